@@ -1,0 +1,1 @@
+name: bci2_iii

@@ -1,0 +1,1 @@
+name: bci3_iiib

@@ -1,0 +1,1 @@
+name: bci4_2b

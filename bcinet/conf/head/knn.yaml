@@ -1,0 +1,2 @@
+name: knn
+_target_: bcinet.layers.KNN

@@ -1,0 +1,2 @@
+name: lda
+_target_: bcinet.layers.LDA

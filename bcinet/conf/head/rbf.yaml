@@ -1,0 +1,2 @@
+name: rbf
+_target_: bcinet.layers.RBF

@@ -1,0 +1,2 @@
+name: ridge
+_target_: bcinet.layers.Ridge

@@ -1,0 +1,2 @@
+name: svm
+_target_: bcinet.layers.SVM

@@ -1,0 +1,2 @@
+name: backprop
+_target_: bcinet.optimizers.Backprop

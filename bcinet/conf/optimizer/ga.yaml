@@ -1,0 +1,2 @@
+name: ga
+_target_: bcinet.optimizers.Genetic

@@ -1,0 +1,2 @@
+name: ssa
+_target_: bcinet.layers.SSA

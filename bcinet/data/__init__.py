@@ -1,0 +1,1 @@
+"""From files to `Trials`. Nothing here needs torch."""

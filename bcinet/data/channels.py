@@ -1,0 +1,78 @@
+"""Channel names as labs spell them, and which channels are not EEG."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from bcinet.errors import InputError, listing
+
+_PREFIX = re.compile(r"^eeg[\s:_.-]*(?=[a-z])", re.I)
+_SUFFIX = re.compile(r"[\s:_-]+(ref|le|avg|car|[am][12]|a1a2)$", re.I)
+_ELECTRODE = re.compile(r"(fp|af|fc|ft|cp|tp|po|[fcptoi])(z|\d{1,2})", re.I)
+_OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+_NOT_EEG = {
+    "EOG": r"eog|\beye|\b[lr]oc\b",
+    "body sensor": r"ecg|ekg|emg|\b(resp|gsr|eda|temp|ppg|spo2|pulse|heart)",
+    "motion sensor": r"\b(acc|gyr|mag|quat|imu)|\b[xyz] dir\b|^a?[xyz]$",
+    "stimulus": r"\b(sti|status|trig|trg|mark|event|label|class|cue|annot|target|condition)",
+    "counter": r"count|index|\b(sample|package|packet|time|frame|trial|epoch|unnamed|row)",
+    "auxiliary": r"\b(aux|analog|digital|other|battery|validation|impedance|not used|photo)",
+}
+
+
+def tidy(name: str) -> str:
+    """`EEG-c3`, `C3..` and `EEG C3-Ref` become `C3`. A name that is no electrode's is kept."""
+    bare = _SUFFIX.sub("", _PREFIX.sub("", name.strip(" .\t\x00")))
+    if match := _ELECTRODE.fullmatch(bare):
+        return match[1].upper().replace("FP", "Fp") + match[2].lower()
+    return name.strip()
+
+
+def tidy_all(names: Sequence[str]) -> list[str]:
+    """Tidy names that stay distinct: a second `C3` becomes `C3 (2)`."""
+    seen: dict[str, int] = {}
+    result = []
+    for name in map(tidy, names):
+        seen[_key(name)] = count = seen.get(_key(name), 0) + 1
+        result.append(name if count == 1 else f"{name} ({count})")
+    return result
+
+
+def numbered(count: int) -> list[str]:
+    """Names for channels that have none."""
+    return [f"ch{number + 1}" for number in range(count)]
+
+
+def _key(name: str) -> str:
+    key = re.sub(r"[\s._:]", "", _PREFIX.sub("", tidy(name)).lower())
+    return _OLD_NAMES.get(key, key)
+
+
+def find(wanted: Sequence[str], available: Sequence[str], where: str, remedy: str) -> list[int]:
+    """The position of each wanted channel, whatever its spelling."""
+    positions = {_key(name): index for index, name in reversed(list(enumerate(available)))}
+    if missing := [name for name in wanted if _key(name) not in positions]:
+        raise InputError(
+            f"{where} has no channel {listing(missing)}. It has: {listing(available, 32)}. {remedy}"
+        )
+    return [positions[_key(name)] for name in wanted]
+
+
+def kind_by_name(name: str) -> str | None:
+    """What a channel is, if its name says that it is not EEG."""
+    words = re.sub(r"[_.-]", " ", name.lower())
+    return next((kind for kind, pattern in _NOT_EEG.items() if re.search(pattern, words)), None)
+
+
+def kind_by_values(values: np.ndarray) -> str | None:
+    """What a channel (..., times) is, if it counts up or holds a few steady codes."""
+    steps = np.diff(values.reshape(-1, values.shape[-1])[:64, :2_000_000])
+    moves = steps[np.isfinite(steps) & (steps != 0)]
+    if not moves.size:
+        return None
+    if moves.size > 20 and np.mean(moves > 0) > 0.95:
+        return "counter"
+    if moves.size < 0.1 * steps.size and len(np.unique(moves)) <= 256:
+        return "stimulus"
+    return None

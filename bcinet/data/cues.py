@@ -1,0 +1,166 @@
+"""Events in a recording, and which of them are the cues of classes."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.errors import InputError, listing
+
+GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
+HIDDEN_CUE = "783"
+REJECTED_TRIAL = "1023"
+MOST_CLASSES = 8
+_HOUSEKEEPING = re.compile(
+    r"\b(bad|edge|boundary|new segment|sync\w*|start\w*|begin\w*|end|ends|ended|stop\w*|complete\w*"
+    r"|fix\w*|cross|beep|ping|pause|break|ready|prepare|feedback|response|impedance|keyboard)\b"
+)
+_REST = re.compile(r"(rest\w*|t0|idle|baseline|relax\w*|none|iti|blank|0)$")
+
+
+class Cues(NamedTuple):
+    """Event codes as text, and their samples. Trials that are cut already have no samples."""
+
+    codes: list[str]
+    samples: np.ndarray | None = None
+
+
+def code_text(value: Any) -> str:
+    """769, 769.0 and "769.0" are one code."""
+    text = " ".join((value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split())
+    whole = re.fullmatch(r"(-?\d+)[.,]0*", text)
+    if not whole and re.fullmatch(r"-?\d\.\d+e[+-]\d+", text):
+        return f"{float(text):.15g}"
+    return whole[1] if whole else text
+
+
+def spellings(code: str) -> set[str]:
+    """The ways to name a code: `Stimulus/S  1` is also `S1` and `1`."""
+    whole = code.lower().replace(" ", "")
+    last = whole.rpartition("/")[2]
+    return {whole, last, re.sub(r"^s0*(?=\d+$)", "", last)}
+
+
+def natural_order(text: str) -> list[Any]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
+
+
+def from_column(values: np.ndarray, trial: np.ndarray | None = None) -> Cues:
+    """Cues from a value for each sample: one mark a cue, or a label on every row."""
+    if values.dtype.kind == "f":
+        values = np.nan_to_num(values)
+    changes = values[1:] != values[:-1]
+    if trial is not None:
+        changes |= trial[1:] != trial[:-1]
+    starts = np.flatnonzero(np.r_[True, changes])
+    lengths = np.diff(starts, append=len(values))
+    codes = np.array([code_text(value) for value in values[starts]])
+    marked = ~np.isin(np.char.lower(codes), ("", "nan", "0"))
+    steady = marked.any() and np.median(lengths[marked]) > 50
+    # Zero is the background, unless it is one of just two labels that share the rows.
+    if steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4:
+        marked |= codes == "0"
+    shortest = lengths[marked].min(initial=len(values))
+    if steady and trial is None and marked.all() and not (lengths % shortest).any():
+        # Trials laid end to end: two of one class in a row show as one long stretch.
+        return Cues(np.repeat(codes, lengths // shortest).tolist(), np.arange(0, len(values), shortest))
+    return Cues(codes[marked].tolist(), starts[marked])
+
+
+def counted(codes: Sequence[str]) -> str:
+    counts = Counter(codes)
+    return listing((f"{code} ({counts[code]})" for code in sorted(counts, key=natural_order)), 20)
+
+
+def mapped(codes: Sequence[str], events: Mapping[Any, Any]) -> dict[str, str]:
+    """The class of each code that `events` names, in its order."""
+    present = {code: spellings(code) for code in dict.fromkeys(codes)}
+    return {
+        code: code_text(name)
+        for key, name in events.items()
+        for code, known in present.items()
+        if code_text(key).lower().replace(" ", "") in known
+    }
+
+
+def guess(cues: Sequence[Cues]) -> dict[str, str]:
+    """The class of each code that is plainly a cue, or nothing where that is not plain."""
+    codes = [code for part in cues for code in part.codes]
+    if graz := mapped(codes, GRAZ_CLASSES):
+        return graz
+    counts = Counter(code for code in codes if code.lower() not in ("", "nan"))
+    if mapped(codes, {HIDDEN_CUE: ""}):
+        return {}
+    if any(part.samples is not None for part in cues):
+        counts = Counter({c: n for c, n in counts.items() if n > 1 and not is_housekeeping(c)})
+        active = [code for code in counts if not _REST.match(code.lower())]
+        if len(active) >= 2:
+            counts = Counter({code: counts[code] for code in active})
+        if len(counts) > MOST_CLASSES or trial_markers([c for c in codes if c in counts]):
+            return {}
+    return {code: code for code in sorted(counts, key=natural_order)}
+
+
+def is_housekeeping(code: str) -> bool:
+    """Whether a code's words mark something other than a class."""
+    words = re.sub(r"[_/]", " ", code.lower())
+    return bool(_HOUSEKEEPING.search(words)) and not re.search("left|right|f[eo]{2}t|tongue", words)
+
+
+def trial_markers(codes: Sequence[str]) -> list[str]:
+    """Codes that come exactly once between every two of the others, as a trial's start does."""
+    if len(set(codes)) < 3:
+        return []
+    places = {code: np.flatnonzero(np.array(codes) == code) for code in set(codes)}
+    regular = [
+        code
+        for code, found in places.items()
+        if len(found) > 3 and len(set(np.diff(found))) == 1 and np.diff(found)[0] < len(places)
+    ]
+    return sorted(regular) if len(places) - len(regular) >= 2 else []
+
+
+def choose_classes(
+    cues: Sequence[Cues], events: Mapping[Any, Any] | None, where: str
+) -> dict[str, str]:
+    """The class of each cue's code, from `dataset.events` or else from the codes themselves."""
+    codes = [code for part in cues for code in part.codes]
+    if classes := mapped(codes, events) if events else guess(cues):
+        return classes
+    if mapped(codes, {HIDDEN_CUE: ""}):
+        raise hidden_only(where, "dataset.train_cues")
+    if not codes:
+        raise InputError(
+            f"{where} has no cues. Name a label column or variable with dataset.label, or give "
+            "a table of onsets and labels with dataset.train_cues."
+        )
+    problem = "has none of dataset.events" if events else "does not show which events are cues"
+    raise InputError(
+        f"{where} {problem}. Its events: {counted(codes)}. "
+        'Name the cues and their classes, like "dataset.events={1:left,2:right}".'
+    )
+
+
+def hidden_only(where: str, key: str) -> InputError:
+    return InputError(
+        f"{where} has only hidden cues (783), which name no class. Give the file of its true "
+        f"labels with {key}, or decode it without labels by bcinet-predict."
+    )
+
+
+def reveal(cues: Cues, labels: Sequence[str], where: str) -> Cues:
+    """Replace hidden cues by true labels, listed for the hidden cues alone or for all cues."""
+    hidden = [i for i, code in enumerate(cues.codes) if HIDDEN_CUE in spellings(code)]
+    every = [i for i, c in enumerate(cues.codes) if spellings(c) & {HIDDEN_CUE, *GRAZ_CLASSES}]
+    places = hidden if len(labels) == len(hidden) else every
+    if len(labels) != len(places):
+        raise InputError(
+            f"{where} holds {len(labels)} labels for {len(hidden)} hidden cues. "
+            "Check that it belongs to this recording, or add a column of onsets to it."
+        )
+    codes = list(cues.codes)
+    for place, label in zip(places, labels, strict=True):
+        codes[place] = str(768 + int(label)) if label in ("1", "2", "3", "4") else label
+    return Cues(codes, cues.samples)

@@ -1,0 +1,95 @@
+"""A subject's trials, ready to train on, and kept for the next job of a sweep."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bcinet.data import screening
+from bcinet.data.align import pick_channels, resample
+from bcinet.data.classes import apply_classes
+from bcinet.data.sets.base import DataSet, Split
+from bcinet.data.trials import UNLABELLED, Trials
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
+from bcinet.settings import Interval
+from bcinet.storage import file_hash
+
+_KEPT_BYTES = 2**29
+_kept: OrderedDict[Any, Split] = OrderedDict()
+
+
+def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
+    return {str(path): file_hash(path) for path in data_set.inputs(subject)}
+
+
+def _remembered(key: Any, load: Callable[[], Split]) -> Split:
+    split = _kept.pop(key, None) or load()
+    _kept[key] = split
+    while len(_kept) > 1 and sum(p.x.nbytes for s in _kept.values() for p in s if p) > _KEPT_BYTES:
+        _kept.popitem(last=False)
+    return split
+
+
+def load_subject(data_set: DataSet, subject: str, reach: Interval) -> Split:
+    """The subject's trials with the chosen classes, channels and rate, not yet screened."""
+
+    def load() -> Split:
+        parts = [part for part in data_set.load(subject, reach) if part is not None]
+        return Split(*(_with_options(part, data_set) for part in parts))
+
+    hashes = tuple(input_hashes(data_set, subject).items())
+    return _remembered((repr(data_set), subject, hashes, data_set.follows_reach and reach), load)
+
+
+def _with_options(trials: Trials, data_set: DataSet) -> Trials:
+    options = data_set.options
+    if options.classes:
+        trials = apply_classes(trials, options.classes)
+    if options.channels:
+        remedy = "Check dataset.channels, or the experiment that sets it."
+        trials = pick_channels(trials, options.channels, f"dataset={data_set.name}", remedy)
+    return resample(trials, options.resample) if options.resample else trials
+
+
+def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
+    """Screened trials, in the classes that the training part holds."""
+    train = screening.screen(split.train, window, data_set.options, data_set.strict)
+    if data_set.strict:
+        train = train.drop(screening.copies(train, window), "a copy of an earlier trial")
+    train = train.relabel([train.classes[label] for label in np.unique(train.y)])
+    if len(train.classes) < 2:
+        reasons = listing(dict.fromkeys(reason for _, reason in train.dropped))
+        dropped = f" {len(train.dropped)} were dropped: {reasons}." if train.dropped else ""
+        held = f"one class only ({train.classes[0]})" if train.classes else "no class"
+        raise InputError(
+            f"The training trials hold {held}, and a decoder needs two.{dropped} "
+            "Check the labels, dataset.classes and dataset.events."
+        )
+    if split.test is None:
+        return Split(train)
+    test = screening.screen(split.test, window, data_set.options, data_set.strict)
+    if data_set.strict and (shared := screening.copies(test, window, of=train).sum()):
+        raise InputError(
+            f"{shared} of the {len(test)} test trials are also training trials, so the score would "
+            "mean nothing. Test on another recording, or leave dataset.test out to cross-validate."
+        )
+    return Split(train, _in_classes(test, train.classes))
+
+
+def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
+    own = [test.classes[label] for label in np.unique(test.y)]
+    test = test.relabel(classes)
+    unknown = listing(name for name in own if name not in classes)
+    test = test.drop(test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials")
+    if not len(test):
+        reasons = listing(dict.fromkeys(reason for _, reason in test.dropped))
+        raise InputError(
+            f"No test trial is left to score ({reasons}). The training classes are "
+            f"{listing(classes)}: check the test labels and dataset.events."
+        )
+    if absent := [name for name in classes if name not in own]:
+        note(f"The test trials hold no {listing(absent)}.")
+    return replace(test, classes=classes)

@@ -1,0 +1,102 @@
+"""Opening a user's file: read it, supply what it lacks, and keep only its EEG."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bcinet.data import channels, cues, readers, units
+from bcinet.data.readers import cue_table
+from bcinet.data.recording import Recording, mark_saturation
+from bcinet.errors import InputError, listing
+from bcinet.settings.schema import DatasetSettings
+
+# A channel that lacks more than this share of its samples is dead, not interrupted.
+_DEAD = 0.5
+
+
+def open_recording(path: Path, options: DatasetSettings, cue_file: Path | None = None) -> Recording:
+    recording = readers.read(readers.main_file(path), options)
+    complete(recording, options)
+    if cue_file:
+        cue_table.attach(recording, cue_file, options)
+    elif options.label:
+        _keep_source(recording, options.label)
+    return recording
+
+
+def complete(recording: Recording, options: DatasetSettings) -> None:
+    """Apply the options that supply facts, and take out the channels that are not EEG."""
+    if options.sfreq and recording.sfreq and abs(options.sfreq / recording.sfreq - 1) > 1e-3:
+        recording.remarks.append(f"dataset.sfreq replaces its own rate of {recording.sfreq:g} Hz")
+    recording.sfreq = options.sfreq or recording.sfreq
+    if options.tmin is not None:
+        recording.tmin = options.tmin
+    elif recording.is_cut and recording.tmin is None:
+        recording.remarks.append("its trials are taken to start at the cue (dataset.tmin)")
+    if options.unit:
+        _state_unit(recording, options.unit)
+    _sort_channels(recording, options)
+    if recording.sfreq and (marked := mark_saturation(recording.signal, recording.rate)):
+        recording.remarks.append(f"{marked} samples are saturated")
+    for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
+        if np.isnan(channel).mean() > _DEAD:
+            channel[...] = 0
+            recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
+
+
+def _state_unit(recording: Recording, text: str) -> None:
+    unit = units.parse(text)
+    if unit == units.UNKNOWN:
+        raise InputError(f"dataset.unit={text} is not known. Choose from: {listing(units.VOLTS)}.")
+    if recording.unit == units.UNKNOWN:
+        recording.unit = unit
+    elif recording.unit != unit:
+        recording.remarks.append(f"it is read in {recording.unit}, so dataset.unit is not needed")
+
+
+def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
+    nameless = recording.channels is None
+    names = [f"column {i + 1}" for i in range(len(recording.names))] if nameless else recording.names
+    rows = np.moveaxis(recording.signal, -2, 0)
+    by_values = [channels.kind_by_values(row) for row in rows]
+    kinds = [
+        recording.others.get(name) or channels.kind_by_name(name) or (None if all(by_values) else found)
+        for name, found in zip(names, by_values, strict=True)
+    ]
+    for name, row, kind, found in zip(names, rows, kinds, by_values, strict=True):
+        if not recording.is_cut and (name == options.label or (kind and found == "stimulus")):
+            if kind in ("stimulus", "auxiliary") or name == options.label:
+                recording.sources[name] = cues.from_column(row)
+    kinds = ["stimulus" if name == options.label else kind for name, kind in zip(names, kinds, strict=True)]
+    eeg = [index for index, kind in enumerate(kinds) if kind is None]
+    if not nameless:
+        recording.channels = channels.tidy_all(names)
+    if options.channels and (nameless or [names[i] for i in eeg] == channels.numbered(len(eeg))):
+        if len(options.channels) == len(eeg):
+            recording.channels = list(names)
+            for index, name in zip(eeg, channels.tidy_all(options.channels), strict=True):
+                recording.channels[index] = name
+        elif nameless:
+            recording.channels = list(names)
+            for index, name in zip(eeg, channels.numbered(len(eeg)), strict=True):
+                recording.channels[index] = name
+    if options.channels:
+        remedy = "Check dataset.channels; to name a file's unnamed channels, list them all."
+        eeg = channels.find(options.channels, recording.names, str(recording.path), remedy)
+    if not eeg:
+        raise InputError(
+            f"No channel of {recording.path} looks like EEG: {listing(names)}. "
+            "Name the ones to use with dataset.channels."
+        )
+    recording.others = {names[i]: kind for i, kind in enumerate(kinds) if kind and i not in eeg}
+    recording.keep_channels(eeg)
+
+
+def _keep_source(recording: Recording, label: str) -> None:
+    chosen = {name: found for name, found in recording.sources.items() if name.lower() == label.lower()}
+    if not chosen:
+        raise InputError(
+            f"{recording.path} has no source of cues named {label}, which dataset.label asks for. "
+            f"It has: {listing(recording.sources)}."
+        )
+    recording.sources = chosen

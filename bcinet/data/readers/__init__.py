@@ -1,0 +1,87 @@
+"""Reading one file of any supported kind into a `Recording`."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from bcinet.data.readers import arrays, matlab, text, through_mne, xdf
+from bcinet.data.recording import Recording
+from bcinet.errors import InputError, listing
+from bcinet.settings.schema import DatasetSettings
+
+Reader = Callable[[Path, DatasetSettings], Recording]
+
+READERS: dict[str, Reader] = {
+    **dict.fromkeys((".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".fif.gz", ".set"), through_mne.read),
+    ".npz": arrays.read_npz,
+    ".mat": matlab.read,
+    **dict.fromkeys((".csv", ".tsv", ".txt"), text.read),
+    ".xdf": xdf.read,
+}
+# How files begin, what that makes them, and the suffixes that fit it.
+_SIGNATURES = [
+    (rb"0 {7}[ -~]{160}\d\d\D\d\d\D\d\d", "an EDF file", (".edf",)),
+    (rb"\xffBIOSEMI", "a BDF file", (".bdf",)),
+    (rb"GDF \d", "a GDF file", (".gdf",)),
+    (rb"XDF:", "an XDF file", (".xdf",)),
+    (rb"MATLAB \d", "a MATLAB file", (".mat", ".set")),
+    (rb"PK\x03\x04", "a zip archive (an .npz file, or a workbook)", (".npz",)),
+    (rb"\x80[\x02-\x05]", "a pickle, which bcinet never opens", ()),
+    (rb"(?i)\s*<(!doctype|html)", "a web page", ()),
+    (rb"version https://git-lfs", "a Git LFS pointer", ()),
+]
+_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+
+
+def suffix(path: Path) -> str:
+    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+
+
+def main_file(path: Path) -> Path:
+    """The header that goes with a data or marker file, or else the path itself."""
+    header = path.with_suffix(_HEADERS.get(suffix(path), path.suffix))
+    return header if header.is_file() else path
+
+
+def companions(path: Path) -> list[Path]:
+    """Every file that reading `path` depends on."""
+    found = [path, path.with_suffix(".fdt")] if suffix(path) == ".set" else [path]
+    if suffix(path) == ".vhdr":
+        names = re.findall(r"^(?:Data|Marker)File=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M)
+        found += [path.parent / name for name in names]
+    return [file for file in found + through_mne.bids_sidecars(path) if file.is_file()]
+
+
+def read(path: Path, options: DatasetSettings) -> Recording:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path} is empty. Copy or export it again.")
+    if suffix(path) not in READERS:
+        raise InputError(
+            f"bcinet cannot read {path}. Save it as one of: {listing(READERS, 20)}."
+        )
+    try:
+        _check_signature(path)
+        recording = READERS[suffix(path)](path, options)
+    except InputError:
+        raise
+    except Exception as error:
+        # The field's readers raise every kind of error for a damaged file.
+        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(
+            f"{path} could not be read as {suffix(path)} ({detail}). It may be truncated, damaged "
+            "or of another kind. Copy or export it again."
+        ) from error
+    if not recording.signal.size:
+        raise InputError(f"{path} holds no samples. Copy or export it again.")
+    return recording
+
+
+def _check_signature(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(256)
+    for pattern, kind, suffixes in _SIGNATURES:
+        if re.match(pattern, start) and suffix(path) not in suffixes:
+            remedy = f"Rename it to end in {suffixes[0]}, or export" if suffixes else "Export"
+            raise InputError(f"{path} is {kind}, whatever its name says. {remedy} the data again.")

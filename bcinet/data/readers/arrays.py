@@ -1,0 +1,210 @@
+"""Recordings held as named arrays: .npz files, and the variables of MATLAB files."""
+
+import math
+import re
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from bcinet.data import cues, units
+from bcinet.data.readers.limits import check_size, truncated
+from bcinet.data.recording import Recording
+from bcinet.errors import InputError, listing
+from bcinet.settings.schema import DatasetSettings
+
+Arrays = Mapping[str, np.ndarray]
+
+_NAMES = {
+    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim|trigger",
+    "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
+    "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
+    "tmin": r"tmin|xmin",
+    "unit": r"units?",
+    "positions": r"pos|positions?|onsets?|latency|cues?|samples",
+    "run": r"runs?",
+    "session": r"sessions?",
+}
+
+
+def read_npz(path: Path, options: DatasetSettings) -> Recording:
+    if not zipfile.is_zipfile(path):
+        raise truncated(path, "it is not a whole .npz archive")
+    with zipfile.ZipFile(path) as archive:
+        total = 0.0
+        for member in archive.infolist():
+            with archive.open(member) as file:
+                version = np.lib.format.read_magic(file)
+                header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0")
+                shape, _, dtype = header(file)
+            if dtype.hasobject:
+                raise InputError(
+                    f"{member.filename[:-4]} in {path} is an array of Python objects, and bcinet "
+                    "never unpickles. Save it as numbers or text: np.array(values, dtype=str)."
+                )
+            total += math.prod(shape) * max(1, dtype.itemsize / 8)
+            check_size(total, path, options)
+            if math.prod(shape) * dtype.itemsize > member.file_size:
+                raise truncated(path, f"{member.filename[:-4]} is shorter than its header says")
+    with np.load(path, allow_pickle=False) as content:
+        return from_arrays(dict(content), path, options, fixed_order=True)
+
+
+def _find(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> dict[str, np.ndarray]:
+    pattern = re.compile(rf"(.*\.)?({_NAMES[role]})", re.I)
+    return {name: value for name, value in arrays.items() if pattern.fullmatch(name) and fits(value)}
+
+
+def _first(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> np.ndarray | None:
+    return next(iter(_find(arrays, role, fits).values()), None)
+
+
+def _is_numeric(value: np.ndarray) -> bool:
+    return value.dtype.kind in "fiub"
+
+
+def _scalar(arrays: Arrays, role: str) -> float | None:
+    found = _first(arrays, role, lambda value: value.size == 1 and _is_numeric(value))
+    return None if found is None else float(found.item())
+
+
+def _catalogue(arrays: Arrays) -> str:
+    return listing(f"{name} {value.shape}" for name, value in arrays.items())
+
+
+def _named(arrays: Arrays, name: str, key: str, path: Path) -> str:
+    for candidate in arrays:
+        if name in (candidate, candidate.rpartition(".")[2]):
+            return candidate
+    raise InputError(f"{path} has no variable {name}, which {key} names. It has: {_catalogue(arrays)}.")
+
+
+def _signal_name(arrays: Arrays, path: Path, options: DatasetSettings) -> str:
+    if options.signal:
+        return _named(arrays, options.signal, "dataset.signal", path)
+    sizes = {n: a.size for n, a in arrays.items() if _is_numeric(a) and a.ndim in (2, 3)}
+    if not sizes:
+        raise InputError(
+            f"{path} has no array of signals, such as X (trials, channels, times). "
+            f"It has: {_catalogue(arrays)}."
+        )
+    largest = max(sizes, key=sizes.__getitem__)
+    rivals = [n for n in sizes if sizes[n] > sizes[largest] / 8 and arrays[n].ndim == arrays[largest].ndim]
+    if "X" in rivals or len(rivals) == 1:
+        return "X" if "X" in rivals else largest
+    raise InputError(
+        f"{path} holds several signals: {listing(rivals)}. Choose one, like dataset.signal={largest}."
+    )
+
+
+def _vector(value: np.ndarray) -> np.ndarray | None:
+    """Labels as a vector; a one-hot matrix becomes 1, 2, ..."""
+    value = np.atleast_1d(np.squeeze(value))
+    if value.ndim == 2 and _is_numeric(value):
+        value = value if value.shape[0] > value.shape[1] else value.T
+        if np.isin(value, (0, 1)).all() and (value.sum(1) == 1).all():
+            return value.argmax(1) + 1
+    return value if value.ndim == 1 else None
+
+
+def _labels(arrays: Arrays, lengths: set[int], path: Path, options: DatasetSettings) -> np.ndarray | None:
+    if options.label:
+        candidates = {options.label: arrays[_named(arrays, options.label, "dataset.label", path)]}
+    else:
+        candidates = _find(arrays, "labels", lambda value: value.size > 1)
+        candidates = {n: v for n, v in candidates.items() if not _find({n: v}, "channels", lambda _: True)}
+    vectors = {n: v for n, value in candidates.items() if (v := _vector(value)) is not None}
+    fitting = {name: vector for name, vector in vectors.items() if len(vector) in lengths}
+    if "y" in fitting or len(fitting) == 1:
+        return fitting.get("y", next(iter(fitting.values())))
+    if fitting:
+        raise InputError(
+            f"{path} holds several lists of labels: {listing(fitting)}. "
+            f"Choose one, like dataset.label={next(iter(fitting))}."
+        )
+    if candidates and not options.train_cues:
+        raise InputError(
+            f"In {path}, the labels {_catalogue(candidates)} do not give one label for each trial "
+            f"({listing(sorted(lengths))}). Check them, or the order of the axes (dataset.axes)."
+        )
+    return None
+
+
+def _arranged(
+    signal: np.ndarray, n_trials: int | None, n_channels: int | None, options: DatasetSettings, path: Path
+) -> tuple[np.ndarray, str | None]:
+    """The signal as ([trials,] channels, times), and what was assumed to get there."""
+    wanted = ("trial", "channel", "time")[-signal.ndim :]
+    if options.axes:
+        if sorted(options.axes) != sorted(wanted):
+            raise InputError(f"The signal in {path} has {signal.ndim} axes. Give dataset.axes as {listing(wanted)} in its order.")
+        return signal.transpose([options.axes.index(axis) for axis in wanted]), None
+    free = sorted(range(signal.ndim), key=lambda axis: signal.shape[axis])
+    order = []
+    for name, size in (("trial", n_trials), ("channel", n_channels))[3 - signal.ndim :]:
+        matches = [axis for axis in free if signal.shape[axis] == size]
+        if not matches:
+            matches = free[1:2] if name == "trial" else free[:1]
+        if [signal.shape[axis] for axis in free].count(signal.shape[matches[0]]) > 1:
+            raise InputError(
+                f"The signal in {path} has the shape {signal.shape}, so its axes cannot be told "
+                f'apart. Give their order, like "dataset.axes=[{",".join(wanted)}]".'
+            )
+        order.append(matches[0])
+        free.remove(matches[0])
+    order += free
+    layout = ", ".join(wanted[order.index(axis)] for axis in range(signal.ndim))
+    return signal.transpose(order), f"its axes {signal.shape} are read as {layout} (dataset.axes)"
+
+
+def from_arrays(arrays: Arrays, path: Path, options: DatasetSettings, fixed_order: bool) -> Recording:
+    """With `fixed_order`, three axes are (trials, channels, times) unless `dataset.axes` differs."""
+    name = _signal_name(arrays, path, options)
+    signal, rest = arrays[name], {key: value for key, value in arrays.items() if key != name}
+    if signal.ndim not in (2, 3) or not _is_numeric(signal):
+        raise InputError(f"{name} in {path} has the shape {signal.shape}. A signal has 2 or 3 axes of numbers.")
+    fixed = fixed_order and signal.ndim == 3 and not options.axes
+    found = _first(rest, "channels", lambda value: value.dtype.kind in "US")
+    names = None if found is None else [cues.code_text(item) for item in found.ravel()]
+    positions = _first(rest, "positions", _is_numeric) if signal.ndim == 2 else None
+    lengths = set(signal.shape[:1] if fixed else signal.shape)
+    if signal.ndim == 2:
+        lengths = {max(signal.shape)} | ({positions.size} if positions is not None else set())
+    labels = _labels(rest, lengths, path, options)
+
+    remark = None
+    if not fixed:
+        n_trials = None if labels is None else len(labels)
+        signal, remark = _arranged(signal, n_trials, len(names or options.channels or ()), options, path)
+    if names and len(names) != signal.shape[-2]:
+        raise InputError(
+            f"{path} names {len(names)} channels, but its signal {signal.shape} has "
+            f"{signal.shape[-2]}. Check the names, or the order of the axes (dataset.axes)."
+        )
+    recording = Recording(path, np.ascontiguousarray(signal, np.float32), _scalar(rest, "sfreq"), names)
+    recording.tmin, recording.remarks = _scalar(rest, "tmin"), [remark] if remark else []
+    if (unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)) is not None:
+        recording.unit = units.parse(cues.code_text(unit.flat[0]))
+    if recording.is_cut:
+        for role in ("run", "session"):
+            if (groups := _first(rest, role, lambda value: value.size == len(signal))) is not None:
+                setattr(recording, role, np.unique(groups.ravel(), return_inverse=True)[1])
+    if labels is not None:
+        recording.sources[options.label or "labels"] = _cues(recording, labels, positions, 0 if fixed_order else 1)
+    return recording
+
+
+def _cues(recording: Recording, labels: np.ndarray, positions: np.ndarray | None, base: int) -> cues.Cues:
+    """`base` is the number of the first sample: 1 in MATLAB."""
+    if recording.is_cut and len(labels) != len(recording.signal):
+        raise InputError(
+            f"{recording.path} has {len(labels)} labels for {len(recording.signal)} trials. "
+            "Check dataset.axes."
+        )
+    if recording.is_cut:
+        return cues.Cues([cues.code_text(label) for label in labels])
+    if positions is None or len(labels) != positions.size:
+        return cues.from_column(labels)
+    samples = np.round(positions.ravel()).astype(int) - base
+    return cues.Cues([cues.code_text(label) for label in labels], samples)

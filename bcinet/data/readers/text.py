@@ -1,0 +1,123 @@
+"""CSV and text from OpenBCI, BrainFlow and spreadsheets: a row for each sample."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from bcinet.data import cues, units
+from bcinet.data.channels import numbered
+from bcinet.data.readers.delimited import Table
+from bcinet.data.readers.limits import check_size
+from bcinet.data.recording import Recording
+from bcinet.errors import InputError
+from bcinet.settings.schema import DatasetSettings
+
+_RATE = re.compile(r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\D{0,12}(\d+(?:\.\d+)?)", re.I)
+_UNIT = re.compile(r"(.+?)[\s_]*[(\[_ ]\s*([mnuµμ]?V|\w+volts?)\s*[)\]]?", re.I)
+_LABEL = re.compile(r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I)
+_TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
+_TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
+# BrainFlow writes no header. By a board's number of columns: its EEG columns.
+_BRAINFLOW_EEG = {15: range(1, 5), 19: range(8), 24: range(1, 9), 32: range(1, 17)}
+_COMMON_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
+
+
+def _brainflow_names(table: Table) -> list[str] | None:
+    stamp = table.sample[0][-2].replace(",", ".") if table.width > 2 else ""
+    if table.width not in _BRAINFLOW_EEG or not re.fullmatch(r"\d{10}(\.\d*)?", stamp):
+        return None
+    eeg = _BRAINFLOW_EEG[table.width]
+    names = [f"other {column}" for column in range(table.width - 2)]
+    names[eeg.start : eeg.stop] = numbered(len(eeg))
+    return [*names, "timestamp", "marker"]
+
+
+def _header(table: Table) -> tuple[list[str] | None, str]:
+    """The columns' names, and the signal's unit."""
+    headings, stated = table.headings(), []
+    if len(headings) > 1 and any(units.parse(cell.strip("()[]")) != units.UNKNOWN for cell in headings[-1]):
+        stated = [cell.strip("()[]") for cell in headings.pop()]
+    if not headings:
+        names = _brainflow_names(table)
+        return names, "uV" if names else units.UNKNOWN
+    matches = [_UNIT.fullmatch(cell) for cell in headings[-1]]
+    names = [match[1] if match else cell for match, cell in zip(matches, headings[-1], strict=True)]
+    stated += [match[2] for match in matches if match]
+    stated += ["uV"] * any("OpenBCI" in line for line in table.above)
+    names += [""] * (table.width - len(names))
+    known = [unit for unit in map(units.parse, stated) if unit != units.UNKNOWN]
+    return [name or f"unnamed {i + 1}" for i, name in enumerate(names)], (known or [units.UNKNOWN])[0]
+
+
+def _rate(times: np.ndarray) -> tuple[float, float] | None:
+    """Samples a second, and the column's units in a second, from a column of times."""
+    steps = np.diff(times[np.isfinite(times)])
+    if steps.size < 2 or not (steps > 0).any() or (steps == 1).mean() > 0.99:
+        # Steps of exactly 1 may be sample numbers as well as milliseconds.
+        return None
+    # Wireless boards stamp samples in bursts, so take the mean, less any pause or restart.
+    step = steps[np.abs(steps) <= 200 * np.median(steps[steps > 0])].mean()
+    step = steps[steps >= 0].mean() if (steps < 0).any() else step
+    per_second = next((scale for scale in (1, 1e3, 1e6) if 10 <= scale / step < 10_000), None)
+    if per_second is None:
+        return None
+    rate = per_second / step
+    nearest = _COMMON_RATES[np.abs(_COMMON_RATES - rate).argmin()]
+    return float(nearest if abs(nearest - rate) < 0.008 * rate else round(rate, 2)), per_second
+
+
+def read(path: Path, options: DatasetSettings) -> Recording:
+    check_size(path.stat().st_size / 8, path, options)
+    table = Table.sniff(path)
+    header, unit = _header(table)
+    names = header or [f"column {column + 1}" for column in range(table.width)]
+    trial = next((i for i, name in enumerate(names) if _TRIAL.fullmatch(name)), None)
+    textual = table.text_columns() | {i for i, name in enumerate(names) if name == options.label}
+    textual |= {i for i, name in enumerate(names) if _LABEL.search(name.replace("_", " "))}
+    if {"x", "y", "z"} <= {name.lower() for name in names}:
+        textual -= {[name.lower() for name in names].index("y")} - table.text_columns()
+    timed = [i for i, name in enumerate(names) if _TIME.search(name) and i not in textual]
+    signals = [i for i in range(table.width) if i not in {*textual, *timed, trial}]
+    if not signals:
+        raise InputError(f"{path} has no column of numbers that could be a channel. Check the file.")
+
+    exact = [*textual, *timed, *([trial] if trial is not None else []), signals[0]]
+    pieces, kept = [], []
+    for block in table.blocks(textual):
+        pieces.append(np.array([block[i] for i in signals], dtype=np.float32))
+        kept.append({i: block[i] for i in exact})
+    columns = {i: np.concatenate([block[i] for block in kept]) for i in kept[0]}
+    recording = Recording(path, np.concatenate(pieces, axis=1), unit=unit)
+    if header:
+        recording.channels = [names[i] for i in signals]
+
+    clocks = timed or ([] if header or (np.diff(columns[signals[0]]) < 0).any() else signals[:1])
+    timing = next(filter(None, (_rate(columns[i]) for i in clocks)), None)
+    stated = next(filter(None, map(_RATE.search, table.above)), None)
+    recording.sfreq = float(stated[1]) if stated else timing and timing[0]
+    if timing and not stated:
+        recording.remarks.append(f"its rate of {timing[0]:g} Hz comes from its column of times")
+
+    labelled = sorted(
+        (i for i in textual if not _TIME.search(names[i])), key=lambda i: not _LABEL.search(names[i])
+    )
+    numbers = None if trial is None else columns[trial]
+    recording.sources = {names[i]: cues.from_column(columns[i], numbers) for i in labelled}
+    if numbers is not None and timing:
+        _fold_trials(recording, columns[clocks[0]] / timing[1], {names[i]: columns[i] for i in labelled})
+    return recording
+
+
+def _fold_trials(recording: Recording, seconds: np.ndarray, labels: dict[str, np.ndarray]) -> None:
+    """Where time starts anew in each trial, the rows are trials that were cut already."""
+    starts = np.flatnonzero(np.diff(seconds, prepend=np.inf) < 0)
+    lengths = set(np.diff(starts, append=len(seconds)))
+    if len(starts) < 2 or len(lengths) > 1:
+        return
+    folded = recording.signal.reshape(len(recording.signal), len(starts), -1)
+    recording.signal, recording.tmin = np.ascontiguousarray(folded.swapaxes(0, 1)), float(seconds[0])
+    recording.sources = {
+        name: cues.Cues([cues.code_text(value) for value in column[starts]])
+        for name, column in labels.items()
+    }

@@ -1,0 +1,92 @@
+"""Dropping the trials that cannot be used, each with its reason, and mending the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bcinet.data import units
+from bcinet.data.trials import UNLABELLED, Trials
+from bcinet.settings.schema import DatasetSettings
+
+_SAME_TRIAL = 0.9999
+
+
+def fill_gaps(x: np.ndarray) -> np.ndarray:
+    """Bridge missing samples along the last axis with straight lines."""
+    damaged = np.argwhere(~np.isfinite(x).all(-1))
+    if not len(damaged):
+        return x
+    x = x.copy()
+    times = np.arange(x.shape[-1])
+    for index in damaged:
+        row = x[tuple(index)]
+        known = np.isfinite(row)
+        row[~known] = np.interp(times[~known], times[known], row[known]) if known.any() else 0
+    return x
+
+
+def _window(trials: Trials, window: tuple[float, float]) -> np.ndarray:
+    return trials.x[..., max(trials.sample(window[0]), 0) : max(trials.sample(window[1]), 1)]
+
+
+def drop_damaged(
+    trials: Trials, window: tuple[float, float], strict: bool, unused: list[int] | None = None
+) -> Trials:
+    """Drop trials whose window is incomplete, and bridge whatever else is missing.
+
+    Without `strict` a trial stays unless half its window is missing, as competitions score
+    every trial. Damage in `unused` channels does not count.
+    """
+    slack = 1.5 / trials.sfreq
+    short = (trials.recorded[:, 0] > window[0] + slack) | (trials.recorded[:, 1] < window[1] - slack)
+    trials = trials.drop(short, "cut short by the end of the recording")
+    inside = _window(trials, window)
+    # Two samples at each end may lie just past the file.
+    missing = np.delete((~np.isfinite(inside[..., 2:-2])).mean(-1), unused or [], axis=1)
+    if not strict:
+        trials = replace(trials, flagged=trials.flagged | missing.any(-1))
+    unusable = missing.any(-1) if strict else missing.mean(-1) > 0.5
+    trials = trials.drop(unusable, "missing or saturated samples")
+    if strict:
+        inside = _window(trials, window)
+        trials = trials.drop(~(inside[..., 1:] - inside[..., :1] != 0).any((1, 2)), "flat signal")
+    filled = fill_gaps(trials.x)
+    return trials if filled is trials.x else replace(trials, x=filled)
+
+
+def screen(
+    trials: Trials, window: tuple[float, float], options: DatasetSettings, strict: bool
+) -> Trials:
+    trials = trials.drop(trials.y == UNLABELLED, "hidden cue or no label")
+    trials = drop_damaged(trials, window, strict)
+    if options.reject_flagged:
+        trials = trials.drop(trials.flagged, "flagged as an artefact")
+    if options.reject_above and len(trials):
+        from scipy.signal import detrend
+
+        swing = np.ptp(detrend(_window(trials, window).astype(float)), axis=-1).max(-1)
+        microvolts = units.VOLTS.get(trials.unit, 1e-6) / 1e-6
+        reason = f"peak to peak above {options.reject_above:g}"
+        trials = trials.drop(swing * microvolts > options.reject_above, reason)
+    return trials
+
+
+def _signatures(trials: Trials, window: tuple[float, float]) -> np.ndarray:
+    """A unit vector for each trial that no offset or change of unit alters."""
+    inside = _window(trials, window)
+    inside = inside[:, :: max(1, inside.shape[1] // 8), :: max(1, inside.shape[2] // 128)]
+    steps = np.diff(inside.astype(float)).reshape(len(trials), -1)
+    return (steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)).astype(np.float32)
+
+
+def copies(trials: Trials, window: tuple[float, float], of: Trials | None = None) -> np.ndarray:
+    """Which trials repeat one of `of`, or without it an earlier one of their own."""
+    if not len(trials):
+        return np.zeros(0, dtype=bool)
+    own = _signatures(trials, window)
+    others = own if of is None else _signatures(of, window)
+    found = []
+    for start in range(0, len(own), 1024):
+        alike = own[start : start + 1024] @ others.T > _SAME_TRIAL
+        found.append((np.tril(alike, start - 1) if of is None else alike).any(1))
+    return np.concatenate(found)

@@ -1,0 +1,105 @@
+"""What every data set offers."""
+
+import re
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+from bcinet.data.fetch import MissingFileError, Remote, require
+from bcinet.data.trials import Trials
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
+from bcinet.settings import Interval
+from bcinet.settings.schema import DatasetSettings
+
+
+class Split(NamedTuple):
+    """One subject's trials. `test` is None where the set has no split of its own."""
+
+    train: Trials
+    test: Trials | None = None
+
+
+@dataclass
+class DataSet(ABC):
+    name: str
+    options: DatasetSettings
+    folder: Path
+    download: bool
+
+    # Whether a trial with any missing sample is dropped. Published sets score every trial.
+    strict: ClassVar[bool] = False
+    # The folds of cross-validation, unless `protocol.folds` says otherwise.
+    folds: ClassVar[int] = 4
+    # Whether `load` cuts trials to the `reach` it is given.
+    follows_reach: ClassVar[bool] = False
+
+    @abstractmethod
+    def subjects(self) -> list[str]: ...
+
+    @abstractmethod
+    def load(self, subject: str, reach: Interval) -> Split:
+        """`reach` is the seconds from the cue that the decoder would like to read."""
+
+    def inputs(self, subject: str) -> list[Path]:
+        """The files that `load` will read, fetched if need be."""
+        return []
+
+    def first_subject(self) -> str:
+        return self.subjects()[0]
+
+    def available_subjects(self) -> list[str]:
+        return self.subjects()
+
+    def resolve(self, subject: str | None) -> str:
+        """The set's own name for `3`, `03` or `A03`."""
+        if subject is None:
+            return self.first_subject()
+        known = self.subjects()
+        number = re.fullmatch(r"(?:[abs]|sub-?)?0*(\d+)", subject.lower())
+        for candidates in ({subject}, {subject.upper(), subject.lower()}, {number and number[1]}):
+            if found := [name for name in known if name in candidates]:
+                return found[0]
+        raise InputError(
+            f"dataset={self.name} has no subject {subject}. Choose from: {listing(known)}; or all."
+        )
+
+
+class PublishedSet(DataSet):
+    """A set whose files have known names and addresses."""
+
+    @abstractmethod
+    def remotes(self, subject: str) -> list[Remote]: ...
+
+    def inputs(self, subject: str) -> list[Path]:
+        return [require(remote, self.download) for remote in self.remotes(subject)]
+
+    def _on_disk(self) -> list[str]:
+        return [s for s in self.subjects() if all(r.path.is_file() for r in self.remotes(s))]
+
+    def first_subject(self) -> str:
+        return (([] if self.download else self._on_disk()) or self.subjects())[0]
+
+    def available_subjects(self) -> list[str]:
+        """All of them; or, where the rest cannot be fetched, the ones on disk."""
+        try:
+            for subject in self.subjects():
+                self.inputs(subject)
+        except MissingFileError:
+            if not (present := self._on_disk()):
+                raise
+            note(
+                f"Using the {len(present)} of {len(self.subjects())} subjects whose files are all "
+                f"in {self.folder}: {listing(present)}."
+            )
+            return present
+        return self.subjects()
+
+
+def numbers(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
+
+
+def damaged(path: Path, problem: str) -> InputError:
+    return InputError(f"{path} is not the data set's file: {problem}. Replace or delete it.")

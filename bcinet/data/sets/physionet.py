@@ -1,0 +1,61 @@
+"""PhysioNet's EEG Motor Movement/Imagery set (Schalk et al. 2004; Goldberger et al. 2000)."""
+
+from dataclasses import replace
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from bcinet.data import readers
+from bcinet.data.align import align
+from bcinet.data.channels import tidy_all
+from bcinet.data.classes import match_classes
+from bcinet.data.fetch import Remote
+from bcinet.data.recording import cut
+from bcinet.data.sets.base import PublishedSet, Split, numbers
+from bcinet.data.trials import concatenate
+from bcinet.settings import Interval
+
+URL = "https://physionet.org/files/eegmmidb/1.0.0"
+_ONE_SIDE = {"T1": "left_hand", "T2": "right_hand"}
+_BOTH_SIDES = {"T1": "hands", "T2": "feet"}
+_RUNS = {4: _ONE_SIDE, 6: _BOTH_SIDES, 8: _ONE_SIDE, 10: _BOTH_SIDES, 12: _ONE_SIDE, 14: _BOTH_SIDES}
+_IMAGERY = (*_ONE_SIDE.values(), *_BOTH_SIDES.values())
+
+
+@cache
+def _hashes() -> dict[str, str]:
+    listed = files("mne").joinpath("data", "eegbci_checksums.txt")
+    lines = listed.read_text().splitlines() if listed.is_file() else []
+    return {name: digest for name, digest in map(str.split, filter(None, lines))}
+
+
+class PhysioNet(PublishedSet):
+    """A run holds two of the four classes, so each pair of runs counts as one run here."""
+
+    folds = 3
+
+    def subjects(self) -> list[str]:
+        return numbers(109)
+
+    def _runs(self) -> dict[int, dict[str, str]]:
+        wanted = match_classes(self.options.classes or _IMAGERY, (*_IMAGERY, "rest"))
+        rest = {"T0": "rest"} if "rest" in wanted else {}
+        needed = {run: codes for run, codes in _RUNS.items() if set(codes.values()) & set(wanted)}
+        return {run: codes | rest for run, codes in (needed or _RUNS).items()}
+
+    def remotes(self, subject: str) -> list[Remote]:
+        names = [f"S{int(subject):03}/S{int(subject):03}R{run:02}.edf" for run in self._runs()]
+        return [Remote(self.folder / name, f"{URL}/{name}", _hashes().get(name)) for name in names]
+
+    def load(self, subject: str, reach: Interval) -> Split:
+        paths, runs = [remote.path for remote in self.remotes(subject)], self._runs()
+        parts = []
+        for path, codes in zip(paths, runs.values(), strict=True):
+            recording = readers.read(path, self.options)
+            recording.channels = tidy_all(recording.names)
+            # A trial lasts 4.1 s, and so does the rest before it.
+            parts.append(cut(recording, recording.sources["annotations"], codes, (-2, 4.1)))
+        trials = concatenate(align(parts, [str(path) for path in paths]))
+        pairs = np.repeat([run // 4 for run in runs], [len(part) for part in parts])
+        return Split(replace(trials, run=pairs))

@@ -1,0 +1,60 @@
+"""Units of voltage, stated or inferred."""
+
+import math
+
+import numpy as np
+
+from bcinet.errors import InputError
+from bcinet.progress import note
+
+UNKNOWN = "unknown"
+VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "nV": 1e-9}
+_PREFIXES = {"": "V", "m": "mV", "milli": "mV", "u": "uV", "micro": "uV", "n": "nV", "nano": "nV"}
+# How many decades from a power of 1000 a mismatch may lie, and how far levels may differ at all.
+_NEAR = 0.7
+_PLAUSIBLE = 1.5
+
+
+def parse(text: str) -> str:
+    """`µV`, `microvolts` and the like as a key of VOLTS, or UNKNOWN."""
+    word = text.strip().lower().replace("µ", "u").replace("μ", "u")
+    for ending in ("volts", "volt", "v"):
+        if word.endswith(ending):
+            return _PREFIXES.get(word.removesuffix(ending), UNKNOWN)
+    return UNKNOWN
+
+
+def level(x: np.ndarray, sfreq: float) -> float:
+    """The typical 8-30 Hz amplitude of (..., channels, times), whatever the rate and length."""
+    length = min(x.shape[-1], max(round(sfreq), 8))
+    starts = np.unique(np.linspace(0, x.shape[-1] - length, 16 if x.ndim == 2 else 3).astype(int))
+    few = x if x.ndim == 2 else x[:: max(1, len(x) // 16)]
+    pieces = np.stack([few[..., start : start + length] for start in starts]).astype(float)
+    pieces -= pieces.mean(-1, keepdims=True)
+    bins = np.fft.rfftfreq(length, 1 / sfreq)
+    band = (bins >= 8) & (bins <= 30) if sfreq > 20 else bins > 0
+    power = np.abs(np.fft.rfft(pieces * np.hanning(length))[..., band]) ** 2
+    amplitudes = np.sqrt(power.sum(-1) * 16 / 3) / length
+    amplitudes = amplitudes[amplitudes > 0]
+    return float(np.median(amplitudes)) if amplitudes.size else 0.0
+
+
+def conversion(unit: str, found: float, target_unit: str, target: float, where: str) -> float:
+    """The factor that takes a signal of level `found` to the unit of one of level `target`.
+
+    Stated units are believed unless the levels then lie a power of 1000 apart.
+    """
+    factor = VOLTS[unit] / VOLTS[target_unit] if UNKNOWN not in (unit, target_unit) else 1.0
+    if not found or not target:
+        return factor
+    decades = math.log10(found * factor / target)
+    if abs(decades) < _PLAUSIBLE:
+        return factor
+    thousands = round(decades / 3)
+    if abs(decades - 3 * thousands) > _NEAR:
+        raise InputError(
+            f"The signal in {where} is {10**decades:.3g} times the training signal, which no "
+            "change between V, mV and µV explains. Save both in the same unit."
+        )
+    note(f"{where} seems to be in another unit than the training data: scaled by 1e{-3 * thousands}.")
+    return factor * 1000.0**-thousands

@@ -1,0 +1,29 @@
+"""Where a fit runs, and on how many threads."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from bcinet.errors import InputError
+
+
+def resolve_device(name: str) -> torch.device:
+    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    usable = [kind for kind, there in present.items() if there]
+    kind, _, index = (usable[0] if name == "auto" else name.replace("gpu", "cuda")).partition(":")
+    count = torch.cuda.device_count() if kind == "cuda" else 1
+    if kind not in usable or (index and not (index.isdigit() and int(index) < count)):
+        raise InputError(f"device={name} is not available here. Choose from: auto, {', '.join(usable)}.")
+    return torch.device(kind, int(index)) if index else torch.device(kind)
+
+
+@contextmanager
+def one_thread(when: bool = True) -> Iterator[None]:
+    """Small operations gain nothing from threads, and on a busy machine lose fifty-fold."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if when else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,44 @@
+"""Scores of predictions, and what chance would have scored."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torchmetrics.functional import classification
+
+
+def confidence_interval(correct: int, total: int) -> tuple[float, float]:
+    """Wilson's 95% interval."""
+    interval = stats.binomtest(correct, total).proportion_ci(method="wilson")
+    return float(interval.low), float(interval.high)
+
+
+def score(probabilities: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+    """Per-class rates are averaged over the classes that `y` holds. What is undefined is None."""
+    total, n_classes = probabilities.shape
+    scores, labels = torch.from_numpy(probabilities), torch.from_numpy(y)
+    predicted = torch.from_numpy(probabilities.argmax(1))
+    confusion = classification.multiclass_confusion_matrix(predicted, labels, n_classes).numpy()
+    sizes, hits = confusion.sum(1), confusion.diagonal()
+    present, correct = np.flatnonzero(sizes), int(hits.sum())
+    # Always naming the commonest class is the guess to beat.
+    chance = float(sizes.max() / total)
+    result: dict[str, Any] = {
+        "accuracy": correct / total,
+        "accuracy_interval": confidence_interval(correct, total),
+        "balanced_accuracy": float(np.mean(hits[present] / sizes[present])),
+        "chance": chance,
+        "chance_limit": float(stats.binom.ppf(0.95, total, chance) / total),
+        "kappa": 0.0,
+        "roc_auc": None,
+        "false_positive_rate": None,
+        "n_test": total,
+        "confusion": confusion.tolist(),
+    }
+    if len(present) > 1:
+        areas = [classification.binary_auroc(scores[:, k], (labels == k).long()) for k in present]
+        false_alarms = (confusion.sum(0) - hits)[present] / (total - sizes[present])
+        result["kappa"] = float(classification.multiclass_cohen_kappa(predicted, labels, n_classes))
+        result["roc_auc"], result["false_positive_rate"] = float(np.mean(areas)), float(false_alarms.mean())
+    return result

@@ -1,0 +1,1 @@
+"""From settings and training trials to a fitted `Decoder`."""

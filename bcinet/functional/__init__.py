@@ -1,0 +1,1 @@
+"""Pure tensor maths. `...` in a shape stands for any leading batch dimensions."""

@@ -1,0 +1,74 @@
+"""Per-trial covariances of band-passed signals, and their means."""
+
+import torch
+from torch import Tensor
+
+from bcinet.functional.linalg import expm, logm, mean_diagonal, powm
+
+
+def covariance(x: Tensor) -> Tensor:
+    """(..., channels, times) to (..., channels, channels). Band-passed signals have no mean."""
+    return x @ x.mT / x.shape[-1]
+
+
+def delay_embed(x: Tensor, delays: int, lag: int) -> Tensor:
+    """Stack `delays` copies of (..., channels, times), each `lag` samples later, as channels."""
+    if delays == 1:
+        return x
+    times = x.shape[-1] - (delays - 1) * lag
+    return torch.cat([x[..., copy * lag : copy * lag + times] for copy in range(delays)], dim=-2)
+
+
+def split_segments(x: Tensor, segments: int) -> Tensor:
+    """(..., bands, channels, times) to (..., bands * segments, channels, times // segments)."""
+    if segments == 1:
+        return x
+    length = x.shape[-1] // segments
+    parts = x[..., : segments * length].unflatten(-1, (segments, length))
+    return parts.transpose(-2, -3).flatten(-4, -3)
+
+
+def window_covariances(x: Tensor, windows: list[tuple[int, int]]) -> Tensor:
+    """Covariances of (..., channels, times) in many windows: (windows, ..., channels, channels).
+
+    Each stretch between two window edges is multiplied once, however many windows share it.
+    """
+    edges = sorted({edge for window in windows for edge in window})
+    stretches = list(zip(edges[:-1], edges[1:], strict=True))
+    products = torch.stack([x[..., a:b] @ x[..., a:b].mT for a, b in stretches])
+    shares = x.new_tensor(
+        [[(lo <= a and b <= hi) / (hi - lo) for a, b in stretches] for lo, hi in windows]
+    )
+    return torch.tensordot(shares, products, dims=1)
+
+
+def riemannian_mean(covariances: Tensor, steps: int) -> Tensor:
+    """The geometric mean over the first axis, refined `steps` times from the arithmetic one."""
+    mean = covariances.mean(0)
+    for _ in range(steps):
+        root, inverse_root = powm(mean, 0.5), powm(mean, -0.5)
+        mean = root @ expm(logm(inverse_root @ covariances @ inverse_root).mean(0)) @ root
+    return mean
+
+
+def tangent_vectors(covariances: Tensor, whitener: Tensor) -> Tensor:
+    """(..., n, n) to (..., n (n + 1) / 2): the upper triangle of log(W C W), norm preserved."""
+    size = covariances.shape[-1]
+    logarithm = logm(whitener @ covariances @ whitener)
+    upper = torch.triu_indices(size, size, device=covariances.device)
+    weights = 1 + (2**0.5 - 1) * (upper[0] != upper[1]).to(logarithm.dtype)
+    return logarithm.flatten(-2).index_select(-1, upper[0] * size + upper[1]) * weights
+
+
+def running_sums(items: Tensor, start: Tensor, decay: float) -> Tensor:
+    """s[0] = start and s[t + 1] = decay * s[t] + items[t], for items (n, d): (n + 1, d)."""
+    series = torch.cat([start.unsqueeze(0), items])
+    steps = torch.arange(series.shape[0], dtype=items.dtype, device=items.device)
+    ages = steps.unsqueeze(1) - steps
+    return (decay ** ages.clamp_min(0) * (ages >= 0)) @ series
+
+
+def outlier_weights(covariances: Tensor, inverse_mean: Tensor, limit: float) -> Tensor:
+    """Factors (..., 1, 1) that cap each covariance's power at `limit` times a reference's."""
+    power = mean_diagonal(covariances @ inverse_mean)
+    return limit / power.clamp_min(limit)

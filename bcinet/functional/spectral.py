@@ -1,0 +1,65 @@
+"""Wavelet and Fourier features of signals (..., times)."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from bcinet.functional.filters import fast_length
+from bcinet.functional.temporal import safe_sqrt
+
+
+def _analyse(x: Tensor, taps: Tensor) -> Tensor:
+    """One level of a discrete wavelet transform, with MATLAB's and PyWavelets' symmetric ends."""
+    pad = taps.shape[0] - 1
+    padded = torch.cat([x[..., : pad - 1].flip(-1), x, x[..., -pad:].flip(-1)], dim=-1)
+    return padded.unfold(-1, pad + 1, 2) @ taps.flip(0)
+
+
+def wavelet_detail(x: Tensor, low_pass: Tensor, high_pass: Tensor, level: int) -> Tensor:
+    """The detail coefficients at `level`, from a wavelet's decomposition taps."""
+    for _ in range(level - 1):
+        x = _analyse(x, low_pass)
+    return _analyse(x, high_pass)
+
+
+def welch(x: Tensor, sfreq: float, length: int) -> Tensor:
+    """Welch's one-sided density (..., length // 2 + 1): Hamming window, half overlap."""
+    steps = torch.arange(length, dtype=x.dtype, device=x.device)
+    window = 0.54 - 0.46 * torch.cos(2 * math.pi * steps / length)
+    spectra = torch.fft.rfft(x.unfold(-1, length, length - length // 2) * window)
+    power = torch.view_as_real(spectra).square().sum(-1).mean(-2)
+    bins = torch.arange(length // 2 + 1, device=x.device)
+    sides = 1 + ((bins > 0) & (2 * bins < length)).to(x.dtype)
+    return power * sides / (sfreq * window.square().sum())
+
+
+def morlet_wavelet(frequency: float, eigenfrequency: float, sfreq: float) -> Tensor:
+    """Equations 1 to 3 of Hassan et al. 2008, to four scales each side: (2, width), real first."""
+    scale = (eigenfrequency + math.sqrt(2 + eigenfrequency**2)) / (4 * math.pi * frequency)
+    half = math.ceil(4 * scale * sfreq)
+    t = torch.arange(-half, half + 1, dtype=torch.float64) / (sfreq * scale)
+    envelope = math.pi**-0.25 * torch.exp(-t.square() / 2) / (scale * sfreq)
+    return torch.stack([torch.cos(eigenfrequency * t), torch.sin(eigenfrequency * t)]) * envelope
+
+
+def morlet_amplitude(x: Tensor, wavelets: Tensor) -> Tensor:
+    """|x * ψ| for wavelets (n, 2, width), with zeros beyond the ends: (..., n, times)."""
+    times, half = x.shape[-1], wavelets.shape[-1] // 2
+    size = fast_length(times + 2 * half)
+    spectrum = torch.fft.rfft(x[..., None, None, :], size) * torch.fft.rfft(wavelets, size)
+    parts = torch.fft.irfft(spectrum, size)[..., half : half + times]
+    return safe_sqrt(parts.square().sum(-2))
+
+
+def amplitude_spectrum(x: Tensor, bins: int) -> Tensor:
+    """The magnitudes of the first `bins` DFT bins, over the length."""
+    spectrum = torch.view_as_real(torch.fft.rfft(x))[..., :bins, :]
+    return safe_sqrt(spectrum.square().sum(-1)) / x.shape[-1]
+
+
+def centred_stack(wavelets: list[Tensor]) -> Tensor:
+    """Stack odd-width wavelets (2, width), padding the shorter ones equally on both sides."""
+    width = max(wavelet.shape[-1] for wavelet in wavelets)
+    return torch.stack([F.pad(w, [(width - w.shape[-1]) // 2] * 2) for w in wavelets])

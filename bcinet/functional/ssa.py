@@ -1,0 +1,103 @@
+"""Stationary subspace analysis (von Bünau et al. 2009) on the covariances of epochs."""
+
+import torch
+from torch import Tensor
+
+from bcinet.functional.linalg import eigh, in_range
+
+_STEPS = 200
+_TOLERANCE = 1e-6
+_MEMORY = 8
+
+
+def _divergence(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
+    """The epochs' mean KL divergence from N(0, I) in each basis (restarts, n, d), and its slope.
+
+    The whitened epochs average to the identity, which leaves only the log-determinants. With
+    the basis's own Gram matrix taken off, the value depends on the subspace alone, so plain
+    steps move along the rotations.
+    """
+    mapped = epochs @ bases.unsqueeze(1)
+    factors = torch.linalg.cholesky(bases.mT.unsqueeze(1) @ mapped)
+    gram = torch.linalg.cholesky(bases.mT @ bases)
+    logs = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1).mean(1)
+    value = gram.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
+    slope = bases @ torch.cholesky_inverse(gram) - (mapped @ torch.cholesky_inverse(factors)).mean(1)
+    return value, slope
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((-2, -1), keepdim=True)
+
+
+def _descend(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
+    """L-BFGS with its own step length for each restart, which torch.optim.LBFGS lacks."""
+    value, slope = _divergence(bases, epochs)
+    length = torch.ones_like(_dot(slope, slope))
+    curvature = length.clone()
+    history: list[tuple[Tensor, Tensor, Tensor]] = []
+    for _ in range(_STEPS):
+        if slope.abs().max() < _TOLERANCE:
+            break
+        direction, weights = slope, []
+        for step, change, inverse in reversed(history):
+            weights.append(inverse * _dot(step, direction))
+            direction = direction - weights[-1] * change
+        direction = direction * curvature
+        for (step, change, inverse), weight in zip(history, reversed(weights), strict=True):
+            direction = direction + (weight - inverse * _dot(change, direction)) * step
+        step = -length * direction / _dot(direction, direction).sqrt().clamp_min(1)
+        new_value, new_slope = _divergence(bases + step, epochs)
+        better = (new_value <= value)[:, None, None]
+        change = new_slope - slope
+        convex = better & (_dot(step, change) > 1e-18)
+        history = [*history[1 - _MEMORY :], (step, change, (1 / _dot(step, change)).where(convex, 0))]
+        curvature = (_dot(step, change) / _dot(change, change)).where(convex, curvature)
+        bases, slope = (bases + step).where(better, bases), new_slope.where(better, slope)
+        value, length = torch.minimum(value, new_value), (length / 4).masked_fill(better, 1)
+    return bases, value
+
+
+def whitener(mean: Tensor) -> Tensor:
+    """(rank, n): takes a covariance (n, n) to the identity, leaving out dead directions."""
+    values, vectors = eigh(mean)
+    live = in_range(values)
+    return (vectors[:, live] / values[live].sqrt()).T
+
+
+def stationary_projection(epochs: Tensor, n_stationary: int, restarts: int, seed: int) -> Tensor:
+    """The projection (n_stationary, n) under which covariances (epochs, n, n) differ least.
+
+    The first restart begins at the second-order solution and the others at random rotations.
+    Rows are ordered from the most stationary source to the least.
+    """
+    epochs = epochs.cpu().double()
+    whitening = whitener(epochs.mean(0))
+    rank = len(whitening)
+    identity = torch.eye(rank, dtype=epochs.dtype)
+    # The trace of identity keeps an epoch with a dropout positive definite.
+    white = (1 - 1e-6) * whitening @ epochs @ whitening.T + 1e-6 * identity
+    generator = torch.Generator().manual_seed(seed)
+    starts = torch.randn(restarts, rank, n_stationary, generator=generator, dtype=epochs.dtype)
+    starts[0] = _by_stationarity(white, identity)[:, :n_stationary]
+    bases, values = _descend(torch.linalg.qr(starts).Q, white)
+    best = torch.linalg.qr(bases[values.argmin()]).Q
+    return _by_stationarity(white, best).T @ whitening
+
+
+def _by_stationarity(white: Tensor, basis: Tensor) -> Tensor:
+    deviations = basis.T @ white @ basis - basis.T @ basis
+    return basis @ eigh((deviations @ deviations).mean(0))[1]
+
+
+def assign_epochs(y: list[int], trials_per_epoch: int) -> list[int]:
+    """An epoch number for each trial. An epoch grows past its size until it holds every class."""
+    classes = set(y)
+    numbers: list[int] = []
+    epoch, current = 0, []
+    for label in y:
+        current.append(label)
+        if len(current) >= trials_per_epoch and set(current) == classes:
+            numbers += [epoch] * len(current)
+            epoch, current = epoch + 1, []
+    return numbers + [max(epoch - 1, 0)] * len(current)

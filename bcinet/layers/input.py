@@ -1,0 +1,83 @@
+"""A decoder's first layers: which channels and samples it reads, and at what scale."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from bcinet.errors import InputError
+from bcinet.functional.filters import reflected_indices
+
+
+class Montage(nn.Module):
+    """Drops flat and duplicated channels, re-references, and divides by one fitted scale.
+
+    (..., channels, times) to (..., kept channels, times). `reference` lists the channels whose
+    mean is the new reference.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, n_channels: int, reference: Sequence[int] = ()) -> None:
+        super().__init__()
+        self.reference = list(reference)
+        self.kept = list(range(n_channels))
+        self.register_buffer("matrix", torch.eye(n_channels))
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        x = (x - x[..., :1]).cpu().double()
+        x = x - x.mean(-1, keepdim=True)
+        gram = (x @ x.mT).mean(0) / x.shape[-1]
+        power = gram.diagonal()
+        if power.max() == 0:
+            raise InputError("Every channel is flat in the training trials. Check the recording.")
+        flat = power <= 1e-12 * power[power > 0].median()
+        copied = (power + power.unsqueeze(1) - 2 * gram <= 1e-10 * power).tril(-1).any(1)
+        usable = ~(flat | copied)
+        matrix = torch.eye(len(power), dtype=x.dtype)
+        reference = [index for index in self.reference if usable[index]] or self.reference
+        if reference:
+            matrix[:, reference] -= 1 / len(reference)
+        usable &= matrix.abs().sum(1) > 0
+        if not usable.any():
+            raise InputError("dataset.reference leaves no signal. Leave it out.")
+        self.kept = usable.nonzero()[:, 0].tolist()
+        variances = (matrix[usable] @ x).square().mean(-1)
+        scale = variances[variances > 0].median().sqrt()
+        self.matrix = (matrix[usable] / scale).to(self.matrix)
+
+    def forward(self, x: Tensor) -> Tensor:
+        # The offset goes first: in float32 it would swamp the signal in every later sum.
+        return self.matrix @ (x - x[..., :1])
+
+
+class Crop(nn.Module):
+    """Samples `start` to `stop` of `n_times`, mirroring the signal where they pass its ends."""
+
+    indices: Tensor
+
+    def __init__(self, start: int, stop: int, n_times: int) -> None:
+        super().__init__()
+        self.start, self.stop = start, stop
+        self.inside = start >= 0 and stop <= n_times
+        indices = reflected_indices(start, stop, n_times)
+        self.register_buffer("indices", indices[:0] if self.inside else indices)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.inside:
+            return x[..., self.start : self.stop]
+        return x.index_select(-1, self.indices)
+
+
+class Pick(nn.Module):
+    """Some channels of (..., channels, times)."""
+
+    indices: Tensor
+
+    def __init__(self, indices: Sequence[int]) -> None:
+        super().__init__()
+        self.register_buffer("indices", torch.tensor(indices))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.index_select(-2, self.indices)

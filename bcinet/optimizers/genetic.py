@@ -1,0 +1,170 @@
+"""A genetic algorithm on PyGAD, with every step a batch over the population."""
+
+import logging
+import random
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bcinet import progress
+from bcinet.errors import InputError
+from bcinet.functional.labels import one_hot
+from bcinet.optimizers.backprop import Backprop
+from bcinet.optimizers.protocol import Curves, trainable, trial_losses
+
+_WORST = -1e9
+_TOURNAMENT = 3
+# Input values that one forward pass may take, over all its genomes.
+_VALUES_AT_ONCE = 2**25
+
+
+class _Genome:
+    """A model's trainable parameters as one vector. Buffers are not genes."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model, self.parts = model, trainable(model)
+        self.values = torch.cat([p.detach().flatten() for _, p, _ in self.parts]).cpu().numpy()
+        self.scales = np.concatenate([np.full(p.numel(), scale) for _, p, scale in self.parts])
+
+    def _tensors(self, genes: np.ndarray) -> dict[str, Tensor]:
+        flat = torch.as_tensor(genes).to(self.parts[0][1])
+        pieces = flat.split([p.numel() for _, p, _ in self.parts], dim=-1)
+        return {
+            name: piece.reshape(*flat.shape[:-1], *p.shape)
+            for (name, p, _), piece in zip(self.parts, pieces, strict=True)
+        }
+
+    def logits(self, population: np.ndarray, x: Tensor) -> Tensor:
+        """(population, trials, classes), from one batched forward pass."""
+        chunk = max(1, _VALUES_AT_ONCE // x.numel())
+        return torch.vmap(
+            lambda tensors: torch.func.functional_call(self.model, tensors, (x,)),
+            chunk_size=chunk if chunk < len(population) else None,
+        )(self._tensors(population))
+
+    def load(self, genes: np.ndarray) -> None:
+        for (_, parameter, _), value in zip(self.parts, self._tensors(genes).values(), strict=True):
+            parameter.copy_(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Genetic:
+    """Evolves a `population` for `epochs` generations, starting around the model as it is.
+
+    The `elite` survive unchanged. Parents win tournaments; a `crossover` share of children mix
+    two parents gene by gene; a `mutation` share of genes gains noise of `mutation_scale`; and a
+    `newcomers` share of each generation is drawn anew. `fitness` is "loss" or "accuracy".
+    With `start="backprop"`, gradient descent runs first, and its result is among the founders.
+    """
+
+    epochs: int = 100
+    population: int = 50
+    elite: int = 2
+    newcomers: float = 0.1
+    crossover: float = 0.9
+    mutation: float = 0.1
+    mutation_scale: float = 0.3
+    fitness: str = "loss"
+    loss: str = "cross_entropy"
+    start: str = "random"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.elite + round(self.newcomers * self.population) >= self.population:
+            raise InputError(
+                f"optimizer.elite={self.elite} and optimizer.newcomers={self.newcomers:g} leave no "
+                f"room for children among {self.population}. Raise optimizer.population."
+            )
+
+    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
+        if self.start == "backprop":
+            Backprop(loss=self.loss, seed=self.seed).fit(model, x, y)
+        genome = _Genome(model.eval())
+        with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
+            evolution = _Evolution(self, genome, x, y)
+            evolution.run(advance)
+            genome.load(evolution.best_genes)
+        return evolution.curves
+
+
+class _Evolution:
+    """PyGAD's loop, with vectorised operators in place of its loops over genes."""
+
+    def __init__(self, options: Genetic, genome: _Genome, x: Tensor, y: Tensor) -> None:
+        self.options, self.genome, self.x, self.y = options, genome, x, y
+        self.rng = np.random.default_rng(options.seed)
+        self.best_genes, self.best_fitness = genome.values, -np.inf
+        self.curves: Curves = {"best fitness": [], "mean fitness": []}
+
+    def run(self, advance: progress.Advance) -> None:
+        import pygad
+
+        def review(ga: Any) -> None:
+            self.curves["best fitness"].append(float(self.best_fitness))
+            self.curves["mean fitness"].append(float(np.mean(ga.last_generation_fitness)))
+            advance(1)
+
+        size = self.options.population
+        founders = self._strangers(size)
+        founders[0] = self.genome.values
+        # PyGAD reseeds the global generators, which belong to the caller.
+        states = random.getstate(), np.random.get_state()
+        try:
+            pygad.GA(
+                num_generations=self.options.epochs,
+                num_parents_mating=size,
+                initial_population=founders,
+                fitness_func=lambda ga, genes, indices: self._fitness(genes),
+                fitness_batch_size=size,
+                parent_selection_type=lambda fitness, count, ga: self._parents(fitness, count, ga),
+                crossover_type=lambda parents, shape, ga: self._cross(parents, shape[0]),
+                mutation_type=lambda children, ga: self._mutate(children),
+                keep_elitism=self.options.elite,
+                keep_parents=0,
+                on_generation=review,
+                suppress_warnings=True,
+                logger=logging.getLogger("pygad"),
+            ).run()
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+    def _strangers(self, count: int) -> np.ndarray:
+        noise = self.rng.standard_normal((count, len(self.genome.values)), dtype=np.float32)
+        return self.genome.values + self.options.mutation_scale * self.genome.scales * noise
+
+    def _fitness(self, population: np.ndarray) -> list[float]:
+        logits = self.genome.logits(population, self.x).mT.contiguous()
+        targets = one_hot(self.y, logits.shape[1], logits.dtype).T
+        scores = -trial_losses(logits, targets, self.options.loss).mean(-1)
+        if self.options.fitness == "accuracy":
+            # The loss only breaks ties: it is worth less than one trial.
+            correct = (logits.max(-2).indices == self.y).sum(-1)
+            scores = (correct + scores.exp() / 2) / len(self.y)
+        fitness = scores.nan_to_num(_WORST, _WORST, _WORST).tolist()
+        best = int(np.argmax(fitness))
+        if fitness[best] > self.best_fitness:
+            self.best_genes, self.best_fitness = population[best].copy(), fitness[best]
+        return fitness
+
+    def _parents(self, fitness: np.ndarray, count: int, ga: Any) -> tuple[np.ndarray, np.ndarray]:
+        rivals = self.rng.integers(len(fitness), size=(count, _TOURNAMENT))
+        winners = rivals[np.arange(count), fitness[rivals].argmax(1)]
+        return ga.population[winners], winners
+
+    def _cross(self, parents: np.ndarray, count: int) -> np.ndarray:
+        mothers, fathers = parents[:count], np.roll(parents, 1, axis=0)[:count]
+        crossed = self.rng.random((count, 1)) < self.options.crossover
+        return np.where(crossed & self.rng.integers(2, size=mothers.shape, dtype=bool), fathers, mothers)
+
+    def _mutate(self, children: np.ndarray) -> np.ndarray:
+        chosen = self.rng.random(children.shape, dtype=np.float32) < self.options.mutation
+        rows, genes = chosen.nonzero()
+        scales = self.options.mutation_scale * self.genome.scales[genes]
+        children[rows, genes] += scales * self.rng.standard_normal(len(genes))
+        if newcomers := round(self.options.newcomers * self.options.population):
+            children[-newcomers:] = self._strangers(newcomers)
+        return children

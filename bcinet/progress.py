@@ -1,0 +1,33 @@
+"""How library code tells whoever is listening about notes and progress.
+
+Notes go to the `bcinet` logger. Progress goes to a listener that a command may install.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+Advance = Callable[[int], None]
+Listener = Callable[[str, int], AbstractContextManager[Advance]]
+
+logger = logging.getLogger("bcinet")
+_listeners: list[Listener] = []
+
+
+def note(message: str) -> None:
+    """Tell the user of something that was assumed or left out, in one line."""
+    logger.info(message)
+
+
+def track(description: str, total: int) -> AbstractContextManager[Advance]:
+    """Announce a piece of work. The context gives a function to call with the units done."""
+    return _listeners[-1](description, total) if _listeners else nullcontext(lambda done: None)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.pop()
