@@ -4,6 +4,7 @@ Every part has `step(x, state)`. The state is one flat tensor, empty without ada
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -43,7 +44,8 @@ class Front(nn.Module):
         normalize: nn.Module,
     ) -> None:
         super().__init__()
-        self.preprocess, self.branches = preprocess, nn.ModuleList(branches)
+        self.preprocess = preprocess
+        self.branches: Any = nn.ModuleList(branches)
         self.select, self.normalize = select, normalize
         self.state_size = sum(branch.state_size for branch in branches)
 
@@ -84,7 +86,8 @@ class Decoder(nn.Module):
 
     def __init__(self, montage: Montage, members: Sequence[Member], n_times: int) -> None:
         super().__init__()
-        self.montage, self.members = montage, nn.ModuleList(members)
+        self.montage = montage
+        self.members: Any = nn.ModuleList(members)
         self.n_channels, self.n_times = montage.matrix.shape[1], n_times
         self.register_buffer("start", initial_state(self, montage.matrix))
 

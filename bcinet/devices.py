@@ -9,12 +9,18 @@ from bcinet.errors import InputError
 
 
 def resolve_device(name: str) -> torch.device:
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    present = {
+        "cuda": torch.cuda.is_available(),
+        "mps": torch.backends.mps.is_available(),
+        "cpu": True,
+    }
     usable = [kind for kind, there in present.items() if there]
     kind, _, index = (usable[0] if name == "auto" else name.replace("gpu", "cuda")).partition(":")
     count = torch.cuda.device_count() if kind == "cuda" else 1
     if kind not in usable or (index and not (index.isdigit() and int(index) < count)):
-        raise InputError(f"device={name} is not available here. Choose from: auto, {', '.join(usable)}.")
+        raise InputError(
+            f"device={name} is not available here. Choose from: auto, {', '.join(usable)}."
+        )
     return torch.device(kind, int(index)) if index else torch.device(kind)
 
 

@@ -121,7 +121,9 @@ def parse_json(text: str | bytes, path: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or bcinet did not write it.") from error
     if version > FORMAT:
-        raise InputError(f"{path} has format {version}, which is newer than this bcinet. Upgrade it.")
+        raise InputError(
+            f"{path} has format {version}, which is newer than this bcinet. Upgrade it."
+        )
     return content
 
 

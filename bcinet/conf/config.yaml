@@ -14,6 +14,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 hydra:
+  # A run writes .hydra/config.yaml itself, resolved, and together with its results.
+  output_subdir: null
   job:
     name: train
     chdir: false

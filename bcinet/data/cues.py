@@ -29,7 +29,9 @@ class Cues(NamedTuple):
 
 def code_text(value: Any) -> str:
     """769, 769.0 and "769.0" are one code."""
-    text = " ".join((value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split())
+    text = " ".join(
+        (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split()
+    )
     whole = re.fullmatch(r"(-?\d+)[.,]0*", text)
     if not whole and re.fullmatch(r"-?\d\.\d+e[+-]\d+", text):
         return f"{float(text):.15g}"
@@ -65,7 +67,9 @@ def from_column(values: np.ndarray, trial: np.ndarray | None = None) -> Cues:
     shortest = lengths[marked].min(initial=len(values))
     if steady and trial is None and marked.all() and not (lengths % shortest).any():
         # Trials laid end to end: two of one class in a row show as one long stretch.
-        return Cues(np.repeat(codes, lengths // shortest).tolist(), np.arange(0, len(values), shortest))
+        return Cues(
+            np.repeat(codes, lengths // shortest).tolist(), np.arange(0, len(values), shortest)
+        )
     return Cues(codes[marked].tolist(), starts[marked])
 
 
@@ -101,6 +105,10 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
         if len(counts) > MOST_CLASSES or trial_markers([c for c in codes if c in counts]):
             return {}
     return {code: code for code in sorted(counts, key=natural_order)}
+
+
+def are_graz(classes: Mapping[str, str]) -> bool:
+    return classes == mapped(list(classes), GRAZ_CLASSES)
 
 
 def is_housekeeping(code: str) -> bool:

@@ -52,7 +52,9 @@ def _download(remote: Remote, by_hand: str) -> None:
     downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=_TIMEOUT)
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            fetched = Path(pooch.retrieve(remote.url, None, remote.path.name, scratch, None, downloader))
+            fetched = Path(
+                pooch.retrieve(remote.url, None, remote.path.name, scratch, None, downloader)
+            )
         except OSError as error:
             status = getattr(getattr(error, "response", None), "status_code", None)
             cause = f"the server answered {status}" if status else "no connection"

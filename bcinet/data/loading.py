@@ -83,7 +83,9 @@ def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
     own = [test.classes[label] for label in np.unique(test.y)]
     test = test.relabel(classes)
     unknown = listing(name for name in own if name not in classes)
-    test = test.drop(test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials")
+    test = test.drop(
+        test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials"
+    )
     if not len(test):
         reasons = listing(dict.fromkeys(reason for _, reason in test.dropped))
         raise InputError(

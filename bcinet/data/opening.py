@@ -54,46 +54,50 @@ def _state_unit(recording: Recording, text: str) -> None:
         recording.remarks.append(f"it is read in {recording.unit}, so dataset.unit is not needed")
 
 
-def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
-    nameless = recording.channels is None
-    names = [f"column {i + 1}" for i in range(len(recording.names))] if nameless else recording.names
+def _kinds(recording: Recording, names: list[str], label: str | None) -> list[str | None]:
+    """What each channel is, or None for EEG. Channels of codes become sources of cues."""
     rows = np.moveaxis(recording.signal, -2, 0)
     by_values = [channels.kind_by_values(row) for row in rows]
-    kinds = [
-        recording.others.get(name) or channels.kind_by_name(name) or (None if all(by_values) else found)
-        for name, found in zip(names, by_values, strict=True)
-    ]
-    for name, row, kind, found in zip(names, rows, kinds, by_values, strict=True):
-        if not recording.is_cut and (name == options.label or (kind and found == "stimulus")):
-            if kind in ("stimulus", "auxiliary") or name == options.label:
-                recording.sources[name] = cues.from_column(row)
-    kinds = ["stimulus" if name == options.label else kind for name, kind in zip(names, kinds, strict=True)]
+    kinds = []
+    for name, row, found in zip(names, rows, by_values, strict=True):
+        kind = recording.others.get(name) or channels.kind_by_name(name)
+        # Where every channel looks like codes, the look means nothing.
+        kind = "stimulus" if name == label else kind or (None if all(by_values) else found)
+        if kind == "stimulus" and not recording.is_cut and (found == kind or name == label):
+            recording.sources[name] = cues.from_column(row)
+        kinds.append(kind)
+    return kinds
+
+
+def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
+    nameless, wanted = recording.channels is None, options.channels
+    names = (
+        [f"column {i + 1}" for i in range(len(recording.names))] if nameless else recording.names
+    )
+    kinds = _kinds(recording, names, options.label)
     eeg = [index for index, kind in enumerate(kinds) if kind is None]
-    if not nameless:
-        recording.channels = channels.tidy_all(names)
-    if options.channels and (nameless or [names[i] for i in eeg] == channels.numbered(len(eeg))):
-        if len(options.channels) == len(eeg):
-            recording.channels = list(names)
-            for index, name in zip(eeg, channels.tidy_all(options.channels), strict=True):
-                recording.channels[index] = name
-        elif nameless:
-            recording.channels = list(names)
-            for index, name in zip(eeg, channels.numbered(len(eeg)), strict=True):
-                recording.channels[index] = name
-    if options.channels:
+    own, numbers = channels.tidy_all(names), channels.numbered(len(eeg))
+    if nameless or [own[index] for index in eeg] == numbers:
+        given = channels.tidy_all(wanted) if wanted and len(wanted) == len(eeg) else numbers
+        for index, name in zip(eeg, given, strict=True):
+            own[index] = name
+    if wanted:
         remedy = "Check dataset.channels; to name a file's unnamed channels, list them all."
-        eeg = channels.find(options.channels, recording.names, str(recording.path), remedy)
+        eeg = channels.find(wanted, own, str(recording.path), remedy)
     if not eeg:
         raise InputError(
             f"No channel of {recording.path} looks like EEG: {listing(names)}. "
             "Name the ones to use with dataset.channels."
         )
+    recording.channels = None if nameless and not wanted else own
     recording.others = {names[i]: kind for i, kind in enumerate(kinds) if kind and i not in eeg}
     recording.keep_channels(eeg)
 
 
 def _keep_source(recording: Recording, label: str) -> None:
-    chosen = {name: found for name, found in recording.sources.items() if name.lower() == label.lower()}
+    chosen = {
+        name: found for name, found in recording.sources.items() if name.lower() == label.lower()
+    }
     if not chosen:
         raise InputError(
             f"{recording.path} has no source of cues named {label}, which dataset.label asks for. "

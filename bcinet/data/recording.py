@@ -70,7 +70,9 @@ class Recording:
             return min(len(set(found.values())), 2)
 
         present = [cues for cues in self.sources.values() if cues.codes]
-        return max(present, key=classes_in, default=Cues([], None if self.is_cut else np.zeros(0, int)))
+        return max(
+            present, key=classes_in, default=Cues([], None if self.is_cut else np.zeros(0, int))
+        )
 
 
 def mark_saturation(signal: np.ndarray, sfreq: float) -> int:
@@ -110,7 +112,9 @@ def cut(
     labels = dict.fromkeys(cue_codes.mapped(cues.codes, {cue_codes.HIDDEN_CUE: ""}), -1) | labels
     facts = (names, recording.rate)
     if cues.samples is None:
-        y = np.array([labels.get(code, UNLABELLED) for code in cues.codes] or [-1] * len(recording.signal))
+        y = np.array(
+            [labels.get(code, UNLABELLED) for code in cues.codes] or [-1] * len(recording.signal)
+        )
         trials = Trials.of(
             recording.signal,
             y,
@@ -167,6 +171,8 @@ def _flagged(recording: Recording, cues: Cues, seconds: np.ndarray) -> np.ndarra
     for first, last in recording.bad_spans:
         flagged |= (first < seconds + _IMAGERY) & (last >= seconds)
     # Graz files put the mark at the trial's start, before its cue.
-    following = np.searchsorted(seconds, _samples_of(cues, cue_codes.REJECTED_TRIAL) / recording.rate)
+    following = np.searchsorted(
+        seconds, _samples_of(cues, cue_codes.REJECTED_TRIAL) / recording.rate
+    )
     flagged[following[following < len(seconds)]] = True
     return flagged

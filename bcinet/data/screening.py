@@ -38,7 +38,9 @@ def drop_damaged(
     every trial. Damage in `unused` channels does not count.
     """
     slack = 1.5 / trials.sfreq
-    short = (trials.recorded[:, 0] > window[0] + slack) | (trials.recorded[:, 1] < window[1] - slack)
+    short = (trials.recorded[:, 0] > window[0] + slack) | (
+        trials.recorded[:, 1] < window[1] - slack
+    )
     trials = trials.drop(short, "cut short by the end of the recording")
     inside = _window(trials, window)
     # Two samples at each end may lie just past the file.
@@ -76,7 +78,9 @@ def _signatures(trials: Trials, window: tuple[float, float]) -> np.ndarray:
     inside = _window(trials, window)
     inside = inside[:, :: max(1, inside.shape[1] // 8), :: max(1, inside.shape[2] // 128)]
     steps = np.diff(inside.astype(float)).reshape(len(trials), -1)
-    return (steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)).astype(np.float32)
+    return (steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)).astype(
+        np.float32
+    )
 
 
 def copies(trials: Trials, window: tuple[float, float], of: Trials | None = None) -> np.ndarray:

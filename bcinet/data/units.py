@@ -56,5 +56,7 @@ def conversion(unit: str, found: float, target_unit: str, target: float, where: 
             f"The signal in {where} is {10**decades:.3g} times the training signal, which no "
             "change between V, mV and µV explains. Save both in the same unit."
         )
-    note(f"{where} seems to be in another unit than the training data: scaled by 1e{-3 * thousands}.")
+    note(
+        f"{where} seems to be in another unit than the training data: scaled by 1e{-3 * thousands}."
+    )
     return factor * 1000.0**-thousands

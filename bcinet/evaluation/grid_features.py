@@ -27,7 +27,12 @@ Views = Sequence[Sequence[View]]
 def is_batchable(settings: Settings, features: Sequence[Feature]) -> bool:
     """Whether the features are plain CSP, which needs nothing but covariances."""
     plain = len(features) == 1 and features[0].layer is layers.CSP and not features[0].keep
-    extras = settings.preprocess._target_, settings.select.keep, settings.adapt, settings.csp.segments > 1
+    extras = (
+        settings.preprocess._target_,
+        settings.select.keep,
+        settings.adapt,
+        settings.csp.segments > 1,
+    )
     return plain and not any(extras) and settings.filter.name != "learnable"
 
 
@@ -37,9 +42,13 @@ class _FilterOnce:
     def __init__(self, views: Views, span: range, device: torch.device) -> None:
         taps = [row[0].filtering.build().get_buffer("taps") for row in views]
         margin = max(own.shape[1] for own in taps) // 2
-        self.taps = torch.cat([pad(own, [margin - own.shape[1] // 2] * 2) for own in taps]).to(device)
+        self.taps = torch.cat([pad(own, [margin - own.shape[1] // 2] * 2) for own in taps]).to(
+            device
+        )
         start, stop = min(view.start for view in views[0]), max(view.stop for view in views[0])
-        self.crop = Crop(start - margin - span.start, stop + margin - span.start, len(span)).to(device)
+        self.crop = Crop(start - margin - span.start, stop + margin - span.start, len(span)).to(
+            device
+        )
         self.windows = [(view.start - start, view.stop - start) for view in views[0]]
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -47,18 +56,23 @@ class _FilterOnce:
 
 
 class _OneSpectrum:
-    """The DFT filter crops first. By Parseval, a window's one spectrum gives every band's covariance."""
+    """The DFT filter crops first. A window's one spectrum gives every band's covariance."""
 
     def __init__(self, views: Views, span: range, device: torch.device) -> None:
         filtering = views[0][0].filtering
-        bands = torch.tensor([band for row in views for band in row[0].filtering.bands], dtype=torch.float32)
+        bands = torch.tensor(
+            [band for row in views for band in row[0].filtering.bands], dtype=torch.float32
+        )
         self.windows = []
         for view in views[0]:
             times = view.stop - view.start
             mask = filters.dft_mask(bands, filtering.sfreq, times, filtering.notch or 0)
             used = mask.any(0).nonzero()[:, 0]
             # A band is a stretch of the used bins, each of which has a real and an imaginary part.
-            stretches = [(2 * int(own[0]), 2 * int(own[-1]) + 2) for own in (row[used].nonzero() for row in mask)]
+            stretches = [
+                (2 * int(own[0]), 2 * int(own[-1]) + 2)
+                for own in (row[used].nonzero() for row in mask)
+            ]
             gains = torch.tensor([2 * (b - a) / times**2 for a, b in stretches], device=device)
             crop = slice(view.start - span.start, view.stop - span.start)
             self.windows.append((crop, used.to(device), stretches, gains[:, None, None]))
@@ -71,7 +85,9 @@ class _OneSpectrum:
         return torch.stack(found)
 
 
-def _blocks(views: Views, cells: int, before_cue: bool, cue: int) -> Iterator[tuple[range, list[int]]]:
+def _blocks(
+    views: Views, cells: int, before_cue: bool, cue: int
+) -> Iterator[tuple[range, list[int]]]:
     """Band and window candidates, at most `cells` together, splitting windows last."""
     windows = range(len(views[0]))
     # Where the cue bounds the span, a window that starts before it has another span.
@@ -98,10 +114,14 @@ def csp_features(
     A fold's test trials get the label -1, which keeps them out of everything that is fitted.
     """
     rows, n_classes = np.arange(len(trials)), len(trials.classes)
-    y = torch.tensor(np.array([np.where(np.isin(rows, f.train), trials.y, -1) for f in folds]), device=device)
+    y = torch.tensor(
+        np.array([np.where(np.isin(rows, f.train), trials.y, -1) for f in folds]), device=device
+    )
     widest = max(len(row[0].filtering.bands) for row in views)
     # A cell holds a matrix for each trial, and some for each fold's filters and eigenproblems.
-    cell_bytes = 4 * widest * len(trials.channels) ** 2 * (len(trials) + 24 * n_classes * len(folds))
+    cell_bytes = (
+        4 * widest * len(trials.channels) ** 2 * (len(trials) + 24 * n_classes * len(folds))
+    )
     cells = max(1, settings.search.memory_mb * 2**20 // cell_bytes)
 
     for bands, windows in _blocks(views, cells, settings.filter.before_cue, trials.sample(0)):
@@ -113,20 +133,26 @@ def csp_features(
         edges = [0, *accumulate(len(row[0].filtering.bands) for row in block)]
         size = len(montage.kept)
         # Bands lie outside trials in memory, so that sums over trials are plain matrix products.
-        covariances = torch.empty(len(windows), 1, edges[-1], len(rows), size, size, device=device).transpose(2, 3)
+        covariances = torch.empty(
+            len(windows), 1, edges[-1], len(rows), size, size, device=device
+        ).transpose(2, 3)
         first = 0
         for chunk in pieces(trials, rows, span, device, copies=edges[-1]):
             covariances[:, 0, first : first + len(chunk)] = covariances_of(montage(chunk))
             first += len(chunk)
 
-        csp = build_feature(settings, feature, n_channels=size, n_classes=n_classes, n_bands=edges[-1])
+        csp = build_feature(
+            settings, feature, n_channels=size, n_classes=n_classes, n_bands=edges[-1]
+        )
         assert isinstance(csp, layers.CSP)
         csp.fit(covariances, y)
         values = csp(covariances).unflatten(-1, (edges[-1], -1))
         del covariances
         for band, start, stop in zip(bands, edges, edges[1:], strict=False):
             own = values[..., start:stop, :].flatten(-2)
-            normalize = layers.Normalize(own.shape[-1], normalize_mode(settings, [feature])).to(device)
+            normalize = layers.Normalize(own.shape[-1], normalize_mode(settings, [feature])).to(
+                device
+            )
             normalize.fit(own, y)
             for window, features in zip(windows, normalize(own), strict=True):
                 yield band, window, features

@@ -37,8 +37,13 @@ def score(probabilities: np.ndarray, y: np.ndarray) -> dict[str, Any]:
         "confusion": confusion.tolist(),
     }
     if len(present) > 1:
-        areas = [classification.binary_auroc(scores[:, k], (labels == k).long()) for k in present]
+        areas = [
+            classification.binary_auroc(scores[:, k], labels.eq(int(k)).long()) for k in present
+        ]
         false_alarms = (confusion.sum(0) - hits)[present] / (total - sizes[present])
         result["kappa"] = float(classification.multiclass_cohen_kappa(predicted, labels, n_classes))
-        result["roc_auc"], result["false_positive_rate"] = float(np.mean(areas)), float(false_alarms.mean())
+        result["roc_auc"], result["false_positive_rate"] = (
+            float(np.mean(areas)),
+            float(false_alarms.mean()),
+        )
     return result

@@ -50,7 +50,11 @@ def _pooled(split: Split) -> Trials:
     if len(np.intersect1d(train.number, test.number)):
         return concatenate([train, test])
     # The parts lie mixed in one recording, and are numbered through.
-    joined = replace(concatenate([train, test]), number=np.r_[train.number, test.number], run=np.r_[train.run, test.run])
+    joined = replace(
+        concatenate([train, test]),
+        number=np.r_[train.number, test.number],
+        run=np.r_[train.run, test.run],
+    )
     return joined.take(joined.number.argsort())
 
 
@@ -62,24 +66,37 @@ def prepare(settings: Settings, data_set: DataSet, subject: str) -> Study:
         protocol = "cv" if split.test is None else "holdout"
     if protocol == "holdout" and split.test is None:
         remedy = "Give dataset.test, or use" if data_set.name == "files" else "Use"
-        raise InputError(f"dataset={data_set.name} has no test part for protocol=holdout. {remedy} protocol=cv.")
+        raise InputError(
+            f"dataset={data_set.name} has no test part for protocol=holdout. {remedy} protocol=cv."
+        )
     if protocol == "cv":
         split = Split(_pooled(split) if settings.protocol.trials == "all" else split.train)
     if protocol == "loso":
         subjects = [other for other in data_set.available_subjects() if other != subject]
         if not subjects:
-            raise InputError(f"protocol=loso needs other subjects, and {subject} is the only one here. Use protocol=cv.")
+            raise InputError(
+                f"protocol=loso needs other subjects, and {subject} is the only one here. Use "
+                "protocol=cv."
+            )
         pooled = [_pooled(load_subject(data_set, other, reach)) for other in subjects]
-        *others, own = align([*pooled, _pooled(split)], [f"subject {name}" for name in (*subjects, subject)])
+        *others, own = align(
+            [*pooled, _pooled(split)], [f"subject {name}" for name in (*subjects, subject)]
+        )
         # Each subject is one run, so that inner folds leave subjects out too.
         others = [replace(part, run=part.run * 0, session=part.session * 0) for part in others]
         split = Split(concatenate(others), own)
     train, test = usable(split, needed_window(settings, split.train), data_set)
-    inputs = {path: digest for name in dict.fromkeys([*subjects, subject]) for path, digest in input_hashes(data_set, name).items()}
+    inputs = {
+        path: digest
+        for name in dict.fromkeys([*subjects, subject])
+        for path, digest in input_hashes(data_set, name).items()
+    }
     return Study(protocol, train, test, data_set.folds, inputs, subjects)
 
 
-def fit_on(settings: Settings, trials: Trials, fold: Fold, default_folds: int = 4) -> tuple[Fitted, Search | None]:
+def fit_on(
+    settings: Settings, trials: Trials, fold: Fold, default_folds: int = 4
+) -> tuple[Fitted, Search | None]:
     """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
     search = None
     if search_axes(settings):
@@ -103,9 +120,14 @@ def evaluate(settings: Settings, study: Study) -> Outcome:
     else:
         decoders = fit_decoders(settings, train, fits)
     if test is not None:
-        return Outcome(test, np.zeros(len(test), int), decoders[-1].probabilities(test), decoders[-1], searches)
+        return Outcome(
+            test, np.zeros(len(test), int), decoders[-1].probabilities(test), decoders[-1], searches
+        )
     numbers = np.zeros(len(train), int)
     probabilities = np.zeros((len(train), len(train.classes)), np.float32)
     for fold, fitted in zip(folds, decoders, strict=False):
-        numbers[fold.test], probabilities[fold.test] = fold.number, fitted.probabilities(train, fold.test)
+        numbers[fold.test], probabilities[fold.test] = (
+            fold.number,
+            fitted.probabilities(train, fold.test),
+        )
     return Outcome(train, numbers, probabilities, decoders[-1], searches)

@@ -70,7 +70,9 @@ def search_axes(settings: Settings) -> Axes:
     axes = {key: found for name, key in AXES.items() if (found := getattr(settings.search, name))}
     for key, candidates in (settings.search.other or {}).items():
         if key.partition(".")[0] in _UNSEARCHABLE or key in AXES.values():
-            raise InputError(f"search.other cannot vary {key}. Use its own search key, or sweep it with -m.")
+            raise InputError(
+                f"search.other cannot vary {key}. Use its own search key, or sweep it with -m."
+            )
         axes[key] = several(anything)(f"search.other.{key}", candidates)
     return axes
 
@@ -136,13 +138,24 @@ def _grid(settings: Settings, axes: Axes, trials: Trials) -> Grid:
     present = {
         "band": views[0].filtering.bands if alike else settings.band,
         "window": views[0].window if alike else settings.window,
-        "hidden": "hidden" in idle or own_hidden(settings) or _own_default(parts.part_class(settings.head), "hidden"),
-        "epochs": "epochs" in idle or settings.epochs or _own_default(parts.part_class(settings.optimizer), "epochs"),
+        "hidden": "hidden" in idle
+        or own_hidden(settings)
+        or _own_default(parts.part_class(settings.head), "hidden"),
+        "epochs": "epochs" in idle
+        or settings.epochs
+        or _own_default(parts.part_class(settings.optimizer), "epochs"),
     }
-    return Grid(**{key: (None,) if key in idle else axes.get(key, (value,)) for key, value in present.items()})
+    return Grid(
+        **{
+            key: (None,) if key in idle else axes.get(key, (value,))
+            for key, value in present.items()
+        }
+    )
 
 
-def _blocks(settings: Settings, axes: Axes, trials: Trials, folds: list[Fold], stage: int) -> Iterator[Block]:
+def _blocks(
+    settings: Settings, axes: Axes, trials: Trials, folds: list[Fold], stage: int
+) -> Iterator[Block]:
     """Keys other than the tensor axes loop. Values without an effect are scored once."""
     looped = {key: values for key, values in axes.items() if key not in Grid._fields}
     seen, errors = [], []
@@ -160,7 +173,10 @@ def _blocks(settings: Settings, axes: Axes, trials: Trials, folds: list[Fold], s
         except InputError as error:
             errors.append(error)
             if fixed:
-                note(f"The search leaves out {listing(f'{k}={v}' for k, v in fixed.items())}: {error}")
+                note(
+                    f"The search leaves out {listing(f'{k}={v}' for k, v in fixed.items())}: "
+                    f"{error}"
+                )
     if len(errors) == len(seen):
         raise errors[0]
 
@@ -171,13 +187,20 @@ def run_search(settings: Settings, trials: Trials, default_folds: int = 4) -> Se
     folds = make_folds(trials, settings.search.folds, default_folds)
     if "epochs" in axes:
         settings = replace(settings, {"optimizer.patience": None})
-    quiet = replace(settings, {"optimizer.logger": None, "calibrate": settings.calibrate and bool(settings.ensemble)})
+    quiet = replace(
+        settings,
+        {"optimizer.logger": None, "calibrate": settings.calibrate and bool(settings.ensemble)},
+    )
     winner: dict[str, Any] = {}
     blocks: list[Block] = []
     for stage, keys in enumerate(_stages(settings, axes), start=1):
-        found = list(_blocks(replace(quiet, winner), {key: axes[key] for key in keys}, trials, folds, stage))
+        found = list(
+            _blocks(replace(quiet, winner), {key: axes[key] for key in keys}, trials, folds, stage)
+        )
         best = max(found, key=lambda block: block.accuracy.max())
-        cell = best.cell([int(i) for i in np.unravel_index(best.accuracy.argmax(), best.accuracy.shape)])
+        cell = best.cell(
+            [int(i) for i in np.unravel_index(best.accuracy.argmax(), best.accuracy.shape)]
+        )
         blocks += [block._replace(fixed=winner | block.fixed) for block in found]
         winner = winner | {key: cell[key] for key in keys if cell[key] is not None}
     return Search(replace(settings, winner), winner, float(best.accuracy.max()), blocks)

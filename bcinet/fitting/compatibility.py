@@ -13,7 +13,19 @@ from bcinet.optimizers import Backprop
 from bcinet.settings import Settings
 from bcinet.settings.schema import Part
 
-_FILE_KEYS = ("train", "test", "train_cues", "test_cues", "events", "signal", "label", "axes", "sfreq", "tmin", "unit")
+_FILE_KEYS = (
+    "train",
+    "test",
+    "train_cues",
+    "test_cues",
+    "events",
+    "signal",
+    "label",
+    "axes",
+    "sfreq",
+    "tmin",
+    "unit",
+)
 
 
 class Conflict(NamedTuple):
@@ -42,7 +54,8 @@ CONFLICTS = (
     ),
     Conflict(
         lambda s: s.finetune and s.augment and s.optimizer.patience,
-        "augment would mix the validation trials of optimizer.patience into training. Leave one out.",
+        "augment would mix the validation trials of optimizer.patience into training. Leave one "
+        "out.",
     ),
     Conflict(
         lambda s: "onnx" in s.export and (s.adapt or _uses_tangent(s)),
@@ -56,7 +69,11 @@ def check(settings: Settings) -> None:
     """Refuse a conflict, or a part that cannot be found, before anything is loaded or trained."""
     for member in member_settings(settings):
         chosen_features(member)
-        for part in (member.head, member.optimizer, *[member.preprocess] * bool(member.preprocess._target_)):
+        for part in (
+            member.head,
+            member.optimizer,
+            *[member.preprocess] * bool(member.preprocess._target_),
+        ):
             parts.part_class(part)
         for conflict in CONFLICTS:
             if conflict.applies(member):

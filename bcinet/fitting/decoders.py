@@ -66,7 +66,9 @@ def run_in_order(
 def on_test_rows(model: Front | Member, source: Source) -> Tensor:
     """A front's features, or a member's logits, for the fold's test trials."""
     chunks = pieces(source.trials, source.fold.test, source.span, source.device)
-    return run_in_order(model.step, initial_state(model, source.montage.matrix), map(source.montage, chunks))
+    return run_in_order(
+        model.step, initial_state(model, source.montage.matrix), map(source.montage, chunks)
+    )
 
 
 @contextmanager
@@ -79,7 +81,9 @@ def seeded(seed: int) -> Iterator[None]:
 
 def _fit_members(plan: MemberPlan, sources: Sequence[Source]) -> list[_FittedMember]:
     fronts = [fit_front(plan, source) for source in sources]
-    problems = [Problem(front.features, s.y, s.seed) for front, s in zip(fronts, sources, strict=True)]
+    problems = [
+        Problem(front.features, s.y, s.seed) for front, s in zip(fronts, sources, strict=True)
+    ]
     heads = fit_heads(plan.settings, problems, len(sources[0].trials.classes))
     fitted = []
     for front, (head, curves), source in zip(fronts, heads, sources, strict=True):
@@ -99,11 +103,15 @@ def _held_out_logits(plan: MemberPlan, fitted: _FittedMember, source: Source) ->
     own = source.trials.take(source.fold.train)
     folds = make_folds(own, None, _CALIBRATION_FOLDS)
     inner = [Source(plan.settings, own, fold, source.span, source.device) for fold in folds]
-    logits = [on_test_rows(f.member, s) for f, s in zip(_fit_members(plan, inner), inner, strict=True)]
+    logits = [
+        on_test_rows(f.member, s) for f, s in zip(_fit_members(plan, inner), inner, strict=True)
+    ]
     return torch.cat(logits)[np.concatenate([fold.test for fold in folds]).argsort()]
 
 
-def _weigh(settings: Settings, plan: Plan, members: Sequence[_FittedMember], source: Source) -> None:
+def _weigh(
+    settings: Settings, plan: Plan, members: Sequence[_FittedMember], source: Source
+) -> None:
     """Members' logits are averaged. Calibration scales each one's, and then their mean."""
     weights = torch.full((len(members),), 1 / len(members), device=source.device)
     if settings.calibrate:
@@ -119,7 +127,11 @@ def fit_decoders(settings: Settings, trials: Trials, folds: Sequence[Fold]) -> l
     """A decoder for each fold, fitted on that fold's training rows alone."""
     plan, device = make_plan(settings, trials), resolve_device(settings.device)
     heavy = trials.x.size >= _LARGE or any(member.settings.finetune for member in plan.members)
-    with one_thread(not heavy), seeded(settings.seed), progress.track("Fitting", len(plan.members)) as advance:
+    with (
+        one_thread(not heavy),
+        seeded(settings.seed),
+        progress.track("Fitting", len(plan.members)) as advance,
+    ):
         sources = [Source(settings, trials, fold, plan.span, device) for fold in folds]
         by_member = []
         for member in plan.members:
@@ -131,6 +143,8 @@ def fit_decoders(settings: Settings, trials: Trials, folds: Sequence[Fold]) -> l
             kind = AdaptiveDecoder if any(m.member.state_size for m in members) else Decoder
             decoder = kind(source.montage, [m.member for m in members], len(plan.span))
             names = members[0].names if len(members) == 1 else []
-            curves = next((m.curves for m in members if m.curves), {})
-            results.append(Fitted(decoder.eval().requires_grad_(False), plan, names, curves, len(source.y)))
+            curves: Curves = next((m.curves for m in members if m.curves), {})
+            results.append(
+                Fitted(decoder.eval().requires_grad_(False), plan, names, curves, len(source.y))
+            )
     return results

@@ -63,9 +63,13 @@ _CHOICES = {
     "hjorth": Feature(layers.Hjorth),
     "barlow": Feature(layers.Barlow),
     "time_domain": Feature(layers.TimeDomain),
-    "band_power": Feature(layers.LogPower, _bands((8, 12), (12, 30)), filter="butterworth", order=5),
+    "band_power": Feature(
+        layers.LogPower, _bands((8, 12), (12, 30)), filter="butterworth", order=5
+    ),
 }
-FEATURES = {name: (replace(feature, name=name),) for name, feature in _CHOICES.items()}
+FEATURES: dict[str, tuple[Feature, ...]] = {
+    name: (replace(feature, name=name),) for name, feature in _CHOICES.items()
+}
 FEATURES["all26"] = tuple(
     replace(FEATURES[name][0], channels=_HANDS)
     for name in ("statistical", "wavelet", "wavelet_rms", "average_power", "relative_power")
@@ -87,5 +91,7 @@ def chosen_features(settings: Settings) -> list[Feature]:
         if isinstance(item, dict) or "." in str(item):
             found.append(_plug_in(item if isinstance(item, dict) else {"_target_": item}))
         else:
-            found += [f for f in FEATURES[values.one_of(*FEATURES)("features", item)] if f not in found]
+            found += [
+                f for f in FEATURES[values.one_of(*FEATURES)("features", item)] if f not in found
+            ]
     return found

@@ -27,7 +27,9 @@ class _Tail(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         inputs = x.split([shape.numel() for shape in self.shapes], dim=1)
         parts = zip(self.stages, inputs, self.shapes, strict=True)
-        return self.rest(torch.cat([stage(flat.unflatten(1, shape)) for stage, flat, shape in parts], 1))
+        return self.rest(
+            torch.cat([stage(flat.unflatten(1, shape)) for stage, flat, shape in parts], 1)
+        )
 
 
 def _split(branch: Branch) -> tuple[nn.Module, nn.Module]:
@@ -41,7 +43,7 @@ def _split(branch: Branch) -> tuple[nn.Module, nn.Module]:
 
 
 def finetune(settings: Settings, member: Member, source: Source) -> Curves:
-    branches = [branch for branch in member.front.branches if isinstance(branch, Branch)]
+    branches = list(member.front.branches)
     halves = [_split(branch) for branch in branches]
     with torch.no_grad():
         x, y = source.apply(member.front.preprocess), source.y
@@ -56,5 +58,7 @@ def finetune(settings: Settings, member: Member, source: Source) -> Curves:
     curves = build_optimizer(settings, source.seed).fit(tail, flat, y) or {}
     for branch in branches:
         if isinstance(branch.recentre, Recentre) and has_parameters(branch.view):
-            branch.recentre.fit(source.apply(nn.Sequential(member.front.preprocess, branch.view, branch.summary)))
+            branch.recentre.fit(
+                source.apply(nn.Sequential(member.front.preprocess, branch.view, branch.summary))
+            )
     return {f"{name}, fine-tuning": values for name, values in curves.items()}

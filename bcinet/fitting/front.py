@@ -17,7 +17,7 @@ from bcinet.layers.recentre import Unadapted
 from bcinet.layers.selection import Pool
 from bcinet.settings import Settings
 
-# Few channels are delay-embedded up to a covariance of about this size, with at most so many copies.
+# Few channels are delay-embedded up to a covariance of about this size.
 _EMBEDDED_SIZE = 48
 _MOST_DELAYS = 10
 
@@ -72,38 +72,56 @@ def _fit_preprocess(member: MemberPlan, source: Source) -> tuple[nn.Module, list
     return layer, [f"source {number + 1}" for number in range(count)]
 
 
-def _summary(settings: Settings, feature: Feature, view: View, n_channels: int) -> layers.Covariance:
+def _summary(
+    settings: Settings, feature: Feature, view: View, n_channels: int
+) -> layers.Covariance:
     if feature.section != "tangent":
         return layers.Covariance(segments=settings.csp.segments if feature.section else 1)
     # This lag samples the band's top a little above the Nyquist rate.
-    lag = max(1, round(view.filtering.sfreq / (2.5 * max(high for _, high in view.filtering.bands))))
+    lag = max(
+        1, round(view.filtering.sfreq / (2.5 * max(high for _, high in view.filtering.bands)))
+    )
     delays = settings.tangent.delays or max(1, min(_EMBEDDED_SIZE // n_channels, _MOST_DELAYS))
     return layers.Covariance(min(delays, 1 + (view.stop - view.start) // (2 * lag)), lag)
 
 
 def _fit_branch(
-    settings: Settings, feature: Feature, view: View, source: Source, preprocess: nn.Module, names: list[str]
+    settings: Settings,
+    feature: Feature,
+    view: View,
+    source: Source,
+    preprocess: nn.Module,
+    names: list[str],
 ) -> _FittedBranch:
     steps, mixing = view.build(source.span), torch.eye(len(source.channels), device=source.device)
     mixing = preprocess.projection if isinstance(preprocess, layers.SSA) else mixing
     if feature.channels:
-        remedy = f"features={feature.name} needs them: name them with dataset.channels, or choose other features."
-        picked = channels.find(feature.channels, names, "The recording (less any flat channel)", remedy)
+        remedy = (
+            f"features={feature.name} needs them: name them with dataset.channels, or choose "
+            "other features."
+        )
+        picked = channels.find(
+            feature.channels, names, "The recording (less any flat channel)", remedy
+        )
         steps, names = [Pick(picked), *steps], [names[index] for index in picked]
     cut = nn.Sequential(*steps).to(source.device)
     summary = _summary(settings, feature, view, len(names))
     bands, classes = view.filtering.bands, list(source.trials.classes)
-    layer = build_feature(
-        settings,
-        feature,
-        n_channels=len(names),
-        n_classes=len(classes),
-        n_bands=len(bands),
-        n_times=view.stop - view.start,
-        sfreq=source.trials.sfreq,
-        delays=summary.delays,
-        seed=source.seed,
-    ).to(source.device).eval()
+    layer = (
+        build_feature(
+            settings,
+            feature,
+            n_channels=len(names),
+            n_classes=len(classes),
+            n_bands=len(bands),
+            n_times=view.stop - view.start,
+            sfreq=source.trials.sfreq,
+            delays=summary.delays,
+            seed=source.seed,
+        )
+        .to(source.device)
+        .eval()
+    )
     after: nn.Module = summary if feature.covariances else nn.Identity()
     recentre: layers.Recentre | Unadapted = Unadapted()
 
@@ -116,7 +134,9 @@ def _fit_branch(
         values = source.apply(lambda signals: layer(after(cut(preprocess(signals)))))
     else:
         if settings.adapt:
-            recentre = layers.Recentre(x.shape[2], x.shape[1], settings.adapt_memory, not feature.covariances)
+            recentre = layers.Recentre(
+                x.shape[2], x.shape[1], settings.adapt_memory, not feature.covariances
+            )
             recentre.to(source.device).fit(x)
             x = _adapted(recentre, x)
         fit_layer(layer, x, source.y)
@@ -124,7 +144,9 @@ def _fit_branch(
 
     labels = [f"{feature.name} {number + 1}" for number in range(values.shape[1])]
     if callable(name_them := getattr(layer, "names", None)):
-        labels = name_them(names, [f" {band} Hz" for band in bands] if len(bands) > 1 else [""], classes)
+        labels = name_them(
+            names, [f" {band} Hz" for band in bands] if len(bands) > 1 else [""], classes
+        )
     return _FittedBranch(Branch(cut, after, recentre, layer), values, labels)
 
 
@@ -139,7 +161,8 @@ def _adapted(recentre: layers.Recentre, x: Tensor) -> Tensor:
 
 def _pools(member: MemberPlan, branches: list[_FittedBranch]) -> list[Pool]:
     """Features with a selection of their own keep it; all the others share one pool."""
-    choice, pools, shared, start = member.settings.select, [], [], 0
+    choice, pools, start = member.settings.select, [], 0
+    shared: list[int] = []
     for (feature, _), fitted in zip(member.branches, branches, strict=True):
         if feature.keep and callable(own := getattr(fitted.branch.feature, "pools", None)):
             for pool in own():
@@ -149,7 +172,9 @@ def _pools(member: MemberPlan, branches: list[_FittedBranch]) -> list[Pool]:
         else:
             shared += range(start, start + len(fitted.names))
         start += len(fitted.names)
-    return pools + [Pool(torch.tensor(shared), choice.keep, choice.criterion or "fisher")] * bool(shared)
+    return pools + [Pool(torch.tensor(shared), choice.keep, choice.criterion or "fisher")] * bool(
+        shared
+    )
 
 
 @torch.no_grad()

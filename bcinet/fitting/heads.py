@@ -25,7 +25,10 @@ def is_iterative(settings: Settings) -> bool:
 
 def is_bankable(settings: Settings) -> bool:
     """Whether many such heads can train as one masked network."""
-    return parts.part_class(settings.head) in (MLP, RBF) and parts.part_class(settings.optimizer) is Backprop
+    return (
+        parts.part_class(settings.head) in (MLP, RBF)
+        and parts.part_class(settings.optimizer) is Backprop
+    )
 
 
 def own_hidden(settings: Settings) -> Hidden:
@@ -40,11 +43,19 @@ def build_optimizer(settings: Settings, seed: int) -> Any:
     return parts.build_part(settings.optimizer, epochs=settings.epochs, seed=seed, logger=logger)
 
 
-def start_heads(settings: Settings, problem: Problem, n_classes: int, widths: Sequence[Hidden]) -> list[Any]:
+def start_heads(
+    settings: Settings, problem: Problem, n_classes: int, widths: Sequence[Hidden]
+) -> list[Any]:
     """A head of each width, fitted as far as its closed form goes."""
     factory = parts.part_class(settings.head)
-    offered = parts.options(settings.head) | {"n_features": problem.x.shape[1], "n_classes": n_classes, "seed": problem.seed}
-    heads = [parts.build(factory, offered | {"hidden": width}, settings.head.extra) for width in widths]
+    offered = parts.options(settings.head) | {
+        "n_features": problem.x.shape[1],
+        "n_classes": n_classes,
+        "seed": problem.seed,
+    }
+    heads = [
+        parts.build(factory, offered | {"hidden": width}, settings.head.extra) for width in widths
+    ]
     if problem.x.device.type != "cpu":
         heads = [head.to(problem.x.device) for head in heads]
     if factory is RBF:
@@ -55,14 +66,20 @@ def start_heads(settings: Settings, problem: Problem, n_classes: int, widths: Se
     return heads
 
 
-def fit_heads(settings: Settings, problems: Sequence[Problem], n_classes: int) -> list[tuple[nn.Module, Curves]]:
+def fit_heads(
+    settings: Settings, problems: Sequence[Problem], n_classes: int
+) -> list[tuple[nn.Module, Curves]]:
     """A trained head for each problem. Networks train together, with problems as a tensor axis."""
-    rows = [start_heads(settings, problem, n_classes, [own_hidden(settings)]) for problem in problems]
+    rows = [
+        start_heads(settings, problem, n_classes, [own_hidden(settings)]) for problem in problems
+    ]
     curves: list[Curves] = [{} for _ in problems]
     if is_bankable(settings):
         curves = build_optimizer(settings, 0).fit_networks(rows, problems)
     elif is_iterative(settings) and has_parameters(rows[0][0]):
-        optimizers: list[Optimizer] = [build_optimizer(settings, problem.seed) for problem in problems]
+        optimizers: list[Optimizer] = [
+            build_optimizer(settings, problem.seed) for problem in problems
+        ]
         curves = [
             optimizer.fit(head, problem.x, problem.y) or {}
             for optimizer, (head,), problem in zip(optimizers, rows, problems, strict=True)

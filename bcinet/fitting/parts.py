@@ -31,11 +31,17 @@ def parameters(factory: Callable[..., Any]) -> frozenset[str]:
 
 
 def options(section: Section) -> dict[str, Any]:
-    return {key.name: getattr(section, key.name) for key in fields(section) if key.name not in _NOT_OPTIONS}
+    return {
+        key.name: getattr(section, key.name)
+        for key in fields(section)
+        if key.name not in _NOT_OPTIONS
+    }
 
 
 def build(
-    factory: Callable[..., Any], offered: Mapping[str, Any], required: Mapping[str, Any] | None = None
+    factory: Callable[..., Any],
+    offered: Mapping[str, Any],
+    required: Mapping[str, Any] | None = None,
 ) -> Any:
     """Call `factory` with all of `required`, and with what it names of `offered` that is set."""
     arguments = {k: v for k, v in offered.items() if v is not None and k in parameters(factory)}
@@ -44,7 +50,9 @@ def build(
         try:
             inspect.signature(factory).bind(**arguments)
         except TypeError as error:
-            raise InputError(f"Cannot build {factory.__name__}: {error}. Check its keys.") from error
+            raise InputError(
+                f"Cannot build {factory.__name__}: {error}. Check its keys."
+            ) from error
     return factory(**arguments)
 
 

@@ -36,7 +36,9 @@ class Filtering:
         if self.kind in ("fir", "learnable"):
             layer = layers.FIRFilter if self.kind == "fir" else layers.SincFilter
             return layer(self.bands, self.sfreq, self.margin or design.SINC_MARGIN, self.notch)
-        return layers.IIRFilter(self.bands, self.sfreq, self.kind, self.order, self.margin, self.notch)
+        return layers.IIRFilter(
+            self.bands, self.sfreq, self.kind, self.order, self.margin, self.notch
+        )
 
 
 @lru_cache(maxsize=256)
@@ -92,7 +94,9 @@ def cover(intervals: list[Interval]) -> Interval:
 
 
 def member_settings(settings: Settings) -> list[Settings]:
-    members = [replace(settings, {**member, "ensemble": None}) for member in settings.ensemble or ()]
+    members = [
+        replace(settings, {**member, "ensemble": None}) for member in settings.ensemble or ()
+    ]
     return members or [settings]
 
 
@@ -116,7 +120,9 @@ def wanted_reach(settings: Settings) -> Interval:
 
 def _fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, ...]:
     top = float(int(0.95 * sfreq / 2))
-    fitted = tuple(Interval(low, min(high, top)) for low, high in bands if low + _NARROWEST_BAND <= top)
+    fitted = tuple(
+        Interval(low, min(high, top)) for low, high in bands if low + _NARROWEST_BAND <= top
+    )
     if fitted and fitted != bands:
         note(f"At {sfreq:g} samples a second, bands end at {top:g} Hz.")
     return fitted or bands
@@ -147,10 +153,15 @@ def _view(settings: Settings, feature: Feature, trials: Trials, flexible: bool) 
         )
     shortest = max(feature.shortest, _FEWEST_SAMPLES / trials.sfreq) * settings.csp.segments
     if stop - start < round(shortest * trials.sfreq) - 1:
-        raise InputError(f"window={window} is too short for features={feature.name}. Make it {shortest:g} s or longer.")
+        raise InputError(
+            f"window={window} is too short for features={feature.name}. Make it {shortest:g} s or "
+            "longer."
+        )
     notch = settings.dataset.notch if (settings.dataset.notch or 0) < trials.sfreq / 2 else None
     kind, options = filter_kind(settings, feature), settings.filter
-    filtering = Filtering(kind, bands, trials.sfreq, options.order or feature.order, options.margin, notch)
+    filtering = Filtering(
+        kind, bands, trials.sfreq, options.order or feature.order, options.margin, notch
+    )
     if kind == "fft":
         _check_bins(filtering, stop - start)
     return View(filtering, window, start, stop)
@@ -172,7 +183,9 @@ def make_plan(settings: Settings, trials: Trials) -> Plan:
     for member in member_settings(settings):
         features = chosen_features(member)
         try:
-            views = [_view(member, feature, trials, bool(settings.ensemble)) for feature in features]
+            views = [
+                _view(member, feature, trials, bool(settings.ensemble)) for feature in features
+            ]
         except InputError as error:
             unfit.append(error)
         else:

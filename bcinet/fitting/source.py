@@ -27,11 +27,19 @@ def fold_seed(seed: int, fold: int) -> int:
     return int(np.random.SeedSequence([seed, fold]).generate_state(1)[0])
 
 
-def pieces(trials: Trials, rows: np.ndarray, span: range, device: torch.device, copies: int = 1) -> Iterator[Tensor]:
+def pieces(
+    trials: Trials, rows: np.ndarray, span: range, device: torch.device, copies: int = 1
+) -> Iterator[Tensor]:
     """The span of the given rows, a few trials at a time: fewer if each is to be copied."""
-    step = max(1, _VALUES_AT_ONCE // (copies * trials.x.shape[1] * len(span))) if device.type == "cpu" else 256
+    step = (
+        max(1, _VALUES_AT_ONCE // (copies * trials.x.shape[1] * len(span)))
+        if device.type == "cpu"
+        else 256
+    )
     for first in range(0, len(rows), step):
-        yield torch.from_numpy(trials.x[rows[first : first + step], :, span.start : span.stop]).to(device)
+        yield torch.from_numpy(trials.x[rows[first : first + step], :, span.start : span.stop]).to(
+            device
+        )
 
 
 def fit_montage(settings: Settings, trials: Trials, rows: np.ndarray, span: range) -> Montage:
@@ -43,7 +51,9 @@ def fit_montage(settings: Settings, trials: Trials, rows: np.ndarray, span: rang
         reference = channels.find(wanted, trials.channels, "The recording", remedy)
     montage = Montage(len(trials.channels), reference)
     # Spread, flatness and duplicates show in a few dozen trials as well as in thousands.
-    montage.fit(torch.from_numpy(trials.x[rows[:: max(1, len(rows) // 24)], :, span.start : span.stop]))
+    montage.fit(
+        torch.from_numpy(trials.x[rows[:: max(1, len(rows) // 24)], :, span.start : span.stop])
+    )
     return montage
 
 
@@ -70,13 +80,24 @@ class Source:
         Mixing commutes with filtering. So each trial's own covariance is computed once, and
         serves every fold and every later job on the same trials.
         """
-        key = (self.trials.fingerprint, self.span, view, summary.delays, summary.lag, summary.segments, self.device)
+        key = (
+            self.trials.fingerprint,
+            self.span,
+            view,
+            summary.delays,
+            summary.lag,
+            summary.segments,
+            self.device,
+        )
         if key not in _covariances:
             layers = nn.Sequential(*view.build(self.span), summary).to(self.device)
             chunks = pieces(self.trials, np.arange(len(self.trials)), self.span, self.device)
             _covariances[key] = torch.cat([layers(chunk - chunk[..., :1]) for chunk in chunks])
         _covariances.move_to_end(key)
-        while len(_covariances) > 1 and sum(kept.nbytes for kept in _covariances.values()) > _KEPT_BYTES:
+        while (
+            len(_covariances) > 1
+            and sum(kept.nbytes for kept in _covariances.values()) > _KEPT_BYTES
+        ):
             _covariances.popitem(last=False)
         matrix = torch.block_diag(*[widen(mixing @ self.montage.matrix)] * summary.delays)
         return (matrix @ widen(_covariances[key][self.fold.train]) @ matrix.T).float()

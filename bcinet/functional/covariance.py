@@ -1,5 +1,7 @@
 """Per-trial covariances of band-passed signals, and their means."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -34,7 +36,7 @@ def window_covariances(x: Tensor, windows: list[tuple[int, int]]) -> Tensor:
     Each stretch between two window edges is multiplied once, however many windows share it.
     """
     edges = sorted({edge for window in windows for edge in window})
-    stretches = list(zip(edges[:-1], edges[1:], strict=True))
+    stretches = list(pairwise(edges))
     products = torch.stack([x[..., a:b] @ x[..., a:b].mT for a, b in stretches])
     shares = x.new_tensor(
         [[(lo <= a and b <= hi) / (hi - lo) for a, b in stretches] for lo, hi in windows]

@@ -36,7 +36,7 @@ def sinc_taps(edges: Tensor, sfreq: float, margin: int) -> Tensor:
 
 
 def null_taps(taps: Tensor, frequency: float) -> Tensor:
-    """Symmetric taps changed as smoothly as possible to pass nothing at `frequency` (cycles/sample).
+    """Symmetric taps changed smoothly to pass nothing at `frequency` (cycles/sample).
 
     At zero this keeps an amplifier's offset, a thousand times the EEG, out of the band.
     """

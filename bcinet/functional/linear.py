@@ -1,6 +1,5 @@
 """Closed-form linear classifiers for features x (..., trials, features)."""
 
-import torch
 from torch import Tensor
 
 from bcinet.functional.labels import class_shares, one_hot
@@ -64,7 +63,9 @@ def ridge(x: Tensor, y: Tensor, n_classes: int, penalties: Tensor) -> tuple[Tens
         values, basis = eigh(x @ x.mT)
     else:
         values, directions = eigh(x.mT @ x)
-        basis = x @ directions / values.clamp_min(1e-12 * values[..., -1:] + 1e-30).sqrt()[..., None, :]
+        basis = (
+            x @ directions / values.clamp_min(1e-12 * values[..., -1:] + 1e-30).sqrt()[..., None, :]
+        )
     values = values.clamp_min(0).unsqueeze(-2)
     alphas = penalties.to(x)[:, None] * (values.sum(-1, keepdim=True) / count).clamp_min(1e-12)
     kept = values / (values + alphas)

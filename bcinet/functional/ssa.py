@@ -22,7 +22,9 @@ def _divergence(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
     gram = torch.linalg.cholesky(bases.mT @ bases)
     logs = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1).mean(1)
     value = gram.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
-    slope = bases @ torch.cholesky_inverse(gram) - (mapped @ torch.cholesky_inverse(factors)).mean(1)
+    slope = bases @ torch.cholesky_inverse(gram) - (mapped @ torch.cholesky_inverse(factors)).mean(
+        1
+    )
     return value, slope
 
 
@@ -51,7 +53,10 @@ def _descend(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
         better = (new_value <= value)[:, None, None]
         change = new_slope - slope
         convex = better & (_dot(step, change) > 1e-18)
-        history = [*history[1 - _MEMORY :], (step, change, (1 / _dot(step, change)).where(convex, 0))]
+        history = [
+            *history[1 - _MEMORY :],
+            (step, change, (1 / _dot(step, change)).where(convex, 0)),
+        ]
         curvature = (_dot(step, change) / _dot(change, change)).where(convex, curvature)
         bases, slope = (bases + step).where(better, bases), new_slope.where(better, slope)
         value, length = torch.minimum(value, new_value), (length / 4).masked_fill(better, 1)

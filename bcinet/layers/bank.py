@@ -89,9 +89,10 @@ class Bank(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         problems, trials = x.shape[:2]
-        (matrix, *matrices), (vector, *vectors) = self.matrices.parameters(), self.vectors.parameters()
+        matrices: list[Tensor] = list(self.matrices.parameters())
+        vectors: list[Tensor] = list(self.vectors.parameters())
         # All blocks read the same features, so the first layer is one product a problem.
-        matrix, vector = matrix.flatten(1, 2), vector.flatten(1, 2)
+        matrix, vector = matrices.pop(0).flatten(1, 2), vectors.pop(0).flatten(1, 2)
         if self.activation:
             units = torch.baddbmm(vector, matrix, x.mT)
         else:

@@ -69,7 +69,9 @@ class KNN(nn.Module):
 
     def fit(self, x: Tensor, y: Tensor) -> None:
         if self.k > len(x):
-            raise InputError(f"head.k={self.k} is more than the {len(x)} training trials. Lower it.")
+            raise InputError(
+                f"head.k={self.k} is more than the {len(x)} training trials. Lower it."
+            )
         self.points, self.votes = x.detach().clone(), one_hot(y, self.votes.shape[1], x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -108,7 +110,9 @@ class SVM(nn.Module):
         self.kernel, self.degree, self.coef0 = kernel, degree, float(coef0)
         self.gamma = float(gamma or 1 / n_features)
         identity = torch.eye(n_classes)
-        sides = torch.stack([identity[i] - identity[j] for i, j in combinations(range(n_classes), 2)])
+        sides = torch.stack(
+            [identity[i] - identity[j] for i, j in combinations(range(n_classes), 2)]
+        )
         self.register_buffer("sides", sides)
         self.register_buffer("support", torch.zeros(1, n_features))
         self.register_buffer("coefficients", torch.zeros(1, len(sides)))
@@ -119,7 +123,11 @@ class SVM(nn.Module):
 
         machine = SVC(C=self.c) if self.variant == "c" else NuSVC(nu=self.nu)
         machine.set_params(
-            kernel=self.kernel, gamma=self.gamma, degree=self.degree, coef0=self.coef0, max_iter=10**6
+            kernel=self.kernel,
+            gamma=self.gamma,
+            degree=self.degree,
+            coef0=self.coef0,
+            max_iter=10**6,
         )
         try:
             machine.fit(x.detach().cpu().double().numpy(), y.cpu().numpy())

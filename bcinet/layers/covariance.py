@@ -80,7 +80,9 @@ class CSP(nn.Module):
         ]
 
     def names(self, channels: list[str], bands: list[str], classes: list[str]) -> list[str]:
-        parts = [f" part {part + 1}" for part in range(self.segments)] if self.segments > 1 else [""]
+        parts = (
+            [f" part {part + 1}" for part in range(self.segments)] if self.segments > 1 else [""]
+        )
         filters = self.filter_names(classes)
         return [f"{name}{band}{part}" for band in bands for part in parts for name in filters]
 

@@ -1,6 +1,7 @@
 """Heads that an optimizer trains: (..., trials, features) to (..., trials, classes) logits."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -57,7 +58,7 @@ class MLP(nn.Module):
         sizes = [n_features, *([hidden] if isinstance(hidden, int) else hidden)]
         generator = _generator(seed)
         self.hidden = nn.ModuleList(
-            Dense(n_in, n_out, generator) for n_in, n_out in zip(sizes, sizes[1:], strict=False)
+            Dense(n_in, n_out, generator) for n_in, n_out in pairwise(sizes)
         )
         self.output = Dense(sizes[-1], n_classes, generator)
         self.activation = activation

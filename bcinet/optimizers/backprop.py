@@ -74,7 +74,7 @@ class Backprop:
     def score_networks(
         self, networks: Sequence[Sequence[Network]], problems: Sequence[Problem]
     ) -> Tensor:
-        """Train likewise, and count the scored trials that are right: (problems, variants, epochs)."""
+        """Train likewise, and count the correct scored trials: (problems, variants, epochs)."""
         correct = torch.zeros(len(problems), len(networks[0]), self.epochs)
         for members, bank, record in self._train_banks(networks, problems):
             correct[members] = record.correct(self.epochs)[:, bank.slots].cpu()
@@ -92,7 +92,10 @@ class Backprop:
             alike[problem.x.shape[1], -(-len(problem.y) // self.batch_size)].append(number)
         trained = []
         for members in alike.values():
-            bank, stack = Bank([networks[p] for p in members]), Stack([prepared[p] for p in members])
+            bank, stack = (
+                Bank([networks[p] for p in members]),
+                Stack([prepared[p] for p in members]),
+            )
             record = train(self, bank, stack, self._optimizer(bank, networks[0][0]))
             trained.append((members, bank, record))
         return trained

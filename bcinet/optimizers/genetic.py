@@ -158,7 +158,9 @@ class _Evolution:
     def _cross(self, parents: np.ndarray, count: int) -> np.ndarray:
         mothers, fathers = parents[:count], np.roll(parents, 1, axis=0)[:count]
         crossed = self.rng.random((count, 1)) < self.options.crossover
-        return np.where(crossed & self.rng.integers(2, size=mothers.shape, dtype=bool), fathers, mothers)
+        return np.where(
+            crossed & self.rng.integers(2, size=mothers.shape, dtype=bool), fathers, mothers
+        )
 
     def _mutate(self, children: np.ndarray) -> np.ndarray:
         chosen = self.rng.random(children.shape, dtype=np.float32) < self.options.mutation

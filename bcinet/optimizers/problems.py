@@ -34,7 +34,9 @@ def split_off_validation(problem: Problem, share: float) -> Problem:
         members = order[labels == label]
         held[members[: min(max(1, round(share * len(members))), len(members) - 1)]] = True
     if not held.any():
-        raise InputError("Early stopping needs two trials of a class. Leave optimizer.patience out.")
+        raise InputError(
+            "Early stopping needs two trials of a class. Leave optimizer.patience out."
+        )
     x, y = problem.x, problem.y
     return problem._replace(x=x[~held], y=y[~held], validation=(x[held], y[held]))
 

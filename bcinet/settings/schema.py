@@ -17,7 +17,7 @@ def _section(kind: type["Section"]) -> Any:
     return field(metadata={"section": kind})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Section:
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -52,7 +52,7 @@ class Section:
         return cls(**parsed)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Part(Section):
     """A class chosen by `_target_`. Keys that bcinet does not know go to its constructor."""
 
@@ -61,7 +61,7 @@ class Part(Section):
     extra: dict[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DatasetSettings(Section):
     name: str = _key("auto", v.text)
     train: tuple[str, ...] | None = _key(None, v.several(v.text))
@@ -86,7 +86,7 @@ class DatasetSettings(Section):
     reject_above: float | None = _key(None, v.positive)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FilterSettings(Section):
     name: str = _key("auto", v.one_of("auto", "fft", "fir", "butterworth", "elliptic", "learnable"))
     order: int | None = _key(None, v.whole())
@@ -94,33 +94,33 @@ class FilterSettings(Section):
     before_cue: bool = _key(True, v.flag)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PreprocessSettings(Part):
     n_stationary: int | None = _key(None, v.whole())
     trials_per_epoch: int | None = _key(None, v.whole())
     restarts: int = _key(5, v.whole())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CSPSettings(Section):
     pairs: int | None = _key(None, v.whole())
     shrinkage: float = _key(0.001, v.fraction)
     segments: int = _key(1, v.whole())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TangentSettings(Section):
     shrinkage: float = _key(0.001, v.number(0, 1, above=True))
     delays: int | None = _key(None, v.whole())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SelectSettings(Section):
     keep: int | None = _key(None, v.whole())
     criterion: str | None = _key(None, v.one_of("fisher", "mutual_information"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HeadSettings(Part):
     activation: str = _key("tanh", v.one_of("tanh", "sigmoid", "relu"))
     shrinkage: float | None = _key(None, v.fraction)
@@ -134,7 +134,7 @@ class HeadSettings(Part):
     coef0: float = _key(0.0, v.number())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OptimizerSettings(Part):
     method: str = _key("adam", v.one_of("adam", "sgd"))
     lr: float = _key(0.01, v.positive)
@@ -155,14 +155,14 @@ class OptimizerSettings(Part):
     start: str = _key("random", v.one_of("random", "backprop"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ProtocolSettings(Section):
     name: str = _key("auto", v.one_of("auto", "holdout", "cv", "loso"))
     folds: int | None = _key(None, v.whole(2))
     trials: str = _key("train", v.one_of("train", "all"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SearchSettings(Section):
     name: str = _key("none", v.text)
     window: tuple[Interval, ...] | None = _key(None, v.intervals(v.window))
@@ -181,7 +181,7 @@ class SearchSettings(Section):
     memory_mb: int = _key(256, v.whole())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings(Section):
     dataset: DatasetSettings = _section(DatasetSettings)
     data_dir: str | None = _key(None, v.text)

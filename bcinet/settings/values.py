@@ -78,7 +78,9 @@ def several(parse: Parser) -> Parser:
     """One value or a list of them, as a tuple."""
 
     def parse_all(key: str, value: Any) -> tuple[Any, ...]:
-        if isinstance(value, str) and re.fullmatch(r"\[[^][]*,[^][]*\]|\[[^][]*[^ -~][^][]*\]", value):
+        if isinstance(value, str) and re.fullmatch(
+            r"\[[^][]*,[^][]*\]|\[[^][]*[^ -~][^][]*\]", value
+        ):
             # A list with accents reaches here as text, since Hydra cannot parse it.
             value = [item.strip("'\" ") for item in value[1:-1].split(",")]
         items = value if isinstance(value, list | tuple) else [value]

@@ -47,7 +47,9 @@ def companions(path: Path) -> list[Path]:
     """Every file that reading `path` depends on."""
     found = [path, path.with_suffix(".fdt")] if suffix(path) == ".set" else [path]
     if suffix(path) == ".vhdr":
-        names = re.findall(r"^(?:Data|Marker)File=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M)
+        names = re.findall(
+            r"^(?:Data|Marker)File=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M
+        )
         found += [path.parent / name for name in names]
     return [file for file in found + through_mne.bids_sidecars(path) if file.is_file()]
 
@@ -58,9 +60,7 @@ def read(path: Path, options: DatasetSettings) -> Recording:
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty. Copy or export it again.")
     if suffix(path) not in READERS:
-        raise InputError(
-            f"bcinet cannot read {path}. Save it as one of: {listing(READERS, 20)}."
-        )
+        raise InputError(f"bcinet cannot read {path}. Save it as one of: {listing(READERS, 20)}.")
     try:
         _check_signature(path)
         recording = READERS[suffix(path)](path, options)

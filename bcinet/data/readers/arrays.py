@@ -53,7 +53,9 @@ def read_npz(path: Path, options: DatasetSettings) -> Recording:
 
 def _find(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> dict[str, np.ndarray]:
     pattern = re.compile(rf"(.*\.)?({_NAMES[role]})", re.I)
-    return {name: value for name, value in arrays.items() if pattern.fullmatch(name) and fits(value)}
+    return {
+        name: value for name, value in arrays.items() if pattern.fullmatch(name) and fits(value)
+    }
 
 
 def _first(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> np.ndarray | None:
@@ -77,7 +79,9 @@ def _named(arrays: Arrays, name: str, key: str, path: Path) -> str:
     for candidate in arrays:
         if name in (candidate, candidate.rpartition(".")[2]):
             return candidate
-    raise InputError(f"{path} has no variable {name}, which {key} names. It has: {_catalogue(arrays)}.")
+    raise InputError(
+        f"{path} has no variable {name}, which {key} names. It has: {_catalogue(arrays)}."
+    )
 
 
 def _signal_name(arrays: Arrays, path: Path, options: DatasetSettings) -> str:
@@ -90,11 +94,14 @@ def _signal_name(arrays: Arrays, path: Path, options: DatasetSettings) -> str:
             f"It has: {_catalogue(arrays)}."
         )
     largest = max(sizes, key=sizes.__getitem__)
-    rivals = [n for n in sizes if sizes[n] > sizes[largest] / 8 and arrays[n].ndim == arrays[largest].ndim]
+    rivals = [
+        n for n in sizes if sizes[n] > sizes[largest] / 8 and arrays[n].ndim == arrays[largest].ndim
+    ]
     if "X" in rivals or len(rivals) == 1:
         return "X" if "X" in rivals else largest
     raise InputError(
-        f"{path} holds several signals: {listing(rivals)}. Choose one, like dataset.signal={largest}."
+        f"{path} holds several signals: {listing(rivals)}. Choose one, like "
+        f"dataset.signal={largest}."
     )
 
 
@@ -108,12 +115,16 @@ def _vector(value: np.ndarray) -> np.ndarray | None:
     return value if value.ndim == 1 else None
 
 
-def _labels(arrays: Arrays, lengths: set[int], path: Path, options: DatasetSettings) -> np.ndarray | None:
+def _labels(
+    arrays: Arrays, lengths: set[int], path: Path, options: DatasetSettings
+) -> np.ndarray | None:
     if options.label:
         candidates = {options.label: arrays[_named(arrays, options.label, "dataset.label", path)]}
     else:
         candidates = _find(arrays, "labels", lambda value: value.size > 1)
-        candidates = {n: v for n, v in candidates.items() if not _find({n: v}, "channels", lambda _: True)}
+        candidates = {
+            n: v for n, v in candidates.items() if not _find({n: v}, "channels", lambda _: True)
+        }
     vectors = {n: v for n, value in candidates.items() if (v := _vector(value)) is not None}
     fitting = {name: vector for name, vector in vectors.items() if len(vector) in lengths}
     if "y" in fitting or len(fitting) == 1:
@@ -132,13 +143,20 @@ def _labels(arrays: Arrays, lengths: set[int], path: Path, options: DatasetSetti
 
 
 def _arranged(
-    signal: np.ndarray, n_trials: int | None, n_channels: int | None, options: DatasetSettings, path: Path
+    signal: np.ndarray,
+    n_trials: int | None,
+    n_channels: int | None,
+    options: DatasetSettings,
+    path: Path,
 ) -> tuple[np.ndarray, str | None]:
     """The signal as ([trials,] channels, times), and what was assumed to get there."""
     wanted = ("trial", "channel", "time")[-signal.ndim :]
     if options.axes:
         if sorted(options.axes) != sorted(wanted):
-            raise InputError(f"The signal in {path} has {signal.ndim} axes. Give dataset.axes as {listing(wanted)} in its order.")
+            raise InputError(
+                f"The signal in {path} has {signal.ndim} axes. Give dataset.axes as "
+                f"{listing(wanted)} in its order."
+            )
         return signal.transpose([options.axes.index(axis) for axis in wanted]), None
     free = sorted(range(signal.ndim), key=lambda axis: signal.shape[axis])
     order = []
@@ -158,12 +176,16 @@ def _arranged(
     return signal.transpose(order), f"its axes {signal.shape} are read as {layout} (dataset.axes)"
 
 
-def from_arrays(arrays: Arrays, path: Path, options: DatasetSettings, fixed_order: bool) -> Recording:
-    """With `fixed_order`, three axes are (trials, channels, times) unless `dataset.axes` differs."""
+def from_arrays(
+    arrays: Arrays, path: Path, options: DatasetSettings, fixed_order: bool
+) -> Recording:
+    """With `fixed_order`, three axes are (trials, channels, times) by default."""
     name = _signal_name(arrays, path, options)
     signal, rest = arrays[name], {key: value for key, value in arrays.items() if key != name}
     if signal.ndim not in (2, 3) or not _is_numeric(signal):
-        raise InputError(f"{name} in {path} has the shape {signal.shape}. A signal has 2 or 3 axes of numbers.")
+        raise InputError(
+            f"{name} in {path} has the shape {signal.shape}. A signal has 2 or 3 axes of numbers."
+        )
     fixed = fixed_order and signal.ndim == 3 and not options.axes
     found = _first(rest, "channels", lambda value: value.dtype.kind in "US")
     names = None if found is None else [cues.code_text(item) for item in found.ravel()]
@@ -176,26 +198,36 @@ def from_arrays(arrays: Arrays, path: Path, options: DatasetSettings, fixed_orde
     remark = None
     if not fixed:
         n_trials = None if labels is None else len(labels)
-        signal, remark = _arranged(signal, n_trials, len(names or options.channels or ()), options, path)
+        signal, remark = _arranged(
+            signal, n_trials, len(names or options.channels or ()), options, path
+        )
     if names and len(names) != signal.shape[-2]:
         raise InputError(
             f"{path} names {len(names)} channels, but its signal {signal.shape} has "
             f"{signal.shape[-2]}. Check the names, or the order of the axes (dataset.axes)."
         )
-    recording = Recording(path, np.ascontiguousarray(signal, np.float32), _scalar(rest, "sfreq"), names)
+    recording = Recording(
+        path, np.ascontiguousarray(signal, np.float32), _scalar(rest, "sfreq"), names
+    )
     recording.tmin, recording.remarks = _scalar(rest, "tmin"), [remark] if remark else []
-    if (unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)) is not None:
+    if (
+        unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)
+    ) is not None:
         recording.unit = units.parse(cues.code_text(unit.flat[0]))
     if recording.is_cut:
         for role in ("run", "session"):
             if (groups := _first(rest, role, lambda value: value.size == len(signal))) is not None:
                 setattr(recording, role, np.unique(groups.ravel(), return_inverse=True)[1])
     if labels is not None:
-        recording.sources[options.label or "labels"] = _cues(recording, labels, positions, 0 if fixed_order else 1)
+        recording.sources[options.label or "labels"] = _cues(
+            recording, labels, positions, 0 if fixed_order else 1
+        )
     return recording
 
 
-def _cues(recording: Recording, labels: np.ndarray, positions: np.ndarray | None, base: int) -> cues.Cues:
+def _cues(
+    recording: Recording, labels: np.ndarray, positions: np.ndarray | None, base: int
+) -> cues.Cues:
     """`base` is the number of the first sample: 1 in MATLAB."""
     if recording.is_cut and len(labels) != len(recording.signal):
         raise InputError(

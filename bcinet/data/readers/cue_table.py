@@ -14,21 +14,38 @@ from bcinet.settings.schema import DatasetSettings
 
 _SECONDS = r"onset.*|time.*|sec.*|start.*"
 _SAMPLES = r"sample.*|latency|pos.*|index"
-_LABELS = ("trial_type", "label.*", "class.*", "event.*", "type", "description", "marker.*", "value", "code")
+_LABELS = (
+    "trial_type",
+    "label.*",
+    "class.*",
+    "event.*",
+    "type",
+    "description",
+    "marker.*",
+    "value",
+    "code",
+)
 
 
 def _columns(path: Path, options: DatasetSettings) -> dict[str, list[str]]:
     if path.suffix.lower() == ".mat":
         arrays = dict(matlab.flatten(matlab.load(path, options)))
-        return {name.lower(): [cues.code_text(v) for v in array.ravel()] for name, array in arrays.items()}
+        return {
+            name.lower(): [cues.code_text(v) for v in array.ravel()]
+            for name, array in arrays.items()
+        }
     table = Table.sniff(path)
     blocks = list(table.blocks(set(range(table.width))))
-    columns = [[cues.code_text(cell) for block in blocks for cell in block[i]] for i in range(table.width)]
+    columns = [
+        [cues.code_text(cell) for block in blocks for cell in block[i]] for i in range(table.width)
+    ]
     names = (table.headings() or [[]])[-1]
     if not names and re.fullmatch("|".join(_LABELS), columns[0][0].lower()):
         names, columns = [column[0] for column in columns], [column[1:] for column in columns]
     names = names if len(names) == len(columns) else [str(i) for i in range(len(columns))]
-    return {name.lower(): column for name, column in zip(names, columns, strict=True) if any(column)}
+    return {
+        name.lower(): column for name, column in zip(names, columns, strict=True) if any(column)
+    }
 
 
 def read_labels(path: Path, options: DatasetSettings) -> tuple[list[str], dict[str, list[str]]]:
@@ -43,7 +60,9 @@ def read_labels(path: Path, options: DatasetSettings) -> tuple[list[str], dict[s
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{path} could not be read as a table of cues ({error}). Check the file.") from error
+        raise InputError(
+            f"{path} could not be read as a table of cues ({error}). Check the file."
+        ) from error
 
 
 def attach(recording: Recording, path: Path, options: DatasetSettings) -> None:
@@ -64,17 +83,28 @@ def attach(recording: Recording, path: Path, options: DatasetSettings) -> None:
 
 
 def _samples(columns: dict[str, list[str]], recording: Recording, path: Path) -> np.ndarray | None:
-    named = [name for pattern in (_SECONDS, _SAMPLES, "0") for name in columns if re.fullmatch(pattern, name)]
+    named = [
+        name
+        for pattern in (_SECONDS, _SAMPLES, "0")
+        for name in columns
+        if re.fullmatch(pattern, name)
+    ]
     if not named:
         return None
     name = named[0]
     if wrong := [cell for cell in columns[name] if not is_number(cell)]:
-        raise InputError(f'In {path}, the onset "{wrong[0]}" is not a number. Give seconds or samples.')
+        raise InputError(
+            f'In {path}, the onset "{wrong[0]}" is not a number. Give seconds or samples.'
+        )
     values = np.array([cell.replace(",", ".") for cell in columns[name]], dtype=float)
     duration = recording.signal.shape[-1] / recording.rate
     if re.search(r"[(_\[ ]ms\b", name):
         return np.round(values / 1000 * recording.rate).astype(int)
-    if re.fullmatch(_SAMPLES, name) or "sample" in name or (name == "0" and np.median(values) > duration):
+    if (
+        re.fullmatch(_SAMPLES, name)
+        or "sample" in name
+        or (name == "0" and np.median(values) > duration)
+    ):
         return np.round(values).astype(int)
     if np.median(values) > duration:
         raise InputError(

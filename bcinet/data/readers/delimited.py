@@ -43,7 +43,10 @@ def _encoding(path: Path) -> str:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line.rstrip("\r\n")
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    ]
 
 
 def _is_content(line: str) -> bool:
@@ -104,7 +107,11 @@ class Table:
 
     def text_columns(self) -> set[int]:
         def mostly_text(column: int) -> bool:
-            cells = [row[column] for row in self.sample if column < len(row) and row[column] not in _MISSING]
+            cells = [
+                row[column]
+                for row in self.sample
+                if column < len(row) and row[column] not in _MISSING
+            ]
             return sum(map(is_number, cells)) <= len(cells) / 2
 
         return {column for column in range(self.width) if mostly_text(column)}
@@ -152,7 +159,9 @@ class Table:
                     f'{self.path}, line {number}, column {column.name + 1}: "{cell[:40]}" is not a '
                     "plain number. Remove the line, or save numbers without units or separators."
                 )
-        return np.array([np.nan if cell in _MISSING else cell.replace(",", ".") for cell in cells], float)
+        return np.array(
+            [np.nan if cell in _MISSING else cell.replace(",", ".") for cell in cells], float
+        )
 
 
 def _fitness(lines: list[str], delimiter: str) -> tuple[bool, float]:

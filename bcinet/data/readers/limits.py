@@ -9,7 +9,8 @@ from bcinet.settings.schema import DatasetSettings
 def check_size(samples: float, path: Path, options: DatasetSettings) -> None:
     if samples > options.max_samples:
         raise InputError(
-            f"{path} holds about {samples:.3g} samples, and the limit is {options.max_samples:.3g}. "
+            f"{path} holds about {samples:.3g} samples, and the limit is "
+            f"{options.max_samples:.3g}. "
             f"If that is right and there is memory for it ({samples * 12 / 2**30:.3g} GB), "
             "raise dataset.max_samples."
         )

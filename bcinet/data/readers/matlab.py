@@ -42,7 +42,9 @@ def check_matlab_size(path: Path, options: DatasetSettings) -> None:
             if end > length:
                 raise truncated(path, "it ends in the middle of a variable")
             if kind == _COMPRESSED:
-                size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))[1]
+                size = struct.unpack(
+                    f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8)
+                )[1]
             unpacked += size
             file.seek(end)
     check_size((unpacked or length) / 4, path, options)
@@ -52,7 +54,9 @@ def load(path: Path, options: DatasetSettings) -> dict[str, Any]:
     """The variables, with structs as dicts and cells as lists."""
     check_matlab_size(path, options)
     if is_hdf5(path):
-        content = import_extra("pymatreader", "matlab", f"Reading the v7.3 file {path}").read_mat(path)
+        content = import_extra("pymatreader", "matlab", f"Reading the v7.3 file {path}").read_mat(
+            path
+        )
     else:
         from scipy.io import loadmat
 
@@ -66,7 +70,9 @@ def flatten(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
         for key, item in value.items():
             yield from flatten(item, f"{name}.{key}" if name else key)
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        items = [dict(flatten(item, name)) for item in (value if isinstance(value, list) else value.flat)]
+        items = [
+            dict(flatten(item, name)) for item in (value if isinstance(value, list) else value.flat)
+        ]
         for key in items[0] if items else ():
             if len({item[key].shape if key in item else None for item in items}) == 1:
                 yield key, np.stack([item[key] for item in items])
@@ -77,7 +83,12 @@ def flatten(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
 def read(path: Path, options: DatasetSettings) -> Recording:
     content = load(path, options)
     runs = content.get("data")
-    if isinstance(runs, list) and runs and isinstance(runs[0], dict) and {"X", "trial", "artifacts"} <= set(runs[0]):
+    if (
+        isinstance(runs, list)
+        and runs
+        and isinstance(runs[0], dict)
+        and {"X", "trial", "artifacts"} <= set(runs[0])
+    ):
         raise InputError(
             f"{path} is in the BNCI layout, which does not say when the cue came. Put it in a "
             "folder bci4_2a or bci4_2b inside data_dir, and use dataset=bci4_2a or dataset=bci4_2b."

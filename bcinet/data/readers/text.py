@@ -13,9 +13,13 @@ from bcinet.data.recording import Recording
 from bcinet.errors import InputError
 from bcinet.settings.schema import DatasetSettings
 
-_RATE = re.compile(r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\D{0,12}(\d+(?:\.\d+)?)", re.I)
+_RATE = re.compile(
+    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\D{0,12}(\d+(?:\.\d+)?)", re.I
+)
 _UNIT = re.compile(r"(.+?)[\s_]*[(\[_ ]\s*([mnuµμ]?V|\w+volts?)\s*[)\]]?", re.I)
-_LABEL = re.compile(r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I)
+_LABEL = re.compile(
+    r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I
+)
 _TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
 _TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
 # BrainFlow writes no header. By a board's number of columns: its EEG columns.
@@ -36,7 +40,9 @@ def _brainflow_names(table: Table) -> list[str] | None:
 def _header(table: Table) -> tuple[list[str] | None, str]:
     """The columns' names, and the signal's unit."""
     headings, stated = table.headings(), []
-    if len(headings) > 1 and any(units.parse(cell.strip("()[]")) != units.UNKNOWN for cell in headings[-1]):
+    if len(headings) > 1 and any(
+        units.parse(cell.strip("()[]")) != units.UNKNOWN for cell in headings[-1]
+    ):
         stated = [cell.strip("()[]") for cell in headings.pop()]
     if not headings:
         names = _brainflow_names(table)
@@ -47,7 +53,9 @@ def _header(table: Table) -> tuple[list[str] | None, str]:
     stated += ["uV"] * any("OpenBCI" in line for line in table.above)
     names += [""] * (table.width - len(names))
     known = [unit for unit in map(units.parse, stated) if unit != units.UNKNOWN]
-    return [name or f"unnamed {i + 1}" for i, name in enumerate(names)], (known or [units.UNKNOWN])[0]
+    return [name or f"unnamed {i + 1}" for i, name in enumerate(names)], (known or [units.UNKNOWN])[
+        0
+    ]
 
 
 def _rate(times: np.ndarray) -> tuple[float, float] | None:
@@ -80,7 +88,9 @@ def read(path: Path, options: DatasetSettings) -> Recording:
     timed = [i for i, name in enumerate(names) if _TIME.search(name) and i not in textual]
     signals = [i for i in range(table.width) if i not in {*textual, *timed, trial}]
     if not signals:
-        raise InputError(f"{path} has no column of numbers that could be a channel. Check the file.")
+        raise InputError(
+            f"{path} has no column of numbers that could be a channel. Check the file."
+        )
 
     exact = [*textual, *timed, *([trial] if trial is not None else []), signals[0]]
     pieces, kept = [], []
@@ -100,12 +110,15 @@ def read(path: Path, options: DatasetSettings) -> Recording:
         recording.remarks.append(f"its rate of {timing[0]:g} Hz comes from its column of times")
 
     labelled = sorted(
-        (i for i in textual if not _TIME.search(names[i])), key=lambda i: not _LABEL.search(names[i])
+        (i for i in textual if not _TIME.search(names[i])),
+        key=lambda i: not _LABEL.search(names[i]),
     )
     numbers = None if trial is None else columns[trial]
     recording.sources = {names[i]: cues.from_column(columns[i], numbers) for i in labelled}
     if numbers is not None and timing:
-        _fold_trials(recording, columns[clocks[0]] / timing[1], {names[i]: columns[i] for i in labelled})
+        _fold_trials(
+            recording, columns[clocks[0]] / timing[1], {names[i]: columns[i] for i in labelled}
+        )
     return recording
 
 
@@ -116,7 +129,10 @@ def _fold_trials(recording: Recording, seconds: np.ndarray, labels: dict[str, np
     if len(starts) < 2 or len(lengths) > 1:
         return
     folded = recording.signal.reshape(len(recording.signal), len(starts), -1)
-    recording.signal, recording.tmin = np.ascontiguousarray(folded.swapaxes(0, 1)), float(seconds[0])
+    recording.signal, recording.tmin = (
+        np.ascontiguousarray(folded.swapaxes(0, 1)),
+        float(seconds[0]),
+    )
     recording.sources = {
         name: cues.Cues([cues.code_text(value) for value in column[starts]])
         for name, column in labels.items()

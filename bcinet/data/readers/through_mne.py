@@ -51,7 +51,10 @@ def read(path: Path, options: DatasetSettings) -> Recording:
         for sign, evidence in _TRUNCATION_WARNINGS.items():
             if sign in str(warning.message) and kind not in (".edf", ".bdf", ".gdf", ".set"):
                 raise truncated(path, evidence)
-    if units.level(recording.signal[..., _eeg_rows(recording), :], recording.rate) > _IMPOSSIBLE_VOLTS:
+    if (
+        units.level(recording.signal[..., _eeg_rows(recording), :], recording.rate)
+        > _IMPOSSIBLE_VOLTS
+    ):
         recording.unit = _gdf_unit(path) if kind == ".gdf" else units.UNKNOWN
     return recording
 
@@ -86,7 +89,10 @@ def from_mne(source: Any, path: Path, options: DatasetSettings) -> Recording:
     """A recording from an `mne.io.Raw` or `mne.Epochs`."""
     names, types = source.ch_names, source.get_channel_types()
     is_cut = hasattr(source, "events")
-    shape = (len(source.events),) * is_cut + (len(names), len(source.times) if is_cut else source.n_times)
+    shape = (len(source.events),) * is_cut + (
+        len(names),
+        len(source.times) if is_cut else source.n_times,
+    )
     check_size(float(np.prod(shape, dtype=float)), path, options)
     signals = {"eeg", "csd", "ecog", "seeg"} & set(types) or {"misc"}
     others = {
@@ -117,7 +123,9 @@ def _fill_continuous(recording: Recording, raw: Any) -> None:
     notes = raw.annotations
     onsets = notes.onset - raw.first_time
     codes = [cues.code_text(description) for description in notes.description]
-    recording.sources["annotations"] = cues.Cues(codes, np.round(onsets * recording.rate).astype(int))
+    recording.sources["annotations"] = cues.Cues(
+        codes, np.round(onsets * recording.rate).astype(int)
+    )
     recording.bad_spans = [
         (onset, onset + duration)
         for onset, duration, code in zip(onsets, notes.duration, codes, strict=True)

@@ -41,7 +41,9 @@ def _eeg_stream(streams: list[dict[str, Any]], path: Path, wanted: str | None) -
         and isinstance(stream["time_series"], np.ndarray)
         and len(stream["time_stamps"]) > 1
     }
-    typed = [name for name, s in sampled.items() if _field(s["info"], "type").lower() in ("eeg", "exg")]
+    typed = [
+        name for name, s in sampled.items() if _field(s["info"], "type").lower() in ("eeg", "exg")
+    ]
     choices = [name for name in sampled if name == wanted] if wanted else typed or list(sampled)
     if len(choices) != 1:
         raise InputError(

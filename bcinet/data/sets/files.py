@@ -34,7 +34,9 @@ class Files(DataSet):
     def subjects(self) -> list[str]:
         found = paths.find_subjects(self._patterns())
         if not found and any(paths.SUBJECT in pattern for pattern in self._patterns()):
-            raise InputError(f"dataset.train={listing(self._patterns())} matches no file. Check the path.")
+            raise InputError(
+                f"dataset.train={listing(self._patterns())} matches no file. Check the path."
+            )
         return found or ["1"]
 
     def resolve(self, subject: str | None) -> str:
@@ -51,7 +53,12 @@ class Files(DataSet):
     def inputs(self, subject: str) -> list[Path]:
         self._patterns()
         keys = ("train", "test", "train_cues", "test_cues")
-        return [f for key in keys for path in self._files(key, subject) for f in readers.companions(path)]
+        return [
+            f
+            for key in keys
+            for path in self._files(key, subject)
+            for f in readers.companions(path)
+        ]
 
     def _open(self, part: str, subject: str) -> list[Recording]:
         signals, tables = self._files(part, subject), self._files(f"{part}_cues", subject)
@@ -70,9 +77,9 @@ class Files(DataSet):
         train, test = self._open("train", subject), self._open("test", subject)
         found = [recording.cues(events) for recording in train]
         classes = cues.choose_classes(found, events, listing(r.path for r in train))
-        if ignored := [code for part in found for code in part.codes if code not in classes]:
-            if not events and not set(classes.values()) <= set(cues.GRAZ_CLASSES.values()):
-                note(f"Cues: {listing(classes)}. Other events: {cues.counted(ignored)} (dataset.events).")
+        ignored = [code for part in found for code in part.codes if code not in classes]
+        if ignored and not events and not cues.are_graz(classes):
+            note(f"Cues: {listing(classes)}. Left out: {cues.counted(ignored)} (dataset.events).")
         # A test file may spell its codes otherwise, or hold a class that training lacks.
         codes = [recording.cues(events) for recording in test]
         own = cues.mapped([c for part in codes for c in part.codes], events or classes)
@@ -108,7 +115,9 @@ def cut_recordings(
                 f"The cues in {recording.path} come {spacing:.2g} s apart, too close for imagery. "
                 f"Its events: {cues.counted(found.codes)}. Name the true cues with dataset.events."
             )
-        trials = cut(recording, found, classes, (max(reach.low, -spacing), min(reach.high, spacing)))
+        trials = cut(
+            recording, found, classes, (max(reach.low, -spacing), min(reach.high, spacing))
+        )
         parts.append(trials if recording.is_cut else _blocks_as_runs(trials))
         names.append(str(recording.path))
     if not parts:

@@ -72,6 +72,8 @@ class CompetitionIIIb(PublishedSet):
         if len(labels) == len(trials):
             labels = [label for label, wanted in zip(labels, hidden, strict=True) if wanted]
         if len(labels) != hidden.sum() or not set(labels) <= {"1", "2"}:
-            raise damaged(label_file, f"it does not label the {hidden.sum()} hidden cues ({cues.HIDDEN_CUE})")
+            raise damaged(
+                label_file, f"it does not label the {hidden.sum()} hidden cues ({cues.HIDDEN_CUE})"
+            )
         test = replace(trials.take(hidden), y=np.array(labels, dtype=np.int64) - 1)
         return Split(trials.take(~hidden), test)

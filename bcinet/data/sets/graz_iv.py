@@ -88,7 +88,9 @@ class _CompetitionIV(PublishedSet):
         if part == "E":
             label_file = self._label_file(path)
             (labels,) = graz.load_variables(label_file, self.options, "classlabel")
-            found = cues.reveal(found, [cues.code_text(y) for y in np.ravel(labels)], str(label_file))
+            found = cues.reveal(
+                found, [cues.code_text(y) for y in np.ravel(labels)], str(label_file)
+            )
         return cut(recording, found, self.classes, self.extent)
 
     def _from_bnci(self, path: Path) -> list[Trials]:
@@ -103,7 +105,9 @@ class _CompetitionIV(PublishedSet):
     def _bnci_run(self, path: Path, run: dict[str, Any]) -> Trials:
         signal = run["X"].T[np.arange(len(self.channels))].astype(np.float32)
         recording = Recording(path, signal, float(run["fs"]), list(self.channels), "uV")
-        samples = np.atleast_1d(run["trial"]).astype(int) - 1 + round(self.cue_delay * recording.rate)
+        samples = (
+            np.atleast_1d(run["trial"]).astype(int) - 1 + round(self.cue_delay * recording.rate)
+        )
         codes = [str(768 + int(label)) for label in np.atleast_1d(run["y"])]
         trials = cut(recording, cues.Cues(codes, samples), self.classes, self.extent)
         flagged = np.atleast_1d(run.get("artifacts", [])).astype(bool)

@@ -55,17 +55,31 @@ class Moabb(DataSet):
     def load(self, subject: str, reach: Interval) -> Split:
         import mne
 
-        with warnings.catch_warnings(), mne.use_log_level("ERROR"), contextlib.redirect_stdout(io.StringIO()):
+        with (
+            warnings.catch_warnings(),
+            mne.use_log_level("ERROR"),
+            contextlib.redirect_stdout(io.StringIO()),
+        ):
             warnings.simplefilter("ignore")
             try:
                 sessions = self._source.get_data([int(subject)])[int(subject)]
             except OSError as error:
-                raise InputError(f"MOABB could not fetch subject {subject} ({error}). Check the connection.") from error
-            runs = [(day, raw) for day, session in enumerate(sessions.values()) for raw in session.values()]
+                raise InputError(
+                    f"MOABB could not fetch subject {subject} ({error}). Check the connection."
+                ) from error
+            runs = [
+                (day, raw)
+                for day, session in enumerate(sessions.values())
+                for raw in session.values()
+            ]
             parts = [self._cut(raw, day) for day, raw in runs]
         parts = align(parts, [f"run {number + 1}" for number in range(len(parts))])
-        last = [part for part, (day, _) in zip(parts, runs, strict=True) if 0 < day == len(sessions) - 1]
-        return Split(concatenate(parts[: len(parts) - len(last)]), concatenate(last) if last else None)
+        last = [
+            part for part, (day, _) in zip(parts, runs, strict=True) if 0 < day == len(sessions) - 1
+        ]
+        return Split(
+            concatenate(parts[: len(parts) - len(last)]), concatenate(last) if last else None
+        )
 
     def _cut(self, raw: Any, day: int) -> Trials:
         recording = from_mne(raw, Path(str(self.options.moabb)), self.options)

@@ -30,13 +30,19 @@ def find_subjects(patterns: Sequence[str]) -> list[str]:
     found: set[str] = set()
     for pattern in patterns:
         if SUBJECT in pattern:
-            parts = [re.escape(part) for part in Path(pattern).expanduser().as_posix().split(SUBJECT)]
+            parts = [
+                re.escape(part) for part in Path(pattern).expanduser().as_posix().split(SUBJECT)
+            ]
             regex = parts[0] + "(?P<subject>[^/]+?)" + "(?P=subject)".join(parts[1:])
-            regex = regex.replace(r"\*\*/", "(?:.*/)?").replace(r"\*", "[^/]*").replace(r"\?", "[^/]")
+            regex = (
+                regex.replace(r"\*\*/", "(?:.*/)?").replace(r"\*", "[^/]*").replace(r"\?", "[^/]")
+            )
             paths = _matches(pattern.replace(SUBJECT, "*"))
             # Brackets are a set to a glob, unless the names that exist hold them.
             for spelled in (regex, regex.replace(r"\[", "[").replace(r"\]", "]")):
-                if matches := [m for path in paths if (m := re.fullmatch(spelled, path.as_posix()))]:
+                if matches := [
+                    m for path in paths if (m := re.fullmatch(spelled, path.as_posix()))
+                ]:
                     found |= {match["subject"] for match in matches}
                     break
         for root in filter(is_bids, _matches(pattern)):

@@ -19,7 +19,14 @@ from bcinet.settings import Interval
 URL = "https://physionet.org/files/eegmmidb/1.0.0"
 _ONE_SIDE = {"T1": "left_hand", "T2": "right_hand"}
 _BOTH_SIDES = {"T1": "hands", "T2": "feet"}
-_RUNS = {4: _ONE_SIDE, 6: _BOTH_SIDES, 8: _ONE_SIDE, 10: _BOTH_SIDES, 12: _ONE_SIDE, 14: _BOTH_SIDES}
+_RUNS = {
+    4: _ONE_SIDE,
+    6: _BOTH_SIDES,
+    8: _ONE_SIDE,
+    10: _BOTH_SIDES,
+    12: _ONE_SIDE,
+    14: _BOTH_SIDES,
+}
 _IMAGERY = (*_ONE_SIDE.values(), *_BOTH_SIDES.values())
 
 
@@ -27,7 +34,7 @@ _IMAGERY = (*_ONE_SIDE.values(), *_BOTH_SIDES.values())
 def _hashes() -> dict[str, str]:
     listed = files("mne").joinpath("data", "eegbci_checksums.txt")
     lines = listed.read_text().splitlines() if listed.is_file() else []
-    return {name: digest for name, digest in map(str.split, filter(None, lines))}
+    return dict(line.split() for line in lines if line)
 
 
 class PhysioNet(PublishedSet):

@@ -14,7 +14,7 @@ from bcinet.settings import Interval
 SFREQ, TMIN, N_TIMES = 250.0, -1.0, 1500
 RUNS, TRIALS_A_RUN = 6, 48
 # For subjects 1 to 9: the share of a rhythm's amplitude that imagery takes away.
-DESYNCHRONISATION = (0.36, 0.12, 0.42, 0.22, 0.05, 0.16, 0.30, 0.50, 0.33)
+DESYNCHRONISATION = (0.40, 0.15, 0.45, 0.25, 0.05, 0.20, 0.33, 0.65, 0.36)
 GAMMA_SUBJECTS = (2, 3, 4)
 _ROWS = (1, 5, 7, 5, 3, 1)
 _POSITIONS = np.array([(x - (n - 1) / 2, row) for row, n in enumerate(_ROWS) for x in range(n)])
@@ -63,9 +63,13 @@ def simulate(subject: int, day: int) -> Trials:
     imagery = np.clip((seconds - 0.3) / 0.4, 0, 1) * np.clip((4.3 - seconds) / 0.5, 0, 1)
     effort = (y[:, None] == np.arange(n_classes)) * rng.uniform(0.5, 1.5, (len(y), 1))
     change = (truth.desynchronisation * effort[..., None] * imagery).astype(np.float32)
-    rhythms = [(truth.mu, 1.0, 5.0, -1), (truth.beta, 2.5, 3.0, -1)]
-    rhythms += [(truth.gamma, 2.5, 2.0, 2)] if truth.gamma else []
+    rhythms: list[tuple[float, float, float, float]] = [
+        (truth.mu, 1.0, 7.0, -1),
+        (truth.beta, 2.5, 5.0, -1),
+    ]
+    rhythms += [(truth.gamma, 2.5, 2.0, 0.7)] if truth.gamma else []
     motor = np.zeros_like(change)
+    # Centre and width in Hz, microvolts, and how imagery changes the amplitude.
     for centre, width, microvolts, direction in rhythms:
         wave = _noise(rng, effort.shape, np.exp(-((hertz - centre) ** 2) / (2 * width**2)))
         size = microvolts * rng.lognormal(0, 0.12, (*effort.shape, 1))
@@ -75,7 +79,7 @@ def simulate(subject: int, day: int) -> Trials:
     background = _noise(rng, (len(y), n_channels), one_over_f)
     background *= rng.lognormal(0, 0.15, (len(y), n_channels, 1)).astype(np.float32)
     places = _POSITIONS + anatomy.normal(0, 0.4, _POSITIONS.shape)
-    mixing = 3 * _spread(places, 1.1).T + 3 * np.eye(n_channels)
+    mixing = 3 * _spread(places, 1.1).T + 1.5 * np.eye(n_channels)
     # Each day the cap sits a little differently, and each electrode's gain differs.
     drift = np.diag(rng.lognormal(0, 0.05, n_channels)) + rng.normal(0, 0.015, mixing.shape)
     x = (drift @ mixing).astype(np.float32) @ background

@@ -1,0 +1,43 @@
+"""Options that say how to read a file, shared by bcinet-inspect and bcinet-predict."""
+
+import argparse
+from pathlib import Path
+
+from bcinet.data.opening import open_recording
+from bcinet.data.recording import Recording
+from bcinet.settings import compose
+from bcinet.settings.schema import DatasetSettings
+
+_OPTIONS = {
+    "events": (str, "the cues' codes and their classes: T1:left,T2:right"),
+    "sfreq": (float, "samples a second, if the file does not say"),
+    "tmin": (float, "a cut trial's first sample, in seconds from the cue"),
+    "unit": (str, "V, mV or uV, if the file does not say"),
+    "channels": (str, "names for unnamed channels, or the ones to use: C3,Cz,C4"),
+    "signal": (str, "the variable or stream that holds the EEG"),
+    "label": (str, "the variable, column, channel or stream that holds the cues"),
+    "axes": (str, "the signal's axes in a MATLAB file: time,channel,trial"),
+    "max_samples": (int, "the largest file to read, in samples over all channels"),
+}
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file (as bcinet-train's dataset keys)")
+    for name, (kind, text) in _OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", type=kind, help=text)
+    group.add_argument(
+        "--cues", type=Path, help="a table of onsets and labels, or a file of true labels"
+    )
+
+
+def given_keys(parsed: argparse.Namespace) -> dict[str, object]:
+    given = {name: value for name in _OPTIONS if (value := getattr(parsed, name)) is not None}
+    lists = {
+        name: given[name].strip("[]").split(",") for name in ("channels", "axes") if name in given
+    }
+    return {f"dataset.{name}": value for name, value in (given | lists).items()}
+
+
+def open_file(path: Path, parsed: argparse.Namespace) -> tuple[Recording, DatasetSettings]:
+    options = compose(given_keys(parsed)).dataset
+    return open_recording(path, options, parsed.cues), options

@@ -1,0 +1,122 @@
+"""bcinet-inspect: show what a recording holds, and the command that trains on it."""
+
+import argparse
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from bcinet.cli import arguments, terminal
+from bcinet.cli.file_options import add_file_options, given_keys, open_file
+from bcinet.data.cues import natural_order
+from bcinet.data.inspection import advise, signal_warnings
+from bcinet.data.recording import Recording
+from bcinet.data.sets import paths
+from bcinet.errors import listing
+
+_MOST_EVENTS = 30
+
+
+def _value(value: Any) -> str:
+    """A value as Hydra reads it back."""
+    if isinstance(value, list):
+        return f"[{','.join(map(_value, value))}]"
+    if isinstance(value, dict):
+        texts = [
+            f'"{text}"' if re.search(r"[,:{}]", text) else text
+            for pair in value.items()
+            for text in pair
+        ]
+        pairs = (
+            "{"
+            + ",".join(f"{code}:{name}" for code, name in zip(texts[::2], texts[1::2], strict=True))
+            + "}"
+        )
+        return pairs if re.fullmatch(r"[\w{}:,]+", pairs, re.A) else arguments.quoted(pairs)
+    text = f"{value:.10g}" if isinstance(value, float) else str(value)
+    return (
+        text
+        if re.fullmatch(r"[\w./-]+", text, re.A)
+        else arguments.quoted(text.replace("${", "\\${"))
+    )
+
+
+def _facts(recording: Recording) -> list[tuple[str, str]]:
+    samples = recording.signal.shape[-1]
+    length = f"{samples} samples" + (
+        f", {samples / recording.rate:.5g} s" if recording.sfreq else ""
+    )
+    if recording.is_cut:
+        length = f"{len(recording.signal)} trials of {length}, from {recording.tmin or 0:g} s"
+    unnamed = " (unnamed: dataset.channels names them)" * (recording.channels is None)
+    return [
+        ("EEG channels", f"{len(recording.names)}: {listing(recording.names, 300)}{unnamed}"),
+        ("Not used", listing((f"{name} ({kind})" for name, kind in recording.others.items()), 40)),
+        ("Rate", f"{recording.rate:g} Hz" if recording.sfreq else "not stated"),
+        ("Unit", recording.unit),
+        ("Length", length),
+    ]
+
+
+def _show_events(recording: Recording, chosen: object, classes: dict[str, str]) -> None:
+    rows = []
+    for name, source in recording.sources.items():
+        counts = Counter(source.codes)
+        codes = sorted(counts, key=lambda code: (code not in classes, natural_order(code)))
+        rows += [
+            [name, code[:60], counts[code], classes.get(code, "") * (source is chosen)]
+            for code in codes[:_MOST_EVENTS]
+        ]
+        rows += [[name, f"and {len(codes) - _MOST_EVENTS} more", "", ""]] * (
+            len(codes) > _MOST_EVENTS
+        )
+    terminal.say()
+    if rows:
+        terminal.show_table(["source", "event", "count", "class"], rows)
+    else:
+        terminal.say("No events.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="bcinet-inspect", description=__doc__)
+    parser.add_argument("file", type=Path, metavar="FILE", help="a recording, or a folder of them")
+    add_file_options(parser)
+    parsed = parser.parse_args()
+    with terminal.command():
+        path = parsed.file
+        if path.is_dir():
+            subjects = paths.find_subjects([str(path)])
+            files = paths.expand([str(path)], (subjects or [""])[0], "FILE")
+            terminal.say(
+                f"Subjects: {listing(subjects)}. Showing the first of {len(files)} recordings."
+            )
+            path = files[0]
+        recording, options = open_file(path, parsed)
+        terminal.say(str(path), "bold")
+        for name, value in _facts(recording):
+            terminal.say(f"  {name + ':':<14}{value}")
+        classes, advice = advise(recording, options)
+        _show_events(recording, recording.cues(options.events), classes)
+        terminal.say()
+        for warning in [*recording.remarks, *signal_warnings(recording)]:
+            terminal.say(f"Note: {warning}.", "yellow")
+        for obstacle in advice.obstacles:
+            terminal.say(f"Missing: {obstacle}", "red")
+
+        keys = {
+            "dataset": "files",
+            "dataset.train": parsed.file,
+            **given_keys(parsed),
+            **advice.keys,
+        }
+        keys |= {"dataset.train_cues": parsed.cues} if parsed.cues else {}
+        if options.events:
+            keys["dataset.events"] = options.events
+        program = ["python", "train.py"] if Path("train.py").is_file() else ["bcinet-train"]
+        terminal.say("\nWith that settled, train with:" if advice.obstacles else "\nTrain with:")
+        terminal.say(
+            "  "
+            + terminal.shell_command(
+                [*program, *(f"{key}={_value(value)}" for key, value in keys.items())]
+            )
+        )

@@ -1,0 +1,49 @@
+"""bcinet-report: rebuild the summary and the page of any folder of runs."""
+
+import argparse
+from pathlib import Path
+
+from bcinet.cli import terminal
+from bcinet.report import stored
+from bcinet.report.sweep import read_sweep
+from bcinet.storage import staged_folder
+
+_MOST_COLUMNS = 5
+
+
+def summarise(folder: Path, page: bool = True) -> int:
+    """Print a folder's table, and write its summary and page. Returns how many jobs failed."""
+    from bcinet.report.run_page import write_run_page
+    from bcinet.report.sweep_page import accuracy_table, write_sweep_page
+
+    sweep = read_sweep(folder)
+    alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.failed
+    with staged_folder(folder) as stage:
+        sweep.write_summary(stage / stored.SUMMARY)
+        if page and alone:
+            write_run_page(sweep.runs[0].record, folder, stage)
+        elif page:
+            write_sweep_page(sweep, stage)
+
+    table = accuracy_table(sweep)
+    grid = [list(table.columns), *([table.text(value) for value in row] for row in table.rows)]
+    if len(table.columns) > _MOST_COLUMNS and len(table.rows) < len(table.columns):
+        grid = [list(column) for column in zip(*grid, strict=True)]
+    simulated = any(run.record["simulated"] for run in sweep.finished)
+    terminal.say("\nAccuracy (%)" + " on SIMULATED data" * simulated, "bold")
+    terminal.show_table(grid[0], grid[1:])
+    if sweep.failed:
+        terminal.complain(
+            f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed. {stored.SUMMARY} says why."
+        )
+    terminal.say(f"\nWrote {stored.SUMMARY}{f' and {stored.PAGE}' * page} in {folder}")
+    return len(sweep.failed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="bcinet-report", description=__doc__)
+    parser.add_argument(
+        "folder", type=Path, metavar="DIR", help="a run, a sweep, or any folder above them"
+    )
+    with terminal.command():
+        summarise(parser.parse_args().folder)

@@ -1,0 +1,53 @@
+"""bcinet-reproduce: recompute a paper's tables and figures."""
+
+import argparse
+from datetime import datetime
+from importlib import import_module
+from pathlib import Path
+
+from bcinet.cli import arguments, terminal
+from bcinet.cli.notices import fallback_notice
+from bcinet.settings import compose, values
+
+PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="bcinet-reproduce", description=__doc__)
+    parser.add_argument("name", metavar="NAME", help=", ".join(PAPERS))
+    parser.add_argument(
+        "keys",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="as for bcinet-train; subject=1,2 picks subjects (default: all)",
+    )
+    parser.add_argument("-o", "--output", type=Path, help="the folder to write into")
+    parsed = parser.parse_intermixed_args()
+    with terminal.command():
+        name = values.one_of(*PAPERS)("NAME", parsed.name)
+        keys = arguments.as_dict(parsed.keys)
+        stamp = Path("outputs") / f"{name}-{datetime.now():%Y-%m-%d-%H-%M-%S}"
+        folder = Path(keys.pop("hydra.run.dir", None) or parsed.output or stamp)
+        subjects = values.several(values.text)("subject", keys.pop("subject", "all"))
+        settings = compose(keys | {"experiment": name})
+        if notice := fallback_notice(settings):
+            terminal.say(notice, "bold yellow")
+
+        from bcinet.report.page import Table
+        from bcinet.reproduce.study import Paper
+
+        paper = Paper.load(name, settings, subjects)
+        sections = import_module(f"bcinet.reproduce.{name}").study(paper)
+        paper.write(
+            sections, folder, terminal.shell_command(["bcinet-reproduce", name, *parsed.keys])
+        )
+        table = next(
+            item for section in sections for item in section.items if isinstance(item, Table)
+        )
+        terminal.say(f"\n{table.title}", "bold")
+        terminal.show_table(
+            table.columns, [[table.text(value) for value in row] for row in table.rows]
+        )
+        terminal.say(f"\nWrote report.html, with every table and figure beside it, in {folder}")
+        if notice:
+            terminal.say(notice, "bold yellow")

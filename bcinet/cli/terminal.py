@@ -1,0 +1,161 @@
+"""What the commands print, and how they end."""
+
+import logging
+import os
+import re
+import shlex
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from bcinet import progress
+from bcinet.errors import InputError
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def _console(stderr: bool = False) -> Console:
+    # Names are the user's, so nothing in them is markup.
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+_out = _console()
+
+
+def _text(value: Any) -> Text:
+    return Text(_CONTROL.sub(" ", str(value)))
+
+
+def say(message: str = "", style: str | None = None) -> None:
+    _out.print(_text(message), style=style, soft_wrap=True)
+
+
+def complain(message: str) -> None:
+    _console(stderr=True).print(_text(f"Error: {message}"), style="red", soft_wrap=True)
+
+
+def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in columns:
+        table.add_column(_text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*map(_text, row))
+    (_out if _out.is_terminal else Console(width=200)).print(table)
+
+
+def show_scores(results: dict[str, Any]) -> None:
+    low, high = results["accuracy_interval"]
+    rates = [results["roc_auc"], results["false_positive_rate"]]
+    row = [
+        f"{results['accuracy']:.1%}",
+        f"{low:.1%}-{high:.1%}",
+        f"{results['chance']:.1%} (luck: {results['chance_limit']:.1%})",
+        f"{results['kappa']:.3f}",
+        *("-" if rate is None else f"{rate:.3f}" for rate in rates),
+        results["n_test"],
+    ]
+    show_table(
+        ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"], [row]
+    )
+
+
+def shell_command(words: Sequence[str]) -> str:
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+class _Notes(logging.Handler):
+    """Prints each note once, however many folds repeat it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() not in self.seen:
+            self.seen.add(record.getMessage())
+            say(f"Note: {record.getMessage()}", "yellow")
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show bcinet's notes and progress bars, and none of the libraries' warnings."""
+    if progress.logger.handlers:
+        yield
+        return
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    bars = Progress(
+        *columns, console=_out, transient=True, redirect_stdout=False, redirect_stderr=False
+    )
+
+    @contextmanager
+    def bar(description: str, total: int) -> Iterator[progress.Advance]:
+        task = bars.add_task(description, total=total)
+        if _out.is_terminal:
+            bars.start()
+        try:
+            yield lambda done: bars.advance(task, done)
+        finally:
+            bars.remove_task(task)
+            if _out.is_terminal and not bars.tasks:
+                bars.stop()
+
+    handler, logger = _Notes(), progress.logger
+    before = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.propagate = False
+    logger.setLevel(logging.INFO)
+    try:
+        with progress.listening(bar), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(before[0])
+        logger.propagate = before[1]
+
+
+@contextmanager
+def command() -> Iterator[None]:
+    """A command's body: bad input ends it with one message and a non-zero status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with reporting():
+            yield
+    except (InputError, OSError, MemoryError) as error:
+        complain(explain(error))
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        complain("Stopped. Finished results are kept.")
+        raise SystemExit(130) from None
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return (
+            f"{error.filename or 'A file'}: {error.strerror}. Check the path, its permissions and "
+            "the free space."
+        )
+    if isinstance(error, MemoryError):
+        return (
+            "Out of memory. Use fewer channels (dataset.channels), or a lower rate "
+            "(dataset.resample)."
+        )
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,75 @@
+"""bcinet-train: the Hydra app."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from bcinet.cli import arguments, terminal
+from bcinet.cli.sweep import SweepWatcher
+from bcinet.data.sets.paths import SUBJECT
+from bcinet.settings import Settings
+
+_PLACEHOLDER = "\0subject"
+_PATH_KEYS = ("train", "test", "train_cues", "test_cues")
+
+
+def plain_config(config: DictConfig) -> dict[str, Any]:
+    """The resolved config, in which data paths still say ${subject}: bcinet expands that itself."""
+    resolved: Any = OmegaConf.to_container(config, resolve=True)
+    held = OmegaConf.merge(config, {"subject": _PLACEHOLDER})
+    for key in _PATH_KEYS:
+        value = OmegaConf.select(held, f"dataset.{key}")
+        if isinstance(value, str):
+            resolved["dataset"][key] = value.replace(_PLACEHOLDER, SUBJECT)
+        elif OmegaConf.is_list(value):
+            resolved["dataset"][key] = [str(item).replace(_PLACEHOLDER, SUBJECT) for item in value]
+    return resolved
+
+
+def job(config: DictConfig) -> None:
+    # Torch loads only now, so that --help and a misspelt key answer at once.
+    from bcinet.cli import jobs
+
+    run = HydraConfig.get()
+    folder, overrides = Path(run.runtime.output_dir), list(run.overrides.task)
+    if run.mode == RunMode.MULTIRUN:
+        with terminal.reporting():
+            jobs.sweep_job(plain_config(config), overrides, folder, shares_cores=_shares_cores(run))
+    else:
+        with terminal.command():
+            jobs.single_job(plain_config(config), overrides, folder)
+
+
+def _shares_cores(run: Any) -> bool:
+    """Whether other jobs run beside this one, on cores that no scheduler has divided."""
+    return "joblib" in run.launcher._target_.lower() or run.launcher._target_.endswith(
+        "LocalLauncher"
+    )
+
+
+def main() -> None:
+    ConfigStore.instance().store(name="schema", node=Settings.defaults())
+    typed, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
+    # Hydra then raises its errors, where it would print them with its own advice.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    SweepWatcher.forget()
+    with terminal.command():
+        try:
+            sys.argv[1:] = arguments.prepare(typed)
+            hydra.main(config_path="../conf", config_name="config", version_base="1.3")(job)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise arguments.reword(error) from error
+        finally:
+            sys.argv[1:] = typed
+            if full_error is None:
+                del os.environ["HYDRA_FULL_ERROR"]
+        SweepWatcher.finish()

@@ -1,0 +1,1 @@
+"""Exporting decoders, and putting them to use."""

@@ -1,0 +1,113 @@
+"""Decoding a recording with a saved decoder: at its cues, or in sliding windows."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bcinet.data import align, cues, screening, units
+from bcinet.data.recording import Recording, cut
+from bcinet.data.trials import Trials
+from bcinet.deploy.saved import SavedDecoder
+from bcinet.deploy.stream import Decision, StreamingDecoder
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
+
+_TRIALS_AT_ONCE = 64
+_SAMPLES_AT_ONCE = 2**14
+
+
+def conform(recording: Recording, metadata: dict[str, Any]) -> None:
+    """Give the recording the decoder's channels and unit, in place."""
+    where, wanted = str(recording.path), metadata["channels"]
+    remedy = (
+        "Use a recording with the decoder's channels, or train on the shared ones "
+        "(dataset.channels)."
+    )
+    recording.keep_channels(align.channel_positions(wanted, recording.names, where, remedy))
+    found = units.level(recording.signal, recording.rate)
+    factor = units.conversion(recording.unit, found, metadata["unit"], metadata["level"], where)
+    recording.signal = recording.signal * np.float32(factor)
+    recording.channels, recording.unit = list(wanted), metadata["unit"]
+    if not align.same_rate(recording.rate, metadata["sfreq"]):
+        note(f"{where} is resampled from {recording.rate:g} to {metadata['sfreq']:g} Hz.")
+
+
+def _classes(
+    found: cues.Cues, metadata: dict[str, Any], events: dict[Any, Any] | None
+) -> dict[str, str]:
+    names = metadata["classes"]
+    known = cues.mapped(found.codes, events or metadata["events"])
+    own = cues.mapped(found.codes, dict(zip(names, names, strict=True)))
+    return (
+        known
+        if events
+        else known
+        or (cues.guess([found]) | own if found.samples is None else own or cues.guess([found]))
+    )
+
+
+def cued_trials(
+    recording: Recording, metadata: dict[str, Any], events: dict[Any, Any] | None
+) -> Trials:
+    """The decoder's span at each cue. Labels index the file's own classes, or are unlabelled."""
+    found = recording.cues(events or metadata["events"] or None)
+    sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
+    stop = start + length / sfreq
+    # The extra seconds keep the resampling filter's edges out of the span.
+    extent = (math.floor(start) - 1, stop + 1)
+    trials = cut(recording, found, _classes(found, metadata, events), extent)
+    if not len(trials):
+        raise InputError(
+            f"{recording.path} has no cue to decode at. Its events: {cues.counted(found.codes)}. "
+            f"Map them to {listing(metadata['classes'])} with --events, or slide a window with "
+            "--hop."
+        )
+    trials = align.resample(trials, sfreq)
+    low, high = metadata["window"]
+    if trials.sample(low) < 0 or trials.sample(high) > trials.x.shape[-1]:
+        raise InputError(
+            f"The decoder reads {low:g} to {high:g} s from the cue, and the trials of "
+            f"{recording.path} run from {trials.tmin:g} to {trials.tmax:.4g} s. Check --tmin, or "
+            "cut them longer."
+        )
+    unused = [metadata["channels"].index(name) for name in metadata["ignored_channels"]]
+    trials = screening.drop_damaged(trials, (low, high), strict=True, unused=unused)
+    if not len(trials):
+        raise InputError(
+            f"Every trial of {recording.path} is unusable: {trials.dropped[0].reason}. Check it "
+            "with bcinet-inspect."
+        )
+    first, times = trials.sample(start), trials.x.shape[-1]
+    before, after = max(0, -first), max(0, first + length - times)
+    if before or after:
+        note("The trials lack part of the filter's margin, which is mirrored in.")
+    x = np.pad(trials.x, [(0, 0), (0, 0), (before, after)], mode="reflect")
+    return replace(trials, x=x[..., first + before : first + before + length], tmin=start)
+
+
+def decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
+    state, found = None, []
+    for first in range(0, len(trials), _TRIALS_AT_ONCE):
+        probabilities, state = decoder.step(trials.x[first : first + _TRIALS_AT_ONCE], state)
+        found.append(probabilities)
+    return np.concatenate(found)
+
+
+def decode_sliding(stream: StreamingDecoder, recording: Recording) -> list[Decision]:
+    if recording.is_cut:
+        raise InputError(f"{recording.path} holds trials that are cut already. Leave --hop out.")
+    signal = recording.signal
+    if not align.same_rate(recording.rate, stream.sfreq):
+        signal = align.resample_signal(signal, recording.rate, stream.sfreq)
+    starts = range(0, signal.shape[1], _SAMPLES_AT_ONCE)
+    decisions = [
+        d for start in starts for d in stream.push(signal[:, start : start + _SAMPLES_AT_ONCE])
+    ]
+    if not decisions:
+        raise InputError(
+            f"{recording.path} is shorter than the span that the decoder reads. Use a longer "
+            "recording."
+        )
+    return decisions

@@ -1,0 +1,54 @@
+"""Band filters as matrix products, since ONNX runtimes' DFT is slow and loses digits."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+
+from bcinet.decoder import Branch, Decoder
+from bcinet.layers import DFTFilter
+from bcinet.layers.input import Crop
+
+
+class _Matrix(nn.Module):
+    """A linear filter, read off from its response to an impulse at each sample."""
+
+    response: Tensor
+
+    def __init__(self, layer: nn.Module, times: int) -> None:
+        super().__init__()
+        self.register_buffer("response", layer(torch.eye(times)).contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(1) @ self.response
+
+
+class _Convolution(nn.Module):
+    taps: Tensor
+
+    def __init__(self, layer: nn.Module, margin: int) -> None:
+        super().__init__()
+        impulse = torch.zeros(1, 4 * margin + 1)
+        impulse[0, 2 * margin] = 1
+        self.register_buffer("taps", layer(impulse).flip(-1).unsqueeze(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.conv2d(x.unsqueeze(1), self.taps)
+
+
+@torch.no_grad()
+def without_ffts(decoder: Decoder) -> Decoder:
+    """A copy whose band filters compute the same without an FFT."""
+    decoder = copy.deepcopy(decoder)
+    for branch in decoder.modules():
+        if isinstance(branch, Branch):
+            *_, crop, layer = branch.view
+            assert isinstance(crop, Crop)
+            times, margin = crop.stop - crop.start, layer.margin
+            assert isinstance(margin, int)
+            branch.view[-1] = (
+                _Matrix(layer, times)
+                if isinstance(layer, DFTFilter)
+                else _Convolution(layer, margin)
+            )
+    return decoder

@@ -1,0 +1,98 @@
+"""Decoding a live signal."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from bcinet.data.screening import fill_gaps
+from bcinet.deploy.saved import SavedDecoder
+from bcinet.errors import InputError
+from bcinet.settings import values
+
+
+class Decision(NamedTuple):
+    """`time` is the seconds of signal received when it was made. An undecided `label` is None."""
+
+    time: float
+    probabilities: np.ndarray
+    label: str | None
+
+
+class StreamingDecoder:
+    """Takes chunks (channels, samples) of any length, and decides every `hop` seconds.
+
+    Chunks are in the decoder's `channels`, `sfreq` and `unit`. `smoothing` is the time constant
+    in seconds of a running mean over the probabilities. Below `threshold` the label is None.
+    A decoder trained with `adapt=true` follows drift, unless `adapt` is False. It learns from
+    spans that do not overlap, so that its memory does not depend on the hop.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        *,
+        hop: float = 0.1,
+        smoothing: float = 0.0,
+        threshold: float = 0.0,
+        adapt: bool | None = None,
+    ) -> None:
+        self._decoder = SavedDecoder(path)
+        metadata = self._decoder.metadata
+        if adapt and not metadata["adaptive"]:
+            raise InputError(f"{path} cannot adapt. Train it with adapt=true.")
+        self.channels: list[str] = metadata["channels"]
+        self.classes: list[str] = metadata["classes"]
+        self.sfreq: float = metadata["sfreq"]
+        self.unit: str = metadata["unit"]
+        self._length: int = metadata["n_times"]
+        self._hop = max(1, round(values.positive("hop", hop) * self.sfreq))
+        seconds = values.number(0)("smoothing", smoothing)
+        self._inertia = float(np.exp(-self._hop / self.sfreq / seconds)) if seconds else 0.0
+        self._threshold = values.fraction("threshold", threshold)
+        self._adapt = adapt is not False
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the signal so far, the smoothing and the adaptation."""
+        self._buffer = np.zeros((len(self.channels), 0), dtype=np.float32)
+        self._received = 0
+        self._next_decision = self._next_update = self._length
+        self._state: Tensor | None = None
+        self._smoothed: np.ndarray | None = None
+
+    def push(self, chunk: ArrayLike) -> list[Decision]:
+        """The decisions that this chunk completes, oldest first."""
+        samples = np.asarray(chunk, dtype=np.float32)
+        if samples.ndim != 2 or len(samples) != len(self.channels):
+            raise InputError(
+                f"A chunk must be ({len(self.channels)} channels, samples), not {samples.shape}. "
+                "If samples come first, pass chunk.T."
+            )
+        self._buffer = np.concatenate([self._buffer, samples], axis=1)
+        self._received += samples.shape[1]
+        decisions = []
+        while self._next_decision <= self._received:
+            stop = self._buffer.shape[1] - (self._received - self._next_decision)
+            decisions.append(self._decide(self._buffer[:, stop - self._length : stop]))
+            self._next_decision += self._hop
+        self._buffer = self._buffer[:, -self._length :].copy()
+        return decisions
+
+    def _decide(self, span: np.ndarray) -> Decision:
+        """A span with missing samples is undecided, and leaves no trace in later decisions."""
+        time = self._next_decision / self.sfreq
+        (probabilities,), state = self._decoder.step(fill_gaps(span[None]), self._state)
+        if not np.isfinite(span).all():
+            return Decision(time, probabilities, None)
+        if self._adapt and self._next_decision >= self._next_update:
+            self._state, self._next_update = state, self._next_decision + self._length
+        if self._smoothed is not None:
+            probabilities = self._inertia * self._smoothed + (1 - self._inertia) * probabilities
+        self._smoothed = probabilities.copy()
+        label = (
+            self.classes[probabilities.argmax()] if probabilities.max() >= self._threshold else None
+        )
+        return Decision(time, probabilities, label)

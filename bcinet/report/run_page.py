@@ -1,0 +1,224 @@
+"""One run's page."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bcinet.report import figures, scalp, search_figures
+from bcinet.report.page import Page, Picture, Section, Table
+from bcinet.report.stored import DIAGNOSTICS, PREDICTIONS
+from bcinet.storage import read_csv, read_json
+
+SIMULATED = (
+    "Simulated data. These scores test the software, and are no evidence of accuracy on EEG."
+)
+ADAPTED = (
+    "Adapted: the decoder followed the unlabelled test trials in their order. Compare it only "
+    "with other adaptive results."
+)
+OPTIMISTIC = "Cross-validated on training trials; the best over the other keys."
+PROTOCOLS = {
+    "holdout": "Held-out test trials",
+    "cv": "Cross-validation",
+    "loso": "Trained on the other subjects",
+}
+
+
+def percent(value: float | None) -> str:
+    return "–" if value is None else f"{100 * value:.1f}%"
+
+
+def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
+    low, high = results["accuracy_interval"]
+    area = "–" if results["roc_auc"] is None else f"{results['roc_auc']:.3f}"
+    return [
+        (
+            "Accuracy",
+            percent(results["accuracy"]),
+            f"95% interval {percent(low)} to {percent(high)}",
+        ),
+        ("Chance", percent(results["chance"]), f"luck reaches {percent(results['chance_limit'])}"),
+        (
+            "Kappa",
+            f"{results['kappa']:.3f}",
+            f"balanced accuracy {percent(results['balanced_accuracy'])}",
+        ),
+        ("ROC area", area, f"false-positive rate {percent(results['false_positive_rate'])}"),
+        ("Scored trials", str(results["n_test"]), f"{results['n_dropped']} dropped"),
+    ]
+
+
+def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], list[float]]:
+    """False- and true-positive rates at each distinct score."""
+    order = np.argsort(-scores, kind="stable")
+    last = np.r_[np.diff(scores[order]) != 0, True]
+    false, true = (
+        np.r_[0, np.cumsum(kind[order])[last]] / kind.sum() for kind in (~positive, positive)
+    )
+    return false.tolist(), true.tolist()
+
+
+def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[Picture]:
+    classes, confusion = results["classes"], np.array(results["confusion"])
+    right = np.array([row["label"] == row["predicted"] for row in predictions])
+    labels, folds = (np.array([row[key] for row in predictions]) for key in ("label", "fold"))
+    groups = [
+        ("all trials", right),
+        *((name, right[labels == name]) for name in classes if name in labels),
+    ]
+    if len(set(folds)) > 1:
+        groups[1:] = [
+            (f"fold {fold}", right[folds == fold]) for fold in sorted(set(folds), key=int)
+        ]
+    ends = [
+        np.multiply(stats.binomtest(int(own.sum()), len(own)).proportion_ci(method="wilson"), 100)
+        for _, own in groups
+    ]
+    against_chance = figures.intervals(
+        [name for name, _ in groups],
+        [100 * own.mean() for _, own in groups],
+        ends,
+        100 * results["chance"],
+        100 * results["chance_limit"],
+    )
+    shares = confusion / np.maximum(confusion.sum(1, keepdims=True), 1)
+    curves = {
+        name: roc_points(np.array([float(row[f"p_{name}"]) for row in predictions]), labels == name)
+        for name in classes
+        if 0 < (labels == name).sum() < len(labels)
+    }
+    pictures = [
+        Picture(
+            "accuracy",
+            "Accuracy against chance",
+            against_chance,
+            "Bars are 95% intervals. Guessing stays in the grey 95 times in 100, over all trials.",
+        ),
+        Picture(
+            "confusion",
+            "Confusion matrix",
+            figures.heat_map(confusion, classes, classes, "predicted", "true", shares),
+            "Numbers of trials.",
+        ),
+    ]
+    if curves:
+        svg = figures.lines(curves, "false-positive rate", "true-positive rate", diagonal=True)
+        pictures.append(Picture("roc", "ROC curves", svg, "Each class against the rest."))
+    return pictures
+
+
+def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Picture]:
+    pictures, spectra = [], diagnostics["spectra"]
+    if found := diagnostics["patterns"]:
+        svg = scalp.patterns(found["names"], found["channels"], np.array(found["values"]))
+        caption = (
+            "The source whose power is highest, and lowest, for each class. Sign and size are "
+            "arbitrary."
+        )
+        pictures.append(Picture("patterns", "CSP patterns", svg, caption, wide=True))
+    svg = figures.spectra(
+        spectra["hertz"],
+        np.array(spectra["decibels"]),
+        spectra["channels"],
+        results["classes"],
+        diagnostics["bands"],
+    )
+    caption = "Training trials, within the window. The decoder's bands are shaded."
+    pictures.append(Picture("spectra", "Class spectra", svg, caption, wide=True))
+    if curves := diagnostics["curves"]:
+        series = {name: (range(1, len(values) + 1), values) for name, values in curves.items()}
+        genetic = any("fitness" in name for name in curves)
+        svg = figures.lines(series, *(("generation", "fitness") if genetic else ("epoch", "loss")))
+        pictures.append(Picture("learning", "Learning curve", svg, "Of the exported decoder."))
+    return pictures
+
+
+def _search(results: dict[str, Any], folder: Path) -> Section:
+    if not (search := results["search"]):
+        return Section("Search", [])
+    winners = [
+        ("exported", search["winner"]),
+        *((f"fold {i}", own) for i, own in enumerate(search["fold_winners"])),
+    ]
+    keys = list(dict.fromkeys(key for _, own in winners for key in own))
+    table = Table(
+        "winners",
+        "Chosen settings",
+        ["decoder", *keys],
+        [[name, *(str(own.get(key, "")) for key in keys)] for name, own in winners],
+    )
+    text = (
+        f"The best of {search['cells']} cells scored {percent(search['optimistic_accuracy'])} on "
+        "the folds that chose "
+        f"it, which is optimistic. The score to report is {percent(results['accuracy'])}, from "
+        "trials that the search never saw."
+    )
+    return Section(
+        "Search",
+        [
+            table,
+            *search_figures.axis_items([search_figures.final_cells(folder)], OPTIMISTIC, "search"),
+        ],
+        text,
+    )
+
+
+def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
+    decoder, config = results["decoder"], results["config"]
+    stop = decoder["tmin"] + decoder["n_times"] / decoder["sfreq"]
+    names = results["features"]
+    rows = [
+        [
+            "Input",
+            f"{len(decoder['channels'])} channels at {decoder['sfreq']:g} Hz, unit "
+            f"{decoder['unit']}, {decoder['tmin']:g} to {stop:.4g} s from the cue",
+        ],
+        ["Channels", ", ".join(decoder["channels"])],
+        ["Window", "{:g} to {:g} s".format(*decoder["window"])],
+        ["Bands", ", ".join(f"{low:.3g}-{high:.3g} Hz" for low, high in diagnostics["bands"])],
+        [
+            "Features",
+            ", ".join(names[:40]) + f" and {len(names) - 40} more" * (len(names) > 40)
+            or str(config["features"]),
+        ],
+        ["Training trials", str(results["n_train"])],
+        *(
+            [f"Dropped ({part})", f"{count}: {reason}"]
+            for (part, reason), count in Counter(
+                (d["part"], d["reason"]) for d in results["dropped"]
+            ).items()
+        ),
+        [
+            "Versions",
+            ", ".join(f"{name} {version}" for name, version in results["versions"].items()),
+        ],
+    ]
+    return Table("facts", "The decoder and its data", ["fact", "value"], rows)
+
+
+def method(config: dict[str, Any]) -> str:
+    if config["ensemble"]:
+        return f"experiment {config['preset']}" if config["preset"] else "an ensemble"
+    features = config["features"] if isinstance(config["features"], list) else [config["features"]]
+    names = [item.get("_target_", "") if isinstance(item, dict) else item for item in features]
+    return f"{' + '.join(names)} into {str(config['head']['_target_']).rpartition('.')[2]}"
+
+
+def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> None:
+    diagnostics = read_json(folder / DIAGNOSTICS)
+    Page(
+        title=f"{results['dataset']}, subject {results['subject']}",
+        subtitle=f"{PROTOCOLS[results['protocol']]} · {method(results['config'])}",
+        warnings=[SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"],
+        tiles=_tiles(results),
+        sections=[
+            Section("Scores", _scores(results, read_csv(folder / PREDICTIONS))),
+            _search(results, folder),
+            Section("What the decoder sees", _decoder(results, diagnostics)),
+            Section("Details", [_facts(results, diagnostics)]),
+        ],
+        command=results["command"],
+    ).write(destination)

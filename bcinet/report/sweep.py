@@ -1,0 +1,162 @@
+"""A folder of runs as a table of subjects by settings."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bcinet.data.cues import natural_order
+from bcinet.errors import InputError
+from bcinet.report.stored import StoredRun, find_runs
+from bcinet.settings import values
+from bcinet.storage import FORMAT, write_csv
+
+_NOT_SETTINGS = ("dataset", "subject", "data_dir", "download", "report", "device", "export")
+_SCORES = (
+    "accuracy",
+    "kappa",
+    "roc_auc",
+    "false_positive_rate",
+    "chance",
+    "n_test",
+    "simulated",
+    "adapted",
+)
+
+
+def _flat(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict) and not prefix:
+            yield from _flat(value, f"{key}.")
+        elif key != "_target_" or not str(value).startswith(("bcinet.", "None")):
+            yield (
+                (prefix.rstrip(".") if key == "name" else prefix + key).replace(
+                    "preset", "experiment"
+                ),
+                value,
+            )
+
+
+def _shown(key: str, value: Any) -> str:
+    """Bands and windows get their units, which also stops a spreadsheet from seeing dates."""
+    try:
+        if key == "band" and value is not None:
+            return "+".join(map(str, values.intervals(values.band)(key, value))) + " Hz"
+        if key == "window" and value is not None:
+            return f"{values.window(key, value)} s"
+    except InputError:
+        pass
+    if isinstance(value, list):
+        return ("x" if key == "hidden" else "+").join(map(str, value))
+    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+
+
+@dataclass
+class Sweep:
+    """`varied` holds each run's values of the keys that differ between runs.
+
+    `accuracy` (subjects, settings) is in percent: the mean over seeds, or NaN without a result.
+    """
+
+    root: Path
+    runs: list[StoredRun]
+    varied: list[dict[str, str]]
+    subjects: list[str]
+    settings: list[str]
+    places: list[tuple[int, int]]
+    accuracy: np.ndarray
+
+    @property
+    def failed(self) -> list[StoredRun]:
+        return [run for run in self.runs if run.error]
+
+    @property
+    def finished(self) -> list[StoredRun]:
+        return [run for run in self.runs if not run.error]
+
+    @property
+    def complete(self) -> np.ndarray:
+        """The subjects that have every setting which has any result: only these compare fairly."""
+        scored = ~np.isnan(self.accuracy)
+        return self.accuracy[scored[:, scored.any(0)].all(1) & scored.any(1)]
+
+    def write_summary(self, path: Path) -> None:
+        keys = list(self.varied[0])
+        rows = []
+        for run, own in zip(self.runs, self.varied, strict=True):
+            record = run.record
+            low, high = record.get("accuracy_interval", (None, None))
+            facts = [
+                record["dataset"],
+                record["subject"],
+                *own.values(),
+                "failed" if run.error else "ok",
+            ]
+            optimistic = (record.get("search") or {}).get("optimistic_accuracy")
+            scores = [*(record.get(name) for name in _SCORES), low, high, optimistic]
+            rows.append(
+                [FORMAT, *facts, *scores, run.folder.relative_to(self.root).as_posix(), run.error]
+            )
+        extras = ["accuracy_low", "accuracy_high", "optimistic_accuracy", "folder", "error"]
+        write_csv(path, ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras], rows)
+
+
+def _telling_keys(varied: Sequence[dict[str, str]], subjects: Sequence[str]) -> list[str]:
+    """The fewest keys that tell settings apart: a preset stands for all that it sets."""
+    keys: list[str] = []
+    for key in sorted(varied[0], key=lambda key: (key != "experiment", "." in key)):
+        # Paths, and a data set's own protocol, follow from the subject.
+        follows = key.startswith(("dataset.", "protocol"))
+        known = [
+            (follows and subject, *(own[k] for k in keys))
+            for own, subject in zip(varied, subjects, strict=True)
+        ]
+        if key != "seed" and len(set(zip(known, (own[key] for own in varied), strict=True))) > len(
+            set(known)
+        ):
+            keys.append(key)
+    return keys
+
+
+def read_sweep(root: Path) -> Sweep:
+    runs = find_runs(root)
+    if not runs:
+        raise InputError(
+            f"There is no run under {root}. Name a folder that bcinet-train wrote into."
+        )
+    configs = [
+        {key: _shown(key, value) for key, value in _flat(run.record["config"])} for run in runs
+    ]
+    # A job that failed early had not yet chosen its protocol.
+    chosen = {run.record["dataset"]: run.record["protocol"] for run in runs if not run.error}
+    for config, run in zip(configs, runs, strict=True):
+        if config.get("protocol") == "auto":
+            config["protocol"] = chosen.get(run.record["dataset"], "auto")
+    keys = [
+        key
+        for key in dict.fromkeys(k for config in configs for k in config)
+        if key not in _NOT_SETTINGS
+    ]
+    keys = [key for key in keys if len({config.get(key, "") for config in configs}) > 1]
+    varied = [{key: config.get(key, "") for key in keys} for config in configs]
+
+    several_sets = len({run.record["dataset"] for run in runs}) > 1
+    who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]
+    telling = _telling_keys(varied, who)
+    what = [
+        ", ".join(f"{key}={own[key] or 'default'}" for key in telling) or "accuracy"
+        for own in varied
+    ]
+    subjects, settings = sorted(set(who), key=natural_order), list(dict.fromkeys(what))
+    places = [(subjects.index(a), settings.index(b)) for a, b in zip(who, what, strict=True)]
+    found = defaultdict(list)
+    for run, place in zip(runs, places, strict=True):
+        if not run.error:
+            found[place].append(100 * run.record["accuracy"])
+    accuracy = np.full((len(subjects), len(settings)), np.nan)
+    for place, scores in found.items():
+        accuracy[place] = np.mean(scores)
+    return Sweep(root, runs, varied, subjects, settings, places, accuracy)

@@ -1,0 +1,1 @@
+"""The four papers' studies. Each module has `study(paper)`, which gives a page's sections."""

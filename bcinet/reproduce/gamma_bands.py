@@ -1,0 +1,282 @@
+"""Mirnaziri et al. 2013: does adding gamma to mu and beta help?
+
+As in the paper, each choice is made on the folds that score it, so the scores are optimistic.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bcinet.data.folds import make_folds
+from bcinet.evaluation.grid import Grid, score_grid
+from bcinet.evaluation.search import fitting_axes
+from bcinet.report import figures, statistics
+from bcinet.report.page import Picture, Section, Table
+from bcinet.reproduce.study import Paper, beside, with_means
+from bcinet.settings import Interval, Settings, replace
+
+RESTARTS = 10
+_HEADS = {"MLP": "mlp", "RBF": "rbf", "LDA": "lda", "SVM": "svm", "KNN": "knn"}
+_BAND_TABLES = {"MLP": 5, "LDA": 6, "SVM": 7, "KNN": 8}
+_OPTIMISTIC = "The best of many settings on the folds that score it, so optimistic."
+
+
+@dataclass
+class _Subject:
+    """Accuracies in percent."""
+
+    heads: dict[str, float]
+    # For MLP and RBF: the widths, the numbers of epochs, and the accuracy (widths, epochs).
+    surfaces: dict[str, tuple[Any, Any, np.ndarray]]
+    windows: dict[str, float]
+    bands: dict[str, dict[str, float]]
+    restarts: dict[str, np.ndarray]
+    kappa: float
+    # Accuracy and kappa of the chosen settings on trials that chose nothing.
+    unseen: tuple[float, float]
+
+
+def _search_settings(settings: Settings) -> Settings:
+    """The paper's candidates, except where the user gives others."""
+    own = {
+        f"search.{key}": value
+        for key, value in settings.config["search"].items()
+        if value and key != "name"
+    }
+    return replace(settings, {"search": "paper"} | own)
+
+
+def _calibrate(paper: Paper, subject: str) -> _Subject:
+    searching = _search_settings(paper.settings)
+    study = paper.trials(subject, search=searching.config["search"])
+    trials, axes = study.train, fitting_axes(searching, study.train)
+    folds = make_folds(trials, paper.settings.protocol.folds, study.folds)
+    band, window = paper.settings.band, paper.settings.window
+    if window and window.high > trials.tmax:
+        window = Interval(window.low, trials.tmax)
+    best: dict[str, tuple[Any, Any]] = dict.fromkeys(_HEADS, (None, None))
+
+    def accuracy(
+        head: str, bands: Any, windows: Any, seed: int = 0, sizes: Any = None
+    ) -> np.ndarray:
+        settings = replace(
+            paper.settings, {"head": _HEADS[head], "seed": paper.settings.seed + seed}
+        )
+        grid = Grid(bands, windows, *(sizes or ([value] for value in best[head])))
+        return 100 * score_grid(settings, grid, trials, folds)
+
+    surfaces = {}
+    for head in ("MLP", "RBF"):
+        surface = accuracy(head, [band], [window], sizes=(axes["hidden"], axes["epochs"]))[0, 0]
+        width, epoch = np.unravel_index(surface.argmax(), surface.shape)
+        best[head], surfaces[head] = (
+            (axes["hidden"][width], axes["epochs"][epoch]),
+            (axes["hidden"], axes["epochs"], surface),
+        )
+    heads = {head: accuracy(head, [band], [window]).item() for head in _HEADS}
+    by_window = accuracy("MLP", [band], axes["window"]).ravel()
+    window, names = (
+        axes["window"][by_window.argmax()],
+        ["+".join(map(str, own)) for own in axes["band"]],
+    )
+    by_band = {head: accuracy(head, axes["band"], [window]).ravel() for head in _BAND_TABLES}
+    restarts = np.array(
+        [accuracy("MLP", axes["band"], [window], seed).ravel() for seed in range(RESTARTS)]
+    )
+
+    chosen = {
+        "band": axes["band"][by_band["MLP"].argmax()],
+        "window": window,
+        "hidden": best["MLP"][0],
+        "epochs": best["MLP"][1],
+    }
+    unseen = (np.nan, np.nan)
+    if (other_day := paper.trials(subject, protocol="auto", **chosen)).test is not None:
+        scores = paper.scores(other_day, chosen)
+        unseen = (100 * scores["accuracy"], scores["kappa"])
+    return _Subject(
+        heads,
+        surfaces,
+        dict(zip(map(str, axes["window"]), by_window.tolist(), strict=True)),
+        {head: dict(zip(names, own.tolist(), strict=True)) for head, own in by_band.items()},
+        dict(zip(names, restarts.T, strict=True)),
+        paper.scores(study, chosen)["kappa"],
+        unseen,
+    )
+
+
+def _rows(per_subject: list[dict[str, float]]) -> dict[str, list[float]]:
+    """The rows that every subject has."""
+    shared = [key for key in per_subject[0] if all(key in own for own in per_subject)]
+    return {key: [own[key] for own in per_subject] for key in shared}
+
+
+def _with_ranks(rows: dict[str, list[float]]) -> dict[str, list[float]]:
+    ranks = statistics.mean_ranks(np.array(list(rows.values())).T) if rows else ()
+    return {name: [*values, rank] for (name, values), rank in zip(rows.items(), ranks, strict=True)}
+
+
+def _with_totals(rows: dict[str, list[float]]) -> dict[str, list[float]]:
+    return {name: [*values, sum(values)] for name, values in rows.items()}
+
+
+def _t_values(restarts: dict[str, np.ndarray]) -> dict[str, float]:
+    found = {}
+    for (first, a), (second, b) in combinations(restarts.items(), 2):
+        error = np.sqrt((a.var(ddof=1) + b.var(ddof=1)) / len(a))
+        found[f"{first} and {second}"] = (
+            abs(a.mean() - b.mean()) / error if error > 1e-9 else np.nan
+        )
+    return found
+
+
+def _wins(subject: _Subject) -> dict[str, float]:
+    wins = statistics.is_best(np.array([list(own.values()) for own in subject.bands.values()])).sum(
+        0
+    )
+    return dict(zip(subject.bands["MLP"], wins.tolist(), strict=True))
+
+
+def _curves(subject: _Subject, name: str) -> list[Picture]:
+    pictures = []
+    for head, number, units in (("MLP", 3, "hidden units"), ("RBF", 5, "centres")):
+        widths, epochs, surface = subject.surfaces[head]
+        along = [
+            (units, widths, surface.max(1)),
+            ("epochs", epochs, surface[surface.max(1).argmax()]),
+        ]
+        for offset, (label, xs, ys) in enumerate(along):
+            svg = figures.lines({"": (xs, ys)}, label, "accuracy (%)")
+            caption = f"Subject {name}, at the best {'width' if offset else 'number of epochs'}."
+            pictures.append(
+                Picture(
+                    f"figure_{number + offset}",
+                    f"Figure {number + offset}: {head} against {label}",
+                    svg,
+                    caption,
+                )
+            )
+    return pictures
+
+
+def _headline(paper: Paper, subjects: list[_Subject]) -> Table:
+    mlp = _rows([subject.bands["MLP"] for subject in subjects])
+    ours = {"with gamma": [float(np.max(list(mlp.values()), axis=0).mean())]}
+    ours |= {"without gamma": [float(np.mean(mlp["8-30"]))]} if "8-30" in mlp else {}
+    if not np.isnan(unseen := np.mean([subject.unseen[0] for subject in subjects])):
+        ours["the chosen settings, on unseen trials"] = [float(unseen)]
+    published = {
+        key: [value]
+        for key, value in paper.published.get("headline", {}).items()
+        if len(subjects) == 9
+    }
+    caption = (
+        "The first row takes each subject's best band, which may be 8-30 Hz, so it cannot lose. "
+        "Only a score on unseen trials is unbiased."
+    )
+    return beside(
+        "headline", "Mean accuracy (%)", ["bands", "accuracy"], ours, published, caption, 2
+    )
+
+
+def study(paper: Paper) -> list[Section]:
+    subjects = [_calibrate(paper, subject) for subject in paper.each_subject()]
+    names = [f"S{subject}" for subject in paper.subjects]
+
+    def table(
+        number: int, title: str, heading: str, ours: list[dict[str, float]], unit: str, caption: str
+    ) -> Table:
+        name = f"table_{number}"
+        return beside(
+            name,
+            f"Table {number}: {title}",
+            [heading, *names],
+            _rows(ours),
+            paper.by_subject(name),
+            caption,
+            label=lambda key: key + unit,
+        )
+
+    heads = beside(
+        "table_1",
+        "Table 1: accuracy (%) of five classifiers",
+        ["classifier", *names, "mean rank"],
+        _with_ranks(_rows([s.heads for s in subjects])),
+        _with_ranks(paper.by_subject("table_1")),
+        "MLP and RBF are at their best width and epochs, so optimistic.",
+        2,
+    )
+    windows = table(
+        2,
+        "accuracy (%) by window from the cue",
+        "window",
+        [s.windows for s in subjects],
+        " s",
+        "MLP, at Table 1's width and epochs.",
+    )
+    levels = [[str(p), float(stats.t.isf(p / 2, 2 * RESTARTS - 2))] for p in (0.05, 0.01, 0.001)]
+    critical = Table(
+        "table_3",
+        "Table 3: critical t values at 18 degrees of freedom",
+        ["p", "t"],
+        levels,
+        digits=2,
+    )
+    noise = (
+        "Ten restarts on the same trials: this measures the noise of initial weights, not a "
+        "difference between bands."
+    )
+    tests = table(
+        4,
+        "t values between bands",
+        "bands",
+        [_t_values(s.restarts) for s in subjects],
+        " Hz",
+        noise,
+    )
+    bands = [
+        table(
+            number,
+            f"accuracy (%) by band, {head}",
+            "band",
+            [s.bands[head] for s in subjects],
+            " Hz",
+            "At each subject's best window.",
+        )
+        for head, number in _BAND_TABLES.items()
+    ]
+    theirs = paper.by_subject("table_9")
+    kappas = {
+        "cross-validated": [s.kappa for s in subjects],
+        "on unseen trials": [s.unseen[1] for s in subjects],
+    }
+    kappas |= {name: [np.nan] * len(subjects) for name in theirs if name not in kappas}
+    kappa = beside(
+        "table_9",
+        "Table 9: kappa",
+        ["method", *names, "mean"],
+        with_means(kappas),
+        with_means(theirs),
+        f"Cross-validated: {_OPTIMISTIC.lower()} Other methods' kappas are from the other day's "
+        "trials, and compare only with the second row.",
+        2,
+    )
+    wins = beside(
+        "table_10",
+        "Table 10: how many of four classifiers did best in each band",
+        ["band", *names, "total"],
+        _with_totals(_rows([_wins(s) for s in subjects])),
+        _with_totals(paper.by_subject("table_10")),
+        "A tie is a win for each.",
+        0,
+        lambda key: f"{key} Hz",
+    )
+    return [
+        Section("Result", [_headline(paper, subjects), kappa]),
+        Section("Classifiers", [heads, *_curves(subjects[0], paper.subjects[0])]),
+        Section("Windows and bands", [windows, *bands, wins]),
+        Section("Restarts", [critical, tests]),
+    ]

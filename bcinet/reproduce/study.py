@@ -1,0 +1,124 @@
+"""What the four studies share: the subjects' trials, the published figures, and the page."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from bcinet import __version__, progress, storage
+from bcinet.data.sets import choose_name, open_data_set
+from bcinet.data.sets.base import DataSet
+from bcinet.errors import InputError
+from bcinet.evaluation.metrics import score
+from bcinet.evaluation.protocols import Study, evaluate, prepare
+from bcinet.fitting import compatibility
+from bcinet.report import stored
+from bcinet.report.page import Page, Section, Table
+from bcinet.report.run_page import SIMULATED
+from bcinet.settings import Settings, replace
+
+
+@dataclass
+class Paper:
+    """`published` is empty unless the data set is the paper's own."""
+
+    name: str
+    settings: Settings
+    data_set: DataSet
+    subjects: list[str]
+    published: dict[str, Any]
+
+    @classmethod
+    def load(cls, name: str, settings: Settings, subjects: Sequence[str]) -> "Paper":
+        data_set = open_data_set(settings)
+        settings = replace(settings, {"dataset.name": choose_name(settings)})
+        compatibility.check(settings)
+        if settings.ensemble:
+            raise InputError("A paper's study has no ensemble. Leave that key out.")
+        chosen = (
+            data_set.available_subjects()
+            if "all" in subjects
+            else [data_set.resolve(s) for s in subjects]
+        )
+        published = yaml.safe_load(Path(__file__).with_name("published.yaml").read_text("utf-8"))[
+            name
+        ]
+        comparable = data_set.name in published["dataset"] and not settings.dataset.classes
+        return cls(name, settings, data_set, chosen, published if comparable else {})
+
+    def each_subject(self) -> Iterator[str]:
+        with progress.track("Subjects", len(self.subjects)) as advance:
+            for subject in self.subjects:
+                yield subject
+                advance(1)
+
+    def trials(self, subject: str, **keys: Any) -> Study:
+        return prepare(replace(self.settings, keys), self.data_set, subject)
+
+    def scores(self, study: Study, keys: dict[str, Any]) -> dict[str, Any]:
+        """The scores of an ordinary run with some keys changed."""
+        outcome = evaluate(replace(self.settings, keys), study)
+        return score(outcome.probabilities, outcome.trials.y)
+
+    def by_subject(self, table: str) -> dict[str, list[float]]:
+        """A published table's rows, for the subjects at hand."""
+        rows = self.published.get(table, {})
+        return {
+            name: [row[int(subject) - 1] for subject in self.subjects] for name, row in rows.items()
+        }
+
+    def write(self, sections: list[Section], folder: Path, command: str) -> None:
+        beside = (
+            "Published figures stand beside ours."
+            if self.published
+            else "This is not the paper's data, so no published figure is shown."
+        )
+        page = Page(
+            title=f"{self.name} on {self.data_set.name}",
+            subtitle=f"Subjects {', '.join(self.subjects)}. {beside}",
+            sections=sections,
+            warnings=[SIMULATED] * (self.data_set.name == "simulated"),
+            command=command,
+        )
+        with storage.staged_folder(folder, (stored.PAGE, stored.TABLES, stored.FIGURES)) as stage:
+            page.write(stage)
+            record = {
+                "paper": self.name,
+                "bcinet": __version__,
+                "subjects": self.subjects,
+                "config": self.settings.config,
+            }
+            storage.write_json(stage / "study.json", record)
+
+
+def beside(
+    name: str,
+    title: str,
+    columns: Sequence[str],
+    ours: Mapping[str, Sequence[float]],
+    published: Mapping[str, Sequence[float]],
+    caption: str = "",
+    digits: int = 1,
+    label: Callable[[str], str] = str,
+) -> Table:
+    """A row for each of `ours`. Each column but the first gets a published twin."""
+    headings = [
+        text
+        for column in columns[1:]
+        for text in (column, f"{column}, published")[: 1 + bool(published)]
+    ]
+    rows = []
+    for key, values in ours.items():
+        theirs = published.get(key, [np.nan] * len(values))
+        pairs = zip(values, theirs, strict=True)
+        rows.append(
+            [label(key), *(float(value) for pair in pairs for value in pair[: 1 + bool(published)])]
+        )
+    return Table(name, title, [columns[0], *headings], rows, caption, digits)
+
+
+def with_means(rows: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
+    return {name: [*values, float(np.mean(values))] for name, values in rows.items()}

@@ -1,0 +1,173 @@
+"""Chatterjee and Bandyopadhyay: six feature sets, eight SVMs and an MLP."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from bcinet.data.folds import make_folds
+from bcinet.devices import one_thread
+from bcinet.evaluation.grid import fold_problems
+from bcinet.evaluation.metrics import score
+from bcinet.fitting.heads import fit_heads
+from bcinet.fitting.plan import make_plan
+from bcinet.report import figures
+from bcinet.report.page import Picture, Section, Table
+from bcinet.report.run_page import roc_points
+from bcinet.reproduce.study import Paper, beside
+from bcinet.settings import replace
+
+_FEATURES = {
+    "average_power": "AP",
+    "relative_power": "BP",
+    "wavelet": "W",
+    "wavelet_rms": "RMS",
+    "statistical": "S",
+    "all26": "ALL",
+}
+_SVMS = {
+    f"{variant[0]}{kernel[0]}".upper(): {
+        "head": "svm",
+        "head.variant": variant,
+        "head.kernel": kernel,
+    }
+    for variant in ("c", "nu")
+    for kernel in ("linear", "poly", "rbf", "sigmoid")
+}
+
+# By feature set and classifier: the probabilities and labels of every test fold.
+Predictions = dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]]
+
+
+def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]]:
+    found: Predictions = defaultdict(list)
+    sizes = {}
+    for subject in paper.each_subject():
+        trials = paper.trials(subject).train
+        folds, n_classes = make_folds(trials, paper.settings.protocol.folds), len(trials.classes)
+        for features in _FEATURES:
+            settings = replace(paper.settings, {"features": features})
+            problems = fold_problems(make_plan(settings, trials), trials, folds)
+            sizes[features] = problems[0].x.shape[1]
+            # WEKA's default width.
+            heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
+            tests = [problem.scored for problem in problems if problem.scored]
+            for name, keys in heads.items():
+                with one_thread():
+                    fitted = fit_heads(
+                        replace(settings, keys),
+                        [p._replace(scored=None) for p in problems],
+                        n_classes,
+                    )
+                with torch.no_grad():
+                    found[features, name] += [
+                        (head(x).softmax(-1).cpu().numpy(), y.cpu().numpy())
+                        for (head, _), (x, y) in zip(fitted, tests, strict=True)
+                    ]
+    return found, sizes, trials.classes
+
+
+def study(paper: Paper) -> list[Section]:
+    found, sizes, classes = _predict(paper)
+    pooled = {
+        key: [np.concatenate(part) for part in zip(*folds, strict=True)]
+        for key, folds in found.items()
+    }
+    scores = {key: score(*both) for key, both in pooled.items()}
+
+    def svm_table(
+        name: str, title: str, measure: str, factor: int, caption: str, digits: int
+    ) -> Table:
+        ours = {f: [factor * scores[f, svm][measure] for svm in _SVMS] for f in _FEATURES}
+        return beside(
+            name, title, ["features", *_SVMS], ours, paper.published.get(name, {}), caption, digits
+        )
+
+    def best_cases(name: str, title: str, measure: str, label: str) -> Picture:
+        best = {f: max(_SVMS, key=lambda svm: scores[f, svm]["accuracy"]) for f in _FEATURES}
+        series = {
+            "best SVM": [scores[f, best[f]][measure] for f in _FEATURES],
+            "MLP": [scores[f, "MLP"][measure] for f in _FEATURES],
+        }
+        svg = figures.bars(list(_FEATURES.values()), series, label)
+        return Picture(
+            name,
+            title,
+            svg,
+            "The best SVM is picked on the folds that score it, so it is optimistic.",
+        )
+
+    mlp = {f: [100 * scores[f, "MLP"]["accuracy"], scores[f, "MLP"]["roc_auc"]] for f in _FEATURES}
+    probabilities, y = pooled["wavelet", "MLP"]
+    curves = [
+        Picture(
+            f"figure_{2 + label}",
+            f"Figure {2 + label}: ROC curve of {name}",
+            figures.lines(
+                {name: roc_points(probabilities[:, label], y == label)},
+                "false-positive rate",
+                "true-positive rate",
+                diagonal=True,
+            ),
+            "Wavelet energy and entropy, MLP.",
+        )
+        for label, name in enumerate(classes[:2])
+    ]
+    legend = (
+        "C is C-SVC and N is nu-SVC; L, P, R and S are the linear, polynomial, RBF and sigmoid "
+        "kernels."
+    )
+    return [
+        Section(
+            "MLP",
+            [
+                beside(
+                    "table_5",
+                    "Table V: the MLP",
+                    ["features", "accuracy (%)", "ROC area"],
+                    mlp,
+                    paper.published.get("table_5", {}),
+                    digits=3,
+                ),
+                *curves,
+            ],
+        ),
+        Section(
+            "SVM",
+            [
+                svm_table(
+                    "table_4", "Table IV: accuracy (%) of 48 SVMs", "accuracy", 100, legend, 1
+                ),
+                svm_table(
+                    "table_4_roc",
+                    "Table IV: their ROC areas",
+                    "roc_auc",
+                    1,
+                    "Ours come from margins. The paper's come from hard labels, and so equal its "
+                    "accuracies.",
+                    3,
+                ),
+                best_cases(
+                    "figure_4", "Figure 4: ROC area of the best cases", "roc_auc", "ROC area"
+                ),
+                best_cases(
+                    "figure_5",
+                    "Figure 5: false-positive rate of the best cases",
+                    "false_positive_rate",
+                    "false-positive rate",
+                ),
+            ],
+        ),
+        Section(
+            "Features",
+            [
+                Table(
+                    "table_1",
+                    "Table I: the feature sets",
+                    ["features", "name in the paper", "size"],
+                    [[f, f"F_{n}", sizes[f]] for f, n in _FEATURES.items()],
+                )
+            ],
+        ),
+    ]
