@@ -1,6 +1,6 @@
 """The chain of layers that is trained, scored and exported.
 
-Every part has `step(x, state)`. The state is one flat tensor, empty without adaptation.
+Adaptation passes a state from trial to trial. It is one flat tensor, empty without adaptation.
 """
 
 from collections.abc import Sequence
@@ -17,24 +17,16 @@ from bcinet.layers.recentre import Recentre, Unadapted
 class Branch(nn.Module):
     """One kind of feature: `view` crops and filters, and `summary` may take covariances."""
 
-    def __init__(
-        self,
-        view: nn.Sequential,
-        summary: nn.Module,
-        recentre: Recentre | Unadapted,
-        feature: nn.Module,
-    ) -> None:
+    def __init__(self, view: nn.Sequential, summary: nn.Module, feature: nn.Module) -> None:
         super().__init__()
-        self.view, self.summary, self.recentre, self.feature = view, summary, recentre, feature
-        self.state_size = recentre.state_size
+        self.view, self.summary, self.feature = view, summary, feature
 
-    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        x, state = self.recentre.step(self.summary(self.view(x)), state)
-        return self.feature(x), state
+    def forward(self, x: Tensor) -> Tensor:
+        return self.feature(self.summary(self.view(x)))
 
 
 class Front(nn.Module):
-    """From scaled signals to the features that a head sees."""
+    """From scaled signals to the features that a head sees. `forward` leaves adaptation out."""
 
     def __init__(
         self,
@@ -42,22 +34,21 @@ class Front(nn.Module):
         branches: Sequence[Branch],
         select: nn.Module,
         normalize: nn.Module,
+        recentre: Recentre | Unadapted,
     ) -> None:
         super().__init__()
         self.preprocess = preprocess
         self.branches: Any = nn.ModuleList(branches)
-        self.select, self.normalize = select, normalize
-        self.state_size = sum(branch.state_size for branch in branches)
+        self.select, self.normalize, self.recentre = select, normalize, recentre
+        self.state_size = recentre.state_size
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.preprocess(x)
+        features = [branch(x) for branch in self.branches]
+        return self.normalize(self.select(torch.cat(features, dim=-1)))
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.preprocess(x)
-        features, states, start = [], [], 0
-        for branch in self.branches:
-            own, after = branch.step(x, state[start : start + branch.state_size])
-            features.append(own)
-            states.append(after)
-            start += branch.state_size
-        return self.normalize(self.select(torch.cat(features, dim=-1))), torch.cat(states)
+        return self.recentre.step(self.forward(x), state)
 
 
 class Member(nn.Module):

@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from bcinet.cli import arguments, terminal
 from bcinet.cli.sweep import SweepWatcher
 from bcinet.data.sets.paths import SUBJECT
+from bcinet.errors import InputError
 from bcinet.settings import Settings
 
 _PLACEHOLDER = "\0subject"
@@ -24,7 +25,12 @@ _PATH_KEYS = ("train", "test", "train_cues", "test_cues")
 
 def plain_config(config: DictConfig) -> dict[str, Any]:
     """The resolved config, in which data paths still say ${subject}: bcinet expands that itself."""
-    resolved: Any = OmegaConf.to_container(config, resolve=True)
+    try:
+        resolved: Any = OmegaConf.to_container(config, resolve=True)
+    except OmegaConfBaseException as error:
+        raise InputError(
+            f"{error.full_key}: {str(error).splitlines()[0]}. Check its ${{...}}."
+        ) from error
     held = OmegaConf.merge(config, {"subject": _PLACEHOLDER})
     for key in _PATH_KEYS:
         value = OmegaConf.select(held, f"dataset.{key}")

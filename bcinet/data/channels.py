@@ -20,6 +20,19 @@ _NOT_EEG = {
     "auxiliary": r"\b(aux|analog|digital|other|battery|validation|impedance|not used|photo)",
 }
 
+# Each region's electrodes, and the fewest of them that are worth using alone.
+_REGIONS = {
+    "central": (r"(FC|C|CP)[z1-6]|[FP][z1-4]|POz", 12),
+    "motor": (r"(FC|C|CP)[z34]", 2),
+}
+
+
+def in_region(names: Sequence[str], region: str) -> list[int]:
+    """The positions of a region's electrodes among tidy names; all, if it has too few of them."""
+    pattern, fewest = _REGIONS.get(region, (".*", 0))
+    found = [index for index, name in enumerate(names) if re.fullmatch(pattern, name)]
+    return found if len(found) >= fewest else list(range(len(names)))
+
 
 def tidy(name: str) -> str:
     """`EEG-c3`, `C3..` and `EEG C3-Ref` become `C3`. A name that is no electrode's is kept."""

@@ -46,6 +46,9 @@ def spellings(code: str) -> set[str]:
 
 
 def natural_order(text: str) -> list[Any]:
+    """A sort key that puts -1 before 2, and 2 before 10."""
+    if re.fullmatch(r"-\d+", text):
+        return ["", int(text)]
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
 
 
@@ -65,7 +68,10 @@ def from_column(values: np.ndarray, trial: np.ndarray | None = None) -> Cues:
     if steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4:
         marked |= codes == "0"
     shortest = lengths[marked].min(initial=len(values))
-    if steady and trial is None and marked.all() and not (lengths % shortest).any():
+    imagery_only = marked.all() and not any(
+        _REST.match(code.lower()) for code in set(codes) - {"0"}
+    )
+    if steady and trial is None and imagery_only and not (lengths % shortest).any():
         # Trials laid end to end: two of one class in a row show as one long stretch.
         return Cues(
             np.repeat(codes, lengths // shortest).tolist(), np.arange(0, len(values), shortest)

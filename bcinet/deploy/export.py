@@ -114,6 +114,9 @@ def export(
 ) -> dict[str, bytes]:
     """The content of each file, by name. TorchScript is always among them."""
     decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.plan.span
+    for tensor in (*decoder.parameters(), *decoder.buffers()):
+        # A view would drag the whole of a larger tensor into the file.
+        tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
     x = torch.from_numpy(trials.x[:8, :, span.start : span.stop].copy())
     files = {}
     for name in dict.fromkeys(["torchscript", *formats]):

@@ -54,7 +54,8 @@ def _patterns(
         trials.x[:: max(1, len(trials) // _MOST_TRIALS), :, span.start : span.stop]
     )
     x = montage(x.to(montage.matrix.device))
-    scalp, seen = branch.view(x)[:, 0], branch.view(front.preprocess(x))[:, 0]
+    # The view's last two layers crop and filter. Before them it may pick channels.
+    scalp, seen = branch.view[-2:](x)[:, 0], branch.view(front.preprocess(x))[:, 0]
     sources = csp.filters()[0, :: csp.pairs] @ seen
     joint = covariance(torch.cat([sources, scalp], dim=1)).mean(0)
     patterns = joint[: sources.shape[1], sources.shape[1] :].cpu()

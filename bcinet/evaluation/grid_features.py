@@ -33,14 +33,21 @@ def is_batchable(settings: Settings, features: Sequence[Feature]) -> bool:
         settings.adapt,
         settings.csp.segments > 1,
     )
-    return plain and not any(extras) and settings.filter.name != "learnable"
+    return plain and not any(extras) and settings.region == "all"
+
+
+def _taps(view: View) -> Tensor:
+    layer = view.filtering.build()
+    return (
+        layer.current_taps() if isinstance(layer, layers.SincFilter) else layer.get_buffer("taps")
+    )
 
 
 class _FilterOnce:
     """Every band's finite filter runs once over the stretch that holds all the windows."""
 
     def __init__(self, views: Views, span: range, device: torch.device) -> None:
-        taps = [row[0].filtering.build().get_buffer("taps") for row in views]
+        taps = [_taps(row[0]) for row in views]
         margin = max(own.shape[1] for own in taps) // 2
         self.taps = torch.cat([pad(own, [margin - own.shape[1] // 2] * 2) for own in taps]).to(
             device

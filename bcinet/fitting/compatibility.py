@@ -37,8 +37,8 @@ def _head_is(settings: Settings, *kinds: type) -> bool:
     return parts.part_class(settings.head) in kinds
 
 
-def _uses_tangent(settings: Settings) -> bool:
-    return any(feature.layer is layers.Tangent for feature in chosen_features(settings))
+def _uses(settings: Settings, *kinds: type) -> bool:
+    return any(feature.layer in kinds for feature in chosen_features(settings))
 
 
 CONFLICTS = (
@@ -58,9 +58,22 @@ CONFLICTS = (
         "out.",
     ),
     Conflict(
-        lambda s: "onnx" in s.export and (s.adapt or _uses_tangent(s)),
-        "export=onnx cannot hold the layers Tangent (features=tangent) or Recentre (adapt=true): "
-        "ONNX has no eigen-decomposition. Use export=[torchscript,pt2].",
+        lambda s: "onnx" in s.export and _uses(s, layers.Tangent),
+        "export=onnx cannot hold the layer Tangent (features=tangent, experiment=best), since ONNX "
+        "has no eigen-decomposition. Use export=[torchscript,pt2].",
+    ),
+    Conflict(
+        lambda s: (
+            "onnx" in s.export
+            and _uses(s, layers.MorletSpectrum, layers.AveragePower, layers.RelativePower)
+        ),
+        "export=onnx cannot hold the layers MorletSpectrum, AveragePower or RelativePower, since "
+        "ONNX Runtime's DFT is too imprecise for them. Use export=[torchscript,pt2].",
+    ),
+    Conflict(
+        lambda s: "onnx" in s.export and s.adapt,
+        "export=onnx cannot hold the layer Recentre (adapt=true), since the file would have no "
+        "step(). Use export=torchscript.",
     ),
 )
 

@@ -113,11 +113,12 @@ def _weigh(
     settings: Settings, plan: Plan, members: Sequence[_FittedMember], source: Source
 ) -> None:
     """Members' logits are averaged. Calibration scales each one's, and then their mean."""
-    weights = torch.full((len(members),), 1 / len(members), device=source.device)
+    weights = torch.tensor([own.weight for own in plan.members], device=source.device)
+    weights /= weights.sum()
     if settings.calibrate:
         pairs = zip(plan.members, members, strict=True)
         logits = torch.stack([_held_out_logits(own, fitted, source) for own, fitted in pairs])
-        weights = sharpness(logits, source.y)
+        weights *= sharpness(logits, source.y)
         weights *= sharpness(torch.tensordot(weights, logits, dims=1), source.y)
     for fitted, weight in zip(members, weights.tolist(), strict=True):
         fitted.member.weight = weight

@@ -33,18 +33,14 @@ class _Tail(nn.Module):
 
 
 def _split(branch: Branch) -> tuple[nn.Module, nn.Module]:
-    """A branch's fixed start and its trainable end.
-
-    Re-centring is left out: it needs trials in order, and on average leaves these as they are.
-    """
+    """A branch's fixed start and its trainable end."""
     steps = [*branch.view, branch.summary, branch.feature]
     first = next((index for index, step in enumerate(steps) if has_parameters(step)), len(steps))
     return nn.Sequential(*steps[:first]), nn.Sequential(*steps[first:])
 
 
 def finetune(settings: Settings, member: Member, source: Source) -> Curves:
-    branches = list(member.front.branches)
-    halves = [_split(branch) for branch in branches]
+    halves = [_split(branch) for branch in member.front.branches]
     with torch.no_grad():
         x, y = source.apply(member.front.preprocess), source.y
         if settings.augment:
@@ -56,9 +52,7 @@ def finetune(settings: Settings, member: Member, source: Source) -> Curves:
         return {}
     flat = torch.cat([part.flatten(1) for part in inputs], dim=1)
     curves = build_optimizer(settings, source.seed).fit(tail, flat, y) or {}
-    for branch in branches:
-        if isinstance(branch.recentre, Recentre) and has_parameters(branch.view):
-            branch.recentre.fit(
-                source.apply(nn.Sequential(member.front.preprocess, branch.view, branch.summary))
-            )
+    # Re-centring needs trials in order, so it sat this out. Its mean has moved with the filters.
+    if isinstance(member.front.recentre, Recentre):
+        member.front.recentre.fit(source.apply(member.front.eval()))
     return {f"{name}, fine-tuning": values for name, values in curves.items()}

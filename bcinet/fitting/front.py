@@ -18,7 +18,7 @@ from bcinet.layers.selection import Pool
 from bcinet.settings import Settings
 
 # Few channels are delay-embedded up to a covariance of about this size.
-_EMBEDDED_SIZE = 48
+_EMBEDDED_SIZE = 40
 _MOST_DELAYS = 10
 
 
@@ -95,6 +95,7 @@ def _fit_branch(
 ) -> _FittedBranch:
     steps, mixing = view.build(source.span), torch.eye(len(source.channels), device=source.device)
     mixing = preprocess.projection if isinstance(preprocess, layers.SSA) else mixing
+    picked = channels.in_region(names, settings.region)
     if feature.channels:
         remedy = (
             f"features={feature.name} needs them: name them with dataset.channels, or choose "
@@ -103,6 +104,7 @@ def _fit_branch(
         picked = channels.find(
             feature.channels, names, "The recording (less any flat channel)", remedy
         )
+    if not (whole := picked == list(range(len(names)))):
         steps, names = [Pick(picked), *steps], [names[index] for index in picked]
     cut = nn.Sequential(*steps).to(source.device)
     summary = _summary(settings, feature, view, len(names))
@@ -123,31 +125,24 @@ def _fit_branch(
         .eval()
     )
     after: nn.Module = summary if feature.covariances else nn.Identity()
-    recentre: layers.Recentre | Unadapted = Unadapted()
 
-    x = None
-    if feature.covariances and isinstance(preprocess, nn.Identity | layers.SSA):
-        x = source.covariances(view, summary, mixing)
-    elif settings.adapt or hasattr(layer, "fit"):
-        x = source.apply(lambda signals: after(cut(preprocess(signals))))
-    if x is None:
-        values = source.apply(lambda signals: layer(after(cut(preprocess(signals)))))
-    else:
-        if settings.adapt:
-            recentre = layers.Recentre(
-                x.shape[2], x.shape[1], settings.adapt_memory, not feature.covariances
-            )
-            recentre.to(source.device).fit(x)
-            x = _adapted(recentre, x)
+    def inputs(signals: Tensor) -> Tensor:
+        return after(cut(preprocess(signals)))
+
+    shared = feature.covariances and whole and isinstance(preprocess, nn.Identity | layers.SSA)
+    if shared or hasattr(layer, "fit"):
+        x = source.covariances(view, summary, mixing) if shared else source.apply(inputs)
         fit_layer(layer, x, source.y)
         values = layer(x)
+    else:
+        values = source.apply(lambda signals: layer(inputs(signals)))
 
     labels = [f"{feature.name} {number + 1}" for number in range(values.shape[1])]
     if callable(name_them := getattr(layer, "names", None)):
         labels = name_them(
             names, [f" {band} Hz" for band in bands] if len(bands) > 1 else [""], classes
         )
-    return _FittedBranch(Branch(cut, after, recentre, layer), values, labels)
+    return _FittedBranch(Branch(cut, after, layer), values, labels)
 
 
 def _adapted(recentre: layers.Recentre, x: Tensor) -> Tensor:
@@ -194,5 +189,11 @@ def fit_front(member: MemberPlan, source: Source) -> FittedFront:
     mode = normalize_mode(member.settings, [feature for feature, _ in member.branches])
     normalize = layers.Normalize(x.shape[1], mode).to(source.device)
     normalize.fit(x, source.y)
-    front = Front(preprocess, [branch.branch for branch in branches], select, normalize)
-    return FittedFront(front, normalize(x), names)
+    x = normalize(x)
+    recentre: layers.Recentre | Unadapted = Unadapted()
+    if member.settings.adapt:
+        recentre = layers.Recentre(x.shape[1], member.settings.adapt_memory)
+        recentre.fit(x)
+        x = _adapted(recentre, x)
+    front = Front(preprocess, [branch.branch for branch in branches], select, normalize, recentre)
+    return FittedFront(front, x, names)

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 from torch import nn
 
 from bcinet import layers
+from bcinet.data import channels
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
 from bcinet.fitting.features import Feature, chosen_features
@@ -13,7 +15,7 @@ from bcinet.functional import design, filters
 from bcinet.layers.filters import check_bands
 from bcinet.layers.input import Crop
 from bcinet.progress import note
-from bcinet.settings import Interval, Settings, replace
+from bcinet.settings import Interval, Settings, replace, values
 
 # A preset's band or window is cut to fit the data, unless less than this much would be left.
 _NARROWEST_BAND = 2.0
@@ -71,6 +73,7 @@ class View:
 class MemberPlan:
     settings: Settings
     branches: list[tuple[Feature, View]]
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,13 @@ def cover(intervals: list[Interval]) -> Interval:
     return Interval(min(part.low for part in intervals), max(part.high for part in intervals))
 
 
+def _keys(member: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in member.items() if key != "weight"}
+
+
 def member_settings(settings: Settings) -> list[Settings]:
     members = [
-        replace(settings, {**member, "ensemble": None}) for member in settings.ensemble or ()
+        replace(settings, _keys(member) | {"ensemble": None}) for member in settings.ensemble or ()
     ]
     return members or [settings]
 
@@ -179,17 +186,24 @@ def _check_bins(filtering: Filtering, times: int) -> None:
 
 
 def make_plan(settings: Settings, trials: Trials) -> Plan:
-    members, unfit = [], []
-    for member in member_settings(settings):
+    """Members that come to the same on these trials are fitted once, with their weights added."""
+    merged: dict[str, MemberPlan] = {}
+    unfit = []
+    for member, keys in zip(member_settings(settings), settings.ensemble or ({},), strict=True):
         features = chosen_features(member)
+        weight = values.positive("ensemble's weight", keys.get("weight", 1))
         try:
             views = [
                 _view(member, feature, trials, bool(settings.ensemble)) for feature in features
             ]
         except InputError as error:
             unfit.append(error)
-        else:
-            members.append(MemberPlan(member, list(zip(features, views, strict=True))))
+            continue
+        rest = {k: v for k, v in keys.items() if k not in ("band", "window", "region", "weight")}
+        same = repr((views, channels.in_region(trials.channels, member.region), rest))
+        weight += merged[same].weight if same in merged else 0
+        merged[same] = MemberPlan(member, list(zip(features, views, strict=True)), weight)
+    members = list(merged.values())
     if not members:
         raise unfit[0]
     if unfit:

@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from bcinet.functional.linalg import expm, logm, mean_diagonal, powm
+from bcinet.functional.linalg import expm, logm, powm
 
 
 def covariance(x: Tensor) -> Tensor:
@@ -60,17 +60,3 @@ def tangent_vectors(covariances: Tensor, whitener: Tensor) -> Tensor:
     upper = torch.triu_indices(size, size, device=covariances.device)
     weights = 1 + (2**0.5 - 1) * (upper[0] != upper[1]).to(logarithm.dtype)
     return logarithm.flatten(-2).index_select(-1, upper[0] * size + upper[1]) * weights
-
-
-def running_sums(items: Tensor, start: Tensor, decay: float) -> Tensor:
-    """s[0] = start and s[t + 1] = decay * s[t] + items[t], for items (n, d): (n + 1, d)."""
-    series = torch.cat([start.unsqueeze(0), items])
-    steps = torch.arange(series.shape[0], dtype=items.dtype, device=items.device)
-    ages = steps.unsqueeze(1) - steps
-    return (decay ** ages.clamp_min(0) * (ages >= 0)) @ series
-
-
-def outlier_weights(covariances: Tensor, inverse_mean: Tensor, limit: float) -> Tensor:
-    """Factors (..., 1, 1) that cap each covariance's power at `limit` times a reference's."""
-    power = mean_diagonal(covariances @ inverse_mean)
-    return limit / power.clamp_min(limit)

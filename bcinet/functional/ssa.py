@@ -8,24 +8,24 @@ from bcinet.functional.linalg import eigh, in_range
 _STEPS = 200
 _TOLERANCE = 1e-6
 _MEMORY = 8
+_STIFFNESS = 0.02
 
 
 def _divergence(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
     """The epochs' mean KL divergence from N(0, I) in each basis (restarts, n, d), and its slope.
 
     The whitened epochs average to the identity, which leaves only the log-determinants. With
-    the basis's own Gram matrix taken off, the value depends on the subspace alone, so plain
-    steps move along the rotations.
+    the basis's own Gram matrix taken off, they depend on the subspace alone, so plain steps
+    move along the rotations. A penalty that is zero at any orthonormal basis keeps it so.
     """
-    mapped = epochs @ bases.unsqueeze(1)
-    factors = torch.linalg.cholesky(bases.mT.unsqueeze(1) @ mapped)
-    gram = torch.linalg.cholesky(bases.mT @ bases)
+    mapped, gram = epochs @ bases.unsqueeze(1), bases.mT @ bases
+    factors = torch.linalg.cholesky_ex(bases.mT.unsqueeze(1) @ mapped).L
+    own = torch.linalg.cholesky_ex(gram).L
+    skew = gram - torch.eye(gram.shape[-1], dtype=gram.dtype)
     logs = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1).mean(1)
-    value = gram.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
-    slope = bases @ torch.cholesky_inverse(gram) - (mapped @ torch.cholesky_inverse(factors)).mean(
-        1
-    )
-    return value, slope
+    value = own.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
+    slope = bases @ torch.cholesky_inverse(own) - (mapped @ torch.cholesky_inverse(factors)).mean(1)
+    return value + _STIFFNESS * skew.square().sum((-2, -1)), slope + 4 * _STIFFNESS * bases @ skew
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ def _descend(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
         direction = direction * curvature
         for (step, change, inverse), weight in zip(history, reversed(weights), strict=True):
             direction = direction + (weight - inverse * _dot(change, direction)) * step
-        step = -length * direction / _dot(direction, direction).sqrt().clamp_min(1)
+        step = -length * direction / (2 * _dot(direction, direction).sqrt()).clamp_min(1)
         new_value, new_slope = _divergence(bases + step, epochs)
         better = (new_value <= value)[:, None, None]
         change = new_slope - slope

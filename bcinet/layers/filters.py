@@ -128,6 +128,8 @@ class SincFilter(nn.Module):
         high = (low + self.log_width.exp()).clamp_max(0.5 * self.sfreq)
         return torch.stack([low, high], dim=-1)
 
+    def current_taps(self) -> Tensor:
+        return _nulled(filters.sinc_taps(self.edges(), self.sfreq, self.margin), self.notch)
+
     def forward(self, x: Tensor) -> Tensor:
-        taps = filters.sinc_taps(self.edges(), self.sfreq, self.margin)
-        return filters.apply_taps(x, _nulled(taps, self.notch))
+        return filters.apply_taps(x, self.current_taps())

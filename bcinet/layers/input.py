@@ -61,8 +61,7 @@ class Crop(nn.Module):
         super().__init__()
         self.start, self.stop = start, stop
         self.inside = start >= 0 and stop <= n_times
-        indices = reflected_indices(start, stop, n_times)
-        self.register_buffer("indices", indices[:0] if self.inside else indices)
+        self.register_buffer("indices", reflected_indices(start, stop, n_times))
 
     def forward(self, x: Tensor) -> Tensor:
         if self.inside:

@@ -1,5 +1,6 @@
 # @package _global_
-# Tangent-space features of several bands and windows, each with a ridge head, averaged.
+# Tangent-space features of three bands, three windows and two scalp regions, each with a ridge
+# head, and a filter-bank CSP for each region. Their calibrated logits are averaged.
 defaults:
   - override /head: ridge
 
@@ -9,12 +10,23 @@ calibrate: true
 filter:
   before_cue: false
 ensemble:
-  - {band: 8-30, window: 0-2}
-  - {band: 8-30, window: 0.5-2.5}
-  - {band: 8-30, window: 0.5-4}
-  - {band: 8-14, window: 0-2}
-  - {band: 8-14, window: 0.5-2.5}
-  - {band: 8-14, window: 0.5-4}
-  - {band: 14-30, window: 0-2}
-  - {band: 14-30, window: 0.5-2.5}
-  - {band: 14-30, window: 0.5-4}
+  - {region: central, band: 8-30, window: 0-2}
+  - {region: central, band: 8-30, window: 0.5-2.5}
+  - {region: central, band: 8-30, window: 0.5-4}
+  - {region: central, band: 8-14, window: 0-2}
+  - {region: central, band: 8-14, window: 0.5-2.5}
+  - {region: central, band: 8-14, window: 0.5-4}
+  - {region: central, band: 14-30, window: 0-2}
+  - {region: central, band: 14-30, window: 0.5-2.5}
+  - {region: central, band: 14-30, window: 0.5-4}
+  - {region: motor, band: 8-30, window: 0-2}
+  - {region: motor, band: 8-30, window: 0.5-2.5}
+  - {region: motor, band: 8-30, window: 0.5-4}
+  - {region: motor, band: 8-14, window: 0-2}
+  - {region: motor, band: 8-14, window: 0.5-2.5}
+  - {region: motor, band: 8-14, window: 0.5-4}
+  - {region: motor, band: 14-30, window: 0-2}
+  - {region: motor, band: 14-30, window: 0.5-2.5}
+  - {region: motor, band: 14-30, window: 0.5-4}
+  - {region: central, features: csp, csp.pairs: 2, band: [6-10, 10-14, 14-20, 20-30], weight: 3}
+  - {region: motor, features: csp, csp.pairs: 2, band: [6-10, 10-14, 14-20, 20-30], weight: 3}

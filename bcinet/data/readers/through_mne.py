@@ -88,11 +88,10 @@ def _open(path: Path) -> Any:
 def from_mne(source: Any, path: Path, options: DatasetSettings) -> Recording:
     """A recording from an `mne.io.Raw` or `mne.Epochs`."""
     names, types = source.ch_names, source.get_channel_types()
-    is_cut = hasattr(source, "events")
-    shape = (len(source.events),) * is_cut + (
-        len(names),
-        len(source.times) if is_cut else source.n_times,
-    )
+    if is_cut := hasattr(source, "events"):
+        shape: tuple[int, ...] = (len(source.events), len(names), len(source.times))
+    else:
+        shape = (len(names), source.n_times)
     check_size(float(np.prod(shape, dtype=float)), path, options)
     signals = {"eeg", "csd", "ecog", "seeg"} & set(types) or {"misc"}
     others = {

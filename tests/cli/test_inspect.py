@@ -1,0 +1,72 @@
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import signals, writers
+
+
+def pasted(command, out, **blanks):
+    line = out.strip().splitlines()[-1]
+    for blank, value in blanks.items():
+        line = line.replace(blank, value)
+    return command("train", *shlex.split(line)[1:], "head=lda", "report=false", "hydra.run.dir=out")
+
+
+@pytest.mark.parametrize(
+    ("name", "facts", "missing"),
+    [
+        ("graz_left_right.gdf", ["4: Channel 1", "256 Hz", "uV", "left_hand"], None),
+        ("imagery_markers.xdf", ["16: F3, Fz", "256 Hz", "uV", "switch,3,1,2"], None),
+        (
+            "trials_time_channel_trial.mat",
+            ["120 trials of 1000 samples", "Missing: The file does not state"],
+            None,
+        ),
+        ("duplicate_channel_labels.edf", ["3: ", "250 Hz", "No events"], "no cues"),
+        ("minimal.xdf", ["10 Hz", "Hello"], "too close"),
+        ("test.vhdr", ["1000 Hz", "Stimulus/S255", "ReRef (MISC)"], "dataset.events"),
+        ("test.eeg", ["1000 Hz"], "dataset.events"),
+        ("test_bdf_stim_channel.bdf", ["3: C3, C4, Cz", "500 Hz", "Status (stimulus)"], "dataset."),
+        ("test_epochs_onefile.set", ["4 trials", "2: Fp1, Fz", "too short"], "outside the trials"),
+        ("test_utf8_annotations.edf", ["200 Hz", "仰卧", "ECG (body sensor)"], "dataset.events"),
+    ],
+)
+def test_each_sample_file_is_inspected_and_trains_or_says_what_is_missing(
+    command, shared, name, facts, missing
+):
+    ended = command("inspect", shared / "formats" / name)
+    assert ended.status == 0 and [fact for fact in facts if fact not in ended.out] == []
+    if missing:
+        assert "Missing:" in ended.out
+        command("train", f"dataset.train={shared / 'formats' / name}").refused(missing)
+    else:
+        assert pasted(command, ended.out, RATE="250").status == 0
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [
+        ("T1", "T2"),
+        ("main gauche", "côté: droit"),
+        ("a,1", "it's"),
+        ("01", "1e3"),
+        ("true", "null"),
+    ],
+)
+def test_the_printed_command_survives_the_shell_and_hydra(command, codes):
+    x, onsets, y = signals.continuous()
+    Path("l'été [2]").mkdir()
+    writers.raw(x, onsets, np.array(codes)[y]).save("l'été [2]/a=1_raw.fif")
+    assert pasted(command, command("inspect", "l'été [2]/a=1_raw.fif").out).status == 0
+    assert sorted(json.loads(Path("out/results.json").read_text())["classes"]) == sorted(codes)
+
+
+def test_suspicious_signals_are_pointed_out(command):
+    trials = signals.trials()
+    x = np.concatenate([trials.x, trials.x[:, :1], 0 * trials.x[:, :1]], 1) + 4000
+    signals.save("a.npz", trials, X=x, ch_names=[*trials.channels, "P3", "P4"])
+    out = command("inspect", "a.npz").out
+    assert "ignores: P4" in out and "duplicate another: P3" in out and "DC offsets" in out

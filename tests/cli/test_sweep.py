@@ -1,0 +1,100 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bcinet.fitting import source
+from tests.support import signals
+
+KEYS = ("dataset.train=s${subject}.npz", "head=lda", "hydra.sweep.dir=out")
+
+
+@pytest.fixture(autouse=True)
+def subjects(isolated):
+    for subject in (1, 2, 3):
+        signals.save(f"s{subject}.npz", signals.trials(subject, depth=0.2))
+
+
+@pytest.fixture
+def sweep(command):
+    return lambda *keys: command("train", "-m", *KEYS, "report=false", *keys)
+
+
+def summary(*columns):
+    return [
+        tuple(row[column] for column in columns) for row in signals.rows(Path("out/summary.csv"))
+    ]
+
+
+def test_a_sweep_ends_with_a_table_a_summary_and_a_page(sweep, command):
+    assert sweep("subject=1,2,3", "band=8-14,20-30", "window=0-2,1-4").status == 0
+    assert summary("subject", "band", "window")[:2] == [
+        ("1", "8-14 Hz", "0-2 s"),
+        ("1", "8-14 Hz", "1-4 s"),
+    ]
+    before = Path("out/summary.csv").read_text()
+    ended = command("report", "out")
+    assert (
+        "band=8-14 Hz, window=1-4 s" in ended.out and Path("out/summary.csv").read_text() == before
+    )
+    ranks = signals.rows(Path("out/report_tables/ranks.csv"))
+    assert ranks[0]["setting"] == "band=8-14 Hz, window=1-4 s"
+    assert len(signals.rows(Path("out/report_tables/paired_tests.csv"))) == 6
+    assert Path("out/report_figures/sweep_window_band.svg").is_file()
+
+
+def test_a_failed_job_neither_stops_the_sweep_nor_vanishes(sweep):
+    ended = sweep("band=8-14,8-99,20-30", "report=true")
+    assert ended.status == 1 and "Nyquist" in ended.err and "Traceback" not in ended.err
+    assert summary("status") == [("ok",), ("failed",), ("ok",)]
+    assert "Nyquist" in Path("out/report.html").read_text()
+    assert sweep("band=8-14,8-40,20-30").status == 0 and summary("status") == [("ok",)] * 3
+
+
+def test_only_unfinished_or_changed_jobs_are_redone(sweep):
+    def reused(*keys):
+        return [
+            "reused" in line for line in sweep(*keys).out.splitlines() if line.startswith("[job")
+        ]
+
+    assert reused("subject=1,2", "band=8-14,8-30") == [False] * 4
+    Path("out/1/results.json").unlink()
+    Path("out/2/decoder.pt").unlink()
+    assert reused("subject=1,2", "band=8-14,8-30") == [True, False, False, True]
+    assert reused("subject=1,2", "band=8-14,8-40") == [True, False, True, False]
+    assert json.loads(Path("out/1/results.json").read_text())["config"]["band"] == "8-40"
+    signals.save("s2.npz", signals.trials(9))
+    assert reused("subject=1,2", "band=8-14,8-40") == [True, True, False, False]
+
+
+def test_another_version_is_not_reused(sweep, monkeypatch):
+    sweep("subject=1")
+    monkeypatch.setattr("bcinet.runs.__version__", "99")
+    assert "reused" not in sweep("subject=1").out
+
+
+def test_data_and_covariances_are_computed_once_for_folds_and_jobs(sweep, monkeypatch):
+    from bcinet.data import readers
+
+    reads, read = [], readers.read
+    monkeypatch.setattr(readers, "read", lambda *args: reads.append(1) or read(*args))
+    signals.save("s1.npz", signals.trials(77))
+    source._covariances.clear()
+    sweep("head=lda,knn,svm")
+    assert (len(reads), len(source._covariances)) == (1, 1)
+
+
+def test_all_subjects_inside_a_sweep_and_leaving_one_out(sweep):
+    assert sweep("subject=all", "protocol=cv,loso").status == 0
+    assert summary("subject", "protocol") == [(s, p) for p in ("cv", "loso") for s in "123"]
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers(launcher):
+    script = Path(__file__).parents[2] / "train.py"
+    keys = [*KEYS, "report=false", f"hydra/launcher={launcher}", "band=8-14,8-99"]
+    ended = subprocess.run([sys.executable, script, "-m", *keys], capture_output=True, text=True)
+    assert ended.returncode == 1 and "Traceback" not in ended.stderr
+    assert summary("status") == [("ok",), ("failed",)]

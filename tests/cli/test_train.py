@@ -1,0 +1,190 @@
+import errno
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from bcinet import runs
+from bcinet.settings import Interval, compose
+from bcinet.settings.compose import groups
+from tests.support import signals
+
+PLAIN_TORCH = """
+import json, sys, numpy as np, torch
+sys.modules["bcinet"] = None
+extra = {"bcinet.json": ""}
+decoder = torch.jit.load(sys.argv[1], _extra_files=extra)
+meta, data = json.loads(extra["bcinet.json"]), np.load("test.npz")
+start = round((meta["tmin"] - float(data["tmin"])) * meta["sfreq"])
+print(json.dumps(decoder(torch.tensor(data["X"][..., start : start + meta["n_times"]])).tolist()))
+"""
+
+
+def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, small):
+    run = train(*small)
+    printed = subprocess.run(
+        [sys.executable, "-c", PLAIN_TORCH, run.folder / "decoder.pt"],
+        capture_output=True,
+        check=True,
+    )
+    np.testing.assert_allclose(json.loads(printed.stdout), run.probabilities, atol=1e-4)
+    rows = signals.rows(run.folder / "predictions.csv")
+    assert list(rows[0]) == ["trial", "fold", "label", "predicted", "p_left", "p_right"]
+    assert (
+        run.results["accuracy"]
+        == np.mean([row["label"] == row["predicted"] for row in rows])
+        > 0.85
+    )
+    assert set(run.results["inputs"]) == {"train.npz", "test.npz"} and run.results["format"] == 1
+
+
+def test_without_a_dataset_the_first_and_last_lines_say_simulated(train):
+    run = train("subject=3", "band=8-40")
+    first, *_, last = run.out.strip().splitlines()
+    assert first == last and "SIMULATED" in first and "dataset=bci4_2a subject=3" in first
+    saved = yaml.safe_load((run.folder / ".hydra" / "config.yaml").read_text())
+    assert saved["dataset"]["name"] == run.results["dataset"] == "simulated"
+
+
+def test_the_stored_command_repeats_the_run(train, small):
+    run = train(
+        *small, "band=[8-12,12-30]", "hidden=[6,4]", "seed=3", "dataset.classes=[right,left]"
+    )
+    assert np.array_equal(
+        train(*shlex.split(run.results["command"])[1:]).probabilities, run.probabilities
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("band=40-8", "reversed"),
+        ("band=8-70", "Nyquist"),
+        ("band=0-30", "0 Hz"),
+        ("band=fast", "8-30"),
+        ("band=8,40", "-m"),
+        ("window=1-9", "outside the trials"),
+        ("window=1-1.05", "too short"),
+        ("dataset=simulated subject=12", "no subject 12"),
+        ("bnad=8-40", "Did you mean band?"),
+        ("head.kernal=rbf", "Did you mean head.kernel?"),
+        ("+bnad=8-40", "Did you mean band?"),
+        ("head=mpl", "Did you mean mlp?"),
+        ("features=[csp,hjort]", "Did you mean hjorth?"),
+        ("dataset.classes=[left]", "one class only"),
+        ("hidden=0", "whole number"),
+        ("hidden=[4,4] head=rbf", "one hidden layer"),
+        ("epochs=many", "whole number"),
+        ("device=cuda:7", "not available"),
+        ("dataset.test=null protocol=holdout", "no test part"),
+        ("protocol=loso", "needs other subjects"),
+        ("dataset.train=gone.edf", "matches no recording"),
+        ("dataset=bci4_2a download=false", "A01T.mat is missing"),
+        ("preprocess=ssa features=average_power", "C4 with C3"),
+        ("finetune=true head=svm", "finetune"),
+        ("experiment=best export=onnx", "Tangent"),
+        ("head._target_=nowhere.Head", "Cannot import"),
+        ("+head.depth=3", "depth"),
+        ("features=tests.support.plugins.Unscriptable head=lda", "torch.jit.script"),
+        ("subject", "key=value"),
+        ("band=${nothing}", "nothing"),
+    ],
+)
+def test_bad_input_gets_one_message_and_writes_nothing(command, small, keys, words):
+    command("train", *small, *keys.split(), "hydra.run.dir=out").refused(words)
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("key", "typed", "expected"),
+    [
+        ("band", "8-40Hz", (8, 40)),
+        ("band", "[8,40]", (8, 40)),
+        ("band", "8 – 40 hz", (8, 40)),
+        ("band", "mu", (8, 12)),
+        ("window", "-0.5-2", (-0.5, 2)),
+        ("window", "[-0.5,2]", (-0.5, 2)),
+        ("window", "500-2500ms", (0.5, 2.5)),
+    ],
+)
+def test_bands_and_windows_as_people_type_them(train, small, key, typed, expected):
+    config = train(*small, "head=lda", f"{key}={typed}").results["config"]
+    assert getattr(compose({key: config[key]}), key) in (
+        Interval(*expected),
+        (Interval(*expected),),
+    )
+
+
+def test_keys_without_effect_are_noted_in_one_line(train, small):
+    out = train(
+        *small,
+        "head=lda",
+        "hidden=20",
+        "preprocess=none",
+        "preprocess.n_stationary=12",
+        "csp.pairs=2",
+    ).out
+    assert [line for line in out.splitlines() if "No effect" in line] == [
+        "Note: No effect on the chosen parts: hidden, preprocess.n_stationary."
+    ]
+
+
+@pytest.mark.parametrize("preset", groups()["experiment"])
+def test_python_and_hydra_compose_the_same_settings(command, preset):
+    ended = command(
+        "train", f"experiment={preset}", "head=svm", "search=quick", "head.c=2", "--cfg", "job"
+    )
+    assert (
+        yaml.safe_load(ended.out)
+        == compose({"experiment": preset, "head": "svm", "search": "quick", "head.c": 2}).config
+    )
+
+
+def test_cv_uses_the_training_part_unless_told_to_pool(train, small):
+    counts = [
+        train(*small, "head=lda", "protocol=cv", f"protocol.trials={t}").results["n_test"]
+        for t in ("train", "all")
+    ]
+    assert counts == [48, 96]
+
+
+def test_a_users_own_parts_plug_in(train, small):
+    keys = (
+        "features=[csp,{_target_:tests.support.plugins.PeakToPeak,power:0.5}]",
+        "head._target_=tests.support.plugins.Logistic",
+        "preprocess._target_=tests.support.plugins.Demean",
+    )
+    run = train(*small, *keys)
+    assert len(run.results["features"]) == 12 and run.results["accuracy"] > 0.8
+    assert np.array_equal(train(*small, *keys).probabilities, run.probabilities)
+
+
+def test_lightnings_csv_logger(train, small):
+    run = train(*small, "optimizer.logger=csv", "epochs=7")
+    assert len(signals.rows(run.folder / "logs" / "version_0" / "metrics.csv")) == 7
+
+
+@pytest.mark.parametrize(
+    ("error", "status"),
+    [(OSError(errno.ENOSPC, "No space left on device"), 1), (KeyboardInterrupt(), 130)],
+)
+def test_a_full_disk_or_ctrl_c_keeps_the_earlier_result(
+    train, small, command, monkeypatch, error, status
+):
+    folder = train(*small, "head=lda").folder
+
+    def content():
+        return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+    def fail(*_):
+        raise error
+
+    before = content()
+    monkeypatch.setattr(runs, "diagnose", fail)
+    ended = command("train", *small, "band=8-12", f"hydra.run.dir={folder}")
+    assert (ended.status, ended.err.count("\n"), content()) == (status, 1, before)

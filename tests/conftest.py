@@ -1,0 +1,106 @@
+import importlib
+import json
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.support import signals
+
+ROOT = Path(__file__).parent.parent
+SHARED = Path(os.environ.get("BCINET_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path):
+    """No test sees the user's data folder, writes into the clone, or reaches beyond loopback."""
+    monkeypatch.setenv("BCINET_DATA", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.chdir(tmp_path)
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *args, **kwargs):
+        if host not in (None, "127.0.0.1", "localhost", "::1", socket.gethostname()):
+            pytest.fail(f"a test tried to reach {host}")
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The real recordings. Without them their tests skip, except in CI."""
+    if not (SHARED / "bci2_iii").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real recordings in {SHARED}")
+    return SHARED
+
+
+class Ended(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def refused(self, *words):
+        """Assert one clear message that holds the words."""
+        assert self.status == 1, self.out + self.err
+        assert self.err.startswith("Error: ") and self.err.count("\n") == 1, self.err
+        for word in words:
+            assert str(word) in self.err
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run `bcinet-NAME` in this process, which saves importing torch each time."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, arguments)])
+        capsys.readouterr()
+        try:
+            importlib.import_module(f"bcinet.cli.{name}").main()
+            status = 0
+        except SystemExit as end:
+            status = end.code
+        return Ended(status, *capsys.readouterr())
+
+    return run
+
+
+class Run(NamedTuple):
+    folder: Path
+    results: dict
+    out: str
+
+    @property
+    def probabilities(self):
+        return signals.stored_probabilities(self.folder / "predictions.csv")
+
+
+@pytest.fixture
+def train(command, tmp_path):
+    """A run that must succeed. Unless the keys say otherwise it has no page."""
+    folders = (tmp_path / f"run{number}" for number in range(1000))
+
+    def run(*keys):
+        folder = next(folders)
+        ended = command("train", "report=false", "download=false", *keys, f"hydra.run.dir={folder}")
+        assert (ended.status, ended.err) == (0, "")
+        return Run(folder, json.loads((folder / "results.json").read_text()), ended.out)
+
+    return run
+
+
+@pytest.fixture
+def small(tmp_path):
+    """The keys of a small simulated holdout, in two .npz files."""
+    signals.save(tmp_path / "train.npz", signals.trials(seed=0))
+    signals.save(tmp_path / "test.npz", signals.trials(seed=1))
+    return "dataset=files", "dataset.train=train.npz", "dataset.test=test.npz"

@@ -1,0 +1,249 @@
+"""One recording, saved in every format, gives the same trials."""
+
+import mne
+import numpy as np
+import pytest
+import scipy.io
+
+from bcinet import InputError
+from bcinet.data.sets import open_data_set
+from bcinet.data.units import VOLTS
+from bcinet.settings import Interval, compose
+from tests.support import signals, writers
+from tests.support.signals import CHANNELS, SFREQ
+
+X, ONSETS, Y = signals.continuous(count=8)
+NAMES = np.array(["left", "right"])[Y]
+EXPECTED = np.stack([X[:, onset : onset + 4 * SFREQ] for onset in ONSETS])
+MARKS = np.zeros(X.shape[1], dtype=int)
+MARKS[ONSETS] = Y + 1
+COLUMNS = {
+    "time": np.arange(X.shape[1]) / SFREQ,
+    **dict(zip(CHANNELS, X, strict=True)),
+    "marker": MARKS,
+}
+LINES = writers.table(COLUMNS)
+
+
+def load(path, **keys):
+    settings = compose({"dataset.train": str(path)} | {f"dataset.{k}": v for k, v in keys.items()})
+    data_set = open_data_set(settings)
+    return data_set.load(data_set.resolve(None), Interval(0, 4)).train
+
+
+def check(path, named=True, **keys):
+    trials = load(path, **keys).crop(0, 4)
+    np.testing.assert_allclose(trials.x * VOLTS.get(trials.unit, 1e-6) * 1e6, EXPECTED, atol=0.02)
+    assert trials.y.tolist() == Y.tolist() and trials.sfreq == SFREQ
+    assert (trials.channels == CHANNELS) == named
+    return trials
+
+
+def epochs():
+    raw = writers.raw(X, ONSETS, NAMES)
+    return mne.Epochs(
+        raw, *mne.events_from_annotations(raw), tmin=-1, tmax=4.5, baseline=None, preload=True
+    )
+
+
+@pytest.mark.parametrize("suffix", ["edf", "bdf", "vhdr", "set", "fif", "fif.gz"])
+def test_continuous_formats_through_mne(tmp_path, suffix):
+    raw, path = writers.raw(X, ONSETS, NAMES), tmp_path / f"a_raw.{suffix}"
+    raw.save(path) if "fif" in suffix else raw.export(path)
+    check(path)
+
+
+def test_a_cropped_fif_keeps_its_cues_in_place(tmp_path):
+    writers.raw(X, ONSETS, NAMES).crop(1).save(tmp_path / "a_raw.fif")
+    check(tmp_path / "a_raw.fif")
+
+
+@pytest.mark.parametrize("name", ["a-epo.fif", "plain.fif", "a.set"])
+@pytest.mark.filterwarnings("ignore:This filename")
+def test_epochs(tmp_path, name):
+    (epochs().save if name.endswith("fif") else epochs().export)(tmp_path / name)
+    assert check(tmp_path / name).tmin == 0
+
+
+def test_gdf_knows_the_graz_codes_and_reveals_hidden_cues(tmp_path):
+    starts = [(onset - SFREQ, 768) for onset in ONSETS]
+    writers.gdf(
+        tmp_path / "a.gdf", X, SFREQ, CHANNELS, [*starts, *zip(ONSETS, 769 + Y, strict=True)]
+    )
+    assert check(tmp_path / "a.gdf").classes == ("left_hand", "right_hand")
+    writers.gdf(
+        tmp_path / "b.gdf", X, SFREQ, CHANNELS, [*starts, *((onset, 783) for onset in ONSETS)]
+    )
+    with pytest.raises(InputError, match=r"only hidden cues.*dataset\.train_cues"):
+        load(tmp_path / "b.gdf")
+    np.savetxt(tmp_path / "labels.txt", Y + 1, "%d")
+    check(tmp_path / "b.gdf", train_cues=str(tmp_path / "labels.txt"))
+
+
+def test_a_stimulus_channel_gives_cues_and_other_sensors_stay_out(tmp_path):
+    extra = np.vstack([X, X[0] * 3, MARKS * 1e6, np.arange(X.shape[1]) % 256, X[1] + 1])
+    names, types = (
+        [*CHANNELS, "EOG-left", "STI 014", "N", "Accel X"],
+        ["eeg"] * 7 + ["stim", "eeg", "eeg"],
+    )
+    writers.raw(extra, [], [], names, types).save(tmp_path / "a_raw.fif")
+    assert check(tmp_path / "a_raw.fif", events={1: "l", 2: "r"}).classes == ("l", "r")
+
+
+def test_xdf(tmp_path):
+    writers.xdf(tmp_path / "a.xdf", X, [0, *ONSETS], ["start", *NAMES])
+    assert check(tmp_path / "a.xdf").unit == "uV"
+
+
+def test_bids_folder(tmp_path):
+    import mne_bids
+
+    for subject in ("01", "02"):
+        path = mne_bids.BIDSPath(subject, task="imagery", datatype="eeg", root=tmp_path / "study")
+        mne_bids.write_raw_bids(
+            writers.raw(X, ONSETS, NAMES),
+            path,
+            format="EDF",
+            allow_preload=True,
+            event_id={"left": 1, "right": 2},
+        )
+    check(tmp_path / "study")
+    data_set = open_data_set(compose({"dataset.train": str(tmp_path / "study")}))
+    assert data_set.subjects() == ["01", "02"] and data_set.resolve("2") == "02"
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 2, 0), (0, 2, 1)])
+def test_matlab_structs_with_axes_in_any_order(tmp_path, order):
+    content = {
+        "x": EXPECTED.transpose(order),
+        "labels": Y + 1,
+        "info": {"fs": SFREQ, "clab": np.array(CHANNELS, dtype=object)},
+    }
+    scipy.io.savemat(tmp_path / "old.mat", {"eeg": content}, do_compression=True)
+    check(tmp_path / "old.mat")
+    writers.matlab_v73(tmp_path / "new.mat", "eeg", {"x": content["x"], "y": Y, "srate": SFREQ})
+    check(tmp_path / "new.mat", channels=CHANNELS)
+
+
+def test_continuous_matlab_counts_samples_from_one(tmp_path):
+    scipy.io.savemat(
+        tmp_path / "a.mat",
+        {"cnt": X.T, "mrk": {"pos": ONSETS + 1, "y": 2 * Y - 1}, "nfo": {"fs": SFREQ}},
+    )
+    check(tmp_path / "a.mat", named=False)
+
+
+def test_ambiguous_matlab_files_ask(tmp_path):
+    scipy.io.savemat(tmp_path / "two.mat", {"a": EXPECTED, "b": EXPECTED, "y": Y, "fs": SFREQ})
+    with pytest.raises(InputError, match=r"dataset\.signal"):
+        load(tmp_path / "two.mat")
+    check(tmp_path / "two.mat", named=False, signal="b")
+    scipy.io.savemat(tmp_path / "square.mat", {"a": EXPECTED[:6], "y": Y[:6], "fs": SFREQ})
+    with pytest.raises(InputError, match=r"dataset\.axes"):
+        load(tmp_path / "square.mat")
+
+
+EUROPEAN = [line.replace(",", ";").replace(".", ",") for line in LINES]
+EVERY_ROW = np.full(X.shape[1], "rest", dtype="U5")
+for onset, label in zip(ONSETS, NAMES, strict=True):
+    EVERY_ROW[onset : onset + 4 * SFREQ] = label
+TEXTS = {
+    "plain": "\n".join(LINES).encode(),
+    "european": "\r\n".join(["sep=;", *EUROPEAN]).encode("utf-8-sig"),
+    "quoted commas": "\n".join('"' + line.replace(";", '","') + '"' for line in EUROPEAN).encode(),
+    "utf-16 tabs": "\r\n".join(LINES).replace(",", "\t").encode("utf-16"),
+    "spaces": "\n".join(LINES).replace(",", "   ").encode(),
+    "titles": "\n".join(
+        ["Séance 3,,,,,,,", "# by the lab", "", *LINES[:900], ",,,,,,,", "", *LINES[900:], ""]
+    ).encode("cp1252"),
+    "commented header": "\n".join(["# " + LINES[0], *LINES[1:]]).encode(),
+    "units row": "\n".join([LINES[0], "s," + "µV," * 6, *LINES[1:]]).encode(),
+    "label on every row": "\n".join(writers.table(COLUMNS | {"marker": EVERY_ROW})).encode(),
+    "sparse names": "\n".join(
+        writers.table(COLUMNS | {"marker": np.array(["", "left", "right"])[MARKS]})
+    ).encode(),
+    "milliseconds": "\n".join(writers.table(COLUMNS | {"time": COLUMNS["time"] * 1000})).encode(),
+    "index column": "\n".join(writers.table({"": np.arange(X.shape[1])} | COLUMNS)).encode(),
+}
+
+
+@pytest.mark.parametrize("variant", TEXTS)
+def test_text_as_spreadsheets_save_it(tmp_path, variant):
+    (tmp_path / "a.csv").write_bytes(TEXTS[variant])
+    check(tmp_path / "a.csv")
+
+
+def test_text_without_a_header(tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join(LINES[1:]))
+    check(tmp_path / "a.csv", named=False)
+
+
+def test_trials_laid_end_to_end_with_labels_0_and_1(tmp_path):
+    columns = dict(zip(CHANNELS, np.hstack(EXPECTED), strict=True)) | {"label": Y.repeat(4 * SFREQ)}
+    (tmp_path / "a.csv").write_text("\n".join(writers.table(columns)))
+    check(tmp_path / "a.csv", sfreq=SFREQ)
+
+
+def test_a_table_of_epochs(tmp_path):
+    epochs().to_data_frame().to_csv(tmp_path / "a.csv", index=False)
+    check(tmp_path / "a.csv")
+
+
+def test_openbci_and_brainflow(tmp_path):
+    count, rng = X.shape[1], np.random.default_rng(0)
+    stamps = 1.7e9 + np.arange(count) // 8 * 8 / SFREQ
+    columns = {
+        "Sample Index": np.arange(count) % 256.0,
+        **{f"EXG Channel {i}": row for i, row in enumerate([*X, *X[:2] * 2])},
+        **{f"Accel Channel {i}": rng.normal(size=count) for i in range(3)},
+        **{f"Other {i}": rng.normal(size=count) for i in range(10)},
+        "Timestamp": stamps,
+        "Marker Channel": MARKS * 1.0,
+    }
+    clock = {"Timestamp (Formatted)": [f"2024-01-01 10:00:{i % 60:02}.000" for i in range(count)]}
+    preamble = ["%OpenBCI Raw EXG Data", "%Number of channels = 8", f"%Sample Rate = {SFREQ} Hz"]
+    (tmp_path / "gui.txt").write_text("\n".join(preamble + writers.table(columns | clock, ", ")))
+    (tmp_path / "flow.csv").write_text("\n".join(writers.table(columns, "\t")[1:]))
+    for name in ("gui.txt", "flow.csv"):
+        trials = load(tmp_path / name)
+        assert (trials.unit, trials.sfreq, trials.y.tolist(), len(trials.channels)) == (
+            "uV",
+            SFREQ,
+            Y.tolist(),
+            8,
+        )
+        np.testing.assert_allclose(trials.x[:, :6], EXPECTED, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        writers.table({"onset": ONSETS / SFREQ, "duration": [4] * 8, "trial_type": NAMES}, "\t"),
+        writers.table({"sample": ONSETS, "label": NAMES}, ";"),
+        writers.table({"a": ONSETS, "b": [0] * 8, "c": Y + 1}, " ")[1:],
+    ],
+)
+def test_a_separate_table_of_events(tmp_path, lines):
+    writers.raw(X, [], []).save(tmp_path / "a_raw.fif")
+    (tmp_path / "events.txt").write_text("\n".join(lines))
+    check(tmp_path / "a_raw.fif", train_cues=str(tmp_path / "events.txt"))
+
+
+def test_a_cell_that_is_no_number_is_named_with_its_line(tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join([*LINES[:700], "1,oops,0,0,0,0,0,0", *LINES[700:]]))
+    with pytest.raises(InputError, match='line 701, column 2: "oops"'):
+        load(tmp_path / "a.csv")
+
+
+def test_a_code_at_every_trials_start_is_not_taken_for_a_class(tmp_path):
+    writers.raw(X, [*ONSETS, *ONSETS - SFREQ], [*(Y + 1).astype(str), *["9"] * 8]).save(
+        tmp_path / "a_raw.fif"
+    )
+    with pytest.raises(InputError, match=r"9 \(8\).*dataset\.events"):
+        load(tmp_path / "a_raw.fif")
+
+
+def test_moabbs_fake_data_set(train):
+    results = train("dataset=moabb", "dataset.moabb=FakeDataset", "subject=2", "head=lda").results
+    assert (results["protocol"], results["classes"]) == ("holdout", ["left_hand", "right_hand"])
+    assert results["n_test"] + results["n_dropped"] // 2 == 48

@@ -1,0 +1,166 @@
+"""Every choice, and every pair of choices that can meet, trains, exports and stays on its device.
+
+The choices come from the config groups and the feature table, so new ones join by themselves.
+"""
+
+import copy
+import functools
+import io
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+
+from bcinet import InputError, layers
+from bcinet.deploy import export
+from bcinet.fitting import compatibility
+from bcinet.fitting.features import FEATURES
+from bcinet.settings import compose
+from bcinet.settings.compose import groups
+from tests.support import signals
+
+CHOICES = {
+    "features": list(FEATURES),
+    **{group: list(groups()[group]) for group in ("head", "filter", "preprocess", "optimizer")},
+    "region": ["all", "motor"],
+    "finetune": [False, True],
+    "adapt": [False, True],
+}
+QUICK = {"epochs": 2, "optimizer.population": 6, "window": "0.5-2", "preprocess.restarts": 1}
+TRAIN, TEST = signals.trials(count=30, classes=3, channels=4), signals.trials(1, 9, 3, 4)
+
+
+def allowed(keys):
+    try:
+        compatibility.check(compose(keys))
+    except InputError:
+        return False
+    return True
+
+
+def covering_cases():
+    """Few full choices that between them hold every allowed pair."""
+    items = [(key, value) for key, values in CHOICES.items() for value in values]
+    missing = [(a, b) for a, b in combinations(items, 2) if a[0] != b[0] and allowed(dict([a, b]))]
+    cases = []
+    while missing:
+        case = dict(missing[0])
+        for key in (key for key in CHOICES if key not in case):
+            options = [case | {key: value} for value in CHOICES[key]]
+            options.sort(
+                key=lambda own: -sum(a in own.items() and b in own.items() for a, b in missing)
+            )
+            case = next(filter(allowed, options))
+        missing = [(a, b) for a, b in missing if not (a in case.items() and b in case.items())]
+        cases.append(case)
+    return cases
+
+
+SINGLES = [
+    {key: value}
+    for key, values in CHOICES.items()
+    for value in values
+    if value not in (False, "auto", "none", "all")
+]
+SINGLES += [{"head": "svm", "head.kernel": kernel} for kernel in ("poly", "rbf", "sigmoid")]
+SINGLES += [{"features": ["csp", "hjorth"], "select.keep": 5, "csp.segments": 2, "calibrate": True}]
+SINGLES += [{"experiment": "best", "adapt": True}]
+
+
+def name(keys):
+    return "-".join(f"{key}={value}" for key, value in keys.items())
+
+
+def exported(keys, formats):
+    fitted = signals.fit(TRAIN, **QUICK | keys)
+    files = export.export(fitted, TRAIN, export.describe(fitted, TRAIN, compose(keys)), formats)
+    span = fitted.plan.span
+    return (
+        files,
+        torch.from_numpy(TEST.x[..., span.start : span.stop].copy()),
+        fitted.probabilities(TEST),
+    )
+
+
+def check(decoder, x, expected):
+    assert np.isfinite(expected).all()
+    for count in (9, 1):
+        np.testing.assert_allclose(np.asarray(decoder(x[:count])), expected[:count], atol=1e-4)
+
+
+@pytest.mark.parametrize("keys", covering_cases(), ids=name)
+def test_torchscript_equals_what_was_scored(keys):
+    files, x, expected = exported(keys, [])
+    with torch.jit.optimized_execution(False):
+        check(torch.jit.load(io.BytesIO(files["decoder.pt"])), x, expected)
+
+
+@pytest.mark.parametrize("keys", SINGLES, ids=name)
+def test_pt2_equals_what_was_scored(keys):
+    files, x, expected = exported(keys, ["pt2"])
+    check(torch.export.load(io.BytesIO(files["decoder.pt2"])).module(), x, expected)
+
+
+ONNX = [
+    {"features": f, "head": h, "filter": k}
+    for f, h, k in zip(FEATURES, CHOICES["head"] * 3, CHOICES["filter"] * 3, strict=False)
+]
+
+
+@pytest.mark.parametrize("keys", [k for k in ONNX if allowed(k | {"export": "onnx"})], ids=name)
+def test_onnx_equals_what_was_scored(keys):
+    import onnxruntime
+
+    files, x, expected = exported(keys, ["onnx"])
+    session = onnxruntime.InferenceSession(
+        files["decoder.onnx"], providers=["CPUExecutionProvider"]
+    )
+    check(lambda trials: session.run(None, {"x": trials.numpy()})[0], x, expected)
+
+
+@functools.cache
+def single(index):
+    return signals.fit(TRAIN, **QUICK | SINGLES[index])
+
+
+def test_every_public_layer_is_in_some_case():
+    seen = {
+        type(layer).__name__
+        for index in range(len(SINGLES))
+        for layer in single(index).decoder.modules()
+    }
+    assert set(layers.__all__) <= seen
+
+
+class OnlyOn(torch.overrides.TorchFunctionMode):
+    """Fails on any tensor, made or passed, that is on another device."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for value in torch.utils._pytree.tree_leaves((args, kwargs, result)):
+            assert not isinstance(value, torch.Tensor) or value.is_meta, function
+        return result
+
+
+@pytest.mark.parametrize("index", range(len(SINGLES)), ids=lambda index: name(SINGLES[index]))
+def test_forward_makes_no_stray_cpu_tensor(index):
+    decoder = copy.deepcopy(single(index).decoder).to("meta")
+    x = torch.empty(5, 4, decoder.n_times, device="meta")
+    with OnlyOn():
+        assert decoder(x).shape == (5, 3)
+
+
+def test_the_device_check_catches_a_stray_tensor():
+    x = torch.empty(3, device="meta")
+    with pytest.raises(AssertionError), OnlyOn():
+        x[torch.arange(2)]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@pytest.mark.parametrize("keys", SINGLES, ids=name)
+def test_a_decoder_trained_on_cuda_exports_to_the_cpu(keys):
+    files, x, expected = exported(keys | {"device": "cuda"}, [])
+    np.testing.assert_allclose(
+        torch.jit.load(io.BytesIO(files["decoder.pt"]))(x), expected, atol=1e-3
+    )

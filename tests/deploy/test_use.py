@@ -1,0 +1,162 @@
+"""bcinet-predict and the streaming class."""
+
+import json
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+from bcinet import InputError, StreamingDecoder
+from tests.support import signals, writers
+from tests.support.signals import CHANNELS
+
+X, ONSETS, Y = signals.continuous(seed=1)
+CODES = np.array(["T1", "T2"])[Y]
+
+
+@pytest.fixture
+def trained(train):
+    x, onsets, y = signals.continuous(seed=0)
+    writers.raw(x, onsets, np.array(["T1", "T2"])[y]).save("a_raw.fif")
+    writers.raw(X, ONSETS, CODES).save("b_raw.fif")
+    files = (
+        "dataset.train=a_raw.fif",
+        "dataset.test=b_raw.fif",
+        "dataset.events={T1:left,T2:right}",
+    )
+    return lambda *keys: train(*files, "head=ridge", *keys)
+
+
+def predicted(command, run, name, *options):
+    ended = command("predict", run.folder / "decoder.pt", name, "-o", "p.csv", *options)
+    assert ended.status == 0, ended.err
+    return signals.stored_probabilities(Path("p.csv")), ended.out
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [(), ("adapt=true",), ("dataset.resample=100", "dataset.notch=20", "dataset.reference=Cz")],
+)
+def test_predict_equals_the_runs_own_predictions_and_score(command, trained, keys):
+    run = trained(*keys)
+    found, out = predicted(command, run, "b_raw.fif")
+    np.testing.assert_allclose(found, run.probabilities, atol=1e-3)
+    assert f"{run.results['accuracy']:.1%}" in out
+
+
+def test_predict_matches_channels_and_converts_rate_and_unit(command, trained):
+    run, marks = trained(), np.zeros(2 * X.shape[1], int)
+    marks[2 * ONSETS] = Y + 5
+    columns = {
+        f"EEG-{name.lower()}": row
+        for name, row in zip(
+            CHANNELS[::-1], signal.resample_poly(X[::-1], 2, 1, axis=1), strict=True
+        )
+    }
+    Path("c.csv").write_text("\n".join(writers.table(columns | {"marker": marks})))
+    found, out = predicted(command, run, "c.csv", "--sfreq", 256, "--events", "5:left,6:right")
+    np.testing.assert_allclose(found, run.probabilities, atol=0.02)
+    assert "accuracy" in out
+
+
+def test_hidden_cues_are_decoded_without_a_score(command, trained):
+    run = trained()
+    writers.raw(X, ONSETS, ["783"] * len(Y)).save("c_raw.fif")
+    found, out = predicted(command, run, "c_raw.fif")
+    np.testing.assert_allclose(found, run.probabilities, atol=1e-4)
+    assert "accuracy" not in out
+
+
+def test_predict_refuses_what_it_cannot_match_and_overwrites_nothing(command, trained):
+    decoder = trained().folder / "decoder.pt"
+    writers.raw(X[1:], ONSETS, CODES, CHANNELS[1:]).save("c_raw.fif")
+    writers.raw(X, [], []).save("d_raw.fif")
+    command("predict", decoder, "c_raw.fif").refused("no channel C3")
+    command("predict", decoder, "d_raw.fif").refused("--hop")
+    command("predict", decoder, "b_raw.fif", "-o", "b_raw.fif").refused("an input")
+    command("predict", decoder, "b_raw.fif", "--hop", "0").refused("hop=0")
+    assert [command("predict", decoder, "b_raw.fif").status for _ in range(2)] == [0, 0]
+    assert len(list(Path().glob("b_raw_predictions*.csv"))) == 2
+
+
+def streamed(path, edges, x=X[:, :3000] * 1e-6, **keys):
+    stream = StreamingDecoder(path, **keys)
+    return [
+        decision
+        for a, b in pairwise([0, *edges, x.shape[1]])
+        for decision in stream.push(x[:, a:b])
+    ]
+
+
+def spans(run, decisions):
+    length = run.results["decoder"]["n_times"]
+    return torch.tensor(
+        np.array(
+            [X[:, round(d.time * 128) - length : round(d.time * 128)] * 1e-6 for d in decisions]
+        )
+    ).float()
+
+
+def test_a_stream_equals_the_offline_decoder_whatever_the_chunks(command, trained):
+    run = trained()
+    decisions = streamed(
+        run.folder, sorted(np.random.default_rng(0).integers(3000, size=300)), hop=0.25
+    )
+    found = np.array([decision.probabilities for decision in decisions])
+    assert np.diff([decision.time for decision in decisions]).tolist() == [0.25] * 79
+    np.testing.assert_allclose(
+        found, torch.jit.load(run.folder / "decoder.pt")(spans(run, decisions)), atol=1e-5
+    )
+    assert np.array_equal(
+        found, [decision.probabilities for decision in streamed(run.folder, [], hop=0.25)]
+    )
+    np.testing.assert_allclose(
+        predicted(command, run, "b_raw.fif", "--hop", 0.25)[0][:80], found, atol=1e-4
+    )
+
+
+def test_smoothing_the_threshold_and_missing_samples(trained):
+    folder = trained().folder
+    plain = np.array([d.probabilities for d in streamed(folder, [], hop=0.5)])
+    smooth = streamed(folder, [], hop=0.5, smoothing=1, threshold=0.7)
+    keep = np.exp(-0.5)
+    expected = signal.lfilter([1 - keep], [1, -keep], plain, axis=0, zi=keep * plain[:1])[0]
+    np.testing.assert_allclose([d.probabilities for d in smooth], expected, atol=1e-5)
+    assert (
+        [d.label is None for d in smooth]
+        == (expected.max(1) < 0.7).tolist()
+        != [False] * len(smooth)
+    )
+    x = X[:, :3000] * 1e-6
+    x[0, 100] = np.nan
+    assert [d.label is None for d in streamed(folder, [], x, hop=0.5, smoothing=1)][:3] == [
+        True,
+        True,
+        False,
+    ]
+
+
+def test_adaptive_steps_equal_one_batch_and_the_stream(trained):
+    run, extra = trained("adapt=true"), {"bcinet.json": ""}
+    decoder = torch.jit.load(run.folder / "decoder.pt", _extra_files=extra)
+    decisions = streamed(run.folder, [], hop=json.loads(extra["bcinet.json"])["n_times"] / 128)
+    x, state, stepped = spans(run, decisions), None, []
+    for trial in x:
+        probabilities, state = decoder.step(trial[None], state)
+        stepped.append(probabilities[0])
+    np.testing.assert_allclose(torch.stack(stepped), decoder(x), atol=1e-5)
+    np.testing.assert_allclose([d.probabilities for d in decisions], decoder(x), atol=1e-5)
+    assert run.results["adapted"] and "adapted" in run.out
+
+
+def test_wrong_shapes_are_named(trained):
+    folder = trained().folder
+    with pytest.raises(InputError, match=r"chunk\.T"):
+        StreamingDecoder(folder).push(X[:, :50].T)
+    with pytest.raises(InputError, match="adapt=true"):
+        StreamingDecoder(folder, adapt=True)
+    with pytest.raises(torch.jit.Error, match=r"takes \(trials, 6, 448\)"):
+        torch.jit.load(folder / "decoder.pt")(torch.zeros(1, 6, 500))

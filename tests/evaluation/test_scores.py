@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn import metrics
+
+from bcinet.data.folds import make_folds
+from bcinet.evaluation.metrics import score
+from bcinet.report import statistics
+from bcinet.report.run_page import roc_points
+from tests.support import signals
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_scores_equal_scikit_learns(classes):
+    rng = np.random.default_rng(0)
+    y = rng.integers(classes, size=200)
+    p = (rng.dirichlet(np.ones(classes), 200) + 0.3 * np.eye(classes)[y]).astype("f4") / 1.3
+    found, predicted = score(p, y), p.argmax(1)
+    assert found["accuracy"] == metrics.accuracy_score(y, predicted)
+    assert found["kappa"] == pytest.approx(metrics.cohen_kappa_score(y, predicted), abs=1e-6)
+    assert found["balanced_accuracy"] == pytest.approx(
+        metrics.balanced_accuracy_score(y, predicted)
+    )
+    assert found["roc_auc"] == pytest.approx(metrics.roc_auc_score(np.eye(classes)[y], p), abs=1e-6)
+    assert found["confusion"] == metrics.confusion_matrix(y, predicted).tolist()
+    each = metrics.multilabel_confusion_matrix(y, predicted)
+    assert found["false_positive_rate"] == pytest.approx((each[:, 0, 1] / each[:, 0].sum(1)).mean())
+    np.testing.assert_allclose(
+        roc_points(p[:, 0].round(1), y == 0),
+        metrics.roc_curve(y == 0, p[:, 0].round(1), drop_intermediate=False)[:2],
+    )
+
+
+def test_interval_and_chance_level_of_a_known_case():
+    y = np.arange(100) % 2
+    found = score(np.eye(2, dtype="f4")[np.r_[y[:80], 1 - y[80:]]], y)
+    assert found["accuracy_interval"] == pytest.approx((0.7112, 0.8666), abs=1e-4)
+    assert (found["chance"], found["chance_limit"]) == (0.5, 0.58)
+
+
+BASE = signals.trials(count=60, classes=3)
+
+
+@given(st.integers(1, 12), st.integers(2, 6), st.booleans())
+def test_folds_partition_the_trials_and_each_holds_every_class(runs, count, sort):
+    trials = replace(BASE, run=np.arange(60) * runs // 60, y=np.sort(BASE.y) if sort else BASE.y)
+    folds = make_folds(trials, count)
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(60))
+    for fold in folds:
+        assert not set(fold.train) & set(fold.test) and len(set(trials.y[fold.test])) == 3
+
+
+def test_folds_keep_runs_together_where_there_are_enough():
+    trials = replace(BASE, run=np.arange(60) // 10)
+    assert not any(
+        set(trials.run[fold.train]) & set(trials.run[fold.test]) for fold in make_folds(trials, 4)
+    )
+
+
+def test_paired_tests_equal_scipys_with_holms_correction():
+    scores = np.random.default_rng(0).normal(size=(9, 3)) + np.array([0, 2, 1])
+    tests = sorted(statistics.paired_tests(scores), key=lambda test: -abs(test.effect_size))
+    raw = [stats.ttest_rel(scores[:, test.first], scores[:, test.second]) for test in tests]
+    expected = np.maximum.accumulate(
+        [result.pvalue * factor for result, factor in zip(raw, (3, 2, 1), strict=True)]
+    )
+    np.testing.assert_allclose([test.p_t_test for test in tests], expected, rtol=1e-6)
+    np.testing.assert_allclose(tests[0].interval, raw[0].confidence_interval(), rtol=1e-6)
+    assert tests[0].effect_size == pytest.approx(raw[0].statistic / 3)
+
+
+def test_ties_share_ranks_and_wins():
+    scores = np.array([[1.0, 1, 0], [0, 2, 1]])
+    assert statistics.mean_ranks(scores).tolist() == [2.25, 1.25, 2.5]
+    assert statistics.is_best(scores).sum(0).tolist() == [1, 2, 0]

@@ -1,0 +1,131 @@
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+from bcinet.data.folds import make_folds
+from bcinet.evaluation.grid import Grid, fold_problems, score_grid
+from bcinet.evaluation.grid_features import csp_features
+from bcinet.evaluation.protocols import Study, evaluate
+from bcinet.fitting.plan import make_plan
+from bcinet.settings import compose, replace
+from tests.support import signals
+
+TRIALS = signals.trials(count=70, classes=3, depth=0.2)
+FOLDS = make_folds(TRIALS, 4)
+BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"filter": kind} for kind in ("fft", "fir", "butterworth", "elliptic")]
+    + [
+        {"filter": "fft", "dataset.notch": 15},
+        {"filter.before_cue": False},
+        {"search.memory_mb": 1, "dataset.reference": "average"},
+    ],
+    ids=str,
+)
+def test_batched_features_equal_the_layers_of_a_single_run(keys):
+    settings = compose(keys)
+    plans = [
+        [make_plan(replace(settings, {"band": b, "window": w}), TRIALS) for w in WINDOWS]
+        for b in BANDS
+    ]
+    views, feature = (
+        [[plan.views[0] for plan in row] for row in plans],
+        plans[0][0].members[0].branches[0][0],
+    )
+    cells = list(csp_features(settings, feature, views, TRIALS, FOLDS, torch.device("cpu")))
+    assert sorted(cell[:2] for cell in cells) == list(product(range(2), range(3)))
+    for band, window, features in cells:
+        for own, fold, problem in zip(
+            features, FOLDS, fold_problems(plans[band][window], TRIALS, FOLDS), strict=True
+        ):
+            torch.testing.assert_close(own[fold.test], problem.scored[0], atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"head": "rbf"},
+        {"features": "hjorth", "search.memory_mb": 1},
+        {"optimizer": "ga", "optimizer.population": 8},
+        {"finetune": True, "filter": "fir"},
+    ],
+    ids=str,
+)
+def test_a_cell_equals_the_single_run_with_its_settings(keys):
+    settings, grid = compose(keys), Grid(["8-30"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
+    accuracy = score_grid(settings, grid, TRIALS, FOLDS)
+    assert len(np.unique(accuracy)) > 3
+    for found, values in zip(accuracy.flat, product(*grid), strict=True):
+        cell = replace(settings, dict(zip(grid._fields, values, strict=True)))
+        single = evaluate(cell, Study("cv", TRIALS, None, 4, {}, []))
+        assert found == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
+
+
+def test_the_memory_budget_changes_no_score():
+    grid = Grid(BANDS, WINDOWS[1:], list(range(1, 30)), [3])
+    tight, roomy = (
+        score_grid(compose({"search.memory_mb": mb}), grid, TRIALS, FOLDS) for mb in (1, 256)
+    )
+    np.testing.assert_allclose(tight, roomy)
+
+
+def test_a_search_finds_the_planted_band_and_its_winner_is_an_ordinary_run(train, small):
+    run = train(
+        *small,
+        "search.band=[20-30,8-14]",
+        "search.hidden=2-8:3",
+        "search.epochs=[5,20]",
+        "report=true",
+    )
+    cells, search = signals.rows(run.folder / "search.csv"), run.results["search"]
+    assert len(cells) == search["cells"] == 12 and search["winner"]["band"] == "8-14 Hz"
+    assert search["optimistic_accuracy"] == pytest.approx(
+        max(float(cell["accuracy"]) for cell in cells)
+    )
+    assert "optimistic" in run.out and "optimistic" in (run.folder / "report.html").read_text()
+    single = train(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
+    assert np.array_equal(single.probabilities, run.probabilities)
+
+
+def test_under_cv_each_outer_fold_searches_for_itself(train, small):
+    run = train(
+        *small,
+        "protocol=cv",
+        "protocol.folds=3",
+        "search.head=[lda,knn]",
+        "search.other={csp.pairs:[1,2]}",
+    )
+    cells = signals.rows(run.folder / "search.csv")
+    assert [cell["outer_fold"] for cell in cells] == [
+        name for name in ("0", "1", "2", "final") for _ in range(4)
+    ]
+
+
+def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, small, command):
+    run = train(
+        *small, "search=paper", "dataset.resample=90", "search.hidden=[2,4]", "search.epochs=1-3"
+    )
+    assert "0-5 s, 1-5 s, 2-5 s, 3-5 s, 4-5 s" in run.out and "8-50 Hz, 30-50 Hz" in run.out
+    stages = [cell["stage"] for cell in signals.rows(run.folder / "search.csv")]
+    assert [stages.count(stage) for stage in "1234"] == [10, 2, 2, 3]
+    command("train", *small, "search.window=[0-2,3-9]").refused("3-9 lies outside")
+
+
+def test_looped_keys(train, small):
+    keys = (
+        "preprocess=ssa",
+        "features=hjorth",
+        "epochs=2",
+        "search.n_stationary=[4,5]",
+        "search.keep=[2,4]",
+        "search.lr=[0.01,0.1]",
+    )
+    results = train(*small, *keys).results
+    assert results["search"]["cells"] == 8
+    assert len(results["features"]) == results["search"]["winner"]["select.keep"]

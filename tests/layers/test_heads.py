@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import torch
+from sklearn import cluster, covariance, discriminant_analysis, linear_model, neighbors, svm
+
+from bcinet import layers
+from bcinet.functional import linear
+from bcinet.functional.clustering import kmeans
+from bcinet.layers.bank import Bank
+
+
+def problem(classes, features=6, count=90):
+    rng = np.random.default_rng(classes)
+    y = np.arange(2 * count) % classes
+    x = (
+        rng.normal(size=(2 * count, features)) + 0.8 * rng.normal(size=(classes, features))[y]
+    ).astype("f4")
+    return x[:count].astype(float), y[:count], x[count:].astype(float)
+
+
+def logits(head, x, y, test):
+    head.fit(torch.tensor(x).float(), torch.tensor(y))
+    return head(torch.tensor(test).float()).detach()
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("variant", ["c", "nu"])
+@pytest.mark.parametrize("kernel", ["linear", "poly", "rbf", "sigmoid"])
+def test_svm_predicts_as_scikit_learn(classes, variant, kernel):
+    x, y, test = problem(classes)
+    peer = (svm.SVC if variant == "c" else svm.NuSVC)(
+        kernel=kernel, gamma="auto", break_ties=True
+    ).fit(x, y)
+    found = logits(layers.SVM(6, classes, variant, kernel), x, y, test)
+    assert found.argmax(1).tolist() == peer.predict(test).tolist()
+    ours = found[:, 1] if classes == 2 else found + 1.5
+    np.testing.assert_allclose(ours, peer.decision_function(test), atol=1e-4)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_knn_predicts_as_scikit_learn(classes):
+    x, y, test = problem(classes)
+    expected = neighbors.KNeighborsClassifier(5).fit(x, y).predict_proba(test)
+    np.testing.assert_allclose(
+        logits(layers.KNN(6, classes), x, y, test).softmax(1), expected, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("classes", "features", "shrinkage"),
+    [(2, 6, 0), (4, 6, 0.3), (3, 200, 0.3), (3, 6, None), (3, 200, None)],
+)
+def test_lda_predicts_as_scikit_learn(classes, features, shrinkage):
+    x, y, test = problem(classes, features, count=91)
+    means = np.array([x[y == k].mean(0) for k in range(classes)])
+    amount = covariance.ledoit_wolf_shrinkage(x - means[y]) if shrinkage is None else shrinkage
+    peer = discriminant_analysis.LinearDiscriminantAnalysis(solver="lsqr", shrinkage=amount).fit(
+        x, y
+    )
+    expected = torch.tensor(test @ peer.coef_.T + peer.intercept_).float()
+    expected = torch.cat([0 * expected, expected], 1) if classes == 2 else expected
+    found = logits(layers.LDA(features, classes, shrinkage), x, y, test)
+    torch.testing.assert_close(found.log_softmax(1), expected.log_softmax(1), atol=2e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("features", [6, 200])
+def test_ridge_and_its_leave_one_out_equal_scikit_learn(features):
+    x, y, test = problem(3, features)
+    penalties = np.logspace(-3, 2, 11)
+    peer = linear_model.RidgeCV(penalties * x.var(0).sum()).fit(x, np.eye(3)[y])
+    weight, bias, held_out = linear.ridge(
+        torch.tensor(x), torch.tensor(y), 3, torch.tensor(penalties)
+    )
+    np.testing.assert_allclose(
+        test @ weight.numpy().T + bias.numpy(), peer.predict(test), atol=1e-6
+    )
+    without_first = linear_model.Ridge(peer.alpha_).fit(x[1:], np.eye(3)[y[1:]])
+    np.testing.assert_allclose(held_out[:1], without_first.predict(x[:1]), atol=1e-6)
+
+
+def test_calibration_recovers_a_planted_temperature():
+    torch.manual_seed(0)
+    true = 1.5 * torch.randn(5000, 3)
+    y = torch.multinomial(true.softmax(1), 1)[:, 0]
+    assert linear.sharpness(true / 4, y).item() == pytest.approx(4, rel=0.06)
+
+
+def test_kmeans_of_several_sizes_equals_scikit_learn():
+    x = torch.tensor(problem(4)[0])
+    found = kmeans(x, x[:7].expand(2, 7, 6), torch.arange(7) < torch.tensor([[3], [7]]))
+    for centres, size in zip(found, (3, 7), strict=True):
+        peer = cluster.KMeans(size, init=x[:size].numpy(), n_init=1, tol=0).fit(x.numpy())
+        np.testing.assert_allclose(centres[:size], peer.cluster_centers_, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "widths"),
+    [
+        (layers.MLP, [3]),
+        (layers.MLP, [4, 1, 9, 2, 7]),
+        (layers.MLP, [(4, 3), (2, 6)]),
+        (layers.RBF, [5, 1, 3]),
+    ],
+)
+def test_a_bank_computes_each_of_its_networks(kind, widths):
+    networks = [[kind(6, 3, width, seed=seed) for width in widths] for seed in range(2)]
+    x, bank = torch.randn(2, 10, 6), Bank(networks)
+    for own, row, outputs in zip(x, networks, bank(x), strict=True):
+        for network, slot in zip(row, bank.slots, strict=True):
+            torch.testing.assert_close(outputs[slot].T, network(own))
+
+
+def test_a_bank_of_sixty_widths_has_no_padding():
+    assert Bank([[layers.MLP(6, 3, width) for width in range(1, 61)]]).vectors[0].numel() == sum(
+        range(61)
+    )

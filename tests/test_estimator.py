@@ -1,0 +1,96 @@
+import pickle
+
+import mne
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from bcinet import BCINetClassifier, InputError, StreamingDecoder
+from tests.support import signals
+
+TRAIN, TEST = signals.trials(0), signals.trials(1)
+NAMES = np.array(TRAIN.classes)
+ARRAYS = {"sfreq": 128, "tmin": -0.5}
+
+
+def epochs(trials):
+    events = np.c_[np.arange(len(trials)), 0 * trials.y, trials.y + 1]
+    return mne.EpochsArray(
+        trials.x * 1e-6, mne.create_info(list(trials.channels), 128, "eeg"), events, -0.5
+    )
+
+
+def test_it_equals_the_command_line(train, small):
+    model = BCINetClassifier(**ARRAYS, band=(8, 14), hidden=5, options={"csp.pairs": 2}).fit(
+        TRAIN.x, NAMES[TRAIN.y]
+    )
+    expected = train(*small, "band=8-14", "hidden=5", "csp.pairs=2").probabilities
+    np.testing.assert_allclose(model.predict_proba(TEST.x), expected, atol=1e-6)
+    assert model.predict(TEST.x).tolist() == NAMES[expected.argmax(1)].tolist()
+
+
+def test_epochs_bring_their_rate_times_channels_and_labels():
+    model = BCINetClassifier(head="lda").fit(epochs(TRAIN))
+    expected = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y).predict_proba(TEST.x)
+    reordered = epochs(TEST).reorder_channels(TEST.channels[::-1])
+    np.testing.assert_allclose(model.predict_proba(reordered), expected, atol=1e-3)
+    assert model.classes_.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("as_epochs", [False, True])
+def test_scikit_learns_tools(as_epochs):
+    x, model = (
+        (epochs(TRAIN), BCINetClassifier(head="lda"))
+        if as_epochs
+        else (TRAIN.x, BCINetClassifier(**ARRAYS, head="lda"))
+    )
+    assert clone(model).get_params() == model.get_params()
+    assert (
+        cross_val_score(model, x, TRAIN.y, cv=3, scoring="roc_auc", error_score="raise").mean()
+        > 0.85
+    )
+    grid = GridSearchCV(model, {"band": ["20-30", "8-14"]}, cv=3, error_score="raise").fit(
+        x, TRAIN.y
+    )
+    assert grid.best_params_ == {"band": "8-14"}
+
+
+def test_presets_searches_pickling_and_saving(tmp_path):
+    keys = {
+        "experiment": "morlet_fisher",
+        "ch_names": TRAIN.channels,
+        "options": {"search.hidden": np.arange(2, 4)},
+    }
+    model = BCINetClassifier(**ARRAYS, **keys, epochs=5).fit(TRAIN.x, TRAIN.y)
+    assert model.best_params_["hidden"] in (2, 3)
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(model)).predict_proba(TEST.x), model.predict_proba(TEST.x)
+    )
+    model.save(tmp_path / "mine.pt")
+    assert StreamingDecoder(tmp_path / "mine.pt").channels == ["C3", "C4"]
+
+
+def test_a_moabb_evaluation(tmp_path, monkeypatch):
+    from moabb.datasets.fake import FakeDataset
+    from moabb.evaluations import WithinSessionEvaluation
+    from moabb.paradigms import LeftRightImagery
+
+    monkeypatch.setenv("MNE_DATA", str(tmp_path))
+    data = FakeDataset(("left_hand", "right_hand"), n_sessions=1, n_runs=1, n_subjects=1, seed=0)
+    evaluation = WithinSessionEvaluation(
+        LeftRightImagery(), [data], hdf5_path=str(tmp_path), overwrite=True, return_epochs=True
+    )
+    results = evaluation.process({"bcinet": make_pipeline(BCINetClassifier(head="lda"))})
+    assert len(results) == 1 and 0.2 < results["score"].item() < 0.8
+
+
+def test_misuse_is_named():
+    with pytest.raises(InputError, match="sfreq"):
+        BCINetClassifier().fit(TRAIN.x, TRAIN.y)
+    with pytest.raises(NotFittedError):
+        BCINetClassifier(**ARRAYS).predict(TEST.x)
+    with pytest.raises(InputError, match="Cut it as the training trials"):
+        BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y).predict(TEST.x[..., :300])
