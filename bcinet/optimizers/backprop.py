@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from bcinet.errors import InputError
 from bcinet.layers.bank import Bank, Network
 from bcinet.optimizers.problems import Problem, Stack, split_off_validation
-from bcinet.optimizers.protocol import Curves, trainable
+from bcinet.optimizers.protocol import Curves, decay_of, trainable
 
 
 class Alone(nn.Module):
@@ -23,8 +23,8 @@ class Alone(nn.Module):
 
     def groups(self) -> list[tuple[list[Tensor], bool, float]]:
         found = defaultdict(list)
-        for name, parameter, scale in trainable(self.model):
-            found[name.endswith("weight") and parameter.ndim > 1, scale].append(parameter)
+        for part in trainable(self.model):
+            found[part.decays, part.scale].append(part.parameter)
         return [(parameters, decays, scale) for (decays, scale), parameters in found.items()]
 
     def spread(self, flags: Tensor) -> list[Tensor]:
@@ -104,9 +104,7 @@ class Backprop:
         return split_off_validation(problem, self.validation) if self.patience else problem
 
     def _optimizer(self, bank: Bank | Alone, model: nn.Module) -> torch.optim.Optimizer:
-        decay = self.weight_decay
-        if decay is None:
-            decay = max(getattr(layer, "weight_decay", 0.0) for layer in model.modules())
+        decay = decay_of(model, self.weight_decay)
         groups = [
             {"params": parameters, "weight_decay": decay * decays, "lr": self.lr * scale}
             for parameters, decays, scale in bank.groups()

@@ -13,10 +13,12 @@ from bcinet import progress
 from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.optimizers.backprop import Backprop
-from bcinet.optimizers.protocol import Curves, trainable, trial_losses
+from bcinet.optimizers.protocol import Curves, decay_of, trainable, trial_losses
 
 _WORST = -1e9
-_TOURNAMENT = 3
+TOURNAMENT = 8
+# How far past either parent a child's gene may lie, as a share of the gap between them.
+_OVERSHOOT = 0.1
 # Input values that one forward pass may take, over all its genomes.
 _VALUES_AT_ONCE = 2**25
 
@@ -26,15 +28,16 @@ class _Genome:
 
     def __init__(self, model: nn.Module) -> None:
         self.model, self.parts = model, trainable(model)
-        self.values = torch.cat([p.detach().flatten() for _, p, _ in self.parts]).cpu().numpy()
-        self.scales = np.concatenate([np.full(p.numel(), scale) for _, p, scale in self.parts])
+        self.sizes = [part.parameter.numel() for part in self.parts]
+        self.values = torch.cat([p.parameter.detach().flatten() for p in self.parts]).cpu().numpy()
+        self.scales = np.repeat([part.scale for part in self.parts], self.sizes)
+        self.decays = np.repeat([float(part.decays) for part in self.parts], self.sizes)
 
     def _tensors(self, genes: np.ndarray) -> dict[str, Tensor]:
-        flat = torch.as_tensor(genes).to(self.parts[0][1])
-        pieces = flat.split([p.numel() for _, p, _ in self.parts], dim=-1)
+        flat = torch.as_tensor(genes).to(self.parts[0].parameter)
         return {
-            name: piece.reshape(*flat.shape[:-1], *p.shape)
-            for (name, p, _), piece in zip(self.parts, pieces, strict=True)
+            part.name: piece.reshape(*flat.shape[:-1], *part.parameter.shape)
+            for part, piece in zip(self.parts, flat.split(self.sizes, dim=-1), strict=True)
         }
 
     def logits(self, population: np.ndarray, x: Tensor) -> Tensor:
@@ -46,17 +49,18 @@ class _Genome:
         )(self._tensors(population))
 
     def load(self, genes: np.ndarray) -> None:
-        for (_, parameter, _), value in zip(self.parts, self._tensors(genes).values(), strict=True):
-            parameter.copy_(value)
+        for part, value in zip(self.parts, self._tensors(genes).values(), strict=True):
+            part.parameter.copy_(value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Genetic:
     """Evolves a `population` for `epochs` generations, starting around the model as it is.
 
-    The `elite` survive unchanged. Parents win tournaments; a `crossover` share of children mix
+    The `elite` survive unchanged. Parents win tournaments; a `crossover` share of children blend
     two parents gene by gene; a `mutation` share of genes gains noise of `mutation_scale`; and a
     `newcomers` share of each generation is drawn anew. `fitness` is "loss" or "accuracy".
+    The loss holds the same `weight_decay` penalty as `Backprop`'s, by default the head's own.
     With `start="backprop"`, gradient descent runs first, and its result is among the founders.
     """
 
@@ -69,6 +73,7 @@ class Genetic:
     mutation_scale: float = 0.3
     fitness: str = "loss"
     loss: str = "cross_entropy"
+    weight_decay: float | None = None
     start: str = "random"
     seed: int = 0
 
@@ -81,7 +86,9 @@ class Genetic:
 
     def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
         if self.start == "backprop":
-            Backprop(loss=self.loss, seed=self.seed).fit(model, x, y)
+            Backprop(loss=self.loss, weight_decay=self.weight_decay, seed=self.seed).fit(
+                model, x, y
+            )
         genome = _Genome(model.eval())
         with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
             evolution = _Evolution(self, genome, x, y)
@@ -97,10 +104,19 @@ class _Evolution:
         self.options, self.genome, self.x, self.y = options, genome, x, y
         self.rng = np.random.default_rng(options.seed)
         self.best_genes, self.best_fitness = genome.values, -np.inf
+        self.decay = decay_of(genome.model, options.weight_decay)
+        self.centre = genome.values
         self.curves: Curves = {"best fitness": [], "mean fitness": []}
 
     def run(self, advance: progress.Advance) -> None:
         import pygad
+
+        score = self._fitness
+
+        class Uncached(pygad.GA):
+            # PyGAD's own hashes every genome to spare the elite's fitness: half of a run's time.
+            def cal_pop_fitness(self) -> np.ndarray:
+                return np.array(score(self.population))
 
         def review(ga: Any) -> None:
             self.curves["best fitness"].append(float(self.best_fitness))
@@ -113,11 +129,11 @@ class _Evolution:
         # PyGAD reseeds the global generators, which belong to the caller.
         states = random.getstate(), np.random.get_state()
         try:
-            pygad.GA(
+            Uncached(
                 num_generations=self.options.epochs,
                 num_parents_mating=size,
                 initial_population=founders,
-                fitness_func=lambda ga, genes, indices: self._fitness(genes),
+                fitness_func=lambda ga, genes, indices: score(genes),
                 fitness_batch_size=size,
                 parent_selection_type=lambda fitness, count, ga: self._parents(fitness, count, ga),
                 crossover_type=lambda parents, shape, ga: self._cross(parents, shape[0]),
@@ -140,6 +156,8 @@ class _Evolution:
         logits = self.genome.logits(population, self.x).mT.contiguous()
         targets = one_hot(self.y, logits.shape[1], logits.dtype).T
         scores = -trial_losses(logits, targets, self.options.loss).mean(-1)
+        penalties = self.decay / 2 * np.square(population) @ self.genome.decays
+        scores -= torch.as_tensor(penalties).to(scores)
         if self.options.fitness == "accuracy":
             # The loss only breaks ties: it is worth less than one trial.
             correct = (logits.max(-2).indices == self.y).sum(-1)
@@ -151,16 +169,18 @@ class _Evolution:
         return fitness
 
     def _parents(self, fitness: np.ndarray, count: int, ga: Any) -> tuple[np.ndarray, np.ndarray]:
-        rivals = self.rng.integers(len(fitness), size=(count, _TOURNAMENT))
+        rivals = self.rng.integers(len(fitness), size=(count, TOURNAMENT))
         winners = rivals[np.arange(count), fitness[rivals].argmax(1)]
         return ga.population[winners], winners
 
     def _cross(self, parents: np.ndarray, count: int) -> np.ndarray:
         mothers, fathers = parents[:count], np.roll(parents, 1, axis=0)[:count]
         crossed = self.rng.random((count, 1)) < self.options.crossover
-        return np.where(
-            crossed & self.rng.integers(2, size=mothers.shape, dtype=bool), fathers, mothers
-        )
+        shares = self.rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, mothers.shape)
+        # The way that the parents' mean has just moved is likely to be uphill still.
+        centre = parents.mean(0)
+        onward, self.centre = self.rng.random((count, 1)) * (centre - self.centre), centre
+        return mothers + crossed * (shares * (fathers - mothers) + onward)
 
     def _mutate(self, children: np.ndarray) -> np.ndarray:
         chosen = self.rng.random(children.shape, dtype=np.float32) < self.options.mutation

@@ -88,10 +88,14 @@ class _Epochs(lightning.LightningModule):
         return self.optimizer
 
     def _mean_loss(self, x: Tensor, y: Tensor) -> Tensor:
+        """(problems, slots). Padding, whose label is -1, does not count."""
         logits = self.bank(x)
         targets = one_hot(y, logits.shape[2], logits.dtype).mT.unsqueeze(1)
-        shares = targets.sum(-2) / targets.sum((-2, -1)).unsqueeze(-1)
-        return (trial_losses(logits, targets, self.options.loss) * shares).sum(-1)
+        losses = trial_losses(logits, targets, self.options.loss)
+        if not self.stack.padded:
+            return losses.mean(-1)
+        real = targets.sum(-2)
+        return (losses * (real / real.sum(-1, keepdim=True))).sum(-1)
 
     def hits(self, trials: Labelled) -> Tensor:
         return (self.bank(trials[0]).max(-2).indices == trials[1].unsqueeze(1)).sum(-1)

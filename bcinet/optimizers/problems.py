@@ -60,6 +60,8 @@ class Stack:
         self.x, self.y = training
         self.scored = _padded([problem.scored for problem in problems])
         self.validation = _padded([problem.validation for problem in problems])
+        labels = [part[1] for part in (training, self.validation) if part]
+        self.padded = any(bool((y < 0).any()) for y in labels)
         self._sizes = [len(problem.y) for problem in problems]
         self._generators = [torch.Generator().manual_seed(problem.seed) for problem in problems]
 

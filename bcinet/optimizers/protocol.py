@@ -1,6 +1,6 @@
 """What an optimizer is, and the losses that the built-in ones share."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor, nn
 
@@ -23,10 +23,30 @@ def trial_losses(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
     return -(logits.log_softmax(-2) * targets).sum(-2)
 
 
-def trainable(model: nn.Module) -> list[tuple[str, Tensor, float]]:
-    """Each parameter to train, with its name and its layer's `lr_scale` (1 if it has none)."""
+class Trainable(NamedTuple):
+    """A parameter, whether weight decay applies to it, and its layer's `lr_scale`."""
+
+    name: str
+    parameter: Tensor
+    decays: bool
+    scale: float
+
+
+def trainable(model: nn.Module) -> list[Trainable]:
     return [
-        (name, parameter, getattr(model.get_submodule(name.rpartition(".")[0]), "lr_scale", 1.0))
+        Trainable(
+            name,
+            parameter,
+            name.endswith("weight") and parameter.ndim > 1,
+            getattr(model.get_submodule(name.rpartition(".")[0]), "lr_scale", 1.0),
+        )
         for name, parameter in model.named_parameters()
         if parameter.requires_grad
     ]
+
+
+def decay_of(model: nn.Module, given: float | None) -> float:
+    """The weight decay that was given, or else the head's own."""
+    if given is not None:
+        return given
+    return max(getattr(layer, "weight_decay", 0.0) for layer in model.modules())

@@ -15,7 +15,7 @@ X = torch.randn(90, 5, generator=torch.Generator().manual_seed(0)) + 2.5 * torch
 @pytest.mark.parametrize("fitness", ["loss", "accuracy"])
 def test_evolution_learns_and_leaves_the_model_at_its_best(kind, fitness):
     network = kind(5, 3, 6, seed=0)
-    best = Genetic(epochs=60, fitness=fitness).fit(network, X, Y)["best fitness"]
+    best = Genetic(epochs=60, fitness=fitness, weight_decay=0).fit(network, X, Y)["best fitness"]
     accuracy, loss = (
         (network(X).argmax(1) == Y).float().mean(),
         nn.functional.cross_entropy(network(X), Y),
@@ -24,6 +24,14 @@ def test_evolution_learns_and_leaves_the_model_at_its_best(kind, fitness):
     assert best[-1] == pytest.approx(
         (-loss if fitness == "loss" else accuracy).item(), abs=0.5 / 90
     )
+
+
+def test_the_fitness_holds_the_penalty_that_backprop_descends():
+    network = layers.MLP(5, 3, 6, seed=0)
+    best = Genetic(epochs=5, weight_decay=0.2).fit(network, X, Y)["best fitness"][-1]
+    penalty = 0.1 * sum(matrix.square().sum() for matrix, _ in network.layers())
+    loss = nn.functional.cross_entropy(network(X), Y) + penalty
+    assert best == pytest.approx(-loss.item(), rel=1e-5)
 
 
 def test_a_generation_is_one_forward_pass():
@@ -46,8 +54,8 @@ def test_the_seed_fixes_the_result_and_global_generators_are_untouched():
 
 def test_starting_from_backprop_is_never_worse_than_it():
     ours, theirs = layers.MLP(5, 3, seed=0), layers.MLP(5, 3, seed=0)
-    Genetic(epochs=2, start="backprop").fit(ours, X, Y)
-    Backprop().fit(theirs, X, Y)
+    Genetic(epochs=2, start="backprop", weight_decay=0).fit(ours, X, Y)
+    Backprop(weight_decay=0).fit(theirs, X, Y)
     assert (
         nn.functional.cross_entropy(ours(X), Y) <= nn.functional.cross_entropy(theirs(X), Y) + 1e-6
     )
