@@ -13,32 +13,25 @@ from bcinet.data.inspection import advise, signal_warnings
 from bcinet.data.recording import Recording
 from bcinet.data.sets import paths
 from bcinet.errors import listing
+from bcinet.settings import values
 
 _MOST_EVENTS = 30
+_LITERAL_DOLLAR = "\\${"
 
 
-def _value(value: Any) -> str:
-    """A value as Hydra reads it back."""
+def _argument(key: str, value: Any) -> str:
+    """key=value, with Hydra's quotes only where it would otherwise read something else."""
     if isinstance(value, list):
-        return f"[{','.join(map(_value, value))}]"
+        return f"{key}=[{','.join(value)}]"
     if isinstance(value, dict):
-        texts = [
-            f'"{text}"' if re.search(r"[,:{}]", text) else text
-            for pair in value.items()
-            for text in pair
-        ]
-        pairs = (
-            "{"
-            + ",".join(f"{code}:{name}" for code, name in zip(texts[::2], texts[1::2], strict=True))
-            + "}"
-        )
-        return pairs if re.fullmatch(r"[\w{}:,]+", pairs, re.A) else arguments.quoted(pairs)
-    text = f"{value:.10g}" if isinstance(value, float) else str(value)
-    return (
-        text
-        if re.fullmatch(r"[\w./-]+", text, re.A)
-        else arguments.quoted(text.replace("${", "\\${"))
-    )
+        texts = [f'"{t}"' if re.search(r"[,:{}]", t) else t for pair in value.items() for t in pair]
+        text = "{" + ",".join(map(":".join, zip(texts[::2], texts[1::2], strict=True))) + "}"
+        read = values.mapping(key, arguments.as_dict([f"{key}={text}"])[key])
+        plain = {str(code): str(name) for code, name in read.items()} == value
+    else:
+        text = f"{value:.10g}" if isinstance(value, float) else str(value)
+        plain = not re.search(r"^['\"[]|\$\{", text)
+    return f"{key}={text if plain else arguments.quoted(text.replace('${', _LITERAL_DOLLAR))}"
 
 
 def _facts(recording: Recording) -> list[tuple[str, str]]:
@@ -117,6 +110,6 @@ def main() -> None:
         terminal.say(
             "  "
             + terminal.shell_command(
-                [*program, *(f"{key}={_value(value)}" for key, value in keys.items())]
+                [*program, *(_argument(key, value) for key, value in keys.items())]
             )
         )

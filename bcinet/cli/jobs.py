@@ -128,16 +128,17 @@ def sweep_job(
             )
 
 
-def single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -> None:
+@contextlib.contextmanager
+def removed_if_empty(folder: Path) -> Iterator[None]:
+    """Hydra makes a run's folder before anything is checked."""
     try:
-        _single_job(config, overrides, folder)
+        yield
     finally:
-        # Hydra made the folder before anything was checked. Only an empty one goes.
         with contextlib.suppress(OSError):
             folder.rmdir()
 
 
-def _single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -> None:
+def single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -> None:
     if notice := fallback_notice(Settings.parse(config)):
         terminal.say(notice, "bold yellow")
     settings, data_set = _checked(config, overrides)

@@ -46,12 +46,14 @@ def job(config: DictConfig) -> None:
     from bcinet.cli import jobs
 
     run = HydraConfig.get()
-    folder, overrides = Path(run.runtime.output_dir), list(run.overrides.task)
+    folder = Path(run.runtime.output_dir)
+    # As typed: reading them one by one would resolve a ${subject} in them.
+    overrides: Any = OmegaConf.to_container(run.overrides.task, resolve=False)
     if run.mode == RunMode.MULTIRUN:
         with terminal.reporting():
             jobs.sweep_job(plain_config(config), overrides, folder, shares_cores=_shares_cores(run))
     else:
-        with terminal.command():
+        with terminal.command(), jobs.removed_if_empty(folder):
             jobs.single_job(plain_config(config), overrides, folder)
 
 

@@ -12,6 +12,7 @@ from bcinet.settings.schema import DatasetSettings
 
 _VALUES_LOOKED_AT = 2**22
 _SHORTEST_TRIAL = 1.0
+_FEWEST_TRIALS = 3
 
 
 class Advice(NamedTuple):
@@ -96,10 +97,8 @@ def advise(recording: Recording, options: DatasetSettings) -> tuple[dict[str, st
         return classes, Advice(keys, obstacles)
     if not options.events and not recording.is_cut and not cues.are_graz(classes):
         keys["dataset.events"] = classes
-    if rare := [name for name, size in sizes.items() if size < 2]:
-        obstacles.append(
-            f"These classes have one trial only, too few to train and test: {listing(rare)}."
-        )
+    if rare := [name for name, size in sizes.items() if size < _FEWEST_TRIALS]:
+        obstacles.append(f"These classes have too few trials to train and test: {listing(rare)}.")
     if recording.sfreq:
         length = recording.signal.shape[-1] / recording.rate + (recording.tmin or 0)
         length = length if recording.is_cut else cue_spacing(found, classes, recording.rate)

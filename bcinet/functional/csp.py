@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from bcinet.functional.labels import class_shares
-from bcinet.functional.linalg import eigh, in_range
+from bcinet.functional.linalg import eigh_in_parallel, in_range
 
 
 def class_covariances(covariances: Tensor, y: Tensor, n_classes: int) -> Tensor:
@@ -27,7 +27,7 @@ def solve_csp(means: Tensor, pairs: int, shrinkage: float) -> tuple[Tensor, Tens
     an average reference, are never chosen.
     """
     n_classes = means.shape[-3]
-    values, vectors = eigh(means.sum(-3))
+    values, vectors = eigh_in_parallel(means.sum(-3))
     live = in_range(values)
     rank = live.sum(-1, keepdim=True).clamp_min(1)
     shrunk = (1 - shrinkage) * values + shrinkage * values.sum(-1, keepdim=True) / rank
@@ -39,7 +39,7 @@ def solve_csp(means: Tensor, pairs: int, shrinkage: float) -> tuple[Tensor, Tens
     # Shares lie in [0, 1], so a 2 sorts the dead directions past every live one.
     diagonal = floor.unsqueeze(-1) * gains.square().unsqueeze(-2) + 2 * ~live.unsqueeze(-2)
     whitened = (1 - shrinkage) * whitener.mT @ targets @ whitener + torch.diag_embed(diagonal)
-    rotations = eigh(whitened)[1]
+    rotations = eigh_in_parallel(whitened)[1]
 
     steps = torch.arange(pairs, device=means.device)
     chosen = torch.cat([(rank - 1 - steps).clamp_min(0), torch.minimum(steps, rank - 1)], dim=-1)
@@ -53,6 +53,9 @@ def log_variance(covariances: Tensor, filters: Tensor) -> Tensor:
 
     Returns (..., trials, bands, filters).
     """
+    if filters.dim() > 3:
+        # With bands outside folds in memory, the product below needs no copy of `outer`.
+        filters = filters.transpose(-4, -3).contiguous().transpose(-4, -3)
     outer = (filters.unsqueeze(-1) * filters.unsqueeze(-2)).flatten(-2)
     variances = torch.einsum("...tbm,...bfm->...tbf", covariances.flatten(-2), outer)
     return variances.clamp_min(1e-12).log()

@@ -1,7 +1,11 @@
 """Symmetric matrix functions whose gradients stay finite at repeated eigenvalues."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import torch
 from torch import Tensor
+
+from bcinet.devices import one_thread
 
 
 def widen(x: Tensor) -> Tensor:
@@ -17,6 +21,16 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         return values.float().to(matrices.device), vectors.float().to(matrices.device)
     values, vectors = torch.linalg.eigh(matrices.detach().double())
     return values, vectors
+
+
+def eigh_in_parallel(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigh`, with a large batch shared among torch's threads: its CPU solver would use one."""
+    threads, flat = torch.get_num_threads(), matrices.reshape(-1, *matrices.shape[-2:])
+    if matrices.device.type != "cpu" or threads == 1 or len(flat) < 32 * threads:
+        return eigh(matrices)
+    with one_thread(), ThreadPoolExecutor(threads) as pool:
+        values, vectors = map(torch.cat, zip(*pool.map(eigh, flat.chunk(threads)), strict=True))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
 def mean_diagonal(matrices: Tensor) -> Tensor:

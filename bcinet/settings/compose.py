@@ -72,4 +72,6 @@ def compose(overrides: dict[str, Any] | None = None) -> Settings:
 
 def replace(settings: Settings, overrides: dict[str, Any]) -> Settings:
     """The same settings with some keys changed."""
-    return Settings.parse(_overridden(settings.config, overrides))
+    changed = {key.partition(".")[0] for key in overrides}
+    known = {name: value for name, value in vars(settings).items() if name not in changed}
+    return Settings.parse(_overridden(settings.config, overrides), known=known)

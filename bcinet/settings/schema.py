@@ -29,12 +29,17 @@ class Section:
         }
 
     @classmethod
-    def parse(cls, config: dict[str, Any], prefix: str = "") -> Self:
+    def parse(
+        cls, config: dict[str, Any], prefix: str = "", known: dict[str, Any] | None = None
+    ) -> Self:
+        """`known` holds values that are parsed already."""
         specs = {key.name: key.metadata for key in dataclasses.fields(cls) if key.metadata}
         parsed: dict[str, Any] = {}
         for name, spec in specs.items():
             value = config.get(name, spec.get("default"))
-            if "section" in spec:
+            if known and name in known:
+                parsed[name] = known[name]
+            elif "section" in spec:
                 content = v.mapping(prefix + name, value)
                 parsed[name] = spec["section"].parse(content, f"{prefix}{name}.")
             elif spec["default"] is None and (value is None or str(value) == "none"):

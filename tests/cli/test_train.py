@@ -188,3 +188,10 @@ def test_a_full_disk_or_ctrl_c_keeps_the_earlier_result(
     monkeypatch.setattr(runs, "diagnose", fail)
     ended = command("train", *small, "band=8-12", f"hydra.run.dir={folder}")
     assert (ended.status, ended.err.count("\n"), content()) == (status, 1, before)
+
+
+def test_the_stored_command_repeats_a_run_whose_paths_hold_the_subject(train):
+    signals.save("s7.npz", signals.trials())
+    first = train("dataset.train=s${subject}.npz", "head=lda")
+    again = train(*shlex.split(first.results["command"])[1:])
+    assert again.results["subject"] == "7" and (again.probabilities == first.probabilities).all()

@@ -9,7 +9,7 @@ from pyriemann.tangentspace import TangentSpace
 
 from bcinet import layers
 from bcinet.functional.covariance import covariance, window_covariances
-from bcinet.functional.linalg import logm, powm
+from bcinet.functional.linalg import eigh_in_parallel, logm, powm
 from tests.support import signals
 
 
@@ -106,3 +106,16 @@ def test_matrix_functions_and_their_gradients_hold_at_repeated_eigenvalues(value
     )
     assert torch.autograd.gradcheck(lambda m: logm((m + m.T) / 2), matrix)
     assert torch.autograd.gradcheck(lambda m: powm((m + m.T) / 2, -0.5), matrix)
+
+
+def test_a_batch_shared_among_threads_keeps_its_order():
+    roots = torch.randn(3, 41, 4, 6, generator=torch.Generator().manual_seed(0)).double()
+    matrices = roots @ roots.mT
+    torch.set_num_threads(2)
+    try:
+        values, vectors = eigh_in_parallel(matrices)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices))
+    torch.testing.assert_close(matrices @ vectors, vectors * values.unsqueeze(-2))
