@@ -1,0 +1,95 @@
+"""Test accuracy on real recordings, beside the peers, on the same trials and folds."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bcinet.data.folds import make_folds, whole
+from bcinet.data.sets import open_data_set
+from bcinet.data.trials import Trials
+from bcinet.evaluation.protocols import prepare
+from bcinet.fitting.decoders import fit_decoders
+from bcinet.settings import compose
+from benchmarks import peers
+from benchmarks.measure import row
+
+# From training trials, test trials and a seed to the test trials' predicted labels.
+Method = Callable[[Trials, Trials, int], np.ndarray]
+
+
+def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.ndarray:
+    (fitted,) = fit_decoders(compose(keys | {"seed": seed, "device": "cpu"}), train, [whole(train)])
+    return fitted.probabilities(test).argmax(1)
+
+
+# Each with whether it draws random numbers. One that does not is run once.
+METHODS: dict[str, tuple[Method, bool]] = {
+    "bcinet best": (partial(ours, {"experiment": "best"}), False),
+    "bcinet best, adapted": (partial(ours, {"experiment": "best", "adapt": True}), False),
+    "bcinet defaults": (partial(ours, {}), True),
+    "MNE CSP + LDA": (peers.csp_lda, False),
+    "pyRiemann tangent space": (peers.tangent_space, False),
+    "braindecode EEGNet": (partial(peers.network, "EEGNet"), True),
+    "braindecode ShallowFBCSPNet": (partial(peers.network, "ShallowFBCSPNet"), True),
+}
+
+
+def data_sets(folder: Path) -> dict[str, dict[str, Any]]:
+    epochs = folder / "bci4_2b_epochs"
+    return {
+        "bci2_iii": {"dataset": "bci2_iii"},
+        "2b epochs": {
+            "dataset": "files",
+            "dataset.train": str(epochs / "${subject}_train.npz"),
+            "dataset.test": str(epochs / "${subject}_test.npz"),
+        },
+        "physionet": {"dataset": "physionet"},
+    }
+
+
+def splits(folder: Path, keys: dict[str, Any]) -> Iterator[tuple[Trials, Trials]]:
+    """Every subject's holdout, or each of its folds."""
+    settings = compose(keys | {"data_dir": str(folder), "download": False})
+    data_set = open_data_set(settings)
+    for subject in data_set.available_subjects():
+        study = prepare(settings, data_set, subject)
+        if study.test is not None:
+            yield study.train, study.test
+        else:
+            for fold in make_folds(study.train, None, study.folds):
+                yield study.train.take(fold.train), study.train.take(fold.test)
+
+
+def summary(right: np.ndarray, seconds: float) -> str:
+    """`right` is (seeds, trials). Seeds share their trials, so they do not narrow the interval."""
+    low, high = stats.binomtest(round(right.sum(1).mean()), right.shape[1]).proportion_ci(
+        method="wilson"
+    )
+    by_seed = 100 * right.mean(1)
+    seeds = f", seeds {by_seed.min():.1f}-{by_seed.max():.1f}" if len(right) > 1 else ""
+    return f"{by_seed.mean():.1f}% (95%: {100 * low:.1f}-{100 * high:.1f}{seeds}), {seconds:.2f} s"
+
+
+def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
+    print("Times are for one fit with its predictions.")
+    for name, keys in data_sets(folder).items():
+        pairs = list(splits(folder, keys))
+        truth = np.concatenate([test.y for _, test in pairs])
+        print(f"{name}: {len(truth)} test trials", flush=True)
+        for label, (method, random) in METHODS.items():
+            if wanted and not any(part in label for part in wanted):
+                continue
+            right, times = [], []
+            for seed in range(seeds if random else 1):
+                predicted = []
+                for train, test in pairs:
+                    start = time.perf_counter()
+                    predicted.append(method(train, test, seed))
+                    times.append(time.perf_counter() - start)
+                right.append(np.concatenate(predicted) == truth)
+            row(f"  {label}", summary(np.array(right), float(np.median(times))))

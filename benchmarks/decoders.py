@@ -1,0 +1,56 @@
+"""Training time for a subject of 2a's size, and one trial's latency on one thread."""
+
+import io
+import time
+
+import numpy as np
+import torch
+
+from bcinet.data.folds import whole
+from bcinet.data.sets.simulated import simulate
+from bcinet.deploy.export import export
+from bcinet.devices import one_thread
+from bcinet.fitting.decoders import fit_decoders
+from bcinet.layers import SSA
+from bcinet.settings import compose
+from benchmarks.measure import row, timed
+
+
+def latencies(content: bytes, x: torch.Tensor) -> np.ndarray:
+    decoder, times = torch.jit.load(io.BytesIO(content)), []
+    with one_thread(), torch.no_grad():
+        for index in range(1020):
+            trial, start = x[index % len(x)][None].contiguous(), time.perf_counter()
+            decoder(trial)
+            times.append(time.perf_counter() - start)
+    # TorchScript optimises a module during its first calls.
+    return 1000 * np.array(times[20:])
+
+
+def run() -> None:
+    seconds, trials = timed(lambda: (simulate(3, 1), simulate(3, 0))[1])
+    row("simulating a subject", f"{seconds:.2f} s (target: 1 s)")
+    x, y = torch.from_numpy(trials.crop(0.5, 3.5).x), torch.from_numpy(trials.y)
+    with one_thread():
+        row(
+            "SSA of 288 trials x 22 channels",
+            f"{timed(lambda: SSA().fit(x, y))[0]:.2f} s (target: 1 s)",
+        )
+    for name, target in (("none", 1), ("best", 20)):
+        start = time.perf_counter()
+        (fitted,) = fit_decoders(
+            compose({"experiment": name, "device": "cpu"}), trials, [whole(trials)]
+        )
+        row(
+            f"experiment={name}: training",
+            f"{time.perf_counter() - start:.1f} s" + " (target: 20 s)" * (name == "best"),
+        )
+        span = fitted.plan.span
+        found = latencies(
+            export(fitted, trials, {}, [])["decoder.pt"],
+            torch.from_numpy(trials.x[..., span.start : span.stop]),
+        )
+        row(
+            f"  one trial of 22 x {len(span) / trials.sfreq:g} s: median, 99th percentile",
+            f"{np.median(found):.2f} ms, {np.percentile(found, 99):.2f} ms (target: {target} ms)",
+        )

@@ -1,0 +1,112 @@
+"""One-versus-rest CSP features for 15 windows x 4 bands x 4 folds."""
+
+from collections.abc import Callable, Sequence
+
+import mne
+import numpy as np
+import torch
+from pyriemann.estimation import Covariances
+from pyriemann.spatialfilters import CSP
+from scipy import signal
+
+from bcinet.data.folds import Fold, make_folds
+from bcinet.data.sets.simulated import simulate
+from bcinet.data.trials import Trials
+from bcinet.evaluation.grid_features import csp_features
+from bcinet.fitting.plan import make_plan
+from bcinet.settings import compose, replace
+from benchmarks.measure import against_machine, row, timed
+
+# The peers have no shrinkage of this kind.
+SETTINGS = compose({"search": "paper", "csp.shrinkage": 0, "normalize": "none"})
+BANDS, WINDOWS = SETTINGS.search.band or (), SETTINGS.search.window or ()
+
+# From a window's signals, labels and folds to features (folds, trials, features).
+Method = Callable[[np.ndarray, np.ndarray, Sequence[Fold]], np.ndarray]
+
+
+def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
+    plans = [
+        [make_plan(replace(SETTINGS, {"band": b, "window": w}), trials) for w in WINDOWS]
+        for b in BANDS
+    ]
+    views, feature = (
+        [[plan.views[0] for plan in own] for own in plans],
+        plans[0][0].members[0].branches[0][0],
+    )
+    cells = csp_features(SETTINGS, feature, views, trials, folds, torch.device("cpu"))
+    return np.array(
+        [features.numpy() for _, _, features in sorted(cells, key=lambda cell: cell[:2])]
+    )
+
+
+def with_pyriemann(x: np.ndarray, y: np.ndarray, folds: Sequence[Fold]) -> np.ndarray:
+    covariances = Covariances("scm", assume_centered=True).transform(x)
+    normed = covariances / np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    features = []
+    for fold in folds:
+        # pyRiemann ranks filters by their distance from one half; three from each end are wanted.
+        own = []
+        for label in range(4):
+            csp = CSP(x.shape[1]).fit(normed[fold.train], y[fold.train] == label)
+            mean = normed[fold.train][y[fold.train] == label].mean(0)
+            order = np.einsum("fc,cd,fd->f", csp.filters_, mean, csp.filters_).argsort()
+            csp.filters_ = csp.filters_[[*order[:-4:-1], *order[:3]]]
+            own.append(csp.transform(covariances))
+        features.append(np.hstack(own))
+    return np.array(features)
+
+
+def with_mne(x: np.ndarray, y: np.ndarray, folds: Sequence[Fold]) -> np.ndarray:
+    def fitted(fold: Fold, label: int) -> mne.decoding.CSP:
+        return mne.decoding.CSP(6, component_order="alternate").fit(
+            x[fold.train], y[fold.train] == label
+        )
+
+    with mne.use_log_level("ERROR"):
+        return np.array(
+            [np.hstack([fitted(fold, label).transform(x) for label in range(4)]) for fold in folds]
+        )
+
+
+def peer(
+    method: Method, trials: Trials, folds: Sequence[Fold], bands: int = len(BANDS)
+) -> np.ndarray:
+    """Filtering once a band."""
+    cells = []
+    padded = np.pad(trials.x.astype(float), [(0, 0), (0, 0), (125, 125)], "reflect")
+    for (band,) in BANDS[:bands]:
+        taps = signal.firwin(251, band, pass_zero=False, fs=trials.sfreq)
+        filtered = signal.fftconvolve(padded, taps[None, None], "valid", axes=-1)
+        cells += [
+            method(filtered[..., trials.sample(a) : trials.sample(b)], trials.y, folds)
+            for a, b in WINDOWS
+        ]
+    return np.array(cells)
+
+
+def operations(trials: Trials) -> float:
+    """FFTs, covariances, class means and variances; the eigenproblems are not counted."""
+    n, c, t = trials.x.shape
+    cells = len(BANDS) * len(WINDOWS)
+    transforms = (1 + len(BANDS)) * n * c * 2.5 * 1536 * np.log2(1536)
+    return transforms + 2 * n * c * c * (t * (1 + len(BANDS)) + cells * (5 + 4 * 4 + 4 * 24))
+
+
+def run() -> None:
+    trials = simulate(3, 0).crop(0, 5)
+    folds = make_folds(trials, 4)
+    seconds, found = timed(lambda: ours(trials, folds), 5)
+    row("bcinet", f"{seconds:.3f} s; {against_machine(operations(trials), seconds)}")
+    theirs, expected = timed(lambda: peer(with_pyriemann, trials, folds), 2)
+    row("SciPy + pyRiemann", f"{theirs:.2f} s: {theirs / seconds:.1f} x (target: 20 x)")
+    # A filter's scale is free, and shifts its log-variance by a constant.
+    gaps = np.abs((found - expected) - (found - expected).mean(2, keepdims=True))
+    row(
+        "  gap in log-variance: median, 99th percentile",
+        f"{np.median(gaps):.1e}, {np.percentile(gaps, 99):.1e}",
+    )
+    if np.median(gaps) > 1e-3:
+        raise SystemExit("bcinet and pyRiemann disagree")
+    theirs = len(BANDS) * timed(lambda: peer(with_mne, trials, folds, bands=1), 1)[0]
+    row("SciPy + MNE (one band timed, times four)", f"{theirs:.0f} s: {theirs / seconds:.0f} x")

@@ -1,0 +1,68 @@
+"""The genetic optimizer beside pygad.torchga: the same network, population and generations."""
+
+from typing import Any
+
+import numpy as np
+import pygad
+import torch
+from pygad import torchga
+from torch import nn
+
+from bcinet.layers import MLP
+from bcinet.optimizers import Genetic
+from bcinet.optimizers.genetic import TOURNAMENT
+from bcinet.optimizers.problems import Problem
+from benchmarks.measure import row, timed
+from benchmarks.networks import problems
+
+POPULATION, GENERATIONS, SEEDS = 50, 100, 5
+
+
+def ours(problem: Problem, seed: int) -> float:
+    network = MLP(24, 4, 20, seed=seed)
+    Genetic(epochs=GENERATIONS, population=POPULATION, weight_decay=0, seed=seed).fit(
+        network, problem.x, problem.y
+    )
+    return -nn.functional.cross_entropy(network(problem.x), problem.y).item()
+
+
+def theirs(problem: Problem, seed: int) -> float:
+    """With our tournaments, elite and mutation rate, and mutations of the same spread."""
+    torch.manual_seed(seed)
+    np.random.seed(seed)
+    network = nn.Sequential(nn.Linear(24, 20), nn.Tanh(), nn.Linear(20, 4))
+
+    def fitness(ga: Any, genes: np.ndarray, index: int) -> float:
+        return -nn.functional.cross_entropy(
+            torchga.predict(network, genes, problem.x), problem.y
+        ).item()
+
+    ga = pygad.GA(
+        GENERATIONS,
+        POPULATION,
+        fitness,
+        initial_population=torchga.TorchGA(network, POPULATION).population_weights,
+        parent_selection_type="tournament",
+        K_tournament=TOURNAMENT,
+        crossover_type="uniform",
+        keep_elitism=2,
+        mutation_percent_genes=10,
+        random_mutation_min_val=-0.52,
+        random_mutation_max_val=0.52,
+        random_seed=seed,
+        suppress_warnings=True,
+    )
+    ga.run()
+    return float(ga.best_solution()[1])
+
+
+def run() -> None:
+    problem = problems()[0]
+    seconds, found = timed(lambda: [ours(problem, seed) for seed in range(SEEDS)], 2)
+    peer, expected = timed(lambda: [theirs(problem, seed) for seed in range(SEEDS)], 1)
+    row("bcinet", f"{seconds / SEEDS:.2f} s, fitness {np.mean(found):.3f}")
+    row(
+        "pygad.torchga",
+        f"{peer / SEEDS:.1f} s, fitness {np.mean(expected):.3f}: {peer / seconds:.0f} x (target: "
+        "10 x)",
+    )

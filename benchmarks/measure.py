@@ -1,0 +1,82 @@
+"""Timers, and the machine's own matrix-product rate."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ROOT = Path(__file__).parent.parent
+# A child inherits its parent's peak memory, so a small process in between starts it.
+_LAUNCH = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+_, status, usage = os.wait4(child.pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss)
+sys.exit(status != 0)
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The shortest of several times, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def process(*arguments: object, repeats: int = 1) -> Cost:
+    """The least wall time, with its peak memory, of a new Python in an empty folder."""
+    costs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            printed = subprocess.run(
+                [sys.executable, "-c", _LAUNCH, sys.executable, *map(str, arguments)],
+                cwd=folder,
+                env=os.environ | {"BCINET_DATA": folder, "PYTHONPATH": str(ROOT)},
+                stdout=subprocess.PIPE,
+                check=True,
+            )
+        seconds, peak = map(float, printed.stdout.split())
+        costs.append(Cost(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20)))
+    return min(costs)
+
+
+def train(*keys: object, repeats: int = 1) -> Cost:
+    return process(ROOT / "train.py", *keys, repeats=repeats)
+
+
+@cache
+def product_rate() -> float:
+    """Floating-point operations a second in a large float32 matrix product."""
+    import torch
+
+    matrix = torch.randn(2048, 2048)
+    return 2 * 2048**3 / timed(lambda: matrix @ matrix)[0]
+
+
+def against_machine(operations: float, seconds: float) -> str:
+    rate = operations / seconds
+    return (
+        f"{rate / 1e9:.0f} GFLOP/s, {rate / product_rate():.0%} of the machine's "
+        f"{product_rate() / 1e9:.0f}"
+    )
+
+
+def row(label: str, text: object) -> None:
+    print(f"{label:<52}{text}", flush=True)

@@ -1,0 +1,63 @@
+"""Other libraries' decoders, untuned. Each predicts the test trials from the training trials."""
+
+import sys
+from unittest.mock import MagicMock
+
+import mne
+import numpy as np
+import torch
+from pyriemann.estimation import Covariances
+from pyriemann.tangentspace import TangentSpace
+from scipy import signal
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+
+from bcinet.data.trials import Trials
+
+EPOCHS, BATCH = 100, 32
+
+
+def band_passed(
+    trials: Trials, band: tuple[float, float], window: tuple[float, float]
+) -> np.ndarray:
+    sections = signal.butter(4, band, "bandpass", fs=trials.sfreq, output="sos")
+    x = signal.sosfiltfilt(sections, trials.x.astype(float))
+    return x[..., trials.sample(window[0]) : trials.sample(window[1])]
+
+
+def csp_lda(train: Trials, test: Trials, seed: int) -> np.ndarray:
+    x, unseen = (band_passed(part, (8, 30), (0.5, 3.5)) for part in (train, test))
+    model = make_pipeline(mne.decoding.CSP(min(6, x.shape[1])), LinearDiscriminantAnalysis())
+    with mne.use_log_level("ERROR"):
+        return model.fit(x, train.y).predict(unseen)
+
+
+def tangent_space(train: Trials, test: Trials, seed: int) -> np.ndarray:
+    x, unseen = (band_passed(part, (8, 30), (0.5, 3.5)) for part in (train, test))
+    model = make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression(max_iter=1000))
+    return model.fit(x, train.y).predict(unseen)
+
+
+def network(name: str, train: Trials, test: Trials, seed: int) -> np.ndarray:
+    # braindecode imports torchaudio, which neither model uses and which needs its own torch build.
+    for module in ("torchaudio", "torchaudio.functional", "torchaudio.transforms"):
+        sys.modules.setdefault(module, MagicMock())
+    from braindecode import models
+
+    signals = [band_passed(part, (4, 38), (0, 4)) for part in (train, test)]
+    scale = signals[0].std((0, 2), keepdims=True)
+    x, unseen = (torch.from_numpy(part / scale).float() for part in signals)
+    y = torch.from_numpy(train.y)
+    torch.manual_seed(seed)
+    model = getattr(models, name)(
+        n_chans=x.shape[1], n_outputs=len(train.classes), n_times=x.shape[2]
+    )
+    optimizer = torch.optim.AdamW(model.parameters(), 1e-3)
+    for _ in range(EPOCHS):
+        for batch in torch.randperm(len(y)).split(BATCH):
+            optimizer.zero_grad()
+            torch.nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()
+            optimizer.step()
+    with torch.no_grad():
+        return model.eval()(unseen).argmax(1).numpy()
