@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import torch
+from threadpoolctl import threadpool_limits
 
+from bcinet.data.align import pick_channels
+from bcinet.data.channels import in_region
 from bcinet.data.folds import make_folds, whole
 from bcinet.data.sets import open_data_set
 from bcinet.data.trials import Trials
+from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.protocols import prepare
 from bcinet.fitting.decoders import fit_decoders
 from bcinet.settings import compose
@@ -27,6 +31,13 @@ def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.nda
     return fitted.probabilities(test).argmax(1)
 
 
+def on_motor_channels(method: Method, train: Trials, test: Trials, seed: int) -> np.ndarray:
+    """`best` gains much from knowing where the motor cortex is, so a peer may know it too."""
+    names = [train.channels[index] for index in in_region(train.channels, "motor")]
+    train, test = (pick_channels(part, names, "The set", "") for part in (train, test))
+    return method(train, test, seed)
+
+
 # Each with whether it draws random numbers. One that does not is run once.
 METHODS: dict[str, tuple[Method, bool]] = {
     "bcinet best": (partial(ours, {"experiment": "best"}), False),
@@ -34,8 +45,14 @@ METHODS: dict[str, tuple[Method, bool]] = {
     "bcinet defaults": (partial(ours, {}), True),
     "MNE CSP + LDA": (peers.csp_lda, False),
     "pyRiemann tangent space": (peers.tangent_space, False),
-    "braindecode EEGNet": (partial(peers.network, "EEGNet"), True),
-    "braindecode ShallowFBCSPNet": (partial(peers.network, "ShallowFBCSPNet"), True),
+    "pyRiemann, motor channels": (partial(on_motor_channels, peers.tangent_space), False),
+    **{
+        f"braindecode {name}, motor channels": (
+            partial(on_motor_channels, partial(peers.network, name)),
+            True,
+        )
+        for name in ("EEGNet", "ShallowFBCSPNet")
+    },
 }
 
 
@@ -67,16 +84,16 @@ def splits(folder: Path, keys: dict[str, Any]) -> Iterator[tuple[Trials, Trials]
 
 def summary(right: np.ndarray, seconds: float) -> str:
     """`right` is (seeds, trials). Seeds share their trials, so they do not narrow the interval."""
-    low, high = stats.binomtest(round(right.sum(1).mean()), right.shape[1]).proportion_ci(
-        method="wilson"
-    )
+    low, high = confidence_interval(round(right.sum(1).mean()), right.shape[1])
     by_seed = 100 * right.mean(1)
     seeds = f", seeds {by_seed.min():.1f}-{by_seed.max():.1f}" if len(right) > 1 else ""
     return f"{by_seed.mean():.1f}% (95%: {100 * low:.1f}-{100 * high:.1f}{seeds}), {seconds:.2f} s"
 
 
 def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
-    print("Times are for one fit with its predictions.")
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    print("Each time is the median of one fit with its predictions, on one thread.")
     for name, keys in data_sets(folder).items():
         pairs = list(splits(folder, keys))
         truth = np.concatenate([test.y for _, test in pairs])

@@ -53,6 +53,8 @@ def network(name: str, train: Trials, test: Trials, seed: int) -> np.ndarray:
     model = getattr(models, name)(
         n_chans=x.shape[1], n_outputs=len(train.classes), n_times=x.shape[2]
     )
+    # The faster layout for these convolutions on a CPU.
+    model = model.to(memory_format=torch.channels_last)
     optimizer = torch.optim.AdamW(model.parameters(), 1e-3)
     for _ in range(EPOCHS):
         for batch in torch.randperm(len(y)).split(BATCH):
