@@ -51,7 +51,7 @@ def short(label: Any, most: int = 28) -> str:
 
 
 def _axes(
-    size: tuple[float, float] = SMALL, left: float = 0.62, bottom: float = 0.5
+    size: tuple[float, float] = SMALL, left: float = 0.76, bottom: float = 0.5
 ) -> tuple[Figure, Axes]:
     """Margins are in inches. Fixed ones draw in half the time of a layout engine."""
     figure = Figure(figsize=size)

@@ -38,7 +38,7 @@ def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
         (
             "Accuracy",
             percent(results["accuracy"]),
-            f"95% interval {percent(low)} to {percent(high)}",
+            f"95% interval {100 * low:.1f}–{percent(high)}",
         ),
         ("Chance", percent(results["chance"]), f"luck reaches {percent(results['chance_limit'])}"),
         (

@@ -55,8 +55,10 @@ def axis_items(
 ) -> list[Picture | Table]:
     """The heat map and a curve or table for each other key. A group is one subject's cells."""
     items: list[Picture | Table] = []
-    if plane := _mean_profile(groups, ("band", "window")):
-        bands, windows = (list(dict.fromkeys(value[axis] for value in plane)) for axis in (0, 1))
+    plane = _mean_profile(groups, ("band", "window"))
+    bands, windows = (list(dict.fromkeys(value[axis] for value in plane)) for axis in (0, 1))
+    mapped = ("band", "window") if min(len(bands), len(windows)) > 1 else ()
+    if mapped:
         grid = np.array(
             [[plane.get((band, window), np.nan) for window in windows] for band in bands]
         )
@@ -73,7 +75,7 @@ def axis_items(
             )
         )
     keys = dict.fromkeys(key for cells in groups for cell in cells[:1] for key in cell)
-    for key in (key for key in keys if key not in (*_NOT_AXES, "band", "window")):
+    for key in (key for key in keys if key not in (*_NOT_AXES, *mapped)):
         profile = {value: accuracy for (value,), accuracy in _mean_profile(groups, (key,)).items()}
         name, label = f"{prefix}_{key.replace('.', '_')}", _CURVES.get(key, key)
         if profile and all(value.replace(".", "", 1).isdigit() for value in profile):

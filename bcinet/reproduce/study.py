@@ -78,7 +78,7 @@ class Paper:
         )
         page = Page(
             title=f"{self.name} on {self.data_set.name}",
-            subtitle=f"Subjects {', '.join(self.subjects)}. {beside}",
+            subtitle=f"Subjects: {', '.join(self.subjects)}. {beside}",
             sections=sections,
             warnings=[SIMULATED] * (self.data_set.name == "simulated"),
             command=command,
