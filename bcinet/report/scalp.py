@@ -41,15 +41,7 @@ def patterns(names: Sequence[str], channels: Sequence[str], values: np.ndarray) 
     row = figure.subplots(1, len(names), squeeze=False, gridspec_kw=margins)[0]
     for axes, name, pattern in zip(row, names, values, strict=True):
         plot_topomap(
-            pattern,
-            info,
-            axes=axes,
-            show=False,
-            vlim=(-1, 1),
-            cmap="RdBu_r",
-            contours=0,
-            res=48,
-            extrapolate="local",
+            pattern, info, axes=axes, show=False, vlim=(-1, 1), cmap="RdBu_r", contours=0, res=48
         )
         axes.set_title(short(name, 20), fontsize=9)
     return figure

@@ -1,0 +1,124 @@
+"""Every command and example in the docs runs, on small simulated files of the names they use."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bcinet
+from bcinet import layers
+from bcinet.cli.arguments import known_keys
+from bcinet.fitting.features import FEATURES
+from bcinet.settings.compose import groups
+from tests.conftest import ROOT
+from tests.support import signals, writers
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
+# These install or measure. CI, test_install.py and the benchmarks' own checks stand for them.
+NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark")
+# For what needs the network or a cluster.
+STAND_INS = {
+    "dataset.moabb=BNCI2014_001": "dataset.moabb=FakeDataset",
+    "hydra/launcher=submitit_slurm": "hydra/launcher=submitit_local",
+}
+
+
+def write_recordings():
+    for day in (1, 2):
+        x, onsets, y = signals.continuous(day)
+        writers.raw(x, onsets, [f"T{label + 1}" for label in y]).export(f"day{day}.edf")
+    Path("signal.csv").write_text(
+        "\n".join(writers.table(dict(zip(signals.CHANNELS, x, strict=True))))
+    )
+    Path("events.csv").write_text("\n".join(writers.table({"sample": onsets, "label": y})))
+    signals.save("trials.npz", signals.trials())
+    Path("study").mkdir()
+    for seed, name in enumerate(("a_run1", "a_run2", "b_run1", "b_run2")):
+        signals.save(f"study/{name}.npz", signals.trials(seed))
+
+
+def write_2a(folder):
+    rng = np.random.default_rng(0)
+    folder.mkdir()
+    for part in "TE":
+        run = (
+            rng.normal(size=(25, 33000)),
+            250 + 2000 * np.arange(16),
+            np.arange(16) % 4 + 1,
+            [0] * 16,
+        )
+        writers.bnci(
+            folder / f"A03{part}.mat", [run], ["left hand", "right hand", "feet", "tongue"]
+        )
+
+
+def commands(block):
+    for line in block.replace("\\\n", " ").splitlines():
+        line = re.sub(r"^(python train\.py|scripts/run)", "bcinet-train", line.strip())
+        if not line.startswith(NOT_RUN):
+            yield [STAND_INS.get(word, word) for word in shlex.split(line, comments=True)]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_a_pages_examples_run_in_order(page, command, request, monkeypatch, tmp_path):
+    blocks = BLOCK.findall(page.read_text("utf-8"))
+    data = tmp_path / "cache"
+    data.mkdir()
+    write_recordings()
+    for name in ("bci2_iii", "bci3_iiib", "physionet"):
+        if re.search(f"={name}|wavelet_features|morlet_fisher", str(blocks)):
+            (data / name).symlink_to(request.getfixturevalue("shared") / name)
+    if "dataset=bci4_2a" in str(blocks):
+        write_2a(data / "bci4_2a")
+    monkeypatch.syspath_prepend(tmp_path)
+    names = {}
+    for language, block in blocks:
+        if file := re.match(r"# (\S+\.(py|yaml))\n", block):
+            Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(file[1]).write_text(block)
+            importlib.invalidate_caches()
+        elif language == "python":
+            exec(compile(block, page.name, "exec"), names)
+        else:
+            for program, *arguments in commands(block):
+                ended = command(program.removeprefix("bcinet-"), *arguments)
+                assert (ended.status, ended.err) == (0, ""), arguments
+
+
+def test_every_key_and_choice_is_documented():
+    text = (ROOT / "docs" / "keys.md").read_text("utf-8")
+    choices = {name for names in groups().values() for name in names} - set(groups()["experiment"])
+    # A group's `name` is set by choosing it, and `preset` by choosing an experiment.
+    keys = {key for key in known_keys() if not key.endswith(".name")} - {"preset"}
+    sections = {"csp", "tangent", "select"}
+    assert not {
+        name for name in (keys - sections) | choices | set(FEATURES) if f"`{name}`" not in text
+    }
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert not [name for name in (*bcinet.__all__, *layers.__all__) if f"{name}`" not in text]
+
+
+def test_every_field_of_a_result_is_documented(train, small):
+    results, text = train(*small, "head=lda").results, (ROOT / "docs/outputs.md").read_text("utf-8")
+    assert not [name for name in (*results, *results["decoder"]) if f"`{name}`" not in text]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text("utf-8"))
+    ):
+        path = page.parent / target if target else page
+        assert path.is_file(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
