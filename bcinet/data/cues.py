@@ -100,6 +100,9 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
     codes = [code for part in cues for code in part.codes]
     if graz := mapped(codes, GRAZ_CLASSES):
         return graz
+    # Typed labels differ in case. The commonest spelling names the class.
+    names = {code.lower(): code for code, _ in reversed(Counter(codes).most_common())}
+    typed, codes = set(codes), [names[code.lower()] for code in codes]
     counts = Counter(code for code in codes if code.lower() not in ("", "nan"))
     if mapped(codes, {HIDDEN_CUE: ""}):
         return {}
@@ -110,7 +113,12 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
             counts = Counter({code: counts[code] for code in active})
         if len(counts) > MOST_CLASSES or trial_markers([c for c in codes if c in counts]):
             return {}
-    return {code: code for code in sorted(counts, key=natural_order)}
+    return {
+        code: name
+        for name in sorted(counts, key=natural_order)
+        for code in sorted(typed)
+        if code.lower() == name.lower()
+    }
 
 
 def are_graz(classes: Mapping[str, str]) -> bool:

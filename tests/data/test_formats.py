@@ -158,6 +158,15 @@ TEXTS = {
     ).encode("cp1252"),
     "commented header": "\n".join(["# " + LINES[0], *LINES[1:]]).encode(),
     "units row": "\n".join([LINES[0], "s," + "µV," * 6, *LINES[1:]]).encode(),
+    "dashes under the header": "\n".join([LINES[0], "-," * 7, *LINES[1:]]).encode(),
+    "first time missing": "\n".join(
+        [LINES[0], "n/a," + LINES[1].partition(",")[2], *LINES[2:]]
+    ).encode(),
+    "label typed in another case": "\n".join(
+        writers.table(COLUMNS | {"marker": np.array(["", "left", "right"])[MARKS]})
+    )
+    .replace("left", "Left", 1)
+    .encode(),
     "label on every row": "\n".join(writers.table(COLUMNS | {"marker": EVERY_ROW})).encode(),
     "sparse names": "\n".join(
         writers.table(COLUMNS | {"marker": np.array(["", "left", "right"])[MARKS]})
@@ -247,3 +256,12 @@ def test_moabbs_fake_data_set(train):
     results = train("dataset=moabb", "dataset.moabb=FakeDataset", "subject=2", "head=lda").results
     assert (results["protocol"], results["classes"]) == ("holdout", ["left_hand", "right_hand"])
     assert results["n_test"] + results["n_dropped"] // 2 == 48
+
+
+@pytest.mark.parametrize("onset", ["", "n/a", "about 2", "inf"])
+def test_a_bad_first_onset_is_named_and_not_taken_for_a_heading(tmp_path, onset):
+    (tmp_path / "a.csv").write_text("\n".join(LINES))
+    rows = [f"{sample / SFREQ},{name}" for sample, name in zip(ONSETS, NAMES, strict=True)]
+    (tmp_path / "cues.csv").write_text("\n".join(["onset,label", f"{onset},left", *rows]))
+    with pytest.raises(InputError, match=r"the onset .* is not a number"):
+        load(tmp_path / "a.csv", train_cues=str(tmp_path / "cues.csv"))

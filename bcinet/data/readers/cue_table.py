@@ -92,7 +92,9 @@ def _samples(columns: dict[str, list[str]], recording: Recording, path: Path) ->
     if not named:
         return None
     name = named[0]
-    if wrong := [cell for cell in columns[name] if not is_number(cell)]:
+    if wrong := [
+        cell for cell in columns[name] if not (is_number(cell) and re.search(r"\d", cell))
+    ]:
         raise InputError(
             f'In {path}, the onset "{wrong[0]}" is not a number. Give seconds or samples.'
         )

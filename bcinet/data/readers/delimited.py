@@ -53,6 +53,13 @@ def _is_content(line: str) -> bool:
     return bool(line.strip(_FILLER)) and not line.lstrip('" ').startswith(_COMMENT)
 
 
+def _is_flawed_row(cells: list[str], above: list[str], rows: list[list[str]]) -> bool:
+    """Whether a line under the columns' names is data with a bad cell, not a second heading."""
+    named = len(above) == len(cells) and all(above[1:]) and not any(map(is_number, above))
+    known = {cell for row in rows for cell in row if cell not in _MISSING}
+    return named and any(is_number(cell) or cell in known for cell in cells)
+
+
 @dataclass
 class Table:
     """A table's layout. `above` holds the lines before its first row, and `sample` some rows."""
@@ -83,6 +90,9 @@ class Table:
             return abs(len(cells) - width) <= 1 and sum(map(is_number, cells)) >= fewest
 
         first = next(i for i, line in enumerate(lines) if _is_content(line) and is_row(line))
+        if first >= 2:
+            names, last = (_cells(line, delimiter) for line in lines[first - 2 : first])
+            first -= _is_content(lines[first - 1]) and _is_flawed_row(last, names, typical)
         rows = [_cells(line, delimiter) for line in lines[first:] if _is_content(line)]
         if len(rows) > 1 and len(rows[0]) > 2 and rows[0] == [str(i) for i in range(len(rows[0]))]:
             # pandas numbers the columns of a table that has no names.
@@ -102,7 +112,7 @@ class Table:
             for cells in found
             if 0 <= len(cells) - width <= 1
             and sum(map(bool, cells)) > width / 2
-            and not all(is_number(cell) for cell in cells if cell)
+            and not all(is_number(cell) for cell in cells if cell.strip("-= "))
         ]
 
     def text_columns(self) -> set[int]:
