@@ -1,5 +1,6 @@
 """Stationary subspace analysis (von Bünau et al. 2009) on the covariances of epochs."""
 
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -74,7 +75,6 @@ def stationary_projection(epochs: Tensor, n_stationary: int, restarts: int, seed
     """The projection (n_stationary, n) under which covariances (epochs, n, n) differ least.
 
     The first restart begins at the second-order solution and the others at random rotations.
-    Rows are ordered from the most stationary source to the least.
     """
     epochs = epochs.cpu().double()
     whitening = whitener(epochs.mean(0))
@@ -84,15 +84,21 @@ def stationary_projection(epochs: Tensor, n_stationary: int, restarts: int, seed
     white = (1 - 1e-6) * whitening @ epochs @ whitening.T + 1e-6 * identity
     generator = torch.Generator().manual_seed(seed)
     starts = torch.randn(restarts, rank, n_stationary, generator=generator, dtype=epochs.dtype)
-    starts[0] = _by_stationarity(white, identity)[:, :n_stationary]
+    starts[0] = eigh(((white - identity) @ (white - identity)).mean(0))[1][:, :n_stationary]
     bases, values = _descend(torch.linalg.qr(starts).Q, white)
     best = torch.linalg.qr(bases[values.argmin()]).Q
-    return _by_stationarity(white, best).T @ whitening
+    return _as_channels(best.T @ whitening, epochs.mean(0))
 
 
-def _by_stationarity(white: Tensor, basis: Tensor) -> Tensor:
-    deviations = basis.T @ white @ basis - basis.T @ basis
-    return basis @ eigh((deviations @ deviations).mean(0))[1]
+def _as_channels(projection: Tensor, mean: Tensor) -> Tensor:
+    """The same subspace, as the stationary parts of as many channels as it has sources.
+
+    SSA fixes a subspace, not a basis of it. In a white basis a local rhythm is spread over all
+    the sources, and features of single sources lose it.
+    """
+    patterns = mean @ projection.T
+    channels = scipy.linalg.qr(patterns.T.numpy(), mode="r", pivoting=True)[1][: len(projection)]
+    return patterns[sorted(channels)] @ projection
 
 
 def assign_epochs(y: list[int], trials_per_epoch: int) -> list[int]:

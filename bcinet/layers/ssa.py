@@ -39,7 +39,9 @@ class SSA(nn.Module):
         covariances = covariance(x).cpu().double()
         size = self.trials_per_epoch or max(len(y.unique()), round(len(y) / _EPOCHS))
         numbers = torch.tensor(ssa.assign_epochs(y.tolist(), size))
-        shares = class_shares(numbers, int(numbers.max()) + 1, covariances.dtype)
+        # Each class counts equally in each epoch, or a chance surplus of one would look like drift.
+        cells = torch.stack([numbers.where(y.cpu() == label, -1) for label in y.unique().tolist()])
+        shares = class_shares(cells, int(numbers.max()) + 1, covariances.dtype).mean(0)
         epochs = torch.tensordot(shares, covariances, dims=1)
         kept = self._sources(len(ssa.whitener(epochs.mean(0))), len(epochs), len(y), size)
         projection = ssa.stationary_projection(epochs, kept, self.restarts, self.seed)

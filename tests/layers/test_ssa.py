@@ -50,6 +50,16 @@ def test_projection_minimises_the_kl_divergence():
     assert all(divergence(rows) < divergence(rows + 0.1 * torch.randn(4, 6)) for _ in range(20))
 
 
+def test_a_difference_between_classes_is_kept_and_stays_in_one_source():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(288, 6, 500)), rng.permutation(288) % 2
+    x[y == 1, 2] *= 3
+    x[:, 5] *= np.repeat(rng.lognormal(0, 0.12, (24, 1)), 12, 0)
+    ssa = layers.SSA(5, 12)
+    ssa.fit(torch.tensor(x).float(), torch.tensor(y))
+    np.testing.assert_allclose(ssa.projection[:, :5], np.eye(5), atol=0.1)
+
+
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=80), st.integers(1, 9))
 def test_epochs_are_consecutive_and_hold_every_class(y, size):
     numbers = np.array(assign_epochs(y, size))
