@@ -1,5 +1,6 @@
 """The scikit-learn face of bcinet."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,10 @@ from bcinet.settings import compose
 from bcinet.storage import staged_folder
 
 _NOT_KEYS = ("sfreq", "tmin", "ch_names", "options")
+_COMMAND_ONLY = (
+    r"dataset(?!\.(channels|resample|notch|reference)$).*|protocol.*"
+    r"|subject|data_dir|download|report|export"
+)
 
 
 class BCINetClassifier(ClassifierMixin, BaseEstimator):
@@ -78,6 +83,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             if v is not None and k not in _NOT_KEYS
         }
         keys = {key: _plain(value) for key, value in (keys | dict(self.options or {})).items()}
+        if idle := [key for key in keys if re.fullmatch(_COMMAND_ONLY, key)]:
+            raise InputError(
+                f"{idle[0]} belongs to the command line. Choose, screen and split the trials "
+                "before you pass them."
+            )
         settings = self._settings = compose(keys)
         compatibility.check(settings)
         X = _joined(X)
@@ -113,9 +123,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             trials, like.channels, "X", "Give it the channels that fit saw."
         )
         trials = align.resample(trials, like.sfreq)
-        factor = units.conversion(
-            trials.unit, units.level(trials.x, like.sfreq), like.unit, self.metadata_["level"], "X"
-        )
+        # Stated units only: one inferred from X would make a prediction depend on its batch.
+        factor = units.stated_conversion(trials.unit, like.unit)
         first = trials.sample(self.metadata_["tmin"])
         if first < 0 or first + len(span) > trials.x.shape[-1]:
             raise InputError(

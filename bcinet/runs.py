@@ -1,6 +1,7 @@
 """One run: from settings and a subject to the files in its folder."""
 
 import hashlib
+import inspect
 import json
 import platform
 import time
@@ -21,6 +22,7 @@ from bcinet.evaluation.diagnostics import diagnose
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.protocols import FINAL, Outcome, Study, evaluate, prepare
 from bcinet.evaluation.search import Search, describe
+from bcinet.fitting.parts import locate
 from bcinet.report import stored
 from bcinet.settings import Settings, replace
 
@@ -34,9 +36,21 @@ def _versions() -> dict[str, str]:
     return own | {name: metadata.version(name) for name in _PACKAGES}
 
 
+def _plug_in_hashes(value: Any, key: str = "") -> list[str]:
+    """Of each module that a config takes a class from: a user's own have no version."""
+    if isinstance(value, dict):
+        return [found for name, own in value.items() for found in _plug_in_hashes(own, str(name))]
+    if isinstance(value, list | tuple):
+        return [found for own in value for found in _plug_in_hashes(own, key)]
+    if not (key.endswith(("_target_", "features")) and "." in str(value)):
+        return []
+    source = getattr(inspect.getmodule(locate(value)), "__file__", None)
+    return [storage.file_hash(Path(source))] if source else []
+
+
 def _fingerprint(settings: Settings, study: Study) -> str:
     """Equal only for runs that would give the same results."""
-    facts = [settings.config, study.inputs, _versions()]
+    facts = [settings.config, study.inputs, _versions(), _plug_in_hashes(settings.config)]
     return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()
 
 
@@ -45,7 +59,7 @@ def _finished(folder: Path, fingerprint: str) -> dict[str, Any] | None:
         results = storage.read_json(folder / stored.RESULTS)
     except (OSError, InputError):
         return None
-    whole = all((folder / name).is_file() for name in results.get("files", ()))
+    whole = all((folder / name).is_file() for name in (*results.get("files", ()), stored.CONFIG))
     return results if whole and results.get("fingerprint") == fingerprint else None
 
 
@@ -165,6 +179,8 @@ def run(
     settings = replace(settings, {"protocol": study.protocol})
     fingerprint = _fingerprint(settings, study)
     if reuse and (earlier := _finished(folder, fingerprint)):
+        # The stamp tells the summary that this sweep asked for the run.
+        (folder / stored.CONFIG).touch()
         return earlier, True
     dropped = _dropped(study)
     outcome = evaluate(_with_logger(settings, folder), study)
@@ -196,8 +212,8 @@ def run(
 
             write_run_page(results, stage, stage)
         results["files"] = sorted(path.name for path in stage.iterdir() if path.is_file())
-        (stage / ".hydra").mkdir()
+        (stage / stored.CONFIG).parent.mkdir()
         config = yaml.safe_dump(settings.config, allow_unicode=True, sort_keys=False)
-        (stage / ".hydra" / "config.yaml").write_text(config, encoding="utf-8")
+        (stage / stored.CONFIG).write_text(config, encoding="utf-8")
         storage.write_json(stage / stored.RESULTS, results)
     return results, False

@@ -84,13 +84,22 @@ def test_a_moabb_evaluation(tmp_path, monkeypatch):
         LeftRightImagery(), [data], hdf5_path=str(tmp_path), overwrite=True, return_epochs=True
     )
     results = evaluation.process({"bcinet": make_pipeline(BCINetClassifier(head="lda"))})
-    assert len(results) == 1 and 0.2 < results["score"].item() < 0.8
+    # The fake set is noise. A constant prediction would score exactly one half.
+    assert len(results) == 1 and 0 < abs(results["score"].item() - 0.5) < 0.3
 
 
 def test_misuse_is_named():
     with pytest.raises(InputError, match="sfreq"):
         BCINetClassifier().fit(TRAIN.x, TRAIN.y)
+    with pytest.raises(InputError, match="belongs to the command line"):
+        BCINetClassifier(**ARRAYS, options={"dataset.reject_above": 9}).fit(TRAIN.x, TRAIN.y)
     with pytest.raises(NotFittedError):
         BCINetClassifier(**ARRAYS).predict(TEST.x)
     with pytest.raises(InputError, match="Cut it as the training trials"):
         BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y).predict(TEST.x[..., :300])
+
+
+def test_a_prediction_does_not_depend_on_its_batch():
+    model, x = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y), TEST.x.copy()
+    x[0] *= 500
+    np.testing.assert_allclose(model.predict_proba(x[:1]), model.predict_proba(x)[:1], atol=1e-5)

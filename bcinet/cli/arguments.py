@@ -14,6 +14,9 @@ from bcinet.settings.compose import groups
 _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 # Keys whose values are text, even where they look like numbers, sweeps or functions.
 _TEXT_KEYS = re.compile(r"subject|data_dir|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir")
+_LABELS = {"preset": "experiment"} | {
+    f"{group}.name": group for group in ("head", "optimizer", "preprocess", "search")
+}
 
 
 def quoted(text: str) -> str:
@@ -34,7 +37,16 @@ def _survives(key: str, value: str, sweeping: bool) -> bool:
     return str(parsed.value()) == value
 
 
+def _refuse_labels(arguments: Sequence[str]) -> None:
+    """These keys only record a choice. Set by hand, they would mislabel the results."""
+    keys = {argument.partition("=")[0].lstrip("+") for argument in arguments}
+    for label, group in _LABELS.items():
+        if label in keys and f"{group}._target_" not in keys:
+            raise InputError(f"{label} only records a choice. Make the choice with {group}=.")
+
+
 def prepare(arguments: Sequence[str]) -> list[str]:
+    _refuse_labels(arguments)
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     # An unquoted dataset.events={a:b,c:d} comes out of the shell as two arguments.
     loose = [a for a in arguments if re.fullmatch(r"dataset\.events=[^{}'\"]+:[^{}]+", a)]
@@ -52,7 +64,8 @@ def prepare(arguments: Sequence[str]) -> list[str]:
             )
             argument = f"{match[1]}={','.join(map(quoted, choices))}"
         prepared.append(argument)
-    return prepared
+    # Hydra's parser refuses an option that stands between two keys.
+    return sorted(prepared, key=lambda argument: bool(_OVERRIDE.fullmatch(argument)))
 
 
 def as_dict(arguments: Sequence[str]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from bcinet.evaluation.search import AXES, search_axes
 from bcinet.fitting import compatibility
 from bcinet.report import stored
 from bcinet.runs import run
-from bcinet.settings import Settings, replace
+from bcinet.settings import Settings, compose, replace
 
 
 def _key(override: str) -> str:
@@ -40,6 +40,9 @@ def _checked(config: dict[str, Any], overrides: Sequence[str]) -> tuple[Settings
     idle = set.intersection(*map(compatibility.idle_keys, variants))
     idle |= {f"search.{name}" for name, key in AXES.items() if key in idle}
     idle |= set() if axes else {"search.stages", "search.folds", "search.memory_mb"}
+    idle |= {"optimizer.patience", "optimizer.validation"} if "epochs" in axes else set()
+    if searched := [key for key in map(_key, overrides) if key in axes and key not in idle]:
+        progress.note(f"The search chooses {listing(searched)}, in place of the value given.")
     if unused := [key for key in map(_key, overrides) if key in idle]:
         progress.note(f"No effect on the chosen parts: {listing(unused)}.")
     return settings, data_set
@@ -60,6 +63,16 @@ def _title(results: dict[str, Any]) -> str:
     return f"{results['dataset']}, subject {results['subject']}, {results['protocol']}{marks}"
 
 
+def _identity(config: dict[str, Any]) -> dict[str, str]:
+    """The data set and subject that a failed job was for, as far as its keys can be read."""
+    found = {"dataset": config["dataset"]["name"], "subject": str(config["subject"] or "first")}
+    with contextlib.suppress(InputError):
+        settings = compose({k: config[k] for k in ("dataset", "data_dir", "download", "subject")})
+        found["dataset"] = choose_name(settings)
+        found["subject"] = open_data_set(settings).resolve(settings.subject)
+    return found
+
+
 @contextlib.contextmanager
 def _recording_failure(config: dict[str, Any], folder: Path, label: str) -> Iterator[None]:
     """A failed job says so at once, and leaves a record for the summary."""
@@ -68,8 +81,7 @@ def _recording_failure(config: dict[str, Any], folder: Path, label: str) -> Iter
     except Exception as error:
         terminal.complain(f"{label} failed. {terminal.explain(error)}")
         record = {
-            "dataset": config["dataset"]["name"],
-            "subject": str(config["subject"] or "first"),
+            **_identity(config),
             "error": terminal.explain(error),
             "traceback": None if isinstance(error, InputError) else traceback.format_exc(),
             "config": config,
@@ -114,18 +126,11 @@ def sweep_job(
         one_thread(shares_cores),
     ):
         settings, data_set = _checked(config, overrides)
-        config["dataset"]["name"] = settings.dataset.name
         if _is_all(settings):
             _run_all_subjects(settings, data_set, overrides, folder, label)
         else:
-            config["subject"] = data_set.resolve(settings.subject)
-            _run_in_sweep(
-                replace(settings, {"subject": config["subject"]}),
-                data_set,
-                overrides,
-                folder,
-                label,
-            )
+            settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
+            _run_in_sweep(settings, data_set, overrides, folder, label)
 
 
 @contextlib.contextmanager
@@ -144,8 +149,9 @@ def single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -
     settings, data_set = _checked(config, overrides)
     failed = 0
     if _is_all(settings):
+        earlier = stored.stamps(folder)
         _run_all_subjects(settings, data_set, overrides, folder, "")
-        failed = summarise(folder, settings.report)
+        failed = summarise(folder, settings.report, earlier)
     else:
         settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
         terminal.say(f"Training on {data_set.name}, subject {settings.subject}")

@@ -62,7 +62,7 @@ def _at_cues(decoder: "SavedDecoder", recording: Recording, events: dict[Any, An
     from bcinet.evaluation.metrics import score
 
     classes = decoder.metadata["classes"]
-    trials = cued_trials(recording, decoder.metadata, events)
+    trials = cued_trials(recording, decoder, events)
     for reason, count in Counter(reason for _, reason in trials.dropped).items():
         note(f"Dropped {count} of the trials: {reason}.")
     probabilities = decode_trials(decoder, trials)
@@ -115,7 +115,7 @@ def main() -> None:
         recording, options = open_file(parsed.file, parsed)
         for remark in recording.remarks:
             note(f"{parsed.file.name}: {remark}.")
-        conform(recording, decoder.metadata)
+        conform(recording, decoder)
         columns, rows = (
             _at_cues(decoder, recording, options.events)
             if parsed.hop is None

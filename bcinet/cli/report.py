@@ -1,9 +1,11 @@
 """bcinet-report: rebuild the summary and the page of any folder of runs."""
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
 
 from bcinet.cli import terminal
+from bcinet.progress import note
 from bcinet.report import stored
 from bcinet.report.sweep import read_sweep
 from bcinet.storage import staged_folder
@@ -11,12 +13,17 @@ from bcinet.storage import staged_folder
 _MOST_COLUMNS = 5
 
 
-def summarise(folder: Path, page: bool = True) -> int:
-    """Print a folder's table, and write its summary and page. Returns how many jobs failed."""
+def summarise(folder: Path, page: bool = True, earlier: Mapping[Path, int] | None = None) -> int:
+    """Print a folder's table, and write its summary and page. Returns how many jobs failed.
+
+    `earlier` is the folder's stamps from before a sweep, whose own runs are then all that count.
+    """
     from bcinet.report.run_page import write_run_page
     from bcinet.report.sweep_page import accuracy_table, write_sweep_page
 
-    sweep = read_sweep(folder)
+    sweep = read_sweep(folder, earlier)
+    for warning in sweep.warnings:
+        note(warning)
     alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.failed
     with staged_folder(folder) as stage:
         sweep.write_summary(stage / stored.SUMMARY)

@@ -9,13 +9,14 @@ from omegaconf import DictConfig
 from bcinet.cli import terminal
 from bcinet.cli.notices import fallback_notice
 from bcinet.cli.report import summarise
+from bcinet.report.stored import stamps
 from bcinet.settings import compose, values
 
 
 class SweepWatcher(Callback):
     """Notes where a sweep goes. Hydra swallows a callback's errors, so `finish` does the work."""
 
-    _sweep: ClassVar[tuple[Path, bool, str | None] | None] = None
+    _sweep: ClassVar[tuple[Path, bool, str | None, dict[Path, int]] | None] = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         # Swept keys are not in this config yet, so a sweep over data sets shows only here.
@@ -30,7 +31,8 @@ class SweepWatcher(Callback):
             else fallback_notice(compose(keys))
         )
         page = values.flag("report", config.report)
-        SweepWatcher._sweep = Path(config.hydra.sweep.dir), page, notice
+        folder = Path(config.hydra.sweep.dir)
+        SweepWatcher._sweep = folder, page, notice, stamps(folder)
         if notice:
             terminal.say(notice, "bold yellow")
 
@@ -42,8 +44,8 @@ class SweepWatcher(Callback):
     def finish(cls) -> None:
         if cls._sweep is None:
             return
-        folder, page, notice = cls._sweep
-        failed = summarise(folder, page)
+        folder, page, notice, earlier = cls._sweep
+        failed = summarise(folder, page, earlier)
         if notice:
             terminal.say(notice, "bold yellow")
         if failed:

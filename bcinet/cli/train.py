@@ -49,6 +49,8 @@ def job(config: DictConfig) -> None:
     folder = Path(run.runtime.output_dir)
     # As typed: reading them one by one would resolve a ${subject} in them.
     overrides: Any = OmegaConf.to_container(run.overrides.task, resolve=False)
+    sources = run.runtime.config_sources
+    overrides += [f"--config-dir={s.path}" for s in sources if s.provider == "command-line"]
     if run.mode == RunMode.MULTIRUN:
         with terminal.reporting():
             jobs.sweep_job(plain_config(config), overrides, folder, shares_cores=_shares_cores(run))

@@ -27,7 +27,7 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
 
     Trials are never shuffled: neighbours in time look alike, and belong in one fold.
     """
-    from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+    from sklearn.model_selection import StratifiedKFold
 
     sizes = np.bincount(trials.y, minlength=len(trials.classes))
     fewest, rarest = int(sizes.min()), trials.classes[sizes.argmin()]
@@ -39,15 +39,47 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
         )
     if count is None and fewest < default:
         note(f"Using {fewest} folds, not {default}: {rarest} has only {fewest} trials.")
-    count = count or min(default, fewest)
+    asked, count = count is not None, count or min(default, fewest)
 
     runs = np.unique(np.c_[trials.session, trials.run], axis=0, return_inverse=True)[1].ravel()
-    if runs.max() + 1 >= count:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            splits = list(StratifiedGroupKFold(count).split(trials.y, trials.y, runs))
-        if all(len(np.unique(trials.y[rows])) == len(sizes) for split in splits for rows in split):
-            splits.sort(key=lambda split: split[1][0])
-            return [Fold(train, test, number) for number, (train, test) in enumerate(splits)]
-    splits = list(StratifiedKFold(count).split(trials.y, trials.y))
-    return [Fold(train, test, number) for number, (train, test) in enumerate(splits)]
+    tests = _by_blocks(trials.y, runs, count, asked) or _by_runs(trials.y, runs, count)
+    tests = tests or [test for _, test in StratifiedKFold(count).split(trials.y, trials.y)]
+    rows = np.arange(len(trials))
+    return [Fold(np.setdiff1d(rows, test), test, number) for number, test in enumerate(tests)]
+
+
+def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list[np.ndarray]:
+    """Test rows where each run holds one class. Split, such a run would give its label away."""
+    blocks = [np.unique(runs[y == label]) for label in np.unique(y)]
+    if sum(map(len, blocks)) > runs.max() + 1:
+        return []
+    fewest = min(map(len, blocks))
+    if fewest < 2:
+        note(
+            "A class was recorded in a single block, so cross-validation cannot tell it from "
+            "drift. Trust only a score on another recording."
+        )
+        return []
+    if fewest < count and asked:
+        raise InputError(
+            f"Each run or block holds one class, and a class has only {fewest} of them. "
+            f"Use {fewest} folds, so that none is split."
+        )
+    if fewest < count:
+        note(f"Using {fewest} folds, not {count}: a class has only {fewest} runs or blocks.")
+    shares = [np.array_split(own, min(count, fewest)) for own in blocks]
+    return [np.flatnonzero(np.isin(runs, np.concatenate(own))) for own in zip(*shares, strict=True)]
+
+
+def _by_runs(y: np.ndarray, runs: np.ndarray, count: int) -> list[np.ndarray]:
+    from sklearn.model_selection import StratifiedGroupKFold
+
+    if runs.max() + 1 < count:
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        splits = list(StratifiedGroupKFold(count).split(y, y, runs))
+    if any(set(y[rows]) != set(y) for split in splits for rows in split):
+        note(f"Whole runs cannot give {count} folds with every class, so the folds split runs.")
+        return []
+    return sorted((test for _, test in splits), key=lambda test: test[0])

@@ -76,7 +76,18 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
             f"{shared} of the {len(test)} test trials are also training trials, so the score would "
             "mean nothing. Test on another recording, or leave dataset.test out to cross-validate."
         )
-    return Split(train, _in_classes(test, train.classes))
+    return _on_live_channels(train, _in_classes(test, train.classes))
+
+
+def _on_live_channels(train: Trials, test: Trials) -> Split:
+    """A decoder that relied on a channel which is flat in the test trials would score chance."""
+    lost = screening.flat_channels(test.x) & ~screening.flat_channels(train.x)
+    names = np.array(train.channels)
+    if not lost.any() or lost.all():
+        return Split(train, test)
+    note(f"Left out of training too, as the test trials have it flat: {listing(names[lost])}.")
+    live = tuple(names[~lost].tolist())
+    return Split(*(replace(part, x=part.x[:, ~lost], channels=live) for part in (train, test)))
 
 
 def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:

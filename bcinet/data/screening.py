@@ -25,6 +25,12 @@ def fill_gaps(x: np.ndarray) -> np.ndarray:
     return x
 
 
+def flat_channels(x: np.ndarray) -> np.ndarray:
+    """Which channels of (..., channels, times) never change, missing samples aside."""
+    still = ~(np.fmax.reduce(x, axis=-1) > np.fmin.reduce(x, axis=-1))
+    return still.reshape(-1, x.shape[-2]).all(0)
+
+
 def _window(trials: Trials, window: tuple[float, float]) -> np.ndarray:
     return trials.x[..., max(trials.sample(window[0]), 0) : max(trials.sample(window[1]), 1)]
 

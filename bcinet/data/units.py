@@ -39,12 +39,16 @@ def level(x: np.ndarray, sfreq: float) -> float:
     return float(np.median(amplitudes)) if amplitudes.size else 0.0
 
 
+def stated_conversion(unit: str, target_unit: str) -> float:
+    return VOLTS[unit] / VOLTS[target_unit] if UNKNOWN not in (unit, target_unit) else 1.0
+
+
 def conversion(unit: str, found: float, target_unit: str, target: float, where: str) -> float:
     """The factor that takes a signal of level `found` to the unit of one of level `target`.
 
     Stated units are believed unless the levels then lie a power of 1000 apart.
     """
-    factor = VOLTS[unit] / VOLTS[target_unit] if UNKNOWN not in (unit, target_unit) else 1.0
+    factor = stated_conversion(unit, target_unit)
     if not found or not target:
         return factor
     decades = math.log10(found * factor / target)

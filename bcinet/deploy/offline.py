@@ -18,14 +18,20 @@ _TRIALS_AT_ONCE = 64
 _SAMPLES_AT_ONCE = 2**14
 
 
-def conform(recording: Recording, metadata: dict[str, Any]) -> None:
+def conform(recording: Recording, decoder: SavedDecoder) -> None:
     """Give the recording the decoder's channels and unit, in place."""
+    metadata = decoder.metadata
     where, wanted = str(recording.path), metadata["channels"]
     remedy = (
         "Use a recording with the decoder's channels, or train on the shared ones "
         "(dataset.channels)."
     )
     recording.keep_channels(align.channel_positions(wanted, recording.names, where, remedy))
+    if (flat := screening.flat_channels(recording.signal) & decoder.decoded).any():
+        raise InputError(
+            f"{where} has no signal on {listing(np.array(wanted)[flat])}, which the decoder needs. "
+            "Train one on the other channels (dataset.channels)."
+        )
     found = units.level(recording.signal, recording.rate)
     factor = units.conversion(recording.unit, found, metadata["unit"], metadata["level"], where)
     recording.signal = recording.signal * np.float32(factor)
@@ -49,9 +55,10 @@ def _classes(
 
 
 def cued_trials(
-    recording: Recording, metadata: dict[str, Any], events: dict[Any, Any] | None
+    recording: Recording, decoder: SavedDecoder, events: dict[Any, Any] | None
 ) -> Trials:
     """The decoder's span at each cue. Labels index the file's own classes, or are unlabelled."""
+    metadata = decoder.metadata
     found = recording.cues(events or metadata["events"] or None)
     sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
     stop = start + length / sfreq
@@ -72,7 +79,7 @@ def cued_trials(
             f"{recording.path} run from {trials.tmin:g} to {trials.tmax:.4g} s. Check --tmin, or "
             "cut them longer."
         )
-    unused = [metadata["channels"].index(name) for name in metadata["ignored_channels"]]
+    unused = np.flatnonzero(~decoder.needed).tolist()
     trials = screening.drop_damaged(trials, (low, high), strict=True, unused=unused)
     if not len(trials):
         raise InputError(

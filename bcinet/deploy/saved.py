@@ -38,6 +38,10 @@ class SavedDecoder:
                 "bcinet-train wrote."
             ) from error
 
+        # Which channels enter the result at all, and which by a signal of their own.
+        self.needed: np.ndarray = self._module.montage.matrix.ne(0).any(0).numpy()
+        self.decoded = ~np.isin(self.metadata["channels"], self.metadata["ignored_channels"])
+
     def step(self, x: np.ndarray, state: Tensor | None = None) -> tuple[np.ndarray, Tensor | None]:
         """Probabilities for trials in order, and an adaptive decoder's next state."""
         trials = torch.from_numpy(np.ascontiguousarray(x, dtype=np.float32))

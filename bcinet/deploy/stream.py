@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from bcinet.data.screening import fill_gaps
+from bcinet.data.screening import fill_gaps, flat_channels
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError
 from bcinet.settings import values
@@ -82,10 +82,11 @@ class StreamingDecoder:
         return decisions
 
     def _decide(self, span: np.ndarray) -> Decision:
-        """A span with missing samples is undecided, and leaves no trace in later decisions."""
+        """A span with missing samples or a flat channel is undecided, and leaves no trace."""
         time = self._next_decision / self.sfreq
         (probabilities,), state = self._decoder.step(fill_gaps(span[None]), self._state)
-        if not np.isfinite(span).all():
+        missing = not np.isfinite(span[self._decoder.needed]).all()
+        if missing or flat_channels(span)[self._decoder.decoded].any():
             return Decision(time, probabilities, None)
         if self._adapt and self._next_decision >= self._next_update:
             self._state, self._next_update = state, self._next_decision + self._length

@@ -12,9 +12,10 @@ from bcinet.data.folds import Fold
 from bcinet.data.trials import Trials
 from bcinet.devices import one_thread, resolve_device
 from bcinet.evaluation.grid_features import csp_features, is_batchable
-from bcinet.fitting.decoders import fit_decoders, on_test_rows, seeded
+from bcinet.fitting.decoders import fit_decoders, on_test_rows
 from bcinet.fitting.front import fit_front
 from bcinet.fitting.heads import Hidden, build_optimizer, fit_heads, is_bankable, start_heads
+from bcinet.fitting.parts import seeded
 from bcinet.fitting.plan import Plan, make_plan
 from bcinet.fitting.source import Source, fold_seed
 from bcinet.layers.networks import DEFAULT_HIDDEN

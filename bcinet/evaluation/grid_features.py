@@ -32,6 +32,8 @@ def is_batchable(settings: Settings, features: Sequence[Feature]) -> bool:
         settings.select.keep,
         settings.adapt,
         settings.csp.segments > 1,
+        # All folds share one scale here, which any other normalisation takes out again.
+        settings.normalize == "none",
     )
     return plain and not any(extras) and settings.region == "all"
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,9 +15,10 @@ from bcinet.errors import InputError, listing
 from bcinet.evaluation.grid import Grid, score_grid
 from bcinet.fitting import compatibility, parts
 from bcinet.fitting.heads import own_hidden
-from bcinet.fitting.plan import cover, make_plan
+from bcinet.fitting.plan import cover, make_plan, variants
 from bcinet.progress import note
 from bcinet.settings import Interval, Settings, replace
+from bcinet.settings.schema import Part
 from bcinet.settings.values import anything, several
 
 # The key that each axis of `search` varies.
@@ -111,7 +113,13 @@ def fitting_axes(settings: Settings, trials: Trials) -> Axes:
 def needed_window(settings: Settings, trials: Trials) -> Interval:
     """The seconds that any candidate, or the plain run, scores."""
     windows = list(fitting_axes(settings, trials).get("window", ()))
-    return cover(windows or [make_plan(settings, trials).window])
+    if not windows:
+        windows = [make_plan(settings, trials).window]
+        for variant in variants(settings)[1:]:
+            # The search names a candidate that does not fit.
+            with suppress(InputError):
+                windows.append(make_plan(variant, trials).window)
+    return cover(windows)
 
 
 def describe(key: str, value: Any) -> Any:
@@ -125,9 +133,9 @@ def describe(key: str, value: Any) -> Any:
     return "x".join(map(str, value)) if isinstance(value, tuple | list) else value
 
 
-def _own_default(factory: Any, name: str) -> Any:
-    default = inspect.signature(factory).parameters[name].default
-    return None if default is inspect.Parameter.empty else default
+def _own_default(part: Part, name: str) -> Any:
+    parameter = inspect.signature(parts.part_class(part)).parameters.get(name)
+    return None if not parameter or parameter.default is parameter.empty else parameter.default
 
 
 def _grid(settings: Settings, axes: Axes, trials: Trials) -> Grid:
@@ -135,15 +143,11 @@ def _grid(settings: Settings, axes: Axes, trials: Trials) -> Grid:
     idle = compatibility.idle_keys(settings)
     views = make_plan(settings, trials).views
     alike = len(views) == 1
-    present = {
+    present: dict[str, Any] = {
         "band": views[0].filtering.bands if alike else settings.band,
         "window": views[0].window if alike else settings.window,
-        "hidden": "hidden" in idle
-        or own_hidden(settings)
-        or _own_default(parts.part_class(settings.head), "hidden"),
-        "epochs": "epochs" in idle
-        or settings.epochs
-        or _own_default(parts.part_class(settings.optimizer), "epochs"),
+        "hidden": own_hidden(settings) or _own_default(settings.head, "hidden"),
+        "epochs": settings.epochs or _own_default(settings.optimizer, "epochs"),
     }
     return Grid(
         **{

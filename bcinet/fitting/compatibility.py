@@ -111,6 +111,7 @@ def _idle_in_member(settings: Settings) -> set[str]:
         "optimizer": trained,
         "optimizer.momentum": not backprop or optimizer.method == "sgd",
         "optimizer.validation": not backprop or optimizer.patience,
+        "region": settings.preprocess.name != "ssa",
         "augment": settings.finetune,
         "adapt_memory": settings.adapt,
         "filter.order": kinds & {"butterworth", "elliptic"},
@@ -132,7 +133,7 @@ def _idle_in_member(settings: Settings) -> set[str]:
 
 def idle_keys(settings: Settings) -> set[str]:
     """The keys that have no effect on the chosen parts."""
-    own = [set(member) for member in settings.ensemble or ({},)]
+    own = [set(member) - {"band", "window"} for member in settings.ensemble or ({},)]
     pairs = zip(member_settings(settings), own, strict=True)
     idle = set.intersection(*(_idle_in_member(member) | overridden for member, overridden in pairs))
     if settings.dataset.name != "files":

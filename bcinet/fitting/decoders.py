@@ -1,7 +1,6 @@
 """Fitting whole decoders, one for each fold, and predicting with them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,7 @@ from bcinet.devices import one_thread, resolve_device
 from bcinet.fitting.finetune import finetune
 from bcinet.fitting.front import fit_front
 from bcinet.fitting.heads import fit_heads
+from bcinet.fitting.parts import seeded
 from bcinet.fitting.plan import MemberPlan, Plan, make_plan
 from bcinet.fitting.source import Source, pieces
 from bcinet.functional.linear import sharpness
@@ -69,14 +69,6 @@ def on_test_rows(model: Front | Member, source: Source) -> Tensor:
     return run_in_order(
         model.step, initial_state(model, source.montage.matrix), map(source.montage, chunks)
     )
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """For plug-ins that draw from torch's global generator. The caller's state is kept."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
 
 
 def _fit_members(plan: MemberPlan, sources: Sequence[Source]) -> list[_FittedMember]:

@@ -102,7 +102,7 @@ def _fit_branch(
             "other features."
         )
         picked = channels.find(
-            feature.channels, names, "The recording (less any flat channel)", remedy
+            feature.channels, names, "The recording (less any flat or reference channel)", remedy
         )
     if not (whole := picked == list(range(len(names)))):
         steps, names = [Pick(picked), *steps], [names[index] for index in picked]
@@ -174,11 +174,12 @@ def _pools(member: MemberPlan, branches: list[_FittedBranch]) -> list[Pool]:
 
 @torch.no_grad()
 def fit_front(member: MemberPlan, source: Source) -> FittedFront:
-    preprocess, channel_names = _fit_preprocess(member, source)
-    branches = [
-        _fit_branch(member.settings, feature, view, source, preprocess, channel_names)
-        for feature, view in member.branches
-    ]
+    with parts.seeded(source.seed):
+        preprocess, channel_names = _fit_preprocess(member, source)
+        branches = [
+            _fit_branch(member.settings, feature, view, source, preprocess, channel_names)
+            for feature, view in member.branches
+        ]
     x = torch.cat([branch.features for branch in branches], dim=1)
     names = [name for branch in branches for name in branch.names]
     select: nn.Module = nn.Identity()

@@ -53,16 +53,18 @@ def start_heads(
         "n_classes": n_classes,
         "seed": problem.seed,
     }
-    heads = [
-        parts.build(factory, offered | {"hidden": width}, settings.head.extra) for width in widths
-    ]
-    if problem.x.device.type != "cpu":
-        heads = [head.to(problem.x.device) for head in heads]
-    if factory is RBF:
-        place_centres(heads, problem.x)
-    else:
-        for head in heads:
-            fit_layer(head, problem.x, problem.y)
+    with parts.seeded(problem.seed):
+        heads = [
+            parts.build(factory, offered | {"hidden": width}, settings.head.extra)
+            for width in widths
+        ]
+        if problem.x.device.type != "cpu":
+            heads = [head.to(problem.x.device) for head in heads]
+        if factory is RBF:
+            place_centres(heads, problem.x)
+        else:
+            for head in heads:
+                fit_layer(head, problem.x, problem.y)
     return heads
 
 
@@ -77,11 +79,8 @@ def fit_heads(
     if is_bankable(settings):
         curves = build_optimizer(settings, 0).fit_networks(rows, problems)
     elif is_iterative(settings) and has_parameters(rows[0][0]):
-        optimizers: list[Optimizer] = [
-            build_optimizer(settings, problem.seed) for problem in problems
-        ]
-        curves = [
-            optimizer.fit(head, problem.x, problem.y) or {}
-            for optimizer, (head,), problem in zip(optimizers, rows, problems, strict=True)
-        ]
+        for number, ((head,), problem) in enumerate(zip(rows, problems, strict=True)):
+            with parts.seeded(problem.seed):
+                optimizer: Optimizer = build_optimizer(settings, problem.seed)
+                curves[number] = optimizer.fit(head, problem.x, problem.y) or {}
     return [(head.eval(), curve) for (head,), curve in zip(rows, curves, strict=True)]

@@ -1,16 +1,27 @@
 """Building a layer or an optimizer from its class and the keys that it asks for."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields
 from functools import cache
 from importlib import import_module
 from typing import Any
 
+import torch
+
 from bcinet.errors import InputError
 from bcinet.settings.schema import Part, Section
 
 _NOT_OPTIONS = ("name", "_target_", "extra")
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """For plug-ins that draw from torch's global generator. The caller's state is kept."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 @cache

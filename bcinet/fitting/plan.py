@@ -113,14 +113,24 @@ def filter_kind(settings: Settings, feature: Feature) -> str:
     return "learnable" if settings.finetune else feature.filter
 
 
+def variants(settings: Settings) -> list[Settings]:
+    """The settings, and the same with each candidate of `search.other`."""
+    return [settings] + [
+        replace(settings, {key: value})
+        for key, candidates in (settings.search.other or {}).items()
+        for value in values.several(values.anything)(f"search.other.{key}", candidates)
+    ]
+
+
 def wanted_reach(settings: Settings) -> Interval:
     """The seconds from the cue to cut from a continuous file. Like settings get the same."""
     wanted = [Interval(-0.5, 4.5)]
-    for member in member_settings(settings):
+    for member in (own for variant in variants(settings) for own in member_settings(variant)):
         for feature in chosen_features(member):
             slow = filter_kind(member, feature) in ("butterworth", "elliptic")
             margin = member.filter.margin or (design.LONGEST_MARGIN if slow else design.SINC_MARGIN)
             windows = [member.window or feature.window, *(settings.search.window or ())]
+            windows += [settings.window] if settings.window else []
             wanted += [Interval(low - margin, high + margin) for low, high in windows]
     return cover(wanted)
 
@@ -144,6 +154,16 @@ def _fitted_window(window: Interval, trials: Trials) -> Interval:
     return fitted
 
 
+def _samples(window: Interval, trials: Trials) -> tuple[int, int]:
+    start, stop = trials.sample(window.low), trials.sample(window.high)
+    if start < 0 or stop > trials.x.shape[-1]:
+        raise InputError(
+            f"window={window} lies outside the trials, which run from {trials.tmin:g} to "
+            f"{trials.tmax:.4g} s around the cue. Choose a window inside that."
+        )
+    return start, stop
+
+
 def _view(settings: Settings, feature: Feature, trials: Trials, flexible: bool) -> View:
     """The features' own band and window yield to the data; with `flexible`, given ones do too."""
     bands, window = settings.band or feature.bands, settings.window or feature.window
@@ -152,12 +172,7 @@ def _view(settings: Settings, feature: Feature, trials: Trials, flexible: bool) 
     if flexible or not settings.window:
         window = _fitted_window(window, trials)
     check_bands(bands, trials.sfreq)
-    start, stop = trials.sample(window.low), trials.sample(window.high)
-    if start < 0 or stop > trials.x.shape[-1]:
-        raise InputError(
-            f"window={window} lies outside the trials, which run from {trials.tmin:g} to "
-            f"{trials.tmax:.4g} s around the cue. Choose a window inside that."
-        )
+    start, stop = _samples(window, trials)
     shortest = max(feature.shortest, _FEWEST_SAMPLES / trials.sfreq) * settings.csp.segments
     if stop - start < round(shortest * trials.sfreq) - 1:
         raise InputError(
@@ -185,14 +200,39 @@ def _check_bins(filtering: Filtering, times: int) -> None:
             )
 
 
+def _overlap(interval: Interval, bounds: Interval, least: float) -> tuple[Interval, ...]:
+    shared = Interval(max(interval.low, bounds.low), min(interval.high, bounds.high))
+    return (shared,) if shared == interval or shared.high - shared.low >= least else ()
+
+
+def _bounded(member: Settings, whole: Settings) -> Settings:
+    """An ensemble's own band and window bound those of its members."""
+    changes: dict[str, Any] = {}
+    if whole.band and member.band:
+        bounds = cover(list(whole.band))
+        changes["band"] = [b for own in member.band for b in _overlap(own, bounds, _NARROWEST_BAND)]
+    if whole.window and member.window:
+        changes["window"] = next(iter(_overlap(member.window, whole.window, _SHORTEST_WINDOW)), ())
+    if empty := [key for key, value in changes.items() if not value]:
+        raise InputError(f"No member of the ensemble lies within that {empty[0]}. Widen it.")
+    return replace(member, changes)
+
+
 def make_plan(settings: Settings, trials: Trials) -> Plan:
     """Members that come to the same on these trials are fitted once, with their weights added."""
     merged: dict[str, MemberPlan] = {}
     unfit = []
+    if settings.ensemble:
+        # Members yield to the data, but what was given for the whole must fit.
+        if settings.band:
+            check_bands(settings.band, trials.sfreq)
+        if settings.window:
+            _samples(settings.window, trials)
     for member, keys in zip(member_settings(settings), settings.ensemble or ({},), strict=True):
         features = chosen_features(member)
         weight = values.positive("ensemble's weight", keys.get("weight", 1))
         try:
+            member = _bounded(member, settings) if settings.ensemble else member
             views = [
                 _view(member, feature, trials, bool(settings.ensemble)) for feature in features
             ]
@@ -207,7 +247,7 @@ def make_plan(settings: Settings, trials: Trials) -> Plan:
     if not members:
         raise unfit[0]
     if unfit:
-        note(f"{len(unfit)} members of the ensemble do not fit these trials and are left out.")
+        note(f"{len(unfit)} members of the ensemble do not fit, and are left out.")
     views = [view for member in members for _, view in member.branches]
     return Plan(members, span_of(views, trials, settings.filter.before_cue))
 

@@ -1,5 +1,6 @@
 """The files of a run folder, and finding runs in a tree of them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from bcinet.storage import read_json
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
 PAGE, SUMMARY = "report.html", "summary.csv"
+CONFIG = ".hydra/config.yaml"
 TABLES, FIGURES = "report_tables", "report_figures"
 # Results come first: a folder that has them has all the rest.
 RUN_FILES = (RESULTS, FAILURE, PREDICTIONS, DIAGNOSTICS, SEARCH, PAGE, TABLES, FIGURES)
@@ -33,9 +35,25 @@ class StoredRun:
         return self.record.get("error")
 
 
-def find_runs(root: Path) -> list[StoredRun]:
-    """A failure hides any older results in its folder, since they answer another question."""
-    folders = {path.parent for name in _NEEDED for path in root.rglob(name)}
+def stamp(folder: Path) -> int:
+    """When a job last wrote or reused the run in `folder`."""
+    paths = (folder / name for name in (*_NEEDED, CONFIG))
+    return max(path.stat().st_mtime_ns for path in paths if path.is_file())
+
+
+def stamps(root: Path) -> dict[Path, int]:
+    return {path.parent: stamp(path.parent) for name in _NEEDED for path in root.rglob(name)}
+
+
+def find_runs(root: Path, earlier: Mapping[Path, int] | None = None) -> list[StoredRun]:
+    """The runs under `root`, less any that still has its `earlier` stamp.
+
+    A failure hides any older results in its folder, since they answer another question.
+    """
+    found = stamps(root)
+    folders = [folder for folder in found if found[folder] != (earlier or {}).get(folder)]
+    if left := len(found) - len(folders):
+        note(f"Left out of the summary: {left} earlier runs in {root}. bcinet-report takes in all.")
     runs = []
     for folder in sorted(folders, key=lambda folder: natural_order(str(folder))):
         if any(part.startswith(".") for part in folder.relative_to(root).parts):

@@ -1,7 +1,7 @@
 """A folder of runs as a table of subjects by settings."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,14 @@ import numpy as np
 
 from bcinet.data.cues import natural_order
 from bcinet.errors import InputError
-from bcinet.report.stored import StoredRun, find_runs
+from bcinet.progress import note
+from bcinet.report.stored import StoredRun, find_runs, stamp
 from bcinet.settings import values
 from bcinet.storage import FORMAT, write_csv
 
 _NOT_SETTINGS = ("dataset", "subject", "data_dir", "download", "report", "device", "export")
+# Paths follow from the subject, and a protocol from the data set: neither is then a setting.
+_FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
 _SCORES = (
     "accuracy",
     "kappa",
@@ -83,6 +86,15 @@ class Sweep:
         scored = ~np.isnan(self.accuracy)
         return self.accuracy[scored[:, scored.any(0)].all(1) & scored.any(1)]
 
+    @property
+    def warnings(self) -> list[str]:
+        readers = defaultdict(set)
+        for record in (run.record for run in self.finished):
+            if record["inputs"] and record["protocol"] != "loso":
+                readers[frozenset(record["inputs"].values())].add(record["subject"])
+        text = "Several subjects read the same files, so they are no independent evidence."
+        return [text] * any(len(subjects) > 1 for subjects in readers.values())
+
     def write_summary(self, path: Path) -> None:
         keys = list(self.varied[0])
         rows = []
@@ -104,25 +116,32 @@ class Sweep:
         write_csv(path, ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras], rows)
 
 
-def _telling_keys(varied: Sequence[dict[str, str]], subjects: Sequence[str]) -> list[str]:
+def _telling_keys(varied: Sequence[dict[str, str]], runs: Sequence[StoredRun]) -> list[str]:
     """The fewest keys that tell settings apart: a preset stands for all that it sets."""
     keys: list[str] = []
     for key in sorted(varied[0], key=lambda key: (key != "experiment", "." in key)):
-        # Paths, and a data set's own protocol, follow from the subject.
-        follows = key.startswith(("dataset.", "protocol"))
+        causes = _FOLLOWS.get(key.partition(".")[0], ())
         known = [
-            (follows and subject, *(own[k] for k in keys))
-            for own, subject in zip(varied, subjects, strict=True)
+            (*(run.record[cause] for cause in causes), *(own[k] for k in keys))
+            for own, run in zip(varied, runs, strict=True)
         ]
-        if key != "seed" and len(set(zip(known, (own[key] for own in varied), strict=True))) > len(
-            set(known)
-        ):
+        split = set(zip(known, (own[key] for own in varied), strict=True))
+        if key != "seed" and len(split) > len(set(known)):
             keys.append(key)
     return keys
 
 
-def read_sweep(root: Path) -> Sweep:
-    runs = find_runs(root)
+def _mean_accuracy(runs: Sequence[StoredRun]) -> float:
+    """Over seeds. Of runs with one seed, which may have read other files, the latest counts."""
+    ordered = sorted(runs, key=lambda run: stamp(run.folder))
+    latest = {run.record["config"].get("seed"): run.record["accuracy"] for run in ordered}
+    if len(latest) < len(runs):
+        note("Where runs repeat a subject, setting and seed, the table shows the latest.")
+    return 100 * float(np.mean(list(latest.values())))
+
+
+def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
+    runs = find_runs(root, earlier)
     if not runs:
         raise InputError(
             f"There is no run under {root}. Name a folder that bcinet-train wrote into."
@@ -145,7 +164,7 @@ def read_sweep(root: Path) -> Sweep:
 
     several_sets = len({run.record["dataset"] for run in runs}) > 1
     who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]
-    telling = _telling_keys(varied, who)
+    telling = _telling_keys(varied, runs)
     what = [
         ", ".join(f"{key}={own[key] or 'default'}" for key in telling) or "accuracy"
         for own in varied
@@ -155,8 +174,8 @@ def read_sweep(root: Path) -> Sweep:
     found = defaultdict(list)
     for run, place in zip(runs, places, strict=True):
         if not run.error:
-            found[place].append(100 * run.record["accuracy"])
+            found[place].append(run)
     accuracy = np.full((len(subjects), len(settings)), np.nan)
-    for place, scores in found.items():
-        accuracy[place] = np.mean(scores)
+    for place, own_runs in found.items():
+        accuracy[place] = _mean_accuracy(own_runs)
     return Sweep(root, runs, varied, subjects, settings, places, accuracy)

@@ -94,7 +94,9 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
         "epochs": best["MLP"][1],
     }
     unseen = (np.nan, np.nan)
-    if (other_day := paper.trials(subject, protocol="auto", **chosen)).test is not None:
+    other_day = paper.trials(subject, protocol="auto", **chosen)
+    # With protocol.trials=all the other day's trials helped to choose.
+    if other_day.test is not None and paper.settings.protocol.trials == "train":
         scores = paper.scores(other_day, chosen)
         unseen = (100 * scores["accuracy"], scores["kappa"])
     return _Subject(

@@ -87,3 +87,9 @@ def test_morlet_fisher_on_its_own_data(command, shared):
     )
     (row,) = signals.rows(Path("out/report_tables/table_4.csv"))
     assert row["published"] == "100" and float(row["accuracy (%)"]) < 93
+
+
+def test_pooled_trials_leave_no_unseen_score(command, small):
+    keys = (*small, *QUICK, *SMALL_SEARCH, "protocol.trials=all")
+    ended = command("reproduce", "gamma_bands", *keys, "-o", "out")
+    assert "with gamma" in ended.out and "unseen" not in ended.out

@@ -1,12 +1,15 @@
 import json
+import shutil
 import subprocess
 import sys
+from collections import OrderedDict
 from pathlib import Path
 
 import pytest
+import torch
 
 from bcinet.fitting import source
-from tests.support import signals
+from tests.support import plugins, signals
 
 KEYS = ("dataset.train=s${subject}.npz", "head=lda", "hydra.sweep.dir=out")
 
@@ -81,9 +84,16 @@ def test_data_and_covariances_are_computed_once_for_folds_and_jobs(sweep, monkey
     reads, read = [], readers.read
     monkeypatch.setattr(readers, "read", lambda *args: reads.append(1) or read(*args))
     signals.save("s1.npz", signals.trials(77))
-    source._covariances.clear()
+    computed = []
+
+    class Counting(OrderedDict):
+        def __setitem__(self, key, value):
+            computed.append(key)
+            super().__setitem__(key, value)
+
+    monkeypatch.setattr(source, "_covariances", Counting())
     sweep("head=lda,knn,svm")
-    assert (len(reads), len(source._covariances)) == (1, 1)
+    assert (len(reads), len(computed)) == (1, 1)
 
 
 def test_all_subjects_inside_a_sweep_and_leaving_one_out(sweep):
@@ -98,3 +108,49 @@ def test_launchers(launcher):
     ended = subprocess.run([sys.executable, script, "-m", *keys], capture_output=True, text=True)
     assert ended.returncode == 1 and "Traceback" not in ended.stderr
     assert summary("status") == [("ok",), ("failed",)]
+
+
+def test_a_job_that_shares_the_cores_takes_one_thread(sweep, monkeypatch):
+    from bcinet import runs
+
+    threads, prepare = [], runs.prepare
+    monkeypatch.setattr(
+        runs, "prepare", lambda *args: threads.append(torch.get_num_threads()) or prepare(*args)
+    )
+    torch.set_num_threads(2)
+    try:
+        sweep("subject=1")
+        sweep("subject=1", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1")
+    finally:
+        torch.set_num_threads(1)
+    assert threads == [2, 1]
+
+
+def test_a_smaller_sweep_leaves_out_the_jobs_of_an_earlier_one(sweep, command):
+    assert sweep("subject=1,2", "band=8-14,8-99").status == 1
+    signals.save("s2.npz", signals.trials(9, depth=0))
+    ended = sweep("subject=2", "band=8-14")
+    assert ended.status == 0 and "3 earlier runs" in ended.out
+    ((accuracy,),) = summary("accuracy")
+    assert sweep("subject=2", "band=8-14").status == 0 and len(summary("status")) == 1
+    command("report", "out")
+    table = signals.rows(Path("out/report_tables/accuracy.csv"))
+    assert float(table[1]["band=8-14 Hz"]) == pytest.approx(100 * float(accuracy))
+
+
+def test_an_edited_plug_in_is_not_reused(sweep, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    shutil.copy(plugins.__file__, "edited.py")
+    assert "reused" in [sweep("features=edited.PeakToPeak") for _ in range(2)][1].out
+    with Path("edited.py").open("a") as file:
+        file.write("# changed\n")
+    assert "reused" not in sweep("features=edited.PeakToPeak").out
+
+
+def test_tables_neither_invent_subjects_nor_pool_protocols(sweep, command):
+    sweep("band=8-14,14-8")
+    assert summary("dataset", "subject") == [("files", "1")] * 2
+    assert "same files" in sweep("dataset.train=s1.npz", "subject=a,b").out
+    sweep("subject=1", "protocol=cv", "hydra.sweep.dir=both/a")
+    sweep("subject=2", "protocol=loso", "hydra.sweep.dir=both/b")
+    assert "protocol=loso" in command("report", "both").out

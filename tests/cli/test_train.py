@@ -92,6 +92,11 @@ def test_the_stored_command_repeats_the_run(train, small):
         ("+head.depth=3", "depth"),
         ("features=tests.support.plugins.Unscriptable head=lda", "torch.jit.script"),
         ("subject", "key=value"),
+        ("head.name=svm", "head="),
+        ("preset=best", "experiment="),
+        ("experiment=best window=7-9", "outside the trials"),
+        ("experiment=best band=8-70", "Nyquist"),
+        ("experiment=best band=35-45", "No member"),
         ("band=${nothing}", "nothing"),
     ],
 )
@@ -195,3 +200,22 @@ def test_the_stored_command_repeats_a_run_whose_paths_hold_the_subject(train):
     first = train("dataset.train=s${subject}.npz", "head=lda")
     again = train(*shlex.split(first.results["command"])[1:])
     assert again.results["subject"] == "7" and (again.probabilities == first.probabilities).all()
+
+
+def test_a_given_band_and_window_bound_every_member_of_best(train, small):
+    run = train(*small, "experiment=best", "window=1-3", "band=8-20")
+    bands = json.loads((run.folder / "diagnostics.json").read_text())["bands"]
+    assert run.results["decoder"]["window"] == [1, 3] and (np.min(bands), np.max(bands)) == (8, 20)
+
+
+def test_keys_that_a_search_or_ssa_overrides_are_noted(train, small):
+    keys = ("search.epochs=1-3", "epochs=2", "optimizer.patience=2", "region=motor")
+    out = train(*small, *keys, "preprocess=ssa").out
+    assert "search chooses epochs" in out and "parts: optimizer.patience, region" in out
+
+
+def test_the_stored_command_finds_a_users_own_config(train, small):
+    Path("mine/head").mkdir(parents=True)
+    Path("mine/head/own.yaml").write_text("name: own\n_target_: bcinet.layers.LDA")
+    *keys, option = shlex.split(train("--config-dir=mine", *small, "head=own").results["command"])
+    assert option == f"--config-dir={Path('mine').resolve()}" and "head=own" in keys

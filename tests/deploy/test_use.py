@@ -160,3 +160,34 @@ def test_wrong_shapes_are_named(trained):
         StreamingDecoder(folder, adapt=True)
     with pytest.raises(torch.jit.Error, match=r"takes \(trials, 6, 448\)"):
         torch.jit.load(folder / "decoder.pt")(torch.zeros(1, 6, 500))
+
+
+def test_a_dead_channel_is_never_decoded(command, trained):
+    run, x = trained(), X.copy()
+    x[0] = 0
+    writers.raw(x, ONSETS, CODES).save("c_raw.fif")
+    command("predict", run.folder / "decoder.pt", "c_raw.fif").refused("no signal on C3")
+    assert {decision.label for decision in streamed(run.folder, [], x[:, :900])} == {None}
+    without = trained("dataset.test=c_raw.fif")
+    assert "C3" not in without.results["decoder"]["channels"] and "flat: C3" in without.out
+
+
+def test_gaps_matter_in_the_reference_but_not_in_an_unused_channel(train, command):
+    x = X.copy()
+    x[5] = 0
+    writers.raw(x, ONSETS, CODES).save("a_raw.fif")
+    run = train("dataset.train=a_raw.fif", "dataset.reference=Cz", "head=lda")
+    x[5] = np.nan
+    assert None not in {decision.label for decision in streamed(run.folder, [], x[:, :900] * 1e-6)}
+    x[2, ONSETS[3] + 200] = np.nan
+    writers.raw(x, ONSETS, CODES).save("b_raw.fif")
+    assert len(predicted(command, run, "b_raw.fif")[0]) == len(Y) - 1
+
+
+def test_a_stream_told_not_to_adapt_starts_each_span_afresh(trained):
+    run = trained("adapt=true")
+    decisions = streamed(run.folder, [], hop=3.5, adapt=False)
+    decoder = torch.jit.load(run.folder / "decoder.pt")
+    alone = torch.cat([decoder(span[None]) for span in spans(run, decisions)])
+    np.testing.assert_allclose([d.probabilities for d in decisions], alone, atol=1e-5)
+    assert not torch.allclose(alone, decoder(spans(run, decisions)), atol=1e-4)

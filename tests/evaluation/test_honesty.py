@@ -9,7 +9,7 @@ from scipy import signal
 from bcinet.data.folds import make_folds
 from bcinet.evaluation.protocols import Study, evaluate
 from bcinet.settings import compose
-from tests.support import signals
+from tests.support import signals, writers
 
 TRAIN, TEST = signals.trials(0, depth=0.2), signals.trials(1, depth=0.2)
 METHODS = [
@@ -98,3 +98,17 @@ def test_bests_probabilities_are_calibrated():
     test = signals.trials(1, count=400, depth=0.15)
     p = signals.fit(signals.trials(0, count=160, depth=0.15), experiment="best").probabilities(test)
     assert p.max(1).mean() == pytest.approx((p.argmax(1) == test.y).mean(), abs=0.07)
+
+
+def test_blocks_of_one_class_are_never_split(train, command):
+    """Noise whose gains change from block to block. Split blocks would score about 90%."""
+    rng, block = np.random.default_rng(0), np.arange(96) // 16
+    x = rng.normal(size=(6, 97 * 512)) * 10
+    x[:, :-512] *= np.repeat(rng.lognormal(0, 0.3, (6, 6)), 16 * 512, axis=1)
+    writers.raw(x, np.arange(96) * 512, np.array(["left", "right"])[block % 2]).save("a_raw.fif")
+    run = train("dataset.train=a_raw.fif", "head=lda")
+    folds = [int(row["fold"]) for row in signals.rows(run.folder / "predictions.csv")]
+    assert folds == (block // 2).tolist() and "Using 3 folds" in run.out
+    command("train", "dataset.train=a_raw.fif", "protocol.folds=4").refused("Use 3 folds")
+    writers.raw(x, np.arange(96) * 512, np.array(["left", "right"])[block // 3]).save("b_raw.fif")
+    assert "single block" in train("dataset.train=b_raw.fif", "head=lda").out

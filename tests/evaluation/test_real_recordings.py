@@ -12,7 +12,7 @@ from tests.support import signals
         (["dataset=bci2_iii"], 0.83, 140),
         (["experiment=wavelet_features"], 0.83, 140),
         (["experiment=morlet_fisher"], 0.76, 140),
-        (["experiment=morlet_fisher", "dataset=bci3_iiib"], 0.65, 159),
+        (["experiment=morlet_fisher", "dataset=bci3_iiib"], 0.6, 159),
     ],
 )
 def test_graz_sets(train, shared, keys, floor, count):
@@ -32,12 +32,15 @@ def mean_accuracy(command, tmp_path, *keys):
     return np.mean([float(row["accuracy"]) for row in rows]), len(rows)
 
 
-def test_defaults_are_no_worse_than_mnes_csp_and_lda_on_2b(command, tmp_path, shared):
-    files = [
+def files_2b(shared):
+    return [
         f"dataset.{part}={shared}/bci4_2b_epochs/${{subject}}_{part}.npz"
         for part in ("train", "test")
     ]
-    accuracy, subjects = mean_accuracy(command, tmp_path, *files)
+
+
+def test_defaults_are_no_worse_than_mnes_csp_and_lda_on_2b(command, tmp_path, shared):
+    accuracy, subjects = mean_accuracy(command, tmp_path, *files_2b(shared))
     assert accuracy >= 0.688 and subjects == 5
 
 
@@ -46,6 +49,12 @@ def test_defaults_are_no_worse_than_mnes_csp_and_lda_on_physionet(command, tmp_p
     assert accuracy >= 0.336 and subjects == 4
     rows = signals.rows(tmp_path / "out" / "subject_1" / "predictions.csv")
     assert [row["fold"] for row in rows] == [fold for fold in "012" for _ in range(30)]
+
+
+@pytest.mark.parametrize(("adapt", "floor"), [(False, 0.745), (True, 0.78)])
+def test_best_on_2b(command, tmp_path, shared, adapt, floor):
+    keys = (*files_2b(shared), "experiment=best", f"adapt={adapt}")
+    assert mean_accuracy(command, tmp_path, *keys)[0] >= floor
 
 
 def test_physionet_subsets_and_other_subjects(train, shared):

@@ -48,7 +48,8 @@ BASE = signals.trials(count=60, classes=3)
 @given(st.integers(1, 12), st.integers(2, 6), st.booleans())
 def test_folds_partition_the_trials_and_each_holds_every_class(runs, count, sort):
     trials = replace(BASE, run=np.arange(60) * runs // 60, y=np.sort(BASE.y) if sort else BASE.y)
-    folds = make_folds(trials, count)
+    # Runs of one class each allow only as many folds as a class has runs.
+    folds = make_folds(trials, None if sort else count, count)
     assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(60))
     for fold in folds:
         assert not set(fold.train) & set(fold.test) and len(set(trials.y[fold.test])) == 3

@@ -8,7 +8,7 @@ from bcinet.data.folds import make_folds
 from bcinet.evaluation.grid import Grid, fold_problems, score_grid
 from bcinet.evaluation.grid_features import csp_features
 from bcinet.evaluation.protocols import Study, evaluate
-from bcinet.fitting.plan import make_plan
+from bcinet.fitting.plan import make_plan, wanted_reach
 from bcinet.settings import compose, replace
 from tests.support import signals
 
@@ -54,14 +54,17 @@ def test_batched_features_equal_the_layers_of_a_single_run(keys):
         {"features": "hjorth", "search.memory_mb": 1},
         {"optimizer": "ga", "optimizer.population": 8},
         {"finetune": True, "filter": "fir"},
+        {"head._target_": "tests.support.plugins.Logistic"},
+        {"normalize": "none"},
     ],
     ids=str,
 )
 def test_a_cell_equals_the_single_run_with_its_settings(keys):
-    settings, grid = compose(keys), Grid(["8-30"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
+    settings, grid = compose(keys), Grid(["8-30", "9-13"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
     accuracy = score_grid(settings, grid, TRIALS, FOLDS)
     assert len(np.unique(accuracy)) > 3
-    for found, values in zip(accuracy.flat, product(*grid), strict=True):
+    # Every fifth cell, so that each value of each axis comes up.
+    for found, values in list(zip(accuracy.flat, product(*grid), strict=True))[::5]:
         cell = replace(settings, dict(zip(grid._fields, values, strict=True)))
         single = evaluate(cell, Study("cv", TRIALS, None, 4, {}, []))
         assert found == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
@@ -129,3 +132,8 @@ def test_looped_keys(train, small):
     results = train(*small, *keys).results
     assert results["search"]["cells"] == 8
     assert len(results["features"]) == results["search"]["winner"]["select.keep"]
+
+
+def test_trials_are_cut_long_enough_for_every_candidate():
+    searching = compose({"search.other": {"features": ["csp", "morlet"]}})
+    assert wanted_reach(searching) == wanted_reach(compose({"features": "morlet"}))

@@ -137,7 +137,4 @@ def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip
 def _blocks_as_runs(trials: Trials) -> Trials:
     """Neighbouring pieces of one long effort look alike, so no fold may split them."""
     blocks = np.cumsum(np.diff(trials.y, prepend=-2) != 0)
-    if len(trials) < _BLOCK * blocks.max(initial=1) or blocks.max() <= len(trials.classes):
-        return trials
-    note("Cues come in long blocks of one class, so cross-validation keeps each block together.")
-    return replace(trials, run=blocks)
+    return trials if len(trials) < _BLOCK * blocks.max(initial=1) else replace(trials, run=blocks)
