@@ -91,10 +91,13 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         settings = self._settings = compose(keys)
         compatibility.check(settings)
         X = _joined(X)
-        trials = self._trials(X)
+        trials = self._trials(X, self.sfreq, self.tmin)
+        self._timing = trials.sfreq, trials.tmin
         labels = np.asarray(X.events[:, 2] if y is None and hasattr(X, "events") else y)
         if labels.shape != (len(trials),):
             raise InputError(f"y must hold one label for each of the {len(trials)} trials.")
+        if (labels != labels).any():
+            raise InputError("y holds NaN. Drop the trials that have no label.")
         classes, indices = np.unique(labels, return_inverse=True)
         if len(classes) < 2:
             raise InputError("y holds one class only, and a decoder needs two.")
@@ -116,7 +119,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         """With `adapt=True`, trials are read in order, and each call starts afresh."""
         check_is_fitted(self)
         like, span = self._examples, self._fitted.plan.span
-        trials = self._trials(_joined(X))
+        trials = self._trials(_joined(X), *self._timing)
         if trials.channels == tuple(channels.numbered(len(self._input_channels))):
             trials = replace(trials, channels=self._input_channels)
         trials = align.pick_channels(
@@ -148,7 +151,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         with staged_folder(Path(path).parent) as stage:
             (stage / Path(path).name).write_bytes(content)
 
-    def _trials(self, X: Any) -> Trials:
+    def _trials(self, X: Any, sfreq: float | None, tmin: float | None) -> Trials:
+        """`sfreq` and `tmin` are for arrays."""
         if hasattr(X, "events"):
             options = replace(self._settings.dataset, channels=None)
             recording = from_mne(X.load_data(), Path("X"), options)
@@ -161,14 +165,13 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             )
             tmin = recording.tmin if self.tmin is None else self.tmin
         else:
-            x, unit, tmin = np.asarray(X, dtype=np.float32), units.UNKNOWN, self.tmin
+            x, unit = np.asarray(X, dtype=np.float32), units.UNKNOWN
             if x.ndim != 3 or not x.size:
                 raise InputError(f"X must be (trials, channels, times), not {x.shape}.")
-            if not self.sfreq:
+            if not sfreq:
                 raise InputError(
                     "An array has no sampling rate. Give it: BCINetClassifier(sfreq=250)."
                 )
-            sfreq = self.sfreq
             names = (
                 channels.numbered(x.shape[1])
                 if self.ch_names is None

@@ -54,6 +54,12 @@ def _fingerprint(settings: Settings, study: Study) -> str:
     return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()
 
 
+def _training_hashes(settings: Settings, data_set: DataSet, study: Study) -> list[str]:
+    pooled = study.protocol == "loso" or (study.protocol, settings.protocol.trials) == ("cv", "all")
+    files = data_set.inputs if pooled else data_set.training_inputs
+    return [storage.file_hash(path) for name in study.train_subjects for path in files(name)]
+
+
 def _finished(folder: Path, fingerprint: str) -> dict[str, Any] | None:
     try:
         results = storage.read_json(folder / stored.RESULTS)
@@ -185,6 +191,7 @@ def run(
     dropped = _dropped(study)
     outcome = evaluate(_with_logger(settings, folder), study)
     results = _results(settings, study, outcome)
+    results["decoder"]["trained_on"] = _training_hashes(settings, data_set, study)
     decoders = export.export(outcome.fitted, study.train, results["decoder"], settings.export)
     results |= {
         "n_dropped": len(dropped),

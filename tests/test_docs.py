@@ -20,10 +20,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
 # These install or measure. CI, test_install.py and the benchmarks' own checks stand for them.
 NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark")
-# For what needs the network or a cluster.
+# For what needs the network or a cluster. test_sweep.py runs jobs through both launchers.
 STAND_INS = {
     "dataset.moabb=BNCI2014_001": "dataset.moabb=FakeDataset",
     "hydra/launcher=submitit_slurm": "hydra/launcher=submitit_local",
+    "hydra/launcher=joblib": "hydra/launcher=joblib hydra.launcher.n_jobs=1",
 }
 
 
@@ -59,8 +60,11 @@ def write_2a(folder):
 def commands(block):
     for line in block.replace("\\\n", " ").splitlines():
         line = re.sub(r"^(python train\.py|scripts/run)", "bcinet-train", line.strip())
+        for typed, stand_in in STAND_INS.items():
+            line = line.replace(typed, stand_in)
         if not line.startswith(NOT_RUN):
-            yield [STAND_INS.get(word, word) for word in shlex.split(line, comments=True)]
+            # A page for each of a sweep's jobs would take most of this test's time.
+            yield shlex.split(line, comments=True) + ["report=false"] * (" -m " in line)
 
 
 @pytest.mark.parametrize(

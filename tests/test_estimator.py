@@ -103,3 +103,9 @@ def test_a_prediction_does_not_depend_on_its_batch():
     model, x = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y), TEST.x.copy()
     x[0] *= 500
     np.testing.assert_allclose(model.predict_proba(x[:1]), model.predict_proba(x)[:1], atol=1e-5)
+
+
+def test_an_array_is_timed_like_the_epochs_that_were_fitted():
+    model = BCINetClassifier(head="lda").fit(epochs(TRAIN))
+    expected = model.predict_proba(epochs(TEST))
+    np.testing.assert_allclose(model.predict_proba(epochs(TEST).get_data()), expected, atol=1e-6)

@@ -1,10 +1,14 @@
 """Options that say how to read a file, shared by bcinet-inspect and bcinet-predict."""
 
 import argparse
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bcinet.data.opening import open_recording
 from bcinet.data.recording import Recording
+from bcinet.errors import InputError
 from bcinet.settings import compose
 from bcinet.settings.schema import DatasetSettings
 
@@ -36,6 +40,22 @@ def given_keys(parsed: argparse.Namespace) -> dict[str, object]:
         name: given[name].strip("[]").split(",") for name in ("channels", "axes") if name in given
     }
     return {f"dataset.{name}": value for name, value in (given | lists).items()}
+
+
+@contextmanager
+def keys_as_options() -> Iterator[None]:
+    """The readers' messages name bcinet-train's keys. These commands have options for them."""
+
+    def option(match: re.Match[str]) -> str:
+        name = match[1].removeprefix("train_").replace("_", "-")
+        return f"--{name}{' ' if match[2] else ''}"
+
+    try:
+        yield
+    except InputError as error:
+        # A message about dataset.channels may mean training anew.
+        names = "|".join([*(name for name in _OPTIONS if name != "channels"), "train_cues"])
+        raise InputError(re.sub(rf"dataset\.({names})\b(=?)", option, str(error))) from error
 
 
 def open_file(path: Path, parsed: argparse.Namespace) -> tuple[Recording, DatasetSettings]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bcinet.cli import arguments, terminal
-from bcinet.cli.file_options import add_file_options, given_keys, open_file
+from bcinet.cli.file_options import add_file_options, given_keys, keys_as_options, open_file
 from bcinet.data.cues import natural_order
 from bcinet.data.inspection import advise, signal_warnings
 from bcinet.data.recording import Recording
@@ -75,7 +75,7 @@ def main() -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="a recording, or a folder of them")
     add_file_options(parser)
     parsed = parser.parse_args()
-    with terminal.command():
+    with terminal.command(), keys_as_options():
         path = parsed.file
         if path.is_dir():
             subjects = paths.find_subjects([str(path)])

@@ -165,6 +165,8 @@ def single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -
 
 def _show(results: dict[str, Any], folder: Path) -> None:
     terminal.say(f"\n{_title(results)}", "bold")
+    sizes = zip(results["classes"], map(sum, results["confusion"]), strict=True)
+    terminal.say(f"Classes: {listing(f'{name} ({size})' for name, size in sizes)}")
     terminal.show_scores(results)
     if search := results["search"]:
         winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())

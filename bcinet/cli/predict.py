@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bcinet.cli import terminal
-from bcinet.cli.file_options import add_file_options, open_file
+from bcinet.cli.file_options import add_file_options, keys_as_options, open_file
 from bcinet.data.recording import Recording
 from bcinet.data.trials import UNLABELLED
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
-from bcinet.storage import staged_folder, write_csv
+from bcinet.report.stored import RESULTS, RUN_FILES
+from bcinet.storage import file_hash, staged_folder, write_csv
 
 if TYPE_CHECKING:
     from bcinet.deploy.saved import SavedDecoder
@@ -49,6 +50,8 @@ def _destination(parsed: argparse.Namespace) -> Path:
             raise InputError(
                 f"--output {parsed.output} is a folder or an input. Name a new CSV file."
             )
+        if parsed.output.name in RUN_FILES and parsed.output.with_name(RESULTS).is_file():
+            raise InputError(f"--output {parsed.output} belongs to a run. Name a new CSV file.")
         return parsed.output
     path, number = Path(f"{parsed.file.stem}_predictions.csv"), 1
     while path.exists():
@@ -99,7 +102,7 @@ def _sliding(parsed: argparse.Namespace, recording: Recording) -> Sheet:
 
 def main() -> None:
     parsed = _parser().parse_args()
-    with terminal.command():
+    with terminal.command(), keys_as_options():
         from bcinet.deploy.offline import conform
         from bcinet.deploy.saved import SavedDecoder
 
@@ -113,6 +116,8 @@ def main() -> None:
         if decoder.metadata["adaptive"]:
             note("This decoder adapts to the recording as it goes, without its labels.")
         recording, options = open_file(parsed.file, parsed)
+        if file_hash(recording.path) in decoder.metadata["trained_on"]:
+            note(f"The decoder was trained on {parsed.file.name}, so a score on it means nothing.")
         for remark in recording.remarks:
             note(f"{parsed.file.name}: {remark}.")
         conform(recording, decoder)

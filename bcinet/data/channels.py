@@ -57,6 +57,11 @@ def numbered(count: int) -> list[str]:
     return [f"ch{number + 1}" for number in range(count)]
 
 
+def is_generic(name: str) -> bool:
+    """Whether a name only counts, as `EXG Channel 0` and `EEG 001` do."""
+    return bool(re.fullmatch(r"((exg|eeg|ch|chan|channel)[\s_-]*)+\d+", name.strip(), re.I))
+
+
 def _key(name: str) -> str:
     key = re.sub(r"[\s._:]", "", _PREFIX.sub("", tidy(name)).lower())
     return _OLD_NAMES.get(key, key)

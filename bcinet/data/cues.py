@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcinet.errors import InputError, listing
+from bcinet.progress import note
 
 GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
 HIDDEN_CUE = "783"
@@ -52,25 +53,32 @@ def natural_order(text: str) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
 
 
-def from_column(values: np.ndarray, trial: np.ndarray | None = None) -> Cues:
+def from_column(
+    values: np.ndarray, events: Mapping[Any, Any] | None, trial: np.ndarray | None = None
+) -> Cues:
     """Cues from a value for each sample: one mark a cue, or a label on every row."""
-    if values.dtype.kind == "f":
-        values = np.nan_to_num(values)
-    changes = values[1:] != values[:-1]
+    # NaN differs even from itself.
+    changes = (values[1:] != values[:-1]) & (
+        (values[1:] == values[1:]) | (values[:-1] == values[:-1])
+    )
     if trial is not None:
         changes |= trial[1:] != trial[:-1]
     starts = np.flatnonzero(np.r_[True, changes])
     lengths = np.diff(starts, append=len(values))
     codes = np.array([code_text(value) for value in values[starts]])
-    marked = ~np.isin(np.char.lower(codes), ("", "nan", "0"))
+    blank, zero = np.isin(np.char.lower(codes), ("", "nan")), codes == "0"
+    marked = ~blank & ~zero
     steady = marked.any() and np.median(lengths[marked]) > 50
-    # Zero is the background, unless it is one of just two labels that share the rows.
-    if steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4:
-        marked |= codes == "0"
+    # Zero is the background, unless it is named, blanks are, or it is one of just two labels.
+    paired = steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4
+    if paired or lengths[blank].sum() > lengths[zero].sum() or mapped(["0"], events or {}):
+        marked |= zero
     shortest = lengths[marked].min(initial=len(values))
     imagery_only = marked.all() and not any(
         _REST.match(code.lower()) for code in set(codes) - {"0"}
     )
+    if events:
+        imagery_only = imagery_only and set(codes) == set(mapped(codes.tolist(), events))
     if steady and trial is None and imagery_only and not (lengths % shortest).any():
         # Trials laid end to end: two of one class in a row show as one long stretch.
         return Cues(
@@ -150,6 +158,8 @@ def choose_classes(
     """The class of each cue's code, from `dataset.events` or else from the codes themselves."""
     codes = [code for part in cues for code in part.codes]
     if classes := mapped(codes, events) if events else guess(cues):
+        if absent := [key for key in events or {} if not mapped(codes, {key: ""})]:
+            note(f"dataset.events names {listing(absent)}, but the events are: {counted(codes)}.")
         return classes
     if mapped(codes, {HIDDEN_CUE: ""}):
         raise hidden_only(where, "dataset.train_cues")

@@ -38,7 +38,7 @@ def signal_warnings(recording: Recording) -> list[str]:
     offsets, spreads = x.mean(1), x.std(1)
     flat = spreads <= 1e-6 * np.median(spreads)
     if flat.any():
-        found.append(f"flat channels, which the decoder ignores: {listing(names[flat])}")
+        found.append(f"flat channels, which training ignores: {listing(names[flat])}")
     if flat.all():
         return found
     live, x = names[~flat], (x - offsets[:, None])[~flat]

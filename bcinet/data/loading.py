@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.data import screening
+from bcinet.data import screening, units
 from bcinet.data.align import pick_channels, resample
 from bcinet.data.classes import apply_classes
 from bcinet.data.sets.base import DataSet, Split
@@ -76,7 +76,10 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
             f"{shared} of the {len(test)} test trials are also training trials, so the score would "
             "mean nothing. Test on another recording, or leave dataset.test out to cross-validate."
         )
-    return _on_live_channels(train, _in_classes(test, train.classes))
+    test = _in_classes(test, train.classes)
+    found, target = (units.level(part.x, part.sfreq) for part in (test, train))
+    units.note_gain(found, target, "the test trials")
+    return _on_live_channels(train, test)
 
 
 def _on_live_channels(train: Trials, test: Trials) -> Split:

@@ -54,9 +54,9 @@ def _state_unit(recording: Recording, text: str) -> None:
         recording.remarks.append(f"it is read in {recording.unit}, so dataset.unit is not needed")
 
 
-def _kinds(recording: Recording, names: list[str], label: str | None) -> list[str | None]:
+def _kinds(recording: Recording, names: list[str], options: DatasetSettings) -> list[str | None]:
     """What each channel is, or None for EEG. Channels of codes become sources of cues."""
-    rows = np.moveaxis(recording.signal, -2, 0)
+    rows, label = np.moveaxis(recording.signal, -2, 0), options.label
     by_values = [channels.kind_by_values(row) for row in rows]
     kinds = []
     for name, row, found in zip(names, rows, by_values, strict=True):
@@ -64,7 +64,7 @@ def _kinds(recording: Recording, names: list[str], label: str | None) -> list[st
         # Where every channel looks like codes, the look means nothing.
         kind = "stimulus" if name == label else kind or (None if all(by_values) else found)
         if kind == "stimulus" and not recording.is_cut and (found == kind or name == label):
-            recording.sources[name] = cues.from_column(row)
+            recording.sources[name] = cues.from_column(row, options.events)
         kinds.append(kind)
     return kinds
 
@@ -74,10 +74,15 @@ def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
     names = (
         [f"column {i + 1}" for i in range(len(recording.names))] if nameless else recording.names
     )
-    kinds = _kinds(recording, names, options.label)
+    kinds = _kinds(recording, names, options)
     eeg = [index for index, kind in enumerate(kinds) if kind is None]
     own, numbers = channels.tidy_all(names), channels.numbered(len(eeg))
-    if nameless or [own[index] for index in eeg] == numbers:
+    renamed = (
+        len(wanted or ()) == len(eeg)
+        and all(channels.is_generic(names[index]) for index in eeg)
+        and not any(map(channels.is_generic, wanted or ()))
+    )
+    if nameless or renamed or [own[index] for index in eeg] == numbers:
         given = channels.tidy_all(wanted) if wanted and len(wanted) == len(eeg) else numbers
         for index, name in zip(eeg, given, strict=True):
             own[index] = name

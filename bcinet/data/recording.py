@@ -9,6 +9,7 @@ import numpy as np
 from bcinet.data import cues as cue_codes
 from bcinet.data import units
 from bcinet.data.channels import numbered
+from bcinet.data.clock import Clock
 from bcinet.data.cues import Cues
 from bcinet.data.trials import UNLABELLED, Trials
 from bcinet.errors import InputError
@@ -36,6 +37,7 @@ class Recording:
     others: dict[str, str] = field(default_factory=dict)
     # (first, last) seconds of the stretches that the file marks as bad.
     bad_spans: list[tuple[float, float]] = field(default_factory=list)
+    clock: Clock | None = None
     run: np.ndarray | None = None
     session: np.ndarray | None = None
     remarks: list[str] = field(default_factory=list)

@@ -8,7 +8,9 @@ from bcinet.data import units
 from bcinet.data.trials import UNLABELLED, Trials
 from bcinet.settings.schema import DatasetSettings
 
-_SAME_TRIAL = 0.9999
+# The correlations at which two trials are one: of their samples, and of their phases.
+_SAME_SAMPLES = 0.9999
+_SAME_PHASES = 0.95
 
 
 def fill_gaps(x: np.ndarray) -> np.ndarray:
@@ -79,24 +81,35 @@ def screen(
     return trials
 
 
-def _signatures(trials: Trials, window: tuple[float, float]) -> np.ndarray:
-    """A unit vector for each trial that no offset or change of unit alters."""
-    inside = _window(trials, window)
-    inside = inside[:, :: max(1, inside.shape[1] // 8), :: max(1, inside.shape[2] // 128)]
-    steps = np.diff(inside.astype(float)).reshape(len(trials), -1)
-    return (steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)).astype(
-        np.float32
-    )
+def _steps(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Unchanged by an offset."""
+    return np.diff(x[..., :: max(1, x.shape[-1] // 128)].astype(float))
+
+
+def _phases(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """From 8 to 30 Hz. Unchanged by resampling and by zero-phase filters."""
+    hertz = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
+    tapered = (x - x[..., :1]) * np.hanning(x.shape[-1]).astype(np.float32)
+    spectrum = np.fft.rfft(tapered)[..., (hertz >= 8) & (hertz <= 30)]
+    # What all trials share, such as a stimulus artefact, makes none a copy of another.
+    spectrum = spectrum - spectrum.mean(0)
+    phases = spectrum / np.maximum(np.abs(spectrum), 1e-30)
+    return np.concatenate([phases.real, phases.imag], axis=-1)
 
 
 def copies(trials: Trials, window: tuple[float, float], of: Trials | None = None) -> np.ndarray:
     """Which trials repeat one of `of`, or without it an earlier one of their own."""
+    found = np.zeros(len(trials), dtype=bool)
     if not len(trials):
-        return np.zeros(0, dtype=bool)
-    own = _signatures(trials, window)
-    others = own if of is None else _signatures(of, window)
-    found = []
-    for start in range(0, len(own), 1024):
-        alike = own[start : start + 1024] @ others.T > _SAME_TRIAL
-        found.append((np.tril(alike, start - 1) if of is None else alike).any(1))
-    return np.concatenate(found)
+        return found
+    parts = [_window(part, window) for part in (trials, of) if part is not None]
+    x = np.concatenate([part[:, :: max(1, part.shape[1] // 8)] for part in parts])
+    for describe, limit in ((_steps, _SAME_SAMPLES), (_phases, _SAME_PHASES)):
+        rows = describe(x, trials.sfreq).reshape(len(x), -1)
+        rows = (rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)).astype("f4")
+        own, others = rows[: len(trials)], rows if of is None else rows[len(trials) :]
+        for start in range(0, len(own), 1024):
+            alike = own[start : start + 1024] @ others.T > limit
+            alike = np.tril(alike, start - 1) if of is None else alike
+            found[start : start + 1024] |= alike.any(1)
+    return found

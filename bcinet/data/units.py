@@ -13,6 +13,7 @@ _PREFIXES = {"": "V", "m": "mV", "milli": "mV", "u": "uV", "micro": "uV", "n": "
 # How many decades from a power of 1000 a mismatch may lie, and how far levels may differ at all.
 _NEAR = 0.7
 _PLAUSIBLE = 1.5
+_NOTABLE = 0.25
 
 
 def parse(text: str) -> str:
@@ -37,6 +38,14 @@ def level(x: np.ndarray, sfreq: float) -> float:
     amplitudes = np.sqrt(power.sum(-1) * 16 / 3) / length
     amplitudes = amplitudes[amplitudes > 0]
     return float(np.median(amplitudes)) if amplitudes.size else 0.0
+
+
+def note_gain(found: float, target: float, where: str) -> None:
+    if found and target and abs(math.log10(found / target)) > _NOTABLE:
+        note(
+            f"The signal in {where} is {found / target:.2g} times the training signal. A change "
+            "of gain misleads a decoder: rescale it, or train with adapt=true."
+        )
 
 
 def stated_conversion(unit: str, target_unit: str) -> float:

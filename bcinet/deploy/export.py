@@ -47,6 +47,7 @@ def describe(fitted: Fitted, trials: Trials, settings: Settings) -> dict[str, An
         "notch": settings.dataset.notch,
         "reference": settings.dataset.reference,
         "events": {str(code): name for code, name in (settings.dataset.events or {}).items()},
+        "trained_on": [],
         "simulated": settings.dataset.name == "simulated",
     }
 

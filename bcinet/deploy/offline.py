@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bcinet.data import align, cues, screening, units
+from bcinet.data.channels import tidy
 from bcinet.data.recording import Recording, cut
 from bcinet.data.trials import Trials
 from bcinet.deploy.saved import SavedDecoder
@@ -26,6 +27,8 @@ def conform(recording: Recording, decoder: SavedDecoder) -> None:
         "Use a recording with the decoder's channels, or train on the shared ones "
         "(dataset.channels)."
     )
+    if unused := [f"{n} ({kind})" for n, kind in recording.others.items() if tidy(n) in wanted]:
+        remedy = f"Left out: {listing(unused)}. To use that anyway, list all with --channels."
     recording.keep_channels(align.channel_positions(wanted, recording.names, where, remedy))
     if (flat := screening.flat_channels(recording.signal) & decoder.decoded).any():
         raise InputError(
@@ -34,6 +37,7 @@ def conform(recording: Recording, decoder: SavedDecoder) -> None:
         )
     found = units.level(recording.signal, recording.rate)
     factor = units.conversion(recording.unit, found, metadata["unit"], metadata["level"], where)
+    units.note_gain(found * factor, metadata["level"], where)
     recording.signal = recording.signal * np.float32(factor)
     recording.channels, recording.unit = list(wanted), metadata["unit"]
     if not align.same_rate(recording.rate, metadata["sfreq"]):
@@ -68,8 +72,8 @@ def cued_trials(
     if not len(trials):
         raise InputError(
             f"{recording.path} has no cue to decode at. Its events: {cues.counted(found.codes)}. "
-            f"Map them to {listing(metadata['classes'])} with --events, or slide a window with "
-            "--hop."
+            f"Map them to {listing(metadata['classes'])} with --events, give a table of them "
+            "with --cues, or slide a window with --hop."
         )
     trials = align.resample(trials, sfreq)
     low, high = metadata["window"]

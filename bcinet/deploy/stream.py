@@ -1,5 +1,6 @@
 """Decoding a live signal."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,9 +9,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bcinet.data.screening import fill_gaps, flat_channels
+from bcinet.data.units import level
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError
 from bcinet.settings import values
+
+_WRONG_UNIT = 30
 
 
 class Decision(NamedTuple):
@@ -81,6 +85,16 @@ class StreamingDecoder:
         self._buffer = self._buffer[:, -self._length :].copy()
         return decisions
 
+    def _check_level(self, span: np.ndarray) -> None:
+        expected = self._decoder.metadata["level"]
+        ratio = level(span, self.sfreq) / expected if expected else 1
+        if not 1 / _WRONG_UNIT < ratio < _WRONG_UNIT:
+            warnings.warn(
+                f"The signal is {ratio:.2g} times the training signal, so the decisions mean "
+                f"nothing. Push it in the training data's unit ({self.unit}).",
+                stacklevel=4,
+            )
+
     def _decide(self, span: np.ndarray) -> Decision:
         """A span with missing samples or a flat channel is undecided, and leaves no trace."""
         time = self._next_decision / self.sfreq
@@ -88,6 +102,8 @@ class StreamingDecoder:
         missing = not np.isfinite(span[self._decoder.needed]).all()
         if missing or flat_channels(span)[self._decoder.decoded].any():
             return Decision(time, probabilities, None)
+        if self._smoothed is None:
+            self._check_level(span)
         if self._adapt and self._next_decision >= self._next_update:
             self._state, self._next_update = state, self._next_decision + self._length
         if self._smoothed is not None:

@@ -47,7 +47,7 @@ def fit_montage(settings: Settings, trials: Trials, rows: np.ndarray, span: rang
     if wanted == ("average",):
         reference = list(range(len(trials.channels)))
     else:
-        remedy = "Give dataset.reference=average, or channels that are among these."
+        remedy = "Give dataset.reference=average, or channels that dataset.channels keeps."
         reference = channels.find(wanted, trials.channels, "The recording", remedy)
     montage = Montage(len(trials.channels), reference)
     # Spread, flatness and duplicates show in a few dozen trials as well as in thousands.

@@ -65,7 +65,7 @@ def test_nothing_is_unpickled(command):
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, "csv"])
 def test_the_size_limit_holds_for_every_format(command, suffix):
-    command("inspect", write(suffix), "--max-samples", 10000).refused("dataset.max_samples")
+    command("inspect", write(suffix), "--max-samples", 10000).refused("max-samples")
 
 
 def test_a_header_that_claims_terabytes_takes_no_memory(command):

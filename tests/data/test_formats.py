@@ -265,3 +265,66 @@ def test_a_bad_first_onset_is_named_and_not_taken_for_a_heading(tmp_path, onset)
     (tmp_path / "cues.csv").write_text("\n".join(["onset,label", f"{onset},left", *rows]))
     with pytest.raises(InputError, match=r"the onset .* is not a number"):
         load(tmp_path / "a.csv", train_cues=str(tmp_path / "cues.csv"))
+
+
+def write_onsets(path, seconds, header="onset,label", rest=""):
+    path.write_text(
+        "\n".join([header, *(f"{t},{n}{rest}" for t, n in zip(seconds, NAMES, strict=True))])
+    )
+    return str(path)
+
+
+@pytest.mark.parametrize(("start", "origin"), [(0, 0), (12, 12), (1.7e9, 1.7e9), (1.7e9, 0)])
+def test_onsets_follow_a_tables_clock_across_a_gap(tmp_path, start, origin):
+    lines = writers.table(COLUMNS | {"time": COLUMNS["time"] + start})
+    del lines[ONSETS[2] + 600 : ONSETS[2] + 740]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    check(tmp_path / "a.csv", train_cues=write_onsets(tmp_path / "e.csv", ONSETS / SFREQ + origin))
+
+
+def test_trials_in_or_across_a_gap_are_dropped(tmp_path, train):
+    lines = list(LINES)
+    del lines[ONSETS[7] - 50 : ONSETS[7] + 50], lines[ONSETS[2] + 150 : ONSETS[2] + 250]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    cues = write_onsets(tmp_path / "e.csv", ONSETS / SFREQ)
+    run = train("dataset.train=a.csv", f"dataset.train_cues={cues}", "head=lda")
+    assert run.results["n_dropped"] == 2 and "skip ahead at 2 places" in run.out
+
+
+def test_scattered_loss_is_named(tmp_path, command):
+    (tmp_path / "a.csv").write_text("\n".join(line for i, line in enumerate(LINES) if i % 10 != 5))
+    assert "10% of the samples were lost" in command("inspect", "a.csv").out
+
+
+def test_a_cue_tables_label_column_is_never_guessed_among_several(tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join(LINES))
+    cues = write_onsets(tmp_path / "e.csv", ONSETS / SFREQ, "onset,hand,duration", ",4")
+    check(tmp_path / "a.csv", train_cues=cues)
+    write_onsets(tmp_path / "e.csv", ONSETS / SFREQ, "onset,hand,block", ",1")
+    with pytest.raises(InputError, match=r"hand, block.*dataset\.label"):
+        load(tmp_path / "a.csv", train_cues=cues)
+    check(tmp_path / "a.csv", train_cues=cues, label="hand")
+
+
+def test_zero_is_a_class_among_blanks_or_when_named(tmp_path):
+    sparse = COLUMNS | {"marker": np.array(["", "0", "1"])[MARKS]}
+    (tmp_path / "a.csv").write_text("\n".join(writers.table(sparse)))
+    check(tmp_path / "a.csv")
+    codes = np.select([EVERY_ROW == "left", EVERY_ROW == "right"], [0, 1], 9)
+    (tmp_path / "b.csv").write_text("\n".join(writers.table(COLUMNS | {"marker": codes})))
+    check(tmp_path / "b.csv", events={0: "left", 1: "right"})
+
+
+def test_channels_that_only_count_can_be_named(tmp_path):
+    header = ",".join(["time", *(f"EXG Channel {i}" for i in range(6)), "marker"])
+    (tmp_path / "a.csv").write_text("\n".join([header, *LINES[1:]]))
+    check(tmp_path / "a.csv", channels=CHANNELS)
+
+
+def test_matlab_onsets_in_seconds_and_a_vector_of_times(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"eeg": X, "onsets": ONSETS / SFREQ, "y": Y, "fs": SFREQ})
+    check(tmp_path / "a.mat", named=False)
+    x = np.stack([X[:, onset - SFREQ : onset + 4 * SFREQ] for onset in ONSETS])
+    times = 1000 * (np.arange(5 * SFREQ) / SFREQ - 1)
+    scipy.io.savemat(tmp_path / "b.mat", {"data": x, "y": Y, "times": times})
+    check(tmp_path / "b.mat", named=False)

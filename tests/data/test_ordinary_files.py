@@ -225,3 +225,22 @@ def test_odd_folder_names(tmp_path, command, folder):
         "Zoë",
     ]
     assert "subject 2024_01" in command("train", *keys, "subject=2024_01").out
+
+
+def test_a_filtered_and_resampled_copy_is_no_test_set(command):
+    sections = signal.butter(4, (1, 40), "bandpass", fs=SFREQ, output="sos")
+    copy = signal.resample_poly(signal.sosfiltfilt(sections, TRAIN.x), 25, 32, axis=-1)
+    signals.save("a.npz", TRAIN)
+    signals.save("b.npz", TRAIN, X=copy, sfreq=100)
+    command("train", *FILES).refused("48 of the 48 test trials")
+
+
+def test_a_waveform_that_a_class_shares_makes_no_copies(holdout):
+    waves = 10 * np.random.default_rng(0).normal(size=(2, *TRAIN.x.shape[1:]))
+    assert holdout(*({"X": t.x + waves[t.y]} for t in (TRAIN, TEST))).results["n_dropped"] == 0
+
+
+def test_a_changed_gain_and_an_event_that_never_occurs_are_named(holdout):
+    assert "times the training signal" not in holdout().out
+    out = holdout({}, {"X": TEST.x * 3}, "dataset.events={left:l,right:r,foot:f}").out
+    assert "times the training signal" in out and "names foot" in out

@@ -191,3 +191,15 @@ def test_a_stream_told_not_to_adapt_starts_each_span_afresh(trained):
     alone = torch.cat([decoder(span[None]) for span in spans(run, decisions)])
     np.testing.assert_allclose([d.probabilities for d in decisions], alone, atol=1e-5)
     assert not torch.allclose(alone, decoder(spans(run, decisions)), atol=1e-4)
+
+
+def test_predict_guards_the_run_and_names_its_own_options(command, trained):
+    run = trained()
+    decoder = run.folder / "decoder.pt"
+    assert "means nothing" in predicted(command, run, "a_raw.fif")[1]
+    assert "means nothing" not in predicted(command, run, "b_raw.fif")[1]
+    command("predict", decoder, "b_raw.fif", "-o", run.folder / "predictions.csv").refused("a run")
+    Path("c.csv").write_text("\n".join(writers.table(dict(zip(CHANNELS, X, strict=True)))))
+    command("predict", decoder, "c.csv").refused("--sfreq 250")
+    with pytest.warns(UserWarning, match=r"unit \(V\)"):
+        streamed(run.folder, [], X[:, :900])

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bcinet.data import cues, units
+from bcinet.data.clock import rate_of
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
@@ -21,6 +22,7 @@ _NAMES = {
     "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
     "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
     "tmin": r"tmin|xmin",
+    "times": r"t|times?",
     "unit": r"units?",
     "positions": r"pos|positions?|onsets?|latency|cues?|samples",
     "run": r"runs?",
@@ -101,7 +103,7 @@ def _signal_name(arrays: Arrays, path: Path, options: DatasetSettings) -> str:
         return "X" if "X" in rivals else largest
     raise InputError(
         f"{path} holds several signals: {listing(rivals)}. Choose one, like "
-        f"dataset.signal={largest}."
+        f"dataset.signal={largest}. If each is one class, save them joined, with their labels."
     )
 
 
@@ -214,19 +216,37 @@ def from_arrays(
         unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)
     ) is not None:
         recording.unit = units.parse(cues.code_text(unit.flat[0]))
+    if fixed and not names and signal.shape[1] > signal.shape[2]:
+        recording.remarks.append("it has more channels than samples: check dataset.axes")
     if recording.is_cut:
+        _read_times(recording, rest)
         for role in ("run", "session"):
             if (groups := _first(rest, role, lambda value: value.size == len(signal))) is not None:
                 setattr(recording, role, np.unique(groups.ravel(), return_inverse=True)[1])
     if labels is not None:
         recording.sources[options.label or "labels"] = _cues(
-            recording, labels, positions, 0 if fixed_order else 1
+            recording, labels, positions, 0 if fixed_order else 1, options
         )
     return recording
 
 
+def _read_times(recording: Recording, arrays: Arrays) -> None:
+    """A vector of a trial's times, in seconds or milliseconds, says where its cue is."""
+    length = recording.signal.shape[-1]
+    times = _first(arrays, "times", lambda value: value.size == length and _is_numeric(value))
+    if times is not None and (timing := rate_of(times.ravel())):
+        recording.sfreq = recording.sfreq or timing[0]
+        # Times that start at or after zero may count from the trial's start, not its cue.
+        if recording.tmin is None and times.flat[0] < 0:
+            recording.tmin = float(times.flat[0] / timing[1])
+
+
 def _cues(
-    recording: Recording, labels: np.ndarray, positions: np.ndarray | None, base: int
+    recording: Recording,
+    labels: np.ndarray,
+    positions: np.ndarray | None,
+    base: int,
+    options: DatasetSettings,
 ) -> cues.Cues:
     """`base` is the number of the first sample: 1 in MATLAB."""
     if recording.is_cut and len(labels) != len(recording.signal):
@@ -237,6 +257,10 @@ def _cues(
     if recording.is_cut:
         return cues.Cues([cues.code_text(label) for label in labels])
     if positions is None or len(labels) != positions.size:
-        return cues.from_column(labels)
+        return cues.from_column(labels, options.events)
     samples = np.round(positions.ravel()).astype(int) - base
+    rate = options.sfreq or recording.sfreq
+    if rate and len(samples) > 2 and np.ptp(samples) <= recording.signal.shape[-1] / rate:
+        recording.remarks.append("its onsets are read as seconds")
+        samples = np.round(positions.ravel() * rate).astype(int)
     return cues.Cues([cues.code_text(label) for label in labels], samples)

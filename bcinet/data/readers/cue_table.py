@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from bcinet.data import cues
+from bcinet.data.clock import Clock
 from bcinet.data.readers import matlab
 from bcinet.data.readers.delimited import Table, is_number
 from bcinet.data.recording import Recording
-from bcinet.errors import InputError
+from bcinet.errors import InputError, listing
 from bcinet.settings.schema import DatasetSettings
 
 _SECONDS = r"onset.*|time.*|sec.*|start.*"
@@ -18,6 +19,8 @@ _LABELS = (
     "trial_type",
     "label.*",
     "class.*",
+    "condition",
+    "cue",
     "event.*",
     "type",
     "description",
@@ -48,6 +51,17 @@ def _columns(path: Path, options: DatasetSettings) -> dict[str, list[str]]:
     }
 
 
+def _only_candidate(columns: dict[str, list[str]], path: Path) -> str:
+    """Without a header, the last column."""
+    others = [name for name in columns if not re.fullmatch(f"{_SECONDS}|{_SAMPLES}|dur.*", name)]
+    if len(others) > 1 and not others[-1].isdigit():
+        raise InputError(
+            f"{path} does not show which column holds the labels: {listing(others)}. "
+            "Name it with dataset.label."
+        )
+    return (others or list(columns))[-1]
+
+
 def read_labels(path: Path, options: DatasetSettings) -> tuple[list[str], dict[str, list[str]]]:
     """The labels, and the table's other columns."""
     if not path.is_file():
@@ -56,7 +70,7 @@ def read_labels(path: Path, options: DatasetSettings) -> tuple[list[str], dict[s
         columns = _columns(path, options)
         patterns = (re.escape(options.label.lower()), *_LABELS) if options.label else _LABELS
         named = [name for pattern in patterns for name in columns if re.fullmatch(pattern, name)]
-        return columns.pop((named or list(columns)[-1:])[0]), columns
+        return columns.pop(named[0] if named else _only_candidate(columns, path)), columns
     except InputError:
         raise
     except Exception as error:
@@ -101,16 +115,33 @@ def _samples(columns: dict[str, list[str]], recording: Recording, path: Path) ->
     values = np.array([cell.replace(",", ".") for cell in columns[name]], dtype=float)
     duration = recording.signal.shape[-1] / recording.rate
     if re.search(r"[(_\[ ]ms\b", name):
-        return np.round(values / 1000 * recording.rate).astype(int)
+        return _from_seconds(values / 1000, recording, path)
     if (
         re.fullmatch(_SAMPLES, name)
         or "sample" in name
-        or (name == "0" and np.median(values) > duration)
+        or (name == "0" and np.median(values) > duration and (values % 1 == 0).all())
     ):
         return np.round(values).astype(int)
-    if np.median(values) > duration:
+    return _from_seconds(values, recording, path)
+
+
+def _from_seconds(seconds: np.ndarray, recording: Recording, path: Path) -> np.ndarray:
+    """Onsets are on the recording's own clock if they fit it, or else count from its start."""
+    length, rate = recording.signal.shape[-1], recording.rate
+    clock = recording.clock or Clock(np.zeros(1, int), np.zeros(1))
+    start = clock.seconds[0] - clock.rows[0] / rate
+    duration = clock.seconds[-1] + (length - clock.rows[-1]) / rate - start
+    on_clock = seconds.min() >= start and np.median(seconds) <= start + duration
+    if not on_clock and np.median(seconds) > duration:
         raise InputError(
             f"The onsets in {path} pass the recording's {duration:g} s. Give seconds from its "
             'start, or name the column "sample".'
         )
-    return np.round(values * recording.rate).astype(int)
+    if abs(start) > 0.05:
+        origin = (
+            f"be on its clock, which starts at {start:.10g} s"
+            if on_clock
+            else "count from its start"
+        )
+        recording.remarks.append(f"the onsets in {path.name} are taken to {origin}")
+    return clock.samples(seconds if on_clock else seconds + start, rate, length)

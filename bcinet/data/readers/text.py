@@ -7,6 +7,7 @@ import numpy as np
 
 from bcinet.data import cues, units
 from bcinet.data.channels import numbered
+from bcinet.data.clock import Clock, lost_share, rate_of
 from bcinet.data.readers.delimited import Table
 from bcinet.data.readers.limits import check_size
 from bcinet.data.recording import Recording
@@ -24,7 +25,6 @@ _TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
 _TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
 # BrainFlow writes no header. By a board's number of columns: its EEG columns.
 _BRAINFLOW_EEG = {15: range(1, 5), 19: range(8), 24: range(1, 9), 32: range(1, 17)}
-_COMMON_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
 
 
 def _brainflow_names(table: Table) -> list[str] | None:
@@ -58,23 +58,6 @@ def _header(table: Table) -> tuple[list[str] | None, str]:
     ]
 
 
-def _rate(times: np.ndarray) -> tuple[float, float] | None:
-    """Samples a second, and the column's units in a second, from a column of times."""
-    steps = np.diff(times[np.isfinite(times)])
-    if steps.size < 2 or not (steps > 0).any() or (steps == 1).mean() > 0.99:
-        # Steps of exactly 1 may be sample numbers as well as milliseconds.
-        return None
-    # Wireless boards stamp samples in bursts, so take the mean, less any pause or restart.
-    step = steps[np.abs(steps) <= 200 * np.median(steps[steps > 0])].mean()
-    step = steps[steps >= 0].mean() if (steps < 0).any() else step
-    per_second = next((scale for scale in (1, 1e3, 1e6) if 10 <= scale / step < 10_000), None)
-    if per_second is None:
-        return None
-    rate = per_second / step
-    nearest = _COMMON_RATES[np.abs(_COMMON_RATES - rate).argmin()]
-    return float(nearest if abs(nearest - rate) < 0.008 * rate else round(rate, 2)), per_second
-
-
 def read(path: Path, options: DatasetSettings) -> Recording:
     check_size(path.stat().st_size / 8, path, options)
     table = Table.sniff(path)
@@ -103,7 +86,8 @@ def read(path: Path, options: DatasetSettings) -> Recording:
         recording.channels = [names[i] for i in signals]
 
     clocks = timed or ([] if header or (np.diff(columns[signals[0]]) < 0).any() else signals[:1])
-    timing = next(filter(None, (_rate(columns[i]) for i in clocks)), None)
+    clocks = [i for i in clocks if rate_of(columns[i])]
+    timing = rate_of(columns[clocks[0]]) if clocks else None
     stated = next(filter(None, map(_RATE.search, table.above)), None)
     recording.sfreq = float(stated[1]) if stated else timing and timing[0]
     if timing and not stated:
@@ -114,12 +98,28 @@ def read(path: Path, options: DatasetSettings) -> Recording:
         key=lambda i: not _LABEL.search(names[i]),
     )
     numbers = None if trial is None else columns[trial]
-    recording.sources = {names[i]: cues.from_column(columns[i], numbers) for i in labelled}
+    recording.sources = {
+        names[i]: cues.from_column(columns[i], options.events, numbers) for i in labelled
+    }
     if numbers is not None and timing:
         _fold_trials(
             recording, columns[clocks[0]] / timing[1], {names[i]: columns[i] for i in labelled}
         )
+    elif timing:
+        _follow_clock(recording, columns[clocks[0]] / timing[1])
     return recording
+
+
+def _follow_clock(recording: Recording, seconds: np.ndarray) -> None:
+    recording.clock = Clock.of(seconds)
+    if recording.clock and len(gaps := recording.clock.rows[1:]):
+        # A trial that spans a gap is then dropped like any with missing samples.
+        recording.signal[:, gaps] = np.nan
+        recording.remarks.append(
+            f"its times skip ahead at {len(gaps)} places, first at sample {gaps[0]}"
+        )
+    if (lost := lost_share(seconds)) > 0.01:
+        recording.remarks.append(f"its times show that {lost:.0%} of the samples were lost")
 
 
 def _fold_trials(recording: Recording, seconds: np.ndarray, labels: dict[str, np.ndarray]) -> None:

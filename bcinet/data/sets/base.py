@@ -46,6 +46,10 @@ class DataSet(ABC):
         """The files that `load` will read, fetched if need be."""
         return []
 
+    def training_inputs(self, subject: str) -> list[Path]:
+        """Those of them that a user could hand to bcinet-predict, and that hold training trials."""
+        return []
+
     def first_subject(self) -> str:
         return self.subjects()[0]
 

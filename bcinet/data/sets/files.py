@@ -60,6 +60,9 @@ class Files(DataSet):
             for f in readers.companions(path)
         ]
 
+    def training_inputs(self, subject: str) -> list[Path]:
+        return self._files("train", subject)
+
     def _open(self, part: str, subject: str) -> list[Recording]:
         signals, tables = self._files(part, subject), self._files(f"{part}_cues", subject)
         if tables and len(tables) != len(signals):
@@ -137,4 +140,6 @@ def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip
 def _blocks_as_runs(trials: Trials) -> Trials:
     """Neighbouring pieces of one long effort look alike, so no fold may split them."""
     blocks = np.cumsum(np.diff(trials.y, prepend=-2) != 0)
-    return trials if len(trials) < _BLOCK * blocks.max(initial=1) else replace(trials, run=blocks)
+    own = [blocks[trials.y == label] for label in np.unique(trials.y)]
+    blocked = all(len(part) >= _BLOCK * len(np.unique(part)) for part in own)
+    return replace(trials, run=blocks) if blocked else trials

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 
@@ -54,6 +55,9 @@ class PhysioNet(PublishedSet):
     def remotes(self, subject: str) -> list[Remote]:
         names = [f"S{int(subject):03}/S{int(subject):03}R{run:02}.edf" for run in self._runs()]
         return [Remote(self.folder / name, f"{URL}/{name}", _hashes().get(name)) for name in names]
+
+    def training_inputs(self, subject: str) -> list[Path]:
+        return self.inputs(subject)
 
     def load(self, subject: str, reach: Interval) -> Split:
         paths, runs = [remote.path for remote in self.remotes(subject)], self._runs()
