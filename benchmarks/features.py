@@ -15,7 +15,7 @@ from bcinet.data.trials import Trials
 from bcinet.evaluation.grid_features import csp_features
 from bcinet.fitting.plan import make_plan
 from bcinet.settings import compose, replace
-from benchmarks.measure import against_machine, row, timed
+from benchmarks.measure import against_machine, row, side_by_side, timed
 
 # The peers have no shrinkage of this kind.
 SETTINGS = compose({"search": "paper", "csp.shrinkage": 0, "normalize": "none"})
@@ -96,9 +96,10 @@ def operations(trials: Trials) -> float:
 def run() -> None:
     trials = simulate(3, 0).crop(0, 5)
     folds = make_folds(trials, 4)
-    seconds, found = timed(lambda: ours(trials, folds), 5)
+    (seconds, found), (theirs, expected) = side_by_side(
+        9, lambda: ours(trials, folds), lambda: peer(with_pyriemann, trials, folds)
+    )
     row("bcinet", f"{seconds:.3f} s; {against_machine(operations(trials), seconds)}")
-    theirs, expected = timed(lambda: peer(with_pyriemann, trials, folds), 2)
     row("SciPy + pyRiemann", f"{theirs:.2f} s: {theirs / seconds:.1f} x (target: 20 x)")
     # A filter's scale is free, and shifts its log-variance by a constant.
     gaps = np.abs((found - expected) - (found - expected).mean(2, keepdims=True))

@@ -1,6 +1,7 @@
 """Timers, and the machine's own matrix-product rate."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -38,6 +39,15 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def side_by_side(rounds: int, *works: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """Each one's median time and last result. They take turns, since a machine's speed drifts."""
+    found = [[timed(work, 1) for work in works] for _ in range(rounds)]
+    return [
+        (statistics.median(seconds for seconds, _ in own), own[-1][1])
+        for own in zip(*found, strict=True)
+    ]
 
 
 def process(*arguments: object, repeats: int = 1) -> Cost:

@@ -18,7 +18,7 @@ from bcinet.evaluation.grid import Grid, fold_problems, score_networks
 from bcinet.fitting.plan import make_plan
 from bcinet.optimizers.problems import Problem
 from bcinet.settings import compose
-from benchmarks.measure import against_machine, row, timed
+from benchmarks.measure import against_machine, row, side_by_side, timed
 
 WIDTHS, EPOCHS, BATCH, RATE, DECAY = range(1, 61), 100, 32, 0.01, 0.03
 SETTINGS = compose(
@@ -87,10 +87,11 @@ def with_lightning(problem: Problem, width: int) -> None:
 
 def run() -> None:
     folds = problems()
-    seconds, found = timed(lambda: ours(folds), 5)
+    (seconds, found), (theirs, expected) = side_by_side(
+        5, lambda: ours(folds), lambda: with_scikit_learn(folds)
+    )
     operations = len(folds) * EPOCHS * sum(WIDTHS) * (216 * (4 * 24 + 6 * 4) + 72 * 2 * 28)
     row("bcinet", f"{seconds:.2f} s; {against_machine(operations, seconds)}")
-    theirs, expected = timed(lambda: with_scikit_learn(folds), 1)
     row("scikit-learn", f"{theirs:.1f} s: {theirs / seconds:.1f} x (target: 20 x)")
     row(
         "  mean accuracy: bcinet, scikit-learn",

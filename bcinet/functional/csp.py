@@ -38,7 +38,8 @@ def solve_csp(means: Tensor, pairs: int, shrinkage: float) -> tuple[Tensor, Tens
     floor = shrinkage * targets.diagonal(dim1=-2, dim2=-1).sum(-1) / rank
     # Shares lie in [0, 1], so a 2 sorts the dead directions past every live one.
     diagonal = floor.unsqueeze(-1) * gains.square().unsqueeze(-2) + 2 * ~live.unsqueeze(-2)
-    whitened = (1 - shrinkage) * whitener.mT @ targets @ whitener + torch.diag_embed(diagonal)
+    whitened = (1 - shrinkage) * whitener.mT @ targets @ whitener
+    whitened.diagonal(dim1=-2, dim2=-1).add_(diagonal)
     rotations = eigh_in_parallel(whitened)[1]
 
     steps = torch.arange(pairs, device=means.device)

@@ -1,13 +1,20 @@
 """Many MLP or RBF heads as one masked network, so that they train in the same matrix products."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from bcinet.layers.networks import MLP, RBF, activate, gaussians
+from bcinet.layers.networks import MLP, RBF, gaussians
 
 Network = MLP | RBF
+# From the slopes at a layer's outputs, and those outputs, to the slopes before its activation.
+_SLOPES: dict[str | None, Callable[[Tensor, Tensor], Tensor]] = {
+    "tanh": torch.ops.aten.tanh_backward.default,
+    "sigmoid": torch.ops.aten.sigmoid_backward.default,
+    "relu": lambda slopes, units: slopes.mul_(units.sign()),
+    None: torch.mul,
+}
 
 
 class Bank(nn.Module):
@@ -38,6 +45,10 @@ class Bank(nn.Module):
             n_out = max(sum(widths[variant][depth] for variant in block) for block in self.blocks)
             self._add_layer(depth, n_in, n_out, widths, first.output.bias)
             n_in = n_out
+        self._layers = list(zip(self.matrices, self.vectors, strict=True))
+        # What `backward` needs of the last `forward`.
+        self._inputs: list[Tensor] = []
+        self._distances: list[Tensor] = []
         with torch.no_grad():
             for packed, own in self._pairs():
                 packed.copy_(own)
@@ -63,13 +74,12 @@ class Bank(nn.Module):
 
     def _pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each network's own tensors, beside their places in the bank."""
-        matrices, vectors = list(self.matrices), list(self.vectors)
         for problem, row in enumerate(self.networks):
             for network, places in zip(row, self._places, strict=True):
-                for depth, (matrix, vector) in enumerate(network.layers()):
-                    block, rows, columns = places[depth]
-                    yield matrices[depth][problem, block, rows, columns], matrix
-                    yield vectors[depth][problem, block, rows, 0], vector
+                layers = zip(self._layers, network.layers(), places, strict=True)
+                for (matrices, vectors), (matrix, vector), (block, rows, columns) in layers:
+                    yield matrices[problem, block, rows, columns], matrix
+                    yield vectors[problem, block, rows, 0], vector
 
     @torch.no_grad()
     def unpack(self) -> None:
@@ -87,25 +97,59 @@ class Bank(nn.Module):
         """Flags (problems, slots), shaped to broadcast over each of `parameters()`."""
         return [flags[:, owners] for owners in self._owners] * 2
 
+    @torch.no_grad()
     def forward(self, x: Tensor) -> Tensor:
         problems, trials = x.shape[:2]
-        matrices: list[Tensor] = list(self.matrices.parameters())
-        vectors: list[Tensor] = list(self.vectors.parameters())
         # All blocks read the same features, so the first layer is one product a problem.
-        matrix, vector = matrices.pop(0).flatten(1, 2), vectors.pop(0).flatten(1, 2)
+        (matrix, vector), *rest = self._layers
+        matrix, vector = matrix.flatten(1, 2), vector.flatten(1, 2)
         if self.activation:
             units = torch.baddbmm(vector, matrix, x.mT)
         else:
             lengths = matrix.square().sum(-1, keepdim=True) + x.square().sum(-1).unsqueeze(1)
-            units = gaussians(torch.baddbmm(lengths, matrix, x.mT, alpha=-2), vector)
-        for matrix, vector, mask in zip(matrices, vectors, self.masks[1:], strict=True):
-            if self.activation:
-                units = activate(units, self.activation)
-            if len(self.slots) > 1:
-                matrix = matrix * mask
-            units = units.view(-1, matrix.shape[-1], trials)
+            self._distances[:] = [torch.baddbmm(lengths, matrix, x.mT, alpha=-2)]
+            units = gaussians(self._distances[0], vector)
+        self._inputs[:] = [x]
+        for matrix, vector in rest:
+            units = _activate_in_place(units, self.activation).view(-1, matrix.shape[-1], trials)
+            self._inputs.append(units)
             units = torch.baddbmm(vector.flatten(0, 1), matrix.flatten(0, 1), units)
         return units.view(problems, -1, self.n_classes, trials)
+
+    @torch.no_grad()
+    def backward(self, slopes: Tensor) -> None:
+        """Set every gradient from the loss's slopes at the last `forward`'s logits.
+
+        Autograd would take as long over its bookkeeping as these products take. Weights that
+        lie outside a mask start at zero and get no gradient, so they stay zero.
+        """
+        x, *inputs = self._inputs
+        (first, offsets), *rest = self._layers
+        for (matrix, vector), mask, units in zip(
+            rest[::-1], self.masks[:0:-1], inputs[::-1], strict=True
+        ):
+            slopes = slopes.reshape(len(units), -1, units.shape[-1])
+            matrix.grad = torch.bmm(slopes, units.mT).view_as(matrix).mul_(mask)
+            vector.grad = slopes.sum(-1).view_as(vector)
+            slopes = _SLOPES[self.activation](torch.bmm(matrix.flatten(0, 1).mT, slopes), units)
+        slopes = slopes.view(len(x), -1, x.shape[1])
+        if self.activation:
+            first.grad = torch.bmm(slopes, x).view_as(first)
+            offsets.grad = slopes.sum(-1).view_as(offsets)
+            return
+        precisions = torch.exp(-2 * offsets)
+        pulls = torch.bmm(slopes, x).view_as(first) - first * slopes.sum(-1).view_as(offsets)
+        first.grad = precisions * pulls
+        offsets.grad = precisions * (slopes * self._distances[0]).sum(-1).view_as(offsets)
+
+
+def _activate_in_place(units: Tensor, activation: str | None) -> Tensor:
+    if activation == "tanh":
+        # Torch's own tanh takes up to eight times as long as its sigmoid.
+        return units.mul_(2).sigmoid_().mul_(2).sub_(1)
+    if activation == "sigmoid":
+        return units.sigmoid_()
+    return units.relu_() if activation == "relu" else units
 
 
 def _pair_up(ascending: list[int]) -> list[list[int]]:

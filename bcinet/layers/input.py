@@ -59,13 +59,18 @@ class Crop(nn.Module):
 
     def __init__(self, start: int, stop: int, n_times: int) -> None:
         super().__init__()
-        self.start, self.stop = start, stop
-        self.inside = start >= 0 and stop <= n_times
+        self.start, self.stop = max(start, 0), min(stop, n_times)
+        self.padding = [self.start - start, stop - self.stop]
+        self.inside = not any(self.padding)
+        # Torch's own padding is the faster, but mirrors only once.
+        self.mirrors_once = max(self.padding) < self.stop - self.start
         self.register_buffer("indices", reflected_indices(start, stop, n_times))
 
     def forward(self, x: Tensor) -> Tensor:
         if self.inside:
             return x[..., self.start : self.stop]
+        if self.mirrors_once and x.dim() == 3:
+            return nn.functional.pad(x[..., self.start : self.stop], self.padding, "reflect")
         return x.index_select(-1, self.indices)
 
 

@@ -20,6 +20,7 @@ class Alone(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
+        self._logits = torch.zeros(0)
 
     def groups(self) -> list[tuple[list[Tensor], bool, float]]:
         found = defaultdict(list)
@@ -31,7 +32,12 @@ class Alone(nn.Module):
         return [flags[0, 0] for _ in self.parameters()]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.model(x[0]).T[None, None]
+        self._logits = self.model(x[0]).T[None, None]
+        return self._logits.detach()
+
+    def backward(self, slopes: Tensor) -> None:
+        self.zero_grad()
+        self._logits.backward(slopes)
 
 
 @dataclass(frozen=True, kw_only=True)

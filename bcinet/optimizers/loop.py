@@ -16,7 +16,7 @@ from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.layers.bank import Bank
 from bcinet.optimizers.problems import Labelled, Stack
-from bcinet.optimizers.protocol import Curves, trial_losses
+from bcinet.optimizers.protocol import Curves, loss_slopes, trial_losses
 
 if TYPE_CHECKING:
     from bcinet.optimizers.backprop import Alone, Backprop
@@ -87,15 +87,18 @@ class _Epochs(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
 
-    def _mean_loss(self, x: Tensor, y: Tensor) -> Tensor:
-        """(problems, slots). Padding, whose label is -1, does not count."""
-        logits = self.bank(x)
-        targets = one_hot(y, logits.shape[2], logits.dtype).mT.unsqueeze(1)
-        losses = trial_losses(logits, targets, self.options.loss)
+    def _targets(self, y: Tensor, logits: Tensor) -> tuple[Tensor, Tensor | float]:
+        """One-hot labels, and each trial's share of its problem's mean. Padding has none."""
+        targets = one_hot(y, logits.shape[2], logits.dtype).mT.contiguous().unsqueeze(1)
         if not self.stack.padded:
-            return losses.mean(-1)
-        real = targets.sum(-2)
-        return (losses * (real / real.sum(-1, keepdim=True))).sum(-1)
+            return targets, 1 / y.shape[1]
+        real = targets.sum(-2, keepdim=True)
+        return targets, real / real.sum(-1, keepdim=True)
+
+    def _mean_loss(self, logits: Tensor, targets: Tensor, shares: Tensor | float) -> Tensor:
+        """(problems, slots)."""
+        losses = trial_losses(logits, targets, self.options.loss).unsqueeze(-2)
+        return (losses * shares).sum((-2, -1))
 
     def hits(self, trials: Labelled) -> Tensor:
         return (self.bank(trials[0]).max(-2).indices == trials[1].unsqueeze(1)).sum(-1)
@@ -106,23 +109,28 @@ class _Epochs(lightning.LightningModule):
         losses = []
         self.bank.train()
         for batch in order.split(self.options.batch_size, dim=1):
-            loss = self._mean_loss(stack.x[rows, batch], stack.y[rows, batch])
-            self.optimizer.zero_grad()
-            loss.sum().backward()
+            logits = self.bank(stack.x[rows, batch])
+            targets, shares = self._targets(stack.y[rows, batch], logits)
+            self.bank.backward(loss_slopes(logits, targets, self.options.loss).mul_(shares))
             self.optimizer.step()
-            losses.append(loss.detach())
-        self.record.losses.append(torch.stack(losses).mean(0))
+            # A search wants the hits alone.
+            if not stack.scored:
+                losses.append(self._mean_loss(logits, targets, shares))
         self.bank.eval()
         with torch.no_grad():
-            self._review(epoch)
+            self._review(epoch, losses)
         self.advance(1)
 
-    def _review(self, epoch: int) -> None:
-        logged = {"training_loss": self.record.losses[-1].mean()}
+    def _review(self, epoch: int, batch_losses: list[Tensor]) -> None:
+        logged = {}
         if self.stack.scored:
             self.record.hits.append(self.hits(self.stack.scored))
+        else:
+            self.record.losses.append(torch.stack(batch_losses).mean(0))
+            logged["training_loss"] = self.record.losses[-1].mean()
         if self.stopping and self.stack.validation:
-            losses = self._mean_loss(*self.stack.validation)
+            logits = self.bank(self.stack.validation[0])
+            losses = self._mean_loss(logits, *self._targets(self.stack.validation[1], logits))
             self.record.validation_losses.append(losses)
             self.trainer.should_stop = self.stopping.update(losses)
             logged["validation_loss"] = losses.mean()

@@ -23,6 +23,14 @@ def trial_losses(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
     return -(logits.log_softmax(-2) * targets).sum(-2)
 
 
+def loss_slopes(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
+    """The gradient of `trial_losses` at the logits."""
+    if loss == "squared":
+        outputs = logits.sigmoid()
+        return (outputs - targets) * outputs * (1 - outputs)
+    return logits.softmax(-2).sub_(targets)
+
+
 class Trainable(NamedTuple):
     """A parameter, whether weight decay applies to it, and its layer's `lr_scale`."""
 

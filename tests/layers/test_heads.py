@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -99,15 +101,29 @@ def test_kmeans_of_several_sizes_equals_scikit_learn():
         (layers.MLP, [3]),
         (layers.MLP, [4, 1, 9, 2, 7]),
         (layers.MLP, [(4, 3), (2, 6)]),
+        (partial(layers.MLP, activation="relu"), [(4, 3, 5), (2, 6, 1)]),
+        (partial(layers.MLP, activation="sigmoid"), [4, 1, 9]),
         (layers.RBF, [5, 1, 3]),
     ],
 )
-def test_a_bank_computes_each_of_its_networks(kind, widths):
+def test_a_bank_computes_each_of_its_networks_and_their_gradients(kind, widths):
     networks = [[kind(6, 3, width, seed=seed) for width in widths] for seed in range(2)]
     x, bank = torch.randn(2, 10, 6), Bank(networks)
-    for own, row, outputs in zip(x, networks, bank(x), strict=True):
+    logits = bank(x)
+    slopes = torch.randn_like(logits)
+    bank.backward(slopes)
+    for own, row, outputs, wanted in zip(x, networks, logits, slopes, strict=True):
         for network, slot in zip(row, bank.slots, strict=True):
             torch.testing.assert_close(outputs[slot].T, network(own))
+            network(own).backward(wanted[slot].T)
+    for matrix, mask in zip(bank.matrices[1:], bank.masks[1:], strict=True):
+        assert not (matrix.grad * (1 - mask)).any()
+    # Unpacking the bank's gradients sets each beside the one that autograd found.
+    for parameter in bank.parameters():
+        parameter.data = parameter.grad
+    bank.unpack()
+    for parameter in (p for row in networks for network in row for p in network.parameters()):
+        torch.testing.assert_close(parameter.data, parameter.grad)
 
 
 def test_a_bank_of_sixty_widths_has_no_padding():
