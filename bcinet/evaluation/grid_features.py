@@ -16,7 +16,7 @@ from bcinet.fitting.front import build_feature, normalize_mode
 from bcinet.fitting.plan import View, span_of
 from bcinet.fitting.source import fit_montage, pieces
 from bcinet.functional import filters
-from bcinet.functional.covariance import window_covariances
+from bcinet.functional.covariance import stretches, window_covariances
 from bcinet.layers.input import Crop
 from bcinet.settings import Settings
 
@@ -51,17 +51,16 @@ class _FilterOnce:
     def __init__(self, views: Views, span: range, device: torch.device) -> None:
         taps = [_taps(row[0]) for row in views]
         margin = max(own.shape[1] for own in taps) // 2
-        self.taps = torch.cat([pad(own, [margin - own.shape[1] // 2] * 2) for own in taps]).to(
-            device
-        )
+        bank = torch.cat([pad(own, [margin - own.shape[1] // 2] * 2) for own in taps])
         start, stop = min(view.start for view in views[0]), max(view.stop for view in views[0])
-        self.crop = Crop(start - margin - span.start, stop + margin - span.start, len(span)).to(
-            device
-        )
-        self.windows = [(view.start - start, view.stop - start) for view in views[0]]
+        crop = Crop(start - margin - span.start, stop + margin - span.start, len(span))
+        self.crop, self.width = crop.to(device), bank.shape[1]
+        self.gains = filters.response(bank.to(device), stop - start + 2 * margin)
+        self.windows = stretches([(view.start - start, view.stop - start) for view in views[0]])
 
     def __call__(self, x: Tensor) -> Tensor:
-        return window_covariances(filters.apply_taps(self.crop(x), self.taps), self.windows)
+        filtered = filters.apply_response(self.crop(x), self.gains, self.width)
+        return window_covariances(filtered, *self.windows)
 
 
 class _OneSpectrum:
@@ -78,19 +77,19 @@ class _OneSpectrum:
             mask = filters.dft_mask(bands, filtering.sfreq, times, filtering.notch or 0)
             used = mask.any(0).nonzero()[:, 0]
             # A band is a stretch of the used bins, each of which has a real and an imaginary part.
-            stretches = [
+            limits = [
                 (2 * int(own[0]), 2 * int(own[-1]) + 2)
                 for own in (row[used].nonzero() for row in mask)
             ]
-            gains = torch.tensor([2 * (b - a) / times**2 for a, b in stretches], device=device)
+            gains = torch.tensor([2 * (b - a) / times**2 for a, b in limits], device=device)
             crop = slice(view.start - span.start, view.stop - span.start)
-            self.windows.append((crop, used.to(device), stretches, gains[:, None, None]))
+            self.windows.append((crop, used.to(device), stretches(limits), gains[:, None, None]))
 
     def __call__(self, x: Tensor) -> Tensor:
         found = []
-        for crop, used, stretches, gains in self.windows:
+        for crop, used, bands, gains in self.windows:
             parts = torch.view_as_real(torch.fft.rfft(x[..., crop])[..., used]).flatten(-2)
-            found.append(window_covariances(parts, stretches).transpose(0, 1) * gains)
+            found.append(window_covariances(parts, *bands).transpose(0, 1) * gains)
         return torch.stack(found)
 
 

@@ -30,18 +30,21 @@ def split_segments(x: Tensor, segments: int) -> Tensor:
     return parts.transpose(-2, -3).flatten(-4, -3)
 
 
-def window_covariances(x: Tensor, windows: list[tuple[int, int]]) -> Tensor:
+def stretches(windows: list[tuple[int, int]]) -> tuple[list[int], Tensor]:
+    """All the edges in order, and the weights (windows, stretches) of what lies between them."""
+    edges = sorted({edge for window in windows for edge in window})
+    shares = [[(lo <= a and b <= hi) / (hi - lo) for a, b in pairwise(edges)] for lo, hi in windows]
+    return edges, torch.tensor(shares, dtype=torch.float64)
+
+
+def window_covariances(x: Tensor, edges: list[int], shares: Tensor) -> Tensor:
     """Covariances of (..., channels, times) in many windows: (windows, ..., channels, channels).
 
-    Each stretch between two window edges is multiplied once, however many windows share it.
+    Each of the windows' `stretches` is multiplied once, however many windows share it.
     """
-    edges = sorted({edge for window in windows for edge in window})
-    stretches = list(pairwise(edges))
-    products = torch.stack([x[..., a:b] @ x[..., a:b].mT for a, b in stretches])
-    shares = x.new_tensor(
-        [[(lo <= a and b <= hi) / (hi - lo) for a, b in stretches] for lo, hi in windows]
-    )
-    return torch.tensordot(shares, products, dims=1)
+    parts = x.reshape(-1, *x.shape[-2:]).tensor_split(edges, dim=-1)[1:-1]
+    products = torch.stack([torch.bmm(part, part.mT) for part in parts])
+    return (shares.to(x) @ products.flatten(1)).view(len(shares), *x.shape[:-1], -1)
 
 
 def riemannian_mean(covariances: Tensor, steps: int) -> Tensor:

@@ -40,13 +40,14 @@ def solve_csp(means: Tensor, pairs: int, shrinkage: float) -> tuple[Tensor, Tens
     diagonal = floor.unsqueeze(-1) * gains.square().unsqueeze(-2) + 2 * ~live.unsqueeze(-2)
     whitened = (1 - shrinkage) * whitener.mT @ targets @ whitener
     whitened.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-    rotations = eigh_in_parallel(whitened)[1]
+    # Whitened, the problem is well conditioned, and no longer needs float64.
+    rotations = eigh_in_parallel(whitened.to(means.dtype), wide=False)[1]
 
     steps = torch.arange(pairs, device=means.device)
     chosen = torch.cat([(rank - 1 - steps).clamp_min(0), torch.minimum(steps, rank - 1)], dim=-1)
     chosen = chosen[..., None, None, :].expand(*rotations.shape[:-1], -1)
     directions = rotations.gather(-1, chosen).mT.flatten(-3, -2)
-    return directions.to(means.dtype), whitener.squeeze(-3).mT.to(means.dtype)
+    return directions, whitener.squeeze(-3).mT.to(means.dtype)
 
 
 def log_variance(covariances: Tensor, filters: Tensor) -> Tensor:
@@ -59,4 +60,4 @@ def log_variance(covariances: Tensor, filters: Tensor) -> Tensor:
         filters = filters.transpose(-4, -3).contiguous().transpose(-4, -3)
     outer = (filters.unsqueeze(-1) * filters.unsqueeze(-2)).flatten(-2)
     variances = torch.einsum("...tbm,...bfm->...tbf", covariances.flatten(-2), outer)
-    return variances.clamp_min(1e-12).log()
+    return variances.clamp_min_(1e-12).log_()

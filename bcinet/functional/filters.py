@@ -47,15 +47,24 @@ def null_taps(taps: Tensor, frequency: float) -> Tensor:
     return taps - (taps * wave).sum(-1, keepdim=True) * bump / (bump * wave).sum()
 
 
-def apply_taps(x: Tensor, taps: Tensor) -> Tensor:
-    """Filter (..., channels, times) with (bands, width).
+def response(taps: Tensor, times: int) -> Tensor:
+    """The gains (bands, 1, bins) of taps (bands, width), for signals of `times` samples."""
+    # The taps are fewer than the signals, so they take the inverse transform's 1 / size.
+    return torch.fft.rfft(taps.unsqueeze(-2), fast_length(times), norm="forward")
+
+
+def apply_response(x: Tensor, gains: Tensor, width: int) -> Tensor:
+    """Filter (..., channels, times) with the `response` of taps of some `width`.
 
     Returns (..., bands, channels, times - width + 1): only samples that saw the whole filter.
     """
-    times, width = x.shape[-1], taps.shape[-1]
-    size = fast_length(times)
-    spectrum = torch.fft.rfft(x.unsqueeze(-3), size) * torch.fft.rfft(taps.unsqueeze(-2), size)
-    return torch.fft.irfft(spectrum, size)[..., width - 1 : times]
+    size = fast_length(x.shape[-1])
+    spectrum = torch.fft.rfft(x.unsqueeze(-3), size) * gains
+    return torch.fft.irfft(spectrum, size, norm="forward")[..., width - 1 : x.shape[-1]]
+
+
+def apply_taps(x: Tensor, taps: Tensor) -> Tensor:
+    return apply_response(x, response(taps, x.shape[-1]), taps.shape[-1])
 
 
 def dft_mask(bands: Tensor, sfreq: float, times: int, notch: float) -> Tensor:

@@ -1,6 +1,7 @@
 """Symmetric matrix functions whose gradients stay finite at repeated eigenvalues."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,23 +14,27 @@ def widen(x: Tensor) -> Tensor:
     return x if x.device.type == "mps" else x.double()
 
 
-def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Ascending eigenvalues (..., n) and eigenvectors (..., n, n), without gradients."""
+def eigh(matrices: Tensor, wide: bool = True) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues (..., n) and eigenvectors (..., n, n), without gradients.
+
+    With `wide` they are float64, where the device has it.
+    """
     if matrices.device.type == "mps":
         # Apple's GPU has neither float64 nor this solver.
         values, vectors = torch.linalg.eigh(matrices.detach().cpu().double())
         return values.float().to(matrices.device), vectors.float().to(matrices.device)
-    values, vectors = torch.linalg.eigh(matrices.detach().double())
+    values, vectors = torch.linalg.eigh((matrices.double() if wide else matrices).detach())
     return values, vectors
 
 
-def eigh_in_parallel(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def eigh_in_parallel(matrices: Tensor, wide: bool = True) -> tuple[Tensor, Tensor]:
     """`eigh`, with a large batch shared among torch's threads: its CPU solver would use one."""
     threads, flat = torch.get_num_threads(), matrices.reshape(-1, *matrices.shape[-2:])
     if matrices.device.type != "cpu" or threads == 1 or len(flat) < 32 * threads:
-        return eigh(matrices)
+        return eigh(matrices, wide)
     with one_thread(), ThreadPoolExecutor(threads) as pool:
-        values, vectors = map(torch.cat, zip(*pool.map(eigh, flat.chunk(threads)), strict=True))
+        solved = pool.map(partial(eigh, wide=wide), flat.chunk(threads))
+        values, vectors = map(torch.cat, zip(*solved, strict=True))
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pyriemann.tangentspace import TangentSpace
 
 from bcinet import layers
-from bcinet.functional.covariance import covariance, window_covariances
+from bcinet.functional.covariance import covariance, stretches, window_covariances
 from bcinet.functional.linalg import eigh_in_parallel, logm, powm
 from tests.support import signals
 
@@ -92,7 +92,9 @@ def test_shared_stretches_give_each_windows_covariance(windows):
     x = torch.randn(2, 3, 100, generator=torch.Generator().manual_seed(0))
     edges = [(start, start + length) for start, length in windows]
     expected = torch.stack([covariance(x[..., a:b]) for a, b in edges])
-    torch.testing.assert_close(window_covariances(x, edges), expected, atol=1e-5, rtol=1e-5)
+    torch.testing.assert_close(
+        window_covariances(x, *stretches(edges)), expected, atol=1e-5, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("values", [[1, 1, 1], [1, 1, 3], [0.5, 2, 7]])

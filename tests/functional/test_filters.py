@@ -7,6 +7,7 @@ from scipy import signal
 
 from bcinet import InputError, layers
 from bcinet.functional.filters import reflected_indices
+from bcinet.layers.input import Crop
 
 X = np.random.default_rng(0).normal(size=(2, 3, 4000))
 FINITE = {
@@ -77,6 +78,16 @@ def test_offsets_and_notched_mains_do_not_pass(kind):
 
 def test_reflection_equals_numpy():
     assert reflected_indices(-9, 14, 5).tolist() == np.pad(np.arange(5), 9, "reflect").tolist()
+
+
+@given(st.integers(-30, 9), st.integers(10, 40))
+def test_a_crop_mirrors_as_numpy_does(start, stop):
+    expected = np.pad(X[..., :12], [(0, 0), (0, 0), (30, 30)], "reflect")[
+        ..., 30 + start : 30 + stop
+    ]
+    crop = Crop(start, stop, 12)
+    np.testing.assert_array_equal(crop(torch.from_numpy(X[..., :12])), expected)
+    np.testing.assert_array_equal(crop(torch.from_numpy(X[0, :, :12])), expected[0])
 
 
 def test_band_past_nyquist_is_refused():
