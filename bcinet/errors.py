@@ -20,7 +20,10 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or nothing."""
-    close = get_close_matches(word, list(known), n=1)
+    known = list(known)
+    # Another case, or a key without its section, is nearer than any other spelling.
+    close = [name for name in known if word.lower() in (name.lower(), name.rpartition(".")[2])]
+    close = close or get_close_matches(word, known, n=1)
     return f" Did you mean {close[0]}?" if close else ""
 
 

@@ -1,6 +1,7 @@
 """The scikit-learn face of bcinet."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from bcinet.errors import InputError
 from bcinet.evaluation.protocols import fit_on
 from bcinet.fitting import compatibility
 from bcinet.settings import compose
+from bcinet.settings import replace as with_keys
 from bcinet.storage import staged_folder
 
 _NOT_KEYS = ("sfreq", "tmin", "ch_names", "options")
@@ -92,7 +94,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         compatibility.check(settings)
         X = _joined(X)
         trials = self._trials(X, self.sfreq, self.tmin)
-        self._timing = trials.sfreq, trials.tmin
+        self._timing, self._length = (trials.sfreq, trials.tmin), trials.x.shape[-1]
         labels = np.asarray(X.events[:, 2] if y is None and hasattr(X, "events") else y)
         if labels.shape != (len(trials),):
             raise InputError(f"y must hold one label for each of the {len(trials)} trials.")
@@ -119,7 +121,14 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         """With `adapt=True`, trials are read in order, and each call starts afresh."""
         check_is_fitted(self)
         like, span = self._examples, self._fitted.plan.span
-        trials = self._trials(_joined(X), *self._timing)
+        X = _joined(X)
+        trials = self._trials(X, *self._timing)
+        if not hasattr(X, "events") and trials.x.shape[-1] > 1.1 * self._length:
+            warnings.warn(
+                f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
+                f"read at {trials.sfreq:g} Hz from {trials.tmin:g} s: resample it if it differs.",
+                stacklevel=2,
+            )
         if trials.channels == tuple(channels.numbered(len(self._input_channels))):
             trials = replace(trials, channels=self._input_channels)
         trials = align.pick_channels(
@@ -132,11 +141,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         if first < 0 or first + len(span) > trials.x.shape[-1]:
             raise InputError(
                 f"The decoder reads {len(span) / like.sfreq:g} s from {self.metadata_['tmin']:g} "
-                "s, and X "
-                f"runs from {trials.tmin:g} to {trials.tmax:g} s. Cut it as the training trials "
-                "were."
+                f"s, and X runs from {trials.tmin:g} to {trials.tmax:g} s. Cut it as the training "
+                "trials were."
             )
         x = trials.x[..., first : first + len(span)] * np.float32(factor)
+        units.warn_of_unit(units.level(x, like.sfreq), self.metadata_["level"], like.unit)
         spanned = replace(self._fitted, plan=replace(self._fitted.plan, span=range(len(span))))
         return spanned.probabilities(replace(trials, x=x)).astype(float)
 
@@ -145,11 +154,14 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[chosen]
 
     def save(self, path: str | Path) -> None:
-        """Write the decoder as a run's `decoder.pt` is written."""
+        """Write the decoder: as `pt2` or ONNX if the name ends so, or else as TorchScript."""
         check_is_fitted(self)
-        (content,) = export.export(self._fitted, self._examples, self.metadata_, []).values()
+        kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
+        compatibility.check(with_keys(self._settings, {"export": kind}))
+        export.check_exporters([kind])
+        files = export.export(self._fitted, self._examples, self.metadata_, [kind])
         with staged_folder(Path(path).parent) as stage:
-            (stage / Path(path).name).write_bytes(content)
+            (stage / Path(path).name).write_bytes(files[export.FILES[kind]])
 
     def _trials(self, X: Any, sfreq: float | None, tmin: float | None) -> Trials:
         """`sfreq` and `tmin` are for arrays."""

@@ -2,6 +2,7 @@ import pickle
 
 import mne
 import numpy as np
+import onnxruntime
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -102,7 +103,25 @@ def test_misuse_is_named():
 def test_a_prediction_does_not_depend_on_its_batch():
     model, x = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y), TEST.x.copy()
     x[0] *= 500
-    np.testing.assert_allclose(model.predict_proba(x[:1]), model.predict_proba(x)[:1], atol=1e-5)
+    with pytest.warns(UserWarning, match="times the training signal"):
+        alone = model.predict_proba(x[:1])
+    np.testing.assert_allclose(alone, model.predict_proba(x)[:1], atol=1e-5)
+
+
+def test_an_array_that_seems_to_have_another_rate_is_named():
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
+    with pytest.warns(UserWarning, match="1280 samples a trial, and fit saw 640"):
+        model.predict(TEST.x.repeat(2, axis=-1))
+
+
+def test_the_files_name_chooses_the_export(tmp_path):
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
+    model.save("a.onnx")
+    x = TEST.x[..., 64 : 64 + model.metadata_["n_times"]]
+    (found,) = onnxruntime.InferenceSession("a.onnx").run(None, {"x": x})
+    np.testing.assert_allclose(found, model.predict_proba(TEST.x), atol=1e-4)
+    with pytest.raises(InputError, match="Tangent"):
+        model.set_params(features="tangent").fit(TRAIN.x, TRAIN.y).save("b.onnx")
 
 
 def test_an_array_is_timed_like_the_epochs_that_were_fitted():

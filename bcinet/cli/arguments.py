@@ -14,6 +14,8 @@ from bcinet.settings.compose import groups
 _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 # Keys whose values are text, even where they look like numbers, sweeps or functions.
 _TEXT_KEYS = re.compile(r"subject|data_dir|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir")
+_OFF = ("none", "false", "null", "off", "no")
+_WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
 _LABELS = {"preset": "experiment"} | {
     f"{group}.name": group for group in ("head", "optimizer", "preprocess", "search")
 }
@@ -45,6 +47,19 @@ def _refuse_labels(arguments: Sequence[str]) -> None:
             raise InputError(f"{label} only records a choice. Make the choice with {group}=.")
 
 
+def _group_choice(group: str, value: str, sweeping: bool) -> str:
+    """Hydra takes only text as a group's choice. `search=false` means `search=none`."""
+    if value.startswith(("[", "{")):
+        raise InputError(f"{group} takes one choice. To try several, add -m: {group}=a,b.")
+    if sweeping and re.match(r"\w+\(", value):
+        return f"{group}={value}"
+    choices = [choice.strip("'\" ") for choice in value.split(",")]
+    if "none" in groups()[group]:
+        choices = ["none" if choice.lower() in _OFF else choice for choice in choices]
+    choices = [c if re.fullmatch(_WORD, c, re.I) else quoted(c) for c in choices]
+    return f"{group}={','.join(choices)}"
+
+
 def prepare(arguments: Sequence[str]) -> list[str]:
     _refuse_labels(arguments)
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
@@ -56,7 +71,9 @@ def prepare(arguments: Sequence[str]) -> list[str]:
         if loose and argument == loose[0]:
             argument = "dataset.events={" + ",".join(a.partition("=")[2] for a in loose) + "}"
         match = _OVERRIDE.fullmatch(argument)
-        if match and not _survives(match[1], match[2], sweeping):
+        if match and match[1] in groups():
+            argument = _group_choice(match[1], match[2], sweeping)
+        elif match and not _survives(match[1], match[2], sweeping):
             choices = (
                 match[2].split(",")
                 if sweeping and not match[2].startswith(("[", "{"))

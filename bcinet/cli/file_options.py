@@ -3,7 +3,8 @@
 import argparse
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from bcinet.data.opening import open_recording
@@ -42,22 +43,32 @@ def given_keys(parsed: argparse.Namespace) -> dict[str, object]:
     return {f"dataset.{name}": value for name, value in (given | lists).items()}
 
 
-@contextmanager
-def keys_as_options() -> Iterator[None]:
+def in_options(text: str) -> str:
     """The readers' messages name bcinet-train's keys. These commands have options for them."""
 
     def option(match: re.Match[str]) -> str:
         name = match[1].removeprefix("train_").replace("_", "-")
         return f"--{name}{' ' if match[2] else ''}"
 
+    # A message about dataset.channels may mean training anew.
+    names = "|".join([*(name for name in _OPTIONS if name != "channels"), "train_cues"])
+    return re.sub(rf"dataset\.({names})\b(=?)", option, text)
+
+
+@contextmanager
+def keys_as_options() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        # A message about dataset.channels may mean training anew.
-        names = "|".join([*(name for name in _OPTIONS if name != "channels"), "train_cues"])
-        raise InputError(re.sub(rf"dataset\.({names})\b(=?)", option, str(error))) from error
+        raise InputError(in_options(str(error))) from error
 
 
-def open_file(path: Path, parsed: argparse.Namespace) -> tuple[Recording, DatasetSettings]:
+def open_file(
+    path: Path, parsed: argparse.Namespace, label: str | None = None
+) -> tuple[Recording, DatasetSettings]:
+    """`label` is the source of cues to take if the file has it, and the options name none."""
     options = compose(given_keys(parsed)).dataset
+    if label and not options.label:
+        with suppress(InputError):
+            return open_recording(path, replace(options, label=label), parsed.cues), options
     return open_recording(path, options, parsed.cues), options

@@ -91,7 +91,7 @@ def main() -> None:
         classes, advice = advise(recording, options)
         _show_events(recording, recording.cues(options.events), classes)
         terminal.say()
-        for warning in [*recording.remarks, *signal_warnings(recording)]:
+        for warning in [*recording.doubts(options.events), *signal_warnings(recording)]:
             terminal.say(f"Note: {warning}.", "yellow")
         for obstacle in advice.obstacles:
             terminal.say(f"Missing: {obstacle}", "red")
@@ -105,11 +105,7 @@ def main() -> None:
         keys |= {"dataset.train_cues": parsed.cues} if parsed.cues else {}
         if options.events:
             keys["dataset.events"] = options.events
-        program = ["python", "train.py"] if Path("train.py").is_file() else ["bcinet-train"]
         terminal.say("\nWith that settled, train with:" if advice.obstacles else "\nTrain with:")
         terminal.say(
-            "  "
-            + terminal.shell_command(
-                [*program, *(_argument(key, value) for key, value in keys.items())]
-            )
+            "  " + terminal.train_command([_argument(key, value) for key, value in keys.items()])
         )

@@ -168,9 +168,9 @@ def _show(results: dict[str, Any], folder: Path) -> None:
     sizes = zip(results["classes"], map(sum, results["confusion"]), strict=True)
     terminal.say(f"Classes: {listing(f'{name} ({size})' for name, size in sizes)}")
     terminal.show_scores(results)
-    if search := results["search"]:
+    if (search := results["search"]) and search["winner"]:
         winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
-        terminal.say(f"\nThe search chose {winner or 'nothing'} among {search['cells']} cells.")
+        terminal.say(f"\nThe search chose {winner} among {search['cells']} cells.")
         terminal.say(
             f"That cell's own score, {search['optimistic_accuracy']:.1%}, is optimistic: report "
             "the one above."

@@ -8,10 +8,10 @@ from bcinet.settings import Settings
 def fallback_notice(settings: Settings) -> str | None:
     if settings.dataset.name != "auto" or choose_name(settings) != "simulated":
         return None
-    words = ["python", "train.py", "dataset=bci4_2a"]
+    words = ["dataset=bci4_2a"]
     words += [f"subject={settings.subject}"] * bool(settings.subject)
     words += [f"data_dir={settings.data_dir}"] * bool(settings.data_dir)
     return (
         f"SIMULATED data, since no dataset is named and {data_folder(settings)} has no bci4_2a. "
-        f"To fetch the real set: {terminal.shell_command(words)}"
+        f"To fetch the real set: {terminal.train_command(words)}"
     )

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bcinet.cli import terminal
-from bcinet.cli.file_options import add_file_options, keys_as_options, open_file
+from bcinet.cli.file_options import add_file_options, in_options, keys_as_options, open_file
+from bcinet.data.opening import UNTIMED
 from bcinet.data.recording import Recording
 from bcinet.data.trials import UNLABELLED
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.report.stored import RESULTS, RUN_FILES
+from bcinet.settings.schema import DatasetSettings
 from bcinet.storage import file_hash, staged_folder, write_csv
 
 if TYPE_CHECKING:
@@ -58,6 +60,19 @@ def _destination(parsed: argparse.Namespace) -> Path:
         number += 1
         path = Path(f"{parsed.file.stem}_predictions_{number}.csv")
     return path
+
+
+def _open_as_in_training(
+    parsed: argparse.Namespace, metadata: dict[str, Any]
+) -> tuple[Recording, DatasetSettings]:
+    """What training was told about its files holds for this one, unless it says otherwise."""
+    recording, options = open_file(parsed.file, parsed, metadata.get("label"))
+    if UNTIMED in recording.remarks and (tmin := metadata.get("file_tmin")) is not None:
+        recording.tmin = tmin
+        recording.remarks[recording.remarks.index(UNTIMED)] = (
+            f"its trials are taken to start {tmin:g} s from the cue, as in training (dataset.tmin)"
+        )
+    return recording, options
 
 
 def _at_cues(decoder: "SavedDecoder", recording: Recording, events: dict[Any, Any] | None) -> Sheet:
@@ -115,11 +130,11 @@ def main() -> None:
             note("This decoder was trained on SIMULATED data.")
         if decoder.metadata["adaptive"]:
             note("This decoder adapts to the recording as it goes, without its labels.")
-        recording, options = open_file(parsed.file, parsed)
+        recording, options = _open_as_in_training(parsed, decoder.metadata)
         if file_hash(recording.path) in decoder.metadata["trained_on"]:
             note(f"The decoder was trained on {parsed.file.name}, so a score on it means nothing.")
-        for remark in recording.remarks:
-            note(f"{parsed.file.name}: {remark}.")
+        for remark in recording.doubts(options.events or decoder.metadata["events"] or None):
+            note(f"{parsed.file.name}: {in_options(remark)}.")
         conform(recording, decoder)
         columns, rows = (
             _at_cues(decoder, recording, options.events)

@@ -17,6 +17,7 @@ _NOT_EEG = {
     "motion sensor": r"\b(acc|gyr|mag|quat|imu)|\b[xyz] dir\b|^a?[xyz]$",
     "stimulus": r"\b(sti|status|trig|trg|mark|event|label|class|cue|annot|target|condition)",
     "counter": r"count|index|\b(sample|package|packet|time|frame|trial|epoch|unnamed|row)",
+    "headset metric": r"\b((raw)?cq|eq|hsi|interpolated)\b|quality|^(pow|pm|mc|fe|mot) ",
     "auxiliary": r"\b(aux|analog|digital|other|battery|validation|impedance|not used|photo)",
 }
 

@@ -16,10 +16,11 @@ def _words(name: str) -> list[str]:
 
 
 def _matches(wanted: str, classes: Sequence[str]) -> list[str]:
-    """By name, or by the first words of one: `left` and `left_fist` both find `left_hand`."""
+    """By name, first words or MNE tag: `left` finds `left_hand`, and also `imagery/left`."""
     words = _words(wanted)
     exact = [name for name in classes if name == wanted]
-    return exact or [name for name in classes if _words(name)[: len(words)] == words]
+    starting = [name for name in classes if _words(name)[: len(words)] == words]
+    return exact or starting or [name for name in classes if wanted in name.split("/")]
 
 
 def match_classes(wanted: Sequence[str], classes: Sequence[str]) -> list[str]:
@@ -37,7 +38,8 @@ def apply_classes(trials: Trials, wanted: Sequence[str]) -> Trials:
     numbered = all(re.fullmatch(r"-?\d+", name) for name in trials.classes)
     unknown = not any(_matches(name, trials.classes) for name in wanted)
     if numbered and unknown and len(set(wanted)) == len(trials.classes):
-        return replace(trials, classes=tuple(wanted))
+        renamed = dict(zip(trials.classes, wanted, strict=True))
+        return replace(trials, classes=tuple(wanted), renamed=renamed)
     chosen = match_classes(wanted, trials.classes)
     others = [index for index, name in enumerate(trials.classes) if name not in chosen]
     return (trials.take(~np.isin(trials.y, others)) if others else trials).relabel(chosen)

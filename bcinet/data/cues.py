@@ -18,7 +18,7 @@ _HOUSEKEEPING = re.compile(
     r"\b(bad|edge|boundary|new segment|sync\w*|start\w*|begin\w*|end|ends|ended|stop\w*|complete\w*"
     r"|fix\w*|cross|beep|ping|pause|break|ready|prepare|feedback|response|impedance|keyboard)\b"
 )
-_REST = re.compile(r"(rest\w*|t0|idle|baseline|relax\w*|none|iti|blank|0)$")
+_REST = re.compile(r"(rest\w*|t0|idle|baseline|relax\w*|none|iti|blank)$")
 
 
 class Cues(NamedTuple):
@@ -53,40 +53,6 @@ def natural_order(text: str) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
 
 
-def from_column(
-    values: np.ndarray, events: Mapping[Any, Any] | None, trial: np.ndarray | None = None
-) -> Cues:
-    """Cues from a value for each sample: one mark a cue, or a label on every row."""
-    # NaN differs even from itself.
-    changes = (values[1:] != values[:-1]) & (
-        (values[1:] == values[1:]) | (values[:-1] == values[:-1])
-    )
-    if trial is not None:
-        changes |= trial[1:] != trial[:-1]
-    starts = np.flatnonzero(np.r_[True, changes])
-    lengths = np.diff(starts, append=len(values))
-    codes = np.array([code_text(value) for value in values[starts]])
-    blank, zero = np.isin(np.char.lower(codes), ("", "nan")), codes == "0"
-    marked = ~blank & ~zero
-    steady = marked.any() and np.median(lengths[marked]) > 50
-    # Zero is the background, unless it is named, blanks are, or it is one of just two labels.
-    paired = steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4
-    if paired or lengths[blank].sum() > lengths[zero].sum() or mapped(["0"], events or {}):
-        marked |= zero
-    shortest = lengths[marked].min(initial=len(values))
-    imagery_only = marked.all() and not any(
-        _REST.match(code.lower()) for code in set(codes) - {"0"}
-    )
-    if events:
-        imagery_only = imagery_only and set(codes) == set(mapped(codes.tolist(), events))
-    if steady and trial is None and imagery_only and not (lengths % shortest).any():
-        # Trials laid end to end: two of one class in a row show as one long stretch.
-        return Cues(
-            np.repeat(codes, lengths // shortest).tolist(), np.arange(0, len(values), shortest)
-        )
-    return Cues(codes[marked].tolist(), starts[marked])
-
-
 def counted(codes: Sequence[str]) -> str:
     counts = Counter(codes)
     return listing((f"{code} ({counts[code]})" for code in sorted(counts, key=natural_order)), 20)
@@ -116,7 +82,10 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
         return {}
     if any(part.samples is not None for part in cues):
         counts = Counter({c: n for c, n in counts.items() if n > 1 and not is_housekeeping(c)})
-        active = [code for code in counts if not _REST.match(code.lower())]
+        active = [code for code in counts if not is_rest(code)]
+        # A zero after every trial is the background. Fewer are a class, counted from zero.
+        if counts["0"] >= counts.total() - counts["0"] - 1 > 0:
+            active.remove("0")
         if len(active) >= 2:
             counts = Counter({code: counts[code] for code in active})
         if len(counts) > MOST_CLASSES or trial_markers([c for c in codes if c in counts]):
@@ -131,6 +100,10 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
 
 def are_graz(classes: Mapping[str, str]) -> bool:
     return classes == mapped(list(classes), GRAZ_CLASSES)
+
+
+def is_rest(code: str) -> bool:
+    return bool(_REST.match(code.lower()))
 
 
 def is_housekeeping(code: str) -> bool:

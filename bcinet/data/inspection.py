@@ -95,6 +95,8 @@ def advise(recording: Recording, options: DatasetSettings) -> tuple[dict[str, st
             "of TABLE."
         )
         return classes, Advice(keys, obstacles)
+    if len(recording.doubts(options.events)) > len(recording.remarks):
+        keys["dataset.label"] = recording.source(options.events)
     if not options.events and not recording.is_cut and not cues.are_graz(classes):
         keys["dataset.events"] = classes
     if rare := [name for name, size in sizes.items() if size < _FEWEST_TRIALS]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bcinet.data import channels, cues, readers, units
+from bcinet.data import channels, columns, readers, units
 from bcinet.data.readers import cue_table
 from bcinet.data.recording import Recording, mark_saturation
 from bcinet.errors import InputError, listing
@@ -12,6 +12,7 @@ from bcinet.settings.schema import DatasetSettings
 
 # A channel that lacks more than this share of its samples is dead, not interrupted.
 _DEAD = 0.5
+UNTIMED = "its trials are taken to start at the cue (dataset.tmin)"
 
 
 def open_recording(path: Path, options: DatasetSettings, cue_file: Path | None = None) -> Recording:
@@ -21,6 +22,8 @@ def open_recording(path: Path, options: DatasetSettings, cue_file: Path | None =
         cue_table.attach(recording, cue_file, options)
     elif options.label:
         _keep_source(recording, options.label)
+    else:
+        recording.sources = columns.join_indicators(recording.sources)
     return recording
 
 
@@ -32,7 +35,9 @@ def complete(recording: Recording, options: DatasetSettings) -> None:
     if options.tmin is not None:
         recording.tmin = options.tmin
     elif recording.is_cut and recording.tmin is None:
-        recording.remarks.append("its trials are taken to start at the cue (dataset.tmin)")
+        recording.remarks.append(UNTIMED)
+    if recording.is_cut and recording.sfreq and recording.tmin:
+        _check_tmin(recording, recording.tmin)
     if options.unit:
         _state_unit(recording, options.unit)
     _sort_channels(recording, options)
@@ -42,6 +47,15 @@ def complete(recording: Recording, options: DatasetSettings) -> None:
         if np.isnan(channel).mean() > _DEAD:
             channel[...] = 0
             recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
+
+
+def _check_tmin(recording: Recording, tmin: float) -> None:
+    seconds = recording.signal.shape[-1] / recording.rate
+    if abs(tmin) >= 100 and abs(tmin) > seconds:
+        raise InputError(
+            f"The trials of {recording.path} last {seconds:.3g} s, and start {tmin:g} s from the "
+            f"cue. If that is milliseconds, give dataset.tmin={tmin / 1000:g}."
+        )
 
 
 def _state_unit(recording: Recording, text: str) -> None:
@@ -64,7 +78,7 @@ def _kinds(recording: Recording, names: list[str], options: DatasetSettings) -> 
         # Where every channel looks like codes, the look means nothing.
         kind = "stimulus" if name == label else kind or (None if all(by_values) else found)
         if kind == "stimulus" and not recording.is_cut and (found == kind or name == label):
-            recording.sources[name] = cues.from_column(row, options.events)
+            recording.sources[name] = columns.from_column(row, options.events)
         kinds.append(kind)
     return kinds
 
@@ -100,12 +114,11 @@ def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
 
 
 def _keep_source(recording: Recording, label: str) -> None:
-    chosen = {
-        name: found for name, found in recording.sources.items() if name.lower() == label.lower()
-    }
+    sources = recording.sources | columns.join_indicators(recording.sources)
+    chosen = {name: found for name, found in sources.items() if name.lower() == label.lower()}
     if not chosen:
         raise InputError(
             f"{recording.path} has no source of cues named {label}, which dataset.label asks for. "
-            f"It has: {listing(recording.sources)}."
+            f"It has: {listing(sources)}."
         )
     recording.sources = chosen

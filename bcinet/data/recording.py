@@ -1,5 +1,6 @@
 """One file's content, and cutting it into trials."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +13,7 @@ from bcinet.data.channels import numbered
 from bcinet.data.clock import Clock
 from bcinet.data.cues import Cues
 from bcinet.data.trials import UNLABELLED, Trials
-from bcinet.errors import InputError
+from bcinet.errors import InputError, listing
 
 # Seconds that a signal must stay at its extreme to count as saturated, and that imagery lasts.
 _SATURATED = 0.04
@@ -64,17 +65,48 @@ class Recording:
             self.signal = self.signal[..., positions, :]
             self.channels = self.channels and [names[position] for position in positions]
 
-    def cues(self, events: Mapping[object, object] | None = None) -> Cues:
+    def source(self, events: Mapping[object, object] | None = None) -> str | None:
         """The first source that holds the wanted cues, or else the first that holds any."""
+        present = [name for name, cues in self.sources.items() if cues.codes]
+        return max(present, key=lambda name: _fitness(self.sources[name], events), default=None)
 
-        def classes_in(cues: Cues) -> int:
-            found = cue_codes.mapped(cues.codes, events) if events else cue_codes.guess([cues])
-            return min(len(set(found.values())), 2)
+    def cues(self, events: Mapping[object, object] | None = None) -> Cues:
+        name = self.source(events)
+        return self.sources[name] if name else Cues([], None if self.is_cut else np.zeros(0, int))
 
-        present = [cues for cues in self.sources.values() if cues.codes]
-        return max(
-            present, key=classes_in, default=Cues([], None if self.is_cut else np.zeros(0, int))
-        )
+    def doubts(self, events: Mapping[object, object] | None = None) -> list[str]:
+        """The remarks, and one more if another source would give other trials."""
+        name, chosen = self.source(events), _trials_of(self.cues(events), events)
+        rivals = [
+            other
+            for other, cues in self.sources.items()
+            if _fitness(cues, events)[0] > 1 and _trials_of(cues, events) != chosen
+        ]
+        doubt = f"its cues are taken from {name}, and not from {listing(rivals)} (dataset.label)"
+        return self.remarks + [doubt] * bool(rivals)
+
+
+def _classes_of(cues: Cues, events: Mapping[object, object] | None) -> dict[str, str]:
+    return cue_codes.mapped(cues.codes, events) if events else cue_codes.guess([cues])
+
+
+def _fitness(cues: Cues, events: Mapping[object, object] | None) -> tuple[int, int]:
+    """Up to two: how many classes it repeats, and how many it holds."""
+    classes = _classes_of(cues, events)
+    sizes = Counter(classes[code] for code in cues.codes if code in classes)
+    return min(sum(size > 1 for size in sizes.values()), 2), min(len(sizes), 2)
+
+
+def _trials_of(cues: Cues, events: Mapping[object, object] | None) -> list[tuple[int, int]]:
+    """Each cue's place and class, whatever the classes are called."""
+    classes = _classes_of(cues, events)
+    places = range(len(cues.codes)) if cues.samples is None else cues.samples.tolist()
+    numbers: dict[str, int] = {}
+    return [
+        (place, numbers.setdefault(classes[code], len(numbers)))
+        for place, code in zip(places, cues.codes, strict=True)
+        if code in classes
+    ]
 
 
 def mark_saturation(signal: np.ndarray, sfreq: float) -> int:

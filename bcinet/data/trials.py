@@ -1,8 +1,8 @@
 """Labelled trials, with time zero at the cue."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -38,6 +38,8 @@ class Trials:
     flagged: np.ndarray
     recorded: np.ndarray
     dropped: tuple[Dropped, ...] = ()
+    # The class that `dataset.classes` made of each of the file's numbers.
+    renamed: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(

@@ -1,6 +1,7 @@
 """Units of voltage, stated or inferred."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -45,6 +46,16 @@ def note_gain(found: float, target: float, where: str) -> None:
         note(
             f"The signal in {where} is {found / target:.2g} times the training signal. A change "
             "of gain misleads a decoder: rescale it, or train with adapt=true."
+        )
+
+
+def warn_of_unit(found: float, target: float, unit: str) -> None:
+    """For Python callers, whose signal is taken as it comes."""
+    if found and target and abs(math.log10(found / target)) > _PLAUSIBLE:
+        warnings.warn(
+            f"The signal is {found / target:.2g} times the training signal, so the decisions mean "
+            f"nothing. Give it in the training data's unit ({unit}).",
+            stacklevel=4,
         )
 
 

@@ -31,6 +31,7 @@ Reloaded = Callable[[Tensor], Tensor]
 def describe(fitted: Fitted, trials: Trials, settings: Settings) -> dict[str, Any]:
     """What a program needs to know to feed the decoder."""
     span, used = fitted.plan.span, fitted.decoder.montage.kept
+    events = settings.dataset.events or trials.renamed
     return {
         "format": FORMAT,
         "bcinet": __version__,
@@ -46,7 +47,9 @@ def describe(fitted: Fitted, trials: Trials, settings: Settings) -> dict[str, An
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
         "notch": settings.dataset.notch,
         "reference": settings.dataset.reference,
-        "events": {str(code): name for code, name in (settings.dataset.events or {}).items()},
+        "events": {str(code): trials.renamed.get(str(name), name) for code, name in events.items()},
+        "label": settings.dataset.label,
+        "file_tmin": settings.dataset.tmin,
         "trained_on": [],
         "simulated": settings.dataset.name == "simulated",
     }

@@ -1,6 +1,5 @@
 """Decoding a live signal."""
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,12 +8,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bcinet.data.screening import fill_gaps, flat_channels
-from bcinet.data.units import level
+from bcinet.data.units import level, warn_of_unit
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError
 from bcinet.settings import values
-
-_WRONG_UNIT = 30
 
 
 class Decision(NamedTuple):
@@ -85,16 +82,6 @@ class StreamingDecoder:
         self._buffer = self._buffer[:, -self._length :].copy()
         return decisions
 
-    def _check_level(self, span: np.ndarray) -> None:
-        expected = self._decoder.metadata["level"]
-        ratio = level(span, self.sfreq) / expected if expected else 1
-        if not 1 / _WRONG_UNIT < ratio < _WRONG_UNIT:
-            warnings.warn(
-                f"The signal is {ratio:.2g} times the training signal, so the decisions mean "
-                f"nothing. Push it in the training data's unit ({self.unit}).",
-                stacklevel=4,
-            )
-
     def _decide(self, span: np.ndarray) -> Decision:
         """A span with missing samples or a flat channel is undecided, and leaves no trace."""
         time = self._next_decision / self.sfreq
@@ -103,7 +90,7 @@ class StreamingDecoder:
         if missing or flat_channels(span)[self._decoder.decoded].any():
             return Decision(time, probabilities, None)
         if self._smoothed is None:
-            self._check_level(span)
+            warn_of_unit(level(span, self.sfreq), self._decoder.metadata["level"], self.unit)
         if self._adapt and self._next_decision >= self._next_update:
             self._state, self._next_update = state, self._next_decision + self._length
         if self._smoothed is not None:

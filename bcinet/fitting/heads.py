@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from bcinet.errors import InputError
 from bcinet.fitting import parts
 from bcinet.fitting.front import fit_layer, has_parameters
 from bcinet.layers import MLP, RBF
@@ -39,7 +40,14 @@ def build_optimizer(settings: Settings, seed: int) -> Any:
     logger = settings.optimizer.logger
     if isinstance(logger, dict):
         arguments = dict(logger)
-        logger = parts.build(parts.locate(arguments.pop("_target_", "")), {}, arguments)
+        factory = parts.locate(arguments.pop("_target_", ""))
+        try:
+            logger = parts.build(factory, {}, arguments)
+        except ImportError as error:
+            package = factory.__name__.removesuffix("Logger").lower()
+            raise InputError(
+                f"optimizer.logger needs the package {package}. Install it, or use csv."
+            ) from error
     return parts.build_part(settings.optimizer, epochs=settings.epochs, seed=seed, logger=logger)
 
 

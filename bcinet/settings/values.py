@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from bcinet.errors import InputError, listing, suggestion
@@ -93,7 +94,14 @@ def several(parse: Parser) -> Parser:
 
 def intervals(parse: Parser) -> Parser:
     """Like `several`, but two bare numbers are the ends of one interval."""
-    return lambda key, value: several(parse)(key, [value] if _is_pair(value) else value)
+
+    def parse_all(key: str, value: Any) -> tuple[Any, ...]:
+        if isinstance(value, list | tuple) and len(value) > 2 and all(map(_is_number, value)):
+            spans = ",".join(f"{low:g}-{high:g}" for low, high in pairwise(value))
+            raise InputError(f"{key} takes intervals, not their edges. Write {key}=[{spans}].")
+        return several(parse)(key, [value] if _is_pair(value) else value)
+
+    return parse_all
 
 
 def whole(least: int = 1) -> Parser:

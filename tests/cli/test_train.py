@@ -51,6 +51,11 @@ def test_without_a_dataset_the_first_and_last_lines_say_simulated(train):
     assert saved["dataset"]["name"] == run.results["dataset"] == "simulated"
 
 
+def test_an_optional_group_turns_off_as_a_flag_does(train, small):
+    config = train(*small, "search=false", "preprocess=null", "experiment=off").results["config"]
+    assert (config["search"]["name"], config["preprocess"]["name"]) == ("none", "none")
+
+
 def test_the_stored_command_repeats_the_run(train, small):
     run = train(
         *small, "band=[8-12,12-30]", "hidden=[6,4]", "seed=3", "dataset.classes=[right,left]"
@@ -98,6 +103,16 @@ def test_the_stored_command_repeats_the_run(train, small):
         ("experiment=best band=8-70", "Nyquist"),
         ("experiment=best band=35-45", "No member"),
         ("band=${nothing}", "nothing"),
+        ("band=[8,12,30]", "band=[8-12,12-30]"),
+        ("head.C=10", "Did you mean head.c?"),
+        ("lr=0.1", "Did you mean optimizer.lr?"),
+        ("search=true", "Choose from: none, paper, quick"),
+        ("head=null", "Choose from"),
+        ("head=3", "Choose from"),
+        ("head=[mlp,rbf]", "add -m"),
+        ("head=mlp,rbf", "Add -m"),
+        ("dataset.tmin=-500", "dataset.tmin=-0.5"),
+        ("optimizer.logger={_target_:lightning.pytorch.loggers.WandbLogger}", "package wandb"),
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(command, small, keys, words):

@@ -7,36 +7,21 @@ import scipy.io
 
 from bcinet import InputError
 from bcinet.data.sets import open_data_set
-from bcinet.data.units import VOLTS
-from bcinet.settings import Interval, compose
-from tests.support import signals, writers
+from bcinet.settings import compose
+from tests.support import writers
+from tests.support.one_recording import (
+    COLUMNS,
+    EXPECTED,
+    LINES,
+    MARKS,
+    NAMES,
+    ONSETS,
+    X,
+    Y,
+    check,
+    load,
+)
 from tests.support.signals import CHANNELS, SFREQ
-
-X, ONSETS, Y = signals.continuous(count=8)
-NAMES = np.array(["left", "right"])[Y]
-EXPECTED = np.stack([X[:, onset : onset + 4 * SFREQ] for onset in ONSETS])
-MARKS = np.zeros(X.shape[1], dtype=int)
-MARKS[ONSETS] = Y + 1
-COLUMNS = {
-    "time": np.arange(X.shape[1]) / SFREQ,
-    **dict(zip(CHANNELS, X, strict=True)),
-    "marker": MARKS,
-}
-LINES = writers.table(COLUMNS)
-
-
-def load(path, **keys):
-    settings = compose({"dataset.train": str(path)} | {f"dataset.{k}": v for k, v in keys.items()})
-    data_set = open_data_set(settings)
-    return data_set.load(data_set.resolve(None), Interval(0, 4)).train
-
-
-def check(path, named=True, **keys):
-    trials = load(path, **keys).crop(0, 4)
-    np.testing.assert_allclose(trials.x * VOLTS.get(trials.unit, 1e-6) * 1e6, EXPECTED, atol=0.02)
-    assert trials.y.tolist() == Y.tolist() and trials.sfreq == SFREQ
-    assert (trials.channels == CHANNELS) == named
-    return trials
 
 
 def epochs():

@@ -62,6 +62,33 @@ def test_predict_matches_channels_and_converts_rate_and_unit(command, trained):
     assert "accuracy" in out
 
 
+def test_predict_takes_its_cues_from_the_column_that_training_did(command, train):
+    for seed, name in enumerate(("a.csv", "b.csv")):
+        x, onsets, y = signals.continuous(seed)
+        feedback, target = np.zeros((2, x.shape[1]), int)
+        feedback[onsets + 100], target[onsets] = 1 + np.arange(len(y)) % 2, 1 + y
+        columns = dict(zip(CHANNELS, x, strict=True)) | {"marker": feedback, "target": target}
+        Path(name).write_text("\n".join(writers.table(columns)))
+    files = "dataset.train=a.csv", "dataset.test=b.csv", "dataset.sfreq=128", "head=lda"
+    assert "taken from marker, and not from target" in train(*files).out
+    run = train(*files, "dataset.label=target")
+    found = predicted(command, run, "b.csv", "--sfreq", 128)[0]
+    np.testing.assert_allclose(found, run.probabilities, atol=1e-3)
+    # A file that has no such column uses the cues that it has.
+    writers.raw(X, ONSETS, (Y + 1).astype(str)).save("b_raw.fif")
+    np.testing.assert_allclose(predicted(command, run, "b_raw.fif")[0], found, atol=1e-3)
+
+
+def test_predict_times_and_names_bare_trials_as_training_did(command, train):
+    for seed, name in enumerate(("a.npz", "b.npz")):
+        signals.save(name, trials := signals.trials(seed), y=trials.y, tmin=None)
+    keys = "dataset.tmin=-0.5", "dataset.classes=[left,right]", "head=lda"
+    run = train("dataset.train=a.npz", "dataset.test=b.npz", *keys)
+    found, out = predicted(command, run, "b.npz")
+    np.testing.assert_allclose(found, run.probabilities, atol=1e-4)
+    assert f"{run.results['accuracy']:.1%}" in out and "as in training (--tmin)" in out
+
+
 def test_hidden_cues_are_decoded_without_a_score(command, trained):
     run = trained()
     writers.raw(X, ONSETS, ["783"] * len(Y)).save("c_raw.fif")

@@ -55,6 +55,8 @@ def companions(path: Path) -> list[Path]:
 
 
 def read(path: Path, options: DatasetSettings) -> Recording:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name one of the recordings in it.")
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     if path.stat().st_size == 0:

@@ -10,6 +10,8 @@ import numpy as np
 
 from bcinet.data import cues, units
 from bcinet.data.clock import rate_of
+from bcinet.data.columns import from_column
+from bcinet.data.readers.layouts import plainly_named
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
@@ -18,7 +20,8 @@ from bcinet.settings.schema import DatasetSettings
 Arrays = Mapping[str, np.ndarray]
 
 _NAMES = {
-    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim|trigger",
+    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim|trigger"
+    r"|events?\.type|trialinfo|arr_1",
     "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
     "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
     "tmin": r"tmin|xmin",
@@ -144,6 +147,14 @@ def _labels(
     return None
 
 
+def _positions(arrays: Arrays, n_times: int) -> np.ndarray | None:
+    """The cues' onsets. Times that are fewer than the samples are those too."""
+    found = _first(arrays, "positions", _is_numeric)
+    if found is not None:
+        return found
+    return _first(arrays, "times", lambda value: _is_numeric(value) and 1 < value.size < n_times)
+
+
 def _arranged(
     signal: np.ndarray,
     n_trials: int | None,
@@ -182,6 +193,7 @@ def from_arrays(
     arrays: Arrays, path: Path, options: DatasetSettings, fixed_order: bool
 ) -> Recording:
     """With `fixed_order`, three axes are (trials, channels, times) by default."""
+    arrays, remarks = plainly_named(dict(arrays))
     name = _signal_name(arrays, path, options)
     signal, rest = arrays[name], {key: value for key, value in arrays.items() if key != name}
     if signal.ndim not in (2, 3) or not _is_numeric(signal):
@@ -191,7 +203,7 @@ def from_arrays(
     fixed = fixed_order and signal.ndim == 3 and not options.axes
     found = _first(rest, "channels", lambda value: value.dtype.kind in "US")
     names = None if found is None else [cues.code_text(item) for item in found.ravel()]
-    positions = _first(rest, "positions", _is_numeric) if signal.ndim == 2 else None
+    positions = _positions(rest, max(signal.shape)) if signal.ndim == 2 else None
     lengths = set(signal.shape[:1] if fixed else signal.shape)
     if signal.ndim == 2:
         lengths = {max(signal.shape)} | ({positions.size} if positions is not None else set())
@@ -211,7 +223,10 @@ def from_arrays(
     recording = Recording(
         path, np.ascontiguousarray(signal, np.float32), _scalar(rest, "sfreq"), names
     )
-    recording.tmin, recording.remarks = _scalar(rest, "tmin"), [remark] if remark else []
+    recording.tmin, recording.remarks = (
+        _scalar(rest, "tmin"),
+        remarks + ([remark] if remark else []),
+    )
     if (
         unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)
     ) is not None:
@@ -257,7 +272,7 @@ def _cues(
     if recording.is_cut:
         return cues.Cues([cues.code_text(label) for label in labels])
     if positions is None or len(labels) != positions.size:
-        return cues.from_column(labels, options.events)
+        return from_column(labels, options.events)
     samples = np.round(positions.ravel()).astype(int) - base
     rate = options.sfreq or recording.sfreq
     if rate and len(samples) > 2 and np.ptp(samples) <= recording.signal.shape[-1] / rate:

@@ -13,8 +13,17 @@ from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
 from bcinet.settings.schema import DatasetSettings
 
-_SECONDS = r"onset.*|time.*|sec.*|start.*"
 _SAMPLES = r"sample.*|latency|pos.*|index"
+# The names of a column of onsets, from the surest to the vaguest. "0" is a first one without.
+_ONSETS = (
+    r"onsets?[ _]?[(\[]?(m?s|sec\w*|samples?)?[)\]]?",
+    r"(cue|stim\w*|imagery)[ ._]?(onset|time|start).*",
+    r".*onset.*|(time|sec|start).*|.*[ ._](time|start).*",
+    r"sample.*|latency|pos.*",
+    r"index|0",
+)
+_NOT_ONSETS = re.compile(r"(?<![a-z])(end|stop|off|resp|react|dur)")
+_GRAZ_CUES = (cues.HIDDEN_CUE, *cues.GRAZ_CLASSES)
 _LABELS = (
     "trial_type",
     "label.*",
@@ -53,7 +62,8 @@ def _columns(path: Path, options: DatasetSettings) -> dict[str, list[str]]:
 
 def _only_candidate(columns: dict[str, list[str]], path: Path) -> str:
     """Without a header, the last column."""
-    others = [name for name in columns if not re.fullmatch(f"{_SECONDS}|{_SAMPLES}|dur.*", name)]
+    timing = "|".join([*_ONSETS[:-1], "index", "dur.*"])
+    others = [name for name in columns if not re.fullmatch(timing, name)]
     if len(others) > 1 and not others[-1].isdigit():
         raise InputError(
             f"{path} does not show which column holds the labels: {listing(others)}. "
@@ -91,21 +101,31 @@ def attach(recording: Recording, path: Path, options: DatasetSettings) -> None:
         found = cues.Cues(labels)
     elif (samples := _samples(columns, recording, path)) is not None:
         found = cues.Cues(labels, samples)
-    else:
+    elif cues.mapped(recording.cues().codes, dict.fromkeys(_GRAZ_CUES, "")):
         found = cues.reveal(recording.cues(), labels, str(path))
+    else:
+        raise InputError(
+            f"{path} has no column of onsets beside its labels (it has: {listing(columns)}). "
+            'Name one "onset" for seconds, or "sample".'
+        )
     recording.sources = {path.name: found}
 
 
+def _onset_column(columns: dict[str, list[str]], path: Path) -> str | None:
+    names = [name for name in columns if not _NOT_ONSETS.search(name)]
+    tiers = ([name for name in names if re.fullmatch(pattern, name)] for pattern in _ONSETS)
+    found = next(filter(None, tiers), [])
+    if len({tuple(columns[name]) for name in found}) > 1:
+        raise InputError(
+            f"{path} does not show which column holds the cues' onsets: {listing(found)}. "
+            'Name that one "onset".'
+        )
+    return found[0] if found else None
+
+
 def _samples(columns: dict[str, list[str]], recording: Recording, path: Path) -> np.ndarray | None:
-    named = [
-        name
-        for pattern in (_SECONDS, _SAMPLES, "0")
-        for name in columns
-        if re.fullmatch(pattern, name)
-    ]
-    if not named:
+    if (name := _onset_column(columns, path)) is None:
         return None
-    name = named[0]
     if wrong := [
         cell for cell in columns[name] if not (is_number(cell) and re.search(r"\d", cell))
     ]:
@@ -116,9 +136,11 @@ def _samples(columns: dict[str, list[str]], recording: Recording, path: Path) ->
     duration = recording.signal.shape[-1] / recording.rate
     if re.search(r"[(_\[ ]ms\b", name):
         return _from_seconds(values / 1000, recording, path)
+    # Counted in samples, such onsets would all lie in the first moments of the recording.
+    crowded = len(values) > 2 and values.max() <= duration
     if (
-        re.fullmatch(_SAMPLES, name)
-        or "sample" in name
+        "sample" in name
+        or (re.fullmatch(_SAMPLES, name) and (name == "index" or not crowded))
         or (name == "0" and np.median(values) > duration and (values % 1 == 0).all())
     ):
         return np.round(values).astype(int)

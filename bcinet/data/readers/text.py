@@ -8,6 +8,7 @@ import numpy as np
 from bcinet.data import cues, units
 from bcinet.data.channels import numbered
 from bcinet.data.clock import Clock, lost_share, rate_of
+from bcinet.data.columns import from_column, split_codes
 from bcinet.data.readers.delimited import Table
 from bcinet.data.readers.limits import check_size
 from bcinet.data.recording import Recording
@@ -15,26 +16,51 @@ from bcinet.errors import InputError
 from bcinet.settings.schema import DatasetSettings
 
 _RATE = re.compile(
-    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\D{0,12}(\d+(?:\.\d+)?)", re.I
+    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\D{0,12}"
+    r"(?:(?P<grouped>[1-9][,.' ]\d{3}) *hz|(?P<kilo>\d+(?:[.,]\d+)?) *khz"
+    r"|(?P<plain>\d+(?:\.\d+)?))",
+    re.I,
 )
+_OPENBCI_COUNT = re.compile(r"%Number of channels = (\d+)")
 _UNIT = re.compile(r"(.+?)[\s_]*[(\[_ ]\s*([mnuµμ]?V|\w+volts?)\s*[)\]]?", re.I)
 _LABEL = re.compile(
     r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I
 )
 _TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
 _TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
+_OPENVIBE_EVENTS = "Event Id"
 # BrainFlow writes no header. By a board's number of columns: its EEG columns.
 _BRAINFLOW_EEG = {15: range(1, 5), 19: range(8), 24: range(1, 9), 32: range(1, 17)}
 
 
 def _brainflow_names(table: Table) -> list[str] | None:
     stamp = table.sample[0][-2].replace(",", ".") if table.width > 2 else ""
-    if table.width not in _BRAINFLOW_EEG or not re.fullmatch(r"\d{10}(\.\d*)?", stamp):
+    # pandas may have put its index first.
+    width = table.width - (table.width - 1 in _BRAINFLOW_EEG)
+    if width not in _BRAINFLOW_EEG or not re.fullmatch(r"\d{10}(\.\d*)?", stamp):
         return None
-    eeg = _BRAINFLOW_EEG[table.width]
-    names = [f"other {column}" for column in range(table.width - 2)]
+    eeg = _BRAINFLOW_EEG[width]
+    names = [f"other {column}" for column in range(width - 2)]
     names[eeg.start : eeg.stop] = numbered(len(eeg))
-    return [*names, "timestamp", "marker"]
+    return ["index"] * (table.width - width) + [*names, "timestamp", "marker"]
+
+
+def _openbci_names(table: Table) -> list[str] | None:
+    """Before version 5, OpenBCI's GUI stated how many channels follow the index, and no names."""
+    stated = next(filter(None, map(_OPENBCI_COUNT.match, table.above)), None)
+    if not stated or (count := int(stated[1])) > table.width - 2:
+        return None
+    others = [f"other {column}" for column in range(table.width - count - 2)]
+    return ["index", *numbered(count), *others, "timestamp"]
+
+
+def _stated_rate(table: Table) -> float | None:
+    found = next(filter(None, map(_RATE.search, table.above)), None)
+    if not found:
+        return None
+    if found["kilo"]:
+        return round(1000 * float(found["kilo"].replace(",", ".")), 6)
+    return float(found["plain"] or re.sub(r"\D", "", found["grouped"]))
 
 
 def _header(table: Table) -> tuple[list[str] | None, str]:
@@ -45,7 +71,7 @@ def _header(table: Table) -> tuple[list[str] | None, str]:
     ):
         stated = [cell.strip("()[]") for cell in headings.pop()]
     if not headings:
-        names = _brainflow_names(table)
+        names = _openbci_names(table) or _brainflow_names(table)
         return names, "uV" if names else units.UNKNOWN
     matches = [_UNIT.fullmatch(cell) for cell in headings[-1]]
     names = [match[1] if match else cell for match, cell in zip(matches, headings[-1], strict=True)]
@@ -88,19 +114,21 @@ def read(path: Path, options: DatasetSettings) -> Recording:
     clocks = timed or ([] if header or (np.diff(columns[signals[0]]) < 0).any() else signals[:1])
     clocks = [i for i in clocks if rate_of(columns[i])]
     timing = rate_of(columns[clocks[0]]) if clocks else None
-    stated = next(filter(None, map(_RATE.search, table.above)), None)
-    recording.sfreq = float(stated[1]) if stated else timing and timing[0]
+    stated = _stated_rate(table)
+    recording.sfreq = stated or (timing[0] if timing else None)
     if timing and not stated:
         recording.remarks.append(f"its rate of {timing[0]:g} Hz comes from its column of times")
 
     labelled = sorted(
-        (i for i in textual if not _TIME.search(names[i])),
+        (i for i in sorted(textual) if not re.search(f"{_TIME.pattern}|date|dura", names[i], re.I)),
         key=lambda i: not _LABEL.search(names[i]),
     )
     numbers = None if trial is None else columns[trial]
     recording.sources = {
-        names[i]: cues.from_column(columns[i], options.events, numbers) for i in labelled
+        names[i]: from_column(columns[i], options.events, numbers) for i in labelled
     }
+    if _OPENVIBE_EVENTS in recording.sources:
+        recording.sources[_OPENVIBE_EVENTS] = split_codes(recording.sources[_OPENVIBE_EVENTS], ":")
     if numbers is not None and timing:
         _fold_trials(
             recording, columns[clocks[0]] / timing[1], {names[i]: columns[i] for i in labelled}

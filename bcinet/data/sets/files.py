@@ -1,5 +1,6 @@
 """The user's own recordings."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -70,6 +71,12 @@ class Files(DataSet):
                 f"dataset.{part}_cues names {len(tables)} files for {len(signals)} recordings. "
                 "Give one for each, in the same order."
             )
+        tasks = sorted({m[1] for path in signals if (m := re.search("_task-([^_]+)", path.name))})
+        if len(tasks) > 1:
+            note(
+                f"dataset.{part} pools the tasks {listing(tasks)}. For one of them, give a glob: "
+                f"'FOLDER/sub-{paths.SUBJECT}/**/*_task-{tasks[0]}_*eeg{signals[0].suffix}'."
+            )
         return [
             open_recording(path, self.options, tables[index] if tables else None)
             for index, path in enumerate(signals)
@@ -108,7 +115,7 @@ def cut_recordings(
         if not set(found.codes) & set(classes):
             _refuse_or_skip(recording, found, label_key, skip=len(recordings) > 1)
             continue
-        for remark in recording.remarks:
+        for remark in recording.doubts(events):
             note(f"{recording.path.name}: {remark}.")
         if recording.others:
             note(f"Not used, as they are not good EEG channels: {listing(recording.others)}.")

@@ -1,0 +1,44 @@
+"""Other toolboxes' arrays, renamed to what they hold."""
+
+import re
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+def plainly_named(arrays: Arrays) -> tuple[Arrays, list[str]]:
+    """The arrays, and what was assumed about them."""
+    arrays, remarks = dict(arrays), []
+    for name in list(arrays):
+        prefix = name.removesuffix("fsample")
+        if prefix != name and {f"{prefix}trial", f"{prefix}label"} <= set(arrays):
+            remarks += _fieldtrip(arrays, prefix)
+    for name, value in list(arrays.items()):
+        if re.fullmatch(r"(.*\.)?(events?|y)", name) and _are_mne_events(value):
+            arrays[name] = value[:, 2]
+            arrays[f"{name}.samples"] = value[:, 0]
+            if name != "y" and "y" not in arrays:
+                arrays[f"{name}.labels"] = value[:, 2]
+    return arrays, remarks
+
+
+def _fieldtrip(arrays: Arrays, prefix: str) -> list[str]:
+    """Its `label` names the channels, and each trial has a `time` of its own."""
+    arrays[f"{prefix}ch_names"] = arrays.pop(f"{prefix}label")
+    times, facts = arrays.get(f"{prefix}time"), arrays.get(f"{prefix}trialinfo")
+    if times is not None and times.ndim == 2 and np.ptp(times[:, 0]) < 1e-6:
+        arrays[f"{prefix}tmin"] = times[0, 0]
+    if facts is None:
+        return []
+    arrays[f"{prefix}trialinfo"] = facts if facts.ndim < 2 else facts[:, 0]
+    return ["its labels are taken from the first column of trialinfo"] * (facts.ndim == 2)
+
+
+def _are_mne_events(value: np.ndarray) -> bool:
+    """A row for each event: its sample, the code before it, and its code."""
+    if value.dtype.kind not in "fiu" or value.ndim != 2 or value.shape[1] != 3 or len(value) < 4:
+        return False
+    return bool(
+        (value % 1 == 0).all() and (value[1:, 0] >= value[:-1, 0]).all() and value[-1, 0] > 1
+    )

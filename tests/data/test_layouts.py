@@ -1,0 +1,202 @@
+"""The layouts of other toolboxes and amplifiers, and tables that could be read in two ways."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+import scipy.io
+
+from bcinet import InputError
+from bcinet.data.classes import apply_classes
+from tests.support import signals, writers
+from tests.support.one_recording import (
+    COLUMNS,
+    EXPECTED,
+    MARKS,
+    NAMES,
+    ONSETS,
+    X,
+    Y,
+    check,
+    load,
+)
+from tests.support.signals import CHANNELS, SFREQ
+
+SIGNAL = {name: column for name, column in COLUMNS.items() if name != "marker"}
+EARLY = np.stack([X[:, onset - SFREQ : onset + 4 * SFREQ] for onset in ONSETS])
+NOISE = np.random.default_rng(0).normal(size=(24, X.shape[1]))
+
+
+def write(columns, name="a.csv", above=()):
+    Path(name).write_text("\n".join([*above, *writers.table(columns)]))
+    return name
+
+
+def cell(items):
+    result = np.empty(len(items), object)
+    result[:] = list(items)
+    return result
+
+
+@pytest.mark.parametrize("facts", [Y[:, None] + 1, np.c_[Y + 1, ONSETS]])
+def test_fieldtrip(facts):
+    times = [np.arange(5 * SFREQ) / SFREQ - 1] * len(Y)
+    data = {"label": cell(CHANNELS), "fsample": SFREQ, "trial": cell(EARLY), "time": cell(times)}
+    scipy.io.savemat("a.mat", {"data": data | {"trialinfo": facts}})
+    check("a.mat")
+
+
+def test_an_eeglab_struct_in_a_mat_file():
+    events = np.array(list(zip(NAMES, ONSETS + 1, strict=True)), [("type", "O"), ("latency", "O")])
+    places = np.array([(name,) for name in CHANNELS], [("labels", "O")])
+    eeg = {"data": X, "srate": SFREQ, "chanlocs": places, "event": events, "urevent": events}
+    scipy.io.savemat("a.mat", {"EEG": eeg})
+    check("a.mat")
+
+
+EVENTS = np.c_[ONSETS, 0 * Y, Y + 1]
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"data": X, "events": EVENTS},
+        {"X": EXPECTED, "y": EVENTS},
+        {"X": EXPECTED, "y": Y, "events": EVENTS},
+        {"x": X.T, "t": ONSETS, "y_dec": Y + 1},
+        {"arr_0": EXPECTED, "arr_1": Y},
+    ],
+)
+def test_arrays_as_scripts_save_them(arrays):
+    np.savez("a.npz", **arrays, sfreq=SFREQ)
+    check("a.npz", named=False)
+
+
+@pytest.mark.parametrize("numbered", [False, True])
+@pytest.mark.parametrize("events", [None, {1: "b", 2: "c"}])
+def test_zero_is_a_class_where_three_labels_take_turns(numbered, events):
+    y = np.array([0, 1, 1, 2, 0, 2, 1, 0])
+    columns = dict(zip(CHANNELS, np.hstack(EXPECTED), strict=True)) | {"label": y.repeat(4 * SFREQ)}
+    columns |= {"trial": np.arange(len(y)).repeat(4 * SFREQ)} if numbered else {}
+    trials, kept = load(write(columns), sfreq=SFREQ, events=events), y >= bool(events)
+    assert trials.y.tolist() == (y[kept] - bool(events)).tolist()
+    np.testing.assert_allclose(trials.x, EXPECTED[kept], atol=0.01)
+
+
+def every_row(codes):
+    column = np.zeros(X.shape[1], int)
+    for onset, code in zip(ONSETS, codes, strict=True):
+        column[onset : onset + 4 * SFREQ] = code
+    return column
+
+
+def test_zero_between_all_trials_is_the_background():
+    check(write(SIGNAL | {"label": every_row(Y + 1)}))
+
+
+@pytest.mark.parametrize("prefix", ["", "cue_"])
+@pytest.mark.parametrize("codes", [MARKS, every_row(Y + 1)])
+def test_a_column_of_ones_for_each_class(prefix, codes):
+    columns = {f"{prefix}left": (codes == 1) * 1, f"{prefix}right": (codes == 2) * 1}
+    assert check(write(SIGNAL | columns)).classes == tuple(columns)
+
+
+def test_columns_of_ones_for_trials_laid_end_to_end():
+    y = Y.repeat(4 * SFREQ)
+    columns = dict(zip(CHANNELS, np.hstack(EXPECTED), strict=True)) | {"left": 1 - y, "right": y}
+    check(write(columns), sfreq=SFREQ)
+
+
+def test_openvibe_joins_events_on_one_sample():
+    codes = np.array(["", "769", "770"], dtype=object)[MARKS]
+    codes[ONSETS[::3]] += ":33282"
+    dates = np.where(MARKS, COLUMNS["time"].astype(str), "")
+    check(write(SIGNAL | {"Event Id": codes, "Event Date": dates}))
+
+
+def test_emotivs_metrics_stay_out_and_its_running_index_is_no_class():
+    columns = {"time": COLUMNS["time"]} | {f"EEG.{n}": SIGNAL[n] for n in CHANNELS}
+    columns |= {"EEG.RawCq": NOISE[0], "CQ.C3": NOISE[1], "POW.C3.Alpha": NOISE[2]}
+    columns |= {"MarkerIndex": np.cumsum(MARKS > 0) * (MARKS > 0), "MarkerValueInt": MARKS}
+    check(write(columns), events={1: "left", 2: "right"})
+
+
+def test_old_openbci_text_and_brainflow_through_pandas_leave_motion_out():
+    board = np.vstack([np.arange(X.shape[1]) % 256, X, NOISE[:15], 1.7e9 + COLUMNS["time"], MARKS])
+    pandas.DataFrame(board.T).to_csv("flow.csv")
+    header = f"OpenBCI Raw EEG Data\nNumber of channels = 8\nSample Rate = {SFREQ}.0 Hz"
+    np.savetxt("gui.txt", board[[*range(12), 22]].T, "%.4f", ", ", header=header, comments="%")
+    cues = write({"sample": ONSETS, "label": NAMES}, "e.csv")
+    for trials in (load("flow.csv"), load("gui.txt", train_cues=cues)):
+        assert (len(trials.channels), trials.sfreq, trials.unit) == (8, SFREQ, "uV")
+        np.testing.assert_allclose(trials.x[:, :6], EXPECTED, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("stated", "rate"),
+    [
+        ("1 kHz", 1000),
+        ("0,128kHz", 128),
+        ("1,000 Hz", 1000),
+        ("1.024 Hz", 1024),
+        ("128.000 Hz", 128),
+    ],
+)
+def test_a_rate_as_people_write_it(command, stated, rate):
+    write(dict(list(COLUMNS.items())[1:]), above=[f"# Sampling rate: {stated}"])
+    assert f" {rate} Hz" in command("inspect", "a.csv").out
+
+
+SECONDS = ONSETS / SFREQ
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"start_time": SECONDS - 2, "cue_onset": SECONDS},
+        {"time_end": SECONDS + 4, "time_start": SECONDS},
+        {"fixation.started": SECONDS - 2, "cue.started": SECONDS},
+        {"response_time": SECONDS * 0 + 1, "onset (ms)": SECONDS * 1000},
+        {"latency": SECONDS},
+        {"latency": ONSETS},
+    ],
+)
+def test_a_cue_table_with_several_times(times):
+    check(write(SIGNAL), train_cues=write(times | {"condition": NAMES}, "e.csv"))
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        ({"start_time": SECONDS - 2, "arrow_time": SECONDS}, "start_time, arrow_time"),
+        ({"when": SECONDS}, "no column of onsets.*when"),
+    ],
+)
+def test_a_cue_table_whose_onsets_are_unclear_is_refused(times, words):
+    with pytest.raises(InputError, match=words):
+        load(write(SIGNAL), train_cues=write(times | {"label": NAMES}, "e.csv"))
+
+
+def test_inspect_names_a_rival_source_but_not_one_that_agrees(command):
+    write(COLUMNS | {"target": np.roll(MARKS, 100)})
+    out = command("inspect", "a.csv").out
+    assert "not from target" in out and "dataset.label=marker" in out
+    write(COLUMNS | {"target": 7 * MARKS})
+    assert "dataset.label" not in command("inspect", "a.csv").out
+
+
+def test_pooled_tasks_are_named_with_a_glob_that_parts_them(train):
+    Path("study/sub-01/eeg").mkdir(parents=True)
+    for seed, task in enumerate(("imagery", "motion")):
+        signals.save(f"study/sub-01/eeg/sub-01_task-{task}_eeg.npz", signals.trials(seed))
+    Path("study/dataset_description.json").write_text("{}")
+    run = train("dataset.train=study", "head=lda")
+    assert "pools the tasks imagery, motion" in run.out and run.results["n_test"] == 96
+    glob = run.out.split("'")[1].replace("FOLDER", "study")
+    assert train(f"dataset.train={glob}", "head=lda").results["n_test"] == 48
+
+
+def test_a_class_is_found_by_its_mne_tag():
+    writers.raw(X, ONSETS, [f"imagery/{name}" for name in NAMES]).save("a_raw.fif")
+    assert apply_classes(load("a_raw.fif"), ["right", "left"]).y.tolist() == (1 - Y).tolist()
