@@ -30,7 +30,9 @@ _REGIONS = {
 
 def in_region(names: Sequence[str], region: str) -> list[int]:
     """The positions of a region's electrodes among tidy names; all, if it has too few of them."""
-    pattern, fewest = _REGIONS.get(region, (".*", 0))
+    if region not in _REGIONS:
+        return list(range(len(names)))
+    pattern, fewest = _REGIONS[region]
     found = [index for index, name in enumerate(names) if re.fullmatch(pattern, name)]
     return found if len(found) >= fewest else list(range(len(names)))
 

@@ -1,6 +1,7 @@
 """Events in a recording, and which of them are the cues of classes."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ def code_text(value: Any) -> str:
     text = " ".join(
         (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split()
     )
+    text = unicodedata.normalize("NFC", text)
     whole = re.fullmatch(r"(-?\d+)[.,]0*", text)
     if not whole and re.fullmatch(r"-?\d\.\d+e[+-]\d+", text):
         return f"{float(text):.15g}"

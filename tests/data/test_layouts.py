@@ -66,11 +66,24 @@ EVENTS = np.c_[ONSETS, 0 * Y, Y + 1]
         {"X": EXPECTED, "y": Y, "events": EVENTS},
         {"x": X.T, "t": ONSETS, "y_dec": Y + 1},
         {"arr_0": EXPECTED, "arr_1": Y},
+        {"X": EXPECTED[:, None], "y": Y},
     ],
 )
 def test_arrays_as_scripts_save_them(arrays):
     np.savez("a.npz", **arrays, sfreq=SFREQ)
     check("a.npz", named=False)
+
+
+def test_onsets_in_milliseconds_are_not_taken_for_samples():
+    np.savez("a.npz", data=X, onsets=ONSETS * 1000 // SFREQ, y=Y, sfreq=SFREQ)
+    with pytest.raises(InputError, match=r"7 of the 8 onsets .* past its last sample"):
+        load("a.npz")
+
+
+def test_an_accent_is_the_same_however_it_is_encoded():
+    names = np.array(["b\u00e2ton", "pied"], object)[Y]
+    names[Y.argmin()] = "ba\u0302ton"
+    check(write(SIGNAL), train_cues=write({"sample": ONSETS, "label": names}, "e.csv"))
 
 
 @pytest.mark.parametrize("numbered", [False, True])

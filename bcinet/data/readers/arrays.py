@@ -278,4 +278,9 @@ def _cues(
     if rate and len(samples) > 2 and np.ptp(samples) <= recording.signal.shape[-1] / rate:
         recording.remarks.append("its onsets are read as seconds")
         samples = np.round(positions.ravel() * rate).astype(int)
+    if (late := int((samples >= recording.signal.shape[-1]).sum())) > max(1, len(samples) / 4):
+        raise InputError(
+            f"{late} of the {len(samples)} onsets in {recording.path} lie past its last sample. "
+            "Save them as samples or seconds from its start."
+        )
     return cues.Cues([cues.code_text(label) for label in labels], samples)

@@ -15,6 +15,9 @@ def plainly_named(arrays: Arrays) -> tuple[Arrays, list[str]]:
         if prefix != name and {f"{prefix}trial", f"{prefix}label"} <= set(arrays):
             remarks += _fieldtrip(arrays, prefix)
     for name, value in list(arrays.items()):
+        if value.ndim == 4 and value.shape.count(1) == 1:
+            # Convolutional networks take trials as images of one colour.
+            arrays[name] = value.squeeze()
         if re.fullmatch(r"(.*\.)?(events?|y)", name) and _are_mne_events(value):
             arrays[name] = value[:, 2]
             arrays[f"{name}.samples"] = value[:, 0]
