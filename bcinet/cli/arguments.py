@@ -49,9 +49,9 @@ def _refuse_labels(arguments: Sequence[str]) -> None:
 
 def _group_choice(group: str, value: str, sweeping: bool) -> str:
     """Hydra takes only text as a group's choice. `search=false` means `search=none`."""
-    if value.startswith(("[", "{")):
+    if value.startswith(("[", "{")) and group != "experiment":
         raise InputError(f"{group} takes one choice. To try several, add -m: {group}=a,b.")
-    if sweeping and re.match(r"\w+\(", value):
+    if value.startswith("[") or (sweeping and re.match(r"\w+\(", value)):
         return f"{group}={value}"
     choices = [choice.strip("'\" ") for choice in value.split(",")]
     if "none" in groups()[group]:

@@ -64,11 +64,15 @@ def keys_as_options() -> Iterator[None]:
 
 
 def open_file(
-    path: Path, parsed: argparse.Namespace, label: str | None = None
+    path: Path,
+    parsed: argparse.Namespace,
+    label: str | None = None,
+    events: dict[str, str] | None = None,
 ) -> tuple[Recording, DatasetSettings]:
-    """`label` is the source of cues to take if the file has it, and the options name none."""
+    """`label` and `events` apply if the file has them, and the options name no others."""
     options = compose(given_keys(parsed)).dataset
+    reading = replace(options, events=options.events or events or None)
     if label and not options.label:
         with suppress(InputError):
-            return open_recording(path, replace(options, label=label), parsed.cues), options
-    return open_recording(path, options, parsed.cues), options
+            return open_recording(path, replace(reading, label=label), parsed.cues), options
+    return open_recording(path, reading, parsed.cues), options

@@ -66,11 +66,18 @@ def _open_as_in_training(
     parsed: argparse.Namespace, metadata: dict[str, Any]
 ) -> tuple[Recording, DatasetSettings]:
     """What training was told about its files holds for this one, unless it says otherwise."""
-    recording, options = open_file(parsed.file, parsed, metadata.get("label"))
-    if UNTIMED in recording.remarks and (tmin := metadata.get("file_tmin")) is not None:
+    recording, options = open_file(parsed.file, parsed, metadata.get("label"), metadata["events"])
+    if (tmin := metadata.get("file_tmin")) is None or parsed.tmin is not None:
+        return recording, options
+    if UNTIMED in recording.remarks:
         recording.tmin = tmin
         recording.remarks[recording.remarks.index(UNTIMED)] = (
             f"its trials are taken to start {tmin:g} s from the cue, as in training (dataset.tmin)"
+        )
+    elif recording.is_cut and recording.tmin != tmin:
+        recording.remarks.append(
+            f"it says that its trials start at {recording.tmin:g} s, where training was told "
+            f"{tmin:g} s (dataset.tmin)"
         )
     return recording, options
 

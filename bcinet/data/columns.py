@@ -1,7 +1,8 @@
 """Cues from columns or channels that hold a value for each sample."""
 
+import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +12,10 @@ from bcinet.data.cues import Cues, code_text, is_rest, mapped
 
 # A code that lasts longer than this many samples labels every row, and is not a mark.
 _LONGEST_MARK = 50
+_NO_CLASS = re.compile(
+    r"(label|mark|event|class|trig|stim|target|cue|condition|task|state|blink|art[ei]fact)[a-z]*|y",
+    re.I,
+)
 
 
 def from_column(
@@ -29,16 +34,17 @@ def from_column(
     blank, zero = np.isin(np.char.lower(codes), ("", "nan")), codes == "0"
     marked = ~blank & ~zero
     steady = marked.any() and np.median(lengths[marked]) > _LONGEST_MARK
-    shuffled = steady and not blank.any() and _are_shuffled(codes.tolist())
+    alike = steady and not blank.any() and _last_alike(codes, lengths)
+    shuffled = alike and _are_shuffled(codes)
     # Zero is the background, unless it is named, blanks are, or it takes turns like any label.
     paired = steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4
     named = mapped(["0"], events or {})
     if paired or shuffled or named or lengths[blank].sum() > lengths[zero].sum():
         marked |= zero
     shortest = lengths[marked].min(initial=len(values))
-    imagery_only = marked.all() and not any(map(is_rest, set(codes)))
-    if events:
-        imagery_only = imagery_only and set(codes) == set(mapped(codes.tolist(), events))
+    imagery_only = marked.all() and not any(map(is_rest, set(codes))) and (alike or not zero.any())
+    if wanted := mapped(codes.tolist(), events or {}):
+        imagery_only = imagery_only and set(codes) == set(wanted)
     if steady and trial is None and (imagery_only or shuffled) and not (lengths % shortest).any():
         # Trials laid end to end: two of one class in a row show as one long stretch.
         return Cues(
@@ -47,7 +53,13 @@ def from_column(
     return Cues(codes[marked].tolist(), starts[marked])
 
 
-def _are_shuffled(codes: Sequence[str]) -> bool:
+def _last_alike(codes: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether each code's shortest stretch could be one trial. A break has a length of its own."""
+    shortest = [lengths[codes == code].min() for code in set(codes)]
+    return bool(max(shortest) < 1.05 * min(shortest))
+
+
+def _are_shuffled(codes: np.ndarray) -> bool:
     """Whether each code leads to several others. A trial's phases follow in a fixed order."""
     followers: defaultdict[str, set[str]] = defaultdict(set)
     for code, following in pairwise(codes):
@@ -67,7 +79,9 @@ def join_indicators(sources: Mapping[str, Cues]) -> dict[str, Cues]:
     marks = {
         name: (cues.samples, np.array(cues.codes) == "1")
         for name, cues in sources.items()
-        if cues.samples is not None and set(cues.codes) - {"0"} == {"1"}
+        if cues.samples is not None
+        and set(cues.codes) - {"0"} == {"1"}
+        and not _NO_CLASS.fullmatch(name)
     }
     onsets = {name: places[ones] for name, (places, ones) in marks.items()}
     samples = np.concatenate([np.zeros(0, int), *onsets.values()])
@@ -82,4 +96,5 @@ def join_indicators(sources: Mapping[str, Cues]) -> dict[str, Cues]:
         return dict(sources)
     codes = np.repeat(list(onsets), list(map(len, onsets.values())))[samples.argsort()]
     others = {name: cues for name, cues in sources.items() if name not in onsets}
-    return others | {"+".join(onsets): Cues(codes.tolist(), np.sort(samples))}
+    joined = others | {"+".join(onsets): Cues(codes.tolist(), np.sort(samples))}
+    return joined | dict(sources)

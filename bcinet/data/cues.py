@@ -85,8 +85,9 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
     if any(part.samples is not None for part in cues):
         counts = Counter({c: n for c, n in counts.items() if n > 1 and not is_housekeeping(c)})
         active = [code for code in counts if not is_rest(code)]
-        # A zero after every trial is the background. Fewer are a class, counted from zero.
-        if counts["0"] >= counts.total() - counts["0"] - 1 > 0:
+        # Zero is a class if it is about as common as the others. Otherwise it marks their ends.
+        sizes = [counts[code] for code in active if code != "0"]
+        if "0" in active and sizes and not 0.6 < counts["0"] / np.mean(sizes) < 1.4:
             active.remove("0")
         if len(active) >= 2:
             counts = Counter({code: counts[code] for code in active})

@@ -18,12 +18,11 @@ UNTIMED = "its trials are taken to start at the cue (dataset.tmin)"
 def open_recording(path: Path, options: DatasetSettings, cue_file: Path | None = None) -> Recording:
     recording = readers.read(readers.main_file(path), options)
     complete(recording, options)
+    recording.sources = columns.join_indicators(recording.sources)
     if cue_file:
         cue_table.attach(recording, cue_file, options)
     elif options.label:
         _keep_source(recording, options.label)
-    else:
-        recording.sources = columns.join_indicators(recording.sources)
     return recording
 
 
@@ -77,7 +76,8 @@ def _kinds(recording: Recording, names: list[str], options: DatasetSettings) -> 
         kind = recording.others.get(name) or channels.kind_by_name(name)
         # Where every channel looks like codes, the look means nothing.
         kind = "stimulus" if name == label else kind or (None if all(by_values) else found)
-        if kind == "stimulus" and not recording.is_cut and (found == kind or name == label):
+        holds_codes = name == label or (found == "stimulus" and kind in (found, "auxiliary"))
+        if holds_codes and not recording.is_cut:
             recording.sources[name] = columns.from_column(row, options.events)
         kinds.append(kind)
     return kinds
@@ -114,7 +114,7 @@ def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
 
 
 def _keep_source(recording: Recording, label: str) -> None:
-    sources = recording.sources | columns.join_indicators(recording.sources)
+    sources = recording.sources
     chosen = {name: found for name, found in sources.items() if name.lower() == label.lower()}
     if not chosen:
         raise InputError(

@@ -63,7 +63,7 @@ EVENTS = np.c_[ONSETS, 0 * Y, Y + 1]
     [
         {"data": X, "events": EVENTS},
         {"X": EXPECTED, "y": EVENTS},
-        {"X": EXPECTED, "y": Y, "events": EVENTS},
+        {"X": EXPECTED, "labels": Y, "events": EVENTS},
         {"x": X.T, "t": ONSETS, "y_dec": Y + 1},
         {"arr_0": EXPECTED, "arr_1": Y},
         {"X": EXPECTED[:, None], "y": Y},
@@ -72,6 +72,12 @@ EVENTS = np.c_[ONSETS, 0 * Y, Y + 1]
 def test_arrays_as_scripts_save_them(arrays):
     np.savez("a.npz", **arrays, sfreq=SFREQ)
     check("a.npz", named=False)
+
+
+def test_three_columns_are_mnes_events_only_if_the_middle_one_is():
+    np.savez("a.npz", X=EXPECTED, y=np.c_[ONSETS, Y + 1, np.arange(8) // 4], sfreq=SFREQ)
+    with pytest.raises(InputError, match="one label for each trial"):
+        load("a.npz")
 
 
 def test_onsets_in_milliseconds_are_not_taken_for_samples():
@@ -108,6 +114,36 @@ def test_zero_between_all_trials_is_the_background():
     check(write(SIGNAL | {"label": every_row(Y + 1)}))
 
 
+def test_a_short_break_between_blocks_is_no_class_and_halves_no_trial():
+    y = np.array([1, 2, 1, 2, 0, 2, 1, 2, 1, 0, 1, 2])
+    labels = y.repeat(np.where(y, 4, 2) * SFREQ)
+    columns = dict(zip(CHANNELS, X[:, : len(labels)], strict=True)) | {"label": labels}
+    assert load(write(columns), sfreq=SFREQ).y.tolist() == (y[y > 0] - 1).tolist()
+
+
+@pytest.mark.parametrize("zeros", [ONSETS[:-1] + 4 * SFREQ, ONSETS[::4] - SFREQ])
+def test_zeros_that_end_trials_or_start_runs_are_no_class(zeros):
+    codes = [*(Y + 1).astype(str), *["0"] * len(zeros)]
+    writers.raw(X, [*ONSETS, *zeros], codes).save("a_raw.fif")
+    check("a_raw.fif")
+
+
+@pytest.mark.parametrize("other", ["trigger", "button"])
+def test_a_label_column_is_never_joined_with_another_column_of_ones(other):
+    columns = {"label": every_row(Y * 0 + 1), other: np.roll(MARKS > 0, -SFREQ) * 1}
+    assert load(write(SIGNAL | columns)).classes == ("0", "1")
+
+
+def test_a_label_column_may_have_a_date_inside_its_name():
+    check(write(SIGNAL | {"validated_label": MARKS}))
+
+
+@pytest.mark.parametrize("count", [13, 14, 22])
+def test_a_bare_table_of_a_boards_width_is_not_taken_for_brainflows(count):
+    np.savetxt("a.csv", np.vstack([NOISE[:count], 1.7e9 + COLUMNS["time"], MARKS]).T, "%.4f", ",")
+    assert (len(load("a.csv").channels), load("a.csv").sfreq) == (count, SFREQ)
+
+
 @pytest.mark.parametrize("prefix", ["", "cue_"])
 @pytest.mark.parametrize("codes", [MARKS, every_row(Y + 1)])
 def test_a_column_of_ones_for_each_class(prefix, codes):
@@ -139,9 +175,8 @@ def test_old_openbci_text_and_brainflow_through_pandas_leave_motion_out():
     board = np.vstack([np.arange(X.shape[1]) % 256, X, NOISE[:15], 1.7e9 + COLUMNS["time"], MARKS])
     pandas.DataFrame(board.T).to_csv("flow.csv")
     header = f"OpenBCI Raw EEG Data\nNumber of channels = 8\nSample Rate = {SFREQ}.0 Hz"
-    np.savetxt("gui.txt", board[[*range(12), 22]].T, "%.4f", ", ", header=header, comments="%")
-    cues = write({"sample": ONSETS, "label": NAMES}, "e.csv")
-    for trials in (load("flow.csv"), load("gui.txt", train_cues=cues)):
+    np.savetxt("gui.txt", board[[*range(12), 22, 23]].T, "%.4f", ", ", header=header, comments="%")
+    for trials in (load("flow.csv"), load("gui.txt")):
         assert (len(trials.channels), trials.sfreq, trials.unit) == (8, SFREQ, "uV")
         np.testing.assert_allclose(trials.x[:, :6], EXPECTED, atol=0.01)
 
@@ -171,6 +206,11 @@ SECONDS = ONSETS / SFREQ
         {"time_end": SECONDS + 4, "time_start": SECONDS},
         {"fixation.started": SECONDS - 2, "cue.started": SECONDS},
         {"response_time": SECONDS * 0 + 1, "onset (ms)": SECONDS * 1000},
+        {"sample": ONSETS, "press_time": SECONDS + 3},
+        {"trial_start": SECONDS - 2, "time": SECONDS},
+        {"time": SECONDS, "imagery_time": SECONDS * 0 + 4},
+        {"onset_sample": ONSETS, "onset": SECONDS},
+        {"time_offset": SECONDS},
         {"latency": SECONDS},
         {"latency": ONSETS},
     ],

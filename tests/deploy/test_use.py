@@ -79,6 +79,19 @@ def test_predict_takes_its_cues_from_the_column_that_training_did(command, train
     np.testing.assert_allclose(predicted(command, run, "b_raw.fif")[0], found, atol=1e-3)
 
 
+def test_predict_finds_a_class_of_zeros_as_training_did(command, train):
+    for seed, name in enumerate(("a.csv", "b.csv")):
+        x, onsets, y = signals.continuous(seed)
+        labels = np.zeros(x.shape[1], int)
+        for onset, label in zip(onsets, y, strict=True):
+            labels[onset : onset + 4 * 128] = 1 + label
+        columns = dict(zip(CHANNELS, x, strict=True)) | {"label": labels}
+        Path(name).write_text("\n".join(writers.table(columns)))
+    keys = "dataset.events={0:rest,1:left,2:right}", "window=0.5-1.4", "dataset.sfreq=128"
+    run = train("dataset.train=a.csv", "dataset.test=b.csv", "head=lda", *keys)
+    assert len(predicted(command, run, "b.csv", "--sfreq", 128)[0]) == run.results["n_test"] == 49
+
+
 def test_predict_times_and_names_bare_trials_as_training_did(command, train):
     for seed, name in enumerate(("a.npz", "b.npz")):
         signals.save(name, trials := signals.trials(seed), y=trials.y, tmin=None)

@@ -20,8 +20,8 @@ from bcinet.settings.schema import DatasetSettings
 Arrays = Mapping[str, np.ndarray]
 
 _NAMES = {
-    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim|trigger"
-    r"|events?\.type|trialinfo|arr_1",
+    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim|trigger",
+    "events": r"events?(\.type)?|trialinfo|arr_1",
     "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
     "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
     "tmin": r"tmin|xmin",
@@ -130,6 +130,7 @@ def _labels(
         candidates = {
             n: v for n, v in candidates.items() if not _find({n: v}, "channels", lambda _: True)
         }
+        candidates = candidates or _find(arrays, "events", lambda value: value.size in lengths)
     vectors = {n: v for n, value in candidates.items() if (v := _vector(value)) is not None}
     fitting = {name: vector for name, vector in vectors.items() if len(vector) in lengths}
     if "y" in fitting or len(fitting) == 1:
@@ -278,9 +279,9 @@ def _cues(
     if rate and len(samples) > 2 and np.ptp(samples) <= recording.signal.shape[-1] / rate:
         recording.remarks.append("its onsets are read as seconds")
         samples = np.round(positions.ravel() * rate).astype(int)
-    if (late := int((samples >= recording.signal.shape[-1]).sum())) > max(1, len(samples) / 4):
+    if (late := int((samples >= recording.signal.shape[-1]).sum())) > 1:
         raise InputError(
             f"{late} of the {len(samples)} onsets in {recording.path} lie past its last sample. "
-            "Save them as samples or seconds from its start."
+            "Save them as samples or seconds from its start; for MNE's, subtract raw.first_samp."
         )
     return cues.Cues([cues.code_text(label) for label in labels], samples)

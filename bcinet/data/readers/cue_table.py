@@ -16,13 +16,18 @@ from bcinet.settings.schema import DatasetSettings
 _SAMPLES = r"sample.*|latency|pos.*|index"
 # The names of a column of onsets, from the surest to the vaguest. "0" is a first one without.
 _ONSETS = (
-    r"onsets?[ _]?[(\[]?(m?s|sec\w*|samples?)?[)\]]?",
+    r"onsets?",
+    r"onsets?[ _]?[(\[]?(m?s|sec\w*)[)\]]?",
     r"(cue|stim\w*|imagery)[ ._]?(onset|time|start).*",
-    r".*onset.*|(time|sec|start).*|.*[ ._](time|start).*",
+    r"(time|seconds?)([ _]?[(\[]?(m?s|sec\w*)[)\]]?)?",
+    r"samples?",
+    r".*onset.*",
+    r"(time|sec).*",
     r"sample.*|latency|pos.*",
+    r"start.*|.*[ ._](time|start).*",
     r"index|0",
 )
-_NOT_ONSETS = re.compile(r"(?<![a-z])(end|stop|off|resp|react|dur)")
+_ENDS = re.compile(r"(?<![a-z])(end|stop|resp|react|dur)")
 _GRAZ_CUES = (cues.HIDDEN_CUE, *cues.GRAZ_CLASSES)
 _LABELS = (
     "trial_type",
@@ -111,20 +116,37 @@ def attach(recording: Recording, path: Path, options: DatasetSettings) -> None:
     recording.sources = {path.name: found}
 
 
-def _onset_column(columns: dict[str, list[str]], path: Path) -> str | None:
-    names = [name for name in columns if not _NOT_ONSETS.search(name)]
-    tiers = ([name for name in names if re.fullmatch(pattern, name)] for pattern in _ONSETS)
-    found = next(filter(None, tiers), [])
+def _rises(cells: list[str]) -> bool:
+    values = [float(cell.replace(",", ".")) for cell in cells if is_number(cell)]
+    return len(set(values)) > 1 and values == sorted(values)
+
+
+def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Path) -> str | None:
+    tiers = {
+        name: tier
+        for tier, pattern in reversed(list(enumerate(_ONSETS)))
+        for name in columns
+        if re.fullmatch(pattern, name) and not _ENDS.search(name)
+    }
+    # A length of time may be named like an onset, but does not rise from row to row.
+    names = [name for name in tiers if _rises(columns[name]) and tiers[name] < len(_ONSETS) - 1]
+    names = [*names, *(name for name in tiers if not tiers[name])] if names else list(tiers)
+    surest = min((tiers[name] for name in names), default=0)
+    found = [name for name in columns if name in names and tiers[name] == surest]
     if len({tuple(columns[name]) for name in found}) > 1:
         raise InputError(
             f"{path} does not show which column holds the cues' onsets: {listing(found)}. "
             'Name that one "onset".'
         )
+    if found and tiers[found[0]] and len(names) > 1:
+        recording.remarks.append(
+            f'its onsets are the column {found[0]} of {path.name}; one named "onset" would go first'
+        )
     return found[0] if found else None
 
 
 def _samples(columns: dict[str, list[str]], recording: Recording, path: Path) -> np.ndarray | None:
-    if (name := _onset_column(columns, path)) is None:
+    if (name := _onset_column(columns, recording, path)) is None:
         return None
     if wrong := [
         cell for cell in columns[name] if not (is_number(cell) and re.search(r"\d", cell))

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+_FIRST_SAMPLE = "the samples in {} count from its signal's start: subtract MNE's raw.first_samp"
 
 
 def plainly_named(arrays: Arrays) -> tuple[Arrays, list[str]]:
@@ -21,8 +22,8 @@ def plainly_named(arrays: Arrays) -> tuple[Arrays, list[str]]:
         if re.fullmatch(r"(.*\.)?(events?|y)", name) and _are_mne_events(value):
             arrays[name] = value[:, 2]
             arrays[f"{name}.samples"] = value[:, 0]
-            if name != "y" and "y" not in arrays:
-                arrays[f"{name}.labels"] = value[:, 2]
+            continuous = all(array.ndim < 3 for array in arrays.values())
+            remarks += [_FIRST_SAMPLE.format(name)] * continuous
     return arrays, remarks
 
 
@@ -42,6 +43,7 @@ def _are_mne_events(value: np.ndarray) -> bool:
     """A row for each event: its sample, the code before it, and its code."""
     if value.dtype.kind not in "fiu" or value.ndim != 2 or value.shape[1] != 3 or len(value) < 4:
         return False
-    return bool(
-        (value % 1 == 0).all() and (value[1:, 0] >= value[:-1, 0]).all() and value[-1, 0] > 1
-    )
+    samples, before, codes = value.T
+    chained = (before == 0) | (before == np.r_[before[0], codes[:-1]])
+    rising = (samples[1:] >= samples[:-1]).all() and samples[-1] > 1
+    return bool((value % 1 == 0).all() and rising and chained.all())

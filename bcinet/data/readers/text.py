@@ -27,7 +27,10 @@ _LABEL = re.compile(
     r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I
 )
 _TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
+_DATE = re.compile(r"(?<![a-z])(date|duration)", re.I)
 _TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
+_UNIX_TIME = r"1\d{9}(\d{3})?([.,]\d*)?"
+_OPENBCI_STAMP = rf"{_UNIX_TIME}|\d\d:\d\d:.*"
 _OPENVIBE_EVENTS = "Event Id"
 # BrainFlow writes no header. By a board's number of columns: its EEG columns.
 _BRAINFLOW_EEG = {15: range(1, 5), 19: range(8), 24: range(1, 9), 32: range(1, 17)}
@@ -36,10 +39,14 @@ _BRAINFLOW_EEG = {15: range(1, 5), 19: range(8), 24: range(1, 9), 32: range(1, 1
 def _brainflow_names(table: Table) -> list[str] | None:
     stamp = table.sample[0][-2].replace(",", ".") if table.width > 2 else ""
     # pandas may have put its index first.
-    width = table.width - (table.width - 1 in _BRAINFLOW_EEG)
+    indexed = [row[0] for row in table.sample] == [str(i) for i in range(len(table.sample))]
+    width = table.width - (indexed and table.width not in _BRAINFLOW_EEG)
     if width not in _BRAINFLOW_EEG or not re.fullmatch(r"\d{10}(\.\d*)?", stamp):
         return None
     eeg = _BRAINFLOW_EEG[width]
+    counter = [row[table.width - width] for row in table.sample]
+    if eeg.start and not all(re.fullmatch(r"\d{1,3}([.,]0*)?", cell) for cell in counter):
+        return None
     names = [f"other {column}" for column in range(width - 2)]
     names[eeg.start : eeg.stop] = numbered(len(eeg))
     return ["index"] * (table.width - width) + [*names, "timestamp", "marker"]
@@ -50,8 +57,12 @@ def _openbci_names(table: Table) -> list[str] | None:
     stated = next(filter(None, map(_OPENBCI_COUNT.match, table.above)), None)
     if not stated or (count := int(stated[1])) > table.width - 2:
         return None
-    others = [f"other {column}" for column in range(table.width - count - 2)]
-    return ["index", *numbered(count), *others, "timestamp"]
+    rest = [*table.sample[0], ""][1 + count : table.width]
+    others = [
+        f"{'time' if re.fullmatch(_OPENBCI_STAMP, cell) else 'other'} {column}"
+        for column, cell in enumerate(rest)
+    ]
+    return ["index", *numbered(count), *others]
 
 
 def _stated_rate(table: Table) -> float | None:
@@ -95,6 +106,8 @@ def read(path: Path, options: DatasetSettings) -> Recording:
     if {"x", "y", "z"} <= {name.lower() for name in names}:
         textual -= {[name.lower() for name in names].index("y")} - table.text_columns()
     timed = [i for i, name in enumerate(names) if _TIME.search(name) and i not in textual]
+    if not header:
+        timed = [i for i, cell in enumerate(table.sample[0]) if re.fullmatch(_UNIX_TIME, cell)]
     signals = [i for i in range(table.width) if i not in {*textual, *timed, trial}]
     if not signals:
         raise InputError(
@@ -120,7 +133,7 @@ def read(path: Path, options: DatasetSettings) -> Recording:
         recording.remarks.append(f"its rate of {timing[0]:g} Hz comes from its column of times")
 
     labelled = sorted(
-        (i for i in sorted(textual) if not re.search(f"{_TIME.pattern}|date|dura", names[i], re.I)),
+        (i for i in sorted(textual) if not (_TIME.search(names[i]) or _DATE.search(names[i]))),
         key=lambda i: not _LABEL.search(names[i]),
     )
     numbers = None if trial is None else columns[trial]
