@@ -1,4 +1,4 @@
-"""Floors on real recordings. The peers' figures are those in docs/results.md."""
+"""Floors on real recordings. docs/results.md has the scores, and the peers' too."""
 
 import numpy as np
 import pytest
