@@ -15,6 +15,7 @@ _PREFIXES = {"": "V", "m": "mV", "milli": "mV", "u": "uV", "micro": "uV", "n": "
 _NEAR = 0.7
 _PLAUSIBLE = 1.5
 _NOTABLE = 0.25
+_WRONG_UNIT = 30
 
 
 def parse(text: str) -> str:
@@ -51,7 +52,7 @@ def note_gain(found: float, target: float, where: str) -> None:
 
 def warn_of_unit(found: float, target: float, unit: str) -> None:
     """For Python callers, whose signal is taken as it comes."""
-    if found and target and abs(math.log10(found / target)) > _PLAUSIBLE:
+    if target and not 1 / _WRONG_UNIT < found / target < _WRONG_UNIT:
         warnings.warn(
             f"The signal is {found / target:.2g} times the training signal, so the decisions mean "
             f"nothing. Give it in the training data's unit ({unit}).",
