@@ -13,6 +13,7 @@ from bcinet.progress import note
 
 GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
 HIDDEN_CUE = "783"
+GRAZ_CUES = frozenset({HIDDEN_CUE, *GRAZ_CLASSES})
 REJECTED_TRIAL = "1023"
 MOST_CLASSES = 8
 _HOUSEKEEPING = re.compile(
@@ -101,6 +102,11 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
     }
 
 
+def classes_of(cues: Sequence[Cues], events: Mapping[Any, Any] | None) -> dict[str, str]:
+    """The class of each cue's code, from `dataset.events` or else from the codes themselves."""
+    return mapped([code for part in cues for code in part.codes], events) if events else guess(cues)
+
+
 def are_graz(classes: Mapping[str, str]) -> bool:
     return classes == mapped(list(classes), GRAZ_CLASSES)
 
@@ -131,9 +137,9 @@ def trial_markers(codes: Sequence[str]) -> list[str]:
 def choose_classes(
     cues: Sequence[Cues], events: Mapping[Any, Any] | None, where: str
 ) -> dict[str, str]:
-    """The class of each cue's code, from `dataset.events` or else from the codes themselves."""
+    """`classes_of`, or a message that says why there are none."""
     codes = [code for part in cues for code in part.codes]
-    if classes := mapped(codes, events) if events else guess(cues):
+    if classes := classes_of(cues, events):
         if absent := [key for key in events or {} if not mapped(codes, {key: ""})]:
             note(f"dataset.events names {listing(absent)}, but the events are: {counted(codes)}.")
         return classes
@@ -161,7 +167,7 @@ def hidden_only(where: str, key: str) -> InputError:
 def reveal(cues: Cues, labels: Sequence[str], where: str) -> Cues:
     """Replace hidden cues by true labels, listed for the hidden cues alone or for all cues."""
     hidden = [i for i, code in enumerate(cues.codes) if HIDDEN_CUE in spellings(code)]
-    every = [i for i, c in enumerate(cues.codes) if spellings(c) & {HIDDEN_CUE, *GRAZ_CLASSES}]
+    every = [i for i, c in enumerate(cues.codes) if spellings(c) & GRAZ_CUES]
     places = hidden if len(labels) == len(hidden) else every
     if len(labels) != len(places):
         raise InputError(

@@ -76,7 +76,7 @@ def advise(recording: Recording, options: DatasetSettings) -> tuple[dict[str, st
         keys["dataset.sfreq"] = "RATE"
         obstacles.append("The file does not state its sampling rate: put it in place of RATE.")
     found = recording.cues(options.events)
-    classes = cues.mapped(found.codes, options.events) if options.events else cues.guess([found])
+    classes = cues.classes_of([found], options.events)
     if not classes and cues.HIDDEN_CUE in found.codes:
         keys["dataset.train_cues"] = "LABELS"
         return {}, Advice(
@@ -95,7 +95,7 @@ def advise(recording: Recording, options: DatasetSettings) -> tuple[dict[str, st
             "of TABLE."
         )
         return classes, Advice(keys, obstacles)
-    if len(recording.doubts(options.events)) > len(recording.remarks):
+    if recording.rivals(options.events):
         keys["dataset.label"] = recording.source(options.events)
     if not options.events and not recording.is_cut and not cues.are_graz(classes):
         keys["dataset.events"] = classes

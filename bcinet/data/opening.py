@@ -114,11 +114,12 @@ def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
 
 
 def _keep_source(recording: Recording, label: str) -> None:
-    sources = recording.sources
-    chosen = {name: found for name, found in sources.items() if name.lower() == label.lower()}
+    chosen = {
+        name: found for name, found in recording.sources.items() if name.lower() == label.lower()
+    }
     if not chosen:
         raise InputError(
             f"{recording.path} has no source of cues named {label}, which dataset.label asks for. "
-            f"It has: {listing(sources)}."
+            f"It has: {listing(recording.sources)}."
         )
     recording.sources = chosen

@@ -74,32 +74,36 @@ class Recording:
         name = self.source(events)
         return self.sources[name] if name else Cues([], None if self.is_cut else np.zeros(0, int))
 
-    def doubts(self, events: Mapping[object, object] | None = None) -> list[str]:
-        """The remarks, and one more if another source would give other trials."""
-        name, chosen = self.source(events), _trials_of(self.cues(events), events)
-        rivals = [
-            other
-            for other, cues in self.sources.items()
+    def rivals(self, events: Mapping[object, object] | None = None) -> list[str]:
+        """The other sources that hold cues too, and would give other trials."""
+        chosen = _trials_of(self.cues(events), events)
+        return [
+            name
+            for name, cues in self.sources.items()
             if _fitness(cues, events)[0] > 1 and _trials_of(cues, events) != chosen
         ]
-        doubt = f"its cues are taken from {name}, and not from {listing(rivals)} (dataset.label)"
-        return self.remarks + [doubt] * bool(rivals)
 
-
-def _classes_of(cues: Cues, events: Mapping[object, object] | None) -> dict[str, str]:
-    return cue_codes.mapped(cues.codes, events) if events else cue_codes.guess([cues])
+    def doubts(self, events: Mapping[object, object] | None = None) -> list[str]:
+        """The remarks, and one more if there are rivals."""
+        if not (rivals := self.rivals(events)):
+            return self.remarks
+        return [
+            *self.remarks,
+            f"its cues are taken from {self.source(events)}, and not from {listing(rivals)} "
+            "(dataset.label)",
+        ]
 
 
 def _fitness(cues: Cues, events: Mapping[object, object] | None) -> tuple[int, int]:
     """Up to two: how many classes it repeats, and how many it holds."""
-    classes = _classes_of(cues, events)
+    classes = cue_codes.classes_of([cues], events)
     sizes = Counter(classes[code] for code in cues.codes if code in classes)
     return min(sum(size > 1 for size in sizes.values()), 2), min(len(sizes), 2)
 
 
 def _trials_of(cues: Cues, events: Mapping[object, object] | None) -> list[tuple[int, int]]:
     """Each cue's place and class, whatever the classes are called."""
-    classes = _classes_of(cues, events)
+    classes = cue_codes.classes_of([cues], events)
     places = range(len(cues.codes)) if cues.samples is None else cues.samples.tolist()
     numbers: dict[str, int] = {}
     return [

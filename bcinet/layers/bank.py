@@ -48,7 +48,7 @@ class Bank(nn.Module):
         self._layers = list(zip(self.matrices, self.vectors, strict=True))
         # What `backward` needs of the last `forward`.
         self._inputs: list[Tensor] = []
-        self._distances: list[Tensor] = []
+        self._distances = torch.zeros(0)
         with torch.no_grad():
             for packed, own in self._pairs():
                 packed.copy_(own)
@@ -107,9 +107,9 @@ class Bank(nn.Module):
             units = torch.baddbmm(vector, matrix, x.mT)
         else:
             lengths = matrix.square().sum(-1, keepdim=True) + x.square().sum(-1).unsqueeze(1)
-            self._distances[:] = [torch.baddbmm(lengths, matrix, x.mT, alpha=-2)]
-            units = gaussians(self._distances[0], vector)
-        self._inputs[:] = [x]
+            self._distances = torch.baddbmm(lengths, matrix, x.mT, alpha=-2)
+            units = gaussians(self._distances, vector)
+        self._inputs = [x]
         for matrix, vector in rest:
             units = _activate_in_place(units, self.activation).view(-1, matrix.shape[-1], trials)
             self._inputs.append(units)
@@ -140,7 +140,7 @@ class Bank(nn.Module):
         precisions = torch.exp(-2 * offsets)
         pulls = torch.bmm(slopes, x).view_as(first) - first * slopes.sum(-1).view_as(offsets)
         first.grad = precisions * pulls
-        offsets.grad = precisions * (slopes * self._distances[0]).sum(-1).view_as(offsets)
+        offsets.grad = precisions * (slopes * self._distances).sum(-1).view_as(offsets)
 
 
 def _activate_in_place(units: Tensor, activation: str | None) -> Tensor:

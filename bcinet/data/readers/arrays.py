@@ -194,7 +194,7 @@ def from_arrays(
     arrays: Arrays, path: Path, options: DatasetSettings, fixed_order: bool
 ) -> Recording:
     """With `fixed_order`, three axes are (trials, channels, times) by default."""
-    arrays, remarks = plainly_named(dict(arrays))
+    arrays, remarks = plainly_named(arrays)
     name = _signal_name(arrays, path, options)
     signal, rest = arrays[name], {key: value for key, value in arrays.items() if key != name}
     if signal.ndim not in (2, 3) or not _is_numeric(signal):
@@ -224,10 +224,8 @@ def from_arrays(
     recording = Recording(
         path, np.ascontiguousarray(signal, np.float32), _scalar(rest, "sfreq"), names
     )
-    recording.tmin, recording.remarks = (
-        _scalar(rest, "tmin"),
-        remarks + ([remark] if remark else []),
-    )
+    recording.tmin = _scalar(rest, "tmin")
+    recording.remarks = [*remarks, remark] if remark else remarks
     if (
         unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)
     ) is not None:

@@ -28,7 +28,6 @@ _ONSETS = (
     r"index|0",
 )
 _ENDS = re.compile(r"(?<![a-z])(end|stop|resp|react|dur)")
-_GRAZ_CUES = (cues.HIDDEN_CUE, *cues.GRAZ_CLASSES)
 _LABELS = (
     "trial_type",
     "label.*",
@@ -106,7 +105,7 @@ def attach(recording: Recording, path: Path, options: DatasetSettings) -> None:
         found = cues.Cues(labels)
     elif (samples := _samples(columns, recording, path)) is not None:
         found = cues.Cues(labels, samples)
-    elif cues.mapped(recording.cues().codes, dict.fromkeys(_GRAZ_CUES, "")):
+    elif any(cues.spellings(code) & cues.GRAZ_CUES for code in recording.cues().codes):
         found = cues.reveal(recording.cues(), labels, str(path))
     else:
         raise InputError(

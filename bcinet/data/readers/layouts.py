@@ -1,6 +1,7 @@
 """Other toolboxes' arrays, renamed to what they hold."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,7 +9,7 @@ Arrays = dict[str, np.ndarray]
 _FIRST_SAMPLE = "the samples in {} count from its signal's start: subtract MNE's raw.first_samp"
 
 
-def plainly_named(arrays: Arrays) -> tuple[Arrays, list[str]]:
+def plainly_named(arrays: Mapping[str, np.ndarray]) -> tuple[Arrays, list[str]]:
     """The arrays, and what was assumed about them."""
     arrays, remarks = dict(arrays), []
     for name in list(arrays):

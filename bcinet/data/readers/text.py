@@ -125,8 +125,11 @@ def read(path: Path, options: DatasetSettings) -> Recording:
         recording.channels = [names[i] for i in signals]
 
     clocks = timed or ([] if header or (np.diff(columns[signals[0]]) < 0).any() else signals[:1])
-    clocks = [i for i in clocks if rate_of(columns[i])]
-    timing = rate_of(columns[clocks[0]]) if clocks else None
+    timing, seconds = None, None
+    for clock in clocks:
+        if timing := rate_of(columns[clock]):
+            seconds = columns[clock] / timing[1]
+            break
     stated = _stated_rate(table)
     recording.sfreq = stated or (timing[0] if timing else None)
     if timing and not stated:
@@ -142,12 +145,10 @@ def read(path: Path, options: DatasetSettings) -> Recording:
     }
     if _OPENVIBE_EVENTS in recording.sources:
         recording.sources[_OPENVIBE_EVENTS] = split_codes(recording.sources[_OPENVIBE_EVENTS], ":")
-    if numbers is not None and timing:
-        _fold_trials(
-            recording, columns[clocks[0]] / timing[1], {names[i]: columns[i] for i in labelled}
-        )
-    elif timing:
-        _follow_clock(recording, columns[clocks[0]] / timing[1])
+    if seconds is not None and numbers is not None:
+        _fold_trials(recording, seconds, {names[i]: columns[i] for i in labelled})
+    elif seconds is not None:
+        _follow_clock(recording, seconds)
     return recording
 
 
