@@ -12,9 +12,9 @@ from scipy import signal
 from bcinet.data.folds import Fold, make_folds
 from bcinet.data.sets.simulated import simulate
 from bcinet.data.trials import Trials
+from bcinet.evaluation.grid import cell_plans
 from bcinet.evaluation.grid_features import csp_features
-from bcinet.fitting.plan import make_plan
-from bcinet.settings import compose, replace
+from bcinet.settings import compose
 from benchmarks.measure import against_machine, row, side_by_side, timed
 
 # The peers have no shrinkage of this kind.
@@ -26,10 +26,7 @@ Method = Callable[[np.ndarray, np.ndarray, Sequence[Fold]], np.ndarray]
 
 
 def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
-    plans = [
-        [make_plan(replace(SETTINGS, {"band": b, "window": w}), trials) for w in WINDOWS]
-        for b in BANDS
-    ]
+    plans = cell_plans(SETTINGS, BANDS, WINDOWS, trials)
     views, feature = (
         [[plan.views[0] for plan in own] for own in plans],
         plans[0][0].members[0].branches[0][0],

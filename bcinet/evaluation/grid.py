@@ -56,17 +56,24 @@ def fold_problems(plan: Plan, trials: Trials, folds: Sequence[Fold]) -> list[Pro
     return problems
 
 
+def cell_plans(
+    settings: Settings, bands: Sequence[Any], windows: Sequence[Any], trials: Trials
+) -> list[list[Plan]]:
+    """The single run's plan for each band and window: `plans[band][window]`."""
+    return [
+        [
+            make_plan(replace(settings, {"band": band, "window": window}), trials)
+            for window in windows
+        ]
+        for band in bands
+    ]
+
+
 def _cells(settings: Settings, grid: Grid, trials: Trials, folds: Sequence[Fold]) -> Iterator[Cell]:
     """Each band's and window's numbers, and a problem of fitted features for each fold."""
     device = resolve_device(settings.device)
     y = torch.from_numpy(trials.y).to(device)
-    plans = [
-        [
-            make_plan(replace(settings, {"band": band, "window": window}), trials)
-            for window in grid.window
-        ]
-        for band in grid.band
-    ]
+    plans = cell_plans(settings, grid.band, grid.window, trials)
     features = [feature for feature, _ in plans[0][0].members[0].branches]
     if is_batchable(settings, features):
         views = [[plan.views[0] for plan in row] for row in plans]

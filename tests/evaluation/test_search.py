@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from bcinet.data.folds import make_folds
-from bcinet.evaluation.grid import Grid, fold_problems, score_grid
+from bcinet.evaluation.grid import Grid, cell_plans, fold_problems, score_grid
 from bcinet.evaluation.grid_features import csp_features
 from bcinet.evaluation.protocols import Study, evaluate
-from bcinet.fitting.plan import make_plan, wanted_reach
+from bcinet.fitting.plan import wanted_reach
 from bcinet.settings import compose, replace
 from tests.support import signals
 
@@ -29,10 +29,7 @@ BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
 )
 def test_batched_features_equal_the_layers_of_a_single_run(keys):
     settings = compose(keys)
-    plans = [
-        [make_plan(replace(settings, {"band": b, "window": w}), TRIALS) for w in WINDOWS]
-        for b in BANDS
-    ]
+    plans = cell_plans(settings, BANDS, WINDOWS, TRIALS)
     views, feature = (
         [[plan.views[0] for plan in row] for row in plans],
         plans[0][0].members[0].branches[0][0],
