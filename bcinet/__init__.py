@@ -1,6 +1,7 @@
 """Decode imagined movement from EEG.
 
-The public names are those below, and those of `bcinet.layers` and `bcinet.optimizers`.
+The public names are those below, and those of `bcinet.layers`, `bcinet.models` and
+`bcinet.optimizers`.
 """
 
 from importlib import import_module
@@ -9,14 +10,30 @@ from typing import TYPE_CHECKING, Any
 from bcinet.errors import InputError
 
 if TYPE_CHECKING:
+    from bcinet.deploy.loading import load
     from bcinet.deploy.stream import StreamingDecoder
     from bcinet.estimator import BCINetClassifier
+    from bcinet.training.data_module import TrialsDataModule
+    from bcinet.training.module import DecoderModule
 
 __version__ = "0.1.0"
-__all__ = ["BCINetClassifier", "InputError", "StreamingDecoder"]
+__all__ = [
+    "BCINetClassifier",
+    "DecoderModule",
+    "InputError",
+    "StreamingDecoder",
+    "TrialsDataModule",
+    "load",
+]
 
 # Imported on first use, so that commands that need no torch start quickly.
-_HOMES = {"BCINetClassifier": "bcinet.estimator", "StreamingDecoder": "bcinet.deploy.stream"}
+_HOMES = {
+    "BCINetClassifier": "bcinet.estimator",
+    "DecoderModule": "bcinet.training.module",
+    "StreamingDecoder": "bcinet.deploy.stream",
+    "TrialsDataModule": "bcinet.training.data_module",
+    "load": "bcinet.deploy.loading",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Where a fit runs, and on how many threads."""
+"""Where a fit runs, on how many threads, and from which random numbers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,3 +33,15 @@ def one_thread(when: bool = True) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """For layers that draw from torch's global generators. The caller's state is kept."""
+    on_cuda = [device] if device and device.type == "cuda" else []
+    with torch.random.fork_rng(devices=on_cuda):
+        torch.default_generator.manual_seed(seed)
+        for gpu in on_cuda:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield

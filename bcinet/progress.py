@@ -21,7 +21,12 @@ def note(message: str) -> None:
 
 def track(description: str, total: int) -> AbstractContextManager[Advance]:
     """Announce a piece of work. The context gives a function to call with the units done."""
-    return _listeners[-1](description, total) if _listeners else nullcontext(lambda done: None)
+    return (_listeners[-1] if _listeners else hidden)(description, total)
+
+
+def hidden(description: str, total: int) -> AbstractContextManager[Advance]:
+    """Like `track`, for work that nobody is to be shown."""
+    return nullcontext(lambda done: None)
 
 
 @contextmanager

@@ -7,57 +7,72 @@ import platform
 import time
 from collections import Counter
 from collections.abc import Sequence
-from importlib import metadata
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from bcinet import __version__, progress, storage
+from bcinet.config import Settings
+from bcinet.config.catalog import merged
+from bcinet.config.experiment import Experiment, build_experiment
 from bcinet.data.sets.base import DataSet
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
+from bcinet.deploy.provenance import provenance
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.diagnostics import diagnose
 from bcinet.evaluation.metrics import score
-from bcinet.evaluation.protocols import FINAL, Outcome, Study, evaluate, prepare
-from bcinet.evaluation.search import Search, describe
-from bcinet.fitting.parts import locate
+from bcinet.evaluation.search import Search, describe, fitting_axes
+from bcinet.evaluation.studies import FINAL, Outcome, Study, evaluate, prepare
+from bcinet.parts import locate
 from bcinet.report import stored
-from bcinet.settings import Settings, replace
 
 _PACKAGES = ("torch", "lightning", "numpy", "scipy", "mne", "scikit-learn", "pygad")
 _MOST_NAMES = 500
-_LOGGERS = {"csv": "CSVLogger", "tensorboard": "TensorBoardLogger"}
 
 
 def _versions() -> dict[str, str]:
-    own = {"bcinet": __version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in _PACKAGES}
+    first = {"bcinet": __version__, "python": platform.python_version()}
+    return first | {name: version(name) for name in _PACKAGES}
 
 
 def _plug_in_hashes(value: Any, key: str = "") -> list[str]:
     """Of each module that a config takes a class from: a user's own have no version."""
     if isinstance(value, dict):
-        return [found for name, own in value.items() for found in _plug_in_hashes(own, str(name))]
+        return [found for name, item in value.items() for found in _plug_in_hashes(item, str(name))]
     if isinstance(value, list | tuple):
-        return [found for own in value for found in _plug_in_hashes(own, key)]
-    if not (key.endswith(("_target_", "features")) and "." in str(value)):
+        return [found for item in value for found in _plug_in_hashes(item, key)]
+    if not (key.endswith(("_target_", "features", "module")) and "." in str(value)):
         return []
     source = getattr(inspect.getmodule(locate(value)), "__file__", None)
     return [storage.file_hash(Path(source))] if source else []
 
 
-def _fingerprint(settings: Settings, study: Study) -> str:
+def _fingerprint(settings: Settings, experiment: Experiment, study: Study) -> str:
     """Equal only for runs that would give the same results."""
-    facts = [settings.config, study.inputs, _versions(), _plug_in_hashes(settings.config)]
+    catalog, init = settings.keys.catalog, experiment.recipe.init
+    # Features, ensembles and searches read choices' files that the config does not show.
+    files = [
+        path
+        for group in ("feature", "filter", "head", "model")
+        for path in catalog.paths(group).values()
+    ]
+    searched = settings.search.head or ()
+    facts = [
+        settings.config,
+        study.inputs,
+        _versions(),
+        _plug_in_hashes([settings.config, [catalog.node("head", name) for name in searched]]),
+        [
+            _plug_in_hashes(part.target, "_target_")
+            for variant in experiment.variants
+            for part in variant.layer_parts
+        ],
+        [storage.file_hash(path) for path in (*files, *([init.path] if init else ()))],
+    ]
     return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()
-
-
-def _training_hashes(settings: Settings, data_set: DataSet, study: Study) -> list[str]:
-    pooled = study.protocol == "loso" or (study.protocol, settings.protocol.trials) == ("cv", "all")
-    files = data_set.inputs if pooled else data_set.training_inputs
-    return [storage.file_hash(path) for name in study.train_subjects for path in files(name)]
 
 
 def _finished(folder: Path, fingerprint: str) -> dict[str, Any] | None:
@@ -80,23 +95,6 @@ def _dropped(study: Study) -> list[dict[str, Any]]:
         which = " test" if part == "test" else " training" * bool(study.test)
         progress.note(f"Dropped {count}{which} trial{'s' * (count > 1)}: {reason}.")
     return found
-
-
-def _with_logger(settings: Settings, folder: Path) -> Settings:
-    logger = settings.optimizer.logger
-    if logger is None or isinstance(logger, dict):
-        return settings
-    if logger not in _LOGGERS:
-        raise InputError(
-            f"optimizer.logger={logger} is not known. Choose from: {listing(_LOGGERS)}; or give a "
-            "_target_."
-        )
-    target = {
-        "_target_": f"lightning.pytorch.loggers.{_LOGGERS[logger]}",
-        "save_dir": str(folder),
-        "name": "logs",
-    }
-    return replace(settings, {"optimizer.logger": target})
 
 
 def _search_summary(searches: dict[int | str, Search]) -> dict[str, Any] | None:
@@ -150,7 +148,7 @@ def write_predictions(path: Path, trials: Trials, folds: Sequence[int], probabil
 
 def _results(settings: Settings, study: Study, outcome: Outcome) -> dict[str, Any]:
     right = outcome.probabilities.argmax(1) == outcome.trials.y
-    description = export.describe(outcome.fitted, study.train, settings)
+    description = export.describe(outcome.fitted, study.train, settings.dataset)
     if ignored := description["ignored_channels"]:
         progress.note(
             f"The decoder ignores flat, duplicated or reference channels: {listing(ignored)}."
@@ -175,29 +173,42 @@ def _results(settings: Settings, study: Study, outcome: Outcome) -> dict[str, An
     }
 
 
+def _check_exportable(experiment: Experiment, study: Study, formats: Sequence[str]) -> None:
+    recipe = experiment.recipe
+    if space := experiment.search:
+        # The keys that are searched need not fit the trials as they stand.
+        axes = fitting_axes(space, study.train)
+        recipe = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
+    export.check_exportable(recipe, study.train, formats)
+
+
 def run(
     settings: Settings, data_set: DataSet, folder: Path, command: str, reuse: bool
 ) -> tuple[dict[str, Any], bool]:
     """Train, score and export. Returns the results, and whether they were reused."""
     started = time.perf_counter()
     assert settings.subject is not None
-    study = prepare(settings, data_set, settings.subject)
-    settings = replace(settings, {"protocol": study.protocol})
-    fingerprint = _fingerprint(settings, study)
+    experiment = build_experiment(settings, folder=folder)
+    study = prepare(experiment, data_set, settings.subject)
+    config = merged(settings.config, {"protocol": {"name": study.protocol}})
+    fingerprint = _fingerprint(settings, experiment, study)
     if reuse and (earlier := _finished(folder, fingerprint)):
         # The stamp tells the summary that this sweep asked for the run.
         (folder / stored.CONFIG).touch()
         return earlier, True
     dropped = _dropped(study)
-    outcome = evaluate(_with_logger(settings, folder), study)
+    _check_exportable(experiment, study, settings.export)
+    outcome = evaluate(experiment, study)
     results = _results(settings, study, outcome)
-    results["decoder"]["trained_on"] = _training_hashes(settings, data_set, study)
-    decoders = export.export(outcome.fitted, study.train, results["decoder"], settings.export)
+    metadata = results["decoder"]
+    metadata["trained_on"] = list(dict.fromkeys(metadata["trained_on"] + study.trained_on))
+    training = provenance(outcome.fitted.recipe, study.train, metadata)
+    decoders = export.export(outcome.fitted, outcome.trials, metadata, settings.export, training)
     results |= {
         "n_dropped": len(dropped),
         "dropped": dropped,
         "command": command,
-        "config": settings.config,
+        "config": config,
         "versions": _versions(),
         "inputs": study.inputs,
         "fingerprint": fingerprint,
@@ -220,7 +231,7 @@ def run(
             write_run_page(results, stage, stage)
         results["files"] = sorted(path.name for path in stage.iterdir() if path.is_file())
         (stage / stored.CONFIG).parent.mkdir()
-        config = yaml.safe_dump(settings.config, allow_unicode=True, sort_keys=False)
-        (stage / stored.CONFIG).write_text(config, encoding="utf-8")
+        text = yaml.safe_dump(config, allow_unicode=True, sort_keys=False)
+        (stage / stored.CONFIG).write_text(text, encoding="utf-8")
         storage.write_json(stage / stored.RESULTS, results)
     return results, False

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import json
 import os
@@ -18,6 +19,14 @@ SHARED = Path(os.environ.get("BCINET_TEST_DATA", ROOT.parent / "shared" / "data"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+# Hydra and TorchScript make many small objects, and each full collection walks all of torch.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "shared" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

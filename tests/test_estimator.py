@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from bcinet import BCINetClassifier, InputError, StreamingDecoder
+from bcinet.evaluation import search
 from tests.support import signals
 
 TRAIN, TEST = signals.trials(0), signals.trials(1)
@@ -74,6 +75,7 @@ def test_presets_searches_pickling_and_saving(tmp_path):
     assert StreamingDecoder(tmp_path / "mine.pt").channels == ["C3", "C4"]
 
 
+@pytest.mark.slow
 def test_a_moabb_evaluation(tmp_path, monkeypatch):
     from moabb.datasets.fake import FakeDataset
     from moabb.evaluations import WithinSessionEvaluation
@@ -114,6 +116,7 @@ def test_an_array_that_seems_to_have_another_rate_is_named():
         model.predict(TEST.x.repeat(2, axis=-1))
 
 
+@pytest.mark.slow
 def test_the_files_name_chooses_the_export(tmp_path):
     model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
     model.save("a.onnx")
@@ -128,3 +131,23 @@ def test_an_array_is_timed_like_the_epochs_that_were_fitted():
     model = BCINetClassifier(head="lda").fit(epochs(TRAIN))
     expected = model.predict_proba(epochs(TEST))
     np.testing.assert_allclose(model.predict_proba(epochs(TEST).get_data()), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("y", [np.linspace(0, 1, 48), np.arange(48.0), TRAIN.y + 0.5])
+def test_continuous_targets_are_no_classes(y):
+    with pytest.raises(ValueError, match="continuous"):
+        BCINetClassifier(**ARRAYS).fit(TRAIN.x, y)
+
+
+def test_whole_floats_are_classes_and_the_channels_are_counted():
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y.astype(float))
+    assert model.classes_.tolist() == [0, 1] and model.n_features_in_ == 6
+
+
+def test_a_searchs_folds_keep_groups_together(monkeypatch):
+    groups, seen = np.arange(48) % 4, []
+    score = search.score_grid
+    monkeypatch.setattr(search, "score_grid", lambda *given: seen.extend(given[3]) or score(*given))
+    model = BCINetClassifier(**ARRAYS, head="lda", options={"search.band": ["mu", "beta"]})
+    model.fit(TRAIN.x, TRAIN.y, groups=groups)
+    assert [len(set(groups[fold.test])) for fold in seen] == [1] * 4

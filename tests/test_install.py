@@ -11,6 +11,8 @@ import pytest
 
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def call(*words, **options):
     ended = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
@@ -22,6 +24,7 @@ def wheel_of(source):
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
     (wheel,) = source.glob("dist/*.whl")
     own = {p.relative_to(source).as_posix() for p in source.glob("bcinet/**/*") if p.is_file()}
+    own |= {f"bcinet/{p.relative_to(source).as_posix()}" for p in source.glob("conf/**/*.yaml")}
     assert own <= set(zipfile.ZipFile(wheel).namelist())
     return wheel
 
@@ -46,9 +49,8 @@ def git_url_of(source):
 @pytest.mark.parametrize("package", [wheel_of, git_url_of])
 def test_an_install_trains_from_another_folder(package, small, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(
-        ROOT / "bcinet", source / "bcinet", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    for name in ("bcinet", "conf"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     offline = ("--no-deps", "--no-index", "--no-build-isolation")

@@ -1,18 +1,18 @@
 import ast
-import inspect
 
-import pytest
-
-from bcinet import layers, optimizers
-from bcinet.settings import Settings
 from tests.conftest import ROOT
 
 # Each may import those before it.
 ORDER = (
-    "errors progress storage devices settings data functional layers decoder optimizers fitting "
-    "evaluation deploy report runs estimator reproduce cli"
+    "errors values progress storage devices parts data functional layers models training "
+    "optimizers deploy config evaluation report runs estimator reproduce cli"
 )
-ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "lightning": "optimizers", "pygad": "optimizers"}
+ONLY_IN = {
+    "hydra": ("cli",),
+    "omegaconf": ("cli", "config"),
+    "lightning": ("training",),
+    "pygad": ("training",),
+}
 
 
 def imports():
@@ -30,23 +30,11 @@ def test_imports_point_one_way():
     assert not [
         (part, name)
         for part, name in imports()
-        if ONLY_IN.get(name[0], part) != part
+        if part not in ONLY_IN.get(name[0], [part])
         or (name[0] == "bcinet" and order.index(name[1]) > order.index(part))
     ]
 
 
-@pytest.mark.parametrize(
-    ("section", "part"),
-    [
-        *(("head", head) for head in (layers.MLP, layers.SVM, layers.KNN)),
-        ("optimizer", optimizers.Backprop),
-        ("optimizer", optimizers.Genetic),
-        ("preprocess", layers.SSA),
-        ("csp", layers.CSP),
-        ("tangent", layers.Tangent),
-    ],
-)
-def test_a_class_alone_has_the_command_lines_defaults(section, part):
-    own = {name: p.default for name, p in inspect.signature(part).parameters.items()}
-    keys = {k: v for k, v in Settings.defaults()[section].items() if k in own and v is not None}
-    assert keys and keys == {name: own[name] for name in keys}
+def test_settings_stop_at_the_edge():
+    users = {part for part, name in imports() if name[-1] == "Settings"}
+    assert users == {"config", "runs", "reproduce", "cli"}

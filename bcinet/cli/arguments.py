@@ -2,28 +2,41 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
+from bcinet.config.catalog import PARTS, Catalog
+from bcinet.config.schema import no_such_key
 from bcinet.errors import InputError, listing, suggestion
-from bcinet.settings import Settings
-from bcinet.settings.compose import groups
 
 _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 # Keys whose values are text, even where they look like numbers, sweeps or functions.
-_TEXT_KEYS = re.compile(r"subject|data_dir|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir")
+_TEXT_KEYS = re.compile(
+    r"subject|data_dir|init|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir"
+)
 _OFF = ("none", "false", "null", "off", "no")
 _WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
-_LABELS = {"preset": "experiment"} | {
-    f"{group}.name": group for group in ("head", "optimizer", "preprocess", "search")
+_LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
+    f"{group}.name": group for group in ("head", "optimizer", "preprocess", "search", "model")
 }
 
 
 def quoted(text: str) -> str:
     """Any text as one Hydra value."""
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def config_dirs(arguments: Sequence[str]) -> list[str]:
+    """The folders that --config-dir names."""
+    words = [word for a in arguments for word in (a.split("=", 1) if a[:1] == "-" else [a])]
+    return [value for option, value in pairwise(words) if option in ("--config-dir", "-cd")]
 
 
 def _survives(key: str, value: str, sweeping: bool) -> bool:
@@ -41,26 +54,46 @@ def _survives(key: str, value: str, sweeping: bool) -> bool:
 
 def _refuse_labels(arguments: Sequence[str]) -> None:
     """These keys only record a choice. Set by hand, they would mislabel the results."""
-    keys = {argument.partition("=")[0].lstrip("+") for argument in arguments}
+    keys = set(map(key_of, arguments))
     for label, group in _LABELS.items():
         if label in keys and f"{group}._target_" not in keys:
             raise InputError(f"{label} only records a choice. Make the choice with {group}=.")
 
 
-def _group_choice(group: str, value: str, sweeping: bool) -> str:
+def _group_choice(group: str, value: str, sweeping: bool, catalog: Catalog) -> str:
     """Hydra takes only text as a group's choice. `search=false` means `search=none`."""
-    if value.startswith(("[", "{")) and group != "experiment":
+    if value.startswith(("[", "{")) and group not in ("experiment", "callbacks"):
         raise InputError(f"{group} takes one choice. To try several, add -m: {group}=a,b.")
     if value.startswith("[") or (sweeping and re.match(r"\w+\(", value)):
         return f"{group}={value}"
     choices = [choice.strip("'\" ") for choice in value.split(",")]
-    if "none" in groups()[group]:
+    if group in PARTS and len(choices) == 1 and "." in value and value not in catalog.paths(group):
+        raise InputError(
+            f"{group} takes a choice's name. For a class, write {group}._target_={value}."
+        )
+    if "none" in catalog.paths(group):
         choices = ["none" if choice.lower() in _OFF else choice for choice in choices]
     choices = [c if re.fullmatch(_WORD, c, re.I) else quoted(c) for c in choices]
     return f"{group}={','.join(choices)}"
 
 
-def prepare(arguments: Sequence[str]) -> list[str]:
+def _addable(typed: str, arguments: Sequence[str], catalog: Catalog) -> str:
+    """The key with ++, where it may belong to a class or a file that Hydra cannot know yet."""
+    key = typed.lstrip("+")
+    section, *inner = key.split(".")
+    if not inner or section == "hydra":
+        return typed
+    has_plug_ins = len(catalog.folders) > 1 or f"{section}._target_" in map(key_of, arguments)
+    is_open = (
+        section in ("model", "callbacks", *catalog.feature_sections)
+        or (section in PARTS and has_plug_ins)
+        or (section in (*PARTS, "trainer") and len(inner) > 1)
+    )
+    is_declared = len(inner) == 1 and inner[0] in (catalog.schema.get(section) or ())
+    return f"++{key}" if typed != key or (is_open and not is_declared) else typed
+
+
+def prepare(arguments: Sequence[str], catalog: Catalog) -> list[str]:
     _refuse_labels(arguments)
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     # An unquoted dataset.events={a:b,c:d} comes out of the shell as two arguments.
@@ -71,8 +104,8 @@ def prepare(arguments: Sequence[str]) -> list[str]:
         if loose and argument == loose[0]:
             argument = "dataset.events={" + ",".join(a.partition("=")[2] for a in loose) + "}"
         match = _OVERRIDE.fullmatch(argument)
-        if match and match[1] in groups():
-            argument = _group_choice(match[1], match[2], sweeping)
+        if match and match[1] in catalog.default_choices:
+            argument = _group_choice(match[1], match[2], sweeping, catalog)
         elif match and not _survives(match[1], match[2], sweeping):
             choices = (
                 match[2].split(",")
@@ -80,17 +113,19 @@ def prepare(arguments: Sequence[str]) -> list[str]:
                 else [match[2]]
             )
             argument = f"{match[1]}={','.join(map(quoted, choices))}"
+        if match:
+            argument = _addable(match[1], arguments, catalog) + argument[len(match[1]) :]
         prepared.append(argument)
     # Hydra's parser refuses an option that stands between two keys.
     return sorted(prepared, key=lambda argument: bool(_OVERRIDE.fullmatch(argument)))
 
 
-def as_dict(arguments: Sequence[str]) -> dict[str, Any]:
+def as_dict(arguments: Sequence[str], catalog: Catalog) -> dict[str, Any]:
     """Keys and values for a command that is not a Hydra app, in the same grammar."""
     try:
-        overrides = OverridesParser.create().parse_overrides(prepare(arguments))
+        overrides = OverridesParser.create().parse_overrides(prepare(arguments, catalog))
     except HydraException as error:
-        raise reword(error) from error
+        raise reword(error, catalog) from error
     found: dict[str, Any] = {}
     for override in overrides:
         if override.is_sweep_override():
@@ -100,21 +135,11 @@ def as_dict(arguments: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def known_keys() -> list[str]:
-    keys = ["experiment"]
-    for key, value in Settings.defaults().items():
-        keys += [key, *(f"{key}.{name}" for name in value)] if isinstance(value, dict) else [key]
-    return keys
-
-
-def reword(error: Exception) -> InputError:
+def reword(error: Exception, catalog: Catalog) -> InputError:
     """Hydra's error in the words of the keys that the user typed."""
     text = str(error)
     if match := re.search(r"Could not (?:override|append to config\.? ?).*?'([^']+)'", text):
-        return InputError(
-            f"There is no key {match[1]}.{suggestion(match[1], known_keys())} --help lists the "
-            "keys."
-        )
+        return no_such_key(match[1], catalog)
     if match := re.search(r"Could not find '([\w/]+)/([^'/]*)'", text):
         group, choice = match.groups()
         if group == "hydra/launcher":
@@ -123,7 +148,7 @@ def reword(error: Exception) -> InputError:
                 f"{group}={choice} is not installed. "
                 f'In the bcinet folder, run: pip install ".[{extra}]"'
             )
-        if choices := groups().get(group):
+        if choices := catalog.paths(group):
             return InputError(
                 f"{group}={choice} is not known.{suggestion(choice, choices)} Choose from: "
                 f"{listing(choices)}."

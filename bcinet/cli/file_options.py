@@ -7,11 +7,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from bcinet.config import compose
 from bcinet.data.opening import open_recording
+from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError
-from bcinet.settings import compose
-from bcinet.settings.schema import DatasetSettings
 
 _OPTIONS = {
     "events": (str, "the cues' codes and their classes: T1:left,T2:right"),
@@ -68,7 +68,7 @@ def open_file(
     parsed: argparse.Namespace,
     label: str | None = None,
     events: dict[str, str] | None = None,
-) -> tuple[Recording, DatasetSettings]:
+) -> tuple[Recording, DatasetOptions]:
     """`label` and `events` apply if the file has them, and the options name no others."""
     options = compose(given_keys(parsed)).dataset
     reading = replace(options, events=options.events or events or None)

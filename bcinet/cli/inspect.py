@@ -6,14 +6,15 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from bcinet import values
 from bcinet.cli import arguments, terminal
 from bcinet.cli.file_options import add_file_options, given_keys, keys_as_options, open_file
+from bcinet.config.catalog import Catalog
 from bcinet.data.cues import natural_order
 from bcinet.data.inspection import advise, signal_warnings
 from bcinet.data.recording import Recording
 from bcinet.data.sets import paths
 from bcinet.errors import listing
-from bcinet.settings import values
 
 _MOST_EVENTS = 30
 _LITERAL_DOLLAR = "\\${"
@@ -26,7 +27,7 @@ def _argument(key: str, value: Any) -> str:
     if isinstance(value, dict):
         texts = [f'"{t}"' if re.search(r"[,:{}]", t) else t for pair in value.items() for t in pair]
         text = "{" + ",".join(map(":".join, zip(texts[::2], texts[1::2], strict=True))) + "}"
-        read = values.mapping(key, arguments.as_dict([f"{key}={text}"])[key])
+        read = values.mapping(key, arguments.as_dict([f"{key}={text}"], Catalog())[key])
         plain = {str(code): str(name) for code, name in read.items()} == value
     else:
         text = f"{value:.10g}" if isinstance(value, float) else str(value)

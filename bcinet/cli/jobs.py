@@ -1,9 +1,12 @@
 """What a Hydra job does: one subject, or all of them."""
 
 import contextlib
+import gc
 import re
+import sys
 import traceback
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,50 +14,83 @@ from bcinet import progress, storage
 from bcinet.cli import arguments, terminal
 from bcinet.cli.notices import fallback_notice
 from bcinet.cli.report import summarise
-from bcinet.data.sets import choose_name, open_data_set
+from bcinet.config import Settings, compose, replace
+from bcinet.config.composition import Keys
+from bcinet.config.data_sets import choose_name, open_data_set, with_data_set
 from bcinet.data.sets.base import DataSet
-from bcinet.deploy.export import check_exporters
-from bcinet.devices import one_thread, resolve_device
 from bcinet.errors import InputError, listing
-from bcinet.evaluation.search import AXES, search_axes
-from bcinet.fitting import compatibility
 from bcinet.report import stored
-from bcinet.runs import run
-from bcinet.settings import Settings, compose, replace
+
+# Whatever needs torch is imported where it is used, so that a wrong key is refused at once.
 
 
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+def _import_libraries() -> None:
+    """They make a great many objects that stay, and searching those for garbage takes seconds."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import_module("bcinet.runs")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
-def _checked(config: dict[str, Any], overrides: Sequence[str]) -> tuple[Settings, DataSet]:
-    """Everything that can be refused before any data is read."""
-    settings = Settings.parse(config)
-    data_set = open_data_set(settings)
-    settings = replace(settings, {"dataset.name": choose_name(settings)})
-    compatibility.check(settings)
-    check_exporters(settings.export)
-    resolve_device(settings.device)
+def _note_unused(settings: Settings, overrides: Sequence[str]) -> None:
+    from bcinet.config.experiment import AXES, search_axes
+    from bcinet.config.unused import unused_keys
+
     axes = search_axes(settings)
-    variants = [replace(settings, {"head": head}) for head in axes.get("head", ())] or [settings]
-    idle = set.intersection(*map(compatibility.idle_keys, variants))
-    idle |= {f"search.{name}" for name, key in AXES.items() if key in idle}
-    idle |= set() if axes else {"search.stages", "search.folds", "search.memory_mb"}
-    idle |= {"optimizer.patience", "optimizer.validation"} if "epochs" in axes else set()
-    if searched := [key for key in map(_key, overrides) if key in axes and key not in idle]:
+    variants = [
+        replace(settings, {key: value})
+        for key in ("head", *(settings.search.other or ()))
+        for value in axes.get(key, ())
+    ]
+    unused = set.intersection(*map(unused_keys, variants or [settings]))
+    unused |= {f"search.{name}" for name, key in AXES.items() if key in unused}
+    if not axes:
+        unused |= {"search.stages", "search.folds", "search.memory_mb"}
+    if "epochs" in axes:
+        unused |= {"optimizer.patience", "optimizer.validation"}
+    typed = [arguments.key_of(override) for override in overrides]
+    if searched := [key for key in typed if key in axes and key not in unused]:
         progress.note(f"The search chooses {listing(searched)}, in place of the value given.")
-    if unused := [key for key in map(_key, overrides) if key in idle]:
-        progress.note(f"No effect on the chosen parts: {listing(unused)}.")
+    if ignored := [key for key in typed if ".".join(key.split(".")[:2]) in unused]:
+        progress.note(f"No effect on the chosen parts: {listing(ignored)}.")
+
+
+def _checked(settings: Settings, overrides: Sequence[str]) -> tuple[Settings, DataSet]:
+    """Everything that can be refused before any data is read."""
+    from bcinet.config.build import with_stored_training
+    from bcinet.config.checks import check
+    from bcinet.deploy.export import check_exporters
+
+    settings, data_set = with_data_set(with_stored_training(settings))
+    check(settings)
+    check_exporters(settings.export)
+    _note_unused(settings, overrides)
     return settings, data_set
 
 
+def _run(
+    settings: Settings, data_set: DataSet, overrides: Sequence[str], folder: Path, reuse: bool
+) -> tuple[dict[str, Any], bool]:
+    from bcinet.runs import run
+
+    return run(settings, data_set, folder, _command(overrides, settings), reuse)
+
+
 def _command(overrides: Sequence[str], settings: Settings) -> str:
-    subject = settings.subject or ""
+    subject, chosen = settings.subject or "", settings.keys.choices["dataset"]
     pinned = [
-        f"dataset={settings.dataset.name}",
+        f"dataset={settings.dataset.name if chosen == 'auto' else chosen}",
         f"subject={subject if subject.isalnum() else arguments.quoted(subject)}",
     ]
-    rest = [override for override in overrides if _key(override) not in ("dataset", "subject")]
+    rest = [
+        override
+        for override in overrides
+        if arguments.key_of(override) not in ("dataset", "subject")
+    ]
     return terminal.shell_command(["bcinet-train", *pinned, *rest])
 
 
@@ -95,7 +131,7 @@ def _recording_failure(config: dict[str, Any], folder: Path, label: str) -> Iter
 def _run_in_sweep(
     settings: Settings, data_set: DataSet, overrides: Sequence[str], folder: Path, label: str
 ) -> None:
-    results, reused = run(settings, data_set, folder, _command(overrides, settings), reuse=True)
+    results, reused = _run(settings, data_set, overrides, folder, reuse=True)
     terminal.say(f"{label} {_title(results)}: {results['accuracy']:.1%}" + " (reused)" * reused)
 
 
@@ -104,33 +140,33 @@ def _run_all_subjects(
 ) -> None:
     subjects = data_set.available_subjects()
     for number, subject in enumerate(subjects, start=1):
-        own, own_label = (
+        single, heading = (
             replace(settings, {"subject": subject}),
             f"{label}[{number}/{len(subjects)}]",
         )
-        own_folder = folder / ("subject_" + re.sub(r'[\\/:*?"<>|]', "_", subject))
-        with _recording_failure(own.config, own_folder, f"{own_label} subject {subject}"):
-            _run_in_sweep(own, data_set, overrides, own_folder, own_label)
+        subfolder = folder / ("subject_" + re.sub(r'[\\/:*?"<>|]', "_", subject))
+        with _recording_failure(single.config, subfolder, f"{heading} subject {subject}"):
+            _run_in_sweep(single, data_set, overrides, subfolder, heading)
 
 
 def _is_all(settings: Settings) -> bool:
     return (settings.subject or "").lower() == "all"
 
 
-def sweep_job(
-    config: dict[str, Any], overrides: Sequence[str], folder: Path, shares_cores: bool
-) -> None:
+def sweep_job(keys: Keys, overrides: Sequence[str], folder: Path, shares_cores: bool) -> None:
     label = f"[job {folder.name}]"
-    with (
-        _recording_failure(config, folder, f"{label} {' '.join(overrides)}"),
-        one_thread(shares_cores),
-    ):
-        settings, data_set = _checked(config, overrides)
-        if _is_all(settings):
-            _run_all_subjects(settings, data_set, overrides, folder, label)
-        else:
-            settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
-            _run_in_sweep(settings, data_set, overrides, folder, label)
+    with _recording_failure(keys.config(), folder, f"{label} {' '.join(overrides)}"):
+        settings = keys.settings()
+        _import_libraries()
+        from bcinet.devices import one_thread
+
+        with one_thread(shares_cores):
+            settings, data_set = _checked(settings, overrides)
+            if _is_all(settings):
+                _run_all_subjects(settings, data_set, overrides, folder, label)
+            else:
+                settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
+                _run_in_sweep(settings, data_set, overrides, folder, label)
 
 
 @contextlib.contextmanager
@@ -143,10 +179,12 @@ def removed_if_empty(folder: Path) -> Iterator[None]:
             folder.rmdir()
 
 
-def single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -> None:
-    if notice := fallback_notice(Settings.parse(config)):
+def single_job(keys: Keys, overrides: Sequence[str], folder: Path) -> None:
+    settings = keys.settings()
+    if notice := fallback_notice(settings):
         terminal.say(notice, "bold yellow")
-    settings, data_set = _checked(config, overrides)
+    _import_libraries()
+    settings, data_set = _checked(settings, overrides)
     failed = 0
     if _is_all(settings):
         earlier = stored.stamps(folder)
@@ -155,7 +193,7 @@ def single_job(config: dict[str, Any], overrides: Sequence[str], folder: Path) -
     else:
         settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
         terminal.say(f"Training on {data_set.name}, subject {settings.subject}")
-        results, _ = run(settings, data_set, folder, _command(overrides, settings), reuse=False)
+        results, _ = _run(settings, data_set, overrides, folder, reuse=False)
         _show(results, folder)
     if notice:
         terminal.say(notice, "bold yellow")

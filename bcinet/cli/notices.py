@@ -1,8 +1,8 @@
 """The line that says a run fell back to simulated data."""
 
 from bcinet.cli import terminal
-from bcinet.data.sets import choose_name, data_folder
-from bcinet.settings import Settings
+from bcinet.config import Settings
+from bcinet.config.data_sets import choose_name, data_folder
 
 
 def fallback_notice(settings: Settings) -> str | None:

@@ -10,12 +10,12 @@ import numpy as np
 from bcinet.cli import terminal
 from bcinet.cli.file_options import add_file_options, in_options, keys_as_options, open_file
 from bcinet.data.opening import UNTIMED
+from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
 from bcinet.data.trials import UNLABELLED
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.report.stored import RESULTS, RUN_FILES
-from bcinet.settings.schema import DatasetSettings
 from bcinet.storage import file_hash, staged_folder, write_csv
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def _destination(parsed: argparse.Namespace) -> Path:
 
 def _open_as_in_training(
     parsed: argparse.Namespace, metadata: dict[str, Any]
-) -> tuple[Recording, DatasetSettings]:
+) -> tuple[Recording, DatasetOptions]:
     """What training was told about its files holds for this one, unless it says otherwise."""
     recording, options = open_file(parsed.file, parsed, metadata.get("label"), metadata["events"])
     if (tmin := metadata.get("file_tmin")) is None or parsed.tmin is not None:

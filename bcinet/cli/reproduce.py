@@ -5,9 +5,11 @@ from datetime import datetime
 from importlib import import_module
 from pathlib import Path
 
+from bcinet import values
 from bcinet.cli import arguments, terminal
 from bcinet.cli.notices import fallback_notice
-from bcinet.settings import compose, values
+from bcinet.config import compose
+from bcinet.config.catalog import CONF, Catalog
 
 PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
 
@@ -22,14 +24,16 @@ def main() -> None:
         help="as for bcinet-train; subject=1,2 picks subjects (default: all)",
     )
     parser.add_argument("-o", "--output", type=Path, help="the folder to write into")
+    parser.add_argument("--config-dir", help="a folder with more choices, as for bcinet-train")
     parsed = parser.parse_intermixed_args()
     with terminal.command():
         name = values.one_of(*PAPERS)("NAME", parsed.name)
-        keys = arguments.as_dict(parsed.keys)
+        folders = [parsed.config_dir] if parsed.config_dir else []
+        keys = arguments.as_dict(parsed.keys, Catalog([CONF, *folders]))
         stamp = Path("outputs") / f"{name}-{datetime.now():%Y-%m-%d-%H-%M-%S}"
         folder = Path(keys.pop("hydra.run.dir", None) or parsed.output or stamp)
         subjects = values.several(values.text)("subject", keys.pop("subject", "all"))
-        settings = compose(keys | {"experiment": name})
+        settings = compose(keys | {"experiment": name}, folders)
         if notice := fallback_notice(settings):
             terminal.say(notice, "bold yellow")
 
@@ -38,9 +42,8 @@ def main() -> None:
 
         paper = Paper.load(name, settings, subjects)
         sections = import_module(f"bcinet.reproduce.{name}").study(paper)
-        paper.write(
-            sections, folder, terminal.shell_command(["bcinet-reproduce", name, *parsed.keys])
-        )
+        words = ["bcinet-reproduce", name, *parsed.keys, *(f"--config-dir={f}" for f in folders)]
+        paper.write(sections, folder, terminal.shell_command(words))
         table = next(
             item for section in sections for item in section.items if isinstance(item, Table)
         )

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from bcinet import values
 from bcinet.cli import terminal
 from bcinet.cli.notices import fallback_notice
 from bcinet.cli.report import summarise
+from bcinet.config import compose
 from bcinet.report.stored import stamps
-from bcinet.settings import compose, values
 
 
 class SweepWatcher(Callback):
@@ -24,10 +25,13 @@ class SweepWatcher(Callback):
             o.lstrip("+").startswith(("dataset=", "dataset.train=", "experiment=")) and "," in o
             for o in config.hydra.overrides.task
         )
-        keys = {"dataset.name": config.dataset.name, "data_dir": config.data_dir}
+        keys = {"data_dir": config.data_dir}
         notice = (
             None
-            if named or config.dataset.train or config.dataset.moabb
+            if named
+            or config.dataset.name != "auto"
+            or config.dataset.train
+            or config.dataset.moabb
             else fallback_notice(compose(keys))
         )
         page = values.flag("report", config.report)

@@ -149,6 +149,10 @@ def command() -> Iterator[None]:
     try:
         with reporting():
             yield
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python must not flush into its pipe again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
     except (InputError, OSError, MemoryError) as error:
         complain(explain(error))
         raise SystemExit(1) from None

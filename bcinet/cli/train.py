@@ -13,11 +13,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bcinet.cli import arguments, terminal
+from bcinet.cli import arguments, jobs, terminal
 from bcinet.cli.sweep import SweepWatcher
+from bcinet.config.catalog import CONF, Catalog
+from bcinet.config.composition import Keys, from_hydra
+from bcinet.config.help import describe_keys
 from bcinet.data.sets.paths import SUBJECT
 from bcinet.errors import InputError
-from bcinet.settings import Settings
 
 _PLACEHOLDER = "\0subject"
 _PATH_KEYS = ("train", "test", "train_cues", "test_cues")
@@ -42,21 +44,25 @@ def plain_config(config: DictConfig) -> dict[str, Any]:
 
 
 def job(config: DictConfig) -> None:
-    # Torch loads only now, so that --help and a misspelt key answer at once.
-    from bcinet.cli import jobs
-
     run = HydraConfig.get()
     folder = Path(run.runtime.output_dir)
     # As typed: reading them one by one would resolve a ${subject} in them.
     overrides: Any = OmegaConf.to_container(run.overrides.task, resolve=False)
     sources = run.runtime.config_sources
+    catalog = Catalog([source.path for source in sources if source.schema == "file"])
+    typed = [arguments.key_of(override) for override in overrides if not override.startswith("~")]
+    chosen: Any = OmegaConf.to_container(run.runtime.choices)
     overrides += [f"--config-dir={s.path}" for s in sources if s.provider == "command-line"]
+
+    def keys() -> Keys:
+        return from_hydra(plain_config(config), chosen, typed, catalog)
+
     if run.mode == RunMode.MULTIRUN:
         with terminal.reporting():
-            jobs.sweep_job(plain_config(config), overrides, folder, shares_cores=_shares_cores(run))
+            jobs.sweep_job(keys(), overrides, folder, shares_cores=_shares_cores(run))
     else:
         with terminal.command(), jobs.removed_if_empty(folder):
-            jobs.single_job(plain_config(config), overrides, folder)
+            jobs.single_job(keys(), overrides, folder)
 
 
 def _shares_cores(run: Any) -> bool:
@@ -67,17 +73,22 @@ def _shares_cores(run: Any) -> bool:
 
 
 def main() -> None:
-    ConfigStore.instance().store(name="schema", node=Settings.defaults())
     typed, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
     # Hydra then raises its errors, where it would print them with its own advice.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     SweepWatcher.forget()
     with terminal.command():
+        catalog = Catalog([CONF, *arguments.config_dirs(typed)])
         try:
-            sys.argv[1:] = arguments.prepare(typed)
-            hydra.main(config_path="../conf", config_name="config", version_base="1.3")(job)()
+            ConfigStore.instance().store(name="schema", node=catalog.schema)
+            # Hydra fills in the help as a string.Template, in which $ is special.
+            OmegaConf.register_new_resolver(
+                "bcinet_keys", lambda: describe_keys(catalog).replace("$", "$$"), replace=True
+            )
+            sys.argv[1:] = arguments.prepare(typed, catalog)
+            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException) as error:
-            raise arguments.reword(error) from error
+            raise arguments.reword(error, catalog) from error
         finally:
             sys.argv[1:] = typed
             if full_error is None:

@@ -22,6 +22,11 @@ def whole(trials: Trials) -> Fold:
     return Fold(np.arange(len(trials)), np.zeros(0, dtype=int))
 
 
+def run_numbers(trials: Trials) -> np.ndarray:
+    """Each trial's run, counted from 0 over all the days."""
+    return np.unique(np.c_[trials.session, trials.run], axis=0, return_inverse=True)[1].ravel()
+
+
 def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold]:
     """Stratified folds that each hold every class, and keep runs or days together if they can.
 
@@ -41,7 +46,7 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
         note(f"Using {fewest} folds, not {default}: {rarest} has only {fewest} trials.")
     asked, count = count is not None, count or min(default, fewest)
 
-    runs = np.unique(np.c_[trials.session, trials.run], axis=0, return_inverse=True)[1].ravel()
+    runs = run_numbers(trials)
     tests = _by_blocks(trials.y, runs, count, asked) or _by_runs(trials.y, runs, count)
     tests = tests or [test for _, test in StratifiedKFold(count).split(trials.y, trials.y)]
     rows = np.arange(len(trials))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcinet.data import cues, units
+from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording, cue_spacing
 from bcinet.errors import listing
-from bcinet.settings.schema import DatasetSettings
 
 _VALUES_LOOKED_AT = 2**22
 _SHORTEST_TRIAL = 1.0
@@ -68,7 +68,7 @@ def _likeliest_cues(codes: list[str]) -> list[str]:
     )
 
 
-def advise(recording: Recording, options: DatasetSettings) -> tuple[dict[str, str], Advice]:
+def advise(recording: Recording, options: DatasetOptions) -> tuple[dict[str, str], Advice]:
     """The class of each cue's code, and the advice."""
     keys: dict[str, Any] = {}
     obstacles = []

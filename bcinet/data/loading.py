@@ -14,8 +14,8 @@ from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import UNLABELLED, Trials
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
-from bcinet.settings import Interval
 from bcinet.storage import file_hash
+from bcinet.values import Interval
 
 _KEPT_BYTES = 2**29
 _kept: OrderedDict[Any, Split] = OrderedDict()
@@ -33,15 +33,15 @@ def _remembered(key: Any, load: Callable[[], Split]) -> Split:
     return split
 
 
-def load_subject(data_set: DataSet, subject: str, reach: Interval) -> Split:
+def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
     """The subject's trials with the chosen classes, channels and rate, not yet screened."""
 
     def load() -> Split:
-        parts = [part for part in data_set.load(subject, reach) if part is not None]
+        parts = [part for part in data_set.load(subject, extent) if part is not None]
         return Split(*(_with_options(part, data_set) for part in parts))
 
     hashes = tuple(input_hashes(data_set, subject).items())
-    return _remembered((repr(data_set), subject, hashes, data_set.follows_reach and reach), load)
+    return _remembered((repr(data_set), subject, hashes, data_set.follows_extent and extent), load)
 
 
 def _with_options(trials: Trials, data_set: DataSet) -> Trials:

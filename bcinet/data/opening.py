@@ -5,17 +5,17 @@ from pathlib import Path
 import numpy as np
 
 from bcinet.data import channels, columns, readers, units
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import cue_table
 from bcinet.data.recording import Recording, mark_saturation
 from bcinet.errors import InputError, listing
-from bcinet.settings.schema import DatasetSettings
 
 # A channel that lacks more than this share of its samples is dead, not interrupted.
 _DEAD = 0.5
 UNTIMED = "its trials are taken to start at the cue (dataset.tmin)"
 
 
-def open_recording(path: Path, options: DatasetSettings, cue_file: Path | None = None) -> Recording:
+def open_recording(path: Path, options: DatasetOptions, cue_file: Path | None = None) -> Recording:
     recording = readers.read(readers.main_file(path), options)
     complete(recording, options)
     recording.sources = columns.join_indicators(recording.sources)
@@ -26,7 +26,7 @@ def open_recording(path: Path, options: DatasetSettings, cue_file: Path | None =
     return recording
 
 
-def complete(recording: Recording, options: DatasetSettings) -> None:
+def complete(recording: Recording, options: DatasetOptions) -> None:
     """Apply the options that supply facts, and take out the channels that are not EEG."""
     if options.sfreq and recording.sfreq and abs(options.sfreq / recording.sfreq - 1) > 1e-3:
         recording.remarks.append(f"dataset.sfreq replaces its own rate of {recording.sfreq:g} Hz")
@@ -67,7 +67,7 @@ def _state_unit(recording: Recording, text: str) -> None:
         recording.remarks.append(f"it is read in {recording.unit}, so dataset.unit is not needed")
 
 
-def _kinds(recording: Recording, names: list[str], options: DatasetSettings) -> list[str | None]:
+def _kinds(recording: Recording, names: list[str], options: DatasetOptions) -> list[str | None]:
     """What each channel is, or None for EEG. Channels of codes become sources of cues."""
     rows, label = np.moveaxis(recording.signal, -2, 0), options.label
     by_values = [channels.kind_by_values(row) for row in rows]
@@ -83,7 +83,7 @@ def _kinds(recording: Recording, names: list[str], options: DatasetSettings) -> 
     return kinds
 
 
-def _sort_channels(recording: Recording, options: DatasetSettings) -> None:
+def _sort_channels(recording: Recording, options: DatasetOptions) -> None:
     nameless, wanted = recording.channels is None, options.channels
     names = (
         [f"column {i + 1}" for i in range(len(recording.names))] if nameless else recording.names

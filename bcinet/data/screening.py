@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bcinet.data import units
+from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import UNLABELLED, Trials
-from bcinet.settings.schema import DatasetSettings
 
 # The correlations at which two trials are one: of their samples, and of their phases.
 _SAME_SAMPLES = 0.9999
@@ -65,7 +65,7 @@ def drop_damaged(
 
 
 def screen(
-    trials: Trials, window: tuple[float, float], options: DatasetSettings, strict: bool
+    trials: Trials, window: tuple[float, float], options: DatasetOptions, strict: bool
 ) -> Trials:
     trials = trials.drop(trials.y == UNLABELLED, "hidden cue or no label")
     trials = drop_damaged(trials, window, strict)

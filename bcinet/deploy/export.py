@@ -7,31 +7,43 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bcinet import __version__
+from bcinet.data.folds import whole
+from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
-from bcinet.decoder import AdaptiveDecoder, Decoder
-from bcinet.errors import InputError, import_extra
-from bcinet.fitting.decoders import Fitted
-from bcinet.settings import Settings
+from bcinet.deploy import provenance
+from bcinet.deploy.scripting import plug_in_places, reads_values, with_traced_plug_ins
+from bcinet.errors import InputError, import_extra, listing
+from bcinet.models.decoder import AdaptiveDecoder, Decoder
+from bcinet.models.recipes import Recipe
+from bcinet.parts import Part
+from bcinet.progress import note
 from bcinet.storage import FORMAT
+from bcinet.training.decoders import Fitted, fit_decoders
 
 METADATA = "bcinet.json"
 FILES = {"torchscript": "decoder.pt", "pt2": "decoder.pt2", "onnx": "decoder.onnx"}
 TOLERANCE = 1e-4
+_TRIALS_AT_ONCE = 8
 
 Reloaded = Callable[[Tensor], Tensor]
+# The JSON files that go inside a decoder's file, by name.
+Records = dict[str, str]
 
 
-def describe(fitted: Fitted, trials: Trials, settings: Settings) -> dict[str, Any]:
+def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[str, Any]:
     """What a program needs to know to feed the decoder."""
-    span, used = fitted.plan.span, fitted.decoder.montage.kept
-    events = settings.dataset.events or trials.renamed
+    span, used = fitted.span, fitted.decoder.montage.kept
+    # A decoder that was trained further keeps its filters, its reference and its past.
+    earlier = fitted.recipe.init.metadata if fitted.recipe.init else {}
+    events = options.events or trials.renamed
     return {
         "format": FORMAT,
         "bcinet": __version__,
@@ -42,16 +54,16 @@ def describe(fitted: Fitted, trials: Trials, settings: Settings) -> dict[str, An
         "unit": trials.unit,
         "tmin": (round(trials.tmin * trials.sfreq) + span.start) / trials.sfreq,
         "n_times": len(span),
-        "window": list(fitted.plan.window),
+        "window": list(fitted.window),
         "level": level(trials.x, trials.sfreq),
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
-        "notch": settings.dataset.notch,
-        "reference": settings.dataset.reference,
+        "notch": earlier.get("notch", options.notch),
+        "reference": earlier.get("reference", options.reference),
         "events": {str(code): trials.renamed.get(str(name), name) for code, name in events.items()},
-        "label": settings.dataset.label,
-        "file_tmin": settings.dataset.tmin,
-        "trained_on": [],
-        "simulated": settings.dataset.name == "simulated",
+        "label": options.label,
+        "file_tmin": options.tmin,
+        "trained_on": list(earlier.get("trained_on", ())),
+        "simulated": options.name == "simulated" or earlier.get("simulated", False),
     }
 
 
@@ -68,9 +80,9 @@ def quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def _torchscript(decoder: Decoder, x: Tensor, metadata: str) -> tuple[bytes, Reloaded]:
+def _torchscript(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     buffer = io.BytesIO()
-    torch.jit.save(torch.jit.script(decoder), buffer, _extra_files={METADATA: metadata})
+    torch.jit.save(torch.jit.script(decoder), buffer, _extra_files=records)
     return buffer.getvalue(), torch.jit.load(io.BytesIO(buffer.getvalue()))
 
 
@@ -80,13 +92,13 @@ def _program(decoder: Decoder, x: Tensor) -> torch.export.ExportedProgram:
     return torch.export.export(decoder, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
 
 
-def _pt2(decoder: Decoder, x: Tensor, metadata: str) -> tuple[bytes, Reloaded]:
+def _pt2(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     buffer = io.BytesIO()
-    torch.export.save(_program(decoder, x), buffer, extra_files={METADATA: metadata})
+    torch.export.save(_program(decoder, x), buffer, extra_files={METADATA: records[METADATA]})
     return buffer.getvalue(), torch.export.load(io.BytesIO(buffer.getvalue())).module()
 
 
-def _onnx(decoder: Decoder, x: Tensor, metadata: str) -> tuple[bytes, Reloaded]:
+def _onnx(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     import onnxruntime
 
     from bcinet.deploy.onnx_filters import without_ffts
@@ -98,7 +110,7 @@ def _onnx(decoder: Decoder, x: Tensor, metadata: str) -> tuple[bytes, Reloaded]:
         dynamo=True,
     )
     assert program is not None
-    program.model.metadata_props[METADATA] = metadata
+    program.model.metadata_props[METADATA] = records[METADATA]
     content = program.model_proto.SerializeToString()
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     return content, lambda trials: torch.from_numpy(session.run(None, {"x": trials.numpy()})[0])
@@ -113,33 +125,107 @@ def check_exporters(formats: Sequence[str]) -> None:
             import_extra(module, "onnx", "export=onnx")
 
 
+def _written(
+    name: str, model: Decoder, scored: Decoder, inputs: Sequence[Tensor], records: Records
+) -> bytes:
+    """A file's content, once it has given the probabilities of the decoder that was `scored`."""
+    content, reloaded = _WRITERS[name](model, inputs[0], records)
+    errors = torch.stack([(reloaded(x) - scored(x)).abs().max() for x in (*inputs, inputs[0][:1])])
+    if not (error := errors.max()) <= TOLERANCE:
+        raise ValueError(f"the export's probabilities differ from the decoder's by {error:.2g}.")
+    return content
+
+
+def _scripted_or_traced(
+    decoder: Decoder, inputs: Sequence[Tensor], records: Records
+) -> tuple[bytes, bool]:
+    """The TorchScript file, and whether its plug-ins had to be traced."""
+    try:
+        return _written("torchscript", decoder, decoder, inputs[:1], records), False
+    except Exception:
+        if not any(plug_in_places(decoder)):
+            raise
+    # A trace records one path through the code, so it is compared on all the trials at hand.
+    with contextlib.suppress(Exception):
+        traced = with_traced_plug_ins(decoder, inputs[0][:3])
+        return _written("torchscript", traced, decoder, inputs, records), True
+    traced = with_traced_plug_ins(decoder, inputs[0][:1])
+    return _written("torchscript", traced, decoder, inputs, records), True
+
+
+def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
+    text = str(failure).strip()
+    # TorchScript puts its own traceback before the cause.
+    cause = text.splitlines()[-1] if "TorchScript interpreter" in text else text
+    remedy = "Try another export."
+    if plug_ins:
+        remedy = (
+            f"Check that torch.jit.script accepts {plug_ins}, or that it uses tensor operations "
+            "alone, with no randomness and no branch on the values."
+        )
+    detail = " ".join(cause.split())[:300].rstrip(".")
+    return InputError(f"The decoder cannot be exported as {name}: {detail}. {remedy}")
+
+
 def export(
-    fitted: Fitted, trials: Trials, metadata: dict[str, Any], formats: Sequence[str]
+    fitted: Fitted,
+    trials: Trials,
+    metadata: dict[str, Any],
+    formats: Sequence[str],
+    training: dict[str, Any] | None = None,
 ) -> dict[str, bytes]:
-    """The content of each file, by name. TorchScript is always among them."""
-    decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.plan.span
+    """The content of each file, by name, once it has agreed with the decoder on `trials`.
+
+    TorchScript is always among them, and holds `training`.
+    """
+    decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.span
     for tensor in (*decoder.parameters(), *decoder.buffers()):
         # A view would drag the whole of a larger tensor into the file.
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
-    x = torch.from_numpy(trials.x[:8, :, span.start : span.stop].copy())
-    files = {}
+    names = dict.fromkeys(type(getattr(*place)).__name__ for place in plug_in_places(decoder))
+    plug_ins = listing(names) if names else ""
+    x = trials.x[: None if plug_ins else _TRIALS_AT_ONCE, :, span.start : span.stop]
+    inputs = torch.from_numpy(x.copy()).split(_TRIALS_AT_ONCE)
+    records = {METADATA: json.dumps(metadata)}
+    if training:
+        records[provenance.FILE] = json.dumps(training)
+    files, traced = {}, False
     for name in dict.fromkeys(["torchscript", *formats]):
         try:
             with quietly(), torch.no_grad(), torch.jit.optimized_execution(False):
-                content, reloaded = _WRITERS[name](decoder, x, json.dumps(metadata))
-                error = max(
-                    float((reloaded(part) - decoder(part)).abs().max()) for part in (x, x[:1])
-                )
+                if name == "torchscript":
+                    files[FILES[name]], traced = _scripted_or_traced(decoder, inputs, records)
+                else:
+                    files[FILES[name]] = _written(name, decoder, decoder, inputs[:1], records)
         except Exception as failure:
-            detail = " ".join(str(failure).split())[:300]
-            raise InputError(
-                f"The decoder cannot be exported as {name}: {detail} "
-                "If it holds a layer of your own, check that torch.jit.script accepts it."
-            ) from failure
-        if not error <= TOLERANCE:
-            raise InputError(
-                f"The {name} export differs from the scored decoder by {error:.2g}, so it was not "
-                "kept. Try another export, or check any layer of your own for randomness."
-            )
-        files[FILES[name]] = content
+            raise _refusal(name, failure, plug_ins) from failure
+    if traced and reads_values(decoder, inputs[0]):
+        note(
+            f"{plug_ins} reads a tensor's values in Python, and is exported as a trace, which "
+            "keeps only one path through its code. On other trials the export may differ."
+        )
     return files
+
+
+class _NoTraining:
+    def fit(self, model: torch.nn.Module, x: Tensor, y: Tensor) -> None:
+        pass
+
+
+def check_exportable(recipe: Recipe, trials: Trials, formats: Sequence[str]) -> None:
+    """Export a user's layers untrained, so that a failure comes before the training, not after."""
+    slow = any(member.trains_end_to_end for member in recipe.members)
+    plug_ins = [part for part in recipe.layer_parts if part.is_plug_in]
+    if recipe.init or not any(
+        slow or part.says("iterative", not part.says("fit")) for part in plug_ins
+    ):
+        return
+    no_training = Part(_NoTraining, "optimizer")
+    members = tuple(replace(member, optimizer=no_training, augment=0) for member in recipe.members)
+    (fitted,) = fit_decoders(
+        replace(recipe, members=members, calibrate=False), trials, [whole(trials)]
+    )
+    try:
+        export(fitted, trials, {}, formats)
+    except InputError as error:
+        raise InputError(f"{error} Nothing was trained.") from error

@@ -5,9 +5,10 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from bcinet.decoder import Branch, Decoder
-from bcinet.layers import DFTFilter
-from bcinet.layers.input import Crop
+from bcinet.layers import DFTFilter, FIRFilter, IIRFilter, SincFilter
+from bcinet.models.decoder import Branch, Decoder
+
+_WITH_FFT = (DFTFilter, FIRFilter, IIRFilter, SincFilter)
 
 
 class _Matrix(nn.Module):
@@ -40,15 +41,13 @@ class _Convolution(nn.Module):
 def without_ffts(decoder: Decoder) -> Decoder:
     """A copy whose band filters compute the same without an FFT."""
     decoder = copy.deepcopy(decoder)
-    for branch in decoder.modules():
-        if isinstance(branch, Branch):
-            *_, crop, layer = branch.view
-            assert isinstance(crop, Crop)
-            times, margin = crop.stop - crop.start, layer.margin
-            assert isinstance(margin, int)
-            branch.view[-1] = (
-                _Matrix(layer, times)
-                if isinstance(layer, DFTFilter)
-                else _Convolution(layer, margin)
-            )
+    for branch in list(decoder.modules()):
+        if not (isinstance(branch, Branch) and isinstance(branch.filter, _WITH_FFT)):
+            continue
+        layer, crop = branch.filter, branch.crop
+        branch.filter = (
+            _Matrix(layer, crop.stop - crop.start)
+            if isinstance(layer, DFTFilter)
+            else _Convolution(layer, layer.margin)
+        )
     return decoder

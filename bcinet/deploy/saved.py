@@ -18,18 +18,14 @@ class SavedDecoder:
     """A `decoder.pt`, or the run folder that holds one, and its metadata."""
 
     def __init__(self, path: str | Path) -> None:
-        path = Path(path) / "decoder.pt" if Path(path).is_dir() else Path(path)
-        if not path.is_file():
-            raise InputError(f"There is no file {path}. Name a decoder.pt that bcinet-train wrote.")
+        self.path = path = self.find(Path(path))
         try:
-            with zipfile.ZipFile(path) as archive:
-                (name,) = (
-                    name for name in archive.namelist() if name.endswith("/extra/bcinet.json")
-                )
-                self.metadata: dict[str, Any] = parse_json(archive.read(name), path)
+            if not (metadata := self.record("bcinet.json")):
+                raise ValueError("no metadata")
+            self.metadata: dict[str, Any] = metadata
             with warnings.catch_warnings(), path.open("rb") as file:
                 warnings.simplefilter("ignore")
-                self._module = torch.jit.load(file, map_location="cpu")
+                self.module = torch.jit.load(file, map_location="cpu")
         except InputError:
             raise
         except (zipfile.BadZipFile, ValueError, RuntimeError) as error:
@@ -39,14 +35,27 @@ class SavedDecoder:
             ) from error
 
         # Which channels enter the result at all, and which by a signal of their own.
-        self.needed: np.ndarray = self._module.montage.matrix.ne(0).any(0).numpy()
+        self.needed: np.ndarray = self.module.montage.matrix.ne(0).any(0).numpy()
         self.decoded = ~np.isin(self.metadata["channels"], self.metadata["ignored_channels"])
+
+    @staticmethod
+    def find(path: Path) -> Path:
+        path = path / "decoder.pt" if path.is_dir() else path
+        if not path.is_file():
+            raise InputError(f"There is no file {path}. Name a decoder.pt that bcinet-train wrote.")
+        return path
+
+    def record(self, name: str) -> dict[str, Any] | None:
+        """One of the JSON files that lie inside the decoder's."""
+        with zipfile.ZipFile(self.path) as archive:
+            found = [inner for inner in archive.namelist() if inner.endswith(f"/extra/{name}")]
+            return parse_json(archive.read(found[0]), self.path) if found else None
 
     def step(self, x: np.ndarray, state: Tensor | None = None) -> tuple[np.ndarray, Tensor | None]:
         """Probabilities for trials in order, and an adaptive decoder's next state."""
         trials = torch.from_numpy(np.ascontiguousarray(x, dtype=np.float32))
         with torch.no_grad(), one_thread():
             if not self.metadata["adaptive"]:
-                return self._module(trials).numpy(), None
-            probabilities, state = self._module.step(trials, state)
+                return self.module(trials).numpy(), None
+            probabilities, state = self.module.step(trials, state)
         return probabilities.numpy(), state

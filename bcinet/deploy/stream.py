@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from bcinet import values
 from bcinet.data.screening import fill_gaps, flat_channels
 from bcinet.data.units import level, warn_of_unit
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError
-from bcinet.settings import values
 
 
 class Decision(NamedTuple):
@@ -23,12 +23,43 @@ class Decision(NamedTuple):
 
 
 class StreamingDecoder:
-    """Takes chunks (channels, samples) of any length, and decides every `hop` seconds.
+    """Decodes a live signal, which it takes in chunks (channels, samples) of any length.
 
-    Chunks are in the decoder's `channels`, `sfreq` and `unit`. `smoothing` is the time constant
-    in seconds of a running mean over the probabilities. Below `threshold` the label is None.
-    A decoder trained with `adapt=true` follows drift, unless `adapt` is False. It learns from
-    spans that do not overlap, so that its memory does not depend on the hop.
+    Parameters
+    ----------
+    path
+        A run's folder, or a `decoder.pt`.
+    hop
+        The seconds from one decision to the next.
+    smoothing
+        The time constant, in seconds, of a running mean over the probabilities.
+    threshold
+        The probability below which a decision's label is None.
+    adapt
+        False stops a decoder that was trained with `adapt=true` from following drift. It learns
+        from spans that do not overlap, so that its memory does not depend on the hop.
+
+    Attributes
+    ----------
+    channels
+        The names of the channels that a chunk must hold, in their order.
+    sfreq
+        The rate in Hz at which the chunks must be sampled.
+    unit
+        The unit that they must be in.
+    classes
+        The classes, in the order of a decision's probabilities.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np
+    >>> from bcinet import BCINetClassifier
+    >>> x, y = np.random.default_rng(0).normal(size=(20, 4, 512)), np.arange(20) % 2
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     BCINetClassifier(sfreq=128, head="lda").fit(x, y).save(f"{folder}/decoder.pt")
+    ...     stream = StreamingDecoder(folder, hop=0.5)
+    >>> [decision.time for decision in stream.push(x[0])]
+    [3.5, 4.0]
     """
 
     def __init__(
@@ -65,7 +96,11 @@ class StreamingDecoder:
         self._smoothed: np.ndarray | None = None
 
     def push(self, chunk: ArrayLike) -> list[Decision]:
-        """The decisions that this chunk completes, oldest first."""
+        """The decisions that this chunk (channels, samples) completes, oldest first.
+
+        Each has the `time` in seconds of signal at which it was made, the `probabilities` of the
+        classes, and a `label`, which is None if it is undecided.
+        """
         samples = np.asarray(chunk, dtype=np.float32)
         if samples.ndim != 2 or len(samples) != len(self.channels):
             raise InputError(

@@ -7,17 +7,17 @@ import torch
 from scipy import signal
 
 from bcinet.data.trials import Trials
-from bcinet.decoder import Branch, Front
-from bcinet.fitting.decoders import Fitted
 from bcinet.functional.covariance import covariance
-from bcinet.layers import CSP, SincFilter
+from bcinet.layers import CSP
+from bcinet.models.decoder import Branch, Front
+from bcinet.training.decoders import Fitted
 
 _MOST_TRIALS = 96
 _HIGHEST_HZ = 60
 
 
 def _rounded(values: Any) -> Any:
-    return np.vectorize(lambda value: float(f"{value:.4g}"))(
+    return np.vectorize(lambda value: float(f"{value:.4g}"), [float])(
         np.nan_to_num(np.asarray(values))
     ).tolist()
 
@@ -29,9 +29,9 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
     shown = named if len(named) == 2 else list(range(len(trials.channels)))
     decibels = []
     for label in range(len(trials.classes)):
-        own = x[np.flatnonzero(trials.y == label)[:_MOST_TRIALS]][:, shown].astype(float)
+        of_class = x[np.flatnonzero(trials.y == label)[:_MOST_TRIALS]][:, shown].astype(float)
         hertz, power = signal.welch(
-            own, trials.sfreq, nperseg=min(round(trials.sfreq), x.shape[-1])
+            of_class, trials.sfreq, nperseg=min(round(trials.sfreq), x.shape[-1])
         )
         kept = (hertz > 0) & (hertz <= _HIGHEST_HZ)
         decibels.append(10 * np.log10(power.mean(0)[:, kept] + 1e-12 * power.mean() + 1e-300))
@@ -49,13 +49,13 @@ def _patterns(
     fitted: Fitted, trials: Trials, front: Front, branch: Branch, csp: CSP
 ) -> dict[str, Any]:
     """How the first band's outermost CSP sources show on the scalp (Haufe et al. 2014)."""
-    span, montage = fitted.plan.span, fitted.decoder.montage
+    span, scaler = fitted.span, fitted.decoder.montage
     x = torch.from_numpy(
         trials.x[:: max(1, len(trials) // _MOST_TRIALS), :, span.start : span.stop]
     )
-    x = montage(x.to(montage.matrix.device))
-    # The view's last two layers crop and filter. Before them it may pick channels.
-    scalp, seen = branch.view[-2:](x)[:, 0], branch.view(front.preprocess(x))[:, 0]
+    x = scaler(x.to(scaler.matrix.device))
+    seen = branch.filtered(branch.pick(front.preprocess(x)))[:, 0]
+    scalp = branch.filtered(x)[:, 0]
     sources = csp.filters()[0, :: csp.pairs] @ seen
     joint = covariance(torch.cat([sources, scalp], dim=1)).mean(0)
     patterns = joint[: sources.shape[1], sources.shape[1] :].cpu()
@@ -65,7 +65,7 @@ def _patterns(
             name.removeprefix("CSP ").removesuffix(" 1")
             for name in csp.filter_names(list(trials.classes))[:: csp.pairs]
         ],
-        "channels": [trials.channels[index] for index in montage.kept],
+        "channels": [trials.channels[index] for index in scaler.kept],
         "values": _rounded(patterns),
     }
 
@@ -76,18 +76,16 @@ def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
     patterns = None
     fronts = [layer for layer in fitted.decoder.modules() if isinstance(layer, Front)]
     branches = [(front, branch) for front in fronts for branch in front.branches]
-    for (front, branch), view in zip(branches, fitted.plan.views, strict=True):
-        band_filter = branch.view[-1]
-        bands += (
-            band_filter.edges().tolist()
-            if isinstance(band_filter, SincFilter)
-            else view.filtering.bands
-        )
-        if isinstance(branch.feature, CSP) and patterns is None:
+    for front, branch in branches:
+        if callable(edges := getattr(branch.filter, "edges", None)):
+            bands += edges().tolist()
+        # A filter of the user's own may be built for the picked channels alone.
+        drawable = type(branch.filter).__module__.startswith("bcinet.")
+        if isinstance(branch.feature, CSP) and drawable and patterns is None:
             patterns = _patterns(fitted, trials, front, branch, branch.feature)
     return {
         "bands": _rounded(sorted({tuple(band) for band in bands})),
         "curves": {name: _rounded(values) for name, values in fitted.curves.items() if len(values)},
-        "spectra": _spectra(trials, fitted.plan.window),
+        "spectra": _spectra(trials, fitted.window),
         "patterns": patterns,
     }

@@ -1,6 +1,7 @@
 """Cross-validated accuracy of every window, band, width and number of epochs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice, product
 from typing import Any, NamedTuple
 
@@ -10,26 +11,31 @@ import torch
 from bcinet import progress
 from bcinet.data.folds import Fold
 from bcinet.data.trials import Trials
-from bcinet.devices import one_thread, resolve_device
-from bcinet.evaluation.grid_features import csp_features, is_batchable
-from bcinet.fitting.decoders import fit_decoders, on_test_rows
-from bcinet.fitting.front import fit_front
-from bcinet.fitting.heads import Hidden, build_optimizer, fit_heads, is_bankable, start_heads
-from bcinet.fitting.parts import seeded
-from bcinet.fitting.plan import Plan, make_plan
-from bcinet.fitting.source import Source, fold_seed
+from bcinet.devices import one_thread, seeded
+from bcinet.evaluation.grid_features import can_batch, csp_features
 from bcinet.layers.networks import DEFAULT_HIDDEN
-from bcinet.optimizers.problems import Problem
-from bcinet.settings import Settings, replace
+from bcinet.models.plan import make_plan
+from bcinet.models.recipes import Hidden, Pipeline, Recipe, sets_only
+from bcinet.training.decoders import fit_decoders, on_test_rows
+from bcinet.training.fold_data import FoldData, fold_seed
+from bcinet.training.front import fit_front
+from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
+from bcinet.training.problems import Problem
 
-# A bank beyond this size no longer fits the CPU's cache, and trains no faster for being larger.
-_BANK_BYTES = 2**25
+# A stack beyond this size no longer fits the CPU's cache, and trains no faster for being larger.
+_STACK_BYTES = 2**25
 # Each network is also a Python object.
 _NETWORK_BYTES = 2**14
+# What a decoder may set if all its heads are to share one fit of the features.
+_OF_RECIPE = "members device seed reference notch before_cue folder calibrate"
+_OF_PIPELINE = (
+    "features head optimizer hidden epochs bands window normalize preprocess region keep "
+    "criterion adapt_memory augment"
+)
 
 
 class Grid(NamedTuple):
-    """Candidates as the keys of the same names take them. None is the part's own."""
+    """Candidates as the keys of the same names take them. None leaves a key as it is."""
 
     band: Sequence[Any]
     window: Sequence[Any]
@@ -37,86 +43,76 @@ class Grid(NamedTuple):
     epochs: Sequence[int | None]
 
 
+# The decoder with some of its keys changed.
+Vary = Callable[[Mapping[str, Any]], Recipe]
 Cell = tuple[int, int, list[Problem]]
 
 
-def fold_problems(plan: Plan, trials: Trials, folds: Sequence[Fold]) -> list[Problem]:
+def _varied(vary: Vary, **keys: Any) -> Recipe:
+    return vary({key: value for key, value in keys.items() if value is not None})
+
+
+def fold_problems(recipe: Recipe, trials: Trials, folds: Sequence[Fold]) -> list[Problem]:
     """Each fold's features, fitted on its training trials, with its test trials to be scored."""
-    (member,) = plan.members
-    device, problems = resolve_device(member.settings.device), []
+    plan, problems = make_plan(recipe, trials), []
     with one_thread():
         for fold in folds:
-            source = Source(member.settings, trials, fold, plan.span, device)
-            fitted = fit_front(member, source)
-            scored = (
-                on_test_rows(fitted.front, source),
-                torch.from_numpy(trials.y[fold.test]).to(device),
-            )
-            problems.append(Problem(fitted.features, source.y, source.seed, scored))
+            data = FoldData(recipe, trials, fold, plan.span)
+            fitted = fit_front(plan.members[0], data)
+            y = torch.from_numpy(trials.y[fold.test]).to(recipe.device)
+            scored = on_test_rows(fitted.front, data), y
+            problems.append(Problem(fitted.features, data.y, data.seed, scored))
     return problems
 
 
-def cell_plans(
-    settings: Settings, bands: Sequence[Any], windows: Sequence[Any], trials: Trials
-) -> list[list[Plan]]:
-    """The single run's plan for each band and window: `plans[band][window]`."""
-    return [
-        [
-            make_plan(replace(settings, {"band": band, "window": window}), trials)
-            for window in windows
-        ]
-        for band in bands
-    ]
+def cell_recipes(vary: Vary, bands: Sequence[Any], windows: Sequence[Any]) -> list[list[Recipe]]:
+    """The single run's decoder for each band and window: `recipes[band][window]`."""
+    return [[_varied(vary, band=band, window=window) for window in windows] for band in bands]
 
 
-def _cells(settings: Settings, grid: Grid, trials: Trials, folds: Sequence[Fold]) -> Iterator[Cell]:
+def _cells(
+    recipes: list[list[Recipe]], trials: Trials, folds: Sequence[Fold], memory_mb: int
+) -> Iterator[Cell]:
     """Each band's and window's numbers, and a problem of fitted features for each fold."""
-    device = resolve_device(settings.device)
-    y = torch.from_numpy(trials.y).to(device)
-    plans = cell_plans(settings, grid.band, grid.window, trials)
-    features = [feature for feature, _ in plans[0][0].members[0].branches]
-    if is_batchable(settings, features):
-        views = [[plan.views[0] for plan in row] for row in plans]
-        seeds = [fold_seed(settings.seed, fold.number) for fold in folds]
-        for band, window, values in csp_features(
-            settings, features[0], views, trials, folds, device
-        ):
-            yield (
-                band,
-                window,
-                [
-                    Problem(x[fold.train], y[fold.train], seed, (x[fold.test], y[fold.test]))
-                    for x, fold, seed in zip(values, folds, seeds, strict=True)
-                ],
-            )
+    first = recipes[0][0]
+    if not can_batch(first.members[0]):
+        for band, window in product(range(len(recipes)), range(len(recipes[0]))):
+            yield band, window, fold_problems(recipes[band][window], trials, folds)
         return
-    for band, window in product(range(len(grid.band)), range(len(grid.window))):
-        yield band, window, fold_problems(plans[band][window], trials, folds)
+    y = torch.from_numpy(trials.y).to(first.device)
+    seeds = [fold_seed(first.seed, fold.number) for fold in folds]
+    for band, window, values in csp_features(recipes, trials, folds, memory_mb):
+        problems = [
+            Problem(x[fold.train], y[fold.train], seed, (x[fold.test], y[fold.test]))
+            for x, fold, seed in zip(values, folds, seeds, strict=True)
+        ]
+        yield band, window, problems
 
 
-def _network_bytes(settings: Settings, width: Hidden, problem: Problem) -> int:
+def _network_bytes(pipeline: Pipeline, width: Hidden, problem: Problem) -> int:
     """Weights with their gradients and moments, and activations."""
     units = sum(width) if isinstance(width, tuple) else width or DEFAULT_HIDDEN
-    rows = max(settings.optimizer.batch_size, len(problem.scored[1]) if problem.scored else 0)
+    batch_size = pipeline.optimizer.options.get("batch_size") or 0
+    rows = max(batch_size, len(problem.scored[1]) if problem.scored else 0)
     return _NETWORK_BYTES + 4 * units * (5 * (problem.x.shape[1] + 8) + 3 * rows)
 
 
 def score_networks(
-    settings: Settings, grid: Grid, problems: Sequence[Problem], n_classes: int
+    pipeline: Pipeline,
+    grid: Grid,
+    problems: Sequence[Problem],
+    n_classes: int,
+    budget: int = _STACK_BYTES,
 ) -> np.ndarray:
     """Correct trials (problems, widths, epochs). One training gives every number of epochs."""
-    epochs = [count or build_optimizer(settings, 0).epochs for count in grid.epochs]
-    optimizer = build_optimizer(replace(settings, {"epochs": max(epochs)}), 0)
-    budget = min(settings.search.memory_mb * 2**20, _BANK_BYTES)
-    sizes = np.cumsum(
-        [len(problems) * _network_bytes(settings, w, problems[0]) for w in grid.hidden]
-    )
-    found = []
-    for part in np.unique(sizes // (budget + 1)):
-        widths = [
-            w for w, size in zip(grid.hidden, sizes, strict=True) if size // (budget + 1) == part
-        ]
-        networks = [start_heads(settings, problem, n_classes, widths) for problem in problems]
+    epochs = [count or build_optimizer(pipeline).epochs for count in grid.epochs]
+    optimizer = build_optimizer(pipeline, epochs=max(epochs))
+    widths = [width or pipeline.hidden for width in grid.hidden]
+    sizes = np.cumsum([len(problems) * _network_bytes(pipeline, w, problems[0]) for w in widths])
+    stacks, found = sizes // (budget + 1), []
+    for stack in np.unique(stacks):
+        together = [widths[index] for index in np.flatnonzero(stacks == stack)]
+        networks = [start_heads(pipeline, problem, n_classes, together) for problem in problems]
         found.append(optimizer.score_networks(networks, problems)[..., np.array(epochs) - 1])
     return torch.cat(found, dim=1).numpy()
 
@@ -128,57 +124,75 @@ def _hits(head: torch.nn.Module, problem: Problem) -> int:
 
 
 def _score_heads(
-    settings: Settings, grid: Grid, problems: Sequence[Problem], n_classes: int
+    pipeline: Pipeline, grid: Grid, problems: Sequence[Problem], n_classes: int, budget: int
 ) -> np.ndarray:
-    if is_bankable(settings):
-        return score_networks(settings, grid, problems, n_classes)
-    correct = []
+    if pipeline.head_is_iterative and not pipeline.head.is_plug_in:
+        (head,) = start_heads(pipeline, problems[0], n_classes, grid.hidden[:1])
+        if can_stack(pipeline, head):
+            return score_networks(pipeline, grid, problems, n_classes, budget)
+    correct, unscored = [], [problem._replace(scored=None) for problem in problems]
     with one_thread():
         for hidden, epochs in product(grid.hidden, grid.epochs):
-            heads = fit_heads(
-                replace(settings, {"hidden": hidden, "epochs": epochs}), problems, n_classes
+            sized = replace(
+                pipeline, hidden=hidden or pipeline.hidden, epochs=epochs or pipeline.epochs
             )
+            heads = fit_heads(sized, unscored, n_classes)
             correct.append([_hits(head, p) for (head, _), p in zip(heads, problems, strict=True)])
     return np.array(correct).T.reshape(len(problems), len(grid.hidden), len(grid.epochs))
 
 
 def _score_whole_decoders(
-    settings: Settings, grid: Grid, trials: Trials, folds: Sequence[Fold]
+    vary: Vary, grid: Grid, trials: Trials, folds: Sequence[Fold]
 ) -> np.ndarray:
-    correct = []
-    for values in product(*grid):
-        cell = replace(settings, dict(zip(grid._fields, values, strict=True)))
-        pairs = zip(fit_decoders(cell, trials, folds), folds, strict=True)
-        correct.append(
-            sum(
-                (d.probabilities(trials, f.test).argmax(1) == trials.y[f.test]).sum()
-                for d, f in pairs
-            )
-        )
+    cells, correct = list(product(*grid)), []
+    with progress.track("Searching", len(cells)) as advance:
+        for values in cells:
+            recipe = _varied(vary, **dict(zip(grid._fields, values, strict=True)))
+            pairs = zip(fit_decoders(recipe, trials, folds), folds, strict=True)
+            right = [
+                d.probabilities(trials, f.test).argmax(1) == trials.y[f.test] for d, f in pairs
+            ]
+            correct.append(np.concatenate(right).sum())
+            advance(1)
     return np.reshape(correct, [len(axis) for axis in grid])
 
 
-def score_grid(settings: Settings, grid: Grid, trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
+def _has_fixed_features(recipe: Recipe, trials: Trials, fold: Fold) -> bool:
+    """Whether one fit of the features serves every width and number of epochs."""
+    pipeline = recipe.members[0]
+    plain = sets_only(recipe, _OF_RECIPE.split()) and sets_only(pipeline, _OF_PIPELINE.split())
+    if not plain or pipeline.is_network:
+        return False
+    if not any(part.is_plug_in for part in pipeline.front_parts):
+        return True
+    plan = make_plan(recipe, trials)
+    return not fit_front(plan.members[0], FoldData(recipe, trials, fold, plan.span)).untrained
+
+
+def score_grid(
+    vary: Vary, grid: Grid, trials: Trials, folds: Sequence[Fold], memory_mb: int = 256
+) -> np.ndarray:
     """Accuracy (bands, windows, widths, epochs) over the folds' test trials."""
     total = sum(len(fold.test) for fold in folds)
-    if settings.finetune or settings.ensemble:
-        return _score_whole_decoders(settings, grid, trials, folds) / total
-    correct = np.zeros([len(axis) for axis in grid])
-    budget = min(settings.search.memory_mb * 2**20, _BANK_BYTES)
-    cells = _cells(settings, grid, trials, folds)
+    first = _varied(vary, band=grid.band[0], window=grid.window[0])
+    if not _has_fixed_features(first, trials, folds[0]):
+        return _score_whole_decoders(vary, grid, trials, folds) / total
+    pipeline, correct = first.members[0], np.zeros([len(axis) for axis in grid])
+    budget = min(memory_mb * 2**20, _STACK_BYTES)
+    cells = _cells(cell_recipes(vary, grid.band, grid.window), trials, folds, memory_mb)
     with (
-        seeded(settings.seed),
+        seeded(first.seed),
         progress.track("Searching", len(grid.band) * len(grid.window)) as advance,
     ):
-        for first in cells:
+        for cell in cells:
             size = sum(
-                3 * p.x.nbytes + sum(_network_bytes(settings, w, p) for w in grid.hidden)
-                for p in first[2]
+                3 * p.x.nbytes + sum(_network_bytes(pipeline, w, p) for w in grid.hidden)
+                for p in cell[2]
             )
-            batch = [first, *islice(cells, max(0, budget // size - 1))]
-            problems = [problem for _, _, own in batch for problem in own]
-            hits = _score_heads(settings, grid, problems, len(trials.classes))
-            for (band, window, _), own in zip(batch, np.split(hits, len(batch)), strict=True):
-                correct[band, window] = own.sum(0)
+            batch = [cell, *islice(cells, max(0, budget // size - 1))]
+            problems = [problem for _, _, of_cell in batch for problem in of_cell]
+            hits = _score_heads(pipeline, grid, problems, len(trials.classes), budget)
+            for (band, window, _), by_fold in zip(batch, np.split(hits, len(batch)), strict=True):
+                correct[band, window] = by_fold.sum(0)
             advance(len(batch))
     return correct / total

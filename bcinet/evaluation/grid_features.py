@@ -11,35 +11,39 @@ from torch.nn.functional import pad
 from bcinet import layers
 from bcinet.data.folds import Fold
 from bcinet.data.trials import Trials
-from bcinet.fitting.features import Feature
-from bcinet.fitting.front import build_feature, normalize_mode
-from bcinet.fitting.plan import View, span_of
-from bcinet.fitting.source import fit_montage, pieces
 from bcinet.functional import filters
 from bcinet.functional.covariance import stretches, window_covariances
 from bcinet.layers.input import Crop
-from bcinet.settings import Settings
+from bcinet.models.plan import FilteredWindow, make_plan, span_of
+from bcinet.models.recipes import Pipeline, Recipe, sets_only
+from bcinet.training.fold_data import chunks, fit_scaler
 
 # views[band candidate][window candidate]
-Views = Sequence[Sequence[View]]
+Views = Sequence[Sequence[FilteredWindow]]
+# What this route handles. A pipeline that sets anything else is fitted fold by fold.
+_OF_PIPELINE = "features head optimizer hidden epochs bands window normalize criterion augment"
+_OF_FEATURE = "name layer filter bands window shortest covariances"
+_FILTERS = (layers.FIRFilter, layers.IIRFilter, layers.SincFilter, layers.DFTFilter)
 
 
-def is_batchable(settings: Settings, features: Sequence[Feature]) -> bool:
+def can_batch(pipeline: Pipeline) -> bool:
     """Whether the features are plain CSP, which needs nothing but covariances."""
-    plain = len(features) == 1 and features[0].layer is layers.CSP and not features[0].keep
-    extras = (
-        settings.preprocess._target_,
-        settings.select.keep,
-        settings.adapt,
-        settings.csp.segments > 1,
+    feature, *others = pipeline.features
+    return (
+        not others
+        and sets_only(pipeline, _OF_PIPELINE.split())
+        and sets_only(feature, _OF_FEATURE.split())
+        and feature.layer is not None
+        and feature.layer.factory is layers.CSP
+        and feature.covariances
+        and feature.filter.factory in _FILTERS
         # All folds share one scale here, which any other normalisation takes out again.
-        settings.normalize == "none",
+        and pipeline.normalize != "none"
     )
-    return plain and not any(extras) and settings.region == "all"
 
 
-def _taps(view: View) -> Tensor:
-    layer = view.filtering.build()
+def _taps(view: FilteredWindow) -> Tensor:
+    layer = view.filter.build()
     return (
         layer.current_taps() if isinstance(layer, layers.SincFilter) else layer.get_buffer("taps")
     )
@@ -50,12 +54,12 @@ class _FilterOnce:
 
     def __init__(self, views: Views, span: range, device: torch.device) -> None:
         taps = [_taps(row[0]) for row in views]
-        margin = max(own.shape[1] for own in taps) // 2
-        bank = torch.cat([pad(own, [margin - own.shape[1] // 2] * 2) for own in taps])
+        margin = max(rows.shape[1] for rows in taps) // 2
+        filter_bank = torch.cat([pad(rows, [margin - rows.shape[1] // 2] * 2) for rows in taps])
         start, stop = min(view.start for view in views[0]), max(view.stop for view in views[0])
         crop = Crop(start - margin - span.start, stop + margin - span.start, len(span))
-        self.crop, self.width = crop.to(device), bank.shape[1]
-        self.gains = filters.response(bank.to(device), stop - start + 2 * margin)
+        self.crop, self.width = crop.to(device), filter_bank.shape[1]
+        self.gains = filters.response(filter_bank.to(device), stop - start + 2 * margin)
         self.windows = stretches([(view.start - start, view.stop - start) for view in views[0]])
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -67,19 +71,19 @@ class _OneSpectrum:
     """The DFT filter crops first. A window's one spectrum gives every band's covariance."""
 
     def __init__(self, views: Views, span: range, device: torch.device) -> None:
-        filtering = views[0][0].filtering
+        band_filter = views[0][0].filter
         bands = torch.tensor(
-            [band for row in views for band in row[0].filtering.bands], dtype=torch.float32
+            [band for row in views for band in row[0].filter.bands], dtype=torch.float32
         )
         self.windows = []
         for view in views[0]:
             times = view.stop - view.start
-            mask = filters.dft_mask(bands, filtering.sfreq, times, filtering.notch or 0)
+            mask = filters.dft_mask(bands, band_filter.sfreq, times, band_filter.notch or 0)
             used = mask.any(0).nonzero()[:, 0]
             # A band is a stretch of the used bins, each of which has a real and an imaginary part.
             limits = [
-                (2 * int(own[0]), 2 * int(own[-1]) + 2)
-                for own in (row[used].nonzero() for row in mask)
+                (2 * int(bins[0]), 2 * int(bins[-1]) + 2)
+                for bins in (row[used].nonzero() for row in mask)
             ]
             gains = torch.tensor([2 * (b - a) / times**2 for a, b in limits], device=device)
             crop = slice(view.start - span.start, view.stop - span.start)
@@ -110,57 +114,52 @@ def _blocks(
 
 @torch.no_grad()
 def csp_features(
-    settings: Settings,
-    feature: Feature,
-    views: Views,
-    trials: Trials,
-    folds: Sequence[Fold],
-    device: torch.device,
+    recipes: Sequence[Sequence[Recipe]], trials: Trials, folds: Sequence[Fold], memory_mb: int
 ) -> Iterator[tuple[int, int, Tensor]]:
     """For each band and window: their numbers, and the features (folds, trials, features).
 
     A fold's test trials get the label -1, which keeps them out of everything that is fitted.
     """
+    views = [[make_plan(recipe, trials).windows[0] for recipe in row] for row in recipes]
+    recipe = recipes[0][0]
+    pipeline, device = recipe.members[0], recipe.device
+    feature = pipeline.features[0]
+    assert feature.layer
     rows, n_classes = np.arange(len(trials)), len(trials.classes)
     y = torch.tensor(
         np.array([np.where(np.isin(rows, f.train), trials.y, -1) for f in folds]), device=device
     )
-    widest = max(len(row[0].filtering.bands) for row in views)
+    widest = max(len(row[0].filter.bands) for row in views)
     # A cell holds a matrix for each trial, and some for each fold's filters and eigenproblems.
     cell_bytes = (
         4 * widest * len(trials.channels) ** 2 * (len(trials) + 24 * n_classes * len(folds))
     )
-    cells = max(1, settings.search.memory_mb * 2**20 // cell_bytes)
+    cells = max(1, memory_mb * 2**20 // cell_bytes)
 
-    for bands, windows in _blocks(views, cells, settings.filter.before_cue, trials.sample(0)):
+    for bands, windows in _blocks(views, cells, recipe.before_cue, trials.sample(0)):
         block = [[views[band][window] for window in windows] for band in bands]
-        span = span_of([view for row in block for view in row], trials, settings.filter.before_cue)
-        montage = fit_montage(settings, trials, rows, span).to(device)
-        method = _OneSpectrum if block[0][0].filtering.kind == "fft" else _FilterOnce
+        span = span_of([view for row in block for view in row], trials, recipe.before_cue)
+        scaler = fit_scaler(recipe.reference, trials, rows, span).to(device)
+        method = _OneSpectrum if feature.filter.factory is layers.DFTFilter else _FilterOnce
         covariances_of = method(block, span, device)
-        edges = [0, *accumulate(len(row[0].filtering.bands) for row in block)]
-        size = len(montage.kept)
+        edges = [0, *accumulate(len(row[0].filter.bands) for row in block)]
+        size = len(scaler.kept)
         # Bands lie outside trials in memory, so that sums over trials are plain matrix products.
         covariances = torch.empty(
             len(windows), 1, edges[-1], len(rows), size, size, device=device
         ).transpose(2, 3)
         first = 0
-        for chunk in pieces(trials, rows, span, device, copies=edges[-1]):
-            covariances[:, 0, first : first + len(chunk)] = covariances_of(montage(chunk))
+        for chunk in chunks(trials, rows, span, device, copies=edges[-1]):
+            covariances[:, 0, first : first + len(chunk)] = covariances_of(scaler(chunk))
             first += len(chunk)
 
-        csp = build_feature(
-            settings, feature, n_channels=size, n_classes=n_classes, n_bands=edges[-1]
-        )
-        assert isinstance(csp, layers.CSP)
+        csp = feature.layer.build(n_channels=size, n_classes=n_classes, n_bands=edges[-1])
         csp.fit(covariances, y)
         values = csp(covariances).unflatten(-1, (edges[-1], -1))
         del covariances
         for band, start, stop in zip(bands, edges, edges[1:], strict=False):
-            own = values[..., start:stop, :].flatten(-2)
-            normalize = layers.Normalize(own.shape[-1], normalize_mode(settings, [feature])).to(
-                device
-            )
-            normalize.fit(own, y)
-            for window, features in zip(windows, normalize(own), strict=True):
+            of_band = values[..., start:stop, :].flatten(-2)
+            normalize = layers.Normalize(of_band.shape[-1], pipeline.normalize).to(device)
+            normalize.fit(of_band, y)
+            for window, features in zip(windows, normalize(of_band), strict=True):
                 yield band, window, features

@@ -1,133 +1,113 @@
-"""Holdout, cross-validation and leave-one-subject-out, with any search nested inside."""
+"""Which trials train a decoder, and which score it.
 
+A protocol is a class with one or both of two methods. `select(cohort)` gives the training trials
+and any test trials. Without test trials, `split(trials)` yields each fold's rows to train on and
+rows to score.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bcinet import values
 from bcinet.data.align import align
-from bcinet.data.folds import Fold, make_folds, whole
-from bcinet.data.loading import input_hashes, load_subject, usable
+from bcinet.data.folds import make_folds
+from bcinet.data.loading import load_subject
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError
-from bcinet.evaluation.search import Search, needed_window, run_search, search_axes
-from bcinet.fitting.decoders import Fitted, fit_decoders
-from bcinet.fitting.plan import wanted_reach
-from bcinet.settings import Settings
-
-FINAL = "final"
+from bcinet.values import Interval, checked
 
 
 @dataclass
-class Study:
-    """What a run trains and tests on. Under `cv` there is no `test`: folds of `train` serve."""
+class Cohort:
+    """A data set's subjects, as a protocol sees them. `subject` is the one to be scored."""
 
-    protocol: str
-    train: Trials
-    test: Trials | None
-    folds: int
-    inputs: dict[str, str]
-    train_subjects: list[str]
+    data_set: DataSet
+    subject: str
+    extent: Interval
+    # The subjects that were read.
+    read: list[str] = field(default_factory=list)
 
+    def others(self) -> list[str]:
+        return [name for name in self.data_set.available_subjects() if name != self.subject]
 
-@dataclass
-class Outcome:
-    """The scored trials with their folds and probabilities, and the decoder to export."""
+    def load(self, subject: str | None = None) -> Split:
+        """A subject's training part, and its test part if it has one."""
+        subject = subject or self.subject
+        if subject not in self.read:
+            self.read.append(subject)
+        return load_subject(self.data_set, subject, self.extent)
 
-    trials: Trials
-    fold: np.ndarray
-    probabilities: np.ndarray
-    fitted: Fitted
-    # By outer fold, and FINAL for the exported decoder.
-    searches: dict[int | str, Search] = field(default_factory=dict)
-
-
-def _pooled(split: Split) -> Trials:
-    """Both parts, in recording order."""
-    train, test = split
-    if test is None:
-        return train
-    if len(np.intersect1d(train.number, test.number)):
-        return concatenate([train, test])
-    # The parts lie mixed in one recording, and are numbered through.
-    joined = replace(
-        concatenate([train, test]),
-        number=np.r_[train.number, test.number],
-        run=np.r_[train.run, test.run],
-    )
-    return joined.take(joined.number.argsort())
-
-
-def prepare(settings: Settings, data_set: DataSet, subject: str) -> Study:
-    reach = wanted_reach(settings)
-    split = load_subject(data_set, subject, reach)
-    protocol, subjects = settings.protocol.name, [subject]
-    if protocol == "auto":
-        protocol = "cv" if split.test is None else "holdout"
-    if protocol == "holdout" and split.test is None:
-        remedy = "Give dataset.test, or use" if data_set.name == "files" else "Use"
-        raise InputError(
-            f"dataset={data_set.name} has no test part for protocol=holdout. {remedy} protocol=cv."
+    def pooled(self, subject: str | None = None) -> Trials:
+        """Both parts, in recording order."""
+        train, test = self.load(subject)
+        if test is None:
+            return train
+        if len(np.intersect1d(train.number, test.number)):
+            return concatenate([train, test])
+        # The parts lie mixed in one recording, and are numbered through.
+        joined = replace(
+            concatenate([train, test]),
+            number=np.r_[train.number, test.number],
+            run=np.r_[train.run, test.run],
         )
-    if protocol == "cv":
-        split = Split(_pooled(split) if settings.protocol.trials == "all" else split.train)
-    if protocol == "loso":
-        subjects = [other for other in data_set.available_subjects() if other != subject]
-        if not subjects:
+        return joined.take(joined.number.argsort())
+
+
+class Holdout:
+    """Trains on the data set's training part, and scores its test part."""
+
+    def select(self, cohort: Cohort) -> Split:
+        split, name = cohort.load(), cohort.data_set.name
+        if split.test is None:
+            remedy = "Give dataset.test, or use" if name == "files" else "Use"
             raise InputError(
-                f"protocol=loso needs other subjects, and {subject} is the only one here. Use "
-                "protocol=cv."
+                f"dataset={name} has no test part for protocol=holdout. {remedy} protocol=cv."
             )
-        pooled = [_pooled(load_subject(data_set, other, reach)) for other in subjects]
-        *others, own = align(
-            [*pooled, _pooled(split)], [f"subject {name}" for name in (*subjects, subject)]
+        return split
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """Scores each trial of the training part, or of `"all"` parts, in one of `folds` folds."""
+
+    folds: int | None = checked(values.whole(2))
+    trials: str = checked(values.one_of("train", "all"), "train")
+    default_folds: int = 4
+
+    def __post_init__(self) -> None:
+        values.check_fields(self)
+
+    def select(self, cohort: Cohort) -> Split:
+        return Split(cohort.pooled() if self.trials == "all" else cohort.load().train)
+
+    def split(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for fold in make_folds(trials, self.folds, self.default_folds):
+            yield fold.train, fold.test
+
+
+class HoldoutOrCrossValidation(CrossValidation):
+    """Holdout where the data set has a test part."""
+
+    def select(self, cohort: Cohort) -> Split:
+        return cohort.load()
+
+
+class LeaveOneSubjectOut:
+    """Trains on all the other subjects, and scores all of this one's trials."""
+
+    def select(self, cohort: Cohort) -> Split:
+        if not (subjects := cohort.others()):
+            raise InputError(
+                f"protocol=loso needs other subjects, and {cohort.subject} is the only one here. "
+                "Use protocol=cv."
+            )
+        subjects.append(cohort.subject)
+        *others, scored = align(
+            [cohort.pooled(name) for name in subjects], [f"subject {name}" for name in subjects]
         )
         # Each subject is one run, so that inner folds leave subjects out too.
         others = [replace(part, run=part.run * 0, session=part.session * 0) for part in others]
-        split = Split(concatenate(others), own)
-    train, test = usable(split, needed_window(settings, split.train), data_set)
-    inputs = {
-        path: digest
-        for name in dict.fromkeys([*subjects, subject])
-        for path, digest in input_hashes(data_set, name).items()
-    }
-    return Study(protocol, train, test, data_set.folds, inputs, subjects)
-
-
-def fit_on(
-    settings: Settings, trials: Trials, fold: Fold, default_folds: int = 4
-) -> tuple[Fitted, Search | None]:
-    """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
-    search = None
-    if search_axes(settings):
-        own = trials if len(fold.train) == len(trials) else trials.take(fold.train)
-        search = run_search(settings, own, default_folds)
-    return fit_decoders(search.settings if search else settings, trials, [fold])[0], search
-
-
-def evaluate(settings: Settings, study: Study) -> Outcome:
-    train, test = study.train, study.test
-    folds = [] if test is not None else make_folds(train, settings.protocol.folds, study.folds)
-    fits = [*folds, whole(train)]
-    searches: dict[int | str, Search] = {}
-    if search_axes(settings):
-        decoders = []
-        for name, fold in zip([*range(len(folds)), FINAL], fits, strict=True):
-            fitted, search = fit_on(settings, train, fold, study.folds)
-            assert search
-            decoders.append(fitted)
-            searches[name] = search
-    else:
-        decoders = fit_decoders(settings, train, fits)
-    if test is not None:
-        return Outcome(
-            test, np.zeros(len(test), int), decoders[-1].probabilities(test), decoders[-1], searches
-        )
-    numbers = np.zeros(len(train), int)
-    probabilities = np.zeros((len(train), len(train.classes)), np.float32)
-    for fold, fitted in zip(folds, decoders, strict=False):
-        numbers[fold.test], probabilities[fold.test] = (
-            fold.number,
-            fitted.probabilities(train, fold.test),
-        )
-    return Outcome(train, numbers, probabilities, decoders[-1], searches)
+        return Split(concatenate(others), scored)

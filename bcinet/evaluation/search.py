@@ -1,42 +1,23 @@
 """Choosing settings by cross-validation on training trials, stage by stage."""
 
-import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bcinet.config.experiment import Axes, Changes, Experiment, SearchSpace
 from bcinet.data.folds import Fold, make_folds
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.grid import Grid, score_grid
-from bcinet.fitting import compatibility, parts
-from bcinet.fitting.heads import own_hidden
-from bcinet.fitting.plan import cover, make_plan, variants
+from bcinet.models.plan import cover, make_plan
+from bcinet.models.recipes import Recipe
 from bcinet.progress import note
-from bcinet.settings import Interval, Settings, replace
-from bcinet.settings.schema import Part
-from bcinet.settings.values import anything, several
-
-# The key that each axis of `search` varies.
-AXES = {
-    "window": "window",
-    "band": "band",
-    "hidden": "hidden",
-    "epochs": "epochs",
-    "head": "head",
-    "lr": "optimizer.lr",
-    "momentum": "optimizer.momentum",
-    "n_stationary": "preprocess.n_stationary",
-    "trials_per_epoch": "preprocess.trials_per_epoch",
-    "keep": "select.keep",
-}
-_UNSEARCHABLE = ("dataset", "subject", "protocol", "search", "experiment", "data_dir", "device")
-
-Axes = dict[str, tuple[Any, ...]]
+from bcinet.values import Interval
 
 
 class Block(NamedTuple):
@@ -56,7 +37,7 @@ class Block(NamedTuple):
 class Search:
     """`accuracy` is the winner's on the folds that chose it, so it is optimistic."""
 
-    settings: Settings
+    recipe: Recipe
     winner: dict[str, Any]
     accuracy: float
     blocks: list[Block]
@@ -67,41 +48,18 @@ class Search:
                 yield block.stage, block.cell(index), float(block.accuracy[index])
 
 
-def search_axes(settings: Settings) -> Axes:
-    """The candidates of each key that is searched. It is empty if there is no search."""
-    axes = {key: found for name, key in AXES.items() if (found := getattr(settings.search, name))}
-    for key, candidates in (settings.search.other or {}).items():
-        if key.partition(".")[0] in _UNSEARCHABLE or key in AXES.values():
-            raise InputError(
-                f"search.other cannot vary {key}. Use its own search key, or sweep it with -m."
-            )
-        axes[key] = several(anything)(f"search.other.{key}", candidates)
-    return axes
-
-
-def _stages(settings: Settings, axes: Axes) -> list[list[str]]:
-    """Axes that no stage names are searched together, last."""
-    stages = []
-    for names in settings.search.stages or ():
-        if unknown := [name for name in names if name not in AXES and name not in axes]:
-            raise InputError(f"search.stages names {unknown[0]}. Choose from: {listing(AXES)}.")
-        stages.append([AXES.get(name, name) for name in names if AXES.get(name, name) in axes])
-    stages.append([key for key in axes if not any(key in stage for stage in stages)])
-    return [stage for stage in stages if stage]
-
-
-def fitting_axes(settings: Settings, trials: Trials) -> Axes:
+def fitting_axes(space: SearchSpace, trials: Trials) -> Axes:
     """The axes, less a preset's windows and bands that these trials cannot give."""
-    axes = search_axes(settings)
+    axes = dict(space.axes)
     for key in {"window", "band"} & set(axes):
         kept, errors = [], []
         for candidate in axes[key]:
             try:
-                make_plan(replace(settings, {key: candidate}), trials)
+                make_plan(space.candidate({key: candidate}), trials)
                 kept.append(candidate)
             except InputError as error:
                 errors.append(error)
-        if errors and (settings.search.name == "none" or not kept):
+        if errors and (not space.is_preset or not kept):
             raise errors[0]
         if errors:
             dropped = listing((describe(key, c) for c in axes[key] if c not in kept), most=30)
@@ -110,12 +68,13 @@ def fitting_axes(settings: Settings, trials: Trials) -> Axes:
     return axes
 
 
-def needed_window(settings: Settings, trials: Trials) -> Interval:
+def needed_window(experiment: Experiment, trials: Trials) -> Interval:
     """The seconds that any candidate, or the plain run, scores."""
-    windows = list(fitting_axes(settings, trials).get("window", ()))
+    space = experiment.search
+    windows = list(fitting_axes(space, trials).get("window", ())) if space else []
     if not windows:
-        windows = [make_plan(settings, trials).window]
-        for variant in variants(settings)[1:]:
+        windows = [make_plan(experiment.recipe, trials).window]
+        for variant in experiment.variants[1:]:
             # The search names a candidate that does not fit.
             with suppress(InputError):
                 windows.append(make_plan(variant, trials).window)
@@ -133,47 +92,46 @@ def describe(key: str, value: Any) -> Any:
     return "x".join(map(str, value)) if isinstance(value, tuple | list) else value
 
 
-def _own_default(part: Part, name: str) -> Any:
-    parameter = inspect.signature(parts.part_class(part)).parameters.get(name)
-    return None if not parameter or parameter.default is parameter.empty else parameter.default
-
-
-def _grid(settings: Settings, axes: Axes, trials: Trials) -> Grid:
+def _grid(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> Grid:
     """Each tensor axis's candidates, or else its present value; None where it has no effect."""
-    idle = compatibility.idle_keys(settings)
-    views = make_plan(settings, trials).views
-    alike = len(views) == 1
-    present: dict[str, Any] = {
-        "band": views[0].filtering.bands if alike else settings.band,
-        "window": views[0].window if alike else settings.window,
-        "hidden": own_hidden(settings) or _own_default(settings.head, "hidden"),
-        "epochs": settings.epochs or _own_default(settings.optimizer, "epochs"),
-    }
+    unused, recipe = space.unused(fixed), space.candidate(fixed)
+    present: dict[str, Any] = dict.fromkeys(Grid._fields)
+    if recipe.is_ensemble:
+        present |= {"band": recipe.bands, "window": recipe.window}
+    else:
+        pipeline, (first, *others) = recipe.members[0], make_plan(recipe, trials).windows
+        present = {
+            "band": pipeline.bands if others else first.filter.bands or None,
+            "window": pipeline.window if others else first.window,
+            "hidden": pipeline.hidden or pipeline.head.value("hidden"),
+            "epochs": pipeline.epochs or pipeline.optimizer.value("epochs"),
+        }
     return Grid(
         **{
-            key: (None,) if key in idle else axes.get(key, (value,))
+            key: (None,) if key in unused else axes.get(key, (value,))
             for key, value in present.items()
         }
     )
 
 
 def _blocks(
-    settings: Settings, axes: Axes, trials: Trials, folds: list[Fold], stage: int
+    space: SearchSpace, settled: Changes, axes: Axes, trials: Trials, folds: list[Fold], stage: int
 ) -> Iterator[Block]:
     """Keys other than the tensor axes loop. Values without an effect are scored once."""
     looped = {key: values for key, values in axes.items() if key not in Grid._fields}
     seen, errors = [], []
     for values in product(*looped.values()):
         fixed = dict(zip(looped, values, strict=True))
-        own = replace(settings, fixed)
-        compatibility.check(own)
-        fixed |= dict.fromkeys(compatibility.idle_keys(own) & set(fixed))
+        changes = {**settled, **fixed}
+        space.check(changes)
+        fixed |= dict.fromkeys(space.unused(changes) & set(fixed))
         if fixed in seen:
             continue
         seen.append(fixed)
         try:
-            grid = _grid(own, axes, trials)
-            yield Block(stage, fixed, grid, score_grid(own, grid, trials, folds))
+            grid = _grid(space, changes, axes, trials)
+            vary = partial(_candidate, space, changes)
+            yield Block(stage, fixed, grid, score_grid(vary, grid, trials, folds, space.memory_mb))
         except InputError as error:
             errors.append(error)
             if fixed:
@@ -185,26 +143,22 @@ def _blocks(
         raise errors[0]
 
 
-def run_search(settings: Settings, trials: Trials, default_folds: int = 4) -> Search:
+def _candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Recipe:
+    return space.candidate({**fixed, **cell})
+
+
+def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Search:
     """Search on `trials`, all of which must be training trials."""
-    axes = fitting_axes(settings, trials)
-    folds = make_folds(trials, settings.search.folds, default_folds)
-    if "epochs" in axes:
-        settings = replace(settings, {"optimizer.patience": None})
-    quiet = replace(
-        settings,
-        {"optimizer.logger": None, "calibrate": settings.calibrate and bool(settings.ensemble)},
-    )
+    axes = fitting_axes(space, trials)
+    folds = make_folds(trials, space.folds, default_folds)
     winner: dict[str, Any] = {}
     blocks: list[Block] = []
-    for stage, keys in enumerate(_stages(settings, axes), start=1):
-        found = list(
-            _blocks(replace(quiet, winner), {key: axes[key] for key in keys}, trials, folds, stage)
-        )
+    for stage, keys in enumerate(space.stages, start=1):
+        found = list(_blocks(space, winner, {key: axes[key] for key in keys}, trials, folds, stage))
         best = max(found, key=lambda block: block.accuracy.max())
         cell = best.cell(
             [int(i) for i in np.unravel_index(best.accuracy.argmax(), best.accuracy.shape)]
         )
         blocks += [block._replace(fixed=winner | block.fixed) for block in found]
         winner = winner | {key: cell[key] for key in keys if cell[key] is not None}
-    return Search(replace(settings, winner), winner, float(best.accuracy.max()), blocks)
+    return Search(space.winner(winner), winner, float(best.accuracy.max()), blocks)

@@ -80,7 +80,7 @@ def ridge(x: Tensor, y: Tensor, n_classes: int, penalties: Tensor) -> tuple[Tens
     return weights, (prior - centre @ weights.mT).squeeze(-2), held_out
 
 
-def sharpness(scores: Tensor, y: Tensor) -> Tensor:
+def inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
     """The factor (...) on held-out scores (..., trials, classes) that calibrates their softmax.
 
     Targets are smoothed by one trial, as Platt's are, so a perfect score stays finite.

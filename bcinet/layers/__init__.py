@@ -1,12 +1,31 @@
 """The torch modules that decoders are made of. Each also works alone in another model.
 
 A layer has `forward`, and `fit(x, y)` where it learns in closed form. Signals are
-(..., channels, times); band filters add a bands axis before the channels; heads return logits.
+(..., channels, times), band filters add a bands axis before the channels, and heads return
+logits. Give the layers signals of about unit size.
+
+A constructor checks its arguments and raises `bcinet.InputError` for one it cannot use. A fitted
+layer's `state_dict` loads into a fresh layer made with the same arguments. As with any module,
+the loaded tensors take the fresh layer's device and dtype, except that `SVM` keeps float64.
+
+A layer says what it can do through class attributes, which a layer of your own may set too:
+
+| attribute | meaning | if absent |
+|---|---|---|
+| `iterative` | An optimizer must train it. | true for a head without `fit` |
+| `differentiable` | If false, nothing can be trained through it. | true |
+| `supervised` | If false, its `fit` does not learn the classes. | true if it is fitted or trained |
+| `mixes_channels` | Its outputs are mixtures of the channels, so their names are lost. | false |
+| `scaling` | What `normalize=auto` means for its features. | `"standard"` |
+| `onnx_obstacle` | Why ONNX cannot hold it. | it exports |
+
+A layer may also have `unused_options()`, as `SVM` does. It returns the names of the arguments
+that have no effect, given the others.
 """
 
 from bcinet.layers.classical import KNN, LDA, SVM, Ridge
 from bcinet.layers.covariance import CSP, Covariance, Tangent
-from bcinet.layers.filters import DFTFilter, FIRFilter, IIRFilter, SincFilter
+from bcinet.layers.filters import DFTFilter, FIRFilter, IIRFilter, SincFilter, Unfiltered
 from bcinet.layers.networks import MLP, RBF
 from bcinet.layers.recentre import Recentre
 from bcinet.layers.selection import Normalize, Select
@@ -46,6 +65,7 @@ __all__ = [
     "Statistical",
     "Tangent",
     "TimeDomain",
+    "Unfiltered",
     "WaveletEnergy",
     "WaveletRMS",
 ]

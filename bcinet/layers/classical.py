@@ -1,73 +1,207 @@
 """Heads that `fit` solves: (..., trials, features) to (..., trials, classes) logits."""
 
 from itertools import combinations
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from bcinet import values
 from bcinet.errors import InputError
 from bcinet.functional import linear
 from bcinet.functional.clustering import squared_distances
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
+from bcinet.layers.state import Resizable, Shape, or_infinite, parse
 
 
-class _Linear(nn.Module):
+class _Linear(Resizable):
     def __init__(self, n_features: int, n_classes: int) -> None:
         super().__init__()
-        self.n_classes = n_classes
-        self.weight = nn.Parameter(torch.zeros(n_classes, n_features))
-        self.bias = nn.Parameter(torch.zeros(n_classes))
+        n_features = parse("n_features", n_features, values.whole(0))
+        self.n_classes = parse("n_classes", n_classes, values.whole())
+        self.weight = nn.Parameter(torch.zeros(self.n_classes, n_features))
+        self.bias = nn.Parameter(torch.zeros(self.n_classes))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"weight": (..., *self.weight.shape[-2:]), "bias": (..., self.n_classes)}
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map features (..., trials, features) to logits (..., trials, classes)."""
         return x @ self.weight.mT + self.bias.unsqueeze(-2)
 
 
 class LDA(_Linear):
-    """Linear discriminant analysis. Without `shrinkage`, Ledoit and Wolf's estimate is used."""
+    """Classify by linear discriminant analysis with a shrunk covariance.
+
+    It maps features (..., trials, features) to logits (..., trials, classes). The classes share
+    one covariance, and their priors are their frequencies in the training trials. The weights are
+    parameters, so an optimizer can go on training them after `fit`.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    n_classes
+        The number of classes.
+    shrinkage
+        How far the covariance moves towards a multiple of the identity, from 0 to 1. None, the
+        default, estimates it from the training trials by Ledoit and Wolf's formula.
+
+    Attributes
+    ----------
+    weight
+        The weights, (..., classes, features).
+    bias
+        The biases, (..., classes).
+
+    References
+    ----------
+    - O. Ledoit and M. Wolf (2004). A well-conditioned estimator for large-dimensional covariance
+      matrices. Journal of Multivariate Analysis 88(2).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[0.0, 1.0], [1.0, 0.0], [4.0, 5.0], [5.0, 4.0]])
+    >>> lda = layers.LDA(n_features=2, n_classes=2, shrinkage=0.1)
+    >>> lda.fit(x, torch.tensor([0, 0, 1, 1]))
+    >>> lda(torch.tensor([[0.0, 0.0], [6.0, 6.0]])).argmax(-1).tolist()
+    [0, 1]
+    """
 
     def __init__(self, n_features: int, n_classes: int, shrinkage: float | None = None) -> None:
         super().__init__(n_features, n_classes)
-        self.shrinkage = shrinkage
+        self.shrinkage = parse("shrinkage", shrinkage, values.optional(values.fraction))
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Solve for the weights and biases.
+
+        Parameters
+        ----------
+        x
+            Training features, (..., trials, features).
+        y
+            Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
+            of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
+            axes.
+        """
         weight, bias = linear.lda(x, y, self.n_classes, self.shrinkage)
         self.weight.data, self.bias.data = weight.to(x.dtype), bias.to(x.dtype)
 
 
 class Ridge(_Linear):
-    """Ridge regression on the labels. Leave-one-out sets its penalty and calibrates its logits."""
+    """Classify by ridge regression on one-hot labels.
+
+    It maps features (..., trials, features) to logits (..., trials, classes). `fit` chooses among
+    11 penalties by their leave-one-out error, then scales the logits so that their softmax is
+    calibrated on the left-out predictions.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    n_classes
+        The number of classes.
+
+    Attributes
+    ----------
+    weight
+        The weights, (..., classes, features).
+    bias
+        The biases, (..., classes).
+    held_out
+        Each training trial's logits under the fit that leaves it out, (..., trials, classes). It
+        is not part of the state dict.
+
+    References
+    ----------
+    - R. Rifkin and R. Lippert (2007). Notes on regularized least squares. Technical report
+      MIT-CSAIL-TR-2007-025.
+    """
 
     held_out: Tensor
 
     def __init__(self, n_features: int, n_classes: int) -> None:
         super().__init__(n_features, n_classes)
-        # Each training trial's logits under the fit that leaves it out.
-        self.register_buffer("held_out", torch.zeros(0, n_classes), persistent=False)
+        self.register_buffer("held_out", torch.zeros(0, self.n_classes), persistent=False)
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Choose the penalty, solve for the weights and biases, and calibrate them.
+
+        Parameters
+        ----------
+        x
+            Training features, (..., trials, features).
+        y
+            Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
+            of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
+            axes.
+        """
         weight, bias, held_out = linear.ridge(x, y, self.n_classes, torch.logspace(-3, 2, 11))
-        factor = linear.sharpness(held_out, y)[..., None, None]
+        factor = linear.inverse_temperature(held_out, y)[..., None, None]
         self.weight.data = (factor * weight).to(x.dtype)
         self.bias.data = (factor[..., 0] * bias).to(x.dtype)
         self.held_out = (factor * held_out).to(x.dtype)
 
 
-class KNN(nn.Module):
-    """The votes of the `k` nearest training trials, whose features it stores."""
+class KNN(Resizable):
+    """Classify by the votes of the nearest training trials.
 
+    It maps features (..., trials, features) to logits (..., trials, classes). Distances are
+    Euclidean, and a logit is the logarithm of a class's share of the votes. The layer stores the
+    features of every training trial. No gradient passes through it.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    n_classes
+        The number of classes.
+    k
+        The number of neighbours that vote.
+
+    Attributes
+    ----------
+    points
+        The training features, (trials, features).
+    votes
+        Their one-hot labels, (trials, classes).
+
+    References
+    ----------
+    - T. Cover and P. Hart (1967). Nearest neighbor pattern classification. IEEE Transactions on
+      Information Theory 13(1).
+    """
+
+    differentiable = False
     points: Tensor
     votes: Tensor
 
     def __init__(self, n_features: int, n_classes: int, k: int = 5) -> None:
         super().__init__()
-        self.k = k
-        self.register_buffer("points", torch.zeros(k, n_features))
-        self.register_buffer("votes", torch.ones(k, n_classes))
+        n_features = parse("n_features", n_features, values.whole(0))
+        n_classes = parse("n_classes", n_classes, values.whole())
+        self.k = parse("k", k, values.whole())
+        self.register_buffer("points", torch.zeros(self.k, n_features))
+        self.register_buffer("votes", torch.ones(self.k, n_classes))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"points": (None, self.points.shape[-1]), "votes": (None, self.votes.shape[-1])}
 
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Store the training trials, of which there must be at least `k`.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Class numbers from 0, (trials,).
+        """
         if self.k > len(x):
             raise InputError(
                 f"head.k={self.k} is more than the {len(x)} training trials. Lower it."
@@ -75,19 +209,58 @@ class KNN(nn.Module):
         self.points, self.votes = x.detach().clone(), one_hot(y, self.votes.shape[1], x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map features (..., trials, features) to logits (..., trials, classes)."""
         distances = squared_distances(widen(x), widen(self.points))
         nearest = distances.topk(self.k, largest=False).indices
         return self.votes[nearest].mean(-2).clamp_min(1e-7).log()
 
 
-class SVM(nn.Module):
-    """A one-versus-one support vector machine, fitted by libsvm and evaluated in torch.
+class SVM(Resizable):
+    """Classify with one-versus-one support vector machines.
 
-    `variant` is "c" or "nu"; `kernel` is "linear", "poly", "rbf" or "sigmoid"; `gamma` defaults
-    to libsvm's 1 / features. The logits rank classes by votes, then by margin, and are not
-    calibrated.
+    It maps features (..., trials, features) to logits (..., trials, classes). scikit-learn's
+    libsvm fits the machines, and torch evaluates them, so a fitted layer exports like any other.
+    The logits rank classes by votes, then by margin, and are not calibrated.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    n_classes
+        The number of classes.
+    variant
+        "c" (the default) for C-SVC, or "nu" for nu-SVC.
+    kernel
+        "linear" (the default), "poly", "rbf" or "sigmoid".
+    c
+        The penalty on margin violations in the "c" variant. A larger value regularises less.
+    nu
+        In the "nu" variant, an upper bound on the share of margin violations and a lower bound on
+        the share of support vectors. It lies above 0, up to 1.
+    gamma
+        The coefficient of the nonlinear kernels. None, the default, and 0 both mean 1 /
+        `n_features`.
+    degree
+        The degree of the "poly" kernel.
+    coef0
+        The constant term of the "poly" and "sigmoid" kernels.
+
+    Attributes
+    ----------
+    support
+        The support vectors, (vectors, features).
+    coefficients
+        Their signed dual coefficients in each pair of classes, (vectors, pairs).
+    intercepts
+        The intercept of each pair of classes, (pairs,).
+
+    References
+    ----------
+    - C.-C. Chang and C.-J. Lin (2011). LIBSVM: a library for support vector machines. ACM
+      Transactions on Intelligent Systems and Technology 2(3).
     """
 
+    differentiable = False
     support: Tensor
     coefficients: Tensor
     intercepts: Tensor
@@ -106,9 +279,21 @@ class SVM(nn.Module):
         coef0: float = 0.0,
     ) -> None:
         super().__init__()
-        self.variant, self.c, self.nu = variant, c, nu
-        self.kernel, self.degree, self.coef0 = kernel, degree, float(coef0)
-        self.gamma = float(gamma or 1 / n_features)
+        n_features = parse("n_features", n_features, values.whole())
+        n_classes = parse("n_classes", n_classes, values.whole(2))
+        self.variant = parse("variant", variant, values.one_of("c", "nu"))
+        self.kernel = parse("kernel", kernel, values.one_of("linear", "poly", "rbf", "sigmoid"))
+        unused = self.unused_options()
+
+        def option(key: str, value: Any, parser: values.Parser) -> Any:
+            return parse(key, value, values.optional(parser) if key in unused else parser)
+
+        self.c = option("c", c, or_infinite(values.positive))
+        self.nu = option("nu", nu, values.number(0, 1, above=True))
+        # Every branch of `_kernel` must compile, so these two are always numbers.
+        self.degree = option("degree", degree, values.whole()) or 1
+        self.coef0 = option("coef0", coef0, values.number()) or 0.0
+        self.gamma = parse("gamma", gamma, values.optional(values.number(0))) or 1 / n_features
         identity = torch.eye(n_classes)
         sides = torch.stack(
             [identity[i] - identity[j] for i, j in combinations(range(n_classes), 2)]
@@ -118,7 +303,25 @@ class SVM(nn.Module):
         self.register_buffer("coefficients", torch.zeros(1, len(sides)))
         self.register_buffer("intercepts", torch.zeros(len(sides)))
 
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"support": (None, self.support.shape[-1]), "coefficients": (None, len(self.sides))}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        # `fit` leaves these in float64, and loading them into float32 would move the margins.
+        for name in ("support", "coefficients", "intercepts"):
+            setattr(self, name, widen(getattr(self, name)))
+        super()._load_from_state_dict(*args, **kwargs)
+
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Fit a machine for each pair of classes.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Class numbers from 0, (trials,). Every class must occur.
+        """
         from sklearn.svm import SVC, NuSVC
 
         machine = SVC(C=self.c) if self.variant == "c" else NuSVC(nu=self.nu)
@@ -150,6 +353,17 @@ class SVM(nn.Module):
         self.intercepts = sign * torch.from_numpy(machine.intercept_).to(like)
         self.support = torch.from_numpy(machine.support_vectors_).to(like)
 
+    def unused_options(self) -> set[str]:
+        """Return the names of the arguments that this variant and kernel do not read."""
+        used = {
+            "c": self.variant == "c",
+            "nu": self.variant == "nu",
+            "gamma": self.kernel != "linear",
+            "degree": self.kernel == "poly",
+            "coef0": self.kernel in ("poly", "sigmoid"),
+        }
+        return {name for name, read in used.items() if not read}
+
     def _kernel(self, x: Tensor, support: Tensor) -> Tensor:
         if self.kernel == "rbf":
             return torch.exp(-self.gamma * squared_distances(x, support))
@@ -160,6 +374,7 @@ class SVM(nn.Module):
         return products**self.degree if self.kernel == "poly" else products.tanh()
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map features (..., trials, features) to logits (..., trials, classes)."""
         sides = widen(self.sides)
         kernel = self._kernel(widen(x), widen(self.support))
         margins = kernel @ widen(self.coefficients) + widen(self.intercepts)

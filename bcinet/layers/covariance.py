@@ -1,38 +1,116 @@
 """Covariances of band-passed trials, and the features that need nothing else."""
 
+from typing import ClassVar
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bcinet import values
 from bcinet.functional import covariance as maths
 from bcinet.functional import csp
 from bcinet.functional.linalg import powm, shrink, widen
 from bcinet.layers.selection import Pool
+from bcinet.layers.state import Resizable, Shape, as_array, parse
 
 
 class Covariance(nn.Module):
-    """(..., bands, channels, times) to (..., bands * segments, n, n).
+    """Estimate each trial's spatial covariance in each band.
 
-    `delays` copies of the channels, `lag` samples apart, make n = delays * channels. Each of
-    `segments` equal parts of the window gets a covariance of its own.
+    It maps (..., bands, channels, times) to (..., bands * segments, n, n), where n is
+    `delays * channels`. No mean is subtracted, since band-passed signals have none.
+
+    Parameters
+    ----------
+    delays
+        The number of time-shifted copies of the channels to stack, which lets the covariance
+        describe the spectrum too. The default, 1, uses the channels as they are.
+    lag
+        The shift between successive copies, in samples.
+    segments
+        The number of equal parts of the window that each get a covariance. The default, 1, uses
+        the whole window.
+
+    References
+    ----------
+    - I. Carrara and T. Papadopoulo (2023). Classification of BCI-EEG based on augmented
+      covariance matrix. arXiv:2302.04508.
     """
 
     def __init__(self, delays: int = 1, lag: int = 1, segments: int = 1) -> None:
         super().__init__()
-        self.delays, self.lag, self.segments = delays, lag, segments
+        self.delays = parse("delays", delays, values.whole())
+        self.lag = parse("lag", lag, values.whole(1 if self.delays > 1 else 0))
+        self.segments = parse("segments", segments, values.whole())
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * segments, n, n)."""
         embedded = maths.delay_embed(x, self.delays, self.lag)
         return maths.covariance(maths.split_segments(embedded, self.segments))
 
 
-class CSP(nn.Module):
-    """Log-variance along common spatial patterns (Ramoser et al. 2000).
+class CSP(Resizable):
+    """Compute the log-variance along common spatial patterns.
 
-    (..., trials, bands * segments, channels, channels) to (..., trials, features). `fit` solves
-    the closed form; its leading dimensions, on x or y, are separate problems. After it the
-    filters can be trained on. They are held in whitened space, where that is well conditioned.
+    It maps covariances (..., trials, bands * segments, channels, channels) to features
+    (..., trials, bands * segments * filters). Two classes give `2 * pairs` filters in each band:
+    first those along which class 0 has its largest share of the variance, then those of its
+    smallest. With more classes, each gets as many filters against the rest.
+
+    `fit` solves for the filters in closed form, and an optimizer can go on training them. They
+    are held in whitened space, where training is well conditioned. Rank-deficient signals, such
+    as average-referenced ones, need no special care.
+
+    Parameters
+    ----------
+    n_channels
+        The number of channels.
+    n_classes
+        The number of classes.
+    n_bands
+        The number of bands in the input. Each gets its own filters.
+    pairs
+        The number of filters taken from each end of the eigenvalue spectrum. It is lowered to
+        half the number of channels if it exceeds that.
+    shrinkage
+        How far the class covariances move towards a multiple of the identity, from 0 to 1.
+    segments
+        The `segments` of the `Covariance` layer before it. A band's segments share its filters.
+
+    Attributes
+    ----------
+    directions
+        The trainable filters in whitened space, (..., bands, filters, channels).
+    whitener
+        The whitening matrices, (..., bands, channels, channels).
+
+    References
+    ----------
+    - H. Ramoser, J. Müller-Gerking and G. Pfurtscheller (2000). Optimal spatial filtering of
+      single trial EEG during imagined hand movement. IEEE Transactions on Rehabilitation
+      Engineering 8(4).
+    - S. Haufe, F. Meinecke, K. Görgen, S. Dähne, J.-D. Haynes, B. Blankertz and F. Bießmann
+      (2014). On the interpretation of weight vectors of linear models in multivariate
+      neuroimaging. NeuroImage 87.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x, y = torch.randn(20, 1, 4, 200), torch.arange(20) % 2
+    >>> x[y == 0, :, 2] *= 3  # Channel 2 is louder in class 0.
+    >>> covariances = layers.Covariance()(x)
+    >>> csp = layers.CSP(n_channels=4, n_classes=2, pairs=1)
+    >>> csp.fit(covariances, y)
+    >>> csp(covariances).shape
+    torch.Size([20, 2])
+    >>> int(abs(csp.patterns_[0, 0]).argmax())
+    2
     """
 
+    # The first keeps TorchScript from compiling the properties, the second from evaluating them.
+    __jit_unused_properties__: ClassVar = ["filters_", "patterns_"]
+    __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
     whitener: Tensor
 
     def __init__(
@@ -45,20 +123,63 @@ class CSP(nn.Module):
         segments: int = 1,
     ) -> None:
         super().__init__()
-        self.n_classes, self.n_bands, self.segments = n_classes, n_bands, segments
-        self.pairs, self.shrinkage = max(1, min(pairs, n_channels // 2)), shrinkage
-        self.n_problems = 1 if n_classes == 2 else n_classes
-        shape = (n_bands, 2 * self.pairs * self.n_problems, n_channels)
+        n_channels = parse("n_channels", n_channels, values.whole())
+        self.n_classes = parse("n_classes", n_classes, values.whole(2))
+        self.n_bands = parse("n_bands", n_bands, values.whole())
+        self.pairs = min(parse("pairs", pairs, values.whole()), max(1, n_channels // 2))
+        self.shrinkage = parse("shrinkage", shrinkage, values.fraction)
+        self.segments = parse("segments", segments, values.whole())
+        self.n_problems = 1 if self.n_classes == 2 else self.n_classes
+        shape = (self.n_bands, 2 * self.pairs * self.n_problems, n_channels)
         self.directions = nn.Parameter(torch.randn(shape) / n_channels**0.5)
-        self.register_buffer("whitener", torch.eye(n_channels).repeat(n_bands, 1, 1))
+        self.register_buffer("whitener", torch.eye(n_channels).repeat(self.n_bands, 1, 1))
         self.lr_scale = 0.1
 
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {
+            "directions": (..., *self.directions.shape[-3:]),
+            "whitener": (..., *self.whitener.shape[-3:]),
+        }
+
     def filters(self) -> Tensor:
-        """(..., bands, filters, channels)."""
+        """Return the filters as a differentiable tensor, (..., bands, filters, channels)."""
         return self.directions @ self.whitener
+
+    @property
+    def filters_(self) -> np.ndarray:
+        """The spatial filters as an array (..., bands, filters, channels), as MNE names them."""
+        return as_array(self.directions) @ as_array(self.whitener)
+
+    @property
+    def patterns_(self) -> np.ndarray:
+        """How each filter's source shows on the channels: (..., bands, filters, channels).
+
+        These are the activation patterns of Haufe et al. 2014, which can be read as scalp maps
+        where the filters cannot. They use the covariance that `fit` saw, after shrinkage. With
+        more than two classes, each class's filters are a decomposition of their own.
+        """
+        # With the covariance C = R R', the patterns C F' (F C F')^-1 are R pinv(F R).
+        root = np.linalg.pinv(as_array(self.whitener))
+        whitened = self.filters_ @ root
+        by_class = np.split(whitened, self.n_problems, axis=-2)
+        inverses = np.concatenate([np.linalg.pinv(rows, 1e-6) for rows in by_class], axis=-1)
+        return (root @ inverses).swapaxes(-1, -2)
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Solve for the filters.
+
+        Each covariance is divided by its trace first, so that loud trials do not dominate.
+
+        Parameters
+        ----------
+        x
+            Training covariances, (..., trials, bands * segments, channels, channels).
+        y
+            Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
+            of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
+            axes.
+        """
         if self.segments > 1:
             x = x.unflatten(-3, (self.n_bands, self.segments)).mean(-3)
         means = csp.class_covariances(x, y, self.n_classes)
@@ -66,12 +187,20 @@ class CSP(nn.Module):
         self.whitener = whitener.contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map covariances to log-variances, (..., trials, bands * segments * filters)."""
         filters = self.filters()
         if self.segments > 1:
             filters = filters.repeat_interleave(self.segments, dim=-3)
         return csp.log_variance(x, filters).flatten(-2)
 
     def filter_names(self, classes: list[str]) -> list[str]:
+        """Return a name for each of a band's filters, in order.
+
+        Parameters
+        ----------
+        classes
+            The names of the classes.
+        """
         return [
             f"CSP {classes[problem]} {end} {rank + 1}"
             for problem in range(self.n_problems)
@@ -80,6 +209,17 @@ class CSP(nn.Module):
         ]
 
     def names(self, channels: list[str], bands: list[str], classes: list[str]) -> list[str]:
+        """Return a name for each output feature, in order.
+
+        Parameters
+        ----------
+        channels
+            The names of the input channels.
+        bands
+            A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
+        classes
+            The names of the classes.
+        """
         parts = (
             [f" part {part + 1}" for part in range(self.segments)] if self.segments > 1 else [""]
         )
@@ -87,7 +227,11 @@ class CSP(nn.Module):
         return [f"{name}{band}{part}" for band in bands for part in parts for name in filters]
 
     def pools(self) -> list[Pool]:
-        """Each class against the rest chooses among its own filters, and pairs stay together."""
+        """Return the groups of features for `Select.fitted`, one for each class against the rest.
+
+        Two classes make one group. A chosen filter brings along its partner from the other end of
+        the eigenvalue spectrum.
+        """
         numbers = torch.arange(self.n_bands * self.segments * self.n_problems * 2 * self.pairs)
         numbers = numbers.reshape(-1, self.n_problems, 2, self.pairs).transpose(0, 1)
         return [
@@ -96,32 +240,99 @@ class CSP(nn.Module):
         ]
 
 
-class Tangent(nn.Module):
-    """Shrunk covariances in the tangent space at their geometric mean (Barachant et al. 2012).
+class Tangent(Resizable):
+    """Project covariances onto the tangent space at their geometric mean.
 
-    (..., trials, bands, n, n) to (..., trials, bands * n * (n + 1) / 2), where n is
-    `n_channels * delays`.
+    It maps covariances (..., trials, bands, n, n) to features (..., trials, bands * n * (n + 1) /
+    2), where n is `n_channels * delays`. A band's features are the upper triangle of the
+    logarithm of its whitened covariance, weighted so that their norm is the Riemannian distance
+    from the mean.
+
+    Parameters
+    ----------
+    n_channels
+        The number of channels.
+    n_bands
+        The number of bands in the input. Each gets its own mean.
+    shrinkage
+        How far each covariance moves towards a multiple of the identity, from 0 to 1.
+        Rank-deficient signals, such as average-referenced ones, need more than 0.
+    delays
+        The `delays` of the `Covariance` layer before it.
+
+    Attributes
+    ----------
+    whitener
+        The inverse square root of each band's mean, (bands, n, n). It is the identity before
+        `fit`.
+
+    References
+    ----------
+    - A. Barachant, S. Bonnet, M. Congedo and C. Jutten (2012). Multiclass brain-computer
+      interface classification by Riemannian geometry. IEEE Transactions on Biomedical Engineering
+      59(4).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> covariances = layers.Covariance()(torch.randn(20, 1, 4, 200))
+    >>> tangent = layers.Tangent(n_channels=4)
+    >>> tangent.fit(covariances)
+    >>> tangent(covariances).shape
+    torch.Size([20, 10])
     """
 
+    supervised = False
+    # Distances between tangent vectors mean something, which scaling each one would undo.
+    scaling = "centre"
+    onnx_obstacle = "ONNX has no eigen-decomposition"
     whitener: Tensor
 
     def __init__(
         self, n_channels: int, n_bands: int = 1, shrinkage: float = 0.001, delays: int = 1
     ) -> None:
         super().__init__()
-        self.shrinkage, self.delays = shrinkage, delays
-        self.register_buffer("whitener", torch.eye(n_channels * delays).repeat(n_bands, 1, 1))
+        n_channels = parse("n_channels", n_channels, values.whole())
+        n_bands = parse("n_bands", n_bands, values.whole())
+        self.shrinkage = parse("shrinkage", shrinkage, values.fraction)
+        self.delays = parse("delays", delays, values.whole())
+        self.register_buffer("whitener", torch.eye(n_channels * self.delays).repeat(n_bands, 1, 1))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"whitener": (..., *self.whitener.shape[-3:])}
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        """Estimate the geometric mean, in two steps from the arithmetic one.
+
+        Parameters
+        ----------
+        x
+            Training covariances, (trials, bands, n, n). The mean is taken over the first axis.
+        y
+            Ignored.
+        """
         mean = maths.riemannian_mean(shrink(widen(x), self.shrinkage), steps=2)
         self.whitener = powm(mean, -0.5).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map covariances to tangent vectors, (..., trials, bands * n * (n + 1) / 2)."""
         vectors = maths.tangent_vectors(shrink(widen(x), self.shrinkage), widen(self.whitener))
         return vectors.flatten(-2).to(x.dtype)
 
     def names(self, channels: list[str], bands: list[str], classes: list[str]) -> list[str]:
+        """Return a name for each output feature, in order.
+
+        Parameters
+        ----------
+        channels
+            The names of the input channels.
+        bands
+            A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
+        classes
+            The names of the classes.
+        """
         rows = [f"{c}+{d}" if d else c for d in range(self.delays) for c in channels]
         pairs = [f"{row}×{column}" for i, row in enumerate(rows) for column in rows[i:]]
         return [f"{pair} tangent{band}" for band in bands for pair in pairs]

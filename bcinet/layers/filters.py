@@ -11,14 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bcinet import values
 from bcinet.errors import InputError
 from bcinet.functional import design, filters
+from bcinet.layers.state import parse
 
 Bands = Sequence[tuple[float, float]]
 
+_IIR_FAMILIES = {"butterworth": "butter", "elliptic": "ellip"}
+
 
 def check_bands(bands: Bands, sfreq: float) -> np.ndarray:
-    edges = np.asarray(bands, dtype=float).reshape(-1, 2)
+    """The bands as an array (bands, 2), if each rises and lies below the Nyquist frequency."""
+    try:
+        edges = np.asarray(bands, dtype=float).reshape(-1, 2)
+    except (TypeError, ValueError):
+        edges = np.empty((0, 2))
+    if not len(edges):
+        raise InputError(f"bands={bands} is not allowed. Give pairs in Hz, such as [(8, 30)].")
     for low, high in edges:
         if not 0 < low < high:
             raise InputError(f"The band {low:g}-{high:g} Hz must rise, from above 0 Hz.")
@@ -31,7 +41,12 @@ def check_bands(bands: Bands, sfreq: float) -> np.ndarray:
 
 
 def _samples(seconds: float, sfreq: float) -> int:
-    return max(2, int(seconds * sfreq))
+    return max(2, int(parse("margin", seconds, values.positive) * sfreq))
+
+
+def _notch(hertz: float | None) -> float:
+    """The mains frequency, or 0 for none."""
+    return parse("notch", hertz or None, values.optional(values.number(0))) or 0.0
 
 
 def _nulled(taps: Tensor, notch: float) -> Tensor:
@@ -41,17 +56,84 @@ def _nulled(taps: Tensor, notch: float) -> Tensor:
     return filters.null_taps(taps, 0.0)
 
 
+class Unfiltered(nn.Module):
+    """Take the place of a band filter, and remove only each channel's mean over time.
+
+    It maps (..., channels, times) to (..., 1, channels, times). The new axis is the one band
+    that the layers after a filter expect.
+
+    Attributes
+    ----------
+    margin
+        Always 0: the output is as long as the input.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.margin = 0
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map (..., channels, times) to (..., 1, channels, times)."""
+        return (x - x.mean(-1, keepdim=True)).unsqueeze(-3)
+
+
 class DFTFilter(nn.Module):
-    """Zeroes the DFT bins outside each band (Mirnaziri et al. 2013). It has no margin."""
+    """Band-pass signals by zeroing the DFT bins outside each band.
+
+    It maps (..., channels, times) to (..., bands, channels, times). It needs no signal beyond the
+    window, but treats the window as periodic, so the output rings near its ends.
+
+    Parameters
+    ----------
+    bands
+        The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
+    sfreq
+        The sampling rate in Hz.
+    notch
+        A mains frequency in Hz. The bins within 1 Hz of it are zeroed too. None, the default,
+        adds no notch.
+
+    Attributes
+    ----------
+    margin
+        Always 0: the output is as long as the input.
+
+    References
+    ----------
+    - M. Mirnaziri, M. Rahimi, S. Alavikakhaki and R. Ebrahimpour (2013). Using combination of mu,
+      beta and gamma bands in classification of EEG signals. Basic and Clinical Neuroscience.
+    """
 
     bands: Tensor
 
     def __init__(self, bands: Bands, sfreq: float, notch: float | None = None) -> None:
         super().__init__()
+        sfreq = parse("sfreq", sfreq, values.positive)
         self.register_buffer("bands", torch.tensor(check_bands(bands, sfreq)).float())
-        self.sfreq, self.notch, self.margin = float(sfreq), float(notch or 0), 0
+        self.sfreq, self.notch, self.margin = sfreq, _notch(notch), 0
+
+    def edges(self) -> Tensor:
+        """Return each band's lower and upper edge in Hz, as (bands, 2)."""
+        return self.bands.clone()
+
+    def check_length(self, n_times: int) -> None:
+        """Refuse a window in which a band would hold none of the DFT's bins.
+
+        Parameters
+        ----------
+        n_times
+            The number of samples in the window.
+        """
+        mask = filters.dft_mask(self.bands, self.sfreq, n_times, self.notch)
+        for (low, high), bins in zip(self.bands.tolist(), mask, strict=True):
+            if not bins.any():
+                raise InputError(
+                    f"The band {low:g}-{high:g} Hz falls between the DFT's bins, which are "
+                    f"{self.sfreq / n_times:.2g} Hz apart. Widen the band or the window."
+                )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., channels, times) to (..., bands, channels, times)."""
         mask = filters.dft_mask(self.bands, self.sfreq, x.shape[-1], self.notch)
         return filters.apply_mask(x, mask)
 
@@ -59,17 +141,62 @@ class DFTFilter(nn.Module):
 class _FixedTaps(nn.Module):
     taps: Tensor
 
-    def __init__(self, taps: np.ndarray, sfreq: float, notch: float | None) -> None:
+    def __init__(
+        self, taps: np.ndarray, edges: np.ndarray, sfreq: float, notch: float | None
+    ) -> None:
         super().__init__()
-        self.register_buffer("taps", _nulled(torch.from_numpy(taps), (notch or 0) / sfreq).float())
+        self.register_buffer("taps", _nulled(torch.from_numpy(taps), _notch(notch) / sfreq).float())
         self.margin = taps.shape[-1] // 2
+        # Not a buffer: TorchScript would add even a non-persistent one to the state dict.
+        self.band_edges: list[list[float]] = edges.tolist()
+
+    def edges(self) -> Tensor:
+        """Return the edges in Hz that the filter was designed for, as (bands, 2)."""
+        return self.taps.new_tensor(self.band_edges)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., channels, times) to (..., bands, channels, times - 2 * margin)."""
         return filters.apply_taps(x, self.taps)
 
 
 class FIRFilter(_FixedTaps):
-    """A Hamming-windowed FIR filter that reaches `margin` seconds each way."""
+    """Band-pass signals with zero-phase, Hamming-windowed FIR filters.
+
+    It maps (..., channels, times) to (..., bands, channels, times - 2 * margin), where `margin`
+    is the attribute, in samples. Nothing is padded, so the input must include that much signal on
+    each side of the window of interest. A constant offset is removed exactly.
+
+    Parameters
+    ----------
+    bands
+        The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
+    sfreq
+        The sampling rate in Hz.
+    margin
+        Half the filter's length, in seconds. A longer filter has steeper edges. The default, 0.5,
+        gives transition bands about 3 Hz wide.
+    notch
+        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+
+    Attributes
+    ----------
+    margin
+        The number of samples that the output loses at each end.
+    taps
+        The impulse responses, (bands, 2 * margin + 1).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> bank = layers.FIRFilter([(8, 12), (13, 30)], sfreq=128)
+    >>> bank.margin
+    64
+    >>> bank(torch.randn(5, 3, 384)).shape
+    torch.Size([5, 2, 3, 256])
+    >>> bank.edges().tolist()
+    [[8.0, 12.0], [13.0, 30.0]]
+    """
 
     def __init__(
         self,
@@ -78,14 +205,45 @@ class FIRFilter(_FixedTaps):
         margin: float = design.SINC_MARGIN,
         notch: float | None = None,
     ) -> None:
-        taps = design.fir_taps(check_bands(bands, sfreq), sfreq, _samples(margin, sfreq))
-        super().__init__(taps, sfreq, notch)
+        sfreq = parse("sfreq", sfreq, values.positive)
+        edges = check_bands(bands, sfreq)
+        taps = design.fir_taps(edges, sfreq, _samples(margin, sfreq))
+        super().__init__(taps, edges, sfreq, notch)
 
 
 class IIRFilter(_FixedTaps):
-    """A "butterworth" or "elliptic" filter run forwards and backwards, cut to a finite margin.
+    """Band-pass signals as an IIR filter run forwards and backwards would.
 
-    Without `margin` (seconds), it is cut where 99.99% of its energy has passed, or at 2 s.
+    The layer convolves with that filter's impulse response, cut to a finite length, so an output
+    sample does not depend on where the signal starts.
+
+    It maps (..., channels, times) to (..., bands, channels, times - 2 * margin), where `margin`
+    is the attribute, in samples. Nothing is padded, so the input must include that much signal on
+    each side of the window of interest. A constant offset is removed exactly.
+
+    Parameters
+    ----------
+    bands
+        The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
+    sfreq
+        The sampling rate in Hz.
+    kind
+        "butterworth" (the default) or "elliptic". Each pass of the elliptic filter has 0.5 dB of
+        ripple and attenuates by 40 dB.
+    order
+        The order of the low-pass prototype, as in `scipy.signal.iirfilter`.
+    margin
+        Where the impulse response is cut on each side, in seconds. None, the default, and 0 both
+        cut it where 99.99% of its energy has passed, or at 2 s if that comes first.
+    notch
+        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+
+    Attributes
+    ----------
+    margin
+        The number of samples that the output loses at each end.
+    taps
+        The impulse responses, (bands, 2 * margin + 1).
     """
 
     def __init__(
@@ -97,14 +255,67 @@ class IIRFilter(_FixedTaps):
         margin: float | None = None,
         notch: float | None = None,
     ) -> None:
-        family = {"butterworth": "butter", "elliptic": "ellip"}[kind]
+        sfreq = parse("sfreq", sfreq, values.positive)
+        family = _IIR_FAMILIES[parse("kind", kind, values.one_of(*_IIR_FAMILIES))]
+        order = parse("order", order, values.whole())
+        margin = parse("margin", margin, values.optional(values.number(0)))
         samples = _samples(margin, sfreq) if margin else None
-        taps = design.iir_taps(family, check_bands(bands, sfreq), sfreq, order, samples)
-        super().__init__(taps, sfreq, notch)
+        edges = check_bands(bands, sfreq)
+        taps = design.iir_taps(family, edges, sfreq, order, samples)
+        super().__init__(taps, edges, sfreq, notch)
 
 
 class SincFilter(nn.Module):
-    """A Hamming-windowed sinc filter with trainable edges, which `edges()` gives in Hz."""
+    """Band-pass signals with Hamming-windowed sinc filters whose edges are trainable.
+
+    It maps (..., channels, times) to (..., bands, channels, times - 2 * margin), where `margin`
+    is the attribute, in samples. Nothing is padded, so the input must include that much signal on
+    each side of the window of interest. A constant offset is removed exactly.
+
+    Training cannot move a lower edge below 6 Hz, or below 90% of the lowest initial edge if that
+    is less. This keeps a band from sliding down into eye movements.
+
+    Parameters
+    ----------
+    bands
+        The initial pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist
+        frequency.
+    sfreq
+        The sampling rate in Hz.
+    margin
+        Half the filter's length, in seconds. A longer filter has steeper edges. The default, 0.5,
+        gives transition bands about 3 Hz wide.
+    notch
+        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+
+    Attributes
+    ----------
+    margin
+        The number of samples that the output loses at each end.
+    log_low
+        The trainable logarithms of the lower edges in Hz, (bands,).
+    log_width
+        The trainable logarithms of the bandwidths in Hz, (bands,).
+
+    References
+    ----------
+    - M. Ravanelli and Y. Bengio (2018). Speaker recognition from raw waveform with SincNet. IEEE
+      Spoken Language Technology Workshop.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> sinc = layers.SincFilter([(8, 30)], sfreq=128)
+    >>> sinc.edges().round().tolist()
+    [[8.0, 30.0]]
+    >>> sinc(torch.randn(5, 3, 384)).square().mean().backward()
+    >>> sinc.log_width.grad.shape
+    torch.Size([1])
+    """
+
+    # Its edges start at the given bands, so it needs no training to be of use.
+    iterative = False
 
     def __init__(
         self,
@@ -114,22 +325,25 @@ class SincFilter(nn.Module):
         notch: float | None = None,
     ) -> None:
         super().__init__()
+        sfreq = parse("sfreq", sfreq, values.positive)
         low, high = torch.tensor(check_bands(bands, sfreq)).float().unbind(-1)
         self.log_low = nn.Parameter(low.log())
         self.log_width = nn.Parameter((high - low).log())
-        self.sfreq, self.notch = float(sfreq), (notch or 0) / sfreq
+        self.sfreq, self.notch = sfreq, _notch(notch) / sfreq
         self.margin = _samples(margin, sfreq)
-        # Training must not slide a band down into eye movements.
         self.lowest = min(0.9 * float(low.min()), 6.0)
         self.lr_scale = 0.5
 
     def edges(self) -> Tensor:
+        """Return each band's present lower and upper edge in Hz, as (bands, 2)."""
         low = self.log_low.exp().clamp(self.lowest, 0.499 * self.sfreq)
         high = (low + self.log_width.exp()).clamp_max(0.5 * self.sfreq)
         return torch.stack([low, high], dim=-1)
 
     def current_taps(self) -> Tensor:
+        """Return the impulse responses at the present edges, as (bands, 2 * margin + 1)."""
         return _nulled(filters.sinc_taps(self.edges(), self.sfreq, self.margin), self.notch)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., channels, times) to (..., bands, channels, times - 2 * margin)."""
         return filters.apply_taps(x, self.current_taps())

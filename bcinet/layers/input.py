@@ -9,7 +9,7 @@ from bcinet.errors import InputError
 from bcinet.functional.filters import reflected_indices
 
 
-class Montage(nn.Module):
+class ChannelScaler(nn.Module):
     """Drops flat and duplicated channels, re-references, and divides by one fitted scale.
 
     (..., channels, times) to (..., kept channels, times). `reference` lists the channels whose
@@ -85,3 +85,43 @@ class Pick(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.index_select(-2, self.indices)
+
+
+class BandAxis(nn.Module):
+    """Gives (trials, channels, times) from a filter of one band the bands axis that others have."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(1) if x.dim() == 3 else x
+
+
+class Decimate(nn.Module):
+    """Every `step`-th sample of band-limited signals, for a network.
+
+    (trials, bands, n_channels, times) to (trials, bands * n_channels, times / step).
+    """
+
+    def __init__(self, step: int, n_channels: int) -> None:
+        super().__init__()
+        self.step, self.n_channels = step, n_channels
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x[..., :: self.step].flatten(1, 2)
+
+
+class Standardize(nn.Module):
+    """Divides each channel of (trials, channels, times) by its deviation over the fitted trials."""
+
+    supervised = False
+    gain: Tensor
+
+    def __init__(self, n_channels: int) -> None:
+        super().__init__()
+        self.register_buffer("gain", torch.ones(n_channels, 1))
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        deviations = x.std((0, 2)).unsqueeze(1)
+        self.gain = 1 / deviations.clamp_min(1e-6 * deviations.max() + 1e-30).to(self.gain)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.gain

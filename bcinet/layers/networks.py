@@ -1,27 +1,50 @@
 """Heads that an optimizer trains: (..., trials, features) to (..., trials, classes) logits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
+from bcinet import values
 from bcinet.errors import InputError
 from bcinet.functional.clustering import kmeans, squared_distances
 from bcinet.functional.linalg import widen
+from bcinet.layers.state import any_seed, parse, plain
 
 DEFAULT_HIDDEN = 20
+ACTIVATIONS = ("tanh", "sigmoid", "relu", "gelu", "elu")
+
+# Made once, since a search builds thousands of networks.
+_activation = values.one_of(*ACTIVATIONS)
+_size = values.whole()
+_seed = values.optional(any_seed)
 
 
 def activate(x: Tensor, activation: str) -> Tensor:
+    if activation == "tanh":
+        return x.tanh()
+    if activation == "sigmoid":
+        return x.sigmoid()
     if activation == "relu":
         return x.relu()
-    return x.sigmoid() if activation == "sigmoid" else x.tanh()
+    if activation == "gelu":
+        return nn.functional.gelu(x)
+    if activation == "elu":
+        return nn.functional.elu(x)
+    raise ValueError(f"activation={activation} is not known.")
 
 
 def gaussians(distances: Tensor, log_widths: Tensor) -> Tensor:
     # The floor keeps exp() out of the denormal numbers, which are slow.
     return (distances * (-0.5 * torch.exp(-2 * log_widths))).clamp_min(-30).exp()
+
+
+def _widths(hidden: int | Sequence[int]) -> list[int]:
+    widths = plain(hidden)
+    if isinstance(widths, str | dict) or not isinstance(widths, Iterable):
+        widths = [widths]
+    return [parse("hidden", width, _size) for width in widths]
 
 
 def _generator(seed: int | None) -> torch.Generator | None:
@@ -44,7 +67,46 @@ class Dense(nn.Module):
 
 
 class MLP(nn.Module):
-    """A multilayer perceptron. `hidden` is one width, or a width for each hidden layer."""
+    """Classify with a multilayer perceptron.
+
+    It maps features (..., trials, features) to logits (..., trials, classes). It has no `fit`: an
+    optimizer trains it from Glorot's uniform initial weights.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    n_classes
+        The number of classes.
+    hidden
+        The width of the hidden layer, or a sequence with a width for each hidden layer. The
+        default is one layer of 20 units, and an empty sequence gives a linear model.
+    activation
+        The activation of the hidden units: "tanh" (the default), "sigmoid", "relu", "gelu" or
+        "elu".
+    seed
+        Seeds the initial weights. None, the default, draws them from torch's global generator.
+
+    Attributes
+    ----------
+    weight_decay
+        The weight decay that `Backprop` uses unless it is given one.
+
+    References
+    ----------
+    - X. Glorot and Y. Bengio (2010). Understanding the difficulty of training deep feedforward
+      neural networks. International Conference on Artificial Intelligence and Statistics.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> mlp = layers.MLP(n_features=6, n_classes=2, hidden=(16, 8), activation="relu", seed=0)
+    >>> mlp(torch.randn(10, 6)).shape
+    torch.Size([10, 2])
+    >>> [tuple(weight.shape) for weight, _ in mlp.layers()]
+    [(16, 6), (8, 16), (2, 8)]
+    """
 
     def __init__(
         self,
@@ -55,30 +117,74 @@ class MLP(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        sizes = [n_features, *([hidden] if isinstance(hidden, int) else hidden)]
-        generator = _generator(seed)
+        sizes = [parse("n_features", n_features, _size), *_widths(hidden)]
+        n_classes = parse("n_classes", n_classes, _size)
+        self.activation = parse("activation", activation, _activation)
+        generator = _generator(parse("seed", seed, _seed))
         self.hidden = nn.ModuleList(
             Dense(n_in, n_out, generator) for n_in, n_out in pairwise(sizes)
         )
         self.output = Dense(sizes[-1], n_classes, generator)
-        self.activation = activation
         self.weight_decay = 0.03
 
     def layers(self) -> list[tuple[Tensor, Tensor]]:
-        """Each layer's matrix (units, inputs) and vector (units)."""
+        """Return each layer's matrix (units, inputs) and vector (units,), from input to output."""
         return [(layer.weight, layer.bias) for layer in self.modules() if isinstance(layer, Dense)]
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map features (..., trials, features) to logits (..., trials, classes)."""
         for layer in self.hidden:
             x = activate(layer(x), self.activation)
         return self.output(x)
 
 
 class RBF(nn.Module):
-    """Gaussian units and a linear layer. `fit` places the `hidden` centres by k-means.
+    """Classify with a radial basis function network: Gaussian units, then a linear layer.
 
-    Centres, widths and weights are all trainable.
+    It maps features (..., trials, features) to logits (..., trials, classes). `fit` only places
+    the units. An optimizer must then train the network, and it moves centres, widths and output
+    weights together.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    n_classes
+        The number of classes.
+    hidden
+        The number of Gaussian units, alone or as a sequence of one.
+    seed
+        Seeds the initial weights and the start of k-means. None, the default, draws both from
+        torch's global generator.
+
+    Attributes
+    ----------
+    centres
+        The centres of the units, (hidden, features).
+    log_widths
+        The logarithms of their standard deviations, (hidden,).
+    weight_decay
+        The weight decay that `Backprop` uses unless it is given one.
+
+    References
+    ----------
+    - J. Moody and C. J. Darken (1989). Fast learning in networks of locally-tuned processing
+      units. Neural Computation 1(2).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[0.0], [2.0], [10.0], [12.0]])
+    >>> rbf = layers.RBF(n_features=1, n_classes=2, hidden=2, seed=0)
+    >>> rbf.fit(x)
+    >>> sorted(rbf.centres.flatten().tolist())
+    [1.0, 11.0]
+    >>> rbf(x).shape
+    torch.Size([4, 2])
     """
+
+    iterative = True
 
     def __init__(
         self,
@@ -88,24 +194,40 @@ class RBF(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        units, *deeper = [hidden] if isinstance(hidden, int) else hidden
-        if deeper:
-            raise InputError("head=rbf has one hidden layer. Give one number, such as hidden=20.")
-        generator = _generator(seed)
+        n_features = parse("n_features", n_features, _size)
+        n_classes = parse("n_classes", n_classes, _size)
+        widths = _widths(hidden)
+        if len(widths) != 1:
+            raise InputError(
+                f"hidden={widths} is not allowed: an RBF network has one hidden layer. "
+                "Give one number, such as 20."
+            )
+        units = widths[0]
+        self.seed = parse("seed", seed, _seed)
+        generator = _generator(self.seed)
         self.centres = nn.Parameter(torch.randn(units, n_features, generator=generator))
         self.log_widths = nn.Parameter(torch.full((units,), float(n_features)).log() / 2)
         self.output = Dense(units, n_classes, generator)
-        self.seed = seed
         self.weight_decay = 0.003
 
     def layers(self) -> list[tuple[Tensor, Tensor]]:
-        """Each layer's matrix (units, inputs) and vector (units)."""
+        """Return each layer's matrix (units, inputs) and vector (units,), from input to output."""
         return [(self.centres, self.log_widths), (self.output.weight, self.output.bias)]
 
     def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        """Place the centres by k-means, and set every width to the spread of the trials.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Ignored.
+        """
         place_centres([self], x)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map features (..., trials, features) to logits (..., trials, classes)."""
         return self.output(gaussians(squared_distances(x, self.centres), self.log_widths))
 
 

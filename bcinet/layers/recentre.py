@@ -3,39 +3,80 @@
 import torch
 from torch import Tensor, nn
 
+from bcinet import values
 from bcinet.functional.linalg import widen
+from bcinet.layers.state import or_infinite, parse
 
 
 class Recentre(nn.Module):
-    """Moves the running mean of earlier trials back onto the training mean.
+    """Follow drift without labels, by moving the running mean back onto the training mean.
 
-    x is (trials, features) of about unit scale, in recording order. On tangent vectors this
-    re-centres the covariances on their running log-Euclidean mean. A trial is changed by the
-    trials before it only. `memory` is the number of trials over which the mean forgets.
-    `forward` starts from the training mean, and `step` from a given state.
+    It maps features (trials, features) to the same shape. The trials must be in recording order
+    and the features of about unit scale. A trial is corrected by the trials before it only, so
+    the layer can run live. On tangent vectors, this re-centres the covariances on their running
+    log-Euclidean mean.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    memory
+        The time constant of the running mean, in trials, from 1 up. With infinity it forgets
+        nothing.
+
+    Attributes
+    ----------
+    mean
+        The training mean, (features,).
+    state_size
+        The length of the state that `step` takes and returns.
     """
 
+    supervised = False
     mean: Tensor
 
     def __init__(self, n_features: int, memory: float = 50) -> None:
         super().__init__()
+        n_features = parse("n_features", n_features, values.whole(0))
+        memory = parse("memory", memory, or_infinite(values.number(1)))
         self.decay, self.state_size = 1 - 1 / memory, n_features + 1
         # The training mean counts as this many trials at the start.
-        self.prior = min(10.0, float(memory))
+        self.prior = min(10.0, memory)
         # An artefact pulls the mean no further than a value this far out would.
         self.farthest = 5.0
         self.register_buffer("mean", torch.zeros(n_features))
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        """Store the mean of the training trials.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Ignored.
+        """
         self.mean = x.mean(0)
 
     def initial_state(self) -> Tensor:
-        """The running sum of departures from the training mean, and then its weight."""
+        """Return the state before any trial, (features + 1,).
+
+        It holds the running sum of departures from the training mean, and then that sum's weight.
+        """
         mean = widen(self.mean)
         return torch.cat([torch.zeros_like(mean), mean.new_full((1,), self.prior)])
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Correct the next trials, and return them with the state that follows them.
+
+        Parameters
+        ----------
+        x
+            The next trials in recording order, (trials, features).
+        state
+            What `initial_state` or the previous `step` returned.
+        """
         departures = widen(x - self.mean).clamp(-self.farthest, self.farthest)
         counted = torch.cat([departures, torch.ones_like(departures[:, :1])], dim=1)
         series = torch.cat([state.to(counted).unsqueeze(0), counted])
@@ -46,6 +87,7 @@ class Recentre(nn.Module):
         return x - (sums[:-1, :-1] / sums[:-1, -1:]).to(x.dtype), sums[-1]
 
     def forward(self, x: Tensor) -> Tensor:
+        """Correct trials (trials, features), starting afresh from the training mean."""
         return self.step(x, self.initial_state())[0]
 
 

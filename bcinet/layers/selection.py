@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from bcinet import values
 from bcinet.functional import selection
+from bcinet.layers.state import Resizable, Shape, parse
 
 CRITERIA = {"fisher": selection.fisher, "mutual_information": selection.mutual_information}
+MODES = ("standard", "range", "centre", "none")
 
 
 class Pool(NamedTuple):
@@ -22,25 +25,70 @@ class Pool(NamedTuple):
     target: int | None = None
 
 
-class Select(nn.Module):
-    """Keeps the `keep` features that best separate the classes, in their original order.
+class Select(Resizable):
+    """Keep the features that best separate the classes.
 
-    `criterion` is "fisher" or "mutual_information". `indices` holds the choice after `fit`.
+    It maps (..., features) to (..., kept features), in their original order. Each feature is
+    scored on its own.
+
+    Parameters
+    ----------
+    keep
+        The number of features to keep. If there are fewer, all are kept.
+    criterion
+        "fisher" (the default) scores the distance between class means over their pooled standard
+        deviation. "mutual_information" scores the information about the class, from Parzen
+        densities.
+
+    Attributes
+    ----------
+    indices
+        The positions of the kept features, ascending. Before `fit` they are the first `keep`.
+
+    References
+    ----------
+    - K. K. Ang, Z. Y. Chin, C. Wang, C. Guan and H. Zhang (2012). Filter bank common spatial
+      pattern algorithm on BCI Competition IV datasets 2a and 2b. Frontiers in Neuroscience 6.
+    - M. A. Hassan, A. F. Ali and M. I. Eladawy (2008). Classification of the imagination of the
+      left and right hand movements using EEG. CIBEC.
     """
 
     indices: Tensor
 
     def __init__(self, keep: int, criterion: str = "fisher") -> None:
         super().__init__()
-        self.keep, self.criterion = keep, criterion
-        self.register_buffer("indices", torch.arange(keep))
+        self.keep = parse("keep", keep, values.whole(0))
+        self.criterion = parse("criterion", criterion, values.one_of(*CRITERIA))
+        self.register_buffer("indices", torch.arange(self.keep))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"indices": (None,)}
 
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Score the features and choose the best.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Class numbers from 0, (trials,).
+        """
         self._choose(x, y, [Pool(torch.arange(x.shape[-1]), self.keep, self.criterion)])
 
     @classmethod
     def fitted(cls, x: Tensor, y: Tensor, pools: Sequence[Pool]) -> "Select":
-        """A layer that keeps the best of each pool."""
+        """Return a layer that keeps the best features of each pool.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Class numbers from 0, (trials,).
+        pools
+            The groups of features that compete, each with its own `keep` and `criterion`.
+        """
         layer = cls(0)
         layer._choose(x, y, pools)
         return layer
@@ -49,40 +97,75 @@ class Select(nn.Module):
     def _choose(self, x: Tensor, y: Tensor, pools: Sequence[Pool]) -> None:
         chosen = []
         for pool in pools:
-            if pool.keep is None:
+            keep = parse("keep", pool.keep, values.optional(values.whole(0)))
+            if keep is None:
                 chosen.append(pool.members)
                 continue
+            criterion = parse("criterion", pool.criterion, values.one_of(*CRITERIA))
             labels = y if pool.target is None else (y == pool.target).long()
             present, labels = labels.unique(return_inverse=True)
-            scores = CRITERIA[pool.criterion](x[:, pool.members], labels, len(present))
-            best = scores.cpu().argsort(descending=True, stable=True)[: pool.keep]
+            scores = CRITERIA[criterion](x[:, pool.members], labels, len(present))
+            best = scores.cpu().argsort(descending=True, stable=True)[:keep]
             chosen.append(pool.members[best])
             if pool.partners is not None:
                 chosen.append(pool.partners[best])
         self.indices = torch.cat(chosen).unique().to(x.device)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., features) to (..., kept features)."""
         return x.index_select(-1, self.indices)
 
 
-class Normalize(nn.Module):
-    """Shifts and scales features by what `fit` saw of the trials whose label is not -1.
+class Normalize(Resizable):
+    """Shift and scale each feature by the statistics of the training trials.
 
-    `mode` is "standard" (mean 0, deviation 1), "range" (-1 to 1), "centre" (mean 0 and one
-    scale for all, which keeps their geometry) or "none".
+    It maps (..., trials, features) to the same shape. A feature that was constant in training
+    becomes 0.
+
+    Parameters
+    ----------
+    n_features
+        The number of input features.
+    mode
+        "standard" (the default) gives each feature mean 0 and standard deviation 1. "range" maps
+        its training range onto -1 to 1. "centre" gives mean 0 and one scale for all features,
+        which keeps their geometry. "none" changes nothing.
+
+    Attributes
+    ----------
+    offset
+        What is subtracted, (..., 1, features).
+    gain
+        What the difference is multiplied by, (..., 1, features).
     """
 
+    supervised = False
     offset: Tensor
     gain: Tensor
 
     def __init__(self, n_features: int, mode: str = "standard") -> None:
         super().__init__()
-        self.mode = mode
+        n_features = parse("n_features", n_features, values.whole(0))
+        self.mode = parse("mode", mode, values.one_of(*MODES))
         self.register_buffer("offset", torch.zeros(1, n_features))
         self.register_buffer("gain", torch.ones(1, n_features))
 
+    def _state_shapes(self) -> dict[str, Shape]:
+        return dict.fromkeys(["offset", "gain"], (..., 1, self.gain.shape[-1]))
+
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Measure the offset and gain of each feature.
+
+        Parameters
+        ----------
+        x
+            Training features, (..., trials, features).
+        y
+            Labels (..., trials), read only to leave out the trials labelled -1. Leading axes of
+            `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
+            axes.
+        """
         if self.mode == "none":
             return
         used = (y >= 0).unsqueeze(-1)
@@ -102,4 +185,5 @@ class Normalize(nn.Module):
         self.offset, self.gain = offset, (1 / spread).where(varies, 0)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Shift and scale features (..., trials, features)."""
         return (x - self.offset) * self.gain

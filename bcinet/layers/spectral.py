@@ -3,18 +3,21 @@
 import torch
 from torch import Tensor, nn
 
-from bcinet.errors import InputError
+from bcinet import values
+from bcinet.errors import InputError, suggestion
 from bcinet.functional import spectral
 from bcinet.functional.temporal import safe_log, safe_sqrt
 from bcinet.layers.selection import Pool
+from bcinet.layers.state import Resizable, Shape, parse
 from bcinet.layers.temporal import ChannelFeatures
 
 WELCH_BANDS = {"alpha": (8.0, 12.0), "beta": (18.0, 25.0)}
 # (centre frequency in Hz, eigenfrequency), from Hassan et al. 2008.
 MORLET_WAVELETS = ((10.0, 10.0), (22.0, 6.0))
+_IMPRECISE_DFT = "ONNX Runtime's DFT is too imprecise for it"
 
 
-class _WaveletDetail(ChannelFeatures):
+class _WaveletDetail(ChannelFeatures, Resizable):
     low_pass: Tensor
     high_pass: Tensor
 
@@ -22,45 +25,91 @@ class _WaveletDetail(ChannelFeatures):
         import pywt
 
         super().__init__(*kinds)
-        self.level = level
-        self.register_buffer("low_pass", torch.tensor(pywt.Wavelet(wavelet).dec_lo))
-        self.register_buffer("high_pass", torch.tensor(pywt.Wavelet(wavelet).dec_hi))
+        name, known = str(wavelet).lower(), pywt.wavelist(kind="discrete")
+        if name not in known:
+            raise InputError(
+                f"wavelet={wavelet} is not known.{suggestion(name, known)} Give a discrete "
+                "wavelet of PyWavelets, such as haar, db4, sym8, coif3 or bior2.2."
+            )
+        self.level = parse("level", level, values.whole())
+        self.register_buffer("low_pass", torch.tensor(pywt.Wavelet(name).dec_lo))
+        self.register_buffer("high_pass", torch.tensor(pywt.Wavelet(name).dec_hi))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"low_pass": (None,), "high_pass": (None,)}
 
     def _squares(self, x: Tensor) -> Tensor:
         return spectral.wavelet_detail(x, self.low_pass, self.high_pass, self.level).square()
 
 
 class WaveletEnergy(_WaveletDetail):
-    """Energy Σc² and entropy −Σc² log c² of one level's detail coefficients."""
+    """Compute the energy and entropy of one level of a discrete wavelet transform.
+
+    It maps (..., bands, channels, times) to (..., bands * channels * 2). For detail coefficients
+    c, the energy is Σc² and the entropy is −Σc² log c².
+
+    Parameters
+    ----------
+    wavelet
+        The name of a discrete wavelet in PyWavelets. The default is Daubechies 4.
+    level
+        The level of the decomposition whose detail coefficients are used. Level n covers about
+        sfreq / 2^(n + 1) to sfreq / 2^n, so the default, 3, is 8-16 Hz at 128 samples a second.
+
+    References
+    ----------
+    - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
+      and MLP. International Conference on Computational Intelligence and Networks.
+    """
 
     def __init__(self, wavelet: str = "db4", level: int = 3) -> None:
         super().__init__(["wavelet energy", "wavelet entropy"], wavelet, level)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels * 2)."""
         squares = self._squares(x)
         entropy = -(squares * safe_log(squares)).sum(-1)
         return torch.stack([squares.sum(-1), entropy], dim=-1).flatten(-3)
 
 
 class WaveletRMS(_WaveletDetail):
-    """The root mean square of one level's detail coefficients."""
+    """Compute the root mean square of one level of a discrete wavelet transform.
+
+    It maps (..., bands, channels, times) to (..., bands * channels).
+
+    Parameters
+    ----------
+    wavelet
+        The name of a discrete wavelet in PyWavelets. The default is Daubechies 4.
+    level
+        The level of the decomposition whose detail coefficients are used. Level n covers about
+        sfreq / 2^(n + 1) to sfreq / 2^n, so the default, 3, is 8-16 Hz at 128 samples a second.
+
+    References
+    ----------
+    - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
+      and MLP. International Conference on Computational Intelligence and Networks.
+    """
 
     def __init__(self, wavelet: str = "db4", level: int = 3) -> None:
         super().__init__(["wavelet RMS"], wavelet, level)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels)."""
         return safe_sqrt(self._squares(x).mean(-1)).flatten(-2)
 
 
 class _WelchContrast(nn.Module):
     """The difference and the mean of two channels' alpha and beta power."""
 
+    onnx_obstacle = _IMPRECISE_DFT
     masks: Tensor
 
     def __init__(self, sfreq: float, kind: str) -> None:
         super().__init__()
+        sfreq = parse("sfreq", sfreq, values.number(1, above=True))
         # Half a second is the paper's 64 samples at 128 Hz.
-        self.sfreq, self.length, self.kind = float(sfreq), round(sfreq / 2), kind
+        self.sfreq, self.length, self.kind = sfreq, round(sfreq / 2), kind
         bins = torch.fft.rfftfreq(self.length, 1 / sfreq, dtype=torch.float64)
         masks = [(bins > low - 1e-6) & (bins < high + 1e-6) for low, high in WELCH_BANDS.values()]
         self.register_buffer("masks", torch.stack(masks, dim=-1).float())
@@ -70,6 +119,17 @@ class _WelchContrast(nn.Module):
         return torch.stack([right - left, (right + left) / 2], dim=-1).flatten(-3)
 
     def names(self, channels: list[str], bands: list[str], classes: list[str]) -> list[str]:
+        """Return a name for each output feature, in order.
+
+        Parameters
+        ----------
+        channels
+            The names of the two input channels.
+        bands
+            A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
+        classes
+            The names of the classes.
+        """
         left, right = channels
         return [
             f"{contrast} {rhythm} {self.kind}{band}"
@@ -80,34 +140,100 @@ class _WelchContrast(nn.Module):
 
 
 class AveragePower(_WelchContrast):
-    """C4 − C3 and their mean, of Welch power in 8-12 and 18-25 Hz. Channels are (C3, C4)."""
+    """Contrast the alpha and beta power of two channels.
+
+    It maps (..., bands, 2, times) to (..., bands * 4). The two channels are C3 and C4, in that
+    order, and the signals must last at least half a second. The features are C4 − C3 and the mean
+    of the two, first in 8-12 Hz and then in 18-25 Hz. Power comes from Welch's method, with
+    half-second Hamming windows that overlap by half.
+
+    Parameters
+    ----------
+    sfreq
+        The sampling rate in Hz.
+
+    References
+    ----------
+    - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
+      and MLP. International Conference on Computational Intelligence and Networks.
+    - P. Welch (1967). The use of the fast Fourier transform for the estimation of power spectra:
+      a method based on time averaging over short, modified periodograms. IEEE Transactions on
+      Audio and Electroacoustics 15.
+    """
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq, "average power")
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, 2, times) to (..., bands * 4)."""
         density = spectral.welch(x, self.sfreq, self.length)
         return self._contrast(density @ self.masks * (self.sfreq / self.length))
 
 
 class RelativePower(_WelchContrast):
-    """Like `AveragePower`, with each band's power in percent of the channel's whole power."""
+    """Contrast the relative alpha and beta power of two channels.
+
+    It maps (..., bands, 2, times) to (..., bands * 4). The two channels are C3 and C4, in that
+    order, and the signals must last at least half a second. The features are those of
+    `AveragePower`, with the power in 8-12 Hz and in 18-25 Hz taken as a percentage of the
+    channel's total power.
+
+    Parameters
+    ----------
+    sfreq
+        The sampling rate in Hz.
+
+    References
+    ----------
+    - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
+      and MLP. International Conference on Computational Intelligence and Networks.
+    - P. Welch (1967). The use of the fast Fourier transform for the estimation of power spectra:
+      a method based on time averaging over short, modified periodograms. IEEE Transactions on
+      Audio and Electroacoustics 15.
+    """
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq, "relative power")
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, 2, times) to (..., bands * 4)."""
         density = spectral.welch(x, self.sfreq, self.length)
         total = density.sum(-1, keepdim=True).clamp_min(1e-20)
         return self._contrast(100 * (density @ self.masks) / total)
 
 
 class MorletSpectrum(ChannelFeatures):
-    """The DFT magnitudes of each channel's Morlet amplitude at 10 and 22 Hz (Hassan et al.)."""
+    """Compute the spectrum of each channel's amplitude at 10 Hz and at 22 Hz.
 
+    It maps (..., bands, channels, times) to (..., bands * channels * 2 * bins). Complex Morlet
+    wavelets give the two amplitudes over time, and the features are the magnitudes of their
+    `n_times // 2 + 1` DFT bins. They are many, so `Select` usually follows.
+
+    Parameters
+    ----------
+    sfreq
+        The sampling rate in Hz, above 44.
+    n_times
+        The number of samples in the input.
+    n_channels
+        The number of channels.
+    n_bands
+        The number of bands in the input.
+
+    References
+    ----------
+    - M. A. Hassan, A. F. Ali and M. I. Eladawy (2008). Classification of the imagination of the
+      left and right hand movements using EEG. CIBEC.
+    """
+
+    onnx_obstacle = _IMPRECISE_DFT
     wavelets: Tensor
 
     def __init__(self, sfreq: float, n_times: int, n_channels: int, n_bands: int = 1) -> None:
+        sfreq = parse("sfreq", sfreq, values.positive)
+        n_times = parse("n_times", n_times, values.whole())
+        n_channels = parse("n_channels", n_channels, values.whole())
+        n_bands = parse("n_bands", n_bands, values.whole())
         if sfreq <= 2 * MORLET_WAVELETS[-1][0]:
             raise InputError(f"features=morlet needs more than 44 samples a second, not {sfreq:g}.")
         bins = n_times // 2 + 1
@@ -123,9 +249,10 @@ class MorletSpectrum(ChannelFeatures):
         self.register_buffer("wavelets", spectral.centred_stack(wavelets).float())
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels * 2 * bins)."""
         amplitude = spectral.morlet_amplitude(x, self.wavelets)
         return spectral.amplitude_spectrum(amplitude, self.bins).flatten(-4)
 
     def pools(self) -> list[Pool]:
-        """Each amplitude signal keeps its own best bins."""
+        """Return the groups of features for `Select.fitted`: the bins of each amplitude signal."""
         return [Pool(bins) for bins in torch.arange(self.n_signals * self.bins).split(self.bins)]

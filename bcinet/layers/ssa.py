@@ -1,26 +1,88 @@
 """Stationary subspace analysis as a spatial projection."""
 
-import torch
-from torch import Tensor, nn
+from typing import Any, ClassVar
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from bcinet import values
 from bcinet.errors import InputError
 from bcinet.functional import ssa
 from bcinet.functional.covariance import covariance
 from bcinet.functional.labels import class_shares
+from bcinet.layers.state import Resizable, Shape, any_seed, as_array, parse
 
 # The study of 2016 kept 16 sources of 22, with 24 epochs of 12 trials in 4 classes.
 _SHARE_KEPT = 16 / 22
 _EPOCHS = 24
 
 
-class SSA(nn.Module):
-    """Keeps the sources whose covariance changes least over time (von Bünau et al. 2009).
+def _count_or_auto(key: str, value: object) -> int | None:
+    if str(value).lower() == "auto" or value == 0:
+        return None
+    return values.optional(values.whole())(key, value)
 
-    (..., channels, times) to (..., n_stationary, times). `fit` takes band-passed trials
-    (trials, channels, times) in recording order.
+
+class SSA(Resizable):
+    """Keep the sources whose covariance changes least over a recording.
+
+    Stationary subspace analysis maps (..., channels, times) to (..., n_stationary, times). `fit`
+    groups consecutive trials into epochs, and finds the subspace in which the epochs' covariances
+    differ least from their mean. Every class counts equally in every epoch, so a difference
+    between classes is not mistaken for drift. Each source is the stationary part of one channel,
+    which keeps a local rhythm in few sources.
+
+    Parameters
+    ----------
+    n_stationary
+        The number of sources to keep, below the rank of the signals. None (the default), "auto"
+        and 0 keep 16 in every 22, or more if the epochs are too few to identify that many to
+        remove.
+    trials_per_epoch
+        The number of consecutive trials in an epoch, which grows until it holds every class. None
+        (the default), "auto" and 0 aim at 24 epochs.
+    restarts
+        The number of starting points of the optimisation. The first is a closed-form
+        approximation, and the others are random.
+    seed
+        Seeds the random starting points.
+
+    Attributes
+    ----------
+    projection
+        The matrix that `forward` applies, (n_stationary, channels). It is empty before `fit`.
+
+    References
+    ----------
+    - P. von Bünau, F. C. Meinecke, F. C. Király and K.-R. Müller (2009). Finding stationary
+      subspaces in multivariate time series. Physical Review Letters 103(21).
+    - S. Haufe, F. Meinecke, K. Görgen, S. Dähne, J.-D. Haynes, B. Blankertz and F. Bießmann
+      (2014). On the interpretation of weight vectors of linear models in multivariate
+      neuroimaging. NeuroImage 87.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x, y = torch.randn(24, 3, 500), torch.arange(24) % 2
+    >>> x[:, 2] *= torch.linspace(1, 5, 24).unsqueeze(1)  # Channel 2 drifts.
+    >>> ssa = layers.SSA(n_stationary=2, restarts=1)
+    >>> ssa.fit(x, y)
+    >>> ssa(x).shape
+    torch.Size([24, 2, 500])
+    >>> abs(ssa.filters_).argmax(1).tolist()
+    [0, 1]
     """
 
+    # Labels only balance its epochs.
+    supervised = False
+    mixes_channels = True
+    # The first keeps TorchScript from compiling the properties, the second from evaluating them.
+    __jit_unused_properties__: ClassVar = ["filters_", "patterns_"]
+    __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
     projection: Tensor
+    patterns: Tensor
 
     def __init__(
         self,
@@ -30,12 +92,61 @@ class SSA(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.n_stationary, self.trials_per_epoch = n_stationary, trials_per_epoch
-        self.restarts, self.seed = restarts, seed
+        self.n_stationary = parse("n_stationary", n_stationary, _count_or_auto)
+        self.trials_per_epoch = parse("trials_per_epoch", trials_per_epoch, _count_or_auto)
+        self.restarts = parse("restarts", restarts, values.whole())
+        self.seed = parse("seed", seed, any_seed)
         self.register_buffer("projection", torch.empty(0, 0))
+        self.register_buffer("patterns", torch.empty(0, 0))
+
+    @property
+    def filters_(self) -> np.ndarray:
+        """The spatial filters as an array (n_stationary, channels). It exists after `fit`."""
+        if not self.projection.numel():
+            raise AttributeError("filters_")
+        return as_array(self.projection)
+
+    @property
+    def patterns_(self) -> np.ndarray:
+        """How each stationary source shows on the channels: (n_stationary, channels).
+
+        These are the activation patterns of Haufe et al. 2014. They exist after `fit`, or after
+        loading a state dict that holds them.
+        """
+        if not self.patterns.numel():
+            raise AttributeError("patterns_")
+        return as_array(self.patterns)
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {"projection": (self.n_stationary, None), "patterns": (None, None)}
+
+    # State dicts and pickles from before `patterns` existed load with it empty.
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if isinstance(projection := state_dict.get(prefix + "projection"), Tensor):
+            state_dict.setdefault(prefix + "patterns", projection.new_empty(0, 0))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "patterns" not in self._buffers:
+            self.register_buffer("patterns", self.projection.new_empty(0, 0))
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
+        """Find the stationary subspace.
+
+        The signals need at least 3 independent channels, and removing d sources takes at least d
+        + 2 epochs.
+
+        Parameters
+        ----------
+        x
+            Band-passed training trials in recording order, (trials, channels, times).
+        y
+            Their labels, (trials,), which only balance the epochs.
+        """
         covariances = covariance(x).cpu().double()
         size = self.trials_per_epoch or max(len(y.unique()), round(len(y) / _EPOCHS))
         numbers = torch.tensor(ssa.assign_epochs(y.tolist(), size))
@@ -46,6 +157,9 @@ class SSA(nn.Module):
         kept = self._sources(len(ssa.whitener(epochs.mean(0))), len(epochs), len(y), size)
         projection = ssa.stationary_projection(epochs, kept, self.restarts, self.seed)
         self.projection = projection.to(x).contiguous()
+        with_channels = projection @ epochs.mean(0)
+        patterns = torch.linalg.solve(with_channels @ projection.T, with_channels)
+        self.patterns = patterns.to(x).contiguous()
 
     def _sources(self, rank: int, n_epochs: int, n_trials: int, size: int) -> int:
         if rank < 3:
@@ -71,4 +185,5 @@ class SSA(nn.Module):
         return kept
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., channels, times) to (..., n_stationary, times)."""
         return self.projection @ x

@@ -2,8 +2,10 @@
 
 from torch import Tensor, nn
 
+from bcinet import values
 from bcinet.functional import temporal
 from bcinet.functional.temporal import safe_log
+from bcinet.layers.state import parse
 
 
 class ChannelFeatures(nn.Module):
@@ -14,11 +16,32 @@ class ChannelFeatures(nn.Module):
         self.kinds = list(kinds)
 
     def names(self, channels: list[str], bands: list[str], classes: list[str]) -> list[str]:
+        """Return a name for each output feature, in order.
+
+        Parameters
+        ----------
+        channels
+            The names of the input channels.
+        bands
+            A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
+        classes
+            The names of the classes.
+        """
         return [f"{c} {kind}{band}" for band in bands for c in channels for kind in self.kinds]
 
 
 class Statistical(ChannelFeatures):
-    """Equations 1 to 6 of Chatterjee and Bandyopadhyay."""
+    """Compute six statistics of each channel.
+
+    It maps (..., bands, channels, times) to (..., bands * channels * 6). The features are the
+    mean, the standard deviation, and the mean absolute difference between samples one apart and
+    two apart. Each difference comes raw and then divided by the standard deviation.
+
+    References
+    ----------
+    - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
+      and MLP. International Conference on Computational Intelligence and Networks.
+    """
 
     def __init__(self) -> None:
         super().__init__(
@@ -31,46 +54,97 @@ class Statistical(ChannelFeatures):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels * 6)."""
         return temporal.statistical(x).flatten(-3)
 
 
 class Hjorth(ChannelFeatures):
-    """The logarithms of Hjorth's activity, mobility and complexity."""
+    """Compute the logarithms of Hjorth's activity, mobility and complexity.
+
+    It maps (..., bands, channels, times) to (..., bands * channels * 3). Activity is the
+    variance. Mobility is the standard deviation of the first difference over that of the signal,
+    with time in samples. Complexity is the mobility of the first difference over that of the
+    signal.
+
+    References
+    ----------
+    - B. Hjorth (1970). EEG analysis based on time domain properties. Electroencephalography and
+      Clinical Neurophysiology 29(3).
+    """
 
     def __init__(self) -> None:
         super().__init__("log activity", "log mobility", "log complexity")
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels * 3)."""
         return safe_log(temporal.hjorth(x)).flatten(-3)
 
 
 class Barlow(ChannelFeatures):
-    """The logarithms of Barlow's mean amplitude, mean frequency and spectral purity."""
+    """Compute the logarithms of Barlow's mean amplitude, mean frequency and spectral purity.
+
+    It maps (..., bands, channels, times) to (..., bands * channels * 3). These resemble Hjorth's
+    parameters, with mean absolute values in place of standard deviations. The frequency is in Hz,
+    and the purity of a sine wave is 1.
+
+    Parameters
+    ----------
+    sfreq
+        The sampling rate in Hz.
+
+    References
+    ----------
+    - I. I. Goncharova and J. S. Barlow (1990). Changes in EEG mean frequency and spectral purity
+      during spontaneous alpha blocking. Electroencephalography and Clinical Neurophysiology
+      76(3).
+    """
 
     def __init__(self, sfreq: float) -> None:
         super().__init__("log amplitude", "log frequency", "log spectral purity")
-        self.sfreq = float(sfreq)
+        self.sfreq = parse("sfreq", sfreq, values.positive)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels * 3)."""
         return safe_log(temporal.barlow(x, self.sfreq)).flatten(-3)
 
 
 class TimeDomain(ChannelFeatures):
-    """Time-domain parameters: the log-variance of a signal and its first `order` differences."""
+    """Compute the log-variances of each channel and of its successive differences.
+
+    It maps (..., bands, channels, times) to (..., bands * channels * (order + 1)). These features
+    are known as time-domain parameters.
+
+    Parameters
+    ----------
+    order
+        The highest order of difference. With 0, only the signal's own log-variance remains.
+
+    References
+    ----------
+    - C. Vidaurre, N. Krämer, B. Blankertz and A. Schlögl (2009). Time domain parameters as a
+      feature for EEG-based brain-computer interfaces. Neural Networks 22.
+    """
 
     def __init__(self, order: int = 3) -> None:
+        order = parse("order", order, values.whole(0))
         super().__init__(*(f"time-domain parameter {k}" for k in range(order + 1)))
         self.order = order
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels * (order + 1))."""
         return safe_log(temporal.derivative_variances(x, self.order)).flatten(-3)
 
 
 class LogPower(ChannelFeatures):
-    """The logarithm of the mean square."""
+    """Compute the logarithm of each channel's mean square.
+
+    It maps (..., bands, channels, times) to (..., bands * channels). After a band filter, this is
+    the log band power.
+    """
 
     def __init__(self) -> None:
         super().__init__("log power")
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (..., bands, channels, times) to (..., bands * channels)."""
         return safe_log(x.square().mean(-1)).flatten(-2)

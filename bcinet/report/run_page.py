@@ -170,6 +170,7 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
     decoder, config = results["decoder"], results["config"]
     stop = decoder["tmin"] + decoder["n_times"] / decoder["sfreq"]
     names = results["features"]
+    features = ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
     rows = [
         [
             "Input",
@@ -178,12 +179,12 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
         ],
         ["Channels", ", ".join(decoder["channels"])],
         ["Window", "{:g} to {:g} s".format(*decoder["window"])],
-        ["Bands", ", ".join(f"{low:.3g}-{high:.3g} Hz" for low, high in diagnostics["bands"])],
         [
-            "Features",
-            ", ".join(names[:40]) + f" and {len(names) - 40} more" * (len(names) > 40)
-            or str(config["features"]),
+            "Bands",
+            ", ".join(f"{low:.3g}-{high:.3g} Hz" for low, high in diagnostics["bands"])
+            or "not stated",
         ],
+        ["Features", features] if features else ["Model", method(config)],
         ["Training trials", str(results["n_train"])],
         *(
             [f"Dropped ({part})", f"{count}: {reason}"]
@@ -200,6 +201,10 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
 
 
 def method(config: dict[str, Any]) -> str:
+    if config.get("init"):
+        return f"trained on from {config['init']}"
+    if not config["ensemble"] and (network := config.get("model", {}).get("_target_")):
+        return network.rpartition(".")[2]
     if config["ensemble"]:
         return f"experiment {config['preset']}" if config["preset"] else "an ensemble"
     features = config["features"] if isinstance(config["features"], list) else [config["features"]]
@@ -209,9 +214,10 @@ def method(config: dict[str, Any]) -> str:
 
 def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> None:
     diagnostics = read_json(folder / DIAGNOSTICS)
+    protocol = PROTOCOLS.get(results["protocol"], f"Protocol {results['protocol']}")
     Page(
         title=f"{results['dataset']}, subject {results['subject']}",
-        subtitle=f"{PROTOCOLS[results['protocol']]} · {method(results['config'])}",
+        subtitle=f"{protocol} · {method(results['config'])}",
         warnings=[SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"],
         tiles=_tiles(results),
         sections=[

@@ -1,10 +1,9 @@
 """A folder of runs as a table of subjects by settings."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,9 @@ from bcinet.data.cues import natural_order
 from bcinet.errors import InputError
 from bcinet.progress import note
 from bcinet.report.stored import StoredRun, find_runs, stamp
-from bcinet.settings import values
+from bcinet.report.varied import varied_keys
 from bcinet.storage import FORMAT, write_csv
 
-_NOT_SETTINGS = ("dataset", "subject", "data_dir", "download", "report", "device", "export")
 # Paths follow from the subject, and a protocol from the data set: neither is then a setting.
 _FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
 _SCORES = (
@@ -28,33 +26,6 @@ _SCORES = (
     "simulated",
     "adapted",
 )
-
-
-def _flat(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict) and not prefix:
-            yield from _flat(value, f"{key}.")
-        elif key != "_target_" or not str(value).startswith(("bcinet.", "None")):
-            yield (
-                (prefix.rstrip(".") if key == "name" else prefix + key).replace(
-                    "preset", "experiment"
-                ),
-                value,
-            )
-
-
-def _shown(key: str, value: Any) -> str:
-    """Bands and windows get their units, which also stops a spreadsheet from seeing dates."""
-    try:
-        if key == "band" and value is not None:
-            return "+".join(map(str, values.intervals(values.band)(key, value))) + " Hz"
-        if key == "window" and value is not None:
-            return f"{values.window(key, value)} s"
-    except InputError:
-        pass
-    if isinstance(value, list):
-        return ("x" if key == "hidden" else "+").join(map(str, value))
-    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 @dataclass
@@ -119,7 +90,9 @@ class Sweep:
 def _telling_keys(varied: Sequence[dict[str, str]], runs: Sequence[StoredRun]) -> list[str]:
     """The fewest keys that tell settings apart: a preset stands for all that it sets."""
     keys: list[str] = []
-    for key in sorted(varied[0], key=lambda key: (key != "experiment", "." in key)):
+    for key in sorted(
+        varied[0], key=lambda key: (key != "experiment", key != "model", key.count("."))
+    ):
         causes = _FOLLOWS.get(key.partition(".")[0], ())
         known = [
             (*(run.record[cause] for cause in causes), *(own[k] for k in keys))
@@ -146,21 +119,7 @@ def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
         raise InputError(
             f"There is no run under {root}. Name a folder that bcinet-train wrote into."
         )
-    configs = [
-        {key: _shown(key, value) for key, value in _flat(run.record["config"])} for run in runs
-    ]
-    # A job that failed early had not yet chosen its protocol.
-    chosen = {run.record["dataset"]: run.record["protocol"] for run in runs if not run.error}
-    for config, run in zip(configs, runs, strict=True):
-        if config.get("protocol") == "auto":
-            config["protocol"] = chosen.get(run.record["dataset"], "auto")
-    keys = [
-        key
-        for key in dict.fromkeys(k for config in configs for k in config)
-        if key not in _NOT_SETTINGS
-    ]
-    keys = [key for key in keys if len({config.get(key, "") for config in configs}) > 1]
-    varied = [{key: config.get(key, "") for key in keys} for config in configs]
+    varied = varied_keys(runs)
 
     several_sets = len({run.record["dataset"] for run in runs}) > 1
     who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]

@@ -4,19 +4,22 @@ As in the paper, each choice is made on the folds that score it, so the scores a
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from bcinet.data.folds import make_folds
+from bcinet.config import Settings, replace
+from bcinet.config.build import build_recipe
+from bcinet.config.experiment import SearchSpace
 from bcinet.evaluation.grid import Grid, score_grid
 from bcinet.evaluation.search import fitting_axes
 from bcinet.report import figures, statistics
 from bcinet.report.page import Picture, Section, Table
 from bcinet.reproduce.study import Paper, beside, with_means
-from bcinet.settings import Interval, Settings, replace
+from bcinet.values import Interval
 
 RESTARTS = 10
 _HEADS = {"MLP": "mlp", "RBF": "rbf", "LDA": "lda", "SVM": "svm", "KNN": "knn"}
@@ -52,8 +55,8 @@ def _search_settings(settings: Settings) -> Settings:
 def _calibrate(paper: Paper, subject: str) -> _Subject:
     searching = _search_settings(paper.settings)
     study = paper.trials(subject, search=searching.config["search"])
-    trials, axes = study.train, fitting_axes(searching, study.train)
-    folds = make_folds(trials, paper.settings.protocol.folds, study.folds)
+    trials, axes = study.train, fitting_axes(SearchSpace(searching), study.train)
+    folds = paper.folds(study)
     band, window = paper.settings.band, paper.settings.window
     if window and window.high > trials.tmax:
         window = Interval(window.low, trials.tmax)
@@ -66,7 +69,9 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
             paper.settings, {"head": _HEADS[head], "seed": paper.settings.seed + seed}
         )
         grid = Grid(bands, windows, *(sizes or ([value] for value in best[head])))
-        return 100 * score_grid(settings, grid, trials, folds)
+        return 100 * score_grid(
+            partial(build_recipe, settings), grid, trials, folds, settings.search.memory_mb
+        )
 
     surfaces = {}
     for head in ("MLP", "RBF"):
@@ -96,7 +101,7 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
     unseen = (np.nan, np.nan)
     other_day = paper.trials(subject, protocol="auto", **chosen)
     # With protocol.trials=all the other day's trials helped to choose.
-    if other_day.test is not None and paper.settings.protocol.trials == "train":
+    if other_day.test is not None and paper.settings.config["protocol"]["trials"] != "all":
         scores = paper.scores(other_day, chosen)
         unseen = (100 * scores["accuracy"], scores["kappa"])
     return _Subject(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bcinet.errors import InputError
-from bcinet.evaluation.protocols import Study
+from bcinet.evaluation.studies import Study
 from bcinet.report import figures
 from bcinet.report.page import Picture, Section, Table
 from bcinet.reproduce.study import Paper, beside, with_means

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import yaml
 
-from bcinet import __version__, progress, storage
-from bcinet.data.sets import choose_name, open_data_set
+from bcinet import __version__, progress, storage, values
+from bcinet.config import Settings, checks
+from bcinet.config.data_sets import with_data_set
+from bcinet.config.experiment import build_experiment
+from bcinet.data.folds import Fold, make_folds
 from bcinet.data.sets.base import DataSet
 from bcinet.errors import InputError
 from bcinet.evaluation.metrics import score
-from bcinet.evaluation.protocols import Study, evaluate, prepare
-from bcinet.fitting import compatibility
+from bcinet.evaluation.studies import Study, evaluate, prepare
 from bcinet.report import stored
 from bcinet.report.page import Page, Section, Table
 from bcinet.report.run_page import SIMULATED
-from bcinet.settings import Settings, replace
 
 
 @dataclass
@@ -33,11 +34,15 @@ class Paper:
 
     @classmethod
     def load(cls, name: str, settings: Settings, subjects: Sequence[str]) -> "Paper":
-        data_set = open_data_set(settings)
-        settings = replace(settings, {"dataset.name": choose_name(settings)})
-        compatibility.check(settings)
-        if settings.ensemble:
-            raise InputError("A paper's study has no ensemble. Leave that key out.")
+        settings, data_set = with_data_set(settings)
+        foreign = {
+            "ensemble": settings.ensemble,
+            "init": settings.init,
+            "model": settings.parts["model"],
+        }
+        for key in filter(foreign.get, foreign):
+            raise InputError(f"A paper's study has no {key}. Leave that key out.")
+        checks.check(settings)
         chosen = (
             data_set.available_subjects()
             if "all" in subjects
@@ -56,11 +61,18 @@ class Paper:
                 advance(1)
 
     def trials(self, subject: str, **keys: Any) -> Study:
-        return prepare(replace(self.settings, keys), self.data_set, subject)
+        return prepare(build_experiment(self.settings, keys), self.data_set, subject)
+
+    def folds(self, study: Study) -> list[Fold]:
+        """Folds of the training trials, also where the protocol is not cross-validation."""
+        count = values.optional(values.whole(2))(
+            "protocol.folds", self.settings.config["protocol"]["folds"]
+        )
+        return make_folds(study.train, count, study.default_folds)
 
     def scores(self, study: Study, keys: dict[str, Any]) -> dict[str, Any]:
         """The scores of an ordinary run with some keys changed."""
-        outcome = evaluate(replace(self.settings, keys), study)
+        outcome = evaluate(build_experiment(self.settings, keys), study)
         return score(outcome.probabilities, outcome.trials.y)
 
     def by_subject(self, table: str) -> dict[str, list[float]]:
@@ -111,9 +123,9 @@ def beside(
         for text in (column, f"{column}, published")[: 1 + bool(published)]
     ]
     rows = []
-    for key, values in ours.items():
-        theirs = published.get(key, [np.nan] * len(values))
-        pairs = zip(values, theirs, strict=True)
+    for key, row in ours.items():
+        theirs = published.get(key, [np.nan] * len(row))
+        pairs = zip(row, theirs, strict=True)
         rows.append(
             [label(key), *(float(value) for pair in pairs for value in pair[: 1 + bool(published)])]
         )
@@ -121,4 +133,4 @@ def beside(
 
 
 def with_means(rows: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
-    return {name: [*values, float(np.mean(values))] for name, values in rows.items()}
+    return {name: [*row, float(np.mean(row))] for name, row in rows.items()}

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from bcinet.data.folds import make_folds
+from bcinet.config.build import build_recipe
 from bcinet.devices import one_thread
 from bcinet.evaluation.grid import fold_problems
 from bcinet.evaluation.metrics import score
-from bcinet.fitting.heads import fit_heads
-from bcinet.fitting.plan import make_plan
 from bcinet.report import figures
 from bcinet.report.page import Picture, Section, Table
 from bcinet.report.run_page import roc_points
 from bcinet.reproduce.study import Paper, beside
-from bcinet.settings import replace
+from bcinet.training.heads import fit_heads
 
 _FEATURES = {
     "average_power": "AP",
@@ -44,11 +42,11 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
     found: Predictions = defaultdict(list)
     sizes = {}
     for subject in paper.each_subject():
-        trials = paper.trials(subject).train
-        folds, n_classes = make_folds(trials, paper.settings.protocol.folds), len(trials.classes)
+        study = paper.trials(subject)
+        trials, folds, n_classes = study.train, paper.folds(study), len(study.train.classes)
         for features in _FEATURES:
-            settings = replace(paper.settings, {"features": features})
-            problems = fold_problems(make_plan(settings, trials), trials, folds)
+            chosen = {"features": features}
+            problems = fold_problems(build_recipe(paper.settings, chosen), trials, folds)
             sizes[features] = problems[0].x.shape[1]
             # WEKA's default width.
             heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
@@ -56,7 +54,7 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
             for name, keys in heads.items():
                 with one_thread():
                     fitted = fit_heads(
-                        replace(settings, keys),
+                        build_recipe(paper.settings, chosen | keys).members[0],
                         [p._replace(scored=None) for p in problems],
                         n_classes,
                     )

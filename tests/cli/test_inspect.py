@@ -46,6 +46,7 @@ def test_each_sample_file_is_inspected_and_trains_or_says_what_is_missing(
         assert pasted(command, ended.out, RATE="250").status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "codes",
     [

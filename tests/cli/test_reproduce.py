@@ -2,11 +2,12 @@ from pathlib import Path
 
 import pytest
 
-from bcinet.data.sets import DATA_SETS
+from bcinet.config import compose, data_sets
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.reproduce.study import Paper
-from bcinet.settings import compose
 from tests.support import signals
+
+pytestmark = pytest.mark.slow
 
 QUICK = ("epochs=3", "protocol.folds=2")
 SMALL_SEARCH = ("search.hidden=[2,4]", "search.epochs=1-3")
@@ -41,7 +42,7 @@ class StandIn(DataSet):
     def subjects(self):
         return [str(number) for number in range(1, 10)]
 
-    def load(self, subject, reach):
+    def load(self, subject, extent):
         return Split(signals.trials(0), signals.trials(1))
 
 
@@ -56,7 +57,7 @@ class StandIn(DataSet):
 def test_on_the_papers_data_the_subjects_published_figure_stands_beside(
     command, monkeypatch, name, table, row, expected
 ):
-    monkeypatch.setitem(DATA_SETS, "bci4_2a", StandIn)
+    monkeypatch.setattr(data_sets, "locate", lambda target: StandIn)
     assert (
         command(
             "reproduce", name, "dataset=bci4_2a", "subject=3", *QUICK, *SMALL_SEARCH, "-o", "out"
@@ -67,7 +68,7 @@ def test_on_the_papers_data_the_subjects_published_figure_stands_beside(
 
 
 def test_the_stored_published_tables_give_the_papers_own_totals(monkeypatch):
-    monkeypatch.setitem(DATA_SETS, "bci4_2a", StandIn)
+    monkeypatch.setattr(data_sets, "locate", lambda target: StandIn)
     published = Paper.load("gamma_bands", compose({"dataset": "bci4_2a"}), ["all"]).published
     assert [sum(row) for row in published["table_10"].values()] == [12, 17, 9, 0]
     assert [round(sum(row) / 9, 2) for row in published["table_9"].values()] == [

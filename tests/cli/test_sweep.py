@@ -1,4 +1,5 @@
 import json
+import shlex
 import shutil
 import subprocess
 import sys
@@ -8,8 +9,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from bcinet.fitting import source
+from bcinet.training import fold_data
+from tests.conftest import ROOT
 from tests.support import plugins, signals
+
+pytestmark = pytest.mark.slow
 
 KEYS = ("dataset.train=s${subject}.npz", "head=lda", "hydra.sweep.dir=out")
 
@@ -91,7 +95,7 @@ def test_data_and_covariances_are_computed_once_for_folds_and_jobs(sweep, monkey
             computed.append(key)
             super().__setitem__(key, value)
 
-    monkeypatch.setattr(source, "_covariances", Counting())
+    monkeypatch.setattr(fold_data, "_covariances", Counting())
     sweep("head=lda,knn,svm")
     assert (len(reads), len(computed)) == (1, 1)
 
@@ -154,3 +158,29 @@ def test_tables_neither_invent_subjects_nor_pool_protocols(sweep, command):
     sweep("subject=1", "protocol=cv", "hydra.sweep.dir=both/a")
     sweep("subject=2", "protocol=loso", "hydra.sweep.dir=both/b")
     assert "protocol=loso" in command("report", "both").out
+
+
+def test_a_choices_own_options_are_no_columns_of_the_summary(sweep):
+    sweep("head=lda,svm", "filter=fir,butterworth", "head.c=1,2")
+    assert list(signals.rows(Path("out/summary.csv"))[0])[3:7] == [
+        "filter",
+        "head",
+        "head.c",
+        "status",
+    ]
+
+
+def test_a_run_of_the_first_release_has_the_same_settings_as_today(command, train):
+    shutil.copytree(ROOT / "tests/stored/format_1", "old")
+    for seed, part in enumerate(("train", "test")):
+        signals.save(f"simulated_{part}.npz", signals.trials(seed))
+    train(*shlex.split(json.loads(Path("old/results.json").read_text())["command"])[1:])
+    assert command("report", ".").status == 0
+    first, second = signals.rows(Path("summary.csv"))
+    assert (
+        list(first)[:4] == ["format", "dataset", "subject", "status"] and second["status"] == "ok"
+    )
+
+
+def test_a_callback_is_shown_by_its_class(sweep):
+    assert "callbacks.checkpoint=ModelCheckpoint" in sweep("callbacks=none,checkpoint").out

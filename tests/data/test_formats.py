@@ -6,8 +6,8 @@ import pytest
 import scipy.io
 
 from bcinet import InputError
-from bcinet.data.sets import open_data_set
-from bcinet.settings import compose
+from bcinet.config import compose
+from bcinet.config.data_sets import open_data_set
 from tests.support import writers
 from tests.support.one_recording import (
     COLUMNS,
@@ -237,8 +237,10 @@ def test_a_code_at_every_trials_start_is_not_taken_for_a_class(tmp_path):
         load(tmp_path / "a_raw.fif")
 
 
-def test_moabbs_fake_data_set(train):
-    results = train("dataset=moabb", "dataset.moabb=FakeDataset", "subject=2", "head=lda").results
+def test_a_moabb_data_set_of_ones_own(train):
+    results = train(
+        "dataset=moabb", "dataset.moabb=tests.support.moabb_sets.Noise", "subject=2", "head=lda"
+    ).results
     assert (results["protocol"], results["classes"]) == ("holdout", ["left_hand", "right_hand"])
     assert results["n_test"] + results["n_dropped"] // 2 == 48
 

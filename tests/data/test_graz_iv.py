@@ -5,8 +5,9 @@ import pytest
 import scipy.io
 
 from bcinet import InputError
-from bcinet.data.sets import open_data_set
-from bcinet.settings import Interval, compose
+from bcinet.config import compose
+from bcinet.config.data_sets import open_data_set
+from bcinet.values import Interval
 from tests.support import writers
 
 MARK = 80.0

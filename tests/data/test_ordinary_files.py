@@ -7,6 +7,8 @@ from scipy import signal
 from tests.support import signals, writers
 from tests.support.signals import CHANNELS, SFREQ
 
+pytestmark = pytest.mark.slow
+
 TRAIN, TEST = signals.trials(0), signals.trials(1)
 FILES = ("dataset=files", "dataset.train=a.npz", "dataset.test=b.npz", "head=lda")
 

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from scipy import signal
 
 from bcinet.data.sets.simulated import ground_truth, simulate
 from tests.support import signals
 
 
+@pytest.mark.slow
 def test_shape_and_repeatability():
     day = simulate(1, 0)
     assert day.x.shape[:2] == (288, 22) and np.bincount(day.y).tolist() == [72] * 4
@@ -21,6 +23,7 @@ def test_planted_rhythms_change_under_the_planted_pattern():
     assert mu < 0.8 and beta < 0.8 and gamma > 1.15
 
 
+@pytest.mark.slow
 def test_subjects_run_from_near_chance_to_easy():
     def accuracy(subject):
         test = simulate(subject, 1)

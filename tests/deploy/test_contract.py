@@ -1,6 +1,6 @@
 """Every choice, and every pair of choices that can meet, trains, exports and stays on its device.
 
-The choices come from the config groups and the feature table, so new ones join by themselves.
+The choices come from the config groups, so new ones join by themselves.
 """
 
 import copy
@@ -13,16 +13,18 @@ import pytest
 import torch
 
 from bcinet import InputError, layers
+from bcinet.config import checks, compose
+from bcinet.config.catalog import Catalog
 from bcinet.deploy import export
-from bcinet.fitting import compatibility
-from bcinet.fitting.features import FEATURES
-from bcinet.settings import compose
-from bcinet.settings.compose import groups
 from tests.support import signals
 
+FEATURES = list(Catalog().paths("feature"))
 CHOICES = {
-    "features": list(FEATURES),
-    **{group: list(groups()[group]) for group in ("head", "filter", "preprocess", "optimizer")},
+    "features": FEATURES,
+    **{
+        group: list(Catalog().paths(group))
+        for group in ("head", "filter", "preprocess", "optimizer")
+    },
     "region": ["all", "motor"],
     "finetune": [False, True],
     "adapt": [False, True],
@@ -33,7 +35,7 @@ TRAIN, TEST = signals.trials(count=30, classes=3, channels=4), signals.trials(1,
 
 def allowed(keys):
     try:
-        compatibility.check(compose(keys))
+        checks.check(compose(keys))
     except InputError:
         return False
     return True
@@ -65,7 +67,19 @@ SINGLES = [
 ]
 SINGLES += [{"head": "svm", "head.kernel": kernel} for kernel in ("poly", "rbf", "sigmoid")]
 SINGLES += [{"features": ["csp", "hjorth"], "select.keep": 5, "csp.segments": 2, "calibrate": True}]
+SINGLES += [{"filter": "none"}, {"model": "eegnet"}, {"model": "shallow", "preprocess": "ssa"}]
 SINGLES += [{"experiment": "best", "adapt": True}]
+
+
+# Each feature, head and filter once, since these two exporters are slow.
+SPREAD = [
+    {"features": f, "head": h, "filter": k}
+    for f, h, k in zip(FEATURES, CHOICES["head"] * 3, CHOICES["filter"] * 3, strict=False)
+]
+SPREAD += [{"model": "eegnet"}, {"model": "shallow"}]
+PT2 = [*SPREAD, {"preprocess": "ssa", "head": "svm", "head.kernel": "rbf", "adapt": True}]
+PT2 += [{"features": ["csp", "hjorth"], "select.keep": 5, "csp.segments": 2, "region": "motor"}]
+PT2 += [{"ensemble": [{"head": "ridge"}, {"head": "svm", "head.kernel": "poly"}]}]
 
 
 def name(keys):
@@ -74,8 +88,10 @@ def name(keys):
 
 def exported(keys, formats):
     fitted = signals.fit(TRAIN, **QUICK | keys)
-    files = export.export(fitted, TRAIN, export.describe(fitted, TRAIN, compose(keys)), formats)
-    span = fitted.plan.span
+    files = export.export(
+        fitted, TRAIN, export.describe(fitted, TRAIN, compose(keys).dataset), formats
+    )
+    span = fitted.span
     return (
         files,
         torch.from_numpy(TEST.x[..., span.start : span.stop].copy()),
@@ -89,6 +105,7 @@ def check(decoder, x, expected):
         np.testing.assert_allclose(np.asarray(decoder(x[:count])), expected[:count], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", covering_cases(), ids=name)
 def test_torchscript_equals_what_was_scored(keys):
     files, x, expected = exported(keys, [])
@@ -96,19 +113,15 @@ def test_torchscript_equals_what_was_scored(keys):
         check(torch.jit.load(io.BytesIO(files["decoder.pt"])), x, expected)
 
 
-@pytest.mark.parametrize("keys", SINGLES, ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", PT2, ids=name)
 def test_pt2_equals_what_was_scored(keys):
     files, x, expected = exported(keys, ["pt2"])
     check(torch.export.load(io.BytesIO(files["decoder.pt2"])).module(), x, expected)
 
 
-ONNX = [
-    {"features": f, "head": h, "filter": k}
-    for f, h, k in zip(FEATURES, CHOICES["head"] * 3, CHOICES["filter"] * 3, strict=False)
-]
-
-
-@pytest.mark.parametrize("keys", [k for k in ONNX if allowed(k | {"export": "onnx"})], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [k for k in SPREAD if allowed(k | {"export": "onnx"})], ids=name)
 def test_onnx_equals_what_was_scored(keys):
     import onnxruntime
 

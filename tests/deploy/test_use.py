@@ -36,6 +36,7 @@ def predicted(command, run, name, *options):
     return signals.stored_probabilities(Path("p.csv")), ended.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [(), ("adapt=true",), ("dataset.resample=100", "dataset.notch=20", "dataset.reference=Cz")],
@@ -140,6 +141,7 @@ def spans(run, decisions):
     ).float()
 
 
+@pytest.mark.slow
 def test_a_stream_equals_the_offline_decoder_whatever_the_chunks(command, trained):
     run = trained()
     decisions = streamed(
@@ -202,6 +204,7 @@ def test_wrong_shapes_are_named(trained):
         torch.jit.load(folder / "decoder.pt")(torch.zeros(1, 6, 500))
 
 
+@pytest.mark.slow
 def test_a_dead_channel_is_never_decoded(command, trained):
     run, x = trained(), X.copy()
     x[0] = 0

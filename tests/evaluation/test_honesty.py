@@ -7,9 +7,8 @@ import pytest
 from scipy import signal
 
 from bcinet.data.folds import make_folds
-from bcinet.evaluation.protocols import Study, evaluate
-from bcinet.settings import compose
 from tests.support import signals, writers
+from tests.support.signals import outcome
 
 TRAIN, TEST = signals.trials(0, depth=0.2), signals.trials(1, depth=0.2)
 METHODS = [
@@ -18,22 +17,21 @@ METHODS = [
     {"preprocess": "ssa", "optimizer": "ga", "epochs": 5},
     {"finetune": True, "epochs": 2, "augment": 1, "calibrate": True},
     {"search.band": ["8-14", "14-30"], "search.hidden": [2, 5], "search.epochs": "1-10"},
+    {"model": "eegnet", "epochs": 2, "optimizer.patience": 1},
+    {"model": "shallow", "epochs": 1, "augment": 1, "window": "0-1"},
+    {"features": "tests.support.plugins.Convolution", "head": "lda", "epochs": 2},
     {"experiment": "best", "adapt": True, "tangent.delays": 2},
 ]
 
 
-def outcome(keys, train, test=None):
-    return evaluate(
-        compose(keys), Study("cv" if test is None else "holdout", train, test, 4, {}, [])
-    )
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", METHODS, ids=str)
 def test_changing_test_labels_changes_no_prediction(keys):
     flipped = outcome(keys, TRAIN, replace(TEST, y=1 - TEST.y)).probabilities
     assert np.array_equal(flipped, outcome(keys, TRAIN, TEST).probabilities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", METHODS, ids=str)
 def test_a_folds_own_labels_never_reach_its_decoder(keys):
     train = replace(TRAIN, run=np.arange(48) // 24)
@@ -88,9 +86,9 @@ def test_adaptation_recovers_from_a_change_of_gain():
 
 def test_best_reads_nothing_before_the_cue_or_below_4_hz():
     fitted = signals.fit(TRAIN, experiment="best")
-    assert fitted.plan.span.start >= TRAIN.sample(0)
+    assert fitted.span.start >= TRAIN.sample(0)
     for branch in (branch for member in fitted.decoder.members for branch in member.front.branches):
-        for taps in branch.view[-1].taps.numpy():
+        for taps in branch.filter.taps.numpy():
             assert np.abs(signal.freqz(taps, worN=np.linspace(0, 4, 41), fs=128)[1]).max() < 0.01
 
 

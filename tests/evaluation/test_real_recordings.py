@@ -57,10 +57,13 @@ def test_best_on_2b(command, tmp_path, shared, adapt, floor):
     assert mean_accuracy(command, tmp_path, *keys)[0] >= floor
 
 
-def test_physionet_subsets_and_other_subjects(train, shared):
+def test_physionet_subsets_and_other_subjects(train, shared, tmp_path):
+    (tmp_path / "physionet").mkdir()
+    for folder in (shared / "physionet").glob("S00[1-4]*"):
+        (tmp_path / "physionet" / folder.name).symlink_to(folder)
     keys = (
         "dataset=physionet",
-        f"data_dir={shared}",
+        f"data_dir={tmp_path}",
         "dataset.classes=[left,right_fist]",
         "head=lda",
     )

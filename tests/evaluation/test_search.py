@@ -1,15 +1,16 @@
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
 import torch
 
+from bcinet.config import compose
+from bcinet.config.experiment import build_experiment
 from bcinet.data.folds import make_folds
-from bcinet.evaluation.grid import Grid, cell_plans, fold_problems, score_grid
+from bcinet.evaluation.grid import Grid, cell_recipes, fold_problems, score_grid
 from bcinet.evaluation.grid_features import csp_features
-from bcinet.evaluation.protocols import Study, evaluate
-from bcinet.fitting.plan import wanted_reach
-from bcinet.settings import compose, replace
+from bcinet.models.plan import cover, wanted_extent
 from tests.support import signals
 
 TRIALS = signals.trials(count=70, classes=3, depth=0.2)
@@ -17,6 +18,7 @@ FOLDS = make_folds(TRIALS, 4)
 BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [{"filter": kind} for kind in ("fft", "fir", "butterworth", "elliptic")]
@@ -28,21 +30,17 @@ BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
     ids=str,
 )
 def test_batched_features_equal_the_layers_of_a_single_run(keys):
-    settings = compose(keys)
-    plans = cell_plans(settings, BANDS, WINDOWS, TRIALS)
-    views, feature = (
-        [[plan.views[0] for plan in row] for row in plans],
-        plans[0][0].members[0].branches[0][0],
-    )
-    cells = list(csp_features(settings, feature, views, TRIALS, FOLDS, torch.device("cpu")))
+    recipes = cell_recipes(partial(signals.recipe, keys), BANDS, WINDOWS)
+    cells = list(csp_features(recipes, TRIALS, FOLDS, keys.get("search.memory_mb", 256)))
     assert sorted(cell[:2] for cell in cells) == list(product(range(2), range(3)))
     for band, window, features in cells:
         for own, fold, problem in zip(
-            features, FOLDS, fold_problems(plans[band][window], TRIALS, FOLDS), strict=True
+            features, FOLDS, fold_problems(recipes[band][window], TRIALS, FOLDS), strict=True
         ):
             torch.testing.assert_close(own[fold.test], problem.scored[0], atol=5e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -53,28 +51,33 @@ def test_batched_features_equal_the_layers_of_a_single_run(keys):
         {"finetune": True, "filter": "fir"},
         {"head._target_": "tests.support.plugins.Logistic"},
         {"normalize": "none"},
+        {"features": "tests.support.plugins.Convolution"},
+        {"optimizer.scheduler": "cosine"},
     ],
     ids=str,
 )
 def test_a_cell_equals_the_single_run_with_its_settings(keys):
-    settings, grid = compose(keys), Grid(["8-30", "9-13"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
-    accuracy = score_grid(settings, grid, TRIALS, FOLDS)
+    grid = Grid(["8-30", "9-13"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
+    keys, folds = keys | {"protocol.folds": 2}, make_folds(TRIALS, 2)
+    accuracy = score_grid(
+        partial(signals.recipe, keys), grid, TRIALS, folds, keys.get("search.memory_mb", 256)
+    )
     assert len(np.unique(accuracy)) > 3
     # Every fifth cell, so that each value of each axis comes up.
     for found, values in list(zip(accuracy.flat, product(*grid), strict=True))[::5]:
-        cell = replace(settings, dict(zip(grid._fields, values, strict=True)))
-        single = evaluate(cell, Study("cv", TRIALS, None, 4, {}, []))
+        single = signals.outcome(keys | dict(zip(grid._fields, values, strict=True)), TRIALS)
         assert found == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
 
 
 def test_the_memory_budget_changes_no_score():
     grid = Grid(BANDS, WINDOWS[1:], list(range(1, 30)), [3])
     tight, roomy = (
-        score_grid(compose({"search.memory_mb": mb}), grid, TRIALS, FOLDS) for mb in (1, 256)
+        score_grid(partial(signals.recipe, {}), grid, TRIALS, FOLDS, mb) for mb in (1, 256)
     )
     np.testing.assert_allclose(tight, roomy)
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_planted_band_and_its_winner_is_an_ordinary_run(train, small):
     run = train(
         *small,
@@ -107,6 +110,7 @@ def test_under_cv_each_outer_fold_searches_for_itself(train, small):
     ]
 
 
+@pytest.mark.slow
 def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, small, command):
     run = train(
         *small, "search=paper", "dataset.resample=90", "search.hidden=[2,4]", "search.epochs=1-3"
@@ -117,6 +121,7 @@ def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, sm
     command("train", *small, "search.window=[0-2,3-9]").refused("3-9 lies outside")
 
 
+@pytest.mark.slow
 def test_looped_keys(train, small):
     keys = (
         "preprocess=ssa",
@@ -133,4 +138,5 @@ def test_looped_keys(train, small):
 
 def test_trials_are_cut_long_enough_for_every_candidate():
     searching = compose({"search.other": {"features": ["csp", "morlet"]}})
-    assert wanted_reach(searching) == wanted_reach(compose({"features": "morlet"}))
+    extent = cover(map(wanted_extent, build_experiment(searching).variants))
+    assert extent == wanted_extent(signals.recipe({"features": "morlet"})) == (-0.5, 6.5)

@@ -7,6 +7,7 @@ from bcinet import layers
 SIGNAL, BANDED, FEATURES = (2, 2, 80), (2, 1, 2, 80), (4, 5)
 BAND = ([(8, 20)], 64)
 LAYERS = {
+    "unfiltered": (layers.Unfiltered, SIGNAL),
     "dft": (lambda: layers.DFTFilter(*BAND), SIGNAL),
     "fir": (lambda: layers.FIRFilter(*BAND), SIGNAL),
     "iir": (lambda: layers.IIRFilter(*BAND, margin=0.3), SIGNAL),

@@ -8,7 +8,7 @@ from sklearn import cluster, covariance, discriminant_analysis, linear_model, ne
 from bcinet import layers
 from bcinet.functional import linear
 from bcinet.functional.clustering import kmeans
-from bcinet.layers.bank import Bank
+from bcinet.training.stacked_heads import StackedHeads
 
 
 def problem(classes, features=6, count=90):
@@ -84,7 +84,7 @@ def test_calibration_recovers_a_planted_temperature():
     torch.manual_seed(0)
     true = 1.5 * torch.randn(5000, 3)
     y = torch.multinomial(true.softmax(1), 1)[:, 0]
-    assert linear.sharpness(true / 4, y).item() == pytest.approx(4, rel=0.06)
+    assert linear.inverse_temperature(true / 4, y).item() == pytest.approx(4, rel=0.06)
 
 
 def test_kmeans_of_several_sizes_equals_scikit_learn():
@@ -106,27 +106,27 @@ def test_kmeans_of_several_sizes_equals_scikit_learn():
         (layers.RBF, [5, 1, 3]),
     ],
 )
-def test_a_bank_computes_each_of_its_networks_and_their_gradients(kind, widths):
+def test_a_stack_computes_each_of_its_networks_and_their_gradients(kind, widths):
     networks = [[kind(6, 3, width, seed=seed) for width in widths] for seed in range(2)]
-    x, bank = torch.randn(2, 10, 6), Bank(networks)
-    logits = bank(x)
-    slopes = torch.randn_like(logits)
-    bank.backward(slopes)
-    for own, row, outputs, wanted in zip(x, networks, logits, slopes, strict=True):
-        for network, slot in zip(row, bank.slots, strict=True):
+    x, stack = torch.randn(2, 10, 6), StackedHeads(networks)
+    logits = stack(x)
+    gradients = torch.randn_like(logits)
+    stack.backward(gradients)
+    for own, row, outputs, wanted in zip(x, networks, logits, gradients, strict=True):
+        for network, slot in zip(row, stack.slots, strict=True):
             torch.testing.assert_close(outputs[slot].T, network(own))
             network(own).backward(wanted[slot].T)
-    for matrix, mask in zip(bank.matrices[1:], bank.masks[1:], strict=True):
+    for matrix, mask in zip(stack.matrices[1:], stack.masks[1:], strict=True):
         assert not (matrix.grad * (1 - mask)).any()
-    # Unpacking the bank's gradients sets each beside the one that autograd found.
-    for parameter in bank.parameters():
+    # Unpacking the stack's gradients sets each beside the one that autograd found.
+    for parameter in stack.parameters():
         parameter.data = parameter.grad
-    bank.unpack()
+    stack.unpack()
     for parameter in (p for row in networks for network in row for p in network.parameters()):
         torch.testing.assert_close(parameter.data, parameter.grad)
 
 
-def test_a_bank_of_sixty_widths_has_no_padding():
-    assert Bank([[layers.MLP(6, 3, width) for width in range(1, 61)]]).vectors[0].numel() == sum(
-        range(61)
-    )
+def test_a_stack_of_sixty_widths_has_no_padding():
+    assert StackedHeads([[layers.MLP(6, 3, width) for width in range(1, 61)]]).vectors[
+        0
+    ].numel() == sum(range(61))

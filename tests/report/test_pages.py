@@ -49,6 +49,7 @@ def test_latex_escapes_every_special_character():
     )
 
 
+@pytest.mark.slow
 def test_a_runs_page_has_every_figure_and_is_rebuilt_from_its_files(train, command):
     folder = train("dataset=simulated", "report=true").folder
     names = {path.stem for path in folder.glob("report_figures/*.svg")}

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bcinet.data.sets import open_data_set
+from bcinet.config import compose
+from bcinet.config.data_sets import open_data_set
 from bcinet.data.units import VOLTS
-from bcinet.settings import Interval, compose
+from bcinet.values import Interval
 from tests.support import signals, writers
 from tests.support.signals import CHANNELS, SFREQ
 

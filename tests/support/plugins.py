@@ -1,7 +1,11 @@
 """Parts as a user's own package would hold them."""
 
+import functools
+
 import torch
 from torch import nn
+
+from bcinet import layers
 
 
 class PeakToPeak(nn.Module):
@@ -26,3 +30,118 @@ class Demean(nn.Module):
 class Unscriptable(nn.Module):
     def forward(self, x):
         return torch.from_numpy(x.numpy().std(-1)).flatten(1)
+
+
+class Convolution(nn.Module):
+    """A feature with weights, and no closed form for them."""
+
+    def __init__(self, n_channels):
+        super().__init__()
+        self.mix = nn.Conv1d(n_channels, 4, 5)
+
+    def forward(self, x):
+        return self.mix(x[:, 0]).var(-1).log()
+
+
+class PlainRBF(layers.RBF):
+    pass
+
+
+class Picky(nn.Module):
+    """A head whose arguments have the names of the MLP's and the SVM's."""
+
+    def __init__(self, n_features, n_classes, activation="elu", kernel=64):
+        super().__init__()
+        self.activation, self.kernel = activation, kernel
+        self.linear = nn.Linear(n_features, n_classes)
+
+    def forward(self, x):
+        return self.linear(x)
+
+
+class Smooth(nn.Module):
+    """A filter without bands, which needs two samples on each side."""
+
+    def __init__(self):
+        super().__init__()
+        self.margin = 2
+
+    def forward(self, x):
+        return nn.functional.avg_pool1d(x - x.mean(-1, keepdim=True), 5, stride=1)
+
+
+class PowerNet(nn.Module):
+    def __init__(self, n_channels, n_classes, sources=4):
+        super().__init__()
+        self.mix, self.out = nn.Conv1d(n_channels, sources, 1), nn.Linear(sources, n_classes)
+
+    def forward(self, x):
+        return self.out(self.mix(x).var(-1).log())
+
+
+class OnlyTraceable(PowerNet):
+    def forward(self, x):
+        steps = [self.mix, lambda signals: signals.var(-1).log(), self.out]
+        return functools.reduce(lambda value, step: step(value), steps, x)
+
+
+class TrialByTrial(OnlyTraceable):
+    """Its trace has the number of trials built in."""
+
+    def forward(self, x):
+        return torch.cat([OnlyTraceable.forward(self, x[n : n + 1]) for n in range(len(x))])
+
+
+class ThroughNumpy(PowerNet):
+    def forward(self, x):
+        return super().forward(torch.from_numpy(x.numpy().clip(-3, 3)))
+
+
+class BraindecodeStyle(PowerNet):
+    def __init__(self, n_chans, n_outputs, n_times, sfreq):
+        super().__init__(n_chans, n_outputs)
+        self.facts = [float(n_chans), float(n_outputs), float(n_times), sfreq]
+
+
+class LastThird:
+    """A protocol that trains on the first two thirds of the trials."""
+
+    def __init__(self, overlap=0):
+        self.overlap = overlap
+
+    def split(self, trials):
+        cut = 2 * len(trials) // 3
+        yield range(cut + self.overlap), range(cut, len(trials))
+
+
+class LikeBraindecodes(PowerNet):
+    """Scripting fails on its parametrization, and tracing on its property."""
+
+    def __init__(self, n_channels, n_classes):
+        super().__init__(n_channels, n_classes)
+        nn.utils.parametrizations.weight_norm(self.out)
+
+    @property
+    def chs_info(self):
+        raise ValueError("chs_info not specified.")
+
+
+class Clipping(OnlyTraceable):
+    def forward(self, x):
+        return super().forward(x.clamp(-3, 3) if x.abs().max() > 50 else x)
+
+
+class Squeezing(PowerNet):
+    def forward(self, x):
+        return super().forward(x).squeeze()
+
+
+class BatchCentred(PowerNet):
+    def forward(self, x):
+        logits = super().forward(x)
+        return logits - logits.mean(0)
+
+
+class Softened(PowerNet):
+    def forward(self, x):
+        return self.out(self.mix(x).var(-1).log()).softmax(-1)

@@ -4,10 +4,13 @@ import csv
 
 import numpy as np
 
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
+from bcinet.config.experiment import build_experiment
 from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
-from bcinet.fitting.decoders import fit_decoders
-from bcinet.settings import compose
+from bcinet.evaluation.studies import Study, evaluate
+from bcinet.training.decoders import fit_decoders
 
 CHANNELS = ("C3", "C4", "Cz", "Fz", "Pz", "Oz")
 CLASSES = ("left", "right", "feet", "tongue")
@@ -56,7 +59,18 @@ def save(path, own, **changes):
 
 def fit(own, **keys):
     """Keys may be dotted through a dict: fit(trials, **{"head.k": 3})."""
-    return fit_decoders(compose({"device": "cpu"} | keys), own, [whole(own)])[0]
+    return fit_decoders(recipe(keys), own, [whole(own)])[0]
+
+
+def recipe(keys, changes=None):
+    return build_recipe(compose({"device": "cpu"} | keys), changes)
+
+
+def outcome(keys, train, test=None):
+    """A run's outcome: cross-validated, unless there are test trials."""
+    experiment = build_experiment(compose({"device": "cpu"} | keys))
+    study = Study("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
+    return evaluate(experiment, study)
 
 
 def rows(path):

@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import arrays, matlab, text, through_mne, xdf
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
-from bcinet.settings.schema import DatasetSettings
 
-Reader = Callable[[Path, DatasetSettings], Recording]
+Reader = Callable[[Path, DatasetOptions], Recording]
 
 READERS: dict[str, Reader] = {
     **dict.fromkeys((".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".fif.gz", ".set"), through_mne.read),
@@ -54,7 +54,7 @@ def companions(path: Path) -> list[Path]:
     return [file for file in found + through_mne.bids_sidecars(path) if file.is_file()]
 
 
-def read(path: Path, options: DatasetSettings) -> Recording:
+def read(path: Path, options: DatasetOptions) -> Recording:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name one of the recordings in it.")
     if not path.is_file():

@@ -11,11 +11,11 @@ import numpy as np
 from bcinet.data import cues, units
 from bcinet.data.clock import rate_of
 from bcinet.data.columns import from_column
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.layouts import plainly_named
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
-from bcinet.settings.schema import DatasetSettings
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -33,7 +33,7 @@ _NAMES = {
 }
 
 
-def read_npz(path: Path, options: DatasetSettings) -> Recording:
+def read_npz(path: Path, options: DatasetOptions) -> Recording:
     if not zipfile.is_zipfile(path):
         raise truncated(path, "it is not a whole .npz archive")
     with zipfile.ZipFile(path) as archive:
@@ -89,7 +89,7 @@ def _named(arrays: Arrays, name: str, key: str, path: Path) -> str:
     )
 
 
-def _signal_name(arrays: Arrays, path: Path, options: DatasetSettings) -> str:
+def _signal_name(arrays: Arrays, path: Path, options: DatasetOptions) -> str:
     if options.signal:
         return _named(arrays, options.signal, "dataset.signal", path)
     sizes = {n: a.size for n, a in arrays.items() if _is_numeric(a) and a.ndim in (2, 3)}
@@ -121,7 +121,7 @@ def _vector(value: np.ndarray) -> np.ndarray | None:
 
 
 def _labels(
-    arrays: Arrays, lengths: set[int], path: Path, options: DatasetSettings
+    arrays: Arrays, lengths: set[int], path: Path, options: DatasetOptions
 ) -> np.ndarray | None:
     if options.label:
         candidates = {options.label: arrays[_named(arrays, options.label, "dataset.label", path)]}
@@ -160,7 +160,7 @@ def _arranged(
     signal: np.ndarray,
     n_trials: int | None,
     n_channels: int | None,
-    options: DatasetSettings,
+    options: DatasetOptions,
     path: Path,
 ) -> tuple[np.ndarray, str | None]:
     """The signal as ([trials,] channels, times), and what was assumed to get there."""
@@ -191,7 +191,7 @@ def _arranged(
 
 
 def from_arrays(
-    arrays: Arrays, path: Path, options: DatasetSettings, fixed_order: bool
+    arrays: Arrays, path: Path, options: DatasetOptions, fixed_order: bool
 ) -> Recording:
     """With `fixed_order`, three axes are (trials, channels, times) by default."""
     arrays, remarks = plainly_named(arrays)
@@ -260,7 +260,7 @@ def _cues(
     labels: np.ndarray,
     positions: np.ndarray | None,
     base: int,
-    options: DatasetSettings,
+    options: DatasetOptions,
 ) -> cues.Cues:
     """`base` is the number of the first sample: 1 in MATLAB."""
     if recording.is_cut and len(labels) != len(recording.signal):

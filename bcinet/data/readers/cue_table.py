@@ -7,11 +7,11 @@ import numpy as np
 
 from bcinet.data import cues
 from bcinet.data.clock import Clock
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import matlab
 from bcinet.data.readers.delimited import Table, is_number
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
-from bcinet.settings.schema import DatasetSettings
 
 _SAMPLES = r"sample.*|latency|pos.*|index"
 # The names of a column of onsets, from the surest to the vaguest. "0" is a first one without.
@@ -43,7 +43,7 @@ _LABELS = (
 )
 
 
-def _columns(path: Path, options: DatasetSettings) -> dict[str, list[str]]:
+def _columns(path: Path, options: DatasetOptions) -> dict[str, list[str]]:
     if path.suffix.lower() == ".mat":
         arrays = dict(matlab.flatten(matlab.load(path, options)))
         return {
@@ -76,7 +76,7 @@ def _only_candidate(columns: dict[str, list[str]], path: Path) -> str:
     return (others or list(columns))[-1]
 
 
-def read_labels(path: Path, options: DatasetSettings) -> tuple[list[str], dict[str, list[str]]]:
+def read_labels(path: Path, options: DatasetOptions) -> tuple[list[str], dict[str, list[str]]]:
     """The labels, and the table's other columns."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
@@ -93,7 +93,7 @@ def read_labels(path: Path, options: DatasetSettings) -> tuple[list[str], dict[s
         ) from error
 
 
-def attach(recording: Recording, path: Path, options: DatasetSettings) -> None:
+def attach(recording: Recording, path: Path, options: DatasetOptions) -> None:
     """Make the table at `path` the recording's only source of cues."""
     labels, columns = read_labels(path, options)
     if recording.is_cut:

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from bcinet.data.options import DatasetOptions
 from bcinet.errors import InputError
-from bcinet.settings.schema import DatasetSettings
 
 
-def check_size(samples: float, path: Path, options: DatasetSettings) -> None:
+def check_size(samples: float, path: Path, options: DatasetOptions) -> None:
     if samples > options.max_samples:
         raise InputError(
             f"{path} holds about {samples:.3g} samples, and the limit is "

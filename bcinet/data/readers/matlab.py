@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.arrays import from_arrays
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, import_extra
-from bcinet.settings.schema import DatasetSettings
 
 _COMPRESSED = 15
 _HEADER = 128
@@ -24,7 +24,7 @@ def is_hdf5(path: Path) -> bool:
     return b"\x89HDF" in (start[:4], start[512:516])
 
 
-def check_matlab_size(path: Path, options: DatasetSettings) -> None:
+def check_matlab_size(path: Path, options: DatasetOptions) -> None:
     """Check the unpacked size that the file's own tags declare."""
     if is_hdf5(path):
         h5py = import_extra("h5py", "matlab", f"Reading the MATLAB v7.3 file {path}")
@@ -50,7 +50,7 @@ def check_matlab_size(path: Path, options: DatasetSettings) -> None:
     check_size((unpacked or length) / 4, path, options)
 
 
-def load(path: Path, options: DatasetSettings) -> dict[str, Any]:
+def load(path: Path, options: DatasetOptions) -> dict[str, Any]:
     """The variables, with structs as dicts and cells as lists."""
     check_matlab_size(path, options)
     if is_hdf5(path):
@@ -80,7 +80,7 @@ def flatten(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
         yield name, np.asarray(value)
 
 
-def read(path: Path, options: DatasetSettings) -> Recording:
+def read(path: Path, options: DatasetOptions) -> Recording:
     content = load(path, options)
     runs = content.get("data")
     if (

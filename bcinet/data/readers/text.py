@@ -9,11 +9,11 @@ from bcinet.data import cues, units
 from bcinet.data.channels import numbered
 from bcinet.data.clock import Clock, lost_share, rate_of
 from bcinet.data.columns import from_column, split_codes
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.delimited import Table
 from bcinet.data.readers.limits import check_size
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError
-from bcinet.settings.schema import DatasetSettings
 
 _RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|sfreq|srate)\b\D{0,12}"
@@ -95,7 +95,7 @@ def _header(table: Table) -> tuple[list[str] | None, str]:
     ]
 
 
-def read(path: Path, options: DatasetSettings) -> Recording:
+def read(path: Path, options: DatasetOptions) -> Recording:
     check_size(path.stat().st_size / 8, path, options)
     table = Table.sniff(path)
     header, unit = _header(table)

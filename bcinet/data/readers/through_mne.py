@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bcinet.data import cues, units
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import matlab
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 from bcinet.errors import import_extra
-from bcinet.settings.schema import DatasetSettings
 
 _VALUES_AT_ONCE = 2**23
 # No scalp signal reaches this many volts: MNE passes on numbers whose unit it does not know.
@@ -31,7 +31,7 @@ def bids_sidecars(path: Path) -> list[Path]:
     return [events, path.with_name(f"{stem}_channels.tsv"), path.with_suffix(".json")]
 
 
-def read(path: Path, options: DatasetSettings) -> Recording:
+def read(path: Path, options: DatasetOptions) -> Recording:
     import mne
 
     kind = path.suffix.lower()
@@ -85,7 +85,7 @@ def _open(path: Path) -> Any:
         return mne.read_epochs_eeglab(path)
 
 
-def from_mne(source: Any, path: Path, options: DatasetSettings) -> Recording:
+def from_mne(source: Any, path: Path, options: DatasetOptions) -> Recording:
     """A recording from an `mne.io.Raw` or `mne.Epochs`."""
     names, types = source.ch_names, source.get_channel_types()
     if is_cut := hasattr(source, "events"):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bcinet.data import cues, units
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, import_extra, listing
-from bcinet.settings.schema import DatasetSettings
 
 
 def _check_chunks(path: Path) -> None:
@@ -53,7 +53,7 @@ def _eeg_stream(streams: list[dict[str, Any]], path: Path, wanted: str | None) -
     return sampled[choices[0]]
 
 
-def read(path: Path, options: DatasetSettings) -> Recording:
+def read(path: Path, options: DatasetOptions) -> Recording:
     pyxdf = import_extra("pyxdf", "xdf", f"Reading the XDF file {path}")
     check_size(path.stat().st_size / 4, path, options)
     _check_chunks(path)

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 from bcinet.data.fetch import MissingFileError, Remote, require
+from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
-from bcinet.settings import Interval
-from bcinet.settings.schema import DatasetSettings
+from bcinet.values import Interval
 
 
 class Split(NamedTuple):
@@ -24,7 +24,7 @@ class Split(NamedTuple):
 @dataclass
 class DataSet(ABC):
     name: str
-    options: DatasetSettings
+    options: DatasetOptions
     folder: Path
     download: bool
 
@@ -32,15 +32,15 @@ class DataSet(ABC):
     strict: ClassVar[bool] = False
     # The folds of cross-validation, unless `protocol.folds` says otherwise.
     folds: ClassVar[int] = 4
-    # Whether `load` cuts trials to the `reach` it is given.
-    follows_reach: ClassVar[bool] = False
+    # Whether `load` cuts trials to the `extent` it is given.
+    follows_extent: ClassVar[bool] = False
 
     @abstractmethod
     def subjects(self) -> list[str]: ...
 
     @abstractmethod
-    def load(self, subject: str, reach: Interval) -> Split:
-        """`reach` is the seconds from the cue that the decoder would like to read."""
+    def load(self, subject: str, extent: Interval) -> Split:
+        """`extent` is the seconds from the cue that the decoder would like to read."""
 
     def inputs(self, subject: str) -> list[Path]:
         """The files that `load` will read, fetched if need be."""

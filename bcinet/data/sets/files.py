@@ -16,7 +16,7 @@ from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
-from bcinet.settings import Interval
+from bcinet.values import Interval
 
 # Cues of one class this many times in a row are pieces of one effort, not separate trials.
 _BLOCK = 4
@@ -25,7 +25,7 @@ _SHORTEST_SPACING = 0.75
 
 class Files(DataSet):
     strict = True
-    follows_reach = True
+    follows_extent = True
 
     def _patterns(self) -> tuple[str, ...]:
         if not self.options.train:
@@ -82,7 +82,7 @@ class Files(DataSet):
             for index, path in enumerate(signals)
         ]
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         events = self.options.events
         train, test = self._open("train", subject), self._open("test", subject)
         found = [recording.cues(events) for recording in train]
@@ -95,16 +95,16 @@ class Files(DataSet):
         own = cues.mapped([c for part in codes for c in part.codes], events or classes)
         test_classes = classes | (own if events else cues.guess(codes) | own)
 
-        parts = [cut_recordings(train, classes, reach, events, "dataset.train_cues")]
+        parts = [cut_recordings(train, classes, extent, events, "dataset.train_cues")]
         if test:
-            parts.append(cut_recordings(test, test_classes, reach, events, "dataset.test_cues"))
+            parts.append(cut_recordings(test, test_classes, extent, events, "dataset.test_cues"))
         return Split(*align(parts, [str(group[0].path) for group in (train, test) if group]))
 
 
 def cut_recordings(
     recordings: Sequence[Recording],
     classes: Mapping[str, str],
-    reach: Interval,
+    extent: Interval,
     events: Mapping[object, object] | None,
     label_key: str,
 ) -> Trials:
@@ -126,7 +126,7 @@ def cut_recordings(
                 f"Its events: {cues.counted(found.codes)}. Name the true cues with dataset.events."
             )
         trials = cut(
-            recording, found, classes, (max(reach.low, -spacing), min(reach.high, spacing))
+            recording, found, classes, (max(extent.low, -spacing), min(extent.high, spacing))
         )
         parts.append(trials if recording.is_cut else _blocks_as_runs(trials))
         names.append(str(recording.path))

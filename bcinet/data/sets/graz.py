@@ -8,12 +8,12 @@ import yaml
 
 from bcinet.data import cues, readers
 from bcinet.data.fetch import Remote
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import matlab
 from bcinet.data.recording import Recording, mark_saturation
 from bcinet.data.sets.base import damaged
 from bcinet.data.units import VOLTS
 from bcinet.errors import InputError
-from bcinet.settings.schema import DatasetSettings
 
 TWO_HANDS = dict(list(cues.GRAZ_CLASSES.items())[:2])
 
@@ -28,7 +28,7 @@ def remote(folder: Path, url: str) -> Remote:
     return Remote(folder / name, url, _hashes().get(name))
 
 
-def load_variables(path: Path, options: DatasetSettings, *names: str) -> list[Any]:
+def load_variables(path: Path, options: DatasetOptions, *names: str) -> list[Any]:
     try:
         content = matlab.load(path, options)
     except InputError:
@@ -40,7 +40,7 @@ def load_variables(path: Path, options: DatasetSettings, *names: str) -> list[An
     return [content[name] for name in names]
 
 
-def read_gdf(path: Path, options: DatasetSettings, names: tuple[str, ...]) -> Recording:
+def read_gdf(path: Path, options: DatasetOptions, names: tuple[str, ...]) -> Recording:
     """The first channels in µV, named by position: the files' own names say little."""
     recording = readers.read(path, options)
     if len(recording.names) < len(names):

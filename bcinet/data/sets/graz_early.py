@@ -11,7 +11,7 @@ from bcinet.data.recording import cut
 from bcinet.data.sets import graz
 from bcinet.data.sets.base import PublishedSet, Split, damaged
 from bcinet.data.trials import UNLABELLED, Trials
-from bcinet.settings import Interval
+from bcinet.values import Interval
 
 BBCI = "https://www.bbci.de/competition"
 
@@ -28,7 +28,7 @@ class CompetitionII(PublishedSet):
             graz.remote(self.folder, f"{BBCI}/ii/results/labels_data_set_iii.mat"),
         ]
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         signals, labels = (remote.path for remote in self.remotes(subject))
         x_train, y_train, x_test = graz.load_variables(
             signals, self.options, "x_train", "y_train", "x_test"
@@ -60,7 +60,7 @@ class CompetitionIIIb(PublishedSet):
             graz.remote(self.folder, f"{BBCI}/iii/results/graz_IIIb/true_labels_{labels}.txt"),
         ]
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         signals, label_file = (remote.path for remote in self.remotes(subject))
         recording = graz.read_gdf(signals, self.options, ("C3", "C4"))
         trials = cut(recording, recording.cues(), graz.TWO_HANDS, (-3, 4.5))

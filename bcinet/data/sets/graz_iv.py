@@ -16,7 +16,7 @@ from bcinet.data.recording import Recording, cut
 from bcinet.data.sets import graz
 from bcinet.data.sets.base import PublishedSet, Split, damaged, numbers
 from bcinet.data.trials import Trials, concatenate
-from bcinet.settings import Interval
+from bcinet.values import Interval
 
 BNCI = "https://lampx.tugraz.at/~bci/database"
 COMPETITION = "https://www.bbci.de/competition/iv/"
@@ -66,7 +66,7 @@ class _CompetitionIV(PublishedSet):
                 )
         return super().inputs(subject)
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         train, test = self._load_part(subject, "T"), self._load_part(subject, "E")
         return Split(train, replace(test, session=test.session + train.session.max() + 1))
 

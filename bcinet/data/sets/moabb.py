@@ -18,9 +18,8 @@ from bcinet.data.recording import cut
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError, import_extra, suggestion
-from bcinet.settings import Interval
-
-_FAKE = "FakeDataset"
+from bcinet.parts import locate
+from bcinet.values import Interval
 
 
 class Moabb(DataSet):
@@ -30,19 +29,17 @@ class Moabb(DataSet):
     def _source(self) -> Any:
         sets = import_extra("moabb.datasets", "moabb", "dataset=moabb")
         name = self.options.moabb or ""
-        if name == _FAKE:
-            return import_extra("moabb.datasets.fake", "moabb", "dataset=moabb").FakeDataset(
-                event_list=("left_hand", "right_hand"), n_subjects=2, n_events=24, seed=0
-            )
-        if not isinstance(getattr(sets, name, None), type):
+        # A data set of the user's own is named with its module.
+        kind: Any = locate(name) if "." in name else getattr(sets, name, None)
+        if not isinstance(kind, type):
             raise InputError(
                 f"dataset.moabb={name} is not a MOABB data set.{suggestion(name, dir(sets))} "
                 "Give its class name, like dataset.moabb=BNCI2014_001."
             )
-        source = getattr(sets, name)()
+        source = kind()
         if source.paradigm != "imagery":
             raise InputError(f"{name} is a {source.paradigm} set. Choose a motor-imagery one.")
-        if not self.download:
+        if not self.download and "." not in name:
             raise InputError(
                 f"MOABB fetches {name}'s missing files by itself, and cannot be told not to. "
                 "Use dataset=moabb download=true."
@@ -52,7 +49,7 @@ class Moabb(DataSet):
     def subjects(self) -> list[str]:
         return [str(subject) for subject in self._source.subject_list]
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         import mne
 
         with (

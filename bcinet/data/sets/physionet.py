@@ -15,7 +15,7 @@ from bcinet.data.fetch import Remote
 from bcinet.data.recording import cut
 from bcinet.data.sets.base import PublishedSet, Split, numbers
 from bcinet.data.trials import concatenate
-from bcinet.settings import Interval
+from bcinet.values import Interval
 
 URL = "https://physionet.org/files/eegmmidb/1.0.0"
 _ONE_SIDE = {"T1": "left_hand", "T2": "right_hand"}
@@ -59,7 +59,7 @@ class PhysioNet(PublishedSet):
     def training_inputs(self, subject: str) -> list[Path]:
         return self.inputs(subject)
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         paths, runs = [remote.path for remote in self.remotes(subject)], self._runs()
         parts = []
         for path, codes in zip(paths, runs.values(), strict=True):

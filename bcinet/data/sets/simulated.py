@@ -9,7 +9,7 @@ from bcinet.data.cues import GRAZ_CLASSES
 from bcinet.data.sets.base import DataSet, Split, numbers
 from bcinet.data.sets.graz_iv import CHANNELS_2A
 from bcinet.data.trials import Trials
-from bcinet.settings import Interval
+from bcinet.values import Interval
 
 SFREQ, TMIN, N_TIMES = 250.0, -1.0, 1500
 RUNS, TRIALS_A_RUN = 6, 48
@@ -92,5 +92,5 @@ class Simulated(DataSet):
     def subjects(self) -> list[str]:
         return numbers(len(DESYNCHRONISATION))
 
-    def load(self, subject: str, reach: Interval) -> Split:
+    def load(self, subject: str, extent: Interval) -> Split:
         return Split(simulate(int(subject), 0), simulate(int(subject), 1))

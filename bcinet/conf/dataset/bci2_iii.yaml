@@ -1,1 +1,0 @@
-name: bci2_iii

@@ -1,1 +1,0 @@
-name: bci3_iiib

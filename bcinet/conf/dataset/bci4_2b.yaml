@@ -1,1 +1,0 @@
-name: bci4_2b

@@ -1,2 +1,0 @@
-name: knn
-_target_: bcinet.layers.KNN

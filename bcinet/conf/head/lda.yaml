@@ -1,2 +1,0 @@
-name: lda
-_target_: bcinet.layers.LDA

@@ -1,2 +1,0 @@
-name: mlp
-_target_: bcinet.layers.MLP

@@ -1,2 +1,0 @@
-name: rbf
-_target_: bcinet.layers.RBF

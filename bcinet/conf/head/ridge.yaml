@@ -1,2 +1,0 @@
-name: ridge
-_target_: bcinet.layers.Ridge

@@ -1,2 +1,0 @@
-name: svm
-_target_: bcinet.layers.SVM

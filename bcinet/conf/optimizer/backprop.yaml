@@ -1,2 +1,0 @@
-name: backprop
-_target_: bcinet.optimizers.Backprop

@@ -1,2 +1,0 @@
-name: ga
-_target_: bcinet.optimizers.Genetic

@@ -1,2 +1,0 @@
-name: ssa
-_target_: bcinet.layers.SSA

@@ -1,0 +1,113 @@
+"""The one step from settings to an unfitted decoder. Nothing that it builds sees the settings."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bcinet import values
+from bcinet.config.composition import replace as with_keys
+from bcinet.config.features import chosen_features, network_input
+from bcinet.config.schema import Settings
+from bcinet.deploy.loading import stored_decoder
+from bcinet.devices import resolve_device
+from bcinet.errors import InputError
+from bcinet.models.recipes import Feature, Pipeline, Recipe
+from bcinet.parts import Part
+
+
+def required_part(settings: Settings, group: str) -> Part:
+    """The class of a group in which every choice names one."""
+    part = settings.parts[group]
+    assert part
+    return part
+
+
+def _optimizer(settings: Settings) -> Part:
+    part = required_part(settings, "optimizer")
+    callbacks = {name: item for name, item in settings.callbacks.items() if item is not None}
+    for name, item in callbacks.items():
+        if isinstance(item, dict) and "_target_" not in item:
+            raise InputError(
+                f"callbacks.{name} names no class. Add callbacks.{name}._target_=package.Class, or "
+                "choose callbacks=checkpoint."
+            )
+    options = {**part.options, "trainer": settings.trainer or None, "callbacks": callbacks or None}
+    if isinstance(scheduler := options.get("scheduler"), dict):
+        # It is built later, around the torch optimizer.
+        options["scheduler"] = scheduler | {"_partial_": True}
+    nested = {**part.nested, "trainer": "trainer", "callbacks": "callbacks"}
+    return replace(part, options=options, nested=nested)
+
+
+def _scaling(settings: Settings, features: list[Feature]) -> str:
+    if settings.normalize != "auto":
+        return settings.normalize
+    wanted = {feature.layer and feature.layer.says("scaling") for feature in features}
+    return (wanted.pop() if len(wanted) == 1 else None) or "standard"
+
+
+def build_pipeline(settings: Settings, weight: float = 1.0) -> Pipeline:
+    network = settings.parts["model"]
+    features = [network_input(settings)] if network else chosen_features(settings)
+    hidden = settings.hidden
+    return Pipeline(
+        features=tuple(features),
+        head=network or required_part(settings, "head"),
+        optimizer=_optimizer(settings),
+        hidden=hidden[0] if hidden and len(hidden) == 1 else hidden,
+        epochs=settings.epochs,
+        bands=settings.band,
+        window=settings.window,
+        normalize=_scaling(settings, features),
+        preprocess=settings.parts["preprocess"],
+        region=settings.region,
+        keep=settings.select.keep,
+        criterion=settings.select.criterion,
+        adapt_memory=settings.adapt_memory if settings.adapt else None,
+        finetune=settings.finetune,
+        augment=settings.augment,
+        weight=weight,
+    )
+
+
+def member_settings(settings: Settings) -> list[tuple[Settings, float]]:
+    """Each member's settings and weight. A stored decoder brings its own members."""
+    if not settings.ensemble or settings.init:
+        return [(settings, 1.0)]
+    found = []
+    for member in settings.ensemble:
+        keys = member | {"ensemble": None}
+        weight = values.positive("ensemble's weight", keys.pop("weight", 1))
+        found.append((with_keys(settings, keys), weight))
+    return found
+
+
+def with_stored_training(settings: Settings) -> Settings:
+    """With `init`, training goes on as it was done, except where the user says otherwise."""
+    if not settings.init:
+        return settings
+    training = stored_decoder(settings.init).training
+    return with_keys(settings, settings.keys.preferred(settings.config, training))
+
+
+def build_recipe(
+    settings: Settings, changes: Mapping[str, Any] | None = None, folder: Path | None = None
+) -> Recipe:
+    """The decoder that the settings describe, after any `changes` to their keys."""
+    settings = with_keys(settings, changes) if changes else settings
+    is_ensemble = bool(settings.ensemble) and not settings.init
+    return Recipe(
+        members=tuple(build_pipeline(*member) for member in member_settings(settings)),
+        device=resolve_device(settings.device),
+        seed=settings.seed,
+        reference=settings.dataset.reference or (),
+        notch=settings.dataset.notch,
+        before_cue=settings.before_cue,
+        folder=folder,
+        is_ensemble=is_ensemble,
+        bands=settings.band if is_ensemble else None,
+        window=settings.window if is_ensemble else None,
+        calibrate=settings.calibrate,
+        init=stored_decoder(settings.init) if settings.init else None,
+    )

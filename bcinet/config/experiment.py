@@ -1,0 +1,140 @@
+"""A run as unfitted objects: a decoder, a protocol, and the space of any search."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bcinet.config.build import build_recipe, required_part
+from bcinet.config.checks import check
+from bcinet.config.composition import replace
+from bcinet.config.schema import Settings
+from bcinet.config.unused import unused_keys
+from bcinet.errors import InputError, listing
+from bcinet.models.recipes import Recipe
+from bcinet.parts import Part
+from bcinet.values import anything, several
+
+# The key that each axis of `search` varies.
+AXES = {
+    "window": "window",
+    "band": "band",
+    "hidden": "hidden",
+    "epochs": "epochs",
+    "head": "head",
+    "lr": "optimizer.lr",
+    "momentum": "optimizer.momentum",
+    "n_stationary": "preprocess.n_stationary",
+    "trials_per_epoch": "preprocess.trials_per_epoch",
+    "keep": "select.keep",
+}
+_UNSEARCHABLE = (
+    "dataset",
+    "subject",
+    "protocol",
+    "search",
+    "experiment",
+    "data_dir",
+    "device",
+    "init",
+)
+
+Axes = dict[str, tuple[Any, ...]]
+Changes = Mapping[str, Any]
+
+
+def search_axes(settings: Settings) -> Axes:
+    """The candidates of each key that is searched. It is empty if there is no search."""
+    axes = {key: found for name, key in AXES.items() if (found := getattr(settings.search, name))}
+    for key, candidates in (settings.search.other or {}).items():
+        if key.partition(".")[0] in _UNSEARCHABLE or key in AXES.values():
+            raise InputError(
+                f"search.other cannot vary {key}. Use its own search key, or sweep it with -m."
+            )
+        axes[key] = several(anything)(f"search.other.{key}", candidates)
+    return axes
+
+
+def _stages(settings: Settings, axes: Axes) -> list[list[str]]:
+    """Axes that no stage names are searched together, last."""
+    stages = []
+    for names in settings.search.stages or ():
+        if unknown := [name for name in names if name not in AXES and name not in axes]:
+            raise InputError(f"search.stages names {unknown[0]}. Choose from: {listing(AXES)}.")
+        stages.append([AXES.get(name, name) for name in names if AXES.get(name, name) in axes])
+    stages.append([key for key in axes if not any(key in stage for stage in stages)])
+    return [stage for stage in stages if stage]
+
+
+class SearchSpace:
+    """The candidates of each key, and the decoder that any choice among them stands for."""
+
+    def __init__(self, settings: Settings, folder: Path | None = None) -> None:
+        self.axes = search_axes(settings)
+        self.stages = _stages(settings, self.axes)
+        self.folds, self.memory_mb = settings.search.folds, settings.search.memory_mb
+        # A preset's candidates yield to the data, and the user's own do not.
+        self.is_preset = settings.search.name != "none"
+        if settings.init:
+            raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
+        if "epochs" in self.axes:
+            if "max_epochs" in settings.trainer:
+                raise InputError("trainer.max_epochs would undo search.epochs. Leave one out.")
+            settings = replace(settings, {"optimizer.patience": None})
+        self._settings, self._folder = settings, folder
+        self._for_candidates = replace(settings, _without_records(settings))
+        for key in settings.search.other or ():
+            for value in self.axes[key]:
+                self.candidate({key: value})
+
+    def candidate(self, changes: Changes) -> Recipe:
+        return build_recipe(self._for_candidates, changes)
+
+    def winner(self, changes: Changes) -> Recipe:
+        """Unlike a candidate, it is calibrated and writes its logs and checkpoints."""
+        return build_recipe(self._settings, changes, self._folder)
+
+    def check(self, changes: Changes) -> None:
+        check(replace(self._for_candidates, changes))
+
+    def unused(self, changes: Changes) -> set[str]:
+        return unused_keys(replace(self._for_candidates, changes))
+
+
+def _without_records(settings: Settings) -> dict[str, Any]:
+    """The keys that change no prediction, and would only keep a search from its fast route."""
+    keys: dict[str, Any] = {"optimizer.logger": None, "trainer.logger": None}
+    checkpoint = settings.callbacks.get("checkpoint")
+    if isinstance(checkpoint, dict) and not checkpoint.get("monitor"):
+        is_lightnings = str(checkpoint.get("_target_")).endswith("callbacks.ModelCheckpoint")
+        keys |= {"callbacks.checkpoint": None} if is_lightnings else {}
+    return keys | {"calibrate": settings.calibrate and bool(settings.ensemble)}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    recipe: Recipe
+    protocol: Part
+    protocol_name: str
+    search: SearchSpace | None
+
+    @property
+    def variants(self) -> list[Recipe]:
+        """The decoder, and the same with each candidate that may read other samples."""
+        if not (space := self.search):
+            return [self.recipe]
+        other = {key: found for key, found in space.axes.items() if key not in AXES.values()}
+        return [self.recipe, *(space.candidate({k: value}) for k in other for value in other[k])]
+
+
+def build_experiment(
+    settings: Settings, changes: Changes | None = None, folder: Path | None = None
+) -> Experiment:
+    """Logs and checkpoints go into `folder`."""
+    settings = replace(settings, changes) if changes else settings
+    return Experiment(
+        build_recipe(settings, folder=folder),
+        required_part(settings, "protocol"),
+        settings.choice("protocol"),
+        SearchSpace(settings, folder) if search_axes(settings) else None,
+    )

@@ -1,0 +1,171 @@
+"""A composed config, checked and typed. Defaults are in conf/, and a part checks its own values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+from bcinet import values as v
+from bcinet.config.catalog import FEATURE, PARTS, Catalog, Config, options_of
+from bcinet.data.options import DatasetOptions
+from bcinet.errors import InputError, suggestion
+from bcinet.parts import Part
+from bcinet.values import Interval, checked
+
+if TYPE_CHECKING:
+    from bcinet.config.composition import Keys
+
+# Arguments that bcinet works out for a part, and that a key with + may still replace.
+_FACTS = ("hidden", "epochs", "seed", "n_features", "n_classes")
+# Options whose values may be mappings with a _target_ of their own.
+_NESTED = {"optimizer": ("logger", "scheduler")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectSettings:
+    keep: int | None = checked(v.whole())
+    criterion: str | None = checked(v.one_of("fisher", "mutual_information"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchSettings:
+    name: str = checked(v.text, ...)
+    window: tuple[Interval, ...] | None = checked(v.intervals(v.window))
+    band: tuple[tuple[Interval, ...], ...] | None = checked(v.intervals(v.intervals(v.band)))
+    hidden: tuple[int, ...] | None = checked(v.wholes)
+    epochs: tuple[int, ...] | None = checked(v.wholes)
+    head: tuple[str, ...] | None = checked(v.several(v.text))
+    lr: tuple[float, ...] | None = checked(v.several(v.positive))
+    momentum: tuple[float, ...] | None = checked(v.several(v.number(0, 0.9999)))
+    n_stationary: tuple[int, ...] | None = checked(v.wholes)
+    trials_per_epoch: tuple[int, ...] | None = checked(v.wholes)
+    keep: tuple[int, ...] | None = checked(v.wholes)
+    other: dict[str, Any] | None = checked(v.mapping)
+    stages: tuple[tuple[str, ...], ...] | None = checked(v.several(v.several(v.text)))
+    folds: int | None = checked(v.whole(2))
+    memory_mb: int = checked(v.whole(), ...)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """`config` is the plain data that the fields were parsed from, and `keys` what composed it.
+
+    `parts` has the class that each group of PARTS names, or None where it names none.
+    """
+
+    data_dir: str | None = checked(v.text)
+    download: bool = checked(v.flag, ...)
+    subject: str | None = checked(v.text)
+    band: tuple[Interval, ...] | None = checked(v.intervals(v.band))
+    window: Interval | None = checked(v.window)
+    region: str = checked(v.one_of("all", "central", "motor"), ...)
+    features: tuple[Any, ...] = checked(v.several(v.anything), ...)
+    normalize: str = checked(v.one_of("auto", "standard", "range", "centre", "none"), ...)
+    hidden: tuple[int, ...] | None = checked(v.several(v.whole()))
+    epochs: int | None = checked(v.whole())
+    finetune: bool = checked(v.flag, ...)
+    augment: int = checked(v.whole(0), ...)
+    init: str | None = checked(v.text)
+    ensemble: tuple[dict[str, Any], ...] | None = checked(v.several(v.mapping))
+    calibrate: bool = checked(v.flag, ...)
+    adapt: bool = checked(v.flag, ...)
+    adapt_memory: float = checked(v.number(2), ...)
+    preset: str | None = checked(v.text)
+    seed: int = checked(v.whole(0), ...)
+    device: str = checked(v.text, ...)
+    report: bool = checked(v.flag, ...)
+    export: tuple[str, ...] = checked(v.several(v.one_of("torchscript", "pt2", "onnx")), ...)
+    trainer: dict[str, Any] = checked(v.mapping, ...)
+    callbacks: dict[str, Any] = checked(v.mapping, ...)
+    dataset: DatasetOptions
+    select: SelectSettings
+    search: SearchSettings
+    before_cue: bool
+    parts: Mapping[str, Part | None]
+    config: Config = field(repr=False, compare=False)
+    keys: "Keys" = field(repr=False, compare=False)
+
+    @classmethod
+    def parse(cls, config: Config, keys: "Keys") -> Self:
+        catalog = keys.catalog
+        _check_sections(config, catalog)
+        if (margin := v.mapping("filter", config["filter"]).get("margin")) is not None:
+            v.optional(v.number(0.05, 10))("filter.margin", margin)
+        settings = cls(
+            **{name: parse(name, config[name]) for name, parse in v.parsers(cls).items()},
+            dataset=v.section(DatasetOptions, "dataset", config["dataset"]),
+            select=v.section(SelectSettings, "select", config["select"]),
+            search=v.section(SearchSettings, "search", config["search"]),
+            before_cue=v.flag("filter.before_cue", config["filter"]["before_cue"]),
+            parts={group: _part(group, config[group], keys) for group in PARTS},
+            config=config,
+            keys=keys,
+        )
+        for item in settings.features:
+            if not (isinstance(item, dict) or callable(item) or "." in str(item)):
+                catalog.name(FEATURE, item)
+        for name in settings.search.head or ():
+            catalog.name("head", name)
+        return settings
+
+    def choice(self, group: str) -> str:
+        """The name of a group's choice, as results record it."""
+        return str(self.config[group]["name"])
+
+
+def no_such_key(key: str, catalog: Catalog) -> InputError:
+    # A file of the user's may hold the very key.
+    known = [name for name in catalog.all_keys() if name != key]
+    section = [name for name in known if name.startswith(f"{key.partition('.')[0]}.")]
+    hint = suggestion(key, section if "." in key and section else known)
+    return InputError(f"There is no key {key}.{hint} --help lists the keys.")
+
+
+def _check_sections(config: Config, catalog: Catalog) -> None:
+    """The keys at the top, and those of the features' sections, such as `csp`."""
+    for key, value in config.items():
+        if key in catalog.feature_sections and key not in catalog.base:
+            for name in v.mapping(key, value):
+                if name not in catalog.feature_sections[key]:
+                    raise no_such_key(f"{key}.{name}", catalog)
+        elif key not in catalog.schema:
+            inner = next(iter(value), None) if isinstance(value, dict) else None
+            raise no_such_key(f"{key}.{inner}" if inner else key, catalog)
+
+
+def _part(group: str, node: Any, keys: "Keys") -> Part | None:
+    """Another choice's option is only offered to the class, so that a sweep over choices works."""
+    catalog, node = keys.catalog, v.mapping(group, node)
+    built_in = catalog.options(group, built_in=True)
+    in_file = catalog.node(group, keys.choices[group])
+    target = node["_target_"]
+    target = target if callable(target) else v.optional(v.text)(f"{group}._target_", target)
+    # A built-in class's file shows all its options, so it need not be imported to refuse another.
+    is_built_in = not target or target in _built_in_targets(group, catalog)
+    options: Config = {}
+    arguments: Config = {}
+    for name, value in options_of(group, node).items():
+        if group == "model":
+            # A network's null is a value of its own, such as no limit.
+            offered = is_built_in and name in catalog.options(group) and name not in in_file
+        else:
+            offered = name in built_in or (name in catalog.options(group) and name not in in_file)
+        (options if offered else arguments)[name] = value
+    unknown = [name for name in arguments if name not in _FACTS and name not in built_in]
+    if unknown and is_built_in:
+        raise no_such_key(f"{group}.{unknown[0]}", catalog)
+    if not target:
+        if group in ("head", "optimizer", "protocol"):
+            raise InputError(f"The {group} {node['name']} names no class. Give it a _target_.")
+        if group == "model" and node["name"] != "pipeline":
+            raise InputError(f"model={node['name']} needs a class: model._target_=package.Class.")
+        return None
+    fallbacks = {} if group == "model" else built_in
+    nested = {
+        n: f"{group}.{n}" for n in (arguments if group == "model" else _NESTED.get(group, ()))
+    }
+    return Part(target, group, options, arguments, fallbacks, nested)
+
+
+def _built_in_targets(group: str, catalog: Catalog) -> list[Any]:
+    names = [name for name, path in catalog.paths(group).items() if catalog.is_built_in(path)]
+    return [catalog.node(group, name).get("_target_") for name in names]

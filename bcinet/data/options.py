@@ -1,0 +1,33 @@
+"""The `dataset` keys: which files to read, how to read them, and which trials to keep."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bcinet import values as v
+from bcinet.values import checked
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetOptions:
+    name: str = checked(v.text, "auto")
+    _target_: str | None = checked(v.text)
+    train: tuple[str, ...] | None = checked(v.several(v.text))
+    test: tuple[str, ...] | None = checked(v.several(v.text))
+    train_cues: tuple[str, ...] | None = checked(v.several(v.text))
+    test_cues: tuple[str, ...] | None = checked(v.several(v.text))
+    events: dict[Any, Any] | None = checked(v.mapping)
+    signal: str | None = checked(v.text)
+    label: str | None = checked(v.text)
+    axes: tuple[str, ...] | None = checked(v.several(v.one_of("trial", "channel", "time")))
+    sfreq: float | None = checked(v.positive)
+    tmin: float | None = checked(v.number())
+    unit: str | None = checked(v.text)
+    max_samples: int = checked(v.whole(), 2_000_000_000)
+    moabb: str | None = checked(v.text)
+    classes: tuple[str, ...] | None = checked(v.several(v.text))
+    channels: tuple[str, ...] | None = checked(v.several(v.text))
+    resample: float | None = checked(v.positive)
+    notch: float | None = checked(v.positive)
+    reference: tuple[str, ...] | None = checked(v.several(v.text))
+    reject_flagged: bool = checked(v.flag, False)
+    reject_above: float | None = checked(v.positive)

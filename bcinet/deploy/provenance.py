@@ -1,0 +1,39 @@
+"""How a stored decoder was trained, and on which trials, so that `init` can go on from it."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bcinet.data.trials import Trials
+from bcinet.models.recipes import Recipe
+from bcinet.storage import FORMAT
+from bcinet.training.backprop import Backprop
+
+FILE = "training.json"
+_OPTIONS = ("method", "lr", "momentum", "weight_decay", "loss", "batch_size", "scheduler")
+
+
+def trial_digests(trials: Trials, metadata: Mapping[str, Any]) -> list[str]:
+    """A short one-way digest of each trial's window. Its unit and its offset change nothing."""
+    start, stop = map(trials.sample, metadata["window"])
+    rises = (np.diff(trial[:, start:stop]) > 0 for trial in trials.x)
+    # Flat trials all look alike, and tell nothing apart.
+    return [hashlib.sha256(np.packbits(r).data).hexdigest()[:16] for r in rises if r.any()]
+
+
+def provenance(recipe: Recipe, trials: Trials, metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The content of FILE, for a decoder that `recipe` made from `trials`."""
+    pipeline, earlier = recipe.members[0], recipe.init
+    training: dict[str, Any] = {}
+    if pipeline.optimizer.factory is Backprop:
+        options = {name: pipeline.optimizer.value(name) for name in _OPTIONS}
+        plain = {k: value for k, value in options.items() if isinstance(value, str | int | float)}
+        training = {"epochs": pipeline.epochs, "optimizer": plain}
+    return {
+        "format": FORMAT,
+        "training": training,
+        "trials": sorted({*trial_digests(trials, metadata), *(earlier.seen if earlier else ())}),
+        "lists_all_trials": earlier.lists_all_trials if earlier else True,
+    }

@@ -1,0 +1,55 @@
+"""What `init` asks of trials: the stored decoder's layout and classes, and never its own trials."""
+
+from collections.abc import Set
+
+from bcinet.data.align import pick_channels, resample, same_rate
+from bcinet.data.trials import Trials
+from bcinet.deploy.provenance import trial_digests
+from bcinet.errors import InputError, listing
+from bcinet.models.recipes import StoredDecoder
+from bcinet.progress import note
+
+
+def in_layout(trials: Trials, stored: StoredDecoder) -> Trials:
+    """The trials in the decoder's channels and at its rate."""
+    facts = stored.metadata
+    remedy = f"init={stored.path} reads them. Give a recording that has them, or train anew."
+    trials = pick_channels(trials, facts["channels"], "The recording", remedy)
+    if not same_rate(trials.sfreq, facts["sfreq"]):
+        note(f"The trials are resampled from {trials.sfreq:g} to init's {facts['sfreq']:g} Hz.")
+    return resample(trials, facts["sfreq"])
+
+
+def in_classes(trials: Trials, stored: StoredDecoder) -> Trials:
+    """The labels as indices into the decoder's classes, which are matched by name."""
+    classes = stored.metadata["classes"]
+    if unknown := [name for name in trials.classes if name not in classes]:
+        raise InputError(
+            f"init={stored.path} decodes {listing(classes)}, and the trials also hold "
+            f"{listing(unknown)}. Choose or rename them with dataset.classes, or train anew."
+        )
+    # Screening may have left out a channel since the layout was checked.
+    return in_layout(trials, stored).relabel(classes)
+
+
+def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:
+    """Refuse to score a decoder on trials that it has learnt from. `files` are their digests."""
+    remedy = (
+        "so the score would mean nothing. Score another recording with dataset.test, or go on "
+        "without a score through BCINetClassifier(init=...)."
+    )
+    if seen := sum(digest in stored.seen for digest in trial_digests(scored, stored.metadata)):
+        raise InputError(
+            f"init={stored.path} was trained on {seen} of the {len(scored)} trials that this run "
+            f"would score, {remedy}"
+        )
+    # A trial's digest does not survive filtering or resampling, and its file's does.
+    if files & set(stored.metadata["trained_on"]):
+        raise InputError(
+            f"init={stored.path} was trained on a file that this run would score, {remedy}"
+        )
+    if not stored.lists_all_trials:
+        note(
+            f"{stored.path} does not list its training trials. The score holds only if it has "
+            "seen none of the scored ones."
+        )

@@ -1,0 +1,143 @@
+"""Running a protocol: from a data set to each scored trial's probabilities, with any search."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bcinet.config.experiment import Experiment
+from bcinet.data.folds import Fold, whole
+from bcinet.data.loading import input_hashes, usable
+from bcinet.data.sets.base import DataSet, Split
+from bcinet.data.trials import Trials
+from bcinet.errors import InputError
+from bcinet.evaluation import continuation
+from bcinet.evaluation.protocols import Cohort
+from bcinet.evaluation.search import Search, needed_window, run_search
+from bcinet.models.plan import cover, wanted_extent
+from bcinet.storage import file_hash
+from bcinet.training.decoders import Fitted, fit_decoders
+
+FINAL = "final"
+
+
+@dataclass
+class Study:
+    """What a run trains and tests on. Without `test`, the protocol's folds of `train` serve.
+
+    `inputs` has the digest of each file that was read, and `trained_on` those of the files that
+    hold training trials.
+    """
+
+    protocol: str
+    splitter: Any
+    train: Trials
+    test: Trials | None
+    default_folds: int
+    inputs: dict[str, str]
+    trained_on: list[str]
+    train_subjects: list[str]
+
+    def folds(self) -> list[Fold]:
+        if self.test is not None:
+            return []
+        name, rows = f"protocol={self.protocol}", np.arange(len(self.train))
+        if not hasattr(self.splitter, "split"):
+            raise InputError(f"{name} gave no test trials. Give its class a split(trials) method.")
+        try:
+            pairs = [(rows[train], rows[test]) for train, test in self.splitter.split(self.train)]
+        except IndexError as error:
+            raise InputError(f"{name} gave rows that are not there ({error}). Mend it.") from error
+        scored = [row for _, test in pairs for row in test]
+        faults = {
+            "scores no trial in a fold": not pairs or not all(len(test) for _, test in pairs),
+            "trains on a trial that it scores": any(np.isin(*pair).any() for pair in pairs),
+            "scores a trial twice": len(set(scored)) < len(scored),
+            "trains a fold without one of the classes": any(
+                set(self.train.y[train]) != set(self.train.y) for train, _ in pairs
+            ),
+        }
+        for fault in filter(faults.get, faults):
+            raise InputError(f"{name} {fault}. Check the rows that its split method yields.")
+        return [Fold(train, test, number) for number, (train, test) in enumerate(pairs)]
+
+
+@dataclass
+class Outcome:
+    """The scored trials with their folds and probabilities, and the decoder to export."""
+
+    trials: Trials
+    fold: np.ndarray
+    probabilities: np.ndarray
+    fitted: Fitted
+    # By outer fold, and FINAL for the exported decoder.
+    searches: dict[int | str, Search] = field(default_factory=dict)
+
+
+def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
+    recipe, name = experiment.recipe, experiment.protocol_name
+    windows = experiment.search.axes.get("window", ()) if experiment.search else ()
+    extent = cover(wanted_extent(variant, windows) for variant in experiment.variants)
+    protocol = experiment.protocol.build(default_folds=data_set.folds, seed=recipe.seed)
+    cohort = Cohort(data_set, subject, extent)
+    training_part = cohort.load().train
+    split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
+    if name == "auto":
+        name = "cv" if split.test is None else "holdout"
+    others = [other for other in cohort.read if other != subject]
+    pooled = others or len(split.train) > len(training_part)
+    if recipe.init:
+        split = Split(*(continuation.in_layout(part, recipe.init) for part in split if part))
+    split = usable(split, needed_window(experiment, split.train), data_set)
+    if recipe.init:
+        split = Split(*(continuation.in_classes(part, recipe.init) for part in split if part))
+    inputs = {
+        path: digest
+        for person in (*others, subject)
+        for path, digest in input_hashes(data_set, person).items()
+    }
+    files = data_set.inputs if pooled else data_set.training_inputs
+    trainers = others or [subject]
+    trained_on = [file_hash(path) for person in trainers for path in files(person)]
+    if recipe.init:
+        scored_files = set(inputs.values()) - set(trained_on) if split.test else set(trained_on)
+        continuation.check_unseen(split.test or split.train, scored_files, recipe.init)
+    return Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
+
+
+def fit_on(
+    experiment: Experiment, trials: Trials, fold: Fold, name: str = FINAL, default_folds: int = 4
+) -> tuple[Fitted, Search | None]:
+    """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
+    search = None
+    if experiment.search:
+        training = trials if len(fold.train) == len(trials) else trials.take(fold.train)
+        search = run_search(experiment.search, training, default_folds)
+    recipe = search.recipe if search else experiment.recipe
+    return fit_decoders(recipe, trials, [fold], [name])[0], search
+
+
+def evaluate(experiment: Experiment, study: Study) -> Outcome:
+    train, test, folds = study.train, study.test, study.folds()
+    fits, names = [*folds, whole(train)], [*(f"fold_{fold.number}" for fold in folds), FINAL]
+    searches: dict[int | str, Search] = {}
+    if experiment.search:
+        decoders = []
+        for fold, name in zip(fits, names, strict=True):
+            fitted, search = fit_on(experiment, train, fold, name, study.default_folds)
+            assert search
+            decoders.append(fitted)
+            searches[FINAL if name == FINAL else fold.number] = search
+    else:
+        decoders = fit_decoders(experiment.recipe, train, fits, names)
+    final = decoders.pop()
+    if test is not None:
+        return Outcome(test, np.zeros(len(test), int), final.probabilities(test), final, searches)
+    numbers = np.full(len(train), -1)
+    probabilities = np.zeros((len(train), len(train.classes)), np.float32)
+    for fold, fitted in zip(folds, decoders, strict=True):
+        numbers[fold.test] = fold.number
+        probabilities[fold.test] = fitted.probabilities(train, fold.test)
+    scored = np.flatnonzero(numbers >= 0)
+    trials = train if len(scored) == len(train) else train.take(scored)
+    return Outcome(trials, numbers[scored], probabilities[scored], final, searches)

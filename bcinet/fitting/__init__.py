@@ -1,1 +1,0 @@
-"""From settings and training trials to a fitted `Decoder`."""

@@ -1,0 +1,170 @@
+"""The chain of layers that is trained, scored and exported.
+
+Adaptation passes a state from trial to trial. It is one flat tensor, empty without adaptation.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bcinet.functional.linalg import widen
+from bcinet.layers.input import BandAxis, ChannelScaler, Crop
+from bcinet.layers.recentre import Recentre, Unadapted
+from bcinet.models.spatial import spatial_filters, spatial_patterns
+
+
+class Branch(nn.Module):
+    """One kind of feature, from the channels that `pick` keeps.
+
+    `summary` takes covariances for a feature that wants them, or decimates for a network.
+    """
+
+    def __init__(
+        self, pick: nn.Module, crop: Crop, filter: nn.Module, summary: nn.Module, feature: nn.Module
+    ) -> None:
+        super().__init__()
+        self.pick, self.crop, self.filter, self.band_axis = pick, crop, filter, BandAxis()
+        self.summary, self.feature = summary, feature
+
+    def filtered(self, x: Tensor) -> Tensor:
+        """The window of every given channel, as (trials, bands, channels, times)."""
+        return self.band_axis(self.filter(self.crop(x)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.feature(self.summary(self.filtered(self.pick(x))))
+
+
+class Front(nn.Module):
+    """From scaled signals to what a head sees. `forward` leaves adaptation out."""
+
+    def __init__(
+        self,
+        preprocess: nn.Module,
+        branches: Sequence[Branch],
+        select: nn.Module,
+        normalize: nn.Module,
+        recentre: Recentre | Unadapted,
+    ) -> None:
+        super().__init__()
+        self.preprocess = preprocess
+        self.branches: Any = nn.ModuleList(branches)
+        self.select, self.normalize, self.recentre = select, normalize, recentre
+        self.state_size = recentre.state_size
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.preprocess(x)
+        features = [branch(x) for branch in self.branches]
+        return self.normalize(self.select(torch.cat(features, dim=-1)))
+
+    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self.recentre.step(self.forward(x), state)
+
+
+class Member(nn.Module):
+    """A front and its head. `weight` is its logits' share of the decoder's."""
+
+    def __init__(self, front: Front, head: nn.Module, weight: float = 1.0) -> None:
+        super().__init__()
+        self.front, self.head, self.weight = front, head, weight
+        self.state_size = front.state_size
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weight * self.head(self.front(x))
+
+    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        features, state = self.front.step(x, state)
+        return self.weight * self.head(features), state
+
+
+def initial_state(model: nn.Module, like: Tensor) -> Tensor:
+    """The state that `model.step` starts from."""
+    states = [layer.initial_state() for layer in model.modules() if isinstance(layer, Recentre)]
+    return torch.cat([widen(like.new_zeros(0)), *states])
+
+
+class Decoder(nn.Module):
+    """A fitted decoder, as `bcinet.load` and `BCINetClassifier.decoder_` give it.
+
+    It takes unfiltered trials (trials, channels, n_times) to probabilities (trials, classes).
+
+    Attributes
+    ----------
+    filters_
+        The spatial filters of its CSP layers or its network, as an array (filters, channels) over
+        the input's channels, in their unit. A decoder without any has no such attribute.
+    patterns_
+        How each CSP filter's source shows on the scalp, as an array (filters, channels) whose
+        size and sign are arbitrary. Channels that the filter does not read are zero.
+    metadata
+        The channels, rate, classes and span of the trials that it takes.
+    """
+
+    __jit_unused_properties__: ClassVar = ["filters_", "patterns_"]
+    __jit_ignored_attributes__: ClassVar = [*__jit_unused_properties__, "metadata"]
+    start: Tensor
+    metadata: dict[str, Any]
+
+    def __init__(self, scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> None:
+        super().__init__()
+        # Every release reads `montage.matrix` from a stored decoder, so the name is fixed.
+        self.montage = scaler
+        self.members: Any = nn.ModuleList(members)
+        self.n_channels, self.n_times = scaler.matrix.shape[1], n_times
+        self.metadata = {}
+        self.register_buffer("start", initial_state(self, scaler.matrix))
+
+    @property
+    def filters_(self) -> np.ndarray:
+        return spatial_filters(self.montage, self.members)
+
+    @property
+    def patterns_(self) -> np.ndarray:
+        return spatial_patterns(self.montage, self.members)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        if x.dim() != 3 or x.shape[1] != self.n_channels or x.shape[2] != self.n_times:
+            raise ValueError(
+                f"This decoder takes (trials, {self.n_channels}, {self.n_times}), not {x.shape}."
+            )
+        return self.montage(x.to(self.montage.matrix.dtype))
+
+    def logits(self, x: Tensor) -> Tensor:
+        """The logits (trials, classes), to train on. They leave adaptation out."""
+        x = self._scaled(x)
+        return torch.stack([member(x) for member in self.members]).sum(0)
+
+    def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        x = self._scaled(x)
+        logits, states, start = [], [], 0
+        for member in self.members:
+            member_logits, after = member.step(x, state[start : start + member.state_size])
+            logits.append(member_logits)
+            states.append(after)
+            start += member.state_size
+        return torch.stack(logits).sum(0).softmax(-1), torch.cat(states)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.advance(x, self.start)[0]
+
+
+class AdaptiveDecoder(Decoder):
+    """`forward` reads its trials as one sequence. `step` carries on from an earlier call."""
+
+    @torch.jit.export
+    def initial_state(self) -> Tensor:
+        return self.start.clone()
+
+    @torch.jit.export
+    def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Probabilities and the next state. No state, or an empty one, is the initial one."""
+        if state is None or state.numel() == 0:
+            state = self.start
+        return self.advance(x, state)
+
+
+def assemble(scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> Decoder:
+    kind = AdaptiveDecoder if any(member.state_size for member in members) else Decoder
+    return kind(scaler, members, n_times).eval()

@@ -1,0 +1,188 @@
+"""A class that a config names, with the arguments to build it from."""
+
+import inspect
+import json
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from importlib import import_module
+from typing import Any
+
+from bcinet.errors import InputError, suggestion
+
+# The attribute in which a built layer keeps its class and arguments, as JSON.
+ORIGIN = "_bcinet_origin"
+Factory = Callable[..., Any]
+
+
+@cache
+def _import(target: str) -> Factory:
+    module, _, name = target.rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError, OSError) as error:
+        raise InputError(
+            f"Cannot import {target} ({error}). Check the name, and that its package is installed "
+            "or on PYTHONPATH."
+        ) from error
+    if not callable(found):
+        raise InputError(f"{target} is not a class. Name one, like package.module.Class.")
+    return found
+
+
+def locate(target: str | Factory) -> Factory:
+    return target if callable(target) else _import(str(target))
+
+
+def dotted_name(target: str | Factory) -> str:
+    if isinstance(target, str):
+        return target
+    return f"{target.__module__}.{getattr(target, '__qualname__', type(target).__name__)}"
+
+
+@cache
+def _signature(factory: Factory) -> inspect.Signature:
+    """A subclass that only forwards *args and **kwargs takes what its parent takes."""
+    for candidate in getattr(factory, "__mro__", (factory,)):
+        if candidate.__module__.startswith(("torch.nn.modules.module", "builtins")):
+            break
+        signature = inspect.signature(candidate)
+        if not signature.parameters or _named(signature):
+            return signature
+    return inspect.signature(factory)
+
+
+def _named(signature: inspect.Signature) -> dict[str, inspect.Parameter]:
+    return {
+        name: parameter
+        for name, parameter in signature.parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+
+
+@cache
+def _parameters(factory: Factory) -> dict[str, inspect.Parameter]:
+    return _named(_signature(factory))
+
+
+def instantiate(value: Any, key: str) -> Any:
+    """`value`, with each mapping that has a `_target_` built, by Hydra's conventions."""
+    if isinstance(value, list):
+        return [instantiate(item, key) for item in value]
+    if not isinstance(value, dict):
+        return value
+    arguments = {name: instantiate(item, f"{key}.{name}") for name, item in value.items()}
+    if "_target_" not in arguments:
+        return arguments
+    target = arguments.pop("_target_")
+    if arguments.pop("_partial_", False):
+        return partial(locate(target), **arguments)
+    try:
+        return Part(target, key, arguments=arguments).build()
+    except ImportError as error:
+        package = dotted_name(target).rpartition(".")[2].removesuffix("Logger").lower()
+        raise InputError(f"{key} needs the package {package}. Install it first.") from error
+
+
+@dataclass(frozen=True)
+class Part:
+    """An unbuilt layer, network, optimizer or protocol.
+
+    `key` names it in messages. It gets all of `arguments`, those `options` that it names, and
+    those `fallbacks` that it names without a default. The arguments in `nested` are
+    instantiated, and it holds the key of each.
+    """
+
+    target: str | Factory
+    key: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    fallbacks: Mapping[str, Any] = field(default_factory=dict)
+    nested: Mapping[str, str] = field(default_factory=dict)
+
+    def __hash__(self) -> int:
+        return hash(self.target)
+
+    @property
+    def factory(self) -> Factory:
+        return locate(self.target)
+
+    @property
+    def name(self) -> str:
+        return dotted_name(self.target).rpartition(".")[2]
+
+    @property
+    def is_plug_in(self) -> bool:
+        return not self.factory.__module__.startswith("bcinet.")
+
+    def takes(self, name: str) -> bool:
+        return name in _parameters(self.factory)
+
+    def says(self, attribute: str, default: Any = None) -> Any:
+        """What the class says that it can do, such as `iterative`."""
+        return getattr(self.factory, attribute, default)
+
+    def value(self, name: str) -> Any:
+        """What an argument will be: the given value, or else the class's default, or None."""
+        if (given := self._call_arguments({}).get(name)) is not None:
+            return given
+        parameter = _parameters(self.factory).get(name)
+        return None if not parameter or parameter.default is parameter.empty else parameter.default
+
+    def _call_arguments(self, facts: Mapping[str, Any]) -> dict[str, Any]:
+        parameters = _parameters(self.factory)
+        needed = {name for name, found in parameters.items() if found.default is found.empty}
+        chosen = {name: value for name, value in self.fallbacks.items() if name in needed}
+        for offered in (self.options, facts):
+            chosen |= {k: v for k, v in offered.items() if v is not None and k in parameters}
+        return chosen | dict(self.arguments)
+
+    def check(self, **facts: Any) -> None:
+        """Refuse arguments that the class does not take, or lacks, without building it."""
+        try:
+            _signature(self.factory).bind(**self._call_arguments(facts))
+        except TypeError as error:
+            unknown = [name for name in self.arguments if not self.takes(name)]
+            hint = suggestion(unknown[0], _parameters(self.factory)) if unknown else ""
+            raise InputError(
+                f"Cannot build {self.name}: {error}.{hint} Check its keys ({self.key}.NAME=VALUE)."
+            ) from error
+
+    def build(self, **facts: Any) -> Any:
+        """An instance. `facts` are what only the data or the fit can tell, such as `n_classes`."""
+        if self.arguments or self.is_plug_in:
+            self.check(**facts)
+        plain = self._call_arguments(facts)
+        arguments = plain | {
+            name: instantiate(plain[name], key)
+            for name, key in self.nested.items()
+            if name in plain
+        }
+        try:
+            built = self.factory(**arguments)
+        except InputError as error:
+            raise InputError(self._with_keys(str(error))) from error
+        except (ValueError, TypeError, AssertionError, RuntimeError) as error:
+            if not self.is_plug_in:
+                raise
+            raise InputError(
+                f"{self.name} refused its arguments: {' '.join(str(error).split())} "
+                f"Check its keys ({self.key}.NAME=VALUE)."
+            ) from error
+        if hasattr(built, "state_dict") and hasattr(built, "forward"):
+            origin = {
+                "target": dotted_name(self.target),
+                "arguments": plain,
+                "nested": list(self.nested),
+            }
+            # With an object among its arguments, a layer can only be stored as TorchScript.
+            with suppress(TypeError, ValueError):
+                setattr(built, ORIGIN, json.dumps(origin))
+        return built
+
+    def _with_keys(self, message: str) -> str:
+        """A class names its arguments bare, and the user typed them after the part's key."""
+        names = "|".join(map(re.escape, [*self.options, *self.arguments]))
+        return re.sub(rf"(?<![\w.])({names})=", rf"{self.key}.\1=", message) if names else message

@@ -1,0 +1,1 @@
+"""Fitting decoders: closed forms, the Lightning loop, the stacked heads and the GA."""

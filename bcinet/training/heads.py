@@ -1,0 +1,153 @@
+"""Building heads and networks, and training them on inputs that stay fixed."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bcinet.devices import seeded
+from bcinet.errors import InputError
+from bcinet.layers import RBF
+from bcinet.layers.networks import place_centres
+from bcinet.models.recipes import Hidden, Pipeline
+from bcinet.progress import note
+from bcinet.training.fold_data import FoldData
+from bcinet.training.front import FittedFront, checked_call
+from bcinet.training.optimizer import Curves, has_parameters
+from bcinet.training.problems import Problem
+
+
+def build_optimizer(pipeline: Pipeline, seed: int = 0, epochs: int | None = None) -> Any:
+    with seeded(seed):
+        return pipeline.optimizer.build(epochs=epochs or pipeline.epochs, seed=seed)
+
+
+def train(
+    pipeline: Pipeline, model: nn.Module, problem: Problem, data: FoldData | None, stage: str = ""
+) -> Curves:
+    """Run the pipeline's optimizer on one model. `stage` tells a fold's several fits apart."""
+    optimizer = build_optimizer(pipeline, problem.seed)
+    if hasattr(optimizer, "for_fit"):
+        name = data and data.name and "-".join(filter(None, (data.name, stage)))
+        optimizer = optimizer.for_fit(data.folder if data else None, name or None)
+    x, y, device = problem.x, problem.y, next(model.parameters()).device
+    if not getattr(optimizer, "minibatch", False):
+        x, y = x.to(device), y.to(device)
+    with seeded(problem.seed, device), torch.enable_grad():
+        curves = optimizer.fit(model.train(), x, y)
+    model.eval()
+    return curves or {}
+
+
+@torch.no_grad()
+def _checked_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int) -> Tensor:
+    """This first call also gives lazy layers their shapes."""
+    name, logits = pipeline.head.name, checked_call(head.eval(), pipeline.head, x, dims=(2,))
+    if logits.shape[1] != n_classes:
+        raise InputError(
+            f"{name} gives {logits.shape[1]} outputs, and there are {n_classes} classes. Make it "
+            "return a logit for each class: its constructor can take n_classes."
+        )
+    if logits.isnan().any():
+        raise InputError(f"{name} returns NaN before any training. Check its forward method.")
+    if (logits >= 0).all() and (logits.sum(1) - 1).abs().max() < 1e-5:
+        note(
+            f"{name} seems to return probabilities. bcinet takes them as logits, so its "
+            "probabilities will be too flat. Leave out the softmax."
+        )
+    return logits
+
+
+@torch.no_grad()
+def _check_network(network: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int) -> None:
+    together = _checked_logits(network, pipeline, x, n_classes)[:1]
+    alone = checked_call(network, pipeline.head, x[:1], dims=(2,))
+    if not torch.allclose(alone, together, rtol=0.01, atol=1e-3):
+        raise InputError(
+            f"{pipeline.head.name} gives a trial other logits alone than in a batch, so its score "
+            "would not hold live. In evaluation mode, make it treat each trial alone, and draw no "
+            "random numbers."
+        )
+
+
+def _built(pipeline: Pipeline, device: torch.device, **facts: Any) -> nn.Module:
+    head = pipeline.head.build(**facts)
+    if not isinstance(head, nn.Module):
+        raise InputError(f"{pipeline.head.name} is not a torch module. Make it subclass nn.Module.")
+    return head if device.type == "cpu" else head.to(device)
+
+
+def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.Module:
+    (_, n_channels, n_times), n_classes = front.features.shape, len(data.trials.classes)
+    facts = {
+        "n_channels": n_channels,
+        "n_classes": n_classes,
+        "n_times": n_times,
+        "sfreq": front.sfreq,
+        "seed": data.seed,
+        # braindecode's names
+        "n_chans": n_channels,
+        "n_outputs": n_classes,
+    }
+    with seeded(data.seed):
+        network = _built(pipeline, data.device, **facts)
+        _check_network(network, pipeline, front.features[:4].to(data.device), n_classes)
+    return network
+
+
+def start_heads(
+    pipeline: Pipeline,
+    problem: Problem,
+    n_classes: int,
+    widths: Sequence[Hidden],
+    data: FoldData | None = None,
+) -> list[Any]:
+    """A head of each width, fitted as far as its closed form goes."""
+    facts = {"n_features": problem.x.shape[1], "n_classes": n_classes, "seed": problem.seed}
+    with seeded(problem.seed):
+        heads: list[Any] = [
+            _built(pipeline, problem.x.device, **facts, hidden=width) for width in widths
+        ]
+        # One k-means serves all the widths, unless a subclass fits in another way.
+        if pipeline.head.says("fit") is RBF.fit:
+            place_centres(heads, problem.x)
+            return heads
+        for head in heads:
+            if data:
+                data.fit_layer(head, problem.x)
+            elif hasattr(head, "fit"):
+                head.fit(problem.x, problem.y)
+            if pipeline.head.is_plug_in:
+                _checked_logits(head, pipeline, problem.x[:2], n_classes)
+    return heads
+
+
+def can_stack(pipeline: Pipeline, head: nn.Module) -> bool:
+    """Whether the optimizer can train many such heads as one."""
+    optimizer = build_optimizer(pipeline)
+    return hasattr(optimizer, "can_stack") and optimizer.can_stack(head)
+
+
+def fit_heads(
+    pipeline: Pipeline,
+    problems: Sequence[Problem],
+    n_classes: int,
+    folds: Sequence[FoldData] | None = None,
+    stage: str = "",
+) -> list[tuple[nn.Module, Curves]]:
+    """A trained head for each problem. Where they can, they train together as a tensor axis."""
+    pairs = list(zip_longest(problems, folds or ()))
+    rows = [start_heads(pipeline, p, n_classes, [pipeline.hidden], data) for p, data in pairs]
+    heads = [head for (head,) in rows]
+    curves: list[Curves] = [{} for _ in problems]
+    if pipeline.head_is_iterative and has_parameters(heads[0]):
+        if can_stack(pipeline, heads[0]):
+            curves = build_optimizer(pipeline).fit_networks(rows, problems)
+        else:
+            curves = [
+                train(pipeline, head, problem, data, stage)
+                for head, (problem, data) in zip(heads, pairs, strict=True)
+            ]
+    return [(head.eval(), curve) for head, curve in zip(heads, curves, strict=True)]

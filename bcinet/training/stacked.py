@@ -1,0 +1,176 @@
+"""Backprop for many small heads at once, as an accelerator of the Lightning loop.
+
+Lightning's hooks cost more than a minibatch of these heads. Tests hold the two loops equal.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from bcinet import progress
+from bcinet.functional.labels import one_hot
+from bcinet.training import optimizer as shared
+from bcinet.training.optimizer import Curves
+from bcinet.training.problems import Labelled, PaddedProblems, Problem, split_off_validation
+from bcinet.training.stacked_heads import StackedHeads
+from bcinet.training.stepper import Stepper
+
+if TYPE_CHECKING:
+    from bcinet.training.backprop import Backprop
+
+
+@dataclass
+class _History:
+    """What each head did in each epoch, as lists of (problems, slots) tensors."""
+
+    losses: list[Tensor] = field(default_factory=list)
+    validation_losses: list[Tensor] = field(default_factory=list)
+    correct: list[Tensor] = field(default_factory=list)
+
+    def curves(self, problem: int, slot: int) -> Curves:
+        series = {shared.TRAINING_LOSS: self.losses, shared.VALIDATION_LOSS: self.validation_losses}
+        return {
+            name: torch.stack(values)[:, problem, slot].tolist()
+            for name, values in series.items()
+            if values
+        }
+
+    def correct_by_epoch(self, epochs: int) -> Tensor:
+        """(problems, slots, epochs). Past an early stop the count stays as it was."""
+        after_stop = self.correct[-1:] * (epochs - len(self.correct))
+        return torch.stack(self.correct + after_stop, dim=-1).float()
+
+
+class _EarlyStopping:
+    """Keeps each head's best parameters, until it has not improved for `patience` epochs."""
+
+    def __init__(self, heads: StackedHeads, patience: int) -> None:
+        self.heads, self.patience = heads, patience
+        self.best = [parameter.detach().clone() for parameter in heads.parameters()]
+        self.lowest = self.best[0].new_tensor(torch.inf)
+        self.waited = torch.zeros_like(self.lowest)
+
+    def update(self, losses: Tensor) -> bool:
+        """Take note of an epoch's losses, and say whether every head has stopped."""
+        improved = (losses < self.lowest) & (self.waited < self.patience)
+        self.lowest = losses.where(improved, self.lowest)
+        self.waited = (self.waited + 1).where(~improved, 0)
+        tensors = zip(self.best, self.heads.parameters(), self.heads.spread(improved), strict=True)
+        self.best = [parameter.where(flags, best) for best, parameter, flags in tensors]
+        return bool((self.waited >= self.patience).all())
+
+    def restore(self) -> None:
+        for best, parameter in zip(self.best, self.heads.parameters(), strict=True):
+            parameter.copy_(best)
+
+
+class _Fit:
+    def __init__(self, options: "Backprop", heads: StackedHeads, data: PaddedProblems) -> None:
+        self.options, self.heads, self.data = options, heads, data
+        self.history = _History()
+        groups = heads.parameter_groups(shared.decay_of(heads.networks[0][0], options.weight_decay))
+        self.optimizer = Stepper(groups, options.method, options.lr, options.momentum)
+
+    def _targets(self, y: Tensor, logits: Tensor) -> tuple[Tensor, Tensor | float]:
+        """One-hot labels, and each trial's share of its problem's mean. Padding has none."""
+        targets = one_hot(y, logits.shape[2], logits.dtype).mT.contiguous().unsqueeze(1)
+        if not self.data.padded:
+            return targets, 1 / y.shape[1]
+        real = targets.sum(-2, keepdim=True)
+        return targets, real / real.sum(-1, keepdim=True)
+
+    def _summed_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """(problems, slots), over the trials that are not padding."""
+        return (shared.trial_losses(logits, targets, self.options.loss) * targets.sum(-2)).sum(-1)
+
+    def _correct(self, trials: Labelled) -> Tensor:
+        return (self.heads(trials[0]).max(-2).indices == trials[1].unsqueeze(1)).sum(-1)
+
+    def _train_epoch(self) -> None:
+        data, order = self.data, self.data.shuffled()
+        rows = torch.arange(len(order), device=order.device).unsqueeze(1)
+        losses = []
+        for batch in order.split(self.options.batch_size, dim=1):
+            logits = self.heads(data.x[rows, batch])
+            targets, shares = self._targets(data.y[rows, batch], logits)
+            gradients = shared.loss_gradients(logits, targets, self.options.loss)
+            self.heads.backward(gradients.mul_(shares))
+            self.optimizer.step()
+            # A search wants the correct trials alone.
+            if not data.scored:
+                losses.append(self._summed_loss(logits, targets))
+        if data.scored:
+            self.history.correct.append(self._correct(data.scored))
+        else:
+            self.history.losses.append(torch.stack(losses).sum(0) / _counts(data.y))
+
+    def _validate(self, trials: Labelled) -> Tensor:
+        logits = self.heads(trials[0])
+        losses = self._summed_loss(logits, self._targets(trials[1], logits)[0]) / _counts(trials[1])
+        self.history.validation_losses.append(losses)
+        return losses
+
+    @torch.no_grad()
+    def run(self) -> None:
+        patience, data = self.options.patience, self.data
+        stopping = _EarlyStopping(self.heads, patience) if patience else None
+        with progress.track("Training", self.options.epochs) as advance:
+            for _ in range(self.options.epochs):
+                self._train_epoch()
+                advance(1)
+                if (
+                    stopping
+                    and data.validation
+                    and stopping.update(self._validate(data.validation))
+                ):
+                    break
+        if stopping:
+            stopping.restore()
+            if data.scored:
+                self.history.correct[-1] = self._correct(data.scored)
+
+
+def _counts(y: Tensor) -> Tensor:
+    return (y >= 0).sum(1, keepdim=True)
+
+
+def _fits(
+    options: "Backprop", heads: Sequence[Sequence[Any]], problems: Sequence[Problem]
+) -> Iterator[tuple[list[int], _Fit]]:
+    """Each finished fit, with the numbers of its problems."""
+    if options.patience:
+        problems = [split_off_validation(problem, options.validation) for problem in problems]
+    # Only problems with as many steps an epoch share a stack, so that none sways another.
+    alike = defaultdict(list)
+    for number, problem in enumerate(problems):
+        alike[problem.x.shape[1], -(-len(problem.y) // options.batch_size)].append(number)
+    for numbers in alike.values():
+        stack = StackedHeads([heads[number] for number in numbers])
+        fit = _Fit(options, stack, PaddedProblems([problems[number] for number in numbers]))
+        fit.run()
+        yield numbers, fit
+
+
+def fit_stacked(
+    options: "Backprop", heads: Sequence[Sequence[Any]], problems: Sequence[Problem]
+) -> list[Curves]:
+    curves: dict[int, Curves] = {}
+    for numbers, fit in _fits(options, heads, problems):
+        shared.check_finite(fit.heads, options.lr)
+        fit.heads.unpack()
+        for row, number in enumerate(numbers):
+            curves[number] = fit.history.curves(row, fit.heads.slots[0])
+    return [curves[number] for number in range(len(problems))]
+
+
+def score_stacked(
+    options: "Backprop", heads: Sequence[Sequence[Any]], problems: Sequence[Problem]
+) -> Tensor:
+    correct = torch.zeros(len(problems), len(heads[0]), options.epochs)
+    for numbers, fit in _fits(options, heads, problems):
+        correct[numbers] = fit.history.correct_by_epoch(options.epochs)[:, fit.heads.slots].cpu()
+    return correct

@@ -1,0 +1,108 @@
+# The keys of a run, with their defaults. Each group's choices are the files in its folder.
+# --help prints the comment at the end of each line, and the first comment of each choice.
+defaults:
+  # Declares every choice's options as null, so that a sweep over choices can set any of them.
+  - schema
+  - _self_
+  - dataset: auto
+  - model: pipeline
+  - filter: auto
+  - preprocess: none
+  - head: mlp
+  - optimizer: backprop
+  - trainer: default
+  - callbacks: none
+  - protocol: auto
+  - search: none
+  - experiment: none
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+subject: null  # whose trials to use: 3, A03 or all; null is the first
+data_dir: null  # holds a folder for each data set; null is BCINET_DATA, or else the user's cache
+download: true  # whether a named data set's missing files are fetched
+
+band: null  # the pass band in Hz: 8-40, mu, or a bank [8-12,12-30]
+window: null  # the seconds from the cue that are decoded: 0.5-3.5
+region: all  # the channels to use: all, central or motor
+features: csp  # one of the features, several as [csp,hjorth], or a class of your own
+normalize: auto  # how features are scaled: standard, range, centre or none
+hidden: null  # an MLP's units (a list for several layers), or an RBF's centres
+epochs: null  # the epochs or generations of training
+finetune: false  # go on to train band edges, spatial filters and head together
+augment: 0  # extra copies of the training set, recombined from segments; for finetune and networks
+init: null  # a run's folder or decoder to go on training from
+ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
+calibrate: false  # scale the logits to fit held-out training trials
+adapt: false  # follow drift in the test trials, without their labels
+adapt_memory: 50  # the number of trials over which adaptation forgets
+
+seed: 0  # fixes the result on a given machine
+device: auto  # cpu, cuda, cuda:1 or mps
+report: true  # whether to write report.html
+export: torchscript  # any of [torchscript,pt2,onnx]; TorchScript is always written
+preset: null
+
+dataset:
+  name: auto
+  classes: null  # the classes to keep; for numbered labels, their names in order
+  channels: null  # the channels to keep; for unnamed channels, all their names in order
+  resample: null  # a new sampling rate in Hz
+  notch: null  # a mains frequency to remove, in Hz
+  reference: null  # a new reference: average, or channels
+  reject_flagged: false  # drop the trials that the file marks as artefacts
+  reject_above: null  # drop the trials that swing by more than this many µV
+  max_samples: 2000000000  # the largest file to read, in samples over all channels
+
+filter:
+  name: auto
+  before_cue: true  # false keeps even the filter's margin from reading before the cue
+
+select:
+  keep: null  # how many features to keep
+  criterion: null  # what ranks the features: fisher or mutual_information
+
+search:
+  name: none
+  window: null  # windows to choose among: [0-2,1-3]
+  band: null  # bands to choose among: [8-12,12-30]
+  hidden: null  # widths to choose among: [5,10], 1-60 or 10-100:10
+  epochs: null  # numbers of epochs to choose among
+  head: null  # heads to choose among
+  lr: null  # learning rates to choose among
+  momentum: null  # momenta to choose among
+  n_stationary: null  # numbers of SSA's sources to choose among
+  trials_per_epoch: null  # lengths of SSA's epochs to choose among
+  keep: null  # numbers of features to choose among
+  other: null  # candidates for any other key: {csp.pairs:[2,3]}
+  stages: null  # the axes to settle in turn: [[window,band],hidden]
+  folds: null  # the number of inner folds; null is the data set's own
+  memory_mb: 256  # the memory for one chunk of the grid
+
+hydra:
+  # A run writes .hydra/config.yaml itself, resolved, and together with its results.
+  output_subdir: null
+  job:
+    name: train
+    chdir: false
+  run:
+    # Microseconds keep two runs that start together out of each other's folder.
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  callbacks:
+    sweep:
+      _target_: bcinet.cli.sweep.SweepWatcher
+  help:
+    app_name: bcinet-train
+    template: |
+      Train, score and export an EEG decoder.
+
+        bcinet-train subject=3 band=8-40
+        bcinet-train dataset=files dataset.train=recording.gdf model=eegnet
+        bcinet-train -m subject=1,2,3 head=mlp,rbf      (-m sweeps any key)
+
+      Each key is shown with its default. Unless it says otherwise, null leaves the value to the
+      chosen model, feature or head. --cfg job prints a command's config without running it.
+
+      ${bcinet_keys:}

@@ -1,0 +1,4 @@
+# One of MOABB's motor-imagery sets.
+name: moabb
+_target_: bcinet.data.sets.moabb.Moabb
+moabb: null  # its class name, such as BNCI2014_001, or the dotted name of a class of your own

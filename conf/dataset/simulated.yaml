@@ -1,0 +1,3 @@
+# Simulated trials in the shape of 2a, which test the software only.
+name: simulated
+_target_: bcinet.data.sets.simulated.Simulated

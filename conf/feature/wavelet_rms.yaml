@@ -1,0 +1,10 @@
+# The root mean square of one level of a wavelet transform.
+_target_: bcinet.layers.WaveletRMS
+wavelet: db4  # any discrete wavelet of PyWavelets
+level: 3  # the level of the detail coefficients
+prefers:
+  band: 0.5-30
+  window: 0.5-3.5
+  filter: elliptic
+needs:
+  seconds: 0.6

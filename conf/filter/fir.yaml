@@ -1,0 +1,4 @@
+# A Hamming-windowed FIR filter.
+name: fir
+_target_: bcinet.layers.FIRFilter
+margin: 0.5  # the seconds that it reads on each side of the window

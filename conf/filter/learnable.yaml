@@ -1,0 +1,4 @@
+# A windowed sinc filter, whose edges train with finetune=true.
+name: learnable
+_target_: bcinet.layers.SincFilter
+margin: 0.5  # the seconds that it reads on each side of the window

@@ -1,0 +1,3 @@
+# No preprocessing.
+name: none
+_target_: null

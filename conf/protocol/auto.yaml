@@ -1,0 +1,5 @@
+# holdout where the data set has a test part, and cv where it has none.
+name: auto
+_target_: bcinet.evaluation.protocols.HoldoutOrCrossValidation
+folds: null  # the number of folds; null is the data set's own
+trials: train  # train, or all to pool the training and test parts

@@ -1,0 +1,2 @@
+# No search, unless a key below gives candidates.
+name: none

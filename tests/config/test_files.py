@@ -1,0 +1,204 @@
+"""The files of conf/ are the truth about each choice, and a user's own work wherever those do."""
+
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pytest
+
+from bcinet import BCINetClassifier
+from bcinet.config.catalog import CONF, PARTS, Catalog, options_of
+from bcinet.config.help import explained_keys
+from bcinet.parts import locate
+from tests.conftest import ROOT
+from tests.support import signals
+
+CATALOG = Catalog()
+CHOICES = [
+    (group, name)
+    for group in (*PARTS, "feature")
+    for name in CATALOG.paths(group)
+    if CATALOG.node(group, name).get("_target_")
+]
+# Choices that share a class with another, and differ from it in just these options.
+VARIANTS = {"fbcsp": {"pairs"}, "elliptic": {"kind"}, "tangent": {"delays"}}
+# What bcinet works out for a class, or takes from a key of its own.
+FACTS = (
+    "n_channels n_classes n_features n_bands n_times sfreq bands notch seed hidden epochs "
+    "callbacks trainer folder name default_folds"
+)
+
+
+def write(path, text):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(text)
+
+
+@pytest.mark.parametrize(("group", "name"), CHOICES)
+def test_a_file_shows_every_option_of_its_class_with_the_same_default(group, name):
+    node = CATALOG.node(group, name)
+    parameters = inspect.signature(locate(node["_target_"])).parameters
+    defaults = {key: p.default for key, p in parameters.items() if key not in FACTS.split()}
+    options = options_of(group, node)
+    assert set(options) == set(defaults)
+    assert {key for key in options if options[key] != defaults[key]} == VARIANTS.get(name, set())
+
+
+def test_every_argument_of_the_trainer_is_a_key():
+    arguments = set(inspect.signature(lightning.Trainer).parameters) - {"callbacks"}
+    assert arguments == set(CATALOG.options("trainer"))
+
+
+def test_help_says_what_every_key_means(command):
+    text = command("train", "--help").out
+    explained = {key for key, _, _ in explained_keys(CONF / "config.yaml")}
+    for group in (*CATALOG.default_choices, "feature"):
+        for name, path in CATALOG.paths(group).items():
+            prefix = f"{name if group == 'feature' else group}."
+            explained |= {key for key, _, _ in explained_keys(path, prefix)}
+    keys = {key for key in CATALOG.all_keys() if not key.endswith((".name", "._target_"))}
+    sections = {*CATALOG.default_choices, *CATALOG.feature_sections, "select", "preset"}
+    assert not keys - sections - explained
+    assert not [key for key in keys - sections if f" {key}=" not in text]
+    assert "the pass band in Hz" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("bnad=8-40", "Did you mean band?"),
+        ("band=40-8", "reversed"),
+        ("model=eegnet model.dropuot=0.1", "Did you mean model.dropout?"),
+        ("trainer.gradient_clip=1", "Did you mean trainer.gradient_clip_val?"),
+        ("-m band=40-8,30-8 report=false", "reversed"),
+    ],
+)
+def test_a_wrong_key_is_refused_without_torch(keys, words):
+    write("blocked/torch.py", "raise SystemExit('torch was imported')")
+    ended = subprocess.run(
+        [sys.executable, ROOT / "train.py", *keys.split()],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONPATH": "blocked"},
+    )
+    assert ended.returncode == 1 and words in ended.stderr and "torch" not in ended.stderr
+
+
+@pytest.mark.slow
+def test_editing_a_file_of_a_clone_takes_effect(small, train):
+    for name in ("bcinet", "conf"):
+        shutil.copytree(ROOT / name, f"clone/{name}")
+    shutil.copy(ROOT / "train.py", "clone")
+    for name, old, new in (("head/knn", "k: 5", "k: 9"), ("feature/csp", "pairs: 3", "pairs: 1")):
+        path = Path(f"clone/conf/{name}.yaml")
+        path.write_text(path.read_text().replace(old, new))
+    keys = (*small, "head=knn", "report=false")
+    subprocess.run([sys.executable, "clone/train.py", *keys, "hydra.run.dir=out"], check=True)
+    edited = signals.stored_probabilities(Path("out/predictions.csv"))
+    assert np.array_equal(edited, train(*keys, "head.k=9", "csp.pairs=1").probabilities)
+    assert not np.array_equal(edited, train(*keys).probabilities)
+
+
+@pytest.fixture
+def mine():
+    write("mine/head/nine.yaml", "name: nine\n_target_: bcinet.layers.KNN\nk: 9")
+    write("mine/head/picky.yaml", "name: picky\n_target_: tests.support.plugins.Picky\nkernel: 3")
+    write(
+        "mine/feature/swing.yaml",
+        "_target_: tests.support.plugins.PeakToPeak\npower: 0.5\nprefers: {band: 9-13}",
+    )
+    write("mine/model/power.yaml", "name: power\n_target_: tests.support.plugins.PowerNet")
+    write("mine/protocol/late.yaml", "name: late\n_target_: tests.support.plugins.LastThird")
+    return "--config-dir=mine"
+
+
+def test_ones_own_choices_take_part_in_a_search(train, small, mine):
+    keys = ("search.head=[nine,picky]", "search.other={features:[swing,csp]}", "epochs=2")
+    run = train(mine, *small, *keys)
+    cells = signals.rows(run.folder / "search.csv")
+    assert [(cell["head"], cell["features"], cell["band"]) for cell in cells] == [
+        (head, *feature)
+        for head in ("nine", "picky")
+        for feature in (("swing", "9-13 Hz"), ("csp", "8-30 Hz"))
+    ]
+    plain = train(*small, "protocol=cv", "head=knn", "head.k=9").results["accuracy"]
+    assert float(cells[1]["accuracy"]) == pytest.approx(plain)
+
+
+def test_ones_own_choices_work_in_the_estimator_and_in_an_ensemble(mine):
+    trials = signals.trials()
+    members = [{"head": "nine"}, {"features": "swing", "swing.power": 2}, {"model": "power"}]
+    options = {"ensemble": members, "epochs": 1}
+    model = BCINetClassifier(sfreq=128, config_dir="mine", options=options).fit(trials.x, trials.y)
+    first, second, third = model.decoder_.members
+    assert first.head.k == 9 and second.front.branches[0].feature.power == 2
+    assert type(third.head).__name__ == "PowerNet"
+
+
+@pytest.mark.slow
+def test_a_files_options_are_keys_without_a_plus(train, small, mine, command):
+    keys = (mine, *small, "features=swing", "head=lda")
+    assert not np.allclose(train(*keys, "swing.power=3").probabilities, train(*keys).probabilities)
+    command("train", *keys, "swing.powr=3").refused("Did you mean swing.power?")
+
+
+def test_a_protocol_is_one_class_and_one_file(train, small, mine, command):
+    run = train(mine, *small, "protocol=late", "head=lda", "report=true")
+    scored = [int(row["trial"]) for row in signals.rows(run.folder / "predictions.csv")]
+    assert (run.results["protocol"], scored) == ("late", list(range(32, 48)))
+    leaking = command("train", mine, *small, "protocol=late", "protocol.overlap=1")
+    leaking.refused("trains on a trial that it scores")
+
+
+@pytest.mark.slow
+def test_a_sweep_is_redone_when_a_features_file_changes(command, small, mine):
+    def sweep():
+        keys = ("features=swing", "head=lda", "report=false", "hydra.sweep.dir=out")
+        return command("train", "-m", mine, *small, *keys).out
+
+    assert "reused" not in sweep() and "reused" in sweep()
+    write("mine/feature/swing.yaml", "_target_: tests.support.plugins.PeakToPeak\npower: 2.25")
+    assert "reused" not in sweep()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("head=knn head.k=0", "head.k=0"),
+        ("head.activation=swish", "head.activation=swish"),
+        ("optimizer.method=newton", "optimizer.method=newton"),
+        ("csp.pairs=0", "csp.pairs=0"),
+        ("features=wavelet wavelet.wavelet=db99", "wavelet.wavelet=db99"),
+        ("filter=butterworth filter.order=0", "filter.order=0"),
+        ("filter=butterworth filter.kind=elliptic", "with filter="),
+        ("protocol=cv protocol.folds=1", "protocol.folds=1"),
+        ("model=eegnet model.dropout=2", "model.dropout=2"),
+        ("model=eegnet adapt=true", "model=pipeline"),
+        ("model=a.Network", "model._target_=a.Network"),
+        ("model._target_=tests.support.plugins.PowerNet model.sorces=2", "Did you mean sources?"),
+        ("filter=none dataset.notch=50", "notch"),
+        ("trainer.precision=7", "Lightning refused"),
+        ("trainer.max_time=5", "Lightning refused"),
+        ("callbacks=checkpoint trainer.enable_checkpointing=false", "Leave one out"),
+        ("optimizer.patience=1 trainer.limit_val_batches=0", "Leave one out"),
+        ("optimizer.scheduler={_target_:torch.optim.lr_scheduler.StepLR}", "step_size"),
+        ("callbacks.stop.patience=3", "names no class"),
+        ("init=nowhere", "no file"),
+    ],
+)
+def test_a_part_refuses_its_arguments_before_any_trial_is_read(command, keys, words):
+    Path("broken.npz").write_text("not read")
+    command("train", "dataset.train=broken.npz", *keys.split()).refused(words)
+
+
+def test_a_hidden_file_and_a_band_without_a_filter_are_noted(train, small):
+    write("mine/head/lda.yaml", "name: lda\n_target_: bcinet.layers.Ridge")
+    out = train("--config-dir=mine", *small, "head=lda", "filter=none", "band=8-12").out
+    assert "lda.yaml is not read" in out and "No effect on the chosen parts: band." in out

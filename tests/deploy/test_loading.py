@@ -1,0 +1,200 @@
+"""A stored decoder comes back as a trainable module, and `init` goes on from it."""
+
+import json
+import pickle
+import sys
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import bcinet
+from bcinet import BCINetClassifier, InputError, layers
+from bcinet.optimizers import Backprop
+from bcinet.parts import ORIGIN
+from tests.conftest import ROOT
+from tests.support import plugins, signals
+
+TRAIN, TEST = signals.trials(0, depth=0.25), signals.trials(1, depth=0.25)
+ARRAYS = {"sfreq": 128, "tmin": -0.5, "ch_names": TRAIN.channels}
+FORMAT_1 = ROOT / "tests/stored/format_1"
+
+
+def saved(**keys):
+    model = BCINetClassifier(**ARRAYS, options={"epochs": 2} | keys).fit(TRAIN.x, TRAIN.y)
+    model.save("decoder.pt")
+    return model
+
+
+def inputs(decoder, trials=TEST):
+    start = trials.sample(decoder.metadata["tmin"])
+    return torch.from_numpy(trials.x[..., start : start + decoder.n_times].copy())
+
+
+def is_eager(decoder):
+    return not any(isinstance(layer, torch.jit.ScriptModule) for layer in decoder.modules())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"hidden": [5, 3], "finetune": True, "dataset.reference": "average"},
+        {"preprocess": "ssa", "head": "svm", "features": ["fbcsp", "hjorth"]},
+        {"features": "tangent", "head": "knn", "adapt": True, "region": "motor"},
+        {"features": "all26", "head": "rbf", "filter": "fft"},
+        {"model": "eegnet"},
+        {"model": "shallow", "filter": "none", "window": "0-1"},
+        {"model._target_": "tests.support.plugins.OnlyTraceable", "model.sources": 3},
+        {"model._target_": "tests.support.plugins.LikeBraindecodes"},
+        {"features": "tests.support.plugins.Convolution", "head": "ridge"},
+    ],
+    ids=str,
+)
+def test_a_loaded_decoder_is_eager_and_predicts_the_same_without_pickle(keys, monkeypatch):
+    expected = saved(**keys).predict_proba(TEST.x)
+    for module, name in (
+        (pickle, "load"),
+        (pickle, "loads"),
+        (pickle, "Unpickler"),
+        (torch, "load"),
+    ):
+        monkeypatch.setattr(module, name, lambda *_, **__: pytest.fail("it unpickled"))
+    decoder = bcinet.load("decoder.pt")
+    assert is_eager(decoder) and not decoder.training
+    np.testing.assert_allclose(decoder(inputs(decoder)).detach(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"filter": "learnable", "head": "lda"}, {"model": "eegnet"}], ids=str
+)
+def test_every_parameter_of_a_loaded_decoder_trains(keys):
+    saved(**keys)
+    decoder = bcinet.load(".")
+    before = [parameter.clone() for parameter in decoder.parameters()]
+    Backprop(epochs=1).fit(decoder, inputs(decoder), torch.from_numpy(TEST.y))
+    assert before and not any(map(torch.equal, before, decoder.parameters()))
+
+
+@pytest.mark.parametrize("keys", [{}, {"preprocess": "ssa", "preprocess.n_stationary": 5}], ids=str)
+def test_filters_give_the_features_and_patterns_lie_under_the_planted_rhythms(keys):
+    saved(**keys | {"csp.pairs": 1, "head": "lda", "normalize": "none", "filter": "none"})
+    decoder = bcinet.load("decoder.pt")
+    x = inputs(decoder)
+    features = decoder.members[0].front(decoder.montage(x)).detach()
+    variances = (decoder.filters_ @ x.numpy()).var(-1)
+    np.testing.assert_allclose(np.log(variances), features, atol=0.02)
+    assert decoder.patterns_.shape == (2, 6)
+    assert keys or set(np.abs(decoder.patterns_).argmax(1)) == {0, 1}
+
+
+def test_filters_exist_only_where_there_are_some():
+    saved(features="hjorth")
+    assert not hasattr(bcinet.load("decoder.pt"), "filters_")
+    saved(model="eegnet")
+    assert bcinet.load("decoder.pt").filters_.shape == (16, 6)
+
+
+def test_a_decoder_of_the_first_release_loads_and_trains():
+    decoder, scripted = bcinet.load(FORMAT_1), torch.jit.load(FORMAT_1 / "decoder.pt")
+    x = 20 * torch.randn(8, decoder.n_channels, decoder.n_times)
+    assert is_eager(decoder) and decoder.filters_.shape[1] == decoder.n_channels
+    torch.testing.assert_close(decoder(x), scripted(x))
+    Backprop(epochs=1).fit(decoder, x, torch.arange(8) % 2)
+    assert not decoder(x).allclose(scripted(x))
+
+
+def test_a_class_that_is_gone_stays_as_torchscript(monkeypatch):
+    Path("gone.py").write_text(Path(plugins.__file__).read_text())
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(".")
+        expected = saved(**{"model._target_": "gone.PowerNet"}).predict_proba(TEST.x)
+    del sys.modules["gone"]
+    bcinet.parts._import.cache_clear()
+    decoder = bcinet.load("decoder.pt")
+    assert not is_eager(decoder) and all(p.requires_grad for p in decoder.parameters())
+    np.testing.assert_allclose(decoder(inputs(decoder)).detach(), expected, atol=1e-5)
+    further = BCINetClassifier(**ARRAYS, init="decoder.pt").fit(TRAIN.x, TRAIN.y)
+    assert not np.allclose(further.predict_proba(TEST.x), expected, atol=1e-4)
+    further.save("further.pt")
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_file_cannot_have_a_function_called(nested):
+    model = saved(**{"model._target_": "tests.support.plugins.PowerNet"})
+    origin = {"target": "os.makedirs", "arguments": {"name": "called"}, "nested": []}
+    if nested:
+        call = {"_target_": "os.makedirs", "name": "called"}
+        origin = {"target": "torch.nn.Identity", "arguments": {"a": [call]}, "nested": ["a"]}
+    setattr(model.decoder_.members[0].head, ORIGIN, json.dumps(origin))
+    model.save("decoder.pt")
+    assert not is_eager(bcinet.load("decoder.pt")) and not Path("called").exists()
+
+
+@pytest.mark.slow
+def test_init_starts_from_the_stored_weights_in_another_unit_and_order(train, small):
+    first = train(*small, "model._target_=tests.support.plugins.PowerNet", "epochs=20")
+    for name, trials in (("more", signals.trials(2)), ("last", signals.trials(1))):
+        x = trials.x[:, ::-1] * 1e-6
+        signals.save(f"{name}.npz", replace(trials, x=x, channels=trials.channels[::-1]))
+    keys = ("dataset.train=more.npz", "dataset.test=last.npz", f"init={first.folder}")
+    still = train(*keys, "optimizer.lr=1e-9", "report=true")
+    np.testing.assert_allclose(still.probabilities, first.probabilities, atol=1e-3)
+    moved = train(*keys)
+    assert not np.allclose(moved.probabilities, first.probabilities, atol=1e-3)
+    assert moved.results["config"]["optimizer"] == first.results["config"]["optimizer"]
+
+
+def test_init_goes_on_learning(train, small):
+    first = train(*small, "epochs=1", "optimizer.lr=0.0001", "seed=1")
+    second = train(*small, f"init={first.folder}", "epochs=30", "optimizer.lr=0.01", "band=1-2")
+    assert second.results["accuracy"] > 0.85 > first.results["accuracy"]
+    assert "No effect on the chosen parts: band." in second.out
+
+
+@pytest.mark.slow
+def test_init_never_scores_trials_that_any_earlier_run_trained_on(train, small, command):
+    first = train(*small, "head=lda")
+    command("train", *small, f"init={first.folder}", "protocol=cv").refused("48 of the 48")
+    signals.save("more.npz", signals.trials(2))
+    keys = ("dataset.train=more.npz", "epochs=1")
+    second = train(*keys, "dataset.test=test.npz", f"init={first.folder}")
+    seen = signals.trials(0)
+    signals.save("renamed.npz", replace(seen, x=seen.x * 1e-6).take(np.arange(10)))
+    command("train", *keys, "dataset.test=renamed.npz", f"init={second.folder}").refused("10 of")
+    resampled = ("dataset.test=train.npz", "dataset.resample=120", f"init={second.folder}")
+    command("train", *keys, *resampled).refused("trained on a file")
+    with zipfile.ZipFile(second.folder / "decoder.pt") as archive:
+        assert json.loads(archive.read("archive/extra/training.json"))["format"] == 1
+
+
+@pytest.mark.slow
+def test_init_refuses_what_it_cannot_go_on_from(train, small, command):
+    command("train", *small, f"init={train(*small, 'head=svm').folder}").refused("SVM")
+    init = f"init={train(*small, 'head=lda').folder}"
+    command("train", *small, init, "search=quick").refused("search")
+    command("train", *small, init, "dataset.channels=[C3,C4]").refused("Cz")
+    signals.save("three.npz", signals.trials(5, classes=3))
+    command("train", "dataset.train=three.npz", init).refused("feet")
+
+
+def test_the_estimator_goes_on_with_the_stored_order_of_classes(train, small):
+    first, names = (
+        train(*small, "dataset.classes=[right,left]", "head=lda"),
+        np.array(TRAIN.classes),
+    )
+    model = BCINetClassifier(**ARRAYS, init=first.folder, epochs=1).fit(TRAIN.x, names[TRAIN.y])
+    assert isinstance(model.decoder_.members[0].head, layers.LDA)
+    assert model.classes_.tolist() == ["right", "left"] and model.score(TEST.x, names[TEST.y]) > 0.8
+    with pytest.raises(InputError, match="also hold 0, 1"):
+        model.fit(TRAIN.x, TRAIN.y)
+
+
+def test_the_estimator_warns_of_trials_that_only_init_has_seen():
+    saved(head="lda")
+    model = BCINetClassifier(**ARRAYS, init="decoder.pt").fit(TRAIN.x[:24], TRAIN.y[:24])
+    with pytest.warns(UserWarning, match="was trained on"):
+        model.predict(TRAIN.x[24:])

@@ -1,0 +1,88 @@
+"""A user's classes are built with their own arguments, and whatever has parameters is trained."""
+
+import logging
+
+import numpy as np
+import pytest
+import torch
+
+from bcinet import InputError, layers
+from bcinet.optimizers import Backprop, Genetic
+from tests.support import signals
+
+PLUG_INS = "tests.support.plugins"
+TRAIN, TEST = signals.trials(0, count=96, depth=0.25), signals.trials(1, count=96, depth=0.25)
+
+
+def accuracy(fitted):
+    return (fitted.probabilities(TEST).argmax(1) == TEST.y).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [{}, {"head": "svm"}, {"optimizer": "ga"}], ids=str)
+def test_a_features_weights_are_trained_without_finetune(keys, caplog):
+    keys = keys | {"features": f"{PLUG_INS}.Convolution"}
+    with caplog.at_level(logging.INFO, "bcinet"):
+        early, late = (signals.fit(TRAIN, epochs=epochs, **keys) for epochs in (1, 25))
+    before, after = (
+        f.decoder.members[0].front.branches[0].feature.mix.weight for f in (early, late)
+    )
+    assert (after - before).norm() > 0.2 * before.norm() and accuracy(late) > 0.8
+    assert "trains the parameters of Convolution" in caplog.text
+
+
+def test_an_empty_subclass_of_rbf_trains_as_rbf_does():
+    subclass = signals.fit(TRAIN, epochs=20, **{"head._target_": f"{PLUG_INS}.PlainRBF"})
+    expected = signals.fit(TRAIN, epochs=20, head="rbf").probabilities(TEST)
+    np.testing.assert_allclose(subclass.probabilities(TEST), expected, atol=1e-3)
+    assert len(subclass.curves["training loss"]) == 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ("", ("elu", 64)),
+        ("head=svm", ("elu", 64)),
+        ("head.kernel=7 head.activation=swish", ("swish", 7)),
+        ("+head.kernel=7 +head.activation=tanh", ("tanh", 7)),
+    ],
+)
+def test_a_head_never_gets_another_heads_defaults(train, small, keys, expected):
+    run = train(*small, f"head._target_={PLUG_INS}.Picky", "epochs=1", *keys.split())
+    head = getattr(torch.jit.load(run.folder / "decoder.pt").members, "0").head
+    assert (head.activation, head.kernel) == expected
+
+
+def test_gelu_is_gelu_in_a_whole_run():
+    head = signals.fit(TRAIN, epochs=2, **{"head.activation": "gelu"}).decoder.members[0].head
+    x = torch.randn(4, 6)
+    torch.testing.assert_close(head(x), head.output(torch.nn.functional.gelu(head.hidden[0](x))))
+
+
+def test_an_optimizers_options_are_understood_in_any_case_or_refused():
+    def trained(**options):
+        head, x = layers.MLP(2, 2, seed=0), torch.eye(2).repeat(4, 1)
+        Backprop(epochs=3, **options).fit(head, x, torch.arange(8) % 2)
+        return head(x)
+
+    shouted = trained(method="SGD", loss="mse")
+    assert shouted.equal(trained(method="sgd", loss="squared")) and not shouted.allclose(trained())
+    for kind, options in [
+        (Backprop, {"method": "newton"}),
+        (Backprop, {"loss": "hinge"}),
+        (Genetic, {"fitness": "luck"}),
+        (Genetic, {"start": "zero"}),
+    ]:
+        with pytest.raises(InputError, match="not known"):
+            kind(**options)
+
+
+def test_a_filter_of_ones_own_gets_its_margin(train, small):
+    run = train(*small, f"filter._target_={PLUG_INS}.Smooth", "head=lda", "report=true")
+    assert run.results["decoder"]["n_times"] == 2.5 * 128 + 4 and run.results["accuracy"] > 0.8
+
+
+def test_no_filter_leaves_the_window_alone(train, small):
+    run = train(*small, "filter=none", "head=lda", "report=true")
+    assert run.results["decoder"]["n_times"] == 2.5 * 128 and run.results["accuracy"] > 0.8
