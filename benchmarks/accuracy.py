@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
+from bcinet.config.data_sets import open_data_set
+from bcinet.config.experiment import build_experiment
 from bcinet.data.align import pick_channels
 from bcinet.data.channels import in_region
-from bcinet.data.folds import make_folds, whole
-from bcinet.data.sets import open_data_set
+from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
 from bcinet.evaluation.metrics import confidence_interval
-from bcinet.evaluation.protocols import prepare
-from bcinet.fitting.decoders import fit_decoders
-from bcinet.settings import compose
+from bcinet.evaluation.studies import prepare
+from bcinet.training.decoders import fit_decoders
 from benchmarks import peers
 from benchmarks.measure import row
 
@@ -27,7 +29,8 @@ Method = Callable[[Trials, Trials, int], np.ndarray]
 
 
 def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.ndarray:
-    (fitted,) = fit_decoders(compose(keys | {"seed": seed, "device": "cpu"}), train, [whole(train)])
+    recipe = build_recipe(compose(keys | {"seed": seed, "device": "cpu"}))
+    (fitted,) = fit_decoders(recipe, train, [whole(train)])
     return fitted.probabilities(test).argmax(1)
 
 
@@ -43,6 +46,10 @@ METHODS: dict[str, tuple[Method, bool]] = {
     "bcinet best": (partial(ours, {"experiment": "best"}), False),
     "bcinet best, adapted": (partial(ours, {"experiment": "best", "adapt": True}), False),
     "bcinet defaults": (partial(ours, {}), True),
+    **{
+        f"bcinet {name}, motor channels": (partial(ours, {"model": name, "region": "motor"}), True)
+        for name in ("eegnet", "shallow")
+    },
     "MNE CSP + LDA": (peers.csp_lda, False),
     "pyRiemann tangent space": (peers.tangent_space, False),
     "pyRiemann, motor channels": (partial(on_motor_channels, peers.tangent_space), False),
@@ -74,11 +81,11 @@ def splits(folder: Path, keys: dict[str, Any]) -> Iterator[tuple[Trials, Trials]
     settings = compose(keys | {"data_dir": str(folder), "download": False})
     data_set = open_data_set(settings)
     for subject in data_set.available_subjects():
-        study = prepare(settings, data_set, subject)
+        study = prepare(build_experiment(settings), data_set, subject)
         if study.test is not None:
             yield study.train, study.test
         else:
-            for fold in make_folds(study.train, None, study.folds):
+            for fold in study.folds():
                 yield study.train.take(fold.train), study.train.take(fold.test)
 
 

@@ -6,13 +6,14 @@ import time
 import numpy as np
 import torch
 
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
 from bcinet.data.folds import whole
 from bcinet.data.sets.simulated import simulate
 from bcinet.deploy.export import export
 from bcinet.devices import one_thread
-from bcinet.fitting.decoders import fit_decoders
 from bcinet.layers import SSA
-from bcinet.settings import compose
+from bcinet.training.decoders import fit_decoders
 from benchmarks.measure import row, timed
 
 
@@ -39,13 +40,13 @@ def run() -> None:
     for name, target in (("none", 1), ("best", 20)):
         start = time.perf_counter()
         (fitted,) = fit_decoders(
-            compose({"experiment": name, "device": "cpu"}), trials, [whole(trials)]
+            build_recipe(compose({"experiment": name, "device": "cpu"})), trials, [whole(trials)]
         )
         row(
             f"experiment={name}: training",
             f"{time.perf_counter() - start:.1f} s" + " (target: 20 s)" * (name == "best"),
         )
-        span = fitted.plan.span
+        span = fitted.span
         found = latencies(
             export(fitted, trials, {}, [])["decoder.pt"],
             torch.from_numpy(trials.x[..., span.start : span.stop]),

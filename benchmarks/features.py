@@ -1,24 +1,25 @@
 """One-versus-rest CSP features for 15 windows x 4 bands x 4 folds."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import mne
 import numpy as np
-import torch
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from scipy import signal
 
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
 from bcinet.data.folds import Fold, make_folds
 from bcinet.data.sets.simulated import simulate
 from bcinet.data.trials import Trials
-from bcinet.evaluation.grid import cell_plans
+from bcinet.evaluation.grid import cell_recipes
 from bcinet.evaluation.grid_features import csp_features
-from bcinet.settings import compose
 from benchmarks.measure import against_machine, row, side_by_side, timed
 
 # The peers have no shrinkage of this kind.
-SETTINGS = compose({"search": "paper", "csp.shrinkage": 0, "normalize": "none"})
+SETTINGS = compose({"search": "paper", "csp.shrinkage": 0, "normalize": "none", "device": "cpu"})
 BANDS, WINDOWS = SETTINGS.search.band or (), SETTINGS.search.window or ()
 
 # From a window's signals, labels and folds to features (folds, trials, features).
@@ -26,12 +27,8 @@ Method = Callable[[np.ndarray, np.ndarray, Sequence[Fold]], np.ndarray]
 
 
 def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
-    plans = cell_plans(SETTINGS, BANDS, WINDOWS, trials)
-    views, feature = (
-        [[plan.views[0] for plan in own] for own in plans],
-        plans[0][0].members[0].branches[0][0],
-    )
-    cells = csp_features(SETTINGS, feature, views, trials, folds, torch.device("cpu"))
+    recipes = cell_recipes(partial(build_recipe, SETTINGS), BANDS, WINDOWS)
+    cells = csp_features(recipes, trials, folds, SETTINGS.search.memory_mb)
     return np.array(
         [features.numpy() for _, _, features in sorted(cells, key=lambda cell: cell[:2])]
     )

@@ -10,8 +10,8 @@ from torch import nn
 
 from bcinet.layers import MLP
 from bcinet.optimizers import Genetic
-from bcinet.optimizers.genetic import TOURNAMENT
-from bcinet.optimizers.problems import Problem
+from bcinet.training.genetic import TOURNAMENT
+from bcinet.training.problems import Problem
 from benchmarks.measure import row, timed
 from benchmarks.networks import problems
 

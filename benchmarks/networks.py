@@ -11,31 +11,30 @@ from sklearn.neural_network import MLPClassifier
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
 from bcinet.data.folds import make_folds
 from bcinet.data.sets.simulated import simulate
 from bcinet.data.trials import Trials
 from bcinet.evaluation.grid import Grid, fold_problems, score_networks
-from bcinet.fitting.plan import make_plan
-from bcinet.optimizers.problems import Problem
-from bcinet.settings import compose
+from bcinet.training.problems import Problem
 from benchmarks.measure import against_machine, row, side_by_side, timed
 
 WIDTHS, EPOCHS, BATCH, RATE, DECAY = range(1, 61), 100, 32, 0.01, 0.03
-SETTINGS = compose(
-    {"optimizer.batch_size": BATCH, "optimizer.lr": RATE, "optimizer.weight_decay": DECAY}
-)
+KEYS = {"optimizer.batch_size": BATCH, "optimizer.lr": RATE, "optimizer.weight_decay": DECAY}
+RECIPE = build_recipe(compose(KEYS | {"device": "cpu"}))
 
 
 def problems() -> list[Problem]:
     day = simulate(3, 0)
     # Without runs, the four folds are of one size, as the paper's are.
     trials = Trials.of(day.x, day.y, day.classes, day.sfreq, day.tmin, day.channels)
-    return fold_problems(make_plan(SETTINGS, trials), trials, make_folds(trials, 4))
+    return fold_problems(RECIPE, trials, make_folds(trials, 4))
 
 
 def ours(folds: Sequence[Problem]) -> np.ndarray:
     grid = Grid([None], [None], list(WIDTHS), list(range(1, EPOCHS + 1)))
-    return score_networks(SETTINGS, grid, folds, 4)[..., -1].sum(0)
+    return score_networks(RECIPE.members[0], grid, folds, 4)[..., -1].sum(0)
 
 
 def with_scikit_learn(folds: Sequence[Problem]) -> np.ndarray:

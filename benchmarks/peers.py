@@ -39,7 +39,7 @@ def tangent_space(train: Trials, test: Trials, seed: int) -> np.ndarray:
     return model.fit(x, train.y).predict(unseen)
 
 
-def network(name: str, train: Trials, test: Trials, seed: int) -> np.ndarray:
+def network(name: str, train: Trials, test: Trials, seed: int, epochs: int = EPOCHS) -> np.ndarray:
     # braindecode imports torchaudio, which neither model uses and which needs its own torch build.
     for module in ("torchaudio", "torchaudio.functional", "torchaudio.transforms"):
         sys.modules.setdefault(module, MagicMock())
@@ -56,7 +56,7 @@ def network(name: str, train: Trials, test: Trials, seed: int) -> np.ndarray:
     # The faster layout for these convolutions on a CPU.
     model = model.to(memory_format=torch.channels_last)
     optimizer = torch.optim.AdamW(model.parameters(), 1e-3)
-    for _ in range(EPOCHS):
+    for _ in range(epochs):
         for batch in torch.randperm(len(y)).split(BATCH):
             optimizer.zero_grad()
             torch.nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()

@@ -11,7 +11,7 @@ def run() -> None:
     row("import torch, lightning", imports)
     row(
         "train.py subject=3 band=8-40",
-        f"{first}: {first.seconds - imports.seconds:.1f} s more (target: 4 s, 1.5 GB)",
+        f"{first}: {first.seconds - imports.seconds:.1f} s more (target: 3 s, 0.7 GB)",
     )
     for protocol in ("holdout", "cv"):
         keys = ("-m", "subject=3", "report=false", f"protocol={protocol}")
