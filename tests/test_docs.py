@@ -9,10 +9,8 @@ import numpy as np
 import pytest
 
 import bcinet
-from bcinet import layers
-from bcinet.cli.arguments import known_keys
-from bcinet.fitting.features import FEATURES
-from bcinet.settings.compose import groups
+from bcinet import layers, models, optimizers
+from bcinet.config.catalog import Catalog
 from tests.conftest import ROOT
 from tests.support import signals, writers
 
@@ -20,10 +18,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
 # These install or measure. CI, test_install.py and the benchmarks' own checks stand for them.
 NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark")
-# For what needs the network or a cluster. test_sweep.py runs jobs through both launchers.
+# For what needs the network, a cluster or much time. test_sweep.py runs both launchers.
 STAND_INS = {
-    "dataset.moabb=BNCI2014_001": "dataset.moabb=FakeDataset",
-    "hydra/launcher=submitit_slurm": "hydra/launcher=submitit_local",
+    "bci2_iii model=eegnet": "bci2_iii model=eegnet epochs=2",
+    "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
+    "subject=1,2 hydra/launcher=submitit_slurm": "subject=1 hydra/launcher=submitit_local",
     "hydra/launcher=joblib": "hydra/launcher=joblib hydra.launcher.n_jobs=1",
 }
 
@@ -63,10 +62,16 @@ def commands(block):
         for typed, stand_in in STAND_INS.items():
             line = line.replace(typed, stand_in)
         if not line.startswith(NOT_RUN):
-            # A page for each of a sweep's jobs would take most of this test's time.
-            yield shlex.split(line, comments=True) + ["report=false"] * (" -m " in line)
+            words = shlex.split(line, comments=True)
+            if words[0] in ("bcinet-train", "bcinet-reproduce"):
+                words.append("download=false")
+            if "-m" in words:
+                # A page for each of a sweep's jobs would take most of this test's time.
+                words.append("report=false")
+            yield words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -97,18 +102,30 @@ def test_a_pages_examples_run_in_order(page, command, request, monkeypatch, tmp_
 
 def test_every_key_and_choice_is_documented():
     text = (ROOT / "docs" / "keys.md").read_text("utf-8")
-    choices = {name for names in groups().values() for name in names} - set(groups()["experiment"])
+    catalog = Catalog()
+    groups = {*catalog.default_choices, "feature"} - {"experiment", "trainer"}
+    choices = {name for group in groups for name in catalog.paths(group)}
     # A group's `name` is set by choosing it, and `preset` by choosing an experiment.
-    keys = {key for key in known_keys() if not key.endswith(".name")} - {"preset"}
+    keys = {k for k in catalog.all_keys() if not re.search(r"\.name$|^trainer\.|^preset$", k)}
     sections = {"csp", "tangent", "select"}
-    assert not {
-        name for name in (keys - sections) | choices | set(FEATURES) if f"`{name}`" not in text
-    }
+    assert not {name for name in (keys - sections) | choices if f"`{name}`" not in text}
 
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "python.md").read_text("utf-8")
-    assert not [name for name in (*bcinet.__all__, *layers.__all__) if f"{name}`" not in text]
+    names = [name for module in (bcinet, layers, models, optimizers) for name in module.__all__]
+    assert not [name for name in names if f"{name}`" not in text]
+
+
+def test_every_trainer_key_is_documented():
+    text = (ROOT / "docs" / "keys.md").read_text("utf-8")
+    keys = [key for key in Catalog().all_keys() if key.startswith("trainer.")]
+    assert keys and not [key for key in keys if f"`{key}`" not in text]
+
+
+def test_the_readme_lists_every_page():
+    text = (ROOT / "README.md").read_text("utf-8")
+    assert not [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in text]
 
 
 def test_every_field_of_a_result_is_documented(train, small):

@@ -1,0 +1,63 @@
+"""The public names' docstrings, and the reference that is built from them."""
+
+import doctest
+import inspect
+import re
+from importlib import import_module
+
+import pytest
+
+from scripts import api_reference
+
+ENTRIES = {entry.title: entry for m in api_reference.MODULES for entry in api_reference.entries(m)}
+IMPORTABLE = [title for title in ENTRIES if title.startswith("bcinet.")]
+# The layers' and the networks' own tests run their examples.
+NOT_RUN_ELSEWHERE = [t for t in ENTRIES if not t.startswith(("bcinet.layers.", "bcinet.models."))]
+
+
+def test_the_reference_is_fresh():
+    is_fresh = api_reference.PAGE.read_text("utf-8") == api_reference.render()
+    assert is_fresh, "Run: .venv/bin/python scripts/api_reference.py"
+
+
+def test_the_reference_has_a_heading_for_every_public_name():
+    text = api_reference.render()
+    names = [f"{m}.{name}" for m in api_reference.MODULES for name in import_module(m).__all__]
+    assert not [name for name in (*names, "Decoder") if f"### `{name}`\n" not in text]
+
+
+def test_the_reference_loses_no_word_of_a_docstring():
+    """A section that is laid out wrongly would be dropped in silence."""
+    parts = api_reference.render().lower().split("\n### ")
+    for title, entry in ENTRIES.items():
+        (shown,) = (part for part in parts if part.startswith(f"`{title.lower()}`"))
+        for own in (entry, *api_reference.members(entry)):
+            written = own.source.docstring.value.lower() if own.source.docstring else ""
+            lost = set(re.findall(r"\w+", written)) - set(re.findall(r"\w+", shown))
+            assert lost <= {"parameters", "attributes"}, own.title
+
+
+@pytest.mark.parametrize("title", IMPORTABLE)
+def test_a_docstring_describes_each_parameter(title):
+    entry = ENTRIES[title]
+    assert entry.source.docstring
+    described = [
+        parameter.name
+        for section in api_reference.sections(entry.source)
+        if section.kind.value == "parameters"
+        for parameter in section.value
+        if parameter.description
+    ]
+    assert sorted(described) == sorted(own.name for own in api_reference.parameters(entry))
+
+
+@pytest.mark.parametrize("title", NOT_RUN_ELSEWHERE)
+def test_examples_run(title):
+    entry = ENTRIES[title]
+    for own in (entry, *api_reference.members(entry)):
+        # As the reference says, an example has its own name and no other.
+        names = {entry.source.name: entry.value}
+        text = inspect.cleandoc(own.source.docstring.value)
+        test = doctest.DocTestParser().get_doctest(text, names, own.title, None, 0)
+        report = []
+        assert not doctest.DocTestRunner().run(test, out=report.append).failed, "".join(report)

@@ -1,0 +1,73 @@
+"""Each script in examples/ runs, and finds what its simulated trials hold."""
+
+import runpy
+
+import pytest
+
+from tests.conftest import ROOT
+
+EXAMPLES = ROOT / "examples"
+SCRIPTS = sorted(path.stem for path in EXAMPLES.glob("*.py") if path.stem != "simulation")
+slow = pytest.mark.slow
+
+
+@pytest.fixture
+def example(monkeypatch, capsys, tmp_path):
+    """Run a script, and return its variables."""
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(name):
+        found = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert "simulated" in found["__doc__"] and "simulated" in capsys.readouterr().out
+        assert not list(tmp_path.iterdir()), "it left files in the working folder"
+        return found
+
+    return run
+
+
+@slow
+def test_cross_validation(example):
+    found = example("cross_validation")
+    assert found["scores"].mean() > 0.85 and found["accuracy"] > 0.85
+    assert found["search"].best_params_ == {"band": "8-14"}
+
+
+@slow
+def test_eegnet(example):
+    found = example("eegnet")
+    assert found["accuracy"] > 0.85
+    assert found["validation_losses"][-1] < found["validation_losses"][0]
+
+
+@slow
+def test_own_network(example):
+    found = example("own_network")
+    assert found["accuracy"] > 0.85 and found["difference"] < 1e-4
+
+
+@slow
+def test_own_trainer(example):
+    found = example("own_trainer")
+    assert found["metrics"]["test_acc"] > 0.85
+    # No smoothed loss can fall below the entropy of the smoothed labels.
+    assert found["metrics"]["test_loss"] > 0.198
+
+
+@slow
+def test_stored_decoder(example):
+    found = example("stored_decoder")
+    assert sorted(found["peaks"]) == ["C3", "C4"] and found["accuracy"] > 0.85
+    assert (found["second_day"].decoder_.filters_ != found["decoder"].filters_).any()
+
+
+@slow
+def test_streaming(example):
+    decisions = example("streaming")["decisions"]
+    assert {own.label for own in decisions if own.time <= 10} - {None} == {"left"}
+    assert {own.label for own in decisions if own.time >= 14} - {None} == {"right"}
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_every_example_is_tested_and_listed(name):
+    assert f"test_{name}" in globals()
+    assert f"(../examples/{name}.py)" in (ROOT / "docs" / "python.md").read_text("utf-8")
