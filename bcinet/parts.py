@@ -15,6 +15,20 @@ from bcinet.errors import InputError, suggestion
 # The attribute in which a built layer keeps its class and arguments, as JSON.
 ORIGIN = "_bcinet_origin"
 Factory = Callable[..., Any]
+# Made-up facts about data, with which a layer can be built before any trial is read.
+PLACEHOLDER_FACTS = {
+    "n_channels": 2,
+    "n_chans": 2,
+    "n_classes": 2,
+    "n_outputs": 2,
+    "n_features": 2,
+    "n_bands": 1,
+    "n_times": 4096,
+    "sfreq": 128.0,
+    "bands": [(8.0, 30.0)],
+    "delays": 1,
+    "seed": 0,
+}
 
 
 @cache
@@ -116,6 +130,11 @@ class Part:
     @property
     def is_plug_in(self) -> bool:
         return not self.factory.__module__.startswith("bcinet.")
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether an optimizer trains it: it has no `fit`, or `fit` only starts it."""
+        return bool(self.says("iterative", not self.says("fit")))
 
     def takes(self, name: str) -> bool:
         return name in _parameters(self.factory)

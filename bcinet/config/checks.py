@@ -8,33 +8,23 @@ from bcinet.config.schema import Settings
 from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.models.recipes import Pipeline, Recipe
-from bcinet.parts import Part
+from bcinet.parts import PLACEHOLDER_FACTS, Part
 from bcinet.progress import note
 from bcinet.training.heads import build_optimizer
 
-# Made-up facts about data, with which a layer can check its other arguments.
-_FACTS = {
-    "n_channels": 2,
-    "n_chans": 2,
-    "n_classes": 2,
-    "n_outputs": 2,
-    "n_features": 2,
-    "n_bands": 1,
-    "n_times": 4096,
-    "sfreq": 128.0,
-    "bands": [(8.0, 30.0)],
-    "delays": 1,
-    "seed": 0,
-}
+
+def built_for_inspection(part: Part, **facts: Any) -> Any:
+    """One of bcinet's own classes, built so that it checks its options and says which it reads."""
+    with seeded(0):
+        return part.build(**PLACEHOLDER_FACTS, **facts)
 
 
 def _check_arguments(part: Part, **facts: Any) -> None:
     """A user's class is not built on made-up facts, since it may rightly refuse them."""
     if part.is_plug_in:
-        part.check(**_FACTS, **facts)
+        part.check(**PLACEHOLDER_FACTS, **facts)
     else:
-        with seeded(0):
-            part.build(**_FACTS, **facts)
+        built_for_inspection(part, **facts)
 
 
 def _onnx_obstacles(recipe: Recipe) -> Iterator[tuple[str, str]]:
@@ -124,9 +114,3 @@ def check(settings: Settings) -> None:
             if (part, hidden) not in checked:
                 checked.append((part, hidden))
                 _check_arguments(part, hidden=hidden)
-
-
-def built_for_inspection(part: Part) -> Any:
-    """One of bcinet's own layers, to ask it which of its options it reads."""
-    with seeded(0):
-        return part.build(**_FACTS)

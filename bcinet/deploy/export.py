@@ -216,9 +216,7 @@ def check_exportable(recipe: Recipe, trials: Trials, formats: Sequence[str]) -> 
     """Export a user's layers untrained, so that a failure comes before the training, not after."""
     slow = any(member.trains_end_to_end for member in recipe.members)
     plug_ins = [part for part in recipe.layer_parts if part.is_plug_in]
-    if recipe.init or not any(
-        slow or part.says("iterative", not part.says("fit")) for part in plug_ins
-    ):
+    if recipe.init or not any(slow or part.is_iterative for part in plug_ins):
         return
     no_training = Part(_NoTraining, "optimizer")
     members = tuple(replace(member, optimizer=no_training, augment=0) for member in recipe.members)

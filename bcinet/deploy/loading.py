@@ -24,7 +24,7 @@ from bcinet.layers import input as first_layers
 from bcinet.layers.recentre import Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.models.recipes import StoredDecoder
-from bcinet.parts import ORIGIN, Part, locate
+from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, locate
 from bcinet.progress import note
 from bcinet.storage import file_hash
 
@@ -39,19 +39,7 @@ _KNOWN: dict[str, Any] = {
     "Unadapted": Unadapted,
 }
 # Arguments to build those with. The stored attributes and tensors replace all that they set.
-_PLACEHOLDERS = {
-    "n_channels": 2,
-    "n_classes": 2,
-    "n_features": 1,
-    "n_times": 64,
-    "sfreq": 128.0,
-    "bands": [(8.0, 30.0)],
-    "keep": 1,
-    "start": 0,
-    "stop": 1,
-    "step": 1,
-    "indices": [0],
-}
+_PLACEHOLDERS = PLACEHOLDER_FACTS | {"keep": 1, "start": 0, "stop": 1, "step": 1, "indices": [0]}
 _TOLERANCE = 1e-4
 
 

@@ -71,8 +71,7 @@ class Pipeline:
 
     @property
     def head_is_iterative(self) -> bool:
-        """Whether an optimizer trains the head: it has no `fit`, or `fit` only starts it."""
-        return self.is_network or bool(self.head.says("iterative", not self.head.says("fit")))
+        return self.is_network or self.head.is_iterative
 
     @property
     def trains_end_to_end(self) -> bool:
