@@ -8,11 +8,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from bcinet.errors import InputError, suggestion
+from bcinet.storage import file_hash
 
-# The attribute in which a built layer keeps its class and arguments, as JSON.
+# The attribute in which a built layer or callback keeps its class and arguments, as JSON.
 ORIGIN = "_bcinet_origin"
 Factory = Callable[..., Any]
 # Made-up facts about data, with which a layer can be built before any trial is read.
@@ -54,6 +56,12 @@ def dotted_name(target: str | Factory) -> str:
     if isinstance(target, str):
         return target
     return f"{target.__module__}.{getattr(target, '__qualname__', type(target).__name__)}"
+
+
+def source_hash(factory: Factory) -> str | None:
+    """Of the file that defines a class or a function, if there is one."""
+    source = getattr(inspect.getmodule(factory), "__file__", None)
+    return file_hash(Path(source)) if source and Path(source).is_file() else None
 
 
 @cache
@@ -190,14 +198,14 @@ class Part:
                 f"{self.name} refused its arguments: {' '.join(str(error).split())} "
                 f"Check its keys ({self.key}.NAME=VALUE)."
             ) from error
-        if hasattr(built, "state_dict") and hasattr(built, "forward"):
+        if hasattr(built, "state_dict"):
             origin = {
                 "target": dotted_name(self.target),
                 "arguments": plain,
                 "nested": list(self.nested),
             }
             # With an object among its arguments, a layer can only be stored as TorchScript.
-            with suppress(TypeError, ValueError):
+            with suppress(TypeError, ValueError, AttributeError):
                 setattr(built, ORIGIN, json.dumps(origin))
         return built
 

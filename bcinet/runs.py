@@ -1,7 +1,6 @@
 """One run: from settings and a subject to the files in its folder."""
 
 import hashlib
-import inspect
 import json
 import platform
 import time
@@ -26,7 +25,7 @@ from bcinet.evaluation.diagnostics import diagnose
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.evaluation.studies import FINAL, Outcome, Study, evaluate, prepare
-from bcinet.parts import locate
+from bcinet.parts import locate, source_hash
 from bcinet.report import stored
 
 _PACKAGES = ("torch", "lightning", "numpy", "scipy", "mne", "scikit-learn", "pygad")
@@ -46,8 +45,8 @@ def _plug_in_hashes(value: Any, key: str = "") -> list[str]:
         return [found for item in value for found in _plug_in_hashes(item, key)]
     if not (key.endswith(("_target_", "features", "module")) and "." in str(value)):
         return []
-    source = getattr(inspect.getmodule(locate(value)), "__file__", None)
-    return [storage.file_hash(Path(source))] if source else []
+    found = source_hash(locate(value))
+    return [found] if found else []
 
 
 def _fingerprint(settings: Settings, experiment: Experiment, study: Study) -> str:

@@ -157,7 +157,7 @@ class Backprop:
     def holds_back_trials(self) -> bool:
         if not self._needs_lightning():
             return bool(self.patience)
-        from bcinet.training.loop import needs_validation
+        from bcinet.training.trainer import needs_validation
 
         return needs_validation(self)
 

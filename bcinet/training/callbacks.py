@@ -92,7 +92,7 @@ class FitIdentity(Callback):
     """Marks checkpoints with a digest of their fit, and seeds each process that is spawned."""
 
     def __init__(self, digest: str, seed: int) -> None:
-        self.digest, self.seed = digest, seed
+        self.digest, self.seed, self.at_epoch_end = digest, seed, True
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if trainer.world_size > 1:
@@ -100,7 +100,16 @@ class FitIdentity(Callback):
             # A spawned process does not inherit the filters that keep Lightning's tips away.
             warnings.filterwarnings("ignore", module="lightning")
 
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        self.at_epoch_end = batch_idx + 1 >= trainer.num_training_batches
+
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint["bcinet"] = {"format": FORMAT, "fit": self.digest}
+        checkpoint["bcinet"] = {
+            "format": FORMAT,
+            "fit": self.digest,
+            "at_epoch_end": self.at_epoch_end,
+        }

@@ -1,47 +1,79 @@
-"""Finding the checkpoint from which a fit may resume."""
+"""A fit's folder of checkpoints: the one to resume from, or the weights with which it ended."""
 
-import hashlib
 import pickle
-from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import nn
 
 from bcinet.progress import note
-from bcinet.storage import FORMAT
+from bcinet.storage import FORMAT, staged_folder
+from bcinet.training.optimizer import Curves
+
+_FINISHED = "finished.pt"
 
 
-def fit_digest(tensors: Iterable[Tensor], options: Any) -> str:
-    """Equal only for fits of the same starting weights, trials, labels and options.
+@dataclass(frozen=True)
+class Checkpoints:
+    """Those in `folder` of the fit with this `digest`, which is to end at `epochs` or `max_time`.
 
-    Resuming any other fit's checkpoint could carry in what it learnt from this one's test trials.
+    Lightning's last checkpoint comes before the hooks that end a fit, such as the one that swaps in
+    averaged weights. So a finished fit keeps its weights in a file of their own.
     """
-    digest = hashlib.sha256(str(options).encode())
-    for tensor in tensors:
-        digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-    return digest.hexdigest()
 
+    folder: Path
+    digest: str
+    epochs: int
+    max_time: str
 
-def resumable(folder: Path, digest: str, epochs: int) -> Path | None:
-    """The latest whole checkpoint in `folder` of this very fit, within its number of epochs."""
-    paths = sorted(folder.glob("*.ckpt"), key=lambda path: path.stat().st_mtime_ns, reverse=True)
-    for path in paths:
+    def _read(self, path: Path) -> dict[str, Any]:
+        """The file's content, or nothing if it is damaged or of another fit."""
         try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            mark, epoch = checkpoint["bcinet"], checkpoint["epoch"]
-            whole = "optimizer_states" in checkpoint
+            content = torch.load(path, map_location="cpu", weights_only=True)
+            mark = content["bcinet"]
+            return content if mark["format"] <= FORMAT and mark["fit"] == self.digest else {}
         except (OSError, RuntimeError, EOFError, LookupError, TypeError, pickle.UnpicklingError):
-            continue
-        within = epochs < 0 or epoch < epochs
-        if whole and within and mark["format"] <= FORMAT and mark["fit"] == digest:
-            note(f"Resuming from {path}, after epoch {epoch + 1}.")
-            return path
-    if paths:
-        note(
-            f"The checkpoints in {folder} are damaged, or of other trials or settings, so this fit "
-            "starts afresh. They are kept. With a scheduler, the number of epochs is such a "
-            "setting."
-        )
-    return None
+            return {}
+
+    def keep_finished(self, module: nn.Module, curves: Curves) -> None:
+        content = {
+            "bcinet": {"format": FORMAT, "fit": self.digest},
+            "limits": [self.epochs, self.max_time],
+            "state_dict": module.state_dict(),
+            "curves": curves,
+        }
+        with staged_folder(self.folder) as stage:
+            torch.save(content, stage / _FINISHED)
+
+    def restore_finished(self, module: nn.Module) -> Curves | None:
+        """If this fit has ended before, give `module` its last weights, and return its curves."""
+        content = self._read(self.folder / _FINISHED)
+        if content.get("limits") != [self.epochs, self.max_time]:
+            return None
+        note(f"This fit has already ended, so its weights are taken from {self.folder}.")
+        module.load_state_dict(content["state_dict"])
+        return content["curves"]
+
+    def resumable(self) -> Path | None:
+        """The latest whole checkpoint that has an epoch left to train."""
+        paths = sorted(self.folder.glob("*.ckpt"), key=lambda path: -path.stat().st_mtime_ns)
+        for path in paths:
+            content = self._read(path)
+            if "optimizer_states" in content and not 0 <= self.epochs <= content["epoch"] + 1:
+                where = f"after epoch {content['epoch'] + 1}"
+                if not content["bcinet"]["at_epoch_end"]:
+                    where = (
+                        f"within epoch {content['epoch'] + 1}. That epoch's minibatches will "
+                        "differ from those of an unbroken fit"
+                    )
+                note(f"Resuming from {path}, {where}.")
+                return path
+        if paths:
+            note(
+                f"The checkpoints in {self.folder} are damaged, or of other trials, code or "
+                "settings, so this fit starts afresh. They are kept. With a scheduler, or another "
+                "callback, the number of epochs is such a setting."
+            )
+        return None

@@ -24,7 +24,8 @@ class DecoderModule(LightningModule):
 
     A batch is x (trials, ...) and its labels y (trials), which count classes from 0. For each
     epoch it logs `train_loss` and `train_acc`, and `val_` and `test_` likewise. To change how it
-    trains, subclass it and override `compute_loss`, or any of Lightning's hooks.
+    trains, subclass it and override `compute_loss`, or any of Lightning's hooks. Parameters that
+    a subclass adds are trained with the model's.
 
     Parameters
     ----------
@@ -145,7 +146,7 @@ class DecoderModule(LightningModule):
         """The torch optimizer, with its scheduler if there is one."""
         options = self.hparams
         decay = shared.decay_of(self.model, options["weight_decay"])
-        groups = shared.parameter_groups(self.model, options["lr"], decay)
+        groups = shared.parameter_groups(self, options["lr"], decay)
         # Lightning cannot clip a fused optimizer's gradients under mixed precision.
         fuse = self._trainer is None or not self.trainer.precision.endswith("mixed")
         optimizer = shared.torch_optimizer(
@@ -171,7 +172,11 @@ class DecoderModule(LightningModule):
                 "interval": "step",
             }
         make = lr_scheduler.ReduceLROnPlateau if self.scheduler == "plateau" else self.scheduler
-        scheduler = make(optimizer)
+        try:
+            scheduler = make(optimizer)
+        except ValueError as error:
+            detail = str(error).rstrip(".")
+            raise InputError(f"The scheduler refused: {detail}. Check its arguments.") from error
         if isinstance(scheduler, lr_scheduler.ReduceLROnPlateau):
             return {"scheduler": scheduler, "monitor": "val_loss"}
         return {"scheduler": scheduler}

@@ -77,7 +77,10 @@ def trainable(model: nn.Module) -> list[Trainable]:
         if parameter.requires_grad
     ]
     if not found:
-        raise InputError("The model has no parameter to train.")
+        raise InputError(
+            "The model has no parameter to train. If they are frozen, as a fitted "
+            "decoder's are, first call its requires_grad_()."
+        )
     return found
 
 

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import torch
 from lightning import Callback
 
 from bcinet import DecoderModule
@@ -37,3 +38,19 @@ class Contrary(DecoderModule):
 
     def compute_loss(self, logits, y):
         return super().compute_loss(logits, 1 - y)
+
+
+class Tempered(DecoderModule):
+    """Learns a temperature of its own."""
+
+    def __init__(self, model, **options):
+        super().__init__(model, **options)
+        self.temperature = torch.nn.Parameter(torch.ones(()))
+
+    def compute_loss(self, logits, y):
+        return super().compute_loss(logits / self.temperature, y)
+
+
+class WithoutOptions(DecoderModule):
+    def __init__(self, model):
+        super().__init__(model)

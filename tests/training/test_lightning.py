@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import lightning
@@ -17,7 +18,7 @@ from bcinet import BCINetClassifier, DecoderModule, InputError, TrialsDataModule
 from bcinet.optimizers import Backprop
 from tests.conftest import ROOT
 from tests.support import signals
-from tests.support.lightning_parts import Steps
+from tests.support.lightning_parts import Steps, Tempered
 
 PARTS = "tests.support.lightning_parts"
 COUNTING = f"callbacks.steps._target_={PARTS}.Steps"
@@ -125,9 +126,12 @@ def test_keys_reach_the_trainer_and_its_logger(train, small):
         ("max_steps=0", "no step"),
         ("limit_train_batches=0", "no step"),
         ("val_check_interval=50", "val_check_interval"),
+        ("max_epochs=abc", "trainer.max_epochs"),
+        ("accumulate_grad_batches=0", "from 1 up"),
+        ("max_time=5", "DD:HH:MM:SS"),
     ],
 )
-def test_limits_that_leave_nothing_to_do_are_refused(command, small, key, words):
+def test_limits_that_cannot_be_met_are_refused(command, small, key, words):
     command("train", *small, f"trainer.{key}").refused(words)
 
 
@@ -145,6 +149,29 @@ def test_a_subclass_of_the_module_does_the_training(train, small):
     assert (
         train(*small, f"optimizer.module={PARTS}.Contrary", "epochs=10").results["accuracy"] < 0.2
     )
+
+
+def test_a_subclass_own_parameters_are_trained():
+    module = Tempered(layers.MLP(5, 3, seed=0), lr=0.01)
+    trainer(max_epochs=5, enable_checkpointing=False).fit(module, TrialsDataModule(X, Y))
+    assert abs(module.temperature.item() - 1) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"module": f"{PARTS}.WithoutOptions"}, "constructor"),
+        ({"scheduler": partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=0.1)}, "total_steps"),
+    ],
+)
+def test_a_module_or_scheduler_that_cannot_be_built_is_named(keys, words):
+    with pytest.raises(InputError, match=words):
+        Backprop(epochs=1, **keys).fit(layers.MLP(5, 3), X, Y)
+
+
+def test_a_deterministic_fit_leaves_torchs_mode_alone():
+    BCINetClassifier(sfreq=128, epochs=1, trainer={"deterministic": True}).fit(TRAIN.x, TRAIN.y)
+    assert not torch.are_deterministic_algorithms_enabled()
 
 
 def test_a_callbacks_state_does_not_pass_from_one_fit_to_the_next():
