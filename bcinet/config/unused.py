@@ -41,7 +41,8 @@ def _in_training(settings: Settings, pipeline: Pipeline) -> set[str]:
     plug_ins = any(part.is_plug_in for part in pipeline.front_parts)
     end_to_end = pipeline.trains_end_to_end or plug_ins or settings.init
     unused = set() if end_to_end else {"augment"}
-    if not (end_to_end or pipeline.head_is_iterative):
+    may_iterate = pipeline.head.is_plug_in and pipeline.head.says("iterative", True)
+    if not (end_to_end or pipeline.head_is_iterative or may_iterate):
         return unused | _with_subkeys(settings, ["optimizer", "epochs", "trainer", "callbacks"])
     part = pipeline.optimizer
     unused |= _not_taken(settings, "optimizer", [part])

@@ -12,7 +12,7 @@ A layer says what it can do through class attributes, which a layer of your own 
 
 | attribute | meaning | if absent |
 |---|---|---|
-| `iterative` | An optimizer must train it. | true for a head without `fit` |
+| `iterative` | An optimizer must train it. | true if no `fit` sets its parameters |
 | `differentiable` | If false, nothing can be trained through it. | true |
 | `supervised` | If false, its `fit` does not learn the classes. | true if it is fitted or trained |
 | `mixes_channels` | Its outputs are mixtures of the channels, so their names are lost. | false |

@@ -19,7 +19,7 @@ from bcinet.models.plan import FilteredWindow, MemberPlan
 from bcinet.models.recipes import Feature, Pipeline
 from bcinet.parts import Part
 from bcinet.training.fold_data import FoldData
-from bcinet.training.optimizer import has_parameters
+from bcinet.training.plug_ins import checked_call, fit_leaves_untrained
 
 # Few channels are delay-embedded up to a covariance of about this size.
 _EMBEDDED_SIZE = 40
@@ -51,10 +51,6 @@ class _FittedBranch(NamedTuple):
     names: list[str]
 
 
-def _is_random(parameter: Tensor) -> bool:
-    return parameter.numel() == 1 or bool((parameter != parameter.flatten()[0]).any())
-
-
 class _Fitter:
     """Fits one front. The layers in `trained` are taken as they are."""
 
@@ -67,14 +63,7 @@ class _Fitter:
         """Run a layer's `fit`, and take note if that leaves it with parameters to train."""
         if place in self.trained:
             return
-        if not callable(getattr(layer, "fit", None)):
-            left = has_parameters(layer)
-        else:
-            before = [(p, p.clone()) for p in layer.parameters() if not nn.parameter.is_lazy(p)]
-            self.data.fit_layer(layer, inputs())
-            kept = {id(p) for p in layer.parameters() if p.requires_grad}
-            left = any(id(p) in kept and p.equal(old) and _is_random(p) for p, old in before)
-        if has_parameters(layer) and getattr(layer, "iterative", left):
+        if fit_leaves_untrained(layer, lambda: self.data.fit_layer(layer, inputs())):
             self.untrained[place] = layer
 
     def _layer(self, place: Any, part: Part, build: Callable[[], Any]) -> nn.Module:
@@ -177,26 +166,6 @@ def _band_names(window: FilteredWindow, count: int) -> list[str]:
     if len(window.filter.bands) == count:
         return [f" {band} Hz" for band in window.filter.bands]
     return [f" band {number + 1}" for number in range(count)]
-
-
-def checked_call(layer: nn.Module, part: Part, x: Tensor, dims: tuple[int, ...]) -> Tensor:
-    """A layer's output, which must have a row for each trial and one of these numbers of axes."""
-    if not part.is_plug_in:
-        return layer(x)
-    try:
-        output = layer(x)
-    except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-        raise InputError(
-            f"{part.name} failed on its input of shape {tuple(x.shape)}: "
-            f"{' '.join(str(error).split())[:300].rstrip('.')}. Check that it takes that shape."
-        ) from error
-    if not isinstance(output, Tensor) or output.dim() not in dims or len(output) != len(x):
-        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        raise InputError(
-            f"{part.name} turned {tuple(x.shape)} into {found}. Make it return a tensor of "
-            f"{' or '.join(map(str, dims))} axes, with the trials first."
-        )
-    return output
 
 
 def _summary(feature: Feature, window: FilteredWindow, n_channels: int) -> nn.Module:

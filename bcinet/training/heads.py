@@ -1,6 +1,7 @@
 """Building heads and networks, and training them on inputs that stay fixed."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -14,8 +15,9 @@ from bcinet.layers.networks import place_centres
 from bcinet.models.recipes import Hidden, Pipeline
 from bcinet.progress import note
 from bcinet.training.fold_data import FoldData
-from bcinet.training.front import FittedFront, checked_call
+from bcinet.training.front import FittedFront
 from bcinet.training.optimizer import Curves, has_parameters
+from bcinet.training.plug_ins import checked_call, fit_leaves_untrained
 from bcinet.training.problems import Problem
 
 
@@ -60,18 +62,6 @@ def _checked_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: i
     return logits
 
 
-@torch.no_grad()
-def _check_network(network: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int) -> None:
-    together = _checked_logits(network, pipeline, x, n_classes)[:1]
-    alone = checked_call(network, pipeline.head, x[:1], dims=(2,))
-    if not torch.allclose(alone, together, rtol=0.01, atol=1e-3):
-        raise InputError(
-            f"{pipeline.head.name} gives a trial other logits alone than in a batch, so its score "
-            "would not hold live. In evaluation mode, make it treat each trial alone, and draw no "
-            "random numbers."
-        )
-
-
 def _built(pipeline: Pipeline, device: torch.device, **facts: Any) -> nn.Module:
     head = pipeline.head.build(**facts)
     if not isinstance(head, nn.Module):
@@ -93,8 +83,16 @@ def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.
     }
     with seeded(data.seed):
         network = _built(pipeline, data.device, **facts)
-        _check_network(network, pipeline, front.features[:4].to(data.device), n_classes)
+        for count in (1, 4):
+            _checked_logits(network, pipeline, front.features[:count].to(data.device), n_classes)
     return network
+
+
+def _fit_head(head: Any, problem: Problem, data: FoldData | None) -> None:
+    if data:
+        data.fit_layer(head, problem.x)
+    elif hasattr(head, "fit"):
+        head.fit(problem.x, problem.y)
 
 
 def start_heads(
@@ -115,12 +113,17 @@ def start_heads(
             place_centres(heads, problem.x)
             return heads
         for head in heads:
-            if data:
-                data.fit_layer(head, problem.x)
-            elif hasattr(head, "fit"):
-                head.fit(problem.x, problem.y)
-            if pipeline.head.is_plug_in:
-                _checked_logits(head, pipeline, problem.x[:2], n_classes)
+            fit = partial(_fit_head, head, problem, data)
+            if not pipeline.head.is_plug_in:
+                fit()
+                continue
+            if fit_leaves_untrained(head, fit) and not pipeline.head_is_iterative:
+                head.iterative = True
+                note(
+                    f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer trains "
+                    "it. To keep them as they are, give the class iterative = False."
+                )
+            _checked_logits(head, pipeline, problem.x[:2], n_classes)
     return heads
 
 
@@ -142,7 +145,8 @@ def fit_heads(
     rows = [start_heads(pipeline, p, n_classes, [pipeline.hidden], data) for p, data in pairs]
     heads = [head for (head,) in rows]
     curves: list[Curves] = [{} for _ in problems]
-    if pipeline.head_is_iterative and has_parameters(heads[0]):
+    iterative = pipeline.head_is_iterative or any(getattr(h, "iterative", False) for h in heads)
+    if iterative and has_parameters(heads[0]):
         if can_stack(pipeline, heads[0]):
             curves = build_optimizer(pipeline).fit_networks(rows, problems)
         else:

@@ -145,3 +145,41 @@ class BatchCentred(PowerNet):
 class Softened(PowerNet):
     def forward(self, x):
         return self.out(self.mix(x).var(-1).log()).softmax(-1)
+
+
+class HalfFitted(Logistic):
+    """A head whose fit sets a buffer, and none of its weights."""
+
+    def __init__(self, n_features, n_classes):
+        super().__init__(n_features, n_classes)
+        self.register_buffer("centre", torch.zeros(n_features))
+
+    def fit(self, x, y):
+        self.centre.copy_(x.mean(0))
+
+    def forward(self, x):
+        return nn.functional.linear(x - self.centre, self.weight, self.bias)
+
+
+class RandomByDesign(HalfFitted):
+    iterative = False
+
+
+class PlainLDA(layers.LDA):
+    pass
+
+
+class CentredPower(nn.Module):
+    def forward(self, x):
+        power = x.var(-1).log().flatten(1)
+        return power - power.mean(0)
+
+
+class CentredSignals(nn.Module):
+    def forward(self, x):
+        return x - x.mean(0)
+
+
+class CentredHead(Logistic):
+    def forward(self, x):
+        return nn.functional.linear(x - x.mean(0), self.weight, self.bias)

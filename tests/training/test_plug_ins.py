@@ -31,6 +31,33 @@ def test_a_features_weights_are_trained_without_finetune(keys, caplog):
     assert "trains the parameters of Convolution" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("name", "trained"), [("HalfFitted", True), ("RandomByDesign", False), ("PlainLDA", False)]
+)
+def test_a_head_is_trained_if_its_fit_leaves_random_weights(name, trained):
+    fitted = signals.fit(TRAIN, epochs=20, **{"head._target_": f"{PLUG_INS}.{name}"})
+    assert bool(fitted.curves) == trained
+    assert name == "RandomByDesign" or accuracy(fitted) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("key", "name", "warned"),
+    [
+        ("features", "CentredPower", True),
+        ("preprocess._target_", "CentredSignals", True),
+        ("filter._target_", "CentredSignals", True),
+        ("head._target_", "CentredHead", True),
+        ("features", "PeakToPeak", False),
+        ("preprocess._target_", "Demean", False),
+        ("filter._target_", "Smooth", False),
+    ],
+)
+def test_a_layer_that_reads_the_other_trials_of_its_batch_is_named(key, name, warned, caplog):
+    with caplog.at_level(logging.INFO, "bcinet"):
+        signals.fit(TRAIN, epochs=1, **{key: f"{PLUG_INS}.{name}"})
+    assert (f"{name} treats a trial otherwise alone" in caplog.text) == warned
+
+
 def test_an_empty_subclass_of_rbf_trains_as_rbf_does():
     subclass = signals.fit(TRAIN, epochs=20, **{"head._target_": f"{PLUG_INS}.PlainRBF"})
     expected = signals.fit(TRAIN, epochs=20, head="rbf").probabilities(TEST)
