@@ -19,6 +19,7 @@ from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
 from bcinet.data.opening import complete
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.through_mne import from_mne
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
@@ -102,7 +103,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     classes_
         The labels, in the order of `predict_proba`'s columns.
     n_features_in_
-        The number of channels that `fit` was given, which is the second axis of X.
+        The number of channels that `fit` was given, which is the second axis of X. An array
+        without `ch_names` is refused if it has another number.
     decoder_
         The fitted torch module.
     metadata_
@@ -203,19 +205,17 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         keys = self._keys()
         settings = with_stored_training(compose(keys, folders))
         checks.check(settings)
-        experiment, self._options = build_experiment(settings), settings.dataset
+        experiment = build_experiment(settings)
         if not experiment.search and (unused := sorted(unused_keys(settings) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
         X = _joined(X)
-        trials = self._trials(X, self.sfreq, self.tmin)
-        self._timing, self._length = (trials.sfreq, trials.tmin), trials.x.shape[-1]
+        given = trials = self._trials(X, settings.dataset, self.sfreq, self.tmin)
         labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
         classes, indices = _classes(labels, len(trials))
         if groups is not None:
             if np.shape(groups) != (len(trials),):
                 raise InputError(f"groups must hold one for each of the {len(trials)} trials.")
             trials = replace(trials, run=np.unique(groups, return_inverse=True)[1])
-        self._input_channels = trials.channels
         if settings.dataset.channels:
             trials = align.pick_channels(
                 trials, settings.dataset.channels, "X", "Give their names with ch_names."
@@ -225,6 +225,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         if stored := experiment.recipe.init:
             trials, classes = continuation.in_classes(trials, stored), _in_order(classes, stored)
         self._fitted, search = fit_on(experiment, trials, whole(trials))
+        # Only now, so that a fit that fails leaves the earlier one whole.
+        self._options, self._input_channels = settings.dataset, given.channels
+        self._timing, self._length = (given.sfreq, given.tmin), given.x.shape[-1]
         self._examples = trials.take(np.arange(len(trials))[:_KEPT_TRIALS])
         self.classes_, self.decoder_ = classes, self._fitted.decoder
         self.n_features_in_ = len(self._input_channels)
@@ -245,15 +248,22 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         like, span = self._examples, self._fitted.span
         X = _joined(X)
-        trials = self._trials(X, *self._timing)
+        trials = self._trials(X, self._options, *self._timing)
         if not hasattr(X, "events") and trials.x.shape[-1] > 1.1 * self._length:
             warnings.warn(
                 f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
                 f"read at {trials.sfreq:g} Hz from {trials.tmin:g} s: resample it if it differs.",
                 stacklevel=2,
             )
-        if trials.channels == tuple(channels.numbered(len(self._input_channels))):
-            trials = replace(trials, channels=self._input_channels)
+        count = len(trials.channels)
+        if trials.channels == tuple(channels.numbered(count)):
+            if count == self.n_features_in_:
+                trials = replace(trials, channels=self._input_channels)
+            elif count != len(like.channels):
+                raise InputError(
+                    f"X has {count} channels without names, and fit saw {self.n_features_in_}. "
+                    "Give it the channels that fit saw."
+                )
         trials = align.pick_channels(
             trials, like.channels, "X", "Give it the channels that fit saw."
         )
@@ -295,10 +305,12 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         with staged_folder(Path(path).parent) as stage:
             (stage / Path(path).name).write_bytes(files[export.FILES[kind]])
 
-    def _trials(self, X: Any, sfreq: float | None, tmin: float | None) -> Trials:
+    def _trials(
+        self, X: Any, options: DatasetOptions, sfreq: float | None, tmin: float | None
+    ) -> Trials:
         """`sfreq` and `tmin` are for arrays."""
         if hasattr(X, "events"):
-            options = replace(self._options, channels=None)
+            options = replace(options, channels=None)
             recording = from_mne(X.load_data(), Path("X"), options)
             complete(recording, options)
             x, sfreq, names, unit = (

@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -151,3 +152,34 @@ def test_a_searchs_folds_keep_groups_together(monkeypatch):
     model = BCINetClassifier(**ARRAYS, head="lda", options={"search.band": ["mu", "beta"]})
     model.fit(TRAIN.x, TRAIN.y, groups=groups)
     assert [len(set(groups[fold.test])) for fold in seen] == [1] * 4
+
+
+@pytest.mark.parametrize("count", [5, 7])
+def test_another_number_of_nameless_channels_is_refused(count):
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
+    with pytest.raises(ValueError, match=f"{count} channels"):
+        model.predict(TEST.x[:, np.arange(count) - 1])
+
+
+def test_a_fit_that_fails_leaves_the_earlier_one_whole():
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
+    before = model.predict_proba(TEST.x)
+    with pytest.raises(InputError):
+        model.set_params(sfreq=140).fit(TRAIN.x, TRAIN.y[:3])
+    assert np.array_equal(model.predict_proba(TEST.x), before)
+
+
+def test_a_decoders_state_dict_carries_its_calibration():
+    first, second = (
+        BCINetClassifier(**ARRAYS, head="lda", options={"calibrate": True}).fit(trials.x, trials.y)
+        for trials in (signals.trials(2, depth=0.15), TRAIN)
+    )
+    assert first.decoder_.members[0].weight != second.decoder_.members[0].weight
+    torch.save(first.decoder_.state_dict(), "state.pt")
+    second.decoder_.load_state_dict(torch.load("state.pt", weights_only=True))
+    np.testing.assert_allclose(second.predict_proba(TEST.x), first.predict_proba(TEST.x), atol=1e-6)
+
+
+def test_a_class_in_place_of_a_choice_points_to_its_key():
+    with pytest.raises(InputError, match=r"head\._target_=mine\.Head"):
+        BCINetClassifier(**ARRAYS, head="mine.Head").fit(TRAIN.x, TRAIN.y)

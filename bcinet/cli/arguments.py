@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from bcinet.config.catalog import PARTS, Catalog
+from bcinet.config.catalog import PARTS, Catalog, class_for_choice
 from bcinet.config.schema import no_such_key
 from bcinet.errors import InputError, listing, suggestion
 
@@ -68,9 +68,7 @@ def _group_choice(group: str, value: str, sweeping: bool, catalog: Catalog) -> s
         return f"{group}={value}"
     choices = [choice.strip("'\" ") for choice in value.split(",")]
     if group in PARTS and len(choices) == 1 and "." in value and value not in catalog.paths(group):
-        raise InputError(
-            f"{group} takes a choice's name. For a class, write {group}._target_={value}."
-        )
+        raise class_for_choice(group, value)
     if "none" in catalog.paths(group):
         choices = ["none" if choice.lower() in _OFF else choice for choice in choices]
     choices = [c if re.fullmatch(_WORD, c, re.I) else quoted(c) for c in choices]

@@ -62,6 +62,10 @@ def options_of(group: str, node: Mapping[str, Any]) -> Config:
     return {key: value for key, value in node.items() if key not in descriptive}
 
 
+def class_for_choice(group: str, name: str) -> InputError:
+    return InputError(f"{group} takes a choice's name. For a class, write {group}._target_={name}.")
+
+
 @lru_cache(maxsize=512)
 def _parse(text: str) -> Any:
     return OmegaConf.to_container(OmegaConf.create(text))
@@ -115,6 +119,8 @@ class Catalog:
         for name in (str(typed), str(typed).lower()):
             if name in names:
                 return name
+        if group in PARTS and "." in str(typed):
+            raise class_for_choice(group, typed)
         key = "features" if group == FEATURE else group
         if group == FEATURE and any((f / f"features/{typed}.yaml").is_file() for f in self.folders):
             raise InputError(f"Features' files belong in {FEATURE}/. Rename the folder features/.")

@@ -78,6 +78,19 @@ class Member(nn.Module):
         features, state = self.front.step(x, state)
         return self.weight * self.head(features), state
 
+    # Calibration fits the weight. It goes into a state dict's metadata, since a new key would
+    # keep the first release's state dicts from loading.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["weight"] = self.weight
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        self.weight = local_metadata.get("weight", self.weight)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
+
 
 def initial_state(model: nn.Module, like: Tensor) -> Tensor:
     """The state that `model.step` starts from."""
