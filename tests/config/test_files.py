@@ -185,7 +185,7 @@ def test_a_sweep_is_redone_when_a_features_file_changes(command, small, mine):
         ("model._target_=tests.support.plugins.PowerNet model.sorces=2", "Did you mean sources?"),
         ("filter=none dataset.notch=50", "notch"),
         ("trainer.precision=7", "Lightning refused"),
-        ("trainer.max_time=5", "Lightning refused"),
+        ("trainer.max_time=5", "DD:HH:MM:SS"),
         ("callbacks=checkpoint trainer.enable_checkpointing=false", "Leave one out"),
         ("optimizer.patience=1 trainer.limit_val_batches=0", "Leave one out"),
         ("optimizer.scheduler={_target_:torch.optim.lr_scheduler.StepLR}", "step_size"),

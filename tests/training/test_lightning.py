@@ -128,7 +128,6 @@ def test_keys_reach_the_trainer_and_its_logger(train, small):
         ("val_check_interval=50", "val_check_interval"),
         ("max_epochs=abc", "trainer.max_epochs"),
         ("accumulate_grad_batches=0", "from 1 up"),
-        ("max_time=5", "DD:HH:MM:SS"),
     ],
 )
 def test_limits_that_cannot_be_met_are_refused(command, small, key, words):
