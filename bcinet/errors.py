@@ -18,6 +18,11 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts) or "none"
 
 
+def one_line(text: object) -> str:
+    """Another library's message, without its line breaks and indentation."""
+    return " ".join(str(text).split())
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or nothing."""
     known = list(known)

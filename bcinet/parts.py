@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from bcinet.errors import InputError, suggestion
+from bcinet.errors import InputError, one_line, suggestion
 from bcinet.storage import file_hash
 
 # The attribute in which a built layer or callback keeps its class and arguments, as JSON.
@@ -56,6 +56,10 @@ def dotted_name(target: str | Factory) -> str:
     if isinstance(target, str):
         return target
     return f"{target.__module__}.{getattr(target, '__qualname__', type(target).__name__)}"
+
+
+def is_built_in(factory: Factory) -> bool:
+    return factory.__module__.startswith("bcinet.")
 
 
 def source_hash(factory: Factory) -> str | None:
@@ -137,7 +141,7 @@ class Part:
 
     @property
     def is_plug_in(self) -> bool:
-        return not self.factory.__module__.startswith("bcinet.")
+        return not is_built_in(self.factory)
 
     @property
     def is_iterative(self) -> bool:
@@ -195,7 +199,7 @@ class Part:
             if not self.is_plug_in:
                 raise
             raise InputError(
-                f"{self.name} refused its arguments: {' '.join(str(error).split())} "
+                f"{self.name} refused its arguments: {one_line(error)} "
                 f"Check its keys ({self.key}.NAME=VALUE)."
             ) from error
         if hasattr(built, "state_dict"):

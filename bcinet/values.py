@@ -187,9 +187,14 @@ def mapping(key: str, value: Any) -> dict[Any, Any]:
     return value
 
 
+def is_given(value: Any) -> bool:
+    """Whether it is anything but None, which people type as `null` or `none`."""
+    return value is not None and str(value) != "none"
+
+
 def optional(parse: Parser) -> Parser:
-    """Also takes None, which people type as `null` or `none`."""
-    return lambda key, value: None if value is None or str(value) == "none" else parse(key, value)
+    """Also takes None."""
+    return lambda key, value: parse(key, value) if is_given(value) else None
 
 
 def anything(key: str, value: Any) -> Any:

@@ -15,7 +15,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bcinet.errors import InputError, listing, suggestion
+from bcinet.errors import InputError, listing, one_line, suggestion
 
 Config = dict[str, Any]
 
@@ -77,8 +77,7 @@ def _read(path: Path) -> tuple[Config, bool]:
     try:
         content = _parse(text)
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        detail = " ".join(str(error).split())
-        raise InputError(f"{path} is not valid YAML ({detail}). Mend it.") from error
+        raise InputError(f"{path} is not valid YAML ({one_line(error)}). Mend it.") from error
     if not isinstance(content, dict):
         raise InputError(f"{path} holds no keys. Write a line for each, like `_target_: a.Class`.")
     return dict(content), bool(_GLOBAL.search(text))

@@ -7,7 +7,7 @@ from typing import Any
 from bcinet import values as v
 from bcinet.config.catalog import FEATURE, merged, options_of
 from bcinet.config.composition import replace as with_keys
-from bcinet.config.schema import Settings
+from bcinet.config.schema import Settings, names_a_class, parse_criterion
 from bcinet.errors import InputError
 from bcinet.models.recipes import Feature
 from bcinet.parts import Part, dotted_name
@@ -23,7 +23,7 @@ class _Prefers:
     filter: str = checked(v.text, "fir")
     order: int | None = checked(v.whole())
     keep: int | None = checked(v.whole())
-    criterion: str = checked(v.one_of("fisher", "mutual_information"), "fisher")
+    criterion: str = checked(parse_criterion, "fisher")
     rate: float | None = checked(v.positive)
 
 
@@ -33,10 +33,6 @@ class _Needs:
     channels: tuple[str, ...] = checked(v.several(v.text), ())
 
 
-def _is_given(value: Any) -> bool:
-    return value is not None and str(value) != "none"
-
-
 def _filter(settings: Settings, prefers: _Prefers) -> Part:
     part = settings.parts["filter"]
     if part is None:
@@ -44,7 +40,7 @@ def _filter(settings: Settings, prefers: _Prefers) -> Part:
         part = with_keys(settings, {"filter.name": name}).parts["filter"]
     if part is None:
         raise InputError(f"prefers.filter={prefers.filter} names no class. Name one, such as fir.")
-    options = {key: value for key, value in part.options.items() if _is_given(value)}
+    options = {key: value for key, value in part.options.items() if v.is_given(value)}
     if prefers.order and not settings.keys.is_set("filter.order"):
         options["order"] = prefers.order
     return replace(part, options=options)
@@ -92,14 +88,16 @@ def _from_file(
         return
     section = node.get("section", name)
     given = settings.config.get(section) if section not in catalog.base else None
-    node |= {key: value for key, value in (given or {}).items() if key in node and _is_given(value)}
+    node |= {
+        key: value for key, value in (given or {}).items() if key in node and v.is_given(value)
+    }
     yield _feature(settings, name, section, node)
 
 
 def chosen_features(settings: Settings) -> list[Feature]:
     found: list[Feature] = []
     for item in settings.features:
-        if isinstance(item, dict) or callable(item) or "." in str(item):
+        if names_a_class(item):
             node = item if isinstance(item, dict) else {"_target_": item}
             name = dotted_name(node.get("_target_") or str(item))
             found.append(_feature(settings, name, "features", node))

@@ -19,11 +19,13 @@ _FACTS = ("hidden", "epochs", "seed", "n_features", "n_classes")
 # Options whose values may be mappings with a _target_ of their own.
 _NESTED = {"optimizer": ("logger", "scheduler")}
 
+parse_criterion = v.one_of("fisher", "mutual_information")
+
 
 @dataclass(frozen=True, kw_only=True)
 class SelectSettings:
     keep: int | None = checked(v.whole())
-    criterion: str | None = checked(v.one_of("fisher", "mutual_information"))
+    criterion: str | None = checked(parse_criterion)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +103,7 @@ class Settings:
             keys=keys,
         )
         for item in settings.features:
-            if not (isinstance(item, dict) or callable(item) or "." in str(item)):
+            if not names_a_class(item):
                 catalog.name(FEATURE, item)
         for name in settings.search.head or ():
             catalog.name("head", name)
@@ -110,6 +112,11 @@ class Settings:
     def choice(self, group: str) -> str:
         """The name of a group's choice, as results record it."""
         return str(self.config[group]["name"])
+
+
+def names_a_class(feature: Any) -> bool:
+    """Whether an item of `features` gives a class itself, and not the name of a file."""
+    return isinstance(feature, dict) or callable(feature) or "." in str(feature)
 
 
 def no_such_key(key: str, catalog: Catalog) -> InputError:

@@ -20,7 +20,7 @@ from bcinet.data.trials import Trials
 from bcinet.data.units import level
 from bcinet.deploy import provenance
 from bcinet.deploy.scripting import plug_in_places, reads_values, with_traced_plug_ins
-from bcinet.errors import InputError, import_extra, listing
+from bcinet.errors import InputError, import_extra, listing, one_line
 from bcinet.models.decoder import AdaptiveDecoder, Decoder
 from bcinet.models.recipes import Recipe
 from bcinet.parts import Part
@@ -163,7 +163,7 @@ def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
             f"Check that torch.jit.script accepts {plug_ins}, or that it uses tensor operations "
             "alone, with no randomness and no branch on the values."
         )
-    detail = " ".join(cause.split())[:300].rstrip(".")
+    detail = one_line(cause)[:300].rstrip(".")
     return InputError(f"The decoder cannot be exported as {name}: {detail}. {remedy}")
 
 

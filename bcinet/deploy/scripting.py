@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.models.decoder import Decoder
-from bcinet.parts import ORIGIN
+from bcinet.parts import ORIGIN, is_built_in
 
 # What hands a tensor's values to Python, where a trace cannot follow them.
 _INTO_PYTHON = ("__bool__", "__float__", "__int__", "item", "tolist", "numpy")
@@ -74,7 +74,7 @@ def plug_in_places(decoder: Decoder) -> Iterator[tuple[nn.Module, str]]:
         places += [(b, name) for b in member.front.branches for name in ("filter", "feature")]
         for parent, name in places:
             layer = getattr(parent, name)
-            is_ours = type(layer).__module__.startswith("bcinet.")
+            is_ours = is_built_in(type(layer))
             if not (is_ours or isinstance(layer, nn.Identity | torch.jit.ScriptModule)):
                 yield parent, name
 

@@ -10,6 +10,7 @@ from bcinet.data.trials import Trials
 from bcinet.functional.covariance import covariance
 from bcinet.layers import CSP
 from bcinet.models.decoder import Branch, Front
+from bcinet.parts import is_built_in
 from bcinet.training.decoders import Fitted
 
 _MOST_TRIALS = 96
@@ -80,7 +81,7 @@ def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
         if callable(edges := getattr(branch.filter, "edges", None)):
             bands += edges().tolist()
         # A filter of the user's own may be built for the picked channels alone.
-        drawable = type(branch.filter).__module__.startswith("bcinet.")
+        drawable = is_built_in(type(branch.filter))
         if isinstance(branch.feature, CSP) and drawable and patterns is None:
             patterns = _patterns(fitted, trials, front, branch, branch.feature)
     return {

@@ -3,7 +3,7 @@
 Adaptation passes a state from trial to trial. It is one flat tensor, empty without adaptation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -96,6 +96,17 @@ def initial_state(model: nn.Module, like: Tensor) -> Tensor:
     """The state that `model.step` starts from."""
     states = [layer.initial_state() for layer in model.modules() if isinstance(layer, Recentre)]
     return torch.cat([widen(like.new_zeros(0)), *states])
+
+
+@torch.no_grad()
+def run_in_order(
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], state: Tensor, inputs: Iterable[Tensor]
+) -> Tensor:
+    outputs = []
+    for chunk in inputs:
+        output, state = step(chunk, state)
+        outputs.append(output)
+    return torch.cat(outputs)
 
 
 class Decoder(nn.Module):

@@ -1,7 +1,7 @@
 """Fitting whole decoders, one for each fold, and predicting with them."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -17,13 +17,13 @@ from bcinet.devices import one_thread, seeded
 from bcinet.errors import listing
 from bcinet.functional.linear import inverse_temperature
 from bcinet.layers import SincFilter
-from bcinet.models.decoder import Decoder, Front, Member, assemble, initial_state
+from bcinet.models.decoder import Decoder, Front, Member, assemble, initial_state, run_in_order
 from bcinet.models.plan import MemberPlan, Plan, make_plan
 from bcinet.models.recipes import Recipe
 from bcinet.training.end_to_end import train_end_to_end, train_front
 from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.front import FittedFront, fit_front
-from bcinet.training.heads import fit_heads, start_network
+from bcinet.training.heads import fit_heads, stage_name, start_network
 from bcinet.training.optimizer import Curves
 from bcinet.training.problems import Problem
 from bcinet.values import Interval
@@ -60,17 +60,6 @@ class _FittedMember:
     curves: Curves
 
 
-@torch.no_grad()
-def run_in_order(
-    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], state: Tensor, inputs: Iterator[Tensor]
-) -> Tensor:
-    outputs = []
-    for chunk in inputs:
-        output, state = step(chunk, state)
-        outputs.append(output)
-    return torch.cat(outputs)
-
-
 def on_test_rows(model: Front | Member, data: FoldData) -> Tensor:
     """A front's features, or a member's logits, for the fold's test trials."""
     state = initial_state(model, data.scaler.matrix)
@@ -81,8 +70,8 @@ def _labelled(curves: Curves, label: str) -> Curves:
     return {f"{name}, {label}": values for name, values in curves.items()}
 
 
-def _stage(*names: str) -> str:
-    return "-".join(filter(None, names))
+def _member_label(number: int, count: int) -> str:
+    return f"member_{number}" if count > 1 else ""
 
 
 def _trained_front(plan: MemberPlan, data: FoldData, label: str) -> tuple[FittedFront, Curves]:
@@ -96,7 +85,7 @@ def _trained_front(plan: MemberPlan, data: FoldData, label: str) -> tuple[Fitted
         return front, {}
     names = listing(type(layer).__name__ for layer in front.untrained.values())
     progress.note(f"The optimizer trains the parameters of {names} before the head is fitted.")
-    curves = train_front(plan.pipeline, front, data, _stage(label, "features"))
+    curves = train_front(plan.pipeline, front, data, stage_name(label, "features"))
     # Later layers were trained on this very preprocessing, so it is not fitted again.
     trained = {"preprocess": front.front.preprocess, **front.untrained}
     return fit_front(plan, data, trained), _labelled(curves, "features")
@@ -127,7 +116,9 @@ def _fit_members(
     for (front, curves), (head, head_curves), data in zip(fronts, heads, folds, strict=True):
         curves = curves | head_curves
         if pipeline.finetune:
-            tuned = train_end_to_end(pipeline, front.front, head, data, _stage(label, "finetune"))
+            tuned = train_end_to_end(
+                pipeline, front.front, head, data, stage_name(label, "finetune")
+            )
             curves |= _labelled(tuned, "fine-tuning")
         members.append(_FittedMember(Member(front.front, head).eval(), front.names, curves))
     return members
@@ -191,7 +182,7 @@ def _fit_anew(recipe: Recipe, plan: Plan, folds: Sequence[FoldData]) -> list[Fit
     by_member = []
     with progress.track("Fitting", len(plans)) as advance:
         for number, member in enumerate(plans, start=1):
-            label = f"member_{number}" if len(plans) > 1 else ""
+            label = _member_label(number, len(plans))
             by_member.append(_fit_members(member, folds, label))
             advance(1)
     results = []
@@ -229,7 +220,7 @@ def _go_on(recipe: Recipe, plan: Plan, trials: Trials, fold: Fold, name: str | N
             member.front,
             member.head,
             data,
-            f"member_{number}" if len(decoder.members) > 1 else "",
+            _member_label(number, len(decoder.members)),
         )
         for number, member in enumerate(decoder.members, start=1)
     ]

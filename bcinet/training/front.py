@@ -10,16 +10,15 @@ from torch import Tensor, nn
 from bcinet import layers
 from bcinet.data import channels
 from bcinet.devices import seeded
-from bcinet.errors import InputError
 from bcinet.layers.input import BandAxis, Decimate, Pick, Standardize
 from bcinet.layers.recentre import Unadapted
 from bcinet.layers.selection import Pool
-from bcinet.models.decoder import Branch, Front
+from bcinet.models.decoder import Branch, Front, run_in_order
 from bcinet.models.plan import FilteredWindow, MemberPlan
 from bcinet.models.recipes import Feature, Pipeline
 from bcinet.parts import Part
 from bcinet.training.fold_data import FoldData
-from bcinet.training.plug_ins import checked_call, fit_leaves_untrained
+from bcinet.training.plug_ins import checked_call, checked_module, fit_leaves_untrained
 
 # Few channels are delay-embedded up to a covariance of about this size.
 _EMBEDDED_SIZE = 40
@@ -68,9 +67,7 @@ class _Fitter:
 
     def _layer(self, place: Any, part: Part, build: Callable[[], Any]) -> nn.Module:
         layer = self.trained[place] if place in self.trained else build()
-        if not isinstance(layer, nn.Module):
-            raise InputError(f"{part.name} is not a torch module. Make it subclass nn.Module.")
-        return layer.to(self.data.device).eval()
+        return checked_module(layer, part).to(self.data.device).eval()
 
     def preprocess(self) -> tuple[nn.Module, list[str]]:
         """It is fitted on the first feature's filtered window, and applied before every filter."""
@@ -184,15 +181,6 @@ def _summary(feature: Feature, window: FilteredWindow, n_channels: int) -> nn.Mo
     return layers.Covariance(min(delays, 1 + (window.stop - window.start) // (2 * lag)), lag)
 
 
-def _adapted(recentre: layers.Recentre, x: Tensor) -> Tensor:
-    """Training trials are adapted as test trials will be, which takes their own drift out."""
-    state, moved = recentre.initial_state(), []
-    for chunk in x.split(128):
-        chunk, state = recentre.step(chunk, state)
-        moved.append(chunk)
-    return torch.cat(moved)
-
-
 def _pools(pipeline: Pipeline, branches: list[_FittedBranch]) -> list[Pool]:
     """Features with a selection of their own keep it; all the others share one pool."""
     pools, start = [], 0
@@ -240,7 +228,8 @@ def fit_front(plan: MemberPlan, data: FoldData, trained: Layers | None = None) -
     if pipeline.adapt_memory:
         recentre = layers.Recentre(x.shape[1], pipeline.adapt_memory)
         recentre.fit(x)
-        x = _adapted(recentre, x)
+        # Training trials are adapted as test trials will be, which takes their own drift out.
+        x = run_in_order(recentre.step, recentre.initial_state(), x.split(128))
     chain = [branch.branch for branch in branches]
     front = Front(preprocess, chain, select, normalize.to(data.device), recentre)
     sfreq = data.trials.sfreq / getattr(chain[0].summary, "step", 1)

@@ -17,7 +17,7 @@ from bcinet.progress import note
 from bcinet.training.fold_data import FoldData
 from bcinet.training.front import FittedFront
 from bcinet.training.optimizer import Curves, has_parameters
-from bcinet.training.plug_ins import checked_call, fit_leaves_untrained
+from bcinet.training.plug_ins import checked_call, checked_module, fit_leaves_untrained
 from bcinet.training.problems import Problem
 
 
@@ -26,13 +26,17 @@ def build_optimizer(pipeline: Pipeline, seed: int = 0, epochs: int | None = None
         return pipeline.optimizer.build(epochs=epochs or pipeline.epochs, seed=seed)
 
 
+def stage_name(*names: str) -> str:
+    return "-".join(filter(None, names))
+
+
 def train(
     pipeline: Pipeline, model: nn.Module, problem: Problem, data: FoldData | None, stage: str = ""
 ) -> Curves:
     """Run the pipeline's optimizer on one model. `stage` tells a fold's several fits apart."""
     optimizer = build_optimizer(pipeline, problem.seed)
     if hasattr(optimizer, "for_fit"):
-        name = data and data.name and "-".join(filter(None, (data.name, stage)))
+        name = data and data.name and stage_name(data.name, stage)
         optimizer = optimizer.for_fit(data.folder if data else None, name or None)
     x, y, device = problem.x, problem.y, next(model.parameters()).device
     if not getattr(optimizer, "minibatch", False):
@@ -44,7 +48,7 @@ def train(
 
 
 @torch.no_grad()
-def _checked_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int) -> Tensor:
+def _check_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int) -> None:
     """This first call also gives lazy layers their shapes."""
     name, logits = pipeline.head.name, checked_call(head.eval(), pipeline.head, x, dims=(2,))
     if logits.shape[1] != n_classes:
@@ -59,13 +63,10 @@ def _checked_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: i
             f"{name} seems to return probabilities. bcinet takes them as logits, so its "
             "probabilities will be too flat. Leave out the softmax."
         )
-    return logits
 
 
 def _built(pipeline: Pipeline, device: torch.device, **facts: Any) -> nn.Module:
-    head = pipeline.head.build(**facts)
-    if not isinstance(head, nn.Module):
-        raise InputError(f"{pipeline.head.name} is not a torch module. Make it subclass nn.Module.")
+    head = checked_module(pipeline.head.build(**facts), pipeline.head)
     return head if device.type == "cpu" else head.to(device)
 
 
@@ -84,7 +85,7 @@ def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.
     with seeded(data.seed):
         network = _built(pipeline, data.device, **facts)
         for count in (1, 4):
-            _checked_logits(network, pipeline, front.features[:count].to(data.device), n_classes)
+            _check_logits(network, pipeline, front.features[:count].to(data.device), n_classes)
     return network
 
 
@@ -123,7 +124,7 @@ def start_heads(
                     f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer trains "
                     "it. To keep them as they are, give the class iterative = False."
                 )
-            _checked_logits(head, pipeline, problem.x[:2], n_classes)
+            _check_logits(head, pipeline, problem.x[:2], n_classes)
     return heads
 
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from bcinet.devices import seeded
 from bcinet.parts import ORIGIN, source_hash
 from bcinet.training.module import DecoderModule
+from bcinet.training.trainer import max_epochs
 
 if TYPE_CHECKING:
     from bcinet.training.backprop import Backprop
@@ -90,7 +91,7 @@ def fit_digest(options: "Backprop", module: DecoderModule, x: Tensor, y: Tensor)
     ]
     if options.scheduler or options.module or steering:
         # These may lay their work out over the whole fit, so it cannot be lengthened.
-        described.append(options.trainer.get("max_epochs", options.epochs))
+        described.append(max_epochs(options))
     digest = hashlib.sha256(str(described).encode())
     for tensor in (_first_logits(module, x), *module.parameters(), *module.buffers(), x, y):
         digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)

@@ -25,6 +25,7 @@ from bcinet.training.trainer import (
     keeping_determinism,
     make_logger,
     make_trainer,
+    max_epochs,
     needs_validation,
     quietly,
     refusal,
@@ -74,7 +75,7 @@ def _checkpoints(
     return Checkpoints(
         Path(str(savers[0].dirpath)),
         fit_digest(options, module, x, y),
-        options.trainer.get("max_epochs", options.epochs),
+        max_epochs(options),
         str(options.trainer.get("max_time")),
     )
 
@@ -102,7 +103,7 @@ def train(options: "Backprop", model: nn.Module, x: Tensor, y: Tensor) -> Curves
         return finished
     data = _data(options, model, x, y)
     logger = make_logger("optimizer.logger", options.logger, root_folder(options), name="logs")
-    epochs = options.trainer.get("max_epochs", options.epochs)
+    epochs = max_epochs(options)
     shown = progress.hidden if options.trainer.get("enable_progress_bar") else progress.track
     with (
         tempfile.TemporaryDirectory() as scratch,

@@ -5,10 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from bcinet.errors import InputError
+from bcinet.errors import InputError, one_line
 from bcinet.parts import Part
 from bcinet.progress import note
 from bcinet.training.optimizer import has_parameters
+
+
+def checked_module(layer: object, part: Part) -> nn.Module:
+    if not isinstance(layer, nn.Module):
+        raise InputError(f"{part.name} is not a torch module. Make it subclass nn.Module.")
+    return layer
 
 
 def _is_random(parameter: Tensor) -> bool:
@@ -50,7 +56,7 @@ def checked_call(layer: nn.Module, part: Part, x: Tensor, dims: tuple[int, ...])
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
         raise InputError(
             f"{part.name} failed on its input of shape {tuple(x.shape)}: "
-            f"{' '.join(str(error).split())[:300].rstrip('.')}. Check that it takes that shape."
+            f"{one_line(error)[:300].rstrip('.')}. Check that it takes that shape."
         ) from error
     if not isinstance(output, Tensor) or output.dim() not in dims or len(output) != len(x):
         found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__

@@ -18,7 +18,7 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from bcinet import values
-from bcinet.errors import InputError
+from bcinet.errors import InputError, one_line
 
 if TYPE_CHECKING:
     from bcinet.training.backprop import Backprop
@@ -73,6 +73,10 @@ def make_logger(key: str, choice: Any, folder: Path, **options: Any) -> Any:
 
 def root_folder(options: "Backprop") -> Path:
     return Path(options.trainer.get("default_root_dir") or options.folder or ".")
+
+
+def max_epochs(options: "Backprop") -> int:
+    return options.trainer.get("max_epochs", options.epochs)
 
 
 def user_callbacks(options: "Backprop") -> list[Callback]:
@@ -167,7 +171,7 @@ def make_trainer(options: "Backprop", device: torch.device, built_in: list[Callb
 
 
 def refusal(error: Exception) -> InputError:
-    detail = " ".join(str(error).split())[:400].rstrip(".")
+    detail = one_line(error)[:400].rstrip(".")
     return InputError(f"Lightning refused: {detail}. Check the trainer and callbacks keys.")
 
 

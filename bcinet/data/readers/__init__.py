@@ -7,7 +7,7 @@ from pathlib import Path
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import arrays, matlab, text, through_mne, xdf
 from bcinet.data.recording import Recording
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, listing, one_line
 
 Reader = Callable[[Path, DatasetOptions], Recording]
 
@@ -70,7 +70,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         raise
     except Exception as error:
         # The field's readers raise every kind of error for a damaged file.
-        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        detail = one_line(error)[:160] or type(error).__name__
         raise InputError(
             f"{path} could not be read as {suffix(path)} ({detail}). It may be truncated, damaged "
             "or of another kind. Copy or export it again."
