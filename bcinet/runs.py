@@ -224,7 +224,7 @@ def run(
         )
         if outcome.searches:
             _write_search(stage / stored.SEARCH, outcome.searches)
-        if settings.report:
+        if settings.report is True:
             from bcinet.report.run_page import write_run_page
 
             write_run_page(results, stage, stage)

@@ -38,8 +38,9 @@ adapt: false  # follow drift in the test trials, without their labels
 adapt_memory: 50  # the number of trials over which adaptation forgets
 
 seed: 0  # fixes the result on a given machine
-device: auto  # cpu, cuda, cuda:1 or mps
-report: true  # whether to write report.html
+device: auto  # cpu, cuda, cuda:1 or mps; auto takes CUDA for work that is large enough
+workers: null  # the processes that share a sweep's jobs; null is one for each core
+report: true  # whether to write report.html; sweep writes a sweep's own page, and none for its jobs
 export: torchscript  # any of [torchscript,pt2,onnx]; TorchScript is always written
 preset: null
 

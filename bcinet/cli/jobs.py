@@ -189,7 +189,7 @@ def single_job(keys: Keys, overrides: Sequence[str], folder: Path) -> None:
     if _is_all(settings):
         earlier = stored.stamps(folder)
         _run_all_subjects(settings, data_set, overrides, folder, "")
-        failed = summarise(folder, settings.report, earlier)
+        failed = summarise(folder, bool(settings.report), earlier)
     else:
         settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
         terminal.say(f"Training on {data_set.name}, subject {settings.subject}")

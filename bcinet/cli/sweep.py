@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from bcinet import values
 from bcinet.cli import terminal
 from bcinet.cli.notices import fallback_notice
 from bcinet.cli.report import summarise
 from bcinet.config import compose
+from bcinet.config.schema import parse_report
 from bcinet.report.stored import stamps
 
 
@@ -34,7 +34,7 @@ class SweepWatcher(Callback):
             or config.dataset.moabb
             else fallback_notice(compose(keys))
         )
-        page = values.flag("report", config.report)
+        page = bool(parse_report("report", config.report))
         folder = Path(config.hydra.sweep.dir)
         SweepWatcher._sweep = folder, page, notice, stamps(folder)
         if notice:

@@ -22,6 +22,15 @@ _NESTED = {"optimizer": ("logger", "scheduler")}
 parse_criterion = v.one_of("fisher", "mutual_information")
 
 
+def parse_report(key: str, value: Any) -> bool | str:
+    if str(value).lower() == "sweep":
+        return "sweep"
+    try:
+        return v.flag(key, value)
+    except InputError:
+        raise InputError(f"{key}={value} is not allowed. Give true, false or sweep.") from None
+
+
 @dataclass(frozen=True, kw_only=True)
 class SelectSettings:
     keep: int | None = checked(v.whole())
@@ -74,7 +83,8 @@ class Settings:
     preset: str | None = checked(v.text)
     seed: int = checked(v.whole(0), ...)
     device: str = checked(v.text, ...)
-    report: bool = checked(v.flag, ...)
+    workers: int | None = checked(v.whole())
+    report: bool | str = checked(parse_report, ...)
     export: tuple[str, ...] = checked(v.several(v.one_of("torchscript", "pt2", "onnx")), ...)
     trainer: dict[str, Any] = checked(v.mapping, ...)
     callbacks: dict[str, Any] = checked(v.mapping, ...)

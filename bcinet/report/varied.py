@@ -9,7 +9,10 @@ from bcinet.config.catalog import PARTS, Catalog, Config, merged
 from bcinet.errors import InputError
 from bcinet.report.stored import StoredRun
 
-_NOT_SETTINGS = ("dataset", "subject", "data_dir", "download", "report", "device", "export")
+_NOT_SETTINGS = (
+    *("dataset", "subject", "data_dir", "download"),
+    *("report", "device", "workers", "export"),
+)
 
 
 def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
