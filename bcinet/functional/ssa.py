@@ -1,9 +1,9 @@
 """Stationary subspace analysis (von Bünau et al. 2009) on the covariances of epochs."""
 
-import scipy.linalg
 import torch
 from torch import Tensor
 
+from bcinet.functional.labels import class_shares
 from bcinet.functional.linalg import eigh, in_range
 
 _STEPS = 200
@@ -22,7 +22,7 @@ def _divergence(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
     mapped, gram = epochs @ bases.unsqueeze(1), bases.mT @ bases
     factors = torch.linalg.cholesky_ex(bases.mT.unsqueeze(1) @ mapped).L
     own = torch.linalg.cholesky_ex(gram).L
-    skew = gram - torch.eye(gram.shape[-1], dtype=gram.dtype)
+    skew = gram - torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     logs = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1).mean(1)
     value = own.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
     slope = bases @ torch.cholesky_inverse(own) - (mapped @ torch.cholesky_inverse(factors)).mean(1)
@@ -71,34 +71,66 @@ def whitener(mean: Tensor) -> Tensor:
     return (vectors[:, live] / values[live].sqrt()).T
 
 
-def stationary_projection(epochs: Tensor, n_stationary: int, restarts: int, seed: int) -> Tensor:
-    """The projection (n_stationary, n) under which covariances (epochs, n, n) differ least.
+def _scatter(white: Tensor) -> Tensor:
+    """(n, n): how far whitened covariances (epochs, n, n) stray from their mean, by direction."""
+    deviations = white - white.mean(0)
+    return (deviations @ deviations).mean(0)
 
-    The first restart begins at the second-order solution and the others at random rotations.
+
+def stationary_basis(white: Tensor, n_stationary: int, restarts: int, seed: int) -> Tensor:
+    """The orthonormal basis (n, n_stationary) in which whitened covariances differ least.
+
+    `white` is (epochs, n, n), and averages to the identity. The first restart begins at the
+    second-order solution and the others at random rotations.
     """
-    epochs = epochs.cpu().double()
-    whitening = whitener(epochs.mean(0))
-    rank = len(whitening)
-    identity = torch.eye(rank, dtype=epochs.dtype)
+    rank = white.shape[-1]
     # The trace of identity keeps an epoch with a dropout positive definite.
-    white = (1 - 1e-6) * whitening @ epochs @ whitening.T + 1e-6 * identity
+    white = (1 - 1e-6) * white + 1e-6 * torch.eye(rank, dtype=white.dtype, device=white.device)
     generator = torch.Generator().manual_seed(seed)
-    starts = torch.randn(restarts, rank, n_stationary, generator=generator, dtype=epochs.dtype)
-    starts[0] = eigh(((white - identity) @ (white - identity)).mean(0))[1][:, :n_stationary]
+    starts = torch.randn(restarts, rank, n_stationary, generator=generator, dtype=torch.float64)
+    starts = starts.to(white.dtype).to(white.device)
+    starts[0] = eigh(_scatter(white))[1][:, :n_stationary]
     bases, values = _descend(torch.linalg.qr(starts).Q, white)
-    best = torch.linalg.qr(bases[values.argmin()]).Q
-    return _as_channels(best.T @ whitening, epochs.mean(0))
+    return torch.linalg.qr(bases[values.argmin()]).Q
 
 
-def _as_channels(projection: Tensor, mean: Tensor) -> Tensor:
-    """The same subspace, as the stationary parts of as many channels as it has sources.
+def complement(basis: Tensor) -> Tensor:
+    """An orthonormal basis (n, n - d) of what is orthogonal to the columns of (n, d)."""
+    return eigh(basis @ basis.T)[1][:, : len(basis) - basis.shape[1]]
+
+
+def by_drift(basis: Tensor, white: Tensor) -> Tensor:
+    """The same subspace (n, d), with the direction that differs most between epochs first."""
+    return basis @ eigh(_scatter(basis.T @ white @ basis))[1].flip(-1)
+
+
+def as_channels(projection: Tensor, mean: Tensor) -> Tensor:
+    """White sources (d, n) as the stationary parts of d channels, which span the same subspace.
 
     SSA fixes a subspace, not a basis of it. In a white basis a local rhythm is spread over all
     the sources, and features of single sources lose it.
     """
     patterns = mean @ projection.T
-    channels = scipy.linalg.qr(patterns.T.numpy(), mode="r", pivoting=True)[1][: len(projection)]
-    return patterns[sorted(channels)] @ projection
+    # The pivots of a QR decomposition, which torch lacks: the channel with most left to explain.
+    rest, channels = patterns, []
+    for _ in range(len(projection)):
+        channels.append(rest.square().sum(1).argmax(0, keepdim=True))
+        pivot = rest[channels[-1]]
+        rest = rest - rest @ pivot.T @ pivot / pivot.square().sum()
+    return patterns[torch.cat(channels).sort().values] @ projection
+
+
+def balanced_epochs(covariances: Tensor, y: Tensor, trials_per_epoch: int) -> Tensor:
+    """The mean covariances (epochs, n, n) of consecutive trials, among which is every class.
+
+    Each class counts equally in each epoch, or a chance surplus of one would look like drift.
+    """
+    labels = y.tolist()
+    numbers = assign_epochs(labels, trials_per_epoch)
+    epoch = torch.tensor(numbers, device=y.device)
+    cells = torch.stack([epoch.where(y == label, -1) for label in sorted(set(labels))])
+    shares = class_shares(cells, max(numbers) + 1, covariances.dtype).mean(0)
+    return torch.tensordot(shares, covariances, dims=1)
 
 
 def assign_epochs(y: list[int], trials_per_epoch: int) -> list[int]:

@@ -8,20 +8,33 @@ from torch import Tensor
 
 from bcinet import values
 from bcinet.errors import InputError
-from bcinet.functional import ssa
+from bcinet.functional import drift, ssa
 from bcinet.functional.covariance import covariance
-from bcinet.functional.labels import class_shares
+from bcinet.functional.linalg import widen
 from bcinet.layers.state import Resizable, Shape, any_seed, as_array, parse
 
 # The study of 2016 kept 16 sources of 22, with 24 epochs of 12 trials in 4 classes.
 _SHARE_KEPT = 16 / 22
 _EPOCHS = 24
+# The buffers that earlier releases did not store.
+_DESCRIPTIONS = ("patterns", "removed_filters", "removed_patterns")
 
 
 def _count_or_auto(key: str, value: object) -> int | None:
     if str(value).lower() == "auto" or value == 0:
         return None
     return values.optional(values.whole())(key, value)
+
+
+def _count_or_rule(key: str, value: object) -> int | str | None:
+    if str(value).lower() == "paper":
+        return "paper"
+    try:
+        return _count_or_auto(key, value)
+    except InputError:
+        raise InputError(
+            f"{key}={value} is not allowed. Give auto, paper, or a whole number from 1 up."
+        ) from None
 
 
 class SSA(Resizable):
@@ -79,25 +92,32 @@ class SSA(Resizable):
     supervised = False
     mixes_channels = True
     # The first keeps TorchScript from compiling the properties, the second from evaluating them.
-    __jit_unused_properties__: ClassVar = ["filters_", "patterns_"]
+    __jit_unused_properties__: ClassVar = [
+        "filters_",
+        "patterns_",
+        "removed_filters_",
+        "removed_patterns_",
+    ]
     __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
     projection: Tensor
     patterns: Tensor
+    removed_filters: Tensor
+    removed_patterns: Tensor
 
     def __init__(
         self,
-        n_stationary: int | None = None,
+        n_stationary: int | str | None = "auto",
         trials_per_epoch: int | None = None,
         restarts: int = 5,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.n_stationary = parse("n_stationary", n_stationary, _count_or_auto)
+        self.n_stationary = parse("n_stationary", n_stationary, _count_or_rule)
         self.trials_per_epoch = parse("trials_per_epoch", trials_per_epoch, _count_or_auto)
         self.restarts = parse("restarts", restarts, values.whole())
         self.seed = parse("seed", seed, any_seed)
-        self.register_buffer("projection", torch.empty(0, 0))
-        self.register_buffer("patterns", torch.empty(0, 0))
+        for name in ("projection", *_DESCRIPTIONS):
+            self.register_buffer(name, torch.empty(0, 0))
 
     @property
     def filters_(self) -> np.ndarray:
@@ -117,49 +137,103 @@ class SSA(Resizable):
             raise AttributeError("patterns_")
         return as_array(self.patterns)
 
-    def _state_shapes(self) -> dict[str, Shape]:
-        return {"projection": (self.n_stationary, None), "patterns": (None, None)}
+    @property
+    def removed_filters_(self) -> np.ndarray:
+        """The filters of the removed sources: (removed, channels), strongest drift first.
 
-    # State dicts and pickles from before `patterns` existed load with it empty.
+        Each source has unit variance in the training trials. There are no rows if nothing was
+        removed. They exist after `fit`, or after loading a state dict that holds them.
+        """
+        if not self.removed_filters.shape[1]:
+            raise AttributeError("removed_filters_")
+        return as_array(self.removed_filters)
+
+    @property
+    def removed_patterns_(self) -> np.ndarray:
+        """How each removed source shows on the channels, in the rows of `removed_filters_`."""
+        if not self.removed_patterns.shape[1]:
+            raise AttributeError("removed_patterns_")
+        return as_array(self.removed_patterns)
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        kept = self.n_stationary if isinstance(self.n_stationary, int) else None
+        return {"projection": (kept, None), **dict.fromkeys(_DESCRIPTIONS, (None, None))}
+
+    # State dicts and pickles from before a buffer existed load with it empty.
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         if isinstance(projection := state_dict.get(prefix + "projection"), Tensor):
-            state_dict.setdefault(prefix + "patterns", projection.new_empty(0, 0))
+            for name in _DESCRIPTIONS:
+                state_dict.setdefault(prefix + name, projection.new_empty(0, 0))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "patterns" not in self._buffers:
-            self.register_buffer("patterns", self.projection.new_empty(0, 0))
+        for name in _DESCRIPTIONS:
+            if name not in self._buffers:
+                self.register_buffer(name, self.projection.new_empty(0, 0))
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
         """Find the stationary subspace.
-
-        The signals need at least 3 independent channels, and removing d sources takes at least d
-        + 2 epochs.
 
         Parameters
         ----------
         x
             Band-passed training trials in recording order, (trials, channels, times).
         y
-            Their labels, (trials,), which only balance the epochs.
+            Their labels, (trials,), which keep a difference between classes from being removed.
         """
-        covariances = covariance(x).cpu().double()
+        self.fit_covariances(covariance(x), y)
+
+    @torch.no_grad()
+    def fit_covariances(self, covariances: Tensor, y: Tensor) -> None:
+        """Do as `fit` does, from the trials' covariances.
+
+        Parameters
+        ----------
+        covariances
+            Those of band-passed training trials in recording order, (trials, channels, channels).
+            The layer's tensors take their dtype and device.
+        y
+            The trials' labels, (trials,).
+        """
+        wide, y = widen(covariances), y.to(covariances.device)
         size = self.trials_per_epoch or max(len(y.unique()), round(len(y) / _EPOCHS))
-        numbers = torch.tensor(ssa.assign_epochs(y.tolist(), size))
-        # Each class counts equally in each epoch, or a chance surplus of one would look like drift.
-        cells = torch.stack([numbers.where(y.cpu() == label, -1) for label in y.unique().tolist()])
-        shares = class_shares(cells, int(numbers.max()) + 1, covariances.dtype).mean(0)
-        epochs = torch.tensordot(shares, covariances, dims=1)
-        kept = self._sources(len(ssa.whitener(epochs.mean(0))), len(epochs), len(y), size)
-        projection = ssa.stationary_projection(epochs, kept, self.restarts, self.seed)
-        self.projection = projection.to(x).contiguous()
-        with_channels = projection @ epochs.mean(0)
-        patterns = torch.linalg.solve(with_channels @ projection.T, with_channels)
-        self.patterns = patterns.to(x).contiguous()
+        find = self._by_count if self.n_stationary else self._by_test
+        mean, kept, removed = find(wide, y, size)
+        if len(removed):
+            projection = ssa.as_channels(kept, mean)
+            patterns = torch.linalg.solve(projection @ mean @ projection.T, projection @ mean)
+        else:
+            projection = patterns = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+        removed_patterns = removed @ mean
+        # A source's sign is arbitrary, and solvers differ in it.
+        signs = removed_patterns.gather(1, removed_patterns.abs().argmax(1, keepdim=True)).sign()
+        self.projection, self.patterns, self.removed_filters, self.removed_patterns = (
+            matrix.to(covariances.dtype, copy=True).contiguous()
+            for matrix in (projection, patterns, signs * removed, signs * removed_patterns)
+        )
+
+    def _by_test(self, covariances: Tensor, y: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+        mean = covariances.mean(0)
+        whitening = ssa.whitener(mean)
+        if len(whitening) < 4 or len(y) < 4 * size:
+            return mean, whitening, whitening[:0]
+        white = whitening @ covariances @ whitening.T
+        removed = drift.drifting_basis(white, y, size, self.seed)
+        removed = ssa.by_drift(removed, white)
+        return mean, ssa.complement(removed).T @ whitening, removed.T @ whitening
+
+    def _by_count(self, covariances: Tensor, y: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+        epochs = ssa.balanced_epochs(covariances, y, size)
+        mean = epochs.mean(0)
+        whitening = ssa.whitener(mean)
+        count = self._sources(len(whitening), len(epochs), len(y), size)
+        white = whitening @ epochs @ whitening.T
+        kept = ssa.stationary_basis(white, count, self.restarts, self.seed)
+        return mean, kept.T @ whitening, ssa.by_drift(ssa.complement(kept), white).T @ whitening
 
     def _sources(self, rank: int, n_epochs: int, n_trials: int, size: int) -> int:
         if rank < 3:
@@ -169,7 +243,9 @@ class SSA(Resizable):
             )
         # Covariances alone identify D - d non-stationary sources from D - d + 2 epochs.
         fewest = rank + 2 - n_epochs
-        kept = self.n_stationary or min(max(round(rank * _SHARE_KEPT), fewest), rank - 1)
+        kept = self.n_stationary
+        if kept == "paper":
+            kept = min(max(round(rank * _SHARE_KEPT), fewest), rank - 1)
         if kept >= rank:
             raise InputError(
                 f"preprocess.n_stationary={kept} would remove nothing from {rank} independent "

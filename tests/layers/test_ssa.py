@@ -22,7 +22,7 @@ def planted(channels, stationary, count=288, seed=0):
 @pytest.mark.parametrize(("channels", "stationary"), [(22, 16), (8, 6)])
 def test_rows_lie_within_5_degrees_of_the_planted_complement(channels, stationary):
     x, y, mixing = planted(channels, stationary)
-    ssa = layers.SSA()
+    ssa = layers.SSA("paper")
     ssa.fit(x, y)
     assert ssa(x).shape == (288, stationary, 750)
     complement = null_space(mixing[:, stationary:].T)
@@ -72,4 +72,4 @@ def test_too_few_epochs_or_channels_are_told_in_numbers():
     with pytest.raises(InputError, match=r"needs 8 epochs to keep 16 of 22 .* 48 trials make 4"):
         layers.SSA(16, 12).fit(x, y)
     with pytest.raises(InputError, match="at least 3 independent channels, and there are 2"):
-        layers.SSA().fit(x[:, :2], y)
+        layers.SSA("paper").fit(x[:, :2], y)
