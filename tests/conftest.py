@@ -1,9 +1,11 @@
 import gc
 import importlib
+import io
 import json
 import os
 import socket
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ import torch
 from hypothesis import settings
 
 from tests.support import signals
+from tests.support.pretend_device import NAME, Pretend
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("BCINET_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -25,8 +28,14 @@ gc.set_threshold(100_000)
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "shared" in item.fixturenames:
+        if {"shared", "pretend"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+
+
+def loopback_only(host, *args, resolve=socket.getaddrinfo, **kwargs):
+    if host not in (None, "127.0.0.1", "localhost", "::1", socket.gethostname()):
+        pytest.fail(f"a test tried to reach {host}")
+    return resolve(host, *args, **kwargs)
 
 
 @pytest.fixture(autouse=True)
@@ -35,13 +44,6 @@ def isolated(monkeypatch, tmp_path):
     monkeypatch.setenv("BCINET_DATA", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.chdir(tmp_path)
-    resolve = socket.getaddrinfo
-
-    def loopback_only(host, *args, **kwargs):
-        if host not in (None, "127.0.0.1", "localhost", "::1", socket.gethostname()):
-            pytest.fail(f"a test tried to reach {host}")
-        return resolve(host, *args, **kwargs)
-
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
 
 
@@ -66,19 +68,22 @@ class Ended(NamedTuple):
             assert str(word) in self.err
 
 
+def _status(monkeypatch, name, arguments):
+    monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, arguments)])
+    try:
+        importlib.import_module(f"bcinet.cli.{name}").main()
+    except SystemExit as end:
+        return end.code
+    return 0
+
+
 @pytest.fixture
 def command(monkeypatch, capsys):
     """Run `bcinet-NAME` in this process, which saves importing torch each time."""
 
     def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, arguments)])
         capsys.readouterr()
-        try:
-            importlib.import_module(f"bcinet.cli.{name}").main()
-            status = 0
-        except SystemExit as end:
-            status = end.code
-        return Ended(status, *capsys.readouterr())
+        return Ended(_status(monkeypatch, name, arguments), *capsys.readouterr())
 
     return run
 
@@ -93,10 +98,8 @@ class Run(NamedTuple):
         return signals.stored_probabilities(self.folder / "predictions.csv")
 
 
-@pytest.fixture
-def train(command, tmp_path):
-    """A run that must succeed. Unless the keys say otherwise it has no page."""
-    folders = (tmp_path / f"run{number}" for number in range(1000))
+def _runs(command, stem):
+    folders = (Path(f"{stem}{number}") for number in range(1000))
 
     def run(*keys):
         folder = next(folders)
@@ -105,6 +108,39 @@ def train(command, tmp_path):
         return Run(folder, json.loads((folder / "results.json").read_text()), ended.out)
 
     return run
+
+
+@pytest.fixture
+def train(command, tmp_path):
+    """A run that must succeed. Unless the keys say otherwise it has no page."""
+    return _runs(command, tmp_path / "run")
+
+
+@pytest.fixture(scope="session")
+def pretend():
+    """Calls a function where `device="pretend"` exists. `pretend.traffic` is the last call's."""
+    process = Pretend()
+    yield process
+    process.close()
+
+
+def _captured(name, arguments):
+    out, err = io.StringIO(), io.StringIO()
+    with pytest.MonkeyPatch.context() as monkeypatch, redirect_stdout(out), redirect_stderr(err):
+        monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+        return Ended(_status(monkeypatch, name, arguments), out.getvalue(), err.getvalue())
+
+
+@pytest.fixture
+def command_on_device(pretend):
+    """As `command`, with `device=pretend`. Patches made by the test do not reach that process."""
+    return lambda name, *arguments: pretend(_captured, name, (*arguments, f"device={NAME}"))
+
+
+@pytest.fixture
+def train_on_device(command_on_device, tmp_path):
+    """As `train`, with `device=pretend`."""
+    return _runs(command_on_device, tmp_path / "device_run")
 
 
 @pytest.fixture
