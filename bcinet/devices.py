@@ -9,10 +9,11 @@ from bcinet.errors import InputError
 
 
 def resolve_device(name: str) -> torch.device:
+    # `auto` takes the first that is there, and so never MPS, on which nothing has been tested.
     present = {
         "cuda": torch.cuda.is_available(),
-        "mps": torch.backends.mps.is_available(),
         "cpu": True,
+        "mps": torch.backends.mps.is_available(),
     }
     usable = [kind for kind, there in present.items() if there]
     kind, _, index = (usable[0] if name == "auto" else name.replace("gpu", "cuda")).partition(":")
@@ -33,6 +34,16 @@ def one_thread(when: bool = True) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """CUDA's convolutions keep only ten bits by default, and an export on the CPU keeps all."""
+    if device.type != "cuda":
+        yield
+        return
+    with torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False):
+        yield
 
 
 @contextmanager

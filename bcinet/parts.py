@@ -8,11 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from bcinet.errors import InputError, one_line, suggestion
-from bcinet.storage import file_hash
 
 # The attribute in which a built layer or callback keeps its class and arguments, as JSON.
 ORIGIN = "_bcinet_origin"
@@ -60,12 +58,6 @@ def dotted_name(target: str | Factory) -> str:
 
 def is_built_in(factory: Factory) -> bool:
     return factory.__module__.startswith("bcinet.")
-
-
-def source_hash(factory: Factory) -> str | None:
-    """Of the file that defines a class or a function, if there is one."""
-    source = getattr(inspect.getmodule(factory), "__file__", None)
-    return file_hash(Path(source)) if source and Path(source).is_file() else None
 
 
 @cache

@@ -25,8 +25,9 @@ from bcinet.evaluation.diagnostics import diagnose
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.evaluation.studies import FINAL, Outcome, Study, evaluate, prepare
-from bcinet.parts import locate, source_hash
+from bcinet.parts import locate
 from bcinet.report import stored
+from bcinet.sources import source_hashes
 
 _PACKAGES = ("torch", "lightning", "numpy", "scipy", "mne", "scikit-learn", "pygad")
 _MOST_NAMES = 500
@@ -45,8 +46,7 @@ def _plug_in_hashes(value: Any, key: str = "") -> list[str]:
         return [found for item in value for found in _plug_in_hashes(item, key)]
     if not (key.endswith(("_target_", "features", "module")) and "." in str(value)):
         return []
-    found = source_hash(locate(value))
-    return [found] if found else []
+    return source_hashes(locate(value))
 
 
 def _fingerprint(settings: Settings, experiment: Experiment, study: Study) -> str:

@@ -73,7 +73,7 @@ def _in_model(settings: Settings, pipeline: Pipeline) -> set[str]:
     used = {
         "band": any(feature.filter.takes("bands") for feature in pipeline.features),
         "hidden": head.takes("hidden"),
-        "region": not (pipeline.preprocess and pipeline.preprocess.says("mixes_channels")),
+        "region": not all(feature.channels for feature in pipeline.features),
         "adapt_memory": settings.adapt,
         "select.criterion": pipeline.keep or any(feature.keep for feature in pipeline.features),
     }

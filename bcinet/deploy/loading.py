@@ -134,8 +134,11 @@ class _Rebuilder:
     def member(self, stored: Any) -> Member:
         front = stored.front
         branches = [self.branch(branch) for branch in front.branches.children()]
-        after = map(self.layer, (front.select, front.normalize, front.recentre))
-        rebuilt = Front(self.layer(front.preprocess), branches, *after)
+        select, normalize, recentre = map(
+            self.layer, (front.select, front.normalize, front.recentre)
+        )
+        pick = self.layer(front.pick) if hasattr(front, "pick") else None
+        rebuilt = Front(self.layer(front.preprocess), branches, select, normalize, recentre, pick)
         return Member(rebuilt, self.layer(stored.head), stored.weight)
 
     def decoder(self, stored: Any) -> Decoder:

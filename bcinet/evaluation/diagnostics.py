@@ -55,7 +55,7 @@ def _patterns(
         trials.x[:: max(1, len(trials) // _MOST_TRIALS), :, span.start : span.stop]
     )
     x = scaler(x.to(scaler.matrix.device))
-    seen = branch.filtered(branch.pick(front.preprocess(x)))[:, 0]
+    seen = branch.filtered(branch.pick(front.preprocess(front.pick(x))))[:, 0]
     scalp = branch.filtered(x)[:, 0]
     sources = csp.filters()[0, :: csp.pairs] @ seen
     joint = covariance(torch.cat([sources, scalp], dim=1)).mean(0)

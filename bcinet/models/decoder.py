@@ -38,7 +38,10 @@ class Branch(nn.Module):
 
 
 class Front(nn.Module):
-    """From scaled signals to what a head sees. `forward` leaves adaptation out."""
+    """From scaled signals to what a head sees. `forward` leaves adaptation out.
+
+    `pick` keeps a region's channels where the preprocessing is about to mix them.
+    """
 
     def __init__(
         self,
@@ -47,15 +50,22 @@ class Front(nn.Module):
         select: nn.Module,
         normalize: nn.Module,
         recentre: Recentre | Unadapted,
+        pick: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.preprocess = preprocess
+        self.pick, self.preprocess = pick or nn.Identity(), preprocess
         self.branches: Any = nn.ModuleList(branches)
         self.select, self.normalize, self.recentre = select, normalize, recentre
         self.state_size = recentre.state_size
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Earlier releases pickled a front without it.
+        if "pick" not in self._modules:
+            self.pick = nn.Identity()
+
     def forward(self, x: Tensor) -> Tensor:
-        x = self.preprocess(x)
+        x = self.preprocess(self.pick(x))
         features = [branch(x) for branch in self.branches]
         return self.normalize(self.select(torch.cat(features, dim=-1)))
 

@@ -9,6 +9,10 @@ from torch import nn
 from bcinet.layers.input import ChannelScaler, Decimate, Pick
 
 
+def picked_by(pick: nn.Module) -> list[int] | slice:
+    return pick.indices.tolist() if isinstance(pick, Pick) else slice(None)
+
+
 def _layers_with(attribute: str, members: Any) -> Iterator[tuple[np.ndarray, Any, Any]]:
     """Each layer's (rows, channels it reads), with its member's front and its branch."""
     for member in members:
@@ -32,8 +36,8 @@ def _before_preprocessing(attribute: str, scaler: ChannelScaler, members: Any) -
             mixing: Any = np.eye(len(scaler.kept))
         elif (mixing := getattr(front.preprocess, attribute, None)) is None:
             continue
-        picked = branch.pick.indices.tolist() if isinstance(branch.pick, Pick) else slice(None)
-        found.append(rows @ mixing[picked])
+        in_region = np.eye(len(scaler.kept))[picked_by(front.pick)]
+        found.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
     if not found:
         raise AttributeError(f"This decoder has no layer with {attribute}.")
     return np.concatenate(found)

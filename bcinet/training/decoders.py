@@ -13,7 +13,7 @@ from bcinet import progress
 from bcinet.data import channels, units
 from bcinet.data.folds import Fold, make_folds
 from bcinet.data.trials import Trials
-from bcinet.devices import one_thread, seeded
+from bcinet.devices import full_precision, one_thread, seeded
 from bcinet.errors import listing
 from bcinet.functional.linear import inverse_temperature
 from bcinet.layers import SincFilter
@@ -29,7 +29,7 @@ from bcinet.training.problems import Problem
 from bcinet.values import Interval
 
 # Trials of more values than these are worth several threads: in closed form, and for a network.
-_LARGE, _LARGE_FOR_NETWORKS = 3e7, 5e6
+LARGE, _LARGE_FOR_NETWORKS = 3e7, 5e6
 _CALIBRATION_FOLDS = 3
 
 
@@ -49,7 +49,7 @@ class Fitted:
         """For trials in the training trials' layout, taken in their order."""
         rows = np.arange(len(trials)) if rows is None else rows
         inputs = chunks(trials, rows, self.span, self.decoder.start.device)
-        with one_thread(trials.x.size < _LARGE):
+        with one_thread(trials.x.size < LARGE), full_precision(self.decoder.start.device):
             return run_in_order(self.decoder.advance, self.decoder.start, inputs).cpu().numpy()
 
 
@@ -74,7 +74,7 @@ def _member_label(number: int, count: int) -> str:
     return f"member_{number}" if count > 1 else ""
 
 
-def _trained_front(plan: MemberPlan, data: FoldData, label: str) -> tuple[FittedFront, Curves]:
+def trained_front(plan: MemberPlan, data: FoldData, label: str) -> tuple[FittedFront, Curves]:
     front = fit_front(plan, data)
     fixed = [
         branch.filter for branch in front.front.branches if isinstance(branch.filter, SincFilter)
@@ -106,7 +106,7 @@ def _fit_members(
     pipeline = plan.pipeline
     if pipeline.is_network:
         return [_fit_network(plan, data, label) for data in folds]
-    fronts = [_trained_front(plan, data, label) for data in folds]
+    fronts = [trained_front(plan, data, label) for data in folds]
     problems = [
         Problem(front.features, data.y, data.seed)
         for (front, _), data in zip(fronts, folds, strict=True)
@@ -236,7 +236,7 @@ def fit_decoders(
     Only fits that have `names` write checkpoints and logs.
     """
     plan, size = make_plan(recipe, trials), trials.x.size
-    heavy = size >= _LARGE or any(
+    heavy = size >= LARGE or any(
         member.finetune or (member.is_network and size >= _LARGE_FOR_NETWORKS)
         for member in recipe.members
     )

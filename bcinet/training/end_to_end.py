@@ -61,7 +61,8 @@ def _split(
     if has_parameters(front.preprocess):
         return x, nn.Sequential(front, head)
     starts, ends = zip(*map(_halves, front.branches), strict=True)
-    inputs = [_in_chunks(nn.Sequential(front.preprocess, start), x, device) for start in starts]
+    before = nn.Sequential(front.pick, front.preprocess)
+    inputs = [_in_chunks(nn.Sequential(before, start), x, device) for start in starts]
     rest = nn.Sequential(front.select, front.normalize, head)
     model = _TrainableEnd(list(ends), [part.shape[1:] for part in inputs], rest)
     return torch.cat([part.flatten(1) for part in inputs], dim=1), model

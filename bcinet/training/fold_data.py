@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bcinet.caching import per_object
 from bcinet.data import channels
 from bcinet.data.folds import Fold, run_numbers
 from bcinet.data.trials import Trials
@@ -22,11 +23,18 @@ from bcinet.models.recipes import Recipe
 _VALUES_AT_ONCE = 2**19
 _TRIALS_AT_ONCE = 256
 _KEPT_BYTES = 2**26
+# Trials up to this size are copied to a GPU once, and larger ones a chunk at a time.
+_RESIDENT_BYTES = 2**30
 _covariances: OrderedDict[Any, Tensor] = OrderedDict()
 
 
 def fold_seed(seed: int, fold: int) -> int:
     return int(np.random.SeedSequence([seed, fold]).generate_state(1)[0])
+
+
+@per_object
+def _on_device(trials: Trials, device: torch.device) -> Tensor:
+    return torch.from_numpy(trials.x).to(device)
 
 
 def chunks(
@@ -36,6 +44,10 @@ def chunks(
     step = _TRIALS_AT_ONCE
     if device.type == "cpu":
         step = max(1, _VALUES_AT_ONCE // (copies * trials.x.shape[1] * len(span)))
+    elif trials.x.nbytes <= _RESIDENT_BYTES:
+        signals = _on_device(trials, device)[..., span.start : span.stop]
+        yield from (signals[some] for some in torch.as_tensor(rows, device=device).split(step))
+        return
     for first in range(0, len(rows), step):
         chunk = trials.x[rows[first : first + step], :, span.start : span.stop]
         yield torch.from_numpy(chunk).to(device)

@@ -57,6 +57,16 @@ class _Fitter:
         self.plan, self.pipeline, self.data, self.trained = plan, plan.pipeline, data, trained
         self.untrained: dict[Any, nn.Module] = {}
         self.example = next(data.scaled(data.fold.train[:2]))
+        # Mixed channels have no place on the scalp, so the region is picked before they are mixed.
+        part, region = plan.pipeline.preprocess, plan.pipeline.region
+        early = bool(part and part.says("mixes_channels"))
+        self.region = "all" if early else region
+        self.picked = channels.in_region(data.channels, region if early else "all")
+        self.pick = _pick(self.picked, len(data.channels)).to(data.device)
+
+    def _mixing(self) -> Tensor:
+        """The matrix that does what `self.pick` does."""
+        return self.pick(torch.eye(len(self.data.channels), device=self.data.device))
 
     def _fitted(self, place: Any, layer: nn.Module, inputs: Callable[[], Tensor]) -> None:
         """Run a layer's `fit`, and take note if that leaves it with parameters to train."""
@@ -74,19 +84,24 @@ class _Fitter:
         part, data = self.pipeline.preprocess, self.data
         if part is None:
             return nn.Identity(), data.channels
-        facts = {"seed": data.seed, "sfreq": data.trials.sfreq, "n_channels": len(data.channels)}
+        names, window = [data.channels[index] for index in self.picked], self.plan.windows[0]
+        facts = {"seed": data.seed, "sfreq": data.trials.sfreq, "n_channels": len(names)}
         layer = self._layer("preprocess", part, lambda: part.build(**facts))
 
         def signals() -> Tensor:
-            window = self.plan.windows[0]
-            band_filter = window.filter.build(len(data.channels))
-            steps = nn.Sequential(window.crop(data.span), band_filter, BandAxis()).to(data.device)
+            band_filter = window.filter.build(len(names))
+            steps = nn.Sequential(self.pick, window.crop(data.span), band_filter, BandAxis())
+            steps.to(data.device).eval()
             # Bands side by side in time have the covariance of their union.
-            return data.apply(lambda x: steps.eval()(x).movedim(1, 2).flatten(2))
+            return data.apply(lambda x: steps(x).movedim(1, 2).flatten(2))
 
-        self._fitted("preprocess", layer, signals)
-        count = checked_call(layer, part, self.example, dims=(3,)).shape[1]
-        return layer, data.channels if count == len(data.channels) else _sources(count)
+        if type(layer) is not layers.SSA or window.filter.part.is_plug_in:
+            self._fitted("preprocess", layer, signals)
+        elif "preprocess" not in self.trained:
+            by_band = data.covariances(window, layers.Covariance(), self._mixing())
+            layer.fit_covariances(by_band.mean(1), data.y)
+        count = checked_call(layer, part, self.pick(self.example), dims=(3,)).shape[1]
+        return layer, names if count == len(names) else _sources(count)
 
     def _picked(self, feature: Feature, names: list[str]) -> list[int]:
         if feature.channels:
@@ -96,15 +111,15 @@ class _Fitter:
                 "other features."
             )
             return channels.find(feature.channels, names, where, remedy)
-        return channels.in_region(names, self.pipeline.region)
+        return channels.in_region(names, self.region)
 
     def branch(self, number: int, preprocess: nn.Module, names: list[str]) -> _FittedBranch:
         data = self.data
         feature, window = self.pipeline.features[number], self.plan.windows[number]
         picked = self._picked(feature, names)
-        pick = nn.Identity() if picked == list(range(len(names))) else Pick(picked).to(data.device)
+        pick = _pick(picked, len(names)).to(data.device)
         names, crop = [names[index] for index in picked], window.crop(data.span).to(data.device)
-        cropped, part = nn.Sequential(preprocess, pick, crop), window.filter.part
+        cropped, part = nn.Sequential(self.pick, preprocess, pick, crop), window.filter.part
         band_filter = self._layer((number, "filter"), part, lambda: window.filter.build(len(names)))
         self._fitted((number, "filter"), band_filter, lambda: data.apply(cropped))
         shape = BandAxis()(
@@ -112,7 +127,7 @@ class _Fitter:
         ).shape
         branch = Branch(pick, crop, band_filter, _summary(feature, window, shape[2]), nn.Identity())
         if feature.layer is None:
-            signals = data.apply(nn.Sequential(preprocess, branch), on_host=True)
+            signals = data.apply(nn.Sequential(self.pick, preprocess, branch), on_host=True)
             return _FittedBranch(branch, signals, [])
         branch.feature, values = self._feature(number, feature.layer, preprocess, branch, shape)
         if not callable(name_them := getattr(branch.feature, "names", None)):
@@ -135,12 +150,11 @@ class _Fitter:
             "seed": data.seed,
         }
         layer = self._layer(place, part, lambda: part.build(**facts))
-        inputs, window = nn.Sequential(preprocess, branch), self.plan.windows[number]
+        inputs, window = nn.Sequential(self.pick, preprocess, branch), self.plan.windows[number]
         # Only filters and preprocessing that are known to be linear can share covariances.
         linear = type(preprocess) in (nn.Identity, layers.SSA) and not window.filter.part.is_plug_in
         if isinstance(summary, layers.Covariance) and linear and not isinstance(branch.pick, Pick):
-            identity = torch.eye(len(data.channels), device=data.device)
-            x = data.covariances(window, summary, getattr(preprocess, "projection", identity))
+            x = data.covariances(window, summary, preprocess(self._mixing()))
         elif hasattr(layer, "fit"):
             x = data.apply(inputs)
         else:
@@ -150,6 +164,10 @@ class _Fitter:
             return layer, values
         self._fitted(place, layer, lambda: x)
         return layer, checked_call(layer, part, x, dims=(2,))
+
+
+def _pick(indices: list[int], n_channels: int) -> nn.Module:
+    return nn.Identity() if indices == list(range(n_channels)) else Pick(indices)
 
 
 def _sources(count: int) -> list[str]:
@@ -231,6 +249,6 @@ def fit_front(plan: MemberPlan, data: FoldData, trained: Layers | None = None) -
         # Training trials are adapted as test trials will be, which takes their own drift out.
         x = run_in_order(recentre.step, recentre.initial_state(), x.split(128))
     chain = [branch.branch for branch in branches]
-    front = Front(preprocess, chain, select, normalize.to(data.device), recentre)
+    front = Front(preprocess, chain, select, normalize.to(data.device), recentre, fitter.pick)
     sfreq = data.trials.sfreq / getattr(chain[0].summary, "step", 1)
     return FittedFront(front, x, names, fitter.untrained, sfreq)

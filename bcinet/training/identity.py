@@ -15,7 +15,8 @@ from lightning.pytorch import callbacks
 from torch import Tensor
 
 from bcinet.devices import seeded
-from bcinet.parts import ORIGIN, source_hash
+from bcinet.parts import ORIGIN
+from bcinet.sources import LIBRARIES, source_hashes
 from bcinet.training.module import DecoderModule
 from bcinet.training.trainer import max_epochs
 
@@ -35,8 +36,6 @@ _WATCHERS = (
     callbacks.ModelSummary,
     callbacks.ProgressBar,
 )
-# A new release of these does not cost a fit its checkpoints.
-_LIBRARIES = ("bcinet", "builtins", "lightning", "torch", "torchmetrics")
 
 
 def _contents(value: Any, holders: tuple[int, ...] = ()) -> Any:
@@ -59,10 +58,11 @@ def _contents(value: Any, holders: tuple[int, ...] = ()) -> Any:
 
 
 def _source_hashes(parts: Iterable[Any]) -> list[str]:
-    """Of each module that defines a user's class among the parts, or a parent of one."""
+    """Of the code of each user's class among the parts, and of its parents."""
     kinds = {kind for part in parts for kind in type(part).__mro__}
-    users = [kind for kind in kinds if kind.__module__.partition(".")[0] not in _LIBRARIES]
-    return sorted(set(filter(None, map(source_hash, users))))
+    # A new release of a library does not cost a fit its checkpoints.
+    users = [kind for kind in kinds if kind.__module__.partition(".")[0] not in LIBRARIES]
+    return sorted({digest for kind in users for digest in source_hashes(kind)})
 
 
 @torch.no_grad()

@@ -3,9 +3,11 @@
 Lightning's hooks cost more than a minibatch of these heads. Tests hold the two loops equal.
 """
 
+import copy
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -115,13 +117,15 @@ class _Fit:
         return losses
 
     @torch.no_grad()
-    def run(self) -> None:
+    def run(self, after_epoch: Callable[[int], None] | None = None) -> None:
         patience, data = self.options.patience, self.data
         stopping = _EarlyStopping(self.heads, patience) if patience else None
         with progress.track("Training", self.options.epochs) as advance:
-            for _ in range(self.options.epochs):
+            for epoch in range(1, self.options.epochs + 1):
                 self._train_epoch()
                 advance(1)
+                if after_epoch:
+                    after_epoch(epoch)
                 if (
                     stopping
                     and data.validation
@@ -141,7 +145,7 @@ def _counts(y: Tensor) -> Tensor:
 def _fits(
     options: "Backprop", heads: Sequence[Sequence[Any]], problems: Sequence[Problem]
 ) -> Iterator[tuple[list[int], _Fit]]:
-    """Each finished fit, with the numbers of its problems."""
+    """Each fit, ready to run, with the numbers of its problems."""
     if options.patience:
         problems = [split_off_validation(problem, options.validation) for problem in problems]
     # Only problems with as many steps an epoch share a stack, so that none sways another.
@@ -150,9 +154,7 @@ def _fits(
         alike[problem.x.shape[1], -(-len(problem.y) // options.batch_size)].append(number)
     for numbers in alike.values():
         stack = StackedHeads([heads[number] for number in numbers])
-        fit = _Fit(options, stack, PaddedProblems([problems[number] for number in numbers]))
-        fit.run()
-        yield numbers, fit
+        yield numbers, _Fit(options, stack, PaddedProblems([problems[n] for n in numbers]))
 
 
 def fit_stacked(
@@ -160,6 +162,7 @@ def fit_stacked(
 ) -> list[Curves]:
     curves: dict[int, Curves] = {}
     for numbers, fit in _fits(options, heads, problems):
+        fit.run()
         shared.check_finite(fit.heads, options.lr)
         fit.heads.unpack()
         for row, number in enumerate(numbers):
@@ -167,10 +170,38 @@ def fit_stacked(
     return [curves[number] for number in range(len(problems))]
 
 
+def fit_snapshots(
+    options: "Backprop",
+    heads: Sequence[Sequence[Any]],
+    problems: Sequence[Problem],
+    epochs: Collection[int],
+) -> dict[tuple[int, int, int], tuple[Any, Curves]]:
+    """Copies of the heads after these epochs, by problem, variant and epoch, with their curves.
+
+    A head that has diverged is left out.
+    """
+    found = {}
+
+    def take(numbers: list[int], fit: _Fit, epoch: int) -> None:
+        if epoch not in epochs:
+            return
+        fit.heads.unpack()
+        for row, number in enumerate(numbers):
+            for variant, head in enumerate(heads[number]):
+                if all(parameter.isfinite().all() for parameter in head.parameters()):
+                    curves = fit.history.curves(row, fit.heads.slots[variant])
+                    found[number, variant, epoch] = copy.deepcopy(head).eval(), curves
+
+    for numbers, fit in _fits(options, heads, problems):
+        fit.run(partial(take, numbers, fit))
+    return found
+
+
 def score_stacked(
     options: "Backprop", heads: Sequence[Sequence[Any]], problems: Sequence[Problem]
 ) -> Tensor:
     correct = torch.zeros(len(problems), len(heads[0]), options.epochs)
     for numbers, fit in _fits(options, heads, problems):
+        fit.run()
         correct[numbers] = fit.history.correct_by_epoch(options.epochs)[:, fit.heads.slots].cpu()
     return correct

@@ -230,10 +230,10 @@ def test_a_given_band_and_window_bound_every_member_of_best(train, small):
     assert run.results["decoder"]["window"] == [1, 3] and (np.min(bands), np.max(bands)) == (8, 20)
 
 
-def test_keys_that_a_search_or_ssa_overrides_are_noted(train, small):
+def test_keys_that_a_search_overrides_are_noted(train, small):
     keys = ("search.epochs=1-3", "epochs=2", "optimizer.patience=2", "region=motor")
     out = train(*small, *keys, "preprocess=ssa").out
-    assert "search chooses epochs" in out and "parts: optimizer.patience, region" in out
+    assert "search chooses epochs" in out and "parts: optimizer.patience." in out
 
 
 def test_the_stored_command_finds_a_users_own_config(train, small):
