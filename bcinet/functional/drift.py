@@ -1,32 +1,125 @@
-"""Which sources drift by more than chance allows, by a permutation test on trials' covariances."""
+"""Which sources drift, by more than chance allows and by enough to be worth removing.
+
+Everything here takes whitened covariances of trials in recording order, (trials, n, n). A source
+is a direction in that space, and a set of them is an orthonormal basis (n, sources).
+"""
 
 import torch
+from scipy.special import fdtri
 from torch import Tensor
 
 from bcinet.functional.labels import class_shares
-from bcinet.functional.linalg import eigh
+from bcinet.functional.linalg import eigh, logm
 
+FEWEST_KEPT = 3
+FEWEST_EPOCHS = 4
 _SHUFFLES = 99
+_FALSE_ALARMS = 0.05
+# Longer epochs are shuffled in this many parts, which bounds the work for any number of trials.
+_PARTS = 12
+_VALUES_AT_ONCE = 2**21
+# The least standard deviation of a removed source's log power over the epochs. It rises to
+# _SCARCITY / (sources left), since each of a few channels is worth more.
+_LEAST_DRIFT = 0.25
+_SCARCITY = 4.0
+# A source whose power tells the classes apart at this level must drift this many times as much.
+_CLASS_LEVEL = 0.001
+_CLASS_MARGIN = 5.0
 
 
-def drifting_basis(white: Tensor, y: Tensor, trials_per_epoch: int, seed: int) -> Tensor:
-    """An orthonormal basis (n, d) of what drifts in whitened covariances (trials, n, n)."""
-    n_trials, size = white.shape[:2]
-    n_epochs = n_trials // trials_per_epoch
-    labels, y = y.unique(return_inverse=True)
-    means = torch.tensordot(class_shares(y, len(labels), white.dtype), white, dims=1)
+def _scatter(deviations: Tensor) -> Tensor:
+    """The mean square (..., n, n) of symmetric matrices (..., count, n, n)."""
+    stacked = deviations.flatten(-3, -2)
+    return stacked.mT @ stacked / deviations.shape[-3]
+
+
+def _power(covariances: Tensor, basis: Tensor) -> Tensor:
+    """(count, sources), which stays above zero in a dropout."""
+    return ((covariances @ basis) * basis).sum(-2).clamp_min(1e-12)
+
+
+def _epoch_numbers(count: int, n_epochs: int, device: torch.device) -> Tensor:
+    return torch.arange(count, device=device) * n_epochs // count
+
+
+def _means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:
+    return torch.tensordot(class_shares(groups, n_groups, values.dtype), values, dims=1)
+
+
+def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
+    """Each trial over its median source's power. No projection can undo a change in all sources."""
+    epochs = _means(white, epoch, n_epochs)
+    # These axes gather the drift in few sources, which the median then passes over.
+    axes = eigh(_scatter(epochs - epochs.mean(0)))[1]
+    return white / _power(white, axes).quantile(0.5, dim=1)[:, None, None]
+
+
+def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed: int) -> Tensor:
+    """The subspace in which the epochs scatter more than those of shuffled trials ever do."""
+    class_means = _means(white, y, n_classes)
+    parts = (white - class_means[y]).float()
+    if (length := len(parts) // (_PARTS * n_epochs)) > 1:
+        parts = parts[len(parts) % length :].unflatten(0, (-1, length)).mean(1)
     generator = torch.Generator().manual_seed(seed)
-    epoch = torch.arange(n_trials) * n_epochs // n_trials
-    orders = [
-        epoch,
-        *(epoch[torch.randperm(n_trials, generator=generator)] for _ in range(_SHUFFLES)),
-    ]
-    shares = class_shares(torch.stack(orders).to(y.device), n_epochs, white.dtype)
-    epochs = torch.tensordot(shares, white - means[y], dims=1).flatten(1, 2)
-    scatters = epochs.mT @ epochs / n_epochs
-    between = means - means.mean(0)
-    values, vectors = eigh(scatters[1:].mean(0) + (between @ between).mean(0))
-    scale = vectors / values.sqrt()
-    ratios, directions = eigh(scale.T @ scatters @ scale)
-    count = min(int((ratios[0] > ratios[1:, -1].quantile(0.95)).sum()), size // 4)
-    return torch.linalg.qr((vectors * values.sqrt()) @ directions[0, :, size - count :]).Q
+    orders = torch.rand(1 + _SHUFFLES, len(parts), generator=generator).argsort(stable=True)
+    orders[0] = torch.arange(len(parts))
+    epochs = _epoch_numbers(len(parts), n_epochs, y.device)[orders.to(y.device)]
+    step = max(1, _VALUES_AT_ONCE // (n_epochs * max(len(parts), parts[0].numel())))
+    scatters = torch.cat([_scatter(_means(parts, some, n_epochs)) for some in epochs.split(step)])
+    scatters = scatters.to(white.dtype)
+
+    # A source that is erratic from trial to trial, or differs between classes, must drift more.
+    values, vectors = eigh(scatters[1:].mean(0) + _scatter(class_means - class_means.mean(0)))
+    roots = values.clamp_min(1e-10).sqrt()
+    ratios, directions = eigh((vectors / roots).T @ scatters @ (vectors / roots), wide=False)
+    # Each shuffle's largest ratio sets the level, so it holds for all directions together.
+    level = ratios[1:, -1].sort().values[-round(_FALSE_ALARMS * (1 + _SHUFFLES))]
+    return torch.linalg.qr((vectors * roots) @ directions[0][:, ratios[0] > level]).Q
+
+
+def by_drift(basis: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
+    """A subspace's sources, strongest drift first, and the deviation of each one's log power.
+
+    `epochs` holds whitened covariances, (epochs, n, n).
+    """
+    logs = logm(basis.T @ epochs @ basis)
+    variances, rotation = eigh(_scatter(logs - logs.mean(0)))
+    return basis @ rotation.flip(-1), variances.flip(-1).clamp_min(0).sqrt()
+
+
+def _class_effect(
+    log_power: Tensor, y: Tensor, n_classes: int, epoch: Tensor, n_epochs: int
+) -> Tensor:
+    """The deviation of log power (trials, sources) between classes, or 0 where chance explains it.
+
+    Classes are compared within epochs, where drift cannot hide their difference.
+    """
+    between, within = n_classes - 1, len(y) - n_epochs - n_classes + 1
+    if min(between, within) < 1:
+        return torch.zeros_like(log_power[0])
+    local = log_power - _means(log_power, epoch, n_epochs)[epoch]
+    effect = _means(local, y, n_classes)[y]
+    explained, rest = effect.square().mean(0), (local - effect).square().mean(0)
+    level = float(fdtri(between, within, 1 - _CLASS_LEVEL))
+    return explained.sqrt() * (explained / between > level * rest / within)
+
+
+def drifting_sources(white: Tensor, y: Tensor, n_epochs: int, seed: int) -> Tensor:
+    """The sources (n, removed) to remove, strongest drift first. There may be none."""
+    size = white.shape[-1]
+    labels, y = y.unique(return_inverse=True)
+    epoch = _epoch_numbers(len(y), n_epochs, y.device)
+    white = _without_common_gain(white, epoch, n_epochs)
+    basis = _beyond_chance(white, y, len(labels), n_epochs, seed)
+    if not basis.shape[1]:
+        return basis
+    basis, drifts = by_drift(basis, _means(white, epoch, n_epochs))
+    effects = _class_effect(_power(white, basis).log(), y, len(labels), epoch, n_epochs)
+    chosen: list[int] = []
+    for source, (drift, effect) in enumerate(zip(drifts.tolist(), effects.tolist(), strict=True)):
+        left = size - len(chosen) - 1
+        if left < max(FEWEST_KEPT, size / 2):
+            break
+        if drift > max(_LEAST_DRIFT, _SCARCITY / left, _CLASS_MARGIN * effect):
+            chosen.append(source)
+    return basis[:, chosen]

@@ -71,12 +71,6 @@ def whitener(mean: Tensor) -> Tensor:
     return (vectors[:, live] / values[live].sqrt()).T
 
 
-def _scatter(white: Tensor) -> Tensor:
-    """(n, n): how far whitened covariances (epochs, n, n) stray from their mean, by direction."""
-    deviations = white - white.mean(0)
-    return (deviations @ deviations).mean(0)
-
-
 def stationary_basis(white: Tensor, n_stationary: int, restarts: int, seed: int) -> Tensor:
     """The orthonormal basis (n, n_stationary) in which whitened covariances differ least.
 
@@ -84,12 +78,13 @@ def stationary_basis(white: Tensor, n_stationary: int, restarts: int, seed: int)
     second-order solution and the others at random rotations.
     """
     rank = white.shape[-1]
+    identity = torch.eye(rank, dtype=white.dtype, device=white.device)
     # The trace of identity keeps an epoch with a dropout positive definite.
-    white = (1 - 1e-6) * white + 1e-6 * torch.eye(rank, dtype=white.dtype, device=white.device)
+    white = (1 - 1e-6) * white + 1e-6 * identity
     generator = torch.Generator().manual_seed(seed)
     starts = torch.randn(restarts, rank, n_stationary, generator=generator, dtype=torch.float64)
     starts = starts.to(white.dtype).to(white.device)
-    starts[0] = eigh(_scatter(white))[1][:, :n_stationary]
+    starts[0] = eigh(((white - identity) @ (white - identity)).mean(0))[1][:, :n_stationary]
     bases, values = _descend(torch.linalg.qr(starts).Q, white)
     return torch.linalg.qr(bases[values.argmin()]).Q
 
@@ -99,25 +94,42 @@ def complement(basis: Tensor) -> Tensor:
     return eigh(basis @ basis.T)[1][:, : len(basis) - basis.shape[1]]
 
 
-def by_drift(basis: Tensor, white: Tensor) -> Tensor:
-    """The same subspace (n, d), with the direction that differs most between epochs first."""
-    return basis @ eigh(_scatter(basis.T @ white @ basis))[1].flip(-1)
+def _pivots(rows: Tensor) -> Tensor:
+    """The d of the rows (n, d) that a pivoted QR decomposition takes. Torch has none."""
+    chosen = []
+    for _ in range(rows.shape[1]):
+        chosen.append(rows.square().sum(1).argmax(0, keepdim=True))
+        pivot = rows[chosen[-1]]
+        rows = rows - rows @ pivot.T @ pivot / pivot.square().sum()
+    return torch.cat(chosen).sort().values
 
 
-def as_channels(projection: Tensor, mean: Tensor) -> Tensor:
-    """White sources (d, n) as the stationary parts of d channels, which span the same subspace.
+def keeping(filters: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The projection and the patterns (d, n) that keep d white sources, given as filters (d, n).
 
     SSA fixes a subspace, not a basis of it. In a white basis a local rhythm is spread over all
-    the sources, and features of single sources lose it.
+    the sources, and features of single sources lose it. So each row of the projection gives the
+    stationary part of one channel.
     """
-    patterns = mean @ projection.T
-    # The pivots of a QR decomposition, which torch lacks: the channel with most left to explain.
-    rest, channels = patterns, []
-    for _ in range(len(projection)):
-        channels.append(rest.square().sum(1).argmax(0, keepdim=True))
-        pivot = rest[channels[-1]]
-        rest = rest - rest @ pivot.T @ pivot / pivot.square().sum()
-    return patterns[torch.cat(channels).sort().values] @ projection
+    patterns = filters @ mean
+    mixing = patterns.T[_pivots(patterns.T)]
+    return mixing @ filters, torch.linalg.solve(mixing.T, patterns)
+
+
+def removing(filters: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The projection and the patterns (n - d, n) that regress d white sources out of the channels.
+
+    The d channels that then follow from the others are left out. Unlike `keeping`, this spares
+    directions that are too faint to whiten beside a very loud source.
+    """
+    identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+    if not len(filters):
+        return identity, identity
+    left_out = _pivots(filters.T)
+    kept = identity[left_out].sum(0) == 0
+    projection = identity - mean @ filters.T @ filters
+    patterns = identity - torch.linalg.solve(filters[:, left_out], filters).T @ identity[left_out]
+    return projection[kept], patterns[kept]
 
 
 def balanced_epochs(covariances: Tensor, y: Tensor, trials_per_epoch: int) -> Tensor:

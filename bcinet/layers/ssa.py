@@ -1,6 +1,6 @@
 """Stationary subspace analysis as a spatial projection."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -12,12 +12,21 @@ from bcinet.functional import drift, ssa
 from bcinet.functional.covariance import covariance
 from bcinet.functional.linalg import widen
 from bcinet.layers.state import Resizable, Shape, any_seed, as_array, parse
+from bcinet.progress import note
 
 # The study of 2016 kept 16 sources of 22, with 24 epochs of 12 trials in 4 classes.
 _SHARE_KEPT = 16 / 22
 _EPOCHS = 24
+_SHORTEST_EPOCH = 3
 # The buffers that earlier releases did not store.
 _DESCRIPTIONS = ("patterns", "removed_filters", "removed_patterns")
+
+
+class _Solution(NamedTuple):
+    mean: Tensor
+    projection: Tensor
+    patterns: Tensor
+    removed_filters: Tensor
 
 
 def _count_or_auto(key: str, value: object) -> int | None:
@@ -199,15 +208,15 @@ class SSA(Resizable):
         y
             The trials' labels, (trials,).
         """
-        wide, y = widen(covariances), y.to(covariances.device)
-        size = self.trials_per_epoch or max(len(y.unique()), round(len(y) / _EPOCHS))
+        if covariances.dim() != 3 or covariances.shape[:2] != (len(y), covariances.shape[2]):
+            raise InputError(
+                f"SSA got covariances of shape {tuple(covariances.shape)} for {len(y)} labels. "
+                "Give one square matrix for each trial."
+            )
+        if not covariances.isfinite().all():
+            raise InputError("SSA got values that are not finite. Leave out the trials with gaps.")
         find = self._by_count if self.n_stationary else self._by_test
-        mean, kept, removed = find(wide, y, size)
-        if len(removed):
-            projection = ssa.as_channels(kept, mean)
-            patterns = torch.linalg.solve(projection @ mean @ projection.T, projection @ mean)
-        else:
-            projection = patterns = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+        mean, projection, patterns, removed = find(widen(covariances), y.to(covariances.device))
         removed_patterns = removed @ mean
         # A source's sign is arbitrary, and solvers differ in it.
         signs = removed_patterns.gather(1, removed_patterns.abs().argmax(1, keepdim=True)).sign()
@@ -216,24 +225,36 @@ class SSA(Resizable):
             for matrix in (projection, patterns, signs * removed, signs * removed_patterns)
         )
 
-    def _by_test(self, covariances: Tensor, y: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _by_test(self, covariances: Tensor, y: Tensor) -> _Solution:
         mean = covariances.mean(0)
         whitening = ssa.whitener(mean)
-        if len(whitening) < 4 or len(y) < 4 * size:
-            return mean, whitening, whitening[:0]
-        white = whitening @ covariances @ whitening.T
-        removed = drift.drifting_basis(white, y, size, self.seed)
-        removed = ssa.by_drift(removed, white)
-        return mean, ssa.complement(removed).T @ whitening, removed.T @ whitening
+        size = self.trials_per_epoch or max(_SHORTEST_EPOCH, round(len(y) / _EPOCHS))
+        n_epochs, removed = len(y) // size, whitening[:0]
+        if len(whitening) <= drift.FEWEST_KEPT:
+            note(
+                f"SSA removes nothing from {len(whitening)} independent channels, since it "
+                f"always keeps {drift.FEWEST_KEPT}."
+            )
+        elif n_epochs < drift.FEWEST_EPOCHS or size == 1:
+            note(
+                f"SSA removes nothing, since it needs {drift.FEWEST_EPOCHS} epochs of 2 or more "
+                f"trials to see drift, and {len(y)} trials make {n_epochs} of {size}."
+            )
+        else:
+            white = whitening @ covariances @ whitening.T
+            removed = drift.drifting_sources(white, y, n_epochs, self.seed).T @ whitening
+        return _Solution(mean, *ssa.removing(removed, mean), removed)
 
-    def _by_count(self, covariances: Tensor, y: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _by_count(self, covariances: Tensor, y: Tensor) -> _Solution:
+        size = self.trials_per_epoch or max(len(y.unique()), round(len(y) / _EPOCHS))
         epochs = ssa.balanced_epochs(covariances, y, size)
         mean = epochs.mean(0)
         whitening = ssa.whitener(mean)
         count = self._sources(len(whitening), len(epochs), len(y), size)
         white = whitening @ epochs @ whitening.T
         kept = ssa.stationary_basis(white, count, self.restarts, self.seed)
-        return mean, kept.T @ whitening, ssa.by_drift(ssa.complement(kept), white).T @ whitening
+        removed = drift.by_drift(ssa.complement(kept), white)[0]
+        return _Solution(mean, *ssa.keeping(kept.T @ whitening, mean), removed.T @ whitening)
 
     def _sources(self, rank: int, n_epochs: int, n_trials: int, size: int) -> int:
         if rank < 3:
