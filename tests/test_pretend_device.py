@@ -2,6 +2,7 @@
 
 import copy
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -20,11 +21,25 @@ def reloaded(x):
     return torch.load(io.BytesIO(file.getvalue()))
 
 
+def stepped(parameter, gradient):
+    parameter.grad = gradient
+    torch.optim.SGD([parameter], 0.5, fused=True).step()
+    return parameter
+
+
 def evaluated(code, device):
     """The values of an expression, and the kind of device that they were on."""
     host = torch.arange(12.0).view(4, 3)
     x, rows = host.to(device, copy=True), torch.tensor([2, 0])
-    names = {"np": np, "copy": copy, "host": host, "x": x, "rows": rows, "device": device}
+    names = {
+        "np": np,
+        "copy": copy,
+        "pickle": pickle,
+        "host": host,
+        "x": x,
+        "rows": rows,
+        "device": device,
+    }
     result = eval(code, globals() | names)
     return result.tolist(), result.dtype, result.device.type
 
@@ -62,9 +77,11 @@ def test_mixing_devices_raises(pretend, code):
         ("torch.rand(2, device=device, generator=torch.Generator())", RuntimeError, "generator"),
         ("x.normal_(generator=torch.default_generator)", RuntimeError, "generator"),
         ("torch.multinomial(x, 1, generator=torch.Generator())", RuntimeError, "generator"),
+        ("x.long() @ x.long().T", NotImplementedError, "int64"),
+        ("stepped(x, x.T.contiguous().T)", RuntimeError, "layout"),
     ],
 )
-def test_numpy_and_the_hosts_generators_are_refused(pretend, code, error, words):
+def test_what_only_the_cpu_can_do_is_refused(pretend, code, error, words):
     with pytest.raises(error, match=words):
         pretend(evaluated, code, NAME)
 
@@ -83,6 +100,8 @@ def test_numpy_and_the_hosts_generators_are_refused(pretend, code, error, words)
         "(copy.deepcopy(x).zero_(), x)[1]",
         "copy.deepcopy(x)",
         "reloaded(x[1:])",
+        "pickle.loads(pickle.dumps(x[1:]))",
+        "stepped(x, x + 1)",
         "torch.tensor([1, 2], device=device)",
         "torch.eye(3, device=device) + torch.arange(3, device=device)",
         "torch.fft.irfft(torch.fft.rfft(x).conj())",

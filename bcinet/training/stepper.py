@@ -18,7 +18,7 @@ class Stepper:
         self, groups: list[dict[str, Any]], method: str, lr: float, momentum: float
     ) -> None:
         self.groups, self.method, self.lr, self.momentum = groups, method, lr, momentum
-        self.fused = groups[0]["params"][0].device.type in ("cpu", "cuda")
+        self.fused = groups[0]["params"][0].device.type != "mps"
         self.states = [self._initial_state(group["params"]) for group in groups]
 
     def _initial_state(self, parameters: list[torch.Tensor]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ It is torch's spare backend, so its tensors are plain ones, and autograd, `Modul
 refusal of `.numpy()` are torch's own. A backend cannot be taken out again, so it lives in a process
 of its own: see `Pretend`, and the `pretend` and `train_on_device` fixtures.
 
-It cannot show speed, memory, a GPU's rounding, an operation that CUDA lacks, or code that runs only
+It cannot show speed, memory, a GPU's rounding, most gaps in CUDA's kernels, or code that runs only
 if `device.type == "cuda"`. Its unseeded random numbers come from the CPU's global generator,
 and a CPU tensor does not refuse its generators.
 """
@@ -31,6 +31,7 @@ _VIEWS = {"as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "vie
 _INDEXING = {"index", "index_put_", "_index_put_impl_"}
 # Beside the pointwise operations, these take a CPU tensor without dimensions as a number.
 _TAKE_SCALARS = {"fill_", "masked_fill_", "index_fill_", "floor_divide", "where", *_INDEXING}
+_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addmv", "dot"}
 # Torch would otherwise break these up into operations that only a backend in C++ has.
 _WHOLE = {"convolution", "convolution_backward", "copy_", "native_layer_norm"}
 
@@ -72,20 +73,26 @@ def _layout(tensor):
     return tensor.storage_offset(), tensor.shape, tensor.stride()
 
 
+def _borrowed(storage, device):
+    return torch._C._construct_storage_from_data_pointer(
+        storage.data_ptr(), device, storage.nbytes()
+    )
+
+
 def _as_host(tensor):
     """A CPU tensor over the same memory."""
-    host = torch.empty(0, dtype=tensor.dtype).set_(tensor.untyped_storage().host, *_layout(tensor))
+    storage = tensor.untyped_storage()
+    # Pickling makes tensors from a bare address, which own no memory.
+    memory = storage.host if hasattr(storage, "host") else _borrowed(storage, _CPU)
+    host = torch.empty(0, dtype=tensor.dtype).set_(memory, *_layout(tensor))
     torch._C._set_conj(host, tensor.is_conj())
     torch._C._set_neg(host, tensor.is_neg())
     return host
 
 
 def _point_at(tensor, host):
-    memory = host.untyped_storage()
-    storage = torch._C._construct_storage_from_data_pointer(
-        memory.data_ptr(), tensor.device, memory.nbytes()
-    )
-    storage.host = memory
+    storage = _borrowed(host.untyped_storage(), tensor.device)
+    storage.host = host.untyped_storage()
     torch.ops.aten.set_.source_Storage_storage_offset.redispatch(
         _CPU_KERNEL, tensor, storage, *_layout(host)
     )
@@ -118,6 +125,17 @@ def _check_host_tensor(op, name, argument, tensor):
         )
 
 
+def _check_cuda_has(name, args):
+    """What the CPU's kernels take, and CUDA's do not."""
+    if name in _PRODUCTS and not (args[0].is_floating_point() or args[0].is_complex()):
+        raise NotImplementedError(f"{name} is not implemented for {args[0].dtype}")
+    if name.startswith(("_fused_adam", "_fused_sgd")):
+        for parameter, gradient in zip(*args[:2], strict=True):
+            strides = zip(parameter.shape, parameter.stride(), gradient.stride(), strict=True)
+            if any(size > 1 and own != other for size, own, other in strides):
+                raise RuntimeError("params and grads must have same dtype, device, and layout")
+
+
 def _has_lost_its_tensor(name, argument, value):
     """Torch wraps the 2 of `x % 2` in a tensor, and unwraps it again on the way to Python."""
     return (
@@ -129,6 +147,7 @@ def _has_lost_its_tensor(name, argument, value):
 
 def _compute(op, name, *args, **kwargs):
     _traffic.operations += 1
+    _check_cuda_has(name, args)
     schema = {argument.name: argument for argument in op._schema.arguments}
     # The device's tensors by their stand-ins, which an operation in place returns.
     given = {}
