@@ -1,0 +1,186 @@
+"""Whole runs on a pretend device, which raises where CUDA would, give the CPU's probabilities."""
+
+import math
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bcinet import BCINetClassifier, layers
+from bcinet.devices import seeded
+from tests.layers import test_state
+from tests.support import signals
+from tests.support.pretend_device import NAME
+
+PLUG_INS = "tests.support.plugins"
+SEARCH = "search.folds=2 search.band=[8-14,8-30]"
+# An export takes most of a small run's time, so each run tries several choices at once.
+PIPELINES = {
+    "default": "",
+    "rbf": "head=rbf epochs=3 filter=fft optimizer.method=sgd optimizer.loss=squared",
+    "lda": "head=lda filter=butterworth dataset.reference=average dataset.notch=50 adapt=true",
+    "ridge": "head=ridge features=tangent filter=elliptic calibrate=true region=central",
+    "svm": "head=svm head.kernel=rbf features=fbcsp",
+    "knn": "head=knn features=[band_power,barlow,time_domain,wavelet_rms] filter=learnable",
+    "all26": "head=lda features=all26 select.keep=6 select.criterion=mutual_information",
+    "morlet": "head=lda features=morlet filter=none",
+    "validation": "hidden=[4,3] epochs=4 optimizer.patience=1 calibrate=true",
+    "fixed ssa": "head=lda preprocess=ssa preprocess.n_stationary=4",
+    "ga for rbf": "optimizer=ga epochs=3 head=rbf",
+    "batched search": f"{SEARCH} search.window=[0-2,1-3] search.hidden=[3,5] search.epochs=[2,4]",
+    "plain search": f"{SEARCH} search.head=[lda,ridge] features=tangent",
+    "genetic search": "search=ga search.folds=2 search.population=6 search.generations=2 head=lda",
+    "best": "experiment=best",
+}
+# These keep their trials on the host, and move a minibatch at a time.
+END_TO_END = {
+    "finetune": "finetune=true filter=learnable epochs=1 augment=1 adapt=true",
+    "eegnet": "model=eegnet epochs=2 optimizer.scheduler=plateau",
+    "shallow": "model=shallow epochs=1",
+    "plug-ins": f"features={PLUG_INS}.Convolution head._target_={PLUG_INS}.Logistic epochs=1",
+}
+TRIALS, CHANNELS = 48, 6
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def fetched(traffic):
+    """What went to the host, apart from the decoder on its way into a file."""
+    return [transfer for transfer in traffic.to_host if not transfer.place.startswith("deploy/")]
+
+
+def assert_trials_stayed(traffic):
+    """Features and scores may come back, but no covariances, and nothing as large as they are."""
+    assert fetched(traffic), "not even the probabilities came from the device"
+    for transfer in fetched(traffic):
+        assert transfer.nbytes < 4 * TRIALS * CHANNELS**2, transfer
+        assert transfer.shape[1:][-2:] != (CHANNELS, CHANNELS), transfer
+
+
+@pytest.fixture
+def both(train, train_on_device):
+    """A run on the device, once it has agreed with the same run on the CPU."""
+
+    def run(*keys):
+        on_device = train_on_device(*keys)
+        assert_same(on_device.probabilities, train(*keys, "device=cpu").probabilities)
+        return on_device
+
+    return run
+
+
+@pytest.mark.parametrize("name", PIPELINES)
+def test_a_pipeline_agrees_and_keeps_its_trials_on_the_device(both, pretend, small, name):
+    both(*small, *PIPELINES[name].split())
+    assert_trials_stayed(pretend.traffic)
+
+
+@pytest.mark.parametrize("name", END_TO_END)
+def test_training_through_lightning_agrees(both, pretend, small, name):
+    both(*small, *END_TO_END[name].split())
+    # Lightning ends by taking the model back to the host, so it trained on the device.
+    assert any(t.place == "training/loop.py:train" and t.shape for t in pretend.traffic.to_host)
+
+
+def test_ssa_removes_a_drifting_source_on_the_device(both, train, pretend, small):
+    own = signals.trials()
+    noise = np.random.default_rng(0).normal(size=own.x[:, :1].shape)
+    growing = np.geomspace(1, 100, len(own))[:, None, None] * noise
+    signals.save("train.npz", own, X=own.x + growing)
+    run = both(*small, "head=lda", "preprocess=ssa")
+    assert_trials_stayed(pretend.traffic)
+    assert abs(run.probabilities - train(*small, "head=lda").probabilities).max() > 0.01
+
+
+def test_a_population_stays_on_the_device(both, pretend, small):
+    population = 23
+    both(*small, "optimizer=ga", "epochs=3", f"optimizer.population={population}")
+    assert_trials_stayed(pretend.traffic)
+    # Each genome's fitness is all that the host needs, apart from the final probabilities.
+    shapes = {t.shape for t in fetched(pretend.traffic) if math.prod(t.shape) >= population}
+    assert {shape for shape in shapes if TRIALS not in shape} == {(population,)}
+
+
+def test_cross_validation_of_four_classes_agrees_and_has_a_page(both, pretend):
+    signals.save("four.npz", signals.trials(classes=4))
+    run = both("dataset=files", "dataset.train=four.npz", "protocol=cv", "epochs=3", "report=true")
+    assert_trials_stayed(pretend.traffic)
+    assert (run.folder / "report.html").is_file()
+
+
+def test_a_stored_decoder_trains_on(both, train_on_device, small):
+    first = train_on_device(*small, "epochs=2")
+    second = both(*small, f"init={first.folder}", "epochs=2")
+    assert abs(second.probabilities - first.probabilities).max() > 1e-3
+
+
+def test_a_checkpoint_resumes(train, command_on_device, small):
+    keys = (*small, "callbacks=checkpoint", "report=false", "download=false")
+    for epochs in (2, 4):
+        ended = command_on_device("train", *keys, f"epochs={epochs}", "hydra.run.dir=out")
+        assert ended.status == 0, ended.err
+    assert "Resuming" in ended.out
+    fresh = train(*small, "callbacks=checkpoint", "epochs=4", "device=cpu")
+    assert_same(signals.stored_probabilities(Path("out/predictions.csv")), fresh.probabilities)
+
+
+def test_a_sweep_agrees_and_keeps_its_trials_on_the_device(
+    command, command_on_device, pretend, small
+):
+    keys = ("-m", *small, "preprocess=none,ssa", "hidden=3,5", "epochs=2,4", "workers=1")
+    keys += ("report=false", "download=false")
+    ended = command_on_device("train", *keys, "hydra.sweep.dir=device")
+    assert ended.status == 0, ended.err
+    assert_trials_stayed(pretend.traffic)
+    assert command("train", *keys, "device=cpu", "hydra.sweep.dir=cpu").status == 0
+    jobs = [sorted(Path(folder).rglob("predictions.csv")) for folder in ("device", "cpu")]
+    assert len(jobs[0]) == 8
+    for found, expected in zip(*jobs, strict=True):
+        assert_same(signals.stored_probabilities(found), signals.stored_probabilities(expected))
+
+
+def test_an_epoch_sends_nothing_to_the_host(train_on_device, pretend, small):
+    counts = []
+    for epochs in (2, 6):
+        train_on_device(*small, f"epochs={epochs}")
+        counts.append(len(pretend.traffic.to_host))
+    assert counts[0] == counts[1] > 0
+
+
+def estimated(device):
+    own = signals.trials()
+    classifier = BCINetClassifier(sfreq=own.sfreq, tmin=own.tmin, epochs=3, device=device)
+    classifier = pickle.loads(pickle.dumps(classifier.fit(own.x, own.y)))
+    decoder = classifier.decoder_
+    return decoder.start.device.type, classifier.predict_proba(own.x), decoder.patterns_
+
+
+def test_the_estimator_agrees_after_pickling(pretend):
+    device, *found = pretend(estimated, NAME)
+    assert device == NAME
+    for values, expected in zip(found, estimated("cpu")[1:], strict=True):
+        assert_same(values, expected)
+
+
+def alone(name, device):
+    """A layer's output, and the devices of its tensors, after a fit on the device."""
+    x = test_state.CASES[name][1].to(device, copy=True)
+    with seeded(0):
+        layer = test_state.fresh(name).to(device)
+        if hasattr(layer, "fit"):
+            layer.fit(x, test_state.Y.to(device))
+    output = layer(x.requires_grad_())
+    if output.requires_grad:
+        output.sum().backward()
+    places = {tensor.device.type for tensor in (output, *layer.state_dict().values())}
+    return output.detach().cpu().numpy(), places
+
+
+@pytest.mark.parametrize("name", layers.__all__)
+def test_a_layer_alone_fits_and_differentiates_on_the_device(pretend, name):
+    found, places = pretend(alone, name, NAME)
+    assert places == {NAME}
+    assert_same(found, alone(name, "cpu")[0])
