@@ -19,6 +19,7 @@ from bcinet.errors import InputError
 
 # The version of every stored file's layout. docs/outputs.md says what may change without it.
 FORMAT = 1
+_STAGE = ".writing-"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?(e[-+]?\d+)?")
 
@@ -44,7 +45,7 @@ def staged_folder(folder: Path, owned: Sequence[str] = ()) -> Iterator[Path]:
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+        stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=folder))
         try:
             yield stage
             with _uninterrupted():
@@ -61,6 +62,12 @@ def staged_folder(folder: Path, owned: Sequence[str] = ()) -> Iterator[Path]:
             f"Could not write into {folder}: {error.strerror or error}. "
             "Free some space, or choose another folder. Earlier results there are kept."
         ) from error
+
+
+def clear_stages(folder: Path) -> None:
+    """Remove the scratch folders that killed processes left. Nobody may be writing there."""
+    for stage in folder.glob(f"{_STAGE}*"):
+        shutil.rmtree(stage, ignore_errors=True)
 
 
 def _remove(path: Path) -> None:

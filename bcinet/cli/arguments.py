@@ -17,6 +17,12 @@ _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 _TEXT_KEYS = re.compile(
     r"subject|data_dir|init|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir"
 )
+_EXTRAS = {
+    "hydra/launcher=joblib": "joblib",
+    "hydra/launcher=submitit_local": "slurm",
+    "hydra/launcher=submitit_slurm": "slurm",
+    "hydra/sweeper=optuna": "optuna",
+}
 _OFF = ("none", "false", "null", "off", "no")
 _WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
 _LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
@@ -140,8 +146,7 @@ def reword(error: Exception, catalog: Catalog) -> InputError:
         return no_such_key(match[1], catalog)
     if match := re.search(r"Could not find '([\w/]+)/([^'/]*)'", text):
         group, choice = match.groups()
-        if group == "hydra/launcher":
-            extra = "joblib" if choice == "joblib" else "slurm"
+        if extra := _EXTRAS.get(f"{group}={choice}"):
             return InputError(
                 f"{group}={choice} is not installed. "
                 f'In the bcinet folder, run: pip install ".[{extra}]"'

@@ -1,48 +1,85 @@
-"""What a Hydra job does: one subject, or all of them."""
+"""A job: one subject's run with some keys. Whatever needs torch is imported where it is used."""
 
 import contextlib
 import gc
+import hashlib
 import re
 import sys
 import traceback
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bcinet import progress, storage
 from bcinet.cli import arguments, terminal
-from bcinet.cli.notices import fallback_notice
-from bcinet.cli.report import summarise
-from bcinet.config import Settings, compose, replace
+from bcinet.config import Settings, compose
+from bcinet.config import replace as with_keys
 from bcinet.config.composition import Keys
 from bcinet.config.data_sets import choose_name, open_data_set, with_data_set
 from bcinet.data.sets.base import DataSet
 from bcinet.errors import InputError, listing
-from bcinet.report import stored
+from bcinet.report import checksums, stored
 
-# Whatever needs torch is imported where it is used, so that a wrong key is refused at once.
+if TYPE_CHECKING:
+    from bcinet.runs.request import Request
 
 
-def _import_libraries() -> None:
+@dataclass(frozen=True)
+class Job:
+    """`label` and `swept`, the keys that tell it from the other jobs, are for its line."""
+
+    keys: Keys
+    overrides: tuple[str, ...]
+    folder: Path
+    label: str = ""
+    swept: str = ""
+    validate: bool = False
+
+
+class Ending(NamedTuple):
+    """How a job ended: with an `error`, or else with the scores to show and to return."""
+
+    error: str | None = None
+    title: str = ""
+    accuracy: float = 0.0
+    validation_accuracy: float | None = None
+    reused: bool = False
+
+    @classmethod
+    def of(cls, results: dict[str, Any], reused: bool) -> "Ending":
+        scores = results["accuracy"], results["validation_accuracy"]
+        return cls(None, title(results), *scores, reused)
+
+
+def title(results: dict[str, Any]) -> str:
+    marks = " (SIMULATED)" * results["simulated"] + ", adapted" * results["adapted"]
+    return f"{results['dataset']}, subject {results['subject']}, {results['protocol']}{marks}"
+
+
+def import_libraries() -> None:
     """They make a great many objects that stay, and searching those for garbage takes seconds."""
-    if "torch" in sys.modules or not gc.isenabled():
-        return
-    gc.disable()
+    quiet = "torch" not in sys.modules and gc.isenabled()
+    if quiet:
+        gc.disable()
     try:
-        import_module("bcinet.runs")
-        gc.freeze()
+        import_module("bcinet.runs.running")
     finally:
-        gc.enable()
+        if quiet:
+            gc.freeze()
+            gc.enable()
 
 
-def _note_unused(settings: Settings, overrides: Sequence[str]) -> None:
+def _unused(settings: Settings, overrides: Sequence[str]) -> tuple[str, ...]:
+    """The typed keys that have no effect. They are noted, as are those that a search replaces."""
     from bcinet.config.experiment import AXES, search_axes
     from bcinet.config.unused import unused_keys
 
     axes = search_axes(settings)
     variants = [
-        replace(settings, {key: value})
+        with_keys(settings, {key: value})
         for key in ("head", *(settings.search.other or ()))
         for value in axes.get(key, ())
     ]
@@ -50,6 +87,8 @@ def _note_unused(settings: Settings, overrides: Sequence[str]) -> None:
     unused |= {f"search.{name}" for name, key in AXES.items() if key in unused}
     if not axes:
         unused |= {"search.stages", "search.folds", "search.memory_mb"}
+    if settings.search.method != "ga":
+        unused |= {"search.population", "search.generations", "search.proxy"}
     if "epochs" in axes:
         unused |= {"optimizer.patience", "optimizer.validation"}
     typed = [arguments.key_of(override) for override in overrides]
@@ -57,10 +96,12 @@ def _note_unused(settings: Settings, overrides: Sequence[str]) -> None:
         progress.note(f"The search chooses {listing(searched)}, in place of the value given.")
     if ignored := [key for key in typed if ".".join(key.split(".")[:2]) in unused]:
         progress.note(f"No effect on the chosen parts: {listing(ignored)}.")
+    return tuple(ignored)
 
 
-def _checked(settings: Settings, overrides: Sequence[str]) -> tuple[Settings, DataSet]:
+def checked(settings: Settings) -> tuple[Settings, DataSet]:
     """Everything that can be refused before any data is read."""
+    import_libraries()
     from bcinet.config.build import with_stored_training
     from bcinet.config.checks import check
     from bcinet.deploy.export import check_exporters
@@ -68,16 +109,7 @@ def _checked(settings: Settings, overrides: Sequence[str]) -> tuple[Settings, Da
     settings, data_set = with_data_set(with_stored_training(settings))
     check(settings)
     check_exporters(settings.export)
-    _note_unused(settings, overrides)
     return settings, data_set
-
-
-def _run(
-    settings: Settings, data_set: DataSet, overrides: Sequence[str], folder: Path, reuse: bool
-) -> tuple[dict[str, Any], bool]:
-    from bcinet.runs import run
-
-    return run(settings, data_set, folder, _command(overrides, settings), reuse)
 
 
 def _command(overrides: Sequence[str], settings: Settings) -> str:
@@ -94,9 +126,47 @@ def _command(overrides: Sequence[str], settings: Settings) -> str:
     return terminal.shell_command(["bcinet-train", *pinned, *rest])
 
 
-def _title(results: dict[str, Any]) -> str:
-    marks = " (SIMULATED)" * results["simulated"] + ", adapted" * results["adapted"]
-    return f"{results['dataset']}, subject {results['subject']}, {results['protocol']}{marks}"
+def request_for(job: Job) -> "Request":
+    settings, data_set = checked(job.keys.settings())
+    from bcinet.runs.request import Request
+
+    unused = _unused(settings, job.overrides)
+    settings = with_keys(settings, {"subject": data_set.resolve(settings.subject)})
+    command = _command(job.overrides, settings)
+    return Request(settings, data_set, job.folder, command, unused, job.validate)
+
+
+def is_for_all(job: Job) -> bool:
+    return str(job.keys.given.get("subject")).lower() == "all"
+
+
+def _folder_names(subjects: Sequence[str]) -> list[str]:
+    """Names that stay distinct without the characters, and the cases, that file systems lack."""
+    names = ["subject_" + re.sub(r'[\\/:*?"<>|]', "_", subject) for subject in subjects]
+    counts = Counter(name.casefold() for name in names)
+    return [
+        name
+        if counts[name.casefold()] == 1
+        else f"{name}-{hashlib.sha256(subject.encode(errors='replace')).hexdigest()[:6]}"
+        for name, subject in zip(names, subjects, strict=True)
+    ]
+
+
+def by_subject(job: Job) -> list[Job]:
+    """A job for each subject of the data set, in a folder under this job's."""
+    subjects = open_data_set(job.keys.settings()).available_subjects()
+    (job.folder / stored.FAILURE).unlink(missing_ok=True)
+    return [
+        replace(
+            job,
+            keys=job.keys.changed({"subject": subject}),
+            folder=job.folder / name,
+            label=f"{job.label}[{number + 1}/{len(subjects)}]",
+        )
+        for number, (subject, name) in enumerate(
+            zip(subjects, _folder_names(subjects), strict=True)
+        )
+    ]
 
 
 def _identity(config: dict[str, Any]) -> dict[str, str]:
@@ -109,108 +179,52 @@ def _identity(config: dict[str, Any]) -> dict[str, str]:
     return found
 
 
-@contextlib.contextmanager
-def _recording_failure(config: dict[str, Any], folder: Path, label: str) -> Iterator[None]:
-    """A failed job says so at once, and leaves a record for the summary."""
-    try:
-        yield
-    except Exception as error:
-        terminal.complain(f"{label} failed. {terminal.explain(error)}")
-        record = {
-            **_identity(config),
-            "error": terminal.explain(error),
-            "traceback": None if isinstance(error, InputError) else traceback.format_exc(),
-            "config": config,
-        }
-        with storage.staged_folder(folder) as stage:
-            storage.write_json(stage / stored.FAILURE, record)
-    else:
-        (folder / stored.FAILURE).unlink(missing_ok=True)
+def failed(job: Job, error: Exception) -> Ending:
+    """Leave a record for the summary, unless the folder is what cannot be written."""
+    config, message = job.keys.config(), terminal.explain(error)
+    identity = _identity(config)
+    trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
+    record = {**identity, "error": message, "traceback": trace, "config": config}
+    with contextlib.suppress(InputError), storage.staged_folder(job.folder) as stage:
+        storage.write_json(stage / stored.FAILURE, record)
+    return Ending(message, "{dataset}, subject {subject}".format(**identity))
 
 
-def _run_in_sweep(
-    settings: Settings, data_set: DataSet, overrides: Sequence[str], folder: Path, label: str
-) -> None:
-    results, reused = _run(settings, data_set, overrides, folder, reuse=True)
-    terminal.say(f"{label} {_title(results)}: {results['accuracy']:.1%}" + " (reused)" * reused)
+def run_group(jobs: Sequence[Job]) -> Iterator[tuple[int, Ending]]:
+    """Run jobs that may share their work. Yields each one's position as it ends."""
+    requests = {}
+    for number, job in enumerate(jobs):
+        try:
+            requests[number] = request_for(job)
+        except Exception as error:
+            yield number, failed(job, error)
+    if not requests:
+        return
+    from bcinet.runs.running import run_together
+
+    for number, end in run_together(requests):
+        yield number, failed(jobs[number], end) if isinstance(end, Exception) else Ending.of(*end)
 
 
-def _run_all_subjects(
-    settings: Settings, data_set: DataSet, overrides: Sequence[str], folder: Path, label: str
-) -> None:
-    subjects = data_set.available_subjects()
-    for number, subject in enumerate(subjects, start=1):
-        single, heading = (
-            replace(settings, {"subject": subject}),
-            f"{label}[{number}/{len(subjects)}]",
-        )
-        subfolder = folder / ("subject_" + re.sub(r'[\\/:*?"<>|]', "_", subject))
-        with _recording_failure(single.config, subfolder, f"{heading} subject {subject}"):
-            _run_in_sweep(single, data_set, overrides, subfolder, heading)
+def add_page(folder: Path) -> None:
+    """Give a finished run its page, unless it has a whole one."""
+    if checksums.are_intact(folder, page=True):
+        return
+    from bcinet.report.run_page import write_run_page
+
+    results = storage.read_json(folder / stored.RESULTS)
+    with storage.staged_folder(folder, stored.PAGE_FILES) as stage:
+        write_run_page(results, folder, stage)
+        results["files"] = sorted({*results["files"], stored.PAGE})
+        storage.write_json(stage / stored.RESULTS, results)
+        checksums.write(stage, added_to=folder)
 
 
-def _is_all(settings: Settings) -> bool:
-    return (settings.subject or "").lower() == "all"
-
-
-def sweep_job(keys: Keys, overrides: Sequence[str], folder: Path, shares_cores: bool) -> None:
-    label = f"[job {folder.name}]"
-    with _recording_failure(keys.config(), folder, f"{label} {' '.join(overrides)}"):
-        settings = keys.settings()
-        _import_libraries()
-        from bcinet.devices import one_thread
-
-        with one_thread(shares_cores):
-            settings, data_set = _checked(settings, overrides)
-            if _is_all(settings):
-                _run_all_subjects(settings, data_set, overrides, folder, label)
-            else:
-                settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
-                _run_in_sweep(settings, data_set, overrides, folder, label)
-
-
-@contextlib.contextmanager
-def removed_if_empty(folder: Path) -> Iterator[None]:
-    """Hydra makes a run's folder before anything is checked."""
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            folder.rmdir()
-
-
-def single_job(keys: Keys, overrides: Sequence[str], folder: Path) -> None:
-    settings = keys.settings()
-    if notice := fallback_notice(settings):
-        terminal.say(notice, "bold yellow")
-    _import_libraries()
-    settings, data_set = _checked(settings, overrides)
-    failed = 0
-    if _is_all(settings):
-        earlier = stored.stamps(folder)
-        _run_all_subjects(settings, data_set, overrides, folder, "")
-        failed = summarise(folder, bool(settings.report), earlier)
-    else:
-        settings = replace(settings, {"subject": data_set.resolve(settings.subject)})
-        terminal.say(f"Training on {data_set.name}, subject {settings.subject}")
-        results, _ = _run(settings, data_set, overrides, folder, reuse=False)
-        _show(results, folder)
-    if notice:
-        terminal.say(notice, "bold yellow")
-    if failed:
-        raise SystemExit(1)
-
-
-def _show(results: dict[str, Any], folder: Path) -> None:
-    terminal.say(f"\n{_title(results)}", "bold")
-    sizes = zip(results["classes"], map(sum, results["confusion"]), strict=True)
-    terminal.say(f"Classes: {listing(f'{name} ({size})' for name, size in sizes)}")
-    terminal.show_scores(results)
-    if (search := results["search"]) and search["winner"]:
-        winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
-        terminal.say(f"\nThe search chose {winner} among {search['cells']} cells.")
-        terminal.say(
-            f"That cell's own score, {search['optimistic_accuracy']:.1%}, is optimistic: report "
-            "the one above."
-        )
-    terminal.say(f"\nWrote {', '.join([stored.RESULTS, *results['files']])} in {folder}")
+def draw_pages(jobs: Sequence[Job]) -> Iterator[tuple[int, str | None]]:
+    """Yields each job's position, and any error."""
+    for number, job in enumerate(jobs):
+        try:
+            add_page(job.folder)
+            yield number, None
+        except Exception as error:
+            yield number, terminal.explain(error)

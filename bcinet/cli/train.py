@@ -1,7 +1,10 @@
 """bcinet-train: the Hydra app."""
 
+import contextlib
 import os
 import sys
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,83 +17,102 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bcinet.cli import arguments, jobs, terminal
-from bcinet.cli.sweep import SweepWatcher
+from bcinet.cli.composer import Origin, typed
+from bcinet.cli.jobs import Job
+from bcinet.cli.launchers import shares_cores
+from bcinet.cli.notices import fallback_notice
+from bcinet.cli.sweep import SweepWatcher, score_of, wants_scores
+from bcinet.cli.sweeping import Sweep, run_alone
 from bcinet.config.catalog import CONF, Catalog
-from bcinet.config.composition import Keys, from_hydra
 from bcinet.config.help import describe_keys
-from bcinet.data.sets.paths import SUBJECT
-from bcinet.errors import InputError
-
-_PLACEHOLDER = "\0subject"
-_PATH_KEYS = ("train", "test", "train_cues", "test_cues")
+from bcinet.errors import listing
+from bcinet.report import stored
 
 
-def plain_config(config: DictConfig) -> dict[str, Any]:
-    """The resolved config, in which data paths still say ${subject}: bcinet expands that itself."""
-    try:
-        resolved: Any = OmegaConf.to_container(config, resolve=True)
-    except OmegaConfBaseException as error:
-        raise InputError(
-            f"{error.full_key}: {str(error).splitlines()[0]}. Check its ${{...}}."
-        ) from error
-    held = OmegaConf.merge(config, {"subject": _PLACEHOLDER})
-    for key in _PATH_KEYS:
-        value = OmegaConf.select(held, f"dataset.{key}")
-        if isinstance(value, str):
-            resolved["dataset"][key] = value.replace(_PLACEHOLDER, SUBJECT)
-        elif OmegaConf.is_list(value):
-            resolved["dataset"][key] = [str(item).replace(_PLACEHOLDER, SUBJECT) for item in value]
-    return resolved
+def _show(results: dict[str, Any], folder: Path) -> None:
+    terminal.say(f"\n{jobs.title(results)}", "bold")
+    sizes = zip(results["classes"], map(sum, results["confusion"]), strict=True)
+    terminal.say(f"Classes: {listing(f'{name} ({size})' for name, size in sizes)}")
+    terminal.show_scores(results)
+    if (removed := results["ssa_removed"]) is not None:
+        terminal.say(f"\nSSA removed {removed or 'no'} source{'s' * (removed > 1)}.")
+    if (search := results["search"]) and search["winner"]:
+        winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
+        terminal.say(f"\nThe search chose {winner} among {search['cells']} cells.")
+        terminal.say(
+            f"That cell's own score, {search['optimistic_accuracy']:.1%}, is optimistic: report "
+            "the one above."
+        )
+    terminal.say(f"\nWrote {', '.join([stored.RESULTS, *results['files']])} in {folder}")
 
 
-def job(config: DictConfig) -> None:
-    run = HydraConfig.get()
-    folder = Path(run.runtime.output_dir)
-    # As typed: reading them one by one would resolve a ${subject} in them.
-    overrides: Any = OmegaConf.to_container(run.overrides.task, resolve=False)
-    sources = run.runtime.config_sources
-    catalog = Catalog([source.path for source in sources if source.schema == "file"])
-    typed = [arguments.key_of(override) for override in overrides if not override.startswith("~")]
-    chosen: Any = OmegaConf.to_container(run.runtime.choices)
-    overrides += [f"--config-dir={s.path}" for s in sources if s.provider == "command-line"]
-
-    def keys() -> Keys:
-        return from_hydra(plain_config(config), chosen, typed, catalog)
-
-    if run.mode == RunMode.MULTIRUN:
-        with terminal.reporting():
-            jobs.sweep_job(keys(), overrides, folder, shares_cores=_shares_cores(run))
+def _single_run(job: Job) -> None:
+    settings, succeeded = job.keys.settings(), True
+    if notice := fallback_notice(settings):
+        terminal.say(notice, "bold yellow")
+    if jobs.is_for_all(job):
+        jobs.checked(settings)
+        each = jobs.by_subject(job)
+        with Sweep(job.folder, settings.report) as sweep:
+            sweep.run(each)
+            succeeded = sweep.finish()
     else:
-        with terminal.command(), jobs.removed_if_empty(folder):
-            jobs.single_job(keys(), overrides, folder)
+        request = jobs.request_for(job)
+        from bcinet.runs.running import run
+
+        terminal.say(f"Training on {request.data_set.name}, subject {request.subject}")
+        _show(run(request), job.folder)
+    if notice:
+        terminal.say(notice, "bold yellow")
+    if not succeeded:
+        raise SystemExit(1)
 
 
-def _shares_cores(run: Any) -> bool:
-    """Whether other jobs run beside this one, on cores that no scheduler has divided."""
-    return "joblib" in run.launcher._target_.lower() or run.launcher._target_.endswith(
-        "LocalLauncher"
+@contextlib.contextmanager
+def _removed_if_empty(folder: Path) -> Iterator[None]:
+    """Hydra makes a run's folder before anything is checked."""
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
+def job(config: DictConfig) -> float | None:
+    """A single run, or a job of a sweep that cannot be batched."""
+    run = HydraConfig.get()
+    overrides = typed(run.overrides.task)
+    if run.mode != RunMode.MULTIRUN:
+        with terminal.command(), _removed_if_empty(Path(run.runtime.output_dir)):
+            _single_run(Origin(run).job(config, overrides, run.runtime.output_dir))
+        return None
+    own = Origin(run).job(config, overrides, run.runtime.output_dir)
+    own = replace(
+        own, label=f"[job {run.job.num}]", swept=" ".join(overrides), validate=wants_scores(run)
     )
+    with terminal.reporting():
+        return score_of(run_alone(own, shares_cores(run.launcher)))
 
 
 def main() -> None:
-    typed, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
+    words, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
     # Hydra then raises its errors, where it would print them with its own advice.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    SweepWatcher.forget()
-    with terminal.command():
-        catalog = Catalog([CONF, *arguments.config_dirs(typed)])
+    with terminal.command(), contextlib.closing(SweepWatcher):
+        catalog = Catalog([CONF, *arguments.config_dirs(words)])
         try:
             ConfigStore.instance().store(name="schema", node=catalog.schema)
             # Hydra fills in the help as a string.Template, in which $ is special.
             OmegaConf.register_new_resolver(
                 "bcinet_keys", lambda: describe_keys(catalog).replace("$", "$$"), replace=True
             )
-            sys.argv[1:] = arguments.prepare(typed, catalog)
+            sys.argv[1:] = arguments.prepare(words, catalog)
             hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException) as error:
             raise arguments.reword(error, catalog) from error
         finally:
-            sys.argv[1:] = typed
+            sys.argv[1:] = words
             if full_error is None:
                 del os.environ["HYDRA_FULL_ERROR"]
-        SweepWatcher.finish()
+        if SweepWatcher.multirun:
+            SweepWatcher.multirun.finish()

@@ -62,6 +62,12 @@ def options_of(group: str, node: Mapping[str, Any]) -> Config:
     return {key: value for key, value in node.items() if key not in descriptive}
 
 
+def names_hardware(config: Mapping[str, Any]) -> bool:
+    """Whether a config tells Lightning which devices or processes to train on."""
+    trainer = config["trainer"] if isinstance(config["trainer"], dict) else {}
+    return any(trainer.get(key) for key in ("accelerator", "devices", "strategy", "num_nodes"))
+
+
 def class_for_choice(group: str, name: str) -> InputError:
     return InputError(f"{group} takes a choice's name. For a class, write {group}._target_={name}.")
 

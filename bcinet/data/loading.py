@@ -1,7 +1,7 @@
 """A subject's trials, ready to train on, and kept for the next job of a sweep."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +33,12 @@ def _remembered(key: Any, load: Callable[[], Split]) -> Split:
     return split
 
 
+def keep_only(subjects: Collection[str]) -> None:
+    """Forget the other subjects' trials, when a sweep has done with them."""
+    for key in [key for key in _kept if key[0] not in subjects]:
+        del _kept[key]
+
+
 def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
     """The subject's trials with the chosen classes, channels and rate, not yet screened."""
 
@@ -41,7 +47,7 @@ def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
         return Split(*(_with_options(part, data_set) for part in parts))
 
     hashes = tuple(input_hashes(data_set, subject).items())
-    return _remembered((repr(data_set), subject, hashes, data_set.follows_extent and extent), load)
+    return _remembered((subject, repr(data_set), hashes, data_set.follows_extent and extent), load)
 
 
 def _with_options(trials: Trials, data_set: DataSet) -> Trials:

@@ -8,17 +8,19 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bcinet import __version__
+from bcinet.caching import per_object
 from bcinet.data.folds import whole
 from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
-from bcinet.deploy import provenance
+from bcinet.deploy import provenance, templates
 from bcinet.deploy.scripting import plug_in_places, reads_values, with_traced_plug_ins
 from bcinet.errors import InputError, import_extra, listing, one_line
 from bcinet.models.decoder import AdaptiveDecoder, Decoder
@@ -31,11 +33,18 @@ from bcinet.training.decoders import Fitted, fit_decoders
 METADATA = "bcinet.json"
 FILES = {"torchscript": "decoder.pt", "pt2": "decoder.pt2", "onnx": "decoder.onnx"}
 TOLERANCE = 1e-4
+# A GPU adds in another order.
+_ACROSS_DEVICES = 1e-3
 _TRIALS_AT_ONCE = 8
 
 Reloaded = Callable[[Tensor], Tensor]
 # The JSON files that go inside a decoder's file, by name.
 Records = dict[str, str]
+
+
+@per_object
+def _level(trials: Trials) -> float:
+    return level(trials.x, trials.sfreq)
 
 
 def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[str, Any]:
@@ -55,7 +64,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "tmin": (round(trials.tmin * trials.sfreq) + span.start) / trials.sfreq,
         "n_times": len(span),
         "window": list(fitted.window),
-        "level": level(trials.x, trials.sfreq),
+        "level": _level(trials),
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
         "notch": earlier.get("notch", options.notch),
         "reference": earlier.get("reference", options.reference),
@@ -82,7 +91,7 @@ def quietly() -> Iterator[None]:
 
 def _torchscript(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     buffer = io.BytesIO()
-    torch.jit.save(torch.jit.script(decoder), buffer, _extra_files=records)
+    torch.jit.save(templates.scripted(decoder), buffer, _extra_files=records)
     return buffer.getvalue(), torch.jit.load(io.BytesIO(buffer.getvalue()))
 
 
@@ -125,32 +134,48 @@ def check_exporters(formats: Sequence[str]) -> None:
             import_extra(module, "onnx", "export=onnx")
 
 
+class _Examples(NamedTuple):
+    """Chunks of trials, and the first one's probabilities as the run's own device gave them."""
+
+    inputs: Sequence[Tensor]
+    scored: Tensor
+    tolerance: float
+
+    def first(self) -> "_Examples":
+        return self._replace(inputs=self.inputs[:1])
+
+
 def _written(
-    name: str, model: Decoder, scored: Decoder, inputs: Sequence[Tensor], records: Records
+    name: str, model: Decoder, original: Decoder, examples: _Examples, records: Records
 ) -> bytes:
-    """A file's content, once it has given the probabilities of the decoder that was `scored`."""
-    content, reloaded = _WRITERS[name](model, inputs[0], records)
-    errors = torch.stack([(reloaded(x) - scored(x)).abs().max() for x in (*inputs, inputs[0][:1])])
-    if not (error := errors.max()) <= TOLERANCE:
-        raise ValueError(f"the export's probabilities differ from the decoder's by {error:.2g}.")
+    """A file's content, once it has given the scored probabilities and those of the `original`."""
+    first, *others = examples.inputs
+    content, reloaded = _WRITERS[name](model, first, records)
+    comparisons = [(first, examples.scored, examples.tolerance)]
+    comparisons += [(x, original(x), TOLERANCE) for x in (*others, first[:1])]
+    for x, expected, tolerance in comparisons:
+        if not (error := (reloaded(x) - expected).abs().max()) <= tolerance:
+            raise ValueError(
+                f"the export's probabilities differ from the decoder's by {error:.2g}."
+            )
     return content
 
 
 def _scripted_or_traced(
-    decoder: Decoder, inputs: Sequence[Tensor], records: Records
+    decoder: Decoder, examples: _Examples, records: Records
 ) -> tuple[bytes, bool]:
     """The TorchScript file, and whether its plug-ins had to be traced."""
     try:
-        return _written("torchscript", decoder, decoder, inputs[:1], records), False
+        return _written("torchscript", decoder, decoder, examples.first(), records), False
     except Exception:
         if not any(plug_in_places(decoder)):
             raise
     # A trace records one path through the code, so it is compared on all the trials at hand.
     with contextlib.suppress(Exception):
-        traced = with_traced_plug_ins(decoder, inputs[0][:3])
-        return _written("torchscript", traced, decoder, inputs, records), True
-    traced = with_traced_plug_ins(decoder, inputs[0][:1])
-    return _written("torchscript", traced, decoder, inputs, records), True
+        traced = with_traced_plug_ins(decoder, examples.inputs[0][:3])
+        return _written("torchscript", traced, decoder, examples, records), True
+    traced = with_traced_plug_ins(decoder, examples.inputs[0][:1])
+    return _written("torchscript", traced, decoder, examples, records), True
 
 
 def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
@@ -173,10 +198,12 @@ def export(
     metadata: dict[str, Any],
     formats: Sequence[str],
     training: dict[str, Any] | None = None,
+    scored: np.ndarray | None = None,
 ) -> dict[str, bytes]:
     """The content of each file, by name, once it has agreed with the decoder on `trials`.
 
-    TorchScript is always among them, and holds `training`.
+    TorchScript is always among them, and holds `training`. `scored` has the trials'
+    probabilities, if they are known.
     """
     decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.span
     for tensor in (*decoder.parameters(), *decoder.buffers()):
@@ -186,6 +213,12 @@ def export(
     plug_ins = listing(names) if names else ""
     x = trials.x[: None if plug_ins else _TRIALS_AT_ONCE, :, span.start : span.stop]
     inputs = torch.from_numpy(x.copy()).split(_TRIALS_AT_ONCE)
+    on_cpu = fitted.decoder.start.device.type == "cpu"
+    # A user's layer may treat a trial otherwise among other trials, of which it was warned.
+    if scored is None or plug_ins:
+        scored = fitted.probabilities(trials, np.arange(len(inputs[0])))
+    expected = torch.from_numpy(scored[: len(inputs[0])])
+    examples = _Examples(inputs, expected, TOLERANCE if on_cpu else _ACROSS_DEVICES)
     records = {METADATA: json.dumps(metadata)}
     if training:
         records[provenance.FILE] = json.dumps(training)
@@ -194,9 +227,9 @@ def export(
         try:
             with quietly(), torch.no_grad(), torch.jit.optimized_execution(False):
                 if name == "torchscript":
-                    files[FILES[name]], traced = _scripted_or_traced(decoder, inputs, records)
+                    files[FILES[name]], traced = _scripted_or_traced(decoder, examples, records)
                 else:
-                    files[FILES[name]] = _written(name, decoder, decoder, inputs[:1], records)
+                    files[FILES[name]] = _written(name, decoder, decoder, examples.first(), records)
         except Exception as failure:
             raise _refusal(name, failure, plug_ins) from failure
     if traced and reads_values(decoder, inputs[0]):

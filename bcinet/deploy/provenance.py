@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bcinet.caching import per_object
 from bcinet.data.trials import Trials
 from bcinet.models.recipes import Recipe
 from bcinet.storage import FORMAT
@@ -17,7 +18,11 @@ _OPTIONS = ("method", "lr", "momentum", "weight_decay", "loss", "batch_size", "s
 
 def trial_digests(trials: Trials, metadata: Mapping[str, Any]) -> list[str]:
     """A short one-way digest of each trial's window. Its unit and its offset change nothing."""
-    start, stop = map(trials.sample, metadata["window"])
+    return _digests(trials, *map(trials.sample, metadata["window"]))
+
+
+@per_object
+def _digests(trials: Trials, start: int, stop: int) -> list[str]:
     rises = (np.diff(trial[:, start:stop]) > 0 for trial in trials.x)
     # Flat trials all look alike, and tell nothing apart.
     return [hashlib.sha256(np.packbits(r).data).hexdigest()[:16] for r in rises if r.any()]

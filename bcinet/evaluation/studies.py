@@ -1,12 +1,13 @@
 """Running a protocol: from a data set to each scored trial's probabilities, with any search."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from bcinet.config.experiment import Experiment
-from bcinet.data.folds import Fold, whole
+from bcinet.data.folds import Fold, make_folds, whole
 from bcinet.data.loading import input_hashes, usable
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials
@@ -15,8 +16,10 @@ from bcinet.evaluation import continuation
 from bcinet.evaluation.protocols import Cohort
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
+from bcinet.progress import note
 from bcinet.storage import file_hash
-from bcinet.training.decoders import Fitted, fit_decoders
+from bcinet.training.batch import Batch
+from bcinet.training.decoders import Fitted, count_right, fit_decoders
 
 FINAL = "final"
 
@@ -61,6 +64,10 @@ class Study:
             raise InputError(f"{name} {fault}. Check the rows that its split method yields.")
         return [Fold(train, test, number) for number, (train, test) in enumerate(pairs)]
 
+    def fits(self) -> list[Fold]:
+        """The folds, and then all the training trials, for the decoder that is exported."""
+        return [*self.folds(), whole(self.train)]
+
 
 @dataclass
 class Outcome:
@@ -72,6 +79,19 @@ class Outcome:
     fitted: Fitted
     # By outer fold, and FINAL for the exported decoder.
     searches: dict[int | str, Search] = field(default_factory=dict)
+
+
+def study_key(experiment: Experiment, data_set: DataSet, subject: str) -> Hashable:
+    """Equal for single pipelines, without a search or `init`, that `prepare` treats alike."""
+    recipe, protocol = experiment.recipe, experiment.protocol
+    pipeline = recipe.members[0]
+    return (
+        *(repr(data_set), subject, protocol, experiment.protocol_name),
+        # A user's protocol may draw at random, and then draws for each run.
+        object() if protocol.is_plug_in else None,
+        wanted_extent(recipe),
+        (pipeline.window, *(feature.window for feature in pipeline.features)),
+    )
 
 
 def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
@@ -106,7 +126,11 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
 
 
 def fit_on(
-    experiment: Experiment, trials: Trials, fold: Fold, name: str = FINAL, default_folds: int = 4
+    experiment: Experiment,
+    trials: Trials,
+    fold: Fold,
+    name: str | None = FINAL,
+    default_folds: int = 4,
 ) -> tuple[Fitted, Search | None]:
     """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
     search = None
@@ -114,12 +138,14 @@ def fit_on(
         training = trials if len(fold.train) == len(trials) else trials.take(fold.train)
         search = run_search(experiment.search, training, default_folds)
     recipe = search.recipe if search else experiment.recipe
-    return fit_decoders(recipe, trials, [fold], [name])[0], search
+    return fit_decoders(recipe, trials, [fold], [name] if name else None)[0], search
 
 
-def evaluate(experiment: Experiment, study: Study) -> Outcome:
-    train, test, folds = study.train, study.test, study.folds()
-    fits, names = [*folds, whole(train)], [*(f"fold_{fold.number}" for fold in folds), FINAL]
+def evaluate(experiment: Experiment, study: Study, batch: Batch | None = None) -> Outcome:
+    """A `batch` for the study's fits takes over the work that it shares with other runs."""
+    train, test, fits = study.train, study.test, batch.folds if batch else study.fits()
+    folds, predict = fits[:-1], batch.probabilities if batch else Fitted.probabilities
+    names = [*(f"fold_{fold.number}" for fold in folds), FINAL]
     searches: dict[int | str, Search] = {}
     if experiment.search:
         decoders = []
@@ -128,16 +154,37 @@ def evaluate(experiment: Experiment, study: Study) -> Outcome:
             assert search
             decoders.append(fitted)
             searches[FINAL if name == FINAL else fold.number] = search
+    elif batch:
+        decoders = batch.fit(experiment.recipe, names)
     else:
         decoders = fit_decoders(experiment.recipe, train, fits, names)
     final = decoders.pop()
     if test is not None:
-        return Outcome(test, np.zeros(len(test), int), final.probabilities(test), final, searches)
+        return Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)
     numbers = np.full(len(train), -1)
     probabilities = np.zeros((len(train), len(train.classes)), np.float32)
     for fold, fitted in zip(folds, decoders, strict=True):
         numbers[fold.test] = fold.number
-        probabilities[fold.test] = fitted.probabilities(train, fold.test)
+        probabilities[fold.test] = predict(fitted, train, fold.test)
     scored = np.flatnonzero(numbers >= 0)
     trials = train if len(scored) == len(train) else train.take(scored)
     return Outcome(trials, numbers[scored], probabilities[scored], final, searches)
+
+
+def validation_accuracy(experiment: Experiment, study: Study, outcome: Outcome) -> float:
+    """The accuracy in cross-validation on the training trials that the run does not score."""
+    trials = study.train
+    if study.test is None:
+        if len(outcome.trials) == len(trials):
+            note(
+                "Without test trials, the sweeper chooses by the cross-validated accuracy itself, "
+                "so the best job's score is optimistic. For one to report, use search=."
+            )
+            return float(np.mean(outcome.probabilities.argmax(1) == trials.y))
+        trials = trials.take(np.flatnonzero(~np.isin(trials.number, outcome.trials.number)))
+    folds = make_folds(trials, None, study.default_folds)
+    if experiment.search:
+        decoders = [fit_on(experiment, trials, f, None, study.default_folds)[0] for f in folds]
+    else:
+        decoders = fit_decoders(experiment.recipe, trials, folds)
+    return count_right(decoders, trials, folds) / len(trials)

@@ -13,10 +13,11 @@ from bcinet.storage import read_json
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
 PAGE, SUMMARY = "report.html", "summary.csv"
-CONFIG = ".hydra/config.yaml"
+CONFIG, CHECKSUMS = ".hydra/config.yaml", ".checksums.json"
 TABLES, FIGURES = "report_tables", "report_figures"
+PAGE_FILES = (PAGE, TABLES, FIGURES)
 # Results come first: a folder that has them has all the rest.
-RUN_FILES = (RESULTS, FAILURE, PREDICTIONS, DIAGNOSTICS, SEARCH, PAGE, TABLES, FIGURES)
+RUN_FILES = (RESULTS, FAILURE, PREDICTIONS, DIAGNOSTICS, SEARCH, *PAGE_FILES)
 _NEEDED = {
     RESULTS: ("dataset", "subject", "config", "accuracy"),
     FAILURE: ("dataset", "subject", "config", "error"),

@@ -95,7 +95,7 @@ class Paper:
             warnings=[SIMULATED] * (self.data_set.name == "simulated"),
             command=command,
         )
-        with storage.staged_folder(folder, (stored.PAGE, stored.TABLES, stored.FIGURES)) as stage:
+        with storage.staged_folder(folder, stored.PAGE_FILES) as stage:
             page.write(stage)
             record = {
                 "paper": self.name,

@@ -246,3 +246,11 @@ def fit_decoders(
             return [_go_on(recipe, plan, trials, fold, name) for fold, name in pairs]
         data = [FoldData(recipe, trials, fold, plan.span, name) for fold, name in pairs]
         return _fit_anew(recipe, plan, data)
+
+
+def count_right(decoders: Sequence[Fitted], trials: Trials, folds: Sequence[Fold]) -> int:
+    """How many of the folds' test trials their decoders get right."""
+    return sum(
+        int((fitted.probabilities(trials, fold.test).argmax(1) == trials.y[fold.test]).sum())
+        for fitted, fold in zip(decoders, folds, strict=True)
+    )

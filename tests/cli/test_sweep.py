@@ -78,7 +78,7 @@ def test_only_unfinished_or_changed_jobs_are_redone(sweep):
 
 def test_another_version_is_not_reused(sweep, monkeypatch):
     sweep("subject=1")
-    monkeypatch.setattr("bcinet.runs.__version__", "99")
+    monkeypatch.setattr("bcinet.runs.reuse.__version__", "99")
     assert "reused" not in sweep("subject=1").out
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import yaml
 
-from bcinet import runs
 from bcinet.config import compose
 from bcinet.config.catalog import Catalog
+from bcinet.runs import files
 from bcinet.values import Interval
 from tests.support import signals
 
@@ -211,7 +211,7 @@ def test_a_full_disk_or_ctrl_c_keeps_the_earlier_result(
         raise error
 
     before = content()
-    monkeypatch.setattr(runs, "diagnose", fail)
+    monkeypatch.setattr(files, "diagnose", fail)
     ended = command("train", *small, "band=8-12", f"hydra.run.dir={folder}")
     assert (ended.status, ended.err.count("\n"), content()) == (status, 1, before)
 

@@ -1,0 +1,213 @@
+"""Running many jobs into one folder: its lock, the workers, the progress, the summary and pages."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from pathlib import Path
+
+from bcinet import progress, storage, values
+from bcinet.cli import groups, jobs, terminal
+from bcinet.cli.jobs import Ending, Job
+from bcinet.cli.report import summarise
+from bcinet.cli.workers import Pool, core_count
+from bcinet.config.catalog import Config, names_hardware
+from bcinet.config.schema import parse_report
+from bcinet.errors import InputError
+from bcinet.report.stored import stamps
+
+# Runs jobs somewhere else, and yields the position and ending of each that it sees end.
+Launch = Callable[[Sequence[Job]], Iterator[tuple[int, Ending | Exception]]]
+_LOCK = ".lock"
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its holder dies, so none is ever stale."""
+    from filelock import FileLock, Timeout
+
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another sweep is running in {folder}. Wait for it to end, or choose another folder."
+        ) from None
+    except NotImplementedError:
+        progress.note(f"{folder} cannot be locked. Start no other sweep into it meanwhile.")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _may_use_a_gpu(config: Config, has_gpu: bool) -> bool:
+    if str(config["device"]) != "auto":
+        return str(config["device"]) != "cpu"
+    return has_gpu and (groups.trains_on_signals(config) or groups.is_search(config))
+
+
+def _make_pool(batch: Sequence[Job]) -> Pool:
+    # A fork cannot use the threads that its parent has used.
+    is_fresh = "torch" not in sys.modules
+    jobs.import_libraries()
+    import torch
+
+    configs, has_gpu = (job.keys.config() for job in batch), torch.cuda.device_count() > 0
+    asked = values.optional(values.whole())("workers", batch[0].keys.config()["workers"])
+    # Jobs take turns on a GPU, and on the processes that Lightning starts for them.
+    if asked == 1 or (
+        not asked and any(names_hardware(c) or _may_use_a_gpu(c, has_gpu) for c in configs)
+    ):
+        return Pool(0)
+    size = min(asked or core_count(), len(batch))
+    threads = max(1, torch.get_num_threads() // size) if is_fresh else 1
+    return Pool(size if size > 1 else 0, threads, fork=sys.platform == "linux" and not has_gpu)
+
+
+def _show(job: Job, ending: Ending, state: str = "") -> None:
+    heading = f"{job.label} {', '.join(filter(None, [ending.title, job.swept]))}".strip()
+    if ending.error:
+        terminal.complain(f"{heading} failed. {ending.error}")
+        return
+    score = f"{ending.accuracy:.1%}"
+    if job.validate:
+        score += f", and {ending.validation_accuracy:.1%} on the training trials"
+    terminal.say(f"{heading}: {score}{' (reused)' if ending.reused else ''}  {state}".strip())
+
+
+class _Tally:
+    """How many jobs have ended, and how long the rest may take."""
+
+    def __init__(self) -> None:
+        self.total = self.ended = self.failed = self._computed = 0
+        self._started = 0.0
+
+    def start(self) -> None:
+        self._started = self._started or time.monotonic()
+
+    def add(self, ending: Ending) -> str:
+        self.ended += 1
+        self.failed += bool(ending.error)
+        self._computed += not (ending.reused or ending.error)
+        if not self._computed or self.ended >= self.total:
+            return f"[{self.ended} of {self.total}]"
+        each = (time.monotonic() - self._started) / self._computed
+        left = timedelta(seconds=round(each * (self.total - self.ended)))
+        return f"[{self.ended} of {self.total}, {left} left]"
+
+
+def _wants_page(job: Job) -> bool:
+    return parse_report("report", job.keys.config()["report"]) is True
+
+
+def _singles(job: Job) -> list[tuple[Job, Exception | None]]:
+    """The job, or one for each subject if it asks for all, with any error in finding those."""
+    try:
+        return [(one, None) for one in (jobs.by_subject(job) if jobs.is_for_all(job) else [job])]
+    except Exception as error:
+        return [(job, error)]
+
+
+def run_alone(job: Job, shares_cores: bool) -> list[Ending]:
+    """A job that Hydra started itself, with its page."""
+    jobs.import_libraries()
+    from bcinet.devices import one_thread
+
+    endings = []
+    for single, error in _singles(job):
+        storage.clear_stages(single.folder)
+        with one_thread(shares_cores):
+            ending = jobs.failed(single, error) if error else dict(jobs.run_group([single]))[0]
+        if not ending.error and _wants_page(single):
+            jobs.add_page(single.folder)
+        _show(single, ending)
+        endings.append(ending)
+    return endings
+
+
+class Sweep(contextlib.ExitStack):
+    """The jobs of one command. It holds its folder's lock until it is closed.
+
+    A sweeper that sends its jobs in several batches tells their `total`.
+    """
+
+    def __init__(self, folder: Path, report: object, total: int = 0) -> None:
+        super().__init__()
+        self.folder, self.page, self.total = folder, bool(parse_report("report", report)), total
+        self.enter_context(locked(folder))
+        storage.clear_stages(folder)
+        self._earlier = stamps(folder)
+        self._folders: dict[Path, Job] = {}
+        self._without_page: list[Job] = []
+        self._pool: Pool | None = None
+        self._tally = _Tally()
+
+    def _claim(self, job: Job) -> None:
+        if (other := self._folders.setdefault(job.folder, job)) is not job:
+            raise InputError(
+                f"{other.label} and {job.label} would both write into {job.folder}. Make "
+                "hydra.sweep.subdir differ between jobs, or leave it out."
+            )
+        storage.clear_stages(job.folder)
+
+    def _workers(self, batch: Sequence[Job]) -> Pool:
+        if self._pool is None:
+            self._pool = _make_pool(batch)
+            self.callback(self._pool.close)
+        return self._pool
+
+    def run_here(self, batch: Sequence[Job]) -> Iterator[tuple[int, Ending | Exception]]:
+        pool = self._workers(batch)
+        return pool.run(jobs.run_group, batch, groups.make_groups(batch, pool.size))
+
+    def run(self, batch: Sequence[Job], launch: Launch | None = None) -> list[list[Ending]]:
+        """Each job's ending, or for `subject=all` that of each subject."""
+        singles = [(number, *one) for number, job in enumerate(batch) for one in _singles(job)]
+        for _, job, _ in singles:
+            self._claim(job)
+        tally = self._tally
+        tally.total = max(self.total * len(singles) // len(batch), tally.ended + len(singles))
+        if not tally.ended:
+            terminal.say(f"Running {tally.total} job{'s' * (tally.total > 1)} into {self.folder}")
+        endings: list[list[Ending]] = [[] for _ in batch]
+        for number, job, error in singles:
+            if error:
+                endings[number].append(self._end(job, error))
+        if sound := [(number, job) for number, job, error in singles if not error]:
+            replies = (launch or self.run_here)([job for _, job in sound])
+            tally.start()
+            for position, reply in replies:
+                number, job = sound[position]
+                endings[number].append(self._end(job, reply))
+        return endings
+
+    def _end(self, job: Job, reply: Ending | Exception) -> Ending:
+        ending = reply if isinstance(reply, Ending) else jobs.failed(job, reply)
+        _show(job, ending, self._tally.add(ending))
+        if not ending.error and _wants_page(job):
+            self._without_page.append(job)
+        return ending
+
+    def _draw_pages(self) -> bool:
+        batch, succeeded = self._without_page, True
+        terminal.say(f"Drawing the pages of {len(batch)} jobs. report=sweep leaves them out.")
+        pool = self._workers(batch)
+        replies = pool.run(jobs.draw_pages, batch, groups.make_groups(batch, pool.size))
+        with progress.track("Pages", len(batch)) as advance:
+            for number, error in replies:
+                advance(1)
+                if error:
+                    succeeded = False
+                    terminal.complain(f"{batch[number].label} has no page. {error}")
+        return succeeded
+
+    def finish(self) -> bool:
+        """Write the summary, and then the jobs' pages. Returns whether nothing failed."""
+        if self._pool:
+            # The workers' memory is free before the summary needs its own.
+            self._pool.close()
+        failed = summarise(self.folder, self.page, self._earlier) or self._tally.failed
+        return (not self._without_page or self._draw_pages()) and not failed

@@ -1,0 +1,170 @@
+"""What goes into a run's folder."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from bcinet import progress, storage
+from bcinet.config.catalog import merged
+from bcinet.data.trials import Trials
+from bcinet.deploy import export
+from bcinet.deploy.provenance import provenance
+from bcinet.errors import listing
+from bcinet.evaluation.diagnostics import diagnose, removed_sources
+from bcinet.evaluation.metrics import score
+from bcinet.evaluation.search import Search, describe
+from bcinet.evaluation.studies import FINAL, Outcome, Study
+from bcinet.report import checksums, stored
+from bcinet.runs.request import Request
+from bcinet.runs.reuse import versions
+
+_MOST_NAMES = 500
+_Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+
+
+def dropped_trials(study: Study) -> list[dict[str, Any]]:
+    parts = [("train", study.train), *([("test", study.test)] if study.test else [])]
+    found = [
+        {"part": part, "trial": trial, "reason": reason}
+        for part, trials in parts
+        for trial, reason in sorted(trials.dropped)
+    ]
+    for (part, reason), count in Counter((item["part"], item["reason"]) for item in found).items():
+        which = " test" if part == "test" else " training" * bool(study.test)
+        progress.note(f"Dropped {count}{which} trial{'s' * (count > 1)}: {reason}.")
+    return found
+
+
+def _search_summary(searches: dict[int | str, Search]) -> dict[str, Any] | None:
+    if not searches:
+        return None
+    winners = {
+        str(name): {key: describe(key, value) for key, value in search.winner.items()}
+        for name, search in searches.items()
+    }
+    return {
+        "winner": winners.pop(FINAL),
+        "optimistic_accuracy": searches[FINAL].accuracy,
+        "cells": sum(block.accuracy.size for block in searches[FINAL].blocks),
+        "fold_winners": list(winners.values()),
+    }
+
+
+def _write_search(path: Path, searches: dict[int | str, Search]) -> None:
+    blocks = [block for search in searches.values() for block in search.blocks]
+    keys = list(
+        dict.fromkeys(
+            [
+                "window",
+                "band",
+                "hidden",
+                "epochs",
+                *(key for block in blocks for key in block.fixed),
+            ]
+        )
+    )
+    rows = (
+        [storage.FORMAT, name, stage, *(describe(key, cell.get(key)) for key in keys), accuracy]
+        for name, search in searches.items()
+        for stage, cell, accuracy in search.cells()
+    )
+    storage.write_csv(path, ["format", "outer_fold", "stage", *keys, "accuracy"], rows)
+
+
+def write_predictions(path: Path, trials: Trials, folds: Sequence[int], probabilities: Any) -> None:
+    classes = trials.classes
+    columns = trials.number, trials.y, probabilities.argmax(1), probabilities
+    rows = (
+        [number, fold, classes[label], classes[predicted], *row]
+        for fold, number, label, predicted, row in zip(
+            folds, *(column.tolist() for column in columns), strict=True
+        )
+    )
+    storage.write_csv(
+        path, ["trial", "fold", "label", "predicted", *(f"p_{name}" for name in classes)], rows
+    )
+
+
+def results_of(
+    request: Request, study: Study, outcome: Outcome, dropped: list[dict[str, Any]]
+) -> dict[str, Any]:
+    settings = request.settings
+    right = outcome.probabilities.argmax(1) == outcome.trials.y
+    description = export.describe(outcome.fitted, study.train, settings.dataset)
+    description["trained_on"] = list(dict.fromkeys(description["trained_on"] + study.trained_on))
+    if ignored := description["ignored_channels"]:
+        progress.note(
+            f"The decoder ignores flat, duplicated or reference channels: {listing(ignored)}."
+        )
+    names = outcome.fitted.feature_names
+    return {
+        "dataset": settings.dataset.name,
+        "subject": settings.subject,
+        "protocol": study.protocol,
+        "simulated": description["simulated"],
+        "adapted": description["adaptive"],
+        **score(outcome.probabilities, outcome.trials.y),
+        "fold_accuracies": [
+            float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
+        ],
+        "classes": list(study.train.classes),
+        "n_train": outcome.fitted.n_train,
+        "train_subjects": study.train_subjects,
+        "search": _search_summary(outcome.searches),
+        "features": names if len(names) <= _MOST_NAMES else [],
+        "ssa_removed": removed_sources(outcome.fitted),
+        "decoder": description,
+        "n_dropped": len(dropped),
+        "dropped": dropped,
+        "command": request.command,
+        "config": merged(settings.config, {"protocol": {"name": study.protocol}}),
+        "unused_keys": list(request.unused_keys),
+        "device": str(outcome.fitted.recipe.device),
+        "versions": versions(),
+        "inputs": study.inputs,
+    }
+
+
+def exports(
+    request: Request, study: Study, outcome: Outcome, metadata: dict[str, Any]
+) -> dict[str, bytes]:
+    training = provenance(outcome.fitted.recipe, study.train, metadata)
+    # After cross-validation, the decoders that were scored are not the one that is exported.
+    scored = None if study.test is None else outcome.probabilities
+    formats = request.settings.export
+    return export.export(outcome.fitted, outcome.trials, metadata, formats, training, scored)
+
+
+def write(
+    folder: Path,
+    results: dict[str, Any],
+    decoders: dict[str, bytes],
+    study: Study,
+    outcome: Outcome,
+    page: bool,
+) -> None:
+    """All the files or none. Their names are added to `results`."""
+    with storage.staged_folder(folder, [*stored.RUN_FILES, *export.FILES.values()]) as stage:
+        for name, content in decoders.items():
+            (stage / name).write_bytes(content)
+        write_predictions(
+            stage / stored.PREDICTIONS, outcome.trials, outcome.fold.tolist(), outcome.probabilities
+        )
+        storage.write_json(
+            stage / stored.DIAGNOSTICS, diagnose(outcome.fitted, study.train), indent=None
+        )
+        if outcome.searches:
+            _write_search(stage / stored.SEARCH, outcome.searches)
+        if page:
+            from bcinet.report.run_page import write_run_page
+
+            write_run_page(results, stage, stage)
+        results["files"] = sorted(path.name for path in stage.iterdir() if path.is_file())
+        (stage / stored.CONFIG).parent.mkdir()
+        text = yaml.dump(results["config"], Dumper=_Dumper, allow_unicode=True, sort_keys=False)
+        (stage / stored.CONFIG).write_text(text, encoding="utf-8")
+        storage.write_json(stage / stored.RESULTS, results)
+        checksums.write(stage)

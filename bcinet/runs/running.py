@@ -1,0 +1,137 @@
+"""Training, scoring and exporting: one run, or many that share their work."""
+
+import time
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from bcinet.config.experiment import Experiment, build_experiment
+from bcinet.config.placement import placed
+from bcinet.data import loading
+from bcinet.deploy import export
+from bcinet.evaluation.search import fitting_axes
+from bcinet.evaluation.studies import Study, evaluate, prepare, study_key, validation_accuracy
+from bcinet.runs import files, reuse
+from bcinet.runs.request import Request
+from bcinet.training.batch import Batch, can_batch
+
+
+class Finished(NamedTuple):
+    results: dict[str, Any]
+    reused: bool = False
+
+
+class _Ready(NamedTuple):
+    request: Request
+    experiment: Experiment
+    fingerprint: str
+
+
+# A request's position, and how it ended.
+Ended = tuple[int, Finished | Exception]
+
+
+def _experiment(request: Request) -> Experiment:
+    return build_experiment(request.settings, folder=request.folder)
+
+
+def _ready(request: Request, experiment: Experiment, study: Study) -> _Ready:
+    experiment = placed(experiment, request.settings, study.train)
+    return _Ready(request, experiment, reuse.fingerprint(request.settings, experiment, study))
+
+
+def _check_exportable(experiment: Experiment, study: Study, formats: Sequence[str]) -> None:
+    recipe = experiment.recipe
+    if space := experiment.search:
+        # The keys that are searched need not fit the trials as they stand.
+        axes = fitting_axes(space, study.train)
+        recipe = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
+    export.check_exportable(recipe, study.train, formats)
+
+
+def _finish(
+    ready: _Ready, study: Study, spent: float, batch: Batch | None = None, page: bool = False
+) -> dict[str, Any]:
+    """`spent` is the seconds that the run has already taken."""
+    request, experiment, fingerprint = ready
+    started = time.perf_counter()
+    dropped = files.dropped_trials(study)
+    _check_exportable(experiment, study, request.settings.export)
+    outcome = evaluate(experiment, study, batch)
+    results = files.results_of(request, study, outcome, dropped) | {
+        "validation_accuracy": (
+            validation_accuracy(experiment, study, outcome) if request.validate else None
+        ),
+        "fingerprint": fingerprint,
+    }
+    decoders = files.exports(request, study, outcome, results["decoder"])
+    results["seconds"] = round(spent + time.perf_counter() - started, 2)
+    files.write(request.folder, results, decoders, study, outcome, page)
+    return results
+
+
+def run(request: Request) -> dict[str, Any]:
+    """Write a run's folder, with its page if the settings ask for one. Returns the results."""
+    started = time.perf_counter()
+    experiment = _experiment(request)
+    study = prepare(experiment, request.data_set, request.subject)
+    ready = _ready(request, experiment, study)
+    page = request.settings.report is True
+    return _finish(ready, study, time.perf_counter() - started, page=page)
+
+
+def _is_batched(experiment: Experiment) -> bool:
+    return not experiment.search and can_batch(experiment.recipe)
+
+
+def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
+    """Runs on the same trials. Either all of them are batched, or there is only one."""
+    started, study = time.perf_counter(), None
+    for number, (request, experiment) in list(alike.items()):
+        try:
+            study = prepare(experiment, request.data_set, request.subject)
+            batch = Batch(study.train, study.fits()) if _is_batched(experiment) else None
+            break
+        except Exception as error:
+            # The fault may be this run's own, such as a band that the trials cannot give.
+            study = None
+            del alike[number]
+            yield number, error
+    if study is None:
+        return
+    loading.keep_only([request.subject, *study.train_subjects])
+    waiting = {}
+    for number, pair in alike.items():
+        try:
+            ready = _ready(*pair, study)
+            if earlier := reuse.reusable(ready.request, ready.fingerprint):
+                yield number, Finished(earlier, reused=True)
+            else:
+                waiting[number] = ready
+        except Exception as error:
+            yield number, error
+    if batch:
+        # Whatever goes wrong here does so again below, in the job that it belongs to.
+        with suppress(Exception):
+            batch.train_heads([ready.experiment.recipe for ready in waiting.values()])
+    share = (time.perf_counter() - started) / len(alike)
+    for number, ready in waiting.items():
+        try:
+            yield number, Finished(_finish(ready, study, share, batch))
+        except Exception as error:
+            yield number, error
+
+
+def run_together(requests: dict[int, Request]) -> Iterator[Ended]:
+    """Write each run's folder, without a page, unless it is there. A run fails alone."""
+    groups: dict[Hashable, dict[int, tuple[Request, Experiment]]] = defaultdict(dict)
+    for number, request in requests.items():
+        try:
+            experiment = _experiment(request)
+            key = study_key(experiment, request.data_set, request.subject)
+            groups[key if _is_batched(experiment) else number][number] = request, experiment
+        except Exception as error:
+            yield number, error
+    for alike in groups.values():
+        yield from _run_alike(alike)
