@@ -4,7 +4,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from bcinet import values as v
+from bcinet.errors import InputError
 from bcinet.values import checked
+
+_MOST_DRIFTING = 11
+
+
+def _drifting_sources(key: str, value: Any) -> int:
+    count = v.optional(v.whole(0))(key, value) or 0
+    if count > _MOST_DRIFTING:
+        raise InputError(
+            f"{key}={count} is over half of the 22 channels. Give {_MOST_DRIFTING} or fewer."
+        )
+    return count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +36,7 @@ class DatasetOptions:
     unit: str | None = checked(v.text)
     max_samples: int = checked(v.whole(), 2_000_000_000)
     moabb: str | None = checked(v.text)
+    drift: int = checked(_drifting_sources, 0)
     classes: tuple[str, ...] | None = checked(v.several(v.text))
     channels: tuple[str, ...] | None = checked(v.several(v.text))
     resample: float | None = checked(v.positive)

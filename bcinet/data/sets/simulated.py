@@ -20,6 +20,9 @@ _ROWS = (1, 5, 7, 5, 3, 1)
 _POSITIONS = np.array([(x - (n - 1) / 2, row) for row, n in enumerate(_ROWS) for x in range(n)])
 # Where each class's rhythm lies: under C4, under C3, under Cz, and far out at both sides.
 _SOURCES = (((2, 2),), ((-2, 2),), ((0, 2),), ((-3, 1.5), (3, 1.5)))
+# A drifting source starts the first day at this many microvolts. Its amplitude grows by the
+# second factor within each day, and each day starts louder than the last by the third.
+_DRIFT_MICROVOLTS, _GROWTH_IN_A_DAY, _GROWTH_BETWEEN_DAYS = 2.0, 150.0, 25.0
 
 
 class Truth(NamedTuple):
@@ -53,7 +56,27 @@ def _noise(rng: np.random.Generator, shape: tuple[int, int], spectrum: np.ndarra
     return fft.irfft(draws, N_TIMES)
 
 
-def simulate(subject: int, day: int) -> Trials:
+def drift_patterns(subject: int, count: int) -> np.ndarray:
+    """The drifting sources' scalp patterns (count, channels): spots around the rim of the cap."""
+    # Steps of the golden angle keep any number of them apart.
+    angles = np.random.default_rng([subject, 3]).uniform(0, 2 * np.pi) + 2.4 * np.arange(count)
+    patterns = _spread(np.stack([3 * np.cos(angles), 2.5 + 2.5 * np.sin(angles)], axis=1), 0.8)
+    return patterns / patterns.max(1, keepdims=True)
+
+
+def _drifting_noise(subject: int, day: int, count: int, spectrum: np.ndarray) -> np.ndarray:
+    """(trials, channels, times): noise that grows through the day, as tensing muscles would."""
+    rng = np.random.default_rng([subject, 4, day])
+    time = np.linspace(0, 1, RUNS * TRIALS_A_RUN)[:, None]
+    # A slow wave of its own tells each source from the others.
+    waves = np.sin(2 * np.pi * (time * rng.uniform(2, 5, count) + rng.uniform(size=count)))
+    sizes = _DRIFT_MICROVOLTS * _GROWTH_BETWEEN_DAYS**day * _GROWTH_IN_A_DAY**time * 1.3**waves
+    sources = _noise(rng, sizes.shape, spectrum) * sizes[..., None].astype(np.float32)
+    return drift_patterns(subject, count).T.astype(np.float32) @ sources
+
+
+def simulate(subject: int, day: int, drift: int = 0) -> Trials:
+    """One day's trials. `drift` noise sources are added to them, the same ones on each day."""
     truth = ground_truth(subject)
     anatomy, rng = np.random.default_rng([subject, 1]), np.random.default_rng([subject, 2, day])
     n_classes, n_channels = truth.patterns.shape
@@ -81,9 +104,11 @@ def simulate(subject: int, day: int) -> Trials:
     places = _POSITIONS + anatomy.normal(0, 0.4, _POSITIONS.shape)
     mixing = 3 * _spread(places, 1.1).T + 1.5 * np.eye(n_channels)
     # Each day the cap sits a little differently, and each electrode's gain differs.
-    drift = np.diag(rng.lognormal(0, 0.05, n_channels)) + rng.normal(0, 0.015, mixing.shape)
-    x = (drift @ mixing).astype(np.float32) @ background
-    x += (drift @ truth.patterns.T).astype(np.float32) @ motor
+    cap = np.diag(rng.lognormal(0, 0.05, n_channels)) + rng.normal(0, 0.015, mixing.shape)
+    x = (cap @ mixing).astype(np.float32) @ background
+    x += (cap @ truth.patterns.T).astype(np.float32) @ motor
+    if drift:
+        x += _drifting_noise(subject, day, drift, one_over_f)
     facts = {"run": np.arange(len(y)) // TRIALS_A_RUN, "session": np.full(len(y), day)}
     return Trials.of(x, y, list(GRAZ_CLASSES.values()), SFREQ, TMIN, CHANNELS_2A, "uV", **facts)
 
@@ -93,4 +118,4 @@ class Simulated(DataSet):
         return numbers(len(DESYNCHRONISATION))
 
     def load(self, subject: str, extent: Interval) -> Split:
-        return Split(simulate(int(subject), 0), simulate(int(subject), 1))
+        return Split(*(simulate(int(subject), day, self.options.drift) for day in (0, 1)))
