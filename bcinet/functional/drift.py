@@ -20,11 +20,13 @@ _PARTS = 12
 _VALUES_AT_ONCE = 2**21
 # The least standard deviation of a removed source's log power over the epochs. It rises to
 # _SCARCITY / (sources left), since each of a few channels is worth more.
-_LEAST_DRIFT = 0.25
+_LEAST_DRIFT = 0.3
 _SCARCITY = 4.0
+# Later sources need only this share of it: half-removed drift can be worse than all of it.
+_FOLLOWING = 0.5
 # A source whose power tells the classes apart at this level must drift this many times as much.
 _CLASS_LEVEL = 0.001
-_CLASS_MARGIN = 5.0
+_CLASS_MARGIN = 4.0
 
 
 def _scatter(deviations: Tensor) -> Tensor:
@@ -47,11 +49,14 @@ def _means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:
 
 
 def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
-    """Each trial over its median source's power. No projection can undo a change in all sources."""
+    """Each trial over its power in the steadier half of the sources.
+
+    No projection can undo a change of gain that all the sources share.
+    """
     epochs = _means(white, epoch, n_epochs)
-    # These axes gather the drift in few sources, which the median then passes over.
-    axes = eigh(_scatter(epochs - epochs.mean(0)))[1]
-    return white / _power(white, axes).quantile(0.5, dim=1)[:, None, None]
+    steady = eigh(_scatter(epochs - epochs.mean(0)))[1][:, : white.shape[-1] // 2]
+    gains = torch.tensordot(white, steady @ steady.T) / steady.shape[1]
+    return white / gains.clamp_min(1e-12)[:, None, None]
 
 
 def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed: int) -> Tensor:
@@ -120,6 +125,7 @@ def drifting_sources(white: Tensor, y: Tensor, n_epochs: int, seed: int) -> Tens
         left = size - len(chosen) - 1
         if left < max(FEWEST_KEPT, size / 2):
             break
-        if drift > max(_LEAST_DRIFT, _SCARCITY / left, _CLASS_MARGIN * effect):
+        least = max(_LEAST_DRIFT, _SCARCITY / left) * (_FOLLOWING if chosen else 1)
+        if drift > max(least, _CLASS_MARGIN * effect):
             chosen.append(source)
     return basis[:, chosen]

@@ -17,7 +17,7 @@ from bcinet.progress import note
 # The study of 2016 kept 16 sources of 22, with 24 epochs of 12 trials in 4 classes.
 _SHARE_KEPT = 16 / 22
 _EPOCHS = 24
-_SHORTEST_EPOCH = 3
+_SHORTEST_EPOCH = 2
 # The buffers that earlier releases did not store.
 _DESCRIPTIONS = ("patterns", "removed_filters", "removed_patterns")
 
