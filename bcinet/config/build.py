@@ -33,6 +33,10 @@ def _optimizer(settings: Settings) -> Part:
                 "choose callbacks=checkpoint."
             )
     options = {**part.options, "trainer": settings.trainer or None, "callbacks": callbacks or None}
+    starts_anew = options.get("start") == "statistics"
+    if settings.init and starts_anew and not settings.keys.is_set("optimizer.start"):
+        # A stored decoder goes on from its own weights, and not from new statistics.
+        options["start"] = "random"
     if isinstance(scheduler := options.get("scheduler"), dict):
         # It is built later, around the torch optimizer.
         options["scheduler"] = scheduler | {"_partial_": True}

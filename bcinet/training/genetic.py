@@ -1,9 +1,7 @@
-"""A genetic algorithm on PyGAD, with every step a batch over the population."""
+"""A genetic algorithm for a model's weights, with every step a batch over the population."""
 
-import logging
-import random
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +11,10 @@ from bcinet import progress, values
 from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.training.backprop import Backprop
-from bcinet.training.optimizer import Curves, decay_of, parse_loss, trainable, trial_losses
+from bcinet.training.founders import founders_from_statistics
+from bcinet.training.generations import evolve
+from bcinet.training.genome import Genome
+from bcinet.training.optimizer import Curves, decay_of, parse_loss, trial_losses
 from bcinet.training.problems import Problem
 from bcinet.values import checked
 
@@ -21,46 +22,18 @@ _WORST = -1e9
 TOURNAMENT = 8
 # How far past either parent a child's gene may lie, as a share of the gap between them.
 _OVERSHOOT = 0.1
-# Input values that one forward pass may take, over all its genomes.
-_VALUES_AT_ONCE = 2**25
-
-
-class _Genome:
-    """A model's trainable parameters as one vector. Buffers are not genes."""
-
-    def __init__(self, model: nn.Module) -> None:
-        self.model, self.parts = model, trainable(model)
-        self.sizes = [part.parameter.numel() for part in self.parts]
-        self.values = torch.cat([p.parameter.detach().flatten() for p in self.parts]).cpu().numpy()
-        self.scales = np.repeat([part.scale for part in self.parts], self.sizes)
-        self.decays = np.repeat([float(part.decays) for part in self.parts], self.sizes)
-
-    def _tensors(self, genes: np.ndarray) -> dict[str, Tensor]:
-        flat = torch.as_tensor(genes).to(self.parts[0].parameter)
-        return {
-            part.name: piece.reshape(*flat.shape[:-1], *part.parameter.shape)
-            for part, piece in zip(self.parts, flat.split(self.sizes, dim=-1), strict=True)
-        }
-
-    def logits(self, population: np.ndarray, x: Tensor) -> Tensor:
-        """(population, trials, classes), from one batched forward pass."""
-        chunk = max(1, _VALUES_AT_ONCE // x.numel())
-        return torch.vmap(
-            lambda tensors: torch.func.functional_call(self.model, tensors, (x,)),
-            chunk_size=chunk if chunk < len(population) else None,
-        )(self._tensors(population))
-
-    def load(self, genes: np.ndarray) -> None:
-        for part, value in zip(self.parts, self._tensors(genes).values(), strict=True):
-            part.parameter.copy_(value)
+# A child's mutations are between this share of `mutation_scale` and the whole of it.
+_FINEST = 0.03
+# The different rows that a table of random numbers can give.
+_OFFSETS = 2**15
 
 
 @dataclass(frozen=True, kw_only=True)
 class Genetic:
-    """A genetic algorithm that evolves a model's weights, starting around the model as it is.
+    """A genetic algorithm that evolves a model's weights without any gradient.
 
     Each generation is scored in one batched forward pass. Parents win tournaments, and their
-    children are blended gene by gene and then mutated.
+    children are blended gene by gene and then mutated. The population stays on the model's device.
 
     Parameters
     ----------
@@ -77,7 +50,8 @@ class Genetic:
     mutation
         The share of a child's genes that gain noise.
     mutation_scale
-        The standard deviation of that noise.
+        The largest standard deviation of that noise. Each child draws its own, down to a 30th of
+        this. Newcomers lie this far from the start.
     fitness
         `"loss"`, or `"accuracy"` with the loss breaking ties.
     loss
@@ -85,7 +59,10 @@ class Genetic:
     weight_decay
         The L2 penalty in the loss, as for `Backprop`. None takes the head's own.
     start
-        `"random"`, or `"backprop"` to run gradient descent first and evolve from its result.
+        The first population, which always holds the model as it is too. `"statistics"` sets the
+        linear layers to the discriminants of bootstrap samples of the trials, if the model ends in
+        a linear layer. Otherwise, and with `"random"`, the genomes are scattered around the model.
+        `"backprop"` runs gradient descent first, and scatters them around its result.
     seed
         Fixes the evolution. The global random generators are left as they were.
 
@@ -115,7 +92,7 @@ class Genetic:
     fitness: str = checked(values.one_of("loss", "accuracy"), "loss")
     loss: str = checked(parse_loss, "cross_entropy")
     weight_decay: float | None = checked(values.number(0))
-    start: str = checked(values.one_of("random", "backprop"), "random")
+    start: str = checked(values.one_of("statistics", "random", "backprop"), "statistics")
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -137,104 +114,85 @@ class Genetic:
                 descent.fit_networks([[model]], [Problem(x, y, self.seed)])
             else:
                 descent.fit(model, x, y)
-        genome = _Genome(model.eval())
+        genome, rng = Genome(model.eval()), np.random.default_rng(self.seed)
         with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
-            evolution = _Evolution(self, genome, x, y)
-            evolution.run(advance)
-            genome.load(evolution.best_genes)
-        return evolution.curves
+            breeder = _Breeder(self, genome, rng)
+            evolved = evolve(
+                breeder.founders(x, y),
+                partial(self._fitness, genome, x, y),
+                breeder.children,
+                generations=self.epochs,
+                elite=self.elite,
+                tournament=TOURNAMENT,
+                rng=rng,
+                advance=advance,
+            )
+            genome.load(evolved.genome)
+        return {"best fitness": evolved.best, "mean fitness": evolved.mean}
 
-
-class _Evolution:
-    """PyGAD's loop, with vectorised operators in place of its loops over genes."""
-
-    def __init__(self, options: Genetic, genome: _Genome, x: Tensor, y: Tensor) -> None:
-        self.options, self.genome, self.x, self.y = options, genome, x, y
-        self.rng = np.random.default_rng(options.seed)
-        self.best_genes, self.best_fitness = genome.values, -np.inf
-        self.decay = decay_of(genome.model, options.weight_decay)
-        self.centre = genome.values
-        self.curves: Curves = {"best fitness": [], "mean fitness": []}
-
-    def run(self, advance: progress.Advance) -> None:
-        import pygad
-
-        score = self._fitness
-
-        class Uncached(pygad.GA):
-            # PyGAD's own hashes every genome to spare the elite's fitness: half of a run's time.
-            def cal_pop_fitness(self) -> np.ndarray:
-                return np.array(score(self.population))
-
-        def review(ga: Any) -> None:
-            self.curves["best fitness"].append(float(self.best_fitness))
-            self.curves["mean fitness"].append(float(np.mean(ga.last_generation_fitness)))
-            advance(1)
-
-        size = self.options.population
-        founders = self._strangers(size)
-        founders[0] = self.genome.values
-        # PyGAD reseeds the global generators, which belong to the caller.
-        states = random.getstate(), np.random.get_state()
-        try:
-            Uncached(
-                num_generations=self.options.epochs,
-                num_parents_mating=size,
-                initial_population=founders,
-                fitness_func=lambda ga, genes, indices: score(genes),
-                fitness_batch_size=size,
-                parent_selection_type=lambda fitness, count, ga: self._parents(fitness, count, ga),
-                crossover_type=lambda parents, shape, ga: self._cross(parents, shape[0]),
-                mutation_type=lambda children, ga: self._mutate(children),
-                keep_elitism=self.options.elite,
-                keep_parents=0,
-                on_generation=review,
-                suppress_warnings=True,
-                logger=logging.getLogger("pygad"),
-            ).run()
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
-
-    def _strangers(self, count: int) -> np.ndarray:
-        noise = self.rng.standard_normal((count, len(self.genome.values)), dtype=np.float32)
-        return self.genome.values + self.options.mutation_scale * self.genome.scales * noise
-
-    def _fitness(self, population: np.ndarray) -> list[float]:
-        logits = self.genome.logits(population, self.x).mT.contiguous()
-        targets = one_hot(self.y, logits.shape[1], logits.dtype).T
-        scores = -trial_losses(logits, targets, self.options.loss).mean(-1)
-        penalties = self.decay / 2 * np.square(population) @ self.genome.decays
-        scores -= torch.as_tensor(penalties).to(scores)
-        if self.options.fitness == "accuracy":
+    def _fitness(self, genome: Genome, x: Tensor, y: Tensor, population: Tensor) -> Tensor:
+        logits = genome.logits(population, x).mT.contiguous()
+        targets = one_hot(y, logits.shape[1], logits.dtype).T
+        scores = -trial_losses(logits, targets, self.loss).mean(-1)
+        decay = decay_of(genome.model, self.weight_decay)
+        scores -= decay / 2 * population.square() @ genome.decays
+        if self.fitness == "accuracy":
             # The loss only breaks ties: it is worth less than one trial.
-            correct = (logits.max(-2).indices == self.y).sum(-1)
-            scores = (correct + scores.exp() / 2) / len(self.y)
-        fitness = scores.nan_to_num(_WORST, _WORST, _WORST).tolist()
-        best = int(np.argmax(fitness))
-        if fitness[best] > self.best_fitness:
-            self.best_genes, self.best_fitness = population[best].copy(), fitness[best]
-        return fitness
+            correct = (logits.max(-2).indices == y).sum(-1)
+            scores = (correct + scores.exp() / 2) / len(y)
+        return scores.nan_to_num(_WORST, _WORST, _WORST)
 
-    def _parents(self, fitness: np.ndarray, count: int, ga: Any) -> tuple[np.ndarray, np.ndarray]:
-        rivals = self.rng.integers(len(fitness), size=(count, TOURNAMENT))
-        winners = rivals[np.arange(count), fitness[rivals].argmax(1)]
-        return ga.population[winners], winners
 
-    def _cross(self, parents: np.ndarray, count: int) -> np.ndarray:
-        mothers, fathers = parents[:count], np.roll(parents, 1, axis=0)[:count]
-        crossed = self.rng.random((count, 1)) < self.options.crossover
-        shares = self.rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, mothers.shape)
+class _Breeder:
+    """Makes genomes on the model's device.
+
+    Random numbers for each gene are stretches of tables that go to the device once. So the device
+    needs no generator, and every device gets the same numbers.
+    """
+
+    def __init__(self, options: Genetic, genome: Genome, rng: np.random.Generator) -> None:
+        self.options, self.genome, self.rng = options, genome, rng
+        self.origin = self.centre = genome.read()
+        length = len(self.origin) + _OFFSETS
+        noise = rng.standard_normal(length)
+        self.noise = self._on_device(noise)
+        self.mutations = self._on_device(noise * (rng.random(length) < options.mutation))
+        self.shares = self._on_device(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, length))
+
+    def _on_device(self, numbers: np.ndarray) -> Tensor:
+        return torch.tensor(numbers, dtype=self.origin.dtype).to(self.origin.device)
+
+    def _rows(self, table: Tensor, count: int) -> Tensor:
+        offsets = torch.tensor(self.rng.integers(_OFFSETS, size=count)).to(table.device)
+        return table.unfold(0, len(self.origin), 1).index_select(0, offsets)
+
+    def _newcomers(self, count: int) -> Tensor:
+        scales = self.options.mutation_scale * self.genome.scales
+        return self.origin + scales * self._rows(self.noise, count)
+
+    def founders(self, x: Tensor, y: Tensor) -> Tensor:
+        """The first population. It holds the model as it is, so evolution never ends below that."""
+        count, others = self.options.population - 1, None
+        if self.options.start == "statistics":
+            others = founders_from_statistics(self.genome, x, y, count, self.rng)
+        as_given = self.origin[None]
+        if others is None:
+            return torch.cat([as_given, self._newcomers(count)])
+        self.origin = self.centre = others[0]
+        return torch.cat([as_given, others])
+
+    def children(self, mothers: Tensor, fathers: Tensor) -> Tensor:
+        options, count = self.options, len(mothers)
+        crossed = self.rng.random(count) < options.crossover
+        sizes = options.mutation_scale * _FINEST ** self.rng.random(count)
+        drawn = np.stack([crossed, self.rng.random(count), sizes])
+        mated, onward, size = self._on_device(drawn)[..., None]
         # The way that the parents' mean has just moved is likely to be uphill still.
-        centre = parents.mean(0)
-        onward, self.centre = self.rng.random((count, 1)) * (centre - self.centre), centre
-        return mothers + crossed * (shares * (fathers - mothers) + onward)
-
-    def _mutate(self, children: np.ndarray) -> np.ndarray:
-        chosen = self.rng.random(children.shape, dtype=np.float32) < self.options.mutation
-        rows, genes = chosen.nonzero()
-        scales = self.options.mutation_scale * self.genome.scales[genes]
-        children[rows, genes] += scales * self.rng.standard_normal(len(genes))
-        if newcomers := round(self.options.newcomers * self.options.population):
-            children[-newcomers:] = self._strangers(newcomers)
+        centre = mothers.mean(0)
+        step, self.centre = centre - self.centre, centre
+        shares = self._rows(self.shares, count)
+        children = mothers + mated * (shares * (fathers - mothers) + onward * step)
+        children += size * self.genome.scales * self._rows(self.mutations, count)
+        if newcomers := round(options.newcomers * options.population):
+            children[-newcomers:] = self._newcomers(newcomers)
         return children

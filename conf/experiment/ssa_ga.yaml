@@ -5,6 +5,10 @@ defaults:
   - override /optimizer: ga
 
 preset: ssa_ga
+# The paper's 22 electrodes, and those between them on a larger cap.
+region: central
+preprocess:
+  n_stationary: paper
 features: [hjorth, barlow, time_domain, band_power]
 hidden: [16, 12, 8]
 epochs: 25

@@ -6,8 +6,8 @@ elite: 2  # how many of the best survive unchanged
 newcomers: 0.1  # the share of each generation that is drawn anew
 crossover: 0.9  # the share of children that blend two parents
 mutation: 0.1  # the share of genes that mutate
-mutation_scale: 0.3  # the size of a mutation
+mutation_scale: 0.3  # the size of the largest mutations
 fitness: loss  # loss, or accuracy with the loss breaking ties
 loss: cross_entropy  # cross_entropy or squared
 weight_decay: null  # the penalty on weights; null is the head's own
-start: random  # random, or backprop to start from a trained model
+start: statistics  # the first population: statistics of the classes, random, or backprop
