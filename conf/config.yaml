@@ -24,7 +24,7 @@ download: true  # whether a named data set's missing files are fetched
 
 band: null  # the pass band in Hz: 8-40, mu, or a bank [8-12,12-30]
 window: null  # the seconds from the cue that are decoded: 0.5-3.5
-region: all  # the channels to use: all, central or motor
+region: all  # the channels to use: all, central, motor, or a list [C3,C4]
 features: csp  # one of the features, several as [csp,hjorth], or a class of your own
 normalize: auto  # how features are scaled: standard, range, centre or none
 hidden: null  # an MLP's units (a list for several layers), or an RBF's centres
@@ -65,6 +65,10 @@ select:
 
 search:
   name: none
+  method: grid  # grid, or ga to evolve the channels, the band and the window
+  population: 24  # the genomes in each generation of method=ga
+  generations: 12  # the generations that method=ga breeds
+  proxy: true  # method=ga scores genomes with CSP and LDA; false uses the decoder itself
   window: null  # windows to choose among: [0-2,1-3]
   band: null  # bands to choose among: [8-12,12-30]
   hidden: null  # widths to choose among: [5,10], 1-60 or 10-100:10

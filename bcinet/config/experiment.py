@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bcinet.config.build import build_recipe, required_part
+from bcinet.config.build import build_pipeline, build_recipe, required_part
 from bcinet.config.checks import check
 from bcinet.config.composition import replace
 from bcinet.config.schema import Settings
 from bcinet.config.unused import unused_keys
 from bcinet.errors import InputError, listing
-from bcinet.models.recipes import Recipe
+from bcinet.models.recipes import Pipeline, Recipe
 from bcinet.parts import Part
-from bcinet.values import anything, several
+from bcinet.values import Interval, anything, several
 
 # The key that each axis of `search` varies.
 AXES = {
@@ -38,13 +38,57 @@ _UNSEARCHABLE = (
     "device",
     "init",
 )
+# What method=ga evolves, and its candidates unless the user gives some.
+EVOLVED = ("region", "band", "window")
+_BANDS = [[(8, 30)], [(8, 14)], [(14, 30)], [(6, 20)], [(8, 40)], [(8, 14), (14, 30)]]
+_WINDOWS = [(0.5, 2.5), (0.5, 3.5), (0.5, 4), (0, 2), (0, 3), (1, 3), (1, 4)]
+# The decoder that scores its genomes as one batch.
+_PROXY = {
+    "model": "pipeline",
+    "preprocess": "none",
+    "features": "csp",
+    "csp.segments": 1,
+    "head": "lda",
+    "finetune": False,
+    "adapt": False,
+    "select.keep": None,
+}
 
 Axes = dict[str, tuple[Any, ...]]
 Changes = Mapping[str, Any]
 
 
+@dataclass(frozen=True)
+class Evolution:
+    """The options of `search.method=ga`. Channels are not chosen where the features fix them."""
+
+    population: int
+    generations: int
+    proxy: bool
+    seed: int
+    chooses_channels: bool
+    fewest_channels: int
+
+
+def _default_axes(settings: Settings) -> Axes:
+    """The genetic search's own candidates. A given band or window stays, as does a filter bank."""
+    if settings.search.method != "ga":
+        return {}
+    axes: Axes = {}
+    features = build_pipeline(settings).features
+    one_band = all(len(f.bands) == 1 and f.filter.takes("bands") for f in features)
+    if one_band and not (settings.band or settings.search.band):
+        axes["band"] = tuple(tuple(Interval(*band) for band in bank) for bank in _BANDS)
+    if not (settings.window or settings.search.window):
+        axes["window"] = tuple(Interval(*window) for window in _WINDOWS)
+    return axes
+
+
 def search_axes(settings: Settings) -> Axes:
-    """The candidates of each key that is searched. It is empty if there is no search."""
+    """The candidates of each key that is searched. It is empty if there is no search.
+
+    Under `method=ga`, the one candidate for `region` holds the channels to choose among.
+    """
     axes = {key: found for name, key in AXES.items() if (found := getattr(settings.search, name))}
     for key, candidates in (settings.search.other or {}).items():
         if key.partition(".")[0] in _UNSEARCHABLE or key in AXES.values():
@@ -52,11 +96,45 @@ def search_axes(settings: Settings) -> Axes:
                 f"search.other cannot vary {key}. Use its own search key, or sweep it with -m."
             )
         axes[key] = several(anything)(f"search.other.{key}", candidates)
-    return axes
+    if settings.search.method != "ga":
+        return axes
+    if "region" in axes:
+        raise InputError("search.method=ga chooses the channels. Take region out of search.other.")
+    return {"region": (settings.region,)} | _default_axes(settings) | axes
+
+
+def _fewest_channels(pipeline: Pipeline, axes: Axes) -> int:
+    """CSP needs two. SSA needs three, and one more than any number of sources that it keeps."""
+    if not pipeline.preprocess:
+        return 2
+    kept = axes.get("preprocess.n_stationary", [pipeline.preprocess.value("n_stationary")])
+    return max([3, *(count + 1 for count in kept if isinstance(count, int))])
+
+
+def _evolution(settings: Settings, axes: Axes) -> Evolution | None:
+    search = settings.search
+    if search.method != "ga":
+        return None
+    if settings.ensemble:
+        raise InputError(
+            "search.method=ga chooses the channels, band and window of one pipeline, and an "
+            "ensemble's members have their own. Leave out the search, or the ensemble."
+        )
+    pipeline = build_pipeline(settings)
+    return Evolution(
+        search.population,
+        search.generations,
+        search.proxy,
+        settings.seed,
+        chooses_channels=not all(feature.channels for feature in pipeline.features),
+        fewest_channels=_fewest_channels(pipeline, axes),
+    )
 
 
 def _stages(settings: Settings, axes: Axes) -> list[list[str]]:
-    """Axes that no stage names are searched together, last."""
+    """The grid's stages. Axes that no stage names are searched together, last."""
+    if settings.search.method == "ga":
+        axes = {key: candidates for key, candidates in axes.items() if key not in EVOLVED}
     stages = []
     for names in settings.search.stages or ():
         if unknown := [name for name in names if name not in AXES and name not in axes]:
@@ -74,7 +152,10 @@ class SearchSpace:
         self.stages = _stages(settings, self.axes)
         self.folds, self.memory_mb = settings.search.folds, settings.search.memory_mb
         # A preset's candidates yield to the data, and the user's own do not.
-        self.is_preset = settings.search.name != "none"
+        is_preset = settings.search.name not in ("none", "ga")
+        self.default_keys = set(_default_axes(settings))
+        self.yielding_keys = set(self.axes) if is_preset else self.default_keys
+        self.evolution = _evolution(settings, self.axes)
         if settings.init:
             raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
         if "epochs" in self.axes:
@@ -89,6 +170,20 @@ class SearchSpace:
 
     def candidate(self, changes: Changes) -> Recipe:
         return build_recipe(self._for_candidates, changes)
+
+    def candidate_within(self, fixed: Changes, changes: Changes) -> Recipe:
+        return self.candidate({**fixed, **changes})
+
+    def proxy(self, changes: Changes) -> Recipe:
+        """CSP and LDA on all the channels. A built-in filter stays, if it has bands."""
+        settings = self._for_candidates
+        keys = _PROXY | {"region": "all"}
+        own = settings.parts["filter"]
+        if own and (own.is_plug_in or not own.takes("bands")):
+            keys["filter"] = "auto"
+        if settings.normalize == "none":
+            keys["normalize"] = "auto"
+        return build_recipe(settings, {**keys, **changes})
 
     def winner(self, changes: Changes) -> Recipe:
         """Unlike a candidate, it is calibrated and writes its logs and checkpoints."""

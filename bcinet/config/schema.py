@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from bcinet import values as v
 from bcinet.config.catalog import FEATURE, PARTS, Catalog, Config, options_of
+from bcinet.data.channels import REGIONS, Region
 from bcinet.data.options import DatasetOptions
 from bcinet.errors import InputError, suggestion
 from bcinet.parts import Part
@@ -31,6 +32,15 @@ def parse_report(key: str, value: Any) -> bool | str:
         raise InputError(f"{key}={value} is not allowed. Give true, false or sweep.") from None
 
 
+def parse_region(key: str, value: Any) -> Region:
+    if isinstance(value, list | tuple) or str(value).startswith("["):
+        return tuple(v.several(v.text)(key, value))
+    try:
+        return str(v.one_of(*REGIONS)(key, value))
+    except InputError as error:
+        raise InputError(f"{error} Or list channels, as in {key}=[C3,C4].") from None
+
+
 @dataclass(frozen=True, kw_only=True)
 class SelectSettings:
     keep: int | None = checked(v.whole())
@@ -40,6 +50,10 @@ class SelectSettings:
 @dataclass(frozen=True, kw_only=True)
 class SearchSettings:
     name: str = checked(v.text, ...)
+    method: str = checked(v.one_of("grid", "ga"), ...)
+    population: int = checked(v.whole(2), ...)
+    generations: int = checked(v.whole(0), ...)
+    proxy: bool = checked(v.flag, ...)
     window: tuple[Interval, ...] | None = checked(v.intervals(v.window))
     band: tuple[tuple[Interval, ...], ...] | None = checked(v.intervals(v.intervals(v.band)))
     hidden: tuple[int, ...] | None = checked(v.wholes)
@@ -68,7 +82,7 @@ class Settings:
     subject: str | None = checked(v.text)
     band: tuple[Interval, ...] | None = checked(v.intervals(v.band))
     window: Interval | None = checked(v.window)
-    region: str = checked(v.one_of("all", "central", "motor"), ...)
+    region: Region = checked(parse_region, ...)
     features: tuple[Any, ...] = checked(v.several(v.anything), ...)
     normalize: str = checked(v.one_of("auto", "standard", "range", "centre", "none"), ...)
     hidden: tuple[int, ...] | None = checked(v.several(v.whole()))

@@ -26,10 +26,21 @@ _REGIONS = {
     "central": (r"(FC|C|CP)[z1-6]|[FP][z1-4]|POz", 12),
     "motor": (r"(FC|C|CP)[z34]", 2),
 }
+REGIONS = ("all", *_REGIONS)
+
+# One of REGIONS, or channels by name.
+Region = str | tuple[str, ...]
 
 
-def in_region(names: Sequence[str], region: str) -> list[int]:
-    """The positions of a region's electrodes among tidy names; all, if it has too few of them."""
+def in_region(names: Sequence[str], region: Region) -> list[int]:
+    """The positions of a region's channels among tidy names, in ascending order.
+
+    A named region gives all the channels if it has too few of its own. Listed channels must all be
+    there, under any spelling.
+    """
+    if not isinstance(region, str):
+        where = "The recording (less any flat or reference channel)"
+        return sorted(set(find(region, names, where, "List only those in region.")))
     if region not in _REGIONS:
         return list(range(len(names)))
     pattern, fewest = _REGIONS[region]

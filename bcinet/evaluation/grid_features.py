@@ -13,7 +13,7 @@ from bcinet.data.folds import Fold
 from bcinet.data.trials import Trials
 from bcinet.functional import filters
 from bcinet.functional.covariance import stretches, window_covariances
-from bcinet.layers.input import Crop
+from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.models.plan import FilteredWindow, make_plan, span_of
 from bcinet.models.recipes import Pipeline, Recipe, sets_only
 from bcinet.training.fold_data import chunks, fit_scaler
@@ -97,7 +97,7 @@ class _OneSpectrum:
         return torch.stack(found)
 
 
-def _blocks(
+def cell_blocks(
     views: Views, cells: int, before_cue: bool, cue: int
 ) -> Iterator[tuple[range, list[int]]]:
     """Band and window candidates, at most `cells` together, splitting windows last."""
@@ -110,6 +110,31 @@ def _blocks(
         for band in range(0, len(views), n_bands):
             for window in range(0, len(group), cells):
                 yield range(band, min(band + n_bands, len(views))), group[window : window + cells]
+
+
+def fold_labels(trials: Trials, folds: Sequence[Fold], device: torch.device) -> Tensor:
+    """(folds, trials), with the label -1 for each trial that a fold does not train on."""
+    rows = np.arange(len(trials))
+    labels = [np.where(np.isin(rows, fold.train), trials.y, -1) for fold in folds]
+    return torch.from_numpy(np.array(labels)).to(device)
+
+
+@torch.no_grad()
+def block_covariances(views: Views, trials: Trials, span: range, scaler: ChannelScaler) -> Tensor:
+    """(windows, 1, trials, bands, n, n), with the bands of all the candidates side by side."""
+    device, size, rows = scaler.matrix.device, len(scaler.kept), np.arange(len(trials))
+    method = _OneSpectrum if views[0][0].filter.part.factory is layers.DFTFilter else _FilterOnce
+    covariances_of = method(views, span, device)
+    n_bands = sum(len(row[0].filter.bands) for row in views)
+    # Bands lie outside trials in memory, so that sums over trials are plain matrix products.
+    covariances = torch.empty(
+        len(views[0]), 1, n_bands, len(rows), size, size, device=device
+    ).transpose(2, 3)
+    first = 0
+    for chunk in chunks(trials, rows, span, device, copies=n_bands):
+        covariances[:, 0, first : first + len(chunk)] = covariances_of(scaler(chunk))
+        first += len(chunk)
+    return covariances
 
 
 @torch.no_grad()
@@ -126,9 +151,7 @@ def csp_features(
     feature = pipeline.features[0]
     assert feature.layer
     rows, n_classes = np.arange(len(trials)), len(trials.classes)
-    y = torch.tensor(
-        np.array([np.where(np.isin(rows, f.train), trials.y, -1) for f in folds]), device=device
-    )
+    y = fold_labels(trials, folds, device)
     widest = max(len(row[0].filter.bands) for row in views)
     # A cell holds a matrix for each trial, and some for each fold's filters and eigenproblems.
     cell_bytes = (
@@ -136,22 +159,13 @@ def csp_features(
     )
     cells = max(1, memory_mb * 2**20 // cell_bytes)
 
-    for bands, windows in _blocks(views, cells, recipe.before_cue, trials.sample(0)):
+    for bands, windows in cell_blocks(views, cells, recipe.before_cue, trials.sample(0)):
         block = [[views[band][window] for window in windows] for band in bands]
         span = span_of([view for row in block for view in row], trials, recipe.before_cue)
         scaler = fit_scaler(recipe.reference, trials, rows, span).to(device)
-        method = _OneSpectrum if feature.filter.factory is layers.DFTFilter else _FilterOnce
-        covariances_of = method(block, span, device)
+        covariances = block_covariances(block, trials, span, scaler)
         edges = [0, *accumulate(len(row[0].filter.bands) for row in block)]
         size = len(scaler.kept)
-        # Bands lie outside trials in memory, so that sums over trials are plain matrix products.
-        covariances = torch.empty(
-            len(windows), 1, edges[-1], len(rows), size, size, device=device
-        ).transpose(2, 3)
-        first = 0
-        for chunk in chunks(trials, rows, span, device, copies=edges[-1]):
-            covariances[:, 0, first : first + len(chunk)] = covariances_of(scaler(chunk))
-            first += len(chunk)
 
         csp = feature.layer.build(n_channels=size, n_classes=n_classes, n_bands=edges[-1])
         csp.fit(covariances, y)

@@ -9,15 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.config.experiment import Axes, Changes, Experiment, SearchSpace
-from bcinet.data.folds import Fold, make_folds
+from bcinet.config.experiment import Axes, Changes, Evolution, Experiment, SearchSpace
+from bcinet.data.folds import Fold, make_folds, run_numbers
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError, listing
+from bcinet.evaluation.genetic_search import evolve_choices
 from bcinet.evaluation.grid import Grid, score_grid
 from bcinet.models.plan import cover, make_plan
 from bcinet.models.recipes import Recipe
 from bcinet.progress import note
 from bcinet.values import Interval
+
+# What search.csv says of a genome that the decoder itself did not score.
+PROXY = "CSP and LDA"
 
 
 class Block(NamedTuple):
@@ -48,10 +52,18 @@ class Search:
                 yield block.stage, block.cell(index), float(block.accuracy[index])
 
 
+def _own_value(space: SearchSpace, key: str, trials: Trials) -> Any:
+    """The band or window that the run would have without a search, cut to fit the trials."""
+    first = make_plan(space.candidate({}), trials).windows[0]
+    return first.filter.bands if key == "band" else first.window
+
+
 def fitting_axes(space: SearchSpace, trials: Trials) -> Axes:
     """The axes, less a preset's windows and bands that these trials cannot give."""
     axes = dict(space.axes)
-    for key in {"window", "band"} & set(axes):
+    for key in (key for key in ("window", "band") if key in axes):
+        if key in space.default_keys:
+            axes[key] = tuple(dict.fromkeys([_own_value(space, key, trials), *axes[key]]))
         kept, errors = [], []
         for candidate in axes[key]:
             try:
@@ -59,7 +71,7 @@ def fitting_axes(space: SearchSpace, trials: Trials) -> Axes:
                 kept.append(candidate)
             except InputError as error:
                 errors.append(error)
-        if errors and (not space.is_preset or not kept):
+        if errors and (key not in space.yielding_keys or not kept):
             raise errors[0]
         if errors:
             dropped = listing((describe(key, c) for c in axes[key] if c not in kept), most=30)
@@ -89,6 +101,8 @@ def describe(key: str, value: Any) -> Any:
         return f"{value} s"
     if key == "band":
         return "+".join(map(str, value)) + " Hz"
+    if key == "region" and not isinstance(value, str):
+        return f"[{', '.join(map(str, value))}]"
     return "x".join(map(str, value)) if isinstance(value, tuple | list) else value
 
 
@@ -130,7 +144,7 @@ def _blocks(
         seen.append(fixed)
         try:
             grid = _grid(space, changes, axes, trials)
-            vary = partial(_candidate, space, changes)
+            vary = partial(space.candidate_within, changes)
             yield Block(stage, fixed, grid, score_grid(vary, grid, trials, folds, space.memory_mb))
         except InputError as error:
             errors.append(error)
@@ -143,17 +157,50 @@ def _blocks(
         raise errors[0]
 
 
-def _candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Recipe:
-    return space.candidate({**fixed, **cell})
+def _needs_proxy(space: SearchSpace) -> bool:
+    """Whether the decoder is any other than the one that scores genomes as a batch."""
+    own, proxy = space.candidate({"region": "all"}), space.proxy({})
+    return own.members != proxy.members
+
+
+def _evolve(
+    space: SearchSpace, evolution: Evolution, axes: Axes, trials: Trials, default_folds: int
+) -> tuple[dict[str, Any], float, list[Block]]:
+    """The genetic search's winner, its accuracy, and a block of one cell for each genome."""
+    by_proxy = evolution.proxy and _needs_proxy(space)
+    if by_proxy:
+        note(f"{PROXY} score the genomes, in the decoder's place (search.proxy).")
+    if not evolution.chooses_channels:
+        note("The features read channels of their own, so the search chooses none.")
+    # Folds that split runs would reward the channels that tell runs apart.
+    n_runs = int(run_numbers(trials).max()) + 1
+    folds = make_folds(trials, space.folds, n_runs if 1 < n_runs < default_folds else default_folds)
+    best, genomes = evolve_choices(space, evolution, axes, trials, folds)
+    blocks = [
+        Block(
+            1,
+            {"region": keys.get("region"), "generation": generation}
+            | ({"proxy": PROXY} if by_proxy else {}),
+            Grid((keys.get("band"),), (keys.get("window"),), (None,), (None,)),
+            np.full((1, 1, 1, 1), accuracy),
+        )
+        for generation, keys, accuracy in genomes
+    ]
+    return best.keys, best.accuracy, blocks
 
 
 def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Search:
-    """Search on `trials`, all of which must be training trials."""
+    """Search on `trials`, all of which must be training trials.
+
+    A genetic search is the first stage, and grids settle any other keys after it.
+    """
     axes = fitting_axes(space, trials)
-    folds = make_folds(trials, space.folds, default_folds)
     winner: dict[str, Any] = {}
     blocks: list[Block] = []
-    for stage, keys in enumerate(space.stages, start=1):
+    if space.evolution:
+        winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, default_folds)
+    folds = make_folds(trials, space.folds, default_folds) if space.stages else []
+    for stage, keys in enumerate(space.stages, start=2 if space.evolution else 1):
         found = list(_blocks(space, winner, {key: axes[key] for key in keys}, trials, folds, stage))
         best = max(found, key=lambda block: block.accuracy.max())
         cell = best.cell(
@@ -161,4 +208,5 @@ def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Se
         )
         blocks += [block._replace(fixed=winner | block.fixed) for block in found]
         winner = winner | {key: cell[key] for key in keys if cell[key] is not None}
-    return Search(space.winner(winner), winner, float(best.accuracy.max()), blocks)
+        accuracy = float(best.accuracy.max())
+    return Search(space.winner(winner), winner, accuracy, blocks)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from bcinet.data.channels import Region
 from bcinet.models.decoder import Decoder
 from bcinet.parts import Part
 from bcinet.values import Interval
@@ -57,7 +58,7 @@ class Pipeline:
     window: Interval | None = None
     normalize: str = "standard"
     preprocess: Part | None = None
-    region: str = "all"
+    region: Region = "all"
     keep: int | None = None
     criterion: str | None = None
     adapt_memory: float | None = None

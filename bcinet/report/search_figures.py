@@ -1,11 +1,12 @@
 """Accuracy against what a search or a sweep varied."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from bcinet.report import figures
 from bcinet.report.page import Picture, Table
@@ -14,8 +15,12 @@ from bcinet.storage import read_csv
 
 # Each has an "accuracy", and the values of the keys that were varied.
 Cell = Mapping[str, Any]
-_NOT_AXES = ("format", "outer_fold", "stage", "accuracy")
+_NOT_AXES = ("format", "outer_fold", "stage", "accuracy", "generation", "proxy")
 _CURVES = {"hidden": "hidden units", "epochs": "epochs"}
+
+# The share of a search's genomes, from the best down, whose channels are counted.
+_FITTEST = 0.1
+_MOST_CHANNELS = 32
 
 
 def final_cells(folder: Path) -> list[dict[str, Any]]:
@@ -50,11 +55,72 @@ def _mean_profile(
     return {value: float(np.mean([p[value] for p in profiles if value in p])) for value in values}
 
 
+def _channels(cell: Cell) -> list[str]:
+    return str(cell["region"])[1:-1].split(", ") if cell.get("region") else []
+
+
+def _generations(groups: Sequence[Sequence[Cell]]) -> str:
+    best, mean = defaultdict(list), defaultdict(list)
+    for genomes in groups:
+        born = np.array([int(genome["generation"]) for genome in genomes])
+        accuracy = np.array([100 * genome["accuracy"] for genome in genomes])
+        for generation in np.unique(born).tolist():
+            best[generation].append(accuracy[born <= generation].max())
+            mean[generation].append(accuracy[born == generation].mean())
+    series = {
+        name: (sorted(found), [float(np.mean(found[key])) for key in sorted(found)])
+        for name, found in (("best so far", best), ("mean of the new genomes", mean))
+    }
+    return figures.lines(series, "generation", "accuracy (%)")
+
+
+@figures.as_svg
+def _channel_bars(shares: Mapping[str, float]) -> Figure:
+    figure = Figure(figsize=(figures.WIDE[0], 2.6), layout="constrained")
+    axes = figure.subplots()
+    names = [figures.short(name, 12) for name in shares]
+    axes.bar(range(len(names)), list(shares.values()), 0.7)
+    crowded = len(names) * max(map(len, names)) > 100
+    axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
+    axes.set(ylabel="genomes that use it (%)", ylim=(0, 100), xlim=(-1, max(len(names), 8)))
+    return figure
+
+
+def _genome_items(groups: Sequence[Sequence[Cell]], prefix: str) -> list[Picture | Table]:
+    """The course of genetic searches, and the channels that they favoured."""
+    proxy = groups[0][0].get("proxy")
+    scored = f"Cross-validated on training trials{f', with {proxy} as a proxy' if proxy else ''}."
+    title = "Accuracy by generation"
+    items: list[Picture | Table] = [
+        Picture(f"{prefix}_generations", title, _generations(groups), scored)
+    ]
+    fittest = [
+        genome
+        for genomes in groups
+        for genome in sorted(genomes, key=lambda genome: -genome["accuracy"])[
+            : max(1, round(_FITTEST * len(genomes)))
+        ]
+    ]
+    if counts := Counter(name for genome in fittest for name in _channels(genome)):
+        shares = {name: 100 * n / len(fittest) for name, n in counts.most_common(_MOST_CHANNELS)}
+        caption = (
+            f"The channels that are most used by the best {_FITTEST:.0%} of the genomes. These are "
+            "related to each other, so a channel can be common by descent alone."
+        )
+        svg = _channel_bars(shares)
+        items.append(Picture(f"{prefix}_channels", "Channels", svg, caption, wide=True))
+    return items
+
+
 def axis_items(
     groups: Sequence[Sequence[Cell]], caption: str, prefix: str
 ) -> list[Picture | Table]:
     """The heat map and a curve or table for each other key. A group is one subject's cells."""
-    items: list[Picture | Table] = []
+    genomes = [[cell for cell in cells if cell.get("generation", "") != ""] for cells in groups]
+    evolved = [own for own in genomes if own]
+    items = _genome_items(evolved, prefix) if evolved else []
+    # Genomes have too many sets of channels for a table of them.
+    hidden = (*_NOT_AXES, "region") if evolved else _NOT_AXES
     plane = _mean_profile(groups, ("band", "window"))
     bands, windows = (list(dict.fromkeys(value[axis] for value in plane)) for axis in (0, 1))
     mapped = ("band", "window") if min(len(bands), len(windows)) > 1 else ()
@@ -75,7 +141,7 @@ def axis_items(
             )
         )
     keys = dict.fromkeys(key for cells in groups for cell in cells[:1] for key in cell)
-    for key in (key for key in keys if key not in (*_NOT_AXES, *mapped)):
+    for key in (key for key in keys if key not in (*hidden, *mapped)):
         profile = {value: accuracy for (value,), accuracy in _mean_profile(groups, (key,)).items()}
         name, label = f"{prefix}_{key.replace('.', '_')}", _CURVES.get(key, key)
         if profile and all(value.replace(".", "", 1).isdigit() for value in profile):

@@ -1,0 +1,210 @@
+"""Choosing channels, a band and a window by a genetic algorithm, on training trials."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bcinet import progress
+from bcinet.config.experiment import Axes, Evolution, SearchSpace
+from bcinet.data.channels import REGIONS, in_region
+from bcinet.data.folds import Fold
+from bcinet.data.trials import Trials
+from bcinet.devices import one_thread, seeded
+from bcinet.errors import InputError
+from bcinet.evaluation.grid import Grid, cell_recipes, score_grid
+from bcinet.evaluation.population import Choice, PopulationScorer
+from bcinet.models.plan import make_plan
+from bcinet.training.fold_data import fit_scaler
+from bcinet.training.generations import evolve
+
+_TOURNAMENT = 3
+_NEWCOMERS = 0.1
+# The chance that a child takes another band, and likewise another window.
+_RETUNING = 0.2
+# The channels that a child gains on average, and likewise loses.
+_FLIPS = 0.75
+
+# Each choice's accuracy, or NaN where the decoder refuses it.
+Scorer = Callable[[Sequence[Choice]], list[float]]
+
+
+class Scored(NamedTuple):
+    """A genome as values of `region`, `band` and `window`, and the generation that first had it."""
+
+    generation: int
+    keys: dict[str, Any]
+    accuracy: float
+
+
+class _Breeder:
+    """A genome is a bit for each channel, and then the number of a band and of a window."""
+
+    def __init__(
+        self, channels: Sequence[str], sizes: Sequence[int], fewest: int, rng: np.random.Generator
+    ) -> None:
+        self.channels, self.sizes, self.rng = channels, sizes, rng
+        self.fewest = min(fewest, len(channels))
+        rows = np.arange(len(channels))
+        self.regions = np.array([np.isin(rows, in_region(channels, name)) for name in REGIONS])
+
+    def choice(self, genome: Sequence[int]) -> Choice:
+        *bits, band, window = genome
+        names = tuple(name for name, bit in zip(self.channels, bits, strict=True) if bit)
+        return Choice(names, band, window)
+
+    def _genomes(self, bits: np.ndarray, cells: np.ndarray) -> Tensor:
+        """Any genome with too few channels is given more at random."""
+        ranks = (self.rng.random(bits.shape) - bits).argsort(1).argsort(1)
+        return torch.from_numpy(np.c_[bits | (ranks < self.fewest), cells])
+
+    def _any_cells(self, count: int) -> np.ndarray:
+        return self.rng.integers(self.sizes, size=(count, 2))
+
+    def newcomers(self, count: int) -> Tensor:
+        """Each takes a random part of one region. Small parts are as likely as large ones."""
+        regions = self.regions[self.rng.integers(len(self.regions), size=count)]
+        available = regions.sum(1, keepdims=True)
+        shares = np.minimum(4 / available, 0.7) ** self.rng.random((count, 1))
+        bits = regions & (self.rng.random(regions.shape) < shares)
+        return self._genomes(bits, self._any_cells(count))
+
+    def founders(self, count: int) -> Tensor:
+        """Each whole region in the first band and window, which is the run without a search."""
+        regions = self._genomes(self.regions, np.zeros((len(self.regions), 2), dtype=int))
+        return torch.cat([regions, self.newcomers(count)])[:count]
+
+    def children(self, mothers: Tensor, fathers: Tensor) -> Tensor:
+        genes = np.where(self.rng.random(mothers.shape) < 0.5, mothers, fathers)
+        bits, cells = genes[:, :-2].astype(bool), genes[:, -2:]
+        # Gains and losses are equally likely, or every genome would drift to half the channels.
+        used = bits.sum(1, keepdims=True)
+        alike = np.where(bits, used, len(self.channels) - used)
+        bits ^= self.rng.random(bits.shape) < np.minimum(_FLIPS / alike, 0.25)
+        retuned = self.rng.random(cells.shape) < _RETUNING
+        children = self._genomes(bits, np.where(retuned, self._any_cells(len(cells)), cells))
+        if newcomers := int(_NEWCOMERS * len(children)):
+            children[-newcomers:] = self.newcomers(newcomers)
+        return children
+
+
+class _Record:
+    """Scores each genome once, and keeps them all in order."""
+
+    def __init__(self, scorer: Scorer, breeder: _Breeder, n_trials: int) -> None:
+        self.scorer, self.breeder, self.n_trials = scorer, breeder, n_trials
+        self.generation = 0
+        self.scores: dict[Choice, tuple[int, float]] = {}
+
+    def fitness(self, population: Tensor) -> Tensor:
+        choices = [self.breeder.choice(genome) for genome in population.tolist()]
+        new = [choice for choice in dict.fromkeys(choices) if choice not in self.scores]
+        for choice, accuracy in zip(new, self.scorer(new), strict=True):
+            self.scores[choice] = self.generation, accuracy
+        self.generation += 1
+        accuracies = torch.tensor([self.scores[c][1] for c in choices], dtype=torch.float64)
+        # Fewer channels break a tie: all of them together cost less than one trial.
+        costs = population[:, :-2].double().mean(1) / (2 * self.n_trials)
+        return (accuracies - costs).nan_to_num(-1)
+
+
+def _usable_channels(space: SearchSpace, trials: Trials, first: dict[str, Any]) -> list[str]:
+    """Those of the run's `region` that are not flat, duplicated or the reference."""
+    recipe = space.candidate(first)
+    span = make_plan(recipe, trials).span
+    kept = fit_scaler(recipe.reference, trials, np.arange(len(trials)), span).kept
+    names = [trials.channels[index] for index in kept]
+    return [names[index] for index in in_region(names, recipe.members[0].region)]
+
+
+def _score_one_by_one(
+    space: SearchSpace,
+    keys_of: Callable[[Choice], dict[str, Any]],
+    trials: Trials,
+    folds: Sequence[Fold],
+    refusals: list[InputError],
+    choices: Sequence[Choice],
+) -> list[float]:
+    """With the decoder itself, as a grid of one cell."""
+    accuracies, one_cell = [], Grid((None,), (None,), (None,), (None,))
+    for choice in choices:
+        vary = partial(space.candidate_within, keys_of(choice))
+        try:
+            accuracies.append(score_grid(vary, one_cell, trials, folds, space.memory_mb).item())
+        except InputError as error:
+            refusals.append(error)
+            accuracies.append(np.nan)
+    return accuracies
+
+
+def evolve_choices(
+    space: SearchSpace, evolution: Evolution, axes: Axes, trials: Trials, folds: Sequence[Fold]
+) -> tuple[Scored, list[Scored]]:
+    """Evolve the channels, the band and the window.
+
+    Parameters
+    ----------
+    space
+        Gives the decoder that each choice stands for.
+    evolution
+        The options of the genetic algorithm.
+    axes
+        The candidates for `band` and `window` that fit the trials. A key without any is kept.
+    trials
+        Training trials.
+    folds
+        The folds whose accuracy is the fitness.
+
+    Returns
+    -------
+    The fittest genome, and every different genome in the order in which they were scored.
+    """
+    bands, windows = axes.get("band", (None,)), axes.get("window", (None,))
+
+    def keys_of(choice: Choice) -> dict[str, Any]:
+        keys = {
+            "region": choice.channels if evolution.chooses_channels else None,
+            "band": bands[choice.band],
+            "window": windows[choice.window],
+        }
+        return {key: value for key, value in keys.items() if value}
+
+    channels = _usable_channels(space, trials, keys_of(Choice((), 0, 0)))
+    fewest = evolution.fewest_channels if evolution.chooses_channels else len(channels)
+    refusals: list[InputError] = []
+    scorer: Scorer = partial(_score_one_by_one, space, keys_of, trials, folds, refusals)
+    if evolution.proxy:
+        recipes = cell_recipes(space.proxy, bands, windows)
+        scorer = batched = PopulationScorer(recipes, trials, folds, space.memory_mb)
+        channels = [name for name in channels if name in batched.positions]
+    rng = np.random.default_rng(evolution.seed)
+    breeder = _Breeder(channels, (len(bands), len(windows)), fewest, rng)
+    record = _Record(scorer, breeder, len(trials))
+    with (
+        one_thread(),
+        seeded(evolution.seed),
+        progress.track("Evolving channels, bands and windows", evolution.generations) as advance,
+    ):
+        evolved = evolve(
+            breeder.founders(evolution.population),
+            record.fitness,
+            breeder.children,
+            generations=evolution.generations,
+            elite=min(2, evolution.population - 1),
+            tournament=_TOURNAMENT,
+            rng=rng,
+            advance=advance,
+        )
+    scored = {
+        choice: Scored(generation, keys_of(choice), accuracy)
+        for choice, (generation, accuracy) in record.scores.items()
+        if not np.isnan(accuracy)
+    }
+    if not scored:
+        raise refusals[0]
+    if refusals:
+        progress.note(f"The search leaves out genomes that the decoder refuses: {refusals[0]}")
+    return scored[breeder.choice(evolved.genome.tolist())], list(scored.values())

@@ -1,0 +1,3 @@
+# A genetic algorithm chooses the channels, the band and the window.
+name: ga
+method: ga
