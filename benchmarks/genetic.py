@@ -13,16 +13,17 @@ from bcinet.optimizers import Genetic
 from bcinet.training.genetic import TOURNAMENT
 from bcinet.training.problems import Problem
 from benchmarks.measure import row, timed
-from benchmarks.networks import problems
+from benchmarks.networks import RECIPE, problems
 
 POPULATION, GENERATIONS, SEEDS = 50, 100, 5
 
 
 def ours(problem: Problem, seed: int) -> float:
-    network = MLP(24, 4, 20, seed=seed)
-    Genetic(epochs=GENERATIONS, population=POPULATION, weight_decay=0, seed=seed).fit(
-        network, problem.x, problem.y
-    )
+    network = MLP(24, 4, 20, seed=seed).to(problem.x.device)
+    # From random weights, as the peer starts.
+    Genetic(
+        epochs=GENERATIONS, population=POPULATION, weight_decay=0, start="random", seed=seed
+    ).fit(network, problem.x, problem.y)
     return -nn.functional.cross_entropy(network(problem.x), problem.y).item()
 
 
@@ -57,8 +58,8 @@ def theirs(problem: Problem, seed: int) -> float:
 
 
 def run() -> None:
-    problem = problems()[0]
-    seconds, found = timed(lambda: [ours(problem, seed) for seed in range(SEEDS)], 2)
+    problem, on_device = problems()[0], problems(RECIPE)[0]
+    seconds, found = timed(lambda: [ours(on_device, seed) for seed in range(SEEDS)], 2)
     peer, expected = timed(lambda: [theirs(problem, seed) for seed in range(SEEDS)], 1)
     row("bcinet", f"{seconds / SEEDS:.2f} s, fitness {np.mean(found):.3f}")
     row(

@@ -119,15 +119,16 @@ def founders_from_statistics(
     -------
     The population (size, genes), or None if the model does not end in a trainable linear layer.
     """
-    founding, model, before = _Founding(genome, y, size, rng), genome.model, genome.read()
+    model, before = genome.model, genome.read()
+    trained = {id(part.parameter) for part in genome.parts}
     linear = [
         layer
         for layer in model.modules()
-        if isinstance(layer, nn.Linear | Dense)
-        and {id(layer.weight), id(layer.bias)} <= founding.genes.keys()
+        if isinstance(layer, nn.Linear | Dense) and {id(layer.weight), id(layer.bias)} <= trained
     ]
-    if not linear or len(linear[-1].weight) != founding.n_classes:
+    if not linear or len(linear[-1].weight) != int(y.max()) + 1:
         return None
+    founding = _Founding(genome, y, size, rng)
     if linear[-1] is model:
         founding.set_layer(model, (x,), is_output=True)
     else:

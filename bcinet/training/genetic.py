@@ -21,9 +21,11 @@ from bcinet.values import checked
 _WORST = -1e9
 TOURNAMENT = 8
 # How far past either parent a child's gene may lie, as a share of the gap between them.
-_OVERSHOOT = 0.1
+_OVERSHOOT = 0.25
 # A child's mutations are between this share of `mutation_scale` and the whole of it.
 _FINEST = 0.03
+# A child's weights also grow or shrink together, by this share of the size of its mutations.
+_GROWTH = 0.5
 # The different rows that a table of random numbers can give.
 _OFFSETS = 2**15
 
@@ -185,14 +187,16 @@ class _Breeder:
         options, count = self.options, len(mothers)
         crossed = self.rng.random(count) < options.crossover
         sizes = options.mutation_scale * _FINEST ** self.rng.random(count)
-        drawn = np.stack([crossed, self.rng.random(count), sizes])
-        mated, onward, size = self._on_device(drawn)[..., None]
+        growths = self.rng.normal(0, _GROWTH * sizes if options.mutation else 0, count)
+        drawn = np.stack([crossed, self.rng.random(count), sizes, growths])
+        mated, onward, size, growth = self._on_device(drawn)[..., None]
         # The way that the parents' mean has just moved is likely to be uphill still.
         centre = mothers.mean(0)
         step, self.centre = centre - self.centre, centre
         shares = self._rows(self.shares, count)
         children = mothers + mated * (shares * (fathers - mothers) + onward * step)
         children += size * self.genome.scales * self._rows(self.mutations, count)
+        children += growth * self.genome.decays * self.genome.scales * children
         if newcomers := round(options.newcomers * options.population):
             children[-newcomers:] = self._newcomers(newcomers)
         return children

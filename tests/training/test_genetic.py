@@ -4,6 +4,7 @@ import torch
 from torch import nn
 
 from bcinet import layers
+from bcinet.config import compose
 from bcinet.optimizers import Backprop, Genetic
 from tests.support import signals
 
@@ -59,6 +60,86 @@ def test_starting_from_backprop_is_never_worse_than_it():
     assert (
         nn.functional.cross_entropy(ours(X), Y) <= nn.functional.cross_entropy(theirs(X), Y) + 1e-6
     )
+
+
+def accuracy(network, x, y):
+    return (network(x).argmax(1) == y).float().mean().item()
+
+
+def noisy(seed, count):
+    """Four classes in 120 features, all of which share one loud source of noise."""
+    generator, y = torch.Generator().manual_seed(seed), torch.arange(count) % 4
+    common = 3 * torch.randn(count, 1, generator=generator)
+    x = torch.randn(count, 120, generator=generator) + common + 0.6 * torch.eye(4).repeat(1, 30)[y]
+    return x / 3.2, y
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: layers.MLP(120, 4, (16, 12, 8), seed=0),
+        lambda: layers.MLP(120, 4, 4, "sigmoid", seed=0),
+        lambda: nn.Sequential(nn.Linear(120, 16), nn.ReLU(), nn.Dropout(), nn.Linear(16, 4)),
+        lambda: nn.Linear(120, 4),
+    ],
+)
+def test_founders_from_statistics_classify_new_trials_and_random_ones_do_not(build):
+    found = {}
+    for start in ("statistics", "random"):
+        torch.manual_seed(0)
+        Genetic(epochs=0, start=start, weight_decay=0).fit(network := build(), *noisy(0, 100))
+        found[start] = accuracy(network, *noisy(1, 400))
+    assert found["statistics"] > 0.7 and found["random"] < 0.45
+
+
+def test_breeding_improves_on_the_founders_without_a_gradient():
+    network, grad_modes = layers.MLP(120, 4, seed=0), []
+    network.output.register_forward_hook(lambda *_: grad_modes.append(torch.is_grad_enabled()))
+    best = Genetic(epochs=30).fit(network, *noisy(0, 100))["best fitness"]
+    assert best[-1] > best[0] + 0.02 and grad_modes and not any(grad_modes)
+
+
+def test_a_model_that_ends_in_no_linear_layer_starts_at_random():
+    def evolved(start):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Unflatten(1, (5, 1)), nn.Conv1d(5, 3, 1), nn.Flatten())
+        Genetic(epochs=25, start=start).fit(network, X, Y)
+        return network
+
+    assert evolved("statistics")(X).equal(evolved("random")(X))
+    assert accuracy(evolved("random"), X, Y) > 0.85
+
+
+def test_frozen_layers_stay_and_a_fit_never_ends_below_the_given_model():
+    network = layers.MLP(5, 3, seed=0)
+    Backprop(weight_decay=0).fit(network, X, Y)
+    network.hidden.requires_grad_(False)
+    hidden, loss = network.hidden[0].weight.clone(), nn.functional.cross_entropy(network(X), Y)
+    Genetic(epochs=1, weight_decay=0).fit(network, X, Y)
+    assert network.hidden[0].weight.equal(hidden)
+    assert nn.functional.cross_entropy(network(X), Y) <= loss + 1e-6
+
+
+@pytest.mark.parametrize("keys", [{"elite": 0}, {"population": 2, "elite": 1}, {"mutation": 0}])
+def test_the_model_ends_at_the_best_genome_ever_seen(keys):
+    network = layers.MLP(5, 3, seed=0).double()
+    best = Genetic(epochs=6, weight_decay=0, **keys).fit(network, X.double(), Y)["best fitness"]
+    assert best[-1] == pytest.approx(-nn.functional.cross_entropy(network(X.double()), Y).item())
+
+
+@pytest.mark.slow
+def test_a_stored_decoder_evolves_from_its_own_weights(train, small):
+    keys = {"optimizer": "ga", "init": str(train(*small, "epochs=2").folder)}
+    for given, expected in (({}, "random"), ({"optimizer.start": "statistics"}, "statistics")):
+        assert signals.recipe(keys | given).members[0].optimizer.value("start") == expected
+
+
+def test_the_preset_keeps_what_the_paper_fixes():
+    (pipeline,) = signals.recipe({"experiment": "ssa_ga"}).members
+    options = [pipeline.optimizer.value(name) for name in ("population", "fitness")]
+    assert (*options, pipeline.epochs, len(pipeline.hidden)) == (30, "accuracy", 25, 3)
+    assert pipeline.preprocess.value("n_stationary") == "paper"
+    assert compose({"experiment": "ssa_ga", "preprocess": "none"}).parts["preprocess"] is None
 
 
 def test_finetuning_evolves_filters_but_not_buffers():
