@@ -171,9 +171,6 @@ class SearchSpace:
     def candidate(self, changes: Changes) -> Recipe:
         return build_recipe(self._for_candidates, changes)
 
-    def candidate_within(self, fixed: Changes, changes: Changes) -> Recipe:
-        return self.candidate({**fixed, **changes})
-
     def proxy(self, changes: Changes) -> Recipe:
         """CSP and LDA on all the channels. A built-in filter stays, if it has bands."""
         settings = self._for_candidates

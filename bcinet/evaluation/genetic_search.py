@@ -15,9 +15,10 @@ from bcinet.data.folds import Fold
 from bcinet.data.trials import Trials
 from bcinet.devices import one_thread, seeded
 from bcinet.errors import InputError
-from bcinet.evaluation.grid import Grid, cell_recipes, score_grid
-from bcinet.evaluation.population import Choice, PopulationScorer
+from bcinet.evaluation.grid import cell_recipes
+from bcinet.evaluation.population import Choice, PopulationScorer, Score
 from bcinet.models.plan import make_plan
+from bcinet.training.decoders import fit_decoders
 from bcinet.training.fold_data import fit_scaler
 from bcinet.training.generations import evolve
 
@@ -27,9 +28,11 @@ _NEWCOMERS = 0.1
 _RETUNING = 0.2
 # The channels that a child gains on average, and likewise loses.
 _FLIPS = 0.75
+# Between equally accurate genomes, using every channel costs this much mean probability.
+_CHANNELS_COST = 0.001
 
-# Each choice's accuracy, or NaN where the decoder refuses it.
-Scorer = Callable[[Sequence[Choice]], list[float]]
+# Each choice's score, which is NaN where the decoder refuses it.
+Scorer = Callable[[Sequence[Choice]], list[Score]]
 
 
 class Scored(NamedTuple):
@@ -97,18 +100,19 @@ class _Record:
     def __init__(self, scorer: Scorer, breeder: _Breeder, n_trials: int) -> None:
         self.scorer, self.breeder, self.n_trials = scorer, breeder, n_trials
         self.generation = 0
-        self.scores: dict[Choice, tuple[int, float]] = {}
+        self.scores: dict[Choice, tuple[int, Score]] = {}
 
     def fitness(self, population: Tensor) -> Tensor:
         choices = [self.breeder.choice(genome) for genome in population.tolist()]
         new = [choice for choice in dict.fromkeys(choices) if choice not in self.scores]
-        for choice, accuracy in zip(new, self.scorer(new), strict=True):
-            self.scores[choice] = self.generation, accuracy
+        for choice, score in zip(new, self.scorer(new), strict=True):
+            self.scores[choice] = self.generation, score
         self.generation += 1
-        accuracies = torch.tensor([self.scores[c][1] for c in choices], dtype=torch.float64)
-        # Fewer channels break a tie: all of them together cost less than one trial.
-        costs = population[:, :-2].double().mean(1) / (2 * self.n_trials)
-        return (accuracies - costs).nan_to_num(-1)
+        scores = torch.tensor([self.scores[choice][1] for choice in choices], dtype=torch.float64)
+        accuracy, probability = scores.T
+        # The rest only breaks ties: it is worth less than one trial.
+        tie_break = probability - _CHANNELS_COST * population[:, :-2].double().mean(1)
+        return (accuracy + tie_break / (2 * self.n_trials)).nan_to_num(-1)
 
 
 def _usable_channels(space: SearchSpace, trials: Trials, first: dict[str, Any]) -> list[str]:
@@ -127,17 +131,20 @@ def _score_one_by_one(
     folds: Sequence[Fold],
     refusals: list[InputError],
     choices: Sequence[Choice],
-) -> list[float]:
-    """With the decoder itself, as a grid of one cell."""
-    accuracies, one_cell = [], Grid((None,), (None,), (None,), (None,))
+) -> list[Score]:
+    """With the decoder itself."""
+    scores, y = [], np.concatenate([trials.y[fold.test] for fold in folds])
     for choice in choices:
-        vary = partial(space.candidate_within, keys_of(choice))
         try:
-            accuracies.append(score_grid(vary, one_cell, trials, folds, space.memory_mb).item())
+            decoders = fit_decoders(space.candidate(keys_of(choice)), trials, folds)
         except InputError as error:
             refusals.append(error)
-            accuracies.append(np.nan)
-    return accuracies
+            scores.append(Score(np.nan, np.nan))
+            continue
+        pairs = zip(decoders, folds, strict=True)
+        found = np.concatenate([fitted.probabilities(trials, fold.test) for fitted, fold in pairs])
+        scores.append(Score(float(np.mean(found.argmax(1) == y)), found[range(len(y)), y].mean()))
+    return scores
 
 
 def evolve_choices(
@@ -199,9 +206,9 @@ def evolve_choices(
             advance=advance,
         )
     scored = {
-        choice: Scored(generation, keys_of(choice), accuracy)
-        for choice, (generation, accuracy) in record.scores.items()
-        if not np.isnan(accuracy)
+        choice: Scored(generation, keys_of(choice), score.accuracy)
+        for choice, (generation, score) in record.scores.items()
+        if not np.isnan(score.accuracy)
     }
     if not scored:
         raise refusals[0]

@@ -12,6 +12,7 @@ from bcinet import layers
 from bcinet.data.folds import Fold
 from bcinet.data.trials import Trials
 from bcinet.evaluation.grid_features import block_covariances, cell_blocks, fold_labels
+from bcinet.functional.labels import one_hot
 from bcinet.models.plan import make_plan, span_of
 from bcinet.models.recipes import Recipe
 from bcinet.training.fold_data import fit_scaler
@@ -28,8 +29,15 @@ class Choice(NamedTuple):
     window: int
 
 
+class Score(NamedTuple):
+    """Over the folds' test trials: the share that is right, and their classes' mean probability."""
+
+    accuracy: float
+    probability: float
+
+
 class PopulationScorer:
-    """The cross-validated accuracy of many choices, with genomes and folds as tensor axes.
+    """The cross-validated scores of many choices, with genomes and folds as tensor axes.
 
     Each band and window has its covariances computed once, for all the channels. A choice of
     channels is then some of their rows and columns.
@@ -75,13 +83,13 @@ class PopulationScorer:
         self.blocks = list(cell_blocks(self.views, cells, self.recipe.before_cue, trials.sample(0)))
 
     @torch.no_grad()
-    def __call__(self, choices: Sequence[Choice]) -> list[float]:
-        """Each choice's accuracy over the folds' test trials."""
-        accuracies: dict[Choice, float] = {}
+    def __call__(self, choices: Sequence[Choice]) -> list[Score]:
+        """Each choice's score."""
+        scores: dict[Choice, Score] = {}
         for batch in self._batches(choices):
-            hits = self._hits(batch).tolist()
-            accuracies |= {c: right / self.n_scored for c, right in zip(batch, hits, strict=True)}
-        return [accuracies[choice] for choice in choices]
+            for choice, totals in zip(batch, self._totals(batch).tolist(), strict=True):
+                scores[choice] = Score(*(total / self.n_scored for total in totals))
+        return [scores[choice] for choice in choices]
 
     def _csp(self, choice: Choice) -> Any:
         part = self.recipe.members[0].features[0].layer
@@ -126,8 +134,8 @@ class PopulationScorer:
             self.covariances.popitem(last=False)
         return self.covariances[band, window]
 
-    def _hits(self, batch: Sequence[Choice]) -> Tensor:
-        """Each choice's number of correct test trials."""
+    def _totals(self, batch: Sequence[Choice]) -> Tensor:
+        """(choices, 2): the right test trials, and the sum of their classes' probabilities."""
         pipeline, device, csp = self.recipe.members[0], self.recipe.device, self._csp(batch[0])
         size = len(batch[0].channels)
         # Smaller choices are padded with channels that hold no signal, which CSP never uses.
@@ -144,4 +152,7 @@ class PopulationScorer:
         features = normalize(features)
         head = pipeline.head.build(n_features=features.shape[-1], n_classes=csp.n_classes)
         head.to(device).fit(features, self.labels)
-        return (head(features).argmax(-1) == self.answers).sum((-2, -1))
+        logits = head(features)
+        right = (logits.argmax(-1) == self.answers).sum((-2, -1))
+        targets = one_hot(self.answers, csp.n_classes, logits.dtype)
+        return torch.stack([right, (logits.softmax(-1) * targets).sum((-3, -2, -1))], dim=-1)

@@ -144,7 +144,7 @@ def _blocks(
         seen.append(fixed)
         try:
             grid = _grid(space, changes, axes, trials)
-            vary = partial(space.candidate_within, changes)
+            vary = partial(_candidate, space, changes)
             yield Block(stage, fixed, grid, score_grid(vary, grid, trials, folds, space.memory_mb))
         except InputError as error:
             errors.append(error)
@@ -155,6 +155,10 @@ def _blocks(
                 )
     if len(errors) == len(seen):
         raise errors[0]
+
+
+def _candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Recipe:
+    return space.candidate({**fixed, **cell})
 
 
 def _needs_proxy(space: SearchSpace) -> bool:

@@ -1,0 +1,78 @@
+"""Test accuracy of the genetic optimizer, the ssa_ga preset and the genetic search."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from bcinet.config import compose
+from bcinet.config.experiment import Experiment, build_experiment
+from bcinet.data.folds import whole
+from bcinet.data.trials import Trials
+from bcinet.evaluation.studies import fit_on
+from benchmarks.accuracy import data_sets, splits, summary
+from benchmarks.measure import device, row
+
+Keys = Mapping[str, Any]
+
+GA, SEARCH = {"optimizer": "ga"}, {"search.method": "ga"}
+# No generation is bred, so the decoder is the fittest of the first population.
+FOUNDERS_ONLY = {"optimizer.epochs": 0}
+OPTIMIZERS = {
+    "backprop (the defaults)": {},
+    "GA": GA,
+    "GA, first population only": GA | FOUNDERS_ONLY,
+    "GA, random start": GA | {"optimizer.start": "random"},
+}
+SEARCHES = {
+    "motor channels": {"region": "motor"},
+    "GA search": SEARCH,
+    "GA search, first population only": SEARCH | {"search.generations": 0},
+}
+_PRESET, _NO_SSA = {"experiment": "ssa_ga"}, {"experiment": "ssa_ga", "preprocess": "none"}
+PRESET = {
+    "ssa_ga": _PRESET,
+    "ssa_ga, backprop": _PRESET | {"optimizer": "backprop"},
+    "ssa_ga, first population only": _PRESET | FOUNDERS_ONLY,
+    "ssa_ga, random start": _PRESET | {"optimizer.start": "random"},
+    "ssa_ga, no SSA": _NO_SSA,
+    "ssa_ga, no SSA, backprop": _NO_SSA | {"optimizer": "backprop"},
+    "ssa_ga, no SSA, first population only": _NO_SSA | FOUNDERS_ONLY,
+    "ssa_ga, no SSA, random start": _NO_SSA | {"optimizer.start": "random"},
+}
+
+
+def _experiment(keys: Keys, seed: int) -> Experiment:
+    return build_experiment(compose({**keys, "seed": seed, "device": device()}))
+
+
+def _measure(
+    name: str, pairs: list[tuple[Trials, Trials]], methods: Mapping[str, Keys], seeds: int
+) -> None:
+    print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
+    for label, keys in methods.items():
+        right, times = [], []
+        for seed in range(seeds):
+            experiment, hits = _experiment(keys, seed), []
+            for train, test in pairs:
+                start = time.perf_counter()
+                fitted, _ = fit_on(experiment, train, whole(train), None)
+                hits.append(fitted.probabilities(test).argmax(1) == test.y)
+                times.append(time.perf_counter() - start)
+            right.append(np.concatenate(hits))
+        row(f"  {label}", summary(np.array(right), float(np.median(times))))
+
+
+def run(folder: Path, seeds: int) -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    print("Each time is the median of one fit with its predictions, on one thread.")
+    for name, keys in data_sets(folder).items():
+        methods = OPTIMIZERS | SEARCHES | (PRESET if name == "physionet" else {})
+        _measure(name, list(splits(folder, keys)), methods, seeds)
+    simulated = list(splits(folder, {"dataset": "simulated"}))
+    _measure("SIMULATED, and no evidence of accuracy on EEG", simulated, PRESET, seeds)
