@@ -18,10 +18,12 @@ _FALSE_ALARMS = 0.05
 # Longer epochs are shuffled in this many parts, which bounds the work for any number of trials.
 _PARTS = 12
 _VALUES_AT_ONCE = 2**21
-# The least standard deviation of a removed source's log power over the epochs. It rises to
-# _SCARCITY / (sources left), since each of a few channels is worth more.
+# The least standard deviation of the first removed source's log power over the epochs.
 _LEAST_DRIFT = 0.3
-_SCARCITY = 4.0
+# It rises to this over the sources left, since each of a few channels is worth more,
+_FEW_SOURCES = 4.0
+# and to this times the sources for each trial, since the worst of many looks worse than it is.
+_FEW_TRIALS = 1.0
 # Later sources need only this share of it: half-removed drift can be worse than all of it.
 _FOLLOWING = 0.5
 # A source whose power tells the classes apart at this level must drift this many times as much.
@@ -60,8 +62,9 @@ def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
 
 
 def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed: int) -> Tensor:
-    """The subspace in which the epochs scatter more than those of shuffled trials ever do."""
+    """The subspace in which the epochs scatter more than those of shuffled trials do."""
     class_means = _means(white, y, n_classes)
+    # Whitened values need no more than float32, which halves the shuffles' time.
     parts = (white - class_means[y]).float()
     if (length := len(parts) // (_PARTS * n_epochs)) > 1:
         parts = parts[len(parts) % length :].unflatten(0, (-1, length)).mean(1)
@@ -125,7 +128,7 @@ def drifting_sources(white: Tensor, y: Tensor, n_epochs: int, seed: int) -> Tens
         left = size - len(chosen) - 1
         if left < max(FEWEST_KEPT, size / 2):
             break
-        least = max(_LEAST_DRIFT, _SCARCITY / left) * (_FOLLOWING if chosen else 1)
-        if drift > max(least, _CLASS_MARGIN * effect):
+        least = max(_LEAST_DRIFT, _FEW_SOURCES / left, _FEW_TRIALS * size / len(y))
+        if drift > max(least * (_FOLLOWING if chosen else 1), _CLASS_MARGIN * effect):
             chosen.append(source)
     return basis[:, chosen]

@@ -47,33 +47,34 @@ def _count_or_rule(key: str, value: object) -> int | str | None:
 
 
 class SSA(Resizable):
-    """Keep the sources whose covariance changes least over a recording.
+    """Remove the sources whose power drifts over a recording.
 
-    Stationary subspace analysis maps (..., channels, times) to (..., n_stationary, times). `fit`
-    groups consecutive trials into epochs, and finds the subspace in which the epochs' covariances
-    differ least from their mean. Every class counts equally in every epoch, so a difference
-    between classes is not mistaken for drift. Each source is the stationary part of one channel,
-    which keeps a local rhythm in few sources.
+    Stationary subspace analysis maps (..., channels, times) to (..., kept, times). `fit` groups
+    consecutive trials into epochs, and compares the epochs' covariances. A difference between
+    classes is not mistaken for drift. Each output is the stationary part of one channel, which
+    keeps a local rhythm in few outputs.
 
     Parameters
     ----------
     n_stationary
-        The number of sources to keep, below the rank of the signals. None (the default), "auto"
-        and 0 keep 16 in every 22, or more if the epochs are too few to identify that many to
-        remove.
+        "auto" (the default), None and 0 remove only sources that drift clearly, and by more than
+        in shuffled trials. That may be none, and then the signals pass unchanged. A number keeps
+        that many sources, below the rank of the signals: those in which the epochs' KL divergence
+        from their mean is least. "paper" keeps 16 in every 22 in that way, or more if the epochs
+        are too few to identify that many to remove.
     trials_per_epoch
-        The number of consecutive trials in an epoch, which grows until it holds every class. None
-        (the default), "auto" and 0 aim at 24 epochs.
+        The number of consecutive trials in an epoch. None (the default), "auto" and 0 aim at 24
+        epochs. For a number or "paper", an epoch grows until it holds every class.
     restarts
-        The number of starting points of the optimisation. The first is a closed-form
-        approximation, and the others are random.
+        The number of starting points for minimising the KL divergence, which "auto" does not do.
+        The first is a closed-form approximation, and the others are random.
     seed
-        Seeds the random starting points.
+        Seeds the shuffles and the random starting points.
 
     Attributes
     ----------
     projection
-        The matrix that `forward` applies, (n_stationary, channels). It is empty before `fit`.
+        The matrix that `forward` applies, (kept, channels). It is empty before `fit`.
 
     References
     ----------
@@ -87,17 +88,18 @@ class SSA(Resizable):
     --------
     >>> import torch
     >>> from bcinet import layers
-    >>> x, y = torch.randn(24, 3, 500), torch.arange(24) % 2
-    >>> x[:, 2] *= torch.linspace(1, 5, 24).unsqueeze(1)  # Channel 2 drifts.
-    >>> ssa = layers.SSA(n_stationary=2, restarts=1)
+    >>> _ = torch.manual_seed(0)
+    >>> x, y = torch.randn(96, 8, 500), torch.arange(96) % 2
+    >>> x[:, 2] *= torch.linspace(1, 5, 96).unsqueeze(1)  # Channel 2 drifts.
+    >>> ssa = layers.SSA()
     >>> ssa.fit(x, y)
     >>> ssa(x).shape
-    torch.Size([24, 2, 500])
-    >>> abs(ssa.filters_).argmax(1).tolist()
-    [0, 1]
+    torch.Size([96, 7, 500])
+    >>> abs(ssa.removed_patterns_).argmax(1).tolist()
+    [2]
     """
 
-    # Labels only balance its epochs.
+    # Labels only keep it from removing a difference between classes.
     supervised = False
     mixes_channels = True
     # The first keeps TorchScript from compiling the properties, the second from evaluating them.
@@ -130,14 +132,14 @@ class SSA(Resizable):
 
     @property
     def filters_(self) -> np.ndarray:
-        """The spatial filters as an array (n_stationary, channels). It exists after `fit`."""
+        """The spatial filters as an array (kept, channels). It exists after `fit`."""
         if not self.projection.numel():
             raise AttributeError("filters_")
         return as_array(self.projection)
 
     @property
     def patterns_(self) -> np.ndarray:
-        """How each stationary source shows on the channels: (n_stationary, channels).
+        """How each stationary source shows on the channels: (kept, channels).
 
         These are the activation patterns of Haufe et al. 2014. They exist after `fit`, or after
         loading a state dict that holds them.
@@ -186,6 +188,9 @@ class SSA(Resizable):
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:
         """Find the stationary subspace.
+
+        With a number or "paper", the signals need at least 3 independent channels, and removing d
+        sources takes at least d + 2 epochs. With too little data, "auto" removes nothing.
 
         Parameters
         ----------
@@ -282,5 +287,5 @@ class SSA(Resizable):
         return kept
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map (..., channels, times) to (..., n_stationary, times)."""
+        """Map (..., channels, times) to (..., kept, times)."""
         return self.projection @ x

@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import null_space, subspace_angles
+from scipy.linalg import null_space, qr, subspace_angles
 
 from bcinet import InputError, layers
 from bcinet.functional.ssa import assign_epochs
@@ -50,6 +50,16 @@ def test_projection_minimises_the_kl_divergence():
     assert all(divergence(rows) < divergence(rows + 0.1 * torch.randn(4, 6)) for _ in range(20))
 
 
+def test_the_kept_channels_are_the_pivots_of_a_qr_decomposition():
+    x, y, _ = planted(8, 5, count=96)
+    ssa = layers.SSA(5, 12)
+    ssa.fit(x, y)
+    mean = (x @ x.mT / 750).double().mean(0).numpy()
+    white = np.linalg.solve(np.linalg.cholesky(ssa.filters_ @ mean @ ssa.filters_.T), ssa.filters_)
+    channels = np.sort(qr(white @ mean, mode="r", pivoting=True)[1][:5])
+    np.testing.assert_allclose(ssa.patterns_[:, channels], np.eye(5), atol=1e-5)
+
+
 def test_a_difference_between_classes_is_kept_and_stays_in_one_source():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(288, 6, 500)), rng.permutation(288) % 2
@@ -58,6 +68,20 @@ def test_a_difference_between_classes_is_kept_and_stays_in_one_source():
     ssa = layers.SSA(5, 12)
     ssa.fit(torch.tensor(x).float(), torch.tensor(y))
     np.testing.assert_allclose(ssa.projection[:, :5], np.eye(5), atol=0.1)
+
+
+def test_the_papers_rule_takes_narrow_rhythms_for_drift_and_the_default_does_not():
+    # Every source is steady and equally strong, but the first four have a tenth of the bandwidth.
+    spectra = np.random.default_rng(0).normal(size=(144, 22, 101, 2)) @ [1, 1j]
+    spectra[:, :4, 10:] = 0
+    x = np.fft.irfft(spectra)
+    x, y = torch.tensor(x / x.std((0, 2), keepdims=True)).float(), torch.arange(144) % 4
+    paper, auto = layers.SSA("paper", restarts=1), layers.SSA()
+    paper.fit(x, y)
+    auto.fit(x, y)
+    # Six directions of 22 that were drawn by chance would hold 6 / 22 of each source.
+    assert np.square(paper.removed_patterns_[:, :4]).sum(0).mean() > 2 * 6 / 22
+    assert auto(x).equal(x)
 
 
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=80), st.integers(1, 9))
