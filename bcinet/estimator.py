@@ -15,6 +15,7 @@ from torch import nn
 from bcinet.config import checks, compose
 from bcinet.config.build import with_stored_training
 from bcinet.config.experiment import build_experiment
+from bcinet.config.placement import placed
 from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
@@ -224,6 +225,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         trials = align.resample(trials, settings.dataset.resample or trials.sfreq)
         if stored := experiment.recipe.init:
             trials, classes = continuation.in_classes(trials, stored), _in_order(classes, stored)
+        experiment = placed(experiment, settings, trials)
         self._fitted, search = fit_on(experiment, trials, whole(trials))
         # Only now, so that a fit that fails leaves the earlier one whole.
         self._options, self._input_channels = settings.dataset, given.channels

@@ -7,8 +7,25 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-SPEED = ("startup", "features", "networks", "search", "scaling", "genetic", "decoders", "reading")
-ON_RECORDINGS = ("accuracy", "convnets")
+from bcinet.errors import InputError
+from benchmarks.measure import DEVICE
+
+SPEED = (
+    *("startup", "sweep", "features", "networks", "search"),
+    *("scaling", "genetic", "decoders", "reading"),
+)
+ON_RECORDINGS = ("accuracy", "convnets", "ssa", "evolution")
+
+
+def _hardware(name: str) -> str:
+    if name == "cpu":
+        return platform.machine()
+    import torch
+
+    from bcinet.devices import resolve_device
+
+    device = resolve_device(name)
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
 
 
 def main() -> None:
@@ -19,10 +36,10 @@ def main() -> None:
         metavar="NAME",
         help=f"{', '.join(SPEED)} (the default), {', '.join(ON_RECORDINGS)}",
     )
-    parser.add_argument(
-        "--data-dir", type=Path, help="the real recordings, for accuracy and convnets"
-    )
-    parser.add_argument("--seeds", type=int, default=3, help="for accuracy and convnets")
+    on_recordings = ", ".join(ON_RECORDINGS)
+    parser.add_argument("--data-dir", type=Path, help=f"the real recordings, for {on_recordings}")
+    parser.add_argument("--seeds", type=int, default=3, help=f"for {on_recordings}")
+    parser.add_argument("--device", default="cpu", help="where bcinet runs: cpu, cuda or cuda:1")
     parser.add_argument(
         "--methods", nargs="+", help="for accuracy: only methods whose names hold one of these"
     )
@@ -30,13 +47,18 @@ def main() -> None:
     if unknown := set(parsed.names) - {*SPEED, *ON_RECORDINGS}:
         parser.error(f"no benchmark is named {unknown.pop()}")
     if set(ON_RECORDINGS) & set(parsed.names) and not parsed.data_dir:
-        parser.error("accuracy and convnets need --data-dir")
+        parser.error(f"{on_recordings} need --data-dir")
     warnings.simplefilter("ignore")
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    arguments = {
-        "accuracy": (parsed.data_dir, parsed.seeds, parsed.methods),
-        "convnets": (parsed.data_dir, parsed.seeds),
-    }
+    try:
+        hardware = _hardware(parsed.device)
+    except InputError as error:
+        parser.error(str(error))
+    os.environ[DEVICE] = parsed.device
+    print(f"{hardware}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    arguments: dict[str, tuple[object, ...]] = dict.fromkeys(
+        ON_RECORDINGS, (parsed.data_dir, parsed.seeds)
+    )
+    arguments["accuracy"] += (parsed.methods,)
     for name in parsed.names or SPEED:
         print(f"\n== {name}", flush=True)
         import_module(f"benchmarks.{name}").run(*arguments.get(name, ()))

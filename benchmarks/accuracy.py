@@ -22,14 +22,14 @@ from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.studies import prepare
 from bcinet.training.decoders import fit_decoders
 from benchmarks import peers
-from benchmarks.measure import row
+from benchmarks.measure import device, row
 
 # From training trials, test trials and a seed to the test trials' predicted labels.
 Method = Callable[[Trials, Trials, int], np.ndarray]
 
 
 def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.ndarray:
-    recipe = build_recipe(compose(keys | {"seed": seed, "device": "cpu"}))
+    recipe = build_recipe(compose(keys | {"seed": seed, "device": device()}))
     (fitted,) = fit_decoders(recipe, train, [whole(train)])
     return fitted.probabilities(test).argmax(1)
 

@@ -14,7 +14,7 @@ from bcinet.deploy.export import export
 from bcinet.devices import one_thread
 from bcinet.layers import SSA
 from bcinet.training.decoders import fit_decoders
-from benchmarks.measure import row, timed
+from benchmarks.measure import device, row, timed
 
 
 def latencies(content: bytes, x: torch.Tensor) -> np.ndarray:
@@ -31,7 +31,7 @@ def latencies(content: bytes, x: torch.Tensor) -> np.ndarray:
 def run() -> None:
     seconds, trials = timed(lambda: (simulate(3, 1), simulate(3, 0))[1])
     row("simulating a subject", f"{seconds:.2f} s (target: 1 s)")
-    x, y = torch.from_numpy(trials.crop(0.5, 3.5).x), torch.from_numpy(trials.y)
+    x, y = (torch.from_numpy(own).to(device()) for own in (trials.crop(0.5, 3.5).x, trials.y))
     with one_thread():
         row(
             "SSA of 288 trials x 22 channels",
@@ -40,7 +40,7 @@ def run() -> None:
     for name, target in (("none", 1), ("best", 20)):
         start = time.perf_counter()
         (fitted,) = fit_decoders(
-            build_recipe(compose({"experiment": name, "device": "cpu"})), trials, [whole(trials)]
+            build_recipe(compose({"experiment": name, "device": device()})), trials, [whole(trials)]
         )
         row(
             f"experiment={name}: training",

@@ -16,10 +16,10 @@ from bcinet.data.sets.simulated import simulate
 from bcinet.data.trials import Trials
 from bcinet.evaluation.grid import cell_recipes
 from bcinet.evaluation.grid_features import csp_features
-from benchmarks.measure import against_machine, row, side_by_side, timed
+from benchmarks.measure import against_machine, device, row, side_by_side, timed
 
 # The peers have no shrinkage of this kind.
-SETTINGS = compose({"search": "paper", "csp.shrinkage": 0, "normalize": "none", "device": "cpu"})
+SETTINGS = compose({"search": "paper", "csp.shrinkage": 0, "normalize": "none", "device": device()})
 BANDS, WINDOWS = SETTINGS.search.band or (), SETTINGS.search.window or ()
 
 # From a window's signals, labels and folds to features (folds, trials, features).
@@ -30,7 +30,7 @@ def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
     recipes = cell_recipes(partial(build_recipe, SETTINGS), BANDS, WINDOWS)
     cells = csp_features(recipes, trials, folds, SETTINGS.search.memory_mb)
     return np.array(
-        [features.numpy() for _, _, features in sorted(cells, key=lambda cell: cell[:2])]
+        [features.cpu().numpy() for _, _, features in sorted(cells, key=lambda cell: cell[:2])]
     )
 
 

@@ -12,15 +12,35 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).parent.parent
-# A child inherits its parent's peak memory, so a small process in between starts it.
+# The device that bcinet is measured on. The peers stay on the CPU.
+DEVICE = "BCINET_BENCHMARK_DEVICE"
+# A child inherits its parent's peak memory, so a small process in between starts it. With workers
+# the peak is of all the processes together, in which a page that they share counts once.
 _LAUNCH = """
-import os, subprocess, sys, time
-start = time.perf_counter()
+import os, subprocess, sys, threading, time
+import psutil
+start, peaks = time.perf_counter(), [0]
 child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+def watch():
+    while True:
+        time.sleep(0.25)
+        try:
+            family = psutil.Process().children(recursive=True)
+            if len(family) > 1:
+                sizes = [member.memory_full_info() for member in family]
+                peaks.append(sum(getattr(size, "pss", size.rss) for size in sizes))
+        except psutil.Error:
+            pass
+threading.Thread(target=watch, daemon=True).start()
 _, status, usage = os.wait4(child.pid, 0)
-print(time.perf_counter() - start, usage.ru_maxrss)
+alone = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, max(alone, *peaks))
 sys.exit(status != 0)
 """
+
+
+def device() -> str:
+    return os.environ.get(DEVICE, "cpu")
 
 
 class Cost(NamedTuple):
@@ -63,12 +83,12 @@ def process(*arguments: object, repeats: int = 1) -> Cost:
                 check=True,
             )
         seconds, peak = map(float, printed.stdout.split())
-        costs.append(Cost(seconds, peak / (2**30 if sys.platform == "darwin" else 2**20)))
+        costs.append(Cost(seconds, peak / 2**30))
     return min(costs)
 
 
 def train(*keys: object, repeats: int = 1) -> Cost:
-    return process(ROOT / "train.py", *keys, repeats=repeats)
+    return process(ROOT / "train.py", *keys, f"device={device()}", repeats=repeats)
 
 
 @cache

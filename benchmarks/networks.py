@@ -17,19 +17,21 @@ from bcinet.data.folds import make_folds
 from bcinet.data.sets.simulated import simulate
 from bcinet.data.trials import Trials
 from bcinet.evaluation.grid import Grid, fold_problems, score_networks
+from bcinet.models.recipes import Recipe
 from bcinet.training.problems import Problem
-from benchmarks.measure import against_machine, row, side_by_side, timed
+from benchmarks.measure import against_machine, device, row, side_by_side, timed
 
 WIDTHS, EPOCHS, BATCH, RATE, DECAY = range(1, 61), 100, 32, 0.01, 0.03
 KEYS = {"optimizer.batch_size": BATCH, "optimizer.lr": RATE, "optimizer.weight_decay": DECAY}
-RECIPE = build_recipe(compose(KEYS | {"device": "cpu"}))
+RECIPE = build_recipe(compose(KEYS | {"device": device()}))
+ON_CPU = build_recipe(compose(KEYS | {"device": "cpu"}))
 
 
-def problems() -> list[Problem]:
+def problems(recipe: Recipe = ON_CPU) -> list[Problem]:
     day = simulate(3, 0)
     # Without runs, the four folds are of one size, as the paper's are.
     trials = Trials.of(day.x, day.y, day.classes, day.sfreq, day.tmin, day.channels)
-    return fold_problems(RECIPE, trials, make_folds(trials, 4))
+    return fold_problems(recipe, trials, make_folds(trials, 4))
 
 
 def ours(folds: Sequence[Problem]) -> np.ndarray:
@@ -85,9 +87,9 @@ def with_lightning(problem: Problem, width: int) -> None:
 
 
 def run() -> None:
-    folds = problems()
+    folds, on_device = problems(), problems(RECIPE)
     (seconds, found), (theirs, expected) = side_by_side(
-        5, lambda: ours(folds), lambda: with_scikit_learn(folds)
+        5, lambda: ours(on_device), lambda: with_scikit_learn(folds)
     )
     operations = len(folds) * EPOCHS * sum(WIDTHS) * (216 * (4 * 24 + 6 * 4) + 72 * 2 * 28)
     row("bcinet", f"{seconds:.2f} s; {against_machine(operations, seconds)}")

@@ -61,12 +61,19 @@ class Origin:
     def job(self, config: DictConfig, overrides: Sequence[str], folder: str, **more: Any) -> Job:
         typed = [arguments.key_of(o) for o in overrides if not o.startswith("~")]
         keys = from_hydra(plain_config(config), self.chosen, typed, self.catalog)
-        return Job(keys, (*overrides, *self.options), Path(folder), **more)
+        return Job(keys, (*map(_retypeable, overrides), *self.options), Path(folder), **more)
 
 
 @lru_cache(maxsize=4096)
 def _parsed(override: str) -> Override:
     return OverridesParser.create().parse_override(override)
+
+
+def _retypeable(override: str) -> str:
+    """A sweeper escapes text with backslashes, which bcinet would read as part of a path."""
+    if "\\" in override and isinstance(value := _parsed(override).value(), str):
+        return f"{override.partition('=')[0]}={arguments.quoted(value)}"
+    return override
 
 
 def is_swept(override: str) -> bool:
@@ -126,8 +133,8 @@ class Composer:
         )
         config.hydra.overrides.task = list(overrides)
         # ${hydra:...} reads the running job's config from there, as Hydra's launchers set it.
-        running, before = HydraConfig.instance(), HydraConfig.instance().cfg
-        running.cfg = config
+        running: Any = HydraConfig.instance()
+        before, running.cfg = running.cfg, config
         try:
             folder = Path(str(config.hydra.sweep.dir), str(config.hydra.sweep.subdir)).absolute()
             config.hydra.runtime.output_dir = str(folder)

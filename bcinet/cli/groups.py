@@ -43,8 +43,11 @@ def _split(group: list[int], parts: int) -> list[list[int]]:
     return [group[start:stop] for start, stop in pairwise(edges)]
 
 
-def make_groups(jobs: Sequence[Job], fewest: int = 1) -> list[list[int]]:
-    """The jobs' positions, by their data. Within a group, those with one front lie side by side."""
+def make_groups(jobs: Sequence[Job], workers: int = 1) -> list[list[int]]:
+    """The jobs' positions, by their data. Within a group, those with one front lie side by side.
+
+    The last groups are halved until every one of the `workers` gets as many.
+    """
     by_data: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     alone: dict[str, list[list[int]]] = defaultdict(list)
     for number, job in enumerate(jobs):
@@ -61,7 +64,7 @@ def make_groups(jobs: Sequence[Job], fewest: int = 1) -> list[list[int]]:
         if together := [number for numbers in fronts.values() for number in numbers]:
             groups += _split(together, -(-len(together) // _MOST_JOBS))
         groups += alone[data]
-    while len(groups) < min(fewest, len(jobs)):
-        largest = groups.index(max(groups, key=len))
+    while len(groups) % max(workers, 1) and len(groups) < len(jobs):
+        largest = max(reversed(range(len(groups))), key=lambda index: len(groups[index]))
         groups[largest : largest + 1] = _split(groups[largest], 2)
     return groups

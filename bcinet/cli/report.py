@@ -39,6 +39,8 @@ def summarise(folder: Path, page: bool = True, earlier: Mapping[Path, int] | Non
     simulated = any(run.record["simulated"] for run in sweep.finished)
     terminal.say("\nAccuracy (%)" + " on SIMULATED data" * simulated, "bold")
     terminal.show_table(grid[0], grid[1:])
+    for remark in sweep.remarks:
+        terminal.say(remark)
     if sweep.failed:
         terminal.complain(
             f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed. {stored.SUMMARY} says why."

@@ -1,5 +1,6 @@
 """Hydra's multirun. A launcher of bcinet's own goes in front of the chosen one, to batch jobs."""
 
+import copy
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean
@@ -8,6 +9,7 @@ from typing import Any, ClassVar
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
+from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
@@ -20,9 +22,7 @@ from bcinet.cli.notices import fallback_notice
 from bcinet.cli.sweeping import Sweep
 from bcinet.config import compose
 from bcinet.errors import listing
-from bcinet.parts import dotted_name
 from bcinet.progress import note
-from hydra_plugins.bcinet_batches import BatchLauncher, BatchSweeper
 
 _OPTUNAS_RESULT = "optimization_results.yaml"
 
@@ -65,14 +65,28 @@ def _notice(config: DictConfig) -> str | None:
     return fallback_notice(compose({"data_dir": config.data_dir}))
 
 
-class Multirun:
-    """One command's jobs, as Hydra's sweeper hands them over."""
+def _without_checks(loader: Any) -> Any:
+    """For the basic sweeper, which composes every job's config only to see that it can."""
+    loader = copy.copy(loader)
+    loader.load_sweep_config = lambda master_config, sweep_overrides: master_config
+    return loader
 
-    def __init__(self, context: HydraContext, task: TaskFunction, config: DictConfig) -> None:
-        self.context, self.task, self.config = context, task, config
-        self.composer, self.notice = Composer(context.config_loader, config), _notice(config)
+
+class BatchLauncher(Launcher):
+    """Takes all of a command's jobs from the sweeper, whichever launcher the user chose."""
+
+    def setup(
+        self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig
+    ) -> None:
+        config.hydra.launcher = SweepWatcher.chosen
+        self.context, self.task, self.config = copy.copy(hydra_context), task_function, config
+        self.composer, self.notice = Composer(self.context.config_loader, config), _notice(config)
+        if _is_basic(config.hydra.sweeper) and not _needs_hydras_jobs(config.hydra):
+            # `launch` checks all the jobs before it runs one.
+            hydra_context.config_loader = _without_checks(hydra_context.config_loader)
         total = config.hydra.sweeper.get("n_trials", 0)
         self.sweep = Sweep(Path(config.hydra.sweep.dir), config.report, total)
+        SweepWatcher.launcher = self
         self._say_notice()
 
     def _say_notice(self) -> None:
@@ -119,33 +133,25 @@ class Multirun:
 
 
 class SweepWatcher(Callback):
-    """Puts the plug-ins in place. Hydra swallows a callback's errors, so `start` does the rest."""
+    """Puts `BatchLauncher` in place. Hydra swallows a callback's errors, so it does no more."""
 
-    multirun: ClassVar[Multirun | None] = None
-    _replaced: ClassVar[tuple[DictConfig, str]]
+    launcher: ClassVar[BatchLauncher | None] = None
+    # The config of the launcher that the user chose.
+    chosen: ClassVar[DictConfig]
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         hydra = config.hydra
-        SweepWatcher._replaced = hydra.launcher, hydra.sweeper._target_
-        # Hydra's own scan does not find them in an editable install.
-        for plug_in in (BatchLauncher, BatchSweeper):
-            Plugins.instance().register(plug_in)
         given = map(key_of, typed(hydra.overrides.hydra))
         if "direction" in hydra.sweeper and "hydra.sweeper.direction" not in given:
             # A job returns an accuracy, and Optuna's own default is to minimise.
             hydra.sweeper.direction = "maximize"
-        if _is_basic(hydra.sweeper) and not _needs_hydras_jobs(hydra):
-            hydra.sweeper._target_ = dotted_name(BatchSweeper)
-        hydra.launcher = {"_target_": dotted_name(BatchLauncher)}
-
-    @classmethod
-    def start(cls, context: HydraContext, task: TaskFunction, config: DictConfig) -> Multirun:
-        config.hydra.launcher, config.hydra.sweeper._target_ = cls._replaced
-        cls.multirun = Multirun(context, task, config)
-        return cls.multirun
+        # Hydra only takes names in this namespace. A package there would load in every Hydra app.
+        name = "hydra_plugins.bcinet.BatchLauncher"
+        Plugins.instance().class_name_to_class[name] = BatchLauncher
+        SweepWatcher.chosen, hydra.launcher = hydra.launcher, {"_target_": name}
 
     @classmethod
     def close(cls) -> None:
-        if cls.multirun:
-            cls.multirun.sweep.close()
-        cls.multirun = None
+        if cls.launcher:
+            cls.launcher.sweep.close()
+        cls.launcher = None

@@ -114,5 +114,5 @@ def main() -> None:
             sys.argv[1:] = words
             if full_error is None:
                 del os.environ["HYDRA_FULL_ERROR"]
-        if SweepWatcher.multirun:
-            SweepWatcher.multirun.finish()
+        if SweepWatcher.launcher:
+            SweepWatcher.launcher.finish()

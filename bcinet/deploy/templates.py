@@ -19,7 +19,7 @@ def _state(layer: nn.Module) -> dict[str, Any]:
     return plain | layer._parameters | layer._buffers
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> Any:
     """All that TorchScript's type for a value depends on."""
     if isinstance(value, Tensor):
         return type(value)
@@ -31,7 +31,7 @@ def _kind(value: Any) -> Hashable:
     return type(value)
 
 
-def _structure(model: nn.Module) -> Hashable | None:
+def _structure(model: nn.Module) -> tuple[Any, ...] | None:
     """None unless the code is independent of every value. Torch's layers compile theirs in."""
     layers = dict(model.named_modules(remove_duplicate=False))
     for kind in map(type, layers.values()):

@@ -1,9 +1,10 @@
 """Each kind of figure, as SVG text."""
 
 import io
+import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any
 
 import matplotlib
@@ -43,6 +44,12 @@ def as_svg(draw: Callable[..., Figure]) -> Callable[..., str]:
         return text.getvalue()
 
     return render
+
+
+def remembered(render: Callable[..., str]) -> Callable[..., str]:
+    """For a figure that a sweep's neighbouring jobs share. Its arguments are as JSON has them."""
+    from_text = lru_cache(maxsize=8)(lambda text: render(*json.loads(text)))
+    return wraps(render)(lambda *args: from_text(json.dumps(args)))
 
 
 def short(label: Any, most: int = 28) -> str:
@@ -202,15 +209,17 @@ def strips(labels: Sequence[str], values: np.ndarray, chance: float) -> Figure:
     return figure
 
 
+@remembered
 @as_svg
 def spectra(
     hertz: Sequence[float],
-    decibels: np.ndarray,
+    levels: Sequence[Any],
     channels: Sequence[str],
     classes: Sequence[str],
     bands: Sequence[Sequence[float]],
 ) -> Figure:
-    """`decibels` is (classes, channels, frequencies)."""
+    """`levels` is (classes, channels, frequencies), in decibels."""
+    decibels = np.array(levels)
     figure = Figure(figsize=(WIDE[0], 2.8))
     margins = {"left": 0.07, "right": 0.99, "bottom": 0.17, "top": 0.9, "wspace": 0.06}
     row = figure.subplots(1, len(channels), sharey=True, squeeze=False, gridspec_kw=margins)[0]
@@ -223,4 +232,17 @@ def spectra(
         ylabel="power (dB)", ylim=(max(decibels.min(), decibels.max() - 45) - 1, decibels.max() + 1)
     )
     row[-1].legend(drawn, [short(name) for name in classes], loc="upper right")
+    return figure
+
+
+@remembered
+@as_svg
+def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Sequence[Any]) -> Figure:
+    """`decibels` is (sources, stretches), and `trials` has each stretch's middle."""
+    figure, axes = _axes((WIDE[0], 2.8))
+    axes.set_position((0.07, 0.17, 0.8, 0.79))
+    axes.axhline(0, color=GREY, linestyle="--", linewidth=1)
+    drawn = axes.plot(trials, np.transpose(decibels), linewidth=1.4)
+    axes.legend(drawn, names, loc="upper left", bbox_to_anchor=(1.01, 1))
+    axes.set(xlabel="training trial", ylabel="power (dB)")
     return figure

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -129,6 +130,14 @@ class Section:
     text: str = ""
 
 
+@cache
+def _template() -> Any:
+    import jinja2
+
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    return jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+
+
 @dataclass
 class Page:
     """`tiles` are (label, value, detail), and `warnings` stand above everything else."""
@@ -141,12 +150,7 @@ class Page:
     command: str = ""
 
     def write(self, folder: Path) -> None:
-        import jinja2
-
-        templates = jinja2.Environment(
-            loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
-        )
-        html = templates.get_template("page.html").render(page=self, version=__version__)
+        html = _template().render(page=self, version=__version__)
         (folder / PAGE).write_text(re.sub(r"\n\s*\n", "\n", html), encoding="utf-8")
         for section in self.sections:
             for item in section.items:

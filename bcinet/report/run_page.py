@@ -113,7 +113,7 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
 def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Picture]:
     pictures, spectra = [], diagnostics["spectra"]
     if found := diagnostics["patterns"]:
-        svg = scalp.patterns(found["names"], found["channels"], np.array(found["values"]))
+        svg = scalp.patterns(found["names"], found["channels"], found["values"])
         caption = (
             "The source whose power is highest, and lowest, for each class. Sign and size are "
             "arbitrary."
@@ -121,7 +121,7 @@ def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Pictu
         pictures.append(Picture("patterns", "CSP patterns", svg, caption, wide=True))
     svg = figures.spectra(
         spectra["hertz"],
-        np.array(spectra["decibels"]),
+        spectra["decibels"],
         spectra["channels"],
         results["classes"],
         diagnostics["bands"],
@@ -134,6 +134,35 @@ def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Pictu
         svg = figures.lines(series, *(("generation", "fitness") if genetic else ("epoch", "loss")))
         pictures.append(Picture("learning", "Learning curve", svg, "Of the exported decoder."))
     return pictures
+
+
+def _ssa(results: dict[str, Any], diagnostics: dict[str, Any]) -> Section:
+    if not (removed := diagnostics.get("removed")):
+        return Section("What SSA removed", [])
+    names = [f"source {number + 1}" for number in range(len(removed["patterns"]))]
+    count = results["ssa_removed"]
+    text = f"The exported decoder's SSA removes {count} source{'s' * (count > 1)}."
+    if count > len(names):
+        text += f" These are the {len(names)} that drift most."
+    pictures = [
+        Picture(
+            "ssa_patterns",
+            "Patterns of the removed sources",
+            scalp.patterns(names, removed["channels"], removed["patterns"]),
+            "Sign and size are arbitrary. One that lies over the motor cortex may be a rhythm "
+            "that the decoder needs.",
+            wide=True,
+        ),
+        Picture(
+            "ssa_power",
+            "Their power over time",
+            figures.power_over_time(removed["trials"], names, removed["decibels"]),
+            "In the decoder's band and window, over stretches of training trials. Each source's "
+            "median is 0 dB.",
+            wide=True,
+        ),
+    ]
+    return Section("What SSA removed", pictures, text)
 
 
 def _search(results: dict[str, Any], folder: Path) -> Section:
@@ -185,6 +214,11 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
             or "not stated",
         ],
         ["Features", features] if features else ["Model", method(config)],
+        *(
+            [["Sources that SSA removed", str(removed or "none, as no drift stood out")]]
+            if (removed := results.get("ssa_removed")) is not None
+            else []
+        ),
         ["Training trials", str(results["n_train"])],
         *(
             [f"Dropped ({part})", f"{count}: {reason}"]
@@ -215,15 +249,19 @@ def method(config: dict[str, Any]) -> str:
 def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> None:
     diagnostics = read_json(folder / DIAGNOSTICS)
     protocol = PROTOCOLS.get(results["protocol"], f"Protocol {results['protocol']}")
+    warnings = [SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"]
+    if unused := results.get("unused_keys"):
+        warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     Page(
         title=f"{results['dataset']}, subject {results['subject']}",
         subtitle=f"{protocol} · {method(results['config'])}",
-        warnings=[SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"],
+        warnings=warnings,
         tiles=_tiles(results),
         sections=[
             Section("Scores", _scores(results, read_csv(folder / PREDICTIONS))),
             _search(results, folder),
             Section("What the decoder sees", _decoder(results, diagnostics)),
+            _ssa(results, diagnostics),
             Section("Details", [_facts(results, diagnostics)]),
         ],
         command=results["command"],

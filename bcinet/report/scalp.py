@@ -1,19 +1,21 @@
 """Spatial patterns: scalp maps where the electrodes' positions are known, else bars."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from bcinet.report.figures import COLOURS, WIDE, as_svg, short
+from bcinet.report.figures import COLOURS, WIDE, as_svg, remembered, short
 
 # With fewer electrodes, a map would be mostly interpolation.
 _FEWEST_FOR_A_MAP = 8
 _MOST_PATTERNS = 8
 
 
-def _placed(channels: Sequence[str]) -> Any:
+@lru_cache(maxsize=8)
+def _placed(channels: tuple[str, ...]) -> Any:
     import mne
 
     # MNE 1.13 renamed the montage.
@@ -28,10 +30,11 @@ def _placed(channels: Sequence[str]) -> Any:
     return mne.create_info(list(channels), 100, "eeg").set_montage(montage, verbose="ERROR")
 
 
+@remembered
 @as_svg
-def patterns(names: Sequence[str], channels: Sequence[str], values: np.ndarray) -> Figure:
-    names, values = names[:_MOST_PATTERNS], values[:_MOST_PATTERNS]
-    info = _placed(channels) if len(channels) >= _FEWEST_FOR_A_MAP else None
+def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any]) -> Figure:
+    names, values = names[:_MOST_PATTERNS], np.array(rows[:_MOST_PATTERNS])
+    info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
     if info is None:
         return _bars(names, channels, values)
     from mne.viz import plot_topomap

@@ -1,6 +1,6 @@
 """A folder of runs as a table of subjects by settings."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +26,8 @@ _SCORES = (
     "simulated",
     "adapted",
 )
+# These come last, so that the first release's columns keep their places.
+_LATER = ("validation_accuracy", "ssa_removed")
 
 
 @dataclass
@@ -66,6 +68,22 @@ class Sweep:
         text = "Several subjects read the same files, so they are no independent evidence."
         return [text] * any(len(subjects) > 1 for subjects in readers.values())
 
+    @property
+    def remarks(self) -> list[str]:
+        """Why settings may score alike."""
+        records = [run.record for run in self.finished]
+        unused = Counter(key for record in records for key in record.get("unused_keys", ()))
+        found = [
+            f"{key} had no effect in {count} of the {len(records)} runs."
+            for key, count in unused.items()
+        ]
+        removed = [r["ssa_removed"] for r in records if r.get("ssa_removed") is not None]
+        if idle := removed.count(0):
+            found.append(
+                f"SSA found no drift, and removed nothing, in {idle} of its {len(removed)} runs."
+            )
+        return found
+
     def write_summary(self, path: Path) -> None:
         keys = list(self.varied[0])
         rows = []
@@ -80,11 +98,15 @@ class Sweep:
             ]
             optimistic = (record.get("search") or {}).get("optimistic_accuracy")
             scores = [*(record.get(name) for name in _SCORES), low, high, optimistic]
-            rows.append(
-                [FORMAT, *facts, *scores, run.folder.relative_to(self.root).as_posix(), run.error]
-            )
+            later = [record.get(name) for name in _LATER]
+            folder = run.folder.relative_to(self.root).as_posix()
+            rows.append([FORMAT, *facts, *scores, folder, run.error, *later])
         extras = ["accuracy_low", "accuracy_high", "optimistic_accuracy", "folder", "error"]
-        write_csv(path, ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras], rows)
+        write_csv(
+            path,
+            ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras, *_LATER],
+            rows,
+        )
 
 
 def _telling_keys(varied: Sequence[dict[str, str]], runs: Sequence[StoredRun]) -> list[str]:

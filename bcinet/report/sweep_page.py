@@ -194,7 +194,7 @@ def write_sweep_page(sweep: Sweep, destination: Path) -> None:
             f"Runs: {len(sweep.runs)} · subjects: {len(sweep.subjects)} · settings: "
             f"{len(sweep.settings)} · protocol: {protocols or 'none'}"
         ),
-        warnings=warnings + sweep.warnings,
+        warnings=warnings + sweep.warnings + sweep.remarks,
         sections=[
             _failures(sweep),
             Section("Scores", overview),

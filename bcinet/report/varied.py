@@ -57,11 +57,27 @@ def _defaults(config: Config, catalog: Catalog) -> dict[str, str]:
     return {key: value for key, value in _as_text(found).items() if "." in key}
 
 
+def _as_stored_today(config: Config, catalog: Catalog) -> Config:
+    """A key that an earlier release lacked gets its default, which does what that release did."""
+    is_first, name = "model" not in config, (config.get("dataset") or {}).get("name")
+    of_data = catalog.node("dataset", name) if name in catalog.paths("dataset") else {}
+    defaults = merged(catalog.base, {"dataset": of_data})
+    config = merged(config, merged(defaults, config))
+    # The first release stored the options of every choice, with its own defaults for them.
+    for group in PARTS if is_first else ():
+        node = config.get(group)
+        if isinstance(node, dict) and node.get("name") in catalog.paths(group):
+            chosen = catalog.node(group, node["name"])
+            foreign = set(catalog.options(group)) - set(chosen) if chosen["_target_"] else set()
+            config[group] = {key: None if key in foreign else v for key, v in node.items()}
+    return config
+
+
 def varied_keys(runs: Sequence[StoredRun]) -> list[dict[str, str]]:
     """Each run's values of the keys that differ. An option that follows its choice does not."""
     catalog, stored = Catalog(), [run.record["config"] for run in runs]
-    # The first release had no other model, and stored the options of every choice.
-    configs = [{"model": "pipeline"} | _as_text(config) for config in stored]
+    # The first release had no other model.
+    configs = [{"model": "pipeline"} | _as_text(_as_stored_today(c, catalog)) for c in stored]
     defaults = [_defaults(config, catalog) for config in stored]
     # A job that failed early had not yet chosen its protocol.
     chosen = {run.record["dataset"]: run.record["protocol"] for run in runs if not run.error}

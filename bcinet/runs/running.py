@@ -59,7 +59,7 @@ def _finish(
     dropped = files.dropped_trials(study)
     _check_exportable(experiment, study, request.settings.export)
     outcome = evaluate(experiment, study, batch)
-    results = files.results_of(request, study, outcome, dropped) | {
+    results: dict[str, Any] = files.results_of(request, study, outcome, dropped) | {
         "validation_accuracy": (
             validation_accuracy(experiment, study, outcome) if request.validate else None
         ),

@@ -1,14 +1,14 @@
 import json
 import shlex
 import shutil
-import subprocess
-import sys
 from collections import OrderedDict
 from pathlib import Path
 
 import pytest
 import torch
 
+from bcinet.cli import jobs
+from bcinet.runs import running
 from bcinet.training import fold_data
 from tests.conftest import ROOT
 from tests.support import plugins, signals
@@ -62,9 +62,8 @@ def test_a_failed_job_neither_stops_the_sweep_nor_vanishes(sweep):
 
 def test_only_unfinished_or_changed_jobs_are_redone(sweep):
     def reused(*keys):
-        return [
-            "reused" in line for line in sweep(*keys).out.splitlines() if line.startswith("[job")
-        ]
+        lines = sorted(sweep(*keys).out.splitlines())
+        return ["reused" in line for line in lines if line.startswith("[job")]
 
     assert reused("subject=1,2", "band=8-14,8-30") == [False] * 4
     Path("out/1/results.json").unlink()
@@ -96,7 +95,7 @@ def test_data_and_covariances_are_computed_once_for_folds_and_jobs(sweep, monkey
             super().__setitem__(key, value)
 
     monkeypatch.setattr(fold_data, "_covariances", Counting())
-    sweep("head=lda,knn,svm")
+    sweep("head=lda,knn,svm", "workers=1")
     assert (len(reads), len(computed)) == (1, 1)
 
 
@@ -105,21 +104,25 @@ def test_all_subjects_inside_a_sweep_and_leaving_one_out(sweep):
     assert summary("subject", "protocol") == [(s, p) for p in ("cv", "loso") for s in "123"]
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_launchers(launcher):
-    script = Path(__file__).parents[2] / "train.py"
-    keys = [*KEYS, "report=false", f"hydra/launcher={launcher}", "band=8-14,8-99"]
-    ended = subprocess.run([sys.executable, script, "-m", *keys], capture_output=True, text=True)
-    assert ended.returncode == 1 and "Traceback" not in ended.stderr
-    assert summary("status") == [("ok",), ("failed",)]
+def test_a_launcher_gets_a_task_for_each_group_and_its_jobs_resume(sweep, monkeypatch):
+    groups, run_group = [], jobs.run_group
+    monkeypatch.setattr(jobs, "run_group", lambda own: groups.append(len(own)) or run_group(own))
+    monkeypatch.setattr("bcinet.cli.launchers.core_count", lambda: 1)
+    keys = (
+        "subject=1,2",
+        "band=8-14,8-30,8-99",
+        "hydra/launcher=joblib",
+        "hydra.launcher.n_jobs=1",
+    )
+    assert "(reused)" not in sweep(*keys).out and groups == [3, 3]
+    assert summary("status") == [("ok",), ("ok",), ("failed",)] * 2
+    assert sweep(*keys).out.count("(reused)") == 4
 
 
 def test_a_job_that_shares_the_cores_takes_one_thread(sweep, monkeypatch):
-    from bcinet import runs
-
-    threads, prepare = [], runs.prepare
+    threads, prepare = [], running.prepare
     monkeypatch.setattr(
-        runs, "prepare", lambda *args: threads.append(torch.get_num_threads()) or prepare(*args)
+        running, "prepare", lambda *args: threads.append(torch.get_num_threads()) or prepare(*args)
     )
     torch.set_num_threads(2)
     try:

@@ -1,0 +1,60 @@
+"""A multirun of 216 jobs beside a pyRiemann and scikit-learn script, on the same files."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from bcinet.data.sets.simulated import simulate
+from benchmarks.measure import Cost, process, row, train
+
+SUBJECTS, JOBS = range(1, 10), 216
+SWEPT = (
+    f"subject={','.join(map(str, SUBJECTS))}",
+    *("band=8-30,8-40", "preprocess=none,ssa", "hidden=10,20,40", "epochs=50,100"),
+)
+
+
+def write_subjects(folder: Path, drift: int = 0) -> None:
+    folder.mkdir()
+    for subject in SUBJECTS:
+        for day, part in enumerate(("train", "test")):
+            own = simulate(subject, day, drift)
+            facts = {"sfreq": own.sfreq, "tmin": own.tmin, "ch_names": own.channels}
+            np.savez(folder / f"{subject}_{part}", X=own.x, y=own.y, **facts)  # type: ignore[arg-type]
+
+
+def sweep(data: Path, *keys: str, jobs: int = JOBS) -> Cost:
+    files = (f"dataset.{part}={data}/${{subject}}_{part}.npz" for part in ("train", "test"))
+    with tempfile.TemporaryDirectory() as out:
+        cost = train("-m", *files, *SWEPT, *keys, f"hydra.sweep.dir={out}")
+        if len(list(Path(out).glob("*/decoder.pt"))) != jobs:
+            raise SystemExit(f"the sweep did not export {jobs} decoders")
+    return cost
+
+
+def run() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        steady, drifting = Path(folder, "steady"), Path(folder, "drifting")
+        write_subjects(steady)
+        # They take turns, since a machine's speed drifts.
+        rounds = [
+            (sweep(steady, "report=sweep"), process("-m", "benchmarks.peer_sweep", steady))
+            for _ in range(2)
+        ]
+        ours, theirs = map(min, zip(*rounds, strict=True))
+
+        def against_peer(cost: Cost) -> str:
+            return f"{cost}: {theirs.seconds / cost.seconds:.1f} x"
+
+        row("pyRiemann + scikit-learn", theirs)
+        row(f"{JOBS} jobs, report=sweep", f"{against_peer(ours)} (target: 2 x, 2 GB)")
+        row("  in one process", against_peer(sweep(steady, "report=sweep", "workers=1")))
+        paged = sweep(steady)
+        each = (paged.seconds - ours.seconds) / JOBS
+        row("  with each job's page", f"{paged}: {each:.2f} s a page (target: 0.25 s)")
+        many = sweep(steady, "report=sweep", "seed=range(10)", jobs=10 * JOBS)
+        row("  ten times the jobs", f"{many} (target: no more memory)")
+        write_subjects(drifting, drift=3)
+        row("  with three sources for SSA to remove", against_peer(sweep(drifting, "report=sweep")))
+        row("  its imports alone", process("-c", "import bcinet.runs.running", repeats=2))
