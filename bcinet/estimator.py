@@ -85,7 +85,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     seed
         Fixes the result on a given machine.
     device
-        `"auto"`, `"cpu"`, `"cuda"` or `"mps"`.
+        `"cpu"`, `"cuda"` or `"mps"`. `"auto"` takes CUDA if the trials are many enough to gain.
     options
         Any further keys, such as `{"head.kernel": "rbf"}`.
     model
