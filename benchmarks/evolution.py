@@ -22,19 +22,19 @@ Keys = Mapping[str, Any]
 GA, SEARCH = {"optimizer": "ga"}, {"search.method": "ga"}
 # No generation is bred, so the decoder is the fittest of the first population.
 FOUNDERS_ONLY = {"optimizer.epochs": 0}
-OPTIMIZERS = {
+OPTIMIZERS: dict[str, Keys] = {
     "backprop (the defaults)": {},
     "GA": GA,
     "GA, first population only": GA | FOUNDERS_ONLY,
     "GA, random start": GA | {"optimizer.start": "random"},
 }
-SEARCHES = {
+SEARCHES: dict[str, Keys] = {
     "motor channels": {"region": "motor"},
     "GA search": SEARCH,
     "GA search, first population only": SEARCH | {"search.generations": 0},
 }
 _PRESET, _NO_SSA = {"experiment": "ssa_ga"}, {"experiment": "ssa_ga", "preprocess": "none"}
-PRESET = {
+PRESET: dict[str, Keys] = {
     "ssa_ga": _PRESET,
     "ssa_ga, backprop": _PRESET | {"optimizer": "backprop"},
     "ssa_ga, first population only": _PRESET | FOUNDERS_ONLY,

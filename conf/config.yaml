@@ -76,7 +76,7 @@ search:
   head: null  # heads to choose among
   lr: null  # learning rates to choose among
   momentum: null  # momenta to choose among
-  n_stationary: null  # numbers of SSA's sources to choose among
+  n_stationary: null  # numbers of SSA's sources to choose among, or auto and paper
   trials_per_epoch: null  # lengths of SSA's epochs to choose among
   keep: null  # numbers of features to choose among
   other: null  # candidates for any other key: {csp.pairs:[2,3]}

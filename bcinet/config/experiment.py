@@ -13,7 +13,7 @@ from bcinet.config.unused import unused_keys
 from bcinet.errors import InputError, listing
 from bcinet.models.recipes import Pipeline, Recipe
 from bcinet.parts import Part
-from bcinet.values import Interval, anything, several
+from bcinet.values import anything, band, intervals, several, window
 
 # The key that each axis of `search` varies.
 AXES = {
@@ -40,8 +40,8 @@ _UNSEARCHABLE = (
 )
 # What method=ga evolves, and its candidates unless the user gives some.
 EVOLVED = ("region", "band", "window")
-_BANDS = [[(8, 30)], [(8, 14)], [(14, 30)], [(6, 20)], [(8, 40)], [(8, 14), (14, 30)]]
-_WINDOWS = [(0.5, 2.5), (0.5, 3.5), (0.5, 4), (0, 2), (0, 3), (1, 3), (1, 4)]
+_BANDS = ["8-30", "8-14", "14-30", "6-20", "8-40", ["8-14", "14-30"]]
+_WINDOWS = ["0.5-2.5", "0.5-3.5", "0.5-4", "0-2", "0-3", "1-3", "1-4"]
 # The decoder that scores its genomes as one batch.
 _PROXY = {
     "model": "pipeline",
@@ -78,9 +78,9 @@ def _default_axes(settings: Settings) -> Axes:
     features = build_pipeline(settings).features
     one_band = all(len(f.bands) == 1 and f.filter.takes("bands") for f in features)
     if one_band and not (settings.band or settings.search.band):
-        axes["band"] = tuple(tuple(Interval(*band) for band in bank) for bank in _BANDS)
+        axes["band"] = tuple(intervals(band)("band", bank) for bank in _BANDS)
     if not (settings.window or settings.search.window):
-        axes["window"] = tuple(Interval(*window) for window in _WINDOWS)
+        axes["window"] = intervals(window)("window", _WINDOWS)
     return axes
 
 

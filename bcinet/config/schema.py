@@ -41,6 +41,15 @@ def parse_region(key: str, value: Any) -> Region:
         raise InputError(f"{error} Or list channels, as in {key}=[C3,C4].") from None
 
 
+def _parse_sources(key: str, value: Any) -> tuple[int | str, ...]:
+    """Numbers and ranges of them, and SSA's two rules by name."""
+    found: list[int | str] = []
+    for item in v.several(v.anything)(key, value):
+        rule = str(item).lower()
+        found += [rule] if rule in ("auto", "paper") else v.wholes(key, item)
+    return tuple(dict.fromkeys(found))
+
+
 @dataclass(frozen=True, kw_only=True)
 class SelectSettings:
     keep: int | None = checked(v.whole())
@@ -61,7 +70,7 @@ class SearchSettings:
     head: tuple[str, ...] | None = checked(v.several(v.text))
     lr: tuple[float, ...] | None = checked(v.several(v.positive))
     momentum: tuple[float, ...] | None = checked(v.several(v.number(0, 0.9999)))
-    n_stationary: tuple[int, ...] | None = checked(v.wholes)
+    n_stationary: tuple[int | str, ...] | None = checked(_parse_sources)
     trials_per_epoch: tuple[int, ...] | None = checked(v.wholes)
     keep: tuple[int, ...] | None = checked(v.wholes)
     other: dict[str, Any] | None = checked(v.mapping)

@@ -1,5 +1,6 @@
 """Accuracy against what a search or a sweep varied."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -55,6 +56,11 @@ def _mean_profile(
     return {value: float(np.mean([p[value] for p in profiles if value in p])) for value in values}
 
 
+def _edges(interval: str) -> list[float]:
+    """The numbers in a band or a window. A dash after a digit is no minus."""
+    return [float(number) for number in re.findall(r"(?<![\d.])-?[\d.]+", interval)]
+
+
 def _channels(cell: Cell) -> list[str]:
     return str(cell["region"])[1:-1].split(", ") if cell.get("region") else []
 
@@ -80,7 +86,7 @@ def _channel_bars(shares: Mapping[str, float]) -> Figure:
     axes = figure.subplots()
     names = [figures.short(name, 12) for name in shares]
     axes.bar(range(len(names)), list(shares.values()), 0.7)
-    crowded = len(names) * max(map(len, names)) > 100
+    crowded = len(names) * max(map(len, names)) > 72
     axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
     axes.set(ylabel="genomes that use it (%)", ylim=(0, 100), xlim=(-1, max(len(names), 8)))
     return figure
@@ -108,7 +114,7 @@ def _genome_items(groups: Sequence[Sequence[Cell]], prefix: str) -> list[Picture
             "related to each other, so a channel can be common by descent alone."
         )
         svg = _channel_bars(shares)
-        items.append(Picture(f"{prefix}_channels", "Channels", svg, caption, wide=True))
+        items.insert(0, Picture(f"{prefix}_channels", "Channels", svg, caption, wide=True))
     return items
 
 
@@ -118,11 +124,14 @@ def axis_items(
     """The heat map and a curve or table for each other key. A group is one subject's cells."""
     genomes = [[cell for cell in cells if cell.get("generation", "") != ""] for cells in groups]
     evolved = [own for own in genomes if own]
-    items = _genome_items(evolved, prefix) if evolved else []
+    items: list[Picture | Table] = []
     # Genomes have too many sets of channels for a table of them.
     hidden = (*_NOT_AXES, "region") if evolved else _NOT_AXES
     plane = _mean_profile(groups, ("band", "window"))
     bands, windows = (list(dict.fromkeys(value[axis] for value in plane)) for axis in (0, 1))
+    if evolved:
+        # Genomes come in no order of their own.
+        bands, windows = sorted(bands, key=_edges), sorted(windows, key=_edges)
     mapped = ("band", "window") if min(len(bands), len(windows)) > 1 else ()
     if mapped:
         grid = np.array(
@@ -140,6 +149,7 @@ def axis_items(
                 wide,
             )
         )
+    items += _genome_items(evolved, prefix) if evolved else []
     keys = dict.fromkeys(key for cells in groups for cell in cells[:1] for key in cell)
     for key in (key for key in keys if key not in (*hidden, *mapped)):
         profile = {value: accuracy for (value,), accuracy in _mean_profile(groups, (key,)).items()}

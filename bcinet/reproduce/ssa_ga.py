@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from bcinet.data.channels import in_region
 from bcinet.errors import InputError
 from bcinet.evaluation.studies import Study
 from bcinet.report import figures
@@ -84,7 +85,7 @@ def study(paper: Paper) -> list[Section]:
     )
 
     training = paper.trials(paper.subjects[0], protocol="cv")
-    n_channels = len(training.train.channels)
+    n_channels = len(in_region(training.train.channels, paper.settings.region))
     sources = _curve(
         paper,
         training,

@@ -127,7 +127,7 @@ def test_looped_keys(train, small):
         "preprocess=ssa",
         "features=hjorth",
         "epochs=2",
-        "search.n_stationary=[4,5]",
+        "search.n_stationary=[4,auto]",
         "search.keep=[2,4]",
         "search.lr=[0.01,0.1]",
     )
