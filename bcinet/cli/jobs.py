@@ -169,6 +169,14 @@ def by_subject(job: Job) -> list[Job]:
     ]
 
 
+def fetch_inputs(job: Job) -> None:
+    """Download what is missing, so that no two workers do. Any error is left for the job."""
+    with contextlib.suppress(Exception):
+        settings = job.keys.settings()
+        if (data_set := open_data_set(settings)).download:
+            data_set.inputs(data_set.resolve(settings.subject))
+
+
 def _identity(config: dict[str, Any]) -> dict[str, str]:
     """The data set and subject that a failed job was for, as far as its keys can be read."""
     found = {"dataset": config["dataset"]["name"], "subject": str(config["subject"] or "first")}

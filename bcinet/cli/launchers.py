@@ -113,14 +113,13 @@ class Delegate:
                     yield number, ending
             # A cluster's file system is slow, and is shared with other people.
             launching.join(0.5 + 10 * (time.monotonic() - started))
-        left = list(waiting)
+        left, cause = list(waiting), one_line(self._error or "no reason given")[:300].rstrip(".")
         if left and shares_cores(self.config.hydra.launcher):
             # One dead worker makes joblib give up the jobs of all the others.
-            terminal.say(f"The launcher left {len(left)} jobs undone, so they are run here.")
+            terminal.say(f"The launcher left {len(left)} jobs undone ({cause}), so they run here.")
             replies = self.fallback([batch[number] for number in left])
             yield from ((left[position], reply) for position, reply in replies)
         elif left:
-            cause = one_line(self._error or "no reason given")[:300].rstrip(".")
             error = InputError(
                 f"Its launcher's task ended without a result ({cause}). Check the launcher's "
                 "limits and logs, and run the sweep again into the same folder to resume it."

@@ -161,7 +161,10 @@ class Sweep(contextlib.ExitStack):
 
     def run_here(self, batch: Sequence[Job]) -> Iterator[tuple[int, Ending | Exception]]:
         pool = self._workers(batch)
-        return pool.run(jobs.run_group, batch, groups.make_groups(batch, pool.size))
+        planned = groups.make_groups(batch, pool.size)
+        for group in planned if pool.size else ():
+            jobs.fetch_inputs(batch[group[0]])
+        return pool.run(jobs.run_group, batch, planned)
 
     def run(self, batch: Sequence[Job], launch: Launch | None = None) -> list[list[Ending]]:
         """Each job's ending, or for `subject=all` that of each subject."""

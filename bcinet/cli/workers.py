@@ -1,16 +1,19 @@
 """Processes that run groups of jobs. Unlike a library's pool, this one outlives a killed worker."""
 
+import _thread
 import contextlib
 import logging
 import multiprocessing
 import os
 import signal
 import sys
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
+from threading import Thread
 from typing import Any
 
 from bcinet import progress
@@ -51,9 +54,20 @@ def _stop(*_: object) -> None:
     raise KeyboardInterrupt
 
 
+def _stop_with_parent() -> None:
+    """A killed command must not leave workers that write into a folder that is no longer locked."""
+    parent = multiprocessing.parent_process()
+    assert parent
+    parent.join()
+    _thread.interrupt_main()
+    time.sleep(_SECONDS_TO_STOP)
+    os._exit(1)
+
+
 def _serve(pipe: Connection, inherited: Sequence[Connection], threads: int) -> None:
     signal.signal(signal.SIGINT, _stop)
-    # With the parent's ends closed here, its death ends this process too.
+    Thread(target=_stop_with_parent, daemon=True).start()
+    # Otherwise this process would keep open a pipe that the parent closes.
     for other in inherited:
         other.close()
     warnings.simplefilter("ignore")

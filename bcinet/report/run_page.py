@@ -215,7 +215,7 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
         ],
         ["Features", features] if features else ["Model", method(config)],
         *(
-            [["Sources that SSA removed", str(removed or "none, as no drift stood out")]]
+            [["Sources that SSA removed", str(removed or "none")]]
             if (removed := results.get("ssa_removed")) is not None
             else []
         ),

@@ -79,9 +79,7 @@ class Sweep:
         ]
         removed = [r["ssa_removed"] for r in records if r.get("ssa_removed") is not None]
         if idle := removed.count(0):
-            found.append(
-                f"SSA found no drift, and removed nothing, in {idle} of its {len(removed)} runs."
-            )
+            found.append(f"SSA removed nothing in {idle} of its {len(removed)} runs.")
         return found
 
     def write_summary(self, path: Path) -> None:

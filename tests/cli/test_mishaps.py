@@ -45,6 +45,13 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def test_a_killed_worker_fails_its_own_job_only(sweep):
     ended = sweep(MOODY, "subject=1,2", "head.mood=dies,calm,raises", "workers=2")
     assert ended.status == 1 and statuses() == ["failed", "ok", "failed"] * 2
@@ -70,7 +77,8 @@ def test_a_launchers_killed_task_fails_its_own_jobs_only(launcher):
     assert statuses() == ["ok", "failed"] * 2
 
 
-def test_a_second_sweep_is_refused_and_ctrl_c_stops_every_worker(sweep, command):
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_a_second_sweep_is_refused_until_the_first_has_stopped(sweep, command, stop, status):
     keys = (MOODY, "head.mood=calm,waits", "workers=2")
     first = subprocess.Popen([*TRAIN, *keys], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     try:
@@ -79,11 +87,12 @@ def test_a_second_sweep_is_refused_and_ctrl_c_stops_every_worker(sweep, command)
         sweep("head=lda").refused("Another sweep is running in out")
         command("train", *KEYS, "subject=all", "hydra.run.dir=out").refused("Another sweep")
         assert Path("out/multirun.yaml").read_text() == plan
-        first.send_signal(signal.SIGINT)
-        assert first.wait(60) == 130 and b"Traceback" not in first.stderr.read()
+        first.send_signal(stop)
+        assert first.wait(60) == status and b"Traceback" not in first.stderr.read()
     finally:
         first.kill()
-    assert len(workers) == 2 and not any(worker.is_running() for worker in workers)
+    assert len(workers) == 2
+    wait_until(lambda: not any(map(is_alive, workers)))
     assert "(reused)" in sweep(MOODY, "head.mood=calm").out
 
 
