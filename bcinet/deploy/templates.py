@@ -24,7 +24,7 @@ def _kind(value: Any) -> Any:
     if isinstance(value, Tensor):
         return type(value)
     if isinstance(value, dict):
-        return dict, _kind(list(value.items()))
+        return dict, tuple((name, _kind(item)) for name, item in value.items())
     if isinstance(value, list | tuple):
         kinds = tuple(map(_kind, value))
         return type(value), kinds if isinstance(value, tuple) else frozenset(kinds)

@@ -30,6 +30,12 @@ def test_a_file_holds_nothing_of_the_decoder_that_was_scripted_before_it():
     assert ("relu", "relu") in plain and all(ours == theirs for ours, theirs in plain)
 
 
+def test_an_attribute_of_another_type_gets_another_template():
+    for n_stationary in ("auto", "paper", 4):
+        keys = {"preprocess": "ssa", "preprocess.n_stationary": n_stationary, "head": "lda"}
+        assert export.export(signals.fit(TRIALS, **keys), TRIALS, {}, [])
+
+
 def test_an_export_must_give_the_probabilities_that_were_scored():
     fitted = signals.fit(TRIALS, head="lda")
     scored = fitted.probabilities(TRIALS)
