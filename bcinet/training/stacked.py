@@ -77,13 +77,16 @@ class _Fit:
         groups = heads.parameter_groups(shared.decay_of(heads.networks[0][0], options.weight_decay))
         self.optimizer = Stepper(groups, options.method, options.lr, options.momentum)
 
-    def _targets(self, y: Tensor, logits: Tensor) -> tuple[Tensor, Tensor | float]:
-        """One-hot labels, and each trial's share of its problem's mean. Padding has none."""
-        targets = one_hot(y, logits.shape[2], logits.dtype).mT.contiguous().unsqueeze(1)
+    def _targets(self, y: Tensor) -> Tensor:
+        """One-hot labels (problems, 1, classes, trials). Padding has none."""
+        return one_hot(y, self.heads.n_classes, self.data.x.dtype).mT.contiguous().unsqueeze(1)
+
+    def _shares(self, targets: Tensor) -> Tensor | float:
+        """Each trial's share of its problem's mean."""
         if not self.data.padded:
-            return targets, 1 / y.shape[1]
+            return 1 / targets.shape[-1]
         real = targets.sum(-2, keepdim=True)
-        return targets, real / real.sum(-1, keepdim=True)
+        return real / real.sum(-1, keepdim=True)
 
     def _summed_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
         """(problems, slots), over the trials that are not padding."""
@@ -95,24 +98,24 @@ class _Fit:
     def _train_epoch(self) -> None:
         data, order = self.data, self.data.shuffled()
         rows = torch.arange(len(order), device=order.device).unsqueeze(1)
-        losses = []
-        for batch in order.split(self.options.batch_size, dim=1):
-            logits = self.heads(data.x[rows, batch])
-            targets, shares = self._targets(data.y[rows, batch], logits)
-            gradients = shared.loss_gradients(logits, targets, self.options.loss)
-            self.heads.backward(gradients.mul_(shares))
+        # A step's time goes to starting operations, so all that can be is done once an epoch.
+        x, targets = data.x[rows, order], self._targets(data.y[rows, order])
+        size, logits = self.options.batch_size, []
+        for inputs, wanted in zip(x.split(size, dim=1), targets.split(size, dim=-1), strict=True):
+            logits.append(self.heads(inputs))
+            gradients = shared.loss_gradients(logits[-1], wanted, self.options.loss)
+            self.heads.backward(gradients.mul_(self._shares(wanted)))
             self.optimizer.step()
-            # A search wants the correct trials alone.
-            if not data.scored:
-                losses.append(self._summed_loss(logits, targets))
+        # A search wants the correct trials alone.
         if data.scored:
             self.history.correct.append(self._correct(data.scored))
         else:
-            self.history.losses.append(torch.stack(losses).sum(0) / _counts(data.y))
+            losses = self._summed_loss(torch.cat(logits, dim=-1), targets)
+            self.history.losses.append(losses / _counts(data.y))
 
     def _validate(self, trials: Labelled) -> Tensor:
         logits = self.heads(trials[0])
-        losses = self._summed_loss(logits, self._targets(trials[1], logits)[0]) / _counts(trials[1])
+        losses = self._summed_loss(logits, self._targets(trials[1])) / _counts(trials[1])
         self.history.validation_losses.append(losses)
         return losses
 
