@@ -79,7 +79,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     experiment
         A preset of many keys, such as `"best"`.
     search
-        `"quick"` or `"paper"`, to choose settings by cross-validation within `fit`.
+        `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
     adapt
         Whether predictions follow drift in the trials, without their labels.
     seed

@@ -20,7 +20,7 @@ from bcinet.functional.covariance import covariance
 from bcinet.layers import SSA
 from bcinet.training.decoders import fit_decoders
 from benchmarks.accuracy import data_sets, splits
-from benchmarks.measure import row, timed
+from benchmarks.measure import device, row, timed
 
 Pairs = list[tuple[Trials, Trials]]
 # The simulated subjects who score over 70% within a day, and so have something to lose.
@@ -66,7 +66,7 @@ def score(keys: dict[str, Any], pairs: Pairs, seeds: int) -> tuple[float, float]
     """The accuracy in %, and the mean number of sources that were removed."""
     right, removed = [], []
     for seed in range(seeds):
-        recipe = build_recipe(compose(keys | {"seed": seed, "device": "cpu"}))
+        recipe = build_recipe(compose(keys | {"seed": seed, "device": device()}))
         for train, test in pairs:
             (fitted,) = fit_decoders(recipe, train, [whole(train)])
             right.append(fitted.probabilities(test).argmax(1) == test.y)

@@ -92,7 +92,9 @@ def _unused(settings: Settings, overrides: Sequence[str]) -> tuple[str, ...]:
     if "epochs" in axes:
         unused |= {"optimizer.patience", "optimizer.validation"}
     typed = [arguments.key_of(override) for override in overrides]
-    if searched := [key for key in typed if key in axes and key not in unused]:
+    # A genetic search chooses among the channels of the region that is given.
+    replaced = set(axes) - unused - ({"region"} if settings.search.method == "ga" else set())
+    if searched := [key for key in typed if key in replaced]:
         progress.note(f"The search chooses {listing(searched)}, in place of the value given.")
     if ignored := [key for key in typed if ".".join(key.split(".")[:2]) in unused]:
         progress.note(f"No effect on the chosen parts: {listing(ignored)}.")

@@ -104,8 +104,9 @@ def _wants_page(job: Job) -> bool:
 
 
 def _singles(job: Job) -> list[tuple[Job, Exception | None]]:
-    """The job, or one for each subject if it asks for all, with any error in finding those."""
+    """The job, or one for each subject if it asks for all, with any error in its keys."""
     try:
+        job.keys.settings()
         return [(one, None) for one in (jobs.by_subject(job) if jobs.is_for_all(job) else [job])]
     except Exception as error:
         return [(job, error)]
