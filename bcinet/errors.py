@@ -18,6 +18,10 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts) or "none"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def one_line(text: object) -> str:
     """Another library's message, without its line breaks and indentation."""
     return " ".join(str(text).split())

@@ -27,6 +27,20 @@ if TYPE_CHECKING:
     from bcinet.runs.request import Request
 
 
+class Superseded(BaseException):
+    """Another sweep has taken over the folder. It is no job's failure, so none may record it."""
+
+
+class Owner(NamedTuple):
+    """The file in which the latest sweep into a folder leaves its name.
+
+    A launcher's tasks outlive a killed command, and its lock with it.
+    """
+
+    path: Path
+    name: str
+
+
 @dataclass(frozen=True)
 class Job:
     """`label` and `swept`, the keys that tell it from the other jobs, are for its line."""
@@ -37,6 +51,12 @@ class Job:
     label: str = ""
     swept: str = ""
     validate: bool = False
+    owner: Owner | None = None
+
+    def check_owner(self) -> None:
+        with contextlib.suppress(OSError):
+            if self.owner and self.owner.path.read_text(encoding="ascii") != self.owner.name:
+                raise Superseded
 
 
 class Ending(NamedTuple):
@@ -89,6 +109,8 @@ def _unused(settings: Settings, overrides: Sequence[str]) -> tuple[str, ...]:
         unused |= {"search.stages", "search.folds", "search.memory_mb"}
     if settings.search.method != "ga":
         unused |= {"search.population", "search.generations", "search.proxy"}
+    if "preprocess.n_stationary" in axes:
+        unused -= {"preprocess.restarts"}
     if "epochs" in axes:
         unused |= {"optimizer.patience", "optimizer.validation"}
     typed = [arguments.key_of(override) for override in overrides]
@@ -135,7 +157,10 @@ def request_for(job: Job) -> "Request":
     unused = _unused(settings, job.overrides)
     settings = with_keys(settings, {"subject": data_set.resolve(settings.subject)})
     command = _command(job.overrides, settings)
-    return Request(settings, data_set, job.folder, command, unused, job.validate)
+    typed = tuple(map(arguments.key_of, job.overrides))
+    return Request(
+        settings, data_set, job.folder, command, typed, unused, job.validate, job.check_owner
+    )
 
 
 def is_for_all(job: Job) -> bool:
@@ -191,6 +216,7 @@ def _identity(config: dict[str, Any]) -> dict[str, str]:
 
 def failed(job: Job, error: Exception) -> Ending:
     """Leave a record for the summary, unless the folder is what cannot be written."""
+    job.check_owner()
     config, message = job.keys.config(), terminal.explain(error)
     identity = _identity(config)
     trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))

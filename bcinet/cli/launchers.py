@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 
 from bcinet.cli import jobs, terminal
 from bcinet.cli.groups import make_groups
-from bcinet.cli.jobs import Ending, Job
+from bcinet.cli.jobs import Ending, Job, Superseded
 from bcinet.cli.sweeping import Launch
 from bcinet.cli.workers import core_count
 from bcinet.errors import InputError, one_line
@@ -37,7 +37,7 @@ class _Task:
         jobs.import_libraries()
         from bcinet.devices import one_thread
 
-        with terminal.reporting(), one_thread(self.one_thread):
+        with terminal.reporting(), one_thread(self.one_thread), contextlib.suppress(Superseded):
             for _ in jobs.run_group(self.groups[HydraConfig.get().job.num]):
                 pass
 

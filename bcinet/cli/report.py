@@ -25,7 +25,9 @@ def summarise(folder: Path, page: bool = True, earlier: Mapping[Path, int] | Non
     for warning in sweep.warnings:
         note(warning)
     alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.failed
-    with staged_folder(folder) as stage:
+    # An earlier summary's page would contradict this one. A run's own page stays.
+    stale = () if (folder / stored.RESULTS).exists() else stored.PAGE_FILES
+    with staged_folder(folder, stale if (folder / stored.SUMMARY).exists() else ()) as stage:
         sweep.write_summary(stage / stored.SUMMARY)
         if page and alone:
             write_run_page(sweep.runs[0].record, folder, stage)
@@ -39,7 +41,7 @@ def summarise(folder: Path, page: bool = True, earlier: Mapping[Path, int] | Non
     simulated = any(run.record["simulated"] for run in sweep.finished)
     terminal.say("\nAccuracy (%)" + " on SIMULATED data" * simulated, "bold")
     terminal.show_table(grid[0], grid[1:])
-    for remark in sweep.remarks:
+    for remark in filter(None, [*sweep.remarks, sweep.choice]):
         terminal.say(remark)
     if sweep.failed:
         terminal.complain(

@@ -1,6 +1,7 @@
 """Hydra's multirun. A launcher of bcinet's own goes in front of the chosen one, to batch jobs."""
 
 import copy
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean
@@ -21,10 +22,8 @@ from bcinet.cli.launchers import Delegate
 from bcinet.cli.notices import fallback_notice
 from bcinet.cli.sweeping import Sweep
 from bcinet.config import compose
-from bcinet.errors import listing
+from bcinet.errors import InputError, listing
 from bcinet.progress import note
-
-_OPTUNAS_RESULT = "optimization_results.yaml"
 
 
 def _is_basic(node: DictConfig) -> bool:
@@ -84,6 +83,8 @@ class BatchLauncher(Launcher):
         if _is_basic(config.hydra.sweeper) and not _needs_hydras_jobs(config.hydra):
             # `launch` checks all the jobs before it runs one.
             hydra_context.config_loader = _without_checks(hydra_context.config_loader)
+        # Its line for each trial would repeat the job's own.
+        logging.getLogger("optuna").setLevel(logging.WARNING)
         total = config.hydra.sweeper.get("n_trials", 0)
         self.sweep = Sweep(Path(config.hydra.sweep.dir), config.report, total)
         SweepWatcher.launcher = self
@@ -95,10 +96,6 @@ class BatchLauncher(Launcher):
 
     def finish(self) -> None:
         succeeded = self.sweep.finish()
-        if (best := self.sweep.folder / _OPTUNAS_RESULT).is_file() and wants_scores(
-            self.config.hydra
-        ):
-            terminal.say(f"The sweeper's choice, made on the training trials, is in {best}")
         self._say_notice()
         if not succeeded:
             raise SystemExit(1)
@@ -107,6 +104,8 @@ class BatchLauncher(Launcher):
         self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
     ) -> Sequence[JobReturn]:
         hydra = self.config.hydra
+        if not job_overrides:
+            raise InputError("The sweep has no job, since a key has no value. Check its range.")
         if reasons := _needs_hydras_jobs(hydra):
             note(f"Because of {listing(reasons)}, Hydra starts each job alone, which is slower.")
             launcher = Plugins.instance().instantiate_launcher(self.context, self.task, self.config)

@@ -3,23 +3,25 @@
 import contextlib
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
 from bcinet import progress, storage, values
 from bcinet.cli import groups, jobs, terminal
-from bcinet.cli.jobs import Ending, Job
+from bcinet.cli.jobs import Ending, Job, Owner
 from bcinet.cli.report import summarise
 from bcinet.cli.workers import Pool, core_count
 from bcinet.config.catalog import Config, names_hardware
 from bcinet.config.schema import parse_report
-from bcinet.errors import InputError
+from bcinet.errors import InputError, counted
 from bcinet.report.stored import stamps
 
 # Runs jobs somewhere else, and yields the position and ending of each that it sees end.
 Launch = Callable[[Sequence[Job]], Iterator[tuple[int, Ending | Exception]]]
-_LOCK = ".lock"
+_LOCK, _OWNER = ".lock", ".owner"
 
 
 @contextlib.contextmanager
@@ -139,6 +141,8 @@ class Sweep(contextlib.ExitStack):
         super().__init__()
         self.folder, self.page, self.total = folder, bool(parse_report("report", report)), total
         self.enter_context(locked(folder))
+        self._owner = Owner(folder.absolute() / _OWNER, uuid.uuid4().hex)
+        self._owner.path.write_text(self._owner.name, encoding="ascii")
         storage.clear_stages(folder)
         self._earlier = stamps(folder)
         self._folders: dict[Path, Job] = {}
@@ -169,13 +173,14 @@ class Sweep(contextlib.ExitStack):
 
     def run(self, batch: Sequence[Job], launch: Launch | None = None) -> list[list[Ending]]:
         """Each job's ending, or for `subject=all` that of each subject."""
+        batch = [replace(job, owner=self._owner) for job in batch]
         singles = [(number, *one) for number, job in enumerate(batch) for one in _singles(job)]
         for _, job, _ in singles:
             self._claim(job)
         tally = self._tally
         tally.total = max(self.total * len(singles) // len(batch), tally.ended + len(singles))
         if not tally.ended:
-            terminal.say(f"Running {tally.total} job{'s' * (tally.total > 1)} into {self.folder}")
+            terminal.say(f"Running {counted(tally.total, 'job')} into {self.folder}")
         endings: list[list[Ending]] = [[] for _ in batch]
         for number, job, error in singles:
             if error:
@@ -197,7 +202,9 @@ class Sweep(contextlib.ExitStack):
 
     def _draw_pages(self) -> bool:
         batch, succeeded = self._without_page, True
-        terminal.say(f"Drawing the pages of {len(batch)} jobs. report=sweep leaves them out.")
+        terminal.say(
+            f"Drawing the pages of {counted(len(batch), 'job')}. report=sweep leaves them out."
+        )
         pool = self._workers(batch)
         replies = pool.run(jobs.draw_pages, batch, groups.make_groups(batch, pool.size))
         with progress.track("Pages", len(batch)) as advance:

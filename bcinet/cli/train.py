@@ -25,7 +25,7 @@ from bcinet.cli.sweep import SweepWatcher, score_of, wants_scores
 from bcinet.cli.sweeping import Sweep, run_alone
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.config.help import describe_keys
-from bcinet.errors import listing
+from bcinet.errors import counted, listing
 from bcinet.report import stored
 
 
@@ -35,10 +35,10 @@ def _show(results: dict[str, Any], folder: Path) -> None:
     terminal.say(f"Classes: {listing(f'{name} ({size})' for name, size in sizes)}")
     terminal.show_scores(results)
     if (removed := results["ssa_removed"]) is not None:
-        terminal.say(f"\nSSA removed {removed or 'no'} source{'s' * (removed > 1)}.")
+        terminal.say(f"\nSSA removed {counted(removed, 'source')}.")
     if (search := results["search"]) and search["winner"]:
         winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
-        terminal.say(f"\nThe search chose {winner} among {search['cells']} cells.")
+        terminal.say(f"\nThe search chose {winner} among {counted(search['cells'], 'cell')}.")
         terminal.say(
             f"That cell's own score, {search['optimistic_accuracy']:.1%}, is optimistic: report "
             "the one above."
@@ -88,7 +88,7 @@ def job(config: DictConfig) -> float | None:
         return None
     own = Origin(run).job(config, overrides, run.runtime.output_dir)
     own = replace(
-        own, label=f"[job {run.job.num}]", swept=" ".join(overrides), validate=wants_scores(run)
+        own, label=f"[job {run.job.num}]", swept=" ".join(own.overrides), validate=wants_scores(run)
     )
     with terminal.reporting():
         return score_of(run_alone(own, shares_cores(run.launcher)))

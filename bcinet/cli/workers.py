@@ -17,7 +17,7 @@ from threading import Thread
 from typing import Any
 
 from bcinet import progress
-from bcinet.cli.jobs import Job, import_libraries
+from bcinet.cli.jobs import Job, Superseded, import_libraries
 from bcinet.errors import InputError
 
 # From a group of jobs to each one's position in it, with its reply.
@@ -74,7 +74,7 @@ def _serve(pipe: Connection, inherited: Sequence[Connection], threads: int) -> N
     progress.logger.handlers = [_Forwarding(pipe)]
     progress.logger.setLevel(logging.INFO)
     progress.logger.propagate = False
-    ended = contextlib.suppress(EOFError, ConnectionError, KeyboardInterrupt)
+    ended = contextlib.suppress(EOFError, ConnectionError, KeyboardInterrupt, Superseded)
     with ended, progress.listening(progress.hidden):
         import_libraries()
         limit_threads(threads)
@@ -101,6 +101,20 @@ def _death(exit_code: int) -> InputError:
         f"Its worker {how}. If memory ran out, use fewer workers (workers=1) or fewer channels. "
         "Run the sweep again into the same folder to resume it."
     )
+
+
+def _in_place(
+    task: Task, jobs: Sequence[Job], groups: Sequence[Sequence[int]]
+) -> Iterator[tuple[int, Any]]:
+    try:
+        for group in groups:
+            replies = task([jobs[number] for number in group])
+            yield from ((group[position], reply) for position, reply in replies)
+    except SystemExit as end:
+        raise InputError(
+            f"A job's code called sys.exit({end.code}), which ends the sweep. Make it raise an "
+            "error, so that the other jobs go on."
+        ) from end
 
 
 class Pool:
@@ -146,9 +160,7 @@ class Pool:
     ) -> Iterator[tuple[int, Any]]:
         """Each job's position and reply, as it ends. The reply is an error if its worker died."""
         if not self.size:
-            for group in groups:
-                replies = task([jobs[number] for number in group])
-                yield from ((group[position], reply) for position, reply in replies)
+            yield from _in_place(task, jobs, groups)
             return
         waiting = deque(groups)
         while waiting or any(worker.group for worker in self._workers.values()):

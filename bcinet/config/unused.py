@@ -68,8 +68,9 @@ def _in_model(settings: Settings, pipeline: Pipeline) -> set[str]:
         unused |= _with_subkeys(settings, _OF_PIPELINES)
     else:
         unused |= _not_taken(settings, "head", [head])
-    if head.says("unused_options") and not head.is_plug_in:
-        unused |= {f"head.{name}" for name in built_for_inspection(head).unused_options()}
+    for part in (head, pipeline.preprocess):
+        if part and part.says("unused_options") and not part.is_plug_in:
+            unused |= {f"{part.key}.{n}" for n in built_for_inspection(part).unused_options()}
     used = {
         "band": any(feature.filter.takes("bands") for feature in pipeline.features),
         "hidden": head.takes("hidden"),

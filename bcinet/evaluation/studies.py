@@ -16,7 +16,6 @@ from bcinet.evaluation import continuation
 from bcinet.evaluation.protocols import Cohort
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
-from bcinet.progress import note
 from bcinet.storage import file_hash
 from bcinet.training.batch import Batch
 from bcinet.training.decoders import Fitted, count_right, fit_decoders
@@ -172,16 +171,17 @@ def evaluate(experiment: Experiment, study: Study, batch: Batch | None = None) -
 
 
 def validation_accuracy(experiment: Experiment, study: Study, outcome: Outcome) -> float:
-    """The accuracy in cross-validation on the training trials that the run does not score."""
+    """The accuracy in cross-validation on the training trials that the run does not score.
+
+    Where it scores them all, this is its own accuracy.
+    """
     trials = study.train
     if study.test is None:
         if len(outcome.trials) == len(trials):
-            note(
-                "Without test trials, the sweeper chooses by the cross-validated accuracy itself, "
-                "so the best job's score is optimistic. For one to report, use search=."
-            )
             return float(np.mean(outcome.probabilities.argmax(1) == trials.y))
         trials = trials.take(np.flatnonzero(~np.isin(trials.number, outcome.trials.number)))
+    if stored := experiment.recipe.init:
+        continuation.check_unseen(trials, set(study.trained_on), stored)
     folds = make_folds(trials, None, study.default_folds)
     if experiment.search:
         decoders = [fit_on(experiment, trials, f, None, study.default_folds)[0] for f in folds]

@@ -166,6 +166,10 @@ class SSA(Resizable):
             raise AttributeError("removed_patterns_")
         return as_array(self.removed_patterns)
 
+    def unused_options(self) -> set[str]:
+        """Return the names of the arguments that this `n_stationary` does not read."""
+        return set() if self.n_stationary else {"restarts"}
+
     def _state_shapes(self) -> dict[str, Shape]:
         kept = self.n_stationary if isinstance(self.n_stationary, int) else None
         return {"projection": (kept, None), **dict.fromkeys(_DESCRIPTIONS, (None, None))}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from bcinet.errors import counted
 from bcinet.report import figures, scalp, search_figures
 from bcinet.report.page import Page, Picture, Section, Table
 from bcinet.report.stored import DIAGNOSTICS, PREDICTIONS
@@ -141,7 +142,7 @@ def _ssa(results: dict[str, Any], diagnostics: dict[str, Any]) -> Section:
         return Section("What SSA removed", [])
     names = [f"source {number + 1}" for number in range(len(removed["patterns"]))]
     count = results["ssa_removed"]
-    text = f"The exported decoder's SSA removes {count} source{'s' * (count > 1)}."
+    text = f"The exported decoder's SSA removes {counted(count, 'source')}."
     if count > len(names):
         text += f" These are the {len(names)} that drift most."
     pictures = [

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bcinet.data.cues import natural_order
-from bcinet.errors import InputError
+from bcinet.errors import InputError, counted
 from bcinet.progress import note
 from bcinet.report.stored import StoredRun, find_runs, stamp
 from bcinet.report.varied import varied_keys
@@ -16,6 +16,7 @@ from bcinet.storage import FORMAT, write_csv
 
 # Paths follow from the subject, and a protocol from the data set: neither is then a setting.
 _FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
+_PRESETS = ("experiment", "model")
 _SCORES = (
     "accuracy",
     "kappa",
@@ -69,17 +70,49 @@ class Sweep:
         return [text] * any(len(subjects) > 1 for subjects in readers.values())
 
     @property
+    def validation(self) -> list[tuple[str, float, float]]:
+        """Each setting that a sweeper scored, best first: its mean validation and test accuracy."""
+        scores = defaultdict(list)
+        for run, (_, setting) in zip(self.runs, self.places, strict=True):
+            if (score := run.record.get("validation_accuracy")) is not None:
+                scores[self.settings[setting]].append([score, run.record["accuracy"]])
+        means = {name: 100 * np.mean(own, axis=0) for name, own in scores.items()}
+        rows = [(name, float(first), float(second)) for name, (first, second) in means.items()]
+        return sorted(rows, key=lambda row: -row[1])
+
+    @property
+    def choice(self) -> str:
+        """What the training trials choose, and whether its score can be reported."""
+        if not (rows := self.validation):
+            return ""
+        text = "Validation chooses {}, at {:.1f}%. Its accuracy is {:.1f}%".format(*rows[0])
+        records = [run.record for run in self.finished]
+        scored = {(r["dataset"], r["subject"]) for r in records}
+        # One subject's test trials may be another's training trials.
+        overlap = any(
+            len(r["fold_accuracies"]) > 1
+            or any((r["dataset"], s) in scored for s in r["train_subjects"] if s != r["subject"])
+            for r in records
+        )
+        if overlap:
+            return (
+                f"{text}, which is optimistic, since the scored trials took part in the choice. "
+                "For a score to report, use a search."
+            )
+        return f"{text}, on test trials that took no part in the choice."
+
+    @property
     def remarks(self) -> list[str]:
         """Why settings may score alike."""
         records = [run.record for run in self.finished]
         unused = Counter(key for record in records for key in record.get("unused_keys", ()))
         found = [
-            f"{key} had no effect in {count} of the {len(records)} runs."
+            f"{key} had no effect in {count} of {counted(len(records), 'run')}."
             for key, count in unused.items()
         ]
         removed = [r["ssa_removed"] for r in records if r.get("ssa_removed") is not None]
         if idle := removed.count(0):
-            found.append(f"SSA removed nothing in {idle} of its {len(removed)} runs.")
+            found.append(f"SSA removed nothing in {idle} of {counted(len(removed), 'run')}.")
         return found
 
     def write_summary(self, path: Path) -> None:
@@ -110,12 +143,17 @@ class Sweep:
 def _telling_keys(varied: Sequence[dict[str, str]], runs: Sequence[StoredRun]) -> list[str]:
     """The fewest keys that tell settings apart: a preset stands for all that it sets."""
     keys: list[str] = []
+    # A sweeper that optimises changes many keys at once, and none stands for the others.
+    is_sampled = any(run.record.get("validation_accuracy") is not None for run in runs)
     for key in sorted(
         varied[0], key=lambda key: (key != "experiment", key != "model", key.count("."))
     ):
         causes = _FOLLOWS.get(key.partition(".")[0], ())
         known = [
-            (*(run.record[cause] for cause in causes), *(own[k] for k in keys))
+            (
+                *(run.record[cause] for cause in causes),
+                *(own[k] for k in keys if not is_sampled or k in _PRESETS),
+            )
             for own, run in zip(varied, runs, strict=True)
         ]
         split = set(zip(known, (own[key] for own in varied), strict=True))

@@ -107,6 +107,9 @@ def _comparison(sweep: Sweep) -> Section:
 
 
 def _swept_axes(sweep: Sweep) -> Section:
+    # Among sampled settings, a curve over one key would show the effects of the others.
+    if sweep.validation:
+        return Section("What was swept", [])
     by_subject = defaultdict(list)
     for place, own in dict(zip(sweep.places, sweep.varied, strict=True)).items():
         cell: dict[str, Any] = {key: own[key] for key in ("hidden", "epochs") if key in own}
@@ -117,6 +120,12 @@ def _swept_axes(sweep: Sweep) -> Section:
     return Section(
         "What was swept", search_figures.axis_items(list(by_subject.values()), caption, "sweep")
     )
+
+
+def _validation(sweep: Sweep) -> Section:
+    columns = ["setting", "validation accuracy (%)", "accuracy (%)"]
+    table = Table("validation", "Settings by their validation score", columns, sweep.validation)
+    return Section("The sweeper's choice", [table] if table.rows else [], sweep.choice)
 
 
 def _searches(sweep: Sweep) -> Section:
@@ -197,6 +206,7 @@ def write_sweep_page(sweep: Sweep, destination: Path) -> None:
         warnings=warnings + sweep.warnings + sweep.remarks,
         sections=[
             _failures(sweep),
+            _validation(sweep),
             Section("Scores", overview),
             _comparison(sweep),
             _swept_axes(sweep),

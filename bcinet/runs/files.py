@@ -9,6 +9,7 @@ import yaml
 
 from bcinet import progress, storage
 from bcinet.config.catalog import merged
+from bcinet.data.channels import REGIONS, in_region
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance
@@ -88,6 +89,18 @@ def write_predictions(path: Path, trials: Trials, folds: Sequence[int], probabil
     )
 
 
+def _unused_keys(request: Request, trials: Trials) -> list[str]:
+    """Whether a region leaves any channel out shows only in the recording."""
+    unused, region = list(request.unused_keys), request.settings.region
+    is_named = region in REGIONS and region != "all"
+    if is_named and "region" in set(request.typed_keys) - set(unused):
+        count = len(trials.channels)
+        if len(in_region(trials.channels, region)) == count:
+            progress.note(f"region={region} has no effect: all {count} channels are used.")
+            unused.append("region")
+    return unused
+
+
 def results_of(
     request: Request, study: Study, outcome: Outcome, dropped: list[dict[str, Any]]
 ) -> dict[str, Any]:
@@ -121,7 +134,7 @@ def results_of(
         "dropped": dropped,
         "command": request.command,
         "config": merged(settings.config, {"protocol": {"name": study.protocol}}),
-        "unused_keys": list(request.unused_keys),
+        "unused_keys": _unused_keys(request, study.train),
         "device": str(outcome.fitted.recipe.device),
         "versions": versions(),
         "inputs": study.inputs,

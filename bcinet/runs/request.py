@@ -1,5 +1,6 @@
 """What a run is asked to do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,17 +10,20 @@ from bcinet.data.sets.base import DataSet
 
 @dataclass(frozen=True)
 class Request:
-    """The settings name one subject. `unused_keys` were given, and have no effect.
+    """The settings name one subject. `unused_keys` are those `typed_keys` that have no effect.
 
-    With `validate`, the run also scores itself on its training trials alone.
+    With `validate`, the run also scores itself on its training trials alone. `before_writing`
+    raises if the folder is no longer the run's to write.
     """
 
     settings: Settings
     data_set: DataSet
     folder: Path
     command: str
-    unused_keys: tuple[str, ...] = ()
-    validate: bool = False
+    typed_keys: tuple[str, ...]
+    unused_keys: tuple[str, ...]
+    validate: bool
+    before_writing: Callable[[], None]
 
     @property
     def subject(self) -> str:

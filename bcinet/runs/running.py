@@ -67,6 +67,7 @@ def _finish(
     }
     decoders = files.exports(request, study, outcome, results["decoder"])
     results["seconds"] = round(spent + time.perf_counter() - started, 2)
+    request.before_writing()
     files.write(request.folder, results, decoders, study, outcome, page)
     return results
 

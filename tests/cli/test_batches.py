@@ -22,6 +22,7 @@ from tests.support import signals
 pytestmark = pytest.mark.slow
 
 FILES = ("dataset.train=s${subject}.npz", "dataset.test=t${subject}.npz", "download=false")
+OPTUNA = ("hydra/sweeper=optuna", "hydra.sweeper.sampler.seed=1")
 
 
 @pytest.fixture(autouse=True)
@@ -171,7 +172,7 @@ def test_groups_keep_a_subjects_fronts_together_and_fill_the_workers():
 
 
 def test_optuna_chooses_on_training_trials_alone(sweep):
-    keys = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=6", "hydra.sweeper.sampler.seed=1")
+    keys = (*OPTUNA, "hydra.sweeper.n_trials=6")
     keys += ("band=8-14,8-30,8-99", "head=lda", "csp.shrinkage=interval(0.01,0.5)")
 
     def outcome():
@@ -194,13 +195,36 @@ def test_a_callback_is_handed_the_cross_validated_score_of_the_training_trials(s
     assert float(Path("returned.txt").read_text()) == pytest.approx(expected)
 
 
-def test_without_test_trials_the_sweepers_best_is_called_optimistic(sweep):
-    keys = ("hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "protocol=cv", "hidden=range(2,9)")
-    assert "best job's score is optimistic" in sweep(*keys, "epochs=2").out
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        (("protocol=cv",), "is optimistic"),
+        (("protocol=loso", "subject=all"), "is optimistic"),
+        (("protocol=loso", "subject=1"), "took no part"),
+    ],
+)
+def test_the_sweepers_choice_is_called_optimistic_if_scored_trials_made_it(sweep, keys, words):
+    sampled = ("hidden=range(2,99)", "optimizer.lr=interval(0.01,0.1)", "epochs=2", "workers=1")
+    out = sweep(*OPTUNA, "hydra.sweeper.n_trials=2", *sampled, *keys, "report=sweep").out
+    (line,) = (line for line in out.splitlines() if line.startswith("Validation chooses"))
+    assert words in line and "hidden=" in line and "optimizer.lr=" in line
+    assert line in Path("out/report.html").read_text()
+
+
+def test_a_sweeper_gets_no_score_from_trials_that_init_has_seen(sweep, train):
+    stored = train(*FILES, "epochs=2").folder
+    keys = (*OPTUNA, "hydra.sweeper.n_trials=1", f"init={stored}", "epochs=range(1,5)")
+    assert "was trained on 48 of the 48" in sweep(*keys, status=1).err
+
+
+def test_a_region_or_restarts_that_change_nothing_are_named(sweep):
+    sweep("region=all,central,motor", "head=lda", "preprocess=ssa", "preprocess.restarts=2")
+    found = [read(folder / "results.json")["unused_keys"] for folder in folders()]
+    assert found == [["preprocess.restarts", *more] for more in ([], ["region"], [])]
 
 
 def test_keys_without_effect_are_stored_and_shown(sweep):
     sweep("head=lda,knn", "head.k=3", "report=true")
     assert [read(f / "results.json")["unused_keys"] for f in folders()] == [["head.k"], []]
-    assert "head.k had no effect in 1 of the 2 runs" in Path("out/report.html").read_text()
+    assert "head.k had no effect in 1 of 2 runs" in Path("out/report.html").read_text()
     assert ["no effect: head.k" in (f / "report.html").read_text() for f in folders()] == [1, 0]

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import torch
 
-from bcinet.cli.jobs import _folder_names
+from bcinet.cli import jobs
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -145,7 +145,7 @@ def test_subjects_whose_names_differ_get_folders_that_differ(command):
     assert command("train", *keys, "subject=all").status == 0
     found = [json.loads(path.read_text())["subject"] for path in Path("out").rglob("results.json")]
     assert sorted(found) == ["a:b", "a_b"]
-    names = _folder_names(["3", "x:y", "Ann", "ann"])
+    names = jobs._folder_names(["3", "x:y", "Ann", "ann"])
     assert names[:2] == ["subject_3", "subject_x_y"] and names[2].lower() != names[3].lower()
 
 
@@ -153,3 +153,32 @@ def test_jobs_that_would_share_a_folder_are_refused(sweep):
     ended = sweep("head=lda", "subject=1", "band=8-14,8-30", "hydra.sweep.subdir=s${subject}")
     ended.refused("[job 0] and [job 1]", "hydra.sweep.subdir")
     assert not list(Path("out").rglob("results.json"))
+
+
+def test_a_launchers_task_writes_nothing_once_another_sweep_has_the_folder(sweep, monkeypatch):
+    left_over = []
+
+    def keep(group):
+        left_over.extend(group)
+        return [(number, jobs.Ending("not yet run")) for number in range(len(group))]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "run_group", keep)
+        sweep("head=knn", "band=8-14,8-99", "workers=1")
+    assert sweep("head=lda", "band=8-14,8-30").status == 0 and len(left_over) == 2
+    before = {path: path.read_bytes() for path in Path("out").rglob("*.json")}
+    for job in left_over:
+        with pytest.raises(jobs.Superseded):
+            list(jobs.run_group([job]))
+    assert {path: path.read_bytes() for path in Path("out").rglob("*.json")} == before
+
+
+def test_a_sweep_that_ends_early_says_why(sweep):
+    sweep("hidden=range(5,5)").refused("no job")
+    sweep(MOODY, "head.mood=exits,calm", "workers=1").refused("sys.exit(0)")
+
+
+def test_a_sweep_without_a_page_removes_the_earlier_one(sweep):
+    sweep("head=lda", "report=sweep")
+    assert Path("out/report.html").exists()
+    assert sweep("head=knn").status == 0 and not list(Path("out").glob("report*"))

@@ -110,7 +110,7 @@ def test_the_stored_command_repeats_the_run(train, small):
         ("band=[8,12,30]", "band=[8-12,12-30]"),
         ("head.C=10", "Did you mean head.c?"),
         ("lr=0.1", "Did you mean optimizer.lr?"),
-        ("search=true", "Choose from: none, paper, quick"),
+        ("search=true", "Choose from: ga, none, paper, quick"),
         ("head=null", "Choose from"),
         ("head=3", "Choose from"),
         ("head=[mlp,rbf]", "add -m"),

@@ -23,6 +23,8 @@ class Moody(layers.LDA):
             os.kill(os.getpid(), signal.SIGKILL)
         if self.mood == "raises":
             raise RuntimeError("not today")
+        if self.mood == "exits":
+            raise SystemExit(0)
         if self.mood == "waits":
             Path("waiting").touch()
             time.sleep(120)
