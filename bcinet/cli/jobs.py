@@ -67,11 +67,12 @@ class Ending(NamedTuple):
     accuracy: float = 0.0
     validation_accuracy: float | None = None
     reused: bool = False
+    seconds: float = 0.0
 
     @classmethod
     def of(cls, results: dict[str, Any], reused: bool) -> "Ending":
         scores = results["accuracy"], results["validation_accuracy"]
-        return cls(None, title(results), *scores, reused)
+        return cls(None, title(results), *scores, reused, results["seconds"])
 
 
 def title(results: dict[str, Any]) -> str:

@@ -85,7 +85,7 @@ class _Tally:
 
     def __init__(self) -> None:
         self.total = self.ended = self.failed = self._computed = 0
-        self._started = 0.0
+        self._started = self._seconds = 0.0
 
     def start(self) -> None:
         self._started = self._started or time.monotonic()
@@ -93,10 +93,13 @@ class _Tally:
     def add(self, ending: Ending) -> str:
         self.ended += 1
         self.failed += bool(ending.error)
-        self._computed += not (ending.reused or ending.error)
+        if not (ending.reused or ending.error):
+            self._computed += 1
+            self._seconds += ending.seconds
         if not self._computed or self.ended >= self.total:
             return f"[{self.ended} of {self.total}]"
-        each = (time.monotonic() - self._started) / self._computed
+        # The clock overstates it at first, when a whole group's shared work precedes one job.
+        each = min(time.monotonic() - self._started, self._seconds) / self._computed
         left = timedelta(seconds=round(each * (self.total - self.ended)))
         return f"[{self.ended} of {self.total}, {left} left]"
 

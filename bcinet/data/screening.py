@@ -88,9 +88,12 @@ def _steps(x: np.ndarray, sfreq: float) -> np.ndarray:
 
 def _phases(x: np.ndarray, sfreq: float) -> np.ndarray:
     """From 8 to 30 Hz. Unchanged by resampling and by zero-phase filters."""
+    # For many rows, it is three times as fast as NumPy's.
+    from scipy import fft
+
     hertz = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
     tapered = (x - x[..., :1]) * np.hanning(x.shape[-1]).astype(np.float32)
-    spectrum = np.fft.rfft(tapered)[..., (hertz >= 8) & (hertz <= 30)]
+    spectrum = fft.rfft(tapered)[..., (hertz >= 8) & (hertz <= 30)]
     # What all trials share, such as a stimulus artefact, makes none a copy of another.
     spectrum = spectrum - spectrum.mean(0)
     phases = spectrum / np.maximum(np.abs(spectrum), 1e-30)

@@ -197,7 +197,7 @@ def intervals(
 @as_svg
 def strips(labels: Sequence[str], values: np.ndarray, chance: float) -> Figure:
     """A row for each setting: dots for `values` (subjects, settings), and their mean."""
-    labels = [short(label, 48) for label in labels]
+    labels = [short(label, 68) for label in labels]
     figure, axes = _axes((WIDE[0], 0.9 + 0.34 * len(labels)), 0.25 + _room(labels))
     rows = np.arange(len(labels))
     for subject in values:
