@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from bcinet import progress, storage
 from bcinet.cli import arguments, terminal
@@ -22,9 +22,7 @@ from bcinet.config.data_sets import choose_name, open_data_set, with_data_set
 from bcinet.data.sets.base import DataSet
 from bcinet.errors import InputError, listing
 from bcinet.report import checksums, stored
-
-if TYPE_CHECKING:
-    from bcinet.runs.request import Request
+from bcinet.runs.request import Request, Validation
 
 
 class Superseded(BaseException):
@@ -50,7 +48,7 @@ class Job:
     folder: Path
     label: str = ""
     swept: str = ""
-    validate: bool = False
+    validation: Validation = None
     owner: Owner | None = None
 
     def check_owner(self) -> None:
@@ -151,16 +149,14 @@ def _command(overrides: Sequence[str], settings: Settings) -> str:
     return terminal.shell_command(["bcinet-train", *pinned, *rest])
 
 
-def request_for(job: Job) -> "Request":
+def request_for(job: Job) -> Request:
     settings, data_set = checked(job.keys.settings())
-    from bcinet.runs.request import Request
-
     unused = _unused(settings, job.overrides)
     settings = with_keys(settings, {"subject": data_set.resolve(settings.subject)})
     command = _command(job.overrides, settings)
     typed = tuple(map(arguments.key_of, job.overrides))
     return Request(
-        settings, data_set, job.folder, command, typed, unused, job.validate, job.check_owner
+        settings, data_set, job.folder, command, typed, unused, job.validation, job.check_owner
     )
 
 

@@ -24,15 +24,18 @@ from bcinet.cli.sweeping import Sweep
 from bcinet.config import compose
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
+from bcinet.runs.request import Validation
 
 
 def _is_basic(node: DictConfig) -> bool:
     return node._target_.startswith("hydra._internal.")
 
 
-def wants_scores(hydra: Any) -> bool:
-    """Whether anything reads what a job returns: a sweeper that optimises, or a callback."""
-    return not _is_basic(hydra.sweeper) or len(hydra.callbacks) > 1
+def validation_for(hydra: Any) -> Validation:
+    """A sweeper that optimises needs each job's score, and a user's callback may read it."""
+    if not _is_basic(hydra.sweeper):
+        return "required"
+    return "optional" if len(hydra.callbacks) > 1 else None
 
 
 def score_of(endings: Sequence[Ending]) -> float:
@@ -119,7 +122,7 @@ class BatchLauncher(Launcher):
                 number,
                 label=f"[job {number}]",
                 swept=" ".join(o.lstrip("+") for o in overrides if key_of(o) not in fixed),
-                validate=wants_scores(hydra),
+                validation=validation_for(hydra),
             )
             for number, overrides in enumerate(job_overrides, start=initial_job_idx)
         ]

@@ -75,7 +75,7 @@ def _show(job: Job, ending: Ending, state: str = "") -> None:
         terminal.complain(f"{heading} failed. {ending.error}")
         return
     score = f"{ending.accuracy:.1%}"
-    if job.validate:
+    if ending.validation_accuracy is not None:
         score += f", and {ending.validation_accuracy:.1%} on the training trials"
     terminal.say(f"{heading}: {score}{' (reused)' if ending.reused else ''}  {state}".strip())
 

@@ -21,7 +21,7 @@ from bcinet.cli.composer import Origin, typed
 from bcinet.cli.jobs import Job
 from bcinet.cli.launchers import shares_cores
 from bcinet.cli.notices import fallback_notice
-from bcinet.cli.sweep import SweepWatcher, score_of, wants_scores
+from bcinet.cli.sweep import SweepWatcher, score_of, validation_for
 from bcinet.cli.sweeping import Sweep, run_alone
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.config.help import describe_keys
@@ -88,7 +88,10 @@ def job(config: DictConfig) -> float | None:
         return None
     own = Origin(run).job(config, overrides, run.runtime.output_dir)
     own = replace(
-        own, label=f"[job {run.job.num}]", swept=" ".join(own.overrides), validate=wants_scores(run)
+        own,
+        label=f"[job {run.job.num}]",
+        swept=" ".join(own.overrides),
+        validation=validation_for(run),
     )
     with terminal.reporting():
         return score_of(run_alone(own, shares_cores(run.launcher)))

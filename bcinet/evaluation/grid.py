@@ -16,7 +16,7 @@ from bcinet.evaluation.grid_features import can_batch, csp_features
 from bcinet.layers.networks import DEFAULT_HIDDEN
 from bcinet.models.plan import make_plan
 from bcinet.models.recipes import Hidden, Pipeline, Recipe, sets_only
-from bcinet.training.decoders import fit_decoders, on_test_rows
+from bcinet.training.decoders import count_right, fit_decoders, on_test_rows
 from bcinet.training.fold_data import FoldData, fold_seed
 from bcinet.training.front import fit_front
 from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
@@ -148,11 +148,7 @@ def _score_whole_decoders(
     with progress.track("Searching", len(cells)) as advance:
         for values in cells:
             recipe = _varied(vary, **dict(zip(grid._fields, values, strict=True)))
-            pairs = zip(fit_decoders(recipe, trials, folds), folds, strict=True)
-            right = [
-                d.probabilities(trials, f.test).argmax(1) == trials.y[f.test] for d, f in pairs
-            ]
-            correct.append(np.concatenate(right).sum())
+            correct.append(count_right(fit_decoders(recipe, trials, folds), trials, folds))
             advance(1)
     return np.reshape(correct, [len(axis) for axis in grid])
 

@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from bcinet.config import Settings
 from bcinet.data.sets.base import DataSet
+
+# Whether a run also scores itself on its training trials alone, and whether it fails if it cannot.
+Validation = Literal["required", "optional"] | None
 
 
 @dataclass(frozen=True)
 class Request:
     """The settings name one subject. `unused_keys` are those `typed_keys` that have no effect.
 
-    With `validate`, the run also scores itself on its training trials alone. `before_writing`
-    raises if the folder is no longer the run's to write.
+    `before_writing` raises if the folder is no longer the run's to write.
     """
 
     settings: Settings
@@ -22,7 +25,7 @@ class Request:
     command: str
     typed_keys: tuple[str, ...]
     unused_keys: tuple[str, ...]
-    validate: bool
+    validation: Validation
     before_writing: Callable[[], None]
 
     @property

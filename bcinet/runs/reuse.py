@@ -70,7 +70,7 @@ def reusable(request: Request, wanted: str) -> dict[str, Any] | None:
     results = storage.read_json(request.folder / stored.RESULTS)
     if results["fingerprint"] != wanted:
         return None
-    if request.validate and results["validation_accuracy"] is None:
+    if request.validation and results["validation_accuracy"] is None:
         return None
     (request.folder / stored.FAILURE).unlink(missing_ok=True)
     # The stamp tells the summary that this sweep asked for the run.

@@ -10,8 +10,17 @@ from bcinet.config.experiment import Experiment, build_experiment
 from bcinet.config.placement import placed
 from bcinet.data import loading
 from bcinet.deploy import export
+from bcinet.errors import InputError
 from bcinet.evaluation.search import fitting_axes
-from bcinet.evaluation.studies import Study, evaluate, prepare, study_key, validation_accuracy
+from bcinet.evaluation.studies import (
+    Outcome,
+    Study,
+    evaluate,
+    prepare,
+    study_key,
+    validation_accuracy,
+)
+from bcinet.progress import note
 from bcinet.runs import files, reuse
 from bcinet.runs.request import Request
 from bcinet.training.batch import Batch, can_batch
@@ -50,6 +59,17 @@ def _check_exportable(experiment: Experiment, study: Study, formats: Sequence[st
     export.check_exportable(recipe, study.train, formats)
 
 
+def _validation(ready: _Ready, study: Study, outcome: Outcome) -> float | None:
+    wanted = ready.request.validation
+    try:
+        return validation_accuracy(ready.experiment, study, outcome) if wanted else None
+    except InputError as error:
+        if wanted == "required":
+            raise
+        note(f"The job returns 0, since its training trials give no score: {error}")
+        return None
+
+
 def _finish(
     ready: _Ready, study: Study, spent: float, batch: Batch | None = None, page: bool = False
 ) -> dict[str, Any]:
@@ -60,9 +80,7 @@ def _finish(
     _check_exportable(experiment, study, request.settings.export)
     outcome = evaluate(experiment, study, batch)
     results: dict[str, Any] = files.results_of(request, study, outcome, dropped) | {
-        "validation_accuracy": (
-            validation_accuracy(experiment, study, outcome) if request.validate else None
-        ),
+        "validation_accuracy": _validation(ready, study, outcome),
         "fingerprint": fingerprint,
     }
     decoders = files.exports(request, study, outcome, results["decoder"])

@@ -22,6 +22,7 @@ from tests.support import signals
 pytestmark = pytest.mark.slow
 
 FILES = ("dataset.train=s${subject}.npz", "dataset.test=t${subject}.npz", "download=false")
+CALLBACK = "+hydra.callbacks.own._target_=tests.support.sweep_parts.Returns"
 OPTUNA = ("hydra/sweeper=optuna", "hydra.sweeper.sampler.seed=1")
 
 
@@ -190,7 +191,7 @@ def test_optuna_chooses_on_training_trials_alone(sweep):
 
 
 def test_a_callback_is_handed_the_cross_validated_score_of_the_training_trials(sweep, train):
-    sweep("head=lda", "+hydra.callbacks.own._target_=tests.support.sweep_parts.Returns")
+    sweep("head=lda", CALLBACK)
     expected = train("dataset.train=s1.npz", "head=lda").results["accuracy"]
     assert float(Path("returned.txt").read_text()) == pytest.approx(expected)
 
@@ -215,6 +216,7 @@ def test_a_sweeper_gets_no_score_from_trials_that_init_has_seen(sweep, train):
     stored = train(*FILES, "epochs=2").folder
     keys = (*OPTUNA, "hydra.sweeper.n_trials=1", f"init={stored}", "epochs=range(1,5)")
     assert "was trained on 48 of the 48" in sweep(*keys, status=1).err
+    assert "returns 0" in sweep(f"init={stored}", "epochs=1", CALLBACK).out
 
 
 def test_a_region_or_restarts_that_change_nothing_are_named(sweep):
