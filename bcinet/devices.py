@@ -25,6 +25,14 @@ def resolve_device(name: str) -> torch.device:
     return torch.device(kind, int(index)) if index else torch.device(kind)
 
 
+def limit_threads(count: int) -> None:
+    """For the rest of the process, and for NumPy's libraries as well as torch."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(count)
+    torch.set_num_threads(count)
+
+
 @contextmanager
 def one_thread(when: bool = True) -> Iterator[None]:
     """Small operations gain nothing from threads, and on a busy machine lose fifty-fold."""

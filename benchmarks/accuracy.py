@@ -7,20 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
 from bcinet.config.data_sets import open_data_set
 from bcinet.config.experiment import build_experiment
 from bcinet.data.align import pick_channels
 from bcinet.data.channels import in_region
 from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
+from bcinet.devices import limit_threads
 from bcinet.evaluation.metrics import confidence_interval
-from bcinet.evaluation.studies import prepare
-from bcinet.training.decoders import fit_decoders
+from bcinet.evaluation.studies import fit_on, prepare
 from benchmarks import peers
 from benchmarks.measure import device, row
 
@@ -29,8 +26,8 @@ Method = Callable[[Trials, Trials, int], np.ndarray]
 
 
 def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.ndarray:
-    recipe = build_recipe(compose(keys | {"seed": seed, "device": device()}))
-    (fitted,) = fit_decoders(recipe, train, [whole(train)])
+    experiment = build_experiment(compose(keys | {"seed": seed, "device": device()}))
+    fitted, _ = fit_on(experiment, train, whole(train), None)
     return fitted.probabilities(test).argmax(1)
 
 
@@ -97,23 +94,24 @@ def summary(right: np.ndarray, seconds: float) -> str:
     return f"{by_seed.mean():.1f}% (95%: {100 * low:.1f}-{100 * high:.1f}{seeds}), {seconds:.2f} s"
 
 
+def measure(method: Method, pairs: Sequence[tuple[Trials, Trials]], seeds: int) -> str:
+    right, times = [], []
+    for seed in range(seeds):
+        hits = []
+        for train, test in pairs:
+            start = time.perf_counter()
+            hits.append(method(train, test, seed) == test.y)
+            times.append(time.perf_counter() - start)
+        right.append(np.concatenate(hits))
+    return summary(np.array(right), float(np.median(times)))
+
+
 def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
-    torch.set_num_threads(1)
-    threadpool_limits(1)
+    limit_threads(1)
     print("Each time is the median of one fit with its predictions, on one thread.")
     for name, keys in data_sets(folder).items():
         pairs = list(splits(folder, keys))
-        truth = np.concatenate([test.y for _, test in pairs])
-        print(f"{name}: {len(truth)} test trials", flush=True)
+        print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
         for label, (method, random) in METHODS.items():
-            if wanted and not any(part in label for part in wanted):
-                continue
-            right, times = [], []
-            for seed in range(seeds if random else 1):
-                predicted = []
-                for train, test in pairs:
-                    start = time.perf_counter()
-                    predicted.append(method(train, test, seed))
-                    times.append(time.perf_counter() - start)
-                right.append(np.concatenate(predicted) == truth)
-            row(f"  {label}", summary(np.array(right), float(np.median(times))))
+            if not wanted or any(part in label for part in wanted):
+                row(f"  {label}", measure(method, pairs, seeds if random else 1))

@@ -1,21 +1,14 @@
 """Test accuracy of the genetic optimizer, the ssa_ga preset and the genetic search."""
 
-import time
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
-
-from bcinet.config import compose
-from bcinet.config.experiment import Experiment, build_experiment
-from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
-from bcinet.evaluation.studies import fit_on
-from benchmarks.accuracy import data_sets, splits, summary
-from benchmarks.measure import device, row
+from bcinet.devices import limit_threads
+from benchmarks.accuracy import data_sets, measure, ours, splits
+from benchmarks.measure import row
 
 Keys = Mapping[str, Any]
 
@@ -46,30 +39,16 @@ PRESET: dict[str, Keys] = {
 }
 
 
-def _experiment(keys: Keys, seed: int) -> Experiment:
-    return build_experiment(compose({**keys, "seed": seed, "device": device()}))
-
-
 def _measure(
     name: str, pairs: list[tuple[Trials, Trials]], methods: Mapping[str, Keys], seeds: int
 ) -> None:
     print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
     for label, keys in methods.items():
-        right, times = [], []
-        for seed in range(seeds):
-            experiment, hits = _experiment(keys, seed), []
-            for train, test in pairs:
-                start = time.perf_counter()
-                fitted, _ = fit_on(experiment, train, whole(train), None)
-                hits.append(fitted.probabilities(test).argmax(1) == test.y)
-                times.append(time.perf_counter() - start)
-            right.append(np.concatenate(hits))
-        row(f"  {label}", summary(np.array(right), float(np.median(times))))
+        row(f"  {label}", measure(partial(ours, dict(keys)), pairs, seeds))
 
 
 def run(folder: Path, seeds: int) -> None:
-    torch.set_num_threads(1)
-    threadpool_limits(1)
+    limit_threads(1)
     print("Each time is the median of one fit with its predictions, on one thread.")
     for name, keys in data_sets(folder).items():
         methods = OPTIMIZERS | SEARCHES | (PRESET if name == "physionet" else {})

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import linalg, signal
-from threadpoolctl import threadpool_limits
 
 from bcinet.config import compose
 from bcinet.config.build import build_recipe
 from bcinet.data.folds import whole
 from bcinet.data.sets.simulated import simulate
 from bcinet.data.trials import Trials
+from bcinet.devices import limit_threads
 from bcinet.functional.covariance import covariance
 from bcinet.layers import SSA
 from bcinet.training.decoders import fit_decoders
@@ -160,8 +160,7 @@ def speed() -> None:
 
 
 def run(folder: Path, seeds: int) -> None:
-    torch.set_num_threads(1)
-    threadpool_limits(1)
+    limit_threads(1)
     speed()
     lost_rhythms()
     on_recordings(folder, seeds)

@@ -72,6 +72,10 @@ class Ending(NamedTuple):
         scores = results["accuracy"], results["validation_accuracy"]
         return cls(None, title(results), *scores, reused, results["seconds"])
 
+    @classmethod
+    def of_failure(cls, record: dict[str, Any]) -> "Ending":
+        return cls(record["error"], f"{record['dataset']}, subject {record['subject']}")
+
 
 def title(results: dict[str, Any]) -> str:
     marks = " (SIMULATED)" * results["simulated"] + ", adapted" * results["adapted"]
@@ -91,7 +95,7 @@ def import_libraries() -> None:
             gc.enable()
 
 
-def _unused(settings: Settings, overrides: Sequence[str]) -> tuple[str, ...]:
+def _unused(settings: Settings, typed: Sequence[str]) -> tuple[str, ...]:
     """The typed keys that have no effect. They are noted, as are those that a search replaces."""
     from bcinet.config.experiment import AXES, search_axes
     from bcinet.config.unused import unused_keys
@@ -112,7 +116,6 @@ def _unused(settings: Settings, overrides: Sequence[str]) -> tuple[str, ...]:
         unused -= {"preprocess.restarts"}
     if "epochs" in axes:
         unused |= {"optimizer.patience", "optimizer.validation"}
-    typed = [arguments.key_of(override) for override in overrides]
     # A genetic search chooses among the channels of the region that is given.
     replaced = set(axes) - unused - ({"region"} if settings.search.method == "ga" else set())
     if searched := [key for key in typed if key in replaced]:
@@ -151,10 +154,10 @@ def _command(overrides: Sequence[str], settings: Settings) -> str:
 
 def request_for(job: Job) -> Request:
     settings, data_set = checked(job.keys.settings())
-    unused = _unused(settings, job.overrides)
+    typed = tuple(map(arguments.key_of, job.overrides))
+    unused = _unused(settings, typed)
     settings = with_keys(settings, {"subject": data_set.resolve(settings.subject)})
     command = _command(job.overrides, settings)
-    typed = tuple(map(arguments.key_of, job.overrides))
     return Request(
         settings, data_set, job.folder, command, typed, unused, job.validation, job.check_owner
     )
@@ -215,12 +218,11 @@ def failed(job: Job, error: Exception) -> Ending:
     """Leave a record for the summary, unless the folder is what cannot be written."""
     job.check_owner()
     config, message = job.keys.config(), terminal.explain(error)
-    identity = _identity(config)
     trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
-    record = {**identity, "error": message, "traceback": trace, "config": config}
+    record = {**_identity(config), "error": message, "traceback": trace, "config": config}
     with contextlib.suppress(InputError), storage.staged_folder(job.folder) as stage:
         storage.write_json(stage / stored.FAILURE, record)
-    return Ending(message, "{dataset}, subject {subject}".format(**identity))
+    return Ending.of_failure(record)
 
 
 def run_group(jobs: Sequence[Job]) -> Iterator[tuple[int, Ending]]:

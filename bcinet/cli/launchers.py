@@ -57,8 +57,7 @@ def _ending(folder: Path, before: list[int | None]) -> Ending | None:
     failure, results, config = _times(folder)
     with contextlib.suppress(OSError, InputError):
         if failure and failure != before[0]:
-            record = read_json(folder / stored.FAILURE)
-            return Ending(record["error"], f"{record['dataset']}, subject {record['subject']}")
+            return Ending.of_failure(read_json(folder / stored.FAILURE))
         if results and not failure and config != before[2]:
             return Ending.of(read_json(folder / stored.RESULTS), reused=results == before[1])
     return None
@@ -100,7 +99,6 @@ class Delegate:
 
     def __call__(self, batch: Sequence[Job]) -> Iterator[tuple[int, Ending | Exception]]:
         waiting = {number: _times(job.folder) for number, job in enumerate(batch)}
-        self._error = None
         launching = Thread(target=self._launch, args=(batch,), daemon=True)
         launching.start()
         running = True

@@ -9,7 +9,7 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
-from bcinet import progress, storage, values
+from bcinet import progress, storage
 from bcinet.cli import groups, jobs, terminal
 from bcinet.cli.jobs import Ending, Job, Owner
 from bcinet.cli.report import summarise
@@ -58,7 +58,7 @@ def _make_pool(batch: Sequence[Job]) -> Pool:
     import torch
 
     configs, has_gpu = (job.keys.config() for job in batch), torch.cuda.device_count() > 0
-    asked = values.optional(values.whole())("workers", batch[0].keys.config()["workers"])
+    asked = batch[0].keys.settings().workers
     # Jobs take turns on a GPU, and on the processes that Lightning starts for them.
     if asked == 1 or (
         not asked and any(names_hardware(c) or _may_use_a_gpu(c, has_gpu) for c in configs)

@@ -31,14 +31,6 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def limit_threads(count: int) -> None:
-    import torch
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(count)
-    torch.set_num_threads(count)
-
-
 class _Forwarding(logging.Handler):
     def __init__(self, pipe: Connection) -> None:
         super().__init__()
@@ -77,6 +69,8 @@ def _serve(pipe: Connection, inherited: Sequence[Connection], threads: int) -> N
     ended = contextlib.suppress(EOFError, ConnectionError, KeyboardInterrupt, Superseded)
     with ended, progress.listening(progress.hidden):
         import_libraries()
+        from bcinet.devices import limit_threads
+
         limit_threads(threads)
         while True:
             task, jobs = pipe.recv()

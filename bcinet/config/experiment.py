@@ -45,6 +45,7 @@ _WINDOWS = ["0.5-2.5", "0.5-3.5", "0.5-4", "0-2", "0-3", "1-3", "1-4"]
 # The decoder that scores its genomes as one batch.
 _PROXY = {
     "model": "pipeline",
+    "region": "all",
     "preprocess": "none",
     "features": "csp",
     "csp.segments": 1,
@@ -174,7 +175,7 @@ class SearchSpace:
     def proxy(self, changes: Changes) -> Recipe:
         """CSP and LDA on all the channels. A built-in filter stays, if it has bands."""
         settings = self._for_candidates
-        keys = _PROXY | {"region": "all"}
+        keys = dict(_PROXY)
         own = settings.parts["filter"]
         if own and (own.is_plug_in or not own.takes("bands")):
             keys["filter"] = "auto"

@@ -137,7 +137,7 @@ def fit_on(
         training = trials if len(fold.train) == len(trials) else trials.take(fold.train)
         search = run_search(experiment.search, training, default_folds)
     recipe = search.recipe if search else experiment.recipe
-    return fit_decoders(recipe, trials, [fold], [name] if name else None)[0], search
+    return fit_decoders(recipe, trials, [fold], [name])[0], search
 
 
 def evaluate(experiment: Experiment, study: Study, batch: Batch | None = None) -> Outcome:

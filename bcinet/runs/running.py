@@ -148,8 +148,10 @@ def run_together(requests: dict[int, Request]) -> Iterator[Ended]:
     for number, request in requests.items():
         try:
             experiment = _experiment(request)
-            key = study_key(experiment, request.data_set, request.subject)
-            groups[key if _is_batched(experiment) else number][number] = request, experiment
+            key: Hashable = number
+            if _is_batched(experiment):
+                key = study_key(experiment, request.data_set, request.subject)
+            groups[key][number] = request, experiment
         except Exception as error:
             yield number, error
     for alike in groups.values():

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,6 +72,10 @@ def _row(recipe: Recipe) -> _Row:
     return _Row(_front_key(recipe), recipe.seed, pipeline.head, pipeline.optimizer)
 
 
+def _head_key(recipe: Recipe) -> Hashable:
+    return _row(recipe), recipe.members[0].hidden, recipe.members[0].epochs
+
+
 def _depth(hidden: Hidden) -> int:
     return len(hidden) if isinstance(hidden, tuple) else 1
 
@@ -87,8 +90,8 @@ class Batch:
         self.trials, self.folds = trials, folds
         self._fronts: dict[Hashable, list[_SharedFront]] = {}
         self._features: dict[tuple[Front, Trials], Tensor] = {}
-        # By row, width and epochs: each fold's trained head.
-        self._heads: dict[tuple[_Row, Hidden, int], list[tuple[nn.Module, Curves]]] = {}
+        # Each fold's trained head, for the decoders that were in a bank.
+        self._heads: dict[Hashable, list[tuple[nn.Module, Curves]]] = {}
 
     def _threads(self) -> Any:
         return one_thread(self.trials.x.size < LARGE)
@@ -139,7 +142,7 @@ class Batch:
         lengths = {_epochs(recipe.members[0]) for row in rows for recipe in row}
         problems = [problem for row in rows for problem in self._problems(row[0])]
         heads = [start_heads(pipeline, p, len(self.trials.classes), widths) for p in problems]
-        optimizer = replace(build_optimizer(pipeline), epochs=max(lengths))
+        optimizer = build_optimizer(pipeline, epochs=max(lengths))
         found = stacked.fit_snapshots(optimizer, heads, problems, lengths)
         for number, row in enumerate(rows):
             for recipe in row:
@@ -149,13 +152,11 @@ class Batch:
                     for fold in range(n_folds)
                 ]
                 if all(place in found for place in places):
-                    self._heads[_row(recipe), hidden, epochs] = [found[place] for place in places]
+                    self._heads[_head_key(recipe)] = [found[place] for place in places]
 
     def _fitted_heads(self, recipe: Recipe, names: Sequence[str]) -> list[tuple[nn.Module, Curves]]:
         pipeline, span = recipe.members[0], make_plan(recipe, self.trials).span
-        if self._joins_a_bank(recipe) and (
-            heads := self._heads.get((_row(recipe), pipeline.hidden, _epochs(pipeline)))
-        ):
+        if heads := self._heads.get(_head_key(recipe)):
             return heads
         folds = [
             FoldData(recipe, self.trials, fold, span, name, front.scaler)

@@ -229,7 +229,7 @@ def _go_on(recipe: Recipe, plan: Plan, trials: Trials, fold: Fold, name: str | N
 
 
 def fit_decoders(
-    recipe: Recipe, trials: Trials, folds: Sequence[Fold], names: Sequence[str] | None = None
+    recipe: Recipe, trials: Trials, folds: Sequence[Fold], names: Sequence[str | None] | None = None
 ) -> list[Fitted]:
     """A decoder for each fold, fitted on that fold's training rows alone.
 
