@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bcinet import values
-from bcinet.cli import arguments, terminal
+from bcinet.cli import arguments, shell, terminal
 from bcinet.cli.file_options import add_file_options, given_keys, keys_as_options, open_file
 from bcinet.config.catalog import Catalog
 from bcinet.data.cues import natural_order
@@ -108,5 +108,5 @@ def main() -> None:
             keys["dataset.events"] = options.events
         terminal.say("\nWith that settled, train with:" if advice.obstacles else "\nTrain with:")
         terminal.say(
-            "  " + terminal.train_command([_argument(key, value) for key, value in keys.items()])
+            "  " + shell.train_command([_argument(key, value) for key, value in keys.items()])
         )

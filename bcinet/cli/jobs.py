@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bcinet import progress, storage
-from bcinet.cli import arguments, terminal
+from bcinet.cli import arguments, shell, terminal
 from bcinet.config import Settings, compose
 from bcinet.config import replace as with_keys
 from bcinet.config.composition import Keys
@@ -149,7 +149,7 @@ def _command(overrides: Sequence[str], settings: Settings) -> str:
         for override in overrides
         if arguments.key_of(override) not in ("dataset", "subject")
     ]
-    return terminal.shell_command(["bcinet-train", *pinned, *rest])
+    return shell.shell_command(["bcinet-train", *pinned, *rest])
 
 
 def request_for(job: Job) -> Request:

@@ -1,6 +1,6 @@
 """The line that says a run fell back to simulated data."""
 
-from bcinet.cli import terminal
+from bcinet.cli import shell
 from bcinet.config import Settings
 from bcinet.config.data_sets import choose_name, data_folder
 
@@ -13,5 +13,5 @@ def fallback_notice(settings: Settings) -> str | None:
     words += [f"data_dir={settings.data_dir}"] * bool(settings.data_dir)
     return (
         f"SIMULATED data, since no dataset is named and {data_folder(settings)} has no bci4_2a. "
-        f"To fetch the real set: {terminal.train_command(words)}"
+        f"To fetch the real set: {shell.train_command(words)}"
     )

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from bcinet import values
-from bcinet.cli import arguments, terminal
+from bcinet.cli import arguments, shell, terminal
 from bcinet.cli.notices import fallback_notice
 from bcinet.config import compose
 from bcinet.config.catalog import CONF, Catalog
@@ -43,7 +43,7 @@ def main() -> None:
         paper = Paper.load(name, settings, subjects)
         sections = import_module(f"bcinet.reproduce.{name}").study(paper)
         words = ["bcinet-reproduce", name, *parsed.keys, *(f"--config-dir={f}" for f in folders)]
-        paper.write(sections, folder, terminal.shell_command(words))
+        paper.write(sections, folder, shell.shell_command(words))
         table = next(
             item for section in sections for item in section.items if isinstance(item, Table)
         )

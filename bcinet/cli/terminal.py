@@ -3,14 +3,10 @@
 import logging
 import os
 import re
-import shlex
-import shutil
-import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -68,20 +64,6 @@ def show_scores(results: dict[str, Any]) -> None:
     show_table(
         ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"], [row]
     )
-
-
-def shell_command(words: Sequence[str]) -> str:
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-
-
-def train_command(keys: Sequence[str]) -> str:
-    """A command that trains when it is pasted here, even outside bcinet's environment."""
-    own = Path(sys.executable).parent
-    name, *rest = ["python", "train.py"] if Path("train.py").is_file() else ["bcinet-train"]
-    installed = shutil.which(name, path=own)
-    if installed and shutil.which(name) != installed:
-        name = installed.removeprefix(f"{Path.cwd()}{os.sep}") if own != Path.cwd() else installed
-    return shell_command([name, *rest, *keys])
 
 
 class _Notes(logging.Handler):
