@@ -36,6 +36,7 @@ class DatasetOptions:
     unit: str | None = checked(v.text)
     max_samples: int = checked(v.whole(), 2_000_000_000)
     moabb: str | None = checked(v.text)
+    moabb_options: dict[Any, Any] | None = checked(v.mapping)
     drift: int = checked(_drifting_sources, 0)
     classes: tuple[str, ...] | None = checked(v.several(v.text))
     channels: tuple[str, ...] | None = checked(v.several(v.text))

@@ -2,3 +2,4 @@
 name: moabb
 _target_: bcinet.data.sets.moabb.Moabb
 moabb: null  # its class name, such as BNCI2014_001, or the dotted name of a class of your own
+moabb_options: null  # arguments for that class, such as {accept:true}
