@@ -1,7 +1,9 @@
 """Between the shell and Hydra: quoting what its grammar rejects, and wording its errors."""
 
+import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -28,6 +30,20 @@ _WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
 _LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
     f"{group}.name": group for group in ("head", "optimizer", "preprocess", "search", "model")
 }
+
+
+@contextmanager
+def lazy_help_allowed() -> Iterator[None]:
+    """Python 3.14's argparse refuses help that is no string, as one of Hydra's options has."""
+    parser: Any = argparse.ArgumentParser
+    if (check := getattr(parser, "_check_help", None)) is None:
+        yield
+        return
+    parser._check_help = lambda self, action: isinstance(action.help, str) and check(self, action)
+    try:
+        yield
+    finally:
+        parser._check_help = check
 
 
 def quoted(text: str) -> str:

@@ -110,7 +110,8 @@ def main() -> None:
                 "bcinet_keys", lambda: describe_keys(catalog).replace("$", "$$"), replace=True
             )
             sys.argv[1:] = arguments.prepare(words, catalog)
-            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+            with arguments.lazy_help_allowed():
+                hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException) as error:
             raise arguments.reword(error, catalog) from error
         finally:
