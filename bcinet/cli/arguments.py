@@ -19,6 +19,7 @@ _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 _TEXT_KEYS = re.compile(
     r"subject|data_dir|init|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir"
 )
+_MAPPING_KEYS = ("dataset.events", "dataset.moabb_options")
 _EXTRAS = {
     "hydra/launcher=joblib": "joblib",
     "hydra/launcher=submitit_local": "slurm",
@@ -113,16 +114,39 @@ def _addable(typed: str, arguments: Sequence[str], catalog: Catalog) -> str:
     return f"++{key}" if typed != key or (is_open and not is_declared) else typed
 
 
+def _refuse_script_blocks(arguments: Sequence[str]) -> None:
+    """PowerShell takes unquoted braces for code, and passes it on behind an option of its own."""
+    for before, argument in pairwise(arguments):
+        if argument == "-encodedCommand":
+            raise InputError(
+                f'PowerShell took the braces for code. Quote the whole key: "{before}{{...}}".'
+            )
+
+
+def _unwrapped(argument: str) -> str:
+    """cmd leaves in the single quotes that protect a ${subject} from PowerShell."""
+    inner = argument[1:-1].replace("''", "'")
+    return (
+        inner if argument[:1] == argument[-1:] == "'" and _OVERRIDE.fullmatch(inner) else argument
+    )
+
+
+def _rejoined(key: str, arguments: Sequence[str]) -> list[str]:
+    """An unquoted key={a:b,c:d} comes out of bash as two arguments, without the braces."""
+    loose = [a for a in arguments if re.fullmatch(rf"{re.escape(key)}=[^{{}}'\"]+:[^{{}}]+", a)]
+    joined = f"{key}={{{','.join(a.partition('=')[2] for a in loose)}}}"
+    return [joined if a in loose else a for a in arguments if a not in loose[1:]]
+
+
 def prepare(arguments: Sequence[str], catalog: Catalog) -> list[str]:
+    arguments = list(map(_unwrapped, arguments))
+    _refuse_script_blocks(arguments)
     _refuse_labels(arguments)
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    # An unquoted dataset.events={a:b,c:d} comes out of the shell as two arguments.
-    loose = [a for a in arguments if re.fullmatch(r"dataset\.events=[^{}'\"]+:[^{}]+", a)]
-    arguments = [a for a in arguments if a not in loose[1:]]
+    for key in _MAPPING_KEYS:
+        arguments = _rejoined(key, arguments)
     prepared = []
     for argument in arguments:
-        if loose and argument == loose[0]:
-            argument = "dataset.events={" + ",".join(a.partition("=")[2] for a in loose) + "}"
         match = _OVERRIDE.fullmatch(argument)
         if match and match[1] in catalog.default_choices:
             argument = _group_choice(match[1], match[2], sweeping, catalog)
