@@ -1,19 +1,25 @@
 """BCI Competition II set III (Blankertz et al. 2004) and III set IIIb (Blankertz et al. 2006)."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bcinet.data import cues
-from bcinet.data.fetch import Remote
+from bcinet.data.fetch import MissingFileError, Remote, require
 from bcinet.data.readers.cue_table import read_labels
 from bcinet.data.recording import cut
-from bcinet.data.sets import graz
+from bcinet.data.sets import archives, graz
 from bcinet.data.sets.base import PublishedSet, Split, damaged
 from bcinet.data.trials import UNLABELLED, Trials
 from bcinet.values import Interval
 
 BBCI = "https://www.bbci.de/competition"
+_II_URLS = (
+    f"{BBCI}/download/competition_ii/graz/dataset_BCIcomp1.mat",
+    f"{BBCI}/ii/results/labels_data_set_iii.mat",
+)
 
 
 class CompetitionII(PublishedSet):
@@ -23,19 +29,33 @@ class CompetitionII(PublishedSet):
         return ["1"]
 
     def remotes(self, subject: str) -> list[Remote]:
-        return [
-            graz.remote(self.folder, f"{BBCI}/download/competition_ii/graz/dataset_BCIcomp1.mat"),
-            graz.remote(self.folder, f"{BBCI}/ii/results/labels_data_set_iii.mat"),
-        ]
+        """A file that was put there by hand has the path of wherever it lies, or of its archive."""
+        wanted = [graz.remote(self.folder, url) for url in _II_URLS]
+        return [r._replace(path=archives.find(self.folder, r.path.name) or r.path) for r in wanted]
+
+    def inputs(self, subject: str) -> list[Path]:
+        try:
+            return [
+                remote.path if archives.is_archive(remote.path) else require(remote, self.download)
+                for remote in self.remotes(subject)
+            ]
+        except MissingFileError as error:
+            raise MissingFileError(
+                f"{error} That address is unconfirmed, so you may need to start from {BBCI}/ii/. "
+                "An archive of the files, such as dataset_BCIcomp1.zip or a .tar.gz, may be put "
+                f"in {self.folder} as it is. The test labels are a download of their own."
+            ) from error
+
+    def _variables(self, remote: Remote, *names: str) -> list[Any]:
+        with archives.opened(remote.path, remote.url.rpartition("/")[2]) as file:
+            return graz.load_variables(file, self.options, *names)
 
     def load(self, subject: str, extent: Interval) -> Split:
-        signals, labels = (remote.path for remote in self.remotes(subject))
-        x_train, y_train, x_test = graz.load_variables(
-            signals, self.options, "x_train", "y_train", "x_test"
-        )
-        (y_test,) = graz.load_variables(labels, self.options, "y_test")
+        signals, labels = self.remotes(subject)
+        x_train, y_train, x_test = self._variables(signals, "x_train", "y_train", "x_test")
+        (y_test,) = self._variables(labels, "y_test")
         parts = []
-        for x, y, path in ((x_train, y_train, signals), (x_test, y_test, labels)):
+        for x, y, path in ((x_train, y_train, signals.path), (x_test, y_test, labels.path)):
             if np.shape(x)[1:] != (3, np.size(y)) or not np.isin(y, (1, 2)).all():
                 raise damaged(path, "its trials and labels do not match")
             classes = list(graz.TWO_HANDS.values())
