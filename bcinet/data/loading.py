@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.data import screening, units
+from bcinet.data import copies, screening, units
 from bcinet.data.align import pick_channels, resample
 from bcinet.data.classes import apply_classes
 from bcinet.data.sets.base import DataSet, Split
@@ -63,8 +63,9 @@ def _with_options(trials: Trials, data_set: DataSet) -> Trials:
 def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
     """Screened trials, in the classes that the training part holds."""
     train = screening.screen(split.train, window, data_set.options, data_set.strict)
-    if data_set.strict:
-        train = train.drop(screening.copies(train, window), "a copy of an earlier trial")
+    test = split.test and screening.screen(split.test, window, data_set.options, data_set.strict)
+    if data_set.strict and len(train):
+        train = copies.guard(train, test, window, data_set.folds)
     train = train.relabel([train.classes[label] for label in np.unique(train.y)])
     if len(train.classes) < 2:
         reasons = listing(dict.fromkeys(reason for _, reason in train.dropped))
@@ -74,14 +75,8 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
             f"The training trials hold {held}, and a decoder needs two.{dropped} "
             "Check the labels, dataset.classes and dataset.events."
         )
-    if split.test is None:
+    if test is None:
         return Split(train)
-    test = screening.screen(split.test, window, data_set.options, data_set.strict)
-    if data_set.strict and (shared := screening.copies(test, window, of=train).sum()):
-        raise InputError(
-            f"{shared} of the {len(test)} test trials are also training trials, so the score would "
-            "mean nothing. Test on another recording, or leave dataset.test out to cross-validate."
-        )
     test = _in_classes(test, train.classes)
     found, target = (units.level(part.x, part.sfreq) for part in (test, train))
     units.note_gain(found, target, "the test trials")

@@ -8,10 +8,6 @@ from bcinet.data import units
 from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import UNLABELLED, Trials
 
-# The correlations at which two trials are one: of their samples, and of their phases.
-_SAME_SAMPLES = 0.9999
-_SAME_PHASES = 0.95
-
 
 def fill_gaps(x: np.ndarray) -> np.ndarray:
     """Bridge missing samples along the last axis with straight lines."""
@@ -33,7 +29,7 @@ def flat_channels(x: np.ndarray) -> np.ndarray:
     return still.reshape(-1, x.shape[-2]).all(0)
 
 
-def _window(trials: Trials, window: tuple[float, float]) -> np.ndarray:
+def in_window(trials: Trials, window: tuple[float, float]) -> np.ndarray:
     return trials.x[..., max(trials.sample(window[0]), 0) : max(trials.sample(window[1]), 1)]
 
 
@@ -50,7 +46,7 @@ def drop_damaged(
         trials.recorded[:, 1] < window[1] - slack
     )
     trials = trials.drop(short, "cut short by the end of the recording")
-    inside = _window(trials, window)
+    inside = in_window(trials, window)
     # Two samples at each end may lie just past the file.
     missing = np.delete((~np.isfinite(inside[..., 2:-2])).mean(-1), unused or [], axis=1)
     if not strict:
@@ -58,7 +54,7 @@ def drop_damaged(
     unusable = missing.any(-1) if strict else missing.mean(-1) > 0.5
     trials = trials.drop(unusable, "missing or saturated samples")
     if strict:
-        inside = _window(trials, window)
+        inside = in_window(trials, window)
         trials = trials.drop(~(inside[..., 1:] - inside[..., :1] != 0).any((1, 2)), "flat signal")
     filled = fill_gaps(trials.x)
     return trials if filled is trials.x else replace(trials, x=filled)
@@ -74,45 +70,8 @@ def screen(
     if options.reject_above and len(trials):
         from scipy.signal import detrend
 
-        swing = np.ptp(detrend(_window(trials, window).astype(float)), axis=-1).max(-1)
+        swing = np.ptp(detrend(in_window(trials, window).astype(float)), axis=-1).max(-1)
         microvolts = units.VOLTS.get(trials.unit, 1e-6) / 1e-6
         reason = f"peak to peak above {options.reject_above:g}"
         trials = trials.drop(swing * microvolts > options.reject_above, reason)
     return trials
-
-
-def _steps(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Unchanged by an offset."""
-    return np.diff(x[..., :: max(1, x.shape[-1] // 128)].astype(float))
-
-
-def _phases(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """From 8 to 30 Hz. Unchanged by resampling and by zero-phase filters."""
-    # For many rows, it is three times as fast as NumPy's.
-    from scipy import fft
-
-    hertz = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
-    tapered = (x - x[..., :1]) * np.hanning(x.shape[-1]).astype(np.float32)
-    spectrum = fft.rfft(tapered)[..., (hertz >= 8) & (hertz <= 30)]
-    # What all trials share, such as a stimulus artefact, makes none a copy of another.
-    spectrum = spectrum - spectrum.mean(0)
-    phases = spectrum / np.maximum(np.abs(spectrum), 1e-30)
-    return np.concatenate([phases.real, phases.imag], axis=-1)
-
-
-def copies(trials: Trials, window: tuple[float, float], of: Trials | None = None) -> np.ndarray:
-    """Which trials repeat one of `of`, or without it an earlier one of their own."""
-    found = np.zeros(len(trials), dtype=bool)
-    if not len(trials):
-        return found
-    parts = [_window(part, window) for part in (trials, of) if part is not None]
-    x = np.concatenate([part[:, :: max(1, part.shape[1] // 8)] for part in parts])
-    for describe, limit in ((_steps, _SAME_SAMPLES), (_phases, _SAME_PHASES)):
-        rows = describe(x, trials.sfreq).reshape(len(x), -1)
-        rows = (rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)).astype("f4")
-        own, others = rows[: len(trials)], rows if of is None else rows[len(trials) :]
-        for start in range(0, len(own), 1024):
-            alike = own[start : start + 1024] @ others.T > limit
-            alike = np.tril(alike, start - 1) if of is None else alike
-            found[start : start + 1024] |= alike.any(1)
-    return found
