@@ -1,8 +1,10 @@
 """dataset=moabb, on fake sets. MOABB's own paradigm says which samples make a trial."""
 
 import mne
+import moabb.datasets
 import numpy as np
 import pytest
+from moabb.datasets.utils import dataset_list
 from moabb.paradigms import LeftRightImagery
 
 from bcinet import InputError
@@ -66,6 +68,14 @@ def test_a_wrong_or_missing_option_names_the_key(name, options, cause):
     with pytest.raises(InputError, match=cause) as caught:
         load(name, **options)
     assert KEY in str(caught.value)
+
+
+def test_each_of_moabbs_sets_lists_its_options():
+    names = {kind.__name__ for kind in dataset_list} & set(dir(moabb.datasets))
+    assert len(names) > 30
+    for name in names - {"FakeDataset"}:
+        with pytest.raises(InputError, match=r"no option unheard_of.*Its options: \w"):
+            load(name, unheard_of=1)
 
 
 def test_only_a_data_set_is_given_options():

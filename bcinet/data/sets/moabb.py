@@ -28,16 +28,18 @@ from bcinet.values import Interval
 _KEY = "dataset.moabb_options"
 
 
-def _defaults(kind: type) -> dict[str, Any]:
+def _defaults(kind: Any) -> dict[str, Any]:
     """The class's arguments and their defaults, with its parents' where it has **kwargs."""
     found: dict[str, Any] = {}
     for parent in kind.__mro__:
         # BaseDataset's own arguments are what each set fixes about itself.
         if parent.__name__ == "BaseDataset":
             break
-        if constructor := vars(parent).get("__init__"):
-            _, *parameters = inspect.signature(constructor).parameters.values()
+        if "__init__" in vars(parent):
+            _, *parameters = inspect.signature(parent.__init__).parameters.values()
             named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+            # What a parent requires is given by the child that has arguments of its own.
+            named = [p for p in named if not found or p.default is not p.empty]
             found = {p.name: p.default for p in named} | found
             if all(p.kind != p.VAR_KEYWORD for p in parameters):
                 break
@@ -77,7 +79,7 @@ class Moabb(DataSet):
     def _arguments(self) -> dict[str, Any]:
         defaults, given = _defaults(self._kind), dict(self.options.moabb_options or {})
         for name, value in given.items():
-            # Some sets pass over an unknown argument in silence.
+            # A class with **kwargs could pass over it in silence.
             if name not in defaults:
                 raise InputError(
                     f"{self.options.moabb} has no option {name}, which {_KEY} gives it."
