@@ -1,80 +1,36 @@
-"""Writing files so that a failure leaves the earlier ones whole, and text stays text."""
+"""Writing and reading stored files, so that text stays text and damage is named."""
 
 import csv
 import hashlib
+import io
 import json
 import math
 import re
-import shutil
-import signal
-import tempfile
-import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from bcinet.errors import InputError
+from bcinet.staging import staged_folder as staged_folder
 
 # The version of every stored file's layout. docs/outputs.md says what may change without it.
 FORMAT = 1
-_STAGE = ".writing-"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?(e[-+]?\d+)?")
 
 
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
+class DamagedFileError(InputError):
+    """A stored file is missing, or is not as bcinet wrote it."""
 
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
 
-@contextmanager
-def staged_folder(folder: Path, owned: Sequence[str] = ()) -> Iterator[Path]:
-    """A scratch folder whose content moves into `folder` once all of it is written.
-
-    The names in `owned` are removed first, so that no stale one stays beside the new ones. The
-    first of them moves last: it is there only if all the others are.
-    """
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=folder))
-        try:
-            yield stage
-            with _uninterrupted():
-                for name in owned:
-                    _remove(folder / name)
-                for path in sorted(stage.iterdir(), key=lambda path: path.name in owned[:1]):
-                    if path.is_dir():
-                        _remove(folder / path.name)
-                    path.replace(folder / path.name)
-        finally:
-            shutil.rmtree(stage, ignore_errors=True)
-    except OSError as error:
-        raise InputError(
-            f"Could not write into {folder}: {error.strerror or error}. "
-            "Free some space, or choose another folder. Earlier results there are kept."
-        ) from error
-
-
-def clear_stages(folder: Path) -> None:
-    """Remove the scratch folders that killed processes left. Nobody may be writing there."""
-    for stage in folder.glob(f"{_STAGE}*"):
-        shutil.rmtree(stage, ignore_errors=True)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+    def __str__(self) -> str:
+        return (
+            "{} is damaged, or bcinet did not write it: {}. Restore it from a copy, or run its "
+            "command again."
+        ).format(*self.args)
 
 
 def file_hash(path: Path) -> str:
@@ -104,14 +60,30 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]])
         writer.writerows(map(_cell, row) for row in rows)
 
 
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError as error:
+        raise DamagedFileError(path, "it is missing") from error
+
+
 def read_csv(path: Path) -> list[dict[str, str]]:
     """Rows of a file that `write_csv` wrote, with their text as it was."""
 
     def plain(text: str) -> str:
         return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text
 
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        header, *rows = ([plain(cell) for cell in row] for row in csv.reader(file))
+    try:
+        text = _content(path).decode("utf-8-sig")
+        lines = [[plain(cell) for cell in row] for row in csv.reader(io.StringIO(text, newline=""))]
+    except (UnicodeDecodeError, csv.Error) as error:
+        raise DamagedFileError(path, "it is not a CSV file in UTF-8") from error
+    if not any(lines):
+        raise DamagedFileError(path, "it is empty")
+    header, *rows = filter(None, lines)
+    for number, row in enumerate(rows, start=2):
+        if len(row) != len(header):
+            raise DamagedFileError(path, f"row {number} has {len(row)} of {len(header)} columns")
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
@@ -124,9 +96,12 @@ def parse_json(text: str | bytes, path: Path) -> dict[str, Any]:
     """A stored record, refused if a later release wrote it."""
     try:
         content = json.loads(text)
-        version = int(content["format"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged, or bcinet did not write it.") from error
+    except (ValueError, RecursionError) as error:
+        cause = "it is cut short, or is not JSON" if text.strip() else "it is empty"
+        raise DamagedFileError(path, cause) from error
+    version = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise DamagedFileError(path, "it has no whole number in its field format")
     if version > FORMAT:
         raise InputError(
             f"{path} has format {version}, which is newer than this bcinet. Upgrade it."
@@ -135,4 +110,4 @@ def parse_json(text: str | bytes, path: Path) -> dict[str, Any]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    return parse_json(path.read_bytes(), path)
+    return parse_json(_content(path), path)

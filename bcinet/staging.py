@@ -1,0 +1,246 @@
+"""Putting files into a folder all together or not at all, and syncing them to the disk."""
+
+import ctypes
+import errno
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
+
+# Scratch folders, and those that hold the files that are being replaced.
+_STAGE, _EARLIER = ".writing-", ".earlier-"
+
+
+def _sync_file(path: Path) -> None:
+    # Windows syncs only what is open for writing.
+    descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _sync(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if path.is_dir():
+            # Windows, and some network file systems, cannot sync a folder.
+            with suppress(OSError):
+                _sync_file(path)
+        elif path.is_file():
+            _sync_file(path)
+
+
+def _sync_file_systems(folders: Iterable[Path]) -> bool:
+    """With one call for each, which only Linux has. Returns whether that worked."""
+    if sys.platform != "linux":
+        return False
+    for folder in {folder.stat().st_dev: folder for folder in folders}.values():
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            if ctypes.CDLL(None).syncfs(descriptor):
+                return False
+        finally:
+            os.close(descriptor)
+    return True
+
+
+class _Unsynced(threading.local):
+    """What `syncing_together` has yet to sync, and the replaced files that it keeps until then."""
+
+    def __init__(self) -> None:
+        self.is_open = False
+        self.paths: dict[Path, None] = {}
+        self.replaced: list[Path] = []
+
+
+_unsynced = _Unsynced()
+
+
+@contextmanager
+def syncing_together() -> Iterator[None]:
+    """Sync the folders that are staged with `checksummed` once, at the end, and not one by one."""
+    _unsynced.is_open = True
+    try:
+        yield
+    finally:
+        paths, replaced = _unsynced.paths, _unsynced.replaced
+        _unsynced.is_open, _unsynced.paths, _unsynced.replaced = False, {}, []
+        try:
+            if not _sync_file_systems(path for path in paths if path.is_dir()):
+                _sync(paths)
+        except OSError as error:
+            note(
+                f"Some results may not have reached the disk: {error.strerror}. Run the sweep "
+                "again into the same folder, which checks them."
+            )
+        else:
+            for folder in replaced:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+class _Swap:
+    """Moves the content of `stage` into `folder`, and keeps what it replaces in `earlier`."""
+
+    def __init__(self, stage: Path, folder: Path, owned: Sequence[str]) -> None:
+        self.stage, self.folder, self.owned = stage, folder, owned
+        self.earlier = stage.with_name(stage.name.replace(_STAGE, _EARLIER))
+        # The names that have changed in `folder`, in order, and the one whose turn it is.
+        self.changed: dict[str, None] = {}
+        self.current = ""
+
+    def run(self) -> None:
+        names = sorted(path.name for path in self.stage.iterdir())
+        names.sort(key=lambda name: name in self.owned[:1])
+        folders = [name for name in names if (self.stage / name).is_dir()]
+        for name in (*self.owned, *folders):
+            if os.path.lexists(old := self.folder / name):
+                self.current = name
+                self.earlier.mkdir(exist_ok=True)
+                old.replace(self.earlier / name)
+                self.changed[name] = None
+        for name in names:
+            self.current, old = name, self.folder / name
+            # Any other file is replaced in one step, so that it is never absent.
+            if old.is_file() and name != names[-1]:
+                self.earlier.mkdir(exist_ok=True)
+                shutil.copy2(old, self.earlier / name)
+            (self.stage / name).replace(old)
+            self.changed[name] = None
+
+    def _put_back(self, name: str) -> None:
+        old, place = self.earlier / name, self.folder / name
+        if not os.path.lexists(old):
+            _remove(place)
+            return
+        try:
+            if place.is_dir() or old.is_dir():
+                _remove(place)
+            old.replace(place)
+        except OSError:
+            # A file that a scanner has opened can still be read.
+            if old.is_dir():
+                shutil.copytree(old, place, dirs_exist_ok=True)
+            else:
+                shutil.copy2(old, place)
+
+    def undo(self) -> str:
+        """Returns a sentence that says what became of the earlier files."""
+        stuck: list[str] = []
+        strays: list[str] = []
+        for name in reversed(self.changed):
+            if stuck and name in self.owned[:1]:
+                # It would vouch for the others.
+                stuck.append(name)
+                continue
+            try:
+                self._put_back(name)
+            except OSError:
+                (stuck if os.path.lexists(self.earlier / name) else strays).append(name)
+        remove = f" Delete the new {listing(strays)} there." if strays else ""
+        if stuck:
+            return f"The earlier {listing(stuck)} must be moved back from {self.earlier}.{remove}"
+        _sync([self.folder])
+        self.discard_earlier()
+        return f"Earlier results there are kept.{remove}"
+
+    def discard_earlier(self, later: bool = False) -> None:
+        if not self.earlier.exists():
+            return
+        # Under this name, whatever outlasts this process is scratch for `clear_stages`.
+        scratch = self.earlier
+        with suppress(OSError):
+            scratch = scratch.replace(self.stage.with_name(f"{self.stage.name}-earlier"))
+        if later:
+            _unsynced.replaced.append(scratch)
+        else:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _write_error(folder: Path, error: OSError, fate: str, name: str = "") -> InputError:
+    cause, remedy = error.strerror or error, "Free some space, or choose another folder."
+    if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
+        remedy = "Close any program that has it open, check its permissions, or choose another."
+    where = f"write {folder / name}" if name else f"write into {folder}"
+    return InputError(f"Could not {where}: {cause}. {remedy} {fate}")
+
+
+@contextmanager
+def staged_folder(
+    folder: Path, owned: Sequence[str] = (), checksummed: bool = False
+) -> Iterator[Path]:
+    """A scratch folder whose content moves into `folder` once it is on the disk: all, or none.
+
+    The names in `owned` are removed first, so that no stale one stays beside the new ones. The
+    first of them moves last: it is there only if all the others are. Content that is `checksummed`
+    shows any damage from a power cut, so it may wait for `syncing_together`.
+    """
+    later = checksummed and _unsynced.is_open
+    try:
+        # A new folder is an entry of its parent.
+        made = [path for path in (folder, *folder.parents) if path == folder or not path.exists()]
+        folders = [folder, *(path.parent for path in made)]
+        folder.mkdir(parents=True, exist_ok=True)
+        stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=folder))
+        try:
+            yield stage
+            written = [path.relative_to(stage) for path in stage.rglob("*")]
+            if not later:
+                _sync(stage / path for path in written)
+            with _uninterrupted():
+                _move_in(swap := _Swap(stage, folder, owned))
+                if later:
+                    paths = [*(folder / path for path in written), *folders]
+                    _unsynced.paths |= dict.fromkeys(paths)
+                else:
+                    _sync(dict.fromkeys(folders))
+                swap.discard_earlier(later)
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+    except OSError as error:
+        raise _write_error(folder, error, "Earlier results there are kept.") from error
+
+
+def _move_in(swap: _Swap) -> None:
+    try:
+        swap.run()
+    except OSError as error:
+        raise _write_error(swap.folder, error, swap.undo(), swap.current) from error
+    except BaseException:
+        swap.undo()
+        raise
+
+
+def clear_stages(folder: Path) -> None:
+    """Remove the scratch folders that killed processes left. Nobody may be writing there."""
+    for stage in folder.glob(f"{_STAGE}*"):
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,148 @@
+"""Replacing a folder's files is all or nothing, and reaches the disk."""
+
+import errno
+import itertools
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from bcinet import InputError, staging
+
+OWNED = ("results", "stale", "table", "figures", "extra")
+OLD = dict.fromkeys(("results", "stale", "table", "figures/a", "config/a", "sums", "notes"), "old")
+NEW = dict.fromkeys(("results", "table", "figures/b", "config/a", "sums", "extra"), "new")
+OUT = Path("out")
+
+
+def fill(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+
+
+def content(hidden=False):
+    files = {p.relative_to(OUT).as_posix(): p.read_text() for p in OUT.rglob("*") if p.is_file()}
+    return {name: text for name, text in files.items() if hidden or not name.startswith(".")}
+
+
+def write(folder=OUT, **keys):
+    with staging.staged_folder(folder, OWNED, **keys) as stage:
+        fill(stage, NEW)
+
+
+def attempt(is_locked, error=PermissionError):
+    """Replace OLD by NEW while moves and removals fail if `is_locked`. Returns any message."""
+
+    def guarded(function):
+        def call(*paths, **keys):
+            if is_locked([Path(path) for path in paths]):
+                raise error(errno.EACCES, "Access is denied")
+            return function(*paths, **keys)
+
+        return call
+
+    shutil.rmtree(OUT, ignore_errors=True)
+    fill(OUT, OLD)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("replace", "rename", "unlink", "rmdir"):
+            patch.setattr(os, name, guarded(getattr(os, name)))
+        try:
+            write()
+        except InputError as refusal:
+            return str(refusal)
+    return None
+
+
+@pytest.mark.parametrize("name", ["results", "stale", "table", "figures", "config", "sums"])
+@pytest.mark.parametrize("ends", [slice(None), slice(-1, None)], ids=["any move", "moving in"])
+def test_a_locked_file_is_named_and_everything_stays(name, ends):
+    message = attempt(lambda paths: OUT / name in paths[ends])
+    if name == "stale" and ends.start:
+        assert message is None
+        return
+    assert str(OUT / name) in message and "Close any program" in message
+    assert message.endswith("Earlier results there are kept.") and content(hidden=True) == OLD
+
+
+@pytest.mark.parametrize("lasts", [False, True], ids=["once", "from then on"])
+def test_a_failure_at_any_step_leaves_the_old_or_the_new(lasts):
+    outcomes = set()
+    for step in range(40):
+        calls = itertools.count()
+        message = attempt(lambda _, c=calls, s=step: next(c) >= s if lasts else next(c) == s)
+        outcomes.add(message is None)
+        if message is None:
+            assert content() == NEW | {"notes": "old"}
+            staging.clear_stages(OUT)
+            assert lasts or content(hidden=True) == content()
+        else:
+            assert "Earlier results there are kept" in message
+            assert content().items() >= OLD.items() and (lasts or content(hidden=True) == OLD)
+            assert ("extra" in content()) == ("Delete the new extra" in message)
+    assert outcomes == {False, True}
+
+
+def test_what_cannot_be_put_back_is_kept_and_named(monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    monkeypatch.setattr(shutil, "copy2", refuse)
+    message = attempt(lambda paths: paths[-1] == OUT / "table")
+    staging.clear_stages(OUT)
+    (kept,) = OUT.glob(".earlier-*")
+    assert "are kept" not in message and f"table, results must be moved back from {kept}" in message
+    assert not (OUT / "results").exists() and (kept / "results").read_text() == "old"
+
+
+def test_any_other_exception_also_puts_everything_back():
+    with pytest.raises(KeyboardInterrupt):
+        attempt(lambda paths: paths[-1] == OUT / "extra" and len(paths) == 2, KeyboardInterrupt)
+    assert content(hidden=True) == OLD
+
+
+@pytest.fixture
+def synced(monkeypatch):
+    """The inode of each thing that is synced, and whether the results were in place by then."""
+    found = []
+    monkeypatch.setattr(
+        os, "fsync", lambda file: found.append((os.fstat(file).st_ino, (OUT / "results").exists()))
+    )
+    return found
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it cannot sync a folder")
+def test_files_are_synced_before_they_move_and_folders_after(synced):
+    write()
+    before = [(path.stat().st_ino, False) for path in OUT.rglob("*")]
+    assert sorted(synced) == sorted([*before, *((p.stat().st_ino, True) for p in (OUT, Path()))])
+
+
+def test_a_sync_that_fails_keeps_the_old_files(monkeypatch):
+    def fail(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert "Input/output error" in attempt(lambda _: False) and content(hidden=True) == OLD
+
+
+@pytest.mark.parametrize("has_syncfs", [True, False])
+def test_a_batch_is_synced_at_its_end_and_keeps_the_old_files_until_then(
+    synced, monkeypatch, has_syncfs
+):
+    calls = []
+    monkeypatch.setattr(
+        staging, "_sync_file_systems", lambda _: calls.append(content(hidden=True)) or has_syncfs
+    )
+    fill(OUT, OLD)
+    with staging.syncing_together():
+        for folder in (OUT, Path("other")):
+            write(folder, checksummed=True)
+        assert not synced and not calls
+    (at_sync,) = calls
+    assert list(at_sync.values()).count("old") == len(OLD)
+    assert content(hidden=True) == NEW | {"notes": "old"}
+    files = {path.stat().st_ino for path in Path().rglob("results")}
+    assert not synced if has_syncfs else files <= {inode for inode, _ in synced}
