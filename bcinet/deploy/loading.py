@@ -4,6 +4,7 @@ The TorchScript file is the only source, and Python's pickle is never used. Each
 anew and then given the stored layer's tensors.
 """
 
+import hashlib
 import json
 import warnings
 from collections.abc import Iterator
@@ -26,7 +27,6 @@ from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.models.recipes import StoredDecoder
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, locate
 from bcinet.progress import note
-from bcinet.storage import file_hash
 
 # The classes that a file may hold without saying how they were built, by their stored names.
 _KNOWN: dict[str, Any] = {
@@ -103,7 +103,8 @@ class _Rebuilder:
         if origin and self.with_plug_ins:
             try:
                 return _fill(_from_origin(origin), content)
-            except (InputError, AttributeError):
+            except (InputError, AttributeError, OSError):
+                # Its class, or a file that it reads, may be gone.
                 pass
         self.scripted.append(content.original_name)
         for parameter in stored.parameters():
@@ -222,7 +223,8 @@ def load(path: str | Path) -> Decoder:
 def stored_decoder(path: str | Path) -> StoredDecoder:
     """What `init` goes on from. It is read once, so it must be copied before it is trained."""
     file = SavedDecoder.find(Path(path).expanduser())
-    return _stored_decoder(file, file_hash(file))
+    # Not from the cache of hashes, which trusts a file's size and time.
+    return _stored_decoder(file, hashlib.sha256(file.read_bytes()).hexdigest())
 
 
 @lru_cache(maxsize=4)

@@ -1,5 +1,6 @@
 """Opening an exported decoder."""
 
+import io
 import warnings
 import zipfile
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bcinet import archives
 from bcinet.devices import one_thread
 from bcinet.errors import InputError
 from bcinet.storage import parse_json
@@ -19,24 +21,33 @@ class SavedDecoder:
 
     def __init__(self, path: str | Path) -> None:
         self.path = path = self.find(Path(path))
+        # Read once, so that what is checked is what is loaded.
+        content = path.read_bytes()
+        try:
+            members = archives.unpack(content)
+        except zipfile.BadZipFile as error:
+            raise InputError(
+                f"{path} is damaged, or is not a TorchScript decoder ({str(error)[:200]}). Copy it "
+                "again from where bcinet-train wrote it, or train it again."
+            ) from error
+        self._records = {k.partition("/extra/")[2]: v for k, v in members.items() if "/extra/" in k}
         try:
             if not (metadata := self.record("bcinet.json")):
                 raise ValueError("no metadata")
             self.metadata: dict[str, Any] = metadata
-            with warnings.catch_warnings(), path.open("rb") as file:
+            with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self.module = torch.jit.load(file, map_location="cpu")
+                self.module = torch.jit.load(io.BytesIO(content), map_location="cpu")
+            # Which channels enter the result at all, and which by a signal of their own.
+            self.needed: np.ndarray = self.module.montage.matrix.ne(0).any(0).numpy()
+            self.decoded = ~np.isin(metadata["channels"], metadata["ignored_channels"])
         except InputError:
             raise
-        except (zipfile.BadZipFile, ValueError, RuntimeError) as error:
+        except (ValueError, RuntimeError, LookupError, AttributeError) as error:
             raise InputError(
                 f"{path} is damaged, or is not a TorchScript decoder. Name a decoder.pt that "
                 "bcinet-train wrote."
             ) from error
-
-        # Which channels enter the result at all, and which by a signal of their own.
-        self.needed: np.ndarray = self.module.montage.matrix.ne(0).any(0).numpy()
-        self.decoded = ~np.isin(self.metadata["channels"], self.metadata["ignored_channels"])
 
     @staticmethod
     def find(path: Path) -> Path:
@@ -47,9 +58,7 @@ class SavedDecoder:
 
     def record(self, name: str) -> dict[str, Any] | None:
         """One of the JSON files that lie inside the decoder's."""
-        with zipfile.ZipFile(self.path) as archive:
-            found = [inner for inner in archive.namelist() if inner.endswith(f"/extra/{name}")]
-            return parse_json(archive.read(found[0]), self.path) if found else None
+        return parse_json(self._records[name], self.path) if name in self._records else None
 
     def step(self, x: np.ndarray, state: Tensor | None = None) -> tuple[np.ndarray, Tensor | None]:
         """Probabilities for trials in order, and an adaptive decoder's next state."""

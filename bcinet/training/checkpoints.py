@@ -1,6 +1,7 @@
 """A fit's folder of checkpoints: the one to resume from, or the weights with which it ended."""
 
 import pickle
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from bcinet import archives
 from bcinet.progress import note
-from bcinet.storage import FORMAT, staged_folder
+from bcinet.staging import staged_folder
+from bcinet.storage import FORMAT
 from bcinet.training.optimizer import Curves
 
 _FINISHED = "finished.pt"
@@ -31,9 +34,13 @@ class Checkpoints:
     def _read(self, path: Path) -> dict[str, Any]:
         """The file's content, or nothing if it is damaged or of another fit."""
         try:
+            archives.unpack(path.read_bytes())
             content = torch.load(path, map_location="cpu", weights_only=True)
             mark = content["bcinet"]
             return content if mark["format"] <= FORMAT and mark["fit"] == self.digest else {}
+        except zipfile.BadZipFile:
+            note(f"{path} is damaged, so it is not used.")
+            return {}
         except (OSError, RuntimeError, EOFError, LookupError, TypeError, pickle.UnpicklingError):
             return {}
 
