@@ -30,7 +30,7 @@ from bcinet.evaluation import continuation
 from bcinet.evaluation.studies import fit_on
 from bcinet.models.recipes import StoredDecoder
 from bcinet.progress import note
-from bcinet.storage import staged_folder
+from bcinet.staging import staged_folder
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
 _KEPT_TRIALS = 32
@@ -288,7 +288,13 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         x = trials.x[..., first : first + len(span)] * np.float32(factor)
         units.warn_of_unit(units.level(x, like.sfreq), self.metadata_["level"], like.unit)
         spanned = replace(self._fitted, span=range(len(span)))
-        return spanned.probabilities(replace(trials, x=x)).astype(float)
+        probabilities = spanned.probabilities(replace(trials, x=x)).astype(float)
+        if (undefined := np.flatnonzero(~np.isfinite(probabilities).all(1))).size:
+            raise InputError(
+                f"The decoder has no probabilities for trial {undefined[0]} of X, whose samples "
+                f"reach {np.abs(x[undefined[0]]).max():.2g}. Drop such trials first."
+            )
+        return probabilities
 
     def predict(self, X: Any) -> np.ndarray:
         """Each trial's most probable class."""
@@ -301,9 +307,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
         checks.check_export(self._fitted.recipe, [kind])
         export.check_exporters([kind])
-        files = export.export(
+        files, errors = export.try_exports(
             self._fitted, self._examples, self.metadata_, [kind], self._provenance
         )
+        if errors:
+            raise errors[export.FILES[kind]]
         with staged_folder(Path(path).parent) as stage:
             (stage / Path(path).name).write_bytes(files[export.FILES[kind]])
 

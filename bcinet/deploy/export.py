@@ -20,7 +20,7 @@ from bcinet.data.folds import whole
 from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
-from bcinet.deploy import provenance, templates
+from bcinet.deploy import private, provenance, templates
 from bcinet.deploy.scripting import plug_in_places, reads_values, with_traced_plug_ins
 from bcinet.errors import InputError, import_extra, listing, one_line
 from bcinet.models.decoder import AdaptiveDecoder, Decoder
@@ -92,7 +92,8 @@ def quietly() -> Iterator[None]:
 def _torchscript(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     buffer = io.BytesIO()
     torch.jit.save(templates.scripted(decoder), buffer, _extra_files=records)
-    return buffer.getvalue(), torch.jit.load(io.BytesIO(buffer.getvalue()))
+    content = private.clean_torchscript(buffer.getvalue())
+    return content, torch.jit.load(io.BytesIO(content))
 
 
 def _program(decoder: Decoder, x: Tensor) -> torch.export.ExportedProgram:
@@ -102,8 +103,9 @@ def _program(decoder: Decoder, x: Tensor) -> torch.export.ExportedProgram:
 
 
 def _pt2(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
-    buffer = io.BytesIO()
-    torch.export.save(_program(decoder, x), buffer, extra_files={METADATA: records[METADATA]})
+    buffer, program = io.BytesIO(), _program(decoder, x)
+    private.clean_program(program)
+    torch.export.save(program, buffer, extra_files={METADATA: records[METADATA]})
     return buffer.getvalue(), torch.export.load(io.BytesIO(buffer.getvalue())).module()
 
 
@@ -119,8 +121,10 @@ def _onnx(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloade
         dynamo=True,
     )
     assert program is not None
-    program.model.metadata_props[METADATA] = records[METADATA]
-    content = program.model_proto.SerializeToString()
+    model = program.model_proto
+    private.clean_onnx(model)
+    model.metadata_props.add(key=METADATA, value=records[METADATA])
+    content = model.SerializeToString()
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     return content, lambda trials: torch.from_numpy(session.run(None, {"x": trials.numpy()})[0])
 
@@ -188,22 +192,30 @@ def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
             f"Check that torch.jit.script accepts {plug_ins}, or that it uses tensor operations "
             "alone, with no randomness and no branch on the values."
         )
-    detail = one_line(cause)[:300].rstrip(".")
-    return InputError(f"The decoder cannot be exported as {name}: {detail}. {remedy}")
+    detail = one_line(cause)[:300].rstrip(".") or type(failure).__name__
+    error = InputError(f"The decoder cannot be exported as {name}: {detail}. {remedy}")
+    error.__cause__ = failure
+    return error
 
 
-def export(
+class Exports(NamedTuple):
+    """By the name of its file, each export's content, or else why there is none."""
+
+    files: dict[str, bytes]
+    errors: dict[str, InputError]
+
+
+def try_exports(
     fitted: Fitted,
     trials: Trials,
     metadata: dict[str, Any],
     formats: Sequence[str],
     training: dict[str, Any] | None = None,
     scored: np.ndarray | None = None,
-) -> dict[str, bytes]:
-    """The content of each file, by name, once it has agreed with the decoder on `trials`.
+) -> Exports:
+    """Each of `formats` that agrees with the decoder on `trials`. One fails without the others.
 
-    TorchScript is always among them, and holds `training`. `scored` has the trials'
-    probabilities, if they are known.
+    TorchScript holds `training`. `scored` has the trials' probabilities, if they are known.
     """
     decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.span
     for tensor in (*decoder.parameters(), *decoder.buffers()):
@@ -222,8 +234,8 @@ def export(
     records = {METADATA: json.dumps(metadata)}
     if training:
         records[provenance.FILE] = json.dumps(training)
-    files, traced = {}, False
-    for name in dict.fromkeys(["torchscript", *formats]):
+    files, errors, traced = {}, {}, False
+    for name in dict.fromkeys(formats):
         try:
             with quietly(), torch.no_grad(), torch.jit.optimized_execution(False):
                 if name == "torchscript":
@@ -231,12 +243,29 @@ def export(
                 else:
                     files[FILES[name]] = _written(name, decoder, decoder, examples.first(), records)
         except Exception as failure:
-            raise _refusal(name, failure, plug_ins) from failure
+            errors[FILES[name]] = _refusal(name, failure, plug_ins)
     if traced and reads_values(decoder, inputs[0]):
         note(
             f"{plug_ins} reads a tensor's values in Python, and is exported as a trace, which "
             "keeps only one path through its code. On other trials the export may differ."
         )
+    return Exports(files, errors)
+
+
+def export(
+    fitted: Fitted,
+    trials: Trials,
+    metadata: dict[str, Any],
+    formats: Sequence[str],
+    training: dict[str, Any] | None = None,
+    scored: np.ndarray | None = None,
+) -> dict[str, bytes]:
+    """The content of each file by name, with TorchScript among them. Raises if any fails."""
+    files, errors = try_exports(
+        fitted, trials, metadata, ["torchscript", *formats], training, scored
+    )
+    if errors:
+        raise next(iter(errors.values()))
     return files
 
 
