@@ -10,6 +10,7 @@ from torch import Tensor
 from bcinet import values
 from bcinet.data.screening import fill_gaps, flat_channels
 from bcinet.data.units import level, warn_of_unit
+from bcinet.deploy.faults import Faults
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError
 
@@ -89,7 +90,8 @@ class StreamingDecoder:
 
     def reset(self) -> None:
         """Forget the signal so far, the smoothing and the adaptation."""
-        self._buffer = np.zeros((len(self.channels), 0), dtype=np.float32)
+        self._faults = Faults(len(self.channels), self.sfreq, self._decoder.metadata["level"])
+        self._buffer = np.full((len(self.channels), self._faults.lookback), np.nan, np.float32)
         self._received = 0
         self._next_decision = self._next_update = self._length
         self._state: Tensor | None = None
@@ -99,9 +101,18 @@ class StreamingDecoder:
         """The decisions that this chunk (channels, samples) completes, oldest first.
 
         Each has the `time` in seconds of signal at which it was made, the `probabilities` of the
-        classes, and a `label`, which is None if it is undecided.
+        classes, and a `label`, which is None if it is undecided. An empty chunk completes none.
         """
-        samples = np.asarray(chunk, dtype=np.float32)
+        try:
+            with np.errstate(over="ignore"):
+                samples = np.asarray(chunk, dtype=np.float32)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                "A chunk must hold numbers, and as many for each channel. Give NaN for a sample "
+                "that is missing."
+            ) from error
+        if not samples.size:
+            return []
         if samples.ndim != 2 or len(samples) != len(self.channels):
             raise InputError(
                 f"A chunk must be ({len(self.channels)} channels, samples), not {samples.shape}. "
@@ -109,18 +120,21 @@ class StreamingDecoder:
             )
         self._buffer = np.concatenate([self._buffer, samples], axis=1)
         self._received += samples.shape[1]
-        decisions = []
+        decisions, kept = [], self._faults.lookback + self._length
         while self._next_decision <= self._received:
             stop = self._buffer.shape[1] - (self._received - self._next_decision)
-            decisions.append(self._decide(self._buffer[:, stop - self._length : stop]))
+            marked = self._faults.marked(self._buffer[:, stop - kept : stop])
+            decisions.append(self._decide(marked[:, -self._length :]))
             self._next_decision += self._hop
-        self._buffer = self._buffer[:, -self._length :].copy()
+        self._buffer = self._buffer[:, -kept:].copy()
         return decisions
 
     def _decide(self, span: np.ndarray) -> Decision:
-        """A span with missing samples or a flat channel is undecided, and leaves no trace."""
+        """A span that is no EEG is undecided, and leaves no trace in the smoothing or the state."""
         time = self._next_decision / self.sfreq
         (probabilities,), state = self._decoder.step(fill_gaps(span[None]), self._state)
+        if not np.isfinite(probabilities).all() or not (state is None or state.isfinite().all()):
+            return Decision(time, np.full_like(probabilities, 1 / len(probabilities)), None)
         missing = not np.isfinite(span[self._decoder.needed]).all()
         if missing or flat_channels(span)[self._decoder.decoded].any():
             return Decision(time, probabilities, None)

@@ -1,0 +1,86 @@
+"""Telling a live signal's spikes and railed stretches from EEG, without seeing its future."""
+
+import numpy as np
+
+# A channel is railed once it has stayed at its extreme for so many seconds, as in a file.
+_RAILED = 0.04
+# A spike lies so many typical deviations from its channel's median. Blinks stay far below.
+_SPIKE = 300
+_SAMPLES_FOR_MEDIAN = 64
+
+
+def _median(x: np.ndarray) -> np.ndarray:
+    """Of each row's known samples, or NaN. NumPy's `nanmedian` is slow, and warns."""
+    middle = np.count_nonzero(~np.isnan(x), axis=1) // 2
+    return np.sort(x, axis=1)[np.arange(len(x)), middle]
+
+
+def _runs(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the length of each stretch of equal samples."""
+    starts = np.flatnonzero(np.r_[True, row[1:] != row[:-1]])
+    return starts, np.diff(starts, append=len(row))
+
+
+def _ends_in_a_rail(row: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether a last run at the extreme, which is still too short to count, is unlike EEG."""
+    before = row[: -lengths[-1]]
+    if lengths[-1] > lengths[:-1].max():
+        return True
+    return bool(abs(row[-1] - before[-1]) > np.fmax.reduce(before) - np.fmin.reduce(before))
+
+
+def _quantised_peaks(heights: np.ndarray, lengths: np.ndarray, extreme: np.ndarray) -> np.ndarray:
+    """The runs that lie one step of the converter from their neighbours, and last as others do."""
+    steps = abs(np.diff(heights))
+    # The run at either end has one neighbour only.
+    steeper = np.fmax(np.r_[np.nan, steps], np.r_[steps, np.nan])
+    is_gentle = steeper < 1.5 * np.fmin.reduce(steps)
+    return is_gentle & (lengths <= 3 * lengths[~extreme].max(initial=0))
+
+
+class Faults:
+    """Marks the faults in one stream's spans. `level` is the training signal's amplitude.
+
+    A span comes with the `lookback` samples before it, in which a railed stretch may have begun.
+    """
+
+    def __init__(self, n_channels: int, sfreq: float, level: float) -> None:
+        self._least = max(4, round(_RAILED * sfreq))
+        self.lookback = self._least - 1
+        self._level = level
+        self._low, self._high, self._usual = np.full((3, n_channels), np.nan)
+
+    def marked(self, span: np.ndarray) -> np.ndarray:
+        """A copy of (channels, times) with NaN for each sample that is no signal."""
+        # In double precision, no difference between two samples overflows.
+        x = span.astype(float)
+        x[np.isinf(x)] = np.nan
+        low, high = np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)
+        few = x[:, :: max(1, x.shape[1] // _SAMPLES_FOR_MEDIAN)]
+        centre = _median(few)
+        spread = np.fmax(_median(abs(few - centre[:, None])), self._level)
+        # A burst that fills the span must not pass for the channel's own size.
+        limit = _SPIKE * np.fmin(spread, _SPIKE * self._usual)
+        spiked = np.fmax(high - centre, centre - low) > limit
+        lowest, highest = np.fmin(self._low, low), np.fmax(self._high, high)
+        for channel in np.flatnonzero(((low == lowest) | (high == highest)) & (low < high)):
+            self._mark_rails(x[channel], lowest[channel], highest[channel])
+        for channel in np.flatnonzero(spiked):
+            x[channel, abs(x[channel] - centre[channel]) > limit[channel]] = np.nan
+        # A spike that stayed on as the extreme would hide every later rail.
+        sound = ~spiked & (low < high)
+        self._low[sound], self._high[sound] = lowest[sound], highest[sound]
+        self._usual[sound] = spread[sound]
+        return x.astype(span.dtype)
+
+    def _mark_rails(self, row: np.ndarray, lowest: float, highest: float) -> None:
+        starts, lengths = _runs(row)
+        heights = row[starts]
+        # Zeros pad a signal, and are no rail.
+        at_extreme = ((heights == lowest) | (heights == highest)) & (heights != 0)
+        railed = at_extreme & (lengths >= self._least)
+        if at_extreme[-1] and not railed[-1]:
+            railed[-1] = _ends_in_a_rail(row, lengths)
+        if railed.any():
+            railed &= ~_quantised_peaks(heights, lengths, at_extreme)
+            row[np.repeat(railed, lengths)] = np.nan

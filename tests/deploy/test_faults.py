@@ -1,0 +1,129 @@
+"""A live signal with spikes, railed electrodes and empty chunks."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bcinet import BCINetClassifier, InputError, StreamingDecoder
+from tests.support import signals, writers
+
+TRIALS = signals.trials()
+X = signals.continuous(seed=1)[0][:, :2400]
+SPAN = 448
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture(scope="module")
+def model():
+    keys = {"sfreq": 128, "tmin": -0.5, "ch_names": TRIALS.channels, "head": "ridge"}
+    return BCINetClassifier(**keys, adapt=True).fit(TRIALS.x, TRIALS.y)
+
+
+@pytest.fixture(scope="module")
+def decoder(model, tmp_path_factory):
+    model.save(path := tmp_path_factory.mktemp("live") / "decoder.pt")
+    return path
+
+
+@pytest.fixture(scope="module")
+def decide(decoder):
+    stream = StreamingDecoder(decoder, hop=0.25, smoothing=1)
+
+    def run(x, chunk=X.shape[1]):
+        stream.reset()
+        return [d for i in range(0, x.shape[1], chunk) for d in stream.push(x[:, i : i + chunk])]
+
+    return run
+
+
+def undecided(decisions):
+    return [decision.label is None for decision in decisions]
+
+
+def touching(decisions, start, stop):
+    return [start < d.time * 128 < stop + SPAN for d in decisions]
+
+
+def changed(value, start, stop, x=X):
+    x = x.copy()
+    x[0, start:stop] = value
+    return x
+
+
+@pytest.mark.parametrize("value", [1e30, -3e38, 1e300, np.inf, 1e20, 1e9, 1e4])
+@pytest.mark.parametrize("start", [5, 1000])
+def test_a_spike_counts_as_a_missing_sample(decide, value, start):
+    found, expected = (decide(changed(v, start, start + 1), 100) for v in (value, np.nan))
+    assert undecided(found) == touching(found, start, start + 1)
+    np.testing.assert_allclose(*([d.probabilities for d in own] for own in (found, expected)))
+
+
+@pytest.mark.parametrize("gain", [1e7, 1e30])
+def test_a_burst_longer_than_the_span_leaves_no_trace(decide, gain):
+    found, expected = (decide(changed(X[0, 600:1400] * g, 600, 1400)) for g in (gain, np.nan))
+    assert undecided(found) == touching(found, 600, 1400)
+    assert np.isfinite([decision.probabilities for decision in found]).all()
+    np.testing.assert_allclose(found[-1].probabilities, expected[-1].probabilities)
+
+
+def test_a_stream_that_starts_beyond_float32s_powers_recovers(decide):
+    found = decide(changed(X[0, :600] * 1e30, 0, 600))
+    assert undecided(found) == touching(found, 0, 600)
+    assert np.isfinite([decision.probabilities for decision in found]).all()
+
+
+# Spans end at multiples of 32, so these begin and end just inside and outside of one.
+@pytest.mark.parametrize(
+    ("rail", "start", "stop"),
+    [(60, 1000, 1200), (-60, 1022, 1025), (60, 1022, 1057), (-300, 1023, 1028), (187500, 0, 600)],
+)
+def test_a_railed_electrode_is_undecided_as_in_predict(decide, decoder, command, rail, start, stop):
+    x = changed(rail, start, stop)
+    Path("x.csv").write_text("\n".join(writers.table(dict(zip(signals.CHANNELS, x, strict=True)))))
+    options = "--sfreq", 128, "--hop", 0.25, "--smoothing", 1, "-o", "p.csv"
+    assert command("predict", decoder, "x.csv", *options).status == 0
+    offline = [row["predicted"] for row in signals.rows(Path("p.csv"))]
+    for chunk in (1, 7, 2400):
+        assert [d.label or "undecided" for d in decide(x, chunk)] == offline
+    if stop - start >= 5:
+        assert undecided(found := decide(x)) == touching(found, start, stop)
+
+
+def test_a_spike_does_not_hide_a_later_rail(decide):
+    found = decide(changed(60, 1500, 1520, changed(1e30, 500, 501)))
+    expected = np.logical_or(touching(found, 500, 501), touching(found, 1500, 1520))
+    assert undecided(found) == expected.tolist()
+
+
+def test_an_electrode_that_flips_between_its_rails_is_undecided(decide):
+    assert all(undecided(decide(changed(np.where(np.arange(2400) % 16 < 8, 60, -60), 0, 2400))))
+
+
+def test_quantised_eeg_offsets_and_blinks_are_decided(decide):
+    seconds = np.arange(X.shape[1]) / 128
+    # Its peaks are flat for longer than a rail must be.
+    slow = np.round((0.1 * X + 40 * np.sin(2 * np.pi * 0.5 * seconds)) / 4) * 4
+    blink = X + 600 * np.exp(-(((seconds - 8) / 0.1) ** 2))
+    for x in (np.round(X), np.round(X / 8) * 8, slow, blink, X + 5e4 + 300 * seconds):
+        assert not any(undecided(decide(x)))
+
+
+def test_an_empty_chunk_completes_nothing_and_changes_nothing(decoder, decide):
+    stream, found = StreamingDecoder(decoder, hop=0.25, smoothing=1), []
+    for chunk in np.split(X, 4, axis=1):
+        for empty in ([], [[]], (), np.zeros((6, 0)), np.zeros((0, 6)), [[]] * 6):
+            assert stream.push(empty) == []
+        found += stream.push(chunk)
+    assert [(d.time, *d.probabilities) for d in found] == [
+        (d.time, *d.probabilities) for d in decide(X)
+    ]
+    with pytest.raises(InputError, match="as many for each channel"):
+        stream.push([[1.0, 2.0]] * 5 + [[1.0]])
+
+
+def test_the_estimator_refuses_a_trial_without_probabilities(model):
+    x = TRIALS.x.copy()
+    x[3, 0, 200] = 1e30
+    with pytest.raises(InputError, match=r"trial 3 of X.*1e\+30"):
+        model.predict(x)
