@@ -13,7 +13,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bcinet import progress, storage
+from bcinet import progress, staging, storage
 from bcinet.cli import arguments, shell, terminal
 from bcinet.config import Settings, compose
 from bcinet.config import replace as with_keys
@@ -58,7 +58,10 @@ class Job:
 
 
 class Ending(NamedTuple):
-    """How a job ended: with an `error`, or else with the scores to show and to return."""
+    """How a job ended: with an `error`, with the scores to show and to return, or with both.
+
+    A job that was `scored` has an error if it lacks a file, such as an export.
+    """
 
     error: str | None = None
     title: str = ""
@@ -66,11 +69,14 @@ class Ending(NamedTuple):
     validation_accuracy: float | None = None
     reused: bool = False
     seconds: float = 0.0
+    scored: bool = False
 
     @classmethod
     def of(cls, results: dict[str, Any], reused: bool) -> "Ending":
         scores = results["accuracy"], results["validation_accuracy"]
-        return cls(None, title(results), *scores, reused, results["seconds"])
+        if error := stored.why_unwritten(results):
+            error += f" Its accuracy of {results['accuracy']:.1%} and its other files are kept."
+        return cls(error, title(results), *scores, reused, results["seconds"], scored=True)
 
     @classmethod
     def of_failure(cls, record: dict[str, Any]) -> "Ending":
@@ -220,7 +226,7 @@ def failed(job: Job, error: Exception) -> Ending:
     config, message = job.keys.config(), terminal.explain(error)
     trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
     record = {**_identity(config), "error": message, "traceback": trace, "config": config}
-    with contextlib.suppress(InputError), storage.staged_folder(job.folder) as stage:
+    with contextlib.suppress(InputError), staging.staged_folder(job.folder) as stage:
         storage.write_json(stage / stored.FAILURE, record)
     return Ending.of_failure(record)
 
@@ -237,8 +243,10 @@ def run_group(jobs: Sequence[Job]) -> Iterator[tuple[int, Ending]]:
         return
     from bcinet.runs.running import run_together
 
-    for number, end in run_together(requests):
-        yield number, failed(jobs[number], end) if isinstance(end, Exception) else Ending.of(*end)
+    with staging.syncing_together():
+        for number, end in run_together(requests):
+            ending = failed(jobs[number], end) if isinstance(end, Exception) else Ending.of(*end)
+            yield number, ending
 
 
 def add_page(folder: Path) -> None:
@@ -248,7 +256,9 @@ def add_page(folder: Path) -> None:
     from bcinet.report.run_page import write_run_page
 
     results = storage.read_json(folder / stored.RESULTS)
-    with storage.staged_folder(folder, stored.PAGE_FILES) as stage:
+    if stored.DIAGNOSTICS in results.get("unwritten", ()):
+        return
+    with staging.staged_folder(folder, stored.PAGE_FILES, checksummed=True) as stage:
         write_run_page(results, folder, stage)
         results["files"] = sorted({*results["files"], stored.PAGE})
         storage.write_json(stage / stored.RESULTS, results)
@@ -257,9 +267,10 @@ def add_page(folder: Path) -> None:
 
 def draw_pages(jobs: Sequence[Job]) -> Iterator[tuple[int, str | None]]:
     """Yields each job's position, and any error."""
-    for number, job in enumerate(jobs):
-        try:
-            add_page(job.folder)
-            yield number, None
-        except Exception as error:
-            yield number, terminal.explain(error)
+    with staging.syncing_together():
+        for number, job in enumerate(jobs):
+            try:
+                add_page(job.folder)
+                yield number, None
+            except Exception as error:
+                yield number, terminal.explain(error)

@@ -8,7 +8,7 @@ from bcinet.cli import terminal
 from bcinet.progress import note
 from bcinet.report import stored
 from bcinet.report.sweep import read_sweep
-from bcinet.storage import staged_folder
+from bcinet.staging import staged_folder
 
 _MOST_COLUMNS = 5
 
@@ -24,7 +24,7 @@ def summarise(folder: Path, page: bool = True, earlier: Mapping[Path, int] | Non
     sweep = read_sweep(folder, earlier)
     for warning in sweep.warnings:
         note(warning)
-    alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.failed
+    alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.runs[0].error
     # An earlier summary's page would contradict this one. A run's own page stays.
     stale = () if (folder / stored.RESULTS).exists() else stored.PAGE_FILES
     with staged_folder(folder, stale if (folder / stored.SUMMARY).exists() else ()) as stage:

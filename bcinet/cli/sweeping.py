@@ -9,7 +9,7 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
-from bcinet import progress, storage
+from bcinet import progress, staging
 from bcinet.cli import groups, jobs, terminal
 from bcinet.cli.jobs import Ending, Job, Owner
 from bcinet.cli.report import summarise
@@ -124,10 +124,10 @@ def run_alone(job: Job, shares_cores: bool) -> list[Ending]:
 
     endings = []
     for single, error in _singles(job):
-        storage.clear_stages(single.folder)
+        staging.clear_stages(single.folder)
         with one_thread(shares_cores):
             ending = jobs.failed(single, error) if error else dict(jobs.run_group([single]))[0]
-        if not ending.error and _wants_page(single):
+        if ending.scored and _wants_page(single):
             jobs.add_page(single.folder)
         _show(single, ending)
         endings.append(ending)
@@ -146,7 +146,7 @@ class Sweep(contextlib.ExitStack):
         self.enter_context(locked(folder))
         self._owner = Owner(folder.absolute() / _OWNER, uuid.uuid4().hex)
         self._owner.path.write_text(self._owner.name, encoding="ascii")
-        storage.clear_stages(folder)
+        staging.clear_stages(folder)
         self._earlier = stamps(folder)
         self._folders: dict[Path, Job] = {}
         self._without_page: list[Job] = []
@@ -159,7 +159,7 @@ class Sweep(contextlib.ExitStack):
                 f"{other.label} and {job.label} would both write into {job.folder}. Make "
                 "hydra.sweep.subdir differ between jobs, or leave it out."
             )
-        storage.clear_stages(job.folder)
+        staging.clear_stages(job.folder)
 
     def _workers(self, batch: Sequence[Job]) -> Pool:
         if self._pool is None:
@@ -199,7 +199,7 @@ class Sweep(contextlib.ExitStack):
     def _end(self, job: Job, reply: Ending | Exception) -> Ending:
         ending = reply if isinstance(reply, Ending) else jobs.failed(job, reply)
         _show(job, ending, self._tally.add(ending))
-        if not ending.error and _wants_page(job):
+        if ending.scored and _wants_page(job):
             self._without_page.append(job)
         return ending
 

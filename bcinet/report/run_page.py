@@ -8,10 +8,9 @@ import numpy as np
 from scipy import stats
 
 from bcinet.errors import counted
-from bcinet.report import figures, scalp, search_figures
+from bcinet.report import figures, reading, scalp, search_figures
 from bcinet.report.page import Page, Picture, Section, Table
-from bcinet.report.stored import DIAGNOSTICS, PREDICTIONS
-from bcinet.storage import read_csv, read_json
+from bcinet.report.stored import PAGE
 
 SIMULATED = (
     "Simulated data. These scores test the software, and are no evidence of accuracy on EEG."
@@ -186,14 +185,9 @@ def _search(results: dict[str, Any], folder: Path) -> Section:
         f"it, which is optimistic. The score to report is {percent(results['accuracy'])}, from "
         "trials that the search never saw."
     )
-    return Section(
-        "Search",
-        [
-            table,
-            *search_figures.axis_items([search_figures.final_cells(folder)], OPTIMISTIC, "search"),
-        ],
-        text,
-    )
+    cells = reading.final_cells(folder, results)
+    items = search_figures.axis_items([cells], OPTIMISTIC, "search")
+    return Section("Search", [table, *items], text)
 
 
 def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
@@ -248,18 +242,19 @@ def method(config: dict[str, Any]) -> str:
 
 
 def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> None:
-    diagnostics = read_json(folder / DIAGNOSTICS)
+    diagnostics = reading.read_diagnostics(folder, results)
     protocol = PROTOCOLS.get(results["protocol"], f"Protocol {results['protocol']}")
     warnings = [SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"]
     if unused := results.get("unused_keys"):
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
+    warnings += [why for name, why in results.get("unwritten", {}).items() if name != PAGE]
     Page(
         title=f"{results['dataset']}, subject {results['subject']}",
         subtitle=f"{protocol} · {method(results['config'])}",
         warnings=warnings,
         tiles=_tiles(results),
         sections=[
-            Section("Scores", _scores(results, read_csv(folder / PREDICTIONS))),
+            Section("Scores", _scores(results, reading.read_predictions(folder, results))),
             _search(results, folder),
             Section("What the decoder sees", _decoder(results, diagnostics)),
             _ssa(results, diagnostics),

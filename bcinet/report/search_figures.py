@@ -3,7 +3,6 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from matplotlib.figure import Figure
 
 from bcinet.report import figures
 from bcinet.report.page import Picture, Table
-from bcinet.report.stored import SEARCH
-from bcinet.storage import read_csv
 
 # Each has an "accuracy", and the values of the keys that were varied.
 Cell = Mapping[str, Any]
@@ -22,14 +19,6 @@ _CURVES = {"hidden": "hidden units", "epochs": "epochs"}
 # The share of a search's genomes, from the best down, whose channels are counted.
 _FITTEST = 0.1
 _MOST_CHANNELS = 32
-
-
-def final_cells(folder: Path) -> list[dict[str, Any]]:
-    """The cells of the search that chose the exported decoder."""
-    rows = read_csv(folder / SEARCH) if (folder / SEARCH).is_file() else []
-    return [
-        row | {"accuracy": float(row["accuracy"])} for row in rows if row["outer_fold"] == "final"
-    ]
 
 
 def _profile(cells: Sequence[Cell], keys: Sequence[str]) -> dict[tuple[str, ...], float]:

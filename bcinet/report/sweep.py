@@ -10,7 +10,8 @@ import numpy as np
 from bcinet.data.cues import natural_order
 from bcinet.errors import InputError, counted
 from bcinet.progress import note
-from bcinet.report.stored import StoredRun, find_runs, stamp
+from bcinet.report.reading import find_runs
+from bcinet.report.stored import StoredRun, stamp
 from bcinet.report.varied import varied_keys
 from bcinet.storage import FORMAT, write_csv
 
@@ -48,7 +49,8 @@ class Sweep:
 
     @property
     def failed(self) -> list[StoredRun]:
-        return [run for run in self.runs if run.error]
+        """A run that lacks a file is among these, and among the `finished` too."""
+        return [run for run in self.runs if run.trouble]
 
     @property
     def finished(self) -> list[StoredRun]:
@@ -125,13 +127,13 @@ class Sweep:
                 record["dataset"],
                 record["subject"],
                 *own.values(),
-                "failed" if run.error else "ok",
+                "failed" if run.trouble else "ok",
             ]
             optimistic = (record.get("search") or {}).get("optimistic_accuracy")
             scores = [*(record.get(name) for name in _SCORES), low, high, optimistic]
             later = [record.get(name) for name in _LATER]
             folder = run.folder.relative_to(self.root).as_posix()
-            rows.append([FORMAT, *facts, *scores, folder, run.error, *later])
+            rows.append([FORMAT, *facts, *scores, folder, run.trouble, *later])
         extras = ["accuracy_low", "accuracy_high", "optimistic_accuracy", "folder", "error"]
         write_csv(
             path,

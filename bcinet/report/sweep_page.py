@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.report import figures, search_figures, statistics
+from bcinet.report import figures, reading, search_figures, statistics
 from bcinet.report.page import Page, Picture, Section, Significant, Table
 from bcinet.report.run_page import ADAPTED, OPTIMISTIC, SIMULATED
 from bcinet.report.sweep import Sweep
@@ -147,7 +147,7 @@ def _searches(sweep: Sweep) -> Section:
         for run, (subject, _) in searched
     ]
     columns = ["subject", "folder", "winner", "best cell (%), optimistic", "score to report (%)"]
-    cells = [search_figures.final_cells(run.folder) for run, _ in searched]
+    cells = [reading.final_cells(run.folder, run.record) for run, _ in searched]
     caption = f"{OPTIMISTIC} The mean over the runs that tried each value."
     return Section(
         "Searches",
@@ -164,10 +164,10 @@ def _failures(sweep: Sweep) -> Section:
             sweep.subjects[subject],
             sweep.settings[setting],
             run.folder.relative_to(sweep.root).as_posix(),
-            run.error,
+            run.trouble,
         ]
         for run, (subject, setting) in zip(sweep.runs, sweep.places, strict=True)
-        if run.error
+        if run.trouble
     ]
     return Section(
         "Failed jobs",
@@ -197,8 +197,9 @@ def write_sweep_page(sweep: Sweep, destination: Path) -> None:
     ]
     warnings += [f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed."] * bool(sweep.failed)
     protocols = ", ".join(dict.fromkeys(record["protocol"] for record in records))
+    names = dict.fromkeys(str(run.record["dataset"]) for run in sweep.runs)
     Page(
-        title="Sweep over " + ", ".join(dict.fromkeys(run.record["dataset"] for run in sweep.runs)),
+        title="Sweep over " + ", ".join(names),
         subtitle=(
             f"Runs: {len(sweep.runs)} · subjects: {len(sweep.subjects)} · settings: "
             f"{len(sweep.settings)} · protocol: {protocols or 'none'}"

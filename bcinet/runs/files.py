@@ -1,19 +1,20 @@
 """What goes into a run's folder."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from bcinet import progress, storage
+from bcinet import progress, staging, storage
 from bcinet.config.catalog import merged
 from bcinet.data.channels import REGIONS, in_region
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance
-from bcinet.errors import listing
+from bcinet.errors import listing, one_line
 from bcinet.evaluation.diagnostics import diagnose, removed_sources
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.search import Search, describe
@@ -141,14 +142,37 @@ def results_of(
     }
 
 
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {one_line(error)[:300]}".rstrip(".: ")
+
+
 def exports(
     request: Request, study: Study, outcome: Outcome, metadata: dict[str, Any]
-) -> dict[str, bytes]:
-    training = provenance(outcome.fitted.recipe, study.train, metadata)
+) -> tuple[dict[str, bytes], dict[str, str]]:
+    """By the name of its file, each export's content, and the message of each that failed."""
     # After cross-validation, the decoders that were scored are not the one that is exported.
     scored = None if study.test is None else outcome.probabilities
-    formats = request.settings.export
-    return export.export(outcome.fitted, outcome.trials, metadata, formats, training, scored)
+    formats = ["torchscript", *request.settings.export]
+    try:
+        training = provenance(outcome.fitted.recipe, study.train, metadata)
+        decoders, errors = export.try_exports(
+            outcome.fitted, outcome.trials, metadata, formats, training, scored
+        )
+    except Exception as error:
+        message = f"The decoder cannot be exported ({_cause(error)})."
+        return {}, {export.FILES[name]: message for name in formats}
+    return decoders, {name: str(error) for name, error in errors.items()}
+
+
+@contextmanager
+def _spared(name: str, results: dict[str, Any]) -> Iterator[None]:
+    """A run is worth keeping without this file. A disk that fails still ends the writing."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        results["unwritten"][name] = f"{name} could not be made ({_cause(error)})."
 
 
 def write(
@@ -159,22 +183,24 @@ def write(
     outcome: Outcome,
     page: bool,
 ) -> None:
-    """All the files or none. Their names are added to `results`."""
-    with storage.staged_folder(folder, [*stored.RUN_FILES, *export.FILES.values()]) as stage:
+    """All the files or none. `results` gets their names, and those that could not be made."""
+    owned = [*stored.RUN_FILES, *export.FILES.values()]
+    with staging.staged_folder(folder, owned, checksummed=True) as stage:
         for name, content in decoders.items():
             (stage / name).write_bytes(content)
         write_predictions(
             stage / stored.PREDICTIONS, outcome.trials, outcome.fold.tolist(), outcome.probabilities
         )
-        storage.write_json(
-            stage / stored.DIAGNOSTICS, diagnose(outcome.fitted, study.train), indent=None
-        )
+        with _spared(stored.DIAGNOSTICS, results):
+            diagnostics = diagnose(outcome.fitted, study.train)
+            storage.write_json(stage / stored.DIAGNOSTICS, diagnostics, indent=None)
         if outcome.searches:
             _write_search(stage / stored.SEARCH, outcome.searches)
-        if page:
+        if page and stored.DIAGNOSTICS not in results["unwritten"]:
             from bcinet.report.run_page import write_run_page
 
-            write_run_page(results, stage, stage)
+            with _spared(stored.PAGE, results):
+                write_run_page(results, stage, stage)
         results["files"] = sorted(path.name for path in stage.iterdir() if path.is_file())
         (stage / stored.CONFIG).parent.mkdir()
         text = yaml.dump(results["config"], Dumper=_Dumper, allow_unicode=True, sort_keys=False)

@@ -68,7 +68,7 @@ def reusable(request: Request, wanted: str) -> dict[str, Any] | None:
     if not checksums.are_intact(request.folder):
         return None
     results = storage.read_json(request.folder / stored.RESULTS)
-    if results["fingerprint"] != wanted:
+    if results["fingerprint"] != wanted or results.get("unwritten"):
         return None
     if request.validation and results["validation_accuracy"] is None:
         return None

@@ -10,7 +10,7 @@ from bcinet.config.experiment import Experiment, build_experiment
 from bcinet.config.placement import placed
 from bcinet.data import loading
 from bcinet.deploy import export
-from bcinet.errors import InputError
+from bcinet.errors import InputError, listing
 from bcinet.evaluation.search import fitting_axes
 from bcinet.evaluation.studies import (
     Outcome,
@@ -21,9 +21,18 @@ from bcinet.evaluation.studies import (
     validation_accuracy,
 )
 from bcinet.progress import note
+from bcinet.report import stored
 from bcinet.runs import files, reuse
 from bcinet.runs.request import Request
 from bcinet.training.batch import Batch, can_batch
+
+
+class IncompleteRunError(InputError):
+    """The run was scored and written, as `results` say, but lacks some of its files."""
+
+    def __init__(self, message: str, results: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.results = results
 
 
 class Finished(NamedTuple):
@@ -83,7 +92,7 @@ def _finish(
         "validation_accuracy": _validation(ready, study, outcome),
         "fingerprint": fingerprint,
     }
-    decoders = files.exports(request, study, outcome, results["decoder"])
+    decoders, results["unwritten"] = files.exports(request, study, outcome, results["decoder"])
     results["seconds"] = round(spent + time.perf_counter() - started, 2)
     request.before_writing()
     files.write(request.folder, results, decoders, study, outcome, page)
@@ -97,7 +106,14 @@ def run(request: Request) -> dict[str, Any]:
     study = prepare(experiment, request.data_set, request.subject)
     ready = _ready(request, experiment, study)
     page = request.settings.report is True
-    return _finish(ready, study, time.perf_counter() - started, page=page)
+    results = _finish(ready, study, time.perf_counter() - started, page=page)
+    if why := stored.why_unwritten(results):
+        raise IncompleteRunError(
+            f"{why} The rest of the run, whose accuracy is {results['accuracy']:.1%}, is in "
+            f"{request.folder}: {listing([stored.RESULTS, *results['files']])}.",
+            results,
+        )
+    return results
 
 
 def _is_batched(experiment: Experiment) -> bool:

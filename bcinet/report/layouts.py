@@ -1,0 +1,167 @@
+"""What the pages need of each stored record, so that a damaged one is refused by name.
+
+A layout is a `Kind`, a list with the layout of every item, a dict with that of each field (or under
+`str`, of every value), or a tuple of alternatives. `None` stands for null.
+"""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.config.catalog import PARTS
+
+
+class Kind(NamedTuple):
+    name: str
+    holds: Callable[[Any], bool]
+
+
+def _is_number(value: Any) -> bool:
+    return (type(value) is int and abs(value) < 2**63) or (
+        type(value) is float and math.isfinite(value)
+    )
+
+
+TEXT = Kind("text", lambda value: isinstance(value, str))
+FLAG = Kind("true or false", lambda value: isinstance(value, bool))
+NUMBER = Kind("a number", _is_number)
+POSITIVE = Kind("a number above 0", lambda value: _is_number(value) and value > 0)
+RATE = Kind("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
+COUNT = Kind("a count", lambda value: type(value) is int and 0 <= value < 2**63)
+PAIR = Kind(
+    "two numbers",
+    lambda value: isinstance(value, list) and len(value) == 2 and all(map(_is_number, value)),
+)
+_MESSAGE = Kind("a message", lambda value: isinstance(value, str) and bool(value))
+_PLAIN = Kind("a single value", lambda value: not isinstance(value, list | dict))
+_ANYTHING = Kind("a value", lambda value: True)
+# Among a field's alternatives, it lets the field be absent, as one is that a later release added.
+ABSENT = Kind("absent", lambda value: False)
+
+_CHOICE = ({"name": (_PLAIN, ABSENT)}, None, ABSENT)
+# A job may have failed for its very keys, so little can be asked of them.
+_ANY_CONFIG = dict.fromkeys(("dataset", *PARTS), _CHOICE)
+_FEATURE = (TEXT, {"_target_": (TEXT, ABSENT)})
+_CONFIG = _ANY_CONFIG | {
+    "model": ({"name": (_PLAIN, ABSENT), "_target_": (TEXT, None, ABSENT)}, ABSENT),
+    "head": {"name": (_PLAIN, ABSENT), "_target_": _PLAIN},
+    "features": (*_FEATURE, [_FEATURE]),
+    "ensemble": _ANYTHING,
+    "preset": _ANYTHING,
+    "seed": (_PLAIN, ABSENT),
+}
+_WINNER = {str: _ANYTHING}
+
+FAILURE = {"dataset": _PLAIN, "subject": _PLAIN, "config": _ANY_CONFIG, "error": _MESSAGE}
+RESULTS = {
+    **dict.fromkeys(("dataset", "subject", "protocol", "command"), TEXT),
+    **dict.fromkeys(("simulated", "adapted"), FLAG),
+    **dict.fromkeys(("accuracy", "balanced_accuracy", "chance", "chance_limit"), RATE),
+    **dict.fromkeys(("roc_auc", "false_positive_rate"), (NUMBER, None)),
+    **dict.fromkeys(("n_train", "n_test", "n_dropped"), COUNT),
+    **{key: [TEXT] for key in ("classes", "train_subjects", "features")},
+    "accuracy_interval": PAIR,
+    "kappa": NUMBER,
+    "fold_accuracies": [RATE],
+    "confusion": [[COUNT]],
+    "dropped": [{"part": TEXT, "reason": TEXT}],
+    "search": (
+        {"winner": _WINNER, "optimistic_accuracy": RATE, "cells": COUNT, "fold_winners": [_WINNER]},
+        None,
+    ),
+    "decoder": {
+        "channels": [TEXT],
+        "sfreq": POSITIVE,
+        "unit": TEXT,
+        "tmin": NUMBER,
+        "n_times": COUNT,
+        "window": PAIR,
+    },
+    "config": _CONFIG,
+    "versions": {str: _PLAIN},
+    "inputs": {str: TEXT},
+    "validation_accuracy": (RATE, None, ABSENT),
+    "ssa_removed": (COUNT, None, ABSENT),
+    "unused_keys": ([TEXT], ABSENT),
+    "unwritten": ({str: TEXT}, ABSENT),
+}
+DIAGNOSTICS = {
+    "bands": [PAIR],
+    "curves": {str: [NUMBER]},
+    "spectra": {"channels": [TEXT], "hertz": [POSITIVE], "decibels": [[[NUMBER]]]},
+    "patterns": ({"names": [TEXT], "channels": [TEXT], "values": [[NUMBER]]}, None),
+    "removed": (
+        {"channels": [TEXT], "patterns": [[NUMBER]], "trials": [NUMBER], "decibels": [[NUMBER]]},
+        None,
+        ABSENT,
+    ),
+}
+
+
+def _kind(layout: Any) -> Kind:
+    """What a value must be, whatever it holds."""
+    if layout is None:
+        return Kind("null", lambda value: value is None)
+    if isinstance(layout, Kind):
+        return layout
+    name = "a list" if isinstance(layout, list) else "a mapping"
+    return Kind(name, lambda value: isinstance(value, type(layout)))
+
+
+def _alternatives(layout: Any) -> tuple[Any, ...]:
+    return layout if type(layout) is tuple else (layout,)
+
+
+def faults(value: Any, layout: Any, field: str = "") -> Iterator[str]:
+    """Each way in which a record departs from its layout, as a clause."""
+    options = [option for option in _alternatives(layout) if option is not ABSENT]
+    fitting = [option for option in options if _kind(option).holds(value)]
+    if not fitting:
+        wanted = " or ".join(_kind(option).name for option in options)
+        yield f"its field {field} is {json.dumps(value)[:40]}, and should be {wanted}"
+    elif isinstance(layout := fitting[0], list):
+        for position, item in enumerate(value):
+            yield from faults(item, layout[0], f"{field}[{position}]")
+    elif isinstance(layout, dict):
+        for name, inner in (dict.fromkeys(value, layout[str]) if str in layout else layout).items():
+            path = f"{field}.{name}" if field else name
+            if name in value:
+                yield from faults(value[name], inner, path)
+            elif ABSENT not in _alternatives(inner):
+                yield f"it has no field {path}"
+
+
+def _shape_faults(field: str, array: list[Any], *shape: int) -> Iterator[str]:
+    if not all(shape):
+        yield f"its field {field} is empty, or has nothing to name its values"
+    elif np.array(array, dtype=object).shape != shape:
+        yield f"its field {field} should hold {' × '.join(map(str, shape))} values"
+
+
+def results_faults(results: dict[str, Any]) -> Iterator[str]:
+    """Only the first is sound, since each check relies on those before it."""
+    yield from faults(results, RESULTS)
+    classes = len(results["classes"])
+    yield from _shape_faults("confusion", results["confusion"], classes, classes)
+    if not results["n_test"]:
+        yield "its field n_test is 0"
+
+
+def diagnostics_faults(diagnostics: dict[str, Any], classes: int) -> Iterator[str]:
+    """Only the first is sound, as above."""
+    yield from faults(diagnostics, DIAGNOSTICS)
+    spectra = diagnostics["spectra"]
+    sizes = len(spectra["channels"]), len(spectra["hertz"])
+    yield from _shape_faults("spectra.decibels", spectra["decibels"], classes, *sizes)
+    if found := diagnostics["patterns"]:
+        sizes = len(found["names"]), len(found["channels"])
+        yield from _shape_faults("patterns.values", found["values"], *sizes)
+    if found := diagnostics.get("removed"):
+        count = len(found["patterns"])
+        yield from _shape_faults(
+            "removed.patterns", found["patterns"], count, len(found["channels"])
+        )
+        yield from _shape_faults("removed.decibels", found["decibels"], count, len(found["trials"]))
