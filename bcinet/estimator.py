@@ -24,6 +24,7 @@ from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.through_mne import from_mne
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
+from bcinet.deploy.faults import IMPOSSIBLE
 from bcinet.deploy.provenance import provenance, trial_digests
 from bcinet.errors import InputError, listing
 from bcinet.evaluation import continuation
@@ -221,6 +222,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             trials = align.pick_channels(
                 trials, settings.dataset.channels, "X", "Give their names with ch_names."
             )
+        _check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, settings.dataset.resample or trials.sfreq)
         if stored := experiment.recipe.init:
@@ -286,15 +288,10 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 stacklevel=2,
             )
         x = trials.x[..., first : first + len(span)] * np.float32(factor)
+        _check_peaks(x, self.metadata_["level"])
         units.warn_of_unit(units.level(x, like.sfreq), self.metadata_["level"], like.unit)
         spanned = replace(self._fitted, span=range(len(span)))
-        probabilities = spanned.probabilities(replace(trials, x=x)).astype(float)
-        if (undefined := np.flatnonzero(~np.isfinite(probabilities).all(1))).size:
-            raise InputError(
-                f"The decoder has no probabilities for trial {undefined[0]} of X, whose samples "
-                f"reach {np.abs(x[undefined[0]]).max():.2g}. Drop such trials first."
-            )
-        return probabilities
+        return spanned.probabilities(replace(trials, x=x)).astype(float)
 
     def predict(self, X: Any) -> np.ndarray:
         """Each trial's most probable class."""
@@ -348,6 +345,16 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         if not np.isfinite(x).all():
             raise InputError("X holds missing or saturated samples. Drop those trials first.")
         return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit)
+
+
+def _check_peaks(x: np.ndarray, level: float) -> None:
+    """Such a sample's power overflows, and gives NaN or a certain answer."""
+    peaks = np.maximum(x.max((1, 2)), -x.min((1, 2))).astype(float)
+    if level and peaks.max() > IMPOSSIBLE * level:
+        raise InputError(
+            f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
+            f"{level:.2g}. Drop such trials first."
+        )
 
 
 def _classes(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:

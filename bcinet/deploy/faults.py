@@ -6,6 +6,8 @@ import numpy as np
 _RAILED = 0.04
 # A spike lies so many typical deviations from its channel's median. Blinks stay far below.
 _SPIKE = 300
+# So many times a signal's level are explained by no offset, and by no change of unit.
+IMPOSSIBLE = 1e12
 _SAMPLES_FOR_MEDIAN = 64
 
 
@@ -61,6 +63,7 @@ class Faults:
         spread = np.fmax(_median(abs(few - centre[:, None])), self._level)
         # A burst that fills the span must not pass for the channel's own size.
         limit = _SPIKE * np.fmin(spread, _SPIKE * self._usual)
+        limit = np.fmin(limit, IMPOSSIBLE * self._level or np.inf)
         spiked = np.fmax(high - centre, centre - low) > limit
         lowest, highest = np.fmin(self._low, low), np.fmax(self._high, high)
         for channel in np.flatnonzero(((low == lowest) | (high == highest)) & (low < high)):

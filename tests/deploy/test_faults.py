@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from bcinet import BCINetClassifier, InputError, StreamingDecoder
 from tests.support import signals, writers
@@ -67,8 +68,9 @@ def test_a_burst_longer_than_the_span_leaves_no_trace(decide, gain):
     np.testing.assert_allclose(found[-1].probabilities, expected[-1].probabilities)
 
 
-def test_a_stream_that_starts_beyond_float32s_powers_recovers(decide):
-    found = decide(changed(X[0, :600] * 1e30, 0, 600))
+@pytest.mark.parametrize("gain", [1e15, 1e30])
+def test_a_stream_that_starts_with_a_burst_recovers(decide, gain):
+    found = decide(changed(X[0, :600] * gain, 0, 600))
     assert undecided(found) == touching(found, 0, 600)
     assert np.isfinite([decision.probabilities for decision in found]).all()
 
@@ -122,8 +124,9 @@ def test_an_empty_chunk_completes_nothing_and_changes_nothing(decoder, decide):
         stream.push([[1.0, 2.0]] * 5 + [[1.0]])
 
 
-def test_the_estimator_refuses_a_trial_without_probabilities(model):
+def test_the_estimator_refuses_a_trial_with_an_impossible_sample(model):
     x = TRIALS.x.copy()
-    x[3, 0, 200] = 1e30
-    with pytest.raises(InputError, match=r"trial 3 of X.*1e\+30"):
-        model.predict(x)
+    x[3, 0, 200] = -1e30
+    for use in (model.predict, lambda x: clone(model).fit(x, TRIALS.y)):
+        with pytest.raises(InputError, match=r"Trial 3 of X reaches 1e\+30"):
+            use(x)
