@@ -20,7 +20,7 @@ from bcinet.data.folds import whole
 from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
-from bcinet.deploy import private, provenance, templates
+from bcinet.deploy import private, provenance, templates, versions
 from bcinet.deploy.scripting import plug_in_places, reads_values, with_traced_plug_ins
 from bcinet.errors import InputError, import_extra, listing, one_line
 from bcinet.models.decoder import AdaptiveDecoder, Decoder
@@ -115,7 +115,7 @@ def _onnx(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloade
     from bcinet.deploy.onnx_filters import without_ffts
 
     program = torch.onnx.export(
-        _program(without_ffts(decoder), x),
+        versions.for_onnx(_program(without_ffts(decoder), x)),
         input_names=["x"],
         output_names=["probabilities"],
         dynamo=True,
@@ -136,6 +136,7 @@ def check_exporters(formats: Sequence[str]) -> None:
     if "onnx" in formats:
         for module in ("onnx", "onnxscript", "onnxruntime"):
             import_extra(module, "onnx", "export=onnx")
+    versions.check_versions(formats)
 
 
 class _Examples(NamedTuple):
