@@ -1,5 +1,7 @@
 """Filter design with SciPy: finite, symmetric taps for each kind of filter."""
 
+from itertools import zip_longest
+
 import numpy as np
 from scipy import signal
 
@@ -16,23 +18,33 @@ def fir_taps(bands: np.ndarray, sfreq: float, margin: int) -> np.ndarray:
     return np.stack([signal.firwin(2 * margin + 1, b, pass_zero=False, fs=sfreq) for b in bands])
 
 
+def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> np.ndarray:
+    """The squared gain of `scipy.signal.iirfilter`'s band-pass. Frequencies are in cycles/sample.
+
+    It is read off the analog prototype, since the digital filter's coefficients overflow at an
+    order that depends on the band.
+    """
+    zeros, poles, gain = signal.iirfilter(
+        order, 1, ELLIPTIC_RIPPLE_DB, ELLIPTIC_STOP_DB, "lowpass", True, kind, "zpk"
+    )
+    warped, (low, high) = np.tan(np.pi * cycles).clip(1e-30), np.tan(np.pi * band)
+    omega = (warped - low * high / warped) / (high - low)
+    power = np.full(len(cycles), gain**2)
+    for zero, pole in zip_longest(zeros, poles):
+        rise = 1 if zero is None else (omega - zero.imag) ** 2 + zero.real**2
+        power *= rise / ((omega - pole.imag) ** 2 + pole.real**2)
+    # At a high order, rounding can put a pole on the band's very edge.
+    return power.clip(max=1)
+
+
 def iir_taps(
     kind: str, bands: np.ndarray, sfreq: float, order: int, margin: int | None
 ) -> np.ndarray:
-    """The impulse response of running an IIR filter forwards and backwards, cut to a margin.
-
-    It comes from second-order sections, since b/a coefficients of a narrow band overflow.
-    """
+    """The impulse response of running an IIR filter forwards and backwards, cut to a margin."""
     longest = margin or round(LONGEST_MARGIN * sfreq)
     size = 1 << int(np.ceil(np.log2(64 * max(longest, sfreq))))
-    halves = []
-    for band in bands:
-        sections = signal.iirfilter(
-            order, band, ELLIPTIC_RIPPLE_DB, ELLIPTIC_STOP_DB, ftype=kind, output="sos", fs=sfreq
-        )
-        response = signal.sosfreqz(sections, np.fft.rfftfreq(size), fs=1)[1]
-        halves.append(np.fft.irfft(np.abs(response) ** 2)[: size // 2])
-    half = np.stack(halves)
+    powers = (_iir_power(kind, band / sfreq, order, np.fft.rfftfreq(size)) for band in bands)
+    half = np.stack([np.fft.irfft(power)[: size // 2] for power in powers])
     if margin is None:
         tail = np.cumsum(half[:, ::-1] ** 2, axis=1)[:, ::-1]
         margin = min(int((tail > TAIL_ENERGY * tail[:, :1]).sum(1).max()), longest)
