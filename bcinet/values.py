@@ -26,11 +26,12 @@ NAMED_BANDS = {
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 _UNIT = r"\s*(hz|ms|sec|s)?\s*"
 _INTERVAL = re.compile(rf"({_NUMBER}){_UNIT}(?:-|to|:|,|\.\.|_)\s*({_NUMBER}){_UNIT}")
-_RANGE = re.compile(r"(\d+)\s*(?:-|\.\.)\s*(\d+)(?::(\d+))?")
+_RANGE = re.compile(r"(\d{1,99})\s*(?:-|\.\.)\s*(\d{1,99})(?::(\d{1,99}))?")
 _ITEM = r"""\s*("[^"]*"|'[^']*'|[^,:{}]+)\s*"""
 _PAIR = re.compile(f"{_ITEM}:{_ITEM}")
 _PAIRS = re.compile(rf"\{{?({_PAIR.pattern},)*{_PAIR.pattern}\}}?")
-_LONGEST_RANGE = 100_000
+LONGEST_RANGE = 100_000
+_LARGEST = 10**308
 
 
 class Interval(NamedTuple):
@@ -44,7 +45,9 @@ class Interval(NamedTuple):
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    # A comparison, since `math.isfinite` overflows on a whole number of hundreds of digits.
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and (abs(value) <= _LARGEST if isinstance(value, int) else math.isfinite(value))
 
 
 def _is_pair(value: Any) -> bool:
@@ -125,9 +128,9 @@ def wholes(key: str, value: Any) -> tuple[int, ...]:
     for item in several(anything)(key, value):
         if match := _RANGE.fullmatch(str(item)):
             found = range(int(match[1]), int(match[2]) + 1, max(int(match[3] or 1), 1))
-            if not 0 < len(found) <= _LONGEST_RANGE:
+            if not found or found[LONGEST_RANGE:]:
                 raise InputError(
-                    f"{key}={item} must run upwards and hold at most {_LONGEST_RANGE} values. "
+                    f"{key}={item} must run upwards and hold at most {LONGEST_RANGE} values. "
                     "Write it like 1-60, or 10-100:10 for steps of 10."
                 )
             numbers += found

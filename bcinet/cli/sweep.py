@@ -2,11 +2,15 @@
 
 import copy
 import logging
+import math
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 from statistics import mean
 from typing import Any, ClassVar
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ChoiceSweep, Override, RangeSweep
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
@@ -21,7 +25,7 @@ from bcinet.cli.jobs import Ending
 from bcinet.cli.launchers import Delegate
 from bcinet.cli.notices import fallback_notice
 from bcinet.cli.sweeping import Sweep
-from bcinet.config import compose
+from bcinet.config import compose, limits
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.runs.request import Validation
@@ -67,6 +71,30 @@ def _notice(config: DictConfig) -> str | None:
     return fallback_notice(compose({"data_dir": config.data_dir}))
 
 
+def _count_values(override: Override) -> int:
+    """Without listing them, which is what a huge range must be spared."""
+    sweep = override.value()
+    if not isinstance(sweep, RangeSweep):
+        return len(sweep.list) if isinstance(sweep, ChoiceSweep) else 1
+    steps = (Decimal(str(sweep.stop)) - Decimal(str(sweep.start))) / Decimal(str(sweep.step or 1))
+    if not sweep.step or not steps.is_finite():
+        raise InputError(
+            f"{override.input_line} never ends. Give it an end, and a step other than 0."
+        )
+    return max(math.ceil(steps), 0)
+
+
+def _check_size(hydra: DictConfig) -> None:
+    """The basic sweeper lists every job before it launches one."""
+    params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
+    overrides = OverridesParser.create().parse_overrides([*params, *typed(hydra.overrides.task)])
+    counts = {override.key_or_group: _count_values(override) for override in overrides}
+    name = f"The sweep over {listing(key for key, count in counts.items() if count > 1)}"
+    # One key's values are listed even if another has none.
+    jobs = math.prod(filter(None, counts.values()))
+    limits.check_count(name, jobs, limits.MOST_JOBS, "jobs", "Sweep fewer values")
+
+
 def _without_checks(loader: Any) -> Any:
     """For the basic sweeper, which composes every job's config only to see that it can."""
     loader = copy.copy(loader)
@@ -83,6 +111,8 @@ class BatchLauncher(Launcher):
         config.hydra.launcher = SweepWatcher.chosen
         self.context, self.task, self.config = copy.copy(hydra_context), task_function, config
         self.composer, self.notice = Composer(self.context.config_loader, config), _notice(config)
+        if _is_basic(config.hydra.sweeper):
+            _check_size(config.hydra)
         if _is_basic(config.hydra.sweeper) and not _needs_hydras_jobs(config.hydra):
             # `launch` checks all the jobs before it runs one.
             hydra_context.config_loader = _without_checks(hydra_context.config_loader)

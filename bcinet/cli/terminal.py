@@ -17,6 +17,7 @@ from rich.text import Text
 
 from bcinet import progress
 from bcinet.errors import InputError
+from bcinet.training.memory import is_out_of_memory
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -135,7 +136,9 @@ def command() -> Iterator[None]:
         # The reader has gone, as `head` does. Python must not flush into its pipe again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(141) from None
-    except (InputError, OSError, MemoryError) as error:
+    except Exception as error:
+        if not (isinstance(error, InputError | OSError) or is_out_of_memory(error)):
+            raise
         complain(explain(error))
         raise SystemExit(1) from None
     except KeyboardInterrupt:
@@ -146,14 +149,17 @@ def command() -> Iterator[None]:
 def explain(error: BaseException) -> str:
     if isinstance(error, InputError):
         return str(error)
+    if is_out_of_memory(error):
+        on_gpu = re.search("CUDA|CUBLAS|CUDNN|MPS", str(error))
+        return (
+            f"Out of memory{' on the GPU' if on_gpu else ''}. Lower whichever of hidden, augment, "
+            "optimizer.population, optimizer.batch_size, tangent.delays, workers and the model's "
+            "sizes is large, or use fewer channels (dataset.channels) or a lower rate "
+            f"(dataset.resample){', or device=cpu' if on_gpu else ''}."
+        )
     if isinstance(error, OSError) and error.strerror:
         return (
             f"{error.filename or 'A file'}: {error.strerror}. Check the path, its permissions and "
             "the free space."
-        )
-    if isinstance(error, MemoryError):
-        return (
-            "Out of memory. Use fewer channels (dataset.channels), or a lower rate "
-            "(dataset.resample)."
         )
     return f"{type(error).__name__}: {error}"

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bcinet import values
+from bcinet.config import limits
 from bcinet.config.composition import replace as with_keys
 from bcinet.config.features import chosen_features, network_input
 from bcinet.config.schema import Settings
@@ -83,6 +84,7 @@ def member_settings(settings: Settings) -> list[tuple[Settings, float]]:
     for member in settings.ensemble:
         keys = member | {"ensemble": None}
         weight = values.positive("ensemble's weight", keys.pop("weight", 1))
+        limits.check("weight", weight, "ensemble's weight")
         found.append((with_keys(settings, keys), weight))
     return found
 

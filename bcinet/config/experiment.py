@@ -1,33 +1,22 @@
 """A run as unfitted objects: a decoder, a protocol, and the space of any search."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bcinet.config import limits
 from bcinet.config.build import build_pipeline, build_recipe, required_part
 from bcinet.config.checks import check
 from bcinet.config.composition import replace
-from bcinet.config.schema import Settings
+from bcinet.config.schema import AXES, Settings
 from bcinet.config.unused import unused_keys
 from bcinet.errors import InputError, listing
 from bcinet.models.recipes import Pipeline, Recipe
 from bcinet.parts import Part
 from bcinet.values import anything, band, intervals, several, window
 
-# The key that each axis of `search` varies.
-AXES = {
-    "window": "window",
-    "band": "band",
-    "hidden": "hidden",
-    "epochs": "epochs",
-    "head": "head",
-    "lr": "optimizer.lr",
-    "momentum": "optimizer.momentum",
-    "n_stationary": "preprocess.n_stationary",
-    "trials_per_epoch": "preprocess.trials_per_epoch",
-    "keep": "select.keep",
-}
 _UNSEARCHABLE = (
     "dataset",
     "subject",
@@ -151,6 +140,11 @@ class SearchSpace:
     def __init__(self, settings: Settings, folder: Path | None = None) -> None:
         self.axes = search_axes(settings)
         self.stages = _stages(settings, self.axes)
+        for keys in self.stages:
+            cells = math.prod(len(self.axes[key]) for key in keys)
+            name = f"The search over {listing(keys)}"
+            remedy = "Try fewer candidates, or settle the keys in turn with search.stages"
+            limits.check_count(name, cells, limits.MOST_CELLS, "cells", remedy)
         self.folds, self.memory_mb = settings.search.folds, settings.search.memory_mb
         # A preset's candidates yield to the data, and the user's own do not.
         is_preset = settings.search.name not in ("none", "ga")

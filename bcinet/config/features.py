@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bcinet import values as v
+from bcinet.config import limits
 from bcinet.config.catalog import FEATURE, merged, options_of
 from bcinet.config.composition import replace as with_keys
 from bcinet.config.schema import Settings, names_a_class, parse_criterion
@@ -12,6 +13,22 @@ from bcinet.errors import InputError
 from bcinet.models.recipes import Feature
 from bcinet.parts import Part, dotted_name
 from bcinet.values import Interval, checked
+
+# The key whose limits hold for each entry of `prefers`.
+_LIMITED_AS = {
+    "band": "band",
+    "window": "window",
+    "order": "filter.order",
+    "rate": "dataset.resample",
+}
+# A built-in class has the limits of its own keys, whichever file or mapping names it.
+_SECTIONS = {
+    "CSP": "csp",
+    "Tangent": "tangent",
+    "TimeDomain": "time_domain",
+    "WaveletEnergy": "wavelet",
+    "WaveletRMS": "wavelet_rms",
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +50,13 @@ class _Needs:
     channels: tuple[str, ...] = checked(v.several(v.text), ())
 
 
+def _prefers(key: str, stated: Mapping[str, Any]) -> _Prefers:
+    prefers = v.section(_Prefers, key, stated)
+    for name, limited in _LIMITED_AS.items():
+        limits.check(limited, getattr(prefers, name), f"{key}.{name}")
+    return prefers
+
+
 def _filter(settings: Settings, prefers: _Prefers) -> Part:
     part = settings.parts["filter"]
     if part is None:
@@ -49,7 +73,7 @@ def _filter(settings: Settings, prefers: _Prefers) -> Part:
 def _feature(settings: Settings, name: str, section: str, node: Mapping[str, Any]) -> Feature:
     if not node.get("_target_"):
         raise InputError(f"features={name} names no class. Add _target_:package.Class.")
-    prefers = v.section(_Prefers, f"{name}.prefers", node.get("prefers", {}))
+    prefers = _prefers(f"{name}.prefers", node.get("prefers", {}))
     needs = v.section(_Needs, f"{name}.needs", node.get("needs", {}))
     covariances = v.flag("covariances", node.get("covariances", False))
     arguments, delays, segments = options_of(FEATURE, node), 1, 1
@@ -57,6 +81,12 @@ def _feature(settings: Settings, name: str, section: str, node: Mapping[str, Any
     if covariances and section != "features":
         delays = v.optional(v.whole())(f"{section}.delays", arguments.pop("delays", 1))
         segments = v.whole()(f"{section}.segments", arguments.pop("segments", 1))
+        limits.check("tangent.delays", delays, f"{section}.delays")
+        limits.check("csp.segments", segments, f"{section}.segments")
+    target = dotted_name(node["_target_"])
+    if target.startswith("bcinet.") and (own := _SECTIONS.get(target.rpartition(".")[2])):
+        for option, value in arguments.items():
+            limits.check(f"{own}.{option}", value, f"{section}.{option}")
     return Feature(
         name=name,
         layer=Part(node["_target_"], section, {"segments": segments}, arguments),
@@ -110,7 +140,7 @@ def network_input(settings: Settings) -> Feature:
     """The filtered window that a whole network reads."""
     stated = settings.config["model"]["prefers"]
     about_input = {k: stated[k] for k in stated if k not in ("epochs", "augment", "optimizer")}
-    prefers = v.section(_Prefers, "model.prefers", about_input)
+    prefers = _prefers("model.prefers", about_input)
     return Feature(
         name=settings.choice("model"),
         layer=None,

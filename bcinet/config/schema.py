@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 from bcinet import values as v
+from bcinet.config import limits
 from bcinet.config.catalog import FEATURE, PARTS, Catalog, Config, options_of
 from bcinet.data.channels import REGIONS, Region
 from bcinet.data.options import DatasetOptions
 from bcinet.errors import InputError, suggestion
-from bcinet.parts import Part
+from bcinet.parts import Part, dotted_name
 from bcinet.values import Interval, checked
 
 if TYPE_CHECKING:
@@ -19,6 +20,19 @@ if TYPE_CHECKING:
 _FACTS = ("hidden", "epochs", "seed", "n_features", "n_classes")
 # Options whose values may be mappings with a _target_ of their own.
 _NESTED = {"optimizer": ("logger", "scheduler")}
+# The key that each axis of `search` varies.
+AXES = {
+    "window": "window",
+    "band": "band",
+    "hidden": "hidden",
+    "epochs": "epochs",
+    "head": "head",
+    "lr": "optimizer.lr",
+    "momentum": "optimizer.momentum",
+    "n_stationary": "preprocess.n_stationary",
+    "trials_per_epoch": "preprocess.trials_per_epoch",
+    "keep": "select.keep",
+}
 
 parse_criterion = v.one_of("fisher", "mutual_information")
 
@@ -140,11 +154,34 @@ class Settings:
                 catalog.name(FEATURE, item)
         for name in settings.search.head or ():
             catalog.name("head", name)
+        _check_limits(settings)
         return settings
 
     def choice(self, group: str) -> str:
         """The name of a group's choice, as results record it."""
         return str(self.config[group]["name"])
+
+
+def _check_limits(settings: Settings) -> None:
+    """A class of the user's own may mean something else by an option's name, and has no limits."""
+    config, catalog = settings.config, settings.keys.catalog
+    for key in v.parsers(Settings):
+        limits.check(key, value := getattr(settings, key))
+        if isinstance(value, tuple):
+            limits.check_list(key, value)
+    for key in ("dataset", "select"):
+        limits.check_options(key, vars(getattr(settings, key)))
+    for name, value in vars(settings.search).items():
+        limits.check(AXES.get(name, f"search.{name}"), value, f"search.{name}")
+    for key in ("trainer", "callbacks", *catalog.feature_sections):
+        limits.check_options(key, config.get(key) or {})
+    for group, part in settings.parts.items():
+        if not part or dotted_name(part.target).startswith("bcinet."):
+            limits.check_options(group, config[group])
+    for group in ("head", "optimizer"):
+        # An argument that is added with + replaces the key of that name.
+        for name in ("hidden", "epochs", "seed"):
+            limits.check(name, config[group].get(name), f"{group}.{name}")
 
 
 def names_a_class(feature: Any) -> bool:

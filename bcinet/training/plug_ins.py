@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from bcinet.errors import InputError, one_line
 from bcinet.parts import Part
 from bcinet.progress import note
+from bcinet.training.memory import is_out_of_memory
 from bcinet.training.optimizer import has_parameters
 
 
@@ -54,6 +55,8 @@ def checked_call(layer: nn.Module, part: Part, x: Tensor, dims: tuple[int, ...])
     try:
         output = layer(x)
     except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(
             f"{part.name} failed on its input of shape {tuple(x.shape)}: "
             f"{one_line(error)[:300].rstrip('.')}. Check that it takes that shape."

@@ -166,6 +166,7 @@ def make_trainer(options: "Backprop", device: torch.device, built_in: list[Callb
         RuntimeError,
         ImportError,
         AttributeError,
+        OverflowError,
     ) as error:
         raise refusal(error) from error
 
