@@ -1,14 +1,58 @@
-"""search=paper on more trials and more channels, as whole processes."""
+"""How the work grows with the trials and the channels."""
 
 import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from bcinet import BCINetClassifier
+from bcinet.data.copies import guard
+from bcinet.data.trials import Trials
+from bcinet.devices import one_thread
 from benchmarks.measure import row, train
+
+SSA_EPOCHS = {"preprocess": "ssa", "preprocess.trials_per_epoch": 4}
+
+
+def _noise(count: int, seed: int) -> Trials:
+    x = np.random.default_rng(seed).standard_normal((count, 22, 1000), dtype=np.float32)
+    return Trials.of(x, np.arange(count) % 4, "abcd", 250, 0, [f"E{n}" for n in range(22)])
+
+
+def _fit(keys: dict[str, Any], own: Trials, other: Trials) -> None:
+    BCINetClassifier(sfreq=own.sfreq, head="lda", device="cpu", options=keys).fit(own.x, own.y)
+
+
+def _cpu_seconds(work: Callable[..., Any], *parts: Trials) -> float:
+    """The least of three, on one thread. Other processes sway it less than they do the clock."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        work(*parts)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def growth() -> None:
+    works: dict[str, Callable[[Trials, Trials], Any]] = {
+        "features=fbcsp": partial(_fit, {"features": "fbcsp"}),
+        "SSA with epochs of 4 trials": partial(_fit, SSA_EPOCHS),
+        "the guard against copies": partial(guard, window=(0.5, 3), folds=4),
+    }
+    sizes = [(_noise(count, 0), _noise(count, 1)) for count in (288, 2880)]
+    for label, work in works.items():
+        with one_thread(), threadpool_limits(1):
+            few, many = (_cpu_seconds(work, *parts) for parts in sizes)
+        row(f"{label}, 288 and 2880 trials", f"{few:.3f} s, {many:.3f} s: {many / few:.1f} x")
 
 
 def run() -> None:
+    growth()
     rng = np.random.default_rng(0)
     for trials, channels in ((288, 22), (2880, 22), (288, 64), (288, 128)):
         with tempfile.TemporaryDirectory() as folder:

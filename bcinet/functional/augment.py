@@ -14,8 +14,12 @@ def recombine(x: Tensor, y: Tensor, copies: int, seed: int) -> tuple[Tensor, Ten
     """
     labels = y.repeat(copies)
     generator = torch.Generator().manual_seed(seed)
-    same_class = (labels.unsqueeze(1) == y).float().cpu()
-    donors = torch.multinomial(same_class, SEGMENTS, replacement=True, generator=generator)
+    draws = torch.rand(len(labels), SEGMENTS, dtype=torch.float64, generator=generator)
+    ordered, rows = y.cpu().sort(stable=True)
+    first, last = (
+        torch.searchsorted(ordered, labels.cpu()[:, None], right=r) for r in (False, True)
+    )
+    donors = rows[first + (draws * (last - first)).long()]
     position = torch.linspace(0, SEGMENTS, x.shape[-1], dtype=x.dtype, device=x.device)
     joins = torch.arange(1, SEGMENTS, dtype=x.dtype, device=x.device).unsqueeze(1)
     fades = (1 + torch.sin(torch.pi * ((position - joins) / 0.25).clamp(-0.5, 0.5))) / 2

@@ -8,7 +8,7 @@ import torch
 from scipy.special import fdtri
 from torch import Tensor
 
-from bcinet.functional.labels import class_shares
+from bcinet.functional.labels import group_means
 from bcinet.functional.linalg import eigh, logm
 
 FEWEST_KEPT = 3
@@ -46,16 +46,12 @@ def _epoch_numbers(count: int, n_epochs: int, device: torch.device) -> Tensor:
     return torch.arange(count, device=device) * n_epochs // count
 
 
-def _means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:
-    return torch.tensordot(class_shares(groups, n_groups, values.dtype), values, dims=1)
-
-
 def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
     """Each trial over its power in the steadier half of the sources.
 
     No projection can undo a change of gain that all the sources share.
     """
-    epochs = _means(white, epoch, n_epochs)
+    epochs = group_means(white, epoch, n_epochs)
     steady = eigh(_scatter(epochs - epochs.mean(0)))[1][:, : white.shape[-1] // 2]
     gains = torch.tensordot(white, steady @ steady.T) / steady.shape[1]
     return white / gains.clamp_min(1e-12)[:, None, None]
@@ -63,7 +59,7 @@ def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
 
 def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed: int) -> Tensor:
     """The subspace in which the epochs scatter more than those of shuffled trials do."""
-    class_means = _means(white, y, n_classes)
+    class_means = group_means(white, y, n_classes)
     # Whitened values need no more than float32, which halves the shuffles' time.
     parts = (white - class_means[y]).float()
     if (length := len(parts) // (_PARTS * n_epochs)) > 1:
@@ -73,7 +69,9 @@ def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed
     orders[0] = torch.arange(len(parts))
     epochs = _epoch_numbers(len(parts), n_epochs, y.device)[orders.to(y.device)]
     step = max(1, _VALUES_AT_ONCE // (n_epochs * max(len(parts), parts[0].numel())))
-    scatters = torch.cat([_scatter(_means(parts, some, n_epochs)) for some in epochs.split(step)])
+    scatters = torch.cat(
+        [_scatter(group_means(parts, some, n_epochs)) for some in epochs.split(step)]
+    )
     scatters = scatters.to(white.dtype)
 
     # A source that is erratic from trial to trial, or differs between classes, must drift more.
@@ -105,8 +103,8 @@ def _class_effect(
     between, within = n_classes - 1, len(y) - n_epochs - n_classes + 1
     if min(between, within) < 1:
         return torch.zeros_like(log_power[0])
-    local = log_power - _means(log_power, epoch, n_epochs)[epoch]
-    effect = _means(local, y, n_classes)[y]
+    local = log_power - group_means(log_power, epoch, n_epochs)[epoch]
+    effect = group_means(local, y, n_classes)[y]
     explained, rest = effect.square().mean(0), (local - effect).square().mean(0)
     level = float(fdtri(between, within, 1 - _CLASS_LEVEL))
     return explained.sqrt() * (explained / between > level * rest / within)
@@ -121,7 +119,7 @@ def drifting_sources(white: Tensor, y: Tensor, n_epochs: int, seed: int) -> Tens
     basis = _beyond_chance(white, y, len(labels), n_epochs, seed)
     if not basis.shape[1]:
         return basis
-    basis, drifts = by_drift(basis, _means(white, epoch, n_epochs))
+    basis, drifts = by_drift(basis, group_means(white, epoch, n_epochs))
     effects = _class_effect(_power(white, basis).log(), y, len(labels), epoch, n_epochs)
     chosen: list[int] = []
     for source, (drift, effect) in enumerate(zip(drifts.tolist(), effects.tolist(), strict=True)):

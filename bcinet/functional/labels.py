@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_FEW_GROUPS = 64
+
 
 def one_hot(y: Tensor, n_classes: int, dtype: torch.dtype) -> Tensor:
     """(..., trials) to (..., trials, classes), with a row of zeros for a label of -1."""
@@ -13,3 +15,19 @@ def class_shares(y: Tensor, n_classes: int, dtype: torch.dtype) -> Tensor:
     """(..., classes, trials) whose product with per-trial values gives the class means."""
     members = one_hot(y, n_classes, dtype).mT
     return members / members.sum(-1, keepdim=True).clamp_min(1)
+
+
+def group_means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:
+    """The means (..., groups, *rest) of values (trials, *rest), by their groups (..., trials)."""
+    if n_groups <= _FEW_GROUPS:
+        return torch.tensordot(class_shares(groups, n_groups, values.dtype), values, dims=1)
+    # Groups that grow in number with the trials would make that product quadratic.
+    rows = torch.cat([values.reshape(len(values), -1), values.new_ones(len(values), 1)], dim=1)
+    sums = torch.stack(
+        [
+            rows.new_zeros(1 + n_groups, rows.shape[1]).index_add_(0, 1 + own, rows)[1:]
+            for own in groups.reshape(-1, len(values))
+        ]
+    )
+    means = sums[..., :-1] / sums[..., -1:].clamp_min(1)
+    return means.reshape(*groups.shape[:-1], n_groups, *values.shape[1:])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bcinet.functional.labels import class_shares
+from bcinet.functional.labels import group_means
 from bcinet.functional.linalg import eigh, in_range
 
 _STEPS = 200
@@ -141,8 +141,7 @@ def balanced_epochs(covariances: Tensor, y: Tensor, trials_per_epoch: int) -> Te
     numbers = assign_epochs(labels, trials_per_epoch)
     epoch = torch.tensor(numbers, device=y.device)
     cells = torch.stack([epoch.where(y == label, -1) for label in sorted(set(labels))])
-    shares = class_shares(cells, max(numbers) + 1, covariances.dtype).mean(0)
-    return torch.tensordot(shares, covariances, dims=1)
+    return group_means(covariances, cells, max(numbers) + 1).mean(0)
 
 
 def assign_epochs(y: list[int], trials_per_epoch: int) -> list[int]:

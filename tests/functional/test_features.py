@@ -9,6 +9,7 @@ from scipy import signal, stats
 from bcinet import layers
 from bcinet.functional import selection
 from bcinet.functional.augment import recombine
+from bcinet.functional.labels import group_means
 
 X = np.random.default_rng(0).normal(size=(4, 1, 2, 385)).cumsum(-1) / 10
 
@@ -108,6 +109,35 @@ def test_mutual_information_equals_scipys_kernel_densities(labelled):
     np.testing.assert_allclose(
         selection.mutual_information(torch.tensor(x), torch.tensor(y), 3), expected, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("count", [9, 60, 900])
+def test_mutual_information_ranks_as_the_sum_over_all_pairs_does(count):
+    rng, y = np.random.default_rng(count), np.arange(count) % 3
+    x = rng.normal(size=(count, 12)) + y[:, None] * rng.uniform(0, 1.5, 12)
+    x[0, 0], x[:, 1], x[:, 2], x[:, 3] = 1e4, np.exp(3 * x[:, 1]), x[:, 2].round(1), x[:, 3] + 1e3
+    y[-3:] = -1
+    expected = []
+    for column in x[:-3].T:
+        classes = [column[y[:-3] == k] for k in range(3)]
+        widths = [(4 / 3 / len(own)) ** 0.2 * own.std() for own in classes]
+        pairs = zip(classes, widths, strict=True)
+        joint = [stats.norm.pdf(column[:, None], own, width).sum(1) for own, width in pairs]
+        expected.append(np.log(3) - stats.entropy(joint).mean())
+    found = selection.mutual_information(torch.tensor(x), torch.tensor(y), 3)
+    np.testing.assert_allclose(found, expected, atol=2e-5)
+    assert found.argsort().tolist() == np.argsort(expected).tolist()
+
+
+@pytest.mark.parametrize("n_groups", [5, 100])
+def test_group_means_leave_out_unlabelled_trials_and_empty_groups(n_groups):
+    rng = np.random.default_rng(0)
+    x, groups = rng.normal(size=(300, 2, 2)), rng.integers(-1, n_groups - 1, (3, 300))
+    expected = [
+        [x[own == k].sum(0) / max((own == k).sum(), 1) for k in range(n_groups)] for own in groups
+    ]
+    found = group_means(torch.tensor(x), torch.tensor(groups), n_groups)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("criterion", ["fisher", "mutual_information"])
