@@ -3,7 +3,6 @@
 A part checks the kind and the sign of its own values. These are checked first, and without torch.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
@@ -67,7 +66,9 @@ def _numbers(value: Any) -> Iterator[Any]:
 
 def check(key: str, value: Any, name: str | None = None) -> None:
     """Refuse a value that is past the key's limits. `name` is the key as it was typed."""
-    name, most, least = name or key, MOST.get(key, math.inf), LEAST.get(key, 0)
+    if value is None or key not in MOST:
+        return
+    name, most, least = name or key, MOST[key], LEAST.get(key, 0)
     numbers = list(_numbers(value))
     for number in numbers:
         if abs(number) > most:
@@ -88,7 +89,7 @@ def check_count(name: str, count: float, most: int, things: str, remedy: str) ->
 
 def check_options(section: str, options: Mapping[str, Any]) -> None:
     for name, value in options.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, dict):
             check_options(f"{section}.{name}", value)
         else:
             check(f"{section}.{name}", value)
