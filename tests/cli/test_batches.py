@@ -102,7 +102,7 @@ def test_fronts_banks_and_structures_are_computed_once(sweep, monkeypatch):
 
 
 def test_a_job_fails_alone_inside_a_batch(sweep):
-    keys = ("optimizer.method=sgd", "optimizer.lr=1e30,0.1", "band=8-99,8-14", "hidden=3,0")
+    keys = ("optimizer.method=sgd", "optimizer.lr=1000,0.1", "band=8-99,8-14", "hidden=3,0")
     ended = sweep(*keys, "workers=1", status=1)
     errors = [row["error"] for row in signals.rows(Path("out/summary.csv"))]
     words = ["Nyquist", "hidden=0", "diverged", "hidden=0", "Nyquist", "hidden=0", "", "hidden=0"]
