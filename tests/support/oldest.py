@@ -9,7 +9,6 @@ from bcinet.deploy import export
 # Each of these fails in the test's own use of a library, and not in bcinet.
 SKIPPED = {
     r"\[(.*-)?bdf\]": "MNE 1.10 reads BDF, but cannot write the test's file",
-    r"test_resuming.*(\[ema\]|\[before[56]-|a_damaged_record)": "Lightning 2.5 has no EMA callback",
     r"test_moabb_cuts_the_same_samples": "MOABB 1.4 lays its loaders out otherwise",
     r"test_a_moabb_evaluation": "MOABB 1.4's evaluations take their arguments in another order",
     r"finite_values_and_gradients\[dft\]": "torch 2.6's MKL fails on the gradient of an FFT's sum",
