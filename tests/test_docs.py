@@ -17,11 +17,12 @@ from tests.support import signals, writers
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
 # These install or measure. CI, test_install.py and the benchmarks' own checks stand for them.
-NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark")
+NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark", "python3.11 -m venv", "oldest/")
 # For what needs the network, a cluster or much time. test_sweep.py runs both launchers.
 STAND_INS = {
-    "bci2_iii model=eegnet": "bci2_iii model=eegnet epochs=2",
+    "physionet model=eegnet": "physionet model=eegnet epochs=2",
     "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
+    "dataset.moabb=Shin2017A": "dataset.moabb=tests.support.moabb_sets.Licensed",
     "subject=1,2 hydra/launcher=submitit_slurm": "subject=1 hydra/launcher=submitit_local",
     "hydra/launcher=joblib": "hydra/launcher=joblib hydra.launcher.n_jobs=1",
 }
