@@ -12,16 +12,16 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from bcinet.config import checks, compose
+from bcinet.config import checks, compose, limits
 from bcinet.config.build import with_stored_training
 from bcinet.config.experiment import build_experiment
 from bcinet.config.placement import placed
 from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
-from bcinet.data.opening import complete
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.through_mne import from_mne
+from bcinet.data.rules import complete
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
 from bcinet.deploy.faults import IMPOSSIBLE
@@ -316,6 +316,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         self, X: Any, options: DatasetOptions, sfreq: float | None, tmin: float | None
     ) -> Trials:
         """`sfreq` and `tmin` are for arrays."""
+        limits.check("dataset.sfreq", sfreq, "sfreq")
+        limits.check("dataset.tmin", self.tmin, "tmin")
         if hasattr(X, "events"):
             options = replace(options, channels=None)
             recording = from_mne(X.load_data(), Path("X"), options)

@@ -4,8 +4,9 @@ from tests.conftest import ROOT
 
 # Each may import those before it.
 ORDER = (
-    "errors values progress caching storage sources devices parts data functional layers "
-    "models training optimizers deploy config evaluation report runs estimator reproduce cli"
+    "errors values progress caching staging storage archives sources devices parts data "
+    "functional layers models training optimizers deploy config evaluation report runs estimator "
+    "reproduce cli"
 )
 ONLY_IN = {
     "hydra": ("cli",),

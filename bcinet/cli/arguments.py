@@ -4,13 +4,14 @@ import argparse
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from bcinet.config.catalog import PARTS, Catalog, class_for_choice
+from bcinet.config.limits import MOST_JOBS
 from bcinet.config.schema import no_such_key
 from bcinet.errors import InputError, listing, suggestion
 
@@ -173,7 +174,10 @@ def as_dict(arguments: Sequence[str], catalog: Catalog) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for override in overrides:
         if override.is_sweep_override():
-            found[override.key_or_group] = list(override.sweep_string_iterator())
+            key = override.key_or_group
+            found[key] = list(islice(override.sweep_string_iterator(), MOST_JOBS + 1))
+            if len(found[key]) > MOST_JOBS:
+                raise InputError(f"{key} has more than {MOST_JOBS:,} values. List fewer.")
         else:
             found[override.key_or_group] = override.value()
     return found

@@ -3,25 +3,25 @@
 import argparse
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import contextmanager
 from pathlib import Path
 
 from bcinet.config import compose
-from bcinet.data.opening import open_recording
 from bcinet.data.options import DatasetOptions
-from bcinet.data.recording import Recording
-from bcinet.errors import InputError
+from bcinet.data.readers import READERS, main_file
+from bcinet.data.sets import paths
+from bcinet.errors import InputError, counted, listing
 
 _OPTIONS = {
     "events": (str, "the cues' codes and their classes: T1:left,T2:right"),
     "sfreq": (float, "samples a second, if the file does not say"),
     "tmin": (float, "a cut trial's first sample, in seconds from the cue"),
+    "step": (float, "seconds between the windows cut from a long block"),
     "unit": (str, "V, mV or uV, if the file does not say"),
     "channels": (str, "names for unnamed channels, or the ones to use: C3,Cz,C4"),
     "signal": (str, "the variable or stream that holds the EEG"),
     "label": (str, "the variable, column, channel or stream that holds the cues"),
-    "axes": (str, "the signal's axes in a MATLAB file: time,channel,trial"),
+    "axes": (str, "the signal's axes: time,channel,trial"),
     "max_samples": (int, "the largest file to read, in samples over all channels"),
 }
 
@@ -63,16 +63,26 @@ def keys_as_options() -> Iterator[None]:
         raise InputError(in_options(str(error))) from error
 
 
-def open_file(
-    path: Path,
-    parsed: argparse.Namespace,
-    label: str | None = None,
-    events: dict[str, str] | None = None,
-) -> tuple[Recording, DatasetOptions]:
-    """`label` and `events` apply if the file has them, and the options name no others."""
-    options = compose(given_keys(parsed)).dataset
-    reading = replace(options, events=options.events or events or None)
-    if label and not options.label:
-        with suppress(InputError):
-            return open_recording(path, replace(reading, label=label), parsed.cues), options
-    return open_recording(path, reading, parsed.cues), options
+def files_in(path: Path, subject: str = "") -> list[Path]:
+    """The file itself, or the recordings in a folder. `subject` is for a BIDS folder."""
+    if not path.is_dir():
+        return [path]
+    if not (files := paths.inside(path, subject)):
+        raise InputError(
+            f"{path} holds no recording. Its files must end in: {listing(READERS, 20)}."
+        )
+    return list(dict.fromkeys(map(main_file, files)))
+
+
+def cue_files(parsed: argparse.Namespace, count: int) -> list[Path]:
+    tables = files_in(parsed.cues) if parsed.cues else []
+    if tables and len(tables) != count:
+        raise InputError(
+            f"--cues names {counted(len(tables), 'file')} for {counted(count, 'recording')}. "
+            "Give a folder with one for each, in the same order."
+        )
+    return tables
+
+
+def options_of(parsed: argparse.Namespace) -> DatasetOptions:
+    return compose(given_keys(parsed)).dataset

@@ -1,20 +1,27 @@
 """bcinet-inspect: show what a recording holds, and the command that trains on it."""
 
 import argparse
+import json
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from bcinet import values
 from bcinet.cli import arguments, shell, terminal
-from bcinet.cli.file_options import add_file_options, given_keys, keys_as_options, open_file
+from bcinet.cli.file_options import (
+    add_file_options,
+    cue_files,
+    files_in,
+    given_keys,
+    keys_as_options,
+    options_of,
+)
 from bcinet.config.catalog import Catalog
-from bcinet.data.cues import natural_order
-from bcinet.data.inspection import advise, signal_warnings
-from bcinet.data.recording import Recording
+from bcinet.data.inspection import advise, describe
+from bcinet.data.opening import open_all
 from bcinet.data.sets import paths
-from bcinet.errors import listing
+from bcinet.errors import counted, listing
+from bcinet.storage import FORMAT
 
 _MOST_EVENTS = 30
 _LITERAL_DOLLAR = "\\${"
@@ -35,68 +42,89 @@ def _argument(key: str, value: Any) -> str:
     return f"{key}={text if plain else arguments.quoted(text.replace('${', _LITERAL_DOLLAR))}"
 
 
-def _facts(recording: Recording) -> list[tuple[str, str]]:
-    samples = recording.signal.shape[-1]
-    length = f"{samples} samples" + (
-        f", {samples / recording.rate:.5g} s" if recording.sfreq else ""
-    )
-    if recording.is_cut:
-        length = f"{len(recording.signal)} trials of {length}, from {recording.tmin or 0:g} s"
-    unnamed = " (unnamed: dataset.channels names them)" * (recording.channels is None)
+def _facts(own: dict[str, Any]) -> list[tuple[str, str]]:
+    rate, names = own["sfreq"], own["channels"]
+    length = f"{own['n_samples']} samples" + (f", {own['n_samples'] / rate:.5g} s" if rate else "")
+    if own["n_trials"] is not None:
+        length = f"{own['n_trials']} trials of {length}, from {own['tmin'] or 0:g} s"
+    elif own["files"]:
+        length += f", in {counted(len(own['files']), 'file')} of one trial each"
+    unnamed = " (unnamed: dataset.channels names them)" * (not own["named"])
     return [
-        ("EEG channels", f"{len(recording.names)}: {listing(recording.names, 300)}{unnamed}"),
-        ("Not used", listing((f"{name} ({kind})" for name, kind in recording.others.items()), 40)),
-        ("Rate", f"{recording.rate:g} Hz" if recording.sfreq else "not stated"),
-        ("Unit", recording.unit),
+        ("EEG channels", f"{len(names)}: {listing(names, 300)}{unnamed}"),
+        ("Not used", listing((f"{name} ({kind})" for name, kind in own["left_out"].items()), 300)),
+        ("Rate", f"{rate:g} Hz" if rate else "not stated"),
+        ("Unit", own["unit"]),
         ("Length", length),
     ]
 
 
-def _show_events(recording: Recording, chosen: object, classes: dict[str, str]) -> None:
+def _show_events(own: dict[str, Any]) -> None:
     rows = []
-    for name, source in recording.sources.items():
-        counts = Counter(source.codes)
-        codes = sorted(counts, key=lambda code: (code not in classes, natural_order(code)))
+    for name, counts in own["events"].items():
+        classes = own["classes"] if name == own["cue_source"] else {}
+        codes = sorted(counts, key=lambda code: code not in classes)
         rows += [
-            [name, code[:60], counts[code], classes.get(code, "") * (source is chosen)]
-            for code in codes[:_MOST_EVENTS]
+            [name, code[:60], counts[code], classes.get(code, "")] for code in codes[:_MOST_EVENTS]
         ]
-        rows += [[name, f"and {len(codes) - _MOST_EVENTS} more", "", ""]] * (
-            len(codes) > _MOST_EVENTS
-        )
-    terminal.say()
+        if len(codes) > _MOST_EVENTS:
+            rows.append([name, f"and {len(codes) - _MOST_EVENTS} more", "", ""])
     if rows:
         terminal.show_table(["source", "event", "count", "class"], rows)
     else:
         terminal.say("No events.")
 
 
+def _show_all(recordings: list[dict[str, Any]]) -> None:
+    rows = [
+        [
+            own["path"],
+            len(own["channels"]),
+            f"{own['sfreq']:g} Hz" if own["sfreq"] else "not stated",
+            listing(f"{name} ({count})" for name, count in own["cues"].items()),
+        ]
+        for own in recordings
+    ]
+    terminal.show_table(["recording", "channels", "rate", "cues"], rows)
+    terminal.say()
+
+
+def _show(report: dict[str, Any], shown: int) -> None:
+    recordings = report["recordings"]
+    if report["subjects"]:
+        terminal.say(f"Subjects: {listing(report['subjects'])}. Showing the first.")
+    if len(recordings) > 1:
+        _show_all(recordings)
+    terminal.say(recordings[shown]["path"], "bold")
+    for name, value in _facts(recordings[shown]):
+        terminal.say(f"  {name + ':':<14}{value}")
+    terminal.say()
+    _show_events(recordings[shown])
+    terminal.say()
+    for remark in recordings[shown]["notes"]:
+        terminal.say(f"Note: {remark}.", "yellow")
+    for own in recordings:
+        for remark in own["notes"]:
+            if remark not in recordings[shown]["notes"]:
+                terminal.say(f"Note: {Path(own['path']).name}: {remark}.", "yellow")
+    for obstacle in report["missing"]:
+        terminal.say(f"Missing: {obstacle}", "red")
+    terminal.say("\nWith that settled, train with:" if report["missing"] else "\nTrain with:")
+    terminal.say(f"  {report['command']}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="bcinet-inspect", description=__doc__)
     parser.add_argument("file", type=Path, metavar="FILE", help="a recording, or a folder of them")
+    parser.add_argument("--json", action="store_true", help="print it as JSON, for programs")
     add_file_options(parser)
     parsed = parser.parse_args()
     with terminal.command(), keys_as_options():
-        path = parsed.file
-        if path.is_dir():
-            subjects = paths.find_subjects([str(path)])
-            files = paths.expand([str(path)], (subjects or [""])[0], "FILE")
-            terminal.say(
-                f"Subjects: {listing(subjects)}. Showing the first of {len(files)} recordings."
-            )
-            path = files[0]
-        recording, options = open_file(path, parsed)
-        terminal.say(str(path), "bold")
-        for name, value in _facts(recording):
-            terminal.say(f"  {name + ':':<14}{value}")
-        classes, advice = advise(recording, options)
-        _show_events(recording, recording.cues(options.events), classes)
-        terminal.say()
-        for warning in [*recording.doubts(options.events), *signal_warnings(recording)]:
-            terminal.say(f"Note: {warning}.", "yellow")
-        for obstacle in advice.obstacles:
-            terminal.say(f"Missing: {obstacle}", "red")
-
+        options = options_of(parsed)
+        subjects = paths.find_subjects([str(parsed.file)]) if parsed.file.is_dir() else []
+        files = files_in(parsed.file, (subjects or [""])[0])
+        recordings = open_all(files, options, cue_files(parsed, len(files)))
+        shown, classes, advice = advise(recordings, options)
         keys = {
             "dataset": "files",
             "dataset.train": parsed.file,
@@ -106,7 +134,14 @@ def main() -> None:
         keys |= {"dataset.train_cues": parsed.cues} if parsed.cues else {}
         if options.events:
             keys["dataset.events"] = options.events
-        terminal.say("\nWith that settled, train with:" if advice.obstacles else "\nTrain with:")
-        terminal.say(
-            "  " + shell.train_command([_argument(key, value) for key, value in keys.items()])
-        )
+        report = {
+            "format": FORMAT,
+            "subjects": subjects,
+            "recordings": [describe(recording, classes, options) for recording in recordings],
+            "missing": advice.obstacles,
+            "command": shell.train_command([_argument(key, value) for key, value in keys.items()]),
+        }
+        if parsed.json:
+            print(json.dumps(report, indent=2))
+        else:
+            _show(report, shown)

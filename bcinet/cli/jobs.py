@@ -20,7 +20,7 @@ from bcinet.config import replace as with_keys
 from bcinet.config.composition import Keys
 from bcinet.config.data_sets import choose_name, open_data_set, with_data_set
 from bcinet.data.sets.base import DataSet
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, counted, listing
 from bcinet.report import checksums, stored
 from bcinet.runs.request import Request, Validation
 
@@ -70,17 +70,26 @@ class Ending(NamedTuple):
     reused: bool = False
     seconds: float = 0.0
     scored: bool = False
+    taken: str = ""
 
     @classmethod
     def of(cls, results: dict[str, Any], reused: bool) -> "Ending":
         scores = results["accuracy"], results["validation_accuracy"]
         if error := stored.why_unwritten(results):
             error += f" Its accuracy of {results['accuracy']:.1%} and its other files are kept."
-        return cls(error, title(results), *scores, reused, results["seconds"], scored=True)
+        return cls(error, title(results), *scores, reused, results["seconds"], True, taken(results))
 
     @classmethod
     def of_failure(cls, record: dict[str, Any]) -> "Ending":
         return cls(record["error"], f"{record['dataset']}, subject {record['subject']}")
+
+
+def taken(results: dict[str, Any]) -> str:
+    own = results["taken"]
+    names = own["channels"]
+    lines = [f"Took {counted(len(names), 'channel')} at {own['sfreq']:g} Hz: {listing(names, 64)}"]
+    lines += [f"{part.capitalize()}: {sizes}" for part, sizes in stored.class_sizes(own).items()]
+    return "\n".join(lines)
 
 
 def title(results: dict[str, Any]) -> str:

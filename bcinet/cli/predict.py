@@ -2,16 +2,29 @@
 
 import argparse
 from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bcinet.cli import terminal
-from bcinet.cli.file_options import add_file_options, in_options, keys_as_options, open_file
-from bcinet.data.opening import UNTIMED
+from bcinet.cli.file_options import (
+    add_file_options,
+    cue_files,
+    files_in,
+    in_options,
+    keys_as_options,
+    options_of,
+)
+from bcinet.data.naming import classes_in_names
+from bcinet.data.opening import as_trials, open_all, open_recording, retime
 from bcinet.data.options import DatasetOptions
+from bcinet.data.readers import main_file
 from bcinet.data.recording import Recording
+from bcinet.data.rules import UNTIMED
+from bcinet.data.sets import paths
 from bcinet.data.trials import UNLABELLED
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
@@ -21,13 +34,16 @@ from bcinet.storage import file_hash, staged_folder, write_csv
 if TYPE_CHECKING:
     from bcinet.deploy.saved import SavedDecoder
 
+# The columns before the probabilities, and the rows. Each starts with its file.
 Sheet = tuple[list[str], list[list[Any]]]
+# A file without cues is one trial if it is at most so many times as long as one.
+_TRIAL_FILE = 3
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bcinet-predict", description=__doc__)
     parser.add_argument("decoder", type=Path, help="a decoder.pt")
-    parser.add_argument("file", type=Path, help="the recording")
+    parser.add_argument("file", type=Path, help="the recording, or a folder of them")
     parser.add_argument(
         "-o",
         "--output",
@@ -44,10 +60,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _destination(parsed: argparse.Namespace) -> Path:
+def _destination(parsed: argparse.Namespace, files: list[Path]) -> Path:
     if parsed.output:
         if parsed.output.is_dir() or parsed.output.resolve() in {
-            p.resolve() for p in (parsed.file, parsed.decoder, parsed.cues) if p
+            p.resolve() for p in (*files, parsed.decoder, parsed.cues) if p
         }:
             raise InputError(
                 f"--output {parsed.output} is a folder or an input. Name a new CSV file."
@@ -55,71 +71,125 @@ def _destination(parsed: argparse.Namespace) -> Path:
         if parsed.output.name in RUN_FILES and parsed.output.with_name(RESULTS).is_file():
             raise InputError(f"--output {parsed.output} belongs to a run. Name a new CSV file.")
         return parsed.output
-    path, number = Path(f"{parsed.file.stem}_predictions.csv"), 1
+    stem = parsed.file.resolve().name if parsed.file.is_dir() else parsed.file.stem
+    path, number = Path(f"{stem}_predictions.csv"), 1
     while path.exists():
         number += 1
-        path = Path(f"{parsed.file.stem}_predictions_{number}.csv")
+        path = Path(f"{stem}_predictions_{number}.csv")
     return path
 
 
+def _files(path: Path) -> list[Path]:
+    subjects = paths.find_subjects([str(path)]) if path.is_dir() else []
+    return [file for subject in subjects or [""] for file in files_in(path, subject)]
+
+
+def _open(
+    files: list[Path], parsed: argparse.Namespace, options: DatasetOptions, metadata: dict[str, Any]
+) -> list[Recording]:
+    tables, needed = cue_files(parsed, len(files)), metadata["channels"]
+    if parsed.hop is not None:
+        return [open_recording(file, options, None, needed) for file in files]
+    recordings = open_all(files, options, tables, needed, metadata["classes"])
+    longest = _TRIAL_FILE * max(metadata["window"][1], metadata["n_times"] / metadata["sfreq"])
+    if all(
+        not own.is_cut
+        and not own.cues(options.events).codes
+        and own.signal.shape[-1] / own.rate <= longest
+        for own in recordings
+    ):
+        codes = classes_in_names(files, options.events or dict.fromkeys(metadata["classes"]))
+        return [as_trials(files, codes or [""] * len(files), options, needed)]
+    return recordings
+
+
 def _open_as_in_training(
-    parsed: argparse.Namespace, metadata: dict[str, Any]
-) -> tuple[Recording, DatasetOptions]:
-    """What training was told about its files holds for this one, unless it says otherwise."""
-    recording, options = open_file(parsed.file, parsed, metadata.get("label"), metadata["events"])
+    files: list[Path], parsed: argparse.Namespace, options: DatasetOptions, metadata: dict[str, Any]
+) -> list[Recording]:
+    """What training was told about its files holds for these, unless they say otherwise."""
+    options = replace(options, events=options.events or metadata["events"] or None)
+    recordings = []
+    if metadata.get("label") and not options.label:
+        with suppress(InputError):
+            options_with_label = replace(options, label=metadata["label"])
+            recordings = _open(files, parsed, options_with_label, metadata)
+    recordings = recordings or _open(files, parsed, options, metadata)
     if (tmin := metadata.get("file_tmin")) is None or parsed.tmin is not None:
-        return recording, options
-    if UNTIMED in recording.remarks:
-        recording.tmin = tmin
-        recording.remarks[recording.remarks.index(UNTIMED)] = (
-            f"its trials are taken to start {tmin:g} s from the cue, as in training (dataset.tmin)"
-        )
-    elif recording.is_cut and recording.tmin != tmin:
-        recording.remarks.append(
-            f"it says that its trials start at {recording.tmin:g} s, where training was told "
-            f"{tmin:g} s (dataset.tmin)"
-        )
-    return recording, options
+        return recordings
+    for recording in recordings:
+        if UNTIMED in recording.remarks:
+            retime(recording, tmin)
+            recording.remarks[recording.remarks.index(UNTIMED)] = (
+                f"its trials are taken to start {tmin:g} s from the cue, as in training "
+                "(dataset.tmin)"
+            )
+        elif recording.is_cut and recording.tmin != tmin:
+            recording.remarks.append(
+                f"it says that its trials start at {recording.tmin:g} s, where training was told "
+                f"{tmin:g} s (dataset.tmin)"
+            )
+    return recordings
 
 
-def _at_cues(decoder: "SavedDecoder", recording: Recording, events: dict[Any, Any] | None) -> Sheet:
-    from bcinet.deploy.offline import cued_trials, decode_trials
+def _at_cues(
+    decoder: "SavedDecoder", recordings: list[Recording], options: DatasetOptions
+) -> Sheet:
+    from bcinet.deploy.offline import cued_trials, decode_trials, has_cues
     from bcinet.evaluation.metrics import score
 
     classes = decoder.metadata["classes"]
-    trials = cued_trials(recording, decoder, events)
-    for reason, count in Counter(reason for _, reason in trials.dropped).items():
-        note(f"Dropped {count} of the trials: {reason}.")
-    probabilities = decode_trials(decoder, trials)
-    y = trials.relabel(classes).y
-    if foreign := [name for name in trials.classes if name not in classes]:
-        note(
-            f"Not scored, since the decoder knows only {listing(classes)}: {listing(foreign)} "
-            "(--events maps them)."
-        )
+    rows, labelled, answers = [], [], []
+    cued = [own for own in recordings if has_cues(own, decoder, options.events)] or recordings
+    if len(cued) < len(recordings):
+        idle = sorted({own.path for own in recordings} - {own.path for own in cued})
+        note(f"Left out, as they have no cue to decode at: {listing(idle)}.")
+    for recording in cued:
+        trials = cued_trials(recording, decoder, options.events, options.step)
+        where = f" of {recording.path.name}" * (len(recordings) > 1)
+        for reason, count in Counter(reason for _, reason in trials.dropped).items():
+            note(f"Dropped {count} of the trials{where}: {reason}.")
+        if foreign := [name for name in trials.classes if name not in classes]:
+            note(
+                f"Not scored, since the decoder knows only {listing(classes)}: {listing(foreign)} "
+                "(--events maps them)."
+            )
+        answers.append(decode_trials(decoder, trials))
+        labelled.append(trials.relabel(classes).y)
+        # Each trial file is one block, which is a run of its own if it gives several windows.
+        blocks = trials.run if options.step else trials.number
+        for row, answer in enumerate(answers[-1]):
+            start = float(trials.recorded[row, 0])
+            rows.append(
+                [
+                    recording.files[blocks[row]] if recording.files else recording.path,
+                    int(trials.number[row]),
+                    None if np.isinf(start) else 0.0 - start,
+                    (*trials.classes, "")[trials.y[row]],
+                    classes[answer.argmax()],
+                    *answer.tolist(),
+                ]
+            )
+    probabilities, y = np.concatenate(answers), np.concatenate(labelled)
     if (known := y != UNLABELLED).any():
         terminal.show_scores(score(probabilities[known], y[known]))
-    onsets = [None if np.isinf(start) else -float(start) for start in trials.recorded[:, 0]]
-    labels = [(*trials.classes, "")[label] for label in trials.y]
-    facts = zip(trials.number.tolist(), onsets, labels, probabilities, strict=True)
-    rows = [
-        [number, onset, label, classes[row.argmax()], *row.tolist()]
-        for number, onset, label, row in facts
-    ]
-    return ["trial", "time", "label", "predicted"], rows
+    return ["file", "trial", "time", "label", "predicted"], rows
 
 
-def _sliding(parsed: argparse.Namespace, recording: Recording) -> Sheet:
+def _sliding(parsed: argparse.Namespace, recordings: list[Recording]) -> Sheet:
     from bcinet.deploy.offline import decode_sliding
     from bcinet.deploy.stream import StreamingDecoder
 
     stream = StreamingDecoder(
         parsed.decoder, hop=parsed.hop, smoothing=parsed.smoothing, threshold=parsed.threshold
     )
-    decisions = decode_sliding(stream, recording)
-    return ["time", "predicted"], [
-        [d.time, d.label or "undecided", *d.probabilities.tolist()] for d in decisions
-    ]
+    rows = []
+    for recording in recordings:
+        stream.reset()
+        rows += [
+            [recording.path, d.time, d.label or "undecided", *d.probabilities.tolist()]
+            for d in decode_sliding(stream, recording)
+        ]
+    return ["file", "time", "predicted"], rows
 
 
 def main() -> None:
@@ -132,22 +202,31 @@ def main() -> None:
             raise InputError(
                 "--smoothing and --threshold apply to sliding windows. Add --hop SECONDS."
             )
-        destination, decoder = _destination(parsed), SavedDecoder(parsed.decoder)
+        files, options = _files(parsed.file), options_of(parsed)
+        destination, decoder = _destination(parsed, files), SavedDecoder(parsed.decoder)
         if decoder.metadata["simulated"]:
             note("This decoder was trained on SIMULATED data.")
         if decoder.metadata["adaptive"]:
             note("This decoder adapts to the recording as it goes, without its labels.")
-        recording, options = _open_as_in_training(parsed, decoder.metadata)
-        if file_hash(recording.path) in decoder.metadata["trained_on"]:
-            note(f"The decoder was trained on {parsed.file.name}, so a score on it means nothing.")
-        for remark in recording.doubts(options.events or decoder.metadata["events"] or None):
-            note(f"{parsed.file.name}: {in_options(remark)}.")
-        conform(recording, decoder)
+        recordings = _open_as_in_training(files, parsed, options, decoder.metadata)
+        seen = [
+            f.name for f in map(main_file, files) if file_hash(f) in decoder.metadata["trained_on"]
+        ]
+        if seen:
+            note(f"The decoder was trained on {listing(seen)}, so a score on it means nothing.")
+        for recording in recordings:
+            for remark in recording.doubts(options.events or decoder.metadata["events"] or None):
+                note(f"{recording.path.absolute().name}: {in_options(remark)}.")
+            conform(recording, decoder)
         columns, rows = (
-            _at_cues(decoder, recording, options.events)
+            _at_cues(decoder, recordings, options)
             if parsed.hop is None
-            else _sliding(parsed, recording)
+            else _sliding(parsed, recordings)
         )
+        if parsed.file.is_dir():
+            rows = [[file.relative_to(parsed.file).as_posix(), *rest] for file, *rest in rows]
+        else:
+            columns, rows = columns[1:], [row[1:] for row in rows]
         with staged_folder(destination.parent) as stage:
             write_csv(
                 stage / destination.name,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
+from textwrap import indent
 
 from bcinet import progress, staging
 from bcinet.cli import groups, jobs, terminal
@@ -129,6 +130,8 @@ def run_alone(job: Job, shares_cores: bool) -> list[Ending]:
             ending = jobs.failed(single, error) if error else dict(jobs.run_group([single]))[0]
         if ending.scored and _wants_page(single):
             jobs.add_page(single.folder)
+        if ending.taken:
+            terminal.say(ending.taken)
         _show(single, ending)
         endings.append(ending)
     return endings
@@ -152,6 +155,8 @@ class Sweep(contextlib.ExitStack):
         self._without_page: list[Job] = []
         self._pool: Pool | None = None
         self._tally = _Tally()
+        # Jobs on the same trials say what they took only once.
+        self._taken: set[tuple[str, str]] = set()
 
     def _claim(self, job: Job) -> None:
         if (other := self._folders.setdefault(job.folder, job)) is not job:
@@ -198,6 +203,9 @@ class Sweep(contextlib.ExitStack):
 
     def _end(self, job: Job, reply: Ending | Exception) -> Ending:
         ending = reply if isinstance(reply, Ending) else jobs.failed(job, reply)
+        if ending.taken and (ending.title, ending.taken) not in self._taken:
+            self._taken.add((ending.title, ending.taken))
+            terminal.say(f"{ending.title}\n{indent(ending.taken, '  ')}")
         _show(job, ending, self._tally.add(ending))
         if ending.scored and _wants_page(job):
             self._without_page.append(job)

@@ -25,14 +25,13 @@ from bcinet.cli.sweep import SweepWatcher, score_of, validation_for
 from bcinet.cli.sweeping import Sweep, run_alone
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.config.help import describe_keys
-from bcinet.errors import counted, listing
+from bcinet.errors import counted
 from bcinet.report import stored
 
 
 def _show(results: dict[str, Any], folder: Path) -> None:
     terminal.say(f"\n{jobs.title(results)}", "bold")
-    sizes = zip(results["classes"], map(sum, results["confusion"]), strict=True)
-    terminal.say(f"Classes: {listing(f'{name} ({size})' for name, size in sizes)}")
+    terminal.say(jobs.taken(results))
     terminal.show_scores(results)
     if (removed := results["ssa_removed"]) is not None:
         terminal.say(f"\nSSA removed {counted(removed, 'source')}.")
@@ -58,10 +57,15 @@ def _single_run(job: Job) -> None:
             succeeded = sweep.finish()
     else:
         request = jobs.request_for(job)
-        from bcinet.runs.running import run
+        from bcinet.runs.running import IncompleteRunError, run
 
         terminal.say(f"Training on {request.data_set.name}, subject {request.subject}")
-        _show(run(request), job.folder)
+        try:
+            results = run(request)
+        except IncompleteRunError as error:
+            _show(error.results, job.folder)
+            raise
+        _show(results, job.folder)
     if notice:
         terminal.say(notice, "bold yellow")
     if not succeeded:

@@ -18,8 +18,8 @@ _KEYS_BY_LIMIT = {
     256: "trainer.devices model.depth",
     1000: "augment preprocess.restarts csp.segments optimizer.lr optimizer.mutation_scale",
     1024: "workers",
-    3600: "window dataset.tmin model.kernel model.pool model.stride model.separable_kernel "
-    "model.separable_pool",
+    3600: "window dataset.tmin dataset.step model.kernel model.pool model.stride "
+    "model.separable_kernel model.separable_pool",
     4096: "model.temporal_filters model.spatial_filters model.separable_filters",
     10_000: "preprocess.n_stationary search.population",
     20_000: "dataset.resample",
@@ -43,6 +43,7 @@ MOST = {key: limit for limit, keys in _KEYS_BY_LIMIT.items() for key in keys.spl
 _KEYS_BY_LEAST = {
     1e-12: "weight",
     1e-6: "band model.spatial_max_norm model.filter_max_norm model.classifier_max_norm",
+    0.01: "dataset.step",
     1: "dataset.sfreq dataset.resample",
 }
 LEAST = {key: limit for limit, keys in _KEYS_BY_LEAST.items() for key in keys.split()}

@@ -3,23 +3,16 @@
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
 from bcinet.errors import InputError, listing
 
 _PREFIX = re.compile(r"^eeg[\s:_.-]*(?=[a-z])", re.I)
 _SUFFIX = re.compile(r"[\s:_-]+(ref|le|avg|car|[am][12]|a1a2)$", re.I)
 _ELECTRODE = re.compile(r"(fp|af|fc|ft|cp|tp|po|[fcptoi])(z|\d{1,2})", re.I)
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
-_NOT_EEG = {
-    "EOG": r"eog|\beye|\b[lr]oc\b",
-    "body sensor": r"ecg|ekg|emg|\b(resp|gsr|eda|temp|ppg|spo2|pulse|heart)",
-    "motion sensor": r"\b(acc|gyr|mag|quat|imu)|\b[xyz] dir\b|^a?[xyz]$",
-    "stimulus": r"\b(sti|status|trig|trg|mark|event|label|class|cue|annot|target|condition)",
-    "counter": r"count|index|\b(sample|package|packet|time|frame|trial|epoch|unnamed|row)",
-    "headset metric": r"\b((raw)?cq|eq|hsi|interpolated)\b|quality|^(pow|pm|mc|fe|mot) ",
-    "auxiliary": r"\b(aux|analog|digital|other|battery|validation|impedance|not used|photo)",
-}
+# The 10-5 system, with the mastoids.
+_SITE = (
+    r"(fp|af[pf]?|ff[ct]|fcc?|ftt?|ccp|ttp|cpp?|tpp?|ppo|poo?|oi|[fcptoin])(z|\d{1,2}h?)|[am][12]"
+)
 
 # Each region's electrodes, and the fewest of them that are worth using alone.
 _REGIONS = {
@@ -61,7 +54,7 @@ def tidy_all(names: Sequence[str]) -> list[str]:
     seen: dict[str, int] = {}
     result = []
     for name in map(tidy, names):
-        seen[_key(name)] = count = seen.get(_key(name), 0) + 1
+        seen[key(name)] = count = seen.get(key(name), 0) + 1
         result.append(name if count == 1 else f"{name} ({count})")
     return result
 
@@ -73,38 +66,26 @@ def numbered(count: int) -> list[str]:
 
 def is_generic(name: str) -> bool:
     """Whether a name only counts, as `EXG Channel 0` and `EEG 001` do."""
-    return bool(re.fullmatch(r"((exg|eeg|ch|chan|channel)[\s_-]*)+\d+", name.strip(), re.I))
+    return bool(re.fullmatch(r"((exg|eeg|ch|chan|channel)[\s_-]*)*\d+", name.strip(), re.I))
 
 
-def _key(name: str) -> str:
-    key = re.sub(r"[\s._:]", "", _PREFIX.sub("", tidy(name)).lower())
-    return _OLD_NAMES.get(key, key)
+def key(name: str) -> str:
+    """What the spellings of one channel's name have in common."""
+    bare = re.sub(r"^raw[\s_.](?=[a-z])", "", _PREFIX.sub("", tidy(name)).lower())
+    bare = re.sub(r"[\s._:]", "", bare)
+    return _OLD_NAMES.get(bare, bare)
+
+
+def is_electrode(name: str) -> bool:
+    """Whether a name is a place on the scalp, or the difference between two."""
+    return bool(re.fullmatch(rf"({_SITE})(-({_SITE}|ref\w*))?(-\d|\(\d+\))?", key(name)))
 
 
 def find(wanted: Sequence[str], available: Sequence[str], where: str, remedy: str) -> list[int]:
     """The position of each wanted channel, whatever its spelling."""
-    positions = {_key(name): index for index, name in reversed(list(enumerate(available)))}
-    if missing := [name for name in wanted if _key(name) not in positions]:
+    positions = {key(name): index for index, name in reversed(list(enumerate(available)))}
+    if missing := [name for name in wanted if key(name) not in positions]:
         raise InputError(
             f"{where} has no channel {listing(missing)}. It has: {listing(available, 32)}. {remedy}"
         )
-    return [positions[_key(name)] for name in wanted]
-
-
-def kind_by_name(name: str) -> str | None:
-    """What a channel is, if its name says that it is not EEG."""
-    words = re.sub(r"[_.-]", " ", name.lower())
-    return next((kind for kind, pattern in _NOT_EEG.items() if re.search(pattern, words)), None)
-
-
-def kind_by_values(values: np.ndarray) -> str | None:
-    """What a channel (..., times) is, if it counts up or holds a few steady codes."""
-    steps = np.diff(values.reshape(-1, values.shape[-1])[:64, :2_000_000])
-    moves = steps[np.isfinite(steps) & (steps != 0)]
-    if not moves.size:
-        return None
-    if moves.size > 20 and np.mean(moves > 0) > 0.95:
-        return "counter"
-    if moves.size < 0.1 * steps.size and len(np.unique(moves)) <= 256:
-        return "stimulus"
-    return None
+    return [positions[key(name)] for name in wanted]

@@ -1,69 +1,73 @@
-"""A table's column of times: the rate that it shows, and where it skips."""
+"""The time of each sample of a recording that may pause, and the sample of each time."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-_COMMON_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
-# Wireless boards stamp samples in bursts, so only a longer silence is a gap.
-_SHORTEST_GAP = 0.5
+from bcinet.data.cues import Cues
+
+# Seconds. A smaller step back is a correction, and leaves no doubt where a cue belongs.
+STEP_BACK = 0.5
 
 
-def _longest_step(steps: np.ndarray) -> float:
-    """In seconds. Stamps in whole seconds take long steps, though nothing is missing."""
-    return max(_SHORTEST_GAP, 3 * float(np.median(steps[steps > 0])))
+class Markers(NamedTuple):
+    """Events that are known by their time in seconds, and not yet by their sample."""
 
-
-def rate_of(times: np.ndarray) -> tuple[float, float] | None:
-    """Samples a second, and the column's units in a second."""
-    steps = np.diff(times[np.isfinite(times)])
-    if steps.size < 2 or not (steps > 0).any() or (steps == 1).mean() > 0.99:
-        # Steps of exactly 1 may be sample numbers as well as milliseconds.
-        return None
-    # Because of the bursts, take the mean, less any pause or restart.
-    step = steps[np.abs(steps) <= 200 * np.median(steps[steps > 0])].mean()
-    step = steps[steps >= 0].mean() if (steps < 0).any() else step
-    per_second = next((scale for scale in (1, 1e3, 1e6) if 10 <= scale / step < 10_000), None)
-    if per_second is None:
-        return None
-    unbroken = (steps >= 0) & (steps <= _longest_step(steps / per_second) * per_second)
-    rate = per_second / steps[unbroken].mean()
-    nearest = _COMMON_RATES[np.abs(_COMMON_RATES - rate).argmin()]
-    return float(nearest if abs(nearest - rate) < 0.008 * rate else round(rate, 2)), per_second
-
-
-def lost_share(seconds: np.ndarray) -> float:
-    """The share of samples that an otherwise steady clock skips, a few at a time."""
-    steps = np.diff(seconds[np.isfinite(seconds)])
-    steps = steps[np.abs(steps) < _SHORTEST_GAP]
-    if not steps.size or steps.min() <= 0:
-        return 0.0
-    ticks = steps / np.median(steps)
-    # Stamps in whole milliseconds are uneven at a high rate, though nothing is lost.
-    steady = np.abs(ticks - ticks.round()).max() < 0.1 and np.median(steps) > 1.5e-3
-    return float(1 - len(ticks) / ticks.round().sum()) if steady else 0.0
+    codes: list[str]
+    times: np.ndarray
+    durations: np.ndarray | None = None
 
 
 class Clock(NamedTuple):
-    """The row at which each unbroken stretch starts, and its time in seconds."""
+    """`seconds` holds each sample's time, and `starts` the first sample of each segment."""
 
-    rows: np.ndarray
     seconds: np.ndarray
+    starts: np.ndarray
+    sfreq: float
 
     @classmethod
-    def of(cls, seconds: np.ndarray) -> "Clock | None":
-        """None for times that start anew."""
-        rows = np.flatnonzero(np.isfinite(seconds))
-        steps = np.diff(seconds[rows])
-        if (steps < -_SHORTEST_GAP).any():
-            return None
-        gaps = steps > _longest_step(steps) * np.diff(rows)
-        starts = rows[np.r_[True, gaps]]
-        return cls(starts, seconds[starts])
+    def steady(cls, length: int, sfreq: float) -> "Clock":
+        return cls(np.arange(length) / sfreq, np.zeros(1, int), sfreq)
 
-    def samples(self, times: np.ndarray, sfreq: float, length: int) -> np.ndarray:
-        """The row of each time. One that was not recorded lies before the signal's start."""
-        stretch = (np.searchsorted(self.seconds, times, side="right") - 1).clip(0)
-        rows = self.rows[stretch] + np.round((times - self.seconds[stretch]) * sfreq).astype(int)
-        in_gap = rows >= np.r_[self.rows[1:], np.inf][stretch]
-        return np.where(in_gap, -length - rows, rows)
+    @property
+    def resets(self) -> np.ndarray:
+        """The samples at which the time steps back."""
+        starts = self.starts[1:]
+        return starts[self.seconds[starts] < self.seconds[starts - 1] - STEP_BACK]
+
+    def place(self, markers: Markers, name: str) -> Cues:
+        """Each marker at its own sample. Its time is never adjusted."""
+        codes, times, durations = markers
+        samples, lost, flaw = np.zeros(len(times), int), np.zeros(len(times), bool), ""
+        # Between two resets, a time has only one sample.
+        rows = [0, *self.resets, len(self.seconds)]
+        parts = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < -STEP_BACK) + 1)
+        if len(rows) == 2 or len(parts) != len(rows) - 1:
+            parts = [np.arange(len(times))]
+        for part, (first, last) in zip(parts, pairwise(rows), strict=False):
+            samples[part], lost[part] = self._samples(times[part], first, last)
+        if len(parts) != len(rows) - 1:
+            back = self.seconds[rows[1] - 1] - self.seconds[rows[1]]
+            flaw = (
+                f"the signal's stamps step back by {back:.3g} s at sample {rows[1]}, and those of "
+                f"{name} do not, so its cues have no sure place"
+            )
+        elif len(times) and not ((samples >= 0) & (samples < len(self.seconds))).any():
+            flaw = (
+                f"the markers of {name} are on another clock than the signal: they run from "
+                f"{times.min():.10g} to {times.max():.10g} s, and the signal from "
+                f"{self.seconds[0]:.10g} to {self.seconds[-1]:.10g} s"
+            )
+        lengths = None if durations is None else np.round(durations * self.sfreq).astype(int)
+        return Cues(codes, samples, lengths, lost, flaw)
+
+    def _samples(self, times: np.ndarray, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest sample, and whether the time falls into a pause."""
+        seconds = np.maximum.accumulate(self.seconds[first:last])
+        inside = np.interp(times, seconds, np.arange(first, last))
+        beyond = (times - times.clip(seconds[0], seconds[-1])) * self.sfreq
+        following = first + np.searchsorted(seconds, times)
+        distance = np.abs(self.seconds[np.round(inside).astype(int)] - times)
+        lost = np.isin(following, self.starts[1:]) & (distance > 1 / self.sfreq)
+        return np.where(lost, following, np.round(inside + beyond)).astype(int), lost

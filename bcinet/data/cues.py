@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,16 @@ HIDDEN_CUE = "783"
 GRAZ_CUES = frozenset({HIDDEN_CUE, *GRAZ_CLASSES})
 REJECTED_TRIAL = "1023"
 MOST_CLASSES = 8
+# A code that lasts longer than this many samples labels every row, and is not a mark.
+LONGEST_MARK = 50
 _HOUSEKEEPING = re.compile(
     r"\b(bad|edge|boundary|new segment|sync\w*|start\w*|begin\w*|end|ends|ended|stop\w*|complete\w*"
-    r"|fix\w*|cross|beep|ping|pause|break|ready|prepare|feedback|response|impedance|keyboard)\b"
+    r"|fix\w*|cross|beep|ping|pause|break|ready|prepare|feedback|response|impedance|keyboard"
+    r"|muse (elements|event))\b"
+)
+_MOVEMENT = re.compile(
+    r"(left|right|both)?(hands?|fists?|arms?|legs?|f[eo]{2}t|wrist|elbow)?|tongue|up|down|push|pull"
+    r"|forward|backward|neutral"
 )
 _REST = re.compile(r"(rest\w*|t0|idle|baseline|relax\w*|none|iti|blank)$")
 
@@ -28,6 +36,15 @@ class Cues(NamedTuple):
 
     codes: list[str]
     samples: np.ndarray | None = None
+    # The samples that each lasts, where the file says.
+    lengths: np.ndarray | None = None
+    # Which came while the recording was paused. They have the sample at which it goes on.
+    lost: np.ndarray | None = None
+    # Why no trial can be cut at them.
+    flaw: str = ""
+    remarks: tuple[str, ...] = ()
+    # The keys of `dataset.events` that chose the events which a list of labels then renamed.
+    chosen_by: tuple[Any, ...] = ()
 
 
 def code_text(value: Any) -> str:
@@ -104,15 +121,33 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
 
 def classes_of(cues: Sequence[Cues], events: Mapping[Any, Any] | None) -> dict[str, str]:
     """The class of each cue's code, from `dataset.events` or else from the codes themselves."""
+    events = naming(cues, events)
     return mapped([code for part in cues for code in part.codes], events) if events else guess(cues)
+
+
+def naming(cues: Sequence[Cues], events: Mapping[Any, Any] | None) -> dict[Any, Any]:
+    """The part of `dataset.events` that names classes."""
+    used = {key for part in cues for key in part.chosen_by}
+    return {key: name for key, name in (events or {}).items() if key not in used}
 
 
 def are_graz(classes: Mapping[str, str]) -> bool:
     return classes == mapped(list(classes), GRAZ_CLASSES)
 
 
+def is_graz_class(code: str) -> bool:
+    """The Graz table has further cues, such as up and down, for which bcinet has no names."""
+    return code.isdecimal() and 773 <= int(code) <= 780
+
+
 def is_rest(code: str) -> bool:
     return bool(_REST.match(code.lower()))
+
+
+def movement(text: str) -> list[str]:
+    """The words in a name that say what was imagined."""
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", text)
+    return [word for word in words if _MOVEMENT.fullmatch(word.lower()) or is_rest(word)]
 
 
 def is_housekeeping(code: str) -> bool:
@@ -134,13 +169,27 @@ def trial_markers(codes: Sequence[str]) -> list[str]:
     return sorted(regular) if len(places) - len(regular) >= 2 else []
 
 
+def cycle(cues: Cues, classes: Mapping[str, str]) -> list[str]:
+    """The classes in their order, if they always follow one another as a trial's phases do."""
+    if cues.samples is None:
+        return []
+    codes = [cues.codes[index] for index in cues.samples.argsort(kind="stable")]
+    names = np.array([classes[code] for code in codes if code in classes])
+    count = len(set(names))
+    if count < 2 or len(names) < 6 * count:
+        return []
+    order = list(dict.fromkeys(names.tolist()))
+    follower = dict(zip(order, order[1:] + order[:1], strict=True))
+    return order if np.mean([follower[a] == b for a, b in pairwise(names)]) >= 0.95 else []
+
+
 def choose_classes(
     cues: Sequence[Cues], events: Mapping[Any, Any] | None, where: str
 ) -> dict[str, str]:
     """`classes_of`, or a message that says why there are none."""
-    codes = [code for part in cues for code in part.codes]
+    codes, events = [code for part in cues for code in part.codes], naming(cues, events)
     if classes := classes_of(cues, events):
-        if absent := [key for key in events or {} if not mapped(codes, {key: ""})]:
+        if absent := [key for key in events if not mapped(codes, {key: ""})]:
             note(f"dataset.events names {listing(absent)}, but the events are: {counted(codes)}.")
         return classes
     if mapped(codes, {HIDDEN_CUE: ""}):
@@ -148,7 +197,8 @@ def choose_classes(
     if not codes:
         raise InputError(
             f"{where} has no cues. Name a label column or variable with dataset.label, or give "
-            "a table of onsets and labels with dataset.train_cues."
+            "a table of onsets and labels with dataset.train_cues. If each file is one trial, put "
+            "its class in its name or its folder's, and give the folder."
         )
     problem = "has none of dataset.events" if events else "does not show which events are cues"
     raise InputError(
@@ -177,4 +227,4 @@ def reveal(cues: Cues, labels: Sequence[str], where: str) -> Cues:
     codes = list(cues.codes)
     for place, label in zip(places, labels, strict=True):
         codes[place] = str(768 + int(label)) if label in ("1", "2", "3", "4") else label
-    return Cues(codes, cues.samples)
+    return cues._replace(codes=codes)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.data import cues, units
+from bcinet.data import cues, cutting, units
 from bcinet.data.options import DatasetOptions
-from bcinet.data.recording import Recording, cue_spacing
+from bcinet.data.recording import Recording
 from bcinet.errors import listing
 
 _VALUES_LOOKED_AT = 2**22
@@ -68,16 +68,62 @@ def _likeliest_cues(codes: list[str]) -> list[str]:
     )
 
 
-def advise(recording: Recording, options: DatasetOptions) -> tuple[dict[str, str], Advice]:
-    """The class of each cue's code, and the advice."""
+def describe(
+    recording: Recording, classes: dict[str, str], options: DatasetOptions
+) -> dict[str, Any]:
+    """What the recording holds, in plain values."""
+    found = recording.cues(options.events)
+    counts = {name: Counter(source.codes) for name, source in recording.sources.items()}
+    return {
+        "path": str(recording.path),
+        "files": list(map(str, recording.files)),
+        "channels": recording.names,
+        "named": recording.channels is not None,
+        "left_out": recording.others,
+        "sfreq": recording.sfreq or None,
+        "unit": recording.unit,
+        "n_samples": recording.signal.shape[-1],
+        "n_trials": len(recording.signal) if recording.is_cut else None,
+        "tmin": recording.tmin,
+        "breaks": list(map(int, recording.breaks)),
+        "events": {
+            name: {code: own[code] for code in sorted(own, key=cues.natural_order)}
+            for name, own in counts.items()
+        },
+        "cue_source": recording.source(options.events),
+        "classes": {code: name for code, name in classes.items() if code in set(found.codes)},
+        "cues": dict(sorted(Counter(classes[c] for c in found.codes if c in classes).items())),
+        "notes": [*recording.doubts(options.events), *signal_warnings(recording)],
+    }
+
+
+def advise(
+    recordings: list[Recording], options: DatasetOptions
+) -> tuple[int, dict[str, str], Advice]:
+    """The first recording that holds a cue, the class of each cue's code, and the advice."""
+    parts = [recording.cues(options.events) for recording in recordings]
+    codes = [code for part in parts for code in part.codes]
+    classes = cues.classes_of(parts, options.events)
+    first = next((i for i, part in enumerate(parts) if set(part.codes) & set(classes)), 0)
+    return first, *_advice(recordings[first], codes, classes, options)
+
+
+def _advice(
+    recording: Recording, codes: list[str], classes: dict[str, str], options: DatasetOptions
+) -> tuple[dict[str, str], Advice]:
+    """`codes` are those of all the recordings."""
     keys: dict[str, Any] = {}
     obstacles = []
     if not recording.sfreq:
         keys["dataset.sfreq"] = "RATE"
         obstacles.append("The file does not state its sampling rate: put it in place of RATE.")
     found = recording.cues(options.events)
-    classes = cues.classes_of([found], options.events)
-    if not classes and cues.HIDDEN_CUE in found.codes:
+    if found.flaw:
+        keys["dataset.train_cues"] = "TABLE"
+        flaw = found.flaw[0].upper() + found.flaw[1:]
+        obstacles.append(f"{flaw}: put a table of samples and labels in place of TABLE.")
+        return classes, Advice(keys, obstacles)
+    if not classes and cues.HIDDEN_CUE in codes:
         keys["dataset.train_cues"] = "LABELS"
         return {}, Advice(
             keys,
@@ -86,8 +132,8 @@ def advise(recording: Recording, options: DatasetOptions) -> tuple[dict[str, str
                 "Its cues are hidden (783): put the file of true labels in place of LABELS.",
             ],
         )
-    classes = classes or {code: code for code in _likeliest_cues(found.codes)}
-    sizes = Counter(classes[code] for code in found.codes if code in classes)
+    classes = classes or {code: code for code in _likeliest_cues(codes)}
+    sizes = Counter(classes[code] for code in codes if code in classes)
     if len(sizes) < 2:
         keys["dataset.train_cues"] = "TABLE"
         obstacles.append(
@@ -97,13 +143,18 @@ def advise(recording: Recording, options: DatasetOptions) -> tuple[dict[str, str
         return classes, Advice(keys, obstacles)
     if recording.rivals(options.events):
         keys["dataset.label"] = recording.source(options.events)
-    if not options.events and not recording.is_cut and not cues.are_graz(classes):
+    if (
+        not options.events
+        and not (recording.is_cut or recording.files)
+        and not cues.are_graz(classes)
+    ):
         keys["dataset.events"] = classes
-    if rare := [name for name, size in sizes.items() if size < _FEWEST_TRIALS]:
+    rare = [name for name, size in sizes.items() if size < _FEWEST_TRIALS]
+    if rare and not options.step:
         obstacles.append(f"These classes have too few trials to train and test: {listing(rare)}.")
     if recording.sfreq:
         length = recording.signal.shape[-1] / recording.rate + (recording.tmin or 0)
-        length = length if recording.is_cut else cue_spacing(found, classes, recording.rate)
+        length = length if recording.is_cut else cutting.reach(recording, found, classes)[1]
         if length < _SHORTEST_TRIAL:
             obstacles.append(
                 f"A trial lasts only {length:.2g} s from its cue, too short for imagery."

@@ -1,116 +1,166 @@
-"""Opening a user's file: read it, supply what it lacks, and keep only its EEG."""
+"""Opening a user's files: each is read, and then passes through the rules."""
 
+import os
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from bcinet.data import channels, columns, readers, units
+from bcinet.data import channels, cues, readers
+from bcinet.data.naming import classes_in_names
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import cue_table
-from bcinet.data.recording import Recording, mark_saturation
+from bcinet.data.recording import Recording
+from bcinet.data.rules import UNTIMED, complete
 from bcinet.errors import InputError, listing
 
-# A channel that lacks more than this share of its samples is dead, not interrupted.
-_DEAD = 0.5
-UNTIMED = "its trials are taken to start at the cue (dataset.tmin)"
+NAMES = "file names"
+_FROM_NAMES = "each file's class is taken from its name or its folder's (dataset.events)"
 
 
-def open_recording(path: Path, options: DatasetOptions, cue_file: Path | None = None) -> Recording:
+def open_recording(
+    path: Path,
+    options: DatasetOptions,
+    cue_file: Path | None = None,
+    needed: Collection[str] = (),
+) -> Recording:
+    """`needed` channels are those that a decoder or an earlier file has."""
     recording = readers.read(readers.main_file(path), options)
-    complete(recording, options)
-    recording.sources = columns.join_indicators(recording.sources)
-    if cue_file:
+    is_header = cue_file and cue_table.attach_header(recording, cue_file, options)
+    complete(recording, options, needed)
+    if cue_file and not is_header:
         cue_table.attach(recording, cue_file, options)
-    elif options.label:
+    elif options.label and options.label != NAMES:
         _keep_source(recording, options.label)
     return recording
 
 
-def complete(recording: Recording, options: DatasetOptions) -> None:
-    """Apply the options that supply facts, and take out the channels that are not EEG."""
-    if options.sfreq and recording.sfreq and abs(options.sfreq / recording.sfreq - 1) > 1e-3:
-        recording.remarks.append(f"dataset.sfreq replaces its own rate of {recording.sfreq:g} Hz")
-    recording.sfreq = options.sfreq or recording.sfreq
-    if options.tmin is not None:
-        recording.tmin = options.tmin
-    elif recording.is_cut and recording.tmin is None:
+def open_all(
+    files: Sequence[Path],
+    options: DatasetOptions,
+    cue_files: Sequence[Path] = (),
+    needed: Collection[str] = (),
+    classes: Collection[str] = (),
+) -> list[Recording]:
+    """The files' recordings. Files without cues get their class from their names, if they can.
+
+    `classes` are codes to look for in the names, where `dataset.events` gives none.
+    """
+    recordings: list[Recording] = []
+    for index, path in enumerate(files):
+        known = needed or (recordings[0].channels or () if recordings else ())
+        recordings.append(
+            open_recording(path, options, cue_files[index] if cue_files else None, known)
+        )
+    if options.label != NAMES and (
+        len(files) < 2 or cue_files or options.label or _have_cues(recordings, options)
+    ):
+        return recordings
+    codes = classes_in_names(files, options.events or dict.fromkeys(classes)) if files else None
+    if codes is None or (options.events and not cues.mapped(codes, options.events)):
+        return recordings
+    if not any(recording.is_cut for recording in recordings):
+        del recordings
+        return [as_trials(files, codes, options, needed)]
+    for recording, code in zip(recordings, codes, strict=True):
+        count = len(recording.signal) if recording.is_cut else 0
+        recording.sources = {NAMES: cues.Cues([code] * count, remarks=(_FROM_NAMES,))}
+    return recordings
+
+
+def _have_cues(recordings: list[Recording], options: DatasetOptions) -> bool:
+    """Several events in a file are its own cues, even where it is not plain which ones."""
+    found = [recording.cues(options.events) for recording in recordings]
+    if any(own.flaw or cues.HIDDEN_CUE in own.codes for own in found):
+        return True
+    if options.events:
+        return bool(cues.classes_of(found, options.events))
+    repeated = [
+        n
+        for own in found
+        for code, n in Counter(own.codes).items()
+        if not cues.is_housekeeping(code)
+    ]
+    return len(set(cues.guess(found).values())) > 1 or max(repeated, default=0) > 2
+
+
+def as_trials(
+    files: Sequence[Path], codes: Sequence[str], options: DatasetOptions, needed: Collection[str]
+) -> Recording:
+    """Files of one trial each, as the segments of one recording. The rules then see them all."""
+    parts = [readers.read(path, options) for path in files]
+    first = parts[0]
+    for part in parts[1:]:
+        _match(part, first)
+    lengths = np.array([part.signal.shape[1] for part in parts])
+    starts = lengths.cumsum() - lengths
+    recording = replace(
+        first,
+        path=Path(os.path.commonpath([file.parent for file in files]) or "."),
+        signal=np.concatenate([part.signal for part in parts], axis=1),
+        breaks=[
+            int(start + row)
+            for start, part in zip(starts, parts, strict=True)
+            for row in (0, *part.breaks)
+        ][1:],
+        stamps=_joined_stamps(parts),
+        remarks=list(dict.fromkeys(remark for part in parts for remark in part.remarks)),
+        files=list(files),
+        sources={},
+        markers={},
+        labels={},
+        trial_numbers=None,
+    )
+    complete(recording, replace(options, label=None), needed)
+    if options.tmin is None:
         recording.remarks.append(UNTIMED)
-    if recording.is_cut and recording.sfreq and recording.tmin:
-        _check_tmin(recording, recording.tmin)
-    if options.unit:
-        _state_unit(recording, options.unit)
-    _sort_channels(recording, options)
-    if recording.sfreq and (marked := mark_saturation(recording.signal, recording.rate)):
-        recording.remarks.append(f"{marked} samples are saturated")
-    for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
-        if np.isnan(channel).mean() > _DEAD:
-            channel[...] = 0
-            recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
+    found = cues.Cues([code or cues.HIDDEN_CUE for code in codes], starts, lengths)
+    recording.sources = {NAMES: found._replace(remarks=(_FROM_NAMES,) * any(codes))}
+    recording.tmin = None
+    retime(recording, options.tmin or 0.0)
+    return recording
 
 
-def _check_tmin(recording: Recording, tmin: float) -> None:
-    seconds = recording.signal.shape[-1] / recording.rate
-    if abs(tmin) >= 100 and abs(tmin) > seconds:
-        raise InputError(
-            f"The trials of {recording.path} last {seconds:.3g} s, and start {tmin:g} s from the "
-            f"cue. If that is milliseconds, give dataset.tmin={tmin / 1000:g}."
+def retime(recording: Recording, tmin: float) -> None:
+    """Say when cut trials, or files of one trial each, start from their cues."""
+    if recording.files:
+        found = recording.sources[NAMES]
+        assert found.samples is not None and found.lengths is not None
+        lead = round((tmin - (recording.tmin or 0)) * (recording.sfreq or 0))
+        recording.sources[NAMES] = found._replace(
+            samples=found.samples - lead, lengths=found.lengths + lead
         )
+    recording.tmin = tmin
 
 
-def _state_unit(recording: Recording, text: str) -> None:
-    unit = units.parse(text)
-    if unit == units.UNKNOWN:
-        raise InputError(f"dataset.unit={text} is not known. Choose from: {listing(units.VOLTS)}.")
-    if recording.unit == units.UNKNOWN:
-        recording.unit = unit
-    elif recording.unit != unit:
-        recording.remarks.append(f"it is read in {recording.unit}, so dataset.unit is not needed")
+def _match(part: Recording, first: Recording) -> None:
+    """Put a file's channels in the order of the first file's."""
+    remedy = "Files of one trial each must be alike: move the odd one away."
+    if part.channels and first.channels and part.channels != first.channels:
+        part.keep_channels(channels.find(first.channels, part.channels, str(part.path), remedy))
+    facts = {
+        "channels": (len(part.signal), len(first.signal)),
+        "samples a second": (part.sfreq, first.sfreq),
+        "as its unit": (part.unit, first.unit),
+    }
+    for what, (own, usual) in facts.items():
+        if own != usual:
+            raise InputError(
+                f"{part.path} has {own} {what}, and {first.path} has {usual}. {remedy}"
+            )
 
 
-def _kinds(recording: Recording, names: list[str], options: DatasetOptions) -> list[str | None]:
-    """What each channel is, or None for EEG. Channels of codes become sources of cues."""
-    rows, label = np.moveaxis(recording.signal, -2, 0), options.label
-    by_values = [channels.kind_by_values(row) for row in rows]
-    kinds = []
-    for name, row, found in zip(names, rows, by_values, strict=True):
-        kind = recording.others.get(name) or channels.kind_by_name(name)
-        # Where every channel looks like codes, the look means nothing.
-        kind = "stimulus" if name == label else kind or (None if all(by_values) else found)
-        holds_codes = name == label or (found == "stimulus" and kind in (found, "auxiliary"))
-        if holds_codes and not recording.is_cut:
-            recording.sources[name] = columns.from_column(row, options.events)
-        kinds.append(kind)
-    return kinds
-
-
-def _sort_channels(recording: Recording, options: DatasetOptions) -> None:
-    nameless, wanted = recording.channels is None, options.channels
-    names = (
-        [f"column {i + 1}" for i in range(len(recording.names))] if nameless else recording.names
-    )
-    kinds = _kinds(recording, names, options)
-    eeg = [index for index, kind in enumerate(kinds) if kind is None]
-    own, numbers = channels.tidy_all(names), channels.numbered(len(eeg))
-    renamed = (
-        len(wanted or ()) == len(eeg)
-        and all(channels.is_generic(names[index]) for index in eeg)
-        and not any(map(channels.is_generic, wanted or ()))
-    )
-    if nameless or renamed or [own[index] for index in eeg] == numbers:
-        given = channels.tidy_all(wanted) if wanted and len(wanted) == len(eeg) else numbers
-        for index, name in zip(eeg, given, strict=True):
-            own[index] = name
-    if wanted:
-        remedy = "Check dataset.channels; to name a file's unnamed channels, list them all."
-        eeg = channels.find(wanted, own, str(recording.path), remedy)
-    if not eeg:
-        raise InputError(
-            f"No channel of {recording.path} looks like EEG: {listing(names)}. "
-            "Name the ones to use with dataset.channels."
-        )
-    recording.channels = None if nameless and not wanted else own
-    recording.others = {names[i]: kind for i, kind in enumerate(kinds) if kind and i not in eeg}
-    recording.keep_channels(eeg)
+def _joined_stamps(parts: list[Recording]) -> np.ndarray | None:
+    """Each file's times go on a second after the last one's."""
+    joined, end = [], 0.0
+    for part in parts:
+        if part.stamps is None:
+            return None
+        joined.append(part.stamps - np.nanmin(part.stamps) + end + 1)
+        end = np.nanmax(joined[-1])
+    return np.concatenate(joined)
 
 
 def _keep_source(recording: Recording, label: str) -> None:

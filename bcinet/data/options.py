@@ -1,5 +1,6 @@
 """The `dataset` keys: which files to read, how to read them, and which trials to keep."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,13 @@ def _drifting_sources(key: str, value: Any) -> int:
     return count
 
 
+def _events(key: str, value: Any) -> dict[Any, Any]:
+    """Codes that are listed alone name their own classes."""
+    if isinstance(value, dict) or (isinstance(value, str) and re.search("[:{}]", value)):
+        return v.mapping(key, value)
+    return {code: code for code in v.several(v.text)(key, value)}
+
+
 @dataclass(frozen=True, kw_only=True)
 class DatasetOptions:
     name: str = checked(v.text, "auto")
@@ -27,12 +35,13 @@ class DatasetOptions:
     test: tuple[str, ...] | None = checked(v.several(v.text))
     train_cues: tuple[str, ...] | None = checked(v.several(v.text))
     test_cues: tuple[str, ...] | None = checked(v.several(v.text))
-    events: dict[Any, Any] | None = checked(v.mapping)
+    events: dict[Any, Any] | None = checked(_events)
     signal: str | None = checked(v.text)
     label: str | None = checked(v.text)
     axes: tuple[str, ...] | None = checked(v.several(v.one_of("trial", "channel", "time")))
     sfreq: float | None = checked(v.positive)
     tmin: float | None = checked(v.number())
+    step: float | None = checked(v.positive)
     unit: str | None = checked(v.text)
     max_samples: int = checked(v.whole(), 2_000_000_000)
     moabb: str | None = checked(v.text)

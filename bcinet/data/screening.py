@@ -42,10 +42,15 @@ def drop_damaged(
     every trial. Damage in `unused` channels does not count.
     """
     slack = 1.5 / trials.sfreq
-    short = (trials.recorded[:, 0] > window[0] + slack) | (
-        trials.recorded[:, 1] < window[1] - slack
-    )
-    trials = trials.drop(short, "cut short by the end of the recording")
+
+    def passes(ends: np.ndarray) -> np.ndarray:
+        return (ends[:, 0] > window[0] + slack) | (ends[:, 1] < window[1] - slack)
+
+    # A window that would pass its block's end is no cue's trial, so it does not count as dropped.
+    if (late := trials.lasts < window[1] - slack).any():
+        trials = trials.take(~late)
+    trials = trials.drop(passes(trials.recorded), "cut short by the end of the recording")
+    trials = trials.drop(passes(trials.unbroken), "spans a pause, a dropout or a splice")
     inside = in_window(trials, window)
     # Two samples at each end may lie just past the file.
     missing = np.delete((~np.isfinite(inside[..., 2:-2])).mean(-1), unused or [], axis=1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 UNLABELLED = -1
-_PER_TRIAL = ("x", "y", "number", "run", "session", "flagged", "recorded")
+_PER_TRIAL = ("x", "y", "number", "run", "session", "flagged", "recorded", "unbroken", "lasts")
 
 
 class Dropped(NamedTuple):
@@ -22,7 +22,9 @@ class Trials:
     """`x` is float32 (trials, channels, times), NaN where a sample is missing.
 
     `y` indexes `classes`. `number` is a trial's place in the recording before any was dropped,
-    and `recorded` (trials, 2) the seconds from its cue to the two ends of its file.
+    `recorded` (trials, 2) the seconds from its cue to the two ends of its file, and `unbroken`
+    those to the nearest breaks. A later window of a long block has the seconds left of it in
+    `lasts`.
     """
 
     x: np.ndarray
@@ -37,9 +39,13 @@ class Trials:
     session: np.ndarray
     flagged: np.ndarray
     recorded: np.ndarray
+    unbroken: np.ndarray
+    lasts: np.ndarray
     dropped: tuple[Dropped, ...] = ()
     # The class that `dataset.classes` made of each of the file's numbers.
     renamed: Mapping[str, str] = field(default_factory=dict)
+    # What was guessed or left out in reading them, as sentences.
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -61,6 +67,8 @@ class Trials:
             "session": np.zeros(count, dtype=int),
             "flagged": np.zeros(count, dtype=bool),
             "recorded": np.tile([-np.inf, np.inf], (count, 1)),
+            "unbroken": np.tile([-np.inf, np.inf], (count, 1)),
+            "lasts": np.full(count, np.inf),
         }
         facts |= {name: value for name, value in known.items() if value is not None}
         x, y = np.ascontiguousarray(x, dtype=np.float32), np.asarray(y, dtype=np.int64)
@@ -120,4 +128,6 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in shifted]) for name in _PER_TRIAL
     }
-    return replace(parts[0], dropped=sum((part.dropped for part in shifted), ()), **joined)
+    remarks = tuple(dict.fromkeys(remark for part in parts for remark in part.remarks))
+    dropped = sum((part.dropped for part in shifted), ())
+    return replace(parts[0], dropped=dropped, remarks=remarks, **joined)

@@ -8,7 +8,8 @@ import numpy as np
 
 from bcinet.data import align, cues, screening, units
 from bcinet.data.channels import tidy
-from bcinet.data.recording import Recording, cut
+from bcinet.data.cutting import cut, reach
+from bcinet.data.recording import Recording
 from bcinet.data.trials import Trials
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.deploy.stream import Decision, StreamingDecoder
@@ -48,6 +49,7 @@ def _classes(
     found: cues.Cues, metadata: dict[str, Any], events: dict[Any, Any] | None
 ) -> dict[str, str]:
     names = metadata["classes"]
+    events = cues.naming([found], events)
     known = cues.mapped(found.codes, events or metadata["events"])
     own = cues.mapped(found.codes, dict(zip(names, names, strict=True)))
     return (
@@ -58,8 +60,17 @@ def _classes(
     )
 
 
+def has_cues(recording: Recording, decoder: SavedDecoder, events: dict[Any, Any] | None) -> bool:
+    found = recording.cues(events or decoder.metadata["events"] or None)
+    classes = _classes(found, decoder.metadata, events)
+    return recording.is_cut or bool(classes) or cues.HIDDEN_CUE in found.codes
+
+
 def cued_trials(
-    recording: Recording, decoder: SavedDecoder, events: dict[Any, Any] | None
+    recording: Recording,
+    decoder: SavedDecoder,
+    events: dict[Any, Any] | None,
+    step: float | None = None,
 ) -> Trials:
     """The decoder's span at each cue. Labels index the file's own classes, or are unlabelled."""
     metadata = decoder.metadata
@@ -67,9 +78,13 @@ def cued_trials(
     sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
     stop = start + length / sfreq
     # The extra seconds keep the resampling filter's edges out of the span.
-    extent = (math.floor(start) - 1, stop + 1)
-    trials = cut(recording, found, _classes(found, metadata, events), extent)
-    if not len(trials):
+    extent = (math.floor(start) - 1.0, stop + 1)
+    if recording.files and not step:
+        # As in training, a margin that the files lack is mirrored in.
+        before, after = reach(recording, found, {})
+        extent = (max(extent[0], before), max(min(extent[1], after), before + 0.1))
+    trials = cut(recording, found, _classes(found, metadata, events), extent, step)
+    if not len(trials) and not trials.dropped:
         raise InputError(
             f"{recording.path} has no cue to decode at. Its events: {cues.counted(found.codes)}. "
             f"Map them to {listing(metadata['classes'])} with --events, give a table of them "

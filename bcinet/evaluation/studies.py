@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bcinet.config.experiment import Experiment
-from bcinet.data.folds import Fold, make_folds, whole
+from bcinet.data.folds import Fold, make_folds, run_numbers, whole
 from bcinet.data.loading import input_hashes, usable
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials
@@ -50,6 +50,15 @@ class Study:
             pairs = [(rows[train], rows[test]) for train, test in self.splitter.split(self.train)]
         except IndexError as error:
             raise InputError(f"{name} gave rows that are not there ({error}). Mend it.") from error
+        runs = run_numbers(self.train)
+        if np.isfinite(self.train.lasts).any() and any(
+            np.isin(runs[a], runs[b]).any() for a, b in pairs
+        ):
+            raise InputError(
+                f"{name} would split the windows of one block between training and testing, so its "
+                "score would say nothing of imagery. Each class needs two blocks or more: record "
+                "them, or test on another recording with dataset.test."
+            )
         scored = [row for _, test in pairs for row in test]
         faults = {
             "scores no trial in a fold": not pairs or not all(len(test) for _, test in pairs),

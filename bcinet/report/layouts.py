@@ -86,6 +86,16 @@ RESULTS = {
     "validation_accuracy": (RATE, None, ABSENT),
     "ssa_removed": (COUNT, None, ABSENT),
     "unused_keys": ([TEXT], ABSENT),
+    "taken": (
+        {
+            "channels": [TEXT],
+            "sfreq": POSITIVE,
+            "train": {str: COUNT},
+            "test": ({str: COUNT}, None),
+            "remarks": [TEXT],
+        },
+        ABSENT,
+    ),
     "unwritten": ({str: TEXT}, ABSENT),
 }
 DIAGNOSTICS = {

@@ -10,7 +10,7 @@ from scipy import stats
 from bcinet.errors import counted
 from bcinet.report import figures, reading, scalp, search_figures
 from bcinet.report.page import Page, Picture, Section, Table
-from bcinet.report.stored import PAGE
+from bcinet.report.stored import PAGE, class_sizes
 
 SIMULATED = (
     "Simulated data. These scores test the software, and are no evidence of accuracy on EEG."
@@ -190,6 +190,22 @@ def _search(results: dict[str, Any], folder: Path) -> Section:
     return Section("Search", [table, *items], text)
 
 
+def _taken(results: dict[str, Any]) -> Section:
+    """Runs of the first releases stored only what they dropped."""
+    rows, taken = [], results.get("taken")
+    if taken:
+        rows += [
+            ["Channels", f"{len(taken['channels'])}: {', '.join(taken['channels'])}"],
+            ["Rate", f"{taken['sfreq']:g} Hz"],
+            *([name.capitalize(), sizes] for name, sizes in class_sizes(taken).items()),
+        ]
+    dropped = Counter((item["part"], item["reason"]) for item in results["dropped"])
+    rows += [[f"Dropped ({part})", f"{count}: {why}"] for (part, why), count in dropped.items()]
+    rows += [["Note", remark] for remark in (taken["remarks"] if taken else ())]
+    table = Table("taken", "The recordings as they were read", ["fact", "value"], rows)
+    return Section("What the run took", [table] if rows else [])
+
+
 def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
     decoder, config = results["decoder"], results["config"]
     stop = decoder["tmin"] + decoder["n_times"] / decoder["sfreq"]
@@ -215,12 +231,6 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
             else []
         ),
         ["Training trials", str(results["n_train"])],
-        *(
-            [f"Dropped ({part})", f"{count}: {reason}"]
-            for (part, reason), count in Counter(
-                (d["part"], d["reason"]) for d in results["dropped"]
-            ).items()
-        ),
         [
             "Versions",
             ", ".join(f"{name} {version}" for name, version in results["versions"].items()),
@@ -255,6 +265,7 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
         tiles=_tiles(results),
         sections=[
             Section("Scores", _scores(results, reading.read_predictions(folder, results))),
+            _taken(results),
             _search(results, folder),
             Section("What the decoder sees", _decoder(results, diagnostics)),
             _ssa(results, diagnostics),

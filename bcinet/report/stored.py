@@ -47,3 +47,12 @@ def stamp(folder: Path) -> int:
 def stamps(root: Path) -> dict[Path, int]:
     found = (path for name in _RECORDS for path in root.rglob(name) if path.is_file())
     return {path.parent: stamp(path.parent) for path in found}
+
+
+def class_sizes(taken: dict[str, Any]) -> dict[str, str]:
+    """The trials of each class in a run's `taken`, as text for each part."""
+    parts = {"training trials": taken["train"], "test trials": taken["test"]}
+    return {
+        part: ", ".join(f"{name} ({size})" for name, size in sizes.items())
+        for part, sizes in (parts if taken["test"] else {"trials": taken["train"]}).items()
+    }

@@ -40,6 +40,22 @@ def dropped_trials(study: Study) -> list[dict[str, Any]]:
     return found
 
 
+def _taken(study: Study) -> dict[str, Any]:
+    """The trials as they were read and screened, before a decoder chose among their channels."""
+
+    def sizes(trials: Trials) -> dict[str, int]:
+        return {name: int((trials.y == label).sum()) for label, name in enumerate(trials.classes)}
+
+    train, test = study.train, study.test
+    return {
+        "channels": list(train.channels),
+        "sfreq": train.sfreq,
+        "train": sizes(train),
+        "test": sizes(test) if test else None,
+        "remarks": list(dict.fromkeys(train.remarks + (test.remarks if test else ()))),
+    }
+
+
 def _search_summary(searches: dict[int | str, Search]) -> dict[str, Any] | None:
     if not searches:
         return None
@@ -131,6 +147,7 @@ def results_of(
         "features": names if len(names) <= _MOST_NAMES else [],
         "ssa_removed": removed_sources(outcome.fitted),
         "decoder": description,
+        "taken": _taken(study),
         "n_dropped": len(dropped),
         "dropped": dropped,
         "command": request.command,

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import arrays, matlab, text, through_mne, xdf
+from bcinet.data.readers import arrays, bci2000, bids, matlab, text, through_mne, xdf
+from bcinet.data.readers.limits import too_large
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing, one_line
 
@@ -13,7 +14,10 @@ Reader = Callable[[Path, DatasetOptions], Recording]
 
 READERS: dict[str, Reader] = {
     **dict.fromkeys((".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".fif.gz", ".set"), through_mne.read),
+    ".cnt": through_mne.read,
     ".npz": arrays.read_npz,
+    ".npy": arrays.read_npy,
+    ".dat": bci2000.read,
     ".mat": matlab.read,
     **dict.fromkeys((".csv", ".tsv", ".txt"), text.read),
     ".xdf": xdf.read,
@@ -26,11 +30,14 @@ _SIGNATURES = [
     (rb"XDF:", "an XDF file", (".xdf",)),
     (rb"MATLAB \d", "a MATLAB file", (".mat", ".set")),
     (rb"PK\x03\x04", "a zip archive (an .npz file, or a workbook)", (".npz",)),
+    (rb"\x93NUMPY", "a NumPy array", (".npy",)),
+    (rb"(BCI2000V|HeaderLen)=", "a BCI2000 file", (".dat",)),
+    (rb"(?s)(RIFF....|RF64.{8})CNT ", "an ANT Neuro file, which bcinet cannot read", ()),
     (rb"\x80[\x02-\x05]", "a pickle, which bcinet never opens", ()),
     (rb"(?i)\s*<(!doctype|html)", "a web page", ()),
     (rb"version https://git-lfs", "a Git LFS pointer", ()),
 ]
-_HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
+_HEADERS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
 def suffix(path: Path) -> str:
@@ -51,7 +58,7 @@ def companions(path: Path) -> list[Path]:
             r"^(?:Data|Marker)File=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M
         )
         found += [path.parent / name for name in names]
-    return [file for file in found + through_mne.bids_sidecars(path) if file.is_file()]
+    return [file for file in found + bids.sidecars(path) if file.is_file()]
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
@@ -66,8 +73,11 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     try:
         _check_signature(path)
         recording = READERS[suffix(path)](path, options)
-    except InputError:
+        bids.describe(recording, options)
+    except (InputError, PermissionError):
         raise
+    except MemoryError as error:
+        raise too_large(path) from error
     except Exception as error:
         # The field's readers raise every kind of error for a damaged file.
         detail = one_line(error)[:160] or type(error).__name__

@@ -1,20 +1,20 @@
-"""Recordings held as named arrays: .npz files, and the variables of MATLAB files."""
+"""Recordings held as named arrays: .npz and .npy files, and the variables of MATLAB files."""
 
 import math
 import re
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from bcinet.data import cues, units
-from bcinet.data.clock import rate_of
-from bcinet.data.columns import from_column
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.layouts import plainly_named
-from bcinet.data.readers.limits import check_size, truncated
-from bcinet.data.recording import Recording
+from bcinet.data.readers.limits import check_size, lie_past_the_end, truncated
+from bcinet.data.recording import TIME, Recording
+from bcinet.data.rules.stamps import UNIX_TIMES, in_seconds, rate_of
 from bcinet.errors import InputError, listing
 
 Arrays = Mapping[str, np.ndarray]
@@ -25,7 +25,7 @@ _NAMES = {
     "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
     "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
     "tmin": r"tmin|xmin",
-    "times": r"t|times?",
+    "times": r"t|times?|time_?stamps?",
     "unit": r"units?",
     "positions": r"pos|positions?|onsets?|latency|cues?|samples",
     "run": r"runs?",
@@ -33,27 +33,49 @@ _NAMES = {
 }
 
 
-def read_npz(path: Path, options: DatasetOptions) -> Recording:
+def load(path: Path, options: DatasetOptions) -> dict[str, np.ndarray]:
+    """A .npz file's arrays, or a .npy file's as X. Their sizes are checked first."""
+    if path.suffix.lower() == ".npy":
+        with path.open("rb") as file:
+            _check_headers([("X", file, path.stat().st_size)], path, options)
+        return {"X": np.load(path, allow_pickle=False)}
     if not zipfile.is_zipfile(path):
         raise truncated(path, "it is not a whole .npz archive")
     with zipfile.ZipFile(path) as archive:
-        total = 0.0
-        for member in archive.infolist():
-            with archive.open(member) as file:
-                version = np.lib.format.read_magic(file)
-                header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0")
-                shape, _, dtype = header(file)
-            if dtype.hasobject:
-                raise InputError(
-                    f"{member.filename[:-4]} in {path} is an array of Python objects, and bcinet "
-                    "never unpickles. Save it as numbers or text: np.array(values, dtype=str)."
-                )
-            total += math.prod(shape) * max(1, dtype.itemsize / 8)
-            check_size(total, path, options)
-            if math.prod(shape) * dtype.itemsize > member.file_size:
-                raise truncated(path, f"{member.filename[:-4]} is shorter than its header says")
+        members = ((m.filename[:-4], archive.open(m), m.file_size) for m in archive.infolist())
+        _check_headers(members, path, options)
     with np.load(path, allow_pickle=False) as content:
-        return from_arrays(dict(content), path, options, fixed_order=True)
+        return dict(content)
+
+
+def _check_headers(
+    members: Iterable[tuple[str, IO[bytes], int]], path: Path, options: DatasetOptions
+) -> None:
+    total = 0.0
+    for name, file, size in members:
+        with file:
+            version = np.lib.format.read_magic(file)
+            header = getattr(np.lib.format, f"read_array_header_{min(version[0], 2)}_0")
+            shape, _, dtype = header(file)
+        if dtype.hasobject:
+            raise InputError(
+                f"{name} in {path} is an array of Python objects, and bcinet never unpickles. "
+                "Save it as numbers or text: np.array(values, dtype=str)."
+            )
+        total += math.prod(shape) * max(1, dtype.itemsize / 8)
+        check_size(total, path, options)
+        if math.prod(shape) * dtype.itemsize > size:
+            raise truncated(path, f"{name} is shorter than its header says")
+
+
+def read_npz(path: Path, options: DatasetOptions) -> Recording:
+    return from_arrays(load(path, options), path, options, fixed_order=True)
+
+
+def read_npy(path: Path, options: DatasetOptions) -> Recording:
+    arrays = load(path, options)
+    shape = arrays["X"].shape
+    return from_arrays(arrays, path, options, fixed_order=len(shape) < 3 or shape[2] == max(shape))
 
 
 def _find(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> dict[str, np.ndarray]:
@@ -121,7 +143,7 @@ def _vector(value: np.ndarray) -> np.ndarray | None:
 
 
 def _labels(
-    arrays: Arrays, lengths: set[int], path: Path, options: DatasetOptions
+    arrays: Arrays, lengths: set[int], is_continuous: bool, path: Path, options: DatasetOptions
 ) -> np.ndarray | None:
     if options.label:
         candidates = {options.label: arrays[_named(arrays, options.label, "dataset.label", path)]}
@@ -139,6 +161,11 @@ def _labels(
         raise InputError(
             f"{path} holds several lists of labels: {listing(fitting)}. "
             f"Choose one, like dataset.label={next(iter(fitting))}."
+        )
+    if candidates and not options.train_cues and is_continuous:
+        raise InputError(
+            f"In {path}, the labels {_catalogue(candidates)} have no onsets, and there is not one "
+            "for each sample. Save the onsets beside them, or give a table with dataset.train_cues."
         )
     if candidates and not options.train_cues:
         raise InputError(
@@ -208,7 +235,7 @@ def from_arrays(
     lengths = set(signal.shape[:1] if fixed else signal.shape)
     if signal.ndim == 2:
         lengths = {max(signal.shape)} | ({positions.size} if positions is not None else set())
-    labels = _labels(rest, lengths, path, options)
+    labels = _labels(rest, lengths, signal.ndim == 2, path, options)
 
     remark = None
     if not fixed:
@@ -232,12 +259,21 @@ def from_arrays(
         recording.unit = units.parse(cues.code_text(unit.flat[0]))
     if fixed and not names and signal.shape[1] > signal.shape[2]:
         recording.remarks.append("it has more channels than samples: check dataset.axes")
-    if recording.is_cut:
+    if fixed and names:
+        # This is bcinet's own form, whose X is the EEG.
+        recording.stated = set(names)
+    if not recording.is_cut:
+        _read_stamps(recording, signal, rest)
+    else:
         _read_times(recording, rest)
         for role in ("run", "session"):
             if (groups := _first(rest, role, lambda value: value.size == len(signal))) is not None:
                 setattr(recording, role, np.unique(groups.ravel(), return_inverse=True)[1])
-    if labels is not None:
+    if labels is None:
+        return recording
+    if not recording.is_cut and (positions is None or len(labels) != positions.size):
+        recording.labels[options.label or "labels"] = labels
+    else:
         recording.sources[options.label or "labels"] = _cues(
             recording, labels, positions, 0 if fixed_order else 1, options
         )
@@ -248,11 +284,26 @@ def _read_times(recording: Recording, arrays: Arrays) -> None:
     """A vector of a trial's times, in seconds or milliseconds, says where its cue is."""
     length = recording.signal.shape[-1]
     times = _first(arrays, "times", lambda value: value.size == length and _is_numeric(value))
-    if times is not None and (timing := rate_of(times.ravel())):
-        recording.sfreq = recording.sfreq or timing[0]
+    seconds = None if times is None else in_seconds(times.ravel().astype(float), recording.sfreq)
+    if seconds is not None:
+        recording.sfreq = recording.sfreq or rate_of(seconds)
         # Times that start at or after zero may count from the trial's start, not its cue.
-        if recording.tmin is None and times.flat[0] < 0:
-            recording.tmin = float(times.flat[0] / timing[1])
+        if recording.tmin is None and seconds[0] < 0:
+            recording.tmin = float(seconds[0])
+
+
+def _read_stamps(recording: Recording, exact: np.ndarray, arrays: Arrays) -> None:
+    """The samples' times are a vector of their own, or one of the signal's rows."""
+    length = exact.shape[1]
+    found = _find(arrays, "times", lambda value: value.size == length and _is_numeric(value))
+    rows = {} if exact.dtype.itemsize < 8 else dict(zip(recording.columns, exact, strict=True))
+    timed = [name for name, row in rows.items() if UNIX_TIMES[0] < row[0] < UNIX_TIMES[1]]
+    timed += [name for name in list(rows)[:1] if (np.diff(rows[name]) >= 0).all()]
+    for name, times in (found | {name: rows[name] for name in timed}).items():
+        if (seconds := in_seconds(times.ravel().astype(float), recording.sfreq)) is not None:
+            recording.stamps = seconds
+            recording.others |= {name: TIME} if name in rows else {}
+            return
 
 
 def _cues(
@@ -270,14 +321,14 @@ def _cues(
         )
     if recording.is_cut:
         return cues.Cues([cues.code_text(label) for label in labels])
-    if positions is None or len(labels) != positions.size:
-        return from_column(labels, options.events)
+    assert positions is not None
     samples = np.round(positions.ravel()).astype(int) - base
     rate = options.sfreq or recording.sfreq
     if rate and len(samples) > 2 and np.ptp(samples) <= recording.signal.shape[-1] / rate:
         recording.remarks.append("its onsets are read as seconds")
         samples = np.round(positions.ravel() * rate).astype(int)
-    if (late := int((samples >= recording.signal.shape[-1]).sum())) > 1:
+    if lie_past_the_end(samples, recording.signal.shape[-1]):
+        late = (samples >= recording.signal.shape[-1]).sum()
         raise InputError(
             f"{late} of the {len(samples)} onsets in {recording.path} lie past its last sample. "
             "Save them as samples or seconds from its start; for MNE's, subtract raw.first_samp."

@@ -2,29 +2,26 @@
 
 import csv
 import io
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bcinet.data.readers import numbers
+from bcinet.data.readers.numbers import MISSING, is_number
 from bcinet.errors import InputError
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|[-+]?inf", re.I)
 _COMMENT = ("#", "%", "//")
-_MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "-"]
 _FILLER = ' \t\r\n,;|"'
 _LINES_SNIFFED = 400
+_CHARACTERS_SNIFFED = 5000
 _LINES_AT_ONCE = 50_000
-
-
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
 
 
 def _encoding(path: Path) -> str:
@@ -56,8 +53,13 @@ def _is_content(line: str) -> bool:
 def _is_flawed_row(cells: list[str], above: list[str], rows: list[list[str]]) -> bool:
     """Whether a line under the columns' names is data with a bad cell, not a second heading."""
     named = len(above) == len(cells) and all(above[1:]) and not any(map(is_number, above))
-    known = {cell for row in rows for cell in row if cell not in _MISSING}
+    known = {cell for row in rows for cell in row if cell not in MISSING}
     return named and any(is_number(cell) or cell in known for cell in cells)
+
+
+def _is_event_row(cells: list[str], width: int) -> bool:
+    timed = bool(cells) and (is_number(cells[0]) or numbers.is_time_of_day(cells[0]))
+    return timed and abs(len(cells) - width) <= 1 and 2 <= sum(map(bool, cells)) < width / 2 + 1
 
 
 @dataclass
@@ -79,9 +81,12 @@ class Table:
         if not content:
             raise InputError(f"{path} holds no rows. Copy or export it again.")
         tail = content[len(content) // 2 :][-40:]
-        delimiter = max(_DELIMITERS, key=lambda delimiter: _fitness(tail, delimiter))
+        starts = [line[:_CHARACTERS_SNIFFED] for line in tail]
+        delimiter = max(_DELIMITERS, key=lambda delimiter: _fitness(starts, delimiter))
         typical = [_cells(line, delimiter) for line in tail]
-        fewest = min(sum(map(is_number, row)) for row in typical[: max(1, len(typical) - 1)])
+        counts = [sum(map(is_number, row)) for row in typical[: max(1, len(typical) - 1)]]
+        # A row that holds only an event has fewer numbers than the samples' rows.
+        fewest = min(count for count in counts if count >= np.median(counts) / 2)
         width = Counter(map(len, typical)).most_common(1)[0][0]
 
         def is_row(line: str) -> bool:
@@ -90,6 +95,8 @@ class Table:
             return abs(len(cells) - width) <= 1 and sum(map(is_number, cells)) >= fewest
 
         first = next(i for i, line in enumerate(lines) if _is_content(line) and is_row(line))
+        while first > 1 and _is_event_row(_cells(lines[first - 1], delimiter), width):
+            first -= 1
         if first >= 2:
             names, last = (_cells(line, delimiter) for line in lines[first - 2 : first])
             first -= _is_content(lines[first - 1]) and _is_flawed_row(last, names, typical)
@@ -99,7 +106,7 @@ class Table:
             first, rows = first + 1, rows[1:]
         return cls(path, encoding, delimiter, lines[:first], rows)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return max(len(row) for row in [*self.sample, *self.headings()])
 
@@ -117,20 +124,33 @@ class Table:
 
     def text_columns(self) -> set[int]:
         def mostly_text(column: int) -> bool:
-            cells = [
-                row[column]
-                for row in self.sample
-                if column < len(row) and row[column] not in _MISSING
-            ]
+            cells = [cell for cell in self.column(column) if cell not in MISSING]
             return sum(map(is_number, cells)) <= len(cells) / 2
 
         return {column for column in range(self.width) if mostly_text(column)}
+
+    def column(self, index: int) -> list[str]:
+        """Its cells in the sample."""
+        return [row[index] for row in self.sample if index < len(row)]
+
+    @cached_property
+    def _usual_mark(self) -> str | None:
+        return numbers.decimal_mark(cell for row in self.sample[:50] for cell in row[:300])
+
+    def decimal_mark(self, cells: list[str]) -> str:
+        """That of a column's cells. Where they leave it open, the other columns decide."""
+        return numbers.decimal_mark(cells) or self._usual_mark or numbers.likely_mark(cells)
 
     def blocks(self, as_text: set[int]) -> Iterator[list[np.ndarray]]:
         """The columns, many rows at a time: float64, or text for those in `as_text`."""
         import pandas
 
-        comma = any("," in cell and is_number(cell) for row in self.sample for cell in row)
+        marks = {
+            i: self.decimal_mark(self.column(i)) for i in range(self.width) if i not in as_text
+        }
+        usual = Counter(marks.values()).most_common(1)[0][0] if marks else "."
+        # pandas has one mark for the whole table, and would read a grouped 1.234 as a fraction.
+        odd = {column for column, mark in marks.items() if mark != usual}
         repeated = {line.strip() for line in self.above}
         with self.path.open(encoding=self.encoding, errors="replace") as file:
             numbered = islice(enumerate(file, start=1), len(self.above), None)
@@ -143,13 +163,13 @@ class Table:
                 frame = pandas.read_csv(
                     io.StringIO("".join(line for _, line in block).replace("−", "-")),
                     sep=r"\s+" if self.delimiter == " " else self.delimiter,
-                    decimal="," if comma else ".",
+                    decimal=usual,
                     header=None,
                     names=range(self.width + 1),
-                    dtype=dict.fromkeys(as_text, str),
+                    dtype=dict.fromkeys(as_text | odd, str),
                     skipinitialspace=True,
                     keep_default_na=False,
-                    na_values=_MISSING,
+                    na_values=MISSING,
                     low_memory=False,
                 )
                 yield [
@@ -163,14 +183,18 @@ class Table:
         if column.dtype.kind in "fiub":
             return column.to_numpy(float)
         cells = [str(cell).strip() for cell in column.fillna("nan")]
-        for cell, (number, _) in zip(cells, block, strict=False):
-            if cell not in _MISSING and not is_number(cell):
-                raise InputError(
-                    f'{self.path}, line {number}, column {column.name + 1}: "{cell[:40]}" is not a '
-                    "plain number. Remove the line, or save numbers without units or separators."
-                )
-        return np.array(
-            [np.nan if cell in _MISSING else cell.replace(",", ".") for cell in cells], float
+        # The first rows may all have been below a thousand.
+        mark = self.decimal_mark(cells[:: len(cells) // 2000 + 1])
+        values = [numbers.parse(cell, mark) for cell in cells]
+        if None in values:
+            row = values.index(None)
+            raise self.not_a_number(cells[row], block[row][0], column.name)
+        return np.array(values, float)
+
+    def not_a_number(self, cell: str, line: int, column: int) -> InputError:
+        return InputError(
+            f'{self.path}, line {line}, column {column + 1}: "{cell[:40]}" is not a plain number. '
+            "Remove the line, or save numbers without units."
         )
 
 

@@ -2,13 +2,14 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bcinet.data.options import DatasetOptions
+from bcinet.data.readers import toolboxes
 from bcinet.data.readers.arrays import from_arrays
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
@@ -50,17 +51,16 @@ def check_matlab_size(path: Path, options: DatasetOptions) -> None:
     check_size((unpacked or length) / 4, path, options)
 
 
-def load(path: Path, options: DatasetOptions) -> dict[str, Any]:
-    """The variables, with structs as dicts and cells as lists."""
+def load(path: Path, options: DatasetOptions, names: Sequence[str] = ()) -> dict[str, Any]:
+    """The variables, or those `names` among them, with structs as dicts and cells as lists."""
     check_matlab_size(path, options)
     if is_hdf5(path):
-        content = import_extra("pymatreader", "matlab", f"Reading the v7.3 file {path}").read_mat(
-            path
-        )
+        reader = import_extra("pymatreader", "matlab", f"Reading the v7.3 file {path}")
+        content = reader.read_mat(path, list(names) or None)
     else:
         from scipy.io import loadmat
 
-        content = loadmat(path, simplify_cells=True)
+        content = loadmat(path, simplify_cells=True, variable_names=names or None)
     return {name: value for name, value in content.items() if not name.startswith("__")}
 
 
@@ -93,4 +93,6 @@ def read(path: Path, options: DatasetOptions) -> Recording:
             f"{path} is in the BNCI layout, which does not say when the cue came. Put it in a "
             "folder bci4_2a or bci4_2b inside data_dir, and use dataset=bci4_2a or dataset=bci4_2b."
         )
+    if known := toolboxes.read(content, path, options):
+        return known
     return from_arrays(dict(flatten(content)), path, options, fixed_order=False)

@@ -1,5 +1,6 @@
-"""EDF, BDF, GDF, FIF, BrainVision, EEGLAB and BIDS, as MNE reads them."""
+"""EDF, BDF, GDF, FIF, BrainVision, EEGLAB and Neuroscan, as MNE reads them."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,35 +9,30 @@ import numpy as np
 
 from bcinet.data import cues, units
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import matlab
-from bcinet.data.readers.limits import check_size, truncated
-from bcinet.data.recording import Recording
-from bcinet.errors import import_extra
+from bcinet.data.readers import edf, eeglab, matlab
+from bcinet.data.readers.limits import check_size, lie_past_the_end, truncated
+from bcinet.data.recording import STIMULUS, Recording
+from bcinet.errors import import_extra, one_line
 
 _VALUES_AT_ONCE = 2**23
 # No scalp signal reaches this many volts: MNE passes on numbers whose unit it does not know.
 _IMPOSSIBLE_VOLTS = 5e-3
-_TRUNCATION_WARNINGS = {
-    "Invalid tag with only": "it ends in the middle of a record",
-    "annotation(s) that were outside data range": "some of its markers lie past its last sample",
-}
-
-
-def bids_sidecars(path: Path) -> list[Path]:
-    """The tables that describe a recording inside a BIDS folder."""
-    stem = path.stem.removesuffix("_eeg")
-    events = path.with_name(f"{stem}_events.tsv")
-    if stem == path.stem or not stem.startswith("sub-") or not events.is_file():
-        return []
-    return [events, path.with_name(f"{stem}_channels.tsv"), path.with_suffix(".json")]
+_CUT_SHORT = "Invalid tag with only"
+_LATE_EVENTS = "annotation(s) that were outside data range"
+# MNE's warnings of what bcinet does not use, or deals with itself. It passes on all the others.
+_DEALT_WITH = re.compile(
+    r"naming conventions|filter|cutoff|patient|meas\w* date|position|coordinate|montage|head radius"
+    r"|fiducial|'boundary' events|multiple events|unknown types|outside.* data range|mixed sampling"
+    r"|unit for channel|physical dimension|sample index of -1|one-based|preload",
+    re.I,
+)
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
     import mne
 
     kind = path.suffix.lower()
-    if kind in (".edf", ".bdf"):
-        _check_edf_length(path)
+    header = edf.Header.read(path) if kind in (".edf", ".bdf") else None
     if kind == ".set":
         matlab.check_matlab_size(path, options)
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
@@ -44,13 +40,26 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         # MNE repeats each warning on standard output when a log file is attached.
         mne.utils.logger.disabled, was_disabled = True, mne.utils.logger.disabled
         try:
-            recording = from_mne(_open(path), path, options)
+            source = _open(path)
+            recording = from_mne(source, path, options, bool(header and header.has_mixed_rates))
+            said = [one_line(w.message) for w in caught if w.category is RuntimeWarning]
+            if header:
+                edf.describe(recording, header)
+            elif kind == ".set":
+                _describe_eeglab(recording, options)
+            elif any(_LATE_EVENTS in message for message in said):
+                _restore_late_events(recording, source)
         finally:
             mne.utils.logger.disabled = was_disabled
-    for warning in caught:
-        for sign, evidence in _TRUNCATION_WARNINGS.items():
-            if sign in str(warning.message) and kind not in (".edf", ".bdf", ".gdf", ".set"):
-                raise truncated(path, evidence)
+    if any(_CUT_SHORT in message for message in said):
+        raise truncated(path, "it ends in the middle of a record")
+    if kind == ".vhdr":
+        _check_brainvision_length(recording, Path(source.filenames[0]))
+    recording.remarks += [
+        f"MNE warns: {message[:200].rstrip('.')}"
+        for message in dict.fromkeys(said)
+        if not _DEALT_WITH.search(message)
+    ]
     if (
         units.level(recording.signal[..., _eeg_rows(recording), :], recording.rate)
         > _IMPOSSIBLE_VOLTS
@@ -67,13 +76,15 @@ def _eeg_rows(recording: Recording) -> list[int]:
 def _open(path: Path) -> Any:
     import mne
 
-    if bids_sidecars(path):
-        bids = import_extra("mne_bids", "bids", f"Reading the BIDS recording {path}")
-        return bids.read_raw_bids(bids.get_bids_path_from_fname(path.absolute(), check=False))
     if path.name.lower().endswith((".fif", ".fif.gz")):
         if mne.what(path) == "epochs":
             return mne.read_epochs(path, preload=False)
         return mne.io.read_raw_fif(path)
+    if path.suffix.lower() in (".edf", ".bdf"):
+        # Any bytes are Latin-1. The annotations are read again, in their own encoding.
+        return mne.io.read_raw(path, encoding="latin1")
+    if path.suffix.lower() == ".cnt":
+        return mne.io.read_raw_cnt(path, data_format=_cnt_format(path))
     if path.suffix.lower() != ".set":
         return mne.io.read_raw(path)
     if matlab.is_hdf5(path):
@@ -85,8 +96,10 @@ def _open(path: Path) -> Any:
         return mne.read_epochs_eeglab(path)
 
 
-def from_mne(source: Any, path: Path, options: DatasetOptions) -> Recording:
-    """A recording from an `mne.io.Raw` or `mne.Epochs`."""
+def from_mne(
+    source: Any, path: Path, options: DatasetOptions, resampled: bool = False
+) -> Recording:
+    """A recording from an `mne.io.Raw` or `mne.Epochs`. Reading may be `resampled` by MNE."""
     names, types = source.ch_names, source.get_channel_types()
     if is_cut := hasattr(source, "events"):
         shape: tuple[int, ...] = (len(source.events), len(names), len(source.times))
@@ -95,14 +108,20 @@ def from_mne(source: Any, path: Path, options: DatasetOptions) -> Recording:
     check_size(float(np.prod(shape, dtype=float)), path, options)
     signals = {"eeg", "csd", "ecog", "seeg"} & set(types) or {"misc"}
     others = {
-        name: "stimulus" if kind == "stim" else kind.upper()
+        name: STIMULUS if kind == "stim" else kind.upper()
         for name, kind in zip(names, types, strict=True)
         if kind not in signals
     }
     others = dict.fromkeys(source.info["bads"], "marked bad") | others
     recording = Recording(path, np.empty(shape, np.float32), source.info["sfreq"], list(names), "V")
     recording.others = others
-    (_fill_epochs if is_cut else _fill_continuous)(recording, source)
+    if path.suffix.lower() not in (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"):
+        # For those formats, MNE calls every channel EEG that is not plainly something else.
+        recording.stated = set(names) - set(others)
+    if is_cut:
+        _fill_epochs(recording, source)
+    else:
+        _fill_continuous(recording, source, round(4 * recording.rate) if resampled else 0)
     return recording
 
 
@@ -114,39 +133,91 @@ def _fill_epochs(recording: Recording, epochs: Any) -> None:
     recording.sources["event numbers"] = cues.Cues([str(number) for number in epochs.events[:, 2]])
 
 
-def _fill_continuous(recording: Recording, raw: Any) -> None:
+def _fill_continuous(recording: Recording, raw: Any, margin: int) -> None:
     step = max(1, _VALUES_AT_ONCE // len(raw.ch_names))
     for start in range(0, raw.n_times, step):
-        stop = min(start + step, raw.n_times)
-        recording.signal[:, start:stop] = raw.get_data(start=start, stop=stop)
-    notes = raw.annotations
-    onsets = notes.onset - raw.first_time
-    codes = [cues.code_text(description) for description in notes.description]
-    recording.sources["annotations"] = cues.Cues(
-        codes, np.round(onsets * recording.rate).astype(int)
-    )
-    recording.bad_spans = [
-        (onset, onset + duration)
-        for onset, duration, code in zip(onsets, notes.duration, codes, strict=True)
-        if code.lower().startswith(("bad", "boundary"))
-    ]
+        first, stop = max(start - margin, 0), min(start + step, raw.n_times)
+        piece = raw.get_data(start=first, stop=min(stop + margin, raw.n_times))
+        recording.signal[:, start:stop] = piece[:, start - first : stop - first]
+        del piece
+    _annotate(recording, raw.annotations, raw.first_time)
     for row, name in enumerate(raw.ch_names):
-        if recording.others.get(name) == "stimulus" and recording.path.suffix.lower() == ".bdf":
+        if recording.others.get(name) == STIMULUS and recording.path.suffix.lower() == ".bdf":
             # BioSemi keeps the amplifier's status in the bits above the trigger's sixteen.
             recording.signal[row] = recording.signal[row].astype(np.int64) & 0xFFFF
 
 
-def _check_edf_length(path: Path) -> None:
-    """MNE reads a cut EDF file to where it ends, which would lose trials in silence."""
+def _annotate(recording: Recording, notes: Any, origin: float = 0.0) -> None:
+    samples, lengths = (
+        np.round(np.nan_to_num(seconds) * recording.rate).astype(int)
+        for seconds in (notes.onset - origin, notes.duration)
+    )
+    codes = [cues.code_text(description) for description in notes.description]
+    recording.sources["annotations"] = cues.Cues(codes, samples, lengths)
+
+
+def _restore_late_events(recording: Recording, raw: Any) -> None:
+    """MNE leaves out the events past the last sample, whose trials would then go uncounted."""
+    import mne
+
+    path = recording.path
+    if path.suffix.lower() == ".gdf":
+        # MNE has no public way to a GDF file's own table.
+        _, samples, codes, *_ = raw._raw_extras[0]["events"]
+        recording.sources["annotations"] = cues.Cues(list(map(str, codes)), samples.astype(int))
+    elif path.suffix.lower() == ".vhdr":
+        name = re.findall(r"^MarkerFile=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M)[0]
+        _annotate(recording, mne.read_annotations(path.parent / name, recording.rate))
+    elif path.suffix.lower() == ".cnt":
+        _annotate(recording, mne.read_annotations(path))
+    else:
+        raise truncated(path, "some of its markers lie past its last sample")
+
+
+def _check_brainvision_length(recording: Recording, data: Path) -> None:
+    """Its header seldom states the length, so a cut shows only in the data and the markers."""
+    header, length = recording.path.read_text("utf-8", "replace"), recording.signal.shape[1]
+    stated = re.search(r"^DataPoints=(\d+)", header, re.M)
+    if "DataFormat=BINARY" in header and data.stat().st_size % recording.signal.size:
+        raise truncated(recording.path, f"{data.name} ends in the middle of a sample")
+    if stated and int(stated[1]) > length:
+        raise truncated(recording.path, f"it promises {stated[1]} samples, and {length} are there")
+    samples = recording.sources["annotations"].samples
+    if not stated and samples is not None and lie_past_the_end(samples, length):
+        raise truncated(recording.path, "many of its markers lie past its last sample")
+
+
+def _describe_eeglab(recording: Recording, options: DatasetOptions) -> None:
+    content = matlab.load(recording.path, options, ("EEG", "ALLEEG", "event", "chanlocs"))
+    eeg = content.get("EEG", content.get("ALLEEG", content))
+    eeglab.describe_channels(recording, eeg)
+    if recording.is_cut:
+        eeglab.epoch_cues(recording, eeg, options)
+    else:
+        del recording.sources["annotations"]
+        recording.markers["annotations"] = eeglab.markers(eeg, recording.rate)
+
+
+def _cnt_format(path: Path) -> str:
+    """Neuroscan's header does not say how wide a sample is, and its count is often wrong."""
     with path.open("rb") as file:
-        header = file.read(256)
-        records, signals = int(header[236:244].strip(b" \0")), int(header[252:256].strip(b" \0"))
-        file.seek(256 + 216 * signals)
-        per_record = sum(int(file.read(8).strip(b" \0")) for _ in range(signals))
-    width = 3 if header[0] == 255 else 2
-    present = (path.stat().st_size - 256 * (signals + 1)) // (per_record * width)
-    if present < records:
-        raise truncated(path, f"its header promises {records} records, and {present} are there")
+        header = file.read(900)
+        if not header.startswith(b"Version"):
+            raise ValueError("it does not begin as a Neuroscan file does")
+        count, table = (
+            int.from_bytes(header[370:372], "little"),
+            int.from_bytes(header[886:890], "little"),
+        )
+        file.seek(table)
+        size = int.from_bytes(file.read(5)[1:], "little")
+        if table + 9 + size > path.stat().st_size:
+            raise truncated(path, "its table of events is missing")
+        file.seek(900 + 75 * count)
+        words = np.frombuffer(file.read(min(2**20, table - file.tell()) // 4 * 4), "<i2")
+    # The upper half of a wide sample hardly ever changes by more than its sign.
+    pairs = words[: len(words) // (2 * count) * 2 * count].reshape(-1, count, 2).astype(int)
+    still = (np.abs(np.diff(pairs, axis=0)) <= 1).mean((0, 1))
+    return "int32" if still[1] > 0.9 and still[1] > still[0] + 0.2 else "int16"
 
 
 def _gdf_unit(path: Path) -> str:

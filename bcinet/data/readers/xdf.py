@@ -1,16 +1,48 @@
 """XDF files from the Lab Streaming Layer: one EEG stream, and marker streams."""
 
 import logging
+import re
+from collections import defaultdict
+from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bcinet.data import cues, units
+from bcinet.data.clock import Markers
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
+from bcinet.data.rules.columns import from_column
 from bcinet.errors import InputError, import_extra, listing
+
+_MARKERS = re.compile(r"mark|trig|stim|event|cue", re.I)
+# A stream that sends more often than this many seconds, mostly the same, labels each sample.
+_SAMPLED = 0.25
+
+
+class Stream(NamedTuple):
+    """`values` has a row for each of the `stamps`. `described` has a dict for each channel."""
+
+    name: str
+    kind: str
+    sfreq: float
+    described: list[dict[str, Any]]
+    stamps: np.ndarray
+    values: np.ndarray
+
+    @property
+    def is_signal(self) -> bool:
+        regular = self.sfreq > 0 or self.kind in ("eeg", "exg")
+        return regular and self.values.dtype != object and len(self.stamps) > 1
+
+    def field(self, name: str) -> list[str]:
+        """One fact of each channel, or empty texts."""
+        whole = len(self.described) == self.values.shape[1]
+        return (
+            [_field(own, name) for own in self.described] if whole else [""] * self.values.shape[1]
+        )
 
 
 def _check_chunks(path: Path) -> None:
@@ -33,60 +65,123 @@ def _field(node: Any, *names: str) -> Any:
     return node or ""
 
 
-def _eeg_stream(streams: list[dict[str, Any]], path: Path, wanted: str | None) -> dict[str, Any]:
-    sampled = {
-        _field(stream["info"], "name"): stream
-        for stream in streams
-        if float(_field(stream["info"], "nominal_srate")) > 0
-        and isinstance(stream["time_series"], np.ndarray)
-        and len(stream["time_stamps"]) > 1
-    }
-    typed = [
-        name for name, s in sampled.items() if _field(s["info"], "type").lower() in ("eeg", "exg")
-    ]
-    choices = [name for name in sampled if name == wanted] if wanted else typed or list(sampled)
+def _load(path: Path) -> list[dict[str, Any]]:
+    """The streams with their raw stamps, on the recorder's clock."""
+    pyxdf = import_extra("pyxdf", "xdf", f"Reading the XDF file {path}")
+    logger, log = logging.getLogger("pyxdf"), BufferingHandler(2**20)
+    log.setLevel(logging.ERROR)
+    logger.addHandler(log)
+    logger.propagate, propagated = False, logger.propagate
+    try:
+        streams = pyxdf.load_xdf(str(path), dejitter_timestamps=False)[0]
+    finally:
+        logger.removeHandler(log)
+        logger.propagate = propagated
+    # pyxdf skips the samples that it cannot read. A stream's footer holds nothing that is used.
+    for message in (record.getMessage() for record in log.buffer):
+        if "footer" not in message:
+            raise ValueError(message)
+    return streams
+
+
+def _streams(path: Path) -> list[Stream]:
+    """A program that is restarted leaves several streams of one name, which are joined."""
+    parts: defaultdict[tuple[str, int, bool], list[Stream]] = defaultdict(list)
+    for own in sorted(
+        (s for s in _load(path) if len(s["time_stamps"])), key=lambda s: s["time_stamps"][0]
+    ):
+        info, values = own["info"], own["time_series"]
+        stream = Stream(
+            _field(info, "name"),
+            _field(info, "type").lower(),
+            float(_field(info, "nominal_srate") or 0),
+            (_field(info, "desc", "channels") or {}).get("channel", []),
+            own["time_stamps"],
+            values if isinstance(values, np.ndarray) else np.array(values, object),
+        )
+        name, shape = stream.name, (stream.values.shape[1], stream.is_signal)
+        # Two signals at one time come from two amplifiers.
+        while stream.is_signal and any(
+            p.stamps[-1] > stream.stamps[0] + 1 for p in parts.get((name, *shape), [])
+        ):
+            name += " (another)"
+        parts[(name, *shape)].append(stream._replace(name=name))
+    return [_joined(own) for own in parts.values()]
+
+
+def _joined(parts: list[Stream]) -> Stream:
+    if len(parts) == 1:
+        return parts[0]
+    stamps = np.concatenate([part.stamps for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    order = slice(None) if parts[0].is_signal else stamps.argsort(kind="stable")
+    return parts[0]._replace(stamps=stamps[order], values=values[order])
+
+
+def _eeg_stream(streams: list[Stream], path: Path, wanted: str | None) -> Stream:
+    signals = [stream for stream in streams if stream.is_signal]
+    typed = [stream for stream in signals if stream.kind in ("eeg", "exg")]
+    likely = [s for s in typed or signals if not _MARKERS.search(f"{s.name} {s.kind}")]
+    choices = [s for s in signals if s.name == wanted] if wanted else likely or typed or signals
     if len(choices) != 1:
         raise InputError(
-            f"{path} does not have one EEG stream to use. Its signal streams: {listing(sampled)}. "
-            "Name one with dataset.signal."
+            f"{path} does not have one EEG stream to use. Its signal streams: "
+            f"{listing(stream.name for stream in signals)}. Name one with dataset.signal."
         )
-    return sampled[choices[0]]
+    return choices[0]
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
-    pyxdf = import_extra("pyxdf", "xdf", f"Reading the XDF file {path}")
     check_size(path.stat().st_size / 4, path, options)
     _check_chunks(path)
-    logging.getLogger("pyxdf").setLevel(logging.CRITICAL)
-    streams = pyxdf.load_xdf(str(path))[0]
+    streams = _streams(path)
     eeg = _eeg_stream(streams, path, options.signal)
-    signal = np.ascontiguousarray(eeg["time_series"].T, dtype=np.float32)
-    recording = Recording(path, signal, float(_field(eeg["info"], "nominal_srate")))
-    described = (_field(eeg["info"], "desc", "channels") or {}).get("channel", [])
-    if len(described) == len(signal) and all(_field(channel, "label") for channel in described):
-        recording.channels = [_field(channel, "label") for channel in described]
-        recording.unit = units.parse(_field(described[0], "unit"))
-        kinds = [_field(channel, "type").upper() for channel in described]
-        if "EEG" in kinds:
-            pairs = zip(recording.channels, kinds, strict=True)
-            recording.others = {name: kind for name, kind in pairs if kind not in ("EEG", "")}
+    signal = np.ascontiguousarray(eeg.values.T, dtype=np.float32)
+    recording = Recording(path, signal, eeg.sfreq or None, stamps=eeg.stamps)
+    if all(eeg.field("label")):
+        recording.channels = eeg.field("label")
+        recording.unit = units.parse(eeg.field("unit")[0])
+    if "EEG" in (kinds := [kind.upper() for kind in eeg.field("type")]):
+        recording.state_types(kinds)
+        # A program that calls every channel EEG has not looked at any.
+        recording.stated = recording.stated if recording.others else set()
 
-    markers = [
-        stream
-        for stream in streams
-        if not isinstance(stream["time_series"], np.ndarray)
-        or float(_field(stream["info"], "nominal_srate")) == 0
-    ]
-    markers.sort(key=lambda stream: "marker" not in _field(stream["info"], "type").lower())
-    for stream in markers:
-        codes = [cues.code_text(sample[0]) for sample in stream["time_series"]]
-        samples = _nearest_samples(eeg["time_stamps"], stream["time_stamps"], recording.rate)
-        recording.sources[_field(stream["info"], "name")] = cues.Cues(codes, samples)
+    others = sorted((s for s in streams if s is not eeg), key=lambda s: "marker" not in s.kind)
+    unused = []
+    for stream in others:
+        marking = _MARKERS.search(f"{stream.name} {stream.kind}") or stream.name == options.label
+        if stream.is_signal and not marking:
+            unused.append(stream.name)
+            continue
+        for name, column in _columns(stream).items():
+            name += " (another)" * (name in recording.markers)
+            recording.markers[name] = _markers(stream.stamps, column, name, options)
+    if unused:
+        recording.remarks.append(
+            f"its signal is {eeg.name}, and not {listing(unused)} (dataset.signal)"
+        )
     return recording
 
 
-def _nearest_samples(stamps: np.ndarray, times: np.ndarray, sfreq: float) -> np.ndarray:
-    """Markers outside the stream land outside the signal, so that their trials are dropped."""
-    inside = np.interp(times, stamps, np.arange(len(stamps)))
-    beyond = (times - times.clip(stamps[0], stamps[-1])) * sfreq
-    return np.round(inside + beyond).astype(int)
+def _columns(stream: Stream) -> dict[str, np.ndarray]:
+    """The columns that may hold codes. The likeliest has the stream's name."""
+    labels = [label or str(index + 1) for index, label in enumerate(stream.field("label"))]
+    columns = dict(zip(labels, stream.values.T, strict=True))
+
+    def unfit(label: str) -> tuple[bool, bool]:
+        codes = len(set(columns[label].tolist()))
+        return "time" in label.lower() or codes == len(stream.values), codes < 2
+
+    first, *rest = sorted(columns, key=unfit)
+    further = {f"{stream.name}.{label}": columns[label] for label in rest if not any(unfit(label))}
+    return {stream.name: columns[first]} | further
+
+
+def _markers(stamps: np.ndarray, column: np.ndarray, name: str, options: DatasetOptions) -> Markers:
+    repeats = len(column) > 50 and (column[1:] == column[:-1]).mean() > 0.8
+    if not repeats or np.median(np.diff(stamps)) > _SAMPLED:
+        return Markers([cues.code_text(value) for value in column], stamps)
+    found = from_column(column, options.events, None, name)
+    assert found.samples is not None and found.lengths is not None
+    starts = stamps[found.samples]
+    return Markers(found.codes, starts, stamps[found.samples + found.lengths - 1] - starts)

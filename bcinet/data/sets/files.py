@@ -1,26 +1,29 @@
 """The user's own recordings."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from bcinet.data import cues, readers
+from bcinet.data import cues, cutting, readers
 from bcinet.data.align import align
-from bcinet.data.opening import open_recording
-from bcinet.data.recording import Recording, cue_spacing, cut
+from bcinet.data.opening import open_all
+from bcinet.data.options import DatasetOptions
+from bcinet.data.recording import Recording
 from bcinet.data.sets import paths
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials, concatenate
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, counted, listing
 from bcinet.progress import note
 from bcinet.values import Interval
 
 # Cues of one class this many times in a row are pieces of one effort, not separate trials.
 _BLOCK = 4
 _SHORTEST_SPACING = 0.75
+# Seconds. A block of this length holds several trials' worth of signal.
+_LONG_BLOCK = 15
 
 
 class Files(DataSet):
@@ -64,7 +67,9 @@ class Files(DataSet):
     def training_inputs(self, subject: str) -> list[Path]:
         return self._files("train", subject)
 
-    def _open(self, part: str, subject: str) -> list[Recording]:
+    def _open(
+        self, part: str, subject: str, needed: Collection[str] = (), classes: Collection[str] = ()
+    ) -> list[Recording]:
         signals, tables = self._files(part, subject), self._files(f"{part}_cues", subject)
         if tables and len(tables) != len(signals):
             raise InputError(
@@ -77,71 +82,127 @@ class Files(DataSet):
                 f"dataset.{part} pools the tasks {listing(tasks)}. For one of them, give a glob: "
                 f"'FOLDER/sub-{paths.SUBJECT}/**/*_task-{tasks[0]}_*eeg{signals[0].suffix}'."
             )
-        return [
-            open_recording(path, self.options, tables[index] if tables else None)
-            for index, path in enumerate(signals)
-        ]
+        return open_all(signals, self.options, tables, needed, classes)
 
     def load(self, subject: str, extent: Interval) -> Split:
-        events = self.options.events
-        train, test = self._open("train", subject), self._open("test", subject)
-        found = [recording.cues(events) for recording in train]
-        classes = cues.choose_classes(found, events, listing(r.path for r in train))
-        ignored = [code for part in found for code in part.codes if code not in classes]
-        if ignored and not events and not cues.are_graz(classes):
-            note(f"Cues: {listing(classes)}. Left out: {cues.counted(ignored)} (dataset.events).")
+        train = self._open("train", subject)
+        found = [recording.cues(self.options.events) for recording in train]
+        classes = cues.choose_classes(found, self.options.events, listing(r.path for r in train))
+        events = cues.naming(found, self.options.events)
+        trials = cut_recordings(train, classes, extent, self.options, "dataset.train_cues")
+        if remark := _left_out(found, classes, bool(events)):
+            note(remark)
+            trials = replace(trials, remarks=(*trials.remarks, remark))
+        if not (test := self._open("test", subject, train[0].channels or (), classes)):
+            return Split(trials)
         # A test file may spell its codes otherwise, or hold a class that training lacks.
-        codes = [recording.cues(events) for recording in test]
-        own = cues.mapped([c for part in codes for c in part.codes], events or classes)
-        test_classes = classes | (own if events else cues.guess(codes) | own)
+        found = [recording.cues(self.options.events) for recording in test]
+        own = cues.mapped([code for part in found for code in part.codes], events or classes)
+        classes = classes | (own if events else cues.guess(found) | own)
+        held_out = cut_recordings(test, classes, extent, self.options, "dataset.test_cues")
+        return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
 
-        parts = [cut_recordings(train, classes, extent, events, "dataset.train_cues")]
-        if test:
-            parts.append(cut_recordings(test, test_classes, extent, events, "dataset.test_cues"))
-        return Split(*align(parts, [str(group[0].path) for group in (train, test) if group]))
+
+def _left_out(found: Sequence[cues.Cues], classes: Mapping[str, str], chosen: bool) -> str:
+    """The events that give no trial, unless the user has chosen the cues."""
+    codes = [code for part in found for code in part.codes if code not in classes]
+    codes = [code for code in codes if code != cues.HIDDEN_CUE]
+    if cues.are_graz(classes):
+        codes = [code for code in codes if cues.is_graz_class(code)]
+    if chosen or not codes:
+        return ""
+    return f"Cues: {listing(classes)}. Left out: {cues.counted(codes)} (dataset.events)."
 
 
 def cut_recordings(
     recordings: Sequence[Recording],
     classes: Mapping[str, str],
     extent: Interval,
-    events: Mapping[object, object] | None,
+    options: DatasetOptions,
     label_key: str,
 ) -> Trials:
     """The trials of several recordings, each of which is a run of its own."""
-    parts, names = [], []
+    parts, names, remarks = [], [], []
     for recording in recordings:
-        found = recording.cues(events)
-        if not set(found.codes) & set(classes):
-            _refuse_or_skip(recording, found, label_key, skip=len(recordings) > 1)
+        found = recording.cues(options.events)
+        cutting.check_placed(recording, found)
+        if set(found.codes) & set(classes):
+            own = _remarks(recording, found, classes, options)
+            names.append(str(recording.path))
+        else:
+            problem = _refuse_or_skip(recording, found, label_key, skip=len(recordings) > 1)
+            note(problem)
+            remarks.append(problem)
             continue
-        for remark in recording.doubts(events):
-            note(f"{recording.path.name}: {remark}.")
-        if recording.others:
-            note(f"Not used, as they are not good EEG channels: {listing(recording.others)}.")
-        spacing = cue_spacing(found, classes, recording.rate)
-        if spacing < _SHORTEST_SPACING:
-            raise InputError(
-                f"The cues in {recording.path} come {spacing:.2g} s apart, too close for imagery. "
-                f"Its events: {cues.counted(found.codes)}. Name the true cues with dataset.events."
-            )
-        trials = cut(
-            recording, found, classes, (max(extent.low, -spacing), min(extent.high, spacing))
-        )
-        parts.append(trials if recording.is_cut else _blocks_as_runs(trials))
-        names.append(str(recording.path))
+        for remark in own:
+            note(remark)
+        remarks += own
+        parts.append(_cut(recording, found, classes, extent, options.step))
     if not parts:
-        _refuse_or_skip(recordings[0], recordings[0].cues(events), label_key, skip=False)
-    return concatenate(align(parts, names))
+        _refuse_or_skip(recordings[0], recordings[0].cues(options.events), label_key, skip=False)
+    return replace(concatenate(align(parts, names)), remarks=tuple(dict.fromkeys(remarks)))
 
 
-def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip: bool) -> None:
+def _cut(
+    recording: Recording,
+    found: cues.Cues,
+    classes: Mapping[str, str],
+    extent: Interval,
+    step: float | None,
+) -> Trials:
+    before, after = cutting.reach(recording, found, classes)
+    if after < _SHORTEST_SPACING and not recording.files:
+        raise InputError(
+            f"The cues in {recording.path} come {after:.2g} s apart, too close for imagery. "
+            f"Its events: {cues.counted(found.codes)}. Name the true cues with dataset.events."
+        )
+    if after - before < _SHORTEST_SPACING:
+        raise InputError(
+            f"The files in {recording.path} last {after - before:.2g} s at {recording.rate:g} Hz, "
+            "too short for imagery. Check dataset.sfreq and dataset.axes."
+        )
+    if step and recording.files:
+        before = extent.low
+    span = max(extent.low, before), min(extent.high, after)
+    if span[0] >= span[1]:
+        span = before, after
+    trials = cutting.cut(recording, found, classes, span, step)
+    # Files come in the order of their names, which says nothing of when they were recorded.
+    return trials if recording.is_cut or recording.files or step else _blocks_as_runs(trials)
+
+
+def _remarks(
+    recording: Recording, found: cues.Cues, classes: Mapping[str, str], options: DatasetOptions
+) -> list[str]:
+    doubts = recording.doubts(options.events)
+    if found.samples is not None:
+        if doubled := cutting.doubled(found, classes):
+            doubts.append(f"{counted(doubled, 'cue')} came on another's sample, and gave no trial")
+        seconds = cutting.block_seconds(found, classes, recording)
+        if not options.step and seconds > _LONG_BLOCK:
+            doubts.append(
+                f"a cue's block lasts {seconds:.3g} s, and gives one trial. If imagery lasts that "
+                "long, cut more, like dataset.step=2"
+            )
+    remarks = [f"{recording.path.absolute().name}: {doubt}." for doubt in doubts]
+    if recording.others:
+        others = listing(recording.others, 100)
+        remarks.append(f"Not used, as they are not good EEG channels: {others}.")
+    if options.step:
+        remarks.append(
+            "Windows of one block are not independent, so the interval and the limit of luck are "
+            "too narrow."
+        )
+    return remarks
+
+
+def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip: bool) -> str:
     if cues.HIDDEN_CUE in found.codes:
         raise cues.hidden_only(str(recording.path), label_key)
     problem = f"{recording.path} has none of the cues. Its events: {cues.counted(found.codes)}."
     if not skip:
         raise InputError(f"{problem} Name them with dataset.events, or give {label_key}.")
-    note(f"{problem} It is left out.")
+    return f"{problem} It is left out."
 
 
 def _blocks_as_runs(trials: Trials) -> Trials:

@@ -10,7 +10,9 @@ from bcinet.data import cues, readers
 from bcinet.data.fetch import Remote
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import matlab
-from bcinet.data.recording import Recording, mark_saturation
+from bcinet.data.readers.limits import too_large
+from bcinet.data.recording import Recording
+from bcinet.data.rules.samples import mark_saturation
 from bcinet.data.sets.base import damaged
 from bcinet.data.units import VOLTS
 from bcinet.errors import InputError
@@ -33,6 +35,8 @@ def load_variables(path: Path, options: DatasetOptions, *names: str) -> list[Any
         content = matlab.load(path, options)
     except InputError:
         raise
+    except MemoryError as error:
+        raise too_large(path) from error
     except Exception as error:
         raise damaged(path, "MATLAB's format was expected") from error
     if missing := [name for name in names if name not in content]:

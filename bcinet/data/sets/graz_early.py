@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bcinet.data import cues
+from bcinet.data.cutting import cut
 from bcinet.data.fetch import MissingFileError, Remote, require
 from bcinet.data.readers.cue_table import read_labels
-from bcinet.data.recording import cut
 from bcinet.data.sets import archives, graz
 from bcinet.data.sets.base import PublishedSet, Split, damaged
 from bcinet.data.trials import UNLABELLED, Trials

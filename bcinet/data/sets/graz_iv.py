@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bcinet.data import cues
+from bcinet.data.cutting import cut
 from bcinet.data.fetch import MissingFileError, Remote
-from bcinet.data.recording import Recording, cut
+from bcinet.data.recording import Recording
 from bcinet.data.sets import graz
 from bcinet.data.sets.base import PublishedSet, Split, damaged, numbers
 from bcinet.data.trials import Trials, concatenate

@@ -15,9 +15,9 @@ import numpy as np
 from bcinet import values
 from bcinet.data import cues
 from bcinet.data.align import align
-from bcinet.data.opening import complete
+from bcinet.data.cutting import cut
 from bcinet.data.readers.through_mne import from_mne
-from bcinet.data.recording import cut
+from bcinet.data.rules import complete
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError, import_extra, listing, one_line, suggestion

@@ -1,8 +1,10 @@
 """From the paths, globs and folders that a user gives to files, subject by subject."""
 
 import glob
+import os
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bcinet.data import readers
@@ -10,6 +12,12 @@ from bcinet.data.cues import natural_order
 from bcinet.errors import InputError
 
 SUBJECT = "${subject}"
+_NO_RECORDING = re.compile(
+    r"([._]|readme|licen[cs]e|changes|notes?\b).*|.*_predictions(_\d+)?\.csv", re.I
+)
+# Any program may save any array or table under these.
+_VAGUE = (".npy", ".dat")
+_TABLES = (".csv", ".tsv", ".txt")
 
 
 def _matches(pattern: str) -> list[Path]:
@@ -53,17 +61,48 @@ def find_subjects(patterns: Sequence[str]) -> list[str]:
 def expand(patterns: Sequence[str], subject: str, key: str) -> list[Path]:
     files: list[Path] = []
     for pattern in (pattern.replace(SUBJECT, subject) for pattern in patterns):
-        found = [file for path in _matches(pattern) for file in _inside(path, subject)]
+        found = [file for path in _matches(pattern) for file in inside(path, subject)]
         if not found:
             raise InputError(f"{key}={pattern} matches no recording. Check the path.")
         files += found
     return list(dict.fromkeys(map(readers.main_file, files)))
 
 
-def _inside(path: Path, subject: str) -> list[Path]:
+def inside(path: Path, subject: str) -> list[Path]:
     if not path.is_dir():
         return [path]
     folder = path / f"sub-{subject}" if is_bids(path) else path
-    candidates = list(folder.rglob("sub-*_eeg.*")) or list(folder.glob("[!.]*"))
-    readable = [file for file in candidates if readers.suffix(file) in readers.READERS]
-    return sorted(readable, key=lambda file: natural_order(str(file)))
+    files = _recordings(folder.rglob("sub-*_eeg.*"))
+    if not files and not is_bids(path):
+        files = _recordings(folder.iterdir())
+        if len(files) <= 2 and all(readers.suffix(file) in _TABLES for file in files):
+            # Beside folders of trials, a table or two only describe them.
+            below = _below(folder)
+            sizes = Counter(file.parent for file in below)
+            files = below if not files or sum(size > 2 for size in sizes.values()) > 1 else files
+    return sorted(files, key=lambda file: natural_order(str(file)))
+
+
+def _recordings(candidates: Iterable[Path]) -> list[Path]:
+    files = [
+        file
+        for file in candidates
+        if readers.suffix(file) in readers.READERS
+        and not _NO_RECORDING.fullmatch(file.name)
+        and file.is_file()
+    ]
+    plain = [file for file in files if readers.suffix(file) not in _VAGUE]
+    return (
+        plain if 2 * len(plain) >= len(files) else [f for f in files if readers.suffix(f) in _VAGUE]
+    )
+
+
+def _below(folder: Path) -> list[Path]:
+    """The recordings in its subfolders, less those of hidden folders and of bcinet's own runs."""
+    found = []
+    for parent, folders, names in os.walk(folder):
+        is_run = "results.json" in names or "multirun.yaml" in names
+        folders[:] = [] if is_run else [name for name in folders if name[0] not in "._"]
+        if not is_run and Path(parent) != folder:
+            found += _recordings(Path(parent, name) for name in names)
+    return found

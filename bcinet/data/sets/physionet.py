@@ -11,8 +11,8 @@ from bcinet.data import readers
 from bcinet.data.align import align
 from bcinet.data.channels import tidy_all
 from bcinet.data.classes import match_classes
+from bcinet.data.cutting import cut
 from bcinet.data.fetch import Remote
-from bcinet.data.recording import cut
 from bcinet.data.sets.base import PublishedSet, Split, numbers
 from bcinet.data.trials import concatenate
 from bcinet.values import Interval

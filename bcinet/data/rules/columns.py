@@ -8,32 +8,46 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.data.cues import Cues, code_text, is_rest, mapped
+from bcinet.data.cues import LONGEST_MARK, Cues, is_rest, mapped
+from bcinet.data.options import DatasetOptions
+from bcinet.data.recording import Recording
+from bcinet.data.rules.runs import BLANK, Runs, cleared
 
-# A code that lasts longer than this many samples labels every row, and is not a mark.
-_LONGEST_MARK = 50
+# OpenViBE joins the codes of one sample with colons in this column.
+_OPENVIBE_EVENTS = "Event Id"
 _NO_CLASS = re.compile(
     r"(label|mark|event|class|trig|stim|target|cue|condition|task|state|blink|art[ei]fact)[a-z]*|y",
     re.I,
 )
 
 
+def find_cues(recording: Recording, options: DatasetOptions) -> None:
+    """Make a source of cues of each of the recording's columns of labels."""
+    for name, values in recording.labels.items():
+        trial = recording.trial_numbers
+        trial = _segments(recording, values) if trial is None else trial
+        found = from_column(values, options.events, trial, name)
+        recording.sources[name] = _split_codes(found, ":") if name == _OPENVIBE_EVENTS else found
+    recording.sources, recording.labels = _join_indicators(recording.sources), {}
+
+
+def _segments(recording: Recording, values: np.ndarray) -> np.ndarray | None:
+    """Each sample's segment, if the labels change only between segments. Then each is a trial."""
+    if len(recording.breaks) < 3 or not np.isin(Runs.of(values).starts[1:], recording.breaks).all():
+        return None
+    return np.searchsorted(recording.breaks, np.arange(len(values)), side="right")
+
+
 def from_column(
-    values: np.ndarray, events: Mapping[Any, Any] | None, trial: np.ndarray | None = None
+    values: np.ndarray, events: Mapping[Any, Any] | None, trial: np.ndarray | None, name: str
 ) -> Cues:
     """One mark a cue, or a label on every row."""
-    # NaN differs even from itself.
-    changes = (values[1:] != values[:-1]) & (
-        (values[1:] == values[1:]) | (values[:-1] == values[:-1])
-    )
-    if trial is not None:
-        changes |= trial[1:] != trial[:-1]
-    starts = np.flatnonzero(np.r_[True, changes])
-    lengths = np.diff(starts, append=len(values))
-    codes = np.array([code_text(value) for value in values[starts]])
-    blank, zero = np.isin(np.char.lower(codes), ("", "nan")), codes == "0"
-    marked = ~blank & ~zero
-    steady = marked.any() and np.median(lengths[marked]) > _LONGEST_MARK
+    runs = Runs.of(values, trial)
+    runs, remarks = cleared(runs, mapped(runs.codes.tolist(), events or {}))
+    told = tuple(f"{name} {remark}" for remark in remarks)
+    codes, starts, lengths, marked = runs.codes, runs.starts, runs.lengths, runs.marked
+    blank, zero = codes == BLANK, codes == "0"
+    steady = marked.any() and np.median(lengths[marked]) > LONGEST_MARK
     alike = steady and not blank.any() and _last_alike(codes, lengths)
     shuffled = alike and _are_shuffled(codes)
     # Zero is the background, unless it is named, blanks are, or it takes turns like any label.
@@ -45,12 +59,12 @@ def from_column(
     imagery_only = marked.all() and not any(map(is_rest, set(codes))) and (alike or not zero.any())
     if wanted := mapped(codes.tolist(), events or {}):
         imagery_only = imagery_only and set(codes) == set(wanted)
-    if steady and trial is None and (imagery_only or shuffled) and not (lengths % shortest).any():
-        # Trials laid end to end: two of one class in a row show as one long stretch.
-        return Cues(
-            np.repeat(codes, lengths // shortest).tolist(), np.arange(0, len(values), shortest)
-        )
-    return Cues(codes[marked].tolist(), starts[marked])
+    end_to_end = (imagery_only or shuffled) and shortest > LONGEST_MARK
+    if steady and trial is None and end_to_end and not (lengths % shortest).any():
+        # Two trials of one class in a row show as one long stretch.
+        codes, starts = np.repeat(codes, lengths // shortest), np.arange(0, len(values), shortest)
+        return Cues(codes.tolist(), starts, np.full(len(starts), shortest), remarks=told)
+    return Cues(codes[marked].tolist(), starts[marked], lengths[marked], remarks=told)
 
 
 def _last_alike(codes: np.ndarray, lengths: np.ndarray) -> bool:
@@ -67,14 +81,14 @@ def _are_shuffled(codes: np.ndarray) -> bool:
     return len(followers) > 2 and min(map(len, followers.values())) > 1
 
 
-def split_codes(cues: Cues, separator: str) -> Cues:
+def _split_codes(cues: Cues, separator: str) -> Cues:
     """Cues of which one sample may hold several."""
     assert cues.samples is not None
     parts = [code.split(separator) for code in cues.codes]
     return Cues([code for own in parts for code in own], cues.samples.repeat(list(map(len, parts))))
 
 
-def join_indicators(sources: Mapping[str, Cues]) -> dict[str, Cues]:
+def _join_indicators(sources: Mapping[str, Cues]) -> dict[str, Cues]:
     """Columns of 0 and 1 that never start together are one source, with their names as codes."""
     marks = {
         name: (cues.samples, np.array(cues.codes) == "1")

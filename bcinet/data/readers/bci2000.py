@@ -1,0 +1,74 @@
+"""BCI2000's .dat files. MNE's reader leaves out the channels' names and gains, and most states."""
+
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from bcinet.data import units
+from bcinet.data.options import DatasetOptions
+from bcinet.data.readers import text
+from bcinet.data.readers.limits import check_size, truncated
+from bcinet.data.recording import Recording
+
+# The states in which BCI2000's own tasks put the class.
+_CUES = ("StimulusCode", "TargetCode")
+_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
+_STATE = re.compile(r"^(\w+) +(\d+) +\d+ +(\d+) +(\d+)\s*$", re.M)
+_PARAMETER = re.compile(r"^\S+ +\w+ +(\w+)= *(.*?)(?://.*)?$", re.M)
+_QUANTITY = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)(.*)", re.I)
+
+
+def read(path: Path, options: DatasetOptions) -> Recording:
+    with path.open("rb") as file:
+        first = dict(re.findall(r"(\w+)= *(\S+)", file.readline(256).decode("latin-1")))
+        if "HeaderLen" not in first:
+            # Other programs give their tables this suffix.
+            return text.read(path, options)
+        file.seek(0)
+        header = file.read(int(first["HeaderLen"])).decode("latin-1")
+    count = int(first["SourceCh"])
+    states = int(first.get("StatevectorLen") or first["StateVectorLength"])
+    frame = np.dtype([("x", _TYPES[first.get("DataFormat", "int16")], count), ("s", "u1", states)])
+    length, rest = divmod(path.stat().st_size - int(first["HeaderLen"]), frame.itemsize)
+    if rest or length <= 0:
+        raise truncated(path, "it ends in the middle of a sample")
+    check_size(length * count, path, options)
+    frames = np.fromfile(path, frame, offset=len(header))
+    parameters = {name: value.split() for name, value in _PARAMETER.findall(header)}
+
+    signal = np.ascontiguousarray(frames["x"].reshape(length, count).T, np.float32)
+    recording = Recording(path, signal, _quantity(parameters["SamplingRate"][0]))
+    if len(names := _items(parameters.get("ChannelNames", []))) == count:
+        recording.channels = [unquote(name) for name in names]
+    gains, offsets = (_items(parameters.get(f"SourceCh{n}", [])) for n in ("Gain", "Offset"))
+    if len(gains) >= count and all(map(_QUANTITY.fullmatch, gains + offsets)):
+        for row, gain, offset in zip(signal, gains, offsets + ["0"] * count, strict=False):
+            row[:] = (row - _quantity(offset)) * _quantity(gain)
+        recording.unit = "uV"
+    for name, *place in _STATE.findall(header):
+        if name in _CUES or name.lower() == (options.label or "").lower():
+            recording.labels[name] = _state(frames["s"].reshape(length, states), *map(int, place))
+    return recording
+
+
+def _items(words: list[str]) -> list[str]:
+    """A list starts with its length, or with its items' labels in braces."""
+    if words[:1] == ["{"]:
+        count = words.index("}") - 1
+        return words[count + 2 :][:count]
+    return words[1:][: int(words[0])] if words and words[0].isdecimal() else []
+
+
+def _quantity(word: str) -> float:
+    """In Hz, or in microvolts."""
+    if not (found := _QUANTITY.fullmatch(word)):
+        raise ValueError(f"{word} is not a number")
+    volts = units.VOLTS.get(units.parse(found[2].replace("mu", "u")), 1e-6)
+    return float(found[1]) * (1000 if found[2] == "kHz" else volts / 1e-6)
+
+
+def _state(vectors: np.ndarray, bits: int, byte: int, bit: int) -> np.ndarray:
+    own = vectors[:, byte : byte + (bit + bits + 7) // 8].astype(np.int64)
+    return (own @ 256 ** np.arange(own.shape[1]) >> bit) & (2**bits - 1)

@@ -1,0 +1,186 @@
+"""A channel is EEG on evidence: its name, its stated type, or how its signal behaves."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from bcinet.data import channels
+from bcinet.data.options import DatasetOptions
+from bcinet.data.recording import STIMULUS, Recording
+from bcinet.errors import InputError, listing
+
+_NOT_EEG = {
+    "EOG": r"eog|\beye|\b[lr]oc\b|\b[hv]eo[uglr]?\b|^[ils]o[12]$",
+    "body sensor": (
+        r"ecg|ekg|emg|\b(resp|gsr|eda|temp|ppg|spo2|pulse|heart|plet|erg\d|breath|pupil|gaze)"
+    ),
+    "motion sensor": r"\b(acc|gyr|mag|quat|imu)|\b[xyz] dir\b|^a?[xyz]$",
+    "kinematics": (
+        r"\b(vel|speed|pos\b|posi|force|torque|angle|cursor|joystick|mouse|grip|roll|pitch|yaw)"
+        r"|^(v|g|p|pos) ?[xyz]$"
+    ),
+    "band power": r"\b(delta|theta|alpha|beta|gamma|psd|power|attention|meditation)",
+    STIMULUS: r"\b(sti|status|trig|trg|mark|event|label|class|cue|annot|target|condition)",
+    "counter": (
+        r"count|index|\b(sample|package|packet|time|frame|trial|epoch|unnamed|row|elapsed|interval)"
+        r"|^dt$"
+    ),
+    "headset metric": r"\b((raw)?cq|eq|hsi|interpolated|head ?band(on)?)\b|quality|^(pow|pm|mc|fe|mot) ",
+    "auxiliary": r"\b(aux|analog|digital|other|battery|valid|impedance|not used|photo)",
+}
+# A cap's electrodes by number: BioSemi's A1 to H32, EGI's E1, Neuroscan's CB1, or any "EEG ...".
+_BY_NUMBER = re.compile(r"eeg.*|(el\w*|ch\w*|col\w*|[a-hlmr]|cb)[\s_-]*\d+", re.I)
+_EXTERNAL = re.compile(r"ex[gt]?[\s_-]*\d+", re.I)
+_PIECES, _LENGTH = 32, 512
+# How many times louder or softer than its neighbours a channel may be: with a number for its
+# name, and with any other name. The latter must also be correlated with one of them.
+_NUMBERED_LEVEL, _NAMED_LEVEL = 50, 5
+_CORRELATED = 0.25
+_UNLIKE = "unlike the EEG"
+
+
+def kind_by_name(name: str) -> str | None:
+    """What a channel is, if its name says that it is not EEG."""
+    spellings = (name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    words = [re.sub(r"[_.-]", " ", spelling.lower()) for spelling in spellings]
+    found = (k for k, pattern in _NOT_EEG.items() if any(re.search(pattern, w) for w in words))
+    return None if channels.is_electrode(name) else next(found, None)
+
+
+def kind_by_values(values: np.ndarray) -> str | None:
+    """What a channel (..., times) is, if it counts up or holds a few steady codes."""
+    rows = values.reshape(-1, values.shape[-1])[:64]
+    # Most channels are neither, which their start shows.
+    start = np.diff(rows[:, :4096])
+    if (start > 0).mean() > 0.2 and (start < 0).mean() > 0.2 and rows.shape[1] > 4096:
+        return None
+    steps = np.diff(rows[:, :2_000_000])
+    moves = steps[np.isfinite(steps) & (steps != 0)]
+    if not moves.size:
+        return None
+    if moves.size > 20 and np.mean(moves > 0) > 0.95:
+        return "counter"
+    if moves.size < 0.1 * steps.size and len(np.unique(moves)) <= 256:
+        return STIMULUS
+    return None
+
+
+def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[str]) -> None:
+    """Leave the EEG in the signal, and name the rest in `others`."""
+    nameless, wanted = recording.channels is None, options.channels
+    names = recording.columns
+    kinds = _plain_kinds(recording, names, options.label)
+    candidates = [index for index, kind in enumerate(kinds) if kind is None]
+    # Numbers are given before any judgement by behaviour, which may differ from file to file.
+    own, numbers = channels.tidy_all(names), channels.numbered(len(candidates))
+    if nameless:
+        for index, name in zip(candidates, numbers, strict=True):
+            own[index] = name
+    for index, kind in _strangers(recording, own, candidates).items():
+        kinds[index] = kind
+    eeg = [index for index, kind in enumerate(kinds) if kind is None]
+    if wanted:
+        _take_names(own, wanted, (eeg, candidates))
+        remedy = "Check dataset.channels; to name a file's unnamed channels, list them all."
+        eeg = channels.find(wanted, own, str(recording.path), remedy)
+    else:
+        known = set(map(channels.key, needed))
+        spared = [i for i, name in enumerate(own) if channels.key(name) in known]
+        eeg = sorted({*eeg, *(i for i in spared if names[i] not in recording.others)})
+    if not eeg:
+        raise InputError(
+            f"No channel of {recording.path} looks like EEG: {listing(names)}. "
+            "Name the ones to use with dataset.channels."
+        )
+    left_out = {names[i]: kind for i, kind in enumerate(kinds) if kind and i not in eeg}
+    recording.others = left_out | {n: k for n, k in recording.others.items() if n not in names}
+    recording.channels = own
+    recording.keep_channels(eeg)
+    if nameless and recording.channels == channels.numbered(len(eeg)):
+        recording.channels = None
+
+
+def _take_names(own: list[str], wanted: Sequence[str], choices: Sequence[list[int]]) -> None:
+    """As many names as there are channels that only count are those channels' names."""
+    for indices in choices:
+        counting = all(channels.is_generic(own[index]) for index in indices)
+        ours = [own[index] for index in indices] == channels.numbered(len(indices))
+        if len(wanted) == len(indices) and (
+            ours or (counting and not any(map(channels.is_generic, wanted)))
+        ):
+            for index, name in zip(indices, channels.tidy_all(wanted), strict=True):
+                own[index] = name
+            return
+
+
+def _plain_kinds(recording: Recording, names: list[str], label: str | None) -> list[str | None]:
+    """What the file, a name or the values say against each channel. Codes are kept for cues."""
+    rows = np.moveaxis(recording.signal, -2, 0)
+    by_values = [kind_by_values(row) for row in rows]
+    kinds = []
+    for name, row, found in zip(names, rows, by_values, strict=True):
+        kind = recording.others.get(name) or kind_by_name(name)
+        # Where every channel looks like codes, the look means nothing.
+        kind = STIMULUS if name == label else kind or (None if all(by_values) else found)
+        holds_codes = found == STIMULUS and kind in (found, "auxiliary")
+        if (name == label or holds_codes) and not recording.is_cut:
+            recording.labels[name] = row.copy()
+        kinds.append(kind)
+    return kinds
+
+
+def _strangers(recording: Recording, names: list[str], candidates: list[int]) -> dict[int, str]:
+    """The candidates that have neither an electrode's name nor a stated type, nor behave as EEG."""
+    named = [i for i in candidates if channels.is_electrode(names[i])]
+    by_number = [
+        i for i in candidates if channels.is_generic(names[i]) or _BY_NUMBER.fullmatch(names[i])
+    ]
+    external = [i for i in candidates if _EXTERNAL.fullmatch(names[i])]
+    found = (
+        dict.fromkeys(external, "external electrode") if {*named, *by_number} - {*external} else {}
+    )
+    stated = [i for i in candidates if recording.columns[i] in recording.stated]
+    unsure = [i for i in candidates if i not in {*named, *stated, *found}]
+    if not unsure or len(candidates) < 3 or recording.signal.shape[-1] < 64:
+        return found
+    steps = _steps(recording.signal)
+    level = np.median(steps.std(-1), axis=1)
+    held = (steps == 0).mean((1, 2))
+    sure = [i for i in named or by_number if level[i] and i not in found]
+    if not (neighbours := sure or [i for i in unsure if level[i]]):
+        return found
+    if not named:
+        # Amplifiers put their EEG first.
+        neighbours = [i for i in neighbours if held[i] < 0.5] or neighbours
+        neighbours = neighbours[: max(3, len(neighbours) // 2)]
+    # A dead electrode keeps its place among its numbered neighbours.
+    for index in (i for i in unsure if held[i] < 1 or (len(sure) > 1 and i not in by_number)):
+        times = abs(np.log(max(level[index] / np.median(level[neighbours]), 1e-30)))
+        if held[index] > np.median(held[neighbours]) + 0.5 or times > np.log(_NUMBERED_LEVEL):
+            found[index] = _UNLIKE
+        elif index not in by_number and len(sure) > 1:
+            alike = times < np.log(_NAMED_LEVEL) and _correlation(steps, index, sure) > _CORRELATED
+            found |= {} if alike else {index: _UNLIKE}
+    return found
+
+
+def _steps(signal: np.ndarray) -> np.ndarray:
+    """(channels, pieces, samples) from all over the recording. Steps ignore offsets and drift."""
+    if signal.ndim == 3:
+        pieces = signal[:: max(1, len(signal) // _PIECES), :, :_LENGTH]
+    else:
+        length = min(_LENGTH, signal.shape[1])
+        starts = np.unique(np.linspace(0, signal.shape[1] - length, _PIECES).astype(int))
+        pieces = np.stack([signal[:, start : start + length] for start in starts])
+    return np.nan_to_num(np.diff(pieces.astype(float)), posinf=0, neginf=0).swapaxes(0, 1)
+
+
+def _correlation(steps: np.ndarray, index: int, others: list[int]) -> float:
+    """The largest with any of the others. The scalp spreads each source over many electrodes."""
+    # At a high rate, the steps themselves are mostly the amplifier's noise.
+    x = steps[[index, *others]].cumsum(-1)
+    x = x[..., 8:] - x[..., :-8]
+    x -= x.mean(-1, keepdims=True)
+    x /= np.linalg.norm(x, axis=-1, keepdims=True).clip(1e-300)
+    return float(np.abs(np.median((x[0] * x[1:]).sum(-1), axis=1)).max())

@@ -1,0 +1,160 @@
+"""A column's runs of one code, cleared of what is no cue."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from bcinet.data.cues import LONGEST_MARK, code_text, is_rest
+
+BLANK = ""
+_BLANKS = ("", "nan", "n/a")
+_MOST_CODES = 256
+
+
+class Runs(NamedTuple):
+    """Each run's code and first sample. `edges` are samples at which a run must start."""
+
+    codes: np.ndarray
+    starts: np.ndarray
+    size: int
+    edges: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, trial: np.ndarray | None = None) -> "Runs":
+        """Cells that differ only in spaces, case or how a number is written hold one code."""
+        edges = np.zeros(1, int) if trial is None else _changes(trial)
+        starts = np.union1d(_changes(values), edges)
+        texts = {value: code_text(value) for value in set(values[starts].astype(str))}
+        codes = [texts[value] for value in values[starts].astype(str)]
+        sizes: Counter[str] = Counter()
+        for code, length in zip(codes, np.diff(starts, append=len(values)), strict=True):
+            sizes[code] += length
+        names = {code.lower(): code for code, _ in reversed(sizes.most_common())}
+        names |= dict.fromkeys(_BLANKS, BLANK)
+        tidy = np.array([names[code.lower()] for code in codes], object)
+        return cls(tidy, starts, len(values), edges).recoded(tidy)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts, append=self.size)
+
+    @property
+    def marked(self) -> np.ndarray:
+        return (self.codes != BLANK) & (self.codes != "0")
+
+    def recoded(self, codes: np.ndarray) -> "Runs":
+        """With other codes. Neighbours that are now alike become one run."""
+        new = np.r_[True, codes[1:] != codes[:-1]] | np.isin(self.starts, self.edges)
+        return self._replace(codes=codes[new], starts=self.starts[new])
+
+    def usual_lengths(self) -> np.ndarray:
+        """For each run, the median length of its code's runs."""
+        lengths = self.lengths
+        usual = {code: np.median(lengths[self.codes == code]) for code in set(self.codes)}
+        return np.array([usual[code] for code in self.codes])
+
+
+def _changes(values: np.ndarray) -> np.ndarray:
+    # NaN differs even from itself.
+    known = values == values
+    return np.flatnonzero(np.r_[True, (values[1:] != values[:-1]) & (known[1:] | known[:-1])])
+
+
+def cleared(runs: Runs, named: Collection[str]) -> tuple[Runs, list[str]]:
+    """The runs without what only looks like a cue, and what that was. `named` codes are cues."""
+    remarks: list[str] = []
+    if len(runs.codes) < 3 or len(set(runs.codes)) > _MOST_CODES:
+        return runs, remarks
+    if (rest := _resting_level(runs)) is not None and rest not in named:
+        runs = _from_level(runs, rest, named)
+        remarks.append(f"rests at {rest}, which is no cue")
+    for find, words in (
+        (_without_strays, "stray values, which are no cues"),
+        (_without_steps, "steps of one sample on the way to another code, which are no cues"),
+    ):
+        codes = find(runs, named) if len(runs.codes) > 2 else runs.codes
+        if (changed := codes != runs.codes).any():
+            first = runs.starts[changed][0]
+            remarks.append(f"has {words}: {changed.sum()}, the first at sample {first}")
+            runs = runs.recoded(codes)
+    return runs, remarks
+
+
+def _resting_level(runs: Runs) -> str | None:
+    """A code other than zero to which the column returns after every other one."""
+    lengths = runs.lengths
+    long = runs.codes[lengths > 2]
+    if not len(long):
+        return None
+    code, count = Counter(long).most_common(1)[0]
+    others = runs.codes != code
+    if code in (BLANK, "0") or is_rest(code) or count < 4 or not others.any():
+        return None
+    marks = np.median(lengths[others]) <= LONGEST_MARK < np.median(lengths[~others])
+    # One class may come before and after each of the others, but would not last as a pause does.
+    returns = 2 * count >= len(long) and len(set(runs.codes[others & runs.marked])) > 1
+    background = lengths[~runs.marked].sum() > 0.05 * runs.size
+    return code if not background and (marks or (returns and count >= 8)) else None
+
+
+def _from_level(runs: Runs, rest: str, named: Collection[str]) -> Runs:
+    """Lines of a trigger port that float high are no part of its codes."""
+    codes = {code: code for code in runs.codes}
+    numbers = [int(code) for code in codes if code.isdecimal() and code != "0"]
+    floating = (
+        rest.isdecimal() and int(rest) > 255 and all(n & int(rest) == int(rest) for n in numbers)
+    )
+    if floating and not named:
+        codes |= {str(number): str(number - int(rest)) for number in numbers}
+    codes[rest] = "0"
+    return runs.recoded(np.array([codes[code] for code in runs.codes], object))
+
+
+def _without_strays(runs: Runs, named: Collection[str]) -> np.ndarray:
+    """A cell or two that interrupt a run take its code."""
+    codes, lengths, usual, marked = (
+        runs.codes.copy(),
+        runs.lengths,
+        runs.usual_lengths(),
+        runs.marked,
+    )
+    counts = Counter(codes)
+    inside = np.r_[False, codes[:-2] == codes[2:], False]
+    parting = set(codes[1:-1][~inside[1:-1]])
+    classes = {c for c in codes[marked & (usual > LONGEST_MARK)] if not is_rest(c)}
+    for run in np.flatnonzero(inside & (lengths <= 2)):
+        code, around = runs.codes[run], runs.codes[run - 1]
+        if marked[run]:
+            foreign = counts[code] == 1 or (len(classes) > 1 and code not in named)
+        else:
+            foreign = code not in parting
+        too_short = usual[run] >= (4 if lengths[run] == 1 else 20)
+        if too_short or (foreign and around in classes):
+            codes[run] = around
+    return codes
+
+
+def _without_steps(runs: Runs, named: Collection[str]) -> np.ndarray:
+    """A trigger's lines do not all switch in the same sample."""
+    codes, lengths, marked = runs.codes.copy(), runs.lengths, runs.marked
+    lasting = set(codes[lengths > 1])
+    for run in np.flatnonzero(marked & (lengths == 1)):
+        code = runs.codes[run]
+        beside = [
+            runs.codes[other]
+            for other in (run + 1, run - 1)
+            if 0 <= other < len(codes) and marked[other] and lengths[other] > 1
+        ]
+        beside = [other for other in beside if not is_rest(other)]
+        if beside and (code in lasting or (code not in named and _lines_of(code, beside))):
+            codes[run] = beside[0]
+    return codes
+
+
+def _lines_of(code: str, others: list[str]) -> bool:
+    """Whether a code has no line that the others lack."""
+    if not all(text.isdecimal() for text in (code, *others)):
+        return False
+    return not int(code) & ~(int(others[0]) | int(others[-1]))

@@ -1,0 +1,75 @@
+"""Samples that hold no signal: saturated, missing or repeated ones."""
+
+import numpy as np
+
+from bcinet.data.recording import Recording
+
+# Seconds that a signal must stay at its extreme to count as saturated.
+_SATURATED = 0.04
+# A channel that lacks more than this share of its samples is dead, not interrupted.
+_DEAD = 0.5
+_ROWS_COMPARED = 100_000
+# No converter spans so many of a signal's usual steps.
+_IMPOSSIBLE = 1e9
+
+
+def check(recording: Recording) -> None:
+    if share := repeated_share(recording.signal):
+        recording.remarks.append(
+            f"{share:.0%} of its rows repeat the row before, so it was saved faster than the "
+            "amplifier sent it, or lost samples were filled in"
+        )
+    if recording.sfreq and (marked := mark_saturation(recording.signal, recording.rate)):
+        recording.remarks.append(f"{marked} samples are saturated")
+    for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
+        if np.isnan(channel).mean() > _DEAD:
+            channel[...] = 0
+            recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
+
+
+def repeated_share(signal: np.ndarray) -> float:
+    """The share of samples at which no channel changes, if that is well beyond chance."""
+    trials = signal.reshape(-1, *signal.shape[-2:])
+    count = len(trials) * (signal.shape[-1] - 1)
+    if not count:
+        return 0.0
+    places = np.random.default_rng(0).integers(count, size=min(count, _ROWS_COMPARED))
+    trial, time = np.divmod(np.sort(places), signal.shape[-1] - 1)
+    same = trials[trial, :8, time] == trials[trial, :8, time + 1]
+    share, chance = same.all(1).mean(), same.mean(0).prod()
+    # Coarse numbers repeat by chance, but not on all channels at once.
+    return float(share) if share > 0.01 and share - chance > 0.25 * share * (1 - share) else 0.0
+
+
+def mark_saturation(signal: np.ndarray, sfreq: float) -> int:
+    """Set NaN, in place, where a channel sits at its extreme or far beyond any amplifier's range.
+
+    Returns the samples marked.
+    """
+    least, marked = max(4, round(_SATURATED * sfreq)), 0
+    for channel in np.moveaxis(signal, -2, 0):
+        extremes, limit = _extremes(channel), _limit(channel)
+        if any(abs(extreme) > limit for extreme in extremes):
+            beyond = abs(channel) > limit
+            channel[beyond], marked = np.nan, marked + int(beyond.sum())
+            extremes = _extremes(channel)
+        for extreme in extremes - {0} if len(extremes) == 2 else ():
+            at = (channel == extreme).ravel()
+            if np.count_nonzero(at) < least:
+                continue
+            edges = np.flatnonzero(np.diff(at, prepend=False, append=False)).reshape(-1, 2)
+            for start, stop in edges[edges[:, 1] - edges[:, 0] >= least]:
+                channel.flat[start:stop] = np.nan
+                marked += stop - start
+    return marked
+
+
+def _extremes(channel: np.ndarray) -> set[float]:
+    return {np.fmin.reduce(channel, axis=None), np.fmax.reduce(channel, axis=None)}
+
+
+def _limit(channel: np.ndarray) -> float:
+    few = channel.flat[:: max(1, channel.size // 1000)].astype(float)
+    steps = np.abs(np.diff(few[np.isfinite(few)]))
+    usual = np.median(steps[steps > 0]) if (steps > 0).sum() > 10 else np.inf
+    return min(_IMPOSSIBLE * float(usual), float(np.finfo(np.float32).max))
