@@ -37,6 +37,10 @@ def write_recordings():
     )
     Path("events.csv").write_text("\n".join(writers.table({"sample": onsets, "label": y})))
     signals.save("trials.npz", signals.trials())
+    for number, (onset, label) in enumerate(zip(onsets, y, strict=True)):
+        folder = Path("by_class", ("left", "right")[label])
+        folder.mkdir(parents=True, exist_ok=True)
+        np.save(folder / f"{number}.npy", x[:, onset : onset + 4 * signals.SFREQ])
     Path("study").mkdir()
     for seed, name in enumerate(("a_run1", "a_run2", "b_run1", "b_run2")):
         signals.save(f"study/{name}.npz", signals.trials(seed))

@@ -26,7 +26,9 @@ _NOT_EEG = {
         r"count|index|\b(sample|package|packet|time|frame|trial|epoch|unnamed|row|elapsed|interval)"
         r"|^dt$"
     ),
-    "headset metric": r"\b((raw)?cq|eq|hsi|interpolated|head ?band(on)?)\b|quality|^(pow|pm|mc|fe|mot) ",
+    "headset metric": (
+        r"\b((raw)?cq|eq|hsi|interpolated)\b|head ?band|quality|^(pow|pm|mc|fe|mot) "
+    ),
     "auxiliary": r"\b(aux|analog|digital|other|battery|valid|impedance|not used|photo)",
 }
 # A cap's electrodes by number: BioSemi's A1 to H32, EGI's E1, Neuroscan's CB1, or any "EEG ...".
