@@ -45,6 +45,8 @@ class Cues(NamedTuple):
     remarks: tuple[str, ...] = ()
     # The keys of `dataset.events` that chose the events which a list of labels then renamed.
     chosen_by: tuple[Any, ...] = ()
+    # Whether each code is known to be a class, as a folder's name is, however rare or restful.
+    are_classes: bool = False
 
 
 def code_text(value: Any) -> str:
@@ -100,7 +102,7 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
     counts = Counter(code for code in codes if code.lower() not in ("", "nan"))
     if mapped(codes, {HIDDEN_CUE: ""}):
         return {}
-    if any(part.samples is not None for part in cues):
+    if any(part.samples is not None and not part.are_classes for part in cues):
         counts = Counter({c: n for c, n in counts.items() if n > 1 and not is_housekeeping(c)})
         active = [code for code in counts if not is_rest(code)]
         # Zero is a class if it is about as common as the others. Otherwise it marks their ends.

@@ -117,7 +117,9 @@ def as_trials(
     if options.tmin is None:
         recording.remarks.append(UNTIMED)
     found = cues.Cues([code or cues.HIDDEN_CUE for code in codes], starts, lengths)
-    recording.sources = {NAMES: found._replace(remarks=(_FROM_NAMES,) * any(codes))}
+    recording.sources = {
+        NAMES: found._replace(remarks=(_FROM_NAMES,) * any(codes), are_classes=True)
+    }
     recording.tmin = None
     retime(recording, options.tmin or 0.0)
     return recording

@@ -60,6 +60,7 @@ def assert_standard(run):
         f"class_folders_rows {RATE}",
         "bci2000.dat",
         "neuroscan.cnt",
+        "neuroscan_32.cnt",
     ],
 )
 def test_standard(arguments, train):

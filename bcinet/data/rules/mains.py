@@ -42,7 +42,10 @@ class Spectrum(NamedTuple):
         around = np.lib.stride_tricks.sliding_window_view(
             np.pad(power, reach, "reflect"), 2 * reach + 1
         )
-        return cls(np.fft.rfftfreq(length - 1), power / np.median(around, axis=1).clip(1e-300))
+        usual = np.median(around, axis=1)
+        # Where a filter has left nothing, rounding makes lines and notches of its own.
+        floor = max(1e-7 * usual.max(), 1e-300)
+        return cls(np.fft.rfftfreq(length - 1), (power + floor) / (usual + floor))
 
     def _near(self, hertz: float, sfreq: float) -> np.ndarray:
         """The heights where a tone shows, which is lower down if it is above half the rate."""

@@ -1,0 +1,165 @@
+"""Folders of recordings, files of one trial each, and windows from long blocks."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bcinet import InputError
+from bcinet.data.naming import classes_in_names
+from tests.support import cases, writers
+
+FILES = "dataset=files", "head=lda", "dataset.sfreq=128"
+
+
+def write_trials(folder, seed=0, name="{side}/{number}.npy", tmin=0):
+    x, cues, y = cases.recording(seed=seed, step=6)
+    for number, (cue, side) in enumerate(zip(cues, cases.SIDES[y], strict=True)):
+        path = Path(folder, name.format(side=side, number=number))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, x[:, cue + 128 * tmin : cue + 512])
+    return cases.SIDES[y].tolist()
+
+
+def rows_of(path):
+    return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
+
+
+@pytest.mark.parametrize(
+    ("names", "events", "expected"),
+    [
+        ("S1_left_1 S1_right_1 S2_left_2", None, "left right left"),
+        ("LeftHand1 RightHand2 Rest3", None, "Left_Hand Right_Hand Rest"),
+        ("day1/left/a day2/left/a day1/feet/a", None, "left left feet"),
+        ("0/1 0/2 1/1 1/2", None, "0 0 1 1"),
+        ("class1_01 class1_02 class2_01 class2_02", None, "class1 class1 class2 class2"),
+        ("math_1 math_2 song_1 song_2", None, "math math song song"),
+        ("ann_L_1 bob_L_2 ann_R_1 bob_R_2", {"L": "left", "R": "right"}, "L L R R"),
+        ("day1 day2 day3 day4", None, None),
+        ("train_1 train_2 test_1 test_2", None, None),
+    ],
+)
+def test_classes_in_names(names, events, expected):
+    found = classes_in_names([Path(f"data/{name}.csv") for name in names.split()], events)
+    assert found == (expected and expected.split())
+
+
+def test_names_that_hold_two_kinds_of_class_are_refused():
+    files = [Path(f"{who}/{task}.csv") for who in ("ann", "bob") for task in ("math", "song")]
+    with pytest.raises(InputError, match=r"math, song; or ann, bob.*dataset\.events"):
+        classes_in_names(files, None)
+
+
+@pytest.mark.parametrize("tmin", [0, -2])
+def test_trial_files_train_test_and_predict(tmin, train, command):
+    write_trials("day1", tmin=tmin)
+    write_trials("day2", 1, "{side}_{number}.npy", tmin)
+    Path("day1/README.txt").write_text("Two classes.")
+    run = train(*FILES, "dataset.train=day1", "dataset.test=day2", f"dataset.tmin={tmin}")
+    assert run.results["taken"]["test"] == {"left": 12, "right": 12}
+    assert run.results["accuracy"] == 1 and "Test trials: left (12), right (12)" in run.out
+
+    decoder = run.folder / "decoder.pt"
+    assert "100.0%" in command("predict", decoder, "day2", "--sfreq=128").out
+    rows = rows_of("day2_predictions.csv")
+    assert all(row["file"].startswith(row["predicted"]) for row in rows)
+    assert {float(row["time"]) for row in rows} == {-tmin}
+    found = [[float(row[f"p_{side}"]) for side in cases.SIDES] for row in rows]
+    np.testing.assert_allclose(found, run.probabilities, atol=1e-4)
+
+    sides = write_trials("new", 2, "{number}.npy", tmin)
+    assert "%" not in command("predict", decoder, "new", "--sfreq=128").out
+    assert [row["predicted"] for row in rows_of("new_predictions.csv")] == sides
+    command("predict", decoder, "new/3.npy", "--sfreq=128")
+    assert [row["predicted"] for row in rows_of("3_predictions.csv")] == [sides[3]]
+
+
+def test_a_folder_of_rest_is_a_class(train):
+    write_trials("day1")
+    write_trials("day1", 1, "rest/{number}.npy")
+    assert train(*FILES, "dataset.train=day1").results["classes"] == ["left", "rest", "right"]
+
+
+def test_a_short_trial_file_is_counted_and_an_odd_one_named(train, command):
+    write_trials("day1")
+    np.save("day1/left/short.npy", cases.recording(seed=7)[0][:, :200])
+    results = train(*FILES, "dataset.train=day1").results
+    assert (results["n_test"], results["n_dropped"]) == (24, 1)
+    np.save("day1/left/wide.npy", cases.recording(channels=5)[0][:, :512])
+    command("train", *FILES, "dataset.train=day1").refused("wide.npy has 5 channels")
+
+
+def test_a_folder_of_recordings_is_inspected_and_decoded(train, command):
+    for seed in (1, 2):
+        x, cues, y = cases.recording(seed=seed)
+        notes = list(zip(cues / 128, cases.SIDES[y], strict=True))
+        cases.edf(Path(f"study/run{seed}.edf"), x, 128, cases.NAMES, notes)
+    cases.edf(Path("study/baseline.edf"), cases.recording(seed=3)[0], 128, cases.NAMES)
+    report = json.loads(command("inspect", "study", "--json").out)
+    assert [own["cues"] for own in report["recordings"]] == [{}, *[{"left": 12, "right": 12}] * 2]
+    assert not report["missing"] and "dataset.train=study" in report["command"]
+    assert "baseline.edf" in command("inspect", "study").out
+
+    run = train("dataset=files", "dataset.train=study", "head=lda")
+    assert "baseline.edf has none of the cues" in " ".join(run.results["taken"]["remarks"])
+    ended = command("predict", run.folder / "decoder.pt", "study", "-o", "cues.csv")
+    assert "no cue to decode at: study/baseline.edf" in ended.out.replace("\\", "/")
+    assert [row["file"] for row in rows_of("cues.csv")] == ["run1.edf"] * 24 + ["run2.edf"] * 24
+    command("predict", run.folder / "decoder.pt", "study", "--hop=10", "-o", "slid.csv")
+    times = [row["time"] for row in rows_of("slid.csv")]
+    assert times == times[: len(times) // 3] * 3
+    Path("empty").mkdir()
+    command("inspect", "empty").refused("empty holds no recording")
+
+
+def test_the_json_is_documented(command):
+    write_trials("day1")
+    report = json.loads(command("inspect", "day1", "--json").out)
+    (own,) = report["recordings"]
+    assert (own["sfreq"], len(own["files"]), own["cues"]) == (None, 24, {"left": 12, "right": 12})
+    page = (Path(__file__).parents[2] / "docs" / "reading.md").read_text("utf-8")
+    assert not [field for field in (*report, *own) if f"`{field}`" not in page]
+
+
+def write_blocks(count, how):
+    """Blocks of 20 s, with 4 s between. Each has a loudness of its own, and no class effect."""
+    rng = np.random.default_rng(0)
+    x = np.hstack([rng.normal(0, rng.uniform(2, 9, (3, 1)), (3, 24 * 128)) for _ in range(count)])
+    starts, sides = 128 + 24 * 128 * np.arange(count), cases.SIDES[np.arange(count) // 2 % 2]
+    sides = cases.SIDES if count == 2 else sides
+    if how == "files":
+        Path("blocks").mkdir()
+        for number, (start, side) in enumerate(zip(starts, sides, strict=True)):
+            np.save(f"blocks/{side}{number}.npy", x[:, start : start + 20 * 128])
+        return "blocks"
+    labels = cases.marks(x.shape[1], starts, sides, 20 * 128, "")
+    if how == "marks":
+        labels = cases.marks(
+            x.shape[1], [*starts, *starts + 20 * 128], [*sides, *["stop"] * count], 1, ""
+        )
+    columns = dict(zip(cases.NAMES, x, strict=True)) | {"label": labels}
+    Path("blocks.csv").write_text("\n".join(writers.table(columns)))
+    return "blocks.csv"
+
+
+@pytest.mark.parametrize("how", ["rows", "marks", "files"])
+def test_a_blocks_windows_stay_inside_it_and_in_one_fold(how, train):
+    keys = *FILES, f"dataset.train={write_blocks(8, how)}", "window=0-2"
+    assert "like dataset.step=2" in train(*keys).out
+    run = train(*keys, "dataset.step=1.5")
+    # Windows start at 0, 1.5, ... 18 s.
+    assert (run.results["n_test"], run.results["dropped"]) == (8 * 13, [])
+    rows = sorted(rows_of(run.folder / "predictions.csv"), key=lambda row: int(row["trial"]))
+    folds = np.reshape([row["fold"] for row in rows], (8, 13))
+    assert (folds == folds[:, :1]).all() and "not independent" in run.out
+
+
+def test_one_block_for_each_class_cannot_be_cross_validated(command):
+    keys = *FILES, f"dataset.train={write_blocks(2, 'files')}"
+    command("train", *keys, "dataset.step=2").refused("one block", "dataset.test")
+
+
+def test_cut_trials_take_no_step(small, command):
+    command("train", *small, "dataset.step=1").refused("cut already", "dataset.step")
