@@ -3,6 +3,8 @@
 import argparse
 import json
 import re
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -120,10 +122,12 @@ def main() -> None:
     add_file_options(parser)
     parsed = parser.parse_args()
     with terminal.command(), keys_as_options():
-        options = options_of(parsed)
-        subjects = paths.find_subjects([str(parsed.file)]) if parsed.file.is_dir() else []
-        files = files_in(parsed.file, (subjects or [""])[0])
-        recordings = open_all(files, options, cue_files(parsed, len(files)))
+        # Nothing but the JSON may reach a program that reads it.
+        with redirect_stdout(sys.stderr if parsed.json else sys.stdout):
+            options = options_of(parsed)
+            subjects = paths.find_subjects([str(parsed.file)]) if parsed.file.is_dir() else []
+            files = files_in(parsed.file, (subjects or [""])[0])
+            recordings = open_all(files, options, cue_files(parsed, len(files)))
         shown, classes, advice = advise(recordings, options)
         keys = {
             "dataset": "files",

@@ -78,7 +78,7 @@ def key(name: str) -> str:
 
 def is_electrode(name: str) -> bool:
     """Whether a name is a place on the scalp, or the difference between two."""
-    return bool(re.fullmatch(rf"({_SITE})(-({_SITE}|ref\w*))?(-\d|\(\d+\))?", key(name)))
+    return bool(re.fullmatch(rf"(ch\d+)?({_SITE})(-({_SITE}|ref\w*))?(-\d|\(\d+\))?", key(name)))
 
 
 def find(wanted: Sequence[str], available: Sequence[str], where: str, remedy: str) -> list[int]:

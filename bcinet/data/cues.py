@@ -24,10 +24,13 @@ _HOUSEKEEPING = re.compile(
     r"|fix\w*|cross|beep|ping|pause|break|ready|prepare|feedback|response|impedance|keyboard"
     r"|muse (elements|event))\b"
 )
+_ENDING = re.compile(r"\b(end|ends|ended|stop|stopped|off|offset|done|finished)\b", re.I)
 _MOVEMENT = re.compile(
     r"(left|right|both)?(hands?|fists?|arms?|legs?|f[eo]{2}t|wrist|elbow)?|tongue|up|down|push|pull"
-    r"|forward|backward|neutral"
+    r"|forward|backward|neutral|[lr][hf]|open|closed?|tap|grasp|grip|clench|flex\w*|exten\w*"
 )
+# These qualify a movement, and are none.
+_MANNER = re.compile(r"imag(ery|ined?)|execut\w+|real|fast|slow")
 _REST = re.compile(r"(rest\w*|t0|idle|baseline|relax\w*|none|iti|blank)$")
 
 
@@ -109,10 +112,16 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
         sizes = [counts[code] for code in active if code != "0"]
         if "0" in active and sizes and not 0.6 < counts["0"] / np.mean(sizes) < 1.4:
             active.remove("0")
+        # A code that comes only twice among far commoner ones marks the start and the end.
+        usual = [code for code in active if counts[code] > 2 or max(counts.values()) < 8]
+        active = usual if len(usual) >= 2 else active
         if len(active) >= 2:
             counts = Counter({code: counts[code] for code in active})
         if len(counts) > MOST_CLASSES or trial_markers([c for c in codes if c in counts]):
             return {}
+    elif any(part.are_classes for part in cues) and sum(n > 2 for n in counts.values()) > 1:
+        # A single file among many trials is a baseline, or the like.
+        counts = Counter({code: n for code, n in counts.items() if n > 1})
     return {
         code: name
         for name in sorted(counts, key=natural_order)
@@ -149,13 +158,16 @@ def is_rest(code: str) -> bool:
 def movement(text: str) -> list[str]:
     """The words in a name that say what was imagined."""
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", text)
-    return [word for word in words if _MOVEMENT.fullmatch(word.lower()) or is_rest(word)]
+    moves = [word for word in words if _MOVEMENT.fullmatch(word.lower()) or is_rest(word)]
+    return moves and [word for word in words if word in moves or _MANNER.fullmatch(word.lower())]
 
 
 def is_housekeeping(code: str) -> bool:
     """Whether a code's words mark something other than a class."""
     words = re.sub(r"[_/]", " ", code.lower())
-    return bool(_HOUSEKEEPING.search(words)) and not re.search("left|right|f[eo]{2}t|tongue", words)
+    if re.search("left|right|f[eo]{2}t|tongue", words):
+        return bool(_ENDING.search(re.sub(r"(?<=[a-z])(?=[A-Z])|[_/]", " ", code)))
+    return bool(_HOUSEKEEPING.search(words))
 
 
 def trial_markers(codes: Sequence[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """Cutting a recording into trials, so that each cue gives a trial or a reason for none."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from bcinet.errors import InputError, listing
 # Seconds that imagery lasts. An event that is shorter than a block is a mark at the block's start.
 _IMAGERY = 4.0
 _SHORTEST_BLOCK = 1.5
+# Cues within so many seconds come at once.
+_AT_ONCE = 0.05
 _MOST_VALUES = 2_000_000_000
 FLAW_REMEDY = 'Give a table of the cues with dataset.train_cues, in columns "sample" and "label".'
 
@@ -28,11 +30,24 @@ class Onsets(NamedTuple):
     contested: np.ndarray
 
 
+def _merged(cues: Cues, classes: Container[str], sfreq: float) -> np.ndarray:
+    """Each cue's sample, or that of the one that it echoes, as a trigger that bounces does."""
+    assert cues.samples is not None
+    samples, first = cues.samples.copy(), -np.inf
+    for index in samples.argsort(kind="stable"):
+        if cues.codes[index] in classes and (cues.lost is None or not cues.lost[index]):
+            first = first if samples[index] - first <= _AT_ONCE * sfreq else samples[index]
+            samples[index] = first
+    return samples
+
+
 def cue_spacing(cues: Cues, classes: Mapping[str, str], sfreq: float) -> float:
     """The usual seconds from one cue to the next, past which a trial would hold its neighbour."""
     if cues.samples is None:
         return np.inf
-    gaps = np.diff(np.unique(cues.samples[[code in classes for code in cues.codes]]))
+    gaps = np.diff(
+        np.unique(_merged(cues, classes, sfreq)[[code in classes for code in cues.codes]])
+    )
     return float(np.median(gaps)) / sfreq if gaps.size else np.inf
 
 
@@ -101,7 +116,7 @@ def cut(
         run=block if step else _runs(cues, samples),
     )
     trials = trials.drop(onsets.lost[block], "its cue came while the recording was paused")
-    return trials.drop(onsets.contested[block][trials.number], "cues of two classes on one sample")
+    return trials.drop(onsets.contested[block][trials.number], "cues of two classes at once")
 
 
 def check_placed(recording: Recording, cues: Cues) -> None:
@@ -127,19 +142,18 @@ def _as_cut(
 
 
 def _onsets(cues: Cues, labels: Mapping[str, int], recording: Recording) -> Onsets:
-    """Cues on one sample are one trial."""
-    assert cues.samples is not None
-    count = len(cues.codes)
+    """Cues that come at once are one trial."""
+    samples, count = _merged(cues, labels, recording.rate), len(cues.codes)
     lost = np.zeros(count, bool) if cues.lost is None else cues.lost
     together: dict[tuple[int, int], list[int]] = {}
-    for index, (sample, code) in enumerate(zip(cues.samples.tolist(), cues.codes, strict=True)):
+    for index, (sample, code) in enumerate(zip(samples.tolist(), cues.codes, strict=True)):
         if code in labels:
             together.setdefault((sample, index if lost[index] else count), []).append(index)
     groups = [together[place] for place in sorted(together)]
     found = [{labels[cues.codes[index]] for index in group} for group in groups]
     firsts = np.array([group[0] for group in groups], dtype=int)
     return Onsets(
-        cues.samples[firsts],
+        samples[firsts],
         np.array([max(own) for own in found], dtype=int),
         _block_ends(cues, firsts, recording),
         lost[firsts],
@@ -167,12 +181,10 @@ def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndar
     return np.minimum(ends, np.r_[starts[1:], n_times])
 
 
-def doubled(cues: Cues, classes: Mapping[str, str]) -> int:
-    """How many cues share their sample with an earlier one."""
-    assert cues.samples is not None
-    used = np.array([code in classes for code in cues.codes], bool)
-    samples = cues.samples[used if cues.lost is None else used & ~cues.lost]
-    return len(samples) - len(np.unique(samples))
+def doubled(cues: Cues, classes: Mapping[str, str], recording: Recording) -> int:
+    """How many cues come at once with an earlier one."""
+    trials = len(_onsets(cues, dict.fromkeys(classes, 0), recording).y)
+    return sum(code in classes for code in cues.codes) - trials
 
 
 def block_seconds(cues: Cues, classes: Mapping[str, str], recording: Recording) -> float:

@@ -32,7 +32,11 @@ def open_recording(
     complete(recording, options, needed)
     if cue_file and not is_header:
         cue_table.attach(recording, cue_file, options)
-    elif options.label and options.label != NAMES:
+    elif (
+        options.label
+        and options.label != NAMES
+        and (recording.sources or not recording.whole_label)
+    ):
         _keep_source(recording, options.label)
     return recording
 
@@ -54,20 +58,33 @@ def open_all(
         recordings.append(
             open_recording(path, options, cue_files[index] if cue_files else None, known)
         )
+    if not cue_files and options.label != NAMES and _are_labelled_whole(recordings):
+        codes = [recording.whole_label for recording in recordings]
+        del recordings
+        return [as_trials(files, codes, options, needed, remark="each file is taken for one trial")]
     if options.label != NAMES and (
         len(files) < 2 or cue_files or options.label or _have_cues(recordings, options)
     ):
         return recordings
-    codes = classes_in_names(files, options.events or dict.fromkeys(classes)) if files else None
-    if codes is None or (options.events and not cues.mapped(codes, options.events)):
+    named = classes_in_names(files, options.events or dict.fromkeys(classes)) if files else None
+    if named is None or (options.events and not cues.mapped(named, options.events)):
         return recordings
     if not any(recording.is_cut for recording in recordings):
         del recordings
-        return [as_trials(files, codes, options, needed)]
-    for recording, code in zip(recordings, codes, strict=True):
+        return [as_trials(files, named, options, needed)]
+    for recording, code in zip(recordings, named, strict=True):
         count = len(recording.signal) if recording.is_cut else 0
         recording.sources = {NAMES: cues.Cues([code] * count, remarks=(_FROM_NAMES,))}
     return recordings
+
+
+def _are_labelled_whole(recordings: list[Recording]) -> bool:
+    """Whether each file has one label, which some give in a form that makes no cue."""
+    labels, counts = (
+        {own.whole_label for own in recordings},
+        {len(own.cues().codes) for own in recordings},
+    )
+    return "" not in labels and len(labels) > 1 and 0 in counts and max(counts) <= 1
 
 
 def _have_cues(recordings: list[Recording], options: DatasetOptions) -> bool:
@@ -87,7 +104,11 @@ def _have_cues(recordings: list[Recording], options: DatasetOptions) -> bool:
 
 
 def as_trials(
-    files: Sequence[Path], codes: Sequence[str], options: DatasetOptions, needed: Collection[str]
+    files: Sequence[Path],
+    codes: Sequence[str],
+    options: DatasetOptions,
+    needed: Collection[str],
+    remark: str = _FROM_NAMES,
 ) -> Recording:
     """Files of one trial each, as the segments of one recording. The rules then see them all."""
     parts = [readers.read(path, options) for path in files]
@@ -112,14 +133,13 @@ def as_trials(
         markers={},
         labels={},
         trial_numbers=None,
+        counter=None,
     )
     complete(recording, replace(options, label=None), needed)
     if options.tmin is None:
         recording.remarks.append(UNTIMED)
     found = cues.Cues([code or cues.HIDDEN_CUE for code in codes], starts, lengths)
-    recording.sources = {
-        NAMES: found._replace(remarks=(_FROM_NAMES,) * any(codes), are_classes=True)
-    }
+    recording.sources = {NAMES: found._replace(remarks=(remark,) * any(codes), are_classes=True)}
     recording.tmin = None
     retime(recording, options.tmin or 0.0)
     return recording

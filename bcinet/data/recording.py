@@ -54,6 +54,10 @@ class Recording:
     markers: dict[str, Markers] = field(default_factory=dict)
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     trial_numbers: np.ndarray | None = None
+    # Each sample's number, as the amplifier counted it.
+    counter: np.ndarray | None = None
+    # The one label that all its samples have, as a file of one trial may.
+    whole_label: str = ""
 
     @property
     def is_cut(self) -> bool:

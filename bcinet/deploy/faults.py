@@ -8,6 +8,8 @@ _RAILED = 0.04
 _SPIKE = 300
 # So many times a signal's level are explained by no offset, and by no change of unit.
 IMPOSSIBLE = 1e12
+# A channel is dead where it moves by less than this share of the level, for so many seconds.
+_STILL, _DEAD = 0.01, 0.5
 _SAMPLES_FOR_MEDIAN = 64
 
 
@@ -48,6 +50,7 @@ class Faults:
 
     def __init__(self, n_channels: int, sfreq: float, level: float) -> None:
         self._least = max(4, round(_RAILED * sfreq))
+        self._block = max(16, round(_DEAD * sfreq))
         self.lookback = self._least - 1
         self._level = level
         self._low, self._high, self._usual = np.full((3, n_channels), np.nan)
@@ -60,7 +63,8 @@ class Faults:
         low, high = np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)
         few = x[:, :: max(1, x.shape[1] // _SAMPLES_FOR_MEDIAN)]
         centre = _median(few)
-        spread = np.fmax(_median(abs(few - centre[:, None])), self._level)
+        deviation = _median(abs(few - centre[:, None]))
+        spread = np.fmax(deviation, self._level)
         # A burst that fills the span must not pass for the channel's own size.
         limit = _SPIKE * np.fmin(spread, _SPIKE * self._usual)
         limit = np.fmin(limit, IMPOSSIBLE * self._level or np.inf)
@@ -70,11 +74,22 @@ class Faults:
             self._mark_rails(x[channel], lowest[channel], highest[channel])
         for channel in np.flatnonzero(spiked):
             x[channel, abs(x[channel] - centre[channel]) > limit[channel]] = np.nan
+        # The other channels set the scale too, so that a signal in a wrong unit is not called dead.
+        self._mark_still(x, _STILL * np.fmin(self._level, np.fmax.reduce(deviation)))
         # A spike that stayed on as the extreme would hide every later rail.
         sound = ~spiked & (low < high)
         self._low[sound], self._high[sound] = lowest[sound], highest[sound]
         self._usual[sound] = spread[sound]
         return x.astype(span.dtype)
+
+    def _mark_still(self, x: np.ndarray, most: float) -> None:
+        """A dropout that was filled in, or a rail whose last bit flickers."""
+        count = x.shape[1] // self._block
+        for start in (0, x.shape[1] - count * self._block) if count else ():
+            blocks = x[:, start : start + count * self._block].reshape(len(x), count, self._block)
+            for channel, block in np.argwhere(np.ptp(blocks, axis=2) <= most):
+                first = start + block * self._block
+                x[channel, first : first + self._block] = np.nan
 
     def _mark_rails(self, row: np.ndarray, lowest: float, highest: float) -> None:
         starts, lengths = _runs(row)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from bcinet import InputError
 from bcinet.data.naming import classes_in_names
@@ -37,6 +38,12 @@ def rows_of(path):
         ("class1_01 class1_02 class2_01 class2_02", None, "class1 class1 class2 class2"),
         ("math_1 math_2 song_1 song_2", None, "math math song song"),
         ("ann_L_1 bob_L_2 ann_R_1 bob_R_2", {"L": "left", "R": "right"}, "L L R R"),
+        ("S1_L1 S1_L2 S1_R1 S1_R2", None, "L L R R"),
+        ("T1_1 T1_2 T2_1 T2_2", None, "T1 T1 T2 T2"),
+        ("LH_Mon_1 LH_Tue_1 RH_Mon_1", None, "LH LH RH"),
+        ("left_ball/1 left_cup/1 right_ball/1", None, "left_ball left_cup right_ball"),
+        ("hand_open_1 hand_close_1", None, "hand_open hand_close"),
+        ("trial_7_1 trial_8_0 trial_1_0", {0: "left", 1: "right"}, "1 0 0"),
         ("day1 day2 day3 day4", None, None),
         ("train_1 train_2 test_1 test_2", None, None),
     ],
@@ -46,8 +53,11 @@ def test_classes_in_names(names, events, expected):
     assert found == (expected and expected.split())
 
 
-def test_names_that_hold_two_kinds_of_class_are_refused():
-    files = [Path(f"{who}/{task}.csv") for who in ("ann", "bob") for task in ("math", "song")]
+@pytest.mark.parametrize("name", ["{task}_{who}.csv", "{who}/{task}.csv"])
+def test_names_that_hold_two_kinds_of_class_are_refused(name):
+    files = [
+        Path(name.format(who=who, task=task)) for who in ("ann", "bob") for task in ("math", "song")
+    ]
     with pytest.raises(InputError, match=r"math, song; or ann, bob.*dataset\.events"):
         classes_in_names(files, None)
 
@@ -74,6 +84,29 @@ def test_trial_files_train_test_and_predict(tmin, train, command):
     assert [row["predicted"] for row in rows_of("new_predictions.csv")] == sides
     command("predict", decoder, "new/3.npy", "--sfreq=128")
     assert [row["predicted"] for row in rows_of("3_predictions.csv")] == [sides[3]]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "mat"])
+def test_each_file_may_hold_its_one_label(suffix, train):
+    Path("day1").mkdir()
+    for number, (side, x) in enumerate(cases.cut_trials()):
+        path, label = Path(f"day1/{number}.{suffix}"), int(side == "right")
+        if suffix == "mat":
+            savemat(path, {"eeg": x, "label": label})
+        else:
+            cases.table(path, ["C3,Cz,C4,label"], [*x, [label] * 512])
+    results = train(*FILES, "dataset.train=day1").results
+    assert (results["taken"]["train"], results["accuracy"]) == ({"0": 12, "1": 12}, 1)
+
+
+def test_tables_of_cues_beside_recordings_are_named_and_not_read_as_signals(train, command):
+    for seed in (1, 2):
+        x, cues, y = cases.recording(seed=seed)
+        cases.table(Path(f"study/run{seed}.csv"), ["C3,Cz,C4"], x)
+        cases.table(Path(f"study/run{seed}_events.csv"), ["sample,label"], [cues, y])
+    run = train(*FILES, "dataset.train=study", "dataset.train_cues=study/*_events.csv")
+    assert run.results["n_test"] == 48 and "study: run1_events.csv, run2_events.csv" in run.out
+    assert len(json.loads(command("inspect", "study", "--json").out)["recordings"]) == 2
 
 
 def test_a_folder_of_rest_is_a_class(train):

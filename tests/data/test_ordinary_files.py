@@ -154,7 +154,7 @@ def test_events_on_one_sample_flags_and_a_short_last_trial(train):
     )
     results = train("dataset.train=a_raw.fif", "dataset.reject_flagged=true", "head=lda").results
     assert {d["trial"]: d["reason"] for d in results["dropped"]} == {
-        2: "cues of two classes on one sample",
+        2: "cues of two classes at once",
         4: "flagged as an artefact",
         23: "cut short by the end of the recording",
     }

@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import butter, sosfiltfilt
 
 from bcinet import InputError
+from bcinet.data.cues import Cues, guess
 from bcinet.data.opening import open_recording
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import numbers
@@ -132,7 +133,7 @@ def test_an_unknown_name_is_eeg_only_if_it_behaves_so():
         eeg() | {"Vertex": X[0] + noise[0], "Glove": noise[1], "Mode": 0 * MARKS}
     )
     assert recording.names == [*cases.NAMES, "Vertex"]
-    assert list(recording.others) == ["Glove", "Mode"]
+    assert list(recording.others) == ["Glove", "Mode"] and "named Vertex" in notes(recording)
     assert opened("a.csv", channels=("C3", "Glove")).names == ["C3", "Glove"]
 
 
@@ -194,7 +195,93 @@ def test_every_cue_is_accounted_for(train):
     cues, codes = [*CUES, CUES[3], CUES[5]], cases.SIDES[[*Y, Y[3], 1 - Y[5]]]
     writers.raw(X, cues, codes, cases.NAMES).save("a_raw.fif", verbose="ERROR")
     run = train("dataset=files", "dataset.train=a_raw.fif", "head=lda")
-    assert run.results["n_test"] == 23 and "2 cues came on another's sample" in run.out
-    assert [item["reason"] for item in run.results["dropped"]] == [
-        "cues of two classes on one sample"
-    ]
+    assert run.results["n_test"] == 23 and "2 cues came at once" in run.out
+    assert [item["reason"] for item in run.results["dropped"]] == ["cues of two classes at once"]
+
+
+def onsets(found):
+    return [int(s) for s, code in zip(found.samples, found.codes, strict=True) if code != "rest"]
+
+
+@pytest.mark.parametrize("width", [1, 448])
+@pytest.mark.parametrize("rest", [-1, 9])
+def test_zero_is_a_class_where_another_value_is_the_background(rest, width):
+    found = from_column(cases.marks(N, CUES, Y, width, rest), None, None, "label")
+    assert (found.codes, onsets(found)) == (list(map(str, Y)), CUES.tolist())
+
+
+@pytest.mark.parametrize(
+    ("width", "start", "stop", "value"),
+    [(25, 0, 2, 1), (12, 4, 7, 0), (448, 200, 205, 0), (448, 200, 210, 11)],
+    ids=["slow step", "bounce", "gap", "button"],
+)
+def test_a_brief_interruption_makes_no_second_cue(width, start, stop, value):
+    column = cases.marks(N, CUES, 2 * Y + 1, width)
+    for cue in CUES[Y == 1][::2]:
+        column[cue + start : cue + stop] = value
+    found = from_column(column, None, None, "trigger")
+    assert (found.codes, onsets(found)) == (list(map(str, 2 * Y + 1)), CUES.tolist())
+
+
+def test_short_gaps_between_all_trials_part_them():
+    column = np.tile(np.arange(402) < 400, len(Y)) * (Y + 1).repeat(402)
+    assert from_column(column, None, None, "label").codes == list(map(str, Y + 1))
+
+
+@pytest.mark.parametrize(
+    "others", [["left_end"] * 12, ["RightStop"] * 12, ["99"] * 2], ids=lambda others: others[0]
+)
+def test_ends_are_no_classes(others):
+    codes = [*cases.SIDES[Y], *others]
+    assert list(guess([Cues(codes, np.arange(len(codes)))])) == ["left", "right"]
+
+
+def test_rows_that_were_saved_twice_are_left_out_or_named():
+    rows = np.concatenate([np.arange(max(0, s - 30), min(N, s + 128)) for s in range(0, N, 128)])
+    columns = eeg(X[:, rows]) | {"marker": MARKS[rows]}
+    recording = from_table({"time": rows / 128, **columns}, head=())
+    assert (recording.sfreq, onsets(recording.cues())) == (128, CUES.tolist())
+    assert "repeat an earlier stretch" in notes(from_table(columns))
+
+
+@pytest.mark.parametrize("name", ["Counter", "timestamp"])
+@pytest.mark.parametrize("top", [256, 10**6])
+def test_a_counter_shows_a_dropout(name, top):
+    counter = (np.arange(N) + 100 * (np.arange(N) >= 5000)) % top
+    assert from_table({name: counter, **eeg()}).breaks == [5000]
+
+
+@pytest.mark.parametrize("fill", ["zeros", "held"])
+def test_a_dropout_that_was_filled_in_counts_as_missing(fill):
+    x = X.copy()
+    x[:, 1000:1200] = 0 if fill == "zeros" else x[:, 1000:1001]
+    x[:, -60:] = 0
+    missing = np.isnan(from_table(eeg(x)).signal).all(0)
+    assert np.flatnonzero(missing).tolist() == list(range(1000, 1200))
+
+
+def test_frequent_dropouts_are_breaks():
+    rows = np.flatnonzero(np.arange(N) % 256 < 200)
+    breaks = from_table({"time": rows / 128, **eeg(X[:, rows])}).breaks
+    assert breaks == list(range(200, len(rows), 200))
+
+
+def test_stamps_in_ticks_and_stamps_at_a_usual_rate_give_the_rate():
+    ticks = 638_400_000_000_000_000 + 40_000 * np.arange(N)
+    assert from_table({"time": ticks, **eeg()}, head=()).sfreq == 250
+    jittered = np.arange(N) / 125 + np.random.default_rng(0).normal(0, 0.003, N)
+    assert from_table({"time": jittered, **eeg()}).sfreq == 125
+
+
+@pytest.mark.parametrize("name", ["Ch9", "65", "FDI_L", "1-EXG1", "E1-M2", "Chin"])
+def test_a_spare_input_among_electrodes_stays_out(name):
+    noise = np.random.default_rng(1).normal(0, 6, N)
+    assert from_table(eeg() | {name: noise}).names == cases.NAMES
+
+
+def test_eeglabs_numbered_splice_and_a_field_that_holds_the_class():
+    events = [{"type": 1, "latency": c + 1.0, "side": s} for c, s in zip(CUES, Y, strict=True)]
+    splice = {"type": -99, "latency": 3000.5, "side": np.zeros(0)}
+    cases.eeglab(Path("a.set"), X, cases.NAMES, [*events, splice])
+    recording = opened("a.set", label="side")
+    assert (recording.cues().codes, recording.breaks) == (list(map(str, Y)), [3000])

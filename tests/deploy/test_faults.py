@@ -60,6 +60,15 @@ def test_a_spike_counts_as_a_missing_sample(decide, value, start):
     np.testing.assert_allclose(*([d.probabilities for d in own] for own in (found, expected)))
 
 
+@pytest.mark.parametrize(
+    "dead", [0, 187_500 - 0.022 * (np.arange(1000) % 3 == 0)], ids=["zeros", "rail"]
+)
+def test_a_dead_stretch_is_undecided(decide, dead):
+    found = decide(changed(dead, 600, 1600))
+    assert all(d.label is None for d in found if 600 + 128 <= d.time * 128 <= 1600 + SPAN - 128)
+    assert found[0].label and found[-1].label
+
+
 @pytest.mark.parametrize("gain", [1e7, 1e30])
 def test_a_burst_longer_than_the_span_leaves_no_trace(decide, gain):
     found, expected = (decide(changed(X[0, 600:1400] * g, 600, 1400)) for g in (gain, np.nan))

@@ -20,7 +20,8 @@ from bcinet.errors import InputError, listing
 Arrays = Mapping[str, np.ndarray]
 
 _NAMES = {
-    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim|trigger",
+    "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim"
+    r"|trig(gers?)?",
     "events": r"events?(\.type)?|trialinfo|arr_1",
     "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
     "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
@@ -175,6 +176,15 @@ def _labels(
     return None
 
 
+def _sole_label(arrays: Arrays, options: DatasetOptions) -> str:
+    """A file of one trial may hold its class as a single value."""
+    found = _find(arrays, "labels", lambda _: True)
+    if options.label:
+        found = {n: v for n, v in arrays.items() if options.label in (n, n.rpartition(".")[2])}
+    values = list(found.values())
+    return cues.code_text(values[0].item()) if len(values) == 1 and values[0].size == 1 else ""
+
+
 def _positions(arrays: Arrays, n_times: int) -> np.ndarray | None:
     """The cues' onsets. Times that are fewer than the samples are those too."""
     found = _first(arrays, "positions", _is_numeric)
@@ -235,7 +245,8 @@ def from_arrays(
     lengths = set(signal.shape[:1] if fixed else signal.shape)
     if signal.ndim == 2:
         lengths = {max(signal.shape)} | ({positions.size} if positions is not None else set())
-    labels = _labels(rest, lengths, signal.ndim == 2, path, options)
+    sole = _sole_label(rest, options) if signal.ndim == 2 and positions is None else ""
+    labels = None if sole else _labels(rest, lengths, signal.ndim == 2, path, options)
 
     remark = None
     if not fixed:
@@ -251,7 +262,7 @@ def from_arrays(
     recording = Recording(
         path, np.ascontiguousarray(signal, np.float32), _scalar(rest, "sfreq"), names
     )
-    recording.tmin = _scalar(rest, "tmin")
+    recording.tmin, recording.whole_label = _scalar(rest, "tmin"), sole
     recording.remarks = [*remarks, remark] if remark else remarks
     if (
         unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)

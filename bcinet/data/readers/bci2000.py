@@ -47,9 +47,14 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         for row, gain, offset in zip(signal, gains, offsets + ["0"] * count, strict=False):
             row[:] = (row - _quantity(offset)) * _quantity(gain)
         recording.unit = "uV"
+    vectors = frames["s"].reshape(length, states)
     for name, *place in _STATE.findall(header):
         if name in _CUES or name.lower() == (options.label or "").lower():
-            recording.labels[name] = _state(frames["s"].reshape(length, states), *map(int, place))
+            recording.labels[name] = _state(vectors, *map(int, place))
+        elif name == "SourceTime":
+            # Milliseconds, in 16 bits.
+            steps = np.diff(_state(vectors, *map(int, place))) % 2**16
+            recording.stamps = np.r_[0, steps.cumsum()] / 1000
     return recording
 
 

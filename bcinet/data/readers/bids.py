@@ -87,6 +87,9 @@ def _events(recording: Recording, path: Path, options: DatasetOptions) -> None:
     elif named and options.events and not cues.mapped(named[0], options.events):
         # MNE-BIDS calls a type that has several values "type/value".
         columns["value"] = [f"{a}/{b}" for a, b in zip(named[0], named[-1], strict=True)]
+    elif len(named) > 1:
+        columns["value"] = named[-1]
+    _compare_samples(recording, onsets, table.get("sample", []), path)
     for name, cells in columns.items():
         labelled = ~np.isin(cells, _NONE)
         if untimed := int((labelled & np.isnan(onsets)).sum()):
@@ -100,6 +103,20 @@ def _events(recording: Recording, path: Path, options: DatasetOptions) -> None:
         codes = [cues.code_text(cells[row]) for row in rows]
         origin = 0.0 if recording.stamps is None else recording.stamps[0]
         recording.markers[name] = Markers(codes, origin + onsets[rows], durations[rows])
+
+
+def _compare_samples(
+    recording: Recording, onsets: np.ndarray, cells: list[str], path: Path
+) -> None:
+    """The samples may count at the rate before a resampling, so they overrule nothing."""
+    if not cells or not recording.sfreq or recording.breaks:
+        return
+    apart = np.array([numbers.parse(cell) for cell in cells], float) / recording.rate - onsets
+    if len(apart := apart[np.isfinite(apart)]) and np.ptp(apart) > 0.25:
+        recording.remarks.append(
+            f"the columns onset and sample of {path.name} differ by up to {abs(apart).max():.3g} "
+            "s. The onsets are used: check which is right"
+        )
 
 
 def _channels(recording: Recording, path: Path, options: DatasetOptions) -> None:

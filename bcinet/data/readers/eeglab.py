@@ -34,11 +34,34 @@ def _timed_events(eeg: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [e for e in events if np.size(e.get("latency", [])) == 1 and np.isfinite(e["latency"])]
 
 
-def markers(eeg: Mapping[str, Any], sfreq: float) -> Markers:
+def _code(event: Mapping[str, Any], field: str) -> str:
+    value = event.get(field, "")
+    code = cues.code_text(value) if np.size(value) else ""
+    # Where types are numbers, this one marks a splice.
+    return "boundary" if (field, code) == ("type", "-99") else code
+
+
+def _field(events: list[dict[str, Any]], options: DatasetOptions) -> str:
+    """`dataset.label` may name a field of the events that holds the class."""
+    return options.label if options.label and events and options.label in events[0] else "type"
+
+
+def markers(
+    eeg: Mapping[str, Any], sfreq: float, options: DatasetOptions, name: str
+) -> dict[str, Markers]:
+    """The events' types under `name`, and any other field that is asked for under its own."""
     events = sorted(_timed_events(eeg), key=lambda event: event["latency"])
-    samples = np.array([event["latency"] for event in events], float) - 1
-    lengths = np.array([np.nansum(event.get("duration", 0)) for event in events], float)
-    return Markers([cues.code_text(e["type"]) for e in events], samples / sfreq, lengths / sfreq)
+    field, found = _field(events, options), {}
+    for source, key in (
+        {name: "type"} | ({field: field} if field == options.label else {})
+    ).items():
+        own = [event for event in events if _code(event, key)]
+        samples = np.array([event["latency"] for event in own], float) - 1
+        lengths = np.array([np.nansum(event.get("duration", 0)) for event in own], float)
+        found[source] = Markers(
+            [_code(event, key) for event in own], samples / sfreq, lengths / sfreq
+        )
+    return found
 
 
 def epoch_cues(recording: Recording, eeg: Mapping[str, Any], options: DatasetOptions) -> None:
@@ -46,13 +69,14 @@ def epoch_cues(recording: Recording, eeg: Mapping[str, Any], options: DatasetOpt
     count, length = len(recording.signal), recording.signal.shape[-1]
     zero = -(recording.tmin or 0) * recording.rate
     found: list[list[tuple[float, str]]] = [[] for _ in range(count)]
-    for event in _timed_events(eeg):
+    field = _field(events := _timed_events(eeg), options)
+    for event in (event for event in events if _code(event, field)):
         sample = float(event["latency"]) - 1
         epoch = (
             int(event["epoch"]) - 1 if np.size(event.get("epoch", [])) else int(sample // length)
         )
         if 0 <= epoch < count:
-            found[epoch].append((sample - epoch * length - zero, cues.code_text(event["type"])))
+            found[epoch].append((sample - epoch * length - zero, _code(event, field)))
     if not any(found):
         return
     codes = [code for own in found for _, code in own]
@@ -76,7 +100,9 @@ def epoch_cues(recording: Recording, eeg: Mapping[str, Any], options: DatasetOpt
         "/" in str(key) and not cues.mapped(codes, {key: ""}) for key in options.events or ()
     ):
         recording.sources = {
-            "events": cues.Cues([code for _, code in chosen], remarks=remarks),
+            field if field == options.label else "events": cues.Cues(
+                [code for _, code in chosen], remarks=remarks
+            ),
             **{
                 name: own
                 for name, own in recording.sources.items()

@@ -11,6 +11,7 @@ from bcinet.data.readers import numbers, preamble
 from bcinet.data.readers.delimited import Table
 from bcinet.data.readers.limits import check_size
 from bcinet.data.recording import STIMULUS, TIME, Recording
+from bcinet.data.rules.counters import counts_samples
 from bcinet.data.rules.stamps import in_seconds, rate_of
 from bcinet.errors import InputError
 
@@ -72,6 +73,8 @@ def read(path: Path, options: DatasetOptions) -> Recording:
             if index in signals:
                 recording.others[recording.columns[signals.index(index)]] = TIME
             break
+    counters = (columns[i] for i in timed if i not in signals and counts_samples(columns[i]))
+    recording.counter = next(counters, None)
     if trial is not None:
         _fold_trials(recording)
     return recording
@@ -159,4 +162,4 @@ def _fold_trials(recording: Recording) -> None:
         name: cues.Cues([cues.code_text(value) for value in column[starts]])
         for name, column in recording.labels.items()
     }
-    recording.stamps, recording.labels = None, {}
+    recording.stamps, recording.counter, recording.labels = None, None, {}

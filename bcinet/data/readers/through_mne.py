@@ -195,7 +195,7 @@ def _describe_eeglab(recording: Recording, options: DatasetOptions) -> None:
         eeglab.epoch_cues(recording, eeg, options)
     else:
         del recording.sources["annotations"]
-        recording.markers["annotations"] = eeglab.markers(eeg, recording.rate)
+        recording.markers = eeglab.markers(eeg, recording.rate, options, "annotations")
 
 
 def _cnt_format(path: Path) -> str:

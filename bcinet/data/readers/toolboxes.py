@@ -190,6 +190,6 @@ def _eeglab(content: Struct, path: Path, options: DatasetOptions) -> Recording |
     if recording.is_cut:
         recording.tmin = float(own["xmin"]) if "xmin" in own else None
         eeglab.epoch_cues(recording, own, options)
-    elif (markers := eeglab.markers(own, recording.rate)).codes:
-        recording.markers["events"] = markers
+    elif (markers := eeglab.markers(own, recording.rate, options, "events"))["events"].codes:
+        recording.markers = markers
     return recording if recording.sources or recording.markers else None

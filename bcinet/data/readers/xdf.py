@@ -146,7 +146,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         # A program that calls every channel EEG has not looked at any.
         recording.stated = recording.stated if recording.others else set()
 
-    others = sorted((s for s in streams if s is not eeg), key=lambda s: "marker" not in s.kind)
+    others = sorted((s for s in streams if s is not eeg), key=_unlikely)
     unused = []
     for stream in others:
         marking = _MARKERS.search(f"{stream.name} {stream.kind}") or stream.name == options.label
@@ -161,6 +161,13 @@ def read(path: Path, options: DatasetOptions) -> Recording:
             f"its signal is {eeg.name}, and not {listing(unused)} (dataset.signal)"
         )
     return recording
+
+
+def _unlikely(stream: Stream) -> tuple[bool, bool]:
+    """Key presses are answers more often than cues."""
+    return bool(
+        re.search("key|mouse|button|response", stream.name, re.I)
+    ), "marker" not in stream.kind
 
 
 def _columns(stream: Stream) -> dict[str, np.ndarray]:

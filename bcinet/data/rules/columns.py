@@ -24,6 +24,8 @@ _NO_CLASS = re.compile(
 def find_cues(recording: Recording, options: DatasetOptions) -> None:
     """Make a source of cues of each of the recording's columns of labels."""
     for name, values in recording.labels.items():
+        if values[0] == values[-1] and (values == values[0]).all() and _NO_CLASS.fullmatch(name):
+            recording.whole_label = recording.whole_label or Runs.of(values[:1]).codes[0]
         trial = recording.trial_numbers
         trial = _segments(recording, values) if trial is None else trial
         found = from_column(values, options.events, trial, name)
@@ -53,7 +55,8 @@ def from_column(
     # Zero is the background, unless it is named, blanks are, or it takes turns like any label.
     paired = steady and len(set(codes[marked])) == 1 and lengths[marked].sum() > len(values) / 4
     named = mapped(["0"], events or {})
-    if paired or shuffled or named or lengths[blank].sum() > lengths[zero].sum():
+    on_blanks = lengths[blank].sum() > lengths[zero].sum() or blank.sum() > 1.5 * zero.sum()
+    if paired or shuffled or named or on_blanks:
         marked |= zero
     shortest = lengths[marked].min(initial=len(values))
     imagery_only = marked.all() and not any(map(is_rest, set(codes))) and (alike or not zero.any())

@@ -8,12 +8,17 @@ import numpy as np
 from bcinet.data import channels
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import STIMULUS, Recording
+from bcinet.data.rules.counters import counts_samples
 from bcinet.errors import InputError, listing
 
 _NOT_EEG = {
-    "EOG": r"eog|\beye|\b[lr]oc\b|\b[hv]eo[uglr]?\b|^[ils]o[12]$",
+    "EOG": r"eog|\beye|\b[lr]oc\b|\b[hv]eo[uglr]?\b|^([ils]o[12]?|[lr]he|[lu]ve|e[12] m[12])$",
+    "EMG": (
+        r"emg|\b(fdi|apb|adm|fcr|fcu|ecr|ecu|fds|edc|chin|[bt]r?iceps|deltoid|masseter|forearm"
+        r"|flexor|extensor|tibialis|muscle)\d?\b"
+    ),
     "body sensor": (
-        r"ecg|ekg|emg|\b(resp|gsr|eda|temp|ppg|spo2|pulse|heart|plet|erg\d|breath|pupil|gaze)"
+        r"ecg|ekg|\b(resp|gsr|eda|temp(?!oral)|ppg|spo2|pulse|heart|plet|erg\d|breath|pupil|gaze)"
     ),
     "motion sensor": r"\b(acc|gyr|mag|quat|imu)|\b[xyz] dir\b|^a?[xyz]$",
     "kinematics": (
@@ -32,8 +37,8 @@ _NOT_EEG = {
     "auxiliary": r"\b(aux|analog|digital|other|battery|valid|impedance|not used|photo)",
 }
 # A cap's electrodes by number: BioSemi's A1 to H32, EGI's E1, Neuroscan's CB1, or any "EEG ...".
-_BY_NUMBER = re.compile(r"eeg.*|(el\w*|ch\w*|col\w*|[a-hlmr]|cb)[\s_-]*\d+", re.I)
-_EXTERNAL = re.compile(r"ex[gt]?[\s_-]*\d+", re.I)
+_BY_NUMBER = re.compile(r"eeg.*|(\d-)?(el\w*|ch\w*|col\w*|[a-hlmr]|cb)[\s_-]*\d+", re.I)
+_EXTERNAL = re.compile(r"(\d-)?ex[gt]?[\s_-]*\d+", re.I)
 _PIECES, _LENGTH = 32, 512
 # How many times louder or softer than its neighbours a channel may be: with a number for its
 # name, and with any other name. The latter must also be correlated with one of them.
@@ -45,7 +50,7 @@ _UNLIKE = "unlike the EEG"
 def kind_by_name(name: str) -> str | None:
     """What a channel is, if its name says that it is not EEG."""
     spellings = (name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    words = [re.sub(r"[_.-]", " ", spelling.lower()) for spelling in spellings]
+    words = [re.sub(r"[_.:-]", " ", spelling.lower()) for spelling in spellings]
     found = (k for k, pattern in _NOT_EEG.items() if any(re.search(pattern, w) for w in words))
     return None if channels.is_electrode(name) else next(found, None)
 
@@ -79,7 +84,8 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
     if nameless:
         for index, name in zip(candidates, numbers, strict=True):
             own[index] = name
-    for index, kind in _strangers(recording, own, candidates).items():
+    judged = _by_behaviour(recording, own, candidates)
+    for index, kind in judged.items():
         kinds[index] = kind
     eeg = [index for index, kind in enumerate(kinds) if kind is None]
     if wanted:
@@ -90,6 +96,11 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
         known = set(map(channels.key, needed))
         spared = [i for i, name in enumerate(own) if channels.key(name) in known]
         eeg = sorted({*eeg, *(i for i in spared if names[i] not in recording.others)})
+        if guessed := [own[index] for index, kind in judged.items() if kind is None]:
+            recording.remarks.append(
+                f"no electrode is named {listing(guessed)}, and only the signal's behaviour shows "
+                "it to be EEG (dataset.channels)"
+            )
     if not eeg:
         raise InputError(
             f"No channel of {recording.path} looks like EEG: {listing(names)}. "
@@ -125,6 +136,8 @@ def _plain_kinds(recording: Recording, names: list[str], label: str | None) -> l
         kind = recording.others.get(name) or kind_by_name(name)
         # Where every channel looks like codes, the look means nothing.
         kind = STIMULUS if name == label else kind or (None if all(by_values) else found)
+        if found == "counter" and recording.counter is None and not recording.is_cut:
+            recording.counter = row.copy() if counts_samples(row) else None
         holds_codes = found == STIMULUS and kind in (found, "auxiliary")
         if (name == label or holds_codes) and not recording.is_cut:
             recording.labels[name] = row.copy()
@@ -132,16 +145,21 @@ def _plain_kinds(recording: Recording, names: list[str], label: str | None) -> l
     return kinds
 
 
-def _strangers(recording: Recording, names: list[str], candidates: list[int]) -> dict[int, str]:
-    """The candidates that have neither an electrode's name nor a stated type, nor behave as EEG."""
+def _by_behaviour(
+    recording: Recording, names: list[str], candidates: list[int]
+) -> dict[int, str | None]:
+    """Judge the candidates that have neither an electrode's name nor a stated type.
+
+    Each that is not EEG gets its kind, and each stranger among electrodes that passes gets None.
+    """
     named = [i for i in candidates if channels.is_electrode(names[i])]
     by_number = [
         i for i in candidates if channels.is_generic(names[i]) or _BY_NUMBER.fullmatch(names[i])
     ]
     external = [i for i in candidates if _EXTERNAL.fullmatch(names[i])]
-    found = (
-        dict.fromkeys(external, "external electrode") if {*named, *by_number} - {*external} else {}
-    )
+    found: dict[int, str | None] = {}
+    if {*named, *by_number} - {*external}:
+        found |= dict.fromkeys(external, "external electrode")
     stated = [i for i in candidates if recording.columns[i] in recording.stated]
     unsure = [i for i in candidates if i not in {*named, *stated, *found}]
     if not unsure or len(candidates) < 3 or recording.signal.shape[-1] < 64:
@@ -156,14 +174,20 @@ def _strangers(recording: Recording, names: list[str], candidates: list[int]) ->
         # Amplifiers put their EEG first.
         neighbours = [i for i in neighbours if held[i] < 0.5] or neighbours
         neighbours = neighbours[: max(3, len(neighbours) // 2)]
-    # A dead electrode keeps its place among its numbered neighbours.
-    for index in (i for i in unsure if held[i] < 1 or (len(sure) > 1 and i not in by_number)):
+    if len(named) > len(unsure):
+        # Among named electrodes, a mere number marks a spare input, and not one of a cap.
+        by_number = []
+    for index in unsure:
+        is_stranger = index not in by_number and len(sure) > 1
+        if held[index] == 1 and not is_stranger:
+            # A dead electrode keeps its place among its numbered neighbours.
+            continue
         times = abs(np.log(max(level[index] / np.median(level[neighbours]), 1e-30)))
         if held[index] > np.median(held[neighbours]) + 0.5 or times > np.log(_NUMBERED_LEVEL):
             found[index] = _UNLIKE
-        elif index not in by_number and len(sure) > 1:
+        elif is_stranger:
             alike = times < np.log(_NAMED_LEVEL) and _correlation(steps, index, sure) > _CORRELATED
-            found |= {} if alike else {index: _UNLIKE}
+            found[index] = None if alike else _UNLIKE
     return found
 
 

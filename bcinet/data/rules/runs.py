@@ -11,6 +11,8 @@ from bcinet.data.cues import LONGEST_MARK, code_text, is_rest
 BLANK = ""
 _BLANKS = ("", "nan", "n/a")
 _MOST_CODES = 256
+# In samples: the longest interruption of a run, and the longest step of a trigger.
+_STRAY, _STEP = 25, 4
 
 
 class Runs(NamedTuple):
@@ -50,9 +52,12 @@ class Runs(NamedTuple):
         return self._replace(codes=codes[new], starts=self.starts[new])
 
     def usual_lengths(self) -> np.ndarray:
-        """For each run, the median length of its code's runs."""
+        """For each run, how long its code's runs last. A trigger's bounce shortens many a gap."""
         lengths = self.lengths
-        usual = {code: np.median(lengths[self.codes == code]) for code in set(self.codes)}
+        usual = {
+            code: np.quantile(lengths[self.codes == code], 0.75 if code in (BLANK, "0") else 0.5)
+            for code in set(self.codes)
+        }
         return np.array([usual[code] for code in self.codes])
 
 
@@ -72,7 +77,7 @@ def cleared(runs: Runs, named: Collection[str]) -> tuple[Runs, list[str]]:
         remarks.append(f"rests at {rest}, which is no cue")
     for find, words in (
         (_without_strays, "stray values, which are no cues"),
-        (_without_steps, "steps of one sample on the way to another code, which are no cues"),
+        (_without_steps, "brief steps on the way to another code, which are no cues"),
     ):
         codes = find(runs, named) if len(runs.codes) > 2 else runs.codes
         if (changed := codes != runs.codes).any():
@@ -92,10 +97,12 @@ def _resting_level(runs: Runs) -> str | None:
     others = runs.codes != code
     if code in (BLANK, "0") or is_rest(code) or count < 4 or not others.any():
         return None
-    marks = np.median(lengths[others]) <= LONGEST_MARK < np.median(lengths[~others])
+    brief = np.median(lengths[others]) <= LONGEST_MARK and lengths[others].sum() < runs.size / 5
+    marks = brief and np.median(lengths[~others]) > LONGEST_MARK
     # One class may come before and after each of the others, but would not last as a pause does.
-    returns = 2 * count >= len(long) and len(set(runs.codes[others & runs.marked])) > 1
-    background = lengths[~runs.marked].sum() > 0.05 * runs.size
+    alternates = 2 * count >= len(long) and ((long[1:] == code) != (long[:-1] == code)).mean() > 0.9
+    returns = alternates and len(set(long) - {code, BLANK}) > 1
+    background = lengths[runs.codes == BLANK].sum() > 0.05 * runs.size
     return code if not background and (marks or (returns and count >= 8)) else None
 
 
@@ -108,12 +115,12 @@ def _from_level(runs: Runs, rest: str, named: Collection[str]) -> Runs:
     )
     if floating and not named:
         codes |= {str(number): str(number - int(rest)) for number in numbers}
-    codes[rest] = "0"
+    codes[rest] = BLANK
     return runs.recoded(np.array([codes[code] for code in runs.codes], object))
 
 
 def _without_strays(runs: Runs, named: Collection[str]) -> np.ndarray:
-    """A cell or two that interrupt a run take its code."""
+    """A few cells that interrupt a run take its code."""
     codes, lengths, usual, marked = (
         runs.codes.copy(),
         runs.lengths,
@@ -124,14 +131,14 @@ def _without_strays(runs: Runs, named: Collection[str]) -> np.ndarray:
     inside = np.r_[False, codes[:-2] == codes[2:], False]
     parting = set(codes[1:-1][~inside[1:-1]])
     classes = {c for c in codes[marked & (usual > LONGEST_MARK)] if not is_rest(c)}
-    for run in np.flatnonzero(inside & (lengths <= 2)):
+    for run in np.flatnonzero(inside & (lengths <= _STRAY)):
         code, around = runs.codes[run], runs.codes[run - 1]
         if marked[run]:
             foreign = counts[code] == 1 or (len(classes) > 1 and code not in named)
         else:
             foreign = code not in parting
-        too_short = usual[run] >= (4 if lengths[run] == 1 else 20)
-        if too_short or (foreign and around in classes):
+        too_short = usual[run] >= (4 if lengths[run] == 1 else 10 * lengths[run])
+        if too_short or (foreign and around in classes and 10 * lengths[run] < usual[run - 1]):
             codes[run] = around
     return codes
 
@@ -139,16 +146,16 @@ def _without_strays(runs: Runs, named: Collection[str]) -> np.ndarray:
 def _without_steps(runs: Runs, named: Collection[str]) -> np.ndarray:
     """A trigger's lines do not all switch in the same sample."""
     codes, lengths, marked = runs.codes.copy(), runs.lengths, runs.marked
-    lasting = set(codes[lengths > 1])
-    for run in np.flatnonzero(marked & (lengths == 1)):
-        code = runs.codes[run]
+    longest = {code: lengths[codes == code].max() for code in set(codes)}
+    for run in np.flatnonzero(marked & (lengths <= _STEP)):
+        code, least = runs.codes[run], 1 if lengths[run] == 1 else 3 * lengths[run]
         beside = [
             runs.codes[other]
             for other in (run + 1, run - 1)
-            if 0 <= other < len(codes) and marked[other] and lengths[other] > 1
+            if 0 <= other < len(codes) and marked[other] and lengths[other] > least
         ]
         beside = [other for other in beside if not is_rest(other)]
-        if beside and (code in lasting or (code not in named and _lines_of(code, beside))):
+        if beside and (longest[code] > least or (code not in named and _lines_of(code, beside))):
             codes[run] = beside[0]
     return codes
 

@@ -3,12 +3,15 @@
 import numpy as np
 
 from bcinet.data.recording import Recording
+from bcinet.errors import counted
 
 # Seconds that a signal must stay at its extreme to count as saturated.
 _SATURATED = 0.04
 # A channel that lacks more than this share of its samples is dead, not interrupted.
 _DEAD = 0.5
-_ROWS_COMPARED = 100_000
+# Seconds for which all channels must stand still to count as a dropout.
+_HELD = 0.25
+_ROWS_COMPARED, _STRETCH = 100_000, 16
 # No converter spans so many of a signal's usual steps.
 _IMPOSSIBLE = 1e9
 
@@ -19,8 +22,14 @@ def check(recording: Recording) -> None:
             f"{share:.0%} of its rows repeat the row before, so it was saved faster than the "
             "amplifier sent it, or lost samples were filled in"
         )
+    elif not recording.is_cut and (share := _replayed_share(recording.signal)) > 0.01:
+        recording.remarks.append(
+            f"{share:.0%} of its rows repeat an earlier stretch, as if a buffer was saved twice"
+        )
     if recording.sfreq and (marked := mark_saturation(recording.signal, recording.rate)):
         recording.remarks.append(f"{marked} samples are saturated")
+    if recording.sfreq and not recording.is_cut:
+        _mark_held(recording)
     for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
         if np.isnan(channel).mean() > _DEAD:
             channel[...] = 0
@@ -38,7 +47,49 @@ def repeated_share(signal: np.ndarray) -> float:
     same = trials[trial, :8, time] == trials[trial, :8, time + 1]
     share, chance = same.all(1).mean(), same.mean(0).prod()
     # Coarse numbers repeat by chance, but not on all channels at once.
-    return float(share) if share > 0.01 and share - chance > 0.25 * share * (1 - share) else 0.0
+    is_coarse = share < 0.3 and same[~same.all(1)].mean() > 0.1
+    beyond_chance = share - chance > 0.25 * share * (1 - share)
+    return float(share) if share > 0.01 and beyond_chance and not is_coarse else 0.0
+
+
+def _replayed_share(signal: np.ndarray) -> float:
+    """The share of its first rows that start a stretch which came before."""
+    start = signal[:8, :_ROWS_COMPARED].astype(float)
+    weights = np.random.default_rng(0).normal(size=(2, max(len(start), _STRETCH)))
+    rows = (weights[0, : len(start), None] * start).sum(0)
+    rows = rows[np.isfinite(rows) & (np.diff(rows, prepend=np.nan) != 0)]
+    if (count := len(rows) - _STRETCH) <= 0:
+        return 0.0
+    stretches = sum(weight * rows[i : i + count] for i, weight in enumerate(weights[1, :_STRETCH]))
+    return 1 - len(np.unique(stretches)) / count
+
+
+def _mark_held(recording: Recording) -> None:
+    """Some programs fill a dropout with zeros, or with the last sample."""
+    signal, least = recording.signal, max(16, round(_HELD * recording.rate))
+    held = np.ones(signal.shape[1] - 1, bool)
+    for channel in signal:
+        held &= channel[1:] == channel[:-1]
+        if not len(stretches := _stretches(held, least)):
+            return
+    # Zeros fill up the last record of many an EDF file.
+    stretches = stretches[stretches[:, 0] < len(held) - recording.rate]
+    if held.all() or not len(stretches):
+        return
+    for start, stop in stretches:
+        signal[:, start : stop + 1] = np.nan
+    recording.remarks.append(
+        f"no channel changes in {counted(len(stretches), 'span')}, first after "
+        f"{stretches[0, 0] / recording.rate:.5g} s, which counts as missing"
+    )
+
+
+def _stretches(at: np.ndarray, least: int) -> np.ndarray:
+    """The start and the stop of each run of so many true values."""
+    if np.count_nonzero(at) < least:
+        return np.zeros((0, 2), int)
+    edges = np.flatnonzero(np.diff(at, prepend=False, append=False)).reshape(-1, 2)
+    return edges[edges[:, 1] - edges[:, 0] >= least]
 
 
 def mark_saturation(signal: np.ndarray, sfreq: float) -> int:
@@ -54,11 +105,7 @@ def mark_saturation(signal: np.ndarray, sfreq: float) -> int:
             channel[beyond], marked = np.nan, marked + int(beyond.sum())
             extremes = _extremes(channel)
         for extreme in extremes - {0} if len(extremes) == 2 else ():
-            at = (channel == extreme).ravel()
-            if np.count_nonzero(at) < least:
-                continue
-            edges = np.flatnonzero(np.diff(at, prepend=False, append=False)).reshape(-1, 2)
-            for start, stop in edges[edges[:, 1] - edges[:, 0] >= least]:
+            for start, stop in _stretches((channel == extreme).ravel(), least):
                 channel.flat[start:stop] = np.nan
                 marked += stop - start
     return marked

@@ -11,8 +11,11 @@ COMMON_RATES = np.array(
 # Seconds since 1970, from the year 2001 on.
 UNIX_TIMES = (1e9, 4e9)
 # In seconds: the shortest break, and the time on each side in which a jump must last to be one.
-_SHORTEST_BREAK = 0.1
+SHORTEST_BREAK = 0.1
 _LASTING = 4.0
+_LONGEST_PACKET = 0.6
+# Windows and .NET count in steps of 100 ns, since the years 1601 and 1.
+_TICKS = (1.2e17, 6.6e17)
 
 
 def common_rate(rate: float) -> float | None:
@@ -33,6 +36,8 @@ def in_seconds(times: np.ndarray, stated: float | None = None) -> np.ndarray | N
     step = steps[np.abs(steps) <= (usual if (steps > 0).sum() > 3 else np.inf)].mean()
     if step <= 0:
         return None
+    if _TICKS[0] < np.nanmin(times) < _TICKS[1]:
+        return times / 1e7
     if stated:
         scale = 10 ** round(np.log10(step * stated))
         # A step of 4 ms at 256 Hz was rounded, and not measured.
@@ -72,7 +77,9 @@ class Stamps(NamedTuple):
         # Wireless boards stamp in bursts, and some programs in whole seconds. A step that comes
         # every two seconds is the stamps' own rhythm, however long it is.
         count = min(max(3, round(steps.clip(0, 1).sum() / 2)), len(steps))
-        longest = max(_SHORTEST_BREAK, 2.5 * np.partition(np.abs(steps), -count)[-count])
+        longest = max(SHORTEST_BREAK, 2.5 * np.partition(np.abs(steps), -count)[-count])
+        if _are_rare_jumps(steps):
+            longest = SHORTEST_BREAK
         breaks = jumps = np.flatnonzero(np.abs(steps) > longest) + 1
         for _ in range(2):
             within = np.delete(steps, np.union1d(breaks, spliced).astype(int) - 1)
@@ -104,6 +111,16 @@ class Stamps(NamedTuple):
             delays = [np.median(self.seconds[block] - result[block]) for block in blocks]
             result[first:last] += np.interp(rows, [block.mean() for block in blocks], delays)
         return result
+
+
+def _are_rare_jumps(steps: np.ndarray) -> bool:
+    """Whether the stamps tick evenly between their jumps, for longer than any packet lasts."""
+    usual = np.median(steps[:: max(1, len(steps) // 10_001)])
+    jumps = np.flatnonzero(steps > SHORTEST_BREAK)
+    if len(jumps) < 3 or not 0 < usual < SHORTEST_BREAK / 4:
+        return False
+    is_even = (np.abs(steps / usual - 1) < 0.25).mean() > 0.9
+    return bool(is_even and np.median(np.diff(jumps)) * usual > _LONGEST_PACKET)
 
 
 def _filled(seconds: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -7,19 +7,21 @@ import numpy as np
 from bcinet.data.clock import Clock
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
+from bcinet.data.rules.counters import lost_before
 from bcinet.data.rules.mains import Spectrum
-from bcinet.data.rules.stamps import COMMON_RATES, Stamps, common_rate
+from bcinet.data.rules.stamps import COMMON_RATES, SHORTEST_BREAK, Stamps, common_rate
 from bcinet.errors import counted
 
 # Two rates agree within this share. Late or lost samples slow the stamps by up to the next.
 _AGREE = 0.01
 _SLOWED = 0.25
 # As EEGLAB, MNE and BrainVision mark one.
-_SPLICE = re.compile(r"((bad|edge)[ _])?boundary$|new segment", re.I)
+_SPLICE = re.compile(r"(.*/)?((bad|edge)[ _])?boundary$|new segment", re.I)
 
 
 def settle(recording: Recording, options: DatasetOptions) -> None:
     """Set the rate and the breaks, and place the markers."""
+    _drop_resent(recording)
     stamps = None if recording.stamps is None else Stamps.of(recording.stamps, recording.breaks)
     # Without stamps, a file's events are timed by the rate that it states.
     counted_at = recording.sfreq
@@ -38,13 +40,45 @@ def settle(recording: Recording, options: DatasetOptions) -> None:
         _check_mains(recording, spectrum)
     if stamps:
         _follow(recording, stamps)
-    recording.stamps = None
+    elif recording.counter is not None and not recording.files:
+        _count(recording, lost_before(recording.counter))
+    recording.stamps = recording.counter = None
     if recording.markers:
         length = recording.signal.shape[-1]
         clock = recording.clock or Clock.steady(length, counted_at or recording.rate)
         placed = {name: clock.place(own, name) for name, own in recording.markers.items()}
         recording.sources, recording.markers = placed | recording.sources, {}
     _heed_annotations(recording)
+
+
+def _drop_resent(recording: Recording) -> None:
+    """A program that polls a buffer saves some rows again, with their old times."""
+    seconds = recording.stamps
+    if seconds is None or recording.sources or recording.breaks or not (np.diff(seconds) < 0).any():
+        return
+    rows = np.c_[seconds, recording.signal[:8].T]
+    kept = np.r_[True, (rows[1:, 1:] == rows[:-1, 1:]).all(1)]
+    kept[np.unique(rows, axis=0, return_index=True)[1]] = True
+    # One row alone may match by chance.
+    kept |= np.r_[True, kept[:-1]] & np.r_[kept[1:], True]
+    if kept.all():
+        return
+    recording.remarks.append(
+        f"{(~kept).sum()} rows repeat earlier ones with their times, and are left out"
+    )
+    recording.signal, recording.stamps = recording.signal[:, kept], seconds[kept]
+    recording.labels = {name: values[kept] for name, values in recording.labels.items()}
+    if recording.trial_numbers is not None:
+        recording.trial_numbers = recording.trial_numbers[kept]
+
+
+def _count(recording: Recording, lost: np.ndarray) -> None:
+    is_long = lost > SHORTEST_BREAK * recording.rate
+    if rows := np.flatnonzero(is_long).tolist():
+        recording.breaks = sorted({*recording.breaks, *rows})
+        recording.remarks.append(f"its counter skips ahead at {_places(recording, rows)}")
+    if (share := lost[~is_long].sum() / (len(lost) + lost[~is_long].sum())) > 0.01:
+        recording.remarks.append(f"its counter shows that {share:.0%} of the samples were lost")
 
 
 def _heed_annotations(recording: Recording) -> None:
@@ -60,7 +94,7 @@ def _heed_annotations(recording: Recording) -> None:
             elif code.lower() == "bad_acq_skip":
                 splices |= {start, start + count}
                 recording.signal[:, max(start, 0) : start + count] = np.nan
-            elif code.lower().startswith("bad"):
+            elif re.match("(.*/)?bad", code, re.I):
                 recording.bad_spans.append((start / rate, (start + count) / rate))
     if rows := sorted({row for row in splices if 1 < row < length} - set(recording.breaks)):
         recording.breaks = sorted([*recording.breaks, *rows])
@@ -85,11 +119,11 @@ def _own_rate(
             )
     if not stated:
         unusual = ", and is no usual rate: if samples came late or were lost, give dataset.sfreq"
-        sure = usual or stamps.steady or heard
+        sure = usual or heard or (stamps.steady and shown > COMMON_RATES[0])
         return shown, f"its rate of {shown:g} Hz comes from its times{'' if sure else unusual}"
-    slowed = not stamps.steady and (
-        1 - _SLOWED < shown / stated < 1 or (shown < stated and not usual)
-    )
+    # Lost samples would seldom leave the stamps at exactly a usual rate.
+    exact = stamps.steady or (usual and abs(stamps.rate / usual - 1) < 0.001)
+    slowed = not exact and shown < stated and (shown / stated > 1 - _SLOWED or not usual)
     if heard == [stated] or (slowed and heard != [shown]):
         return stated, (
             f"its times show {shown:.4g} samples a second, which is taken for lost samples or a "

@@ -140,7 +140,13 @@ def cut_recordings(
         parts.append(_cut(recording, found, classes, extent, options.step))
     if not parts:
         _refuse_or_skip(recordings[0], recordings[0].cues(options.events), label_key, skip=False)
-    return replace(concatenate(align(parts, names)), remarks=tuple(dict.fromkeys(remarks)))
+    trials = concatenate(align(parts, names))
+    if (flagged := int(trials.flagged.sum())) and not options.reject_flagged:
+        remarks.append(
+            f"Kept, though marked as bad: {counted(flagged, 'trial')} (dataset.reject_flagged)."
+        )
+        note(remarks[-1])
+    return replace(trials, remarks=tuple(dict.fromkeys(remarks)))
 
 
 def _cut(
@@ -176,8 +182,8 @@ def _remarks(
 ) -> list[str]:
     doubts = recording.doubts(options.events)
     if found.samples is not None:
-        if doubled := cutting.doubled(found, classes):
-            doubts.append(f"{counted(doubled, 'cue')} came on another's sample, and gave no trial")
+        if doubled := cutting.doubled(found, classes, recording):
+            doubts.append(f"{counted(doubled, 'cue')} came at once with another, and gave no trial")
         seconds = cutting.block_seconds(found, classes, recording)
         if not options.step and seconds > _LONG_BLOCK:
             doubts.append(

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from bcinet.data import readers
 from bcinet.data.cues import natural_order
-from bcinet.errors import InputError
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
 
 SUBJECT = "${subject}"
 _NO_RECORDING = re.compile(
@@ -17,6 +18,9 @@ _NO_RECORDING = re.compile(
 )
 # Any program may save any array or table under these.
 _VAGUE = (".npy", ".dat")
+_CUE_TABLE = re.compile(
+    r"(.*[ _.-])?(events|cues|markers|labels|triggers)\.(csv|tsv|txt|npy)", re.I
+)
 _TABLES = (".csv", ".tsv", ".txt")
 
 
@@ -72,29 +76,39 @@ def inside(path: Path, subject: str) -> list[Path]:
     if not path.is_dir():
         return [path]
     folder = path / f"sub-{subject}" if is_bids(path) else path
-    files = _recordings(folder.rglob("sub-*_eeg.*"))
+    files = _readable(folder.rglob("sub-*_eeg.*"))
     if not files and not is_bids(path):
-        files = _recordings(folder.iterdir())
+        files = _readable(folder.iterdir())
         if len(files) <= 2 and all(readers.suffix(file) in _TABLES for file in files):
             # Beside folders of trials, a table or two only describe them.
             below = _below(folder)
             sizes = Counter(file.parent for file in below)
             files = below if not files or sum(size > 2 for size in sizes.values()) > 1 else files
+        files = _recordings(files, folder)
     return sorted(files, key=lambda file: natural_order(str(file)))
 
 
-def _recordings(candidates: Iterable[Path]) -> list[Path]:
-    files = [
+def _readable(candidates: Iterable[Path]) -> list[Path]:
+    return [
         file
         for file in candidates
         if readers.suffix(file) in readers.READERS
         and not _NO_RECORDING.fullmatch(file.name)
         and file.is_file()
     ]
-    plain = [file for file in files if readers.suffix(file) not in _VAGUE]
-    return (
-        plain if 2 * len(plain) >= len(files) else [f for f in files if readers.suffix(f) in _VAGUE]
-    )
+
+
+def _recordings(files: list[Path], folder: Path) -> list[Path]:
+    """Without tables of cues, and without the few arrays that lie beside recordings."""
+    signals = [file for file in files if not _CUE_TABLE.fullmatch(file.name)] or files
+    vague = {f for f in signals if readers.suffix(f) in _VAGUE and f.parent == folder}
+    signals = [f for f in signals if f not in vague or 2 * len(vague) > len(signals)]
+    if others := sorted(set(map(readers.main_file, files)) - set(map(readers.main_file, signals))):
+        note(
+            f"Not read as recordings in {folder}: {listing(file.name for file in others)}. "
+            "Tables of cues go in dataset.train_cues, and a glob reads any file."
+        )
+    return signals
 
 
 def _below(folder: Path) -> list[Path]:
@@ -104,5 +118,5 @@ def _below(folder: Path) -> list[Path]:
         is_run = "results.json" in names or "multirun.yaml" in names
         folders[:] = [] if is_run else [name for name in folders if name[0] not in "._"]
         if not is_run and Path(parent) != folder:
-            found += _recordings(Path(parent, name) for name in names)
+            found += _readable(Path(parent, name) for name in names)
     return found

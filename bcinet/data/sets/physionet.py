@@ -13,6 +13,8 @@ from bcinet.data.channels import tidy_all
 from bcinet.data.classes import match_classes
 from bcinet.data.cutting import cut
 from bcinet.data.fetch import Remote
+from bcinet.data.options import DatasetOptions
+from bcinet.data.rules import timing
 from bcinet.data.sets.base import PublishedSet, Split, numbers
 from bcinet.data.trials import concatenate
 from bcinet.values import Interval
@@ -64,6 +66,7 @@ class PhysioNet(PublishedSet):
         parts = []
         for path, codes in zip(paths, runs.values(), strict=True):
             recording = readers.read(path, self.options)
+            timing.settle(recording, DatasetOptions())
             recording.channels = tidy_all(recording.names)
             # A trial lasts 4.1 s, and so does the rest before it.
             parts.append(cut(recording, recording.sources["annotations"], codes, (-2, 4.1)))
