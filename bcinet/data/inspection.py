@@ -25,7 +25,7 @@ class Advice(NamedTuple):
 def signal_warnings(recording: Recording) -> list[str]:
     names, signal = np.array(recording.names), recording.signal
     found = []
-    if missing := int(np.isnan(signal).any(-2).sum()):
+    if missing := int(np.isnan(signal.max(-2)).sum()):
         found.append(
             f"{missing} samples are missing or saturated: trials that hold them are dropped"
         )

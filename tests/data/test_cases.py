@@ -61,6 +61,7 @@ def assert_standard(run):
         "bci2000.dat",
         "neuroscan.cnt",
         "neuroscan_32.cnt",
+        "neuroscan_wrong_count.cnt",
     ],
 )
 def test_standard(arguments, train):

@@ -1,5 +1,6 @@
 """EDF, BDF, GDF, FIF, BrainVision, EEGLAB and Neuroscan, as MNE reads them."""
 
+import inspect
 import re
 import warnings
 from pathlib import Path
@@ -84,7 +85,10 @@ def _open(path: Path) -> Any:
         # Any bytes are Latin-1. The annotations are read again, in their own encoding.
         return mne.io.read_raw(path, encoding="latin1")
     if path.suffix.lower() == ".cnt":
-        return mne.io.read_raw_cnt(path, data_format=_cnt_format(path))
+        # Later releases of MNE trust the header's count of samples unless they are told not to.
+        known = inspect.signature(mne.io.read_raw_cnt).parameters
+        recount = {name: True for name in known if name == "recompute_n_samples"}
+        return mne.io.read_raw_cnt(path, data_format=_cnt_format(path), **recount)
     if path.suffix.lower() != ".set":
         return mne.io.read_raw(path)
     if matlab.is_hdf5(path):
