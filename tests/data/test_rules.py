@@ -285,3 +285,13 @@ def test_eeglabs_numbered_splice_and_a_field_that_holds_the_class():
     cases.eeglab(Path("a.set"), X, cases.NAMES, [*events, splice])
     recording = opened("a.set", label="side")
     assert (recording.cues().codes, recording.breaks) == (list(map(str, Y)), [3000])
+
+
+@pytest.mark.parametrize("row", [1, 900])
+@pytest.mark.parametrize("error", ["#VALUE!", "#DIV/0!", "#####"])
+def test_a_spreadsheets_error_starts_no_comment(error, row):
+    lines = writers.table(eeg())
+    lines[row] = error + lines[row][lines[row].index(",") :]
+    Path("a.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=f"line {row + 1}, column 1"):
+        opened("a.csv")

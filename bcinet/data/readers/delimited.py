@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,7 +18,10 @@ from bcinet.data.readers.numbers import MISSING, is_number
 from bcinet.errors import InputError
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "%", "//")
+# A spreadsheet's errors, such as #N/A, start as comments do.
+_COMMENT = re.compile(
+    r'[" ]*(%|//|#(?!N/A|(VALUE|DIV/0|REF|NUM|NULL)!|NAME\?|#{3,}"?[,;\t]"?-?\d))'
+)
 _FILLER = ' \t\r\n,;|"'
 _LINES_SNIFFED = 400
 _CHARACTERS_SNIFFED = 5000
@@ -47,7 +51,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_content(line: str) -> bool:
-    return bool(line.strip(_FILLER)) and not line.lstrip('" ').startswith(_COMMENT)
+    return bool(line.strip(_FILLER)) and not _COMMENT.match(line)
 
 
 def _is_flawed_row(cells: list[str], above: list[str], rows: list[list[str]]) -> bool:
