@@ -93,7 +93,8 @@ def test_what_cannot_be_put_back_is_kept_and_named(monkeypatch):
     message = attempt(lambda paths: paths[-1] == OUT / "table")
     staging.clear_stages(OUT)
     (kept,) = OUT.glob(".earlier-*")
-    assert "are kept" not in message and f"table, results must be moved back from {kept}" in message
+    assert "are kept" not in message and "table, results must be moved back from" in message
+    assert kept.name in message
     assert not (OUT / "results").exists() and (kept / "results").read_text() == "old"
 
 

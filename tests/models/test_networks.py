@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from bcinet.deploy.versions import for_onnx
 from bcinet.errors import InputError
 from bcinet.models.convolution import limit_norm
 from bcinet.models.eegnet import EEGNet
@@ -226,7 +227,7 @@ def test_it_exports_for_any_number_of_trials(kind, channels):
     onnxruntime = pytest.importorskip("onnxruntime")
     network, x = example(kind, channels)
     program = torch.export.export(network, (x,), dynamic_shapes=({0: torch.export.Dim("trials")},))
-    onnx = torch.onnx.export(program, input_names=["x"], dynamo=True, verbose=False)
+    onnx = torch.onnx.export(for_onnx(program), input_names=["x"], dynamo=True, verbose=False)
     session = onnxruntime.InferenceSession(onnx.model_proto.SerializeToString())
     for count in (1, 7):
         x = torch.randn(count, channels, 128)

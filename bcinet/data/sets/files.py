@@ -91,8 +91,7 @@ class Files(DataSet):
         events = cues.naming(found, self.options.events)
         trials = cut_recordings(train, classes, extent, self.options, "dataset.train_cues")
         if remark := _left_out(found, classes, bool(events)):
-            note(remark)
-            trials = replace(trials, remarks=(*trials.remarks, remark))
+            trials = replace(trials, remarks=trials.remarks + _told(remark))
         if not (test := self._open("test", subject, train[0].channels or (), classes)):
             return Split(trials)
         # A test file may spell its codes otherwise, or hold a class that training lacks.
@@ -101,6 +100,13 @@ class Files(DataSet):
         classes = classes | (own if events else cues.guess(found) | own)
         held_out = cut_recordings(test, classes, extent, self.options, "dataset.test_cues")
         return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
+
+
+def _told(*remarks: str) -> tuple[str, ...]:
+    """Each is printed at once, since a refusal may follow, and is also kept for the results."""
+    for remark in remarks:
+        note(remark)
+    return remarks
 
 
 def _left_out(found: Sequence[cues.Cues], classes: Mapping[str, str], chosen: bool) -> str:
@@ -122,30 +128,24 @@ def cut_recordings(
     label_key: str,
 ) -> Trials:
     """The trials of several recordings, each of which is a run of its own."""
-    parts, names, remarks = [], [], []
+    parts, names = [], []
+    remarks: list[str] = []
     for recording in recordings:
         found = recording.cues(options.events)
         cutting.check_placed(recording, found)
-        if set(found.codes) & set(classes):
-            own = _remarks(recording, found, classes, options)
-            names.append(str(recording.path))
-        else:
-            problem = _refuse_or_skip(recording, found, label_key, skip=len(recordings) > 1)
-            note(problem)
-            remarks.append(problem)
+        if not set(found.codes) & set(classes):
+            remarks += _told(_refuse_or_skip(recording, found, label_key, len(recordings) > 1))
             continue
-        for remark in own:
-            note(remark)
-        remarks += own
+        remarks += _told(*_remarks(recording, found, classes, options))
+        names.append(str(recording.path))
         parts.append(_cut(recording, found, classes, extent, options.step))
     if not parts:
         _refuse_or_skip(recordings[0], recordings[0].cues(options.events), label_key, skip=False)
     trials = concatenate(align(parts, names))
     if (flagged := int(trials.flagged.sum())) and not options.reject_flagged:
-        remarks.append(
+        remarks += _told(
             f"Kept, though marked as bad: {counted(flagged, 'trial')} (dataset.reject_flagged)."
         )
-        note(remarks[-1])
     return replace(trials, remarks=tuple(dict.fromkeys(remarks)))
 
 
