@@ -50,7 +50,7 @@ def _classes(
 ) -> dict[str, str]:
     names = metadata["classes"]
     events = cues.naming([found], events)
-    known = cues.mapped(found.codes, events or metadata["events"])
+    known = cues.mapped(found.codes, events or cues.naming([found], metadata["events"]))
     own = cues.mapped(found.codes, dict(zip(names, names, strict=True)))
     return (
         known

@@ -131,3 +131,13 @@ def test_kinematics_stay_out(train):
     run = train(*keys("eeglab_kinematics.set"))
     assert took(run) == (NAMES, 128, [12, 12])
     assert run.results["accuracy"] <= run.results["chance_limit"]
+
+
+def test_listed_labels_may_share_a_number_with_the_code_that_they_go_to(train, command, tmp_path):
+    labels = tmp_path / "labels.csv"
+    cases.table(labels, ["label"], [cases.recording(step=8)[2] + 1])
+    run = train(*keys("phases_only.edf", "dataset.events=2", f"dataset.train_cues={labels}"))
+    assert_standard(run)
+    decoder, output = run.folder / "decoder.pt", tmp_path / "out.csv"
+    ended = command("predict", decoder, "phases_only.edf", "--cues", labels, "-o", output)
+    assert "Wrote 24 rows" in ended.out and "100.0%" in ended.out
