@@ -181,16 +181,10 @@ def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndar
     return np.minimum(ends, np.r_[starts[1:], n_times])
 
 
-def doubled(cues: Cues, classes: Mapping[str, str], recording: Recording) -> int:
-    """How many cues come at once with an earlier one."""
-    trials = len(_onsets(cues, dict.fromkeys(classes, 0), recording).y)
-    return sum(code in classes for code in cues.codes) - trials
-
-
-def block_seconds(cues: Cues, classes: Mapping[str, str], recording: Recording) -> float:
-    """How long the usual cue's block lasts."""
+def block_lengths(cues: Cues, classes: Mapping[str, str], recording: Recording) -> np.ndarray:
+    """The samples in each block. Cues that come at once have one block between them."""
     onsets = _onsets(cues, dict.fromkeys(classes, 0), recording)
-    return float(np.median(onsets.ends - onsets.samples)) / recording.rate
+    return onsets.ends - onsets.samples
 
 
 def _anchors(recording: Recording, samples: np.ndarray) -> np.ndarray:

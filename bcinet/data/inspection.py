@@ -73,6 +73,7 @@ def describe(
 ) -> dict[str, Any]:
     """What the recording holds, in plain values."""
     found = recording.cues(options.events)
+    present = set(found.codes)
     counts = {name: Counter(source.codes) for name, source in recording.sources.items()}
     return {
         "path": str(recording.path),
@@ -91,7 +92,7 @@ def describe(
             for name, own in counts.items()
         },
         "cue_source": recording.source(options.events),
-        "classes": {code: name for code, name in classes.items() if code in set(found.codes)},
+        "classes": {code: name for code, name in classes.items() if code in present},
         "cues": dict(sorted(Counter(classes[c] for c in found.codes if c in classes).items())),
         "notes": [*recording.doubts(options.events), *signal_warnings(recording)],
     }

@@ -133,13 +133,13 @@ def as_trials(
         markers={},
         labels={},
         trial_numbers=None,
-        counter=None,
     )
     complete(recording, replace(options, label=None), needed)
     if options.tmin is None:
         recording.remarks.append(UNTIMED)
-    found = cues.Cues([code or cues.HIDDEN_CUE for code in codes], starts, lengths)
-    recording.sources = {NAMES: found._replace(remarks=(remark,) * any(codes), are_classes=True)}
+    codes, remarks = [code or cues.HIDDEN_CUE for code in codes], (remark,) * any(codes)
+    found = cues.Cues(codes, starts, lengths, remarks=remarks, are_classes=True)
+    recording.sources = {NAMES: found}
     recording.tmin = None
     retime(recording, options.tmin or 0.0)
     return recording

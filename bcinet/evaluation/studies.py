@@ -50,10 +50,7 @@ class Study:
             pairs = [(rows[train], rows[test]) for train, test in self.splitter.split(self.train)]
         except IndexError as error:
             raise InputError(f"{name} gave rows that are not there ({error}). Mend it.") from error
-        runs = run_numbers(self.train)
-        if np.isfinite(self.train.lasts).any() and any(
-            np.isin(runs[a], runs[b]).any() for a, b in pairs
-        ):
+        if _splits_a_block(self.train, pairs):
             raise InputError(
                 f"{name} would split the windows of one block between training and testing, so its "
                 "score would say nothing of imagery. Each class needs two blocks or more: record "
@@ -75,6 +72,14 @@ class Study:
     def fits(self) -> list[Fold]:
         """The folds, and then all the training trials, for the decoder that is exported."""
         return [*self.folds(), whole(self.train)]
+
+
+def _splits_a_block(trials: Trials, pairs: list[tuple[np.ndarray, np.ndarray]]) -> bool:
+    """Where `dataset.step` has cut several windows from each block, a block is a run."""
+    if not np.isfinite(trials.lasts).any():
+        return False
+    runs = run_numbers(trials)
+    return any(np.isin(runs[train], runs[test]).any() for train, test in pairs)
 
 
 @dataclass

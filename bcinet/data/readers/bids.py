@@ -69,9 +69,10 @@ def _table(path: Path, required: str) -> dict[str, list[str]]:
 
 
 def _seconds(cells: list[str]) -> np.ndarray:
-    if wrong := [cell for cell in cells if numbers.parse(cell) is None]:
-        raise ValueError(f'"{wrong[0]}" is not a number of seconds')
-    return np.array([numbers.parse(cell) for cell in cells], float)
+    seconds = [numbers.parse(cell) for cell in cells]
+    if None in seconds:
+        raise ValueError(f'"{cells[seconds.index(None)]}" is not a number of seconds')
+    return np.array(seconds, float)
 
 
 def _events(recording: Recording, path: Path, options: DatasetOptions) -> None:

@@ -89,12 +89,11 @@ def _textual(table: Table, names: list[str], options: DatasetOptions) -> set[int
     texts = {i for i in table.text_columns() if not channels.is_electrode(names[i])}
     labels = {i for i, name in enumerate(names) if _LABEL.search(name.replace("_", " "))}
     lower = [name.lower() for name in names]
-    if ({"x", "y"} <= set(lower) and len(set(table.column(lower.index("y")))) > 8) or {
-        "x",
-        "y",
-        "z",
-    } <= set(lower):
-        labels.remove(lower.index("y"))
+    if "x" in lower and "y" in lower:
+        # A y beside an x is a coordinate, unless it has no z and few values.
+        y = lower.index("y")
+        if "z" in lower or len(set(table.column(y))) > 8:
+            labels.remove(y)
     return texts | labels | {i for i, name in enumerate(names) if name == options.label}
 
 

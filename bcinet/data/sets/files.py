@@ -182,9 +182,10 @@ def _remarks(
 ) -> list[str]:
     doubts = recording.doubts(options.events)
     if found.samples is not None:
-        if doubled := cutting.doubled(found, classes, recording):
+        lengths = cutting.block_lengths(found, classes, recording)
+        if doubled := sum(code in classes for code in found.codes) - len(lengths):
             doubts.append(f"{counted(doubled, 'cue')} came at once with another, and gave no trial")
-        seconds = cutting.block_seconds(found, classes, recording)
+        seconds = np.median(lengths) / recording.rate
         if not options.step and seconds > _LONG_BLOCK:
             doubts.append(
                 f"a cue's block lasts {seconds:.3g} s, and gives one trial. If imagery lasts that "
