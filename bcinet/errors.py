@@ -18,6 +18,12 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts) or "none"
 
 
+def in_words(items: Iterable[object], joint: str = "and") -> str:
+    """Join items as a sentence does: `a, b and c`."""
+    *first, last = [str(item) for item in items] or [""]
+    return f"{', '.join(first)} {joint} {last}" if first else last
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 

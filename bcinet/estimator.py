@@ -38,7 +38,7 @@ _KEPT_TRIALS = 32
 _NOT_KEYS = ("sfreq", "tmin", "ch_names", "options", "config_dir")
 _COMMAND_ONLY = (
     r"dataset(?!\.(channels|resample|notch|reference)$).*|protocol.*"
-    r"|subject|data_dir|download|report|export"
+    r"|subject|data_dir|download|report|export|permutations|analysis"
 )
 
 

@@ -30,6 +30,17 @@ def hidden(description: str, total: int) -> AbstractContextManager[Advance]:
 
 
 @contextmanager
+def muted() -> Iterator[None]:
+    """No notes and no progress, for the many fits that only serve a statistic."""
+    before, logger.disabled = logger.disabled, True
+    try:
+        with listening(hidden):
+            yield
+    finally:
+        logger.disabled = before
+
+
+@contextmanager
 def listening(listener: Listener) -> Iterator[None]:
     _listeners.append(listener)
     try:

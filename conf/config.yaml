@@ -37,6 +37,9 @@ calibrate: false  # scale the logits to fit held-out training trials
 adapt: false  # follow drift in the test trials, without their labels
 adapt_memory: 50  # the number of trials over which adaptation forgets
 
+permutations: 0  # label shuffles for a permutation test, each of which refits everything
+analysis: none  # all, or any of [erd,time_course,training_size,artefacts]
+
 seed: 0  # fixes the result on a given machine
 device: auto  # cpu, cuda, cuda:1 or mps; auto takes CUDA for work that is large enough
 workers: null  # the processes that share a sweep's jobs; null is one for each core
@@ -54,6 +57,9 @@ dataset:
   reject_flagged: false  # drop the trials that the file marks as artefacts
   reject_above: null  # drop the trials that swing by more than this many µV
   max_samples: 2000000000  # the largest file to read, in samples over all channels
+
+protocol:
+  train_trials: null  # use only the first so many training trials of each class; null is all
 
 filter:
   name: auto

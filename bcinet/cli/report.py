@@ -1,53 +1,92 @@
 """bcinet-report: rebuild the summary and the page of any folder of runs."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bcinet.cli import terminal
+from bcinet.errors import InputError, in_words
 from bcinet.progress import note
 from bcinet.report import stored
-from bcinet.report.sweep import read_sweep
+from bcinet.report.sweep import Sweep, read_sweep
 from bcinet.staging import staged_folder
 
-_MOST_COLUMNS = 5
+if TYPE_CHECKING:
+    from bcinet.report.effects import Effect
+    from bcinet.report.page import Table
 
 
-def summarise(folder: Path, page: bool = True, earlier: Mapping[Path, int] | None = None) -> int:
-    """Print a folder's table, and write its summary and page. Returns how many jobs failed.
+def _show(table: "Table", title: str) -> None:
+    columns, *rows = ([text for text, _ in row] for row in table.grid())
+    terminal.say(f"\n{title}", "bold")
+    terminal.show_table(columns, rows)
+
+
+def _show_summary(sweep: Sweep, found: Sequence["Effect"], by: Sequence[str]) -> None:
+    from bcinet.report import answers, effects
+    from bcinet.report.sweep_page import accuracy_table, regrouped
+
+    mark = " on SIMULATED data" if any(run.record["simulated"] for run in sweep.finished) else ""
+    _show(accuracy_table(regrouped(sweep, by)), f"Accuracy (%){mark}")
+    for remark in filter(None, [*sweep.remarks, sweep.choice]):
+        terminal.say(remark)
+    if by and (table := answers.within(sweep, by)):
+        _show(table, table.title)
+    if found:
+        _show(answers.effects_table(found), f"Main effects{mark}, paired over subjects")
+    leads = map(effects.interaction_sentence, effects.interactions(sweep)[0])
+    if sentences := [*effects.sentences(sweep, found), *leads]:
+        terminal.say("\n" + "\n".join(sentences))
+
+
+def summarise(
+    folder: Path,
+    page: bool = True,
+    earlier: Mapping[Path, int] | None = None,
+    by: Sequence[str] = (),
+) -> int:
+    """Print a folder's tables, and write its summary and page. Returns how many jobs failed.
 
     `earlier` is the folder's stamps from before a sweep, whose own runs are then all that count.
     """
+    from bcinet.report import answers, effects, methods
     from bcinet.report.run_page import write_run_page
-    from bcinet.report.sweep_page import accuracy_table, write_sweep_page
+    from bcinet.report.sweep_page import write_sweep_page
 
     sweep = read_sweep(folder, earlier)
+    alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.runs[0].error
+    if alone and by:
+        raise InputError(f"{folder} holds one run, so --by has nothing to regroup. Leave it out.")
+    sweep.check_keys(by)
     for warning in sweep.warnings:
         note(warning)
-    alone = len(sweep.runs) == 1 and sweep.runs[0].folder == folder and not sweep.runs[0].error
-    # An earlier summary's page would contradict this one. A run's own page stays.
-    stale = () if (folder / stored.RESULTS).exists() else stored.PAGE_FILES
+    found = effects.main_effects(sweep)
+    if alone:
+        paragraphs = methods.of_run(sweep.runs[0].record)
+    else:
+        paragraphs = methods.of_sweep(sweep, effects.sentences(sweep, found))
+    # An earlier summary's page would contradict this one. A run's own files stay.
+    is_run = (folder / stored.RESULTS).exists()
+    stale = () if is_run else (*stored.PAGE_FILES, stored.METHODS)
+    written = [stored.SUMMARY]
     with staged_folder(folder, stale if (folder / stored.SUMMARY).exists() else ()) as stage:
         sweep.write_summary(stage / stored.SUMMARY)
+        if paragraphs and not (is_run and (folder / stored.METHODS).exists()):
+            methods.write(paragraphs, stage)
+            written.append(stored.METHODS)
         if page and alone:
             write_run_page(sweep.runs[0].record, folder, stage)
         elif page:
-            write_sweep_page(sweep, stage)
-
-    table = accuracy_table(sweep)
-    grid = [list(table.columns), *([table.text(value) for value in row] for row in table.rows)]
-    if len(table.columns) > _MOST_COLUMNS and len(table.rows) < len(table.columns):
-        grid = [list(column) for column in zip(*grid, strict=True)]
-    simulated = any(run.record["simulated"] for run in sweep.finished)
-    terminal.say("\nAccuracy (%)" + " on SIMULATED data" * simulated, "bold")
-    terminal.show_table(grid[0], grid[1:])
-    for remark in filter(None, [*sweep.remarks, sweep.choice]):
-        terminal.say(remark)
+            write_sweep_page(sweep, found, paragraphs, stage, by)
+        elif found and not is_run:
+            answers.effects_table(found).write(stage)
+    _show_summary(sweep, found, by)
     if sweep.failed:
         terminal.complain(
             f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed. {stored.SUMMARY} says why."
         )
-    terminal.say(f"\nWrote {stored.SUMMARY}{f' and {stored.PAGE}' * page} in {folder}")
+    terminal.say(f"\nWrote {in_words(written + [stored.PAGE] * page)} in {folder}")
     return len(sweep.failed)
 
 
@@ -56,5 +95,15 @@ def main() -> None:
     parser.add_argument(
         "folder", type=Path, metavar="DIR", help="a run, a sweep, or any folder above them"
     )
+    parser.add_argument(
+        "--by",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="regroup by a swept key, or by several: the scores at each of its values, averaged "
+        "over the other keys, and the other keys' effects there",
+    )
+    parsed = parser.parse_args()
+    keys = dict.fromkeys(key.strip() for given in parsed.by for key in given.split(","))
     with terminal.command():
-        summarise(parser.parse_args().folder)
+        summarise(parsed.folder, by=list(keys))

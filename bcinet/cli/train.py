@@ -25,14 +25,41 @@ from bcinet.cli.sweep import SweepWatcher, score_of, validation_for
 from bcinet.cli.sweeping import Sweep, run_alone
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.config.help import describe_keys
-from bcinet.errors import counted
+from bcinet.errors import counted, in_words
 from bcinet.report import stored
+
+
+def _show_evidence(results: dict[str, Any]) -> None:
+    if days := results["days"]:
+        rows = [
+            [
+                *(day["day"], day["n_train"], day["n_test"], f"{day['accuracy']:.1%}"),
+                *("{:.1%}-{:.1%}".format(*day["accuracy_interval"]), f"{day['chance']:.1%}"),
+            ]
+            for day in days
+        ]
+        terminal.say()
+        columns = ["day", "trained on", "scored", "accuracy", "95% interval", "chance"]
+        terminal.show_table(columns, rows)
+    rate = results["itr"]
+    terminal.say(
+        f"\n{rate['bits_per_minute']:.1f} bits a minute ({rate['bits_per_trial']:.2f} a trial), "
+        f"assuming {rate['assumption']}."
+    )
+    if test := results["permutations"]:
+        shuffles = counted(test["count"], "shuffle")
+        terminal.say(f"Permutation test: p = {results['permutation_p']:.2g}, from {shuffles}.")
+    if names := results["analyses"]:
+        terminal.say(f"The figures of {in_words(names)} are in {stored.FIGURES}.")
+    for warning in results["warnings"]:
+        terminal.say(f"Warning: {warning}", "bold yellow")
 
 
 def _show(results: dict[str, Any], folder: Path) -> None:
     terminal.say(f"\n{jobs.title(results)}", "bold")
     terminal.say(jobs.taken(results))
     terminal.show_scores(results)
+    _show_evidence(results)
     if (removed := results["ssa_removed"]) is not None:
         terminal.say(f"\nSSA removed {counted(removed, 'source')}.")
     if (search := results["search"]) and search["winner"]:

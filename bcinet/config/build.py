@@ -24,6 +24,18 @@ def required_part(settings: Settings, group: str) -> Part:
     return part
 
 
+def build_protocol(settings: Settings) -> tuple[Part, int | None]:
+    """The protocol, and how many training trials of each class it may use.
+
+    A user's class that names `train_trials` is given that key, and applies it itself.
+    """
+    part, count = required_part(settings, "protocol"), settings.config["protocol"]["train_trials"]
+    if part.is_plug_in and part.takes("train_trials"):
+        return replace(part, options={**part.options, "train_trials": count}), None
+    is_all = str(count).lower() == "all"
+    return part, None if is_all else values.optional(values.whole())("protocol.train_trials", count)
+
+
 def _optimizer(settings: Settings) -> Part:
     part = required_part(settings, "optimizer")
     callbacks = {name: item for name, item in settings.callbacks.items() if item is not None}

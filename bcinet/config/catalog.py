@@ -30,6 +30,7 @@ FEATURE = "feature"
 DESCRIPTIVE = {
     "model": ("name", "_target_", "prefers"),
     "filter": ("name", "_target_", "before_cue"),
+    "protocol": ("name", "_target_", "train_trials"),
     FEATURE: ("name", "_target_", "covariances", "prefers", "needs", "section", "features"),
 }
 # Configs and tables list their keys in the order in which a trial meets them.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bcinet.config.build import build_recipe, required_part
+from bcinet.config.build import build_protocol, build_recipe
 from bcinet.config.schema import Settings
 from bcinet.devices import seeded
 from bcinet.errors import InputError
@@ -99,7 +99,7 @@ def check(settings: Settings) -> None:
     for path in settings.keys.catalog.hidden_files():
         note(f"{path} is not read, since bcinet has a choice of that name. Rename it.")
     recipe = build_recipe(settings)
-    _check_arguments(required_part(settings, "protocol"), default_folds=4)
+    _check_arguments(build_protocol(settings)[0], default_folds=4)
     check_export(recipe, settings.export)
     checked: list[Any] = []
     for pipeline in recipe.members:

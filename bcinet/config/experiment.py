@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bcinet.config import limits
-from bcinet.config.build import build_pipeline, build_recipe, required_part
+from bcinet.config.build import build_pipeline, build_protocol, build_recipe
 from bcinet.config.checks import check
 from bcinet.config.composition import replace
 from bcinet.config.schema import AXES, Settings
@@ -26,6 +26,8 @@ _UNSEARCHABLE = (
     "data_dir",
     "device",
     "init",
+    "permutations",
+    "analysis",
 )
 # What method=ga evolves, and its candidates unless the user gives some.
 EVOLVED = ("region", "band", "window")
@@ -158,7 +160,7 @@ class SearchSpace:
                 raise InputError("trainer.max_epochs would undo search.epochs. Leave one out.")
             settings = replace(settings, {"optimizer.patience": None})
         self._settings, self._folder = settings, folder
-        self._for_candidates = replace(settings, _without_records(settings))
+        self._for_candidates = replace(settings, without_records(settings))
         for key in settings.search.other or ():
             for value in self.axes[key]:
                 self.candidate({key: value})
@@ -188,7 +190,7 @@ class SearchSpace:
         return unused_keys(replace(self._for_candidates, changes))
 
 
-def _without_records(settings: Settings) -> dict[str, Any]:
+def without_records(settings: Settings) -> dict[str, Any]:
     """The keys that change no prediction, and would only keep a search from its fast route."""
     keys: dict[str, Any] = {"optimizer.logger": None, "trainer.logger": None}
     checkpoint = settings.callbacks.get("checkpoint")
@@ -204,6 +206,8 @@ class Experiment:
     protocol: Part
     protocol_name: str
     search: SearchSpace | None
+    # Of each class, the most trials that a fit may train on.
+    train_trials: int | None = None
 
     @property
     def variants(self) -> list[Recipe]:
@@ -219,9 +223,11 @@ def build_experiment(
 ) -> Experiment:
     """Logs and checkpoints go into `folder`."""
     settings = replace(settings, changes) if changes else settings
+    protocol, train_trials = build_protocol(settings)
     return Experiment(
         build_recipe(settings, folder=folder),
-        required_part(settings, "protocol"),
+        protocol,
         settings.choice("protocol"),
         SearchSpace(settings, folder) if search_axes(settings) else None,
+        train_trials,
     )

@@ -26,9 +26,11 @@ _KEYS_BY_LIMIT = {
     50_000: "band dataset.notch",
     100_000: "hidden head.k optimizer.population optimizer.elite search.generations dataset.sfreq",
     10**6: "epochs trainer.max_epochs trainer.min_epochs protocol.folds search.folds "
+    "permutations "
     "preprocess.trials_per_epoch head.gamma head.coef0 optimizer.weight_decay",
     # People give these a huge number for "all" or "never". `weight` is an ensemble member's.
     10**18: "weight csp.pairs select.keep adapt_memory search.memory_mb dataset.max_samples "
+    "protocol.train_trials "
     "optimizer.batch_size optimizer.patience callbacks.checkpoint.every_n_epochs "
     "model.spatial_max_norm model.filter_max_norm model.classifier_max_norm "
     "trainer.max_steps trainer.min_steps trainer.gradient_clip_val "

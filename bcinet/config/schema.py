@@ -34,6 +34,8 @@ AXES = {
     "keep": "select.keep",
 }
 
+ANALYSES = ("erd", "time_course", "training_size", "artefacts")
+
 parse_criterion = v.one_of("fisher", "mutual_information")
 
 
@@ -44,6 +46,15 @@ def parse_report(key: str, value: Any) -> bool | str:
         return v.flag(key, value)
     except InputError:
         raise InputError(f"{key}={value} is not allowed. Give true, false or sweep.") from None
+
+
+def _parse_analysis(key: str, value: Any) -> tuple[str, ...]:
+    if value in (None, False, []):
+        return ()
+    spellings = {"artifacts": "artefacts", "true": "all"}
+    typed = (spellings.get(name.lower(), name) for name in v.several(v.text)(key, value))
+    names = {v.one_of(*ANALYSES, "all", "none")(key, name) for name in typed}
+    return tuple(name for name in ANALYSES if names & {name, "all"})
 
 
 def parse_region(key: str, value: Any) -> Region:
@@ -118,6 +129,8 @@ class Settings:
     adapt: bool = checked(v.flag, ...)
     adapt_memory: float = checked(v.number(2), ...)
     preset: str | None = checked(v.text)
+    permutations: int = checked(v.whole(0), ...)
+    analysis: tuple[str, ...] = checked(_parse_analysis, ...)
     seed: int = checked(v.whole(0), ...)
     device: str = checked(v.text, ...)
     workers: int | None = checked(v.whole())

@@ -97,5 +97,8 @@ def unused_keys(settings: Settings) -> set[str]:
         # An ensemble's band and window bound its members' own.
         overridden = set(keys) - {"band", "window"}
         by_member.append(_in_training(member, pipeline) | _in_model(member, pipeline) | overridden)
-    in_protocol = _not_taken(settings, "protocol", [required_part(settings, "protocol")])
+    protocol = required_part(settings, "protocol")
+    in_protocol = _not_taken(settings, "protocol", [protocol])
+    if not protocol.is_plug_in and not protocol.says("by_day"):
+        in_protocol.add("dataset.days")
     return set.intersection(*by_member) | _in_data_set(settings) | in_protocol

@@ -21,6 +21,13 @@ _REGIONS = {
 }
 REGIONS = ("all", *_REGIONS)
 
+# Where on the scalp an electrode lies. The first that fits counts.
+_SITES = {
+    "central": r"(fc|c|cp)[z1-6]",
+    "frontal": r"(fp|af|f)(z|\d+)",
+    "temporal": r"(ft|t|tp)\d+|[am][12]",
+}
+
 # One of REGIONS, or channels by name.
 Region = str | tuple[str, ...]
 
@@ -79,6 +86,12 @@ def key(name: str) -> str:
 def is_electrode(name: str) -> bool:
     """Whether a name is a place on the scalp, or the difference between two."""
     return bool(re.fullmatch(rf"(ch\d+)?({_SITE})(-({_SITE}|ref\w*))?(-\d|\(\d+\))?", key(name)))
+
+
+def site(name: str) -> str:
+    """`central`, `frontal`, `temporal`, or else nothing. A bipolar pair lies at its first."""
+    first = key(name.partition("-")[0] if is_electrode(name) else name) or key(name)
+    return next((where for where, names in _SITES.items() if re.fullmatch(names, first)), "")
 
 
 def find(wanted: Sequence[str], available: Sequence[str], where: str, remedy: str) -> list[int]:

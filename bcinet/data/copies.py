@@ -34,6 +34,13 @@ def guard(train: Trials, test: Trials | None, window: tuple[float, float], folds
     return _with_overlaps_together(train, own[~repeated], reach, folds)
 
 
+def overlapping(trials: Trials, window: tuple[float, float]) -> np.ndarray:
+    """One number for the trials that a chain of overlapping windows ties together."""
+    length = trials.sample(window[1]) - trials.sample(window[0])
+    times = _end_to_end(place([trials], window), length)
+    return _chains(times, (1 - _OVERLAP) * length + 0.5)
+
+
 def _end_to_end(timeline: Timeline, gap: int) -> np.ndarray:
     """Each trial's start on one axis, on which the recordings lie in the order of their trials."""
     _, first_rows, recording = np.unique(timeline.recording, return_index=True, return_inverse=True)

@@ -114,6 +114,7 @@ def cut(
         unbroken=bounds / rate - seconds[:, None],
         lasts=np.where(place, onsets.ends[block] / rate - seconds, np.inf),
         run=block if step else _runs(cues, samples),
+        file=_files(recording, cues, onsets.samples[block]),
     )
     trials = trials.drop(onsets.lost[block], "its cue came while the recording was paused")
     return trials.drop(onsets.contested[block][trials.number], "cues of two classes at once")
@@ -134,6 +135,8 @@ def _as_cut(
         *(names, recording.rate, recording.tmin or 0.0, recording.names, recording.unit),
         run=recording.run,
         session=recording.session,
+        day=recording.day,
+        file=np.full(len(codes), str(recording.path), object),
         flagged=recording.flagged,
     )
     others = [code for code in codes if code not in labels and code.lower() not in ("", "nan")]
@@ -190,6 +193,13 @@ def block_lengths(cues: Cues, classes: Mapping[str, str], recording: Recording) 
 def _anchors(recording: Recording, samples: np.ndarray) -> np.ndarray:
     """A sample of each trial's segment. A trial's own file may start after its cue."""
     return samples + (round((recording.tmin or 0) * recording.rate) if recording.files else 0)
+
+
+def _files(recording: Recording, cues: Cues, onsets: np.ndarray) -> np.ndarray:
+    """Each trial's file. Files of one trial each have a cue each."""
+    if not recording.files or cues.samples is None:
+        return np.full(len(onsets), str(recording.path), object)
+    return np.array(list(map(str, recording.files)), object)[np.searchsorted(cues.samples, onsets)]
 
 
 def _check_count(values: float, step: float) -> None:

@@ -27,6 +27,14 @@ def run_numbers(trials: Trials) -> np.ndarray:
     return np.unique(np.c_[trials.session, trials.run], axis=0, return_inverse=True)[1].ravel()
 
 
+def first_of_each_class(y: np.ndarray, rows: np.ndarray, count: int | None) -> np.ndarray:
+    """The first `count` of the rows in each class, or without a count all of them."""
+    if count is None:
+        return rows
+    firsts = [np.flatnonzero(y[rows] == label)[:count] for label in np.unique(y[rows])]
+    return rows[np.sort(np.concatenate(firsts))]
+
+
 def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold]:
     """Stratified folds that each hold every class, and keep runs or days together if they can.
 

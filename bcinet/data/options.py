@@ -35,6 +35,7 @@ class DatasetOptions:
     test: tuple[str, ...] | None = checked(v.several(v.text))
     train_cues: tuple[str, ...] | None = checked(v.several(v.text))
     test_cues: tuple[str, ...] | None = checked(v.several(v.text))
+    days: tuple[str, ...] | None = checked(v.several(v.text))
     events: dict[Any, Any] | None = checked(_events)
     signal: str | None = checked(v.text)
     label: str | None = checked(v.text)

@@ -43,6 +43,8 @@ class Recording:
     clock: Clock | None = None
     run: np.ndarray | None = None
     session: np.ndarray | None = None
+    # Each cut trial's session, as the file names it.
+    day: np.ndarray | None = None
     remarks: list[str] = field(default_factory=list)
     # The file of each cue, where each trial came in a file of its own.
     files: list[Path] = field(default_factory=list)

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 UNLABELLED = -1
-_PER_TRIAL = ("x", "y", "number", "run", "session", "flagged", "recorded", "unbroken", "lasts")
+_PER_TRIAL = (
+    *("x", "y", "number", "run", "session", "flagged"),
+    *("recorded", "unbroken", "lasts", "file", "day"),
+)
 
 
 class Dropped(NamedTuple):
@@ -24,7 +27,8 @@ class Trials:
     `y` indexes `classes`. `number` is a trial's place in the recording before any was dropped,
     `recorded` (trials, 2) the seconds from its cue to the two ends of its file, and `unbroken`
     those to the nearest breaks. A later window of a long block has the seconds left of it in
-    `lasts`.
+    `lasts`. `file` and `day` are text, and empty where they are not known. Unlike `run` and
+    `session`, they are never regrouped to keep folds apart.
     """
 
     x: np.ndarray
@@ -41,6 +45,8 @@ class Trials:
     recorded: np.ndarray
     unbroken: np.ndarray
     lasts: np.ndarray
+    file: np.ndarray
+    day: np.ndarray
     dropped: tuple[Dropped, ...] = ()
     # The class that `dataset.classes` made of each of the file's numbers.
     renamed: Mapping[str, str] = field(default_factory=dict)
@@ -69,6 +75,8 @@ class Trials:
             "recorded": np.tile([-np.inf, np.inf], (count, 1)),
             "unbroken": np.tile([-np.inf, np.inf], (count, 1)),
             "lasts": np.full(count, np.inf),
+            "file": np.full(count, "", dtype=object),
+            "day": np.full(count, "", dtype=object),
         }
         facts |= {name: value for name, value in known.items() if value is not None}
         x, y = np.ascontiguousarray(x, dtype=np.float32), np.asarray(y, dtype=np.int64)
@@ -94,6 +102,16 @@ class Trials:
 
     def take(self, rows: np.ndarray) -> "Trials":
         return replace(self, **{name: getattr(self, name)[rows] for name in _PER_TRIAL})
+
+    def with_labels(self, y: np.ndarray) -> "Trials":
+        """The same signals, which are not digested again."""
+        changed = replace(self, y=y)
+        vars(changed)["fingerprint"] = self.fingerprint
+        return changed
+
+    def without_signals(self) -> "Trials":
+        """What folds are made from. Taking rows of it costs next to nothing."""
+        return replace(self, x=self.x[..., :0])
 
     def drop(self, unwanted: np.ndarray, reason: str) -> "Trials":
         if not unwanted.any():

@@ -23,7 +23,7 @@ from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_h
 from bcinet.training.problems import Problem
 
 # A stack beyond this size no longer fits the CPU's cache, and trains no faster for being larger.
-_STACK_BYTES = 2**25
+STACK_BYTES = 2**25
 # Each network is also a Python object.
 _NETWORK_BYTES = 2**14
 # What a decoder may set if all its heads are to share one fit of the features.
@@ -97,12 +97,17 @@ def _network_bytes(pipeline: Pipeline, width: Hidden, problem: Problem) -> int:
     return _NETWORK_BYTES + 4 * units * (5 * (problem.x.shape[1] + 8) + 3 * rows)
 
 
+def problem_bytes(pipeline: Pipeline, grid: Grid, problem: Problem) -> int:
+    """What a problem adds to a stack, with a head of each width."""
+    return 3 * problem.x.nbytes + sum(_network_bytes(pipeline, w, problem) for w in grid.hidden)
+
+
 def score_networks(
     pipeline: Pipeline,
     grid: Grid,
     problems: Sequence[Problem],
     n_classes: int,
-    budget: int = _STACK_BYTES,
+    budget: int = STACK_BYTES,
 ) -> np.ndarray:
     """Correct trials (problems, widths, epochs). One training gives every number of epochs."""
     epochs = [count or build_optimizer(pipeline).epochs for count in grid.epochs]
@@ -123,7 +128,7 @@ def _hits(head: torch.nn.Module, problem: Problem) -> int:
     return int((head(problem.scored[0]).argmax(-1) == problem.scored[1]).sum())
 
 
-def _score_heads(
+def score_heads(
     pipeline: Pipeline, grid: Grid, problems: Sequence[Problem], n_classes: int, budget: int
 ) -> np.ndarray:
     if pipeline.head_is_iterative and not pipeline.head.is_plug_in:
@@ -153,11 +158,17 @@ def _score_whole_decoders(
     return np.reshape(correct, [len(axis) for axis in grid])
 
 
+def shares_features(recipe: Recipe) -> bool:
+    """Whether it is one pipeline whose head is trained on features that stay as they are."""
+    pipeline = recipe.members[0]
+    plain = sets_only(recipe, _OF_RECIPE.split()) and sets_only(pipeline, _OF_PIPELINE.split())
+    return plain and not pipeline.is_network
+
+
 def _has_fixed_features(recipe: Recipe, trials: Trials, fold: Fold) -> bool:
     """Whether one fit of the features serves every width and number of epochs."""
     pipeline = recipe.members[0]
-    plain = sets_only(recipe, _OF_RECIPE.split()) and sets_only(pipeline, _OF_PIPELINE.split())
-    if not plain or pipeline.is_network:
+    if not shares_features(recipe):
         return False
     if not any(part.is_plug_in for part in pipeline.front_parts):
         return True
@@ -174,20 +185,17 @@ def score_grid(
     if not _has_fixed_features(first, trials, folds[0]):
         return _score_whole_decoders(vary, grid, trials, folds) / total
     pipeline, correct = first.members[0], np.zeros([len(axis) for axis in grid])
-    budget = min(memory_mb * 2**20, _STACK_BYTES)
+    budget = min(memory_mb * 2**20, STACK_BYTES)
     cells = _cells(cell_recipes(vary, grid.band, grid.window), trials, folds, memory_mb)
     with (
         seeded(first.seed),
         progress.track("Searching", len(grid.band) * len(grid.window)) as advance,
     ):
         for cell in cells:
-            size = sum(
-                3 * p.x.nbytes + sum(_network_bytes(pipeline, w, p) for w in grid.hidden)
-                for p in cell[2]
-            )
+            size = sum(problem_bytes(pipeline, grid, problem) for problem in cell[2])
             batch = [cell, *islice(cells, max(0, budget // size - 1))]
             problems = [problem for _, _, of_cell in batch for problem in of_cell]
-            hits = _score_heads(pipeline, grid, problems, len(trials.classes), budget)
+            hits = score_heads(pipeline, grid, problems, len(trials.classes), budget)
             for (band, window, _), by_fold in zip(batch, np.split(hits, len(batch)), strict=True):
                 correct[band, window] = by_fold.sum(0)
             advance(len(batch))

@@ -1,5 +1,6 @@
 """Scores of predictions, and what chance would have scored."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,30 @@ def confidence_interval(correct: int, total: int) -> tuple[float, float]:
     """Wilson's 95% interval."""
     interval = stats.binomtest(correct, total).proportion_ci(method="wilson")
     return float(interval.low), float(interval.high)
+
+
+def bits_per_trial(accuracy: float, n_classes: int) -> float:
+    """Wolpaw's information transfer, for equally likely classes and evenly spread errors."""
+    if accuracy <= 1 / n_classes:
+        return 0.0
+    errors = (1 - accuracy) * math.log2((1 - accuracy) / (n_classes - 1)) if accuracy < 1 else 0
+    return math.log2(n_classes) + accuracy * math.log2(accuracy) + errors
+
+
+def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
+    """Among the classes that were scored. What the commonest class alone would score is no bits."""
+    n_classes = sum(map(any, scores["confusion"]))
+    beats_chance = scores["accuracy"] > scores["chance"]
+    bits = bits_per_trial(scores["accuracy"], n_classes) if beats_chance else 0.0
+    return {
+        "bits_per_trial": bits,
+        "seconds_per_trial": seconds,
+        "bits_per_minute": 60 * bits / seconds,
+        "assumption": (
+            f"a decision every {seconds:.3g} s, as soon as its signal has come in and with no "
+            f"pause, among {n_classes} equally likely classes whose errors are spread evenly"
+        ),
+    }
 
 
 def score(probabilities: np.ndarray, y: np.ndarray) -> dict[str, Any]:

@@ -7,17 +7,24 @@ rows to score.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
 from bcinet import values
+from bcinet.data import days
 from bcinet.data.align import align
 from bcinet.data.folds import make_folds
 from bcinet.data.loading import load_subject
 from bcinet.data.sets.base import DataSet, Split
-from bcinet.data.trials import Trials, concatenate
-from bcinet.errors import InputError
+from bcinet.data.trials import UNLABELLED, Trials, concatenate
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
 from bcinet.values import Interval, checked
+
+
+class UnservedError(InputError):
+    """The data cannot serve a request. It gets a note, and the run goes on without it."""
 
 
 @dataclass
@@ -42,18 +49,29 @@ class Cohort:
 
     def pooled(self, subject: str | None = None) -> Trials:
         """Both parts, in recording order."""
-        train, test = self.load(subject)
-        if test is None:
-            return train
-        if len(np.intersect1d(train.number, test.number)):
-            return concatenate([train, test])
-        # The parts lie mixed in one recording, and are numbered through.
-        joined = replace(
-            concatenate([train, test]),
-            number=np.r_[train.number, test.number],
-            run=np.r_[train.run, test.run],
-        )
-        return joined.take(joined.number.argsort())
+        return _joined(*self.load(subject))
+
+    def by_day(self) -> Trials:
+        """Both parts, with each trial's `day`, in the order of the days."""
+        parts = [part for part in self.load() if part is not None]
+        trials = _joined(*self.data_set.with_days(parts, self.subject))
+        order = days.in_order(trials.day.tolist())
+        session = np.array([order.index(day) for day in trials.day], int)
+        return replace(trials, session=session).take(session.argsort(kind="stable"))
+
+
+def _joined(train: Trials, test: Trials | None = None) -> Trials:
+    if test is None:
+        return train
+    if len(np.intersect1d(train.number, test.number)):
+        return concatenate([train, test])
+    # The parts lie mixed in one recording, and are numbered through.
+    joined = replace(
+        concatenate([train, test]),
+        number=np.r_[train.number, test.number],
+        run=np.r_[train.run, test.run],
+    )
+    return joined.take(joined.number.argsort())
 
 
 class Holdout:
@@ -93,6 +111,36 @@ class HoldoutOrCrossValidation(CrossValidation):
 
     def select(self, cohort: Cohort) -> Split:
         return cohort.load()
+
+
+class CrossSession:
+    """Scores each day but the first, by a decoder that was trained on all the earlier ones."""
+
+    by_day: ClassVar[bool] = True
+
+    def select(self, cohort: Cohort) -> Split:
+        trials = cohort.by_day()
+        last = trials.day == trials.day[-1]
+        if not (earlier := set(trials.y[~last].tolist()) - {UNLABELLED}):
+            remedy = ""
+            if len(set(trials.file)) > 1 and cohort.data_set.name == "files":
+                remedy = " If the files come from several, say which: dataset.days=[1,1,2]."
+            raise UnservedError(f"the trials come from one day only.{remedy}")
+        new = ~np.isin(trials.y, [*earlier, UNLABELLED])
+        names = listing(trials.classes[label] for label in np.unique(trials.y[new]))
+        return Split(trials.drop(new, f"its class ({names}) is on no earlier day"))
+
+    def split(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for day in list(dict.fromkeys(trials.day))[1:]:
+            scored = np.flatnonzero(trials.day == day)
+            earlier = np.arange(scored[0])
+            if missing := sorted(set(trials.y.tolist()) - set(trials.y[earlier].tolist())):
+                note(
+                    f"Day {day} is not scored, since the days before it hold no "
+                    f"{listing(trials.classes[label] for label in missing)} (dataset.classes)."
+                )
+            else:
+                yield earlier, scored
 
 
 class LeaveOneSubjectOut:

@@ -36,6 +36,11 @@ class Block(NamedTuple):
         pairs = zip(self.grid._fields, self.grid, index, strict=True)
         return self.fixed | {key: axis[position] for key, axis, position in pairs}
 
+    def best(self) -> dict[str, Any]:
+        """The first of the cells that tie."""
+        index = np.unravel_index(self.accuracy.argmax(), self.accuracy.shape)
+        return self.cell(list(map(int, index)))
+
 
 @dataclass
 class Search:
@@ -106,7 +111,7 @@ def describe(key: str, value: Any) -> Any:
     return "x".join(map(str, value)) if isinstance(value, tuple | list) else value
 
 
-def _grid(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> Grid:
+def grid_of(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> Grid:
     """Each tensor axis's candidates, or else its present value; None where it has no effect."""
     unused, recipe = space.unused(fixed), space.candidate(fixed)
     present: dict[str, Any] = dict.fromkeys(Grid._fields)
@@ -143,8 +148,8 @@ def _blocks(
             continue
         seen.append(fixed)
         try:
-            grid = _grid(space, changes, axes, trials)
-            vary = partial(_candidate, space, changes)
+            grid = grid_of(space, changes, axes, trials)
+            vary = partial(candidate, space, changes)
             yield Block(stage, fixed, grid, score_grid(vary, grid, trials, folds, space.memory_mb))
         except InputError as error:
             errors.append(error)
@@ -157,7 +162,7 @@ def _blocks(
         raise errors[0]
 
 
-def _candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Recipe:
+def candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Recipe:
     return space.candidate({**fixed, **cell})
 
 
@@ -207,9 +212,7 @@ def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Se
     for stage, keys in enumerate(space.stages, start=2 if space.evolution else 1):
         found = list(_blocks(space, winner, {key: axes[key] for key in keys}, trials, folds, stage))
         best = max(found, key=lambda block: block.accuracy.max())
-        cell = best.cell(
-            [int(i) for i in np.unravel_index(best.accuracy.argmax(), best.accuracy.shape)]
-        )
+        cell = best.best()
         blocks += [block._replace(fixed=winner | block.fixed) for block in found]
         winner = winner | {key: cell[key] for key in keys if cell[key] is not None}
         accuracy = float(best.accuracy.max())

@@ -1,24 +1,27 @@
 """Running a protocol: from a data set to each scored trial's probabilities, with any search."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bcinet.config.experiment import Experiment
-from bcinet.data.folds import Fold, make_folds, run_numbers, whole
+from bcinet.data import copies
+from bcinet.data.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
 from bcinet.data.loading import input_hashes, usable
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
 from bcinet.evaluation import continuation
-from bcinet.evaluation.protocols import Cohort
+from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
+from bcinet.progress import note
 from bcinet.storage import file_hash
 from bcinet.training.batch import Batch
 from bcinet.training.decoders import Fitted, count_right, fit_decoders
+from bcinet.values import Interval
 
 FINAL = "final"
 
@@ -28,7 +31,8 @@ class Study:
     """What a run trains and tests on. Without `test`, the protocol's folds of `train` serve.
 
     `inputs` has the digest of each file that was read, and `trained_on` those of the files that
-    hold training trials.
+    hold training trials. A fit trains on the first `train_trials` of each class. `notes` say where
+    the study departs from what was asked.
     """
 
     protocol: str
@@ -39,6 +43,27 @@ class Study:
     inputs: dict[str, str]
     trained_on: list[str]
     train_subjects: list[str]
+    train_trials: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def by_day(self) -> bool:
+        return getattr(self.splitter, "by_day", False)
+
+    def limited(self, count: int | None) -> "Study":
+        """The same study on the first `count` training trials of each class."""
+        if self.test is None or count is None:
+            return replace(self, train_trials=count)
+        rows = first_of_each_class(self.train.y, np.arange(len(self.train)), count)
+        return replace(self, train=self.train.take(rows), train_trials=count)
+
+    def _limited(self, fold: Fold) -> Fold:
+        return fold._replace(train=first_of_each_class(self.train.y, fold.train, self.train_trials))
+
+    def unchecked_folds(self) -> list[Fold]:
+        """For a built-in protocol whose `folds` have passed on the same trials."""
+        pairs = self.splitter.split(self.train)
+        return [self._limited(Fold(train, test, n)) for n, (train, test) in enumerate(pairs)]
 
     def folds(self) -> list[Fold]:
         if self.test is not None:
@@ -67,11 +92,11 @@ class Study:
         }
         for fault in filter(faults.get, faults):
             raise InputError(f"{name} {fault}. Check the rows that its split method yields.")
-        return [Fold(train, test, number) for number, (train, test) in enumerate(pairs)]
+        return [self._limited(Fold(*pair, number)) for number, pair in enumerate(pairs)]
 
     def fits(self) -> list[Fold]:
         """The folds, and then all the training trials, for the decoder that is exported."""
-        return [*self.folds(), whole(self.train)]
+        return [*self.folds(), self._limited(whole(self.train))]
 
 
 def _splits_a_block(trials: Trials, pairs: list[tuple[np.ndarray, np.ndarray]]) -> bool:
@@ -99,11 +124,56 @@ def study_key(experiment: Experiment, data_set: DataSet, subject: str) -> Hashab
     recipe, protocol = experiment.recipe, experiment.protocol
     pipeline = recipe.members[0]
     return (
-        *(repr(data_set), subject, protocol, experiment.protocol_name),
+        *(repr(data_set), subject, protocol, experiment.protocol_name, experiment.train_trials),
         # A user's protocol may draw at random, and then draws for each run.
         object() if protocol.is_plug_in else None,
         wanted_extent(recipe),
         (pipeline.window, *(feature.window for feature in pipeline.features)),
+    )
+
+
+def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
+    """What only shows once the trials are screened."""
+    earlier = trials.y[trials.day != trials.day[-1]]
+    if set(earlier) != set(trials.y):
+        raise UnservedError("no day has usable trials of every class on the days before it.")
+    chains = copies.overlapping(trials, window) if data_set.strict else trials.number
+    if len(set(zip(chains.tolist(), trials.day, strict=True))) > len(set(chains.tolist())):
+        raise InputError(
+            "Trials of different days share their signal, so the score would mean nothing. Check "
+            "that no recording is given twice, and check dataset.days."
+        )
+
+
+def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Split, bool]:
+    """The protocol's screened trials, and whether it trains on more than the training part."""
+    init, training_part = experiment.recipe.init, cohort.load().train
+    split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
+    by_day = getattr(protocol, "by_day", False)
+    pooled = by_day or len(split.train) > len(training_part)
+    if init:
+        split = Split(*(continuation.in_layout(part, init) for part in split if part))
+    window = needed_window(experiment, split.train)
+    split = usable(split, window, cohort.data_set)
+    if by_day:
+        _check_days(split.train, window, cohort.data_set)
+    if init:
+        split = Split(*(continuation.in_classes(part, init) for part in split if part))
+    return split, pooled
+
+
+def _too_few(study: Study) -> tuple[str, ...]:
+    """A note if `protocol.train_trials` asks for more trials than some fit has."""
+    if not (count := study.train_trials):
+        return ()
+    y = study.train.y
+    sizes = np.min([np.bincount(y[fit.train]) for fit in study.fits()], axis=0)
+    if sizes.min() >= count:
+        return ()
+    rarest, where = study.train.classes[sizes.argmin()], " in a fold" if study.test is None else ""
+    return (
+        f"protocol.train_trials={count} is more than there are: {rarest} has only {sizes.min()} "
+        f"to train on{where}.",
     )
 
 
@@ -112,30 +182,35 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     windows = experiment.search.axes.get("window", ()) if experiment.search else ()
     extent = cover(wanted_extent(variant, windows) for variant in experiment.variants)
     protocol = experiment.protocol.build(default_folds=data_set.folds, seed=recipe.seed)
-    cohort = Cohort(data_set, subject, extent)
-    training_part = cohort.load().train
-    split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
+    cohort, notes = Cohort(data_set, subject, extent), []
+    try:
+        split, pooled = _chosen(experiment, protocol, cohort)
+    except UnservedError as error:
+        protocol = HoldoutOrCrossValidation(default_folds=data_set.folds)
+        split, pooled = _chosen(experiment, protocol, cohort)
+        instead = "cv" if split.test is None else "holdout"
+        notes.append(f"protocol={name} gave way to protocol={instead}, since {error}")
+        name = instead
     if name == "auto":
         name = "cv" if split.test is None else "holdout"
     others = [other for other in cohort.read if other != subject]
-    pooled = others or len(split.train) > len(training_part)
-    if recipe.init:
-        split = Split(*(continuation.in_layout(part, recipe.init) for part in split if part))
-    split = usable(split, needed_window(experiment, split.train), data_set)
-    if recipe.init:
-        split = Split(*(continuation.in_classes(part, recipe.init) for part in split if part))
     inputs = {
         path: digest
         for person in (*others, subject)
         for path, digest in input_hashes(data_set, person).items()
     }
-    files = data_set.inputs if pooled else data_set.training_inputs
+    files = data_set.inputs if others or pooled else data_set.training_inputs
     trainers = others or [subject]
     trained_on = [file_hash(path) for person in trainers for path in files(person)]
     if recipe.init:
         scored_files = set(inputs.values()) - set(trained_on) if split.test else set(trained_on)
         continuation.check_unseen(split.test or split.train, scored_files, recipe.init)
-    return Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
+    study = Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
+    study = study.limited(experiment.train_trials)
+    study.notes = (*notes, *_too_few(study))
+    for remark in study.notes:
+        note(remark)
+    return study
 
 
 def fit_on(
@@ -154,8 +229,13 @@ def fit_on(
     return fit_decoders(recipe, trials, [fold], [name])[0], search
 
 
-def evaluate(experiment: Experiment, study: Study, batch: Batch | None = None) -> Outcome:
-    """A `batch` for the study's fits takes over the work that it shares with other runs."""
+def evaluate(
+    experiment: Experiment, study: Study, batch: Batch | None = None, named: bool = True
+) -> Outcome:
+    """A `batch` for the study's fits takes over the work that it shares with other runs.
+
+    Only fits that are `named` write checkpoints and logs.
+    """
     train, test, fits = study.train, study.test, batch.folds if batch else study.fits()
     folds, predict = fits[:-1], batch.probabilities if batch else Fitted.probabilities
     names = [*(f"fold_{fold.number}" for fold in folds), FINAL]
@@ -163,14 +243,16 @@ def evaluate(experiment: Experiment, study: Study, batch: Batch | None = None) -
     if experiment.search:
         decoders = []
         for fold, name in zip(fits, names, strict=True):
-            fitted, search = fit_on(experiment, train, fold, name, study.default_folds)
+            fitted, search = fit_on(
+                experiment, train, fold, name if named else None, study.default_folds
+            )
             assert search
             decoders.append(fitted)
             searches[FINAL if name == FINAL else fold.number] = search
     elif batch:
         decoders = batch.fit(experiment.recipe, names)
     else:
-        decoders = fit_decoders(experiment.recipe, train, fits, names)
+        decoders = fit_decoders(experiment.recipe, train, fits, names if named else None)
     final = decoders.pop()
     if test is not None:
         return Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)

@@ -22,6 +22,7 @@ class ChannelScaler(nn.Module):
         super().__init__()
         self.reference = list(reference)
         self.kept = list(range(n_channels))
+        self.scale = 1.0
         self.register_buffer("matrix", torch.eye(n_channels))
 
     @torch.no_grad()
@@ -45,7 +46,7 @@ class ChannelScaler(nn.Module):
         self.kept = usable.nonzero()[:, 0].tolist()
         variances = (matrix[usable] @ x).square().mean(-1)
         scale = variances[variances > 0].median().sqrt()
-        self.matrix = (matrix[usable] / scale).to(self.matrix)
+        self.scale, self.matrix = float(scale), (matrix[usable] / scale).to(self.matrix)
 
     def forward(self, x: Tensor) -> Tensor:
         # The offset goes first: in float32 it would swamp the signal in every later sum.

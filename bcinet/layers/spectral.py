@@ -1,5 +1,8 @@
 """Wavelet and Fourier features: (..., bands, channels, times) to (..., features)."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -46,7 +49,8 @@ class WaveletEnergy(_WaveletDetail):
     """Compute the energy and entropy of one level of a discrete wavelet transform.
 
     It maps (..., bands, channels, times) to (..., bands * channels * 2). For detail coefficients
-    c, the energy is Σc² and the entropy is −Σc² log c².
+    c, the energy is Σc² and the entropy is −Σc² log c². The entropy depends on the signal's scale:
+    it rises with the energy where c² is mostly below 1/e, and falls with it above that.
 
     Parameters
     ----------
@@ -55,6 +59,12 @@ class WaveletEnergy(_WaveletDetail):
     level
         The level of the decomposition whose detail coefficients are used. Level n covers about
         sfreq / 2^(n + 1) to sfreq / 2^n, so the default, 3, is 8-16 Hz at 128 samples a second.
+    scale
+        "fitted" (the default) takes the input as it comes, which a decoder has brought to unit
+        scale. "file" takes the logarithm at the recording's own values, as the paper does. Both
+        features are then the paper's, divided by the square of `input_scale`.
+    input_scale
+        What the recording's values were divided by before this layer. A decoder supplies it.
 
     References
     ----------
@@ -62,13 +72,23 @@ class WaveletEnergy(_WaveletDetail):
       and MLP. International Conference on Computational Intelligence and Networks.
     """
 
-    def __init__(self, wavelet: str = "db4", level: int = 3) -> None:
+    def __init__(
+        self, wavelet: str = "db4", level: int = 3, scale: str = "fitted", input_scale: float = 1.0
+    ) -> None:
         super().__init__(["wavelet energy", "wavelet entropy"], wavelet, level)
+        input_scale = parse("input_scale", input_scale, values.positive)
+        is_fitted = parse("scale", scale, values.one_of("fitted", "file")) == "fitted"
+        # Added to the logarithm: squares of volts would vanish in float32.
+        self.log_gain = 0.0 if is_fitted else 2 * math.log(input_scale)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled the layer without it.
+        super().__setstate__({"log_gain": 0.0} | state)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 2)."""
         squares = self._squares(x)
-        entropy = -(squares * safe_log(squares)).sum(-1)
+        entropy = -(squares * (safe_log(squares) + self.log_gain)).sum(-1)
         return torch.stack([squares.sum(-1), entropy], dim=-1).flatten(-3)
 
 

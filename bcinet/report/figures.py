@@ -1,75 +1,33 @@
-"""Each kind of figure, as SVG text."""
+"""The kinds of figure that several pages use, as SVG text."""
 
-import io
-import json
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, wraps
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a600")
-GREY = "#8a94a1"
-SMALL, WIDE = (4.2, 3.2), (9.5, 3.4)
-_STYLE: Any = {
-    # Names are the user's: a dollar sign in one is not mathematics.
-    "text.parse_math": False,
-    "text.usetex": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "bcinet",
-    "font.size": 9.5,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": GREY,
-    "legend.frameon": False,
-    "axes.prop_cycle": cycler(color=COLOURS),
-}
+from bcinet.report import canvas
+from bcinet.report.canvas import COLUMN, GREY, PALE, as_svg, remembered, wrapped
+
+_MOST_IN_A_LEGEND = 16
+_DASHES = ("-", "--", ":", "-.")
 
 
-def as_svg(draw: Callable[..., Figure]) -> Callable[..., str]:
-    @wraps(draw)
-    def render(*args: Any, **kwargs: Any) -> str:
-        text = io.StringIO()
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            # The browser draws the text, so a glyph that this font lacks does no harm.
-            warnings.simplefilter("ignore", UserWarning)
-            draw(*args, **kwargs).savefig(text, format="svg", metadata={"Date": None})
-        return text.getvalue()
-
-    return render
+def dashed(draw: Any, place: float) -> None:
+    draw(place, color=GREY, linestyle="--", linewidth=0.8)
 
 
-def remembered(render: Callable[..., str]) -> Callable[..., str]:
-    """For a figure that a sweep's neighbouring jobs share. Its arguments are as JSON has them."""
-    from_text = lru_cache(maxsize=8)(lambda text: render(*json.loads(text)))
-    return wraps(render)(lambda *args: from_text(json.dumps(args)))
-
-
-def short(label: Any, most: int = 28) -> str:
-    text = "".join(character for character in str(label) if character.isprintable())
-    return text if len(text) <= most else text[: most - 1] + "…"
-
-
-def _axes(
-    size: tuple[float, float] = SMALL, left: float = 0.76, bottom: float = 0.5
-) -> tuple[Figure, Axes]:
-    """Margins are in inches. Fixed ones draw in half the time of a layout engine."""
-    figure = Figure(figsize=size)
-    width, height = size
-    return figure, figure.add_axes(
-        (left / width, bottom / height, 1 - (left + 0.15) / width, 1 - (bottom + 0.12) / height)
-    )
-
-
-def _room(labels: Sequence[str]) -> float:
-    return 0.082 * max(map(len, labels))
+def ticks_below(labels: Sequence[Any], inches: float) -> tuple[list[str], int, float]:
+    """Labels that share a width, with their rotation and the height that they need."""
+    room = inches / len(labels) - 0.05
+    words = [word for label in labels for word in str(label).split()]
+    texts = [wrapped(label, room) for label in labels]
+    if canvas.width(*words) <= room and canvas.height(*texts) <= 3 * canvas.LINE:
+        return texts, 0, canvas.height(*texts)
+    texts = [wrapped(label, 1.3 if room > 2 * canvas.LINE else 9) for label in labels]
+    return texts, 90, canvas.width(*texts)
 
 
 @as_svg
@@ -80,18 +38,14 @@ def heat_map(
     x: str,
     y: str,
     shade: np.ndarray | None = None,
-    wide: bool = False,
 ) -> Figure:
     """Numbers on a grid, coloured by `shade` or by themselves. NaN is blank."""
-    rows, columns = [short(row, 22) for row in rows], [short(column, 22) for column in columns]
-    size = (
-        (WIDE[0], 1.3 + 0.42 * len(rows))
-        if wide
-        else (SMALL[0], max(SMALL[1], 1.2 + 0.22 * len(rows)))
-    )
-    left = 0.45 + _room(rows)
-    slanted = _room(columns) * len(columns) > size[0] - left
-    figure, axes = _axes(size, left, 0.5 + slanted * 0.6 * _room(columns))
+    rows = [wrapped(row, 1.1) for row in rows]
+    left = 0.3 + canvas.width(*rows)
+    cell = (COLUMN - left - 0.1) / len(columns)
+    columns, rotation, below = ticks_below(columns, cell * len(columns))
+    tall = max(1.6, len(rows) * (canvas.height(*rows) + 0.06))
+    figure, axes = canvas.plot(tall, left, 0.3 + below)
     colours = values if shade is None else shade
     low, high = np.nanmin(colours), np.nanmax(colours)
     axes.pcolormesh(
@@ -103,28 +57,23 @@ def heat_map(
         linewidth=1,
     )
     for (row, column), value in np.ndenumerate(values if values.size <= 400 else np.zeros((0, 0))):
-        if not np.isnan(value):
+        digits = int(values.dtype.kind == "f" and cell > 0.29)
+        if not np.isnan(value) and canvas.width(text := f"{value:.{digits}f}") < cell:
             dark = colours[row, column] > low + 0.55 * (high - low)
-            text = f"{value:.1f}" if values.dtype.kind == "f" else str(value)
-            axes.text(
-                column + 0.5,
-                row + 0.5,
-                text,
-                ha="center",
-                va="center",
-                color="white" if dark else "black",
-            )
-    axes.set_xticks(
-        np.arange(len(columns)) + 0.5,
-        columns,
-        rotation=35 * slanted,
-        ha="right" if slanted else "center",
-    )
+            colour = "white" if dark else "black"
+            axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
+    axes.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=rotation)
     axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
     axes.set(xlabel=x, ylabel=y, ylim=(len(rows), 0), facecolor="#f0f1f3")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     return figure
+
+
+def _tell_apart(drawn: Sequence[Any]) -> None:
+    """Past the last colour, lines differ in their dashes."""
+    for number, line in enumerate(drawn):
+        line.set_linestyle(_DASHES[number // len(canvas.COLOURS) % len(_DASHES)])
 
 
 @as_svg
@@ -135,43 +84,55 @@ def lines(
     chance: float | None = None,
     diagonal: bool = False,
 ) -> Figure:
-    figure, axes = _axes()
+    x = wrapped(x, COLUMN - 0.7)
+    figure, axes = canvas.plot(left=0.6, bottom=0.28 + canvas.height(x))
     drawn = [
-        axes.plot(xs, ys, marker="o" if len(xs) <= 15 and not diagonal else "", markersize=4)[0]
+        axes.plot(xs, ys, marker="o" if len(xs) <= 15 and not diagonal else "")[0]
         for xs, ys in series.values()
     ]
+    _tell_apart(drawn)
     if chance is not None:
-        axes.axhline(chance, color=GREY, linestyle="--", linewidth=1)
+        dashed(axes.axhline, chance)
     if diagonal:
-        axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
+        axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
     elif all(float(value).is_integer() for xs, _ in series.values() for value in xs):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    if any(series):
-        axes.legend(
-            drawn[:10],
-            [short(name, 32) for name in series][:10],
-            fontsize=8.5,
-            loc="lower right" if diagonal else "best",
-        )
     axes.set(xlabel=x, ylabel=y)
+    if any(series) and len(series) <= _MOST_IN_A_LEGEND:
+        canvas.add_legend(figure, drawn, list(series))
     return figure
 
 
 @as_svg
-def bars(
-    groups: Sequence[Any], series: Mapping[str, Sequence[float]], y: str, wide: bool = False
-) -> Figure:
-    figure, axes = _axes(WIDE if wide else SMALL)
+def bars(groups: Sequence[Any], series: Mapping[str, Sequence[float]], y: str) -> Figure:
+    labels, rotation, below = ticks_below(groups, COLUMN - 0.65)
+    figure, axes = canvas.plot(bottom=0.15 + below)
     width = 0.8 / len(series)
-    for index, (name, values) in enumerate(series.items()):
-        axes.bar(
-            np.arange(len(groups)) + (index + 0.5) * width - 0.4, values, width, label=short(name)
-        )
-    axes.set_xticks(range(len(groups)), [short(group, 16) for group in groups])
+    drawn = [
+        axes.bar(np.arange(len(groups)) + (index + 0.5) * width - 0.4, values, width)
+        for index, values in enumerate(series.values())
+    ]
+    axes.set_xticks(range(len(groups)), labels, rotation=rotation)
     axes.set(ylabel=y)
-    axes.margins(y=0.2)
-    axes.legend(fontsize=8.5, ncols=4, loc="upper center")
+    canvas.add_legend(figure, drawn, list(series))
     return figure
+
+
+def rows_plot(
+    labels: Sequence[Any], inches: float, heading: str = "", right: float = 0.15
+) -> tuple[Figure, Axes, list[float]]:
+    """A plot with a row for each label, of at most so many inches, and each row's place."""
+    texts, places, tall = canvas.label_rows(labels, inches)
+    heading = wrapped(heading, COLUMN - 0.1)
+    top = 0.08 + (canvas.height(heading) if heading else 0)
+    left = 0.14 + canvas.width(*texts)
+    figure, axes = canvas.plot(max(tall, 0.9), left, right=right, top=top)
+    axes.set_yticks(places, texts)
+    axes.set(ylim=(tall, 0))
+    if heading:
+        place = 1 - 0.03 / figure.get_figheight()
+        figure.text(0.04 / COLUMN, place, heading, va="top", style="italic")
+    return figure, axes, places
 
 
 @as_svg
@@ -180,32 +141,16 @@ def intervals(
     values: Sequence[float],
     ends: Sequence[Sequence[float]],
     chance: float,
-    limit: float,
+    limit: float | None,
 ) -> Figure:
     """Accuracies in percent with their intervals, against the range that guessing reaches."""
-    labels = [short(label) for label in labels]
-    figure, axes = _axes((SMALL[0], max(SMALL[1], 0.8 + 0.2 * len(labels))), 0.2 + _room(labels))
-    axes.axvspan(0, limit, color="#eceef1")
-    axes.axvline(chance, color=GREY, linestyle="--", linewidth=1)
-    axes.hlines(range(len(labels)), *np.transpose(ends), linewidth=2)
-    axes.plot(values, range(len(labels)), "o", clip_on=False)
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set(xlim=(0, 100), ylim=(len(labels) - 0.5, -0.5), xlabel="accuracy (%)")
-    return figure
-
-
-@as_svg
-def strips(labels: Sequence[str], values: np.ndarray, chance: float) -> Figure:
-    """A row for each setting: dots for `values` (subjects, settings), and their mean."""
-    labels = [short(label, 68) for label in labels]
-    figure, axes = _axes((WIDE[0], 0.9 + 0.34 * len(labels)), 0.25 + _room(labels))
-    rows = np.arange(len(labels))
-    for subject in values:
-        axes.plot(subject, rows, "o-", color=GREY, alpha=0.55, linewidth=0.5, markersize=4)
-    axes.plot(np.nanmean(values, axis=0), rows, "D", color=COLOURS[0], markersize=8)
-    axes.axvline(chance, color=GREY, linestyle="--", linewidth=1)
-    axes.set_yticks(rows, labels)
-    axes.set(ylim=(len(labels) - 0.5, -0.5), xlabel="accuracy (%)")
+    figure, axes, places = rows_plot(labels, 1.3)
+    if limit is not None:
+        axes.axvspan(0, limit, color=PALE)
+    dashed(axes.axvline, chance)
+    axes.hlines(places, *np.transpose(ends), linewidth=1.5)
+    axes.plot(values, places, "o", clip_on=False, markersize=4.5)
+    axes.set(xlim=(0, 100), xlabel="accuracy (%)")
     return figure
 
 
@@ -220,18 +165,20 @@ def spectra(
 ) -> Figure:
     """`levels` is (classes, channels, frequencies), in decibels."""
     decibels = np.array(levels)
-    figure = Figure(figsize=(WIDE[0], 2.8))
-    margins = {"left": 0.07, "right": 0.99, "bottom": 0.17, "top": 0.9, "wspace": 0.06}
+    titles = [wrapped(name, 2.6 / len(channels)) for name in channels]
+    tall = 2.1 + canvas.height(*titles)
+    figure = Figure(figsize=(COLUMN, tall))
+    margins = {"left": 0.16, "right": 0.97, "bottom": 0.4 / tall, "top": 2 / tall, "wspace": 0.14}
     row = figure.subplots(1, len(channels), sharey=True, squeeze=False, gridspec_kw=margins)[0]
-    for index, (axes, channel) in enumerate(zip(row, channels, strict=True)):
+    for index, (axes, title) in enumerate(zip(row, titles, strict=True)):
         for low, high in bands:
             axes.axvspan(low, high, facecolor="#0072b2", edgecolor="#0072b2", alpha=0.08)
-        drawn = axes.plot(hertz, decibels[:, index].T, linewidth=1.4)
-        axes.set(title=short(channel), xlabel="frequency (Hz)", xlim=(0, hertz[-1]))
+        _tell_apart(drawn := axes.plot(hertz, decibels[:, index].T, linewidth=1))
+        axes.set(title=title, xlabel="frequency (Hz)", xlim=(0, hertz[-1]))
     row[0].set(
         ylabel="power (dB)", ylim=(max(decibels.min(), decibels.max() - 45) - 1, decibels.max() + 1)
     )
-    row[-1].legend(drawn, [short(name) for name in classes], loc="upper right")
+    canvas.add_legend(figure, drawn, classes)
     return figure
 
 
@@ -239,10 +186,9 @@ def spectra(
 @as_svg
 def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Sequence[Any]) -> Figure:
     """`decibels` is (sources, stretches), and `trials` has each stretch's middle."""
-    figure, axes = _axes((WIDE[0], 2.8))
-    axes.set_position((0.07, 0.17, 0.8, 0.79))
-    axes.axhline(0, color=GREY, linestyle="--", linewidth=1)
-    drawn = axes.plot(trials, np.transpose(decibels), linewidth=1.4)
-    axes.legend(drawn, names, loc="upper left", bbox_to_anchor=(1.01, 1))
+    figure, axes = canvas.plot()
+    dashed(axes.axhline, 0)
+    drawn = axes.plot(trials, np.transpose(decibels))
     axes.set(xlabel="training trial", ylabel="power (dB)")
+    canvas.add_legend(figure, drawn, names)
     return figure

@@ -97,6 +97,61 @@ RESULTS = {
         ABSENT,
     ),
     "unwritten": ({str: TEXT}, ABSENT),
+    **dict.fromkeys(("analyses", "warnings", "notes"), ([TEXT], ABSENT)),
+    "methods": ({str: TEXT}, ABSENT),
+    "itr": (
+        {
+            **dict.fromkeys(("bits_per_trial", "bits_per_minute"), NUMBER),
+            "seconds_per_trial": POSITIVE,
+            "assumption": TEXT,
+        },
+        ABSENT,
+    ),
+    "permutation_p": (RATE, None, ABSENT),
+    "permutations": (
+        {"count": COUNT, "blocks": FLAG, "accuracies": [RATE], "counts": [COUNT]},
+        None,
+        ABSENT,
+    ),
+    "days": (
+        [
+            {
+                **dict.fromkeys(("n_train", "n_test"), COUNT),
+                **dict.fromkeys(("accuracy", "chance"), RATE),
+                "day": TEXT,
+                "trained_on": [TEXT],
+                "accuracy_interval": PAIR,
+            }
+        ],
+        None,
+        ABSENT,
+    ),
+}
+_SCORE = {"accuracy": RATE, "interval": PAIR}
+ANALYSES = {
+    "erd": {
+        **{key: [TEXT] for key in ("classes", "channels", "rhythms")},
+        **{key: [NUMBER] for key in ("hertz", "seconds", "trials")},
+        "baseline": PAIR,
+        "maps": [[[[NUMBER]]]],
+        "means": [[[NUMBER]]],
+    },
+    "time_course": {
+        "stretches": [PAIR],
+        "accuracies": [RATE],
+        "intervals": [PAIR],
+        "band": PAIR,
+        "chance": RATE,
+        "limit": RATE,
+        "trials": COUNT,
+    },
+    "training_size": {"points": [{"per_class": POSITIVE, "trials": POSITIVE, **_SCORE}]},
+    "artefacts": {
+        "probes": [{"name": TEXT, **_SCORE}],
+        "chance": RATE,
+        "limit": RATE,
+        "pattern": ({"channels": [TEXT], "values": [NUMBER], "peak": TEXT}, None),
+    },
 }
 DIAGNOSTICS = {
     "bands": [PAIR],
@@ -158,6 +213,31 @@ def results_faults(results: dict[str, Any]) -> Iterator[str]:
     yield from _shape_faults("confusion", results["confusion"], classes, classes)
     if not results["n_test"]:
         yield "its field n_test is 0"
+    if unknown := set(results.get("analyses", ())) - set(ANALYSES):
+        yield f"its field analyses names {min(unknown)[:40]!r}"
+    if test := results.get("permutations"):
+        yield from _shape_faults("permutations.counts", test["counts"], len(test["accuracies"]))
+        if not any(test["counts"]) or results.get("permutation_p") is None:
+            yield "its fields permutations and permutation_p do not agree"
+
+
+def analyses_faults(analyses: dict[str, Any], names: list[str]) -> Iterator[str]:
+    """Only the first is sound, as above."""
+    yield from faults(analyses, {"on_test_trials": FLAG} | {n: ANALYSES[n] for n in names})
+    found = {name: analyses[name] for name in names}
+    if own := found.get("erd"):
+        sizes = [len(own[key]) for key in ("classes", "channels", "hertz", "seconds")]
+        yield from _shape_faults("erd.maps", own["maps"], *sizes)
+        yield from _shape_faults("erd.means", own["means"], *sizes[:2], len(own["rhythms"]))
+        yield from _shape_faults("erd.trials", own["trials"], sizes[0])
+    if own := found.get("time_course"):
+        count = len(own["stretches"])
+        yield from _shape_faults("time_course.accuracies", own["accuracies"], count)
+        yield from _shape_faults("time_course.intervals", own["intervals"], count, 2)
+    if own := found.get("training_size"):
+        yield from _shape_faults("training_size.points", own["points"], len(own["points"]))
+    if own := found.get("artefacts", {}).get("pattern"):
+        yield from _shape_faults("artefacts.pattern.values", own["values"], len(own["channels"]))
 
 
 def diagnostics_faults(diagnostics: dict[str, Any], classes: int) -> Iterator[str]:

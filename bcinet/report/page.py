@@ -10,33 +10,30 @@ from pathlib import Path
 from typing import Any
 
 from bcinet import __version__
+from bcinet.report import latex
 from bcinet.report.stored import FIGURES, PAGE, TABLES
 from bcinet.storage import write_csv
 
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "−": "$-$",
-    "×": r"$\times$",
-    "\n": " ",
-}
+
+def minus(number: str) -> str:
+    return number.replace("-", "−")
 
 
 class Significant(float):
     """A number that a table shows to two significant figures, such as a p-value."""
 
 
+class Figures(str):
+    """Numbers as text, such as an interval, which a table sets as it does numbers."""
+
+
 @dataclass
 class Table:
-    """`name` is its file's. With `bold_best`, each row's highest number is bold."""
+    """`name` is its file's. With `bold_best`, each row's highest number is bold.
+
+    A table that is `turned` shows its rows as columns, except in its CSV file. `stored` is the
+    columns and rows of that file, where programs want others than readers do.
+    """
 
     name: str
     title: str
@@ -47,13 +44,19 @@ class Table:
     bold_best: bool = False
     # Rows on the page; the files hold all.
     shown: int = 200
+    turned: bool = False
+    stored: tuple[Sequence[str], Sequence[Sequence[Any]]] | None = None
+    # Whether it may stand beside a figure.
+    narrow: bool = False
 
     def text(self, value: Any) -> str:
         if value is None or (isinstance(value, float) and math.isnan(value)):
             return "–"
         if isinstance(value, Significant):
+            if 0 <= value < 1e-4:
+                return "<0.0001"
             return f"{value:#.2g}".rstrip(".") if abs(value) < 10 else f"{value:.1f}"
-        return f"{value:.{self.digits}f}" if isinstance(value, float) else str(value)
+        return minus(f"{value:z.{self.digits}f}") if isinstance(value, float) else str(value)
 
     def cells(self, row: Sequence[Any]) -> list[tuple[str, bool]]:
         best = max(
@@ -65,44 +68,25 @@ class Table:
             for value in row
         ]
 
+    def grid(self) -> list[list[tuple[str, bool]]]:
+        """The cells as they are shown, with the heading first."""
+        grid = [[(name, False) for name in self.columns], *map(self.cells, self.rows)]
+        return [list(column) for column in zip(*grid, strict=True)] if self.turned else grid
+
     def numeric_columns(self) -> list[bool]:
+        if self.turned:
+            return [False] + [True] * len(self.rows)
         return [
-            any(isinstance(row[i], int | float) for row in self.rows)
+            any(isinstance(row[i], int | float | Figures) for row in self.rows)
             for i in range(len(self.columns))
         ]
 
     def latex(self) -> str:
-        def line(cells: Sequence[tuple[str, bool]]) -> str:
-            texts = [
-                "".join(_LATEX.get(character, character) for character in text) for text, _ in cells
-            ]
-            return (
-                " & ".join(
-                    rf"\textbf{{{t}}}" if bold else t
-                    for t, (_, bold) in zip(texts, cells, strict=True)
-                )
-                + r" \\"
-            )
-
-        layout = "".join("r" if numeric else "l" for numeric in self.numeric_columns())
-        header = line([(name, False) for name in self.columns])
-        body = [line(self.cells(row)) for row in self.rows]
-        return "\n".join(
-            [
-                rf"\begin{{tabular}}{{{layout}}}",
-                r"\hline",
-                header,
-                r"\hline",
-                *body,
-                r"\hline",
-                r"\end{tabular}",
-                "",
-            ]
-        )
+        return latex.table(self.grid(), self.numeric_columns())
 
     def write(self, folder: Path) -> None:
         (folder / TABLES).mkdir(exist_ok=True)
-        write_csv(folder / TABLES / f"{self.name}.csv", self.columns, self.rows)
+        write_csv(folder / TABLES / f"{self.name}.csv", *(self.stored or (self.columns, self.rows)))
         (folder / TABLES / f"{self.name}.tex").write_text(self.latex(), encoding="utf-8")
 
 
@@ -112,7 +96,6 @@ class Picture:
     title: str
     svg: str
     caption: str = ""
-    wide: bool = False
 
     @property
     def address(self) -> str:
@@ -125,9 +108,12 @@ class Picture:
 
 @dataclass
 class Section:
+    """`answers` are the sentences that a reader comes for."""
+
     title: str
     items: Sequence[Table | Picture]
     text: str = ""
+    answers: Sequence[str] = ()
 
 
 @cache
@@ -140,7 +126,10 @@ def _template() -> Any:
 
 @dataclass
 class Page:
-    """`tiles` are (label, value, detail), and `warnings` stand above everything else."""
+    """`tiles` are (label, value, detail), and `warnings` stand above everything else.
+
+    `methods` are the paragraphs of `methods.md`.
+    """
 
     title: str
     subtitle: str
@@ -148,6 +137,7 @@ class Page:
     tiles: list[tuple[str, str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     command: str = ""
+    methods: Sequence[str] = ()
 
     def write(self, folder: Path) -> None:
         html = _template().render(page=self, version=__version__)

@@ -62,6 +62,14 @@ def read_diagnostics(folder: Path, results: Mapping[str, Any]) -> dict[str, Any]
     return diagnostics
 
 
+def read_analyses(folder: Path, results: Mapping[str, Any]) -> dict[str, Any]:
+    if not (names := results.get("analyses")):
+        return {}
+    analyses = read_json(path := folder / stored.ANALYSES)
+    _check(path, layouts.analyses_faults(analyses, names))
+    return analyses
+
+
 def final_cells(folder: Path, results: Mapping[str, Any]) -> list[dict[str, Any]]:
     """The cells of the search that chose the exported decoder."""
     rows = read_csv(path := folder / stored.SEARCH)

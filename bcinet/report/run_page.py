@@ -8,7 +8,9 @@ import numpy as np
 from scipy import stats
 
 from bcinet.errors import counted
-from bcinet.report import figures, reading, scalp, search_figures
+from bcinet.report import analyses, figures, methods, reading, scalp, search_figures
+from bcinet.report.effects import p_text
+from bcinet.report.names import of_runs
 from bcinet.report.page import Page, Picture, Section, Table
 from bcinet.report.stored import PAGE, class_sizes
 
@@ -23,6 +25,7 @@ OPTIMISTIC = "Cross-validated on training trials; the best over the other keys."
 PROTOCOLS = {
     "holdout": "Held-out test trials",
     "cv": "Cross-validation",
+    "cross_session": "Each day predicted from the earlier ones",
     "loso": "Trained on the other subjects",
 }
 
@@ -34,7 +37,7 @@ def percent(value: float | None) -> str:
 def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
     low, high = results["accuracy_interval"]
     area = "–" if results["roc_auc"] is None else f"{results['roc_auc']:.3f}"
-    return [
+    tiles = [
         (
             "Accuracy",
             percent(results["accuracy"]),
@@ -49,6 +52,14 @@ def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
         ("ROC area", area, f"false-positive rate {percent(results['false_positive_rate'])}"),
         ("Scored trials", str(results["n_test"]), f"{results['n_dropped']} dropped"),
     ]
+    if test := results.get("permutations"):
+        tiles.insert(
+            2, ("Permutation test", p_text(results["permutation_p"]), f"{test['count']:,} shuffles")
+        )
+    if rate := results.get("itr"):
+        detail = f"{rate['bits_per_trial']:.2f} bits every {rate['seconds_per_trial']:.3g} s"
+        tiles.append(("Bits a minute", f"{rate['bits_per_minute']:.1f}", detail))
+    return tiles
 
 
 def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], list[float]]:
@@ -69,7 +80,7 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
         ("all trials", right),
         *((name, right[labels == name]) for name in classes if name in labels),
     ]
-    if len(set(folds)) > 1:
+    if len(set(folds)) > 1 and not results.get("days"):
         groups[1:] = [
             (f"fold {fold}", right[folds == fold]) for fold in sorted(set(folds), key=int)
         ]
@@ -107,7 +118,7 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
     if curves:
         svg = figures.lines(curves, "false-positive rate", "true-positive rate", diagonal=True)
         pictures.append(Picture("roc", "ROC curves", svg, "Each class against the rest."))
-    return pictures
+    return pictures + analyses.permutations(results)
 
 
 def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Picture]:
@@ -118,7 +129,7 @@ def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Pictu
             "The source whose power is highest, and lowest, for each class. Sign and size are "
             "arbitrary."
         )
-        pictures.append(Picture("patterns", "CSP patterns", svg, caption, wide=True))
+        pictures.append(Picture("patterns", "CSP patterns", svg, caption))
     svg = figures.spectra(
         spectra["hertz"],
         spectra["decibels"],
@@ -127,7 +138,7 @@ def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Pictu
         diagnostics["bands"],
     )
     caption = "Training trials, within the window. The decoder's bands are shaded."
-    pictures.append(Picture("spectra", "Class spectra", svg, caption, wide=True))
+    pictures.append(Picture("spectra", "Class spectra", svg, caption))
     if curves := diagnostics["curves"]:
         series = {name: (range(1, len(values) + 1), values) for name, values in curves.items()}
         genetic = any("fitness" in name for name in curves)
@@ -139,27 +150,25 @@ def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Pictu
 def _ssa(results: dict[str, Any], diagnostics: dict[str, Any]) -> Section:
     if not (removed := diagnostics.get("removed")):
         return Section("What SSA removed", [])
-    names = [f"source {number + 1}" for number in range(len(removed["patterns"]))]
+    sources = [f"source {number + 1}" for number in range(len(removed["patterns"]))]
     count = results["ssa_removed"]
     text = f"The exported decoder's SSA removes {counted(count, 'source')}."
-    if count > len(names):
-        text += f" These are the {len(names)} that drift most."
+    if count > len(sources):
+        text += f" These are the {len(sources)} that drift most."
     pictures = [
         Picture(
             "ssa_patterns",
             "Patterns of the removed sources",
-            scalp.patterns(names, removed["channels"], removed["patterns"]),
+            scalp.patterns(sources, removed["channels"], removed["patterns"]),
             "Sign and size are arbitrary. One that lies over the motor cortex may be a rhythm "
             "that the decoder needs.",
-            wide=True,
         ),
         Picture(
             "ssa_power",
             "Their power over time",
-            figures.power_over_time(removed["trials"], names, removed["decibels"]),
+            figures.power_over_time(removed["trials"], sources, removed["decibels"]),
             "In the decoder's band and window, over stretches of training trials. Each source's "
             "median is 0 dB.",
-            wide=True,
         ),
     ]
     return Section("What SSA removed", pictures, text)
@@ -251,20 +260,31 @@ def method(config: dict[str, Any]) -> str:
     return f"{' + '.join(names)} into {str(config['head']['_target_']).rpartition('.')[2]}"
 
 
+def _title(results: dict[str, Any]) -> str:
+    """Files that name no subject have only the one that bcinet numbers 1."""
+    config, name = results["config"], of_runs([results])
+    paths = str((config.get("dataset") or {}).get("train"))
+    is_alone = results["dataset"] == "files" and results["subject"] == "1" and "${" not in paths
+    return name if is_alone else f"{name}, subject {results['subject']}"
+
+
 def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> None:
     diagnostics = reading.read_diagnostics(folder, results)
     protocol = PROTOCOLS.get(results["protocol"], f"Protocol {results['protocol']}")
     warnings = [SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"]
+    warnings += [*results.get("warnings", ()), *results.get("notes", ())]
     if unused := results.get("unused_keys"):
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     warnings += [why for name, why in results.get("unwritten", {}).items() if name != PAGE]
+    assumed = f"Bits a minute assume {results['itr']['assumption']}." if "itr" in results else ""
     Page(
-        title=f"{results['dataset']}, subject {results['subject']}",
+        title=_title(results),
         subtitle=f"{protocol} · {method(results['config'])}",
         warnings=warnings,
         tiles=_tiles(results),
         sections=[
-            Section("Scores", _scores(results, reading.read_predictions(folder, results))),
+            Section("Scores", _scores(results, reading.read_predictions(folder, results)), assumed),
+            *analyses.sections(results, folder),
             _taken(results),
             _search(results, folder),
             Section("What the decoder sees", _decoder(results, diagnostics)),
@@ -272,4 +292,5 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
             Section("Details", [_facts(results, diagnostics)]),
         ],
         command=results["command"],
+        methods=list(map(methods.plain, methods.of_run(results))),
     ).write(destination)

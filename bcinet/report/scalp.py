@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bcinet.report.figures import COLOURS, WIDE, as_svg, remembered, short
+from bcinet.report import canvas
+from bcinet.report.canvas import COLOURS, COLUMN, as_svg, remembered, wrapped
+from bcinet.report.figures import ticks_below
 
 # With fewer electrodes, a map would be mostly interpolation.
 _FEWEST_FOR_A_MAP = 8
@@ -39,30 +41,43 @@ def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any])
         return _bars(names, channels, values)
     from mne.viz import plot_topomap
 
-    figure = Figure(figsize=(WIDE[0], 1.6 if len(names) > 4 else 2.2))
-    margins = {"left": 0.01, "right": 0.99, "bottom": 0.02, "top": 0.82, "wspace": 0.08}
-    row = figure.subplots(1, len(names), squeeze=False, gridspec_kw=margins)[0]
-    for axes, name, pattern in zip(row, names, values, strict=True):
+    columns = len(names) if len(names) <= 2 else 2 if len(names) == 4 else 3 + (len(names) > 6)
+    side, n_rows = min(COLUMN / columns, 1.7), -(-len(names) // columns)
+    titles = [wrapped(name, side - 0.06) for name in names]
+    step = side + canvas.height(*titles) + 0.08
+    figure = Figure(figsize=(COLUMN, n_rows * step))
+    for number, (title, pattern) in enumerate(zip(titles, values, strict=True)):
+        row, column = divmod(number, columns)
+        left, bottom = 0.5 + (column - columns / 2) * side / COLUMN, 1 - (row + 1) / n_rows
+        axes = figure.add_axes((left, bottom, side / COLUMN, side / step / n_rows))
+        # Far from the electrodes, a map would show what was never measured.
         plot_topomap(
-            pattern, info, axes=axes, show=False, vlim=(-1, 1), cmap="RdBu_r", contours=0, res=48
+            pattern,
+            info,
+            axes=axes,
+            show=False,
+            vlim=(-1, 1),
+            cmap="RdBu_r",
+            contours=0,
+            res=48,
+            extrapolate="local",
         )
-        axes.set_title(short(name, 20), fontsize=9)
+        axes.set_title(title, pad=1)
     return figure
 
 
 def _bars(names: Sequence[str], channels: Sequence[str], values: np.ndarray) -> Figure:
-    columns = 2 if len(channels) <= 24 else 1
-    rows = -(-len(names) // columns)
-    figure = Figure(figsize=(WIDE[0], 0.7 + 1.3 * rows), layout="constrained")
+    columns = 2 if len(channels) <= 6 and len(names) > 1 else 1
+    rows, room = -(-len(names) // columns), (COLUMN - 0.5) / columns
+    step = int(np.ceil(len(channels) * 0.11 / room))
+    labels, rotation, below = ticks_below(channels[::step], room)
+    titles = [wrapped(name, room - 0.1) for name in names]
+    tall = 0.15 + below + rows * (0.7 + canvas.height(*titles))
+    figure = Figure(figsize=(COLUMN, tall), layout="constrained")
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
-    step = -(-len(channels) // 64)
-    for axes, name, pattern in zip(grid.flat, names, values, strict=False):
+    for axes, title, pattern in zip(grid.flat, titles, values, strict=False):
         axes.bar(range(len(channels)), pattern, 0.6, color=COLOURS[0])
         axes.axhline(0, color="black", linewidth=0.6)
-        axes.set_xticks(
-            range(len(channels))[::step],
-            [short(c, 12) for c in channels[::step]],
-            rotation=90 * (len(channels) > 6),
-        )
-        axes.set_title(short(name, 40), fontsize=9)
+        axes.set_xticks(range(len(channels))[::step], labels, rotation=rotation)
+        axes.set_title(title, pad=3)
     return figure

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bcinet.report import figures
+from bcinet.report import canvas, figures
 from bcinet.report.page import Picture, Table
 
 # Each has an "accuracy", and the values of the keys that were varied.
@@ -18,7 +18,7 @@ _CURVES = {"hidden": "hidden units", "epochs": "epochs"}
 
 # The share of a search's genomes, from the best down, whose channels are counted.
 _FITTEST = 0.1
-_MOST_CHANNELS = 32
+_MOST_CHANNELS = 24
 
 
 def _profile(cells: Sequence[Cell], keys: Sequence[str]) -> dict[tuple[str, ...], float]:
@@ -45,7 +45,7 @@ def _mean_profile(
     return {value: float(np.mean([p[value] for p in profiles if value in p])) for value in values}
 
 
-def _edges(interval: str) -> list[float]:
+def edges(interval: str) -> list[float]:
     """The numbers in a band or a window. A dash after a digit is no minus."""
     return [float(number) for number in re.findall(r"(?<![\d.])-?[\d.]+", interval)]
 
@@ -69,15 +69,11 @@ def _generations(groups: Sequence[Sequence[Cell]]) -> str:
     return figures.lines(series, "generation", "accuracy (%)")
 
 
-@figures.as_svg
+@canvas.as_svg
 def _channel_bars(shares: Mapping[str, float]) -> Figure:
-    figure = Figure(figsize=(figures.WIDE[0], 2.6), layout="constrained")
-    axes = figure.subplots()
-    names = [figures.short(name, 12) for name in shares]
-    axes.bar(range(len(names)), list(shares.values()), 0.7)
-    crowded = len(names) * max(map(len, names)) > 72
-    axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
-    axes.set(ylabel="genomes that use it (%)", ylim=(0, 100), xlim=(-1, max(len(names), 8)))
+    figure, axes, places = figures.rows_plot(list(shares), 1.2)
+    axes.barh(places, list(shares.values()), 0.12)
+    axes.set(xlabel="genomes that use it (%)", xlim=(0, 100))
     return figure
 
 
@@ -103,7 +99,7 @@ def _genome_items(groups: Sequence[Sequence[Cell]], prefix: str) -> list[Picture
             "related to each other, so a channel can be common by descent alone."
         )
         svg = _channel_bars(shares)
-        items.insert(0, Picture(f"{prefix}_channels", "Channels", svg, caption, wide=True))
+        items.insert(0, Picture(f"{prefix}_channels", "Channels", svg, caption))
     return items
 
 
@@ -120,24 +116,20 @@ def axis_items(
     bands, windows = (list(dict.fromkeys(value[axis] for value in plane)) for axis in (0, 1))
     if evolved:
         # Genomes come in no order of their own.
-        bands, windows = sorted(bands, key=_edges), sorted(windows, key=_edges)
+        bands, windows = sorted(bands, key=edges), sorted(windows, key=edges)
     mapped = ("band", "window") if min(len(bands), len(windows)) > 1 else ()
     if mapped:
         grid = np.array(
             [[plane.get((band, window), np.nan) for window in windows] for band in bands]
         )
         blank = " A blank cell was not tried." if np.isnan(grid).any() else ""
-        wide = len(windows) > 4
-        svg = figures.heat_map(grid, bands, windows, "window from the cue", "band", wide=wide)
-        items.append(
-            Picture(
-                f"{prefix}_window_band",
-                "Accuracy (%) by window and band",
-                svg,
-                caption + blank,
-                wide,
-            )
-        )
+        # The longer side runs down the column.
+        if len(windows) > len(bands):
+            svg = figures.heat_map(grid.T, windows, bands, "band", "window from the cue")
+        else:
+            svg = figures.heat_map(grid, bands, windows, "window from the cue", "band")
+        title = "Best accuracy (%) by window and band"
+        items.append(Picture(f"{prefix}_window_band", title, svg, caption + blank))
     items += _genome_items(evolved, prefix) if evolved else []
     keys = dict.fromkeys(key for cells in groups for cell in cells[:1] for key in cell)
     for key in (key for key in keys if key not in (*hidden, *mapped)):
@@ -148,15 +140,16 @@ def axis_items(
             svg = figures.lines(
                 {"": ([float(x) for x in xs], [profile[x] for x in xs])}, label, "accuracy (%)"
             )
-            items.append(Picture(name, f"Accuracy against {label}", svg, caption))
+            items.append(Picture(name, f"Best accuracy against {label}", svg, caption))
         elif profile:
             items.append(
                 Table(
                     name,
-                    f"Accuracy by {label}",
+                    f"Best accuracy by {label}",
                     [label, "accuracy (%)"],
                     list(profile.items()),
                     caption,
+                    narrow=True,
                 )
             )
     return items

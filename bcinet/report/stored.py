@@ -6,12 +6,13 @@ from typing import Any
 
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
+ANALYSES, METHODS = "analyses.json", "methods.md"
 PAGE, SUMMARY = "report.html", "summary.csv"
 CONFIG, CHECKSUMS = ".hydra/config.yaml", ".checksums.json"
 TABLES, FIGURES = "report_tables", "report_figures"
 PAGE_FILES = (PAGE, TABLES, FIGURES)
 # Results come first: a folder that has them has all the rest.
-RUN_FILES = (RESULTS, FAILURE, PREDICTIONS, DIAGNOSTICS, SEARCH, *PAGE_FILES)
+RUN_FILES = (RESULTS, FAILURE, PREDICTIONS, DIAGNOSTICS, SEARCH, ANALYSES, METHODS, *PAGE_FILES)
 _RECORDS = (RESULTS, FAILURE)
 
 

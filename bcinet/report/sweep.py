@@ -1,14 +1,16 @@
 """A folder of runs as a table of subjects by settings."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from bcinet.data.cues import natural_order
-from bcinet.errors import InputError, counted
+from bcinet.errors import InputError, counted, listing, suggestion
 from bcinet.progress import note
 from bcinet.report.reading import find_runs
 from bcinet.report.stored import StoredRun, stamp
@@ -17,6 +19,8 @@ from bcinet.storage import FORMAT, write_csv
 
 # Paths follow from the subject, and a protocol from the data set: neither is then a setting.
 _FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
+_DEFAULT = "default"
+_MOST_NOTES = 6
 _PRESETS = ("experiment", "model")
 _SCORES = (
     "accuracy",
@@ -29,7 +33,15 @@ _SCORES = (
     "adapted",
 )
 # These come last, so that the first release's columns keep their places.
-_LATER = ("validation_accuracy", "ssa_removed")
+_LATER = ("validation_accuracy", "ssa_removed", "permutation_p")
+# `--by` takes these too, though they are no settings.
+OF_SUBJECTS = ("dataset", "subject")
+
+
+def mean_of_known(values: np.ndarray) -> np.ndarray:
+    """Along the last axis, and NaN where all are."""
+    counts = (~np.isnan(values)).sum(-1)
+    return np.nansum(values, axis=-1) / np.where(counts, counts, np.nan)
 
 
 @dataclass
@@ -37,15 +49,89 @@ class Sweep:
     """`varied` holds each run's values of the keys that differ between runs.
 
     `accuracy` (subjects, settings) is in percent: the mean over seeds, or NaN without a result.
+    Each setting is a row of `values`, which has one for each of the `keys`.
     """
 
     root: Path
     runs: list[StoredRun]
     varied: list[dict[str, str]]
     subjects: list[str]
-    settings: list[str]
+    keys: list[str]
+    values: list[tuple[str, ...]]
     places: list[tuple[int, int]]
     accuracy: np.ndarray
+
+    @cached_property
+    def settings(self) -> list[str]:
+        pairs = (zip(self.keys, values, strict=True) for values in self.values)
+        return [", ".join(f"{key}={value}" for key, value in own) or "accuracy" for own in pairs]
+
+    def levels(self, key: str) -> list[str]:
+        """A key's values that have any result, in the order of the jobs."""
+        scored, column = ~np.isnan(self.accuracy).all(0), self.keys.index(key)
+        found = {own[column] for own, any_ in zip(self.values, scored, strict=True) if any_}
+        return [level for level in dict.fromkeys(v[column] for v in self.values) if level in found]
+
+    def crossed(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
+        """(subjects, cells, combinations of the other keys), for `cells` of values of `keys`."""
+        columns, rows = [self.keys.index(key) for key in keys], {c: n for n, c in enumerate(cells)}
+        others: dict[tuple[str, ...], int] = {}
+        places = []
+        for setting, values in enumerate(self.values):
+            if (row := rows.get(tuple(values[column] for column in columns))) is not None:
+                rest = tuple(value for n, value in enumerate(values) if n not in columns)
+                places.append((setting, row, others.setdefault(rest, len(others))))
+        found = np.full((len(self.subjects), len(cells), len(others)), np.nan)
+        settings, *place = np.array(places, int).reshape(-1, 3).T
+        found[:, *place] = self.accuracy[:, settings]
+        return found
+
+    def means(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
+        """(subjects, cells), over those combinations of the other keys that have every cell."""
+        crossed = self.crossed(keys, cells)
+        return mean_of_known(np.where(np.isnan(crossed).any(1, keepdims=True), np.nan, crossed))
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a sweeper picked the settings, so that they form no grid."""
+        sizes = (len(set(column)) for column in zip(*self.values, strict=True))
+        return bool(self.validation) and math.prod(sizes) > len(self.values)
+
+    def check_keys(self, keys: Sequence[str]) -> None:
+        known = [*dict.fromkeys([*self.keys, *self.varied[0]]), *OF_SUBJECTS]
+        for key in (key for key in keys if key not in known):
+            raise InputError(
+                f"--by {key} names no key that differs between these runs."
+                f"{suggestion(key, known)} Choose from: {listing(known, 30)}."
+            )
+
+    def regrouped(self, keys: Sequence[str]) -> "Sweep":
+        """With a setting for each combination of `keys`, and the mean over the other keys."""
+        fine = _tabulated(
+            self.root, self.runs, self.varied, list(dict.fromkeys([*keys, *self.keys]))
+        )
+        cells = list(dict.fromkeys(values[: len(keys)] for values in fine.values))
+        accuracy = mean_of_known(fine.crossed(keys, cells))
+        scored = np.flatnonzero(~np.isnan(accuracy).all(0))
+        # Where the keys do not cross, as in a sampled sweep, only the plain means remain.
+        if not np.isnan(fair := fine.means(keys, [cells[index] for index in scored])).all():
+            accuracy[:, scored] = fair
+        places = [(a, cells.index(fine.values[b][: len(keys)])) for a, b in fine.places]
+        return replace(fine, keys=list(keys), values=cells, places=places, accuracy=accuracy)
+
+    def split(self, keys: Sequence[str]) -> dict[str, "Sweep"]:
+        """The runs of each combination of `keys`, as sweeps over the other keys."""
+        groups = defaultdict(list)
+        for number, (run, own) in enumerate(zip(self.runs, self.varied, strict=True)):
+            values = (run.record[k] if k in OF_SUBJECTS else own[k] or _DEFAULT for k in keys)
+            groups[", ".join(map("{}={}".format, keys, values))].append(number)
+        others = [key for key in self.keys if key not in keys]
+        return {
+            name: _tabulated(
+                self.root, [self.runs[n] for n in own], [self.varied[n] for n in own], others
+            )
+            for name, own in groups.items()
+        }
 
     @property
     def failed(self) -> list[StoredRun]:
@@ -70,6 +156,14 @@ class Sweep:
                 readers[frozenset(record["inputs"].values())].add(record["subject"])
         text = "Several subjects read the same files, so they are no independent evidence."
         return [text] * any(len(subjects) > 1 for subjects in readers.values())
+
+    @property
+    def confounded(self) -> list[str]:
+        """Keys that differ only together with the `keys`, and not because a choice sets them."""
+        if set(self.keys) & {*_PRESETS, "search"}:
+            return []
+        explained = {*self.keys, *_FOLLOWS, "seed"}
+        return [key for key in self.varied[0] if not {key, key.partition(".")[0]} & explained]
 
     @property
     def validation(self) -> list[tuple[str, float, float]]:
@@ -115,6 +209,18 @@ class Sweep:
         removed = [r["ssa_removed"] for r in records if r.get("ssa_removed") is not None]
         if idle := removed.count(0):
             found.append(f"SSA removed nothing in {idle} of {counted(len(removed), 'run')}.")
+        if self.keys and self.confounded:
+            found.append(
+                f"These runs also differ in {listing(self.confounded)}, whose effects cannot be "
+                f"told from those of {listing(self.keys)}."
+            )
+        if warned := sum(bool(record.get("warnings")) for record in records):
+            found.append(f"The analyses warn of {warned} of {counted(len(records), 'run')}.")
+        notes = Counter(text for record in records for text in record.get("notes", ()))
+        found += [
+            f"In {count} of {counted(len(records), 'run')}: {text}"
+            for text, count in notes.most_common(_MOST_NOTES)
+        ]
         return found
 
     def write_summary(self, path: Path) -> None:
@@ -132,12 +238,14 @@ class Sweep:
             optimistic = (record.get("search") or {}).get("optimistic_accuracy")
             scores = [*(record.get(name) for name in _SCORES), low, high, optimistic]
             later = [record.get(name) for name in _LATER]
+            later.append(record.get("itr", {}).get("bits_per_minute"))
             folder = run.folder.relative_to(self.root).as_posix()
             rows.append([FORMAT, *facts, *scores, folder, run.trouble, *later])
         extras = ["accuracy_low", "accuracy_high", "optimistic_accuracy", "folder", "error"]
+        later_names = [*_LATER, "bits_per_minute"]
         write_csv(
             path,
-            ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras, *_LATER],
+            ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras, *later_names],
             rows,
         )
 
@@ -173,6 +281,25 @@ def _mean_accuracy(runs: Sequence[StoredRun]) -> float:
     return 100 * float(np.mean(list(latest.values())))
 
 
+def _tabulated(
+    root: Path, runs: list[StoredRun], varied: list[dict[str, str]], keys: list[str]
+) -> Sweep:
+    several_sets = len({run.record["dataset"] for run in runs}) > 1
+    who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]
+    what = [tuple(own[key] or _DEFAULT for key in keys) for own in varied]
+    subjects, values = sorted(set(who), key=natural_order), list(dict.fromkeys(what))
+    rows, columns = ({name: n for n, name in enumerate(names)} for names in (subjects, values))
+    places = [(rows[a], columns[b]) for a, b in zip(who, what, strict=True)]
+    found = defaultdict(list)
+    for run, place in zip(runs, places, strict=True):
+        if not run.error:
+            found[place].append(run)
+    accuracy = np.full((len(subjects), len(values)), np.nan)
+    for place, own_runs in found.items():
+        accuracy[place] = _mean_accuracy(own_runs)
+    return Sweep(root, runs, varied, subjects, keys, values, places, accuracy)
+
+
 def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
     runs = find_runs(root, earlier)
     if not runs:
@@ -180,21 +307,4 @@ def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
             f"There is no run under {root}. Name a folder that bcinet-train wrote into."
         )
     varied = varied_keys(runs)
-
-    several_sets = len({run.record["dataset"] for run in runs}) > 1
-    who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]
-    telling = _telling_keys(varied, runs)
-    what = [
-        ", ".join(f"{key}={own[key] or 'default'}" for key in telling) or "accuracy"
-        for own in varied
-    ]
-    subjects, settings = sorted(set(who), key=natural_order), list(dict.fromkeys(what))
-    places = [(subjects.index(a), settings.index(b)) for a, b in zip(who, what, strict=True)]
-    found = defaultdict(list)
-    for run, place in zip(runs, places, strict=True):
-        if not run.error:
-            found[place].append(run)
-    accuracy = np.full((len(subjects), len(settings)), np.nan)
-    for place, own_runs in found.items():
-        accuracy[place] = _mean_accuracy(own_runs)
-    return Sweep(root, runs, varied, subjects, settings, places, accuracy)
+    return _tabulated(root, runs, varied, _telling_keys(varied, runs))

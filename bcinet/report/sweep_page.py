@@ -1,18 +1,31 @@
 """A sweep's page."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bcinet.report import figures, reading, search_figures, statistics
+from bcinet.errors import in_words
+from bcinet.report import (
+    answers,
+    methods,
+    names,
+    reading,
+    search_figures,
+    statistics,
+    sweep_figures,
+)
+from bcinet.report.effects import Effect
 from bcinet.report.page import Page, Picture, Section, Significant, Table
 from bcinet.report.run_page import ADAPTED, OPTIMISTIC, SIMULATED
-from bcinet.report.sweep import Sweep
+from bcinet.report.sweep import OF_SUBJECTS, Sweep
 
+_PAIRS = "Setting against setting"
 _MOST_DRAWN = 40
 _MOST_COMPARED = 200
+_MOST_COLUMNS = 4
 
 
 def accuracy_table(sweep: Sweep) -> Table:
@@ -40,17 +53,18 @@ def accuracy_table(sweep: Sweep) -> Table:
         rows,
         caption * several,
         bold_best=several,
+        turned=len(sweep.settings) > max(_MOST_COLUMNS, len(rows) / 3),
     )
 
 
 def _comparison(sweep: Sweep) -> Section:
     scored = np.flatnonzero(~np.isnan(sweep.accuracy).all(0))
-    scores, names = sweep.complete[:, scored], [sweep.settings[index] for index in scored]
-    if len(names) < 2 or not len(scores):
-        return Section("Comparison", [])
+    scores, labels = sweep.complete[:, scored], [sweep.settings[index] for index in scored]
+    if len(labels) < 2 or not len(scores):
+        return Section(_PAIRS, [])
     ranks, wins = statistics.mean_ranks(scores), statistics.is_best(scores).sum(0)
     rows = [
-        [names[i], float(scores[:, i].mean()), float(ranks[i]), int(wins[i])]
+        [labels[i], float(scores[:, i].mean()), float(ranks[i]), int(wins[i])]
         for i in ranks.argsort(kind="stable")
     ]
     caption = "Rank 1 is best. Settings that tie for a subject's best each get a win."
@@ -62,11 +76,12 @@ def _comparison(sweep: Sweep) -> Section:
             rows,
             caption,
             digits=2,
+            shown=10,
         )
     ]
-    if len(scores) < 2 or len(names) > _MOST_COMPARED:
+    if len(scores) < 2 or len(labels) > _MOST_COMPARED:
         return Section(
-            "Comparison",
+            _PAIRS,
             items,
             f"Paired tests need two subjects, and at most {_MOST_COMPARED} settings.",
         )
@@ -83,8 +98,8 @@ def _comparison(sweep: Sweep) -> Section:
     ]
     rows = [
         [
-            names[t.first],
-            names[t.second],
+            labels[t.first],
+            labels[t.second],
             t.difference,
             *t.interval,
             t.effect_size,
@@ -97,19 +112,20 @@ def _comparison(sweep: Sweep) -> Section:
         f"Paired over {len(scores)} subjects. The p-values have Holm's correction for "
         f"{len(tests)} pairs; the intervals have none."
     )
-    items.append(Table("paired_tests", "Paired tests", columns, rows, caption, digits=2, shown=30))
+    items.append(Table("paired_tests", "Paired tests", columns, rows, caption, digits=2, shown=10))
     clear = sum(test.p_t_test < 0.05 for test in tests)
-    return Section(
-        "Comparison",
-        items,
-        f"{clear} of {len(tests)} differences hold at p < 0.05 in the corrected t-test.",
-    )
+    text = f"{clear} of {len(tests)} differences hold at p < 0.05 in the corrected t-test."
+    if len(sweep.keys) > 1:
+        text += (
+            " So many tests leave each little power: the main effects above ask fewer questions."
+        )
+    return Section(_PAIRS, items, text)
 
 
 def _swept_axes(sweep: Sweep) -> Section:
     # Among sampled settings, a curve over one key would show the effects of the others.
     if sweep.validation:
-        return Section("What was swept", [])
+        return Section("The best of each value", [])
     by_subject = defaultdict(list)
     for place, own in dict(zip(sweep.places, sweep.varied, strict=True)).items():
         cell: dict[str, Any] = {key: own[key] for key in ("hidden", "epochs") if key in own}
@@ -117,9 +133,9 @@ def _swept_axes(sweep: Sweep) -> Section:
         if not np.isnan(sweep.accuracy[place]):
             by_subject[place[0]].append(cell | {"accuracy": sweep.accuracy[place] / 100})
     caption = "The mean over subjects of the best over the other keys, which is optimistic."
-    return Section(
-        "What was swept", search_figures.axis_items(list(by_subject.values()), caption, "sweep")
-    )
+    items = search_figures.axis_items(list(by_subject.values()), caption, "sweep")
+    text = "The best can rank values otherwise than the mean does. Report the main effects."
+    return Section("The best of each value", items, text)
 
 
 def _validation(sweep: Sweep) -> Section:
@@ -177,40 +193,92 @@ def _failures(sweep: Sweep) -> Section:
     )
 
 
-def write_sweep_page(sweep: Sweep, destination: Path) -> None:
-    records = [run.record for run in sweep.finished]
-    overview: list[Table | Picture] = [accuracy_table(sweep)]
+def _checks(sweep: Sweep) -> Section:
+    """What the jobs' permutation tests and analyses found."""
+    tests, warnings = [], []
+    for run, (subject, setting) in zip(sweep.runs, sweep.places, strict=True):
+        job, record = [sweep.subjects[subject], sweep.settings[setting]], run.record
+        if p := record.get("permutation_p"):
+            tests.append([*job, 100.0 * record["accuracy"], Significant(p)])
+        warnings += [[*job, text] for text in record.get("warnings", ())]
+    caption = "Each job's own test, without a correction for their number."
+    columns = ["subject", "setting", "accuracy (%)", "p"]
+    tables = [
+        Table("permutations", "Permutation tests", columns, tests, caption, shown=30),
+        Table("warnings", "The analyses' warnings", [*columns[:2], "warning"], warnings, shown=30),
+    ]
+    return Section("Checks of each job", [table for table in tables if table.rows])
+
+
+def _days(sweep: Sweep) -> Section:
+    rows = [
+        [sweep.subjects[subject], sweep.settings[setting], day["day"], 100.0 * day["accuracy"]]
+        for run, (subject, setting) in zip(sweep.runs, sweep.places, strict=True)
+        for day in run.record.get("days") or ()
+    ]
+    columns = ["subject", "setting", "day", "accuracy (%)"]
+    table = Table("days", "Each day, predicted from the earlier ones", columns, rows, shown=30)
+    return Section("By day", [table] if rows else [])
+
+
+def _scores(sweep: Sweep, title: str, text: str = "") -> Section:
+    items: list[Table | Picture] = []
     scored = np.flatnonzero(~np.isnan(sweep.accuracy).all(0))
     if 0 < len(scored) <= _MOST_DRAWN:
-        chance = 100 * np.mean([record["chance"] for record in records])
-        svg = figures.strips(
-            [sweep.settings[index] for index in scored], sweep.accuracy[:, scored], chance
-        )
+        chance = 100 * np.mean([run.record["chance"] for run in sweep.finished])
+        labels = [", ".join(sweep.values[index]) or "accuracy" for index in scored]
+        svg = sweep_figures.strips(sweep.keys, labels, sweep.accuracy[:, scored], chance)
         caption = "A dot for each subject and a diamond for their mean. The dashed line is chance."
-        overview.append(
-            Picture("settings", "Each setting across subjects", svg, caption, wide=True)
-        )
+        items.append(Picture("settings", "Each setting across subjects", svg, caption))
+    table = accuracy_table(sweep)
+    table.narrow = len(sweep.settings) <= _MOST_COLUMNS and not table.turned
+    return Section(title, [*items, table], text)
+
+
+def regrouped(sweep: Sweep, by: Sequence[str]) -> Sweep:
+    keys = [key for key in by if key not in OF_SUBJECTS]
+    return sweep.regrouped(keys) if keys else sweep
+
+
+def write_sweep_page(
+    sweep: Sweep,
+    effects: Sequence[Effect],
+    paragraphs: Sequence[str],
+    destination: Path,
+    by: Sequence[str] = (),
+) -> None:
+    """With `by`, the page opens with those keys, and compares only their values pair by pair."""
+    records, grouped = [run.record for run in sweep.finished], regrouped(sweep, by)
     warnings = [
         text
         for text, key in ((SIMULATED, "simulated"), (ADAPTED, "adapted"))
         if any(r[key] for r in records)
     ]
-    warnings += [f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed."] * bool(sweep.failed)
+    if sweep.failed:
+        warnings.append(f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed, as listed below.")
     protocols = ", ".join(dict.fromkeys(record["protocol"] for record in records))
-    names = dict.fromkeys(str(run.record["dataset"]) for run in sweep.runs)
+    sections = [
+        _validation(sweep),
+        answers.main_effects(sweep, effects),
+        answers.interactions(sweep),
+        answers.curves(sweep),
+        _failures(sweep),
+    ]
+    if by:
+        averaged = "" if grouped is sweep else "Each score is the mean over the other keys."
+        first = _scores(grouped, f"By {in_words(by)}", averaged)
+        first.items = [*first.items, *filter(None, [answers.within(sweep, by)])]
+        sections.insert(0, first)
+    else:
+        sections.append(_scores(sweep, "Scores"))
+    sections += [_days(sweep), _checks(sweep), _searches(sweep)]
     Page(
-        title="Sweep over " + ", ".join(names),
+        title=f"Sweep over {names.of_runs([run.record for run in sweep.runs])}",
         subtitle=(
             f"Runs: {len(sweep.runs)} · subjects: {len(sweep.subjects)} · settings: "
             f"{len(sweep.settings)} · protocol: {protocols or 'none'}"
         ),
         warnings=warnings + sweep.warnings + sweep.remarks,
-        sections=[
-            _failures(sweep),
-            _validation(sweep),
-            Section("Scores", overview),
-            _comparison(sweep),
-            _swept_axes(sweep),
-            _searches(sweep),
-        ],
+        sections=[*sections, _comparison(grouped), _swept_axes(sweep)],
+        methods=list(map(methods.plain, paragraphs)),
     ).write(destination)

@@ -11,7 +11,7 @@ from bcinet.report.stored import StoredRun
 
 _NOT_SETTINGS = (
     *("dataset", "subject", "data_dir", "download"),
-    *("report", "device", "workers", "export"),
+    *("report", "device", "workers", "export", "permutations", "analysis"),
 )
 
 

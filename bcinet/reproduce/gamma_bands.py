@@ -3,6 +3,8 @@
 As in the paper, each choice is made on the folds that score it, so the scores are optimistic.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -22,6 +24,7 @@ from bcinet.reproduce.study import Paper, beside, with_means
 from bcinet.values import Interval
 
 RESTARTS = 10
+_GAMMA_FROM = 30
 _HEADS = {"MLP": "mlp", "RBF": "rbf", "LDA": "lda", "SVM": "svm", "KNN": "knn"}
 _BAND_TABLES = {"MLP": 5, "LDA": 6, "SVM": 7, "KNN": 8}
 _OPTIMISTIC = "The best of many settings on the folds that score it, so optimistic."
@@ -169,10 +172,21 @@ def _curves(subject: _Subject, name: str) -> list[Picture]:
     return pictures
 
 
+def headline(tables: Iterable[Mapping[str, Sequence[float]]]) -> dict[str, float]:
+    """The paper's statistic: the mean over subjects of each one's best cell in any of the tables.
+
+    A table is one classifier's, and has a row of subjects for each band.
+    """
+    rows = defaultdict(list)
+    for band, row in (pair for table in tables for pair in table.items()):
+        has_gamma = float(band.rpartition("-")[2]) > _GAMMA_FROM
+        rows["with gamma" if has_gamma else "without gamma"].append(row)
+    return {name: float(np.max(rows[name], axis=0).mean()) for name in sorted(rows)}
+
+
 def _headline(paper: Paper, subjects: list[_Subject]) -> Table:
-    mlp = _rows([subject.bands["MLP"] for subject in subjects])
-    ours = {"with gamma": [float(np.max(list(mlp.values()), axis=0).mean())]}
-    ours |= {"without gamma": [float(np.mean(mlp["8-30"]))]} if "8-30" in mlp else {}
+    tables = [_rows([subject.bands[head] for subject in subjects]) for head in _BAND_TABLES]
+    ours = {name: [value] for name, value in headline(tables).items()}
     if not np.isnan(unseen := np.mean([subject.unseen[0] for subject in subjects])):
         ours["the chosen settings, on unseen trials"] = [float(unseen)]
     published = {
@@ -181,8 +195,9 @@ def _headline(paper: Paper, subjects: list[_Subject]) -> Table:
         if len(subjects) == 9
     }
     caption = (
-        "The first row takes each subject's best band, which may be 8-30 Hz, so it cannot lose. "
-        "Only a score on unseen trials is unbiased."
+        "Each subject's best cell in Tables 5-8, over all four classifiers. With gamma there are "
+        "more bands to pick the best from, which favours it even on noise. Only a score on unseen "
+        "trials is unbiased."
     )
     return beside(
         "headline", "Mean accuracy (%)", ["bands", "accuracy"], ours, published, caption, 2

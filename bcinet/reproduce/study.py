@@ -18,6 +18,7 @@ from bcinet.errors import InputError
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.studies import Study, evaluate, prepare
 from bcinet.report import stored
+from bcinet.report.names import data_name
 from bcinet.report.page import Page, Section, Table
 from bcinet.report.run_page import SIMULATED
 
@@ -89,7 +90,7 @@ class Paper:
             else "This is not the paper's data, so no published figure is shown."
         )
         page = Page(
-            title=f"{self.name} on {self.data_set.name}",
+            title=f"{self.name} on {data_name(self.data_set.name, [self.settings.config])}",
             subtitle=f"Subjects: {', '.join(self.subjects)}. {beside}",
             sections=sections,
             warnings=[SIMULATED] * (self.data_set.name == "simulated"),

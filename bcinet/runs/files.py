@@ -1,8 +1,7 @@
 """What goes into a run's folder."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,16 @@ from bcinet.data.channels import REGIONS, in_region
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance
-from bcinet.errors import listing, one_line
+from bcinet.errors import listing
 from bcinet.evaluation.diagnostics import diagnose, removed_sources
-from bcinet.evaluation.metrics import score
+from bcinet.evaluation.metrics import score, transfer_rate
 from bcinet.evaluation.search import Search, describe
 from bcinet.evaluation.studies import FINAL, Outcome, Study
-from bcinet.report import checksums, stored
+from bcinet.report import checksums, methods, stored
+from bcinet.runs import evidence
 from bcinet.runs.request import Request
 from bcinet.runs.reuse import versions
+from bcinet.runs.sparing import cause, spared
 
 _MOST_NAMES = 500
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
@@ -129,14 +130,24 @@ def results_of(
         progress.note(
             f"The decoder ignores flat, duplicated or reference channels: {listing(ignored)}."
         )
-    names = outcome.fitted.feature_names
+    names, scores = outcome.fitted.feature_names, score(outcome.probabilities, outcome.trials.y)
+    # From the cue, or from any earlier start of the window, to the last sample that is read.
+    end = description["tmin"] + description["n_times"] / description["sfreq"]
+    seconds = round(end - min(outcome.fitted.window.low, 0), 3)
     return {
         "dataset": settings.dataset.name,
         "subject": settings.subject,
         "protocol": study.protocol,
         "simulated": description["simulated"],
         "adapted": description["adaptive"],
-        **score(outcome.probabilities, outcome.trials.y),
+        **scores,
+        "itr": transfer_rate(scores, seconds),
+        "permutation_p": None,
+        "permutations": None,
+        "days": evidence.by_day(study, outcome),
+        "analyses": [],
+        "warnings": [],
+        "notes": list(study.notes),
         "fold_accuracies": [
             float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
         ],
@@ -159,10 +170,6 @@ def results_of(
     }
 
 
-def _cause(error: Exception) -> str:
-    return f"{type(error).__name__}: {one_line(error)[:300]}".rstrip(".: ")
-
-
 def exports(
     request: Request, study: Study, outcome: Outcome, metadata: dict[str, Any]
 ) -> tuple[dict[str, bytes], dict[str, str]]:
@@ -176,20 +183,9 @@ def exports(
             outcome.fitted, outcome.trials, metadata, formats, training, scored
         )
     except Exception as error:
-        message = f"The decoder cannot be exported ({_cause(error)})."
+        message = f"The decoder cannot be exported ({cause(error)})."
         return {}, {export.FILES[name]: message for name in formats}
     return decoders, {name: str(error) for name, error in errors.items()}
-
-
-@contextmanager
-def _spared(name: str, results: dict[str, Any]) -> Iterator[None]:
-    """A run is worth keeping without this file. A disk that fails still ends the writing."""
-    try:
-        yield
-    except OSError:
-        raise
-    except Exception as error:
-        results["unwritten"][name] = f"{name} could not be made ({_cause(error)})."
 
 
 def write(
@@ -198,6 +194,7 @@ def write(
     decoders: dict[str, bytes],
     study: Study,
     outcome: Outcome,
+    analyses: dict[str, Any],
     page: bool,
 ) -> None:
     """All the files or none. `results` gets their names, and those that could not be made."""
@@ -208,15 +205,25 @@ def write(
         write_predictions(
             stage / stored.PREDICTIONS, outcome.trials, outcome.fold.tolist(), outcome.probabilities
         )
-        with _spared(stored.DIAGNOSTICS, results):
+        with spared(stored.DIAGNOSTICS, results):
             diagnostics = diagnose(outcome.fitted, study.train)
             storage.write_json(stage / stored.DIAGNOSTICS, diagnostics, indent=None)
         if outcome.searches:
             _write_search(stage / stored.SEARCH, outcome.searches)
+        if analyses:
+            storage.write_json(stage / stored.ANALYSES, analyses, indent=None)
+        with spared(stored.METHODS, results):
+            methods.write_run(results, stage)
+        if not page and (analyses or results["days"]):
+            from bcinet.report.analyses import write_items
+
+            # They were asked for by name, so they are there without a page too.
+            with spared(stored.FIGURES, results):
+                write_items(results, stage, stage)
         if page and stored.DIAGNOSTICS not in results["unwritten"]:
             from bcinet.report.run_page import write_run_page
 
-            with _spared(stored.PAGE, results):
+            with spared(stored.PAGE, results):
                 write_run_page(results, stage, stage)
         results["files"] = sorted(path.name for path in stage.iterdir() if path.is_file())
         (stage / stored.CONFIG).parent.mkdir()

@@ -22,8 +22,9 @@ from bcinet.evaluation.studies import (
 )
 from bcinet.progress import note
 from bcinet.report import stored
-from bcinet.runs import files, reuse
+from bcinet.runs import evidence, files, reuse, wording
 from bcinet.runs.request import Request
+from bcinet.runs.sparing import spared
 from bcinet.training.batch import Batch, can_batch
 
 
@@ -93,9 +94,13 @@ def _finish(
         "fingerprint": fingerprint,
     }
     decoders, results["unwritten"] = files.exports(request, study, outcome, results["decoder"])
+    with spared(stored.METHODS, results):
+        described = request.settings, experiment, study, outcome, results["decoder"]
+        results["methods"] = wording.sentences(*described)
+    analyses = evidence.add(results, request, study, outcome)
     results["seconds"] = round(spent + time.perf_counter() - started, 2)
     request.before_writing()
-    files.write(request.folder, results, decoders, study, outcome, page)
+    files.write(request.folder, results, decoders, study, outcome, analyses, page)
     return results
 
 

@@ -148,6 +148,7 @@ class _Fitter:
             "sfreq": data.trials.sfreq,
             "delays": getattr(summary, "delays", 1),
             "seed": data.seed,
+            "input_scale": data.scaler.scale,
         }
         layer = self._layer(place, part, lambda: part.build(**facts))
         inputs, window = nn.Sequential(self.pick, preprocess, branch), self.plan.windows[number]

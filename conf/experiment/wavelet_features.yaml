@@ -8,6 +8,8 @@ preset: wavelet_features
 dataset:
   channels: [C3, C4]
 features: all26
+wavelet:
+  scale: file
 normalize: range
 hidden: 14
 epochs: 500

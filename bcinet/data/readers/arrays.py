@@ -280,6 +280,8 @@ def from_arrays(
         for role in ("run", "session"):
             if (groups := _first(rest, role, lambda value: value.size == len(signal))) is not None:
                 setattr(recording, role, np.unique(groups.ravel(), return_inverse=True)[1])
+                if role == "session":
+                    recording.day = np.array(list(map(cues.code_text, groups.ravel())), object)
     if labels is None:
         return recording
     if not recording.is_cut and (positions is None or len(labels) != positions.size):

@@ -2,9 +2,11 @@
 
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from bcinet.data.fetch import MissingFileError, Remote, require
 from bcinet.data.options import DatasetOptions
@@ -49,6 +51,13 @@ class DataSet(ABC):
     def training_inputs(self, subject: str) -> list[Path]:
         """Those of them that a user could hand to bcinet-predict, and that hold training trials."""
         return []
+
+    def with_days(self, parts: list[Trials], subject: str) -> list[Trials]:
+        """A subject's training part and any test part, with each trial's `day`."""
+        return [
+            replace(part, day=np.array([str(number + 1) for number in part.session], object))
+            for part in parts
+        ]
 
     def first_subject(self) -> str:
         return self.subjects()[0]

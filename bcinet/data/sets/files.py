@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bcinet.data import cues, cutting, readers
+from bcinet.data import cues, cutting, days, readers
 from bcinet.data.align import align
 from bcinet.data.opening import open_all
 from bcinet.data.options import DatasetOptions
@@ -66,6 +66,32 @@ class Files(DataSet):
 
     def training_inputs(self, subject: str) -> list[Path]:
         return self._files("train", subject)
+
+    def _given_days(self, subject: str) -> dict[str, str]:
+        """Each file's day. `dataset.days` has one for each file, or for each path or glob."""
+        if not (labels := self.options.days):
+            return {}
+        groups = [
+            paths.expand([pattern], subject, f"dataset.{key}")
+            for key in ("train", "test")
+            for pattern in getattr(self.options, key) or ()
+        ]
+        files = list(dict.fromkeys(str(file) for group in groups for file in group))
+        if labels == (days.EACH,):
+            return {file: str(number) for number, file in enumerate(files, start=1)}
+        if len(labels) == len(groups):
+            pairs = zip(groups, labels, strict=True)
+            return {str(file): label for group, label in pairs for file in group}
+        if len(labels) != len(files):
+            raise InputError(
+                f"dataset.days lists {counted(len(labels), 'day')} for "
+                f"{counted(len(files), 'file')}: {listing(files, 6)}. Give one for each file, or "
+                "one for each path or glob, in the order of dataset.train and dataset.test."
+            )
+        return dict(zip(files, labels, strict=True))
+
+    def with_days(self, parts: list[Trials], subject: str) -> list[Trials]:
+        return days.labelled(parts, self._given_days(subject))
 
     def _open(
         self, part: str, subject: str, needed: Collection[str] = (), classes: Collection[str] = ()
@@ -198,7 +224,7 @@ def _remarks(
     if options.step:
         remarks.append(
             "Windows of one block are not independent, so the interval and the limit of luck are "
-            "too narrow."
+            "too narrow. A permutation test keeps blocks whole: permutations=1000."
         )
     return remarks
 

@@ -1,0 +1,100 @@
+"""Event-related desynchronisation and synchronisation (Pfurtscheller and Lopes da Silva 1999)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from bcinet.data import channels
+from bcinet.data.trials import Trials
+from bcinet.evaluation.analyses.probes import spectra
+from bcinet.evaluation.analyses.subject import Subject
+from bcinet.evaluation.protocols import UnservedError
+from bcinet.values import NAMED_BANDS, Interval
+
+# Seconds. Each estimate reads half of this on either side.
+_TAPER = 0.5
+_FRAMES_A_SECOND = 16
+_LOWEST_HZ, _HIGHEST_HZ = 4, 40
+_MOTOR = ("C3", "Cz", "C4")
+# One trial with this many times the usual power would be most of a class's mean.
+_LOUD = 10
+
+
+def _shown(trials: Trials, window: Interval) -> tuple[list[int], bool]:
+    """Up to three channels, and whether they are known to lie over the motor cortex."""
+    named = [trials.channels.index(name) for name in _MOTOR if name in trials.channels]
+    if len(named) >= 2:
+        return named, True
+    near = [i for i, name in enumerate(trials.channels) if channels.site(name) == "central"]
+    candidates = near or list(range(len(trials.channels)))
+    bins = spectra(trials, window, Interval(8, 30))[:, candidates]
+    power = np.log((abs(bins) ** 2).sum(-1) + 1e-30)
+    contrast = np.ptp([power[trials.y == label].mean(0) for label in np.unique(trials.y)], axis=0)
+    return sorted(candidates[index] for index in contrast.argsort()[-len(_MOTOR) :]), bool(near)
+
+
+def analyse(subject: Subject) -> dict[str, Any]:
+    from mne.baseline import rescale
+    from mne.time_frequency import tfr_array_multitaper
+
+    trials, window = subject.around_cues, subject.window
+    if trials.tmin > 1 / trials.sfreq - _TAPER:
+        raise UnservedError(
+            f"its baseline needs {_TAPER:g} s of signal before the cue, and the trials start at "
+            f"{trials.tmin:.3g} s"
+        )
+    shown, are_motor = _shown(trials, window)
+    x = signal.detrend(trials.x[:, shown].astype(float))
+    power = np.diff(x).var(-1).sum(-1)
+    hertz = np.arange(_LOWEST_HZ, min(_HIGHEST_HZ, 0.45 * trials.sfreq) + 0.01)
+    step = max(1, round(trials.sfreq / _FRAMES_A_SECOND))
+    # Frames lie whole steps from the last one that reads nothing after the cue.
+    half = int(_TAPER / 2 * trials.sfreq)
+    last_before = trials.sample(0) - half
+    frames = slice(last_before - max(last_before - half, 0) // step * step, -half, step)
+    seconds = trials.tmin + np.arange(x.shape[-1])[frames] / trials.sfreq
+    baseline = seconds[0], trials.tmin + last_before / trials.sfreq
+
+    maps, means, counts = [], [], []
+    inside = (seconds >= window.low) & (seconds <= window.high)
+    inside[abs(seconds - sum(window) / 2).argmin()] = True
+    rhythms = {name: NAMED_BANDS[name] for name in ("mu", "beta")}
+    for label in range(len(trials.classes)):
+        own = trials.y == label
+        own &= power <= _LOUD * np.median(power[own])
+        mean = tfr_array_multitaper(
+            x[own],
+            trials.sfreq,
+            hertz,
+            n_cycles=hertz * _TAPER,
+            time_bandwidth=2.0,
+            decim=frames,
+            output="avg_power",
+            verbose="ERROR",
+        )
+        bands = [mean[:, (hertz >= a) & (hertz <= b)].sum(1) for a, b in rhythms.values()]
+        whole, by_band = (
+            100 * rescale(values + 1e-30, seconds, baseline, "percent", verbose="ERROR")
+            for values in (mean, np.stack(bands, axis=1))
+        )
+        maps.append(whole.round().astype(int).tolist())
+        means.append(by_band[..., inside].mean(-1).round(1).tolist())
+        counts.append(int(own.sum()))
+    unplaced = (
+        "No channel is named as a motor one, so analysis=erd shows those whose power differs most "
+        "between the classes."
+    )
+    return {
+        "classes": list(trials.classes),
+        "channels": [trials.channels[index] for index in shown],
+        "hertz": hertz.tolist(),
+        "seconds": seconds.round(4).tolist(),
+        "baseline": [round(seconds[0] - _TAPER / 2, 2), 0.0],
+        "maps": maps,
+        "rhythms": [f"{name}, {low}-{high} Hz" for name, (low, high) in rhythms.items()],
+        "means": means,
+        "trials": counts,
+        "warnings": [],
+        "notes": [] if are_motor else [unplaced],
+    }

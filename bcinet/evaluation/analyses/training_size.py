@@ -1,0 +1,53 @@
+"""Accuracy against the number of training trials. Each point is a run with so many."""
+
+from typing import Any
+
+import numpy as np
+
+from bcinet import progress
+from bcinet.errors import InputError, listing
+from bcinet.evaluation.analyses.subject import Subject
+from bcinet.evaluation.metrics import confidence_interval
+from bcinet.evaluation.protocols import UnservedError
+from bcinet.evaluation.studies import Outcome, Study, evaluate
+
+_SMALLEST, _POINTS = 5, 6
+
+
+def _point(size: int, study: Study, outcome: Outcome) -> dict[str, Any]:
+    right = outcome.probabilities.argmax(1) == outcome.trials.y
+    fits = study.folds() or study.fits()
+    return {
+        "per_class": size,
+        "trials": round(np.mean([len(fit.train) for fit in fits])),
+        "accuracy": float(right.mean()),
+        "interval": confidence_interval(int(right.sum()), len(right)),
+    }
+
+
+def analyse(subject: Subject) -> dict[str, Any]:
+    study = subject.study
+    fits = study.folds() or study.fits()
+    most = max(int(np.bincount(study.train.y[fit.train]).max()) for fit in fits)
+    smallest = _SMALLEST if most >= 2 * _SMALLEST else 2
+    sizes = sorted({round(size) for size in np.geomspace(smallest, most, _POINTS)})
+    points, failures = [], {}
+    with progress.track("Training sizes", len(sizes) - 1) as advance:
+        for size in (size for size in sizes if size < most):
+            smaller = study.limited(size)
+            try:
+                with progress.muted():
+                    outcome = evaluate(subject.experiment, smaller, named=False)
+                    points.append(_point(size, smaller, outcome))
+            except InputError as error:
+                failures[size] = error
+            advance(1)
+    cause = next(iter(failures.values()), "")
+    if not points:
+        raise UnservedError(f"{most} training trials of a class are too few to take any away")
+    left_out = f"analysis=training_size leaves out {listing(failures)} trials a class. {cause}"
+    return {
+        "points": [*points, _point(most, study, subject.outcome)],
+        "warnings": [],
+        "notes": [left_out] if failures else [],
+    }

@@ -1,0 +1,195 @@
+"""Scoring one decoder under many labellings of the same trials, as a tensor axis."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bcinet import layers
+from bcinet.config.experiment import Experiment, SearchSpace
+from bcinet.data import channels
+from bcinet.data.folds import Fold
+from bcinet.data.trials import Trials
+from bcinet.devices import seeded
+from bcinet.evaluation import grid, grid_features
+from bcinet.evaluation.grid import Grid
+from bcinet.evaluation.search import Block, candidate, fitting_axes, grid_of
+from bcinet.models.plan import make_plan
+from bcinet.models.recipes import Pipeline, Recipe
+from bcinet.training.fold_data import FoldData, fold_seed
+from bcinet.training.problems import Problem
+
+# So many bytes of features and filters are computed at once, which stay in the CPU's cache.
+_BYTES_AT_ONCE = 2**24
+# These heads' `fit` takes problems as leading axes.
+_SOLVED_TOGETHER = (layers.LDA, layers.Ridge)
+
+
+class Task(NamedTuple):
+    """One fit: a label for each of the trials, and the rows to train on and to score."""
+
+    y: np.ndarray
+    fold: Fold
+
+
+def can_batch(experiment: Experiment) -> bool:
+    """Whether it is one pipeline of built-in parts, and any search has only a grid's axes."""
+    recipe, space = experiment.recipe, experiment.search
+    return (
+        grid.shares_features(recipe)
+        and not any(part.is_plug_in for part in recipe.layer_parts)
+        and (not space or (not space.evolution and set(space.axes) <= set(Grid._fields)))
+    )
+
+
+def _masked(tasks: Sequence[Task], part: str, device: torch.device) -> Tensor:
+    """(tasks, trials), with the label -1 outside each fold's `part`."""
+    labels = np.full((len(tasks), len(tasks[0].y)), -1)
+    for row, (y, fold) in zip(labels, tasks, strict=True):
+        rows = getattr(fold, part)
+        row[rows] = y[rows]
+    return torch.from_numpy(labels).to(device)
+
+
+def _batches(items: Any, size: int) -> Iterator[list[Any]]:
+    rest = iter(items)
+    while batch := list(islice(rest, max(size, 1))):
+        yield batch
+
+
+@torch.no_grad()
+def _csp_features(
+    recipe: Recipe, trials: Trials, tasks: Sequence[Task]
+) -> Iterator[tuple[list[Task], Tensor]]:
+    """A few tasks at a time, with their features (tasks, trials, features)."""
+    plan, pipeline, device = make_plan(recipe, trials), recipe.members[0], recipe.device
+    part, n_classes = pipeline.features[0].layer, len(trials.classes)
+    assert part
+    # All tasks share one scale, which the normalisation takes out again.
+    rows = np.arange(len(trials))
+    data = FoldData(recipe, trials, Fold(rows, rows[:0]), plan.span)
+    picked = channels.in_region(data.channels, pipeline.region)
+    mixing = torch.eye(len(data.channels), device=device)[picked]
+    covariances = data.covariances(plan.windows[0], layers.Covariance(), mixing)
+    n_bands, size = covariances.shape[1:3]
+    csp = part.build(n_channels=size, n_classes=n_classes, n_bands=n_bands)
+    n_features = csp.directions.shape[:2].numel()
+    for some in _batches(tasks, _BYTES_AT_ONCE // (4 * n_features * (size**2 + 4 * len(rows)))):
+        y = _masked(some, "train", device)
+        csp.fit(covariances, y)
+        features = csp(covariances)
+        normalize = layers.Normalize(n_features, pipeline.normalize).to(device)
+        normalize.fit(features, y)
+        yield some, normalize(features)
+
+
+@torch.no_grad()
+def _solved_hits(pipeline: Pipeline, n_classes: int, tasks: list[Task], x: Tensor) -> np.ndarray:
+    head = pipeline.head.build(n_features=x.shape[-1], n_classes=n_classes).to(x.device)
+    head.fit(x, _masked(tasks, "train", x.device))
+    return (head(x).argmax(-1) == _masked(tasks, "test", x.device)).sum(-1).cpu().numpy()
+
+
+def _reads_labels(pipeline: Pipeline) -> bool:
+    """Whether anything before the head does."""
+    selects = pipeline.keep or any(feature.keep for feature in pipeline.features)
+    fitted = (part.says("supervised", bool(part.says("fit"))) for part in pipeline.front_parts)
+    return bool(selects or pipeline.preprocess) or any(fitted)
+
+
+def _has_same_rows(first: Fold, second: Fold) -> bool:
+    return np.array_equal(first.train, second.train) and np.array_equal(first.test, second.test)
+
+
+def _problem(task: Task, seed: int, x: Tensor, scored: Tensor) -> Problem:
+    y, fold = torch.from_numpy(task.y).to(x.device), task.fold
+    return Problem(x, y[fold.train], fold_seed(seed, fold.number), (scored, y[fold.test]))
+
+
+def _problems(recipe: Recipe, trials: Trials, tasks: Sequence[Task]) -> Iterator[Problem]:
+    """Features that read no labels are fitted again only when a fold's rows change."""
+    pipeline = recipe.members[0]
+    if _is_plain_csp(pipeline):
+        for some, features in _csp_features(recipe, trials, tasks):
+            for task, x in zip(some, features, strict=True):
+                yield _problem(task, recipe.seed, x[task.fold.train], x[task.fold.test])
+        return
+    latest: dict[int, tuple[Fold, Problem]] = {}
+    for task in tasks:
+        fold, known = task.fold, latest.get(task.fold.number)
+        if not known or _reads_labels(pipeline) or not _has_same_rows(known[0], fold):
+            (fitted,) = grid.fold_problems(recipe, trials.with_labels(task.y), [fold])
+            known = latest[fold.number] = fold, fitted
+        assert known[1].scored
+        yield _problem(task, recipe.seed, known[1].x, known[1].scored[0])
+
+
+def _is_plain_csp(pipeline: Pipeline) -> bool:
+    return grid_features.can_batch(replace(pipeline, region="all"))
+
+
+def _hits(recipe: Recipe, sizes: Grid, trials: Trials, tasks: Sequence[Task]) -> np.ndarray:
+    """Correct trials (tasks, widths, epochs), for the widths and epochs of `sizes`."""
+    pipeline, n_classes = recipe.members[0], len(trials.classes)
+    if _is_plain_csp(pipeline) and pipeline.head.factory in _SOLVED_TOGETHER:
+        batches = _csp_features(recipe, trials, tasks)
+        hits = np.concatenate([_solved_hits(pipeline, n_classes, *batch) for batch in batches])
+        return hits[:, None, None]
+    found, problems = [], _problems(recipe, trials, tasks)
+    with seeded(recipe.seed):
+        for first in problems:
+            more = grid.STACK_BYTES // grid.problem_bytes(pipeline, sizes, first)
+            stack = [first, *islice(problems, more)]
+            found.append(grid.score_heads(pipeline, sizes, stack, n_classes, grid.STACK_BYTES))
+    return np.concatenate(found)
+
+
+def _alike(winners: Sequence[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], list[int]]]:
+    groups = defaultdict(list)
+    for number, winner in enumerate(winners):
+        groups[tuple(winner.items())].append(number)
+    return ((dict(winner), numbers) for winner, numbers in groups.items())
+
+
+def _winners(space: SearchSpace, trials: Trials, inner: list[list[Task]]) -> list[dict[str, Any]]:
+    """As `run_search`, for each list of inner folds. Those that agree so far share a stage."""
+    axes = fitting_axes(space, trials)
+    winners: list[dict[str, Any]] = [{} for _ in inner]
+    for keys in space.stages:
+        for settled, numbers in list(_alike(winners)):
+            cells = grid_of(space, settled, {key: axes[key] for key in keys}, trials)
+            vary = partial(candidate, space, settled)
+            recipes = grid.cell_recipes(vary, cells.band, cells.window)
+            tasks = [task for number in numbers for task in inner[number]]
+            starts = np.cumsum([0, *(len(inner[number]) for number in numbers[:-1])])
+            correct = np.zeros((len(numbers), *map(len, cells)))
+            for band, window in product(*map(range, correct.shape[1:3])):
+                hits = _hits(recipes[band][window], cells, trials, tasks)
+                correct[:, band, window] = np.add.reduceat(hits, starts)
+            for number, own in zip(numbers, correct, strict=True):
+                cell = Block(0, {}, cells, own).best()
+                winners[number] = settled | {k: cell[k] for k in keys if cell[k] is not None}
+    return winners
+
+
+def correct_trials(
+    experiment: Experiment,
+    trials: Trials,
+    tasks: Sequence[Task],
+    inner_tasks: Callable[[Task], list[Task]],
+) -> np.ndarray:
+    """How many of its scored trials each task gets right, after a search on its `inner_tasks`."""
+    as_given = Grid([None], [None], [None], [None])
+    if not (space := experiment.search):
+        return _hits(experiment.recipe, as_given, trials, tasks).ravel()
+    correct = np.zeros(len(tasks))
+    for winner, numbers in _alike(_winners(space, trials, list(map(inner_tasks, tasks)))):
+        own = [tasks[number] for number in numbers]
+        correct[numbers] = _hits(space.candidate(winner), as_given, trials, own).ravel()
+    return correct

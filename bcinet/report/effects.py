@@ -1,0 +1,171 @@
+"""What each swept key does: its main effect, paired over subjects, and its interactions."""
+
+from collections.abc import Sequence
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from bcinet.errors import counted
+from bcinet.report import statistics
+from bcinet.report.page import minus
+from bcinet.report.statistics import ALPHA, MOST_SUBJECTS, Paired
+from bcinet.report.sweep import Sweep, mean_of_known
+
+# In points. A smaller difference is of no practical interest.
+_NEGLIGIBLE = 1.0
+_MOST_INTERACTIONS = 4
+# A pair of keys with more cells than this is not searched for an interaction.
+_MOST_CELLS = 2500
+
+
+class Effect(NamedTuple):
+    """`value` minus `baseline`, in points. `family` is how many tests `p_holm` allows for."""
+
+    key: str
+    value: str
+    baseline: str
+    test: Paired
+    p_holm: float
+    family: int
+
+    @property
+    def holds(self) -> bool:
+        return self.p_holm < ALPHA
+
+    @property
+    def needed(self) -> int | None:
+        """The subjects that would show an effect of this size, at Holm's strictest level."""
+        if np.isnan(self.test.effect_size):
+            return None
+        count = statistics.subjects_needed(self.test.effect_size, ALPHA / self.family)
+        return count if self.holds or not count else max(count, self.test.subjects + 1)
+
+
+class Interaction(NamedTuple):
+    """`effects` are those of the first key's second value, at each of the second key's two."""
+
+    keys: tuple[str, str]
+    values: tuple[tuple[str, str], tuple[str, str]]
+    effects: tuple[float, float]
+    test: Paired
+    p_holm: float
+
+
+def main_effects(sweep: Sweep) -> list[Effect]:
+    """Only settings that agree in all the other keys are compared, so a failed job biases none."""
+    found = []
+    for key in () if sweep.is_sampled else sweep.keys:
+        levels = sweep.levels(key)
+        crossed = sweep.crossed([key], [(level,) for level in levels])
+        differences = mean_of_known(crossed[:, 1:] - crossed[:, :1])
+        found += [
+            (key, level, levels[0], statistics.paired(own))
+            for level, own in zip(levels[1:], differences.T, strict=True)
+            if not np.isnan(own).all()
+        ]
+    corrected = statistics.holm(np.array([test.p for *_, test in found]))
+    return [Effect(*own, float(p), len(found)) for own, p in zip(found, corrected, strict=True)]
+
+
+def _contrasts(sweep: Sweep, keys: tuple[str, str]) -> list[Interaction]:
+    first, second = map(sweep.levels, keys)
+    if not 0 < len(first) * len(second) <= _MOST_CELLS:
+        return []
+    crossed = sweep.crossed(keys, list(product(first, second)))
+    crossed = crossed.reshape(len(crossed), len(first), len(second), -1)
+    effects, found = crossed - crossed[:, :1], []
+    for a, b in product(range(1, len(first)), range(1, len(second))):
+        pair = effects[:, a, [0, b]]
+        pair = mean_of_known(np.where(np.isnan(pair).any(1, keepdims=True), np.nan, pair))
+        if not np.isnan(pair).all():
+            values = (first[0], first[a]), (second[0], second[b])
+            test = statistics.paired(pair[:, 1] - pair[:, 0])
+            found.append(Interaction(keys, values, tuple(mean_of_known(pair.T)), test, np.nan))
+    return found
+
+
+def interactions(sweep: Sweep) -> tuple[list[Interaction], int]:
+    """The clearest contrast of each pair of keys that has one, and how many pairs were tested.
+
+    A contrast must pass after correction within its pair of keys. `p_holm` is over all the pairs.
+    """
+    pairs = () if sweep.is_sampled else combinations(sweep.keys, 2)
+    tested = [[c for c in _contrasts(sweep, keys) if c.test.subjects > 1] for keys in pairs]
+    corrected = iter(statistics.holm(np.array([c.test.p for own in tested for c in own])))
+    found = []
+    for contrasts in ([c._replace(p_holm=float(next(corrected))) for c in own] for own in tested):
+        passing = [
+            contrast
+            for contrast in contrasts
+            if contrast.test.p * len(contrasts) < ALPHA and abs(contrast.test.mean) >= _NEGLIGIBLE
+        ]
+        found += sorted(passing, key=lambda contrast: contrast.test.p)[:1]
+    found.sort(key=lambda contrast: contrast.test.p)
+    return found[:_MOST_INTERACTIONS], sum(map(bool, tested))
+
+
+def signed(points: float) -> str:
+    return minus(f"{points:+.1f}") if round(points, 1) else "0.0"
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2f}" if p >= 0.095 else f"p = {p:.3f}"
+
+
+def _verdict(effect: Effect) -> str:
+    test = effect.test
+    if effect.holds:
+        return ", which holds across subjects"
+    if test.subjects == 1:
+        return ", but one subject is too few to tell; even a large effect takes about ten"
+    if np.isnan(test.p):
+        return f", alike in all {test.subjects} subjects, which leaves the t-test undefined"
+    if max(-test.low, test.high) < _NEGLIGIBLE:
+        return ", so any difference is under a point"
+    needed = f"about {count}" if (count := effect.needed) else f"over {MOST_SUBJECTS:,}"
+    return f", but {test.subjects} subjects are too few to tell; it would take {needed}"
+
+
+def _sentence(key: str, effects: Sequence[Effect]) -> str:
+    holding = [effect for effect in effects if effect.holds]
+    effect = max(holding or effects, key=lambda own: abs(own.test.mean))
+    test, lead = effect.test, f"{key}: "
+    if all(own.test.subjects > 1 and own.test.low == own.test.high == 0 for own in effects):
+        return f"{lead}every value gives each subject the same mean accuracy."
+    if len(effects) > 1:
+        which = f"the largest of {len(holding)} that hold" if holding[1:] else "the largest"
+        which = "the one that holds" if len(holding) == 1 else which
+        lead += f"of {len(effects)} differences from {effect.baseline}, {which} is that "
+    size = f"{abs(test.mean):.1f} points {'higher' if test.mean >= 0 else 'lower'} than"
+    size = size if round(test.mean, 1) else "the same on average as"
+    text = f"{lead}{effect.value} scores {size} {effect.baseline}"
+    if not np.isnan(test.p):
+        text += (
+            f" (95% interval {signed(test.low)} to {signed(test.high)}, d = "
+            f"{minus(f'{test.effect_size:z.2f}')}, corrected {p_text(effect.p_holm)})"
+        )
+    return f"{text}{'' if holding and effects[1:] else _verdict(effect)}."
+
+
+def sentences(sweep: Sweep, effects: Sequence[Effect]) -> list[str]:
+    """One for each key."""
+    found = []
+    for key in () if sweep.is_sampled or not sweep.finished else sweep.keys:
+        if own := [effect for effect in effects if effect.key == key]:
+            found.append(_sentence(key, own))
+        elif len(sweep.levels(key)) < 2:
+            found.append(f"{key}: only one of its values has results.")
+        else:
+            found.append(f"{key}: no subject has two runs that differ in it alone.")
+    return found
+
+
+def interaction_sentence(found: Interaction) -> str:
+    (key, other), ((baseline, value), (first, second)) = found.keys, found.values
+    verdict = "which holds" if found.p_holm < ALPHA else "so it is only a lead"
+    return (
+        f"{key} and {other}: going from {baseline} to {value} gives {signed(found.effects[0])} "
+        f"points with {other}={first}, and {signed(found.effects[1])} with {other}={second} "
+        f"({counted(found.test.subjects, 'subject')}, corrected {p_text(found.p_holm)}), {verdict}."
+    )

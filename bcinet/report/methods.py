@@ -1,0 +1,289 @@
+"""`methods.md`: what ran, in paragraphs for a paper, from stored results alone."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import combinations, zip_longest
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from bcinet.errors import counted, in_words
+from bcinet.report import names, stored
+from bcinet.storage import FORMAT
+
+if TYPE_CHECKING:
+    from bcinet.report.sweep import Sweep
+
+Record = Mapping[str, Any]
+_SETS = {
+    "bci4_2a": "data set 2a of BCI Competition IV [@tangermann2012]",
+    "bci4_2b": "data set 2b of BCI Competition IV [@leeb2007; @tangermann2012]",
+    "bci2_iii": "data set III of BCI Competition II [@blankertz2004]",
+    "bci3_iiib": "data set IIIb of BCI Competition III [@blankertz2006]",
+    "physionet": "PhysioNet's EEG Motor Movement/Imagery set [@schalk2004; @goldberger2000]",
+    "simulated": "bcinet's simulation",
+}
+_ANALYSES = {
+    "erd": (
+        "ERD and ERS [@pfurtscheller1999] were computed from multitaper power with MNE-Python "
+        "[@gramfort2013], against each class's power before the cue."
+    ),
+    "time_course": (
+        "To describe the time course, CSP and LDA were cross-validated on stretches of one second; "
+        "no window was chosen from them."
+    ),
+    "training_size": "The procedure was repeated on the first few training trials of each class.",
+    "artefacts": (
+        "As a check on artefacts, the class was decoded below 4 Hz and above 40 Hz, and the most "
+        "telling CSP pattern [@haufe2014] was located, as far as the recording allowed."
+    ),
+}
+_CITATION = re.compile(r"\[(@\w+(?:; @\w+)*)\]")
+_MOST_VARIANTS = 4
+_MOST_NAMED = 12
+
+
+@cache
+def references() -> dict[str, dict[str, str]]:
+    return yaml.safe_load(Path(__file__).with_name("references.yaml").read_text("utf-8"))
+
+
+def _keys(match: re.Match[str]) -> list[str]:
+    """Nothing, where a name of the user's only looks like a citation."""
+    keys = re.findall(r"\w+", match[1])
+    return keys if set(keys) <= set(references()) else []
+
+
+def plain(text: str) -> str:
+    """With its citations as authors and years."""
+
+    def cited(match: re.Match[str]) -> str:
+        found = "; ".join(references()[key]["cited"] for key in _keys(match))
+        return f"({found})" if found else match[0]
+
+    return _CITATION.sub(cited, text)
+
+
+def _span(values: Sequence[float]) -> str:
+    low, high = min(values), max(values)
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+
+def _some(items: Sequence[Any]) -> str:
+    items = list(dict.fromkeys(items))
+    if len(items) > _MOST_NAMED:
+        return f"{len(items)} values, from {items[0]} to {items[-1]}"
+    return in_words(items)
+
+
+def _source(records: Sequence[Record]) -> str:
+    found = []
+    for name in dict.fromkeys(record["dataset"] for record in records):
+        own = [record for record in records if record["dataset"] == name]
+        title, subjects = names.of_runs(own), list(dict.fromkeys(r["subject"] for r in own))
+        title = f"{title}, through MOABB [@jayaram2018]" if name == "moabb" else title
+        who = f"subject {subjects[0]}" if len(subjects) == 1 else f"{len(subjects)} subjects"
+        who += f" ({in_words(subjects)})" if 1 < len(subjects) <= _MOST_NAMED else ""
+        found.append(f"{who} of {_SETS.get(name, title)}")
+    return f"The data were those of {in_words(found)}."
+
+
+def _data(records: Sequence[Record]) -> list[str]:
+    found = [_source(records)]
+    if any(record["simulated"] for record in records):
+        found.append("They were simulated, so the scores are no evidence of accuracy on EEG.")
+    classes = list(dict.fromkeys(name for record in records for name in record["classes"]))
+    decoders = [record["decoder"] for record in records]
+    found.append(
+        f"The classes were {in_words(classes)}, and the decoder was given "
+        f"{_span([len(own['channels']) for own in decoders])} channels at "
+        f"{_span([own['sfreq'] for own in decoders])} Hz."
+    )
+    each = (
+        "For each subject, " if len({record["subject"] for record in records}) > 1 else "In all, "
+    )
+    scored = _span([record["n_test"] for record in records])
+    sizes = f"{each}{scored} trials were scored"
+    if all(len(r["fold_accuracies"]) == 1 and not r.get("days") for r in records):
+        sizes += f", after training on {_span([record['n_train'] for record in records])} others"
+    found.append(f"{sizes}.")
+    # A subject's jobs mostly drop the same trials, which count once.
+    dropped: dict[Any, Counter[str]] = defaultdict(Counter)
+    for record in records:
+        reasons: Counter[str] = Counter(item["reason"] for item in record["dropped"])
+        dropped[record["dataset"], record["subject"]] |= reasons
+    if not (total := sum(dropped.values(), Counter())):
+        return [*found, "No trial was dropped."]
+    why = "; ".join(f"{count}: {reason}" for reason, count in total.items())
+    count = counted(total.total(), "trial")
+    most = "Up to " if len(dropped) < len(records) else ""
+    return [*found, f"{most}{count} {'was' if total.total() == 1 else 'were'} dropped ({why})."]
+
+
+def _statistics(records: Sequence[Record]) -> list[str]:
+    found = [
+        "An accuracy's 95% interval is Wilson's [@wilson1927], which takes trials as independent, "
+        "and chance is the share of the commonest class."
+    ]
+    if tests := [record["permutations"] for record in records if record.get("permutations")]:
+        whole = ", keeping blocks of one class whole" if any(t["blocks"] for t in tests) else ""
+        found.append(
+            f"In a permutation test [@ojala2010], labels were shuffled within runs "
+            f"{_span([test['count'] for test in tests])} times{whole}, and the whole procedure was "
+            "repeated each time; the real labels counted as one arrangement [@phipson2010]."
+        )
+    ran = {name for record in records for name in record.get("analyses", ())}
+    return found + [text for name, text in _ANALYSES.items() if name in ran]
+
+
+def _software(records: Sequence[Record]) -> str:
+    def version(name: str) -> str:
+        return in_words(dict.fromkeys(str(record["versions"].get(name)) for record in records))
+
+    devices = in_words(dict.fromkeys(str(r.get("device", "cpu")).upper() for r in records))
+    seeds = list(dict.fromkeys(record["config"].get("seed") for record in records))
+    return (
+        f"Everything was computed by bcinet {version('bcinet')} on Python {version('python')}, "
+        f"with PyTorch {version('torch')} [@paszke2019], Lightning {version('lightning')}, "
+        f"MNE-Python {version('mne')} [@gramfort2013], NumPy {version('numpy')}, SciPy "
+        f"{version('scipy')} and scikit-learn {version('scikit-learn')} (device {devices}; "
+        f"seed{'s' if seeds[1:] else ''} {_some(seeds)})."
+    )
+
+
+def _described(record: Record) -> dict[str, str]:
+    """Earlier releases stored no sentences."""
+    window = "{:g} to {:g} s".format(*record["decoder"]["window"])
+    return record.get("methods") or {
+        "window": f"The decoder read {window} after the cue; its config has the other settings.",
+        "protocol": f"The protocol was {record['protocol']}.",
+    }
+
+
+def _result(results: Record) -> list[str]:
+    low, high = results["accuracy_interval"]
+    p = results.get("permutation_p")
+    found = [
+        f"The accuracy was {results['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}; chance "
+        f"{results['chance']:.1%}{f'; permutation p = {p:.2g}' if p else ''}), and kappa "
+        f"[@cohen1960] was {results['kappa']:.2f}."
+    ]
+    if rate := results.get("itr"):
+        found.append(
+            f"The information transfer rate [@wolpaw2002] was {rate['bits_per_trial']:.2f} bits a "
+            f"trial, or {rate['bits_per_minute']:.1f} bits a minute assuming {rate['assumption']}."
+        )
+    return found + list(results.get("warnings", ()))
+
+
+def of_run(results: Record) -> list[str]:
+    """The paragraphs: the method, and the result."""
+    chosen = []
+    if (search := results["search"]) and search["winner"]:
+        winner = in_words(f"{key} {value}" for key, value in search["winner"].items())
+        chosen.append(f"On all the training trials, it chose {winner}.")
+    if (removed := results.get("ssa_removed")) is not None:
+        chosen.append(f"The final decoder's SSA removed {counted(removed, 'source')}.")
+    method = [*_data([results]), *_described(results).values(), *chosen, *_statistics([results])]
+    return [" ".join([*method, _software([results])]), " ".join(_result(results))]
+
+
+def _folded(versions: Sequence[str]) -> str:
+    """Sentences that differ in one word alone, as one. It is empty for any others."""
+    columns = [dict.fromkeys(words) for words in zip_longest(*map(str.split, versions))]
+    if sum(len(words) > 1 for words in columns) > 1 or any(None in words for words in columns):
+        return ""
+    *_, choices = sorted(columns, key=len)
+    if len(choices) > _MOST_NAMED or not all(word[-1].isalnum() for word in choices):
+        return ""
+    return " ".join(in_words(words, "or") for words in columns)
+
+
+def _merged(sweep: "Sweep", topic: str) -> str:
+    """A topic's sentence. Where runs differ in it, each version goes by the keys that decide it."""
+    rows = [
+        (sweep.values[setting], _described(run.record).get(topic, ""))
+        for run, (_, setting) in zip(sweep.runs, sweep.places, strict=True)
+        if not run.error
+    ]
+    versions = Counter(text for _, text in rows)
+    if len(versions) == 1:
+        return rows[0][1]
+    for columns in (c for size in (1, 2, 3) for c in combinations(range(len(sweep.keys)), size)):
+        pairs = {(tuple(values[c] for c in columns), text): None for values, text in rows}
+        if len({values for values, _ in pairs}) < len(pairs):
+            continue
+        keys = [sweep.keys[column] for column in columns]
+        if folded := _folded(list(versions)):
+            return folded
+        worded = []
+        for text in list(filter(None, versions))[:_MOST_VARIANTS]:
+            cells = [values for values, own in pairs if own == text]
+            # Of the deciding keys, those that this version does not hold at all their values.
+            sets = [dict.fromkeys(column) for column in zip(*cells, strict=True)]
+            told = [
+                f"{key}={in_words(own, 'or')}"
+                for key, own in zip(keys, sets, strict=True)
+                if len(own) < len(sweep.levels(key))
+            ]
+            worded.append(f"With {in_words(told or keys)}, {text[0].lower()}{text[1:]}")
+        if len(versions) - ("" in versions) > _MOST_VARIANTS:
+            worded = [worded[0], f"The other values of {in_words(keys)} changed only that."]
+        return " ".join(worded)
+    # It depends on the subject, as a window that is cut to fit does.
+    text, count = next(pair for pair in versions.most_common() if pair[0])
+    return f"In {count} of the {len(rows)} runs, {text[0].lower()}{text[1:]}"
+
+
+def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
+    """The paragraphs: the method, the comparison, and its `answers`."""
+    if not (records := [run.record for run in sweep.finished]):
+        return []
+    topics: list[str] = []
+    for own in dict.fromkeys(tuple(_described(record)) for record in records):
+        # A topic that some runs lack keeps its place among the others.
+        for number, topic in enumerate(own):
+            if topic not in topics:
+                topics.insert(topics.index(own[number - 1]) + 1 if number else 0, topic)
+    method = [*_data(records), *(_merged(sweep, topic) for topic in topics), *_statistics(records)]
+    compared = []
+    if sweep.keys:
+        varied = in_words(f"{key} ({_some(sweep.levels(key))})" for key in sweep.keys)
+        compared.append(f"The sweep varied {varied}, in {counted(len(sweep.runs), 'run')}.")
+    if failed := len(sweep.runs) - len(records):
+        compared.append(f"Of the runs, {failed} failed and gave no score.")
+    if len({record["config"].get("seed") for record in records}) > 1:
+        compared.append("Accuracies were averaged over seeds.")
+    if answers and len(sweep.subjects) > 1:
+        compared.append(
+            "A key's main effect is the difference in accuracy between one of its values and its "
+            "first, averaged over the other keys within each subject. It was tested by a two-sided "
+            "paired t-test over subjects, with Holm's correction [@holm1979] over all the main "
+            "effects; its 95% interval is uncorrected, and its size is Cohen's d for pairs. Bands "
+            "around curves are within-subject intervals [@morey2008]."
+        )
+    compared.append(sweep.choice)
+    paragraphs = [*method, _software(records)], compared, answers
+    return list(filter(None, (" ".join(filter(None, own)) for own in paragraphs)))
+
+
+def _escaped(text: str) -> str:
+    """Names are the user's, so nothing in them is Markdown."""
+    text = re.sub(r"[\\`*\[\]$~|]|<(?! )|&(?=#?\w+;)|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+    return " ".join(text.replace("://", r"\://").split())
+
+
+def write(paragraphs: Sequence[str], folder: Path) -> None:
+    keys = {key for text in paragraphs for m in _CITATION.finditer(text) for key in _keys(m)}
+    works = sorted((references()[key] for key in keys), key=lambda work: work["entry"].lower())
+    entries = [f"- {w['entry']}{' doi:' + w['doi'] if 'doi' in w else ''}" for w in works]
+    blocks = [f"<!-- format: {FORMAT} -->", "# Methods", *(_escaped(plain(p)) for p in paragraphs)]
+    text = "\n\n".join([*blocks, "## References", "\n".join(entries)])
+    (folder / stored.METHODS).write_text(text + "\n", encoding="utf-8")
+
+
+def write_run(results: Record, folder: Path) -> None:
+    write(of_run(results), folder)

@@ -1,0 +1,83 @@
+"""What a run adds to its score: each day's, the permutation test, and the analyses."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from bcinet.config.experiment import build_experiment, without_records
+from bcinet.evaluation.metrics import confidence_interval
+from bcinet.evaluation.protocols import UnservedError
+from bcinet.evaluation.studies import Outcome, Study
+from bcinet.progress import muted, note
+from bcinet.runs.request import Request
+from bcinet.runs.sparing import spared
+
+
+def by_day(study: Study, outcome: Outcome) -> list[dict[str, Any]] | None:
+    if not study.by_day:
+        return None
+    right, days = outcome.probabilities.argmax(1) == outcome.trials.y, []
+    with muted():
+        folds = study.folds()
+    for fold in folds:
+        own, y = right[outcome.fold == fold.number], study.train.y[fold.test]
+        days.append(
+            {
+                "day": study.train.day[fold.test[0]],
+                "trained_on": list(dict.fromkeys(study.train.day[fold.train])),
+                "n_train": len(fold.train),
+                "n_test": len(own),
+                "accuracy": float(own.mean()),
+                "accuracy_interval": confidence_interval(int(own.sum()), len(own)),
+                "chance": float(np.bincount(y).max() / len(y)),
+            }
+        )
+    return days
+
+
+def _unserved(key: str, error: UnservedError) -> str:
+    return f"{key} is left out, since {str(error).rstrip('.')}."
+
+
+def add(
+    results: dict[str, Any], request: Request, study: Study, outcome: Outcome
+) -> dict[str, Any]:
+    """Put the permutation test, the notes and the warnings into `results`. Returns the analyses.
+
+    One that the data cannot serve gets a note, and one that fails is `unwritten`.
+    """
+    settings, analyses, notes = request.settings, {}, []
+    if not (settings.permutations or settings.analysis):
+        return {}
+    from bcinet.evaluation.analyses.subject import Subject
+    from bcinet.evaluation.permutations import permutation_test
+
+    # The further fits write no logs and no checkpoints.
+    changes = without_records(settings) | {"device": results["device"]}
+    with muted():
+        experiment = build_experiment(settings, changes)
+    if count := settings.permutations:
+        window = outcome.fitted.window if request.data_set.strict else None
+        with spared("The permutation test", results):
+            try:
+                test = permutation_test(experiment, study, count, results["accuracy"], window)
+                notes += test.pop("notes")
+                results["permutation_p"], results["permutations"] = test.pop("p"), test
+            except UnservedError as error:
+                notes.append(_unserved("The permutation test", error))
+    subject = Subject(experiment, study, outcome, request.data_set, request.subject)
+    for name in settings.analysis:
+        with spared(f"analysis={name}", results):
+            try:
+                found = import_module(f"bcinet.evaluation.analyses.{name}").analyse(subject)
+                notes += found.pop("notes")
+                results["warnings"] += found.pop("warnings")
+                analyses[name] = found
+            except UnservedError as error:
+                notes.append(_unserved(f"analysis={name}", error))
+    for remark in notes:
+        note(remark)
+    results["notes"] += notes
+    results["analyses"] = list(analyses)
+    return analyses | {"on_test_trials": subject.looks_at_test_trials} if analyses else {}

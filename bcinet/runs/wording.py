@@ -1,0 +1,317 @@
+"""The decoder and the protocol that really ran, as sentences for `methods.md`.
+
+`[@key]` cites `report/references.yaml`. No sentence depends on the subject where it need not, so
+that a sweep can merge them.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, cast
+
+from bcinet.config import Settings
+from bcinet.config.experiment import Experiment
+from bcinet.errors import counted, in_words
+from bcinet.evaluation.studies import Outcome, Study
+from bcinet.layers.input import Pick
+from bcinet.models.decoder import Branch, Member
+from bcinet.models.plan import FilteredWindow, make_plan
+from bcinet.models.recipes import Feature, Pipeline
+from bcinet.parts import Part, dotted_name
+from bcinet.training.heads import build_optimizer
+from bcinet.training.optimizer import decay_of
+
+_FILTERS = {
+    "FIRFilter": "a zero-phase Hamming-windowed FIR filter",
+    "SincFilter": "a zero-phase windowed sinc filter",
+    "DFTFilter": "a filter that zeroes the window's other DFT bins",
+}
+_FEATURES = {
+    "Statistical": "six statistics of each channel [@chatterjee2016]",
+    "Hjorth": "the logarithms of Hjorth's parameters [@hjorth1970]",
+    "Barlow": "the logarithms of Barlow's parameters [@goncharova1990]",
+    "TimeDomain": "time-domain parameters [@vidaurre2009]",
+    "LogPower": "each channel's log band power",
+    "AveragePower": "contrasts of C3's and C4's alpha and beta power [@chatterjee2016]",
+    "RelativePower": "contrasts of C3's and C4's relative alpha and beta power [@chatterjee2016]",
+    "MorletSpectrum": "the spectra of Morlet amplitudes at 10 and 22 Hz [@hassan2008]",
+}
+_NETWORKS = {
+    "EEGNet": "EEGNet [@lawhern2018]",
+    "ShallowConvNet": "a shallow convolutional network [@schirrmeister2017]",
+}
+_SCALINGS = {
+    "standard": "Features were standardised.",
+    "range": "Features were scaled to the range from -1 to 1.",
+    "centre": "Features were centred, and divided by one common scale.",
+}
+_DESCENTS = {
+    "adam": "Adam [@kingma2015]",
+    "adamw": "AdamW [@loshchilov2019]",
+    "sgd": "stochastic gradient descent",
+}
+_CRITERIA = {"fisher": "Fisher's criterion", "mutual_information": "mutual information"}
+_SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
+_TUNED = "The band edges, spatial filters and classifier were then trained together."
+_CALIBRATED = "Logits were calibrated on held-out training trials."
+
+
+def _each(items: Iterable[str]) -> str:
+    return in_words(list(dict.fromkeys(filter(None, items))))
+
+
+def _options(part: Part) -> str:
+    given = ", ".join(f"{k} {v}" for k, v in part.arguments.items() if v is not None)
+    return f" ({given})" if given else ""
+
+
+def _own_class(part: Part) -> str:
+    return f"the class {dotted_name(part.target)}{_options(part)}"
+
+
+def _filter(window: FilteredWindow) -> str:
+    part = window.filter.part
+    if part.name == "IIRFilter" and not part.is_plug_in:
+        kind = str(part.value("kind")).replace("butter", "Butter")
+        return f"a forward and backward {kind} filter of order {part.value('order')}"
+    return _own_class(part) if part.is_plug_in else _FILTERS.get(part.name, "")
+
+
+def _feature(feature: Feature, branch: Branch) -> str:
+    part, layer = feature.layer, cast(Any, branch.feature)
+    assert part
+    if part.is_plug_in:
+        return f"the output of {_own_class(part)}"
+    if part.name == "CSP":
+        each = " for each class against the rest" if layer.n_problems != 1 else ""
+        parts = f", in {feature.segments} parts of the window" if feature.segments > 1 else ""
+        cited = "[@ramoser2000]" if not feature.keep else "[@ramoser2000; @ang2012]"
+        return (
+            f"the log-variances along {counted(layer.pairs, 'pair')} of "
+            f"common spatial patterns{each} {cited}, with a shrinkage of {layer.shrinkage:g}{parts}"
+        )
+    if part.name == "Tangent":
+        copies = f" of {layer.delays} delayed copies of the channels" if layer.delays != 1 else ""
+        return f"the covariances{copies} in the tangent space at their mean [@barachant2012]"
+    if part.name.startswith("Wavelet"):
+        what = "root mean square" if part.name == "WaveletRMS" else "energy and entropy"
+        level = f"level {part.value('level')} of a {part.value('wavelet')} wavelet transform"
+        return f"the {what} of {level} [@chatterjee2016]"
+    return _FEATURES.get(part.name, _own_class(part))
+
+
+def _head(pipeline: Pipeline, searched: Sequence[str]) -> str:
+    part = pipeline.head
+    if part.is_plug_in:
+        return _own_class(part)
+    if pipeline.is_network:
+        return _NETWORKS.get(part.name, part.name) + _options(part)
+    hidden = pipeline.hidden or part.value("hidden")
+    units = " and ".join(map(str, hidden)) if isinstance(hidden, tuple | list) else hidden
+    units = "a searched number of" if "hidden" in searched else units
+    if part.name == "MLP":
+        return f"a multilayer perceptron with {units} hidden {part.value('activation')} units"
+    if part.name == "RBF":
+        return f"a radial basis function network with {units} centres from k-means [@moody1989]"
+    if part.name == "LDA":
+        amount = part.value("shrinkage")
+        if amount is None:
+            return "linear discriminant analysis with an estimated shrinkage [@ledoit2004]"
+        return f"linear discriminant analysis with a shrinkage of {amount}"
+    if part.name == "SVM":
+        name = "nu" if part.value("variant") == "nu" else "c"
+        setting = f"{name.replace('c', 'C')} = {part.value(name)}"
+        kernel = part.value("kernel")
+        return f"a support vector machine [@chang2011] with a {kernel} kernel and {setting}"
+    if part.name == "KNN":
+        return f"the vote of the {part.value('k')} nearest neighbours [@cover1967]"
+    return "ridge regression, whose penalty had the least leave-one-out error"
+
+
+def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], stored: bool) -> str:
+    if not (stored or pipeline.trains_end_to_end or pipeline.head_is_iterative):
+        return ""
+    if pipeline.optimizer.is_plug_in:
+        return f"by {_own_class(pipeline.optimizer)}"
+    own = build_optimizer(pipeline)
+    epochs = getattr(own, "trainer", {}).get("max_epochs", own.epochs)
+    epochs = "a searched number of" if "epochs" in searched else epochs
+    loss = "squared error" if own.loss == "squared" else "cross-entropy"
+    decay = f"a weight decay of {decay_of(member.head, own.weight_decay):g}"
+    if pipeline.optimizer.name == "Genetic":
+        fitness = "accuracy" if own.fitness == "accuracy" else f"the {loss}"
+        first = {"statistics": "class statistics", "random": "random weights"}
+        return (
+            f"by a genetic algorithm [@gad2024] for {epochs} generations of {own.population} "
+            f"genomes, which started from {first.get(own.start, 'a network trained by backprop')}, "
+            f"with {fitness} as fitness and {decay}"
+        )
+    details = [f"a learning rate of {own.lr:g}", decay, f"batches of {own.batch_size}"]
+    details += [f"a momentum of {own.momentum:g}"] if own.method == "sgd" else []
+    if own.scheduler:
+        details.append(
+            f"a {own.scheduler if isinstance(own.scheduler, str) else 'custom'} schedule"
+        )
+    if own.patience:
+        details.append(
+            f"a stop after {counted(own.patience, 'epoch')} without a gain on "
+            f"{own.validation:.0%} of the training trials"
+        )
+    if pipeline.augment and (stored or pipeline.trains_end_to_end):
+        details.append(f"{pipeline.augment} extra sets of trials, recombined from segments")
+    method = _DESCENTS.get(own.method, own.method)
+    return f"on the {loss} by {method} for {epochs} epochs, with {in_words(details)}"
+
+
+def _ssa(pipeline: Pipeline) -> str:
+    if not (part := pipeline.preprocess):
+        return ""
+    if part.is_plug_in:
+        return _own_class(part)
+    kept = part.value("n_stationary")
+    rules = {"auto": "removed only the sources that clearly drifted"}
+    rules["paper"] = "kept 16 of every 22 sources"
+    rule = rules.get(str(kept), f"kept {kept} sources")
+    return f"stationary subspace analysis [@bunau2009], which {rule}"
+
+
+def _selection(pipeline: Pipeline) -> str:
+    own = next((feature for feature in pipeline.features if feature.keep), None)
+    if not (keep := pipeline.keep or (own and own.keep)) or pipeline.is_network:
+        return ""
+    criterion = _CRITERIA[pipeline.criterion or (own.criterion if own else "fisher")]
+    where = f" in each group of {own.name}'s" if own else ""
+    return f"The best {counted(keep, 'feature')}{where} were kept, by {criterion}."
+
+
+def _signal(settings: Settings, metadata: dict[str, Any]) -> str:
+    steps = []
+    if rate := settings.dataset.resample:
+        steps.append(f"resampled to {rate:g} Hz")
+    if reference := metadata["reference"]:
+        to = "the common average" if list(reference) == ["average"] else in_words(reference)
+        steps.append(f"re-referenced to {to}")
+    if (notch := metadata["notch"]) and notch < metadata["sfreq"] / 2:
+        steps.append(f"notched at {notch:g} Hz")
+    return f"Signals were {in_words(steps)}." if steps else ""
+
+
+def _protocol(study: Study, outcome: Outcome) -> str:
+    if study.by_day:
+        text = "Each recording day was predicted by a decoder trained on all the earlier days."
+    elif study.protocol == "loso":
+        text = "Each scored subject was predicted by a decoder trained on all the other subjects."
+    elif study.protocol == "holdout":
+        text = "The decoder was trained on the training trials, and scored once on the test trials."
+    elif study.protocol == "cv":
+        text = (
+            f"The decoder was scored by stratified {outcome.fold.max() + 1}-fold cross-validation "
+            "without shuffling, which kept runs and blocks whole wherever there were enough."
+        )
+    else:
+        text = f"Trials were split by the class {dotted_name(type(study.splitter))}."
+    if study.train_trials:
+        text += f" Each fit used at most the first {counted(study.train_trials, 'trial')} a class."
+    return f"{text} Every step was fitted on training trials only."
+
+
+def _search(experiment: Experiment) -> str:
+    if not (space := experiment.search):
+        return "No setting was chosen by a search."
+    names = [_SEARCHED.get(key, key) for key in space.axes]
+    how = "a grid search" + (", one stage after another," if len(space.stages) > 1 else "")
+    if evolution := space.evolution:
+        how = (
+            f"a genetic search of {evolution.population} genomes over {evolution.generations} "
+            "generations"
+        )
+    return (
+        f"The {in_words(names)} {'were' if names[1:] else 'was'} chosen by {how} with "
+        "cross-validation nested within each set of training trials."
+    )
+
+
+def _sentence(template: str, found: str) -> str:
+    return template.format(found) if found else ""
+
+
+def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[str, str]:
+    recipe, members = outcome.fitted.recipe, list(outcome.fitted.decoder.members)
+    plans = make_plan(recipe, study.train).members
+    pipelines = [plan.pipeline for plan in plans]
+    windows = [window for plan in plans for window in plan.windows]
+    # Members that come to the same are fitted once, so any of their kind stands for them.
+    fitted = [branch for member in members for branch in member.front.branches]
+
+    def branch_of(feature: Feature) -> Branch:
+        kind = feature.layer and feature.layer.name
+        return next((b for b in fitted if type(b.feature).__name__ == kind), fitted[0])
+
+    def of_all(describe: Callable[[Pipeline], str]) -> str:
+        return _each(map(describe, pipelines))
+
+    spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
+    bands = "a band that the search chose" if "band" in searched else f"{_each(spans)} Hz"
+    filters = _each(map(_filter, windows))
+    times = _each("{:g} to {:g} s".format(*window.window) for window in windows)
+    times = "a window that the search chose" if "window" in searched else f"{times} after the cue"
+    regions = [
+        f"the {p.region} ones" if isinstance(p.region, str) else in_words(p.region)
+        for p in pipelines
+        if p.region != "all"
+    ]
+    picks = [*(member.front.pick for member in members), *(branch.pick for branch in fitted)]
+    limited = any(isinstance(pick, Pick) for pick in picks)
+    wanted = [in_words(f.channels) for p in pipelines for f in p.features if f.channels]
+    features = [_feature(f, branch_of(f)) for p in pipelines for f in p.features if f.layer]
+    scalings = (_SCALINGS.get(p.normalize, "") for p in pipelines if not p.is_network)
+    return {
+        "channels": _sentence(
+            "Of the channels, the decoder read {}.",
+            _each(wanted or regions) if limited and "region" not in searched else "",
+        ),
+        "preprocess": _sentence("Signals passed through {}.", of_all(_ssa)),
+        "filter": (
+            f"Signals were band-passed to {bands} with {filters}."
+            if spans
+            else _sentence("Signals were filtered with {}.", filters) or "No filter was applied."
+        ),
+        "window": f"The decoder read {times}.",
+        "features": _sentence("The features were {}.", _each(features)),
+        "selection": " ".join(
+            dict.fromkeys(filter(None, [*map(_selection, pipelines), *scalings]))
+        ),
+        "head": f"The classifier was {of_all(lambda p: _head(p, searched))}.",
+        "training": _sentence(
+            "It was trained {}.", of_all(lambda p: _training(p, members[0], searched, False))
+        ),
+        "finetune": _TUNED if any(p.finetune and not p.is_network for p in pipelines) else "",
+        "ensemble": _sentence(
+            "The logits of {} such decoders, each with a share of those settings, were averaged.",
+            str(len(members)) if len(members) > 1 else "",
+        ),
+        "calibrate": _CALIBRATED if recipe.calibrate else "",
+    }
+
+
+def sentences(
+    settings: Settings,
+    experiment: Experiment,
+    study: Study,
+    outcome: Outcome,
+    metadata: dict[str, Any],
+) -> dict[str, str]:
+    """By topic, in the order of a paragraph. After a search, the decoder is the exported one."""
+    recipe = outcome.fitted.recipe
+    found = {"signal": _signal(settings, metadata)}
+    if recipe.init:
+        how = _training(recipe.members[0], outcome.fitted.decoder.members[0], (), True)
+        times = "{:g} to {:g} s".format(*outcome.fitted.window)
+        found["head"] = f"A stored decoder, which read {times} after the cue, was the start."
+        found["training"] = f"It was trained further {how}."
+    else:
+        found |= _pipelines(
+            outcome, study, list(experiment.search.axes if experiment.search else ())
+        )
+    if metadata["adaptive"]:
+        found["adapt"] = "Features were re-centred on the earlier scored trials, without labels."
+    found |= {"protocol": _protocol(study, outcome), "search": _search(experiment)}
+    return {topic: sentence for topic, sentence in found.items() if sentence}

@@ -1,0 +1,3 @@
+# Predict each recording day from the earlier ones.
+name: cross_session
+_target_: bcinet.evaluation.protocols.CrossSession
