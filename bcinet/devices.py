@@ -1,7 +1,9 @@
 """Where a fit runs, on how many threads, and from which random numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -42,6 +44,18 @@ def one_thread(when: bool = True) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], device: torch.device
+) -> list[Any]:
+    """A thread for each item gains more than torch's threads do within small operations."""
+    threads = torch.get_num_threads() if device.type == "cpu" else 1
+    with one_thread():
+        if min(threads, len(items)) == 1:
+            return list(map(function, items))
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(function, items))
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from benchmarks.measure import DEVICE
 
 SPEED = (
     *("startup", "sweep", "features", "networks", "search"),
-    *("scaling", "genetic", "decoders", "reading"),
+    *("scaling", "genetic", "decoders", "reading", "permutations"),
 )
 ON_RECORDINGS = ("accuracy", "convnets", "ssa", "evolution")
 

@@ -184,3 +184,12 @@ def test_a_layer_alone_fits_and_differentiates_on_the_device(pretend, name):
     found, places = pretend(alone, name, NAME)
     assert places == {NAME}
     assert_same(found, alone(name, "cpu")[0])
+
+
+@pytest.mark.parametrize(
+    "keys", ["head=lda search.band=[8-14,20-30]", "epochs=2", "features=hjorth head=lda"]
+)
+def test_permutations_and_analyses(train, train_on_device, small, keys):
+    keys = (*small, *keys.split(), "permutations=5", "analysis=all")
+    found, expected = train_on_device(*keys).results, train(*keys, "device=cpu").results
+    assert found["permutations"] == expected["permutations"] and len(found["analyses"]) == 4

@@ -1,5 +1,6 @@
 """Scoring one decoder under many labellings of the same trials, as a tensor axis."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,9 +15,9 @@ from torch import Tensor
 from bcinet import layers
 from bcinet.config.experiment import Experiment, SearchSpace
 from bcinet.data import channels
-from bcinet.data.folds import Fold
+from bcinet.data.folds import Fold, whole
 from bcinet.data.trials import Trials
-from bcinet.devices import seeded
+from bcinet.devices import in_threads, one_thread, seeded
 from bcinet.evaluation import grid, grid_features
 from bcinet.evaluation.grid import Grid
 from bcinet.evaluation.search import Block, candidate, fitting_axes, grid_of
@@ -25,8 +26,8 @@ from bcinet.models.recipes import Pipeline, Recipe
 from bcinet.training.fold_data import FoldData, fold_seed
 from bcinet.training.problems import Problem
 
-# So many bytes of features and filters are computed at once, which stay in the CPU's cache.
-_BYTES_AT_ONCE = 2**24
+# The features and filters that are computed at once: what a CPU's cache holds, and on a GPU.
+_CACHED_BYTES, _DEVICE_BYTES = 2**23, 2**27
 # These heads' `fit` takes problems as leading axes.
 _SOLVED_TOGETHER = (layers.LDA, layers.Ridge)
 
@@ -57,43 +58,46 @@ def _masked(tasks: Sequence[Task], part: str, device: torch.device) -> Tensor:
     return torch.from_numpy(labels).to(device)
 
 
-def _batches(items: Any, size: int) -> Iterator[list[Any]]:
-    rest = iter(items)
-    while batch := list(islice(rest, max(size, 1))):
-        yield batch
+class _CspFeatures:
+    """Each trial's covariance is computed once, and only the filters depend on the labels."""
 
+    def __init__(self, recipe: Recipe, trials: Trials) -> None:
+        self.pipeline, self.n_classes = recipe.members[0], len(trials.classes)
+        plan = make_plan(recipe, trials)
+        # All tasks share one scale, which the normalisation takes out again.
+        data = FoldData(recipe, trials, whole(trials), plan.span)
+        picked = channels.in_region(data.channels, self.pipeline.region)
+        mixing = torch.eye(len(data.channels), device=recipe.device)[picked]
+        self.covariances = data.covariances(plan.windows[0], layers.Covariance(), mixing)
+        _, n_bands, size, _ = self.covariances.shape
+        part = self.pipeline.features[0].layer
+        assert part
+        self.csp = part.build(n_channels=size, n_classes=self.n_classes, n_bands=n_bands)
 
-@torch.no_grad()
-def _csp_features(
-    recipe: Recipe, trials: Trials, tasks: Sequence[Task]
-) -> Iterator[tuple[list[Task], Tensor]]:
-    """A few tasks at a time, with their features (tasks, trials, features)."""
-    plan, pipeline, device = make_plan(recipe, trials), recipe.members[0], recipe.device
-    part, n_classes = pipeline.features[0].layer, len(trials.classes)
-    assert part
-    # All tasks share one scale, which the normalisation takes out again.
-    rows = np.arange(len(trials))
-    data = FoldData(recipe, trials, Fold(rows, rows[:0]), plan.span)
-    picked = channels.in_region(data.channels, pipeline.region)
-    mixing = torch.eye(len(data.channels), device=device)[picked]
-    covariances = data.covariances(plan.windows[0], layers.Covariance(), mixing)
-    n_bands, size = covariances.shape[1:3]
-    csp = part.build(n_channels=size, n_classes=n_classes, n_bands=n_bands)
-    n_features = csp.directions.shape[:2].numel()
-    for some in _batches(tasks, _BYTES_AT_ONCE // (4 * n_features * (size**2 + 4 * len(rows)))):
-        y = _masked(some, "train", device)
-        csp.fit(covariances, y)
-        features = csp(covariances)
-        normalize = layers.Normalize(n_features, pipeline.normalize).to(device)
+    def batches(self, tasks: Sequence[Task]) -> list[Sequence[Task]]:
+        trials, _, size, _ = self.covariances.shape
+        each = 4 * self.csp.directions.shape[:2].numel() * (size**2 + 4 * trials)
+        room = _CACHED_BYTES if self.covariances.device.type == "cpu" else _DEVICE_BYTES
+        step = max(1, room // each)
+        return [tasks[first : first + step] for first in range(0, len(tasks), step)]
+
+    @torch.no_grad()
+    def __call__(self, tasks: Sequence[Task]) -> Tensor:
+        """(tasks, trials, features). Several threads may call it at once."""
+        csp, y = copy.deepcopy(self.csp), _masked(tasks, "train", self.covariances.device)
+        csp.fit(self.covariances, y)
+        features = csp(self.covariances)
+        normalize = layers.Normalize(features.shape[-1], self.pipeline.normalize).to(y.device)
         normalize.fit(features, y)
-        yield some, normalize(features)
+        return normalize(features)
 
-
-@torch.no_grad()
-def _solved_hits(pipeline: Pipeline, n_classes: int, tasks: list[Task], x: Tensor) -> np.ndarray:
-    head = pipeline.head.build(n_features=x.shape[-1], n_classes=n_classes).to(x.device)
-    head.fit(x, _masked(tasks, "train", x.device))
-    return (head(x).argmax(-1) == _masked(tasks, "test", x.device)).sum(-1).cpu().numpy()
+    @torch.no_grad()
+    def hits(self, tasks: Sequence[Task]) -> np.ndarray:
+        """For a head that is solved for all the tasks together."""
+        x = self(tasks)
+        head = self.pipeline.head.build(n_features=x.shape[-1], n_classes=self.n_classes)
+        head.to(x.device).fit(x, _masked(tasks, "train", x.device))
+        return (head(x).argmax(-1) == _masked(tasks, "test", x.device)).sum(-1).cpu().numpy()
 
 
 def _reads_labels(pipeline: Pipeline) -> bool:
@@ -116,8 +120,9 @@ def _problems(recipe: Recipe, trials: Trials, tasks: Sequence[Task]) -> Iterator
     """Features that read no labels are fitted again only when a fold's rows change."""
     pipeline = recipe.members[0]
     if _is_plain_csp(pipeline):
-        for some, features in _csp_features(recipe, trials, tasks):
-            for task, x in zip(some, features, strict=True):
+        features = _CspFeatures(recipe, trials)
+        for some in features.batches(tasks):
+            for task, x in zip(some, features(some), strict=True):
                 yield _problem(task, recipe.seed, x[task.fold.train], x[task.fold.test])
         return
     latest: dict[int, tuple[Fold, Problem]] = {}
@@ -138,11 +143,11 @@ def _hits(recipe: Recipe, sizes: Grid, trials: Trials, tasks: Sequence[Task]) ->
     """Correct trials (tasks, widths, epochs), for the widths and epochs of `sizes`."""
     pipeline, n_classes = recipe.members[0], len(trials.classes)
     if _is_plain_csp(pipeline) and pipeline.head.factory in _SOLVED_TOGETHER:
-        batches = _csp_features(recipe, trials, tasks)
-        hits = np.concatenate([_solved_hits(pipeline, n_classes, *batch) for batch in batches])
-        return hits[:, None, None]
+        features = _CspFeatures(recipe, trials)
+        hits = in_threads(features.hits, features.batches(tasks), recipe.device)
+        return np.concatenate(hits)[:, None, None]
     found, problems = [], _problems(recipe, trials, tasks)
-    with seeded(recipe.seed):
+    with one_thread(), seeded(recipe.seed):
         for first in problems:
             more = grid.STACK_BYTES // grid.problem_bytes(pipeline, sizes, first)
             stack = [first, *islice(problems, more)]

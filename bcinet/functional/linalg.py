@@ -1,12 +1,11 @@
 """Symmetric matrix functions whose gradients stay finite at repeated eigenvalues."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from bcinet.devices import one_thread
+from bcinet.devices import in_threads
 
 
 def widen(x: Tensor) -> Tensor:
@@ -32,9 +31,8 @@ def eigh_in_parallel(matrices: Tensor, wide: bool = True) -> tuple[Tensor, Tenso
     threads, flat = torch.get_num_threads(), matrices.reshape(-1, *matrices.shape[-2:])
     if matrices.device.type != "cpu" or threads == 1 or len(flat) < 32 * threads:
         return eigh(matrices, wide)
-    with one_thread(), ThreadPoolExecutor(threads) as pool:
-        solved = pool.map(partial(eigh, wide=wide), flat.chunk(threads))
-        values, vectors = map(torch.cat, zip(*solved, strict=True))
+    solved = in_threads(partial(eigh, wide=wide), flat.chunk(threads), matrices.device)
+    values, vectors = map(torch.cat, zip(*solved, strict=True))
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 

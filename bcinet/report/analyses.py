@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from bcinet.errors import counted
 from bcinet.report import canvas, figures, reading, scalp
 from bcinet.report.canvas import COLOURS, COLUMN, GREY, PALE, as_svg, wrapped
 from bcinet.report.effects import p_text
@@ -83,9 +84,9 @@ def _maps(erd: Record, window: Any) -> Figure:
     titles = [wrapped(name, 2.5 / n_columns) for name in erd["channels"]]
     names = [wrapped(name, 0.72) for name in erd["classes"]]
     left, top = 0.45 + canvas.height(*names), 0.1 + canvas.height(*titles)
-    tall = 0.85 + 0.8 * n_rows + top
+    tall = 0.9 + 0.8 * n_rows + top
     figure = Figure(figsize=(COLUMN, tall))
-    box = {"left": left / COLUMN, "right": 0.98, "bottom": 0.85 / tall, "top": 1 - top / tall}
+    box = {"left": left / COLUMN, "right": 0.98, "bottom": 0.9 / tall, "top": 1 - top / tall}
     grid = figure.subplots(
         n_rows, n_columns, sharex=True, sharey=True, squeeze=False,
         gridspec_kw=box | {"wspace": 0.1, "hspace": 0.12},
@@ -105,8 +106,8 @@ def _maps(erd: Record, window: Any) -> Figure:
         0.02 / COLUMN, (box["bottom"] + box["top"]) / 2, "frequency (Hz)", rotation=90, va="center"
     )
     middle = (box["left"] + box["right"]) / 2
-    figure.text(middle, 0.52 / tall, "seconds from the cue", ha="center")
-    bar = figure.add_axes((middle - 0.3, 0.36 / tall, 0.6, 0.07 / tall))
+    figure.text(middle, 0.57 / tall, "seconds from the cue", ha="center")
+    bar = figure.add_axes((middle - 0.3, 0.41 / tall, 0.6, 0.07 / tall))
     figure.colorbar(image, bar, orientation="horizontal", label="change in power (%)")
     return figure
 
@@ -119,9 +120,11 @@ def _erd(erd: Record, results: Record, trials: str) -> Section:
     ]
     caption = (
         f"Multitaper power of {sum(erd['trials'])} {trials}, against each class's own from "
-        f"{erd['baseline'][0]:g} s to the cue. Blue is a fall (ERD) and red a rise (ERS). Dotted "
+        f"{erd['baseline'][0]:.2g} s to the cue. Blue is a fall (ERD) and red a rise (ERS). Dotted "
         "lines mark the decoder's window."
     )
+    if count := erd["left_out"]:
+        caption += f" Left out for a burst of power: {counted(count, 'trial')}."
     expected = "Imagining a hand should lower both most on the opposite side: C4 for the left hand."
     title, columns = "Change in power (%) in the window", ["class", "channel", *erd["rhythms"]]
     return Section(

@@ -17,7 +17,7 @@ _BODY_SIZE, _BODY_PADDING = 12.0, 6.0
 # The most that a label's column, and a word that cannot be broken, may take.
 _WIDEST_LABELS, _LONGEST_WORD = 0.5 * COLUMN, 0.25 * COLUMN
 # A tabular cannot break across pages.
-_MOST_LINES = 48
+_MOST_LINES = 44
 _SYMBOLS = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -156,7 +156,7 @@ def table(grid: Sequence[Sequence[Cell]], numeric: Sequence[bool]) -> str:
     labels = max(1, [*numeric, True].index(True) if any(numeric) else 1)
     lines = [
         rf"{{\fontsize{{{_SIZE:g}}}{{{1.2 * _SIZE:g}}}\selectfont"
-        rf"\setlength{{\tabcolsep}}{{{_PADDING:g}pt}}%"
+        rf"\setlength{{\tabcolsep}}{{{_PADDING:g}pt}}\renewcommand{{\arraystretch}}{{1.1}}%"
     ]
     for block in _blocks(least, wanted, labels):
         widths = _shared_out(*([own[c] for c in block] for own in (least, wanted, body)))

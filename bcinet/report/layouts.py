@@ -133,6 +133,7 @@ ANALYSES = {
         **{key: [TEXT] for key in ("classes", "channels", "rhythms")},
         **{key: [NUMBER] for key in ("hertz", "seconds", "trials")},
         "baseline": PAIR,
+        "left_out": COUNT,
         "maps": [[[[NUMBER]]]],
         "means": [[[NUMBER]]],
     },

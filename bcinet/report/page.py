@@ -31,8 +31,8 @@ class Figures(str):
 class Table:
     """`name` is its file's. With `bold_best`, each row's highest number is bold.
 
-    A table that is `turned` shows its rows as columns, except in its CSV file. `stored` is the
-    columns and rows of that file, where programs want others than readers do.
+    With `turned`, which says what its columns are, they are shown as rows, except in its CSV file.
+    `stored` is the columns and rows of that file, where programs want others than readers do.
     """
 
     name: str
@@ -44,7 +44,7 @@ class Table:
     bold_best: bool = False
     # Rows on the page; the files hold all.
     shown: int = 200
-    turned: bool = False
+    turned: str = ""
     stored: tuple[Sequence[str], Sequence[Sequence[Any]]] | None = None
     # Whether it may stand beside a figure.
     narrow: bool = False
@@ -71,7 +71,10 @@ class Table:
     def grid(self) -> list[list[tuple[str, bool]]]:
         """The cells as they are shown, with the heading first."""
         grid = [[(name, False) for name in self.columns], *map(self.cells, self.rows)]
-        return [list(column) for column in zip(*grid, strict=True)] if self.turned else grid
+        if not self.turned:
+            return grid
+        grid[0][0] = f"{self.turned}, by {self.columns[0]}", False
+        return [list(column) for column in zip(*grid, strict=True)]
 
     def numeric_columns(self) -> list[bool]:
         if self.turned:

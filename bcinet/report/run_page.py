@@ -9,7 +9,6 @@ from scipy import stats
 
 from bcinet.errors import counted
 from bcinet.report import analyses, figures, methods, reading, scalp, search_figures
-from bcinet.report.effects import p_text
 from bcinet.report.names import of_runs
 from bcinet.report.page import Page, Picture, Section, Table
 from bcinet.report.stored import PAGE, class_sizes
@@ -53,9 +52,8 @@ def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
         ("Scored trials", str(results["n_test"]), f"{results['n_dropped']} dropped"),
     ]
     if test := results.get("permutations"):
-        tiles.insert(
-            2, ("Permutation test", p_text(results["permutation_p"]), f"{test['count']:,} shuffles")
-        )
+        shuffles = f"from {test['count']:,} shuffles"
+        tiles.insert(2, ("Permutation p", f"{results['permutation_p']:.2g}", shuffles))
     if rate := results.get("itr"):
         detail = f"{rate['bits_per_trial']:.2f} bits every {rate['seconds_per_trial']:.3g} s"
         tiles.append(("Bits a minute", f"{rate['bits_per_minute']:.1f}", detail))

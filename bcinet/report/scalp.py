@@ -5,7 +5,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from bcinet.report import canvas
 from bcinet.report.canvas import COLOURS, COLUMN, as_svg, remembered, wrapped
@@ -14,6 +16,9 @@ from bcinet.report.figures import ticks_below
 # With fewer electrodes, a map would be mostly interpolation.
 _FEWEST_FOR_A_MAP = 8
 _MOST_PATTERNS = 8
+_PIXELS = 48
+# The metres from the nearest electrode over which a map fades out.
+_FADING = 0.022, 0.032
 
 
 @lru_cache(maxsize=8)
@@ -32,6 +37,23 @@ def _placed(channels: tuple[str, ...]) -> Any:
     return mne.create_info(list(channels), 100, "eeg").set_montage(montage, verbose="ERROR")
 
 
+def draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
+    """The colour fades out where no electrode is near, since nothing was measured there."""
+    from mne.viz import plot_topomap
+
+    # Cubic interpolation would overshoot between electrodes that lie far apart.
+    shape = {"extrapolate": "local", "image_interp": "linear", "contours": 0, "res": _PIXELS}
+    image, _ = plot_topomap(
+        pattern, info, axes=axes, show=False, vlim=(-1, 1), cmap="RdBu_r", **shape
+    )
+    left, right, bottom, top = image.get_extent()
+    pixels = np.meshgrid(np.linspace(left, right, _PIXELS), np.linspace(bottom, top, _PIXELS))
+    electrodes = np.asarray(axes.collections[0].get_offsets())
+    distances = np.linalg.norm(np.stack(pixels, -1)[:, :, None] - electrodes, axis=-1).min(-1)
+    image.set_alpha(np.interp(distances, _FADING, (1.0, 0.0)))
+    return image
+
+
 @remembered
 @as_svg
 def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any]) -> Figure:
@@ -39,8 +61,6 @@ def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any])
     info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
     if info is None:
         return _bars(names, channels, values)
-    from mne.viz import plot_topomap
-
     columns = len(names) if len(names) <= 2 else 2 if len(names) == 4 else 3 + (len(names) > 6)
     side, n_rows = min(COLUMN / columns, 1.7), -(-len(names) // columns)
     titles = [wrapped(name, side - 0.06) for name in names]
@@ -50,18 +70,7 @@ def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any])
         row, column = divmod(number, columns)
         left, bottom = 0.5 + (column - columns / 2) * side / COLUMN, 1 - (row + 1) / n_rows
         axes = figure.add_axes((left, bottom, side / COLUMN, side / step / n_rows))
-        # Far from the electrodes, a map would show what was never measured.
-        plot_topomap(
-            pattern,
-            info,
-            axes=axes,
-            show=False,
-            vlim=(-1, 1),
-            cmap="RdBu_r",
-            contours=0,
-            res=48,
-            extrapolate="local",
-        )
+        draw_map(axes, pattern, info)
         axes.set_title(title, pad=1)
     return figure
 

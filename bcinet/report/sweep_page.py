@@ -34,7 +34,7 @@ def accuracy_table(sweep: Sweep) -> Table:
         for subject, own in zip(sweep.subjects, sweep.accuracy, strict=True)
     ]
     caption = (
-        "Where seeds differ, their mean. The best setting of a row was picked on its test "
+        "Where seeds differ, their mean. A subject's best setting was picked on its test "
         "trials, so its score is optimistic."
     )
     if len(sweep.subjects) > 1 and len(sweep.complete):
@@ -53,7 +53,7 @@ def accuracy_table(sweep: Sweep) -> Table:
         rows,
         caption * several,
         bold_best=several,
-        turned=len(sweep.settings) > max(_MOST_COLUMNS, len(rows) / 3),
+        turned="setting" if len(sweep.settings) > max(_MOST_COLUMNS, len(rows) / 3) else "",
     )
 
 

@@ -133,14 +133,15 @@ def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], store
         return f"by {_own_class(pipeline.optimizer)}"
     own = build_optimizer(pipeline)
     epochs = getattr(own, "trainer", {}).get("max_epochs", own.epochs)
-    epochs = "a searched number of" if "epochs" in searched else epochs
+    step = "generation" if pipeline.optimizer.name == "Genetic" else "epoch"
+    length = f"a searched number of {step}s" if "epochs" in searched else counted(epochs, step)
     loss = "squared error" if own.loss == "squared" else "cross-entropy"
     decay = f"a weight decay of {decay_of(member.head, own.weight_decay):g}"
     if pipeline.optimizer.name == "Genetic":
         fitness = "accuracy" if own.fitness == "accuracy" else f"the {loss}"
         first = {"statistics": "class statistics", "random": "random weights"}
         return (
-            f"by a genetic algorithm [@gad2024] for {epochs} generations of {own.population} "
+            f"by a genetic algorithm [@gad2024] for {length} of {own.population} "
             f"genomes, which started from {first.get(own.start, 'a network trained by backprop')}, "
             f"with {fitness} as fitness and {decay}"
         )
@@ -158,7 +159,7 @@ def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], store
     if pipeline.augment and (stored or pipeline.trains_end_to_end):
         details.append(f"{pipeline.augment} extra sets of trials, recombined from segments")
     method = _DESCENTS.get(own.method, own.method)
-    return f"on the {loss} by {method} for {epochs} epochs, with {in_words(details)}"
+    return f"on the {loss} by {method} for {length}, with {in_words(details)}"
 
 
 def _ssa(pipeline: Pipeline) -> str:

@@ -1,9 +1,16 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
+import pywt
+import torch
+from scipy import signal
+from scipy.io import loadmat
 
 from bcinet.config import compose, data_sets
 from bcinet.data.sets.base import DataSet, Split
+from bcinet.data.trials import Trials
+from bcinet.reproduce.gamma_bands import headline
 from bcinet.reproduce.study import Paper
 from tests.support import signals
 
@@ -87,7 +94,42 @@ def test_morlet_fisher_on_its_own_data(command, shared):
         == 0
     )
     (row,) = signals.rows(Path("out/report_tables/table_4.csv"))
-    assert row["published"] == "100" and float(row["accuracy (%)"]) < 93
+    # Luck reaches 57%, and a score near the published one would mean a leak.
+    assert row["published"] == "100" and 72 < float(row["accuracy (%)"]) < 93
+
+
+def test_the_headline_statistic_gives_the_papers_figures_from_its_own_tables(monkeypatch):
+    monkeypatch.setattr(data_sets, "locate", lambda target: StandIn)
+    published = Paper.load("gamma_bands", compose({"dataset": "bci4_2a"}), ["all"]).published
+    found = headline(published[f"table_{number}"] for number in (5, 6, 7, 8))
+    assert found == pytest.approx({"with gamma": 72.26, "without gamma": 69.34}, abs=0.005)
+
+
+def test_the_studys_headline_is_that_statistic_of_its_own_tables(command):
+    for subject in (1, 2):
+        signals.save(f"s{subject}.npz", signals.trials(subject, depth=0.1))
+    keys = ("dataset.train=s${subject}.npz", *QUICK, *SMALL_SEARCH)
+    assert command("reproduce", "gamma_bands", *keys, "-o", "out").status == 0
+    rows = [signals.rows(Path(f"out/report_tables/table_{n}.csv")) for n in (5, 6, 7, 8)]
+    cells = np.array([[[float(row["S1"]), float(row["S2"])] for row in own] for own in rows])
+    found = [float(row["accuracy"]) for row in signals.rows(Path("out/report_tables/headline.csv"))]
+    assert found == pytest.approx([cells[:, 1:].max((0, 1)).mean(), cells[:, 0].max(0).mean()])
+
+
+@pytest.mark.parametrize("gain", [1, 1e-6, 1e3])
+def test_the_presets_entropy_is_equation_8_on_the_files_own_values(shared, gain):
+    stored = loadmat(shared / "bci2_iii/dataset_BCIcomp1.mat")
+    x, y = gain * stored["x_train"].T[:, [0, 2]], stored["y_train"].ravel() - 1
+    trials = Trials.of(x, y, ("left", "right"), 128, -3, ("C3", "C4"))
+    fitted = signals.fit(trials, experiment="wavelet_features", head="lda")
+    scaled = fitted.decoder.montage(torch.from_numpy(trials.x[..., fitted.span]))
+    found = fitted.decoder.members[0].front(scaled)[
+        :, fitted.feature_names.index("C3 wavelet entropy")
+    ]
+    sections = signal.ellip(4, 0.5, 40, (0.5, 30), "bandpass", fs=128, output="sos")
+    window = signal.sosfiltfilt(sections, x[:, 0])[:, trials.sample(0.5) : trials.sample(3.5)]
+    squares = pywt.wavedec(window, "db4", level=3)[1] ** 2
+    assert np.corrcoef(found, -(squares * np.log(squares)).sum(-1))[0, 1] > 0.999
 
 
 def test_pooled_trials_leave_no_unseen_score(command, small):

@@ -41,7 +41,8 @@ def test_an_export_that_fails_loses_nothing_else(
     monkeypatch.setitem(export._WRITERS, broken, fail)
     ended = command("train", *small, *KEYS[:2], "export=pt2", "hydra.run.dir=out")
     ended.refused(f"as {broken}: no such operator", f"{results('out')['accuracy']:.1%}", kept)
-    assert results("out")["files"] == [kept, "diagnostics.json", "predictions.csv", "report.html"]
+    others = ["diagnostics.json", "methods.md", "predictions.csv", "report.html"]
+    assert results("out")["files"] == [kept, *others]
     assert not Path("out", lost).exists() and list(results("out")["unwritten"]) == [lost]
     assert "no such operator" in Path("out/report.html").read_text()
 

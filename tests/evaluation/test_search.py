@@ -117,7 +117,8 @@ def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, sm
     )
     assert "0-5 s, 1-5 s, 2-5 s, 3-5 s, 4-5 s" in run.out and "8-50 Hz, 30-50 Hz" in run.out
     stages = [cell["stage"] for cell in signals.rows(run.folder / "search.csv")]
-    assert [stages.count(stage) for stage in "1234"] == [10, 2, 2, 3]
+    # As in the paper: width, epochs, window, band.
+    assert [stages.count(stage) for stage in "1234"] == [2, 3, 10, 2]
     command("train", *small, "search.window=[0-2,3-9]").refused("3-9 lies outside")
 
 

@@ -48,7 +48,7 @@ CASES = {
     "Select": ({"keep": 2}, {"keep": [-1, 1.5], "criterion": ["anova"]}),
     "Normalize": ({"n_features": 4}, {"n_features": [-1], "mode": ["center"]}),
     "Recentre": ({"n_features": 4}, {"n_features": [-1], "memory": [0, 0.5]}),
-    "WaveletEnergy": ({}, BAD_WAVELET),
+    "WaveletEnergy": ({}, BAD_WAVELET | {"scale": ["volts"], "input_scale": [0]}),
     "WaveletRMS": ({}, BAD_WAVELET),
     "AveragePower": ({"sfreq": 128}, {"sfreq": [0]}),
     "RelativePower": ({"sfreq": 128}, {"sfreq": [-1]}),

@@ -70,7 +70,7 @@ def outcome(keys, train, test=None):
     """A run's outcome: cross-validated, unless there are test trials."""
     experiment = build_experiment(compose({"device": "cpu"} | keys))
     study = Study("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
-    return evaluate(experiment, study)
+    return evaluate(experiment, study.limited(experiment.train_trials))
 
 
 def rows(path):

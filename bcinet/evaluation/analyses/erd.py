@@ -17,8 +17,8 @@ _TAPER = 0.5
 _FRAMES_A_SECOND = 16
 _LOWEST_HZ, _HIGHEST_HZ = 4, 40
 _MOTOR = ("C3", "Cz", "C4")
-# One trial with this many times the usual power would be most of a class's mean.
-_LOUD = 10
+# A trial is left out if its loudest moment has this many times the power of the usual trial's.
+_LOUD = 4
 
 
 def _shown(trials: Trials, window: Interval) -> tuple[list[int], bool]:
@@ -46,7 +46,6 @@ def analyse(subject: Subject) -> dict[str, Any]:
         )
     shown, are_motor = _shown(trials, window)
     x = signal.detrend(trials.x[:, shown].astype(float))
-    power = np.diff(x).var(-1).sum(-1)
     hertz = np.arange(_LOWEST_HZ, min(_HIGHEST_HZ, 0.45 * trials.sfreq) + 0.01)
     step = max(1, round(trials.sfreq / _FRAMES_A_SECOND))
     # Frames lie whole steps from the last one that reads nothing after the cue.
@@ -56,23 +55,27 @@ def analyse(subject: Subject) -> dict[str, Any]:
     seconds = trials.tmin + np.arange(x.shape[-1])[frames] / trials.sfreq
     baseline = seconds[0], trials.tmin + last_before / trials.sfreq
 
+    power = tfr_array_multitaper(
+        x,
+        trials.sfreq,
+        hertz,
+        n_cycles=hertz * _TAPER,
+        time_bandwidth=2.0,
+        decim=frames,
+        output="power",
+        verbose="ERROR",
+    )
+    # One burst of an artefact would be most of a class's mean.
+    usual = np.median(power, axis=(0, 3), keepdims=True) + 1e-30
+    peaks = (power / usual).mean(2).max((1, 2))
     maps, means, counts = [], [], []
     inside = (seconds >= window.low) & (seconds <= window.high)
     inside[abs(seconds - sum(window) / 2).argmin()] = True
     rhythms = {name: NAMED_BANDS[name] for name in ("mu", "beta")}
     for label in range(len(trials.classes)):
         own = trials.y == label
-        own &= power <= _LOUD * np.median(power[own])
-        mean = tfr_array_multitaper(
-            x[own],
-            trials.sfreq,
-            hertz,
-            n_cycles=hertz * _TAPER,
-            time_bandwidth=2.0,
-            decim=frames,
-            output="avg_power",
-            verbose="ERROR",
-        )
+        own &= peaks <= _LOUD * np.median(peaks[own])
+        mean = power[own].mean(0)
         bands = [mean[:, (hertz >= a) & (hertz <= b)].sum(1) for a, b in rhythms.values()]
         whole, by_band = (
             100 * rescale(values + 1e-30, seconds, baseline, "percent", verbose="ERROR")
@@ -95,6 +98,7 @@ def analyse(subject: Subject) -> dict[str, Any]:
         "rhythms": [f"{name}, {low}-{high} Hz" for name, (low, high) in rhythms.items()],
         "means": means,
         "trials": counts,
+        "left_out": len(trials) - sum(counts),
         "warnings": [],
         "notes": [] if are_motor else [unplaced],
     }

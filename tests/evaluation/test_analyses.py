@@ -1,0 +1,209 @@
+"""Each analysis on simulated trials in which its answer was planted."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from bcinet.data.trials import Trials
+from bcinet.evaluation.analyses import erd
+from tests.support import signals, writers
+
+pytestmark = pytest.mark.slow
+
+NAMES = ("C3", "Cz", "C4", "Fp1", "Fp2", "T7", "T8", "Pz")
+RATE, COUNT = 200, 80
+SECONDS = np.arange(-2 * RATE, 5 * RATE) / RATE
+Y = np.random.default_rng(0).permutation(COUNT) % 2
+
+
+def band(rng, low, high):
+    sections = signal.butter(6, (low, high), "bandpass", fs=RATE, output="sos")
+    x = signal.sosfiltfilt(sections, rng.normal(size=(COUNT, 3 * len(SECONDS))))
+    return x[:, len(SECONDS) : 2 * len(SECONDS)] / x.std()
+
+
+def during(start, stop):
+    return (start <= SECONDS) & (stop > SECONDS)
+
+
+def planted(start=0.0, stop=4.0, at=("C4", "C3"), depth=0.5, seed=0):
+    """Each class halves the amplitude of a mu rhythm under one electrode."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(COUNT, len(NAMES), len(SECONDS)))
+    for label, name in enumerate(at):
+        gain = 1 - depth * (label == Y)[:, None] * during(start, stop)
+        x[:, NAMES.index(name)] += 3 * band(rng, 9, 11) * gain
+    return Trials.of(x, Y, ("left", "right"), RATE, -2, NAMES)
+
+
+@pytest.fixture
+def analyse(train):
+    def run(trials, names, *keys):
+        signals.save("trials.npz", trials)
+        found = train("dataset.train=trials.npz", "head=lda", f"analysis={names}", *keys)
+        path = found.folder / "analyses.json"
+        return found, json.loads(path.read_text()) if path.is_file() else None
+
+    return run
+
+
+def test_imagery_raises_no_warning_and_no_analysis_changes_the_run(analyse, train):
+    run, _ = analyse(planted(), "all")
+    assert run.results["warnings"] == run.results["notes"] == []
+    for name in ("erd", "time_course", "training_size", "artefacts"):
+        assert (run.folder / f"report_figures/{name}.svg").is_file()
+        assert signals.rows(run.folder / f"report_tables/{name}.csv")
+    plain = train("dataset.train=trials.npz", "head=lda")
+    np.testing.assert_array_equal(run.probabilities, plain.probabilities)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_does_noise(analyse, seed):
+    assert not analyse(planted(depth=0, seed=seed), "[time_course,artefacts]")[0].results[
+        "warnings"
+    ]
+
+
+def test_half_the_amplitude_is_an_erd_of_three_quarters_on_the_opposite_side(analyse):
+    run, found = analyse(planted(), "erd")
+    rows = signals.rows(run.folder / "report_tables/erd.csv")
+    mu = {(row["class"], row["channel"]): float(row["mu, 8-12 Hz"]) for row in rows}
+    assert [mu.pop(("left", "C4")), mu.pop(("right", "C3"))] == pytest.approx([-75, -75], abs=6)
+    assert max(map(abs, mu.values())) < 25
+    at_ten = np.array(found["erd"]["maps"])[0, 2, found["erd"]["hertz"].index(10)]
+    falls = np.array(found["erd"]["seconds"])[at_ten < -40]
+    assert (falls[0], falls[-1]) == pytest.approx((0, 4), abs=0.25)
+
+
+def test_one_burst_does_not_become_a_classs_map(analyse):
+    own = planted()
+    own.x[0, :, during(1, 1.2)] *= 100
+    found = analyse(own, "erd")[1]["erd"]
+    assert found["left_out"] == 1 and np.max(found["maps"]) < 150
+
+
+@pytest.mark.parametrize(
+    ("start", "stop", "words"), [(-1.5, 4, "before the cue"), (3.5, 5, "outside the window")]
+)
+def test_the_time_course_warns_and_leaves_the_window(analyse, start, stop, words):
+    run, _ = analyse(planted(start, stop), "time_course")
+    (warning,) = run.results["warnings"]
+    assert words in warning and warning in run.out
+    assert run.results["decoder"]["window"] == [0.5, 3]
+
+
+def test_a_strong_effect_right_after_the_cue_does_not_leak_before_it(analyse):
+    run, found = analyse(planted(depth=-30), "time_course")
+    course = found["time_course"]
+    accuracy = {
+        end: own for (_, end), own in zip(course["stretches"], course["accuracies"], strict=True)
+    }
+    assert accuracy[0] < 0.68 and accuracy[0.5] > 0.9 and not run.results["warnings"]
+
+
+def test_trials_that_start_at_the_cue_get_notes_and_keep_the_rest(analyse):
+    run, _ = analyse(planted().crop(0, 4), "all")
+    assert run.results["analyses"] == ["time_course", "training_size", "artefacts"]
+    assert len(run.results["notes"]) == 2
+    assert all("before the cue" in note and note in run.out for note in run.results["notes"])
+
+
+def test_a_continuous_file_is_cut_wider_for_the_analyses_alone(train):
+    x, onsets, y = signals.continuous()
+    writers.raw(x, onsets, [f"T{label + 1}" for label in y]).export("day.edf")
+    run, plain = (train("dataset.train=day.edf", "head=lda", *k) for k in (["analysis=erd"], []))
+    found = json.loads((run.folder / "analyses.json").read_text())["erd"]
+    assert found["baseline"][0] < -1.9 and found["means"][0][0][0] < -40
+    assert run.results["decoder"] == plain.results["decoder"]
+
+
+def test_the_descriptive_analyses_never_see_the_test_labels(analyse):
+    found = []
+    for y in (Y, 1 - Y):
+        signals.save("test.npz", replace(planted(seed=1), y=y))
+        found.append(analyse(planted(), "[erd,time_course,artefacts]", "dataset.test=test.npz")[1])
+    assert found[0] == found[1]
+
+
+def test_each_training_size_is_the_run_with_so_many_trials(analyse, train):
+    run, found = analyse(planted(depth=0.15), "training_size")
+    *_, middle, _, last = found["training_size"]["points"]
+    limit = f"protocol.train_trials={middle['per_class']}"
+    alone = train("dataset.train=trials.npz", "head=lda", limit).results
+    assert (middle["accuracy"], middle["trials"]) == (alone["accuracy"], alone["n_train"])
+    assert last["accuracy"] == run.results["accuracy"]
+
+
+def test_a_size_that_the_head_cannot_take_is_left_out_with_a_note(analyse):
+    run, found = analyse(planted(), "training_size", "head=knn", "head.k=11")
+    assert "head.k=11" in run.results["notes"][0]
+    assert found["training_size"]["points"][0]["per_class"] > 5
+
+
+def with_glances(own):
+    own.x[:, 3:5] += 4 * np.array([1, -1])[:, None] * (2 * Y - 1)[:, None, None] * during(0.2, 4)
+    return own
+
+
+def with_muscle(own):
+    own.x[:, 7] += 2 * band(np.random.default_rng(5), 45, 90) * Y[:, None] * during(0, 4)
+    return own
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: with_glances(planted()), "below 4 Hz"),
+        (lambda: with_muscle(planted()), "above 40 Hz"),
+        (lambda: planted(at=("Fp1", "Fp2")), "is frontal"),
+        (lambda: planted(at=("T7", "T8")), "is temporal"),
+    ],
+)
+def test_each_artefact_raises_its_own_warning(analyse, make, words):
+    run, _ = analyse(make(), "artefacts", "report=true")
+    (warning,) = run.results["warnings"]
+    assert words in warning and words in (run.folder / "report.html").read_text()
+
+
+def test_what_a_filter_has_left_of_the_rhythm_is_no_artefact(analyse):
+    own = planted(depth=0.8)
+    x = signal.sosfiltfilt(signal.butter(4, (7, 25), "bandpass", fs=RATE, output="sos"), own.x)
+    run, _ = analyse(replace(own, x=x), "artefacts")
+    assert not run.results["warnings"] and run.out.count("has been filtered out") == 2
+
+
+def test_an_analysis_that_breaks_loses_nothing_else(command, small, monkeypatch):
+    monkeypatch.setattr(erd, "analyse", lambda subject: 1 / 0)
+    ended = command("train", *small, "head=lda", "analysis=all", "hydra.run.dir=out")
+    ended.refused("analysis=erd could not be made", "decoder.pt", "analyses.json")
+
+
+def test_a_page_is_rebuilt_from_its_files_and_damage_is_named(analyse, command):
+    folder = analyse(planted(), "all", "report=true", "permutations=20")[0].folder
+    page, path = (folder / "report.html").read_text(), folder / "analyses.json"
+    assert command("report", folder).status == 0 and (folder / "report.html").read_text() == page
+    stored = json.loads(path.read_text())
+    stored["erd"]["hertz"].pop()
+    path.write_text(json.dumps(stored))
+    command("report", folder).refused("analyses.json", "erd.maps")
+
+
+def test_an_unknown_analysis_is_refused(command, small):
+    command("train", *small, "analysis=timecourse").refused("Did you mean time_course?")
+
+
+def test_on_real_trials_the_hands_lower_mu_on_the_opposite_side(train, shared):
+    run = train("dataset=bci2_iii", f"data_dir={shared}", "head=lda", "analysis=all")
+    (left_c3, _, left_c4), (right_c3, _, right_c4) = np.array(
+        json.loads((run.folder / "analyses.json").read_text())["erd"]["means"]
+    )[..., 0]
+    assert left_c4 < min(left_c3, -10) and right_c3 < min(right_c4, -10)
+    assert not run.results["warnings"]
+
+
+def test_a_class_that_was_announced_early_is_found_before_the_cue(train, shared):
+    run = train(f"dataset.train={shared}/openbci/A/*.fif", "head=lda", "analysis=time_course")
+    assert "before the cue" in run.results["warnings"][0]

@@ -1,0 +1,169 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from bcinet.config import compose
+from bcinet.config.experiment import build_experiment
+from bcinet.data.shuffling import Shuffler
+from bcinet.data.trials import Trials
+from bcinet.evaluation.permutations import Procedure, permutation_test
+from bcinet.evaluation.studies import Study, evaluate
+from tests.support import signals
+
+
+def labelled(y, **known):
+    return Trials.of(np.zeros((len(y), 1, 1)), y, signals.CLASSES, 128, 0, ["C3"], **known)
+
+
+def draws(trials, count=200, chains=None):
+    shuffler, rng = Shuffler(trials, chains), np.random.default_rng(0)
+    return np.array([shuffler.draw(rng) for _ in range(count)])
+
+
+@given(st.integers(0, 99), st.integers(1, 5))
+def test_each_run_keeps_its_class_sizes(seed, runs):
+    y, run = np.random.default_rng(seed).permutation(60) % 3, np.arange(60) * runs // 60
+    found = draws(labelled(y, run=run), 20)
+    for own in range(runs):
+        assert (np.sort(found[:, run == own]) == np.sort(y[run == own])).all()
+    assert len(np.unique(found, axis=0)) == 20
+
+
+def test_files_that_are_pooled_into_one_run_keep_their_own_classes():
+    y = np.r_[np.arange(10) % 2, 2 + np.arange(10) % 2]
+    found = draws(labelled(y, file=np.repeat(["a", "b"], 10).astype(object)))
+    assert found[:, :10].max() == 1 and found[:, 10:].min() == 2
+
+
+BLOCK = np.arange(40) // 5
+
+
+@pytest.mark.parametrize(
+    "known", [{"run": BLOCK}, {"file": BLOCK.astype(str).astype(object)}, {}], ids=str
+)
+def test_blocks_stay_whole_and_every_arrangement_is_as_likely(known):
+    trials = labelled(BLOCK % 2, **known)
+    found = draws(trials, 3500).reshape(-1, 8, 5)
+    assert (found == found[..., :1]).all()
+    counts = np.unique(found[..., 0], axis=0, return_counts=True)[1]
+    assert len(counts) == round(math.exp(Shuffler(trials).log_arrangements)) == math.comb(8, 4)
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+def test_blocks_are_exchanged_within_their_file():
+    y, file = np.array([0, 0, 0, 1, 1, 1, 1, 0])[BLOCK], np.repeat(["a", "b"], 20).astype(object)
+    assert (draws(labelled(y, run=BLOCK, file=file))[:, :20].sum(1) == 5).all()
+
+
+def test_overlapping_windows_keep_one_label_and_a_sorted_array_is_no_two_blocks():
+    chains = np.arange(40) // 2
+    found = draws(labelled(chains % 2), chains=chains)
+    assert (found[:, ::2] == found[:, 1::2]).all()
+    assert not Shuffler(labelled(np.repeat([0, 1], 20))).has_blocks
+
+
+def study_of(keys, train, test=None):
+    experiment = build_experiment(compose({"device": "cpu"} | keys))
+    study = Study("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
+    return experiment, study.limited(experiment.train_trials)
+
+
+def accuracy(experiment, study):
+    outcome = evaluate(experiment, study)
+    return np.mean(outcome.probabilities.argmax(1) == outcome.trials.y)
+
+
+SEARCH = {"search.band": ["8-14", "20-30"], "search.window": ["0-2", "1-4"], "search.folds": 2}
+SIZES = {"search.hidden": [2, 6], "search.epochs": [1, 4], "search.stages": ["hidden", "band"]}
+PROCEDURES = {
+    "lda": ({"head": "lda"}, True),
+    "ridge in a region": ({"head": "ridge", "region": "motor", "filter": "fft"}, True),
+    "mlp": ({"epochs": 5}, True),
+    "knn on few trials": ({"head": "knn", "protocol.train_trials": 8}, True),
+    "tangent": ({"features": "tangent", "head": "ridge"}, True),
+    "selected": ({"features": "hjorth", "select.keep": 2, "head": "lda"}, True),
+    "adapted": ({"head": "lda", "adapt": True}, True),
+    "search": ({"head": "lda", **SEARCH}, True),
+    "staged search": ({**SEARCH, **SIZES}, True),
+    "search over heads": ({"search.head": ["lda", "knn"], "search.folds": 2}, False),
+    "ensemble": ({"head": "lda", "ensemble": [{"band": "8-14"}, {"band": "14-30"}]}, False),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROCEDURES)
+@pytest.mark.parametrize("design", ["one run", "four runs", "holdout"])
+def test_each_shuffle_scores_as_a_whole_run_on_those_labels_does(name, design):
+    keys, is_batched = PROCEDURES[name]
+    train = replace(signals.trials(0, classes=3), run=np.arange(48) // 12 * (design == "four runs"))
+    test = signals.trials(1, classes=3) if design == "holdout" else None
+    experiment, study = study_of(keys, train, test)
+    procedure, parts = Procedure(experiment, study), [p for p in (study.train, test) if p]
+    assert procedure.is_batched == is_batched
+    shuffles = list(zip(*(draws(part, 3) for part in parts), strict=True))
+    found = procedure.accuracies([procedure.tasks(np.concatenate(own)) for own in shuffles])
+    for score, labels in zip(found, shuffles, strict=True):
+        shuffled = [replace(part, y=y) for part, y in zip(parts, labels, strict=True)]
+        assert score == pytest.approx(accuracy(*study_of(keys, *shuffled)))
+
+
+def noise(seed, design):
+    """No class shows, but each channel's gain drifts, which makes neighbours in time alike."""
+    rng, block = np.random.default_rng(seed), np.arange(48) // 4
+    gains = np.exp(0.15 * rng.normal(size=(48, 3, 1)).cumsum(0))
+    y = rng.permutation(12)[block] % 2 if design == "blocks" else rng.permutation(48) % 2
+    run = {"blocks": block, "runs": np.arange(48) // 12}.get(design)
+    x = gains * rng.normal(size=(48, 3, 64))
+    return Trials.of(x, y, ("a", "b"), 64, 0, ("C3", "Cz", "C4"), run=run)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["one run", "runs", "blocks", "holdout with a search"])
+def test_on_noise_p_falls_below_the_level_about_one_time_in_twenty(design):
+    keys = {"head": "lda", "window": "0-1", "band": "8-28", "filter": "fft", "protocol.folds": 2}
+    keys |= {"search.band": ["8-16", "16-28"], "search.folds": 2} if "search" in design else {}
+    experiment, study = study_of(keys, noise(0, design))
+    found = []
+    for seed in range(200):
+        test = noise(1000 + seed, design) if "holdout" in design else None
+        own = replace(study, train=noise(seed, design), test=test)
+        # Each recording has shuffles of its own, or the trials would not be independent.
+        seeded = replace(experiment, recipe=replace(experiment.recipe, seed=seed))
+        found.append(permutation_test(seeded, own, 39, accuracy(seeded, own), None)["p"])
+    # Ten are expected, and ties between accuracies make them a little fewer.
+    assert 3 <= np.sum(np.array(found) <= 0.05) <= 17
+    assert 0.45 < np.mean(found) < 0.65
+
+
+def test_a_run_stores_its_p_and_the_same_score_as_without(train, small):
+    run, plain = train(*small, "head=lda", "permutations=99"), train(*small, "head=lda")
+    assert (run.results["permutation_p"], plain.results["permutation_p"]) == (0.01, None)
+    assert sum(run.results["permutations"]["counts"]) == 99 and "p = 0.01" in run.out
+    np.testing.assert_array_equal(run.probabilities, plain.probabilities)
+
+
+def test_too_few_blocks_are_named_and_give_no_small_p(train):
+    own = signals.trials(depth=0.6)
+    own = own.take(own.y.argsort(kind="stable"))
+    signals.save("blocks.npz", own, run=np.arange(48) // 12)
+    run = train("dataset.train=blocks.npz", "head=lda", "permutations=200")
+    assert run.results["accuracy"] > 0.9 and run.results["permutation_p"] > 0.2
+    assert "only 6 ways" in run.out
+
+
+@pytest.mark.slow
+def test_shuffled_fits_write_no_logs_or_checkpoints(train, small):
+    keys = (*small, "epochs=1", "callbacks=checkpoint", "optimizer.logger=csv")
+    folders = train(*keys).folder, train(*keys, "permutations=2", "analysis=training_size").folder
+    plain, tested = ({p.relative_to(f) for p in f.glob("[cl][ho]*/*")} for f in folders)
+    assert plain and plain == tested
+
+
+@pytest.mark.parametrize("value", ["-1", "2.5", "many"])
+def test_a_bad_count_is_refused(command, small, value):
+    command("train", *small, f"permutations={value}").refused("permutations", "whole number")

@@ -1,0 +1,101 @@
+"""Figures and LaTeX tables fit a journal's column, with whole labels."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+from bcinet.report import canvas, names, scalp
+from bcinet.report.page import Table
+from tests.support import stored_sweeps
+
+LONG = "imagined_extension_of_the_left_wrist_against_resistance"
+
+
+@given(st.text("abW .,=_/-8μ", max_size=80), st.floats(0.3, 2))
+def test_a_wrapped_label_loses_nothing_and_fits(label, inches):
+    text = canvas.wrapped(label, inches)
+    assert "".join(text.split()) == "".join(label.split()) and canvas.width(text) <= inches
+
+
+@pytest.fixture
+def sweep(command):
+    rng = np.random.default_rng(0)
+    swept = {"band": ["8-30", "8-40"], "window": ["0.5-2.5", "0.5-3.5"], "hidden": [10, 20]}
+    swept["optimizer.weight_decay"] = [0.003, 0.03]
+    folder = stored_sweeps.write(lambda subject, **keys: rng.uniform(50, 90), 9, **swept)
+    assert command("report", folder).status == 0
+    return folder
+
+
+def test_every_figure_is_a_column_wide_and_sixteen_settings_have_sixteen_labels(sweep):
+    for path in sweep.glob("report_figures/*.svg"):
+        assert float(ElementTree.parse(path).getroot().get("width").removesuffix("pt")) < 242
+    texts = ElementTree.parse(sweep / "report_figures/settings.svg").findall(".//{*}text")
+    assert len({node.text for node in texts if " Hz, " in node.text}) == 16
+
+
+def test_every_table_keeps_its_cells_within_a_column(sweep):
+    for path in sweep.glob("report_tables/*.tex"):
+        for layout in re.findall(r"\\begin\{tabular\}\{@(.*)", path.read_text()):
+            widths = [float(points) for points in re.findall(r"p\{([\d.]+)pt", layout)]
+            assert sum(widths) + 6 * (len(widths) - 1) < 228, path
+    text = (sweep / "report_tables/accuracy.tex").read_text()
+    assert len(re.findall(r"[ {]\d\d\.\d[ }]", text)) == 16 * 10
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_tables_compile_without_a_package_or_an_overfull_line(sweep):
+    rows = [[LONG, "[μ & β] 5% é", -1.5], ["W" * 60, "<a|b> ^~\\", 1e6]]
+    Table("odd", "", ["class", LONG, "±"], rows).write(sweep)
+    body = "\n\n".join(rf"\noindent\input{{{p}}}" for p in sweep.glob("report_tables/*.tex"))
+    opening = r"\documentclass[twocolumn]{article}\begin{document}"
+    Path("paper.tex").write_text(opening + body + r"\end{document}")
+    ended = subprocess.run(
+        ["pdflatex", "-halt-on-error", "paper.tex"], capture_output=True, input=b""
+    )
+    assert ended.returncode == 0 and b"Overfull" not in ended.stdout
+
+
+CENTRAL = ("C3", "C4", "Cz", "FC1", "FC2", "FC5", "FC6", "CP1", "CP2", "CP5", "CP6", "O1", "O2")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_scalp_map_shows_colour_only_near_electrodes_and_none_stronger_than_theirs(seed):
+    pattern, axes = np.random.default_rng(seed).uniform(-1, 1, 13), Figure().subplots()
+    image = scalp.draw_map(axes, pattern, scalp._placed(CENTRAL))
+    values, (left, right, bottom, top) = np.ma.filled(image.get_array(), np.nan), image.get_extent()
+    rows, columns = np.nonzero(np.isfinite(values) & (image.get_alpha() > 0))
+    places = np.c_[np.linspace(left, right, 48)[columns], np.linspace(bottom, top, 48)[rows]]
+    electrodes = np.asarray(axes.collections[0].get_offsets())
+    assert np.linalg.norm(places[:, None] - electrodes, axis=-1).min(1).max() < 0.033
+    assert 0.7 * abs(pattern).max() < abs(values[rows, columns]).max() <= abs(pattern).max()
+
+
+@pytest.mark.parametrize(
+    ("train", "expected"),
+    [
+        ("recordings/anna_monday.edf", "anna_monday.edf"),
+        ("../thesis/${subject}_run*.npz", "thesis"),
+        ("C:\\pilot\\raw\\*.vhdr", "pilot/raw"),
+        (["study/a.gdf", "study/b.gdf"], "study"),
+        ("s${subject}.npz", "s*.npz"),
+        ("./bids_imagery/", "bids_imagery"),
+    ],
+)
+def test_a_users_files_go_by_their_own_name(train, expected):
+    assert names.data_name("files", [{"dataset": {"train": train}}]) == expected
+
+
+def test_both_pages_are_titled_by_their_data(train, small, command):
+    page = (train(*small, "head=lda", "report=true").folder / "report.html").read_text()
+    assert "<h1>train.npz</h1>" in page and command("report", ".").status == 0
+    assert "<h1>Sweep over train.npz</h1>" in Path("report.html").read_text()

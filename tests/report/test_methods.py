@@ -1,0 +1,93 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.metrics import mutual_info_score
+
+from bcinet.evaluation.metrics import bits_per_trial, score, transfer_rate
+from bcinet.report import methods
+from tests.conftest import ROOT
+from tests.support import signals
+
+PLUG_INS = "tests.support.plugins"
+CASES = {
+    "head=lda band=8-26 window=1-3 csp.pairs=9": (
+        ["8-26 Hz", "FIR", "1 to 3 s", "3 pairs", "Ledoit", "48 others", "No trial was dropped"],
+        ["Adam", "permutation", "stationary", "perceptron"],
+    ),
+    "head=rbf hidden=7 optimizer=ga epochs=2 preprocess=ssa protocol=cv protocol.folds=3": (
+        ["7 centres", "2 generations of 50", "Bünau", "3-fold", "removed 0 sources"],
+        ["Adam"],
+    ),
+    "features=wavelet head=svm head.kernel=rbf dataset.reference=average region=motor": (
+        ["elliptic filter of order 4", "db4", "rbf kernel", "common average", "the motor ones"],
+        ["spatial patterns"],
+    ),
+    "head=lda search.band=[8-14,20-30] permutations=20 protocol.train_trials=10": (
+        ["a band that the search chose", "band 8-14 Hz", "20 times", "first 10 trials", "Ojala"],
+        ["No setting was chosen"],
+    ),
+    "model=eegnet epochs=1": (["EEGNet (Lawhern", "for 1 epoch,"], ["Features were"]),
+    "experiment=best": (["tangent space", "were averaged", "calibrated", "8-14"], ["perceptron"]),
+    f"features={PLUG_INS}.PeakToPeak head=knn adapt=true": (["PeakToPeak", "re-centred"], []),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", CASES)
+def test_the_paragraph_says_what_ran_and_lists_what_it_cites(train, small, keys):
+    run, (said, unsaid) = train(*small, *keys.split()), CASES[keys]
+    text, listed = (run.folder / "methods.md").read_text("utf-8").split("## References")
+    assert [words for words in said if words not in text] == []
+    assert [words for words in (*unsaid, "@", "None") if words in text] == []
+    assert f"{run.results['accuracy']:.1%}" in text and run.results["versions"]["torch"] in text
+    for work in methods.references().values():
+        assert (work["cited"] in text) == (work["entry"] in listed)
+
+
+def test_every_citation_has_a_reference_and_every_reference_a_use():
+    sources = (ROOT / "bcinet" / name for name in ("report/methods.py", "runs/wording.py"))
+    cited = set(re.findall(r"@([a-z]+\d{4})", "".join(path.read_text("utf-8") for path in sources)))
+    assert cited == set(methods.references())
+
+
+def test_drops_are_counted_and_names_stay_text(train):
+    own = signals.trials()
+    own.x[:2, 0, 200] = np.nan
+    signals.save("a.npz", own, y=np.array(["<b>x</b>", "[y](z) *"])[own.y])
+    text = (train("dataset.train=a.npz", "head=lda").folder / "methods.md").read_text("utf-8")
+    assert "2 trials were dropped (2: missing or saturated samples)" in text
+    assert r"\<b>x\</b>" in text and r"\[y\](z) \*" in text
+
+
+@pytest.mark.slow
+def test_a_sweep_merges_its_jobs_paragraphs_even_without_a_page(command):
+    for subject in (1, 2):
+        signals.save(f"s{subject}.npz", signals.trials(subject, depth=0.1))
+    keys = ("subject=1,2", "band=8-14,8-30", "head=lda,knn", "report=false", "hydra.sweep.dir=out")
+    assert command("train", "-m", "dataset.train=s${subject}.npz", *keys).status == 0
+    text = Path("out/methods.md").read_text("utf-8")
+    for words in ("2 subjects", "8-14 or 8-30 Hz", "With head=knn, the classifier", "Holm, 1979"):
+        assert words in text
+    assert len(signals.rows(Path("out/report_tables/main_effects.csv"))) == 2
+
+
+@pytest.mark.parametrize(("classes", "right", "wrong"), [(2, 8, 2), (4, 7, 1), (3, 5, 0)])
+def test_bits_are_the_mutual_information_of_evenly_spread_errors(classes, right, wrong):
+    confusion = wrong + (right - wrong) * np.eye(classes)
+    expected = mutual_info_score(None, None, contingency=confusion) / np.log(2)
+    assert bits_per_trial(right / confusion[0].sum(), classes) == pytest.approx(expected)
+
+
+def test_naming_the_commonest_class_or_the_wrong_one_transfers_nothing():
+    y = np.repeat([0, 1], [90, 10])
+    for predicted in (0 * y, 1 - y):
+        assert transfer_rate(score(np.eye(2, dtype="f4")[predicted], y), 4)["bits_per_minute"] == 0
+
+
+def test_the_rate_counts_the_time_to_the_last_sample_that_is_read(train, small):
+    run = train(*small, "head=lda", "window=0.5-2")
+    rate = run.results["itr"]
+    assert rate["bits_per_minute"] == pytest.approx(bits_per_trial(run.results["accuracy"], 2) * 24)
+    assert "every 2.5 s" in rate["assumption"] and rate["assumption"] in run.out
