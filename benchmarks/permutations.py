@@ -1,6 +1,7 @@
 """1000 permutations of CSP and LDA on a 2a-sized subject, beside scikit-learn and pyRiemann."""
 
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -28,11 +29,13 @@ def _ours(trials: Trials) -> float:
 def run() -> None:
     four = simulate(3, 0)
     two = four.take(four.y < 2).relabel(four.classes[:2])
-    for label, trials in (("four classes", four), ("two classes", two)):
+    in_one_run = replace(four, run=0 * four.run)
+    for label, trials in {"four classes": four, "two classes": two}.items():
         ours, matrices = _ours(trials), peer.covariances(trials.x, trials.sfreq, trials.tmin)
         theirs, _ = timed(partial(peer.test, matrices, trials.y, trials.run), 1)
         row(f"{label}: scikit-learn + pyRiemann", f"{theirs:.1f} s")
         row("  bcinet", f"{ours:.2f} s: {theirs / ours:.0f} x (target: 20 x)")
+    row("bcinet, four classes in one run", f"{_ours(in_one_run):.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "subject.npz")
         np.savez(file, X=four.x, y=four.y, run=four.run, sfreq=four.sfreq, tmin=four.tmin)

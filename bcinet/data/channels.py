@@ -26,6 +26,7 @@ _SITES = {
     "central": r"(fc|c|cp)[z1-6]",
     "frontal": r"(fp|af|f)(z|\d+)",
     "temporal": r"(ft|t|tp)\d+|[am][12]",
+    "occipital": r"[oi](z|\d+)|po([7-9]|10)",
 }
 
 # One of REGIONS, or channels by name.
@@ -89,7 +90,7 @@ def is_electrode(name: str) -> bool:
 
 
 def site(name: str) -> str:
-    """`central`, `frontal`, `temporal`, or else nothing. A bipolar pair lies at its first."""
+    """`central`, `frontal`, `temporal`, `occipital`, or nothing. A bipolar pair lies at its first."""
     first = key(name.partition("-")[0] if is_electrode(name) else name) or key(name)
     return next((where for where, names in _SITES.items() if re.fullmatch(names, first)), "")
 

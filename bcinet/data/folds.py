@@ -1,6 +1,7 @@
 """Splitting trials for cross-validation."""
 
 import warnings
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ def whole(trials: Trials) -> Fold:
 
 def run_numbers(trials: Trials) -> np.ndarray:
     """Each trial's run, counted from 0 over all the days."""
-    return np.unique(np.c_[trials.session, trials.run], axis=0, return_inverse=True)[1].ravel()
+    days, runs = (np.unique(own, return_inverse=True)[1] for own in (trials.session, trials.run))
+    return np.unique(days * len(runs) + runs, return_inverse=True)[1]
 
 
 def first_of_each_class(y: np.ndarray, rows: np.ndarray, count: int | None) -> np.ndarray:
@@ -40,8 +42,6 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
 
     Trials are never shuffled: neighbours in time look alike, and belong in one fold.
     """
-    from sklearn.model_selection import StratifiedKFold
-
     sizes = np.bincount(trials.y, minlength=len(trials.classes))
     fewest, rarest = int(sizes.min()), trials.classes[sizes.argmin()]
     if fewest < (count or 2):
@@ -56,9 +56,26 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
 
     runs = run_numbers(trials)
     tests = _by_blocks(trials.y, runs, count, asked) or _by_runs(trials.y, runs, count)
-    tests = tests or [test for _, test in StratifiedKFold(count).split(trials.y, trials.y)]
+    tests = tests or _by_trials(trials.y, count)
     rows = np.arange(len(trials))
-    return [Fold(np.setdiff1d(rows, test), test, number) for number, test in enumerate(tests)]
+    return [Fold(np.delete(rows, test), test, number) for number, test in enumerate(tests)]
+
+
+@lru_cache(maxsize=256)
+def _shared_out(sizes: tuple[int, ...], count: int) -> list[np.ndarray]:
+    """The test rows of trials that are sorted by class."""
+    from sklearn.model_selection import StratifiedKFold
+
+    y = np.repeat(np.arange(len(sizes)), sizes)
+    return [test for _, test in StratifiedKFold(count).split(y, y)]
+
+
+def _by_trials(y: np.ndarray, count: int) -> list[np.ndarray]:
+    """scikit-learn's folds. They follow from the class sizes, which every shuffle of `y` shares."""
+    _, firsts, labels, sizes = np.unique(y, True, True, True)
+    order = firsts[labels].argsort(kind="stable")
+    tests = _shared_out(tuple(sizes[firsts.argsort()].tolist()), count)
+    return [np.sort(order[test]) for test in tests]
 
 
 def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list[np.ndarray]:

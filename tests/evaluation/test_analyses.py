@@ -9,6 +9,8 @@ from scipy import signal
 
 from bcinet.data.trials import Trials
 from bcinet.evaluation.analyses import erd
+from bcinet.evaluation.analyses.probes import Probes, spectra
+from bcinet.values import Interval
 from tests.support import signals, writers
 
 pytestmark = pytest.mark.slow
@@ -80,9 +82,21 @@ def test_half_the_amplitude_is_an_erd_of_three_quarters_on_the_opposite_side(ana
 
 def test_one_burst_does_not_become_a_classs_map(analyse):
     own = planted()
+    clean = analyse(own, "erd")[1]["erd"]
     own.x[0, :, during(1, 1.2)] *= 100
     found = analyse(own, "erd")[1]["erd"]
-    assert found["left_out"] == 1 and np.max(found["maps"]) < 150
+    assert (clean["left_out"], found["left_out"]) == (0, 1)
+    assert abs(np.subtract(found["maps"], clean["maps"])).max() < 40
+
+
+def test_on_noise_a_probe_beats_chance_no_more_often_than_its_p_says():
+    found = []
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(60, 4, 64)), rng.permutation(60) % 2
+        own = Trials.of(x, y, ("left", "right"), 64, 0, NAMES[:4])
+        found.append(Probes(own, 4).power(spectra(own, Interval(0, 1), Interval(8, 30))).p)
+    assert 0.015 < np.mean(np.array(found) < 0.05) < 0.06
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics
+from sklearn.model_selection import StratifiedKFold
 
 from bcinet.data.folds import make_folds
 from bcinet.evaluation.metrics import score
@@ -53,6 +54,13 @@ def test_folds_partition_the_trials_and_each_holds_every_class(runs, count, sort
     assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(60))
     for fold in folds:
         assert not set(fold.train) & set(fold.test) and len(set(trials.y[fold.test])) == 3
+
+
+@given(st.integers(0, 999), st.integers(2, 5))
+def test_the_folds_of_a_single_run_are_scikit_learns(seed, count):
+    y = np.random.default_rng(seed).permutation(np.repeat([0, 1, 2], [7, 22, 31]))
+    expected = [test.tolist() for _, test in StratifiedKFold(count).split(y, y)]
+    assert [fold.test.tolist() for fold in make_folds(replace(BASE, y=y), count)] == expected
 
 
 def test_folds_keep_runs_together_where_there_are_enough():

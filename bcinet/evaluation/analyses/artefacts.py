@@ -7,6 +7,7 @@ import torch
 
 from bcinet.data import channels
 from bcinet.data.trials import Trials
+from bcinet.errors import in_words
 from bcinet.evaluation.analyses.probes import Probes, Reading, covariances, fitted_csp, spectra
 from bcinet.evaluation.analyses.subject import Subject
 from bcinet.values import Interval
@@ -19,7 +20,11 @@ _FEWEST_BINS = 2
 _FALSE_ALARMS = 0.003
 # A probe reads the class as well if it has this share of the score's lead over chance.
 _AS_WELL = 0.8
-_SUSPECTS = {"frontal": "the eyes or the forehead", "temporal": "the jaw or the neck"}
+_SUSPECTS = {
+    "frontal": "the eyes or the forehead",
+    "temporal": "the jaw or the neck",
+    "occipital": "what the subject saw",
+}
 
 
 def _density(bins: np.ndarray) -> float:
@@ -44,7 +49,7 @@ def _of_pattern(subject: Subject, trials: Trials) -> tuple[dict[str, Any] | None
     cannot = "analysis=artefacts cannot judge the scalp pattern, since"
     bins = spectra(trials, subject.window, subject.band)
     if not {channels.site(name) for name in trials.channels} & set(_SUSPECTS):
-        return None, "", f"{cannot} the decoder reads no channel named as frontal or temporal."
+        return None, "", f"{cannot} the decoder reads no {in_words(_SUSPECTS, 'or')} electrode."
     if not bins.size or Probes(trials, subject.study.default_folds).power(bins).p > 0.05:
         return None, "", f"{cannot} no pattern of power tells the classes apart."
     pattern = _pattern(trials, bins)

@@ -18,6 +18,9 @@ from bcinet.evaluation.protocols import UnservedError
 from bcinet.values import Interval
 
 _FEWEST_TRIALS = 4
+# Folds share their training trials, so on noise a probe's accuracy has up to this many times the
+# variance of independent guesses.
+_INFLATION = 1.7
 _MAINS, _MAINS_WIDTH = (50, 60), 2
 _PAIRS, _SHRINKAGE = 2, 0.01
 _WAVEFORM_STEPS, _BASELINE = 8, 0.5
@@ -56,6 +59,8 @@ def spectra(trials: Trials, window: Interval, band: Interval) -> np.ndarray:
 
 def covariances(bins: np.ndarray) -> Tensor:
     """(trials, 1, channels, channels), of about unit size."""
+    if not bins.size:
+        raise UnservedError("the band holds no frequency but the mains'")
     parts = torch.from_numpy(np.concatenate([bins.real, bins.imag], axis=-1)).float()
     parts = parts / parts.square().mean().sqrt().clamp_min(1e-30)
     return layers.Covariance()(parts.unsqueeze(1))
@@ -82,7 +87,7 @@ class Probes:
         self.trials, self.y = trials, fold_labels(trials, self.folds, torch.device("cpu"))
         self.chance = float(sizes.max() / len(trials))
         # The trials of a block count as one piece of evidence.
-        self.independent = int(Shuffler(trials).blocks.max()) + 1
+        self.independent = round((int(Shuffler(trials).blocks.max()) + 1) / _INFLATION)
 
     @property
     def limit(self) -> float:
