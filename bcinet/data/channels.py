@@ -90,7 +90,7 @@ def is_electrode(name: str) -> bool:
 
 
 def site(name: str) -> str:
-    """`central`, `frontal`, `temporal`, `occipital`, or nothing. A bipolar pair lies at its first."""
+    """The electrode's region among `_SITES`, or nothing. A bipolar pair lies at its first."""
     first = key(name.partition("-")[0] if is_electrode(name) else name) or key(name)
     return next((where for where, names in _SITES.items() if re.fullmatch(names, first)), "")
 

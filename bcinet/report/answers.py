@@ -31,7 +31,7 @@ def _stored(effect: Effect) -> list[Any]:
 
 
 def _name(effect: Effect) -> str:
-    return f"{effect.key}: {effect.value} − {effect.baseline}"
+    return f"{effect.key}: {effect.value} vs {effect.baseline}"
 
 
 def _shown(effect: Effect) -> list[Any]:
@@ -164,7 +164,7 @@ def interactions(sweep: Sweep) -> Section:
     rows, stored = [], []
     for own in found:
         test, pairs = own.test, list(zip(own.keys, own.values, strict=True))
-        name = " by ".join(f"{key} ({value} − {baseline})" for key, (baseline, value) in pairs)
+        name = " by ".join(f"{key} ({value} vs {baseline})" for key, (baseline, value) in pairs)
         interval = Figures(f"{signed(test.low)} to {signed(test.high)}")
         rows.append([name, Figures(signed(test.mean)), interval, Significant(own.p_holm)])
         named = [text for key, (baseline, value) in pairs for text in (key, value, baseline)]

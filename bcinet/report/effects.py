@@ -124,7 +124,7 @@ def _verdict(effect: Effect) -> str:
     if max(-test.low, test.high) < _NEGLIGIBLE:
         return ", so any difference is under a point"
     needed = f"about {count}" if (count := effect.needed) else f"over {MOST_SUBJECTS:,}"
-    return f", but {test.subjects} subjects are too few to tell; it would take {needed}"
+    return f", but {test.subjects} subjects are too few to tell; that size would take {needed}"
 
 
 def _sentence(key: str, effects: Sequence[Effect]) -> str:
@@ -133,19 +133,18 @@ def _sentence(key: str, effects: Sequence[Effect]) -> str:
     test, lead = effect.test, f"{key}: "
     if all(own.test.subjects > 1 and own.test.low == own.test.high == 0 for own in effects):
         return f"{lead}every value gives each subject the same mean accuracy."
-    if len(effects) > 1:
-        which = f"the largest of {len(holding)} that hold" if holding[1:] else "the largest"
-        which = "the one that holds" if len(holding) == 1 else which
-        lead += f"of {len(effects)} differences from {effect.baseline}, {which} is that "
     size = f"{abs(test.mean):.1f} points {'higher' if test.mean >= 0 else 'lower'} than"
     size = size if round(test.mean, 1) else "the same on average as"
     text = f"{lead}{effect.value} scores {size} {effect.baseline}"
+    if len(effects) > 1 and not holding:
+        text += f", the largest of {len(effects)} differences"
     if not np.isnan(test.p):
         text += (
             f" (95% interval {signed(test.low)} to {signed(test.high)}, d = "
             f"{minus(f'{test.effect_size:z.2f}')}, corrected {p_text(effect.p_holm)})"
         )
-    return f"{text}{'' if holding and effects[1:] else _verdict(effect)}."
+    others = f", as {len(holding)} of its {len(effects)} differences do" if holding[1:] else ""
+    return f"{text}{_verdict(effect)}{others}."
 
 
 def sentences(sweep: Sweep, effects: Sequence[Effect]) -> list[str]:

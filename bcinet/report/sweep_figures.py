@@ -21,7 +21,7 @@ def forest(effects: Sequence[Effect]) -> Figure:
     rows: list[Effect | str] = []
     for key, own in groupby(effects, lambda effect: effect.key):
         rows += [key, *own]
-    labels = [row if isinstance(row, str) else f"{row.value} − {row.baseline}" for row in rows]
+    labels = [row if isinstance(row, str) else f"{row.value} vs {row.baseline}" for row in rows]
     figure, axes, places = figures.rows_plot(labels, 1.25, right=0.62)
     axes.axvline(0, color="black", linewidth=0.7)
     reach, beside = 1.0, axes.get_yaxis_transform()

@@ -106,7 +106,7 @@ def _comparison(sweep: Sweep) -> Section:
             Significant(t.p_t_test),
             Significant(t.p_wilcoxon),
         ]
-        for t in sorted(tests, key=lambda test: test.p_t_test)
+        for t in sorted(tests, key=lambda t: (t.p_t_test, -np.nan_to_num(t.effect_size)))
     ]
     caption = (
         f"Paired over {len(scores)} subjects. The p-values have Holm's correction for "

@@ -54,7 +54,7 @@ def test_main_effects_equal_scipys_paired_tests_with_holms_correction(report):
     size = float(table("effect_sizes")[0]["effect_size"])
     assert size == pytest.approx(tests[0].statistic / 6**0.5, 1e-5)
     assert re.search(r"band: 8-40 Hz scores \d\.\d points higher than 8-30 Hz .* holds", out)
-    assert re.search(r"hidden: .* 6 subjects are too few to tell; it would take (about|over)", out)
+    assert re.search(r"hidden: .* 6 subjects are too few to tell; that size would take ", out)
 
 
 def test_the_page_opens_with_the_answer_and_ends_with_the_pairs(report):
