@@ -12,11 +12,24 @@ Listener = Callable[[str, int], AbstractContextManager[Advance]]
 
 logger = logging.getLogger("bcinet")
 _listeners: list[Listener] = []
+_collecting: list[list[str]] = []
 
 
 def note(message: str) -> None:
     """Tell the user of something that was assumed or left out, in one line."""
     logger.info(message)
+    for notes in _collecting:
+        notes.append(message)
+
+
+@contextmanager
+def collected(notes: list[str]) -> Iterator[None]:
+    """Add each note to `notes` too, for results that must not be read without it."""
+    _collecting.append(notes)
+    try:
+        yield
+    finally:
+        _collecting.pop()
 
 
 def track(description: str, total: int) -> AbstractContextManager[Advance]:

@@ -64,8 +64,10 @@ def summarise(
     found = effects.main_effects(sweep)
     if alone:
         paragraphs = methods.of_run(sweep.runs[0].record)
+        caveats = methods.caveats_of_run(sweep.runs[0].record)
     else:
         paragraphs = methods.of_sweep(sweep, effects.sentences(sweep, found))
+        caveats = sweep.warnings + sweep.remarks
     # An earlier summary's page would contradict this one. A run's own files stay.
     is_run = (folder / stored.RESULTS).exists()
     stale = () if is_run else (*stored.PAGE_FILES, stored.METHODS)
@@ -73,7 +75,7 @@ def summarise(
     with staged_folder(folder, stale if (folder / stored.SUMMARY).exists() else ()) as stage:
         sweep.write_summary(stage / stored.SUMMARY)
         if paragraphs and not (is_run and (folder / stored.METHODS).exists()):
-            methods.write(paragraphs, stage)
+            methods.write(paragraphs, caveats, stage)
             written.append(stored.METHODS)
         if page and alone:
             write_run_page(sweep.runs[0].record, folder, stage)

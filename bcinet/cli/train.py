@@ -50,7 +50,7 @@ def _show_evidence(results: dict[str, Any]) -> None:
         shuffles = counted(test["count"], "shuffle")
         terminal.say(f"Permutation test: p = {results['permutation_p']:.2g}, from {shuffles}.")
     if names := results["analyses"]:
-        terminal.say(f"The figures of {in_words(names)} are in {stored.FIGURES}.")
+        terminal.say(f"For {in_words(names)}, see {stored.FIGURES} and {stored.TABLES}.")
     for warning in results["warnings"]:
         terminal.say(f"Warning: {warning}", "bold yellow")
 

@@ -41,10 +41,24 @@ def from_names(files: Sequence[str]) -> dict[str, str]:
 
 
 def in_order(days: Sequence[str]) -> list[str]:
-    """Names that differ only in numbers go by those. Others keep the order that they come in."""
+    """Names that differ in one number, or in a date that starts with its year, go by that.
+
+    Others keep the order that they come in.
+    """
     distinct = list(dict.fromkeys(days))
-    counted = len({re.sub(r"\d+", "0", day) for day in distinct}) == 1
-    return sorted(distinct, key=natural_order) if counted else distinct
+    forms = {re.sub(rf"{_DATE}|\d+", "0", day) for day in distinct}
+    is_counted = len(forms) == 1 and forms.pop().count("0") == 1
+    return sorted(distinct, key=natural_order) if is_counted else distinct
+
+
+def describe(trials: Trials) -> str:
+    """Each day in its order, with its files."""
+
+    def files(day: str) -> str:
+        names = dict.fromkeys(PurePath(file).name for file in trials.file[trials.day == day])
+        return f" ({listing(names, 3)})" if any(names) else ""
+
+    return listing((day + files(day) for day in dict.fromkeys(trials.day)), 30)
 
 
 def labelled(parts: Sequence[Trials], given: Mapping[str, str]) -> list[Trials]:

@@ -24,14 +24,11 @@ def _is_mixed(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _streaks(runs: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-    """Each trial's stretch of one label, if the runs that mix classes are made of long ones.
-
-    One stretch for each class is more likely an array that was sorted by class.
-    """
+    """Each trial's stretch of one label, if the runs that mix classes are made of long ones."""
     mixed = _is_mixed(runs, y)
     streaks = np.cumsum(np.diff(_numbered(runs, y), prepend=-1) != 0)
     by_class = [streaks[mixed & (y == label)] for label in np.unique(y[mixed])]
-    are_long = (2 <= len(set(own)) <= len(own) / _STREAK for own in by_class)
+    are_long = (len(own) >= _STREAK * len(set(own)) for own in by_class)
     return streaks if by_class and all(are_long) else None
 
 
@@ -40,13 +37,15 @@ class Shuffler:
 
     Trials of one class form a block if they share one of the `chains` of overlapping windows, or
     come in a long streak. A run of one class is a block of its file, such a file a block of its
-    day, and such a day a block of the whole.
+    day, and such a day a block of the whole. One streak for each class is more likely an array
+    that `is_sorted` by class, and gives no blocks.
     """
 
     def __init__(self, trials: Trials, chains: np.ndarray | None = None) -> None:
         y, runs = trials.y, _numbered(run_numbers(trials), trials.file)
         blocks = _streaks(runs, y)
-        if blocks is None:
+        self.is_sorted = blocks is not None and blocks.max() == len(np.unique(y))
+        if blocks is None or self.is_sorted:
             blocks = np.arange(len(y)) if chains is None else _numbered(chains, runs, y)
         files, days = _numbered(trials.session, trials.file), _numbered(trials.session)
         # Each trial's level, from its run upwards, and its group at that level.

@@ -8,6 +8,9 @@ import torch
 from scipy import stats
 from torchmetrics.functional import classification
 
+# Classes are uneven if one has more than this many times the trials of another.
+_UNEVEN = 1.5
+
 
 def confidence_interval(correct: int, total: int) -> tuple[float, float]:
     """Wilson's 95% interval."""
@@ -25,9 +28,14 @@ def bits_per_trial(accuracy: float, n_classes: int) -> float:
 
 def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
     """Among the classes that were scored. What the commonest class alone would score is no bits."""
-    n_classes = sum(map(any, scores["confusion"]))
-    beats_chance = scores["accuracy"] > scores["chance"]
-    bits = bits_per_trial(scores["accuracy"], n_classes) if beats_chance else 0.0
+    sizes = [sum(row) for row in scores["confusion"] if any(row)]
+    n_classes = len(sizes) if sizes[1:] else len(scores["confusion"])
+    # Were the classes equally likely, the accuracy would be the balanced one.
+    is_uneven = max(sizes) > _UNEVEN * min(sizes)
+    accuracy = scores["balanced_accuracy" if is_uneven else "accuracy"]
+    beats_chance = is_uneven or accuracy > scores["chance"]
+    bits = bits_per_trial(accuracy, n_classes) if beats_chance else 0.0
+    balanced = " (the scored ones were uneven, so this uses the balanced accuracy)"
     return {
         "bits_per_trial": bits,
         "seconds_per_trial": seconds,
@@ -35,6 +43,7 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
         "assumption": (
             f"a decision every {seconds:.3g} s, as soon as its signal has come in and with no "
             f"pause, among {n_classes} equally likely classes whose errors are spread evenly"
+            f"{balanced if is_uneven else ''}"
         ),
     }
 

@@ -156,6 +156,12 @@ def permutation_test(
             f"The labels come in so few blocks that they can be arranged in only {arrangements} "
             "ways, so the permutation test can hardly give a small p. Record more blocks."
         )
+    if any(own.is_sorted for own in shufflers):
+        notes.append(
+            "The trials are sorted by class, and the permutation test takes it that they were "
+            "recorded in a mixed order. If each class was recorded in one block, its p is void, "
+            "since drift would give the same score."
+        )
     if count < 20:
         notes.append(f"With permutations={count}, p cannot fall below {1 / (count + 1):.2g}.")
     accuracies, counts = np.unique(null.round(9), return_counts=True)

@@ -124,8 +124,9 @@ class CrossSession:
         if not (earlier := set(trials.y[~last].tolist()) - {UNLABELLED}):
             remedy = ""
             if len(set(trials.file)) > 1 and cohort.data_set.name == "files":
-                remedy = " If the files come from several, say which: dataset.days=[1,1,2]."
+                remedy = " If the files do come from several, say which: dataset.days=[1,1,2]."
             raise UnservedError(f"the trials come from one day only.{remedy}")
+        note(f"The days, in order: {days.describe(trials)}.")
         new = ~np.isin(trials.y, [*earlier, UNLABELLED])
         names = listing(trials.classes[label] for label in np.unique(trials.y[new]))
         return Split(trials.drop(new, f"its class ({names}) is on no earlier day"))
@@ -139,8 +140,10 @@ class CrossSession:
                     f"Day {day} is not scored, since the days before it hold no "
                     f"{listing(trials.classes[label] for label in missing)} (dataset.classes)."
                 )
-            else:
-                yield earlier, scored
+                continue
+            if absent := sorted(set(trials.y.tolist()) - set(trials.y[scored].tolist())):
+                note(f"Day {day} holds no {listing(trials.classes[label] for label in absent)}.")
+            yield earlier, scored
 
 
 class LeaveOneSubjectOut:

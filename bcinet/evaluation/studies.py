@@ -17,7 +17,8 @@ from bcinet.evaluation import continuation
 from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
-from bcinet.progress import note
+from bcinet.parts import is_built_in
+from bcinet.progress import collected, note
 from bcinet.storage import file_hash
 from bcinet.training.batch import Batch
 from bcinet.training.decoders import Fitted, count_right, fit_decoders
@@ -31,8 +32,8 @@ class Study:
     """What a run trains and tests on. Without `test`, the protocol's folds of `train` serve.
 
     `inputs` has the digest of each file that was read, and `trained_on` those of the files that
-    hold training trials. A fit trains on the first `train_trials` of each class. `notes` say where
-    the study departs from what was asked.
+    hold training trials. A fit trains on the first `train_trials` of each class. `notes` are the
+    caveats that screening and the folds gave.
     """
 
     protocol: str
@@ -145,7 +146,9 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
         )
 
 
-def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Split, bool]:
+def _chosen(
+    experiment: Experiment, protocol: Any, cohort: Cohort, notes: list[str]
+) -> tuple[Split, bool]:
     """The protocol's screened trials, and whether it trains on more than the training part."""
     init, training_part = experiment.recipe.init, cohort.load().train
     split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
@@ -154,7 +157,8 @@ def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Spli
     if init:
         split = Split(*(continuation.in_layout(part, init) for part in split if part))
     window = needed_window(experiment, split.train)
-    split = usable(split, window, cohort.data_set)
+    with collected(notes):
+        split = usable(split, window, cohort.data_set)
     if by_day:
         _check_days(split.train, window, cohort.data_set)
     if init:
@@ -162,19 +166,17 @@ def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Spli
     return split, pooled
 
 
-def _too_few(study: Study) -> tuple[str, ...]:
-    """A note if `protocol.train_trials` asks for more trials than some fit has."""
-    if not (count := study.train_trials):
-        return ()
-    y = study.train.y
-    sizes = np.min([np.bincount(y[fit.train]) for fit in study.fits()], axis=0)
-    if sizes.min() >= count:
-        return ()
-    rarest, where = study.train.classes[sizes.argmin()], " in a fold" if study.test is None else ""
-    return (
-        f"protocol.train_trials={count} is more than there are: {rarest} has only {sizes.min()} "
-        f"to train on{where}.",
-    )
+def _note_folds(study: Study) -> None:
+    """Making the folds gives their notes. A user's protocol may draw at random, and is spared."""
+    if not study.train_trials and not is_built_in(type(study.splitter)):
+        return
+    sizes = np.min([np.bincount(study.train.y[fit.train]) for fit in study.fits()], axis=0)
+    if study.train_trials and sizes.min() < study.train_trials:
+        rarest = study.train.classes[sizes.argmin()]
+        note(
+            f"protocol.train_trials={study.train_trials} is more than there are: {rarest} has only "
+            f"{sizes.min()} to train on{' in a fold' if study.test is None else ''}."
+        )
 
 
 def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
@@ -182,14 +184,16 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     windows = experiment.search.axes.get("window", ()) if experiment.search else ()
     extent = cover(wanted_extent(variant, windows) for variant in experiment.variants)
     protocol = experiment.protocol.build(default_folds=data_set.folds, seed=recipe.seed)
-    cohort, notes = Cohort(data_set, subject, extent), []
+    cohort = Cohort(data_set, subject, extent)
+    notes: list[str] = []
     try:
-        split, pooled = _chosen(experiment, protocol, cohort)
+        split, pooled = _chosen(experiment, protocol, cohort, notes)
     except UnservedError as error:
         protocol = HoldoutOrCrossValidation(default_folds=data_set.folds)
-        split, pooled = _chosen(experiment, protocol, cohort)
+        split, pooled = _chosen(experiment, protocol, cohort, notes)
         instead = "cv" if split.test is None else "holdout"
         notes.append(f"protocol={name} gave way to protocol={instead}, since {error}")
+        note(notes[-1])
         name = instead
     if name == "auto":
         name = "cv" if split.test is None else "holdout"
@@ -207,9 +211,9 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
         continuation.check_unseen(split.test or split.train, scored_files, recipe.init)
     study = Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
     study = study.limited(experiment.train_trials)
-    study.notes = (*notes, *_too_few(study))
-    for remark in study.notes:
-        note(remark)
+    with collected(notes):
+        _note_folds(study)
+    study.notes = tuple(dict.fromkeys(notes))
     return study
 
 

@@ -124,7 +124,7 @@ def _erd(erd: Record, results: Record, trials: str) -> Section:
         "lines mark the decoder's window."
     )
     if count := erd["left_out"]:
-        caption += f" Left out for a burst of power: {counted(count, 'trial')}."
+        caption += f" Left out for a gap or a burst of power: {counted(count, 'trial')}."
     expected = "Imagining a hand should lower both most on the opposite side: C4 for the left hand."
     title, columns = "Change in power (%) in the window", ["class", "channel", *erd["rhythms"]]
     return Section(
@@ -173,7 +173,7 @@ def _time_course(found: Record, results: Record, trials: str) -> Section:
     )
     svg = _over_time(found, np.array(scores), results["decoder"]["window"])
     table = Table("time_course", "In numbers", ["from (s)", "to (s)", *_SCORE], rows, digits=2)
-    table.narrow, table.shown = True, 12
+    table.narrow = True
     return Section(
         "Time course", [Picture("time_course", "Accuracy against time", svg, caption), table]
     )

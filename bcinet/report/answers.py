@@ -148,8 +148,8 @@ def interactions(sweep: Sweep) -> Section:
     found, tested = effects.interactions(sweep)
     if not found:
         text = (
-            f"None stands out among the {counted(tested, 'pair')} of keys. That is no proof that "
-            "there is none: an interaction takes more subjects to show than a main effect does."
+            f"No interaction stands out, in {counted(tested, 'pair')} of keys. That is no proof "
+            "that there is none: one takes more subjects to show than a main effect does."
         )
         return Section("Interactions", [], answers=[text] if tested else [])
     items: list[Picture | Table] = []

@@ -132,7 +132,7 @@ def _sentence(key: str, effects: Sequence[Effect]) -> str:
     effect = max(holding or effects, key=lambda own: abs(own.test.mean))
     test, lead = effect.test, f"{key}: "
     if all(own.test.subjects > 1 and own.test.low == own.test.high == 0 for own in effects):
-        return f"{lead}every value gives each subject the same mean accuracy."
+        return f"{lead}every value gives each subject the same mean accuracy"
     size = f"{abs(test.mean):.1f} points {'higher' if test.mean >= 0 else 'lower'} than"
     size = size if round(test.mean, 1) else "the same on average as"
     text = f"{lead}{effect.value} scores {size} {effect.baseline}"
@@ -144,7 +144,14 @@ def _sentence(key: str, effects: Sequence[Effect]) -> str:
             f"{minus(f'{test.effect_size:z.2f}')}, corrected {p_text(effect.p_holm)})"
         )
     others = f", as {len(holding)} of its {len(effects)} differences do" if holding[1:] else ""
-    return f"{text}{_verdict(effect)}{others}."
+    return f"{text}{_verdict(effect)}{others}"
+
+
+def _dilution(sweep: Sweep, key: str) -> str:
+    runs = sweep.finished
+    unused = sum(key in run.record.get("unused_keys", ()) for run in runs)
+    text = f"; that takes in {unused} of {len(runs)} runs on which the key has no effect"
+    return text if 0 < unused < len(runs) else ""
 
 
 def sentences(sweep: Sweep, effects: Sequence[Effect]) -> list[str]:
@@ -152,7 +159,7 @@ def sentences(sweep: Sweep, effects: Sequence[Effect]) -> list[str]:
     found = []
     for key in () if sweep.is_sampled or not sweep.finished else sweep.keys:
         if own := [effect for effect in effects if effect.key == key]:
-            found.append(_sentence(key, own))
+            found.append(f"{_sentence(key, own)}{_dilution(sweep, key)}.")
         elif len(sweep.levels(key)) < 2:
             found.append(f"{key}: only one of its values has results.")
         else:

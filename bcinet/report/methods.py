@@ -42,7 +42,6 @@ _ANALYSES = {
     ),
 }
 _CITATION = re.compile(r"\[(@\w+(?:; @\w+)*)\]")
-_MOST_VARIANTS = 4
 _MOST_NAMED = 12
 
 
@@ -176,7 +175,7 @@ def _result(results: Record) -> list[str]:
             f"The information transfer rate [@wolpaw2002] was {rate['bits_per_trial']:.2f} bits a "
             f"trial, or {rate['bits_per_minute']:.1f} bits a minute assuming {rate['assumption']}."
         )
-    return found + list(results.get("warnings", ()))
+    return found
 
 
 def of_run(results: Record) -> list[str]:
@@ -184,7 +183,11 @@ def of_run(results: Record) -> list[str]:
     chosen = []
     if (search := results["search"]) and search["winner"]:
         winner = in_words(f"{key} {value}" for key, value in search["winner"].items())
-        chosen.append(f"On all the training trials, it chose {winner}.")
+        chosen.append(f"On all the training trials, the search chose {winner}.")
+    if days := results.get("days"):
+        order = dict.fromkeys(name for day in days for name in (*day["trained_on"], day["day"]))
+        scored = in_words(day["day"] for day in days)
+        chosen.append(f"The days were {in_words(order)}, in that order; scored were {scored}.")
     if (removed := results.get("ssa_removed")) is not None:
         chosen.append(f"The final decoder's SSA removed {counted(removed, 'source')}.")
     method = [*_data([results]), *_described(results).values(), *chosen, *_statistics([results])]
@@ -220,7 +223,7 @@ def _merged(sweep: "Sweep", topic: str) -> str:
         if folded := _folded(list(versions)):
             return folded
         worded = []
-        for text in list(filter(None, versions))[:_MOST_VARIANTS]:
+        for text in list(filter(None, versions))[:_MOST_NAMED]:
             cells = [values for values, own in pairs if own == text]
             # Of the deciding keys, those that this version does not hold at all their values.
             sets = [dict.fromkeys(column) for column in zip(*cells, strict=True)]
@@ -230,12 +233,17 @@ def _merged(sweep: "Sweep", topic: str) -> str:
                 if len(own) < len(sweep.levels(key))
             ]
             worded.append(f"With {in_words(told or keys)}, {text[0].lower()}{text[1:]}")
-        if len(versions) - ("" in versions) > _MOST_VARIANTS:
-            worded = [worded[0], f"The other values of {in_words(keys)} changed only that."]
-        return " ".join(worded)
-    # It depends on the subject, as a window that is cut to fit does.
-    text, count = next(pair for pair in versions.most_common() if pair[0])
-    return f"In {count} of the {len(rows)} runs, {text[0].lower()}{text[1:]}"
+        break
+    else:
+        # It depends on the subject, as a window that is cut to fit does.
+        worded = [
+            f"In {count} of the {len(rows)} runs, {text[0].lower()}{text[1:]}"
+            for text, count in versions.most_common(_MOST_NAMED)
+            if text
+        ]
+    if more := len(versions) - ("" in versions) - len(worded):
+        worded.append(f"The jobs' own methods.md give {counted(more, 'more version')} of this.")
+    return " ".join(worded)
 
 
 def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
@@ -262,8 +270,8 @@ def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
             "A key's main effect is the difference in accuracy between one of its values and its "
             "first, averaged over the other keys within each subject. It was tested by a two-sided "
             "paired t-test over subjects, with Holm's correction [@holm1979] over all the main "
-            "effects; its 95% interval is uncorrected, and its size is Cohen's d for pairs. Bands "
-            "around curves are within-subject intervals [@morey2008]."
+            "effects; its 95% interval is uncorrected, and its size is Cohen's d for pairs. Any "
+            "band around a curve is a within-subject interval [@morey2008]."
         )
     compared.append(sweep.choice)
     paragraphs = [*method, _software(records)], compared, answers
@@ -276,14 +284,20 @@ def _escaped(text: str) -> str:
     return " ".join(text.replace("://", r"\://").split())
 
 
-def write(paragraphs: Sequence[str], folder: Path) -> None:
+def caveats_of_run(results: Record) -> list[str]:
+    return [*results.get("warnings", ()), *results.get("notes", ())]
+
+
+def write(paragraphs: Sequence[str], caveats: Sequence[str], folder: Path) -> None:
     keys = {key for text in paragraphs for m in _CITATION.finditer(text) for key in _keys(m)}
     works = sorted((references()[key] for key in keys), key=lambda work: work["entry"].lower())
     entries = [f"- {w['entry']}{' doi:' + w['doi'] if 'doi' in w else ''}" for w in works]
     blocks = [f"<!-- format: {FORMAT} -->", "# Methods", *(_escaped(plain(p)) for p in paragraphs)]
+    if caveats:
+        blocks += ["## Caveats", "\n".join(f"- {_escaped(caveat)}" for caveat in caveats)]
     text = "\n\n".join([*blocks, "## References", "\n".join(entries)])
     (folder / stored.METHODS).write_text(text + "\n", encoding="utf-8")
 
 
 def write_run(results: Record, folder: Path) -> None:
-    write(of_run(results), folder)
+    write(of_run(results), caveats_of_run(results), folder)

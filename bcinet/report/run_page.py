@@ -270,7 +270,7 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
     diagnostics = reading.read_diagnostics(folder, results)
     protocol = PROTOCOLS.get(results["protocol"], f"Protocol {results['protocol']}")
     warnings = [SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"]
-    warnings += [*results.get("warnings", ()), *results.get("notes", ())]
+    warnings += methods.caveats_of_run(results)
     if unused := results.get("unused_keys"):
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     warnings += [why for name, why in results.get("unwritten", {}).items() if name != PAGE]

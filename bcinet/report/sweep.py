@@ -19,7 +19,8 @@ from bcinet.storage import FORMAT, write_csv
 
 # Paths follow from the subject, and a protocol from the data set: neither is then a setting.
 _FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
-_DEFAULT = "default"
+# What a key that is not set stands for, where that is not its part's default.
+_UNSET = {"experiment": "none", "protocol.train_trials": "all"}
 _MOST_NOTES = 6
 _PRESETS = ("experiment", "model")
 _SCORES = (
@@ -36,6 +37,10 @@ _SCORES = (
 _LATER = ("validation_accuracy", "ssa_removed", "permutation_p")
 # `--by` takes these too, though they are no settings.
 OF_SUBJECTS = ("dataset", "subject")
+
+
+def _named(key: str, values: Mapping[str, str]) -> str:
+    return values[key] or _UNSET.get(key, "default")
 
 
 def mean_of_known(values: np.ndarray) -> np.ndarray:
@@ -111,11 +116,13 @@ class Sweep:
             self.root, self.runs, self.varied, list(dict.fromkeys([*keys, *self.keys]))
         )
         cells = list(dict.fromkeys(values[: len(keys)] for values in fine.values))
-        accuracy = mean_of_known(fine.crossed(keys, cells))
-        scored = np.flatnonzero(~np.isnan(accuracy).all(0))
-        # Where the keys do not cross, as in a sampled sweep, only the plain means remain.
-        if not np.isnan(fair := fine.means(keys, [cells[index] for index in scored])).all():
-            accuracy[:, scored] = fair
+        crossed = fine.crossed(keys, cells)
+        missing = np.isnan(crossed)
+        # A subject's cells are averaged over the same settings, wherever they have any in common.
+        unshared = (missing & ~missing.all(2, keepdims=True)).any(1, keepdims=True)
+        accuracy = mean_of_known(
+            np.where(unshared & ~unshared.all(2, keepdims=True), np.nan, crossed)
+        )
         places = [(a, cells.index(fine.values[b][: len(keys)])) for a, b in fine.places]
         return replace(fine, keys=list(keys), values=cells, places=places, accuracy=accuracy)
 
@@ -123,7 +130,7 @@ class Sweep:
         """The runs of each combination of `keys`, as sweeps over the other keys."""
         groups = defaultdict(list)
         for number, (run, own) in enumerate(zip(self.runs, self.varied, strict=True)):
-            values = (run.record[k] if k in OF_SUBJECTS else own[k] or _DEFAULT for k in keys)
+            values = (run.record[k] if k in OF_SUBJECTS else _named(k, own) for k in keys)
             groups[", ".join(map("{}={}".format, keys, values))].append(number)
         others = [key for key in self.keys if key not in keys]
         return {
@@ -145,8 +152,12 @@ class Sweep:
     @property
     def complete(self) -> np.ndarray:
         """The subjects that have every setting which has any result: only these compare fairly."""
+        return self.accuracy[self.is_complete]
+
+    @property
+    def is_complete(self) -> np.ndarray:
         scored = ~np.isnan(self.accuracy)
-        return self.accuracy[scored[:, scored.any(0)].all(1) & scored.any(1)]
+        return scored[:, scored.any(0)].all(1) & scored.any(1)
 
     @property
     def warnings(self) -> list[str]:
@@ -286,7 +297,7 @@ def _tabulated(
 ) -> Sweep:
     several_sets = len({run.record["dataset"] for run in runs}) > 1
     who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]
-    what = [tuple(own[key] or _DEFAULT for key in keys) for own in varied]
+    what = [tuple(_named(key, own) for key in keys) for own in varied]
     subjects, values = sorted(set(who), key=natural_order), list(dict.fromkeys(what))
     rows, columns = ({name: n for n, name in enumerate(names)} for names in (subjects, values))
     places = [(rows[a], columns[b]) for a, b in zip(who, what, strict=True)]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from bcinet.report import (
     statistics,
     sweep_figures,
 )
-from bcinet.report.effects import Effect
-from bcinet.report.page import Page, Picture, Section, Significant, Table
+from bcinet.report.effects import Effect, signed
+from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table
 from bcinet.report.run_page import ADAPTED, OPTIMISTIC, SIMULATED
 from bcinet.report.sweep import OF_SUBJECTS, Sweep
 
@@ -112,7 +113,11 @@ def _comparison(sweep: Sweep) -> Section:
         f"Paired over {len(scores)} subjects. The p-values have Holm's correction for "
         f"{len(tests)} pairs; the intervals have none."
     )
-    items.append(Table("paired_tests", "Paired tests", columns, rows, caption, digits=2, shown=10))
+    # An interval is one cell, so that no block of the LaTeX table ends within it.
+    shown = [[*row[:3], Figures(f"{signed(row[3])} to {signed(row[4])}"), *row[5:]] for row in rows]
+    headings = [*columns[:3], "95% interval", *columns[5:]]
+    table = Table("paired_tests", "Paired tests", headings, shown, caption, digits=2, shown=10)
+    items.append(replace(table, stored=(columns, rows)))
     clear = sum(test.p_t_test < 0.05 for test in tests)
     text = f"{clear} of {len(tests)} differences hold at p < 0.05 in the corrected t-test."
     if len(sweep.keys) > 1:
@@ -126,15 +131,15 @@ def _swept_axes(sweep: Sweep) -> Section:
     # Among sampled settings, a curve over one key would show the effects of the others.
     if sweep.validation:
         return Section("The best of each value", [])
-    by_subject = defaultdict(list)
+    by_subject, is_complete = defaultdict(list), sweep.is_complete
     for place, own in dict(zip(sweep.places, sweep.varied, strict=True)).items():
         cell: dict[str, Any] = {key: own[key] for key in ("hidden", "epochs") if key in own}
         cell |= {key: own.get(key) or "default" for key in ("band", "window")}
-        if not np.isnan(sweep.accuracy[place]):
+        if is_complete[place[0]] and not np.isnan(sweep.accuracy[place]):
             by_subject[place[0]].append(cell | {"accuracy": sweep.accuracy[place] / 100})
-    caption = "The mean over subjects of the best over the other keys, which is optimistic."
+    caption = "The best over the other keys, averaged over the subjects that have every setting."
     items = search_figures.axis_items(list(by_subject.values()), caption, "sweep")
-    text = "The best can rank values otherwise than the mean does. Report the main effects."
+    text = "The best is optimistic, and can rank values otherwise than the main effects do."
     return Section("The best of each value", items, text)
 
 
@@ -193,30 +198,39 @@ def _failures(sweep: Sweep) -> Section:
     )
 
 
+def _job_columns(sweep: Sweep) -> list[str]:
+    return ["subject", "setting"] if sweep.keys else ["subject"]
+
+
+def _job(sweep: Sweep, subject: int, setting: int) -> list[str]:
+    return [sweep.subjects[subject], sweep.settings[setting]][: len(_job_columns(sweep))]
+
+
 def _checks(sweep: Sweep) -> Section:
     """What the jobs' permutation tests and analyses found."""
     tests, warnings = [], []
     for run, (subject, setting) in zip(sweep.runs, sweep.places, strict=True):
-        job, record = [sweep.subjects[subject], sweep.settings[setting]], run.record
+        job, record = _job(sweep, subject, setting), run.record
         if p := record.get("permutation_p"):
             tests.append([*job, 100.0 * record["accuracy"], Significant(p)])
         warnings += [[*job, text] for text in record.get("warnings", ())]
     caption = "Each job's own test, without a correction for their number."
-    columns = ["subject", "setting", "accuracy (%)", "p"]
+    first = _job_columns(sweep)
+    columns = [*first, "accuracy (%)", "p"]
     tables = [
         Table("permutations", "Permutation tests", columns, tests, caption, shown=30),
-        Table("warnings", "The analyses' warnings", [*columns[:2], "warning"], warnings, shown=30),
+        Table("warnings", "The analyses' warnings", [*first, "warning"], warnings, shown=30),
     ]
     return Section("Checks of each job", [table for table in tables if table.rows])
 
 
 def _days(sweep: Sweep) -> Section:
     rows = [
-        [sweep.subjects[subject], sweep.settings[setting], day["day"], 100.0 * day["accuracy"]]
+        [*_job(sweep, subject, setting), day["day"], 100.0 * day["accuracy"]]
         for run, (subject, setting) in zip(sweep.runs, sweep.places, strict=True)
         for day in run.record.get("days") or ()
     ]
-    columns = ["subject", "setting", "day", "accuracy (%)"]
+    columns = [*_job_columns(sweep), "day", "accuracy (%)"]
     table = Table("days", "Each day, predicted from the earlier ones", columns, rows, shown=30)
     return Section("By day", [table] if rows else [])
 

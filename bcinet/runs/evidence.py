@@ -61,6 +61,8 @@ def add(
         window = outcome.fitted.window if request.data_set.strict else None
         with spared("The permutation test", results):
             try:
+                if len(np.unique(outcome.trials.y)) < 2:
+                    raise UnservedError("the scored trials hold one class only")
                 test = permutation_test(experiment, study, count, results["accuracy"], window)
                 notes += test.pop("notes")
                 results["permutation_p"], results["permutations"] = test.pop("p"), test

@@ -9,7 +9,9 @@ from typing import Any, cast
 
 from bcinet.config import Settings
 from bcinet.config.experiment import Experiment
+from bcinet.data.units import VOLTS
 from bcinet.errors import counted, in_words
+from bcinet.evaluation.search import describe, fitting_axes
 from bcinet.evaluation.studies import Outcome, Study
 from bcinet.layers.input import Pick
 from bcinet.models.decoder import Branch, Member
@@ -39,10 +41,15 @@ _NETWORKS = {
     "ShallowConvNet": "a shallow convolutional network [@schirrmeister2017]",
 }
 _SCALINGS = {
-    "standard": "Features were standardised.",
-    "range": "Features were scaled to the range from -1 to 1.",
-    "centre": "Features were centred, and divided by one common scale.",
+    "standard": "standardised",
+    "range": "scaled to the range from -1 to 1",
+    "centre": "centred and divided by one common scale",
 }
+# Lightning's arguments that change what is learnt.
+_OF_TRAINER = (
+    *("max_steps", "min_steps", "min_epochs", "max_time", "limit_train_batches", "overfit_batches"),
+    *("fast_dev_run", "gradient_clip_val", "accumulate_grad_batches", "precision", "devices"),
+)
 _DESCENTS = {
     "adam": "Adam [@kingma2015]",
     "adamw": "AdamW [@loshchilov2019]",
@@ -50,12 +57,14 @@ _DESCENTS = {
 }
 _CRITERIA = {"fisher": "Fisher's criterion", "mutual_information": "mutual information"}
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
+_SVM_DEFAULTS = {"gamma": "1 / features"}
+_MOST_CANDIDATES = 6
 _TUNED = "The band edges, spatial filters and classifier were then trained together."
 _CALIBRATED = "Logits were calibrated on held-out training trials."
 
 
-def _each(items: Iterable[str]) -> str:
-    return in_words(list(dict.fromkeys(filter(None, items))))
+def _each(items: Iterable[str], joint: str = "and") -> str:
+    return in_words(dict.fromkeys(filter(None, items)), joint)
 
 
 def _options(part: Part) -> str:
@@ -117,10 +126,14 @@ def _head(pipeline: Pipeline, searched: Sequence[str]) -> str:
             return "linear discriminant analysis with an estimated shrinkage [@ledoit2004]"
         return f"linear discriminant analysis with a shrinkage of {amount}"
     if part.name == "SVM":
-        name = "nu" if part.value("variant") == "nu" else "c"
-        setting = f"{name.replace('c', 'C')} = {part.value(name)}"
-        kernel = part.value("kernel")
-        return f"a support vector machine [@chang2011] with a {kernel} kernel and {setting}"
+        unused = part.build(n_features=1, n_classes=2).unused_options()
+        settings = [
+            f"{'C' if name == 'c' else name} = {part.value(name) or _SVM_DEFAULTS.get(name, 0)}"
+            for name in ("c", "nu", "gamma", "degree", "coef0")
+            if name not in unused
+        ]
+        kernel = f"the {part.value('kernel')} kernel"
+        return f"a support vector machine [@chang2011] with {in_words([kernel, *settings])}"
     if part.name == "KNN":
         return f"the vote of the {part.value('k')} nearest neighbours [@cover1967]"
     return "ridge regression, whose penalty had the least leave-one-out error"
@@ -158,6 +171,7 @@ def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], store
         )
     if pipeline.augment and (stored or pipeline.trains_end_to_end):
         details.append(f"{pipeline.augment} extra sets of trials, recombined from segments")
+    details += [f"{key} = {own.trainer[key]}" for key in _OF_TRAINER if key in own.trainer]
     method = _DESCENTS.get(own.method, own.method)
     return f"on the {loss} by {method} for {length}, with {in_words(details)}"
 
@@ -192,12 +206,21 @@ def _signal(settings: Settings, metadata: dict[str, Any]) -> str:
         steps.append(f"re-referenced to {to}")
     if (notch := metadata["notch"]) and notch < metadata["sfreq"] / 2:
         steps.append(f"notched at {notch:g} Hz")
-    return f"Signals were {in_words(steps)}." if steps else ""
+    found = [f"Signals were {in_words(steps)}."] if steps else []
+    if step := settings.dataset.step:
+        found.append(
+            f"Each cue's block gave a trial every {step:g} s, whose start stands for its cue, so "
+            "the trials of a block are not independent."
+        )
+    if limit := settings.dataset.reject_above:
+        unit = "µV" if metadata["unit"] in VOLTS else "of the file's units"
+        found.append(f"Trials that swung by more than {limit:g} {unit} were rejected.")
+    return " ".join(found)
 
 
 def _protocol(study: Study, outcome: Outcome) -> str:
     if study.by_day:
-        text = "Each recording day was predicted by a decoder trained on all the earlier days."
+        text = "Each scored day was predicted by a decoder trained on all the earlier days."
     elif study.protocol == "loso":
         text = "Each scored subject was predicted by a decoder trained on all the other subjects."
     elif study.protocol == "holdout":
@@ -214,10 +237,20 @@ def _protocol(study: Study, outcome: Outcome) -> str:
     return f"{text} Every step was fitted on training trials only."
 
 
-def _search(experiment: Experiment) -> str:
+def _axis(key: str, candidates: Sequence[Any]) -> str:
+    name, shown = _SEARCHED.get(key, key), [str(describe(key, value)) for value in candidates]
+    if len(shown) > _MOST_CANDIDATES:
+        return f"{name} (among {len(shown)} values, from {shown[0]} to {shown[-1]})"
+    return f"{name} (among {in_words(shown)})" if shown[1:] else name
+
+
+def _search(experiment: Experiment, study: Study) -> str:
     if not (space := experiment.search):
         return "No setting was chosen by a search."
-    names = [_SEARCHED.get(key, key) for key in space.axes]
+    names = [_axis(*axis) for axis in fitting_axes(space, study.train).items()]
+    each = ""
+    if study.test is None:
+        each = " Each fold made its own choice, and a value given above is the final decoder's."
     how = "a grid search" + (", one stage after another," if len(space.stages) > 1 else "")
     if evolution := space.evolution:
         how = (
@@ -226,7 +259,7 @@ def _search(experiment: Experiment) -> str:
         )
     return (
         f"The {in_words(names)} {'were' if names[1:] else 'was'} chosen by {how} with "
-        "cross-validation nested within each set of training trials."
+        f"cross-validation nested within the training trials.{each}"
     )
 
 
@@ -246,13 +279,16 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
         kind = feature.layer and feature.layer.name
         return next((b for b in fitted if type(b.feature).__name__ == kind), fitted[0])
 
-    def of_all(describe: Callable[[Pipeline], str]) -> str:
-        return _each(map(describe, pipelines))
+    # An ensemble's members each have some of the settings.
+    joint = "or" if len(members) > 1 else "and"
+
+    def of_all(worded: Callable[[Pipeline], str]) -> str:
+        return _each(map(worded, pipelines), joint)
 
     spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
-    bands = "a band that the search chose" if "band" in searched else f"{_each(spans)} Hz"
-    filters = _each(map(_filter, windows))
-    times = _each("{:g} to {:g} s".format(*window.window) for window in windows)
+    bands = "a band that the search chose" if "band" in searched else f"{_each(spans, joint)} Hz"
+    filters = _each(map(_filter, windows), joint)
+    times = _each(("{:g} to {:g} s".format(*window.window) for window in windows), joint)
     times = "a window that the search chose" if "window" in searched else f"{times} after the cue"
     regions = [
         f"the {p.region} ones" if isinstance(p.region, str) else in_words(p.region)
@@ -263,11 +299,15 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
     limited = any(isinstance(pick, Pick) for pick in picks)
     wanted = [in_words(f.channels) for p in pipelines for f in p.features if f.channels]
     features = [_feature(f, branch_of(f)) for p in pipelines for f in p.features if f.layer]
-    scalings = (_SCALINGS.get(p.normalize, "") for p in pipelines if not p.is_network)
+    scalings = of_all(lambda p: "" if p.is_network else _SCALINGS.get(p.normalize, ""))
     return {
+        "ensemble": _sentence(
+            "The decoder averaged the logits of {} members, which differed as follows.",
+            str(len(members)) if len(members) > 1 else "",
+        ),
         "channels": _sentence(
             "Of the channels, the decoder read {}.",
-            _each(wanted or regions) if limited and "region" not in searched else "",
+            _each(wanted or regions, joint) if limited and "region" not in searched else "",
         ),
         "preprocess": _sentence("Signals passed through {}.", of_all(_ssa)),
         "filter": (
@@ -276,19 +316,14 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
             else _sentence("Signals were filtered with {}.", filters) or "No filter was applied."
         ),
         "window": f"The decoder read {times}.",
-        "features": _sentence("The features were {}.", _each(features)),
-        "selection": " ".join(
-            dict.fromkeys(filter(None, [*map(_selection, pipelines), *scalings]))
-        ),
+        "features": _sentence("The features were {}.", _each(features, joint)),
+        "selection": " ".join(dict.fromkeys(filter(None, map(_selection, pipelines)))),
+        "scaling": _sentence("Features were {}.", scalings),
         "head": f"The classifier was {of_all(lambda p: _head(p, searched))}.",
         "training": _sentence(
             "It was trained {}.", of_all(lambda p: _training(p, members[0], searched, False))
         ),
         "finetune": _TUNED if any(p.finetune and not p.is_network for p in pipelines) else "",
-        "ensemble": _sentence(
-            "The logits of {} such decoders, each with a share of those settings, were averaged.",
-            str(len(members)) if len(members) > 1 else "",
-        ),
         "calibrate": _CALIBRATED if recipe.calibrate else "",
     }
 
@@ -314,5 +349,5 @@ def sentences(
         )
     if metadata["adaptive"]:
         found["adapt"] = "Features were re-centred on the earlier scored trials, without labels."
-    found |= {"protocol": _protocol(study, outcome), "search": _search(experiment)}
+    found |= {"protocol": _protocol(study, outcome), "search": _search(experiment, study)}
     return {topic: sentence for topic, sentence in found.items() if sentence}

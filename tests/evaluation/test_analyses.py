@@ -89,6 +89,28 @@ def test_one_burst_does_not_become_a_classs_map(analyse):
     assert abs(np.subtract(found["maps"], clean["maps"])).max() < 40
 
 
+def test_padding_and_gaps_are_no_baseline(analyse):
+    own = planted()
+    own.x[:9, :, during(-2, -0.8)] = np.nan
+    assert analyse(own, "erd")[1]["erd"]["left_out"] == 9
+    own.x[..., during(-2, 0)] = 0
+    run, found = analyse(own, "erd")
+    assert found is None and "padded" in run.results["notes"][-1]
+
+
+@pytest.mark.parametrize(("spacing", "baseline"), [(4, None), (5, -1)])
+def test_nor_is_the_trial_before(train, spacing, baseline):
+    x = np.random.default_rng(0).normal(size=(6, 30 * spacing * signals.SFREQ))
+    onsets = spacing * signals.SFREQ * np.arange(1, 29)
+    writers.raw(x, onsets, [f"T{label + 1}" for label in Y[:28]]).export("day.edf")
+    run = train("dataset.train=day.edf", "head=lda", "analysis=erd")
+    if baseline is None:
+        assert "only 4 s apart" in run.results["notes"][0]
+    else:
+        found = json.loads((run.folder / "analyses.json").read_text())["erd"]
+        assert found["baseline"][0] == pytest.approx(baseline, abs=0.07)
+
+
 def test_on_noise_a_probe_beats_chance_no_more_often_than_its_p_says():
     found = []
     for seed in range(400):

@@ -65,6 +65,19 @@ def test_days_in_names(files, expected):
     assert list(days.from_names(files).values()) == expected
 
 
+@pytest.mark.parametrize(
+    ("given", "order"),
+    [
+        (["28-02-2024", "01-03-2024"], [0, 1]),
+        (["2024-03-01", "2024-02-28"], [1, 0]),
+        (["week10", "week2"], [1, 0]),
+        (["pre", "post"], [0, 1]),
+    ],
+)
+def test_only_names_that_leave_no_doubt_are_put_in_another_order(given, order):
+    assert days.in_order(given) == [given[index] for index in order]
+
+
 def test_a_files_own_sessions_go_in_their_natural_order(train):
     signals.save("all.npz", signals.trials(), session=np.repeat(["s10", "s2"], 24))
     assert table(train("dataset.train=all.npz", *KEYS)) == [("s10", ["s2"], 24)]

@@ -67,6 +67,20 @@ def test_overlapping_windows_keep_one_label_and_a_sorted_array_is_no_two_blocks(
     assert not Shuffler(labelled(np.repeat([0, 1], 20))).has_blocks
 
 
+def test_one_class_in_a_single_streak_between_the_others_two_is_a_block():
+    assert len(np.unique(draws(labelled(np.repeat([0, 1, 0], [15, 30, 15]))), axis=0)) == 3
+
+
+def test_a_sorted_array_gets_a_caveat_and_one_scored_class_no_test(train, small):
+    own = signals.trials(5)
+    signals.save("sorted.npz", own.take(own.y.argsort(kind="stable")))
+    keys = ("head=lda", "permutations=20")
+    assert "sorted by class" in train("dataset.train=sorted.npz", *keys).results["notes"][0]
+    signals.save("test.npz", own.take(own.y == 0))
+    run = train(*small, *keys)
+    assert run.results["permutation_p"] is None and "hold one class only" in run.out
+
+
 def study_of(keys, train, test=None):
     experiment = build_experiment(compose({"device": "cpu"} | keys))
     study = Study("auto", experiment.protocol.build(), train, test, 4, {}, [], [])

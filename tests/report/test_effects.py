@@ -83,6 +83,16 @@ def test_a_missing_job_biases_no_effect(report):
     assert float(table("main_effects")[0]["difference"]) == pytest.approx(3.5)
 
 
+def test_a_subject_that_lacks_a_band_keeps_its_other_scores_and_sways_no_best(report):
+    def accuracy(subject, band, hidden):
+        return None if (subject, band) == (5, "8-40") else noisy(subject, band, hidden)
+
+    report(accuracy, "--by", "band")
+    assert float(table("accuracy")[5]["band=8-30 Hz"]) == pytest.approx(SCORES[5, 0].mean())
+    best = [float(row["accuracy (%)"]) for row in table("sweep_band")]
+    assert best == pytest.approx(SCORES[:5].max(2).mean(0))
+
+
 def test_an_interaction_is_shown_though_it_hides_the_main_effect(report):
     def accuracy(subject, band, hidden):
         return noisy(subject, band, hidden) + {5: -15, 20: 0, 40: 0}[hidden] * (band == "8-40")

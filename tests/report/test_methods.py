@@ -21,15 +21,33 @@ CASES = {
         ["Adam"],
     ),
     "features=wavelet head=svm head.kernel=rbf dataset.reference=average region=motor": (
-        ["elliptic filter of order 4", "db4", "rbf kernel", "common average", "the motor ones"],
+        [
+            "elliptic filter of order 4",
+            "db4",
+            "rbf kernel, C = 1.0 and gamma = 1 / features",
+            "common average",
+            "the motor ones",
+        ],
         ["spatial patterns"],
     ),
     "head=lda search.band=[8-14,20-30] permutations=20 protocol.train_trials=10": (
-        ["a band that the search chose", "band 8-14 Hz", "20 times", "first 10 trials", "Ojala"],
+        [
+            "a band that the search chose",
+            "among 8-14 Hz and 20-30 Hz",
+            "20 times",
+            "first 10 trials",
+            "Ojala",
+        ],
         ["No setting was chosen"],
     ),
-    "model=eegnet epochs=1": (["EEGNet (Lawhern", "for 1 epoch,"], ["Features were"]),
-    "experiment=best": (["tangent space", "were averaged", "calibrated", "8-14"], ["perceptron"]),
+    "model=eegnet epochs=1 trainer.max_steps=1": (
+        ["EEGNet (Lawhern", "1 epoch,", "max_steps = 1"],
+        ["Features were"],
+    ),
+    "experiment=best": (
+        ["tangent space", "averaged the logits", "calibrated", "8-14"],
+        ["perceptron"],
+    ),
     f"features={PLUG_INS}.PeakToPeak head=knn adapt=true": (["PeakToPeak", "re-centred"], []),
 }
 
@@ -84,6 +102,29 @@ def test_naming_the_commonest_class_or_the_wrong_one_transfers_nothing():
     y = np.repeat([0, 1], [90, 10])
     for predicted in (0 * y, 1 - y):
         assert transfer_rate(score(np.eye(2, dtype="f4")[predicted], y), 4)["bits_per_minute"] == 0
+
+
+def test_uneven_classes_give_the_bits_of_the_balanced_accuracy():
+    y, predicted = np.repeat([0, 1], [50, 10]), np.repeat([0, 1], [55, 5])
+    rate = transfer_rate(score(np.eye(2, dtype="f4")[predicted], y), 4)
+    assert rate["bits_per_trial"] == bits_per_trial(0.75, 2) and "balanced" in rate["assumption"]
+
+
+def test_a_caveat_that_voids_the_score_reaches_the_page_and_the_paragraph(train):
+    own = signals.trials()
+    signals.save("a.npz", own.take(own.y.argsort(kind="stable")), run=np.arange(48) // 24)
+    folder = train("dataset.train=a.npz", "head=lda", "report=true").folder
+    for name in ("methods.md", "report.html"):
+        assert "cannot tell it from drift" in (folder / name).read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_a_sweep_describes_every_head_and_says_where_a_key_has_no_effect(command, small):
+    keys = ("head=lda,knn,svm,ridge,mlp,rbf", "hidden=1,9", "epochs=1", "hydra.sweep.dir=out")
+    assert command("train", "-m", *small, *keys, "report=false").status == 0
+    text = Path("out/methods.md").read_text("utf-8")
+    for words in ("Ledoit", "neighbours", "Chang", "ridge", "9 hidden", "Moody", "8 of 12 runs on"):
+        assert words in text
 
 
 def test_the_rate_counts_the_time_to_the_last_sample_that_is_read(train, small):

@@ -78,8 +78,8 @@ def analyse(subject: Subject) -> dict[str, Any]:
         lead, wanted = best.accuracy - probes.chance, _AS_WELL * (score - probes.chance)
         if best.p <= _FALSE_ALARMS and lead >= wanted:
             warnings.append(
-                f"The score may not be imagery: the class can be read as well {where}, at "
-                f"{best.accuracy:.1%} beside the decoder's {score:.1%}, which points to {cause}."
+                f"A score on these trials may not be imagery: the class can be read {where} at "
+                f"{best.accuracy:.1%}, where the decoder has {score:.1%}. That points to {cause}."
             )
 
     if _density(rhythms):

@@ -19,6 +19,10 @@ _LOWEST_HZ, _HIGHEST_HZ = 4, 40
 _MOTOR = ("C3", "Cz", "C4")
 # A trial is left out if its loudest moment has this many times the power of the usual trial's.
 _LOUD = 4
+# A moment with this share of the usual power is padding, or a gap that was bridged.
+_SILENT = 0.01
+# The seconds after the window in which the rhythms have not yet come to rest.
+_AFTERMATH = 1.0
 
 
 def _shown(trials: Trials, window: Interval) -> tuple[list[int], bool]:
@@ -38,7 +42,13 @@ def analyse(subject: Subject) -> dict[str, Any]:
     from mne.baseline import rescale
     from mne.time_frequency import tfr_array_multitaper
 
-    trials, window = subject.around_cues, subject.window
+    trials, window, spacing = subject.around_cues, subject.window, subject.cue_spacing
+    if (rest := spacing - window.high - _AFTERMATH) < _TAPER - 0.05:
+        raise UnservedError(
+            f"its baseline needs {_TAPER:g} s of rest before the cue, and the cues come only "
+            f"{spacing:.3g} s apart"
+        )
+    trials = trials.crop(max(trials.tmin, -max(rest, _TAPER)), trials.tmax)
     if trials.tmin > 1 / trials.sfreq - _TAPER:
         raise UnservedError(
             f"its baseline needs {_TAPER:g} s of signal before the cue, and the trials start at "
@@ -67,13 +77,16 @@ def analyse(subject: Subject) -> dict[str, Any]:
     )
     # One burst of an artefact would be most of a class's mean.
     usual = np.median(power, axis=(0, 3), keepdims=True) + 1e-30
-    peaks = (power / usual).mean(2).max((1, 2))
+    levels = (power / usual).mean(2)
+    peaks, is_whole = levels.max((1, 2)), levels.min((1, 2)) > _SILENT
     maps, means, counts = [], [], []
     inside = (seconds >= window.low) & (seconds <= window.high)
     inside[abs(seconds - sum(window) / 2).argmin()] = True
     rhythms = {name: NAMED_BANDS[name] for name in ("mu", "beta")}
     for label in range(len(trials.classes)):
-        own = trials.y == label
+        own = is_whole & (trials.y == label)
+        if 2 * own.sum() < (trials.y == label).sum():
+            raise UnservedError("most trials are padded or have a gap, before the cue or after it")
         own &= peaks <= _LOUD * np.median(peaks[own])
         mean = power[own].mean(0)
         bands = [mean[:, (hertz >= a) & (hertz <= b)].sum(1) for a, b in rhythms.values()]

@@ -79,6 +79,18 @@ class Subject:
         names = tuple(trials.channels[index] for index in picked)
         return replace(trials, x=trials.x[:, picked], channels=names)
 
+    @property
+    def has_stepped_windows(self) -> bool:
+        return bool(np.isfinite(self._own.lasts).any())
+
+    @property
+    def cue_spacing(self) -> float:
+        """The usual seconds from one cue to the next. Trials that came cut do not tell."""
+        own = self._own.without_signals()
+        own = own.take(np.isinf(own.lasts) & np.isfinite(own.recorded[:, 0]))
+        gaps = -np.diff(own.recorded[:, 0])[own.file[1:] == own.file[:-1]]
+        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else np.inf
+
     def _cut_wider(self, extent: Interval) -> Trials:
         """The same trials, cut from their files again, so that the run's own stay as they are."""
         own, protocol = self._own, self.study.splitter

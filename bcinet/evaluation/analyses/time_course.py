@@ -33,7 +33,7 @@ def _before_the_cue(readings: dict[Interval, Reading], chance: float) -> list[st
     return [
         f"The class can be decoded before the cue: {early[best].accuracy:.1%} from {best.low:g} to "
         f"{best.high:g} s, where chance is {chance:.1%}. Check that the cues are marked on time, "
-        "and that the class was neither announced earlier nor repeated in blocks."
+        "and that the class was not announced earlier and does not follow from the trial before."
     ]
 
 
@@ -62,7 +62,10 @@ def analyse(subject: Subject) -> dict[str, Any]:
     band = Interval(band.low, max(band.high, band.low + 3))
     probes = Probes(trials, subject.study.default_folds)
     readings = {stretch: probes.power(spectra(trials, stretch, band)) for stretch in stretches}
-    notes = []
+    warnings, notes = _before_the_cue(readings, probes.chance), []
+    # The windows of dataset.step cover a whole block.
+    if not subject.has_stepped_windows:
+        warnings += _outside_the_window(readings, subject.window)
     if stretches[0].high > 0:
         notes.append(
             "The trials hold too little signal before the cue, so analysis=time_course cannot tell "
@@ -76,7 +79,6 @@ def analyse(subject: Subject) -> dict[str, Any]:
         "chance": probes.chance,
         "limit": probes.limit,
         "trials": len(trials),
-        "warnings": _before_the_cue(readings, probes.chance)
-        + _outside_the_window(readings, subject.window),
+        "warnings": warnings,
         "notes": notes,
     }
