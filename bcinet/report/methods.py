@@ -187,7 +187,7 @@ def of_run(results: Record) -> list[str]:
     if days := results.get("days"):
         order = dict.fromkeys(name for day in days for name in (*day["trained_on"], day["day"]))
         scored = in_words(day["day"] for day in days)
-        chosen.append(f"The days were {in_words(order)}, in that order; scored were {scored}.")
+        chosen.append(f"Of the days {in_words(order)}, in that order, the run scored {scored}.")
     if (removed := results.get("ssa_removed")) is not None:
         chosen.append(f"The final decoder's SSA removed {counted(removed, 'source')}.")
     method = [*_data([results]), *_described(results).values(), *chosen, *_statistics([results])]

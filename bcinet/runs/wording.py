@@ -9,15 +9,17 @@ from typing import Any, cast
 
 from bcinet.config import Settings
 from bcinet.config.experiment import Experiment
+from bcinet.data.channels import Region, in_region
 from bcinet.data.units import VOLTS
 from bcinet.errors import counted, in_words
 from bcinet.evaluation.search import describe, fitting_axes
-from bcinet.evaluation.studies import Outcome, Study
+from bcinet.evaluation.studies import FINAL, Outcome, Study
 from bcinet.layers.input import Pick
 from bcinet.models.decoder import Branch, Member
 from bcinet.models.plan import FilteredWindow, make_plan
 from bcinet.models.recipes import Feature, Pipeline
 from bcinet.parts import Part, dotted_name
+from bcinet.training.decoders import distinct_members
 from bcinet.training.heads import build_optimizer
 from bcinet.training.optimizer import decay_of
 
@@ -59,7 +61,7 @@ _CRITERIA = {"fisher": "Fisher's criterion", "mutual_information": "mutual infor
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
 _SVM_DEFAULTS = {"gamma": "1 / features"}
 _MOST_CANDIDATES = 6
-_TUNED = "The band edges, spatial filters and classifier were then trained together."
+_TUNED = "The band edges, spatial filters and classifier were trained together in this way."
 _CALIBRATED = "Logits were calibrated on held-out training trials."
 
 
@@ -230,6 +232,8 @@ def _protocol(study: Study, outcome: Outcome) -> str:
             f"The decoder was scored by stratified {outcome.fold.max() + 1}-fold cross-validation "
             "without shuffling, which kept runs and blocks whole wherever there were enough."
         )
+        if getattr(study.splitter, "trials", "") == "all":
+            text += " Any test part of the data set was pooled with its training part."
     else:
         text = f"Trials were split by the class {dotted_name(type(study.splitter))}."
     if study.train_trials:
@@ -244,7 +248,7 @@ def _axis(key: str, candidates: Sequence[Any]) -> str:
     return f"{name} (among {in_words(shown)})" if shown[1:] else name
 
 
-def _search(experiment: Experiment, study: Study) -> str:
+def _search(experiment: Experiment, study: Study, outcome: Outcome) -> str:
     if not (space := experiment.search):
         return "No setting was chosen by a search."
     names = [_axis(*axis) for axis in fitting_axes(space, study.train).items()]
@@ -254,13 +258,19 @@ def _search(experiment: Experiment, study: Study) -> str:
     how = "a grid search" + (", one stage after another," if len(space.stages) > 1 else "")
     if evolution := space.evolution:
         how = (
-            f"a genetic search of {evolution.population} genomes over {evolution.generations} "
-            "generations"
+            f"a genetic search of {evolution.population} genomes over "
+            f"{counted(evolution.generations, 'generation')}"
         )
+        if proxy := outcome.searches[FINAL].blocks[0].fixed.get("proxy"):
+            how += f", which {proxy} scored,"
     return (
         f"The {in_words(names)} {'were' if names[1:] else 'was'} chosen by {how} with "
         f"cross-validation nested within the training trials.{each}"
     )
+
+
+def _region(region: Region) -> str:
+    return f"the {region} ones" if isinstance(region, str) else in_words(region)
 
 
 def _sentence(template: str, found: str) -> str:
@@ -269,16 +279,10 @@ def _sentence(template: str, found: str) -> str:
 
 def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[str, str]:
     recipe, members = outcome.fitted.recipe, list(outcome.fitted.decoder.members)
-    plans = make_plan(recipe, study.train).members
+    plans = distinct_members(make_plan(recipe, study.train).members, study.train.channels)
     pipelines = [plan.pipeline for plan in plans]
     windows = [window for plan in plans for window in plan.windows]
-    # Members that come to the same are fitted once, so any of their kind stands for them.
     fitted = [branch for member in members for branch in member.front.branches]
-
-    def branch_of(feature: Feature) -> Branch:
-        kind = feature.layer and feature.layer.name
-        return next((b for b in fitted if type(b.feature).__name__ == kind), fitted[0])
-
     # An ensemble's members each have some of the settings.
     joint = "or" if len(members) > 1 else "and"
 
@@ -290,15 +294,20 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
     filters = _each(map(_filter, windows), joint)
     times = _each(("{:g} to {:g} s".format(*window.window) for window in windows), joint)
     times = "a window that the search chose" if "window" in searched else f"{times} after the cue"
+    # A region of which the recording has too few channels takes them all.
+    names = study.train.channels
     regions = [
-        f"the {p.region} ones" if isinstance(p.region, str) else in_words(p.region)
+        "all" if len(in_region(names, p.region)) == len(names) else _region(p.region)
         for p in pipelines
-        if p.region != "all"
     ]
-    picks = [*(member.front.pick for member in members), *(branch.pick for branch in fitted)]
-    limited = any(isinstance(pick, Pick) for pick in picks)
+    limited = set(regions) != {"all"} or any(isinstance(branch.pick, Pick) for branch in fitted)
     wanted = [in_words(f.channels) for p in pipelines for f in p.features if f.channels]
-    features = [_feature(f, branch_of(f)) for p in pipelines for f in p.features if f.layer]
+    pairs = [
+        pair
+        for plan, member in zip(plans, members, strict=True)
+        for pair in zip(plan.pipeline.features, member.front.branches, strict=True)
+    ]
+    features = [_feature(feature, branch) for feature, branch in pairs if feature.layer]
     scalings = of_all(lambda p: "" if p.is_network else _SCALINGS.get(p.normalize, ""))
     return {
         "ensemble": _sentence(
@@ -349,5 +358,5 @@ def sentences(
         )
     if metadata["adaptive"]:
         found["adapt"] = "Features were re-centred on the earlier scored trials, without labels."
-    found |= {"protocol": _protocol(study, outcome), "search": _search(experiment, study)}
+    found |= {"protocol": _protocol(study, outcome), "search": _search(experiment, study, outcome)}
     return {topic: sentence for topic, sentence in found.items() if sentence}

@@ -160,7 +160,7 @@ def _weigh(
         member.weight = weight
 
 
-def _distinct(plans: Sequence[MemberPlan], names: Sequence[str]) -> list[MemberPlan]:
+def distinct_members(plans: Sequence[MemberPlan], names: Sequence[str]) -> list[MemberPlan]:
     """Members that come to the same on these trials are fitted once, with their weights added."""
     found: list[MemberPlan] = []
     identities: list[object] = []
@@ -178,7 +178,7 @@ def _distinct(plans: Sequence[MemberPlan], names: Sequence[str]) -> list[MemberP
 
 
 def _fit_anew(recipe: Recipe, plan: Plan, folds: Sequence[FoldData]) -> list[Fitted]:
-    plans = _distinct(plan.members, folds[0].trials.channels)
+    plans = distinct_members(plan.members, folds[0].trials.channels)
     by_member = []
     with progress.track("Fitting", len(plans)) as advance:
         for number, member in enumerate(plans, start=1):

@@ -40,12 +40,17 @@ CASES = {
         ],
         ["No setting was chosen"],
     ),
+    "search=ga search.population=4 search.generations=1 epochs=2": (
+        ["4 genomes over 1 generation, which CSP and LDA scored"],
+        ["grid", "pooled"],
+    ),
+    "head=lda protocol=cv protocol.trials=all": (["pooled with its training part"], ["motor"]),
     "model=eegnet epochs=1 trainer.max_steps=1": (
         ["EEGNet (Lawhern", "1 epoch,", "max_steps = 1"],
         ["Features were"],
     ),
     "experiment=best": (
-        ["tangent space", "averaged the logits", "calibrated", "8-14"],
+        ["tangent space", "averaged the logits", "calibrated", "all or the motor", "or the log"],
         ["perceptron"],
     ),
     f"features={PLUG_INS}.PeakToPeak head=knn adapt=true": (["PeakToPeak", "re-centred"], []),
