@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
 
 from tests.support import signals
@@ -68,8 +69,18 @@ class Ended(NamedTuple):
             assert str(word) in self.err
 
 
+def _mode_if_typed(hydra, config_name, overrides, compose=Hydra.get_mode):
+    """Hydra composes the whole config once more to read `hydra.mode`, which no file here sets.
+
+    That is a fifth of a small run's time. The tests that start a process keep it.
+    """
+    is_typed = any("hydra.mode" in override for override in overrides)
+    return compose(hydra, config_name, overrides) if is_typed else None
+
+
 def _status(monkeypatch, name, arguments):
     monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, arguments)])
+    monkeypatch.setattr(Hydra, "get_mode", _mode_if_typed)
     try:
         importlib.import_module(f"bcinet.cli.{name}").main()
     except SystemExit as end:
