@@ -80,7 +80,10 @@ def test_a_launchers_killed_task_fails_its_own_jobs_only(launcher):
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_second_sweep_is_refused_until_the_first_has_stopped(sweep, command, stop, status):
     keys = (MOODY, "head.mood=calm,waits", "workers=2")
+    # A shell's background job ignores Ctrl-C, and would pass that on to the sweep.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     first = subprocess.Popen([*TRAIN, *keys], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    signal.signal(signal.SIGINT, previous)
     try:
         wait_until(lambda: Path("waiting").exists() and Path("out/0/results.json").exists())
         plan, workers = Path("out/multirun.yaml").read_text(), psutil.Process(first.pid).children()
