@@ -243,3 +243,11 @@ def test_on_real_trials_the_hands_lower_mu_on_the_opposite_side(train, shared):
 def test_a_class_that_was_announced_early_is_found_before_the_cue(train, shared):
     run = train(f"dataset.train={shared}/openbci/A/*.fif", "head=lda", "analysis=time_course")
     assert "before the cue" in run.results["warnings"][0]
+
+
+def test_the_descriptive_analyses_never_see_a_scored_day(analyse):
+    names = "[erd,time_course,artefacts]"
+    signals.save("test.npz", planted(-1.5, 4, seed=1))
+    run, found = analyse(planted(), names, "dataset.test=test.npz", "protocol=cross_session")
+    assert run.results["protocol"] == "cross_session" and not run.results["warnings"]
+    assert found == analyse(planted(), names, "dataset.test=test.npz")[1]

@@ -56,9 +56,13 @@ class Subject:
         """Only where the training trials are other people's."""
         return self.study.test is not None and self.name not in self.study.train_subjects
 
-    @property
+    @cached_property
     def _own(self) -> Trials:
-        return self.outcome.trials if self.looks_at_test_trials else self.study.train
+        train, scored = self.study.train, self.outcome.trials
+        if self.study.by_day:
+            # The later days train too, but each of them is also a test.
+            return train.take(~np.isin(train.day, scored.day))
+        return scored if self.looks_at_test_trials else train
 
     def _as_decoded(self, trials: Trials) -> Trials:
         """In the decoder's reference, without flat channels or offsets, and at unit scale."""
