@@ -41,9 +41,9 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
         "seconds_per_trial": seconds,
         "bits_per_minute": 60 * bits / seconds,
         "assumption": (
-            f"a decision every {seconds:.3g} s, as soon as its signal has come in and with no "
-            f"pause, among {n_classes} equally likely classes whose errors are spread evenly"
-            f"{balanced if is_uneven else ''}"
+            f"a decision every {seconds:.3g} s, as soon as its window and any filter margin have "
+            f"come in and with no pause, among {n_classes} equally likely classes whose errors are "
+            f"spread evenly{balanced if is_uneven else ''}"
         ),
     }
 

@@ -84,6 +84,8 @@ def _source(records: Sequence[Record]) -> str:
         own = [record for record in records if record["dataset"] == name]
         title, subjects = names.of_runs(own), list(dict.fromkeys(r["subject"] for r in own))
         title = f"{title}, through MOABB [@jayaram2018]" if name == "moabb" else title
+        if name == "files" and (tests := names.of_test_files(own)) not in ("", title):
+            title += f" and {tests}"
         who = f"subject {subjects[0]}" if len(subjects) == 1 else f"{len(subjects)} subjects"
         who += f" ({in_words(subjects)})" if 1 < len(subjects) <= _MOST_NAMED else ""
         found.append(f"{who} of {_SETS.get(name, title)}")
@@ -101,9 +103,7 @@ def _data(records: Sequence[Record]) -> list[str]:
         f"{_span([len(own['channels']) for own in decoders])} channels at "
         f"{_span([own['sfreq'] for own in decoders])} Hz."
     )
-    each = (
-        "For each subject, " if len({record["subject"] for record in records}) > 1 else "In all, "
-    )
+    each = "In each run, " if records[1:] else "In all, "
     scored = _span([record["n_test"] for record in records])
     sizes = f"{each}{scored} trials were scored"
     if all(len(r["fold_accuracies"]) == 1 and not r.get("days") for r in records):
@@ -259,7 +259,8 @@ def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
     method = [*_data(records), *(_merged(sweep, topic) for topic in topics), *_statistics(records)]
     compared = []
     if sweep.keys:
-        varied = in_words(f"{key} ({_some(sweep.levels(key))})" for key in sweep.keys)
+        tried = zip(sweep.keys, zip(*sweep.values, strict=True), strict=True)
+        varied = in_words(f"{key} ({_some(values)})" for key, values in tried)
         compared.append(f"The sweep varied {varied}, in {counted(len(sweep.runs), 'run')}.")
     if failed := len(sweep.runs) - len(records):
         compared.append(f"Of the runs, {failed} failed and gave no score.")

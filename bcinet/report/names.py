@@ -12,8 +12,8 @@ _VARYING = re.compile(r"[*?]|\$\{")
 _VAGUE = re.compile(r".{0,2}|data|raw|eeg|files|train\w*|(s|sub|subject|ses|day)[-_]?\d+", re.I)
 
 
-def _patterns(config: Mapping[str, Any]) -> list[str]:
-    given = (config.get("dataset") or {}).get("train") or []
+def _patterns(config: Mapping[str, Any], part: str = "train") -> list[str]:
+    given = (config.get("dataset") or {}).get(part) or []
     return [str(pattern) for pattern in (given if isinstance(given, list) else [given])]
 
 
@@ -46,3 +46,14 @@ def of_runs(records: Sequence[Mapping[str, Any]]) -> str:
         data_name(name, [r["config"] for r in records if str(r["dataset"]) == name])
         for name in names
     )
+
+
+def of_test_files(records: Sequence[Mapping[str, Any]]) -> str:
+    """What `dataset.test` names, in the runs that used it."""
+    patterns = [
+        pattern
+        for record in records
+        if record["protocol"] != "cv" or record["config"]["protocol"].get("trials") == "all"
+        for pattern in _patterns(record["config"], "test")
+    ]
+    return _of_paths(list(dict.fromkeys(patterns))) if patterns else ""

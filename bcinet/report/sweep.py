@@ -1,6 +1,7 @@
 """A folder of runs as a table of subjects by settings."""
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -225,13 +226,29 @@ class Sweep:
                 f"These runs also differ in {listing(self.confounded)}, whose effects cannot be "
                 f"told from those of {listing(self.keys)}."
             )
-        if warned := sum(bool(record.get("warnings")) for record in records):
-            found.append(f"The analyses warn of {warned} of {counted(len(records), 'run')}.")
+        found += self._warnings_of_jobs()
         notes = Counter(text for record in records for text in record.get("notes", ()))
         found += [
             f"In {count} of {counted(len(records), 'run')}: {text}"
             for text, count in notes.most_common(_MOST_NOTES)
         ]
+        return found
+
+    def _warnings_of_jobs(self) -> list[str]:
+        """An example of each kind, since the figures in a warning differ from job to job."""
+        kinds = defaultdict(list)
+        for run in self.finished:
+            for text in run.record.get("warnings", ()):
+                kinds[re.sub(r"[-\d.]", "", text)].append((run.folder, text))
+        found = []
+        for own in sorted(kinds.values(), key=len, reverse=True)[:_MOST_NOTES]:
+            folder, text = own[0]
+            found.append(
+                f"In {len(own)} of {counted(len(self.finished), 'run')}, as in the one in "
+                f"{folder.relative_to(self.root).as_posix()}/: {text}"
+            )
+        if more := len(kinds) - len(found):
+            found.append(f"The jobs' own methods.md give {counted(more, 'more kind')} of warning.")
         return found
 
     def write_summary(self, path: Path) -> None:

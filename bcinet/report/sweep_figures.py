@@ -36,6 +36,8 @@ def forest(effects: Sequence[Effect]) -> Figure:
         if not np.isnan(row.p_holm):
             axes.text(1.03, place, p_text(row.p_holm), transform=beside, va="center")
         reach = np.nanmax([reach, abs(test.mean), -test.low, test.high])
+    if any(not np.isnan(effect.p_holm) for effect in effects):
+        axes.text(1.03, places[0], "Holm's", transform=beside, va="center", style="italic")
     axes.set(xlim=(-1.1 * reach, 1.1 * reach), xlabel="difference (points)")
     axes.tick_params("y", length=0)
     axes.spines["left"].set_visible(False)

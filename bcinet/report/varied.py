@@ -63,6 +63,9 @@ def _as_stored_today(config: Config, catalog: Catalog) -> Config:
     of_data = catalog.node("dataset", name) if name in catalog.paths("dataset") else {}
     defaults = merged(catalog.base, {"dataset": of_data})
     config = merged(config, merged(defaults, config))
+    # A protocol that gave way to cv ran with cv's defaults, and stored none of them.
+    if (protocol := config["protocol"]).get("name") == "cv" and not protocol.get("trials"):
+        config["protocol"] = protocol | {"trials": catalog.node("protocol", "cv")["trials"]}
     # The first release stored the options of every choice, with its own defaults for them.
     for group in PARTS if is_first else ():
         node = config.get(group)

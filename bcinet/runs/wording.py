@@ -221,10 +221,15 @@ def _signal(settings: Settings, metadata: dict[str, Any]) -> str:
 
 
 def _protocol(study: Study, outcome: Outcome) -> str:
+    # The first few trials may all come from the first day or subject.
+    source = "the first trials of" if study.train_trials else "all"
     if study.by_day:
-        text = "Each scored day was predicted by a decoder trained on all the earlier days."
+        text = f"Each scored day was predicted by a decoder trained on {source} the earlier days."
     elif study.protocol == "loso":
-        text = "Each scored subject was predicted by a decoder trained on all the other subjects."
+        text = (
+            f"Each scored subject was predicted by a decoder trained on {source} the other "
+            "subjects."
+        )
     elif study.protocol == "holdout":
         text = "The decoder was trained on the training trials, and scored once on the test trials."
     elif study.protocol == "cv":
@@ -238,6 +243,9 @@ def _protocol(study: Study, outcome: Outcome) -> str:
         text = f"Trials were split by the class {dotted_name(type(study.splitter))}."
     if study.train_trials:
         text += f" Each fit used at most the first {counted(study.train_trials, 'trial')} a class."
+        if study.by_day or study.protocol == "loso":
+            units = "days" if study.by_day else "subjects"
+            text += f" The count ran through the {units} in order, and may omit later ones."
     return f"{text} Every step was fitted on training trials only."
 
 

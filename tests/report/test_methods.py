@@ -137,3 +137,33 @@ def test_the_rate_counts_the_time_to_the_last_sample_that_is_read(train, small):
     rate = run.results["itr"]
     assert rate["bits_per_minute"] == pytest.approx(bits_per_trial(run.results["accuracy"], 2) * 24)
     assert "every 2.5 s" in rate["assumption"] and rate["assumption"] in run.out
+
+
+@pytest.mark.parametrize(
+    ("keys", "said", "unsaid"),
+    [
+        ("protocol=holdout", "of mon.npz and tue.npz", "The count"),
+        ("protocol=cv", "of mon.npz.", "tue.npz"),
+        ("protocol=cv protocol.trials=all", "of mon.npz and tue.npz", "The count"),
+        ("protocol=cross_session protocol.train_trials=8", "may omit later", "all the earlier"),
+    ],
+)
+def test_it_names_the_data_that_were_used(train, keys, said, unsaid):
+    for seed, day in enumerate(("mon", "tue")):
+        signals.save(f"{day}.npz", signals.trials(seed))
+    run = train("dataset.train=mon.npz", "dataset.test=tue.npz", "head=lda", *keys.split())
+    text = (run.folder / "methods.md").read_text("utf-8")
+    assert said in text and unsaid not in text
+
+
+@pytest.mark.slow
+def test_a_sweep_names_what_was_tried_and_quotes_its_warnings(command):
+    own = signals.trials()
+    own.x[own.y == 1] += 5 * own.x.std() * np.linspace(0, 1, own.x.shape[-1])
+    signals.save("a.npz", own)
+    keys = ("protocol=cv,cross_session", "band=8-30,8-90", "analysis=artefacts", "head=lda")
+    command("train", "-m", "dataset.train=a.npz", *keys, "report=false", "hydra.sweep.dir=out")
+    text = Path("out/methods.md").read_text("utf-8")
+    assert "8-30 Hz and 8-90 Hz" in text and "In each run, 48" in text
+    assert "In 2 of 2 runs, as in the one in 0/: A score" in text and "below 4 Hz at" in text
+    assert "protocol.trials" not in text

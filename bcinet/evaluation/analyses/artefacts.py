@@ -51,7 +51,7 @@ def _of_pattern(subject: Subject, trials: Trials) -> tuple[dict[str, Any] | None
     if not {channels.site(name) for name in trials.channels} & set(_SUSPECTS):
         return None, "", f"{cannot} the decoder reads no {in_words(_SUSPECTS, 'or')} electrode."
     if not bins.size or Probes(trials, subject.study.default_folds).power(bins).p > 0.05:
-        return None, "", f"{cannot} no pattern of power tells the classes apart."
+        return None, "", f"{cannot} the accuracy of CSP and LDA is within luck of chance."
     pattern = _pattern(trials, bins)
     peak = trials.channels[pattern.argmax()]
     site, warning = channels.site(peak), ""
