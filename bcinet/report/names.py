@@ -53,7 +53,8 @@ def of_test_files(records: Sequence[Mapping[str, Any]]) -> str:
     patterns = [
         pattern
         for record in records
-        if record["protocol"] != "cv" or record["config"]["protocol"].get("trials") == "all"
+        if record["protocol"] != "cv"
+        or (record["config"].get("protocol") or {}).get("trials") == "all"
         for pattern in _patterns(record["config"], "test")
     ]
     return _of_paths(list(dict.fromkeys(patterns))) if patterns else ""

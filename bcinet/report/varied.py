@@ -64,7 +64,8 @@ def _as_stored_today(config: Config, catalog: Catalog) -> Config:
     defaults = merged(catalog.base, {"dataset": of_data})
     config = merged(config, merged(defaults, config))
     # A protocol that gave way to cv ran with cv's defaults, and stored none of them.
-    if (protocol := config["protocol"]).get("name") == "cv" and not protocol.get("trials"):
+    protocol = config.get("protocol") or {}
+    if protocol.get("name") == "cv" and not protocol.get("trials"):
         config["protocol"] = protocol | {"trials": catalog.node("protocol", "cv")["trials"]}
     # The first release stored the options of every choice, with its own defaults for them.
     for group in PARTS if is_first else ():

@@ -117,3 +117,9 @@ def test_another_programs_results_are_only_left_out(refused, command):
     Path("out/other/results.json").write_text('{"loss": 1}')
     ended = command("report", "out")
     assert ended.status == 0 and "left out" in ended.out
+
+
+@pytest.mark.parametrize("value", [GONE, None])
+def test_a_config_without_a_protocol_is_no_damage(refused, command, value):
+    write_changed("results.json", "config.protocol", value, RESULTS | {"protocol": "cv"})
+    assert command("report", "out").status == 0
