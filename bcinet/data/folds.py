@@ -8,7 +8,12 @@ import numpy as np
 
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
-from bcinet.progress import note
+from bcinet.progress import muted, note
+
+# In a run of fewer trials, a class may be missing by chance.
+_SHORTEST_RUN = 4
+# Classes come in long blocks if they change less often than once in so many trials.
+_LONG_BLOCK = 5
 
 
 class Fold(NamedTuple):
@@ -57,8 +62,39 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
     runs = run_numbers(trials)
     tests = _by_blocks(trials.y, runs, count, asked) or _by_runs(trials.y, runs, count)
     tests = tests or _by_trials(trials.y, count)
-    rows = np.arange(len(trials))
+    return _folds(tests, len(trials))
+
+
+def _folds(tests: list[np.ndarray], count: int) -> list[Fold]:
+    rows = np.arange(count)
     return [Fold(np.delete(rows, test), test, number) for number, test in enumerate(tests)]
+
+
+def _hold_own_classes(runs: np.ndarray, y: np.ndarray) -> bool:
+    """Whether most trials lie in runs that lack a class."""
+    sizes, held = np.bincount(runs), np.bincount(np.unique(np.c_[runs, y], axis=0)[:, 0])
+    return bool(2 * sizes[(sizes >= _SHORTEST_RUN) & (held < len(np.unique(y)))].sum() > len(y))
+
+
+def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
+    """Folds of whole runs, if the runs or their files hold classes of their own. Else none.
+
+    There a trial's neighbours give its class away, by the drift that they share with it.
+    """
+    runs, y = run_numbers(trials), trials.y
+    files = np.unique(trials.file.astype(str), return_inverse=True)[1]
+    if not (_hold_own_classes(runs, y) or _hold_own_classes(files, y)):
+        return []
+    with muted():
+        tests = _by_blocks(y, runs, most, asked=False)
+        for count in range(min(most, np.bincount(y).max()), 1, -1):
+            tests = tests or _by_runs(y, runs, count)
+    return _folds(tests, len(trials))
+
+
+def come_in_blocks(y: np.ndarray) -> bool:
+    """Whether trials of one class follow each other for long. A running mean then holds it."""
+    return len(y) >= _LONG_BLOCK * (1 + int(np.count_nonzero(np.diff(y))))
 
 
 @lru_cache(maxsize=256)

@@ -16,10 +16,11 @@ from bcinet.evaluation.grid_features import can_batch, csp_features
 from bcinet.layers.networks import DEFAULT_HIDDEN
 from bcinet.models.plan import make_plan
 from bcinet.models.recipes import Hidden, Pipeline, Recipe, sets_only
-from bcinet.training.decoders import count_right, fit_decoders, on_test_rows
+from bcinet.training.decoders import count_right, fit_decoders
 from bcinet.training.fold_data import FoldData, fold_seed
 from bcinet.training.front import fit_front
 from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
+from bcinet.training.members import on_test_rows
 from bcinet.training.problems import Problem
 
 # A stack beyond this size no longer fits the CPU's cache, and trains no faster for being larger.

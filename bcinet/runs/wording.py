@@ -19,8 +19,8 @@ from bcinet.models.decoder import Branch, Member
 from bcinet.models.plan import FilteredWindow, make_plan
 from bcinet.models.recipes import Feature, Pipeline
 from bcinet.parts import Part, dotted_name
-from bcinet.training.decoders import distinct_members
 from bcinet.training.heads import build_optimizer
+from bcinet.training.members import distinct_members
 from bcinet.training.optimizer import decay_of
 
 _FILTERS = {

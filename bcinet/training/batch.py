@@ -18,10 +18,11 @@ from bcinet.models.decoder import Front, Member, assemble, initial_state, run_in
 from bcinet.models.plan import make_plan
 from bcinet.models.recipes import Hidden, Pipeline, Recipe, sets_only
 from bcinet.training import stacked
-from bcinet.training.decoders import LARGE, Fitted, trained_front
+from bcinet.training.decoders import LARGE, Fitted
 from bcinet.training.fold_data import FoldData, chunks, fold_seed
 from bcinet.training.front import FittedFront
 from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
+from bcinet.training.members import trained_front
 from bcinet.training.optimizer import Curves
 from bcinet.training.problems import Problem
 

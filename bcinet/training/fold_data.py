@@ -3,6 +3,7 @@
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from bcinet.caching import per_object
 from bcinet.data import channels
-from bcinet.data.folds import Fold, run_numbers
+from bcinet.data.folds import Fold, folds_between_runs, run_numbers
 from bcinet.data.trials import Trials
 from bcinet.functional.linalg import widen
 from bcinet.layers import Covariance
@@ -19,6 +20,7 @@ from bcinet.layers.input import ChannelScaler
 from bcinet.models.plan import FilteredWindow
 from bcinet.models.recipes import Recipe
 
+CALIBRATION_FOLDS = 3
 # Trials pass through the filters in chunks of this many values, which stay in the CPU's cache.
 _VALUES_AT_ONCE = 2**19
 _TRIALS_AT_ONCE = 256
@@ -87,6 +89,12 @@ class FoldData:
         self.scaler = scaler or fit_scaler(recipe.reference, trials, fold.train, span)
         self.scaler.to(self.device)
         self.channels = [trials.channels[index] for index in self.scaler.kept]
+
+    @cached_property
+    def folds_between_runs(self) -> list[Fold]:
+        """Folds of the training rows, where leaving one trial out would not hide its class."""
+        training = self.trials.without_signals().take(self.fold.train)
+        return folds_between_runs(training, CALIBRATION_FOLDS)
 
     def fit_layer(self, layer: nn.Module, x: Tensor) -> None:
         """Call a layer's `fit` if it has one, with each trial's run if it takes `groups`."""
