@@ -12,33 +12,48 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from bcinet.config import checks, compose, limits
-from bcinet.config.build import with_stored_training
+from bcinet.arrays import (
+    Layout,
+    as_person,
+    as_trials,
+    check_peaks,
+    classes_of,
+    in_stored_order,
+    joined,
+    places_among,
+)
+from bcinet.config import Settings, checks, compose
+from bcinet.config import replace as with_keys
+from bcinet.config.build import with_implied_keys
 from bcinet.config.experiment import build_experiment
 from bcinet.config.placement import placed
+from bcinet.config.transfer import people_in_files
 from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers.through_mne import from_mne
-from bcinet.data.rules import complete
+from bcinet.data.people import Group
 from bcinet.data.trials import Trials
-from bcinet.deploy import export
-from bcinet.deploy.faults import IMPOSSIBLE
+from bcinet.deploy import export, priors
 from bcinet.deploy.provenance import provenance, trial_digests
 from bcinet.errors import InputError, listing
 from bcinet.evaluation import continuation
 from bcinet.evaluation.studies import fit_on
-from bcinet.models.recipes import StoredDecoder
+from bcinet.models.plan import wanted_extent
+from bcinet.models.recipes import Recipe, Transfer
 from bcinet.progress import note
 from bcinet.staging import staged_folder
+from bcinet.training.decoders import trainable_copy
+from bcinet.training.fold_data import FoldData
+from bcinet.training.transfer.fitting import refuse_known
+from bcinet.training.transfer.record import notes_on
+from bcinet.training.updating import updated
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
 _KEPT_TRIALS = 32
-_NOT_KEYS = ("sfreq", "tmin", "ch_names", "options", "config_dir")
+_NOT_KEYS = ("sfreq", "tmin", "ch_names", "options", "transfer", "config_dir")
 _COMMAND_ONLY = (
     r"dataset(?!\.(channels|resample|notch|reference)$).*|protocol.*"
-    r"|subject|data_dir|download|report|export|permutations|analysis"
+    r"|subject|data_dir|download|report|export|permutations|analysis|transfer(\.share_own)?"
 )
 
 
@@ -97,6 +112,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         `"checkpoint"`, or a list of Lightning callbacks.
     trainer
         Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
+    transfer
+        Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
+        or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels.
     config_dir
         A folder with more choices, as the command's `--config-dir`.
 
@@ -125,6 +143,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     1.0
     """
 
+    # For a classifier that an earlier release pickled.
+    transfer: Any = None
+
     def __init__(
         self,
         *,
@@ -151,6 +172,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         init: str | Path | None = None,
         callbacks: str | Sequence[Any] | None = None,
         trainer: Mapping[str, Any] | None = None,
+        transfer: Any = None,
         config_dir: str | Path | None = None,
     ) -> None:
         self.sfreq, self.tmin, self.ch_names = sfreq, tmin, ch_names
@@ -160,7 +182,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         self.finetune, self.experiment, self.search = finetune, experiment, search
         self.adapt, self.seed, self.device, self.options = adapt, seed, device, options
         self.model, self.init, self.config_dir = model, init, config_dir
-        self.callbacks, self.trainer = callbacks, trainer
+        self.callbacks, self.trainer, self.transfer = callbacks, trainer, transfer
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -189,7 +211,17 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 f"{unused[0]} belongs to the command line. Choose, screen and split the trials "
                 "before you pass them."
             )
-        return keys
+        return _transfer_keys(self.transfer) | keys
+
+    def _group(self, settings: Settings, own: Trials) -> Group | None:
+        if not settings.transfers or settings.transfer.prior:
+            return None
+        people = people_in_files(settings)
+        if settings.transfer.name == "others":
+            layout = Layout(self.sfreq, self.tmin, self.ch_names)
+            pairs = enumerate(self.transfer, start=1)
+            people += [as_person(*pair, settings.dataset, layout) for pair in pairs]
+        return Group(people, settings.dataset, [own])
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit a decoder on labelled trials.
@@ -199,21 +231,32 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         X
             Epochs, or an array (trials, channels, times).
         y
-            Each trial's class. Without it, the labels are the Epochs' event numbers.
+            Each trial's class. Without it, the labels are the Epochs' event numbers. With
+            `transfer`, an array needs no labels: its first ten trials then align the new person.
         groups
             Each trial's run, day or subject. The folds of a search keep a group together.
         """
         folders = [self.config_dir] if self.config_dir else []
         keys = self._keys()
-        settings = with_stored_training(compose(keys, folders))
+        settings = with_implied_keys(compose(keys, folders))
         checks.check(settings)
-        experiment = build_experiment(settings)
+        X = joined(X)
+        given = trials = as_trials(
+            X, settings.dataset, Layout(self.sfreq, self.tmin, self.ch_names)
+        )
+        labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
+        if is_unlabelled := labels is None and settings.transfers:
+            settings = with_keys(settings, {"protocol.train_trials": 0})
+        experiment = build_experiment(settings, group=self._group(settings, given))
         if not experiment.search and (unused := sorted(unused_keys(settings) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
-        X = _joined(X)
-        given = trials = self._trials(X, settings.dataset, self.sfreq, self.tmin)
-        labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
-        classes, indices = _classes(labels, len(trials))
+        transfer = experiment.recipe.transfer
+        if transfer and transfer.prior:
+            refuse_known(transfer.prior, [given])
+        if transfer and is_unlabelled:
+            classes, indices = _their_classes(transfer, experiment.recipe), trials.y
+        else:
+            classes, indices = classes_of(labels, len(trials))
         if groups is not None:
             if np.shape(groups) != (len(trials),):
                 raise InputError(f"groups must hold one for each of the {len(trials)} trials.")
@@ -222,14 +265,23 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             trials = align.pick_channels(
                 trials, settings.dataset.channels, "X", "Give their names with ch_names."
             )
-        _check_peaks(trials.x, units.level(trials.x, trials.sfreq))
+        check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, settings.dataset.resample or trials.sfreq)
         if stored := experiment.recipe.init:
-            trials, classes = continuation.in_classes(trials, stored), _in_order(classes, stored)
+            trials, classes = (
+                continuation.in_classes(trials, stored),
+                in_stored_order(classes, stored),
+            )
         experiment = placed(experiment, settings, trials)
-        self._fitted, search = fit_on(experiment, trials, whole(trials))
+        fitted, search = fit_on(experiment, trials, whole(trials))
+        if transfer:
+            # The other people's trials must not be pickled with the classifier.
+            fitted.recipe = replace(fitted.recipe, transfer=replace(transfer, group=None))
+        for remark in notes_on(fitted.transferred.record) if fitted.transferred else ():
+            note(remark)
         # Only now, so that a fit that fails leaves the earlier one whole.
+        self._fitted = fitted
         self._options, self._input_channels = settings.dataset, given.channels
         self._timing, self._length = (given.sfreq, given.tmin), given.x.shape[-1]
         self._examples = trials.take(np.arange(len(trials))[:_KEPT_TRIALS])
@@ -237,27 +289,61 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         self.n_features_in_ = len(self._input_channels)
         self.metadata_ = export.describe(self._fitted, trials, settings.dataset)
         self.decoder_.metadata = self.metadata_
-        self._provenance = provenance(self._fitted.recipe, trials, self.metadata_)
+        self._provenance = provenance(self._fitted, trials, self.metadata_)
         self._seen_before = (
             stored.seen - set(trial_digests(trials, self.metadata_)) if stored else None
         )
         self.best_params_ = search.winner if search else {}
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """The probabilities (trials, classes) of trials that are cut as those of `fit` were.
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
+        """Update the decoder with new labelled trials, in one closed-form step on its last layers.
 
-        With `adapt=True`, the trials are read in order, and each call starts afresh.
+        The first call fits a decoder, as `fit` does. Later ones may lack some of the classes.
+
+        Parameters
+        ----------
+        X
+            Epochs, or an array (trials, channels, times), in the order of their recording.
+        y
+            Each trial's class. Without it, the labels are the Epochs' event numbers.
+        classes
+            All the classes, as scikit-learn's own estimators take them. The first call's trials
+            must hold every one.
         """
-        check_is_fitted(self)
+        X = joined(X)
+        labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
+        if not hasattr(self, "decoder_"):
+            if classes is not None and labels is not None and set(classes) - set(labels):
+                raise InputError(
+                    f"The first trials hold no {listing(set(classes) - set(labels))}. Give "
+                    "partial_fit every class at its first call."
+                )
+            return self.fit(X, labels)
+        trials = self._over_span(X)
+        trials = replace(trials, y=places_among(self.classes_, labels, len(trials)))
+        recipe, decoder = self._fitted.recipe, trainable_copy(self.decoder_)
+        span, record = range(decoder.n_times), self._provenance
+        data = FoldData(recipe, trials, whole(trials), span, scaler=decoder.montage)
+        n_train = record.get("n_train", len(record["trials"]))
+        self.decoder_ = updated(decoder, data, n_train)
+        self.decoder_.metadata = self.metadata_
+        self._fitted = replace(self._fitted, decoder=self.decoder_)
+        seen = sorted({*record["trials"], *trial_digests(trials, self.metadata_)})
+        self._provenance = record | {"n_train": n_train + len(trials), "trials": seen}
+        return self
+
+    def _over_span(self, X: Any) -> Trials:
+        """X as the decoder takes it."""
         like, span = self._examples, self._fitted.span
-        X = _joined(X)
-        trials = self._trials(X, self._options, *self._timing)
+        sfreq, tmin = self._timing
+        layout = Layout(sfreq, self.tmin if hasattr(X, "events") else tmin, self.ch_names)
+        trials = as_trials(X, self._options, layout)
         if not hasattr(X, "events") and trials.x.shape[-1] > 1.1 * self._length:
             warnings.warn(
                 f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
                 f"read at {trials.sfreq:g} Hz from {trials.tmin:g} s: resample it if it differs.",
-                stacklevel=2,
+                stacklevel=3,
             )
         count = len(trials.channels)
         if trials.channels == tuple(channels.numbered(count)):
@@ -281,17 +367,26 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 f"s, and X runs from {trials.tmin:g} to {trials.tmax:g} s. Cut it as the training "
                 "trials were."
             )
+        x = trials.x[..., first : first + len(span)] * np.float32(factor)
+        check_peaks(x, self.metadata_["level"])
+        units.warn_of_unit(units.level(x, like.sfreq), self.metadata_["level"], like.unit)
+        return replace(trials, x=x, tmin=self.metadata_["tmin"], classes=like.classes)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities (trials, classes) of trials that are cut as those of `fit` were.
+
+        With `adapt=True` or `transfer`, the trials are read in order, and each call starts afresh.
+        """
+        check_is_fitted(self)
+        trials = self._over_span(joined(X))
         if self._seen_before and self._seen_before & set(trial_digests(trials, self.metadata_)):
             warnings.warn(
                 "X holds trials that init's decoder was trained on, so a score on them means "
                 "nothing. Score other trials.",
                 stacklevel=2,
             )
-        x = trials.x[..., first : first + len(span)] * np.float32(factor)
-        _check_peaks(x, self.metadata_["level"])
-        units.warn_of_unit(units.level(x, like.sfreq), self.metadata_["level"], like.unit)
-        spanned = replace(self._fitted, span=range(len(span)))
-        return spanned.probabilities(replace(trials, x=x)).astype(float)
+        spanned = replace(self._fitted, span=range(trials.x.shape[-1]))
+        return spanned.probabilities(trials).astype(float)
 
     def predict(self, X: Any) -> np.ndarray:
         """Each trial's most probable class."""
@@ -312,79 +407,6 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         with staged_folder(Path(path).parent) as stage:
             (stage / Path(path).name).write_bytes(files[export.FILES[kind]])
 
-    def _trials(
-        self, X: Any, options: DatasetOptions, sfreq: float | None, tmin: float | None
-    ) -> Trials:
-        """`sfreq` and `tmin` are for arrays."""
-        limits.check("dataset.sfreq", sfreq, "sfreq")
-        limits.check("dataset.tmin", self.tmin, "tmin")
-        if hasattr(X, "events"):
-            options = replace(options, channels=None)
-            recording = from_mne(X.load_data(), Path("X"), options)
-            complete(recording, options)
-            x, sfreq, names, unit = (
-                recording.signal,
-                recording.rate,
-                recording.names,
-                recording.unit,
-            )
-            tmin = recording.tmin if self.tmin is None else self.tmin
-        else:
-            x, unit = np.asarray(X, dtype=np.float32), units.UNKNOWN
-            if x.ndim != 3 or not x.size:
-                raise InputError(f"X must be (trials, channels, times), not {x.shape}.")
-            if not sfreq:
-                raise InputError(
-                    "An array has no sampling rate. Give it: BCINetClassifier(sfreq=250)."
-                )
-            names = (
-                channels.numbered(x.shape[1])
-                if self.ch_names is None
-                else channels.tidy_all(list(self.ch_names))
-            )
-            if len(names) != x.shape[1]:
-                raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
-        if not np.isfinite(x).all():
-            raise InputError("X holds missing or saturated samples. Drop those trials first.")
-        return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit)
-
-
-def _check_peaks(x: np.ndarray, level: float) -> None:
-    """Such a sample's power overflows, and gives NaN or a certain answer."""
-    peaks = np.maximum(x.max((1, 2)), -x.min((1, 2))).astype(float)
-    if level and peaks.max() > IMPOSSIBLE * level:
-        raise InputError(
-            f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
-            f"{level:.2g}. Drop such trials first."
-        )
-
-
-def _classes(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted classes, and each trial's place among them."""
-    labels = np.asarray(y)
-    if labels.shape != (count,):
-        raise InputError(f"y must hold one label for each of the {count} trials.")
-    if (labels != labels).any():
-        raise InputError("y holds NaN. Drop the trials that have no label.")
-    classes, indices = np.unique(labels, return_inverse=True)
-    if len(classes) < 2:
-        raise InputError("y holds one class only, and a decoder needs two.")
-    fractional = any(isinstance(c, float) and not c.is_integer() for c in classes.tolist())
-    if fractional or (len(classes) == count and count > 2):
-        raise InputError(
-            f"Unknown label type: y is continuous, with {len(classes)} values among {count} "
-            "trials. This is a classifier: give each trial's class, as a whole number or a name."
-        )
-    return classes, indices
-
-
-def _in_order(classes: np.ndarray, stored: StoredDecoder) -> np.ndarray:
-    """The labels in the order of a stored decoder's outputs, which are matched by name."""
-    names, wanted = [str(label) for label in classes], stored.metadata["classes"]
-    if missing := [name for name in wanted if name not in names]:
-        raise InputError(f"init decodes {missing[0]}, and y has no such trial. Give every class.")
-    return classes[[names.index(name) for name in wanted]]
-
 
 def _plain(value: Any) -> Any:
     """Grids made with NumPy hold its own numbers."""
@@ -393,13 +415,25 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def _joined(X: Any) -> Any:
-    """scikit-learn's splitters hand Epochs over as a list of one-trial Epochs."""
-    if not (isinstance(X, list) and X and hasattr(X[0], "events")):
-        return X
-    import mne
+def _transfer_keys(transfer: Any) -> dict[str, Any]:
+    """People who are given as trials take the place of a data set's other subjects."""
+    items = list(transfer) if isinstance(transfer, list | tuple) else [transfer]
+    if transfer is None or (isinstance(transfer, str) and transfer == "none"):
+        return {}
+    if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
+        raise InputError(
+            "transfer takes a prior.pt, other people's files, or a list with each person's Epochs "
+            "or pair (X, y)."
+        )
+    if not all(isinstance(item, str | Path) for item in items):
+        return {"transfer": "others"}
+    if Path(items[0]).suffix == ".pt" or Path(items[0], priors.FILE).is_file():
+        return {"transfer.prior": str(items[0])}
+    return {"transfer.files": list(map(str, items))}
 
-    x = np.concatenate([epochs.get_data(verbose="ERROR") for epochs in X])
-    codes = np.concatenate([epochs.events[:, 2] for epochs in X])
-    events = np.c_[np.arange(len(codes)), np.zeros_like(codes), codes]
-    return mne.EpochsArray(x, X[0].info, events, X[0].tmin, verbose="ERROR")
+
+def _their_classes(transfer: Transfer, recipe: Recipe) -> np.ndarray:
+    """Without labels, the classes are the prior's or the first other person's."""
+    first = transfer.prior or transfer.people.people[0].read(wanted_extent(recipe))
+    names = sorted(first.classes)
+    return np.array(sorted(map(int, names)) if all(map(str.isdecimal, names)) else names)

@@ -14,6 +14,7 @@ defaults:
   - callbacks: none
   - protocol: auto
   - search: none
+  - transfer: none
   - experiment: none
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -32,6 +33,7 @@ epochs: null  # the epochs or generations of training
 finetune: false  # go on to train band edges, spatial filters and head together
 augment: 0  # extra copies of the training set, recombined from segments; for finetune and networks
 init: null  # a run's folder or decoder to go on training from
+update: auto  # what init trains: all, or the head in closed form; auto is head for ridge heads
 ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
 calibrate: false  # scale the logits to fit held-out training trials
 adapt: false  # follow drift in the test trials, without their labels
@@ -44,7 +46,7 @@ seed: 0  # fixes the result on a given machine
 device: auto  # cpu, cuda, cuda:1 or mps; auto takes CUDA for work that is large enough
 workers: null  # the processes that share a sweep's jobs; null is one for each core
 report: true  # whether to write report.html; sweep writes a sweep's own page, and none for its jobs
-export: torchscript  # any of [torchscript,pt2,onnx]; TorchScript is always written
+export: torchscript  # any of [torchscript,pt2,onnx,prior]; TorchScript is always written
 preset: null
 
 dataset:
@@ -59,7 +61,7 @@ dataset:
   max_samples: 2000000000  # the largest file to read, in samples over all channels
 
 protocol:
-  train_trials: null  # use only the first so many training trials of each class; null is all
+  train_trials: null  # use only the first so many training trials of each class; 0 needs transfer
 
 filter:
   name: auto
@@ -68,6 +70,13 @@ filter:
 select:
   keep: null  # how many features to keep
   criterion: null  # what ranks the features: fisher or mutual_information
+
+transfer:
+  name: none
+  files: null  # other people's recordings, as dataset.train takes them; turns transfer on
+  options: null  # keys of dataset for reading those files: {sfreq:250,events:{1:left,2:right}}
+  prior: null  # a prior.pt, which export=prior writes; turns transfer on
+  share_own: false  # whether export=prior also learns from the new person's training trials
 
 search:
   name: none

@@ -5,8 +5,8 @@ from tests.conftest import ROOT
 # Each may import those before it.
 ORDER = (
     "errors values progress caching staging storage archives sources devices parts data "
-    "functional layers models training optimizers deploy config evaluation report runs estimator "
-    "reproduce cli"
+    "functional layers models training optimizers deploy config evaluation report runs arrays "
+    "estimator reproduce cli"
 )
 ONLY_IN = {
     "hydra": ("cli",),
@@ -38,4 +38,4 @@ def test_imports_point_one_way():
 
 def test_settings_stop_at_the_edge():
     users = {part for part, name in imports() if name[-1] == "Settings"}
-    assert users == {"config", "runs", "reproduce", "cli"}
+    assert users == {"config", "runs", "estimator", "reproduce", "cli"}

@@ -18,9 +18,9 @@ from bcinet.errors import InputError, listing, suggestion
 _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 # Keys whose values are text, even where they look like numbers, sweeps or functions.
 _TEXT_KEYS = re.compile(
-    r"subject|data_dir|init|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir"
+    r"subject|data_dir|init|transfer\.(files|prior)|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir"
 )
-_MAPPING_KEYS = ("dataset.events", "dataset.moabb_options")
+_MAPPING_KEYS = ("dataset.events", "dataset.moabb_options", "transfer.options")
 _EXTRAS = {
     "hydra/launcher=joblib": "joblib",
     "hydra/launcher=submitit_local": "slurm",
@@ -30,7 +30,8 @@ _EXTRAS = {
 _OFF = ("none", "false", "null", "off", "no")
 _WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
 _LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
-    f"{group}.name": group for group in ("head", "optimizer", "preprocess", "search", "model")
+    f"{group}.name": group
+    for group in ("head", "optimizer", "preprocess", "search", "model", "transfer")
 }
 
 

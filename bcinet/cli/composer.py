@@ -15,13 +15,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from bcinet.cli import arguments
 from bcinet.cli.jobs import Job
-from bcinet.config.catalog import Catalog
-from bcinet.config.composition import from_hydra
+from bcinet.config.catalog import Catalog, merged
+from bcinet.config.composition import from_hydra, nested
 from bcinet.data.sets.paths import SUBJECT
 from bcinet.errors import InputError
 
 _PLACEHOLDER = "\0subject"
-_PATH_KEYS = ("train", "test", "train_cues", "test_cues")
+_PATH_KEYS = (
+    *(f"dataset.{key}" for key in ("train", "test", "train_cues", "test_cues")),
+    *("transfer.files", "transfer.options.train_cues"),
+)
 
 
 def _plain(config: DictConfig, key: Any) -> Any:
@@ -40,11 +43,12 @@ def plain_config(config: DictConfig) -> dict[str, Any]:
     unresolved: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, ["subject"]))
     config.subject = _PLACEHOLDER
     for key in _PATH_KEYS:
-        value = OmegaConf.select(config, f"dataset.{key}")
+        value = OmegaConf.select(config, key)
         if isinstance(value, str):
-            resolved["dataset"][key] = value.replace(_PLACEHOLDER, SUBJECT)
+            resolved = merged(resolved, nested({key: value.replace(_PLACEHOLDER, SUBJECT)}))
         elif OmegaConf.is_list(value):
-            resolved["dataset"][key] = [str(item).replace(_PLACEHOLDER, SUBJECT) for item in value]
+            paths = [str(item).replace(_PLACEHOLDER, SUBJECT) for item in value]
+            resolved = merged(resolved, nested({key: paths}))
     config.subject = unresolved["subject"]
     return resolved
 

@@ -22,6 +22,11 @@ def trains_on_signals(config: Config) -> bool:
     return bool(is_network or config["finetune"] or config["init"])
 
 
+def transfers(config: Config) -> bool:
+    own = config["transfer"] if isinstance(config["transfer"], dict) else {}
+    return bool(own.get("name") == "others" or own.get("files") or own.get("prior"))
+
+
 def is_search(config: Config) -> bool:
     search = config["search"] if isinstance(config["search"], dict) else {}
     axes = [value for key, value in search.items() if key not in _SEARCH_OPTIONS]
@@ -31,7 +36,7 @@ def is_search(config: Config) -> bool:
 def _shares_work(config: Config) -> bool:
     """A guess that needs no torch. A wrong one costs time, and changes no result."""
     alone = trains_on_signals(config) or is_search(config)
-    return not (alone or config["ensemble"] or config["calibrate"])
+    return not (alone or config["ensemble"] or config["calibrate"] or transfers(config))
 
 
 def _text(value: Any) -> str:

@@ -143,11 +143,11 @@ def _unused(settings: Settings, typed: Sequence[str]) -> tuple[str, ...]:
 def checked(settings: Settings) -> tuple[Settings, DataSet]:
     """Everything that can be refused before any data is read."""
     import_libraries()
-    from bcinet.config.build import with_stored_training
+    from bcinet.config.build import with_implied_keys
     from bcinet.config.checks import check
     from bcinet.deploy.export import check_exporters
 
-    settings, data_set = with_data_set(with_stored_training(settings))
+    settings, data_set = with_data_set(with_implied_keys(settings))
     check(settings)
     check_exporters(settings.export)
     return settings, data_set

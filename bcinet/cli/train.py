@@ -62,6 +62,8 @@ def _show(results: dict[str, Any], folder: Path) -> None:
     _show_evidence(results)
     if (removed := results["ssa_removed"]) is not None:
         terminal.say(f"\nSSA removed {counted(removed, 'source')}.")
+    if own := results["transfer"]:
+        terminal.say(f"\n{stored.transfer_summary(own)}")
     if (search := results["search"]) and search["winner"]:
         winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
         terminal.say(f"\nThe search chose {winner} among {counted(search['cells'], 'cell')}.")

@@ -10,10 +10,14 @@ from bcinet.config import limits
 from bcinet.config.composition import replace as with_keys
 from bcinet.config.features import chosen_features, network_input
 from bcinet.config.schema import Settings
+from bcinet.config.transfer import with_prior_decoder
+from bcinet.data.people import Group
+from bcinet.deploy import priors
 from bcinet.deploy.loading import stored_decoder
 from bcinet.devices import resolve_device
 from bcinet.errors import InputError
-from bcinet.models.recipes import Feature, Pipeline, Recipe
+from bcinet.layers import Ridge
+from bcinet.models.recipes import Feature, Pipeline, Recipe, Transfer
 from bcinet.parts import Part
 
 
@@ -33,7 +37,34 @@ def build_protocol(settings: Settings) -> tuple[Part, int | None]:
     if part.is_plug_in and part.takes("train_trials"):
         return replace(part, options={**part.options, "train_trials": count}), None
     is_all = str(count).lower() == "all"
-    return part, None if is_all else values.optional(values.whole())("protocol.train_trials", count)
+    if count == 0 and count is not False and not settings.transfers:
+        raise InputError(
+            "protocol.train_trials=0 leaves no label to learn from. Give a whole number from 1 up, "
+            "or learn from other people: transfer=others, transfer.files or transfer.prior."
+        )
+    parse = values.optional(values.whole(0 if settings.transfers else 1))
+    return part, None if is_all else parse("protocol.train_trials", count)
+
+
+def _transfer(settings: Settings, group: Group | None) -> Transfer | None:
+    if not settings.transfers:
+        return None
+    protocol, count = build_protocol(settings)
+    stand_ins = bool(protocol.says("trains_on_others"))
+    # The other subjects are then the group, and are not learnt from twice.
+    is_repeated = stand_ins and settings.transfer.name == "others"
+    return Transfer(
+        group=group,
+        prior=priors.read(settings.transfer.prior) if settings.transfer.prior else None,
+        labelled=count != 0 and not is_repeated,
+        stand_ins=stand_ins,
+        may_stop_adapting=not settings.adapt,
+    )
+
+
+def adapts(settings: Settings) -> bool:
+    """Transfer aligns each test trial by the earlier ones, unless the user has turned that off."""
+    return settings.adapt or (settings.transfers and not settings.keys.is_set("adapt"))
 
 
 def _optimizer(settings: Settings) -> Part:
@@ -68,7 +99,7 @@ def build_pipeline(settings: Settings, weight: float = 1.0) -> Pipeline:
     network = settings.parts["model"]
     features = [network_input(settings)] if network else chosen_features(settings)
     hidden = settings.hidden
-    return Pipeline(
+    pipeline = Pipeline(
         features=tuple(features),
         head=network or required_part(settings, "head"),
         optimizer=_optimizer(settings),
@@ -81,11 +112,14 @@ def build_pipeline(settings: Settings, weight: float = 1.0) -> Pipeline:
         region=settings.region,
         keep=settings.select.keep,
         criterion=settings.select.criterion,
-        adapt_memory=settings.adapt_memory if settings.adapt else None,
+        adapt_memory=settings.adapt_memory if adapts(settings) else None,
         finetune=settings.finetune,
         augment=settings.augment,
         weight=weight,
     )
+    if settings.transfers and pipeline.takes_a_prior:
+        return replace(pipeline, head=Part("bcinet.layers.Ridge", "head"), normalize="centre")
+    return pipeline
 
 
 def member_settings(settings: Settings) -> list[tuple[Settings, float]]:
@@ -101,16 +135,33 @@ def member_settings(settings: Settings) -> list[tuple[Settings, float]]:
     return found
 
 
-def with_stored_training(settings: Settings) -> Settings:
+def _asks_for_training(settings: Settings) -> bool:
+    keys, config = settings.keys, settings.config
+    named = [f"{group}.{name}" for group in ("optimizer", "trainer") for name in config[group]]
+    chosen = keys.choices["optimizer"] != keys.catalog.default_choices["optimizer"]
+    return bool(
+        chosen or settings.callbacks or any(map(keys.is_set, ["epochs", "augment", *named]))
+    )
+
+
+def with_implied_keys(settings: Settings) -> Settings:
     """With `init`, training goes on as it was done, except where the user says otherwise."""
     if not settings.init:
+        return with_prior_decoder(settings)
+    stored = stored_decoder(settings.init)
+    are_ridges = all(isinstance(member.head, Ridge) for member in stored.decoder.members)
+    if settings.update == "auto" and are_ridges and not _asks_for_training(settings):
+        settings = with_keys(settings, {"update": "head"})
+    if settings.update == "head":
         return settings
-    training = stored_decoder(settings.init).training
-    return with_keys(settings, settings.keys.preferred(settings.config, training))
+    return with_keys(settings, settings.keys.preferred(settings.config, stored.training))
 
 
 def build_recipe(
-    settings: Settings, changes: Mapping[str, Any] | None = None, folder: Path | None = None
+    settings: Settings,
+    changes: Mapping[str, Any] | None = None,
+    folder: Path | None = None,
+    group: Group | None = None,
 ) -> Recipe:
     """The decoder that the settings describe, after any `changes` to their keys."""
     settings = with_keys(settings, changes) if changes else settings
@@ -128,4 +179,6 @@ def build_recipe(
         window=settings.window if is_ensemble else None,
         calibrate=settings.calibrate,
         init=stored_decoder(settings.init) if settings.init else None,
+        updates=bool(settings.init) and settings.update == "head",
+        transfer=_transfer(settings, group),
     )

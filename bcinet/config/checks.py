@@ -5,6 +5,7 @@ from typing import Any
 
 from bcinet.config.build import build_protocol, build_recipe
 from bcinet.config.schema import Settings
+from bcinet.config.transfer import reading_options
 from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.models.recipes import Pipeline, Recipe
@@ -36,7 +37,8 @@ def _onnx_obstacles(recipe: Recipe) -> Iterator[tuple[str, str]]:
         if reason := getattr(kind, "onnx_obstacle", None):
             yield kind.__name__, reason
     if any(member.adapt_memory for member in recipe.members):
-        yield "Recentre (adapt=true)", "the file would have no step()"
+        key = "transfer, unless adapt=false" if recipe.transfer else "adapt=true"
+        yield f"Recentre ({key})", "the file would have no step()"
 
 
 def check_export(recipe: Recipe, formats: Sequence[str]) -> None:
@@ -65,7 +67,7 @@ def _conflicts(pipeline: Pipeline, recipe: Recipe) -> Iterator[str]:
             f"finetune=true cannot train through head={pipeline.head.name.lower()}, which is "
             "solved outside the optimizer. Use head=mlp, rbf, lda or ridge."
         )
-    if pipeline.is_network and pipeline.adapt_memory:
+    if pipeline.is_network and pipeline.adapt_memory and not recipe.transfer:
         yield "adapt=true re-centres features, and a whole network has none. Use model=pipeline."
 
 
@@ -95,12 +97,32 @@ def _check_stored(recipe: Recipe) -> None:
             )
 
 
+def _check_transfer(settings: Settings, recipe: Recipe) -> None:
+    keys = settings.transfer
+    reading_options(settings)
+    if settings.init and "prior" in settings.export:
+        raise InputError("export=prior learns anew, so it cannot go with init. Leave one out.")
+    if not (recipe.transfer and keys.prior):
+        return
+    if keys.name != "none" or keys.files or "prior" in settings.export:
+        raise InputError(
+            "A prior holds no trials, so no person can be added to it. Give transfer.prior without "
+            "transfer=others, transfer.files and export=prior."
+        )
+    if not any(pipeline.takes_a_prior for pipeline in recipe.members):
+        raise InputError(
+            "transfer.prior holds weights for plain tangent features. Use experiment=best or "
+            "features=tangent, or give this decoder the recordings with transfer.files."
+        )
+
+
 def check(settings: Settings) -> None:
     for path in settings.keys.catalog.hidden_files():
         note(f"{path} is not read, since bcinet has a choice of that name. Rename it.")
     recipe = build_recipe(settings)
     _check_arguments(build_protocol(settings)[0], default_folds=4)
     check_export(recipe, settings.export)
+    _check_transfer(settings, recipe)
     checked: list[Any] = []
     for pipeline in recipe.members:
         _check_optimizer(pipeline, recipe)

@@ -12,6 +12,7 @@ from bcinet.config.checks import check
 from bcinet.config.composition import replace
 from bcinet.config.schema import AXES, Settings
 from bcinet.config.unused import unused_keys
+from bcinet.data.people import Group
 from bcinet.errors import InputError, listing
 from bcinet.models.recipes import Pipeline, Recipe
 from bcinet.parts import Part
@@ -26,6 +27,8 @@ _UNSEARCHABLE = (
     "data_dir",
     "device",
     "init",
+    "update",
+    "transfer",
     "permutations",
     "analysis",
 )
@@ -43,6 +46,9 @@ _PROXY = {
     "head": "lda",
     "finetune": False,
     "adapt": False,
+    "transfer": "none",
+    "transfer.files": None,
+    "transfer.prior": None,
     "select.keep": None,
 }
 
@@ -139,7 +145,9 @@ def _stages(settings: Settings, axes: Axes) -> list[list[str]]:
 class SearchSpace:
     """The candidates of each key, and the decoder that any choice among them stands for."""
 
-    def __init__(self, settings: Settings, folder: Path | None = None) -> None:
+    def __init__(
+        self, settings: Settings, folder: Path | None = None, group: Group | None = None
+    ) -> None:
         self.axes = search_axes(settings)
         self.stages = _stages(settings, self.axes)
         for keys in self.stages:
@@ -155,18 +163,23 @@ class SearchSpace:
         self.evolution = _evolution(settings, self.axes)
         if settings.init:
             raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
+        if (transfer := build_recipe(settings).transfer) and not transfer.labelled:
+            raise InputError(
+                "A search chooses by the new person's labels, and this protocol gives none. Leave "
+                "out the search, or give some with protocol.train_trials and another protocol."
+            )
         if "epochs" in self.axes:
             if "max_epochs" in settings.trainer:
                 raise InputError("trainer.max_epochs would undo search.epochs. Leave one out.")
             settings = replace(settings, {"optimizer.patience": None})
-        self._settings, self._folder = settings, folder
+        self._settings, self._folder, self._group = settings, folder, group
         self._for_candidates = replace(settings, without_records(settings))
         for key in settings.search.other or ():
             for value in self.axes[key]:
                 self.candidate({key: value})
 
     def candidate(self, changes: Changes) -> Recipe:
-        return build_recipe(self._for_candidates, changes)
+        return build_recipe(self._for_candidates, changes, group=self._group)
 
     def proxy(self, changes: Changes) -> Recipe:
         """CSP and LDA on all the channels. A built-in filter stays, if it has bands."""
@@ -181,7 +194,7 @@ class SearchSpace:
 
     def winner(self, changes: Changes) -> Recipe:
         """Unlike a candidate, it is calibrated and writes its logs and checkpoints."""
-        return build_recipe(self._settings, changes, self._folder)
+        return build_recipe(self._settings, changes, self._folder, self._group)
 
     def check(self, changes: Changes) -> None:
         check(replace(self._for_candidates, changes))
@@ -210,6 +223,10 @@ class Experiment:
     train_trials: int | None = None
 
     @property
+    def group(self) -> Group | None:
+        return self.recipe.transfer.group if self.recipe.transfer else None
+
+    @property
     def variants(self) -> list[Recipe]:
         """The decoder, and the same with each candidate that may read other samples."""
         if not (space := self.search):
@@ -219,15 +236,18 @@ class Experiment:
 
 
 def build_experiment(
-    settings: Settings, changes: Changes | None = None, folder: Path | None = None
+    settings: Settings,
+    changes: Changes | None = None,
+    folder: Path | None = None,
+    group: Group | None = None,
 ) -> Experiment:
-    """Logs and checkpoints go into `folder`."""
+    """Logs and checkpoints go into `folder`. `group` has the people that `transfer` names."""
     settings = replace(settings, changes) if changes else settings
     protocol, train_trials = build_protocol(settings)
     return Experiment(
-        build_recipe(settings, folder=folder),
+        build_recipe(settings, folder=folder, group=group),
         protocol,
         settings.choice("protocol"),
-        SearchSpace(settings, folder) if search_axes(settings) else None,
+        SearchSpace(settings, folder, group) if search_axes(settings) else None,
         train_trials,
     )

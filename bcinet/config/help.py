@@ -12,6 +12,7 @@ _COLUMN, _WIDTH = 38, 100
 _GROUPS = {
     "dataset": "Data",
     "protocol": "Which trials train and which are scored",
+    "transfer": "Learning from other people",
     "model": "Models",
     "filter": "Band filters",
     "preprocess": "Preprocessing",
@@ -70,7 +71,7 @@ def describe_keys(catalog: Catalog) -> str:
         lines += ["", f"{title} (default: {key}={default})"]
         for name, path in catalog.paths(group).items():
             lines.append(_row(f"  {key}={name}", summary(path)))
-            if group not in ("experiment", "search"):
+            if group not in ("experiment", "search", "transfer"):
                 options = explained_keys(path, f"{name if group == FEATURE else group}.")
                 lines += [
                     _row(f"    {option}={value}", meaning) for option, value, meaning in options

@@ -12,7 +12,9 @@ _FOR_ONE_FIT, _FOR_A_SEARCH, _FOR_A_NETWORK = 5e7, 5e6, 3e5
 
 def gains_from_a_gpu(experiment: Experiment, trials: Trials) -> bool:
     recipe = experiment.recipe
-    if recipe.init or any(member.trains_end_to_end for member in recipe.members):
+    if (recipe.init and not recipe.updates) or any(
+        member.trains_end_to_end for member in recipe.members
+    ):
         return trials.x.size >= _FOR_A_NETWORK
     return trials.x.size >= (_FOR_A_SEARCH if experiment.search else _FOR_ONE_FIT)
 
@@ -24,4 +26,4 @@ def placed(experiment: Experiment, settings: Settings, trials: Trials) -> Experi
     is_free = settings.device == "auto" and not names_hardware(settings.config)
     if not is_free or recipe.device.type == "cpu" or gains_from_a_gpu(experiment, trials):
         return experiment
-    return build_experiment(settings, {"device": "cpu"}, recipe.folder)
+    return build_experiment(settings, {"device": "cpu"}, recipe.folder, experiment.group)

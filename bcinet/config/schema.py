@@ -82,6 +82,15 @@ class SelectSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TransferSettings:
+    name: str = checked(v.one_of("none", "others"), ...)
+    files: tuple[str, ...] | None = checked(v.several(v.text))
+    options: dict[str, Any] | None = checked(v.mapping)
+    prior: str | None = checked(v.text)
+    share_own: bool = checked(v.flag, ...)
+
+
+@dataclass(frozen=True, kw_only=True)
 class SearchSettings:
     name: str = checked(v.text, ...)
     method: str = checked(v.one_of("grid", "ga"), ...)
@@ -124,6 +133,7 @@ class Settings:
     finetune: bool = checked(v.flag, ...)
     augment: int = checked(v.whole(0), ...)
     init: str | None = checked(v.text)
+    update: str = checked(v.one_of("auto", "head", "all"), ...)
     ensemble: tuple[dict[str, Any], ...] | None = checked(v.several(v.mapping))
     calibrate: bool = checked(v.flag, ...)
     adapt: bool = checked(v.flag, ...)
@@ -135,12 +145,15 @@ class Settings:
     device: str = checked(v.text, ...)
     workers: int | None = checked(v.whole())
     report: bool | str = checked(parse_report, ...)
-    export: tuple[str, ...] = checked(v.several(v.one_of("torchscript", "pt2", "onnx")), ...)
+    export: tuple[str, ...] = checked(
+        v.several(v.one_of("torchscript", "pt2", "onnx", "prior")), ...
+    )
     trainer: dict[str, Any] = checked(v.mapping, ...)
     callbacks: dict[str, Any] = checked(v.mapping, ...)
     dataset: DatasetOptions
     select: SelectSettings
     search: SearchSettings
+    transfer: TransferSettings
     before_cue: bool
     parts: Mapping[str, Part | None]
     config: Config = field(repr=False, compare=False)
@@ -157,6 +170,7 @@ class Settings:
             dataset=v.section(DatasetOptions, "dataset", config["dataset"]),
             select=v.section(SelectSettings, "select", config["select"]),
             search=v.section(SearchSettings, "search", config["search"]),
+            transfer=v.section(TransferSettings, "transfer", config["transfer"]),
             before_cue=v.flag("filter.before_cue", config["filter"]["before_cue"]),
             parts={group: _part(group, config[group], keys) for group in PARTS},
             config=config,
@@ -169,6 +183,16 @@ class Settings:
             catalog.name("head", name)
         _check_limits(settings)
         return settings
+
+    @property
+    def transfers(self) -> bool:
+        """A stored decoder already holds whatever it has learnt from other people."""
+        own = self.transfer
+        return not self.init and bool(own.name != "none" or own.files or own.prior)
+
+    @property
+    def decoder_formats(self) -> tuple[str, ...]:
+        return tuple(name for name in self.export if name != "prior")
 
     def choice(self, group: str) -> str:
         """The name of a group's choice, as results record it."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bcinet.config.build import build_pipeline, member_settings, required_part
+from bcinet.config.build import adapts, build_pipeline, member_settings, required_part
 from bcinet.config.checks import built_for_inspection
 from bcinet.config.schema import Settings
 from bcinet.models.recipes import Pipeline
@@ -14,7 +14,7 @@ _OF_PIPELINES = ("features", "head", "hidden", "normalize", "select")
 _OF_MODELS = (
     *_OF_PIPELINES,
     *("model", "band", "window", "region", "filter", "preprocess", "finetune", "ensemble"),
-    *("calibrate", "adapt", "adapt_memory", "dataset.notch", "dataset.reference"),
+    *("calibrate", "adapt", "adapt_memory", "dataset.notch", "dataset.reference", "transfer"),
 )
 
 
@@ -39,6 +39,8 @@ def _not_taken(settings: Settings, group: str, parts: Iterable[Part | None]) -> 
 def _in_training(settings: Settings, pipeline: Pipeline) -> set[str]:
     # A class of the user's own may turn out to have parameters.
     plug_ins = any(part.is_plug_in for part in pipeline.front_parts)
+    if settings.init and settings.update == "head":
+        return _with_subkeys(settings, ["optimizer", "epochs", "trainer", "callbacks", "augment"])
     end_to_end = pipeline.trains_end_to_end or plug_ins or settings.init
     unused = set() if end_to_end else {"augment"}
     may_iterate = pipeline.head.is_plug_in and pipeline.head.says("iterative", True)
@@ -66,6 +68,8 @@ def _in_model(settings: Settings, pipeline: Pipeline) -> set[str]:
     unused |= _not_taken(settings, "model", [settings.parts["model"]])
     if pipeline.is_network:
         unused |= _with_subkeys(settings, _OF_PIPELINES)
+    elif settings.transfers and pipeline.takes_a_prior and settings.choice("head") != "ridge":
+        unused |= _with_subkeys(settings, ["head", "normalize"])
     else:
         unused |= _not_taken(settings, "head", [head])
     for part in (head, pipeline.preprocess):
@@ -75,7 +79,11 @@ def _in_model(settings: Settings, pipeline: Pipeline) -> set[str]:
         "band": any(feature.filter.takes("bands") for feature in pipeline.features),
         "hidden": head.takes("hidden"),
         "region": not all(feature.channels for feature in pipeline.features),
-        "adapt_memory": settings.adapt,
+        "adapt_memory": adapts(settings),
+        "update": False,
+        "calibrate": not settings.transfers,
+        "transfer.options": settings.transfer.files,
+        "transfer.share_own": settings.transfers and "prior" in settings.export,
         "select.criterion": pipeline.keep or any(feature.keep for feature in pipeline.features),
     }
     return unused | {key for key, has_effect in used.items() if not has_effect}
@@ -99,6 +107,12 @@ def unused_keys(settings: Settings) -> set[str]:
         by_member.append(_in_training(member, pipeline) | _in_model(member, pipeline) | overridden)
     protocol = required_part(settings, "protocol")
     in_protocol = _not_taken(settings, "protocol", [protocol])
-    if not protocol.is_plug_in and not protocol.says("by_day"):
+    if not protocol.is_plug_in and not protocol.says("by_day") and not settings.transfers:
         in_protocol.add("dataset.days")
+    if (
+        settings.transfers
+        and settings.transfer.name == "others"
+        and protocol.says("trains_on_others")
+    ):
+        in_protocol.add("protocol.train_trials")
     return set.intersection(*by_member) | _in_data_set(settings) | in_protocol

@@ -33,6 +33,21 @@ def match_classes(wanted: Sequence[str], classes: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(_matches(name, classes)[0] for name in wanted))
 
 
+def shared_classes(theirs: Sequence[str], own: Sequence[str]) -> dict[str, str]:
+    """Each of their classes that is one of `own`, with that one. A bare side means the hand."""
+
+    def meaning(name: str) -> tuple[str, ...]:
+        words = tuple(_words(name.rpartition("/")[2]))
+        return (*words, "hand") if words in (("left",), ("right",)) else words
+
+    found = {name: name for name in theirs if name in own}
+    for name in theirs:
+        alike = [other for other in own if meaning(other) == meaning(name)]
+        if name not in found and len(alike) == 1 and alike[0] not in found.values():
+            found[name] = alike[0]
+    return found
+
+
 def apply_classes(trials: Trials, wanted: Sequence[str]) -> Trials:
     """Keep the wanted classes; or, where all are mere numbers, name them in their order."""
     numbered = all(re.fullmatch(r"-?\d+", name) for name in trials.classes)

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from bcinet.data import copies, screening, units
 from bcinet.data.align import pick_channels, resample
 from bcinet.data.classes import apply_classes
 from bcinet.data.sets.base import DataSet, Split
-from bcinet.data.trials import UNLABELLED, Trials
+from bcinet.data.trials import UNLABELLED, Trials, concatenate
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.storage import file_hash
@@ -39,15 +40,32 @@ def keep_only(subjects: Collection[str]) -> None:
         del _kept[key]
 
 
-def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
+def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
     """The subject's trials with the chosen classes, channels and rate, not yet screened."""
+    parts = [part for part in data_set.load(subject, extent) if part is not None]
+    return Split(*(_with_options(part, data_set) for part in parts))
 
-    def load() -> Split:
-        parts = [part for part in data_set.load(subject, extent) if part is not None]
-        return Split(*(_with_options(part, data_set) for part in parts))
 
+def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
+    """As `read_subject`, and kept for the next job."""
+    load = partial(read_subject, data_set, subject, extent)
     hashes = tuple(input_hashes(data_set, subject).items())
     return _remembered((subject, repr(data_set), hashes, data_set.follows_extent and extent), load)
+
+
+def joined(train: Trials, test: Trials | None = None) -> Trials:
+    """Both parts of a subject's trials, in recording order."""
+    if test is None:
+        return train
+    if len(np.intersect1d(train.number, test.number)):
+        return concatenate([train, test])
+    # The parts lie mixed in one recording, and are numbered through.
+    both = replace(
+        concatenate([train, test]),
+        number=np.r_[train.number, test.number],
+        run=np.r_[train.run, test.run],
+    )
+    return both.take(both.number.argsort())
 
 
 def _with_options(trials: Trials, data_set: DataSet) -> Trials:

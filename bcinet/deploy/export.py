@@ -18,6 +18,7 @@ from bcinet import __version__
 from bcinet.caching import per_object
 from bcinet.data.folds import whole
 from bcinet.data.options import DatasetOptions
+from bcinet.data.people import Tally
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
 from bcinet.deploy import private, provenance, templates, versions
@@ -53,6 +54,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
     # A decoder that was trained further keeps its filters, its reference and its past.
     earlier = fitted.recipe.init.metadata if fitted.recipe.init else {}
     events = options.events or trials.renamed
+    others = fitted.transferred.tally if fitted.transferred else Tally()
     return {
         "format": FORMAT,
         "bcinet": __version__,
@@ -71,7 +73,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "events": {str(code): trials.renamed.get(str(name), name) for code, name in events.items()},
         "label": options.label,
         "file_tmin": options.tmin,
-        "trained_on": list(earlier.get("trained_on", ())),
+        "trained_on": [*earlier.get("trained_on", ()), *others.files],
         "simulated": options.name == "simulated" or earlier.get("simulated", False),
     }
 
@@ -284,7 +286,7 @@ def check_exportable(recipe: Recipe, trials: Trials, formats: Sequence[str]) -> 
     no_training = Part(_NoTraining, "optimizer")
     members = tuple(replace(member, optimizer=no_training, augment=0) for member in recipe.members)
     (fitted,) = fit_decoders(
-        replace(recipe, members=members, calibrate=False), trials, [whole(trials)]
+        replace(recipe, members=members, calibrate=False, transfer=None), trials, [whole(trials)]
     )
     try:
         export(fitted, trials, {}, formats)

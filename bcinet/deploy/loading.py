@@ -22,7 +22,7 @@ from bcinet.deploy.scripting import Traced
 from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
 from bcinet.layers import input as first_layers
-from bcinet.layers.recentre import Unadapted
+from bcinet.layers.recentre import Realign, Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.models.recipes import StoredDecoder
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, locate
@@ -36,6 +36,7 @@ _KNOWN: dict[str, Any] = {
         for name in ("ChannelScaler", "Crop", "Pick", "Decimate", "Standardize")
     },
     "Montage": first_layers.ChannelScaler,
+    "Realign": Realign,
     "Unadapted": Unadapted,
 }
 # Arguments to build those with. The stored attributes and tensors replace all that they set.
@@ -238,4 +239,5 @@ def _stored_decoder(path: Path, digest: str) -> StoredDecoder:
         lists_all_trials=record.get("lists_all_trials", False),
         training=record.get("training", {}),
         path=path,
+        n_train=record.get("n_train", len(record.get("trials", ()))),
     )

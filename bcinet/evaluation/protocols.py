@@ -15,7 +15,7 @@ from bcinet import values
 from bcinet.data import days
 from bcinet.data.align import align
 from bcinet.data.folds import make_folds
-from bcinet.data.loading import load_subject
+from bcinet.data.loading import joined, load_subject
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import UNLABELLED, Trials, concatenate
 from bcinet.errors import InputError, listing
@@ -49,29 +49,15 @@ class Cohort:
 
     def pooled(self, subject: str | None = None) -> Trials:
         """Both parts, in recording order."""
-        return _joined(*self.load(subject))
+        return joined(*self.load(subject))
 
     def by_day(self) -> Trials:
         """Both parts, with each trial's `day`, in the order of the days."""
         parts = [part for part in self.load() if part is not None]
-        trials = _joined(*self.data_set.with_days(parts, self.subject))
+        trials = joined(*self.data_set.with_days(parts, self.subject))
         order = days.in_order(trials.day.tolist())
         session = np.array([order.index(day) for day in trials.day], int)
         return replace(trials, session=session).take(session.argsort(kind="stable"))
-
-
-def _joined(train: Trials, test: Trials | None = None) -> Trials:
-    if test is None:
-        return train
-    if len(np.intersect1d(train.number, test.number)):
-        return concatenate([train, test])
-    # The parts lie mixed in one recording, and are numbered through.
-    joined = replace(
-        concatenate([train, test]),
-        number=np.r_[train.number, test.number],
-        run=np.r_[train.run, test.run],
-    )
-    return joined.take(joined.number.argsort())
 
 
 class Holdout:
@@ -148,6 +134,8 @@ class CrossSession:
 
 class LeaveOneSubjectOut:
     """Trains on all the other subjects, and scores all of this one's trials."""
+
+    trains_on_others: ClassVar[bool] = True
 
     def select(self, cohort: Cohort) -> Split:
         if not (subjects := cohort.others()):

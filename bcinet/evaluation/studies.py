@@ -17,11 +17,13 @@ from bcinet.evaluation import continuation
 from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
+from bcinet.models.recipes import Transfer
 from bcinet.parts import is_built_in
 from bcinet.progress import collected, note
 from bcinet.storage import file_hash
 from bcinet.training.batch import Batch
 from bcinet.training.decoders import Fitted, count_right, fit_decoders
+from bcinet.training.transfer.fitting import refuse_known
 from bcinet.values import Interval
 
 FINAL = "final"
@@ -52,14 +54,19 @@ class Study:
         return getattr(self.splitter, "by_day", False)
 
     def limited(self, count: int | None) -> "Study":
-        """The same study on the first `count` training trials of each class."""
-        if self.test is None or count is None:
+        """The same study on the first `count` training trials of each class.
+
+        With a count of 0 the trials stay, and the recipe reads none of their labels.
+        """
+        if self.test is None or not count:
             return replace(self, train_trials=count)
         rows = first_of_each_class(self.train.y, np.arange(len(self.train)), count)
         return replace(self, train=self.train.take(rows), train_trials=count)
 
     def _limited(self, fold: Fold) -> Fold:
-        return fold._replace(train=first_of_each_class(self.train.y, fold.train, self.train_trials))
+        return fold._replace(
+            train=first_of_each_class(self.train.y, fold.train, self.train_trials or None)
+        )
 
     def unchecked_folds(self) -> list[Fold]:
         """For a built-in protocol whose `folds` have passed on the same trials."""
@@ -179,6 +186,21 @@ def _note_folds(study: Study) -> None:
         )
 
 
+def _for_transfer(transfer: Transfer, split: Split, cohort: Cohort) -> Split:
+    """Keeps the new person out of the others, and gives each training trial its day."""
+    # A user's protocol may score someone else.
+    scored = [split.test] if split.test and cohort.read[1:] and not transfer.stand_ins else []
+    own = [cohort.pooled(), *scored]
+    if transfer.prior:
+        refuse_known(transfer.prior, own, input_hashes(cohort.data_set, cohort.subject).values())
+    else:
+        transfer.people.own = own
+    if split.train.day.all() or cohort.read[1:]:
+        return split
+    (train,) = cohort.data_set.with_days([split.train], cohort.subject)
+    return Split(train, split.test)
+
+
 def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     recipe, name = experiment.recipe, experiment.protocol_name
     windows = experiment.search.axes.get("window", ()) if experiment.search else ()
@@ -197,6 +219,8 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
         name = instead
     if name == "auto":
         name = "cv" if split.test is None else "holdout"
+    if recipe.transfer:
+        split = _for_transfer(recipe.transfer, split, cohort)
     others = [other for other in cohort.read if other != subject]
     inputs = {
         path: digest
@@ -209,6 +233,8 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     if recipe.init:
         scored_files = set(inputs.values()) - set(trained_on) if split.test else set(trained_on)
         continuation.check_unseen(split.test or split.train, scored_files, recipe.init)
+    if recipe.transfer:
+        inputs |= {str(path): file_hash(path) for path in recipe.transfer.files}
     study = Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
     study = study.limited(experiment.train_trials)
     with collected(notes):

@@ -56,10 +56,14 @@ def riemannian_mean(covariances: Tensor, steps: int) -> Tensor:
     return mean
 
 
+def upper_triangle(matrices: Tensor) -> Tensor:
+    """Symmetric (..., n, n) as vectors (..., n (n + 1) / 2) of the same norm."""
+    size = matrices.shape[-1]
+    upper = torch.triu_indices(size, size, device=matrices.device)
+    weights = 1 + (2**0.5 - 1) * (upper[0] != upper[1]).to(matrices.dtype)
+    return matrices.flatten(-2).index_select(-1, upper[0] * size + upper[1]) * weights
+
+
 def tangent_vectors(covariances: Tensor, whitener: Tensor) -> Tensor:
     """(..., n, n) to (..., n (n + 1) / 2): the upper triangle of log(W C W), norm preserved."""
-    size = covariances.shape[-1]
-    logarithm = logm(whitener @ covariances @ whitener)
-    upper = torch.triu_indices(size, size, device=covariances.device)
-    weights = 1 + (2**0.5 - 1) * (upper[0] != upper[1]).to(logarithm.dtype)
-    return logarithm.flatten(-2).index_select(-1, upper[0] * size + upper[1]) * weights
+    return upper_triangle(logm(whitener @ covariances @ whitener))

@@ -4,8 +4,20 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import values
-from bcinet.functional.linalg import widen
+from bcinet.functional.covariance import covariance
+from bcinet.functional.linalg import mean_diagonal, powm, shrink, widen
 from bcinet.layers.state import or_infinite, parse
+
+
+def _running_means(x: Tensor, state: Tensor, decay: float) -> tuple[Tensor, Tensor]:
+    """The mean before each row of x, and the next state: the decayed sum, and then its weight."""
+    counted = torch.cat([x, torch.ones_like(x[:, :1])], dim=1)
+    series = torch.cat([state.to(counted).unsqueeze(0), counted])
+    # The recursion s[t + 1] = decay * s[t] + counted[t], as one triangular product.
+    steps = torch.arange(series.shape[0], dtype=series.dtype, device=series.device)
+    ages = steps.unsqueeze(1) - steps
+    sums = (decay ** ages.clamp_min(0) * (ages >= 0)) @ series
+    return sums[:-1, :-1] / sums[:-1, -1:], sums[-1]
 
 
 class Recentre(nn.Module):
@@ -78,17 +90,51 @@ class Recentre(nn.Module):
             What `initial_state` or the previous `step` returned.
         """
         departures = widen(x - self.mean).clamp(-self.farthest, self.farthest)
-        counted = torch.cat([departures, torch.ones_like(departures[:, :1])], dim=1)
-        series = torch.cat([state.to(counted).unsqueeze(0), counted])
-        # The recursion s[t + 1] = decay * s[t] + counted[t], as one triangular product.
-        steps = torch.arange(series.shape[0], dtype=series.dtype, device=series.device)
-        ages = steps.unsqueeze(1) - steps
-        sums = (self.decay ** ages.clamp_min(0) * (ages >= 0)) @ series
-        return x - (sums[:-1, :-1] / sums[:-1, -1:]).to(x.dtype), sums[-1]
+        means, state = _running_means(departures, state, self.decay)
+        return x - means.to(x.dtype), state
 
     def forward(self, x: Tensor) -> Tensor:
         """Correct trials (trials, features), starting afresh from the training mean."""
         return self.step(x, self.initial_state())[0]
+
+
+class Realign(nn.Module):
+    """`Recentre` for a network's signals (trials, channels, times), which it mixes anew.
+
+    It moves the running mean covariance of the earlier trials onto that of the training trials.
+    """
+
+    supervised = False
+    onnx_obstacle = "ONNX has no eigen-decomposition"
+    mean: Tensor
+
+    def __init__(self, n_channels: int, memory: float = 50) -> None:
+        super().__init__()
+        self.decay, self.state_size = 1 - 1 / memory, n_channels**2 + 1
+        self.prior = min(10.0, memory)
+        # An artefact counts as a trial of at most this many times the training trials' power.
+        self.farthest = 5.0
+        self.register_buffer("mean", torch.eye(n_channels))
+
+    def _covariances(self, x: Tensor) -> Tensor:
+        own = widen(covariance(x))
+        most = self.farthest * mean_diagonal(widen(self.mean))
+        return own * (most / mean_diagonal(own).clamp_min(1e-30)).clamp_max(1.0)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        self.mean = covariance(x).median(0).values
+        self.mean = self._covariances(x).mean(0).to(x.dtype)
+
+    def initial_state(self) -> Tensor:
+        mean = widen(self.mean).flatten()
+        return self.prior * torch.cat([mean, torch.ones_like(mean[:1])])
+
+    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        own = self._covariances(x)
+        means, state = _running_means(own.flatten(1), state, self.decay)
+        whiteners = powm(shrink(means.view_as(own), 0.001), -0.5)
+        return (powm(shrink(widen(self.mean), 0.001), 0.5) @ whiteners).to(x.dtype) @ x, state
 
 
 class Unadapted(nn.Module):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from bcinet.functional.linalg import widen
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop
-from bcinet.layers.recentre import Recentre, Unadapted
+from bcinet.layers.recentre import Realign, Recentre, Unadapted
 from bcinet.models.spatial import spatial_filters, spatial_patterns
 
 
@@ -49,7 +49,7 @@ class Front(nn.Module):
         branches: Sequence[Branch],
         select: nn.Module,
         normalize: nn.Module,
-        recentre: Recentre | Unadapted,
+        recentre: Recentre | Realign | Unadapted,
         pick: nn.Module | None = None,
     ) -> None:
         super().__init__()
@@ -104,7 +104,8 @@ class Member(nn.Module):
 
 def initial_state(model: nn.Module, like: Tensor) -> Tensor:
     """The state that `model.step` starts from."""
-    states = [layer.initial_state() for layer in model.modules() if isinstance(layer, Recentre)]
+    adaptive = (layer for layer in model.modules() if isinstance(layer, Recentre | Realign))
+    states = [layer.initial_state() for layer in adaptive]
     return torch.cat([widen(like.new_zeros(0)), *states])
 
 

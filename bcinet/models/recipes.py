@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import torch
 
 from bcinet.data.channels import Region
+from bcinet.data.people import Group
+from bcinet.layers import Tangent
 from bcinet.models.decoder import Decoder
+from bcinet.models.prior import Prior
 from bcinet.parts import Part
 from bcinet.values import Interval
 
@@ -79,6 +82,15 @@ class Pipeline:
         return self.is_network or self.finetune
 
     @property
+    def takes_a_prior(self) -> bool:
+        """Whether its features are plain tangent vectors, which mean the same in every person."""
+        feature, *others = self.features
+        is_tangent = feature.layer and feature.layer.factory is Tangent and feature.covariances
+        changed = others or self.preprocess or self.keep or feature.keep or self.finetune
+        plain = feature.segments == 1 and not feature.channels and not feature.filter.is_plug_in
+        return bool(is_tangent and plain and not changed)
+
+    @property
     def front_parts(self) -> list[Part]:
         """The classes that come before the head."""
         in_branches = [
@@ -91,7 +103,7 @@ class StoredDecoder(NamedTuple):
     """A decoder to go on training from, with its metadata.
 
     `seen` holds a digest of each trial that it is known to have been trained on, and `training`
-    the keys that it was trained with.
+    the keys that it was trained with. `n_train` counts the labelled trials that it has learnt from.
     """
 
     decoder: Decoder
@@ -100,6 +112,33 @@ class StoredDecoder(NamedTuple):
     lists_all_trials: bool
     training: dict[str, Any]
     path: Path
+    n_train: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transfer:
+    """The `group` or the `prior` that a decoder starts from.
+
+    It reads the training trials' labels only if they are `labelled`. With `stand_ins` those trials
+    are not the new person's, and each of their runs is another person.
+    """
+
+    group: Group | None = None
+    prior: Prior | None = None
+    labelled: bool = True
+    stand_ins: bool = False
+    may_stop_adapting: bool = True
+
+    @property
+    def people(self) -> Group:
+        assert self.group
+        return self.group
+
+    @property
+    def files(self) -> list[Path]:
+        if self.prior:
+            return [self.prior.path] if self.prior.path else []
+        return [file for person in self.people.people for file in person.files]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +162,9 @@ class Recipe:
     window: Interval | None = None
     calibrate: bool = False
     init: StoredDecoder | None = None
+    # Whether only the stored decoder's last layers learn, in closed form.
+    updates: bool = False
+    transfer: Transfer | None = None
     # Its plan for each timing of trials that it has met.
     plans: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 

@@ -96,6 +96,11 @@ RESULTS = {
         },
         ABSENT,
     ),
+    "transfer": (
+        {"n_people": COUNT, "n_trials": COUNT, "simulated": FLAG, "trust": NUMBER},
+        None,
+        ABSENT,
+    ),
     "unwritten": ({str: TEXT}, ABSENT),
     **dict.fromkeys(("analyses", "warnings", "notes"), ([TEXT], ABSENT)),
     "methods": ({str: TEXT}, ABSENT),

@@ -258,3 +258,18 @@ morey2008:
     Morey, R. D. (2008). Confidence intervals from normalized data: a correction to Cousineau
     (2005). Tutorials in Quantitative Methods for Psychology 4(2), 61-64.
   doi: 10.20982/tqmp.04.2.p061
+
+zanini2018:
+  cited: Zanini et al., 2018
+  entry: >-
+    Zanini, P., Congedo, M., Jutten, C., Said, S. and Berthoumieu, Y. (2018). Transfer learning: a
+    Riemannian geometry framework with applications to brain-computer interfaces. IEEE Transactions
+    on Biomedical Engineering 65(5), 1107-1116.
+  doi: 10.1109/TBME.2017.2742541
+
+he2020:
+  cited: He and Wu, 2020
+  entry: >-
+    He, H. and Wu, D. (2020). Transfer learning for brain-computer interfaces: a Euclidean space
+    data alignment approach. IEEE Transactions on Biomedical Engineering 67(2), 399-410.
+  doi: 10.1109/TBME.2019.2913914

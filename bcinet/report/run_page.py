@@ -11,7 +11,7 @@ from bcinet.errors import counted
 from bcinet.report import analyses, figures, methods, reading, scalp, search_figures
 from bcinet.report.names import of_runs
 from bcinet.report.page import Page, Picture, Section, Table
-from bcinet.report.stored import PAGE, class_sizes
+from bcinet.report.stored import PAGE, class_sizes, transfer_summary
 
 SIMULATED = (
     "Simulated data. These scores test the software, and are no evidence of accuracy on EEG."
@@ -238,6 +238,7 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
             else []
         ),
         ["Training trials", str(results["n_train"])],
+        *([["Other people", transfer_summary(own)]] if (own := results.get("transfer")) else []),
         [
             "Versions",
             ", ".join(f"{name} {version}" for name, version in results["versions"].items()),

@@ -57,3 +57,12 @@ def class_sizes(taken: dict[str, Any]) -> dict[str, str]:
         part: ", ".join(f"{name} ({size})" for name, size in sizes.items())
         for part, sizes in (parts if taken["test"] else {"trials": taken["train"]}).items()
     }
+
+
+def transfer_summary(record: dict[str, Any]) -> str:
+    people = f"{record['n_people']} people" if record["n_people"] > 1 else "one person"
+    simulated = " (SIMULATED)" * record["simulated"]
+    return (
+        f"Transfer from {record['n_trials']} trials of {people}{simulated}, with a trust of "
+        f"{record['trust']:.2f}: at 0 they count for nothing, and at 1 in full."
+    )

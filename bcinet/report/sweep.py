@@ -164,7 +164,7 @@ class Sweep:
     def warnings(self) -> list[str]:
         readers = defaultdict(set)
         for record in (run.record for run in self.finished):
-            if record["inputs"] and record["protocol"] != "loso":
+            if record["inputs"] and record["protocol"] != "loso" and not record.get("transfer"):
                 readers[frozenset(record["inputs"].values())].add(record["subject"])
         text = "Several subjects read the same files, so they are no independent evidence."
         return [text] * any(len(subjects) > 1 for subjects in readers.values())

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from bcinet.config.experiment import build_experiment, without_records
+from bcinet.data.folds import come_in_blocks
 from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.studies import Outcome, Study
+from bcinet.models.decoder import AdaptiveDecoder
 from bcinet.progress import muted, note
 from bcinet.runs.request import Request
 from bcinet.runs.sparing import spared
@@ -36,6 +38,17 @@ def by_day(study: Study, outcome: Outcome) -> list[dict[str, Any]] | None:
     return days
 
 
+def warnings_of_blocks(outcome: Outcome) -> list[str]:
+    """The scored labels are read for this warning alone, after every prediction is made."""
+    adapts = isinstance(outcome.fitted.decoder, AdaptiveDecoder)
+    if not adapts or not come_in_blocks(outcome.trials.y[outcome.fold.argsort(kind="stable")]):
+        return []
+    return [
+        "The scored trials come in long blocks of one class. Adaptation takes a block's class for "
+        "drift and removes it, which lowers the score. Use adapt=false, or mix the classes."
+    ]
+
+
 def _unserved(key: str, error: UnservedError) -> str:
     return f"{key} is left out, since {str(error).rstrip('.')}."
 
@@ -55,8 +68,9 @@ def add(
 
     # The further fits write no logs and no checkpoints.
     changes = without_records(settings) | {"device": results["device"]}
+    group = transfer.group if (transfer := outcome.fitted.recipe.transfer) else None
     with muted():
-        experiment = build_experiment(settings, changes)
+        experiment = build_experiment(settings, changes, group=group)
     if count := settings.permutations:
         window = outcome.fitted.window if request.data_set.strict else None
         with spared("The permutation test", results):

@@ -11,7 +11,7 @@ from bcinet import progress, staging, storage
 from bcinet.config.catalog import merged
 from bcinet.data.channels import REGIONS, in_region
 from bcinet.data.trials import Trials
-from bcinet.deploy import export
+from bcinet.deploy import export, priors
 from bcinet.deploy.provenance import provenance
 from bcinet.errors import listing
 from bcinet.evaluation.diagnostics import diagnose, removed_sources
@@ -23,6 +23,7 @@ from bcinet.runs import evidence
 from bcinet.runs.request import Request
 from bcinet.runs.reuse import versions
 from bcinet.runs.sparing import cause, spared
+from bcinet.training.transfer.record import notes_on
 
 _MOST_NAMES = 500
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
@@ -130,6 +131,10 @@ def results_of(
         progress.note(
             f"The decoder ignores flat, duplicated or reference channels: {listing(ignored)}."
         )
+    record = outcome.fitted.transferred and outcome.fitted.transferred.record
+    for remark in (remarks := notes_on(record) if record else []):
+        progress.note(remark)
+    others = record["people"] if record and settings.transfer.name == "others" else []
     names, scores = outcome.fitted.feature_names, score(outcome.probabilities, outcome.trials.y)
     # From the cue, or from any earlier start of the window, to the last sample that is read.
     end = description["tmin"] + description["n_times"] / description["sfreq"]
@@ -146,14 +151,15 @@ def results_of(
         "permutations": None,
         "days": evidence.by_day(study, outcome),
         "analyses": [],
-        "warnings": [],
-        "notes": list(study.notes),
+        "warnings": evidence.warnings_of_blocks(outcome),
+        "notes": [*study.notes, *remarks],
         "fold_accuracies": [
             float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
         ],
         "classes": list(study.train.classes),
         "n_train": outcome.fitted.n_train,
-        "train_subjects": study.train_subjects,
+        "train_subjects": list(dict.fromkeys([*study.train_subjects, *others])),
+        "transfer": record,
         "search": _search_summary(outcome.searches),
         "features": names if len(names) <= _MOST_NAMES else [],
         "ssa_removed": removed_sources(outcome.fitted),
@@ -176,9 +182,9 @@ def exports(
     """By the name of its file, each export's content, and the message of each that failed."""
     # After cross-validation, the decoders that were scored are not the one that is exported.
     scored = None if study.test is None else outcome.probabilities
-    formats = ["torchscript", *request.settings.export]
+    formats = ["torchscript", *request.settings.decoder_formats]
     try:
-        training = provenance(outcome.fitted.recipe, study.train, metadata)
+        training = provenance(outcome.fitted, study.train, metadata)
         decoders, errors = export.try_exports(
             outcome.fitted, outcome.trials, metadata, formats, training, scored
         )
@@ -198,7 +204,7 @@ def write(
     page: bool,
 ) -> None:
     """All the files or none. `results` gets their names, and those that could not be made."""
-    owned = [*stored.RUN_FILES, *export.FILES.values()]
+    owned = [*stored.RUN_FILES, *export.FILES.values(), priors.FILE]
     with staging.staged_folder(folder, owned, checksummed=True) as stage:
         for name, content in decoders.items():
             (stage / name).write_bytes(content)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from bcinet.config.experiment import Experiment, build_experiment
 from bcinet.config.placement import placed
+from bcinet.config.transfer import group_for
 from bcinet.data import loading
-from bcinet.deploy import export
+from bcinet.deploy import export, priors
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.search import fitting_axes
 from bcinet.evaluation.studies import (
@@ -22,7 +23,7 @@ from bcinet.evaluation.studies import (
 )
 from bcinet.progress import note
 from bcinet.report import stored
-from bcinet.runs import evidence, files, reuse, wording
+from bcinet.runs import evidence, files, reuse, sharing, wording
 from bcinet.runs.request import Request
 from bcinet.runs.sparing import spared
 from bcinet.training.batch import Batch, can_batch
@@ -52,7 +53,8 @@ Ended = tuple[int, Finished | Exception]
 
 
 def _experiment(request: Request) -> Experiment:
-    return build_experiment(request.settings, folder=request.folder)
+    group = group_for(request.settings, request.data_set, request.subject)
+    return build_experiment(request.settings, folder=request.folder, group=group)
 
 
 def _ready(request: Request, experiment: Experiment, study: Study) -> _Ready:
@@ -87,13 +89,16 @@ def _finish(
     request, experiment, fingerprint = ready
     started = time.perf_counter()
     dropped = files.dropped_trials(study)
-    _check_exportable(experiment, study, request.settings.export)
+    _check_exportable(experiment, study, request.settings.decoder_formats)
     outcome = evaluate(experiment, study, batch)
     results: dict[str, Any] = files.results_of(request, study, outcome, dropped) | {
         "validation_accuracy": _validation(ready, study, outcome),
         "fingerprint": fingerprint,
     }
     decoders, results["unwritten"] = files.exports(request, study, outcome, results["decoder"])
+    if "prior" in request.settings.export:
+        with spared(priors.FILE, results):
+            decoders[priors.FILE] = sharing.prior_file(request, experiment, study, outcome)
     with spared(stored.METHODS, results):
         described = request.settings, experiment, study, outcome, results["decoder"]
         results["methods"] = wording.sentences(*described)

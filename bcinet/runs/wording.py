@@ -17,11 +17,12 @@ from bcinet.evaluation.studies import FINAL, Outcome, Study
 from bcinet.layers.input import Pick
 from bcinet.models.decoder import Branch, Member
 from bcinet.models.plan import FilteredWindow, make_plan
-from bcinet.models.recipes import Feature, Pipeline
+from bcinet.models.recipes import Feature, Pipeline, Transfer
 from bcinet.parts import Part, dotted_name
 from bcinet.training.heads import build_optimizer
 from bcinet.training.members import distinct_members
 from bcinet.training.optimizer import decay_of
+from bcinet.training.transfer.newcomer import UNLABELLED_TRIALS
 
 _FILTERS = {
     "FIRFilter": "a zero-phase Hamming-windowed FIR filter",
@@ -62,6 +63,8 @@ _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channel
 _SVM_DEFAULTS = {"gamma": "1 / features"}
 _MOST_CANDIDATES = 6
 _TUNED = "The band edges, spatial filters and classifier were trained together in this way."
+_FROM_PRIOR = "ridge regression from a prior"
+_UPDATED = "Its last layers were updated by one ridge regression on its errors."
 _CALIBRATED = "Logits were calibrated on held-out training trials."
 
 
@@ -288,6 +291,10 @@ def _sentence(template: str, found: str) -> str:
 def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[str, str]:
     recipe, members = outcome.fitted.recipe, list(outcome.fitted.decoder.members)
     plans = distinct_members(make_plan(recipe, study.train).members, study.train.channels)
+    if transferred := outcome.fitted.transferred:
+        # A pooled member's twin, which learns from the new person alone, is described with it.
+        plans = transferred.plans[: len(plans)]
+        members = members[: len(plans)]
     pipelines = [plan.pipeline for plan in plans]
     windows = [window for plan in plans for window in plan.windows]
     fitted = [branch for member in members for branch in member.front.branches]
@@ -296,6 +303,10 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
 
     def of_all(worded: Callable[[Pipeline], str]) -> str:
         return _each(map(worded, pipelines), joint)
+
+    def head(pipeline: Pipeline) -> str:
+        from_prior = recipe.transfer and pipeline.takes_a_prior
+        return _FROM_PRIOR if from_prior else _head(pipeline, searched)
 
     spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
     bands = "a band that the search chose" if "band" in searched else f"{_each(spans, joint)} Hz"
@@ -336,13 +347,41 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
         "features": _sentence("The features were {}.", _each(features, joint)),
         "selection": " ".join(dict.fromkeys(filter(None, map(_selection, pipelines)))),
         "scaling": _sentence("Features were {}.", scalings),
-        "head": f"The classifier was {of_all(lambda p: _head(p, searched))}.",
+        "head": f"The classifier was {of_all(head)}.",
         "training": _sentence(
             "It was trained {}.", of_all(lambda p: _training(p, members[0], searched, False))
         ),
         "finetune": _TUNED if any(p.finetune and not p.is_network for p in pipelines) else "",
-        "calibrate": _CALIBRATED if recipe.calibrate else "",
+        "calibrate": _CALIBRATED if recipe.calibrate and not recipe.transfer else "",
     }
+
+
+def _transfer(transfer: Transfer, record: dict[str, Any], has_networks: bool) -> str:
+    people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
+    text = (
+        f"The decoder also learnt from {people}, on the channels and classes in common. Each day "
+        "of each person was aligned on its own mean covariance "
+    )
+    if record["method"] == "prior":
+        text += "[@zanini2018], and one ridge regression on the other people gave the prior."
+        weighed = "The trust in the prior was"
+    else:
+        text += "[@he2020], and the aligned trials were pooled."
+        if has_networks and transfer.labelled:
+            text += (
+                " The network was trained on the other people, and fine-tuned on the training "
+                "trials for a third of the epochs, at a third of the learning rate."
+            )
+        weighed = (
+            "With three trials a class or more, a second decoder learnt from the training trials "
+            "alone, and the weights of the two were"
+        )
+    if transfer.labelled:
+        return f"{text} {weighed} set from the training trials."
+    text += " No label of the scored person was used."
+    if transfer.stand_ins:
+        return text
+    return f"{text} At most their first {UNLABELLED_TRIALS} training trials served to align them."
 
 
 def sentences(
@@ -359,12 +398,16 @@ def sentences(
         how = _training(recipe.members[0], outcome.fitted.decoder.members[0], (), True)
         times = "{:g} to {:g} s".format(*outcome.fitted.window)
         found["head"] = f"A stored decoder, which read {times} after the cue, was the start."
-        found["training"] = f"It was trained further {how}."
+        found["training"] = _UPDATED if recipe.updates else f"It was trained further {how}."
     else:
         found |= _pipelines(
             outcome, study, list(experiment.search.axes if experiment.search else ())
         )
+    has_networks = any(member.is_network for member in recipe.members)
+    if recipe.transfer and (transferred := outcome.fitted.transferred):
+        found["transfer"] = _transfer(recipe.transfer, transferred.record, has_networks)
     if metadata["adaptive"]:
-        found["adapt"] = "Features were re-centred on the earlier scored trials, without labels."
+        what = "Signals" if has_networks and recipe.transfer else "Features"
+        found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
     found |= {"protocol": _protocol(study, outcome), "search": _search(experiment, study, outcome)}
     return {topic: sentence for topic, sentence in found.items() if sentence}

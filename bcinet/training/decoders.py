@@ -20,6 +20,9 @@ from bcinet.training.end_to_end import train_end_to_end
 from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.members import distinct_members, fit_members, member_label, weigh
 from bcinet.training.optimizer import Curves
+from bcinet.training.transfer.fitting import fit_transferred
+from bcinet.training.transfer.newcomer import Transferred, aligning_fold
+from bcinet.training.updating import updated
 from bcinet.values import Interval
 
 # Trials of more values than these are worth several threads: in closed form, and for a network.
@@ -37,6 +40,7 @@ class Fitted:
     curves: Curves
     n_train: int
     recipe: Recipe
+    transferred: Transferred | None = None
 
     def probabilities(self, trials: Trials, rows: np.ndarray | None = None) -> np.ndarray:
         """For trials in the training trials' layout, taken in their order."""
@@ -65,8 +69,17 @@ def _fit_anew(recipe: Recipe, plan: Plan, folds: Sequence[FoldData]) -> list[Fit
     return results
 
 
+def _transfer(recipe: Recipe, plan: Plan, trials: Trials, fold: Fold, name: str | None) -> Fitted:
+    assert recipe.transfer
+    data = FoldData(recipe, *aligning_fold(recipe.transfer, trials, fold), plan.span, name)
+    found = fit_transferred(recipe, plan, data)
+    decoder = assemble(data.scaler, found.members, len(plan.span)).requires_grad_(False)
+    n_train = len(data.y) * recipe.transfer.labelled
+    return Fitted(decoder, plan.span, plan.window, [], found.curves, n_train, recipe, found)
+
+
 @torch.no_grad()
-def _trainable_copy(decoder: Decoder) -> Decoder:
+def trainable_copy(decoder: Decoder) -> Decoder:
     """TorchScript copies its parameters by cloning, which autograd would record."""
     copied = copy.deepcopy(decoder)
     for parameter, original in zip(copied.parameters(), decoder.parameters(), strict=True):
@@ -77,12 +90,15 @@ def _trainable_copy(decoder: Decoder) -> Decoder:
 def _go_on(recipe: Recipe, plan: Plan, trials: Trials, fold: Fold, name: str | None) -> Fitted:
     """Train a copy of the stored decoder further. The trials may be in another unit."""
     assert recipe.init
-    decoder, facts = _trainable_copy(recipe.init.decoder).to(recipe.device), recipe.init.metadata
+    decoder, facts = trainable_copy(recipe.init.decoder).to(recipe.device), recipe.init.metadata
     level = units.level(trials.x[fold.train], trials.sfreq)
     decoder.montage.matrix *= units.conversion(
         trials.unit, level, facts["unit"], facts["level"], "The training trials' file"
     )
     data = FoldData(recipe, trials, fold, plan.span, name, decoder.montage)
+    if recipe.updates:
+        decoder = updated(decoder, data, recipe.init.n_train)
+        return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), recipe)
     curves = [
         train_end_to_end(
             recipe.members[0],
@@ -110,6 +126,10 @@ def fit_decoders(
         for member in recipe.members
     )
     pairs = list(zip_longest(folds, names or ()))
+    if recipe.transfer:
+        # The work is the other people's, and chooses its own threads.
+        with seeded(recipe.seed):
+            return [_transfer(recipe, plan, trials, fold, name) for fold, name in pairs]
     with one_thread(not heavy), seeded(recipe.seed):
         if recipe.init:
             return [_go_on(recipe, plan, trials, fold, name) for fold, name in pairs]

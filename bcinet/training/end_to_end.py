@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from bcinet.devices import seeded
 from bcinet.functional.augment import recombine
-from bcinet.layers import Recentre
+from bcinet.layers.recentre import Realign, Recentre
 from bcinet.models.decoder import Branch, Front
 from bcinet.models.recipes import Pipeline
 from bcinet.training.fold_data import FoldData
@@ -81,7 +81,7 @@ def train_end_to_end(
         return {}
     curves = train(pipeline, model, Problem(x, y, data.seed), data, stage)
     # Re-centring needs trials in order, so it sat this out. Its mean has moved with the filters.
-    if isinstance(front.recentre, Recentre):
+    if isinstance(front.recentre, Recentre | Realign):
         front.recentre.fit(data.apply(front))
     return curves
 

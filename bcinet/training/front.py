@@ -62,7 +62,7 @@ class _Fitter:
         early = bool(part and part.says("mixes_channels"))
         self.region = "all" if early else region
         self.picked = channels.in_region(data.channels, region if early else "all")
-        self.pick = _pick(self.picked, len(data.channels)).to(data.device)
+        self.pick = picking(self.picked, len(data.channels)).to(data.device)
 
     def _mixing(self) -> Tensor:
         """The matrix that does what `self.pick` does."""
@@ -117,7 +117,7 @@ class _Fitter:
         data = self.data
         feature, window = self.pipeline.features[number], self.plan.windows[number]
         picked = self._picked(feature, names)
-        pick = _pick(picked, len(names)).to(data.device)
+        pick = picking(picked, len(names)).to(data.device)
         names, crop = [names[index] for index in picked], window.crop(data.span).to(data.device)
         cropped, part = nn.Sequential(self.pick, preprocess, pick, crop), window.filter.part
         band_filter = self._layer((number, "filter"), part, lambda: window.filter.build(len(names)))
@@ -125,7 +125,9 @@ class _Fitter:
         shape = BandAxis()(
             checked_call(band_filter, part, cropped(self.example), dims=(3, 4))
         ).shape
-        branch = Branch(pick, crop, band_filter, _summary(feature, window, shape[2]), nn.Identity())
+        branch = Branch(
+            pick, crop, band_filter, summary_for(feature, window, shape[2]), nn.Identity()
+        )
         if feature.layer is None:
             signals = data.apply(nn.Sequential(self.pick, preprocess, branch), on_host=True)
             return _FittedBranch(branch, signals, [])
@@ -167,7 +169,7 @@ class _Fitter:
         return layer, checked_call(layer, part, x, dims=(2,))
 
 
-def _pick(indices: list[int], n_channels: int) -> nn.Module:
+def picking(indices: list[int], n_channels: int) -> nn.Module:
     return nn.Identity() if indices == list(range(n_channels)) else Pick(indices)
 
 
@@ -184,7 +186,7 @@ def _band_names(window: FilteredWindow, count: int) -> list[str]:
     return [f" band {number + 1}" for number in range(count)]
 
 
-def _summary(feature: Feature, window: FilteredWindow, n_channels: int) -> nn.Module:
+def summary_for(feature: Feature, window: FilteredWindow, n_channels: int) -> nn.Module:
     sfreq = window.filter.sfreq
     top = max((high for _, high in window.filter.bands), default=sfreq / 2)
     if feature.layer is None:
@@ -244,7 +246,7 @@ def fit_front(plan: MemberPlan, data: FoldData, trained: Layers | None = None) -
         normalize = layers.Normalize(x.shape[1], pipeline.normalize).to(data.device)
     normalize.fit(x, data.y)
     x = normalize(x)
-    if pipeline.adapt_memory:
+    if pipeline.adapt_memory and not pipeline.is_network:
         recentre = layers.Recentre(x.shape[1], pipeline.adapt_memory)
         recentre.fit(x)
         # Training trials are adapted as test trials will be, which takes their own drift out.

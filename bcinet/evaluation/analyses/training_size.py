@@ -27,6 +27,8 @@ def _point(size: int, study: Study, outcome: Outcome) -> dict[str, Any]:
 
 def analyse(subject: Subject) -> dict[str, Any]:
     study = subject.study
+    if (transfer := subject.experiment.recipe.transfer) and not transfer.labelled:
+        raise UnservedError("the decoder has no labelled trial of the new person's to take away")
     fits = study.folds() or study.fits()
     most = max(int(np.bincount(study.train.y[fit.train]).max()) for fit in fits)
     smallest = _SMALLEST if most >= 2 * _SMALLEST else 2

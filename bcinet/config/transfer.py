@@ -1,0 +1,79 @@
+"""From the `transfer` keys to the people, or the prior, that a decoder starts from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bcinet import values
+from bcinet.config.composition import replace as with_keys
+from bcinet.config.schema import Settings
+from bcinet.data import sources
+from bcinet.data.options import DatasetOptions
+from bcinet.data.people import Group, Person
+from bcinet.data.sets import paths
+from bcinet.data.sets.base import DataSet
+from bcinet.errors import InputError, listing
+from bcinet.progress import note
+
+# A user who sets any of these has chosen a decoder.
+_OF_A_DECODER = ("ensemble", "features", "model._target_", "finetune", "select.keep")
+_OF_READING = (
+    *("train_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin", "step", "unit"),
+    *("classes", "channels"),
+)
+
+
+def with_best(settings: Settings) -> Settings:
+    """The same settings with the members of `experiment=best`."""
+    preset = settings.keys.catalog.file("experiment", "best")
+    plain = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
+    return with_keys(settings, plain | preset.choices | preset.keys)
+
+
+def with_prior_decoder(settings: Settings) -> Settings:
+    """The default decoder takes no prior, so with one the default is `experiment=best`."""
+    keys, defaults = settings.keys, settings.keys.catalog.default_choices
+    chosen = any(keys.choices[group] != defaults[group] for group in ("model", "preprocess"))
+    if not settings.transfer.prior or chosen or any(map(keys.is_set, _OF_A_DECODER)):
+        return settings
+    note("A prior serves tangent features, so the decoder is that of experiment=best.")
+    return with_best(settings)
+
+
+def reading_options(settings: Settings) -> dict[str, Any]:
+    given, parsers = settings.transfer.options or {}, values.parsers(DatasetOptions)
+    if unknown := [name for name in given if name not in _OF_READING]:
+        raise InputError(
+            f"transfer.options has no {unknown[0]}. Choose from: {listing(_OF_READING)}."
+        )
+    return {name: parsers[name](f"transfer.options.{name}", item) for name, item in given.items()}
+
+
+def people_in_files(settings: Settings) -> list[Person]:
+    patterns, given = settings.transfer.files, reading_options(settings)
+    return sources.people_in_files(patterns, settings.dataset, given) if patterns else []
+
+
+def _resolved(files: Sequence[Any]) -> set[Any]:
+    return {file.resolve() for file in files}
+
+
+def group_for(settings: Settings, data_set: DataSet, subject: str) -> Group | None:
+    """The people that the keys name, less the subject, by name or by file."""
+    transfer = settings.transfer
+    if not settings.transfers or transfer.prior:
+        return None
+    people = sources.other_subjects(data_set, subject) if transfer.name == "others" else []
+    taken = _resolved([file for person in people for file in person.files])
+    own = _resolved(data_set.inputs(subject))
+    # A lone recording is subject 1 for want of a name.
+    is_named = not data_set.options.train or paths.find_subjects(data_set.options.train)
+    for person in people_in_files(settings):
+        if _resolved(person.files) & own or (is_named and person.name == subject):
+            note(f"transfer.files holds the new person, as {person.name}, who is left out of it.")
+        elif not _resolved(person.files) <= taken:
+            people.append(person)
+    if not people:
+        remedy = "Name other people's recordings: transfer.files='FOLDER/${subject}.fif'."
+        raise InputError(f"There is nobody to transfer from but the new person. {remedy}")
+    simulated = transfer.name == "others" and data_set.name == "simulated"
+    return Group(people, settings.dataset, simulated=simulated)

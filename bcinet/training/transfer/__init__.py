@@ -1,0 +1,1 @@
+"""Decoders for a new person that start from what other people's trials teach."""

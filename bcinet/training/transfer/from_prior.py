@@ -1,0 +1,182 @@
+"""A new person's decoder whose tangent members start from a prior."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bcinet import layers
+from bcinet.data.classes import shared_classes
+from bcinet.devices import in_threads, one_thread
+from bcinet.errors import InputError, listing
+from bcinet.functional.labels import one_hot
+from bcinet.functional.linear import inverse_temperature
+from bcinet.functional.transfer import TRUST, Posterior, aligned_vectors, ridge_from_prior
+from bcinet.layers.recentre import Unadapted
+from bcinet.models.decoder import Branch, Front, Member
+from bcinet.models.plan import MemberPlan
+from bcinet.models.prior import Prior
+from bcinet.models.recipes import Recipe
+from bcinet.training.front import picking
+from bcinet.training.members import fit_members, held_out_logits, member_label
+from bcinet.training.transfer.newcomer import Newcomer, Transferred
+from bcinet.training.transfer.record import record_of
+from bcinet.training.transfer.views import TangentMember, covariances
+
+# With so many training trials, a member without a prior gets half the weight that they suggest.
+_TO_EARN = 60
+# With so many, the calibration goes halfway from that of a linear model to theirs.
+_TO_CALIBRATE = 20
+
+
+class _Fit(NamedTuple):
+    """A member whose `weight` makes its logits into scores on the scale of one-hot labels."""
+
+    member: Member
+    held_out: Tensor
+    trust: float = 0.0
+
+
+def _in_own_classes(weights: Tensor, prior: Prior, classes: Sequence[str]) -> Tensor:
+    matches = shared_classes(prior.classes, classes)
+    shared = weights[[prior.classes.index(name) for name in matches]]
+    own = weights.new_zeros(len(classes), weights.shape[1])
+    own[[classes.index(name) for name in matches.values()]] = shared - shared.mean(0)
+    return own
+
+
+def _posterior(x: Tensor, prior: Tensor, new: Newcomer) -> Posterior:
+    if not new.labelled:
+        nothing = x.new_zeros(0, len(prior))
+        return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
+    y, found = new.data.y, ridge_from_prior(x, new.data.y, prior)
+    for train, test, _ in new.data.folds_between_runs:
+        centre = x[train].mean(0)
+        without = ridge_from_prior(x[train] - centre, y[train], prior)
+        found.held_out[test] = (x[test] - centre).to(without.weight) @ without.weight.T + found.bias
+    return found
+
+
+@torch.no_grad()
+def _tangent(own: TangentMember, signals: Tensor, prior: Tensor, new: Newcomer) -> _Fit:
+    """Each day is aligned on its own mean, and the decoder starts from the last day's."""
+    data, view = new.data, own.view
+    x = signals.new_zeros(len(signals), view.n_features)
+    for rows in new.days:
+        vectors, whitener = aligned_vectors(signals[rows])
+        x[rows] = vectors - vectors.mean(0)
+    if new.stand_ins:
+        vectors, whitener = aligned_vectors(signals)
+    spread = float(x.square().sum() / max(len(x) - len(new.days), 1)) ** 0.5 or 1.0
+    found = _posterior(x / spread, prior.to(x), new)
+
+    tangent = layers.Tangent(len(view.channels), len(view.bands), own.shrinkage, view.delays)
+    normalize = layers.Normalize(view.n_features, "centre")
+    head = layers.Ridge(view.n_features, len(prior))
+    # Each feature gets about unit variance, which `Recentre` expects.
+    size = view.n_features**0.5
+    tangent.whitener, normalize.offset = whitener, vectors.mean(0, keepdim=True)
+    normalize.gain *= size / spread
+    head.weight.data, head.bias.data = (found.weight / size).to(x), found.bias.to(x)
+    pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
+    branch = Branch(
+        pick, own.window.crop(data.span), own.window.filter.build(), own.summary, tangent
+    )
+    memory = new.memory(own.plan)
+    recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
+    front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
+    return _Fit(Member(front, head).to(data.device).eval(), found.held_out.to(x), found.trust)
+
+
+def _without_prior(recipe: Recipe, plan: MemberPlan, new: Newcomer, label: str) -> _Fit:
+    """It learns from the new person alone, and earns its weight on held-out training trials."""
+    data, plan = new.data, new.plan_for(plan)
+    member = fit_members(plan, [data], label)[0].member
+    logits = held_out_logits(recipe, plan, member, data)
+    logits = logits - logits.mean(1, keepdim=True)
+    labels = one_hot(data.y, logits.shape[1], logits.dtype)
+    slope = (logits * labels).sum().clamp_min(0) / logits.square().sum().clamp_min(1e-30)
+    member.weight = float(slope) * len(labels) / (len(labels) + _TO_EARN)
+    return _Fit(member, member.weight * logits)
+
+
+def _sharpness(scores: Tensor, new: Newcomer) -> float:
+    """The factor from scores to logits. Near even odds, a softmax's slope is 1 / classes."""
+    count, linear = len(scores), float(scores.shape[1])
+    if not count:
+        return linear
+    share = count / (count + _TO_CALIBRATE)
+    return float(linear ** (1 - share) * inverse_temperature(scores, new.data.y) ** share)
+
+
+def _check(prior: Prior, weights: Sequence[Tensor], new: Newcomer) -> None:
+    data, name = new.data, f"transfer.prior={prior.path}"
+    if len(shared_classes(prior.classes, data.trials.classes)) < 2:
+        raise InputError(
+            f"{name} has the classes {listing(prior.classes)}, and two of "
+            f"{listing(data.trials.classes)} are needed. Give the trials' classes those names."
+        )
+    theirs = dict.fromkeys(channel for view in prior.views for channel in view.channels)
+    if not set(prior.channel_names(data.trials.channels)) & set(theirs):
+        raise InputError(
+            f"{name} has the channels {listing(theirs)}, and the recording has none of them: "
+            f"{listing(data.channels)}. Name its channels, or use another prior."
+        )
+    if any(own.any() for own in weights):
+        return
+    if any(own.any() for own in prior.weights):
+        views = dict.fromkeys(f"{listing(v.bands)} Hz in {v.window} s" for v in prior.views)
+        raise InputError(
+            f"{name} holds nothing near the decoder's bands, windows and channels. It has "
+            f"{listing(views, 4)}. Use the keys that it was made with."
+        )
+    if not new.labelled:
+        raise InputError(
+            "What the other people's trials teach does not predict even their own labels, so "
+            "nothing can be decoded without labels. Give protocol.train_trials=2 or more."
+        )
+
+
+def fit_from_prior(
+    recipe: Recipe,
+    prior: Prior,
+    tangents: Sequence[TangentMember],
+    others: Sequence[MemberPlan],
+    new: Newcomer,
+) -> Transferred:
+    data, classes = new.data, new.data.trials.classes
+    names = prior.channel_names(data.trials.channels)
+    weights = [prior.weights_for(own.view, names) for own in tangents]
+    _check(prior, weights, new)
+    signals = covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
+
+    def fit(number: int) -> _Fit:
+        own = _in_own_classes(weights[number], prior, classes)
+        return _tangent(tangents[number], signals[number], own, new)
+
+    # The folds are made here, since making them mutes the notes of every thread.
+    assert data.folds_between_runs is not None
+    fits = in_threads(fit, range(len(tangents)), data.device)
+    trust = float(np.mean([own.trust for own in fits]))
+    plans = [own.plan for own in tangents]
+    for plan in others if new.can_test else ():
+        label = member_label(len(plans) + 1, len(tangents) + len(others))
+        with one_thread(not plan.pipeline.trains_end_to_end):
+            fits.append(_without_prior(recipe, plan, new, label))
+        plans.append(plan)
+    shares = torch.tensor([plan.pipeline.weight for plan in plans], device=data.device)
+    shares /= shares.sum()
+    scores = torch.tensordot(shares, torch.stack([own.held_out for own in fits]), dims=1)
+    for own, share in zip(fits, (shares * _sharpness(scores, new)).tolist(), strict=True):
+        own.member.weight *= share
+
+    read = [name for name in data.channels if any(name in own.view.channels for own in tangents)]
+    shared = {names.get(name, "") for view in prior.views for name in view.channels}
+    matches = shared_classes(prior.classes, classes)
+    unmatched = [name for name in prior.classes if name not in matches]
+    if not prior.path:
+        matches, unmatched = prior.tally.classes, list(prior.tally.left_over)
+    record = record_of("prior", prior.tally, (read, shared), (classes, matches, unmatched), trust)
+    return Transferred([own.member for own in fits], plans, {}, record, prior.tally)

@@ -1,0 +1,151 @@
+"""Learning a prior from a group, one person at a time, in memory that does not grow with it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bcinet.data import channels
+from bcinet.data.people import Group, Tally, days_of
+from bcinet.data.trials import Trials
+from bcinet.devices import in_threads
+from bcinet.errors import InputError
+from bcinet.functional.labels import one_hot
+from bcinet.functional.transfer import aligned_vectors, group_ridge, places_in_vector
+from bcinet.layers.input import ChannelScaler
+from bcinet.models.plan import Plan, wanted_extent
+from bcinet.models.prior import Prior, View, carried
+from bcinet.models.recipes import Recipe
+from bcinet.training.fold_data import fit_scaler
+from bcinet.training.transfer.views import TangentMember, covariances
+
+# The ridge penalty on vectors of unit norm. It is fixed, so a larger group is regularised less.
+_PENALTY = 300.0
+# People are dealt into so many parts, each of which tests the weights of the others.
+_PARTS = 8
+# With fewer people than this, each one's trials are dealt too.
+_FEW_PEOPLE = 3
+# A member's sums grow with the square of its features.
+_MOST_FEATURES = 10_000
+_TRIALS_AT_ONCE = 64
+_CPU = torch.device("cpu")
+
+
+class _Sums:
+    """All that a ridge regression needs of one view's trials."""
+
+    def __init__(self, view: View, n_classes: int) -> None:
+        if view.n_features > _MOST_FEATURES:
+            raise InputError(
+                f"Transfer on {len(view.channels)} channels would need {view.n_features:,} tangent "
+                "features. Keep fewer channels, with region or dataset.channels."
+            )
+        self.view = view
+        self.seen: set[str] = set()
+        self.gram = torch.zeros(view.n_features, view.n_features)
+        self.sums = torch.zeros(_PARTS, view.n_features, n_classes)
+        self.sizes = torch.zeros(_PARTS)
+
+    def _embedded(self, x: Tensor, names: Sequence[str]) -> Tensor:
+        """A person's vectors, with zeros for the channels that they lack."""
+        view = self.view
+        present = [index for index, name in enumerate(view.channels) if name in names]
+        self.seen |= {view.channels[index] for index in present}
+        if len(present) == len(view.channels):
+            return x
+        whole = x.new_zeros(len(x), len(view.bands), view.embedding.n_features)
+        whole[..., places_in_vector(present, view.embedding)] = x.unflatten(
+            1, (len(view.bands), -1)
+        )
+        return whole.flatten(1) * len(present) / len(view.channels)
+
+    def add(self, day: Tensor, names: Sequence[str], y: Tensor, parts: Tensor) -> None:
+        """One day's covariances. Every trial counts alike, however far out it lies."""
+        x = aligned_vectors(day)[0]
+        x = self._embedded(torch.nn.functional.normalize(x - x.mean(0), dim=1), names)
+        labels = one_hot(y, self.sums.shape[-1], x.dtype)
+        labels -= labels.mean(0)
+        self.gram.addmm_(x.T, x)
+        for part in parts.unique():
+            self.sums[part] += x[parts == part].T @ labels[parts == part]
+        self.sizes += parts.bincount(minlength=_PARTS)
+
+    def solved(self) -> tuple[View, Tensor]:
+        """On the channels that anybody had."""
+        used = self.sizes > 0
+        weights = group_ridge(self.gram, self.sums[used], self.sizes[used], _PENALTY).float()
+        view = self.view._replace(channels=tuple(c for c in self.view.channels if c in self.seen))
+        return view, carried(weights, self.view, view)
+
+
+def scaler_for(recipe: Recipe, theirs: Trials, span: range) -> ChannelScaler:
+    """Another person's own scale, in the new person's reference if they have its channels."""
+    reference, known = recipe.reference, {"average", *map(channels.key, theirs.channels)}
+    if len(theirs.channels) < 2 or not known.issuperset(map(channels.key, reference)):
+        reference = ()
+    return fit_scaler(reference, theirs, np.arange(len(theirs)), span)
+
+
+def _add_person(
+    sums: Sequence[_Sums],
+    members: Sequence[TangentMember],
+    recipe: Recipe,
+    plan: Plan,
+    trials: Trials,
+    parts: np.ndarray,
+) -> None:
+    earliest = 0 if recipe.before_cue else trials.sample(min(0, plan.window.low))
+    span = range(max(earliest, 0), trials.x.shape[-1])
+    scaler = scaler_for(recipe, trials, span)
+    names = [trials.channels[index] for index in scaler.kept]
+    for rows in days_of(trials.day, trials.y):
+        shares = np.array_split(rows, -(-len(rows) // _TRIALS_AT_ONCE))
+        found = in_threads(
+            lambda some: covariances(members, trials, some, span, scaler, True), shares, _CPU
+        )
+        labels = torch.from_numpy(trials.y[rows]), torch.from_numpy(parts[rows])
+
+        def add(number: int, found: list = found, labels: tuple = labels) -> None:
+            sums[number].add(torch.cat([own[number] for own in found]), names, *labels)
+
+        in_threads(add, list(found[0]), _CPU)
+
+
+@torch.no_grad()
+def _learnt(
+    group: Group, recipe: Recipe, plan: Plan, members: Sequence[TangentMember], like: Trials
+) -> Prior:
+    sums, tally = [_Sums(member.view, len(like.classes)) for member in members], Tally()
+    for number, trials in enumerate(group.read(like, plan.window, wanted_extent(recipe), tally)):
+        parts = np.full(len(trials), number % _PARTS)
+        if len(group.people) < _FEW_PEOPLE:
+            parts = _PARTS // 2 * number + np.arange(len(trials)) * (_PARTS // 2) // len(trials)
+        elif not number:
+            # All the others may yet be left out, and one part cannot test itself.
+            parts[len(trials) // 2 :] = _PARTS - 1
+        _add_person(sums, members, recipe, plan, trials, parts)
+        del trials
+    if not (filled := [own for own in sums if own.seen]):
+        raise InputError(
+            "The other people have none of the channels that the decoder reads. Choose them with "
+            "region, or give other people's recordings."
+        )
+    views, weights = zip(*in_threads(_Sums.solved, filled, _CPU), strict=True)
+    known = [index for index, name in enumerate(like.classes) if name in tally.classes.values()]
+    classes = tuple(like.classes[index] for index in known)
+    return Prior(classes, like.channels, views, tuple(own[known] for own in weights), tally)
+
+
+def learn_prior(
+    group: Group, recipe: Recipe, plan: Plan, members: Sequence[TangentMember], like: Trials
+) -> Prior:
+    """For trials `like` these, whose signals and labels are not read. Every fold shares it."""
+    like = replace(like.without_signals(), y=like.y[:0])
+    views = tuple((m.view, m.window.filter, m.shrinkage) for m in members)
+    key = views, like.classes, like.channels, recipe.reference, recipe.before_cue
+    if key not in group.kept:
+        group.kept[key] = _learnt(group, recipe, plan, members, like)
+    prior: Prior = group.kept[key]
+    return prior

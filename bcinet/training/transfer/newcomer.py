@@ -1,0 +1,81 @@
+"""The new person's training trials, as transfer reads them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.data.folds import Fold, come_in_blocks
+from bcinet.data.people import Tally, days_of
+from bcinet.data.trials import Trials
+from bcinet.models.decoder import Member
+from bcinet.models.plan import MemberPlan
+from bcinet.models.recipes import Transfer
+from bcinet.progress import note
+from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
+from bcinet.training.optimizer import Curves
+
+# Without labels, the first so many trials align the new person: about a minute of signal.
+UNLABELLED_TRIALS = 10
+# Where other people stand in for the new one, so many of their trials give the first alignment.
+_STAND_INS = 120
+# That alignment counts as this share of a trial, so the new person's first trial replaces it.
+_STAND_IN_WEIGHT = 0.1
+
+
+class Transferred(NamedTuple):
+    """A decoder's weighted members with their plans, and the results' `transfer` record."""
+
+    members: list[Member]
+    plans: list[MemberPlan]
+    curves: Curves
+    record: dict[str, Any]
+    tally: Tally
+
+
+def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
+    """Without labels, a few training trials serve, and their labels are wiped."""
+    if transfer.labelled:
+        return trials, fold
+    step = len(fold.train) // _STAND_INS + 1
+    rows = fold.train[::step] if transfer.stand_ins else fold.train[:UNLABELLED_TRIALS]
+    few = replace(trials.take(rows), y=np.zeros(len(rows), np.int64))
+    return few, Fold(np.arange(len(rows)), fold.test[:0], fold.number)
+
+
+class Newcomer:
+    """`days` has positions among the training rows, and `start` those that align the first test."""
+
+    def __init__(self, transfer: Transfer, data: FoldData) -> None:
+        trials, rows = data.trials, data.fold.train
+        y, days = trials.y[rows], trials.day[rows]
+        if transfer.stand_ins:
+            days = np.array(
+                [f"{run} {day}" for run, day in zip(trials.run[rows], days, strict=True)]
+            )
+        self.data, self.labelled, self.stand_ins = data, transfer.labelled, transfer.stand_ins
+        self.days = days_of(days, y)
+        self.start = np.arange(len(rows)) if self.stand_ins else self.days[-1]
+        # Whether there are enough trials to test a member that learns from them alone.
+        self.can_test = self.labelled and np.bincount(y).min() >= CALIBRATION_FOLDS
+        self.adapts = not (transfer.may_stop_adapting and self.labelled and come_in_blocks(y))
+        if not self.adapts:
+            note(
+                "The training trials come in long blocks of one class, so the alignment does not "
+                "follow the test trials. If those come mixed, give adapt=true."
+            )
+
+    def memory(self, plan: MemberPlan) -> float | None:
+        return plan.pipeline.adapt_memory if self.adapts else None
+
+    def plan_for(self, plan: MemberPlan) -> MemberPlan:
+        return replace(plan, pipeline=replace(plan.pipeline, adapt_memory=self.memory(plan)))
+
+    def start_adapting(self, members: list[Member]) -> None:
+        """The first alignment counts as no more trials than it was made from."""
+        for member in (member for member in members if member.state_size):
+            layer: Any = member.front.recentre
+            layer.prior = min(layer.prior, float(len(self.start)))
+            if self.stand_ins:
+                # Two people differ by far more than an artefact does.
+                layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6

@@ -1,0 +1,51 @@
+"""What a transfer used and left over, as the results' `transfer` field and as notes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from bcinet.data.people import Tally
+from bcinet.errors import listing
+
+
+def record_of(
+    method: str,
+    tally: Tally,
+    channels: tuple[Sequence[str], Collection[str]],
+    classes: tuple[Sequence[str], Mapping[str, str], Sequence[str]],
+    trust: float,
+) -> dict[str, Any]:
+    """`channels` are those that the decoder reads and those in common.
+
+    `classes` are the new person's, the others' that match one of them, and those left over.
+    """
+    (read, shared), (own, matches, left_over) = channels, classes
+    return {
+        "method": method,
+        "people": list(tally.people),
+        "n_people": tally.n_people,
+        "n_trials": tally.n_trials,
+        "simulated": tally.simulated,
+        "channels": [name for name in read if name in shared],
+        "own_channels": [name for name in read if name not in shared],
+        "classes": dict(matches),
+        "own_classes": [name for name in own if name not in matches.values()],
+        "left_over": list(left_over),
+        "trust": round(trust, 3),
+    }
+
+
+def notes_on(record: Mapping[str, Any]) -> list[str]:
+    """The same for each person of a study, where they have the same channels and classes."""
+    found = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
+    if alone := record["own_channels"]:
+        found[0] += f" The other people lack {listing(alone, 64)}."
+    if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:
+        found.append(f"Of the other people's classes, transfer takes {listing(pairs)}.")
+    if left_over := record["left_over"]:
+        found.append(f"The other people's classes that are left over: {listing(left_over)}.")
+    if alone := record["own_classes"]:
+        found.append(
+            f"The other people have no {listing(alone)}, which only the new person's own labels "
+            "can teach."
+        )
+    return found

@@ -1,0 +1,105 @@
+"""The covariances that tangent members read, with each band filtered once for all of them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bcinet import layers
+from bcinet.data import channels
+from bcinet.data.people import SHORTEST_WINDOW
+from bcinet.data.trials import Trials
+from bcinet.functional.linalg import shrink
+from bcinet.layers.input import ChannelScaler, Crop
+from bcinet.models.plan import BandFilter, FilteredWindow, MemberPlan
+from bcinet.models.prior import View
+from bcinet.training.fold_data import chunks
+from bcinet.training.front import summary_for
+from bcinet.values import Interval
+
+
+class TangentMember(NamedTuple):
+    """A member that can start from a prior, as it reads the channels of one recording."""
+
+    plan: MemberPlan
+    view: View
+    summary: layers.Covariance
+    shrinkage: float
+
+    @property
+    def window(self) -> FilteredWindow:
+        return self.plan.windows[0]
+
+
+def tangent_member(plan: MemberPlan, names: Sequence[str]) -> TangentMember:
+    (feature,), (window,) = plan.pipeline.features, plan.windows
+    picked = tuple(names[index] for index in channels.in_region(names, plan.pipeline.region))
+    summary: Any = summary_for(feature, window, len(picked))
+    assert feature.layer
+    # Without a filter, the one band is all that the signal holds.
+    bands = window.filter.bands or (Interval(0, window.filter.sfreq / 2),)
+    view = View(bands, window.window, picked, summary.delays, summary.lag / window.filter.sfreq)
+    return TangentMember(plan, view, summary, feature.layer.value("shrinkage"))
+
+
+class _Reading(NamedTuple):
+    """One member's part of the signals that a filter gives."""
+
+    number: int
+    channels: list[int]
+    start: int
+    stop: int
+
+
+def _by_filter(
+    members: Sequence[TangentMember], trials: Trials, names: Sequence[str]
+) -> dict[tuple[BandFilter, int, Any], list[_Reading]]:
+    found = defaultdict(list)
+    for number, member in enumerate(members):
+        window, summary = member.window, member.summary
+        start, stop = map(trials.sample, window.window)
+        least = min(stop - start, round(SHORTEST_WINDOW * trials.sfreq))
+        start, stop = max(start, 0), min(stop, trials.x.shape[-1])
+        picked = [names.index(name) for name in member.view.channels if name in names]
+        if picked and stop - start >= max(least, summary.delays * summary.lag + 1):
+            # A filter without a margin reads its window as a whole.
+            key = window.filter, window.margin, None if window.margin else (start, stop)
+            found[key].append(_Reading(number, picked, start, stop))
+    return found
+
+
+@torch.no_grad()
+def covariances(
+    members: Sequence[TangentMember],
+    trials: Trials,
+    rows: np.ndarray,
+    span: range,
+    scaler: ChannelScaler,
+    thinned: bool = False,
+) -> dict[int, Tensor]:
+    """(rows, bands, n, n) by the member's number, on those of its channels that the trials have.
+
+    A band needs no more samples than one in every lag, and `thinned` reads only those.
+    """
+    names, device = [trials.channels[index] for index in scaler.kept], scaler.matrix.device
+    found = defaultdict(list)
+    for (band_filter, margin, _), readings in _by_filter(members, trials, names).items():
+        first, last = min(r.start for r in readings), max(r.stop for r in readings)
+        used = sorted({index for reading in readings for index in reading.channels})
+        crop = Crop(first - margin - span.start, last + margin - span.start, len(span))
+        steps, mixing = nn.Sequential(crop, band_filter.build()).to(device), scaler.matrix[used]
+        step = max(members[readings[0].number].summary.lag, 1) if thinned else 1
+        if any(members[r.number].summary.lag % step for r in readings):
+            step = 1
+        for chunk in chunks(trials, rows, span, device):
+            filtered = steps(mixing @ (chunk - chunk[..., :1]))[..., ::step].contiguous()
+            for number, picked, start, stop in readings:
+                own = members[number]
+                x = filtered[..., (start - first) // step : (stop - first) // step]
+                x = x if picked == used else x[..., [used.index(index) for index in picked], :]
+                summary = layers.Covariance(own.summary.delays, own.summary.lag // step)
+                found[number].append(shrink(summary(x), own.shrinkage))
+    return {number: torch.cat(parts) for number, parts in found.items()}

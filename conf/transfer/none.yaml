@@ -1,0 +1,2 @@
+# No transfer, unless transfer.files or transfer.prior is given.
+name: none

@@ -1,0 +1,2 @@
+# Learn from the data set's other subjects too.
+name: others
