@@ -27,8 +27,8 @@ from bcinet.training.transfer.views import TangentMember, covariances
 
 # With so many training trials, a member without a prior gets half the weight that they suggest.
 _TO_EARN = 60
-# With so many, the calibration goes halfway from that of a linear model to theirs.
-_TO_CALIBRATE = 20
+# With so many, the calibration goes halfway from the usual one to theirs.
+_TO_CALIBRATE = 40
 
 
 class _Fit(NamedTuple):
@@ -103,12 +103,16 @@ def _without_prior(recipe: Recipe, plan: MemberPlan, new: Newcomer, label: str) 
 
 
 def _sharpness(scores: Tensor, new: Newcomer) -> float:
-    """The factor from scores to logits. Near even odds, a softmax's slope is 1 / classes."""
-    count, linear = len(scores), float(scores.shape[1])
+    """The factor from scores to logits.
+
+    A softmax's slope is 1 / classes near even odds, and a mean of shrunk scores is about half as
+    large as it should be.
+    """
+    count, usual = len(scores), 2.0 * scores.shape[1]
     if not count:
-        return linear
+        return usual
     share = count / (count + _TO_CALIBRATE)
-    return float(linear ** (1 - share) * inverse_temperature(scores, new.data.y) ** share)
+    return float(usual ** (1 - share) * inverse_temperature(scores, new.data.y) ** share)
 
 
 def _check(prior: Prior, weights: Sequence[Tensor], new: Newcomer) -> None:
