@@ -1,6 +1,7 @@
 """Learning a prior from a group, one person at a time, in memory that does not grow with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -100,17 +101,27 @@ def _add_person(
     span = range(max(earliest, 0), trials.x.shape[-1])
     scaler = scaler_for(recipe, trials, span)
     names = [trials.channels[index] for index in scaler.kept]
-    for rows in days_of(trials.day, trials.y):
-        shares = np.array_split(rows, -(-len(rows) // _TRIALS_AT_ONCE))
-        found = in_threads(
-            lambda some: covariances(members, trials, some, span, scaler, True), shares, _CPU
-        )
-        labels = torch.from_numpy(trials.y[rows]), torch.from_numpy(parts[rows])
+    shares = np.array_split(np.arange(len(trials)), -(-len(trials) // _TRIALS_AT_ONCE))
+    found = in_threads(
+        lambda rows: covariances(members, trials, rows, span, scaler, thinned=True), shares, _CPU
+    )
+    days, y, dealt = days_of(trials.day, trials.y), *map(torch.from_numpy, (trials.y, parts))
 
-        def add(number: int, found: list = found, labels: tuple = labels) -> None:
-            sums[number].add(torch.cat([own[number] for own in found]), names, *labels)
+    def add(number: int) -> None:
+        own = torch.cat([share.pop(number) for share in found])
+        for rows in days:
+            sums[number].add(own[rows], names, y[rows], dealt[rows])
 
-        in_threads(add, list(found[0]), _CPU)
+    in_threads(add, list(found[0]), _CPU)
+
+
+def _read_ahead(people: Iterator[Trials]) -> Iterator[Trials]:
+    """Reading takes one core, so the next person is read while this one's sums are made."""
+    with ThreadPoolExecutor(1) as reader:
+        waiting = reader.submit(next, people, None)
+        while (trials := waiting.result()) is not None:
+            waiting = reader.submit(next, people, None)
+            yield trials
 
 
 @torch.no_grad()
@@ -118,7 +129,8 @@ def _learnt(
     group: Group, recipe: Recipe, plan: Plan, members: Sequence[TangentMember], like: Trials
 ) -> Prior:
     sums, tally = [_Sums(member.view, len(like.classes)) for member in members], Tally()
-    for number, trials in enumerate(group.read(like, plan.window, wanted_extent(recipe), tally)):
+    people = group.read(like, plan.window, wanted_extent(recipe), tally)
+    for number, trials in enumerate(_read_ahead(people)):
         parts = np.full(len(trials), number % _PARTS)
         if len(group.people) < _FEW_PEOPLE:
             parts = _PARTS // 2 * number + np.arange(len(trials)) * (_PARTS // 2) // len(trials)
@@ -126,7 +138,6 @@ def _learnt(
             # All the others may yet be left out, and one part cannot test itself.
             parts[len(trials) // 2 :] = _PARTS - 1
         _add_person(sums, members, recipe, plan, trials, parts)
-        del trials
     if not (filled := [own for own in sums if own.seen]):
         raise InputError(
             "The other people have none of the channels that the decoder reads. Choose them with "

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from bcinet import layers
 from bcinet.data import channels
 from bcinet.data.people import SHORTEST_WINDOW
 from bcinet.data.trials import Trials
+from bcinet.functional.covariance import covariance, delay_embed
 from bcinet.functional.linalg import shrink
 from bcinet.layers.input import ChannelScaler, Crop
-from bcinet.models.plan import BandFilter, FilteredWindow, MemberPlan
+from bcinet.models.plan import FilteredWindow, MemberPlan
 from bcinet.models.prior import View
 from bcinet.training.fold_data import chunks
 from bcinet.training.front import summary_for
@@ -46,7 +48,7 @@ def tangent_member(plan: MemberPlan, names: Sequence[str]) -> TangentMember:
 
 
 class _Reading(NamedTuple):
-    """One member's part of the signals that a filter gives."""
+    """One member's part of the signals that a filter bank gives."""
 
     number: int
     channels: list[int]
@@ -54,9 +56,10 @@ class _Reading(NamedTuple):
     stop: int
 
 
-def _by_filter(
+def _by_bank(
     members: Sequence[TangentMember], trials: Trials, names: Sequence[str]
-) -> dict[tuple[BandFilter, int, Any], list[_Reading]]:
+) -> list[list[_Reading]]:
+    """Members whose filters differ in their bands alone share a bank, and so one transform."""
     found = defaultdict(list)
     for number, member in enumerate(members):
         window, summary = member.window, member.summary
@@ -66,9 +69,9 @@ def _by_filter(
         picked = [names.index(name) for name in member.view.channels if name in names]
         if picked and stop - start >= max(least, summary.delays * summary.lag + 1):
             # A filter without a margin reads its window as a whole.
-            key = window.filter, window.margin, None if window.margin else (start, stop)
+            key = window.filter.part, window.margin, None if window.margin else (start, stop)
             found[key].append(_Reading(number, picked, start, stop))
-    return found
+    return list(found.values())
 
 
 @torch.no_grad()
@@ -86,20 +89,26 @@ def covariances(
     """
     names, device = [trials.channels[index] for index in scaler.kept], scaler.matrix.device
     found = defaultdict(list)
-    for (band_filter, margin, _), readings in _by_filter(members, trials, names).items():
+    for readings in _by_bank(members, trials, names):
+        filters = [members[reading.number].window.filter for reading in readings]
+        bands = list(dict.fromkeys(band for own in filters for band in own.bands))
+        bank: Any = replace(filters[0], bands=tuple(bands)).build()
         first, last = min(r.start for r in readings), max(r.stop for r in readings)
+        crop = Crop(first - bank.margin - span.start, last + bank.margin - span.start, len(span))
         used = sorted({index for reading in readings for index in reading.channels})
-        crop = Crop(first - margin - span.start, last + margin - span.start, len(span))
-        steps, mixing = nn.Sequential(crop, band_filter.build()).to(device), scaler.matrix[used]
-        step = max(members[readings[0].number].summary.lag, 1) if thinned else 1
-        if any(members[r.number].summary.lag % step for r in readings):
-            step = 1
+        steps, mixing = nn.Sequential(crop, bank).to(device), scaler.matrix[used]
         for chunk in chunks(trials, rows, span, device):
-            filtered = steps(mixing @ (chunk - chunk[..., :1]))[..., ::step].contiguous()
-            for number, picked, start, stop in readings:
-                own = members[number]
-                x = filtered[..., (start - first) // step : (stop - first) // step]
-                x = x if picked == used else x[..., [used.index(index) for index in picked], :]
-                summary = layers.Covariance(own.summary.delays, own.summary.lag // step)
-                found[number].append(shrink(summary(x), own.shrinkage))
-    return {number: torch.cat(parts) for number, parts in found.items()}
+            filtered, signals = steps(mixing @ (chunk - chunk[..., :1])), {}
+            for (number, picked, start, stop), own in zip(readings, filters, strict=True):
+                summary = members[number].summary
+                step = summary.lag if thinned else 1
+                if (key := (own.bands, step, *picked)) not in signals:
+                    in_bank = list(map(bands.index, own.bands)) or [0]
+                    x = torch.stack([filtered[:, band, :, ::step] for band in in_bank], 1)
+                    places = torch.tensor(list(map(used.index, picked)), device=device)
+                    signals[key] = x if picked == used else x.index_select(2, places)
+                x = signals[key][..., (start - first) // step : (stop - first) // step]
+                found[number].append(
+                    covariance(delay_embed(x, summary.delays, summary.lag // step))
+                )
+    return {n: shrink(torch.cat(parts), members[n].shrinkage) for n, parts in found.items()}
