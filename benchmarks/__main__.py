@@ -12,9 +12,9 @@ from benchmarks.measure import DEVICE
 
 SPEED = (
     *("startup", "sweep", "features", "networks", "search"),
-    *("scaling", "genetic", "decoders", "reading", "permutations"),
+    *("scaling", "genetic", "decoders", "reading", "permutations", "group"),
 )
-ON_RECORDINGS = ("accuracy", "convnets", "ssa", "evolution")
+ON_RECORDINGS = ("accuracy", "transfer", "convnets", "ssa", "evolution")
 
 
 def _hardware(name: str) -> str:
@@ -41,7 +41,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3, help=f"for {on_recordings}")
     parser.add_argument("--device", default="cpu", help="where bcinet runs: cpu, cuda or cuda:1")
     parser.add_argument(
-        "--methods", nargs="+", help="for accuracy: only methods whose names hold one of these"
+        "--methods",
+        nargs="+",
+        help="for accuracy and transfer: only methods whose names hold one of these",
     )
     parsed = parser.parse_args()
     if unknown := set(parsed.names) - {*SPEED, *ON_RECORDINGS}:
@@ -58,7 +60,8 @@ def main() -> None:
     arguments: dict[str, tuple[object, ...]] = dict.fromkeys(
         ON_RECORDINGS, (parsed.data_dir, parsed.seeds)
     )
-    arguments["accuracy"] += (parsed.methods,)
+    for name in ("accuracy", "transfer"):
+        arguments[name] += (parsed.methods,)
     for name in parsed.names or SPEED:
         print(f"\n== {name}", flush=True)
         import_module(f"benchmarks.{name}").run(*arguments.get(name, ()))

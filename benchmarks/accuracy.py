@@ -1,7 +1,7 @@
 """Test accuracy on real recordings, beside the peers, on the same trials and folds."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from bcinet.config import compose
-from bcinet.config.data_sets import open_data_set
 from bcinet.config.experiment import build_experiment
 from bcinet.data.align import pick_channels
 from bcinet.data.channels import in_region
@@ -17,8 +16,8 @@ from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
 from bcinet.evaluation.metrics import confidence_interval
-from bcinet.evaluation.studies import fit_on, prepare
-from benchmarks import peers
+from bcinet.evaluation.studies import fit_on
+from benchmarks import peers, recordings
 from benchmarks.measure import device, row
 
 # From training trials, test trials and a seed to the test trials' predicted labels.
@@ -50,6 +49,7 @@ METHODS: dict[str, tuple[Method, bool]] = {
     "MNE CSP + LDA": (peers.csp_lda, False),
     "pyRiemann tangent space": (peers.tangent_space, False),
     "pyRiemann, motor channels": (partial(on_motor_channels, peers.tangent_space), False),
+    "pyRiemann, delays, motor channels": (partial(on_motor_channels, peers.with_delays), False),
     **{
         f"braindecode {name}, motor channels": (
             partial(on_motor_channels, partial(peers.network, name)),
@@ -58,32 +58,6 @@ METHODS: dict[str, tuple[Method, bool]] = {
         for name in ("EEGNet", "ShallowFBCSPNet")
     },
 }
-
-
-def data_sets(folder: Path) -> dict[str, dict[str, Any]]:
-    epochs = folder / "bci4_2b_epochs"
-    return {
-        "bci2_iii": {"dataset": "bci2_iii"},
-        "2b epochs": {
-            "dataset": "files",
-            "dataset.train": str(epochs / "${subject}_train.npz"),
-            "dataset.test": str(epochs / "${subject}_test.npz"),
-        },
-        "physionet": {"dataset": "physionet"},
-    }
-
-
-def splits(folder: Path, keys: dict[str, Any]) -> Iterator[tuple[Trials, Trials]]:
-    """Every subject's holdout, or each of its folds."""
-    settings = compose(keys | {"data_dir": str(folder), "download": False})
-    data_set = open_data_set(settings)
-    for subject in data_set.available_subjects():
-        study = prepare(build_experiment(settings), data_set, subject)
-        if study.test is not None:
-            yield study.train, study.test
-        else:
-            for fold in study.folds():
-                yield study.train.take(fold.train), study.train.take(fold.test)
 
 
 def summary(right: np.ndarray, seconds: float) -> str:
@@ -109,8 +83,8 @@ def measure(method: Method, pairs: Sequence[tuple[Trials, Trials]], seeds: int) 
 def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
     limit_threads(1)
     print("Each time is the median of one fit with its predictions, on one thread.")
-    for name, keys in data_sets(folder).items():
-        pairs = list(splits(folder, keys))
+    for name in recordings.NAMES:
+        pairs = [pair for subject in recordings.subjects(folder, name) for pair in subject.pairs]
         print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
         for label, (method, random) in METHODS.items():
             if not wanted or any(part in label for part in wanted):

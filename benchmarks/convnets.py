@@ -9,7 +9,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from bcinet.data.trials import Trials
-from benchmarks import accuracy, peers
+from benchmarks import accuracy, peers, recordings
 from benchmarks.measure import row
 
 NETWORKS = {"eegnet": "EEGNet", "shallow": "ShallowFBCSPNet"}
@@ -43,7 +43,7 @@ def run(folder: Path, seeds: int) -> None:
     torch.set_num_threads(1)
     threadpool_limits(1)
     print("Each time is the median CPU time of one fit with its predictions, on one thread.")
-    pairs = list(accuracy.splits(folder, accuracy.data_sets(folder)["2b epochs"]))
+    pairs = recordings.splits(folder, recordings.data_sets(folder)["2b epochs"])
     for model, name in NETWORKS.items():
         methods: dict[str, accuracy.Method] = {
             f"bcinet model={model}": partial(accuracy.ours, {"model": model}),

@@ -7,8 +7,9 @@ from typing import Any
 
 from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
-from benchmarks.accuracy import data_sets, measure, ours, splits
+from benchmarks.accuracy import measure, ours
 from benchmarks.measure import row
+from benchmarks.recordings import LEFT_AND_RIGHT, data_sets, splits
 
 Keys = Mapping[str, Any]
 
@@ -51,7 +52,9 @@ def run(folder: Path, seeds: int) -> None:
     limit_threads(1)
     print("Each time is the median of one fit with its predictions, on one thread.")
     for name, keys in data_sets(folder).items():
+        if name == LEFT_AND_RIGHT:
+            continue
         methods = OPTIMIZERS | SEARCHES | (PRESET if name == "physionet" else {})
-        _measure(name, list(splits(folder, keys)), methods, seeds)
-    simulated = list(splits(folder, {"dataset": "simulated"}))
+        _measure(name, splits(folder, keys), methods, seeds)
+    simulated = splits(folder, {"dataset": "simulated"})
     _measure("SIMULATED, and no evidence of accuracy on EEG", simulated, PRESET, seeds)

@@ -1,6 +1,6 @@
 """What SSA costs where nothing drifts, what it wins back from drift, and its effect on real EEG."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,8 +19,8 @@ from bcinet.devices import limit_threads
 from bcinet.functional.covariance import covariance
 from bcinet.layers import SSA
 from bcinet.training.decoders import fit_decoders
-from benchmarks.accuracy import data_sets, splits
 from benchmarks.measure import device, row, timed
+from benchmarks.recordings import data_sets, openbci_keys, splits
 
 Pairs = list[tuple[Trials, Trials]]
 # The simulated subjects who score over 70% within a day, and so have something to lose.
@@ -102,29 +102,15 @@ def on_simulated(seeds: int) -> None:
         compare(name, [halves(planted(subject, course)) for subject in ABLE], seeds, kept)
 
 
-def openbci(folder: Path) -> Iterator[tuple[Trials, Trials]]:
-    for person, last in (("A", 3), ("B", 2)):
-        keys = {
-            "dataset": "files",
-            "dataset.train": str(folder / "openbci" / person / f"day[1-{last - 1}]_*.fif"),
-            "dataset.test": str(folder / "openbci" / person / f"day{last}_*.fif"),
-            "dataset.events": {1: "right", 2: "left", 3: "idle"},
-        }
-        yield from splits(folder, keys)
-
-
 def on_recordings(folder: Path, seeds: int) -> None:
     print("Real recordings: none / auto / paper")
-    sets = data_sets(folder)
-    sets["physionet, left and right"] = sets["physionet"] | {
-        "dataset.classes": ["left_hand", "right_hand"]
-    }
-    for name, keys in sets.items():
-        pairs = list(splits(folder, keys))
+    for name, keys in data_sets(folder).items():
+        pairs = splits(folder, keys)
         compare(name, pairs, seeds, "paper")
         if keys["dataset"] == "physionet":
             compare(f"{name}, region=motor", pairs, seeds, "paper", region="motor")
-    compare("openbci", list(openbci(folder)), seeds, "paper")
+    pairs = [pair for keys in openbci_keys(folder) for pair in splits(folder, keys)]
+    compare("openbci", pairs, seeds, "paper")
 
 
 def band_passed(trials: Trials) -> torch.Tensor:

@@ -1,0 +1,90 @@
+"""Accuracy against the new person's training trials, with and without other people's."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
+from bcinet.data.folds import first_of_each_class, whole
+from bcinet.data.people import Group, Person
+from bcinet.data.trials import Trials
+from bcinet.devices import limit_threads
+from bcinet.training.decoders import fit_decoders
+from bcinet.training.transfer.newcomer import UNLABELLED_TRIALS
+from benchmarks import accuracy, peers, recordings
+from benchmarks.measure import device, row
+
+SIZES = (0, 2, 5, 10, 20, None)
+# From training trials, test trials and whether the first are labelled, to the predicted labels.
+Decode = Callable[[Trials, Trials, bool], np.ndarray]
+
+
+def ours(keys: dict[str, Any], others: Sequence[Trials], seed: int | None = None) -> Decode:
+    """With a `seed`, each of the other people's labels are shuffled."""
+    if seed is not None:
+        rng = np.random.default_rng(seed)
+        others = [replace(trials, y=rng.permutation(trials.y)) for trials in others]
+    people = [Person(str(n), partial(lambda own, _: own, own)) for n, own in enumerate(others)]
+    group = Group(people, compose().dataset)
+
+    def decode(train: Trials, test: Trials, labelled: bool) -> np.ndarray:
+        own = {"transfer": "others", "protocol.train_trials": None if labelled else 0}
+        recipe = build_recipe(compose(keys | own | {"device": device()}), group=group)
+        return fit_decoders(recipe, train, [whole(train)])[0].probabilities(test).argmax(1)
+
+    return decode
+
+
+def alone(name: str, others: Sequence[Trials]) -> Decode:
+    return lambda train, test, labelled: accuracy.METHODS[name][0](train, test, 0)
+
+
+BEST = {"experiment": "best"}
+# Each with the fewest trials a class at which it is scored.
+METHODS: dict[str, tuple[Callable[[Sequence[Trials]], Decode], float]] = {
+    "bcinet best, transfer": (partial(ours, BEST), 0),
+    "bcinet best": (partial(alone, "bcinet best"), 2),
+    "bcinet best, adapted": (partial(alone, "bcinet best, adapted"), 2),
+    "bcinet best, shuffled sources": (partial(ours, BEST, seed=0), np.inf),
+    "bcinet tangent, transfer": (partial(ours, {"features": "tangent"}), 0),
+    "bcinet CSP + LDA, transfer": (partial(ours, {"head": "lda"}), 0),
+    "bcinet CSP + LDA": (lambda _: lambda a, b, _: accuracy.ours({"head": "lda"}, a, b, 0), 2),
+    "pyRiemann transfer": (peers.Transfer, 0),
+    "pyRiemann, delays": (partial(alone, "pyRiemann, delays, motor channels"), 2),
+}
+
+
+def _first(train: Trials, size: int | None) -> Trials:
+    rows = np.arange(len(train))
+    few = rows[:UNLABELLED_TRIALS] if size == 0 else first_of_each_class(train.y, rows, size)
+    return train.take(few)
+
+
+def curve(name: str, subjects: Sequence[recordings.Subject]) -> str:
+    method, fewest = METHODS[name]
+    most = max(np.bincount(train.y).max() for own in subjects for train, _ in own.pairs)
+    hits: dict[int | None, list[bool]] = {
+        size: [] for size in SIZES if size is None or fewest <= size < most
+    }
+    for subject in subjects:
+        decode = method([other.trials for other in subjects if other is not subject])
+        for train, test in subject.pairs:
+            for size, found in hits.items():
+                found += list(decode(_first(train, size), test, size != 0) == test.y)
+    return "".join(f"{100 * np.mean(hits[s]):6.1f}" if s in hits else "     -" for s in SIZES)
+
+
+def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
+    limit_threads(1)
+    for name in recordings.NAMES:
+        if len(subjects := recordings.subjects(folder, name)) < 2:
+            continue
+        row(f"{name}: trials a class", "".join(f"{'all' if s is None else s:>6}" for s in SIZES))
+        for label in METHODS:
+            if not wanted or any(part in label for part in wanted):
+                row(f"  {label}", curve(label, subjects))
