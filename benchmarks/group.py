@@ -23,7 +23,7 @@ def person(number: int) -> list[Trials]:
 
 def save(path: Path, trials: Trials) -> None:
     labels = np.array(trials.classes)[trials.y]
-    facts = {"sfreq": trials.sfreq, "tmin": trials.tmin, "session": trials.session}
+    facts: dict[str, Any] = {"sfreq": trials.sfreq, "tmin": trials.tmin, "session": trials.session}
     np.savez(path, X=trials.x, y=labels, ch_names=trials.channels, **facts)
 
 

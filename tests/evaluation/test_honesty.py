@@ -7,6 +7,7 @@ import pytest
 from scipy import signal
 
 from bcinet.data.folds import make_folds
+from bcinet.data.trials import Trials
 from tests.support import signals, writers
 from tests.support.signals import outcome
 
@@ -96,6 +97,20 @@ def test_bests_probabilities_are_calibrated():
     test = signals.trials(1, count=400, depth=0.15)
     p = signals.fit(signals.trials(0, count=160, depth=0.15), experiment="best").probabilities(test)
     assert p.max(1).mean() == pytest.approx((p.argmax(1) == test.y).mean(), abs=0.07)
+
+
+@pytest.mark.parametrize("known_by", ["run", "file"])
+def test_calibration_leaves_out_runs_that_hold_their_own_classes(known_by):
+    """Noise whose gains change from run to run, so a trial's neighbours give its class away."""
+
+    def noise(seed):
+        rng, run = np.random.default_rng(seed), np.arange(96) // 8
+        x = rng.normal(size=(96, 4, 384)) * rng.lognormal(0, 0.3, (12, 4, 1))[run]
+        facts = {"run": run} if known_by == "run" else {"run": run // 2, "file": run.astype(str)}
+        return Trials.of(x, run % 2, "ab", 128, 0, signals.CHANNELS[:4], **facts)
+
+    fitted = signals.fit(noise(0), features="tangent", head="ridge", calibrate=True)
+    assert fitted.probabilities(noise(1)).max(1).mean() < 0.65
 
 
 def test_blocks_of_one_class_are_never_split(train, command):

@@ -1,0 +1,151 @@
+"""On simulated people, who test the software and are no evidence of accuracy."""
+
+import weakref
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bcinet.config import compose
+from bcinet.config.build import build_recipe
+from bcinet.data.align import pick_channels, resample
+from bcinet.data.folds import whole
+from bcinet.data.people import Group, Person
+from bcinet.errors import InputError
+from bcinet.training.decoders import fit_decoders
+from tests.support import people, signals
+from tests.support.people import TANGENT, accuracy, person
+
+OTHERS, TEST = people.others(), person(0, day=1, count=80)
+UNLABELLED = {"protocol.train_trials": 0}
+NETWORK = {"model": "shallow", "epochs": 8, "window": "0-2"}
+KINDS = {"prior": TANGENT, "pooled": {"head": "lda"}}
+each_kind = pytest.mark.parametrize("keys", KINDS.values(), ids=KINDS)
+
+
+@each_kind
+def test_other_people_make_up_for_few_trials(keys):
+    few = person(0, count=4)
+    assert accuracy(signals.fit(few, **keys | {"head": "lda"}), TEST) < 0.75
+    assert accuracy(people.fit(few, OTHERS, **keys), TEST) > 0.9
+
+
+@each_kind
+def test_without_labels_none_is_read(keys):
+    own = person(0)
+    fitted, relabelled = (
+        people.fit(trials, OTHERS, **keys, **UNLABELLED)
+        for trials in (own, replace(own, y=1 - own.y))
+    )
+    assert fitted.n_train == 0 and accuracy(fitted, TEST) > 0.9
+    np.testing.assert_array_equal(fitted.probabilities(TEST), relabelled.probabilities(TEST))
+
+
+@pytest.mark.parametrize("keys", [*KINDS.values(), NETWORK], ids=[*KINDS, "network"])
+def test_a_prediction_depends_on_earlier_trials_and_on_no_later_one(keys):
+    fitted = people.fit(person(0, count=4), OTHERS[:2], **keys)
+    changed = TEST.x.copy()
+    changed[20:30] *= np.float32([3, 1, 1, 1, 1, 1])[:, None]
+    before, after = (fitted.probabilities(own) for own in (TEST, replace(TEST, x=changed)))
+    np.testing.assert_array_equal(before[:20], after[:20])
+    assert abs(before[30:] - after[30:]).max() > 1e-3
+
+
+@each_kind
+def test_trust_fades_where_the_others_mislead(keys):
+    own, swapped = person(0), [replace(trials, y=1 - trials.y) for trials in OTHERS]
+    helped, misled = (people.fit(own, group, **keys) for group in (OTHERS, swapped))
+    assert misled.transferred.record["trust"] < 0.05 < 0.4 < helped.transferred.record["trust"]
+    assert accuracy(misled, TEST) > 0.9
+
+
+def test_shuffled_labels_teach_nothing_and_cost_nothing():
+    rng, own = np.random.default_rng(0), person(0)
+    shuffled = [replace(trials, y=rng.permutation(trials.y)) for trials in OTHERS]
+    alone = signals.fit(own, **TANGENT, head="ridge", adapt=True)
+    assert accuracy(people.fit(own, shuffled, **TANGENT), TEST) >= accuracy(alone, TEST) - 0.02
+
+
+@each_kind
+def test_another_rate_unit_cap_and_class_names(keys):
+    def elsewhere(trials):
+        trials = pick_channels(resample(trials, 200), ["Cz", "C4", "Oz", "C3"], "", "")
+        names = {
+            "channels": ("EEG Cz", "c4", "X1", "C3"),
+            "classes": ("Right", "left_hand", "feet"),
+        }
+        return replace(trials, x=trials.x * 1e-6, y=np.array([1, 0, 2])[trials.y], **names)
+
+    group = list(map(elsewhere, people.others(count=3, classes=3)))
+    fitted = people.fit(person(0), group, **keys, **UNLABELLED)
+    record = fitted.transferred.record
+    assert (record["channels"], record["own_channels"]) == (["C3", "C4", "Cz"], ["Fz", "Pz", "Oz"])
+    assert record["classes"] == {"Right": "right", "left_hand": "left"}
+    assert record["left_over"] == ["feet"] and accuracy(fitted, TEST) > 0.85
+
+
+@each_kind
+def test_each_day_is_aligned_alone(keys):
+    def in_two_days(trials, gains):
+        x, later = trials.x.copy(), np.arange(len(trials)) >= len(trials) // 2
+        x[~later] *= np.float32(gains)
+        return replace(trials, x=x, day=later.astype(str).astype(object))
+
+    plain, louder = (
+        people.fit(in_two_days(person(0), gain), [in_two_days(t, gain) for t in OTHERS], **keys)
+        for gain in (1, 30)
+    )
+    assert (
+        plain.probabilities(TEST).argmax(1) == louder.probabilities(TEST).argmax(1)
+    ).mean() > 0.95
+    if "features" in keys:
+        np.testing.assert_allclose(plain.probabilities(TEST), louder.probabilities(TEST), atol=1e-3)
+
+
+@each_kind
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        lambda own: replace(own, x=own.x * 1e-6, y=own.y[::-1]),
+        lambda own: pick_channels(own.take(np.arange(5, 25)), ["C4", "C3", "Cz"], "", ""),
+        lambda own: resample(own, 256),
+    ],
+    ids=["relabelled", "a part", "resampled"],
+)
+def test_the_new_persons_trials_are_refused_among_the_others(keys, disguise):
+    with pytest.raises(InputError, match="new person's are also among those of 1"):
+        people.fit(person(0), [OTHERS[0], disguise(person(0))], **keys)
+
+
+def test_a_person_with_nothing_to_give_is_left_out_by_name(caplog):
+    useless = replace(OTHERS[0], classes=("up", "down"))
+    with caplog.at_level("INFO", "bcinet"):
+        fitted = people.fit(person(0), [useless, *OTHERS[1:]], **TANGENT)
+    assert fitted.transferred.record["people"] == ["1", "2", "3"]
+    assert "Left out of the transfer: 0 has the classes up, down" in caplog.text
+    with pytest.raises(InputError, match=r"nobody to transfer from.*same names"):
+        people.fit(person(0), [useless], **TANGENT)
+
+
+def test_a_prior_holds_few_people_at_once():
+    held, most = [], []
+
+    def read(number):
+        trials = person(number, count=12)
+        held.append(weakref.ref(trials.x))
+        most.append(sum(own() is not None for own in held))
+        return trials
+
+    settings = compose({"device": "cpu", "transfer": "others"} | TANGENT)
+    group = Group([Person(str(n), lambda _, n=n: read(n)) for n in range(1, 9)], settings.dataset)
+    fit_decoders(build_recipe(settings, group=group), TEST, [whole(TEST)])
+    assert len(most) == 8 and max(most) <= 3
+
+
+def test_blocks_in_the_training_trials_stop_the_adaptation():
+    own = person(0)
+    blocked = own.take(own.y.argsort())
+    assert people.fit(own, OTHERS, **TANGENT).decoder.start.numel()
+    assert not people.fit(blocked, OTHERS, **TANGENT).decoder.start.numel()
+    assert people.fit(blocked, OTHERS, **TANGENT, adapt=True).decoder.start.numel()
+    assert not people.fit(own, OTHERS, **TANGENT, adapt=False).decoder.start.numel()

@@ -1,0 +1,92 @@
+"""Transfer and updates from Python, on simulated people."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+from bcinet import BCINetClassifier, InputError
+from tests.support import people, signals
+from tests.support.people import person
+
+LAYOUT = {"sfreq": 128, "tmin": -0.5, "ch_names": signals.CHANNELS, "device": "cpu"}
+TANGENT = LAYOUT | {"features": "tangent", "options": {"tangent.delays": 2}}
+PAIRS = [(trials.x, trials.y) for trials in people.others()]
+TEST = person(0, day=1, count=80)
+
+
+def test_people_as_arrays_with_and_without_labels():
+    own, classifier = person(0, count=10), BCINetClassifier(**TANGENT, transfer=PAIRS)
+    assert clone(classifier).fit(own.x, own.y).score(TEST.x, TEST.y) > 0.9
+    assert classifier.fit(own.x).score(TEST.x, TEST.y) > 0.9
+    with pytest.raises(InputError, match="also among those of person 2"):
+        classifier.fit(*PAIRS[1])
+
+
+def test_people_in_files_stay_out_of_a_pickle():
+    people.study()
+    own = person(7, count=6)
+    classifier = BCINetClassifier(**LAYOUT, head="lda", transfer="study/${subject}_day1.npz")
+    content = pickle.dumps(classifier.fit(own.x, np.array(own.classes)[own.y]))
+    assert len(content) < 2 * own.x.nbytes
+    np.testing.assert_array_equal(pickle.loads(content).predict(TEST.x), classifier.predict(TEST.x))
+    with pytest.raises(InputError, match="classes left, right, and two of 0, 1"):
+        classifier.fit(own.x, own.y)
+
+
+@pytest.mark.parametrize("transfer", ["others", [], 3, [np.zeros((4, 6, 640))]])
+def test_what_transfer_cannot_be(transfer):
+    with pytest.raises(InputError, match=r"Epochs or pair \(X, y\)"):
+        BCINetClassifier(**TANGENT, transfer=transfer).fit(TEST.x, TEST.y)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        TANGENT | {"head": "ridge", "adapt": True},
+        LAYOUT | {"head": "mlp"},
+        LAYOUT | {"head": "rbf", "hidden": 4},
+        LAYOUT | {"model": "shallow", "epochs": 3, "window": "0-2"},
+    ],
+    ids=["ridge", "mlp", "rbf", "network"],
+)
+def test_an_update_makes_its_own_labels_likelier(keys):
+    first, later = person(0, count=8, depth=0.05), person(0, count=40, depth=0.5)
+    classifier = BCINetClassifier(**keys).partial_fit(first.x, first.y, classes=[0, 1])
+    earlier = classifier.decoder_
+    before = [own.clone() for own in earlier.parameters()]
+
+    def loss():
+        return -np.log(classifier.predict_proba(later.x)[np.arange(40), later.y]).mean()
+
+    start = loss()
+    assert classifier.partial_fit(later.x, later.y) is classifier and loss() < start - 0.01
+    assert all(own.equal(old) for own, old in zip(earlier.parameters(), before, strict=True))
+
+
+def test_init_and_partial_fit_make_the_same_update(train):
+    first, later = person(0, count=8, depth=0.05), person(0, day=1)
+    names, test = np.array(first.classes), replace(TEST, x=TEST.x[40:], y=TEST.y[40:])
+    classifier = BCINetClassifier(**TANGENT, head="ridge", adapt=True).fit(first.x, names[first.y])
+    classifier.save("decoder.pt")
+    before = classifier.score(test.x, names[test.y])
+    expected = classifier.partial_fit(later.x, names[later.y]).predict_proba(test.x)
+    signals.save("later.npz", later)
+    signals.save("test.npz", test)
+    keys = "init=decoder.pt", "dataset.train=later.npz", "dataset.test=test.npz"
+    run = train(*keys)
+    np.testing.assert_allclose(run.probabilities, expected, atol=1e-4)
+    assert run.results["accuracy"] > before + 0.1 and run.results["config"]["update"] == "head"
+    assert "by Adam" in train(*keys, "epochs=1").results["methods"]["training"]
+
+
+def test_an_update_takes_one_trial_and_no_new_class():
+    own = person(0)
+    classifier = BCINetClassifier(**LAYOUT, head="lda").fit(own.x, own.y)
+    assert classifier.partial_fit(own.x[:1], own.y[:1]).score(own.x, own.y) > 0.9
+    with pytest.raises(InputError, match="cannot add a class"):
+        classifier.partial_fit(own.x[:2], [0, 2])
+    with pytest.raises(InputError, match="KNN has no last linear layer"):
+        BCINetClassifier(**LAYOUT, head="knn").fit(own.x, own.y).partial_fit(own.x, own.y)
