@@ -54,7 +54,6 @@ def _features(member: Member, data: FoldData, adapts: bool) -> Tensor:
         front.normalize.offset = front.normalize.offset + (drift / gain).where(gain != 0, 0).to(
             gain
         )
-        front.recentre.prior = max(front.recentre.prior, min(float(state[-1]), 10.0))
     return torch.cat(found)
 
 

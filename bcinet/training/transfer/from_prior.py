@@ -29,6 +29,8 @@ from bcinet.training.transfer.views import TangentMember, covariances
 _TO_EARN = 60
 # With so many, the calibration goes halfway from the usual one to theirs.
 _TO_CALIBRATE = 40
+# A log-variance may move this far between days, which must not be taken for an artefact.
+_DAY_TO_DAY = 2.5
 
 
 class _Fit(NamedTuple):
@@ -86,6 +88,8 @@ def _tangent(own: TangentMember, signals: Tensor, prior: Tensor, new: Newcomer) 
     )
     memory = new.memory(own.plan)
     recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
+    if isinstance(recentre, layers.Recentre):
+        recentre.farthest = max(recentre.farthest, _DAY_TO_DAY * size / spread)
     front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
     return _Fit(Member(front, head).to(data.device).eval(), found.held_out.to(x), found.trust)
 

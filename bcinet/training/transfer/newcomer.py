@@ -17,6 +17,8 @@ from bcinet.training.optimizer import Curves
 
 # Without labels, the first so many trials align the new person: about a minute of signal.
 UNLABELLED_TRIALS = 10
+# The training trials' alignment counts as so many test trials, so a new day soon replaces it.
+_START_WEIGHT = 2.0
 # Where other people stand in for the new one, so many of their trials give the first alignment.
 _STAND_INS = 120
 # That alignment counts as this share of a trial, so the new person's first trial replaces it.
@@ -72,10 +74,9 @@ class Newcomer:
         return replace(plan, pipeline=replace(plan.pipeline, adapt_memory=self.memory(plan)))
 
     def start_adapting(self, members: list[Member]) -> None:
-        """The first alignment counts as no more trials than it was made from."""
         for member in (member for member in members if member.state_size):
             layer: Any = member.front.recentre
-            layer.prior = min(layer.prior, float(len(self.start)))
+            layer.prior = _START_WEIGHT
             if self.stand_ins:
                 # Two people differ by far more than an artefact does.
                 layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
