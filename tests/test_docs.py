@@ -43,7 +43,7 @@ def write_recordings():
         np.save(folder / f"{number}.npy", x[:, onset : onset + 4 * signals.SFREQ])
     Path("study").mkdir()
     for seed, name in enumerate(("a_run1", "a_run2", "b_run1", "b_run2")):
-        signals.save(f"study/{name}.npz", signals.trials(seed))
+        signals.save(f"study/{name}.npz", signals.trials(seed + 1))
 
 
 def write_2a(folder):

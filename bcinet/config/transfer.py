@@ -6,7 +6,7 @@ from typing import Any
 from bcinet import values
 from bcinet.config.composition import replace as with_keys
 from bcinet.config.schema import Settings
-from bcinet.data import sources
+from bcinet.data import others
 from bcinet.data.options import DatasetOptions
 from bcinet.data.people import Group, Person
 from bcinet.data.sets import paths
@@ -50,7 +50,7 @@ def reading_options(settings: Settings) -> dict[str, Any]:
 
 def people_in_files(settings: Settings) -> list[Person]:
     patterns, given = settings.transfer.files, reading_options(settings)
-    return sources.people_in_files(patterns, settings.dataset, given) if patterns else []
+    return others.people_in_files(patterns, settings.dataset, given) if patterns else []
 
 
 def _resolved(files: Sequence[Any]) -> set[Any]:
@@ -62,7 +62,7 @@ def group_for(settings: Settings, data_set: DataSet, subject: str) -> Group | No
     transfer = settings.transfer
     if not settings.transfers or transfer.prior:
         return None
-    people = sources.other_subjects(data_set, subject) if transfer.name == "others" else []
+    people = others.other_subjects(data_set, subject) if transfer.name == "others" else []
     taken = _resolved([file for person in people for file in person.files])
     own = _resolved(data_set.inputs(subject))
     # A lone recording is subject 1 for want of a name.

@@ -109,8 +109,15 @@ def test_calibration_leaves_out_runs_that_hold_their_own_classes(known_by):
         facts = {"run": run} if known_by == "run" else {"run": run // 2, "file": run.astype(str)}
         return Trials.of(x, run % 2, "ab", 128, 0, signals.CHANNELS[:4], **facts)
 
-    fitted = signals.fit(noise(0), features="tangent", head="ridge", calibrate=True)
-    assert fitted.probabilities(noise(1)).max(1).mean() < 0.65
+    def confidence(trials):
+        fitted = signals.fit(trials, features="tangent", head="ridge", calibrate=True)
+        return fitted.probabilities(noise(9)).max(1).mean()
+
+    sets = [noise(seed) for seed in range(4)]
+    unknown = [replace(own, run=own.run * 0, file=own.day) for own in sets]
+    assert (
+        np.mean(list(map(confidence, sets))) < 0.62 < 0.75 < np.mean(list(map(confidence, unknown)))
+    )
 
 
 def test_blocks_of_one_class_are_never_split(train, command):

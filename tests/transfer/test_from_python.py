@@ -85,7 +85,9 @@ def test_init_and_partial_fit_make_the_same_update(train):
 def test_an_update_takes_one_trial_and_no_new_class():
     own = person(0)
     classifier = BCINetClassifier(**LAYOUT, head="lda").fit(own.x, own.y)
-    assert classifier.partial_fit(own.x[:1], own.y[:1]).score(own.x, own.y) > 0.9
+    before = classifier.predict_proba(own.x)
+    change = classifier.partial_fit(own.x[:1], own.y[:1]).predict_proba(own.x) - before
+    assert change[0, own.y[0]] > 0 and abs(change).mean() < 0.05
     with pytest.raises(InputError, match="cannot add a class"):
         classifier.partial_fit(own.x[:2], [0, 2])
     with pytest.raises(InputError, match="KNN has no last linear layer"):
