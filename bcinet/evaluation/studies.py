@@ -301,7 +301,12 @@ def validation_accuracy(experiment: Experiment, study: Study, outcome: Outcome) 
 
     Where it scores them all, this is its own accuracy.
     """
-    trials = study.train
+    trials, transfer = study.train, experiment.recipe.transfer
+    if transfer and transfer.stand_ins and not transfer.labelled:
+        raise InputError(
+            "Transfer has learnt from the very subjects who are the training trials of "
+            "protocol=loso, so they give no validation score. Use protocol=cv."
+        )
     if study.test is None:
         if len(outcome.trials) == len(trials):
             return float(np.mean(outcome.probabilities.argmax(1) == trials.y))

@@ -104,6 +104,14 @@ def test_each_day_is_aligned_alone(keys):
 
 
 @each_kind
+def test_a_test_day_of_another_gain_is_followed(keys):
+    fitted, gains = people.fit(person(0), OTHERS, **keys), np.float32([10, 3, 5, 5, 5, 5])
+    louder = replace(TEST, x=TEST.x * gains[:, None])
+    right = fitted.probabilities(louder).argmax(1) == TEST.y
+    assert right[40:].mean() > 0.75
+
+
+@each_kind
 @pytest.mark.parametrize(
     "disguise",
     [

@@ -29,8 +29,6 @@ from bcinet.training.transfer.views import TangentMember, covariances
 _TO_EARN = 60
 # With so many, the calibration goes halfway from the usual one to theirs.
 _TO_CALIBRATE = 40
-# A log-variance may move this far between days, which must not be taken for an artefact.
-_DAY_TO_DAY = 2.5
 
 
 class _Fit(NamedTuple):
@@ -54,7 +52,7 @@ def _posterior(x: Tensor, prior: Tensor, new: Newcomer) -> Posterior:
         nothing = x.new_zeros(0, len(prior))
         return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
     y, found = new.data.y, ridge_from_prior(x, new.data.y, prior)
-    for train, test, _ in new.data.folds_between_runs:
+    for train, test, _ in new.folds_between_runs:
         centre = x[train].mean(0)
         without = ridge_from_prior(x[train] - centre, y[train], prior)
         found.held_out[test] = (x[test] - centre).to(without.weight) @ without.weight.T + found.bias
@@ -88,8 +86,6 @@ def _tangent(own: TangentMember, signals: Tensor, prior: Tensor, new: Newcomer) 
     )
     memory = new.memory(own.plan)
     recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
-    if isinstance(recentre, layers.Recentre):
-        recentre.farthest = max(recentre.farthest, _DAY_TO_DAY * size / spread)
     front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
     return _Fit(Member(front, head).to(data.device).eval(), found.held_out.to(x), found.trust)
 
@@ -164,8 +160,6 @@ def fit_from_prior(
         own = _in_own_classes(weights[number], prior, classes)
         return _tangent(tangents[number], signals[number], own, new)
 
-    # The folds are made here, since making them mutes the notes of every thread.
-    assert data.folds_between_runs is not None
     fits = in_threads(fit, range(len(tangents)), data.device)
     trust = float(np.mean([own.trust for own in fits]))
     plans = [own.plan for own in tangents]

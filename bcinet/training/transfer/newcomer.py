@@ -8,6 +8,7 @@ import numpy as np
 from bcinet.data.folds import Fold, come_in_blocks
 from bcinet.data.people import Tally, days_of
 from bcinet.data.trials import Trials
+from bcinet.layers import Recentre
 from bcinet.models.decoder import Member
 from bcinet.models.plan import MemberPlan
 from bcinet.models.recipes import Transfer
@@ -19,6 +20,8 @@ from bcinet.training.optimizer import Curves
 UNLABELLED_TRIALS = 10
 # The training trials' alignment counts as so many test trials, so a new day soon replaces it.
 _START_WEIGHT = 2.0
+# A log-variance may move this far between days, which must not be taken for an artefact.
+_DAY_TO_DAY = 7.0
 # Where other people stand in for the new one, so many of their trials give the first alignment.
 _STAND_INS = 120
 # That alignment counts as this share of a trial, so the new person's first trial replaces it.
@@ -56,7 +59,7 @@ class Newcomer:
                 [f"{run} {day}" for run, day in zip(trials.run[rows], days, strict=True)]
             )
         self.data, self.labelled, self.stand_ins = data, transfer.labelled, transfer.stand_ins
-        self.days = days_of(days, y)
+        self.days, self.folds_between_runs = days_of(days, y), data.folds_between_runs
         self.start = np.arange(len(rows)) if self.stand_ins else self.days[-1]
         # Whether there are enough trials to test a member that learns from them alone.
         self.can_test = self.labelled and np.bincount(y).min() >= CALIBRATION_FOLDS
@@ -75,8 +78,13 @@ class Newcomer:
 
     def start_adapting(self, members: list[Member]) -> None:
         for member in (member for member in members if member.state_size):
-            layer: Any = member.front.recentre
+            front: Any = member.front
+            layer = front.recentre
             layer.prior = _START_WEIGHT
+            if isinstance(layer, Recentre):
+                layer.farthest = max(
+                    layer.farthest, _DAY_TO_DAY * float(front.normalize.gain.max())
+                )
             if self.stand_ins:
                 # Two people differ by far more than an artefact does.
                 layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
