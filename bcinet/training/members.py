@@ -100,12 +100,25 @@ def _learns_from_labels(layer: nn.Module) -> bool:
     )
 
 
+@torch.no_grad()
+def _between_runs(plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
+    """The front has seen no label, so only the head is fitted again without each fold's runs."""
+    front, folds = member.front, data.folds_between_runs
+    x = run_in_order(
+        front.step, initial_state(front, data.scaler.matrix), data.scaled(data.fold.train)
+    )
+    problems = [Problem(x[fold.train], data.y[fold.train], data.seed) for fold in folds]
+    heads = fit_heads(plan.pipeline, problems, len(data.trials.classes))
+    logits = torch.cat([head(x[fold.test]) for (head, _), fold in zip(heads, folds, strict=True)])
+    return logits[np.concatenate([fold.test for fold in folds]).argsort()]
+
+
 def held_out_logits(recipe: Recipe, plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
     """Each training trial's logits from a fit that did not see its label."""
     left_out = getattr(member.head, "held_out", None)
     supervised = plan.pipeline.finetune or any(map(_learns_from_labels, member.front.modules()))
-    if isinstance(left_out, Tensor) and not supervised and not data.folds_between_runs:
-        return left_out
+    if isinstance(left_out, Tensor) and not supervised:
+        return _between_runs(plan, member, data) if data.folds_between_runs else left_out
     training = data.trials.take(data.fold.train)
     folds = data.folds_between_runs or make_folds(training, None, CALIBRATION_FOLDS)
     inner = [FoldData(recipe, training, fold, data.span) for fold in folds]
