@@ -10,7 +10,6 @@ import numpy as np
 from bcinet.config import limits
 from bcinet.data import channels, units
 from bcinet.data.options import DatasetOptions
-from bcinet.data.people import Person
 from bcinet.data.readers.through_mne import from_mne
 from bcinet.data.rules import complete
 from bcinet.data.trials import Trials
@@ -118,17 +117,3 @@ def joined(X: Any) -> Any:
     codes = np.concatenate([epochs.events[:, 2] for epochs in X])
     events = np.c_[np.arange(len(codes)), np.zeros_like(codes), codes]
     return mne.EpochsArray(x, X[0].info, events, X[0].tmin, verbose="ERROR")
-
-
-def as_person(number: int, given: Any, options: DatasetOptions, layout: Layout) -> Person:
-    """Another person's Epochs, or their X and y."""
-    X, y = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
-    if y is None and not hasattr(X, "events"):
-        raise InputError(
-            "transfer takes paths, or a list with each person's Epochs or pair (X, y). Item "
-            f"{number} of it is a {type(given).__name__}."
-        )
-    trials = as_trials(joined(X), options, layout)
-    classes, indices = classes_of(X.events[:, 2] if y is None else y, len(trials))
-    trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
-    return Person(f"person {number}", lambda _: trials, strict=False)

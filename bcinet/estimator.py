@@ -14,7 +14,6 @@ from torch import nn
 
 from bcinet.arrays import (
     Layout,
-    as_person,
     as_trials,
     check_peaks,
     classes_of,
@@ -31,15 +30,20 @@ from bcinet.config.transfer import people_in_files
 from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
-from bcinet.data.people import Group
+from bcinet.data.people import Group, digests
 from bcinet.data.trials import Trials
-from bcinet.deploy import export, priors
+from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance, trial_digests
 from bcinet.errors import InputError, listing
+from bcinet.estimator_transfer import (
+    as_person,
+    event_names,
+    names_to_match,
+    their_classes,
+    transfer_keys,
+)
 from bcinet.evaluation import continuation
 from bcinet.evaluation.studies import fit_on
-from bcinet.models.plan import wanted_extent
-from bcinet.models.recipes import Recipe, Transfer
 from bcinet.progress import note
 from bcinet.staging import staged_folder
 from bcinet.training.decoders import trainable_copy
@@ -114,7 +118,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
     transfer
         Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
-        or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels.
+        or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
+        and those of Epochs by their `event_id` names where both sides have names.
     config_dir
         A folder with more choices, as the command's `--config-dir`.
 
@@ -211,16 +216,16 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 f"{unused[0]} belongs to the command line. Choose, screen and split the trials "
                 "before you pass them."
             )
-        return _transfer_keys(self.transfer) | keys
+        return transfer_keys(self.transfer) | keys
 
-    def _group(self, settings: Settings, own: Trials) -> Group | None:
+    def _group(self, settings: Settings, own: Trials, by_name: bool) -> Group | None:
         if not settings.transfers or settings.transfer.prior:
             return None
         people = people_in_files(settings)
         if settings.transfer.name == "others":
             layout = Layout(self.sfreq, self.tmin, self.ch_names)
             pairs = enumerate(self.transfer, start=1)
-            people += [as_person(*pair, settings.dataset, layout) for pair in pairs]
+            people += [as_person(*pair, settings.dataset, layout, by_name) for pair in pairs]
         return Group(people, settings.dataset, [own])
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
@@ -247,14 +252,15 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
         if is_unlabelled := labels is None and settings.transfers:
             settings = with_keys(settings, {"protocol.train_trials": 0})
-        experiment = build_experiment(settings, group=self._group(settings, given))
+        by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
+        experiment = build_experiment(settings, group=self._group(settings, given, by_name))
         if not experiment.search and (unused := sorted(unused_keys(settings) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
         transfer = experiment.recipe.transfer
         if transfer and transfer.prior:
             refuse_known(transfer.prior, [given])
-        if transfer and is_unlabelled:
-            classes, indices = _their_classes(transfer, experiment.recipe), trials.y
+        if is_unlabelled:
+            classes, indices = their_classes(experiment.recipe), trials.y
         else:
             classes, indices = classes_of(labels, len(trials))
         if groups is not None:
@@ -274,9 +280,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 in_stored_order(classes, stored),
             )
         experiment = placed(experiment, settings, trials)
-        fitted, search = fit_on(experiment, trials, whole(trials))
+        names = names_to_match(experiment.recipe, X, labels)
+        named = replace(trials, classes=names) if names else trials
+        fitted, search = fit_on(experiment, named, whole(trials))
         if transfer:
-            # The other people's trials must not be pickled with the classifier.
+            # What was read from the other people's files need not stay in memory.
             fitted.recipe = replace(fitted.recipe, transfer=replace(transfer, group=None))
         for remark in notes_on(fitted.transferred.record) if fitted.transferred else ():
             note(remark)
@@ -343,6 +351,13 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             warnings.warn(
                 f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
                 f"read at {trials.sfreq:g} Hz from {trials.tmin:g} s: resample it if it differs.",
+                stacklevel=3,
+            )
+        others = self._fitted.transferred
+        if others and np.isin(digests(trials), np.concatenate(others.tally.digests)).any():
+            warnings.warn(
+                "X holds trials of the people that transfer has learnt from, so a score on them "
+                "means nothing. Leave the new person out of transfer.",
                 stacklevel=3,
             )
         count = len(trials.channels)
@@ -413,27 +428,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-
-
-def _transfer_keys(transfer: Any) -> dict[str, Any]:
-    """People who are given as trials take the place of a data set's other subjects."""
-    items = list(transfer) if isinstance(transfer, list | tuple) else [transfer]
-    if transfer is None or (isinstance(transfer, str) and transfer == "none"):
-        return {}
-    if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
-        raise InputError(
-            "transfer takes a prior.pt, other people's files, or a list with each person's Epochs "
-            "or pair (X, y)."
-        )
-    if not all(isinstance(item, str | Path) for item in items):
-        return {"transfer": "others"}
-    if Path(items[0]).suffix == ".pt" or Path(items[0], priors.FILE).is_file():
-        return {"transfer.prior": str(items[0])}
-    return {"transfer.files": list(map(str, items))}
-
-
-def _their_classes(transfer: Transfer, recipe: Recipe) -> np.ndarray:
-    """Without labels, the classes are the prior's or the first other person's."""
-    first = transfer.prior or transfer.people.people[0].read(wanted_extent(recipe))
-    names = sorted(first.classes)
-    return np.array(sorted(map(int, names)) if all(map(str.isdecimal, names)) else names)

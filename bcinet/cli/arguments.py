@@ -94,6 +94,11 @@ def _group_choice(group: str, value: str, sweeping: bool, catalog: Catalog) -> s
     choices = [choice.strip("'\" ") for choice in value.split(",")]
     if group in PARTS and len(choices) == 1 and "." in value and value not in catalog.paths(group):
         raise class_for_choice(group, value)
+    if group == "transfer" and re.search(r"[./\\]", value) and value not in catalog.paths(group):
+        key = "prior" if value.endswith(".pt") else "files"
+        raise InputError(
+            f"transfer takes none or others. For a path, write transfer.{key}={value}."
+        )
     if "none" in catalog.paths(group):
         choices = ["none" if choice.lower() in _OFF else choice for choice in choices]
     choices = [c if re.fullmatch(_WORD, c, re.I) else quoted(c) for c in choices]

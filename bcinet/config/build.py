@@ -37,7 +37,7 @@ def build_protocol(settings: Settings) -> tuple[Part, int | None]:
     if part.is_plug_in and part.takes("train_trials"):
         return replace(part, options={**part.options, "train_trials": count}), None
     is_all = str(count).lower() == "all"
-    if count == 0 and count is not False and not settings.transfers:
+    if count == 0 and count is not False and not settings.transfers and not settings.init:
         raise InputError(
             "protocol.train_trials=0 leaves no label to learn from. Give a whole number from 1 up, "
             "or learn from other people: transfer=others, transfer.files or transfer.prior."

@@ -244,8 +244,11 @@ def build_experiment(
     """Logs and checkpoints go into `folder`. `group` has the people that `transfer` names."""
     settings = replace(settings, changes) if changes else settings
     protocol, train_trials = build_protocol(settings)
+    recipe = build_recipe(settings, folder=folder, group=group)
+    if recipe.transfer and not recipe.transfer.labelled:
+        train_trials = None
     return Experiment(
-        build_recipe(settings, folder=folder, group=group),
+        recipe,
         protocol,
         settings.choice("protocol"),
         SearchSpace(settings, folder, group) if search_axes(settings) else None,

@@ -68,12 +68,17 @@ def group_for(settings: Settings, data_set: DataSet, subject: str) -> Group | No
     # A lone recording is subject 1 for want of a name.
     is_named = not data_set.options.train or paths.find_subjects(data_set.options.train)
     for person in people_in_files(settings):
-        if _resolved(person.files) & own or (is_named and person.name == subject):
+        if _resolved(person.files) & own or (
+            is_named and person.name.rpartition("/")[2] == subject
+        ):
             note(f"transfer.files holds the new person, as {person.name}, who is left out of it.")
         elif not _resolved(person.files) <= taken:
             people.append(person)
     if not people:
-        remedy = "Name other people's recordings: transfer.files='FOLDER/${subject}.fif'."
+        remedy = (
+            "Name other people's recordings, and tell them apart with ${subject}: "
+            "'transfer.files=FOLDER/${subject}.fif'."
+        )
         raise InputError(f"There is nobody to transfer from but the new person. {remedy}")
     simulated = transfer.name == "others" and data_set.name == "simulated"
     return Group(people, settings.dataset, simulated=simulated)

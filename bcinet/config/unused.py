@@ -83,7 +83,9 @@ def _in_model(settings: Settings, pipeline: Pipeline) -> set[str]:
         "update": False,
         "calibrate": not settings.transfers,
         "transfer.options": settings.transfer.files,
-        "transfer.share_own": settings.transfers and "prior" in settings.export,
+        "transfer.share_own": settings.transfers
+        and "prior" in settings.export
+        and settings.config["protocol"]["train_trials"] != 0,
         "select.criterion": pipeline.keep or any(feature.keep for feature in pipeline.features),
     }
     return unused | {key for key, has_effect in used.items() if not has_effect}

@@ -37,7 +37,7 @@ def shared_classes(theirs: Sequence[str], own: Sequence[str]) -> dict[str, str]:
     """Each of their classes that is one of `own`, with that one. A bare side means the hand."""
 
     def meaning(name: str) -> tuple[str, ...]:
-        words = tuple(_words(name.rpartition("/")[2]))
+        words = tuple(_words(name.rpartition("/")[2].removesuffix(".0")))
         return (*words, "hand") if words in (("left",), ("right",)) else words
 
     found = {name: name for name in theirs if name in own}

@@ -94,7 +94,10 @@ def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
 
 def come_in_blocks(y: np.ndarray) -> bool:
     """Whether trials of one class follow each other for long. A running mean then holds it."""
-    return len(y) >= _LONG_BLOCK * (1 + int(np.count_nonzero(np.diff(y))))
+    changes, sizes = np.count_nonzero(np.diff(y)), np.bincount(y)
+    # One very common class follows itself by chance.
+    by_chance = len(y) - (sizes**2).sum() / len(y)
+    return bool(len(y) >= _LONG_BLOCK * (1 + changes) and 2 * changes <= by_chance)
 
 
 @lru_cache(maxsize=256)

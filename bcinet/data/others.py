@@ -1,5 +1,6 @@
 """Finding the other people: among a data set's subjects, or in files."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from bcinet import progress
-from bcinet.data.classes import apply_classes
 from bcinet.data.loading import joined, read_subject
 from bcinet.data.options import DatasetOptions
 from bcinet.data.people import Person
@@ -31,20 +31,31 @@ def _with_days(data_set: DataSet, subject: str, extent: Interval) -> Trials:
         return joined(*data_set.with_days(parts, subject))
 
 
+def _unreadable(subject: str, error: InputError) -> InputError:
+    return InputError(f"transfer=others cannot read subject {subject}. {error}")
+
+
 def _of_subject(data_set: DataSet, subject: str, extent: Interval) -> Trials:
+    if data_set.options.channels:
+        with suppress(InputError):
+            return _with_days(data_set, subject, extent)
+        # They may lack some of the chosen channels, and still have others in common.
+        data_set = replace(data_set, options=replace(data_set.options, channels=None))
     try:
         return _with_days(data_set, subject, extent)
     except InputError as error:
-        raise InputError(f"transfer=others cannot read subject {subject}. {error}") from error
+        raise _unreadable(subject, error) from error
 
 
 def other_subjects(data_set: DataSet, subject: str) -> list[Person]:
-    read = partial(partial, _of_subject, data_set)
-    return [
-        Person(name, read(name), tuple(data_set.inputs(name)), data_set.strict)
-        for name in data_set.available_subjects()
-        if name != subject
-    ]
+    people = []
+    for name in (name for name in data_set.available_subjects() if name != subject):
+        try:
+            files = tuple(data_set.inputs(name))
+        except InputError as error:
+            raise _unreadable(name, error) from error
+        people.append(Person(name, partial(_of_subject, data_set, name), files, data_set.strict))
+    return people
 
 
 def _readings(own: DatasetOptions, given: Mapping[str, Any]) -> Iterator[DatasetOptions]:
@@ -56,14 +67,6 @@ def _readings(own: DatasetOptions, given: Mapping[str, Any]) -> Iterator[Dataset
         for keys in (alike, {})
     ]
     return (options for index, options in enumerate(found) if options not in found[:index])
-
-
-def _named_alike(trials: Trials, own: DatasetOptions) -> Trials:
-    """`dataset.classes` names numbered classes in order, for other people as for the new one."""
-    with suppress(InputError):
-        if own.classes and (named := apply_classes(trials, own.classes)).renamed:
-            return named
-    return trials
 
 
 def _of_files(
@@ -81,7 +84,7 @@ def _of_files(
             continue
         if own.tmin and any(UNTIMED in remark for remark in trials.remarks):
             trials = read(replace(options, tmin=own.tmin))
-        return _named_alike(trials, own)
+        return trials
     raise InputError(
         f"transfer.files cannot be read. {errors[0]} For these files, a key of dataset goes into "
         'transfer.options, like "transfer.options={sfreq:250}".'
@@ -92,7 +95,11 @@ def people_in_files(
     patterns: Sequence[str], own: DatasetOptions, given: Mapping[str, Any]
 ) -> list[Person]:
     """One for each value of ${subject}, or each subject of a BIDS folder. Else all are one's."""
-    if not (names := paths.find_subjects(patterns)):
+    if prior := next((pattern for pattern in patterns if pattern.endswith(".pt")), None):
+        raise InputError(
+            f"transfer.files takes recordings. For a prior, give transfer.prior={prior}."
+        )
+    if not paths.find_subjects(patterns):
         if any(paths.SUBJECT in pattern for pattern in patterns):
             raise InputError(f"transfer.files={listing(patterns)} matches no file. Check the path.")
         files = paths.expand(patterns, "1", "transfer.files")
@@ -103,10 +110,22 @@ def people_in_files(
             )
         read = partial(_of_files, own, {**given, "train": tuple(patterns)}, "1")
         return [Person(files[0].name, read, tuple(files))]
+    # Each lab numbers its people from 1, so one name in two folders is two people.
+    labs: dict[Path, list[str]] = defaultdict(list)
+    for pattern in patterns:
+        labs[Path(pattern.partition(paths.SUBJECT)[0] + "_").parent].append(pattern)
     people = []
-    for name in names:
-        # A list may hold one pattern for each lab, and most people are then in one of them only.
-        theirs = tuple(p for p in patterns if name in (paths.find_subjects([p]) or [name]))
-        read = partial(_of_files, own, {**given, "train": theirs}, name)
-        people.append(Person(name, read, tuple(paths.expand(theirs, name, "transfer.files"))))
+    for folder, of_lab in labs.items():
+        found = {pattern: paths.find_subjects([pattern]) for pattern in of_lab}
+        if missing := [pattern for pattern in of_lab if not found[pattern]]:
+            raise InputError(
+                f"transfer.files={missing[0]} names no person. Check the path, and put "
+                f"{paths.SUBJECT} into every path of the list or into none."
+            )
+        for name in paths.find_subjects(of_lab):
+            theirs = tuple(pattern for pattern in of_lab if name in found[pattern])
+            files = paths.expand(theirs, name, "transfer.files")
+            read = partial(_of_files, own, {**given, "train": theirs}, name)
+            label = f"{folder.name}/{name}" if len(labs) > 1 else name
+            people.append(Person(label, read, tuple(files)))
     return people

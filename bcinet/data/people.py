@@ -48,6 +48,7 @@ class Tally:
     files: list[str] = field(default_factory=list)
     digests: list[np.ndarray] = field(default_factory=list)
     simulated: bool = False
+    by_position: bool = False
 
 
 def digests(trials: Trials) -> np.ndarray:
@@ -59,10 +60,19 @@ def digests(trials: Trials) -> np.ndarray:
     return np.frombuffer(b"".join(hashlib.sha256(row.data).digest()[:8] for row in rises), "<u8")
 
 
+def go_by_position(own: Sequence[str], theirs: Sequence[str]) -> bool:
+    return any(list(names) == channels.numbered(len(names)) for names in (own, theirs))
+
+
+def _matches(theirs: Trials, like: Trials) -> dict[str, str]:
+    """A number that `dataset.classes` has named for the new person means the same in others."""
+    meant = {like.renamed.get(name, name): name for name in theirs.classes}
+    return {meant[name]: own for name, own in shared_classes(list(meant), like.classes).items()}
+
+
 def shared_channels(own: Sequence[str], theirs: Sequence[str]) -> list[int]:
     """Each own channel's position among theirs, or -1. Channels without names go by position."""
-    nameless = [list(names) == channels.numbered(len(names)) for names in (own, theirs)]
-    if any(nameless):
+    if go_by_position(own, theirs):
         return list(range(len(own))) if len(own) == len(theirs) else [-1] * len(own)
     positions = {channels.key(name): index for index, name in enumerate(theirs)}
     return [positions.get(channels.key(name), -1) for name in own]
@@ -116,8 +126,8 @@ class Group:
             recordings = place(parts, window).recording
             if count := int(np.isin(recordings[: len(own)], recordings[len(own) :]).sum()):
                 raise InputError(
-                    f"{counted(count, 'trial')} of the new person's are also among those of "
-                    f"{person.name}, so the score would mean nothing. Leave {person.name}'s "
+                    f"{person.name} has {counted(count, 'trial')} of the new person's, "
+                    f"so the score would mean nothing. Leave {person.name}'s "
                     "recordings out of those to transfer from."
                 )
 
@@ -129,14 +139,15 @@ class Group:
                 f"has none of the channels {listing(like.channels, 6)}, only "
                 f"{listing(theirs.channels, 6)}. Name the channels (dataset.channels)"
             )
-        matches = shared_classes(theirs.classes, like.classes)
+        matches = _matches(theirs, like)
         lookup = [like.classes.index(matches[c]) if c in matches else -1 for c in theirs.classes]
         y = np.array([*lookup, UNLABELLED])[trials.y]
         trials = replace(trials, y=y, classes=like.classes)
         if len(set(y.tolist()) - {UNLABELLED}) < 2:
             raise _UnusableError(
                 f"has the classes {listing(theirs.classes)}, and two of {listing(like.classes)} "
-                "are needed. Give classes the same names (dataset.classes, transfer.options)"
+                "are needed. Give classes the same names, like "
+                f'"transfer.options={{events:{{{theirs.classes[0]}:{like.classes[0]},...}}}}"'
             )
         trials = screening.screen(trials, window, self.options, person.strict)
         if len(set(trials.y.tolist())) < 2:
@@ -169,7 +180,7 @@ class Group:
                     continue
                 finally:
                     advance(1)
-                _count(tally, person, theirs, trials)
+                _count(tally, person, theirs, trials, like)
                 del theirs
                 yield trials
         if not tally.people:
@@ -182,10 +193,11 @@ class _UnusableError(Exception):
     """Why one person's trials cannot serve, as what follows their name."""
 
 
-def _count(tally: Tally, person: Person, theirs: Trials, used: Trials) -> None:
-    matches = shared_classes(theirs.classes, used.classes)
+def _count(tally: Tally, person: Person, theirs: Trials, used: Trials, like: Trials) -> None:
+    matches = _matches(theirs, like)
     tally.people.append(person.name)
     tally.n_people += 1
+    tally.by_position |= go_by_position(like.channels, theirs.channels)
     tally.n_trials += len(used)
     tally.classes |= matches
     tally.left_over |= dict.fromkeys(name for name in theirs.classes if name not in matches)

@@ -46,7 +46,7 @@ def note_gain(found: float, target: float, where: str) -> None:
     if found and target and abs(math.log10(found / target)) > _NOTABLE:
         note(
             f"The signal in {where} is {found / target:.2g} times the training signal. A change "
-            "of gain misleads a decoder: rescale it, or train with adapt=true."
+            "of gain misleads a decoder that does not adapt: rescale it, or train with adapt=true."
         )
 
 

@@ -30,6 +30,10 @@ class SavedDecoder:
                 f"{path} is damaged, or is not a TorchScript decoder ({str(error)[:200]}). Copy it "
                 "again from where bcinet-train wrote it, or train it again."
             ) from error
+        if "prior.json" in members:
+            raise InputError(
+                f"{path} is a prior, not a decoder. Train from it: transfer.prior={path}."
+            )
         self._records = {k.partition("/extra/")[2]: v for k, v in members.items() if "/extra/" in k}
         try:
             if not (metadata := self.record("bcinet.json")):

@@ -54,19 +54,14 @@ class Study:
         return getattr(self.splitter, "by_day", False)
 
     def limited(self, count: int | None) -> "Study":
-        """The same study on the first `count` training trials of each class.
-
-        With a count of 0 the trials stay, and the recipe reads none of their labels.
-        """
-        if self.test is None or not count:
+        """The same study on the first `count` training trials of each class."""
+        if self.test is None or count is None:
             return replace(self, train_trials=count)
         rows = first_of_each_class(self.train.y, np.arange(len(self.train)), count)
         return replace(self, train=self.train.take(rows), train_trials=count)
 
     def _limited(self, fold: Fold) -> Fold:
-        return fold._replace(
-            train=first_of_each_class(self.train.y, fold.train, self.train_trials or None)
-        )
+        return fold._replace(train=first_of_each_class(self.train.y, fold.train, self.train_trials))
 
     def unchecked_folds(self) -> list[Fold]:
         """For a built-in protocol whose `folds` have passed on the same trials."""

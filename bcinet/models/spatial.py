@@ -32,11 +32,11 @@ def _before_preprocessing(attribute: str, scaler: ChannelScaler, members: Any) -
     """(rows, kept channels)."""
     found = []
     for rows, front, branch in _layers_with(attribute, members):
+        in_region = np.eye(len(scaler.kept))[picked_by(front.pick)]
         if isinstance(front.preprocess, nn.Identity):
-            mixing: Any = np.eye(len(scaler.kept))
+            mixing: Any = np.eye(len(in_region))
         elif (mixing := getattr(front.preprocess, attribute, None)) is None:
             continue
-        in_region = np.eye(len(scaler.kept))[picked_by(front.pick)]
         found.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
     if not found:
         raise AttributeError(f"This decoder has no layer with {attribute}.")

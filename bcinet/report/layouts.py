@@ -97,7 +97,12 @@ RESULTS = {
         ABSENT,
     ),
     "transfer": (
-        {"n_people": COUNT, "n_trials": COUNT, "simulated": FLAG, "trust": NUMBER},
+        {
+            **dict.fromkeys(("n_people", "n_trials"), COUNT),
+            **dict.fromkeys(("simulated", "labelled"), FLAG),
+            "method": TEXT,
+            "trust": NUMBER,
+        },
         None,
         ABSENT,
     ),

@@ -106,7 +106,7 @@ def _data(records: Sequence[Record]) -> list[str]:
     each = "In each run, " if records[1:] else "In all, "
     scored = _span([record["n_test"] for record in records])
     sizes = f"{each}{scored} trials were scored"
-    if all(len(r["fold_accuracies"]) == 1 and not r.get("days") for r in records):
+    if all(len(r["fold_accuracies"]) == 1 and not r.get("days") and r["n_train"] for r in records):
         sizes += f", after training on {_span([record['n_train'] for record in records])} others"
     found.append(f"{sizes}.")
     # A subject's jobs mostly drop the same trials, which count once.

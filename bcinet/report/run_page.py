@@ -214,7 +214,7 @@ def _taken(results: dict[str, Any]) -> Section:
 
 
 def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
-    decoder, config = results["decoder"], results["config"]
+    decoder = results["decoder"]
     stop = decoder["tmin"] + decoder["n_times"] / decoder["sfreq"]
     names = results["features"]
     features = ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
@@ -231,7 +231,7 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
             ", ".join(f"{low:.3g}-{high:.3g} Hz" for low, high in diagnostics["bands"])
             or "not stated",
         ],
-        ["Features", features] if features else ["Model", method(config)],
+        ["Features", features] if features else ["Model", method(results)],
         *(
             [["Sources that SSA removed", str(removed or "none")]]
             if (removed := results.get("ssa_removed")) is not None
@@ -247,7 +247,8 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
     return Table("facts", "The decoder and its data", ["fact", "value"], rows)
 
 
-def method(config: dict[str, Any]) -> str:
+def method(results: dict[str, Any]) -> str:
+    config, transfer = results["config"], results.get("transfer")
     if config.get("init"):
         return f"trained on from {config['init']}"
     if not config["ensemble"] and (network := config.get("model", {}).get("_target_")):
@@ -256,7 +257,9 @@ def method(config: dict[str, Any]) -> str:
         return f"experiment {config['preset']}" if config["preset"] else "an ensemble"
     features = config["features"] if isinstance(config["features"], list) else [config["features"]]
     names = [item.get("_target_", "") if isinstance(item, dict) else item for item in features]
-    return f"{' + '.join(names)} into {str(config['head']['_target_']).rpartition('.')[2]}"
+    head = str(config["head"]["_target_"]).rpartition(".")[2]
+    head = "Ridge" if transfer and transfer["method"] == "prior" else head
+    return f"{' + '.join(names)} into {head}"
 
 
 def _title(results: dict[str, Any]) -> str:
@@ -278,7 +281,7 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
     assumed = f"Bits a minute assume {results['itr']['assumption']}." if "itr" in results else ""
     Page(
         title=_title(results),
-        subtitle=f"{protocol} · {method(results['config'])}",
+        subtitle=f"{protocol} · {method(results)}",
         warnings=warnings,
         tiles=_tiles(results),
         sections=[

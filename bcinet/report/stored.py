@@ -62,7 +62,10 @@ def class_sizes(taken: dict[str, Any]) -> dict[str, str]:
 def transfer_summary(record: dict[str, Any]) -> str:
     people = f"{record['n_people']} people" if record["n_people"] > 1 else "one person"
     simulated = " (SIMULATED)" * record["simulated"]
+    text = f"Transfer from {record['n_trials']} trials of {people}{simulated}"
+    if not record["labelled"]:
+        return f"{text}. No label of the new person's was used."
     return (
-        f"Transfer from {record['n_trials']} trials of {people}{simulated}, with a trust of "
-        f"{record['trust']:.2f}: at 0 they count for nothing, and at 1 in full."
+        f"{text}. The training trials set the trust in what they teach to {record['trust']:.2f}, "
+        "where 0 is none and about 1 is full."
     )

@@ -5,13 +5,14 @@ that a sweep can merge them.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import PurePath
 from typing import Any, cast
 
 from bcinet.config import Settings
 from bcinet.config.experiment import Experiment
 from bcinet.data.channels import Region, in_region
 from bcinet.data.units import VOLTS
-from bcinet.errors import counted, in_words
+from bcinet.errors import counted, in_words, listing
 from bcinet.evaluation.search import describe, fitting_axes
 from bcinet.evaluation.studies import FINAL, Outcome, Study
 from bcinet.layers.input import Pick
@@ -226,6 +227,10 @@ def _signal(settings: Settings, metadata: dict[str, Any]) -> str:
 def _protocol(study: Study, outcome: Outcome) -> str:
     # The first few trials may all come from the first day or subject.
     source = "the first trials of" if study.train_trials else "all"
+    if outcome.fitted.transferred and not outcome.fitted.n_train:
+        scored = {"cv": "trials, fold by fold,", "loso": "trials", "holdout": "test trials"}
+        what = "later days" if study.by_day else scored.get(study.protocol, "chosen trials")
+        return f"The subject's {what} were scored, and nothing was fitted on their labels."
     if study.by_day:
         text = f"Each scored day was predicted by a decoder trained on {source} the earlier days."
     elif study.protocol == "loso":
@@ -356,8 +361,16 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
     }
 
 
-def _transfer(transfer: Transfer, record: dict[str, Any], has_networks: bool) -> str:
+def _transfer(
+    transfer: Transfer, record: dict[str, Any], files: Sequence[str], has_networks: bool
+) -> str:
     people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
+    if transfer.prior and transfer.prior.path:
+        people += f" through the stored prior {'/'.join(transfer.prior.path.parts[-2:])}"
+    elif files:
+        people += (
+            f" in {listing(PurePath(*PurePath(path).parts[-2:]).as_posix() for path in files)}"
+        )
     text = (
         f"The decoder also learnt from {people}, on the channels and classes in common. Each day "
         "of each person was aligned on its own mean covariance "
@@ -405,7 +418,8 @@ def sentences(
         )
     has_networks = any(member.is_network for member in recipe.members)
     if recipe.transfer and (transferred := outcome.fitted.transferred):
-        found["transfer"] = _transfer(recipe.transfer, transferred.record, has_networks)
+        files = [path.replace("${subject}", "*") for path in settings.transfer.files or ()]
+        found["transfer"] = _transfer(recipe.transfer, transferred.record, files, has_networks)
     if metadata["adaptive"]:
         what = "Signals" if has_networks and recipe.transfer else "Features"
         found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."

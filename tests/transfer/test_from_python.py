@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import mne
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -21,7 +22,7 @@ def test_people_as_arrays_with_and_without_labels():
     own, classifier = person(0, count=10), BCINetClassifier(**TANGENT, transfer=PAIRS)
     assert clone(classifier).fit(own.x, own.y).score(TEST.x, TEST.y) > 0.9
     assert classifier.fit(own.x).score(TEST.x, TEST.y) > 0.9
-    with pytest.raises(InputError, match="also among those of person 2"):
+    with pytest.raises(InputError, match="person 2 has 40 trials of the new"):
         classifier.fit(*PAIRS[1])
 
 
@@ -36,7 +37,9 @@ def test_people_in_files_stay_out_of_a_pickle():
         classifier.fit(own.x, own.y)
 
 
-@pytest.mark.parametrize("transfer", ["others", [], 3, [np.zeros((4, 6, 640))]])
+@pytest.mark.parametrize(
+    "transfer", ["others", [], 3, ["prior.pt", "a.npz"], [np.zeros((4, 6, 640))]]
+)
 def test_what_transfer_cannot_be(transfer):
     with pytest.raises(InputError, match=r"Epochs or pair \(X, y\)"):
         BCINetClassifier(**TANGENT, transfer=transfer).fit(TEST.x, TEST.y)
@@ -92,3 +95,30 @@ def test_an_update_takes_one_trial_and_no_new_class():
         classifier.partial_fit(own.x[:2], [0, 2])
     with pytest.raises(InputError, match="KNN has no last linear layer"):
         BCINetClassifier(**LAYOUT, head="knn").fit(own.x, own.y).partial_fit(own.x, own.y)
+
+
+def epochs(trials, codes, padding=0):
+    x = np.pad(trials.x, [(0, 0), (0, 0), (padding * 128, 0)], "reflect") * 1e-6
+    events = np.c_[np.arange(len(x)), np.zeros(len(x), int), np.array(codes)[trials.y]]
+    info, names = mne.create_info(list(trials.channels), 128, "eeg"), ("left", "right")
+    event_id = dict(zip(names, codes, strict=True))
+    return mne.EpochsArray(x, info, events, -0.5 - padding, event_id, verbose="ERROR")
+
+
+def test_epochs_go_by_their_event_names_and_their_own_start():
+    own = epochs(person(0, count=4), (1, 2))
+
+    def probabilities(codes, padding):
+        group = [epochs(trials, codes, padding) for trials in people.others()]
+        classifier = BCINetClassifier(**TANGENT, transfer=group).fit(own)
+        assert classifier.classes_.tolist() == [1, 2]
+        return classifier.predict_proba(epochs(TEST, (1, 2)))
+
+    np.testing.assert_allclose(probabilities((2, 1), 4), probabilities((1, 2), 0), atol=1e-3)
+
+
+def test_predicting_one_of_the_other_people_warns():
+    own = person(0, count=4)
+    classifier = BCINetClassifier(**TANGENT, transfer=PAIRS).fit(own.x, own.y)
+    with pytest.warns(UserWarning, match="transfer has learnt from"):
+        classifier.predict(PAIRS[2][0])

@@ -7,6 +7,7 @@ from pyriemann.tangentspace import tangent_space
 from sklearn.linear_model import Ridge
 
 from bcinet.data.classes import shared_classes
+from bcinet.data.folds import come_in_blocks
 from bcinet.data.people import days_of
 from bcinet.functional import transfer
 from bcinet.functional.covariance import covariance, delay_embed, upper_triangle
@@ -117,3 +118,11 @@ def test_classes_match_by_meaning(theirs, expected):
 def test_a_day_without_every_class_joins_its_neighbour():
     days, y = np.repeat(list("abcd"), 4), np.array([0, 1, 0, 1] + [0] * 4 + [1, 0] * 2 + [1] * 4)
     assert [len(rows) for rows in days_of(days, y)] == [4, 12]
+
+
+@pytest.mark.parametrize(
+    ("y", "expected"),
+    [([0] * 5 + [1] * 5, True), ([0] * 20 + [1] + [0] * 19, False), ([0, 1] * 9, False)],
+)
+def test_a_common_class_is_no_block(y, expected):
+    assert come_in_blocks(np.array(y)) is expected

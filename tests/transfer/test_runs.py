@@ -160,10 +160,12 @@ def test_a_sweep_compares_transfer_with_none(command, study):
         (["protocol.train_trials=0"], "transfer=others"),
         (["transfer.files=study/a_day2.npz"], "nobody to transfer from"),
         (["transfer.files=nowhere/${subject}.npz"], "matches no file"),
-        (["transfer.files=copy.npz"], "also among those of copy.npz"),
+        (["transfer.files=copy.npz"], "copy.npz has 40 trials of the new"),
         (["transfer.files=copy.npz", "transfer.options={rate:3}"], "has no rate"),
         (["transfer.prior=none.pt"], "There is no prior"),
         (["transfer=others", "protocol.train_trials=0", "search=quick"], "gives none"),
+        (["transfer=lab/prior.pt"], "transfer.prior=lab/prior.pt"),
+        (["transfer.files=lab/prior.pt"], "transfer.prior=lab/prior.pt"),
         (["transfer=others", "export=onnx"], "adapt=false"),
     ],
 )
@@ -197,3 +199,22 @@ def test_real_people_decode_a_new_one_from_five_trials_a_class(train, shared):
     keys = files, "subject=B9", "features=tangent", "head=ridge", "protocol.train_trials=5"
     alone, helped = (train(*keys, f"transfer={name}").results for name in ("none", "others"))
     assert helped["accuracy"] > alone["accuracy"] + 0.03
+
+
+def test_two_labs_with_the_same_numbers_and_other_caps(train, small):
+    for number, lab in enumerate(("lab1", "lab2")):
+        Path(lab).mkdir()
+        own = person(3 + number)
+        signals.save(f"{lab}/1.npz", pick_channels(own, own.channels[: 3 + number], "", ""))
+    run = train(*small, "head=lda", "transfer.files=['lab1/${subject}.npz','lab2/${subject}.npz']")
+    assert run.results["transfer"]["people"] == ["lab1/1", "lab2/1"]
+    # The pooled member's filters read the channels in common alone.
+    assert not bcinet.load(run.folder).filters_[0, 3:].any()
+
+
+def test_only_the_same_numbers_get_the_new_persons_class_names(train, command):
+    for name, number, first in (("own", 0, 1), ("same", 1, 1), ("other", 2, 3)):
+        signals.save(f"{name}.npz", person(number), y=first + person(number).y)
+    keys = "dataset.train=own.npz", "dataset.classes=[left,right]", *KEYS
+    assert "takes 1 for left, 2 for right" in train(*keys, "transfer.files=same.npz").out
+    command("train", *keys, "transfer.files=other.npz").refused("has the classes 3, 4")

@@ -1,6 +1,7 @@
 """A new person's decoder whose tangent members start from a prior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from bcinet import layers
 from bcinet.data.classes import shared_classes
+from bcinet.data.people import go_by_position
 from bcinet.devices import in_threads, one_thread
 from bcinet.errors import InputError, listing
 from bcinet.functional.labels import one_hot
@@ -139,7 +141,7 @@ def _check(prior: Prior, weights: Sequence[Tensor], new: Newcomer) -> None:
     if not new.labelled:
         raise InputError(
             "What the other people's trials teach does not predict even their own labels, so "
-            "nothing can be decoded without labels. Give protocol.train_trials=2 or more."
+            "nothing can be decoded without labels. Label two trials of each class or more."
         )
 
 
@@ -178,7 +180,11 @@ def fit_from_prior(
     shared = {names.get(name, "") for view in prior.views for name in view.channels}
     matches = shared_classes(prior.classes, classes)
     unmatched = [name for name in prior.classes if name not in matches]
-    if not prior.path:
-        matches, unmatched = prior.tally.classes, list(prior.tally.left_over)
-    record = record_of("prior", prior.tally, (read, shared), (classes, matches, unmatched), trust)
+    tally = prior.tally
+    if prior.path:
+        tally = replace(tally, by_position=go_by_position(data.trials.channels, prior.channels))
+    else:
+        matches, unmatched = tally.classes, list(tally.left_over)
+    in_common = (read, shared), (classes, matches, unmatched)
+    record = record_of("prior", tally, *in_common, trust, new.labelled)
     return Transferred([own.member for own in fits], plans, {}, record, prior.tally)

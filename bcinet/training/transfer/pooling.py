@@ -102,7 +102,11 @@ def _pool(group: Group, recipe: Recipe, plan: Plan, like: Trials) -> _Pool:
         note(f"To bound the memory, at most {counted(most, 'trial')} of each person are pooled.")
     tally.n_trials = count
     if not (shared := tuple(c for c in like.channels if all(c in p.channels for p in people))):
-        raise InputError("No channel is common to all the people. Leave out those who lack them.")
+        fewest = min(range(len(people)), key=lambda number: len(people[number].channels))
+        raise InputError(
+            f"No channel is common to all the people: {tally.people[fewest]} has only "
+            f"{listing(people[fewest].channels)}. Leave them out, or use experiment=best."
+        )
     for number, own in enumerate(people):
         x = torch.from_numpy(own.x[:, [own.channels.index(name) for name in shared]])
         x = _whitened(x, days_of(own.day, own.y), plan, like.sfreq)
@@ -256,5 +260,5 @@ def fit_on_pool(
     for member, own, weight in zip(members, plans, weights, strict=True):
         _realigned(member, own, new).weight = weight
     classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
-    record = record_of("pooled", pool.tally, (read, shared), classes, trust)
+    record = record_of("pooled", pool.tally, (read, shared), classes, trust, new.labelled)
     return Transferred(members, list(plans), fits[0].curves, record, pool.tally)

@@ -13,6 +13,7 @@ def record_of(
     channels: tuple[Sequence[str], Collection[str]],
     classes: tuple[Sequence[str], Mapping[str, str], Sequence[str]],
     trust: float,
+    labelled: bool,
 ) -> dict[str, Any]:
     """`channels` are those that the decoder reads and those in common.
 
@@ -26,10 +27,12 @@ def record_of(
         "n_trials": tally.n_trials,
         "simulated": tally.simulated,
         "channels": [name for name in read if name in shared],
+        "by_position": tally.by_position,
         "own_channels": [name for name in read if name not in shared],
         "classes": dict(matches),
         "own_classes": [name for name in own if name not in matches.values()],
         "left_over": list(left_over),
+        "labelled": labelled,
         "trust": round(trust, 3),
     }
 
@@ -39,13 +42,15 @@ def notes_on(record: Mapping[str, Any]) -> list[str]:
     found = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
     if alone := record["own_channels"]:
         found[0] += f" The other people lack {listing(alone, 64)}."
+    if record["by_position"]:
+        found.append("Channels without names are matched by position, so check their order.")
     if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:
         found.append(f"Of the other people's classes, transfer takes {listing(pairs)}.")
     if left_over := record["left_over"]:
         found.append(f"The other people's classes that are left over: {listing(left_over)}.")
     if alone := record["own_classes"]:
-        found.append(
-            f"The other people have no {listing(alone)}, which only the new person's own labels "
-            "can teach."
+        outcome = (
+            "only the new person's labels teach" if record["labelled"] else "cannot be decoded"
         )
+        found.append(f"The other people have no {listing(alone)}, which {outcome}.")
     return found
