@@ -70,21 +70,26 @@ def _folds(tests: list[np.ndarray], count: int) -> list[Fold]:
     return [Fold(np.delete(rows, test), test, number) for number, test in enumerate(tests)]
 
 
-def _hold_own_classes(runs: np.ndarray, y: np.ndarray) -> bool:
+def _lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
     """Whether most trials lie in runs that lack a class."""
     sizes, held = np.bincount(runs), np.bincount(np.unique(np.c_[runs, y], axis=0)[:, 0])
     return bool(2 * sizes[(sizes >= _SHORTEST_RUN) & (held < len(np.unique(y)))].sum() > len(y))
 
 
+def runs_hold_own_classes(trials: Trials) -> bool:
+    """Whether its runs do, or its files, which one run may join."""
+    files = np.unique(trials.file.astype(str), return_inverse=True)[1]
+    return any(_lack_classes(groups, trials.y) for groups in (run_numbers(trials), files))
+
+
 def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
-    """Folds of whole runs, if the runs or their files hold classes of their own. Else none.
+    """Folds of whole runs, if the runs hold classes of their own. Else none.
 
     There a trial's neighbours give its class away, by the drift that they share with it.
     """
-    runs, y = run_numbers(trials), trials.y
-    files = np.unique(trials.file.astype(str), return_inverse=True)[1]
-    if not (_hold_own_classes(runs, y) or _hold_own_classes(files, y)):
+    if not runs_hold_own_classes(trials):
         return []
+    runs, y = run_numbers(trials), trials.y
     with muted():
         tests = _by_blocks(y, runs, most, asked=False)
         for count in range(min(most, np.bincount(y).max()), 1, -1):

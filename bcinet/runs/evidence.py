@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bcinet.config.experiment import build_experiment, without_records
-from bcinet.data.folds import come_in_blocks
+from bcinet.data.folds import come_in_blocks, runs_hold_own_classes
 from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.studies import Outcome, Study
@@ -40,12 +40,14 @@ def by_day(study: Study, outcome: Outcome) -> list[dict[str, Any]] | None:
 
 def warnings_of_blocks(outcome: Outcome) -> list[str]:
     """The scored labels are read for this warning alone, after every prediction is made."""
-    adapts = isinstance(outcome.fitted.decoder, AdaptiveDecoder)
-    if not adapts or not come_in_blocks(outcome.trials.y[outcome.fold.argsort(kind="stable")]):
+    if not isinstance(outcome.fitted.decoder, AdaptiveDecoder):
+        return []
+    in_order = outcome.trials.y[outcome.fold.argsort(kind="stable")]
+    if not (come_in_blocks(in_order) or runs_hold_own_classes(outcome.trials)):
         return []
     return [
-        "The scored trials come in long blocks of one class. Adaptation takes a block's class for "
-        "drift and removes it, which lowers the score. Use adapt=false, or mix the classes."
+        "The scored trials' classes come in long blocks or in runs of their own. Adaptation takes "
+        "that for drift and removes it, which lowers the score. Use adapt=false, or mix them."
     ]
 
 

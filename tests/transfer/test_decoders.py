@@ -157,4 +157,7 @@ def test_blocks_in_the_training_trials_stop_the_adaptation():
     assert people.fit(own, OTHERS, **TANGENT).decoder.start.numel()
     assert not people.fit(blocked, OTHERS, **TANGENT).decoder.start.numel()
     assert people.fit(blocked, OTHERS, **TANGENT, adapt=True).decoder.start.numel()
+    four = person(0, classes=4)
+    four = four.take((four.y // 2).argsort(kind="stable"))
+    assert not people.fit(replace(four, run=four.y // 2), OTHERS, **TANGENT).decoder.start.numel()
     assert not people.fit(own, OTHERS, **TANGENT, adapt=False).decoder.start.numel()

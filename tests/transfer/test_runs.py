@@ -178,7 +178,7 @@ def test_adaptation_warns_of_long_blocks(train, small):
     assert not train(*small, "head=lda", "adapt=true").results["warnings"]
     test = signals.trials(1)
     signals.save("test.npz", test.take(test.y.argsort()))
-    assert "long blocks of one class" in train(*small, "head=lda", "adapt=true").out
+    assert "come in long blocks" in train(*small, "head=lda", "adapt=true").out
     assert not train(*small, "head=lda").results["warnings"]
 
 

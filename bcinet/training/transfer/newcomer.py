@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.data.folds import Fold, come_in_blocks
+from bcinet.data.folds import Fold, come_in_blocks, runs_hold_own_classes
 from bcinet.data.people import Tally, days_of
 from bcinet.data.trials import Trials
 from bcinet.layers import Recentre
@@ -63,11 +63,12 @@ class Newcomer:
         self.start = np.arange(len(rows)) if self.stand_ins else self.days[-1]
         # Whether there are enough trials to test a member that learns from them alone.
         self.can_test = self.labelled and np.bincount(y).min() >= CALIBRATION_FOLDS
-        self.adapts = not (transfer.may_stop_adapting and self.labelled and come_in_blocks(y))
+        unmixed = come_in_blocks(y) or runs_hold_own_classes(trials.without_signals().take(rows))
+        self.adapts = not (transfer.may_stop_adapting and self.labelled and unmixed)
         if not self.adapts:
             note(
-                "The training trials come in long blocks of one class, so the alignment does not "
-                "follow the test trials. If those come mixed, give adapt=true."
+                "The training trials' classes come in long blocks or in runs of their own, so the "
+                "alignment does not follow the test trials. If those come mixed, give adapt=true."
             )
 
     def memory(self, plan: MemberPlan) -> float | None:
