@@ -40,22 +40,27 @@ def ours(keys: dict[str, Any], others: Sequence[Trials], seed: int | None = None
     return decode
 
 
-def alone(name: str, others: Sequence[Trials]) -> Decode:
-    return lambda train, test, labelled: accuracy.METHODS[name][0](train, test, 0)
+def alone(method: accuracy.Method) -> Callable[[Sequence[Trials]], Decode]:
+    return lambda others: lambda train, test, labelled: method(train, test, 0)
 
 
-BEST = {"experiment": "best"}
+BEST, TANGENT, LDA = (
+    {"experiment": "best"},
+    {"features": "tangent", "head": "ridge"},
+    {"head": "lda"},
+)
 # Each with the fewest trials a class at which it is scored.
 METHODS: dict[str, tuple[Callable[[Sequence[Trials]], Decode], float]] = {
     "bcinet best, transfer": (partial(ours, BEST), 0),
-    "bcinet best": (partial(alone, "bcinet best"), 2),
-    "bcinet best, adapted": (partial(alone, "bcinet best, adapted"), 2),
     "bcinet best, shuffled sources": (partial(ours, BEST, seed=0), np.inf),
-    "bcinet tangent, transfer": (partial(ours, {"features": "tangent"}), 0),
-    "bcinet CSP + LDA, transfer": (partial(ours, {"head": "lda"}), 0),
-    "bcinet CSP + LDA": (lambda _: lambda a, b, _: accuracy.ours({"head": "lda"}, a, b, 0), 2),
-    "pyRiemann transfer": (peers.Transfer, 0),
-    "pyRiemann, delays": (partial(alone, "pyRiemann, delays, motor channels"), 2),
+    "bcinet best, alone": (alone(partial(accuracy.ours, BEST)), 2),
+    "bcinet best, alone and adapted": (alone(partial(accuracy.ours, BEST | {"adapt": True})), 2),
+    "bcinet tangent, transfer": (partial(ours, TANGENT), 0),
+    "bcinet tangent, alone": (alone(partial(accuracy.ours, TANGENT)), 2),
+    "bcinet CSP + LDA, transfer": (partial(ours, LDA), 0),
+    "bcinet CSP + LDA, alone": (alone(partial(accuracy.ours, LDA)), 2),
+    "pyRiemann, transfer": (peers.Transfer, 0),
+    "pyRiemann, delays": (alone(partial(accuracy.on_motor_channels, peers.with_delays)), 2),
 }
 
 
