@@ -21,6 +21,7 @@ NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark", "python3.11 -m venv", "o
 # For what needs the network, a cluster or much time. test_sweep.py runs both launchers.
 STAND_INS = {
     "physionet model=eegnet": "physionet model=eegnet epochs=2",
+    "physionet features=tangent": "physionet features=tangent region=motor",
     "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
     "dataset.moabb=Shin2017A": "dataset.moabb=tests.support.moabb_sets.Licensed",
     "subject=1,2 hydra/launcher=submitit_slurm": "subject=1 hydra/launcher=submitit_local",
