@@ -218,7 +218,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             )
         return transfer_keys(self.transfer) | keys
 
-    def _group(self, settings: Settings, own: Trials, by_name: bool) -> Group | None:
+    def _group(self, settings: Settings, by_name: bool) -> Group | None:
         if not settings.transfers or settings.transfer.prior:
             return None
         people = people_in_files(settings)
@@ -226,7 +226,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             layout = Layout(self.sfreq, self.tmin, self.ch_names)
             pairs = enumerate(self.transfer, start=1)
             people += [as_person(*pair, settings.dataset, layout, by_name) for pair in pairs]
-        return Group(people, settings.dataset, [own])
+        return Group(people, settings.dataset)
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit a decoder on labelled trials.
@@ -246,16 +246,18 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         settings = with_implied_keys(compose(keys, folders))
         checks.check(settings)
         X = joined(X)
-        given = trials = as_trials(
-            X, settings.dataset, Layout(self.sfreq, self.tmin, self.ch_names)
-        )
         labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
         if is_unlabelled := labels is None and settings.transfers:
             settings = with_keys(settings, {"protocol.train_trials": 0})
         by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
-        experiment = build_experiment(settings, group=self._group(settings, given, by_name))
+        experiment = build_experiment(settings, group=self._group(settings, by_name))
         if not experiment.search and (unused := sorted(unused_keys(settings) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
+        given = trials = as_trials(
+            X, settings.dataset, Layout(self.sfreq, self.tmin, self.ch_names)
+        )
+        if experiment.group:
+            experiment.group.own = [given]
         transfer = experiment.recipe.transfer
         if transfer and transfer.prior:
             refuse_known(transfer.prior, [given])
