@@ -22,10 +22,10 @@ from tests.support import signals
 TRIALS = signals.trials(count=24, channels=3)
 # Keys that hold no number, or take any.
 UNLIMITED = re.compile(
-    r".*\.(name|_target_)|data_dir|transfer\.files|subject|init|preset|device|head\.c|dataset\.reject_above"
+    r".*\.(name|_target_)|data_dir|subject|init|preset|device|head\.c|dataset\.reject_above"
     r"|optimizer\.(logger|module)|trainer\.(logger|profiler|default_root_dir|model_registry)"
     r"|trainer\.(enable_.*|sync_batchnorm|detect_anomaly|deterministic|benchmark|barebones)"
-    r"|trainer\.(inference_mode|use_distributed_sampler)|search\.stages"
+    r"|trainer\.(inference_mode|use_distributed_sampler)|search\.stages|transfer\.files"
 )
 # The choices under which a key is read.
 READ_BY = {
