@@ -281,7 +281,7 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
     assumed = f"Bits a minute assume {results['itr']['assumption']}." if "itr" in results else ""
     Page(
         title=_title(results),
-        subtitle=f"{protocol} · {method(results)}",
+        subtitle=f"{protocol} · {method(results)}" + " · transfer" * bool(results.get("transfer")),
         warnings=warnings,
         tiles=_tiles(results),
         sections=[
