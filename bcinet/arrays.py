@@ -67,6 +67,11 @@ def check_peaks(x: np.ndarray, level: float) -> None:
         )
 
 
+def labels_of(X: Any, y: Any) -> Any:
+    """Without y, Epochs have their event numbers, and an array has None."""
+    return X.events[:, 2] if y is None and hasattr(X, "events") else y
+
+
 def classes_of(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes, and each trial's place among them."""
     labels = np.asarray(y)

@@ -19,6 +19,7 @@ from bcinet.arrays import (
     classes_of,
     in_stored_order,
     joined,
+    labels_of,
     places_among,
 )
 from bcinet.config import Settings, checks, compose
@@ -30,7 +31,7 @@ from bcinet.config.transfer import people_in_files
 from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
-from bcinet.data.people import Group, digests
+from bcinet.data.people import Group
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance, trial_digests
@@ -246,7 +247,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         settings = with_implied_keys(compose(keys, folders))
         checks.check(settings)
         X = joined(X)
-        labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
+        labels = labels_of(X, y)
         if is_unlabelled := labels is None and settings.transfers:
             settings = with_keys(settings, {"protocol.train_trials": 0})
         by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
@@ -322,7 +323,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             must hold every one.
         """
         X = joined(X)
-        labels = X.events[:, 2] if y is None and hasattr(X, "events") else y
+        labels = labels_of(X, y)
         if not hasattr(self, "decoder_"):
             if classes is not None and labels is not None and set(classes) - set(labels):
                 raise InputError(
@@ -356,7 +357,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 stacklevel=3,
             )
         others = self._fitted.transferred
-        if others and np.isin(digests(trials), np.concatenate(others.tally.digests)).any():
+        if others and others.tally.n_known(trials):
             warnings.warn(
                 "X holds trials of the people that transfer has learnt from, so a score on them "
                 "means nothing. Leave the new person out of transfer.",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.arrays import Layout, as_trials, classes_of, joined
+from bcinet.arrays import Layout, as_trials, classes_of, joined, labels_of
 from bcinet.data.classes import shared_classes
 from bcinet.data.options import DatasetOptions
 from bcinet.data.people import Person
@@ -55,7 +55,7 @@ def as_person(
     if y is None and not hasattr(X, "events"):
         raise InputError(f"{_FORMS} Item {number} of it is a {type(given).__name__}.")
     X = joined(X)
-    labels = X.events[:, 2] if y is None else y
+    labels = labels_of(X, y)
     try:
         # The new person's tmin would replace that of these Epochs.
         own = layout._replace(tmin=None) if hasattr(X, "events") else layout

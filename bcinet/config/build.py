@@ -46,7 +46,7 @@ def build_protocol(settings: Settings) -> tuple[Part, int | None]:
     return part, None if is_all else parse("protocol.train_trials", count)
 
 
-def _transfer(settings: Settings, group: Group | None) -> Transfer | None:
+def build_transfer(settings: Settings, group: Group | None) -> Transfer | None:
     if not settings.transfers:
         return None
     protocol, count = build_protocol(settings)
@@ -180,5 +180,5 @@ def build_recipe(
         calibrate=settings.calibrate,
         init=stored_decoder(settings.init) if settings.init else None,
         updates=bool(settings.init) and settings.update == "head",
-        transfer=_transfer(settings, group),
+        transfer=build_transfer(settings, group),
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bcinet.config import limits
-from bcinet.config.build import build_pipeline, build_protocol, build_recipe
+from bcinet.config.build import build_pipeline, build_protocol, build_recipe, build_transfer
 from bcinet.config.checks import check
 from bcinet.config.composition import replace
 from bcinet.config.schema import AXES, Settings
@@ -163,7 +163,7 @@ class SearchSpace:
         self.evolution = _evolution(settings, self.axes)
         if settings.init:
             raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
-        if (transfer := build_recipe(settings).transfer) and not transfer.labelled:
+        if (transfer := build_transfer(settings, group)) and not transfer.labelled:
             raise InputError(
                 "A search chooses by the new person's labels, and this protocol gives none. Leave "
                 "out the search, or give some with protocol.train_trials and another protocol."

@@ -14,13 +14,11 @@ from bcinet.data.align import resample
 from bcinet.data.classes import shared_classes
 from bcinet.data.options import DatasetOptions
 from bcinet.data.timeline import place
-from bcinet.data.trials import UNLABELLED, Trials
+from bcinet.data.trials import SHORTEST_WINDOW, UNLABELLED, Trials
 from bcinet.errors import InputError, counted, listing
 from bcinet.storage import file_hash
 from bcinet.values import Interval
 
-# The least of a window that is worth decoding, in seconds.
-SHORTEST_WINDOW = 0.5
 # A day of fewer trials is aligned together with its neighbour.
 _SHORTEST_DAY = 4
 _DIGESTED = Interval(0.5, 2.0)
@@ -49,6 +47,10 @@ class Tally:
     digests: list[np.ndarray] = field(default_factory=list)
     simulated: bool = False
     by_position: bool = False
+
+    def n_known(self, trials: Trials) -> int:
+        """How many of the trials are among those of the people."""
+        return int(np.isin(digests(trials), np.concatenate(self.digests)).sum())
 
 
 def digests(trials: Trials) -> np.ndarray:

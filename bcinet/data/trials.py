@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 UNLABELLED = -1
+# The least of a window that is worth decoding, in seconds.
+SHORTEST_WINDOW = 0.5
 _PER_TRIAL = (
     *("x", "y", "number", "run", "session", "flagged"),
     *("recorded", "unbroken", "lasts", "file", "day"),

@@ -46,6 +46,18 @@ def _inverse(gram: Tensor, ridge: Tensor) -> Tensor:
     return (vectors / (values.clamp_min(0).unsqueeze(-2) + ridge)) @ vectors.mT
 
 
+def trial_basis(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues (..., k) and vectors (..., trials, k) of x x', via the smaller Gram matrix."""
+    if x.shape[-1] >= x.shape[-2]:
+        values, basis = eigh(x @ x.mT)
+    else:
+        values, directions = eigh(x.mT @ x)
+        basis = (
+            x @ directions / values.clamp_min(1e-12 * values[..., -1:] + 1e-30).sqrt()[..., None, :]
+        )
+    return values.clamp_min(0), basis
+
+
 def ridge(x: Tensor, y: Tensor, n_classes: int, penalties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Ridge regression on one-hot labels, at the penalty with the least leave-one-out error.
 
@@ -59,14 +71,8 @@ def ridge(x: Tensor, y: Tensor, n_classes: int, penalties: Tensor) -> tuple[Tens
     count = used.sum(-2, keepdim=True)
     centre, prior = used.mT @ x / count, targets.sum(-2, keepdim=True) / count
     x, centred = (x - centre) * used, (targets - prior) * used
-    if x.shape[-1] >= x.shape[-2]:
-        values, basis = eigh(x @ x.mT)
-    else:
-        values, directions = eigh(x.mT @ x)
-        basis = (
-            x @ directions / values.clamp_min(1e-12 * values[..., -1:] + 1e-30).sqrt()[..., None, :]
-        )
-    values = values.clamp_min(0).unsqueeze(-2)
+    values, basis = trial_basis(x)
+    values = values.unsqueeze(-2)
     alphas = penalties.to(x)[:, None] * (values.sum(-1, keepdim=True) / count).clamp_min(1e-12)
     kept = values / (values + alphas)
     projected = basis.mT @ centred

@@ -8,6 +8,7 @@ from torch import Tensor
 from bcinet.functional.covariance import upper_triangle
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import eigh, mean_diagonal, powm, widen
+from bcinet.functional.linear import trial_basis
 
 # A trial counts in a mean as if it had at most this many times the median power.
 _LOUDEST = 2.0
@@ -128,12 +129,7 @@ def ridge_from_prior(x: Tensor, y: Tensor, prior: Tensor) -> Posterior:
     count, n_classes = len(x), len(prior)
     labels = one_hot(y, n_classes, x.dtype)
     targets, expected = labels - labels.mean(0), x @ prior.T
-    if x.shape[1] >= count:
-        values, basis = eigh(x @ x.T)
-    else:
-        values, directions = eigh(x.T @ x)
-        basis = x @ directions / values.clamp_min(1e-12 * values[-1] + 1e-30).sqrt()
-    values = values.clamp_min(0)
+    values, basis = trial_basis(x)
     penalties = torch.logspace(*_PENALTIES, dtype=x.dtype, device=x.device)[:, None]
     kept = values / (values + penalties)
 

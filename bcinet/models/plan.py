@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from torch import nn
 
-from bcinet.data.trials import Trials
+from bcinet.data.trials import SHORTEST_WINDOW, Trials
 from bcinet.errors import InputError
 from bcinet.functional import design
 from bcinet.layers.filters import check_bands
@@ -16,9 +16,8 @@ from bcinet.parts import Part
 from bcinet.progress import note
 from bcinet.values import Interval
 
-# A preset's band or window is cut to fit the data, unless less than this much would be left.
+# A preset's band is cut to fit the data, unless less than this much would be left.
 _NARROWEST_BAND = 2.0
-_SHORTEST_WINDOW = 0.5
 _FEWEST_SAMPLES = 16
 # Trials are cut at least this long, so that like recipes get the same ones.
 _USUAL_EXTENT = Interval(-0.5, 4.5)
@@ -125,7 +124,7 @@ def _fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, 
 
 def _fitted_window(window: Interval, trials: Trials) -> Interval:
     fitted = Interval(max(window.low, trials.tmin), min(window.high, trials.tmax))
-    if fitted.high - fitted.low < _SHORTEST_WINDOW:
+    if fitted.high - fitted.low < SHORTEST_WINDOW:
         return window
     if fitted != window:
         note(f"The window {window} s is cut to {fitted} s, which is what the trials hold.")
@@ -182,7 +181,7 @@ def _bounded(member: Pipeline, recipe: Recipe) -> Pipeline:
         if not (bands := tuple(filter(None, overlaps))):
             raise InputError("No member of the ensemble lies within that band. Widen it.")
     if recipe.window and window:
-        window = _overlap(window, recipe.window, _SHORTEST_WINDOW)
+        window = _overlap(window, recipe.window, SHORTEST_WINDOW)
         if not window:
             raise InputError("No member of the ensemble lies within that window. Widen it.")
     return replace(member, bands=bands, window=window)

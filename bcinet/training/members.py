@@ -127,12 +127,17 @@ def held_out_logits(recipe: Recipe, plan: MemberPlan, member: Member, data: Fold
     return logits[np.concatenate([fold.test for fold in folds]).argsort()]
 
 
+def shares_of(plans: Sequence[MemberPlan], device: torch.device) -> Tensor:
+    """The members' given weights, which add up to 1."""
+    weights = torch.tensor([plan.pipeline.weight for plan in plans], device=device)
+    return weights / weights.sum()
+
+
 def weigh(
     recipe: Recipe, plans: Sequence[MemberPlan], members: Sequence[Member], data: FoldData
 ) -> None:
     """Members' logits are averaged. Calibration scales each one's, and then their mean."""
-    weights = torch.tensor([plan.pipeline.weight for plan in plans], device=data.device)
-    weights /= weights.sum()
+    weights = shares_of(plans, data.device)
     if recipe.calibrate:
         pairs = zip(plans, members, strict=True)
         logits = torch.stack([held_out_logits(recipe, *pair, data) for pair in pairs])

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from bcinet.data.folds import whole
-from bcinet.data.people import Group, digests
+from bcinet.data.people import Group
 from bcinet.data.trials import Trials
 from bcinet.devices import one_thread
 from bcinet.errors import InputError, counted
@@ -27,8 +25,7 @@ def _tangents(plans: Sequence[MemberPlan], data: FoldData) -> list[TangentMember
 
 def refuse_known(prior: Prior, own: Sequence[Trials], files: Iterable[str] = ()) -> None:
     """A prior must not have learnt from the new person. `files` are their files' digests."""
-    known = np.concatenate(prior.tally.digests)
-    count = max(int(np.isin(digests(trials), known).sum()) for trials in own)
+    count = max(map(prior.tally.n_known, own))
     if count or set(files) & set(prior.tally.files):
         what = counted(count, "trial") if count else "a file"
         raise InputError(

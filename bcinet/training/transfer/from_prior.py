@@ -22,7 +22,7 @@ from bcinet.models.plan import MemberPlan
 from bcinet.models.prior import Prior
 from bcinet.models.recipes import Recipe
 from bcinet.training.front import picking
-from bcinet.training.members import fit_members, held_out_logits, member_label
+from bcinet.training.members import fit_members, held_out_logits, member_label, shares_of
 from bcinet.training.transfer.newcomer import Newcomer, Transferred
 from bcinet.training.transfer.record import record_of
 from bcinet.training.transfer.views import TangentMember, covariances
@@ -170,8 +170,7 @@ def fit_from_prior(
         with one_thread(not plan.pipeline.trains_end_to_end):
             fits.append(_without_prior(recipe, plan, new, label))
         plans.append(plan)
-    shares = torch.tensor([plan.pipeline.weight for plan in plans], device=data.device)
-    shares /= shares.sum()
+    shares = shares_of(plans, data.device)
     scores = torch.tensordot(shares, torch.stack([own.held_out for own in fits]), dims=1)
     for own, share in zip(fits, (shares * _sharpness(scores, new)).tolist(), strict=True):
         own.member.weight *= share

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -153,7 +152,6 @@ def learn_prior(
     group: Group, recipe: Recipe, plan: Plan, members: Sequence[TangentMember], like: Trials
 ) -> Prior:
     """For trials `like` these, whose signals and labels are not read. Every fold shares it."""
-    like = replace(like.without_signals(), y=like.y[:0])
     views = tuple((m.view, m.window.filter, m.shrinkage) for m in members)
     key = views, like.classes, like.channels, recipe.reference, recipe.before_cue
     if key not in group.kept:

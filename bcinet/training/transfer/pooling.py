@@ -35,6 +35,7 @@ from bcinet.training.members import (
     labelled,
     member_label,
     on_test_rows,
+    shares_of,
 )
 from bcinet.training.transfer.learning import scaler_for
 from bcinet.training.transfer.newcomer import Newcomer, Transferred
@@ -243,8 +244,7 @@ def fit_on_pool(
             channels.find(region, shared, "One of the other people", remedy)
     pooled, plans = _Pooled(recipe, plan, pool, new), [new.plan_for(own) for own in plans]
     numbered = [(own, member_label(n, len(plans))) for n, own in enumerate(plans, start=1)]
-    shares = torch.tensor([own.pipeline.weight for own in plans], device=data.device)
-    shares /= shares.sum()
+    shares = shares_of(plans, data.device)
     fits, logits = zip(*(_on_pool(*pair, pooled, new) for pair in numbered), strict=True)
     members, weights, trust = [fit.member for fit in fits], shares.tolist(), 1.0
     if new.can_test:

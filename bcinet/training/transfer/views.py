@@ -11,8 +11,7 @@ from torch import Tensor, nn
 
 from bcinet import layers
 from bcinet.data import channels
-from bcinet.data.people import SHORTEST_WINDOW
-from bcinet.data.trials import Trials
+from bcinet.data.trials import SHORTEST_WINDOW, Trials
 from bcinet.functional.covariance import covariance, delay_embed
 from bcinet.functional.linalg import shrink
 from bcinet.layers.input import ChannelScaler, Crop
