@@ -16,6 +16,7 @@ from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError, counted, listing
 from bcinet.functional.covariance import covariance
 from bcinet.functional.linalg import powm, shrink
+from bcinet.functional.linear import inverse_temperature
 from bcinet.functional.transfer import mean_covariance
 from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.layers.recentre import Realign
@@ -40,6 +41,7 @@ from bcinet.training.members import (
 from bcinet.training.transfer.learning import scaler_for
 from bcinet.training.transfer.newcomer import Newcomer, Transferred
 from bcinet.training.transfer.record import record_of
+from bcinet.training.transfer.stacking import halves, stacked
 from bcinet.values import Interval
 
 _MOST_BYTES = 2**28
@@ -47,9 +49,6 @@ _SHRINKAGE = 0.001
 _RHYTHMS = Interval(8, 30)
 # Fine-tuning takes this share of the epochs and of the learning rate.
 _GENTLY = 1 / 3
-# The mean and deviation that each part's weight has before the new person's trials are seen.
-# The own part's is for logits of unit size.
-_THEIRS, _OWN = (0.8, 0.5), (0.0, 0.25)
 
 
 class _Pool(NamedTuple):
@@ -161,10 +160,14 @@ class _Pooled:
         moved = (replace(w, start=w.start - shift, stop=w.stop - shift) for w in plan.windows)
         return replace(plan, windows=tuple(moved))
 
-    def fold(self, train: np.ndarray, named: bool = True) -> FoldData:
+    def fold(
+        self, train: np.ndarray, named: bool = True, test: np.ndarray | None = None
+    ) -> FoldData:
+        """It tests the new person's training trials, unless `test` has other rows."""
         scaler = ChannelScaler(len(self.picked))
         scaler.scale = self.data.scaler.scale
-        fold, name = Fold(train, self.own, self.data.fold.number), self.data.name if named else None
+        fold = Fold(train, self.own if test is None else test, self.data.fold.number)
+        name = self.data.name if named else None
         return FoldData(self.recipe, self.trials, fold, range(len(self.span)), name, scaler)
 
     def for_own_channels(self, member: Member) -> None:
@@ -215,17 +218,19 @@ def _realigned(member: Member, plan: MemberPlan, new: Newcomer) -> Member:
     return member
 
 
-def _stacked(theirs: Tensor, own: Tensor, y: Tensor) -> tuple[float, float]:
-    """The likeliest weights of two sets of held-out logits, of which neither is negative."""
-    size = float((own - own.mean(1, keepdim=True)).square().mean().sqrt()) or 1.0
-    first, second = torch.linspace(0, 2, 41).to(own), torch.linspace(0.02, 4, 100).to(own)
-    losses = []
-    for weight in first:
-        logits = (weight * theirs + second[:, None, None] * own / size).log_softmax(-1)
-        doubt = ((weight - _THEIRS[0]) / _THEIRS[1]) ** 2 + ((second - _OWN[0]) / _OWN[1]) ** 2
-        losses.append(doubt / 2 - logits[:, torch.arange(len(y), device=y.device), y].sum(1))
-    row, column = divmod(int(torch.stack(losses).argmin()), len(second))
-    return float(first[row]), float(second[column]) / size
+def _worth(plan: MemberPlan, pooled: _Pooled) -> float:
+    """The factor that calibrates a pooled member's logits for people whom it has not seen.
+
+    The new person's few trials cannot show that a pool is overconfident, or teaches nothing.
+    """
+    folds, classes = halves(pooled.trials, pooled.theirs)
+    if not folds:
+        return 1.0
+    inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
+    pairs = zip(fit_members(pooled.plan_for(plan), inner), inner, strict=True)
+    logits = torch.cat([on_test_rows(fitted.member, data) for fitted, data in pairs])
+    y = np.searchsorted(classes, np.concatenate([pooled.trials.y[fold.test] for fold in folds]))
+    return float(inverse_temperature(logits[:, classes], torch.from_numpy(y).to(logits.device)))
 
 
 def fit_on_pool(
@@ -252,11 +257,11 @@ def fit_on_pool(
         for own, label in numbered:
             members.append(fit_members(own, [data], label)[0].member)
             held_out.append(held_out_logits(recipe, own, members[-1], data))
-        theirs, alone = (
-            torch.tensordot(shares, torch.stack(s), dims=1) for s in (logits, held_out)
-        )
-        trust, own_weight = _stacked(theirs, alone, data.y)
-        weights, plans = [*(trust * shares).tolist(), *(own_weight * shares).tolist()], 2 * plans
+        calibrated = shares * shares.new_tensor([_worth(own, pooled) for own in plans])
+        theirs = torch.tensordot(calibrated, torch.stack(logits), dims=1)
+        alone = torch.tensordot(shares, torch.stack(held_out), dims=1)
+        trust, own_weight = stacked(theirs, alone, data.y)
+        weights, plans = torch.cat([trust * calibrated, own_weight * shares]).tolist(), 2 * plans
     for member, own, weight in zip(members, plans, weights, strict=True):
         _realigned(member, own, new).weight = weight
     classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
