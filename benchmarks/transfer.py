@@ -58,6 +58,7 @@ METHODS: dict[str, tuple[Callable[[Sequence[Trials]], Decode], float]] = {
     "bcinet tangent, transfer": (partial(ours, TANGENT), 0),
     "bcinet tangent, alone": (alone(partial(accuracy.ours, TANGENT)), 2),
     "bcinet CSP + LDA, transfer": (partial(ours, LDA), 0),
+    "bcinet CSP + LDA, shuffled sources": (partial(ours, LDA, seed=0), np.inf),
     "bcinet CSP + LDA, alone": (alone(partial(accuracy.ours, LDA)), 2),
     "pyRiemann, transfer": (peers.Transfer, 0),
     "pyRiemann, delays": (alone(partial(accuracy.on_motor_channels, peers.with_delays)), 2),

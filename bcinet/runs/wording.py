@@ -387,7 +387,8 @@ def _transfer(
             )
         weighed = (
             "With three trials a class or more, a second decoder learnt from the training trials "
-            "alone, and the weights of the two were"
+            "alone. Where the pool was large enough, its decoder was calibrated on left-out halves "
+            "of it, and the weights of the two decoders were"
         )
     if transfer.labelled:
         return f"{text} {weighed} set from the training trials."
