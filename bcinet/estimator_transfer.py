@@ -29,6 +29,8 @@ def transfer_keys(transfer: Any) -> dict[str, Any]:
     items = list(transfer) if isinstance(transfer, list | tuple) else [transfer]
     if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
         raise InputError(_FORMS)
+    if isinstance(items[0], np.ndarray):
+        raise InputError(f"{_FORMS} One person's pair goes in a list too: [(X, y)].")
     if not all(isinstance(item, str | Path) for item in items):
         return {"transfer": "others"}
     if not any(Path(item).suffix == ".pt" or Path(item, priors.FILE).is_file() for item in items):

@@ -320,7 +320,7 @@ class SVM(Resizable):
         x
             Training features, (trials, features).
         y
-            Class numbers from 0, (trials,). Every class must occur.
+            Class numbers from 0, (trials,). A class that does not occur is never predicted.
         """
         from sklearn.svm import SVC, NuSVC
 
@@ -339,18 +339,23 @@ class SVM(Resizable):
                 f"libsvm could not fit these trials ({error}). "
                 "With uneven classes lower head.nu; otherwise try another head.kernel."
             ) from error
-        dual, n_classes = torch.from_numpy(machine.dual_coef_), self.sides.shape[1]
-        classes = y.cpu()[machine.support_.tolist()]
+        dual, present = torch.from_numpy(machine.dual_coef_), y.cpu().unique()
+        classes = torch.searchsorted(present, y.cpu()[machine.support_.tolist()])
         # libsvm keeps class i's coefficients against j in row j - 1, and j's against i in row i.
         columns = [
             dual[j - 1] * (classes == i) + dual[i] * (classes == j)
-            for i, j in combinations(range(n_classes), 2)
+            for i, j in combinations(range(len(present)), 2)
         ]
         # With two classes, scikit-learn turns libsvm's signs round.
-        sign = -1 if n_classes == 2 else 1
+        sign = -1 if len(present) == 2 else 1
         like = widen(x)
-        self.coefficients = sign * torch.stack(columns, dim=1).to(like)
-        self.intercepts = sign * torch.from_numpy(machine.intercept_).to(like)
+        sides = self.sides.to(like)[:, present]
+        fitted = sides.abs().sum(1) == 2
+        # A class that occurs always beats one that does not.
+        self.intercepts = sides.sum(1)
+        self.intercepts[fitted] = sign * torch.from_numpy(machine.intercept_).to(like)
+        self.coefficients = like.new_zeros(len(classes), len(sides))
+        self.coefficients[:, fitted] = sign * torch.stack(columns, dim=1).to(like)
         self.support = torch.from_numpy(machine.support_vectors_).to(like)
 
     def unused_options(self) -> set[str]:

@@ -66,6 +66,6 @@ def transfer_summary(record: dict[str, Any]) -> str:
     if not record["labelled"]:
         return f"{text}. No label of the new person's was used."
     return (
-        f"{text}. The training trials set the trust in what they teach to {record['trust']:.2f}, "
+        f"{text}. The trust in the other people is {record['trust']:.2f}, "
         "where 0 is none and about 1 is full."
     )

@@ -61,7 +61,8 @@ class Newcomer:
         self.data, self.labelled, self.stand_ins = data, transfer.labelled, transfer.stand_ins
         self.days, self.folds_between_runs = days_of(days, y), data.folds_between_runs
         self.start = np.arange(len(rows)) if self.stand_ins else self.days[-1]
-        # Whether there are enough trials to test a member that learns from them alone.
+        # Whether there are enough trials to fit a member on them alone, and to test it.
+        self.can_fit = self.labelled and len(y) >= 2 * len(trials.classes)
         self.can_test = self.labelled and np.bincount(y).min() >= CALIBRATION_FOLDS
         unmixed = come_in_blocks(y) or runs_hold_own_classes(trials.without_signals().take(rows))
         self.adapts = not (transfer.may_stop_adapting and self.labelled and unmixed)

@@ -41,7 +41,7 @@ def notes_on(record: Mapping[str, Any]) -> list[str]:
     """The same for each person of a study, where they have the same channels and classes."""
     found = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
     if alone := record["own_channels"]:
-        found[0] += f" The other people lack {listing(alone, 64)}."
+        found[0] += f" It cannot use {listing(alone, 64)}, which other people lack."
     if record["by_position"]:
         found.append("Channels without names are matched by position, so check their order.")
     if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:

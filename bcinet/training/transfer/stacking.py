@@ -1,10 +1,12 @@
 """Weighing a decoder of pooled trials against one of the new person's trials alone."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from bcinet.data.folds import Fold, make_folds
 from bcinet.data.trials import Trials
@@ -15,6 +17,10 @@ from bcinet.progress import muted
 _THEIRS, _OWN = (1.0, 0.5), (0.3, 0.5)
 # A class with fewer trials than this in the pool says little about it.
 _TO_HALVE = 12
+# A decoder that cannot be tested gets half the usual weight from so many trials.
+_TO_EARN = 8
+# The odds against a pool that teaches the opposite of the truth, as with swapped event codes.
+_ODDS = 10
 
 
 def halves(pool: Trials, rows: np.ndarray) -> tuple[list[Fold], list[int]]:
@@ -33,9 +39,32 @@ def halves(pool: Trials, rows: np.ndarray) -> tuple[list[Fold], list[int]]:
     return [Fold(rows[train], rows[test], n) for train, test, n in folds], classes.tolist()
 
 
+def spread(logits: Tensor) -> float:
+    """The size of logits: how far they lie from even odds."""
+    return float((logits - logits.mean(1, keepdim=True)).square().mean().sqrt())
+
+
+def untested_weight(logits: Tensor, n_trials: int) -> float:
+    """For a decoder whose trials are too few to test it on left-out ones."""
+    return _OWN[0] / (spread(logits) or 1.0) * n_trials / (n_trials + _TO_EARN)
+
+
+def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
+    """Logits that speak neither for nor against these classes."""
+    taught = logits.new_ones(logits.shape[1])
+    taught[untaught] = 0
+    return (logits - (logits @ taught / taught.sum())[:, None]) * taught
+
+
+def contradict(logits: Tensor, y: Tensor) -> bool:
+    """Whether the labels are far likelier under the opposite of what the logits say."""
+    loss, opposite = (cross_entropy(own, y, reduction="sum") for own in (logits, -logits))
+    return float(loss - opposite) > math.log(_ODDS)
+
+
 def stacked(theirs: Tensor, own: Tensor, y: Tensor) -> tuple[float, float]:
     """The likeliest weights of two sets of held-out logits, of which neither is negative."""
-    size = float((own - own.mean(1, keepdim=True)).square().mean().sqrt()) or 1.0
+    size = spread(own) or 1.0
     first, second = torch.linspace(0, 2, 41).to(own), torch.linspace(0.02, 4, 100).to(own)
     losses = []
     for weight in first:
