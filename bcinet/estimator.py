@@ -40,6 +40,7 @@ from bcinet.estimator_transfer import (
     as_person,
     event_names,
     names_to_match,
+    note_other_lengths,
     their_classes,
     transfer_keys,
 )
@@ -120,7 +121,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     transfer
         Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
         or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
-        and those of Epochs by their `event_id` names where both sides have names.
+        and those of Epochs by their `event_id` names where both sides have names. A pair takes
+        this estimator's `sfreq`, `tmin` and `ch_names`.
     config_dir
         A folder with more choices, as the command's `--config-dir`.
 
@@ -259,6 +261,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         )
         if experiment.group:
             experiment.group.own = [given]
+            note_other_lengths(self.transfer, given.x.shape[-1])
         transfer = experiment.recipe.transfer
         if transfer and transfer.prior:
             refuse_known(transfer.prior, [given])

@@ -15,6 +15,7 @@ from bcinet.deploy import priors
 from bcinet.errors import InputError
 from bcinet.models.plan import wanted_extent
 from bcinet.models.recipes import Recipe
+from bcinet.progress import note
 
 _FORMS = (
     "transfer takes one prior.pt, other people's files, or a list with each person's Epochs or "
@@ -68,6 +69,18 @@ def as_person(
     names = event_names(X, labels) if by_name else ()
     trials = replace(trials, y=indices, classes=names or tuple(map(str, classes)))
     return Person(f"person {number}", lambda _: trials, strict=False)
+
+
+def note_other_lengths(transfer: Any, n_times: int) -> None:
+    """An array cannot state its rate, so its length is the only sign of another."""
+    for number, given in enumerate(transfer if isinstance(transfer, list | tuple) else (), start=1):
+        X = given[0] if isinstance(given, tuple | list) else None
+        if isinstance(X, np.ndarray) and X.shape[-1] != n_times:
+            note(
+                f"Person {number} of transfer has {X.shape[-1]} samples a trial, and X has "
+                f"{n_times}. Both are read with the same sfreq and tmin. If theirs differ, give "
+                "their trials as Epochs."
+            )
 
 
 def _their_names(recipe: Recipe) -> tuple[str, ...]:

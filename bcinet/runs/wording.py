@@ -386,7 +386,7 @@ def _transfer(
                 "trials for a third of the epochs, at a third of the learning rate."
             )
         weighed = (
-            "With three trials a class or more, a second decoder learnt from the training trials "
+            "Given two trials a class or more, a second decoder learnt from the training trials "
             "alone. Where the pool was large enough, its decoder was calibrated on left-out halves "
             "of it, and the weights of the two decoders were"
         )

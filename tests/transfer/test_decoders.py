@@ -78,7 +78,7 @@ def test_shuffled_labels_teach_nothing_and_cost_nothing(keys):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_pool_that_teaches_nothing_gets_little_weight_from_few_trials(seed):
     taught, untaught = (
-        people.fit(person(0, count=8), group, head="lda").decoder.members[0].weight
+        people.fit(person(0, count=8), group, head="lda").transferred.record["trust"]
         for group in (OTHERS, [shuffled(trials, seed) for trials in OTHERS])
     )
     assert untaught < 0.2 < 0.5 < taught

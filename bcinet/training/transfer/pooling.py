@@ -98,7 +98,8 @@ def _worth(plan: MemberPlan, pooled: Pooled, on_own: Tensor) -> float:
     """
     folds, classes = halves(pooled.trials, pooled.theirs)
     inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
-    if not (fits := inner and _if_enough(fit_members, pooled.plan_for(plan), inner)):
+    fits = _if_enough(fit_members, pooled.plan_for(plan), inner) if inner else None
+    if not fits:
         return untested_weight(on_own, len(pooled.theirs))
     pairs = zip(fits, inner, strict=True)
     logits = torch.cat([on_test_rows(fitted.member, data) for fitted, data in pairs])
@@ -169,7 +170,8 @@ def fit_on_pool(
     shares = shares_of(plans, data.device)
     fits, logits = zip(*(_on_pool(*pair, pooled, new) for pair in numbered), strict=True)
     members, weights, trust = [fit.member for fit in fits], shares.tolist(), 1.0
-    if alone := new.can_fit and _if_enough(_own_members, numbered, data):
+    alone = _if_enough(_own_members, numbered, data) if new.can_fit else None
+    if alone:
         logits = tuple(neutral_on(own, pooled.untaught) for own in logits)
         worths = [_worth(own, pooled, on_own) for own, on_own in zip(plans, logits, strict=True)]
         calibrated = shares * shares.new_tensor(worths)
