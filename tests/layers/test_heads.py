@@ -130,3 +130,11 @@ def test_a_stack_of_sixty_widths_has_no_padding():
     assert StackedHeads([[layers.MLP(6, 3, width) for width in range(1, 61)]]).vectors[
         0
     ].numel() == sum(range(61))
+
+
+@pytest.mark.parametrize(("classes", "absent"), [(3, [0]), (3, [2]), (4, [1]), (4, [0, 2])])
+def test_svm_never_predicts_a_class_that_it_has_not_seen(classes, absent):
+    x, y, test = problem(classes)
+    x, y = x[~np.isin(y, absent)], y[~np.isin(y, absent)]
+    expected = svm.SVC(kernel="linear", break_ties=True).fit(x, y).predict(test)
+    np.testing.assert_array_equal(logits(layers.SVM(6, classes), x, y, test).argmax(1), expected)

@@ -9,6 +9,7 @@ import pytest
 from sklearn.base import clone
 
 from bcinet import BCINetClassifier, InputError
+from bcinet.progress import collected
 from tests.support import people, signals
 from tests.support.people import person
 
@@ -24,6 +25,15 @@ def test_people_as_arrays_with_and_without_labels():
     assert classifier.fit(own.x).score(TEST.x, TEST.y) > 0.9
     with pytest.raises(InputError, match="person 2 has 40 trials of the new"):
         classifier.fit(*PAIRS[1])
+
+
+def test_a_pair_of_another_length_is_noted():
+    own, notes = person(0, count=10), []
+    longer = np.repeat(PAIRS[1][0], 2, axis=-1), PAIRS[1][1]
+    with collected(notes):
+        BCINetClassifier(**TANGENT, transfer=[PAIRS[0], longer]).fit(own.x, own.y)
+    (remark,) = (remark for remark in notes if "samples a trial" in remark)
+    assert remark.startswith(f"Person 2 of transfer has {2 * own.x.shape[-1]} samples")
 
 
 def test_people_in_files_stay_out_of_a_pickle():
