@@ -31,10 +31,13 @@ class FittedMember:
     curves: Curves
 
 
+def on_rows(model: Front | Member, data: FoldData, rows: np.ndarray) -> Tensor:
+    """A front's features, or a member's logits, for these trials in order."""
+    return run_in_order(model.step, initial_state(model, data.scaler.matrix), data.scaled(rows))
+
+
 def on_test_rows(model: Front | Member, data: FoldData) -> Tensor:
-    """A front's features, or a member's logits, for the fold's test trials."""
-    state = initial_state(model, data.scaler.matrix)
-    return run_in_order(model.step, state, data.scaled(data.fold.test))
+    return on_rows(model, data, data.fold.test)
 
 
 def labelled(curves: Curves, label: str) -> Curves:
@@ -93,6 +96,12 @@ def fit_members(plan: MemberPlan, folds: Sequence[FoldData], label: str = "") ->
     return members
 
 
+def fold_logits(plan: MemberPlan, folds: Sequence[FoldData]) -> Tensor:
+    """The logits for each fold's test trials, from a member fitted on its training trials."""
+    pairs = zip(fit_members(plan, folds), folds, strict=True)
+    return torch.cat([on_test_rows(fitted.member, data) for fitted, data in pairs])
+
+
 def _learns_from_labels(layer: nn.Module) -> bool:
     trained = next(layer.parameters(recurse=False), None) is not None
     return getattr(
@@ -103,10 +112,7 @@ def _learns_from_labels(layer: nn.Module) -> bool:
 @torch.no_grad()
 def _between_runs(plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
     """The front has seen no label, so only the head is fitted again without each fold's runs."""
-    front, folds = member.front, data.folds_between_runs
-    x = run_in_order(
-        front.step, initial_state(front, data.scaler.matrix), data.scaled(data.fold.train)
-    )
+    x, folds = on_rows(member.front, data, data.fold.train), data.folds_between_runs
     problems = [Problem(x[fold.train], data.y[fold.train], data.seed) for fold in folds]
     heads = fit_heads(plan.pipeline, problems, len(data.trials.classes))
     logits = torch.cat([head(x[fold.test]) for (head, _), fold in zip(heads, folds, strict=True)])
@@ -121,9 +127,7 @@ def held_out_logits(recipe: Recipe, plan: MemberPlan, member: Member, data: Fold
         return _between_runs(plan, member, data) if data.folds_between_runs else left_out
     training = data.trials.take(data.fold.train)
     folds = data.folds_between_runs or make_folds(training, None, CALIBRATION_FOLDS)
-    inner = [FoldData(recipe, training, fold, data.span) for fold in folds]
-    pairs = zip(fit_members(plan, inner), inner, strict=True)
-    logits = torch.cat([on_test_rows(fitted.member, fold_data) for fitted, fold_data in pairs])
+    logits = fold_logits(plan, [FoldData(recipe, training, fold, data.span) for fold in folds])
     return logits[np.concatenate([fold.test for fold in folds]).argsort()]
 
 

@@ -60,7 +60,7 @@ def test_trust_fades_where_the_others_mislead(keys):
     assert accuracy(misled, TEST) >= accuracy(alone, TEST) - 0.02
 
 
-def shuffled(trials, seed=0):
+def meaningless(trials, seed=0):
     """Each class gets each label equally often, as a plain shuffle may agree with it by chance."""
     rng, y = np.random.default_rng(seed), trials.y.copy()
     for label in (0, 1):
@@ -70,7 +70,8 @@ def shuffled(trials, seed=0):
 
 @each_kind
 def test_shuffled_labels_teach_nothing_and_cost_nothing(keys):
-    own, group = person(0), list(map(shuffled, OTHERS))
+    rng, own = np.random.default_rng(0), person(0)
+    group = [replace(trials, y=rng.permutation(trials.y)) for trials in OTHERS]
     alone = signals.fit(own, **{"head": "ridge"} | keys, adapt=True)
     assert accuracy(people.fit(own, group, **keys), TEST) >= accuracy(alone, TEST) - 0.02
 
@@ -79,7 +80,7 @@ def test_shuffled_labels_teach_nothing_and_cost_nothing(keys):
 def test_a_pool_that_teaches_nothing_gets_little_weight_from_few_trials(seed):
     taught, untaught = (
         people.fit(person(0, count=8), group, head="lda").transferred.record["trust"]
-        for group in (OTHERS, [shuffled(trials, seed) for trials in OTHERS])
+        for group in (OTHERS, [meaningless(trials, seed) for trials in OTHERS])
     )
     assert untaught < 0.2 < 0.5 < taught
 

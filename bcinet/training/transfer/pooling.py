@@ -23,9 +23,11 @@ from bcinet.training.heads import build_optimizer, stage_name
 from bcinet.training.members import (
     FittedMember,
     fit_members,
+    fold_logits,
     held_out_logits,
     labelled,
     member_label,
+    on_rows,
     on_test_rows,
     shares_of,
 )
@@ -98,11 +100,9 @@ def _worth(plan: MemberPlan, pooled: Pooled, on_own: Tensor) -> float:
     """
     folds, classes = halves(pooled.trials, pooled.theirs)
     inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
-    fits = _if_enough(fit_members, pooled.plan_for(plan), inner) if inner else None
-    if not fits:
+    logits = _if_enough(fold_logits, pooled.plan_for(plan), inner) if inner else None
+    if logits is None:
         return untested_weight(on_own, len(pooled.theirs))
-    pairs = zip(fits, inner, strict=True)
-    logits = torch.cat([on_test_rows(fitted.member, data) for fitted, data in pairs])
     y = np.searchsorted(classes, np.concatenate([pooled.trials.y[fold.test] for fold in folds]))
     return float(inverse_temperature(logits[:, classes], torch.from_numpy(y).to(logits.device)))
 
@@ -133,9 +133,8 @@ def _weights(
     data, shares = new.data, shares_of(plans, new.data.device)
     held_out = _if_enough(_held_out, recipe, plans, own, data) if new.can_test else None
     if held_out is None:
-        seen = data.fold._replace(test=data.fold.train)
-        again = FoldData(recipe, data.trials, seen, data.span, None, data.scaler)
-        alone = torch.tensordot(shares, torch.stack([on_test_rows(m, again) for m in own]), dims=1)
+        seen = torch.stack([on_rows(member, data, data.fold.train) for member in own])
+        alone = torch.tensordot(shares, seen, dims=1)
         weight = stacked(theirs, 0 * alone, data.y)[0]
         own_weight = untested_weight(alone, len(data.y))
     else:
