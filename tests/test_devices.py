@@ -1,5 +1,6 @@
 """Whole runs on a pretend device, which raises where CUDA would, give the CPU's probabilities."""
 
+import json
 import math
 import pickle
 from pathlib import Path
@@ -193,3 +194,10 @@ def test_permutations_and_analyses(train, train_on_device, small, keys):
     keys = (*small, *keys.split(), "permutations=5", "analysis=all")
     found, expected = train_on_device(*keys).results, train(*keys, "device=cpu").results
     assert found["permutations"] == expected["permutations"] and len(found["analyses"]) == 4
+
+
+def test_a_self_paced_run_gives_the_same_commands(train_on_device, self_paced):
+    files = [f"dataset.{part}={self_paced.parent / part}.vhdr" for part in ("train", "test")]
+    found = train_on_device("experiment=live", *files).results["commands"]
+    expected = json.loads((self_paced / "results.json").read_text())["commands"]
+    assert [found[name] for name in ("hits", "false")] == [expected["hits"], expected["false"]]

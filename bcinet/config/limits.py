@@ -27,7 +27,7 @@ _KEYS_BY_LIMIT = {
     100_000: "hidden head.k optimizer.population optimizer.elite search.generations dataset.sfreq",
     10**6: "epochs trainer.max_epochs trainer.min_epochs protocol.folds search.folds "
     "permutations "
-    "preprocess.trials_per_epoch head.gamma head.coef0 optimizer.weight_decay",
+    "preprocess.trials_per_epoch head.gamma head.coef0 head.penalty optimizer.weight_decay",
     # People give these a huge number for "all" or "never". `weight` is an ensemble member's.
     10**18: "weight csp.pairs select.keep adapt_memory search.memory_mb dataset.max_samples "
     "protocol.train_trials "

@@ -5,10 +5,10 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from bcinet.layers import DFTFilter, FIRFilter, IIRFilter, SincFilter
+from bcinet.layers import CausalFilter, DFTFilter, FIRFilter, IIRFilter, SincFilter
 from bcinet.models.decoder import Branch, Decoder
 
-_WITH_FFT = (DFTFilter, FIRFilter, IIRFilter, SincFilter)
+_WITH_FFT = (CausalFilter, DFTFilter, FIRFilter, IIRFilter, SincFilter)
 
 
 class _Matrix(nn.Module):
@@ -27,10 +27,10 @@ class _Matrix(nn.Module):
 class _Convolution(nn.Module):
     taps: Tensor
 
-    def __init__(self, layer: nn.Module, margin: int) -> None:
+    def __init__(self, layer: nn.Module, used_up: int) -> None:
         super().__init__()
-        impulse = torch.zeros(1, 4 * margin + 1)
-        impulse[0, 2 * margin] = 1
+        impulse = torch.zeros(1, 2 * used_up + 1)
+        impulse[0, used_up] = 1
         self.register_buffer("taps", layer(impulse).flip(-1).unsqueeze(1))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -48,6 +48,6 @@ def without_ffts(decoder: Decoder) -> Decoder:
         branch.filter = (
             _Matrix(layer, crop.stop - crop.start)
             if isinstance(layer, DFTFilter)
-            else _Convolution(layer, layer.margin)
+            else _Convolution(layer, 2 * layer.margin + getattr(layer, "lead", 0))
         )
     return decoder

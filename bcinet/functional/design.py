@@ -1,4 +1,4 @@
-"""Filter design with SciPy: finite, symmetric taps for each kind of filter."""
+"""Filter design with SciPy: finite taps for each kind of filter."""
 
 from itertools import zip_longest
 
@@ -49,3 +49,24 @@ def iir_taps(
         tail = np.cumsum(half[:, ::-1] ** 2, axis=1)[:, ::-1]
         margin = min(int((tail > TAIL_ENERGY * tail[:, :1]).sum(1).max()), longest)
     return np.concatenate([half[:, margin:0:-1], half[:, : margin + 1]], axis=1)
+
+
+def causal_taps(
+    bands: np.ndarray, sfreq: float, order: int, lead: int | None, notch: float
+) -> np.ndarray:
+    """Butterworth band-passes' impulse responses, (bands, lead + 1). A notch of 0 is none."""
+    longest = lead or round(LONGEST_MARGIN * sfreq)
+    impulse = signal.unit_impulse(4 * longest)
+    sections = (signal.butter(order, band, "bandpass", fs=sfreq, output="sos") for band in bands)
+    taps = np.stack([signal.sosfilt(own, impulse) for own in sections])
+    if lead is None:
+        tail = np.cumsum(taps[:, ::-1] ** 2, axis=1)[:, ::-1]
+        lead = int(np.clip((tail > TAIL_ENERGY * tail[:, :1]).sum(1).max(), 8, longest))
+    taps, steps = taps[:, : lead + 1], np.arange(lead + 1)
+    # The cut lets an offset through, which is a thousand times the EEG. A smooth change ends that.
+    unwanted = [np.ones(lead + 1), steps / lead]
+    if notch > 0:
+        unwanted += [wave(2 * np.pi * notch / sfreq * steps) for wave in (np.cos, np.sin)]
+    waves = np.stack(unwanted)
+    bumps = waves * np.hanning(lead + 3)[1:-1]
+    return taps - taps @ waves.T @ np.linalg.pinv(bumps @ waves.T) @ bumps

@@ -119,11 +119,13 @@ class Posterior(NamedTuple):
     trust: float
 
 
-def ridge_from_prior(x: Tensor, y: Tensor, prior: Tensor) -> Posterior:
+def ridge_from_prior(
+    x: Tensor, y: Tensor, prior: Tensor, penalty: float | None = None
+) -> Posterior:
     """Regress one-hot labels on centred x (trials, features) of about unit norm.
 
     The weights are `trust * prior` plus a ridge regression on what that leaves. The trust is the
-    mode of its posterior, and the penalties are averaged by theirs.
+    mode of its posterior, and the penalties are averaged by theirs, unless one is given.
     """
     x, prior = widen(x), widen(prior)
     count, n_classes = len(x), len(prior)
@@ -131,6 +133,7 @@ def ridge_from_prior(x: Tensor, y: Tensor, prior: Tensor) -> Posterior:
     targets, expected = labels - labels.mean(0), x @ prior.T
     values, basis = trial_basis(x)
     penalties = torch.logspace(*_PENALTIES, dtype=x.dtype, device=x.device)[:, None]
+    penalties = x.new_full((1, 1), penalty) if penalty else penalties
     kept = values / (values + penalties)
 
     def product(a: Tensor, b: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ A layer may also have `unused_options()`, as `SVM` does. It returns the names of
 that have no effect, given the others.
 """
 
+from bcinet.layers.causal import CausalFilter
 from bcinet.layers.classical import KNN, LDA, SVM, Ridge
 from bcinet.layers.covariance import CSP, Covariance, Tangent
 from bcinet.layers.filters import DFTFilter, FIRFilter, IIRFilter, SincFilter, Unfiltered
@@ -49,6 +50,7 @@ __all__ = [
     "SVM",
     "AveragePower",
     "Barlow",
+    "CausalFilter",
     "Covariance",
     "DFTFilter",
     "FIRFilter",

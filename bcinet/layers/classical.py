@@ -105,6 +105,10 @@ class Ridge(_Linear):
         The number of input features.
     n_classes
         The number of classes.
+    penalty
+        A fixed penalty, in multiples of a trial's mean squared distance from the mean trial.
+        Windows that overlap need one, since leaving one out hides nothing. None, the default,
+        chooses it.
 
     Attributes
     ----------
@@ -124,8 +128,9 @@ class Ridge(_Linear):
 
     held_out: Tensor
 
-    def __init__(self, n_features: int, n_classes: int) -> None:
+    def __init__(self, n_features: int, n_classes: int, penalty: float | None = None) -> None:
         super().__init__(n_features, n_classes)
+        self.penalty = parse("penalty", penalty, values.optional(values.positive)) or 0.0
         self.register_buffer("held_out", torch.zeros(0, self.n_classes), persistent=False)
 
     @torch.no_grad()
@@ -141,7 +146,10 @@ class Ridge(_Linear):
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
         """
-        weight, bias, held_out = linear.ridge(x, y, self.n_classes, torch.logspace(-3, 2, 11))
+        # Earlier releases pickled a layer without the attribute.
+        fixed = getattr(self, "penalty", 0.0)
+        penalties = torch.tensor([fixed]) if fixed else torch.logspace(-3, 2, 11)
+        weight, bias, held_out = linear.ridge(x, y, self.n_classes, penalties)
         factor = linear.inverse_temperature(held_out, y)[..., None, None]
         self.weight.data = (factor * weight).to(x.dtype)
         self.bias.data = (factor[..., 0] * bias).to(x.dtype)

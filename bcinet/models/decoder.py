@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.functional.linalg import widen
+from bcinet.layers import SSA, CausalFilter
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop
 from bcinet.layers.recentre import Realign, Recentre, Unadapted
 from bcinet.models.spatial import spatial_filters, spatial_patterns
@@ -200,6 +201,54 @@ class AdaptiveDecoder(Decoder):
         return self.advance(x, state)
 
 
+class CausalDecoder(Decoder):
+    """`push` decodes a stream, and filters each of its samples once."""
+
+    @torch.jit.export
+    def push(self, x: Tensor, state: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
+        """The probabilities (classes) after a chunk (channels, samples), and the next state.
+
+        Once `n_times` samples have come, they are those of `forward` on the last so many.
+        """
+        if x.dim() != 2 or x.shape[0] != self.n_channels or x.shape[1] == 0:
+            raise ValueError(f"push takes ({self.n_channels}, samples), not {x.shape}.")
+        x = x.to(self.montage.matrix.dtype).unsqueeze(0)
+        # The state is the stream's first sample, and each branch's filter state and output.
+        before = [x[..., :1].clone()] if state is None else state
+        x, after, logits = self.montage.matrix @ (x - before[0]), [before[0]], []
+        for member in self.members:
+            signals, features = member.front.preprocess(member.front.pick(x)), []
+            for branch in member.front.branches:
+                picked, crop = branch.pick(signals), branch.crop
+                start = crop.start - crop.padding[0] + branch.filter.lead
+                if state is None:
+                    new, memory = branch.filter.step(picked, branch.filter.initial_state(picked))
+                    old = new.new_zeros(1, new.shape[1], new.shape[2], self.n_times - start)
+                else:
+                    new, memory = branch.filter.step(picked, before[len(after)])
+                    old = before[len(after) + 1]
+                filtered = torch.cat([old, new], dim=-1)[..., new.shape[-1] :]
+                after += [memory, filtered]
+                features.append(branch.feature(branch.summary(filtered[..., : crop.stop - start])))
+            joined = member.front.normalize(member.front.select(torch.cat(features, dim=-1)))
+            logits.append(member.weight * member.head(joined))
+        return torch.stack(logits).sum(0).softmax(-1)[0], after
+
+
+class CausalAdaptiveDecoder(CausalDecoder, AdaptiveDecoder):
+    """`push` leaves adaptation out, since that goes from trial to trial."""
+
+
+def can_stream(member: Member) -> bool:
+    """Whether all that comes before the window's end is done sample by sample."""
+    filters = [branch.filter for branch in member.front.branches]
+    by_sample = type(member.front.preprocess) in (nn.Identity, SSA)
+    return by_sample and all(type(layer) is CausalFilter for layer in filters)
+
+
 def assemble(scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> Decoder:
-    kind = AdaptiveDecoder if any(member.state_size for member in members) else Decoder
+    adapts = any(member.state_size for member in members)
+    kind = AdaptiveDecoder if adapts else Decoder
+    if all(map(can_stream, members)):
+        kind = CausalAdaptiveDecoder if adapts else CausalDecoder
     return kind(scaler, members, n_times).eval()

@@ -9,6 +9,7 @@ from torch import nn
 from bcinet.data.trials import SHORTEST_WINDOW, Trials
 from bcinet.errors import InputError
 from bcinet.functional import design
+from bcinet.layers.causal import CausalFilter
 from bcinet.layers.filters import check_bands
 from bcinet.layers.input import Crop
 from bcinet.models.recipes import Feature, Pipeline, Recipe
@@ -40,18 +41,25 @@ class BandFilter:
 
 @dataclass(frozen=True)
 class FilteredWindow:
-    """The samples of the trials from `start` to `stop`, as a filter with a `margin` gives them."""
+    """The samples of the trials from `start` to `stop`, as a filter gives them.
+
+    It uses up a `margin` on each side, and a further `lead` before them.
+    """
 
     filter: BandFilter
     window: Interval
     start: int
     stop: int
     margin: int
+    lead: int = 0
+
+    @property
+    def reads(self) -> range:
+        return range(self.start - self.margin - self.lead, self.stop + self.margin)
 
     def crop(self, span: range) -> Crop:
         """The layer that cuts the filter's input out of the span."""
-        first, last = self.start - self.margin - span.start, self.stop + self.margin - span.start
-        return Crop(first, last, len(span))
+        return Crop(self.reads.start - span.start, self.reads.stop - span.start, len(span))
 
 
 @dataclass(frozen=True)
@@ -93,13 +101,16 @@ def wanted_extent(recipe: Recipe, windows: Iterable[Interval] = ()) -> Interval:
             if feature.filter.takes("margin"):
                 given = feature.filter.value("margin")
                 margin = given if isinstance(given, int | float) else design.LONGEST_MARGIN
+            lead = margin
+            if feature.filter.takes("lead") and not feature.filter.is_plug_in:
+                lead = float(feature.filter.value("lead") or design.LONGEST_MARGIN)
             for low, high in (pipeline.window or feature.window, *windows):
-                wanted.append(Interval(low - margin, high + margin))
+                wanted.append(Interval(low - lead, high + margin))
     return cover(wanted)
 
 
 @lru_cache(maxsize=256)
-def _checked_margin(band_filter: BandFilter, n_channels: int, n_times: int) -> int:
+def _margin_and_lead(band_filter: BandFilter, n_channels: int, n_times: int) -> tuple[int, int]:
     layer = band_filter.build(n_channels)
     if callable(check := getattr(layer, "check_length", None)):
         check(n_times)
@@ -109,7 +120,7 @@ def _checked_margin(band_filter: BandFilter, n_channels: int, n_times: int) -> i
             f"The filter {band_filter.part.name} has margin={margin}. Make that attribute the "
             "whole number of samples that it needs on each side."
         )
-    return margin
+    return margin, layer.lead if isinstance(layer, CausalFilter) else 0
 
 
 def _fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, ...]:
@@ -164,8 +175,8 @@ def _filtered_window(
         )
     notch = recipe.notch if (recipe.notch or 0) < trials.sfreq / 2 else None
     band_filter = BandFilter(feature.filter, bands, trials.sfreq, notch)
-    margin = _checked_margin(band_filter, len(trials.channels), stop - start)
-    return FilteredWindow(band_filter, window, start, stop, margin)
+    margins = _margin_and_lead(band_filter, len(trials.channels), stop - start)
+    return FilteredWindow(band_filter, window, start, stop, *margins)
 
 
 def _overlap(interval: Interval, bounds: Interval, least: float) -> Interval | None:
@@ -237,7 +248,5 @@ def make_plan(recipe: Recipe, trials: Trials) -> Plan:
 
 def span_of(windows: list[FilteredWindow], trials: Trials, before_cue: bool) -> range:
     earliest = 0 if before_cue else min(trials.sample(0), *(window.start for window in windows))
-    start = max(min(window.start - window.margin for window in windows), earliest, 0)
-    return range(
-        start, min(max(window.stop + window.margin for window in windows), trials.x.shape[-1])
-    )
+    start = max(min(window.reads.start for window in windows), earliest, 0)
+    return range(start, min(max(window.reads.stop for window in windows), trials.x.shape[-1]))

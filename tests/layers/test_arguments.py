@@ -22,7 +22,7 @@ CASES = {
     ),
     "RBF": (HEAD, BAD_HEAD | {"hidden": [0, [], [4, 4]], "seed": ["x"]}),
     "LDA": (HEAD, BAD_HEAD | {"shrinkage": [-0.1, 1.1, "lw", math.nan]}),
-    "Ridge": (HEAD, BAD_HEAD),
+    "Ridge": (HEAD, BAD_HEAD | {"penalty": [0, -1, "high"]}),
     "KNN": (HEAD, BAD_HEAD | {"k": [0, 2.5, True, [1, 2]]}),
     "SVM": (
         HEAD,
@@ -42,6 +42,7 @@ CASES = {
     "Covariance": ({"delays": 2}, {"delays": [0], "lag": [0], "segments": [0]}),
     "DFTFilter": (BAND, BAD_BAND),
     "FIRFilter": (BAND, BAD_BAND | {"margin": [0, -1]}),
+    "CausalFilter": (BAND, BAD_BAND | {"order": [0, 2.5], "lead": [0, 60]}),
     "SincFilter": (BAND, BAD_BAND | {"margin": [0]}),
     "IIRFilter": (BAND, BAD_BAND | {"kind": ["bessel"], "order": [0, 2.5], "margin": [-1]}),
     "SSA": ({}, {"n_stationary": [-1], "trials_per_epoch": [1.5], "restarts": [0], "seed": [0.5]}),

@@ -20,6 +20,7 @@ BAND = ([(8, 20)], 64)
 CASES = {
     "SSA": ((3, 6, 1), SIGNALS),
     "Unfiltered": ((), SIGNALS),
+    "CausalFilter": ((*BAND, 4, 0.5), SIGNALS),
     "DFTFilter": (BAND, SIGNALS),
     "FIRFilter": (BAND, SIGNALS),
     "IIRFilter": (BAND, SIGNALS),

@@ -49,14 +49,14 @@ def _in_own_classes(weights: Tensor, prior: Prior, classes: Sequence[str]) -> Te
     return own
 
 
-def _posterior(x: Tensor, prior: Tensor, new: Newcomer) -> Posterior:
+def _posterior(x: Tensor, prior: Tensor, new: Newcomer, penalty: float | None) -> Posterior:
     if not new.labelled:
         nothing = x.new_zeros(0, len(prior))
         return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
-    y, found = new.data.y, ridge_from_prior(x, new.data.y, prior)
+    y, found = new.data.y, ridge_from_prior(x, new.data.y, prior, penalty)
     for train, test, _ in new.folds_between_runs:
         centre = x[train].mean(0)
-        without = ridge_from_prior(x[train] - centre, y[train], prior)
+        without = ridge_from_prior(x[train] - centre, y[train], prior, penalty)
         found.held_out[test] = (x[test] - centre).to(without.weight) @ without.weight.T + found.bias
     return found
 
@@ -72,7 +72,7 @@ def _tangent(own: TangentMember, signals: Tensor, prior: Tensor, new: Newcomer) 
     if new.stand_ins:
         vectors, whitener = aligned_vectors(signals)
     spread = float(x.square().sum() / max(len(x) - len(new.days), 1)) ** 0.5 or 1.0
-    found = _posterior(x / spread, prior.to(x), new)
+    found = _posterior(x / spread, prior.to(x), new, own.plan.pipeline.head.value("penalty"))
 
     tangent = layers.Tangent(len(view.channels), len(view.bands), own.shrinkage, view.delays)
     normalize = layers.Normalize(view.n_features, "centre")

@@ -68,7 +68,8 @@ def _by_bank(
         picked = [names.index(name) for name in member.view.channels if name in names]
         if picked and stop - start >= max(least, summary.delays * summary.lag + 1):
             # A filter without a margin reads its window as a whole.
-            key = window.filter.part, window.margin, None if window.margin else (start, stop)
+            margins = window.margin, window.lead
+            key = window.filter.part, margins, None if any(margins) else (start, stop)
             found[key].append(_Reading(number, picked, start, stop))
     return list(found.values())
 
@@ -93,7 +94,8 @@ def covariances(
         bands = list(dict.fromkeys(band for own in filters for band in own.bands))
         bank: Any = replace(filters[0], bands=tuple(bands)).build()
         first, last = min(r.start for r in readings), max(r.stop for r in readings)
-        crop = Crop(first - bank.margin - span.start, last + bank.margin - span.start, len(span))
+        before = bank.margin + getattr(bank, "lead", 0)
+        crop = Crop(first - before - span.start, last + bank.margin - span.start, len(span))
         used = sorted({index for reading in readings for index in reading.channels})
         steps, mixing = nn.Sequential(crop, bank).to(device), scaler.matrix[used]
         for chunk in chunks(trials, rows, span, device):
