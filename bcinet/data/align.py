@@ -12,11 +12,15 @@ from bcinet.errors import InputError
 from bcinet.progress import note
 
 
+def rate_ratio(sfreq: float, target: float) -> Fraction:
+    return Fraction(target / sfreq).limit_denominator(2000)
+
+
 def resample_signal(x: np.ndarray, sfreq: float, target: float) -> np.ndarray:
     """Polyphase resampling along the last axis, which keeps the first sample in place."""
     from scipy.signal import resample_poly
 
-    ratio = Fraction(target / sfreq).limit_denominator(2000)
+    ratio = rate_ratio(sfreq, target)
     resampled = []
     for part in x:
         # The filter's ripple would turn a large offset into tones.

@@ -12,7 +12,7 @@ from bcinet.data.trials import UNLABELLED, Trials
 from bcinet.errors import InputError, listing
 
 # Seconds that imagery lasts. An event that is shorter than a block is a mark at the block's start.
-_IMAGERY = 4.0
+IMAGERY = 4.0
 _SHORTEST_BLOCK = 1.5
 # Cues within so many seconds come at once.
 _AT_ONCE = 0.05
@@ -83,7 +83,7 @@ def cut(
         return _as_cut(recording, cues, labels, names)
 
     rate, n_times = recording.rate, recording.signal.shape[1]
-    onsets = _onsets(cues, labels, recording)
+    onsets = onsets_of(cues, labels, recording)
     counts = np.ones(len(onsets.y), int)
     if step:
         usable = ~onsets.lost & ~onsets.contested
@@ -144,7 +144,7 @@ def _as_cut(
     return trials.drop(np.isin(codes, others), reason)
 
 
-def _onsets(cues: Cues, labels: Mapping[str, int], recording: Recording) -> Onsets:
+def onsets_of(cues: Cues, labels: Mapping[str, int], recording: Recording) -> Onsets:
     """Cues that come at once are one trial."""
     samples, count = _merged(cues, labels, recording.rate), len(cues.codes)
     lost = np.zeros(count, bool) if cues.lost is None else cues.lost
@@ -164,6 +164,10 @@ def _onsets(cues: Cues, labels: Mapping[str, int], recording: Recording) -> Onse
     )
 
 
+def _are_blocks(lengths: np.ndarray, recording: Recording) -> bool:
+    return bool(np.median(lengths) > _SHORTEST_BLOCK * recording.rate)
+
+
 def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndarray:
     """A block lasts as long as its label does, or else until the next event."""
     assert cues.samples is not None
@@ -173,7 +177,7 @@ def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndar
         return starts
     if recording.files and cues.lengths is not None:
         return starts + cues.lengths[chosen]
-    if cues.lengths is not None and np.median(cues.lengths[chosen]) > shortest:
+    if cues.lengths is not None and _are_blocks(cues.lengths[chosen], recording):
         ends = starts + cues.lengths[chosen]
     else:
         events = np.unique(cues.samples)
@@ -184,9 +188,17 @@ def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndar
     return np.minimum(ends, np.r_[starts[1:], n_times])
 
 
+def states_lengths(cues: Cues, codes: Container[str], recording: Recording) -> bool:
+    """Whether these codes' events last as long as their blocks, and are no mere marks."""
+    if cues.lengths is None:
+        return False
+    lengths = cues.lengths[[code in codes for code in cues.codes]]
+    return not len(lengths) or _are_blocks(lengths, recording)
+
+
 def block_lengths(cues: Cues, classes: Mapping[str, str], recording: Recording) -> np.ndarray:
     """The samples in each block. Cues that come at once have one block between them."""
-    onsets = _onsets(cues, dict.fromkeys(classes, 0), recording)
+    onsets = onsets_of(cues, dict.fromkeys(classes, 0), recording)
     return onsets.ends - onsets.samples
 
 
@@ -223,7 +235,7 @@ def _runs(cues: Cues, onsets: np.ndarray) -> np.ndarray:
 def _flagged(recording: Recording, cues: Cues, seconds: np.ndarray) -> np.ndarray:
     flagged = np.zeros(len(seconds), dtype=bool)
     for first, last in recording.bad_spans:
-        flagged |= (first < seconds + _IMAGERY) & (last >= seconds)
+        flagged |= (first < seconds + IMAGERY) & (last >= seconds)
     # Graz files put the mark at the trial's start, before its cue.
     following = np.searchsorted(
         seconds, _samples_of(cues, cue_codes.REJECTED_TRIAL) / recording.rate

@@ -13,10 +13,10 @@ from bcinet.data import channels, screening
 from bcinet.data.align import resample
 from bcinet.data.classes import shared_classes
 from bcinet.data.options import DatasetOptions
+from bcinet.data.readers import sample_hashes
 from bcinet.data.timeline import place
 from bcinet.data.trials import SHORTEST_WINDOW, UNLABELLED, Trials
 from bcinet.errors import InputError, counted, listing
-from bcinet.storage import file_hash
 from bcinet.values import Interval
 
 # A day of fewer trials is aligned together with its neighbour.
@@ -203,5 +203,5 @@ def _count(tally: Tally, person: Person, theirs: Trials, used: Trials, like: Tri
     tally.n_trials += len(used)
     tally.classes |= matches
     tally.left_over |= dict.fromkeys(name for name in theirs.classes if name not in matches)
-    tally.files += map(file_hash, person.files)
+    tally.files += sample_hashes(person.files)
     tally.digests.append(digests(theirs))

@@ -16,6 +16,8 @@ from bcinet.errors import InputError, listing
 
 # Two of the kinds of channels that are not EEG.
 STIMULUS, TIME = "stimulus", "time"
+# The remark on a recording of the simulated participant, which marks whatever is made from it.
+SIMULATED = "it is SIMULATED, and no evidence of accuracy on EEG"
 
 
 @dataclass

@@ -27,19 +27,24 @@ def parse(text: str) -> str:
     return UNKNOWN
 
 
+def amplitudes(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """The 8-30 Hz amplitude along the last axis."""
+    pieces, length = x.astype(float), x.shape[-1]
+    pieces -= pieces.mean(-1, keepdims=True)
+    bins = np.fft.rfftfreq(length, 1 / sfreq)
+    band = (bins >= 8) & (bins <= 30) if sfreq > 20 else bins > 0
+    power = np.abs(np.fft.rfft(pieces * np.hanning(length))[..., band]) ** 2
+    return np.sqrt(power.sum(-1) * 16 / 3) / length
+
+
 def level(x: np.ndarray, sfreq: float) -> float:
     """The typical 8-30 Hz amplitude of (..., channels, times), whatever the rate and length."""
     length = min(x.shape[-1], max(round(sfreq), 8))
     starts = np.unique(np.linspace(0, x.shape[-1] - length, 16 if x.ndim == 2 else 3).astype(int))
     few = x if x.ndim == 2 else x[:: max(1, len(x) // 16)]
-    pieces = np.stack([few[..., start : start + length] for start in starts]).astype(float)
-    pieces -= pieces.mean(-1, keepdims=True)
-    bins = np.fft.rfftfreq(length, 1 / sfreq)
-    band = (bins >= 8) & (bins <= 30) if sfreq > 20 else bins > 0
-    power = np.abs(np.fft.rfft(pieces * np.hanning(length))[..., band]) ** 2
-    amplitudes = np.sqrt(power.sum(-1) * 16 / 3) / length
-    amplitudes = amplitudes[amplitudes > 0]
-    return float(np.median(amplitudes)) if amplitudes.size else 0.0
+    found = amplitudes(np.stack([few[..., start : start + length] for start in starts]), sfreq)
+    found = found[found > 0]
+    return float(np.median(found)) if found.size else 0.0
 
 
 def note_gain(found: float, target: float, where: str) -> None:
@@ -64,17 +69,20 @@ def stated_conversion(unit: str, target_unit: str) -> float:
     return VOLTS[unit] / VOLTS[target_unit] if UNKNOWN not in (unit, target_unit) else 1.0
 
 
+def is_plausible(found: float, target: float) -> bool:
+    """Whether two levels can be in the same unit."""
+    return abs(math.log10(found / target)) < _PLAUSIBLE
+
+
 def conversion(unit: str, found: float, target_unit: str, target: float, where: str) -> float:
     """The factor that takes a signal of level `found` to the unit of one of level `target`.
 
     Stated units are believed unless the levels then lie a power of 1000 apart.
     """
     factor = stated_conversion(unit, target_unit)
-    if not found or not target:
+    if not found or not target or is_plausible(found * factor, target):
         return factor
     decades = math.log10(found * factor / target)
-    if abs(decades) < _PLAUSIBLE:
-        return factor
     thousands = round(decades / 3)
     if abs(decades - 3 * thousands) > _NEAR:
         raise InputError(

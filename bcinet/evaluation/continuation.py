@@ -1,13 +1,16 @@
 """What `init` asks of trials: the stored decoder's layout and classes, and never its own trials."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Sequence, Set
+from pathlib import Path
 
 from bcinet.data.align import pick_channels, resample, same_rate
+from bcinet.data.readers import sample_hashes
 from bcinet.data.trials import Trials
 from bcinet.deploy.provenance import trial_digests
 from bcinet.errors import InputError, listing
 from bcinet.models.recipes import StoredDecoder
 from bcinet.progress import note
+from bcinet.storage import file_hash
 
 
 def in_layout(trials: Trials, stored: StoredDecoder) -> Trials:
@@ -30,6 +33,12 @@ def in_classes(trials: Trials, stored: StoredDecoder) -> Trials:
         )
     # Screening may have left out a channel since the layout was checked.
     return in_layout(trials, stored).relabel(classes)
+
+
+def scored_files(inputs: Mapping[str, str], training: Sequence[Path], has_test: bool) -> set[str]:
+    """Their digests. Some decoders list a BrainVision recording by its header's."""
+    own = {*sample_hashes(training), *map(file_hash, training)}
+    return set(inputs.values()) - own if has_test else own
 
 
 def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:

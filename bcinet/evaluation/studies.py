@@ -10,6 +10,7 @@ from bcinet.config.experiment import Experiment
 from bcinet.data import copies
 from bcinet.data.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
 from bcinet.data.loading import input_hashes, usable
+from bcinet.data.readers import sample_hashes
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
@@ -120,6 +121,14 @@ class Outcome:
     fitted: Fitted
     # By outer fold, and FINAL for the exported decoder.
     searches: dict[int | str, Search] = field(default_factory=dict)
+    # Each trial's answer, where that is not its likeliest class.
+    predicted: np.ndarray | None = None
+    # Further files of the run, by name: their columns and rows.
+    tables: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+
+    @property
+    def answers(self) -> np.ndarray:
+        return self.probabilities.argmax(1) if self.predicted is None else self.predicted
 
 
 def study_key(experiment: Experiment, data_set: DataSet, subject: str) -> Hashable:
@@ -224,9 +233,10 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     }
     files = data_set.inputs if others or pooled else data_set.training_inputs
     trainers = others or [subject]
-    trained_on = [file_hash(path) for person in trainers for path in files(person)]
+    paths = [path for person in trainers for path in files(person)]
+    trained_on = sample_hashes(paths)
     if recipe.init:
-        scored_files = set(inputs.values()) - set(trained_on) if split.test else set(trained_on)
+        scored_files = continuation.scored_files(inputs, paths, bool(split.test))
         continuation.check_unseen(split.test or split.train, scored_files, recipe.init)
     if recipe.transfer:
         inputs |= {str(path): file_hash(path) for path in recipe.transfer.files}

@@ -7,6 +7,7 @@ import scipy.io
 from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
+from bcinet.data import continuous
 from bcinet.values import Interval
 from tests.support import writers
 
@@ -154,3 +155,23 @@ def test_a_label_file_in_place_of_the_signals_is_named(tmp_path):
     scipy.io.savemat(tmp_path / "bci4_2a" / "A01E.mat", {"classlabel": [1, 2]})
     with pytest.raises(InputError, match=r"A01E\.mat is not the data set's file"):
         load(tmp_path, "bci4_2a", "1")
+
+
+@pytest.mark.parametrize("form", ["bnci", "gdf"])
+def test_2as_continuous_runs_have_their_imagery_at_the_cues(tmp_path, form):
+    runs = write_bnci(tmp_path / ("bci4_2a" if form == "bnci" else "other"), "A01")
+    if form == "gdf":
+        write_gdf(tmp_path / "bci4_2a/A01T.gdf", runs["T"], NAMES_2A, 500)
+        write_gdf(
+            tmp_path / "bci4_2a/A01E.gdf", runs["E"], NAMES_2A, 500, tmp_path / "bci4_2a/A01E.mat"
+        )
+    data_set = open_data_set(
+        compose({"dataset": "bci4_2a", "data_dir": str(tmp_path), "download": False})
+    )
+    for part in data_set.continuous(data_set.resolve("1")):
+        names = list(part[0].classes.values())
+        own = [continuous.as_run(cued, dict(zip(names, names, strict=True)), None) for cued in part]
+        trials = [(run, trial) for run in own for trial in run.trials]
+        marks = [run.signal[names.index(t.name), round(t.start * 250)] for run, t in trials]
+        np.testing.assert_allclose(marks, [MARK] * 16, atol=0.01)
+        np.testing.assert_allclose([trial.stop - trial.start for _, trial in trials], 4)

@@ -1,7 +1,7 @@
 """Reading one file of any supported kind into a `Recording`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from bcinet.data.options import DatasetOptions
@@ -9,6 +9,7 @@ from bcinet.data.readers import arrays, bci2000, bids, matlab, text, through_mne
 from bcinet.data.readers.limits import too_large
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing, one_line
+from bcinet.storage import file_hash
 
 Reader = Callable[[Path, DatasetOptions], Recording]
 
@@ -59,6 +60,15 @@ def companions(path: Path) -> list[Path]:
         )
         found += [path.parent / name for name in names]
     return [file for file in found + bids.sidecars(path) if file.is_file()]
+
+
+def sample_hashes(paths: Iterable[Path]) -> list[str]:
+    """What recordings are known by. Two people's BrainVision headers or markers may be equal."""
+    found = [
+        own for path in paths for own in (companions(path) if suffix(path) == ".vhdr" else [path])
+    ]
+    kept = (path for path in dict.fromkeys(found) if suffix(path) not in (".vhdr", ".vmrk"))
+    return list(map(file_hash, kept))
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:

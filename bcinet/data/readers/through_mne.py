@@ -10,7 +10,7 @@ import numpy as np
 
 from bcinet.data import cues, units
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import edf, eeglab, matlab
+from bcinet.data.readers import calibration, edf, eeglab, matlab
 from bcinet.data.readers.limits import check_size, lie_past_the_end, truncated
 from bcinet.data.recording import STIMULUS, Recording
 from bcinet.errors import import_extra, one_line
@@ -54,7 +54,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
             mne.utils.logger.disabled = was_disabled
     if any(_CUT_SHORT in message for message in said):
         raise truncated(path, "it ends in the middle of a record")
-    if kind == ".vhdr":
+    if kind == ".vhdr" and not calibration.describe(recording):
         _check_brainvision_length(recording, Path(source.filenames[0]))
     recording.remarks += [
         f"MNE warns: {message[:200].rstrip('.')}"

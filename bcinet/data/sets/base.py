@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bcinet.data.continuous import Cued
 from bcinet.data.fetch import MissingFileError, Remote, require
 from bcinet.data.options import DatasetOptions
 from bcinet.data.trials import Trials
@@ -43,6 +44,13 @@ class DataSet(ABC):
     @abstractmethod
     def load(self, subject: str, extent: Interval) -> Split:
         """`extent` is the seconds from the cue that the decoder would like to read."""
+
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        """The uncut recordings to train on, and any to test on."""
+        raise InputError(
+            f"dataset={self.name} gives cut trials only, and a self-paced decoder needs continuous "
+            "recordings. Use dataset=files, physionet, bci4_2a or bci4_2b."
+        )
 
     def inputs(self, subject: str) -> list[Path]:
         """The files that `load` will read, fetched if need be."""

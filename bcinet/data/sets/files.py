@@ -4,11 +4,13 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bcinet.data import cues, cutting, days, readers
 from bcinet.data.align import align
+from bcinet.data.continuous import Cued, unbroken
 from bcinet.data.opening import open_all
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
@@ -120,12 +122,31 @@ class Files(DataSet):
             trials = replace(trials, remarks=trials.remarks + _told(remark))
         if not (test := self._open("test", subject, train[0].channels or (), classes)):
             return Split(trials)
-        # A test file may spell its codes otherwise, or hold a class that training lacks.
-        found = [recording.cues(self.options.events) for recording in test]
-        own = cues.mapped([code for part in found for code in part.codes], events or classes)
-        classes = classes | (own if events else cues.guess(found) | own)
+        classes = self._test_classes(test, classes, events)
         held_out = cut_recordings(test, classes, extent, self.options, "dataset.test_cues")
         return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
+
+    def _test_classes(
+        self, test: Sequence[Recording], classes: dict[str, str], events: Mapping[Any, Any]
+    ) -> dict[str, str]:
+        """A test file may spell its codes otherwise, or hold a class that training lacks."""
+        found = [recording.cues(self.options.events) for recording in test]
+        own = cues.mapped([code for part in found for code in part.codes], events or classes)
+        return classes | (own if events else cues.guess(found) | own)
+
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        chosen, train = self.options.events, self._open("train", subject)
+        unbroken(train[0])
+        found = [recording.cues(chosen) for recording in train]
+        classes = cues.choose_classes(found, chosen, listing(r.path for r in train))
+        if remark := _left_out(found, classes, bool(chosen)):
+            note(remark)
+        test = self._open("test", subject, train[0].channels or (), classes)
+        in_test = self._test_classes(test, classes, cues.naming(found, chosen))
+        return (
+            [Cued(recording, recording.cues(chosen), classes) for recording in train],
+            [Cued(recording, recording.cues(chosen), in_test) for recording in test],
+        )
 
 
 def _told(*remarks: str) -> tuple[str, ...]:

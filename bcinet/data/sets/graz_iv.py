@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bcinet.data import cues
+from bcinet.data.continuous import Cued
 from bcinet.data.cutting import cut
 from bcinet.data.fetch import MissingFileError, Remote
 from bcinet.data.recording import Recording
@@ -24,6 +25,8 @@ COMPETITION = "https://www.bbci.de/competition/iv/"
 CHANNELS_2A = tuple(
     "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
 )
+# A run, and which of its trials the file marks as artefacts, if its events do not.
+_Run = tuple[Cued, np.ndarray | None]
 
 
 class _CompetitionIV(PublishedSet):
@@ -71,19 +74,29 @@ class _CompetitionIV(PublishedSet):
         train, test = self._load_part(subject, "T"), self._load_part(subject, "E")
         return Split(train, replace(test, session=test.session + train.session.max() + 1))
 
-    def _load_part(self, subject: str, part: str) -> Trials:
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        train, test = ([cued for cued, _ in self._runs(subject, part)] for part in "TE")
+        return train, test
+
+    def _runs(self, subject: str, part: str) -> list[_Run]:
         paths = [remote.path for remote in self._part(subject, part)]
         if paths[0].suffix == ".gdf":
-            pieces = [self._from_gdf(path, part) for path in paths if path.suffix == ".gdf"]
-        else:
-            pieces = self._from_bnci(paths[0])
+            return [self._from_gdf(path, part) for path in paths if path.suffix == ".gdf"]
+        return self._from_bnci(paths[0])
+
+    def _load_part(self, subject: str, part: str) -> Trials:
+        pieces = []
+        for cued, flagged in self._runs(subject, part):
+            trials = cut(cued.recording, cued.cues, self.classes, self.extent)
+            are_known = flagged is not None and len(flagged) == len(trials)
+            pieces.append(replace(trials, flagged=np.asarray(flagged)) if are_known else trials)
         if not sum(map(len, pieces)):
-            raise damaged(paths[0], "it holds no trial")
+            raise damaged(self._part(subject, part)[0].path, "it holds no trial")
         if len(self.gdf_names(subject, part)) > 1:
             pieces = [replace(p, session=p.session + day) for day, p in enumerate(pieces)]
         return concatenate(pieces)
 
-    def _from_gdf(self, path: Path, part: str) -> Trials:
+    def _from_gdf(self, path: Path, part: str) -> _Run:
         recording = graz.read_gdf(path, self.options, self.channels)
         found = recording.cues()
         if part == "E":
@@ -92,9 +105,9 @@ class _CompetitionIV(PublishedSet):
             found = cues.reveal(
                 found, [cues.code_text(y) for y in np.ravel(labels)], str(label_file)
             )
-        return cut(recording, found, self.classes, self.extent)
+        return Cued(recording, found, self.classes), None
 
-    def _from_bnci(self, path: Path) -> list[Trials]:
+    def _from_bnci(self, path: Path) -> list[_Run]:
         try:
             (runs,) = graz.load_variables(path, self.options, "data")
             runs = runs if isinstance(runs, list | np.ndarray) else [runs]
@@ -103,16 +116,15 @@ class _CompetitionIV(PublishedSet):
         except (KeyError, TypeError, IndexError) as error:
             raise damaged(path, "its runs lack X, trial, y or fs") from error
 
-    def _bnci_run(self, path: Path, run: dict[str, Any]) -> Trials:
+    def _bnci_run(self, path: Path, run: dict[str, Any]) -> _Run:
         signal = run["X"].T[np.arange(len(self.channels))].astype(np.float32)
         recording = Recording(path, signal, float(run["fs"]), list(self.channels), "uV")
         samples = (
             np.atleast_1d(run["trial"]).astype(int) - 1 + round(self.cue_delay * recording.rate)
         )
         codes = [str(768 + int(label)) for label in np.atleast_1d(run["y"])]
-        trials = cut(recording, cues.Cues(codes, samples), self.classes, self.extent)
         flagged = np.atleast_1d(run.get("artifacts", [])).astype(bool)
-        return replace(trials, flagged=flagged) if len(flagged) == len(trials) else trials
+        return Cued(recording, cues.Cues(codes, samples), self.classes), flagged
 
 
 class Competition2a(_CompetitionIV):

@@ -11,6 +11,7 @@ from bcinet.data import readers
 from bcinet.data.align import align
 from bcinet.data.channels import tidy_all
 from bcinet.data.classes import match_classes
+from bcinet.data.continuous import Cued
 from bcinet.data.cutting import cut
 from bcinet.data.fetch import Remote
 from bcinet.data.options import DatasetOptions
@@ -61,15 +62,19 @@ class PhysioNet(PublishedSet):
     def training_inputs(self, subject: str) -> list[Path]:
         return self.inputs(subject)
 
-    def load(self, subject: str, extent: Interval) -> Split:
-        paths, runs = [remote.path for remote in self.remotes(subject)], self._runs()
-        parts = []
-        for path, codes in zip(paths, runs.values(), strict=True):
-            recording = readers.read(path, self.options)
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        found = []
+        for remote, (run, codes) in zip(self.remotes(subject), self._runs().items(), strict=True):
+            recording = readers.read(remote.path, self.options)
             timing.settle(recording, DatasetOptions())
             recording.channels = tidy_all(recording.names)
-            # A trial lasts 4.1 s, and so does the rest before it.
-            parts.append(cut(recording, recording.sources["annotations"], codes, (-2, 4.1)))
-        trials = concatenate(align(parts, [str(path) for path in paths]))
-        pairs = np.repeat([run // 4 for run in runs], [len(part) for part in parts])
+            found.append(Cued(recording, recording.sources["annotations"], codes, run // 4))
+        return found, []
+
+    def load(self, subject: str, extent: Interval) -> Split:
+        runs, _ = self.continuous(subject)
+        # A trial lasts 4.1 s, and so does the rest before it.
+        parts = [cut(run.recording, run.cues, run.classes, (-2, 4.1)) for run in runs]
+        trials = concatenate(align(parts, [str(run.recording.path) for run in runs]))
+        pairs = np.repeat(np.array([run.group for run in runs]), [len(part) for part in parts])
         return Split(replace(trials, run=pairs))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from bcinet.data.continuous import Cued
 from bcinet.data.cues import GRAZ_CLASSES
+from bcinet.data.participant import cued_run
 from bcinet.data.sets.base import DataSet, Split, numbers
 from bcinet.data.sets.graz_iv import CHANNELS_2A
 from bcinet.data.trials import Trials
@@ -119,3 +121,10 @@ class Simulated(DataSet):
 
     def load(self, subject: str, extent: Interval) -> Split:
         return Split(*(simulate(int(subject), day, self.options.drift) for day in (0, 1)))
+
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        """Three runs of the simulated participant, of which the last is the test."""
+        skill, classes = DESYNCHRONISATION[int(subject) - 1] + 0.2, ("left", "right")
+        runs = [cued_run(f"run {run}", [int(subject), run], skill) for run in (1, 2, 3)]
+        cued = [Cued(run, run.cues(), dict(zip(classes, classes, strict=True))) for run in runs]
+        return cued[:2], cued[2:]
