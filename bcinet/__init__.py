@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from bcinet.errors import InputError
 
 if TYPE_CHECKING:
+    from bcinet.deploy.commands import CommandDecoder
     from bcinet.deploy.loading import load
     from bcinet.deploy.stream import StreamingDecoder
     from bcinet.estimator import BCINetClassifier
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "BCINetClassifier",
+    "CommandDecoder",
     "DecoderModule",
     "InputError",
     "StreamingDecoder",
@@ -29,6 +31,7 @@ __all__ = [
 # Imported on first use, so that commands that need no torch start quickly.
 _HOMES = {
     "BCINetClassifier": "bcinet.estimator",
+    "CommandDecoder": "bcinet.deploy.commands",
     "DecoderModule": "bcinet.training.module",
     "StreamingDecoder": "bcinet.deploy.stream",
     "TrialsDataModule": "bcinet.training.data_module",

@@ -247,6 +247,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         folders = [self.config_dir] if self.config_dir else []
         keys = self._keys()
         settings = with_implied_keys(compose(keys, folders))
+        if settings.self_paced:
+            raise InputError(
+                "A self-paced decoder trains on continuous recordings, and X holds cut trials. "
+                "Train it with bcinet-train, or give the option self_paced=False."
+            )
         checks.check(settings)
         X = joined(X)
         labels = labels_of(X, y)

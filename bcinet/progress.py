@@ -12,24 +12,29 @@ Listener = Callable[[str, int], AbstractContextManager[Advance]]
 
 logger = logging.getLogger("bcinet")
 _listeners: list[Listener] = []
-_collecting: list[list[str]] = []
+_hearing: list[Callable[[str], None]] = []
 
 
 def note(message: str) -> None:
     """Tell the user of something that was assumed or left out, in one line."""
     logger.info(message)
-    for notes in _collecting:
-        notes.append(message)
+    for hear in _hearing:
+        hear(message)
 
 
 @contextmanager
-def collected(notes: list[str]) -> Iterator[None]:
-    """Add each note to `notes` too, for results that must not be read without it."""
-    _collecting.append(notes)
+def heard(hear: Callable[[str], None]) -> Iterator[None]:
+    """Pass each note to `hear` too."""
+    _hearing.append(hear)
     try:
         yield
     finally:
-        _collecting.pop()
+        _hearing.pop()
+
+
+def collected(notes: list[str]) -> AbstractContextManager[None]:
+    """Add each note to `notes` too, for results that must not be read without it."""
+    return heard(notes.append)
 
 
 def track(description: str, total: int) -> AbstractContextManager[Advance]:

@@ -38,6 +38,7 @@ ensemble: null  # a list of members, each a mapping of keys, whose logits are av
 calibrate: false  # scale the logits to fit held-out training trials
 adapt: false  # follow drift in the test trials, without their labels
 adapt_memory: 50  # the number of trials over which adaptation forgets
+self_paced: false  # train on continuous signal, and score commands; experiment=live sets it
 
 permutations: 0  # label shuffles for a permutation test, each of which refits everything
 analysis: none  # all, or any of [erd,time_course,training_size,artefacts]
@@ -66,6 +67,16 @@ protocol:
 filter:
   name: auto
   before_cue: true  # false keeps even the filter's margin from reading before the cue
+
+commands:
+  false_per_minute: 1.5  # the false commands a minute of rest for which the threshold is chosen
+  threshold: null  # the evidence that a command needs, in place of that choice
+  hop: 0.125  # the seconds between two decisions
+  smoothing: 0.25  # the time constant, in seconds, with which probabilities become evidence
+  dwell: 0.125  # the seconds for which the evidence must stay above the threshold
+  refractory: 3  # the seconds after a command in which no other comes
+  imagery: null  # the seconds that a trial's imagery lasts; null is its cue's duration, or else 4
+  pauses: true  # whether the time between trials is rest; false leaves only a class named rest
 
 select:
   keep: null  # how many features to keep

@@ -4,6 +4,7 @@ import argparse
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ from bcinet.cli.file_options import (
 from bcinet.data.naming import classes_in_names
 from bcinet.data.opening import as_trials, open_all, open_recording, retime
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import main_file
+from bcinet.data.readers import main_file, sample_hashes
 from bcinet.data.recording import Recording
 from bcinet.data.rules import UNTIMED
 from bcinet.data.sets import paths
@@ -50,11 +51,18 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         help="the CSV to write (default: a new NAME_predictions.csv here)",
     )
+    parser.add_argument(
+        "--commands",
+        action="store_true",
+        help="replay the file through a self-paced decoder, and list its commands",
+    )
     sliding = parser.add_argument_group("sliding windows, in place of the cues")
     sliding.add_argument("--hop", type=float, help="seconds between decisions")
     sliding.add_argument("--smoothing", type=float, default=0.0, help="time constant in seconds")
     sliding.add_argument(
-        "--threshold", type=float, default=0.0, help="undecided below this probability"
+        "--threshold",
+        type=float,
+        help="undecided below this probability; with --commands, it replaces the decoder's own",
     )
     add_file_options(parser)
     return parser
@@ -72,10 +80,11 @@ def _destination(parsed: argparse.Namespace, files: list[Path]) -> Path:
             raise InputError(f"--output {parsed.output} belongs to a run. Name a new CSV file.")
         return parsed.output
     stem = parsed.file.resolve().name if parsed.file.is_dir() else parsed.file.stem
-    path, number = Path(f"{stem}_predictions.csv"), 1
+    stem += "_commands" if parsed.commands else "_predictions"
+    path, number = Path(f"{stem}.csv"), 1
     while path.exists():
         number += 1
-        path = Path(f"{stem}_predictions_{number}.csv")
+        path = Path(f"{stem}_{number}.csv")
     return path
 
 
@@ -88,6 +97,9 @@ def _open(
     files: list[Path], parsed: argparse.Namespace, options: DatasetOptions, metadata: dict[str, Any]
 ) -> list[Recording]:
     tables, needed = cue_files(parsed, len(files)), metadata["channels"]
+    if parsed.commands:
+        pairs = zip_longest(files, tables)
+        return [open_recording(file, options, table, needed) for file, table in pairs]
     if parsed.hop is not None:
         return [open_recording(file, options, None, needed) for file in files]
     recordings = open_all(files, options, tables, needed, metadata["classes"])
@@ -180,7 +192,10 @@ def _sliding(parsed: argparse.Namespace, recordings: list[Recording]) -> Sheet:
     from bcinet.deploy.stream import StreamingDecoder
 
     stream = StreamingDecoder(
-        parsed.decoder, hop=parsed.hop, smoothing=parsed.smoothing, threshold=parsed.threshold
+        parsed.decoder,
+        hop=parsed.hop,
+        smoothing=parsed.smoothing,
+        threshold=parsed.threshold or 0.0,
     )
     rows = []
     for recording in recordings:
@@ -192,37 +207,79 @@ def _sliding(parsed: argparse.Namespace, recordings: list[Recording]) -> Sheet:
     return ["file", "time", "predicted"], rows
 
 
+def _commands(
+    parsed: argparse.Namespace, recordings: list[Recording], options: DatasetOptions
+) -> Sheet:
+    from bcinet.deploy.commands import CommandDecoder
+    from bcinet.evaluation.self_paced import replaying, scoring
+
+    decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
+    rows, verdicts = [], []
+    for recording in recordings:
+        ticks = replaying.replay(recording, decoder)
+        fired = [tick for tick in ticks if tick.command]
+        meanings: list[tuple[str | None, float | None]] = [(None, None)] * len(fired)
+        if verdict := replaying.verdict(recording, decoder, ticks, options.events):
+            verdicts.append(verdict)
+            meanings = [(judged.outcome, judged.delay) for judged in verdict[1]]
+        rows += [
+            [
+                recording.path,
+                tick.time,
+                tick.command,
+                *meaning,
+                *np.array(tick.probabilities).tolist(),
+            ]
+            for tick, meaning in zip(fired, meanings, strict=True)
+        ]
+    if verdicts:
+        terminal.show_commands(scoring.counts(verdicts) | scoring.against_chance(verdicts))
+    return ["file", "time", "command", "outcome", "delay"], rows
+
+
+def _check_mode(parsed: argparse.Namespace) -> None:
+    if parsed.commands and (parsed.hop is not None or parsed.smoothing or parsed.step):
+        raise InputError(
+            "--commands takes its timing from the decoder. Leave --hop, --smoothing and --step out."
+        )
+    if not parsed.commands and parsed.hop is None and (parsed.smoothing or parsed.threshold):
+        raise InputError("--smoothing and --threshold apply to sliding windows. Add --hop SECONDS.")
+
+
 def main() -> None:
     parsed = _parser().parse_args()
     with terminal.command(), keys_as_options():
         from bcinet.deploy.offline import conform
         from bcinet.deploy.saved import SavedDecoder
 
-        if parsed.hop is None and (parsed.smoothing or parsed.threshold):
-            raise InputError(
-                "--smoothing and --threshold apply to sliding windows. Add --hop SECONDS."
-            )
+        _check_mode(parsed)
         files, options = _files(parsed.file), options_of(parsed)
         destination, decoder = _destination(parsed, files), SavedDecoder(parsed.decoder)
         if decoder.metadata["simulated"]:
             note("This decoder was trained on SIMULATED data.")
+        if decoder.metadata.get("commands") and not parsed.commands:
+            note("This decoder is self-paced: --commands gives its commands, and their score.")
         if decoder.metadata["adaptive"]:
             note("This decoder adapts to the recording as it goes, without its labels.")
         recordings = _open_as_in_training(files, parsed, options, decoder.metadata)
         seen = [
-            f.name for f in map(main_file, files) if file_hash(f) in decoder.metadata["trained_on"]
+            f.name
+            for f in map(main_file, files)
+            if {file_hash(f), *sample_hashes([f])} & set(decoder.metadata["trained_on"])
         ]
         if seen:
             note(f"The decoder was trained on {listing(seen)}, so a score on it means nothing.")
         for recording in recordings:
             for remark in recording.doubts(options.events or decoder.metadata["events"] or None):
                 note(f"{recording.path.absolute().name}: {in_options(remark)}.")
-            conform(recording, decoder)
-        columns, rows = (
-            _at_cues(decoder, recordings, options)
-            if parsed.hop is None
-            else _sliding(parsed, recordings)
-        )
+            if not parsed.commands:
+                conform(recording, decoder)
+        if parsed.commands:
+            columns, rows = _commands(parsed, recordings, options)
+        elif parsed.hop is None:
+            columns, rows = _at_cues(decoder, recordings, options)
+        else:
+            columns, rows = _sliding(parsed, recordings)
         if parsed.file.is_dir():
             rows = [[file.relative_to(parsed.file).as_posix(), *rest] for file, *rest in rows]
         else:

@@ -24,11 +24,13 @@ def _show(table: "Table", title: str) -> None:
 
 
 def _show_summary(sweep: Sweep, found: Sequence["Effect"], by: Sequence[str]) -> None:
-    from bcinet.report import answers, effects
+    from bcinet.report import answers, commands_page, effects
     from bcinet.report.sweep_page import accuracy_table, regrouped
 
     mark = " on SIMULATED data" if any(run.record["simulated"] for run in sweep.finished) else ""
     _show(accuracy_table(regrouped(sweep, by)), f"Accuracy (%){mark}")
+    if commands := commands_page.of_sweep(sweep):
+        _show(commands, f"{commands.title}{mark}, whose hits are that accuracy")
     for remark in filter(None, [*sweep.remarks, sweep.choice]):
         terminal.say(remark)
     if by and (table := answers.within(sweep, by)):

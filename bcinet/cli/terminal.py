@@ -17,6 +17,7 @@ from rich.text import Text
 
 from bcinet import progress
 from bcinet.errors import InputError
+from bcinet.report import commands
 from bcinet.training.memory import is_out_of_memory
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -51,7 +52,14 @@ def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     (_out if _out.is_terminal else Console(width=200)).print(table)
 
 
+def show_commands(record: dict[str, Any]) -> None:
+    guessing = f"{record['chance_hits']:.1f} hits (p = {record['p']:.2g})"
+    show_table([*commands.COLUMNS, "guessing"], [[*commands.cells(record), guessing]])
+
+
 def show_scores(results: dict[str, Any]) -> None:
+    if record := results.get("commands"):
+        return show_commands(record)
     low, high = results["accuracy_interval"]
     rates = [results["roc_auc"], results["false_positive_rate"]]
     row = [

@@ -41,11 +41,13 @@ def _show_evidence(results: dict[str, Any]) -> None:
         terminal.say()
         columns = ["day", "trained on", "scored", "accuracy", "95% interval", "chance"]
         terminal.show_table(columns, rows)
-    rate = results["itr"]
-    terminal.say(
-        f"\n{rate['bits_per_minute']:.1f} bits a minute ({rate['bits_per_trial']:.2f} a trial), "
-        f"assuming {rate['assumption']}."
-    )
+    if rate := results.get("itr"):
+        terminal.say(
+            f"\n{rate['bits_per_minute']:.1f} bits a minute ({rate['bits_per_trial']:.2f} a "
+            f"trial), assuming {rate['assumption']}."
+        )
+    if commands := results["decoder"].get("commands"):
+        terminal.say(f"\nThe exported decoder's threshold is {commands['threshold']:.3f}.")
     if test := results["permutations"]:
         shuffles = counted(test["count"], "shuffle")
         terminal.say(f"Permutation test: p = {results['permutation_p']:.2g}, from {shuffles}.")

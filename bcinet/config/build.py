@@ -20,6 +20,9 @@ from bcinet.layers import Ridge
 from bcinet.models.recipes import Feature, Pipeline, Recipe, Transfer
 from bcinet.parts import Part
 
+# Of a stored self-paced decoder's keys. Its threshold is chosen anew.
+_KEPT_BY_INIT = ("false_per_minute", "hop", "smoothing", "dwell", "refractory")
+
 
 def required_part(settings: Settings, group: str) -> Part:
     """The class of a group in which every choice names one."""
@@ -58,13 +61,14 @@ def build_transfer(settings: Settings, group: Group | None) -> Transfer | None:
         prior=priors.read(settings.transfer.prior) if settings.transfer.prior else None,
         labelled=count != 0 and not is_repeated,
         stand_ins=stand_ins,
-        may_stop_adapting=not settings.adapt,
+        may_stop_adapting=not (settings.adapt or settings.self_paced),
     )
 
 
 def adapts(settings: Settings) -> bool:
     """Transfer aligns each test trial by the earlier ones, unless the user has turned that off."""
-    return settings.adapt or (settings.transfers and not settings.keys.is_set("adapt"))
+    by_default = settings.transfers and not settings.self_paced
+    return settings.adapt or (by_default and not settings.keys.is_set("adapt"))
 
 
 def _optimizer(settings: Settings) -> Part:
@@ -118,7 +122,9 @@ def build_pipeline(settings: Settings, weight: float = 1.0) -> Pipeline:
         weight=weight,
     )
     if settings.transfers and pipeline.takes_a_prior:
-        return replace(pipeline, head=Part("bcinet.layers.Ridge", "head"), normalize="centre")
+        ridge = Part("bcinet.layers.Ridge", "head")
+        head = pipeline.head if pipeline.head.factory is Ridge else ridge
+        return replace(pipeline, head=head, normalize="centre")
     return pipeline
 
 
@@ -149,6 +155,12 @@ def with_implied_keys(settings: Settings) -> Settings:
     if not settings.init:
         return with_prior_decoder(settings)
     stored = stored_decoder(settings.init)
+    if commands := stored.metadata.get("commands"):
+        kept = {f"commands.{name}": commands[name] for name in _KEPT_BY_INIT}
+        kept = {key: value for key, value in kept.items() if value is not None}
+        kept["self_paced"] = True
+        unset = {key: value for key, value in kept.items() if not settings.keys.is_set(key)}
+        settings = with_keys(settings, unset)
     are_ridges = all(isinstance(member.head, Ridge) for member in stored.decoder.members)
     if settings.update == "auto" and are_ridges and not _asks_for_training(settings):
         settings = with_keys(settings, {"update": "head"})
@@ -172,12 +184,12 @@ def build_recipe(
         seed=settings.seed,
         reference=settings.dataset.reference or (),
         notch=settings.dataset.notch,
-        before_cue=settings.before_cue,
+        before_cue=settings.before_cue or settings.self_paced,
         folder=folder,
         is_ensemble=is_ensemble,
         bands=settings.band if is_ensemble else None,
         window=settings.window if is_ensemble else None,
-        calibrate=settings.calibrate,
+        calibrate=settings.calibrate and not settings.self_paced,
         init=stored_decoder(settings.init) if settings.init else None,
         updates=bool(settings.init) and settings.update == "head",
         transfer=build_transfer(settings, group),

@@ -5,6 +5,7 @@ from typing import Any
 
 from bcinet.config.build import build_protocol, build_recipe
 from bcinet.config.schema import Settings
+from bcinet.config.self_paced import check_self_paced
 from bcinet.config.transfer import reading_options
 from bcinet.devices import seeded
 from bcinet.errors import InputError
@@ -121,6 +122,8 @@ def check(settings: Settings) -> None:
         note(f"{path} is not read, since bcinet has a choice of that name. Rename it.")
     recipe = build_recipe(settings)
     _check_arguments(build_protocol(settings)[0], default_folds=4)
+    if settings.self_paced:
+        check_self_paced(settings, recipe)
     check_export(recipe, settings.export)
     _check_transfer(settings, recipe)
     checked: list[Any] = []

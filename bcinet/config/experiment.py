@@ -10,7 +10,7 @@ from bcinet.config import limits
 from bcinet.config.build import build_pipeline, build_protocol, build_recipe, build_transfer
 from bcinet.config.checks import check
 from bcinet.config.composition import replace
-from bcinet.config.schema import AXES, Settings
+from bcinet.config.schema import AXES, CommandSettings, Settings
 from bcinet.config.unused import unused_keys
 from bcinet.data.people import Group
 from bcinet.errors import InputError, listing
@@ -31,6 +31,8 @@ _UNSEARCHABLE = (
     "transfer",
     "permutations",
     "analysis",
+    "self_paced",
+    "commands",
 )
 # What method=ga evolves, and its candidates unless the user gives some.
 EVOLVED = ("region", "band", "window")
@@ -221,6 +223,8 @@ class Experiment:
     search: SearchSpace | None
     # Of each class, the most trials that a fit may train on.
     train_trials: int | None = None
+    # How a self-paced decoder gives its commands.
+    commands: CommandSettings | None = None
 
     @property
     def group(self) -> Group | None:
@@ -253,4 +257,5 @@ def build_experiment(
         settings.choice("protocol"),
         SearchSpace(settings, folder, group) if search_axes(settings) else None,
         train_trials,
+        settings.commands if settings.self_paced else None,
     )

@@ -82,6 +82,18 @@ class SelectSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CommandSettings:
+    false_per_minute: float = checked(v.number(0, 60), ...)
+    threshold: float | None = checked(v.fraction)
+    hop: float = checked(v.number(0.01, 1), ...)
+    smoothing: float = checked(v.number(0, 60), ...)
+    dwell: float = checked(v.number(0, 60), ...)
+    refractory: float = checked(v.number(0, 600), ...)
+    imagery: float | None = checked(v.number(0.5, 3600))
+    pauses: bool = checked(v.flag, ...)
+
+
+@dataclass(frozen=True, kw_only=True)
 class TransferSettings:
     name: str = checked(v.one_of("none", "others"), ...)
     files: tuple[str, ...] | None = checked(v.several(v.text))
@@ -138,6 +150,7 @@ class Settings:
     calibrate: bool = checked(v.flag, ...)
     adapt: bool = checked(v.flag, ...)
     adapt_memory: float = checked(v.number(2), ...)
+    self_paced: bool = checked(v.flag, ...)
     preset: str | None = checked(v.text)
     permutations: int = checked(v.whole(0), ...)
     analysis: tuple[str, ...] = checked(_parse_analysis, ...)
@@ -151,6 +164,7 @@ class Settings:
     trainer: dict[str, Any] = checked(v.mapping, ...)
     callbacks: dict[str, Any] = checked(v.mapping, ...)
     dataset: DatasetOptions
+    commands: CommandSettings
     select: SelectSettings
     search: SearchSettings
     transfer: TransferSettings
@@ -165,9 +179,12 @@ class Settings:
         _check_sections(config, catalog)
         if (margin := v.mapping("filter", config["filter"]).get("margin")) is not None:
             v.optional(v.number(0.05, 10))("filter.margin", margin)
+        if config["filter"].get("_target_") == "bcinet.layers.CausalFilter":
+            v.optional(v.number(0.1, 10))("filter.lead", config["filter"].get("lead"))
         settings = cls(
             **{name: parse(name, config[name]) for name, parse in v.parsers(cls).items()},
             dataset=v.section(DatasetOptions, "dataset", config["dataset"]),
+            commands=v.section(CommandSettings, "commands", config["commands"]),
             select=v.section(SelectSettings, "select", config["select"]),
             search=v.section(SearchSettings, "search", config["search"]),
             transfer=v.section(TransferSettings, "transfer", config["transfer"]),

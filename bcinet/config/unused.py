@@ -99,6 +99,13 @@ def _in_data_set(settings: Settings) -> set[str]:
     return {f"dataset.{key}" for key in catalog.options("dataset") if key not in read}
 
 
+def _in_commands(settings: Settings) -> set[str]:
+    if not settings.self_paced:
+        return _with_subkeys(settings, ["commands"])
+    chosen = [] if settings.commands.threshold is None else ["commands.false_per_minute"]
+    return {"calibrate", "filter.before_cue", *chosen}
+
+
 def unused_keys(settings: Settings) -> set[str]:
     by_member = []
     ensemble = () if settings.init else settings.ensemble
@@ -117,4 +124,6 @@ def unused_keys(settings: Settings) -> set[str]:
         and protocol.says("trains_on_others")
     ):
         in_protocol.add("protocol.train_trials")
-    return set.intersection(*by_member) | _in_data_set(settings) | in_protocol
+    return (
+        set.intersection(*by_member) | _in_data_set(settings) | in_protocol | _in_commands(settings)
+    )

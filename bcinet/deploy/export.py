@@ -19,6 +19,7 @@ from bcinet.caching import per_object
 from bcinet.data.folds import whole
 from bcinet.data.options import DatasetOptions
 from bcinet.data.people import Tally
+from bcinet.data.recording import SIMULATED
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
 from bcinet.deploy import private, provenance, templates, versions
@@ -74,7 +75,9 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "label": options.label,
         "file_tmin": options.tmin,
         "trained_on": [*earlier.get("trained_on", ()), *others.files],
-        "simulated": options.name == "simulated" or earlier.get("simulated", False),
+        "simulated": options.name == "simulated"
+        or earlier.get("simulated", False)
+        or any(SIMULATED in remark for remark in trials.remarks),
     }
 
 

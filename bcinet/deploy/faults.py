@@ -1,6 +1,10 @@
 """Telling a live signal's spikes and railed stretches from EEG, without seeing its future."""
 
+from collections.abc import Sequence
+
 import numpy as np
+
+from bcinet.errors import listing
 
 # A channel is railed once it has stayed at its extreme for so many seconds, as in a file.
 _RAILED = 0.04
@@ -11,6 +15,10 @@ IMPOSSIBLE = 1e12
 # A channel is dead where it moves by less than this share of the level, for so many seconds.
 _STILL, _DEAD = 0.01, 0.5
 _SAMPLES_FOR_MEDIAN = 64
+# The seconds before a hop against which it is judged.
+_WATCHED = 0.75
+# A hop is neither still nor a spike if its range lies between so many times the level.
+_CALM = (0.1, 100)
 
 
 def _median(x: np.ndarray) -> np.ndarray:
@@ -84,9 +92,10 @@ class Faults:
 
     def _mark_still(self, x: np.ndarray, most: float) -> None:
         """A dropout that was filled in, or a rail whose last bit flickers."""
-        count = x.shape[1] // self._block
+        # The second set of blocks overlaps the first, whose marks must not hide it.
+        count, given = x.shape[1] // self._block, x.copy()
         for start in (0, x.shape[1] - count * self._block) if count else ():
-            blocks = x[:, start : start + count * self._block].reshape(len(x), count, self._block)
+            blocks = given[:, start : start + count * self._block].reshape(len(x), count, -1)
             for channel, block in np.argwhere(np.ptp(blocks, axis=2) <= most):
                 first = start + block * self._block
                 x[channel, first : first + self._block] = np.nan
@@ -102,3 +111,39 @@ class Faults:
         if railed.any():
             railed &= ~_quantised_peaks(heights, lengths, at_extreme)
             row[np.repeat(railed, lengths)] = np.nan
+
+
+class Watch:
+    """Names the fault in a stream's latest samples, which it takes a hop at a time."""
+
+    def __init__(self, channels: Sequence[str], sfreq: float, level: float) -> None:
+        self._faults, self._level = Faults(len(channels), sfreq, level), level
+        self._channels, self._kept = np.array(channels), max(32, round(_WATCHED * sfreq))
+        self.recent = np.zeros((len(channels), 0), np.float32)
+
+    def _is_calm(self, span: np.ndarray, count: int) -> bool:
+        """Most hops plainly hold no fault, and the whole check would be a fifth of the delay."""
+        x = span[:, -count - self._faults.lookback :]
+        with np.errstate(all="ignore"):
+            sizes, held = np.ptp(x, axis=1) / self._level, x[:, 1:] == x[:, :-1]
+        return bool(
+            _CALM[0] < sizes.min() <= sizes.max() < _CALM[1]
+            and held.sum(1).max() < self._faults.lookback
+            and not held[:, -3:].all(1).any()
+        )
+
+    def check(self, hop: np.ndarray) -> str | None:
+        span = np.concatenate([self.recent, hop], axis=1)
+        self.recent = span[:, -self._kept :]
+        if span.shape[1] > self._kept and self._is_calm(span, hop.shape[1]):
+            return None
+        if (missing := ~np.isfinite(hop).all(1)).any():
+            where = "" if missing.all() else f" on {listing(self._channels[missing], 6)}"
+            return f"samples are missing or saturated{where}"
+        marked = np.isnan(self._faults.marked(span)) & np.isfinite(span)
+        if not (faulty := marked[:, -hop.shape[1] :].any(1)).any():
+            return None
+        values = span[faulty.argmax(), marked[faulty.argmax()]].astype(float)
+        is_still = len(values) > 1 and np.ptp(values) <= self._level
+        kind = "railed or flat" if is_still else "far too large for EEG"
+        return f"the signal on {listing(self._channels[faulty], 6)} is {kind}"

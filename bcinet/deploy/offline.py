@@ -45,7 +45,7 @@ def conform(recording: Recording, decoder: SavedDecoder) -> None:
         note(f"{where} is resampled from {recording.rate:g} to {metadata['sfreq']:g} Hz.")
 
 
-def _classes(
+def classes_of_cues(
     found: cues.Cues, metadata: dict[str, Any], events: dict[Any, Any] | None
 ) -> dict[str, str]:
     names = metadata["classes"]
@@ -62,7 +62,7 @@ def _classes(
 
 def has_cues(recording: Recording, decoder: SavedDecoder, events: dict[Any, Any] | None) -> bool:
     found = recording.cues(events or decoder.metadata["events"] or None)
-    classes = _classes(found, decoder.metadata, events)
+    classes = classes_of_cues(found, decoder.metadata, events)
     return recording.is_cut or bool(classes) or cues.HIDDEN_CUE in found.codes
 
 
@@ -83,7 +83,7 @@ def cued_trials(
         # As in training, a margin that the files lack is mirrored in.
         before, after = reach(recording, found, {})
         extent = (max(extent[0], before), max(min(extent[1], after), before + 0.1))
-    trials = cut(recording, found, _classes(found, metadata, events), extent, step)
+    trials = cut(recording, found, classes_of_cues(found, metadata, events), extent, step)
     if not len(trials) and not trials.dropped:
         raise InputError(
             f"{recording.path} has no cue to decode at. Its events: {cues.counted(found.codes)}. "

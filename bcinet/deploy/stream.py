@@ -23,6 +23,25 @@ class Decision(NamedTuple):
     label: str | None
 
 
+def as_chunk(chunk: ArrayLike, n_channels: int) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            samples = np.asarray(chunk, dtype=np.float32)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            "A chunk must hold numbers, and as many for each channel. Give NaN for a sample "
+            "that is missing."
+        ) from error
+    if not samples.size:
+        return samples.reshape(n_channels, 0)
+    if samples.ndim != 2 or len(samples) != n_channels:
+        raise InputError(
+            f"A chunk must be ({n_channels} channels, samples), not {samples.shape}. "
+            "If samples come first, pass chunk.T."
+        )
+    return samples
+
+
 class StreamingDecoder:
     """Decodes a live signal, which it takes in chunks (channels, samples) of any length.
 
@@ -103,21 +122,8 @@ class StreamingDecoder:
         Each has the `time` in seconds of signal at which it was made, the `probabilities` of the
         classes, and a `label`, which is None if it is undecided. An empty chunk completes none.
         """
-        try:
-            with np.errstate(over="ignore"):
-                samples = np.asarray(chunk, dtype=np.float32)
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                "A chunk must hold numbers, and as many for each channel. Give NaN for a sample "
-                "that is missing."
-            ) from error
-        if not samples.size:
+        if not (samples := as_chunk(chunk, len(self.channels))).size:
             return []
-        if samples.ndim != 2 or len(samples) != len(self.channels):
-            raise InputError(
-                f"A chunk must be ({len(self.channels)} channels, samples), not {samples.shape}. "
-                "If samples come first, pass chunk.T."
-            )
         self._buffer = np.concatenate([self._buffer, samples], axis=1)
         self._received += samples.shape[1]
         decisions, kept = [], self._faults.lookback + self._length

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcinet.config.catalog import PARTS
+from bcinet.report.commands import CURVES
 
 
 class Kind(NamedTuple):
@@ -54,6 +55,11 @@ _CONFIG = _ANY_CONFIG | {
     "seed": (_PLAIN, ABSENT),
 }
 _WINNER = {str: _ANYTHING}
+_COMMANDS = {
+    **dict.fromkeys(("trials", "hits", "wrong", "missed", "false"), COUNT),
+    **dict.fromkeys(("false_per_minute", "median_delay"), (NUMBER, None)),
+    "rest_minutes": NUMBER,
+}
 
 FAILURE = {"dataset": _PLAIN, "subject": _PLAIN, "config": _ANY_CONFIG, "error": _MESSAGE}
 RESULTS = {
@@ -104,6 +110,16 @@ RESULTS = {
             "trust": NUMBER,
         },
         None,
+        ABSENT,
+    ),
+    "commands": (
+        {
+            **_COMMANDS,
+            **dict.fromkeys(("chance_hits", "p"), NUMBER),
+            "above_chance": FLAG,
+            "runs": [{**_COMMANDS, "file": TEXT, "start": NUMBER, "threshold": RATE}],
+            "trade_off": {name: [(NUMBER, None)] for name in CURVES},
+        },
         ABSENT,
     ),
     "unwritten": ({str: TEXT}, ABSENT),

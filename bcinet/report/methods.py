@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from bcinet.errors import counted, in_words
-from bcinet.report import names, stored
+from bcinet.report import commands, names, stored
 from bcinet.storage import FORMAT
 
 if TYPE_CHECKING:
@@ -127,6 +127,8 @@ def _statistics(records: Sequence[Record]) -> list[str]:
         "An accuracy's 95% interval is Wilson's [@wilson1927], which takes trials as independent, "
         "and chance is the share of the commonest class."
     ]
+    if all(record.get("commands") for record in records):
+        found = [commands.TESTED]
     if tests := [record["permutations"] for record in records if record.get("permutations")]:
         whole = ", keeping blocks of one class whole" if any(t["blocks"] for t in tests) else ""
         found.append(
@@ -163,6 +165,8 @@ def _described(record: Record) -> dict[str, str]:
 
 
 def _result(results: Record) -> list[str]:
+    if record := results.get("commands"):
+        return [commands.sentence(record)]
     low, high = results["accuracy_interval"]
     p = results.get("permutation_p")
     found = [

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from bcinet.errors import counted
-from bcinet.report import analyses, figures, methods, reading, scalp, search_figures
+from bcinet.report import analyses, commands_page, figures, methods, reading, scalp, search_figures
 from bcinet.report.names import of_runs
 from bcinet.report.page import Page, Picture, Section, Table
 from bcinet.report.stored import PAGE, class_sizes, transfer_summary
@@ -279,13 +279,19 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     warnings += [why for name, why in results.get("unwritten", {}).items() if name != PAGE]
     assumed = f"Bits a minute assume {results['itr']['assumption']}." if "itr" in results else ""
+    if record := results.get("commands"):
+        tiles, scores = commands_page.tiles(record), commands_page.section(results)
+        protocol = "Replay of held-out continuous signal"
+    else:
+        pictures = _scores(results, reading.read_predictions(folder, results))
+        tiles, scores = _tiles(results), Section("Scores", pictures, assumed)
     Page(
         title=_title(results),
         subtitle=f"{protocol} · {method(results)}" + " · transfer" * bool(results.get("transfer")),
         warnings=warnings,
-        tiles=_tiles(results),
+        tiles=tiles,
         sections=[
-            Section("Scores", _scores(results, reading.read_predictions(folder, results)), assumed),
+            scores,
             *analyses.sections(results, folder),
             _taken(results),
             _search(results, folder),

@@ -6,13 +6,23 @@ from typing import Any
 
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
-ANALYSES, METHODS = "analyses.json", "methods.md"
+ANALYSES, METHODS, COMMANDS = "analyses.json", "methods.md", "commands.csv"
 PAGE, SUMMARY = "report.html", "summary.csv"
 CONFIG, CHECKSUMS = ".hydra/config.yaml", ".checksums.json"
 TABLES, FIGURES = "report_tables", "report_figures"
 PAGE_FILES = (PAGE, TABLES, FIGURES)
 # Results come first: a folder that has them has all the rest.
-RUN_FILES = (RESULTS, FAILURE, PREDICTIONS, DIAGNOSTICS, SEARCH, ANALYSES, METHODS, *PAGE_FILES)
+RUN_FILES = (
+    RESULTS,
+    FAILURE,
+    PREDICTIONS,
+    DIAGNOSTICS,
+    SEARCH,
+    ANALYSES,
+    METHODS,
+    COMMANDS,
+    *PAGE_FILES,
+)
 _RECORDS = (RESULTS, FAILURE)
 
 

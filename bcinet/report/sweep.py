@@ -36,6 +36,7 @@ _SCORES = (
 )
 # These come last, so that the first release's columns keep their places.
 _LATER = ("validation_accuracy", "ssa_removed", "permutation_p")
+_OF_COMMANDS = ("hits", "wrong", "false_per_minute", "median_delay")
 # `--by` takes these too, though they are no settings.
 OF_SUBJECTS = ("dataset", "subject")
 
@@ -254,6 +255,8 @@ class Sweep:
     def write_summary(self, path: Path) -> None:
         keys = list(self.varied[0])
         rows = []
+        is_self_paced = any("commands" in run.record for run in self.runs)
+        of_commands = _OF_COMMANDS if is_self_paced else ()
         for run, own in zip(self.runs, self.varied, strict=True):
             record = run.record
             low, high = record.get("accuracy_interval", (None, None))
@@ -267,10 +270,11 @@ class Sweep:
             scores = [*(record.get(name) for name in _SCORES), low, high, optimistic]
             later = [record.get(name) for name in _LATER]
             later.append(record.get("itr", {}).get("bits_per_minute"))
+            later += [record.get("commands", {}).get(name) for name in of_commands]
             folder = run.folder.relative_to(self.root).as_posix()
             rows.append([FORMAT, *facts, *scores, folder, run.trouble, *later])
         extras = ["accuracy_low", "accuracy_high", "optimistic_accuracy", "folder", "error"]
-        later_names = [*_LATER, "bits_per_minute"]
+        later_names = [*_LATER, "bits_per_minute", *of_commands]
         write_csv(
             path,
             ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras, *later_names],

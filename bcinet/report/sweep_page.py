@@ -11,6 +11,8 @@ import numpy as np
 from bcinet.errors import in_words
 from bcinet.report import (
     answers,
+    commands,
+    commands_page,
     methods,
     names,
     reading,
@@ -268,11 +270,14 @@ def write_sweep_page(
         for text, key in ((SIMULATED, "simulated"), (ADAPTED, "adapted"))
         if any(r[key] for r in records)
     ]
+    if self_paced := commands_page.of_sweep(sweep):
+        warnings.append(commands.IN_A_SWEEP)
     if sweep.failed:
         warnings.append(f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed, as listed below.")
     protocols = ", ".join(dict.fromkeys(record["protocol"] for record in records))
     sections = [
         _validation(sweep),
+        Section("Commands", [self_paced] if self_paced else []),
         answers.main_effects(sweep, effects),
         answers.interactions(sweep),
         answers.curves(sweep),

@@ -42,7 +42,7 @@ def dropped_trials(study: Study) -> list[dict[str, Any]]:
     return found
 
 
-def _taken(study: Study) -> dict[str, Any]:
+def taken(study: Study) -> dict[str, Any]:
     """The trials as they were read and screened, before a decoder chose among their channels."""
 
     def sizes(trials: Trials) -> dict[str, int]:
@@ -94,9 +94,12 @@ def _write_search(path: Path, searches: dict[int | str, Search]) -> None:
     storage.write_csv(path, ["format", "outer_fold", "stage", *keys, "accuracy"], rows)
 
 
-def write_predictions(path: Path, trials: Trials, folds: Sequence[int], probabilities: Any) -> None:
+def write_predictions(
+    path: Path, trials: Trials, folds: Sequence[int], probabilities: Any, answers: Any = None
+) -> None:
     classes = trials.classes
-    columns = trials.number, trials.y, probabilities.argmax(1), probabilities
+    answers = probabilities.argmax(1) if answers is None else answers
+    columns = trials.number, trials.y, answers, probabilities
     rows = (
         [number, fold, classes[label], classes[predicted], *row]
         for fold, number, label, predicted, row in zip(
@@ -124,7 +127,7 @@ def results_of(
     request: Request, study: Study, outcome: Outcome, dropped: list[dict[str, Any]]
 ) -> dict[str, Any]:
     settings = request.settings
-    right = outcome.probabilities.argmax(1) == outcome.trials.y
+    right = outcome.answers == outcome.trials.y
     description = export.describe(outcome.fitted, study.train, settings.dataset)
     description["trained_on"] = list(dict.fromkeys(description["trained_on"] + study.trained_on))
     if ignored := description["ignored_channels"]:
@@ -164,7 +167,7 @@ def results_of(
         "features": names if len(names) <= _MOST_NAMES else [],
         "ssa_removed": removed_sources(outcome.fitted),
         "decoder": description,
-        "taken": _taken(study),
+        "taken": taken(study),
         "n_dropped": len(dropped),
         "dropped": dropped,
         "command": request.command,
@@ -185,8 +188,10 @@ def exports(
     formats = ["torchscript", *request.settings.decoder_formats]
     try:
         training = provenance(outcome.fitted, study.train, metadata)
+        # A self-paced decoder takes windows, such as those that it was trained on.
+        trials = study.train if "commands" in metadata else outcome.trials
         decoders, errors = export.try_exports(
-            outcome.fitted, outcome.trials, metadata, formats, training, scored
+            outcome.fitted, trials, metadata, formats, training, scored
         )
     except Exception as error:
         message = f"The decoder cannot be exported ({cause(error)})."
@@ -208,9 +213,10 @@ def write(
     with staging.staged_folder(folder, owned, checksummed=True) as stage:
         for name, content in decoders.items():
             (stage / name).write_bytes(content)
-        write_predictions(
-            stage / stored.PREDICTIONS, outcome.trials, outcome.fold.tolist(), outcome.probabilities
-        )
+        predictions = outcome.fold.tolist(), outcome.probabilities, outcome.answers
+        write_predictions(stage / stored.PREDICTIONS, outcome.trials, *predictions)
+        for name, table in outcome.tables.items():
+            storage.write_csv(stage / name, *table)
         with spared(stored.DIAGNOSTICS, results):
             diagnostics = diagnose(outcome.fitted, study.train)
             storage.write_json(stage / stored.DIAGNOSTICS, diagnostics, indent=None)

@@ -13,6 +13,7 @@ from bcinet.data import loading
 from bcinet.deploy import export, priors
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.search import fitting_axes
+from bcinet.evaluation.self_paced import study as continuous
 from bcinet.evaluation.studies import (
     Outcome,
     Study,
@@ -23,7 +24,7 @@ from bcinet.evaluation.studies import (
 )
 from bcinet.progress import note
 from bcinet.report import stored
-from bcinet.runs import evidence, files, reuse, sharing, wording
+from bcinet.runs import evidence, files, reuse, self_paced, sharing, wording
 from bcinet.runs.request import Request
 from bcinet.runs.sparing import spared
 from bcinet.training.batch import Batch, can_batch
@@ -57,6 +58,11 @@ def _experiment(request: Request) -> Experiment:
     return build_experiment(request.settings, folder=request.folder, group=group)
 
 
+def _prepare(request: Request, experiment: Experiment) -> Study:
+    read = continuous.prepare if experiment.commands else prepare
+    return read(experiment, request.data_set, request.subject)
+
+
 def _ready(request: Request, experiment: Experiment, study: Study) -> _Ready:
     experiment = placed(experiment, request.settings, study.train)
     return _Ready(request, experiment, reuse.fingerprint(request.settings, experiment, study))
@@ -88,13 +94,16 @@ def _finish(
     """`spent` is the seconds that the run has already taken."""
     request, experiment, fingerprint = ready
     started = time.perf_counter()
-    dropped = files.dropped_trials(study)
-    _check_exportable(experiment, study, request.settings.decoder_formats)
-    outcome = evaluate(experiment, study, batch)
-    results: dict[str, Any] = files.results_of(request, study, outcome, dropped) | {
-        "validation_accuracy": _validation(ready, study, outcome),
-        "fingerprint": fingerprint,
-    }
+    paced = study if isinstance(study, continuous.SelfPacedStudy) else None
+    if paced:
+        results, study, outcome = self_paced.scored_run(request, experiment, paced)
+    else:
+        dropped = files.dropped_trials(study)
+        _check_exportable(experiment, study, request.settings.decoder_formats)
+        outcome = evaluate(experiment, study, batch)
+        results = files.results_of(request, study, outcome, dropped)
+        results["validation_accuracy"] = _validation(ready, study, outcome)
+    results["fingerprint"] = fingerprint
     decoders, results["unwritten"] = files.exports(request, study, outcome, results["decoder"])
     if "prior" in request.settings.export:
         with spared(priors.FILE, results):
@@ -102,6 +111,8 @@ def _finish(
     with spared(stored.METHODS, results):
         described = request.settings, experiment, study, outcome, results["decoder"]
         results["methods"] = wording.sentences(*described)
+        if paced:
+            results["methods"] = self_paced.reworded(results["methods"], paced, results)
     analyses = evidence.add(results, request, study, outcome)
     results["seconds"] = round(spent + time.perf_counter() - started, 2)
     request.before_writing()
@@ -113,7 +124,7 @@ def run(request: Request) -> dict[str, Any]:
     """Write a run's folder, with its page if the settings ask for one. Returns the results."""
     started = time.perf_counter()
     experiment = _experiment(request)
-    study = prepare(experiment, request.data_set, request.subject)
+    study = _prepare(request, experiment)
     ready = _ready(request, experiment, study)
     page = request.settings.report is True
     results = _finish(ready, study, time.perf_counter() - started, page=page)
@@ -127,7 +138,7 @@ def run(request: Request) -> dict[str, Any]:
 
 
 def _is_batched(experiment: Experiment) -> bool:
-    return not experiment.search and can_batch(experiment.recipe)
+    return not (experiment.search or experiment.commands) and can_batch(experiment.recipe)
 
 
 def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
@@ -135,7 +146,7 @@ def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
     started, study = time.perf_counter(), None
     for number, (request, experiment) in list(alike.items()):
         try:
-            study = prepare(experiment, request.data_set, request.subject)
+            study = _prepare(request, experiment)
             batch = Batch(study.train, study.fits()) if _is_batched(experiment) else None
             break
         except Exception as error:

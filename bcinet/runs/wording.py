@@ -87,6 +87,11 @@ def _filter(window: FilteredWindow) -> str:
     if part.name == "IIRFilter" and not part.is_plug_in:
         kind = str(part.value("kind")).replace("butter", "Butter")
         return f"a forward and backward {kind} filter of order {part.value('order')}"
+    if window.lead and not part.is_plug_in:
+        return (
+            f"a causal Butterworth filter of order {part.value('order')}, whose response was cut "
+            f"at {window.lead / window.filter.sfreq:.2g} s"
+        )
     return _own_class(part) if part.is_plug_in else _FILTERS.get(part.name, "")
 
 
@@ -142,6 +147,8 @@ def _head(pipeline: Pipeline, searched: Sequence[str]) -> str:
         return f"a support vector machine [@chang2011] with {in_words([kernel, *settings])}"
     if part.name == "KNN":
         return f"the vote of the {part.value('k')} nearest neighbours [@cover1967]"
+    if penalty := part.value("penalty"):
+        return f"ridge regression with a penalty of {penalty} times the features' total variance"
     return "ridge regression, whose penalty had the least leave-one-out error"
 
 

@@ -63,7 +63,8 @@ def test_help_says_what_every_key_means(command):
             prefix = f"{name if group == 'feature' else group}."
             explained |= {key for key, _, _ in explained_keys(path, prefix)}
     keys = {key for key in CATALOG.all_keys() if not key.endswith((".name", "._target_"))}
-    sections = {*CATALOG.default_choices, *CATALOG.feature_sections, "select", "preset"}
+    sections = {*CATALOG.default_choices, *CATALOG.feature_sections}
+    sections |= {"select", "commands", "preset"}
     assert not keys - sections - explained
     assert not [key for key in keys - sections if f" {key}=" not in text]
     assert "the pass band in Hz" in text

@@ -1,0 +1,170 @@
+"""Self-paced decoding of a stream: a decision every hop, and now and then a command."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from bcinet import values
+from bcinet.data.units import level, warn_of_unit
+from bcinet.deploy.faults import Watch
+from bcinet.deploy.saved import SavedDecoder
+from bcinet.deploy.stream import as_chunk
+from bcinet.deploy.trigger import Timing, Trigger
+from bcinet.devices import one_thread
+from bcinet.errors import InputError
+
+FILLING = "the first window is filling"
+
+
+class Tick(NamedTuple):
+    """One hop's outcome. While there is a `fault`, the probabilities and the evidence are None."""
+
+    time: float
+    probabilities: np.ndarray | None = None
+    evidence: np.ndarray | None = None
+    command: str | None = None
+    fault: str | None = None
+
+
+class Commands:
+    """Runs a causal decoder in whole hops, so that chunks of any length give the same numbers."""
+
+    def __init__(self, module: Any, metadata: Mapping[str, Any]) -> None:
+        self._module, self.metadata = module, metadata
+        self.channels: list[str] = list(metadata["channels"])
+        self.classes: list[str] = list(metadata["classes"])
+        self.sfreq: float = metadata["sfreq"]
+        self.unit: str = metadata["unit"]
+        self.threshold: float = metadata["commands"]["threshold"]
+        self.timing = Timing.of(metadata["commands"])
+        self._hop, self._span = round(self.timing.hop * self.sfreq), metadata["n_times"]
+        self._device = module.montage.matrix.device
+        self.reset()
+
+    @property
+    def time(self) -> float:
+        """The seconds of signal that have been decoded or passed over."""
+        return self._received / self.sfreq
+
+    def reset(self) -> None:
+        """Forget the signal so far, and count the time from zero again."""
+        self._trigger = Trigger(self.timing, self.threshold, len(self.classes))
+        self._waiting = np.zeros((len(self.channels), 0), np.float32)
+        self._received = 0
+        self.interrupt(FILLING)
+
+    def interrupt(self, why: str, seconds: float = 0.0) -> None:
+        """Say that the signal does not go on from where it was, as after a gap.
+
+        Commands stop until a whole window of new signal has come.
+
+        Parameters
+        ----------
+        why
+            The `fault` of the ticks until then.
+        seconds
+            How much signal was passed over. The ticks' time counts it.
+        """
+        self._received += self._waiting.shape[1] + round(seconds * self.sfreq)
+        self._waiting = self._waiting[:, :0]
+        self._watch = Watch(self.channels, self.sfreq, self.metadata["level"])
+        self._stop(why)
+
+    def _stop(self, why: str) -> None:
+        self._fault, self._state, self._sound = why, None, 0
+        self._trigger.interrupt()
+
+    def push(self, chunk: ArrayLike) -> list[Tick]:
+        """Take a chunk (channels, samples), and return a tick for each hop that it completes.
+
+        A tick has the `time` in seconds of signal, the classes' `probabilities` and `evidence`,
+        and the `command` that is given, which is mostly None. Its `fault` is None, or else says
+        why nothing is decoded.
+
+        Parameters
+        ----------
+        chunk
+            The next samples, in the decoder's channels, rate and unit.
+        """
+        samples = np.concatenate([self._waiting, as_chunk(chunk, len(self.channels))], axis=1)
+        count = samples.shape[1] // self._hop
+        self._waiting = samples[:, count * self._hop :].copy()
+        if not count:
+            return []
+        # TorchScript's optimiser would pause the first decisions, and change their last digits.
+        with torch.inference_mode(), one_thread(), torch.jit.optimized_execution(False):
+            starts = range(0, count * self._hop, self._hop)
+            return [self._tick(samples[:, start : start + self._hop]) for start in starts]
+
+    def _tick(self, hop: np.ndarray) -> Tick:
+        self._received += self._hop
+        time = self.time
+        if fault := self._watch.check(hop):
+            self._stop(fault)
+            return Tick(time, fault=fault)
+        x = torch.from_numpy(np.ascontiguousarray(hop)).to(self._device)
+        output, self._state = self._module.push(x, self._state)
+        self._sound += self._hop
+        if self._sound < self._span:
+            return Tick(time, fault=self._fault)
+        if self._sound < self._span + self._hop:
+            self._check_level(self._watch.recent)
+        probabilities = output.cpu().numpy()
+        if not np.isfinite(probabilities).all():
+            self._stop("the signal is too large to decode")
+            return Tick(time, fault=self._fault)
+        (fired,) = self._trigger.step(time, probabilities)
+        command = self.classes[self._trigger.leader] if fired else None
+        return Tick(time, probabilities, self._trigger.evidence, command)
+
+    def _check_level(self, recent: np.ndarray) -> None:
+        """For callers who convert the unit themselves."""
+
+
+def self_paced(saved: SavedDecoder) -> SavedDecoder:
+    if not saved.metadata.get("commands"):
+        raise InputError(
+            f"{saved.path} decodes cued trials, and cannot tell imagery from rest by itself. "
+            "Train a self-paced decoder, with experiment=live."
+        )
+    return saved
+
+
+class CommandDecoder(Commands):
+    """Turns a live signal into commands, with a decoder that `experiment=live` has trained.
+
+    Parameters
+    ----------
+    path
+        A run's folder, or a `decoder.pt`.
+    threshold
+        The evidence that a command needs. None, the default, is the one that training chose.
+
+    Attributes
+    ----------
+    channels
+        The names of the channels that a chunk must hold, in their order.
+    sfreq
+        The rate in Hz at which the chunks must be sampled.
+    unit
+        The unit that they must be in.
+    classes
+        The classes, in the order of a tick's probabilities. The last is rest.
+    threshold
+        The threshold in use.
+    """
+
+    def __init__(self, path: str | Path, *, threshold: float | None = None) -> None:
+        saved = self_paced(SavedDecoder(path))
+        metadata = saved.metadata
+        if threshold is not None:
+            chosen = {"threshold": values.fraction("threshold", threshold)}
+            metadata = metadata | {"commands": metadata["commands"] | chosen}
+        super().__init__(saved.module, metadata)
+
+    def _check_level(self, recent: np.ndarray) -> None:
+        warn_of_unit(level(recent, self.sfreq), self.metadata["level"], self.unit)

@@ -1,0 +1,1 @@
+"""Training and scoring a decoder that is given no cues, on continuous runs."""

@@ -1,0 +1,50 @@
+"""Replaying a recording through a stored self-paced decoder, as if it came live."""
+
+from collections import Counter
+from typing import Any
+
+from bcinet.data import continuous
+from bcinet.data.continuous import Cued
+from bcinet.data.recording import Recording
+from bcinet.deploy.commands import FILLING, Commands, Tick
+from bcinet.deploy.conforming import Conformed
+from bcinet.deploy.offline import classes_of_cues
+from bcinet.errors import InputError
+from bcinet.evaluation.self_paced.fitting import as_replay
+from bcinet.evaluation.self_paced.scoring import Judged, Referee
+from bcinet.evaluation.self_paced.study import in_classes
+from bcinet.progress import note
+
+
+def replay(recording: Recording, decoder: Commands) -> list[Tick]:
+    where, signal = str(recording.path), continuous.unbroken(recording)
+    decoder.reset()
+    ticks = Conformed(decoder, recording.names, recording.rate, recording.unit, where).push(signal)
+    faults = Counter(tick.fault for tick in ticks if tick.fault not in (None, FILLING))
+    if all(tick.fault for tick in ticks):
+        cause = faults.most_common(1)[0][0] if faults else "it is shorter than one window"
+        raise InputError(f"Nothing of {where} was decoded: {cause}. Check it with bcinet-inspect.")
+    if faults:
+        sound = sum(tick.fault in (None, FILLING) for tick in ticks) * decoder.timing.hop
+        note(
+            f"No command could come in {ticks[-1].time - sound:.1f} s of {where}, mostly since "
+            f"{faults.most_common(1)[0][0]}."
+        )
+    return ticks
+
+
+def verdict(
+    recording: Recording, decoder: Commands, ticks: list[Tick], events: dict[Any, Any] | None
+) -> tuple[Referee, list[Judged]] | None:
+    """What each command meant, if the recording has cues of the decoder's classes."""
+    metadata, own = decoder.metadata, decoder.metadata["commands"]
+    found = recording.cues(events or metadata["events"] or None)
+    if not (classes := classes_of_cues(found, dict(metadata), events)):
+        return None
+    names = continuous.chosen_classes(list(dict.fromkeys(classes.values())), None)
+    run = continuous.as_run(Cued(recording, found, classes), names, own["imagery"])
+    if not (run := in_classes(run, decoder.classes)).trials:
+        return None
+    replayed, commands = as_replay(run, ticks, len(decoder.classes))
+    referee = Referee(replayed, decoder.timing.hop, own["pauses"])
+    return referee, referee.judge(commands)
