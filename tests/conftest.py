@@ -3,6 +3,7 @@ import importlib
 import io
 import json
 import os
+import shutil
 import socket
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -14,7 +15,8 @@ import torch
 from hydra._internal.hydra import Hydra
 from hypothesis import settings
 
-from tests.support import signals
+from benchmarks import loopback
+from tests.support import live, signals
 from tests.support.pretend_device import NAME, Pretend
 
 ROOT = Path(__file__).parent.parent
@@ -29,7 +31,7 @@ gc.set_threshold(100_000)
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"shared", "pretend"} & set(item.fixturenames):
+        if {"shared", "pretend", "chromium", "isolating"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
@@ -48,11 +50,15 @@ def isolated(monkeypatch, tmp_path):
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
 
 
+def lacking(what):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(what)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The real recordings. Without them their tests skip, except in CI."""
     if not (SHARED / "bci2_iii").is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real recordings in {SHARED}")
+        lacking(f"no real recordings in {SHARED}")
     return SHARED
 
 
@@ -160,3 +166,28 @@ def small(tmp_path):
     signals.save(tmp_path / "train.npz", signals.trials(seed=0))
     signals.save(tmp_path / "test.npz", signals.trials(seed=1))
     return "dataset=files", "dataset.train=train.npz", "dataset.test=test.npz"
+
+
+@pytest.fixture(scope="session")
+def self_paced(tmp_path_factory):
+    """The folder of a self-paced run, beside which lie its `train.vhdr` and `test.vhdr`."""
+    folder = tmp_path_factory.mktemp("self_paced")
+    keys = [
+        f"dataset.{part}={live.record(folder / f'{part}.vhdr', *live.cued(seed))}"
+        for seed, part in enumerate(("train", "test"))
+    ]
+    ended = _captured("train", ["experiment=live", *keys, f"hydra.run.dir={folder / 'run'}"])
+    assert (ended.status, ended.err) == (0, "")
+    return folder / "run"
+
+
+@pytest.fixture(scope="session")
+def isolating():
+    """The words that start a command in a network namespace, where it may open LSL outlets."""
+    return loopback.isolating() or lacking("no network namespace (unshare -n) for LSL outlets")
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    return next(filter(None, found), None) or lacking("no browser: install Chromium")

@@ -6,7 +6,7 @@ from tests.conftest import ROOT
 ORDER = (
     "errors values progress caching staging storage archives sources devices parts data "
     "functional layers models training optimizers deploy config evaluation report runs arrays "
-    "estimator_transfer estimator reproduce cli"
+    "estimator_transfer estimator reproduce live cli"
 )
 ONLY_IN = {
     "hydra": ("cli",),

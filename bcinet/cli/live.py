@@ -1,0 +1,146 @@
+"""bcinet-live: calibrate, train and use a decoder on a page, or run a decoder without the page."""
+
+import argparse
+import asyncio
+import math
+import sys
+import webbrowser
+from contextlib import closing, redirect_stdout, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bcinet import progress, values
+from bcinet.cli import terminal
+from bcinet.cli.file_options import keys_as_options
+from bcinet.config import compose
+from bcinet.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from bcinet.live.sources import Sources
+
+# Faster than this, a browser could not show every cue.
+_FASTEST_PAGE = 20
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bcinet-live", description=__doc__)
+    add = parser.add_argument
+    add("decoder", nargs="?", type=Path, help="a self-paced decoder, to run without the page")
+    add("--threshold", type=float, help="the evidence that a command needs (default: as trained)")
+    add(
+        "--outlets",
+        action=argparse.BooleanOptionalAction,
+        help="send probabilities and commands as LSL streams (default: only without the page)",
+    )
+    add = parser.add_argument_group("the source").add_argument
+    add("--source", help="lsl, lsl:NAME, brainflow:BOARD[,KEY=VALUE...], file:PATH or simulated")
+    add("--channels", help="names for its EEG channels, in its order; an empty one drops its own")
+    add("--network", action="store_true", help="look for LSL streams on other machines too")
+    add("--speed", type=float, default=1.0, help="of a file or the simulation; inf for no waiting")
+    add("--sfreq", type=float, help="a file's samples a second, if it does not say")
+    add("--seed", type=int, help="for the simulated participant, and the order of the cues")
+    add = parser.add_argument_group("the page").add_argument
+    add("--page", action="store_true", help="show the page although a decoder is given")
+    add("--folder", type=Path, help="for recordings and decoders (default: a new one in outputs)")
+    add("--prior", type=Path, action="append", help="a prior.pt to offer for training")
+    add("--port", type=int, help="on 127.0.0.1 (default: 8150, or else a free one)")
+    add("--no-browser", action="store_true", help="only print the page's address")
+    add = parser.add_argument_group("without the page").add_argument
+    add("--wait", type=float, default=10.0, help="seconds for the source to appear (default: 10)")
+    add("--seconds", type=float, help="stop after so many seconds of signal")
+    return parser
+
+
+def _check(parsed: argparse.Namespace, has_page: bool) -> None:
+    if parsed.speed != math.inf:
+        values.positive("--speed", parsed.speed)
+    if has_page and parsed.speed > _FASTEST_PAGE:
+        raise InputError(f"The page takes a --speed of up to {_FASTEST_PAGE}. Give less.")
+    kind = (parsed.source or ("" if has_page else "lsl")).partition(":")[0]
+    if kind in ("lsl", "brainflow") and (parsed.speed != 1 or parsed.sfreq):
+        raise InputError("An amplifier sets its own pace. Leave --speed and --sfreq out.")
+    if not parsed.wait >= 0 or (parsed.seed or 0) < 0:
+        raise InputError("--wait and --seed cannot be negative. Give 0 or more.")
+    if parsed.threshold is not None:
+        values.fraction("--threshold", parsed.threshold)
+    if parsed.seconds is not None:
+        values.positive("--seconds", parsed.seconds)
+        if has_page:
+            raise InputError("--seconds applies without the page. Give a decoder, and no --page.")
+    given = [name for name in ("folder", "prior", "port") if getattr(parsed, name) is not None]
+    if given and not has_page:
+        raise InputError(f"Only the page takes {listing(f'--{n}' for n in given)}. Add --page.")
+    if parsed.channels and has_page and not parsed.source:
+        raise InputError("--channels names the channels of a --source. Give that too.")
+
+
+def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
+    from bcinet.deploy.commands import CommandDecoder
+    from bcinet.live import headless
+    from bcinet.live.game import ways_of
+    from bcinet.live.outlets import Outlets
+    from bcinet.live.requests import channel_names
+
+    lines = sys.stdout
+    # Standard output holds JSON and nothing else.
+    with redirect_stdout(sys.stderr):
+        decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
+        if decoder.metadata["simulated"]:
+            progress.note("This decoder was trained on SIMULATED data.")
+        routine = list(ways_of(decoder.classes[:-1]).values())
+        source = sources.make(parsed.source or "lsl", channel_names(parsed.channels), routine)
+        outlets = None if parsed.outlets is False else Outlets(decoder, parsed.network)
+        seconds = parsed.seconds or math.inf
+        with suppress(KeyboardInterrupt):
+            headless.decode(decoder, source, outlets, lines, terminal.say, parsed.wait, seconds)
+
+
+def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
+    from bcinet.deploy import priors
+    from bcinet.live import server
+    from bcinet.live.folder import Folder
+    from bcinet.live.requests import Requests, channel_names
+    from bcinet.live.session import Session
+
+    path = parsed.folder or Path("outputs", f"live-{datetime.now():%Y-%m-%d-%H-%M-%S}")
+    if any(own.is_file() for own in (path, *path.parents)):
+        raise InputError(f"--folder {path} is a file, or lies in one. Name a folder.")
+    if "${" in str(path.absolute()):
+        raise InputError(f"Training cannot work in {path.absolute()}. Name a --folder without ${{.")
+    for prior in parsed.prior or ():
+        priors.read(prior)
+    folder, names = Folder(path, parsed.prior or ()), channel_names(parsed.channels)
+    session = Session(folder, sources, bool(parsed.outlets), parsed.threshold)
+    with server.listen(parsed.port) as listener, closing(session), progress.heard(session.note):
+        port = listener.getsockname()[1]
+        own = server.Server(session, Requests(session, parsed.source, names), port)
+        if parsed.decoder:
+            session.load(parsed.decoder, parsed.decoder.absolute())
+        elif earlier := folder.decoders():
+            with session.guarded():
+                session.load(earlier[-1])
+        if parsed.source:
+            session.connect(parsed.source, names)
+
+        def ready() -> None:
+            address = f"http://{server.HOST}:{port}/"
+            terminal.say(f"Open {address} in a browser. Ctrl+C stops bcinet-live.", "bold")
+            terminal.say(f"Recordings and decoders go into {path}")
+            if sys.stdout.isatty() and not parsed.no_browser:
+                webbrowser.open(address)
+
+        with suppress(KeyboardInterrupt):
+            asyncio.run(own.serve(listener, ready))
+
+
+def main() -> None:
+    parsed = _parser().parse_args()
+    has_page = parsed.page or not parsed.decoder
+    with terminal.command(), keys_as_options():
+        _check(parsed, has_page)
+        from bcinet.live.sources import Sources
+
+        options = compose({"dataset.sfreq": parsed.sfreq}).dataset
+        sources = Sources(options, parsed.network, parsed.speed, parsed.seed)
+        (_with_page if has_page else _without_page)(parsed, sources)

@@ -1,0 +1,74 @@
+"""The page's own folder, which holds its recordings and decoders, and is all that it writes to."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+from bcinet.data.readers import calibration
+from bcinet.live.recorder import Recorder
+from bcinet.live.sources.base import Facts
+from bcinet.report.stored import RESULTS
+
+RUN, DECODER = "run", "decoder"
+_CUE = re.compile(rf"^Mk\d+={calibration.CUE},([^,]*),", re.M)
+
+
+class Recorded(NamedTuple):
+    name: str
+    trials: dict[str, int]
+    simulated: bool
+
+
+def _number(path: Path, kind: str) -> int:
+    found = re.fullmatch(rf"{kind}-(\d+)(\.\w+)?", path.name)
+    return int(found[1]) if found else 0
+
+
+class Folder:
+    """It is made when there is something to keep."""
+
+    def __init__(self, path: Path, priors: Sequence[Path] = ()) -> None:
+        self.path, self._priors = path.absolute(), [prior.absolute() for prior in priors]
+
+    def _numbered(self, kind: str, ending: str = "") -> list[Path]:
+        found = [path for path in self.path.glob(f"{kind}-*{ending}") if _number(path, kind)]
+        return sorted(found, key=lambda path: _number(path, kind))
+
+    def _new_names(self, kind: str) -> Iterator[Path]:
+        self.path.mkdir(parents=True, exist_ok=True)
+        last = max((_number(path, kind) for path in self._numbered(kind)), default=0)
+        return (self.path / f"{kind}-{number:03}" for number in count(last + 1))
+
+    def new_recorder(self, facts: Facts, unit: str, speed: float) -> Recorder:
+        names = self._new_names(RUN)
+        while True:
+            # Another bcinet-live may share the folder.
+            with suppress(FileExistsError):
+                return Recorder(next(names).with_suffix(".vhdr"), facts, unit, speed)
+
+    def new_decoder(self) -> Path:
+        names = self._new_names(DECODER)
+        while True:
+            with suppress(FileExistsError):
+                (path := next(names)).mkdir()
+                return path
+
+    def recordings(self) -> list[Recorded]:
+        """Those with a cue in them."""
+        found = []
+        for header in self._numbered(RUN, ".vhdr"):
+            with suppress(OSError):
+                markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
+                if trials := Counter(sorted(_CUE.findall(markers))):
+                    found.append(Recorded(header.name, trials, calibration.is_simulated(header)))
+        return found
+
+    def decoders(self) -> list[Path]:
+        return [path for path in self._numbered(DECODER) if (path / RESULTS).is_file()]
+
+    def priors(self) -> list[Path]:
+        return [*self._priors, *sorted(self.path.glob("*prior*.pt"))]

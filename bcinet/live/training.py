@@ -1,0 +1,106 @@
+"""Training from the page: bcinet-train, in a process of its own so that the signal flows on."""
+
+import os
+import re
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bcinet.data.continuous import REST
+from bcinet.data.recording import SIMULATED
+from bcinet.errors import InputError, one_line
+from bcinet.live.folder import Recorded
+from bcinet.progress import note
+from bcinet.report import commands
+from bcinet.report.stored import RESULTS
+from bcinet.storage import read_json
+
+_TRAIN = "from bcinet.cli.train import main; main()"
+_FEWEST_TRIALS = 4
+
+
+def _quoted(value: object) -> str:
+    """As Hydra reads text, whatever is in it."""
+    text = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + "\\'" * len(m[2]), str(value))
+    return "'" + text.replace("${", r"\${") + "'"
+
+
+def _listed(values: Sequence[object]) -> str:
+    return f"[{','.join(map(_quoted, values))}]"
+
+
+def check_runs(runs: Sequence[Recorded]) -> None:
+    """In the page's words, where bcinet-train would name its keys."""
+    if not runs:
+        raise InputError("There is no run to train on. Record one in step 2, and tick it.")
+    if len({run.simulated for run in runs}) > 1:
+        raise InputError("Some of these runs are simulated, and some are not. Tick one kind.")
+    by_run = [Counter({k.lower(): n for k, n in run.trials.items() if k != REST}) for run in runs]
+    sizes = sum(by_run, Counter[str]())
+    if min(sizes.values(), default=0) < _FEWEST_TRIALS:
+        raise InputError(
+            f"Training needs at least {_FEWEST_TRIALS} trials of each movement. Record another run."
+        )
+    if any(len(own) < len(sizes) for own in by_run):
+        note("The runs do not all hold the same movements, and all of those are decoded.")
+
+
+def keys_for(
+    recordings: Sequence[str],
+    channels: Sequence[str] | None = None,
+    prior: Path | None = None,
+    init: Path | None = None,
+) -> list[str]:
+    keys = [f"init={_quoted(init)}" if init else "experiment=live", "dataset=files"]
+    keys += [f"dataset.train={_listed(recordings)}", "download=false"]
+    keys += [f"dataset.channels={_listed(channels)}"] if channels else []
+    return keys + ([f"transfer.prior={_quoted(prior)}"] if prior else [])
+
+
+class Training:
+    """It writes into `target`, beside which the recordings lie."""
+
+    def __init__(self, keys: Sequence[str], target: Path) -> None:
+        self.target = target
+        # The other cores are left to the signal and the page.
+        threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 2) // 2))}
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _TRAIN, *keys, f"hydra.run.dir={target.name}"],
+            cwd=target.parent,
+            env=threads | os.environ | {"PYTHONIOENCODING": "utf-8"},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+        )
+
+    def wait(self) -> None:
+        said = self._process.communicate()[1].strip()
+        if self._process.returncode:
+            with suppress(OSError):
+                self.target.rmdir()
+            last = one_line(said.rpartition("\n")[2]).removeprefix("Error: ")
+            raise InputError(last or "Training was stopped. Try it again.")
+
+    def stop(self) -> None:
+        self._process.terminate()
+
+
+def score_of(run: Path) -> dict[str, Any] | None:
+    """The held-out score beside a decoder, in the page's words."""
+    if not (run / RESULTS).is_file():
+        return None
+    results = read_json(run / RESULTS)
+    if not (record := results.get("commands")):
+        return None
+    remarks = dict.fromkeys([*results["notes"], *results["taken"]["remarks"]])
+    return {
+        "above_chance": record["above_chance"],
+        "figures": list(zip(commands.COLUMNS, commands.cells(record), strict=True)),
+        "sentence": commands.sentence(record),
+        "warnings": results["warnings"] + [own for own in remarks if SIMULATED not in own],
+    }

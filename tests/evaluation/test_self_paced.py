@@ -1,0 +1,196 @@
+"""experiment=live: its windows, folds, threshold and score."""
+
+import json
+import tempfile
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from bcinet.data.continuous import REST, UNKNOWN, Block, Run
+from bcinet.data.trials import UNLABELLED
+from bcinet.evaluation.self_paced import scoring
+from bcinet.evaluation.self_paced.folds import run_folds
+from bcinet.evaluation.self_paced.scoring import Command, Referee, Replay
+from bcinet.evaluation.self_paced.windows import Sliding, Windows
+from bcinet.live import training
+from bcinet.report.commands import AT_CHANCE
+from bcinet.values import Interval
+from tests.support import live
+
+CLASSES = ("left", "right", REST)
+
+
+def run_of(blocks, seconds=60, group=0):
+    x = np.random.default_rng(group).normal(size=(2, seconds * 64)).astype(np.float32)
+    return Run(x, 64.0, ("C3", "C4"), "uV", f"run {group}", tuple(Block(*b) for b in blocks), group)
+
+
+def referee(blocks, pauses=True, undecoded=slice(0)):
+    times = np.arange(1, 241) / 4
+    probabilities = np.zeros((240, 3))
+    probabilities[undecoded] = np.nan
+    return Referee(Replay(run_of(blocks), times, probabilities), 0.25, pauses)
+
+
+def test_a_trials_first_command_decides_it_until_a_second_after_its_end():
+    own = referee([(10, 14, "left"), (20, 24, "right"), (30, 34, "left"), (40, 44, UNKNOWN)])
+    given = {9.9: "left", 15: "left", 21: "left", 24: "right", 35.1: "left", 42: "left"}
+    judged = own.judge([Command(*pair) for pair in given.items()])
+    assert [j.outcome for j in judged] == ["false", "hit", "wrong", "repeat", "false", "unscored"]
+    counts = scoring.counts([(own, judged)])
+    assert [counts[name] for name in ("hits", "wrong", "missed", "median_delay")] == [1, 1, 1, 5]
+    assert counts["false_per_minute"] == pytest.approx(2 / (40 / 60), rel=0.03)
+
+
+def test_only_rest_in_which_a_command_could_come_is_counted():
+    blocks = [(10, 14, "left"), (30, 50, REST)]
+    assert referee(blocks, pauses=False).rest_minutes * 60 == pytest.approx(20, abs=0.3)
+    assert referee(blocks, undecoded=slice(120, 160)).rest_minutes * 60 == pytest.approx(
+        45, abs=0.3
+    )
+
+
+def test_naming_one_class_at_every_cue_is_chance():
+    blocks = [(4 + 5.5 * n, 8 + 5.5 * n, CLASSES[n % 2]) for n in range(10)]
+    own = referee(blocks)
+    for names, is_skill in ((["left"] * 10, False), ([name for *_, name in blocks], True)):
+        judged = own.judge([Command(b[0] + 1, name) for b, name in zip(blocks, names, strict=True)])
+        assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
+
+
+def test_answering_only_one_classs_trials_is_skill():
+    blocks = [(4 + 5.5 * n, 8 + 5.5 * n, CLASSES[n % 2]) for n in range(10)]
+    own = referee(blocks)
+    judged = own.judge([Command(start + 1, name) for start, _, name in blocks[:8:2]])
+    found = scoring.against_chance([(own, judged)])
+    assert found["p"] == pytest.approx(stats.hypergeom.sf(3, 10, 5, 4), abs=0.005)
+    assert found["chance_hits"] == pytest.approx(2, abs=0.05) and found["above_chance"]
+
+
+def test_one_movement_is_judged_by_when_its_commands_come():
+    own = referee([(4 + 14 * n, 6 + 14 * n, "left") for n in range(4)])
+    for times, is_skill in ((np.arange(5, 60, 14), True), (np.arange(0, 60, 3.1), False)):
+        judged = own.judge([Command(time, "left") for time in times])
+        assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
+
+
+def test_a_low_threshold_that_keeps_to_the_rate_by_luck_is_passed_over():
+    points = [(0.2, 20, 1.0), (0.4, 18, 5.0), (0.6, 12, 1.4), (0.8, 6, 0.0)]
+    curve = [{"threshold": t, "hits": h, "wrong": 0, "false_per_minute": f} for t, h, f in points]
+    assert scoring.best_threshold(curve, 1.5)["threshold"] == 0.6
+
+
+def test_a_window_has_a_class_only_if_it_lies_wholly_in_it():
+    windows = Windows(
+        run_of([(10, 14, "right")]), Sliding(CLASSES, 64, 16, 128, Interval(0, 1.5), True)
+    )
+    labels = dict(zip(windows.times.tolist(), windows.y.tolist(), strict=True))
+    assert [t for t, y in labels.items() if y == 1] == np.arange(11.5, 14.1, 0.25).tolist()
+    assert [labels[t] for t in (1.75, 2, 10, 10.25, 15.25, 15.5)] == [
+        UNLABELLED,
+        2,
+        2,
+        UNLABELLED,
+        UNLABELLED,
+        2,
+    ]
+
+
+@pytest.mark.parametrize("n_runs", [1, 2, 6])
+def test_no_sample_lies_on_both_sides_of_a_fold(n_runs):
+    blocks = [(4 + 7 * n, 8 + 7 * n, CLASSES[n % 2]) for n in range(8)]
+    folds = run_folds([run_of(blocks, group=n) for n in range(n_runs)], 4)
+    for train, test in folds:
+        for a, b in combinations([*train, *test], 2):
+            assert a.file != b.file or a.stop <= b.start or b.stop <= a.start
+    assert sum(len(run.trials) for _, test in folds for run in test) == 8 * n_runs
+
+
+def test_a_run_stores_its_score_its_trade_off_and_that_it_is_simulated(self_paced):
+    results = json.loads((self_paced / "results.json").read_text())
+    record = results["commands"]
+    assert record["hits"] >= 15 and record["false_per_minute"] <= 2 and record["above_chance"]
+    assert results["decoder"]["simulated"] and results["accuracy"] == record["hits"] / 16
+    assert record["trade_off"]["hits"][-1] == 0 < record["trade_off"]["hits"][0]
+    page = (self_paced / "report.html").read_text("utf-8")
+    assert "SIMULATED" in page and "false commands" in page
+
+
+def test_the_test_runs_cues_change_neither_the_decoder_nor_its_threshold(
+    self_paced, train, tmp_path
+):
+    signal, trials = live.cued(1)
+    swapped = [
+        ("left" if name == "right" else "right", start + 200, n) for name, start, n in trials
+    ]
+    test = live.record(tmp_path / "swapped.vhdr", signal, swapped)
+    run = train(
+        "experiment=live",
+        f"dataset.train={self_paced.parent / 'train.vhdr'}",
+        f"dataset.test={test}",
+    )
+    wanted = json.loads((self_paced / "results.json").read_text())["decoder"]["commands"]
+    assert run.results["decoder"]["commands"] == wanted
+    ours, theirs = (
+        torch.jit.load(own / "decoder.pt").state_dict() for own in (run.folder, self_paced)
+    )
+    assert all(torch.equal(ours[name], theirs[name]) for name in theirs)
+    assert run.results["commands"]["hits"] <= 2 and AT_CHANCE in run.out
+
+
+def test_a_person_without_skill_is_told_so(train, tmp_path):
+    signal, trials = live.cued(2, skill=0)
+    path = live.record(tmp_path / "none.vhdr", signal * (np.arange(9) > 0)[:, None], trials)
+    run = train("experiment=live", f"dataset.train={path}", "protocol=cv", "protocol.folds=2")
+    assert not run.results["commands"]["above_chance"] and "Check the electrodes" in run.out
+    at_chance, *others = training.score_of(run.folder)["warnings"]
+    assert AT_CHANCE in at_chance and "flat in a recording: FC3" in str(others)
+
+
+@pytest.mark.slow
+def test_it_starts_from_a_prior_or_goes_on_from_a_decoder(self_paced, train, command, tmp_path):
+    # Their headers are all equal, and equal to that of the decoder's own recording.
+    folders = [Path(tempfile.mkdtemp(dir=tmp_path)) for _ in range(3)]
+    other, own, later = (
+        live.record(folder / "train.vhdr", *live.cued(seed))
+        for seed, folder in enumerate(folders, 2)
+    )
+    prior = train(f"dataset.train={other}", "features=tangent", "head=ridge", "export=prior").folder
+    files = f"dataset.train={own}", f"dataset.test={later}"
+    from_prior = train("experiment=live", *files, f"transfer.prior={prior}").results
+    assert from_prior["transfer"] and from_prior["commands"]["hits"] >= 14
+    assert train(f"init={self_paced}", *files).results["commands"]["hits"] >= 14
+    assert "means nothing" not in command("predict", self_paced, later, "--commands").out
+    seen = self_paced.parent / "train.vhdr"
+    assert "means nothing" in command("predict", self_paced, seen, "--commands").out
+
+
+@pytest.mark.parametrize(
+    ("key", "words"),
+    [
+        ("filter=butterworth", "filter=causal"),
+        ("window=0-3", "at most 2 s"),
+        ("adapt=true", "cannot adapt"),
+        ("permutations=100", "cued trials"),
+        ("commands.pauses=false", "commands.pauses"),
+    ],
+)
+def test_what_cannot_be_self_paced_is_refused(self_paced, command, key, words):
+    path = self_paced.parent / "train.vhdr"
+    command("train", "experiment=live", f"dataset.train={path}", key).refused(words)
+
+
+def test_cut_trials_are_refused(command, small):
+    command("train", "experiment=live", *small).refused("continuous recording")
+
+
+def test_physionet_subject_7_drives_it(shared, train):
+    keys = "dataset=physionet", "subject=7", "dataset.classes=[left_hand,right_hand]"
+    record = train("experiment=live", *keys, f"data_dir={shared}").results["commands"]
+    assert [run["trials"] for run in record["runs"]] == [15, 15, 15]
+    assert record["hits"] >= 32
+    assert record["false_per_minute"] <= 2 and record["median_delay"] <= 2.5

@@ -1,0 +1,151 @@
+"""The server's guards, and a session without a browser."""
+
+import asyncio
+import json
+from contextlib import closing
+from pathlib import Path
+
+import aiohttp
+import pytest
+from aiohttp import web
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from bcinet.data.options import DatasetOptions
+from bcinet.live import feed, server, training
+from bcinet.live.folder import Folder
+from bcinet.live.requests import Requests
+from bcinet.live.session import Session
+from bcinet.live.sources import Sources
+from tests.support import live
+
+
+@pytest.fixture
+def session(tmp_path):
+    with closing(Session(Folder(tmp_path / "own"), Sources(DatasetOptions(), speed=20))) as own:
+        yield own
+
+
+def ask(session, **request):
+    with session.guarded():
+        Requests(session, None, None).do(request)
+    return session.error
+
+
+def visit(session, visitor):
+    async def run():
+        with server.listen(0) as listener:
+            host, port = listener.getsockname()
+            assert host == "127.0.0.1"
+            own = server.Server(session, Requests(session, None, None), port)
+            await (runner := web.AppRunner(own.application())).setup()
+            await web.SockSite(runner, listener).start()
+            async with aiohttp.ClientSession(f"http://{host}:{port}") as client:
+                await visitor(client, port)
+            await runner.cleanup()
+
+    asyncio.run(run())
+
+
+def test_only_its_own_page_is_answered(session):
+    async def visitor(client, port):
+        page = await client.get("/", headers={"Host": f"localhost:{port}"})
+        assert (
+            page.status == 200 and "default-src 'self'" in page.headers["Content-Security-Policy"]
+        )
+        assert (await client.get("/", headers={"Host": f"other.test:{port}"})).status == 403
+        for path in ("/..%2Fserver.py", "/server.py", "/report"):
+            assert (await client.get(path)).status == 404
+        for origin in ("http://other.test", f"http://127.0.0.1:{port + 1}", "null"):
+            with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
+                await client.ws_connect("/socket", origin=origin)
+
+    visit(session, visitor)
+
+
+def test_a_message_that_makes_no_sense_is_answered_and_the_page_goes_on(session):
+    async def visitor(client, port):
+        async with client.ws_connect("/socket", origin=f"http://127.0.0.1:{port}") as socket:
+            for text in ("{", "[]", '{"do": "shown", "screen": 1, "time": NaN}', '{"do": "step"}'):
+                await socket.send_str(text)
+            await socket.send_json({"do": "clock", "sent": 5})
+            while "clock" not in await socket.receive_json(timeout=30):
+                pass
+        assert "did not understand" in session.error
+
+    visit(session, visitor)
+
+
+def connect(session, kind="simulated", name="", port=""):
+    return ask(session, do="connect", kind=kind, name=name, port=port, channels="")
+
+
+def test_the_page_can_name_no_file(session, tmp_path):
+    live.record(tmp_path / "run-001.vhdr", *live.cued(0))
+    assert "not on offer" in connect(session, "file", "../run-001.vhdr")
+    assert "not on offer" in connect(session, "brainflow", "playback_file")
+    assert "no serial port" in connect(session, "brainflow", "cyton", "notes.txt")
+    assert "no run" in ask(session, do="train", runs=["../run-001.vhdr"], prior=None, update=False)
+    assert "No signal" in ask(session, do="record", movements="left", each=1)
+    assert not session.folder.path.exists()
+
+
+@pytest.mark.parametrize("name", ["it's, [a]", "back\\", "a\\'b", "é =1"])
+def test_names_reach_training_as_they_are(name):
+    keys = training.keys_for(["run-001.vhdr"], [name, "C3"], Path(name))
+    values = [own.value() for own in OverridesParser.create().parse_overrides(keys[-2:])]
+    assert values == [[name, "C3"], name]
+
+
+def recording(session):
+    def is_judged():
+        with session.guarded():
+            session.advance()
+        return session.connection.verdicts
+
+    connect(session)
+    live.until(is_judged)
+    assert ask(session, do="record", movements="left, right", each=1) is None
+    live.until(lambda: session.run.recorder.count)
+    return session.run
+
+
+def test_a_lost_source_pauses_the_run_and_another_one_ends_it(session):
+    run = recording(session)
+    with session.guarded():
+        session._take(feed.Break("a brief gap", 0.02))
+        assert not run.paused and len(run.recorder.markers) == 2
+        session._take(feed.Break(feed.LOST))
+        session._take(live.FACTS._replace(name=run.recorder.facts.name))
+        assert session.run.paused == "The stream is lost."
+        session._take(live.FACTS._replace(sfreq=256))
+    assert session.run is None and "came back with other" in session.error
+
+
+def test_a_full_disk_ends_the_run_and_says_so(session, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(recording(session).recorder, "write", full)
+    assert "No space left" in live.until(lambda: session.error)
+    assert session.run is None and json.dumps(session.view())
+
+
+@pytest.mark.slow
+def test_training_that_fails_says_why_and_leaves_no_folder(session):
+    session.folder.path.mkdir()
+    signal, trials = live.cued(0)
+    live.record(session.folder.path / "run-001.vhdr", signal, trials[:2])
+    assert "4 trials" in ask(session, do="train", runs=["run-001.vhdr"], prior=None, update=False)
+    live.record(session.folder.path / "run-002.vhdr", 0 * signal, trials)
+    ask(session, do="train", runs=["run-002.vhdr"], prior=None, update=False)
+    assert "Every channel is flat" in live.until(lambda: session.error)
+    assert not list(session.folder.path.glob("decoder*"))
+
+
+def test_feedback_is_refused_where_the_decoder_cannot_read_the_source(session, self_paced):
+    session.load(self_paced)
+    recording(session)
+    with session.guarded():
+        session.end_run()
+        session._take(live.FACTS._replace(channels=("Oz",) * 9))
+    assert "has no channel" in ask(session, do="record", movements=None, each=1)

@@ -1,0 +1,74 @@
+"""Recordings of the simulated participant, and sources and processes for the live loop's tests."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+from bcinet.data import participant
+from bcinet.live.recorder import Marker, Recorder
+from bcinet.live.sources.base import Facts, Samples, Source
+
+FACTS = Facts("a participant", participant.CHANNELS, participant.SFREQ, "uV", True)
+LIVE = [sys.executable, "-c", "from bcinet.cli.live import main; main()"]
+
+
+def cued(seed, skill=0.8):
+    """A signal in microvolts, and each trial's (class, first sample, length)."""
+    recording = participant.cued_run("run", [seed], skill)
+    cues = recording.cues()
+    return recording.signal, list(zip(cues.codes, cues.samples, cues.lengths, strict=True))
+
+
+def record(path, signal, trials=(), facts=FACTS):
+    recorder = Recorder(path, facts, facts.unit)
+    recorder.write(signal, 0.0)
+    recorder.markers += [Marker("Comment", *trial) for trial in trials]
+    recorder.close()
+    return path
+
+
+class Scripted(Source):
+    """A step is Facts to open with, a signal, (signal, stamps), an error, or seconds to stall."""
+
+    def __init__(self, *steps):
+        self.steps = list(steps)
+
+    def _next(self):
+        if not self.steps:
+            raise EOFError
+        if isinstance(step := self.steps.pop(0), Exception):
+            raise step
+        return step
+
+    def open(self):
+        return self._next()
+
+    def read(self, timeout):
+        if isinstance(step := self._next(), float):
+            return time.sleep(step)
+        signal, stamps = step if isinstance(step, tuple) else (step, None)
+        return Samples(signal, time.monotonic(), stamps)
+
+
+def until(condition, seconds=60):
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "it never happened"
+        time.sleep(0.02)
+    return found
+
+
+@contextmanager
+def served(*arguments):
+    """bcinet-live with its page, as (process, address)."""
+    words = [*LIVE, "--port", "0", *map(str, arguments)]
+    environment = os.environ | {"PYTHONUNBUFFERED": "1"}
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        try:
+            line = next(line for line in process.stdout if line.startswith("Open "))
+            yield process, re.search(r"http\S+", line)[0]
+        finally:
+            process.kill()
