@@ -12,9 +12,9 @@ from benchmarks.measure import DEVICE
 
 SPEED = (
     *("startup", "sweep", "features", "networks", "search"),
-    *("scaling", "genetic", "decoders", "reading", "permutations", "group"),
+    *("scaling", "genetic", "decoders", "reading", "permutations", "group", "live"),
 )
-ON_RECORDINGS = ("accuracy", "transfer", "convnets", "ssa", "evolution")
+ON_RECORDINGS = ("accuracy", "transfer", "convnets", "ssa", "evolution", "commands")
 
 
 def _hardware(name: str) -> str:
