@@ -10,6 +10,7 @@ import pytest
 
 import bcinet
 from bcinet import layers, models, optimizers
+from bcinet.cli import live
 from bcinet.config.catalog import Catalog
 from tests.conftest import ROOT
 from tests.support import signals, writers
@@ -77,6 +78,12 @@ def commands(block):
             yield words
 
 
+def check_live_options(arguments):
+    """It would serve for ever, or open an outlet. tests/live runs it."""
+    parsed = live._parser().parse_args(arguments)
+    live._check(parsed, parsed.page or not parsed.decoder)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
@@ -102,6 +109,9 @@ def test_a_pages_examples_run_in_order(page, command, request, monkeypatch, tmp_
             exec(compile(block, page.name, "exec"), names)
         else:
             for program, *arguments in commands(block):
+                if program in ("bcinet-live", "scripts/live"):
+                    check_live_options(arguments)
+                    continue
                 ended = command(program.removeprefix("bcinet-"), *arguments)
                 assert (ended.status, ended.err) == (0, ""), arguments
 
@@ -113,7 +123,7 @@ def test_every_key_and_choice_is_documented():
     choices = {name for group in groups for name in catalog.paths(group)}
     # A group's `name` is set by choosing it, and `preset` by choosing an experiment.
     keys = {k for k in catalog.all_keys() if not re.search(r"\.name$|^trainer\.|^preset$", k)}
-    sections = {"csp", "tangent", "select"}
+    sections = {"csp", "tangent", "select", "commands"}
     assert not {name for name in (keys - sections) | choices if f"`{name}`" not in text}
 
 
