@@ -2,25 +2,29 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from bcinet import storage
 from bcinet.data.readers import calibration
+from bcinet.errors import InputError
 from bcinet.live.recorder import Recorder
 from bcinet.live.sources.base import Facts
 from bcinet.report.stored import RESULTS
 
-RUN, DECODER = "run", "decoder"
+RUN, DECODER, ELECTRODES = "run", "decoder", "electrodes.json"
 _CUE = re.compile(rf"^Mk\d+={calibration.CUE},([^,]*),", re.M)
+_CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
 
 
 class Recorded(NamedTuple):
     name: str
     trials: dict[str, int]
     simulated: bool
+    channels: list[str]
 
 
 def _number(path: Path, kind: str) -> int:
@@ -64,7 +68,10 @@ class Folder:
             with suppress(OSError):
                 markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
                 if trials := Counter(sorted(_CUE.findall(markers))):
-                    found.append(Recorded(header.name, trials, calibration.is_simulated(header)))
+                    fields = _CHANNEL.findall(header.read_text("utf-8", "replace"))
+                    names = [field.replace(r"\1", ",") for field in fields]
+                    simulated = calibration.is_simulated(header)
+                    found.append(Recorded(header.name, trials, simulated, names))
         return found
 
     def decoders(self) -> list[Path]:
@@ -72,3 +79,19 @@ class Folder:
 
     def priors(self) -> list[Path]:
         return [*self._priors, *sorted(self.path.glob("*prior*.pt"))]
+
+    def left_out(self) -> set[str]:
+        """The electrodes that the user has unticked."""
+        if not (path := self.path / ELECTRODES).exists():
+            return set()
+        with suppress(storage.DamagedFileError):
+            names = storage.read_json(path).get("left_out")
+            if isinstance(names, list) and all(isinstance(name, str) for name in names):
+                return set(names)
+        raise InputError(f"{path} is damaged. Untick the bad electrodes again in step 1.")
+
+    def keep_left_out(self, names: Iterable[str]) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        draft = self.path / f".{ELECTRODES}.draft"
+        storage.write_json(draft, {"left_out": sorted(names)})
+        draft.replace(self.path / ELECTRODES)

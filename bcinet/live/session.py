@@ -52,6 +52,8 @@ class Session:
         self._given: Path | None = None
         self._recordings, self._priors = folder.recordings(), folder.priors()
         self._left_out: set[str] = set()
+        with self.guarded():
+            self._left_out = folder.left_out()
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -76,6 +78,7 @@ class Session:
 
     def leave_out(self, channel: str, is_out: bool) -> None:
         self._left_out = self._left_out | {channel} if is_out else self._left_out - {channel}
+        self.folder.keep_left_out(self._left_out)
 
     def _take(self, item: Item) -> None:
         if self.run:
@@ -228,23 +231,20 @@ class Session:
         priors, init = self.folder.priors(), self._given if is_update else None
         if prior and prior not in map(str, priors):
             raise InputError(f"That prior is gone. There are: {listing(priors)}.")
+        if init and self.use and (read := self._left_out & set(self.use.decoder.channels)):
+            raise InputError(
+                "An update keeps the decoder's electrodes, and you have unticked "
+                f"{listing(sorted(read))}. Tick again in step 1, or train anew in step 3."
+            )
         keys = training.keys_for(
             [own.name for own in chosen],
-            None if init else self._kept_channels(),
+            None if init else training.kept_channels(chosen, self._left_out),
             Path(prior) if prior and not init else None,
             init,
         )
         self._training = training.Training(keys, self.folder.new_decoder())
         self._last_run, self.step = None, "train"
         Thread(target=self._await_training, args=(self._training, init), daemon=True).start()
-
-    def _kept_channels(self) -> list[str] | None:
-        monitor = self.connection and self.connection.monitor
-        if not monitor or not self._left_out & set(monitor.facts.channels):
-            return None
-        if not (kept := [name for name in monitor.facts.channels if name not in self._left_out]):
-            raise InputError("Every electrode is left out. Tick some in step 1.")
-        return kept
 
     def _await_training(self, own: training.Training, init: Path | None) -> None:
         try:

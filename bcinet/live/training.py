@@ -5,14 +5,14 @@ import re
 import subprocess
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from bcinet.data.continuous import REST
 from bcinet.data.recording import SIMULATED
-from bcinet.errors import InputError, one_line
+from bcinet.errors import InputError, listing, one_line
 from bcinet.live.folder import Recorded
 from bcinet.progress import note
 from bcinet.report import commands
@@ -47,6 +47,18 @@ def check_runs(runs: Sequence[Recorded]) -> None:
         )
     if any(len(own) < len(sizes) for own in by_run):
         note("The runs do not all hold the same movements, and all of those are decoded.")
+
+
+def kept_channels(runs: Sequence[Recorded], left_out: Set[str]) -> list[str] | None:
+    """The ticked electrodes that every run has. None stands for all."""
+    every = list(dict.fromkeys(name for run in runs for name in run.channels))
+    if not (ticked := [name for name in every if name not in left_out]):
+        raise InputError("Every electrode is left out. Tick some in step 1.")
+    if not (kept := [name for name in ticked if all(name in run.channels for run in runs)]):
+        raise InputError("These runs share no ticked electrode. Tick only the runs of one cap.")
+    if lacking := [name for name in ticked if name not in kept]:
+        note(f"Left out of training, since not every run has them: {listing(lacking)}.")
+    return None if kept == every else kept
 
 
 def keys_for(

@@ -10,6 +10,7 @@ import pytest
 from aiohttp import web
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from bcinet import InputError
 from bcinet.data.options import DatasetOptions
 from bcinet.live import feed, server, training
 from bcinet.live.folder import Folder
@@ -149,3 +150,55 @@ def test_feedback_is_refused_where_the_decoder_cannot_read_the_source(session, s
         session.end_run()
         session._take(live.FACTS._replace(channels=("Oz",) * 9))
     assert "has no channel" in ask(session, do="record", movements=None, each=1)
+
+
+@pytest.fixture
+def trainings(monkeypatch):
+    """The keys of each training, which then fails at once."""
+    started = []
+
+    def start(keys, target):
+        started.append(keys)
+        raise InputError("not trained")
+
+    monkeypatch.setattr(training, "Training", start)
+    return started
+
+
+def train(session, *runs, update=False):
+    return ask(session, do="train", runs=list(runs), prior=None, update=update)
+
+
+def test_an_electrode_stays_unticked_over_a_restart_and_without_a_source(session, trainings):
+    ask(session, do="leave_out", channel="C3", out=True)
+    live.record(session.folder.path / "run-001.vhdr", *live.cued(0))
+    train(later := Session(session.folder, session.sources), "run-001.vhdr")
+    assert later.view()["left_out"] == ["C3"]
+    kept = [name for name in live.FACTS.channels if name != "C3"]
+    assert trainings == [training.keys_for(["run-001.vhdr"], kept)]
+
+
+@pytest.mark.parametrize("text", ["", '{"format": 1}', '{"format": 1, "left_out": [[]]}'])
+def test_a_damaged_list_of_electrodes_is_named(session, text):
+    session.folder.path.mkdir()
+    (session.folder.path / "electrodes.json").write_text(text)
+    assert "Untick" in Session(session.folder, session.sources).error
+
+
+def test_runs_of_two_caps_train_on_the_electrodes_that_they_share(session, trainings):
+    session.folder.path.mkdir()
+    names = live.FACTS.channels
+    caps = [("a,b", *names[1:]), ("a,b", *names[1:-1], "Oz"), tuple("ABCDEFGHI")]
+    for number, cap in enumerate(caps, start=1):
+        path = session.folder.path / f"run-00{number}.vhdr"
+        live.record(path, *live.cued(0), live.FACTS._replace(channels=cap))
+    train(session, *(runs := ["run-001.vhdr", "run-002.vhdr"]))
+    assert trainings == [training.keys_for(runs, caps[0][:-1])]
+    assert "share no" in train(session, "run-001.vhdr", "run-003.vhdr")
+
+
+def test_an_update_does_not_pass_over_an_unticked_electrode(session, self_paced, trainings):
+    session.load(self_paced, self_paced)
+    ask(session, do="leave_out", channel="C3", out=True)
+    live.record(session.folder.path / "run-001.vhdr", *live.cued(0))
+    assert "unticked C3" in train(session, "run-001.vhdr", update=True) and not trainings
