@@ -212,6 +212,7 @@ def _commands(
 ) -> Sheet:
     from bcinet.deploy.commands import CommandDecoder
     from bcinet.evaluation.self_paced import replaying, scoring
+    from bcinet.report import commands as worded
 
     decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
     rows, verdicts = [], []
@@ -234,6 +235,8 @@ def _commands(
         ]
     if verdicts:
         terminal.show_commands(scoring.counts(verdicts) | scoring.against_chance(verdicts))
+        if names := scoring.in_blocks(verdicts):
+            note(worded.blocked(names))
     return ["file", "time", "command", "outcome", "delay"], rows
 
 

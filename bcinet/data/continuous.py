@@ -1,5 +1,6 @@
 """Continuous runs, with the stretches of imagery in them, for a self-paced decoder."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,6 +20,8 @@ REST = "rest"
 UNKNOWN = ""
 # A command may come so many seconds after the imagery's end, and still belong to its trial.
 GRACE = 1.0
+# Other idle codes, such as T0 and ITI, name the pause between two trials.
+_CUED_REST = re.compile(r"rest\w*|relax\w*|idle|baseline", re.I)
 
 
 class Cued(NamedTuple):
@@ -50,6 +53,8 @@ class Run:
     blocks: tuple[Block, ...]
     group: int = 0
     start: float = 0.0
+    # The blocks that the file marks as bad, which may lie inside a trial.
+    bad: tuple[Block, ...] = ()
 
     @property
     def stop(self) -> float:
@@ -74,8 +79,11 @@ class Run:
         if align.same_rate(self.sfreq, sfreq):
             # Its seconds must go on naming the same samples.
             k = self.sfreq / sfreq
-            blocks = tuple(Block(start * k, stop * k, name) for start, stop, name in self.blocks)
-            return replace(self, sfreq=sfreq, blocks=blocks)
+            blocks, bad = (
+                tuple(Block(start * k, stop * k, name) for start, stop, name in own)
+                for own in (self.blocks, self.bad)
+            )
+            return replace(self, sfreq=sfreq, blocks=blocks, bad=bad)
         note(f"{self.file} is resampled from {self.sfreq:g} to {sfreq:g} Hz.")
         signal = align.resample_signal(self.signal, self.sfreq, sfreq)
         return replace(self, signal=signal, sfreq=sfreq)
@@ -100,6 +108,10 @@ def chosen_classes(names: Sequence[str], wanted: Sequence[str] | None) -> dict[s
     return found | {name: REST for name in names if name not in found and cues.is_rest(name)}
 
 
+def is_cued_rest(code: str) -> bool:
+    return bool(_CUED_REST.fullmatch(code))
+
+
 def _blocks(cued: Cued, names: Mapping[str, str], imagery: float | None) -> list[Block]:
     recording, found, classes, _ = cued
     assert found.samples is not None
@@ -107,11 +119,15 @@ def _blocks(cued: Cued, names: Mapping[str, str], imagery: float | None) -> list
     others = cues.guess([found]) | cues.mapped(found.codes, {cues.HIDDEN_CUE: UNKNOWN})
     named = {code: REST if cues.is_rest(name) else UNKNOWN for code, name in others.items()}
     named |= {code: names.get(name, UNKNOWN) for code, name in classes.items()}
+    # Beside two movements, rest is not guessed to be a class.
+    rests = [
+        code for code in dict.fromkeys(found.codes) if is_cued_rest(code) and code not in named
+    ]
+    groups = [classes, [code for code in named if code not in classes], rests]
+    named |= dict.fromkeys(rests, REST)
     kinds = list(dict.fromkeys(named.values()))
-    labels = {code: kinds.index(name) for code, name in named.items()}
-    chosen = {code: label for code, label in labels.items() if code in classes}
     blocks = []
-    for codes in (chosen, {code: labels[code] for code in labels if code not in chosen}):
+    for codes in ({code: kinds.index(named[code]) for code in group} for group in groups):
         onsets = cutting.onsets_of(found, codes, recording)
         starts, stops = onsets.samples / recording.rate, onsets.ends / recording.rate
         if imagery or not cutting.states_lengths(found, codes, recording):
@@ -120,7 +136,7 @@ def _blocks(cued: Cued, names: Mapping[str, str], imagery: float | None) -> list
             starts.tolist(), stops.tolist(), onsets.y, onsets.lost | onsets.contested, strict=True
         ):
             blocks.append(Block(start, stop, UNKNOWN if unusable else kinds[label]))
-    return sorted(blocks + [Block(*span, UNKNOWN) for span in recording.bad_spans])
+    return blocks
 
 
 def unbroken(recording: Recording) -> np.ndarray:
@@ -142,12 +158,13 @@ def as_run(cued: Cued, names: Mapping[str, str], imagery: float | None, group: i
     cutting.check_placed(recording, found)
     if not imagery and not cutting.states_lengths(found, classes, recording):
         note(
-            f"The cues state no duration, so imagery is taken to last {cutting.IMAGERY:g} s "
-            "(commands.imagery)."
+            f"The cues state no duration above {cutting.SHORTEST_BLOCK:g} s, so imagery is taken "
+            f"to last {cutting.IMAGERY:g} s (commands.imagery)."
         )
-    blocks = tuple(_blocks(cued, names, imagery))
+    bad = tuple(Block(*span, UNKNOWN) for span in recording.bad_spans)
+    blocks = tuple(sorted([*_blocks(cued, names, imagery), *bad]))
     facts = recording.rate, tuple(recording.names), recording.unit, str(recording.path)
-    return Run(signal, *facts, blocks, group if cued.group is None else cued.group)
+    return Run(signal, *facts, blocks, group if cued.group is None else cued.group, bad=bad)
 
 
 def without_flat_channels(runs: Sequence[Run]) -> list[Run]:

@@ -13,7 +13,7 @@ from bcinet.errors import InputError, listing
 
 # Seconds that imagery lasts. An event that is shorter than a block is a mark at the block's start.
 IMAGERY = 4.0
-_SHORTEST_BLOCK = 1.5
+SHORTEST_BLOCK = 1.5
 # Cues within so many seconds come at once.
 _AT_ONCE = 0.05
 _MOST_VALUES = 2_000_000_000
@@ -165,14 +165,14 @@ def onsets_of(cues: Cues, labels: Mapping[str, int], recording: Recording) -> On
 
 
 def _are_blocks(lengths: np.ndarray, recording: Recording) -> bool:
-    return bool(np.median(lengths) > _SHORTEST_BLOCK * recording.rate)
+    return bool(np.median(lengths) > SHORTEST_BLOCK * recording.rate)
 
 
 def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndarray:
     """A block lasts as long as its label does, or else until the next event."""
     assert cues.samples is not None
     starts, n_times = cues.samples[chosen], recording.signal.shape[1]
-    shortest = _SHORTEST_BLOCK * recording.rate
+    shortest = SHORTEST_BLOCK * recording.rate
     if not len(chosen):
         return starts
     if recording.files and cues.lengths is not None:

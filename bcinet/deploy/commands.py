@@ -1,6 +1,8 @@
 """Self-paced decoding of a stream: a decision every hop, and now and then a command."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +30,22 @@ class Tick(NamedTuple):
     evidence: np.ndarray | None = None
     command: str | None = None
     fault: str | None = None
+
+
+def outages(ticks: Sequence[Tick]) -> dict[str, float]:
+    """The seconds in which each fault stopped the commands."""
+    seconds: dict[str, float] = defaultdict(float)
+    for before, tick in pairwise([Tick(0.0), *ticks]):
+        if tick.fault and tick.fault != FILLING:
+            seconds[tick.fault] += tick.time - before.time
+    return seconds
+
+
+def outage_in_words(seconds: Mapping[str, float], where: str) -> str:
+    return (
+        f"No command could come in {sum(seconds.values()):.1f} s of {where}, mostly since "
+        f"{max(seconds, key=seconds.__getitem__)}."
+    )
 
 
 class Commands:

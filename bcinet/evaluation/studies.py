@@ -54,6 +54,10 @@ class Study:
     def by_day(self) -> bool:
         return getattr(self.splitter, "by_day", False)
 
+    def learnt(self) -> Trials:
+        """The trials by whose digests `init` knows what the decoder has seen."""
+        return self.train
+
     def limited(self, count: int | None) -> "Study":
         """The same study on the first `count` training trials of each class."""
         if self.test is None or count is None:

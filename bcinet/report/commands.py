@@ -1,7 +1,9 @@
 """A self-paced decoder's score in words, for the terminal, the pages and `methods.md`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+from bcinet.errors import listing
 
 # What is stored for each threshold of the trade-off.
 CURVES = ("threshold", "hits", "wrong", "false_per_minute", "median_delay")
@@ -12,8 +14,9 @@ ADVICE = (
     "feet."
 )
 TESTED = (
-    "Hits were tested against 9999 shuffles of the cues within each recording or, with a single "
-    "movement, against as many commands at random times."
+    "Hits were tested against 9999 shuffles of the cues within each recording, or of whole blocks "
+    "where the cues came in blocks. With a single movement, they were tested against as many "
+    "commands at random times."
 )
 IN_A_SWEEP = (
     "In self-paced runs, the accuracy is the share of trials that were hits. Hits can be bought "
@@ -46,4 +49,11 @@ def sentence(counts: Mapping[str, Any]) -> str:
         f"{counts['rest_minutes']:.1f} minutes of rest ({number(counts['false_per_minute'])} a "
         f"minute). Guessing would give {counts['chance_hits']:.1f} hits (p = "
         f"{counts['p']:.2g})."
+    )
+
+
+def blocked(names: Sequence[str]) -> str:
+    return (
+        f"The trials of {listing(names)} come in blocks, so their hits may be due to drift, or to "
+        "a difference between the runs. Record runs that mix the movements."
     )

@@ -187,7 +187,7 @@ def exports(
     scored = None if study.test is None else outcome.probabilities
     formats = ["torchscript", *request.settings.decoder_formats]
     try:
-        training = provenance(outcome.fitted, study.train, metadata)
+        training = provenance(outcome.fitted, study.learnt(), metadata)
         # A self-paced decoder takes windows, such as those that it was trained on.
         trials = study.train if "commands" in metadata else outcome.trials
         decoders, errors = export.try_exports(

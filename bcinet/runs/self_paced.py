@@ -1,5 +1,6 @@
 """A self-paced run's results: what the replay of held-out signal gave."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from bcinet.config.experiment import Experiment
 from bcinet.data.continuous import GRACE, REST
+from bcinet.deploy.commands import outage_in_words
 from bcinet.deploy.trigger import Timing
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import score
@@ -22,6 +24,8 @@ from bcinet.runs import files
 from bcinet.runs.request import Request
 
 _COLUMNS = ("file", "fold", "time", "command", "outcome", "delay")
+# The share of a replay that faults may take without a warning.
+_TOLERATED_OUTAGE = 0.05
 
 
 def _by_trial(
@@ -58,8 +62,28 @@ def _record(
     }
 
 
-def _warnings(record: dict[str, Any], final: SelfPaced, never_hit: Sequence[str]) -> list[str]:
-    found = [] if record["above_chance"] else [f"{worded.AT_CHANCE} {worded.ADVICE}"]
+def _flaws(scored: Sequence[Scored], verdicts: scoring.Verdicts) -> list[str]:
+    """What is wrong with the held-out recordings, and so says nothing of the person."""
+    faults: dict[str, float] = defaultdict(float)
+    for fault, seconds in (pair for own in scored for pair in own.outages.items()):
+        faults[fault] += seconds
+    total, found = sum(own.replay.run.stop - own.replay.run.start for own in scored), []
+    if sum(faults.values()) > _TOLERATED_OUTAGE * total:
+        outage = outage_in_words(faults, f"the {total:.0f} s that were replayed")
+        found.append(
+            f"{outage} Trials in that time count as missed. Record anew, or train without a faulty "
+            "electrode."
+        )
+    if names := scoring.in_blocks(verdicts):
+        found.append(worded.blocked(names))
+    return found
+
+
+def _warnings(
+    record: dict[str, Any], final: SelfPaced, never_hit: Sequence[str], flaws: Sequence[str]
+) -> list[str]:
+    verdict = worded.AT_CHANCE if flaws else f"{worded.AT_CHANCE} {worded.ADVICE}"
+    found = [*([] if record["above_chance"] else [verdict]), *flaws]
     if record["above_chance"] and never_hit:
         found.append(
             f"No trial of {listing(never_hit)} was a hit, so only the other movements work."
@@ -131,6 +155,7 @@ def scored_run(
     fitted_on = replace(study, train=replace(final.windows, remarks=study.train.remarks), test=None)
     results = files.results_of(request, fitted_on, outcome, [])
     record = _record(final, scored, verdicts, classes)
+    never_hit = [classes[n] for n in np.setdiff1d(y, y[answers == y])]
     # Bits a minute, and rates over trials, assume a decision at every cue.
     del results["itr"]
     results["decoder"]["commands"] = final.commands
@@ -142,9 +167,7 @@ def scored_run(
         "false_positive_rate": None,
         "n_train": len(study.train),
         "taken": files.taken(study),
-        "warnings": _warnings(
-            record, final, [classes[n] for n in np.setdiff1d(y, y[answers == y])]
-        ),
+        "warnings": _warnings(record, final, never_hit, _flaws(scored, verdicts)),
     }
     for part in filter(None, (results["taken"]["train"], results["taken"]["test"])):
         del part[REST]

@@ -10,7 +10,9 @@ import pytest
 import torch
 from scipy import stats
 
-from bcinet.data.continuous import REST, UNKNOWN, Block, Run
+from bcinet.data.continuous import REST, UNKNOWN, Block, Cued, Run, as_run
+from bcinet.data.cues import Cues
+from bcinet.data.recording import Recording
 from bcinet.data.trials import UNLABELLED
 from bcinet.evaluation.self_paced import scoring
 from bcinet.evaluation.self_paced.folds import run_folds
@@ -29,11 +31,11 @@ def run_of(blocks, seconds=60, group=0):
     return Run(x, 64.0, ("C3", "C4"), "uV", f"run {group}", tuple(Block(*b) for b in blocks), group)
 
 
-def referee(blocks, pauses=True, undecoded=slice(0)):
+def referee(blocks, pauses=True, undecoded=slice(0), group=0):
     times = np.arange(1, 241) / 4
     probabilities = np.zeros((240, 3))
     probabilities[undecoded] = np.nan
-    return Referee(Replay(run_of(blocks), times, probabilities), 0.25, pauses)
+    return Referee(Replay(run_of(blocks, group=group), times, probabilities), 0.25, pauses)
 
 
 def test_a_trials_first_command_decides_it_until_a_second_after_its_end():
@@ -78,6 +80,17 @@ def test_one_movement_is_judged_by_when_its_commands_come():
         assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
 
 
+@pytest.mark.parametrize(("n_files", "p"), [(1, 1 / 2), (2, 1 / 2), (8, 1 / 70)])
+def test_trials_in_blocks_are_shuffled_block_by_block(n_files, p):
+    names = np.repeat(np.resize(CLASSES[:2], max(2, n_files)), 5).reshape(n_files, -1)
+    verdicts = []
+    for group, row in enumerate(names.tolist()):
+        own = referee([(4 + 5.5 * n, 8 + 5.5 * n, name) for n, name in enumerate(row)], group=group)
+        verdicts.append((own, own.judge([Command(b.start + 1, b.name) for b in own.trials])))
+    assert scoring.against_chance(verdicts)["p"] == pytest.approx(p, rel=0.2)
+    assert scoring.in_blocks(verdicts) == ["left", "right"]
+
+
 def test_a_low_threshold_that_keeps_to_the_rate_by_luck_is_passed_over():
     points = [(0.2, 20, 1.0), (0.4, 18, 5.0), (0.6, 12, 1.4), (0.8, 6, 0.0)]
     curve = [{"threshold": t, "hits": h, "wrong": 0, "false_per_minute": f} for t, h, f in points]
@@ -98,6 +111,26 @@ def test_a_window_has_a_class_only_if_it_lies_wholly_in_it():
         UNLABELLED,
         2,
     ]
+
+
+def run_with(codes, seconds, bad_spans=()):
+    signal, starts = run_of([]).signal, 64 * np.array(seconds)
+    found = Cues(codes, starts, np.full(len(codes), 4 * 64))
+    recording = Recording(Path("run"), signal, 64.0, ["C3", "C4"], bad_spans=list(bad_spans))
+    names = {name: name for name in CLASSES[:2]}
+    return as_run(Cued(recording, found, names), names, None)
+
+
+def test_no_window_that_touches_a_bad_stretch_is_used_even_inside_a_trial():
+    run = run_with(["left", "right"], [10, 20], [(13, 13.2)])
+    windows = Windows(run, Sliding(CLASSES, 64, 16, 128, Interval(0, 1.5), True))
+    assert windows.times[windows.y == 0].tolist() == np.arange(11.5, 13.1, 0.25).tolist()
+    assert not windows.are_sound[(windows.times > 13) & (windows.times < 15.2)].any()
+
+
+def test_cued_rest_is_rest_although_it_was_not_chosen_as_a_class():
+    run = run_with(["left", "Rest", "right", "T0"], [10, 20, 30, 40])
+    assert run.blocks == ((10, 14, "left"), (20, 24, REST), (30, 34, "right"))
 
 
 @pytest.mark.parametrize("n_runs", [1, 2, 6])
@@ -149,6 +182,24 @@ def test_a_person_without_skill_is_told_so(train, tmp_path):
     assert not run.results["commands"]["above_chance"] and "Check the electrodes" in run.out
     at_chance, *others = training.score_of(run.folder)["warnings"]
     assert AT_CHANCE in at_chance and "flat in a recording: FC3" in str(others)
+
+
+def test_a_faulty_electrode_is_named_and_the_person_is_not_blamed(self_paced, train, tmp_path):
+    signal, trials = live.cued(1)
+    signal[-1, ::230] += 3000
+    test = live.record(tmp_path / "pops.vhdr", signal, trials)
+    files = f"dataset.train={self_paced.parent / 'train.vhdr'}", f"dataset.test={test}"
+    at_chance, outage = train("experiment=live", *files, "report=false").results["warnings"]
+    assert at_chance == AT_CHANCE and "the signal on CP4 is far too large" in outage
+
+
+def test_going_on_from_a_decoder_refuses_a_cropped_copy_of_its_run(self_paced, command, tmp_path):
+    signal, trials = live.cued(0)
+    cropped = [(name, start - 131, n) for name, start, n in trials]
+    test = live.record(tmp_path / "cropped.vhdr", signal[:, 131:], cropped)
+    own = live.record(tmp_path / "own.vhdr", *live.cued(2))
+    keys = f"init={self_paced}", f"dataset.train={own}", f"dataset.test={test}"
+    command("train", *keys).refused("16 of the 16 trials")
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import numpy as np
 
 from bcinet.data import cues, cutting, days, readers
 from bcinet.data.align import align
-from bcinet.data.continuous import Cued, unbroken
+from bcinet.data.continuous import Cued, is_cued_rest, unbroken
 from bcinet.data.opening import open_all
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
@@ -139,7 +139,8 @@ class Files(DataSet):
         unbroken(train[0])
         found = [recording.cues(chosen) for recording in train]
         classes = cues.choose_classes(found, chosen, listing(r.path for r in train))
-        if remark := _left_out(found, classes, bool(chosen)):
+        rests = {code: code for part in found for code in part.codes if is_cued_rest(code)}
+        if remark := _left_out(found, classes | rests, bool(chosen)):
             note(remark)
         test = self._open("test", subject, train[0].channels or (), classes)
         in_test = self._test_classes(test, classes, cues.naming(found, chosen))

@@ -13,7 +13,7 @@ from bcinet.data import units
 from bcinet.data.continuous import REST, Run
 from bcinet.data.folds import whole
 from bcinet.data.trials import UNLABELLED, Trials
-from bcinet.deploy.commands import Commands, Tick
+from bcinet.deploy.commands import Commands, Tick, outages
 from bcinet.deploy.trigger import Timing
 from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
@@ -50,12 +50,13 @@ class SelfPaced:
 
 
 class Scored(NamedTuple):
-    """A held-out run with its fold, that fold's threshold, and the commands that it gave."""
+    """A held-out run with its fold, that fold's threshold, its commands and its faults' seconds."""
 
     replay: Replay
     fold: int
     threshold: float
     commands: list[Command]
+    outages: dict[str, float]
 
 
 def as_replay(run: Run, ticks: Sequence[Tick], n_classes: int) -> tuple[Replay, list[Command]]:
@@ -161,7 +162,8 @@ def evaluate(experiment: Experiment, study: SelfPacedStudy) -> tuple[SelfPaced, 
             engine = own.engine()
             for run in test:
                 engine.reset()
-                replay, commands = as_replay(run, engine.push(run.signal), len(engine.classes))
-                scored.append(Scored(replay, number, engine.threshold, commands))
+                ticks = engine.push(run.signal)
+                replay, commands = as_replay(run, ticks, len(engine.classes))
+                scored.append(Scored(replay, number, engine.threshold, commands, outages(ticks)))
             advance(1)
     return own, scored

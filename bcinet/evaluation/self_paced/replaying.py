@@ -1,12 +1,11 @@
 """Replaying a recording through a stored self-paced decoder, as if it came live."""
 
-from collections import Counter
 from typing import Any
 
 from bcinet.data import continuous
 from bcinet.data.continuous import Cued
 from bcinet.data.recording import Recording
-from bcinet.deploy.commands import FILLING, Commands, Tick
+from bcinet.deploy.commands import Commands, Tick, outage_in_words, outages
 from bcinet.deploy.conforming import Conformed
 from bcinet.deploy.offline import classes_of_cues
 from bcinet.errors import InputError
@@ -20,16 +19,12 @@ def replay(recording: Recording, decoder: Commands) -> list[Tick]:
     where, signal = str(recording.path), continuous.unbroken(recording)
     decoder.reset()
     ticks = Conformed(decoder, recording.names, recording.rate, recording.unit, where).push(signal)
-    faults = Counter(tick.fault for tick in ticks if tick.fault not in (None, FILLING))
+    faults = outages(ticks)
     if all(tick.fault for tick in ticks):
-        cause = faults.most_common(1)[0][0] if faults else "it is shorter than one window"
+        cause = max(faults, key=faults.__getitem__, default="it is shorter than one window")
         raise InputError(f"Nothing of {where} was decoded: {cause}. Check it with bcinet-inspect.")
     if faults:
-        sound = sum(tick.fault in (None, FILLING) for tick in ticks) * decoder.timing.hop
-        note(
-            f"No command could come in {ticks[-1].time - sound:.1f} s of {where}, mostly since "
-            f"{faults.most_common(1)[0][0]}."
-        )
+        note(outage_in_words(faults, where))
     return ticks
 
 

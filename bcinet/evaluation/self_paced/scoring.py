@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
+from statistics import mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +16,8 @@ HIT, WRONG, REPEAT, FALSE, UNSCORED = "hit", "wrong", "repeat", "false", "unscor
 # Even steps in the log odds serve flat probabilities and sharp ones alike.
 THRESHOLDS = np.r_[np.round(1 / (1 + np.exp(-np.linspace(-2, 8, 201))), 6), 1.0]
 _ALPHA, _DRAWS = 0.05, 9999
+# A block's least trials in a row, on average. A random order of two movements has two.
+_BLOCK = 4
 
 
 class Command(NamedTuple):
@@ -119,20 +124,45 @@ def counts(verdicts: Verdicts) -> dict[str, Any]:
     }
 
 
-def _shuffled_hits(verdicts: Verdicts, rng: np.random.Generator) -> np.ndarray:
-    """The same answers, against cues that are shuffled within each file."""
+def _answers(verdicts: Verdicts) -> list[list[tuple[str, str]]]:
+    """For each file, every trial's cue and first command."""
     files: dict[str, list[tuple[str, str]]] = {}
     for referee, judged in verdicts:
         first = {own.trial: own.command.name for own in judged if own.outcome in (HIT, WRONG)}
         pairs = [(trial.name, first.get(n, REST)) for n, trial in enumerate(referee.trials)]
         files.setdefault(referee.run.file, []).extend(pairs)
-    runs = list(files.values())
-    if all(len({cue for cue, _ in run}) < 2 for run in runs):
-        runs = [[pair for run in runs for pair in run]]
+    return [pairs for pairs in files.values() if pairs]
+
+
+def _blocks(verdicts: Verdicts) -> list[tuple[str, list[str]]]:
+    """Each stretch of a file's trials that have one cue, and its answers."""
+    stretches = (own for pairs in _answers(verdicts) for own in groupby(pairs, itemgetter(0)))
+    return [(cue, [answer for _, answer in pairs]) for cue, pairs in stretches]
+
+
+def in_blocks(verdicts: Verdicts) -> list[str]:
+    """The movements whose trials follow one another far more than in a random order."""
+    lengths: dict[str, list[int]] = {}
+    for cue, answers in _blocks(verdicts):
+        lengths.setdefault(cue, []).append(len(answers))
+    return sorted(cue for cue, own in lengths.items() if len(lengths) > 1 and mean(own) >= _BLOCK)
+
+
+def _shuffled_hits(verdicts: Verdicts, rng: np.random.Generator) -> np.ndarray:
+    """The same answers, against cues that are shuffled within each file, or block by block."""
+    files, blocks = _answers(verdicts), _blocks(verdicts)
+    names = sorted({cue for cue, _ in blocks})
+    if in_blocks(verdicts) == names or len(blocks) == len(files):
+        # Trials of one block share its drift, and are no evidence one by one.
+        groups = [blocks]
+    else:
+        groups = [[(cue, [answer]) for cue, answer in pairs] for pairs in files]
     hits = np.zeros(_DRAWS, int)
-    for run in filter(None, runs):
-        cues, answers = np.unique(run, return_inverse=True)[1].reshape(-1, 2).T.astype(np.int16)
-        hits += (rng.permuted(np.tile(cues, (_DRAWS, 1)), axis=1) == answers).sum(1)
+    for group in groups:
+        cues = np.array([names.index(cue) for cue, _ in group], np.int16)
+        right = np.array([[answers.count(name) for name in names] for _, answers in group])
+        shuffled = rng.permuted(np.tile(cues, (_DRAWS, 1)), axis=1)
+        hits += right[np.arange(len(group)), shuffled].sum(1)
     return hits
 
 

@@ -14,7 +14,7 @@ from bcinet.data.sets.base import DataSet
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation import continuation
-from bcinet.evaluation.self_paced.windows import Sliding, Windows, training_trials
+from bcinet.evaluation.self_paced.windows import Sliding
 from bcinet.evaluation.studies import Study
 from bcinet.models.plan import make_plan
 from bcinet.models.recipes import Recipe
@@ -34,6 +34,10 @@ class SelfPacedStudy(Study):
     train_runs: list[Run]
     test_runs: list[Run]
     sliding: Sliding
+
+    def learnt(self) -> Trials:
+        """Cut at the cues, since a cropped copy of a run has other sliding windows."""
+        return continuous.cued_trials(self.train_runs, self.sliding.classes, _EXTENT)
 
 
 def _runs(cued: Sequence[Cued], data_set: DataSet, imagery: float | None) -> list[Run]:
@@ -171,9 +175,8 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPace
     files = data_set.inputs if pooled else data_set.training_inputs
     trained_on = sample_hashes(files(subject))
     if recipe.init:
-        scored = training_trials([Windows(run, sliding) for run in test_runs or train_runs])
         unseen = continuation.scored_files(inputs, files(subject), bool(test_runs))
-        continuation.check_unseen(scored, unseen, recipe.init)
+        continuation.check_unseen(test or train, unseen, recipe.init)
     if recipe.transfer:
         _check_transfer(recipe, runs, classes, list(inputs.values()))
         inputs |= {str(path): file_hash(path) for path in recipe.transfer.files}

@@ -49,11 +49,15 @@ class Windows:
 
     @cached_property
     def are_sound(self) -> np.ndarray:
-        """Whether each is whole, and free of the faults that stop a live decoder."""
+        """Whether each is whole, not marked as bad, and free of what stops a live decoder."""
         run, hop = self.run, self.sliding.hop
         watch = Watch(run.channels, run.sfreq, units.level(run.signal, run.sfreq))
         faults = [end if watch.check(run.signal[:, end - hop : end]) else 0 for end in self.ends]
-        return self.ends - np.maximum.accumulate(np.array(faults, int)) >= self.sliding.span
+        sound = self.ends - np.maximum.accumulate(np.array(faults, int)) >= self.sliding.span
+        stops, seconds = self.times, self.sliding.span / run.sfreq
+        for block in run.bad:
+            sound &= (stops <= block.start) | (stops - seconds >= block.stop)
+        return sound
 
     @cached_property
     def y(self) -> np.ndarray:
