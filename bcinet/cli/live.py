@@ -116,7 +116,7 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
         port = listener.getsockname()[1]
         own = server.Server(session, Requests(session, parsed.source, names), port)
         if parsed.decoder:
-            session.load(parsed.decoder, parsed.decoder.absolute())
+            session.load(parsed.decoder)
         elif earlier := folder.decoders():
             with session.guarded():
                 session.load(earlier[-1])

@@ -16,6 +16,8 @@ GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "
 HIDDEN_CUE = "783"
 GRAZ_CUES = frozenset({HIDDEN_CUE, *GRAZ_CLASSES})
 REJECTED_TRIAL = "1023"
+# Types of BrainVision markers that are never cues.
+BRAINVISION_MARKS = BAD_INTERVAL, NEW_SEGMENT = "Bad Interval", "New Segment"
 MOST_CLASSES = 8
 # A code that lasts longer than this many samples labels every row, and is not a mark.
 LONGEST_MARK = 50
@@ -97,6 +99,8 @@ def mapped(codes: Sequence[str], events: Mapping[Any, Any]) -> dict[str, str]:
 def guess(cues: Sequence[Cues]) -> dict[str, str]:
     """The class of each code that is plainly a cue, or nothing where that is not plain."""
     codes = [code for part in cues for code in part.codes]
+    if all(part.are_classes for part in cues):
+        codes = [code for code in codes if not code.startswith(BRAINVISION_MARKS)]
     if graz := mapped(codes, GRAZ_CLASSES):
         return graz
     # Typed labels differ in case. The commonest spelling names the class.

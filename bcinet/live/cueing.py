@@ -10,7 +10,7 @@ from bcinet.data.continuous import GRACE, REST
 from bcinet.data.cutting import IMAGERY
 from bcinet.data.readers.calibration import CUE
 from bcinet.errors import InputError, listing
-from bcinet.live.recorder import BAD, Marker, Recorder
+from bcinet.live.recorder import Marker, Recorder
 
 # The seconds of the cross before a run's first cue, and the least and most between two cues. They
 # vary, so that nobody starts before the cue.
@@ -19,15 +19,15 @@ _LEAD, _BETWEEN = 4.0, (2.5, 4.0)
 _SHOWN_WITHIN = 2.0
 # A paused run's marker reaches so many seconds ahead, in case nothing can end it.
 _OPEN_ENDED = 86_400
-_MOST_MOVEMENTS, _LONGEST_NAME = 4, 30
+MOST_MOVEMENTS, _LONGEST_NAME = 4, 30
 
 
 def movements_of(text: str) -> list[str]:
     """The names that a user typed, if a recording can carry them as cues."""
     names = [name for name in map(cues.code_text, text.split(",")) if name]
-    if not 0 < len(names) <= _MOST_MOVEMENTS or len({name.lower() for name in names}) < len(names):
+    if not 0 < len(names) <= MOST_MOVEMENTS or len({name.lower() for name in names}) < len(names):
         raise InputError(
-            f"Give 1 to {_MOST_MOVEMENTS} different movements with commas between them, such as: "
+            f"Give 1 to {MOST_MOVEMENTS} different movements with commas between them, such as: "
             "left, right."
         )
     unfit = [
@@ -148,9 +148,9 @@ class CuedRun:
             self.recorder.count,
         )
         if not self._open:
-            self._open = Marker(BAD, "", sample, 0)
+            self._open = Marker(cues.BAD_INTERVAL, "", sample, 0)
             self.recorder.markers.append(self._open)
-        self._open.kind, self._open.text = BAD, "paused"
+        self._open.kind, self._open.text = cues.BAD_INTERVAL, "paused"
         self._open.sample = min(self._open.sample, sample)
         self._open.length = round(_OPEN_ENDED * self.recorder.facts.sfreq)
         self.recorder.save_markers()

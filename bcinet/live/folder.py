@@ -2,20 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from bcinet import storage
 from bcinet.data.readers import calibration
-from bcinet.errors import InputError
 from bcinet.live.recorder import Recorder
 from bcinet.live.sources.base import Facts
 from bcinet.report.stored import RESULTS
+from bcinet.storage import read_json
 
-RUN, DECODER, ELECTRODES = "run", "decoder", "electrodes.json"
+RUN, DECODER = "run", "decoder"
 _CUE = re.compile(rf"^Mk\d+={calibration.CUE},([^,]*),", re.M)
 _CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
 
@@ -25,6 +24,13 @@ class Recorded(NamedTuple):
     trials: dict[str, int]
     simulated: bool
     channels: list[str]
+
+
+class Origin(NamedTuple):
+    """What a training starts from, besides the runs."""
+
+    init: Path | None = None
+    prior: Path | None = None
 
 
 def _number(path: Path, kind: str) -> int:
@@ -80,18 +86,10 @@ class Folder:
     def priors(self) -> list[Path]:
         return [*self._priors, *sorted(self.path.glob("*prior*.pt"))]
 
-    def left_out(self) -> set[str]:
-        """The electrodes that the user has unticked."""
-        if not (path := self.path / ELECTRODES).exists():
-            return set()
-        with suppress(storage.DamagedFileError):
-            names = storage.read_json(path).get("left_out")
-            if isinstance(names, list) and all(isinstance(name, str) for name in names):
-                return set(names)
-        raise InputError(f"{path} is damaged. Untick the bad electrodes again in step 1.")
-
-    def keep_left_out(self, names: Iterable[str]) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        draft = self.path / f".{ELECTRODES}.draft"
-        storage.write_json(draft, {"left_out": sorted(names)})
-        draft.replace(self.path / ELECTRODES)
+    def origin(self, decoder: Path) -> Origin:
+        """A decoder of this folder is trained again as it was. Any other is gone on from."""
+        if decoder.parent.resolve() not in [path.resolve() for path in self.decoders()]:
+            return Origin(init=decoder)
+        config = read_json(decoder.with_name(RESULTS))["config"]
+        paths = config["init"], config["transfer"]["prior"]
+        return Origin(*(self.path / path if path else None for path in paths))

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bcinet.data.cues import NEW_SEGMENT
 from bcinet.data.readers import calibration
 from bcinet.live.sources.base import Facts
 
-BAD, NEW_SEGMENT = "Bad Interval", "New Segment"
 SUFFIXES = (".vhdr", ".eeg", ".vmrk")
 # The seconds after which the samples are forced to the disk, in case the machine itself fails.
 _SYNC = 0.5

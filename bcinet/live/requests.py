@@ -8,6 +8,7 @@ from typing import Any
 from bcinet.errors import InputError
 from bcinet.live.session import STEPS, Session
 from bcinet.live.sources import board
+from bcinet.live.ticks import KINDS
 
 _SERIAL_PORT = re.compile(r"COM\d+|/dev/(tty|cu\.|rfcomm)[\w.-]+")
 
@@ -68,8 +69,8 @@ class Requests:
             }:
                 names = channel_names(channels) or (self._names if kind == "given" else None)
                 session.connect(self._source(kind, name, port.strip()), names)
-            case {"do": "leave_out", "channel": str(channel), "out": bool(is_out)}:
-                session.leave_out(channel, is_out)
+            case {"do": "tick", "kind": kind, "name": str(name), "on": bool(on)} if kind in KINDS:
+                session.ticks.change(kind, name, on)
             case {"do": "record", "movements": str() | None as movements, "each": int(each)}:
                 session.start_run(movements, each)
             case {"do": "resume"}:

@@ -14,11 +14,12 @@ from bcinet.errors import InputError, listing
 from bcinet.live import cueing, training
 from bcinet.live.connection import Connection
 from bcinet.live.feed import Break, Chunk, Item
-from bcinet.live.folder import Folder
+from bcinet.live.folder import Folder, Origin
 from bcinet.live.game import ways_of
 from bcinet.live.outlets import Outlets
 from bcinet.live.sources import Sources
 from bcinet.live.sources.paced import Replay, Simulated
+from bcinet.live.ticks import Ticks
 from bcinet.live.use import Use
 
 STEPS = ("signal", "calibrate", "train", "use")
@@ -49,11 +50,10 @@ class Session:
         self._ways: dict[str, str] = {}
         self._last_run: dict[str, Any] | None = None
         self._training: training.Training | None = None
-        self._given: Path | None = None
         self._recordings, self._priors = folder.recordings(), folder.priors()
-        self._left_out: set[str] = set()
+        self.ticks = Ticks(folder.path)
         with self.guarded():
-            self._left_out = folder.left_out()
+            self.ticks.read()
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -75,10 +75,6 @@ class Session:
         source, self.notes = self.sources.make(text, names), []
         self.connection = Connection(source, self.connection)
         self.connection.start(self.guarded, self._take)
-
-    def leave_out(self, channel: str, is_out: bool) -> None:
-        self._left_out = self._left_out | {channel} if is_out else self._left_out - {channel}
-        self.folder.keep_left_out(self._left_out)
 
     def _take(self, item: Item) -> None:
         if self.run:
@@ -210,8 +206,7 @@ class Session:
             if self.run.is_finished:
                 self.end_run()
 
-    def load(self, path: Path, given: Path | None = None) -> None:
-        """`given` is the decoder from elsewhere that this one is, or went on from."""
+    def load(self, path: Path) -> None:
         use = Use(path, self._threshold, self._rng)
         with self._lock:
             if self._outlets:
@@ -220,36 +215,32 @@ class Session:
                 use.outlets = kept or Outlets(use.decoder, self.sources.network)
             if self.connection and self.connection.monitor:
                 use.latest = (use.decoding.take(self.connection.monitor.facts) or [use.latest])[0]
-            self.use, self._given = use, given
+            self.use = use
 
     def train(self, names: Sequence[str], prior: str | None, is_update: bool) -> None:
         self._refuse_during_run()
         if self._training:
             raise InputError("Training is under way. Wait for it.")
         chosen = [own for own in self.folder.recordings() if own.name in names]
-        training.check_runs(chosen)
-        priors, init = self.folder.priors(), self._given if is_update else None
-        if prior and prior not in map(str, priors):
+        self.notes, left_out = [], self.ticks.left_out
+        if is_update and self.use:
+            origin = self.folder.origin(self.use.file)
+            chosen = training.runs_for_update(self.folder.path, chosen, origin, left_out)
+        elif prior and prior not in map(str, priors := self.folder.priors()):
             raise InputError(f"That prior is gone. There are: {listing(priors)}.")
-        if init and self.use and (read := self._left_out & set(self.use.decoder.channels)):
-            raise InputError(
-                "An update keeps the decoder's electrodes, and you have unticked "
-                f"{listing(sorted(read))}. Tick again in step 1, or train anew in step 3."
-            )
-        keys = training.keys_for(
-            [own.name for own in chosen],
-            None if init else training.kept_channels(chosen, self._left_out),
-            Path(prior) if prior and not init else None,
-            init,
-        )
+        else:
+            origin = Origin(prior=Path(prior) if prior else None)
+        training.check_runs(chosen)
+        channels = None if origin.init else training.kept_channels(chosen, left_out)
+        keys = training.keys_for([own.name for own in chosen], channels, origin.prior, origin.init)
         self._training = training.Training(keys, self.folder.new_decoder())
         self._last_run, self.step = None, "train"
-        Thread(target=self._await_training, args=(self._training, init), daemon=True).start()
+        Thread(target=self._await_training, args=(self._training,), daemon=True).start()
 
-    def _await_training(self, own: training.Training, init: Path | None) -> None:
+    def _await_training(self, own: training.Training) -> None:
         try:
             own.wait()
-            self.load(own.target, init)
+            self.load(own.target)
         except (InputError, OSError) as error:
             self.error = f"Training failed. {error}"
         finally:
@@ -293,7 +284,8 @@ class Session:
             "notes": self.notes,
             "folder": str(self.folder.path),
             "source": self.connection and self.connection.view(),
-            "left_out": sorted(self._left_out),
+            "left_out": sorted(self.ticks.left_out),
+            "ticks": self.ticks.of["runs"],
             "run": self.run and self._run_view(self.run),
             "last_run": self._last_run,
             "recordings": [own._asdict() for own in self._recordings],

@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from bcinet.data.continuous import REST
+from bcinet.data.readers import sample_hashes
 from bcinet.data.recording import SIMULATED
+from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError, listing, one_line
-from bcinet.live.folder import Recorded
+from bcinet.live.cueing import MOST_MOVEMENTS
+from bcinet.live.folder import Origin, Recorded
 from bcinet.progress import note
 from bcinet.report import commands
 from bcinet.report.stored import RESULTS
@@ -41,6 +44,11 @@ def check_runs(runs: Sequence[Recorded]) -> None:
         raise InputError("Some of these runs are simulated, and some are not. Tick one kind.")
     by_run = [Counter({k.lower(): n for k, n in run.trials.items() if k != REST}) for run in runs]
     sizes = sum(by_run, Counter[str]())
+    if len(sizes) > MOST_MOVEMENTS:
+        raise InputError(
+            f"These runs hold {listing(sizes)}, and the page takes up to {MOST_MOVEMENTS} "
+            "movements. Tick fewer runs."
+        )
     if min(sizes.values(), default=0) < _FEWEST_TRIALS:
         raise InputError(
             f"Training needs at least {_FEWEST_TRIALS} trials of each movement. Record another run."
@@ -59,6 +67,27 @@ def kept_channels(runs: Sequence[Recorded], left_out: Set[str]) -> list[str] | N
     if lacking := [name for name in ticked if name not in kept]:
         note(f"Left out of training, since not every run has them: {listing(lacking)}.")
     return None if kept == every else kept
+
+
+def runs_for_update(
+    folder: Path, runs: Sequence[Recorded], origin: Origin, left_out: Set[str]
+) -> list[Recorded]:
+    """Going on from a decoder takes only the runs that it has not learnt from."""
+    if gone := [path for path in origin if path and not path.exists()]:
+        raise InputError(
+            f"The decoder started from {gone[0]}, which is gone. Put that back, or train anew in "
+            "step 3."
+        )
+    if not origin.init:
+        return list(runs)
+    facts = SavedDecoder(origin.init).metadata
+    if unticked := [name for name in facts["channels"] if name in left_out]:
+        raise InputError(
+            f"An update keeps the decoder's electrodes, and you have unticked {listing(unticked)}. "
+            "Tick again in step 1, or train anew in step 3."
+        )
+    seen = set(facts["trained_on"])
+    return [run for run in runs if seen.isdisjoint(sample_hashes([folder / run.name]))]
 
 
 def keys_for(

@@ -21,6 +21,11 @@ class Use:
         self.decoder = CommandDecoder(self.file, threshold=threshold)
         self.decoding, self.movements = Decoding(self.decoder), self.decoder.classes[:-1]
         self.game, self._score = Game(self.movements, rng), score_of(self.file.parent)
+        if self._score and threshold is not None:
+            self._score["warnings"].append(
+                "This score is at the threshold that training chose. In step 4, --threshold "
+                f"{threshold:g} takes its place."
+            )
         self.ways = ways_of(self.movements)
         self.outlets: Outlets | None = None
         self.latest = Tick(0.0, fault=FILLING)
@@ -43,6 +48,7 @@ class Use:
             "score": self._score,
             "has_report": self.file.with_name("report.html").is_file(),
             "classes": self.decoder.classes,
+            "channels": self.decoder.channels,
             "ways": list(map(self.ways.get, self.decoder.classes)),
             "threshold": self.decoder.threshold,
             "evidence": None if evidence is None else evidence.round(3).tolist(),

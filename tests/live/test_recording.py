@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bcinet import InputError
+from bcinet.data import cues
 from bcinet.data.opening import open_recording
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import SIMULATED
@@ -162,3 +163,11 @@ def test_every_star_can_be_fetched_in_two_commands(names):
     for _ in range(40):
         game.command(game.best_move)
     assert game.stars >= 20
+
+
+def test_a_recordings_cues_are_its_classes_whatever_their_order(tmp_path):
+    # In another file, a code that comes between every two others would be the trials' start.
+    names = ["feet", "left", "feet", "right"] * 3
+    trials = [(name, 300 * n, 250) for n, name in enumerate([*names, "rest", "rest"])]
+    found = open_recording(live.record(tmp_path / "r.vhdr", SIGNAL, trials), DatasetOptions())
+    assert list(cues.guess([found.cues()])) == ["feet", "left", "rest", "right"]

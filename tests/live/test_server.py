@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 from contextlib import closing
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from bcinet import InputError
 from bcinet.data.options import DatasetOptions
 from bcinet.live import feed, server, training
-from bcinet.live.folder import Folder
+from bcinet.live.folder import Folder, Recorded
 from bcinet.live.requests import Requests
 from bcinet.live.session import Session
 from bcinet.live.sources import Sources
@@ -169,19 +170,22 @@ def train(session, *runs, update=False):
     return ask(session, do="train", runs=list(runs), prior=None, update=update)
 
 
-def test_an_electrode_stays_unticked_over_a_restart_and_without_a_source(session, trainings):
-    ask(session, do="leave_out", channel="C3", out=True)
+def test_ticks_hold_over_a_restart_and_without_a_source(session, trainings):
+    ask(session, do="tick", kind="electrodes", name="C3", on=False)
     live.record(session.folder.path / "run-001.vhdr", *live.cued(0))
+    ask(session, do="tick", kind="runs", name="run-002.vhdr", on=False)
     train(later := Session(session.folder, session.sources), "run-001.vhdr")
-    assert later.view()["left_out"] == ["C3"]
+    assert later.view()["left_out"] == ["C3"] and later.view()["ticks"] == {"run-002.vhdr": False}
     kept = [name for name in live.FACTS.channels if name != "C3"]
     assert trainings == [training.keys_for(["run-001.vhdr"], kept)]
 
 
-@pytest.mark.parametrize("text", ["", '{"format": 1}', '{"format": 1, "left_out": [[]]}'])
-def test_a_damaged_list_of_electrodes_is_named(session, text):
+@pytest.mark.parametrize(
+    "text", ["", '{"format": 1}', '{"format": 1, "electrodes": [], "runs": {}}']
+)
+def test_a_damaged_list_of_ticks_is_named(session, text):
     session.folder.path.mkdir()
-    (session.folder.path / "electrodes.json").write_text(text)
+    (session.folder.path / "ticks.json").write_text(text)
     assert "Untick" in Session(session.folder, session.sources).error
 
 
@@ -198,7 +202,49 @@ def test_runs_of_two_caps_train_on_the_electrodes_that_they_share(session, train
 
 
 def test_an_update_does_not_pass_over_an_unticked_electrode(session, self_paced, trainings):
-    session.load(self_paced, self_paced)
-    ask(session, do="leave_out", channel="C3", out=True)
+    session.load(self_paced)
+    ask(session, do="tick", kind="electrodes", name="C3", on=False)
     live.record(session.folder.path / "run-001.vhdr", *live.cued(0))
     assert "unticked C3" in train(session, "run-001.vhdr", update=True) and not trainings
+
+
+def test_an_update_goes_on_from_a_decoder_with_the_runs_that_are_new_to_it(
+    session, self_paced, trainings
+):
+    session.folder.path.mkdir()
+    runs = [live.record(session.folder.path / f"run-00{n + 1}.vhdr", *live.cued(n)) for n in (0, 2)]
+    session.load(self_paced)
+    train(session, *(run.name for run in runs), update=True)
+    assert trainings == [training.keys_for(["run-003.vhdr"], init=self_paced / "decoder.pt")]
+
+
+@pytest.mark.parametrize("start", [None, "init", "prior"])
+def test_the_folders_own_decoder_is_updated_as_it_was_trained(
+    session, self_paced, trainings, start
+):
+    own = shutil.copytree(self_paced, session.folder.path / "decoder-001")
+    results, origin = json.loads((own / "results.json").read_text()), {}
+    if start:
+        origin[start] = Path(shutil.copy(self_paced / "decoder.pt", own.with_name("start.pt")))
+        (results["config"] if start == "init" else results["config"]["transfer"])[start] = (
+            "start.pt"
+        )
+    (own / "results.json").write_text(json.dumps(results))
+    live.record(session.folder.path / "run-001.vhdr", *live.cued(2))
+    session.load(own)
+    train(session, "run-001.vhdr", update=True)
+    assert trainings == [training.keys_for(["run-001.vhdr"], **origin)]
+    if start:
+        origin[start].unlink()
+        assert "start.pt, which is gone" in train(session, "run-001.vhdr", update=True)
+
+
+def test_a_score_says_that_it_is_not_at_the_given_threshold(session, self_paced):
+    (own := Session(session.folder, session.sources, threshold=0.99)).load(self_paced)
+    assert "--threshold 0.99" in own.view()["use"]["score"]["warnings"][-1]
+
+
+def test_runs_of_more_movements_than_the_game_has_are_refused():
+    runs = [Recorded("run", dict.fromkeys(names, 5), False, []) for names in ("abc", "de")]
+    with pytest.raises(InputError, match="up to 4 movements"):
+        training.check_runs(runs)

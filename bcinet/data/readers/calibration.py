@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from bcinet.data.cues import BRAINVISION_MARKS
 from bcinet.data.recording import SIMULATED, Recording
 from bcinet.errors import InputError
 from bcinet.storage import FORMAT
@@ -32,7 +33,9 @@ def describe(recording: Recording) -> bool:
         )
     cues = recording.sources["annotations"]
     codes = [code.removeprefix(f"{CUE}/") for code in cues.codes]
-    recording.sources["annotations"] = cues._replace(codes=codes)
+    # The classes need no guess, unless someone has added markers of another type.
+    is_plain = all(code.startswith((f"{CUE}/", *BRAINVISION_MARKS)) for code in cues.codes)
+    recording.sources["annotations"] = cues._replace(codes=codes, are_classes=is_plain)
     recording.stated = set(recording.names) - set(recording.others)
     recording.remarks += [SIMULATED] if found[2] else []
     return True

@@ -1,6 +1,6 @@
 // Step 2, and the stage on which any cued run is shown.
 
-import { ARROWS, byId, element, fill, onSubmit, remember, say, show } from "./dom.js";
+import { ARROWS, byId, counted, element, fill, onSubmit, remember, say, show } from "./dom.js";
 import { drawBars, faultOf } from "./feedback.js";
 import { ask, serverTime } from "./link.js";
 
@@ -10,9 +10,9 @@ let run = null;
 let speed = 1;
 let screen = null;
 
-export function describe({ name, trials, simulated }) {
+export function describe({ name, trials, channels, simulated }) {
   const counts = Object.entries(trials).map(([own, count]) => `${count} ${own.replaceAll("\\1", ",")}`);
-  return `${name}: ${counts.join(", ")}${simulated ? " (simulated)" : ""}`;
+  return `${name}: ${counts.join(", ")}${simulated ? " (simulated)" : ""}, on ${counted(channels.length, "electrode")}`;
 }
 
 // A browser allows it only after a click or a key. Without it, the stage still fills the window.

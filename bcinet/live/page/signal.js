@@ -86,7 +86,7 @@ function drawTraces() {
 
 function electrode(name) {
   const box = element("input", { type: "checkbox" });
-  box.onchange = () => ask("leave_out", { channel: name, out: !box.checked });
+  box.onchange = () => ask("tick", { kind: "electrodes", name, on: box.checked });
   const label = element("span", { className: "name", title: name }, name);
   return element("label", {}, box, label, element("span"));
 }

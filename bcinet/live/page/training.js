@@ -1,23 +1,19 @@
 // Step 3: training, and the held-out score.
 
 import { describe } from "./cues.js";
-import { byId, element, fill, onSubmit, remember, say, show } from "./dom.js";
+import { byId, counted, element, fill, onSubmit, remember, say, show } from "./dom.js";
 import { ask } from "./link.js";
 
-// The user's own ticks, by run, which outlast a reload.
-const ticks = new Map(JSON.parse(sessionStorage.getItem("ticks") ?? "[]"));
-let shownPriors;
+let shownPriors, shownTicks;
 
 function train(update) {
   const runs = [...byId("runs").querySelectorAll(":checked")].map((box) => box.value);
   ask("train", { runs, prior: byId("prior").value || null, update });
 }
 
-function tickBox(run, folder, isSimulated) {
-  const key = `${folder}/${run.name}`;
-  const checked = ticks.get(key) ?? run.simulated === isSimulated;
+function tickBox(run, checked) {
   const box = element("input", { type: "checkbox", value: run.name, checked });
-  box.onchange = () => sessionStorage.setItem("ticks", JSON.stringify([...ticks.set(key, box.checked)]));
+  box.onchange = () => ask("tick", { kind: "runs", name: run.name, on: box.checked });
   return element("label", {}, box, ` ${describe(run)}`);
 }
 
@@ -29,21 +25,26 @@ function drawPriors(priors) {
   show("prior-field", priors.length);
 }
 
-function drawScore({ name, score, has_report }) {
+function drawScore({ name, score, channels, has_report }) {
   say("score-title", `${name}, on signal that it was not trained on`);
   show("judgement", score.above_chance);
   const tile = ([term, value]) => element("div", {}, element("dt", {}, term), element("dd", {}, value));
   fill("figures", score.figures, () => score.figures.map(tile));
   say("sentence", score.sentence);
+  say("reads", `It reads ${counted(channels.length, "electrode")}: ${channels.join(", ")}.`);
   fill("warnings", score.warnings, () => score.warnings.map((text) => element("p", { className: "warning" }, text)));
   show("report", has_report);
 }
 
-export function draw({ recordings, folder, priors, training, use }) {
+export function draw({ recordings, ticks, priors, training, use }) {
   if (String(priors) !== shownPriors) drawPriors(priors);
   shownPriors = String(priors);
   const isSimulated = recordings.at(-1)?.simulated;
-  fill("runs", [recordings, folder], () => recordings.map((run) => tickBox(run, folder, isSimulated)));
+  const ticked = recordings.map((run) => ticks[run.name] ?? run.simulated === isSimulated);
+  fill("runs", recordings, () => recordings.map((run, i) => tickBox(run, ticked[i])));
+  // Another tab may have changed them.
+  if (String(ticked) !== shownTicks) byId("runs").querySelectorAll("input").forEach((box, i) => (box.checked = ticked[i]));
+  shownTicks = String(ticked);
   show("no-runs", !recordings.length);
   byId("start-training").disabled = training || !recordings.length;
   show("busy", training);

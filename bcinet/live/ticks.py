@@ -1,0 +1,43 @@
+"""Which electrodes and runs the user has ticked for training. The folder keeps them."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bcinet import storage
+from bcinet.errors import InputError
+
+FILE, KINDS = "ticks.json", ("electrodes", "runs")
+
+
+def _are_ticks(found: Any) -> bool:
+    return isinstance(found, dict) and all(isinstance(own, bool) for own in found.values())
+
+
+class Ticks:
+    """`of` has, for each of KINDS, the boxes that the user has changed, by name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / FILE
+        self.of: dict[str, dict[str, bool]] = {kind: {} for kind in KINDS}
+
+    @property
+    def left_out(self) -> set[str]:
+        return {name for name, is_ticked in self.of["electrodes"].items() if not is_ticked}
+
+    def read(self) -> None:
+        if not self._path.exists():
+            return
+        with suppress(storage.DamagedFileError):
+            stored = storage.read_json(self._path)
+            if all(_are_ticks(stored.get(kind)) for kind in KINDS):
+                self.of = {kind: stored[kind] for kind in KINDS}
+                return
+        raise InputError(f"{self._path} is damaged. Untick any bad electrodes and runs again.")
+
+    def change(self, kind: str, name: str, is_ticked: bool) -> None:
+        self.of = self.of | {kind: self.of[kind] | {name: is_ticked}}
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        draft = self._path.with_name(f".{FILE}.draft")
+        storage.write_json(draft, self.of)
+        draft.replace(self._path)
