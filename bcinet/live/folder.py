@@ -33,6 +33,11 @@ class Origin(NamedTuple):
     prior: Path | None = None
 
 
+def _fields(pattern: re.Pattern[str], text: str) -> list[str]:
+    """With the commas that BrainVision escapes."""
+    return [field.replace(r"\1", ",") for field in pattern.findall(text)]
+
+
 def _number(path: Path, kind: str) -> int:
     found = re.fullmatch(rf"{kind}-(\d+)(\.\w+)?", path.name)
     return int(found[1]) if found else 0
@@ -73,10 +78,9 @@ class Folder:
         for header in self._numbered(RUN, ".vhdr"):
             with suppress(OSError):
                 markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
-                if trials := Counter(sorted(_CUE.findall(markers))):
-                    fields = _CHANNEL.findall(header.read_text("utf-8", "replace"))
-                    names = [field.replace(r"\1", ",") for field in fields]
-                    simulated = calibration.is_simulated(header)
+                if trials := Counter(sorted(_fields(_CUE, markers))):
+                    text = header.read_text("utf-8", "replace")
+                    simulated, names = calibration.is_simulated(text), _fields(_CHANNEL, text)
                     found.append(Recorded(header.name, trials, simulated, names))
         return found
 

@@ -37,7 +37,5 @@ class Ticks:
 
     def change(self, kind: str, name: str, is_ticked: bool) -> None:
         self.of = self.of | {kind: self.of[kind] | {name: is_ticked}}
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self._path.with_name(f".{FILE}.draft")
-        storage.write_json(draft, self.of)
-        draft.replace(self._path)
+        with storage.staged_folder(self._path.parent) as stage:
+            storage.write_json(stage / FILE, self.of)

@@ -15,7 +15,7 @@ from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.self_paced import scoring
 from bcinet.evaluation.self_paced.fitting import Scored, SelfPaced, evaluate
-from bcinet.evaluation.self_paced.scoring import HIT, WRONG, Referee
+from bcinet.evaluation.self_paced.scoring import Referee
 from bcinet.evaluation.self_paced.study import SelfPacedStudy
 from bcinet.evaluation.studies import Outcome
 from bcinet.report import commands as worded
@@ -34,13 +34,11 @@ def _by_trial(
     """Each trial's fold, class, first command (or rest), and mean probabilities."""
     rows = []
     for own, (referee, judged) in zip(scored, verdicts, strict=True):
-        first = {j.trial: j.command.name for j in judged if j.outcome in (HIT, WRONG)}
         times, found = own.replay.times, own.replay.probabilities
-        for number, (start, stop, name) in enumerate(referee.trials):
+        for (start, stop, name), first in zip(referee.trials, referee.answers(judged), strict=True):
             inside = found[(times > start) & (times <= stop) & ~np.isnan(found[:, 0])]
             mean = inside.mean(0) if len(inside) else np.eye(len(classes))[-1]
-            answer = classes.index(first.get(number, classes[-1]))
-            rows.append((own.fold, classes.index(name), answer, mean))
+            rows.append((own.fold, classes.index(name), classes.index(first), mean))
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 

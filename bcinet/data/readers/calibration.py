@@ -1,7 +1,6 @@
 """What sets a recording of bcinet-live apart from other BrainVision files."""
 
 import re
-from pathlib import Path
 
 from bcinet.data.cues import BRAINVISION_MARKS
 from bcinet.data.recording import SIMULATED, Recording
@@ -18,8 +17,8 @@ def signature(simulated: bool) -> str:
     return f"; Recorded by bcinet-live, format {FORMAT}{', SIMULATED' * simulated}"
 
 
-def is_simulated(header: Path) -> bool:
-    found = _SIGNATURE.search(header.read_text("utf-8", "replace"))
+def is_simulated(header: str) -> bool:
+    found = _SIGNATURE.search(header)
     return bool(found and found[2])
 
 

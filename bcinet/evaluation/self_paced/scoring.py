@@ -101,6 +101,11 @@ class Referee:
             answered.add(trial)
         return found
 
+    def answers(self, judged: Sequence[Judged]) -> list[str]:
+        """Each trial's first command, or rest if it had none."""
+        first = {own.trial: own.command.name for own in judged if own.outcome in (HIT, WRONG)}
+        return [first.get(number, REST) for number in range(len(self.trials))]
+
 
 Verdicts = Sequence[tuple[Referee, Sequence[Judged]]]
 
@@ -128,8 +133,7 @@ def _answers(verdicts: Verdicts) -> list[list[tuple[str, str]]]:
     """For each file, every trial's cue and first command."""
     files: dict[str, list[tuple[str, str]]] = {}
     for referee, judged in verdicts:
-        first = {own.trial: own.command.name for own in judged if own.outcome in (HIT, WRONG)}
-        pairs = [(trial.name, first.get(n, REST)) for n, trial in enumerate(referee.trials)]
+        pairs = zip((trial.name for trial in referee.trials), referee.answers(judged), strict=True)
         files.setdefault(referee.run.file, []).extend(pairs)
     return [pairs for pairs in files.values() if pairs]
 

@@ -11,7 +11,7 @@ let speed = 1;
 let screen = null;
 
 export function describe({ name, trials, channels, simulated }) {
-  const counts = Object.entries(trials).map(([own, count]) => `${count} ${own.replaceAll("\\1", ",")}`);
+  const counts = Object.entries(trials).map(([own, count]) => `${count} ${own}`);
   return `${name}: ${counts.join(", ")}${simulated ? " (simulated)" : ""}, on ${counted(channels.length, "electrode")}`;
 }
 
