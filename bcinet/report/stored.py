@@ -7,7 +7,7 @@ from typing import Any
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
 ANALYSES, METHODS, COMMANDS = "analyses.json", "methods.md", "commands.csv"
-PAGE, SUMMARY = "report.html", "summary.csv"
+PAGE, SUMMARY, PLAN = "report.html", "summary.csv", "sweep.json"
 CONFIG, CHECKSUMS = ".hydra/config.yaml", ".checksums.json"
 TABLES, FIGURES = "report_tables", "report_figures"
 PAGE_FILES = (PAGE, TABLES, FIGURES)
