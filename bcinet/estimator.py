@@ -151,9 +151,6 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     1.0
     """
 
-    # For a classifier that an earlier release pickled.
-    transfer: Any = None
-
     def __init__(
         self,
         *,
@@ -424,7 +421,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
         checks.check_export(self._fitted.recipe, [kind])
-        export.check_exporters([kind])
+        export.check_formats([kind])
         files, errors = export.try_exports(
             self._fitted, self._examples, self.metadata_, [kind], self._provenance
         )

@@ -108,16 +108,14 @@ def instantiate(value: Any, key: str) -> Any:
 class Part:
     """An unbuilt layer, network, optimizer or protocol.
 
-    `key` names it in messages. It gets all of `arguments`, those `options` that it names, and
-    those `fallbacks` that it names without a default. The arguments in `nested` are
-    instantiated, and it holds the key of each.
+    `key` names it in messages. It gets all of `arguments`, and those `options` that it names.
+    The arguments in `nested` are instantiated, and it holds the key of each.
     """
 
     target: str | Factory
     key: str
     options: Mapping[str, Any] = field(default_factory=dict)
     arguments: Mapping[str, Any] = field(default_factory=dict)
-    fallbacks: Mapping[str, Any] = field(default_factory=dict)
     nested: Mapping[str, str] = field(default_factory=dict)
 
     def __hash__(self) -> int:
@@ -156,8 +154,7 @@ class Part:
 
     def _call_arguments(self, facts: Mapping[str, Any]) -> dict[str, Any]:
         parameters = _parameters(self.factory)
-        needed = {name for name, found in parameters.items() if found.default is found.empty}
-        chosen = {name: value for name, value in self.fallbacks.items() if name in needed}
+        chosen: dict[str, Any] = {}
         for offered in (self.options, facts):
             chosen |= {k: v for k, v in offered.items() if v is not None and k in parameters}
         return chosen | dict(self.arguments)

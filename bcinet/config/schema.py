@@ -290,11 +290,10 @@ def _part(group: str, node: Any, keys: "Keys") -> Part | None:
         if group == "model" and node["name"] != "pipeline":
             raise InputError(f"model={node['name']} needs a class: model._target_=package.Class.")
         return None
-    fallbacks = {} if group == "model" else built_in
     nested = {
         n: f"{group}.{n}" for n in (arguments if group == "model" else _NESTED.get(group, ()))
     }
-    return Part(target, group, options, arguments, fallbacks, nested)
+    return Part(target, group, options, arguments, nested)
 
 
 def _built_in_targets(group: str, catalog: Catalog) -> list[Any]:

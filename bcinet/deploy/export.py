@@ -137,11 +137,16 @@ def _onnx(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloade
 _WRITERS = {"torchscript": _torchscript, "pt2": _pt2, "onnx": _onnx}
 
 
-def check_exporters(formats: Sequence[str]) -> None:
+def check_formats(formats: Sequence[str]) -> None:
     if "onnx" in formats:
         for module in ("onnx", "onnxscript", "onnxruntime"):
             import_extra(module, "onnx", "export=onnx")
     versions.check_versions(formats)
+
+
+def check_exporters(formats: Sequence[str]) -> None:
+    """For a run, which writes TorchScript whatever else it is asked for."""
+    check_formats(["torchscript", *formats])
 
 
 class _Examples(NamedTuple):

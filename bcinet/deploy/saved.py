@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from bcinet import archives
+from bcinet.deploy.versions import check_torchscript
 from bcinet.devices import one_thread
 from bcinet.errors import InputError
 from bcinet.storage import parse_json
@@ -34,6 +35,7 @@ class SavedDecoder:
             raise InputError(
                 f"{path} is a prior, not a decoder. Train from it: transfer.prior={path}."
             )
+        check_torchscript(f"Opening {path}", "load")
         self._records = {k.partition("/extra/")[2]: v for k, v in members.items() if "/extra/" in k}
         try:
             if not (metadata := self.record("bcinet.json")):

@@ -6,12 +6,13 @@ from importlib.metadata import version
 
 import torch
 
-from bcinet.errors import InputError
+from bcinet.errors import InputError, in_words
 
 # torch 2.6 cannot export an FFT with an open batch size, and every band filter has one.
 PT2_TORCH = "2.7"
 # Earlier ones fail beside today's onnx-ir, which they do not bound.
 ONNXSCRIPT = "0.6.1"
+WITHOUT_TORCHSCRIPT = "2.16"
 
 
 def _is_older(found: str, wanted: str) -> bool:
@@ -20,7 +21,17 @@ def _is_older(found: str, wanted: str) -> bool:
     return numbers[0] < numbers[1]
 
 
+def check_torchscript(purpose: str, *functions: str) -> None:
+    if missing := [f"torch.jit.{name}" for name in functions if not hasattr(torch.jit, name)]:
+        raise InputError(
+            f"{purpose} needs {in_words(missing)}, which torch {torch.__version__} lacks. "
+            f'Install a torch that has TorchScript: pip install "torch<{WITHOUT_TORCHSCRIPT}"'
+        )
+
+
 def check_versions(formats: Sequence[str]) -> None:
+    if "torchscript" in formats:
+        check_torchscript("Writing decoder.pt", "script", "trace", "save", "load")
     if "pt2" in formats and _is_older(torch.__version__, PT2_TORCH):
         raise InputError(
             f"export=pt2 needs torch {PT2_TORCH} or later, and this is {torch.__version__}. "

@@ -146,9 +146,7 @@ class Ridge(_Linear):
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
         """
-        # Earlier releases pickled a layer without the attribute.
-        fixed = getattr(self, "penalty", 0.0)
-        penalties = torch.tensor([fixed]) if fixed else torch.logspace(-3, 2, 11)
+        penalties = torch.tensor([self.penalty]) if self.penalty else torch.logspace(-3, 2, 11)
         weight, bias, held_out = linear.ridge(x, y, self.n_classes, penalties)
         factor = linear.inverse_temperature(held_out, y)[..., None, None]
         self.weight.data = (factor * weight).to(x.dtype)

@@ -1,7 +1,6 @@
 """Wavelet and Fourier features: (..., bands, channels, times) to (..., features)."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -80,10 +79,6 @@ class WaveletEnergy(_WaveletDetail):
         is_fitted = parse("scale", scale, values.one_of("fitted", "file")) == "fitted"
         # Added to the logarithm: squares of volts would vanish in float32.
         self.log_gain = 0.0 if is_fitted else 2 * math.log(input_scale)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases pickled the layer without it.
-        super().__setstate__({"log_gain": 0.0} | state)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 2)."""

@@ -174,7 +174,7 @@ class SSA(Resizable):
         kept = self.n_stationary if isinstance(self.n_stationary, int) else None
         return {"projection": (kept, None), **dict.fromkeys(_DESCRIPTIONS, (None, None))}
 
-    # State dicts and pickles from before a buffer existed load with it empty.
+    # State dicts from before a buffer existed load with it empty.
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
@@ -182,12 +182,6 @@ class SSA(Resizable):
             for name in _DESCRIPTIONS:
                 state_dict.setdefault(prefix + name, projection.new_empty(0, 0))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name in _DESCRIPTIONS:
-            if name not in self._buffers:
-                self.register_buffer(name, self.projection.new_empty(0, 0))
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor) -> None:

@@ -59,12 +59,6 @@ class Front(nn.Module):
         self.select, self.normalize, self.recentre = select, normalize, recentre
         self.state_size = recentre.state_size
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        # Earlier releases pickled a front without it.
-        if "pick" not in self._modules:
-            self.pick = nn.Identity()
-
     def forward(self, x: Tensor) -> Tensor:
         x = self.preprocess(self.pick(x))
         features = [branch(x) for branch in self.branches]

@@ -1,5 +1,4 @@
 import io
-import pickle
 
 import mne
 import numpy as np
@@ -120,16 +119,6 @@ def test_ssa_loads_a_state_without_patterns():
     assert torch.jit.script(ssa)(x).equal(source(x))
     torch.export.save(torch.export.export(ssa, (x,)), file := io.BytesIO())
     assert torch.export.load(io.BytesIO(file.getvalue())).module()(x).equal(source(x))
-
-
-def test_ssa_loads_a_pickle_without_patterns():
-    source, x = fitted_ssa()
-    state = source.state_dict()
-    del source.patterns
-    ssa = pickle.loads(pickle.dumps(source))
-    assert ssa(x).equal(source(x)) and not hasattr(ssa, "patterns_")
-    ssa.load_state_dict(state)
-    assert ssa.patterns_.shape == (4, 6)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """SSA's default rule, on simulated sources whose drift is known."""
 
 import logging
-import pickle
 
 import numpy as np
 import pytest
@@ -215,15 +214,13 @@ def test_signals_and_their_covariances_give_the_same_fit(n_stationary):
     torch.testing.assert_close(other.state_dict(), ssa.state_dict())
 
 
-def test_an_older_state_and_pickle_load_without_the_removed_sources():
+def test_an_older_state_loads_without_the_removed_sources():
     covariances, _, y = drifting()
     source = fitted(covariances, y)
     loaded = layers.SSA()
     loaded.load_state_dict({"projection": source.projection, "patterns": source.patterns})
-    del source.removed_filters, source.removed_patterns
-    for ssa in (loaded, pickle.loads(pickle.dumps(source))):
-        assert torch.jit.script(ssa)(torch.eye(12)).equal(source.projection)
-        assert not hasattr(ssa, "removed_filters_") and not hasattr(ssa, "removed_patterns_")
+    assert torch.jit.script(loaded)(torch.eye(12)).equal(source.projection)
+    assert not hasattr(loaded, "removed_filters_") and not hasattr(loaded, "removed_patterns_")
 
 
 def test_bad_input_is_named():

@@ -183,3 +183,8 @@ class CentredSignals(nn.Module):
 class CentredHead(Logistic):
     def forward(self, x):
         return nn.functional.linear(x - x.mean(0), self.weight, self.bias)
+
+
+class WithoutDefault(Logistic):
+    def __init__(self, n_features, n_classes, activation):
+        super().__init__(n_features, n_classes)

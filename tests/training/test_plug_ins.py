@@ -81,6 +81,13 @@ def test_a_head_never_gets_another_heads_defaults(train, small, keys, expected):
     assert (head.activation, head.kernel) == expected
 
 
+def test_an_argument_without_a_default_needs_its_key():
+    keys = {"head._target_": f"{PLUG_INS}.WithoutDefault", "epochs": 1}
+    with pytest.raises(InputError, match=r"WithoutDefault: missing .*'activation'"):
+        signals.fit(TRAIN, **keys)
+    assert signals.fit(TRAIN, **keys, **{"head.activation": "relu"}).curves
+
+
 def test_gelu_is_gelu_in_a_whole_run():
     head = signals.fit(TRAIN, epochs=2, **{"head.activation": "gelu"}).decoder.members[0].head
     x = torch.randn(4, 6)
