@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bcinet.training.data_module import TrialsDataModule
     from bcinet.training.module import DecoderModule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BCINetClassifier",
     "CommandDecoder",
