@@ -6,7 +6,9 @@ Notes go to the `bcinet` logger. Progress goes to a listener that a command may 
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Generic, TypeVar
 
+T = TypeVar("T")
 Advance = Callable[[int], None]
 Listener = Callable[[str, int], AbstractContextManager[Advance]]
 
@@ -33,8 +35,24 @@ def heard(hear: Callable[[str], None]) -> Iterator[None]:
 
 
 def collected(notes: list[str]) -> AbstractContextManager[None]:
-    """Add each note to `notes` too, for results that must not be read without it."""
-    return heard(notes.append)
+    """Add each new note to `notes` too, for results that must not be read without it."""
+    return heard(lambda message: None if message in notes else notes.append(message))
+
+
+class Noted(Generic[T]):
+    """A result to keep and share, with the notes of its making. Each later `get` repeats them."""
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._notes: list[str] = []
+        with collected(self._notes):
+            self.value = make()
+        self._is_new = True
+
+    def get(self) -> T:
+        for message in () if self._is_new else self._notes:
+            note(message)
+        self._is_new = False
+        return self.value
 
 
 def track(description: str, total: int) -> AbstractContextManager[Advance]:
@@ -51,11 +69,13 @@ def hidden(description: str, total: int) -> AbstractContextManager[Advance]:
 def muted() -> Iterator[None]:
     """No notes and no progress, for the many fits that only serve a statistic."""
     before, logger.disabled = logger.disabled, True
+    # Only those that begin to listen in here are told, as a `Noted` must be.
+    outer, _hearing[:] = list(_hearing), []
     try:
         with listening(hidden):
             yield
     finally:
-        logger.disabled = before
+        logger.disabled, _hearing[:] = before, outer
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from bcinet.errors import InputError, listing
@@ -17,6 +18,8 @@ from bcinet.progress import note
 
 # Scratch folders, and those that hold the files that are being replaced.
 _STAGE, _EARLIER = ".writing-", ".earlier-"
+# Where a file goes that was in the way, and may be someone's work.
+KEPT = "kept"
 
 
 def _sync_file(path: Path) -> None:
@@ -91,18 +94,50 @@ def syncing_together() -> Iterator[None]:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
+    """A signal to stop waits until the end."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    waiting: list[int] = []
+    previous = {
+        stop: signal.signal(stop, lambda number, _: waiting.append(number))
+        for stop in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for stop, handler in previous.items():
+            signal.signal(stop, handler)
+        for number in waiting[:1]:
+            signal.raise_signal(number)
+
+
+def files_in(folder: Path) -> list[str]:
+    paths = (path for path in folder.rglob("*") if path.is_file())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
+
+
+def name_to_keep(folder: Path, name: str) -> Path:
+    """A free name within `folder`, for an earlier file that someone may still want."""
+    path = Path(KEPT, name)
+    names = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
+    return next(free for free in names if not os.path.lexists(folder / free))
+
+
+def keep_aside(path: Path) -> None:
+    """Make way for a file of bcinet's, where one of that name is damaged or someone else's."""
+    kept = _with_parent(path.parent / name_to_keep(path.parent, path.name))
+    path.replace(kept)
+    note(f"{path} is not as bcinet writes it, so it is moved to {kept}.")
+
+
+def _with_parent(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
 
 
 class _Swap:
-    """Moves the content of `stage` into `folder`, and keeps what it replaces in `earlier`."""
+    """Moves the files of `stage` into `folder`, and keeps what it replaces in `earlier`."""
 
     def __init__(self, stage: Path, folder: Path, owned: Sequence[str]) -> None:
         self.stage, self.folder, self.owned = stage, folder, owned
@@ -112,39 +147,37 @@ class _Swap:
         self.current = ""
 
     def run(self) -> None:
-        names = sorted(path.name for path in self.stage.iterdir())
-        names.sort(key=lambda name: name in self.owned[:1])
-        folders = [name for name in names if (self.stage / name).is_dir()]
-        for name in (*self.owned, *folders):
-            if os.path.lexists(old := self.folder / name):
+        names = sorted(files_in(self.stage), key=lambda name: name in self.owned[:1])
+        for name in self.owned:
+            if (old := self.folder / name).is_file():
                 self.current = name
-                self.earlier.mkdir(exist_ok=True)
-                old.replace(self.earlier / name)
+                old.replace(_with_parent(self.earlier / name))
                 self.changed[name] = None
         for name in names:
             self.current, old = name, self.folder / name
             # Any other file is replaced in one step, so that it is never absent.
             if old.is_file() and name != names[-1]:
-                self.earlier.mkdir(exist_ok=True)
-                shutil.copy2(old, self.earlier / name)
-            (self.stage / name).replace(old)
+                shutil.copy2(old, _with_parent(self.earlier / name))
+            (self.stage / name).replace(_with_parent(old))
             self.changed[name] = None
+        self._remove_emptied()
+
+    def _remove_emptied(self) -> None:
+        parents = {parent for name in self.changed for parent in Path(name).parents[:-1]}
+        for parent in sorted(parents, reverse=True):
+            with suppress(OSError):
+                (self.folder / parent).rmdir()
 
     def _put_back(self, name: str) -> None:
         old, place = self.earlier / name, self.folder / name
         if not os.path.lexists(old):
-            _remove(place)
+            place.unlink(missing_ok=True)
             return
         try:
-            if place.is_dir() or old.is_dir():
-                _remove(place)
             old.replace(place)
         except OSError:
             # A file that a scanner has opened can still be read.
-            if old.is_dir():
-                shutil.copytree(old, place, dirs_exist_ok=True)
-            else:
-                shutil.copy2(old, place)
+            shutil.copy2(old, place)
 
     def undo(self) -> str:
         """Returns a sentence that says what became of the earlier files."""
@@ -159,6 +192,7 @@ class _Swap:
                 self._put_back(name)
             except OSError:
                 (stuck if os.path.lexists(self.earlier / name) else strays).append(name)
+        self._remove_emptied()
         remove = f" Delete the new {listing(strays)} there." if strays else ""
         if stuck:
             return f"The earlier {listing(stuck)} must be moved back from {self.earlier}.{remove}"
@@ -193,9 +227,10 @@ def staged_folder(
 ) -> Iterator[Path]:
     """A scratch folder whose content moves into `folder` once it is on the disk: all, or none.
 
-    The names in `owned` are removed first, so that no stale one stays beside the new ones. The
-    first of them moves last: it is there only if all the others are. Content that is `checksummed`
-    shows any damage from a power cut, so it may wait for `syncing_together`.
+    The files in `owned`, which is read at the end, are removed first, so that no stale one stays
+    beside the new ones. The first of them moves last: it is there only if all the others are.
+    Content that is `checksummed` shows any damage from a power cut, so it may wait for
+    `syncing_together`.
     """
     later = checksummed and _unsynced.is_open
     try:
@@ -206,7 +241,8 @@ def staged_folder(
         stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=folder))
         try:
             yield stage
-            written = [path.relative_to(stage) for path in stage.rglob("*")]
+            written = files_in(stage)
+            folders += [folder / parent for name in written for parent in Path(name).parents]
             if not later:
                 _sync(stage / path for path in written)
             with _uninterrupted():
@@ -237,10 +273,3 @@ def clear_stages(folder: Path) -> None:
     """Remove the scratch folders that killed processes left. Nobody may be writing there."""
     for stage in folder.glob(f"{_STAGE}*"):
         shutil.rmtree(stage, ignore_errors=True)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)

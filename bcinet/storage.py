@@ -14,8 +14,10 @@ from typing import Any
 from bcinet.errors import InputError
 from bcinet.staging import staged_folder as staged_folder
 
-# The version of every stored file's layout. docs/outputs.md says what may change without it.
+# Each kind of stored record has a version of its own, which is FORMAT until its layout changes.
+# docs/outputs.md says what may change without it.
 FORMAT = 1
+FORMATS = {"results.json": 2, "training.json": 1, "prior.json": 1}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?(e[-+]?\d+)?")
 
@@ -54,7 +56,8 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
+    # A file's name may hold bytes that are no text.
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, columns))
         writer.writerows(map(_cell, row) for row in rows)
@@ -88,12 +91,13 @@ def read_csv(path: Path) -> list[dict[str, str]]:
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
-    text = json.dumps({"format": FORMAT, **content}, indent=indent, allow_nan=False, default=str)
+    record = {"format": FORMATS.get(path.name, FORMAT), **content}
+    text = json.dumps(record, indent=indent, allow_nan=False, default=str)
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def parse_json(text: str | bytes, path: Path) -> dict[str, Any]:
-    """A stored record, refused if a later release wrote it."""
+def parse_json(text: str | bytes, path: Path, member: str = "") -> dict[str, Any]:
+    """A stored record, or a `member` of an archive. It is refused if a later release wrote it."""
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -102,7 +106,7 @@ def parse_json(text: str | bytes, path: Path) -> dict[str, Any]:
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise DamagedFileError(path, "it has no whole number in its field format")
-    if version > FORMAT:
+    if version > FORMATS.get(member or path.name, FORMAT):
         raise InputError(
             f"{path} has format {version}, which is newer than this bcinet. Upgrade it."
         )

@@ -4,6 +4,7 @@ import errno
 import itertools
 import os
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pytest
 
 from bcinet import InputError, staging
 
-OWNED = ("results", "stale", "table", "figures", "extra")
+OWNED = ("results", "stale", "table", "figures/a", "extra")
 OLD = dict.fromkeys(("results", "stale", "table", "figures/a", "config/a", "sums", "notes"), "old")
 NEW = dict.fromkeys(("results", "table", "figures/b", "config/a", "sums", "extra"), "new")
 OUT = Path("out")
@@ -56,11 +57,11 @@ def attempt(is_locked, error=PermissionError):
     return None
 
 
-@pytest.mark.parametrize("name", ["results", "stale", "table", "figures", "config", "sums"])
+@pytest.mark.parametrize("name", ["results", "stale", "table", "figures/a", "config/a", "sums"])
 @pytest.mark.parametrize("ends", [slice(None), slice(-1, None)], ids=["any move", "moving in"])
 def test_a_locked_file_is_named_and_everything_stays(name, ends):
     message = attempt(lambda paths: OUT / name in paths[ends])
-    if name == "stale" and ends.start:
+    if name in ("stale", "figures/a") and ends.start:
         assert message is None
         return
     assert str(OUT / name) in message and "Close any program" in message
@@ -81,7 +82,7 @@ def test_a_failure_at_any_step_leaves_the_old_or_the_new(lasts):
         else:
             assert "Earlier results there are kept" in message
             assert content().items() >= OLD.items() and (lasts or content(hidden=True) == OLD)
-            assert ("extra" in content()) == ("Delete the new extra" in message)
+            assert ("extra" in content()) == ("extra" in message.partition("Delete the new")[2])
     assert outcomes == {False, True}
 
 
@@ -104,6 +105,22 @@ def test_any_other_exception_also_puts_everything_back():
     assert content(hidden=True) == OLD
 
 
+def test_a_signal_waits_until_the_files_have_moved(monkeypatch):
+    def interrupted(*paths, replace=os.replace):
+        signal.raise_signal(signal.SIGTERM)
+        replace(*paths)
+
+    fill(OUT, OLD)
+    monkeypatch.setattr(os, "replace", interrupted)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            write()
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    assert content(hidden=True) == NEW | {"notes": "old"}
+
+
 @pytest.fixture
 def synced(monkeypatch):
     """The inode of each thing that is synced, and whether the results were in place by then."""
@@ -117,8 +134,8 @@ def synced(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot sync a folder")
 def test_files_are_synced_before_they_move_and_folders_after(synced):
     write()
-    before = [(path.stat().st_ino, False) for path in OUT.rglob("*")]
-    assert sorted(synced) == sorted([*before, *((p.stat().st_ino, True) for p in (OUT, Path()))])
+    paths = [Path(), OUT, *OUT.rglob("*")]
+    assert sorted(synced) == sorted((path.stat().st_ino, path.is_dir()) for path in paths)
 
 
 def test_a_sync_that_fails_keeps_the_old_files(monkeypatch):

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import hashlib
+import os
 import re
 import sys
 import traceback
@@ -21,7 +22,7 @@ from bcinet.config.composition import Keys
 from bcinet.config.data_sets import choose_name, open_data_set, with_data_set
 from bcinet.data.sets.base import DataSet
 from bcinet.errors import InputError, counted, listing
-from bcinet.report import checksums, stored
+from bcinet.report import checksums, ownership, stored
 from bcinet.runs.request import Request, Validation
 
 
@@ -41,7 +42,10 @@ class Owner(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """`label` and `swept`, the keys that tell it from the other jobs, are for its line."""
+    """`label` and `swept`, the keys that tell it from the other jobs, are for its line.
+
+    A job of a sweep has the files that any of the sweep's jobs start from in `sweep_inputs`.
+    """
 
     keys: Keys
     overrides: tuple[str, ...]
@@ -50,6 +54,7 @@ class Job:
     swept: str = ""
     validation: Validation = None
     owner: Owner | None = None
+    sweep_inputs: tuple[Path, ...] | None = None
 
     def check_owner(self) -> None:
         with contextlib.suppress(OSError):
@@ -168,14 +173,26 @@ def _command(overrides: Sequence[str], settings: Settings) -> str:
 
 
 def request_for(job: Job) -> Request:
-    settings, data_set = checked(job.keys.settings())
-    typed = tuple(map(arguments.key_of, job.overrides))
-    unused = _unused(settings, typed)
-    settings = with_keys(settings, {"subject": data_set.resolve(settings.subject)})
+    notes: list[str] = []
+    with progress.collected(notes):
+        settings, data_set = checked(job.keys.settings())
+        typed = tuple(map(arguments.key_of, job.overrides))
+        unused = _unused(settings, typed)
+        settings = with_keys(settings, {"subject": data_set.resolve(settings.subject)})
     command = _command(job.overrides, settings)
     return Request(
-        settings, data_set, job.folder, command, typed, unused, job.validation, job.check_owner
+        *(settings, data_set, job.folder, command, typed, unused, job.validation),
+        *(job.check_owner, job.sweep_inputs, notes),
     )
+
+
+def starts_from(job: Job) -> list[Path]:
+    """Its stored decoder or prior, which another job's folder may hold."""
+    config = job.keys.config()
+    transfer = config["transfer"] if isinstance(config["transfer"], dict) else {}
+    named = {"decoder.pt": config["init"], "prior.pt": transfer.get("prior")}
+    paths = {name: Path(str(path)).expanduser().absolute() for name, path in named.items() if path}
+    return [path / name if path.is_dir() else path for name, path in paths.items()]
 
 
 def is_for_all(job: Job) -> bool:
@@ -197,7 +214,7 @@ def _folder_names(subjects: Sequence[str]) -> list[str]:
 def by_subject(job: Job) -> list[Job]:
     """A job for each subject of the data set, in a folder under this job's."""
     subjects = open_data_set(job.keys.settings()).available_subjects()
-    (job.folder / stored.FAILURE).unlink(missing_ok=True)
+    ownership.clear_failure(job.folder)
     return [
         replace(
             job,
@@ -230,13 +247,14 @@ def _identity(config: dict[str, Any]) -> dict[str, str]:
 
 
 def failed(job: Job, error: Exception) -> Ending:
-    """Leave a record for the summary, unless the folder is what cannot be written."""
+    """Leave a record for the summary, unless it cannot be written, or its name is taken."""
     job.check_owner()
     config, message = job.keys.config(), terminal.explain(error)
     trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
     record = {**_identity(config), "error": message, "traceback": trace, "config": config}
-    with contextlib.suppress(InputError), staging.staged_folder(job.folder) as stage:
-        storage.write_json(stage / stored.FAILURE, record)
+    if ownership.has_failure(job.folder) or not os.path.lexists(job.folder / stored.FAILURE):
+        with contextlib.suppress(InputError), staging.staged_folder(job.folder) as stage:
+            storage.write_json(stage / stored.FAILURE, record)
     return Ending.of_failure(record)
 
 
@@ -267,11 +285,10 @@ def add_page(folder: Path) -> None:
     results = storage.read_json(folder / stored.RESULTS)
     if stored.DIAGNOSTICS in results.get("unwritten", ()):
         return
-    with staging.staged_folder(folder, stored.PAGE_FILES, checksummed=True) as stage:
+    with ownership.replacing(folder, stored.PAGE_FILES, resuming=True) as stage:
         write_run_page(results, folder, stage)
         results["files"] = sorted({*results["files"], stored.PAGE})
         storage.write_json(stage / stored.RESULTS, results)
-        checksums.write(stage, added_to=folder)
 
 
 def draw_pages(jobs: Sequence[Job]) -> Iterator[tuple[int, str | None]]:

@@ -59,7 +59,8 @@ def _ending(folder: Path, before: list[int | None]) -> Ending | None:
         if failure and failure != before[0]:
             return Ending.of_failure(read_json(folder / stored.FAILURE))
         if results and not failure and config != before[2]:
-            return Ending.of(read_json(folder / stored.RESULTS), reused=results == before[1])
+            record = read_json(folder / stored.RESULTS)
+            return None if record.get("unfinished") else Ending.of(record, results == before[1])
     return None
 
 

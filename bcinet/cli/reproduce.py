@@ -10,6 +10,8 @@ from bcinet.cli import arguments, shell, terminal
 from bcinet.cli.notices import fallback_notice
 from bcinet.config import compose
 from bcinet.config.catalog import CONF, Catalog
+from bcinet.errors import InputError
+from bcinet.report import ownership, stored
 
 PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
 
@@ -36,6 +38,10 @@ def main() -> None:
         settings = compose(keys | {"experiment": name}, folders)
         if notice := fallback_notice(settings):
             terminal.say(notice, "bold yellow")
+
+        ownership.check(folder, [*stored.PAGE_FILES, ownership.STUDY])
+        if (folder / stored.RESULTS).exists() or (folder / stored.SUMMARY).exists():
+            raise InputError(f"{folder} holds a run or a sweep. Choose another folder.")
 
         from bcinet.report.page import Table
         from bcinet.reproduce.study import Paper

@@ -4,7 +4,9 @@ import copy
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
+from itertools import count
 from pathlib import Path
 from statistics import mean
 from typing import Any, ClassVar
@@ -18,16 +20,17 @@ from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
-from bcinet.cli import terminal
+from bcinet.cli import shell, terminal
 from bcinet.cli.arguments import key_of
-from bcinet.cli.composer import Composer, is_swept, typed
+from bcinet.cli.composer import Composer, Origin, is_swept, typed
 from bcinet.cli.jobs import Ending
 from bcinet.cli.launchers import Delegate
 from bcinet.cli.notices import fallback_notice
-from bcinet.cli.sweeping import Sweep
+from bcinet.cli.sweeping import Sweep, count_runs
 from bcinet.config import compose, limits
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
+from bcinet.report import ownership
 from bcinet.runs.request import Validation
 
 
@@ -84,15 +87,24 @@ def _count_values(override: Override) -> int:
     return max(math.ceil(steps), 0)
 
 
-def _check_size(hydra: DictConfig) -> None:
+def _checked_size(hydra: DictConfig) -> int:
     """The basic sweeper lists every job before it launches one."""
     params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
     overrides = OverridesParser.create().parse_overrides([*params, *typed(hydra.overrides.task)])
     counts = {override.key_or_group: _count_values(override) for override in overrides}
-    name = f"The sweep over {listing(key for key, count in counts.items() if count > 1)}"
+    name = f"The sweep over {listing(key for key, size in counts.items() if size > 1)}"
     # One key's values are listed even if another has none.
     jobs = math.prod(filter(None, counts.values()))
     limits.check_count(name, jobs, limits.MOST_JOBS, "jobs", "Sweep fewer values")
+    return jobs
+
+
+def _command(hydra: DictConfig) -> str:
+    """What repeats the sweep, into a folder of its own."""
+    left_out = ("hydra.mode", "hydra.sweep.dir", "hydra.run.dir")
+    own = [word for word in typed(hydra.overrides.hydra) if key_of(word) not in left_out]
+    words = [*Origin(hydra).options, *typed(hydra.overrides.task), *own]
+    return shell.shell_command(["bcinet-train", "-m", *words])
 
 
 def _without_checks(loader: Any) -> Any:
@@ -111,15 +123,18 @@ class BatchLauncher(Launcher):
         config.hydra.launcher = SweepWatcher.chosen
         self.context, self.task, self.config = copy.copy(hydra_context), task_function, config
         self.composer, self.notice = Composer(self.context.config_loader, config), _notice(config)
+        total, hydras = config.hydra.sweeper.get("n_trials", 0), [ownership.MULTIRUN]
         if _is_basic(config.hydra.sweeper):
-            _check_size(config.hydra)
+            total = _checked_size(config.hydra)
+        else:
+            hydras.append(ownership.OPTIMIZATION)
         if _is_basic(config.hydra.sweeper) and not _needs_hydras_jobs(config.hydra):
             # `launch` checks all the jobs before it runs one.
             hydra_context.config_loader = _without_checks(hydra_context.config_loader)
         # Its line for each trial would repeat the job's own.
         logging.getLogger("optuna").setLevel(logging.WARNING)
-        total = config.hydra.sweeper.get("n_trials", 0)
-        self.sweep = Sweep(Path(config.hydra.sweep.dir), config.report, total)
+        ownership.check(folder := Path(config.hydra.sweep.dir), hydras)
+        self.sweep = Sweep(folder, config.report, _command(config.hydra), total)
         SweepWatcher.launcher = self
         self._say_notice()
 
@@ -133,6 +148,13 @@ class BatchLauncher(Launcher):
         if not succeeded:
             raise SystemExit(1)
 
+    def _count_runs(self, overrides: Sequence[str], number: int) -> int:
+        # Its keys may need what Hydra sets only as the job starts.
+        with suppress(InputError):
+            if "subject=all" in map(str.lower, overrides):
+                return count_runs(self.composer.job(overrides, number))
+        return 1
+
     def launch(
         self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
     ) -> Sequence[JobReturn]:
@@ -141,6 +163,8 @@ class BatchLauncher(Launcher):
             raise InputError("The sweep has no job, since a key has no value. Check its range.")
         if reasons := _needs_hydras_jobs(hydra):
             note(f"Because of {listing(reasons)}, Hydra starts each job alone, which is slower.")
+            runs = sum(map(self._count_runs, job_overrides, count(initial_job_idx)))
+            self.sweep.plan(max(self.sweep.total * runs // len(job_overrides), runs))
             launcher = Plugins.instance().instantiate_launcher(self.context, self.task, self.config)
             return launcher.launch(job_overrides, initial_job_idx)
         fixed = {key_of(o) for o in typed(hydra.overrides.task) if not is_swept(o)}

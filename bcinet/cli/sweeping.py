@@ -10,7 +10,7 @@ from datetime import timedelta
 from pathlib import Path
 from textwrap import indent
 
-from bcinet import progress, staging
+from bcinet import progress, staging, storage
 from bcinet.cli import groups, jobs, terminal
 from bcinet.cli.jobs import Ending, Job, Owner
 from bcinet.cli.report import summarise
@@ -18,11 +18,12 @@ from bcinet.cli.workers import Pool, core_count
 from bcinet.config.catalog import Config, names_hardware
 from bcinet.config.schema import parse_report
 from bcinet.errors import InputError, counted
-from bcinet.report.stored import stamps
+from bcinet.report import ownership, stored
 
 # Runs jobs somewhere else, and yields the position and ending of each that it sees end.
 Launch = Callable[[Sequence[Job]], Iterator[tuple[int, Ending | Exception]]]
-_LOCK, _OWNER = ".lock", ".owner"
+# What describes the jobs of an earlier sweep.
+_STALE = (stored.SUMMARY, stored.METHODS, *stored.PAGE_FILES)
 
 
 @contextlib.contextmanager
@@ -31,7 +32,7 @@ def locked(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _LOCK, timeout=0)
+    lock = FileLock(folder / ownership.LOCK, timeout=0)
     try:
         lock.acquire()
     except Timeout:
@@ -118,6 +119,10 @@ def _singles(job: Job) -> list[tuple[Job, Exception | None]]:
         return [(job, error)]
 
 
+def count_runs(job: Job) -> int:
+    return len(_singles(job))
+
+
 def run_alone(job: Job, shares_cores: bool) -> list[Ending]:
     """A job that Hydra started itself, with its page."""
     jobs.import_libraries()
@@ -126,6 +131,7 @@ def run_alone(job: Job, shares_cores: bool) -> list[Ending]:
     endings = []
     for single, error in _singles(job):
         staging.clear_stages(single.folder)
+        single = replace(single, sweep_inputs=())
         with one_thread(shares_cores):
             ending = jobs.failed(single, error) if error else dict(jobs.run_group([single]))[0]
         if ending.scored and _wants_page(single):
@@ -140,23 +146,43 @@ def run_alone(job: Job, shares_cores: bool) -> list[Ending]:
 class Sweep(contextlib.ExitStack):
     """The jobs of one command. It holds its folder's lock until it is closed.
 
-    A sweeper that sends its jobs in several batches tells their `total`.
+    `command` repeats it. A sweeper that sends its jobs in several batches tells their `total`.
     """
 
-    def __init__(self, folder: Path, report: object, total: int = 0) -> None:
+    def __init__(self, folder: Path, report: object, command: str, total: int = 0) -> None:
         super().__init__()
         self.folder, self.page, self.total = folder, bool(parse_report("report", report)), total
+        written = [stored.SUMMARY, stored.METHODS, stored.TABLES, stored.PLAN]
+        written += [ownership.LOCK, ownership.OWNER, *(stored.PAGE_FILES if self.page else ())]
+        ownership.check(folder, written, _STALE)
+        self._command, self._planned, self._notes = command, 0, list[str]()
         self.enter_context(locked(folder))
-        self._owner = Owner(folder.absolute() / _OWNER, uuid.uuid4().hex)
+        self.enter_context(progress.collected(self._notes))
+        self._owner = Owner(folder.absolute() / ownership.OWNER, uuid.uuid4().hex)
         self._owner.path.write_text(self._owner.name, encoding="ascii")
         staging.clear_stages(folder)
-        self._earlier = stamps(folder)
+        self._earlier = stored.stamps(folder)
         self._folders: dict[Path, Job] = {}
         self._without_page: list[Job] = []
         self._pool: Pool | None = None
         self._tally = _Tally()
         # Jobs on the same trials say what they took only once.
         self._taken: set[tuple[str, str]] = set()
+
+    def _write_plan(self, stale: Sequence[str] = ()) -> None:
+        earlier = {
+            folder.relative_to(self.folder).as_posix(): stamp
+            for folder, stamp in self._earlier.items()
+        }
+        plan = {"command": self._command, "jobs": self._planned, "earlier": earlier}
+        with ownership.replacing(self.folder, stale) as stage:
+            storage.write_json(stage / stored.PLAN, plan | {"notes": self._notes})
+
+    def plan(self, runs: int) -> None:
+        """Record how many runs there will be. From then on, no earlier page stands over them."""
+        if runs != self._planned:
+            self._planned = runs
+            self._write_plan(_STALE)
 
     def _claim(self, job: Job) -> None:
         if (other := self._folders.setdefault(job.folder, job)) is not job:
@@ -181,12 +207,14 @@ class Sweep(contextlib.ExitStack):
 
     def run(self, batch: Sequence[Job], launch: Launch | None = None) -> list[list[Ending]]:
         """Each job's ending, or for `subject=all` that of each subject."""
-        batch = [replace(job, owner=self._owner) for job in batch]
+        inputs = tuple({path for job in batch for path in jobs.starts_from(job)})
+        batch = [replace(job, owner=self._owner, sweep_inputs=inputs) for job in batch]
         singles = [(number, *one) for number, job in enumerate(batch) for one in _singles(job)]
         for _, job, _ in singles:
             self._claim(job)
         tally = self._tally
         tally.total = max(self.total * len(singles) // len(batch), tally.ended + len(singles))
+        self.plan(tally.total)
         if not tally.ended:
             terminal.say(f"Running {counted(tally.total, 'job')} into {self.folder}")
         endings: list[list[Ending]] = [[] for _ in batch]
@@ -232,4 +260,6 @@ class Sweep(contextlib.ExitStack):
             # The workers' memory is free before the summary needs its own.
             self._pool.close()
         failed = summarise(self.folder, self.page, self._earlier) or self._tally.failed
-        return (not self._without_page or self._draw_pages()) and not failed
+        has_pages = not self._without_page or self._draw_pages()
+        self._write_plan()
+        return has_pages and not failed

@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bcinet.cli import arguments, jobs, terminal
+from bcinet.cli import arguments, jobs, shell, terminal
 from bcinet.cli.composer import Origin, typed
 from bcinet.cli.jobs import Job
 from bcinet.cli.launchers import shares_cores
@@ -83,7 +83,8 @@ def _single_run(job: Job) -> None:
     if jobs.is_for_all(job):
         jobs.checked(settings)
         each = jobs.by_subject(job)
-        with Sweep(job.folder, settings.report) as sweep:
+        command = shell.shell_command(["bcinet-train", *job.overrides])
+        with Sweep(job.folder, settings.report, command) as sweep:
             sweep.run(each)
             succeeded = sweep.finish()
     else:

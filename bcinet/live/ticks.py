@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bcinet import storage
+from bcinet import staging, storage
 from bcinet.errors import InputError
 
 FILE, KINDS = "ticks.json", ("electrodes", "runs")
@@ -25,17 +25,23 @@ class Ticks:
     def left_out(self) -> set[str]:
         return {name for name, is_ticked in self.of["electrodes"].items() if not is_ticked}
 
-    def read(self) -> None:
-        if not self._path.exists():
-            return
+    def _stored(self) -> dict[str, dict[str, bool]] | None:
         with suppress(storage.DamagedFileError):
             stored = storage.read_json(self._path)
             if all(_are_ticks(stored.get(kind)) for kind in KINDS):
-                self.of = {kind: stored[kind] for kind in KINDS}
-                return
-        raise InputError(f"{self._path} is damaged. Untick any bad electrodes and runs again.")
+                return {kind: stored[kind] for kind in KINDS}
+        return None
+
+    def read(self) -> None:
+        if not self._path.exists():
+            return
+        if (found := self._stored()) is None:
+            raise InputError(f"{self._path} is damaged. Untick any bad electrodes and runs again.")
+        self.of = found
 
     def change(self, kind: str, name: str, is_ticked: bool) -> None:
         self.of = self.of | {kind: self.of[kind] | {name: is_ticked}}
-        with storage.staged_folder(self._path.parent) as stage:
+        if self._path.is_file() and self._stored() is None:
+            staging.keep_aside(self._path)
+        with staging.staged_folder(self._path.parent) as stage:
             storage.write_json(stage / FILE, self.of)

@@ -17,7 +17,7 @@ from bcinet.data.sets.base import DataSet
 from bcinet.errors import InputError
 from bcinet.evaluation.metrics import score
 from bcinet.evaluation.studies import Study, evaluate, prepare
-from bcinet.report import stored
+from bcinet.report import ownership, stored
 from bcinet.report.names import data_name
 from bcinet.report.page import Page, Section, Table
 from bcinet.report.run_page import SIMULATED
@@ -96,7 +96,7 @@ class Paper:
             warnings=[SIMULATED] * (self.data_set.name == "simulated"),
             command=command,
         )
-        with storage.staged_folder(folder, stored.PAGE_FILES) as stage:
+        with ownership.replacing(folder, stored.PAGE_FILES, checked=True) as stage:
             page.write(stage)
             record = {
                 "paper": self.name,
@@ -104,7 +104,7 @@ class Paper:
                 "subjects": self.subjects,
                 "config": self.settings.config,
             }
-            storage.write_json(stage / "study.json", record)
+            storage.write_json(stage / ownership.STUDY, record)
 
 
 def beside(

@@ -1,5 +1,7 @@
 """What a run adds to its score: each day's, the permutation test, and the analyses."""
 
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from bcinet.config.experiment import build_experiment, without_records
 from bcinet.data.folds import come_in_blocks, runs_hold_own_classes
+from bcinet.errors import in_words
 from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.studies import Outcome, Study
@@ -51,18 +54,15 @@ def warnings_of_blocks(outcome: Outcome) -> list[str]:
     ]
 
 
-def _unserved(key: str, error: UnservedError) -> str:
-    return f"{key} is left out, since {str(error).rstrip('.')}."
-
-
-def add(
-    results: dict[str, Any], request: Request, study: Study, outcome: Outcome
-) -> dict[str, Any]:
-    """Put the permutation test, the notes and the warnings into `results`. Returns the analyses.
-
-    One that the data cannot serve gets a note, and one that fails is `unwritten`.
-    """
-    settings, analyses, notes = request.settings, {}, []
+def steps(
+    results: dict[str, Any],
+    analyses: dict[str, Any],
+    request: Request,
+    study: Study,
+    outcome: Outcome,
+) -> dict[str, Callable[[], None]]:
+    """The permutation test and the analyses, by name. Each adds to `results` and `analyses`."""
+    settings = request.settings
     if not (settings.permutations or settings.analysis):
         return {}
     from bcinet.evaluation.analyses.subject import Subject
@@ -73,29 +73,43 @@ def add(
     group = transfer.group if (transfer := outcome.fitted.recipe.transfer) else None
     with muted():
         experiment = build_experiment(settings, changes, group=group)
-    if count := settings.permutations:
-        window = outcome.fitted.window if request.data_set.strict else None
-        with spared("The permutation test", results):
-            try:
-                if len(np.unique(outcome.trials.y)) < 2:
-                    raise UnservedError("the scored trials hold one class only")
-                test = permutation_test(experiment, study, count, results["accuracy"], window)
-                notes += test.pop("notes")
-                results["permutation_p"], results["permutations"] = test.pop("p"), test
-            except UnservedError as error:
-                notes.append(_unserved("The permutation test", error))
     subject = Subject(experiment, study, outcome, request.data_set, request.subject)
-    for name in settings.analysis:
-        with spared(f"analysis={name}", results):
-            try:
-                found = import_module(f"bcinet.evaluation.analyses.{name}").analyse(subject)
-                notes += found.pop("notes")
-                results["warnings"] += found.pop("warnings")
-                analyses[name] = found
-            except UnservedError as error:
-                notes.append(_unserved(f"analysis={name}", error))
-    for remark in notes:
-        note(remark)
-    results["notes"] += notes
-    results["analyses"] = list(analyses)
-    return analyses | {"on_test_trials": subject.looks_at_test_trials} if analyses else {}
+
+    def permute() -> None:
+        if len(np.unique(outcome.trials.y)) < 2:
+            raise UnservedError("the scored trials hold one class only")
+        window = outcome.fitted.window if request.data_set.strict else None
+        count = settings.permutations
+        test = permutation_test(experiment, study, count, results["accuracy"], window)
+        for remark in test.pop("notes"):
+            note(remark)
+        results["permutation_p"], results["permutations"] = test.pop("p"), test
+
+    def analyse(name: str) -> None:
+        found = import_module(f"bcinet.evaluation.analyses.{name}").analyse(subject)
+        for remark in found.pop("notes"):
+            note(remark)
+        results["warnings"] += found.pop("warnings")
+        if name == "artefacts":
+            results["artefact_checks"] = found["checks"]
+        analyses.update({name: found, "on_test_trials": subject.looks_at_test_trials})
+        results["analyses"].append(name)
+
+    first = {"The permutation test": permute} if settings.permutations else {}
+    return first | {f"analysis={name}": partial(analyse, name) for name in settings.analysis}
+
+
+def take(name: str, step: Callable[[], None], results: dict[str, Any]) -> None:
+    """A step that the data cannot serve gets a note, and one that fails is `unwritten`."""
+    with spared(name, results):
+        try:
+            step()
+        except UnservedError as error:
+            note(f"{name} is left out, since {str(error).rstrip('.')}.")
+
+
+def as_stopped(results: dict[str, Any], unfinished: list[str]) -> dict[str, Any]:
+    """The results that hold if the run ends before these steps do."""
+    why = f"The run has not finished {in_words(name.replace('The', 'the') for name in unfinished)}."
+    unwritten = results["unwritten"] | dict.fromkeys(unfinished, why)
+    return results | {"unwritten": unwritten, "unfinished": unfinished}

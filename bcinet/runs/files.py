@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
-from bcinet import progress, staging, storage
+from bcinet import progress, storage
 from bcinet.config.catalog import merged
+from bcinet.config.experiment import Experiment
 from bcinet.data.channels import REGIONS, in_region
 from bcinet.data.trials import Trials
 from bcinet.deploy import export, priors
@@ -18,7 +20,7 @@ from bcinet.evaluation.diagnostics import diagnose, removed_sources
 from bcinet.evaluation.metrics import score, transfer_rate
 from bcinet.evaluation.search import Search, describe
 from bcinet.evaluation.studies import FINAL, Outcome, Study
-from bcinet.report import checksums, methods, stored
+from bcinet.report import methods, ownership, stored
 from bcinet.runs import evidence
 from bcinet.runs.request import Request
 from bcinet.runs.reuse import versions
@@ -26,6 +28,8 @@ from bcinet.runs.sparing import cause, spared
 from bcinet.training.transfer.record import notes_on
 
 _MOST_NAMES = 500
+# What an earlier run may have left, which would pass for this one's.
+_STALE = (*stored.RUN_FILES, stored.SUMMARY, *export.FILES.values(), priors.FILE)
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
@@ -54,6 +58,8 @@ def taken(study: Study) -> dict[str, Any]:
         "sfreq": train.sfreq,
         "train": sizes(train),
         "test": sizes(test) if test else None,
+        "train_files": list(dict.fromkeys(filter(None, train.file))),
+        "test_files": list(dict.fromkeys(filter(None, test.file))) if test else [],
         "remarks": list(dict.fromkeys(train.remarks + (test.remarks if test else ()))),
     }
 
@@ -99,16 +105,16 @@ def write_predictions(
 ) -> None:
     classes = trials.classes
     answers = probabilities.argmax(1) if answers is None else answers
-    columns = trials.number, trials.y, answers, probabilities
+    onsets = np.where(np.isfinite(trials.recorded[:, 0]), 0.0 - trials.recorded[:, 0], np.nan)
+    columns = trials.number, trials.y, answers, probabilities, trials.file, onsets
     rows = (
-        [number, fold, classes[label], classes[predicted], *row]
-        for fold, number, label, predicted, row in zip(
+        [number, fold, classes[label], classes[predicted], *row, file, onset]
+        for fold, number, label, predicted, row, file, onset in zip(
             folds, *(column.tolist() for column in columns), strict=True
         )
     )
-    storage.write_csv(
-        path, ["trial", "fold", "label", "predicted", *(f"p_{name}" for name in classes)], rows
-    )
+    shares = [f"p_{name}" for name in classes]
+    storage.write_csv(path, ["trial", "fold", "label", "predicted", *shares, "file", "onset"], rows)
 
 
 def _unused_keys(request: Request, trials: Trials) -> list[str]:
@@ -135,7 +141,7 @@ def results_of(
             f"The decoder ignores flat, duplicated or reference channels: {listing(ignored)}."
         )
     record = outcome.fitted.transferred and outcome.fitted.transferred.record
-    for remark in (remarks := notes_on(record) if record else []):
+    for remark in notes_on(record) if record else []:
         progress.note(remark)
     others = record["people"] if record and settings.transfer.name == "others" else []
     names, scores = outcome.fitted.feature_names, score(outcome.probabilities, outcome.trials.y)
@@ -155,7 +161,8 @@ def results_of(
         "days": evidence.by_day(study, outcome),
         "analyses": [],
         "warnings": evidence.warnings_of_blocks(outcome),
-        "notes": [*study.notes, *remarks],
+        # The list itself, which goes on growing until the results are written.
+        "notes": request.notes,
         "fold_accuracies": [
             float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
         ],
@@ -199,18 +206,47 @@ def exports(
     return decoders, {name: str(error) for name, error in errors.items()}
 
 
+def inputs_of(request: Request, experiment: Experiment, study: Study) -> list[Path]:
+    init = experiment.recipe.init
+    return [*map(Path, study.inputs), *([init.path] if init else []), *(request.sweep_inputs or ())]
+
+
+def check_folder(request: Request, experiment: Experiment, study: Study) -> None:
+    """Refuse, before the training, to replace an input or a file that is someone's work."""
+    settings = request.settings
+    page = settings.report is True
+    asked_for = {
+        priors.FILE: "prior" in settings.export,
+        stored.SEARCH: experiment.search,
+        stored.ANALYSES: settings.analysis,
+        stored.COMMANDS: experiment.commands,
+        stored.PAGE: page,
+        stored.TABLES: page or settings.analysis or study.by_day,
+        stored.FIGURES: page or settings.analysis or study.by_day,
+    }
+    written = [
+        *(stored.RESULTS, stored.FAILURE, stored.PREDICTIONS, stored.DIAGNOSTICS),
+        *(stored.METHODS, stored.CONFIG),
+        *(export.FILES[name] for name in ("torchscript", *settings.decoder_formats)),
+        *(name for name, is_asked_for in asked_for.items() if is_asked_for),
+    ]
+    inputs, resuming = inputs_of(request, experiment, study), request.sweep_inputs is not None
+    ownership.check(request.folder, written, _STALE, inputs, resuming)
+
+
 def write(
     folder: Path,
+    inputs: Sequence[Path],
     results: dict[str, Any],
     decoders: dict[str, bytes],
     study: Study,
     outcome: Outcome,
     analyses: dict[str, Any],
     page: bool,
+    figures: bool = True,
 ) -> None:
     """All the files or none. `results` gets their names, and those that could not be made."""
-    owned = [*stored.RUN_FILES, *export.FILES.values(), priors.FILE]
-    with staging.staged_folder(folder, owned, checksummed=True) as stage:
+    with ownership.replacing(folder, _STALE, inputs, checked=True) as stage:
         for name, content in decoders.items():
             (stage / name).write_bytes(content)
         predictions = outcome.fold.tolist(), outcome.probabilities, outcome.answers
@@ -226,7 +262,7 @@ def write(
             storage.write_json(stage / stored.ANALYSES, analyses, indent=None)
         with spared(stored.METHODS, results):
             methods.write_run(results, stage)
-        if not page and (analyses or results["days"]):
+        if figures and not page and (analyses or results["days"]):
             from bcinet.report.analyses import write_items
 
             # They were asked for by name, so they are there without a page too.
@@ -242,4 +278,3 @@ def write(
         text = yaml.dump(results["config"], Dumper=_Dumper, allow_unicode=True, sort_keys=False)
         (stage / stored.CONFIG).write_text(text, encoding="utf-8")
         storage.write_json(stage / stored.RESULTS, results)
-        checksums.write(stage)

@@ -1,7 +1,7 @@
 """What a run is asked to do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -16,7 +16,8 @@ Validation = Literal["required", "optional"] | None
 class Request:
     """The settings name one subject. `unused_keys` are those `typed_keys` that have no effect.
 
-    `before_writing` raises if the folder is no longer the run's to write.
+    `before_writing` raises if the folder is no longer the run's to write. A job of a sweep has the
+    files that the sweep's jobs start from in `sweep_inputs`. `notes` gathers the run's notes.
     """
 
     settings: Settings
@@ -27,6 +28,8 @@ class Request:
     unused_keys: tuple[str, ...]
     validation: Validation
     before_writing: Callable[[], None]
+    sweep_inputs: tuple[Path, ...] | None = None
+    notes: list[str] = field(default_factory=list)
 
     @property
     def subject(self) -> str:

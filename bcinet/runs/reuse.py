@@ -4,21 +4,24 @@ import hashlib
 import json
 import platform
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import distributions, version
+from pathlib import Path
 from typing import Any
 
 from bcinet import __version__, storage
 from bcinet.caching import per_object
 from bcinet.config import Settings
-from bcinet.config.catalog import Catalog
+from bcinet.config.catalog import CONF, Catalog
 from bcinet.config.experiment import Experiment
 from bcinet.evaluation.studies import Study
 from bcinet.parts import locate
-from bcinet.report import checksums, stored
+from bcinet.report import checksums, ownership, stored
 from bcinet.runs.request import Request
 from bcinet.sources import source_hashes
 
 _PACKAGES = ("torch", "lightning", "numpy", "scipy", "mne", "scikit-learn", "pygad")
+# These shape only some runs, and need not be installed.
+_FURTHER = ("PyWavelets", "pandas", "torchmetrics", "braindecode", "moabb", "pyxdf", "pymatreader")
 # These keys change no result.
 _FREE = ("report", "workers")
 
@@ -30,19 +33,33 @@ def versions() -> dict[str, str]:
     return first | {name: _installed(name) for name in _PACKAGES}
 
 
+@cache
+def code_hash() -> str:
+    """Of bcinet's code and configs, which change without its version, and further libraries."""
+    package, digest = Path(storage.__file__).parent, hashlib.sha256()
+    for folder, patterns in ((package, ("*.py", "*.yaml")), (CONF, ("*.yaml",))):
+        for path in sorted(path for pattern in patterns for path in folder.rglob(pattern)):
+            name = path.relative_to(folder).as_posix()
+            digest.update(f"{name} {storage.file_hash(path)}".encode())
+    for name in _FURTHER:
+        digest.update(f"{name} {[own.version for own in distributions(name=name)]}".encode())
+    return digest.hexdigest()
+
+
 def _targets(value: Any, key: str = "") -> list[Any]:
     """Each class that a config names."""
     if isinstance(value, dict):
         return [found for name, item in value.items() for found in _targets(item, str(name))]
     if isinstance(value, list | tuple):
         return [found for item in value for found in _targets(item, key)]
-    return [value] if key.endswith(("_target_", "features", "module")) and "." in str(value) else []
+    names_a_class = key.endswith(("_target_", "features", "module", "moabb"))
+    return [value] if names_a_class and "." in str(value) else []
 
 
 @per_object
 def _choices_hashes(catalog: Catalog) -> list[str]:
     """Features, ensembles and searches read choices' files that the config does not show."""
-    groups = ("feature", "filter", "head", "model")
+    groups = ("feature", "filter", "head", "model", "preprocess", "optimizer")
     return [storage.file_hash(path) for group in groups for path in catalog.paths(group).values()]
 
 
@@ -56,6 +73,7 @@ def fingerprint(settings: Settings, experiment: Experiment, study: Study) -> str
         {key: value for key, value in settings.config.items() if key not in _FREE},
         study.inputs,
         versions(),
+        code_hash(),
         [source_hashes(locate(target)) for target in dict.fromkeys(targets)],
         _choices_hashes(catalog),
         init and storage.file_hash(init.path),
@@ -72,7 +90,7 @@ def reusable(request: Request, wanted: str) -> dict[str, Any] | None:
         return None
     if request.validation and results["validation_accuracy"] is None:
         return None
-    (request.folder / stored.FAILURE).unlink(missing_ok=True)
+    ownership.clear_failure(request.folder)
     # The stamp tells the summary that this sweep asked for the run.
     (request.folder / stored.CONFIG).touch()
     return results

@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from bcinet.config.experiment import Experiment, build_experiment
@@ -22,7 +23,7 @@ from bcinet.evaluation.studies import (
     study_key,
     validation_accuracy,
 )
-from bcinet.progress import note
+from bcinet.progress import Noted, collected, note
 from bcinet.report import stored
 from bcinet.runs import evidence, files, reuse, self_paced, sharing, wording
 from bcinet.runs.request import Request
@@ -93,7 +94,7 @@ def _finish(
 ) -> dict[str, Any]:
     """`spent` is the seconds that the run has already taken."""
     request, experiment, fingerprint = ready
-    started = time.perf_counter()
+    started, inputs = time.perf_counter(), files.inputs_of(request, experiment, study)
     paced = study if isinstance(study, continuous.SelfPacedStudy) else None
     if paced:
         results, study, outcome = self_paced.scored_run(request, experiment, paced)
@@ -113,21 +114,38 @@ def _finish(
         results["methods"] = wording.sentences(*described)
         if paced:
             results["methods"] = self_paced.reworded(results["methods"], paced, results)
-    analyses = evidence.add(results, request, study, outcome)
-    results["seconds"] = round(spent + time.perf_counter() - started, 2)
-    request.before_writing()
-    files.write(request.folder, results, decoders, study, outcome, analyses, page)
+    analyses: dict[str, Any] = {}
+
+    def write(record: dict[str, Any], draws: bool = True) -> None:
+        record["seconds"] = round(spent + time.perf_counter() - started, 2)
+        request.before_writing()
+        parts = record, decoders, study, outcome, analyses
+        files.write(request.folder, inputs, *parts, page=page and draws, figures=draws)
+
+    steps = evidence.steps(results, analyses, request, study, outcome)
+    for number, (name, step) in enumerate(steps.items()):
+        unfinished = list(steps)[number:]
+        try:
+            # A step may take hours, and not every way of ending it can be caught.
+            write(evidence.as_stopped(results, unfinished), draws=False)
+            evidence.take(name, step, results)
+        except KeyboardInterrupt:
+            write(evidence.as_stopped(results, unfinished))
+            raise
+    write(results)
     return results
 
 
 def run(request: Request) -> dict[str, Any]:
     """Write a run's folder, with its page if the settings ask for one. Returns the results."""
     started = time.perf_counter()
-    experiment = _experiment(request)
-    study = _prepare(request, experiment)
-    ready = _ready(request, experiment, study)
-    page = request.settings.report is True
-    results = _finish(ready, study, time.perf_counter() - started, page=page)
+    with collected(request.notes):
+        experiment = _experiment(request)
+        study = _prepare(request, experiment)
+        ready = _ready(request, experiment, study)
+        files.check_folder(request, experiment, study)
+        page = request.settings.report is True
+        results = _finish(ready, study, time.perf_counter() - started, page=page)
     if why := stored.why_unwritten(results):
         raise IncompleteRunError(
             f"{why} The rest of the run, whose accuracy is {results['accuracy']:.1%}, is in "
@@ -141,30 +159,37 @@ def _is_batched(experiment: Experiment) -> bool:
     return not (experiment.search or experiment.commands) and can_batch(experiment.recipe)
 
 
+def _shared(request: Request, experiment: Experiment) -> tuple[Study, Batch | None]:
+    study = _prepare(request, experiment)
+    return study, Batch(study.train, study.fits()) if _is_batched(experiment) else None
+
+
 def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
     """Runs on the same trials. Either all of them are batched, or there is only one."""
-    started, study = time.perf_counter(), None
+    started, shared = time.perf_counter(), None
     for number, (request, experiment) in list(alike.items()):
         try:
-            study = _prepare(request, experiment)
-            batch = Batch(study.train, study.fits()) if _is_batched(experiment) else None
+            shared = Noted(partial(_shared, request, experiment))
             break
         except Exception as error:
             # The fault may be this run's own, such as a band that the trials cannot give.
-            study = None
             del alike[number]
             yield number, error
-    if study is None:
+    if shared is None:
         return
+    study, batch = shared.get()
     loading.keep_only([request.subject, *study.train_subjects])
     waiting = {}
-    for number, pair in alike.items():
+    for number, (request, experiment) in alike.items():
         try:
-            ready = _ready(*pair, study)
-            if earlier := reuse.reusable(ready.request, ready.fingerprint):
+            with collected(request.notes):
+                shared.get()
+                ready = _ready(request, experiment, study)
+                if not (earlier := reuse.reusable(request, ready.fingerprint)):
+                    files.check_folder(request, experiment, study)
+                    waiting[number] = ready
+            if earlier:
                 yield number, Finished(earlier, reused=True)
-            else:
-                waiting[number] = ready
         except Exception as error:
             yield number, error
     if batch:
@@ -174,7 +199,9 @@ def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
     share = (time.perf_counter() - started) / len(alike)
     for number, ready in waiting.items():
         try:
-            yield number, Finished(_finish(ready, study, share, batch))
+            with collected(ready.request.notes):
+                results = _finish(ready, study, share, batch)
+            yield number, Finished(results)
         except Exception as error:
             yield number, error
 
@@ -184,7 +211,8 @@ def run_together(requests: dict[int, Request]) -> Iterator[Ended]:
     groups: dict[Hashable, dict[int, tuple[Request, Experiment]]] = defaultdict(dict)
     for number, request in requests.items():
         try:
-            experiment = _experiment(request)
+            with collected(request.notes):
+                experiment = _experiment(request)
             key: Hashable = number
             if _is_batched(experiment):
                 key = study_key(experiment, request.data_set, request.subject)

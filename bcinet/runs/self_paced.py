@@ -31,14 +31,17 @@ _TOLERATED_OUTAGE = 0.05
 def _by_trial(
     scored: Sequence[Scored], verdicts: scoring.Verdicts, classes: Sequence[str]
 ) -> tuple[np.ndarray, ...]:
-    """Each trial's fold, class, first command (or rest), and mean probabilities."""
-    rows = []
+    """Each trial's file, onset, fold, class, first command (or rest), and mean probabilities."""
+    rows, names = [], [own.replay.run.file for own in scored]
     for own, (referee, judged) in zip(scored, verdicts, strict=True):
         times, found = own.replay.times, own.replay.probabilities
         for (start, stop, name), first in zip(referee.trials, referee.answers(judged), strict=True):
             inside = found[(times > start) & (times <= stop) & ~np.isnan(found[:, 0])]
             mean = inside.mean(0) if len(inside) else np.eye(len(classes))[-1]
-            rows.append((own.fold, classes.index(name), classes.index(first), mean))
+            labels = classes.index(name), classes.index(first)
+            rows.append((own.replay.run.file, start, own.fold, *labels, mean))
+    # A fold may hold a part of every file.
+    rows.sort(key=lambda row: (names.index(row[0]), row[1]))
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
@@ -139,9 +142,11 @@ def scored_run(
     classes, hop, pauses = study.sliding.classes, final.commands["hop"], final.commands["pauses"]
     referees = [Referee(own.replay, hop, pauses) for own in scored]
     verdicts = [(r, r.judge(own.commands)) for r, own in zip(referees, scored, strict=True)]
-    fold, y, answers, probabilities = _by_trial(scored, verdicts, classes)
+    file, onset, fold, y, answers, probabilities = _by_trial(scored, verdicts, classes)
     cued = (study.test or study.train).without_signals()
-    outcome = Outcome(replace(cued, y=y), fold, probabilities, final.fitted, predicted=answers)
+    recorded = np.c_[-onset, np.full(len(y), np.inf)]
+    cued = replace(cued, y=y, file=file.astype(object), recorded=recorded)
+    outcome = Outcome(cued, fold, probabilities, final.fitted, predicted=answers)
     outcome.tables[COMMANDS] = (
         _COLUMNS,
         [

@@ -11,11 +11,24 @@ from torch import nn
 
 from bcinet import archives
 from bcinet.progress import note
-from bcinet.staging import staged_folder
+from bcinet.staging import keep_aside, staged_folder
 from bcinet.storage import FORMAT
 from bcinet.training.optimizer import Curves
 
 _FINISHED = "finished.pt"
+
+
+def _load(path: Path) -> dict[str, Any]:
+    """The file's content, or nothing if it is damaged or not bcinet's."""
+    try:
+        archives.unpack(path.read_bytes())
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        return content if content["bcinet"]["format"] <= FORMAT else {}
+    except zipfile.BadZipFile:
+        note(f"{path} is damaged, so it is not used.")
+        return {}
+    except (OSError, RuntimeError, EOFError, LookupError, TypeError, pickle.UnpicklingError):
+        return {}
 
 
 @dataclass(frozen=True)
@@ -33,16 +46,8 @@ class Checkpoints:
 
     def _read(self, path: Path) -> dict[str, Any]:
         """The file's content, or nothing if it is damaged or of another fit."""
-        try:
-            archives.unpack(path.read_bytes())
-            content = torch.load(path, map_location="cpu", weights_only=True)
-            mark = content["bcinet"]
-            return content if mark["format"] <= FORMAT and mark["fit"] == self.digest else {}
-        except zipfile.BadZipFile:
-            note(f"{path} is damaged, so it is not used.")
-            return {}
-        except (OSError, RuntimeError, EOFError, LookupError, TypeError, pickle.UnpicklingError):
-            return {}
+        content = _load(path)
+        return content if content and content["bcinet"].get("fit") == self.digest else {}
 
     def keep_finished(self, module: nn.Module, curves: Curves) -> None:
         content = {
@@ -51,6 +56,8 @@ class Checkpoints:
             "state_dict": module.state_dict(),
             "curves": curves,
         }
+        if (self.folder / _FINISHED).is_file() and not _load(self.folder / _FINISHED):
+            keep_aside(self.folder / _FINISHED)
         with staged_folder(self.folder) as stage:
             torch.save(content, stage / _FINISHED)
 

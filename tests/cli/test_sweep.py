@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from bcinet import storage
 from bcinet.cli import jobs
-from bcinet.runs import running
+from bcinet.runs import reuse, running
 from bcinet.training import fold_data
 from tests.conftest import ROOT
 from tests.support import plugins, signals
@@ -75,9 +76,12 @@ def test_only_unfinished_or_changed_jobs_are_redone(sweep):
     assert reused("subject=1,2", "band=8-14,8-40") == [True, True, False, False]
 
 
-def test_another_version_is_not_reused(sweep, monkeypatch):
-    sweep("subject=1")
-    monkeypatch.setattr("bcinet.runs.reuse.__version__", "99")
+@pytest.mark.parametrize("name", ["bcinet/functional/csp.py", "conf/experiment/best.yaml"])
+def test_what_other_code_computed_is_not_reused(sweep, monkeypatch, name):
+    assert "reused" in [sweep("subject=1") for _ in range(2)][1].out
+    file_hash = storage.file_hash
+    monkeypatch.setattr(storage, "file_hash", lambda p: "" if p == ROOT / name else file_hash(p))
+    monkeypatch.setattr(reuse, "code_hash", reuse.code_hash.__wrapped__)
     assert "reused" not in sweep("subject=1").out
 
 

@@ -36,8 +36,7 @@ def quick_pt2(monkeypatch):
 def test_an_export_that_fails_loses_nothing_else(
     command, small, quick_pt2, monkeypatch, broken, lost, kept
 ):
-    Path("out").mkdir()
-    Path("out", lost).write_text("of an earlier run")
+    assert command("train", *small, *KEYS, "export=pt2", "hydra.run.dir=out").status == 0
     monkeypatch.setitem(export._WRITERS, broken, fail)
     ended = command("train", *small, *KEYS[:2], "export=pt2", "hydra.run.dir=out")
     ended.refused(f"as {broken}: no such operator", f"{results('out')['accuracy']:.1%}", kept)
