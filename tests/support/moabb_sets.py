@@ -1,5 +1,6 @@
 """MOABB data sets of noise, which need no download."""
 
+import mne
 import numpy as np
 from moabb.datasets.fake import FakeDataset
 
@@ -42,3 +43,37 @@ class Licensed(Noise):
         if not self.accept:
             raise AttributeError("Set accept=True when instantiating the dataset.")
         return super()._get_single_subject_data(subject)
+
+
+RATE, CHANNELS = 100, ["C3", "Cz", "C4"]
+
+
+def run_of(signal, onsets, labels):
+    raw = mne.io.RawArray(1e-5 * signal, mne.create_info(CHANNELS, RATE, "eeg"), verbose=False)
+    return raw.set_annotations(mne.Annotations(onsets, 0, labels))
+
+
+def noise_run(labels, spacing=12):
+    signal = np.random.default_rng(len(labels)).normal(size=(3, RATE * spacing * (len(labels) + 1)))
+    return run_of(signal, 4 + spacing * np.arange(len(labels)), labels)
+
+
+def like(kind, sessions):
+    """One of MOABB's sets with its own events and interval, whose runs are made up.
+
+    Each session is a list of its runs' names, or a mapping from those to the runs.
+    """
+
+    class Like(kind):
+        # MOABB would otherwise fetch the files from that mirror before it asks for them.
+        nemar_id = None
+
+        def _get_single_subject_data(self, subject):
+            return {
+                session: runs
+                if isinstance(runs, dict)
+                else {run: noise_run(2 * list(self.event_id)) for run in runs}
+                for session, runs in sessions.items()
+            }
+
+    return Like

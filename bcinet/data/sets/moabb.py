@@ -14,11 +14,13 @@ import numpy as np
 
 from bcinet import values
 from bcinet.data import cues
-from bcinet.data.align import align
+from bcinet.data.align import align, pick_channels
 from bcinet.data.cutting import cut
 from bcinet.data.readers.through_mne import from_mne
 from bcinet.data.rules import complete
+from bcinet.data.sets import moabb_faults, moabb_runs
 from bcinet.data.sets.base import DataSet, Split
+from bcinet.data.sets.moabb_runs import Run, describe, is_executed
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError, import_extra, listing, one_line, suggestion
 from bcinet.parts import locate
@@ -60,7 +62,11 @@ def _quietly() -> Iterator[None]:
 
 
 class Moabb(DataSet):
-    """With several sessions, the last is the test part."""
+    """The set's imagery, split as its sessions' and runs' names say, or at the last session."""
+
+    @property
+    def _name(self) -> str:
+        return (self.options.moabb or "").rpartition(".")[2]
 
     @cached_property
     def _kind(self) -> type:
@@ -88,6 +94,15 @@ class Moabb(DataSet):
             # To Python, the text "no" is true.
             if isinstance(value, str) and (name == "accept" or isinstance(defaults[name], bool)):
                 given[name] = values.flag(f"{_KEY}.{name}", value)
+        if defaults.get("executed") is True and given.get("imagined", defaults.get("imagined")):
+            given.setdefault("executed", False)
+        chosen = defaults | given
+        if chosen.get("include_pronounced") or (chosen.get("imagined") and chosen.get("executed")):
+            alone = ", or add imagined:false for execution alone" * ("imagined" in defaults)
+            raise InputError(
+                f"{self.options.moabb} would mix imagined and executed trials in each class, and a "
+                f"score would hold for neither. Leave that option out of {_KEY}{alone}."
+            )
         return given
 
     @property
@@ -108,7 +123,7 @@ class Moabb(DataSet):
             raise
         except Exception as error:
             remedy = "the connection" if isinstance(error, OSError) else _KEY
-            if isinstance(error, OSError) and self._arguments:
+            if isinstance(error, OSError) and self.options.moabb_options:
                 remedy += f" and {_KEY}"
             cause = one_line(error)[:300].rstrip(".") or type(error).__name__
             raise InputError(
@@ -129,6 +144,7 @@ class Moabb(DataSet):
             raise InputError(f"{name} is a {source.paradigm} set. Choose a motor-imagery one.")
         if not len(source.subject_list):
             raise InputError(f"{name} has no subject. Check {_KEY}.")
+        moabb_faults.refuse_misread(source)
         return source
 
     def subjects(self) -> list[str]:
@@ -144,34 +160,74 @@ class Moabb(DataSet):
         # Left to itself, MOABB moves them to the interval's start, and clips them at a run's ends.
         at_events = Pipeline([(StepType.RAW, SetRawAnnotations(source.event_id, (0, 0)))])
         with self._explained(f"load subject {subject}"):
-            sessions = source.get_data([subject], process_pipeline=at_events)[subject]
-        if not any(sessions.values()):
-            raise InputError(f"MOABB gave no run for subject {subject}. Check {_KEY}.")
-        return sessions
+            return source.get_data([subject], process_pipeline=at_events)[subject]
+
+    @cached_property
+    def _classes(self) -> list[str]:
+        """The imagined ones, if there are any and `dataset.classes` does not choose."""
+        names = list(self._source.event_id)
+        imagined = [name for name in names if not is_executed(name)]
+        return imagined if imagined and not self.options.classes else names
 
     def load(self, subject: str, extent: Interval) -> Split:
-        sessions = self._sessions(int(subject))
-        runs = [
-            (day, raw) for day, session in enumerate(sessions.values()) for raw in session.values()
-        ]
-        if start := self._source.interval[0]:
-            place = f"{start:g} s after its event" if start > 0 else "at its event"
-            note(
-                f"MOABB's interval for {self.options.moabb} starts at {start:g} s, and time zero "
-                f"is {place}."
-            )
+        source, sessions = self._source, self._sessions(int(subject))
+        offered = moabb_runs.in_order(sessions)
+        labelled = [run for run in offered if not moabb_faults.has_false_labels(source, run)]
+        imagined = [run for run in labelled if not any(map(is_executed, run))]
         with _quietly():
-            parts = [self._cut(raw, day) for day, raw in runs]
-        parts = align(parts, [f"run {number + 1}" for number in range(len(parts))])
-        last = [
-            part for part, (day, _) in zip(parts, runs, strict=True) if 0 < day == len(sessions) - 1
-        ]
-        return Split(
-            concatenate(parts[: len(parts) - len(last)]), concatenate(last) if last else None
-        )
+            parts = {
+                run: self._cut(sessions[run.session][run.name], subject, run)
+                for run in imagined or labelled
+            }
+        if not (runs := [run for run, part in parts.items() if len(part)]):
+            raise InputError(f"MOABB gave no run with trials for subject {subject}. Check {_KEY}.")
+        tested = moabb_runs.held_out(runs)
+        trained = [run for run in runs if run not in tested]
+        left_out = {
+            "no true labels": [run for run in offered if run not in labelled],
+            "not imagery": [run for run in labelled if run not in parts],
+            "no trials": [run for run in parts if run not in runs],
+        }
+        remarks = self._remarks(trained, tested, left_out, bool(imagined))
+        for remark in remarks:
+            note(remark)
+        days = list(dict.fromkeys(run.session for run in runs))
+        aligned = align([parts[run] for run in runs], [describe([run]) for run in runs])
+        for run, part in zip(runs, aligned, strict=True):
+            session = np.full(len(part), days.index(run.session))
+            parts[run] = replace(part, session=session, remarks=remarks)
+        train = concatenate([parts[run] for run in trained])
+        if not tested:
+            return Split(train)
+        test = concatenate([parts[run] for run in tested])
+        return Split(train, moabb_faults.without_merged_class(source, test))
 
-    def _cut(self, raw: Any, day: int) -> Trials:
-        recording = from_mne(raw, Path(str(self.options.moabb)), self.options)
+    def _remarks(
+        self, trained: list[Run], tested: list[Run], left_out: dict[str, list[Run]], imagined: bool
+    ) -> tuple[str, ...]:
+        source, name = self._source, self._name
+        test = f"its test part is {describe(tested)}" if tested else "it has no test part"
+        start, stop = source.interval
+        zero = f"{start:g} s after the event" if start > 0 else "at the event"
+        found = [
+            f"The training part of {name} is {describe(trained)}, and {test}.",
+            f"MOABB's interval for {name} is {start:g} to {stop:g} s from its event. Time zero is "
+            f"{zero}, and trials end at {stop - max(start, 0):g} s.",
+        ]
+        found += [f"Left out ({why}): {describe(runs)}." for why, runs in left_out.items() if runs]
+        if executed := [label for label in source.event_id if label not in self._classes]:
+            found.append(f"Left out (not imagery): {listing(executed)}.")
+        task = moabb_faults.other_task(source, _defaults(self._kind) | self._arguments)
+        if task or not imagined:
+            found.append(
+                f"These trials of {name} are of {task or moabb_faults.EXECUTED}, so the scores are "
+                "no evidence of accuracy on imagery."
+            )
+        return tuple(found)
+
+    def _cut(self, raw: Any, subject: str, run: Run) -> Trials:
+        where = f"{self._name} subject {subject} session {run.session} run {run.name}"
+        recording = moabb_faults.split_at_padding(from_mne(raw, Path(where), self.options))
         complete(recording, replace(self.options, channels=None))
         # The interval counts from the event. Where it starts later, the event opens a trial whose
         # imagery is still to come. Where it starts earlier, it takes in a baseline.
@@ -180,6 +236,9 @@ class Moabb(DataSet):
         events = recording.sources["annotations"]
         assert events.samples is not None
         found = events._replace(samples=events.samples + round(delay * recording.rate))
-        classes = {cues.code_text(name): name for name in self._source.event_id}
-        trials = cut(recording, found, classes, (start - delay - 1, stop - delay + 0.5))
-        return replace(trials, session=np.full(len(trials), day))
+        classes = {cues.code_text(name): name for name in self._classes}
+        # What follows the interval may be feedback, or the next trial. A window is cut to fit.
+        trials = cut(recording, found, classes, (start - delay - 1, stop - delay))
+        if self.options.channels and len(trials):
+            trials = pick_channels(trials, self.options.channels, where, "Check dataset.channels.")
+        return moabb_faults.without_repeats(trials, start - delay)
