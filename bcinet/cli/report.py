@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 from bcinet.cli import terminal
 from bcinet.errors import InputError, in_words
 from bcinet.progress import note
-from bcinet.report import stored
+from bcinet.report import ownership, stored
 from bcinet.report.sweep import Sweep, read_sweep
-from bcinet.staging import staged_folder
 
 if TYPE_CHECKING:
     from bcinet.report.effects import Effect
@@ -24,21 +23,21 @@ def _show(table: "Table", title: str) -> None:
 
 
 def _show_summary(sweep: Sweep, found: Sequence["Effect"], by: Sequence[str]) -> None:
-    from bcinet.report import answers, commands_page, effects
+    from bcinet.report import answers, commands_page, effects, overview
     from bcinet.report.sweep_page import accuracy_table, regrouped
 
     mark = " on SIMULATED data" if any(run.record["simulated"] for run in sweep.finished) else ""
     _show(accuracy_table(regrouped(sweep, by)), f"Accuracy (%){mark}")
     if commands := commands_page.of_sweep(sweep):
         _show(commands, f"{commands.title}{mark}, whose hits are that accuracy")
-    for remark in filter(None, [*sweep.remarks, sweep.choice]):
+    for remark in filter(None, [*overview.gaps(sweep), *sweep.remarks, sweep.choice]):
         terminal.say(remark)
     if by and (table := answers.within(sweep, by)):
         _show(table, table.title)
     if found:
         _show(answers.effects_table(found), f"Main effects{mark}, paired over subjects")
     leads = map(effects.interaction_sentence, effects.interactions(sweep)[0])
-    if sentences := [*effects.sentences(sweep, found), *leads]:
+    if sentences := [*overview.best(sweep), *effects.sentences(sweep, found), *leads]:
         terminal.say("\n" + "\n".join(sentences))
 
 
@@ -52,7 +51,7 @@ def summarise(
 
     `earlier` is the folder's stamps from before a sweep, whose own runs are then all that count.
     """
-    from bcinet.report import answers, effects, methods
+    from bcinet.report import answers, effects, methods, overview
     from bcinet.report.run_page import write_run_page
     from bcinet.report.sweep_page import write_sweep_page
 
@@ -68,13 +67,15 @@ def summarise(
         paragraphs = methods.of_run(sweep.runs[0].record)
         caveats = methods.caveats_of_run(sweep.runs[0].record)
     else:
-        paragraphs = methods.of_sweep(sweep, effects.sentences(sweep, found))
-        caveats = sweep.warnings + sweep.remarks
+        sentences = [*overview.best(sweep), *effects.sentences(sweep, found)]
+        paragraphs = methods.of_sweep(sweep, overview.gaps(sweep), sentences)
+        caveats = sweep.warnings + sweep.remarks + sweep.notes
     # An earlier summary's page would contradict this one. A run's own files stay.
     is_run = (folder / stored.RESULTS).exists()
-    stale = () if is_run else (*stored.PAGE_FILES, stored.METHODS)
+    stale = [*stored.PAGE_FILES] if page or not is_run else []
+    stale += [] if is_run else [stored.METHODS]
     written = [stored.SUMMARY]
-    with staged_folder(folder, stale if (folder / stored.SUMMARY).exists() else ()) as stage:
+    with ownership.replacing(folder, stale) as stage:
         sweep.write_summary(stage / stored.SUMMARY)
         if paragraphs and not (is_run and (folder / stored.METHODS).exists()):
             methods.write(paragraphs, caveats, stage)
@@ -82,10 +83,13 @@ def summarise(
         if page and alone:
             write_run_page(sweep.runs[0].record, folder, stage)
         elif page:
-            write_sweep_page(sweep, found, paragraphs, stage, by)
+            write_sweep_page(sweep, found, paragraphs, stage, by, pages_follow=earlier is not None)
         elif found and not is_run:
             answers.effects_table(found).write(stage)
     _show_summary(sweep, found, by)
+    # A sweep has printed these as its jobs ran.
+    for remark in sweep.notes if earlier is None else ():
+        terminal.say(remark)
     if sweep.failed:
         terminal.complain(
             f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed. {stored.SUMMARY} says why."

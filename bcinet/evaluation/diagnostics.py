@@ -1,6 +1,7 @@
 """What a run's page shows besides scores, as plain data, so that the page can be rebuilt."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,9 +10,9 @@ from scipy import signal
 from bcinet.caching import per_object
 from bcinet.data.trials import Trials
 from bcinet.functional.covariance import covariance
-from bcinet.layers import CSP, SSA
+from bcinet.layers import CSP, SSA, Select
 from bcinet.layers.input import ChannelScaler
-from bcinet.models.decoder import Front
+from bcinet.models.decoder import Branch, Front
 from bcinet.models.spatial import picked_by
 from bcinet.parts import is_built_in
 from bcinet.training.decoders import Fitted
@@ -56,36 +57,102 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
     }
 
 
+def _edges(branch: Branch) -> list[list[float]]:
+    return branch.filter.edges().tolist() if callable(getattr(branch.filter, "edges", None)) else []
+
+
+@torch.no_grad()
+def _used_sources(front: Front, x: torch.Tensor) -> dict[Branch, np.ndarray]:
+    """Which of each CSP's filters (bands, filters) reach the head. `x` is a scaled trial."""
+    csps = [branch for branch in front.branches if isinstance(branch.feature, CSP)]
+    if not isinstance(front.select, Select):
+        return {branch: np.ones(branch.feature.directions.shape[:2], bool) for branch in csps}
+    signals = front.preprocess(front.pick(x))
+    widths = [branch(signals).shape[-1] for branch in front.branches]
+    kept = np.isin(np.arange(sum(widths)), front.select.indices.cpu().numpy())
+    return {
+        branch: own.reshape(branch.feature.n_bands, branch.feature.segments, -1).any(1)
+        for branch, own in zip(front.branches, np.split(kept, np.cumsum(widths)[:-1]), strict=True)
+        if branch in csps
+    }
+
+
+def _separation(values: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The share of each column's variance that lies between the classes."""
+    means = {label: values[y == label].mean(0) for label in np.unique(y)}
+    return np.var([means[label] for label in y], axis=0) / (values.var(0) + 1e-30)
+
+
+def _sources(
+    front: Front, branch: Branch, used: np.ndarray, inputs: Iterable[torch.Tensor]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each used source's covariance with the channels, in its band, and its trials' log power."""
+    bands, filters = map(torch.from_numpy, np.nonzero(used))
+    patterns, powers = [], []
+    for x in inputs:
+        scalp = branch.filtered(x)
+        if isinstance(front.preprocess, SSA | torch.nn.Identity):
+            # Mixing channels commutes with the filter.
+            seen = branch.pick(front.preprocess(front.pick(scalp.flatten(0, 1))))
+            seen = seen.unflatten(0, scalp.shape[:2])
+        else:
+            seen = branch.filtered(branch.pick(front.preprocess(front.pick(x))))
+        sources = cast(CSP, branch.feature).filters() @ seen
+        joint = covariance(torch.cat([sources, scalp], dim=2)).cpu()
+        patterns.append(joint[:, bands, filters, sources.shape[2] :])
+        powers.append(joint[:, bands, filters, filters].clamp_min(1e-30).log())
+    return torch.cat(patterns).mean(0).numpy(), torch.cat(powers).numpy()
+
+
 @per_object
 @torch.no_grad()
 def _patterns(
     front: Front, scaler: ChannelScaler, span: range, trials: Trials
 ) -> dict[str, Any] | None:
-    """How the first band's outermost CSP sources show on the scalp (Haufe et al. 2014)."""
-    # A filter of the user's own may be built for the picked channels alone.
-    drawable = (branch for branch in front.branches if is_built_in(type(branch.filter)))
-    if not (branch := next((b for b in drawable if isinstance(b.feature, CSP)), None)):
+    """How the CSP sources that reach the head show on the scalp (Haufe et al. 2014).
+
+    Without a selection they are each band's outermost. Over several bands, the best come first.
+    """
+    step = max(1, len(trials) // _MOST_TRIALS)
+    # Every so many trials of each class, whatever the order of the classes.
+    rows = np.sort(trials.y.argsort(kind="stable")[::step])
+    inputs = list(map(scaler, chunks(trials, rows, span, scaler.matrix.device)))
+    names, bands, patterns, scores = [], [], [], []
+    for branch, used in _used_sources(front, inputs[0][:1]).items():
+        csp, edges = cast(CSP, branch.feature), _edges(branch)
+        if used.all():
+            used = used & (np.arange(used.shape[1]) % csp.pairs == 0)
+        # A filter of the user's own may be built for the picked channels alone.
+        if not used.any() or not is_built_in(type(branch.filter)):
+            continue
+        own, powers = _sources(front, branch, used, inputs)
+        patterns += list(own)
+        scores += list(_separation(powers, trials.y[rows]))
+        labels = csp.filter_names(list(trials.classes))
+        for band, source in np.argwhere(used):
+            hertz = "{:.3g}-{:.3g} Hz".format(*edges[band]) if edges else "unfiltered"
+            names.append(f"{labels[source].removeprefix('CSP ').removesuffix(' 1')}, {hertz}")
+            bands.append(edges[band] if edges else [0, trials.sfreq / 2])
+    if not names:
         return None
-    csp, rows = branch.feature, np.arange(len(trials))[:: max(1, len(trials) // _MOST_TRIALS)]
-    joint = []
-    for x in map(scaler, chunks(trials, rows, span, scaler.matrix.device)):
-        scalp = branch.filtered(x)[:, 0]
-        if isinstance(front.preprocess, SSA | torch.nn.Identity):
-            # Mixing channels commutes with the filter.
-            seen = branch.pick(front.preprocess(front.pick(scalp)))
-        else:
-            seen = branch.filtered(branch.pick(front.preprocess(front.pick(x))))[:, 0]
-        sources = csp.filters()[0, :: csp.pairs] @ seen
-        joint.append(covariance(torch.cat([sources, scalp], dim=1)))
-    count = sources.shape[1]
+    order = np.arange(len(names))
+    if len(set(map(tuple, bands))) > 1:
+        order = np.argsort(scores, kind="stable")[::-1][:_MOST_SOURCES]
     return {
-        "names": [
-            name.removeprefix("CSP ").removesuffix(" 1")
-            for name in csp.filter_names(list(trials.classes))[:: csp.pairs]
-        ],
+        "names": [names[index] for index in order],
+        "bands": _rounded(np.array(bands)[order]),
         "channels": [trials.channels[index] for index in scaler.kept],
-        "values": _rounded(_unit_peaks(torch.cat(joint).mean(0)[:count, count:].cpu().numpy())),
+        "values": _rounded(_unit_peaks(np.array(patterns)[order])),
     }
+
+
+def _used_bands(front: Front, x: torch.Tensor) -> Iterator[tuple[float, ...]]:
+    """Less those in which selection has kept none of a CSP's sources."""
+    sources = _used_sources(front, x)
+    for branch in front.branches:
+        for number, band in enumerate(_edges(branch)):
+            if branch not in sources or sources[branch][number].any():
+                yield tuple(band)
 
 
 def _with_ssa(fitted: Fitted) -> Front | None:
@@ -127,14 +194,17 @@ def _removed(
 
 def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
     """`trials` are the ones that `fitted` was trained on."""
-    fronts = [member.front for member in fitted.decoder.members]
-    filters = [branch.filter for front in fronts for branch in front.branches]
-    bands = [b for f in filters if callable(getattr(f, "edges", None)) for b in f.edges().tolist()]
-    reading, with_ssa = (fitted.decoder.montage, fitted.span, trials), _with_ssa(fitted)
+    members, scaler = fitted.decoder.members, fitted.decoder.montage
+    heaviest = sorted(members, key=lambda member: -member.weight)
+    fronts = [member.front for member in heaviest if member.weight > 0]
+    reading, with_ssa = (scaler, fitted.span, trials), _with_ssa(fitted)
+    x = scaler(next(iter(chunks(trials, np.arange(1), fitted.span, scaler.matrix.device))))
+    with_csp = (f for f in fronts if any(isinstance(b.feature, CSP) for b in f.branches))
+    patterns = next(filter(None, (_patterns(front, *reading) for front in with_csp)), None)
     return {
-        "bands": _rounded(sorted({tuple(band) for band in bands})),
+        "bands": _rounded(sorted({band for front in fronts for band in _used_bands(front, x)})),
         "curves": {name: _rounded(values) for name, values in fitted.curves.items() if len(values)},
         "spectra": _spectra(trials, fitted.window),
-        "patterns": next(filter(None, (_patterns(front, *reading) for front in fronts)), None),
+        "patterns": patterns and patterns | {"members": len(members)},
         "removed": _removed(with_ssa, *reading) if with_ssa else None,
     }

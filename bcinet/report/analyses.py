@@ -138,14 +138,16 @@ def _erd(erd: Record, results: Record, trials: str) -> Section:
     )
 
 
-def _banded(xs: Any, scores: np.ndarray, chance: float, limit: float) -> tuple[Figure, Any]:
+def _banded(xs: Any, scores: np.ndarray, chance: float, limit: float | None) -> tuple[Figure, Any]:
     """`scores` has a row of an accuracy and its interval for each of `xs`."""
     figure, axes = canvas.plot()
-    axes.axhspan(0, 100 * limit, color=PALE, linewidth=0)
+    if limit is not None:
+        axes.axhspan(0, 100 * limit, color=PALE, linewidth=0)
     figures.dashed(axes.axhline, 100 * chance)
     axes.fill_between(xs, scores[:, 1], scores[:, 2], alpha=0.2, linewidth=0)
     axes.plot(xs, scores[:, 0], "o-", markersize=2.5)
-    ends = max(min(scores.min(), 100 * chance) - 5, 0), min(max(scores.max(), 100 * limit) + 5, 101)
+    top = max(scores.max(), 100 * (limit or chance))
+    ends = max(min(scores.min(), 100 * chance) - 5, 0), min(top + 5, 101)
     axes.set(ylabel="accuracy (%)", ylim=ends)
     return figure, axes
 
@@ -217,10 +219,13 @@ def _artefacts(found: Record, results: Record, trials: str) -> Section:
         Picture("artefacts", "Where the class can be read", svg, caption)
     ]
     if pattern := found["pattern"]:
-        svg = scalp.patterns(
-            [f"peak at {pattern['peak']}"], pattern["channels"], [pattern["values"]]
+        band = ", {:g}-{:g} Hz".format(*pattern["band"]) if "band" in pattern else ""
+        name = f"peak at {pattern['peak']}{band}"
+        svg = scalp.patterns([name], pattern["channels"], [pattern["values"]])
+        caption = (
+            "The source that best tells the classes apart, in a CSP of the check's own over the "
+            "span of the decoder's bands."
         )
-        caption = "The CSP source that best tells the classes apart, in the decoder's band."
         items.append(Picture("artefacts_pattern", "Its scalp pattern", svg, caption))
     rows = [[name, *score] for name, score in zip(names, scores, strict=True)]
     items.append(Table("artefacts", "In numbers", ["what is read", *_SCORE], rows, narrow=True))

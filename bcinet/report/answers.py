@@ -37,18 +37,19 @@ def _name(effect: Effect) -> str:
 def _shown(effect: Effect) -> list[Any]:
     test = effect.test
     interval = None if np.isnan(test.low) else Figures(f"{signed(test.low)} to {signed(test.high)}")
-    return [_name(effect), Figures(signed(test.mean)), interval, Significant(effect.p_holm)]
+    points = Figures(signed(test.mean))
+    return [_name(effect), test.subjects, points, interval, Significant(effect.p_holm)]
 
 
 def effects_table(found: Sequence[Effect]) -> Table:
     """With all that a terminal shows. `d` is Cohen's, for pairs."""
-    rows = [[*_shown(own)[:3], own.test.effect_size, _shown(own)[3]] for own in found]
+    rows = [[*_shown(own)[:-1], own.test.effect_size, _shown(own)[-1]] for own in found]
     caption = (
         "Each value minus the key's first, averaged over the other keys and paired over subjects. "
         f"The p of each t-test has Holm's correction for {counted(len(found), 'test')}, and the "
         "intervals have none. d is Cohen's: the mean difference over its deviation."
     )
-    columns = ["effect", "points", "95% interval", "d", "p, Holm"]
+    columns = ["effect", "subjects", "points", "95% interval", "d", "p, Holm"]
     stored = _STORED, list(map(_stored, found))
     return Table(
         "main_effects", "Main effects", columns, rows, caption, 2, stored=stored, narrow=True
@@ -81,9 +82,10 @@ def _means_table(sweep: Sweep, keys: Sequence[str]) -> Table:
         levels = sweep.levels(key)
         means = sweep.means([key], [(level,) for level in levels])
         if len(means := means[~np.isnan(means).any(1)]):
-            rows += [[key, *pair] for pair in zip(levels, means.mean(0).tolist(), strict=True)]
-    caption = "Over the subjects, and over the settings of the other keys that have every value."
-    columns = ["key", "value", "accuracy (%)"]
+            pairs = zip(levels, means.mean(0).tolist(), strict=True)
+            rows += [[key, *pair, len(means)] for pair in pairs]
+    caption = "Over the subjects, and the settings of the other keys, that have every value."
+    columns = ["key", "value", "accuracy (%)", "subjects"]
     return Table("means", "Mean accuracy by key", columns, rows, caption, narrow=True)
 
 
@@ -137,7 +139,8 @@ def _curve(sweep: Sweep, key: str, other: str | None = None, lines: Sequence[str
     shape = -1, len(levels)
     margins = statistics.within_subject_margins(scores).reshape(shape) if scores[1:].size else None
     names = [f"{other}={line}" for line in lines]
-    return sweep_figures.curves(key, levels, numbers, scores.mean(0).reshape(shape), margins, names)
+    means = scores.mean(0).reshape(shape)
+    return sweep_figures.curves(key, levels, numbers, means, margins, len(scores), names)
 
 
 def _file_name(*keys: str) -> str:
@@ -166,15 +169,16 @@ def interactions(sweep: Sweep) -> Section:
         test, pairs = own.test, list(zip(own.keys, own.values, strict=True))
         name = " by ".join(f"{key} ({value} vs {baseline})" for key, (baseline, value) in pairs)
         interval = Figures(f"{signed(test.low)} to {signed(test.high)}")
-        rows.append([name, Figures(signed(test.mean)), interval, Significant(own.p_holm)])
+        points = Figures(signed(test.mean))
+        rows.append([name, test.subjects, points, interval, Significant(own.p_holm)])
         named = [text for key, (baseline, value) in pairs for text in (key, value, baseline)]
-        stored.append([*named, test.mean, test.low, test.high, test.p, own.p_holm])
-    names = [*_STORED[:3], *(f"other_{name}" for name in _STORED[:3]), *_STORED[3:]]
+        stored.append([*named, test.mean, test.low, test.high, test.p, own.p_holm, test.subjects])
+    names = [*_STORED[:3], *(f"other_{name}" for name in _STORED[:3]), *_STORED[3:], "subjects"]
     caption = (
         "How much the first key's effect changes with the second key. Holm's correction covers "
         f"all the contrasts of {counted(tested, 'pair')} of keys."
     )
-    columns = ["interaction", "points", "95% interval", "p, Holm"]
+    columns = ["interaction", "subjects", "points", "95% interval", "p, Holm"]
     table = Table("interactions", "In numbers", columns, rows, caption, stored=(names, stored))
     answers = list(map(effects.interaction_sentence, found))
     return Section("Interactions worth a look", [*items, table], answers=answers)
@@ -205,8 +209,11 @@ def within(sweep: Sweep, keys: Sequence[str]) -> Table | None:
     return Table(
         "effects_within",
         f"The other keys' effects at each {in_words(keys)}",
-        ["at", "effect", "points", "95% interval", "p, Holm"],
+        ["at", "effect", "subjects", "points", "95% interval", "p, Holm"],
         [[name, *_shown(effect)] for name, effect in found],
         f"Holm's correction covers all {counted(len(found), 'row')}.",
-        stored=(("group", *_STORED), [[name, *_stored(effect)] for name, effect in found]),
+        stored=(
+            ("group", *_STORED, "subjects"),
+            [[name, *_stored(effect), effect.test.subjects] for name, effect in found],
+        ),
     )

@@ -15,9 +15,9 @@ ADVICE = (
 )
 TESTED = (
     "Hits were tested against 9999 shuffles of the cues within each recording, or of whole blocks "
-    "where the cues came in blocks. With a single movement, they were tested against as many "
-    "commands at random times."
+    "where the cues came in blocks."
 )
+TESTED_ALONE = "The hits of a single movement were tested against as many commands at random times."
 IN_A_SWEEP = (
     "In self-paced runs, the accuracy is the share of trials that were hits. Hits can be bought "
     "with false commands and delay, so read it beside those, in the table of commands."

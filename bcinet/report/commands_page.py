@@ -78,6 +78,7 @@ def section(results: Mapping[str, Any]) -> Section:
     items: list[Table | Picture] = [
         *_pictures(record),
         Picture("confusion", "First commands", svg, "Numbers of trials."),
+        Table("scores", "In all", commands.COLUMNS, [commands.cells(record)]),
         Table("replays", "Each held-out stretch", columns, rows),
     ]
     return Section("Commands", items, answers=[commands.sentence(record)])

@@ -136,6 +136,7 @@ def _sentence(key: str, effects: Sequence[Effect]) -> str:
     size = f"{abs(test.mean):.1f} points {'higher' if test.mean >= 0 else 'lower'} than"
     size = size if round(test.mean, 1) else "the same on average as"
     text = f"{lead}{effect.value} scores {size} {effect.baseline}"
+    text += f" in {counted(test.subjects, 'subject')}"
     if len(effects) > 1 and not holding:
         text += f", the largest of {len(effects)} differences"
     if not np.isnan(test.p):

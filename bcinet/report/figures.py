@@ -130,8 +130,9 @@ def rows_plot(
     axes.set_yticks(places, texts)
     axes.set(ylim=(tall, 0))
     if heading:
-        place = 1 - 0.03 / figure.get_figheight()
-        figure.text(0.04 / COLUMN, place, heading, va="top", style="italic")
+        # It is tied to the plot, so that a legend can go above it.
+        above = {"xycoords": "axes fraction", "textcoords": "offset points", "style": "italic"}
+        axes.annotate(heading, (0, 1), (72 * (0.04 - left), 3), va="bottom", **above)
     return figure, axes, places
 
 

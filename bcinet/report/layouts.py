@@ -62,10 +62,12 @@ _COMMANDS = {
 }
 
 FAILURE = {"dataset": _PLAIN, "subject": _PLAIN, "config": _ANY_CONFIG, "error": _MESSAGE}
+PLAN = {"command": TEXT, "jobs": COUNT, "earlier": {str: COUNT}, "notes": ([TEXT], ABSENT)}
 RESULTS = {
     **dict.fromkeys(("dataset", "subject", "protocol", "command"), TEXT),
     **dict.fromkeys(("simulated", "adapted"), FLAG),
-    **dict.fromkeys(("accuracy", "balanced_accuracy", "chance", "chance_limit"), RATE),
+    **dict.fromkeys(("accuracy", "balanced_accuracy", "chance"), RATE),
+    "chance_limit": (RATE, None),
     **dict.fromkeys(("roc_auc", "false_positive_rate"), (NUMBER, None)),
     **dict.fromkeys(("n_train", "n_test", "n_dropped"), COUNT),
     **{key: [TEXT] for key in ("classes", "train_subjects", "features")},
@@ -99,6 +101,7 @@ RESULTS = {
             "train": {str: COUNT},
             "test": ({str: COUNT}, None),
             "remarks": [TEXT],
+            **dict.fromkeys(("train_files", "test_files"), ([TEXT], ABSENT)),
         },
         ABSENT,
     ),
@@ -123,7 +126,7 @@ RESULTS = {
         ABSENT,
     ),
     "unwritten": ({str: TEXT}, ABSENT),
-    **dict.fromkeys(("analyses", "warnings", "notes"), ([TEXT], ABSENT)),
+    **dict.fromkeys(("analyses", "artefact_checks", "warnings", "notes"), ([TEXT], ABSENT)),
     "methods": ({str: TEXT}, ABSENT),
     "itr": (
         {
@@ -177,14 +180,26 @@ ANALYSES = {
         "probes": [{"name": TEXT, **_SCORE}],
         "chance": RATE,
         "limit": RATE,
-        "pattern": ({"channels": [TEXT], "values": [NUMBER], "peak": TEXT}, None),
+        "pattern": (
+            {"channels": [TEXT], "values": [NUMBER], "peak": TEXT, "band": (PAIR, ABSENT)},
+            None,
+        ),
     },
 }
 DIAGNOSTICS = {
     "bands": [PAIR],
     "curves": {str: [NUMBER]},
     "spectra": {"channels": [TEXT], "hertz": [POSITIVE], "decibels": [[[NUMBER]]]},
-    "patterns": ({"names": [TEXT], "channels": [TEXT], "values": [[NUMBER]]}, None),
+    "patterns": (
+        {
+            "names": [TEXT],
+            "channels": [TEXT],
+            "values": [[NUMBER]],
+            "bands": ([PAIR], ABSENT),
+            "members": (COUNT, ABSENT),
+        },
+        None,
+    ),
     "removed": (
         {"channels": [TEXT], "patterns": [[NUMBER]], "trials": [NUMBER], "decibels": [[NUMBER]]},
         None,

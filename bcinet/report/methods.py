@@ -5,12 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import combinations, zip_longest
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from bcinet.errors import counted, in_words
+from bcinet.data.cues import natural_order
+from bcinet.errors import counted, in_words, listing
 from bcinet.report import commands, names, stored
 from bcinet.storage import FORMAT
 
@@ -36,13 +37,13 @@ _ANALYSES = {
         "no window was chosen from them."
     ),
     "training_size": "The procedure was repeated on the first few training trials of each class.",
-    "artefacts": (
-        "As a check on artefacts, the class was decoded below 4 Hz and above 40 Hz, and the most "
-        "telling CSP pattern [@haufe2014] was located, as far as the recording allowed."
-    ),
 }
+# The topic of what one run's decoder has learnt, which a sweep leaves to its jobs.
+FITTED = "fitted"
+_PHYSIONET_RUN = re.compile(r"S\d+R(\d+)\.edf")
 _CITATION = re.compile(r"\[(@\w+(?:; @\w+)*)\]")
 _MOST_NAMED = 12
+_MOST_FILES = 40
 
 
 @cache
@@ -78,7 +79,7 @@ def _some(items: Sequence[Any]) -> str:
     return in_words(items)
 
 
-def _source(records: Sequence[Record]) -> str:
+def source(records: Sequence[Record]) -> str:
     found = []
     for name in dict.fromkeys(record["dataset"] for record in records):
         own = [record for record in records if record["dataset"] == name]
@@ -89,20 +90,69 @@ def _source(records: Sequence[Record]) -> str:
         who = f"subject {subjects[0]}" if len(subjects) == 1 else f"{len(subjects)} subjects"
         who += f" ({in_words(subjects)})" if 1 < len(subjects) <= _MOST_NAMED else ""
         found.append(f"{who} of {_SETS.get(name, title)}")
-    return f"The data were those of {in_words(found)}."
+    return in_words(found)
+
+
+def _recordings(records: Sequence[Record], part: str) -> str:
+    """PhysioNet's go by their runs, which its subjects share."""
+    paths = {
+        PurePath(path): record["dataset"]
+        for record in records
+        for path in record.get("taken", {}).get(part, ())
+    }
+    runs = {
+        path: int(run[1])
+        for path, name in paths.items()
+        if name == "physionet" and (run := _PHYSIONET_RUN.fullmatch(path.name))
+    }
+    files = [path for path in paths if path not in runs]
+    # Files of one name in several folders need those too.
+    parts = 1 if len({path.name for path in files}) == len(files) else 2
+    named = ["/".join(path.parts[-parts:]) for path in files]
+    found = [f"runs {in_words(sorted(set(runs.values())))}"] if runs else []
+    found += [listing(named, _MOST_FILES)] if len(named) > _MOST_FILES else named
+    return in_words(found)
+
+
+def _read(records: Sequence[Record]) -> list[str]:
+    """The other subjects and the recordings that gave trials."""
+    found = []
+    others = (s for r in records for s in r["train_subjects"] if s != r["subject"])
+    if subjects := sorted(set(others), key=natural_order):
+        noun = "subjects" if subjects[1:] else "subject"
+        found.append(f"For training, the trials of {noun} {in_words(subjects)} were read.")
+    train, test = (_recordings(records, part) for part in ("train_files", "test_files"))
+    if test and test != train:
+        found.append(f"The training trials came from {train}, and the test trials from {test}.")
+    elif train:
+        found.append(f"The trials came from {train}.")
+    return found
+
+
+def _channels(records: Sequence[Record]) -> list[str]:
+    decoders = [record["decoder"] for record in records]
+    given = dict.fromkeys(name for own in decoders for name in own["channels"])
+    counts = [len(own["channels"]) for own in decoders]
+    found = [
+        f"The decoder was given {_span(counts)} channels at "
+        f"{_span([own['sfreq'] for own in decoders])} Hz "
+        f"({'among ' * (min(counts) < len(given))}{in_words(given)})."
+    ]
+    ignored = [own["ignored_channels"] for own in decoders if own.get("ignored_channels")]
+    if ignored:
+        some = f", in {len(ignored)} of the runs" if len(ignored) < len(records) else ""
+        which = in_words(dict.fromkeys(name for own in ignored for name in own))
+        found.append(f"It ignored flat, duplicated or reference channels ({which}){some}.")
+    return found
 
 
 def _data(records: Sequence[Record]) -> list[str]:
-    found = [_source(records)]
-    if any(record["simulated"] for record in records):
-        found.append("They were simulated, so the scores are no evidence of accuracy on EEG.")
-    classes = list(dict.fromkeys(name for record in records for name in record["classes"]))
-    decoders = [record["decoder"] for record in records]
-    found.append(
-        f"The classes were {in_words(classes)}, and the decoder was given "
-        f"{_span([len(own['channels']) for own in decoders])} channels at "
-        f"{_span([own['sfreq'] for own in decoders])} Hz."
-    )
+    found = [f"The data were those of {source(records)}."]
+    if simulated := sum(record["simulated"] for record in records):
+        some = "They were" if simulated == len(records) else "Some were"
+        found.append(f"{some} simulated, so the scores are no evidence of accuracy on EEG.")
+    classes = dict.fromkeys(in_words(record["classes"]) for record in records)
+    found += [*_read(records), f"The classes were {'; or '.join(classes)}.", *_channels(records)]
     each = "In each run, " if records[1:] else "In all, "
     scored = _span([record["n_test"] for record in records])
     sizes = f"{each}{scored} trials were scored"
@@ -122,22 +172,56 @@ def _data(records: Sequence[Record]) -> list[str]:
     return [*found, f"{most}{count} {'was' if total.total() == 1 else 'were'} dropped ({why})."]
 
 
+def _in_some(texts: Sequence[str]) -> list[str]:
+    """Each run's sentence, if it has one, with the number of runs where not all share it."""
+    return [
+        text if count == len(texts) else f"In {count} of the {len(texts)} runs, {_continuing(text)}"
+        for text, count in Counter(filter(None, texts)).most_common()
+    ]
+
+
+def _continuing(sentence: str) -> str:
+    """To follow a comma. An abbreviation keeps its capitals."""
+    is_abbreviation = sentence[:2].isalpha() and sentence[:2].isupper()
+    return sentence if is_abbreviation else sentence[0].lower() + sentence[1:]
+
+
+def _analysis(record: Record, name: str) -> str:
+    if name not in record.get("analyses", ()):
+        return ""
+    if name != "artefacts":
+        return _ANALYSES[name]
+    if "artefact_checks" not in record:
+        return f"Checks on artefacts were tried, and {stored.ANALYSES} has those that ran."
+    checks = record["artefact_checks"]
+    bands = in_words(check for check in checks if check != "pattern")
+    ran = [f"the class was decoded {bands}"] if bands else []
+    if "pattern" in checks:
+        ran.append("the most telling CSP pattern [@haufe2014] was located")
+    return f"As a check on artefacts, {', and '.join(ran)}." if ran else ""
+
+
 def _statistics(records: Sequence[Record]) -> list[str]:
     found = [
         "An accuracy's 95% interval is Wilson's [@wilson1927], which takes trials as independent, "
         "and chance is the share of the commonest class."
     ]
-    if all(record.get("commands") for record in records):
-        found = [commands.TESTED]
+    paced = [record for record in records if record.get("commands")]
+    found = found if len(paced) < len(records) else []
+    found += dict.fromkeys(
+        commands.TESTED if len(record["classes"]) > 2 else commands.TESTED_ALONE for record in paced
+    )
     if tests := [record["permutations"] for record in records if record.get("permutations")]:
         whole = ", keeping blocks of one class whole" if any(t["blocks"] for t in tests) else ""
+        some = f" of {len(tests)} of the runs" if len(tests) < len(records) else ""
         found.append(
-            f"In a permutation test [@ojala2010], labels were shuffled within runs "
+            f"In a permutation test [@ojala2010]{some}, labels were shuffled within runs "
             f"{_span([test['count'] for test in tests])} times{whole}, and the whole procedure was "
             "repeated each time; the real labels counted as one arrangement [@phipson2010]."
         )
-    ran = {name for record in records for name in record.get("analyses", ())}
-    return found + [text for name, text in _ANALYSES.items() if name in ran]
+    for name in (*_ANALYSES, "artefacts"):
+        found += _in_some([_analysis(record, name) for record in records])
+    return found
 
 
 def _software(records: Sequence[Record]) -> str:
@@ -164,6 +248,19 @@ def _described(record: Record) -> dict[str, str]:
     }
 
 
+def verdict(results: Record) -> str:
+    """Whether a cued run's score is evidence of decoding."""
+    accuracy, limit = f"{results['accuracy']:.1%}", results["chance_limit"]
+    if stored.is_above_chance(results):
+        return f"The score is above chance: {accuracy}, where luck reaches {limit:.1%}."
+    if limit is None:
+        return f"The score of {accuracy} cannot be told from chance on these trials."
+    return (
+        f"The score is no better than chance: {accuracy}, where luck reaches {limit:.1%}. This run "
+        "gives no evidence that the classes can be decoded."
+    )
+
+
 def _result(results: Record) -> list[str]:
     if record := results.get("commands"):
         return [commands.sentence(record)]
@@ -172,7 +269,8 @@ def _result(results: Record) -> list[str]:
     found = [
         f"The accuracy was {results['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}; chance "
         f"{results['chance']:.1%}{f'; permutation p = {p:.2g}' if p else ''}), and kappa "
-        f"[@cohen1960] was {results['kappa']:.2f}."
+        f"[@cohen1960] was {results['kappa']:.2f}.",
+        verdict(results),
     ]
     if rate := results.get("itr"):
         found.append(
@@ -236,22 +334,18 @@ def _merged(sweep: "Sweep", topic: str) -> str:
                 for key, own in zip(keys, sets, strict=True)
                 if len(own) < len(sweep.levels(key))
             ]
-            worded.append(f"With {in_words(told or keys)}, {text[0].lower()}{text[1:]}")
+            worded.append(f"With {in_words(told or keys)}, {_continuing(text)}")
         break
     else:
         # It depends on the subject, as a window that is cut to fit does.
-        worded = [
-            f"In {count} of the {len(rows)} runs, {text[0].lower()}{text[1:]}"
-            for text, count in versions.most_common(_MOST_NAMED)
-            if text
-        ]
+        worded = _in_some([text for _, text in rows])[:_MOST_NAMED]
     if more := len(versions) - ("" in versions) - len(worded):
         worded.append(f"The jobs' own methods.md give {counted(more, 'more version')} of this.")
     return " ".join(worded)
 
 
-def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
-    """The paragraphs: the method, the comparison, and its `answers`."""
+def of_sweep(sweep: "Sweep", gaps: Sequence[str], answers: Sequence[str]) -> list[str]:
+    """The paragraphs: any `gaps` in the sweep, the method, the comparison, and its `answers`."""
     if not (records := [run.record for run in sweep.finished]):
         return []
     topics: list[str] = []
@@ -260,17 +354,19 @@ def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
         for number, topic in enumerate(own):
             if topic not in topics:
                 topics.insert(topics.index(own[number - 1]) + 1 if number else 0, topic)
-    method = [*_data(records), *(_merged(sweep, topic) for topic in topics), *_statistics(records)]
+    merged = (_merged(sweep, topic) for topic in topics if topic != FITTED)
+    method = [*_data(records), *merged, *_statistics(records)]
+    if FITTED in topics:
+        method.append("Each job's own methods.md says what its final decoder learnt.")
     compared = []
     if sweep.keys:
         tried = zip(sweep.keys, zip(*sweep.values, strict=True), strict=True)
         varied = in_words(f"{key} ({_some(values)})" for key, values in tried)
         compared.append(f"The sweep varied {varied}, in {counted(len(sweep.runs), 'run')}.")
-    if failed := len(sweep.runs) - len(records):
-        compared.append(f"Of the runs, {failed} failed and gave no score.")
-    if len({record["config"].get("seed") for record in records}) > 1:
+    if any(len({run.seed for run in runs}) > 1 for runs in sweep.cells.values()):
         compared.append("Accuracies were averaged over seeds.")
-    if answers and len(sweep.subjects) > 1:
+    scores_of_each = Counter(subject for subject, _ in sweep.cells).values()
+    if sum(count > 1 for count in scores_of_each) > 1 and not sweep.is_sampled:
         compared.append(
             "A key's main effect is the difference in accuracy between one of its values and its "
             "first, averaged over the other keys within each subject. It was tested by a two-sided "
@@ -279,7 +375,7 @@ def of_sweep(sweep: "Sweep", answers: Sequence[str]) -> list[str]:
             "band around a curve is a within-subject interval [@morey2008]."
         )
     compared.append(sweep.choice)
-    paragraphs = [*method, _software(records)], compared, answers
+    paragraphs = gaps, [*method, _software(records)], compared, answers
     return list(filter(None, (" ".join(filter(None, own)) for own in paragraphs)))
 
 
@@ -290,7 +386,8 @@ def _escaped(text: str) -> str:
 
 
 def caveats_of_run(results: Record) -> list[str]:
-    return [*results.get("warnings", ()), *results.get("notes", ())]
+    found = [*results.get("unwritten", {}).values(), *results.get("warnings", ())]
+    return list(dict.fromkeys([*found, *results.get("notes", ())]))
 
 
 def write(paragraphs: Sequence[str], caveats: Sequence[str], folder: Path) -> None:

@@ -8,11 +8,15 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from bcinet import __version__
 from bcinet.report import latex
 from bcinet.report.stored import FIGURES, PAGE, TABLES
 from bcinet.storage import write_csv
+
+# In characters: the widest table that fits a printed page, and the longest word that stays whole.
+_PAGE_WIDTH, _LONGEST_WORD = 104, 14
 
 
 def minus(number: str) -> str:
@@ -25,6 +29,18 @@ class Significant(float):
 
 class Figures(str):
     """Numbers as text, such as an interval, which a table sets as it does numbers."""
+
+
+class Link(str):
+    """The path of a file from the page's folder."""
+
+    @property
+    def address(self) -> str:
+        return quote(self, errors="replace")
+
+
+def _longest_word(text: str) -> int:
+    return max(map(len, text.split()), default=0)
 
 
 @dataclass
@@ -56,6 +72,8 @@ class Table:
             if 0 <= value < 1e-4:
                 return "<0.0001"
             return f"{value:#.2g}".rstrip(".") if abs(value) < 10 else f"{value:.1f}"
+        if isinstance(value, Link):
+            return value
         return minus(f"{value:z.{self.digits}f}") if isinstance(value, float) else str(value)
 
     def cells(self, row: Sequence[Any]) -> list[tuple[str, bool]]:
@@ -83,6 +101,21 @@ class Table:
             any(isinstance(row[i], int | float | Figures) for row in self.rows)
             for i in range(len(self.columns))
         ]
+
+    def blocks(self) -> list[list[int]]:
+        """The columns of each part of a table that is wider than a page. All repeat the first."""
+        heading, *rows = ([text for text, _ in row] for row in self.grid()[: self.shown + 1])
+        widths = []
+        for column, is_number in enumerate(self.numeric_columns()):
+            sizes = [len(row[column]) for row in rows]
+            # Numbers stay on one line, and text wraps.
+            body = max(sizes, default=0) if is_number else min(max(sizes, default=0), _LONGEST_WORD)
+            widths.append(2 + max(body, min(_longest_word(heading[column]), _LONGEST_WORD)))
+        count = max(1, math.ceil(sum(widths[1:]) / (_PAGE_WIDTH - widths[0])))
+        parts: list[list[int]] = [[0] for _ in range(count)]
+        for column in range(1, len(widths)):
+            parts[count * sum(widths[1:column]) // sum(widths[1:])].append(column)
+        return parts
 
     def latex(self) -> str:
         return latex.table(self.grid(), self.numeric_columns())
@@ -124,14 +157,17 @@ def _template() -> Any:
     import jinja2
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    return jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    environment.tests["unwieldy"] = lambda text: _longest_word(text) > _LONGEST_WORD
+    environment.tests["short"] = lambda text: len(text) <= _LONGEST_WORD
+    return environment.get_template("page.html")
 
 
 @dataclass
 class Page:
     """`tiles` are (label, value, detail), and `warnings` stand above everything else.
 
-    `methods` are the paragraphs of `methods.md`.
+    `verdicts` are the result in words, and `methods` the paragraphs of `methods.md`.
     """
 
     title: str
@@ -139,6 +175,8 @@ class Page:
     sections: list[Section]
     tiles: list[tuple[str, str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    verdicts: Sequence[str] = ()
+    notes: Sequence[str] = ()
     command: str = ""
     methods: Sequence[str] = ()
 

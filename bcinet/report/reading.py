@@ -9,7 +9,7 @@ from bcinet.data.cues import natural_order
 from bcinet.errors import InputError, counted
 from bcinet.progress import note
 from bcinet.report import layouts, stored
-from bcinet.report.stored import StoredRun
+from bcinet.report.stored import StoredRun, SweepPlan
 from bcinet.storage import DamagedFileError, read_csv, read_json
 
 Row = dict[str, str]
@@ -125,3 +125,22 @@ def find_runs(root: Path, earlier: Mapping[Path, int] | None = None) -> list[Sto
         more = f" {counted(len(damaged) - 1, 'more run')} under {root} cannot be read either."
         raise InputError(f"{damaged[0]}{more if damaged[1:] else ''}")
     return runs
+
+
+def find_plans(root: Path, runs: Sequence[StoredRun]) -> list[SweepPlan]:
+    """Those of the sweeps that the runs lie in. The first release stored none."""
+    above = (path for run in runs for path in run.folder.relative_to(root).parents)
+    plans = []
+    for folder in (root / path for path in dict.fromkeys(above)):
+        if not (path := folder / stored.PLAN).is_file():
+            continue
+        try:
+            _check(path, layouts.faults(plan := read_json(path), layouts.PLAN))
+        except DamagedFileError as error:
+            note(f"{error} Without it, nothing tells whether the sweep has finished.")
+            continue
+        earlier = {folder / name: stamp for name, stamp in plan["earlier"].items()}
+        inside = (run.folder for run in runs if run.folder.is_relative_to(folder))
+        ended = frozenset(own for own in inside if stored.stamp(own) != earlier.get(own))
+        plans.append(SweepPlan(folder, plan["command"], plan["jobs"], ended, plan.get("notes", [])))
+    return plans

@@ -10,7 +10,7 @@ from scipy import stats
 from bcinet.errors import counted
 from bcinet.report import analyses, commands_page, figures, methods, reading, scalp, search_figures
 from bcinet.report.names import of_runs
-from bcinet.report.page import Page, Picture, Section, Table
+from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table, minus
 from bcinet.report.stored import PAGE, class_sizes, transfer_summary
 
 SIMULATED = (
@@ -35,6 +35,7 @@ def percent(value: float | None) -> str:
 
 def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
     low, high = results["accuracy_interval"]
+    limit = results["chance_limit"]
     area = "–" if results["roc_auc"] is None else f"{results['roc_auc']:.3f}"
     tiles = [
         (
@@ -42,7 +43,7 @@ def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
             percent(results["accuracy"]),
             f"95% interval {100 * low:.1f}–{percent(high)}",
         ),
-        ("Chance", percent(results["chance"]), f"luck reaches {percent(results['chance_limit'])}"),
+        ("Chance", percent(results["chance"]), f"luck reaches {percent(limit)}" if limit else ""),
         (
             "Kappa",
             f"{results['kappa']:.3f}",
@@ -58,6 +59,33 @@ def _tiles(results: dict[str, Any]) -> list[tuple[str, str, str]]:
         detail = f"{rate['bits_per_trial']:.2f} bits every {rate['seconds_per_trial']:.3g} s"
         tiles.append(("Bits a minute", f"{rate['bits_per_minute']:.1f}", detail))
     return tiles
+
+
+def _scores_table(results: dict[str, Any]) -> Table:
+    def in_percent(value: float | None) -> float | None:
+        return None if value is None else 100.0 * value
+
+    low, high = results["accuracy_interval"]
+    rates = {
+        "accuracy": results["accuracy"],
+        "95% interval, from": low,
+        "95% interval, to": high,
+        "chance": results["chance"],
+        "what luck reaches": results["chance_limit"],
+        "balanced accuracy": results["balanced_accuracy"],
+        "false-positive rate": results["false_positive_rate"],
+    }
+    scores: dict[str, Any] = {f"{name} (%)": in_percent(value) for name, value in rates.items()}
+    plain = {"kappa": results["kappa"], "ROC area": results["roc_auc"]}
+    scores |= plain | {"scored trials": results["n_test"]}
+    if p := results.get("permutation_p"):
+        scores["permutation p"] = Significant(p)
+    if rate := results.get("itr"):
+        scores["bits a minute"] = float(rate["bits_per_minute"])
+    rows = [(name, value) for name, value in scores.items() if value is not None]
+    shown = [(name, Figures(minus(f"{v:z.3f}")) if name in plain else v) for name, v in rows]
+    columns = ["score", "value"]
+    return Table("scores", "In numbers", columns, shown, stored=(columns, rows), narrow=True)
 
 
 def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], list[float]]:
@@ -84,14 +112,15 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
         ]
     ends = [
         np.multiply(stats.binomtest(int(own.sum()), len(own)).proportion_ci(method="wilson"), 100)
-        for _, own in groups
+        for _, own in groups[1:]
     ]
+    limit = results["chance_limit"]
     against_chance = figures.intervals(
         [name for name, _ in groups],
         [100 * own.mean() for _, own in groups],
-        ends,
+        [np.multiply(results["accuracy_interval"], 100), *ends],
         100 * results["chance"],
-        100 * results["chance_limit"],
+        limit and 100 * limit,
     )
     shares = confusion / np.maximum(confusion.sum(1, keepdims=True), 1)
     curves = {
@@ -104,7 +133,8 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
             "accuracy",
             "Accuracy against chance",
             against_chance,
-            "Bars are 95% intervals. Guessing stays in the grey 95 times in 100, over all trials.",
+            "Bars are 95% intervals, and all but the first take trials as independent. The dashed "
+            "line is chance." + " Over all trials, luck stays in the grey." * bool(limit),
         ),
         Picture(
             "confusion",
@@ -124,9 +154,15 @@ def _decoder(results: dict[str, Any], diagnostics: dict[str, Any]) -> list[Pictu
     if found := diagnostics["patterns"]:
         svg = scalp.patterns(found["names"], found["channels"], found["values"])
         caption = (
-            "The source whose power is highest, and lowest, for each class. Sign and size are "
-            "arbitrary."
+            "Sources whose power is high, or low, for a class in the band that is named. Sign and "
+            "size are arbitrary."
         )
+        if (count := found.get("members", 1)) > 1:
+            caption += f" Of the {count} members, this is the one with CSP that weighs most."
+        if len(set(map(tuple, found.get("bands", ())))) > 1:
+            caption += " Among the sources that the decoder uses, the most telling come first."
+        elif "bands" not in found and diagnostics["bands"][1:]:
+            caption += " They are of a CSP's first band, which the decoder may not use."
         pictures.append(Picture("patterns", "CSP patterns", svg, caption))
     svg = figures.spectra(
         spectra["hertz"],
@@ -208,7 +244,8 @@ def _taken(results: dict[str, Any]) -> Section:
         ]
     dropped = Counter((item["part"], item["reason"]) for item in results["dropped"])
     rows += [[f"Dropped ({part})", f"{count}: {why}"] for (part, why), count in dropped.items()]
-    rows += [["Note", remark] for remark in (taken["remarks"] if taken else ())]
+    remarks = taken["remarks"] if taken else ()
+    rows += [["Note", remark] for remark in remarks if remark not in results.get("notes", ())]
     table = Table("taken", "The recordings as they were read", ["fact", "value"], rows)
     return Section("What the run took", [table] if rows else [])
 
@@ -274,21 +311,27 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
     diagnostics = reading.read_diagnostics(folder, results)
     protocol = PROTOCOLS.get(results["protocol"], f"Protocol {results['protocol']}")
     warnings = [SIMULATED] * results["simulated"] + [ADAPTED] * results["adapted"]
-    warnings += methods.caveats_of_run(results)
+    warnings += results.get("warnings", [])
     if unused := results.get("unused_keys"):
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     warnings += [why for name, why in results.get("unwritten", {}).items() if name != PAGE]
     assumed = f"Bits a minute assume {results['itr']['assumption']}." if "itr" in results else ""
     if record := results.get("commands"):
         tiles, scores = commands_page.tiles(record), commands_page.section(results)
-        protocol = "Replay of held-out continuous signal"
+        protocol, verdicts = "Replay of held-out continuous signal", []
     else:
         pictures = _scores(results, reading.read_predictions(folder, results))
-        tiles, scores = _tiles(results), Section("Scores", pictures, assumed)
+        tiles, scores = (
+            _tiles(results),
+            Section("Scores", [*pictures, _scores_table(results)], assumed),
+        )
+        verdicts = [methods.verdict(results)]
     Page(
         title=_title(results),
         subtitle=f"{protocol} · {method(results)}" + " · transfer" * bool(results.get("transfer")),
-        warnings=warnings,
+        warnings=list(dict.fromkeys(warnings)),
+        notes=results.get("notes", ()),
+        verdicts=verdicts,
         tiles=tiles,
         sections=[
             scores,

@@ -39,10 +39,10 @@ def _profile(cells: Sequence[Cell], keys: Sequence[str]) -> dict[tuple[str, ...]
 def _mean_profile(
     groups: Sequence[Sequence[Cell]], keys: Sequence[str]
 ) -> dict[tuple[str, ...], float]:
-    """Over the groups that tried each value."""
-    profiles = [_profile(cells, keys) for cells in groups]
-    values = dict.fromkeys(value for profile in profiles for value in profile)
-    return {value: float(np.mean([p[value] for p in profiles if value in p])) for value in values}
+    """Of the values that every group tried, so that all means are over the same groups."""
+    profiles = list(filter(None, (_profile(cells, keys) for cells in groups)))
+    values = [v for v in (profiles[0] if profiles else ()) if all(v in own for own in profiles)]
+    return {value: float(np.mean([own[value] for own in profiles])) for value in values}
 
 
 def edges(interval: str) -> list[float]:
@@ -62,8 +62,9 @@ def _generations(groups: Sequence[Sequence[Cell]]) -> str:
         for generation in np.unique(born).tolist():
             best[generation].append(accuracy[born <= generation].max())
             mean[generation].append(accuracy[born == generation].mean())
+    shared = sorted(generation for generation, own in best.items() if len(own) == len(groups))
     series = {
-        name: (sorted(found), [float(np.mean(found[key])) for key in sorted(found)])
+        name: (shared, [float(np.mean(found[generation])) for generation in shared])
         for name, found in (("best so far", best), ("mean of the new genomes", mean))
     }
     return figures.lines(series, "generation", "accuracy (%)")
@@ -122,7 +123,7 @@ def axis_items(
         grid = np.array(
             [[plane.get((band, window), np.nan) for window in windows] for band in bands]
         )
-        blank = " A blank cell was not tried." if np.isnan(grid).any() else ""
+        blank = " A blank cell was not tried in every run." if np.isnan(grid).any() else ""
         # The longer side runs down the column.
         if len(windows) > len(bands):
             svg = figures.heat_map(grid.T, windows, bands, "band", "window from the cue")

@@ -1,8 +1,9 @@
 """The files of a run folder, and when they were written."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
@@ -31,12 +32,32 @@ def why_unwritten(results: dict[str, Any]) -> str | None:
     return " ".join(dict.fromkeys(results.get("unwritten", {}).values())) or None
 
 
+def is_above_chance(results: Mapping[str, Any]) -> bool:
+    if commands := results.get("commands"):
+        return bool(commands["above_chance"])
+    return results["chance_limit"] is not None and results["accuracy"] > results["chance_limit"]
+
+
+class SweepPlan(NamedTuple):
+    """What the latest command into a folder set out to do, and the runs of it that have `ended`."""
+
+    folder: Path
+    command: str
+    jobs: int
+    ended: frozenset[Path]
+    notes: list[str]
+
+
 @dataclass
 class StoredRun:
     """`record` is the run's results, or for one that failed its config and `error`."""
 
     folder: Path
     record: dict[str, Any]
+
+    @property
+    def seed(self) -> str:
+        return str(self.record["config"].get("seed"))
 
     @property
     def error(self) -> str | None:

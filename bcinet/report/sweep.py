@@ -12,9 +12,8 @@ import numpy as np
 
 from bcinet.data.cues import natural_order
 from bcinet.errors import InputError, counted, listing, suggestion
-from bcinet.progress import note
-from bcinet.report.reading import find_runs
-from bcinet.report.stored import StoredRun, stamp
+from bcinet.report.reading import find_plans, find_runs
+from bcinet.report.stored import StoredRun, SweepPlan, stamp
 from bcinet.report.varied import varied_keys
 from bcinet.storage import FORMAT, write_csv
 
@@ -22,7 +21,7 @@ from bcinet.storage import FORMAT, write_csv
 _FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
 # What a key that is not set stands for, where that is not its part's default.
 _UNSET = {"experiment": "none", "protocol.train_trials": "all"}
-_MOST_NOTES = 6
+_MOST_WARNINGS, _MOST_NOTES = 6, 20
 _PRESETS = ("experiment", "model")
 _SCORES = (
     "accuracy",
@@ -55,8 +54,9 @@ def mean_of_known(values: np.ndarray) -> np.ndarray:
 class Sweep:
     """`varied` holds each run's values of the keys that differ between runs.
 
-    `accuracy` (subjects, settings) is in percent: the mean over seeds, or NaN without a result.
-    Each setting is a row of `values`, which has one for each of the `keys`.
+    `accuracy` (subjects, settings) is in percent: the mean over the seeds that a subject's settings
+    share, or NaN without a result. Each setting is a row of `values`, which has one for each of the
+    `keys`. `places` has each run's subject and setting.
     """
 
     root: Path
@@ -67,6 +67,33 @@ class Sweep:
     values: list[tuple[str, ...]]
     places: list[tuple[int, int]]
     accuracy: np.ndarray
+    plans: Sequence[SweepPlan] = ()
+
+    @cached_property
+    def cells(self) -> dict[tuple[int, int], list[StoredRun]]:
+        return _by_place(self.runs, self.places)
+
+    @cached_property
+    def scored(self) -> list[int]:
+        """The settings that have any result."""
+        return np.flatnonzero(~np.isnan(self.accuracy).all(0)).tolist()
+
+    def compared_runs(self, setting: int) -> list[StoredRun]:
+        """A setting's runs in the `complete` subjects, or where there are none, in all."""
+        rows = np.flatnonzero(self.is_complete).tolist() or range(len(self.subjects))
+        return [run for row in rows for run in self.cells.get((row, setting), ())]
+
+    def classes(self, setting: int) -> tuple[str, ...]:
+        runs = self.compared_runs(setting)
+        return tuple(sorted({name for run in runs for name in run.record["classes"]}))
+
+    @cached_property
+    def chance(self) -> np.ndarray:
+        """Each setting's, in percent, over the subjects that its mean is over."""
+        levels = np.full(self.accuracy.shape, np.nan)
+        for place, runs in self.cells.items():
+            levels[place] = 100 * np.mean([run.record["chance"] for run in runs])
+        return mean_of_known((levels[self.is_complete] if self.is_complete.any() else levels).T)
 
     @cached_property
     def settings(self) -> list[str]:
@@ -156,7 +183,7 @@ class Sweep:
         """The subjects that have every setting which has any result: only these compare fairly."""
         return self.accuracy[self.is_complete]
 
-    @property
+    @cached_property
     def is_complete(self) -> np.ndarray:
         scored = ~np.isnan(self.accuracy)
         return scored[:, scored.any(0)].all(1) & scored.any(1)
@@ -178,15 +205,23 @@ class Sweep:
         explained = {*self.keys, *_FOLLOWS, "seed"}
         return [key for key in self.varied[0] if not {key, key.partition(".")[0]} & explained]
 
-    @property
-    def validation(self) -> list[tuple[str, float, float]]:
-        """Each setting that a sweeper scored, best first: its mean validation and test accuracy."""
-        scores = defaultdict(list)
-        for run, (_, setting) in zip(self.runs, self.places, strict=True):
-            if (score := run.record.get("validation_accuracy")) is not None:
-                scores[self.settings[setting]].append([score, run.record["accuracy"]])
-        means = {name: 100 * np.mean(own, axis=0) for name, own in scores.items()}
-        rows = [(name, float(first), float(second)) for name, (first, second) in means.items()]
+    @cached_property
+    def validation(self) -> list[tuple[str, float, float, int]]:
+        """The settings that a sweeper scored, best first, if they have the same subjects.
+
+        Each has its mean validation and test accuracy, and the number of those subjects.
+        """
+        scores: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
+        for (subject, setting), runs in self.cells.items():
+            records = [r.record for r in runs if r.record.get("validation_accuracy") is not None]
+            if pairs := [[r["validation_accuracy"], r["accuracy"]] for r in records]:
+                scores[setting][subject] = 100 * np.mean(pairs, axis=0)
+        subjects = max(map(set, scores.values()), key=len, default=set())
+        rows = [
+            (self.settings[setting], *np.mean(list(own.values()), axis=0).tolist(), len(own))
+            for setting, own in scores.items()
+            if set(own) == subjects
+        ]
         return sorted(rows, key=lambda row: -row[1])
 
     @property
@@ -222,17 +257,32 @@ class Sweep:
         removed = [r["ssa_removed"] for r in records if r.get("ssa_removed") is not None]
         if idle := removed.count(0):
             found.append(f"SSA removed nothing in {idle} of {counted(len(removed), 'run')}.")
+        if len({self.classes(setting) for setting in self.scored}) > 1:
+            found.append(
+                "The settings differ in their classes, so their accuracies do not compare. Read "
+                "each against its own chance, or compare kappa in summary.csv."
+            )
+        if any(len({run.seed for run in runs}) < len(runs) for runs in self.cells.values()):
+            found.append("Where runs repeat a subject, setting and seed, the latest counts.")
         if self.keys and self.confounded:
             found.append(
                 f"These runs also differ in {listing(self.confounded)}, whose effects cannot be "
                 f"told from those of {listing(self.keys)}."
             )
-        found += self._warnings_of_jobs()
-        notes = Counter(text for record in records for text in record.get("notes", ()))
+        return found + self._warnings_of_jobs()
+
+    @property
+    def notes(self) -> list[str]:
+        """What the sweep and its jobs printed, the commonest first."""
+        runs = self.finished
+        counts = Counter(text for run in runs for text in run.record.get("notes", ()))
+        found = [text for plan in self.plans for text in plan.notes if text not in counts]
         found += [
-            f"In {count} of {counted(len(records), 'run')}: {text}"
-            for text, count in notes.most_common(_MOST_NOTES)
+            f"In {count} of {counted(len(runs), 'run')}: {text}"
+            for text, count in counts.most_common()
         ]
+        if more := len(found[_MOST_NOTES:]):
+            found[_MOST_NOTES:] = [f"The jobs' own files hold {counted(more, 'more note')}."]
         return found
 
     def _warnings_of_jobs(self) -> list[str]:
@@ -242,7 +292,7 @@ class Sweep:
             for text in run.record.get("warnings", ()):
                 kinds[re.sub(r"[-\d.]", "", text)].append((run.folder, text))
         found = []
-        for own in sorted(kinds.values(), key=len, reverse=True)[:_MOST_NOTES]:
+        for own in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
             folder, text = own[0]
             found.append(
                 f"In {len(own)} of {counted(len(self.finished), 'run')}, as in the one in "
@@ -304,13 +354,21 @@ def _telling_keys(varied: Sequence[dict[str, str]], runs: Sequence[StoredRun]) -
     return keys
 
 
-def _mean_accuracy(runs: Sequence[StoredRun]) -> float:
-    """Over seeds. Of runs with one seed, which may have read other files, the latest counts."""
+def _by_place(
+    runs: Sequence[StoredRun], places: Sequence[tuple[int, int]]
+) -> dict[tuple[int, int], list[StoredRun]]:
+    """The runs that have a score."""
+    cells = defaultdict(list)
+    for run, place in zip(runs, places, strict=True):
+        if not run.error:
+            cells[place].append(run)
+    return dict(cells)
+
+
+def _by_seed(runs: Sequence[StoredRun]) -> dict[str, float]:
+    """Of runs with one seed, which may have read other files, the latest counts."""
     ordered = sorted(runs, key=lambda run: stamp(run.folder))
-    latest = {run.record["config"].get("seed"): run.record["accuracy"] for run in ordered}
-    if len(latest) < len(runs):
-        note("Where runs repeat a subject, setting and seed, the table shows the latest.")
-    return 100 * float(np.mean(list(latest.values())))
+    return {run.seed: 100 * run.record["accuracy"] for run in ordered}
 
 
 def _tabulated(
@@ -322,13 +380,13 @@ def _tabulated(
     subjects, values = sorted(set(who), key=natural_order), list(dict.fromkeys(what))
     rows, columns = ({name: n for n, name in enumerate(names)} for names in (subjects, values))
     places = [(rows[a], columns[b]) for a, b in zip(who, what, strict=True)]
-    found = defaultdict(list)
-    for run, place in zip(runs, places, strict=True):
-        if not run.error:
-            found[place].append(run)
+    scores = {place: _by_seed(own) for place, own in _by_place(runs, places).items()}
+    shared: dict[int, set[str]] = {}
+    for (subject, _), by_seed in scores.items():
+        shared[subject] = shared.get(subject, set(by_seed)) & set(by_seed)
     accuracy = np.full((len(subjects), len(values)), np.nan)
-    for place, own_runs in found.items():
-        accuracy[place] = _mean_accuracy(own_runs)
+    for place, by_seed in scores.items():
+        accuracy[place] = np.mean([by_seed[seed] for seed in sorted(shared[place[0]] or by_seed)])
     return Sweep(root, runs, varied, subjects, keys, values, places, accuracy)
 
 
@@ -339,4 +397,5 @@ def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
             f"There is no run under {root}. Name a folder that bcinet-train wrote into."
         )
     varied = varied_keys(runs)
-    return _tabulated(root, runs, varied, _telling_keys(varied, runs))
+    sweep = _tabulated(root, runs, varied, _telling_keys(varied, runs))
+    return replace(sweep, plans=find_plans(root, runs))

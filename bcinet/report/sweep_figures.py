@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 from matplotlib.figure import Figure
 
+from bcinet.errors import counted
 from bcinet.report import canvas, figures
 from bcinet.report.canvas import COLOURS, COLUMN, GREY, as_svg, wrapped
 from bcinet.report.effects import Effect, p_text
@@ -21,13 +22,15 @@ def forest(effects: Sequence[Effect]) -> Figure:
     rows: list[Effect | str] = []
     for key, own in groupby(effects, lambda effect: effect.key):
         rows += [key, *own]
-    labels = [row if isinstance(row, str) else f"{row.value} vs {row.baseline}" for row in rows]
+    counts = {effect.test.subjects for effect in effects}
+    label = "{0.value} vs {0.baseline}" + (" (n = {0.test.subjects})" if len(counts) > 1 else "")
+    labels = [row if isinstance(row, str) else label.format(row) for row in rows]
     figure, axes, places = figures.rows_plot(labels, 1.25, right=0.62)
     axes.axvline(0, color="black", linewidth=0.7)
     reach, beside = 1.0, axes.get_yaxis_transform()
-    for row, place, label in zip(rows, places, axes.get_yticklabels(), strict=True):
+    for row, place, tick in zip(rows, places, axes.get_yticklabels(), strict=True):
         if isinstance(row, str):
-            label.set(color=COLOURS[0], style="italic")
+            tick.set(color=COLOURS[0], style="italic")
             continue
         test = row.test
         axes.hlines(place, test.low, test.high, linewidth=1.5)
@@ -38,7 +41,8 @@ def forest(effects: Sequence[Effect]) -> Figure:
         reach = np.nanmax([reach, abs(test.mean), -test.low, test.high])
     if any(not np.isnan(effect.p_holm) for effect in effects):
         axes.text(1.03, places[0], "Holm's", transform=beside, va="center", style="italic")
-    axes.set(xlim=(-1.1 * reach, 1.1 * reach), xlabel="difference (points)")
+    subjects = f", in {counted(min(counts), 'subject')}" if len(counts) == 1 else ""
+    axes.set(xlim=(-1.1 * reach, 1.1 * reach), xlabel=f"difference (points){subjects}")
     axes.tick_params("y", length=0)
     axes.spines["left"].set_visible(False)
     return figure
@@ -51,6 +55,7 @@ def curves(
     numbers: Sequence[float] | None,
     means: np.ndarray,
     margins: np.ndarray | None,
+    subjects: int,
     names: Sequence[str] = (),
 ) -> Figure:
     """`means` (curves, levels) within their `margins`. Levels without `numbers` lie evenly."""
@@ -76,19 +81,37 @@ def curves(
             axes.set_xticks(xs, levels)
         else:
             axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(xlabel=key, ylabel="accuracy (%)")
+    axes.set(xlabel=key, ylabel=f"accuracy (%), {counted(subjects, 'subject')}")
     if names:
         canvas.add_legend(figure, drawn, names)
     return figure
 
 
 @as_svg
-def strips(keys: Sequence[str], labels: Sequence[str], values: np.ndarray, chance: float) -> Figure:
-    """A row for each setting: dots for `values` (subjects, settings), and their mean."""
+def strips(
+    keys: Sequence[str], labels: Sequence[str], values: np.ndarray, chance: np.ndarray
+) -> Figure:
+    """A row for each setting, with its `chance` and dots for `values` (subjects, settings).
+
+    The means are over the subjects that have every setting.
+    """
+    known = ~np.isnan(values)
+    complete, partial = values[known.all(1)], values[known.any(1) & ~known.all(1)]
+    if len(partial):
+        labels = [f"{text} (n = {n})" for text, n in zip(labels, known.sum(0), strict=True)]
     figure, axes, places = figures.rows_plot(labels, 1.9, ", ".join(keys))
-    for subject in values:
-        axes.plot(subject, places, "o-", color=GREY, alpha=0.55, linewidth=0.4, markersize=2.5)
-    axes.plot(np.nanmean(values, axis=0), places, "D", color=COLOURS[0], markersize=4.5)
-    figures.dashed(axes.axvline, chance)
+    legend = {}
+    if len(complete):
+        axes.plot(complete.T, places, "o-", color=GREY, alpha=0.55, linewidth=0.4, markersize=2.5)
+        means = axes.plot(complete.mean(0), places, "D", color=COLOURS[0], ms=4.5, zorder=3)
+        legend[f"mean of {counted(len(complete), 'subject')}"] = means[0]
+    if len(partial):
+        dots = axes.plot(partial.T, places, "o", color=GREY, markerfacecolor="none", mew=0.6)
+        legend["not in the means"] = dots[0]
+    borders = np.r_[0, np.convolve(places, [0.5, 0.5])[1:-1], axes.get_ylim()[0]]
+    legend["chance"] = axes.vlines(
+        chance, borders[:-1], borders[1:], color="black", linestyle="--", linewidth=0.8
+    )
     axes.set(xlabel="accuracy (%)")
+    canvas.add_legend(figure, list(legend.values()), list(legend))
     return figure

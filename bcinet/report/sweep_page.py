@@ -8,20 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.errors import in_words
+from bcinet.config.schema import parse_report
+from bcinet.errors import counted, in_words
 from bcinet.report import (
     answers,
     commands,
     commands_page,
     methods,
     names,
+    overview,
     reading,
     search_figures,
     statistics,
+    stored,
     sweep_figures,
 )
 from bcinet.report.effects import Effect, signed
-from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table
+from bcinet.report.page import Figures, Link, Page, Picture, Section, Significant, Table
 from bcinet.report.run_page import ADAPTED, OPTIMISTIC, SIMULATED
 from bcinet.report.sweep import OF_SUBJECTS, Sweep
 
@@ -29,6 +32,7 @@ _PAIRS = "Setting against setting"
 _MOST_DRAWN = 40
 _MOST_COMPARED = 200
 _MOST_COLUMNS = 4
+_MOST_COMMANDS = 20
 
 
 def accuracy_table(sweep: Sweep) -> Table:
@@ -61,13 +65,12 @@ def accuracy_table(sweep: Sweep) -> Table:
 
 
 def _comparison(sweep: Sweep) -> Section:
-    scored = np.flatnonzero(~np.isnan(sweep.accuracy).all(0))
-    scores, labels = sweep.complete[:, scored], [sweep.settings[index] for index in scored]
+    scores, labels = sweep.complete[:, sweep.scored], [sweep.settings[n] for n in sweep.scored]
     if len(labels) < 2 or not len(scores):
         return Section(_PAIRS, [])
     ranks, wins = statistics.mean_ranks(scores), statistics.is_best(scores).sum(0)
     rows = [
-        [labels[i], float(scores[:, i].mean()), float(ranks[i]), int(wins[i])]
+        [labels[i], float(scores[:, i].mean()), float(ranks[i]), int(wins[i]), len(scores)]
         for i in ranks.argsort(kind="stable")
     ]
     caption = "Rank 1 is best. Settings that tie for a subject's best each get a win."
@@ -75,7 +78,7 @@ def _comparison(sweep: Sweep) -> Section:
         Table(
             "ranks",
             "Mean ranks and wins",
-            ["setting", "mean accuracy (%)", "mean rank", "wins"],
+            ["setting", "mean accuracy (%)", "mean rank", "wins", "subjects"],
             rows,
             caption,
             digits=2,
@@ -98,6 +101,7 @@ def _comparison(sweep: Sweep) -> Section:
         "Cohen's d",
         "p, t-test",
         "p, Wilcoxon",
+        "subjects",
     ]
     rows = [
         [
@@ -108,6 +112,7 @@ def _comparison(sweep: Sweep) -> Section:
             t.effect_size,
             Significant(t.p_t_test),
             Significant(t.p_wilcoxon),
+            len(scores),
         ]
         for t in sorted(tests, key=lambda t: (t.p_t_test, -np.nan_to_num(t.effect_size)))
     ]
@@ -139,15 +144,17 @@ def _swept_axes(sweep: Sweep) -> Section:
         cell |= {key: own.get(key) or "default" for key in ("band", "window")}
         if is_complete[place[0]] and not np.isnan(sweep.accuracy[place]):
             by_subject[place[0]].append(cell | {"accuracy": sweep.accuracy[place] / 100})
-    caption = "The best over the other keys, averaged over the subjects that have every setting."
+    subjects = counted(len(by_subject), "subject")
+    caption = f"The best over the other keys, averaged over {subjects} with every setting."
     items = search_figures.axis_items(list(by_subject.values()), caption, "sweep")
     text = "The best is optimistic, and can rank values otherwise than the main effects do."
     return Section("The best of each value", items, text)
 
 
 def _validation(sweep: Sweep) -> Section:
-    columns = ["setting", "validation accuracy (%)", "accuracy (%)"]
-    table = Table("validation", "Settings by their validation score", columns, sweep.validation)
+    columns = ["setting", "validation accuracy (%)", "accuracy (%)", "subjects"]
+    title, caption = "Settings by their validation score", "One that lacks a subject is left out."
+    table = Table("validation", title, columns, sweep.validation, caption)
     return Section("The sweeper's choice", [table] if table.rows else [], sweep.choice)
 
 
@@ -171,7 +178,9 @@ def _searches(sweep: Sweep) -> Section:
     ]
     columns = ["subject", "folder", "winner", "best cell (%), optimistic", "score to report (%)"]
     cells = [reading.final_cells(run.folder, run.record) for run, _ in searched]
-    caption = f"{OPTIMISTIC} The mean over the runs that tried each value."
+    caption = (
+        f"{OPTIMISTIC} The mean of {counted(len(cells), 'run')}, at the values that all tried."
+    )
     return Section(
         "Searches",
         [
@@ -237,15 +246,70 @@ def _days(sweep: Sweep) -> Section:
     return Section("By day", [table] if rows else [])
 
 
+def _settings_table(sweep: Sweep) -> Table:
+    counts, complete = (~np.isnan(sweep.accuracy)).sum(0).tolist(), sweep.complete
+    rows = [
+        [
+            sweep.settings[n],
+            float(complete[:, n].mean()) if len(complete) else None,
+            float(sweep.chance[n]),
+            len(complete),
+            counts[n],
+        ]
+        for n in sweep.scored
+    ]
+    columns = ["setting", "mean accuracy (%)", "chance (%)", "subjects in the mean", "with a score"]
+    caption = "Every mean is over the same subjects: those that have every setting."
+    return Table("settings", "Each setting", columns, rows, caption, shown=_MOST_DRAWN, narrow=True)
+
+
+def _job_links(run: stored.StoredRun, root: Path, pages_follow: bool) -> list[Link | None]:
+    """To its page, if it has or is about to get one, and to the rest of what it says."""
+
+    def link(name: str) -> Link:
+        return Link((run.folder / name).relative_to(root).as_posix())
+
+    if run.error:
+        return [None, link(stored.FAILURE)]
+    wants_page = parse_report("report", run.record["config"].get("report", False)) is True
+    has_page = (run.folder / stored.PAGE).is_file() or (pages_follow and wants_page)
+    text = stored.METHODS if (run.folder / stored.METHODS).is_file() else stored.RESULTS
+    return [link(stored.PAGE) if has_page else None, link(text)]
+
+
+def _jobs(sweep: Sweep, pages_follow: bool) -> Section:
+    rows = []
+    for run, place in zip(sweep.runs, sweep.places, strict=True):
+        score = None if run.error else 100.0 * run.record["accuracy"]
+        above = None if run.error else "yes" if stored.is_above_chance(run.record) else "no"
+        links = _job_links(run, sweep.root, pages_follow)
+        rows.append([*_job(sweep, *place), run.seed, score, above, *links])
+    columns = [*_job_columns(sweep), "seed", "accuracy (%)", "above chance", "page", "details"]
+    return Section("Jobs", [Table("jobs", "Each job", columns, rows, shown=len(rows))])
+
+
+def _command(sweep: Sweep) -> str:
+    """Each sweep's, and that of any run which belongs to none."""
+    planned = {folder for plan in sweep.plans for folder in plan.ended}
+    single = [run.record["command"] for run in sweep.finished if run.folder not in planned]
+    lines = [plan.command for plan in sweep.plans] + single[:_MOST_COMMANDS]
+    if more := len(single[_MOST_COMMANDS:]):
+        lines.append(f"# and {more} more, each in its job's {stored.RESULTS}")
+    return "\n".join(lines)
+
+
 def _scores(sweep: Sweep, title: str, text: str = "") -> Section:
     items: list[Table | Picture] = []
-    scored = np.flatnonzero(~np.isnan(sweep.accuracy).all(0))
-    if 0 < len(scored) <= _MOST_DRAWN:
-        chance = 100 * np.mean([run.record["chance"] for run in sweep.finished])
+    if 0 < len(scored := sweep.scored) <= _MOST_DRAWN:
         labels = [", ".join(sweep.values[index]) or "accuracy" for index in scored]
-        svg = sweep_figures.strips(sweep.keys, labels, sweep.accuracy[:, scored], chance)
-        caption = "A dot for each subject and a diamond for their mean. The dashed line is chance."
+        values, chance = sweep.accuracy[:, scored], sweep.chance[scored]
+        svg = sweep_figures.strips(sweep.keys, labels, values, chance)
+        caption = (
+            "A dot for each subject, and a diamond for the mean of those that have every setting. "
+            "The dashes are each setting's own chance."
+        )
         items.append(Picture("settings", "Each setting across subjects", svg, caption))
+    items += [_settings_table(sweep)] if scored else []
     table = accuracy_table(sweep)
     table.narrow = len(sweep.settings) <= _MOST_COLUMNS and not table.turned
     return Section(title, [*items, table], text)
@@ -262,8 +326,12 @@ def write_sweep_page(
     paragraphs: Sequence[str],
     destination: Path,
     by: Sequence[str] = (),
+    pages_follow: bool = False,
 ) -> None:
-    """With `by`, the page opens with those keys, and compares only their values pair by pair."""
+    """With `by`, the page opens with those keys, and compares only their values pair by pair.
+
+    With `pages_follow`, the jobs' own pages are drawn after this one.
+    """
     records, grouped = [run.record for run in sweep.finished], regrouped(sweep, by)
     warnings = [
         text
@@ -272,8 +340,8 @@ def write_sweep_page(
     ]
     if self_paced := commands_page.of_sweep(sweep):
         warnings.append(commands.IN_A_SWEEP)
-    if sweep.failed:
-        warnings.append(f"{len(sweep.failed)} of {len(sweep.runs)} jobs failed, as listed below.")
+    if partly := sum(not run.error for run in sweep.failed):
+        warnings.append(f"{partly} of {len(sweep.runs)} jobs failed in part, as listed below.")
     protocols = ", ".join(dict.fromkeys(record["protocol"] for record in records))
     sections = [
         _validation(sweep),
@@ -297,7 +365,10 @@ def write_sweep_page(
             f"Runs: {len(sweep.runs)} · subjects: {len(sweep.subjects)} · settings: "
             f"{len(sweep.settings)} · protocol: {protocols or 'none'}"
         ),
-        warnings=warnings + sweep.warnings + sweep.remarks,
-        sections=[*sections, _comparison(grouped), _swept_axes(sweep)],
+        warnings=overview.gaps(sweep) + warnings + sweep.warnings + sweep.remarks,
+        verdicts=overview.best(sweep),
+        sections=[*sections, _comparison(grouped), _swept_axes(sweep), _jobs(sweep, pages_follow)],
+        notes=sweep.notes,
+        command=_command(sweep),
         methods=list(map(methods.plain, paragraphs)),
     ).write(destination)

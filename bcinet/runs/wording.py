@@ -1,25 +1,37 @@
 """The decoder and the protocol that really ran, as sentences for `methods.md`.
 
-`[@key]` cites `report/references.yaml`. No sentence depends on the subject where it need not, so
-that a sweep can merge them.
+They are read off the fitted decoder, its folds and its searches. `[@key]` cites
+`report/references.yaml`. Only the topic `FITTED` depends on what was learnt, so that a sweep can
+merge the others.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import PurePath
+from contextlib import suppress
+from itertools import product
+from pathlib import Path, PurePath
 from typing import Any, cast
+
+import numpy as np
+from torch import nn
 
 from bcinet.config import Settings
 from bcinet.config.experiment import Experiment
-from bcinet.data.channels import Region, in_region
+from bcinet.data.folds import run_numbers
 from bcinet.data.units import VOLTS
-from bcinet.errors import counted, in_words, listing
-from bcinet.evaluation.search import describe, fitting_axes
+from bcinet.errors import InputError, counted, in_words, listing
+from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.evaluation.studies import FINAL, Outcome, Study
-from bcinet.layers.input import Pick
-from bcinet.models.decoder import Branch, Member
-from bcinet.models.plan import FilteredWindow, make_plan
-from bcinet.models.recipes import Feature, Pipeline, Transfer
+from bcinet.layers import Select, SincFilter
+from bcinet.layers.recentre import Realign
+from bcinet.models.decoder import Branch, Front, Member
+from bcinet.models.plan import FilteredWindow, MemberPlan, make_plan
+from bcinet.models.recipes import Feature, Pipeline, StoredDecoder
+from bcinet.models.spatial import picked_by
 from bcinet.parts import Part, dotted_name
+from bcinet.report import layouts, methods, stored
+from bcinet.storage import read_json
+from bcinet.training.decoders import Fitted
 from bcinet.training.heads import build_optimizer
 from bcinet.training.members import distinct_members
 from bcinet.training.optimizer import decay_of
@@ -63,10 +75,16 @@ _CRITERIA = {"fisher": "Fisher's criterion", "mutual_information": "mutual infor
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
 _SVM_DEFAULTS = {"gamma": "1 / features"}
 _MOST_CANDIDATES = 6
-_TUNED = "The band edges, spatial filters and classifier were trained together in this way."
+_MOST_FEATURES = 24
+# What a search's cell holds beside the keys that were searched.
+_OF_GENOMES = ("generation", "proxy")
 _FROM_PRIOR = "ridge regression from a prior"
 _UPDATED = "Its last layers were updated by one ridge regression on its errors."
 _CALIBRATED = "Logits were calibrated on held-out training trials."
+_CALIBRATED_MEMBERS = (
+    "Each member's logits, and then their weighted mean, were calibrated by a factor from held-out "
+    "training trials."
+)
 
 
 def _each(items: Iterable[str], joint: str = "and") -> str:
@@ -152,15 +170,15 @@ def _head(pipeline: Pipeline, searched: Sequence[str]) -> str:
     return "ridge regression, whose penalty had the least leave-one-out error"
 
 
-def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], stored: bool) -> str:
-    if not (stored or pipeline.trains_end_to_end or pipeline.head_is_iterative):
-        return ""
+def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole: bool) -> str:
+    """With `whole`, the layers before the head were trained too."""
     if pipeline.optimizer.is_plug_in:
         return f"by {_own_class(pipeline.optimizer)}"
     own = build_optimizer(pipeline)
     epochs = getattr(own, "trainer", {}).get("max_epochs", own.epochs)
     step = "generation" if pipeline.optimizer.name == "Genetic" else "epoch"
     length = f"a searched number of {step}s" if "epochs" in searched else counted(epochs, step)
+    length = f"at most {length}" if getattr(own, "patience", None) else length
     loss = "squared error" if own.loss == "squared" else "cross-entropy"
     decay = f"a weight decay of {decay_of(member.head, own.weight_decay):g}"
     if pipeline.optimizer.name == "Genetic":
@@ -182,7 +200,7 @@ def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], store
             f"a stop after {counted(own.patience, 'epoch')} without a gain on "
             f"{own.validation:.0%} of the training trials"
         )
-    if pipeline.augment and (stored or pipeline.trains_end_to_end):
+    if pipeline.augment and whole:
         details.append(f"{pipeline.augment} extra sets of trials, recombined from segments")
     details += [f"{key} = {own.trainer[key]}" for key in _OF_TRAINER if key in own.trainer]
     method = _DESCENTS.get(own.method, own.method)
@@ -201,13 +219,18 @@ def _ssa(pipeline: Pipeline) -> str:
     return f"stationary subspace analysis [@bunau2009], which {rule}"
 
 
-def _selection(pipeline: Pipeline) -> str:
+def _selection(pipeline: Pipeline, member: Member) -> str:
     own = next((feature for feature in pipeline.features if feature.keep), None)
-    if not (keep := pipeline.keep or (own and own.keep)) or pipeline.is_network:
+    keep = pipeline.keep or (own and own.keep)
+    if not keep or not isinstance(member.front.select, Select):
         return ""
     criterion = _CRITERIA[pipeline.criterion or (own.criterion if own else "fisher")]
     where = f" in each group of {own.name}'s" if own else ""
-    return f"The best {counted(keep, 'feature')}{where} were kept, by {criterion}."
+    paired = own and own.layer and own.layer.name == "CSP"
+    partners = ", each with its partner from the other end of its CSP" if paired else ""
+    return (
+        f"At most the best {counted(keep, 'feature')}{where} were kept, by {criterion}{partners}."
+    )
 
 
 def _signal(settings: Settings, metadata: dict[str, Any]) -> str:
@@ -231,40 +254,65 @@ def _signal(settings: Settings, metadata: dict[str, Any]) -> str:
     return " ".join(found)
 
 
-def _protocol(study: Study, outcome: Outcome) -> str:
-    # The first few trials may all come from the first day or subject.
-    source = "the first trials of" if study.train_trials else "all"
-    if outcome.fitted.transferred and not outcome.fitted.n_train:
+def _folds(study: Study, outcome: Outcome) -> str:
+    runs = run_numbers(outcome.trials)
+    pieces = len(np.unique(np.c_[runs, outcome.fold], axis=0))
+    how = ""
+    if runs.any():
+        are_whole = pieces == runs.max() + 1
+        how = ", whose folds " + ("kept runs and blocks whole" if are_whole else "split runs")
+    text = (
+        f"The decoder was scored by stratified {outcome.fold.max() + 1}-fold cross-validation "
+        f"without shuffling{how}."
+    )
+    if getattr(study.splitter, "trials", "") == "all":
+        text += " Any test part of the data set was pooled with its training part."
+    return text
+
+
+def _protocol(study: Study, outcome: Outcome, adapts: bool) -> str:
+    fitted = outcome.fitted
+    if fitted.transferred and not fitted.n_train:
         scored = {"cv": "trials, fold by fold,", "loso": "trials", "holdout": "test trials"}
         what = "later days" if study.by_day else scored.get(study.protocol, "chosen trials")
         return f"The subject's {what} were scored, and nothing was fitted on their labels."
     if study.by_day:
+        source = "the first trials of" if study.train_trials else "all"
         text = f"Each scored day was predicted by a decoder trained on {source} the earlier days."
     elif study.protocol == "loso":
-        text = (
-            f"Each scored subject was predicted by a decoder trained on {source} the other "
-            "subjects."
-        )
+        # Each subject is one run, and the first few trials may all be the first subject's.
+        others = counted(int(run_numbers(study.train).max()) + 1, "other subject")
+        text = f"Each scored subject was predicted by a decoder trained on trials of {others}."
     elif study.protocol == "holdout":
         text = "The decoder was trained on the training trials, and scored once on the test trials."
     elif study.protocol == "cv":
-        text = (
-            f"The decoder was scored by stratified {outcome.fold.max() + 1}-fold cross-validation "
-            "without shuffling, which kept runs and blocks whole wherever there were enough."
-        )
-        if getattr(study.splitter, "trials", "") == "all":
-            text += " Any test part of the data set was pooled with its training part."
+        text = _folds(study, outcome)
     else:
         text = f"Trials were split by the class {dotted_name(type(study.splitter))}."
     if study.train_trials:
         text += f" Each fit used at most the first {counted(study.train_trials, 'trial')} a class."
-        if study.by_day or study.protocol == "loso":
-            units = "days" if study.by_day else "subjects"
-            text += f" The count ran through the {units} in order, and may omit later ones."
+        if study.by_day:
+            text += " The count ran through the days in order, and may omit later ones."
+    if adapts or fitted.transferred or fitted.recipe.init:
+        return f"{text} No fit saw the label of a trial that it scored."
     return f"{text} Every step was fitted on training trials only."
 
 
-def _axis(key: str, candidates: Sequence[Any]) -> str:
+def _tried(search: Search) -> list[dict[str, list[Any]]]:
+    """For each stage that had a choice, the values that it scored of each key that varied."""
+    stages: dict[int, dict[str, dict[Any, Any]]] = defaultdict(lambda: defaultdict(dict))
+    for block in search.blocks:
+        axes = {key: [value] for key, value in block.fixed.items()} | block.grid._asdict()
+        for key in (key for key in axes if key not in _OF_GENOMES):
+            stages[block.stage][key] |= {repr(v): v for v in axes[key] if v is not None}
+    varied = (
+        {key: list(values.values()) for key, values in stage.items() if len(values) > 1}
+        for stage in stages.values()
+    )
+    return list(filter(None, varied))
+
+
+def _axis(key: str, candidates: Sequence[Any] = ()) -> str:
     name, shown = _SEARCHED.get(key, key), [str(describe(key, value)) for value in candidates]
     if len(shown) > _MOST_CANDIDATES:
         return f"{name} (among {len(shown)} values, from {shown[0]} to {shown[-1]})"
@@ -272,82 +320,170 @@ def _axis(key: str, candidates: Sequence[Any]) -> str:
 
 
 def _search(experiment: Experiment, study: Study, outcome: Outcome) -> str:
-    if not (space := experiment.search):
+    space, search = experiment.search, outcome.searches.get(FINAL)
+    if not (space and search and (stages := _tried(search))):
         return "No setting was chosen by a search."
-    names = [_axis(*axis) for axis in fitting_axes(space, study.train).items()]
-    each = ""
-    if study.test is None:
-        each = " Each fold made its own choice, and a value given above is the final decoder's."
-    how = "a grid search" + (", one stage after another," if len(space.stages) > 1 else "")
+    tried = {key: values for stage in stages for key, values in stage.items()}
+    how = "a grid search" + (", one stage after another," if stages[1:] else "")
     if evolution := space.evolution:
         how = (
             f"a genetic search of {evolution.population} genomes over "
             f"{counted(evolution.generations, 'generation')}"
         )
-        if proxy := outcome.searches[FINAL].blocks[0].fixed.get("proxy"):
+        if proxy := search.blocks[0].fixed.get("proxy"):
             how += f", which {proxy} scored,"
+        if gridded := [key for key in tried if key not in ("region", "band", "window")]:
+            how += f" and then a grid search for the {in_words(map(_axis, gridded))},"
+        # Genomes draw from the candidates, and need not meet them all.
+        axes = fitting_axes(space, study.train)
+        tried |= {k: list(axes.get(k, ())) for k in ("region", "band", "window") if k in tried}
+    each = ""
+    if study.test is None:
+        each = " Each fold made its own choice, and a value given above is the final decoder's."
+    names = [_axis(*axis) for axis in tried.items()]
     return (
         f"The {in_words(names)} {'were' if names[1:] else 'was'} chosen by {how} with "
         f"cross-validation nested within the training trials.{each}"
     )
 
 
-def _region(region: Region) -> str:
-    return f"the {region} ones" if isinstance(region, str) else in_words(region)
-
-
 def _sentence(template: str, found: str) -> str:
     return template.format(found) if found else ""
 
 
-def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[str, str]:
-    recipe, members = outcome.fitted.recipe, list(outcome.fitted.decoder.members)
-    plans = distinct_members(make_plan(recipe, study.train).members, study.train.channels)
-    if transferred := outcome.fitted.transferred:
-        # A pooled member's twin, which learns from the new person alone, is described with it.
-        plans = transferred.plans[: len(plans)]
-        members = members[: len(plans)]
-    pipelines = [plan.pipeline for plan in plans]
+def _seconds(window: Sequence[float]) -> str:
+    return "{:g} to {:g} s".format(*window)
+
+
+def _hertz(band_filter: Any) -> list[str]:
+    edges = band_filter.edges().tolist() if callable(getattr(band_filter, "edges", None)) else []
+    return [f"{low:.3g}-{high:.3g}" for low, high in edges]
+
+
+def _channels_read(front: Front, names: Sequence[str]) -> list[str]:
+    picked = np.array(names)[picked_by(front.pick)]
+    if getattr(front.preprocess, "mixes_channels", False):
+        return picked.tolist()
+    read = {name for branch in front.branches for name in picked[picked_by(branch.pick)]}
+    return [name for name in names if name in read]
+
+
+def _channels(plan: MemberPlan, member: Member, names: Sequence[str]) -> str:
+    read, pipeline = _channels_read(member.front, names), plan.pipeline
+    if len(read) == len(names):
+        return "all"
+    is_region = isinstance(pipeline.region, str) and pipeline.region != "all"
+    if is_region and not any(feature.channels for feature in pipeline.features):
+        return f"the {pipeline.region} ones ({in_words(read)})"
+    return in_words(read)
+
+
+def _weights(plans: Sequence[MemberPlan], heads: Sequence[str]) -> str:
+    """An ensemble's members in their order, in groups of one kind of feature, head and weight."""
+    groups: list[tuple[tuple[str, float], list[tuple[str, ...]]]] = []
+    for plan, head in zip(plans, heads, strict=True):
+        pipeline, region = plan.pipeline, plan.pipeline.region
+        names = in_words(feature.name for feature in pipeline.features)
+        kind = head if pipeline.is_network else f"{names} features into {head}"
+        bands = _each(str(band) for window in plan.windows for band in window.filter.bands)
+        if not groups or groups[-1][0] != (kind, pipeline.weight):
+            groups.append(((kind, pipeline.weight), []))
+        groups[-1][1].append(
+            (
+                f"region {region if isinstance(region, str) else '+'.join(region)}",
+                f"{bands} Hz" if bands else "no band",
+                _each(_seconds(window.window) for window in plan.windows),
+            )
+        )
+    texts = []
+    for (kind, weight), rows in groups:
+        axes = [dict.fromkeys(column) for column in zip(*rows, strict=True)]
+        which = "; ".join(map(", ".join, rows))
+        if rows[1:] and rows == list(product(*axes)):
+            crossed = "each combination of " if sum(len(axis) > 1 for axis in axes) > 1 else ""
+            which = crossed + "; ".join(in_words(axis, "or") for axis in axes)
+        each = " each" if rows[1:] else ""
+        texts.append(f"{len(rows)} with {kind} had a weight of {weight:g}{each} ({which})")
+    return f"Of the members, {in_words(texts)}."
+
+
+def _has_parameters(layer: nn.Module) -> bool:
+    """A fitted decoder's are all frozen."""
+    return next(layer.parameters(), None) is not None
+
+
+def _tuned(plan: MemberPlan, member: Member) -> str:
+    """The layers that fine-tuning moved with the head."""
+    if not plan.pipeline.finetune or plan.pipeline.is_network:
+        return ""
+    branches = member.front.branches
+    layers = {
+        "preprocessing": [member.front.preprocess],
+        "band filters": [branch.filter for branch in branches],
+        "feature layers": [branch.feature for branch in branches],
+        "classifier": [member.head],
+    }
+    return in_words(name for name, own in layers.items() if any(map(_has_parameters, own)))
+
+
+def _described_members(fitted: Fitted, study: Study) -> list[tuple[MemberPlan, Member]]:
+    """A pooled member and its twin, which learns from the new person alone, count as one."""
+    members = list(fitted.decoder.members)
+    plans = distinct_members(make_plan(fitted.recipe, study.train).members, study.train.channels)
+    if fitted.transferred:
+        plans = fitted.transferred.plans[: len(plans)]
+    return list(zip(plans, members[-len(plans) :], strict=True))
+
+
+def _pipelines(
+    fitted: Fitted, pairs: list[tuple[MemberPlan, Member]], names: list[str], searched: list[str]
+) -> dict[str, str]:
+    """`names` are the channels that the members were given."""
+    recipe, plans = fitted.recipe, [plan for plan, _ in pairs]
     windows = [window for plan in plans for window in plan.windows]
-    fitted = [branch for member in members for branch in member.front.branches]
     # An ensemble's members each have some of the settings.
-    joint = "or" if len(members) > 1 else "and"
+    is_ensemble = len(pairs) > 1
+    joint = "or" if is_ensemble else "and"
 
     def of_all(worded: Callable[[Pipeline], str]) -> str:
-        return _each(map(worded, pipelines), joint)
+        return _each((worded(plan.pipeline) for plan in plans), joint)
 
-    def head(pipeline: Pipeline) -> str:
-        from_prior = recipe.transfer and pipeline.takes_a_prior
-        return _FROM_PRIOR if from_prior else _head(pipeline, searched)
+    def from_prior(pipeline: Pipeline) -> bool:
+        return bool(recipe.transfer and pipeline.takes_a_prior)
+
+    def scaling(pipeline: Pipeline) -> str:
+        mode = "centre" if from_prior(pipeline) else pipeline.normalize
+        return "" if pipeline.is_network else _SCALINGS.get(mode, "")
+
+    def training(pipeline: Pipeline, member: Member) -> str:
+        iterative = pipeline.head_is_iterative or getattr(member.head, "iterative", False)
+        has_head = iterative and _has_parameters(member.head)
+        if from_prior(pipeline) or not (has_head or pipeline.trains_end_to_end):
+            return ""
+        return _training(pipeline, member, searched, pipeline.trains_end_to_end)
 
     spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
     bands = "a band that the search chose" if "band" in searched else f"{_each(spans, joint)} Hz"
     filters = _each(map(_filter, windows), joint)
-    times = _each(("{:g} to {:g} s".format(*window.window) for window in windows), joint)
-    times = "a window that the search chose" if "window" in searched else f"{times} after the cue"
-    # A region of which the recording has too few channels takes them all.
-    names = study.train.channels
-    regions = [
-        "all" if len(in_region(names, p.region)) == len(names) else _region(p.region)
-        for p in pipelines
+    times = f"{_each((_seconds(window.window) for window in windows), joint)} after the cue"
+    times = "a window that the search chose" if "window" in searched else times
+    read = _each((_channels(*pair, names) for pair in pairs), joint)
+    features = [
+        _feature(feature, branch)
+        for plan, member in pairs
+        for feature, branch in zip(plan.pipeline.features, member.front.branches, strict=True)
+        if feature.layer
     ]
-    limited = set(regions) != {"all"} or any(isinstance(branch.pick, Pick) for branch in fitted)
-    wanted = [in_words(f.channels) for p in pipelines for f in p.features if f.channels]
-    pairs = [
-        pair
-        for plan, member in zip(plans, members, strict=True)
-        for pair in zip(plan.pipeline.features, member.front.branches, strict=True)
-    ]
-    features = [_feature(feature, branch) for feature, branch in pairs if feature.layer]
-    scalings = of_all(lambda p: "" if p.is_network else _SCALINGS.get(p.normalize, ""))
+    heads = ["Ridge" if from_prior(p.pipeline) else p.pipeline.head.name for p in plans]
+    head = of_all(lambda p: _FROM_PRIOR if from_prior(p) else _head(p, searched))
+    calibrated = _CALIBRATED_MEMBERS if is_ensemble else _CALIBRATED
+    trained_first = any(name.endswith(", features") for name in fitted.curves)
     return {
-        "ensemble": _sentence(
-            "The decoder averaged the logits of {} members, which differed as follows.",
-            str(len(members)) if len(members) > 1 else "",
-        ),
+        "ensemble": f"The decoder averaged the logits of {len(pairs)} members." * is_ensemble,
+        "weights": _weights(plans, heads) if is_ensemble else "",
         "channels": _sentence(
-            "Of the channels, the decoder read {}.",
-            _each(wanted or regions, joint) if limited and "region" not in searched else "",
+            f"Of the channels, {'a member' if is_ensemble else 'the decoder'} read {{}}.",
+            "" if read == "all" or "region" in searched else read,
         ),
         "preprocess": _sentence("Signals passed through {}.", of_all(_ssa)),
         "filter": (
@@ -357,52 +493,161 @@ def _pipelines(outcome: Outcome, study: Study, searched: Sequence[str]) -> dict[
         ),
         "window": f"The decoder read {times}.",
         "features": _sentence("The features were {}.", _each(features, joint)),
-        "selection": " ".join(dict.fromkeys(filter(None, map(_selection, pipelines)))),
-        "scaling": _sentence("Features were {}.", scalings),
-        "head": f"The classifier was {of_all(head)}.",
-        "training": _sentence(
-            "It was trained {}.", of_all(lambda p: _training(p, members[0], searched, False))
+        "pretraining": _sentence(
+            "Layers without a closed form were first trained through a linear classifier, {}.",
+            _training(plans[0].pipeline, pairs[0][1], searched, True) if trained_first else "",
         ),
-        "finetune": _TUNED if any(p.finetune and not p.is_network for p in pipelines) else "",
-        "calibrate": _CALIBRATED if recipe.calibrate and not recipe.transfer else "",
+        "selection": " ".join(
+            dict.fromkeys(filter(None, (_selection(p.pipeline, member) for p, member in pairs)))
+        ),
+        "scaling": _sentence("Features were {}.", of_all(scaling)),
+        "head": f"The classifier was {head}.",
+        "training": _sentence(
+            "It was trained {}.", _each((training(p.pipeline, m) for p, m in pairs), joint)
+        ),
+        "finetune": _sentence(
+            "That training covered the {} together.", _each((_tuned(*p) for p in pairs), joint)
+        ),
+        "calibrate": calibrated if recipe.calibrate and not recipe.transfer else "",
     }
 
 
-def _transfer(
-    transfer: Transfer, record: dict[str, Any], files: Sequence[str], has_networks: bool
-) -> str:
+def _short(path: str | Path) -> str:
+    return PurePath(*PurePath(path).parts[-2:]).as_posix()
+
+
+def _class_name(layer: Any) -> str:
+    """A layer whose class cannot be imported stays as TorchScript."""
+    name = getattr(layer, "original_name", type(layer).__name__)
+    return "" if name == "Identity" else _NETWORKS.get(name, name)
+
+
+def _earlier_data(start: StoredDecoder) -> str:
+    """A decoder holds no names of files or people, so those come from its run's results."""
+    files = len(start.metadata["trained_on"])
+    text = counted(start.n_train, "labelled trial") if start.n_train else "earlier trials"
+    text += f" in {counted(files, 'file')}" if files else ""
+    text += ", some or all of them simulated" if start.metadata.get("simulated") else ""
+    with suppress(InputError, OSError):
+        results = read_json(start.path.with_name(stored.RESULTS))
+        is_sound = not next(layouts.results_faults(results), None)
+        facts = ("trained_on", "level", "channels", "classes")
+        if is_sound and all(results["decoder"].get(k) == start.metadata.get(k) for k in facts):
+            text += f", last in a run on {methods.source([results])}"
+    return text
+
+
+def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
+    """The stored decoder, as its layers tell it, and what was done to it."""
+    recipe, members = fitted.recipe, list(fitted.decoder.members)
+    assert recipe.init
+    joint = "or" if members[1:] else "and"
+    branches = [branch for member in members for branch in member.front.branches]
+    bands = _each((band for branch in branches for band in _hertz(branch.filter)), joint)
+    read = {name for member in members for name in _channels_read(member.front, names)}
+    layers = [
+        _sentence("preprocessing by {}", _each(_class_name(m.front.preprocess) for m in members)),
+        _sentence("a filter of {} Hz", bands),
+        _sentence("{} features", _each((_class_name(b.feature) for b in branches), joint)),
+        f"{_each((_class_name(member.head) for member in members), joint)} as the classifier",
+    ]
+    who = f"Its {len(members)} members" if members[1:] else "It"
+    training = _UPDATED
+    if not recipe.updates:
+        training = f"It was trained further {_training(recipe.members[0], members[0], (), True)}."
+    return {
+        "start": (
+            f"The start was the stored decoder {_short(recipe.init.path)}, which had learnt from "
+            f"{_earlier_data(recipe.init)}."
+        ),
+        "head": f"{who} had {in_words(filter(None, layers))}.",
+        "channels": _sentence(
+            "Of the channels, the decoder read {}.",
+            in_words(name for name in names if name in read) if len(read) < len(names) else "",
+        ),
+        "window": f"The decoder read {_seconds(fitted.window)} after the cue.",
+        "training": training,
+    }
+
+
+def _pooled(fitted: Fitted, count: int) -> str:
+    """How the `count` members learnt from the pool, and whether each has a twin."""
+    recipe, members = fitted.recipe, list(fitted.decoder.members)
+    assert recipe.transfer
+    if not recipe.transfer.labelled:
+        return "The decoder was fitted on the other people's aligned trials alone."
+    text = "The decoder was fitted on their aligned trials, pooled with the training trials."
+    if any(member.is_network for member in recipe.members):
+        text = (
+            "The network was trained on the other people's aligned trials, and fine-tuned on the "
+            "training trials for a third of the epochs, at a third of the learning rate."
+        )
+    if len(members) == count:
+        return f"{text} The training trials were too few for a decoder of their own."
+    return (
+        f"{text} A second decoder learnt from the training trials alone, and those trials set the "
+        "weights with which the logits of the two were added."
+    )
+
+
+def _transfer(fitted: Fitted, count: int, files: Sequence[str]) -> str:
+    transfer, transferred = fitted.recipe.transfer, fitted.transferred
+    assert transfer
+    assert transferred
+    record = transferred.record
     people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
     if transfer.prior and transfer.prior.path:
-        people += f" through the stored prior {'/'.join(transfer.prior.path.parts[-2:])}"
+        people += f" through the stored prior {_short(transfer.prior.path)}"
     elif files:
-        people += (
-            f" in {listing(PurePath(*PurePath(path).parts[-2:]).as_posix() for path in files)}"
-        )
-    text = (
-        f"The decoder also learnt from {people}, on the channels and classes in common. Each day "
-        "of each person was aligned on its own mean covariance "
-    )
-    if record["method"] == "prior":
-        text += "[@zanini2018], and one ridge regression on the other people gave the prior."
-        weighed = "The trust in the prior was"
+        people += f" in {listing(map(_short, files))}"
+    also = "also " if transfer.labelled else ""
+    simulated = ", some or all of them simulated" if record["simulated"] else ""
+    shared = f" ({in_words(record['channels'])})" if record["own_channels"] else ""
+    is_prior = record["method"] == "prior"
+    texts = [
+        f"The decoder {also}learnt from {people}{simulated}, on the classes and the channels in "
+        f"common{shared}.",
+        "Each day of each person was aligned on its own mean covariance "
+        + ("[@zanini2018]." if is_prior else "[@he2020]."),
+    ]
+    if is_prior:
+        texts.append("A ridge regression on the other people gave the prior.")
+        if transfer.labelled:
+            texts.append("The trust in it was set from the training trials.")
+        if not all(plan.pipeline.takes_a_prior for plan in transferred.plans):
+            texts.append("Members without tangent features learnt from the training trials alone.")
     else:
-        text += "[@he2020], and the aligned trials were pooled."
-        if has_networks and transfer.labelled:
-            text += (
-                " The network was trained on the other people, and fine-tuned on the training "
-                "trials for a third of the epochs, at a third of the learning rate."
-            )
-        weighed = (
-            "Given two trials a class or more, a second decoder learnt from the training trials "
-            "alone. Where the pool was large enough, its decoder was calibrated on left-out halves "
-            "of it, and the weights of the two decoders were"
+        texts.append(_pooled(fitted, count))
+    if not transfer.labelled and not transfer.stand_ins:
+        texts.append(
+            f"At most the scored person's first {UNLABELLED_TRIALS} training trials served to "
+            "align them, without their labels."
         )
-    if transfer.labelled:
-        return f"{text} {weighed} set from the training trials."
-    text += " No label of the scored person was used."
-    if transfer.stand_ins:
-        return text
-    return f"{text} At most their first {UNLABELLED_TRIALS} training trials served to align them."
+    return " ".join(texts)
+
+
+def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
+    """What the final decoder has learnt that a reader would otherwise take from its settings."""
+    members, facts = list(fitted.decoder.members), []
+    if members[1:]:
+        weights = in_words(f"{member.weight:.2g}" for member in members)
+        order = "" if fitted.recipe.init else ", in the order above"
+        facts.append(f"the members' logits were multiplied by {weights}{order}")
+    if fitted.transferred and fitted.transferred.record["labelled"]:
+        trust = fitted.transferred.record["trust"]
+        facts.append(f"the trust in the other people was {trust:.2f}, where 0 is none")
+    # The search's winner names a list of channels, but not those of a region.
+    if "region" in searched and isinstance(fitted.recipe.members[0].region, str):
+        read = _each(name for member in members for name in _channels_read(member.front, names))
+        facts.append(f"the channels were {read}")
+    filters = [branch.filter for member in members for branch in member.front.branches]
+    if bands := _each(
+        band for own in filters if isinstance(own, SincFilter) for band in _hertz(own)
+    ):
+        facts.append(f"the bands were {bands} Hz")
+    if (kept := fitted.feature_names) and isinstance(members[0].front.select, Select):
+        facts.append(f"the {len(kept)} kept features were {listing(kept, _MOST_FEATURES)}")
+    return _sentence("In the final decoder, {}.", "; ".join(facts))
 
 
 def sentences(
@@ -413,23 +658,24 @@ def sentences(
     metadata: dict[str, Any],
 ) -> dict[str, str]:
     """By topic, in the order of a paragraph. After a search, the decoder is the exported one."""
-    recipe = outcome.fitted.recipe
+    fitted, recipe = outcome.fitted, outcome.fitted.recipe
+    names = [study.train.channels[index] for index in fitted.decoder.montage.kept]
+    search = outcome.searches.get(FINAL)
+    searched = [key for stage in _tried(search) for key in stage] if search else []
     found = {"signal": _signal(settings, metadata)}
     if recipe.init:
-        how = _training(recipe.members[0], outcome.fitted.decoder.members[0], (), True)
-        times = "{:g} to {:g} s".format(*outcome.fitted.window)
-        found["head"] = f"A stored decoder, which read {times} after the cue, was the start."
-        found["training"] = _UPDATED if recipe.updates else f"It was trained further {how}."
+        found |= _continued(fitted, names)
     else:
-        found |= _pipelines(
-            outcome, study, list(experiment.search.axes if experiment.search else ())
-        )
-    has_networks = any(member.is_network for member in recipe.members)
-    if recipe.transfer and (transferred := outcome.fitted.transferred):
-        files = [path.replace("${subject}", "*") for path in settings.transfer.files or ()]
-        found["transfer"] = _transfer(recipe.transfer, transferred.record, files, has_networks)
+        pairs = _described_members(fitted, study)
+        found |= _pipelines(fitted, pairs, names, searched)
+        if fitted.transferred:
+            files = [path.replace("${subject}", "*") for path in settings.transfer.files or ()]
+            found["transfer"] = _transfer(fitted, len(pairs), files)
     if metadata["adaptive"]:
-        what = "Signals" if has_networks and recipe.transfer else "Features"
+        realigns = any(isinstance(m.front.recentre, Realign) for m in fitted.decoder.members)
+        what = "Signals" if realigns else "Features"
         found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
-    found |= {"protocol": _protocol(study, outcome), "search": _search(experiment, study, outcome)}
+    found["protocol"] = _protocol(study, outcome, metadata["adaptive"])
+    found["search"] = _search(experiment, study, outcome)
+    found[methods.FITTED] = _fitted(fitted, names, searched)
     return {topic: sentence for topic, sentence in found.items() if sentence}

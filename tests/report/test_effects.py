@@ -57,11 +57,11 @@ def test_main_effects_equal_scipys_paired_tests_with_holms_correction(report):
     assert re.search(r"hidden: .* 6 subjects are too few to tell; that size would take ", out)
 
 
-def test_the_page_opens_with_the_answer_and_ends_with_the_pairs(report):
+def test_the_page_opens_with_the_answer_and_ends_with_the_jobs(report):
     report(noisy)
     headings = re.findall("<h2>(.*)</h2>", Path("sweep/report.html").read_text())
     assert headings[:3] == ["What each key does", "Interactions", "Curves"]
-    assert headings[-3:] == ["Setting against setting", "The best of each value", "Methods"]
+    assert headings[-4:] == ["The best of each value", "Jobs", "Methods", "Repeat it"]
     drawn = {path.stem for path in Path("sweep/report_figures").iterdir()}
     assert {"main_effects", "curve_hidden"} <= drawn
 

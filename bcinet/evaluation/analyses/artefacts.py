@@ -60,8 +60,8 @@ def _of_pattern(subject: Subject, trials: Trials) -> tuple[dict[str, Any] | None
             f"The score may not be imagery: the pattern that best tells the classes apart is "
             f"{site}, and peaks at {peak}, which points to {_SUSPECTS[site]}. Try region=motor."
         )
-    values = pattern.round(4).tolist()
-    return {"channels": list(trials.channels), "values": values, "peak": peak}, warning, ""
+    drawn = {"channels": list(trials.channels), "values": pattern.round(4).tolist()}
+    return drawn | {"peak": peak, "band": subject.band}, warning, ""
 
 
 def analyse(subject: Subject) -> dict[str, Any]:
@@ -70,10 +70,11 @@ def analyse(subject: Subject) -> dict[str, Any]:
     fast = Interval(_FAST.low, min(_FAST.high, 0.45 * trials.sfreq))
     slow, rhythms, high = (spectra(trials, window, band) for band in (_SLOW, _RHYTHMS, fast))
     readings: dict[str, Reading] = {}
-    warnings, notes = [], []
+    checks, warnings, notes = [], [], []
 
     def judge(where: str, found: dict[str, Reading], cause: str) -> None:
         readings.update(found)
+        checks.append(where)
         best = max(found.values(), key=lambda reading: reading.accuracy)
         lead, wanted = best.accuracy - probes.chance, _AS_WELL * (score - probes.chance)
         if best.p <= _FALSE_ALARMS and lead >= wanted:
@@ -105,6 +106,7 @@ def analyse(subject: Subject) -> dict[str, Any]:
         "chance": probes.chance,
         "limit": probes.limit,
         "pattern": pattern,
+        "checks": [*checks, *(["pattern"] if pattern else [])],
         "warnings": [*filter(None, [warning]), *warnings],
         "notes": [*notes, *filter(None, [remark])],
     }
