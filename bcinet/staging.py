@@ -93,7 +93,7 @@ def syncing_together() -> Iterator[None]:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
+def uninterrupted() -> Iterator[None]:
     """A signal to stop waits until the end."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -245,7 +245,7 @@ def staged_folder(
             folders += [folder / parent for name in written for parent in Path(name).parents]
             if not later:
                 _sync(stage / path for path in written)
-            with _uninterrupted():
+            with uninterrupted():
                 _move_in(swap := _Swap(stage, folder, owned))
                 if later:
                     paths = [*(folder / path for path in written), *folders]

@@ -11,6 +11,7 @@ from bcinet.cli.notices import fallback_notice
 from bcinet.config import compose
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.errors import InputError
+from bcinet.progress import collected
 from bcinet.report import ownership, stored
 
 PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
@@ -46,10 +47,11 @@ def main() -> None:
         from bcinet.report.page import Table
         from bcinet.reproduce.study import Paper
 
-        paper = Paper.load(name, settings, subjects)
-        sections = import_module(f"bcinet.reproduce.{name}").study(paper)
+        with collected(notes := list[str]()):
+            paper = Paper.load(name, settings, subjects)
+            sections = import_module(f"bcinet.reproduce.{name}").study(paper)
         words = ["bcinet-reproduce", name, *parsed.keys, *(f"--config-dir={f}" for f in folders)]
-        paper.write(sections, folder, shell.shell_command(words))
+        paper.write(sections, folder, shell.shell_command(words), notes)
         table = next(
             item for section in sections for item in section.items if isinstance(item, Table)
         )

@@ -155,9 +155,9 @@ class Sweep(contextlib.ExitStack):
         written = [stored.SUMMARY, stored.METHODS, stored.TABLES, stored.PLAN]
         written += [ownership.LOCK, ownership.OWNER, *(stored.PAGE_FILES if self.page else ())]
         ownership.check(folder, written, _STALE)
-        self._command, self._planned, self._notes = command, 0, list[str]()
+        self._command, self._planned, self.notes = command, 0, list[str]()
         self.enter_context(locked(folder))
-        self.enter_context(progress.collected(self._notes))
+        self.enter_context(progress.collected(self.notes))
         self._owner = Owner(folder.absolute() / ownership.OWNER, uuid.uuid4().hex)
         self._owner.path.write_text(self._owner.name, encoding="ascii")
         staging.clear_stages(folder)
@@ -176,7 +176,7 @@ class Sweep(contextlib.ExitStack):
         }
         plan = {"command": self._command, "jobs": self._planned, "earlier": earlier}
         with ownership.replacing(self.folder, stale) as stage:
-            storage.write_json(stage / stored.PLAN, plan | {"notes": self._notes})
+            storage.write_json(stage / stored.PLAN, plan | {"notes": self.notes})
 
     def plan(self, runs: int) -> None:
         """Record how many runs there will be. From then on, no earlier page stands over them."""

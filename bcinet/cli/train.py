@@ -26,6 +26,7 @@ from bcinet.cli.sweeping import Sweep, run_alone
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.config.help import describe_keys
 from bcinet.errors import counted, in_words
+from bcinet.progress import collected
 from bcinet.report import stored
 
 
@@ -81,10 +82,12 @@ def _single_run(job: Job) -> None:
     if notice := fallback_notice(settings):
         terminal.say(notice, "bold yellow")
     if jobs.is_for_all(job):
-        jobs.checked(settings)
-        each = jobs.by_subject(job)
+        with collected(notes := list[str]()):
+            jobs.checked(settings)
+            each = jobs.by_subject(job)
         command = shell.shell_command(["bcinet-train", *job.overrides])
         with Sweep(job.folder, settings.report, command) as sweep:
+            sweep.notes += notes
             sweep.run(each)
             succeeded = sweep.finish()
     else:

@@ -83,7 +83,7 @@ class Paper:
             name: [row[int(subject) - 1] for subject in self.subjects] for name, row in rows.items()
         }
 
-    def write(self, sections: list[Section], folder: Path, command: str) -> None:
+    def write(self, sections: list[Section], folder: Path, command: str, notes: list[str]) -> None:
         beside = (
             "Published figures stand beside ours."
             if self.published
@@ -103,6 +103,7 @@ class Paper:
                 "bcinet": __version__,
                 "subjects": self.subjects,
                 "config": self.settings.config,
+                "notes": notes,
             }
             storage.write_json(stage / ownership.STUDY, record)
 

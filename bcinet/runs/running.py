@@ -28,6 +28,7 @@ from bcinet.report import stored
 from bcinet.runs import evidence, files, reuse, self_paced, sharing, wording
 from bcinet.runs.request import Request
 from bcinet.runs.sparing import spared
+from bcinet.staging import uninterrupted
 from bcinet.training.batch import Batch, can_batch
 
 
@@ -106,9 +107,6 @@ def _finish(
         results["validation_accuracy"] = _validation(ready, study, outcome)
     results["fingerprint"] = fingerprint
     decoders, results["unwritten"] = files.exports(request, study, outcome, results["decoder"])
-    if "prior" in request.settings.export:
-        with spared(priors.FILE, results):
-            decoders[priors.FILE] = sharing.prior_file(request, experiment, study, outcome)
     with spared(stored.METHODS, results):
         described = request.settings, experiment, study, outcome, results["decoder"]
         results["methods"] = wording.sentences(*described)
@@ -120,9 +118,15 @@ def _finish(
         record["seconds"] = round(spent + time.perf_counter() - started, 2)
         request.before_writing()
         parts = record, decoders, study, outcome, analyses
-        files.write(request.folder, inputs, *parts, page=page and draws, figures=draws)
+        with uninterrupted():
+            files.write(request.folder, inputs, *parts, page=page and draws, figures=draws)
+
+    def make_prior() -> None:
+        decoders[priors.FILE] = sharing.prior_file(request, experiment, study, outcome)
 
     steps = evidence.steps(results, analyses, request, study, outcome)
+    if "prior" in request.settings.export:
+        steps = {priors.FILE: make_prior, **steps}
     for number, (name, step) in enumerate(steps.items()):
         unfinished = list(steps)[number:]
         try:

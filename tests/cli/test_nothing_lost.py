@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from bcinet.evaluation import permutations
 from bcinet.evaluation.analyses import erd
 from bcinet.live.ticks import Ticks
 from bcinet.report import ownership, stored
-from bcinet.runs import running
+from bcinet.runs import files, running
 from tests.conftest import ROOT
 
 KEYS = ("download=false", "head=lda", "report=false", "workers=1")
@@ -201,6 +202,18 @@ def test_the_scored_run_is_on_the_disk_before_the_permutations_begin(run, comman
         assert "shuffled" not in (folder / "methods.md").read_text()
     assert "not finished the permutation test" in (OUT / "report.html").read_text()
     assert command("report", "killed").out.count("Wrote") == 1
+
+
+def test_ctrl_c_waits_for_a_scored_run_to_be_written(run, monkeypatch):
+    diagnose = files.diagnose
+    monkeypatch.setattr(
+        files, "diagnose", lambda *args: signal.raise_signal(signal.SIGINT) or diagnose(*args)
+    )
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert run().status == 130 and not results()["unwritten"]
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def test_a_job_that_was_stopped_keeps_its_finished_steps_and_is_not_reused(sweep, monkeypatch):

@@ -36,7 +36,16 @@ def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, small):
     )
     np.testing.assert_allclose(json.loads(printed.stdout), run.probabilities, atol=1e-4)
     rows = signals.rows(run.folder / "predictions.csv")
-    assert list(rows[0]) == ["trial", "fold", "label", "predicted", "p_left", "p_right"]
+    assert list(rows[0]) == [
+        "trial",
+        "fold",
+        "label",
+        "predicted",
+        "p_left",
+        "p_right",
+        "file",
+        "onset",
+    ]
     assert (
         run.results["accuracy"]
         == np.mean([row["label"] == row["predicted"] for row in rows])
