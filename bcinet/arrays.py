@@ -1,21 +1,27 @@
 """From the estimator's X and y, which are Epochs or arrays, to trials."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from bcinet.config import limits
-from bcinet.data import channels, units
+from bcinet.data import channels, screening, units
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers.through_mne import from_mne
 from bcinet.data.rules import complete
 from bcinet.data.trials import Trials
 from bcinet.deploy.faults import IMPOSSIBLE
-from bcinet.errors import InputError
+from bcinet.errors import InputError, counted, listing
+from bcinet.functional.spectral import unit_factors
 from bcinet.models.recipes import StoredDecoder
+from bcinet.progress import note
+
+# Fewer trials differ too much among themselves to show another gain.
+_TRIALS_FOR_A_GAIN = 10
 
 
 class Layout(NamedTuple):
@@ -26,14 +32,21 @@ class Layout(NamedTuple):
     ch_names: Sequence[str] | None
 
 
-def as_trials(X: Any, options: DatasetOptions, layout: Layout) -> Trials:
+def as_trials(
+    X: Any, options: DatasetOptions, layout: Layout, needed: Collection[str] = ()
+) -> Trials:
+    """Epochs are read as their file would be, so their saturated samples become NaN."""
     sfreq, tmin, ch_names = layout
     limits.check("dataset.sfreq", sfreq, "sfreq")
     limits.check("dataset.tmin", tmin, "tmin")
     if hasattr(X, "events"):
         options = replace(options, channels=None)
         recording = from_mne(X.load_data(), Path("X"), options)
-        complete(recording, options)
+        complete(recording, options, needed)
+        for remark in recording.remarks:
+            note(f"In the Epochs, {remark}.")
+        if recording.others:
+            note(f"Not used, as they are not good EEG channels: {listing(recording.others, 100)}.")
         x, sfreq, names, unit = (
             recording.signal,
             recording.rate,
@@ -52,14 +65,57 @@ def as_trials(X: Any, options: DatasetOptions, layout: Layout) -> Trials:
         )
         if len(names) != x.shape[1]:
             raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
-    if not np.isfinite(x).all():
-        raise InputError("X holds missing or saturated samples. Drop those trials first.")
+        if not np.isfinite(x).all():
+            raise InputError("X holds NaN or infinite samples. Drop those trials first.")
     return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit)
+
+
+def without_damaged(trials: Trials, window: Sequence[float]) -> Trials:
+    """The trials that the command would train on, with gaps outside the window bridged."""
+    kept = screening.drop_damaged(trials, (window[0], window[1]), strict=True)
+    reasons = listing(dict.fromkeys(reason for _, reason in kept.dropped))
+    if lost := set(trials.y) - set(kept.y):
+        what = trials.classes[min(lost)] if len(kept) else "X"
+        raise InputError(f"No trial of {what} can be used: {reasons}. Check the recording.")
+    if kept.dropped:
+        numbers = listing(number for number, _ in kept.dropped)
+        note(f"Dropped {counted(len(kept.dropped), 'trial')} of X ({numbers}): {reasons}.")
+    return kept
+
+
+def bridged(trials: Trials, window: Sequence[float]) -> Trials:
+    """Every trial needs an answer, so gaps in the window are bridged too."""
+    kept = screening.drop_damaged(trials, (window[0], window[1]), strict=False)
+    if kept.dropped:
+        raise InputError(
+            f"Trial {kept.dropped[0][0]} of X has mostly missing or saturated samples. Drop such "
+            "trials first."
+        )
+    if kept.flagged.any():
+        numbers = listing(kept.number[kept.flagged])
+        note(f"Missing or saturated samples are bridged in these trials of X: {numbers}.")
+    return kept
+
+
+def in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarray:
+    """Trials in a decoder's unit. Each is also judged alone, as it is in a call of its own."""
+    sfreq, level = metadata["sfreq"], metadata["level"]
+    found = units.level(x, sfreq)
+    factor = units.conversion(unit, found, metadata["unit"], level, "X")
+    if len(x) >= _TRIALS_FOR_A_GAIN and not metadata["adaptive"]:
+        units.note_gain(found * factor, level, "X")
+    x = x * np.float32(factor)
+    check_peaks(x, level)
+    factors = unit_factors(torch.from_numpy(x), sfreq, level).numpy()
+    if (odd := np.flatnonzero(factors != 1)).size:
+        note(f"These trials of X seem to be in another unit, and are scaled: {listing(odd)}.")
+    return x * factors[:, None, None]
 
 
 def check_peaks(x: np.ndarray, level: float) -> None:
     """Such a sample's power overflows, and gives NaN or a certain answer."""
-    peaks = np.maximum(x.max((1, 2)), -x.min((1, 2))).astype(float)
+    peaks = np.fmax(np.fmax.reduce(x, (1, 2)), -np.fmin.reduce(x, (1, 2)))
+    peaks = np.nan_to_num(peaks.astype(float))
     if level and peaks.max() > IMPOSSIBLE * level:
         raise InputError(
             f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
@@ -121,4 +177,6 @@ def joined(X: Any) -> Any:
     x = np.concatenate([epochs.get_data(verbose="ERROR") for epochs in X])
     codes = np.concatenate([epochs.events[:, 2] for epochs in X])
     events = np.c_[np.arange(len(codes)), np.zeros_like(codes), codes]
-    return mne.EpochsArray(x, X[0].info, events, X[0].tmin, verbose="ERROR")
+    names = {name: code for epochs in X for name, code in epochs.event_id.items()}
+    options = {"proj": False, "on_missing": "ignore", "verbose": "ERROR"}
+    return mne.EpochsArray(x, X[0].info, events, X[0].tmin, names, **options)

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -15,12 +16,15 @@ from torch import nn
 from bcinet.arrays import (
     Layout,
     as_trials,
+    bridged,
     check_peaks,
     classes_of,
     in_stored_order,
+    in_unit,
     joined,
     labels_of,
     places_among,
+    without_damaged,
 )
 from bcinet.config import Settings, checks, compose
 from bcinet.config import replace as with_keys
@@ -45,8 +49,10 @@ from bcinet.estimator_transfer import (
     transfer_keys,
 )
 from bcinet.evaluation import continuation
+from bcinet.evaluation.search import needed_window
 from bcinet.evaluation.studies import fit_on
-from bcinet.progress import note
+from bcinet.models.recipes import StoredDecoder
+from bcinet.progress import collected, note
 from bcinet.staging import staged_folder
 from bcinet.training.decoders import trainable_copy
 from bcinet.training.fold_data import FoldData
@@ -61,6 +67,16 @@ _COMMAND_ONLY = (
     r"dataset(?!\.(channels|resample|notch|reference)$).*|protocol.*"
     r"|subject|data_dir|download|report|export|permutations|analysis|transfer(\.share_own)?"
 )
+
+
+@contextmanager
+def _as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
+    """Python shows no log, so each note that is not among the `told` ones ends as a warning."""
+    notes = list(told)
+    with collected(notes):
+        yield notes
+    for message in notes[len(told) :]:
+        warnings.warn(message, stacklevel=4)
 
 
 class BCINetClassifier(ClassifierMixin, BaseEstimator):
@@ -139,6 +155,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         The channels, rate and span of a trial that `decoder_` takes.
     best_params_
         The winner of a search.
+    notes_
+        What fitting assumed or left out, as the command would print it. Each is a warning too.
 
     Examples
     --------
@@ -241,6 +259,12 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         groups
             Each trial's run, day or subject. The folds of a search keep a group together.
         """
+        with _as_warnings() as notes:
+            self._fit(X, y, groups)
+            self.notes_ = notes
+        return self
+
+    def _fit(self, X: Any, y: Any, groups: Any) -> None:
         folders = [self.config_dir] if self.config_dir else []
         keys = self._keys()
         settings = with_implied_keys(compose(keys, folders))
@@ -287,6 +311,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 continuation.in_classes(trials, stored),
                 in_stored_order(classes, stored),
             )
+        trials = without_damaged(trials, needed_window(experiment, trials))
         experiment = placed(experiment, settings, trials)
         names = names_to_match(experiment.recipe, X, labels)
         named = replace(trials, classes=names) if names else trials
@@ -310,7 +335,6 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             stored.seen - set(trial_digests(trials, self.metadata_)) if stored else None
         )
         self.best_params_ = search.winner if search else {}
-        return self
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
         """Update the decoder with new labelled trials, in one closed-form step on its last layers.
@@ -336,25 +360,30 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                     "partial_fit every class at its first call."
                 )
             return self.fit(X, labels)
-        trials = self._over_span(X)
-        trials = replace(trials, y=places_among(self.classes_, labels, len(trials)))
+        with _as_warnings(self.notes_) as notes:
+            trials = self._in_layout(X)
+            trials = replace(trials, y=places_among(self.classes_, labels, len(trials)))
+            self._update(self._over_span(without_damaged(trials, self.metadata_["window"])))
+            self.notes_ = notes
+        return self
+
+    def _update(self, trials: Trials) -> None:
         recipe, decoder = self._fitted.recipe, trainable_copy(self.decoder_)
         span, record = range(decoder.n_times), self._provenance
         data = FoldData(recipe, trials, whole(trials), span, scaler=decoder.montage)
         n_train = record.get("n_train", len(record["trials"]))
-        self.decoder_ = updated(decoder, data, n_train)
+        self.decoder_ = updated(decoder, data, n_train, self.metadata_["transferred"])
         self.decoder_.metadata = self.metadata_
         self._fitted = replace(self._fitted, decoder=self.decoder_)
         seen = sorted({*record["trials"], *trial_digests(trials, self.metadata_)})
         self._provenance = record | {"n_train": n_train + len(trials), "trials": seen}
-        return self
 
-    def _over_span(self, X: Any) -> Trials:
-        """X as the decoder takes it."""
+    def _in_layout(self, X: Any) -> Trials:
+        """X in the decoder's channels and at its rate."""
         like, span = self._examples, self._fitted.span
         sfreq, tmin = self._timing
         layout = Layout(sfreq, self.tmin if hasattr(X, "events") else tmin, self.ch_names)
-        trials = as_trials(X, self._options, layout)
+        trials = as_trials(X, self._options, layout, like.channels)
         if not hasattr(X, "events") and trials.x.shape[-1] > 1.1 * self._length:
             warnings.warn(
                 f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
@@ -381,8 +410,6 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             trials, like.channels, "X", "Give it the channels that fit saw."
         )
         trials = align.resample(trials, like.sfreq)
-        # Stated units only: one inferred from X would make a prediction depend on its batch.
-        factor = units.stated_conversion(trials.unit, like.unit)
         first = trials.sample(self.metadata_["tmin"])
         if first < 0 or first + len(span) > trials.x.shape[-1]:
             raise InputError(
@@ -390,10 +417,14 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 f"s, and X runs from {trials.tmin:g} to {trials.tmax:g} s. Cut it as the training "
                 "trials were."
             )
-        x = trials.x[..., first : first + len(span)] * np.float32(factor)
-        check_peaks(x, self.metadata_["level"])
-        units.warn_of_unit(units.level(x, like.sfreq), self.metadata_["level"], like.unit)
-        return replace(trials, x=x, tmin=self.metadata_["tmin"], classes=like.classes)
+        return replace(trials, classes=like.classes)
+
+    def _over_span(self, trials: Trials) -> Trials:
+        """The samples that the decoder takes, in its unit."""
+        facts = self.metadata_
+        first = trials.sample(facts["tmin"])
+        x = in_unit(trials.x[..., first : first + facts["n_times"]], trials.unit, facts)
+        return replace(trials, x=x, tmin=facts["tmin"], unit=facts["unit"])
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities (trials, classes) of trials that are cut as those of `fit` were.
@@ -401,7 +432,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         With `adapt=True` or `transfer`, the trials are read in order, and each call starts afresh.
         """
         check_is_fitted(self)
-        trials = self._over_span(joined(X))
+        with _as_warnings(self.notes_):
+            trials = self._over_span(bridged(self._in_layout(joined(X)), self.metadata_["window"]))
         if self._seen_before and self._seen_before & set(trial_digests(trials, self.metadata_)):
             warnings.warn(
                 "X holds trials that init's decoder was trained on, so a score on them means "
@@ -419,6 +451,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def save(self, path: str | Path) -> None:
         """Write the decoder: as `pt2` or ONNX if the name ends so, or else as TorchScript."""
         check_is_fitted(self)
+        _check_replaceable(Path(path), self._fitted.recipe.init)
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
         checks.check_export(self._fitted.recipe, [kind])
         export.check_formats([kind])
@@ -429,6 +462,17 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             raise errors[export.FILES[kind]]
         with staged_folder(Path(path).parent) as stage:
             (stage / Path(path).name).write_bytes(files[export.FILES[kind]])
+
+
+def _check_replaceable(path: Path, init: StoredDecoder | None) -> None:
+    if not path.exists():
+        return
+    if init and init.path.exists() and path.samefile(init.path):
+        raise InputError(f"{path} is this decoder's init, and would be lost. Name another file.")
+    # Each kind of export holds its metadata under this name.
+    name = export.METADATA.encode()
+    if not path.is_file() or (path.stat().st_size and name not in path.read_bytes()):
+        raise InputError(f"{path} exists, and bcinet did not write it. Name another file.")
 
 
 def _plain(value: Any) -> Any:

@@ -33,7 +33,7 @@ epochs: null  # the epochs or generations of training
 finetune: false  # go on to train band edges, spatial filters and head together
 augment: 0  # extra copies of the training set, recombined from segments; for finetune and networks
 init: null  # a run's folder or decoder to go on training from
-update: auto  # what init trains: all, or the head in closed form; auto is head for ridge heads
+update: auto  # what init trains: all, or the head in closed form; auto is head where all would do harm
 ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
 calibrate: false  # scale the logits to fit held-out training trials
 adapt: false  # follow drift in the test trials, without their labels

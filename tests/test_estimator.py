@@ -1,4 +1,6 @@
 import pickle
+from dataclasses import replace
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -10,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
+import bcinet
 from bcinet import BCINetClassifier, InputError, StreamingDecoder
 from bcinet.evaluation import search
 from tests.support import signals
@@ -106,7 +109,7 @@ def test_misuse_is_named():
 def test_a_prediction_does_not_depend_on_its_batch():
     model, x = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y), TEST.x.copy()
     x[0] *= 500
-    with pytest.warns(UserWarning, match="times the training signal"):
+    with pytest.warns(UserWarning, match="another unit"):
         alone = model.predict_proba(x[:1])
     np.testing.assert_allclose(alone, model.predict_proba(x)[:1], atol=1e-5)
 
@@ -183,3 +186,56 @@ def test_a_decoders_state_dict_carries_its_calibration():
 def test_a_class_in_place_of_a_choice_points_to_its_key():
     with pytest.raises(InputError, match=r"head\._target_=mine\.Head"):
         BCINetClassifier(**ARRAYS, head="mine.Head").fit(TRAIN.x, TRAIN.y)
+
+
+def test_notes_are_warnings_and_are_kept():
+    model = BCINetClassifier(**ARRAYS, head="lda", hidden=3)
+    with pytest.warns(UserWarning, match="No effect") as caught:
+        model.fit(TRAIN.x, TRAIN.y)
+    assert model.notes_ == ["No effect on the chosen parts: hidden."]
+    assert [warning.filename for warning in caught] == [__file__]
+    assert model.set_params(hidden=None).fit(TRAIN.x, TRAIN.y).notes_ == []
+
+
+def fitted_as_its_file(own, train):
+    own.save("own-epo.fif")
+    expected = bcinet.load(train("dataset.train=own-epo.fif", "head=lda").folder)
+    model = BCINetClassifier(head="lda").fit(own)
+    torch.testing.assert_close(model.decoder_.state_dict(), expected.state_dict())
+    return model
+
+
+def test_epochs_have_their_files_projectors_and_channels(train):
+    x = np.concatenate([TRAIN.x, 50 * TRAIN.x[:, :1]], axis=1) * 1e-6
+    info = mne.create_info([*TRAIN.channels, "VEOG"], 128, 6 * ["eeg"] + ["eog"])
+    info["bads"] = ["Oz"]
+    own = mne.EpochsArray(x, info, epochs(TRAIN).events, -0.5, {"left": 1, "right": 2})
+    model = fitted_as_its_file(own.set_eeg_reference(projection=True), train)
+    assert "Not used, as they are not good EEG channels: Oz, VEOG." in model.notes_
+    assert not own.proj
+    whole, split = (model.predict_proba(given) for given in (own[:2], [own[0], own[1]]))
+    np.testing.assert_allclose(split, whole, atol=1e-5)
+
+
+def test_clipped_epochs_are_screened_as_their_file_is(train):
+    x = TRAIN.x.copy()
+    # One is clipped before the window, and one inside it.
+    x[3, 0, 100:109] = x[7, 0, 300:309] = 300
+    own = epochs(replace(TRAIN, x=x))
+    model = fitted_as_its_file(own, train)
+    assert "Dropped 1 trial of X (7): missing or saturated samples." in model.notes_
+    with pytest.warns(UserWarning, match="bridged in these trials of X: 7"):
+        assert model.score(own, TRAIN.y + 1) > 0.9
+
+
+def test_save_replaces_only_a_decoder_that_is_not_its_init():
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
+    Path("mine.pt").write_text("mine")
+    with pytest.raises(InputError, match="bcinet did not write it"):
+        model.save("mine.pt")
+    assert Path("mine.pt").read_text() == "mine"
+    model.save("a.pt")
+    model.save("a.pt")
+    further = BCINetClassifier(**ARRAYS, init="a.pt", options={"update": "head"})
+    with pytest.raises(InputError, match="this decoder's init"):
+        further.fit(TEST.x, TEST.y).save("a.pt")

@@ -17,8 +17,10 @@ from bcinet.deploy.loading import stored_decoder
 from bcinet.devices import resolve_device
 from bcinet.errors import InputError
 from bcinet.layers import Ridge
-from bcinet.models.recipes import Feature, Pipeline, Recipe, Transfer
+from bcinet.models.recipes import Feature, Pipeline, Recipe, StoredDecoder, Transfer
 from bcinet.parts import Part
+from bcinet.training.transfer.newcomer import learnt_from_others
+from bcinet.training.updating import can_update
 
 # Of a stored self-paced decoder's keys. Its threshold is chosen anew.
 _KEPT_BY_INIT = ("false_per_minute", "hop", "smoothing", "dwell", "refractory")
@@ -150,6 +152,14 @@ def _asks_for_training(settings: Settings) -> bool:
     )
 
 
+def _way_of_going_on(settings: Settings, stored: StoredDecoder) -> str:
+    """It stays `auto` where the number of new trials decides."""
+    if _asks_for_training(settings) or not can_update(stored):
+        return "all"
+    are_ridges = all(isinstance(member.head, Ridge) for member in stored.decoder.members)
+    return "head" if are_ridges or learnt_from_others(stored) else "auto"
+
+
 def with_implied_keys(settings: Settings) -> Settings:
     """With `init`, training goes on as it was done, except where the user says otherwise."""
     if not settings.init:
@@ -161,9 +171,8 @@ def with_implied_keys(settings: Settings) -> Settings:
         kept["self_paced"] = True
         unset = {key: value for key, value in kept.items() if not settings.keys.is_set(key)}
         settings = with_keys(settings, unset)
-    are_ridges = all(isinstance(member.head, Ridge) for member in stored.decoder.members)
-    if settings.update == "auto" and are_ridges and not _asks_for_training(settings):
-        settings = with_keys(settings, {"update": "head"})
+    if settings.update == "auto":
+        settings = with_keys(settings, {"update": _way_of_going_on(settings, stored)})
     if settings.update == "head":
         return settings
     return with_keys(settings, settings.keys.preferred(settings.config, stored.training))

@@ -11,11 +11,11 @@ import torch
 from numpy.typing import ArrayLike
 
 from bcinet import values
-from bcinet.data.units import level, warn_of_unit
 from bcinet.deploy.faults import Watch
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.deploy.stream import as_chunk
 from bcinet.deploy.trigger import Timing, Trigger
+from bcinet.deploy.unit import StreamUnit
 from bcinet.devices import one_thread
 from bcinet.errors import InputError
 
@@ -129,8 +129,6 @@ class Commands:
         self._sound += self._hop
         if self._sound < self._span:
             return Tick(time, fault=self._fault)
-        if self._sound < self._span + self._hop:
-            self._check_level(self._watch.recent)
         probabilities = output.cpu().numpy()
         if not np.isfinite(probabilities).all():
             self._stop("the signal is too large to decode")
@@ -138,9 +136,6 @@ class Commands:
         (fired,) = self._trigger.step(time, probabilities)
         command = self.classes[self._trigger.leader] if fired else None
         return Tick(time, probabilities, self._trigger.evidence, command)
-
-    def _check_level(self, recent: np.ndarray) -> None:
-        """For callers who convert the unit themselves."""
 
 
 def self_paced(saved: SavedDecoder) -> SavedDecoder:
@@ -169,7 +164,8 @@ class CommandDecoder(Commands):
     sfreq
         The rate in Hz at which the chunks must be sampled.
     unit
-        The unit that they must be in.
+        The training signal's unit. A signal in another of V, mV and µV is converted, with a
+        warning.
     classes
         The classes, in the order of a tick's probabilities. The last is rest.
     threshold
@@ -184,5 +180,23 @@ class CommandDecoder(Commands):
             metadata = metadata | {"commands": metadata["commands"] | chosen}
         super().__init__(saved.module, metadata)
 
-    def _check_level(self, recent: np.ndarray) -> None:
-        warn_of_unit(level(recent, self.sfreq), self.metadata["level"], self.unit)
+    def reset(self) -> None:
+        """Forget the signal so far, and count the time from zero again."""
+        super().reset()
+        self._unit = StreamUnit(self.sfreq, self.metadata["level"])
+        self._recent = np.zeros((len(self.channels), 0), np.float32)
+
+    def _tick(self, hop: np.ndarray) -> Tick:
+        if self._unit.is_settled:
+            return super()._tick(hop)
+        length, factor = min(round(self.sfreq), self._span), self._unit.factor
+        self._recent = np.concatenate([self._recent, hop], axis=1)[:, -length:]
+        fault = self._unit.check(self._recent) if self._recent.shape[1] == length else None
+        if self._unit.factor != factor:
+            self._watch = Watch(self.channels, self.sfreq, self.metadata["level"])
+            self._stop(FILLING)
+        if fault:
+            self._received += self._hop
+            self._stop(fault)
+            return Tick(self.time, fault=fault)
+        return super()._tick(self._unit.converted(hop))

@@ -23,14 +23,15 @@ from bcinet.data.recording import SIMULATED
 from bcinet.data.trials import Trials
 from bcinet.data.units import level
 from bcinet.deploy import private, provenance, templates, versions
-from bcinet.deploy.scripting import plug_in_places, reads_values, with_traced_plug_ins
+from bcinet.deploy.scripting import with_traced_plug_ins
 from bcinet.errors import InputError, import_extra, listing, one_line
 from bcinet.models.decoder import AdaptiveDecoder, Decoder
 from bcinet.models.recipes import Recipe
 from bcinet.parts import Part
-from bcinet.progress import note
 from bcinet.storage import FORMAT
 from bcinet.training.decoders import Fitted, fit_decoders
+from bcinet.training.plug_ins import name_of, plug_in_places
+from bcinet.training.transfer.newcomer import learnt_from_others
 
 METADATA = "bcinet.json"
 FILES = {"torchscript": "decoder.pt", "pt2": "decoder.pt2", "onnx": "decoder.onnx"}
@@ -53,7 +54,8 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
     """What a program needs to know to feed the decoder."""
     span, used = fitted.span, fitted.decoder.montage.kept
     # A decoder that was trained further keeps its filters, its reference and its past.
-    earlier = fitted.recipe.init.metadata if fitted.recipe.init else {}
+    init = fitted.recipe.init
+    earlier = init.metadata if init else {}
     events = options.events or trials.renamed
     others = fitted.transferred.tally if fitted.transferred else Tally()
     return {
@@ -69,6 +71,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "window": list(fitted.window),
         "level": _level(trials),
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
+        "transferred": bool(fitted.transferred or (init and learnt_from_others(init))),
         "notch": earlier.get("notch", options.notch),
         "reference": earlier.get("reference", options.reference),
         "events": {str(code): trials.renamed.get(str(name), name) for code, name in events.items()},
@@ -176,21 +179,18 @@ def _written(
     return content
 
 
-def _scripted_or_traced(
-    decoder: Decoder, examples: _Examples, records: Records
-) -> tuple[bytes, bool]:
-    """The TorchScript file, and whether its plug-ins had to be traced."""
+def _scripted_or_traced(decoder: Decoder, examples: _Examples, records: Records) -> bytes:
     try:
-        return _written("torchscript", decoder, decoder, examples.first(), records), False
+        return _written("torchscript", decoder, decoder, examples.first(), records)
     except Exception:
-        if not any(plug_in_places(decoder)):
+        if not any(plug_in_places(decoder.members)):
             raise
     # A trace records one path through the code, so it is compared on all the trials at hand.
     with contextlib.suppress(Exception):
         traced = with_traced_plug_ins(decoder, examples.inputs[0][:3])
-        return _written("torchscript", traced, decoder, examples, records), True
+        return _written("torchscript", traced, decoder, examples, records)
     traced = with_traced_plug_ins(decoder, examples.inputs[0][:1])
-    return _written("torchscript", traced, decoder, examples, records), True
+    return _written("torchscript", traced, decoder, examples, records)
 
 
 def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
@@ -229,37 +229,33 @@ def try_exports(
     TorchScript holds `training`. `scored` has the trials' probabilities, if they are known.
     """
     decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.span
+    # An export takes its trials in the training unit, and converts none.
+    decoder.metadata = {}
     for tensor in (*decoder.parameters(), *decoder.buffers()):
         # A view would drag the whole of a larger tensor into the file.
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
-    names = dict.fromkeys(type(getattr(*place)).__name__ for place in plug_in_places(decoder))
+    names = dict.fromkeys(name_of(getattr(*place)) for place in plug_in_places(decoder.members))
     plug_ins = listing(names) if names else ""
     x = trials.x[: None if plug_ins else _TRIALS_AT_ONCE, :, span.start : span.stop]
     inputs = torch.from_numpy(x.copy()).split(_TRIALS_AT_ONCE)
     on_cpu = fitted.decoder.start.device.type == "cpu"
-    # A user's layer may treat a trial otherwise among other trials, of which it was warned.
-    if scored is None or plug_ins:
+    if scored is None:
         scored = fitted.probabilities(trials, np.arange(len(inputs[0])))
     expected = torch.from_numpy(scored[: len(inputs[0])])
     examples = _Examples(inputs, expected, TOLERANCE if on_cpu else _ACROSS_DEVICES)
     records = {METADATA: json.dumps(metadata)}
     if training:
         records[provenance.FILE] = json.dumps(training)
-    files, errors, traced = {}, {}, False
+    files, errors = {}, {}
     for name in dict.fromkeys(formats):
         try:
             with quietly(), torch.no_grad(), torch.jit.optimized_execution(False):
                 if name == "torchscript":
-                    files[FILES[name]], traced = _scripted_or_traced(decoder, examples, records)
+                    files[FILES[name]] = _scripted_or_traced(decoder, examples, records)
                 else:
                     files[FILES[name]] = _written(name, decoder, decoder, examples.first(), records)
         except Exception as failure:
             errors[FILES[name]] = _refusal(name, failure, plug_ins)
-    if traced and reads_values(decoder, inputs[0]):
-        note(
-            f"{plug_ins} reads a tensor's values in Python, and is exported as a trace, which "
-            "keeps only one path through its code. On other trials the export may differ."
-        )
     return Exports(files, errors)
 
 

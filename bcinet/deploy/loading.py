@@ -26,7 +26,7 @@ from bcinet.layers.recentre import Realign, Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.models.recipes import StoredDecoder
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, locate
-from bcinet.progress import note
+from bcinet.progress import Noted, note
 
 # The classes that a file may hold without saying how they were built, by their stored names.
 _KNOWN: dict[str, Any] = {
@@ -225,11 +225,15 @@ def stored_decoder(path: str | Path) -> StoredDecoder:
     """What `init` goes on from. It is read once, so it must be copied before it is trained."""
     file = SavedDecoder.find(Path(path).expanduser())
     # Not from the cache of hashes, which trusts a file's size and time.
-    return _stored_decoder(file, hashlib.sha256(file.read_bytes()).hexdigest())
+    return _stored_decoder(file, hashlib.sha256(file.read_bytes()).hexdigest()).get()
 
 
 @lru_cache(maxsize=4)
-def _stored_decoder(path: Path, digest: str) -> StoredDecoder:
+def _stored_decoder(path: Path, digest: str) -> Noted[StoredDecoder]:
+    return Noted(lambda: _read(path))
+
+
+def _read(path: Path) -> StoredDecoder:
     saved = SavedDecoder(path)
     record = saved.record(provenance.FILE) or {}
     return StoredDecoder(

@@ -64,7 +64,7 @@ class SavedDecoder:
 
     def record(self, name: str) -> dict[str, Any] | None:
         """One of the JSON files that lie inside the decoder's."""
-        return parse_json(self._records[name], self.path) if name in self._records else None
+        return parse_json(self._records[name], self.path, name) if name in self._records else None
 
     def step(self, x: np.ndarray, state: Tensor | None = None) -> tuple[np.ndarray, Tensor | None]:
         """Probabilities for trials in order, and an adaptive decoder's next state."""

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from bcinet import values
 from bcinet.data.screening import fill_gaps, flat_channels
-from bcinet.data.units import level, warn_of_unit
 from bcinet.deploy.faults import Faults
 from bcinet.deploy.saved import SavedDecoder
+from bcinet.deploy.unit import StreamUnit
 from bcinet.errors import InputError
 
 
@@ -66,7 +66,8 @@ class StreamingDecoder:
     sfreq
         The rate in Hz at which the chunks must be sampled.
     unit
-        The unit that they must be in.
+        The training signal's unit. A signal in another of V, mV and µV is converted, with a
+        warning.
     classes
         The classes, in the order of a decision's probabilities.
 
@@ -109,10 +110,14 @@ class StreamingDecoder:
 
     def reset(self) -> None:
         """Forget the signal so far, the smoothing and the adaptation."""
-        self._faults = Faults(len(self.channels), self.sfreq, self._decoder.metadata["level"])
+        self._unit = StreamUnit(self.sfreq, self._decoder.metadata["level"])
+        self._start_afresh()
         self._buffer = np.full((len(self.channels), self._faults.lookback), np.nan, np.float32)
         self._received = 0
         self._next_decision = self._next_update = self._length
+
+    def _start_afresh(self) -> None:
+        self._faults = Faults(len(self.channels), self.sfreq, self._decoder.metadata["level"])
         self._state: Tensor | None = None
         self._smoothed: np.ndarray | None = None
 
@@ -129,23 +134,25 @@ class StreamingDecoder:
         decisions, kept = [], self._faults.lookback + self._length
         while self._next_decision <= self._received:
             stop = self._buffer.shape[1] - (self._received - self._next_decision)
-            marked = self._faults.marked(self._buffer[:, stop - kept : stop])
-            decisions.append(self._decide(marked[:, -self._length :]))
+            span, factor = self._buffer[:, stop - kept : stop], self._unit.factor
+            is_misfit = bool(self._unit.check(span[:, -self._length :]))
+            if self._unit.factor != factor:
+                self._start_afresh()
+            marked = self._faults.marked(self._unit.converted(span))
+            decisions.append(self._decide(marked[:, -self._length :], is_misfit))
             self._next_decision += self._hop
         self._buffer = self._buffer[:, -kept:].copy()
         return decisions
 
-    def _decide(self, span: np.ndarray) -> Decision:
+    def _decide(self, span: np.ndarray, is_misfit: bool) -> Decision:
         """A span that is no EEG is undecided, and leaves no trace in the smoothing or the state."""
         time = self._next_decision / self.sfreq
         (probabilities,), state = self._decoder.step(fill_gaps(span[None]), self._state)
         if not np.isfinite(probabilities).all() or not (state is None or state.isfinite().all()):
             return Decision(time, np.full_like(probabilities, 1 / len(probabilities)), None)
         missing = not np.isfinite(span[self._decoder.needed]).all()
-        if missing or flat_channels(span)[self._decoder.decoded].any():
+        if missing or is_misfit or flat_channels(span)[self._decoder.decoded].any():
             return Decision(time, probabilities, None)
-        if self._smoothed is None:
-            warn_of_unit(level(span, self.sfreq), self._decoder.metadata["level"], self.unit)
         if self._adapt and self._next_decision >= self._next_update:
             self._state, self._next_update = state, self._next_decision + self._length
         if self._smoothed is not None:

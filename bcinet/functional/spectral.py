@@ -63,3 +63,23 @@ def centred_stack(wavelets: list[Tensor]) -> Tensor:
     """Stack odd-width wavelets (2, width), padding the shorter ones equally on both sides."""
     width = max(wavelet.shape[-1] for wavelet in wavelets)
     return torch.stack([F.pad(w, [(width - w.shape[-1]) // 2] * 2) for w in wavelets])
+
+
+def unit_factors(x: Tensor, sfreq: float, level: float) -> Tensor:
+    """For each of (trials, channels, times), the power of 1000 that brings it to the `level`.
+
+    That is a typical channel's 8-30 Hz amplitude. The factor is 1 unless another unit explains the
+    trial's own to within a factor of 5.
+    """
+    length = x.shape[-1]
+    x = x.detach()
+    window = torch.hann_window(length, dtype=x.dtype, device=x.device)
+    spectra = torch.fft.rfft((x - x.mean(-1, keepdim=True)) / level * window)
+    in_band = spectra[..., math.ceil(8 * length / sfreq) : int(30 * length / sfreq) + 1]
+    amplitudes = (in_band.abs().square().sum(-1) * 16 / 3).sqrt() / length
+    decades = amplitudes.median(-1).values.log10()
+    thousands = (decades / 3).round()
+    # A signal that is merely quiet in that band, such as a sine outside it, is in the same unit.
+    is_quiet = (thousands < 0) & (x.std(-1).median(-1).values > level / 3)
+    is_unit = ((decades - 3 * thousands).abs() <= math.log10(5)) & ~is_quiet
+    return 1000.0 ** -thousands.where(is_unit, 0)

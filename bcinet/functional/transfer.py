@@ -14,6 +14,8 @@ from bcinet.functional.linear import trial_basis
 _LOUDEST = 2.0
 # The trust in a prior before any trial of the new person, and its standard deviation.
 TRUST, _DOUBT = 0.75, 0.6
+# Fewer trials than this cannot take all the trust away, since a few may be lapses or artefacts.
+_TO_OVERRULE = 10
 # Penalties for features of unit norm, of which `_PENALTY` is the likeliest before any trial.
 _PENALTIES, _PENALTY = (-1.5, 2.0, 8), 1.5
 # Each class starts with so many trials, since a few trials say little of how common it is.
@@ -149,7 +151,7 @@ def ridge_from_prior(
     noise = shares @ product(targets, targets) / ((count - 1) * (n_classes - 1))
     agreement, power = (shares @ product(expected, other) for other in (targets, expected))
     trust = (TRUST * noise / _DOUBT**2 + agreement) / (noise / _DOUBT**2 + power)
-    trust = trust.clamp_min(0) * prior.any()
+    trust = trust.clamp_min(TRUST * max(1 - count / _TO_OVERRULE, 0)) * prior.any()
     residuals = targets - trust * expected
     inverses = chances(residuals) @ (1 / (values + penalties))
     dual = basis @ (inverses[:, None] * (basis.T @ residuals))

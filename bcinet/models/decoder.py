@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.functional.linalg import widen
+from bcinet.functional.spectral import unit_factors
 from bcinet.layers import SSA, CausalFilter
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop
 from bcinet.layers.recentre import Realign, Recentre, Unadapted
@@ -118,7 +119,8 @@ def run_in_order(
 class Decoder(nn.Module):
     """A fitted decoder, as `bcinet.load` and `BCINetClassifier.decoder_` give it.
 
-    It takes unfiltered trials (trials, channels, n_times) to probabilities (trials, classes).
+    It takes unfiltered trials (trials, channels, n_times) to probabilities (trials, classes). A
+    trial in another of V, mV and µV than the training trials is converted, unlike in an export.
 
     Attributes
     ----------
@@ -154,6 +156,16 @@ class Decoder(nn.Module):
     def patterns_(self) -> np.ndarray:
         return spatial_patterns(self.montage, self.members)
 
+    def _in_unit(self, x: Tensor) -> Tensor:
+        # TorchScript does not compile this block.
+        if not torch.jit.is_scripting():  # noqa: SIM102
+            if self.metadata.get("level") and x.shape[1:] == (self.n_channels, self.n_times):
+                x = x.to(self.montage.matrix.dtype)
+                read = x[:, self.montage.kept]
+                factors = unit_factors(read, self.metadata["sfreq"], self.metadata["level"])
+                x = x * factors[:, None, None]
+        return x
+
     def _scaled(self, x: Tensor) -> Tensor:
         if x.dim() != 3 or x.shape[1] != self.n_channels or x.shape[2] != self.n_times:
             raise ValueError(
@@ -163,7 +175,7 @@ class Decoder(nn.Module):
 
     def logits(self, x: Tensor) -> Tensor:
         """The logits (trials, classes), to train on. They leave adaptation out."""
-        x = self._scaled(x)
+        x = self._scaled(self._in_unit(x))
         return torch.stack([member(x) for member in self.members]).sum(0)
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,7 +189,7 @@ class Decoder(nn.Module):
         return torch.stack(logits).sum(0).softmax(-1), torch.cat(states)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.advance(x, self.start)[0]
+        return self.advance(self._in_unit(x), self.start)[0]
 
 
 class AdaptiveDecoder(Decoder):
@@ -192,7 +204,7 @@ class AdaptiveDecoder(Decoder):
         """Probabilities and the next state. No state, or an empty one, is the initial one."""
         if state is None or state.numel() == 0:
             state = self.start
-        return self.advance(x, state)
+        return self.advance(self._in_unit(x), state)
 
 
 class CausalDecoder(Decoder):
@@ -231,6 +243,17 @@ class CausalDecoder(Decoder):
 
 class CausalAdaptiveDecoder(CausalDecoder, AdaptiveDecoder):
     """`push` leaves adaptation out, since that goes from trial to trial."""
+
+
+class Logits(nn.Module):
+    """A decoder as the module that an optimizer expects."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        super().__init__()
+        self.decoder = decoder
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.decoder.logits(x)
 
 
 def can_stream(member: Member) -> bool:

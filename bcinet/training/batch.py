@@ -17,6 +17,7 @@ from bcinet.layers.input import ChannelScaler
 from bcinet.models.decoder import Front, Member, assemble, initial_state, run_in_order
 from bcinet.models.plan import make_plan
 from bcinet.models.recipes import Hidden, Pipeline, Recipe, sets_only
+from bcinet.progress import Noted
 from bcinet.training import stacked
 from bcinet.training.decoders import LARGE, Fitted
 from bcinet.training.fold_data import FoldData, chunks, fold_seed
@@ -24,6 +25,7 @@ from bcinet.training.front import FittedFront
 from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
 from bcinet.training.members import trained_front
 from bcinet.training.optimizer import Curves
+from bcinet.training.plug_ins import check_trained
 from bcinet.training.problems import Problem
 
 # What this route handles. A decoder that sets anything else is fitted alone.
@@ -89,7 +91,7 @@ class Batch:
 
     def __init__(self, trials: Trials, folds: Sequence[Fold]) -> None:
         self.trials, self.folds = trials, folds
-        self._fronts: dict[Hashable, list[_SharedFront]] = {}
+        self._fronts: dict[Hashable, Noted[list[_SharedFront]]] = {}
         self._features: dict[tuple[Front, Trials], Tensor] = {}
         # Each fold's trained head, for the decoders that were in a bank.
         self._heads: dict[Hashable, list[tuple[nn.Module, Curves]]] = {}
@@ -97,15 +99,18 @@ class Batch:
     def _threads(self) -> Any:
         return one_thread(self.trials.x.size < LARGE)
 
+    def _fit_front(self, recipe: Recipe) -> list[_SharedFront]:
+        plan = make_plan(recipe, self.trials)
+        folds = [FoldData(recipe, self.trials, fold, plan.span) for fold in self.folds]
+        return [
+            _SharedFront(data.scaler, trained_front(plan.members[0], data, "")[0], data.y)
+            for data in folds
+        ]
+
     def _front(self, recipe: Recipe) -> list[_SharedFront]:
         if (key := _front_key(recipe)) not in self._fronts:
-            plan = make_plan(recipe, self.trials)
-            folds = [FoldData(recipe, self.trials, fold, plan.span) for fold in self.folds]
-            self._fronts[key] = [
-                _SharedFront(data.scaler, trained_front(plan.members[0], data, "")[0], data.y)
-                for data in folds
-            ]
-        return self._fronts[key]
+            self._fronts[key] = Noted(lambda: self._fit_front(recipe))
+        return self._fronts[key].get()
 
     def _problems(self, recipe: Recipe) -> list[Problem]:
         return [
@@ -165,7 +170,10 @@ class Batch:
         ]
         # A user's head may write into its input.
         problems = [p._replace(x=p.x.clone(), y=p.y.clone()) for p in self._problems(recipe)]
-        return fit_heads(pipeline, problems, len(self.trials.classes), folds)
+        heads = fit_heads(pipeline, problems, len(self.trials.classes), folds)
+        for (head, _), front, data in zip(heads, self._front(recipe), folds, strict=True):
+            check_trained(Member(front.fitted.front, head), data.scaled(data.fold.train))
+        return heads
 
     def fit(self, recipe: Recipe, names: Sequence[str]) -> list[Fitted]:
         """A decoder for each fold."""

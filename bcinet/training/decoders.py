@@ -20,8 +20,9 @@ from bcinet.training.end_to_end import train_end_to_end
 from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.members import distinct_members, fit_members, member_label, weigh
 from bcinet.training.optimizer import Curves
+from bcinet.training.plug_ins import check_trained
 from bcinet.training.transfer.fitting import fit_transferred
-from bcinet.training.transfer.newcomer import Transferred, aligning_fold
+from bcinet.training.transfer.newcomer import Transferred, aligning_fold, learnt_from_others
 from bcinet.training.updating import updated
 from bcinet.values import Interval
 
@@ -96,8 +97,10 @@ def _go_on(recipe: Recipe, plan: Plan, trials: Trials, fold: Fold, name: str | N
         trials.unit, level, facts["unit"], facts["level"], "The training trials' file"
     )
     data = FoldData(recipe, trials, fold, plan.span, name, decoder.montage)
+    for member in decoder.members:
+        check_trained(member, data.scaled(fold.train))
     if recipe.updates:
-        decoder = updated(decoder, data, recipe.init.n_train)
+        decoder = updated(decoder, data, recipe.init.n_train, learnt_from_others(recipe.init))
         return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), recipe)
     curves = [
         train_end_to_end(

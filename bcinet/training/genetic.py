@@ -10,11 +10,14 @@ from torch import Tensor, nn
 from bcinet import progress, values
 from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
+from bcinet.models.decoder import Decoder, Logits
+from bcinet.parts import is_built_in
 from bcinet.training.backprop import Backprop
 from bcinet.training.founders import founders_from_statistics
 from bcinet.training.generations import evolve
 from bcinet.training.genome import Genome
 from bcinet.training.optimizer import Curves, decay_of, parse_loss, trial_losses
+from bcinet.training.plug_ins import check_trainable
 from bcinet.training.problems import Problem
 from bcinet.values import checked
 
@@ -109,7 +112,11 @@ class Genetic:
         """Evolve `model` so that its logits for x (trials, ...) predict the labels y (trials).
 
         Returns the best and the mean fitness of each generation. The model ends at its best.
+        It may also be a decoder from `bcinet.load`.
         """
+        model = Logits(model) if isinstance(model, Decoder) else model
+        if not is_built_in(type(model)):
+            check_trainable(model, x)
         if self.start == "backprop":
             descent = Backprop(loss=self.loss, weight_decay=self.weight_decay, seed=self.seed)
             if descent.can_stack(model):

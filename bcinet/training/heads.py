@@ -17,7 +17,12 @@ from bcinet.progress import note
 from bcinet.training.fold_data import FoldData
 from bcinet.training.front import FittedFront
 from bcinet.training.optimizer import Curves, has_parameters
-from bcinet.training.plug_ins import checked_call, checked_module, fit_leaves_untrained
+from bcinet.training.plug_ins import (
+    check_gives_logits,
+    checked_call,
+    checked_module,
+    fit_leaves_untrained,
+)
 from bcinet.training.problems import Problem
 
 
@@ -58,11 +63,8 @@ def _check_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int
         )
     if logits.isnan().any():
         raise InputError(f"{name} returns NaN before any training. Check its forward method.")
-    if (logits >= 0).all() and (logits.sum(1) - 1).abs().max() < 1e-5:
-        note(
-            f"{name} seems to return probabilities. bcinet takes them as logits, so its "
-            "probabilities will be too flat. Leave out the softmax."
-        )
+    if pipeline.head.is_plug_in:
+        check_gives_logits(head, name, x)
 
 
 def _built(pipeline: Pipeline, device: torch.device, **facts: Any) -> nn.Module:

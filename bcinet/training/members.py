@@ -21,6 +21,7 @@ from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
 from bcinet.training.front import FittedFront, fit_front
 from bcinet.training.heads import fit_heads, stage_name, start_network
 from bcinet.training.optimizer import Curves
+from bcinet.training.plug_ins import check_trained
 from bcinet.training.problems import Problem
 
 
@@ -75,9 +76,17 @@ def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:
 
 def fit_members(plan: MemberPlan, folds: Sequence[FoldData], label: str = "") -> list[FittedMember]:
     """One member of each fold's decoder."""
+    if plan.pipeline.is_network:
+        members = [_fit_network(plan, data, label) for data in folds]
+    else:
+        members = _fit_pipelines(plan, folds, label)
+    for fitted, data in zip(members, folds, strict=True):
+        check_trained(fitted.member, data.scaled(data.fold.train))
+    return members
+
+
+def _fit_pipelines(plan: MemberPlan, folds: Sequence[FoldData], label: str) -> list[FittedMember]:
     pipeline = plan.pipeline
-    if pipeline.is_network:
-        return [_fit_network(plan, data, label) for data in folds]
     fronts = [trained_front(plan, data, label) for data in folds]
     problems = [
         Problem(front.features, data.y, data.seed)

@@ -14,6 +14,7 @@ from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.models.decoder import Decoder
 from bcinet.training import optimizer as shared
+from bcinet.training.plug_ins import are_probabilities, check_trainable
 
 Batch = tuple[Tensor, Tensor]
 _RANDOM_STATE = "random_state"
@@ -119,6 +120,8 @@ class DecoderModule(LightningModule):
                 f"There is a label {int(y.max())}, and the model has {logits.shape[1]} outputs. "
                 "Number the classes from 0."
             )
+        if self.global_step == 0 and are_probabilities(logits):
+            check_trainable(self, x)
         loss = self.compute_loss(logits, y)
         accuracy.update(logits.argmax(1), y)
         each_epoch: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(y)}

@@ -12,16 +12,28 @@ from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
 from bcinet.layers import LDA, Recentre, Ridge
 from bcinet.models.decoder import Decoder, Member, assemble, initial_state
+from bcinet.models.recipes import StoredDecoder
 from bcinet.training.fold_data import FoldData
 
 # The step's ridge penalty on features of unit norm, and what each earlier trial adds to it.
 _PENALTY, _FOR_EACH_TRIAL = 1.5, 0.03
+# What other people taught counts as so many earlier trials.
+_OTHER_PEOPLE = 100
+
+
+def _output_weights(head: nn.Module, n_classes: int) -> list[nn.Parameter]:
+    found = [p for p in head.parameters() if p.dim() > 1 and len(p) == n_classes]
+    return found if getattr(head, "differentiable", True) else []
+
+
+def can_update(stored: StoredDecoder) -> bool:
+    n_classes = len(stored.metadata["classes"])
+    return all(_output_weights(member.head, n_classes) for member in stored.decoder.members)
 
 
 def last_weights(head: nn.Module, n_classes: int) -> nn.Parameter:
     """The weights that give each class its logit."""
-    found = [p for p in head.parameters() if p.dim() > 1 and len(p) == n_classes]
-    if not found or not getattr(head, "differentiable", True):
+    if not (found := _output_weights(head, n_classes)):
         raise InputError(
             f"The decoder's {type(head).__name__} has no last linear layer to update. Train anew "
             "on all the trials."
@@ -58,7 +70,7 @@ def _features(member: Member, data: FoldData, adapts: bool) -> Tensor:
 
 
 @torch.no_grad()
-def updated(decoder: Decoder, data: FoldData, n_earlier: int) -> Decoder:
+def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool) -> Decoder:
     """The decoder, changed in place by a ridge regression on its errors in the new trials.
 
     The more trials it has learnt from before, the smaller is the step.
@@ -78,7 +90,7 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int) -> Decoder:
     moving = [own for own in zip(members, weights, inputs, strict=True) if own[0].weight > 1e-6]
     scales = [1 / (len(moving) * x.square().sum(1).mean().clamp_min(1e-30)) for _, _, x in moving]
     kernel = torch.stack([s * x @ x.T for s, (_, _, x) in zip(scales, moving, strict=True)]).sum(0)
-    kernel.diagonal().add_(_PENALTY + _FOR_EACH_TRIAL * n_earlier)
+    kernel.diagonal().add_(_PENALTY + _FOR_EACH_TRIAL * (n_earlier + _OTHER_PEOPLE * transferred))
     # Near even odds, a softmax's slope is 1 / classes.
     dual = n_classes * torch.linalg.solve(kernel, errors)
     for scale, (member, own, x) in zip(scales, moving, strict=True):

@@ -42,25 +42,13 @@ def test_a_network_that_cannot_be_exported_is_refused_before_training(command, s
     [
         (f"{OWN}.Squeezing", "into (2,)"),
         (f"{OWN}.BatchCentred", "alone than in a batch"),
+        (f"{OWN}.Softened", "Softened returns probabilities"),
+        (f"{OWN}.Clipping", "Clipping reads its input's values"),
         ("model=eegnet model.kernel=16", "seconds, not samples"),
     ],
 )
 def test_a_network_that_would_mislead_is_refused(command, small, keys, words):
     command("train", *small, *keys.split()).refused(words)
-
-
-@pytest.mark.slow
-def test_a_softmax_and_a_branch_on_values_are_noted(train, small):
-    assert "seems to return probabilities" in train(*small, f"{OWN}.Softened", "epochs=1").out
-    assert "only one path" in train(*small, f"{OWN}.Clipping", "epochs=1").out
-    assert "Note" not in train(*small, f"{OWN}.OnlyTraceable", "epochs=1").out
-
-
-def test_a_trace_is_compared_on_every_scored_trial(command, small):
-    test = signals.trials(1)
-    test.x[40, 0] *= 100
-    signals.save("test.npz", test)
-    command("train", *small, f"{OWN}.Clipping", "epochs=1").refused("differ")
 
 
 @pytest.mark.slow

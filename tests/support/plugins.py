@@ -188,3 +188,76 @@ class CentredHead(Logistic):
 class WithoutDefault(Logistic):
     def __init__(self, n_features, n_classes, activation):
         super().__init__(n_features, n_classes)
+
+
+class RunningMean(nn.Module):
+    """The first trial of a batch is treated as it is alone."""
+
+    def forward(self, x):
+        power = x.var(-1).log().flatten(1)
+        return power + power.cumsum(0) - power
+
+
+class StartsBlank(CentredHead):
+    def reset_parameters(self):
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+
+class SoftHead(nn.Sequential):
+    def __init__(self, n_features, n_classes, last="Softmax"):
+        ending = nn.Sigmoid() if last == "Sigmoid" else getattr(nn, last)(1)
+        super().__init__(nn.Linear(n_features, n_classes), ending)
+
+
+class OneHotRegression(Logistic):
+    """Its outputs add up to 1, and are no probabilities."""
+
+    def fit(self, x, y):
+        inputs = nn.functional.pad(x, (0, 1), value=1.0)
+        solution = torch.linalg.pinv(inputs) @ nn.functional.one_hot(y).float()
+        self.weight.data, self.bias.data = 0.1 * solution[:-1].T, solution[-1]
+
+
+class Regularised(nn.Sequential):
+    def __init__(self, n_features, n_classes):
+        steps = nn.BatchNorm1d(n_features), nn.Dropout(), nn.Linear(n_features, n_classes)
+        super().__init__(*steps)
+
+
+class InPlace(nn.Module):
+    def forward(self, x):
+        return x.mul_(2).var(-1).log().flatten(1)
+
+
+class ScriptableBranch(nn.Module):
+    def forward(self, x):
+        if bool(x.isnan().any()):
+            x = x.nan_to_num()
+        return x
+
+
+class TracedPower(nn.Module):
+    """It cannot be compiled. Its check and its own constant do not keep it from being traced."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("power", torch.tensor(2))
+
+    def prepared(self, x):
+        assert x.isfinite().all()
+        return x
+
+    def forward(self, x):
+        steps = [self.prepared, lambda signals: signals.pow(int(self.power)).mean(-1).log()]
+        return functools.reduce(lambda value, step: step(value), steps, x).flatten(1)
+
+
+class BranchOnPeak(TracedPower):
+    def prepared(self, x):
+        return x.clamp(-1, 1) if x.abs().max() > 1e9 else x
+
+
+class BranchOnCount(TracedPower):
+    def prepared(self, x):
+        return x.clamp(-1, 1) if len(x[x > 100]) else x

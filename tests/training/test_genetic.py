@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch import nn
 
-from bcinet import layers
+from bcinet import BCINetClassifier, InputError, layers, load
 from bcinet.config import compose
 from bcinet.optimizers import Backprop, Genetic
 from tests.support import signals
@@ -151,3 +151,27 @@ def test_finetuning_evolves_filters_but_not_buffers():
     assert not tuned.filter.edges().equal(fixed.filter.edges())
     assert not tuned.feature.directions.equal(fixed.feature.directions)
     assert tuned.feature.whitener.equal(fixed.feature.whitener)
+
+
+@pytest.fixture
+def stored():
+    trials = signals.trials(depth=0.1)
+    BCINetClassifier(sfreq=128, head="lda").fit(trials.x, trials.y).save("decoder.pt")
+    decoder = load("decoder.pt")
+    return decoder, torch.from_numpy(trials.x[..., : decoder.n_times]), torch.from_numpy(trials.y)
+
+
+@pytest.mark.parametrize("start", ["statistics", "random"])
+def test_a_loaded_decoder_is_scored_on_its_logits(stored, start):
+    decoder, x, y = stored
+    curves = Genetic(epochs=2, population=6, weight_decay=0, start=start).fit(decoder, x, y)
+    loss = torch.nn.functional.cross_entropy(decoder.logits(x), y).item()
+    assert -curves["best fitness"][-1] == pytest.approx(loss, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", [Genetic, Backprop])
+def test_no_optimizer_takes_probabilities_for_logits(stored, kind):
+    decoder, x, y = stored
+    for model in (torch.nn.Sequential(decoder), torch.jit.script(decoder)):
+        with pytest.raises(InputError, match="returns probabilities"):
+            kind(epochs=1).fit(model, x, y)

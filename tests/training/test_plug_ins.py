@@ -1,5 +1,6 @@
 """A user's classes are built with their own arguments, and whatever has parameters is trained."""
 
+import io
 import logging
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 from bcinet import InputError, layers
+from bcinet.deploy.export import export
 from bcinet.optimizers import Backprop, Genetic
 from tests.support import signals
 
@@ -41,21 +43,53 @@ def test_a_head_is_trained_if_its_fit_leaves_random_weights(name, trained):
 
 
 @pytest.mark.parametrize(
-    ("key", "name", "warned"),
+    ("key", "name"),
     [
-        ("features", "CentredPower", True),
-        ("preprocess._target_", "CentredSignals", True),
-        ("filter._target_", "CentredSignals", True),
-        ("head._target_", "CentredHead", True),
-        ("features", "PeakToPeak", False),
-        ("preprocess._target_", "Demean", False),
-        ("filter._target_", "Smooth", False),
+        ("features", "CentredPower"),
+        ("features", "RunningMean"),
+        ("preprocess._target_", "CentredSignals"),
+        ("filter._target_", "CentredSignals"),
+        ("head._target_", "CentredHead"),
+        ("head._target_", "StartsBlank"),
     ],
 )
-def test_a_layer_that_reads_the_other_trials_of_its_batch_is_named(key, name, warned, caplog):
-    with caplog.at_level(logging.INFO, "bcinet"):
+def test_a_layer_that_reads_the_other_trials_of_its_batch_is_refused(key, name):
+    with pytest.raises(InputError, match=f"{name} treats a trial otherwise alone"):
         signals.fit(TRAIN, epochs=1, **{key: f"{PLUG_INS}.{name}"})
-    assert (f"{name} treats a trial otherwise alone" in caplog.text) == warned
+
+
+@pytest.mark.parametrize("last", ["Softmax", "Sigmoid"])
+def test_a_head_that_returns_probabilities_is_refused(last):
+    with pytest.raises(InputError, match=f"SoftHead returns .* final {last.lower()}"):
+        signals.fit(TRAIN, **{"head._target_": f"{PLUG_INS}.SoftHead", "head.last": last})
+
+
+def exported(keys):
+    fitted = signals.fit(TRAIN, **{"epochs": 2, "head": "lda"} | keys)
+    (content,) = export(fitted, TRAIN, {}, []).values()
+    x = torch.from_numpy(TEST.x[..., fitted.span.start : fitted.span.stop])
+    return torch.jit.load(io.BytesIO(content))(x).detach(), fitted.probabilities(TEST)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"head._target_": f"{PLUG_INS}.SoftHead", "head.last": "LogSoftmax"},
+        {"head._target_": f"{PLUG_INS}.OneHotRegression"},
+        {"head._target_": f"{PLUG_INS}.Regularised"},
+        {"features": f"{PLUG_INS}.InPlace"},
+        {"features": f"{PLUG_INS}.TracedPower", "filter._target_": f"{PLUG_INS}.ScriptableBranch"},
+    ],
+    ids=str,
+)
+def test_a_sound_layer_is_exported(keys):
+    np.testing.assert_allclose(*exported(keys), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["BranchOnPeak", "BranchOnCount"])
+def test_a_branch_that_a_trace_would_lose_is_refused(name):
+    with pytest.raises(InputError, match=f"{name} reads its input's values"):
+        exported({"features": f"{PLUG_INS}.{name}"})
 
 
 def test_an_empty_subclass_of_rbf_trains_as_rbf_does():

@@ -18,6 +18,7 @@ from bcinet.layers.input import ChannelScaler
 from bcinet.models.plan import Plan, wanted_extent
 from bcinet.models.prior import Prior, View, carried
 from bcinet.models.recipes import Recipe
+from bcinet.progress import Noted
 from bcinet.training.fold_data import fit_scaler
 from bcinet.training.transfer.views import TangentMember, covariances
 
@@ -155,6 +156,6 @@ def learn_prior(
     views = tuple((m.view, m.window.filter, m.shrinkage) for m in members)
     key = views, like.classes, like.channels, recipe.reference, recipe.before_cue
     if key not in group.kept:
-        group.kept[key] = _learnt(group, recipe, plan, members, like)
-    prior: Prior = group.kept[key]
+        group.kept[key] = Noted(lambda: _learnt(group, recipe, plan, members, like))
+    prior: Prior = group.kept[key].get()
     return prior

@@ -8,10 +8,10 @@ import numpy as np
 from bcinet.data.folds import Fold, come_in_blocks, runs_hold_own_classes
 from bcinet.data.people import Tally, days_of
 from bcinet.data.trials import Trials
-from bcinet.layers import Recentre
+from bcinet.layers.recentre import Realign, Recentre
 from bcinet.models.decoder import Member
 from bcinet.models.plan import MemberPlan
-from bcinet.models.recipes import Transfer
+from bcinet.models.recipes import StoredDecoder, Transfer
 from bcinet.progress import note
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
 from bcinet.training.optimizer import Curves
@@ -46,6 +46,13 @@ def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trial
     rows = fold.train[::step] if transfer.stand_ins else fold.train[:UNLABELLED_TRIALS]
     few = replace(trials.take(rows), y=np.zeros(len(rows), np.int64))
     return few, Fold(np.arange(len(rows)), fold.test[:0], fold.number)
+
+
+def learnt_from_others(stored: StoredDecoder) -> bool:
+    """A file whose metadata does not say so shows it in how fast its alignment starts to adapt."""
+    adaptive = (own for own in stored.decoder.modules() if isinstance(own, Recentre | Realign))
+    starts_fast = any(layer.prior in (_START_WEIGHT, _STAND_IN_WEIGHT) for layer in adaptive)
+    return bool(stored.metadata.get("transferred", starts_fast))
 
 
 class Newcomer:

@@ -22,7 +22,7 @@ from bcinet.models.decoder import Member
 from bcinet.models.plan import MemberPlan, Plan, cover, wanted_extent
 from bcinet.models.recipes import Recipe
 from bcinet.models.spatial import picked_by
-from bcinet.progress import note
+from bcinet.progress import Noted, note
 from bcinet.training.fold_data import FoldData
 from bcinet.training.front import picking
 from bcinet.training.transfer.learning import scaler_for
@@ -114,8 +114,8 @@ def kept_pool(group: Group, recipe: Recipe, plan: Plan, data: FoldData) -> tuple
     key = (*plan.windows, plan.span, like.channels, like.classes, recipe.reference)
     if group.kept.get("pooled for") != key:
         group.kept |= {"pool": None, "pooled for": None}
-        group.kept |= {"pool": _pool(group, recipe, plan, like), "pooled for": key}
-    return group.kept["pool"], names
+        group.kept |= {"pool": Noted(lambda: _pool(group, recipe, plan, like)), "pooled for": key}
+    return group.kept["pool"].get(), names
 
 
 class Pooled:

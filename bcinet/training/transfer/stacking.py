@@ -20,7 +20,11 @@ _TO_HALVE = 12
 # A decoder that cannot be tested gets half the usual weight from so many trials.
 _TO_EARN = 8
 # The odds against a pool that teaches the opposite of the truth, as with swapped event codes.
-_ODDS = 10
+_ODDS = 50
+# Any trial may be a lapse or an artefact, so none changes those odds by more than this factor.
+_ONE_TRIAL = 2.5
+# Fewer trials than this cannot take all of a pool's weight away, however sure it was of them.
+_TO_OVERRULE = 12
 
 
 def halves(pool: Trials, rows: np.ndarray) -> tuple[list[Fold], list[int]]:
@@ -58,15 +62,16 @@ def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
 
 def contradict(logits: Tensor, y: Tensor) -> bool:
     """Whether the labels are far likelier under the opposite of what the logits say."""
-    loss, opposite = (cross_entropy(own, y, reduction="sum") for own in (logits, -logits))
-    return float(loss - opposite) > math.log(_ODDS)
+    loss, opposite = (cross_entropy(own, y, reduction="none") for own in (logits, -logits))
+    most = math.log(_ONE_TRIAL)
+    return float((loss - opposite).clamp(-most, most).sum()) > math.log(_ODDS)
 
 
 def stacked(theirs: Tensor, own: Tensor, y: Tensor) -> tuple[float, float]:
     """The likeliest weights of two sets of held-out logits, of which neither is negative."""
     size = spread(own) or 1.0
     first, second = torch.linspace(0, 2, 41).to(own), torch.linspace(0.02, 4, 100).to(own)
-    losses = []
+    first, losses = first.clamp_min(_THEIRS[0] * (1 - len(y) / _TO_OVERRULE)), []
     for weight in first:
         logits = (weight * theirs + second[:, None, None] * own / size).log_softmax(-1)
         doubt = ((weight - _THEIRS[0]) / _THEIRS[1]) ** 2 + ((second - _OWN[0]) / _OWN[1]) ** 2
