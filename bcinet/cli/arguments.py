@@ -60,8 +60,12 @@ def key_of(override: str) -> str:
 
 def config_dirs(arguments: Sequence[str]) -> list[str]:
     """The folders that --config-dir names."""
+    return _values_of(arguments, "--config-dir", "-cd")
+
+
+def _values_of(arguments: Sequence[str], *options: str) -> list[str]:
     words = [word for a in arguments for word in (a.split("=", 1) if a[:1] == "-" else [a])]
-    return [value for option, value in pairwise(words) if option in ("--config-dir", "-cd")]
+    return [value for option, value in pairwise(words) if option in options]
 
 
 def _survives(key: str, value: str, sweeping: bool) -> bool:
@@ -145,10 +149,24 @@ def _rejoined(key: str, arguments: Sequence[str]) -> list[str]:
     return [joined if a in loose else a for a in arguments if a not in loose[1:]]
 
 
+def _check_files(arguments: Sequence[str], catalog: Catalog) -> None:
+    """For a slip in YAML, Hydra gives a traceback or a message without the file's name."""
+    for name in _values_of(arguments, "--config-name", "-cn"):
+        catalog.check("", name)
+    for match in filter(None, map(_OVERRIDE.fullmatch, arguments)):
+        group = key_of(match[1]).partition("@")[0]
+        if re.fullmatch(r"\w[\w/]*", group):
+            named = re.findall(r"[^,\[\]'\"]+", match[2])
+            for name in catalog.paths(group) if match[2].startswith("glob(") else named:
+                if name.strip() in catalog.paths(group):
+                    catalog.check(group, name.strip())
+
+
 def prepare(arguments: Sequence[str], catalog: Catalog) -> list[str]:
     arguments = list(map(_unwrapped, arguments))
     _refuse_script_blocks(arguments)
     _refuse_labels(arguments)
+    _check_files(arguments, catalog)
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     for key in _MAPPING_KEYS:
         arguments = _rejoined(key, arguments)

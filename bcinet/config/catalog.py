@@ -4,6 +4,7 @@ Hydra composes a command once. Searches, ensembles and the estimator change choi
 the hundred, and read the same files through this catalog.
 """
 
+import posixpath
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -80,14 +81,30 @@ def _parse(text: str) -> Any:
 
 def _read(path: Path) -> tuple[Config, bool]:
     """A file's content, and whether it counts from the config's root."""
-    text = path.read_text(encoding="utf-8")
     try:
+        text = path.read_text(encoding="utf-8")
         content = _parse(text)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save it in that encoding.") from error
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        raise InputError(f"{path} is not valid YAML ({one_line(error)}). Mend it.") from error
-    if not isinstance(content, dict):
+        detail = one_line(error).replace('in "<unicode string>", ', "at ")
+        raise InputError(f"{path} is not valid YAML ({detail}). Mend it.") from error
+    # Without a space after its colon, a line is one word and no key.
+    if not isinstance(content, dict) or any(re.search("[:=]", str(key)) for key in content):
         raise InputError(f"{path} holds no keys. Write a line for each, like `_target_: a.Class`.")
+    defaults = content.get("defaults", [])
+    if not isinstance(defaults, list) or not all(map(_is_default, defaults)):
+        raise InputError(
+            f"{path} has defaults that are no list. Give each a line, like `  - svm` or "
+            "`  - override /head: svm`."
+        )
     return dict(content), bool(_GLOBAL.search(text))
+
+
+def _is_default(entry: Any) -> bool:
+    if isinstance(entry, dict) and len(entry) == 1:
+        return isinstance(*entry.values(), str | list | None)
+    return isinstance(entry, str)
 
 
 class Catalog:
@@ -160,6 +177,26 @@ class Catalog:
                 parent = self.file(group, entry)
                 keys, choices = merged(keys, parent.keys), choices | parent.choices
         return ChoiceFile(keys, choices, self.is_built_in(path))
+
+    def check(self, group: str, name: str) -> None:
+        """Refuse a slip in a file of the user's, or in one that it chooses, by that file's name."""
+        pending, seen = [(group, name)], set()
+        while pending:
+            group, name = pending.pop()
+            files = (
+                folder / group / f"{name.removesuffix('.yaml')}.yaml" for folder in self.folders
+            )
+            path = next(filter(Path.is_file, files), None)
+            if not path or path in seen or self.is_built_in(path):
+                continue
+            seen.add(path)
+            for entry in _read(path)[0].get("defaults", ()):
+                [(place, chosen)] = entry.items() if isinstance(entry, dict) else [("", entry)]
+                for choice in chosen if isinstance(chosen, list) else [chosen]:
+                    # A path counts from the file's group, unless it starts with a slash.
+                    parts = (re.sub(r"^(\w+ )+|@.*", "", str(part)) for part in (place, choice))
+                    folder, _, stem = posixpath.join(group, *parts).lstrip("/").rpartition("/")
+                    pending.append((folder, stem))
 
     def hidden_files(self) -> list[Path]:
         """The user's files that are never read, since one of bcinet's has their name."""

@@ -98,7 +98,7 @@ def mapped(codes: Sequence[str], events: Mapping[Any, Any]) -> dict[str, str]:
 
 def guess(cues: Sequence[Cues]) -> dict[str, str]:
     """The class of each code that is plainly a cue, or nothing where that is not plain."""
-    codes = [code for part in cues for code in part.codes]
+    codes = in_order(cues)
     if all(part.are_classes for part in cues):
         codes = [code for code in codes if not code.startswith(BRAINVISION_MARKS)]
     if graz := mapped(codes, GRAZ_CLASSES):
@@ -118,6 +118,8 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
             active.remove("0")
         # A code that comes only twice among far commoner ones marks the start and the end.
         usual = [code for code in active if counts[code] > 2 or max(counts.values()) < 8]
+        bounds = run_markers([code for code in codes if code in usual])
+        usual = [code for code in usual if code not in bounds]
         active = usual if len(usual) >= 2 else active
         if len(active) >= 2:
             counts = Counter({code: counts[code] for code in active})
@@ -174,17 +176,44 @@ def is_housekeeping(code: str) -> bool:
     return bool(_HOUSEKEEPING.search(words))
 
 
+def in_order(cues: Sequence[Cues]) -> list[str]:
+    """The codes by their time. Of those that come at once, the commonest is first."""
+    ordered = []
+    for part in cues:
+        counts = Counter(part.codes)
+        places = range(len(part.codes)) if part.samples is None else part.samples.tolist()
+        events = zip(places, (-counts[code] for code in part.codes), part.codes, strict=True)
+        ordered += [code for *_, code in sorted(events)]
+    return ordered
+
+
 def trial_markers(codes: Sequence[str]) -> list[str]:
-    """Codes that come exactly once between every two of the others, as a trial's start does."""
-    if len(set(codes)) < 3:
-        return []
-    places = {code: np.flatnonzero(np.array(codes) == code) for code in set(codes)}
-    regular = [
-        code
-        for code, found in places.items()
-        if len(found) > 3 and len(set(np.diff(found))) == 1 and np.diff(found)[0] < len(places)
-    ]
-    return sorted(regular) if len(places) - len(regular) >= 2 else []
+    """Codes that come once in nearly every trial, as its start does, beside rarer ones."""
+    counts, events = Counter(codes), np.array(codes)
+
+    def is_marker(code: str) -> bool:
+        rarer = [other for other, count in counts.items() if count + 1 < 0.9 * counts[code]]
+        if counts[code] < 4 or len(rarer) < 2:
+            return False
+        # The rarer events from each of these to the next.
+        between = np.diff(np.isin(events, rarer).cumsum()[events == code])
+        usual, count = Counter(between.tolist()).most_common(1)[0]
+        return usual > 0 and count >= min(len(between), 0.8 * len(between) + 2)
+
+    return sorted(filter(is_marker, counts))
+
+
+def run_markers(codes: Sequence[str]) -> list[str]:
+    """Rare codes that come first or last, and equally many trials apart, as a run's ends do."""
+    counts, events = Counter(codes), np.array(codes)
+
+    def is_marker(code: str) -> bool:
+        is_trial = np.isin(events, [other for other, n in counts.items() if n > 2 * counts[code]])
+        before = is_trial.cumsum()[events == code]
+        is_outermost = before[0] == 0 or before[-1] == is_trial.sum()
+        return is_outermost and len(set(np.diff(before))) == 1 and before[1] - before[0] > 4
+
+    return [code for code, count in counts.items() if count > 2 and is_marker(code)]
 
 
 def cycle(cues: Cues, classes: Mapping[str, str]) -> list[str]:

@@ -1,6 +1,7 @@
 """What is suspicious about a recording, and which keys training on it will need."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,18 @@ import numpy as np
 from bcinet.data import cues, cutting, units
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
-from bcinet.errors import listing
+from bcinet.data.screening import screen
+from bcinet.data.sets.files import cut_recordings
+from bcinet.data.trials import SHORTEST_WINDOW
+from bcinet.errors import InputError, listing
+from bcinet.progress import muted
+from bcinet.values import Interval
 
 _VALUES_LOOKED_AT = 2**22
 _SHORTEST_TRIAL = 1.0
 _FEWEST_TRIALS = 3
+# What the default decoder reads, and what is cut for it.
+_WINDOW, _EXTENT = Interval(0.5, 3.0), Interval(-0.5, 4.5)
 
 
 class Advice(NamedTuple):
@@ -33,7 +41,7 @@ def signal_warnings(recording: Recording) -> list[str]:
         len(names), -1
     )
     x = x[:, np.isfinite(x).all(0)].astype(float)
-    if x.shape[1] < 2:
+    if x.shape[1] < 3:
         return found
     offsets, spreads = x.mean(1), x.std(1)
     flat = spreads <= 1e-6 * np.median(spreads)
@@ -41,8 +49,12 @@ def signal_warnings(recording: Recording) -> list[str]:
         found.append(f"flat channels, which training ignores: {listing(names[flat])}")
     if flat.all():
         return found
-    live, x = names[~flat], (x - offsets[:, None])[~flat]
-    correlation = np.atleast_2d(np.corrcoef(x))
+    live, steps = names[~flat], np.diff(x[~flat])
+    levels = np.array([np.median(np.abs(row[row != 0])) for row in steps])
+    # Each moment counts alike, or an amplifier's swing at the start would be all that counts.
+    steps /= levels[:, None]
+    steps /= np.linalg.norm(steps, axis=0).clip(1e-300)
+    correlation = np.atleast_2d(np.corrcoef(steps))
     if (copied := np.tril(correlation > 1 - 1e-9, -1).any(1)).any():
         found.append(f"channels that duplicate another: {listing(live[copied])}")
     elif (rank := int((np.linalg.eigvalsh(correlation) > 1e-6).sum())) < len(live):
@@ -50,7 +62,7 @@ def signal_warnings(recording: Recording) -> list[str]:
             f"rank {rank} of {len(live)}, as after an average reference or ICA: bcinet allows for "
             "it"
         )
-    if (loud := spreads > 10 * np.median(spreads[~flat])).any():
+    if (loud := levels > 10 * np.median(levels)).any():
         found.append(f"channels over ten times as loud as the rest: {listing(names[loud])}")
     if np.median(np.abs(offsets[~flat]) / spreads[~flat]) > 10:
         found.append("large DC offsets, which the filters remove")
@@ -59,13 +71,17 @@ def signal_warnings(recording: Recording) -> list[str]:
     return found
 
 
-def _likeliest_cues(codes: list[str]) -> list[str]:
+def _likeliest_cues(codes: list[str]) -> tuple[list[str], bool]:
+    """The codes, and whether they can all be cues, of which a trial has one."""
     counts = Counter(code for code in codes if not cues.is_housekeeping(code))
-    markers = cues.trial_markers([code for code in codes if counts[code] > 1])
-    return sorted(
-        [code for code, n in counts.most_common() if n > 1 and code not in markers][:4],
-        key=cues.natural_order,
-    )
+    repeated = [code for code in codes if counts[code] > 1]
+    trials = min((counts[code] for code in cues.trial_markers(repeated)), default=np.inf)
+    bounds = cues.run_markers(repeated)
+    found = [
+        code for code, n in counts.most_common() if 1 < n < 0.9 * trials and code not in bounds
+    ]
+    is_plain = len(found) <= cues.MOST_CLASSES and sum(counts[c] for c in found) < 1.2 * trials
+    return sorted(found[: cues.MOST_CLASSES], key=cues.natural_order), is_plain
 
 
 def describe(
@@ -103,10 +119,37 @@ def advise(
 ) -> tuple[int, dict[str, str], Advice]:
     """The first recording that holds a cue, the class of each cue's code, and the advice."""
     parts = [recording.cues(options.events) for recording in recordings]
-    codes = [code for part in parts for code in part.codes]
+    codes = cues.in_order(parts)
     classes = cues.classes_of(parts, options.events)
     first = next((i for i, part in enumerate(parts) if set(part.codes) & set(classes)), 0)
-    return first, *_advice(recordings[first], codes, classes, options)
+    classes, advice = _advice(recordings[first], codes, classes, options)
+    if not advice.obstacles:
+        events = advice.keys.get("dataset.events", options.events)
+        advice.obstacles.extend(_refusals(recordings, classes, replace(options, events=events)))
+    return first, classes, advice
+
+
+def _refusals(
+    recordings: list[Recording], classes: dict[str, str], options: DatasetOptions
+) -> list[str]:
+    """What would stop a run with the default window, as far as its trials go."""
+    try:
+        with muted():
+            trials = cut_recordings(recordings, classes, _EXTENT, options, "dataset.train_cues")
+    except InputError as error:
+        return [str(error)]
+    window = max(_WINDOW.low, trials.tmin), min(_WINDOW.high, trials.tmax)
+    if window[1] - window[0] < SHORTEST_WINDOW:
+        return [
+            f"Its trials run from {trials.tmin:g} to {trials.tmax:.3g} s around the cue: give a "
+            "window within that, or mend dataset.tmin."
+        ]
+    trials = screen(trials, window, options, strict=True)
+    sizes = np.bincount(trials.y, minlength=len(trials.classes))
+    if sizes.min() >= 2:
+        return []
+    reasons = listing(dict.fromkeys(reason for _, reason in trials.dropped))
+    return [f"Too few trials of {trials.classes[sizes.argmin()]} can be used (dropped: {reasons})."]
 
 
 def _advice(
@@ -133,8 +176,21 @@ def _advice(
                 "Its cues are hidden (783): put the file of true labels in place of LABELS.",
             ],
         )
-    classes = classes or {code: code for code in _likeliest_cues(codes)}
+    if options.events and not classes:
+        return {}, Advice(keys, [*obstacles, "It has none of the events that were asked for."])
+    if not classes:
+        likeliest, is_plain = _likeliest_cues(codes)
+        classes = {code: code for code in likeliest}
+        if not is_plain:
+            obstacles.append("Not all of these events can be cues: keep those in dataset.events.")
     sizes = Counter(classes[code] for code in codes if code in classes)
+    if len(sizes) < 2 and recording.fields:
+        keys["dataset.label"] = "COLUMN"
+        choices = listing(recording.fields)
+        obstacles.append(
+            f"Its events show no two classes: put one of {choices} in place of COLUMN."
+        )
+        return classes, Advice(keys, obstacles)
     if len(sizes) < 2:
         keys["dataset.train_cues"] = "TABLE"
         obstacles.append(

@@ -11,9 +11,11 @@ import numpy as np
 from bcinet.data import channels, cues, readers
 from bcinet.data.naming import classes_in_names
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import cue_table
+from bcinet.data.readers import cue_files, cue_table, toolboxes
 from bcinet.data.recording import Recording
 from bcinet.data.rules import UNTIMED, complete
+from bcinet.data.rules.repeats import drop_repeats
+from bcinet.data.rules.timing import heed_annotations
 from bcinet.errors import InputError, listing
 
 NAMES = "file names"
@@ -27,11 +29,21 @@ def open_recording(
     needed: Collection[str] = (),
 ) -> Recording:
     """`needed` channels are those that a decoder or an earlier file has."""
-    recording = readers.read(readers.main_file(path), options)
-    is_header = cue_file and cue_table.attach_header(recording, cue_file, options)
+    header = cue_table.biosig_header(cue_file, options) if cue_file else None
+    table = cue_files.read(cue_file, options) if cue_file and not header else None
+    # The signal's own file then needs no labels, nor the column that dataset.label names.
+    reading = replace(options, train_cues=(str(cue_file),)) if cue_file else options
+    if table and table.name == (options.label or "").lower():
+        reading = replace(reading, label=None)
+    recording = readers.read(readers.main_file(path), reading)
+    if cue_file and header and recording.is_cut:
+        table = cue_files.read(cue_file, options)
+    elif header:
+        toolboxes.describe_biosig(recording, header)
     complete(recording, options, needed)
-    if cue_file and not is_header:
-        cue_table.attach(recording, cue_file, options)
+    if table:
+        cue_table.attach(recording, table, options)
+        heed_annotations(recording)
     elif (
         options.label
         and options.label != NAMES
@@ -44,7 +56,7 @@ def open_recording(
 def open_all(
     files: Sequence[Path],
     options: DatasetOptions,
-    cue_files: Sequence[Path] = (),
+    tables: Sequence[Path] = (),
     needed: Collection[str] = (),
     classes: Collection[str] = (),
 ) -> list[Recording]:
@@ -55,15 +67,13 @@ def open_all(
     recordings: list[Recording] = []
     for index, path in enumerate(files):
         known = needed or (recordings[0].channels or () if recordings else ())
-        recordings.append(
-            open_recording(path, options, cue_files[index] if cue_files else None, known)
-        )
-    if not cue_files and options.label != NAMES and _are_labelled_whole(recordings):
+        recordings.append(open_recording(path, options, tables[index] if tables else None, known))
+    if not tables and options.label != NAMES and _are_labelled_whole(recordings):
         codes = [recording.whole_label for recording in recordings]
         del recordings
         return [as_trials(files, codes, options, needed, remark="each file is taken for one trial")]
     if options.label != NAMES and (
-        len(files) < 2 or cue_files or options.label or _have_cues(recordings, options)
+        len(files) < 2 or tables or options.label or _have_cues(recordings, options)
     ):
         return recordings
     named = classes_in_names(files, options.events or dict.fromkeys(classes)) if files else None
@@ -112,6 +122,8 @@ def as_trials(
 ) -> Recording:
     """Files of one trial each, as the segments of one recording. The rules then see them all."""
     parts = [readers.read(path, options) for path in files]
+    for part in parts:
+        drop_repeats(part, options)
     first = parts[0]
     for part in parts[1:]:
         _match(part, first)
@@ -192,6 +204,6 @@ def _keep_source(recording: Recording, label: str) -> None:
     if not chosen:
         raise InputError(
             f"{recording.path} has no source of cues named {label}, which dataset.label asks for. "
-            f"It has: {listing(recording.sources)}."
+            f"It has: {listing([*recording.sources, *recording.fields])}."
         )
     recording.sources = chosen

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,13 @@ class Recording:
     remarks: list[str] = field(default_factory=list)
     # The file of each cue, where each trial came in a file of its own.
     files: list[Path] = field(default_factory=list)
+    # The samples that were cropped off its start, and when its acquisition began.
+    first_samp: int = 0
+    started: datetime | None = None
+    # The rows that were saved twice, and are left out.
+    repeats: int = 0
+    # What else the file says of each event, of which `dataset.label` may name one.
+    fields: list[str] = field(default_factory=list)
 
     # What a reader leaves for the rules to judge: the channels whose type is stated to be EEG, each
     # sample's time in seconds, events on that clock, and columns with a value for each sample.
@@ -121,6 +129,11 @@ class Recording:
         """The remarks, and those on the cues that will be used."""
         found = self.cues(events)
         doubts = [*self.remarks, *found.remarks]
+        if self.fields and len(set(found.codes)) < 2:
+            doubts.append(
+                f"its events are all alike, and its classes may be in {listing(self.fields)} "
+                "(dataset.label)"
+            )
         if rivals := self.rivals(events):
             doubts.append(
                 f"its cues are taken from {self.source(events)}, and not from {listing(rivals)} "

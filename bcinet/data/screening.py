@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcinet.data import units
+from bcinet.data import channels, units
 from bcinet.data.options import DatasetOptions
+from bcinet.data.rules.mains import MAINS
 from bcinet.data.trials import UNLABELLED, Trials
+
+_OVERTONES = 8
 
 
 def fill_gaps(x: np.ndarray) -> np.ndarray:
@@ -73,10 +76,38 @@ def screen(
     if options.reject_flagged:
         trials = trials.drop(trials.flagged, "flagged as an artefact")
     if options.reject_above and len(trials):
-        from scipy.signal import detrend
-
-        swing = np.ptp(detrend(in_window(trials, window).astype(float)), axis=-1).max(-1)
-        microvolts = units.VOLTS.get(trials.unit, 1e-6) / 1e-6
         reason = f"peak to peak above {options.reject_above:g}"
-        trials = trials.drop(swing * microvolts > options.reject_above, reason)
+        trials = trials.drop(_swings(trials, window, options) > options.reject_above, reason)
     return trials
+
+
+def _swings(trials: Trials, window: tuple[float, float], options: DatasetOptions) -> np.ndarray:
+    """Each trial's widest range in µV, in the decoder's reference and without trend or hum."""
+    from scipy.linalg import orth
+
+    x, wanted = in_window(trials, window), set(map(channels.key, options.reference or ()))
+    live = ~flat_channels(x)
+    reference = np.array([channels.key(name) in wanted for name in trials.channels])[live]
+    reference |= options.reference == ("average",)
+    unwanted = orth(_trend_and_hum(x.shape[-1], trials.sfreq, options.notch), 1e-6)
+    swings = np.zeros(len(x))
+    for row, trial in enumerate(x):
+        own = trial[live].astype(float)
+        own -= own[reference].mean(0) if reference.any() else 0
+        swings[row] = np.ptp(own - own @ unwanted @ unwanted.T, axis=-1).max(initial=0)
+    unit = trials.unit
+    is_tiny = units.level(x, trials.sfreq) < 1e-3 and (options.reject_above or 0) >= 1
+    if unit == units.UNKNOWN and is_tiny:
+        # Such numbers can only be volts, and such a limit only microvolts.
+        unit = "V"
+    return swings * units.VOLTS.get(unit, 1e-6) / 1e-6
+
+
+def _trend_and_hum(length: int, sfreq: float, notch: float | None) -> np.ndarray:
+    """(times, shapes): a line, and the mains and its overtones, whose size and phase may drift."""
+    seconds = np.arange(length) / sfreq
+    slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 2 + round(seconds[-1]))
+    tones = {n * hertz for hertz in (*MAINS, notch or MAINS[0]) for n in range(1, _OVERTONES + 1)}
+    turns = [2 * np.pi * hertz * seconds for hertz in sorted(tones) if hertz <= sfreq / 2]
+    hum = [slow * wave(turn)[:, None] for turn in turns for wave in (np.cos, np.sin)]
+    return np.hstack([slow[:, :2], *hum])

@@ -71,3 +71,40 @@ def test_suspicious_signals_are_pointed_out(command):
     signals.save("a.npz", trials, X=x, ch_names=[*trials.channels, "P3", "P4"])
     out = command("inspect", "a.npz").out
     assert "ignores: P4" in out and "duplicate another: P3" in out and "DC offsets" in out
+
+
+@pytest.mark.parametrize("swing", [0, 1e6])
+def test_a_swing_at_the_start_neither_fakes_nor_hides_a_low_rank(command, swing):
+    x = signals.continuous()[0]
+    x += swing * np.arange(1, 7)[:, None] * np.exp(-np.arange(x.shape[1]) / 200)
+    for name, own in (("a.npz", x), ("b.npz", x - x.mean(0))):
+        np.savez(name, X=own, sfreq=128, unit="uV")
+    assert "Note: rank" not in (out := command("inspect", "a.npz").out) and "duplicate" not in out
+    assert "rank 5 of 6" in command("inspect", "b.npz").out
+
+
+def advice(command, x, samples, codes):
+    writers.raw(x, samples, map(str, codes)).save("a_raw.fif", overwrite=True)
+    report = json.loads(command("inspect", "a_raw.fif", "--json").out)
+    return report["missing"], list(report["recordings"][0]["classes"])
+
+
+def test_the_codes_of_a_trials_phases_are_not_offered_as_classes(command):
+    x, onsets, y = signals.continuous()
+    phases = {9: onsets - 64, 1001: onsets - 64, 77: onsets[1:] + 400, 5: onsets}
+    phases[33] = np.r_[onsets - 128, onsets + 200]
+    samples = np.concatenate([onsets, *phases.values()])
+    codes = [*(6 * y + 1), *np.repeat(list(phases), list(map(len, phases.values())))]
+    assert advice(command, x, samples, codes) == ([], ["1", "7"])
+    answers = 20 + np.random.default_rng(0).permutation(y)
+    missing, _ = advice(command, x, [*samples, *onsets + 300], [*codes, *answers])
+    assert "Not all of these events can be cues" in missing[0]
+
+
+def test_what_would_stop_the_command_is_missing(command):
+    x, onsets, y = signals.continuous()
+    x[0, onsets[y == 1] + 200] = np.nan
+    missing, _ = advice(command, x, onsets, y + 1)
+    assert missing == ["Too few trials of 2 can be used (dropped: missing or saturated samples)."]
+    signals.save("a.npz", signals.trials(), tmin=3.0)
+    assert "Missing: Its trials run from 3" in command("inspect", "a.npz").out

@@ -67,8 +67,90 @@ def test_rounding_in_a_stop_band_is_no_hum():
 
 
 def test_rows_that_repeat_are_counted():
-    assert "50% of its rows repeat" in notes(from_table(eeg(X[:, np.arange(N) // 2])))
+    rows = np.arange(N) - (np.arange(N) % 20 == 1)
+    assert "5% of its rows repeat" in notes(from_table(eeg(X[:, rows])))
     assert "repeat" not in notes(from_table(eeg(cases.whole(X / 4))))
+
+
+DOUBLED = {
+    "each": np.arange(2 * N) // 2,
+    "half": np.arange(N).repeat(np.random.default_rng(0).integers(1, 3, N)),
+    "the later half": np.arange(N).repeat(1 + (np.arange(N) > N / 2)),
+}
+
+
+def assert_read_once(recording):
+    assert (recording.sfreq, onsets(recording.cues())) == (128, CUES.tolist())
+    np.testing.assert_allclose(recording.signal, X, atol=1e-4)
+
+
+@pytest.mark.parametrize("head", [(), ("# fs 128",)])
+@pytest.mark.parametrize("delay", [0, 2e-4])
+@pytest.mark.parametrize("which", DOUBLED)
+def test_rows_that_were_logged_twice_are_read_once(which, delay, head):
+    rows = DOUBLED[which]
+    again = np.diff(rows, prepend=-1) == 0
+    # Each event is noted on the last copy of its row.
+    marks = MARKS[rows] * ~np.r_[again[1:], False]
+    columns = {"time": rows / 128 + delay * again, **eeg(X[:, rows]), "marker": marks}
+    assert_read_once(from_table(columns, head))
+
+
+def test_without_times_a_counter_or_the_mains_shows_rows_that_were_logged_twice():
+    rows = DOUBLED["each"]
+    columns = eeg(X[:, rows]) | {"marker": MARKS[rows]}
+    assert_read_once(from_table({"counter": rows % 256, **columns}))
+    assert from_table(eeg((X + hum(50 / 128))[:, rows])).signal.shape == X.shape
+    with pytest.raises(InputError, match=r"50% of the rows of a\.csv repeat"):
+        from_table(columns)
+
+
+@pytest.mark.parametrize("stamped", ["anew", "alike"])
+def test_rows_that_stand_in_for_lost_samples_stay(stamped):
+    rows = np.arange(N) - (np.arange(N) % 4 == 1)
+    stamps = (rows if stamped == "alike" else np.arange(N)) / 128
+    recording = from_table({"time": stamps, **eeg(X[:, rows])})
+    assert (recording.sfreq, recording.signal.shape) == (128, X.shape)
+
+
+@pytest.mark.parametrize("stated", [("# fs 250",), ()])
+@pytest.mark.parametrize("burst", [1, 30, 120])
+def test_jitter_does_not_move_a_short_files_rate(burst, stated):
+    packets = np.arange(2000) // burst
+    for seed in range(4):
+        delays = np.random.default_rng(seed).uniform(0, 0.09, 2000)[packets]
+        stamps = 1.7e9 + np.maximum.accumulate((packets + 1) * burst / 250 + delays)
+        assert from_table({"time": stamps, **eeg(X[:, :2000])}, stated).sfreq == 250
+    assert from_table({"time": stamps, **eeg(X[:, :2000])}, ("# fs 500",)).sfreq == 250
+
+
+def test_samples_that_waited_at_the_start_do_not_move_the_rate():
+    stamps = 1.7e9 + (np.arange(2000) / 128).clip(1.5)
+    recording = from_table({"time": stamps, **eeg(X[:, :2000])})
+    assert (recording.sfreq, notes(recording)) == (128, "")
+
+
+def test_a_column_of_durations_holds_no_cues():
+    durations = cases.marks(N, CUES, 4 + Y)
+    assert not from_table(eeg() | {"Event Duration (s)": durations, "rt": durations}).cues().codes
+
+
+def test_a_label_with_a_space_in_a_table_of_spaces_is_refused_or_quoted():
+    names = np.array(["left hand", "left foot"])
+    columns = eeg() | {"label": cases.marks(N, CUES, names[Y], 448, "no task")}
+    Path("a.txt").write_text("\n".join(writers.table(columns, " ")))
+    with pytest.raises(InputError, match="within its labels"):
+        opened("a.txt", sfreq=128)
+    columns["label"] = [f'"{label}"' for label in columns["label"]]
+    Path("a.txt").write_text("\n".join(writers.table(columns, " ")))
+    assert set(opened("a.txt", sfreq=128).cues().codes) == set(names)
+
+
+def test_the_ends_of_each_run_are_no_classes():
+    codes = [code for run in np.split(Y + 1, 3) for code in ("100", *map(str, run), "200")]
+    assert list(guess([Cues(codes, np.arange(len(codes)))])) == ["1", "2"]
+    rare = np.random.default_rng(0).permutation(["1"] * 20 + ["2"] * 20 + ["3"] * 4).tolist()
+    assert list(guess([Cues(rare, np.arange(len(rare)))])) == ["1", "2", "3"]
 
 
 def test_a_sample_beyond_any_amplifier_counts_as_missing():

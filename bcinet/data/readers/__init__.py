@@ -1,11 +1,23 @@
 """Reading one file of any supported kind into a `Recording`."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import arrays, bci2000, bids, matlab, text, through_mne, xdf
+from bcinet.data.readers import (
+    arrays,
+    bci2000,
+    bids,
+    brainvision,
+    fif,
+    matlab,
+    text,
+    through_mne,
+    xdf,
+)
+from bcinet.data.readers.delimited import check_table_size
 from bcinet.data.readers.limits import too_large
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing, one_line
@@ -22,6 +34,16 @@ READERS: dict[str, Reader] = {
     ".mat": matlab.read,
     **dict.fromkeys((".csv", ".tsv", ".txt"), text.read),
     ".xdf": xdf.read,
+}
+# What each reader checks before it reads any sample.
+_CHECKS: dict[Reader, Callable[[Path, DatasetOptions], None]] = {
+    through_mne.read: through_mne.check,
+    arrays.read_npz: arrays.check,
+    arrays.read_npy: arrays.check,
+    bci2000.read: bci2000.check,
+    matlab.read: matlab.check,
+    text.read: check_table_size,
+    xdf.read: xdf.check,
 }
 # How files begin, what that makes them, and the suffixes that fit it.
 _SIGNATURES = [
@@ -46,19 +68,18 @@ def suffix(path: Path) -> str:
 
 
 def main_file(path: Path) -> Path:
-    """The header that goes with a data or marker file, or else the path itself."""
+    """The header of a data or marker file, a split file's first part, or else the path itself."""
     header = path.with_suffix(_HEADERS.get(suffix(path), path.suffix))
-    return header if header.is_file() else path
+    return fif.first_part(header) if header.is_file() else path
 
 
 def companions(path: Path) -> list[Path]:
     """Every file that reading `path` depends on."""
-    found = [path, path.with_suffix(".fdt")] if suffix(path) == ".set" else [path]
-    if suffix(path) == ".vhdr":
-        names = re.findall(
-            r"^(?:Data|Marker)File=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M
-        )
-        found += [path.parent / name for name in names]
+    found = fif.parts(path) if fif.is_fif(path) else [path]
+    if suffix(path) == ".set":
+        found.append(path.with_suffix(".fdt"))
+    elif suffix(path) == ".vhdr" and path.is_file():
+        found += brainvision.files(path)
     return [file for file in found + bids.sidecars(path) if file.is_file()]
 
 
@@ -80,10 +101,28 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         raise InputError(f"{path} is empty. Copy or export it again.")
     if suffix(path) not in READERS:
         raise InputError(f"bcinet cannot read {path}. Save it as one of: {listing(READERS, 20)}.")
-    try:
+    with _named(path):
         _check_signature(path)
         recording = READERS[suffix(path)](path, options)
         bids.describe(recording, options)
+    if not recording.signal.size:
+        raise InputError(f"{path} holds no samples. Copy or export it again.")
+    return recording
+
+
+def check_limit(path: Path, options: DatasetOptions) -> None:
+    """Refuse a long file that is past the limit, for whoever would digest it before `read` does."""
+    size = sum(file.stat().st_size for file in companions(path))
+    if size > options.max_samples and suffix(path) in READERS and not fif.is_no_recording(path):
+        with _named(path):
+            _check_signature(path)
+            _CHECKS[READERS[suffix(path)]](path, options)
+
+
+@contextmanager
+def _named(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (InputError, PermissionError):
         raise
     except MemoryError as error:
@@ -95,9 +134,6 @@ def read(path: Path, options: DatasetOptions) -> Recording:
             f"{path} could not be read as {suffix(path)} ({detail}). It may be truncated, damaged "
             "or of another kind. Copy or export it again."
         ) from error
-    if not recording.signal.size:
-        raise InputError(f"{path} holds no samples. Copy or export it again.")
-    return recording
 
 
 def _check_signature(path: Path) -> None:

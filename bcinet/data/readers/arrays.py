@@ -22,7 +22,7 @@ Arrays = Mapping[str, np.ndarray]
 _NAMES = {
     "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim"
     r"|trig(gers?)?",
-    "events": r"events?(\.type)?|trialinfo|arr_1",
+    "events": r"(\w+_)?events?(\.type)?|trialinfo|arr_1",
     "sfreq": r"sfreq|fs|srate|fsample|sr|sampl\w*_?(rate|freq\w*)",
     "channels": r"ch_?names|chan(nel)?s?(_?(names|labels))?|clab|electrodes|chanlocs\.labels",
     "tmin": r"tmin|xmin",
@@ -34,17 +34,24 @@ _NAMES = {
 }
 
 
-def load(path: Path, options: DatasetOptions) -> dict[str, np.ndarray]:
-    """A .npz file's arrays, or a .npy file's as X. Their sizes are checked first."""
+def check(path: Path, options: DatasetOptions) -> None:
+    """Refuse a .npy or .npz file whose headers show that it is too large, cut short or pickled."""
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
             _check_headers([("X", file, path.stat().st_size)], path, options)
-        return {"X": np.load(path, allow_pickle=False)}
+        return
     if not zipfile.is_zipfile(path):
         raise truncated(path, "it is not a whole .npz archive")
     with zipfile.ZipFile(path) as archive:
         members = ((m.filename[:-4], archive.open(m), m.file_size) for m in archive.infolist())
         _check_headers(members, path, options)
+
+
+def load(path: Path, options: DatasetOptions) -> dict[str, np.ndarray]:
+    """A .npz file's arrays, or a .npy file's as X."""
+    check(path, options)
+    if path.suffix.lower() == ".npy":
+        return {"X": np.load(path, allow_pickle=False)}
     with np.load(path, allow_pickle=False) as content:
         return dict(content)
 

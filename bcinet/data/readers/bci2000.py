@@ -9,6 +9,7 @@ import numpy as np
 from bcinet.data import units
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import text
+from bcinet.data.readers.delimited import check_table_size
 from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import Recording
 
@@ -20,25 +21,42 @@ _PARAMETER = re.compile(r"^\S+ +\w+ +(\w+)= *(.*?)(?://.*)?$", re.M)
 _QUANTITY = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)(.*)", re.I)
 
 
-def read(path: Path, options: DatasetOptions) -> Recording:
+def _layout(path: Path) -> tuple[int, np.dtype, int] | None:
+    """The header's bytes, a sample's fields, and how many samples. None for a table."""
     with path.open("rb") as file:
         first = dict(re.findall(r"(\w+)= *(\S+)", file.readline(256).decode("latin-1")))
-        if "HeaderLen" not in first:
-            # Other programs give their tables this suffix.
-            return text.read(path, options)
-        file.seek(0)
-        header = file.read(int(first["HeaderLen"])).decode("latin-1")
+    if "HeaderLen" not in first:
+        # Other programs give their tables this suffix.
+        return None
     count = int(first["SourceCh"])
     states = int(first.get("StatevectorLen") or first["StateVectorLength"])
-    frame = np.dtype([("x", _TYPES[first.get("DataFormat", "int16")], count), ("s", "u1", states)])
+    kind = _TYPES[first.get("DataFormat", "int16")]
+    frame = np.dtype([("x", kind, (count,)), ("s", "u1", (states,))])
     length, rest = divmod(path.stat().st_size - int(first["HeaderLen"]), frame.itemsize)
     if rest or length <= 0:
         raise truncated(path, "it ends in the middle of a sample")
-    check_size(length * count, path, options)
-    frames = np.fromfile(path, frame, offset=len(header))
+    return int(first["HeaderLen"]), frame, length
+
+
+def check(path: Path, options: DatasetOptions) -> None:
+    if layout := _layout(path):
+        _, frame, length = layout
+        check_size(length * frame["x"].shape[0], path, options)
+    else:
+        check_table_size(path, options)
+
+
+def read(path: Path, options: DatasetOptions) -> Recording:
+    if not (layout := _layout(path)):
+        return text.read(path, options)
+    check(path, options)
+    offset, frame, _ = layout
+    with path.open("rb") as file:
+        header = file.read(offset).decode("latin-1")
+    frames, count = np.fromfile(path, frame, offset=offset), frame["x"].shape[0]
     parameters = {name: value.split() for name, value in _PARAMETER.findall(header)}
 
-    signal = np.ascontiguousarray(frames["x"].reshape(length, count).T, np.float32)
+    signal = np.ascontiguousarray(frames["x"].T, np.float32)
     recording = Recording(path, signal, _quantity(parameters["SamplingRate"][0]))
     if len(names := _items(parameters.get("ChannelNames", []))) == count:
         recording.channels = [unquote(name) for name in names]
@@ -47,7 +65,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         for row, gain, offset in zip(signal, gains, offsets + ["0"] * count, strict=False):
             row[:] = (row - _quantity(offset)) * _quantity(gain)
         recording.unit = "uV"
-    vectors = frames["s"].reshape(length, states)
+    vectors = frames["s"]
     for name, *place in _STATE.findall(header):
         if name in _CUES or name.lower() == (options.label or "").lower():
             recording.labels[name] = _state(vectors, *map(int, place))

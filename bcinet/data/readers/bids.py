@@ -10,6 +10,7 @@ from bcinet.data import channels, cues
 from bcinet.data.clock import Markers
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import numbers
+from bcinet.data.readers.delimited import check_table_size
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, one_line
 
@@ -47,6 +48,7 @@ def describe(recording: Recording, options: DatasetOptions) -> None:
         files = _inherited(recording.path, ending)
         for file in files if ending.endswith("json") else files[-1:]:
             try:
+                check_table_size(file, options)
                 apply(recording, file, options)
             except InputError:
                 raise

@@ -1,4 +1,4 @@
-"""Cues kept beside a recording: a table of onsets and labels, or a list of labels alone."""
+"""Placing the cues of a file beside a recording: at their onsets, or at the recording's events."""
 
 import re
 from collections import Counter
@@ -11,115 +11,34 @@ import numpy as np
 from bcinet.data import cues
 from bcinet.data.clock import Clock, Markers
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import arrays, matlab, numbers, toolboxes
-from bcinet.data.readers.delimited import Table
-from bcinet.data.readers.limits import too_large
+from bcinet.data.readers import matlab, numbers, toolboxes
+from bcinet.data.readers.cue_files import ONSETS, CueFile
 from bcinet.data.recording import Recording
 from bcinet.errors import InputError, listing
 
 _SAMPLES = r"sample.*|latency|pos.*|index"
-# The names of a column of onsets, from the surest to the vaguest. "0" is a first one without.
-_ONSETS = (
-    r"onsets?",
-    r"onsets?[ _]?[(\[]?(m?s|sec\w*)[)\]]?",
-    r"(cue|stim\w*|imagery)[ ._]?(onset|time|start).*",
-    r"(time|seconds?)([ _]?[(\[]?(m?s|sec\w*)[)\]]?)?",
-    r"samples?",
-    r".*onset.*",
-    r"(time|sec).*",
-    r"sample.*|latency|pos.*",
-    r"start.*|.*[ ._](time|start).*",
-    r"index|0",
-)
 _ENDS = re.compile(r"(?<![a-z])(end|stop|resp|react|dur)")
-_LABELS = (
-    "trial_type",
-    "label.*",
-    "class.*",
-    "condition",
-    "cue",
-    "event.*",
-    "type",
-    "description",
-    "marker.*",
-    "value",
-    "code",
-)
+_DATED = re.compile(r"(?!1970)\d{4}-\d\d-\d\d[ T]")
 
 
-def _columns(path: Path, options: DatasetOptions) -> dict[str, list[str]]:
-    if (kind := path.suffix.lower()) in (".mat", ".npy", ".npz"):
-        found = (
-            dict(matlab.flatten(matlab.load(path, options)))
-            if kind == ".mat"
-            else arrays.load(path, options)
-        )
-        if kind == ".npy" and found["X"].ndim == 2 and min(found["X"].shape) > 1:
-            found = {str(index): column for index, column in enumerate(found["X"].T)}
-        return {
-            name.lower(): [cues.code_text(v) for v in array.ravel()]
-            for name, array in found.items()
-        }
-    table = Table.sniff(path)
-    blocks = list(table.blocks(set(range(table.width))))
-    columns = [
-        [cues.code_text(cell) for block in blocks for cell in block[i]] for i in range(table.width)
-    ]
-    names = (table.headings() or [[]])[-1]
-    if not names and re.fullmatch("|".join(_LABELS), columns[0][0].lower()):
-        names, columns = [column[0] for column in columns], [column[1:] for column in columns]
-    names = names if len(names) == len(columns) else [str(i) for i in range(len(columns))]
-    return {
-        name.lower(): column for name, column in zip(names, columns, strict=True) if any(column)
-    }
-
-
-def _only_candidate(columns: dict[str, list[str]], path: Path) -> str:
-    """Without a header, the last column."""
-    timing = "|".join([*_ONSETS[:-1], "index", "dur.*"])
-    others = [name for name in columns if not re.fullmatch(timing, name)]
-    if len(others) > 1 and not others[-1].isdigit():
-        raise InputError(
-            f"{path} does not show which column holds the labels: {listing(others)}. "
-            "Name it with dataset.label."
-        )
-    return (others or list(columns))[-1]
-
-
-def read_labels(path: Path, options: DatasetOptions) -> tuple[list[str], dict[str, list[str]]]:
-    """The labels, and the table's other columns."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the path.")
-    try:
-        columns = _columns(path, options)
-        patterns = (re.escape(options.label.lower()), *_LABELS) if options.label else _LABELS
-        named = [name for pattern in patterns for name in columns if re.fullmatch(pattern, name)]
-        return columns.pop(named[0] if named else _only_candidate(columns, path)), columns
-    except InputError:
-        raise
-    except MemoryError as error:
-        raise too_large(path) from error
-    except Exception as error:
-        raise InputError(
-            f"{path} could not be read as a table of cues ({error}). Check the file."
-        ) from error
-
-
-def attach_header(recording: Recording, path: Path, options: DatasetOptions) -> bool:
-    """Whether the file is a BioSig header, which also gives a signal its rate and names."""
-    header = None
-    if path.suffix.lower() == ".mat" and not recording.is_cut and not options.label:
-        # `attach` says what is wrong with a file that cannot be read.
+def biosig_header(path: Path, options: DatasetOptions) -> toolboxes.Struct | None:
+    """The file as a BioSig header, which also gives a signal its rate and names, if it is one."""
+    if path.suffix.lower() == ".mat" and not options.label:
+        # Reading it as cues says what is wrong with a file that cannot be read.
         with suppress(Exception):
-            header = toolboxes.biosig_header(matlab.load(path, options))
-    if header:
-        toolboxes.describe_biosig(recording, header)
-    return bool(header)
+            return toolboxes.biosig_header(matlab.load(path, options))
+    return None
 
 
-def attach(recording: Recording, path: Path, options: DatasetOptions) -> None:
-    """Make the table at `path` the recording's only source of cues."""
-    labels, columns = read_labels(path, options)
+def attach(recording: Recording, table: CueFile, options: DatasetOptions) -> None:
+    """Make the table the recording's only source of cues."""
+    path, labels, columns = table.path, table.labels, table.columns
+    known = [table.name, *columns, *map(str.lower, recording.sources)]
+    if options.label and options.label.lower() not in known:
+        raise InputError(
+            f"{path} has no column {options.label}, which dataset.label asks for. It has: "
+            f"{listing([table.name, *columns])}."
+        )
     if recording.is_cut:
         if len(labels) != len(recording.signal):
             swapped = len(labels) in recording.signal.shape
@@ -130,7 +49,7 @@ def attach(recording: Recording, path: Path, options: DatasetOptions) -> None:
             )
         found = cues.Cues(labels)
     elif (name := _onset_column(columns, recording, path)) is not None:
-        found = _at_onsets(labels, name, columns, recording, path)
+        found = _at_onsets(table, name, recording)
     elif any(cues.spellings(code) & cues.GRAZ_CUES for code in recording.cues().codes):
         found = cues.reveal(recording.cues(), labels, str(path))
     elif (
@@ -208,12 +127,12 @@ def _rises(cells: list[str]) -> bool:
 def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Path) -> str | None:
     tiers = {
         name: tier
-        for tier, pattern in reversed(list(enumerate(_ONSETS)))
+        for tier, pattern in reversed(list(enumerate(ONSETS)))
         for name in columns
-        if re.fullmatch(pattern, name) and not _ENDS.search(name)
+        if re.fullmatch(pattern, name) and not _ENDS.search(name) and any(columns[name])
     }
     # A length of time may be named like an onset, but does not rise from row to row.
-    names = [name for name in tiers if _rises(columns[name]) and tiers[name] < len(_ONSETS) - 1]
+    names = [name for name in tiers if _rises(columns[name]) and tiers[name] < len(ONSETS) - 1]
     names = [*names, *(name for name in tiers if not tiers[name])] if names else list(tiers)
     surest = min((tiers[name] for name in names), default=0)
     found = [name for name in columns if name in names and tiers[name] == surest]
@@ -229,9 +148,8 @@ def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Pat
     return found[0] if found else None
 
 
-def _at_onsets(
-    labels: list[str], name: str, columns: dict[str, list[str]], recording: Recording, path: Path
-) -> cues.Cues:
+def _at_onsets(table: CueFile, name: str, recording: Recording) -> cues.Cues:
+    path, labels, columns, rate = table.path, table.labels, table.columns, recording.rate
     values = _numbers(columns[name])
     if len(wrong := np.flatnonzero(~np.isfinite(values))):
         raise InputError(
@@ -241,20 +159,100 @@ def _at_onsets(
     durations = (
         np.nan_to_num(_numbers(columns["duration"])) if "duration" in columns else 0 * values
     )
-    duration = recording.signal.shape[-1] / recording.rate
-    if re.search(r"[(_\[ ]ms\b", name):
-        return _from_seconds(Markers(labels, values / 1000, durations / 1000), recording, path)
+    duration = recording.signal.shape[-1] / rate
     # Counted in samples, such onsets would all lie in the first moments of the recording.
-    crowded = len(values) > 2 and values.max() <= duration
-    if (
+    crowded = len(values) > 2 and values.max() <= duration + recording.first_samp / rate
+    if re.search(r"[(_\[ ]ms\b", name):
+        values, durations = values / 1000, durations / 1000
+    elif (
         "sample" in name
         or (re.fullmatch(_SAMPLES, name) and (name == "index" or not crowded))
-        or (name == "0" and np.median(values) > duration and (values % 1 == 0).all())
+        or (name == "0" and np.median(values) > duration and not crowded and not any(values % 1))
     ):
-        # Beside samples, a duration may be in either unit.
-        lengths = durations * (1 if durations.max() > recording.rate else recording.rate)
-        return cues.Cues(labels, values.round().astype(int), lengths.round().astype(int))
+        return _from_samples(table, name, values, durations, recording)
+    if (dated := _since_acquisition(table, name, values, recording)) is not None:
+        values = dated - recording.first_samp / rate
+    else:
+        # MNE gives an annotation no date only where its recording has none.
+        usual = table.is_mne and not (table.is_undated and recording.started)
+        values = values - _cropped(values * rate, table, recording, usual) / rate
     return _from_seconds(Markers(labels, values, durations), recording, path)
+
+
+def _from_samples(
+    table: CueFile, name: str, samples: np.ndarray, durations: np.ndarray, recording: Recording
+) -> cues.Cues:
+    if recording.repeats:
+        raise InputError(
+            f"{recording.repeats} rows of {recording.path} were saved twice, and the samples in "
+            f'{table.path} may count them or not. Give its cues in seconds, in a column "onset".'
+        )
+    # MATLAB counts from 1, and its toolboxes give durations in samples too.
+    is_matlab = table.path.suffix.lower() in (".mat", ".set") and not table.is_mne
+    is_matlab |= name == "latency" and table.name == "type"
+    samples = samples.round().astype(int) - is_matlab
+    samples -= _cropped(samples, table, recording, table.is_mne or (False if is_matlab else None))
+    if not _inside(samples, recording).any():
+        raise InputError(
+            f"The samples in {table.path} run from {samples.min()} to {samples.max()}, and "
+            f"{recording.path} has {recording.signal.shape[-1]}. Check that they belong together."
+        )
+    # Beside samples, a duration may be in either unit.
+    lengths = durations * (1 if is_matlab or durations.max() > recording.rate else recording.rate)
+    return cues.Cues(table.labels, samples, lengths.round().astype(int))
+
+
+def _inside(samples: np.ndarray, recording: Recording) -> np.ndarray:
+    return (samples > -0.5) & (samples < recording.signal.shape[-1])
+
+
+def _since_acquisition(
+    table: CueFile, name: str, seconds: np.ndarray, recording: Recording
+) -> np.ndarray | None:
+    """The onsets in seconds from the start of the acquisition, if they have dates."""
+    if recording.started and all(map(_DATED.match, table.columns[name])):
+        import pandas
+
+        times = pandas.to_datetime(table.columns[name], format="ISO8601", utc=True)
+        return (times - recording.started).total_seconds().to_numpy()
+    if not table.origin:
+        return None
+    apart = (table.origin - (recording.started or table.origin)).total_seconds()
+    # Anonymising a recording moves its date by whole days or more.
+    return seconds + apart * (abs(apart) < 43_200)
+
+
+def _cropped(samples: np.ndarray, table: CueFile, recording: Recording, usual: bool | None) -> int:
+    """The samples before the recording's first that the onsets count too, as MNE's do.
+
+    Whether they do is shown by the recording's own events, or by where they fit, or else is as is
+    `usual` for such a table.
+    """
+    if not (first := recording.first_samp):
+        return 0
+    events = [own.samples for own in recording.sources.values() if own.samples is not None]
+    near = np.concatenate([samples[:0], *events])[:, None] + (-1, 0, 1)
+    met, fits = (
+        [float(test(samples - shift).mean()) for shift in (0, first)]
+        for test in (lambda own: np.isin(own.round(), near), lambda own: _inside(own, recording))
+    )
+    if max(met) > 0.5 and met[0] != met[1]:
+        return first * (met[1] > met[0])
+    # Events that were saved before the crop may lie outside by right.
+    if max(fits) == 1 and min(fits) < (2 / 3 if usual else 1):
+        usual = fits[1] == 1
+    cropped = f"{first / recording.rate:.6g} s"
+    if usual is None:
+        raise InputError(
+            f"{recording.path} was cropped by {cropped}, and the samples in {table.path} may count "
+            "from its first sample or, as MNE's do, from before the crop. Save MNE's events with "
+            'mne.write_events, or give seconds from the first sample in a column "onset".'
+        )
+    origin = "before that, as MNE's do" if usual else "its first sample"
+    recording.remarks.append(
+        f"it was cropped by {cropped}, and the onsets in {table.path.name} count from {origin}"
+    )
+    return first * usual
 
 
 def _from_seconds(markers: Markers, recording: Recording, path: Path) -> cues.Cues:

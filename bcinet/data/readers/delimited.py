@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import numbers
+from bcinet.data.readers.limits import check_size
 from bcinet.data.readers.numbers import MISSING, is_number
 from bcinet.errors import InputError
 
@@ -26,20 +28,38 @@ _FILLER = ' \t\r\n,;|"'
 _LINES_SNIFFED = 400
 _CHARACTERS_SNIFFED = 5000
 _LINES_AT_ONCE = 50_000
+_PROBES, _PROBED = 64, 2**14
 
 
-def _encoding(path: Path) -> str:
+def encoding_of(path: Path) -> str:
     with path.open("rb") as file:
         start = file.read(2**20)
     if start[:2] in (b"\xff\xfe", b"\xfe\xff"):
         return "utf-16"
-    if b"\0" in start[:4096]:
-        raise ValueError("it is not text")
     try:
         start.decode("utf-8")
     except UnicodeDecodeError as error:
         return "cp1252" if error.start < 2**20 - 4 else "utf-8-sig"
     return "utf-8-sig"
+
+
+def check_table_size(path: Path, options: DatasetOptions) -> None:
+    """Its cells are counted in pieces from all over it, since one may take 2 bytes or 25."""
+    size = path.stat().st_size
+    if size <= options.max_samples:
+        return
+    cells = probed = 0
+    with path.open("rb") as file:
+        for start in range(0, size, max(_PROBED, size // _PROBES)):
+            file.seek(start)
+            piece = file.read(_PROBED)
+            probed += len(piece)
+            piece = re.sub(rb'"[^"\n]{2,}"', b"x", piece.replace(b"\0", b""))
+            piece = re.sub(rb" *([ \r\n])[ \r\n]*", rb"\1", piece).replace(b"\r", b"\n")
+            lines = piece.count(b"\n")
+            counts = (piece.count(delimiter.encode()) for delimiter in _DELIMITERS)
+            cells += lines + next((count for count in counts if count > lines / 2), 0)
+    check_size(cells * size / probed, path, options)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -78,9 +98,11 @@ class Table:
 
     @classmethod
     def sniff(cls, path: Path) -> "Table":
-        encoding = _encoding(path)
+        encoding = encoding_of(path)
         with path.open(encoding=encoding, errors="replace") as file:
             lines = [line.replace("−", "-") for line in islice(file, _LINES_SNIFFED)]
+        if "\0" in "".join(lines)[:4096]:
+            raise ValueError("it is not text")
         content = [line for line in lines if _is_content(line)]
         if not content:
             raise InputError(f"{path} holds no rows. Copy or export it again.")
@@ -125,6 +147,11 @@ class Table:
             and sum(map(bool, cells)) > width / 2
             and not all(is_number(cell) for cell in cells if cell.strip("-= "))
         ]
+
+    def rows(self) -> list[list[str]]:
+        """The cells of every line but the comments, for a table that is small and ragged."""
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            return [_cells(line, self.delimiter) for line in file if _is_content(line)]
 
     def text_columns(self) -> set[int]:
         def mostly_text(column: int) -> bool:

@@ -54,6 +54,12 @@ class Header(NamedTuple):
         return [index for index, label in enumerate(self.labels) if label not in _ANNOTATIONS]
 
     @property
+    def size(self) -> int:
+        """The samples over all signals, once each has the rate of the fastest."""
+        fastest = max((self.counts[index] for index in self.signals), default=0)
+        return len(self.signals) * fastest * self.records
+
+    @property
     def has_mixed_rates(self) -> bool:
         return len({self.counts[index] for index in self.signals}) > 1
 

@@ -20,7 +20,7 @@ def plainly_named(arrays: Mapping[str, np.ndarray]) -> tuple[Arrays, list[str]]:
         if value.ndim == 4 and value.shape.count(1) == 1:
             # Convolutional networks take trials as images of one colour.
             arrays[name] = value.squeeze()
-        if re.fullmatch(r"(.*\.)?(events?|y)", name) and _are_mne_events(value):
+        if re.fullmatch(r"(.*\.)?(events?|y)", name) and are_mne_events(value):
             arrays[name] = value[:, 2]
             arrays[f"{name}.samples"] = value[:, 0]
             continuous = all(array.ndim < 3 for array in arrays.values())
@@ -40,7 +40,7 @@ def _fieldtrip(arrays: Arrays, prefix: str) -> list[str]:
     return ["its labels are taken from the first column of trialinfo"] * (facts.ndim == 2)
 
 
-def _are_mne_events(value: np.ndarray) -> bool:
+def are_mne_events(value: np.ndarray) -> bool:
     """A row for each event: its sample, the code before it, and its code."""
     if value.dtype.kind not in "fiu" or value.ndim != 2 or value.shape[1] != 3 or len(value) < 4:
         return False

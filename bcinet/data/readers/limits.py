@@ -8,10 +8,10 @@ from bcinet.data.options import DatasetOptions
 from bcinet.errors import InputError
 
 
-def check_size(samples: float, path: Path, options: DatasetOptions) -> None:
+def check_size(samples: float, path: Path, options: DatasetOptions, known: str = "about") -> None:
     if samples > options.max_samples:
         raise InputError(
-            f"{path} holds about {samples:.3g} samples, and the limit is "
+            f"{path} holds {known} {samples:.3g} samples, and the limit is "
             f"{options.max_samples:.3g}. "
             f"If that is right and there is memory for it ({samples * 12 / 2**30:.3g} GB), "
             "raise dataset.max_samples."

@@ -1,10 +1,11 @@
 """MATLAB files, old and v7.3, with the variables inside structs laid flat."""
 
+import math
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from bcinet.errors import InputError, import_extra
 
 _COMPRESSED = 15
 _HEADER = 128
+# The bytes of a value, by the kind of its element.
+_WIDTHS = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}
+# So many bytes unpack to 4 MB at most.
+_PIECE = 4096
 
 
 def is_hdf5(path: Path) -> bool:
@@ -25,8 +30,8 @@ def is_hdf5(path: Path) -> bool:
     return b"\x89HDF" in (start[:4], start[512:516])
 
 
-def check_matlab_size(path: Path, options: DatasetOptions) -> None:
-    """Check the unpacked size that the file's own tags declare."""
+def check(path: Path, options: DatasetOptions) -> None:
+    """Count the values that the file's own tags declare, before any is kept."""
     if is_hdf5(path):
         h5py = import_extra("h5py", "matlab", f"Reading the MATLAB v7.3 file {path}")
         sizes: list[int] = []
@@ -36,24 +41,60 @@ def check_matlab_size(path: Path, options: DatasetOptions) -> None:
         return
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[126:])
-        unpacked, length = 0, path.stat().st_size
-        while order and len(tag := file.read(8)) == 8:
-            kind, size = struct.unpack(f"{order}II", tag)
-            end = file.tell() + size
-            if end > length:
-                raise truncated(path, "it ends in the middle of a variable")
-            if kind == _COMPRESSED:
-                size = struct.unpack(
-                    f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8)
-                )[1]
-            unpacked += size
-            file.seek(end)
-    check_size((unpacked or length) / 4, path, options)
+        if not order:
+            from scipy.io import whosmat
+
+            check_size(sum(math.prod(shape) for _, shape, _ in whosmat(path)), path, options)
+            return
+        variables = list(_variables(file, order, path))
+        # No value takes less than a byte.
+        if sum(unpacked for *_, unpacked in variables) <= options.max_samples:
+            return
+        total = 0.0
+        for kind, start, size, _ in variables:
+            file.seek(start)
+            for count in _counts(_pieces(file, size, kind == _COMPRESSED), order):
+                check_size(total := total + count, path, options, "at least")
+
+
+def _variables(file: BinaryIO, order: str, path: Path) -> Iterator[tuple[int, int, int, int]]:
+    """Each one's kind, where its content starts, its bytes there, and its bytes unpacked."""
+    while len(tag := file.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        start, unpacked = file.tell(), size
+        if start + size > path.stat().st_size:
+            raise truncated(path, "it ends in the middle of a variable")
+        if kind == _COMPRESSED:
+            tag = zlib.decompressobj().decompress(file.read(4096), 8)
+            unpacked = struct.unpack(f"{order}II", tag)[1]
+        yield kind, start, size, unpacked
+        file.seek(start + size)
+
+
+def _pieces(file: BinaryIO, size: int, is_packed: bool) -> Iterator[bytes]:
+    unpacker = zlib.decompressobj()
+    for start in range(0, size, _PIECE):
+        piece = file.read(min(_PIECE, size - start))
+        yield unpacker.decompress(piece) if is_packed else piece
+
+
+def _counts(pieces: Iterator[bytes], order: str) -> Iterator[float]:
+    """The values in each element of a variable. An array's elements simply follow its tag."""
+    content, place = b"", 0
+    for piece in pieces:
+        content, place = content[place:] + piece, max(place - len(content), 0)
+        while place + 8 <= len(content):
+            kind, size = struct.unpack_from(f"{order}II", content, place)
+            place += 8
+            # Any other is an array, or so small that it lies within its tag.
+            if kind in _WIDTHS:
+                yield size / _WIDTHS[kind]
+                place += size + -size % 8
 
 
 def load(path: Path, options: DatasetOptions, names: Sequence[str] = ()) -> dict[str, Any]:
     """The variables, or those `names` among them, with structs as dicts and cells as lists."""
-    check_matlab_size(path, options)
+    check(path, options)
     if is_hdf5(path):
         reader = import_extra("pymatreader", "matlab", f"Reading the v7.3 file {path}")
         content = reader.read_mat(path, list(names) or None)

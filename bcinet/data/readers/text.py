@@ -1,6 +1,7 @@
 """CSV and text from amplifiers' programs and spreadsheets."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,7 @@ import numpy as np
 from bcinet.data import channels, cues
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import numbers, preamble
-from bcinet.data.readers.delimited import Table
-from bcinet.data.readers.limits import check_size
+from bcinet.data.readers.delimited import Table, check_table_size
 from bcinet.data.recording import STIMULUS, TIME, Recording
 from bcinet.data.rules.counters import counts_samples
 from bcinet.data.rules.stamps import in_seconds, rate_of
@@ -25,7 +25,7 @@ _MOST_CHANNELS = 300
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
-    check_size(path.stat().st_size / 8, path, options)
+    check_table_size(path, options)
     table = Table.sniff(path)
     stated = preamble.stated_rate(table)
     few = len(table.sample) <= _MOST_CHANNELS
@@ -36,6 +36,11 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     names = header or [f"column {column + 1}" for column in range(table.width)]
     trial = next((i for i, name in enumerate(names) if _TRIAL.fullmatch(name)), None)
     textual = _textual(table, names, options)
+    if table.delimiter == " " and len(textual) > 1 and _splits_a_label(table, header):
+        raise InputError(
+            f"{path} has spaces both between its cells and within its labels. Put the labels in "
+            "double quotes, or save it with commas or tabs."
+        )
     timed = [i for i, name in enumerate(names) if _TIME.search(name) and i not in textual]
     signals = [i for i in range(table.width) if i not in {*textual, *timed, trial}]
     if not signals:
@@ -82,6 +87,17 @@ def read(path: Path, options: DatasetOptions) -> Recording:
 
 def _is_time(name: str) -> bool:
     return bool(_TIME.search(name) or _DATE.search(name))
+
+
+def _splits_a_label(table: Table, header: list[str] | None) -> bool:
+    """Whether words lie side by side in a row that has more cells than there are names."""
+    named = len(table.headings()[-1]) if header and table.headings() else 0
+    long = (row for row in table.sample if len(row) > named)
+    return any(
+        a.isalpha() and b.isalpha() and a not in numbers.MISSING
+        for row in long
+        for a, b in pairwise(row)
+    )
 
 
 def _textual(table: Table, names: list[str], options: DatasetOptions) -> set[int]:

@@ -1,8 +1,11 @@
 """EDF, BDF, GDF, FIF, BrainVision, EEGLAB and Neuroscan, as MNE reads them."""
 
 import inspect
+import math
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +13,15 @@ import numpy as np
 
 from bcinet.data import cues, units
 from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import calibration, edf, eeglab, matlab
-from bcinet.data.readers.limits import check_size, lie_past_the_end, truncated
+from bcinet.data.readers import brainvision, calibration, edf, eeglab, fif, matlab
+from bcinet.data.readers.limits import check_size, truncated
 from bcinet.data.recording import STIMULUS, Recording
-from bcinet.errors import import_extra, one_line
+from bcinet.errors import InputError, counted, import_extra, one_line
 
 _VALUES_AT_ONCE = 2**23
 # No scalp signal reaches this many volts: MNE passes on numbers whose unit it does not know.
 _IMPOSSIBLE_VOLTS = 5e-3
+_CLASS_COLUMN = re.compile(r"(class|label|condition|target|trial_type|y)s?", re.I)
 _CUT_SHORT = "Invalid tag with only"
 _LATE_EVENTS = "annotation(s) that were outside data range"
 # MNE's warnings of what bcinet does not use, or deals with itself. It passes on all the others.
@@ -29,33 +33,62 @@ _DEALT_WITH = re.compile(
 )
 
 
-def read(path: Path, options: DatasetOptions) -> Recording:
+@contextmanager
+def quiet() -> Iterator[list[warnings.WarningMessage]]:
+    """MNE prints nothing, and its warnings are collected."""
     import mne
 
-    kind = path.suffix.lower()
-    header = edf.Header.read(path) if kind in (".edf", ".bdf") else None
-    if kind == ".set":
-        matlab.check_matlab_size(path, options)
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
         warnings.simplefilter("always")
         # MNE repeats each warning on standard output when a log file is attached.
         mne.utils.logger.disabled, was_disabled = True, mne.utils.logger.disabled
         try:
-            source = _open(path)
-            recording = from_mne(source, path, options, bool(header and header.has_mixed_rates))
-            said = [one_line(w.message) for w in caught if w.category is RuntimeWarning]
-            if header:
-                edf.describe(recording, header)
-            elif kind == ".set":
-                _describe_eeglab(recording, options)
-            elif any(_LATE_EVENTS in message for message in said):
-                _restore_late_events(recording, source)
+            yield caught
         finally:
             mne.utils.logger.disabled = was_disabled
+
+
+def check(path: Path, options: DatasetOptions) -> None:
+    _check_unopened(path, options)
+    if path.suffix.lower() not in (".edf", ".bdf", ".set"):
+        with quiet():
+            check_size(math.prod(_shape(_open(path))), path, options)
+
+
+def _check_unopened(path: Path, options: DatasetOptions) -> None:
+    """MNE reads these kinds of file to their end as it opens them."""
+    kind = path.suffix.lower()
+    if kind in (".edf", ".bdf"):
+        check_size(edf.Header.read(path).size, path, options)
+    elif kind == ".set":
+        # Its samples may lie in a file of their own.
+        eeg = _eeglab_struct(path, options, "nbchan", "pnts", "trials")
+        sizes = (float(eeg.get(name, 1)) for name in ("nbchan", "pnts", "trials"))
+        check_size(math.prod(sizes), path, options)
+    elif kind == ".vhdr":
+        brainvision.check_size(path, options)
+    elif kind == ".gz":
+        fif.check_packed_size(path, options)
+
+
+def read(path: Path, options: DatasetOptions) -> Recording:
+    kind = path.suffix.lower()
+    _check_unopened(path, options)
+    header = edf.Header.read(path) if kind in (".edf", ".bdf") else None
+    with quiet() as caught:
+        source = _open(path)
+        recording = from_mne(source, path, options, bool(header and header.has_mixed_rates))
+        said = [one_line(w.message) for w in caught if w.category is RuntimeWarning]
+        if header:
+            edf.describe(recording, header)
+        elif kind == ".set":
+            _describe_eeglab(recording, options)
+        elif any(_LATE_EVENTS in message for message in said):
+            _restore_late_events(recording, source)
     if any(_CUT_SHORT in message for message in said):
         raise truncated(path, "it ends in the middle of a record")
     if kind == ".vhdr" and not calibration.describe(recording):
-        _check_brainvision_length(recording, Path(source.filenames[0]))
+        brainvision.check_length(recording, Path(source.filenames[0]))
     recording.remarks += [
         f"MNE warns: {message[:200].rstrip('.')}"
         for message in dict.fromkeys(said)
@@ -77,9 +110,14 @@ def _eeg_rows(recording: Recording) -> list[int]:
 def _open(path: Path) -> Any:
     import mne
 
-    if path.name.lower().endswith((".fif", ".fif.gz")):
-        if mne.what(path) == "epochs":
+    if fif.is_fif(path):
+        if (kind := mne.what(path)) == "epochs":
             return mne.read_epochs(path, preload=False)
+        if kind != "raw" and fif.is_no_recording(path):
+            raise InputError(
+                f"{path} holds no recording. Leave it out, or give it as dataset.train_cues if it "
+                "holds a recording's events or annotations."
+            )
         return mne.io.read_raw_fif(path)
     if path.suffix.lower() in (".edf", ".bdf"):
         # Any bytes are Latin-1. The annotations are read again, in their own encoding.
@@ -89,6 +127,8 @@ def _open(path: Path) -> Any:
         known = inspect.signature(mne.io.read_raw_cnt).parameters
         recount = {name: True for name in known if name == "recompute_n_samples"}
         return mne.io.read_raw_cnt(path, data_format=_cnt_format(path), **recount)
+    if path.suffix.lower() == ".vhdr":
+        return brainvision.open_raw(path)
     if path.suffix.lower() != ".set":
         return mne.io.read_raw(path)
     if matlab.is_hdf5(path):
@@ -105,11 +145,7 @@ def from_mne(
 ) -> Recording:
     """A recording from an `mne.io.Raw` or `mne.Epochs`. Reading may be `resampled` by MNE."""
     names, types = source.ch_names, source.get_channel_types()
-    if is_cut := hasattr(source, "events"):
-        shape: tuple[int, ...] = (len(source.events), len(names), len(source.times))
-    else:
-        shape = (len(names), source.n_times)
-    check_size(float(np.prod(shape, dtype=float)), path, options)
+    check_size(math.prod(shape := _shape(source)), path, options)
     signals = {"eeg", "csd", "ecog", "seeg"} & set(types) or {"misc"}
     others = {
         name: STIMULUS if kind == "stim" else kind.upper()
@@ -122,11 +158,41 @@ def from_mne(
     if path.suffix.lower() not in (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"):
         # For those formats, MNE calls every channel EEG that is not plainly something else.
         recording.stated = set(names) - set(others)
-    if is_cut:
+    if waiting := sum(not projector["active"] for projector in source.info["projs"]):
+        source = source.copy().apply_proj(verbose="ERROR")
+        recording.remarks.append(f"it is read with its {counted(waiting, 'projector')} applied")
+    if recording.is_cut:
         _fill_epochs(recording, source)
+        columns = {} if source.metadata is None else source.metadata.to_dict("list")
     else:
         _fill_continuous(recording, source, round(4 * recording.rate) if resampled else 0)
+        columns = extras(source.annotations)
+    _add_columns(recording, columns, options)
     return recording
+
+
+def extras(notes: Any) -> dict[str, list[Any]]:
+    """What else annotations say, as columns."""
+    keys = dict.fromkeys(key for own in notes.extras for key in own)
+    return {key: [own.get(key, "") for own in notes.extras] for key in keys}
+
+
+def _shape(source: Any) -> tuple[int, ...]:
+    if hasattr(source, "events"):
+        return len(source.events), len(source.ch_names), len(source.times)
+    return len(source.ch_names), int(source.n_times)
+
+
+def _add_columns(recording: Recording, columns: dict[Any, Any], options: DatasetOptions) -> None:
+    """Epochs' metadata and annotations' extras. Most, such as the answer given, are no class."""
+    events = next(iter(recording.sources.values()))
+    recording.fields = list(map(str, columns))
+    for name, values in zip(recording.fields, columns.values(), strict=True):
+        is_plain = len(set(events.codes)) < 2 and _CLASS_COLUMN.fullmatch(name)
+        if name.lower() == options.label.lower() if options.label else is_plain:
+            codes = [cues.code_text(value) for value in values]
+            codes = ["" if code in ("None", "nan", "<NA>") else code for code in codes]
+            recording.sources[name] = events._replace(codes=codes)
 
 
 def _fill_epochs(recording: Recording, epochs: Any) -> None:
@@ -145,6 +211,7 @@ def _fill_continuous(recording: Recording, raw: Any, margin: int) -> None:
         recording.signal[:, start:stop] = piece[:, start - first : stop - first]
         del piece
     _annotate(recording, raw.annotations, raw.first_time)
+    recording.first_samp, recording.started = int(raw.first_samp), raw.info["meas_date"]
     for row, name in enumerate(raw.ch_names):
         if recording.others.get(name) == STIMULUS and recording.path.suffix.lower() == ".bdf":
             # BioSemi keeps the amplifier's status in the bits above the trigger's sixteen.
@@ -170,30 +237,21 @@ def _restore_late_events(recording: Recording, raw: Any) -> None:
         _, samples, codes, *_ = raw._raw_extras[0]["events"]
         recording.sources["annotations"] = cues.Cues(list(map(str, codes)), samples.astype(int))
     elif path.suffix.lower() == ".vhdr":
-        name = re.findall(r"^MarkerFile=(.+?)\s*$", path.read_text("utf-8", "replace"), re.M)[0]
-        _annotate(recording, mne.read_annotations(path.parent / name, recording.rate))
+        markers = brainvision.named_file(path, "MarkerFile")
+        _annotate(recording, mne.read_annotations(markers, recording.rate))
     elif path.suffix.lower() == ".cnt":
         _annotate(recording, mne.read_annotations(path))
     else:
         raise truncated(path, "some of its markers lie past its last sample")
 
 
-def _check_brainvision_length(recording: Recording, data: Path) -> None:
-    """Its header seldom states the length, so a cut shows only in the data and the markers."""
-    header, length = recording.path.read_text("utf-8", "replace"), recording.signal.shape[1]
-    stated = re.search(r"^DataPoints=(\d+)", header, re.M)
-    if "DataFormat=BINARY" in header and data.stat().st_size % recording.signal.size:
-        raise truncated(recording.path, f"{data.name} ends in the middle of a sample")
-    if stated and int(stated[1]) > length:
-        raise truncated(recording.path, f"it promises {stated[1]} samples, and {length} are there")
-    samples = recording.sources["annotations"].samples
-    if not stated and samples is not None and lie_past_the_end(samples, length):
-        raise truncated(recording.path, "many of its markers lie past its last sample")
+def _eeglab_struct(path: Path, options: DatasetOptions, *fields: str) -> dict[str, Any]:
+    content = matlab.load(path, options, ("EEG", "ALLEEG", *fields))
+    return content.get("EEG", content.get("ALLEEG", content))
 
 
 def _describe_eeglab(recording: Recording, options: DatasetOptions) -> None:
-    content = matlab.load(recording.path, options, ("EEG", "ALLEEG", "event", "chanlocs"))
-    eeg = content.get("EEG", content.get("ALLEEG", content))
+    eeg = _eeglab_struct(recording.path, options, "event", "chanlocs")
     eeglab.describe_channels(recording, eeg)
     if recording.is_cut:
         eeglab.epoch_cues(recording, eeg, options)

@@ -20,6 +20,7 @@ from bcinet.errors import InputError, import_extra, listing
 _MARKERS = re.compile(r"mark|trig|stim|event|cue", re.I)
 # A stream that sends more often than this many seconds, mostly the same, labels each sample.
 _SAMPLED = 0.25
+_STREAM_HEADER, _SAMPLES = 2, 3
 
 
 class Stream(NamedTuple):
@@ -45,17 +46,28 @@ class Stream(NamedTuple):
         )
 
 
-def _check_chunks(path: Path) -> None:
-    """pyxdf logs a cut chunk and goes on, which would lose trials in silence."""
-    length = path.stat().st_size
+def check(path: Path, options: DatasetOptions) -> None:
+    """Count its samples. pyxdf logs a cut chunk and goes on, which would lose trials in silence."""
+    length, samples = path.stat().st_size, 0
+    channels: dict[bytes, int] = {}
     with path.open("rb") as file:
         if file.read(4) != b"XDF:":
             raise ValueError("it does not begin as an XDF file does")
         while width := file.read(1):
             size = int.from_bytes(file.read(width[0]), "little")
-            if width[0] not in (1, 4, 8) or file.tell() + size > length:
+            end = file.tell() + size
+            if width[0] not in (1, 4, 8) or end > length:
                 raise truncated(path, "it ends in the middle of a chunk")
-            file.seek(size, 1)
+            tag, stream = int.from_bytes(file.read(2), "little"), file.read(4)
+            if tag == _STREAM_HEADER:
+                stated = re.search(rb"<channel_count>\s*(\d+)", file.read(min(size, 2**20)))
+                channels[stream] = int(stated[1]) if stated else 1
+            elif tag == _SAMPLES:
+                count = int.from_bytes(file.read(int.from_bytes(file.read(1))), "little")
+                # No sample takes less than a byte, whatever a damaged chunk says.
+                samples += min(count * channels.get(stream, 1), size)
+            file.seek(end)
+    check_size(samples, path, options)
 
 
 def _field(node: Any, *names: str) -> Any:
@@ -132,8 +144,7 @@ def _eeg_stream(streams: list[Stream], path: Path, wanted: str | None) -> Stream
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
-    check_size(path.stat().st_size / 4, path, options)
-    _check_chunks(path)
+    check(path, options)
     streams = _streams(path)
     eeg = _eeg_stream(streams, path, options.signal)
     signal = np.ascontiguousarray(eeg.values.T, dtype=np.float32)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from bcinet.data import units
 from bcinet.data.options import DatasetOptions
 from bcinet.data.recording import Recording
-from bcinet.data.rules import columns, devices, evidence, samples, timing
+from bcinet.data.rules import columns, devices, evidence, repeats, samples, timing
 from bcinet.errors import InputError, listing
 
 UNTIMED = "its trials are taken to start at the cue (dataset.tmin)"
@@ -19,6 +19,7 @@ def complete(recording: Recording, options: DatasetOptions, needed: Collection[s
     """
     devices.recognise(recording)
     evidence.keep_eeg(recording, options, needed)
+    repeats.drop_repeats(recording, options)
     timing.settle(recording, options)
     columns.find_cues(recording, options)
     if options.tmin is not None:

@@ -6,7 +6,10 @@ import numpy as np
 def counts_samples(values: np.ndarray) -> bool:
     """Whether it nearly always rises by one. Boards that average two samples count in twos."""
     steps = np.diff(values[:100_000])
-    return len(steps) > 100 and max((steps == 1).mean(), (steps == 2).mean()) > 0.9
+    # It stands still on a row that was saved twice.
+    moves = steps[steps != 0]
+    is_moving = len(moves) > max(100, len(steps) / 5)
+    return is_moving and max((moves == 1).mean(), (moves == 2).mean()) > 0.9
 
 
 def lost_before(counter: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ def _brainflow(recording: Recording, start: np.ndarray) -> tuple[str, list[str]]
 
     def fitness(board: Board) -> tuple[bool, bool]:
         moving = (np.diff(start[board.first : board.last + 1]) != 0).mean(1) > 0.2
-        return bool(stamps and abs(stamps.rate / board.sfreq - 1) < 0.01), moving.mean() > 0.6
+        return bool(stamps and stamps.shows(board.sfreq)), moving.mean() > 0.6
 
     board = max(boards, key=fitness)
     names = [f"other {column}" for column in range(board.width - 2)]

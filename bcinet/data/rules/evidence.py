@@ -39,6 +39,8 @@ _NOT_EEG = {
 # A cap's electrodes by number: BioSemi's A1 to H32, EGI's E1, Neuroscan's CB1, or any "EEG ...".
 _BY_NUMBER = re.compile(r"eeg.*|(\d-)?(el\w*|ch\w*|col\w*|[a-hlmr]|cb)[\s_-]*\d+", re.I)
 _EXTERNAL = re.compile(r"(\d-)?ex[gt]?[\s_-]*\d+", re.I)
+# A column that gives each event's length or time looks like one of codes.
+_SPAN = re.compile(r"(?<![a-z])(dur|latency|onset|rt(?![a-z])|(reaction|response)[ _]?time)", re.I)
 _PIECES, _LENGTH = 32, 512
 # How many times louder or softer than its neighbours a channel may be: with a number for its
 # name, and with any other name. The latter must also be correlated with one of them.
@@ -138,7 +140,7 @@ def _plain_kinds(recording: Recording, names: list[str], label: str | None) -> l
         kind = STIMULUS if name == label else kind or (None if all(by_values) else found)
         if found == "counter" and recording.counter is None and not recording.is_cut:
             recording.counter = row.copy() if counts_samples(row) else None
-        holds_codes = found == STIMULUS and kind in (found, "auxiliary")
+        holds_codes = found == STIMULUS and kind in (found, "auxiliary") and not _SPAN.search(name)
         if (name == label or holds_codes) and not recording.is_cut:
             recording.labels[name] = row.copy()
         kinds.append(kind)

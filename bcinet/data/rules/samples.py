@@ -60,8 +60,8 @@ def _replayed_share(signal: np.ndarray) -> float:
     rows = rows[np.isfinite(rows) & (np.diff(rows, prepend=np.nan) != 0)]
     if (count := len(rows) - _STRETCH) <= 0:
         return 0.0
-    stretches = sum(weight * rows[i : i + count] for i, weight in enumerate(weights[1, :_STRETCH]))
-    return 1 - len(np.unique(stretches)) / count
+    sums = sum(weight * rows[i : i + count] for i, weight in enumerate(weights[1, :_STRETCH]))
+    return 1 - len(np.unique(sums)) / count
 
 
 def _mark_held(recording: Recording) -> None:
@@ -70,21 +70,21 @@ def _mark_held(recording: Recording) -> None:
     held = np.ones(signal.shape[1] - 1, bool)
     for channel in signal:
         held &= channel[1:] == channel[:-1]
-        if not len(stretches := _stretches(held, least)):
+        if not len(spans := stretches(held, least)):
             return
     # Zeros fill up the last record of many an EDF file.
-    stretches = stretches[stretches[:, 0] < len(held) - recording.rate]
-    if held.all() or not len(stretches):
+    spans = spans[spans[:, 0] < len(held) - recording.rate]
+    if held.all() or not len(spans):
         return
-    for start, stop in stretches:
+    for start, stop in spans:
         signal[:, start : stop + 1] = np.nan
     recording.remarks.append(
-        f"no channel changes in {counted(len(stretches), 'span')}, first after "
-        f"{stretches[0, 0] / recording.rate:.5g} s, which counts as missing"
+        f"no channel changes in {counted(len(spans), 'span')}, first after "
+        f"{spans[0, 0] / recording.rate:.5g} s, which counts as missing"
     )
 
 
-def _stretches(at: np.ndarray, least: int) -> np.ndarray:
+def stretches(at: np.ndarray, least: int) -> np.ndarray:
     """The start and the stop of each run of so many true values."""
     if np.count_nonzero(at) < least:
         return np.zeros((0, 2), int)
@@ -105,7 +105,7 @@ def mark_saturation(signal: np.ndarray, sfreq: float) -> int:
             channel[beyond], marked = np.nan, marked + int(beyond.sum())
             extremes = _extremes(channel)
         for extreme in extremes - {0} if len(extremes) == 2 else ():
-            for start, stop in _stretches((channel == extreme).ravel(), least):
+            for start, stop in stretches((channel == extreme).ravel(), least):
                 channel.flat[start:stop] = np.nan
                 marked += stop - start
     return marked

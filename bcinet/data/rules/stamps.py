@@ -14,13 +14,16 @@ UNIX_TIMES = (1e9, 4e9)
 SHORTEST_BREAK = 0.1
 _LASTING = 4.0
 _LONGEST_PACKET = 0.6
+# Two rates agree within this share.
+_AGREE = 0.01
 # Windows and .NET count in steps of 100 ns, since the years 1601 and 1.
 _TICKS = (1.2e17, 6.6e17)
 
 
-def common_rate(rate: float) -> float | None:
+def common_rate(rate: float, error: float = 0.0) -> float | None:
+    """The usual rate that a measured one stands for. It may be off by the share `error`."""
     nearest = COMMON_RATES[np.abs(COMMON_RATES - rate).argmin()]
-    return float(nearest) if abs(nearest - rate) < 0.008 * rate else None
+    return float(nearest) if abs(nearest - rate) < max(0.008, error) * rate else None
 
 
 def in_seconds(times: np.ndarray, stated: float | None = None) -> np.ndarray | None:
@@ -57,6 +60,7 @@ class Stamps(NamedTuple):
 
     Stamps are `steady` if they come from the amplifier's own clock, and not from the samples'
     arrival. Then they also show the share of samples that was `lost` a few at a time.
+    Others jitter, and in a short recording their rate may then be off by the share `error`.
     """
 
     seconds: np.ndarray
@@ -64,6 +68,7 @@ class Stamps(NamedTuple):
     rate: float
     steady: bool
     lost: float
+    error: float
 
     @classmethod
     def of(cls, seconds: np.ndarray, spliced: list[int]) -> "Stamps | None":
@@ -94,11 +99,17 @@ class Stamps(NamedTuple):
         rate, ticks = len(within) / within.sum(), within / max(np.median(within), 1e-9)
         # Stamps in whole milliseconds are uneven at a high rate, though nothing is lost.
         coarse = np.abs(within - 1 / rate).max() < 1.01e-3
-        whole = within.min() > 0 and np.abs(ticks - ticks.round()).max() < 0.25
+        whole = ticks.min() > 0.5 and np.abs(ticks - ticks.round()).max() < 0.25
         lost = 1 - len(ticks) / ticks.round().sum() if whole and not coarse else 0.0
         # With more lost than that, these are packets whose stamps were worked out at a wrong rate.
         steady = (coarse or whole) and lost < 0.3
-        return cls(seconds, starts, rate / (1 - lost * steady), bool(steady), float(lost * steady))
+        if steady:
+            return cls(seconds, starts, rate / (1 - lost), True, float(lost), 0.0)
+        rate, error = _fitted_rate(seconds, starts)
+        return cls(seconds, starts, rate, False, 0.0, error) if rate > 0 else None
+
+    def shows(self, rate: float) -> bool:
+        return abs(self.rate / rate - 1) < max(_AGREE, self.error)
 
     def smoothed(self, sfreq: float) -> np.ndarray:
         """Each sample's time, without the jitter of its arrival."""
@@ -111,6 +122,19 @@ class Stamps(NamedTuple):
             delays = [np.median(self.seconds[block] - result[block]) for block in blocks]
             result[first:last] += np.interp(rows, [block.mean() for block in blocks], delays)
         return result
+
+
+def _fitted_rate(seconds: np.ndarray, starts: np.ndarray) -> tuple[float, float]:
+    """The rate of a line through each segment's stamps, and their scatter over its span."""
+    sizes = np.diff(starts, append=len(seconds))
+    rows, times = (
+        own - np.repeat(np.add.reduceat(own, starts) / sizes, sizes)
+        for own in (np.arange(len(seconds), dtype=float), seconds - seconds[0])
+    )
+    step = rows @ times / (rows @ rows)
+    delays = times - step * rows
+    scatter = np.maximum.reduceat(delays, starts) - np.minimum.reduceat(delays, starts)
+    return float(1 / step), float(scatter.sum() / (step * len(seconds)))
 
 
 def _are_rare_jumps(steps: np.ndarray) -> bool:

@@ -12,8 +12,7 @@ from bcinet.data.rules.mains import Spectrum
 from bcinet.data.rules.stamps import COMMON_RATES, SHORTEST_BREAK, Stamps, common_rate
 from bcinet.errors import counted
 
-# Two rates agree within this share. Late or lost samples slow the stamps by up to the next.
-_AGREE = 0.01
+# Late or lost samples slow the stamps by up to this share.
 _SLOWED = 0.25
 # As EEGLAB, MNE and BrainVision mark one.
 _SPLICE = re.compile(r"(.*/)?((bad|edge)[ _])?boundary$|new segment", re.I)
@@ -21,7 +20,6 @@ _SPLICE = re.compile(r"(.*/)?((bad|edge)[ _])?boundary$|new segment", re.I)
 
 def settle(recording: Recording, options: DatasetOptions) -> None:
     """Set the rate and the breaks, and place the markers."""
-    _drop_resent(recording)
     stamps = None if recording.stamps is None else Stamps.of(recording.stamps, recording.breaks)
     # Without stamps, a file's events are timed by the rate that it states.
     counted_at = recording.sfreq
@@ -48,28 +46,7 @@ def settle(recording: Recording, options: DatasetOptions) -> None:
         clock = recording.clock or Clock.steady(length, counted_at or recording.rate)
         placed = {name: clock.place(own, name) for name, own in recording.markers.items()}
         recording.sources, recording.markers = placed | recording.sources, {}
-    _heed_annotations(recording)
-
-
-def _drop_resent(recording: Recording) -> None:
-    """A program that polls a buffer saves some rows again, with their old times."""
-    seconds = recording.stamps
-    if seconds is None or recording.sources or recording.breaks or not (np.diff(seconds) < 0).any():
-        return
-    rows = np.c_[seconds, recording.signal[:8].T]
-    kept = np.r_[True, (rows[1:, 1:] == rows[:-1, 1:]).all(1)]
-    kept[np.unique(rows, axis=0, return_index=True)[1]] = True
-    # One row alone may match by chance.
-    kept |= np.r_[True, kept[:-1]] & np.r_[kept[1:], True]
-    if kept.all():
-        return
-    recording.remarks.append(
-        f"{(~kept).sum()} rows repeat earlier ones with their times, and are left out"
-    )
-    recording.signal, recording.stamps = recording.signal[:, kept], seconds[kept]
-    recording.labels = {name: values[kept] for name, values in recording.labels.items()}
-    if recording.trial_numbers is not None:
-        recording.trial_numbers = recording.trial_numbers[kept]
+    heed_annotations(recording)
 
 
 def _count(recording: Recording, lost: np.ndarray) -> None:
@@ -81,7 +58,7 @@ def _count(recording: Recording, lost: np.ndarray) -> None:
         recording.remarks.append(f"its counter shows that {share:.0%} of the samples were lost")
 
 
-def _heed_annotations(recording: Recording) -> None:
+def heed_annotations(recording: Recording) -> None:
     """Take note of the events that mark a splice, a stretch that was skipped, or a bad one."""
     rate, length, splices = recording.rate, recording.signal.shape[-1], set()
     for found in recording.sources.values():
@@ -93,9 +70,10 @@ def _heed_annotations(recording: Recording) -> None:
                 splices.add(start)
             elif code.lower() == "bad_acq_skip":
                 splices |= {start, start + count}
-                recording.signal[:, max(start, 0) : start + count] = np.nan
+                recording.signal[:, max(start, 0) : max(start + count, 0)] = np.nan
             elif re.match("(.*/)?bad", code, re.I):
                 recording.bad_spans.append((start / rate, (start + count) / rate))
+    recording.bad_spans = list(dict.fromkeys(recording.bad_spans))
     if rows := sorted({row for row in splices if 1 < row < length} - set(recording.breaks)):
         recording.breaks = sorted([*recording.breaks, *rows])
         recording.remarks.append(f"it was spliced at {_places(recording, rows)}")
@@ -105,9 +83,9 @@ def _own_rate(
     stated: float | None, stamps: Stamps | None, spectrum: Spectrum | None
 ) -> tuple[float | None, str]:
     """The file's rate, and what a user should know about it."""
-    if not stamps or (stated and abs(stamps.rate / stated - 1) < _AGREE):
+    if not stamps or (stated and stamps.shows(stated)):
         return stated, ""
-    usual = common_rate(stamps.rate)
+    usual = common_rate(stamps.rate, stamps.error)
     shown = usual or round(stamps.rate, 2)
     heard = [rate for rate in (stated, shown) if rate and spectrum and spectrum.confirms(rate)]
     if spectrum and not heard and not stamps.steady:

@@ -64,8 +64,8 @@ def _rivals(folder: Path, name: str) -> InputError:
     )
 
 
-def _members(path: Path, name: str) -> Iterator[IO[bytes]]:
-    """Members are read and never unpacked, so the folders in their names lead nowhere."""
+def _members(path: Path, name: str) -> Iterator[tuple[int, IO[bytes]]]:
+    """Each with its size. Members are read and never unpacked, so the folders in their names lead nowhere."""
 
     def is_wanted(member: str) -> bool:
         return PureWindowsPath(member).name.lower() == name.lower()
@@ -75,13 +75,19 @@ def _members(path: Path, name: str) -> Iterator[IO[bytes]]:
         start = file.read(2)
     if start == b"PK":
         with zipfile.ZipFile(path) as zipped:
-            yield from map(zipped.open, filter(is_wanted, zipped.namelist()))
+            for entry in zipped.infolist():
+                if is_wanted(entry.filename):
+                    yield entry.file_size, zipped.open(entry)
         return
     with (gzip.open if start == b"\x1f\x8b" else open)(path, "rb") as stream:
         with tarfile.open(fileobj=stream, mode="r:") as tarred:
             for member in tarred:
-                if member.isfile() and is_wanted(member.name):
-                    yield from filter(None, [tarred.extractfile(member)])
+                if (
+                    member.isfile()
+                    and is_wanted(member.name)
+                    and (own := tarred.extractfile(member))
+                ):
+                    yield member.size, own
         # gzip checks its sum only at the very end, which tar does not reach.
         while stream.read(2**20):
             pass
@@ -89,14 +95,16 @@ def _members(path: Path, name: str) -> Iterator[IO[bytes]]:
 
 @lru_cache(maxsize=8)
 def _contents(path: Path, digest: str, name: str) -> frozenset[bytes]:
+    contents = set()
     try:
-        contents = frozenset(member.read(_MOST_BYTES) for member in _members(path, name))
+        for size, member in _members(path, name):
+            if size >= _MOST_BYTES:
+                raise damaged(path, f"its {name} unpacks to over {_MOST_BYTES // 2**20} MB")
+            contents.add(member.read(size + 1))
     except (*_DAMAGE, RuntimeError) as error:
         problem = "it is a web page" if is_web_page(path) else None
         raise damaged(path, problem or f"it cannot be unpacked ({one_line(error)})") from error
-    if any(len(content) == _MOST_BYTES for content in contents):
-        raise damaged(path, f"its {name} unpacks to over {_MOST_BYTES // 2**20} MB")
-    return contents
+    return frozenset(contents)
 
 
 @contextmanager

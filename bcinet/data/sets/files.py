@@ -59,12 +59,10 @@ class Files(DataSet):
     def inputs(self, subject: str) -> list[Path]:
         self._patterns()
         keys = ("train", "test", "train_cues", "test_cues")
-        return [
-            f
-            for key in keys
-            for path in self._files(key, subject)
-            for f in readers.companions(path)
-        ]
+        named = [path for key in keys for path in self._files(key, subject)]
+        for path in named:
+            readers.check_limit(path, self.options)
+        return [file for path in named for file in readers.companions(path)]
 
     def training_inputs(self, subject: str) -> list[Path]:
         return self._files("train", subject)

@@ -9,7 +9,7 @@ import numpy as np
 from bcinet.data import cues
 from bcinet.data.cutting import cut
 from bcinet.data.fetch import MissingFileError, Remote, require
-from bcinet.data.readers.cue_table import read_labels
+from bcinet.data.readers import cue_files
 from bcinet.data.sets import archives, graz
 from bcinet.data.sets.base import PublishedSet, Split, damaged
 from bcinet.data.trials import UNLABELLED, Trials
@@ -88,7 +88,7 @@ class CompetitionIIIb(PublishedSet):
             # The organisers withdrew O3's first 320 trials, and its labels leave them out.
             trials = trials.take(trials.number >= 320)
         hidden = trials.y == UNLABELLED
-        labels = read_labels(label_file, self.options)[0]
+        labels = cue_files.read(label_file, self.options).labels
         if len(labels) == len(trials):
             labels = [label for label, wanted in zip(labels, hidden, strict=True) if wanted]
         if len(labels) != hidden.sum() or not set(labels) <= {"1", "2"}:

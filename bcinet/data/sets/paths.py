@@ -9,6 +9,7 @@ from pathlib import Path
 
 from bcinet.data import readers
 from bcinet.data.cues import natural_order
+from bcinet.data.readers import fif
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 
@@ -19,7 +20,7 @@ _NO_RECORDING = re.compile(
 # Any program may save any array or table under these.
 _VAGUE = (".npy", ".dat")
 _CUE_TABLE = re.compile(
-    r"(.*[ _.-])?(events|cues|markers|labels|triggers)\.(csv|tsv|txt|npy)", re.I
+    r"(.*[ _.-])?(events|eve|annot(ations)?|cues|markers|labels|triggers)\.(csv|tsv|txt|npy)", re.I
 )
 _TABLES = (".csv", ".tsv", ".txt")
 
@@ -49,7 +50,7 @@ def find_subjects(patterns: Sequence[str]) -> list[str]:
             regex = (
                 regex.replace(r"\*\*/", "(?:.*/)?").replace(r"\*", "[^/]*").replace(r"\?", "[^/]")
             )
-            paths = _matches(pattern.replace(SUBJECT, "*"))
+            paths = [p for p in _matches(pattern.replace(SUBJECT, "*")) if fif.first_part(p) == p]
             # Brackets are a set to a glob, unless the names that exist hold them.
             for spelled in (regex, regex.replace(r"\[", "[").replace(r"\]", "]")):
                 if matches := [
@@ -100,7 +101,8 @@ def _readable(candidates: Iterable[Path]) -> list[Path]:
 
 def _recordings(files: list[Path], folder: Path) -> list[Path]:
     """Without tables of cues, and without the few arrays that lie beside recordings."""
-    signals = [file for file in files if not _CUE_TABLE.fullmatch(file.name)] or files
+    signals = [f for f in files if not (_CUE_TABLE.fullmatch(f.name) or fif.is_no_recording(f))]
+    signals = signals or files
     vague = {f for f in signals if readers.suffix(f) in _VAGUE and f.parent == folder}
     signals = [f for f in signals if f not in vague or 2 * len(vague) > len(signals)]
     if others := sorted(set(map(readers.main_file, files)) - set(map(readers.main_file, signals))):

@@ -1,0 +1,72 @@
+"""What MNE passes over in a BrainVision header: its code page, its files, and their length."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from bcinet.data.options import DatasetOptions
+from bcinet.data.readers.delimited import check_table_size, encoding_of
+from bcinet.data.readers.limits import lie_past_the_end, truncated
+from bcinet.data.recording import Recording
+
+_USUAL = {"DataFile": ".eeg", "MarkerFile": ".vmrk"}
+_LONGEST_HEADER = 2**19
+
+
+def _text(path: Path, most: int = -1) -> str:
+    with path.open(encoding=encoding_of(path), errors="backslashreplace") as file:
+        return file.read(most)
+
+
+def _line(key: str) -> re.Pattern[str]:
+    return re.compile(rf"^{key} *= *(.+?) *$", re.M | re.I)
+
+
+def _entry(header: Path, key: str) -> str:
+    found = _line(key).search(_text(header, _LONGEST_HEADER))
+    return found[1] if found else ""
+
+
+def open_raw(header: Path) -> Any:
+    """MNE cannot read markers in Windows' code page, so it gets both texts in UTF-8."""
+    import mne
+
+    data, markers = files(header)
+    with tempfile.TemporaryDirectory() as scratch:
+        entries = {"Codepage": "UTF-8", "DataFile": data.absolute(), "MarkerFile": markers.name}
+        for path, most in ((header, _LONGEST_HEADER), (markers, -1))[: 1 + markers.is_file()]:
+            text = _text(path, most)
+            for key, value in entries.items():
+                text = _line(key).sub(f"{key}={value}".replace("\\", r"\\"), text, count=1)
+            Path(scratch, path.name).write_text(text, "utf-8")
+        return mne.io.read_raw_brainvision(Path(scratch, header.name))
+
+
+def named_file(header: Path, key: str) -> Path:
+    """Where the three files were renamed together, the one with the header's own name."""
+    named, own = header.parent / _entry(header, key), header.with_suffix(_USUAL[key])
+    return own if own.is_file() and not named.is_file() else named
+
+
+def files(header: Path) -> list[Path]:
+    return [named_file(header, key) for key in _USUAL]
+
+
+def check_size(header: Path, options: DatasetOptions) -> None:
+    """MNE reads all of a data file that is text, to count its samples."""
+    if _entry(header, "DataFormat").upper() == "ASCII":
+        check_table_size(named_file(header, "DataFile"), options)
+
+
+def check_length(recording: Recording, data: Path) -> None:
+    """Its header seldom states the length, so a cut shows only in the data and the markers."""
+    header, length = recording.path, recording.signal.shape[1]
+    stated = int(_entry(header, "DataPoints") or 0)
+    if _entry(header, "DataFormat") == "BINARY" and data.stat().st_size % recording.signal.size:
+        raise truncated(header, f"{data.name} ends in the middle of a sample")
+    if stated > length:
+        raise truncated(header, f"it promises {stated} samples, and {length} are there")
+    samples = recording.sources["annotations"].samples
+    if not stated and samples is not None and lie_past_the_end(samples, length):
+        raise truncated(header, "many of its markers lie past its last sample")
