@@ -14,6 +14,7 @@ SPEED = (
     *("startup", "sweep", "features", "networks", "search"),
     *("scaling", "genetic", "decoders", "reading", "permutations", "group", "live"),
 )
+ON_NOISE = ("noise",)
 ON_RECORDINGS = ("accuracy", "transfer", "convnets", "ssa", "evolution", "commands")
 
 
@@ -34,7 +35,7 @@ def main() -> None:
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"{', '.join(SPEED)} (the default), {', '.join(ON_RECORDINGS)}",
+        help=f"{', '.join(SPEED)} (the default), {', '.join(ON_NOISE + ON_RECORDINGS)}",
     )
     on_recordings = ", ".join(ON_RECORDINGS)
     parser.add_argument("--data-dir", type=Path, help=f"the real recordings, for {on_recordings}")
@@ -46,7 +47,7 @@ def main() -> None:
         help="for accuracy and transfer: only methods whose names hold one of these",
     )
     parsed = parser.parse_args()
-    if unknown := set(parsed.names) - {*SPEED, *ON_RECORDINGS}:
+    if unknown := set(parsed.names) - {*SPEED, *ON_NOISE, *ON_RECORDINGS}:
         parser.error(f"no benchmark is named {unknown.pop()}")
     if set(ON_RECORDINGS) & set(parsed.names) and not parsed.data_dir:
         parser.error(f"{on_recordings} need --data-dir")

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bcinet import BCINetClassifier
-from bcinet.data.copies import guard
+from bcinet.data.leaks import guard
 from bcinet.data.trials import Trials
 from bcinet.devices import one_thread
 from benchmarks.measure import row, train

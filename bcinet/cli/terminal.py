@@ -62,10 +62,11 @@ def show_scores(results: dict[str, Any]) -> None:
         return show_commands(record)
     low, high = results["accuracy_interval"]
     rates = [results["roc_auc"], results["false_positive_rate"]]
+    limit = "any score" if results["chance_limit"] is None else f"{results['chance_limit']:.1%}"
     row = [
         f"{results['accuracy']:.1%}",
         f"{low:.1%}-{high:.1%}",
-        f"{results['chance']:.1%} (luck: {results['chance_limit']:.1%})",
+        f"{results['chance']:.1%} (luck: {limit})",
         f"{results['kappa']:.3f}",
         *("-" if rate is None else f"{rate:.3f}" for rate in rates),
         results["n_test"],

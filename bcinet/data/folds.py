@@ -1,19 +1,23 @@
 """Splitting trials for cross-validation."""
 
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from bcinet.data.trials import Trials
-from bcinet.errors import InputError
+from bcinet.errors import InputError, counted
 from bcinet.progress import muted, note
 
 # In a run of fewer trials, a class may be missing by chance.
 _SHORTEST_RUN = 4
 # Classes come in long blocks if they change less often than once in so many trials.
 _LONG_BLOCK = 5
+# Labels were not drawn trial by trial if they come this many in a row on average, or if nine in ten
+# of so many streaks are longer than one trial.
+_STREAK, _MANY_STREAKS = 4, 12
 
 
 class Fold(NamedTuple):
@@ -61,7 +65,7 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
 
     runs = run_numbers(trials)
     tests = _by_blocks(trials.y, runs, count, asked) or _by_runs(trials.y, runs, count)
-    tests = tests or _by_trials(trials.y, count)
+    tests = tests or _by_streaks(trials.y, runs, count, asked) or _by_trials(trials.y, count)
     return _folds(tests, len(trials))
 
 
@@ -70,7 +74,7 @@ def _folds(tests: list[np.ndarray], count: int) -> list[Fold]:
     return [Fold(np.delete(rows, test), test, number) for number, test in enumerate(tests)]
 
 
-def _lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
+def lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
     """Whether most trials lie in runs that lack a class."""
     sizes, held = np.bincount(runs), np.bincount(np.unique(np.c_[runs, y], axis=0)[:, 0])
     return bool(2 * sizes[(sizes >= _SHORTEST_RUN) & (held < len(np.unique(y)))].sum() > len(y))
@@ -79,7 +83,7 @@ def _lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
 def runs_hold_own_classes(trials: Trials) -> bool:
     """Whether its runs do, or its files, which one run may join."""
     files = np.unique(trials.file.astype(str), return_inverse=True)[1]
-    return any(_lack_classes(groups, trials.y) for groups in (run_numbers(trials), files))
+    return any(lack_classes(groups, trials.y) for groups in (run_numbers(trials), files))
 
 
 def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
@@ -103,6 +107,15 @@ def come_in_blocks(y: np.ndarray) -> bool:
     # One very common class follows itself by chance.
     by_chance = len(y) - (sizes**2).sum() / len(y)
     return bool(len(y) >= _LONG_BLOCK * (1 + changes) and 2 * changes <= by_chance)
+
+
+def long_streaks(y: np.ndarray, groups: np.ndarray) -> np.ndarray | None:
+    """Each trial's stretch of one label within its group, if the labels come in long ones."""
+    starts = np.r_[True, (np.diff(y) != 0) | (np.diff(groups) != 0)]
+    streaks = starts.cumsum() - 1
+    are_long = (np.bincount(y) >= _STREAK * np.bincount(y[starts])).all()
+    are_planned = starts.sum() >= _MANY_STREAKS and np.mean(np.bincount(streaks) > 1) >= 0.9
+    return streaks if are_long or are_planned else None
 
 
 @lru_cache(maxsize=256)
@@ -129,10 +142,6 @@ def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list
         return []
     fewest = min(map(len, blocks))
     if fewest < 2:
-        note(
-            "A class was recorded in a single block, so cross-validation cannot tell it from "
-            "drift. Trust only a score on another recording."
-        )
         return []
     if fewest < count and asked:
         raise InputError(
@@ -143,6 +152,11 @@ def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list
         note(f"Using {fewest} folds, not {count}: a class has only {fewest} runs or blocks.")
     shares = [np.array_split(own, min(count, fewest)) for own in blocks]
     return [np.flatnonzero(np.isin(runs, np.concatenate(own))) for own in zip(*shares, strict=True)]
+
+
+def _by_streaks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list[np.ndarray]:
+    streaks = long_streaks(y, runs)
+    return [] if streaks is None else _by_blocks(y, streaks, count, asked)
 
 
 def _by_runs(y: np.ndarray, runs: np.ndarray, count: int) -> list[np.ndarray]:
@@ -157,3 +171,58 @@ def _by_runs(y: np.ndarray, runs: np.ndarray, count: int) -> list[np.ndarray]:
         note(f"Whole runs cannot give {count} folds with every class, so the folds split runs.")
         return []
     return sorted((test for _, test in splits), key=lambda test: test[0])
+
+
+def _can_fold(runs: np.ndarray, y: np.ndarray, folds: int) -> bool:
+    """Whether `make_folds` can keep these runs whole. Two for each class do if none mixes them."""
+    by_class = [len(np.unique(runs[y == label])) for label in np.unique(y)]
+    return min(by_class) >= (2 if sum(by_class) == len(np.unique(runs)) else folds)
+
+
+def _merged(runs: np.ndarray, chains: np.ndarray) -> np.ndarray:
+    """One number for the runs that a chain of overlapping trials ties together."""
+    from scipy.sparse import coo_array, csgraph
+
+    size = runs.max() + 1 + len(chains)
+    ties = coo_array((np.ones(len(runs)), (runs, runs.max() + 1 + chains)), shape=(size, size))
+    return csgraph.connected_components(ties, directed=False)[1][runs]
+
+
+def _stretches(chains: np.ndarray, count: int) -> np.ndarray:
+    """Whole chains in `count` even stretches, since neighbours in time belong in one fold."""
+    sizes = np.bincount(chains)
+    return ((np.cumsum(sizes) - sizes / 2) * count // len(chains)).astype(int)[chains]
+
+
+def with_overlaps_together(
+    trials: Trials, chains: np.ndarray, pure: np.ndarray, folds: int, are_scored: bool
+) -> Trials:
+    """In runs that no fold splits. Trials overlap in `chains`, which `pure` part at each label."""
+    runs, y, sizes = run_numbers(trials), trials.y, np.bincount(chains)
+    if sizes.max() == 1:
+        return trials
+    merged = _merged(runs, chains)
+    # Windows that are cut from one run on purpose are nothing to warn of.
+    within_runs = runs.any() and len(np.unique(merged)) == runs.max() + 1
+    if within_runs and len(np.unique(np.c_[runs, y], axis=0)) == runs.max() + 1:
+        return trials
+    # Where labels come in blocks, a stretch would lack a class, and each chain is a run.
+    # Failing that, a fold's edge parts only windows of different classes, which gives none away.
+    choices = [merged, _stretches(chains, folds), chains, pure]
+    fitting = next((choice for choice in choices if _can_fold(choice, y, folds)), pure)
+    if are_scored and not _can_fold(fitting, y, folds):
+        raise InputError(
+            "The trials overlap, as sliding windows do, and a class has only one unbroken stretch "
+            "of them, so every fold would be scored on signal that it was trained on. Record two "
+            "blocks of each class or more, or test on another recording with dataset.test."
+        )
+    if not within_runs:
+        note(
+            f"{sizes[sizes > 1].sum()} of the {counted(len(trials), 'training trial')} overlap "
+            "others, as sliding windows do, and are not independent. Trials that overlap are "
+            "given one run, so that no fold splits them."
+        )
+    elif fitting is merged:
+        return trials
+    _, first_rows, run = np.unique(fitting, return_index=True, return_inverse=True)
+    return replace(trials, run=run, session=trials.session[first_rows][run])

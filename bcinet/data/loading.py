@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.data import copies, screening, units
+from bcinet.data import leaks, screening, units
 from bcinet.data.align import pick_channels, resample
 from bcinet.data.classes import apply_classes
 from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import UNLABELLED, Trials, concatenate
 from bcinet.errors import InputError, listing
-from bcinet.progress import note
+from bcinet.progress import Noted, note
 from bcinet.storage import file_hash
 from bcinet.values import Interval
 
 _KEPT_BYTES = 2**29
-_kept: OrderedDict[Any, Split] = OrderedDict()
+_kept: OrderedDict[Any, Noted[Split]] = OrderedDict()
 
 
 def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
@@ -27,11 +27,14 @@ def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
 
 
 def _remembered(key: Any, load: Callable[[], Split]) -> Split:
-    split = _kept.pop(key, None) or load()
-    _kept[key] = split
-    while len(_kept) > 1 and sum(p.x.nbytes for s in _kept.values() for p in s if p) > _KEPT_BYTES:
+    split = _kept[key] = _kept.pop(key, None) or Noted(load)
+    while len(_kept) > 1 and _kept_bytes() > _KEPT_BYTES:
         _kept.popitem(last=False)
-    return split
+    return split.get()
+
+
+def _kept_bytes() -> int:
+    return sum(part.x.nbytes for split in _kept.values() for part in split.value if part)
 
 
 def keep_only(subjects: Collection[str]) -> None:
@@ -83,7 +86,7 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
     train = screening.screen(split.train, window, data_set.options, data_set.strict)
     test = split.test and screening.screen(split.test, window, data_set.options, data_set.strict)
     if data_set.strict and len(train):
-        train = copies.guard(train, test, window, data_set.folds)
+        train = leaks.guard(train, test, window, data_set.folds)
     train = train.relabel([train.classes[label] for label in np.unique(train.y)])
     if len(train.classes) < 2:
         reasons = listing(dict.fromkeys(reason for _, reason in train.dropped))

@@ -12,9 +12,9 @@ from bcinet import progress
 from bcinet.data import channels, screening
 from bcinet.data.align import resample
 from bcinet.data.classes import shared_classes
+from bcinet.data.leaks import go_by_position, place, shared_channels
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import sample_hashes
-from bcinet.data.timeline import place
 from bcinet.data.trials import SHORTEST_WINDOW, UNLABELLED, Trials
 from bcinet.errors import InputError, counted, listing
 from bcinet.values import Interval
@@ -62,22 +62,10 @@ def digests(trials: Trials) -> np.ndarray:
     return np.frombuffer(b"".join(hashlib.sha256(row.data).digest()[:8] for row in rises), "<u8")
 
 
-def go_by_position(own: Sequence[str], theirs: Sequence[str]) -> bool:
-    return any(list(names) == channels.numbered(len(names)) for names in (own, theirs))
-
-
 def _matches(theirs: Trials, like: Trials) -> dict[str, str]:
     """A number that `dataset.classes` has named for the new person means the same in others."""
     meant = {like.renamed.get(name, name): name for name in theirs.classes}
     return {meant[name]: own for name, own in shared_classes(list(meant), like.classes).items()}
-
-
-def shared_channels(own: Sequence[str], theirs: Sequence[str]) -> list[int]:
-    """Each own channel's position among theirs, or -1. Channels without names go by position."""
-    if go_by_position(own, theirs):
-        return list(range(len(own))) if len(own) == len(theirs) else [-1] * len(own)
-    positions = {channels.key(name): index for index, name in enumerate(theirs)}
-    return [positions.get(channels.key(name), -1) for name in own]
 
 
 def days_of(days: np.ndarray, y: np.ndarray) -> list[np.ndarray]:

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from bcinet.data.folds import run_numbers
+from bcinet.data import drift
+from bcinet.data.folds import long_streaks, run_numbers
 from bcinet.data.trials import Trials
-
-# Labels that come this many in a row, on average, were not drawn trial by trial.
-_STREAK = 4
 
 
 def _numbered(*columns: np.ndarray) -> np.ndarray:
@@ -23,30 +21,24 @@ def _is_mixed(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.bincount(pairs[:, 0])[groups] > 1
 
 
-def _streaks(runs: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-    """Each trial's stretch of one label, if the runs that mix classes are made of long ones."""
-    mixed = _is_mixed(runs, y)
-    streaks = np.cumsum(np.diff(_numbered(runs, y), prepend=-1) != 0)
-    by_class = [streaks[mixed & (y == label)] for label in np.unique(y[mixed])]
-    are_long = (len(own) >= _STREAK * len(set(own)) for own in by_class)
-    return streaks if by_class and all(are_long) else None
+def _in_order(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each trial's group, counted in the order in which they start, and each group's first row."""
+    _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
+    return firsts.argsort().argsort()[numbers], np.sort(firsts)
 
 
 class Shuffler:
-    """Exchanges the labels of blocks within a run. A block is most often a single trial.
+    """Exchanges the labels of `blocks` within `strata`, most often of single trials within a run.
 
     Trials of one class form a block if they share one of the `chains` of overlapping windows, or
     come in a long streak. A run of one class is a block of its file, such a file a block of its
-    day, and such a day a block of the whole. One streak for each class is more likely an array
-    that `is_sorted` by class, and gives no blocks.
+    day, and such a day a block of the whole. One streak for each class is no block, but an array
+    that `is_sorted` by class, unless the signal `drifts` from class to class.
     """
 
     def __init__(self, trials: Trials, chains: np.ndarray | None = None) -> None:
         y, runs = trials.y, _numbered(run_numbers(trials), trials.file)
-        blocks = _streaks(runs, y)
-        self.is_sorted = blocks is not None and blocks.max() == len(np.unique(y))
-        if blocks is None or self.is_sorted:
-            blocks = np.arange(len(y)) if chains is None else _numbered(chains, runs, y)
+        blocks = np.arange(len(y)) if chains is None else _numbered(chains, runs, y)
         files, days = _numbered(trials.session, trials.file), _numbered(trials.session)
         # Each trial's level, from its run upwards, and its group at that level.
         level, group = np.full(len(y), -1), np.zeros(len(y), int)
@@ -57,10 +49,29 @@ class Shuffler:
             mixed = _is_mixed(groups[rows], y[rows])
             level[rows[mixed]], group[rows[mixed]] = number, groups[rows[mixed]]
             blocks[rows[~mixed]] = groups[rows[~mixed]]
-        self.blocks = _numbered(level, blocks)
-        firsts = np.unique(self.blocks, return_index=True)[1]
-        self._labels, self._strata = y[firsts], _numbered(level, group)[firsts]
+        self.strata, self.is_sorted, self.drifts = _numbered(level, group), False, False
+        self.blocks, firsts = _in_order(self._with_streaks(trials, _numbered(level, blocks)))
+        self._labels, self._strata = y[firsts], self.strata[firsts]
         self._places = self._strata.argsort(kind="stable")
+
+    def _with_streaks(self, trials: Trials, blocks: np.ndarray) -> np.ndarray:
+        blocks, firsts = _in_order(blocks)
+        y, strata = trials.y[firsts], self.strata[firsts]
+        mixed = np.flatnonzero(_is_mixed(strata, y))
+        y, strata = y[mixed], strata[mixed]
+        if not len(mixed) or (streaks := long_streaks(y, strata)) is None:
+            return blocks
+        if streaks.max() == _numbered(strata, y).max():
+            powers = drift.band_powers(trials)
+            sums = np.zeros((len(firsts), powers.shape[1]))
+            np.add.at(sums, blocks, powers)
+            means = (sums / np.bincount(blocks)[:, None])[mixed]
+            self.drifts = drift.parts_classes(means, streaks, strata)
+            self.is_sorted = not self.drifts
+        merged = np.arange(len(firsts))
+        if not self.is_sorted:
+            merged[mixed] = len(firsts) + streaks
+        return merged[blocks]
 
     @property
     def has_blocks(self) -> bool:

@@ -1,21 +1,139 @@
 """Scores of predictions, and what chance would have scored."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
 from torchmetrics.functional import classification
 
+from bcinet.data.folds import lack_classes
+from bcinet.data.shuffling import Shuffler
+from bcinet.data.trials import Trials
+from bcinet.errors import counted
+from bcinet.progress import note
+
 # Classes are uneven if one has more than this many times the trials of another.
 _UNEVEN = 1.5
+# In cross-validation each of two trials helps to classify the other, so their chance likeness
+# counts twice. Sorted trials count half again, for the drift that is too weak to be found.
+_CROSSED, _SORTED = 2, 2
+# Fewer blocks cannot show how alike the trials of one block are.
+_FEWEST_BLOCKS = 8
+_TWO_SIDED, _ONE_SIDED = stats.norm.ppf([0.975, 0.95]).tolist()
 
 
-def confidence_interval(correct: int, total: int) -> tuple[float, float]:
-    """Wilson's 95% interval."""
-    interval = stats.binomtest(correct, total).proportion_ci(method="wilson")
-    return float(interval.low), float(interval.high)
+class Dependence(NamedTuple):
+    """What ties scored trials together.
+
+    Those of one of the `blocks` may be right or wrong together. `runs` are given if they hold
+    classes of their own. `inflation` multiplies the accuracy's variance.
+    """
+
+    blocks: np.ndarray | None = None
+    runs: np.ndarray | None = None
+    inflation: float = 1
+    drifts: bool = False
+
+    @classmethod
+    def of(
+        cls, trials: Trials, chains: np.ndarray | None = None, crossed: bool = False
+    ) -> "Dependence":
+        """`chains` tie overlapping windows. Trials are `crossed` if they train each other."""
+        inflation = _CROSSED if crossed else 1
+        if len(np.unique(trials.y)) < 2:
+            return cls(chains, None, inflation)
+        design = Shuffler(trials, chains)
+        runs = design.strata if lack_classes(design.strata, trials.y) else None
+        inflation *= _SORTED if design.is_sorted else 1
+        return cls(design.blocks, runs, inflation, design.drifts)
+
+    def independent(self, right: np.ndarray) -> float:
+        """The number of independent trials whose accuracy would vary as much as that of `right`."""
+        blocks = np.arange(len(right)) if self.blocks is None else self.blocks
+        blocks = np.unique(blocks, return_inverse=True)[1]
+        sizes, accuracy = np.bincount(blocks), right.mean()
+        if (count := len(sizes)) == len(right):
+            return len(right) / self.inflation
+        # How nearly blocks are right or wrong as a whole. One more block is taken to be wholly so.
+        share = 1.0
+        if count >= _FEWEST_BLOCKS:
+            spread = np.square(np.bincount(blocks, right - accuracy)).sum()
+            share = min(1, 1 / count + spread / (sizes @ sizes * accuracy * (1 - accuracy) or 1))
+        units = min(len(right), len(right) ** 2 / (sizes @ sizes) / share)
+        # Korn and Graubard's (1998) allowance for a variance that few blocks give.
+        allowance = (_TWO_SIDED / stats.t.ppf(0.975, max(count - 1, 1))) ** 2
+        return float(units * allowance / self.inflation)
+
+    def interval(self, right: np.ndarray) -> tuple[float, float]:
+        units = self.independent(right)
+        return confidence_interval(right.mean() * units, units)
+
+
+def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
+    count = len(y) if dependence.blocks is None else len(np.unique(dependence.blocks))
+    if dependence.drifts:
+        note(
+            "The classes were recorded one after the other, and the signal drifts, so time alone "
+            "tells them apart. Record them in a mixed order."
+        )
+    if count < min(len(y), _FEWEST_BLOCKS):
+        note(
+            f"The {len(y)} scored trials come in only {counted(count, 'block')} of one class, so "
+            "the interval and the limit of luck count blocks. Record eight or more."
+        )
+
+
+def confidence_interval(correct: float, total: float) -> tuple[float, float]:
+    """Wilson's 95% interval, for counts of independent trials, which need not be whole."""
+    accuracy, pull = float(correct / total), _TWO_SIDED**2 / total
+    middle, half = accuracy + pull / 2, math.sqrt(pull * accuracy * (1 - accuracy) + pull**2 / 4)
+    low, high = (middle - half) / (1 + pull), (middle + half) / (1 + pull)
+    return min(max(low, 0.0), accuracy), max(min(high, 1.0), accuracy)
+
+
+def chance_limit(chance: float, total: int, independent: float) -> float:
+    """What guessing stays within 95 times in 100. At 1, no score can be told from it."""
+    limit = float(stats.binom.ppf(0.95, total, chance) / total)
+    if independent < total:
+        limit = max(limit, chance + _ONE_SIDED * math.sqrt(chance * (1 - chance) / independent))
+    return min(limit, 1.0)
+
+
+def _by_run_alone(answers: np.ndarray, y: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
+    """What the answers score if they tell only the run, and its variance over the runs."""
+    hits = np.zeros(len(y))
+    for run in np.unique(runs):
+        rows = runs == run
+        hits[rows] = (np.bincount(y[rows], minlength=answers.max() + 1) / rows.sum())[answers[rows]]
+    return float(hits.mean()), float(
+        np.square(np.bincount(runs, hits - hits.mean()) / len(y)).sum()
+    )
+
+
+def _against_chance(
+    answers: np.ndarray, y: np.ndarray, n_classes: int, dependence: Dependence
+) -> dict[str, Any]:
+    right, sizes = answers == y, np.bincount(y, minlength=n_classes)
+    # The guess to beat is the commonest class, but an answer that names an absent one is lost.
+    chance = max(float(sizes.max() / len(y) * np.mean(sizes[answers] > 0)), 1 / n_classes)
+    independent = units = dependence.independent(right)
+    floor = chance
+    if np.count_nonzero(sizes) == 1:
+        # A decoder that has only one answer would be right every time.
+        chance, floor = 1 / n_classes, 1.0
+    elif dependence.runs is not None:
+        by_run, variance = _by_run_alone(answers, y, dependence.runs)
+        floor = max(chance, by_run)
+        units = 1 / (1 / units + dependence.inflation * variance / (chance * (1 - chance)))
+    limit = chance_limit(floor, len(y), independent)
+    return {
+        "accuracy_interval": confidence_interval(right.mean() * units, units),
+        "chance": chance,
+        "chance_limit": limit if limit < 1 else None,
+        "n_independent": round(units, 1),
+    }
 
 
 def bits_per_trial(accuracy: float, n_classes: int) -> float:
@@ -33,7 +151,7 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
     # Were the classes equally likely, the accuracy would be the balanced one.
     is_uneven = max(sizes) > _UNEVEN * min(sizes)
     accuracy = scores["balanced_accuracy" if is_uneven else "accuracy"]
-    beats_chance = is_uneven or accuracy > scores["chance"]
+    beats_chance = len(sizes) > 1 and (is_uneven or accuracy > scores["chance"])
     bits = bits_per_trial(accuracy, n_classes) if beats_chance else 0.0
     balanced = " (the scored ones were uneven, so this uses the balanced accuracy)"
     return {
@@ -48,25 +166,25 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
     }
 
 
-def score(probabilities: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-    """Per-class rates are averaged over the classes that `y` holds. What is undefined is None."""
+def score(
+    probabilities: np.ndarray, y: np.ndarray, dependence: Dependence | None = None
+) -> dict[str, Any]:
+    """Each rate is the mean over the classes for which it is defined, and None if there is none."""
     total, n_classes = probabilities.shape
     scores, labels = torch.from_numpy(probabilities), torch.from_numpy(y)
-    predicted = torch.from_numpy(probabilities.argmax(1))
+    predicted = torch.from_numpy(answers := probabilities.argmax(1))
     confusion = classification.multiclass_confusion_matrix(predicted, labels, n_classes).numpy()
     sizes, hits = confusion.sum(1), confusion.diagonal()
-    present, correct = np.flatnonzero(sizes), int(hits.sum())
-    # Always naming the commonest class is the guess to beat.
-    chance = float(sizes.max() / total)
+    # A class that no trial has can still be named falsely.
+    present, others = np.flatnonzero(sizes), np.flatnonzero(sizes < total)
+    false_alarms = (confusion.sum(0) - hits)[others] / (total - sizes[others])
     result: dict[str, Any] = {
-        "accuracy": correct / total,
-        "accuracy_interval": confidence_interval(correct, total),
+        "accuracy": int(hits.sum()) / total,
+        **_against_chance(answers, y, n_classes, dependence or Dependence()),
         "balanced_accuracy": float(np.mean(hits[present] / sizes[present])),
-        "chance": chance,
-        "chance_limit": float(stats.binom.ppf(0.95, total, chance) / total),
         "kappa": 0.0,
         "roc_auc": None,
-        "false_positive_rate": None,
+        "false_positive_rate": float(false_alarms.mean()),
         "n_test": total,
         "confusion": confusion.tolist(),
     }
@@ -74,10 +192,6 @@ def score(probabilities: np.ndarray, y: np.ndarray) -> dict[str, Any]:
         areas = [
             classification.binary_auroc(scores[:, k], labels.eq(int(k)).long()) for k in present
         ]
-        false_alarms = (confusion.sum(0) - hits)[present] / (total - sizes[present])
         result["kappa"] = float(classification.multiclass_cohen_kappa(predicted, labels, n_classes))
-        result["roc_auc"], result["false_positive_rate"] = (
-            float(np.mean(areas)),
-            float(false_alarms.mean()),
-        )
+        result["roc_auc"] = float(np.mean(areas))
     return result

@@ -12,7 +12,7 @@ import numpy as np
 
 from bcinet import progress
 from bcinet.config.experiment import Experiment
-from bcinet.data import copies
+from bcinet.data import leaks
 from bcinet.data.folds import Fold, make_folds, run_numbers
 from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials, concatenate
@@ -143,7 +143,7 @@ def permutation_test(
     Trials whose signals overlap in `window`, if there is one, keep one label.
     """
     parts = [part for part in (study.train, study.test) if part is not None]
-    shufflers = [Shuffler(part, window and copies.overlapping(part, window)) for part in parts]
+    shufflers = [Shuffler(part, window and leaks.overlapping(part, window)) for part in parts]
     arrangements = round(math.exp(min(sum(own.log_arrangements for own in shufflers), 30)))
     procedure = Procedure(experiment, study)
     try:
@@ -155,12 +155,6 @@ def permutation_test(
         notes.append(
             f"The labels come in so few blocks that they can be arranged in only {arrangements} "
             "ways, so the permutation test can hardly give a small p. Record more blocks."
-        )
-    if any(own.is_sorted for own in shufflers):
-        notes.append(
-            "The trials are sorted by class, and the permutation test takes it that they were "
-            "recorded in a mixed order. If each class was recorded in one block, its p is void, "
-            "since drift would give the same score."
         )
     if count < 20:
         notes.append(f"With permutations={count}, p cannot fall below {1 / (count + 1):.2g}.")

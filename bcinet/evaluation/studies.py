@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bcinet.config.experiment import Experiment
-from bcinet.data import copies
+from bcinet.data import leaks
 from bcinet.data.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
 from bcinet.data.loading import input_hashes, usable
 from bcinet.data.readers import sample_hashes
@@ -15,6 +15,7 @@ from bcinet.data.sets.base import DataSet, Split
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
 from bcinet.evaluation import continuation
+from bcinet.evaluation.metrics import Dependence, note_dependence, score
 from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
@@ -36,7 +37,7 @@ class Study:
 
     `inputs` has the digest of each file that was read, and `trained_on` those of the files that
     hold training trials. A fit trains on the first `train_trials` of each class. `notes` are the
-    caveats that screening and the folds gave.
+    caveats that screening and the folds gave. Trials may overlap in `window`, if there is one.
     """
 
     protocol: str
@@ -49,10 +50,14 @@ class Study:
     train_subjects: list[str]
     train_trials: int | None = None
     notes: tuple[str, ...] = ()
+    window: Interval | None = None
 
     @property
     def by_day(self) -> bool:
         return getattr(self.splitter, "by_day", False)
+
+    def chains(self, trials: Trials) -> np.ndarray | None:
+        return leaks.overlapping(trials, self.window) if self.window else None
 
     def learnt(self) -> Trials:
         """The trials by whose digests `init` knows what the decoder has seen."""
@@ -129,10 +134,22 @@ class Outcome:
     predicted: np.ndarray | None = None
     # Further files of the run, by name: their columns and rows.
     tables: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    dependence: Dependence = field(default_factory=Dependence)
 
     @property
     def answers(self) -> np.ndarray:
         return self.probabilities.argmax(1) if self.predicted is None else self.predicted
+
+    def scores(self) -> dict[str, Any]:
+        return score(self.probabilities, self.trials.y, self.dependence)
+
+    def interval(self, fold: int | None = None) -> tuple[float, float]:
+        """The 95% interval of the accuracy, or of one fold's."""
+        if fold is None:
+            return self.scores()["accuracy_interval"]
+        rows, blocks = self.fold == fold, self.dependence.blocks
+        dependence = self.dependence._replace(blocks=None if blocks is None else blocks[rows])
+        return dependence.interval((self.answers == self.trials.y)[rows])
 
 
 def study_key(experiment: Experiment, data_set: DataSet, subject: str) -> Hashable:
@@ -153,7 +170,7 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
     earlier = trials.y[trials.day != trials.day[-1]]
     if set(earlier) != set(trials.y):
         raise UnservedError("no day has usable trials of every class on the days before it.")
-    chains = copies.overlapping(trials, window) if data_set.strict else trials.number
+    chains = leaks.overlapping(trials, window) if data_set.strict else trials.number
     if len(set(zip(chains.tolist(), trials.day, strict=True))) > len(set(chains.tolist())):
         raise InputError(
             "Trials of different days share their signal, so the score would mean nothing. Check "
@@ -163,8 +180,8 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
 
 def _chosen(
     experiment: Experiment, protocol: Any, cohort: Cohort, notes: list[str]
-) -> tuple[Split, bool]:
-    """The protocol's screened trials, and whether it trains on more than the training part."""
+) -> tuple[Split, Interval, bool]:
+    """The screened trials and their window, and whether more than the training part trains."""
     init, training_part = experiment.recipe.init, cohort.load().train
     split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
     by_day = getattr(protocol, "by_day", False)
@@ -178,7 +195,7 @@ def _chosen(
         _check_days(split.train, window, cohort.data_set)
     if init:
         split = Split(*(continuation.in_classes(part, init) for part in split if part))
-    return split, pooled
+    return split, window, pooled
 
 
 def _note_folds(study: Study) -> None:
@@ -217,10 +234,10 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     cohort = Cohort(data_set, subject, extent)
     notes: list[str] = []
     try:
-        split, pooled = _chosen(experiment, protocol, cohort, notes)
+        split, window, pooled = _chosen(experiment, protocol, cohort, notes)
     except UnservedError as error:
         protocol = HoldoutOrCrossValidation(default_folds=data_set.folds)
-        split, pooled = _chosen(experiment, protocol, cohort, notes)
+        split, window, pooled = _chosen(experiment, protocol, cohort, notes)
         instead = "cv" if split.test is None else "holdout"
         notes.append(f"protocol={name} gave way to protocol={instead}, since {error}")
         note(notes[-1])
@@ -245,6 +262,7 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     if recipe.transfer:
         inputs |= {str(path): file_hash(path) for path in recipe.transfer.files}
     study = Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
+    study.window = window if data_set.strict else None
     study = study.limited(experiment.train_trials)
     with collected(notes):
         _note_folds(study)
@@ -266,6 +284,12 @@ def fit_on(
         search = run_search(experiment.search, training, default_folds)
     recipe = search.recipe if search else experiment.recipe
     return fit_decoders(recipe, trials, [fold], [name])[0], search
+
+
+def _dependence(study: Study, scored: Trials, crossed: bool) -> Dependence:
+    dependence = Dependence.of(scored, study.chains(scored), crossed)
+    note_dependence(dependence, scored.y)
+    return dependence
 
 
 def evaluate(
@@ -294,7 +318,8 @@ def evaluate(
         decoders = fit_decoders(experiment.recipe, train, fits, names if named else None)
     final = decoders.pop()
     if test is not None:
-        return Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)
+        outcome = Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)
+        return replace(outcome, dependence=_dependence(study, test, crossed=False))
     numbers = np.full(len(train), -1)
     probabilities = np.zeros((len(train), len(train.classes)), np.float32)
     for fold, fitted in zip(folds, decoders, strict=True):
@@ -302,7 +327,9 @@ def evaluate(
         probabilities[fold.test] = predict(fitted, train, fold.test)
     scored = np.flatnonzero(numbers >= 0)
     trials = train if len(scored) == len(train) else train.take(scored)
-    return Outcome(trials, numbers[scored], probabilities[scored], final, searches)
+    outcome = Outcome(trials, numbers[scored], probabilities[scored], final, searches)
+    crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
+    return replace(outcome, dependence=_dependence(study, trials, crossed))
 
 
 def validation_accuracy(experiment: Experiment, study: Study, outcome: Outcome) -> float:

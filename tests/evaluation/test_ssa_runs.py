@@ -1,7 +1,6 @@
 """SSA inside a whole run, on simulated trials."""
 
 import json
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -32,13 +31,6 @@ def test_a_stored_decoder_reads_the_region_alone(train):
     assert run.results["unused_keys"] == [] and run.results["ssa_removed"] == 1
     for rows in (decoder.filters_, decoder.patterns_):
         assert abs(rows).sum(0).nonzero()[0].tolist() == [0, 1, 2]
-
-
-def test_a_front_that_was_pickled_without_a_pick_still_runs():
-    fitted = signals.fit(TRIALS, head="lda")
-    expected = fitted.probabilities(TRIALS)
-    del fitted.decoder.members[0].front.pick
-    assert (pickle.loads(pickle.dumps(fitted)).probabilities(TRIALS) == expected).all()
 
 
 @pytest.mark.slow

@@ -28,10 +28,10 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def without_pt2(monkeypatch):
     """A test skips at the point where it asks for that export."""
-    check = export.check_exporters
+    check = export.check_formats
 
     def skip(*_):
         pytest.skip("export=pt2 needs torch 2.7")
 
-    monkeypatch.setattr(export, "check_exporters", lambda f: skip() if "pt2" in f else check(f))
+    monkeypatch.setattr(export, "check_formats", lambda f: skip() if "pt2" in f else check(f))
     monkeypatch.setitem(export._WRITERS, "pt2", skip)

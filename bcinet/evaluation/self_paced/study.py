@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bcinet.config.experiment import Experiment
-from bcinet.data import channels, continuous, copies, units
+from bcinet.data import channels, continuous, leaks, units
 from bcinet.data.continuous import REST, UNKNOWN, Block, Cued, Run
 from bcinet.data.loading import input_hashes
 from bcinet.data.readers import sample_hashes
@@ -118,7 +118,7 @@ def _sliding(experiment: Experiment, like: Trials) -> Sliding:
 
 
 def _guard(train: Trials, test: Trials | None) -> None:
-    if repeated := len(copies.guard(train, test, _COMPARED, 2).dropped):
+    if repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped):
         raise InputError(
             f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "
             "nothing. Give each recording once."

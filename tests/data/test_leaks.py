@@ -1,5 +1,7 @@
 """No signal is both trained on and scored, and no independent trial is taken for a copy."""
 
+import itertools
+import json
 import logging
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +11,11 @@ import pytest
 from scipy import signal
 
 from bcinet.data import align
-from bcinet.data.copies import guard
+from bcinet.data.leaks import Learnt, Sketch, guard, place
 from bcinet.data.folds import make_folds
-from bcinet.data.timeline import place
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError
+from bcinet.values import Interval
 from tests.support import writers
 
 RATE, WINDOW = 125, (0.5, 3.0)
@@ -40,6 +42,10 @@ def band_pass(x, low, high):
     return signal.sosfiltfilt(signal.butter(4, (low, high), "bandpass", fs=RATE, output="sos"), x)
 
 
+def causal(x):
+    return signal.sosfilt(signal.butter(4, (8, 30), "bandpass", fs=RATE, output="sos"), x)
+
+
 @pytest.fixture
 def notes(caplog):
     caplog.set_level(logging.INFO, "bcinet")
@@ -59,12 +65,15 @@ SAME_SAMPLES = {
     "as they are": lambda x: x,
     "in volts": lambda x: x * 1e-6,
     "with an offset": lambda x: x + 30_000,
+    "inverted": lambda x: -x,
     "with a gain for each channel": lambda x: x * np.array([[0.3], [7], [22]]),
 }
 CHANGED_SAMPLES = {
     "rounded": np.round,
     "filtered widely": lambda x: band_pass(x, 1, 40),
     "filtered to the band": lambda x: band_pass(x, 8, 30),
+    "filtered causally": lambda x: causal(x),
+    "with another reference": lambda x: x - x[1] * np.array([[1], [0], [1]]),
 }
 
 
@@ -91,12 +100,49 @@ def test_nor_after_resampling_has_put_the_shift_between_two_samples(shift):
         guard(train, test, WINDOW, 4)
 
 
-def test_one_copy_is_found_beneath_a_stimulus_artefact_and_a_filter():
+def test_one_copy_is_found_beneath_a_stimulus_artefact():
     artefact = 300 * np.random.default_rng(1).normal(size=(3, 4 * RATE))
     train, test = (cut(x).x + artefact for x in (X, eeg(1)))
     test[7] = train[12]
     with pytest.raises(InputError, match="1 of the 24 test trials"):
-        guard(as_trials(train), as_trials(band_pass(test, 1, 40)), WINDOW, 4)
+        guard(as_trials(train), as_trials(test), WINDOW, 4)
+
+
+WIDE = eeg(4, channels=8)
+PROCESSED = {
+    "average reference": lambda x: x - x.mean(0),
+    "Laplacian": lambda x: x - (np.roll(x, 1, 0) + np.roll(x, -1, 0)) / 2,
+    "a source removed": lambda x: x - np.outer(np.arange(8) / 140, np.arange(8) @ x),
+    "all at once": lambda x: -1e-6 * causal(x - x.mean(0))[:, 30:],
+    "the beta band": lambda x: band_pass(x, 13, 30),
+    "noise added": lambda x: x + np.random.default_rng(0).normal(0, 2, x.shape),
+}
+
+
+@pytest.mark.parametrize("change", PROCESSED)
+def test_a_processed_copy_is_known_in_memory_and_from_a_stored_sketch(change):
+    train, copy, other = cut(WIDE), *(cut(PROCESSED[change](x)) for x in (WIDE, eeg(5, 8)))
+    with pytest.raises(InputError, match="24 of the 24 test trials"):
+        guard(train, copy, WINDOW, 4)
+    assert guard(train, other, WINDOW, 4) is train
+    assert len(guard(concatenate([train, copy, other]), None, WINDOW, 4)) == 48
+    (sketch,) = Learnt(Interval(*WINDOW)).add(train).sketches
+    stored = Sketch.from_stored(json.loads(json.dumps(sketch.stored())))
+    assert stored.holds(copy).all() and not stored.holds(other).any()
+    assert stored.holds(align.resample(copy.take([3]), 100)).all()
+
+
+def test_a_sketch_knows_its_trials_on_fewer_channels_and_not_their_neighbours():
+    learnt = Learnt(Interval(0.5, 1.5)).add(cut(WIDE))
+    assert learnt.count(align.pick_channels(cut(WIDE), list("hdcb"), "", "")) == 24
+    assert [learnt.count(cut(WIDE, CUES + shift)) for shift in (-62, 62, RATE)] == [24, 24, 0]
+
+
+def test_one_processed_copy_is_found_among_independent_trials():
+    test = cut(eeg(5, 8)).x
+    test[7] = cut(causal(WIDE - WIDE.mean(0))).x[12]
+    with pytest.raises(InputError, match="1 of the 24 test trials"):
+        guard(cut(WIDE), as_trials(test), WINDOW, 4)
 
 
 def test_short_trials_of_one_channel_are_found_too():
@@ -147,11 +193,14 @@ def test_sliding_windows_are_named_and_kept_in_one_fold(step, shuffled, notes):
     assert not shuffled or shares_signal_across_folds(trials, cues[order], 2 * RATE)
 
 
-def test_windows_of_one_unbroken_recording_cannot_be_kept_apart(notes):
+def test_windows_of_one_unbroken_recording_are_parted_only_between_classes():
     cues = np.arange(0, 160 * RATE, RATE)
     block = cues // (20 * RATE)
-    train = guard(cut(X, cues, block % 2, seconds=2), None, (0, 2), 4)
-    assert "cross-validation is optimistic" in notes() and (train.run == block).all()
+    assert (guard(cut(X, cues, block % 2, seconds=2), None, (0, 2), 4).run == block).all()
+    halves = cut(X, cues, block // 4, seconds=2)
+    with pytest.raises(InputError, match="only one unbroken stretch"):
+        guard(halves, None, (0, 2), 4)
+    assert len(guard(halves, cut(eeg(1), seconds=2), (0, 2), 4)) == len(cues)
 
 
 def test_windows_that_overlap_within_their_run_are_left_alone(notes):
@@ -220,6 +269,29 @@ def test_what_independent_trials_have_in_common_links_none(name, channels, secon
     x = disturbed(name, x, np.random.default_rng(3))
     timeline = place([as_trials(x[:80]), as_trials(x[80:])], (0, seconds))
     assert len(set(timeline.recording)) == 120
+
+
+@pytest.mark.slow
+def test_no_pair_of_real_recordings_is_refused_and_each_one_s_copy_is(shared):
+    import mne
+
+    recordings = []
+    for path in sorted([*shared.glob("physionet/*/*.edf"), *shared.glob("openbci/*/*.fif")]):
+        raw = mne.io.read_raw(path, verbose="ERROR")
+        x, rate = raw.get_data("eeg")[:: len(raw.ch_names) // 8][:8], raw.info["sfreq"]
+        if path.suffix == ".fif":
+            cues = mne.find_events(raw, verbose="ERROR")[:-1, 0] - raw.first_samp
+        else:
+            cues = raw.time_as_index(raw.annotations.onset[1:-1:2])
+        x = np.stack([x[:, cue : cue + round(3 * rate)] for cue in cues])
+        recordings.append(replace(as_trials(x), sfreq=rate))
+    assert len(recordings) > 60
+    learnt = [Learnt(Interval(*WINDOW)).add(trials) for trials in recordings]
+    for first, second in itertools.combinations(range(len(recordings)), 2):
+        assert not learnt[first].count(recordings[second]), (first, second)
+    for known, trials in zip(learnt, recordings, strict=True):
+        copy = causal(trials.x - trials.x[..., :1])
+        assert known.count(replace(trials, x=copy - copy.mean(1, keepdims=True))) > len(trials) / 2
 
 
 def test_no_real_trial_is_linked_and_their_shifted_copies_are(shared):
