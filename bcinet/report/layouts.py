@@ -72,6 +72,7 @@ RESULTS = {
     **dict.fromkeys(("n_train", "n_test", "n_dropped"), COUNT),
     **{key: [TEXT] for key in ("classes", "train_subjects", "features")},
     "accuracy_interval": PAIR,
+    "n_independent": (NUMBER, ABSENT),
     "kappa": NUMBER,
     "fold_accuracies": [RATE],
     "confusion": [[COUNT]],

@@ -40,7 +40,10 @@ _ANALYSES = {
 }
 # The topic of what one run's decoder has learnt, which a sweep leaves to its jobs.
 FITTED = "fitted"
-_PHYSIONET_RUN = re.compile(r"S\d+R(\d+)\.edf")
+_PHYSIONET_RUN = re.compile(r"S\d+R(\d+)\.edf$")
+_MOABB_SUBJECT = re.compile(r"^\S+ subject \S+ ")
+# How a data set's remark ends if its movements were executed.
+_NO_IMAGERY = "no evidence of accuracy on imagery."
 _CITATION = re.compile(r"\[(@\w+(?:; @\w+)*)\]")
 _MOST_NAMED = 12
 _MOST_FILES = 40
@@ -94,22 +97,21 @@ def source(records: Sequence[Record]) -> str:
 
 
 def _recordings(records: Sequence[Record], part: str) -> str:
-    """PhysioNet's go by their runs, which its subjects share."""
-    paths = {
-        PurePath(path): record["dataset"]
-        for record in records
-        for path in record.get("taken", {}).get(part, ())
-    }
-    runs = {
-        path: int(run[1])
-        for path, name in paths.items()
-        if name == "physionet" and (run := _PHYSIONET_RUN.fullmatch(path.name))
-    }
-    files = [path for path in paths if path not in runs]
+    """PhysioNet's and MOABB's go by their runs, which their subjects share."""
+    runs, sessions, files = set(), [], []
+    for record in records:
+        for path in record.get("taken", {}).get(part, ()):
+            if record["dataset"] == "moabb":
+                sessions.append(_MOABB_SUBJECT.sub("", path))
+            elif record["dataset"] == "physionet" and (run := _PHYSIONET_RUN.search(path)):
+                runs.add(int(run[1]))
+            else:
+                files.append(PurePath(path))
     # Files of one name in several folders need those too.
-    parts = 1 if len({path.name for path in files}) == len(files) else 2
-    named = ["/".join(path.parts[-parts:]) for path in files]
-    found = [f"runs {in_words(sorted(set(runs.values())))}"] if runs else []
+    parts = 1 if len({path.name for path in files}) == len(set(files)) else 2
+    named = list(dict.fromkeys("/".join(path.parts[-parts:]) for path in files))
+    found = [f"runs {in_words(sorted(runs))}"] if runs else []
+    found += dict.fromkeys(sessions)
     found += [listing(named, _MOST_FILES)] if len(named) > _MOST_FILES else named
     return in_words(found)
 
@@ -151,6 +153,8 @@ def _data(records: Sequence[Record]) -> list[str]:
     if simulated := sum(record["simulated"] for record in records):
         some = "They were" if simulated == len(records) else "Some were"
         found.append(f"{some} simulated, so the scores are no evidence of accuracy on EEG.")
+    remarks = (text for record in records for text in record.get("taken", {}).get("remarks", ()))
+    found += dict.fromkeys(text for text in remarks if text.endswith(_NO_IMAGERY))
     classes = dict.fromkeys(in_words(record["classes"]) for record in records)
     found += [*_read(records), f"The classes were {'; or '.join(classes)}.", *_channels(records)]
     each = "In each run, " if records[1:] else "In all, "
@@ -201,13 +205,28 @@ def _analysis(record: Record, name: str) -> str:
     return f"As a check on artefacts, {', and '.join(ran)}." if ran else ""
 
 
-def _statistics(records: Sequence[Record]) -> list[str]:
+def _uncertainty(records: Sequence[Record]) -> list[str]:
+    """Of cued runs. The first release took all trials as independent."""
+    counts = [record.get("n_independent", record["n_test"]) for record in records]
+    basis = "which takes trials as independent"
+    if any(count < record["n_test"] for count, record in zip(counts, records, strict=True)):
+        basis = (
+            f"for an effective number of {_span(counts)} independent trials, which allows for "
+            "cross-validation and for blocks of one class"
+        )
     found = [
-        "An accuracy's 95% interval is Wilson's [@wilson1927], which takes trials as independent, "
-        "and chance is the share of the commonest class."
+        f"An accuracy's 95% interval is Wilson's [@wilson1927], {basis}.",
+        "Chance is the share of the commonest class.",
     ]
+    if any(not any(row) for r in records if "n_independent" in r for row in r["confusion"]):
+        found[1] = "Chance allows for the classes that the scored trials lacked."
+    return found
+
+
+def _statistics(records: Sequence[Record]) -> list[str]:
     paced = [record for record in records if record.get("commands")]
-    found = found if len(paced) < len(records) else []
+    cued = [record for record in records if not record.get("commands")]
+    found = _uncertainty(cued) if cued else []
     found += dict.fromkeys(
         commands.TESTED if len(record["classes"]) > 2 else commands.TESTED_ALONE for record in paced
     )
@@ -254,7 +273,7 @@ def verdict(results: Record) -> str:
     if stored.is_above_chance(results):
         return f"The score is above chance: {accuracy}, where luck reaches {limit:.1%}."
     if limit is None:
-        return f"The score of {accuracy} cannot be told from chance on these trials."
+        return f"The score of {accuracy} cannot be told from chance or drift on these trials."
     return (
         f"The score is no better than chance: {accuracy}, where luck reaches {limit:.1%}. This run "
         "gives no evidence that the classes can be decoded."

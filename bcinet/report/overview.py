@@ -66,7 +66,8 @@ def _best_of(sweep: Sweep, settings: list[int]) -> str:
     means = sweep.complete[:, settings].mean(0)
     tied = np.array(settings)[statistics.is_best(means)].tolist()
     best, subjects = tied[0], counted(len(sweep.complete), "subject")
-    score = f"{means.max():.1f}% over {subjects}, where chance is {sweep.chance[best]:.1f}%"
+    chance = in_words((f"{level:.1f}%" for level in sweep.chances(best)), "or")
+    score = f"{means.max():.1f}% over {subjects}, where chance is {chance}"
     runs = sweep.compared_runs(best)
     above = sum(is_above_chance(run.record) for run in runs)
     verdict = f"above chance in {above or 'none'} of its {counted(len(runs), 'run')}"

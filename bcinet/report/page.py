@@ -64,6 +64,8 @@ class Table:
     stored: tuple[Sequence[str], Sequence[Sequence[Any]]] | None = None
     # Whether it may stand beside a figure.
     narrow: bool = False
+    # Whether it opens on a click.
+    folded: bool = False
 
     def text(self, value: Any) -> str:
         if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -77,10 +79,8 @@ class Table:
         return minus(f"{value:z.{self.digits}f}") if isinstance(value, float) else str(value)
 
     def cells(self, row: Sequence[Any]) -> list[tuple[str, bool]]:
-        best = max(
-            (value for value in row if isinstance(value, float) and not math.isnan(value)),
-            default=None,
-        )
+        numbers = [value for value in row if isinstance(value, float) and not math.isnan(value)]
+        best = max(numbers) if numbers[1:] else None
         return [
             (self.text(value), self.bold_best and isinstance(value, float) and value == best)
             for value in row
@@ -103,18 +103,19 @@ class Table:
         ]
 
     def blocks(self) -> list[list[int]]:
-        """The columns of each part of a table that is wider than a page. All repeat the first."""
+        """The columns of each part of a table that is wider than a page, labels first."""
         heading, *rows = ([text for text, _ in row] for row in self.grid()[: self.shown + 1])
-        widths = []
-        for column, is_number in enumerate(self.numeric_columns()):
+        numeric, widths = self.numeric_columns(), []
+        for column, is_number in enumerate(numeric):
             sizes = [len(row[column]) for row in rows]
             # Numbers stay on one line, and text wraps.
             body = max(sizes, default=0) if is_number else min(max(sizes, default=0), _LONGEST_WORD)
             widths.append(2 + max(body, min(_longest_word(heading[column]), _LONGEST_WORD)))
-        count = max(1, math.ceil(sum(widths[1:]) / (_PAGE_WIDTH - widths[0])))
-        parts: list[list[int]] = [[0] for _ in range(count)]
-        for column in range(1, len(widths)):
-            parts[count * sum(widths[1:column]) // sum(widths[1:])].append(column)
+        labels = 2 if numeric[:3] == [False, False, True] else 1
+        room, rest = _PAGE_WIDTH - sum(widths[:labels]), sum(widths[labels:])
+        parts = [list(range(labels)) for _ in range(max(1, math.ceil(rest / room)))]
+        for column in range(labels, len(widths)):
+            parts[len(parts) * sum(widths[labels:column]) // rest].append(column)
         return parts
 
     def latex(self) -> str:

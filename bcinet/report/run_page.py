@@ -78,6 +78,7 @@ def _scores_table(results: dict[str, Any]) -> Table:
     scores: dict[str, Any] = {f"{name} (%)": in_percent(value) for name, value in rates.items()}
     plain = {"kappa": results["kappa"], "ROC area": results["roc_auc"]}
     scores |= plain | {"scored trials": results["n_test"]}
+    scores["independent trials that they are worth"] = results.get("n_independent")
     if p := results.get("permutation_p"):
         scores["permutation p"] = Significant(p)
     if rate := results.get("itr"):
@@ -98,6 +99,13 @@ def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], l
     return false.tolist(), true.tolist()
 
 
+def _interval(right: np.ndarray, worth: float) -> list[float]:
+    """In percent, for a part of the trials, each of which is `worth` so many independent ones."""
+    count = max(1, round(worth * len(right)))
+    low, high = stats.binomtest(round(right.mean() * count), count).proportion_ci(method="wilson")
+    return [100 * min(low, right.mean()), 100 * max(high, right.mean())]
+
+
 def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[Picture]:
     classes, confusion = results["classes"], np.array(results["confusion"])
     right = np.array([row["label"] == row["predicted"] for row in predictions])
@@ -110,10 +118,8 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
         groups[1:] = [
             (f"fold {fold}", right[folds == fold]) for fold in sorted(set(folds), key=int)
         ]
-    ends = [
-        np.multiply(stats.binomtest(int(own.sum()), len(own)).proportion_ci(method="wilson"), 100)
-        for _, own in groups[1:]
-    ]
+    worth = results.get("n_independent", results["n_test"]) / results["n_test"]
+    ends = [_interval(own, worth) for _, own in groups[1:]]
     limit = results["chance_limit"]
     against_chance = figures.intervals(
         [name for name, _ in groups],
@@ -133,8 +139,8 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
             "accuracy",
             "Accuracy against chance",
             against_chance,
-            "Bars are 95% intervals, and all but the first take trials as independent. The dashed "
-            "line is chance." + " Over all trials, luck stays in the grey." * bool(limit),
+            "Bars are 95% intervals, and the dashed line is chance."
+            + " Over all trials, luck stays in the grey." * bool(limit),
         ),
         Picture(
             "confusion",
@@ -281,7 +287,7 @@ def _facts(results: dict[str, Any], diagnostics: dict[str, Any]) -> Table:
             ", ".join(f"{name} {version}" for name, version in results["versions"].items()),
         ],
     ]
-    return Table("facts", "The decoder and its data", ["fact", "value"], rows)
+    return Table("facts", "The decoder and its data", ["fact", "value"], rows, narrow=True)
 
 
 def method(results: dict[str, Any]) -> str:
@@ -316,15 +322,14 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     warnings += [why for name, why in results.get("unwritten", {}).items() if name != PAGE]
     assumed = f"Bits a minute assume {results['itr']['assumption']}." if "itr" in results else ""
+    details = [_facts(results, diagnostics)]
     if record := results.get("commands"):
         tiles, scores = commands_page.tiles(record), commands_page.section(results)
         protocol, verdicts = "Replay of held-out continuous signal", []
     else:
         pictures = _scores(results, reading.read_predictions(folder, results))
-        tiles, scores = (
-            _tiles(results),
-            Section("Scores", [*pictures, _scores_table(results)], assumed),
-        )
+        tiles, scores = _tiles(results), Section("Scores", pictures, assumed)
+        details.insert(0, _scores_table(results))
         verdicts = [methods.verdict(results)]
     Page(
         title=_title(results),
@@ -340,7 +345,7 @@ def write_run_page(results: dict[str, Any], folder: Path, destination: Path) -> 
             _search(results, folder),
             Section("What the decoder sees", _decoder(results, diagnostics)),
             _ssa(results, diagnostics),
-            Section("Details", [_facts(results, diagnostics)]),
+            Section("Details", details),
         ],
         command=results["command"],
         methods=list(map(methods.plain, methods.of_run(results))),

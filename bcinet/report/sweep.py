@@ -87,13 +87,12 @@ class Sweep:
         runs = self.compared_runs(setting)
         return tuple(sorted({name for run in runs for name in run.record["classes"]}))
 
-    @cached_property
-    def chance(self) -> np.ndarray:
-        """Each setting's, in percent, over the subjects that its mean is over."""
-        levels = np.full(self.accuracy.shape, np.nan)
-        for place, runs in self.cells.items():
-            levels[place] = 100 * np.mean([run.record["chance"] for run in runs])
-        return mean_of_known((levels[self.is_complete] if self.is_complete.any() else levels).T)
+    def chances(self, setting: int) -> list[float]:
+        """In percent, for each number of classes that the setting's subjects have."""
+        levels = defaultdict(list)
+        for record in (run.record for run in self.compared_runs(setting)):
+            levels[len(record["classes"])].append(100 * record["chance"])
+        return sorted(float(np.mean(own)) for own in levels.values())
 
     @cached_property
     def settings(self) -> list[str]:
@@ -261,6 +260,11 @@ class Sweep:
             found.append(
                 "The settings differ in their classes, so their accuracies do not compare. Read "
                 "each against its own chance, or compare kappa in summary.csv."
+            )
+        if any(self.chances(setting)[1:] for setting in self.scored):
+            found.append(
+                "The subjects differ in their number of classes, so a mean over them has no one "
+                "chance. --by dataset gives the effects within each data set."
             )
         if any(len({run.seed for run in runs}) < len(runs) for runs in self.cells.values()):
             found.append("Where runs repeat a subject, setting and seed, the latest counts.")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from bcinet.errors import counted
@@ -89,9 +90,12 @@ def curves(
 
 @as_svg
 def strips(
-    keys: Sequence[str], labels: Sequence[str], values: np.ndarray, chance: np.ndarray
+    keys: Sequence[str],
+    labels: Sequence[str],
+    values: np.ndarray,
+    chances: Sequence[Sequence[float]],
 ) -> Figure:
-    """A row for each setting, with its `chance` and dots for `values` (subjects, settings).
+    """A row for each setting, with its `chances` and dots for `values` (subjects, settings).
 
     The means are over the subjects that have every setting.
     """
@@ -100,7 +104,7 @@ def strips(
     if len(partial):
         labels = [f"{text} (n = {n})" for text, n in zip(labels, known.sum(0), strict=True)]
     figure, axes, places = figures.rows_plot(labels, 1.9, ", ".join(keys))
-    legend = {}
+    legend: dict[str, Artist] = {}
     if len(complete):
         axes.plot(complete.T, places, "o-", color=GREY, alpha=0.55, linewidth=0.4, markersize=2.5)
         means = axes.plot(complete.mean(0), places, "D", color=COLOURS[0], ms=4.5, zorder=3)
@@ -109,9 +113,8 @@ def strips(
         dots = axes.plot(partial.T, places, "o", color=GREY, markerfacecolor="none", mew=0.6)
         legend["not in the means"] = dots[0]
     borders = np.r_[0, np.convolve(places, [0.5, 0.5])[1:-1], axes.get_ylim()[0]]
-    legend["chance"] = axes.vlines(
-        chance, borders[:-1], borders[1:], color="black", linestyle="--", linewidth=0.8
-    )
+    dashes = [(x, *borders[row : row + 2]) for row, own in enumerate(chances) for x in own]
+    legend["chance"] = axes.vlines(*np.transpose(dashes), "black", "--", linewidth=0.8)
     axes.set(xlabel="accuracy (%)")
     canvas.add_legend(figure, list(legend.values()), list(legend))
     return figure

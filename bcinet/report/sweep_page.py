@@ -33,6 +33,8 @@ _MOST_DRAWN = 40
 _MOST_COMPARED = 200
 _MOST_COLUMNS = 4
 _MOST_COMMANDS = 20
+# In characters.
+_SHORT_SETTING = 20
 
 
 def accuracy_table(sweep: Sweep) -> Table:
@@ -118,7 +120,7 @@ def _comparison(sweep: Sweep) -> Section:
     ]
     caption = (
         f"Paired over {len(scores)} subjects. The p-values have Holm's correction for "
-        f"{len(tests)} pairs; the intervals have none."
+        f"{counted(len(tests), 'pair')}; the intervals have none."
     )
     # An interval is one cell, so that no block of the LaTeX table ends within it.
     shown = [[*row[:3], Figures(f"{signed(row[3])} to {signed(row[4])}"), *row[5:]] for row in rows]
@@ -246,13 +248,17 @@ def _days(sweep: Sweep) -> Section:
     return Section("By day", [table] if rows else [])
 
 
+def _chance(levels: list[float]) -> float | Figures:
+    return Figures(" or ".join(f"{level:.1f}" for level in levels)) if levels[1:] else levels[0]
+
+
 def _settings_table(sweep: Sweep) -> Table:
     counts, complete = (~np.isnan(sweep.accuracy)).sum(0).tolist(), sweep.complete
     rows = [
         [
             sweep.settings[n],
             float(complete[:, n].mean()) if len(complete) else None,
-            float(sweep.chance[n]),
+            _chance(sweep.chances(n)),
             len(complete),
             counts[n],
         ]
@@ -260,7 +266,9 @@ def _settings_table(sweep: Sweep) -> Table:
     ]
     columns = ["setting", "mean accuracy (%)", "chance (%)", "subjects in the mean", "with a score"]
     caption = "Every mean is over the same subjects: those that have every setting."
-    return Table("settings", "Each setting", columns, rows, caption, shown=_MOST_DRAWN, narrow=True)
+    table = Table("settings", "Each setting", columns, rows, caption, shown=_MOST_DRAWN)
+    table.narrow = max(map(len, sweep.settings)) <= _SHORT_SETTING
+    return table
 
 
 def _job_links(run: stored.StoredRun, root: Path, pages_follow: bool) -> list[Link | None]:
@@ -285,7 +293,9 @@ def _jobs(sweep: Sweep, pages_follow: bool) -> Section:
         links = _job_links(run, sweep.root, pages_follow)
         rows.append([*_job(sweep, *place), run.seed, score, above, *links])
     columns = [*_job_columns(sweep), "seed", "accuracy (%)", "above chance", "page", "details"]
-    return Section("Jobs", [Table("jobs", "Each job", columns, rows, shown=len(rows))])
+    table = Table("jobs", "Each job", columns, rows, shown=len(rows))
+    table.folded = len(rows) > _MOST_DRAWN
+    return Section("Jobs", [table])
 
 
 def _command(sweep: Sweep) -> str:
@@ -302,8 +312,8 @@ def _scores(sweep: Sweep, title: str, text: str = "") -> Section:
     items: list[Table | Picture] = []
     if 0 < len(scored := sweep.scored) <= _MOST_DRAWN:
         labels = [", ".join(sweep.values[index]) or "accuracy" for index in scored]
-        values, chance = sweep.accuracy[:, scored], sweep.chance[scored]
-        svg = sweep_figures.strips(sweep.keys, labels, values, chance)
+        values, chances = sweep.accuracy[:, scored], list(map(sweep.chances, scored))
+        svg = sweep_figures.strips(sweep.keys, labels, values, chances)
         caption = (
             "A dot for each subject, and a diamond for the mean of those that have every setting. "
             "The dashes are each setting's own chance."

@@ -1,5 +1,6 @@
 """Figures and LaTeX tables fit a journal's column, with whole labels."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from bcinet.report import canvas, names, scalp
-from bcinet.report.page import Table
+from bcinet.report.page import Page, Section, Table
 from tests.support import stored_sweeps
 
 LONG = "imagined_extension_of_the_left_wrist_against_resistance"
@@ -99,3 +100,32 @@ def test_both_pages_are_titled_by_their_data(train, small, command):
     page = (train(*small, "head=lda", "report=true").folder / "report.html").read_text()
     assert "<h1>train.npz</h1>" in page and command("report", ".").status == 0
     assert "<h1>Sweep over train.npz</h1>" in Path("report.html").read_text()
+
+
+_MEASURE = """<script>
+const edge = document.documentElement.clientWidth;
+const cut = [...document.querySelectorAll("th, td")].filter(cell => {
+  const right = cell.getBoundingClientRect().right;
+  return right > Math.min(edge, cell.closest("figure").getBoundingClientRect().right);
+});
+document.title = `${cut.length} cut`;
+</script>"""
+
+
+def test_no_column_is_cut_on_a_screen_or_on_paper(command, chromium, tmp_path):
+    rng = np.random.default_rng(0)
+    swept = {"dataset.reference": [LONG, LONG.upper()], "optimizer.weight_decay": [0.003, 0.03]}
+    folder = stored_sweeps.write(lambda subject, **keys: rng.uniform(50, 90), 9, **swept)
+    assert command("report", folder).status == 0
+    wide = [["a=" + LONG, *rng.uniform(50, 90, 40).tolist()]]
+    extra = Page("", "", [Section("", [Table("t", "", ["setting", *map(str, range(40))], wide)])])
+    extra.write(tmp_path)
+    page = "".join((own / "report.html").read_text("utf-8") for own in (folder, tmp_path))
+    # A4 less its margins is 718 pixels wide.
+    for width, html in ((1280, page), (718, page.replace("@media print", "@media screen"))):
+        (path := tmp_path / "measured.html").write_text(html + _MEASURE, "utf-8")
+        flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--dump-dom"]
+        flags += ["--disable-component-update", f"--user-data-dir={tmp_path / 'browser'}"]
+        flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+        words = [chromium, *flags, f"--window-size={width},900", path.as_uri()]
+        assert b"<title>0 cut</title>" in subprocess.run(words, capture_output=True).stdout

@@ -14,6 +14,8 @@ STORED = ROOT / "tests/stored/format_1"
 RESULTS = json.loads((STORED / "results.json").read_text())
 FAILURE = {key: RESULTS[key] for key in ("format", "dataset", "subject", "config")} | {"error": "x"}
 GONE = object()
+# It has the marks of an earlier summary and page.
+OLD = "format,dataset,subject,bcinet"
 UNREAD = {"fingerprint", "seconds", "files"}
 
 
@@ -24,11 +26,11 @@ def refused(command):
         shutil.copytree(STORED, Path("out", name))
     for folder in ("out", "out/a"):
         for name in ("report.html", "summary.csv"):
-            Path(folder, name).write_text("old")
+            Path(folder, name).write_text(OLD)
 
     def check(root, *words):
         command("report", root).refused(*words)
-        assert {Path(root, name).read_text() for name in ("report.html", "summary.csv")} == {"old"}
+        assert {Path(root, name).read_text() for name in ("report.html", "summary.csv")} == {OLD}
 
     return check
 

@@ -115,12 +115,10 @@ def test_uneven_classes_give_the_bits_of_the_balanced_accuracy():
     assert rate["bits_per_trial"] == bits_per_trial(0.75, 2) and "balanced" in rate["assumption"]
 
 
-def test_a_caveat_that_voids_the_score_reaches_the_page_and_the_paragraph(train):
-    own = signals.trials()
-    signals.save("a.npz", own.take(own.y.argsort(kind="stable")), run=np.arange(48) // 24)
-    folder = train("dataset.train=a.npz", "head=lda", "report=true").folder
+def test_a_caveat_reaches_the_page_and_the_paragraph(train, small):
+    folder = train(*small, "head=lda", "protocol.train_trials=99", "report=true").folder
     for name in ("methods.md", "report.html"):
-        assert "cannot tell it from drift" in (folder / name).read_text("utf-8")
+        assert "is more than there are" in (folder / name).read_text("utf-8")
 
 
 @pytest.mark.slow

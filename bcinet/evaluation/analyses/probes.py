@@ -9,18 +9,14 @@ from torch import Tensor
 
 from bcinet import layers
 from bcinet.data.folds import make_folds
-from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
 from bcinet.evaluation.grid_features import fold_labels
-from bcinet.evaluation.metrics import confidence_interval
+from bcinet.evaluation.metrics import Dependence, chance_limit
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.values import Interval
 
 _FEWEST_TRIALS = 4
-# Folds share their training trials, so on noise a probe's accuracy has up to this many times the
-# variance of independent guesses.
-_INFLATION = 1.7
 _MAINS, _MAINS_WIDTH = (50, 60), 2
 _PAIRS, _SHRINKAGE = 2, 0.01
 _WAVEFORM_STEPS, _BASELINE = 8, 0.5
@@ -31,14 +27,11 @@ class Reading(NamedTuple):
 
     right: np.ndarray
     p: float
+    interval: tuple[float, float]
 
     @property
     def accuracy(self) -> float:
         return float(self.right.mean())
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return confidence_interval(int(self.right.sum()), len(self.right))
 
 
 def _samples(trials: Trials, window: Interval) -> np.ndarray:
@@ -86,13 +79,14 @@ class Probes:
             raise UnservedError(f"its trials give no folds. {error}") from error
         self.trials, self.y = trials, fold_labels(trials, self.folds, torch.device("cpu"))
         self.chance = float(sizes.max() / len(trials))
-        # The trials of a block count as one piece of evidence.
-        self.independent = round((int(Shuffler(trials).blocks.max()) + 1) / _INFLATION)
+        self.dependence = Dependence.of(trials, crossed=True)
+        # The fewest independent trials that any reading so far was worth.
+        self.independent = float(len(trials))
 
     @property
     def limit(self) -> float:
         """What guessing stays within 95 times in 100."""
-        return float(stats.binom.ppf(0.95, self.independent, self.chance) / self.independent)
+        return chance_limit(self.chance, len(self.trials), self.independent)
 
     @torch.no_grad()
     def _read(self, features: Tensor) -> Reading:
@@ -103,8 +97,13 @@ class Probes:
         right = np.zeros(len(trials), bool)
         for fold, predicted in zip(self.folds, lda(features).argmax(-1).numpy(), strict=True):
             right[fold.test] = (predicted == trials.y)[fold.test]
-        hits = round(right.mean() * self.independent)
-        return Reading(right, float(stats.binom.sf(hits - 1, self.independent, self.chance)))
+        independent = self.dependence.independent(right)
+        self.independent = min(self.independent, independent)
+        # As in `chance_limit`, the stricter of the two counts.
+        deviation = np.sqrt(self.chance * (1 - self.chance) / independent)
+        by_units = stats.norm.sf(right.mean(), self.chance, deviation)
+        p = float(max(by_units, stats.binom.sf(right.sum() - 1, len(right), self.chance)))
+        return Reading(right, p, self.dependence.interval(right))
 
     def power(self, bins: np.ndarray) -> Reading:
         """CSP and LDA on `spectra`."""

@@ -7,7 +7,6 @@ import numpy as np
 from bcinet import progress
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.analyses.subject import Subject
-from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.studies import Outcome, Study, evaluate
 
@@ -21,7 +20,7 @@ def _point(size: int, study: Study, outcome: Outcome) -> dict[str, Any]:
         "per_class": size,
         "trials": round(np.mean([len(fit.train) for fit in fits])),
         "accuracy": float(right.mean()),
-        "interval": confidence_interval(int(right.sum()), len(right)),
+        "interval": outcome.interval(),
     }
 
 

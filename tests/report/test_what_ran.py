@@ -1,0 +1,126 @@
+"""methods.md and a run's page describe the decoder that was fitted, whatever the keys asked."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bcinet.report import methods
+from tests.support import signals
+
+STORED = Path(__file__).parents[1] / "stored/format_1"
+
+
+def text_of(run):
+    return (run.folder / "methods.md").read_text("utf-8").split("## Caveats")[0]
+
+
+@pytest.fixture
+def people():
+    for subject in (1, 2, 3):
+        signals.save(f"s{subject}.npz", signals.trials(subject))
+    return "dataset.train=s${subject}.npz", "subject=1"
+
+
+def test_a_search_names_only_what_it_varied(train, small):
+    keys = "search.band=[8-14,8-30]", "search.window=[1-3]", "search.hidden=[5,10]"
+    text = text_of(train(*small, "head=lda", *keys, "search.epochs=[1,2]"))
+    assert "The band (among 8-14 Hz and 8-30 Hz) was chosen" in text and "read 1 to 3 s" in text
+    assert not [words for words in ("width", "epochs", "stage") if words in text]
+
+
+@pytest.mark.parametrize(("count", "said"), [("null", "2 other subjects"), (3, "1 other subject.")])
+def test_loso_counts_the_subjects_that_it_trained_on(train, people, count, said):
+    text = text_of(train(*people, "head=lda", "protocol=loso", f"protocol.train_trials={count}"))
+    assert said in text and "the test trials from s1.npz" in text
+
+
+def test_the_channels_that_were_read_are_named(train, small):
+    names = signals.trials().channels
+    text = text_of(train(*small, "head=lda", f"region=[{names[0]},{names[1]}]"))
+    assert f"the decoder read {names[0]} and {names[1]}." in text and f"and {names[-1]})" in text
+
+
+@pytest.mark.slow
+def test_init_names_the_stored_network_and_its_earlier_data(train, people):
+    first = train(*people, "model=eegnet", "epochs=1").folder
+    later = "dataset.train=s2.npz", "epochs=1"
+    text = text_of(train(*later, f"init={first}"))
+    for words in ("EEGNet (Lawhern", "4-38 Hz", "48 labelled trials", "a run on subject 1 of"):
+        assert words in text
+    shutil.copy(first / "decoder.pt", "moved.pt")
+    assert "48 labelled trials in 1 file." in text_of(train(*later, "init=moved.pt"))
+
+
+def test_an_ensemble_gives_its_weights(train, small):
+    members = "ensemble=[{band:8-14},{band:14-30},{features:tangent,weight:3}]"
+    text = text_of(train(*small, "head=ridge", members))
+    assert "2 with csp features into Ridge had a weight of 1 each" in text
+    assert "had a weight of 3" in text and "multiplied by 0.2, 0.2 and 0.6" in text
+
+
+@pytest.mark.parametrize(
+    ("keys", "said", "unsaid"),
+    [
+        ("features=tangent", "from a prior", ["Adam", "perceptron", "standardised"]),
+        ("features=csp head=lda", "A second decoder learnt", ["prior"]),
+        ("features=csp head=lda protocol=loso", "aligned trials alone", ["second", "also learnt"]),
+    ],
+)
+def test_transfer_says_what_was_fitted_on_whom(train, people, keys, said, unsaid):
+    text = text_of(train(*people, "transfer=others", *keys.split()))
+    assert said in text and "2 other people" in text
+    assert not [words for words in (*unsaid, "training trials only") if words in text]
+
+
+def test_an_artefact_check_that_was_skipped_is_not_claimed(train, small):
+    run = train(*small, "head=lda", "analysis=artefacts", "dataset.resample=80")
+    assert "the class was decoded below 4 Hz, and the" in text_of(run)
+    assert "40 Hz" not in text_of(run)
+
+
+@pytest.mark.parametrize("keys", ["features=fbcsp", "experiment=best"])
+def test_patterns_are_those_of_the_band_that_holds_the_class(train, keys):
+    own = signals.trials(depth=0)
+    seconds = np.arange(own.x.shape[-1]) / own.sfreq
+    own.x[own.y == 1, 4] += 3 * own.x.std() * np.sin(2 * np.pi * 26 * seconds)
+    signals.save("a.npz", own)
+    run = train("dataset.train=a.npz", "protocol.folds=2", "head=ridge", keys)
+    diagnostics = json.loads((run.folder / "diagnostics.json").read_text())
+    patterns = diagnostics["patterns"]
+    low, high = patterns["bands"][0]
+    assert low < 26 < high and patterns["names"][0].endswith(f"{low:g}-{high:g} Hz")
+    assert np.argmax(patterns["values"][0]) == 4
+    if kept := run.results["features"]:
+        used = {name.split()[-2] for name in kept}
+        assert {name.split()[-2] for name in patterns["names"]} == used
+        assert {f"{low:g}-{high:g}" for low, high in diagnostics["bands"]} == used
+
+
+@pytest.mark.parametrize(
+    ("accuracy", "limit", "said"),
+    [(0.7, 0.6, "is above"), (0.6, 0.6, "no better than"), (0.9, None, "cannot be told from")],
+)
+def test_a_runs_page_has_a_verdict_and_its_scores_in_latex(command, accuracy, limit, said):
+    path = Path(shutil.copytree(STORED, "run"), "results.json")
+    results = json.loads(path.read_text()) | {"accuracy": accuracy, "chance_limit": limit}
+    path.write_text(json.dumps(results))
+    assert command("report", "run").status == 0
+    assert f"{said} chance" in Path("run/report.html").read_text("utf-8").split("<section>")[0]
+    assert f"{said} chance" in methods.of_run(results)[1]
+    assert f"{100 * accuracy:.1f}" in Path("run/report_tables/scores.tex").read_text()
+
+
+def test_the_interval_is_said_to_count_independent_trials(train, small):
+    assert "takes trials as independent" in text_of(train(*small, "head=lda"))
+    run = train(*small, "head=lda", "protocol=cv")
+    assert f"effective number of {run.results['n_independent']:g} independent" in text_of(run)
+
+
+def test_moabbs_recordings_go_by_their_sessions_and_executed_movement_is_said():
+    results = json.loads((STORED / "results.json").read_text()) | {"dataset": "moabb"}
+    remark = "They moved, so the score is no evidence of accuracy on imagery."
+    results["taken"] = {"train_files": ["Set subject 1 session 0 run 1"], "remarks": [remark]}
+    assert f"{remark} The trials came from session 0 run 1." in methods.of_run(results)[0]
