@@ -15,7 +15,6 @@ from bcinet.config.experiment import build_experiment
 from bcinet.data.folds import Fold, make_folds
 from bcinet.data.sets.base import DataSet
 from bcinet.errors import InputError
-from bcinet.evaluation.metrics import score
 from bcinet.evaluation.studies import Study, evaluate, prepare
 from bcinet.report import ownership, stored
 from bcinet.report.names import data_name
@@ -73,8 +72,7 @@ class Paper:
 
     def scores(self, study: Study, keys: dict[str, Any]) -> dict[str, Any]:
         """The scores of an ordinary run with some keys changed."""
-        outcome = evaluate(build_experiment(self.settings, keys), study)
-        return score(outcome.probabilities, outcome.trials.y)
+        return evaluate(build_experiment(self.settings, keys), study).scores()
 
     def by_subject(self, table: str) -> dict[str, list[float]]:
         """A published table's rows, for the subjects at hand."""

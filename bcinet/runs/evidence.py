@@ -10,7 +10,6 @@ import numpy as np
 from bcinet.config.experiment import build_experiment, without_records
 from bcinet.data.folds import come_in_blocks, runs_hold_own_classes
 from bcinet.errors import in_words
-from bcinet.evaluation.metrics import confidence_interval
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.studies import Outcome, Study
 from bcinet.models.decoder import AdaptiveDecoder
@@ -34,7 +33,7 @@ def by_day(study: Study, outcome: Outcome) -> list[dict[str, Any]] | None:
                 "n_train": len(fold.train),
                 "n_test": len(own),
                 "accuracy": float(own.mean()),
-                "accuracy_interval": confidence_interval(int(own.sum()), len(own)),
+                "accuracy_interval": outcome.interval(fold.number),
                 "chance": float(np.bincount(y).max() / len(y)),
             }
         )

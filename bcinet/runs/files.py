@@ -17,7 +17,7 @@ from bcinet.deploy import export, priors
 from bcinet.deploy.provenance import provenance
 from bcinet.errors import listing
 from bcinet.evaluation.diagnostics import diagnose, removed_sources
-from bcinet.evaluation.metrics import score, transfer_rate
+from bcinet.evaluation.metrics import transfer_rate
 from bcinet.evaluation.search import Search, describe
 from bcinet.evaluation.studies import FINAL, Outcome, Study
 from bcinet.report import methods, ownership, stored
@@ -144,7 +144,7 @@ def results_of(
     for remark in notes_on(record) if record else []:
         progress.note(remark)
     others = record["people"] if record and settings.transfer.name == "others" else []
-    names, scores = outcome.fitted.feature_names, score(outcome.probabilities, outcome.trials.y)
+    names, scores = outcome.fitted.feature_names, outcome.scores()
     # From the cue, or from any earlier start of the window, to the last sample that is read.
     end = description["tmin"] + description["n_times"] / description["sfreq"]
     seconds = round(end - min(outcome.fitted.window.low, 0), 3)
@@ -194,7 +194,7 @@ def exports(
     scored = None if study.test is None else outcome.probabilities
     formats = ["torchscript", *request.settings.decoder_formats]
     try:
-        training = provenance(outcome.fitted, study.learnt(), metadata)
+        training = provenance(outcome.fitted, study.learnt())
         # A self-paced decoder takes windows, such as those that it was trained on.
         trials = study.train if "commands" in metadata else outcome.trials
         decoders, errors = export.try_exports(

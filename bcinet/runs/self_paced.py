@@ -12,7 +12,7 @@ from bcinet.data.continuous import GRACE, REST
 from bcinet.deploy.commands import outage_in_words
 from bcinet.deploy.trigger import Timing
 from bcinet.errors import counted, listing
-from bcinet.evaluation.metrics import score
+from bcinet.evaluation.metrics import Dependence, score
 from bcinet.evaluation.self_paced import scoring
 from bcinet.evaluation.self_paced.fitting import Scored, SelfPaced, evaluate
 from bcinet.evaluation.self_paced.scoring import Referee
@@ -162,7 +162,8 @@ def scored_run(
     # Bits a minute, and rates over trials, assume a decision at every cue.
     del results["itr"]
     results["decoder"]["commands"] = final.commands
-    results |= score(np.eye(len(classes), dtype=np.float32)[answers], y) | {
+    dependence = Dependence.of(cued, crossed=study.test is None)
+    results |= score(np.eye(len(classes), dtype=np.float32)[answers], y, dependence) | {
         "commands": record,
         "chance": record["chance_hits"] / len(y),
         "chance_limit": record["chance_limit"] / len(y),
