@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
@@ -35,11 +36,12 @@ from bcinet.config.transfer import people_in_files
 from bcinet.config.unused import unused_keys
 from bcinet.data import align, channels, units
 from bcinet.data.folds import whole
+from bcinet.data.leaks import Learnt
 from bcinet.data.people import Group
 from bcinet.data.trials import Trials
 from bcinet.deploy import export
-from bcinet.deploy.provenance import provenance, trial_digests
-from bcinet.errors import InputError, listing
+from bcinet.deploy.provenance import inherited, provenance
+from bcinet.errors import InputError, counted, listing
 from bcinet.estimator_transfer import (
     as_person,
     event_names,
@@ -330,10 +332,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         self.n_features_in_ = len(self._input_channels)
         self.metadata_ = export.describe(self._fitted, trials, settings.dataset)
         self.decoder_.metadata = self.metadata_
-        self._provenance = provenance(self._fitted, trials, self.metadata_)
-        self._seen_before = (
-            stored.seen - set(trial_digests(trials, self.metadata_)) if stored else None
-        )
+        self._provenance = provenance(fitted, trials)
+        self._inherited, self._learnt = inherited(fitted), Learnt(fitted.window).add(trials)
         self.best_params_ = search.winner if search else {}
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
@@ -371,12 +371,12 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         recipe, decoder = self._fitted.recipe, trainable_copy(self.decoder_)
         span, record = range(decoder.n_times), self._provenance
         data = FoldData(recipe, trials, whole(trials), span, scaler=decoder.montage)
-        n_train = record.get("n_train", len(record["trials"]))
+        n_train = record["n_train"]
         self.decoder_ = updated(decoder, data, n_train, self.metadata_["transferred"])
         self.decoder_.metadata = self.metadata_
         self._fitted = replace(self._fitted, decoder=self.decoder_)
-        seen = sorted({*record["trials"], *trial_digests(trials, self.metadata_)})
-        self._provenance = record | {"n_train": n_train + len(trials), "trials": seen}
+        self._learnt = self._learnt.add(trials)
+        self._provenance = record | {"n_train": n_train + len(trials)}
 
     def _in_layout(self, X: Any) -> Trials:
         """X in the decoder's channels and at its rate."""
@@ -388,13 +388,6 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             warnings.warn(
                 f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
                 f"read at {trials.sfreq:g} Hz from {trials.tmin:g} s: resample it if it differs.",
-                stacklevel=3,
-            )
-        others = self._fitted.transferred
-        if others and others.tally.n_known(trials):
-            warnings.warn(
-                "X holds trials of the people that transfer has learnt from, so a score on them "
-                "means nothing. Leave the new person out of transfer.",
                 stacklevel=3,
             )
         count = len(trials.channels)
@@ -431,15 +424,38 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
 
         With `adapt=True` or `transfer`, the trials are read in order, and each call starts afresh.
         """
+        trials = self._to_predict(X)
+        if leak := self._leak(trials):
+            warnings.warn(leak, stacklevel=2)
+        return self._probabilities(trials)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy. It refuses trials that only `init` or `transfer` has learnt from."""
+        trials = self._to_predict(X)
+        if leak := self._leak(trials):
+            raise InputError(leak)
+        answers = self.classes_[self._probabilities(trials).argmax(1)]
+        return float(accuracy_score(y, answers, sample_weight=sample_weight))
+
+    def _to_predict(self, X: Any) -> Trials:
         check_is_fitted(self)
         with _as_warnings(self.notes_):
-            trials = self._over_span(bridged(self._in_layout(joined(X)), self.metadata_["window"]))
-        if self._seen_before and self._seen_before & set(trial_digests(trials, self.metadata_)):
-            warnings.warn(
-                "X holds trials that init's decoder was trained on, so a score on them means "
-                "nothing. Score other trials.",
-                stacklevel=2,
-            )
+            return bridged(self._in_layout(joined(X)), self.metadata_["window"])
+
+    def _leak(self, trials: Trials) -> str:
+        """What `fit` was given is the caller's to keep apart, as with any estimator."""
+        held = self._inherited.holds(trials)
+        if not held.any() or not (count := int((held & ~self._learnt.holds(trials)).sum())):
+            return ""
+        learner = "transfer has learnt from" if self._fitted.transferred else "init was trained on"
+        return (
+            f"X holds {counted(count, 'trial')} that {learner}, so a score on them means nothing. "
+            "Score other trials, or leave these out of what the decoder starts from."
+        )
+
+    def _probabilities(self, trials: Trials) -> np.ndarray:
+        with _as_warnings(self.notes_):
+            trials = self._over_span(trials)
         spanned = replace(self._fitted, span=range(trials.x.shape[-1]))
         return spanned.probabilities(trials).astype(float)
 
@@ -455,8 +471,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
         checks.check_export(self._fitted.recipe, [kind])
         export.check_formats([kind])
+        training = self._provenance | (self._inherited | self._learnt).stored()
         files, errors = export.try_exports(
-            self._fitted, self._examples, self.metadata_, [kind], self._provenance
+            self._fitted, self._examples, self.metadata_, [kind], training
         )
         if errors:
             raise errors[export.FILES[kind]]

@@ -183,7 +183,7 @@ class CommandDecoder(Commands):
     def reset(self) -> None:
         """Forget the signal so far, and count the time from zero again."""
         super().reset()
-        self._unit = StreamUnit(self.sfreq, self.metadata["level"])
+        self._unit = StreamUnit(self.metadata)
         self._recent = np.zeros((len(self.channels), 0), np.float32)
 
     def _tick(self, hop: np.ndarray) -> Tick:

@@ -239,7 +239,7 @@ def _read(path: Path) -> StoredDecoder:
     return StoredDecoder(
         decoder=_rebuilt(saved),
         metadata=saved.metadata,
-        seen=frozenset(record.get("trials", ())),
+        learnt=provenance.learnt_by(saved),
         lists_all_trials=record.get("lists_all_trials", False),
         training=record.get("training", {}),
         path=path,

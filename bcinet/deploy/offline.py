@@ -1,7 +1,6 @@
 """Decoding a recording with a saved decoder: at its cues, or in sliding windows."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ def cued_trials(
     events: dict[Any, Any] | None,
     step: float | None = None,
 ) -> Trials:
-    """The decoder's span at each cue. Labels index the file's own classes, or are unlabelled."""
+    """The signal around each cue. Labels index the file's own classes, or are unlabelled."""
     metadata = decoder.metadata
     found = recording.cues(events or metadata["events"] or None)
     sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
@@ -105,18 +104,23 @@ def cued_trials(
             f"Every trial of {recording.path} is unusable: {trials.dropped[0].reason}. Check it "
             "with bcinet-inspect."
         )
+    return trials
+
+
+def _over_span(trials: Trials, start: float, length: int) -> np.ndarray:
     first, times = trials.sample(start), trials.x.shape[-1]
     before, after = max(0, -first), max(0, first + length - times)
     if before or after:
         note("The trials lack part of the filter's margin, which is mirrored in.")
     x = np.pad(trials.x, [(0, 0), (0, 0), (before, after)], mode="reflect")
-    return replace(trials, x=x[..., first + before : first + before + length], tmin=start)
+    return x[..., first + before : first + before + length]
 
 
 def decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
+    x = _over_span(trials, decoder.metadata["tmin"], decoder.metadata["n_times"])
     state, found = None, []
     for first in range(0, len(trials), _TRIALS_AT_ONCE):
-        probabilities, state = decoder.step(trials.x[first : first + _TRIALS_AT_ONCE], state)
+        probabilities, state = decoder.step(x[first : first + _TRIALS_AT_ONCE], state)
         found.append(probabilities)
     return np.concatenate(found)
 

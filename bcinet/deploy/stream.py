@@ -110,7 +110,7 @@ class StreamingDecoder:
 
     def reset(self) -> None:
         """Forget the signal so far, the smoothing and the adaptation."""
-        self._unit = StreamUnit(self.sfreq, self._decoder.metadata["level"])
+        self._unit = StreamUnit(self._decoder.metadata)
         self._start_afresh()
         self._buffer = np.full((len(self.channels), self._faults.lookback), np.nan, np.float32)
         self._received = 0

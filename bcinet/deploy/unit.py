@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +14,17 @@ from bcinet.progress import collected
 
 # A channel with fewer distinct values is a rail whose last bit flickers, and has no unit.
 _FEWEST_VALUES = 8
+_UNEXPLAINED = "No change of unit explains the signal's size, so nothing is decided."
 
 
 class StreamUnit:
-    """Finds the `factor` for a stream. `level` is the training signal's.
+    """Finds the `factor` for a stream. `metadata` is the decoder's.
 
     Once the stream has fitted as it comes, it `is_settled`: no artefact passes for another unit.
     """
 
-    def __init__(self, sfreq: float, level: float) -> None:
-        self._sfreq, self._level = sfreq, level
+    def __init__(self, metadata: Mapping[str, Any]) -> None:
+        self._sfreq, self._level, self._unit = (metadata[k] for k in ("sfreq", "level", "unit"))
         self.factor, self.is_settled = 1.0, False
 
     def check(self, span: np.ndarray) -> str | None:
@@ -46,13 +49,8 @@ class StreamUnit:
             with collected(notes), suppress(InputError):
                 unknown = units.UNKNOWN
                 self.factor = units.conversion(unknown, found, unknown, self._level, "The signal")
-            warnings.warn(
-                notes[0]
-                if notes
-                else "The signal is far from the training signal's size, and no change of unit "
-                "explains it, so nothing is decided. Check its unit and gain.",
-                stacklevel=2,
-            )
+            cause = notes[0] if notes else _UNEXPLAINED
+            warnings.warn(f"{cause} Give it in the training unit ({self._unit}).", stacklevel=2)
 
     def converted(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from bcinet.data.channels import Region
+from bcinet.data.leaks import Learnt
 from bcinet.data.people import Group
 from bcinet.layers import Tangent
 from bcinet.models.decoder import Decoder
@@ -102,13 +103,13 @@ class Pipeline:
 class StoredDecoder(NamedTuple):
     """A decoder to go on training from, with its metadata.
 
-    `seen` holds a digest of each trial that it is known to have been trained on, and `training`
-    the keys that it was trained with. `n_train` counts the labelled trials that it has learnt from.
+    `learnt` holds the trials that it is known to have been trained on, and `training` the keys
+    that it was trained with. `n_train` counts the labelled trials that it has learnt from.
     """
 
     decoder: Decoder
     metadata: dict[str, Any]
-    seen: frozenset[str]
+    learnt: Learnt
     lists_all_trials: bool
     training: dict[str, Any]
     path: Path

@@ -102,6 +102,11 @@ def _go_on(recipe: Recipe, plan: Plan, trials: Trials, fold: Fold, name: str | N
     if recipe.updates:
         decoder = updated(decoder, data, recipe.init.n_train, learnt_from_others(recipe.init))
         return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), recipe)
+    if learnt_from_others(recipe.init):
+        progress.note(
+            "Training all of init's layers, as these keys ask, can undo what other people taught "
+            "it. To keep that, give update=head."
+        )
     curves = [
         train_end_to_end(
             recipe.members[0],

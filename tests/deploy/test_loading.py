@@ -166,7 +166,7 @@ def test_init_never_scores_trials_that_any_earlier_run_trained_on(train, small, 
     signals.save("renamed.npz", replace(seen, x=seen.x * 1e-6).take(np.arange(10)))
     command("train", *keys, "dataset.test=renamed.npz", f"init={second.folder}").refused("10 of")
     resampled = ("dataset.test=train.npz", "dataset.resample=120", f"init={second.folder}")
-    command("train", *keys, *resampled).refused("trained on a file")
+    command("train", *keys, *resampled).refused("48 of the 48")
     with zipfile.ZipFile(second.folder / "decoder.pt") as archive:
         assert json.loads(archive.read("archive/extra/training.json"))["format"] == 1
 
@@ -198,3 +198,6 @@ def test_the_estimator_warns_of_trials_that_only_init_has_seen():
     model = BCINetClassifier(**ARRAYS, init="decoder.pt").fit(TRAIN.x[:24], TRAIN.y[:24])
     with pytest.warns(UserWarning, match="was trained on"):
         model.predict(TRAIN.x[24:])
+    with pytest.raises(InputError, match="24 trials that init was trained on"):
+        model.score(TRAIN.x[24:].mean(1, keepdims=True) - TRAIN.x[24:], TRAIN.y[24:])
+    assert model.score(TRAIN.x[:24], TRAIN.y[:24]) > 0.8

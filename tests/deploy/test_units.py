@@ -60,7 +60,7 @@ def test_a_stream_converts(path, factor):
 
 
 def test_a_stream_decides_nothing_that_no_unit_explains(path):
-    with pytest.warns(UserWarning, match="Check its unit"):
+    with pytest.warns(UserWarning, match="nothing is decided"):
         assert not any(own.label for own in StreamingDecoder(path, hop=1).push(SIGNAL * 3e4))
 
 
@@ -80,6 +80,6 @@ def test_commands_convert(self_paced, factor):
 
 
 def test_no_command_comes_of_what_no_unit_explains(self_paced):
-    with pytest.warns(UserWarning, match="Check its unit"):
+    with pytest.warns(UserWarning, match="nothing is decided"):
         ticks = CommandDecoder(self_paced).push(CUED * 3e4)
     assert all(tick.fault for tick in ticks) and "check its unit" in ticks[-1].fault
