@@ -72,7 +72,7 @@ def study(paper: Paper) -> list[Section]:
         key: [np.concatenate(part) for part in zip(*folds, strict=True)]
         for key, folds in found.items()
     }
-    scores = {key: score(found, y) for key, (found, y) in pooled.items()}
+    scores = {key: score(shares, y) for key, (shares, y) in pooled.items()}
 
     def svm_table(
         name: str, title: str, measure: str, factor: int, caption: str, digits: int

@@ -178,6 +178,11 @@ def test_a_run_of_format_1_is_run_again(run):
     assert sorted(content(OUT / "kept").values()) == sorted(before.values())
 
 
+def test_a_run_of_format_2_is_known_by_its_checksums(run):
+    shutil.copytree(ROOT / "tests/stored/format_2", OUT)
+    assert run().status == 0 and not {"search.csv", "kept"} & {path.name for path in OUT.iterdir()}
+
+
 def test_reproduce_refuses_before_it_computes(command):
     put("report.html")
     command("reproduce", "gamma_bands", "download=false", "-o", "out").refused("report.html")
