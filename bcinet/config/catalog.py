@@ -103,7 +103,7 @@ def _read(path: Path) -> tuple[Config, bool]:
 
 def _is_default(entry: Any) -> bool:
     if isinstance(entry, dict) and len(entry) == 1:
-        return isinstance(*entry.values(), str | list | None)
+        return all(isinstance(choice, str | list | None) for choice in entry.values())
     return isinstance(entry, str)
 
 

@@ -125,6 +125,9 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
             counts = Counter({code: counts[code] for code in active})
         if len(counts) > MOST_CLASSES or trial_markers([c for c in codes if c in counts]):
             return {}
+    elif sum(bool(re.fullmatch(r"-?\d+\.\d+", code)) for code in counts) > MOST_CLASSES:
+        # So many fractions were measured, as reaction times are.
+        return {}
     elif any(part.are_classes for part in cues) and sum(n > 2 for n in counts.values()) > 1:
         # A single file among many trials is a baseline, or the like.
         counts = Counter({code: n for code, n in counts.items() if n > 1})
@@ -230,12 +233,37 @@ def cycle(cues: Cues, classes: Mapping[str, str]) -> list[str]:
     return order if np.mean([follower[a] == b for a, b in pairwise(names)]) >= 0.95 else []
 
 
+def phases(cues: Cues, classes: Mapping[str, str]) -> list[str]:
+    """The codes that cycle, if they name no movement and differ in length, as classes do not."""
+    order = cycle(cues, classes)
+    # Zero and one other code are rest and a task.
+    if cues.samples is None or len(set(order) - {"0"}) < 2 or any(map(movement, order)):
+        return []
+    events = sorted(zip(cues.samples.tolist(), cues.codes, strict=True))
+    lasting: dict[str, list[int]] = {name: [] for name in order}
+    for (start, code), (stop, _) in pairwise(event for event in events if event[1] in classes):
+        lasting[classes[code]].append(stop - start)
+    usual = [np.median(own) for own in lasting.values()]
+    return order if max(usual) > 1.4 * min(usual) else []
+
+
+def phases_remedy(order: Sequence[str]) -> str:
+    return (
+        f"Its codes {listing(order)} come in a fixed order and differ in length, like a trial's "
+        "phases. Give a list of the trials' labels with dataset.train_cues, and the code that "
+        f"starts imagery like dataset.events={order[1]}. If they are classes, list them all there."
+    )
+
+
 def choose_classes(
     cues: Sequence[Cues], events: Mapping[Any, Any] | None, where: str
 ) -> dict[str, str]:
     """`classes_of`, or a message that says why there are none."""
     codes, events = [code for part in cues for code in part.codes], naming(cues, events)
     if classes := classes_of(cues, events):
+        for part in () if events else cues:
+            if order := phases(part, classes):
+                raise InputError(f"{where} does not show its classes. {phases_remedy(order)}")
         if absent := [key for key in events if not mapped(codes, {key: ""})]:
             note(f"dataset.events names {listing(absent)}, but the events are: {counted(codes)}.")
         return classes

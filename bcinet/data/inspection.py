@@ -19,6 +19,8 @@ from bcinet.values import Interval
 _VALUES_LOOKED_AT = 2**22
 _SHORTEST_TRIAL = 1.0
 _FEWEST_TRIALS = 3
+# Below this rate in Hz, the default band is empty.
+_SLOWEST = 22
 # What the default decoder reads, and what is cut for it.
 _WINDOW, _EXTENT = Interval(0.5, 3.0), Interval(-0.5, 4.5)
 
@@ -50,9 +52,8 @@ def signal_warnings(recording: Recording) -> list[str]:
     if flat.all():
         return found
     live, steps = names[~flat], np.diff(x[~flat])
-    levels = np.array([np.median(np.abs(row[row != 0])) for row in steps])
     # Each moment counts alike, or an amplifier's swing at the start would be all that counts.
-    steps /= levels[:, None]
+    steps /= np.array([[np.median(np.abs(row[row != 0]))] for row in steps])
     steps /= np.linalg.norm(steps, axis=0).clip(1e-300)
     correlation = np.atleast_2d(np.corrcoef(steps))
     if (copied := np.tril(correlation > 1 - 1e-9, -1).any(1)).any():
@@ -62,7 +63,8 @@ def signal_warnings(recording: Recording) -> list[str]:
             f"rank {rank} of {len(live)}, as after an average reference or ICA: bcinet allows for "
             "it"
         )
-    if (loud := levels > 10 * np.median(levels)).any():
+    usual = np.subtract(*np.quantile(x[~flat], (0.75, 0.25), axis=1))
+    if np.median(usual) and (loud := usual > 10 * np.median(usual)).any():
         found.append(f"channels over ten times as loud as the rest: {listing(names[loud])}")
     if np.median(np.abs(offsets[~flat]) / spreads[~flat]) > 10:
         found.append("large DC offsets, which the filters remove")
@@ -198,6 +200,8 @@ def _advice(
             "of TABLE."
         )
         return classes, Advice(keys, obstacles)
+    if not options.events and (order := cues.phases(found, classes)):
+        obstacles.append(cues.phases_remedy(order))
     if recording.rivals(options.events):
         keys["dataset.label"] = recording.source(options.events)
     if (
@@ -209,6 +213,8 @@ def _advice(
     rare = [name for name, size in sizes.items() if size < _FEWEST_TRIALS]
     if rare and not options.step:
         obstacles.append(f"These classes have too few trials to train and test: {listing(rare)}.")
+    if recording.sfreq and recording.sfreq < _SLOWEST:
+        obstacles.append(f"At {recording.sfreq:g} Hz it cannot hold the rhythms of imagery.")
     if recording.sfreq:
         length = recording.signal.shape[-1] / recording.rate + (recording.tmin or 0)
         length = length if recording.is_cut else cutting.reach(recording, found, classes)[1]

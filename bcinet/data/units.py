@@ -1,7 +1,6 @@
 """Units of voltage, stated or inferred."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -15,7 +14,6 @@ _PREFIXES = {"": "V", "m": "mV", "milli": "mV", "u": "uV", "micro": "uV", "n": "
 _NEAR = 0.7
 _PLAUSIBLE = 1.5
 _NOTABLE = 0.25
-_WRONG_UNIT = 30
 
 
 def parse(text: str) -> str:
@@ -52,16 +50,6 @@ def note_gain(found: float, target: float, where: str) -> None:
         note(
             f"The signal in {where} is {found / target:.2g} times the training signal. A change "
             "of gain misleads a decoder that does not adapt: rescale it, or train with adapt=true."
-        )
-
-
-def warn_of_unit(found: float, target: float, unit: str) -> None:
-    """For Python callers, whose signal is taken as it comes."""
-    if target and not 1 / _WRONG_UNIT < found / target < _WRONG_UNIT:
-        warnings.warn(
-            f"The signal is {found / target:.2g} times the training signal, so the decisions mean "
-            f"nothing. Give it in the training data's unit ({unit}).",
-            stacklevel=4,
         )
 
 

@@ -106,5 +106,7 @@ def test_what_would_stop_the_command_is_missing(command):
     x[0, onsets[y == 1] + 200] = np.nan
     missing, _ = advice(command, x, onsets, y + 1)
     assert missing == ["Too few trials of 2 can be used (dropped: missing or saturated samples)."]
+    signals.save("a.npz", signals.trials(), sfreq=16)
+    assert "Missing: At 16 Hz" in command("inspect", "a.npz").out
     signals.save("a.npz", signals.trials(), tmin=3.0)
     assert "Missing: Its trials run from 3" in command("inspect", "a.npz").out

@@ -122,9 +122,10 @@ def test_cues_without_a_sure_place_are_refused(name, cause, command):
     assert cause in command("inspect", name).out
 
 
-def test_codes_that_cycle_are_warned_of(train):
-    run = train(*keys("phases_only.edf"))
-    assert "like a trial's phases" in run.out and "dataset.events=2" in run.out
+def test_a_trials_phases_are_classes_only_if_they_are_named(train, command):
+    command("train", *keys("phases_only.edf")).refused("like a trial's", "dataset.events=2")
+    assert "Missing: Its codes 1, 2" in command("inspect", "phases_only.edf").out
+    assert "like a trial's phases" in train(*keys("phases_only.edf", "dataset.events=[1,2]")).out
 
 
 def test_kinematics_stay_out(train):
@@ -140,4 +141,4 @@ def test_listed_labels_may_share_a_number_with_the_code_that_they_go_to(train, c
     assert_standard(run)
     decoder, output = run.folder / "decoder.pt", tmp_path / "out.csv"
     ended = command("predict", decoder, "phases_only.edf", "--cues", labels, "-o", output)
-    assert "Wrote 24 rows" in ended.out and "100.0%" in ended.out
+    assert "Wrote 24 rows" in ended.out and "go to its events 2" in ended.out

@@ -221,3 +221,9 @@ def test_a_toolboxs_struct_of_events(content, label):
     scipy.io.savemat("a.mat", {"EEG_data": X, "ch_names": np.array(CHANNELS, object)})
     scipy.io.savemat("events.mat", content)
     check("a.mat", train_cues="events.mat", sfreq=SFREQ, label=label)
+
+
+def test_arrays_may_hold_the_first_sample_beside_mnes_events():
+    events = np.c_[ONSETS + 192, 0 * Y, Y + 1]
+    np.savez("a.npz", data=X, events=events, first_samp=192, sfreq=SFREQ, ch_names=CHANNELS)
+    check("a.npz")

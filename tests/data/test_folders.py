@@ -186,7 +186,7 @@ def test_a_blocks_windows_stay_inside_it_and_in_one_fold(how, train):
     assert (run.results["n_test"], run.results["dropped"]) == (8 * 13, [])
     rows = sorted(rows_of(run.folder / "predictions.csv"), key=lambda row: int(row["trial"]))
     folds = np.reshape([row["fold"] for row in rows], (8, 13))
-    assert (folds == folds[:, :1]).all() and "not independent" in run.out
+    assert (folds == folds[:, :1]).all()
 
 
 def test_one_block_for_each_class_cannot_be_cross_validated(command):

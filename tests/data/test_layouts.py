@@ -241,11 +241,12 @@ def test_inspect_names_a_rival_source_but_not_one_that_agrees(command):
 
 def test_pooled_tasks_are_named_with_a_glob_that_parts_them(train):
     Path("study/sub-01/eeg").mkdir(parents=True)
-    for seed, task in enumerate(("imagery", "motion")):
+    for seed, task in enumerate(("imagery", "motion", "online")):
         signals.save(f"study/sub-01/eeg/sub-01_task-{task}_eeg.npz", signals.trials(seed))
     Path("study/dataset_description.json").write_text("{}")
     run = train("dataset.train=study", "head=lda")
-    assert "pools the tasks imagery, motion" in run.out and run.results["n_test"] == 96
+    assert "pools the tasks imagery, online" in run.out and run.results["n_test"] == 96
+    assert "executed movement: the task motion" in run.out
     glob = run.out.split("'")[1].replace("FOLDER", "study")
     assert train(f"dataset.train={glob}", "head=lda").results["n_test"] == 48
 

@@ -377,3 +377,8 @@ def test_a_spreadsheets_error_starts_no_comment(error, row):
     Path("a.csv").write_text("\n".join(lines))
     with pytest.raises(InputError, match=f"line {row + 1}, column 1"):
         opened("a.csv")
+
+
+def test_measured_values_are_no_classes():
+    assert not guess([Cues([f"0.{400 + n // 2}" for n in range(24)])])
+    assert list(guess([Cues(["0.5", "1.5"] * 12)])) == ["0.5", "1.5"]

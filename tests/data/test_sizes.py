@@ -77,11 +77,12 @@ def test_the_limit_counts_samples_whatever_room_they_take(name):
     x = samples(16_000)
     WRITERS[name](x, name)
     assert readers.read(Path(name), DatasetOptions(max_samples=100_000)).signal.size == x.size
-    for read in (readers.read, readers.check_limit)[: 1 if name.endswith(("npz", "gz")) else 2]:
-        if read is readers.check_limit and name in ("packed.mat", "epochs.set"):
-            continue
-        with pytest.raises(InputError, match=r"the limit is 9e\+04.*max_samples"):
-            read(Path(name), DatasetOptions(max_samples=90_000))
+    with pytest.raises(InputError, match=r"the limit is 9e\+04.*max_samples"):
+        readers.read(Path(name), DatasetOptions(max_samples=90_000))
+    # Before any reading, only a file that is long on disk is looked into.
+    readers.check_limit(Path(name), DatasetOptions(max_samples=100_000))
+    with pytest.raises(InputError, match="max_samples"):
+        readers.check_limit(Path(name), DatasetOptions(max_samples=100))
 
 
 @pytest.mark.parametrize("name", sorted(set(WRITERS) - {"a.xdf"}))

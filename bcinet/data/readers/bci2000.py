@@ -50,10 +50,10 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     if not (layout := _layout(path)):
         return text.read(path, options)
     check(path, options)
-    offset, frame, _ = layout
+    start, frame, _ = layout
     with path.open("rb") as file:
-        header = file.read(offset).decode("latin-1")
-    frames, count = np.fromfile(path, frame, offset=offset), frame["x"].shape[0]
+        header = file.read(start).decode("latin-1")
+    frames, count = np.fromfile(path, frame, offset=start), frame["x"].shape[0]
     parameters = {name: value.split() for name, value in _PARAMETER.findall(header)}
 
     signal = np.ascontiguousarray(frames["x"].T, np.float32)

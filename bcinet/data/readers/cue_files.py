@@ -162,6 +162,8 @@ def _from_text(table: Table, options: DatasetOptions) -> Columns:
         names = (table.headings() or [[]])[-1]
         if not names and _is_heading(list(map(list, zip(*columns, strict=True))), options):
             names, columns = [column[0] for column in columns], [column[1:] for column in columns]
+    if not any(map(any, columns)):
+        raise InputError(f"{table.path} has a header and no cues. Save it again.")
     if len(names) == len(columns):
         return {name.lower(): column for name, column in zip(names, columns, strict=True)}
     return {str(index): column for index, column in enumerate(filter(any, columns))}

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
-_FIRST_SAMPLE = "the samples in {} count from its signal's start: subtract MNE's raw.first_samp"
+_FIRST_SAMPLE = "the samples in {} count from its signal's start: for MNE's, save first_samp too"
 
 
 def plainly_named(arrays: Mapping[str, np.ndarray]) -> tuple[Arrays, list[str]]:
@@ -22,8 +22,9 @@ def plainly_named(arrays: Mapping[str, np.ndarray]) -> tuple[Arrays, list[str]]:
             arrays[name] = value.squeeze()
         if re.fullmatch(r"(.*\.)?(events?|y)", name) and are_mne_events(value):
             arrays[name] = value[:, 2]
-            arrays[f"{name}.samples"] = value[:, 0]
-            continuous = all(array.ndim < 3 for array in arrays.values())
+            first = arrays.get(re.sub(r"[^.]*$", "first_samp", name, count=1))
+            arrays[f"{name}.samples"] = value[:, 0] - (0 if first is None else first.item())
+            continuous = first is None and all(array.ndim < 3 for array in arrays.values())
             remarks += [_FIRST_SAMPLE.format(name)] * continuous
     return arrays, remarks
 

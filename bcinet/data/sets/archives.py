@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path, PureWindowsPath
-from typing import IO
+from typing import IO, cast
 
 from bcinet.data.fetch import is_web_page
 from bcinet.data.sets.base import damaged
@@ -65,7 +65,7 @@ def _rivals(folder: Path, name: str) -> InputError:
 
 
 def _members(path: Path, name: str) -> Iterator[tuple[int, IO[bytes]]]:
-    """Each with its size. Members are read and never unpacked, so the folders in their names lead nowhere."""
+    """With their sizes. They are never unpacked, so the folders in their names lead nowhere."""
 
     def is_wanted(member: str) -> bool:
         return PureWindowsPath(member).name.lower() == name.lower()
@@ -82,12 +82,8 @@ def _members(path: Path, name: str) -> Iterator[tuple[int, IO[bytes]]]:
     with (gzip.open if start == b"\x1f\x8b" else open)(path, "rb") as stream:
         with tarfile.open(fileobj=stream, mode="r:") as tarred:
             for member in tarred:
-                if (
-                    member.isfile()
-                    and is_wanted(member.name)
-                    and (own := tarred.extractfile(member))
-                ):
-                    yield member.size, own
+                if is_wanted(member.name) and member.isfile():
+                    yield member.size, cast(IO[bytes], tarred.extractfile(member))
         # gzip checks its sum only at the very end, which tar does not reach.
         while stream.read(2**20):
             pass

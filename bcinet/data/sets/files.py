@@ -1,6 +1,5 @@
 """The user's own recordings."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -102,7 +101,7 @@ class Files(DataSet):
                 f"dataset.{part}_cues names {len(tables)} files for {len(signals)} recordings. "
                 "Give one for each, in the same order."
             )
-        tasks = sorted({m[1] for path in signals if (m := re.search("_task-([^_]+)", path.name))})
+        tasks = sorted(set(map(paths.task_of, signals)) - {""})
         if len(tasks) > 1:
             note(
                 f"dataset.{part} pools the tasks {listing(tasks)}. For one of them, give a glob: "
@@ -241,11 +240,6 @@ def _remarks(
     if recording.others:
         others = listing(recording.others, 100)
         remarks.append(f"Not used, as they are not good EEG channels: {others}.")
-    if options.step:
-        remarks.append(
-            "Windows of one block are not independent, so the interval and the limit of luck are "
-            "too narrow. A permutation test keeps blocks whole: permutations=1000."
-        )
     return remarks
 
 

@@ -22,6 +22,8 @@ _VAGUE = (".npy", ".dat")
 _CUE_TABLE = re.compile(
     r"(.*[ _.-])?(events|eve|annot(ations)?|cues|markers|labels|triggers)\.(csv|tsv|txt|npy)", re.I
 )
+_IMAGINED = re.compile(r"imag|^mi\d*$", re.I)
+_EXECUTED = re.compile(r"exec|motion|move|real|overt|^m[em]\d*$", re.I)
 _TABLES = (".csv", ".tsv", ".txt")
 
 
@@ -77,7 +79,7 @@ def inside(path: Path, subject: str) -> list[Path]:
     if not path.is_dir():
         return [path]
     folder = path / f"sub-{subject}" if is_bids(path) else path
-    files = _readable(folder.rglob("sub-*_eeg.*"))
+    files = _imagery(_readable(folder.rglob("sub-*_eeg.*")))
     if not files and not is_bids(path):
         files = _readable(folder.iterdir())
         if len(files) <= 2 and all(readers.suffix(file) in _TABLES for file in files):
@@ -87,6 +89,24 @@ def inside(path: Path, subject: str) -> list[Path]:
             files = below if not files or sum(size > 2 for size in sizes.values()) > 1 else files
         files = _recordings(files, folder)
     return sorted(files, key=lambda file: natural_order(str(file)))
+
+
+def task_of(path: Path) -> str:
+    """As a BIDS name gives it."""
+    return found[1] if (found := re.search("_task-([^_]+)", path.name)) else ""
+
+
+def _imagery(files: list[Path]) -> list[Path]:
+    """Movement that was executed is easier to decode, and would raise the score of imagery."""
+    tasks = set(map(task_of, files))
+    imagined = set(filter(_IMAGINED.search, tasks))
+    executed = set(filter(_EXECUTED.search, tasks - imagined)) if imagined else set()
+    if executed:
+        note(
+            f"Left out beside imagery, as executed movement: the task {listing(sorted(executed))}. "
+            "A glob reads any file."
+        )
+    return [file for file in files if task_of(file) not in executed]
 
 
 def _readable(candidates: Iterable[Path]) -> list[Path]:
