@@ -332,8 +332,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         self.n_features_in_ = len(self._input_channels)
         self.metadata_ = export.describe(self._fitted, trials, settings.dataset)
         self.decoder_.metadata = self.metadata_
-        self._provenance = provenance(fitted, trials)
-        self._inherited, self._learnt = inherited(fitted), Learnt(fitted.window).add(trials)
+        self._learnt = Learnt(fitted.window).add(trials)
         self.best_params_ = search.winner if search else {}
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
@@ -369,14 +368,13 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
 
     def _update(self, trials: Trials) -> None:
         recipe, decoder = self._fitted.recipe, trainable_copy(self.decoder_)
-        span, record = range(decoder.n_times), self._provenance
+        span, fitted = range(decoder.n_times), self._fitted
         data = FoldData(recipe, trials, whole(trials), span, scaler=decoder.montage)
-        n_train = record["n_train"]
+        n_train = fitted.n_train + (recipe.init.n_train if recipe.init else 0)
         self.decoder_ = updated(decoder, data, n_train, self.metadata_["transferred"])
         self.decoder_.metadata = self.metadata_
-        self._fitted = replace(self._fitted, decoder=self.decoder_)
+        self._fitted = replace(fitted, decoder=self.decoder_, n_train=fitted.n_train + len(trials))
         self._learnt = self._learnt.add(trials)
-        self._provenance = record | {"n_train": n_train + len(trials)}
 
     def _in_layout(self, X: Any) -> Trials:
         """X in the decoder's channels and at its rate."""
@@ -444,7 +442,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
 
     def _leak(self, trials: Trials) -> str:
         """What `fit` was given is the caller's to keep apart, as with any estimator."""
-        held = self._inherited.holds(trials)
+        held = inherited(self._fitted).holds(trials)
         if not held.any() or not (count := int((held & ~self._learnt.holds(trials)).sum())):
             return ""
         learner = "transfer has learnt from" if self._fitted.transferred else "init was trained on"
@@ -471,7 +469,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
         checks.check_export(self._fitted.recipe, [kind])
         export.check_formats([kind])
-        training = self._provenance | (self._inherited | self._learnt).stored()
+        training = provenance(self._fitted, self._learnt)
         files, errors = export.try_exports(
             self._fitted, self._examples, self.metadata_, [kind], training
         )

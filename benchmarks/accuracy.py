@@ -15,7 +15,7 @@ from bcinet.data.channels import in_region
 from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
-from bcinet.evaluation.metrics import confidence_interval
+from bcinet.evaluation.metrics import CROSSED, confidence_interval
 from bcinet.evaluation.studies import fit_on
 from benchmarks import peers, recordings
 from benchmarks.measure import device, row
@@ -60,15 +60,17 @@ METHODS: dict[str, tuple[Method, bool]] = {
 }
 
 
-def summary(right: np.ndarray, seconds: float) -> str:
+def summary(right: np.ndarray, seconds: float, name: str) -> str:
     """`right` is (seeds, trials). Seeds share their trials, so they do not narrow the interval."""
-    low, high = confidence_interval(round(right.sum(1).mean()), right.shape[1])
+    # PhysioNet has no test part, and is cross-validated.
+    count = right.shape[1] / (CROSSED if name.startswith("physionet") else 1)
+    low, high = confidence_interval(right.mean() * count, count)
     by_seed = 100 * right.mean(1)
     seeds = f", seeds {by_seed.min():.1f}-{by_seed.max():.1f}" if len(right) > 1 else ""
     return f"{by_seed.mean():.1f}% (95%: {100 * low:.1f}-{100 * high:.1f}{seeds}), {seconds:.2f} s"
 
 
-def measure(method: Method, pairs: Sequence[tuple[Trials, Trials]], seeds: int) -> str:
+def measure(method: Method, pairs: Sequence[tuple[Trials, Trials]], seeds: int, name: str) -> str:
     right, times = [], []
     for seed in range(seeds):
         hits = []
@@ -77,7 +79,7 @@ def measure(method: Method, pairs: Sequence[tuple[Trials, Trials]], seeds: int) 
             hits.append(method(train, test, seed) == test.y)
             times.append(time.perf_counter() - start)
         right.append(np.concatenate(hits))
-    return summary(np.array(right), float(np.median(times)))
+    return summary(np.array(right), float(np.median(times)), name)
 
 
 def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
@@ -88,4 +90,4 @@ def run(folder: Path, seeds: int, wanted: Sequence[str] | None) -> None:
         print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
         for label, (method, random) in METHODS.items():
             if not wanted or any(part in label for part in wanted):
-                row(f"  {label}", measure(method, pairs, seeds if random else 1))
+                row(f"  {label}", measure(method, pairs, seeds if random else 1, name))

@@ -60,7 +60,7 @@ def run(folder: Path, seeds: int) -> None:
             right = np.concatenate([right for right, _ in found]).reshape(seeds, -1)
             means.append(100 * right.mean())
             medians.append(float(np.median([seconds for _, seconds in found])))
-            row(label, accuracy.summary(right, medians[-1]))
+            row(label, accuracy.summary(right, medians[-1], "2b epochs"))
         row(
             "  bcinet against braindecode",
             f"{means[0] - means[1]:+.1f} points (target: -1.5), "

@@ -45,7 +45,7 @@ def _measure(
 ) -> None:
     print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
     for label, keys in methods.items():
-        row(f"  {label}", measure(partial(ours, dict(keys)), pairs, seeds))
+        row(f"  {label}", measure(partial(ours, dict(keys)), pairs, seeds, name))
 
 
 def run(folder: Path, seeds: int) -> None:

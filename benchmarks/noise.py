@@ -60,13 +60,14 @@ def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
         for number, path in enumerate(paths):
             write(path, np.random.default_rng([seed, number]))
         names = list(map(str, paths))
-        files: dict[str, Any] = {
+        by_protocol: dict[str, dict[str, Any]] = {
             "holdout": {"dataset.train": names[0], "dataset.test": names[-1]},
             "cv": {"dataset.train": names[0]},
             "cross_session": {"dataset.train": names, "dataset.days": "each"},
             "loso": {"dataset.train": str(Path(folder, "${subject}" + ending)), "subject": "0"},
-        }[protocol]
-        settings = compose({"dataset": "files", "protocol": protocol, "head": "lda"} | files | keys)
+        }
+        keys = keys | by_protocol[protocol]
+        settings = compose({"dataset": "files", "protocol": protocol, "head": "lda"} | keys)
         experiment, data_set = build_experiment(settings), open_data_set(settings)
         return evaluate(experiment, prepare(experiment, data_set, "0")).scores()
 

@@ -1,6 +1,7 @@
 """bcinet-predict: decode a new recording with an exported decoder."""
 
 import argparse
+import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +20,7 @@ from bcinet.cli.file_options import (
     keys_as_options,
     options_of,
 )
+from bcinet.data.leaks import overlapping
 from bcinet.data.naming import classes_in_names
 from bcinet.data.opening import as_trials, open_all, open_recording, retime
 from bcinet.data.options import DatasetOptions
@@ -26,7 +28,7 @@ from bcinet.data.readers import main_file, sample_hashes
 from bcinet.data.recording import Recording
 from bcinet.data.rules import UNTIMED
 from bcinet.data.sets import paths
-from bcinet.data.trials import UNLABELLED
+from bcinet.data.trials import UNLABELLED, Trials, concatenate
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.report.stored import RESULTS, RUN_FILES
@@ -39,6 +41,11 @@ if TYPE_CHECKING:
 Sheet = tuple[list[str], list[list[Any]]]
 # A file without cues is one trial if it is at most so many times as long as one.
 _TRIAL_FILE = 3
+# A column that the user has added, or a spreadsheet's line ends, make the table theirs.
+_HEADER = re.compile(
+    rb"(file,)?(trial,time,label,predicted|time,predicted|time,command,outcome,delay)"
+    rb'(,p_[^,\r\n]*|,"p_([^"]|"")*")+\n'
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -68,6 +75,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _is_own_table(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        header = file.readline(2**16)
+    return not header or bool(_HEADER.fullmatch(header))
+
+
 def _destination(parsed: argparse.Namespace, files: list[Path]) -> Path:
     if parsed.output:
         if parsed.output.is_dir() or parsed.output.resolve() in {
@@ -78,6 +93,11 @@ def _destination(parsed: argparse.Namespace, files: list[Path]) -> Path:
             )
         if parsed.output.name in RUN_FILES and parsed.output.with_name(RESULTS).is_file():
             raise InputError(f"--output {parsed.output} belongs to a run. Name a new CSV file.")
+        if parsed.output.exists() and not _is_own_table(parsed.output):
+            raise InputError(
+                f"--output {parsed.output} exists, and bcinet-predict did not write it. Name a new "
+                "CSV file."
+            )
         return parsed.output
     stem = parsed.file.resolve().name if parsed.file.is_dir() else parsed.file.stem
     stem += "_commands" if parsed.commands else "_predictions"
@@ -143,14 +163,29 @@ def _open_as_in_training(
     return recordings
 
 
+def _is_unseen(decoder: "SavedDecoder", parts: list[Trials], files: list[Path]) -> bool:
+    """Whether a score on these trials means anything. If not, a note says why there is none."""
+    from bcinet.deploy.provenance import learnt_by
+
+    learnt = learnt_by(decoder)
+    count = sum(int(learnt.holds(trials).sum()) for trials in parts)
+    # A file may also hold trials that were kept for testing, and only sketches tell those apart.
+    suspects = [] if learnt.sketches else map(main_file, files)
+    seen = [f.name for f in suspects if learnt.files & {file_hash(f), *sample_hashes([f])}]
+    if count or seen:
+        what = f"{count} of these {sum(map(len, parts))} trials" if count else listing(seen)
+        note(f"The decoder was trained on {what}, so a score means nothing and none is given.")
+    return not (count or seen)
+
+
 def _at_cues(
-    decoder: "SavedDecoder", recordings: list[Recording], options: DatasetOptions
+    decoder: "SavedDecoder", recordings: list[Recording], options: DatasetOptions, files: list[Path]
 ) -> Sheet:
     from bcinet.deploy.offline import cued_trials, decode_trials, has_cues
-    from bcinet.evaluation.metrics import score
+    from bcinet.evaluation.metrics import Dependence, note_dependence, score
 
     classes = decoder.metadata["classes"]
-    rows, labelled, answers = [], [], []
+    rows, parts, answers = [], [], []
     cued = [own for own in recordings if has_cues(own, decoder, options.events)] or recordings
     if len(cued) < len(recordings):
         idle = sorted({own.path for own in recordings} - {own.path for own in cued})
@@ -166,7 +201,7 @@ def _at_cues(
                 "(--events maps them)."
             )
         answers.append(decode_trials(decoder, trials))
-        labelled.append(trials.relabel(classes).y)
+        parts.append(trials.relabel(classes))
         # Each trial file is one block, which is a run of its own if it gives several windows.
         blocks = trials.run if options.step else trials.number
         for row, answer in enumerate(answers[-1]):
@@ -181,9 +216,15 @@ def _at_cues(
                     *answer.tolist(),
                 ]
             )
-    probabilities, y = np.concatenate(answers), np.concatenate(labelled)
-    if (known := y != UNLABELLED).any():
-        terminal.show_scores(score(probabilities[known], y[known]))
+    known = np.concatenate([part.y for part in parts]) != UNLABELLED
+    parts = [part.take(part.y != UNLABELLED) for part in parts]
+    if known.any() and _is_unseen(decoder, parts, files):
+        # Files of trials may be cut to different lengths.
+        span = max(part.tmin for part in parts), min(part.tmax for part in parts)
+        scored = concatenate([part.crop(*span) for part in parts])
+        dependence = Dependence.of(scored, overlapping(scored, tuple(decoder.metadata["window"])))
+        note_dependence(dependence, scored.y)
+        terminal.show_scores(score(np.concatenate(answers)[known], scored.y, dependence))
     return ["file", "trial", "time", "label", "predicted"], rows
 
 
@@ -208,20 +249,25 @@ def _sliding(parsed: argparse.Namespace, recordings: list[Recording]) -> Sheet:
 
 
 def _commands(
-    parsed: argparse.Namespace, recordings: list[Recording], options: DatasetOptions
+    parsed: argparse.Namespace,
+    saved: "SavedDecoder",
+    recordings: list[Recording],
+    options: DatasetOptions,
+    files: list[Path],
 ) -> Sheet:
     from bcinet.deploy.commands import CommandDecoder
     from bcinet.evaluation.self_paced import replaying, scoring
     from bcinet.report import commands as worded
 
     decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
-    rows, verdicts = [], []
+    rows, verdicts, parts = [], [], []
     for recording in recordings:
         ticks = replaying.replay(recording, decoder)
         fired = [tick for tick in ticks if tick.command]
         meanings: list[tuple[str | None, float | None]] = [(None, None)] * len(fired)
         if verdict := replaying.verdict(recording, decoder, ticks, options.events):
-            verdicts.append(verdict)
+            verdicts.append(verdict[:2])
+            parts.append(verdict[2])
             meanings = [(judged.outcome, judged.delay) for judged in verdict[1]]
         rows += [
             [
@@ -233,7 +279,7 @@ def _commands(
             ]
             for tick, meaning in zip(fired, meanings, strict=True)
         ]
-    if verdicts:
+    if verdicts and _is_unseen(saved, parts, files):
         terminal.show_commands(scoring.counts(verdicts) | scoring.against_chance(verdicts))
         if names := scoring.in_blocks(verdicts):
             note(worded.blocked(names))
@@ -265,22 +311,15 @@ def main() -> None:
         if decoder.metadata["adaptive"]:
             note("This decoder adapts to the recording as it goes, without its labels.")
         recordings = _open_as_in_training(files, parsed, options, decoder.metadata)
-        seen = [
-            f.name
-            for f in map(main_file, files)
-            if {file_hash(f), *sample_hashes([f])} & set(decoder.metadata["trained_on"])
-        ]
-        if seen:
-            note(f"The decoder was trained on {listing(seen)}, so a score on it means nothing.")
         for recording in recordings:
             for remark in recording.doubts(options.events or decoder.metadata["events"] or None):
                 note(f"{recording.path.absolute().name}: {in_options(remark)}.")
             if not parsed.commands:
                 conform(recording, decoder)
         if parsed.commands:
-            columns, rows = _commands(parsed, recordings, options)
+            columns, rows = _commands(parsed, decoder, recordings, options, files)
         elif parsed.hop is None:
-            columns, rows = _at_cues(decoder, recordings, options)
+            columns, rows = _at_cues(decoder, recordings, options, files)
         else:
             columns, rows = _sliding(parsed, recordings)
         if parsed.file.is_dir():

@@ -16,7 +16,7 @@ _SHUFFLES = 200
 # In standard deviations of the shuffles, which fewer than 1 in 100 steady recordings pass.
 _SIGNIFICANT = 3.0
 # Classes that were mixed at random sample one drift a little differently.
-_OWN_SHARE = 0.2
+_OWN_SHARE = 0.45
 # The share of a trend that must turn up as a difference between the classes.
 _CARRIED = 0.4
 
@@ -83,6 +83,5 @@ def parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray)
     departs, common, carried, trend = np.array(measures(within)) - np.mean(null, axis=0)
     least = _SIGNIFICANT * np.std(null, axis=0)
     return bool(
-        departs > least[0] + _OWN_SHARE * max(common, 0)
-        or carried > max(least[2], _CARRIED * trend)
+        departs > max(least[0], _OWN_SHARE * common) or carried > max(least[2], _CARRIED * trend)
     )

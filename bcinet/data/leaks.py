@@ -8,7 +8,7 @@ decoder or a prior stores its trials' sketches, and so knows them without holdin
 
 import base64
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -421,7 +421,7 @@ class Sketch(NamedTuple):
         """For each trial, whether its window overlaps that of a sketched one."""
         places = np.array(shared_channels(self.channels, trials.channels))[list(self.rows)]
         span, found = _span([trials], self.window), np.zeros(len(trials), bool)
-        if (places < 0).all() or _frame(span, trials.sfreq) < self.frame:
+        if (places < 0).all() or span.high - span.low < 1.5 * self.frame - _SLACK:
             return found
         ripples = _ripples(trials, places[places >= 0].tolist(), span, self.frame)
         reach = (1 - _OVERLAP) * (self.window.high - self.window.low)
@@ -463,26 +463,46 @@ class Learnt:
     sketches: tuple[Sketch, ...] = ()
     files: frozenset[str] = frozenset()
 
+    @classmethod
+    def from_stored(
+        cls, record: Mapping[str, Any], window: Interval | None, files: Iterable[str]
+    ) -> "Learnt":
+        sketches = tuple(map(Sketch.from_stored, record.get("sketches", ())))
+        return cls(window, frozenset(record.get("trials", ())), sketches, frozenset(files))
+
+    def stored(self) -> dict[str, Any]:
+        return {"trials": sorted(self.digests), "sketches": [s.stored() for s in self._joined()]}
+
+    def __or__(self, other: "Learnt") -> "Learnt":
+        """Digests of another window than this one's would never match, and are left out."""
+        digests = self.digests | (other.digests if other.window == self.window else set())
+        return Learnt(
+            self.window, digests, self.sketches + other.sketches, self.files | other.files
+        )
+
     def add(self, trials: Trials, window: Interval | None = None) -> "Learnt":
         """With these trials too, which a prior has read in a `window` of its own."""
-        digests, sketches = _remembered(trials, self.window, window or self.window)
-        return replace(self, digests=self.digests | digests, sketches=self.sketches + sketches)
+        return self | _remembered(trials, self.window, window or self.window)
 
-    def count(self, trials: Trials) -> int:
-        """How many of the trials are among the learnt ones."""
-        rises = _rises(trials, self.window)
-        found = np.array([_digest(r) in self.digests and any(map(_is_irregular, r)) for r in rises])
+    def _joined(self) -> list[Sketch]:
         alike: dict[Any, list[Sketch]] = {}
         for sketch in self.sketches:
             alike.setdefault((*sketch[:-1], sketch.levels.shape[1:]), []).append(sketch)
-        for group in alike.values() if len(trials) else ():
-            levels = np.concatenate([sketch.levels for sketch in group])
-            found |= group[0]._replace(levels=levels).holds(trials)
-        return int(found.sum())
+        return [
+            group[0]._replace(levels=np.concatenate([sketch.levels for sketch in group]))
+            for group in alike.values()
+        ]
+
+    def holds(self, trials: Trials) -> np.ndarray:
+        """For each trial, whether it is among the learnt ones."""
+        rises = _rises(trials, self.window)
+        same = [_digest(r) in self.digests and any(map(_is_irregular, r)) for r in rises]
+        alike = [sketch.holds(trials) for sketch in self._joined() if len(trials)]
+        return np.any([same, *alike], axis=0)
 
     def refuse(self, trials: Trials, learner: str, remedy: str, files: Iterable[str] = ()) -> None:
         """Raise if the `learner` knows any of the trials, or of their files' digests."""
-        count = self.count(trials)
+        count = int(self.holds(trials).sum())
         if count or self.files.intersection(files):
             what = f"{count} of the {counted(len(trials), 'trial')}" if count else "a file"
             raise InputError(
@@ -492,12 +512,12 @@ class Learnt:
 
 
 @per_object
-def _remembered(
-    trials: Trials, digested: Interval | None, window: Interval
-) -> tuple[set[str], tuple[Sketch, ...]]:
-    digests, span = set(map(_digest, _rises(trials, digested))), _span([trials], window)
+def _remembered(trials: Trials, digested: Interval | None, window: Interval) -> Learnt:
+    learnt = Learnt(digested, frozenset(map(_digest, _rises(trials, digested))))
+    span = _span([trials], window)
     if not len(trials) or not (frame := _frame(span, trials.sfreq)):
-        return digests, ()
+        return learnt
     rows = _chosen_channels([trials])
     levels = _levels(_ripples(trials, rows, span, frame))
-    return digests, (Sketch(trials.channels, tuple(rows), window, span.low, frame, levels),)
+    sketch = Sketch(trials.channels, tuple(rows), window, span.low, frame, levels)
+    return replace(learnt, sketches=(sketch,))

@@ -27,7 +27,7 @@ def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
 
 
 def _remembered(key: Any, load: Callable[[], Split]) -> Split:
-    split = _kept[key] = _kept.pop(key, None) or Noted(load)
+    split = _kept[key] = _kept.pop(key) if key in _kept else Noted(load)
     while len(_kept) > 1 and _kept_bytes() > _KEPT_BYTES:
         _kept.popitem(last=False)
     return split.get()

@@ -1,6 +1,5 @@
 """Other people's trials, read one person at a time and brought to the new person's layout."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcinet import progress
-from bcinet.data import channels, screening
+from bcinet.data import screening
 from bcinet.data.align import resample
 from bcinet.data.classes import shared_classes
-from bcinet.data.leaks import go_by_position, place, shared_channels
+from bcinet.data.leaks import Learnt, go_by_position, place, shared_channels
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import sample_hashes
 from bcinet.data.trials import SHORTEST_WINDOW, UNLABELLED, Trials
@@ -21,7 +20,6 @@ from bcinet.values import Interval
 
 # A day of fewer trials is aligned together with its neighbour.
 _SHORTEST_DAY = 4
-_DIGESTED = Interval(0.5, 2.0)
 
 
 class Person(NamedTuple):
@@ -43,23 +41,13 @@ class Tally:
     # Each of their classes that has a match, with that match.
     classes: dict[str, str] = field(default_factory=dict)
     left_over: dict[str, None] = field(default_factory=dict)
-    files: list[str] = field(default_factory=list)
-    digests: list[np.ndarray] = field(default_factory=list)
+    learnt: Learnt = field(default_factory=Learnt)
     simulated: bool = False
     by_position: bool = False
 
-    def n_known(self, trials: Trials) -> int:
-        """How many of the trials are among those of the people."""
-        return int(np.isin(digests(trials), np.concatenate(self.digests)).sum())
-
-
-def digests(trials: Trials) -> np.ndarray:
-    """A one-way digest of each trial, which its unit, its label and most channels do not enter."""
-    keys = [channels.key(name) for name in trials.channels]
-    x = screening.in_window(trials, _DIGESTED)[:, keys.index("c3") if "c3" in keys else 0]
-    # Flat trials all look alike, and tell nothing apart.
-    rises = [np.packbits(row) for row in np.diff(x) > 0 if row.sum() > 16]
-    return np.frombuffer(b"".join(hashlib.sha256(row.data).digest()[:8] for row in rises), "<u8")
+    @property
+    def files(self) -> list[str]:
+        return sorted(self.learnt.files)
 
 
 def _matches(theirs: Trials, like: Trials) -> dict[str, str]:
@@ -171,6 +159,9 @@ class Group:
                 finally:
                     advance(1)
                 _count(tally, person, theirs, trials, like)
+                tally.learnt |= Learnt(files=frozenset(sample_hashes(person.files))).add(
+                    trials, shared
+                )
                 del theirs
                 yield trials
         if not tally.people:
@@ -191,5 +182,3 @@ def _count(tally: Tally, person: Person, theirs: Trials, used: Trials, like: Tri
     tally.n_trials += len(used)
     tally.classes |= matches
     tally.left_over |= dict.fromkeys(name for name in theirs.classes if name not in matches)
-    tally.files += sample_hashes(person.files)
-    tally.digests.append(digests(theirs))

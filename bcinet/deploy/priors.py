@@ -13,6 +13,7 @@ import torch
 
 from bcinet import __version__, archives, storage
 from bcinet import values as v
+from bcinet.data.leaks import Learnt
 from bcinet.data.people import Tally
 from bcinet.errors import InputError
 from bcinet.models.prior import Prior, View
@@ -30,9 +31,9 @@ def _saved(array: np.ndarray) -> bytes:
 
 def pack(prior: Prior) -> bytes:
     """People are counted, and never named."""
-    tally = prior.tally
+    tally, learnt = prior.tally, prior.tally.learnt.stored()
     record = {
-        "format": storage.FORMAT,
+        "format": storage.FORMATS[_RECORD],
         "bcinet": __version__,
         "classes": prior.classes,
         "channels": prior.channels,
@@ -40,14 +41,15 @@ def pack(prior: Prior) -> bytes:
         "n_people": tally.n_people,
         "n_trials": tally.n_trials,
         "simulated": tally.simulated,
-        "files": sorted(set(tally.files)),
+        "files": tally.files,
+        "sketches": learnt["sketches"],
     }
     return archives.pack(
         {
             _RECORD: json.dumps(record).encode(),
             _WEIGHTS: _saved(torch.cat(prior.weights, dim=1).numpy().astype("<f4")),
             # Sorted, they do not show which trials are one person's.
-            _DIGESTS: _saved(np.unique(np.concatenate(tally.digests))),
+            _DIGESTS: _saved(np.frombuffer(bytes.fromhex("".join(learnt["trials"])), "<u8")),
         }
     )
 
@@ -68,11 +70,11 @@ def _unpacked(record: dict[str, Any], members: dict[str, bytes], path: Path) -> 
     sizes = [view.n_features for view in views]
     if not views or weights.shape != (len(classes), sum(sizes)) or not np.isfinite(weights).all():
         raise ValueError("its weights do not fit its description")
+    trials = digests.astype("<u8").tobytes().hex(" ", 8).split()
     tally = Tally(
         n_people=v.whole()("n_people", record["n_people"]),
         n_trials=v.whole()("n_trials", record["n_trials"]),
-        files=list(map(str, record["files"])),
-        digests=[digests.astype("<u8").ravel()],
+        learnt=Learnt.from_stored(record | {"trials": trials}, None, map(str, record["files"])),
         simulated=v.flag("simulated", record["simulated"]),
     )
     by_view = torch.from_numpy(weights.astype(np.float32)).split(sizes, dim=1)
@@ -90,7 +92,7 @@ def _read(path: Path, digest: str) -> Prior:
         if any(name.endswith("bcinet.json") for name in members):
             remedy = "It is a decoder: go on from it with init, or write a prior with export=prior"
         raise InputError(f"transfer.prior={path} is not a prior. {remedy}.")
-    record = storage.parse_json(members[_RECORD], path)
+    record = storage.parse_json(members[_RECORD], path, _RECORD)
     try:
         return _unpacked(record, members, path)
     except (KeyError, TypeError, ValueError, EOFError) as error:

@@ -1,35 +1,36 @@
 """How a stored decoder was trained, and on which trials, so that `init` can go on from it."""
 
-import hashlib
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from bcinet.caching import per_object
-from bcinet.data.trials import Trials
-from bcinet.storage import FORMAT
+from bcinet.data.leaks import Learnt
+from bcinet.deploy.saved import SavedDecoder
+from bcinet.storage import FORMATS, DamagedFileError
 from bcinet.training.backprop import Backprop
 from bcinet.training.decoders import Fitted
+from bcinet.values import Interval
 
 FILE = "training.json"
 _OPTIONS = ("method", "lr", "momentum", "weight_decay", "loss", "batch_size", "scheduler")
 
 
-def trial_digests(trials: Trials, metadata: Mapping[str, Any]) -> list[str]:
-    """A short one-way digest of each trial's window. Its unit and its offset change nothing."""
-    return _digests(trials, *map(trials.sample, metadata["window"]))
+def learnt_by(saved: SavedDecoder) -> Learnt:
+    window, files = Interval(*saved.metadata["window"]), saved.metadata["trained_on"]
+    try:
+        return Learnt.from_stored(saved.record(FILE) or {}, window, files)
+    except (KeyError, TypeError, ValueError) as error:
+        raise DamagedFileError(saved.path, "its list of training trials is unreadable") from error
 
 
-@per_object
-def _digests(trials: Trials, start: int, stop: int) -> list[str]:
-    rises = (np.diff(trial[:, start:stop]) > 0 for trial in trials.x)
-    # Flat trials all look alike, and tell nothing apart.
-    return [hashlib.sha256(np.packbits(r).data).hexdigest()[:16] for r in rises if r.any()]
+def inherited(fitted: Fitted) -> Learnt:
+    """What a decoder knows without having been fitted on it: from `init`, or from other people."""
+    learnt, earlier = Learnt(fitted.window), fitted.recipe.init
+    if earlier:
+        learnt |= earlier.learnt
+    return learnt | fitted.transferred.tally.learnt if fitted.transferred else learnt
 
 
-def provenance(fitted: Fitted, trials: Trials, metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """The content of FILE, for a decoder that was fitted on `trials`."""
+def provenance(fitted: Fitted, own: Learnt) -> dict[str, Any]:
+    """The content of FILE, for a decoder that was fitted on its `own` trials."""
     pipeline, earlier = fitted.recipe.members[0], fitted.recipe.init
     training: dict[str, Any] = {}
     if earlier and fitted.recipe.updates:
@@ -39,9 +40,9 @@ def provenance(fitted: Fitted, trials: Trials, metadata: Mapping[str, Any]) -> d
         plain = {k: value for k, value in options.items() if isinstance(value, str | int | float)}
         training = {"epochs": pipeline.epochs, "optimizer": plain}
     return {
-        "format": FORMAT,
+        "format": FORMATS[FILE],
         "training": training,
         "n_train": fitted.n_train + (earlier.n_train if earlier else 0),
-        "trials": sorted({*trial_digests(trials, metadata), *(earlier.seen if earlier else ())}),
+        **(inherited(fitted) | own).stored(),
         "lists_all_trials": earlier.lists_all_trials if earlier else True,
     }

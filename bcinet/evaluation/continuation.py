@@ -6,7 +6,6 @@ from pathlib import Path
 from bcinet.data.align import pick_channels, resample, same_rate
 from bcinet.data.readers import sample_hashes
 from bcinet.data.trials import Trials
-from bcinet.deploy.provenance import trial_digests
 from bcinet.errors import InputError, listing
 from bcinet.models.recipes import StoredDecoder
 from bcinet.progress import note
@@ -44,19 +43,10 @@ def scored_files(inputs: Mapping[str, str], training: Sequence[Path], has_test: 
 def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:
     """Refuse to score a decoder on trials that it has learnt from. `files` are their digests."""
     remedy = (
-        "so the score would mean nothing. Score another recording with dataset.test, or go on "
-        "without a score through BCINetClassifier(init=...)."
+        "Score another recording with dataset.test, or go on without a score through "
+        "BCINetClassifier(init=...)."
     )
-    if seen := sum(digest in stored.seen for digest in trial_digests(scored, stored.metadata)):
-        raise InputError(
-            f"init={stored.path} was trained on {seen} of the {len(scored)} trials that this run "
-            f"would score, {remedy}"
-        )
-    # A trial's digest does not survive filtering or resampling, and its file's does.
-    if files & set(stored.metadata["trained_on"]):
-        raise InputError(
-            f"init={stored.path} was trained on a file that this run would score, {remedy}"
-        )
+    stored.learnt.refuse(scored, f"init={stored.path}", remedy, files)
     if not stored.lists_all_trials:
         note(
             f"{stored.path} does not list its training trials. The score holds only if it has "

@@ -58,7 +58,8 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
 
 
 def _edges(branch: Branch) -> list[list[float]]:
-    return branch.filter.edges().tolist() if callable(getattr(branch.filter, "edges", None)) else []
+    edges = getattr(branch.filter, "edges", None)
+    return edges().tolist() if callable(edges) else []
 
 
 @torch.no_grad()
@@ -71,7 +72,7 @@ def _used_sources(front: Front, x: torch.Tensor) -> dict[Branch, np.ndarray]:
     widths = [branch(signals).shape[-1] for branch in front.branches]
     kept = np.isin(np.arange(sum(widths)), front.select.indices.cpu().numpy())
     return {
-        branch: own.reshape(branch.feature.n_bands, branch.feature.segments, -1).any(1)
+        branch: own.reshape(branch.feature.n_bands, branch.feature.segments, -1).max(1)
         for branch, own in zip(front.branches, np.split(kept, np.cumsum(widths)[:-1]), strict=True)
         if branch in csps
     }

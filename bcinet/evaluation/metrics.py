@@ -11,14 +11,13 @@ from torchmetrics.functional import classification
 from bcinet.data.folds import lack_classes
 from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials
-from bcinet.errors import counted
 from bcinet.progress import note
 
 # Classes are uneven if one has more than this many times the trials of another.
 _UNEVEN = 1.5
 # In cross-validation each of two trials helps to classify the other, so their chance likeness
 # counts twice. Sorted trials count half again, for the drift that is too weak to be found.
-_CROSSED, _SORTED = 2, 2
+CROSSED, _SORTED = 2, 2
 # Fewer blocks cannot show how alike the trials of one block are.
 _FEWEST_BLOCKS = 8
 _TWO_SIDED, _ONE_SIDED = stats.norm.ppf([0.975, 0.95]).tolist()
@@ -41,13 +40,17 @@ class Dependence(NamedTuple):
         cls, trials: Trials, chains: np.ndarray | None = None, crossed: bool = False
     ) -> "Dependence":
         """`chains` tie overlapping windows. Trials are `crossed` if they train each other."""
-        inflation = _CROSSED if crossed else 1
+        inflation = CROSSED if crossed else 1
         if len(np.unique(trials.y)) < 2:
             return cls(chains, None, inflation)
         design = Shuffler(trials, chains)
         runs = design.strata if lack_classes(design.strata, trials.y) else None
         inflation *= _SORTED if design.is_sorted else 1
-        return cls(design.blocks, runs, inflation, design.drifts)
+        # With one block a class, however many the classes, nothing has been repeated.
+        is_single = design.has_blocks and design.blocks.max() < len(np.unique(trials.y))
+        return cls(
+            0 * design.blocks if is_single else design.blocks, runs, inflation, design.drifts
+        )
 
     def independent(self, right: np.ndarray) -> float:
         """The number of independent trials whose accuracy would vary as much as that of `right`."""
@@ -67,7 +70,7 @@ class Dependence(NamedTuple):
         return float(units * allowance / self.inflation)
 
     def interval(self, right: np.ndarray) -> tuple[float, float]:
-        units = self.independent(right)
+        units = max(self.independent(right), 1)
         return confidence_interval(right.mean() * units, units)
 
 
@@ -78,10 +81,11 @@ def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
             "The classes were recorded one after the other, and the signal drifts, so time alone "
             "tells them apart. Record them in a mixed order."
         )
-    if count < min(len(y), _FEWEST_BLOCKS):
+    elif count < min(len(y), _FEWEST_BLOCKS):
+        blocks = f"only {count} blocks of one class" if count > 1 else "one block for each class"
         note(
-            f"The {len(y)} scored trials come in only {counted(count, 'block')} of one class, so "
-            "the interval and the limit of luck count blocks. Record eight or more."
+            f"The {len(y)} scored trials come in {blocks}, so the interval and the limit of luck "
+            "count blocks. Record eight or more."
         )
 
 
@@ -127,7 +131,7 @@ def _against_chance(
         by_run, variance = _by_run_alone(answers, y, dependence.runs)
         floor = max(chance, by_run)
         units = 1 / (1 / units + dependence.inflation * variance / (chance * (1 - chance)))
-    limit = chance_limit(floor, len(y), independent)
+    limit, units = chance_limit(floor, len(y), independent), max(units, 1.0)
     return {
         "accuracy_interval": confidence_interval(right.mean() * units, units),
         "chance": chance,

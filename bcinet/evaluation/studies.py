@@ -21,7 +21,7 @@ from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.models.plan import cover, wanted_extent
 from bcinet.models.recipes import Transfer
 from bcinet.parts import is_built_in
-from bcinet.progress import collected, note
+from bcinet.progress import note
 from bcinet.storage import file_hash
 from bcinet.training.batch import Batch
 from bcinet.training.decoders import Fitted, count_right, fit_decoders
@@ -36,8 +36,8 @@ class Study:
     """What a run trains and tests on. Without `test`, the protocol's folds of `train` serve.
 
     `inputs` has the digest of each file that was read, and `trained_on` those of the files that
-    hold training trials. A fit trains on the first `train_trials` of each class. `notes` are the
-    caveats that screening and the folds gave. Trials may overlap in `window`, if there is one.
+    hold training trials. A fit trains on the first `train_trials` of each class. Trials may
+    overlap in `window`, if there is one.
     """
 
     protocol: str
@@ -49,7 +49,6 @@ class Study:
     trained_on: list[str]
     train_subjects: list[str]
     train_trials: int | None = None
-    notes: tuple[str, ...] = ()
     window: Interval | None = None
 
     @property
@@ -178,9 +177,7 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
         )
 
 
-def _chosen(
-    experiment: Experiment, protocol: Any, cohort: Cohort, notes: list[str]
-) -> tuple[Split, Interval, bool]:
+def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Split, Interval, bool]:
     """The screened trials and their window, and whether more than the training part trains."""
     init, training_part = experiment.recipe.init, cohort.load().train
     split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
@@ -189,8 +186,7 @@ def _chosen(
     if init:
         split = Split(*(continuation.in_layout(part, init) for part in split if part))
     window = needed_window(experiment, split.train)
-    with collected(notes):
-        split = usable(split, window, cohort.data_set)
+    split = usable(split, window, cohort.data_set)
     if by_day:
         _check_days(split.train, window, cohort.data_set)
     if init:
@@ -232,15 +228,13 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     extent = cover(wanted_extent(variant, windows) for variant in experiment.variants)
     protocol = experiment.protocol.build(default_folds=data_set.folds, seed=recipe.seed)
     cohort = Cohort(data_set, subject, extent)
-    notes: list[str] = []
     try:
-        split, window, pooled = _chosen(experiment, protocol, cohort, notes)
+        split, window, pooled = _chosen(experiment, protocol, cohort)
     except UnservedError as error:
         protocol = HoldoutOrCrossValidation(default_folds=data_set.folds)
-        split, window, pooled = _chosen(experiment, protocol, cohort, notes)
+        split, window, pooled = _chosen(experiment, protocol, cohort)
         instead = "cv" if split.test is None else "holdout"
-        notes.append(f"protocol={name} gave way to protocol={instead}, since {error}")
-        note(notes[-1])
+        note(f"protocol={name} gave way to protocol={instead}, since {error}")
         name = instead
     if name == "auto":
         name = "cv" if split.test is None else "holdout"
@@ -264,9 +258,7 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Study:
     study = Study(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
     study.window = window if data_set.strict else None
     study = study.limited(experiment.train_trials)
-    with collected(notes):
-        _note_folds(study)
-    study.notes = tuple(dict.fromkeys(notes))
+    _note_folds(study)
     return study
 
 

@@ -131,8 +131,8 @@ def rows_plot(
     axes.set(ylim=(tall, 0))
     if heading:
         # It is tied to the plot, so that a legend can go above it.
-        above = {"xycoords": "axes fraction", "textcoords": "offset points", "style": "italic"}
-        axes.annotate(heading, (0, 1), (72 * (0.04 - left), 3), va="bottom", **above)
+        offset, units = (72 * (0.04 - left), 3), ("axes fraction", "offset points")
+        axes.annotate(heading, (0, 1), offset, *units, va="bottom", style="italic")
     return figure, axes, places
 
 

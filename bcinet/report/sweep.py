@@ -117,6 +117,7 @@ class Sweep:
         found = np.full((len(self.subjects), len(cells), len(others)), np.nan)
         settings, *place = np.array(places, int).reshape(-1, 3).T
         found[:, *place] = self.accuracy[:, settings]
+        found[self.is_repeat] = np.nan
         return found
 
     def means(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
@@ -185,7 +186,22 @@ class Sweep:
     @cached_property
     def is_complete(self) -> np.ndarray:
         scored = ~np.isnan(self.accuracy)
-        return scored[:, scored.any(0)].all(1) & scored.any(1)
+        return scored[:, scored.any(0)].all(1) & scored.any(1) & ~self.is_repeat
+
+    @cached_property
+    def is_repeat(self) -> np.ndarray:
+        """Whether a subject has the very files and scores of an earlier one."""
+        files: dict[int, set[str]] = defaultdict(set)
+        for (subject, _), runs in self.cells.items():
+            for record in (run.record for run in runs):
+                if record["protocol"] != "loso" and not record.get("transfer"):
+                    files[subject].update(record["inputs"].values())
+        firsts: dict[tuple[frozenset[str], bytes], int] = {}
+        found = np.zeros(len(self.subjects), bool)
+        for subject in sorted(subject for subject in files if files[subject]):
+            identity = frozenset(files[subject]), self.accuracy[subject].tobytes()
+            found[subject] = firsts.setdefault(identity, subject) != subject
+        return found
 
     @property
     def warnings(self) -> list[str]:
@@ -194,6 +210,7 @@ class Sweep:
             if record["inputs"] and record["protocol"] != "loso" and not record.get("transfer"):
                 readers[frozenset(record["inputs"].values())].add(record["subject"])
         text = "Several subjects read the same files, so they are no independent evidence."
+        text += " Those with the same scores count once." * bool(self.is_repeat.any())
         return [text] * any(len(subjects) > 1 for subjects in readers.values())
 
     @property
@@ -216,10 +233,11 @@ class Sweep:
             if pairs := [[r["validation_accuracy"], r["accuracy"]] for r in records]:
                 scores[setting][subject] = 100 * np.mean(pairs, axis=0)
         subjects = max(map(set, scores.values()), key=len, default=set())
+        means = {
+            n: np.mean(list(own.values()), 0) for n, own in scores.items() if set(own) == subjects
+        }
         rows = [
-            (self.settings[setting], *np.mean(list(own.values()), axis=0).tolist(), len(own))
-            for setting, own in scores.items()
-            if set(own) == subjects
+            (self.settings[n], float(a), float(b), len(subjects)) for n, (a, b) in means.items()
         ]
         return sorted(rows, key=lambda row: -row[1])
 

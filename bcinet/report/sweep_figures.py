@@ -114,7 +114,8 @@ def strips(
         legend["not in the means"] = dots[0]
     borders = np.r_[0, np.convolve(places, [0.5, 0.5])[1:-1], axes.get_ylim()[0]]
     dashes = [(x, *borders[row : row + 2]) for row, own in enumerate(chances) for x in own]
-    legend["chance"] = axes.vlines(*np.transpose(dashes), "black", "--", linewidth=0.8)
+    levels, tops, bottoms = np.transpose(dashes)
+    legend["chance"] = axes.vlines(levels, tops, bottoms, "black", "--", linewidth=0.8)
     axes.set(xlabel="accuracy (%)")
     canvas.add_legend(figure, list(legend.values()), list(legend))
     return figure

@@ -12,6 +12,7 @@ from bcinet import progress, storage
 from bcinet.config.catalog import merged
 from bcinet.config.experiment import Experiment
 from bcinet.data.channels import REGIONS, in_region
+from bcinet.data.leaks import Learnt
 from bcinet.data.trials import Trials
 from bcinet.deploy import export, priors
 from bcinet.deploy.provenance import provenance
@@ -194,7 +195,7 @@ def exports(
     scored = None if study.test is None else outcome.probabilities
     formats = ["torchscript", *request.settings.decoder_formats]
     try:
-        training = provenance(outcome.fitted, study.learnt())
+        training = provenance(outcome.fitted, Learnt(outcome.fitted.window).add(study.learnt()))
         # A self-paced decoder takes windows, such as those that it was trained on.
         trials = study.train if "commands" in metadata else outcome.trials
         decoders, errors = export.try_exports(

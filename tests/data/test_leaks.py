@@ -11,8 +11,8 @@ import pytest
 from scipy import signal
 
 from bcinet.data import align
-from bcinet.data.leaks import Learnt, Sketch, guard, place
 from bcinet.data.folds import make_folds
+from bcinet.data.leaks import Learnt, Sketch, guard, place
 from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError
 from bcinet.values import Interval
@@ -134,8 +134,15 @@ def test_a_processed_copy_is_known_in_memory_and_from_a_stored_sketch(change):
 
 def test_a_sketch_knows_its_trials_on_fewer_channels_and_not_their_neighbours():
     learnt = Learnt(Interval(0.5, 1.5)).add(cut(WIDE))
-    assert learnt.count(align.pick_channels(cut(WIDE), list("hdcb"), "", "")) == 24
-    assert [learnt.count(cut(WIDE, CUES + shift)) for shift in (-62, 62, RATE)] == [24, 24, 0]
+    assert learnt.holds(align.pick_channels(cut(WIDE), list("hdcb"), "", "")).all()
+    assert [learnt.holds(cut(WIDE, CUES + shift)).sum() for shift in (-62, 62, RATE)] == [24, 24, 0]
+
+
+def test_trials_that_the_mains_rule_are_not_known_by_their_rises():
+    mains = 1e4 * np.sin(2 * np.pi * 50 / RATE * np.arange(X.shape[1]) + 0.1)
+    learnt = Learnt().add(cut(X + mains), Interval(*WINDOW))
+    assert len(learnt.digests) == 1 and not learnt.holds(cut(eeg(1) + mains)).any()
+    assert learnt.holds(cut(X + mains)).all()
 
 
 def test_one_processed_copy_is_found_among_independent_trials():
@@ -288,10 +295,10 @@ def test_no_pair_of_real_recordings_is_refused_and_each_one_s_copy_is(shared):
     assert len(recordings) > 60
     learnt = [Learnt(Interval(*WINDOW)).add(trials) for trials in recordings]
     for first, second in itertools.combinations(range(len(recordings)), 2):
-        assert not learnt[first].count(recordings[second]), (first, second)
+        assert not learnt[first].holds(recordings[second]).any(), (first, second)
     for known, trials in zip(learnt, recordings, strict=True):
         copy = causal(trials.x - trials.x[..., :1])
-        assert known.count(replace(trials, x=copy - copy.mean(1, keepdims=True))) > len(trials) / 2
+        assert known.holds(replace(trials, x=copy - copy.mean(1, keepdims=True))).mean() > 0.5
 
 
 def test_no_real_trial_is_linked_and_their_shifted_copies_are(shared):

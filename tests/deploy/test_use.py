@@ -1,6 +1,7 @@
 """bcinet-predict and the streaming class."""
 
 import json
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -246,3 +247,16 @@ def test_predict_guards_the_run_and_names_its_own_options(command, trained):
     command("predict", decoder, "c.csv").refused("--sfreq 250")
     with pytest.warns(UserWarning, match=r"unit \(V\)"):
         streamed(run.folder, [], X[:, :900])
+
+
+@pytest.mark.slow
+def test_predict_gives_no_score_on_a_processed_part_of_the_training_trials(command, train, small):
+    run, seen = train(*small, "head=lda"), signals.trials(0).take(np.arange(12))
+    signals.save("part.npz", replace(seen, x=seen.x.mean(1, keepdims=True) - seen.x))
+    found, out = predicted(command, run, "part.npz")
+    assert len(found) == 12 and "12 of these 12 trials" in out and "%" not in out
+    assert "%" in predicted(command, run, "test.npz")[1]
+    mine = Path("p.csv").read_text().replace("\n", ",my remark\n")
+    Path("p.csv").write_text(mine)
+    command("predict", run.folder, "test.npz", "-o", "p.csv").refused("did not write it")
+    assert Path("p.csv").read_text() == mine

@@ -131,4 +131,4 @@ def test_blocks_of_one_class_are_never_split(train, command):
     assert folds == (block // 2).tolist() and "Using 3 folds" in run.out
     command("train", "dataset.train=a_raw.fif", "protocol.folds=4").refused("Use 3 folds")
     writers.raw(x, np.arange(96) * 512, np.array(["left", "right"])[block // 3]).save("b_raw.fif")
-    assert "single block" in train("dataset.train=b_raw.fif", "head=lda").out
+    assert train("dataset.train=b_raw.fif", "head=lda").results["chance_limit"] is None

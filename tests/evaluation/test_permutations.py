@@ -71,11 +71,11 @@ def test_one_class_in_a_single_streak_between_the_others_two_is_a_block():
     assert len(np.unique(draws(labelled(np.repeat([0, 1, 0], [15, 30, 15]))), axis=0)) == 3
 
 
-def test_a_sorted_array_gets_a_caveat_and_one_scored_class_no_test(train, small):
+def test_a_sorted_array_is_shuffled_freely_and_one_scored_class_gets_no_test(train, small):
     own = signals.trials(5)
     signals.save("sorted.npz", own.take(own.y.argsort(kind="stable")))
     keys = ("head=lda", "permutations=20")
-    assert "sorted by class" in train("dataset.train=sorted.npz", *keys).results["notes"][0]
+    assert train("dataset.train=sorted.npz", *keys).results["permutation_p"] == 1 / 21
     signals.save("test.npz", own.take(own.y == 0))
     run = train(*small, *keys)
     assert run.results["permutation_p"] is None and "hold one class only" in run.out

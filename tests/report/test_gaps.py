@@ -90,6 +90,15 @@ def test_subjects_with_other_classes_share_no_chance():
     assert read_sweep(folder).chances(0) == [25, 50]
 
 
+def test_a_recording_that_is_given_as_two_subjects_counts_once(command):
+    def accuracy(subject, band):
+        own = min(subject, 1)
+        return {"accuracy": 0.6 + (1 + own) / 10 * (band == "8-40"), "inputs": {"a": str(own)}}
+
+    out = command("report", stored_sweeps.write(accuracy, 9, band=BANDS)).out
+    assert "15.0 points higher than 8-30 Hz in 2 subjects" in out and "holds" not in out
+
+
 def test_a_sweeper_chooses_among_settings_with_the_same_subjects():
     def accuracy(subject, band):
         scores = {"8-30": [0.9, 0.5], "8-40": [0.8, None]}[band]

@@ -41,7 +41,7 @@ def test_people_in_files_stay_out_of_a_pickle():
     own = person(7, count=6)
     classifier = BCINetClassifier(**LAYOUT, head="lda", transfer="study/${subject}_day1.npz")
     content = pickle.dumps(classifier.fit(own.x, np.array(own.classes)[own.y]))
-    assert len(content) < 2 * own.x.nbytes
+    assert len(content) < 3 * own.x.nbytes < person(1).x.nbytes
     np.testing.assert_array_equal(pickle.loads(content).predict(TEST.x), classifier.predict(TEST.x))
     with pytest.raises(InputError, match="classes left, right, and two of 0, 1"):
         classifier.fit(own.x, own.y)

@@ -13,6 +13,7 @@ import torch
 import bcinet
 from bcinet import archives
 from bcinet.data.align import pick_channels, resample
+from bcinet.deploy import priors
 from tests.support import people, signals
 from tests.support.people import KEYS, person
 
@@ -71,9 +72,9 @@ def test_a_prior_serves_another_cap_rate_and_decoder(train, study):
 def test_a_prior_is_refused_for_its_own_people_and_when_damaged(train, command, study):
     keys = *study, *KEYS, "transfer=others", "export=prior", "transfer.share_own=true"
     prior = train(*keys).folder / "prior.pt"
-    signals.save("renamed.npz", replace(person(0), x=person(0).x * 1e-6))
+    signals.save("renamed.npz", replace(person(0), x=np.diff(person(0).x, axis=-1) * -1e-6))
     own = "dataset.train=renamed.npz", *KEYS
-    command("train", *own, f"transfer.prior={prior}").refused("40 trials of the new person's")
+    command("train", *own, f"transfer.prior={prior}").refused("40 of the 40 trials")
     content, members = prior.read_bytes(), archives.unpack(prior.read_bytes())
 
     def changed(**fields):
@@ -98,6 +99,8 @@ def test_the_first_priors_format_still_opens(train):
         "dataset.train=new.npz", *KEYS, f"transfer.prior={stored}", "protocol.train_trials=0"
     )
     assert run.results["accuracy"] > 0.75 and run.results["transfer"]["n_people"] == 3
+    learnt = priors.read(stored).tally.learnt
+    assert learnt.holds(person(1)).all() and not learnt.holds(person(7)).any()
 
 
 @pytest.mark.parametrize(

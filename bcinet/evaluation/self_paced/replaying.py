@@ -5,13 +5,14 @@ from typing import Any
 from bcinet.data import continuous
 from bcinet.data.continuous import Cued
 from bcinet.data.recording import Recording
+from bcinet.data.trials import Trials
 from bcinet.deploy.commands import Commands, Tick, outage_in_words, outages
 from bcinet.deploy.conforming import Conformed
 from bcinet.deploy.offline import classes_of_cues
 from bcinet.errors import InputError
 from bcinet.evaluation.self_paced.fitting import as_replay
 from bcinet.evaluation.self_paced.scoring import Judged, Referee
-from bcinet.evaluation.self_paced.study import in_classes
+from bcinet.evaluation.self_paced.study import EXTENT, in_classes
 from bcinet.progress import note
 
 
@@ -30,8 +31,8 @@ def replay(recording: Recording, decoder: Commands) -> list[Tick]:
 
 def verdict(
     recording: Recording, decoder: Commands, ticks: list[Tick], events: dict[Any, Any] | None
-) -> tuple[Referee, list[Judged]] | None:
-    """What each command meant, if the recording has cues of the decoder's classes."""
+) -> tuple[Referee, list[Judged], Trials] | None:
+    """What each command meant, and the trials, if there are cues of the decoder's classes."""
     metadata, own = decoder.metadata, decoder.metadata["commands"]
     found = recording.cues(events or metadata["events"] or None)
     if not (classes := classes_of_cues(found, dict(metadata), events)):
@@ -42,4 +43,4 @@ def verdict(
         return None
     replayed, commands = as_replay(run, ticks, len(decoder.classes))
     referee = Referee(replayed, decoder.timing.hop, own["pauses"])
-    return referee, referee.judge(commands)
+    return referee, referee.judge(commands), continuous.cued_trials([run], decoder.classes, EXTENT)

@@ -18,13 +18,13 @@ from bcinet.evaluation.self_paced.windows import Sliding
 from bcinet.evaluation.studies import Study
 from bcinet.models.plan import make_plan
 from bcinet.models.recipes import Recipe
-from bcinet.progress import collected, note
+from bcinet.progress import note
 from bcinet.storage import file_hash
 from bcinet.training.transfer.fitting import refuse_known
 
 LONGEST_WINDOW = 2.0
 # The seconds from a cue by which trials are told to be copies, and over which they are cut for it.
-_COMPARED, _EXTENT = (0.0, 2.0), (-0.5, 4.0)
+_COMPARED, EXTENT = (0.0, 2.0), (-0.5, 4.0)
 
 
 @dataclass(kw_only=True)
@@ -37,7 +37,7 @@ class SelfPacedStudy(Study):
 
     def learnt(self) -> Trials:
         """Cut at the cues, since a cropped copy of a run has other sliding windows."""
-        return continuous.cued_trials(self.train_runs, self.sliding.classes, _EXTENT)
+        return continuous.cued_trials(self.train_runs, self.sliding.classes, EXTENT)
 
 
 def _runs(cued: Sequence[Cued], data_set: DataSet, imagery: float | None) -> list[Run]:
@@ -129,7 +129,7 @@ def _check_transfer(
     recipe: Recipe, runs: list[Run], classes: Sequence[str], files: Sequence[str]
 ) -> None:
     assert recipe.transfer
-    own = [continuous.cued_trials(runs, classes, _EXTENT)]
+    own = [continuous.cued_trials(runs, classes, EXTENT)]
     if recipe.transfer.prior:
         refuse_known(recipe.transfer.prior, own, files)
     else:
@@ -138,7 +138,7 @@ def _check_transfer(
 
 def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPacedStudy:
     assert experiment.commands
-    recipe, name, notes = experiment.recipe, experiment.protocol_name, list[str]()
+    recipe, name = experiment.recipe, experiment.protocol_name
     protocol = experiment.protocol.build(default_folds=data_set.folds, seed=recipe.seed)
     first, second = data_set.continuous(subject)
     if name == "holdout" and not second:
@@ -156,16 +156,15 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPace
     ]
     for remark in remarks:
         note(remark)
-    with collected(notes):
-        runs = _runs(cued, data_set, experiment.commands.imagery)
-        runs = _aligned(runs, recipe, data_set.options.resample)
+    runs = _runs(cued, data_set, experiment.commands.imagery)
+    runs = _aligned(runs, recipe, data_set.options.resample)
     found = list(dict.fromkeys(name for own in cued for name in own.classes.values()))
     order = continuous.chosen_classes(found, data_set.options.classes).values()
     classes = _classes(runs[: len(first)], list(dict.fromkeys(order)), recipe)
     runs = [in_classes(run, classes) for run in runs]
     train_runs, test_runs = runs[: len(first)], runs[len(first) :]
-    train = replace(continuous.cued_trials(train_runs, classes, _EXTENT), remarks=tuple(remarks))
-    test = continuous.cued_trials(test_runs, classes, _EXTENT) if test_runs else None
+    train = replace(continuous.cued_trials(train_runs, classes, EXTENT), remarks=tuple(remarks))
+    test = continuous.cued_trials(test_runs, classes, EXTENT) if test_runs else None
     if test is not None and not len(test):
         raise InputError(
             f"The test recordings hold no trial of {listing(classes[:-1])}. Check dataset.events."
@@ -183,7 +182,6 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPace
     return SelfPacedStudy(
         *("holdout" if test_runs else "cv", protocol, train, test, data_set.folds),
         *(inputs, trained_on, [subject]),
-        notes=tuple(dict.fromkeys(notes)),
         train_runs=train_runs,
         test_runs=test_runs,
         sliding=sliding,

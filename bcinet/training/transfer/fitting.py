@@ -6,7 +6,7 @@ from bcinet.data.folds import whole
 from bcinet.data.people import Group
 from bcinet.data.trials import Trials
 from bcinet.devices import one_thread
-from bcinet.errors import InputError, counted
+from bcinet.errors import InputError
 from bcinet.models.plan import MemberPlan, Plan, make_plan
 from bcinet.models.prior import Prior
 from bcinet.models.recipes import Recipe
@@ -25,13 +25,9 @@ def _tangents(plans: Sequence[MemberPlan], data: FoldData) -> list[TangentMember
 
 def refuse_known(prior: Prior, own: Sequence[Trials], files: Iterable[str] = ()) -> None:
     """A prior must not have learnt from the new person. `files` are their files' digests."""
-    count = max(map(prior.tally.n_known, own))
-    if count or set(files) & set(prior.tally.files):
-        what = counted(count, "trial") if count else "a file"
-        raise InputError(
-            f"transfer.prior={prior.path} was learnt from {what} of the new person's, so the score "
-            "would mean nothing. Use a prior that was made without them."
-        )
+    for trials in own:
+        remedy = "Use a prior that was made without the new person."
+        prior.tally.learnt.refuse(trials, f"transfer.prior={prior.path}", remedy, files)
 
 
 def fit_transferred(recipe: Recipe, plan: Plan, data: FoldData) -> Transferred:
