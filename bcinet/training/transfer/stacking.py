@@ -20,9 +20,9 @@ _TO_HALVE = 12
 # A decoder that cannot be tested gets half the usual weight from so many trials.
 _TO_EARN = 8
 # The odds against a pool that teaches the opposite of the truth, as with swapped event codes.
-_ODDS = 50
-# Any trial may be a lapse or an artefact, so none changes those odds by more than this factor.
-_ONE_TRIAL = 2.5
+_ODDS = 10
+# Any trial may be a lapse or an artefact, so it takes so many against a pool to contradict it.
+_TO_CONTRADICT = 5
 # Fewer trials than this cannot take all of a pool's weight away, however sure it was of them.
 _TO_OVERRULE = 12
 
@@ -63,8 +63,8 @@ def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
 def contradict(logits: Tensor, y: Tensor) -> bool:
     """Whether the labels are far likelier under the opposite of what the logits say."""
     loss, opposite = (cross_entropy(own, y, reduction="none") for own in (logits, -logits))
-    most = math.log(_ONE_TRIAL)
-    return float((loss - opposite).clamp(-most, most).sum()) > math.log(_ODDS)
+    against = loss - opposite
+    return int((against > 0).sum()) >= _TO_CONTRADICT and float(against.sum()) > math.log(_ODDS)
 
 
 def stacked(theirs: Tensor, own: Tensor, y: Tensor) -> tuple[float, float]:
