@@ -294,6 +294,9 @@ def method(results: dict[str, Any]) -> str:
     config, transfer = results["config"], results.get("transfer")
     if config.get("init"):
         return f"trained on from {config['init']}"
+    winner = results["search"]["winner"] if results["search"] else {}
+    if chosen := [f"{key} {winner[key]}" for key in ("model", "features", "head") if key in winner]:
+        return f"{', '.join(chosen)}, as the search chose"
     if not config["ensemble"] and (network := config.get("model", {}).get("_target_")):
         return network.rpartition(".")[2]
     if config["ensemble"]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bcinet.report import methods
+from bcinet.report import methods, run_page
 from tests.support import signals
 
 STORED = Path(__file__).parents[1] / "stored/format_1"
@@ -124,3 +124,9 @@ def test_moabbs_recordings_go_by_their_sessions_and_executed_movement_is_said():
     remark = "They moved, so the score is no evidence of accuracy on imagery."
     results["taken"] = {"train_files": ["Set subject 1 session 0 run 1"], "remarks": [remark]}
     assert f"{remark} The trials came from session 0 run 1." in methods.of_run(results)[0]
+
+
+def test_a_page_is_headed_by_the_head_that_the_search_chose():
+    results = json.loads((STORED / "results.json").read_text())
+    results["search"]["winner"]["head"] = "knn"
+    assert run_page.method(results) == "head knn, as the search chose"
