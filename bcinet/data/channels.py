@@ -103,3 +103,15 @@ def find(wanted: Sequence[str], available: Sequence[str], where: str, remedy: st
             f"{where} has no channel {listing(missing)}. It has: {listing(available, 32)}. {remedy}"
         )
     return [positions[key(name)] for name in wanted]
+
+
+def go_by_position(own: Sequence[str], theirs: Sequence[str]) -> bool:
+    return any(list(names) == numbered(len(names)) for names in (own, theirs))
+
+
+def shared_channels(own: Sequence[str], theirs: Sequence[str]) -> list[int]:
+    """Each own channel's position among theirs, or -1. Channels without names go by position."""
+    if go_by_position(own, theirs):
+        return list(range(len(own))) if len(own) == len(theirs) else [-1] * len(own)
+    positions = {key(name): index for index, name in enumerate(theirs)}
+    return [positions.get(key(name), -1) for name in own]

@@ -69,18 +69,6 @@ class Match(NamedTuple):
     lag: float
 
 
-def go_by_position(own: Sequence[str], theirs: Sequence[str]) -> bool:
-    return any(list(names) == channels.numbered(len(names)) for names in (own, theirs))
-
-
-def shared_channels(own: Sequence[str], theirs: Sequence[str]) -> list[int]:
-    """Each own channel's position among theirs, or -1. Channels without names go by position."""
-    if go_by_position(own, theirs):
-        return list(range(len(own))) if len(own) == len(theirs) else [-1] * len(own)
-    positions = {channels.key(name): index for index, name in enumerate(theirs)}
-    return [positions.get(channels.key(name), -1) for name in own]
-
-
 def _span(parts: Sequence[Trials], window: tuple[float, float]) -> Interval:
     context = max(_SHORTEST - (window[1] - window[0]), 0) / 2
     low = max(window[0] - context, *(part.tmin for part in parts))
@@ -419,7 +407,7 @@ class Sketch(NamedTuple):
 
     def holds(self, trials: Trials) -> np.ndarray:
         """For each trial, whether its window overlaps that of a sketched one."""
-        places = np.array(shared_channels(self.channels, trials.channels))[list(self.rows)]
+        places = np.array(channels.shared_channels(self.channels, trials.channels))[list(self.rows)]
         span, found = _span([trials], self.window), np.zeros(len(trials), bool)
         if (places < 0).all() or span.high - span.low < 1.5 * self.frame - _SLACK:
             return found
@@ -482,7 +470,7 @@ class Learnt:
 
     def add(self, trials: Trials, window: Interval | None = None) -> "Learnt":
         """With these trials too, which a prior has read in a `window` of its own."""
-        return self | _remembered(trials, self.window, window or self.window)
+        return self | _remembered(trials, self.window, window or self.window or _OF_PEOPLE)
 
     def _joined(self) -> list[Sketch]:
         alike: dict[Any, list[Sketch]] = {}
@@ -498,7 +486,7 @@ class Learnt:
         rises = _rises(trials, self.window)
         same = [_digest(r) in self.digests and any(map(_is_irregular, r)) for r in rises]
         alike = [sketch.holds(trials) for sketch in self._joined() if len(trials)]
-        return np.any([same, *alike], axis=0)
+        return np.any([np.array(same, bool), *alike], axis=0)
 
     def refuse(self, trials: Trials, learner: str, remedy: str, files: Iterable[str] = ()) -> None:
         """Raise if the `learner` knows any of the trials, or of their files' digests."""

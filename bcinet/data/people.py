@@ -10,8 +10,9 @@ import numpy as np
 from bcinet import progress
 from bcinet.data import screening
 from bcinet.data.align import resample
+from bcinet.data.channels import go_by_position, shared_channels
 from bcinet.data.classes import shared_classes
-from bcinet.data.leaks import Learnt, go_by_position, place, shared_channels
+from bcinet.data.leaks import Learnt, place
 from bcinet.data.options import DatasetOptions
 from bcinet.data.readers import sample_hashes
 from bcinet.data.trials import SHORTEST_WINDOW, UNLABELLED, Trials

@@ -88,7 +88,7 @@ def _sources(
     front: Front, branch: Branch, used: np.ndarray, inputs: Iterable[torch.Tensor]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each used source's covariance with the channels, in its band, and its trials' log power."""
-    bands, filters = map(torch.from_numpy, np.nonzero(used))
+    bands, filters = (rows.tolist() for rows in np.nonzero(used))
     patterns, powers = [], []
     for x in inputs:
         scalp = branch.filtered(x)
@@ -99,10 +99,10 @@ def _sources(
         else:
             seen = branch.filtered(branch.pick(front.preprocess(front.pick(x))))
         sources = cast(CSP, branch.feature).filters() @ seen
-        joint = covariance(torch.cat([sources, scalp], dim=2)).cpu()
+        joint = covariance(torch.cat([sources, scalp], dim=2))
         patterns.append(joint[:, bands, filters, sources.shape[2] :])
         powers.append(joint[:, bands, filters, filters].clamp_min(1e-30).log())
-    return torch.cat(patterns).mean(0).numpy(), torch.cat(powers).numpy()
+    return torch.cat(patterns).mean(0).cpu().numpy(), torch.cat(powers).cpu().numpy()
 
 
 @per_object

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bcinet.data.people import Tally, shared_channels
+from bcinet.data.channels import shared_channels
+from bcinet.data.people import Tally
 from bcinet.functional.transfer import Embedding, carried_over
 from bcinet.values import Interval
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import layers
+from bcinet.data.channels import go_by_position
 from bcinet.data.classes import shared_classes
-from bcinet.data.people import go_by_position
 from bcinet.devices import in_threads, one_thread
 from bcinet.errors import InputError, listing
 from bcinet.functional.labels import one_hot
