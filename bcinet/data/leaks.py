@@ -305,6 +305,21 @@ class _Links:
                 misses[guess.second] += 1
 
 
+def _in_samples(matches: Sequence[Match], hop: float) -> list[Match]:
+    """Each pair's strongest. A hop apart is a filter's delay, except among sliding windows."""
+    pairs: dict[frozenset[int], Match] = {}
+    for match in matches:
+        pairs.setdefault(frozenset(match[:2]), match)
+    sliding = {trial for pair, match in pairs.items() if abs(match.lag) > 1 for trial in pair}
+    # Windows that lie nearer than a hop are no copies either, so each gets a place within it.
+    within = {trial: trial * np.sqrt(2) % 1 for trial in sliding}
+    return [
+        Match(a, b, hop * (lag + within[b] - within[a]) if {a, b} <= sliding else 0)
+        # The longer lags come first, since lags that round to nothing add up to nothing.
+        for a, b, lag in sorted(pairs.values(), key=lambda match: abs(match.lag) <= 1)
+    ]
+
+
 def place(parts: Sequence[Trials], window: tuple[float, float]) -> Timeline:
     """The timeline of all the parts' trials, in order. They have one rate and the same channels."""
     links = _Links(sum(map(len, parts)))
@@ -317,11 +332,8 @@ def place(parts: Sequence[Trials], window: tuple[float, float]) -> Timeline:
         links.join(_guesses(x[:, 0]), partial(_same_samples, x))
         if frame := _frame(span, sfreq):
             ripples = np.concatenate([_ripples(part, rows, span, frame) for part in parts])
-            hop = frame / _HOPS * sfreq
             found = _matches(ripples, ripples[:, ::_KEPT], links.timeline().recording)
-            # A filter's delay is no other stretch of the recording.
-            found = [Match(a, b, lag * hop if abs(lag) > 1 else 0) for a, b, lag in found]
-            links.join(found, lambda match: True)
+            links.join(_in_samples(found, frame / _HOPS * sfreq), lambda match: True)
     return links.timeline()
 
 

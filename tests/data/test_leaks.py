@@ -200,6 +200,14 @@ def test_sliding_windows_are_named_and_kept_in_one_fold(step, shuffled, notes):
     assert not shuffled or shares_signal_across_folds(trials, cues[order], 2 * RATE)
 
 
+@pytest.mark.parametrize("step", [6, 25, 62, RATE])
+def test_sliding_windows_that_were_each_filtered_are_kept_in_one_fold_too(step):
+    cues, block = sliding(step, blocks=4)
+    trials = cut(WIDE, cues, block % 2, seconds=2)
+    train = guard(replace(trials, x=band_pass(trials.x, 1, 40).astype("f4")), None, (0, 2), 4)
+    assert len(train) > 0.8 * len(cues) and not shares_signal_across_folds(train, cues, 2 * RATE)
+
+
 def test_windows_of_one_unbroken_recording_are_parted_only_between_classes():
     cues = np.arange(0, 160 * RATE, RATE)
     block = cues // (20 * RATE)
