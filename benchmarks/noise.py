@@ -22,11 +22,12 @@ FILES = {"holdout": 2, "cv": 1, "cross_session": 3, "loso": 3}
 Writer = Callable[[Path, np.random.Generator], None]
 
 
-def _trials(streak: int, drift: float) -> Writer:
+def _trials(streak: int, drift: float, strays: float = 0) -> Writer:
     """60 trials of white noise. Each channel's log gain drifts by `drift`, over some 15 trials."""
 
     def write(path: Path, rng: np.random.Generator) -> None:
         y = np.arange(60) // streak % 2 if streak > 1 else rng.permutation(60) % 2
+        y ^= rng.random(60) < strays
         course = signal.lfilter([0.35], [1, -0.935], rng.normal(size=(120, 8, 1)), axis=0)[60:]
         x = 10 * rng.normal(size=(60, 8, 4 * RATE)) * np.exp(drift * course)
         np.savez(path, X=x.astype("f4"), y=y, sfreq=RATE, tmin=-0.5, ch_names=CHANNELS)
@@ -46,8 +47,9 @@ DESIGNS: dict[str, tuple[Writer, str, dict[str, Any]]] = {
     "mixed order, drift": (_trials(1, 0.2), ".npz", {}),
     "12 blocks, drift": (_trials(5, 0.2), ".npz", {}),
     "6 blocks, drift": (_trials(10, 0.2), ".npz", {}),
-    "a block a class, drift": (_trials(30, 0.2), ".npz", {}),
     "a block a class, faint drift": (_trials(30, 0.05), ".npz", {}),
+    "a block a class, drift": (_trials(30, 0.2), ".npz", {}),
+    "the same, a tenth swapped": (_trials(30, 0.2, 0.1), ".npz", {}),
     "8 blocks, dataset.step=0.5": (_long_blocks, "_raw.fif", {"dataset.step": 0.5}),
 }
 

@@ -114,8 +114,10 @@ def long_streaks(y: np.ndarray, groups: np.ndarray) -> np.ndarray | None:
     starts = np.r_[True, (np.diff(y) != 0) | (np.diff(groups) != 0)]
     streaks = starts.cumsum() - 1
     are_long = (np.bincount(y) >= _STREAK * np.bincount(y[starts])).all()
-    are_planned = starts.sum() >= _MANY_STREAKS and np.mean(np.bincount(streaks) > 1) >= 0.9
-    return streaks if are_long or are_planned else None
+    singles = np.mean(np.bincount(streaks) == 1)
+    are_planned = starts.sum() >= _MANY_STREAKS and singles <= 0.1
+    # Stray trials would cut each true block into several.
+    return streaks if (are_long and singles < 1 / 3) or are_planned else None
 
 
 @lru_cache(maxsize=256)

@@ -22,13 +22,14 @@ from bcinet.data import channels, screening
 from bcinet.data.folds import with_overlaps_together
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError, counted
+from bcinet.progress import note
 from bcinet.values import Interval
 
 # Two trials overlap if they share this much of their analysis windows.
 _OVERLAP = 0.2
 # A shorter window is compared together with the signal around it, and a longer one by its start.
 _SHORTEST, _LONGEST = 3.0, 6.0
-_CHANNELS = 8
+_CHANNELS, _MOTOR = 8, ("c3", "cz", "c4", "fc3", "cp4")
 # What rounding to samples may take from a span, in seconds.
 _SLACK = 0.02
 
@@ -40,11 +41,14 @@ _FEWEST_STEPS = 24
 # A trial is left alone after this many wrong guesses, which bounds the work.
 _MOST_MISSES = 3
 
-# Stored sketches depend on the next three lines. Whatever filter a copy has passed, it has kept
-# most of this band. A frame's Hann taper makes bins independent from 1.5 cycles apart.
-_BAND, _BIN = (8.0, 30.0), 1.5
+# Stored sketches depend on the next three settings. The band ends below the mains, and a frame's
+# Hann taper makes bins independent from 1.5 cycles apart.
+_BAND, _BIN = (3.5, 42.0), 1.5
+# A bin with this share of the power of a trial's loud ones holds little but their leakage.
+_SILENT = 4e-3
 # The hops in a frame. A sketch keeps every third frame, and is compared with them all.
 _HOPS, _KEPT = 6, 3
+_FRAMES, _SLOWEST = (1.0, 0.5, 0.25), 40
 # The standard deviation of the ripple of noise, and of two independent ones' standardised likeness.
 _RIPPLE, _NOISE = 0.25, 1.15
 # Nearly every frame of EEG has this much of that ripple, also once it is rounded.
@@ -53,8 +57,8 @@ _USUAL = 0.75
 _SURE = 7.5
 # A fainter one, which one trial in 500 has by chance, counts if a fifth have one at the same lag.
 _FAINT, _MANY, _FEWEST = 1 / 500, 0.2, 8
-# A sketch of fewer values than this has too many faint matches to go by.
-_RICH = 100
+# Fewer values than these give too many matches by chance: of any kind, and faint ones.
+_FEWEST_VALUES, _RICH = 40, 180
 # So many pairs of trials are compared before the guard gives up on finding a changed copy.
 _PAIRS = 700**2
 # A prior's digests are of this stretch of one channel, which other caps and windows hold too.
@@ -84,11 +88,12 @@ def _samples(trials: Trials, rows: Sequence[int], span: Interval) -> np.ndarray:
 
 
 def _chosen_channels(parts: Sequence[Trials]) -> list[int]:
-    """A few that live in every part: those that nearly every cap has, and others far apart."""
+    """A few that live in every part: those that most caps have, and others far apart."""
     probes = [part.x[:: len(part) // 8 + 1, :, :: part.x.shape[-1] // 64 + 1] for part in parts]
     liveness = np.min([(np.diff(probe) != 0).mean((0, 2)) for probe in probes], axis=0)
     live = np.flatnonzero(liveness >= 0.8 * liveness.max()).tolist()
-    central = [row for row in live if channels.key(parts[0].channels[row]) in ("c3", "cz", "c4")]
+    by_key = {channels.key(parts[0].channels[row]): row for row in live}
+    central = [by_key[key] for key in _MOTOR if key in by_key]
     others = [row for row in live if row not in central]
     count = min(_CHANNELS - len(central), len(others))
     return central + [others[(2 * n + 1) * len(others) // (2 * count)] for n in range(count)]
@@ -164,8 +169,12 @@ def _twins(parts: Sequence[Trials], window: tuple[float, float]) -> list[Match]:
 # Changed samples.
 
 
+def _evened(parts: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    return parts / np.sqrt(np.square(parts).mean(axes, keepdims=True) + 1e-30)
+
+
 def _ripple(x: np.ndarray, sfreq: float, frame: float, count: int) -> np.ndarray:
-    """Of x (trials, channels, times): (trials, frames, channels, bins), each trial's by itself."""
+    """Of x (trials, channels, times): (trials, frames, channels, bins), 0 in its silent bins."""
     length, hertz = round(frame * sfreq) - 1, np.arange(*_BAND, _BIN / frame)
     starts = np.rint(np.arange(count) * frame / _HOPS * sfreq).astype(int)
     # A resampled copy may be a few samples shorter, and still needs its last frame.
@@ -174,21 +183,26 @@ def _ripple(x: np.ndarray, sfreq: float, frame: float, count: int) -> np.ndarray
     phases = 2 * np.pi * np.outer(np.arange(length) / sfreq, hertz)
     waves = np.hanning(length)[:, None] * np.c_[np.cos(phases), np.sin(phases)]
     parts = (frames.reshape(-1, length) @ waves.astype("f4")).reshape(*frames.shape[:3], 2, -1)
-    # Evening out the bins undoes a filter, the channels their gains, and the frames an artefact.
-    for axes in ((2, 3, 4), (1, 2, 3), (1, 3, 4), (2, 3, 4)):
-        parts /= np.sqrt(np.square(parts).mean(axes, keepdims=True) + 1e-30)
+    parts *= hertz < 0.45 * sfreq
+    # Evening out the frames undoes an artefact, the channels their gains, and the bins a filter.
+    parts = _evened(_evened(parts, (2, 3, 4)), (1, 3, 4))
+    spectrum = np.square(parts).mean((1, 2, 3), keepdims=True)
+    loud = np.sort(spectrum)[..., -min(3, len(hertz)), None]
+    parts = _evened(_evened(parts * (spectrum > _SILENT * loud), (1, 2, 3)), (2, 3, 4))
     # Symmetric whitening leaves each channel what is its own, whatever the reference.
     rows = parts.reshape(*x.shape[:2], -1)
     values, vectors = np.linalg.eigh(rows @ rows.mT)
     gains = 1 / np.sqrt(np.abs(values) + 1e-4 * values[:, -1:] + 1e-30)
     power = np.square((vectors * gains[:, None]) @ vectors.mT @ rows).reshape(parts.shape).sum(3)
     # What lasts through a trial, such as a rhythm or the mains, is alike in independent ones.
-    for axis in (3, 2, 3):
+    live = power.any((1, 2), keepdims=True)
+    for axis in (2, 3, 2, 3):
         power /= power.mean(axis, keepdims=True) + 1e-30
+        power = np.where(live, power, 1)
     ripple = np.exp(-power)
     for axis in (2, 3):
-        ripple -= ripple.mean(axis, keepdims=True)
-    return (ripple / _RIPPLE * (hertz < 0.45 * sfreq)).astype("f4").swapaxes(1, 2)
+        ripple = live * (ripple - ripple.mean(axis, keepdims=True))
+    return (ripple / _RIPPLE).astype("f4").swapaxes(1, 2)
 
 
 def _ripples(trials: Trials, rows: Sequence[int], span: Interval, frame: float) -> np.ndarray:
@@ -201,43 +215,55 @@ def _ripples(trials: Trials, rows: Sequence[int], span: Interval, frame: float) 
 
 def _frame(span: Interval, sfreq: float) -> float:
     """A frame's seconds, so that the span holds two. It is 0 where that leaves no sketch."""
-    fitting = (seconds for seconds in (1.0, 0.5) if span.high - span.low >= 2 * seconds - _SLACK)
-    return next(fitting, 0.0) if sfreq >= 5 * _BAND[0] else 0.0
+    fitting = (seconds for seconds in _FRAMES if span.high - span.low >= 2 * seconds - _SLACK)
+    return next(fitting, 0.0) if sfreq >= _SLOWEST else 0.0
 
 
 def _levels(ripples: np.ndarray) -> np.ndarray:
     return np.rint(ripples[:, ::_KEPT]).clip(-1, 1).astype(np.int8)
 
 
-def _unit_frames(values: np.ndarray) -> np.ndarray:
-    """A frame without ripple, as a jump or a tone gives, stays small and so matches nothing."""
-    frames = values.reshape(*values.shape[:2], -1).astype("f4")
-    least = np.float32(_USUAL * np.sqrt(frames.shape[-1]))
-    return frames / np.maximum(np.linalg.norm(frames, axis=-1, keepdims=True), least)
+class _Frames(NamedTuple):
+    """Each trial's frames (trials, frames, values) at unit length, and its bins that are live."""
+
+    values: np.ndarray
+    live: np.ndarray
+
+    @classmethod
+    def of(cls, ripples: np.ndarray) -> "_Frames":
+        frames = ripples.reshape(*ripples.shape[:2], -1).astype("f4")
+        live = ripples.any((1, 2)).astype("f4")
+        # A frame without ripple, as a jump or a tone gives, stays small and so matches nothing.
+        least = _USUAL * np.sqrt(live.sum(1).clip(1) * ripples.shape[2])[:, None, None]
+        return cls(frames / np.maximum(np.linalg.norm(frames, axis=2, keepdims=True), least), live)
 
 
 def _alike(
-    ripples: np.ndarray, rows: np.ndarray, known: np.ndarray, tied: np.ndarray | None
+    ripples: np.ndarray, rows: np.ndarray, known: _Frames, tied: np.ndarray | None
 ) -> Iterator[tuple[float, Match]]:
     """How strongly the rows of `ripples` match `known` sketches, where they do so at all."""
-    frames, (n_known, n_kept, size) = _unit_frames(ripples[rows]), known.shape
+    (frames, live), (n_known, n_kept, size) = _Frames.of(ripples[rows]), known.values.shape
     count, length, last = len(frames), frames.shape[1], _KEPT * (n_kept - 1)
     sums, overlaps = np.zeros((count, last + length, n_known), "f4"), np.zeros(last + length, "f4")
     for number in range(n_kept):
         lags = slice(last - _KEPT * number, last - _KEPT * number + length)
-        sums[:, lags] += (frames.reshape(-1, size) @ known[:, number].T).reshape(count, length, -1)
+        products = frames.reshape(-1, size) @ known.values[:, number].T
+        sums[:, lags] += products.reshape(count, length, -1)
         overlaps[lags] += 1
-    if tied is not None:
-        sums *= tied[rows, None, None] != tied
-    # Channels that repeat each other, or a narrow band, make chance likeness larger than noise's.
-    variances = np.einsum("tlk,tlk->tl", sums, sums) / overlaps * (size / n_known)
-    noise = np.maximum(np.sqrt(variances.mean(1, keepdims=True)), _NOISE) / np.sqrt(overlaps * size)
-    faint = -ndtri(_FAINT / n_known)
-    for row, lag in np.argwhere(sums.max(2) > overlaps * np.tanh(faint * noise)).tolist():
-        strengths = np.arctanh((sums[row, lag] / overlaps[lag]).clip(-0.95, 0.95)) / noise[row, lag]
+    # Two trials are compared in the bins that live in both. Each sum becomes a standard score.
+    shared, own = (live @ known.live.T).clip(1), live.sum(1, keepdims=True).clip(1)
+    scale = np.sqrt(own * known.live.sum(1) / shared * ripples.shape[2])
+    sums *= (scale if tied is None else scale * (tied[rows, None] != tied))[:, None]
+    sums /= np.sqrt(overlaps)[:, None]
+    # Channels that repeat each other make chance likeness larger than that of noise.
+    noise = np.sqrt(np.einsum("tlk,tlk->t", sums, sums) / sums[0].size).clip(_NOISE)[:, None]
+    faint, most = -ndtri(_FAINT / n_known), np.sqrt(own * overlaps * ripples.shape[2])
+    for row, lag in np.argwhere(sums.max(2) > most * np.tanh(faint * noise / most)).tolist():
+        perfect = np.sqrt(shared[row] * overlaps[lag] * ripples.shape[2])
+        strengths = np.arctanh((sums[row, lag] / perfect).clip(-0.95, 0.95)) * perfect / noise[row]
         # What many trials hold at one lag is an artefact of the cue, and no copy.
         strengths -= max(np.sort(strengths)[-max(3, n_known // 10) :][0] - 1.5, 0)
-        for match in np.flatnonzero(strengths > faint).tolist():
+        for match in np.flatnonzero((strengths > faint) & (perfect**2 >= _FEWEST_VALUES)).tolist():
             yield float(strengths[match]), Match(match, int(rows[row]), last - lag)
 
 
@@ -248,11 +274,11 @@ def _matches(
 
     Many trials are tried a share at a time, and the search ends if the first has no match.
     """
-    known, found = _unit_frames(levels), []
-    shares = min(len(ripples) * len(known) // _PAIRS, len(ripples) // 100) + 1
+    known, found = _Frames.of(levels), []
+    shares = min(len(ripples) * len(levels) // _PAIRS, len(ripples) // 100) + 1
     for share in range(shares):
         rows = np.arange(share, len(ripples), shares)
-        pieces = np.array_split(rows, min(len(rows) * len(known) // 20_000 + 1, len(rows)))
+        pieces = np.array_split(rows, min(len(rows) * len(levels) // 20_000 + 1, len(rows)))
         alike = sorted(pair for piece in pieces for pair in _alike(ripples, piece, known, tied))
         found += [(strength, match) for strength, match in alike if strength > _SURE]
         best = {match.second: (strength, match) for strength, match in alike}.values()
@@ -379,7 +405,7 @@ def guard(train: Trials, test: Trials | None, window: tuple[float, float], folds
         how = ", shifted in time so that their windows overlap" if shifted else ""
         raise InputError(
             f"{shared} of the {len(distances)} test trials are also training trials{how}, so the "
-            "score would mean nothing. Test on another recording, or leave dataset.test out to "
+            "score would mean nothing. Give each recording once, and test on another one or "
             "cross-validate."
         )
     repeated = np.ones(len(train), dtype=bool)
@@ -417,9 +443,13 @@ class Sketch(NamedTuple):
         facts = Interval(*stored["window"]), float(stored["start"]), float(stored["frame"])
         return cls(tuple(stored["channels"]), tuple(stored["rows"]), *facts, above - below)
 
+    def places(self, trials: Trials) -> np.ndarray:
+        """Where the trials have each sketched channel, or -1."""
+        return np.array(channels.shared_channels(self.channels, trials.channels))[list(self.rows)]
+
     def holds(self, trials: Trials) -> np.ndarray:
         """For each trial, whether its window overlaps that of a sketched one."""
-        places = np.array(channels.shared_channels(self.channels, trials.channels))[list(self.rows)]
+        places = self.places(trials)
         span, found = _span([trials], self.window), np.zeros(len(trials), bool)
         if (places < 0).all() or span.high - span.low < 1.5 * self.frame - _SLACK:
             return found
@@ -503,6 +533,8 @@ class Learnt:
     def refuse(self, trials: Trials, learner: str, remedy: str, files: Iterable[str] = ()) -> None:
         """Raise if the `learner` knows any of the trials, or of their files' digests."""
         count = int(self.holds(trials).sum())
+        if self.sketches and all((sketch.places(trials) < 0).all() for sketch in self.sketches):
+            note(f"{learner} knows its trials by channels that these lack, so copies may pass.")
         if count or self.files.intersection(files):
             what = f"{count} of the {counted(len(trials), 'trial')}" if count else "a file"
             raise InputError(

@@ -3,10 +3,15 @@
 import math
 
 import numpy as np
+from scipy.special import chdtrc
 
 from bcinet.data import drift
-from bcinet.data.folds import long_streaks, run_numbers
+from bcinet.data.folds import lack_classes, long_streaks, run_numbers
 from bcinet.data.trials import Trials
+
+# The classes' shares differ, between runs or over time, if a mixed order gives that so rarely.
+_RARELY = 0.01
+_SHORTEST_STRETCH = 5
 
 
 def _numbered(*columns: np.ndarray) -> np.ndarray:
@@ -27,13 +32,41 @@ def _in_order(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return firsts.argsort().argsort()[numbers], np.sort(firsts)
 
 
+def _differ(
+    groups: np.ndarray, y: np.ndarray, within: np.ndarray | None = None, tries: int = 1
+) -> bool:
+    """Pearson's test of whether the groups' classes differ from those of what they lie `within`."""
+    within, labels = 0 * groups if within is None else within, np.eye(y.max() + 1)[y]
+    parents = within[np.unique(groups, return_index=True)[1]]
+    counts, totals = (
+        np.stack([np.bincount(rows, column) for column in labels.T], 1) for rows in (groups, within)
+    )
+    expected = counts.sum(1, keepdims=True) * (totals / totals.sum(1, keepdims=True))[parents]
+    freedom = (np.bincount(parents) - 1) @ (np.count_nonzero(totals, axis=1) - 1)
+    statistic = (np.square(counts - expected) / expected.clip(1e-9)).sum()
+    return bool(freedom and chdtrc(freedom, statistic) < _RARELY / tries)
+
+
+def _by_time(strata: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The shortest stretches of the strata between which the classes' shares differ, if any."""
+    order, sizes = strata.argsort(kind="stable"), np.bincount(strata)
+    place = (order.argsort() - (sizes.cumsum() - sizes)[strata]) / sizes[strata]
+    halvings = int(np.log2(max(sizes.max() / _SHORTEST_STRETCH, 1)))
+    for parts in 2 ** np.arange(halvings, 0, -1):
+        stretches = _numbered(strata, (place * parts).astype(int))
+        if _differ(stretches, y, strata, halvings):
+            return stretches
+    return strata
+
+
 class Shuffler:
     """Exchanges the labels of `blocks` within `strata`, most often of single trials within a run.
 
     Trials of one class form a block if they share one of the `chains` of overlapping windows, or
     come in a long streak. A run of one class is a block of its file, such a file a block of its
     day, and such a day a block of the whole. One streak for each class is no block, but an array
-    that `is_sorted` by class, unless the signal `drifts` from class to class.
+    that `is_sorted` by class, unless the signal `drifts` from class to class. Where the classes'
+    shares change within a run, each stretch of it is a stratum, and the strata `are_uneven`.
     """
 
     def __init__(self, trials: Trials, chains: np.ndarray | None = None) -> None:
@@ -50,17 +83,22 @@ class Shuffler:
             level[rows[mixed]], group[rows[mixed]] = number, groups[rows[mixed]]
             blocks[rows[~mixed]] = groups[rows[~mixed]]
         self.strata, self.is_sorted, self.drifts = _numbered(level, group), False, False
-        self.blocks, firsts = _in_order(self._with_streaks(trials, _numbered(level, blocks)))
-        self._labels, self._strata = y[firsts], self.strata[firsts]
+        blocks, firsts = _in_order(_numbered(level, blocks))
+        if (streaks := self._streaks(trials, blocks, firsts)) is None:
+            self.strata = _by_time(self.strata[firsts], y[firsts])[blocks]
+        elif not self.is_sorted:
+            blocks, firsts = _in_order(streaks[blocks])
+        self.blocks, self._labels, self._strata = blocks, y[firsts], self.strata[firsts]
+        self.are_uneven = lack_classes(self.strata, y) or _differ(self._strata, self._labels)
         self._places = self._strata.argsort(kind="stable")
 
-    def _with_streaks(self, trials: Trials, blocks: np.ndarray) -> np.ndarray:
-        blocks, firsts = _in_order(blocks)
+    def _streaks(self, trials: Trials, blocks: np.ndarray, firsts: np.ndarray) -> np.ndarray | None:
+        """For each block, one number for those that a long streak joins, if there are such."""
         y, strata = trials.y[firsts], self.strata[firsts]
         mixed = np.flatnonzero(_is_mixed(strata, y))
         y, strata = y[mixed], strata[mixed]
         if not len(mixed) or (streaks := long_streaks(y, strata)) is None:
-            return blocks
+            return None
         if streaks.max() == _numbered(strata, y).max():
             powers = drift.band_powers(trials)
             sums = np.zeros((len(firsts), powers.shape[1]))
@@ -69,9 +107,8 @@ class Shuffler:
             self.drifts = drift.parts_classes(means, streaks, strata)
             self.is_sorted = not self.drifts
         merged = np.arange(len(firsts))
-        if not self.is_sorted:
-            merged[mixed] = len(firsts) + streaks
-        return merged[blocks]
+        merged[mixed] = len(firsts) + streaks
+        return merged
 
     @property
     def has_blocks(self) -> bool:

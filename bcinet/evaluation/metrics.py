@@ -8,7 +8,6 @@ import torch
 from scipy import stats
 from torchmetrics.functional import classification
 
-from bcinet.data.folds import lack_classes
 from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials
 from bcinet.progress import note
@@ -26,14 +25,15 @@ _TWO_SIDED, _ONE_SIDED = stats.norm.ppf([0.975, 0.95]).tolist()
 class Dependence(NamedTuple):
     """What ties scored trials together.
 
-    Those of one of the `blocks` may be right or wrong together. `runs` are given if they hold
-    classes of their own. `inflation` multiplies the accuracy's variance.
+    Those of one of the `blocks` may be right or wrong together. `runs`, or stretches of time, are
+    given if the classes' shares differ between them. `inflation` multiplies the variance.
     """
 
     blocks: np.ndarray | None = None
     runs: np.ndarray | None = None
     inflation: float = 1
     drifts: bool = False
+    is_sorted: bool = False
 
     @classmethod
     def of(
@@ -44,12 +44,16 @@ class Dependence(NamedTuple):
         if len(np.unique(trials.y)) < 2:
             return cls(chains, None, inflation)
         design = Shuffler(trials, chains)
-        runs = design.strata if lack_classes(design.strata, trials.y) else None
+        runs = design.strata if design.are_uneven else None
         inflation *= _SORTED if design.is_sorted else 1
         # With one block a class, however many the classes, nothing has been repeated.
         is_single = design.has_blocks and design.blocks.max() < len(np.unique(trials.y))
         return cls(
-            0 * design.blocks if is_single else design.blocks, runs, inflation, design.drifts
+            0 * design.blocks if is_single else design.blocks,
+            runs,
+            inflation,
+            design.drifts,
+            design.is_sorted,
         )
 
     def independent(self, right: np.ndarray) -> float:
@@ -76,6 +80,16 @@ class Dependence(NamedTuple):
 
 def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
     count = len(y) if dependence.blocks is None else len(np.unique(dependence.blocks))
+    if dependence.is_sorted:
+        note(
+            "The scored trials are sorted by class and show no drift from class to class, so they "
+            "are taken to have been recorded in a mixed order."
+        )
+    if dependence.runs is not None:
+        note(
+            "The classes' shares differ between runs or over time, so the limit of luck starts "
+            "from what the time of a trial gives away."
+        )
     if dependence.drifts:
         note(
             "The classes were recorded one after the other, and the signal drifts, so time alone "
@@ -106,14 +120,14 @@ def chance_limit(chance: float, total: int, independent: float) -> float:
 
 
 def _by_run_alone(answers: np.ndarray, y: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
-    """What the answers score if they tell only the run, and its variance over the runs."""
-    hits = np.zeros(len(y))
-    for run in np.unique(runs):
-        rows = runs == run
-        hits[rows] = (np.bincount(y[rows], minlength=answers.max() + 1) / rows.sum())[answers[rows]]
-    return float(hits.mean()), float(
-        np.square(np.bincount(runs, hits - hits.mean()) / len(y)).sum()
-    )
+    """What the answers score if they tell only the run, and the variance of that luck."""
+    counts = np.zeros((runs.max() + 1, max(y.max(), answers.max()) + 1))
+    np.add.at(counts, (runs, y), 1)
+    shares = counts / counts.sum(1, keepdims=True)
+    hits, blind = shares[runs, answers], shares[:, answers].mean(1)[runs]
+    # Neighbours with the same commonest class share their drift, and so their luck.
+    spells = np.cumsum(np.diff(counts.argmax(1), prepend=0) != 0)[runs]
+    return float(hits.mean()), float(np.square(np.bincount(spells, hits - blind) / len(y)).sum())
 
 
 def _against_chance(

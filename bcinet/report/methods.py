@@ -211,8 +211,8 @@ def _uncertainty(records: Sequence[Record]) -> list[str]:
     basis = "which takes trials as independent"
     if any(count < record["n_test"] for count, record in zip(counts, records, strict=True)):
         basis = (
-            f"for an effective number of {_span(counts)} independent trials, which allows for "
-            "cross-validation and for blocks of one class"
+            f"for an effective number of independent trials ({_span(counts)}), which allows for "
+            "cross-validation and for the order of the classes"
         )
     found = [
         f"An accuracy's 95% interval is Wilson's [@wilson1927], {basis}.",
@@ -274,10 +274,13 @@ def verdict(results: Record) -> str:
         return f"The score is above chance: {accuracy}, where luck reaches {limit:.1%}."
     if limit is None:
         return f"The score of {accuracy} cannot be told from chance or drift on these trials."
-    return (
-        f"The score is no better than chance: {accuracy}, where luck reaches {limit:.1%}. This run "
-        "gives no evidence that the classes can be decoded."
-    )
+    found = f"The score is no better than chance: {accuracy}, where luck reaches {limit:.1%}."
+    if (p := results.get("permutation_p")) and p <= 0.05:
+        return f"{found} The permutation test does find the answers tied to the classes."
+    if results["chance"] > 1.2 / len(results["classes"]):
+        balanced = results["balanced_accuracy"]
+        return f"{found} The classes are uneven, and the balanced accuracy is {balanced:.1%}."
+    return f"{found} This run gives no evidence that the classes can be decoded."
 
 
 def _result(results: Record) -> list[str]:

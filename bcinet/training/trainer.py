@@ -19,6 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from bcinet import values
 from bcinet.errors import InputError, one_line
+from bcinet.staging import keep_aside
 
 if TYPE_CHECKING:
     from bcinet.training.backprop import Backprop
@@ -59,6 +60,15 @@ def quietly() -> Iterator[None]:
         finally:
             for logger, level in before.items():
                 logger.setLevel(level)
+
+
+def _make_way(folder: Path) -> None:
+    """Lightning's CSV logger replaces these two files, whoever wrote them."""
+    metrics = folder / "metrics.csv"
+    header = metrics.read_bytes().partition(b"\n")[0] if metrics.is_file() else b""
+    if b"step" not in header.strip().split(b","):
+        for path in filter(Path.is_file, (metrics, folder / "hparams.yaml")):
+            keep_aside(path)
 
 
 def make_logger(key: str, choice: Any, folder: Path, **options: Any) -> Any:
@@ -141,6 +151,8 @@ def make_trainer(options: "Backprop", device: torch.device, built_in: list[Callb
     logger = make_logger(
         "trainer.logger", arguments.get("logger", False), root_folder(options), **place
     )
+    if isinstance(logger, loggers.CSVLogger) and options.name:
+        _make_way(Path(logger.log_dir))
     arguments |= {
         "logger": DummyLogger() if logger and options.name is None else logger,
         "default_root_dir": root_folder(options),

@@ -10,6 +10,7 @@ from scipy.io import savemat
 
 from bcinet import InputError
 from bcinet.data.naming import classes_in_names
+from bcinet.data.sets import paths
 from tests.support import cases, writers
 
 FILES = "dataset=files", "head=lda", "dataset.sfreq=128"
@@ -196,3 +197,9 @@ def test_one_block_for_each_class_cannot_be_cross_validated(command):
 
 def test_cut_trials_take_no_step(small, command):
     command("train", *small, "dataset.step=1").refused("cut already", "dataset.step")
+
+
+def test_a_run_s_own_tables_are_no_recordings(tmp_path):
+    for name in ("day1.edf", "predictions.csv", "search.csv", ".checksums.json"):
+        (tmp_path / name).touch()
+    assert paths.inside(tmp_path, "") == [tmp_path / "day1.edf"]

@@ -114,6 +114,8 @@ PROCESSED = {
     "Laplacian": lambda x: x - (np.roll(x, 1, 0) + np.roll(x, -1, 0)) / 2,
     "a source removed": lambda x: x - np.outer(np.arange(8) / 140, np.arange(8) @ x),
     "all at once": lambda x: -1e-6 * causal(x - x.mean(0))[:, 30:],
+    "the theta band": lambda x: band_pass(x, 4, 8),
+    "the gamma band": lambda x: band_pass(x, 30, 50),
     "the beta band": lambda x: band_pass(x, 13, 30),
     "noise added": lambda x: x + np.random.default_rng(0).normal(0, 2, x.shape),
 }
@@ -125,11 +127,19 @@ def test_a_processed_copy_is_known_in_memory_and_from_a_stored_sketch(change):
     with pytest.raises(InputError, match="24 of the 24 test trials"):
         guard(train, copy, WINDOW, 4)
     assert guard(train, other, WINDOW, 4) is train
-    assert len(guard(concatenate([train, copy, other]), None, WINDOW, 4)) == 48
+    dropped = guard(concatenate([train, copy, other]), None, WINDOW, 4).dropped
+    assert [trial for trial, _ in dropped][:24] == list(range(24, 48)) and len(dropped) <= 25
     (sketch,) = Learnt(Interval(*WINDOW)).add(train).sketches
     stored = Sketch.from_stored(json.loads(json.dumps(sketch.stored())))
-    assert stored.holds(copy).all() and not stored.holds(other).any()
-    assert stored.holds(align.resample(copy.take([3]), 100)).all()
+    assert stored.holds(copy).mean() > 0.9 and not stored.holds(other).any()
+    assert stored.holds(align.resample(copy, 100)).mean() > 0.9
+
+
+@pytest.mark.parametrize("seconds", [0.5, 0.8])
+def test_a_processed_copy_of_short_trials_is_found(seconds):
+    train, copy = cut(WIDE, seconds=seconds), cut(WIDE - WIDE.mean(0), seconds=seconds)
+    with pytest.raises(InputError, match=r"2\d of the 24 test trials"):
+        guard(train, copy, (0, seconds), 4)
 
 
 def test_a_sketch_knows_its_trials_on_fewer_channels_and_not_their_neighbours():

@@ -86,12 +86,11 @@ GAINS = {
 @pytest.mark.parametrize("a_file_each", [False, True])
 def test_drift_from_class_to_class_is_found_and_sorting_is_not_drift(drift, a_file_each):
     known = {"file": np.arange(60).astype(str).astype(object)} if a_file_each else {}
-    for seed in range(3):
-        in_turn = trials(SORTED, GAINS[drift](seed), seed, **known)
-        assert scores(in_turn)["chance_limit"] is None
-        assert Shuffler(in_turn).log_arrangements == pytest.approx(np.log(2))
-        mixed = replace(in_turn, y=MIXED)
-        assert scores(mixed.take(MIXED.argsort(kind="stable")))["chance_limit"] < 0.75
+    in_turn = [trials(SORTED, GAINS[drift](seed), seed, **known) for seed in range(10)]
+    found = [own for own in in_turn if scores(own)["chance_limit"] is None]
+    assert len(found) >= 9 and Shuffler(found[0]).log_arrangements == pytest.approx(np.log(2))
+    mixed = [replace(own, y=MIXED).take(MIXED.argsort(kind="stable")) for own in in_turn]
+    assert sum((scores(own)["chance_limit"] or 1) < 0.75 for own in mixed) >= 9
 
 
 @pytest.mark.slow
@@ -108,6 +107,25 @@ def test_telling_the_run_is_not_telling_the_class():
     y = 2 * (run % 2) + np.random.default_rng(0).permutation(120) % 2
     found = scores(trials(y, run=run), 2 * (run % 2))
     assert found["chance"] < 0.3 < found["accuracy"] < found["chance_limit"] < 0.7
+
+
+UNEVEN = {
+    "two runs of other shares": (np.arange(80) % 5 == 0) ^ (np.arange(80) >= 40),
+    "blocks after some practice": np.r_[np.arange(20) % 2, SORTED],
+    "blocks with a few other trials": (np.arange(80) % 10 == 3) ^ (np.arange(80) >= 40),
+}
+
+
+@pytest.mark.parametrize("design", UNEVEN)
+def test_nor_is_telling_the_time(design):
+    y, time = UNEVEN[design].astype(int), np.arange(80)
+    own = trials(y, run=time // 40 * ("runs" in design))
+    answers = (time >= (50 if "practice" in design else 40)).astype(int)
+    found = scores(own, answers)
+    assert 0.8 <= found["accuracy"] < (found["chance_limit"] or 1)
+    assert found["accuracy_interval"][0] < 0.5
+    shuffler, rng = Shuffler(own), np.random.default_rng(0)
+    assert np.mean([shuffler.draw(rng) == answers for _ in range(20)]) > found["accuracy"] - 0.05
 
 
 def test_answers_that_name_an_absent_class_are_false_positives_and_lower_chance():

@@ -242,3 +242,14 @@ def test_the_default_run_imports_neither_lightning_nor_the_compiler(small):
     printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
     assert "'torch'" in printed and "'lightning'" not in printed
     assert "'torch._dynamo'" not in printed
+
+
+@pytest.mark.slow
+def test_the_csv_logger_replaces_only_its_own_files(command, small):
+    logs = Path("out/logs/final")
+    logs.mkdir(parents=True)
+    (logs / "metrics.csv").write_text("mine")
+    keys = *small, "epochs=2", "trainer.logger=csv", "report=false", "download=false"
+    for _ in range(2):
+        assert command("train", *keys, "hydra.run.dir=out").status == 0
+    assert [path.read_text() for path in (logs / "kept").iterdir()] == ["mine"]

@@ -17,6 +17,8 @@ SUBJECT = "${subject}"
 _NO_RECORDING = re.compile(
     r"([._]|readme|licen[cs]e|changes|notes?\b).*|.*_predictions(_\d+)?\.csv", re.I
 )
+# What a run or a sweep writes, which may be beside its own recordings.
+_RUN_TABLES = ("predictions.csv", "search.csv", "commands.csv", "summary.csv")
 # Any program may save any array or table under these.
 _VAGUE = (".npy", ".dat")
 _CUE_TABLE = re.compile(
@@ -115,6 +117,7 @@ def _readable(candidates: Iterable[Path]) -> list[Path]:
         for file in candidates
         if readers.suffix(file) in readers.READERS
         and not _NO_RECORDING.fullmatch(file.name)
+        and not (file.name in _RUN_TABLES and file.with_name(".checksums.json").is_file())
         and file.is_file()
     ]
 
