@@ -178,11 +178,12 @@ def _ripple(x: np.ndarray, sfreq: float, frame: float, count: int) -> np.ndarray
     length, hertz = round(frame * sfreq) - 1, np.arange(*_BAND, _BIN / frame)
     starts = np.rint(np.arange(count) * frame / _HOPS * sfreq).astype(int)
     # A resampled copy may be a few samples shorter, and still needs its last frame.
-    steps = np.pad(np.diff(x), ((0, 0), (0, 0), (0, max(starts[-1] + length + 1 - len(x.T), 0))))
-    frames = sliding_window_view(steps, length, axis=2)[:, :, starts]
+    steps = np.zeros((len(x) * x.shape[1], max(starts[-1] + length, len(x.T) - 1)), "f4")
+    np.subtract(x[..., 1:], x[..., :-1], out=steps.reshape(*x.shape[:2], -1)[..., : len(x.T) - 1])
     phases = 2 * np.pi * np.outer(np.arange(length) / sfreq, hertz)
-    waves = np.hanning(length)[:, None] * np.c_[np.cos(phases), np.sin(phases)]
-    parts = (frames.reshape(-1, length) @ waves.astype("f4")).reshape(*frames.shape[:3], 2, -1)
+    waves = (np.hanning(length)[:, None] * np.c_[np.cos(phases), np.sin(phases)]).astype("f4")
+    parts = np.stack([steps[:, start : start + length] @ waves for start in starts], axis=1)
+    parts = parts.reshape(*x.shape[:2], count, 2, -1)
     parts *= hertz < 0.45 * sfreq
     # Evening out the frames undoes an artefact, the channels their gains, and the bins a filter.
     parts = _evened(_evened(parts, (2, 3, 4)), (1, 3, 4))
@@ -202,7 +203,7 @@ def _ripple(x: np.ndarray, sfreq: float, frame: float, count: int) -> np.ndarray
     ripple = np.exp(-power)
     for axis in (2, 3):
         ripple = live * (ripple - ripple.mean(axis, keepdims=True))
-    return (ripple / _RIPPLE).astype("f4").swapaxes(1, 2)
+    return (ripple / _RIPPLE).swapaxes(1, 2)
 
 
 def _ripples(trials: Trials, rows: Sequence[int], span: Interval, frame: float) -> np.ndarray:

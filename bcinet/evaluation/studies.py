@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bcinet.caching import per_object
 from bcinet.config.experiment import Experiment
 from bcinet.data import leaks
 from bcinet.data.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
@@ -54,9 +55,6 @@ class Study:
     @property
     def by_day(self) -> bool:
         return getattr(self.splitter, "by_day", False)
-
-    def chains(self, trials: Trials) -> np.ndarray | None:
-        return leaks.overlapping(trials, self.window) if self.window else None
 
     def learnt(self) -> Trials:
         """The trials by whose digests `init` knows what the decoder has seen."""
@@ -278,8 +276,13 @@ def fit_on(
     return fit_decoders(recipe, trials, [fold], [name])[0], search
 
 
+@per_object
+def _ties(scored: Trials, window: Interval | None, crossed: bool) -> Dependence:
+    return Dependence.of(scored, leaks.overlapping(scored, window) if window else None, crossed)
+
+
 def _dependence(study: Study, scored: Trials, crossed: bool) -> Dependence:
-    dependence = Dependence.of(scored, study.chains(scored), crossed)
+    dependence = _ties(scored, study.window, crossed)
     note_dependence(dependence, scored.y)
     return dependence
 

@@ -135,6 +135,7 @@ def _finish(
             evidence.take(name, step, results)
         except KeyboardInterrupt:
             write(evidence.as_stopped(results, unfinished))
+            note(f"The run, whose accuracy is {results['accuracy']:.1%}, is in {request.folder}.")
             raise
     write(results)
     return results
