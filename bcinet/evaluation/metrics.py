@@ -69,7 +69,7 @@ class Dependence(NamedTuple):
             spread = np.square(np.bincount(blocks, right - accuracy)).sum()
             share = min(1, 1 / count + spread / (sizes @ sizes * accuracy * (1 - accuracy) or 1))
         units = min(len(right), len(right) ** 2 / (sizes @ sizes) / share)
-        # Korn and Graubard's (1998) allowance for a variance that few blocks give.
+        # Student's t allows for a variance that few blocks give.
         allowance = (_TWO_SIDED / stats.t.ppf(0.975, max(count - 1, 1))) ** 2
         return float(units * allowance / self.inflation)
 

@@ -95,3 +95,8 @@ def test_the_graz_sample_needs_no_other_key(train, shared):
         40,
         "uV",
     )
+
+
+def test_a_subject_with_the_left_and_right_runs_alone_is_told_which_classes_serve(command, shared):
+    keys = "dataset=physionet", "subject=7", f"data_dir={shared}", "download=false"
+    command("train", *keys).refused("S007R06.edf", "dataset.classes=[left_hand,right_hand]")

@@ -13,7 +13,7 @@ from bcinet.data.channels import tidy_all
 from bcinet.data.classes import match_classes
 from bcinet.data.continuous import Cued
 from bcinet.data.cutting import cut
-from bcinet.data.fetch import Remote
+from bcinet.data.fetch import MissingFileError, Remote
 from bcinet.data.options import DatasetOptions
 from bcinet.data.rules import timing
 from bcinet.data.sets.base import PublishedSet, Split, numbers
@@ -58,6 +58,17 @@ class PhysioNet(PublishedSet):
     def remotes(self, subject: str) -> list[Remote]:
         names = [f"S{int(subject):03}/S{int(subject):03}R{run:02}.edf" for run in self._runs()]
         return [Remote(self.folder / name, f"{URL}/{name}", _hashes().get(name)) for name in names]
+
+    def inputs(self, subject: str) -> list[Path]:
+        try:
+            return super().inputs(subject)
+        except MissingFileError as error:
+            runs = zip(self.remotes(subject), self._runs().values(), strict=True)
+            lacking = {codes["T1"] for remote, codes in runs if not remote.path.is_file()}
+            if lacking != {"hands"} or len(self._runs()) < len(_RUNS):
+                raise
+            remedy = 'The runs that are here serve "dataset.classes=[left_hand,right_hand]".'
+            raise MissingFileError(f"{error} {remedy}") from error
 
     def training_inputs(self, subject: str) -> list[Path]:
         return self.inputs(subject)
