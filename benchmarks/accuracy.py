@@ -15,7 +15,8 @@ from bcinet.data.channels import in_region
 from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
-from bcinet.evaluation.metrics import CROSSED, confidence_interval
+from bcinet.evaluation.intervals import confidence_interval
+from bcinet.evaluation.metrics import CROSSED
 from bcinet.evaluation.studies import fit_on
 from benchmarks import peers, recordings
 from benchmarks.measure import device, row

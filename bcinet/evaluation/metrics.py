@@ -10,6 +10,7 @@ from torchmetrics.functional import classification
 
 from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials
+from bcinet.evaluation.intervals import TWO_SIDED, confidence_interval
 from bcinet.progress import note
 
 # Classes are uneven if one has more than this many times the trials of another.
@@ -19,7 +20,7 @@ _UNEVEN = 1.5
 CROSSED, _SORTED = 2, 2
 # Fewer blocks cannot show how alike the trials of one block are.
 _FEWEST_BLOCKS = 8
-_TWO_SIDED, _ONE_SIDED = stats.norm.ppf([0.975, 0.95]).tolist()
+_ONE_SIDED = float(stats.norm.ppf(0.95))
 
 
 class Dependence(NamedTuple):
@@ -70,7 +71,7 @@ class Dependence(NamedTuple):
             share = min(1, 1 / count + spread / (sizes @ sizes * accuracy * (1 - accuracy) or 1))
         units = min(len(right), len(right) ** 2 / (sizes @ sizes) / share)
         # Student's t allows for a variance that few blocks give.
-        allowance = (_TWO_SIDED / stats.t.ppf(0.975, max(count - 1, 1))) ** 2
+        allowance = (TWO_SIDED / stats.t.ppf(0.975, max(count - 1, 1))) ** 2
         return float(units * allowance / self.inflation)
 
     def interval(self, right: np.ndarray) -> tuple[float, float]:
@@ -101,14 +102,6 @@ def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
             f"The {len(y)} scored trials come in {blocks}, so the interval and the limit of luck "
             "count blocks. Record eight or more."
         )
-
-
-def confidence_interval(correct: float, total: float) -> tuple[float, float]:
-    """Wilson's 95% interval, for counts of independent trials, which need not be whole."""
-    accuracy, pull = float(correct / total), _TWO_SIDED**2 / total
-    middle, half = accuracy + pull / 2, math.sqrt(pull * accuracy * (1 - accuracy) + pull**2 / 4)
-    low, high = (middle - half) / (1 + pull), (middle + half) / (1 + pull)
-    return min(max(low, 0.0), accuracy), max(min(high, 1.0), accuracy)
 
 
 def chance_limit(chance: float, total: int, independent: float) -> float:

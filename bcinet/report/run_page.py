@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from bcinet.errors import counted
+from bcinet.evaluation.intervals import confidence_interval
 from bcinet.report import analyses, commands_page, figures, methods, reading, scalp, search_figures
 from bcinet.report.names import of_runs
 from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table, minus
@@ -101,9 +101,8 @@ def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], l
 
 def _interval(right: np.ndarray, worth: float) -> list[float]:
     """In percent, for a part of the trials, each of which is `worth` so many independent ones."""
-    count = max(1, round(worth * len(right)))
-    low, high = stats.binomtest(round(right.mean() * count), count).proportion_ci(method="wilson")
-    return [100 * min(low, right.mean()), 100 * max(high, right.mean())]
+    count = max(len(right) * worth, 1)
+    return [100 * end for end in confidence_interval(right.mean() * count, count)]
 
 
 def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[Picture]:

@@ -11,7 +11,8 @@ from scipy import signal, stats
 from bcinet.data.folds import make_folds
 from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials
-from bcinet.evaluation.metrics import Dependence, confidence_interval, score, transfer_rate
+from bcinet.evaluation.intervals import confidence_interval
+from bcinet.evaluation.metrics import Dependence, score, transfer_rate
 from benchmarks import noise, recordings
 
 

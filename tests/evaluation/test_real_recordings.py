@@ -97,6 +97,9 @@ def test_the_graz_sample_needs_no_other_key(train, shared):
     )
 
 
-def test_a_subject_with_the_left_and_right_runs_alone_is_told_which_classes_serve(command, shared):
-    keys = "dataset=physionet", "subject=7", f"data_dir={shared}", "download=false"
-    command("train", *keys).refused("S007R06.edf", "dataset.classes=[left_hand,right_hand]")
+def test_a_subject_with_the_left_and_right_runs_alone_is_decoded_on_those(train, command, shared):
+    keys = "dataset=physionet", "subject=7", f"data_dir={shared}"
+    results = train(*keys, "head=lda").results
+    assert results["classes"] == ["left_hand", "right_hand"] and results["n_test"] == 45
+    assert "6, 10 and 14" in results["notes"][0]
+    command("train", *keys, "download=false", "dataset.classes=[left_hand,feet]").refused("R06.edf")

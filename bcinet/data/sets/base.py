@@ -93,8 +93,11 @@ class PublishedSet(DataSet):
     @abstractmethod
     def remotes(self, subject: str) -> list[Remote]: ...
 
-    def inputs(self, subject: str) -> list[Path]:
+    def all_files(self, subject: str) -> list[Path]:
         return [require(remote, self.download) for remote in self.remotes(subject)]
+
+    def inputs(self, subject: str) -> list[Path]:
+        return self.all_files(subject)
 
     def _on_disk(self) -> list[str]:
         return [s for s in self.subjects() if all(r.path.is_file() for r in self.remotes(s))]
@@ -106,7 +109,7 @@ class PublishedSet(DataSet):
         """All of them; or, where the rest cannot be fetched, the ones on disk."""
         try:
             for subject in self.subjects():
-                self.inputs(subject)
+                self.all_files(subject)
         except MissingFileError:
             if not (present := self._on_disk()):
                 raise

@@ -61,14 +61,14 @@ class _CompetitionIV(PublishedSet):
     def remotes(self, subject: str) -> list[Remote]:
         return self._part(subject, "T") + self._part(subject, "E")
 
-    def inputs(self, subject: str) -> list[Path]:
+    def all_files(self, subject: str) -> list[Path]:
         for path, url, _ in self.remotes(subject):
             if url == COMPETITION and not path.is_file():
                 raise MissingFileError(
                     f"{path} is missing, and the subject's GDF files need it. Get it from the "
                     f"competition's data and true labels at {url} and save it there."
                 )
-        return super().inputs(subject)
+        return super().all_files(subject)
 
     def load(self, subject: str, extent: Interval) -> Split:
         train, test = self._load_part(subject, "T"), self._load_part(subject, "E")

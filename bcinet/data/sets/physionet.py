@@ -1,7 +1,7 @@
 """PhysioNet's EEG Motor Movement/Imagery set (Schalk et al. 2004; Goldberger et al. 2000)."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from bcinet.data.options import DatasetOptions
 from bcinet.data.rules import timing
 from bcinet.data.sets.base import PublishedSet, Split, numbers
 from bcinet.data.trials import concatenate
+from bcinet.progress import Noted, note
 from bcinet.values import Interval
 
 URL = "https://physionet.org/files/eegmmidb/1.0.0"
@@ -59,23 +60,38 @@ class PhysioNet(PublishedSet):
         names = [f"S{int(subject):03}/S{int(subject):03}R{run:02}.edf" for run in self._runs()]
         return [Remote(self.folder / name, f"{URL}/{name}", _hashes().get(name)) for name in names]
 
-    def inputs(self, subject: str) -> list[Path]:
+    @cached_property
+    def _fetched(self) -> dict[str, Noted[list[Path]]]:
+        """By subject, so that a download that has failed is not tried again."""
+        return {}
+
+    def _fetch(self, subject: str) -> list[Path]:
         try:
-            return super().inputs(subject)
-        except MissingFileError as error:
+            return self.all_files(subject)
+        except MissingFileError:
             runs = zip(self.remotes(subject), self._runs().values(), strict=True)
-            lacking = {codes["T1"] for remote, codes in runs if not remote.path.is_file()}
-            if lacking != {"hands"} or len(self._runs()) < len(_RUNS):
+            paths = [remote.path for remote, codes in runs if codes == _ONE_SIDE]
+            if self.options.classes or not all(path.is_file() for path in paths):
                 raise
-            remedy = 'The runs that are here serve "dataset.classes=[left_hand,right_hand]".'
-            raise MissingFileError(f"{error} {remedy}") from error
+            note(
+                f"Subject {subject} is decoded as left_hand against right_hand, since its runs of "
+                f"hands and feet (6, 10 and 14) are not all in {self.folder}."
+            )
+            return paths
+
+    def inputs(self, subject: str) -> list[Path]:
+        if subject not in self._fetched:
+            self._fetched[subject] = Noted(lambda: self._fetch(subject))
+        return self._fetched[subject].get()
 
     def training_inputs(self, subject: str) -> list[Path]:
         return self.inputs(subject)
 
     def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
-        found = []
+        found, paths = [], self.inputs(subject)
         for remote, (run, codes) in zip(self.remotes(subject), self._runs().items(), strict=True):
+            if remote.path not in paths:
+                continue
             recording = readers.read(remote.path, self.options)
             timing.settle(recording, DatasetOptions())
             recording.channels = tidy_all(recording.names)
