@@ -116,7 +116,7 @@ def test_a_runs_page_has_a_verdict_and_its_scores_in_latex(command, accuracy, li
 def test_the_interval_is_said_to_count_independent_trials(train, small):
     assert "takes trials as independent" in text_of(train(*small, "head=lda"))
     run = train(*small, "head=lda", "protocol=cv")
-    assert f"effective number of {run.results['n_independent']:g} independent" in text_of(run)
+    assert f"independent trials ({run.results['n_independent']:g})" in text_of(run)
 
 
 def test_moabbs_recordings_go_by_their_sessions_and_executed_movement_is_said():
