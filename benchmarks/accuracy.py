@@ -15,7 +15,7 @@ from bcinet.data.channels import in_region
 from bcinet.data.folds import whole
 from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
-from bcinet.evaluation.intervals import confidence_interval
+from bcinet.evaluation.intervals import interval_of
 from bcinet.evaluation.metrics import CROSSED
 from bcinet.evaluation.studies import fit_on
 from benchmarks import peers, recordings
@@ -65,7 +65,7 @@ def summary(right: np.ndarray, seconds: float, name: str) -> str:
     """`right` is (seeds, trials). Seeds share their trials, so they do not narrow the interval."""
     # PhysioNet has no test part, and is cross-validated.
     count = right.shape[1] / (CROSSED if name.startswith("physionet") else 1)
-    low, high = confidence_interval(right.mean() * count, count)
+    low, high = interval_of(right.mean(), count)
     by_seed = 100 * right.mean(1)
     seeds = f", seeds {by_seed.min():.1f}-{by_seed.max():.1f}" if len(right) > 1 else ""
     return f"{by_seed.mean():.1f}% (95%: {100 * low:.1f}-{100 * high:.1f}{seeds}), {seconds:.2f} s"

@@ -14,6 +14,7 @@ from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
 from bcinet.config.experiment import build_experiment
 from bcinet.evaluation.studies import evaluate, prepare
+from bcinet.report.stored import is_above_chance
 
 RUNS = 200
 RATE, CHANNELS = 128, ["FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz"]
@@ -78,7 +79,7 @@ def rates(design: str, protocol: str, runs: int = RUNS) -> tuple[float, float]:
     """The shares of runs whose interval covers 50%, and whose score is called above chance."""
     found = [scores(design, protocol, seed) for seed in range(runs)]
     covered = [low <= 0.5 <= high for low, high in (run["accuracy_interval"] for run in found)]
-    claimed = [run["accuracy"] > (run["chance_limit"] or 1) for run in found]
+    claimed = list(map(is_above_chance, found))
     return float(np.mean(covered)), float(np.mean(claimed))
 
 

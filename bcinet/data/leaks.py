@@ -526,6 +526,8 @@ class Learnt:
 
     def holds(self, trials: Trials) -> np.ndarray:
         """For each trial, whether it is among the learnt ones."""
+        if not self.digests and not self.sketches:
+            return np.zeros(len(trials), bool)
         rises = _rises(trials, self.window)
         same = [_digest(r) in self.digests and any(map(_is_irregular, r)) for r in rises]
         alike = [sketch.holds(trials) for sketch in self._joined() if len(trials)]

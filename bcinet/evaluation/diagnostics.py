@@ -57,8 +57,8 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
     }
 
 
-def _edges(branch: Branch) -> list[list[float]]:
-    edges = getattr(branch.filter, "edges", None)
+def band_edges(band_filter: torch.nn.Module) -> list[list[float]]:
+    edges = getattr(band_filter, "edges", None)
     return edges().tolist() if callable(edges) else []
 
 
@@ -120,7 +120,7 @@ def _patterns(
     inputs = list(map(scaler, chunks(trials, rows, span, scaler.matrix.device)))
     names, bands, patterns, scores = [], [], [], []
     for branch, used in _used_sources(front, inputs[0][:1]).items():
-        csp, edges = cast(CSP, branch.feature), _edges(branch)
+        csp, edges = cast(CSP, branch.feature), band_edges(branch.filter)
         if used.all():
             used = used & (np.arange(used.shape[1]) % csp.pairs == 0)
         # A filter of the user's own may be built for the picked channels alone.
@@ -151,7 +151,7 @@ def _used_bands(front: Front, x: torch.Tensor) -> Iterator[tuple[float, ...]]:
     """Less those in which selection has kept none of a CSP's sources."""
     sources = _used_sources(front, x)
     for branch in front.branches:
-        for number, band in enumerate(_edges(branch)):
+        for number, band in enumerate(band_edges(branch.filter)):
             if branch not in sources or sources[branch][number].any():
                 yield tuple(band)
 

@@ -10,7 +10,7 @@ from torchmetrics.functional import classification
 
 from bcinet.data.shuffling import Shuffler
 from bcinet.data.trials import Trials
-from bcinet.evaluation.intervals import TWO_SIDED, confidence_interval
+from bcinet.evaluation.intervals import TWO_SIDED, interval_of
 from bcinet.progress import note
 
 # Classes are uneven if one has more than this many times the trials of another.
@@ -75,8 +75,7 @@ class Dependence(NamedTuple):
         return float(units * allowance / self.inflation)
 
     def interval(self, right: np.ndarray) -> tuple[float, float]:
-        units = max(self.independent(right), 1)
-        return confidence_interval(right.mean() * units, units)
+        return interval_of(right.mean(), self.independent(right))
 
 
 def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
@@ -140,7 +139,7 @@ def _against_chance(
         units = 1 / (1 / units + dependence.inflation * variance / (chance * (1 - chance)))
     limit, units = chance_limit(floor, len(y), independent), max(units, 1.0)
     return {
-        "accuracy_interval": confidence_interval(right.mean() * units, units),
+        "accuracy_interval": interval_of(right.mean(), units),
         "chance": chance,
         "chance_limit": limit if limit < 1 else None,
         "n_independent": round(units, 1),

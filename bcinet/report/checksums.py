@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bcinet.errors import InputError
 from bcinet.report.stored import CHECKSUMS, METHODS, PAGE, PAGE_FILES, PLAN, RESULTS, SUMMARY
+from bcinet.staging import files_in
 from bcinet.storage import read_json, write_json
 
 
@@ -30,8 +31,7 @@ def read(folder: Path) -> dict[str, str] | None:
 
 def write(stage: Path, earlier: dict[str, str]) -> None:
     """List the files in `stage`, and the `earlier` ones that stay beside them."""
-    paths = (path for path in sorted(stage.rglob("*")) if path.is_file())
-    digests = {path.relative_to(stage).as_posix(): digest(path) for path in paths}
+    digests = {name: digest(stage / name) for name in files_in(stage)}
     write_json(stage / CHECKSUMS, {"sha256": earlier | digests})
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bcinet.errors import counted
-from bcinet.evaluation.intervals import confidence_interval
+from bcinet.evaluation.intervals import interval_of
 from bcinet.report import analyses, commands_page, figures, methods, reading, scalp, search_figures
 from bcinet.report.names import of_runs
 from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table, minus
@@ -99,12 +99,6 @@ def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], l
     return false.tolist(), true.tolist()
 
 
-def _interval(right: np.ndarray, worth: float) -> list[float]:
-    """In percent, for a part of the trials, each of which is `worth` so many independent ones."""
-    count = max(len(right) * worth, 1)
-    return [100 * end for end in confidence_interval(right.mean() * count, count)]
-
-
 def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[Picture]:
     classes, confusion = results["classes"], np.array(results["confusion"])
     right = np.array([row["label"] == row["predicted"] for row in predictions])
@@ -118,12 +112,12 @@ def _scores(results: dict[str, Any], predictions: list[dict[str, str]]) -> list[
             (f"fold {fold}", right[folds == fold]) for fold in sorted(set(folds), key=int)
         ]
     worth = results.get("n_independent", results["n_test"]) / results["n_test"]
-    ends = [_interval(own, worth) for _, own in groups[1:]]
+    ends = [interval_of(own.mean(), len(own) * worth) for _, own in groups[1:]]
     limit = results["chance_limit"]
     against_chance = figures.intervals(
         [name for name, _ in groups],
         [100 * own.mean() for _, own in groups],
-        [np.multiply(results["accuracy_interval"], 100), *ends],
+        np.multiply([results["accuracy_interval"], *ends], 100).tolist(),
         100 * results["chance"],
         limit and 100 * limit,
     )

@@ -20,6 +20,7 @@ from bcinet.config.experiment import Experiment
 from bcinet.data.folds import run_numbers
 from bcinet.data.units import VOLTS
 from bcinet.errors import InputError, counted, in_words, listing
+from bcinet.evaluation.diagnostics import band_edges
 from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.evaluation.studies import FINAL, Outcome, Study
 from bcinet.layers import Select, SincFilter
@@ -356,8 +357,7 @@ def _seconds(window: Sequence[float]) -> str:
 
 
 def _hertz(band_filter: Any) -> list[str]:
-    edges = band_filter.edges().tolist() if callable(getattr(band_filter, "edges", None)) else []
-    return [f"{low:.3g}-{high:.3g}" for low, high in edges]
+    return [f"{low:.3g}-{high:.3g}" for low, high in band_edges(band_filter)]
 
 
 def _channels_read(front: Front, names: Sequence[str]) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bcinet.data.recording import Recording
+from bcinet.data.rules.samples import stretches
 from bcinet.data.sets.moabb_runs import Run
 from bcinet.data.trials import Trials
 from bcinet.errors import InputError
@@ -71,9 +72,7 @@ def without_merged_class(source: Any, test: Trials) -> Trials:
 
 def split_at_padding(recording: Recording) -> Recording:
     """MOABB joins trials that were published already cut, with zeros between them."""
-    padding = np.diff(~recording.signal.any(0), prepend=False, append=False)
-    edges = np.flatnonzero(padding).reshape(-1, 2)
-    ends = edges[edges[:, 1] - edges[:, 0] >= _STRETCH].ravel().tolist()
+    ends = stretches(np.count_nonzero(recording.signal, axis=0) == 0, _STRETCH).ravel().tolist()
     inner = {edge for edge in ends if 0 < edge < recording.signal.shape[1]}
     return replace(recording, breaks=sorted({*recording.breaks, *inner}))
 
