@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 from bcinet.errors import InputError
 
 if TYPE_CHECKING:
-    from bcinet.deploy.commands import CommandDecoder
     from bcinet.deploy.loading import load
     from bcinet.deploy.stream import StreamingDecoder
     from bcinet.estimator import BCINetClassifier
-    from bcinet.training.data_module import TrialsDataModule
-    from bcinet.training.module import DecoderModule
+    from bcinet.optimizers.lightning.module import DecoderModule, TrialsDataModule
+    from bcinet.self_paced.decoder import CommandDecoder
 
 __version__ = "0.2.0"
 __all__ = [
@@ -31,10 +30,10 @@ __all__ = [
 # Imported on first use, so that commands that need no torch start quickly.
 _HOMES = {
     "BCINetClassifier": "bcinet.estimator",
-    "CommandDecoder": "bcinet.deploy.commands",
-    "DecoderModule": "bcinet.training.module",
+    "CommandDecoder": "bcinet.self_paced.decoder",
+    "DecoderModule": "bcinet.optimizers.lightning.module",
     "StreamingDecoder": "bcinet.deploy.stream",
-    "TrialsDataModule": "bcinet.training.data_module",
+    "TrialsDataModule": "bcinet.optimizers.lightning.module",
     "load": "bcinet.deploy.loading",
 }
 

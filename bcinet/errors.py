@@ -1,5 +1,7 @@
-"""The one error for bad input, and helpers that word it."""
+"""The one error for bad input, helpers that word it, and the signs of a failed allocation."""
 
+import errno
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -51,3 +53,19 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {module}, which is not installed. "
             f'In the bcinet folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+# Torch raises RuntimeError, and a process that Lightning started passes on only the text.
+_WORDS = re.compile(
+    r"can't allocate memory|not enough memory|out of memory|bad_alloc|_ALLOC_FAILED"
+    r"|Storage size calculation overflowed",
+    re.I,
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    if isinstance(error, InputError):
+        return False
+    return isinstance(error, MemoryError) or bool(_WORDS.search(str(error)))

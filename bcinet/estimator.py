@@ -14,7 +14,39 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from bcinet.arrays import (
+from bcinet.config import RunSpec, compose
+from bcinet.config import replace as with_keys
+from bcinet.deploy import export
+from bcinet.deploy.provenance import inherited, provenance
+from bcinet.errors import InputError, counted, listing
+from bcinet.evaluation import partition
+from bcinet.evaluation.partition import fit_on
+from bcinet.evaluation.search import needed_window
+from bcinet.io import channels, units
+from bcinet.pipeline import checks
+from bcinet.pipeline.build import with_implied_keys
+from bcinet.pipeline.checks import unused_keys
+from bcinet.pipeline.engine import trainable_copy
+from bcinet.pipeline.search_space import build_experiment, placed
+from bcinet.progress import collected, note
+from bcinet.storage.staging import staged_folder
+from bcinet.training.fold_data import FoldData
+from bcinet.training.unfitted import StoredDecoder
+from bcinet.training.updating import updated
+from bcinet.transfer.estimator import (
+    as_person,
+    event_names,
+    names_to_match,
+    note_other_lengths,
+    their_classes,
+    transfer_keys,
+)
+from bcinet.transfer.fitting import refuse_known
+from bcinet.transfer.keys import people_in_files
+from bcinet.transfer.sources import Group
+from bcinet.transfer.target import notes_on
+from bcinet.trials import Trials, align
+from bcinet.trials.arrays import (
     Layout,
     as_trials,
     bridged,
@@ -27,40 +59,8 @@ from bcinet.arrays import (
     places_among,
     without_damaged,
 )
-from bcinet.config import Settings, checks, compose
-from bcinet.config import replace as with_keys
-from bcinet.config.build import with_implied_keys
-from bcinet.config.experiment import build_experiment
-from bcinet.config.placement import placed
-from bcinet.config.transfer import people_in_files
-from bcinet.config.unused import unused_keys
-from bcinet.data import align, channels, units
-from bcinet.data.folds import whole
-from bcinet.data.leaks import Learnt
-from bcinet.data.people import Group
-from bcinet.data.trials import Trials
-from bcinet.deploy import export
-from bcinet.deploy.provenance import inherited, provenance
-from bcinet.errors import InputError, counted, listing
-from bcinet.estimator_transfer import (
-    as_person,
-    event_names,
-    names_to_match,
-    note_other_lengths,
-    their_classes,
-    transfer_keys,
-)
-from bcinet.evaluation import continuation
-from bcinet.evaluation.search import needed_window
-from bcinet.evaluation.studies import fit_on
-from bcinet.models.recipes import StoredDecoder
-from bcinet.progress import collected, note
-from bcinet.staging import staged_folder
-from bcinet.training.decoders import trainable_copy
-from bcinet.training.fold_data import FoldData
-from bcinet.training.transfer.fitting import refuse_known
-from bcinet.training.transfer.record import notes_on
-from bcinet.training.updating import updated
+from bcinet.trials.folds import whole
+from bcinet.trials.leaks import Learnt
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
 _KEPT_TRIALS = 32
@@ -238,15 +238,15 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             )
         return transfer_keys(self.transfer) | keys
 
-    def _group(self, settings: Settings, by_name: bool) -> Group | None:
-        if not settings.transfers or settings.transfer.prior:
+    def _group(self, spec: RunSpec, by_name: bool) -> Group | None:
+        if not spec.transfers or spec.transfer.prior:
             return None
-        people = people_in_files(settings)
-        if settings.transfer.name == "others":
+        people = people_in_files(spec)
+        if spec.transfer.name == "others":
             layout = Layout(self.sfreq, self.tmin, self.ch_names)
             pairs = enumerate(self.transfer, start=1)
-            people += [as_person(*pair, settings.dataset, layout, by_name) for pair in pairs]
-        return Group(people, settings.dataset)
+            people += [as_person(*pair, spec.dataset, layout, by_name) for pair in pairs]
+        return Group(people, spec.dataset)
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit a decoder on labelled trials.
@@ -269,68 +269,66 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def _fit(self, X: Any, y: Any, groups: Any) -> None:
         folders = [self.config_dir] if self.config_dir else []
         keys = self._keys()
-        settings = with_implied_keys(compose(keys, folders))
-        if settings.self_paced:
+        spec = with_implied_keys(compose(keys, folders))
+        if spec.self_paced:
             raise InputError(
                 "A self-paced decoder trains on continuous recordings, and X holds cut trials. "
                 "Train it with bcinet-train, or give the option self_paced=False."
             )
-        checks.check(settings)
+        checks.check(spec)
         X = joined(X)
         labels = labels_of(X, y)
-        if is_unlabelled := labels is None and settings.transfers:
-            settings = with_keys(settings, {"protocol.train_trials": 0})
+        if is_unlabelled := labels is None and spec.transfers:
+            spec = with_keys(spec, {"protocol.train_trials": 0})
         by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
-        experiment = build_experiment(settings, group=self._group(settings, by_name))
-        if not experiment.search and (unused := sorted(unused_keys(settings) & set(keys))):
+        experiment = build_experiment(spec, group=self._group(spec, by_name))
+        if not experiment.search and (unused := sorted(unused_keys(spec) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
-        given = trials = as_trials(
-            X, settings.dataset, Layout(self.sfreq, self.tmin, self.ch_names)
-        )
+        given = trials = as_trials(X, spec.dataset, Layout(self.sfreq, self.tmin, self.ch_names))
         if experiment.group:
             experiment.group.own = [given]
             note_other_lengths(self.transfer, given.x.shape[-1])
-        transfer = experiment.recipe.transfer
+        transfer = experiment.unfitted.transfer
         if transfer and transfer.prior:
             refuse_known(transfer.prior, [given])
         if is_unlabelled:
-            classes, indices = their_classes(experiment.recipe), trials.y
+            classes, indices = their_classes(experiment.unfitted), trials.y
         else:
             classes, indices = classes_of(labels, len(trials))
         if groups is not None:
             if np.shape(groups) != (len(trials),):
                 raise InputError(f"groups must hold one for each of the {len(trials)} trials.")
             trials = replace(trials, run=np.unique(groups, return_inverse=True)[1])
-        if settings.dataset.channels:
+        if spec.dataset.channels:
             trials = align.pick_channels(
-                trials, settings.dataset.channels, "X", "Give their names with ch_names."
+                trials, spec.dataset.channels, "X", "Give their names with ch_names."
             )
         check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
-        trials = align.resample(trials, settings.dataset.resample or trials.sfreq)
-        if stored := experiment.recipe.init:
+        trials = align.resample(trials, spec.dataset.resample or trials.sfreq)
+        if stored := experiment.unfitted.init:
             trials, classes = (
-                continuation.in_classes(trials, stored),
+                partition.in_classes(trials, stored),
                 in_stored_order(classes, stored),
             )
         trials = without_damaged(trials, needed_window(experiment, trials))
-        experiment = placed(experiment, settings, trials)
-        names = names_to_match(experiment.recipe, X, labels)
+        experiment = placed(experiment, spec, trials)
+        names = names_to_match(experiment.unfitted, X, labels)
         named = replace(trials, classes=names) if names else trials
         fitted, search = fit_on(experiment, named, whole(trials))
         if transfer:
             # What was read from the other people's files need not stay in memory.
-            fitted.recipe = replace(fitted.recipe, transfer=replace(transfer, group=None))
+            fitted.unfitted = replace(fitted.unfitted, transfer=replace(transfer, group=None))
         for remark in notes_on(fitted.transferred.record) if fitted.transferred else ():
             note(remark)
         # Only now, so that a fit that fails leaves the earlier one whole.
         self._fitted = fitted
-        self._options, self._input_channels = settings.dataset, given.channels
+        self._options, self._input_channels = spec.dataset, given.channels
         self._timing, self._length = (given.sfreq, given.tmin), given.x.shape[-1]
         self._examples = trials.take(np.arange(len(trials))[:_KEPT_TRIALS])
         self.classes_, self.decoder_ = classes, self._fitted.decoder
         self.n_features_in_ = len(self._input_channels)
-        self.metadata_ = export.describe(self._fitted, trials, settings.dataset)
+        self.metadata_ = export.describe(self._fitted, trials, spec.dataset)
         self.decoder_.metadata = self.metadata_
         self._learnt = Learnt(fitted.window).add(trials)
         self.best_params_ = search.winner if search else {}
@@ -367,10 +365,10 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def _update(self, trials: Trials) -> None:
-        recipe, decoder = self._fitted.recipe, trainable_copy(self.decoder_)
+        unfitted, decoder = self._fitted.unfitted, trainable_copy(self.decoder_)
         span, fitted = range(decoder.n_times), self._fitted
-        data = FoldData(recipe, trials, whole(trials), span, scaler=decoder.montage)
-        n_train = fitted.n_train + (recipe.init.n_train if recipe.init else 0)
+        data = FoldData(unfitted, trials, whole(trials), span, scaler=decoder.montage)
+        n_train = fitted.n_train + (unfitted.init.n_train if unfitted.init else 0)
         self.decoder_ = updated(decoder, data, n_train, self.metadata_["transferred"])
         self.decoder_.metadata = self.metadata_
         self._fitted = replace(fitted, decoder=self.decoder_, n_train=fitted.n_train + len(trials))
@@ -465,9 +463,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def save(self, path: str | Path) -> None:
         """Write the decoder: as `pt2` or ONNX if the name ends so, or else as TorchScript."""
         check_is_fitted(self)
-        _check_replaceable(Path(path), self._fitted.recipe.init)
+        _check_replaceable(Path(path), self._fitted.unfitted.init)
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
-        checks.check_export(self._fitted.recipe, [kind])
+        checks.check_export(self._fitted.unfitted, [kind])
         export.check_formats([kind])
         training = provenance(self._fitted, self._learnt)
         files, errors = export.try_exports(

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from bcinet.config import compose
-from bcinet.config.experiment import build_experiment
-from bcinet.data.align import pick_channels
-from bcinet.data.channels import in_region
-from bcinet.data.folds import whole
-from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
 from bcinet.evaluation.intervals import interval_of
 from bcinet.evaluation.metrics import CROSSED
-from bcinet.evaluation.studies import fit_on
+from bcinet.evaluation.partition import fit_on
+from bcinet.io.channels import in_region
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.trials import Trials
+from bcinet.trials.align import pick_channels
+from bcinet.trials.folds import whole
 from benchmarks import peers, recordings
 from benchmarks.measure import device, row
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from bcinet.data.trials import Trials
+from bcinet.trials import Trials
 from benchmarks import accuracy, peers, recordings
 from benchmarks.measure import row
 

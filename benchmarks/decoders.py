@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.folds import whole
-from bcinet.data.sets.simulated import simulate
+from bcinet.datasets.simulated import simulate
 from bcinet.deploy.export import export
 from bcinet.devices import one_thread
 from bcinet.layers import SSA
-from bcinet.training.decoders import fit_decoders
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.trials.folds import whole
 from benchmarks.measure import device, row, timed
 
 
@@ -40,7 +40,9 @@ def run() -> None:
     for name, target in (("none", 1), ("best", 20)):
         start = time.perf_counter()
         (fitted,) = fit_decoders(
-            build_recipe(compose({"experiment": name, "device": device()})), trials, [whole(trials)]
+            build_decoder(compose({"experiment": name, "device": device()})),
+            trials,
+            [whole(trials)],
         )
         row(
             f"experiment={name}: training",

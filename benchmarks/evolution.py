@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
+from bcinet.trials import Trials
 from benchmarks.accuracy import measure, ours
 from benchmarks.measure import row
 from benchmarks.recordings import LEFT_AND_RIGHT, data_sets, splits

@@ -10,12 +10,12 @@ from pyriemann.spatialfilters import CSP
 from scipy import signal
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.folds import Fold, make_folds
-from bcinet.data.sets.simulated import simulate
-from bcinet.data.trials import Trials
-from bcinet.evaluation.grid import cell_recipes
-from bcinet.evaluation.grid_features import csp_features
+from bcinet.datasets.simulated import simulate
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.grid import cell_decoders
+from bcinet.pipeline.grid_features import csp_features
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold, make_folds
 from benchmarks.measure import against_machine, device, row, side_by_side, timed
 
 # The peers have no shrinkage of this kind.
@@ -27,8 +27,8 @@ Method = Callable[[np.ndarray, np.ndarray, Sequence[Fold]], np.ndarray]
 
 
 def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
-    recipes = cell_recipes(partial(build_recipe, SETTINGS), BANDS, WINDOWS)
-    cells = csp_features(recipes, trials, folds, SETTINGS.search.memory_mb)
+    candidates = cell_decoders(partial(build_decoder, SETTINGS), BANDS, WINDOWS)
+    cells = csp_features(candidates, trials, folds, SETTINGS.search.memory_mb)
     return np.array(
         [features.cpu().numpy() for _, _, features in sorted(cells, key=lambda cell: cell[:2])]
     )

@@ -10,24 +10,24 @@ from torch import nn
 
 from bcinet.layers import MLP
 from bcinet.optimizers import Genetic
-from bcinet.training.genetic import TOURNAMENT
-from bcinet.training.problems import Problem
+from bcinet.optimizers.base import TrainingSet
+from bcinet.optimizers.genetic import TOURNAMENT
 from benchmarks.measure import row, timed
-from benchmarks.networks import RECIPE, problems
+from benchmarks.networks import RECIPE, training_sets
 
 POPULATION, GENERATIONS, SEEDS = 50, 100, 5
 
 
-def ours(problem: Problem, seed: int) -> float:
-    network = MLP(24, 4, 20, seed=seed).to(problem.x.device)
+def ours(training_set: TrainingSet, seed: int) -> float:
+    network = MLP(24, 4, 20, seed=seed).to(training_set.x.device)
     # From random weights, as the peer starts.
     Genetic(
         epochs=GENERATIONS, population=POPULATION, weight_decay=0, start="random", seed=seed
-    ).fit(network, problem.x, problem.y)
-    return -nn.functional.cross_entropy(network(problem.x), problem.y).item()
+    ).fit(network, training_set.x, training_set.y)
+    return -nn.functional.cross_entropy(network(training_set.x), training_set.y).item()
 
 
-def theirs(problem: Problem, seed: int) -> float:
+def theirs(training_set: TrainingSet, seed: int) -> float:
     """With our tournaments, elite and mutation rate, and mutations of the same spread."""
     torch.manual_seed(seed)
     np.random.seed(seed)
@@ -35,7 +35,7 @@ def theirs(problem: Problem, seed: int) -> float:
 
     def fitness(ga: Any, genes: np.ndarray, index: int) -> float:
         return -nn.functional.cross_entropy(
-            torchga.predict(network, genes, problem.x), problem.y
+            torchga.predict(network, genes, training_set.x), training_set.y
         ).item()
 
     ga = pygad.GA(
@@ -58,9 +58,9 @@ def theirs(problem: Problem, seed: int) -> float:
 
 
 def run() -> None:
-    problem, on_device = problems()[0], problems(RECIPE)[0]
+    training_set, on_device = training_sets()[0], training_sets(RECIPE)[0]
     seconds, found = timed(lambda: [ours(on_device, seed) for seed in range(SEEDS)], 2)
-    peer, expected = timed(lambda: [theirs(problem, seed) for seed in range(SEEDS)], 1)
+    peer, expected = timed(lambda: [theirs(training_set, seed) for seed in range(SEEDS)], 1)
     row("bcinet", f"{seconds / SEEDS:.2f} s, fitness {np.mean(found):.3f}")
     row(
         "pygad.torchga",

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bcinet import BCINetClassifier
-from bcinet.data.sets.simulated import DESYNCHRONISATION, simulate
-from bcinet.data.trials import Trials, concatenate
+from bcinet.datasets.simulated import DESYNCHRONISATION, simulate
+from bcinet.trials import Trials, concatenate
 from benchmarks.measure import device, row, timed, train
 
 PEOPLE = (10, 100)

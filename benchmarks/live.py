@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from bcinet.live.outlets import PROBABILITIES
+from bcinet.live.lsl import PROBABILITIES
 from benchmarks import loopback
 from benchmarks.measure import ROOT, row
 

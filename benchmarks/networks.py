@@ -12,38 +12,38 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.folds import make_folds
-from bcinet.data.sets.simulated import simulate
-from bcinet.data.trials import Trials
-from bcinet.evaluation.grid import Grid, fold_problems, score_networks
-from bcinet.models.recipes import Recipe
-from bcinet.training.problems import Problem
+from bcinet.datasets.simulated import simulate
+from bcinet.optimizers.base import TrainingSet
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.grid import Grid, fold_sets, score_networks
+from bcinet.training.unfitted import Unfitted
+from bcinet.trials import Trials
+from bcinet.trials.folds import make_folds
 from benchmarks.measure import against_machine, device, row, side_by_side, timed
 
 WIDTHS, EPOCHS, BATCH, RATE, DECAY = range(1, 61), 100, 32, 0.01, 0.03
 KEYS = {"optimizer.batch_size": BATCH, "optimizer.lr": RATE, "optimizer.weight_decay": DECAY}
-RECIPE = build_recipe(compose(KEYS | {"device": device()}))
-ON_CPU = build_recipe(compose(KEYS | {"device": "cpu"}))
+RECIPE = build_decoder(compose(KEYS | {"device": device()}))
+ON_CPU = build_decoder(compose(KEYS | {"device": "cpu"}))
 
 
-def problems(recipe: Recipe = ON_CPU) -> list[Problem]:
+def training_sets(unfitted: Unfitted = ON_CPU) -> list[TrainingSet]:
     day = simulate(3, 0)
     # Without runs, the four folds are of one size, as the paper's are.
     trials = Trials.of(day.x, day.y, day.classes, day.sfreq, day.tmin, day.channels)
-    return fold_problems(recipe, trials, make_folds(trials, 4))
+    return fold_sets(unfitted, trials, make_folds(trials, 4))
 
 
-def ours(folds: Sequence[Problem]) -> np.ndarray:
+def ours(folds: Sequence[TrainingSet]) -> np.ndarray:
     grid = Grid([None], [None], list(WIDTHS), list(range(1, EPOCHS + 1)))
     return score_networks(RECIPE.members[0], grid, folds, 4)[..., -1].sum(0)
 
 
-def with_scikit_learn(folds: Sequence[Problem]) -> np.ndarray:
+def with_scikit_learn(folds: Sequence[TrainingSet]) -> np.ndarray:
     """One fit a width and fold, scored at the end only."""
     hits = np.zeros(len(WIDTHS))
-    for problem in folds:
-        assert problem.scored
+    for training_set in folds:
+        assert training_set.scored
         for index, width in enumerate(WIDTHS):
             network = MLPClassifier(
                 (width,),
@@ -54,9 +54,9 @@ def with_scikit_learn(folds: Sequence[Problem]) -> np.ndarray:
                 max_iter=EPOCHS,
                 n_iter_no_change=EPOCHS,
                 random_state=0,
-            ).fit(problem.x.numpy(), problem.y.numpy())
+            ).fit(training_set.x.numpy(), training_set.y.numpy())
             hits[index] += (
-                network.predict(problem.scored[0].numpy()) == problem.scored[1].numpy()
+                network.predict(training_set.scored[0].numpy()) == training_set.scored[1].numpy()
             ).sum()
     return hits
 
@@ -73,7 +73,7 @@ class _Plain(lightning.LightningModule):
         return torch.optim.Adam(self.parameters(), RATE, weight_decay=DECAY)
 
 
-def with_lightning(problem: Problem, width: int) -> None:
+def with_lightning(training_set: TrainingSet, width: int) -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     trainer = lightning.Trainer(
         accelerator="cpu",
@@ -83,11 +83,14 @@ def with_lightning(problem: Problem, width: int) -> None:
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    trainer.fit(_Plain(width), DataLoader(TensorDataset(problem.x, problem.y), BATCH, shuffle=True))
+    trainer.fit(
+        _Plain(width),
+        DataLoader(TensorDataset(training_set.x, training_set.y), BATCH, shuffle=True),
+    )
 
 
 def run() -> None:
-    folds, on_device = problems(), problems(RECIPE)
+    folds, on_device = training_sets(), training_sets(RECIPE)
     (seconds, found), (theirs, expected) = side_by_side(
         5, lambda: ours(on_device), lambda: with_scikit_learn(folds)
     )

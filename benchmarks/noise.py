@@ -12,9 +12,9 @@ from scipy import signal
 from bcinet import progress
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.config.experiment import build_experiment
-from bcinet.evaluation.studies import evaluate, prepare
-from bcinet.report.stored import is_above_chance
+from bcinet.evaluation.partition import evaluate, prepare
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.storage.filenames import is_above_chance
 
 RUNS = 200
 RATE, CHANNELS = 128, ["FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz"]
@@ -70,8 +70,8 @@ def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
             "loso": {"dataset.train": str(Path(folder, "${subject}" + ending)), "subject": "0"},
         }
         keys = keys | by_protocol[protocol]
-        settings = compose({"dataset": "files", "protocol": protocol, "head": "lda"} | keys)
-        experiment, data_set = build_experiment(settings), open_data_set(settings)
+        spec = compose({"dataset": "files", "protocol": protocol, "head": "lda"} | keys)
+        experiment, data_set = build_experiment(spec), open_data_set(spec)
         return evaluate(experiment, prepare(experiment, data_set, "0")).scores()
 
 

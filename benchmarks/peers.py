@@ -15,8 +15,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
-from bcinet.data.channels import in_region
-from bcinet.data.trials import Trials
+from bcinet.io.channels import in_region
+from bcinet.trials import Trials
 
 EPOCHS, BATCH = 100, 32
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bcinet.config import compose
-from bcinet.config.experiment import build_experiment
-from bcinet.data.sets.simulated import simulate
-from bcinet.data.trials import Trials
+from bcinet.datasets.simulated import simulate
+from bcinet.evaluation.partition import Partition
 from bcinet.evaluation.permutations import permutation_test
-from bcinet.evaluation.studies import Study
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.trials import Trials
 from benchmarks import peer_permutations as peer
 from benchmarks.measure import device, process, row, timed, train
 
@@ -22,8 +22,8 @@ COUNT = peer.COUNT
 def _ours(trials: Trials) -> float:
     """The seconds of the test alone. After its first round, the covariances are at hand."""
     experiment = build_experiment(compose({"head": "lda", "device": device()}))
-    study = Study("cv", experiment.protocol.build(), trials, None, peer.FOLDS, {}, [], [])
-    return timed(lambda: permutation_test(experiment, study, COUNT, 1.0, None))[0]
+    partition = Partition("cv", experiment.protocol.build(), trials, None, peer.FOLDS, {}, [], [])
+    return timed(lambda: permutation_test(experiment, partition, COUNT, 1.0, None))[0]
 
 
 def run() -> None:

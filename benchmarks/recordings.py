@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.config.experiment import build_experiment
-from bcinet.data.loading import joined
-from bcinet.data.trials import Trials
-from bcinet.evaluation.studies import prepare
+from bcinet.datasets.loading import joined
+from bcinet.evaluation.partition import prepare
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.trials import Trials
 
 Pair = tuple[Trials, Trials]
 LEFT_AND_RIGHT = "physionet, left and right"
@@ -38,10 +38,10 @@ def data_sets(folder: Path) -> dict[str, dict[str, Any]]:
 
 
 def _subjects(folder: Path, keys: dict[str, Any]) -> Iterator[Subject]:
-    settings = compose(keys | {"data_dir": str(folder), "download": False})
-    data_set = open_data_set(settings)
+    spec = compose(keys | {"data_dir": str(folder), "download": False})
+    data_set = open_data_set(spec)
     for name in data_set.available_subjects():
-        study = prepare(build_experiment(settings), data_set, name)
+        study = prepare(build_experiment(spec), data_set, name)
         parts = data_set.with_days([part for part in (study.train, study.test) if part], name)
         folds = [(parts[0].take(fold.train), parts[0].take(fold.test)) for fold in study.folds()]
         yield Subject(folds or [(parts[0], parts[1])], joined(*parts))

@@ -11,9 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bcinet import BCINetClassifier
-from bcinet.data.leaks import guard
-from bcinet.data.trials import Trials
 from bcinet.devices import one_thread
+from bcinet.trials import Trials
+from bcinet.trials.leaks import guard
 from benchmarks.measure import row, train
 
 SSA_EPOCHS = {"preprocess": "ssa", "preprocess.trials_per_epoch": 4}

@@ -11,14 +11,14 @@ import torch
 from scipy import linalg, signal
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.folds import whole
-from bcinet.data.sets.simulated import simulate
-from bcinet.data.trials import Trials
+from bcinet.datasets.simulated import simulate
 from bcinet.devices import limit_threads
 from bcinet.functional.covariance import covariance
 from bcinet.layers import SSA
-from bcinet.training.decoders import fit_decoders
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.trials import Trials
+from bcinet.trials.folds import whole
 from benchmarks.measure import device, row, timed
 from benchmarks.recordings import data_sets, openbci_keys, splits
 
@@ -66,9 +66,9 @@ def score(keys: dict[str, Any], pairs: Pairs, seeds: int) -> tuple[float, float]
     """The accuracy in %, and the mean number of sources that were removed."""
     right, removed = [], []
     for seed in range(seeds):
-        recipe = build_recipe(compose(keys | {"seed": seed, "device": device()}))
+        unfitted = build_decoder(compose(keys | {"seed": seed, "device": device()}))
         for train, test in pairs:
-            (fitted,) = fit_decoders(recipe, train, [whole(train)])
+            (fitted,) = fit_decoders(unfitted, train, [whole(train)])
             right.append(fitted.probabilities(test).argmax(1) == test.y)
             layers = [layer for layer in fitted.decoder.modules() if isinstance(layer, SSA)]
             removed.append(sum(len(layer.removed_filters_) for layer in layers))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bcinet.data.sets.simulated import simulate
+from bcinet.datasets.simulated import simulate
 from benchmarks.measure import Cost, process, row, train
 
 SUBJECTS, JOBS = range(1, 10), 216
@@ -57,4 +57,4 @@ def run() -> None:
         row("  ten times the jobs", f"{many} (target: no more memory)")
         write_subjects(drifting, drift=3)
         row("  with three sources for SSA to remove", against_peer(sweep(drifting, "report=sweep")))
-        row("  its imports alone", process("-c", "import bcinet.runs.running", repeats=2))
+        row("  its imports alone", process("-c", "import bcinet.runs.runner", repeats=2))

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.folds import first_of_each_class, whole
-from bcinet.data.people import Group, Person
-from bcinet.data.trials import Trials
 from bcinet.devices import limit_threads
-from bcinet.training.decoders import fit_decoders
-from bcinet.training.transfer.newcomer import UNLABELLED_TRIALS
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.transfer.sources import Group, Person
+from bcinet.transfer.target import UNLABELLED_TRIALS
+from bcinet.trials import Trials
+from bcinet.trials.folds import first_of_each_class, whole
 from benchmarks import accuracy, peers, recordings
 from benchmarks.measure import device, row
 
@@ -34,8 +34,8 @@ def ours(keys: dict[str, Any], others: Sequence[Trials], seed: int | None = None
 
     def decode(train: Trials, test: Trials, labelled: bool) -> np.ndarray:
         own = {"transfer": "others", "protocol.train_trials": None if labelled else 0}
-        recipe = build_recipe(compose(keys | own | {"device": device()}), group=group)
-        return fit_decoders(recipe, train, [whole(train)])[0].probabilities(test).argmax(1)
+        unfitted = build_decoder(compose(keys | own | {"device": device()}), group=group)
+        return fit_decoders(unfitted, train, [whole(train)])[0].probabilities(test).argmax(1)
 
     return decode
 

@@ -123,7 +123,7 @@ hydra:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
     sweep:
-      _target_: bcinet.cli.sweep.SweepWatcher
+      _target_: bcinet.sweeps.sweeper.SweepWatcher
   help:
     app_name: bcinet-train
     template: |

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from bcinet import InputError, staging
+from bcinet import InputError
+from bcinet.storage import staging
 
 OWNED = ("results", "stale", "table", "figures/a", "extra")
 OLD = dict.fromkeys(("results", "stale", "table", "figures/a", "config/a", "sums", "notes"), "old")

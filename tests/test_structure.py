@@ -37,5 +37,5 @@ def test_imports_point_one_way():
 
 
 def test_settings_stop_at_the_edge():
-    users = {part for part, name in imports() if name[-1] == "Settings"}
+    users = {part for part, name in imports() if name[-1] == "RunSpec"}
     assert users == {"config", "runs", "estimator", "reproduce", "cli"}

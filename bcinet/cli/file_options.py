@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bcinet.config import compose
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import READERS, main_file
-from bcinet.data.sets import paths
+from bcinet.datasets import paths
 from bcinet.errors import InputError, counted, listing
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import READERS, main_file
 
 _OPTIONS = {
     "events": (str, "the cues' codes and their classes: T1:left,T2:right"),

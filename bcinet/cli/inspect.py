@@ -8,8 +8,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from bcinet import values
-from bcinet.cli import arguments, shell, terminal
+from bcinet import terminal, values
 from bcinet.cli.file_options import (
     add_file_options,
     cue_files,
@@ -18,11 +17,12 @@ from bcinet.cli.file_options import (
     keys_as_options,
     options_of,
 )
+from bcinet.config import arguments
 from bcinet.config.catalog import Catalog
-from bcinet.data.inspection import advise, describe
-from bcinet.data.opening import open_all
-from bcinet.data.sets import paths
+from bcinet.datasets import paths
+from bcinet.datasets.inspection import advise, describe
 from bcinet.errors import counted, listing
+from bcinet.io.opening import open_all
 from bcinet.storage import FORMAT
 
 _MOST_EVENTS = 30
@@ -143,7 +143,9 @@ def main() -> None:
             "subjects": subjects,
             "recordings": [describe(recording, classes, options) for recording in recordings],
             "missing": advice.obstacles,
-            "command": shell.train_command([_argument(key, value) for key, value in keys.items()]),
+            "command": terminal.train_command(
+                [_argument(key, value) for key, value in keys.items()]
+            ),
         }
         if parsed.json:
             print(json.dumps(report, indent=2))

@@ -10,8 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bcinet import progress, values
-from bcinet.cli import terminal
+from bcinet import progress, terminal, values
 from bcinet.cli.file_options import keys_as_options
 from bcinet.config import compose
 from bcinet.errors import InputError, listing
@@ -76,11 +75,11 @@ def _check(parsed: argparse.Namespace, has_page: bool) -> None:
 
 
 def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
-    from bcinet.deploy.commands import CommandDecoder
-    from bcinet.live import headless
-    from bcinet.live.game import ways_of
-    from bcinet.live.outlets import Outlets
-    from bcinet.live.requests import channel_names
+    from bcinet.live import decoding
+    from bcinet.live.lsl import Outlets
+    from bcinet.live.server import channel_names
+    from bcinet.live.use import ways_of
+    from bcinet.self_paced.decoder import CommandDecoder
 
     lines = sys.stdout
     # Standard output holds JSON and nothing else.
@@ -93,15 +92,15 @@ def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
         outlets = None if parsed.outlets is False else Outlets(decoder, parsed.network)
         seconds = parsed.seconds or math.inf
         with suppress(KeyboardInterrupt):
-            headless.decode(decoder, source, outlets, lines, terminal.say, parsed.wait, seconds)
+            decoding.decode(decoder, source, outlets, lines, terminal.say, parsed.wait, seconds)
 
 
 def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
-    from bcinet.deploy import priors
     from bcinet.live import server
     from bcinet.live.folder import Folder
-    from bcinet.live.requests import Requests, channel_names
+    from bcinet.live.server import Requests, channel_names
     from bcinet.live.session import Session
+    from bcinet.transfer import priors
 
     path = parsed.folder or Path("outputs", f"live-{datetime.now():%Y-%m-%d-%H-%M-%S}")
     if any(own.is_file() for own in (path, *path.parents)):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bcinet.cli import terminal
+from bcinet import terminal
 from bcinet.cli.file_options import (
     add_file_options,
     cue_files,
@@ -20,19 +20,18 @@ from bcinet.cli.file_options import (
     keys_as_options,
     options_of,
 )
-from bcinet.data.leaks import overlapping
-from bcinet.data.naming import classes_in_names
-from bcinet.data.opening import as_trials, open_all, open_recording, retime
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import main_file, sample_hashes
-from bcinet.data.recording import Recording
-from bcinet.data.rules import UNTIMED
-from bcinet.data.sets import paths
-from bcinet.data.trials import UNLABELLED, Trials, concatenate
+from bcinet.datasets import paths
 from bcinet.errors import InputError, listing
+from bcinet.io.opening import as_trials, classes_in_names, open_all, open_recording, retime
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import main_file, sample_hashes
+from bcinet.io.recording import Recording
+from bcinet.io.rules import UNTIMED
 from bcinet.progress import note
-from bcinet.report.stored import RESULTS, RUN_FILES
 from bcinet.storage import file_hash, staged_folder, write_csv
+from bcinet.storage.filenames import RESULTS, RUN_FILES
+from bcinet.trials import UNLABELLED, Trials, concatenate
+from bcinet.trials.leaks import overlapping
 
 if TYPE_CHECKING:
     from bcinet.deploy.saved import SavedDecoder
@@ -255,17 +254,17 @@ def _commands(
     options: DatasetOptions,
     files: list[Path],
 ) -> Sheet:
-    from bcinet.deploy.commands import CommandDecoder
-    from bcinet.evaluation.self_paced import replaying, scoring
     from bcinet.report import commands as worded
+    from bcinet.self_paced import fitting, scoring
+    from bcinet.self_paced.decoder import CommandDecoder
 
     decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
     rows, verdicts, parts = [], [], []
     for recording in recordings:
-        ticks = replaying.replay(recording, decoder)
+        ticks = fitting.replay(recording, decoder)
         fired = [tick for tick in ticks if tick.command]
         meanings: list[tuple[str | None, float | None]] = [(None, None)] * len(fired)
-        if verdict := replaying.verdict(recording, decoder, ticks, options.events):
+        if verdict := fitting.verdict(recording, decoder, ticks, options.events):
             verdicts.append(verdict[:2])
             parts.append(verdict[2])
             meanings = [(judged.outcome, judged.delay) for judged in verdict[1]]

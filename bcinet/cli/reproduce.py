@@ -5,14 +5,13 @@ from datetime import datetime
 from importlib import import_module
 from pathlib import Path
 
-from bcinet import values
-from bcinet.cli import arguments, shell, terminal
-from bcinet.cli.notices import fallback_notice
-from bcinet.config import compose
+from bcinet import terminal, values
+from bcinet.config import arguments, compose
 from bcinet.config.catalog import CONF, Catalog
+from bcinet.config.data_sets import fallback_notice
 from bcinet.errors import InputError
 from bcinet.progress import collected
-from bcinet.report import ownership, stored
+from bcinet.storage import filenames, ownership
 
 PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
 
@@ -36,22 +35,22 @@ def main() -> None:
         stamp = Path("outputs") / f"{name}-{datetime.now():%Y-%m-%d-%H-%M-%S}"
         folder = Path(keys.pop("hydra.run.dir", None) or parsed.output or stamp)
         subjects = values.several(values.text)("subject", keys.pop("subject", "all"))
-        settings = compose(keys | {"experiment": name}, folders)
-        if notice := fallback_notice(settings):
+        spec = compose(keys | {"experiment": name}, folders)
+        if notice := fallback_notice(spec):
             terminal.say(notice, "bold yellow")
 
-        ownership.check(folder, [*stored.PAGE_FILES, ownership.STUDY])
-        if (folder / stored.RESULTS).exists() or (folder / stored.SUMMARY).exists():
+        ownership.check(folder, [*filenames.PAGE_FILES, ownership.STUDY])
+        if (folder / filenames.RESULTS).exists() or (folder / filenames.SUMMARY).exists():
             raise InputError(f"{folder} holds a run or a sweep. Choose another folder.")
 
         from bcinet.report.page import Table
         from bcinet.reproduce.study import Paper
 
         with collected(notes := list[str]()):
-            paper = Paper.load(name, settings, subjects)
+            paper = Paper.load(name, spec, subjects)
             sections = import_module(f"bcinet.reproduce.{name}").study(paper)
         words = ["bcinet-reproduce", name, *parsed.keys, *(f"--config-dir={f}" for f in folders)]
-        paper.write(sections, folder, shell.shell_command(words), notes)
+        paper.write(sections, folder, terminal.shell_command(words), notes)
         table = next(
             item for section in sections for item in section.items if isinstance(item, Table)
         )

@@ -16,18 +16,20 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bcinet.cli import arguments, jobs, shell, terminal
-from bcinet.cli.composer import Origin, typed
-from bcinet.cli.jobs import Job
-from bcinet.cli.launchers import shares_cores
-from bcinet.cli.notices import fallback_notice
-from bcinet.cli.sweep import SweepWatcher, score_of, validation_for
-from bcinet.cli.sweeping import Sweep, run_alone
+from bcinet import terminal
+from bcinet.config import arguments
 from bcinet.config.catalog import CONF, Catalog
+from bcinet.config.data_sets import fallback_notice
 from bcinet.config.help import describe_keys
 from bcinet.errors import counted, in_words
 from bcinet.progress import collected
-from bcinet.report import stored
+from bcinet.storage import filenames
+from bcinet.sweeps import jobs
+from bcinet.sweeps.composer import Origin, typed
+from bcinet.sweeps.jobs import Job
+from bcinet.sweeps.launchers import shares_cores
+from bcinet.sweeps.sweep import Sweep, run_alone
+from bcinet.sweeps.sweeper import SweepWatcher, score_of, validation_for
 
 
 def _show_evidence(results: dict[str, Any]) -> None:
@@ -53,7 +55,7 @@ def _show_evidence(results: dict[str, Any]) -> None:
         shuffles = counted(test["count"], "shuffle")
         terminal.say(f"Permutation test: p = {results['permutation_p']:.2g}, from {shuffles}.")
     if names := results["analyses"]:
-        terminal.say(f"For {in_words(names)}, see {stored.FIGURES} and {stored.TABLES}.")
+        terminal.say(f"For {in_words(names)}, see {filenames.FIGURES} and {filenames.TABLES}.")
     for warning in results["warnings"]:
         terminal.say(f"Warning: {warning}", "bold yellow")
 
@@ -66,7 +68,7 @@ def _show(results: dict[str, Any], folder: Path) -> None:
     if (removed := results["ssa_removed"]) is not None:
         terminal.say(f"\nSSA removed {counted(removed, 'source')}.")
     if own := results["transfer"]:
-        terminal.say(f"\n{stored.transfer_summary(own)}")
+        terminal.say(f"\n{filenames.transfer_summary(own)}")
     if (search := results["search"]) and search["winner"]:
         winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
         terminal.say(f"\nThe search chose {winner} among {counted(search['cells'], 'cell')}.")
@@ -74,25 +76,25 @@ def _show(results: dict[str, Any], folder: Path) -> None:
             f"That cell's own score, {search['optimistic_accuracy']:.1%}, is optimistic: report "
             "the one above."
         )
-    terminal.say(f"\nWrote {', '.join([stored.RESULTS, *results['files']])} in {folder}")
+    terminal.say(f"\nWrote {', '.join([filenames.RESULTS, *results['files']])} in {folder}")
 
 
 def _single_run(job: Job) -> None:
-    settings, succeeded = job.keys.settings(), True
-    if notice := fallback_notice(settings):
+    spec, succeeded = job.keys.spec(), True
+    if notice := fallback_notice(spec):
         terminal.say(notice, "bold yellow")
     if jobs.is_for_all(job):
         with collected(notes := list[str]()):
-            jobs.checked(settings)
+            jobs.checked(spec)
             each = jobs.by_subject(job)
-        command = shell.shell_command(["bcinet-train", *job.overrides])
-        with Sweep(job.folder, settings.report, command) as sweep:
+        command = terminal.shell_command(["bcinet-train", *job.overrides])
+        with Sweep(job.folder, spec.report, command) as sweep:
             sweep.notes += notes
             sweep.run(each)
             succeeded = sweep.finish()
     else:
         request = jobs.request_for(job)
-        from bcinet.runs.running import IncompleteRunError, run
+        from bcinet.runs.runner import IncompleteRunError, run
 
         terminal.say(f"Training on {request.data_set.name}, subject {request.subject}")
         try:

@@ -4,6 +4,6 @@ Importing this package does not import torch, so that a mistake in a key is refu
 """
 
 from bcinet.config.composition import compose, replace
-from bcinet.config.schema import Settings
+from bcinet.config.spec import RunSpec
 
-__all__ = ["Settings", "compose", "replace"]
+__all__ = ["RunSpec", "compose", "replace"]

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bcinet.config.catalog import CONF, PARTS, Catalog, Config, merged, options_of
-from bcinet.config.schema import Settings
+from bcinet.config.spec import RunSpec
 from bcinet.errors import InputError
 from bcinet.parts import dotted_name
 
@@ -78,8 +78,8 @@ class Keys:
             config["trainer"] = {k: v for k, v in config["trainer"].items() if v is not None}
         return _resolved(config)
 
-    def settings(self) -> Settings:
-        return Settings.parse(self.config(), self)
+    def spec(self) -> RunSpec:
+        return RunSpec.parse(self.config(), self)
 
     def preferred(self, config: Config, prefers: Mapping[str, Any]) -> Config:
         """The keys of a model's way of training by backprop, less those that the user has set."""
@@ -163,7 +163,7 @@ def _start(catalog: Catalog) -> Keys:
 
 def compose(
     overrides: Mapping[str, Any] | None = None, config_dirs: Sequence[str | Path] = ()
-) -> Settings:
+) -> RunSpec:
     """The settings for command-line keys given as a dict: `{"head": "svm", "head.c": 2}`."""
     for folder in config_dirs:
         if not Path(folder).is_dir():
@@ -174,7 +174,7 @@ def compose(
     chosen = {k: values.pop(k) for k in keys.choices if not isinstance(values.get(k, {}), dict)}
     choices = {k: name for k, name in preset.choices.items() if k in keys.choices} | chosen
     keys = keys.changed(choices)
-    return Keys(catalog, keys.choices, merged(keys.given, preset.keys)).changed(values).settings()
+    return Keys(catalog, keys.choices, merged(keys.given, preset.keys)).changed(values).spec()
 
 
 def from_hydra(
@@ -204,6 +204,6 @@ def from_hydra(
     return Keys(catalog, keys.choices, nested(given))
 
 
-def replace(settings: Settings, overrides: Mapping[str, Any]) -> Settings:
+def replace(spec: RunSpec, overrides: Mapping[str, Any]) -> RunSpec:
     """The same settings with some keys changed."""
-    return settings.keys.changed(overrides).settings()
+    return spec.keys.changed(overrides).spec()

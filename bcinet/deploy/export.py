@@ -1,4 +1,4 @@
-"""Writing a decoder as TorchScript, torch.export or ONNX. Each is reloaded and compared."""
+"""Writing a decoder as TorchScript, torch.export or ONNX. Each is reloaded and checked."""
 
 import contextlib
 import copy
@@ -12,26 +12,72 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from bcinet import __version__
 from bcinet.caching import per_object
-from bcinet.data.folds import whole
-from bcinet.data.options import DatasetOptions
-from bcinet.data.people import Tally
-from bcinet.data.recording import SIMULATED
-from bcinet.data.trials import Trials
-from bcinet.data.units import level
-from bcinet.deploy import private, provenance, templates, versions
-from bcinet.deploy.scripting import with_traced_plug_ins
+from bcinet.deploy import provenance, saved, torchscript
+from bcinet.deploy.torchscript import with_traced_plug_ins
 from bcinet.errors import InputError, import_extra, listing, one_line
-from bcinet.models.decoder import AdaptiveDecoder, Decoder
-from bcinet.models.recipes import Recipe
+from bcinet.io.options import DatasetOptions
+from bcinet.io.recording import SIMULATED
+from bcinet.io.units import level
+from bcinet.layers import CausalFilter, DFTFilter, FIRFilter, IIRFilter, SincFilter
+from bcinet.models.decoder import AdaptiveDecoder, Branch, Decoder
 from bcinet.parts import Part
+from bcinet.pipeline.engine import Fitted, fit_decoders
 from bcinet.storage import FORMAT
-from bcinet.training.decoders import Fitted, fit_decoders
 from bcinet.training.plug_ins import name_of, plug_in_places
-from bcinet.training.transfer.newcomer import learnt_from_others
+from bcinet.training.unfitted import Unfitted
+from bcinet.transfer.sources import Tally
+from bcinet.transfer.target import learnt_from_others
+from bcinet.trials import Trials
+from bcinet.trials.folds import whole
+
+_WITH_FFT = (CausalFilter, DFTFilter, FIRFilter, IIRFilter, SincFilter)
+
+
+class _Matrix(nn.Module):
+    """A linear filter, read off from its response to an impulse at each sample."""
+
+    response: Tensor
+
+    def __init__(self, layer: nn.Module, times: int) -> None:
+        super().__init__()
+        self.register_buffer("response", layer(torch.eye(times)).contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(1) @ self.response
+
+
+class _Convolution(nn.Module):
+    taps: Tensor
+
+    def __init__(self, layer: nn.Module, used_up: int) -> None:
+        super().__init__()
+        impulse = torch.zeros(1, 2 * used_up + 1)
+        impulse[0, used_up] = 1
+        self.register_buffer("taps", layer(impulse).flip(-1).unsqueeze(1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.conv2d(x.unsqueeze(1), self.taps)
+
+
+@torch.no_grad()
+def without_ffts(decoder: Decoder) -> Decoder:
+    """A copy whose band filters compute the same without an FFT."""
+    decoder = copy.deepcopy(decoder)
+    for branch in list(decoder.modules()):
+        if not (isinstance(branch, Branch) and isinstance(branch.filter, _WITH_FFT)):
+            continue
+        layer, crop = branch.filter, branch.crop
+        branch.filter = (
+            _Matrix(layer, crop.stop - crop.start)
+            if isinstance(layer, DFTFilter)
+            else _Convolution(layer, 2 * layer.margin + getattr(layer, "lead", 0))
+        )
+    return decoder
+
 
 METADATA = "bcinet.json"
 FILES = {"torchscript": "decoder.pt", "pt2": "decoder.pt2", "onnx": "decoder.onnx"}
@@ -54,7 +100,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
     """What a program needs to know to feed the decoder."""
     span, used = fitted.span, fitted.decoder.montage.kept
     # A decoder that was trained further keeps its filters, its reference and its past.
-    init = fitted.recipe.init
+    init = fitted.unfitted.init
     earlier = init.metadata if init else {}
     events = options.events or trials.renamed
     others = fitted.transferred.tally if fitted.transferred else Tally()
@@ -99,8 +145,8 @@ def quietly() -> Iterator[None]:
 
 def _torchscript(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     buffer = io.BytesIO()
-    torch.jit.save(templates.scripted(decoder), buffer, _extra_files=records)
-    content = private.clean_torchscript(buffer.getvalue())
+    torch.jit.save(torchscript.scripted(decoder), buffer, _extra_files=records)
+    content = torchscript.clean_torchscript(buffer.getvalue())
     return content, torch.jit.load(io.BytesIO(content))
 
 
@@ -112,7 +158,7 @@ def _program(decoder: Decoder, x: Tensor) -> torch.export.ExportedProgram:
 
 def _pt2(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     buffer, program = io.BytesIO(), _program(decoder, x)
-    private.clean_program(program)
+    torchscript.clean_program(program)
     torch.export.save(program, buffer, extra_files={METADATA: records[METADATA]})
     return buffer.getvalue(), torch.export.load(io.BytesIO(buffer.getvalue())).module()
 
@@ -120,17 +166,15 @@ def _pt2(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded
 def _onnx(decoder: Decoder, x: Tensor, records: Records) -> tuple[bytes, Reloaded]:
     import onnxruntime
 
-    from bcinet.deploy.onnx_filters import without_ffts
-
     program = torch.onnx.export(
-        versions.for_onnx(_program(without_ffts(decoder), x)),
+        saved.for_onnx(_program(without_ffts(decoder), x)),
         input_names=["x"],
         output_names=["probabilities"],
         dynamo=True,
     )
     assert program is not None
     model = program.model_proto
-    private.clean_onnx(model)
+    torchscript.clean_onnx(model)
     model.metadata_props.add(key=METADATA, value=records[METADATA])
     content = model.SerializeToString()
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
@@ -144,7 +188,7 @@ def check_formats(formats: Sequence[str]) -> None:
     if "onnx" in formats:
         for module in ("onnx", "onnxscript", "onnxruntime"):
             import_extra(module, "onnx", "export=onnx")
-    versions.check_versions(formats)
+    saved.check_versions(formats)
 
 
 def check_exporters(formats: Sequence[str]) -> None:
@@ -281,16 +325,18 @@ class _NoTraining:
         pass
 
 
-def check_exportable(recipe: Recipe, trials: Trials, formats: Sequence[str]) -> None:
+def check_exportable(unfitted: Unfitted, trials: Trials, formats: Sequence[str]) -> None:
     """Export a user's layers untrained, so that a failure comes before the training, not after."""
-    slow = any(member.trains_end_to_end for member in recipe.members)
-    plug_ins = [part for part in recipe.layer_parts if part.is_plug_in]
-    if recipe.init or not any(slow or part.is_iterative for part in plug_ins):
+    slow = any(member.trains_end_to_end for member in unfitted.members)
+    plug_ins = [part for part in unfitted.layer_parts if part.is_plug_in]
+    if unfitted.init or not any(slow or part.is_iterative for part in plug_ins):
         return
     no_training = Part(_NoTraining, "optimizer")
-    members = tuple(replace(member, optimizer=no_training, augment=0) for member in recipe.members)
+    members = tuple(
+        replace(member, optimizer=no_training, augment=0) for member in unfitted.members
+    )
     (fitted,) = fit_decoders(
-        replace(recipe, members=members, calibrate=False, transfer=None), trials, [whole(trials)]
+        replace(unfitted, members=members, calibrate=False, transfer=None), trials, [whole(trials)]
     )
     try:
         export(fitted, trials, {}, formats)

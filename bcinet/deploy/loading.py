@@ -18,15 +18,15 @@ from torch import Tensor, nn
 from bcinet import layers
 from bcinet.deploy import provenance
 from bcinet.deploy.saved import SavedDecoder
-from bcinet.deploy.scripting import Traced
+from bcinet.deploy.torchscript import Traced
 from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
 from bcinet.layers import input as first_layers
 from bcinet.layers.recentre import Realign, Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
-from bcinet.models.recipes import StoredDecoder
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, locate
 from bcinet.progress import Noted, note
+from bcinet.training.unfitted import StoredDecoder
 
 # The classes that a file may hold without saying how they were built, by their stored names.
 _KNOWN: dict[str, Any] = {

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.data import align, cues, screening, units
-from bcinet.data.channels import tidy
-from bcinet.data.cutting import cut, reach
-from bcinet.data.recording import Recording
-from bcinet.data.trials import Trials
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.deploy.stream import Decision, StreamingDecoder
 from bcinet.errors import InputError, listing
+from bcinet.io import cues, units
+from bcinet.io.channels import tidy
+from bcinet.io.recording import Recording
 from bcinet.progress import note
+from bcinet.trials import Trials, align, screening
+from bcinet.trials.cutting import cut, reach
 
 _TRIALS_AT_ONCE = 64
 _SAMPLES_AT_ONCE = 2**14

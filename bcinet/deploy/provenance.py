@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from bcinet.data.leaks import Learnt
 from bcinet.deploy.saved import SavedDecoder
+from bcinet.optimizers.backprop import Backprop
+from bcinet.pipeline.engine import Fitted
 from bcinet.storage import FORMATS, DamagedFileError
-from bcinet.training.backprop import Backprop
-from bcinet.training.decoders import Fitted
+from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 
 FILE = "training.json"
@@ -23,7 +23,7 @@ def learnt_by(saved: SavedDecoder) -> Learnt:
 
 def inherited(fitted: Fitted) -> Learnt:
     """What a decoder knows without having been fitted on it: from `init`, or from other people."""
-    learnt, earlier = Learnt(fitted.window), fitted.recipe.init
+    learnt, earlier = Learnt(fitted.window), fitted.unfitted.init
     if earlier:
         learnt |= earlier.learnt
     return learnt | fitted.transferred.tally.learnt if fitted.transferred else learnt
@@ -31,9 +31,9 @@ def inherited(fitted: Fitted) -> Learnt:
 
 def provenance(fitted: Fitted, own: Learnt) -> dict[str, Any]:
     """The content of FILE, for a decoder that was fitted on its `own` trials."""
-    pipeline, earlier = fitted.recipe.members[0], fitted.recipe.init
+    pipeline, earlier = fitted.unfitted.members[0], fitted.unfitted.init
     training: dict[str, Any] = {}
-    if earlier and fitted.recipe.updates:
+    if earlier and fitted.unfitted.updates:
         training = earlier.training
     elif pipeline.optimizer.factory is Backprop:
         options = {name: pipeline.optimizer.value(name) for name in _OPTIONS}

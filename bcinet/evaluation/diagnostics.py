@@ -8,15 +8,14 @@ import torch
 from scipy import signal
 
 from bcinet.caching import per_object
-from bcinet.data.trials import Trials
 from bcinet.functional.covariance import covariance
 from bcinet.layers import CSP, SSA, Select
 from bcinet.layers.input import ChannelScaler
-from bcinet.models.decoder import Branch, Front
-from bcinet.models.spatial import picked_by
+from bcinet.models.decoder import Branch, Front, picked_by
 from bcinet.parts import is_built_in
-from bcinet.training.decoders import Fitted
+from bcinet.pipeline.engine import Fitted
 from bcinet.training.fold_data import chunks
+from bcinet.trials import Trials
 
 _MOST_TRIALS = 96
 _HIGHEST_HZ = 60

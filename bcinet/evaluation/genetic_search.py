@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from bcinet import progress
-from bcinet.config.experiment import Axes, Evolution, SearchSpace
-from bcinet.data.channels import REGIONS, in_region
-from bcinet.data.folds import Fold
-from bcinet.data.trials import Trials
 from bcinet.devices import one_thread, seeded
 from bcinet.errors import InputError
-from bcinet.evaluation.grid import cell_recipes
-from bcinet.evaluation.population import Choice, PopulationScorer, Score
-from bcinet.models.plan import make_plan
-from bcinet.training.decoders import fit_decoders
+from bcinet.io.channels import REGIONS, in_region
+from bcinet.optimizers.evolution import evolve
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.pipeline.grid import cell_decoders
+from bcinet.pipeline.population import Choice, PopulationScorer, Score
+from bcinet.pipeline.search_space import Axes, Evolution, SearchSpace
 from bcinet.training.fold_data import fit_scaler
-from bcinet.training.generations import evolve
+from bcinet.training.plan import make_plan
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold
 
 _TOURNAMENT = 3
 _NEWCOMERS = 0.1
@@ -75,7 +75,7 @@ class _Breeder:
         bits = regions & (self.rng.random(regions.shape) < shares)
         return self._genomes(bits, self._any_cells(count))
 
-    def founders(self, count: int) -> Tensor:
+    def initial_population(self, count: int) -> Tensor:
         """Each whole region in the first band and window, which is the run without a search."""
         regions = self._genomes(self.regions, np.zeros((len(self.regions), 2), dtype=int))
         return torch.cat([regions, self.newcomers(count)])[:count]
@@ -117,11 +117,11 @@ class _Record:
 
 def _usable_channels(space: SearchSpace, trials: Trials, first: dict[str, Any]) -> list[str]:
     """Those of the run's `region` that are not flat, duplicated or the reference."""
-    recipe = space.candidate(first)
-    span = make_plan(recipe, trials).span
-    kept = fit_scaler(recipe.reference, trials, np.arange(len(trials)), span).kept
+    unfitted = space.candidate(first)
+    span = make_plan(unfitted, trials).span
+    kept = fit_scaler(unfitted.reference, trials, np.arange(len(trials)), span).kept
     names = [trials.channels[index] for index in kept]
-    return [names[index] for index in in_region(names, recipe.members[0].region)]
+    return [names[index] for index in in_region(names, unfitted.members[0].region)]
 
 
 def _score_one_by_one(
@@ -184,8 +184,8 @@ def evolve_choices(
     refusals: list[InputError] = []
     scorer: Scorer = partial(_score_one_by_one, space, keys_of, trials, folds, refusals)
     if evolution.proxy:
-        recipes = cell_recipes(space.proxy, bands, windows)
-        scorer = batched = PopulationScorer(recipes, trials, folds, space.memory_mb)
+        candidates = cell_decoders(space.proxy, bands, windows)
+        scorer = batched = PopulationScorer(candidates, trials, folds, space.memory_mb)
         channels = [name for name in channels if name in batched.positions]
     rng = np.random.default_rng(evolution.seed)
     breeder = _Breeder(channels, (len(bands), len(windows)), fewest, rng)
@@ -196,7 +196,7 @@ def evolve_choices(
         progress.track("Evolving channels, bands and windows", evolution.generations) as advance,
     ):
         evolved = evolve(
-            breeder.founders(evolution.population),
+            breeder.initial_population(evolution.population),
             record.fitness,
             breeder.children,
             generations=evolution.generations,

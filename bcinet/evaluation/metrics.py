@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 from torchmetrics.functional import classification
 
-from bcinet.data.shuffling import Shuffler
-from bcinet.data.trials import Trials
 from bcinet.evaluation.intervals import TWO_SIDED, interval_of
 from bcinet.progress import note
+from bcinet.trials import Trials
+from bcinet.trials.shuffling import Shuffler
 
 # Classes are uneven if one has more than this many times the trials of another.
 _UNEVEN = 1.5

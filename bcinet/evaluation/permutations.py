@@ -11,18 +11,17 @@ from typing import Any
 import numpy as np
 
 from bcinet import progress
-from bcinet.config.experiment import Experiment
-from bcinet.data import leaks
-from bcinet.data.folds import Fold, make_folds, run_numbers
-from bcinet.data.shuffling import Shuffler
-from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError
-from bcinet.evaluation import labellings
-from bcinet.evaluation.labellings import Task
+from bcinet.evaluation.partition import Partition, fit_on
 from bcinet.evaluation.protocols import UnservedError
-from bcinet.evaluation.studies import Study, fit_on
 from bcinet.parts import is_built_in
-from bcinet.training.decoders import count_right
+from bcinet.pipeline import labellings
+from bcinet.pipeline.engine import count_right
+from bcinet.pipeline.labellings import Task
+from bcinet.pipeline.search_space import Experiment
+from bcinet.trials import Trials, concatenate, leaks
+from bcinet.trials.folds import Fold, make_folds, run_numbers
+from bcinet.trials.shuffling import Shuffler
 from bcinet.values import Interval
 
 # So many shuffles are scored together.
@@ -56,35 +55,37 @@ class _FoldMaker:
 class Procedure:
     """A study as fits on one set of trials, whose labels can be replaced."""
 
-    def __init__(self, experiment: Experiment, study: Study) -> None:
-        self.experiment, self.study, self.trials = experiment, study, study.train
+    def __init__(self, experiment: Experiment, partition: Partition) -> None:
+        self.experiment, self.partition, self.trials = experiment, partition, partition.train
         self.is_batched = labellings.can_batch(experiment)
-        if study.test is not None:
-            length = min(study.train.x.shape[-1], study.test.x.shape[-1])
-            parts = [replace(part, x=part.x[..., :length]) for part in (study.train, study.test)]
+        if partition.test is not None:
+            length = min(partition.train.x.shape[-1], partition.test.x.shape[-1])
+            parts = [
+                replace(part, x=part.x[..., :length]) for part in (partition.train, partition.test)
+            ]
             self.trials = concatenate(parts)
         self._bare = self.trials.without_signals()
         self._outer = _FoldMaker(
-            self._bare, lambda own: replace(study, train=own).unchecked_folds()
+            self._bare, lambda own: replace(partition, train=own).unchecked_folds()
         )
         self._inner: dict[int, tuple[np.ndarray, _FoldMaker]] = {}
 
     def tasks(self, y: np.ndarray) -> list[Task]:
         """Folds are made anew from the labels, as the run made its own."""
-        study = self.study
-        if study.test is not None:
-            folds = [Fold(np.arange(len(study.train)), np.arange(len(study.train), len(y)))]
-        elif is_built_in(type(study.splitter)):
+        partition = self.partition
+        if partition.test is not None:
+            folds = [Fold(np.arange(len(partition.train)), np.arange(len(partition.train), len(y)))]
+        elif is_built_in(type(partition.splitter)):
             folds = self._outer(y)
         else:
-            folds = replace(study, train=study.train.with_labels(y)).folds()
+            folds = replace(partition, train=partition.train.with_labels(y)).folds()
         return [Task(y, fold) for fold in folds]
 
     def _inner_tasks(self, task: Task) -> list[Task]:
         space, rows, number = self.experiment.search, task.fold.train, task.fold.number
         assert space
         if number not in self._inner or not np.array_equal(self._inner[number][0], rows):
-            counts = space.folds, self.study.default_folds
+            counts = space.folds, self.partition.default_folds
             maker = _FoldMaker(self._bare.take(rows), lambda own: make_folds(own, *counts))
             self._inner[number] = rows, maker
         folds = self._inner[number][1](task.y[rows])
@@ -92,7 +93,7 @@ class Procedure:
 
     def _plain(self, task: Task) -> int:
         trials = self.trials.with_labels(task.y)
-        fitted, _ = fit_on(self.experiment, trials, task.fold, None, self.study.default_folds)
+        fitted, _ = fit_on(self.experiment, trials, task.fold, None, self.partition.default_folds)
         return count_right([fitted], trials, [task.fold])
 
     def accuracies(self, labelled: Sequence[list[Task]]) -> np.ndarray:
@@ -136,18 +137,22 @@ def _null(procedure: Procedure, shuffles: Iterator[list[Task]], count: int) -> n
 
 
 def permutation_test(
-    experiment: Experiment, study: Study, count: int, accuracy: float, window: Interval | None
+    experiment: Experiment,
+    partition: Partition,
+    count: int,
+    accuracy: float,
+    window: Interval | None,
 ) -> dict[str, Any]:
     """The p of `accuracy`, and the shuffles' accuracies. Training and test trials shuffle apart.
 
     Trials whose signals overlap in `window`, if there is one, keep one label.
     """
-    parts = [part for part in (study.train, study.test) if part is not None]
+    parts = [part for part in (partition.train, partition.test) if part is not None]
     shufflers = [Shuffler(part, window and leaks.overlapping(part, window)) for part in parts]
     arrangements = round(math.exp(min(sum(own.log_arrangements for own in shufflers), 30)))
-    procedure = Procedure(experiment, study)
+    procedure = Procedure(experiment, partition)
     try:
-        null = _null(procedure, _shuffled(procedure, shufflers, experiment.recipe.seed), count)
+        null = _null(procedure, _shuffled(procedure, shufflers, experiment.unfitted.seed), count)
     except InputError as error:
         raise UnservedError(f"a fit on shuffled labels failed. {error}") from error
     notes = []

@@ -12,14 +12,14 @@ from typing import ClassVar
 import numpy as np
 
 from bcinet import values
-from bcinet.data import days
-from bcinet.data.align import align
-from bcinet.data.folds import make_folds
-from bcinet.data.loading import joined, load_subject
-from bcinet.data.sets.base import DataSet, Split
-from bcinet.data.trials import UNLABELLED, Trials, concatenate
+from bcinet.datasets import files
+from bcinet.datasets.base import DataSet, Split
+from bcinet.datasets.loading import joined, load_subject
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
+from bcinet.trials import UNLABELLED, Trials, concatenate
+from bcinet.trials.align import align
+from bcinet.trials.folds import make_folds
 from bcinet.values import Interval, checked
 
 
@@ -55,7 +55,7 @@ class Cohort:
         """Both parts, with each trial's `day`, in the order of the days."""
         parts = [part for part in self.load() if part is not None]
         trials = joined(*self.data_set.with_days(parts, self.subject))
-        order = days.in_order(trials.day.tolist())
+        order = files.in_order(trials.day.tolist())
         session = np.array([order.index(day) for day in trials.day], int)
         return replace(trials, session=session).take(session.argsort(kind="stable"))
 
@@ -112,7 +112,7 @@ class CrossSession:
             if len(set(trials.file)) > 1 and cohort.data_set.name == "files":
                 remedy = " If the files do come from several, say which: dataset.days=[1,1,2]."
             raise UnservedError(f"the trials come from one day only.{remedy}")
-        note(f"The days, in order: {days.describe(trials)}.")
+        note(f"The days, in order: {files.describe(trials)}.")
         new = ~np.isin(trials.y, [*earlier, UNLABELLED])
         names = listing(trials.classes[label] for label in np.unique(trials.y[new]))
         return Split(trials.drop(new, f"its class ({names}) is on no earlier day"))

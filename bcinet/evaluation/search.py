@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.config.experiment import Axes, Changes, Evolution, Experiment, SearchSpace
-from bcinet.data.folds import Fold, make_folds, run_numbers
-from bcinet.data.trials import Trials
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.genetic_search import evolve_choices
-from bcinet.evaluation.grid import Grid, score_grid
-from bcinet.models.plan import cover, make_plan
-from bcinet.models.recipes import Recipe
+from bcinet.pipeline.grid import Grid, score_grid
+from bcinet.pipeline.search_space import Axes, Changes, Evolution, Experiment, SearchSpace
 from bcinet.progress import note
+from bcinet.training.plan import cover, make_plan
+from bcinet.training.unfitted import Unfitted
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold, make_folds, run_numbers
 from bcinet.values import Interval
 
 # What search.csv says of a genome that the decoder itself did not score.
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 class Search:
     """`accuracy` is the winner's on the folds that chose it, so it is optimistic."""
 
-    recipe: Recipe
+    unfitted: Unfitted
     winner: dict[str, Any]
     accuracy: float
     blocks: list[Block]
@@ -90,7 +90,7 @@ def needed_window(experiment: Experiment, trials: Trials) -> Interval:
     space = experiment.search
     windows = list(fitting_axes(space, trials).get("window", ())) if space else []
     if not windows:
-        windows = [make_plan(experiment.recipe, trials).window]
+        windows = [make_plan(experiment.unfitted, trials).window]
         for variant in experiment.variants[1:]:
             # The search names a candidate that does not fit.
             with suppress(InputError):
@@ -113,12 +113,12 @@ def describe(key: str, value: Any) -> Any:
 
 def grid_of(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> Grid:
     """Each tensor axis's candidates, or else its present value; None where it has no effect."""
-    unused, recipe = space.unused(fixed), space.candidate(fixed)
+    unused, unfitted = space.unused(fixed), space.candidate(fixed)
     present: dict[str, Any] = dict.fromkeys(Grid._fields)
-    if recipe.is_ensemble:
-        present |= {"band": recipe.bands, "window": recipe.window}
+    if unfitted.is_ensemble:
+        present |= {"band": unfitted.bands, "window": unfitted.window}
     else:
-        pipeline, (first, *others) = recipe.members[0], make_plan(recipe, trials).windows
+        pipeline, (first, *others) = unfitted.members[0], make_plan(unfitted, trials).windows
         present = {
             "band": pipeline.bands if others else first.filter.bands or None,
             "window": pipeline.window if others else first.window,
@@ -162,7 +162,7 @@ def _blocks(
         raise errors[0]
 
 
-def candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Recipe:
+def candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Unfitted:
     return space.candidate({**fixed, **cell})
 
 

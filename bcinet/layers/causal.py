@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import values
-from bcinet.functional import design, filters
+from bcinet.functional import filters
 from bcinet.layers.filters import Bands, check_bands
 from bcinet.layers.state import parse
 
@@ -67,7 +67,7 @@ class CausalFilter(nn.Module):
         notch = parse("notch", notch or None, values.optional(values.number(0))) or 0.0
         edges = check_bands(bands, sfreq)
         samples = max(8, int(lead * sfreq)) if lead else None
-        taps = design.causal_taps(edges, sfreq, order, samples, notch)
+        taps = filters.causal_taps(edges, sfreq, order, samples, notch)
         self.register_buffer("taps", torch.from_numpy(taps).float())
         self.margin, self.lead = 0, taps.shape[-1] - 1
         self.band_edges: list[list[float]] = edges.tolist()

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.errors import InputError
-from bcinet.functional import design, filters
+from bcinet.functional import filters
 from bcinet.layers.state import parse
 
 Bands = Sequence[tuple[float, float]]
@@ -202,12 +202,12 @@ class FIRFilter(_FixedTaps):
         self,
         bands: Bands,
         sfreq: float,
-        margin: float = design.SINC_MARGIN,
+        margin: float = filters.SINC_MARGIN,
         notch: float | None = None,
     ) -> None:
         sfreq = parse("sfreq", sfreq, values.positive)
         edges = check_bands(bands, sfreq)
-        taps = design.fir_taps(edges, sfreq, _samples(margin, sfreq))
+        taps = filters.fir_taps(edges, sfreq, _samples(margin, sfreq))
         super().__init__(taps, edges, sfreq, notch)
 
 
@@ -261,7 +261,7 @@ class IIRFilter(_FixedTaps):
         margin = parse("margin", margin, values.optional(values.number(0)))
         samples = _samples(margin, sfreq) if margin else None
         edges = check_bands(bands, sfreq)
-        taps = design.iir_taps(family, edges, sfreq, order, samples)
+        taps = filters.iir_taps(family, edges, sfreq, order, samples)
         super().__init__(taps, edges, sfreq, notch)
 
 
@@ -321,7 +321,7 @@ class SincFilter(nn.Module):
         self,
         bands: Bands,
         sfreq: float,
-        margin: float = design.SINC_MARGIN,
+        margin: float = filters.SINC_MARGIN,
         notch: float | None = None,
     ) -> None:
         super().__init__()

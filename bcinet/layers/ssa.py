@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bcinet import values
 from bcinet.errors import InputError
-from bcinet.functional import drift, ssa
+from bcinet.functional import ssa
 from bcinet.functional.covariance import covariance
 from bcinet.functional.linalg import widen
 from bcinet.layers.state import Resizable, Shape, any_seed, as_array, parse
@@ -233,19 +233,19 @@ class SSA(Resizable):
         whitening = ssa.whitener(mean)
         size = self.trials_per_epoch or max(_SHORTEST_EPOCH, round(len(y) / _EPOCHS))
         n_epochs, removed = len(y) // size, whitening[:0]
-        if len(whitening) <= drift.FEWEST_KEPT:
+        if len(whitening) <= ssa.FEWEST_KEPT:
             note(
                 f"SSA removes nothing from {len(whitening)} independent channels, since it "
-                f"always keeps {drift.FEWEST_KEPT}."
+                f"always keeps {ssa.FEWEST_KEPT}."
             )
-        elif n_epochs < drift.FEWEST_EPOCHS or size == 1:
+        elif n_epochs < ssa.FEWEST_EPOCHS or size == 1:
             note(
-                f"SSA removes nothing, since it needs {drift.FEWEST_EPOCHS} epochs of 2 or more "
+                f"SSA removes nothing, since it needs {ssa.FEWEST_EPOCHS} epochs of 2 or more "
                 f"trials to see drift, and {len(y)} trials make {n_epochs} of {size}."
             )
         else:
             white = whitening @ covariances @ whitening.T
-            removed = drift.drifting_sources(white, y, n_epochs, self.seed).T @ whitening
+            removed = ssa.drifting_sources(white, y, n_epochs, self.seed).T @ whitening
         return _Solution(mean, *ssa.removing(removed, mean), removed)
 
     def _by_count(self, covariances: Tensor, y: Tensor) -> _Solution:
@@ -256,7 +256,7 @@ class SSA(Resizable):
         count = self._sources(len(whitening), len(epochs), len(y), size)
         white = whitening @ epochs @ whitening.T
         kept = ssa.stationary_basis(white, count, self.restarts, self.seed)
-        removed = drift.by_drift(ssa.complement(kept), white)[0]
+        removed = ssa.by_drift(ssa.complement(kept), white)[0]
         return _Solution(mean, *ssa.keeping(kept.T @ whitening, mean), removed.T @ whitening)
 
     def _sources(self, rank: int, n_epochs: int, n_trials: int, size: int) -> int:

@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bcinet.data import cues
-from bcinet.data.continuous import GRACE, REST
-from bcinet.data.cutting import IMAGERY
-from bcinet.data.readers.calibration import CUE
 from bcinet.errors import InputError, listing
+from bcinet.io import cues
+from bcinet.io.readers.brainvision import CUE
 from bcinet.live.recorder import Marker, Recorder
+from bcinet.trials.continuous import GRACE, REST
+from bcinet.trials.cutting import IMAGERY
 
 # The seconds of the cross before a run's first cue, and the least and most between two cues. They
 # vary, so that nobody starts before the cue.

@@ -1,10 +1,20 @@
-"""Turning what a source brings into a decoder's ticks."""
+"""Turning what a source brings into a decoder's ticks, as JSON lines and LSL streams."""
 
-from bcinet.deploy.commands import FILLING, Commands, Tick
-from bcinet.deploy.conforming import Conformed
+import json
+import math
+import re
+from collections.abc import Callable
+from contextlib import closing
+from threading import Event
+from typing import Any, TextIO
+
 from bcinet.errors import InputError
-from bcinet.live.feed import BEHIND, Break, Item
-from bcinet.live.sources.base import Facts
+from bcinet.live.feed import BEHIND, Break, Item, follow
+from bcinet.live.lsl import Outlets
+from bcinet.live.sources import Facts, Source
+from bcinet.progress import note
+from bcinet.self_paced.conforming import Conformed
+from bcinet.self_paced.decoder import FILLING, Commands, Tick
 
 
 class Decoding:
@@ -45,3 +55,53 @@ class Decoding:
             self.misfit = str(error)
             return [self._interrupt(self.misfit)]
         return []
+
+
+def _line(tick: Tick, classes: list[str], simulated: bool) -> str:
+    record: dict[str, Any] = tick._asdict()
+    for name in ("probabilities", "evidence"):
+        if record[name] is not None:
+            rounded = (round(value, 6) for value in record[name].tolist())
+            record[name] = dict(zip(classes, rounded, strict=True))
+    return json.dumps(record | {"simulated": simulated})
+
+
+def _kind(fault: str | None) -> str:
+    """Without its figures, which may change in every second."""
+    return re.sub(r"\b\d[\d.e+-]*", "", fault or "")
+
+
+def decode(
+    decoder: Commands,
+    source: Source,
+    outlets: Outlets | None,
+    lines: TextIO,
+    say: Callable[[str], None],
+    wait: float,
+    seconds: float = math.inf,
+) -> None:
+    """Until a recording ends, or so many `seconds` of signal have passed."""
+    decoding, facts, fault = Decoding(decoder), None, None
+    with closing(follow(source, Event(), wait)) as items:
+        for item in items:
+            if facts is None and isinstance(item, Break):
+                note(f"Waiting for the source, for up to {wait:g} s.")
+                continue
+            ticks = decoding.take(item)
+            if outlets:
+                outlets.send(ticks)
+            if isinstance(item, Facts):
+                if decoding.misfit and facts is None:
+                    raise InputError(decoding.misfit)
+                facts = item
+                say(f"Reading {facts.name}: {len(facts.channels)} channels at {facts.sfreq:g} Hz.")
+            assert facts
+            simulated = facts.simulated or decoder.metadata["simulated"]
+            for tick in ticks:
+                print(_line(tick, decoder.classes, simulated), file=lines, flush=True)
+                if tick.fault != FILLING and _kind(tick.fault) != _kind(fault):
+                    fault = tick.fault
+                    words = f"No commands: {fault.rstrip('.')}" if fault else "Commands go on"
+                    say(f"At {tick.time:.1f} s. {words}.")
+                if tick.time >= seconds:
+                    return

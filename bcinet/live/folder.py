@@ -1,4 +1,4 @@
-"""The page's own folder, which holds its recordings and decoders, and is all that it writes to."""
+"""The page's own folder: its recordings, its decoders, and what the user has ticked."""
 
 import re
 from collections import Counter
@@ -6,16 +6,58 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from bcinet.data.readers import calibration
+from bcinet import storage
+from bcinet.errors import InputError
+from bcinet.io.readers import brainvision
 from bcinet.live.recorder import Recorder
-from bcinet.live.sources.base import Facts
-from bcinet.report.stored import RESULTS
-from bcinet.storage import read_json
+from bcinet.live.sources import Facts
+from bcinet.storage import read_json, staging
+from bcinet.storage.filenames import RESULTS
+
+FILE, KINDS = "ticks.json", ("electrodes", "runs")
+
+
+def _are_ticks(found: Any) -> bool:
+    return isinstance(found, dict) and all(isinstance(own, bool) for own in found.values())
+
+
+class Ticks:
+    """`of` has, for each of KINDS, the boxes that the user has changed, by name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / FILE
+        self.of: dict[str, dict[str, bool]] = {kind: {} for kind in KINDS}
+
+    @property
+    def left_out(self) -> set[str]:
+        return {name for name, is_ticked in self.of["electrodes"].items() if not is_ticked}
+
+    def _stored(self) -> dict[str, dict[str, bool]] | None:
+        with suppress(storage.DamagedFileError):
+            stored = storage.read_json(self._path)
+            if all(_are_ticks(stored.get(kind)) for kind in KINDS):
+                return {kind: stored[kind] for kind in KINDS}
+        return None
+
+    def read(self) -> None:
+        if not self._path.exists():
+            return
+        if (found := self._stored()) is None:
+            raise InputError(f"{self._path} is damaged. Untick any bad electrodes and runs again.")
+        self.of = found
+
+    def change(self, kind: str, name: str, is_ticked: bool) -> None:
+        self.of = self.of | {kind: self.of[kind] | {name: is_ticked}}
+        if self._path.is_file() and self._stored() is None:
+            staging.keep_aside(self._path)
+        with staging.staged_folder(self._path.parent) as stage:
+            storage.write_json(stage / FILE, self.of)
+
 
 RUN, DECODER = "run", "decoder"
-_CUE = re.compile(rf"^Mk\d+={calibration.CUE},([^,]*),", re.M)
+_CUE = re.compile(rf"^Mk\d+={brainvision.CUE},([^,]*),", re.M)
 _CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
 
 
@@ -80,7 +122,7 @@ class Folder:
                 markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
                 if trials := Counter(sorted(_fields(_CUE, markers))):
                     text = header.read_text("utf-8", "replace")
-                    simulated, names = calibration.is_simulated(text), _fields(_CHANNEL, text)
+                    simulated, names = brainvision.is_simulated(text), _fields(_CHANNEL, text)
                     found.append(Recorded(header.name, trials, simulated, names))
         return found
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bcinet.data.cues import NEW_SEGMENT
-from bcinet.data.readers import calibration
-from bcinet.live.sources.base import Facts
+from bcinet.io.cues import NEW_SEGMENT
+from bcinet.io.readers import brainvision
+from bcinet.live.sources import Facts
 
 SUFFIXES = (".vhdr", ".eeg", ".vmrk")
 # The seconds after which the samples are forced to the disk, in case the machine itself fails.
@@ -35,7 +35,7 @@ def _header(path: Path, facts: Facts, unit: str) -> str:
     unit = unit.replace("u", "µ")
     lines = [
         "Brain Vision Data Exchange Header File Version 1.0",
-        calibration.signature(facts.simulated),
+        brainvision.signature(facts.simulated),
         *("", "[Common Infos]", "Codepage=UTF-8"),
         f"DataFile={path.stem}.eeg",
         f"MarkerFile={path.stem}.vmrk",

@@ -8,19 +8,16 @@ from pathlib import Path
 from threading import RLock, Thread
 from typing import Any
 
-from bcinet.data.continuous import REST
-from bcinet.deploy.commands import FILLING, Tick
 from bcinet.errors import InputError, listing
 from bcinet.live import cueing, training
 from bcinet.live.connection import Connection
 from bcinet.live.feed import Break, Chunk, Item
-from bcinet.live.folder import Folder, Origin
-from bcinet.live.game import ways_of
-from bcinet.live.outlets import Outlets
-from bcinet.live.sources import Sources
-from bcinet.live.sources.paced import Replay, Simulated
-from bcinet.live.ticks import Ticks
-from bcinet.live.use import Use
+from bcinet.live.folder import Folder, Origin, Ticks
+from bcinet.live.lsl import Outlets
+from bcinet.live.sources import Replay, Simulated, Sources
+from bcinet.live.use import Use, ways_of
+from bcinet.self_paced.decoder import FILLING, Tick
+from bcinet.trials.continuous import REST
 
 STEPS = ("signal", "calibrate", "train", "use")
 MOST_TRIALS = 50

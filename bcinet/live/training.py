@@ -10,17 +10,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bcinet.data.continuous import REST
-from bcinet.data.readers import sample_hashes
-from bcinet.data.recording import SIMULATED
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.errors import InputError, listing, one_line
+from bcinet.io.readers import sample_hashes
+from bcinet.io.recording import SIMULATED
 from bcinet.live.cueing import MOST_MOVEMENTS
 from bcinet.live.folder import Origin, Recorded
 from bcinet.progress import note
 from bcinet.report import commands
-from bcinet.report.stored import RESULTS
 from bcinet.storage import read_json
+from bcinet.storage.filenames import RESULTS
+from bcinet.trials.continuous import REST
 
 _TRAIN = "from bcinet.cli.train import main; main()"
 _FEWEST_TRIALS = 4

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bcinet.config import Settings, replace
-from bcinet.config.build import build_recipe
-from bcinet.config.experiment import SearchSpace
-from bcinet.evaluation.grid import Grid, score_grid
+from bcinet.config import RunSpec, replace
 from bcinet.evaluation.search import fitting_axes
-from bcinet.report import figures, statistics
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.grid import Grid, score_grid
+from bcinet.pipeline.search_space import SearchSpace
+from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
+from bcinet.report.sweep import statistics
 from bcinet.reproduce.study import Paper, beside, with_means
 from bcinet.values import Interval
 
@@ -45,22 +46,22 @@ class _Subject:
     unseen: tuple[float, float]
 
 
-def _search_settings(settings: Settings) -> Settings:
+def _search_settings(spec: RunSpec) -> RunSpec:
     """The paper's candidates, except where the user gives others."""
     own = {
         f"search.{key}": value
-        for key, value in settings.config["search"].items()
+        for key, value in spec.config["search"].items()
         if value and key != "name"
     }
-    return replace(settings, {"search": "paper"} | own)
+    return replace(spec, {"search": "paper"} | own)
 
 
 def _calibrate(paper: Paper, subject: str) -> _Subject:
-    searching = _search_settings(paper.settings)
+    searching = _search_settings(paper.spec)
     study = paper.trials(subject, search=searching.config["search"])
     trials, axes = study.train, fitting_axes(SearchSpace(searching), study.train)
     folds = paper.folds(study)
-    band, window = paper.settings.band, paper.settings.window
+    band, window = paper.spec.band, paper.spec.window
     if window and window.high > trials.tmax:
         window = Interval(window.low, trials.tmax)
     best: dict[str, tuple[Any, Any]] = dict.fromkeys(_HEADS, (None, None))
@@ -68,12 +69,10 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
     def accuracy(
         head: str, bands: Any, windows: Any, seed: int = 0, sizes: Any = None
     ) -> np.ndarray:
-        settings = replace(
-            paper.settings, {"head": _HEADS[head], "seed": paper.settings.seed + seed}
-        )
+        spec = replace(paper.spec, {"head": _HEADS[head], "seed": paper.spec.seed + seed})
         grid = Grid(bands, windows, *(sizes or ([value] for value in best[head])))
         return 100 * score_grid(
-            partial(build_recipe, settings), grid, trials, folds, settings.search.memory_mb
+            partial(build_decoder, spec), grid, trials, folds, spec.search.memory_mb
         )
 
     surfaces = {}
@@ -104,7 +103,7 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
     unseen = (np.nan, np.nan)
     other_day = paper.trials(subject, protocol="auto", **chosen)
     # With protocol.trials=all the other day's trials helped to choose.
-    if other_day.test is not None and paper.settings.config["protocol"]["trials"] != "all":
+    if other_day.test is not None and paper.spec.config["protocol"]["trials"] != "all":
         scores = paper.scores(other_day, chosen)
         unseen = (100 * scores["accuracy"], scores["kappa"])
     return _Subject(
@@ -159,7 +158,7 @@ def _curves(subject: _Subject, name: str) -> list[Picture]:
             ("epochs", epochs, surface[surface.max(1).argmax()]),
         ]
         for offset, (label, xs, ys) in enumerate(along):
-            svg = figures.lines({"": (xs, ys)}, label, "accuracy (%)")
+            svg = plots.lines({"": (xs, ys)}, label, "accuracy (%)")
             caption = f"Subject {name}, at the best {'width' if offset else 'number of epochs'}."
             pictures.append(
                 Picture(

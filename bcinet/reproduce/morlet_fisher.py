@@ -4,7 +4,7 @@ import numpy as np
 
 from bcinet.functional.spectral import morlet_wavelet
 from bcinet.layers.spectral import MORLET_WAVELETS
-from bcinet.report import figures
+from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.reproduce.study import Paper
 
@@ -15,7 +15,7 @@ _DRAWN_AT = 512.0
 def _wavelet() -> list[Picture]:
     real, imaginary = morlet_wavelet(*MORLET_WAVELETS[0], _DRAWN_AT).numpy()
     seconds = ((np.arange(len(real)) - len(real) // 2) / _DRAWN_AT).tolist()
-    shape = figures.lines(
+    shape = plots.lines(
         {"real": (seconds, real / real.max()), "imaginary": (seconds, imaginary / real.max())},
         "seconds",
         "relative size",
@@ -33,7 +33,7 @@ def _wavelet() -> list[Picture]:
         Picture(
             "figure_3_spectrum",
             "Figure 3: the wavelets' spectra",
-            figures.lines(spectra, "frequency (Hz)", "gain"),
+            plots.lines(spectra, "frequency (Hz)", "gain"),
         ),
     ]
 
@@ -86,7 +86,7 @@ def study(paper: Paper) -> list[Section]:
                 Picture(
                     "figure_4",
                     "Figure 4: accuracy against features kept",
-                    figures.lines(curves, "features kept of each signal", "accuracy (%)"),
+                    plots.lines(curves, "features kept of each signal", "accuracy (%)"),
                     caption,
                 ),
                 *_wavelet(),

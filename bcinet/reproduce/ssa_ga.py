@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bcinet.data.channels import in_region
 from bcinet.errors import InputError
-from bcinet.evaluation.studies import Study
-from bcinet.report import figures
+from bcinet.evaluation.partition import Partition
+from bcinet.io.channels import in_region
+from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.reproduce.study import Paper, beside, with_means
 
@@ -23,7 +23,7 @@ _MOST_SOURCES_REMOVED = 12
 
 
 def _curve(
-    paper: Paper, training: Study, number: int, key: str, values: Iterable[int], label: str
+    paper: Paper, training: Partition, number: int, key: str, values: Iterable[int], label: str
 ) -> list[Picture | Table]:
     found: dict[int, float] = {}
     for value in values:
@@ -36,7 +36,7 @@ def _curve(
         f"Subject {paper.subjects[0]}, cross-validated on the training trials, where there are "
         "epochs enough."
     )
-    svg = figures.lines({"": (list(found), list(found.values()))}, label, "accuracy (%)")
+    svg = plots.lines({"": (list(found), list(found.values()))}, label, "accuracy (%)")
     return [
         Picture(f"figure_{number}", f"Figure {number}: accuracy against {label}", svg, caption),
         Table(
@@ -55,7 +55,7 @@ def study(paper: Paper) -> list[Section]:
         trials = paper.trials(subject)
         for name, keys in _METHODS.items():
             runs = [
-                paper.scores(trials, {**keys, "seed": paper.settings.seed + seed})
+                paper.scores(trials, {**keys, "seed": paper.spec.seed + seed})
                 for seed in range(RESTARTS)
             ]
             accuracies[name].append(100 * float(np.mean([run["accuracy"] for run in runs])))
@@ -85,7 +85,7 @@ def study(paper: Paper) -> list[Section]:
     )
 
     training = paper.trials(paper.subjects[0], protocol="cv")
-    n_channels = len(in_region(training.train.channels, paper.settings.region))
+    n_channels = len(in_region(training.train.channels, paper.spec.region))
     sources = _curve(
         paper,
         training,

@@ -9,17 +9,18 @@ import numpy as np
 import yaml
 
 from bcinet import __version__, progress, storage, values
-from bcinet.config import Settings, checks
+from bcinet.config import RunSpec
 from bcinet.config.data_sets import with_data_set
-from bcinet.config.experiment import build_experiment
-from bcinet.data.folds import Fold, make_folds
-from bcinet.data.sets.base import DataSet
+from bcinet.datasets.base import DataSet
 from bcinet.errors import InputError
-from bcinet.evaluation.studies import Study, evaluate, prepare
-from bcinet.report import ownership, stored
+from bcinet.evaluation.partition import Partition, evaluate, prepare
+from bcinet.pipeline import checks
+from bcinet.pipeline.search_space import build_experiment
 from bcinet.report.names import data_name
 from bcinet.report.page import Page, Section, Table
-from bcinet.report.run_page import SIMULATED
+from bcinet.report.run.page import SIMULATED
+from bcinet.storage import filenames, ownership
+from bcinet.trials.folds import Fold, make_folds
 
 
 @dataclass
@@ -27,22 +28,22 @@ class Paper:
     """`published` is empty unless the data set is the paper's own."""
 
     name: str
-    settings: Settings
+    spec: RunSpec
     data_set: DataSet
     subjects: list[str]
     published: dict[str, Any]
 
     @classmethod
-    def load(cls, name: str, settings: Settings, subjects: Sequence[str]) -> "Paper":
-        settings, data_set = with_data_set(settings)
+    def load(cls, name: str, spec: RunSpec, subjects: Sequence[str]) -> "Paper":
+        spec, data_set = with_data_set(spec)
         foreign = {
-            "ensemble": settings.ensemble,
-            "init": settings.init,
-            "model": settings.parts["model"],
+            "ensemble": spec.ensemble,
+            "init": spec.init,
+            "model": spec.parts["model"],
         }
         for key in filter(foreign.get, foreign):
             raise InputError(f"A paper's study has no {key}. Leave that key out.")
-        checks.check(settings)
+        checks.check(spec)
         chosen = (
             data_set.available_subjects()
             if "all" in subjects
@@ -51,8 +52,8 @@ class Paper:
         published = yaml.safe_load(Path(__file__).with_name("published.yaml").read_text("utf-8"))[
             name
         ]
-        comparable = data_set.name in published["dataset"] and not settings.dataset.classes
-        return cls(name, settings, data_set, chosen, published if comparable else {})
+        comparable = data_set.name in published["dataset"] and not spec.dataset.classes
+        return cls(name, spec, data_set, chosen, published if comparable else {})
 
     def each_subject(self) -> Iterator[str]:
         with progress.track("Subjects", len(self.subjects)) as advance:
@@ -60,19 +61,19 @@ class Paper:
                 yield subject
                 advance(1)
 
-    def trials(self, subject: str, **keys: Any) -> Study:
-        return prepare(build_experiment(self.settings, keys), self.data_set, subject)
+    def trials(self, subject: str, **keys: Any) -> Partition:
+        return prepare(build_experiment(self.spec, keys), self.data_set, subject)
 
-    def folds(self, study: Study) -> list[Fold]:
+    def folds(self, study: Partition) -> list[Fold]:
         """Folds of the training trials, also where the protocol is not cross-validation."""
         count = values.optional(values.whole(2))(
-            "protocol.folds", self.settings.config["protocol"]["folds"]
+            "protocol.folds", self.spec.config["protocol"]["folds"]
         )
         return make_folds(study.train, count, study.default_folds)
 
-    def scores(self, study: Study, keys: dict[str, Any]) -> dict[str, Any]:
+    def scores(self, study: Partition, keys: dict[str, Any]) -> dict[str, Any]:
         """The scores of an ordinary run with some keys changed."""
-        return evaluate(build_experiment(self.settings, keys), study).scores()
+        return evaluate(build_experiment(self.spec, keys), study).scores()
 
     def by_subject(self, table: str) -> dict[str, list[float]]:
         """A published table's rows, for the subjects at hand."""
@@ -88,19 +89,19 @@ class Paper:
             else "This is not the paper's data, so no published figure is shown."
         )
         page = Page(
-            title=f"{self.name} on {data_name(self.data_set.name, [self.settings.config])}",
+            title=f"{self.name} on {data_name(self.data_set.name, [self.spec.config])}",
             subtitle=f"Subjects: {', '.join(self.subjects)}. {beside}",
             sections=sections,
             warnings=[SIMULATED] * (self.data_set.name == "simulated"),
             command=command,
         )
-        with ownership.replacing(folder, stored.PAGE_FILES, checked=True) as stage:
+        with ownership.replacing(folder, filenames.PAGE_FILES, checked=True) as stage:
             page.write(stage)
             record = {
                 "paper": self.name,
                 "bcinet": __version__,
                 "subjects": self.subjects,
-                "config": self.settings.config,
+                "config": self.spec.config,
                 "notes": notes,
             }
             storage.write_json(stage / ownership.STUDY, record)

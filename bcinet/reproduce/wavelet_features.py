@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from bcinet.config.build import build_recipe
 from bcinet.devices import one_thread
-from bcinet.evaluation.grid import fold_problems
 from bcinet.evaluation.metrics import score
-from bcinet.report import figures
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.grid import fold_sets
+from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.report.run_page import roc_points
+from bcinet.report.run.page import roc_points
 from bcinet.reproduce.study import Paper, beside
 from bcinet.training.heads import fit_heads
 
@@ -46,7 +46,7 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
         trials, folds, n_classes = study.train, paper.folds(study), len(study.train.classes)
         for features in _FEATURES:
             chosen = {"features": features}
-            problems = fold_problems(build_recipe(paper.settings, chosen), trials, folds)
+            problems = fold_sets(build_decoder(paper.spec, chosen), trials, folds)
             sizes[features] = problems[0].x.shape[1]
             # WEKA's default width.
             heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
@@ -54,7 +54,7 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
             for name, keys in heads.items():
                 with one_thread():
                     fitted = fit_heads(
-                        build_recipe(paper.settings, chosen | keys).members[0],
+                        build_decoder(paper.spec, chosen | keys).members[0],
                         [p._replace(scored=None) for p in problems],
                         n_classes,
                     )
@@ -88,7 +88,7 @@ def study(paper: Paper) -> list[Section]:
             "best SVM": [scores[f, best[f]][measure] for f in _FEATURES],
             "MLP": [scores[f, "MLP"][measure] for f in _FEATURES],
         }
-        svg = figures.bars(list(_FEATURES.values()), series, label)
+        svg = plots.bars(list(_FEATURES.values()), series, label)
         return Picture(
             name,
             title,
@@ -102,7 +102,7 @@ def study(paper: Paper) -> list[Section]:
         Picture(
             f"figure_{2 + label}",
             f"Figure {2 + label}: ROC curve of {name}",
-            figures.lines(
+            plots.lines(
                 {name: roc_points(probabilities[:, label], y == label)},
                 "false-positive rate",
                 "true-positive rate",

@@ -1,7 +1,10 @@
-"""What goes into a run's folder."""
+"""What a run finds, and the files of its folder."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,50 +13,166 @@ import yaml
 
 from bcinet import progress, storage
 from bcinet.config.catalog import merged
-from bcinet.config.experiment import Experiment
-from bcinet.data.channels import REGIONS, in_region
-from bcinet.data.leaks import Learnt
-from bcinet.data.trials import Trials
-from bcinet.deploy import export, priors
+from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance
-from bcinet.errors import listing
+from bcinet.errors import in_words, listing, one_line
 from bcinet.evaluation.diagnostics import diagnose, removed_sources
 from bcinet.evaluation.metrics import transfer_rate
+from bcinet.evaluation.partition import FINAL, Outcome, Partition
+from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.search import Search, describe
-from bcinet.evaluation.studies import FINAL, Outcome, Study
-from bcinet.report import methods, ownership, stored
-from bcinet.runs import evidence
+from bcinet.io.channels import REGIONS, in_region
+from bcinet.models.decoder import AdaptiveDecoder
+from bcinet.pipeline.search_space import Experiment, build_experiment, without_records
+from bcinet.progress import muted, note
+from bcinet.report import methods
 from bcinet.runs.request import Request
 from bcinet.runs.reuse import versions
-from bcinet.runs.sparing import cause, spared
-from bcinet.training.transfer.record import notes_on
+from bcinet.storage import filenames, ownership
+from bcinet.transfer import priors
+from bcinet.transfer.target import notes_on
+from bcinet.trials import Trials
+from bcinet.trials.folds import come_in_blocks, runs_hold_own_classes
+from bcinet.trials.leaks import Learnt
+
+
+def cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {one_line(error)[:300]}".rstrip(".: ")
+
+
+@contextmanager
+def spared(name: str, results: dict[str, Any]) -> Iterator[None]:
+    """A run is worth keeping without this part. A disk that fails still ends the writing."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        results["unwritten"][name] = f"{name} could not be made ({cause(error)})."
+
+
+def by_day(partition: Partition, outcome: Outcome) -> list[dict[str, Any]] | None:
+    if not partition.by_day:
+        return None
+    right, days = outcome.probabilities.argmax(1) == outcome.trials.y, []
+    with muted():
+        folds = partition.folds()
+    for fold in folds:
+        own, y = right[outcome.fold == fold.number], partition.train.y[fold.test]
+        days.append(
+            {
+                "day": partition.train.day[fold.test[0]],
+                "trained_on": list(dict.fromkeys(partition.train.day[fold.train])),
+                "n_train": len(fold.train),
+                "n_test": len(own),
+                "accuracy": float(own.mean()),
+                "accuracy_interval": outcome.interval(fold.number),
+                "chance": float(np.bincount(y).max() / len(y)),
+            }
+        )
+    return days
+
+
+def warnings_of_blocks(outcome: Outcome) -> list[str]:
+    """The scored labels are read for this warning alone, after every prediction is made."""
+    if not isinstance(outcome.fitted.decoder, AdaptiveDecoder):
+        return []
+    in_order = outcome.trials.y[outcome.fold.argsort(kind="stable")]
+    if not (come_in_blocks(in_order) or runs_hold_own_classes(outcome.trials)):
+        return []
+    return [
+        "The scored trials' classes come in long blocks or in runs of their own. Adaptation takes "
+        "that for drift and removes it, which lowers the score. Use adapt=false, or mix them."
+    ]
+
+
+def steps(
+    results: dict[str, Any],
+    analyses: dict[str, Any],
+    request: Request,
+    partition: Partition,
+    outcome: Outcome,
+) -> dict[str, Callable[[], None]]:
+    """The permutation test and the analyses, by name. Each adds to `results` and `analyses`."""
+    spec = request.spec
+    if not (spec.permutations or spec.analysis):
+        return {}
+    from bcinet.evaluation.analyses.subject import Subject
+    from bcinet.evaluation.permutations import permutation_test
+
+    # The further fits write no logs and no checkpoints.
+    changes = without_records(spec) | {"device": results["device"]}
+    group = transfer.group if (transfer := outcome.fitted.unfitted.transfer) else None
+    with muted():
+        experiment = build_experiment(spec, changes, group=group)
+    subject = Subject(experiment, partition, outcome, request.data_set, request.subject)
+
+    def permute() -> None:
+        if len(np.unique(outcome.trials.y)) < 2:
+            raise UnservedError("the scored trials hold one class only")
+        window = outcome.fitted.window if request.data_set.strict else None
+        count = spec.permutations
+        test = permutation_test(experiment, partition, count, results["accuracy"], window)
+        for remark in test.pop("notes"):
+            note(remark)
+        results["permutation_p"], results["permutations"] = test.pop("p"), test
+
+    def analyse(name: str) -> None:
+        found = import_module(f"bcinet.evaluation.analyses.{name}").analyse(subject)
+        for remark in found.pop("notes"):
+            note(remark)
+        results["warnings"] += found.pop("warnings")
+        if name == "artefacts":
+            results["artefact_checks"] = found["checks"]
+        analyses.update({name: found, "on_test_trials": subject.looks_at_test_trials})
+        results["analyses"].append(name)
+
+    first = {"The permutation test": permute} if spec.permutations else {}
+    return first | {f"analysis={name}": partial(analyse, name) for name in spec.analysis}
+
+
+def take(name: str, step: Callable[[], None], results: dict[str, Any]) -> None:
+    """A step that the data cannot serve gets a note, and one that fails is `unwritten`."""
+    with spared(name, results):
+        try:
+            step()
+        except UnservedError as error:
+            note(f"{name} is left out, since {str(error).rstrip('.')}.")
+
+
+def as_stopped(results: dict[str, Any], unfinished: list[str]) -> dict[str, Any]:
+    """The results that hold if the run ends before these steps do."""
+    why = f"The run has not finished {in_words(name.replace('The', 'the') for name in unfinished)}."
+    unwritten = results["unwritten"] | dict.fromkeys(unfinished, why)
+    return results | {"unwritten": unwritten, "unfinished": unfinished}
+
 
 _MOST_NAMES = 500
 # What an earlier run may have left, which would pass for this one's.
-_STALE = (*stored.RUN_FILES, stored.SUMMARY, *export.FILES.values(), priors.FILE)
+_STALE = (*filenames.RUN_FILES, filenames.SUMMARY, *export.FILES.values(), priors.FILE)
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
-def dropped_trials(study: Study) -> list[dict[str, Any]]:
-    parts = [("train", study.train), *([("test", study.test)] if study.test else [])]
+def dropped_trials(partition: Partition) -> list[dict[str, Any]]:
+    parts = [("train", partition.train), *([("test", partition.test)] if partition.test else [])]
     found = [
         {"part": part, "trial": trial, "reason": reason}
         for part, trials in parts
         for trial, reason in sorted(trials.dropped)
     ]
     for (part, reason), count in Counter((item["part"], item["reason"]) for item in found).items():
-        which = " test" if part == "test" else " training" * bool(study.test)
+        which = " test" if part == "test" else " training" * bool(partition.test)
         progress.note(f"Dropped {count}{which} trial{'s' * (count > 1)}: {reason}.")
     return found
 
 
-def taken(study: Study) -> dict[str, Any]:
+def taken(partition: Partition) -> dict[str, Any]:
     """The trials as they were read and screened, before a decoder chose among their channels."""
 
     def sizes(trials: Trials) -> dict[str, int]:
         return {name: int((trials.y == label).sum()) for label, name in enumerate(trials.classes)}
 
-    train, test = study.train, study.test
+    train, test = partition.train, partition.test
     return {
         "channels": list(train.channels),
         "sfreq": train.sfreq,
@@ -120,7 +239,7 @@ def write_predictions(
 
 def _unused_keys(request: Request, trials: Trials) -> list[str]:
     """Whether a region leaves any channel out shows only in the recording."""
-    unused, region = list(request.unused_keys), request.settings.region
+    unused, region = list(request.unused_keys), request.spec.region
     is_named = region in REGIONS and region != "all"
     if is_named and "region" in set(request.typed_keys) - set(unused):
         count = len(trials.channels)
@@ -131,12 +250,14 @@ def _unused_keys(request: Request, trials: Trials) -> list[str]:
 
 
 def results_of(
-    request: Request, study: Study, outcome: Outcome, dropped: list[dict[str, Any]]
+    request: Request, partition: Partition, outcome: Outcome, dropped: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    settings = request.settings
+    spec = request.spec
     right = outcome.answers == outcome.trials.y
-    description = export.describe(outcome.fitted, study.train, settings.dataset)
-    description["trained_on"] = list(dict.fromkeys(description["trained_on"] + study.trained_on))
+    description = export.describe(outcome.fitted, partition.train, spec.dataset)
+    description["trained_on"] = list(
+        dict.fromkeys(description["trained_on"] + partition.trained_on)
+    )
     if ignored := description["ignored_channels"]:
         progress.note(
             f"The decoder ignores flat, duplicated or reference channels: {listing(ignored)}."
@@ -144,60 +265,60 @@ def results_of(
     record = outcome.fitted.transferred and outcome.fitted.transferred.record
     for remark in notes_on(record) if record else []:
         progress.note(remark)
-    others = record["people"] if record and settings.transfer.name == "others" else []
+    others = record["people"] if record and spec.transfer.name == "others" else []
     names, scores = outcome.fitted.feature_names, outcome.scores()
     # From the cue, or from any earlier start of the window, to the last sample that is read.
     end = description["tmin"] + description["n_times"] / description["sfreq"]
     seconds = round(end - min(outcome.fitted.window.low, 0), 3)
     return {
-        "dataset": settings.dataset.name,
-        "subject": settings.subject,
-        "protocol": study.protocol,
+        "dataset": spec.dataset.name,
+        "subject": spec.subject,
+        "protocol": partition.protocol,
         "simulated": description["simulated"],
         "adapted": description["adaptive"],
         **scores,
         "itr": transfer_rate(scores, seconds),
         "permutation_p": None,
         "permutations": None,
-        "days": evidence.by_day(study, outcome),
+        "days": by_day(partition, outcome),
         "analyses": [],
-        "warnings": evidence.warnings_of_blocks(outcome),
+        "warnings": warnings_of_blocks(outcome),
         # The list itself, which goes on growing until the results are written.
         "notes": request.notes,
         "fold_accuracies": [
             float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
         ],
-        "classes": list(study.train.classes),
+        "classes": list(partition.train.classes),
         "n_train": outcome.fitted.n_train,
-        "train_subjects": list(dict.fromkeys([*study.train_subjects, *others])),
+        "train_subjects": list(dict.fromkeys([*partition.train_subjects, *others])),
         "transfer": record,
         "search": _search_summary(outcome.searches),
         "features": names if len(names) <= _MOST_NAMES else [],
         "ssa_removed": removed_sources(outcome.fitted),
         "decoder": description,
-        "taken": taken(study),
+        "taken": taken(partition),
         "n_dropped": len(dropped),
         "dropped": dropped,
         "command": request.command,
-        "config": merged(settings.config, {"protocol": {"name": study.protocol}}),
-        "unused_keys": _unused_keys(request, study.train),
-        "device": str(outcome.fitted.recipe.device),
+        "config": merged(spec.config, {"protocol": {"name": partition.protocol}}),
+        "unused_keys": _unused_keys(request, partition.train),
+        "device": str(outcome.fitted.unfitted.device),
         "versions": versions(),
-        "inputs": study.inputs,
+        "inputs": partition.inputs,
     }
 
 
 def exports(
-    request: Request, study: Study, outcome: Outcome, metadata: dict[str, Any]
+    request: Request, partition: Partition, outcome: Outcome, metadata: dict[str, Any]
 ) -> tuple[dict[str, bytes], dict[str, str]]:
     """By the name of its file, each export's content, and the message of each that failed."""
     # After cross-validation, the decoders that were scored are not the one that is exported.
-    scored = None if study.test is None else outcome.probabilities
-    formats = ["torchscript", *request.settings.decoder_formats]
+    scored = None if partition.test is None else outcome.probabilities
+    formats = ["torchscript", *request.spec.decoder_formats]
     try:
-        training = provenance(outcome.fitted, Learnt(outcome.fitted.window).add(study.learnt()))
+        training = provenance(outcome.fitted, Learnt(outcome.fitted.window).add(partition.learnt()))
         # A self-paced decoder takes windows, such as those that it was trained on.
-        trials = study.train if "commands" in metadata else outcome.trials
+        trials = partition.train if "commands" in metadata else outcome.trials
         decoders, errors = export.try_exports(
             outcome.fitted, trials, metadata, formats, training, scored
         )
@@ -207,31 +328,35 @@ def exports(
     return decoders, {name: str(error) for name, error in errors.items()}
 
 
-def inputs_of(request: Request, experiment: Experiment, study: Study) -> list[Path]:
-    init = experiment.recipe.init
-    return [*map(Path, study.inputs), *([init.path] if init else []), *(request.sweep_inputs or ())]
+def inputs_of(request: Request, experiment: Experiment, partition: Partition) -> list[Path]:
+    init = experiment.unfitted.init
+    return [
+        *map(Path, partition.inputs),
+        *([init.path] if init else []),
+        *(request.sweep_inputs or ()),
+    ]
 
 
-def check_folder(request: Request, experiment: Experiment, study: Study) -> None:
+def check_folder(request: Request, experiment: Experiment, partition: Partition) -> None:
     """Refuse, before the training, to replace an input or a file that is someone's work."""
-    settings = request.settings
-    page = settings.report is True
+    spec = request.spec
+    page = spec.report is True
     asked_for = {
-        priors.FILE: "prior" in settings.export,
-        stored.SEARCH: experiment.search,
-        stored.ANALYSES: settings.analysis,
-        stored.COMMANDS: experiment.commands,
-        stored.PAGE: page,
-        stored.TABLES: page or settings.analysis or study.by_day,
-        stored.FIGURES: page or settings.analysis or study.by_day,
+        priors.FILE: "prior" in spec.export,
+        filenames.SEARCH: experiment.search,
+        filenames.ANALYSES: spec.analysis,
+        filenames.COMMANDS: experiment.commands,
+        filenames.PAGE: page,
+        filenames.TABLES: page or spec.analysis or partition.by_day,
+        filenames.FIGURES: page or spec.analysis or partition.by_day,
     }
     written = [
-        *(stored.RESULTS, stored.FAILURE, stored.PREDICTIONS, stored.DIAGNOSTICS),
-        *(stored.METHODS, stored.CONFIG),
-        *(export.FILES[name] for name in ("torchscript", *settings.decoder_formats)),
+        *(filenames.RESULTS, filenames.FAILURE, filenames.PREDICTIONS, filenames.DIAGNOSTICS),
+        *(filenames.METHODS, filenames.CONFIG),
+        *(export.FILES[name] for name in ("torchscript", *spec.decoder_formats)),
         *(name for name, is_asked_for in asked_for.items() if is_asked_for),
     ]
-    inputs, resuming = inputs_of(request, experiment, study), request.sweep_inputs is not None
+    inputs, resuming = inputs_of(request, experiment, partition), request.sweep_inputs is not None
     ownership.check(request.folder, written, _STALE, inputs, resuming)
 
 
@@ -240,7 +365,7 @@ def write(
     inputs: Sequence[Path],
     results: dict[str, Any],
     decoders: dict[str, bytes],
-    study: Study,
+    partition: Partition,
     outcome: Outcome,
     analyses: dict[str, Any],
     page: bool,
@@ -251,31 +376,31 @@ def write(
         for name, content in decoders.items():
             (stage / name).write_bytes(content)
         predictions = outcome.fold.tolist(), outcome.probabilities, outcome.answers
-        write_predictions(stage / stored.PREDICTIONS, outcome.trials, *predictions)
+        write_predictions(stage / filenames.PREDICTIONS, outcome.trials, *predictions)
         for name, table in outcome.tables.items():
             storage.write_csv(stage / name, *table)
-        with spared(stored.DIAGNOSTICS, results):
-            diagnostics = diagnose(outcome.fitted, study.train)
-            storage.write_json(stage / stored.DIAGNOSTICS, diagnostics, indent=None)
+        with spared(filenames.DIAGNOSTICS, results):
+            diagnostics = diagnose(outcome.fitted, partition.train)
+            storage.write_json(stage / filenames.DIAGNOSTICS, diagnostics, indent=None)
         if outcome.searches:
-            _write_search(stage / stored.SEARCH, outcome.searches)
+            _write_search(stage / filenames.SEARCH, outcome.searches)
         if analyses:
-            storage.write_json(stage / stored.ANALYSES, analyses, indent=None)
-        with spared(stored.METHODS, results):
+            storage.write_json(stage / filenames.ANALYSES, analyses, indent=None)
+        with spared(filenames.METHODS, results):
             methods.write_run(results, stage)
         if figures and not page and (analyses or results["days"]):
-            from bcinet.report.analyses import write_items
+            from bcinet.report.run.analyses import write_items
 
             # They were asked for by name, so they are there without a page too.
-            with spared(stored.FIGURES, results):
+            with spared(filenames.FIGURES, results):
                 write_items(results, stage, stage)
-        if page and stored.DIAGNOSTICS not in results["unwritten"]:
-            from bcinet.report.run_page import write_run_page
+        if page and filenames.DIAGNOSTICS not in results["unwritten"]:
+            from bcinet.report.run.page import write_run_page
 
-            with spared(stored.PAGE, results):
+            with spared(filenames.PAGE, results):
                 write_run_page(results, stage, stage)
         results["files"] = sorted(path.name for path in stage.iterdir() if path.is_file())
-        (stage / stored.CONFIG).parent.mkdir()
+        (stage / filenames.CONFIG).parent.mkdir()
         text = yaml.dump(results["config"], Dumper=_Dumper, allow_unicode=True, sort_keys=False)
-        (stage / stored.CONFIG).write_text(text, encoding="utf-8")
-        storage.write_json(stage / stored.RESULTS, results)
+        (stage / filenames.CONFIG).write_text(text, encoding="utf-8")
+        storage.write_json(stage / filenames.RESULTS, results)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from bcinet.config import Settings
-from bcinet.data.sets.base import DataSet
+from bcinet.config import RunSpec
+from bcinet.datasets.base import DataSet
 
 # Whether a run also scores itself on its training trials alone, and whether it fails if it cannot.
 Validation = Literal["required", "optional"] | None
@@ -20,7 +20,7 @@ class Request:
     files that the sweep's jobs start from in `sweep_inputs`. `notes` gathers the run's notes.
     """
 
-    settings: Settings
+    spec: RunSpec
     data_set: DataSet
     folder: Path
     command: str
@@ -33,5 +33,5 @@ class Request:
 
     @property
     def subject(self) -> str:
-        assert self.settings.subject is not None
-        return self.settings.subject
+        assert self.spec.subject is not None
+        return self.spec.subject

@@ -10,14 +10,14 @@ from typing import Any
 
 from bcinet import __version__, storage
 from bcinet.caching import per_object
-from bcinet.config import Settings
+from bcinet.config import RunSpec
 from bcinet.config.catalog import CONF, Catalog
-from bcinet.config.experiment import Experiment
-from bcinet.evaluation.studies import Study
+from bcinet.evaluation.partition import Partition
 from bcinet.parts import locate
-from bcinet.report import checksums, ownership, stored
+from bcinet.pipeline.search_space import Experiment
 from bcinet.runs.request import Request
 from bcinet.sources import source_hashes
+from bcinet.storage import filenames, ownership
 
 _PACKAGES = ("torch", "lightning", "numpy", "scipy", "mne", "scikit-learn", "pygad")
 # These shape only some runs, and need not be installed.
@@ -63,15 +63,15 @@ def _choices_hashes(catalog: Catalog) -> list[str]:
     return [storage.file_hash(path) for group in groups for path in catalog.paths(group).values()]
 
 
-def fingerprint(settings: Settings, experiment: Experiment, study: Study) -> str:
+def fingerprint(spec: RunSpec, experiment: Experiment, partition: Partition) -> str:
     """Equal only for runs that would give the same results."""
-    catalog, init = settings.keys.catalog, experiment.recipe.init
-    searched = [catalog.node("head", name) for name in settings.search.head or ()]
-    targets = _targets([settings.config, searched])
+    catalog, init = spec.keys.catalog, experiment.unfitted.init
+    searched = [catalog.node("head", name) for name in spec.search.head or ()]
+    targets = _targets([spec.config, searched])
     targets += [part.target for variant in experiment.variants for part in variant.layer_parts]
     facts = [
-        {key: value for key, value in settings.config.items() if key not in _FREE},
-        study.inputs,
+        {key: value for key, value in spec.config.items() if key not in _FREE},
+        partition.inputs,
         versions(),
         code_hash(),
         [source_hashes(locate(target)) for target in dict.fromkeys(targets)],
@@ -83,14 +83,14 @@ def fingerprint(settings: Settings, experiment: Experiment, study: Study) -> str
 
 def reusable(request: Request, wanted: str) -> dict[str, Any] | None:
     """The results in the run's folder, if they have the `wanted` fingerprint and are whole."""
-    if not checksums.are_intact(request.folder):
+    if not ownership.are_intact(request.folder):
         return None
-    results = storage.read_json(request.folder / stored.RESULTS)
+    results = storage.read_json(request.folder / filenames.RESULTS)
     if results["fingerprint"] != wanted or results.get("unwritten"):
         return None
     if request.validation and results["validation_accuracy"] is None:
         return None
     ownership.clear_failure(request.folder)
     # The stamp tells the summary that this sweep asked for the run.
-    (request.folder / stored.CONFIG).touch()
+    (request.folder / filenames.CONFIG).touch()
     return results

@@ -1,1 +1,1 @@
-"""Fitting decoders: closed forms, the Lightning loop, the stacked heads and the GA."""
+"""The stages of one fit: features, heads, ensembles, and training them end to end."""

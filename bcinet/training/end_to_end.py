@@ -10,12 +10,11 @@ from bcinet.devices import seeded
 from bcinet.functional.augment import recombine
 from bcinet.layers.recentre import Realign, Recentre
 from bcinet.models.decoder import Branch, Front
-from bcinet.models.recipes import Pipeline
+from bcinet.optimizers.base import Curves, TrainingSet, has_parameters
+from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import FoldData
-from bcinet.training.front import FittedFront
 from bcinet.training.heads import train
-from bcinet.training.optimizer import Curves, has_parameters
-from bcinet.training.problems import Problem
+from bcinet.training.unfitted import Pipeline
 
 _TRIALS_AT_ONCE = 32
 
@@ -79,7 +78,7 @@ def train_end_to_end(
     x, model = _split(front.eval(), head, x, data.device)
     if not has_parameters(model):
         return {}
-    curves = train(pipeline, model, Problem(x, y, data.seed), data, stage)
+    curves = train(pipeline, model, TrainingSet(x, y, data.seed), data, stage)
     # Re-centring needs trials in order, so it sat this out. Its mean has moved with the filters.
     if isinstance(front.recentre, Recentre | Realign):
         front.recentre.fit(data.apply(front))

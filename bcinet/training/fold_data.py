@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.caching import per_object
-from bcinet.data import channels
-from bcinet.data.folds import Fold, folds_between_runs, run_numbers
-from bcinet.data.trials import Trials
 from bcinet.functional.linalg import widen
+from bcinet.io import channels
 from bcinet.layers import Covariance
 from bcinet.layers.input import ChannelScaler
-from bcinet.models.plan import FilteredWindow
-from bcinet.models.recipes import Recipe
+from bcinet.training.plan import FilteredWindow
+from bcinet.training.unfitted import Unfitted
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold, folds_between_runs, run_numbers
 
 CALIBRATION_FOLDS = 3
 # Trials pass through the filters in chunks of this many values, which stay in the CPU's cache.
@@ -75,7 +75,7 @@ class FoldData:
 
     def __init__(
         self,
-        recipe: Recipe,
+        unfitted: Unfitted,
         trials: Trials,
         fold: Fold,
         span: range,
@@ -83,10 +83,10 @@ class FoldData:
         scaler: ChannelScaler | None = None,
     ) -> None:
         self.trials, self.fold, self.span, self.name = trials, fold, span, name
-        self.device, self.folder = recipe.device, recipe.folder
+        self.device, self.folder = unfitted.device, unfitted.folder
         self.y = torch.from_numpy(trials.y[fold.train]).to(self.device)
-        self.seed = fold_seed(recipe.seed, fold.number)
-        self.scaler = scaler or fit_scaler(recipe.reference, trials, fold.train, span)
+        self.seed = fold_seed(unfitted.seed, fold.number)
+        self.scaler = scaler or fit_scaler(unfitted.reference, trials, fold.train, span)
         self.scaler.to(self.device)
         self.channels = [trials.channels[index] for index in self.scaler.kept]
 

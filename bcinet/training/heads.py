@@ -12,18 +12,17 @@ from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.layers import RBF
 from bcinet.layers.networks import place_centres
-from bcinet.models.recipes import Hidden, Pipeline
+from bcinet.optimizers.base import Curves, TrainingSet, has_parameters
 from bcinet.progress import note
+from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import FoldData
-from bcinet.training.front import FittedFront
-from bcinet.training.optimizer import Curves, has_parameters
 from bcinet.training.plug_ins import (
     check_gives_logits,
     checked_call,
     checked_module,
     fit_leaves_untrained,
 )
-from bcinet.training.problems import Problem
+from bcinet.training.unfitted import Hidden, Pipeline
 
 
 def build_optimizer(pipeline: Pipeline, seed: int = 0, epochs: int | None = None) -> Any:
@@ -36,17 +35,21 @@ def stage_name(*names: str) -> str:
 
 
 def train(
-    pipeline: Pipeline, model: nn.Module, problem: Problem, data: FoldData | None, stage: str = ""
+    pipeline: Pipeline,
+    model: nn.Module,
+    training_set: TrainingSet,
+    data: FoldData | None,
+    stage: str = "",
 ) -> Curves:
     """Run the pipeline's optimizer on one model. `stage` tells a fold's several fits apart."""
-    optimizer = build_optimizer(pipeline, problem.seed)
+    optimizer = build_optimizer(pipeline, training_set.seed)
     if hasattr(optimizer, "for_fit"):
         name = data and data.name and stage_name(data.name, stage)
         optimizer = optimizer.for_fit(data.folder if data else None, name or None)
-    x, y, device = problem.x, problem.y, next(model.parameters()).device
+    x, y, device = training_set.x, training_set.y, next(model.parameters()).device
     if not getattr(optimizer, "minibatch", False):
         x, y = x.to(device), y.to(device)
-    with seeded(problem.seed, device), torch.enable_grad():
+    with seeded(training_set.seed, device), torch.enable_grad():
         curves = optimizer.fit(model.train(), x, y)
     model.eval()
     return curves or {}
@@ -91,32 +94,36 @@ def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.
     return network
 
 
-def _fit_head(head: Any, problem: Problem, data: FoldData | None) -> None:
+def _fit_head(head: Any, training_set: TrainingSet, data: FoldData | None) -> None:
     if data:
-        data.fit_layer(head, problem.x)
+        data.fit_layer(head, training_set.x)
     elif hasattr(head, "fit"):
-        head.fit(problem.x, problem.y)
+        head.fit(training_set.x, training_set.y)
 
 
 def start_heads(
     pipeline: Pipeline,
-    problem: Problem,
+    training_set: TrainingSet,
     n_classes: int,
     widths: Sequence[Hidden],
     data: FoldData | None = None,
 ) -> list[Any]:
     """A head of each width, fitted as far as its closed form goes."""
-    facts = {"n_features": problem.x.shape[1], "n_classes": n_classes, "seed": problem.seed}
-    with seeded(problem.seed):
+    facts = {
+        "n_features": training_set.x.shape[1],
+        "n_classes": n_classes,
+        "seed": training_set.seed,
+    }
+    with seeded(training_set.seed):
         heads: list[Any] = [
-            _built(pipeline, problem.x.device, **facts, hidden=width) for width in widths
+            _built(pipeline, training_set.x.device, **facts, hidden=width) for width in widths
         ]
         # One k-means serves all the widths, unless a subclass fits in another way.
         if pipeline.head.says("fit") is RBF.fit:
-            place_centres(heads, problem.x)
+            place_centres(heads, training_set.x)
             return heads
         for head in heads:
-            fit = partial(_fit_head, head, problem, data)
+            fit = partial(_fit_head, head, training_set, data)
             if not pipeline.head.is_plug_in:
                 fit()
                 continue
@@ -126,7 +133,7 @@ def start_heads(
                     f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer trains "
                     "it. To keep them as they are, give the class iterative = False."
                 )
-            _check_logits(head, pipeline, problem.x[:2], n_classes)
+            _check_logits(head, pipeline, training_set.x[:2], n_classes)
     return heads
 
 
@@ -138,23 +145,23 @@ def can_stack(pipeline: Pipeline, head: nn.Module) -> bool:
 
 def fit_heads(
     pipeline: Pipeline,
-    problems: Sequence[Problem],
+    training_sets: Sequence[TrainingSet],
     n_classes: int,
     folds: Sequence[FoldData] | None = None,
     stage: str = "",
 ) -> list[tuple[nn.Module, Curves]]:
     """A trained head for each problem. Where they can, they train together as a tensor axis."""
-    pairs = list(zip_longest(problems, folds or ()))
+    pairs = list(zip_longest(training_sets, folds or ()))
     rows = [start_heads(pipeline, p, n_classes, [pipeline.hidden], data) for p, data in pairs]
     heads = [head for (head,) in rows]
-    curves: list[Curves] = [{} for _ in problems]
+    curves: list[Curves] = [{} for _ in training_sets]
     iterative = pipeline.head_is_iterative or any(getattr(h, "iterative", False) for h in heads)
     if iterative and has_parameters(heads[0]):
         if can_stack(pipeline, heads[0]):
-            curves = build_optimizer(pipeline).fit_networks(rows, problems)
+            curves = build_optimizer(pipeline).fit_networks(rows, training_sets)
         else:
             curves = [
-                train(pipeline, head, problem, data, stage)
-                for head, (problem, data) in zip(heads, pairs, strict=True)
+                train(pipeline, head, training_set, data, stage)
+                for head, (training_set, data) in zip(heads, pairs, strict=True)
             ]
     return [(head.eval(), curve) for head, curve in zip(heads, curves, strict=True)]

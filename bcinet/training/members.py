@@ -8,21 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import progress
-from bcinet.data import channels
-from bcinet.data.folds import make_folds
 from bcinet.errors import listing
 from bcinet.functional.linear import inverse_temperature
+from bcinet.io import channels
 from bcinet.layers import SincFilter
 from bcinet.models.decoder import Front, Member, initial_state, run_in_order
-from bcinet.models.plan import MemberPlan
-from bcinet.models.recipes import Recipe
+from bcinet.optimizers.base import Curves, TrainingSet
 from bcinet.training.end_to_end import train_end_to_end, train_front
+from bcinet.training.features import FittedFront, fit_front
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
-from bcinet.training.front import FittedFront, fit_front
 from bcinet.training.heads import fit_heads, stage_name, start_network
-from bcinet.training.optimizer import Curves
+from bcinet.training.plan import MemberPlan
 from bcinet.training.plug_ins import check_trained
-from bcinet.training.problems import Problem
+from bcinet.training.unfitted import Unfitted
+from bcinet.trials.folds import make_folds
 
 
 @dataclass
@@ -88,11 +87,11 @@ def fit_members(plan: MemberPlan, folds: Sequence[FoldData], label: str = "") ->
 def _fit_pipelines(plan: MemberPlan, folds: Sequence[FoldData], label: str) -> list[FittedMember]:
     pipeline = plan.pipeline
     fronts = [trained_front(plan, data, label) for data in folds]
-    problems = [
-        Problem(front.features, data.y, data.seed)
+    training_sets = [
+        TrainingSet(front.features, data.y, data.seed)
         for (front, _), data in zip(fronts, folds, strict=True)
     ]
-    heads = fit_heads(pipeline, problems, len(folds[0].trials.classes), folds, label)
+    heads = fit_heads(pipeline, training_sets, len(folds[0].trials.classes), folds, label)
     members = []
     for (front, curves), (head, head_curves), data in zip(fronts, heads, folds, strict=True):
         curves = curves | head_curves
@@ -122,13 +121,13 @@ def _learns_from_labels(layer: nn.Module) -> bool:
 def _between_runs(plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
     """The front has seen no label, so only the head is fitted again without each fold's runs."""
     x, folds = on_rows(member.front, data, data.fold.train), data.folds_between_runs
-    problems = [Problem(x[fold.train], data.y[fold.train], data.seed) for fold in folds]
-    heads = fit_heads(plan.pipeline, problems, len(data.trials.classes))
+    training_sets = [TrainingSet(x[fold.train], data.y[fold.train], data.seed) for fold in folds]
+    heads = fit_heads(plan.pipeline, training_sets, len(data.trials.classes))
     logits = torch.cat([head(x[fold.test]) for (head, _), fold in zip(heads, folds, strict=True)])
     return logits[np.concatenate([fold.test for fold in folds]).argsort()]
 
 
-def held_out_logits(recipe: Recipe, plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
+def held_out_logits(unfitted: Unfitted, plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
     """Each training trial's logits from a fit that did not see its label."""
     left_out = getattr(member.head, "held_out", None)
     supervised = plan.pipeline.finetune or any(map(_learns_from_labels, member.front.modules()))
@@ -136,7 +135,7 @@ def held_out_logits(recipe: Recipe, plan: MemberPlan, member: Member, data: Fold
         return _between_runs(plan, member, data) if data.folds_between_runs else left_out
     training = data.trials.take(data.fold.train)
     folds = data.folds_between_runs or make_folds(training, None, CALIBRATION_FOLDS)
-    logits = fold_logits(plan, [FoldData(recipe, training, fold, data.span) for fold in folds])
+    logits = fold_logits(plan, [FoldData(unfitted, training, fold, data.span) for fold in folds])
     return logits[np.concatenate([fold.test for fold in folds]).argsort()]
 
 
@@ -147,13 +146,13 @@ def shares_of(plans: Sequence[MemberPlan], device: torch.device) -> Tensor:
 
 
 def weigh(
-    recipe: Recipe, plans: Sequence[MemberPlan], members: Sequence[Member], data: FoldData
+    unfitted: Unfitted, plans: Sequence[MemberPlan], members: Sequence[Member], data: FoldData
 ) -> None:
     """Members' logits are averaged. Calibration scales each one's, and then their mean."""
     weights = shares_of(plans, data.device)
-    if recipe.calibrate:
+    if unfitted.calibrate:
         pairs = zip(plans, members, strict=True)
-        logits = torch.stack([held_out_logits(recipe, *pair, data) for pair in pairs])
+        logits = torch.stack([held_out_logits(unfitted, *pair, data) for pair in pairs])
         weights *= inverse_temperature(logits, data.y)
         weights *= inverse_temperature(torch.tensordot(weights, logits, dims=1), data.y)
     for member, weight in zip(members, weights.tolist(), strict=True):

@@ -7,11 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bcinet.errors import InputError, one_line
+from bcinet.errors import InputError, is_out_of_memory, one_line
 from bcinet.models.decoder import Member
+from bcinet.optimizers.base import has_parameters
 from bcinet.parts import ORIGIN, Part, is_built_in
-from bcinet.training.memory import is_out_of_memory
-from bcinet.training.optimizer import has_parameters
 
 # What a layer raises for an input that it cannot take.
 REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bcinet.data.folds import come_in_blocks
 from bcinet.devices import in_threads
 from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
 from bcinet.layers import LDA, Recentre, Ridge
 from bcinet.models.decoder import Decoder, Member, assemble, initial_state
-from bcinet.models.recipes import StoredDecoder
 from bcinet.training.fold_data import FoldData
+from bcinet.training.unfitted import StoredDecoder
+from bcinet.trials.folds import come_in_blocks
 
 # The step's ridge penalty on features of unit norm, and what each earlier trial adds to it.
 _PENALTY, _FOR_EACH_TRIAL = 1.5, 0.03

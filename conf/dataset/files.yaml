@@ -1,6 +1,6 @@
 # Your own recordings.
 name: files
-_target_: bcinet.data.sets.files.Files
+_target_: bcinet.datasets.files.Files
 train: null  # the training recordings: a path, a glob, a list or a folder
 test: null  # the test recordings; without them, the run cross-validates
 train_cues: null  # for each training recording, a table of onsets and labels

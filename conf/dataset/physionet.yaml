@@ -1,3 +1,3 @@
 # PhysioNet's motor imagery: 109 subjects, 4 classes, 64 channels.
 name: physionet
-_target_: bcinet.data.sets.physionet.PhysioNet
+_target_: bcinet.datasets.physionet.PhysioNet

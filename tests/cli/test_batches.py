@@ -12,11 +12,12 @@ import torch
 import yaml
 
 import bcinet
-from bcinet.cli import jobs
-from bcinet.cli.groups import make_groups
 from bcinet.config import compose
-from bcinet.deploy import templates
-from bcinet.training import batch, stacked
+from bcinet.deploy import torchscript
+from bcinet.optimizers import stacked
+from bcinet.pipeline import engine
+from bcinet.sweeps import jobs
+from bcinet.sweeps.jobs import make_groups
 from tests.support import signals
 
 pytestmark = pytest.mark.slow
@@ -93,12 +94,12 @@ def test_fronts_banks_and_structures_are_computed_once(sweep, monkeypatch):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, **k: calls.update([name]) or original(*a, **k))
 
-    count(batch, "trained_front")
+    count(engine, "trained_front")
     count(stacked._Fit, "run")
-    monkeypatch.setattr(templates, "_templates", type(templates._templates)())
+    monkeypatch.setattr(torchscript, "_templates", type(torchscript._templates)())
     sweep("band=8-14,8-30", "hidden=3,4,5", "epochs=2,5", "seed=0,1", "workers=1")
     assert len(folders()) == 24 and calls == {"trained_front": 2, "run": 1}
-    assert len(templates._templates) == 1
+    assert len(torchscript._templates) == 1
 
 
 def test_a_job_fails_alone_inside_a_batch(sweep):
@@ -165,9 +166,11 @@ def test_groups_keep_a_subjects_fronts_together_and_fill_the_workers():
     def job(**keys):
         return jobs.Job(compose(keys).keys, (), Path())
 
-    batch = [job(subject=s, band=b, hidden=h) for h in (3, 4) for b in ("mu", "beta") for s in "12"]
-    assert make_groups(batch) == [[0, 4, 2, 6], [1, 5, 3, 7]]
-    assert make_groups(batch, 4) == [[0, 4], [2, 6], [1, 5], [3, 7]]
+    engine = [
+        job(subject=s, band=b, hidden=h) for h in (3, 4) for b in ("mu", "beta") for s in "12"
+    ]
+    assert make_groups(engine) == [[0, 4, 2, 6], [1, 5, 3, 7]]
+    assert make_groups(engine, 4) == [[0, 4], [2, 6], [1, 5], [3, 7]]
     assert make_groups([job(model="eegnet", seed=seed) for seed in (0, 1)]) == [[0], [1]]
     assert max(map(len, make_groups([job(seed=seed) for seed in range(100)]))) < 50
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import torch
 
-from bcinet.cli import jobs
+from bcinet.sweeps import jobs
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -59,7 +59,7 @@ def test_a_killed_worker_fails_its_own_job_only(sweep):
 
 
 def test_jobs_run_on_every_core_by_default(sweep, monkeypatch):
-    monkeypatch.setattr("bcinet.cli.sweeping.core_count", lambda: 3)
+    monkeypatch.setattr("bcinet.sweeps.sweep.core_count", lambda: 3)
     assert sweep(MOODY, "seed=0,1,2,3").status == 0
     assert len(list(Path().glob("pid_*"))) == 3
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from bcinet import InputError
-from bcinet.cli import jobs
 from bcinet.evaluation import permutations
 from bcinet.evaluation.analyses import erd
-from bcinet.live.ticks import Ticks
-from bcinet.report import ownership, stored
-from bcinet.runs import files, running
+from bcinet.live.folder import Ticks
+from bcinet.runs import files, runner
+from bcinet.storage import filenames, ownership
+from bcinet.sweeps import jobs
 from tests.conftest import ROOT
 
 KEYS = ("download=false", "head=lda", "report=false", "workers=1")
@@ -51,11 +51,11 @@ def sweep(command, small):
 
 @pytest.fixture
 def untrained(monkeypatch):
-    monkeypatch.setattr(running, "evaluate", lambda *_: pytest.fail("it trained"))
+    monkeypatch.setattr(runner, "evaluate", lambda *_: pytest.fail("it trained"))
 
 
 def write_page(*names):
-    with ownership.replacing(OUT, stored.PAGE_FILES) as stage:
+    with ownership.replacing(OUT, filenames.PAGE_FILES) as stage:
         for name in names:
             (stage / name).parent.mkdir(exist_ok=True)
             (stage / name).write_text("bcinet's")
@@ -109,8 +109,8 @@ def test_hydras_record_of_a_run_stays_and_is_no_obstacle(run):
 
 
 def test_a_file_that_appears_during_the_training_is_kept(run, monkeypatch):
-    evaluate = running.evaluate
-    monkeypatch.setattr(running, "evaluate", lambda *args: put("methods.md") or evaluate(*args))
+    evaluate = runner.evaluate
+    monkeypatch.setattr(runner, "evaluate", lambda *args: put("methods.md") or evaluate(*args))
     assert run().status == 0 and content()["kept/methods-1.md"] == b"mine"
 
 

@@ -8,10 +8,10 @@ from scipy import signal
 from scipy.io import loadmat
 
 from bcinet.config import compose, data_sets
-from bcinet.data.sets.base import DataSet, Split
-from bcinet.data.trials import Trials
+from bcinet.datasets.base import DataSet, Split
 from bcinet.reproduce.gamma_bands import headline
 from bcinet.reproduce.study import Paper
+from bcinet.trials import Trials
 from tests.support import signals
 
 pytestmark = pytest.mark.slow

@@ -11,7 +11,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from bcinet.cli import arguments, shell
+from bcinet import terminal
+from bcinet.config import arguments
 from bcinet.config.catalog import Catalog
 
 SPELLINGS = {
@@ -38,19 +39,19 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("word", SPELLINGS)
 def test_a_words_spelling_on_windows(word, monkeypatch):
-    monkeypatch.setattr(shell, "os", SimpleNamespace(name="nt"))
-    assert shell.shell_command(["bcinet-train", word]) == f"bcinet-train {SPELLINGS[word]}"
+    monkeypatch.setattr(terminal, "os", SimpleNamespace(name="nt"))
+    assert terminal.shell_command(["bcinet-train", word]) == f"bcinet-train {SPELLINGS[word]}"
 
 
 def test_a_program_and_a_folder_with_spaces():
     words = [r"C:\Program Files\python.exe", "C:\\my data\\"]
-    assert shell.windows_command(words) == r'& "C:\Program Files\python.exe" "C:\my data\\"'
+    assert terminal.windows_command(words) == r'& "C:\Program Files\python.exe" "C:\my data\\"'
 
 
 @pytest.mark.skipif(os.name == "nt", reason="the program is a script with a #! line")
 @pytest.mark.parametrize(
     ("name", "option", "spell"),
-    [("pwsh", "-Command", shell.windows_command), ("bash", "-c", shell.shell_command)],
+    [("pwsh", "-Command", terminal.windows_command), ("bash", "-c", terminal.shell_command)],
 )
 def test_the_shell_hands_on_the_same_words(name, option, spell, tmp_path):
     if not shutil.which(name):
@@ -66,7 +67,7 @@ def test_the_shell_hands_on_the_same_words(name, option, spell, tmp_path):
 
 def test_powershells_single_quotes_work_in_cmd_which_leaves_them_in():
     key = "dataset.train=O'Neil/${subject}.edf"
-    typed = shell.windows_command(["bcinet-train", key]).split()[1:]
+    typed = terminal.windows_command(["bcinet-train", key]).split()[1:]
     assert typed != [key] and arguments.prepare(typed, Catalog()) == arguments.prepare(
         [key], Catalog()
     )

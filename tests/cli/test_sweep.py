@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from bcinet import storage
-from bcinet.cli import jobs
-from bcinet.runs import reuse, running
+from bcinet.runs import reuse, runner
+from bcinet.sweeps import jobs
 from bcinet.training import fold_data
 from tests.conftest import ROOT
 from tests.support import plugins, signals
@@ -86,7 +86,7 @@ def test_what_other_code_computed_is_not_reused(sweep, monkeypatch, name):
 
 
 def test_data_and_covariances_are_computed_once_for_folds_and_jobs(sweep, monkeypatch):
-    from bcinet.data import readers
+    from bcinet.io import readers
 
     reads, read = [], readers.read
     monkeypatch.setattr(readers, "read", lambda *args: reads.append(1) or read(*args))
@@ -111,7 +111,7 @@ def test_all_subjects_inside_a_sweep_and_leaving_one_out(sweep):
 def test_a_launcher_gets_a_task_for_each_group_and_its_jobs_resume(sweep, monkeypatch):
     groups, run_group = [], jobs.run_group
     monkeypatch.setattr(jobs, "run_group", lambda own: groups.append(len(own)) or run_group(own))
-    monkeypatch.setattr("bcinet.cli.launchers.core_count", lambda: 1)
+    monkeypatch.setattr("bcinet.sweeps.launchers.core_count", lambda: 1)
     keys = (
         "subject=1,2",
         "band=8-14,8-30,8-99",
@@ -124,9 +124,9 @@ def test_a_launcher_gets_a_task_for_each_group_and_its_jobs_resume(sweep, monkey
 
 
 def test_a_job_that_shares_the_cores_takes_one_thread(sweep, monkeypatch):
-    threads, prepare = [], running.prepare
+    threads, prepare = [], runner.prepare
     monkeypatch.setattr(
-        running, "prepare", lambda *args: threads.append(torch.get_num_threads()) or prepare(*args)
+        runner, "prepare", lambda *args: threads.append(torch.get_num_threads()) or prepare(*args)
     )
     torch.set_num_threads(2)
     try:

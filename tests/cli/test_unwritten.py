@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from bcinet import staging
 from bcinet.deploy import export
-from bcinet.report import run_page
+from bcinet.report.run import page
 from bcinet.runs import files
+from bcinet.storage import staging
 from tests.support import signals
 
 KEYS = ("download=false", "head=lda", "report=false")
@@ -48,7 +48,7 @@ def test_an_export_that_fails_loses_nothing_else(
 
 @pytest.mark.parametrize(
     ("module", "name", "lost"),
-    [(files, "diagnose", "diagnostics.json"), (run_page, "write_run_page", "report.html")],
+    [(files, "diagnose", "diagnostics.json"), (page, "write_run_page", "report.html")],
 )
 def test_nor_does_a_page_that_fails(command, small, monkeypatch, module, name, lost):
     monkeypatch.setattr(module, name, fail)

@@ -8,14 +8,13 @@ import pytest
 import torch
 from scipy import signal
 
-from bcinet import BCINetClassifier, layers, values
-from bcinet.cli import terminal
+from bcinet import BCINetClassifier, layers, terminal, values
 from bcinet.config import compose, limits
 from bcinet.config.catalog import PARTS, Catalog
-from bcinet.config.checks import check
-from bcinet.config.experiment import build_experiment
-from bcinet.data.options import DatasetOptions
 from bcinet.errors import InputError
+from bcinet.io.options import DatasetOptions
+from bcinet.pipeline.checks import check
+from bcinet.pipeline.search_space import build_experiment
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -133,8 +132,8 @@ def test_so_does_the_command(command, keys, words):
 
 
 def test_a_class_of_ones_own_may_mean_something_else_by_a_name():
-    settings = compose({"model._target_": "lab.Network", "model.kernel": 5000})
-    assert settings.parts["model"].arguments["kernel"] == 5000
+    spec = compose({"model._target_": "lab.Network", "model.kernel": 5000})
+    assert spec.parts["model"].arguments["kernel"] == 5000
 
 
 def test_the_largest_preset_is_far_within_the_limits():

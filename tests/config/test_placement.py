@@ -5,9 +5,8 @@ import pytest
 import torch
 
 from bcinet.config import compose
-from bcinet.config.experiment import build_experiment
-from bcinet.config.placement import placed
 from bcinet.devices import resolve_device
+from bcinet.pipeline.search_space import build_experiment, placed
 from tests.support import signals
 
 SMALL = signals.trials()
@@ -28,10 +27,10 @@ SMALL = signals.trials()
 )
 def test_auto_leaves_small_work_on_the_cpu(keys, shape, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    settings, trials = compose(keys), replace(SMALL, x=np.broadcast_to(np.float32(0), shape))
-    experiment = placed(build_experiment(settings), settings, trials)
-    recipe = experiment.search.candidate({}) if experiment.search else experiment.recipe
-    assert recipe.device.type == expected
+    spec, trials = compose(keys), replace(SMALL, x=np.broadcast_to(np.float32(0), shape))
+    experiment = placed(build_experiment(spec), spec, trials)
+    unfitted = experiment.search.candidate({}) if experiment.search else experiment.unfitted
+    assert unfitted.device.type == expected
 
 
 def test_mps_is_used_only_by_name(monkeypatch):

@@ -11,8 +11,8 @@ from scipy.io import savemat
 from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.data.loading import load_subject
-from bcinet.data.sets import archives
+from bcinet.datasets import graz
+from bcinet.datasets.loading import load_subject
 
 SIGNALS, LABELS = "dataset_BCIcomp1.mat", "labels_data_set_iii.mat"
 X = np.random.default_rng(0).normal(size=(2, 1152, 3, 4))
@@ -111,6 +111,6 @@ def test_a_refusal_names_the_cause(tmp_path, case):
 
 
 def test_a_member_that_expands_hugely_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(archives, "_MOST_BYTES", 2**20)
+    monkeypatch.setattr(graz, "_MOST_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacks to over 1 MB"):
         load(tmp_path, {"a.zip": packed("zip", {SIGNALS: bytes(2**21)})})

@@ -10,9 +10,9 @@ import pytest
 import scipy.io
 
 from bcinet import InputError
-from bcinet.data.opening import open_recording
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import cue_files
+from bcinet.io.opening import open_recording
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import cue_files
 from tests.support import writers
 from tests.support.one_recording import NAMES, ONSETS, X, Y, check, load
 from tests.support.signals import CHANNELS, SFREQ

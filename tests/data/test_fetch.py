@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from bcinet import InputError
-from bcinet.data import fetch
-from bcinet.data.fetch import Remote, require
+from bcinet.datasets import download as fetch
+from bcinet.datasets.download import Remote, require
 
 FILES = {"/a.mat": b"signal", "/page.mat": b"<!DOCTYPE html><html>Log in</html>"}
 DIGEST = hashlib.sha256(b"signal").hexdigest()

@@ -9,8 +9,8 @@ import pytest
 from scipy.io import savemat
 
 from bcinet import InputError
-from bcinet.data.naming import classes_in_names
-from bcinet.data.sets import paths
+from bcinet.datasets import paths
+from bcinet.io.opening import classes_in_names
 from tests.support import cases, writers
 
 FILES = "dataset=files", "head=lda", "dataset.sfreq=128"

@@ -7,7 +7,7 @@ import scipy.io
 from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.data import continuous
+from bcinet.trials import continuous
 from bcinet.values import Interval
 from tests.support import writers
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 from bcinet import InputError
-from bcinet.data.classes import apply_classes
+from bcinet.trials.cutting import apply_classes
 from tests.support import signals, writers
 from tests.support.one_recording import (
     COLUMNS,

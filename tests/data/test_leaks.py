@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bcinet.data import align
-from bcinet.data.folds import make_folds
-from bcinet.data.leaks import Learnt, Sketch, guard, place
-from bcinet.data.trials import Trials, concatenate
 from bcinet.errors import InputError
+from bcinet.trials import Trials, align, concatenate
+from bcinet.trials.folds import make_folds
+from bcinet.trials.leaks import Learnt, Sketch, guard, place
 from bcinet.values import Interval
 from tests.support import writers
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 from bcinet import InputError
-from bcinet.data import readers
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers.through_mne import from_mne
-from bcinet.data.sets import paths
+from bcinet.datasets import paths
+from bcinet.io import readers
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers.through_mne import from_mne
 from tests.support import writers
 from tests.support.one_recording import NAMES, ONSETS, X, Y, check, load
 from tests.support.signals import SFREQ

@@ -9,9 +9,9 @@ import pybv
 import pytest
 from scipy.io import savemat
 
-from bcinet.data import screening
-from bcinet.data.options import DatasetOptions
-from bcinet.data.sets.files import Files
+from bcinet.datasets.files import Files
+from bcinet.io.options import DatasetOptions
+from bcinet.trials import screening
 from bcinet.values import Interval
 from tests.support import cases, writers
 

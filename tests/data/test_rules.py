@@ -8,11 +8,11 @@ import pytest
 from scipy.signal import butter, sosfiltfilt
 
 from bcinet import InputError
-from bcinet.data.cues import Cues, guess
-from bcinet.data.opening import open_recording
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import numbers
-from bcinet.data.rules.columns import from_column
+from bcinet.io.cues import Cues, guess
+from bcinet.io.opening import open_recording
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import delimited
+from bcinet.io.rules.columns import from_column
 from tests.support import cases, writers
 
 X, CUES, Y = cases.recording()
@@ -256,7 +256,7 @@ def test_the_nearest_bids_sidecar_counts():
     ],
 )
 def test_numbers_as_spreadsheets_save_them(cell, mark, value):
-    assert numbers.parse(cell, mark) == value
+    assert delimited.parse(cell, mark) == value
 
 
 @pytest.mark.parametrize("stray", ["", "x", "right", "LEFT ", "0"])

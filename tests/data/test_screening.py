@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bcinet.data.options import DatasetOptions
-from bcinet.data.screening import screen
-from bcinet.data.trials import Trials
+from bcinet.io.options import DatasetOptions
+from bcinet.trials import Trials
+from bcinet.trials.screening import screen
 
 SECONDS = np.arange(1000) / 250
 BLINK = 400 * np.exp(-(((SECONDS - 2) / 0.1) ** 2))

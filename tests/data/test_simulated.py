@@ -5,7 +5,7 @@ from scipy import signal
 from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.data.sets.simulated import drift_patterns, ground_truth, simulate
+from bcinet.datasets.simulated import drift_patterns, ground_truth, simulate
 from tests.support import signals
 
 

@@ -11,10 +11,10 @@ import scipy.io
 from bcinet import InputError, storage
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.data import readers
-from bcinet.data.loading import input_hashes
-from bcinet.data.options import DatasetOptions
-from bcinet.data.readers import cue_files
+from bcinet.datasets.loading import input_hashes
+from bcinet.io import readers
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import cue_files
 from tests.support import signals, writers
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

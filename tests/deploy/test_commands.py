@@ -11,12 +11,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from bcinet import CommandDecoder, InputError
-from bcinet.data.participant import CHANNELS, SFREQ
-from bcinet.deploy.commands import FILLING
-from bcinet.deploy.conforming import Conformed
-from bcinet.deploy.resampling import Resampler
-from bcinet.deploy.trigger import Timing, Trigger
+from bcinet.datasets.participant import CHANNELS, SFREQ
 from bcinet.progress import collected
+from bcinet.self_paced.conforming import Conformed, Resampler
+from bcinet.self_paced.decoder import FILLING, Timing, Trigger
 from tests.support import live
 
 LEFT, RIGHT, REST = np.eye(3)

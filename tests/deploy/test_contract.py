@@ -13,9 +13,10 @@ import pytest
 import torch
 
 from bcinet import InputError, layers
-from bcinet.config import checks, compose
+from bcinet.config import compose
 from bcinet.config.catalog import Catalog
 from bcinet.deploy import export
+from bcinet.pipeline import checks
 from tests.support import signals
 
 FEATURES = list(Catalog().paths("feature"))

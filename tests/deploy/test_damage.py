@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import bcinet
-from bcinet import BCINetClassifier, InputError, StreamingDecoder, archives, layers
+from bcinet import BCINetClassifier, InputError, StreamingDecoder, layers, storage
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.optimizers import Backprop
 from tests.conftest import ROOT
@@ -36,7 +36,7 @@ def damaged(content, start, length=32):
 
 
 def in_weights(content):
-    members = archives.unpack(content)
+    members = storage.unpack(content)
     largest = max((member for name, member in members.items() if "/data/" in name), key=len)
     return damaged(content, content.index(largest) + 8)
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from bcinet import BCINetClassifier, InputError, StreamingDecoder, load
-from bcinet.training import decoders
+from bcinet.pipeline import engine
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -12,7 +12,7 @@ from tests.support import signals
 @pytest.mark.parametrize("name", ["script", "trace", "save", "load"])
 def test_a_run_is_refused_before_it_trains(command, small, monkeypatch, name):
     monkeypatch.delattr(torch.jit, name)
-    monkeypatch.setattr(decoders, "fit_members", lambda *_: pytest.fail("it was trained"))
+    monkeypatch.setattr(engine, "fit_members", lambda *_: pytest.fail("it was trained"))
     command("train", *small, "head=lda", "export=pt2").refused(f"torch.jit.{name}", "torch<2.16")
 
 

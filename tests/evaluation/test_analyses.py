@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bcinet.data.trials import Trials
 from bcinet.evaluation.analyses import erd
 from bcinet.evaluation.analyses.probes import Probes, spectra
+from bcinet.trials import Trials
 from bcinet.values import Interval
 from tests.support import signals, writers
 

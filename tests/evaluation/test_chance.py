@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from bcinet.data.folds import make_folds
-from bcinet.data.shuffling import Shuffler
-from bcinet.data.trials import Trials
 from bcinet.evaluation.intervals import confidence_interval
 from bcinet.evaluation.metrics import Dependence, score, transfer_rate
+from bcinet.trials import Trials
+from bcinet.trials.folds import make_folds
+from bcinet.trials.shuffling import Shuffler
 from benchmarks import noise, recordings
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bcinet.data import days
-from bcinet.data.trials import concatenate
+from bcinet.datasets import files as days
+from bcinet.trials import concatenate
 from tests.support import signals
 
 KEYS = ("protocol=cross_session", "head=lda")

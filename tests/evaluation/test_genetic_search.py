@@ -5,14 +5,14 @@ import pytest
 
 import bcinet
 from bcinet.config import compose
-from bcinet.config.experiment import build_experiment
-from bcinet.data.channels import in_region
-from bcinet.data.folds import make_folds
-from bcinet.data.trials import Trials
 from bcinet.errors import InputError
-from bcinet.evaluation.grid import cell_recipes
-from bcinet.evaluation.population import Choice, PopulationScorer
 from bcinet.evaluation.search import fitting_axes, run_search
+from bcinet.io.channels import in_region
+from bcinet.pipeline.grid import cell_decoders
+from bcinet.pipeline.population import Choice, PopulationScorer
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.trials import Trials
+from bcinet.trials.folds import make_folds
 from bcinet.values import Interval
 from tests.support import signals
 
@@ -48,8 +48,8 @@ def test_a_batched_genome_scores_as_the_single_run_with_its_settings(keys):
     sets = [names, names[:2], names[1:4], names[::2], names[:7], names[2:]]
     choices = [Choice(own, number // 3, number % 2) for number, own in enumerate(sets)]
     choices += [Choice(own, 0, 0) for own in sets[3:]]
-    recipes, folds = cell_recipes(space(keys).proxy, bands, windows), make_folds(TRIALS, 3)
-    found = PopulationScorer(recipes, TRIALS, folds, keys.get("search.memory_mb", 256))(choices)
+    candidates, folds = cell_decoders(space(keys).proxy, bands, windows), make_folds(TRIALS, 3)
+    found = PopulationScorer(candidates, TRIALS, folds, keys.get("search.memory_mb", 256))(choices)
     assert len(set(found)) > 4
     for score, (channels, band, window) in zip(found, choices, strict=True):
         own = {"region": list(channels), "band": bands[band], "window": windows[window]}
@@ -61,9 +61,9 @@ def test_a_batched_genome_scores_as_the_single_run_with_its_settings(keys):
 
 def test_the_memory_budget_bounds_the_covariances_and_changes_no_score():
     own, folds = planted(0, count=200), make_folds(planted(0, count=200), 2)
-    recipes = cell_recipes(space({}).proxy, ["8-14", "14-30"], ["0-2", "1-3", "2-4"])
+    candidates = cell_decoders(space({}).proxy, ["8-14", "14-30"], ["0-2", "1-3", "2-4"])
     choices = [Choice(own.channels[n:], n % 2, n % 3) for n in range(12)]
-    tight, roomy = (PopulationScorer(recipes, own, folds, mb) for mb in (1, 256))
+    tight, roomy = (PopulationScorer(candidates, own, folds, mb) for mb in (1, 256))
     np.testing.assert_allclose(tight(choices), roomy(choices), atol=1e-5)
     kept = [sum(cell.nbytes for cell in one.covariances.values()) for one in (tight, roomy)]
     assert kept[0] <= 2**19 < kept[1]
@@ -134,9 +134,9 @@ def test_other_decoders_are_chosen_for_by_the_proxy(keys, fewest):
     assert {cell["proxy"] for cell in cells} == {"CSP and LDA"}
     assert min(len(cell["region"]) for cell in cells) >= fewest
     assert max(len(cell["region"]) for cell in cells) == len(keys.get("region", TRIALS.channels))
-    own = replace(search.recipe.members[0], region="all", bands=None, window=None)
-    assert own == replace(signals.recipe(keys).members[0], region="all")
-    assert search.recipe.members[0].region == search.winner["region"]
+    own = replace(search.unfitted.members[0], region="all", bands=None, window=None)
+    assert own == replace(signals.unfitted(keys).members[0], region="all")
+    assert search.unfitted.members[0].region == search.winner["region"]
 
 
 def test_flat_channels_are_never_chosen_and_fixed_channels_are_left_alone():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bcinet.data.folds import make_folds
-from bcinet.data.trials import Trials
+from bcinet.trials import Trials
+from bcinet.trials.folds import make_folds
 from tests.support import signals, writers
 from tests.support.signals import outcome
 

@@ -8,10 +8,10 @@ from scipy import stats
 from sklearn import metrics
 from sklearn.model_selection import StratifiedKFold
 
-from bcinet.data.folds import make_folds
 from bcinet.evaluation.metrics import score
-from bcinet.report import statistics
-from bcinet.report.run_page import roc_points
+from bcinet.report.run.page import roc_points
+from bcinet.report.sweep import statistics
+from bcinet.trials.folds import make_folds
 from tests.support import signals
 
 

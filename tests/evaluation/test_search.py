@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from bcinet.config import compose
-from bcinet.config.experiment import build_experiment
-from bcinet.data.folds import make_folds
-from bcinet.evaluation.grid import Grid, cell_recipes, fold_problems, score_grid
-from bcinet.evaluation.grid_features import csp_features
-from bcinet.models.plan import cover, wanted_extent
+from bcinet.pipeline.grid import Grid, cell_decoders, fold_sets, score_grid
+from bcinet.pipeline.grid_features import csp_features
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.training.plan import cover, wanted_extent
+from bcinet.trials.folds import make_folds
 from tests.support import signals
 
 TRIALS = signals.trials(count=70, classes=3, depth=0.2)
@@ -30,14 +30,14 @@ BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
     ids=str,
 )
 def test_batched_features_equal_the_layers_of_a_single_run(keys):
-    recipes = cell_recipes(partial(signals.recipe, keys), BANDS, WINDOWS)
-    cells = list(csp_features(recipes, TRIALS, FOLDS, keys.get("search.memory_mb", 256)))
+    candidates = cell_decoders(partial(signals.unfitted, keys), BANDS, WINDOWS)
+    cells = list(csp_features(candidates, TRIALS, FOLDS, keys.get("search.memory_mb", 256)))
     assert sorted(cell[:2] for cell in cells) == list(product(range(2), range(3)))
     for band, window, features in cells:
-        for own, fold, problem in zip(
-            features, FOLDS, fold_problems(recipes[band][window], TRIALS, FOLDS), strict=True
+        for own, fold, training_set in zip(
+            features, FOLDS, fold_sets(candidates[band][window], TRIALS, FOLDS), strict=True
         ):
-            torch.testing.assert_close(own[fold.test], problem.scored[0], atol=5e-3, rtol=0)
+            torch.testing.assert_close(own[fold.test], training_set.scored[0], atol=5e-3, rtol=0)
 
 
 @pytest.mark.slow
@@ -60,7 +60,7 @@ def test_a_cell_equals_the_single_run_with_its_settings(keys):
     grid = Grid(["8-30", "9-13"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
     keys, folds = keys | {"protocol.folds": 2}, make_folds(TRIALS, 2)
     accuracy = score_grid(
-        partial(signals.recipe, keys), grid, TRIALS, folds, keys.get("search.memory_mb", 256)
+        partial(signals.unfitted, keys), grid, TRIALS, folds, keys.get("search.memory_mb", 256)
     )
     assert len(np.unique(accuracy)) > 3
     # Every fifth cell, so that each value of each axis comes up.
@@ -72,7 +72,7 @@ def test_a_cell_equals_the_single_run_with_its_settings(keys):
 def test_the_memory_budget_changes_no_score():
     grid = Grid(BANDS, WINDOWS[1:], list(range(1, 30)), [3])
     tight, roomy = (
-        score_grid(partial(signals.recipe, {}), grid, TRIALS, FOLDS, mb) for mb in (1, 256)
+        score_grid(partial(signals.unfitted, {}), grid, TRIALS, FOLDS, mb) for mb in (1, 256)
     )
     np.testing.assert_allclose(tight, roomy)
 
@@ -140,4 +140,4 @@ def test_looped_keys(train, small):
 def test_trials_are_cut_long_enough_for_every_candidate():
     searching = compose({"search.other": {"features": ["csp", "morlet"]}})
     extent = cover(map(wanted_extent, build_experiment(searching).variants))
-    assert extent == wanted_extent(signals.recipe({"features": "morlet"})) == (-0.5, 6.5)
+    assert extent == wanted_extent(signals.unfitted({"features": "morlet"})) == (-0.5, 6.5)

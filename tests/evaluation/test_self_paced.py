@@ -10,16 +10,15 @@ import pytest
 import torch
 from scipy import stats
 
-from bcinet.data.continuous import REST, UNKNOWN, Block, Cued, Run, as_run
-from bcinet.data.cues import Cues
-from bcinet.data.recording import Recording
-from bcinet.data.trials import UNLABELLED
-from bcinet.evaluation.self_paced import scoring
-from bcinet.evaluation.self_paced.folds import run_folds
-from bcinet.evaluation.self_paced.scoring import Command, Referee, Replay
-from bcinet.evaluation.self_paced.windows import Sliding, Windows
+from bcinet.io.cues import Cues
+from bcinet.io.recording import Recording
 from bcinet.live import training
 from bcinet.report.commands import AT_CHANCE
+from bcinet.self_paced import scoring
+from bcinet.self_paced.partition import Sliding, Windows, run_folds
+from bcinet.self_paced.scoring import Command, CommandMatcher, Replay
+from bcinet.trials import UNLABELLED
+from bcinet.trials.continuous import REST, UNKNOWN, Block, Cued, Run, as_run
 from bcinet.values import Interval
 from tests.support import live
 
@@ -31,15 +30,15 @@ def run_of(blocks, seconds=60, group=0):
     return Run(x, 64.0, ("C3", "C4"), "uV", f"run {group}", tuple(Block(*b) for b in blocks), group)
 
 
-def referee(blocks, pauses=True, undecoded=slice(0), group=0):
+def matcher(blocks, pauses=True, undecoded=slice(0), group=0):
     times = np.arange(1, 241) / 4
     probabilities = np.zeros((240, 3))
     probabilities[undecoded] = np.nan
-    return Referee(Replay(run_of(blocks, group=group), times, probabilities), 0.25, pauses)
+    return CommandMatcher(Replay(run_of(blocks, group=group), times, probabilities), 0.25, pauses)
 
 
 def test_a_trials_first_command_decides_it_until_a_second_after_its_end():
-    own = referee([(10, 14, "left"), (20, 24, "right"), (30, 34, "left"), (40, 44, UNKNOWN)])
+    own = matcher([(10, 14, "left"), (20, 24, "right"), (30, 34, "left"), (40, 44, UNKNOWN)])
     given = {9.9: "left", 15: "left", 21: "left", 24: "right", 35.1: "left", 42: "left"}
     judged = own.judge([Command(*pair) for pair in given.items()])
     assert [j.outcome for j in judged] == ["false", "hit", "wrong", "repeat", "false", "unscored"]
@@ -50,15 +49,15 @@ def test_a_trials_first_command_decides_it_until_a_second_after_its_end():
 
 def test_only_rest_in_which_a_command_could_come_is_counted():
     blocks = [(10, 14, "left"), (30, 50, REST)]
-    assert referee(blocks, pauses=False).rest_minutes * 60 == pytest.approx(20, abs=0.3)
-    assert referee(blocks, undecoded=slice(120, 160)).rest_minutes * 60 == pytest.approx(
+    assert matcher(blocks, pauses=False).rest_minutes * 60 == pytest.approx(20, abs=0.3)
+    assert matcher(blocks, undecoded=slice(120, 160)).rest_minutes * 60 == pytest.approx(
         45, abs=0.3
     )
 
 
 def test_naming_one_class_at_every_cue_is_chance():
     blocks = [(4 + 5.5 * n, 8 + 5.5 * n, CLASSES[n % 2]) for n in range(10)]
-    own = referee(blocks)
+    own = matcher(blocks)
     for names, is_skill in ((["left"] * 10, False), ([name for *_, name in blocks], True)):
         judged = own.judge([Command(b[0] + 1, name) for b, name in zip(blocks, names, strict=True)])
         assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
@@ -66,7 +65,7 @@ def test_naming_one_class_at_every_cue_is_chance():
 
 def test_answering_only_one_classs_trials_is_skill():
     blocks = [(4 + 5.5 * n, 8 + 5.5 * n, CLASSES[n % 2]) for n in range(10)]
-    own = referee(blocks)
+    own = matcher(blocks)
     judged = own.judge([Command(start + 1, name) for start, _, name in blocks[:8:2]])
     found = scoring.against_chance([(own, judged)])
     assert found["p"] == pytest.approx(stats.hypergeom.sf(3, 10, 5, 4), abs=0.005)
@@ -74,7 +73,7 @@ def test_answering_only_one_classs_trials_is_skill():
 
 
 def test_one_movement_is_judged_by_when_its_commands_come():
-    own = referee([(4 + 14 * n, 6 + 14 * n, "left") for n in range(4)])
+    own = matcher([(4 + 14 * n, 6 + 14 * n, "left") for n in range(4)])
     for times, is_skill in ((np.arange(5, 60, 14), True), (np.arange(0, 60, 3.1), False)):
         judged = own.judge([Command(time, "left") for time in times])
         assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
@@ -85,7 +84,7 @@ def test_trials_in_blocks_are_shuffled_block_by_block(n_files, p):
     names = np.repeat(np.resize(CLASSES[:2], max(2, n_files)), 5).reshape(n_files, -1)
     verdicts = []
     for group, row in enumerate(names.tolist()):
-        own = referee([(4 + 5.5 * n, 8 + 5.5 * n, name) for n, name in enumerate(row)], group=group)
+        own = matcher([(4 + 5.5 * n, 8 + 5.5 * n, name) for n, name in enumerate(row)], group=group)
         verdicts.append((own, own.judge([Command(b.start + 1, b.name) for b in own.trials])))
     assert scoring.against_chance(verdicts)["p"] == pytest.approx(p, rel=0.2)
     assert scoring.in_blocks(verdicts) == ["left", "right"]

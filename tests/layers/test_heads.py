@@ -8,7 +8,7 @@ from sklearn import cluster, covariance, discriminant_analysis, linear_model, ne
 from bcinet import layers
 from bcinet.functional import linear
 from bcinet.functional.clustering import kmeans
-from bcinet.training.stacked_heads import StackedHeads
+from bcinet.optimizers.stacked import StackedHeads
 
 
 def problem(classes, features=6, count=90):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from bcinet import CommandDecoder, InputError
-from bcinet.live import feed, headless
-from bcinet.live.gaps import Gaps
-from bcinet.live.sources.base import AbsentError, LostError, eeg_among
+from bcinet.live import decoding, feed
+from bcinet.live.feed import Gaps
+from bcinet.live.sources import AbsentError, LostError, eeg_among
 from bcinet.progress import collected
 from tests.support import live
 from tests.support.live import FACTS, Scripted
@@ -70,7 +70,7 @@ def test_only_eeg_channels_are_taken_and_can_be_named():
 
 def lines_of(self_paced, *steps):
     out = io.StringIO()
-    headless.decode(CommandDecoder(self_paced), Scripted(*steps), None, out, print, 0)
+    decoding.decode(CommandDecoder(self_paced), Scripted(*steps), None, out, print, 0)
     return [json.loads(line) for line in out.getvalue().splitlines()]
 
 

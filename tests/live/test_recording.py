@@ -11,15 +11,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bcinet import InputError
-from bcinet.data import cues
-from bcinet.data.opening import open_recording
-from bcinet.data.options import DatasetOptions
-from bcinet.data.recording import SIMULATED
+from bcinet.io import cues
+from bcinet.io.opening import open_recording
+from bcinet.io.options import DatasetOptions
+from bcinet.io.recording import SIMULATED
 from bcinet.live import cueing
+from bcinet.live.connection import Monitor, verdicts
 from bcinet.live.folder import Folder
-from bcinet.live.game import Game
-from bcinet.live.monitor import Monitor, verdicts
 from bcinet.live.recorder import Recorder
+from bcinet.live.use import Game
 from tests.conftest import ROOT
 from tests.support import live
 from tests.support.live import FACTS

@@ -12,10 +12,10 @@ from aiohttp import web
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from bcinet import InputError
-from bcinet.data.options import DatasetOptions
+from bcinet.io.options import DatasetOptions
 from bcinet.live import feed, server, training
 from bcinet.live.folder import Folder, Recorded
-from bcinet.live.requests import Requests
+from bcinet.live.server import Requests
 from bcinet.live.session import Session
 from bcinet.live.sources import Sources
 from tests.support import live

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from bcinet.deploy.versions import for_onnx
+from bcinet.deploy.saved import for_onnx
 from bcinet.errors import InputError
 from bcinet.models.convolution import limit_norm
 from bcinet.models.eegnet import EEGNet

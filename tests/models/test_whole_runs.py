@@ -10,7 +10,7 @@ import torch
 
 from bcinet import BCINetClassifier, InputError, load
 from bcinet.config import compose
-from bcinet.training import loop
+from bcinet.optimizers.lightning import loop
 from tests.support import plugins, signals
 
 OWN = "model._target_=tests.support.plugins"

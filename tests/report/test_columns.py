@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
-from bcinet.report import canvas, names, scalp
+from bcinet.report import names, plots
 from bcinet.report.page import Page, Section, Table
 from tests.support import stored_sweeps
 
@@ -22,8 +22,8 @@ LONG = "imagined_extension_of_the_left_wrist_against_resistance"
 
 @given(st.text("abW .,=_/-8μ", max_size=80), st.floats(0.3, 2))
 def test_a_wrapped_label_loses_nothing_and_fits(label, inches):
-    text = canvas.wrapped(label, inches)
-    assert "".join(text.split()) == "".join(label.split()) and canvas.width(text) <= inches
+    text = plots.wrapped(label, inches)
+    assert "".join(text.split()) == "".join(label.split()) and plots.width(text) <= inches
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ CENTRAL = ("C3", "C4", "Cz", "FC1", "FC2", "FC5", "FC6", "CP1", "CP2", "CP5", "C
 @pytest.mark.parametrize("seed", range(5))
 def test_a_scalp_map_shows_colour_only_near_electrodes_and_none_stronger_than_theirs(seed):
     pattern, axes = np.random.default_rng(seed).uniform(-1, 1, 13), Figure().subplots()
-    image = scalp.draw_map(axes, pattern, scalp._placed(CENTRAL))
+    image = plots.draw_map(axes, pattern, plots._placed(CENTRAL))
     values, (left, right, bottom, top) = np.ma.filled(image.get_array(), np.nan), image.get_extent()
     rows, columns = np.nonzero(np.isfinite(values) & (image.get_alpha() > 0))
     places = np.c_[np.linspace(left, right, 48)[columns], np.linspace(bottom, top, 48)[rows]]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bcinet.report import statistics
+from bcinet.report.sweep import statistics
 from tests.support import signals, stored_sweeps
 
 BANDS, WIDTHS = ["8-30", "8-40"], [20, 5, 40]

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 
-from bcinet.report import search_figures, sweep_figures
-from bcinet.report.sweep import read_sweep
+from bcinet.report.sweep import figures
+from bcinet.report.sweep.table import read_sweep
 from tests.support import signals, stored_sweeps
 
 BANDS = ["8-30", "8-40"]
@@ -49,7 +49,7 @@ def test_means_are_over_the_same_subjects_and_are_counted(command):
 
 def test_the_figure_draws_those_means_and_each_settings_own_chance():
     values = np.array([[90, 85], [80, 75], [40, np.nan]])
-    axes = sweep_figures.strips.__wrapped__(["key"], "ab", values, [[50], [25, 50]]).axes[0]
+    axes = figures.strips.__wrapped__(["key"], "ab", values, [[50], [25, 50]]).axes[0]
     (means,) = (line for line in axes.lines if line.get_marker() == "D")
     assert means.get_xdata().tolist() == [85, 80]
     first, second = means.get_ydata()
@@ -111,7 +111,7 @@ def test_a_sweeper_chooses_among_settings_with_the_same_subjects():
 def test_searches_are_averaged_at_the_values_that_all_tried():
     cells = [{"head": head, "accuracy": a} for head, a in (("a", 0.9), ("b", 0.8), ("c", 0.7))]
     weak = [cell | {"accuracy": cell["accuracy"] - 0.4} for cell in cells[:2]]
-    (found,) = search_figures.axis_items([cells, weak], "", "search")
+    (found,) = figures.axis_items([cells, weak], "", "search")
     assert dict(found.rows) == pytest.approx({"a": 70, "b": 60})
 
 

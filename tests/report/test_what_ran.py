@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bcinet.report import methods, run_page
+from bcinet.report import methods
+from bcinet.report.run import page
 from tests.support import signals
 
 STORED = Path(__file__).parents[1] / "stored/format_1"
@@ -129,4 +130,4 @@ def test_moabbs_recordings_go_by_their_sessions_and_executed_movement_is_said():
 def test_a_page_is_headed_by_the_head_that_the_search_chose():
     results = json.loads((STORED / "results.json").read_text())
     results["search"]["winner"]["head"] = "knn"
-    assert run_page.method(results) == "head knn, as the search chose"
+    assert page.method(results) == "head knn, as the search chose"

@@ -7,9 +7,9 @@ import sys
 import time
 from contextlib import contextmanager
 
-from bcinet.data import participant
+from bcinet.datasets import participant
 from bcinet.live.recorder import Marker, Recorder
-from bcinet.live.sources.base import Facts, Samples, Source
+from bcinet.live.sources import Facts, Samples, Source
 
 FACTS = Facts("a participant", participant.CHANNELS, participant.SFREQ, "uV", True)
 LIVE = [sys.executable, "-c", "from bcinet.cli.live import main; main()"]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.data.units import VOLTS
+from bcinet.io.units import VOLTS
 from bcinet.values import Interval
 from tests.support import signals, writers
 from tests.support.signals import CHANNELS, SFREQ
@@ -23,8 +23,8 @@ LINES = writers.table(COLUMNS)
 
 
 def load(path, **keys):
-    settings = compose({"dataset.train": str(path)} | {f"dataset.{k}": v for k, v in keys.items()})
-    data_set = open_data_set(settings)
+    spec = compose({"dataset.train": str(path)} | {f"dataset.{k}": v for k, v in keys.items()})
+    data_set = open_data_set(spec)
     return data_set.load(data_set.resolve(None), Interval(0, 4)).train
 
 

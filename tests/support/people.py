@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.folds import whole
-from bcinet.data.people import Group, Person
-from bcinet.training.decoders import fit_decoders
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.transfer.sources import Group, Person
+from bcinet.trials.folds import whole
 from tests.support import signals
 
 TANGENT = {"features": "tangent", "tangent.delays": 2}
@@ -29,9 +29,9 @@ def others(count=4, **more):
 
 def fit(own, group, **keys):
     people = [Person(str(n), lambda _, trials=trials: trials) for n, trials in enumerate(group)]
-    settings = compose({"device": "cpu", "transfer": "others"} | keys)
-    recipe = build_recipe(settings, group=Group(people, settings.dataset, [own]))
-    return fit_decoders(recipe, own, [whole(own)])[0]
+    spec = compose({"device": "cpu", "transfer": "others"} | keys)
+    unfitted = build_decoder(spec, group=Group(people, spec.dataset, [own]))
+    return fit_decoders(unfitted, own, [whole(own)])[0]
 
 
 def accuracy(fitted, test):

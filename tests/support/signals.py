@@ -5,12 +5,12 @@ import csv
 import numpy as np
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.config.experiment import build_experiment
-from bcinet.data.folds import whole
-from bcinet.data.trials import Trials
-from bcinet.evaluation.studies import Study, evaluate
-from bcinet.training.decoders import fit_decoders
+from bcinet.evaluation.partition import Partition, evaluate
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.pipeline.search_space import build_experiment
+from bcinet.trials import Trials
+from bcinet.trials.folds import whole
 
 CHANNELS = ("C3", "C4", "Cz", "Fz", "Pz", "Oz")
 CLASSES = ("left", "right", "feet", "tongue")
@@ -59,18 +59,18 @@ def save(path, own, **changes):
 
 def fit(own, **keys):
     """Keys may be dotted through a dict: fit(trials, **{"head.k": 3})."""
-    return fit_decoders(recipe(keys), own, [whole(own)])[0]
+    return fit_decoders(unfitted(keys), own, [whole(own)])[0]
 
 
-def recipe(keys, changes=None):
-    return build_recipe(compose({"device": "cpu"} | keys), changes)
+def unfitted(keys, changes=None):
+    return build_decoder(compose({"device": "cpu"} | keys), changes)
 
 
 def outcome(keys, train, test=None):
     """A run's outcome: cross-validated, unless there are test trials."""
     experiment = build_experiment(compose({"device": "cpu"} | keys))
-    study = Study("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
-    return evaluate(experiment, study.limited(experiment.train_trials))
+    partition = Partition("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
+    return evaluate(experiment, partition.limited(experiment.train_trials))
 
 
 def rows(path):

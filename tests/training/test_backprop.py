@@ -8,7 +8,7 @@ from torch import nn
 
 from bcinet import InputError, layers
 from bcinet.optimizers import Backprop
-from bcinet.training.problems import Problem, split_off_validation
+from bcinet.optimizers.base import TrainingSet, split_off_validation
 from tests.support import signals
 
 
@@ -55,14 +55,16 @@ def test_training_equals_a_plain_torch_loop(method, loss):
     ],
 )
 def test_networks_trained_together_equal_each_trained_alone(kind, keys):
-    problems = [Problem(*blobs(count, seed), seed) for seed, count in enumerate((70, 66, 40))]
-    together = [[kind(5, 3, width, seed=p.seed) for width in (2, 7, 4)] for p in problems]
+    training_sets = [
+        TrainingSet(*blobs(count, seed), seed) for seed, count in enumerate((70, 66, 40))
+    ]
+    together = [[kind(5, 3, width, seed=p.seed) for width in (2, 7, 4)] for p in training_sets]
     alone, optimizer = copy.deepcopy(together), Backprop(epochs=12, **keys)
-    optimizer.fit_networks(together, problems)
-    for problem, ours, theirs in zip(problems, together, alone, strict=True):
+    optimizer.fit_networks(together, training_sets)
+    for training_set, ours, theirs in zip(training_sets, together, alone, strict=True):
         for a, b in zip(ours, theirs, strict=True):
-            replace(optimizer, seed=problem.seed).fit(b, problem.x, problem.y)
-            torch.testing.assert_close(a(problem.x), b(problem.x), atol=1e-3, rtol=0)
+            replace(optimizer, seed=training_set.seed).fit(b, training_set.x, training_set.y)
+            torch.testing.assert_close(a(training_set.x), b(training_set.x), atol=1e-3, rtol=0)
 
 
 def test_early_stopping_returns_to_the_best_epoch():
@@ -70,7 +72,7 @@ def test_early_stopping_returns_to_the_best_epoch():
     network = layers.MLP(5, 3, 50, seed=0)
     losses = Backprop(epochs=300, patience=5, weight_decay=0).fit(network, x, y)["validation loss"]
     assert len(losses) == np.argmin(losses) + 6 < 300
-    held_x, held_y = split_off_validation(Problem(x, y, 0), 0.2).validation
+    held_x, held_y = split_off_validation(TrainingSet(x, y, 0), 0.2).validation
     assert nn.functional.cross_entropy(network(held_x), held_y).item() == pytest.approx(
         min(losses), rel=1e-5
     )

@@ -131,11 +131,11 @@ def test_the_model_ends_at_the_best_genome_ever_seen(keys):
 def test_a_stored_decoder_evolves_from_its_own_weights(train, small):
     keys = {"optimizer": "ga", "init": str(train(*small, "epochs=2").folder)}
     for given, expected in (({}, "random"), ({"optimizer.start": "statistics"}, "statistics")):
-        assert signals.recipe(keys | given).members[0].optimizer.value("start") == expected
+        assert signals.unfitted(keys | given).members[0].optimizer.value("start") == expected
 
 
 def test_the_preset_keeps_what_the_paper_fixes():
-    (pipeline,) = signals.recipe({"experiment": "ssa_ga"}).members
+    (pipeline,) = signals.unfitted({"experiment": "ssa_ga"}).members
     options = [pipeline.optimizer.value(name) for name in ("population", "fitness")]
     assert (*options, pipeline.epochs, len(pipeline.hidden)) == (30, "accuracy", 25, 3)
     assert pipeline.preprocess.value("n_stationary") == "paper"

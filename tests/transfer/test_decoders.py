@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from bcinet.config import compose
-from bcinet.config.build import build_recipe
-from bcinet.data.align import pick_channels, resample
-from bcinet.data.folds import whole
-from bcinet.data.people import Group, Person
 from bcinet.errors import InputError
-from bcinet.training.decoders import fit_decoders
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.transfer.sources import Group, Person
+from bcinet.trials.align import pick_channels, resample
+from bcinet.trials.folds import whole
 from tests.support import people, signals
 from tests.support.people import TANGENT, accuracy, person
 
@@ -163,9 +163,9 @@ def test_a_prior_holds_few_people_at_once():
         most.append(sum(own() is not None for own in held))
         return trials
 
-    settings = compose({"device": "cpu", "transfer": "others"} | TANGENT)
-    group = Group([Person(str(n), lambda _, n=n: read(n)) for n in range(1, 9)], settings.dataset)
-    fit_decoders(build_recipe(settings, group=group), TEST, [whole(TEST)])
+    spec = compose({"device": "cpu", "transfer": "others"} | TANGENT)
+    group = Group([Person(str(n), lambda _, n=n: read(n)) for n in range(1, 9)], spec.dataset)
+    fit_decoders(build_decoder(spec, group=group), TEST, [whole(TEST)])
     assert len(most) == 8 and max(most) <= 3
 
 

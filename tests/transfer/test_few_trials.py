@@ -8,8 +8,8 @@ import torch
 
 from bcinet import BCINetClassifier
 from bcinet.deploy.loading import stored_decoder
-from bcinet.training.transfer.newcomer import learnt_from_others
-from bcinet.training.transfer.stacking import contradict, stacked
+from bcinet.transfer.pooling import contradict, stacked
+from bcinet.transfer.target import learnt_from_others
 from tests.support import people, signals
 from tests.support.people import TANGENT, accuracy, person
 

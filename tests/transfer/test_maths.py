@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from pyriemann.tangentspace import tangent_space
 from sklearn.linear_model import Ridge
 
-from bcinet.data.classes import shared_classes
-from bcinet.data.folds import come_in_blocks
-from bcinet.data.people import days_of
 from bcinet.functional import transfer
 from bcinet.functional.covariance import covariance, delay_embed, upper_triangle
 from bcinet.functional.transfer import Embedding
 from bcinet.layers.recentre import Realign
+from bcinet.transfer.sources import days_of
+from bcinet.trials.cutting import shared_classes
+from bcinet.trials.folds import come_in_blocks
 
 
 def covariances(count=30, size=4, seed=0):

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bcinet.data.align import pick_channels
 from bcinet.errors import InputError
 from bcinet.progress import collected
+from bcinet.trials.align import pick_channels
 from tests.support import people
 from tests.support.people import accuracy, person
 

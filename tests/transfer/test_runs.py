@@ -11,9 +11,9 @@ import pytest
 import torch
 
 import bcinet
-from bcinet import archives
-from bcinet.data.align import pick_channels, resample
-from bcinet.deploy import priors
+from bcinet import storage
+from bcinet.transfer import priors
+from bcinet.trials.align import pick_channels, resample
 from tests.support import people, signals
 from tests.support.people import KEYS, person
 
@@ -49,7 +49,7 @@ def test_a_prior_holds_weights_and_digests_and_no_name(train, study):
     content = (
         train(*study, *KEYS, "transfer=others", "export=prior").folder / "prior.pt"
     ).read_bytes()
-    members = archives.unpack(content)
+    members = storage.unpack(content)
     record = json.loads(members.pop("prior.json"))
     shapes = {name: np.load(io.BytesIO(own)).shape for name, own in members.items()}
     assert shapes == {"weights.npy": (2, 78), "digests.npy": (240,)}
@@ -75,11 +75,11 @@ def test_a_prior_is_refused_for_its_own_people_and_when_damaged(train, command, 
     signals.save("renamed.npz", replace(person(0), x=np.diff(person(0).x, axis=-1) * -1e-6))
     own = "dataset.train=renamed.npz", *KEYS
     command("train", *own, f"transfer.prior={prior}").refused("40 of the 40 trials")
-    content, members = prior.read_bytes(), archives.unpack(prior.read_bytes())
+    content, members = prior.read_bytes(), storage.unpack(prior.read_bytes())
 
     def changed(**fields):
         record = json.loads(members["prior.json"]) | fields
-        return archives.pack(members | {"prior.json": json.dumps(record).encode()})
+        return storage.pack(members | {"prior.json": json.dumps(record).encode()})
 
     faults = {
         "no whole archive": content[:-40],

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from bcinet.data.trials import concatenate
-from bcinet.training.transfer.stacking import halves, stacked
+from bcinet.transfer.pooling import halves, stacked
+from bcinet.trials import concatenate
 from tests.support import people
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from bcinet.data import channels
-from bcinet.data.trials import Trials
 from bcinet.errors import in_words
 from bcinet.evaluation.analyses.probes import Probes, Reading, covariances, fitted_csp, spectra
 from bcinet.evaluation.analyses.subject import Subject
+from bcinet.io import channels
+from bcinet.trials import Trials
 from bcinet.values import Interval
 
 _SLOW, _RHYTHMS, _FAST = Interval(0.5, 4), Interval(8, 30), Interval(40, 100)
@@ -50,7 +50,7 @@ def _of_pattern(subject: Subject, trials: Trials) -> tuple[dict[str, Any] | None
     bins = spectra(trials, subject.window, subject.band)
     if not {channels.site(name) for name in trials.channels} & set(_SUSPECTS):
         return None, "", f"{cannot} the decoder reads no {in_words(_SUSPECTS, 'or')} electrode."
-    if not bins.size or Probes(trials, subject.study.default_folds).power(bins).p > 0.05:
+    if not bins.size or Probes(trials, subject.partition.default_folds).power(bins).p > 0.05:
         return None, "", f"{cannot} the accuracy of CSP and LDA is within luck of chance."
     pattern = _pattern(trials, bins)
     peak = trials.channels[pattern.argmax()]
@@ -66,7 +66,7 @@ def _of_pattern(subject: Subject, trials: Trials) -> tuple[dict[str, Any] | None
 
 def analyse(subject: Subject) -> dict[str, Any]:
     trials, window, score = subject.trials, subject.window, subject.accuracy
-    probes = Probes(trials, subject.study.default_folds)
+    probes = Probes(trials, subject.partition.default_folds)
     fast = Interval(_FAST.low, min(_FAST.high, 0.45 * trials.sfreq))
     slow, rhythms, high = (spectra(trials, window, band) for band in (_SLOW, _RHYTHMS, fast))
     readings: dict[str, Reading] = {}

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from bcinet.data import channels
-from bcinet.data.trials import Trials
 from bcinet.evaluation.analyses.probes import spectra
 from bcinet.evaluation.analyses.subject import Subject
 from bcinet.evaluation.protocols import UnservedError
+from bcinet.io import channels
+from bcinet.trials import Trials
 from bcinet.values import NAMED_BANDS, Interval
 
 # Seconds. Each estimate reads half of this on either side.

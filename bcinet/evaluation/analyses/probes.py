@@ -8,12 +8,12 @@ from scipy import fft, signal, stats
 from torch import Tensor
 
 from bcinet import layers
-from bcinet.data.folds import make_folds
-from bcinet.data.trials import Trials
 from bcinet.errors import InputError
-from bcinet.evaluation.grid_features import fold_labels
 from bcinet.evaluation.metrics import Dependence, chance_limit
 from bcinet.evaluation.protocols import UnservedError
+from bcinet.pipeline.grid_features import fold_labels
+from bcinet.trials import Trials
+from bcinet.trials.folds import make_folds
 from bcinet.values import Interval
 
 _FEWEST_TRIALS = 4

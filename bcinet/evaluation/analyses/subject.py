@@ -7,18 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from bcinet import progress
-from bcinet.config.experiment import Experiment
-from bcinet.data import channels
-from bcinet.data.align import pick_channels, same_rate
-from bcinet.data.screening import fill_gaps
-from bcinet.data.sets.base import DataSet, Split
-from bcinet.data.trials import Trials
+from bcinet.datasets.base import DataSet, Split
 from bcinet.errors import InputError
+from bcinet.evaluation.partition import Outcome, Partition
 from bcinet.evaluation.protocols import Cohort, UnservedError
-from bcinet.evaluation.studies import Outcome, Study
-from bcinet.models.plan import cover, make_plan
+from bcinet.io import channels
 from bcinet.parts import is_built_in
+from bcinet.pipeline.search_space import Experiment
 from bcinet.training.fold_data import fit_scaler
+from bcinet.training.plan import cover, make_plan
+from bcinet.trials import Trials
+from bcinet.trials.align import pick_channels, same_rate
+from bcinet.trials.screening import fill_gaps
 from bcinet.values import Interval
 
 # The seconds from the cue that are looked at, where there are so many.
@@ -31,7 +31,7 @@ _RHYTHMS = Interval(8, 30)
 @dataclass
 class Subject:
     experiment: Experiment
-    study: Study
+    partition: Partition
     outcome: Outcome
     data_set: DataSet
     name: str
@@ -47,19 +47,19 @@ class Subject:
     @property
     def band(self) -> Interval:
         """All that the decoder's filters pass, or else the motor rhythms."""
-        plan = make_plan(self.outcome.fitted.recipe, self.study.train)
+        plan = make_plan(self.outcome.fitted.unfitted, self.partition.train)
         bands = [band for window in plan.windows for band in window.filter.bands]
         return cover(bands) if bands else _RHYTHMS
 
     @property
     def looks_at_test_trials(self) -> bool:
         """Only where the training trials are other people's."""
-        return self.study.test is not None and self.name not in self.study.train_subjects
+        return self.partition.test is not None and self.name not in self.partition.train_subjects
 
     @cached_property
     def _own(self) -> Trials:
-        train, scored = self.study.train, self.outcome.trials
-        if self.study.by_day:
+        train, scored = self.partition.train, self.outcome.trials
+        if self.partition.by_day:
             # The later days train too, but each of them is also a test.
             return train.take(~np.isin(train.day, scored.day))
         return scored if self.looks_at_test_trials else train
@@ -67,7 +67,7 @@ class Subject:
     def _as_decoded(self, trials: Trials) -> Trials:
         """In the decoder's reference, without flat channels or offsets, and at unit scale."""
         rows, span = np.arange(len(trials)), range(trials.x.shape[-1])
-        scaler = fit_scaler(self.outcome.fitted.recipe.reference, trials, rows, span)
+        scaler = fit_scaler(self.outcome.fitted.unfitted.reference, trials, rows, span)
         x = scaler.matrix.numpy() @ (trials.x - trials.x[..., :1])
         trials = replace(trials, x=x, channels=tuple(trials.channels[i] for i in scaler.kept))
         return trials.relabel([trials.classes[label] for label in np.unique(trials.y)])
@@ -78,7 +78,7 @@ class Subject:
 
     def in_regions(self, trials: Trials) -> Trials:
         """The channels that any member of the decoder reads."""
-        regions = {member.region for member in self.outcome.fitted.recipe.members}
+        regions = {member.region for member in self.outcome.fitted.unfitted.members}
         picked = sorted({i for own in regions for i in channels.in_region(trials.channels, own)})
         names = tuple(trials.channels[index] for index in picked)
         return replace(trials, x=trials.x[:, picked], channels=names)
@@ -97,7 +97,7 @@ class Subject:
 
     def _cut_wider(self, extent: Interval) -> Trials:
         """The same trials, cut from their files again, so that the run's own stay as they are."""
-        own, protocol = self._own, self.study.splitter
+        own, protocol = self._own, self.partition.splitter
         if not self.data_set.follows_extent or not is_built_in(type(protocol)):
             return own
         with suppress(InputError), progress.muted():

@@ -60,7 +60,7 @@ def analyse(subject: Subject) -> dict[str, Any]:
         raise UnservedError(f"the trials last only {trials.tmax - trials.tmin:.2g} s")
     # A second resolves no narrower band.
     band = Interval(band.low, max(band.high, band.low + 3))
-    probes = Probes(trials, subject.study.default_folds)
+    probes = Probes(trials, subject.partition.default_folds)
     readings = {stretch: probes.power(spectra(trials, stretch, band)) for stretch in stretches}
     warnings, notes = _before_the_cue(readings, probes.chance), []
     # The windows of dataset.step cover a whole block.

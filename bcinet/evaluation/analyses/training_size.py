@@ -7,15 +7,15 @@ import numpy as np
 from bcinet import progress
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.analyses.subject import Subject
+from bcinet.evaluation.partition import Outcome, Partition, evaluate
 from bcinet.evaluation.protocols import UnservedError
-from bcinet.evaluation.studies import Outcome, Study, evaluate
 
 _SMALLEST, _POINTS = 5, 6
 
 
-def _point(size: int, study: Study, outcome: Outcome) -> dict[str, Any]:
+def _point(size: int, partition: Partition, outcome: Outcome) -> dict[str, Any]:
     right = outcome.probabilities.argmax(1) == outcome.trials.y
-    fits = study.folds() or study.fits()
+    fits = partition.folds() or partition.fits()
     return {
         "per_class": size,
         "trials": round(np.mean([len(fit.train) for fit in fits])),
@@ -25,17 +25,17 @@ def _point(size: int, study: Study, outcome: Outcome) -> dict[str, Any]:
 
 
 def analyse(subject: Subject) -> dict[str, Any]:
-    study = subject.study
-    if (transfer := subject.experiment.recipe.transfer) and not transfer.labelled:
+    partition = subject.partition
+    if (transfer := subject.experiment.unfitted.transfer) and not transfer.labelled:
         raise UnservedError("the decoder has no labelled trial of the new person's to take away")
-    fits = study.folds() or study.fits()
-    most = max(int(np.bincount(study.train.y[fit.train]).max()) for fit in fits)
+    fits = partition.folds() or partition.fits()
+    most = max(int(np.bincount(partition.train.y[fit.train]).max()) for fit in fits)
     smallest = _SMALLEST if most >= 2 * _SMALLEST else 2
     sizes = sorted({round(size) for size in np.geomspace(smallest, most, _POINTS)})
     points, failures = [], {}
     with progress.track("Training sizes", len(sizes) - 1) as advance:
         for size in (size for size in sizes if size < most):
-            smaller = study.limited(size)
+            smaller = partition.limited(size)
             try:
                 with progress.muted():
                     outcome = evaluate(subject.experiment, smaller, named=False)
@@ -48,7 +48,7 @@ def analyse(subject: Subject) -> dict[str, Any]:
         raise UnservedError(f"{most} training trials of a class are too few to take any away")
     left_out = f"analysis=training_size leaves out {listing(failures)} trials a class. {cause}"
     return {
-        "points": [*points, _point(most, study, subject.outcome)],
+        "points": [*points, _point(most, partition, subject.outcome)],
         "warnings": [],
         "notes": [left_out] if failures else [],
     }

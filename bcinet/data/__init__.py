@@ -1,1 +1,0 @@
-"""From files to `Trials`. Nothing here needs torch."""

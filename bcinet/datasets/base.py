@@ -1,0 +1,129 @@
+"""What every data set offers."""
+
+import re
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from bcinet.datasets.download import MissingFileError, Remote, require
+from bcinet.errors import InputError, listing
+from bcinet.io.options import DatasetOptions
+from bcinet.progress import note
+from bcinet.trials import Trials
+from bcinet.trials.continuous import Cued
+from bcinet.values import Interval
+
+
+class Split(NamedTuple):
+    """One subject's trials. `test` is None where the set has no split of its own."""
+
+    train: Trials
+    test: Trials | None = None
+
+
+@dataclass
+class DataSet(ABC):
+    name: str
+    options: DatasetOptions
+    folder: Path
+    download: bool
+
+    # Whether a trial with any missing sample is dropped. Published sets score every trial.
+    strict: ClassVar[bool] = False
+    # The folds of cross-validation, unless `protocol.folds` says otherwise.
+    folds: ClassVar[int] = 4
+    # Whether `load` cuts trials to the `extent` it is given.
+    follows_extent: ClassVar[bool] = False
+
+    @abstractmethod
+    def subjects(self) -> list[str]: ...
+
+    @abstractmethod
+    def load(self, subject: str, extent: Interval) -> Split:
+        """`extent` is the seconds from the cue that the decoder would like to read."""
+
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        """The uncut recordings to train on, and any to test on."""
+        raise InputError(
+            f"dataset={self.name} gives cut trials only, and a self-paced decoder needs continuous "
+            "recordings. Use dataset=files, physionet, bci4_2a or bci4_2b."
+        )
+
+    def inputs(self, subject: str) -> list[Path]:
+        """The files that `load` will read, fetched if need be."""
+        return []
+
+    def training_inputs(self, subject: str) -> list[Path]:
+        """Those of them that a user could hand to bcinet-predict, and that hold training trials."""
+        return []
+
+    def with_days(self, parts: list[Trials], subject: str) -> list[Trials]:
+        """A subject's training part and any test part, with each trial's `day`."""
+        return [
+            replace(part, day=np.array([str(number + 1) for number in part.session], object))
+            for part in parts
+        ]
+
+    def first_subject(self) -> str:
+        return self.subjects()[0]
+
+    def available_subjects(self) -> list[str]:
+        return self.subjects()
+
+    def resolve(self, subject: str | None) -> str:
+        """The set's own name for `3`, `03` or `A03`."""
+        if subject is None:
+            return self.first_subject()
+        known = self.subjects()
+        number = re.fullmatch(r"(?:[abs]|sub-?)?0*(\d+)", subject.lower())
+        for candidates in ({subject}, {subject.upper(), subject.lower()}, {number and number[1]}):
+            if found := [name for name in known if name in candidates]:
+                return found[0]
+        raise InputError(
+            f"dataset={self.name} has no subject {subject}. Choose from: {listing(known)}; or all."
+        )
+
+
+class PublishedSet(DataSet):
+    """A set whose files have known names and addresses."""
+
+    @abstractmethod
+    def remotes(self, subject: str) -> list[Remote]: ...
+
+    def all_files(self, subject: str) -> list[Path]:
+        return [require(remote, self.download) for remote in self.remotes(subject)]
+
+    def inputs(self, subject: str) -> list[Path]:
+        return self.all_files(subject)
+
+    def _on_disk(self) -> list[str]:
+        return [s for s in self.subjects() if all(r.path.is_file() for r in self.remotes(s))]
+
+    def first_subject(self) -> str:
+        return (([] if self.download else self._on_disk()) or self.subjects())[0]
+
+    def available_subjects(self) -> list[str]:
+        """All of them; or, where the rest cannot be fetched, the ones on disk."""
+        try:
+            for subject in self.subjects():
+                self.all_files(subject)
+        except MissingFileError:
+            if not (present := self._on_disk()):
+                raise
+            note(
+                f"Using the {len(present)} of {len(self.subjects())} subjects whose files are all "
+                f"in {self.folder}: {listing(present)}."
+            )
+            return present
+        return self.subjects()
+
+
+def numbers(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
+
+
+def damaged(path: Path, problem: str) -> InputError:
+    return InputError(f"{path} is not the data set's file: {problem}. Replace or delete it.")

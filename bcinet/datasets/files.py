@@ -1,0 +1,334 @@
+"""The user's own recordings, and the day on which each was made."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+
+from bcinet.datasets import paths
+from bcinet.datasets.base import DataSet, Split
+from bcinet.errors import InputError, counted, listing
+from bcinet.io import cues, readers
+from bcinet.io.cues import natural_order
+from bcinet.io.opening import open_all
+from bcinet.io.options import DatasetOptions
+from bcinet.io.recording import Recording
+from bcinet.progress import note
+from bcinet.trials import Trials, concatenate, cutting
+from bcinet.trials.align import align
+from bcinet.trials.continuous import Cued, is_cued_rest, unbroken
+from bcinet.values import Interval
+
+# With this for `dataset.days`, every file is a day.
+EACH = "each"
+_DATE = r"(?<!\d)(?:19|20)\d\d([-_.]?)(?:0[1-9]|1[0-2])\1(?:0[1-9]|[12]\d|3[01])"
+_COUNTED = r"(?:(?<![a-z])|(?<=(?-i:[a-z]))(?=(?-i:[A-Z])))(day|session|sess|ses)[ _-]?0*(\d+)"
+
+
+def _in_name(path: str) -> dict[str, str]:
+    """By each way of naming a day, the mention that is nearest to the file's own name."""
+    text = PurePath(path).as_posix()
+    found = {}
+    for match in re.finditer(_DATE, text):
+        digits = re.sub(r"\D", "", match[0])
+        found["date"] = f"{digits[:4]}-{digits[4:6]}-{digits[6:]}"
+    for word, number in re.findall(_COUNTED, text, re.I):
+        found["day" if word.lower() == "day" else "session"] = number
+    return found
+
+
+def from_names(files: Sequence[str]) -> dict[str, str]:
+    """Each file's day, if all their paths name one, and not all the same."""
+    mentions = [_in_name(file) for file in files]
+    for way in ("day", "date", "session"):
+        days = [own.get(way, "") for own in mentions]
+        if all(days) and len(set(days)) > 1:
+            return dict(zip(files, days, strict=True))
+    return {}
+
+
+def in_order(days: Sequence[str]) -> list[str]:
+    """Names that differ in one number, or in a date that starts with its year, go by that.
+
+    Others keep the order that they come in.
+    """
+    distinct = list(dict.fromkeys(days))
+    forms = {re.sub(rf"{_DATE}|\d+", "0", day) for day in distinct}
+    is_counted = len(forms) == 1 and forms.pop().count("0") == 1
+    return sorted(distinct, key=natural_order) if is_counted else distinct
+
+
+def describe(trials: Trials) -> str:
+    """Each day in its order, with its files."""
+
+    def files(day: str) -> str:
+        names = dict.fromkeys(PurePath(file).name for file in trials.file[trials.day == day])
+        return f" ({listing(names, 3)})" if any(names) else ""
+
+    return listing((day + files(day) for day in dict.fromkeys(trials.day)), 30)
+
+
+def labelled(parts: Sequence[Trials], given: Mapping[str, str]) -> list[Trials]:
+    """The training part and any test part, with days: the `given` ones, stored ones or names'."""
+    stored = [part.day for part in parts]
+    named = from_names(list(dict.fromkeys(file for part in parts for file in part.file)))
+    is_stored = all(days.all() for days in stored) and len(set(np.concatenate(stored))) > 1
+    if given or (named and not is_stored):
+        if not given:
+            note("Each file's day is taken from its name or its folder's (dataset.days).")
+        days = given or named
+        return [replace(p, day=np.array([days[f] for f in p.file], object)) for p in parts]
+    if is_stored:
+        if parts[1:] and (shared := set(stored[0]) & set(stored[1])):
+            note(
+                f"dataset.train and dataset.test both hold session {listing(sorted(shared))}, "
+                "which is taken for one day (dataset.days)."
+            )
+        return list(parts)
+    if len(parts) == 1:
+        return [replace(parts[0], day=np.full(len(parts[0]), "1", object))]
+    note("dataset.test is taken for a later day than dataset.train (dataset.days).")
+    return [replace(p, day=np.full(len(p), str(n), object)) for n, p in enumerate(parts, start=1)]
+
+
+# Cues of one class this many times in a row are pieces of one effort, not separate trials.
+_BLOCK = 4
+_SHORTEST_SPACING = 0.75
+# Seconds. A block of this length holds several trials' worth of signal.
+_LONG_BLOCK = 15
+
+
+class Files(DataSet):
+    strict = True
+    follows_extent = True
+
+    def _patterns(self) -> tuple[str, ...]:
+        if not self.options.train:
+            raise InputError("dataset=files needs a recording. Name it: dataset.train=FILE.")
+        return self.options.train
+
+    def subjects(self) -> list[str]:
+        found = paths.find_subjects(self._patterns())
+        if not found and any(paths.SUBJECT in pattern for pattern in self._patterns()):
+            raise InputError(
+                f"dataset.train={listing(self._patterns())} matches no file. Check the path."
+            )
+        return found or ["1"]
+
+    def resolve(self, subject: str | None) -> str:
+        if subject and not paths.find_subjects(self._patterns()):
+            return subject
+        if subject and subject not in self.subjects():
+            padded = [name for name in self.subjects() if name.lstrip("0") == subject.lstrip("0")]
+            subject = padded[0] if len(padded) == 1 else subject
+        return super().resolve(subject)
+
+    def _files(self, key: str, subject: str) -> list[Path]:
+        return paths.expand(getattr(self.options, key) or (), subject, f"dataset.{key}")
+
+    def inputs(self, subject: str) -> list[Path]:
+        self._patterns()
+        keys = ("train", "test", "train_cues", "test_cues")
+        named = [path for key in keys for path in self._files(key, subject)]
+        for path in named:
+            readers.check_limit(path, self.options)
+        return [file for path in named for file in readers.companions(path)]
+
+    def training_inputs(self, subject: str) -> list[Path]:
+        return self._files("train", subject)
+
+    def _given_days(self, subject: str) -> dict[str, str]:
+        """Each file's day. `dataset.days` has one for each file, or for each path or glob."""
+        if not (labels := self.options.days):
+            return {}
+        groups = [
+            paths.expand([pattern], subject, f"dataset.{key}")
+            for key in ("train", "test")
+            for pattern in getattr(self.options, key) or ()
+        ]
+        files = list(dict.fromkeys(str(file) for group in groups for file in group))
+        if labels == (EACH,):
+            return {file: str(number) for number, file in enumerate(files, start=1)}
+        if len(labels) == len(groups):
+            pairs = zip(groups, labels, strict=True)
+            return {str(file): label for group, label in pairs for file in group}
+        if len(labels) != len(files):
+            raise InputError(
+                f"dataset.days lists {counted(len(labels), 'day')} for "
+                f"{counted(len(files), 'file')}: {listing(files, 6)}. Give one for each file, or "
+                "one for each path or glob, in the order of dataset.train and dataset.test."
+            )
+        return dict(zip(files, labels, strict=True))
+
+    def with_days(self, parts: list[Trials], subject: str) -> list[Trials]:
+        return labelled(parts, self._given_days(subject))
+
+    def _open(
+        self, part: str, subject: str, needed: Collection[str] = (), classes: Collection[str] = ()
+    ) -> list[Recording]:
+        signals, tables = self._files(part, subject), self._files(f"{part}_cues", subject)
+        if tables and len(tables) != len(signals):
+            raise InputError(
+                f"dataset.{part}_cues names {len(tables)} files for {len(signals)} recordings. "
+                "Give one for each, in the same order."
+            )
+        tasks = sorted(set(map(paths.task_of, signals)) - {""})
+        if len(tasks) > 1:
+            note(
+                f"dataset.{part} pools the tasks {listing(tasks)}. For one of them, give a glob: "
+                f"'FOLDER/sub-{paths.SUBJECT}/**/*_task-{tasks[0]}_*eeg{signals[0].suffix}'."
+            )
+        return open_all(signals, self.options, tables, needed, classes)
+
+    def load(self, subject: str, extent: Interval) -> Split:
+        train = self._open("train", subject)
+        found = [recording.cues(self.options.events) for recording in train]
+        classes = cues.choose_classes(found, self.options.events, listing(r.path for r in train))
+        events = cues.naming(found, self.options.events)
+        trials = cut_recordings(train, classes, extent, self.options, "dataset.train_cues")
+        if remark := _left_out(found, classes, bool(events)):
+            trials = replace(trials, remarks=trials.remarks + _told(remark))
+        if not (test := self._open("test", subject, train[0].channels or (), classes)):
+            return Split(trials)
+        classes = self._test_classes(test, classes, events)
+        held_out = cut_recordings(test, classes, extent, self.options, "dataset.test_cues")
+        return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
+
+    def _test_classes(
+        self, test: Sequence[Recording], classes: dict[str, str], events: Mapping[Any, Any]
+    ) -> dict[str, str]:
+        """A test file may spell its codes otherwise, or hold a class that training lacks."""
+        found = [recording.cues(self.options.events) for recording in test]
+        own = cues.mapped([code for part in found for code in part.codes], events or classes)
+        return classes | (own if events else cues.guess(found) | own)
+
+    def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
+        chosen, train = self.options.events, self._open("train", subject)
+        unbroken(train[0])
+        found = [recording.cues(chosen) for recording in train]
+        classes = cues.choose_classes(found, chosen, listing(r.path for r in train))
+        rests = {code: code for part in found for code in part.codes if is_cued_rest(code)}
+        if remark := _left_out(found, classes | rests, bool(chosen)):
+            note(remark)
+        test = self._open("test", subject, train[0].channels or (), classes)
+        in_test = self._test_classes(test, classes, cues.naming(found, chosen))
+        return (
+            [Cued(recording, recording.cues(chosen), classes) for recording in train],
+            [Cued(recording, recording.cues(chosen), in_test) for recording in test],
+        )
+
+
+def _told(*remarks: str) -> tuple[str, ...]:
+    """Each is printed at once, since a refusal may follow, and is also kept for the results."""
+    for remark in remarks:
+        note(remark)
+    return remarks
+
+
+def _left_out(found: Sequence[cues.Cues], classes: Mapping[str, str], chosen: bool) -> str:
+    """The events that give no trial, unless the user has chosen the cues."""
+    codes = [code for part in found for code in part.codes if code not in classes]
+    codes = [code for code in codes if code != cues.HIDDEN_CUE]
+    if cues.are_graz(classes):
+        codes = [code for code in codes if cues.is_graz_class(code)]
+    if chosen or not codes:
+        return ""
+    return f"Cues: {listing(classes)}. Left out: {cues.counted(codes)} (dataset.events)."
+
+
+def cut_recordings(
+    recordings: Sequence[Recording],
+    classes: Mapping[str, str],
+    extent: Interval,
+    options: DatasetOptions,
+    label_key: str,
+) -> Trials:
+    """The trials of several recordings, each of which is a run of its own."""
+    parts, names = [], []
+    remarks: list[str] = []
+    for recording in recordings:
+        found = recording.cues(options.events)
+        cutting.check_placed(recording, found)
+        if not set(found.codes) & set(classes):
+            remarks += _told(_refuse_or_skip(recording, found, label_key, len(recordings) > 1))
+            continue
+        remarks += _told(*_remarks(recording, found, classes, options))
+        names.append(str(recording.path))
+        parts.append(_cut(recording, found, classes, extent, options.step))
+    if not parts:
+        _refuse_or_skip(recordings[0], recordings[0].cues(options.events), label_key, skip=False)
+    trials = concatenate(align(parts, names))
+    if (flagged := int(trials.flagged.sum())) and not options.reject_flagged:
+        remarks += _told(
+            f"Kept, though marked as bad: {counted(flagged, 'trial')} (dataset.reject_flagged)."
+        )
+    return replace(trials, remarks=tuple(dict.fromkeys(remarks)))
+
+
+def _cut(
+    recording: Recording,
+    found: cues.Cues,
+    classes: Mapping[str, str],
+    extent: Interval,
+    step: float | None,
+) -> Trials:
+    before, after = cutting.reach(recording, found, classes)
+    if after < _SHORTEST_SPACING and not recording.files:
+        raise InputError(
+            f"The cues in {recording.path} come {after:.2g} s apart, too close for imagery. "
+            f"Its events: {cues.counted(found.codes)}. Name the true cues with dataset.events."
+        )
+    if after - before < _SHORTEST_SPACING:
+        raise InputError(
+            f"The files in {recording.path} last {after - before:.2g} s at {recording.rate:g} Hz, "
+            "too short for imagery. Check dataset.sfreq and dataset.axes."
+        )
+    if step and recording.files:
+        before = extent.low
+    span = max(extent.low, before), min(extent.high, after)
+    if span[0] >= span[1]:
+        span = before, after
+    trials = cutting.cut(recording, found, classes, span, step)
+    # Files come in the order of their names, which says nothing of when they were recorded.
+    return trials if recording.is_cut or recording.files or step else _blocks_as_runs(trials)
+
+
+def _remarks(
+    recording: Recording, found: cues.Cues, classes: Mapping[str, str], options: DatasetOptions
+) -> list[str]:
+    doubts = recording.doubts(options.events)
+    if found.samples is not None:
+        lengths = cutting.block_lengths(found, classes, recording)
+        if doubled := sum(code in classes for code in found.codes) - len(lengths):
+            doubts.append(f"{counted(doubled, 'cue')} came at once with another, and gave no trial")
+        seconds = np.median(lengths) / recording.rate
+        if not options.step and seconds > _LONG_BLOCK:
+            doubts.append(
+                f"a cue's block lasts {seconds:.3g} s, and gives one trial. If imagery lasts that "
+                "long, cut more, like dataset.step=2"
+            )
+    remarks = [f"{recording.path.absolute().name}: {doubt}." for doubt in doubts]
+    if recording.others:
+        others = listing(recording.others, 100)
+        remarks.append(f"Not used, as they are not good EEG channels: {others}.")
+    return remarks
+
+
+def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip: bool) -> str:
+    if cues.HIDDEN_CUE in found.codes:
+        raise cues.hidden_only(str(recording.path), label_key)
+    problem = f"{recording.path} has none of the cues. Its events: {cues.counted(found.codes)}."
+    if not skip:
+        raise InputError(f"{problem} Name them with dataset.events, or give {label_key}.")
+    return f"{problem} It is left out."
+
+
+def _blocks_as_runs(trials: Trials) -> Trials:
+    """Neighbouring pieces of one long effort look alike, so no fold may split them."""
+    blocks = np.cumsum(np.diff(trials.y, prepend=-2) != 0)
+    own = [blocks[trials.y == label] for label in np.unique(trials.y)]
+    blocked = all(len(part) >= _BLOCK * len(np.unique(part)) for part in own)
+    return replace(trials, run=blocks) if blocked else trials

@@ -1,0 +1,225 @@
+"""What is suspicious about a recording, and which keys training on it will need."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.datasets.files import cut_recordings
+from bcinet.errors import InputError, listing
+from bcinet.io import cues, units
+from bcinet.io.options import DatasetOptions
+from bcinet.io.recording import Recording
+from bcinet.progress import muted
+from bcinet.trials import SHORTEST_WINDOW, cutting
+from bcinet.trials.screening import screen
+from bcinet.values import Interval
+
+_VALUES_LOOKED_AT = 2**22
+_SHORTEST_TRIAL = 1.0
+_FEWEST_TRIALS = 3
+# Below this rate in Hz, the default band is empty.
+_SLOWEST = 22
+# What the default decoder reads, and what is cut for it.
+_WINDOW, _EXTENT = Interval(0.5, 3.0), Interval(-0.5, 4.5)
+
+
+class Advice(NamedTuple):
+    """Keys to add to the command, and what must be settled before it can work."""
+
+    keys: dict[str, Any]
+    obstacles: list[str]
+
+
+def signal_warnings(recording: Recording) -> list[str]:
+    names, signal = np.array(recording.names), recording.signal
+    found = []
+    if missing := int(np.isnan(signal.max(-2)).sum()):
+        found.append(
+            f"{missing} samples are missing or saturated: trials that hold them are dropped"
+        )
+    x = np.moveaxis(signal, -2, 0)[:, :: max(1, signal.size // _VALUES_LOOKED_AT)].reshape(
+        len(names), -1
+    )
+    x = x[:, np.isfinite(x).all(0)].astype(float)
+    if x.shape[1] < 3:
+        return found
+    offsets, spreads = x.mean(1), x.std(1)
+    flat = spreads <= 1e-6 * np.median(spreads)
+    if flat.any():
+        found.append(f"flat channels, which training ignores: {listing(names[flat])}")
+    if flat.all():
+        return found
+    live, steps = names[~flat], np.diff(x[~flat])
+    # Each moment counts alike, or an amplifier's swing at the start would be all that counts.
+    steps /= np.array([[np.median(np.abs(row[row != 0]))] for row in steps])
+    steps /= np.linalg.norm(steps, axis=0).clip(1e-300)
+    correlation = np.atleast_2d(np.corrcoef(steps))
+    if (copied := np.tril(correlation > 1 - 1e-9, -1).any(1)).any():
+        found.append(f"channels that duplicate another: {listing(live[copied])}")
+    elif (rank := int((np.linalg.eigvalsh(correlation) > 1e-6).sum())) < len(live):
+        found.append(
+            f"rank {rank} of {len(live)}, as after an average reference or ICA: bcinet allows for "
+            "it"
+        )
+    usual = np.subtract(*np.quantile(x[~flat], (0.75, 0.25), axis=1))
+    if np.median(usual) and (loud := usual > 10 * np.median(usual)).any():
+        found.append(f"channels over ten times as loud as the rest: {listing(names[loud])}")
+    if np.median(np.abs(offsets[~flat]) / spreads[~flat]) > 10:
+        found.append("large DC offsets, which the filters remove")
+    if recording.unit == units.UNKNOWN:
+        found.append("the unit is not stated: training does not need it (dataset.unit records it)")
+    return found
+
+
+def _likeliest_cues(codes: list[str]) -> tuple[list[str], bool]:
+    """The codes, and whether they can all be cues, of which a trial has one."""
+    counts = Counter(code for code in codes if not cues.is_housekeeping(code))
+    repeated = [code for code in codes if counts[code] > 1]
+    trials = min((counts[code] for code in cues.trial_markers(repeated)), default=np.inf)
+    bounds = cues.run_markers(repeated)
+    found = [
+        code for code, n in counts.most_common() if 1 < n < 0.9 * trials and code not in bounds
+    ]
+    is_plain = len(found) <= cues.MOST_CLASSES and sum(counts[c] for c in found) < 1.2 * trials
+    return sorted(found[: cues.MOST_CLASSES], key=cues.natural_order), is_plain
+
+
+def describe(
+    recording: Recording, classes: dict[str, str], options: DatasetOptions
+) -> dict[str, Any]:
+    """What the recording holds, in plain values."""
+    found = recording.cues(options.events)
+    present = set(found.codes)
+    counts = {name: Counter(source.codes) for name, source in recording.sources.items()}
+    return {
+        "path": str(recording.path),
+        "files": list(map(str, recording.files)),
+        "channels": recording.names,
+        "named": recording.channels is not None,
+        "left_out": recording.others,
+        "sfreq": recording.sfreq or None,
+        "unit": recording.unit,
+        "n_samples": recording.signal.shape[-1],
+        "n_trials": len(recording.signal) if recording.is_cut else None,
+        "tmin": recording.tmin,
+        "breaks": list(map(int, recording.breaks)),
+        "events": {
+            name: {code: own[code] for code in sorted(own, key=cues.natural_order)}
+            for name, own in counts.items()
+        },
+        "cue_source": recording.source(options.events),
+        "classes": {code: name for code, name in classes.items() if code in present},
+        "cues": dict(sorted(Counter(classes[c] for c in found.codes if c in classes).items())),
+        "notes": [*recording.doubts(options.events), *signal_warnings(recording)],
+    }
+
+
+def advise(
+    recordings: list[Recording], options: DatasetOptions
+) -> tuple[int, dict[str, str], Advice]:
+    """The first recording that holds a cue, the class of each cue's code, and the advice."""
+    parts = [recording.cues(options.events) for recording in recordings]
+    codes = cues.in_order(parts)
+    classes = cues.classes_of(parts, options.events)
+    first = next((i for i, part in enumerate(parts) if set(part.codes) & set(classes)), 0)
+    classes, advice = _advice(recordings[first], codes, classes, options)
+    if not advice.obstacles:
+        events = advice.keys.get("dataset.events", options.events)
+        advice.obstacles.extend(_refusals(recordings, classes, replace(options, events=events)))
+    return first, classes, advice
+
+
+def _refusals(
+    recordings: list[Recording], classes: dict[str, str], options: DatasetOptions
+) -> list[str]:
+    """What would stop a run with the default window, as far as its trials go."""
+    try:
+        with muted():
+            trials = cut_recordings(recordings, classes, _EXTENT, options, "dataset.train_cues")
+    except InputError as error:
+        return [str(error)]
+    window = max(_WINDOW.low, trials.tmin), min(_WINDOW.high, trials.tmax)
+    if window[1] - window[0] < SHORTEST_WINDOW:
+        return [
+            f"Its trials run from {trials.tmin:g} to {trials.tmax:.3g} s around the cue: give a "
+            "window within that, or mend dataset.tmin."
+        ]
+    trials = screen(trials, window, options, strict=True)
+    sizes = np.bincount(trials.y, minlength=len(trials.classes))
+    if sizes.min() >= 2:
+        return []
+    reasons = listing(dict.fromkeys(reason for _, reason in trials.dropped))
+    return [f"Too few trials of {trials.classes[sizes.argmin()]} can be used (dropped: {reasons})."]
+
+
+def _advice(
+    recording: Recording, codes: list[str], classes: dict[str, str], options: DatasetOptions
+) -> tuple[dict[str, str], Advice]:
+    """`codes` are those of all the recordings."""
+    keys: dict[str, Any] = {}
+    obstacles = []
+    if not recording.sfreq:
+        keys["dataset.sfreq"] = "RATE"
+        obstacles.append("The file does not state its sampling rate: put it in place of RATE.")
+    found = recording.cues(options.events)
+    if found.flaw:
+        keys["dataset.train_cues"] = "TABLE"
+        flaw = found.flaw[0].upper() + found.flaw[1:]
+        obstacles.append(f"{flaw}: put a table of samples and labels in place of TABLE.")
+        return classes, Advice(keys, obstacles)
+    if not classes and cues.HIDDEN_CUE in codes:
+        keys["dataset.train_cues"] = "LABELS"
+        return {}, Advice(
+            keys,
+            [
+                *obstacles,
+                "Its cues are hidden (783): put the file of true labels in place of LABELS.",
+            ],
+        )
+    if options.events and not classes:
+        return {}, Advice(keys, [*obstacles, "It has none of the events that were asked for."])
+    if not classes:
+        likeliest, is_plain = _likeliest_cues(codes)
+        classes = {code: code for code in likeliest}
+        if not is_plain:
+            obstacles.append("Not all of these events can be cues: keep those in dataset.events.")
+    sizes = Counter(classes[code] for code in codes if code in classes)
+    if len(sizes) < 2 and recording.fields:
+        keys["dataset.label"] = "COLUMN"
+        choices = listing(recording.fields)
+        obstacles.append(
+            f"Its events show no two classes: put one of {choices} in place of COLUMN."
+        )
+        return classes, Advice(keys, obstacles)
+    if len(sizes) < 2:
+        keys["dataset.train_cues"] = "TABLE"
+        obstacles.append(
+            "It has no repeated cues of two classes: put a table of onsets and labels in place "
+            "of TABLE."
+        )
+        return classes, Advice(keys, obstacles)
+    if not options.events and (order := cues.phases(found, classes)):
+        obstacles.append(cues.phases_remedy(order))
+    if recording.rivals(options.events):
+        keys["dataset.label"] = recording.source(options.events)
+    if (
+        not options.events
+        and not (recording.is_cut or recording.files)
+        and not cues.are_graz(classes)
+    ):
+        keys["dataset.events"] = classes
+    rare = [name for name, size in sizes.items() if size < _FEWEST_TRIALS]
+    if rare and not options.step:
+        obstacles.append(f"These classes have too few trials to train and test: {listing(rare)}.")
+    if recording.sfreq and recording.sfreq < _SLOWEST:
+        obstacles.append(f"At {recording.sfreq:g} Hz it cannot hold the rhythms of imagery.")
+    if recording.sfreq:
+        length = recording.signal.shape[-1] / recording.rate + (recording.tmin or 0)
+        length = length if recording.is_cut else cutting.reach(recording, found, classes)[1]
+        if length < _SHORTEST_TRIAL:
+            obstacles.append(
+                f"A trial lasts only {length:.2g} s from its cue, too short for imagery."
+            )
+    return classes, Advice(keys, obstacles)

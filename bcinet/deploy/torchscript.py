@@ -1,0 +1,269 @@
+"""Compiling a decoder to TorchScript, once for each structure and without the writer's paths."""
+
+import copy
+import inspect
+import json
+import os
+import pickle
+import pickletools
+import re
+import struct
+from collections import OrderedDict
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bcinet import storage
+from bcinet.models.decoder import Decoder
+from bcinet.parts import ORIGIN, is_built_in
+from bcinet.training.plug_ins import REFUSALS, inputs_of, name_of, plug_in_places
+
+_STRING_LITERAL = re.compile(r'"(?:[^"\\\n]|\\.)*"')
+# Far quicker than reading a pickle, and enough to tell that most hold no path.
+_MAYBE_PATH = re.compile(rb"/[\w.]|[A-Za-z]:\\|\\\\\w")
+
+
+def _is_local_path(text: str) -> bool:
+    path = Path(text)
+    if not path.is_absolute() or len(path.parts) < 2:
+        return False
+    # Unlike Path's method, this one never raises.
+    return os.path.exists(Path(*path.parts[:2]))  # noqa: PTH110
+
+
+def _without_folders(text: str) -> str:
+    """A path as its file's name. Other text, such as JSON or code, has its literals treated so."""
+    if _is_local_path(text):
+        return "" if os.path.isdir(text) else Path(text).name  # noqa: PTH112
+
+    def literal(match: re.Match[str]) -> str:
+        try:
+            value = json.loads(match[0])
+        except ValueError:
+            return match[0]
+        return json.dumps(_without_folders(value)) if _is_local_path(value) else match[0]
+
+    return _STRING_LITERAL.sub(literal, text)
+
+
+def _pickle_without_folders(content: bytes) -> bytes:
+    """TorchScript's pickles have no frames or offsets, so a string may change its length."""
+    pieces, done = [], 0
+    for opcode, text, start in pickletools.genops(content):
+        if opcode.name == "BINUNICODE" and (short := _without_folders(str(text))) != text:
+            assert start is not None
+            (length,) = struct.unpack_from("<I", content, start + 1)
+            encoded = short.encode()
+            header = pickle.BINUNICODE + struct.pack("<I", len(encoded))
+            pieces += [content[done:start], header, encoded]
+            done = start + len(header) + length
+    return b"".join([*pieces, content[done:]])
+
+
+def clean_torchscript(content: bytes) -> bytes:
+    """Without the debug records, and without the folders of paths that a user's layer was given."""
+    members = {k: v for k, v in storage.unpack(content).items() if not k.endswith(".debug_pkl")}
+    for name, member in members.items():
+        if name.endswith(".pkl") and _MAYBE_PATH.search(member):
+            members[name] = _pickle_without_folders(member)
+        elif name.endswith(".py") and _MAYBE_PATH.search(member):
+            members[name] = _without_folders(member.decode()).encode()
+    return storage.pack(members)
+
+
+def clean_program(program: torch.export.ExportedProgram) -> None:
+    """Remove each node's stack trace."""
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
+            node.meta.pop("stack_trace", None)
+
+
+def clean_onnx(message: Any) -> None:
+    """Remove the exporter's remarks from a model's protobuf, at any depth."""
+    for field, value in message.ListFields():
+        if field.name in ("metadata_props", "doc_string"):
+            message.ClearField(field.name)
+        elif field.message_type:
+            for inner in [value] if hasattr(value, "ListFields") else value:
+                clean_onnx(inner)
+
+
+# What hands a tensor's values to Python, where a trace cannot follow them.
+_TO_BOOL = ("__bool__", "__contains__", "allclose", "equal", "is_nonzero")
+_TO_NUMBERS = ("__array__", "__float__", "__index__", "__int__", "item", "numpy", "tolist")
+
+
+def _hide_failing_properties(module: nn.Module) -> None:
+    """The tracer reads every attribute, and braindecode's properties raise for what is not set."""
+    kind, failing = type(module), []
+    for name, _ in inspect.getmembers_static(kind, lambda member: isinstance(member, property)):
+        try:
+            getattr(module, name)
+        except Exception:
+            failing.append(name)
+    if failing:
+        module.__class__ = type(kind.__name__, (kind,), dict.fromkeys(failing))
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, Tensor) and value.layout == torch.strided else []
+
+
+class _ValueWatcher(torch.overrides.TorchFunctionMode):
+    """Lists where Python reads a value that comes from x. Read number `flip` is answered wrongly.
+
+    A layer's own constants are the same for every trial, so it may read those.
+    """
+
+    def __init__(self, x: Tensor, flip: int | None = None) -> None:
+        super().__init__()
+        # By memory, which views share. Holding the tensors keeps it from being reused.
+        self._from_x, self._flip = {x.untyped_storage().data_ptr(): x}, flip
+        self.reads: list[str] = []
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result, name = function(*args, **(kwargs or {})), getattr(function, "__name__", "")
+        given = _tensors([args, list((kwargs or {}).values())])
+        if not any(own.untyped_storage().data_ptr() in self._from_x for own in given):
+            return result
+        for own in _tensors(args[0] if name == "__setitem__" else result):
+            self._from_x[own.untyped_storage().data_ptr()] = own
+        if name in _TO_BOOL or name in _TO_NUMBERS:
+            self.reads.append(name)
+            return not result if len(self.reads) - 1 == self._flip else result
+        return result
+
+
+def _only_asserts(layer: nn.Module, x: Tensor, read: int) -> bool:
+    try:
+        with _ValueWatcher(x := x.clone(), flip=read):
+            layer(x)
+    except REFUSALS:
+        return True
+    return False
+
+
+def _reads_values(layer: nn.Module, x: Tensor) -> bool:
+    """Whether its Python code sees the input's values, for more than a check that raises."""
+    with _ValueWatcher(given := x.clone()) as watcher:
+        layer(given)
+    reads = enumerate(watcher.reads)
+    return not all(name in _TO_BOOL and _only_asserts(layer, x, read) for read, name in reads)
+
+
+def _holds_for_other_sizes(traced: nn.Module, layer: nn.Module, x: Tensor) -> bool:
+    """A branch may also hang on a shape that the values decide, such as that of `x[x > 50]`."""
+    for other in (1e3 * x, -1e3 * x, 1e-3 * x):
+        try:
+            expected = layer(other.clone())
+        except REFUSALS:
+            continue
+        tolerance = 1e-3 * float(expected.nan_to_num(0, 0, 0).abs().max())
+        if not torch.allclose(traced(other), expected, 1e-3, tolerance, equal_nan=True):
+            return False
+    return True
+
+
+class Traced(nn.Module):
+    """A layer as its recorded operations. It keeps the layer's origin, which tracing would lose.
+
+    With an example of one trial, it takes trials one by one. That serves a layer whose trace has
+    the number of trials built in.
+    """
+
+    def __init__(self, layer: nn.Module, example: Tensor) -> None:
+        super().__init__()
+        for module in layer.modules():
+            _hide_failing_properties(module)
+        self.layer = torch.jit.trace(layer, example, check_trace=False)
+        self.one_by_one = len(example) == 1
+        setattr(self, ORIGIN, getattr(layer, ORIGIN, ""))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.one_by_one:
+            return torch.cat([self.layer(trial) for trial in x.split(1)])
+        return self.layer(x)
+
+
+def _scriptable(layer: nn.Module, x: Tensor) -> nn.Module:
+    """The layer's trace, or the layer itself if only its compiled source can keep its branches."""
+    if not _reads_values(layer, x):
+        traced = Traced(layer, x.clone()).eval()
+        if _holds_for_other_sizes(traced, layer, x):
+            return traced
+    try:
+        torch.jit.script(layer)
+    except Exception as error:
+        raise ValueError(
+            f"{name_of(layer)} reads its input's values in Python and cannot be compiled, and a "
+            "trace would keep only one path through its code"
+        ) from error
+    return layer
+
+
+def with_traced_plug_ins(decoder: Decoder, x: Tensor) -> Decoder:
+    """A copy in which each plug-in is traced on what it gets from the trials x."""
+    decoder = copy.deepcopy(decoder)
+    places = list(plug_in_places(decoder.members))
+    inputs = inputs_of([getattr(*place) for place in places], decoder, x)
+    for parent, name in places:
+        layer = getattr(parent, name)
+        setattr(parent, name, _scriptable(layer, inputs[layer]))
+    return decoder
+
+
+_KEPT = 16
+_MODULES_OWN = frozenset(vars(nn.Module())) - {"training"}
+_templates: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+def _state(layer: nn.Module) -> dict[str, Any]:
+    plain = {name: value for name, value in vars(layer).items() if name not in _MODULES_OWN}
+    return plain | layer._parameters | layer._buffers
+
+
+def _kind(value: Any) -> Any:
+    """All that TorchScript's type for a value depends on."""
+    if isinstance(value, Tensor):
+        return type(value)
+    if isinstance(value, dict):
+        return dict, tuple((name, _kind(item)) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        kinds = tuple(map(_kind, value))
+        return type(value), kinds if isinstance(value, tuple) else frozenset(kinds)
+    return type(value)
+
+
+def _structure(model: nn.Module) -> tuple[Any, ...] | None:
+    """None unless the code is independent of every value. Torch's layers compile theirs in."""
+    layers = dict(model.named_modules(remove_duplicate=False))
+    for kind in map(type, layers.values()):
+        is_plain = is_built_in(kind) and not hasattr(kind, "__constants__")
+        if not is_plain and kind not in (nn.Identity, nn.ModuleList):
+            return None
+    return tuple((name, type(layer), _kind(_state(layer))) for name, layer in layers.items())
+
+
+def scripted(model: nn.Module) -> Any:
+    """As `torch.jit.script`, but the result holds only until the next call."""
+    if (structure := _structure(model)) is None:
+        return torch.jit.script(model)
+    if (template := _templates.pop(structure, None)) is None:
+        template = torch.jit.script(model)
+    else:
+        copies = dict(template.named_modules(remove_duplicate=False))
+        for name, layer in model.named_modules(remove_duplicate=False):
+            for attribute, value in _state(layer).items():
+                if copies[name]._c.hasattr(attribute):
+                    setattr(copies[name], attribute, value)
+    _templates[structure] = template
+    if len(_templates) > _KEPT:
+        _templates.popitem(last=False)
+    return template

@@ -1,0 +1,394 @@
+"""Running a protocol: from a data set to each scored trial's probabilities, with any search."""
+
+from collections.abc import Hashable, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bcinet.caching import per_object
+from bcinet.datasets.base import DataSet, Split
+from bcinet.datasets.loading import input_hashes, usable
+from bcinet.errors import InputError, listing
+from bcinet.evaluation.metrics import Dependence, note_dependence, score
+from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
+from bcinet.evaluation.search import Search, needed_window, run_search
+from bcinet.io.readers import sample_hashes
+from bcinet.parts import is_built_in
+from bcinet.pipeline.engine import Batch, Fitted, count_right, fit_decoders
+from bcinet.pipeline.search_space import Experiment
+from bcinet.progress import note
+from bcinet.storage import file_hash
+from bcinet.training.plan import cover, wanted_extent
+from bcinet.training.unfitted import StoredDecoder, Transfer
+from bcinet.transfer.fitting import refuse_known
+from bcinet.trials import Trials, leaks
+from bcinet.trials.align import pick_channels, resample, same_rate
+from bcinet.trials.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
+from bcinet.values import Interval
+
+
+def in_layout(trials: Trials, stored: StoredDecoder) -> Trials:
+    """The trials in the decoder's channels and at its rate."""
+    facts = stored.metadata
+    remedy = f"init={stored.path} reads them. Give a recording that has them, or train anew."
+    trials = pick_channels(trials, facts["channels"], "The recording", remedy)
+    if not same_rate(trials.sfreq, facts["sfreq"]):
+        note(f"The trials are resampled from {trials.sfreq:g} to init's {facts['sfreq']:g} Hz.")
+    return resample(trials, facts["sfreq"])
+
+
+def in_classes(trials: Trials, stored: StoredDecoder) -> Trials:
+    """The labels as indices into the decoder's classes, which are matched by name."""
+    classes = stored.metadata["classes"]
+    if unknown := [name for name in trials.classes if name not in classes]:
+        raise InputError(
+            f"init={stored.path} decodes {listing(classes)}, and the trials also hold "
+            f"{listing(unknown)}. Choose or rename them with dataset.classes, or train anew."
+        )
+    # Screening may have left out a channel since the layout was checked.
+    return in_layout(trials, stored).relabel(classes)
+
+
+def scored_files(inputs: Mapping[str, str], training: Sequence[Path], has_test: bool) -> set[str]:
+    """Their digests. Some decoders list a BrainVision recording by its header's."""
+    own = {*sample_hashes(training), *map(file_hash, training)}
+    return set(inputs.values()) - own if has_test else own
+
+
+def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:
+    """Refuse to score a decoder on trials that it has learnt from. `files` are their digests."""
+    remedy = (
+        "Score another recording with dataset.test, or go on without a score through "
+        "BCINetClassifier(init=...)."
+    )
+    stored.learnt.refuse(scored, f"init={stored.path}", remedy, files)
+    if not stored.lists_all_trials:
+        note(
+            f"{stored.path} does not list its training trials. The score holds only if it has "
+            "seen none of the scored ones."
+        )
+
+
+FINAL = "final"
+
+
+@dataclass
+class Partition:
+    """What a run trains and tests on. Without `test`, the protocol's folds of `train` serve.
+
+    `inputs` has the digest of each file that was read, and `trained_on` those of the files that
+    hold training trials. A fit trains on the first `train_trials` of each class. Trials may
+    overlap in `window`, if there is one.
+    """
+
+    protocol: str
+    splitter: Any
+    train: Trials
+    test: Trials | None
+    default_folds: int
+    inputs: dict[str, str]
+    trained_on: list[str]
+    train_subjects: list[str]
+    train_trials: int | None = None
+    window: Interval | None = None
+
+    @property
+    def by_day(self) -> bool:
+        return getattr(self.splitter, "by_day", False)
+
+    def learnt(self) -> Trials:
+        """The trials by whose digests `init` knows what the decoder has seen."""
+        return self.train
+
+    def limited(self, count: int | None) -> "Partition":
+        """The same study on the first `count` training trials of each class."""
+        if self.test is None or count is None:
+            return replace(self, train_trials=count)
+        rows = first_of_each_class(self.train.y, np.arange(len(self.train)), count)
+        return replace(self, train=self.train.take(rows), train_trials=count)
+
+    def _limited(self, fold: Fold) -> Fold:
+        return fold._replace(train=first_of_each_class(self.train.y, fold.train, self.train_trials))
+
+    def unchecked_folds(self) -> list[Fold]:
+        """For a built-in protocol whose `folds` have passed on the same trials."""
+        pairs = self.splitter.split(self.train)
+        return [self._limited(Fold(train, test, n)) for n, (train, test) in enumerate(pairs)]
+
+    def folds(self) -> list[Fold]:
+        if self.test is not None:
+            return []
+        name, rows = f"protocol={self.protocol}", np.arange(len(self.train))
+        if not hasattr(self.splitter, "split"):
+            raise InputError(f"{name} gave no test trials. Give its class a split(trials) method.")
+        try:
+            pairs = [(rows[train], rows[test]) for train, test in self.splitter.split(self.train)]
+        except IndexError as error:
+            raise InputError(f"{name} gave rows that are not there ({error}). Mend it.") from error
+        if _splits_a_block(self.train, pairs):
+            raise InputError(
+                f"{name} would split the windows of one block between training and testing, so its "
+                "score would say nothing of imagery. Each class needs two blocks or more: record "
+                "them, or test on another recording with dataset.test."
+            )
+        scored = [row for _, test in pairs for row in test]
+        faults = {
+            "scores no trial in a fold": not pairs or not all(len(test) for _, test in pairs),
+            "trains on a trial that it scores": any(np.isin(*pair).any() for pair in pairs),
+            "scores a trial twice": len(set(scored)) < len(scored),
+            "trains a fold without one of the classes": any(
+                set(self.train.y[train]) != set(self.train.y) for train, _ in pairs
+            ),
+        }
+        for fault in filter(faults.get, faults):
+            raise InputError(f"{name} {fault}. Check the rows that its split method yields.")
+        return [self._limited(Fold(*pair, number)) for number, pair in enumerate(pairs)]
+
+    def fits(self) -> list[Fold]:
+        """The folds, and then all the training trials, for the decoder that is exported."""
+        return [*self.folds(), self._limited(whole(self.train))]
+
+
+def _splits_a_block(trials: Trials, pairs: list[tuple[np.ndarray, np.ndarray]]) -> bool:
+    """Where `dataset.step` has cut several windows from each block, a block is a run."""
+    if not np.isfinite(trials.lasts).any():
+        return False
+    runs = run_numbers(trials)
+    return any(np.isin(runs[train], runs[test]).any() for train, test in pairs)
+
+
+@dataclass
+class Outcome:
+    """The scored trials with their folds and probabilities, and the decoder to export."""
+
+    trials: Trials
+    fold: np.ndarray
+    probabilities: np.ndarray
+    fitted: Fitted
+    # By outer fold, and FINAL for the exported decoder.
+    searches: dict[int | str, Search] = field(default_factory=dict)
+    # Each trial's answer, where that is not its likeliest class.
+    predicted: np.ndarray | None = None
+    # Further files of the run, by name: their columns and rows.
+    tables: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    dependence: Dependence = field(default_factory=Dependence)
+
+    @property
+    def answers(self) -> np.ndarray:
+        return self.probabilities.argmax(1) if self.predicted is None else self.predicted
+
+    def scores(self) -> dict[str, Any]:
+        return score(self.probabilities, self.trials.y, self.dependence)
+
+    def interval(self, fold: int | None = None) -> tuple[float, float]:
+        """The 95% interval of the accuracy, or of one fold's."""
+        if fold is None:
+            return self.scores()["accuracy_interval"]
+        rows, blocks = self.fold == fold, self.dependence.blocks
+        dependence = self.dependence._replace(blocks=None if blocks is None else blocks[rows])
+        return dependence.interval((self.answers == self.trials.y)[rows])
+
+
+def partition_key(experiment: Experiment, data_set: DataSet, subject: str) -> Hashable:
+    """Equal for single pipelines, without a search or `init`, that `prepare` treats alike."""
+    unfitted, protocol = experiment.unfitted, experiment.protocol
+    pipeline = unfitted.members[0]
+    return (
+        *(repr(data_set), subject, protocol, experiment.protocol_name, experiment.train_trials),
+        # A user's protocol may draw at random, and then draws for each run.
+        object() if protocol.is_plug_in else None,
+        wanted_extent(unfitted),
+        (pipeline.window, *(feature.window for feature in pipeline.features)),
+    )
+
+
+def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
+    """What only shows once the trials are screened."""
+    earlier = trials.y[trials.day != trials.day[-1]]
+    if set(earlier) != set(trials.y):
+        raise UnservedError("no day has usable trials of every class on the days before it.")
+    chains = leaks.overlapping(trials, window) if data_set.strict else trials.number
+    if len(set(zip(chains.tolist(), trials.day, strict=True))) > len(set(chains.tolist())):
+        raise InputError(
+            "Trials of different days share their signal, so the score would mean nothing. Check "
+            "that no recording is given twice, and check dataset.days."
+        )
+
+
+def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Split, Interval, bool]:
+    """The screened trials and their window, and whether more than the training part trains."""
+    init, training_part = experiment.unfitted.init, cohort.load().train
+    split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
+    by_day = getattr(protocol, "by_day", False)
+    pooled = by_day or len(split.train) > len(training_part)
+    if init:
+        split = Split(*(in_layout(part, init) for part in split if part))
+    window = needed_window(experiment, split.train)
+    split = usable(split, window, cohort.data_set)
+    if by_day:
+        _check_days(split.train, window, cohort.data_set)
+    if init:
+        split = Split(*(in_classes(part, init) for part in split if part))
+    return split, window, pooled
+
+
+def _note_folds(partition: Partition) -> None:
+    """Making the folds gives their notes. A user's protocol may draw at random, and is spared."""
+    if not partition.train_trials and not is_built_in(type(partition.splitter)):
+        return
+    sizes = np.min([np.bincount(partition.train.y[fit.train]) for fit in partition.fits()], axis=0)
+    if partition.train_trials and sizes.min() < partition.train_trials:
+        rarest = partition.train.classes[sizes.argmin()]
+        note(
+            f"protocol.train_trials={partition.train_trials} is more than there are: {rarest} has only "
+            f"{sizes.min()} to train on{' in a fold' if partition.test is None else ''}."
+        )
+
+
+def _for_transfer(transfer: Transfer, split: Split, cohort: Cohort) -> Split:
+    """Keeps the new person out of the others, and gives each training trial its day."""
+    # A user's protocol may score someone else.
+    scored = [split.test] if split.test and cohort.read[1:] and not transfer.stand_ins else []
+    own = [cohort.pooled(), *scored]
+    if transfer.prior:
+        refuse_known(transfer.prior, own, input_hashes(cohort.data_set, cohort.subject).values())
+    else:
+        transfer.people.own = own
+    if split.train.day.all() or cohort.read[1:]:
+        return split
+    (train,) = cohort.data_set.with_days([split.train], cohort.subject)
+    return Split(train, split.test)
+
+
+def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Partition:
+    unfitted, name = experiment.unfitted, experiment.protocol_name
+    windows = experiment.search.axes.get("window", ()) if experiment.search else ()
+    extent = cover(wanted_extent(variant, windows) for variant in experiment.variants)
+    protocol = experiment.protocol.build(default_folds=data_set.folds, seed=unfitted.seed)
+    cohort = Cohort(data_set, subject, extent)
+    try:
+        split, window, pooled = _chosen(experiment, protocol, cohort)
+    except UnservedError as error:
+        protocol = HoldoutOrCrossValidation(default_folds=data_set.folds)
+        split, window, pooled = _chosen(experiment, protocol, cohort)
+        instead = "cv" if split.test is None else "holdout"
+        note(f"protocol={name} gave way to protocol={instead}, since {error}")
+        name = instead
+    if name == "auto":
+        name = "cv" if split.test is None else "holdout"
+    if unfitted.transfer:
+        split = _for_transfer(unfitted.transfer, split, cohort)
+    others = [other for other in cohort.read if other != subject]
+    inputs = {
+        path: digest
+        for person in (*others, subject)
+        for path, digest in input_hashes(data_set, person).items()
+    }
+    files = data_set.inputs if others or pooled else data_set.training_inputs
+    trainers = others or [subject]
+    paths = [path for person in trainers for path in files(person)]
+    trained_on = sample_hashes(paths)
+    if unfitted.init:
+        digests = scored_files(inputs, paths, bool(split.test))
+        check_unseen(split.test or split.train, digests, unfitted.init)
+    if unfitted.transfer:
+        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.files}
+    partition = Partition(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
+    partition.window = window if data_set.strict else None
+    partition = partition.limited(experiment.train_trials)
+    _note_folds(partition)
+    return partition
+
+
+def fit_on(
+    experiment: Experiment,
+    trials: Trials,
+    fold: Fold,
+    name: str | None = FINAL,
+    default_folds: int = 4,
+) -> tuple[Fitted, Search | None]:
+    """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
+    search = None
+    if experiment.search:
+        training = trials if len(fold.train) == len(trials) else trials.take(fold.train)
+        search = run_search(experiment.search, training, default_folds)
+    unfitted = search.unfitted if search else experiment.unfitted
+    return fit_decoders(unfitted, trials, [fold], [name])[0], search
+
+
+@per_object
+def _ties(scored: Trials, window: Interval | None, crossed: bool) -> Dependence:
+    return Dependence.of(scored, leaks.overlapping(scored, window) if window else None, crossed)
+
+
+def _dependence(partition: Partition, scored: Trials, crossed: bool) -> Dependence:
+    dependence = _ties(scored, partition.window, crossed)
+    note_dependence(dependence, scored.y)
+    return dependence
+
+
+def evaluate(
+    experiment: Experiment, partition: Partition, batch: Batch | None = None, named: bool = True
+) -> Outcome:
+    """A `batch` for the study's fits takes over the work that it shares with other runs.
+
+    Only fits that are `named` write checkpoints and logs.
+    """
+    train, test, fits = partition.train, partition.test, batch.folds if batch else partition.fits()
+    folds, predict = fits[:-1], batch.probabilities if batch else Fitted.probabilities
+    names = [*(f"fold_{fold.number}" for fold in folds), FINAL]
+    searches: dict[int | str, Search] = {}
+    if experiment.search:
+        decoders = []
+        for fold, name in zip(fits, names, strict=True):
+            fitted, search = fit_on(
+                experiment, train, fold, name if named else None, partition.default_folds
+            )
+            assert search
+            decoders.append(fitted)
+            searches[FINAL if name == FINAL else fold.number] = search
+    elif batch:
+        decoders = batch.fit(experiment.unfitted, names)
+    else:
+        decoders = fit_decoders(experiment.unfitted, train, fits, names if named else None)
+    final = decoders.pop()
+    if test is not None:
+        outcome = Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)
+        return replace(outcome, dependence=_dependence(partition, test, crossed=False))
+    numbers = np.full(len(train), -1)
+    probabilities = np.zeros((len(train), len(train.classes)), np.float32)
+    for fold, fitted in zip(folds, decoders, strict=True):
+        numbers[fold.test] = fold.number
+        probabilities[fold.test] = predict(fitted, train, fold.test)
+    scored = np.flatnonzero(numbers >= 0)
+    trials = train if len(scored) == len(train) else train.take(scored)
+    outcome = Outcome(trials, numbers[scored], probabilities[scored], final, searches)
+    crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
+    return replace(outcome, dependence=_dependence(partition, trials, crossed))
+
+
+def validation_accuracy(experiment: Experiment, partition: Partition, outcome: Outcome) -> float:
+    """The accuracy in cross-validation on the training trials that the run does not score.
+
+    Where it scores them all, this is its own accuracy.
+    """
+    trials, transfer = partition.train, experiment.unfitted.transfer
+    if transfer and transfer.stand_ins and not transfer.labelled:
+        raise InputError(
+            "Transfer has learnt from the very subjects who are the training trials of "
+            "protocol=loso, so they give no validation score. Use protocol=cv."
+        )
+    if partition.test is None:
+        if len(outcome.trials) == len(trials):
+            return float(np.mean(outcome.probabilities.argmax(1) == trials.y))
+        trials = trials.take(np.flatnonzero(~np.isin(trials.number, outcome.trials.number)))
+    if stored := experiment.unfitted.init:
+        check_unseen(trials, set(partition.trained_on), stored)
+    folds = make_folds(trials, None, partition.default_folds)
+    if experiment.search:
+        decoders = [fit_on(experiment, trials, f, None, partition.default_folds)[0] for f in folds]
+    else:
+        decoders = fit_decoders(experiment.unfitted, trials, folds)
+    return count_right(decoders, trials, folds) / len(trials)

@@ -1,0 +1,1 @@
+"""From files to recordings: the readers, and the rules that settle what they report."""

@@ -1,0 +1,107 @@
+"""What MNE passes over in a BrainVision header, and what bcinet-live writes into one."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from bcinet.errors import InputError
+from bcinet.io.cues import BRAINVISION_MARKS
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers.delimited import check_table_size, encoding_of
+from bcinet.io.recording import SIMULATED, Recording, lie_past_the_end, truncated
+from bcinet.storage import FORMAT
+
+# The type of a cue's marker, whose description is the class.
+CUE = "Comment"
+_SIGNATURE = re.compile(r"^; Recorded by bcinet-live, format (\d+)(, SIMULATED)?\s*$", re.M)
+
+
+def signature(simulated: bool) -> str:
+    """The line in the header."""
+    return f"; Recorded by bcinet-live, format {FORMAT}{', SIMULATED' * simulated}"
+
+
+def is_simulated(header: str) -> bool:
+    found = _SIGNATURE.search(header)
+    return bool(found and found[2])
+
+
+def describe(recording: Recording) -> bool:
+    """Whether it is one. It may then end in the middle of a sample, as a crash leaves it."""
+    if not (found := _SIGNATURE.search(recording.path.read_text("utf-8", "replace"))):
+        return False
+    if int(found[1]) > FORMAT:
+        raise InputError(
+            f"{recording.path} has format {found[1]}, which is newer than this bcinet. Upgrade it."
+        )
+    cues = recording.sources["annotations"]
+    codes = [code.removeprefix(f"{CUE}/") for code in cues.codes]
+    # The classes need no guess, unless someone has added markers of another type.
+    is_plain = all(code.startswith((f"{CUE}/", *BRAINVISION_MARKS)) for code in cues.codes)
+    recording.sources["annotations"] = cues._replace(codes=codes, are_classes=is_plain)
+    recording.stated = set(recording.names) - set(recording.others)
+    recording.remarks += [SIMULATED] if found[2] else []
+    return True
+
+
+_USUAL = {"DataFile": ".eeg", "MarkerFile": ".vmrk"}
+_LONGEST_HEADER = 2**19
+
+
+def _text(path: Path, most: int = -1) -> str:
+    with path.open(encoding=encoding_of(path), errors="backslashreplace") as file:
+        return file.read(most)
+
+
+def _line(key: str) -> re.Pattern[str]:
+    return re.compile(rf"^{key} *= *(.+?) *$", re.M | re.I)
+
+
+def _entry(header: Path, key: str) -> str:
+    found = _line(key).search(_text(header, _LONGEST_HEADER))
+    return found[1] if found else ""
+
+
+def open_raw(header: Path) -> Any:
+    """MNE cannot read markers in Windows' code page, so it gets both texts in UTF-8."""
+    import mne
+
+    data, markers = files(header)
+    with tempfile.TemporaryDirectory() as scratch:
+        entries = {"Codepage": "UTF-8", "DataFile": data.absolute(), "MarkerFile": markers.name}
+        for path, most in ((header, _LONGEST_HEADER), (markers, -1))[: 1 + markers.is_file()]:
+            text = _text(path, most)
+            for key, value in entries.items():
+                text = _line(key).sub(f"{key}={value}".replace("\\", r"\\"), text, count=1)
+            Path(scratch, path.name).write_text(text, "utf-8")
+        return mne.io.read_raw_brainvision(Path(scratch, header.name))
+
+
+def named_file(header: Path, key: str) -> Path:
+    """Where the three files were renamed together, the one with the header's own name."""
+    named, own = header.parent / _entry(header, key), header.with_suffix(_USUAL[key])
+    return own if own.is_file() and not named.is_file() else named
+
+
+def files(header: Path) -> list[Path]:
+    return [named_file(header, key) for key in _USUAL]
+
+
+def check_size(header: Path, options: DatasetOptions) -> None:
+    """MNE reads all of a data file that is text, to count its samples."""
+    if _entry(header, "DataFormat").upper() == "ASCII":
+        check_table_size(named_file(header, "DataFile"), options)
+
+
+def check_length(recording: Recording, data: Path) -> None:
+    """Its header seldom states the length, so a cut shows only in the data and the markers."""
+    header, length = recording.path, recording.signal.shape[1]
+    stated = int(_entry(header, "DataPoints") or 0)
+    if _entry(header, "DataFormat") == "BINARY" and data.stat().st_size % recording.signal.size:
+        raise truncated(header, f"{data.name} ends in the middle of a sample")
+    if stated > length:
+        raise truncated(header, f"it promises {stated} samples, and {length} are there")
+    samples = recording.sources["annotations"].samples
+    if not stated and samples is not None and lie_past_the_end(samples, length):
+        raise truncated(header, "many of its markers lie past its last sample")

@@ -1,0 +1,555 @@
+"""A file of cues beside a recording: reading its columns, and placing its cues in the signal."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.errors import InputError, listing, one_line
+from bcinet.io import cues
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import arrays, delimited, eeglab, fif, matlab, through_mne, toolboxes
+from bcinet.io.readers.arrays import are_mne_events
+from bcinet.io.readers.delimited import Table, check_table_size
+from bcinet.io.recording import Clock, Markers, Recording, too_large
+
+Columns = dict[str, list[str]]
+
+# The names of a column of onsets, from the surest to the vaguest. "0" is a first one without.
+ONSETS = (
+    r"onsets?",
+    r"onsets?[ _]?[(\[]?(m?s|sec\w*)[)\]]?",
+    r"(cue|stim\w*|imagery)[ ._]?(onset|time|start).*",
+    r"(time|seconds?)([ _]?[(\[]?(m?s|sec\w*)[)\]]?)?",
+    r"samples?",
+    r".*onset.*",
+    r"(time|sec).*",
+    r"sample.*|latency|pos.*",
+    r"start.*|.*[ ._](time|start).*",
+    r"index|0",
+)
+_TIMING = re.compile(
+    "|".join([*ONSETS[:-1], r"index|(.*[ ._])?(dur|len|end|stop|offset|latency|rt\b).*"])
+)
+_LABELS = (
+    "trial_type",
+    "label.*",
+    "class.*",
+    "condition",
+    "cue",
+    "event.*",
+    "type",
+    "description",
+    "marker.*",
+    "value",
+    "code",
+)
+_MNE_EVENTS = re.compile(r".*([-_]eve\.\w+|\.eve)", re.I)
+_MNE_ANNOTATIONS = {"onset", "duration", "description"}
+_NONE = ("nan", "n/a", "na", "#n/a", "<na>")
+
+
+class CueFile(NamedTuple):
+    """`columns` are all but the one of the `labels`, whose name is `name`."""
+
+    path: Path
+    name: str
+    labels: list[str]
+    columns: Columns
+    # Whether it is laid out as MNE's events or annotations, which count from the acquisition.
+    is_mne: bool
+    # When its onsets count from. MNE's annotations may also say that they have no such time.
+    origin: datetime | None
+    is_undated: bool
+
+
+def read(path: Path, options: DatasetOptions) -> CueFile:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    try:
+        columns, facts = _read(path, options)
+        columns = _without_row_numbers(columns)
+        if events := _mne_events(columns, path):
+            columns = events
+        name = _label_column(columns, path, options)
+    except (InputError, PermissionError):
+        raise
+    except MemoryError as error:
+        raise too_large(path) from error
+    except Exception as error:
+        raise InputError(
+            f"{path} could not be read as a table of cues ({one_line(error)}). Check the file."
+        ) from error
+    is_mne, origin = bool(events) or set(columns) >= _MNE_ANNOTATIONS, facts.get("origin")
+    labels = ["" if cell.lower() in _NONE else cell for cell in columns.pop(name)]
+    return CueFile(path, name, labels, columns, is_mne, origin, "origin" in facts and not origin)
+
+
+def _read(path: Path, options: DatasetOptions) -> tuple[Columns, dict[str, datetime | None]]:
+    """The columns, and the origin of their times if the format has a place for one."""
+    kind = path.suffix.lower()
+    if fif.is_fif(path):
+        return _from_fif(path)
+    if kind in (".mat", ".set"):
+        return _from_matlab(matlab.load(path, options)), {}
+    if kind in (".npy", ".npz"):
+        return _from_arrays(arrays.load(path, options)), {}
+    check_table_size(path, options)
+    table = Table.sniff(path)
+    columns, above = _from_text(table, options), "".join(table.above)
+    if stated := re.search(r"# orig_time : (.+)", above):
+        return columns, {"origin": datetime.fromisoformat(stated[1].strip()).replace(tzinfo=UTC)}
+    is_undated = "# MNE-Annotations" in above or columns.get("onset", [""])[0].startswith("1970-")
+    return columns, {"origin": None} if is_undated else {}
+
+
+def _texts(values: Any) -> list[str]:
+    return [cues.code_text(value) if np.size(value) else "" for value in values]
+
+
+def _from_fif(path: Path) -> tuple[Columns, dict[str, datetime | None]]:
+    import mne
+
+    with through_mne.quiet():
+        if mne.what(path) == "events":
+            samples, _, codes = mne.read_events(path).T
+            return {"0": _texts(samples), "1": ["0"] * len(codes), "2": _texts(codes)}, {}
+        notes = mne.read_annotations(path)
+    columns = {name: getattr(notes, name).tolist() for name in sorted(_MNE_ANNOTATIONS)}
+    columns |= through_mne.extras(notes)
+    return {name.lower(): _texts(own) for name, own in columns.items()}, {"origin": notes.orig_time}
+
+
+def _event_structs(content: Mapping[str, Any]) -> Iterator[list[dict[str, Any]]]:
+    for name, value in content.items():
+        if name.lower().endswith("urevent") or not isinstance(value, dict | list):
+            continue
+        events = eeglab.records(value)
+        if len(events) > 1 and "type" in events[0] and {"latency", "sample"} & set(events[0]):
+            yield events
+        elif isinstance(value, dict):
+            yield from _event_structs(value)
+
+
+def _from_matlab(content: Mapping[str, Any]) -> Columns:
+    """EEGLAB and FieldTrip keep a struct for each event, in which any field may be empty."""
+    if not (events := next(_event_structs(content), None)):
+        return _from_arrays(dict(matlab.flatten(content)))
+    columns = {name.lower(): _texts(event[name] for event in events) for name in events[0]}
+    if "latency" not in columns and "value" in columns:
+        # FieldTrip's type names the channel that an event came on.
+        del columns["type"]
+    return columns
+
+
+def _from_arrays(found: Mapping[str, np.ndarray]) -> Columns:
+    tables = [array for array in found.values() if array.ndim == 2 and min(array.shape) > 1]
+    if len(tables) == 1 and (len(found) == 1 or are_mne_events(tables[0])):
+        return {str(index): _texts(column) for index, column in enumerate(tables[0].T)}
+    return {name.rpartition(".")[2].lower(): _texts(own.ravel()) for name, own in found.items()}
+
+
+def _from_text(table: Table, options: DatasetOptions) -> Columns:
+    if table.delimiter == " ":
+        names, rows = _from_words(table, options)
+        columns = [_texts(column) for column in zip(*rows, strict=True)]
+    else:
+        blocks = list(table.blocks(set(range(table.width))))
+        columns = [_texts(c for block in blocks for c in block[i]) for i in range(table.width)]
+        names = (table.headings() or [[]])[-1]
+        if not names and _is_heading(list(map(list, zip(*columns, strict=True))), options):
+            names, columns = [column[0] for column in columns], [column[1:] for column in columns]
+    if not any(map(any, columns)):
+        raise InputError(f"{table.path} has a header and no cues. Save it again.")
+    if len(names) == len(columns):
+        return {name.lower(): column for name, column in zip(names, columns, strict=True)}
+    return {str(index): column for index, column in enumerate(filter(any, columns))}
+
+
+def _is_heading(rows: list[list[str]], options: DatasetOptions) -> bool:
+    """Whether the first row is. A label such as `class1` comes again further down."""
+    pattern = "|".join([*_LABELS, *ONSETS[:-1], "trial type", re.escape(options.label or "y")])
+    named = any(re.fullmatch(pattern, cell, re.I) for cell in [*rows[0], " ".join(rows[0])])
+    return named and rows[0] not in rows[1:] and not any(map(delimited.is_number, rows[0]))
+
+
+def _from_words(table: Table, options: DatasetOptions) -> tuple[list[str], list[list[str]]]:
+    """The names and the rows of a table with spaces between its cells, and within its labels."""
+    rows, comments = table.rows(), [line.lstrip("#%/").split() for line in table.above]
+    timed = [_is_time(row[0]) for row in rows]
+    names = next((words for words in comments[-1:] if _is_heading([words], options)), [])
+    if sum(timed) > len(rows) / 2:
+        above, rows = rows[: timed.index(True)], rows[timed.index(True) :]
+        names = above[-1] if above and _is_heading(above[-1:], options) else names
+    elif _is_heading(rows, options):
+        names, rows = rows[0], rows[1:]
+    shortest = min(map(len, rows))
+
+    def is_column(place: int) -> bool:
+        cells = [row[place] for row in rows]
+        # A last number that takes turns, as in "class 1", belongs to the label.
+        counts = all(map(_is_time, cells)) and (place >= 0 or bool(names) or _are_fractions(cells))
+        return counts or len(set(cells)) == len(cells) > 2
+
+    first = next((i for i in range(shortest - 1) if not is_column(i)), shortest - 1)
+    last = next((i for i in range(shortest - first - 1) if not is_column(-1 - i)), None)
+    last = shortest - first - 1 if last is None else last
+    if not first and all(len({row[-1 - i] for row in rows}) < len(rows) for i in range(last)):
+        last = 0
+    if first + last and {len(row) for row in rows} == {len(names)}:
+        return names, rows
+    last = min(last, max(len(names) - first - 1, 0)) if names else last
+    if not first + last:
+        return [" ".join(names)] if names else [], [[" ".join(row)] for row in rows]
+    joined = [
+        [*row[:first], " ".join(row[first : len(row) - last]), *row[len(row) - last :]]
+        for row in rows
+    ]
+    return names, joined
+
+
+def _is_time(cell: str) -> bool:
+    return delimited.is_number(cell) or delimited.is_time_of_day(cell)
+
+
+def _are_fractions(cells: list[str]) -> bool:
+    filled = [cues.code_text(cell) for cell in cells if cell not in delimited.MISSING]
+    return all(map(_is_time, filled)) and not all(re.fullmatch(r"-?\d+", c) for c in filled)
+
+
+def _without_row_numbers(columns: Columns) -> Columns:
+    """pandas and R number the rows in a first column that has no name."""
+    name, cells = next(iter(columns.items()))
+    counts = any(cells == list(map(str, range(base, len(cells) + base))) for base in (0, 1))
+    if name not in ("", "0") or len(columns) < 2 or not counts:
+        return columns
+    rest = list(columns.items())[1:]
+    return {str(index) if name else own: column for index, (own, column) in enumerate(rest)}
+
+
+def _mne_events(columns: Columns, path: Path) -> Columns | None:
+    """A sample, the code before it, and its code. MNE-C also wrote each event's time."""
+    names, is_named = list(columns), _MNE_EVENTS.fullmatch(path.name)
+    names = [names[0], *names[2:]] if is_named and names == list("0123") else names
+    if len(names) != 3 or not re.fullmatch(r"0|sample.*", names[0]) or _TIMING.fullmatch(names[1]):
+        return None
+    values = np.array([[delimited.parse(cell) for cell in columns[n]] for n in names], float).T
+    if is_named and names[0] == "0":
+        return {"sample": columns["0"], "code": columns[names[2]]}
+    return {n: columns[n] for n in names[::2]} if are_mne_events(values) else None
+
+
+def _label_column(columns: Columns, path: Path, options: DatasetOptions) -> str:
+    if options.label and options.label.lower() in columns:
+        return options.label.lower()
+
+    def is_timing(name: str) -> bool:
+        filled = [cell for cell in columns[name] if cell not in delimited.MISSING]
+        if name.isdigit() and len(columns) > 1:
+            return _are_fractions(filled) or (name == "0" and all(map(_is_time, filled)))
+        return bool(_TIMING.fullmatch(name)) and all(map(_is_time, filled))
+
+    others = [name for name in columns if not is_timing(name)]
+    named = [name for pattern in _LABELS for name in others if re.fullmatch(pattern, name)]
+    found = [name for name in named or others if set(columns[name]) - set(delimited.MISSING)]
+    if named and not found:
+        raise InputError(
+            f"The column {named[0]} of {path} is empty. Fill in the cues' labels, or name the "
+            "column that holds them with dataset.label."
+        )
+    if named:
+        return found[0]
+    found = [name for name in found if name.isdigit() or not _are_fractions(columns[name])]
+    if not found:
+        raise InputError(
+            f'{path} holds times and no labels. Add a column "label", or name the one that holds '
+            "the classes with dataset.label."
+        )
+    if not found[-1].isdigit():
+        if len(found) == 1:
+            return found[0]
+        raise InputError(
+            f"{path} does not show which column holds the labels: {listing(found)}. "
+            "Name it with dataset.label."
+        )
+    # Without a header, names go before numbers, and the last column before the others.
+    varied = [name for name in found if len(set(columns[name])) > 1] or found
+    worded = [name for name in varied if not all(map(_is_time, columns[name]))]
+    if len(worded) > 1:
+        raise InputError(
+            f"{path} has several columns of text, and no header. Add one that names the classes' "
+            'column "label".'
+        )
+    return (worded or varied)[-1]
+
+
+_SAMPLES = r"sample.*|latency|pos.*|index"
+_ENDS = re.compile(r"(?<![a-z])(end|stop|resp|react|dur)")
+_DATED = re.compile(r"(?!1970)\d{4}-\d\d-\d\d[ T]")
+
+
+def biosig_header(path: Path, options: DatasetOptions) -> toolboxes.Struct | None:
+    """The file as a BioSig header, which also gives a signal its rate and names, if it is one."""
+    if path.suffix.lower() == ".mat" and not options.label:
+        # Reading it as cues says what is wrong with a file that cannot be read.
+        with suppress(Exception):
+            return toolboxes.biosig_header(matlab.load(path, options))
+    return None
+
+
+def attach(recording: Recording, table: CueFile, options: DatasetOptions) -> None:
+    """Make the table the recording's only source of cues."""
+    path, labels, columns = table.path, table.labels, table.columns
+    known = [table.name, *columns, *map(str.lower, recording.sources)]
+    if options.label and options.label.lower() not in known:
+        raise InputError(
+            f"{path} has no column {options.label}, which dataset.label asks for. It has: "
+            f"{listing([table.name, *columns])}."
+        )
+    if recording.is_cut:
+        if len(labels) != len(recording.signal):
+            swapped = len(labels) in recording.signal.shape
+            raise InputError(
+                f"{path} holds {len(labels)} labels for the {len(recording.signal)} trials of "
+                f"{recording.path}. "
+                + ("Check dataset.axes." if swapped else "Check that they belong together.")
+            )
+        found = cues.Cues(labels)
+    elif (name := _onset_column(columns, recording, path)) is not None:
+        found = _at_onsets(table, name, recording)
+    elif any(cues.spellings(code) & cues.GRAZ_CUES for code in recording.cues().codes):
+        found = cues.reveal(recording.cues(), labels, str(path))
+    elif (
+        recording.cues(options.events).codes and not any(map(_rises, columns.values()))
+    ) or _chosen(recording, labels, options):
+        found = _at_events(labels, recording, path, options)
+    else:
+        raise InputError(
+            f"{path} has no column of onsets beside its labels (it has: {listing(columns)}). "
+            'Name one "onset" for seconds, or "sample".'
+        )
+    recording.sources = {path.name: found}
+
+
+def _chosen(recording: Recording, labels: list[str], options: DatasetOptions) -> dict[Any, Any]:
+    """The part of `dataset.events` that names events of the recording, and not labels."""
+    events = options.events or {}
+    codes = recording.cues(events).codes
+    present = {key: name for key, name in events.items() if cues.mapped(codes, {key: ""})}
+    return {k: n for k, n in present.items() if not cues.mapped(labels, {k: ""})} or present
+
+
+def _at_events(
+    labels: list[str], recording: Recording, path: Path, options: DatasetOptions
+) -> cues.Cues:
+    """A list of labels goes to the events that `dataset.events` names, or that are as many."""
+    chosen = _chosen(recording, labels, options)
+    found = recording.cues(chosen)
+    assert found.samples is not None
+    counts = Counter(found.codes)
+    choices = (
+        [[*cues.mapped(found.codes, chosen)]]
+        if chosen
+        else [[*cues.guess([found])], *([code] for code in counts)]
+    )
+    fitting = {
+        frozenset(own) for own in choices if sum(map(counts.__getitem__, own)) == len(labels)
+    }
+    if len(fitting) != 1:
+        example = max(counts, key=lambda code: counts[code] == len(labels))
+        raise InputError(
+            f"{path} has {len(labels)} labels without onsets, and the events of {recording.path} "
+            f"are {cues.counted(found.codes)}. Name the ones that the labels belong to, like "
+            f'dataset.events={example}, or add a column "onset".'
+        )
+    own, places = fitting.pop(), found.samples.argsort(kind="stable")
+    rows = np.array([place for place in places if found.codes[place] in own])
+    # With every label among its keys, dataset.events names the classes as well.
+    naming = set(cues.mapped(labels, chosen)) == set(labels)
+    naming = naming and any(str(code) != str(name) for code, name in chosen.items())
+    return cues.Cues(
+        labels,
+        found.samples[rows],
+        None if found.lengths is None else found.lengths[rows],
+        None if found.lost is None else found.lost[rows],
+        found.flaw,
+        (f"the labels in {path.name} go to its events {listing(sorted(own))}, in order",),
+        () if naming else tuple(chosen),
+    )
+
+
+def _numbers(cells: list[str]) -> np.ndarray:
+    """NaN for a cell that is neither a number nor a time of day."""
+    if any(map(delimited.is_time_of_day, cells)):
+        return delimited.seconds_of_day(np.array(cells))
+    mark = delimited.decimal_mark(cells) or delimited.likely_mark(cells)
+    return np.array([delimited.parse(cell, mark) for cell in cells], float)
+
+
+def _rises(cells: list[str]) -> bool:
+    values = [value for value in _numbers(cells) if np.isfinite(value)]
+    return len(set(values)) > 1 and values == sorted(values)
+
+
+def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Path) -> str | None:
+    tiers = {
+        name: tier
+        for tier, pattern in reversed(list(enumerate(ONSETS)))
+        for name in columns
+        if re.fullmatch(pattern, name) and not _ENDS.search(name) and any(columns[name])
+    }
+    # A length of time may be named like an onset, but does not rise from row to row.
+    names = [name for name in tiers if _rises(columns[name]) and tiers[name] < len(ONSETS) - 1]
+    names = [*names, *(name for name in tiers if not tiers[name])] if names else list(tiers)
+    surest = min((tiers[name] for name in names), default=0)
+    found = [name for name in columns if name in names and tiers[name] == surest]
+    if len({tuple(columns[name]) for name in found}) > 1:
+        raise InputError(
+            f"{path} does not show which column holds the cues' onsets: {listing(found)}. "
+            'Name that one "onset".'
+        )
+    if found and tiers[found[0]] and len(names) > 1:
+        recording.remarks.append(
+            f'its onsets are the column {found[0]} of {path.name}; one named "onset" would go first'
+        )
+    return found[0] if found else None
+
+
+def _at_onsets(table: CueFile, name: str, recording: Recording) -> cues.Cues:
+    path, labels, columns, rate = table.path, table.labels, table.columns, recording.rate
+    values = _numbers(columns[name])
+    if len(wrong := np.flatnonzero(~np.isfinite(values))):
+        raise InputError(
+            f'In {path}, the onset "{columns[name][wrong[0]]}" is not a number. Give seconds or '
+            "samples."
+        )
+    durations = (
+        np.nan_to_num(_numbers(columns["duration"])) if "duration" in columns else 0 * values
+    )
+    duration = recording.signal.shape[-1] / rate
+    # Counted in samples, such onsets would all lie in the first moments of the recording.
+    crowded = len(values) > 2 and values.max() <= duration + recording.first_samp / rate
+    if re.search(r"[(_\[ ]ms\b", name):
+        values, durations = values / 1000, durations / 1000
+    elif (
+        "sample" in name
+        or (re.fullmatch(_SAMPLES, name) and (name == "index" or not crowded))
+        or (name == "0" and np.median(values) > duration and not crowded and not any(values % 1))
+    ):
+        return _from_samples(table, name, values, durations, recording)
+    if (dated := _since_acquisition(table, name, values, recording)) is not None:
+        values = dated - recording.first_samp / rate
+    else:
+        # MNE gives an annotation no date only where its recording has none.
+        usual = table.is_mne and not (table.is_undated and recording.started)
+        values = values - _cropped(values * rate, table, recording, usual) / rate
+    return _from_seconds(Markers(labels, values, durations), recording, path)
+
+
+def _from_samples(
+    table: CueFile, name: str, samples: np.ndarray, durations: np.ndarray, recording: Recording
+) -> cues.Cues:
+    if recording.repeats:
+        raise InputError(
+            f"{recording.repeats} rows of {recording.path} were saved twice, and the samples in "
+            f'{table.path} may count them or not. Give its cues in seconds, in a column "onset".'
+        )
+    # MATLAB counts from 1, and its toolboxes give durations in samples too.
+    is_matlab = table.path.suffix.lower() in (".mat", ".set") and not table.is_mne
+    is_matlab |= name == "latency" and table.name == "type"
+    samples = samples.round().astype(int) - is_matlab
+    samples -= _cropped(samples, table, recording, table.is_mne or (False if is_matlab else None))
+    if not _inside(samples, recording).any():
+        raise InputError(
+            f"The samples in {table.path} run from {samples.min()} to {samples.max()}, and "
+            f"{recording.path} has {recording.signal.shape[-1]}. Check that they belong together."
+        )
+    # Beside samples, a duration may be in either unit.
+    lengths = durations * (1 if is_matlab or durations.max() > recording.rate else recording.rate)
+    return cues.Cues(table.labels, samples, lengths.round().astype(int))
+
+
+def _inside(samples: np.ndarray, recording: Recording) -> np.ndarray:
+    return (samples > -0.5) & (samples < recording.signal.shape[-1])
+
+
+def _since_acquisition(
+    table: CueFile, name: str, seconds: np.ndarray, recording: Recording
+) -> np.ndarray | None:
+    """The onsets in seconds from the start of the acquisition, if they have dates."""
+    if recording.started and all(map(_DATED.match, table.columns[name])):
+        import pandas
+
+        times = pandas.to_datetime(table.columns[name], format="ISO8601", utc=True)
+        return (times - recording.started).total_seconds().to_numpy()
+    if not table.origin:
+        return None
+    apart = (table.origin - (recording.started or table.origin)).total_seconds()
+    # Anonymising a recording moves its date by whole days or more.
+    return seconds + apart * (abs(apart) < 43_200)
+
+
+def _cropped(samples: np.ndarray, table: CueFile, recording: Recording, usual: bool | None) -> int:
+    """The samples before the recording's first that the onsets count too, as MNE's do.
+
+    Whether they do is shown by the recording's own events, or by where they fit, or else is as is
+    `usual` for such a table.
+    """
+    if not (first := recording.first_samp):
+        return 0
+    events = [own.samples for own in recording.sources.values() if own.samples is not None]
+    near = np.concatenate([samples[:0], *events])[:, None] + (-1, 0, 1)
+    met, fits = (
+        [float(test(samples - shift).mean()) for shift in (0, first)]
+        for test in (lambda own: np.isin(own.round(), near), lambda own: _inside(own, recording))
+    )
+    if max(met) > 0.5 and met[0] != met[1]:
+        return first * (met[1] > met[0])
+    # Events that were saved before the crop may lie outside by right.
+    if max(fits) == 1 and min(fits) < (2 / 3 if usual else 1):
+        usual = fits[1] == 1
+    cropped = f"{first / recording.rate:.6g} s"
+    if usual is None:
+        raise InputError(
+            f"{recording.path} was cropped by {cropped}, and the samples in {table.path} may count "
+            "from its first sample or, as MNE's do, from before the crop. Save MNE's events with "
+            'mne.write_events, or give seconds from the first sample in a column "onset".'
+        )
+    origin = "before that, as MNE's do" if usual else "its first sample"
+    recording.remarks.append(
+        f"it was cropped by {cropped}, and the onsets in {table.path.name} count from {origin}"
+    )
+    return first * usual
+
+
+def _from_seconds(markers: Markers, recording: Recording, path: Path) -> cues.Cues:
+    """Onsets are on the recording's own clock if they fit it, or else count from its start."""
+    seconds, steady = markers.times, Clock.steady(recording.signal.shape[-1], recording.rate)
+    clock = recording.clock or steady
+    if (
+        len(clock.resets)
+        and np.median(seconds) <= steady.seconds[-1]
+        and seconds.max() > clock.seconds.max()
+    ):
+        # The times start anew, and the onsets count on.
+        clock = steady
+    start, duration = clock.seconds.min(), np.ptp(clock.seconds)
+    on_clock = seconds.min() >= start - 0.05 and np.median(seconds) <= start + duration
+    if not on_clock and np.median(seconds) > duration:
+        raise InputError(
+            f"The onsets in {path} pass the recording's {duration:.5g} s. Give seconds from its "
+            'start, or name the column "sample".'
+        )
+    if abs(start) > 0.05:
+        origin = (
+            f"be on its clock, which starts at {start:.10g} s"
+            if on_clock
+            else "count from its start"
+        )
+        recording.remarks.append(f"the onsets in {path.name} are taken to {origin}")
+    return clock.place(markers._replace(times=seconds if on_clock else seconds + start), path.name)

@@ -1,0 +1,171 @@
+"""Gradient descent: through Lightning for any model, or stacked for many small heads."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from bcinet import values
+from bcinet.errors import InputError
+from bcinet.optimizers import stacked
+from bcinet.optimizers.base import Curves, TrainingSet, parse_loss, parse_method, parse_scheduler
+from bcinet.training.unfitted import sets_only
+from bcinet.values import checked
+
+# What the stacked loop handles. Setting anything else takes Lightning's loop.
+_STACKED = "epochs method lr momentum weight_decay loss batch_size patience validation seed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Backprop:
+    """Minibatch gradient descent, which runs a `DecoderModule` under a Lightning `Trainer`.
+
+    Parameters
+    ----------
+    epochs
+        The number of passes over the training trials.
+    method
+        `"adam"`, `"adamw"` or `"sgd"`.
+    lr
+        The learning rate.
+    momentum
+        The momentum of `"sgd"`.
+    weight_decay
+        The decay of weight matrices and kernels. None takes the head's own.
+    loss
+        `"cross_entropy"`, or `"squared"` (also `"mse"`): half the squared error of a sigmoid for
+        each class.
+    batch_size
+        The trials in a minibatch.
+    patience
+        Stop after this many epochs without a gain in `val_loss`, and return to the best epoch.
+    validation
+        The share of the trials that is held back, if `patience`, a callback or the scheduler
+        monitors validation trials.
+    logger
+        A Lightning logger that gets the learning curves, with one row for each epoch.
+    seed
+        Fixes the order of the trials, the validation trials and dropout.
+    scheduler
+        The schedule of the learning rate, as `DecoderModule` takes it.
+    callbacks
+        Lightning callbacks.
+    trainer
+        Further arguments of the `Trainer`, such as `{"gradient_clip_val": 1}`.
+    module
+        A subclass of `DecoderModule` to train with, or its dotted name.
+    folder
+        Where logs and checkpoints go. None is the working folder.
+    name
+        The name of this fit's own folder among the checkpoints and logs. A named fit resumes from
+        a checkpoint there that has the same trials and options. None writes no file at all.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet.layers import MLP
+    >>> y = torch.arange(40) % 2
+    >>> x = torch.eye(2)[y]
+    >>> head = MLP(n_features=2, n_classes=2, seed=0)
+    >>> curves = Backprop(epochs=10, scheduler="cosine").fit(head, x, y)
+    >>> len(curves["training loss"]), bool((head(x).argmax(1) == y).all())
+    (10, True)
+    """
+
+    # It takes trials on the host, and moves them to the model's device a batch at a time.
+    minibatch: ClassVar[bool] = True
+
+    epochs: int = checked(values.whole(0), 100)
+    method: str = checked(parse_method, "adam")
+    lr: float = checked(values.positive, 0.01)
+    momentum: float = checked(values.fraction, 0.9)
+    weight_decay: float | None = checked(values.number(0))
+    loss: str = checked(parse_loss, "cross_entropy")
+    batch_size: int = checked(values.whole(), 32)
+    patience: int | None = checked(values.whole(0))
+    validation: float = checked(values.fraction, 0.2)
+    logger: Any = checked(values.anything)
+    seed: int = 0
+    scheduler: str | Callable[..., Any] | None = checked(parse_scheduler)
+    callbacks: Sequence[Any] = ()
+    trainer: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    module: str | type | None = checked(values.anything)
+    folder: str | Path | None = None
+    name: str | None = ""
+
+    def __post_init__(self) -> None:
+        values.check_fields(self)
+        named = isinstance(self.callbacks, Mapping)
+        given: Any = self.callbacks
+        object.__setattr__(self, "callbacks", tuple(given.values() if named else given))
+        if "callbacks" in self.trainer:
+            raise InputError("Callbacks are not among the trainer's keys. Give them as callbacks.")
+
+    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
+        """Train `model` so that its logits for x (trials, ...) predict the labels y (trials).
+
+        Returns each epoch's training loss, and its validation loss if trials were held back. The
+        model ends in evaluation mode.
+        """
+        from bcinet.optimizers.lightning.loop import train
+
+        return train(self, model, x, y)
+
+    def fit_networks(
+        self, networks: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
+    ) -> list[Curves]:
+        # Trains networks[p] on problems[p], all together, and returns each first one's curves.
+        if self.can_stack(networks[0][0]):
+            return stacked.fit_stacked(self, networks, training_sets)
+        curves = [
+            [
+                replace(self, seed=training_set.seed).fit(network, training_set.x, training_set.y)
+                for network in row
+            ]
+            for row, training_set in zip(networks, training_sets, strict=True)
+        ]
+        return [row[0] for row in curves]
+
+    def score_networks(
+        self, networks: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
+    ) -> Tensor:
+        # Trains them as a stack, and counts the right scored trials: (problems, variants, epochs).
+        return stacked.score_stacked(self, networks, training_sets)
+
+    def can_stack(self, model: nn.Module) -> bool:
+        # A subclass may train in another way.
+        return type(self) is Backprop and not self._needs_lightning() and stacked.can_stack(model)
+
+    def _needs_lightning(self) -> bool:
+        handled = [*_STACKED.split(), "folder", "name", "trainer"]
+        return bool(self.trainer) or not sets_only(self, handled)
+
+    def for_fit(self, folder: Path | None, name: str | None) -> Self:
+        # A callback with a state, such as an early stop's best score, must not carry it over.
+        callbacks = [
+            copy.deepcopy(callback) if getattr(callback, "state_dict", dict)() else callback
+            for callback in self.callbacks
+        ]
+        return replace(self, folder=self.folder or folder, name=name, callbacks=callbacks)
+
+    def holds_back_trials(self) -> bool:
+        if not self._needs_lightning():
+            return bool(self.patience)
+        from bcinet.optimizers.lightning.trainer import needs_validation
+
+        return needs_validation(self)
+
+    def unused_options(self) -> set[str]:
+        used = {"momentum": self.method == "sgd", "validation": self.holds_back_trials()}
+        return {name for name, read in used.items() if not read}
+
+    def check(self, device: torch.device) -> None:
+        # Refuses what Lightning would refuse, before any trial is read.
+        if self._needs_lightning():
+            from bcinet.optimizers.lightning.loop import check
+
+            check(self, device)

@@ -1,0 +1,194 @@
+"""What an optimizer is, and the training sets, losses and parameter groups that they share."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from bcinet import values
+from bcinet.errors import InputError
+
+Curves = dict[str, list[float]]
+TRAINING_LOSS, VALIDATION_LOSS = "training loss", "validation loss"
+SCHEDULERS = ("cosine", "onecycle", "plateau")
+
+
+class Optimizer(Protocol):
+    """Anything that trains a model: a class with this one method, which need inherit nothing."""
+
+    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves | None:
+        """Change `model`'s parameters so that the logits `model(x)` predict the labels `y`.
+
+        x is (trials, ...), and y (trials) counts classes from 0. It may return learning curves
+        by name, each with a value for every epoch.
+        """
+
+
+parse_method = values.one_of("adam", "adamw", "sgd")
+
+
+def parse_loss(key: str, value: Any) -> str:
+    name = "squared" if str(value).lower() == "mse" else value
+    return values.one_of("cross_entropy", "squared")(key, name)
+
+
+def parse_scheduler(key: str, value: Any) -> Any:
+    """A name, or a function from an optimizer to a scheduler."""
+    return value if callable(value) else values.one_of(*SCHEDULERS)(key, value)
+
+
+def trial_losses(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
+    """(..., trials) from logits and one-hot targets (..., classes, trials)."""
+    if loss == "squared":
+        # The papers' networks end in a sigmoid for each class.
+        return (logits.sigmoid() - targets).square().sum(-2) / 2
+    return -(logits.log_softmax(-2) * targets).sum(-2)
+
+
+def loss_gradients(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
+    """The gradient of `trial_losses` at the logits."""
+    if loss == "squared":
+        outputs = logits.sigmoid()
+        return (outputs - targets) * outputs * (1 - outputs)
+    return logits.softmax(-2).sub_(targets)
+
+
+class Trainable(NamedTuple):
+    """A parameter, whether weight decay applies to it, and its layer's `lr_scale`."""
+
+    name: str
+    parameter: Tensor
+    decays: bool
+    scale: float
+
+
+def trainable(model: nn.Module) -> list[Trainable]:
+    layers = dict(model.named_modules())
+    found = [
+        Trainable(
+            name,
+            parameter,
+            # Under a parametrization, a weight is called `weight.original`.
+            name.removesuffix(".original").endswith("weight") and parameter.ndim > 1,
+            getattr(layers[name.rpartition(".")[0]], "lr_scale", 1.0),
+        )
+        for name, parameter in model.named_parameters()
+        if parameter.requires_grad
+    ]
+    if not found:
+        raise InputError(
+            "The model has no parameter to train. If they are frozen, as a fitted "
+            "decoder's are, first call its requires_grad_()."
+        )
+    return found
+
+
+def has_parameters(module: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in module.parameters())
+
+
+def decay_of(model: nn.Module, given: float | None) -> float:
+    """The weight decay that was given, or else the head's own."""
+    if given is not None:
+        return given
+    return max(getattr(layer, "weight_decay", 0.0) for layer in model.modules())
+
+
+def parameter_groups(model: nn.Module, lr: float, weight_decay: float) -> list[dict[str, Any]]:
+    groups = defaultdict(list)
+    for part in trainable(model):
+        groups[part.decays, part.scale].append(part.parameter)
+    return [
+        {"params": parameters, "weight_decay": weight_decay if decays else 0.0, "lr": lr * scale}
+        for (decays, scale), parameters in groups.items()
+    ]
+
+
+def torch_optimizer(
+    groups: list[dict[str, Any]], method: str, lr: float, momentum: float, fuse: bool = True
+) -> torch.optim.Optimizer:
+    parameters = [parameter for group in groups for parameter in group["params"]]
+    fused = fuse and all(
+        p.is_contiguous() and p.is_floating_point() and p.device.type in ("cpu", "cuda")
+        for p in parameters
+    )
+    if method == "sgd":
+        return torch.optim.SGD(groups, lr, momentum, fused=fused)
+    return (torch.optim.AdamW if method == "adamw" else torch.optim.Adam)(groups, lr, fused=fused)
+
+
+def check_finite(model: nn.Module, lr: float) -> None:
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        raise InputError(f"Training diverged at optimizer.lr={lr:g}. Lower it.")
+
+
+Labelled = tuple[Tensor, Tensor]
+
+
+class TrainingSet(NamedTuple):
+    """Training trials, and the seed that shuffles them.
+
+    `scored` trials are only counted after each epoch. `validation` trials stop training early.
+    """
+
+    x: Tensor
+    y: Tensor
+    seed: int
+    scored: Labelled | None = None
+    validation: Labelled | None = None
+
+
+def split_off_validation(training_set: TrainingSet, share: float) -> TrainingSet:
+    """Hold back `share` of each class, leaving it at least one training trial."""
+    order = torch.randperm(
+        len(training_set.y), generator=torch.Generator().manual_seed(training_set.seed)
+    )
+    labels = training_set.y.cpu()[order]
+    held = torch.zeros(len(order), dtype=torch.bool)
+    for label in labels.unique():
+        members = order[labels == label]
+        held[members[: min(max(1, round(share * len(members))), len(members) - 1)]] = True
+    if not held.any():
+        raise InputError(
+            "Validation needs two trials of a class. Leave out optimizer.patience, or whatever "
+            "else monitors val_loss."
+        )
+    x, y = training_set.x, training_set.y
+    return training_set._replace(x=x[~held], y=y[~held], validation=(x[held], y[held]))
+
+
+def _padded(parts: Sequence[Labelled | None]) -> Labelled | None:
+    present = [part for part in parts if part is not None]
+    if len(present) <= 1:
+        return (present[0][0][None], present[0][1][None]) if present else None
+    return (
+        pad_sequence([x for x, _ in present], batch_first=True),
+        pad_sequence([y for _, y in present], batch_first=True, padding_value=-1),
+    )
+
+
+class PaddedSets:
+    """Problems as (problems, trials, ...) tensors. Padding has the label -1."""
+
+    def __init__(self, training_sets: Sequence[TrainingSet]) -> None:
+        training = _padded([(training_set.x, training_set.y) for training_set in training_sets])
+        assert training is not None
+        self.x, self.y = training
+        self.scored = _padded([training_set.scored for training_set in training_sets])
+        self.validation = _padded([training_set.validation for training_set in training_sets])
+        labels = [part[1] for part in (training, self.validation) if part]
+        self.padded = any(bool((y < 0).any()) for y in labels)
+        self._sizes = [len(training_set.y) for training_set in training_sets]
+        self._generators = [
+            torch.Generator().manual_seed(training_set.seed) for training_set in training_sets
+        ]
+
+    def shuffled(self) -> Tensor:
+        """The next epoch's order (problems, trials), with the padding left at the end."""
+        order = torch.arange(self.y.shape[1]).repeat(len(self._sizes), 1)
+        for row, size, generator in zip(order, self._sizes, self._generators, strict=True):
+            row[:size] = torch.randperm(size, generator=generator)
+        return order.to(self.y.device)

@@ -1,0 +1,396 @@
+"""A genetic algorithm for a model's weights, with every step a batch over the population."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bcinet import progress, values
+from bcinet.errors import InputError
+from bcinet.functional.labels import one_hot
+from bcinet.functional.linalg import eigh, widen
+from bcinet.layers.networks import Dense
+from bcinet.models.decoder import Decoder, Logits
+from bcinet.optimizers.backprop import Backprop
+from bcinet.optimizers.base import (
+    Curves,
+    TrainingSet,
+    decay_of,
+    parse_loss,
+    trainable,
+    trial_losses,
+)
+from bcinet.optimizers.evolution import evolve
+from bcinet.parts import is_built_in
+from bcinet.training.plug_ins import check_trainable
+from bcinet.values import checked
+
+# Input values that one forward pass may take, over all its genomes.
+_VALUES_AT_ONCE = 2**25
+
+
+class Genome:
+    """The layout of a model's genes. Buffers and frozen parameters are not among them.
+
+    `scales` (genes,) holds each gene's `lr_scale`, and `decays` is 1 where weight decay applies.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model, self.parts = model, trainable(model)
+        self.sizes = [part.parameter.numel() for part in self.parts]
+        self.scales = self._for_each_gene([part.scale for part in self.parts])
+        self.decays = self._for_each_gene([float(part.decays) for part in self.parts])
+
+    def _for_each_gene(self, values: list[float]) -> Tensor:
+        pairs = zip(self.parts, values, strict=True)
+        return torch.cat([torch.full_like(p.parameter, value).flatten() for p, value in pairs])
+
+    def read(self) -> Tensor:
+        """The model's present genes, (genes,)."""
+        return torch.cat([part.parameter.detach().flatten() for part in self.parts])
+
+    def tensors(self, genes: Tensor) -> dict[str, Tensor]:
+        """Views of genes (..., genes) as the model's parameters, by name."""
+        return {
+            part.name: piece.view(*genes.shape[:-1], *part.parameter.shape)
+            for part, piece in zip(self.parts, genes.split(self.sizes, dim=-1), strict=True)
+        }
+
+    def logits(self, population: Tensor, x: Tensor) -> Tensor:
+        """(genomes, trials, classes), from one batched forward pass."""
+        chunk = max(1, _VALUES_AT_ONCE // x.numel())
+        return torch.vmap(
+            lambda tensors: torch.func.functional_call(self.model, tensors, (x,)),
+            chunk_size=chunk if chunk < len(population) else None,
+        )(self.tensors(population))
+
+    def load(self, genes: Tensor) -> None:
+        """Set the model's parameters to genes (genes,)."""
+        for part, value in zip(self.parts, self.tensors(genes).values(), strict=True):
+            part.parameter.copy_(value)
+
+
+# The share of the identity in a covariance.
+SHRINKAGE = 0.5
+# The spread of a hidden unit's input: small enough that an activation passes it nearly unbent.
+HIDDEN_SPREAD = 0.5
+# Logits that spread further only come from features that were fitted to the same trials.
+WIDEST_LOGITS = 2.5
+# Founders scale their logits by factors in this range, and selection finds the right one.
+GAINS = (0.5, 1.5)
+
+
+def _discriminants(x: Tensor, members: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Linear discriminants for each sample that holds each trial `counts` (samples, trials) times.
+
+    x is (trials, features) and `members` (trials, classes) is one-hot. The class means are each
+    sample's own, and the shrunk covariance is shared. Returns weights (samples, classes, features)
+    and biases (samples, classes), whose scores sum to zero over the classes.
+    """
+    sizes = members.sum(0).clamp_min(1)
+    centre = x.mean(0)
+    x = x - centre
+    residuals = x - members @ (members.T @ x / sizes[:, None])
+    shares = members.T * counts[:, None]
+    means = shares / shares.sum(-1, keepdim=True).clamp_min(1e-9) @ x
+    # Where the classes are single points, the trials' whole spread sets the scale.
+    ridge = SHRINKAGE * (residuals.square().mean() + 1e-3 * x.square().mean()) + 1e-30
+    rows = residuals * ((1 - SHRINKAGE) / len(x)) ** 0.5
+    wide = x.shape[1] > len(x)
+    values, vectors = eigh(rows @ rows.T if wide else rows.T @ rows)
+    inverse = vectors / (values.clamp_min(0) + ridge) @ vectors.T
+    weights = (means - means @ rows.T @ inverse @ rows) / ridge if wide else means @ inverse
+    biases = (sizes / len(x)).log() - (weights * (means / 2 + centre)).sum(-1)
+    return weights - weights.mean(1, keepdim=True), biases - biases.mean(1, keepdim=True)
+
+
+def _calibration(scores: Tensor, members: Tensor) -> Tensor:
+    """The factor that makes centred scores (trials, classes) the log-odds of Gaussian classes."""
+    means = members.T @ scores / members.sum(0).clamp_min(1)[:, None]
+    return means.diagonal().mean() / (scores - members @ means).square().mean().clamp_min(1e-12)
+
+
+class _Founding:
+    """Sets each linear layer, just before it runs, from the class statistics of its input."""
+
+    def __init__(self, genome: Genome, y: Tensor, size: int, rng: np.random.Generator) -> None:
+        self.rng, self.y, self.n_classes = rng, y, int(y.max()) + 1
+        self.population = genome.read().repeat(size, 1)
+        views = genome.tensors(self.population).values()
+        self.genes = {id(p.parameter): view for p, view in zip(genome.parts, views, strict=True)}
+        # Rubin's Bayesian bootstrap, in which no class can go missing. Row 0 takes the trials as
+        # they are.
+        self.counts = rng.exponential(size=(size, len(y)))
+        self.counts[0] = 1
+
+    def set_layer(self, layer: Any, inputs: tuple[Tensor, ...], is_output: bool) -> None:
+        if not inputs or inputs[0].shape != (len(self.y), layer.weight.shape[1]):
+            return
+        x = widen(inputs[0])
+
+        def on_device(values: np.ndarray) -> Tensor:
+            return torch.tensor(values, dtype=x.dtype).to(x.device)
+
+        members = one_hot(self.y, self.n_classes, x.dtype)
+        weights, biases = _discriminants(x, members, on_device(self.counts))
+        if not is_output:
+            # All founders give a unit the same mixture of the classes, so that they can mate.
+            mixtures = self.rng.standard_normal((len(layer.weight), self.n_classes))
+            left, _, right = np.linalg.svd(mixtures - mixtures.mean(1, keepdims=True), False)
+            frame = on_device(left[:, : self.n_classes - 1] @ right[: self.n_classes - 1])
+            weights, biases = frame @ weights, biases @ frame.T
+        scores = (x - x.mean(0)) @ weights[0].T
+        spread = scores.square().mean().sqrt().clamp_min(1e-6)
+        factors = (HIDDEN_SPREAD / spread).view(1, 1)
+        if is_output:
+            gains = on_device(np.r_[1, self.rng.uniform(*GAINS, len(weights) - 1)])[:, None]
+            factors = gains * torch.minimum(_calibration(scores, members), WIDEST_LOGITS / spread)
+        found = (layer.weight, weights * factors[..., None]), (layer.bias, biases * factors)
+        for parameter, start in found:
+            self.genes[id(parameter)].copy_(start)
+            parameter.copy_(start[0])
+
+
+@torch.no_grad()
+def founders_from_statistics(
+    genome: Genome, x: Tensor, y: Tensor, size: int, rng: np.random.Generator
+) -> Tensor | None:
+    """Genomes whose linear layers hold the discriminants of bootstrap samples of the trials.
+
+    A hidden layer spreads the classes' discriminants over its units, and the output layer takes
+    them as they are. Every other gene keeps its value, and the model is left as it was.
+
+    Parameters
+    ----------
+    genome
+        The layout of the model's genes.
+    x
+        The model's input, (trials, ...).
+    y
+        Class numbers from 0, (trials,).
+    size
+        The number of genomes. The first is from all the trials, without resampling.
+    rng
+        Draws the samples.
+
+    Returns
+    -------
+    The population (size, genes), or None if the model does not end in a trainable linear layer.
+    """
+    model, before = genome.model, genome.read()
+    trained = {id(part.parameter) for part in genome.parts}
+    linear = [
+        layer
+        for layer in model.modules()
+        if isinstance(layer, nn.Linear | Dense) and {id(layer.weight), id(layer.bias)} <= trained
+    ]
+    if not linear or len(linear[-1].weight) != int(y.max()) + 1:
+        return None
+    founding = _Founding(genome, y, size, rng)
+    if linear[-1] is model:
+        founding.set_layer(model, (x,), is_output=True)
+    else:
+        hooks = [
+            layer.register_forward_pre_hook(
+                partial(founding.set_layer, is_output=layer is linear[-1])
+            )
+            for layer in linear
+        ]
+        try:
+            model.forward(x)
+        finally:
+            for hook in hooks:
+                hook.remove()
+    genome.load(before)
+    return None if founding.population[0].equal(before) else founding.population
+
+
+_WORST = -1e9
+TOURNAMENT = 8
+# How far past either parent a child's gene may lie, as a share of the gap between them.
+_OVERSHOOT = 0.25
+# A child's mutations are between this share of `mutation_scale` and the whole of it.
+_FINEST = 0.03
+# A child's weights also grow or shrink together, by this share of the size of its mutations.
+_GROWTH = 0.5
+# The different rows that a table of random numbers can give.
+_OFFSETS = 2**15
+
+
+@dataclass(frozen=True, kw_only=True)
+class Genetic:
+    """A genetic algorithm that evolves a model's weights without any gradient.
+
+    Each generation is scored in one batched forward pass. Parents win tournaments, and their
+    children are blended gene by gene and then mutated. The population stays on the model's device.
+
+    Parameters
+    ----------
+    epochs
+        The number of generations.
+    population
+        The number of genomes in a generation.
+    elite
+        How many of the best genomes survive unchanged.
+    newcomers
+        The share of each generation that is drawn anew.
+    crossover
+        The share of children that blend two parents.
+    mutation
+        The share of a child's genes that gain noise.
+    mutation_scale
+        The largest standard deviation of that noise. Each child draws its own, down to a 30th of
+        this. Newcomers lie this far from the start.
+    fitness
+        `"loss"`, or `"accuracy"` with the loss breaking ties.
+    loss
+        `"cross_entropy"` or `"squared"`, as for `Backprop`.
+    weight_decay
+        The L2 penalty in the loss, as for `Backprop`. None takes the head's own.
+    start
+        The first population, which always holds the model as it is too. `"statistics"` sets the
+        linear layers to the discriminants of bootstrap samples of the trials, if the model ends in
+        a linear layer. Otherwise, and with `"random"`, the genomes are scattered around the model.
+        `"backprop"` runs gradient descent first, and scatters them around its result.
+    seed
+        Fixes the evolution. The global random generators are left as they were.
+
+    References
+    ----------
+    Gad (2021). PyGAD: an intuitive genetic algorithm Python library. arXiv:2106.06158.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet.layers import MLP
+    >>> y = torch.arange(40) % 2
+    >>> x = torch.eye(2)[y]
+    >>> head = MLP(n_features=2, n_classes=2, hidden=4, seed=0)
+    >>> curves = Genetic(epochs=20).fit(head, x, y)
+    >>> bool((head(x).argmax(1) == y).all())
+    True
+    """
+
+    epochs: int = checked(values.whole(0), 100)
+    population: int = checked(values.whole(2), 50)
+    elite: int = checked(values.whole(0), 2)
+    newcomers: float = checked(values.fraction, 0.1)
+    crossover: float = checked(values.fraction, 0.9)
+    mutation: float = checked(values.fraction, 0.1)
+    mutation_scale: float = checked(values.number(0), 0.3)
+    fitness: str = checked(values.one_of("loss", "accuracy"), "loss")
+    loss: str = checked(parse_loss, "cross_entropy")
+    weight_decay: float | None = checked(values.number(0))
+    start: str = checked(values.one_of("statistics", "random", "backprop"), "statistics")
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        values.check_fields(self)
+        if self.elite + round(self.newcomers * self.population) >= self.population:
+            raise InputError(
+                f"optimizer.elite={self.elite} and optimizer.newcomers={self.newcomers:g} leave no "
+                f"room for children among {self.population}. Raise optimizer.population."
+            )
+
+    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
+        """Evolve `model` so that its logits for x (trials, ...) predict the labels y (trials).
+
+        Returns the best and the mean fitness of each generation. The model ends at its best.
+        It may also be a decoder from `bcinet.load`.
+        """
+        model = Logits(model) if isinstance(model, Decoder) else model
+        if not is_built_in(type(model)):
+            check_trainable(model, x)
+        if self.start == "backprop":
+            descent = Backprop(loss=self.loss, weight_decay=self.weight_decay, seed=self.seed)
+            if descent.can_stack(model):
+                descent.fit_networks([[model]], [TrainingSet(x, y, self.seed)])
+            else:
+                descent.fit(model, x, y)
+        genome, rng = Genome(model.eval()), np.random.default_rng(self.seed)
+        with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
+            breeder = _Breeder(self, genome, rng)
+            evolved = evolve(
+                breeder.initial_population(x, y),
+                partial(self._fitness, genome, x, y),
+                breeder.children,
+                generations=self.epochs,
+                elite=self.elite,
+                tournament=TOURNAMENT,
+                rng=rng,
+                advance=advance,
+            )
+            genome.load(evolved.genome)
+        return {"best fitness": evolved.best, "mean fitness": evolved.mean}
+
+    def _fitness(self, genome: Genome, x: Tensor, y: Tensor, population: Tensor) -> Tensor:
+        logits = genome.logits(population, x).mT.contiguous()
+        targets = one_hot(y, logits.shape[1], logits.dtype).T
+        scores = -trial_losses(logits, targets, self.loss).mean(-1)
+        decay = decay_of(genome.model, self.weight_decay)
+        scores -= decay / 2 * population.square() @ genome.decays
+        if self.fitness == "accuracy":
+            # The loss only breaks ties: it is worth less than one trial.
+            correct = (logits.max(-2).indices == y).sum(-1)
+            scores = (correct + scores.exp() / 2) / len(y)
+        return scores.nan_to_num(_WORST, _WORST, _WORST)
+
+
+class _Breeder:
+    """Makes genomes on the model's device.
+
+    Random numbers for each gene are stretches of tables that go to the device once. So the device
+    needs no generator, and every device gets the same numbers.
+    """
+
+    def __init__(self, options: Genetic, genome: Genome, rng: np.random.Generator) -> None:
+        self.options, self.genome, self.rng = options, genome, rng
+        self.origin = self.centre = genome.read()
+        length = len(self.origin) + _OFFSETS
+        noise = rng.standard_normal(length)
+        self.noise = self._on_device(noise)
+        self.mutations = self._on_device(noise * (rng.random(length) < options.mutation))
+        self.shares = self._on_device(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, length))
+
+    def _on_device(self, numbers: np.ndarray) -> Tensor:
+        return torch.tensor(numbers, dtype=self.origin.dtype).to(self.origin.device)
+
+    def _rows(self, table: Tensor, count: int) -> Tensor:
+        offsets = torch.tensor(self.rng.integers(_OFFSETS, size=count)).to(table.device)
+        return table.unfold(0, len(self.origin), 1).index_select(0, offsets)
+
+    def _newcomers(self, count: int) -> Tensor:
+        scales = self.options.mutation_scale * self.genome.scales
+        return self.origin + scales * self._rows(self.noise, count)
+
+    def initial_population(self, x: Tensor, y: Tensor) -> Tensor:
+        """The first population. It holds the model as it is, so evolution never ends below that."""
+        count, others = self.options.population - 1, None
+        if self.options.start == "statistics":
+            others = founders_from_statistics(self.genome, x, y, count, self.rng)
+        as_given = self.origin[None]
+        if others is None:
+            return torch.cat([as_given, self._newcomers(count)])
+        self.origin = self.centre = others[0]
+        return torch.cat([as_given, others])
+
+    def children(self, mothers: Tensor, fathers: Tensor) -> Tensor:
+        options, count = self.options, len(mothers)
+        crossed = self.rng.random(count) < options.crossover
+        sizes = options.mutation_scale * _FINEST ** self.rng.random(count)
+        growths = self.rng.normal(0, _GROWTH * sizes if options.mutation else 0, count)
+        drawn = np.stack([crossed, self.rng.random(count), sizes, growths])
+        mated, onward, size, growth = self._on_device(drawn)[..., None]
+        # The way that the parents' mean has just moved is likely to be uphill still.
+        centre = mothers.mean(0)
+        step, self.centre = centre - self.centre, centre
+        shares = self._rows(self.shares, count)
+        children = mothers + mated * (shares * (fathers - mothers) + onward * step)
+        children += size * self.genome.scales * self._rows(self.mutations, count)
+        children += growth * self.genome.decays * self.genome.scales * children
+        if newcomers := round(options.newcomers * options.population):
+            children[-newcomers:] = self._newcomers(newcomers)
+        return children

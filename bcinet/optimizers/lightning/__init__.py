@@ -1,0 +1,1 @@
+"""Backprop under a Lightning Trainer. Only this package imports Lightning."""

@@ -1,0 +1,684 @@
+"""The decoder and the protocol that really ran, as sentences for `methods.md`.
+
+They are read off the fitted decoder, its folds and its searches. `[@key]` cites
+`report/references.yaml`. Only the topic `FITTED` depends on what was learnt, so that a sweep can
+merge the others.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import product
+from pathlib import Path, PurePath
+from typing import Any, cast
+
+import numpy as np
+from torch import nn
+
+from bcinet.config import RunSpec
+from bcinet.errors import InputError, counted, in_words, listing
+from bcinet.evaluation.diagnostics import band_edges
+from bcinet.evaluation.partition import FINAL, Outcome, Partition
+from bcinet.evaluation.search import Search, describe, fitting_axes
+from bcinet.io.units import VOLTS
+from bcinet.layers import Select, SincFilter
+from bcinet.layers.recentre import Realign
+from bcinet.models.decoder import Branch, Front, Member, picked_by
+from bcinet.optimizers.base import decay_of
+from bcinet.parts import Part, dotted_name
+from bcinet.pipeline.engine import Fitted
+from bcinet.pipeline.search_space import Experiment
+from bcinet.report import methods
+from bcinet.storage import filenames, read_json, records
+from bcinet.training.heads import build_optimizer
+from bcinet.training.members import distinct_members
+from bcinet.training.plan import FilteredWindow, MemberPlan, make_plan
+from bcinet.training.unfitted import Feature, Pipeline, StoredDecoder
+from bcinet.transfer.target import UNLABELLED_TRIALS
+from bcinet.trials.folds import run_numbers
+
+_FILTERS = {
+    "FIRFilter": "a zero-phase Hamming-windowed FIR filter",
+    "SincFilter": "a zero-phase windowed sinc filter",
+    "DFTFilter": "a filter that zeroes the window's other DFT bins",
+}
+_FEATURES = {
+    "Statistical": "six statistics of each channel [@chatterjee2016]",
+    "Hjorth": "the logarithms of Hjorth's parameters [@hjorth1970]",
+    "Barlow": "the logarithms of Barlow's parameters [@goncharova1990]",
+    "TimeDomain": "time-domain parameters [@vidaurre2009]",
+    "LogPower": "each channel's log band power",
+    "AveragePower": "contrasts of C3's and C4's alpha and beta power [@chatterjee2016]",
+    "RelativePower": "contrasts of C3's and C4's relative alpha and beta power [@chatterjee2016]",
+    "MorletSpectrum": "the spectra of Morlet amplitudes at 10 and 22 Hz [@hassan2008]",
+}
+_NETWORKS = {
+    "EEGNet": "EEGNet [@lawhern2018]",
+    "ShallowConvNet": "a shallow convolutional network [@schirrmeister2017]",
+}
+_SCALINGS = {
+    "standard": "standardised",
+    "range": "scaled to the range from -1 to 1",
+    "centre": "centred and divided by one common scale",
+}
+# Lightning's arguments that change what is learnt.
+_OF_TRAINER = (
+    *("max_steps", "min_steps", "min_epochs", "max_time", "limit_train_batches", "overfit_batches"),
+    *("fast_dev_run", "gradient_clip_val", "accumulate_grad_batches", "precision", "devices"),
+)
+_DESCENTS = {
+    "adam": "Adam [@kingma2015]",
+    "adamw": "AdamW [@loshchilov2019]",
+    "sgd": "stochastic gradient descent",
+}
+_CRITERIA = {"fisher": "Fisher's criterion", "mutual_information": "mutual information"}
+_SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
+_SVM_DEFAULTS = {"gamma": "1 / features"}
+_MOST_CANDIDATES = 6
+_MOST_FEATURES = 24
+# What a search's cell holds beside the keys that were searched.
+_OF_GENOMES = ("generation", "proxy")
+_FROM_PRIOR = "ridge regression from a prior"
+_UPDATED = "Its last layers were updated by one ridge regression on its errors."
+_CALIBRATED = "Logits were calibrated on held-out training trials."
+_CALIBRATED_MEMBERS = (
+    "Each member's logits, and then their weighted mean, were calibrated by a factor from held-out "
+    "training trials."
+)
+
+
+def _each(items: Iterable[str], joint: str = "and") -> str:
+    return in_words(dict.fromkeys(filter(None, items)), joint)
+
+
+def _options(part: Part) -> str:
+    given = ", ".join(f"{k} {v}" for k, v in part.arguments.items() if v is not None)
+    return f" ({given})" if given else ""
+
+
+def _own_class(part: Part) -> str:
+    return f"the class {dotted_name(part.target)}{_options(part)}"
+
+
+def _filter(window: FilteredWindow) -> str:
+    part = window.filter.part
+    if part.name == "IIRFilter" and not part.is_plug_in:
+        kind = str(part.value("kind")).replace("butter", "Butter")
+        return f"a forward and backward {kind} filter of order {part.value('order')}"
+    if window.lead and not part.is_plug_in:
+        return (
+            f"a causal Butterworth filter of order {part.value('order')}, whose response was cut "
+            f"at {window.lead / window.filter.sfreq:.2g} s"
+        )
+    return _own_class(part) if part.is_plug_in else _FILTERS.get(part.name, "")
+
+
+def _feature(feature: Feature, branch: Branch) -> str:
+    part, layer = feature.layer, cast(Any, branch.feature)
+    assert part
+    if part.is_plug_in:
+        return f"the output of {_own_class(part)}"
+    if part.name == "CSP":
+        each = " for each class against the rest" if layer.n_problems != 1 else ""
+        parts = f", in {feature.segments} parts of the window" if feature.segments > 1 else ""
+        cited = "[@ramoser2000]" if not feature.keep else "[@ramoser2000; @ang2012]"
+        return (
+            f"the log-variances along {counted(layer.pairs, 'pair')} of "
+            f"common spatial patterns{each} {cited}, with a shrinkage of {layer.shrinkage:g}{parts}"
+        )
+    if part.name == "Tangent":
+        copies = f" of {layer.delays} delayed copies of the channels" if layer.delays != 1 else ""
+        return f"the covariances{copies} in the tangent space at their mean [@barachant2012]"
+    if part.name.startswith("Wavelet"):
+        what = "root mean square" if part.name == "WaveletRMS" else "energy and entropy"
+        level = f"level {part.value('level')} of a {part.value('wavelet')} wavelet transform"
+        return f"the {what} of {level} [@chatterjee2016]"
+    return _FEATURES.get(part.name, _own_class(part))
+
+
+def _head(pipeline: Pipeline, searched: Sequence[str]) -> str:
+    part = pipeline.head
+    if part.is_plug_in:
+        return _own_class(part)
+    if pipeline.is_network:
+        return _NETWORKS.get(part.name, part.name) + _options(part)
+    hidden = pipeline.hidden or part.value("hidden")
+    units = " and ".join(map(str, hidden)) if isinstance(hidden, tuple | list) else hidden
+    units = "a searched number of" if "hidden" in searched else units
+    if part.name == "MLP":
+        return f"a multilayer perceptron with {units} hidden {part.value('activation')} units"
+    if part.name == "RBF":
+        return f"a radial basis function network with {units} centres from k-means [@moody1989]"
+    if part.name == "LDA":
+        amount = part.value("shrinkage")
+        if amount is None:
+            return "linear discriminant analysis with an estimated shrinkage [@ledoit2004]"
+        return f"linear discriminant analysis with a shrinkage of {amount}"
+    if part.name == "SVM":
+        unused = part.build(n_features=1, n_classes=2).unused_options()
+        spec = [
+            f"{'C' if name == 'c' else name} = {part.value(name) or _SVM_DEFAULTS.get(name, 0)}"
+            for name in ("c", "nu", "gamma", "degree", "coef0")
+            if name not in unused
+        ]
+        kernel = f"the {part.value('kernel')} kernel"
+        return f"a support vector machine [@chang2011] with {in_words([kernel, *spec])}"
+    if part.name == "KNN":
+        return f"the vote of the {part.value('k')} nearest neighbours [@cover1967]"
+    if penalty := part.value("penalty"):
+        return f"ridge regression with a penalty of {penalty} times the features' total variance"
+    return "ridge regression, whose penalty had the least leave-one-out error"
+
+
+def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole: bool) -> str:
+    """With `whole`, the layers before the head were trained too."""
+    if pipeline.optimizer.is_plug_in:
+        return f"by {_own_class(pipeline.optimizer)}"
+    own = build_optimizer(pipeline)
+    epochs = getattr(own, "trainer", {}).get("max_epochs", own.epochs)
+    step = "generation" if pipeline.optimizer.name == "Genetic" else "epoch"
+    length = f"a searched number of {step}s" if "epochs" in searched else counted(epochs, step)
+    length = f"at most {length}" if getattr(own, "patience", None) else length
+    loss = "squared error" if own.loss == "squared" else "cross-entropy"
+    decay = f"a weight decay of {decay_of(member.head, own.weight_decay):g}"
+    if pipeline.optimizer.name == "Genetic":
+        fitness = "accuracy" if own.fitness == "accuracy" else f"the {loss}"
+        first = {"statistics": "class statistics", "random": "random weights"}
+        return (
+            f"by a genetic algorithm [@gad2024] for {length} of {own.population} "
+            f"genomes, which started from {first.get(own.start, 'a network trained by backprop')}, "
+            f"with {fitness} as fitness and {decay}"
+        )
+    details = [f"a learning rate of {own.lr:g}", decay, f"batches of {own.batch_size}"]
+    details += [f"a momentum of {own.momentum:g}"] if own.method == "sgd" else []
+    if own.scheduler:
+        details.append(
+            f"a {own.scheduler if isinstance(own.scheduler, str) else 'custom'} schedule"
+        )
+    if own.patience:
+        details.append(
+            f"a stop after {counted(own.patience, 'epoch')} without a gain on "
+            f"{own.validation:.0%} of the training trials"
+        )
+    if pipeline.augment and whole:
+        details.append(f"{pipeline.augment} extra sets of trials, recombined from segments")
+    details += [f"{key} = {own.trainer[key]}" for key in _OF_TRAINER if key in own.trainer]
+    method = _DESCENTS.get(own.method, own.method)
+    return f"on the {loss} by {method} for {length}, with {in_words(details)}"
+
+
+def _ssa(pipeline: Pipeline) -> str:
+    if not (part := pipeline.preprocess):
+        return ""
+    if part.is_plug_in:
+        return _own_class(part)
+    kept = part.value("n_stationary")
+    rules = {"auto": "removed only the sources that clearly drifted"}
+    rules["paper"] = "kept 16 of every 22 sources"
+    rule = rules.get(str(kept), f"kept {kept} sources")
+    return f"stationary subspace analysis [@bunau2009], which {rule}"
+
+
+def _selection(pipeline: Pipeline, member: Member) -> str:
+    own = next((feature for feature in pipeline.features if feature.keep), None)
+    keep = pipeline.keep or (own and own.keep)
+    if not keep or not isinstance(member.front.select, Select):
+        return ""
+    criterion = _CRITERIA[pipeline.criterion or (own.criterion if own else "fisher")]
+    where = f" in each group of {own.name}'s" if own else ""
+    paired = own and own.layer and own.layer.name == "CSP"
+    partners = ", each with its partner from the other end of its CSP" if paired else ""
+    return (
+        f"At most the best {counted(keep, 'feature')}{where} were kept, by {criterion}{partners}."
+    )
+
+
+def _signal(spec: RunSpec, metadata: dict[str, Any]) -> str:
+    steps = []
+    if rate := spec.dataset.resample:
+        steps.append(f"resampled to {rate:g} Hz")
+    if reference := metadata["reference"]:
+        to = "the common average" if list(reference) == ["average"] else in_words(reference)
+        steps.append(f"re-referenced to {to}")
+    if (notch := metadata["notch"]) and notch < metadata["sfreq"] / 2:
+        steps.append(f"notched at {notch:g} Hz")
+    found = [f"Signals were {in_words(steps)}."] if steps else []
+    if step := spec.dataset.step:
+        found.append(
+            f"Each cue's block gave a trial every {step:g} s, whose start stands for its cue, so "
+            "the trials of a block are not independent."
+        )
+    if limit := spec.dataset.reject_above:
+        unit = "µV" if metadata["unit"] in VOLTS else "of the file's units"
+        found.append(f"Trials that swung by more than {limit:g} {unit} were rejected.")
+    return " ".join(found)
+
+
+def _folds(partition: Partition, outcome: Outcome) -> str:
+    runs = run_numbers(outcome.trials)
+    pieces = len(np.unique(np.c_[runs, outcome.fold], axis=0))
+    how = ""
+    if runs.any():
+        are_whole = pieces == runs.max() + 1
+        how = ", whose folds " + ("kept runs and blocks whole" if are_whole else "split runs")
+    text = (
+        f"The decoder was scored by stratified {outcome.fold.max() + 1}-fold cross-validation "
+        f"without shuffling{how}."
+    )
+    if getattr(partition.splitter, "trials", "") == "all":
+        text += " Any test part of the data set was pooled with its training part."
+    return text
+
+
+def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
+    fitted = outcome.fitted
+    if fitted.transferred and not fitted.n_train:
+        scored = {"cv": "trials, fold by fold,", "loso": "trials", "holdout": "test trials"}
+        what = "later days" if partition.by_day else scored.get(partition.protocol, "chosen trials")
+        return f"The subject's {what} were scored, and nothing was fitted on their labels."
+    if partition.by_day:
+        source = "the first trials of" if partition.train_trials else "all"
+        text = f"Each scored day was predicted by a decoder trained on {source} the earlier days."
+    elif partition.protocol == "loso":
+        # Each subject is one run, and the first few trials may all be the first subject's.
+        others = counted(int(run_numbers(partition.train).max()) + 1, "other subject")
+        text = f"Each scored subject was predicted by a decoder trained on trials of {others}."
+    elif partition.protocol == "holdout":
+        text = "The decoder was trained on the training trials, and scored once on the test trials."
+    elif partition.protocol == "cv":
+        text = _folds(partition, outcome)
+    else:
+        text = f"Trials were split by the class {dotted_name(type(partition.splitter))}."
+    if partition.train_trials:
+        text += (
+            f" Each fit used at most the first {counted(partition.train_trials, 'trial')} a class."
+        )
+        if partition.by_day:
+            text += " The count ran through the days in order, and may omit later ones."
+    if adapts or fitted.transferred or fitted.unfitted.init:
+        return f"{text} No fit saw the label of a trial that it scored."
+    return f"{text} Every step was fitted on training trials only."
+
+
+def _tried(search: Search) -> list[dict[str, list[Any]]]:
+    """For each stage that had a choice, the values that it scored of each key that varied."""
+    stages: dict[int, dict[str, dict[Any, Any]]] = defaultdict(lambda: defaultdict(dict))
+    for block in search.blocks:
+        axes = {key: [value] for key, value in block.fixed.items()} | block.grid._asdict()
+        for key in (key for key in axes if key not in _OF_GENOMES):
+            stages[block.stage][key] |= {repr(v): v for v in axes[key] if v is not None}
+    varied = (
+        {key: list(values.values()) for key, values in stage.items() if len(values) > 1}
+        for stage in stages.values()
+    )
+    return list(filter(None, varied))
+
+
+def _axis(key: str, candidates: Sequence[Any] = ()) -> str:
+    name, shown = _SEARCHED.get(key, key), [str(describe(key, value)) for value in candidates]
+    if len(shown) > _MOST_CANDIDATES:
+        return f"{name} (among {len(shown)} values, from {shown[0]} to {shown[-1]})"
+    return f"{name} (among {in_words(shown)})" if shown[1:] else name
+
+
+def _search(experiment: Experiment, partition: Partition, outcome: Outcome) -> str:
+    space, search = experiment.search, outcome.searches.get(FINAL)
+    if not (space and search and (stages := _tried(search))):
+        return "No setting was chosen by a search."
+    tried = {key: values for stage in stages for key, values in stage.items()}
+    how = "a grid search" + (", one stage after another," if stages[1:] else "")
+    if evolution := space.evolution:
+        how = (
+            f"a genetic search of {evolution.population} genomes over "
+            f"{counted(evolution.generations, 'generation')}"
+        )
+        if proxy := search.blocks[0].fixed.get("proxy"):
+            how += f", which {proxy} scored,"
+        if gridded := [key for key in tried if key not in ("region", "band", "window")]:
+            how += f" and then a grid search for the {in_words(map(_axis, gridded))},"
+        # Genomes draw from the candidates, and need not meet them all.
+        axes = fitting_axes(space, partition.train)
+        tried |= {k: list(axes.get(k, ())) for k in ("region", "band", "window") if k in tried}
+    each = ""
+    if partition.test is None:
+        each = " Each fold made its own choice, and a value given above is the final decoder's."
+    names = [_axis(*axis) for axis in tried.items()]
+    return (
+        f"The {in_words(names)} {'were' if names[1:] else 'was'} chosen by {how} with "
+        f"cross-validation nested within the training trials.{each}"
+    )
+
+
+def _sentence(template: str, found: str) -> str:
+    return template.format(found) if found else ""
+
+
+def _seconds(window: Sequence[float]) -> str:
+    return "{:g} to {:g} s".format(*window)
+
+
+def _hertz(band_filter: Any) -> list[str]:
+    return [f"{low:.3g}-{high:.3g}" for low, high in band_edges(band_filter)]
+
+
+def _channels_read(front: Front, names: Sequence[str]) -> list[str]:
+    picked = np.array(names)[picked_by(front.pick)]
+    if getattr(front.preprocess, "mixes_channels", False):
+        return picked.tolist()
+    read = {name for branch in front.branches for name in picked[picked_by(branch.pick)]}
+    return [name for name in names if name in read]
+
+
+def _channels(plan: MemberPlan, member: Member, names: Sequence[str]) -> str:
+    read, pipeline = _channels_read(member.front, names), plan.pipeline
+    if len(read) == len(names):
+        return "all"
+    is_region = isinstance(pipeline.region, str) and pipeline.region != "all"
+    if is_region and not any(feature.channels for feature in pipeline.features):
+        return f"the {pipeline.region} ones ({in_words(read)})"
+    return in_words(read)
+
+
+def _weights(plans: Sequence[MemberPlan], heads: Sequence[str]) -> str:
+    """An ensemble's members in their order, in groups of one kind of feature, head and weight."""
+    groups: list[tuple[tuple[str, float], list[tuple[str, ...]]]] = []
+    for plan, head in zip(plans, heads, strict=True):
+        pipeline, region = plan.pipeline, plan.pipeline.region
+        names = in_words(feature.name for feature in pipeline.features)
+        kind = head if pipeline.is_network else f"{names} features into {head}"
+        bands = _each(str(band) for window in plan.windows for band in window.filter.bands)
+        if not groups or groups[-1][0] != (kind, pipeline.weight):
+            groups.append(((kind, pipeline.weight), []))
+        groups[-1][1].append(
+            (
+                f"region {region if isinstance(region, str) else '+'.join(region)}",
+                f"{bands} Hz" if bands else "no band",
+                _each(_seconds(window.window) for window in plan.windows),
+            )
+        )
+    texts = []
+    for (kind, weight), rows in groups:
+        axes = [dict.fromkeys(column) for column in zip(*rows, strict=True)]
+        which = "; ".join(map(", ".join, rows))
+        if rows[1:] and rows == list(product(*axes)):
+            crossed = "each combination of " if sum(len(axis) > 1 for axis in axes) > 1 else ""
+            which = crossed + "; ".join(in_words(axis, "or") for axis in axes)
+        each = " each" if rows[1:] else ""
+        texts.append(f"{len(rows)} with {kind} had a weight of {weight:g}{each} ({which})")
+    return f"Of the members, {in_words(texts)}."
+
+
+def _has_parameters(layer: nn.Module) -> bool:
+    """A fitted decoder's are all frozen."""
+    return next(layer.parameters(), None) is not None
+
+
+def _tuned(plan: MemberPlan, member: Member) -> str:
+    """The layers that fine-tuning moved with the head."""
+    if not plan.pipeline.finetune or plan.pipeline.is_network:
+        return ""
+    branches = member.front.branches
+    layers = {
+        "preprocessing": [member.front.preprocess],
+        "band filters": [branch.filter for branch in branches],
+        "feature layers": [branch.feature for branch in branches],
+        "classifier": [member.head],
+    }
+    return in_words(name for name, own in layers.items() if any(map(_has_parameters, own)))
+
+
+def _described_members(fitted: Fitted, partition: Partition) -> list[tuple[MemberPlan, Member]]:
+    """A pooled member and its twin, which learns from the new person alone, count as one."""
+    members = list(fitted.decoder.members)
+    plans = distinct_members(
+        make_plan(fitted.unfitted, partition.train).members, partition.train.channels
+    )
+    if fitted.transferred:
+        plans = fitted.transferred.plans[: len(plans)]
+    return list(zip(plans, members[-len(plans) :], strict=True))
+
+
+def _pipelines(
+    fitted: Fitted, pairs: list[tuple[MemberPlan, Member]], names: list[str], searched: list[str]
+) -> dict[str, str]:
+    """`names` are the channels that the members were given."""
+    unfitted, plans = fitted.unfitted, [plan for plan, _ in pairs]
+    windows = [window for plan in plans for window in plan.windows]
+    # An ensemble's members each have some of the settings.
+    is_ensemble = len(pairs) > 1
+    joint = "or" if is_ensemble else "and"
+
+    def of_all(worded: Callable[[Pipeline], str]) -> str:
+        return _each((worded(plan.pipeline) for plan in plans), joint)
+
+    def from_prior(pipeline: Pipeline) -> bool:
+        return bool(unfitted.transfer and pipeline.takes_a_prior)
+
+    def scaling(pipeline: Pipeline) -> str:
+        mode = "centre" if from_prior(pipeline) else pipeline.normalize
+        return "" if pipeline.is_network else _SCALINGS.get(mode, "")
+
+    def training(pipeline: Pipeline, member: Member) -> str:
+        iterative = pipeline.head_is_iterative or getattr(member.head, "iterative", False)
+        has_head = iterative and _has_parameters(member.head)
+        if from_prior(pipeline) or not (has_head or pipeline.trains_end_to_end):
+            return ""
+        return _training(pipeline, member, searched, pipeline.trains_end_to_end)
+
+    spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
+    bands = "a band that the search chose" if "band" in searched else f"{_each(spans, joint)} Hz"
+    filters = _each(map(_filter, windows), joint)
+    times = f"{_each((_seconds(window.window) for window in windows), joint)} after the cue"
+    times = "a window that the search chose" if "window" in searched else times
+    read = _each((_channels(*pair, names) for pair in pairs), joint)
+    features = [
+        _feature(feature, branch)
+        for plan, member in pairs
+        for feature, branch in zip(plan.pipeline.features, member.front.branches, strict=True)
+        if feature.layer
+    ]
+    heads = ["Ridge" if from_prior(p.pipeline) else p.pipeline.head.name for p in plans]
+    head = of_all(lambda p: _FROM_PRIOR if from_prior(p) else _head(p, searched))
+    calibrated = _CALIBRATED_MEMBERS if is_ensemble else _CALIBRATED
+    trained_first = any(name.endswith(", features") for name in fitted.curves)
+    return {
+        "ensemble": f"The decoder averaged the logits of {len(pairs)} members." * is_ensemble,
+        "weights": _weights(plans, heads) if is_ensemble else "",
+        "channels": _sentence(
+            f"Of the channels, {'a member' if is_ensemble else 'the decoder'} read {{}}.",
+            "" if read == "all" or "region" in searched else read,
+        ),
+        "preprocess": _sentence("Signals passed through {}.", of_all(_ssa)),
+        "filter": (
+            f"Signals were band-passed to {bands} with {filters}."
+            if spans
+            else _sentence("Signals were filtered with {}.", filters) or "No filter was applied."
+        ),
+        "window": f"The decoder read {times}.",
+        "features": _sentence("The features were {}.", _each(features, joint)),
+        "pretraining": _sentence(
+            "Layers without a closed form were first trained through a linear classifier, {}.",
+            _training(plans[0].pipeline, pairs[0][1], searched, True) if trained_first else "",
+        ),
+        "selection": " ".join(
+            dict.fromkeys(filter(None, (_selection(p.pipeline, member) for p, member in pairs)))
+        ),
+        "scaling": _sentence("Features were {}.", of_all(scaling)),
+        "head": f"The classifier was {head}.",
+        "training": _sentence(
+            "It was trained {}.", _each((training(p.pipeline, m) for p, m in pairs), joint)
+        ),
+        "finetune": _sentence(
+            "That training covered the {} together.", _each((_tuned(*p) for p in pairs), joint)
+        ),
+        "calibrate": calibrated if unfitted.calibrate and not unfitted.transfer else "",
+    }
+
+
+def _short(path: str | Path) -> str:
+    return PurePath(*PurePath(path).parts[-2:]).as_posix()
+
+
+def _class_name(layer: Any) -> str:
+    """A layer whose class cannot be imported stays as TorchScript."""
+    name = getattr(layer, "original_name", type(layer).__name__)
+    return "" if name == "Identity" else _NETWORKS.get(name, name)
+
+
+def _earlier_data(start: StoredDecoder) -> str:
+    """A decoder holds no names of files or people, so those come from its run's results."""
+    files = len(start.metadata["trained_on"])
+    text = counted(start.n_train, "labelled trial") if start.n_train else "earlier trials"
+    text += f" in {counted(files, 'file')}" if files else ""
+    text += ", some or all of them simulated" if start.metadata.get("simulated") else ""
+    with suppress(InputError, OSError):
+        results = read_json(start.path.with_name(filenames.RESULTS))
+        is_sound = not next(records.results_faults(results), None)
+        facts = ("trained_on", "level", "channels", "classes")
+        if is_sound and all(results["decoder"].get(k) == start.metadata.get(k) for k in facts):
+            text += f", last in a run on {methods.source([results])}"
+    return text
+
+
+def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
+    """The stored decoder, as its layers tell it, and what was done to it."""
+    unfitted, members = fitted.unfitted, list(fitted.decoder.members)
+    assert unfitted.init
+    joint = "or" if members[1:] else "and"
+    branches = [branch for member in members for branch in member.front.branches]
+    bands = _each((band for branch in branches for band in _hertz(branch.filter)), joint)
+    read = {name for member in members for name in _channels_read(member.front, names)}
+    layers = [
+        _sentence("preprocessing by {}", _each(_class_name(m.front.preprocess) for m in members)),
+        _sentence("a filter of {} Hz", bands),
+        _sentence("{} features", _each((_class_name(b.feature) for b in branches), joint)),
+        f"{_each((_class_name(member.head) for member in members), joint)} as the classifier",
+    ]
+    who = f"Its {len(members)} members" if members[1:] else "It"
+    training = _UPDATED
+    if not unfitted.updates:
+        training = f"It was trained further {_training(unfitted.members[0], members[0], (), True)}."
+    return {
+        "start": (
+            f"The start was the stored decoder {_short(unfitted.init.path)}, which had learnt from "
+            f"{_earlier_data(unfitted.init)}."
+        ),
+        "head": f"{who} had {in_words(filter(None, layers))}.",
+        "channels": _sentence(
+            "Of the channels, the decoder read {}.",
+            in_words(name for name in names if name in read) if len(read) < len(names) else "",
+        ),
+        "window": f"The decoder read {_seconds(fitted.window)} after the cue.",
+        "training": training,
+    }
+
+
+def _pooled(fitted: Fitted, count: int) -> str:
+    """How the `count` members learnt from the pool, and whether each has a twin."""
+    unfitted, members = fitted.unfitted, list(fitted.decoder.members)
+    assert unfitted.transfer
+    if not unfitted.transfer.labelled:
+        return "The decoder was fitted on the other people's aligned trials alone."
+    text = "The decoder was fitted on their aligned trials, pooled with the training trials."
+    if any(member.is_network for member in unfitted.members):
+        text = (
+            "The network was trained on the other people's aligned trials, and fine-tuned on the "
+            "training trials for a third of the epochs, at a third of the learning rate."
+        )
+    if len(members) == count:
+        return f"{text} The training trials were too few for a decoder of their own."
+    return (
+        f"{text} A second decoder learnt from the training trials alone, and those trials set the "
+        "weights with which the logits of the two were added."
+    )
+
+
+def _transfer(fitted: Fitted, count: int, files: Sequence[str]) -> str:
+    transfer, transferred = fitted.unfitted.transfer, fitted.transferred
+    assert transfer
+    assert transferred
+    record = transferred.record
+    people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
+    if transfer.prior and transfer.prior.path:
+        people += f" through the stored prior {_short(transfer.prior.path)}"
+    elif files:
+        people += f" in {listing(map(_short, files))}"
+    also = "also " if transfer.labelled else ""
+    simulated = ", some or all of them simulated" if record["simulated"] else ""
+    shared = f" ({in_words(record['channels'])})" if record["own_channels"] else ""
+    is_prior = record["method"] == "prior"
+    texts = [
+        f"The decoder {also}learnt from {people}{simulated}, on the classes and the channels in "
+        f"common{shared}.",
+        "Each day of each person was aligned on its own mean covariance "
+        + ("[@zanini2018]." if is_prior else "[@he2020]."),
+    ]
+    if is_prior:
+        texts.append("A ridge regression on the other people gave the prior.")
+        if transfer.labelled:
+            texts.append("The trust in it was set from the training trials.")
+        if not all(plan.pipeline.takes_a_prior for plan in transferred.plans):
+            texts.append("Members without tangent features learnt from the training trials alone.")
+    else:
+        texts.append(_pooled(fitted, count))
+    if not transfer.labelled and not transfer.stand_ins:
+        texts.append(
+            f"At most the scored person's first {UNLABELLED_TRIALS} training trials served to "
+            "align them, without their labels."
+        )
+    return " ".join(texts)
+
+
+def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
+    """What the final decoder has learnt that a reader would otherwise take from its settings."""
+    members, facts = list(fitted.decoder.members), []
+    if members[1:]:
+        weights = in_words(f"{member.weight:.2g}" for member in members)
+        order = "" if fitted.unfitted.init else ", in the order above"
+        facts.append(f"the members' logits were multiplied by {weights}{order}")
+    if fitted.transferred and fitted.transferred.record["labelled"]:
+        trust = fitted.transferred.record["trust"]
+        facts.append(f"the trust in the other people was {trust:.2f}, where 0 is none")
+    # The search's winner names a list of channels, but not those of a region.
+    if "region" in searched and isinstance(fitted.unfitted.members[0].region, str):
+        read = _each(name for member in members for name in _channels_read(member.front, names))
+        facts.append(f"the channels were {read}")
+    filters = [branch.filter for member in members for branch in member.front.branches]
+    if bands := _each(
+        band for own in filters if isinstance(own, SincFilter) for band in _hertz(own)
+    ):
+        facts.append(f"the bands were {bands} Hz")
+    if (kept := fitted.feature_names) and isinstance(members[0].front.select, Select):
+        facts.append(f"the {len(kept)} kept features were {listing(kept, _MOST_FEATURES)}")
+    return _sentence("In the final decoder, {}.", "; ".join(facts))
+
+
+def sentences(
+    spec: RunSpec,
+    experiment: Experiment,
+    partition: Partition,
+    outcome: Outcome,
+    metadata: dict[str, Any],
+) -> dict[str, str]:
+    """By topic, in the order of a paragraph. After a search, the decoder is the exported one."""
+    fitted, unfitted = outcome.fitted, outcome.fitted.unfitted
+    names = [partition.train.channels[index] for index in fitted.decoder.montage.kept]
+    search = outcome.searches.get(FINAL)
+    searched = [key for stage in _tried(search) for key in stage] if search else []
+    found = {"signal": _signal(spec, metadata)}
+    if unfitted.init:
+        found |= _continued(fitted, names)
+    else:
+        pairs = _described_members(fitted, partition)
+        found |= _pipelines(fitted, pairs, names, searched)
+        if fitted.transferred:
+            files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
+            found["transfer"] = _transfer(fitted, len(pairs), files)
+    if metadata["adaptive"]:
+        realigns = any(isinstance(m.front.recentre, Realign) for m in fitted.decoder.members)
+        what = "Signals" if realigns else "Features"
+        found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
+    found["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
+    found["search"] = _search(experiment, partition, outcome)
+    found[methods.FITTED] = _fitted(fitted, names, searched)
+    return {topic: sentence for topic, sentence in found.items() if sentence}

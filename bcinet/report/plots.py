@@ -1,0 +1,408 @@
+"""The kinds of figure that several pages use, in one style and a journal's width, as SVG text."""
+
+import io
+import json
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, lru_cache, wraps
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.rcsetup import cycler
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a600")
+GREY, PALE = "#8a94a1", "#eceef1"
+# In inches: a column of 85 mm, the usual height of a plot, and a line of text.
+COLUMN, PLOT, LINE = 3.35, 1.9, 0.125
+_POINTS = 7.5
+_STYLE: Any = {
+    # Names are the user's: a dollar sign in one is not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "bcinet",
+    "font.size": _POINTS,
+    "axes.titlesize": _POINTS,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
+    "legend.frameon": False,
+    "axes.prop_cycle": cycler(color=COLOURS),
+}
+
+
+def as_svg(draw: Callable[..., Figure]) -> Callable[..., str]:
+    @wraps(draw)
+    def render(*args: Any, **kwargs: Any) -> str:
+        text = io.StringIO()
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            # The browser draws the text, so a glyph that this font lacks does no harm.
+            warnings.simplefilter("ignore", UserWarning)
+            draw(*args, **kwargs).savefig(text, format="svg", metadata={"Date": None})
+        return text.getvalue()
+
+    return render
+
+
+def remembered(render: Callable[..., str]) -> Callable[..., str]:
+    """For a figure that a sweep's neighbouring jobs share. Its arguments are as JSON has them."""
+    from_text = lru_cache(maxsize=8)(lambda text: render(*json.loads(text)))
+    return wraps(render)(lambda *args: from_text(json.dumps(args)))
+
+
+@cache
+def _advance(character: str) -> float:
+    if ord(character) >= 0x2E80:
+        # East Asian characters are square, and not in the font that is measured.
+        return _POINTS / 72
+    font = matplotlib.font_manager.FontProperties(size=_POINTS)
+    between, bare = (
+        text_to_path.get_text_width_height_descent(text, font, False)[0]
+        for text in (f"|{character}|", "||")
+    )
+    return (between - bare) / 72
+
+
+def width(*labels: str) -> float:
+    """The inches that the longest line takes."""
+    lines = (line for label in labels for line in label.split("\n"))
+    return max((sum(map(_advance, line)) for line in lines), default=0.0)
+
+
+def height(*labels: str) -> float:
+    return LINE * max((label.count("\n") + 1 for label in labels), default=0)
+
+
+def wrapped(label: Any, inches: float) -> str:
+    """The whole label, on as many lines as it needs. It breaks at the best place that fits."""
+    lines = [""]
+
+    def add(text: str, breaks: Sequence[str]) -> None:
+        if width((lines[-1] + text).rstrip()) <= inches or (len(text) == 1 and not lines[-1]):
+            lines[-1] += text
+        elif width(text.rstrip()) <= inches or not breaks:
+            lines.append(text)
+        else:
+            for piece in filter(None, re.split(breaks[0], text)):
+                add(piece, breaks[1:])
+
+    text = "".join(character for character in str(label) if character.isprintable())
+    add(text, (r"(?<=, )", r"(?<= )", r"(?<=[=_/+.\\])(?!\d)|(?<=[=+/])", r"(?<=.)"))
+    return "\n".join(line.strip() for line in lines if line.strip())
+
+
+def plot(
+    tall: float = PLOT,
+    left: float = 0.55,
+    bottom: float = 0.4,
+    right: float = 0.1,
+    top: float = 0.08,
+) -> tuple[Figure, Axes]:
+    """Sizes are in inches. Fixed margins draw in half the time of a layout engine."""
+    whole = bottom + tall + top
+    figure = Figure(figsize=(COLUMN, whole))
+    box = left / COLUMN, bottom / whole, 1 - (left + right) / COLUMN, tall / whole
+    return figure, figure.add_axes(box)
+
+
+def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[Any]) -> None:
+    """Above the plots, in room that is added for it, where it hides nothing."""
+    labels = [wrapped(name, COLUMN - 0.6) for name in names]
+    columns = max(1, min(len(labels), int((COLUMN - 0.15) / (width(*labels) + 0.36))))
+    rows = -(-len(labels) // columns)
+    lines = sum(map(height, labels)) if columns == 1 else rows * height(*labels)
+    before = figure.get_figheight()
+    after = before + lines + 0.03 * rows + 0.06
+    figure.set_figheight(after)
+    for axes in figure.axes:
+        x, y, wide, tall = axes.get_position().bounds
+        axes.set_position((x, y * before / after, wide, tall * before / after))
+    spacing = {"handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.2}
+    figure.legend(
+        handles, labels, loc="upper center", ncols=columns, borderaxespad=0, labelspacing=0.3,
+        **spacing,
+    )  # fmt: skip
+
+
+def label_rows(labels: Sequence[Any], inches: float) -> tuple[list[str], list[float], float]:
+    """Wrapped labels, each one's place in inches from the top, and the height of them all."""
+    texts = [wrapped(label, inches) for label in labels]
+    places, total = [], 0.0
+    for text in texts:
+        places.append(total + (height(text) + 0.06) / 2)
+        total += height(text) + 0.06
+    return texts, places, total
+
+
+_MOST_IN_A_LEGEND = 16
+_DASHES = ("-", "--", ":", "-.")
+
+
+def dashed(draw: Any, place: float) -> None:
+    draw(place, color=GREY, linestyle="--", linewidth=0.8)
+
+
+def ticks_below(labels: Sequence[Any], inches: float) -> tuple[list[str], int, float]:
+    """Labels that share a width, with their rotation and the height that they need."""
+    room = inches / len(labels) - 0.05
+    words = [word for label in labels for word in str(label).split()]
+    texts = [wrapped(label, room) for label in labels]
+    if width(*words) <= room and height(*texts) <= 3 * LINE:
+        return texts, 0, height(*texts)
+    texts = [wrapped(label, 1.3 if room > 2 * LINE else 9) for label in labels]
+    return texts, 90, width(*texts)
+
+
+@as_svg
+def heat_map(
+    values: np.ndarray,
+    rows: Sequence[Any],
+    columns: Sequence[Any],
+    x: str,
+    y: str,
+    shade: np.ndarray | None = None,
+) -> Figure:
+    """Numbers on a grid, coloured by `shade` or by themselves. NaN is blank."""
+    rows = [wrapped(row, 1.1) for row in rows]
+    left = 0.3 + width(*rows)
+    cell = (COLUMN - left - 0.1) / len(columns)
+    columns, rotation, below = ticks_below(columns, cell * len(columns))
+    tall = max(1.6, len(rows) * (height(*rows) + 0.06))
+    figure, axes = plot(tall, left, 0.3 + below)
+    colours = values if shade is None else shade
+    low, high = np.nanmin(colours), np.nanmax(colours)
+    axes.pcolormesh(
+        np.ma.masked_invalid(colours),
+        cmap="Blues",
+        vmin=low - 0.12 * (high - low + 1e-9),
+        vmax=high + 1e-9,
+        edgecolors="white",
+        linewidth=1,
+    )
+    for (row, column), value in np.ndenumerate(values if values.size <= 400 else np.zeros((0, 0))):
+        digits = int(values.dtype.kind == "f" and cell > 0.29)
+        if not np.isnan(value) and width(text := f"{value:.{digits}f}") < cell:
+            dark = colours[row, column] > low + 0.55 * (high - low)
+            colour = "white" if dark else "black"
+            axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
+    axes.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=rotation)
+    axes.set_yticks(np.arange(len(rows)) + 0.5, rows)
+    axes.set(xlabel=x, ylabel=y, ylim=(len(rows), 0), facecolor="#f0f1f3")
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    return figure
+
+
+def _tell_apart(drawn: Sequence[Any]) -> None:
+    """Past the last colour, lines differ in their dashes."""
+    for number, line in enumerate(drawn):
+        line.set_linestyle(_DASHES[number // len(COLOURS) % len(_DASHES)])
+
+
+@as_svg
+def lines(
+    series: Mapping[str, tuple[Sequence[float], Sequence[float]]],
+    x: str,
+    y: str,
+    chance: float | None = None,
+    diagonal: bool = False,
+) -> Figure:
+    x = wrapped(x, COLUMN - 0.7)
+    figure, axes = plot(left=0.6, bottom=0.28 + height(x))
+    drawn = [
+        axes.plot(xs, ys, marker="o" if len(xs) <= 15 and not diagonal else "")[0]
+        for xs, ys in series.values()
+    ]
+    _tell_apart(drawn)
+    if chance is not None:
+        dashed(axes.axhline, chance)
+    if diagonal:
+        axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
+    elif all(float(value).is_integer() for xs, _ in series.values() for value in xs):
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set(xlabel=x, ylabel=y)
+    if any(series) and len(series) <= _MOST_IN_A_LEGEND:
+        add_legend(figure, drawn, list(series))
+    return figure
+
+
+@as_svg
+def bars(groups: Sequence[Any], series: Mapping[str, Sequence[float]], y: str) -> Figure:
+    labels, rotation, below = ticks_below(groups, COLUMN - 0.65)
+    figure, axes = plot(bottom=0.15 + below)
+    width = 0.8 / len(series)
+    drawn = [
+        axes.bar(np.arange(len(groups)) + (index + 0.5) * width - 0.4, values, width)
+        for index, values in enumerate(series.values())
+    ]
+    axes.set_xticks(range(len(groups)), labels, rotation=rotation)
+    axes.set(ylabel=y)
+    add_legend(figure, drawn, list(series))
+    return figure
+
+
+def rows_plot(
+    labels: Sequence[Any], inches: float, heading: str = "", right: float = 0.15
+) -> tuple[Figure, Axes, list[float]]:
+    """A plot with a row for each label, of at most so many inches, and each row's place."""
+    texts, places, tall = label_rows(labels, inches)
+    heading = wrapped(heading, COLUMN - 0.1)
+    top = 0.08 + (height(heading) if heading else 0)
+    left = 0.14 + width(*texts)
+    figure, axes = plot(max(tall, 0.9), left, right=right, top=top)
+    axes.set_yticks(places, texts)
+    axes.set(ylim=(tall, 0))
+    if heading:
+        # It is tied to the plot, so that a legend can go above it.
+        offset, units = (72 * (0.04 - left), 3), ("axes fraction", "offset points")
+        axes.annotate(heading, (0, 1), offset, *units, va="bottom", style="italic")
+    return figure, axes, places
+
+
+@as_svg
+def intervals(
+    labels: Sequence[str],
+    values: Sequence[float],
+    ends: Sequence[Sequence[float]],
+    chance: float,
+    limit: float | None,
+) -> Figure:
+    """Accuracies in percent with their intervals, against the range that guessing reaches."""
+    figure, axes, places = rows_plot(labels, 1.3)
+    if limit is not None:
+        axes.axvspan(0, limit, color=PALE)
+    dashed(axes.axvline, chance)
+    axes.hlines(places, *np.transpose(ends), linewidth=1.5)
+    axes.plot(values, places, "o", clip_on=False, markersize=4.5)
+    axes.set(xlim=(0, 100), xlabel="accuracy (%)")
+    return figure
+
+
+@remembered
+@as_svg
+def spectra(
+    hertz: Sequence[float],
+    levels: Sequence[Any],
+    channels: Sequence[str],
+    classes: Sequence[str],
+    bands: Sequence[Sequence[float]],
+) -> Figure:
+    """`levels` is (classes, channels, frequencies), in decibels."""
+    decibels = np.array(levels)
+    titles = [wrapped(name, 2.6 / len(channels)) for name in channels]
+    tall = 2.1 + height(*titles)
+    figure = Figure(figsize=(COLUMN, tall))
+    margins = {"left": 0.16, "right": 0.97, "bottom": 0.4 / tall, "top": 2 / tall, "wspace": 0.14}
+    row = figure.subplots(1, len(channels), sharey=True, squeeze=False, gridspec_kw=margins)[0]
+    for index, (axes, title) in enumerate(zip(row, titles, strict=True)):
+        for low, high in bands:
+            axes.axvspan(low, high, facecolor="#0072b2", edgecolor="#0072b2", alpha=0.08)
+        _tell_apart(drawn := axes.plot(hertz, decibels[:, index].T, linewidth=1))
+        axes.set(title=title, xlabel="frequency (Hz)", xlim=(0, hertz[-1]))
+    row[0].set(
+        ylabel="power (dB)", ylim=(max(decibels.min(), decibels.max() - 45) - 1, decibels.max() + 1)
+    )
+    add_legend(figure, drawn, classes)
+    return figure
+
+
+@remembered
+@as_svg
+def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Sequence[Any]) -> Figure:
+    """`decibels` is (sources, stretches), and `trials` has each stretch's middle."""
+    figure, axes = plot()
+    dashed(axes.axhline, 0)
+    drawn = axes.plot(trials, np.transpose(decibels))
+    axes.set(xlabel="training trial", ylabel="power (dB)")
+    add_legend(figure, drawn, names)
+    return figure
+
+
+# With fewer electrodes, a map would be mostly interpolation.
+_FEWEST_FOR_A_MAP = 8
+_MOST_PATTERNS = 8
+_PIXELS = 48
+# The metres from the nearest electrode over which a map fades out.
+_FADING = 0.022, 0.032
+
+
+@lru_cache(maxsize=8)
+def _placed(channels: tuple[str, ...]) -> Any:
+    import mne
+
+    # MNE 1.13 renamed the montage.
+    name = next(
+        n for n in ("colin27_1005", "standard_1005") if n in mne.channels.get_builtin_montages()
+    )
+    montage = mne.channels.make_standard_montage(name)
+    positions = montage.get_positions()["ch_pos"]
+    places = {tuple(positions[channel]) for channel in channels if channel in positions}
+    if len(channels) < _FEWEST_FOR_A_MAP or len(places) < len(channels):
+        return None
+    return mne.create_info(list(channels), 100, "eeg").set_montage(montage, verbose="ERROR")
+
+
+def draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
+    """The colour fades out where no electrode is near, since nothing was measured there."""
+    from mne.viz import plot_topomap
+
+    # Cubic interpolation would overshoot between electrodes that lie far apart.
+    shape = {"extrapolate": "local", "image_interp": "linear", "contours": 0, "res": _PIXELS}
+    image, _ = plot_topomap(
+        pattern, info, axes=axes, show=False, vlim=(-1, 1), cmap="RdBu_r", **shape
+    )
+    left, right, bottom, top = image.get_extent()
+    pixels = np.meshgrid(np.linspace(left, right, _PIXELS), np.linspace(bottom, top, _PIXELS))
+    electrodes = np.asarray(axes.collections[0].get_offsets())
+    distances = np.linalg.norm(np.stack(pixels, -1)[:, :, None] - electrodes, axis=-1).min(-1)
+    image.set_alpha(np.interp(distances, _FADING, (1.0, 0.0)))
+    return image
+
+
+@remembered
+@as_svg
+def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any]) -> Figure:
+    names, values = names[:_MOST_PATTERNS], np.array(rows[:_MOST_PATTERNS])
+    info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
+    if info is None:
+        return _bars(names, channels, values)
+    columns = len(names) if len(names) <= 2 else 2 if len(names) == 4 else 3 + (len(names) > 6)
+    side, n_rows = min(COLUMN / columns, 1.7), -(-len(names) // columns)
+    titles = [wrapped(name, side - 0.06) for name in names]
+    step = side + height(*titles) + 0.08
+    figure = Figure(figsize=(COLUMN, n_rows * step))
+    for number, (title, pattern) in enumerate(zip(titles, values, strict=True)):
+        row, column = divmod(number, columns)
+        left, bottom = 0.5 + (column - columns / 2) * side / COLUMN, 1 - (row + 1) / n_rows
+        axes = figure.add_axes((left, bottom, side / COLUMN, side / step / n_rows))
+        draw_map(axes, pattern, info)
+        axes.set_title(title, pad=1)
+    return figure
+
+
+def _bars(names: Sequence[str], channels: Sequence[str], values: np.ndarray) -> Figure:
+    columns = 2 if len(channels) <= 6 and len(names) > 1 else 1
+    rows, room = -(-len(names) // columns), (COLUMN - 0.5) / columns
+    step = int(np.ceil(len(channels) * 0.11 / room))
+    labels, rotation, below = ticks_below(channels[::step], room)
+    titles = [wrapped(name, room - 0.1) for name in names]
+    tall = 0.15 + below + rows * (0.7 + height(*titles))
+    figure = Figure(figsize=(COLUMN, tall), layout="constrained")
+    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    for axes, title, pattern in zip(grid.flat, titles, values, strict=False):
+        axes.bar(range(len(channels)), pattern, 0.6, color=COLOURS[0])
+        axes.axhline(0, color="black", linewidth=0.6)
+        axes.set_xticks(range(len(channels))[::step], labels, rotation=rotation)
+        axes.set_title(title, pad=3)
+    return figure

@@ -1,0 +1,1 @@
+"""A folder of runs: its table, its statistics and its page."""

@@ -1,0 +1,219 @@
+"""Fitting a self-paced decoder with its threshold, and replaying signal through it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from bcinet import progress
+from bcinet.deploy.offline import classes_of_cues
+from bcinet.devices import full_precision, one_thread
+from bcinet.errors import InputError
+from bcinet.evaluation.partition import FINAL
+from bcinet.functional.linear import inverse_temperature
+from bcinet.io import units
+from bcinet.io.recording import Recording
+from bcinet.pipeline.engine import Fitted, fit_decoders
+from bcinet.pipeline.search_space import Experiment
+from bcinet.progress import note
+from bcinet.self_paced.conforming import Conformed
+from bcinet.self_paced.decoder import Commands, Tick, Timing, outage_in_words, outages
+from bcinet.self_paced.partition import (
+    EXTENT,
+    FEWEST_TRIALS,
+    SelfPacedPartition,
+    Windows,
+    in_classes,
+    run_folds,
+    training_trials,
+)
+from bcinet.self_paced.scoring import (
+    Command,
+    CommandMatcher,
+    Judged,
+    Replay,
+    best_threshold,
+    trade_off,
+)
+from bcinet.trials import UNLABELLED, Trials, continuous
+from bcinet.trials.continuous import REST, Cued, Run
+from bcinet.trials.folds import whole
+
+_INNER_FOLDS = 4
+_WINDOWS_AT_ONCE = 64
+
+
+@dataclass
+class SelfPaced:
+    """A decoder, the `windows` that it was fitted on, and what its metadata holds as `commands`.
+
+    `validation` has the counts at its threshold, on training runs that were left out in turn.
+    """
+
+    fitted: Fitted
+    windows: Trials
+    commands: dict[str, Any]
+    validation: dict[str, Any]
+
+    def engine(self) -> Commands:
+        own = self.windows
+        facts = {"channels": own.channels, "classes": own.classes, "sfreq": own.sfreq}
+        facts |= {"unit": own.unit, "level": units.level(own.x, own.sfreq)}
+        facts |= {"n_times": len(self.fitted.span), "commands": self.commands}
+        return Commands(self.fitted.decoder, facts)
+
+
+class Scored(NamedTuple):
+    """A held-out run with its fold, that fold's threshold, its commands and its faults' seconds."""
+
+    replay: Replay
+    fold: int
+    threshold: float
+    commands: list[Command]
+    outages: dict[str, float]
+
+
+def as_replay(run: Run, ticks: Sequence[Tick], n_classes: int) -> tuple[Replay, list[Command]]:
+    none = np.full(n_classes, np.nan, np.float32)
+    rows = [none if tick.probabilities is None else tick.probabilities for tick in ticks]
+    times = np.array([run.start + tick.time for tick in ticks])
+    commands = [Command(run.start + tick.time, tick.command) for tick in ticks if tick.command]
+    return Replay(run, times, np.array(rows).reshape(-1, n_classes)), commands
+
+
+class _Fitter:
+    def __init__(self, experiment: Experiment, partition: SelfPacedPartition) -> None:
+        assert experiment.commands
+        self.unfitted, self.options, self.sliding = (
+            experiment.unfitted,
+            experiment.commands,
+            partition.sliding,
+        )
+        own, hop = self.options, partition.sliding.hop / partition.sliding.sfreq
+        self.timing = Timing(hop, own.smoothing, own.dwell, own.refractory)
+        self._windows: dict[Run, Windows] = {}
+
+    def windows(self, run: Run) -> Windows:
+        return self._windows.setdefault(run, Windows(run, self.sliding))
+
+    def _fit(self, runs: Sequence[Run], name: str | None = None) -> tuple[Fitted, Trials]:
+        trials = training_trials([self.windows(run) for run in runs])
+        sizes = np.bincount(trials.y, minlength=len(trials.classes))
+        if not sizes[-1] or (not sizes.all() and not self.unfitted.init):
+            self._refuse(trials.classes[len(sizes) - 1 - sizes[::-1].argmin()])
+        return fit_decoders(self.unfitted, trials, [whole(trials)], [name])[0], trials
+
+    def _refuse(self, name: str) -> None:
+        low, high = self.sliding.window
+        if name != REST:
+            raise InputError(
+                f"No trial of {name} has {high:g} s of imagery that is free of faults. Check the "
+                "recording and commands.imagery, or shorten the window."
+            )
+        where = "a class named rest or the pauses" if self.sliding.pauses else "a class named rest"
+        raise InputError(
+            f"The recordings hold no {high - low:g} s of rest, in {where}. Record some, or check "
+            "dataset.events, commands.imagery and commands.pauses."
+        )
+
+    @torch.no_grad()
+    def _logits(self, fitted: Fitted, windows: Windows) -> torch.Tensor:
+        """Of the sound windows. In batches they are the stream's, and come faster."""
+        device, sound = fitted.decoder.start.device, np.flatnonzero(windows.are_sound)
+        found = [torch.zeros(0, len(self.sliding.classes))]
+        with one_thread(), full_precision(device):
+            for first in range(0, len(sound), _WINDOWS_AT_ONCE):
+                x = torch.from_numpy(windows.signals(sound[first : first + _WINDOWS_AT_ONCE]))
+                found.append(fitted.decoder.logits(x.to(device)).cpu())
+        return torch.cat(found)
+
+    def _left_out(self, runs: Sequence[Run]) -> tuple[list[Replay], float]:
+        """Each run as a decoder replays it that has not seen it, and the factor that calibrates."""
+        pairs = []
+        for train, test in run_folds(runs, _INNER_FOLDS, 1):
+            fitted, _ = self._fit(train)
+            pairs += [(own, self._logits(fitted, own)) for own in map(self.windows, test)]
+        y = torch.from_numpy(np.concatenate([own.y[own.are_sound] for own, _ in pairs]))
+        known = y != UNLABELLED
+        factor = float(inverse_temperature(torch.cat([z for _, z in pairs])[known], y[known]))
+        replays = []
+        for own, logits in pairs:
+            probabilities = np.full((len(own.ends), logits.shape[1]), np.nan, np.float32)
+            probabilities[own.are_sound] = (factor * logits).softmax(1).numpy()
+            replays.append(Replay(own.run, own.times, probabilities))
+        return replays, factor
+
+    def fit(self, runs: Sequence[Run], name: str) -> SelfPaced:
+        fitted, windows = self._fit(runs, name)
+        with progress.muted():
+            replays, factor = self._left_out(runs)
+        for member in fitted.decoder.members:
+            member.weight *= factor
+        options = self.options
+        curve = trade_off(replays, self.sliding.classes, self.timing, options.pauses)
+        if (threshold := options.threshold) is None:
+            point = best_threshold(curve, options.false_per_minute)
+            threshold = point["threshold"]
+        else:
+            point = min(curve, key=lambda own: abs(own["threshold"] - threshold))
+        commands = self.timing._asdict() | {
+            "threshold": threshold,
+            "false_per_minute": options.false_per_minute if options.threshold is None else None,
+            "imagery": options.imagery,
+            "pauses": options.pauses,
+        }
+        return SelfPaced(fitted, windows, commands, point)
+
+
+def evaluate(
+    experiment: Experiment, partition: SelfPacedPartition
+) -> tuple[SelfPaced, list[Scored]]:
+    """The decoder of all the training runs, and each held-out run as a live decoder met it."""
+    fitter, scored = _Fitter(experiment, partition), []
+    count = getattr(partition.splitter, "folds", None) or partition.default_folds
+    folds = [] if partition.test_runs else run_folds(partition.train_runs, count, FEWEST_TRIALS)
+    with progress.track("Fitting and replaying", len(folds) + 1) as advance:
+        for number, (train, test) in enumerate(
+            [*folds, (partition.train_runs, partition.test_runs)]
+        ):
+            own = fitter.fit(train, FINAL if number == len(folds) else f"fold_{number}")
+            engine = own.engine()
+            for run in test:
+                engine.reset()
+                ticks = engine.push(run.signal)
+                replay, commands = as_replay(run, ticks, len(engine.classes))
+                scored.append(Scored(replay, number, engine.threshold, commands, outages(ticks)))
+            advance(1)
+    return own, scored
+
+
+def replay(recording: Recording, decoder: Commands) -> list[Tick]:
+    where, signal = str(recording.path), continuous.unbroken(recording)
+    decoder.reset()
+    ticks = Conformed(decoder, recording.names, recording.rate, recording.unit, where).push(signal)
+    faults = outages(ticks)
+    if all(tick.fault for tick in ticks):
+        cause = max(faults, key=faults.__getitem__, default="it is shorter than one window")
+        raise InputError(f"Nothing of {where} was decoded: {cause}. Check it with bcinet-inspect.")
+    if faults:
+        note(outage_in_words(faults, where))
+    return ticks
+
+
+def verdict(
+    recording: Recording, decoder: Commands, ticks: list[Tick], events: dict[Any, Any] | None
+) -> tuple[CommandMatcher, list[Judged], Trials] | None:
+    """What each command meant, and the trials, if there are cues of the decoder's classes."""
+    metadata, own = decoder.metadata, decoder.metadata["commands"]
+    found = recording.cues(events or metadata["events"] or None)
+    if not (classes := classes_of_cues(found, dict(metadata), events)):
+        return None
+    names = continuous.chosen_classes(list(dict.fromkeys(classes.values())), None)
+    run = continuous.as_run(Cued(recording, found, classes), names, own["imagery"])
+    if not (run := in_classes(run, decoder.classes)).trials:
+        return None
+    replayed, commands = as_replay(run, ticks, len(decoder.classes))
+    matcher = CommandMatcher(replayed, decoder.timing.hop, own["pauses"])
+    return matcher, matcher.judge(commands), continuous.cued_trials([run], decoder.classes, EXTENT)

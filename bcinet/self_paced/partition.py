@@ -1,0 +1,329 @@
+"""What a self-paced run trains and tests on: the sliding windows of its runs, and their folds."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bcinet.datasets.base import DataSet
+from bcinet.datasets.loading import input_hashes
+from bcinet.deploy.faults import Watch
+from bcinet.errors import InputError, counted, listing
+from bcinet.evaluation import partition
+from bcinet.evaluation.partition import Partition
+from bcinet.io import channels, units
+from bcinet.io.readers import sample_hashes
+from bcinet.pipeline.search_space import Experiment
+from bcinet.progress import note
+from bcinet.storage import file_hash
+from bcinet.training.plan import make_plan
+from bcinet.training.unfitted import Unfitted
+from bcinet.transfer.fitting import refuse_known
+from bcinet.trials import UNLABELLED, Trials, continuous, leaks
+from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Cued, Run
+from bcinet.values import Interval
+
+# The seconds between two training windows, unless they would then hold more than so many values.
+_STEP, _MOST_VALUES = 0.25, 2**27
+
+
+@dataclass(frozen=True)
+class Sliding:
+    """The decoder reads `span` samples every `hop`. They end as `window` does after a cue."""
+
+    classes: tuple[str, ...]
+    sfreq: float
+    hop: int
+    span: int
+    window: Interval
+    pauses: bool
+
+    @property
+    def tmin(self) -> float:
+        return (round(self.window.high * self.sfreq) - self.span) / self.sfreq
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Those of one run: one at each hop, as a live decoder would meet them."""
+
+    run: Run
+    sliding: Sliding
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        return np.arange(self.sliding.hop, self.run.signal.shape[1] + 1, self.sliding.hop)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.run.start + self.ends / self.run.sfreq
+
+    @cached_property
+    def are_sound(self) -> np.ndarray:
+        """Whether each is whole, not marked as bad, and free of what stops a live decoder."""
+        run, hop = self.run, self.sliding.hop
+        watch = Watch(run.channels, run.sfreq, units.level(run.signal, run.sfreq))
+        faults = [end if watch.check(run.signal[:, end - hop : end]) else 0 for end in self.ends]
+        sound = self.ends - np.maximum.accumulate(np.array(faults, int)) >= self.sliding.span
+        stops, seconds = self.times, self.sliding.span / run.sfreq
+        for block in run.bad:
+            sound &= (stops <= block.start) | (stops - seconds >= block.stop)
+        return sound
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """A window has a class if it lies wholly in a trial's imagery, or wholly in rest."""
+        classes, (low, high), slack = (
+            self.sliding.classes,
+            self.sliding.window,
+            0.5 / self.run.sfreq,
+        )
+        stops, starts = self.times, self.times - (high - low)
+        y = np.full(len(stops), classes.index(REST) if self.sliding.pauses else UNLABELLED)
+        for block in self.run.blocks:
+            if block.name == REST:
+                y[(starts >= block.start - slack) & (stops <= block.stop + slack)] = (
+                    len(classes) - 1
+                )
+        for block in self.run.blocks:
+            if block.name != REST:
+                y[(stops > block.start + slack) & (starts < block.stop - slack)] = UNLABELLED
+        for start, stop, name in self.run.blocks:
+            if name not in (REST, UNKNOWN):
+                y[(stops >= start + high - slack) & (stops <= stop + slack)] = classes.index(name)
+        return np.where(self.are_sound, y, UNLABELLED)
+
+    def signals(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, channels, span)."""
+        samples = self.ends[rows, None] - self.sliding.span + np.arange(self.sliding.span)
+        return np.ascontiguousarray(self.run.signal[:, samples].swapaxes(0, 1))
+
+
+def training_trials(runs: Sequence[Windows]) -> Trials:
+    sliding, first = runs[0].sliding, runs[0].run
+    labelled = [np.flatnonzero(own.y != UNLABELLED) for own in runs]
+    size = sum(map(len, labelled)) * len(first.channels) * sliding.span
+    step = max(1, round(_STEP * sliding.sfreq / sliding.hop), -(-size // _MOST_VALUES))
+    rows = [own[::step] for own in labelled]
+    trials = Trials.of(
+        np.concatenate([own.signals(some) for own, some in zip(runs, rows, strict=True)]),
+        np.concatenate([own.y[some] for own, some in zip(runs, rows, strict=True)]),
+        *(sliding.classes, sliding.sfreq, sliding.tmin, first.channels, first.unit),
+    )
+    # Windows of one class in a row overlap, so no fold inside a layer's fit may part them.
+    return replace(trials, run=np.cumsum(np.diff(trials.y, prepend=trials.y[:1]) != 0))
+
+
+# The runs to train on, and those to replay.
+RunFold = tuple[list[Run], list[Run]]
+FEWEST_TRIALS = 2
+
+
+def _sizes(runs: Sequence[Run]) -> Counter[str]:
+    return Counter(trial.name for run in runs for trial in run.trials)
+
+
+def _by_groups(runs: Sequence[Run], count: int) -> list[RunFold]:
+    groups = list(dict.fromkeys(run.group for run in runs))
+    return [
+        ([r for r in runs if r.group not in own], [r for r in runs if r.group in own])
+        for own in np.array_split(groups, min(count, len(groups)))
+    ]
+
+
+def _parts(run: Run, count: int) -> list[Run]:
+    """A run is cut where a trial's time is up, and each part is a run that starts afresh."""
+    trials = run.trials
+    shares = np.array_split(np.arange(len(trials)), count)
+    cuts = [run.start]
+    for own in shares[:-1]:
+        after = own[-1] + 1 if len(own) else len(trials)
+        if after < len(trials):
+            cuts.append(min(trials[after - 1].stop + GRACE, trials[after].start - 1 / run.sfreq))
+    return [run.part(*ends, n) for n, ends in enumerate(pairwise([*cuts, run.stop]))]
+
+
+def run_folds(runs: Sequence[Run], count: int, fewest: int = FEWEST_TRIALS) -> list[RunFold]:
+    """Up to `count` folds of whole runs, or else of each run's consecutive parts.
+
+    Each trains on `fewest` trials of every class or more.
+    """
+    sizes = _sizes(runs)
+    for pieces in (runs, [part for run in runs for part in _parts(run, count)]):
+        folds = _by_groups(pieces, count)
+        if all(_sizes(train)[name] >= fewest for train, _ in folds for name in sizes):
+            return folds
+    rarest = min(sizes, key=sizes.__getitem__)
+    raise InputError(
+        f"There are too few trials of {rarest} to train on some, choose the threshold on others "
+        "and score the rest. Record 10 of each class or more, in a mixed order."
+    )
+
+
+LONGEST_WINDOW = 2.0
+# The seconds from a cue by which trials are told to be copies, and over which they are cut for it.
+_COMPARED, EXTENT = (0.0, 2.0), (-0.5, 4.0)
+
+
+@dataclass(kw_only=True)
+class SelfPacedPartition(Partition):
+    """`train` and `test` hold the runs' cued trials, which only serve to describe them."""
+
+    train_runs: list[Run]
+    test_runs: list[Run]
+    sliding: Sliding
+
+    def learnt(self) -> Trials:
+        """Cut at the cues, since a cropped copy of a run has other sliding windows."""
+        return continuous.cued_trials(self.train_runs, self.sliding.classes, EXTENT)
+
+
+def _runs(cued: Sequence[Cued], data_set: DataSet, imagery: float | None) -> list[Run]:
+    options = data_set.options
+    found = list(dict.fromkeys(name for own in cued for name in own.classes.values()))
+    names = continuous.chosen_classes(found, options.classes)
+    runs = [continuous.as_run(own, names, imagery, group) for group, own in enumerate(cued)]
+    if options.channels:
+        runs = [run.with_channels(options.channels, "Check dataset.channels.") for run in runs]
+    return runs
+
+
+def _channels_read(unfitted: Unfitted, names: Sequence[str]) -> list[str]:
+    """The decoder takes no others, so that a fault on one of those stops no command."""
+    if unfitted.reference == ("average",):
+        return list(names)
+    remedy = "Check dataset.reference and the features."
+    needed = [name for member in unfitted.members for f in member.features for name in f.channels]
+    rows = set(channels.find([*unfitted.reference, *needed], names, "The recording", remedy))
+    rows.update(*(channels.in_region(names, member.region) for member in unfitted.members))
+    return [names[row] for row in sorted(rows)]
+
+
+def _aligned(runs: list[Run], unfitted: Unfitted, resample: float | None) -> list[Run]:
+    first = runs[0]
+    if stored := unfitted.init:
+        facts, remedy = stored.metadata, f"init={stored.path} reads them."
+        names, sfreq, unit, level = (facts[key] for key in ("channels", "sfreq", "unit", "level"))
+    else:
+        names, remedy = _channels_read(unfitted, first.channels), "Check dataset.channels."
+        sfreq, unit = resample or first.sfreq, first.unit
+        level = units.level(first.with_channels(names, remedy).signal, first.sfreq)
+    runs = [run.with_channels(names, remedy).at_rate(sfreq).in_unit(unit, level) for run in runs]
+    return runs if stored else continuous.without_flat_channels(runs)
+
+
+def _classes(runs: Sequence[Run], order: Sequence[str], unfitted: Unfitted) -> tuple[str, ...]:
+    held = {trial.name for run in runs for trial in run.trials}
+    if not held:
+        raise InputError(
+            "The training recordings hold no trial of a movement. Check dataset.events and "
+            "dataset.classes."
+        )
+    if not unfitted.init:
+        return (*(name for name in order if name in held), REST)
+    known = tuple(unfitted.init.metadata["classes"])
+    if unknown := held - set(known):
+        raise InputError(
+            f"init={unfitted.init.path} decodes {listing(known)}, and the recordings also hold "
+            f"{listing(sorted(unknown))}. Choose among them with dataset.classes, or train anew."
+        )
+    return known
+
+
+def in_classes(run: Run, classes: Sequence[str]) -> Run:
+    """Trials of any other class are neither scored nor taken for rest."""
+    if foreign := {trial.name for trial in run.trials} - set(classes):
+        note(
+            f"Not scored, since the decoder knows only {listing(classes)}: "
+            f"{listing(sorted(foreign))} (dataset.events or --events maps them)."
+        )
+    blocks = (Block(a, b, name if name in classes else UNKNOWN) for a, b, name in run.blocks)
+    return replace(run, blocks=tuple(blocks))
+
+
+def _sliding(experiment: Experiment, like: Trials) -> Sliding:
+    """The decoder's span, where no trial's edge cuts it short."""
+    assert experiment.commands
+    x = np.zeros((0, len(like.channels), round(60 * like.sfreq)), np.float32)
+    plan = make_plan(experiment.unfitted, replace(like, x=x, tmin=-30.0))
+    if plan.window.high - plan.window.low > LONGEST_WINDOW + 1e-9 or plan.window.low < 0:
+        raise InputError(
+            f"A self-paced decoder reads at most {LONGEST_WINDOW:g} s, from the cue on, and this "
+            f"one reads {plan.window} s. Give a window such as window=0-1.5."
+        )
+    hop, pauses = max(1, round(experiment.commands.hop * like.sfreq)), experiment.commands.pauses
+    return Sliding(like.classes, like.sfreq, hop, len(plan.span), plan.window, pauses)
+
+
+def _guard(train: Trials, test: Trials | None) -> None:
+    if repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped):
+        raise InputError(
+            f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "
+            "nothing. Give each recording once."
+        )
+
+
+def _check_transfer(
+    unfitted: Unfitted, runs: list[Run], classes: Sequence[str], files: Sequence[str]
+) -> None:
+    assert unfitted.transfer
+    own = [continuous.cued_trials(runs, classes, EXTENT)]
+    if unfitted.transfer.prior:
+        refuse_known(unfitted.transfer.prior, own, files)
+    else:
+        unfitted.transfer.people.own = own
+
+
+def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPacedPartition:
+    assert experiment.commands
+    unfitted, name = experiment.unfitted, experiment.protocol_name
+    protocol = experiment.protocol.build(default_folds=data_set.folds, seed=unfitted.seed)
+    first, second = data_set.continuous(subject)
+    if name == "holdout" and not second:
+        raise InputError(
+            f"dataset={data_set.name} has no test part for protocol=holdout. Use protocol=cv."
+        )
+    pooled = name == "cv" and protocol.trials == "all"
+    if name == "cv":
+        first, second = [*first, *second] if pooled else first, []
+    cued = [*first, *second]
+    remarks = [
+        f"{own.recording.path.name}: {doubt}."
+        for own in cued
+        for doubt in own.recording.doubts(data_set.options.events)
+    ]
+    for remark in remarks:
+        note(remark)
+    runs = _runs(cued, data_set, experiment.commands.imagery)
+    runs = _aligned(runs, unfitted, data_set.options.resample)
+    found = list(dict.fromkeys(name for own in cued for name in own.classes.values()))
+    order = continuous.chosen_classes(found, data_set.options.classes).values()
+    classes = _classes(runs[: len(first)], list(dict.fromkeys(order)), unfitted)
+    runs = [in_classes(run, classes) for run in runs]
+    train_runs, test_runs = runs[: len(first)], runs[len(first) :]
+    train = replace(continuous.cued_trials(train_runs, classes, EXTENT), remarks=tuple(remarks))
+    test = continuous.cued_trials(test_runs, classes, EXTENT) if test_runs else None
+    if test is not None and not len(test):
+        raise InputError(
+            f"The test recordings hold no trial of {listing(classes[:-1])}. Check dataset.events."
+        )
+    _guard(train, test)
+    sliding, inputs = _sliding(experiment, train), input_hashes(data_set, subject)
+    files = data_set.inputs if pooled else data_set.training_inputs
+    trained_on = sample_hashes(files(subject))
+    if unfitted.init:
+        unseen = partition.scored_files(inputs, files(subject), bool(test_runs))
+        partition.check_unseen(test or train, unseen, unfitted.init)
+    if unfitted.transfer:
+        _check_transfer(unfitted, runs, classes, list(inputs.values()))
+        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.files}
+    return SelfPacedPartition(
+        *("holdout" if test_runs else "cv", protocol, train, test, data_set.folds),
+        *(inputs, trained_on, [subject]),
+        train_runs=train_runs,
+        test_runs=test_runs,
+        sliding=sliding,
+    )

@@ -1,0 +1,185 @@
+"""A self-paced run's results: what the replay of held-out signal gave."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bcinet.errors import counted, listing
+from bcinet.evaluation.metrics import Dependence, score
+from bcinet.evaluation.partition import Outcome
+from bcinet.pipeline.search_space import Experiment
+from bcinet.report import commands as worded
+from bcinet.runs import files
+from bcinet.runs.request import Request
+from bcinet.self_paced import scoring
+from bcinet.self_paced.decoder import Timing, outage_in_words
+from bcinet.self_paced.fitting import Scored, SelfPaced, evaluate
+from bcinet.self_paced.partition import SelfPacedPartition
+from bcinet.self_paced.scoring import CommandMatcher
+from bcinet.storage.filenames import COMMANDS
+from bcinet.trials.continuous import GRACE, REST
+
+_COLUMNS = ("file", "fold", "time", "command", "outcome", "delay")
+# The share of a replay that faults may take without a warning.
+_TOLERATED_OUTAGE = 0.05
+
+
+def _by_trial(
+    scored: Sequence[Scored], verdicts: scoring.Verdicts, classes: Sequence[str]
+) -> tuple[np.ndarray, ...]:
+    """Each trial's file, onset, fold, class, first command (or rest), and mean probabilities."""
+    rows, names = [], [own.replay.run.file for own in scored]
+    for own, (matcher, judged) in zip(scored, verdicts, strict=True):
+        times, found = own.replay.times, own.replay.probabilities
+        for (start, stop, name), first in zip(matcher.trials, matcher.answers(judged), strict=True):
+            inside = found[(times > start) & (times <= stop) & ~np.isnan(found[:, 0])]
+            mean = inside.mean(0) if len(inside) else np.eye(len(classes))[-1]
+            labels = classes.index(name), classes.index(first)
+            rows.append((own.replay.run.file, start, own.fold, *labels, mean))
+    # A fold may hold a part of every file.
+    rows.sort(key=lambda row: (names.index(row[0]), row[1]))
+    return tuple(map(np.array, zip(*rows, strict=True)))
+
+
+def _record(
+    final: SelfPaced, scored: Sequence[Scored], verdicts: scoring.Verdicts, classes: Sequence[str]
+) -> dict[str, Any]:
+    replays, pauses = [own.replay for own in scored], final.commands["pauses"]
+    curve = scoring.trade_off(replays, classes, Timing.of(final.commands), pauses)
+    return {
+        **scoring.counts(verdicts),
+        **scoring.against_chance(verdicts),
+        "runs": [
+            {"file": own.replay.run.file, "start": own.replay.run.start, "fold": own.fold}
+            | {"threshold": own.threshold, **scoring.counts([verdict])}
+            for own, verdict in zip(scored, verdicts, strict=True)
+        ],
+        "validation": final.validation,
+        "trade_off": {name: [point[name] for point in curve] for name in worded.CURVES},
+    }
+
+
+def _flaws(scored: Sequence[Scored], verdicts: scoring.Verdicts) -> list[str]:
+    """What is wrong with the held-out recordings, and so says nothing of the person."""
+    faults: dict[str, float] = defaultdict(float)
+    for fault, seconds in (pair for own in scored for pair in own.outages.items()):
+        faults[fault] += seconds
+    total, found = sum(own.replay.run.stop - own.replay.run.start for own in scored), []
+    if sum(faults.values()) > _TOLERATED_OUTAGE * total:
+        outage = outage_in_words(faults, f"the {total:.0f} s that were replayed")
+        found.append(
+            f"{outage} Trials in that time count as missed. Record anew, or train without a faulty "
+            "electrode."
+        )
+    if names := scoring.in_blocks(verdicts):
+        found.append(worded.blocked(names))
+    return found
+
+
+def _warnings(
+    record: dict[str, Any], final: SelfPaced, never_hit: Sequence[str], flaws: Sequence[str]
+) -> list[str]:
+    verdict = worded.AT_CHANCE if flaws else f"{worded.AT_CHANCE} {worded.ADVICE}"
+    found = [*([] if record["above_chance"] else [verdict]), *flaws]
+    if record["above_chance"] and never_hit:
+        found.append(
+            f"No trial of {listing(never_hit)} was a hit, so only the other movements work."
+        )
+    rate, minutes = final.commands["false_per_minute"], final.validation["rest_minutes"]
+    if rate and rate * minutes < 1:
+        found.append(
+            f"The threshold was chosen on {minutes:.2g} minutes of rest, too few to show a rate of "
+            f"{rate:g} false commands a minute. Record more rest."
+        )
+    return found
+
+
+def reworded(
+    cued: dict[str, str], partition: SelfPacedPartition, results: dict[str, Any]
+) -> dict[str, str]:
+    """The sentences of `methods.md`, from those that a `cued` decoder would have."""
+    own, (low, high) = results["decoder"]["commands"], partition.sliding.window
+    rest = "the pauses between trials and any cued rest" if own["pauses"] else "the cued rest"
+    chosen = f"The threshold was {own['threshold']:g}."
+    if own["false_per_minute"] is not None:
+        chosen = (
+            "The probabilities were calibrated, and the threshold was chosen, on training signal "
+            f"that was left out in turn, to keep the false commands to {own['false_per_minute']:g} "
+            "a minute of rest."
+        )
+    replayed = "The test recordings were"
+    if not partition.test_runs:
+        folds = counted(len(results["fold_accuracies"]), "fold")
+        replayed = f"In {folds} of whole runs or consecutive parts of runs, the held-out signal was"
+    kept = {topic: text for topic, text in cued.items() if topic not in ("protocol", "search")}
+    return kept | {
+        "window": (
+            f"The decoder read the last {high - low:g} s, every {own['hop']:.3g} s. It was trained "
+            f"on sliding windows of the imagery from {low:g} s after the cue, and of {rest}."
+        ),
+        "commands": (
+            f"A command was given once a movement's probability, smoothed over "
+            f"{own['smoothing']:g} s, had stayed above a threshold for {own['dwell']:g} s, and no "
+            f"other followed for {own['refractory']:g} s. {chosen}"
+        ),
+        "protocol": (
+            f"{replayed} replayed through the decoder without cues. A trial was a hit if its first "
+            f"command, from the cue until {GRACE:g} s after the imagery, was right. A command "
+            f"during {rest} was a false one."
+        ),
+    }
+
+
+def scored_run(
+    request: Request, experiment: Experiment, partition: SelfPacedPartition
+) -> tuple[dict[str, Any], SelfPacedPartition, Outcome]:
+    """The results, the study with the training windows as its trials, and the outcome."""
+    final, scored = evaluate(experiment, partition)
+    classes, hop, pauses = (
+        partition.sliding.classes,
+        final.commands["hop"],
+        final.commands["pauses"],
+    )
+    matchers = [CommandMatcher(own.replay, hop, pauses) for own in scored]
+    verdicts = [(r, r.judge(own.commands)) for r, own in zip(matchers, scored, strict=True)]
+    file, onset, fold, y, answers, probabilities = _by_trial(scored, verdicts, classes)
+    cued = (partition.test or partition.train).without_signals()
+    recorded = np.c_[-onset, np.full(len(y), np.inf)]
+    cued = replace(cued, y=y, file=file.astype(object), recorded=recorded)
+    outcome = Outcome(cued, fold, probabilities, final.fitted, predicted=answers)
+    outcome.tables[COMMANDS] = (
+        _COLUMNS,
+        [
+            [own.replay.run.file, own.fold, *judged.command, judged.outcome, judged.delay]
+            for own, (_, commands) in zip(scored, verdicts, strict=True)
+            for judged in commands
+        ],
+    )
+    fitted_on = replace(
+        partition, train=replace(final.windows, remarks=partition.train.remarks), test=None
+    )
+    results = files.results_of(request, fitted_on, outcome, [])
+    record = _record(final, scored, verdicts, classes)
+    never_hit = [classes[n] for n in np.setdiff1d(y, y[answers == y])]
+    # Bits a minute, and rates over trials, assume a decision at every cue.
+    del results["itr"]
+    results["decoder"]["commands"] = final.commands
+    dependence = Dependence.of(cued, crossed=partition.test is None)
+    results |= score(np.eye(len(classes), dtype=np.float32)[answers], y, dependence) | {
+        "commands": record,
+        "chance": record["chance_hits"] / len(y),
+        "chance_limit": record["chance_limit"] / len(y),
+        "roc_auc": None,
+        "false_positive_rate": None,
+        "n_train": len(partition.train),
+        "taken": files.taken(partition),
+        "warnings": _warnings(record, final, never_hit, _flaws(scored, verdicts)),
+    }
+    for part in filter(None, (results["taken"]["train"], results["taken"]["test"])):
+        del part[REST]
+    validation = final.validation["hits"] / final.validation["trials"]
+    results["validation_accuracy"] = validation if request.validation else None
+    return results, fitted_on, outcome

@@ -1,0 +1,224 @@
+"""Counting commands against the cues: hits, wrong commands, false commands and delay."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
+from statistics import mean
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.self_paced.decoder import Timing, Trigger
+from bcinet.trials.continuous import GRACE, REST, Run
+
+HIT, WRONG, REPEAT, FALSE, UNSCORED = "hit", "wrong", "repeat", "false", "unscored"
+# Even steps in the log odds serve flat probabilities and sharp ones alike.
+THRESHOLDS = np.r_[np.round(1 / (1 + np.exp(-np.linspace(-2, 8, 201))), 6), 1.0]
+_ALPHA, _DRAWS = 0.05, 9999
+# A block's least trials in a row, on average. A random order of two movements has two.
+_BLOCK = 4
+
+
+class Command(NamedTuple):
+    """`time` is in seconds into the file."""
+
+    time: float
+    name: str
+
+
+class Replay(NamedTuple):
+    """A run's probabilities (ticks, classes) at `times`. They are NaN where nothing was decoded."""
+
+    run: Run
+    times: np.ndarray
+    probabilities: np.ndarray
+
+    def commands(
+        self, classes: Sequence[str], timing: Timing, thresholds: Sequence[float] | np.ndarray
+    ) -> list[list[Command]]:
+        """Those that each threshold gives."""
+        trigger = Trigger(timing, thresholds, len(classes))
+        found: list[list[Command]] = [[] for _ in thresholds]
+        for time, row in zip(self.times.tolist(), self.probabilities, strict=True):
+            if np.isnan(row[0]):
+                trigger.interrupt()
+                continue
+            for index in np.flatnonzero(trigger.step(time, row)):
+                found[index].append(Command(time, classes[trigger.leader]))
+        return found
+
+
+class Judged(NamedTuple):
+    """A command's outcome, with its trial's number in the run and its delay, if it has a trial."""
+
+    command: Command
+    outcome: str
+    trial: int | None = None
+    delay: float | None = None
+
+
+class CommandMatcher:
+    """Says what a command means in one run. Unless `pauses` count, only cued rest is rest."""
+
+    def __init__(self, replay: Replay, hop: float, pauses: bool) -> None:
+        self.run, self.trials, self._pauses = replay.run, replay.run.trials, pauses
+        self._starts = np.array([trial.start for trial in self.trials])
+        stops = np.array([trial.stop + GRACE for trial in self.trials])
+        self._stops = np.minimum(stops, np.r_[self._starts[1:], np.inf][: len(stops)])
+        # Time in which no command could come must not thin out the false ones.
+        decoded = replay.times[~np.isnan(replay.probabilities[:, 0])]
+        self.rest_minutes = float(self._at_rest(decoded).sum() * hop / 60)
+        self.minutes = len(decoded) * hop / 60
+
+    @property
+    def trial_minutes(self) -> np.ndarray:
+        return (self._stops - self._starts) / 60
+
+    def _at_rest(self, times: np.ndarray) -> np.ndarray:
+        resting, busy = np.full(len(times), self._pauses), np.zeros(len(times), bool)
+        for start, stop, name in self.run.blocks:
+            if name == REST:
+                resting |= (start <= times) & (times <= stop)
+            else:
+                busy |= (start <= times) & (times <= stop + GRACE)
+        return resting & ~busy
+
+    def judge(self, commands: Sequence[Command]) -> list[Judged]:
+        """A trial's first command decides it."""
+        times, found, answered = np.array([time for time, _ in commands]), [], set()
+        latest = np.searchsorted(self._starts, times, side="right") - 1
+        for command, trial, at_rest in zip(
+            commands, latest.tolist(), self._at_rest(times), strict=True
+        ):
+            if trial < 0 or command.time > self._stops[trial]:
+                found.append(Judged(command, FALSE if at_rest else UNSCORED))
+                continue
+            cue = self.trials[trial]
+            first = HIT if command.name == cue.name else WRONG
+            outcome = REPEAT if trial in answered else first
+            found.append(Judged(command, outcome, trial, command.time - cue.start))
+            answered.add(trial)
+        return found
+
+    def answers(self, judged: Sequence[Judged]) -> list[str]:
+        """Each trial's first command, or rest if it had none."""
+        first = {own.trial: own.command.name for own in judged if own.outcome in (HIT, WRONG)}
+        return [first.get(number, REST) for number in range(len(self.trials))]
+
+
+Verdicts = Sequence[tuple[CommandMatcher, Sequence[Judged]]]
+
+
+def counts(verdicts: Verdicts) -> dict[str, Any]:
+    """Over some runs. What is undefined is None."""
+    judged = [own for _, commands in verdicts for own in commands]
+    number = {name: sum(own.outcome == name for own in judged) for name in (HIT, WRONG, FALSE)}
+    trials = sum(len(matcher.trials) for matcher, _ in verdicts)
+    minutes = sum(matcher.rest_minutes for matcher, _ in verdicts)
+    delays = [own.delay or 0.0 for own in judged if own.outcome == HIT]
+    return {
+        "trials": trials,
+        "hits": number[HIT],
+        "wrong": number[WRONG],
+        "missed": trials - number[HIT] - number[WRONG],
+        "false": number[FALSE],
+        "rest_minutes": minutes,
+        "false_per_minute": number[FALSE] / minutes if minutes else None,
+        "median_delay": float(np.median(delays)) if delays else None,
+    }
+
+
+def _answers(verdicts: Verdicts) -> list[list[tuple[str, str]]]:
+    """For each file, every trial's cue and first command."""
+    files: dict[str, list[tuple[str, str]]] = {}
+    for matcher, judged in verdicts:
+        pairs = zip((trial.name for trial in matcher.trials), matcher.answers(judged), strict=True)
+        files.setdefault(matcher.run.file, []).extend(pairs)
+    return [pairs for pairs in files.values() if pairs]
+
+
+def _blocks(verdicts: Verdicts) -> list[tuple[str, list[str]]]:
+    """Each stretch of a file's trials that have one cue, and its answers."""
+    stretches = (own for pairs in _answers(verdicts) for own in groupby(pairs, itemgetter(0)))
+    return [(cue, [answer for _, answer in pairs]) for cue, pairs in stretches]
+
+
+def in_blocks(verdicts: Verdicts) -> list[str]:
+    """The movements whose trials follow one another far more than in a random order."""
+    lengths: dict[str, list[int]] = {}
+    for cue, answers in _blocks(verdicts):
+        lengths.setdefault(cue, []).append(len(answers))
+    return sorted(cue for cue, own in lengths.items() if len(lengths) > 1 and mean(own) >= _BLOCK)
+
+
+def _shuffled_hits(verdicts: Verdicts, rng: np.random.Generator) -> np.ndarray:
+    """The same answers, against cues that are shuffled within each file, or block by block."""
+    files, blocks = _answers(verdicts), _blocks(verdicts)
+    names = sorted({cue for cue, _ in blocks})
+    if in_blocks(verdicts) == names or len(blocks) == len(files):
+        # Trials of one block share its drift, and are no evidence one by one.
+        groups = [blocks]
+    else:
+        groups = [[(cue, [answer]) for cue, answer in pairs] for pairs in files]
+    hits = np.zeros(_DRAWS, int)
+    for group in groups:
+        cues = np.array([names.index(cue) for cue, _ in group], np.int16)
+        right = np.array([[answers.count(name) for name in names] for _, answers in group])
+        shuffled = rng.permuted(np.tile(cues, (_DRAWS, 1)), axis=1)
+        hits += right[np.arange(len(group)), shuffled].sum(1)
+    return hits
+
+
+def _untimely_hits(verdicts: Verdicts, rng: np.random.Generator) -> np.ndarray:
+    """As many commands, at any time."""
+    minutes = sum(matcher.minutes for matcher, _ in verdicts) or math.inf
+    rate = sum(len(judged) for _, judged in verdicts) / minutes
+    lengths = np.concatenate([matcher.trial_minutes for matcher, _ in verdicts])
+    return rng.binomial(len(lengths), min(1.0, rate * float(lengths.mean())), _DRAWS)
+
+
+def against_chance(verdicts: Verdicts) -> dict[str, Any]:
+    """The hits of commands that have nothing to do with the cues, and the p of the real ones."""
+    names = {trial.name for matcher, _ in verdicts for trial in matcher.trials}
+    draw = _shuffled_hits if len(names) > 1 else _untimely_hits
+    hits = draw(verdicts, np.random.default_rng(0))
+    p = (1 + int((hits >= counts(verdicts)["hits"]).sum())) / (1 + _DRAWS)
+    return {
+        "chance_hits": float(hits.mean()),
+        "chance_limit": int(np.quantile(hits, 1 - _ALPHA, method="higher")),
+        "p": p,
+        "above_chance": p < _ALPHA,
+    }
+
+
+def trade_off(
+    replays: Sequence[Replay], classes: Sequence[str], timing: Timing, pauses: bool
+) -> list[dict[str, Any]]:
+    """The counts at each of THRESHOLDS."""
+    matchers = [CommandMatcher(replay, timing.hop, pauses) for replay in replays]
+    by_run = [replay.commands(classes, timing, THRESHOLDS) for replay in replays]
+    return [
+        {"threshold": threshold}
+        | counts(
+            [(matcher, matcher.judge(own)) for matcher, own in zip(matchers, row, strict=True)]
+        )
+        for threshold, *row in zip(THRESHOLDS.tolist(), *by_run, strict=True)
+    ]
+
+
+def best_threshold(curve: Sequence[dict[str, Any]], false_per_minute: float) -> dict[str, Any]:
+    """The point with the most hits less wrong commands, among those that keep to the rate.
+
+    The refractory period can hide false commands at a low threshold, so every higher one must keep
+    to the rate too. Of equal points the middle one is the safest.
+    """
+    too_many = [
+        i for i, own in enumerate(curve) if (own["false_per_minute"] or 0) > false_per_minute
+    ]
+    allowed = curve[max(too_many, default=-1) + 1 :]
+    # A decoder that is at chance still gets a threshold that it can reach.
+    allowed = [own for own in allowed if own["hits"]] or allowed[:1]
+    gains = np.array([own["hits"] - own["wrong"] for own in allowed])
+    best = np.flatnonzero(gains == gains.max())
+    return allowed[best[(len(best) - 1) // 2]]

@@ -1,0 +1,1 @@
+"""Many runs into one folder: their jobs, their workers, and Hydra's sweeper."""

@@ -1,0 +1,214 @@
+"""What the commands print, and how they end."""
+
+import logging
+import os
+import re
+import shlex
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from bcinet import progress
+from bcinet.errors import InputError, is_out_of_memory
+from bcinet.report import commands
+
+# PowerShell splits an unquoted option at a dot or a colon.
+_BARE = re.compile(r"(?!-.*[.:])[\w.:/\\=+-]+")
+# PowerShell takes typographic quotes for plain ones.
+_LIVE_IN_DOUBLE_QUOTES = re.compile('[$`"\u201c-\u201e]')
+_SINGLE_QUOTE = re.compile("['\u2018-\u201b]")
+
+
+def _windows_word(word: str) -> str:
+    """Double quotes serve cmd too, so single ones are kept for what only they can protect."""
+    if _BARE.fullmatch(word):
+        return word
+    # In cmd and PowerShell 5, a folder's last backslash would escape the closing quote.
+    word = re.sub(r"\\+\Z", r"\g<0>\g<0>", word)
+    if _LIVE_IN_DOUBLE_QUOTES.search(word):
+        return "'" + _SINGLE_QUOTE.sub(r"\g<0>\g<0>", word) + "'"
+    return f'"{word}"'
+
+
+def windows_command(words: Sequence[str]) -> str:
+    line = " ".join(map(_windows_word, words))
+    # Without the &, PowerShell takes a quoted program for a string.
+    return line if _BARE.fullmatch(words[0]) else f"& {line}"
+
+
+def shell_command(words: Sequence[str]) -> str:
+    return windows_command(words) if os.name == "nt" else shlex.join(words)
+
+
+def train_command(keys: Sequence[str]) -> str:
+    """A command that trains when it is pasted here, even outside bcinet's environment."""
+    own = Path(sys.executable).parent
+    name, *rest = ["python", "train.py"] if Path("train.py").is_file() else ["bcinet-train"]
+    installed = shutil.which(name, path=own)
+    if installed and shutil.which(name) != installed:
+        name = installed.removeprefix(f"{Path.cwd()}{os.sep}") if own != Path.cwd() else installed
+    return shell_command([name, *rest, *keys])
+
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def _console(stderr: bool = False) -> Console:
+    # Names are the user's, so nothing in them is markup.
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+_out = _console()
+
+
+def _text(value: Any) -> Text:
+    return Text(_CONTROL.sub(" ", str(value)))
+
+
+def say(message: str = "", style: str | None = None) -> None:
+    _out.print(_text(message), style=style, soft_wrap=True)
+
+
+def complain(message: str) -> None:
+    _console(stderr=True).print(_text(f"Error: {message}"), style="red", soft_wrap=True)
+
+
+def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in columns:
+        table.add_column(_text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*map(_text, row))
+    (_out if _out.is_terminal else Console(width=200)).print(table)
+
+
+def show_commands(record: dict[str, Any]) -> None:
+    guessing = f"{record['chance_hits']:.1f} hits (p = {record['p']:.2g})"
+    show_table([*commands.COLUMNS, "guessing"], [[*commands.cells(record), guessing]])
+
+
+def show_scores(results: dict[str, Any]) -> None:
+    if record := results.get("commands"):
+        return show_commands(record)
+    low, high = results["accuracy_interval"]
+    rates = [results["roc_auc"], results["false_positive_rate"]]
+    limit = "any score" if results["chance_limit"] is None else f"{results['chance_limit']:.1%}"
+    row = [
+        f"{results['accuracy']:.1%}",
+        f"{low:.1%}-{high:.1%}",
+        f"{results['chance']:.1%} (luck: {limit})",
+        f"{results['kappa']:.3f}",
+        *("-" if rate is None else f"{rate:.3f}" for rate in rates),
+        results["n_test"],
+    ]
+    show_table(
+        ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"], [row]
+    )
+
+
+class _Notes(logging.Handler):
+    """Prints each note once, however many folds repeat it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() not in self.seen:
+            self.seen.add(record.getMessage())
+            say(f"Note: {record.getMessage()}", "yellow")
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show bcinet's notes and progress bars, and none of the libraries' warnings."""
+    if progress.logger.handlers:
+        yield
+        return
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    bars = Progress(
+        *columns, console=_out, transient=True, redirect_stdout=False, redirect_stderr=False
+    )
+
+    @contextmanager
+    def bar(description: str, total: int) -> Iterator[progress.Advance]:
+        task = bars.add_task(description, total=total)
+        if _out.is_terminal:
+            bars.start()
+        try:
+            yield lambda done: bars.advance(task, done)
+        finally:
+            bars.remove_task(task)
+            if _out.is_terminal and not bars.tasks:
+                bars.stop()
+
+    handler, logger = _Notes(), progress.logger
+    before = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.propagate = False
+    logger.setLevel(logging.INFO)
+    try:
+        with progress.listening(bar), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(before[0])
+        logger.propagate = before[1]
+
+
+@contextmanager
+def command() -> Iterator[None]:
+    """A command's body: bad input ends it with one message and a non-zero status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with reporting():
+            yield
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python must not flush into its pipe again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
+    except Exception as error:
+        if not (isinstance(error, InputError | OSError) or is_out_of_memory(error)):
+            raise
+        complain(explain(error))
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        complain("Stopped. Finished results are kept.")
+        raise SystemExit(130) from None
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if is_out_of_memory(error):
+        on_gpu = re.search("CUDA|CUBLAS|CUDNN|MPS", str(error))
+        return (
+            f"Out of memory{' on the GPU' if on_gpu else ''}. Lower whichever of hidden, augment, "
+            "optimizer.population, optimizer.batch_size, tangent.delays, workers and the model's "
+            "sizes is large, or use fewer channels (dataset.channels) or a lower rate "
+            f"(dataset.resample){', or device=cpu' if on_gpu else ''}."
+        )
+    if isinstance(error, OSError) and error.strerror:
+        return (
+            f"{error.filename or 'A file'}: {error.strerror}. Check the path, its permissions and "
+            "the free space."
+        )
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,252 @@
+"""What a decoder will read: each feature's band, window and filter, and the span of them all."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from torch import nn
+
+from bcinet.errors import InputError
+from bcinet.functional import filters
+from bcinet.layers.causal import CausalFilter
+from bcinet.layers.filters import check_bands
+from bcinet.layers.input import Crop
+from bcinet.parts import Part
+from bcinet.progress import note
+from bcinet.training.unfitted import Feature, Pipeline, Unfitted
+from bcinet.trials import SHORTEST_WINDOW, Trials
+from bcinet.values import Interval
+
+# A preset's band is cut to fit the data, unless less than this much would be left.
+_NARROWEST_BAND = 2.0
+_FEWEST_SAMPLES = 16
+# Trials are cut at least this long, so that like recipes get the same ones.
+_USUAL_EXTENT = Interval(-0.5, 4.5)
+
+
+@dataclass(frozen=True)
+class BandFilter:
+    """A filter with all that it takes to build it. `bands` is empty for one that has none."""
+
+    part: Part
+    bands: tuple[Interval, ...]
+    sfreq: float
+    notch: float | None
+
+    def build(self, n_channels: int | None = None) -> nn.Module:
+        return self.part.build(
+            bands=self.bands, sfreq=self.sfreq, notch=self.notch, n_channels=n_channels
+        )
+
+
+@dataclass(frozen=True)
+class FilteredWindow:
+    """The samples of the trials from `start` to `stop`, as a filter gives them.
+
+    It uses up a `margin` on each side, and a further `lead` before them.
+    """
+
+    filter: BandFilter
+    window: Interval
+    start: int
+    stop: int
+    margin: int
+    lead: int = 0
+
+    @property
+    def reads(self) -> range:
+        return range(self.start - self.margin - self.lead, self.stop + self.margin)
+
+    def crop(self, span: range) -> Crop:
+        """The layer that cuts the filter's input out of the span."""
+        return Crop(self.reads.start - span.start, self.reads.stop - span.start, len(span))
+
+
+@dataclass(frozen=True)
+class MemberPlan:
+    """`windows` has an entry for each of the pipeline's features."""
+
+    pipeline: Pipeline
+    windows: tuple[FilteredWindow, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`span` is the samples that the decoder takes: its windows, and what there is of margins."""
+
+    members: list[MemberPlan]
+    span: range
+    window: Interval
+
+    @property
+    def windows(self) -> list[FilteredWindow]:
+        return [window for member in self.members for window in member.windows]
+
+
+def cover(intervals: Iterable[Interval]) -> Interval:
+    lows, highs = zip(*intervals, strict=True)
+    return Interval(min(lows), max(highs))
+
+
+def wanted_extent(unfitted: Unfitted, windows: Iterable[Interval] = ()) -> Interval:
+    """The seconds from the cue to cut from a continuous file, for these further `windows` too."""
+    wanted, windows = [_USUAL_EXTENT], [*windows, *filter(None, [unfitted.window])]
+    if unfitted.init:
+        facts = unfitted.init.metadata
+        stop = facts["tmin"] + facts["n_times"] / facts["sfreq"]
+        return cover([*wanted, Interval(facts["tmin"], stop)])
+    for pipeline in unfitted.members:
+        for feature in pipeline.features:
+            margin = filters.SINC_MARGIN
+            if feature.filter.takes("margin"):
+                given = feature.filter.value("margin")
+                margin = given if isinstance(given, int | float) else filters.LONGEST_MARGIN
+            lead = margin
+            if feature.filter.takes("lead") and not feature.filter.is_plug_in:
+                lead = float(feature.filter.value("lead") or filters.LONGEST_MARGIN)
+            for low, high in (pipeline.window or feature.window, *windows):
+                wanted.append(Interval(low - lead, high + margin))
+    return cover(wanted)
+
+
+@lru_cache(maxsize=256)
+def _margin_and_lead(band_filter: BandFilter, n_channels: int, n_times: int) -> tuple[int, int]:
+    layer = band_filter.build(n_channels)
+    if callable(check := getattr(layer, "check_length", None)):
+        check(n_times)
+    margin = getattr(layer, "margin", 0)
+    if not isinstance(margin, int):
+        raise InputError(
+            f"The filter {band_filter.part.name} has margin={margin}. Make that attribute the "
+            "whole number of samples that it needs on each side."
+        )
+    return margin, layer.lead if isinstance(layer, CausalFilter) else 0
+
+
+def _fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, ...]:
+    top = float(int(0.95 * sfreq / 2))
+    fitted = tuple(
+        Interval(low, min(high, top)) for low, high in bands if low + _NARROWEST_BAND <= top
+    )
+    if fitted and fitted != bands:
+        note(f"At {sfreq:g} samples a second, bands end at {top:g} Hz.")
+    return fitted or bands
+
+
+def _fitted_window(window: Interval, trials: Trials) -> Interval:
+    fitted = Interval(max(window.low, trials.tmin), min(window.high, trials.tmax))
+    if fitted.high - fitted.low < SHORTEST_WINDOW:
+        return window
+    if fitted != window:
+        note(f"The window {window} s is cut to {fitted} s, which is what the trials hold.")
+    return fitted
+
+
+def _samples(window: Interval, trials: Trials) -> tuple[int, int]:
+    start, stop = trials.sample(window.low), trials.sample(window.high)
+    if start < 0 or stop > trials.x.shape[-1]:
+        raise InputError(
+            f"window={window} lies outside the trials, which run from {trials.tmin:g} to "
+            f"{trials.tmax:.4g} s around the cue. Choose a window inside that."
+        )
+    return start, stop
+
+
+def _filtered_window(
+    unfitted: Unfitted, pipeline: Pipeline, feature: Feature, trials: Trials
+) -> FilteredWindow:
+    """A feature's own band and window yield to the data. In an ensemble, given ones do too."""
+    bands, window = pipeline.bands or feature.bands, pipeline.window or feature.window
+    if not feature.filter.takes("bands"):
+        bands = ()
+    elif unfitted.is_ensemble or not pipeline.bands:
+        bands = _fitted_bands(bands, trials.sfreq)
+    if unfitted.is_ensemble or not pipeline.window:
+        window = _fitted_window(window, trials)
+    if bands:
+        check_bands(bands, trials.sfreq)
+    start, stop = _samples(window, trials)
+    shortest = max(feature.shortest, _FEWEST_SAMPLES / trials.sfreq) * feature.segments
+    if stop - start < round(shortest * trials.sfreq) - 1:
+        key = "model" if pipeline.is_network else "features"
+        raise InputError(
+            f"window={window} is too short for {key}={feature.name}. Make it {shortest:g} s or "
+            "longer."
+        )
+    notch = unfitted.notch if (unfitted.notch or 0) < trials.sfreq / 2 else None
+    band_filter = BandFilter(feature.filter, bands, trials.sfreq, notch)
+    margins = _margin_and_lead(band_filter, len(trials.channels), stop - start)
+    return FilteredWindow(band_filter, window, start, stop, *margins)
+
+
+def _overlap(interval: Interval, bounds: Interval, least: float) -> Interval | None:
+    shared = Interval(max(interval.low, bounds.low), min(interval.high, bounds.high))
+    return shared if shared == interval or shared.high - shared.low >= least else None
+
+
+def _bounded(member: Pipeline, unfitted: Unfitted) -> Pipeline:
+    """An ensemble's own band and window bound those of its members."""
+    bands, window = member.bands, member.window
+    if unfitted.bands and bands:
+        overlaps = (_overlap(band, cover(unfitted.bands), _NARROWEST_BAND) for band in bands)
+        if not (bands := tuple(filter(None, overlaps))):
+            raise InputError("No member of the ensemble lies within that band. Widen it.")
+    if unfitted.window and window:
+        window = _overlap(window, unfitted.window, SHORTEST_WINDOW)
+        if not window:
+            raise InputError("No member of the ensemble lies within that window. Widen it.")
+    return replace(member, bands=bands, window=window)
+
+
+def _stored_plan(unfitted: Unfitted, trials: Trials) -> Plan:
+    assert unfitted.init
+    facts = unfitted.init.metadata
+    start = trials.sample(facts["tmin"])
+    if start < 0 or start + facts["n_times"] > trials.x.shape[-1]:
+        raise InputError(
+            f"init reads {facts['n_times'] / facts['sfreq']:.4g} s from {facts['tmin']:g} s, and "
+            f"the trials run from {trials.tmin:g} to {trials.tmax:.4g} s around the cue. Cut them "
+            "longer, or train anew."
+        )
+    return Plan([], range(start, start + facts["n_times"]), Interval(*facts["window"]))
+
+
+def _plan(unfitted: Unfitted, trials: Trials) -> Plan:
+    if unfitted.init:
+        return _stored_plan(unfitted, trials)
+    # Members yield to the data, but what was given for the whole must fit.
+    if unfitted.bands:
+        check_bands(unfitted.bands, trials.sfreq)
+    if unfitted.window:
+        _samples(unfitted.window, trials)
+    members, unfit = [], []
+    for pipeline in unfitted.members:
+        try:
+            pipeline = _bounded(pipeline, unfitted)
+            filtered = tuple(
+                _filtered_window(unfitted, pipeline, f, trials) for f in pipeline.features
+            )
+            members.append(MemberPlan(pipeline, filtered))
+        except InputError as error:
+            unfit.append(error)
+    if not members:
+        raise unfit[0]
+    if unfit:
+        note(f"{len(unfit)} members of the ensemble do not fit, and are left out.")
+    windows = [window for member in members for window in member.windows]
+    span = span_of(windows, trials, unfitted.before_cue)
+    return Plan(members, span, cover(window.window for window in windows))
+
+
+def make_plan(unfitted: Unfitted, trials: Trials) -> Plan:
+    """A plan depends on the trials' timing alone, and is made once for each."""
+    timing = trials.sfreq, trials.tmin, trials.x.shape[-1]
+    if timing not in unfitted.plans:
+        unfitted.plans[timing] = _plan(unfitted, trials)
+    return unfitted.plans[timing]
+
+
+def span_of(windows: list[FilteredWindow], trials: Trials, before_cue: bool) -> range:
+    earliest = 0 if before_cue else min(trials.sample(0), *(window.start for window in windows))
+    start = max(min(window.reads.start for window in windows), earliest, 0)
+    return range(start, min(max(window.reads.stop for window in windows), trials.x.shape[-1]))

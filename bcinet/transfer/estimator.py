@@ -1,0 +1,104 @@
+"""The estimator's `transfer` argument, and how its people's classes meet those of y."""
+
+from ast import literal_eval
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bcinet.errors import InputError
+from bcinet.io.options import DatasetOptions
+from bcinet.progress import note
+from bcinet.training.plan import wanted_extent
+from bcinet.training.unfitted import Unfitted
+from bcinet.transfer import priors
+from bcinet.transfer.sources import Person
+from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of
+from bcinet.trials.cutting import shared_classes
+
+_FORMS = (
+    "transfer takes one prior.pt, other people's files, or a list with each person's Epochs or "
+    "pair (X, y)."
+)
+
+
+def transfer_keys(transfer: Any) -> dict[str, Any]:
+    """People who are given as trials take the place of a data set's other subjects."""
+    if transfer is None or (isinstance(transfer, str) and transfer == "none"):
+        return {}
+    items = list(transfer) if isinstance(transfer, list | tuple) else [transfer]
+    if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
+        raise InputError(_FORMS)
+    if isinstance(items[0], np.ndarray):
+        raise InputError(f"{_FORMS} One person's pair goes in a list too: [(X, y)].")
+    if not all(isinstance(item, str | Path) for item in items):
+        return {"transfer": "others"}
+    if not any(Path(item).suffix == ".pt" or Path(item, priors.FILE).is_file() for item in items):
+        return {"transfer.files": list(map(str, items))}
+    if items[1:]:
+        raise InputError(f"A prior cannot be joined with anything else. {_FORMS}")
+    return {"transfer.prior": str(items[0])}
+
+
+def event_names(X: Any, labels: Any) -> tuple[str, ...]:
+    """What Epochs call the sorted classes, if the labels are their event numbers."""
+    if not hasattr(X, "events") or not np.array_equal(labels, X.events[:, 2]):
+        return ()
+    names = {code: name for name, code in X.event_id.items()}
+    found = tuple(names.get(code, str(code)) for code in np.unique(labels).tolist())
+    return () if any(map(str.isdecimal, found)) else found
+
+
+def as_person(
+    number: int, given: Any, options: DatasetOptions, layout: Layout, by_name: bool
+) -> Person:
+    """Another person's Epochs, or their X and y. `by_name` prefers Epochs' names to numbers."""
+    X, y = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
+    if y is None and not hasattr(X, "events"):
+        raise InputError(f"{_FORMS} Item {number} of it is a {type(given).__name__}.")
+    X = joined(X)
+    labels = labels_of(X, y)
+    try:
+        # The new person's tmin would replace that of these Epochs.
+        own = layout._replace(tmin=None) if hasattr(X, "events") else layout
+        trials = as_trials(X, options, own)
+        classes, indices = classes_of(labels, len(trials))
+    except InputError as error:
+        raise InputError(f"Person {number} of transfer cannot be used. {error}") from error
+    names = event_names(X, labels) if by_name else ()
+    trials = replace(trials, y=indices, classes=names or tuple(map(str, classes)))
+    return Person(f"person {number}", lambda _: trials, strict=False)
+
+
+def note_other_lengths(transfer: Any, n_times: int) -> None:
+    """An array cannot state its rate, so its length is the only sign of another."""
+    for number, given in enumerate(transfer if isinstance(transfer, list | tuple) else (), start=1):
+        X = given[0] if isinstance(given, tuple | list) else None
+        if isinstance(X, np.ndarray) and X.shape[-1] != n_times:
+            note(
+                f"Person {number} of transfer has {X.shape[-1]} samples a trial, and X has "
+                f"{n_times}. Both are read with the same sfreq and tmin. If theirs differ, give "
+                "their trials as Epochs."
+            )
+
+
+def _their_names(unfitted: Unfitted) -> tuple[str, ...]:
+    assert unfitted.transfer
+    prior = unfitted.transfer.prior
+    return (prior or unfitted.transfer.people.people[0].read(wanted_extent(unfitted))).classes
+
+
+def names_to_match(unfitted: Unfitted, X: Any, labels: Any) -> tuple[str, ...]:
+    """Event numbers differ between labs, so Epochs go by their names if the others have those."""
+    names = event_names(X, labels) if unfitted.transfer else ()
+    return names if names and len(shared_classes(_their_names(unfitted), names)) > 1 else ()
+
+
+def their_classes(unfitted: Unfitted) -> np.ndarray:
+    """Without labels, the classes are the prior's or the first other person's."""
+    names = _their_names(unfitted)
+    try:
+        return np.array(sorted(map(literal_eval, names)))
+    except (ValueError, SyntaxError, TypeError):
+        return np.array(sorted(names))

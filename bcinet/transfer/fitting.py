@@ -1,0 +1,237 @@
+"""Fitting the target person's decoder: from a prior, or else on the pooled source people."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bcinet import layers
+from bcinet.devices import in_threads, one_thread
+from bcinet.errors import InputError, listing
+from bcinet.functional.labels import one_hot
+from bcinet.functional.linear import inverse_temperature
+from bcinet.functional.transfer import TRUST, Posterior, aligned_vectors, ridge_from_prior
+from bcinet.io.channels import go_by_position
+from bcinet.layers.recentre import Unadapted
+from bcinet.models.decoder import Branch, Front, Member
+from bcinet.training.features import picking
+from bcinet.training.fold_data import FoldData
+from bcinet.training.members import (
+    distinct_members,
+    fit_members,
+    held_out_logits,
+    member_label,
+    shares_of,
+)
+from bcinet.training.plan import MemberPlan, Plan, make_plan
+from bcinet.training.unfitted import Unfitted
+from bcinet.transfer.learning import TangentMember, covariances, learn_prior, tangent_member
+from bcinet.transfer.pooling import fit_on_pool
+from bcinet.transfer.priors import Prior
+from bcinet.transfer.sources import Group
+from bcinet.transfer.target import Target, Transferred, record_of
+from bcinet.trials import Trials
+from bcinet.trials.cutting import shared_classes
+from bcinet.trials.folds import whole
+
+# With so many training trials, a member without a prior gets half the weight that they suggest.
+_TO_EARN = 60
+# With so many, the calibration goes halfway from the usual one to theirs.
+_TO_CALIBRATE = 40
+
+
+class _Fit(NamedTuple):
+    """A member whose `weight` makes its logits into scores on the scale of one-hot labels."""
+
+    member: Member
+    held_out: Tensor
+    trust: float = 0.0
+
+
+def _in_own_classes(weights: Tensor, prior: Prior, classes: Sequence[str]) -> Tensor:
+    matches = shared_classes(prior.classes, classes)
+    shared = weights[[prior.classes.index(name) for name in matches]]
+    own = weights.new_zeros(len(classes), weights.shape[1])
+    own[[classes.index(name) for name in matches.values()]] = shared - shared.mean(0)
+    return own
+
+
+def _posterior(x: Tensor, prior: Tensor, new: Target, penalty: float | None) -> Posterior:
+    if not new.labelled:
+        nothing = x.new_zeros(0, len(prior))
+        return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
+    y, found = new.data.y, ridge_from_prior(x, new.data.y, prior, penalty)
+    for train, test, _ in new.folds_between_runs:
+        centre = x[train].mean(0)
+        without = ridge_from_prior(x[train] - centre, y[train], prior, penalty)
+        found.held_out[test] = (x[test] - centre).to(without.weight) @ without.weight.T + found.bias
+    return found
+
+
+@torch.no_grad()
+def _tangent(own: TangentMember, signals: Tensor, prior: Tensor, new: Target) -> _Fit:
+    """Each day is aligned on its own mean, and the decoder starts from the last day's."""
+    data, view = new.data, own.view
+    x = signals.new_zeros(len(signals), view.n_features)
+    for rows in new.days:
+        vectors, whitener = aligned_vectors(signals[rows])
+        x[rows] = vectors - vectors.mean(0)
+    if new.stand_ins:
+        vectors, whitener = aligned_vectors(signals)
+    spread = float(x.square().sum() / max(len(x) - len(new.days), 1)) ** 0.5 or 1.0
+    found = _posterior(x / spread, prior.to(x), new, own.plan.pipeline.head.value("penalty"))
+
+    tangent = layers.Tangent(len(view.channels), len(view.bands), own.shrinkage, view.delays)
+    normalize = layers.Normalize(view.n_features, "centre")
+    head = layers.Ridge(view.n_features, len(prior))
+    # Each feature gets about unit variance, which `Recentre` expects.
+    size = view.n_features**0.5
+    tangent.whitener, normalize.offset = whitener, vectors.mean(0, keepdim=True)
+    normalize.gain *= size / spread
+    head.weight.data, head.bias.data = (found.weight / size).to(x), found.bias.to(x)
+    pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
+    branch = Branch(
+        pick, own.window.crop(data.span), own.window.filter.build(), own.summary, tangent
+    )
+    memory = new.memory(own.plan)
+    recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
+    front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
+    return _Fit(Member(front, head).to(data.device).eval(), found.held_out.to(x), found.trust)
+
+
+def _without_prior(unfitted: Unfitted, plan: MemberPlan, new: Target, label: str) -> _Fit:
+    """It learns from the new person alone, and earns its weight on held-out training trials."""
+    data, plan = new.data, new.plan_for(plan)
+    member = fit_members(plan, [data], label)[0].member
+    logits = held_out_logits(unfitted, plan, member, data)
+    logits = logits - logits.mean(1, keepdim=True)
+    labels = one_hot(data.y, logits.shape[1], logits.dtype)
+    slope = (logits * labels).sum().clamp_min(0) / logits.square().sum().clamp_min(1e-30)
+    member.weight = float(slope) * len(labels) / (len(labels) + _TO_EARN)
+    return _Fit(member, member.weight * logits)
+
+
+def _sharpness(scores: Tensor, new: Target) -> float:
+    """The factor from scores to logits.
+
+    A softmax's slope is 1 / classes near even odds, and a mean of shrunk scores is about half as
+    large as it should be.
+    """
+    count, usual = len(scores), 2.0 * scores.shape[1]
+    if not count:
+        return usual
+    share = count / (count + _TO_CALIBRATE)
+    return float(usual ** (1 - share) * inverse_temperature(scores, new.data.y) ** share)
+
+
+def _check(prior: Prior, weights: Sequence[Tensor], new: Target) -> None:
+    data, name = new.data, f"transfer.prior={prior.path}"
+    if len(shared_classes(prior.classes, data.trials.classes)) < 2:
+        raise InputError(
+            f"{name} has the classes {listing(prior.classes)}, and two of "
+            f"{listing(data.trials.classes)} are needed. Give the trials' classes those names."
+        )
+    theirs = dict.fromkeys(channel for view in prior.views for channel in view.channels)
+    if not set(prior.channel_names(data.trials.channels)) & set(theirs):
+        raise InputError(
+            f"{name} has the channels {listing(theirs)}, and the recording has none of them: "
+            f"{listing(data.channels)}. Name its channels, or use another prior."
+        )
+    if any(own.any() for own in weights):
+        return
+    if any(own.any() for own in prior.weights):
+        views = dict.fromkeys(f"{listing(v.bands)} Hz in {v.window} s" for v in prior.views)
+        raise InputError(
+            f"{name} holds nothing near the decoder's bands, windows and channels. It has "
+            f"{listing(views, 4)}. Use the keys that it was made with."
+        )
+    if not new.labelled:
+        raise InputError(
+            "What the other people's trials teach does not predict even their own labels, so "
+            "nothing can be decoded without labels. Label two trials of each class or more."
+        )
+
+
+def fit_from_prior(
+    unfitted: Unfitted,
+    prior: Prior,
+    tangents: Sequence[TangentMember],
+    others: Sequence[MemberPlan],
+    new: Target,
+) -> Transferred:
+    data, classes = new.data, new.data.trials.classes
+    names = prior.channel_names(data.trials.channels)
+    weights = [prior.weights_for(own.view, names) for own in tangents]
+    _check(prior, weights, new)
+    signals = covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
+
+    def fit(number: int) -> _Fit:
+        own = _in_own_classes(weights[number], prior, classes)
+        return _tangent(tangents[number], signals[number], own, new)
+
+    fits = in_threads(fit, range(len(tangents)), data.device)
+    trust = float(np.mean([own.trust for own in fits]))
+    plans = [own.plan for own in tangents]
+    for plan in others if new.can_test else ():
+        label = member_label(len(plans) + 1, len(tangents) + len(others))
+        with one_thread(not plan.pipeline.trains_end_to_end):
+            fits.append(_without_prior(unfitted, plan, new, label))
+        plans.append(plan)
+    shares = shares_of(plans, data.device)
+    scores = torch.tensordot(shares, torch.stack([own.held_out for own in fits]), dims=1)
+    for own, share in zip(fits, (shares * _sharpness(scores, new)).tolist(), strict=True):
+        own.member.weight *= share
+
+    read = [name for name in data.channels if any(name in own.view.channels for own in tangents)]
+    shared = {names.get(name, "") for view in prior.views for name in view.channels}
+    matches = shared_classes(prior.classes, classes)
+    unmatched = [name for name in prior.classes if name not in matches]
+    tally = prior.tally
+    if prior.path:
+        tally = replace(tally, by_position=go_by_position(data.trials.channels, prior.channels))
+    else:
+        matches, unmatched = tally.classes, list(tally.left_over)
+    in_common = (read, shared), (classes, matches, unmatched)
+    record = record_of("prior", tally, *in_common, trust, new.labelled)
+    return Transferred([own.member for own in fits], plans, {}, record, prior.tally)
+
+
+def _tangents(plans: Sequence[MemberPlan], data: FoldData) -> list[TangentMember]:
+    return [tangent_member(own, data.channels) for own in plans if own.pipeline.takes_a_prior]
+
+
+def refuse_known(prior: Prior, own: Sequence[Trials], files: Iterable[str] = ()) -> None:
+    """A prior must not have learnt from the new person. `files` are their files' digests."""
+    for trials in own:
+        remedy = "Use a prior that was made without the new person."
+        prior.tally.learnt.refuse(trials, f"transfer.prior={prior.path}", remedy, files)
+
+
+def fit_transferred(unfitted: Unfitted, plan: Plan, data: FoldData) -> Transferred:
+    transfer, plans = unfitted.transfer, distinct_members(plan.members, data.trials.channels)
+    assert transfer
+    new = Target(transfer, data)
+    if tangents := _tangents(plans, data):
+        prior = transfer.prior or learn_prior(
+            transfer.people, unfitted, plan, tangents, data.trials
+        )
+        others = [own for own in plans if not own.pipeline.takes_a_prior]
+        found = fit_from_prior(unfitted, prior, tangents, others, new)
+    elif transfer.prior:
+        raise InputError("No tangent member fits these trials, so transfer.prior cannot serve.")
+    else:
+        with one_thread(not any(own.pipeline.trains_end_to_end for own in plans)):
+            found = fit_on_pool(unfitted, plan, plans, transfer.people, new)
+    new.start_adapting(found.members)
+    return found
+
+
+def prior_of(group: Group, unfitted: Unfitted, trials: Trials) -> Prior:
+    """What the group teaches the recipe's tangent members, for recordings like `trials`."""
+    plan = make_plan(unfitted, trials)
+    data = FoldData(unfitted, trials, whole(trials), plan.span)
+    tangents = _tangents(distinct_members(plan.members, trials.channels), data)
+    return learn_prior(group, unfitted, plan, tangents, trials)

@@ -1,0 +1,401 @@
+"""Transfer for decoders that take no prior: they train on the source people's aligned trials."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from bcinet import layers
+from bcinet.errors import InputError, counted, listing
+from bcinet.functional.covariance import covariance
+from bcinet.functional.linalg import powm, shrink
+from bcinet.functional.linear import inverse_temperature
+from bcinet.functional.transfer import mean_covariance
+from bcinet.io import channels
+from bcinet.layers.input import ChannelScaler, Crop
+from bcinet.layers.recentre import Realign
+from bcinet.models.decoder import Member, picked_by
+from bcinet.progress import Noted, muted, note
+from bcinet.training.end_to_end import train_end_to_end
+from bcinet.training.features import picking
+from bcinet.training.fold_data import FoldData
+from bcinet.training.heads import build_optimizer, stage_name
+from bcinet.training.members import (
+    FittedMember,
+    fit_members,
+    fold_logits,
+    held_out_logits,
+    labelled,
+    member_label,
+    on_rows,
+    on_test_rows,
+    shares_of,
+)
+from bcinet.training.plan import MemberPlan, Plan, cover, wanted_extent
+from bcinet.training.unfitted import Pipeline, Unfitted
+from bcinet.transfer.learning import scaler_for
+from bcinet.transfer.sources import Group, Tally, days_of
+from bcinet.transfer.target import Target, Transferred, record_of
+from bcinet.trials import Trials, concatenate
+from bcinet.trials.folds import Fold, make_folds, whole
+from bcinet.values import Interval
+
+# The mean and deviation that each part's weight has before the new person's trials are seen.
+# The pooled part's is for calibrated logits, and the own part's for logits of unit size.
+_THEIRS, _OWN = (1.0, 0.5), (0.3, 0.5)
+# A class with fewer trials than this in the pool says little about it.
+_TO_HALVE = 12
+# A decoder that cannot be tested gets half the usual weight from so many trials.
+_TO_EARN = 8
+# The odds against a pool that teaches the opposite of the truth, as with swapped event codes.
+_ODDS = 10
+# Any trial may be a lapse or an artefact, so it takes so many against a pool to contradict it.
+_TO_CONTRADICT = 5
+# Fewer trials than this cannot take all of a pool's weight away, however sure it was of them.
+_TO_OVERRULE = 12
+
+
+def halves(pool: Trials, rows: np.ndarray) -> tuple[list[Fold], list[int]]:
+    """Two folds of these rows that keep people together if they can, and the classes in them."""
+    classes = np.flatnonzero(np.bincount(pool.y[rows]) >= _TO_HALVE)
+    if len(classes) < 2:
+        return [], []
+    rows = rows[np.isin(pool.y[rows], classes)]
+    common = replace(
+        pool.without_signals().take(rows),
+        y=classes.searchsorted(pool.y[rows]),
+        classes=tuple(pool.classes[label] for label in classes),
+    )
+    with muted():
+        folds = make_folds(common, None, 2)
+    return [Fold(rows[train], rows[test], n) for train, test, n in folds], classes.tolist()
+
+
+def spread(logits: Tensor) -> float:
+    """The size of logits: how far they lie from even odds."""
+    return float((logits - logits.mean(1, keepdim=True)).square().mean().sqrt())
+
+
+def untested_weight(logits: Tensor, n_trials: int) -> float:
+    """For a decoder whose trials are too few to test it on left-out ones."""
+    return _OWN[0] / (spread(logits) or 1.0) * n_trials / (n_trials + _TO_EARN)
+
+
+def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
+    """Logits that speak neither for nor against these classes."""
+    taught = logits.new_ones(logits.shape[1])
+    taught[untaught] = 0
+    return (logits - (logits @ taught / taught.sum())[:, None]) * taught
+
+
+def contradict(logits: Tensor, y: Tensor) -> bool:
+    """Whether the labels are far likelier under the opposite of what the logits say."""
+    loss, opposite = (cross_entropy(own, y, reduction="none") for own in (logits, -logits))
+    against = loss - opposite
+    return int((against > 0).sum()) >= _TO_CONTRADICT and float(against.sum()) > math.log(_ODDS)
+
+
+def stacked(theirs: Tensor, own: Tensor, y: Tensor) -> tuple[float, float]:
+    """The likeliest weights of two sets of held-out logits, of which neither is negative."""
+    size = spread(own) or 1.0
+    first, second = torch.linspace(0, 2, 41).to(own), torch.linspace(0.02, 4, 100).to(own)
+    first, losses = first.clamp_min(_THEIRS[0] * (1 - len(y) / _TO_OVERRULE)), []
+    for weight in first:
+        logits = (weight * theirs + second[:, None, None] * own / size).log_softmax(-1)
+        doubt = ((weight - _THEIRS[0]) / _THEIRS[1]) ** 2 + ((second - _OWN[0]) / _OWN[1]) ** 2
+        losses.append(doubt / 2 - logits[:, torch.arange(len(y), device=y.device), y].sum(1))
+    row, column = divmod(int(torch.stack(losses).argmin()), len(second))
+    return float(first[row]), float(second[column]) / size
+
+
+_MOST_BYTES = 2**28
+_SHRINKAGE = 0.001
+_RHYTHMS = Interval(8, 30)
+# The pool does not teach a class that has less than this share of its commonest one's trials.
+_RARE = 0.05
+
+
+class SourceTrials(NamedTuple):
+    """Each person's trials over the decoder's span, with every day whitened."""
+
+    people: list[Trials]
+    tally: Tally
+
+
+def _mean_of(x: Tensor, plan: Plan, sfreq: float) -> Tensor:
+    """The mean covariance of trials over the plan's span, in all that its filters pass."""
+    bands = [band for window in plan.windows for band in window.filter.bands]
+    band = cover(bands) if bands else Interval(_RHYTHMS.low, min(_RHYTHMS.high, 0.45 * sfreq))
+    band_filter = layers.FIRFilter([band], sfreq)
+    start = min(window.start for window in plan.windows) - plan.span.start
+    stop = max(window.stop for window in plan.windows) - plan.span.start
+    crop = Crop(start - band_filter.margin, stop + band_filter.margin, len(plan.span))
+    each = [covariance(band_filter(crop(some))[:, 0]) for some in x.split(32)]
+    return shrink(mean_covariance(torch.cat(each)), _SHRINKAGE)
+
+
+def _whitened(x: Tensor, days: Sequence[np.ndarray], plan: Plan, sfreq: float) -> Tensor:
+    white = torch.empty_like(x)
+    for rows in days:
+        white[rows] = powm(_mean_of(x[rows], plan, sfreq), -0.5).to(x) @ x[rows]
+    return white
+
+
+def _over_span(unfitted: Unfitted, theirs: Trials, like: Trials, plan: Plan, most: int) -> Trials:
+    """At most `most` trials, evenly spread, and mirrored where they lack a filter's margin."""
+    theirs = theirs.take(np.unique(np.linspace(0, len(theirs) - 1, most).round().astype(int)))
+    start = theirs.sample(0) - like.sample(0) + plan.span.start
+    scaler = scaler_for(unfitted, theirs, range(theirs.x.shape[-1]))
+    x = Crop(start, start + len(plan.span), theirs.x.shape[-1])(scaler(torch.from_numpy(theirs.x)))
+    names = tuple(theirs.channels[index] for index in scaler.kept)
+    return replace(theirs, x=x.contiguous().numpy(), channels=names)
+
+
+def _pool(group: Group, unfitted: Unfitted, plan: Plan, like: Trials) -> SourceTrials:
+    tally, people = Tally(), []
+    most = max(_MOST_BYTES // (4 * len(group.people) * len(like.channels) * len(plan.span)), 16)
+    for theirs in group.read(like, plan.window, wanted_extent(unfitted), tally):
+        slack = 2 / like.sfreq
+        if theirs.tmin > plan.window.low + slack or theirs.tmax < plan.window.high - slack:
+            raise InputError(
+                f"The trials of {tally.people[-1]} run from {theirs.tmin:g} to {theirs.tmax:.4g} "
+                f"s, and the decoder reads {plan.window} s. Choose a window inside theirs."
+            )
+        people.append(_over_span(unfitted, theirs, like, plan, most))
+    if (count := sum(map(len, people))) < tally.n_trials:
+        note(f"To bound the memory, at most {counted(most, 'trial')} of each person are pooled.")
+    tally.n_trials = count
+    shared = tuple(c for c in like.channels if all(c in p.channels for p in people))
+    if any(own.channels != shared for own in people):
+        fewest = min(range(len(people)), key=lambda number: len(people[number].channels))
+        cause = f"{tally.people[fewest]} has only {listing(people[fewest].channels)}"
+        remedy = "Leave them out, or use experiment=best."
+        if not shared:
+            raise InputError(f"No channel is common to all the people: {cause}. {remedy}")
+        note(f"A pool has only the channels that every person has, and {cause}. {remedy}")
+    for number, own in enumerate(people):
+        x = torch.from_numpy(own.x[:, [own.channels.index(name) for name in shared]])
+        x = _whitened(x, days_of(own.day, own.y), plan, like.sfreq)
+        people[number] = replace(own, x=x.numpy(), channels=shared)
+    return SourceTrials(people, tally)
+
+
+def kept_pool(
+    group: Group, unfitted: Unfitted, plan: Plan, data: FoldData
+) -> tuple[SourceTrials, list[str]]:
+    """The pool, which every fold shares, and all the channels that the members read."""
+    read = {c for p in unfitted.members for f in p.features for c in map(channels.key, f.channels)}
+    read |= {
+        channels.key(data.channels[index])
+        for member in plan.members
+        for index in channels.in_region(data.channels, member.pipeline.region)
+    }
+    names = [name for name in data.channels if channels.key(name) in read]
+    like = replace(data.trials, channels=tuple(names))
+    key = (*plan.windows, plan.span, like.channels, like.classes, unfitted.reference)
+    if group.kept.get("pooled for") != key:
+        group.kept |= {"pool": None, "pooled for": None}
+        group.kept |= {"pool": Noted(lambda: _pool(group, unfitted, plan, like)), "pooled for": key}
+    return group.kept["pool"].get(), names
+
+
+class Pooled:
+    """Everyone's trials on the channels in common, with the new person's last mean covariance.
+
+    So the members that train on them decode the new person's signals as they are.
+    """
+
+    def __init__(self, unfitted: Unfitted, plan: Plan, pool: SourceTrials, new: Target) -> None:
+        data, names, sfreq = new.data, pool.people[0].channels, new.data.trials.sfreq
+        self.unfitted, self.data = unfitted, data
+        self.picked = [data.channels.index(name) for name in names]
+        x = data.apply(lambda chunk: chunk[:, self.picked], on_host=True)
+        colour = powm(_mean_of(x[new.start], plan, sfreq), 0.5).to(x)
+        own = data.trials.without_signals().take(data.fold.train)
+        own = replace(own, x=_whitened(x, new.days, plan, sfreq).numpy(), channels=names)
+        # Each person is one run, so that any inner folds leave people out.
+        parts = [replace(p, run=p.run * 0, session=p.session * 0) for p in (*pool.people, own)]
+        trials = concatenate(parts)
+        for some in torch.from_numpy(trials.x).split(256):
+            some.copy_(colour @ some)
+        first = (round(data.trials.tmin * sfreq) + plan.span.start) / sfreq
+        self.trials, self.span = replace(trials, tmin=first), plan.span
+        self.theirs, self.own = np.split(whole(trials).train, [len(trials) - len(own)])
+        self.sizes = np.bincount(trials.y[self.theirs], minlength=len(trials.classes))
+        self.untaught = np.flatnonzero(self.sizes < _RARE * self.sizes.max()).tolist()
+
+    def everyone(self) -> np.ndarray:
+        """Own trials of a class that the others hardly have repeat, or it would seem rare."""
+        y = self.trials.y[self.own]
+        own = np.bincount(y, minlength=len(self.sizes))
+        common = self.sizes.argmax()
+        times = 1 + self.sizes[common] // max(own[common], 1)
+        return np.r_[self.theirs, self.own.repeat(np.where(np.isin(y, self.untaught), times, 1))]
+
+    def plan_for(self, plan: MemberPlan) -> MemberPlan:
+        """These trials start where the span does."""
+        shift = self.span.start
+        moved = (replace(w, start=w.start - shift, stop=w.stop - shift) for w in plan.windows)
+        return replace(plan, windows=tuple(moved))
+
+    def fold(
+        self, train: np.ndarray, named: bool = True, test: np.ndarray | None = None
+    ) -> FoldData:
+        """It tests the new person's training trials, unless `test` has other rows."""
+        scaler = ChannelScaler(len(self.picked))
+        scaler.scale = self.data.scaler.scale
+        fold = Fold(train, self.own if test is None else test, self.data.fold.number)
+        name = self.data.name if named else None
+        return FoldData(self.unfitted, self.trials, fold, range(len(self.span)), name, scaler)
+
+    def for_own_channels(self, member: Member) -> None:
+        front, count = member.front, len(self.data.channels)
+        picked = np.array(self.picked)[picked_by(front.pick)].tolist()
+        front.pick = picking(picked, count).to(self.data.device)
+
+
+# Fine-tuning takes this share of the epochs and of the learning rate.
+_GENTLY = 1 / 3
+_T = TypeVar("_T")
+
+
+def _gently(pipeline: Pipeline) -> Pipeline:
+    part = pipeline.optimizer
+    if part.is_plug_in:
+        return pipeline
+    optimizer = build_optimizer(pipeline)
+    options = {**part.options, "lr": _GENTLY * optimizer.lr} if part.takes("lr") else part.options
+    epochs = max(round(_GENTLY * optimizer.epochs), 1)
+    return replace(pipeline, epochs=epochs, optimizer=replace(part, options=options))
+
+
+def _on_pool(
+    plan: MemberPlan, label: str, pooled: Pooled, new: Target
+) -> tuple[FittedMember, Tensor]:
+    """A member, and the logits for the new person's training trials before it saw their labels."""
+    plan, pipeline = pooled.plan_for(plan), plan.pipeline
+    is_final = pipeline.is_network or not new.labelled
+    theirs = pooled.fold(pooled.theirs, is_final)
+    try:
+        (fitted,) = fit_members(plan, [theirs], stage_name(label, "others"))
+    except InputError as error:
+        raise InputError(f"The decoder cannot be fitted on the other people. {error}") from error
+    logits = on_test_rows(fitted.member, theirs)
+    if new.labelled and pipeline.is_network:
+        layers_, stage = (fitted.member.front, fitted.member.head), stage_name(label, "own")
+        tuned = train_end_to_end(_gently(pipeline), *layers_, pooled.fold(pooled.own), stage)
+        fitted.curves = labelled(fitted.curves, "other people") | labelled(tuned, "fine-tuning")
+    elif new.labelled:
+        everyone = pooled.fold(pooled.everyone())
+        (fitted,) = fit_members(plan, [everyone], stage_name(label, "pooled"))
+    pooled.for_own_channels(fitted.member)
+    return fitted, logits
+
+
+def _realigned(member: Member, plan: MemberPlan, new: Target) -> Member:
+    """A network has no features to re-centre, so its signals follow their mean covariance."""
+    if not (plan.pipeline.is_network and (memory := new.memory(plan))):
+        return member
+    front = member.front
+    signals = new.data.apply(front)[new.start]
+    front.recentre = Realign(signals.shape[1], memory).to(signals.device)
+    front.recentre.fit(signals)
+    member.state_size = front.state_size = front.recentre.state_size
+    return member
+
+
+def _worth(plan: MemberPlan, pooled: Pooled, on_own: Tensor) -> float:
+    """The factor that calibrates a pooled member's logits for people whom it has not seen.
+
+    The new person's few trials cannot show that a pool is overconfident, or teaches nothing.
+    """
+    folds, classes = halves(pooled.trials, pooled.theirs)
+    inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
+    logits = _if_enough(fold_logits, pooled.plan_for(plan), inner) if inner else None
+    if logits is None:
+        return untested_weight(on_own, len(pooled.theirs))
+    y = np.searchsorted(classes, np.concatenate([pooled.trials.y[fold.test] for fold in folds]))
+    return float(inverse_temperature(logits[:, classes], torch.from_numpy(y).to(logits.device)))
+
+
+def _if_enough(fit: Callable[..., _T], *arguments: object) -> _T | None:
+    """The pipeline has been fitted on the pool, so a part of the trials can only be too small."""
+    try:
+        return fit(*arguments)
+    except InputError:
+        return None
+
+
+def _own_members(numbered: Sequence[tuple[MemberPlan, str]], data: FoldData) -> list[Member]:
+    return [fit_members(plan, [data], label)[0].member for plan, label in numbered]
+
+
+def _held_out(
+    unfitted: Unfitted, plans: Sequence[MemberPlan], members: Sequence[Member], data: FoldData
+) -> Tensor:
+    pairs = zip(plans, members, strict=True)
+    return torch.stack([held_out_logits(unfitted, *pair, data) for pair in pairs])
+
+
+def _weights(
+    unfitted: Unfitted, plans: Sequence[MemberPlan], own: list[Member], theirs: Tensor, new: Target
+) -> tuple[float, float, float]:
+    """The weights of the pooled and the own members, and the pooled ones' share of the say."""
+    data, shares = new.data, shares_of(plans, new.data.device)
+    held_out = _if_enough(_held_out, unfitted, plans, own, data) if new.can_test else None
+    if held_out is None:
+        seen = torch.stack([on_rows(member, data, data.fold.train) for member in own])
+        alone = torch.tensordot(shares, seen, dims=1)
+        weight = stacked(theirs, 0 * alone, data.y)[0]
+        own_weight = untested_weight(alone, len(data.y))
+    else:
+        alone = torch.tensordot(shares, held_out, dims=1)
+        weight, own_weight = stacked(theirs, alone, data.y)
+    if contradict(theirs, data.y):
+        note(
+            "The training trials contradict the other people's, so the decoder leaves those out. "
+            "Check that the class names mean the same in both."
+        )
+        weight = 0.0
+    say = weight * spread(theirs)
+    return weight, own_weight, say / ((say + own_weight * spread(alone)) or 1.0)
+
+
+def fit_on_pool(
+    unfitted: Unfitted, plan: Plan, plans: Sequence[MemberPlan], group: Group, new: Target
+) -> Transferred:
+    """Each member twice: once with the other people's trials, and once without them."""
+    data = new.data
+    pool, read = kept_pool(group, unfitted, plan, data)
+    shared = pool.people[0].channels
+    for feature in (feature for own in plans for feature in own.pipeline.features):
+        remedy = f"features={feature.name} needs them in every person."
+        channels.find(feature.channels, shared, "The other people's recordings", remedy)
+    for region in (own.pipeline.region for own in plans):
+        if not isinstance(region, str):
+            remedy = f"Keep region among those in common: {listing(shared)}."
+            channels.find(region, shared, "One of the other people", remedy)
+    pooled, plans = Pooled(unfitted, plan, pool, new), [new.plan_for(own) for own in plans]
+    numbered = [(own, member_label(n, len(plans))) for n, own in enumerate(plans, start=1)]
+    shares = shares_of(plans, data.device)
+    fits, logits = zip(*(_on_pool(*pair, pooled, new) for pair in numbered), strict=True)
+    members, weights, trust = [fit.member for fit in fits], shares.tolist(), 1.0
+    alone = _if_enough(_own_members, numbered, data) if new.can_fit else None
+    if alone:
+        logits = tuple(neutral_on(own, pooled.untaught) for own in logits)
+        worths = [_worth(own, pooled, on_own) for own, on_own in zip(plans, logits, strict=True)]
+        calibrated = shares * shares.new_tensor(worths)
+        theirs = torch.tensordot(calibrated, torch.stack(logits), dims=1)
+        weight, own_weight, trust = _weights(unfitted, plans, alone, theirs, new)
+        weights = torch.cat([weight * calibrated, own_weight * shares]).tolist()
+        members, plans = members + alone, 2 * plans
+    for member, own, weight in zip(members, plans, weights, strict=True):
+        _realigned(member, own, new).weight = weight
+    classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
+    record = record_of("pooled", pool.tally, (read, shared), classes, trust, new.labelled)
+    return Transferred(members, list(plans), fits[0].curves, record, pool.tally)

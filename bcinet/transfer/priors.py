@@ -1,0 +1,190 @@
+"""What was learnt from a group of people, and its file: a zip archive of JSON and NumPy arrays."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bcinet import __version__, storage
+from bcinet import values as v
+from bcinet.errors import InputError
+from bcinet.functional.transfer import Embedding, carried_over
+from bcinet.io.channels import shared_channels
+from bcinet.transfer.sources import Tally
+from bcinet.trials.leaks import Learnt
+from bcinet.values import Interval
+
+# Weights serve other bands only if the two have this share of their union in common.
+_LEAST_OVERLAP = 0.4
+
+
+class View(NamedTuple):
+    """The signals whose covariances a tangent member reads. `lag` is in seconds."""
+
+    bands: tuple[Interval, ...]
+    window: Interval
+    channels: tuple[str, ...]
+    delays: int
+    lag: float
+
+    @property
+    def embedding(self) -> Embedding:
+        return Embedding(len(self.channels), self.delays, self.lag)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.bands) * self.embedding.n_features
+
+
+def _overlap(a: Interval, b: Interval) -> float:
+    shared = max(min(a.high, b.high) - max(a.low, b.low), 0)
+    return shared / (max(a.high, b.high) - min(a.low, b.low))
+
+
+def carried(weights: Tensor, old: View, new: View) -> Tensor:
+    """Weights (classes, features) for the `new` view, which has as many bands."""
+    places = [old.channels.index(name) if name in old.channels else -1 for name in new.channels]
+    by_band = weights.unflatten(1, (len(old.bands), -1))
+    return carried_over(by_band, old.embedding, new.embedding, places).flatten(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Each view's weights (classes, features) predict centred one-hot labels.
+
+    `channels` are those of the recording for which it was learnt, and `path` is its file.
+    """
+
+    classes: tuple[str, ...]
+    channels: tuple[str, ...]
+    views: tuple[View, ...]
+    weights: tuple[Tensor, ...]
+    tally: Tally
+    path: Path | None = None
+
+    def channel_names(self, own: Sequence[str]) -> dict[str, str]:
+        """What a recording calls each of the prior's channels that it has."""
+        places = shared_channels(own, self.channels)
+        return {self.channels[at]: name for name, at in zip(own, places, strict=True) if at >= 0}
+
+    def weights_for(self, view: View, names: dict[str, str]) -> Tensor:
+        """Those of the nearest view, carried over. They are zero if no view is near enough."""
+
+        def renamed(own: View) -> View:
+            return own._replace(channels=tuple(names.get(name, "") for name in own.channels))
+
+        def nearness(own: View) -> tuple[float, float, float]:
+            shared = len(set(renamed(own).channels) & set(view.channels))
+            if not shared or len(own.bands) != len(view.bands):
+                return 0, 0, 0
+            in_band = min(map(_overlap, own.bands, view.bands))
+            in_time = _overlap(own.window, view.window)
+            on_scalp = shared / (len(own.channels) + len(view.channels) - shared)
+            return in_band * (in_time > 0), in_time, on_scalp
+
+        index = max(range(len(self.views)), key=lambda index: nearness(self.views[index]))
+        if nearness(self.views[index])[0] < _LEAST_OVERLAP:
+            return torch.zeros(len(self.classes), view.n_features)
+        return carried(self.weights[index], renamed(self.views[index]), view)
+
+
+FILE = "prior.pt"
+_RECORD, _WEIGHTS, _DIGESTS = "prior.json", "weights.npy", "digests.npy"
+_texts = v.several(v.text)
+
+
+def _saved(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def pack(prior: Prior) -> bytes:
+    """People are counted, and never named."""
+    tally, learnt = prior.tally, prior.tally.learnt.stored()
+    record = {
+        "format": storage.FORMATS[_RECORD],
+        "bcinet": __version__,
+        "classes": prior.classes,
+        "channels": prior.channels,
+        "views": [view._asdict() for view in prior.views],
+        "n_people": tally.n_people,
+        "n_trials": tally.n_trials,
+        "simulated": tally.simulated,
+        "files": tally.files,
+        "sketches": learnt["sketches"],
+    }
+    return storage.pack(
+        {
+            _RECORD: json.dumps(record).encode(),
+            _WEIGHTS: _saved(torch.cat(prior.weights, dim=1).numpy().astype("<f4")),
+            # Sorted, they do not show which trials are one person's.
+            _DIGESTS: _saved(np.frombuffer(bytes.fromhex("".join(learnt["trials"])), "<u8")),
+        }
+    )
+
+
+def _view(stored: dict[str, Any]) -> View:
+    return View(
+        v.intervals(v.window)("bands", stored["bands"]),
+        v.window("window", stored["window"]),
+        _texts("channels", stored["channels"]),
+        v.whole()("delays", stored["delays"]),
+        v.positive("lag", stored["lag"]),
+    )
+
+
+def _unpacked(record: dict[str, Any], members: dict[str, bytes], path: Path) -> Prior:
+    views, classes = tuple(map(_view, record["views"])), _texts("classes", record["classes"])
+    weights, digests = (np.load(io.BytesIO(members[name])) for name in (_WEIGHTS, _DIGESTS))
+    sizes = [view.n_features for view in views]
+    if not views or weights.shape != (len(classes), sum(sizes)) or not np.isfinite(weights).all():
+        raise ValueError("its weights do not fit its description")
+    trials = digests.astype("<u8").tobytes().hex(" ", 8).split()
+    tally = Tally(
+        n_people=v.whole()("n_people", record["n_people"]),
+        n_trials=v.whole()("n_trials", record["n_trials"]),
+        learnt=Learnt.from_stored(record | {"trials": trials}, None, map(str, record["files"])),
+        simulated=v.flag("simulated", record["simulated"]),
+    )
+    by_view = torch.from_numpy(weights.astype(np.float32)).split(sizes, dim=1)
+    return Prior(classes, _texts("channels", record["channels"]), views, by_view, tally, path)
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, digest: str) -> Prior:
+    try:
+        members = storage.unpack(path.read_bytes())
+    except zipfile.BadZipFile as error:
+        raise storage.DamagedFileError(path, f"it is no whole archive ({error})") from error
+    if _RECORD not in members:
+        remedy = "Give a file that export=prior wrote"
+        if any(name.endswith("bcinet.json") for name in members):
+            remedy = "It is a decoder: go on from it with init, or write a prior with export=prior"
+        raise InputError(f"transfer.prior={path} is not a prior. {remedy}.")
+    record = storage.parse_json(members[_RECORD], path, _RECORD)
+    try:
+        return _unpacked(record, members, path)
+    except (KeyError, TypeError, ValueError, EOFError) as error:
+        cause = (
+            f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition(". ")[0]
+        )
+        raise storage.DamagedFileError(path, cause) from error
+
+
+def read(path: str | Path) -> Prior:
+    """A `prior.pt`, or that of a run's folder."""
+    file = Path(path).expanduser()
+    file = file / FILE if file.is_dir() else file
+    if not file.is_file():
+        raise InputError(f"There is no prior {file}. Check the path, or write one: export=prior.")
+    return _read(file, hashlib.sha256(file.read_bytes()).hexdigest())

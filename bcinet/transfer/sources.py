@@ -1,0 +1,303 @@
+"""The source people: finding them, reading them one at a time, and matching the target's layout."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet import progress
+from bcinet.datasets import paths
+from bcinet.datasets.base import DataSet
+from bcinet.datasets.files import Files
+from bcinet.datasets.loading import joined, read_subject
+from bcinet.errors import InputError, counted, listing
+from bcinet.io.channels import go_by_position, shared_channels
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import sample_hashes
+from bcinet.io.rules import UNTIMED
+from bcinet.trials import SHORTEST_WINDOW, UNLABELLED, Trials, screening
+from bcinet.trials.align import resample
+from bcinet.trials.cutting import shared_classes
+from bcinet.trials.leaks import Learnt, place
+from bcinet.values import Interval
+
+# A day of fewer trials is aligned together with its neighbour.
+_SHORTEST_DAY = 4
+
+
+class Person(NamedTuple):
+    """`read` gives all their trials, cut as near as can be to some seconds around the cue."""
+
+    name: str
+    read: Callable[[Interval], Trials]
+    files: tuple[Path, ...] = ()
+    strict: bool = True
+
+
+@dataclass
+class Tally:
+    """Whom a decoder or a prior has learnt from, and what of theirs was left over."""
+
+    people: list[str] = field(default_factory=list)
+    n_people: int = 0
+    n_trials: int = 0
+    # Each of their classes that has a match, with that match.
+    classes: dict[str, str] = field(default_factory=dict)
+    left_over: dict[str, None] = field(default_factory=dict)
+    learnt: Learnt = field(default_factory=Learnt)
+    simulated: bool = False
+    by_position: bool = False
+
+    @property
+    def files(self) -> list[str]:
+        return sorted(self.learnt.files)
+
+
+def _matches(theirs: Trials, like: Trials) -> dict[str, str]:
+    """A number that `dataset.classes` has named for the new person means the same in others."""
+    meant = {like.renamed.get(name, name): name for name in theirs.classes}
+    return {meant[name]: own for name, own in shared_classes(list(meant), like.classes).items()}
+
+
+def days_of(days: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    """The rows of each day, in order. A day that lacks a class joins its neighbour.
+
+    Aligned alone, it would lose what tells its classes from the others.
+    """
+    found: list[np.ndarray] = []
+    waiting = np.zeros(0, int)
+    for day in dict.fromkeys(days.tolist()):
+        waiting = np.r_[waiting, np.flatnonzero(days == day)]
+        if len(waiting) >= _SHORTEST_DAY and set(y[waiting]) == set(y):
+            found.append(waiting)
+            waiting = waiting[:0]
+    return [*found[:-1], np.concatenate([*found[-1:], waiting])]
+
+
+def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
+    places = shared_channels(names, trials.channels)
+    live = ~screening.flat_channels(trials.x[:: len(trials) // 24 + 1])
+    kept = {name: at for name, at in zip(names, places, strict=True) if at >= 0 and live[at]}
+    whole = list(kept.values()) == list(range(len(trials.channels)))
+    x = trials.x if whole else trials.x[:, list(kept.values())]
+    return replace(trials, x=x, channels=tuple(kept))
+
+
+@dataclass(eq=False)
+class Group:
+    """The people to learn from. `own` holds the new person's trials, of which they may have none.
+
+    `options` say which trials are rejected, and `kept` is for what was learnt from them.
+    """
+
+    people: list[Person]
+    options: DatasetOptions
+    own: list[Trials] = field(default_factory=list)
+    simulated: bool = False
+    kept: dict[Any, Any] = field(default_factory=dict)
+
+    def _refuse_own(self, person: Person, theirs: Trials, window: Interval) -> None:
+        for own in self.own:
+            other = _on_shared_channels(theirs, own.channels)
+            own = _on_shared_channels(own, other.channels)
+            other = resample(_on_shared_channels(other, own.channels), own.sfreq)
+            if not own.channels:
+                continue
+            parts = [replace(part, x=screening.fill_gaps(part.x)) for part in (own, other)]
+            recordings = place(parts, window).recording
+            if count := int(np.isin(recordings[: len(own)], recordings[len(own) :]).sum()):
+                raise InputError(
+                    f"{person.name} has {counted(count, 'trial')} of the new person's, "
+                    f"so the score would mean nothing. Leave {person.name}'s "
+                    "recordings out of those to transfer from."
+                )
+
+    def _usable(self, person: Person, theirs: Trials, like: Trials, window: Interval) -> Trials:
+        """In `like`'s channels, rate and classes. Raises if they have nothing to give."""
+        trials = _on_shared_channels(theirs, like.channels)
+        if not trials.channels:
+            raise _UnusableError(
+                f"has none of the channels {listing(like.channels, 6)}, only "
+                f"{listing(theirs.channels, 6)}. Name the channels (dataset.channels)"
+            )
+        matches = _matches(theirs, like)
+        lookup = [like.classes.index(matches[c]) if c in matches else -1 for c in theirs.classes]
+        y = np.array([*lookup, UNLABELLED])[trials.y]
+        trials = replace(trials, y=y, classes=like.classes)
+        if len(set(y.tolist()) - {UNLABELLED}) < 2:
+            raise _UnusableError(
+                f"has the classes {listing(theirs.classes)}, and two of {listing(like.classes)} "
+                "are needed. Give classes the same names, like "
+                f'"transfer.options={{events:{{{theirs.classes[0]}:{like.classes[0]},...}}}}"'
+            )
+        trials = screening.screen(trials, window, self.options, person.strict)
+        if len(set(trials.y.tolist())) < 2:
+            reasons = listing(dict.fromkeys(reason for _, reason in trials.dropped))
+            raise _UnusableError(f"has too few usable trials ({reasons}). Check the recording")
+        return resample(trials, like.sfreq)
+
+    def read(
+        self, like: Trials, window: Interval, extent: Interval, tally: Tally
+    ) -> Iterator[Trials]:
+        """Each person's trials, screened in `window`, on those of `like`'s channels that they have.
+
+        A person who has nothing to give is left out with a note.
+        """
+        unusable, tally.simulated = [], self.simulated
+        with progress.track("Other people", len(self.people)) as advance:
+            for person in self.people:
+                theirs = person.read(extent)
+                shared = Interval(max(window.low, theirs.tmin), min(window.high, theirs.tmax))
+                try:
+                    if shared.high - shared.low < min(SHORTEST_WINDOW, window.high - window.low):
+                        raise _UnusableError(
+                            f"has trials from {theirs.tmin:g} to {theirs.tmax:.4g} s, outside "
+                            f"the window {window} s. Check their tmin (transfer.options)"
+                        )
+                    self._refuse_own(person, theirs, shared)
+                    trials = self._usable(person, theirs, like, shared)
+                except _UnusableError as error:
+                    unusable.append(f"{person.name} {error}.")
+                    continue
+                finally:
+                    advance(1)
+                _count(tally, person, theirs, trials, like)
+                tally.learnt |= Learnt(files=frozenset(sample_hashes(person.files))).add(
+                    trials, shared
+                )
+                del theirs
+                yield trials
+        if not tally.people:
+            raise InputError(f"There is nobody to transfer from: {unusable[0]}")
+        for reason in unusable:
+            progress.note(f"Left out of the transfer: {reason}")
+
+
+class _UnusableError(Exception):
+    """Why one person's trials cannot serve, as what follows their name."""
+
+
+def _count(tally: Tally, person: Person, theirs: Trials, used: Trials, like: Trials) -> None:
+    matches = _matches(theirs, like)
+    tally.people.append(person.name)
+    tally.n_people += 1
+    tally.by_position |= go_by_position(like.channels, theirs.channels)
+    tally.n_trials += len(used)
+    tally.classes |= matches
+    tally.left_over |= dict.fromkeys(name for name in theirs.classes if name not in matches)
+
+
+# How the new person's files are read. Other people's are first tried in the same way.
+_OF_READING = ("events", "signal", "label", "axes", "step")
+
+
+def _with_days(data_set: DataSet, subject: str, extent: Interval) -> Trials:
+    # Each person's remarks would bury those on the new person.
+    with progress.muted():
+        parts = [part for part in read_subject(data_set, subject, extent) if part is not None]
+        return joined(*data_set.with_days(parts, subject))
+
+
+def _unreadable(subject: str, error: InputError) -> InputError:
+    return InputError(f"transfer=others cannot read subject {subject}. {error}")
+
+
+def _of_subject(data_set: DataSet, subject: str, extent: Interval) -> Trials:
+    if data_set.options.channels:
+        with suppress(InputError):
+            return _with_days(data_set, subject, extent)
+        # They may lack some of the chosen channels, and still have others in common.
+        data_set = replace(data_set, options=replace(data_set.options, channels=None))
+    try:
+        return _with_days(data_set, subject, extent)
+    except InputError as error:
+        raise _unreadable(subject, error) from error
+
+
+def other_subjects(data_set: DataSet, subject: str) -> list[Person]:
+    people = []
+    for name in (name for name in data_set.available_subjects() if name != subject):
+        try:
+            files = tuple(data_set.inputs(name))
+        except InputError as error:
+            raise _unreadable(name, error) from error
+        people.append(Person(name, partial(_of_subject, data_set, name), files, data_set.strict))
+    return people
+
+
+def _readings(own: DatasetOptions, given: Mapping[str, Any]) -> Iterator[DatasetOptions]:
+    """The new person's rate would replace a file's own, so it only serves files that lack one."""
+    alike = {name: getattr(own, name) for name in _OF_READING}
+    found = [
+        DatasetOptions(**{"name": "files", "max_samples": own.max_samples, **keys, **rate, **given})
+        for rate in ({}, {"sfreq": own.sfreq})
+        for keys in (alike, {})
+    ]
+    return (options for index, options in enumerate(found) if options not in found[:index])
+
+
+def _of_files(
+    own: DatasetOptions, given: Mapping[str, Any], subject: str, extent: Interval
+) -> Trials:
+    def read(options: DatasetOptions) -> Trials:
+        return _with_days(Files("files", options, Path(), False), subject, extent)
+
+    errors = []
+    for options in _readings(own, given):
+        try:
+            trials = read(options)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if own.tmin and any(UNTIMED in remark for remark in trials.remarks):
+            trials = read(replace(options, tmin=own.tmin))
+        return trials
+    raise InputError(
+        f"transfer.files cannot be read. {errors[0]} For these files, a key of dataset goes into "
+        'transfer.options, like "transfer.options={sfreq:250}".'
+    ) from errors[0]
+
+
+def people_in_files(
+    patterns: Sequence[str], own: DatasetOptions, given: Mapping[str, Any]
+) -> list[Person]:
+    """One for each value of ${subject}, or each subject of a BIDS folder. Else all are one's."""
+    if prior := next((pattern for pattern in patterns if pattern.endswith(".pt")), None):
+        raise InputError(
+            f"transfer.files takes recordings. For a prior, give transfer.prior={prior}."
+        )
+    if not paths.find_subjects(patterns):
+        if any(paths.SUBJECT in pattern for pattern in patterns):
+            raise InputError(f"transfer.files={listing(patterns)} matches no file. Check the path.")
+        files = paths.expand(patterns, "1", "transfer.files")
+        if files[1:]:
+            progress.note(
+                f"The {len(files)} files of transfer.files are taken for one person's. If they "
+                f"are several people's, tell them apart with {paths.SUBJECT}."
+            )
+        read = partial(_of_files, own, {**given, "train": tuple(patterns)}, "1")
+        return [Person(files[0].name, read, tuple(files))]
+    # Each lab numbers its people from 1, so one name in two folders is two people.
+    labs: dict[Path, list[str]] = defaultdict(list)
+    for pattern in patterns:
+        labs[Path(pattern.partition(paths.SUBJECT)[0] + "_").parent].append(pattern)
+    people = []
+    for folder, of_lab in labs.items():
+        found = {pattern: paths.find_subjects([pattern]) for pattern in of_lab}
+        if missing := [pattern for pattern in of_lab if not found[pattern]]:
+            raise InputError(
+                f"transfer.files={missing[0]} names no person. Check the path, and put "
+                f"{paths.SUBJECT} into every path of the list or into none."
+            )
+        for name in paths.find_subjects(of_lab):
+            theirs = tuple(pattern for pattern in of_lab if name in found[pattern])
+            files = paths.expand(theirs, name, "transfer.files")
+            read = partial(_of_files, own, {**given, "train": theirs}, name)
+            label = f"{folder.name}/{name}" if len(labs) > 1 else name
+            people.append(Person(label, read, tuple(files)))
+    return people

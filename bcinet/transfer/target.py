@@ -1,0 +1,151 @@
+"""The target person's training trials, as transfer reads them, and the record of what it did."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.errors import listing
+from bcinet.layers.recentre import Realign, Recentre
+from bcinet.models.decoder import Member
+from bcinet.optimizers.base import Curves
+from bcinet.progress import note
+from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
+from bcinet.training.plan import MemberPlan
+from bcinet.training.unfitted import StoredDecoder, Transfer
+from bcinet.transfer.sources import Tally, days_of
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
+
+
+def record_of(
+    method: str,
+    tally: Tally,
+    channels: tuple[Sequence[str], Collection[str]],
+    classes: tuple[Sequence[str], Mapping[str, str], Sequence[str]],
+    trust: float,
+    labelled: bool,
+) -> dict[str, Any]:
+    """`channels` are those that the decoder reads and those in common.
+
+    `classes` are the new person's, the others' that match one of them, and those left over.
+    """
+    (read, shared), (own, matches, left_over) = channels, classes
+    return {
+        "method": method,
+        "people": list(tally.people),
+        "n_people": tally.n_people,
+        "n_trials": tally.n_trials,
+        "simulated": tally.simulated,
+        "channels": [name for name in read if name in shared],
+        "by_position": tally.by_position,
+        "own_channels": [name for name in read if name not in shared],
+        "classes": dict(matches),
+        "own_classes": [name for name in own if name not in matches.values()],
+        "left_over": list(left_over),
+        "labelled": labelled,
+        "trust": round(trust, 3),
+    }
+
+
+def notes_on(record: Mapping[str, Any]) -> list[str]:
+    """The same for each person of a study, where they have the same channels and classes."""
+    found = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
+    if alone := record["own_channels"]:
+        found[0] += f" It cannot use {listing(alone, 64)}, which other people lack."
+    if record["by_position"]:
+        found.append("Channels without names are matched by position, so check their order.")
+    if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:
+        found.append(f"Of the other people's classes, transfer takes {listing(pairs)}.")
+    if left_over := record["left_over"]:
+        found.append(f"The other people's classes that are left over: {listing(left_over)}.")
+    if alone := record["own_classes"]:
+        outcome = (
+            "only the new person's labels teach" if record["labelled"] else "cannot be decoded"
+        )
+        found.append(f"The other people have no {listing(alone)}, which {outcome}.")
+    return found
+
+
+# Without labels, the first so many trials align the new person: about a minute of signal.
+UNLABELLED_TRIALS = 10
+# The training trials' alignment counts as so many test trials, so a new day soon replaces it.
+_START_WEIGHT = 2.0
+# A log-variance may move this far between days, which must not be taken for an artefact.
+_DAY_TO_DAY = 7.0
+# Where other people stand in for the new one, so many of their trials give the first alignment.
+_STAND_INS = 120
+# That alignment counts as this share of a trial, so the new person's first trial replaces it.
+_STAND_IN_WEIGHT = 0.1
+
+
+class Transferred(NamedTuple):
+    """A decoder's weighted members with their plans, and the results' `transfer` record."""
+
+    members: list[Member]
+    plans: list[MemberPlan]
+    curves: Curves
+    record: dict[str, Any]
+    tally: Tally
+
+
+def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
+    """Without labels, a few training trials serve, and their labels are wiped."""
+    if transfer.labelled:
+        return trials, fold
+    step = len(fold.train) // _STAND_INS + 1
+    rows = fold.train[::step] if transfer.stand_ins else fold.train[:UNLABELLED_TRIALS]
+    few = replace(trials.take(rows), y=np.zeros(len(rows), np.int64))
+    return few, Fold(np.arange(len(rows)), fold.test[:0], fold.number)
+
+
+def learnt_from_others(stored: StoredDecoder) -> bool:
+    """A file whose metadata does not say so shows it in how fast its alignment starts to adapt."""
+    adaptive = (own for own in stored.decoder.modules() if isinstance(own, Recentre | Realign))
+    starts_fast = any(layer.prior in (_START_WEIGHT, _STAND_IN_WEIGHT) for layer in adaptive)
+    return bool(stored.metadata.get("transferred", starts_fast))
+
+
+class Target:
+    """`days` has positions among the training rows, and `start` those that align the first test."""
+
+    def __init__(self, transfer: Transfer, data: FoldData) -> None:
+        trials, rows = data.trials, data.fold.train
+        y, days = trials.y[rows], trials.day[rows]
+        if transfer.stand_ins:
+            days = np.array(
+                [f"{run} {day}" for run, day in zip(trials.run[rows], days, strict=True)]
+            )
+        self.data, self.labelled, self.stand_ins = data, transfer.labelled, transfer.stand_ins
+        self.days, self.folds_between_runs = days_of(days, y), data.folds_between_runs
+        self.start = np.arange(len(rows)) if self.stand_ins else self.days[-1]
+        # Whether there are enough trials to fit a member on them alone, and to test it.
+        self.can_fit = self.labelled and len(y) >= 2 * len(trials.classes)
+        self.can_test = self.labelled and np.bincount(y).min() >= CALIBRATION_FOLDS
+        unmixed = come_in_blocks(y) or runs_hold_own_classes(trials.without_signals().take(rows))
+        self.adapts = not (transfer.may_stop_adapting and self.labelled and unmixed)
+        if not self.adapts:
+            note(
+                "The training trials' classes come in long blocks or in runs of their own, so the "
+                "alignment does not follow the test trials. If those come mixed, give adapt=true."
+            )
+
+    def memory(self, plan: MemberPlan) -> float | None:
+        return plan.pipeline.adapt_memory if self.adapts else None
+
+    def plan_for(self, plan: MemberPlan) -> MemberPlan:
+        return replace(plan, pipeline=replace(plan.pipeline, adapt_memory=self.memory(plan)))
+
+    def start_adapting(self, members: list[Member]) -> None:
+        for member in (member for member in members if member.state_size):
+            front: Any = member.front
+            layer = front.recentre
+            layer.prior = _START_WEIGHT
+            if isinstance(layer, Recentre):
+                layer.farthest = max(
+                    layer.farthest, _DAY_TO_DAY * float(front.normalize.gain.max())
+                )
+            if self.stand_ins:
+                # Two people differ by far more than an artefact does.
+                layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6

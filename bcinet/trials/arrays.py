@@ -1,0 +1,182 @@
+"""From the estimator's X and y, which are Epochs or arrays, to trials."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from bcinet.config import limits
+from bcinet.deploy.faults import IMPOSSIBLE
+from bcinet.errors import InputError, counted, listing
+from bcinet.functional.spectral import unit_factors
+from bcinet.io import channels, units
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers.through_mne import from_mne
+from bcinet.io.rules import complete
+from bcinet.progress import note
+from bcinet.training.unfitted import StoredDecoder
+from bcinet.trials import Trials, screening
+
+# Fewer trials differ too much among themselves to show another gain.
+_TRIALS_FOR_A_GAIN = 10
+
+
+class Layout(NamedTuple):
+    """What an array does not say of itself. `tmin` also replaces that of Epochs."""
+
+    sfreq: float | None
+    tmin: float | None
+    ch_names: Sequence[str] | None
+
+
+def as_trials(
+    X: Any, options: DatasetOptions, layout: Layout, needed: Collection[str] = ()
+) -> Trials:
+    """Epochs are read as their file would be, so their saturated samples become NaN."""
+    sfreq, tmin, ch_names = layout
+    limits.check("dataset.sfreq", sfreq, "sfreq")
+    limits.check("dataset.tmin", tmin, "tmin")
+    if hasattr(X, "events"):
+        options = replace(options, channels=None)
+        recording = from_mne(X.load_data(), Path("X"), options)
+        complete(recording, options, needed)
+        for remark in recording.remarks:
+            note(f"In the Epochs, {remark}.")
+        if recording.others:
+            note(f"Not used, as they are not good EEG channels: {listing(recording.others, 100)}.")
+        x, sfreq, names, unit = (
+            recording.signal,
+            recording.rate,
+            recording.names,
+            recording.unit,
+        )
+        tmin = recording.tmin if tmin is None else tmin
+    else:
+        x, unit = np.asarray(X, dtype=np.float32), units.UNKNOWN
+        if x.ndim != 3 or not x.size:
+            raise InputError(f"X must be (trials, channels, times), not {x.shape}.")
+        if not sfreq:
+            raise InputError("An array has no sampling rate. Give it: BCINetClassifier(sfreq=250).")
+        names = (
+            channels.numbered(x.shape[1]) if ch_names is None else channels.tidy_all(list(ch_names))
+        )
+        if len(names) != x.shape[1]:
+            raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
+        if not np.isfinite(x).all():
+            raise InputError("X holds NaN or infinite samples. Drop those trials first.")
+    return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit)
+
+
+def without_damaged(trials: Trials, window: Sequence[float]) -> Trials:
+    """The trials that the command would train on, with gaps outside the window bridged."""
+    kept = screening.drop_damaged(trials, (window[0], window[1]), strict=True)
+    reasons = listing(dict.fromkeys(reason for _, reason in kept.dropped))
+    if lost := set(trials.y) - set(kept.y):
+        what = trials.classes[min(lost)] if len(kept) else "X"
+        raise InputError(f"No trial of {what} can be used: {reasons}. Check the recording.")
+    if kept.dropped:
+        numbers = listing(number for number, _ in kept.dropped)
+        note(f"Dropped {counted(len(kept.dropped), 'trial')} of X ({numbers}): {reasons}.")
+    return kept
+
+
+def bridged(trials: Trials, window: Sequence[float]) -> Trials:
+    """Every trial needs an answer, so gaps in the window are bridged too."""
+    kept = screening.drop_damaged(trials, (window[0], window[1]), strict=False)
+    if kept.dropped:
+        raise InputError(
+            f"Trial {kept.dropped[0][0]} of X has mostly missing or saturated samples. Drop such "
+            "trials first."
+        )
+    if kept.flagged.any():
+        numbers = listing(kept.number[kept.flagged])
+        note(f"Missing or saturated samples are bridged in these trials of X: {numbers}.")
+    return kept
+
+
+def in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarray:
+    """Trials in a decoder's unit. Each is also judged alone, as it is in a call of its own."""
+    sfreq, level = metadata["sfreq"], metadata["level"]
+    found = units.level(x, sfreq)
+    factor = units.conversion(unit, found, metadata["unit"], level, "X")
+    if len(x) >= _TRIALS_FOR_A_GAIN and not metadata["adaptive"]:
+        units.note_gain(found * factor, level, "X")
+    x = x * np.float32(factor)
+    check_peaks(x, level)
+    factors = unit_factors(torch.from_numpy(x), sfreq, level).numpy()
+    if (odd := np.flatnonzero(factors != 1)).size:
+        note(f"These trials of X seem to be in another unit, and are scaled: {listing(odd)}.")
+    return x * factors[:, None, None]
+
+
+def check_peaks(x: np.ndarray, level: float) -> None:
+    """Such a sample's power overflows, and gives NaN or a certain answer."""
+    peaks = np.fmax(np.fmax.reduce(x, (1, 2)), -np.fmin.reduce(x, (1, 2)))
+    peaks = np.nan_to_num(peaks.astype(float))
+    if level and peaks.max() > IMPOSSIBLE * level:
+        raise InputError(
+            f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
+            f"{level:.2g}. Drop such trials first."
+        )
+
+
+def labels_of(X: Any, y: Any) -> Any:
+    """Without y, Epochs have their event numbers, and an array has None."""
+    return X.events[:, 2] if y is None and hasattr(X, "events") else y
+
+
+def classes_of(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and each trial's place among them."""
+    labels = np.asarray(y)
+    if labels.shape != (count,):
+        raise InputError(f"y must hold one label for each of the {count} trials.")
+    if (labels != labels).any():
+        raise InputError("y holds NaN. Drop the trials that have no label.")
+    classes, indices = np.unique(labels, return_inverse=True)
+    if len(classes) < 2:
+        raise InputError("y holds one class only, and a decoder needs two.")
+    fractional = any(isinstance(c, float) and not c.is_integer() for c in classes.tolist())
+    if fractional or (len(classes) == count and count > 2):
+        raise InputError(
+            f"Unknown label type: y is continuous, with {len(classes)} values among {count} "
+            "trials. This is a classifier: give each trial's class, as a whole number or a name."
+        )
+    return classes, indices
+
+
+def places_among(classes: np.ndarray, y: Any, count: int) -> np.ndarray:
+    """Each label's place among classes that are already fixed."""
+    if np.shape(y) != (count,):
+        raise InputError(f"y must hold one label for each of the {count} trials.")
+    known, labels = classes.tolist(), np.asarray(y).tolist()
+    if unknown := [label for label in labels if label not in known]:
+        raise InputError(
+            f"y holds {unknown[0]!r}, and the decoder's classes are {known}. An update cannot add "
+            "a class: fit anew."
+        )
+    return np.array(list(map(known.index, labels)))
+
+
+def in_stored_order(classes: np.ndarray, stored: StoredDecoder) -> np.ndarray:
+    """The labels in the order of a stored decoder's outputs, which are matched by name."""
+    names, wanted = [str(label) for label in classes], stored.metadata["classes"]
+    if missing := [name for name in wanted if name not in names]:
+        raise InputError(f"init decodes {missing[0]}, and y has no such trial. Give every class.")
+    return classes[[names.index(name) for name in wanted]]
+
+
+def joined(X: Any) -> Any:
+    """scikit-learn's splitters hand Epochs over as a list of one-trial Epochs."""
+    if not (isinstance(X, list) and X and hasattr(X[0], "events")):
+        return X
+    import mne
+
+    x = np.concatenate([epochs.get_data(verbose="ERROR") for epochs in X])
+    codes = np.concatenate([epochs.events[:, 2] for epochs in X])
+    events = np.c_[np.arange(len(codes)), np.zeros_like(codes), codes]
+    names = {name: code for epochs in X for name, code in epochs.event_id.items()}
+    options = {"proj": False, "on_missing": "ignore", "verbose": "ERROR"}
+    return mne.EpochsArray(x, X[0].info, events, X[0].tmin, names, **options)

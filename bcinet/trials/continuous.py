@@ -1,0 +1,198 @@
+"""Continuous runs, with the stretches of imagery in them, for a self-paced decoder."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bcinet.errors import InputError, listing
+from bcinet.io import cues, units
+from bcinet.io.channels import tidy_all
+from bcinet.io.recording import Recording
+from bcinet.progress import note
+from bcinet.trials import Trials, align, cutting, screening
+from bcinet.trials.cutting import apply_classes
+
+REST = "rest"
+# A stretch that is neither a trial nor rest, such as a class that was left out.
+UNKNOWN = ""
+# A command may come so many seconds after the imagery's end, and still belong to its trial.
+GRACE = 1.0
+# Other idle codes, such as T0 and ITI, name the pause between two trials.
+_CUED_REST = re.compile(r"rest\w*|relax\w*|idle|baseline", re.I)
+
+
+class Cued(NamedTuple):
+    """A recording with its cues, and each code's class. A fold keeps a `group` of them whole."""
+
+    recording: Recording
+    cues: cues.Cues
+    classes: Mapping[str, str]
+    group: int | None = None
+
+
+class Block(NamedTuple):
+    """Seconds into the file, and a class, REST or UNKNOWN."""
+
+    start: float
+    stop: float
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`signal` (channels, times) begins `start` seconds into its file, and is NaN at a break."""
+
+    signal: np.ndarray
+    sfreq: float
+    channels: tuple[str, ...]
+    unit: str
+    file: str
+    blocks: tuple[Block, ...]
+    group: int = 0
+    start: float = 0.0
+    # The blocks that the file marks as bad, which may lie inside a trial.
+    bad: tuple[Block, ...] = ()
+
+    @property
+    def stop(self) -> float:
+        return self.start + self.signal.shape[1] / self.sfreq
+
+    @property
+    def trials(self) -> list[Block]:
+        """The imagery whose cue lies in the run."""
+        imagery = (block for block in self.blocks if block.name not in (REST, UNKNOWN))
+        return [block for block in imagery if self.start <= block.start < self.stop]
+
+    def part(self, start: float, stop: float, group: int) -> "Run":
+        first, last = (round((seconds - self.start) * self.sfreq) for seconds in (start, stop))
+        signal, start = self.signal[:, first:last], self.start + first / self.sfreq
+        return replace(self, signal=signal, start=start, group=group)
+
+    def with_channels(self, names: Sequence[str], remedy: str) -> "Run":
+        positions = align.channel_positions(names, self.channels, self.file, remedy)
+        return replace(self, signal=self.signal[positions], channels=tuple(tidy_all(names)))
+
+    def at_rate(self, sfreq: float) -> "Run":
+        if align.same_rate(self.sfreq, sfreq):
+            # Its seconds must go on naming the same samples.
+            k = self.sfreq / sfreq
+            blocks, bad = (
+                tuple(Block(start * k, stop * k, name) for start, stop, name in own)
+                for own in (self.blocks, self.bad)
+            )
+            return replace(self, sfreq=sfreq, blocks=blocks, bad=bad)
+        note(f"{self.file} is resampled from {self.sfreq:g} to {sfreq:g} Hz.")
+        signal = align.resample_signal(self.signal, self.sfreq, sfreq)
+        return replace(self, signal=signal, sfreq=sfreq)
+
+    def in_unit(self, unit: str, level: float) -> "Run":
+        found = units.level(self.signal, self.sfreq)
+        factor = units.conversion(self.unit, found, unit, level, self.file)
+        return replace(self, signal=self.signal * np.float32(factor), unit=unit)
+
+
+def chosen_classes(names: Sequence[str], wanted: Sequence[str] | None) -> dict[str, str]:
+    """What `dataset.classes` makes of each class. An idle one is REST, chosen or not."""
+    found = dict(zip(names, names, strict=True))
+    if wanted:
+        # Rest comes from the pauses where there is no such class.
+        if not any(map(cues.is_rest, names)) and len(wanted) != len(names):
+            wanted = [name for name in wanted if name != REST]
+        one_each = Trials.of(np.zeros((len(names), 0, 0)), np.arange(len(names)), names, 1, 0, ())
+        kept = apply_classes(one_each, wanted)
+        found = {names[kept.number[row]]: kept.classes[kept.y[row]] for row in kept.y.argsort()}
+    found = {name: REST if cues.is_rest(new) else new for name, new in found.items()}
+    return found | {name: REST for name in names if name not in found and cues.is_rest(name)}
+
+
+def is_cued_rest(code: str) -> bool:
+    return bool(_CUED_REST.fullmatch(code))
+
+
+def _blocks(cued: Cued, names: Mapping[str, str], imagery: float | None) -> list[Block]:
+    recording, found, classes, _ = cued
+    assert found.samples is not None
+    # The person was not at rest after a cue that was left out, or whose class is hidden.
+    others = cues.guess([found]) | cues.mapped(found.codes, {cues.HIDDEN_CUE: UNKNOWN})
+    named = {code: REST if cues.is_rest(name) else UNKNOWN for code, name in others.items()}
+    named |= {code: names.get(name, UNKNOWN) for code, name in classes.items()}
+    # Beside two movements, rest is not guessed to be a class.
+    rests = [
+        code for code in dict.fromkeys(found.codes) if is_cued_rest(code) and code not in named
+    ]
+    groups = [classes, [code for code in named if code not in classes], rests]
+    named |= dict.fromkeys(rests, REST)
+    kinds = list(dict.fromkeys(named.values()))
+    blocks = []
+    for codes in ({code: kinds.index(named[code]) for code in group} for group in groups):
+        onsets = cutting.onsets_of(found, codes, recording)
+        starts, stops = onsets.samples / recording.rate, onsets.ends / recording.rate
+        if imagery or not cutting.states_lengths(found, codes, recording):
+            stops = np.minimum(starts + (imagery or cutting.IMAGERY), np.r_[starts[1:], np.inf])
+        for start, stop, label, unusable in zip(
+            starts.tolist(), stops.tolist(), onsets.y, onsets.lost | onsets.contested, strict=True
+        ):
+            blocks.append(Block(start, stop, UNKNOWN if unusable else kinds[label]))
+    return blocks
+
+
+def unbroken(recording: Recording) -> np.ndarray:
+    """The signal, with a missing sample at each break, so that no window spans one."""
+    if recording.is_cut or recording.files:
+        raise InputError(
+            f"{recording.path} holds trials that are cut already, and a self-paced decoder needs "
+            "the continuous recording, with the pauses between its trials. Give that."
+        )
+    signal = recording.signal.copy() if recording.breaks else recording.signal
+    signal[:, recording.breaks] = np.nan
+    return signal
+
+
+def as_run(cued: Cued, names: Mapping[str, str], imagery: float | None, group: int = 0) -> Run:
+    """`imagery` is how long a trial's lasts. Without it, the cues' own durations serve."""
+    recording, found, classes, _ = cued
+    signal = unbroken(recording)
+    cutting.check_placed(recording, found)
+    if not imagery and not cutting.states_lengths(found, classes, recording):
+        note(
+            f"The cues state no duration above {cutting.SHORTEST_BLOCK:g} s, so imagery is taken "
+            f"to last {cutting.IMAGERY:g} s (commands.imagery)."
+        )
+    bad = tuple(Block(*span, UNKNOWN) for span in recording.bad_spans)
+    blocks = tuple(sorted([*_blocks(cued, names, imagery), *bad]))
+    facts = recording.rate, tuple(recording.names), recording.unit, str(recording.path)
+    return Run(signal, *facts, blocks, group if cued.group is None else cued.group, bad=bad)
+
+
+def without_flat_channels(runs: Sequence[Run]) -> list[Run]:
+    """A flat channel would stop every command."""
+    flat = np.any([screening.flat_channels(run.signal) for run in runs], axis=0)
+    if flat.all():
+        raise InputError("Every channel is flat in one of the recordings. Check them.")
+    if not flat.any():
+        return list(runs)
+    names = np.array(runs[0].channels)
+    note(f"Left out, as they are flat in a recording: {listing(names[flat])}.")
+    live = tuple(names[~flat].tolist())
+    return [replace(run, signal=run.signal[~flat], channels=live) for run in runs]
+
+
+def cued_trials(runs: Sequence[Run], classes: Sequence[str], extent: tuple[float, float]) -> Trials:
+    """Each trial of the runs, over `extent` seconds from its cue."""
+    first, last = (round(seconds * runs[0].sfreq) for seconds in extent)
+    pairs = [(run, trial) for run in runs for trial in run.trials]
+    x = np.full((len(pairs), len(runs[0].channels), last - first), np.nan, np.float32)
+    for row, (run, trial) in zip(x, pairs, strict=True):
+        start = round((trial.start - run.start) * run.sfreq) + first
+        samples = run.signal[:, max(start, 0) : max(start + len(row.T), 0)]
+        row[:, max(-start, 0) :][:, : samples.shape[1]] = samples
+    return Trials.of(
+        screening.fill_gaps(x),
+        np.array([classes.index(trial.name) for _, trial in pairs]),
+        *(classes, runs[0].sfreq, first / runs[0].sfreq, runs[0].channels, runs[0].unit),
+        run=np.array([run.group for run, _ in pairs], int),
+        file=np.array([run.file for run, _ in pairs], object),
+    )
