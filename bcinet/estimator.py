@@ -15,7 +15,6 @@ from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
 from bcinet.config import RunSpec, compose
-from bcinet.config import replace as with_keys
 from bcinet.deploy import export
 from bcinet.deploy.provenance import inherited, provenance
 from bcinet.errors import InputError, counted, listing
@@ -24,12 +23,12 @@ from bcinet.evaluation.partition import fit_on
 from bcinet.evaluation.search import needed_window
 from bcinet.io import channels, units
 from bcinet.pipeline import checks
-from bcinet.pipeline.build import with_implied_keys
+from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.checks import unused_keys
-from bcinet.pipeline.engine import trainable_copy
-from bcinet.pipeline.search_space import build_experiment, placed
+from bcinet.pipeline.search_space import placed, search_space
 from bcinet.progress import collected, note
 from bcinet.storage.staging import staged_folder
+from bcinet.training.fitted import trainable_copy
 from bcinet.training.fold_data import FoldData
 from bcinet.training.unfitted import StoredDecoder
 from bcinet.training.updating import updated
@@ -41,7 +40,6 @@ from bcinet.transfer.estimator import (
     their_classes,
     transfer_keys,
 )
-from bcinet.transfer.fitting import refuse_known
 from bcinet.transfer.keys import people_in_files
 from bcinet.transfer.sources import Group
 from bcinet.transfer.target import notes_on
@@ -279,20 +277,19 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         X = joined(X)
         labels = labels_of(X, y)
         if is_unlabelled := labels is None and spec.transfers:
-            spec = with_keys(spec, {"protocol.train_trials": 0})
+            spec = spec.with_keys({"protocol.train_trials": 0})
         by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
-        experiment = build_experiment(spec, group=self._group(spec, by_name))
-        if not experiment.search and (unused := sorted(unused_keys(spec) & set(keys))):
+        spec = spec.bound(people=self._group(spec, by_name))
+        if not search_space(spec) and (unused := sorted(unused_keys(spec) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
         given = trials = as_trials(X, spec.dataset, Layout(self.sfreq, self.tmin, self.ch_names))
-        if experiment.group:
-            experiment.group.own = [given]
+        if spec.people:
             note_other_lengths(self.transfer, given.x.shape[-1])
-        transfer = experiment.unfitted.transfer
-        if transfer and transfer.prior:
-            refuse_known(transfer.prior, [given])
+        transfer = build_decoder(spec).transfer
+        if transfer and transfer.source:
+            transfer.source.keep_apart([given])
         if is_unlabelled:
-            classes, indices = their_classes(experiment.unfitted), trials.y
+            classes, indices = their_classes(build_decoder(spec)), trials.y
         else:
             classes, indices = classes_of(labels, len(trials))
         if groups is not None:
@@ -306,19 +303,19 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, spec.dataset.resample or trials.sfreq)
-        if stored := experiment.unfitted.init:
+        if stored := build_decoder(spec).init:
             trials, classes = (
                 partition.in_classes(trials, stored),
                 in_stored_order(classes, stored),
             )
-        trials = without_damaged(trials, needed_window(experiment, trials))
-        experiment = placed(experiment, spec, trials)
-        names = names_to_match(experiment.unfitted, X, labels)
+        trials = without_damaged(trials, needed_window(spec, trials))
+        spec = placed(spec, trials)
+        names = names_to_match(build_decoder(spec), X, labels)
         named = replace(trials, classes=names) if names else trials
-        fitted, search = fit_on(experiment, named, whole(trials))
+        fitted, search = fit_on(spec, named, whole(trials))
         if transfer:
             # What was read from the other people's files need not stay in memory.
-            fitted.unfitted = replace(fitted.unfitted, transfer=replace(transfer, group=None))
+            fitted.unfitted = replace(fitted.unfitted, transfer=replace(transfer, source=None))
         for remark in notes_on(fitted.transferred.record) if fitted.transferred else ():
             note(remark)
         # Only now, so that a fit that fails leaves the earlier one whole.

@@ -19,6 +19,8 @@ from rich.table import Table
 from rich.text import Text
 
 from bcinet import progress
+from bcinet.config import RunSpec
+from bcinet.config.data_sets import choose_name, data_folder
 from bcinet.errors import InputError, is_out_of_memory
 from bcinet.report import commands
 
@@ -212,3 +214,15 @@ def explain(error: BaseException) -> str:
             "the free space."
         )
     return f"{type(error).__name__}: {error}"
+
+
+def fallback_notice(spec: RunSpec) -> str | None:
+    if spec.dataset.name != "auto" or choose_name(spec) != "simulated":
+        return None
+    words = ["dataset=bci4_2a"]
+    words += [f"subject={spec.subject}"] * bool(spec.subject)
+    words += [f"data_dir={spec.data_dir}"] * bool(spec.data_dir)
+    return (
+        f"SIMULATED data, since no dataset is named and {data_folder(spec)} has no bci4_2a. "
+        f"To fetch the real set: {train_command(words)}"
+    )

@@ -14,7 +14,6 @@ from bcinet.evaluation.intervals import interval_of
 from bcinet.evaluation.metrics import CROSSED
 from bcinet.evaluation.partition import fit_on
 from bcinet.io.channels import in_region
-from bcinet.pipeline.search_space import build_experiment
 from bcinet.trials import Trials
 from bcinet.trials.align import pick_channels
 from bcinet.trials.folds import whole
@@ -26,8 +25,8 @@ Method = Callable[[Trials, Trials, int], np.ndarray]
 
 
 def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.ndarray:
-    experiment = build_experiment(compose(keys | {"seed": seed, "device": device()}))
-    fitted, _ = fit_on(experiment, train, whole(train), None)
+    spec = compose(keys | {"seed": seed, "device": device()})
+    fitted, _ = fit_on(spec, train, whole(train), None)
     return fitted.probabilities(test).argmax(1)
 
 

@@ -13,7 +13,6 @@ from bcinet import progress
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
 from bcinet.evaluation.partition import evaluate, prepare
-from bcinet.pipeline.search_space import build_experiment
 from bcinet.storage.filenames import is_above_chance
 
 RUNS = 200
@@ -71,8 +70,8 @@ def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
         }
         keys = keys | by_protocol[protocol]
         spec = compose({"dataset": "files", "protocol": protocol, "head": "lda"} | keys)
-        experiment, data_set = build_experiment(spec), open_data_set(spec)
-        return evaluate(experiment, prepare(experiment, data_set, "0")).scores()
+        data_set = open_data_set(spec)
+        return evaluate(spec, prepare(spec, data_set, "0")).scores()
 
 
 def rates(design: str, protocol: str, runs: int = RUNS) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from bcinet.config import compose
 from bcinet.datasets.simulated import simulate
 from bcinet.evaluation.partition import Partition
 from bcinet.evaluation.permutations import permutation_test
-from bcinet.pipeline.search_space import build_experiment
+from bcinet.pipeline.build import build_protocol
 from bcinet.trials import Trials
 from benchmarks import peer_permutations as peer
 from benchmarks.measure import device, process, row, timed, train
@@ -21,9 +21,11 @@ COUNT = peer.COUNT
 
 def _ours(trials: Trials) -> float:
     """The seconds of the test alone. After its first round, the covariances are at hand."""
-    experiment = build_experiment(compose({"head": "lda", "device": device()}))
-    partition = Partition("cv", experiment.protocol.build(), trials, None, peer.FOLDS, {}, [], [])
-    return timed(lambda: permutation_test(experiment, partition, COUNT, 1.0, None))[0]
+    spec = compose({"head": "lda", "device": device()})
+    partition = Partition(
+        "cv", build_protocol(spec)[0].build(), trials, None, peer.FOLDS, {}, [], []
+    )
+    return timed(lambda: permutation_test(spec, partition, COUNT, 1.0, None))[0]
 
 
 def run() -> None:

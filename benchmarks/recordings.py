@@ -8,7 +8,6 @@ from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
 from bcinet.datasets.loading import joined
 from bcinet.evaluation.partition import prepare
-from bcinet.pipeline.search_space import build_experiment
 from bcinet.trials import Trials
 
 Pair = tuple[Trials, Trials]
@@ -41,7 +40,7 @@ def _subjects(folder: Path, keys: dict[str, Any]) -> Iterator[Subject]:
     spec = compose(keys | {"data_dir": str(folder), "download": False})
     data_set = open_data_set(spec)
     for name in data_set.available_subjects():
-        study = prepare(build_experiment(spec), data_set, name)
+        study = prepare(spec, data_set, name)
         parts = data_set.with_days([part for part in (study.train, study.test) if part], name)
         folds = [(parts[0].take(fold.train), parts[0].take(fold.test)) for fold in study.folds()]
         yield Subject(folds or [(parts[0], parts[1])], joined(*parts))

@@ -34,7 +34,7 @@ def ours(keys: dict[str, Any], others: Sequence[Trials], seed: int | None = None
 
     def decode(train: Trials, test: Trials, labelled: bool) -> np.ndarray:
         own = {"transfer": "others", "protocol.train_trials": None if labelled else 0}
-        unfitted = build_decoder(compose(keys | own | {"device": device()}), group=group)
+        unfitted = build_decoder(compose(keys | own | {"device": device()}).bound(people=group))
         return fit_decoders(unfitted, train, [whole(train)])[0].probabilities(test).argmax(1)
 
     return decode

@@ -8,10 +8,10 @@ from pathlib import Path
 from bcinet import terminal, values
 from bcinet.config import arguments, compose
 from bcinet.config.catalog import CONF, Catalog
-from bcinet.config.data_sets import fallback_notice
 from bcinet.errors import InputError
 from bcinet.progress import collected
 from bcinet.storage import filenames, ownership
+from bcinet.terminal import fallback_notice
 
 PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
 

@@ -17,9 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bcinet import terminal
-from bcinet.config import arguments
+from bcinet.config import RunSpec, arguments
 from bcinet.config.catalog import CONF, Catalog
-from bcinet.config.data_sets import fallback_notice
 from bcinet.config.help import describe_keys
 from bcinet.errors import counted, in_words
 from bcinet.progress import collected
@@ -30,6 +29,7 @@ from bcinet.sweeps.jobs import Job
 from bcinet.sweeps.launchers import shares_cores
 from bcinet.sweeps.sweep import Sweep, run_alone
 from bcinet.sweeps.sweeper import SweepWatcher, score_of, validation_for
+from bcinet.terminal import fallback_notice
 
 
 def _show_evidence(results: dict[str, Any]) -> None:
@@ -79,13 +79,21 @@ def _show(results: dict[str, Any], folder: Path) -> None:
     terminal.say(f"\nWrote {', '.join([filenames.RESULTS, *results['files']])} in {folder}")
 
 
+def _announce(spec: RunSpec) -> None:
+    terminal.say(f"Training on {spec.dataset.name}, subject {spec.subject}")
+
+
 def _single_run(job: Job) -> None:
     spec, succeeded = job.keys.spec(), True
     if notice := fallback_notice(spec):
         terminal.say(notice, "bold yellow")
+    jobs.import_libraries()
+    from bcinet.runs.request import checked
+    from bcinet.runs.runner import IncompleteRunError, run
+
     if jobs.is_for_all(job):
         with collected(notes := list[str]()):
-            jobs.checked(spec)
+            checked(spec)
             each = jobs.by_subject(job)
         command = terminal.shell_command(["bcinet-train", *job.overrides])
         with Sweep(job.folder, spec.report, command) as sweep:
@@ -93,12 +101,8 @@ def _single_run(job: Job) -> None:
             sweep.run(each)
             succeeded = sweep.finish()
     else:
-        request = jobs.request_for(job)
-        from bcinet.runs.runner import IncompleteRunError, run
-
-        terminal.say(f"Training on {request.data_set.name}, subject {request.subject}")
         try:
-            results = run(request)
+            results = run(job.spec(), _announce)
         except IncompleteRunError as error:
             _show(error.results, job.folder)
             raise

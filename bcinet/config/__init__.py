@@ -3,7 +3,7 @@
 Importing this package does not import torch, so that a mistake in a key is refused at once.
 """
 
-from bcinet.config.composition import compose, replace
+from bcinet.config.composition import compose
 from bcinet.config.spec import RunSpec
 
-__all__ = ["RunSpec", "compose", "replace"]
+__all__ = ["RunSpec", "compose"]

@@ -202,8 +202,3 @@ def from_hydra(
         or (value is not None and (key.partition(".")[0] in loose or value != _lookup(files, key)))
     }
     return Keys(catalog, keys.choices, nested(given))
-
-
-def replace(spec: RunSpec, overrides: Mapping[str, Any]) -> RunSpec:
-    """The same settings with some keys changed."""
-    return spec.keys.changed(overrides).spec()

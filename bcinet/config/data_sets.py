@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-from bcinet import terminal
-from bcinet.config.composition import replace
 from bcinet.config.spec import RunSpec
 from bcinet.datasets.base import DataSet
 from bcinet.parts import locate
@@ -29,27 +27,21 @@ def choose_name(spec: RunSpec) -> str:
     return "bci4_2a" if any(path.suffix in (".mat", ".gdf") for path in found) else "simulated"
 
 
-def with_data_set(spec: RunSpec) -> tuple[RunSpec, DataSet]:
-    """The data set, and settings that name it. One that the user did not name is never fetched."""
+def with_data_set(spec: RunSpec) -> RunSpec:
+    """A spec that names its data set and holds it. One that was not named is never fetched."""
+    if spec.data_set:
+        return spec
     download = spec.download and bool(spec.dataset._target_)
     if not spec.dataset._target_:
-        spec = replace(spec, {"dataset.name": choose_name(spec)})
+        spec = spec.with_keys({"dataset.name": choose_name(spec)})
     options = spec.dataset
     kind = locate(str(options._target_))
-    return spec, kind(options.name, options, data_folder(spec) / options.name, download)
+    return spec.bound(
+        data_set=kind(options.name, options, data_folder(spec) / options.name, download)
+    )
 
 
 def open_data_set(spec: RunSpec) -> DataSet:
-    return with_data_set(spec)[1]
-
-
-def fallback_notice(spec: RunSpec) -> str | None:
-    if spec.dataset.name != "auto" or choose_name(spec) != "simulated":
-        return None
-    words = ["dataset=bci4_2a"]
-    words += [f"subject={spec.subject}"] * bool(spec.subject)
-    words += [f"data_dir={spec.data_dir}"] * bool(spec.data_dir)
-    return (
-        f"SIMULATED data, since no dataset is named and {data_folder(spec)} has no bci4_2a. "
-        f"To fetch the real set: {terminal.train_command(words)}"
-    )
+    data_set = with_data_set(spec).data_set
+    assert data_set
+    return data_set

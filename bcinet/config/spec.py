@@ -1,12 +1,14 @@
 """A composed config, checked and typed. Defaults are in conf/, and a part checks its own values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 from bcinet import values as v
 from bcinet.config import limits
 from bcinet.config.catalog import FEATURE, PARTS, Catalog, Config, options_of
+from bcinet.datasets.base import DataSet
 from bcinet.errors import InputError, suggestion
 from bcinet.io.channels import REGIONS, Region
 from bcinet.io.options import DatasetOptions
@@ -75,6 +77,21 @@ def _parse_sources(key: str, value: Any) -> tuple[int | str, ...]:
     return tuple(dict.fromkeys(found))
 
 
+# Whether a run also scores itself on its training trials alone, and whether it fails if it cannot.
+Validation = Literal["required", "optional"] | None
+_CONTEXT = ("folder", "overrides", "validation", "membership", "data_set", "people")
+
+
+class Membership(Protocol):
+    """What a run knows of its sweep. `inputs` are the files that any of its jobs start from."""
+
+    @property
+    def inputs(self) -> tuple[Path, ...]: ...
+
+    def check(self) -> None:
+        """Raise if the run's folder is no longer this sweep's to write."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class SelectSpec:
     keep: int | None = checked(v.whole())
@@ -125,7 +142,7 @@ class SearchSpec:
     memory_mb: int = checked(v.whole(), ...)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class RunSpec:
     """`config` is the plain data that the fields were parsed from, and `keys` what composed it.
 
@@ -172,6 +189,28 @@ class RunSpec:
     parts: Mapping[str, Part | None]
     config: Config = field(repr=False, compare=False)
     keys: "Keys" = field(repr=False, compare=False)
+    # What no key says: where the run is written, and the words that were typed for it.
+    folder: Path | None = None
+    overrides: tuple[str, ...] = ()
+    validation: Validation = None
+    membership: Membership | None = None
+    # The opened data set, and the people to transfer from.
+    data_set: DataSet | None = None
+    people: Any = None
+
+    def bound(self, **context: Any) -> Self:
+        """A copy with other values for the fields that are no keys."""
+        return replace(self, **context)
+
+    def with_keys(self, changes: Mapping[str, Any]) -> "RunSpec":
+        """A copy with some keys changed, as the command line names them."""
+        if not changes:
+            return self
+        context = {name: getattr(self, name) for name in _CONTEXT}
+        return self.keys.changed(changes).spec().bound(**context)
+
+    def is_set(self, key: str) -> bool:
+        return self.keys.is_set(key)
 
     @classmethod
     def parse(cls, config: Config, keys: "Keys") -> Self:

@@ -7,7 +7,6 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,15 +23,10 @@ from bcinet.io.recording import SIMULATED
 from bcinet.io.units import level
 from bcinet.layers import CausalFilter, DFTFilter, FIRFilter, IIRFilter, SincFilter
 from bcinet.models.decoder import AdaptiveDecoder, Branch, Decoder
-from bcinet.parts import Part
-from bcinet.pipeline.engine import Fitted, fit_decoders
 from bcinet.storage import FORMAT
+from bcinet.training.fitted import Fitted
 from bcinet.training.plug_ins import name_of, plug_in_places
-from bcinet.training.unfitted import Unfitted
-from bcinet.transfer.sources import Tally
-from bcinet.transfer.target import learnt_from_others
 from bcinet.trials import Trials
-from bcinet.trials.folds import whole
 
 _WITH_FFT = (CausalFilter, DFTFilter, FIRFilter, IIRFilter, SincFilter)
 
@@ -103,7 +97,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
     init = fitted.unfitted.init
     earlier = init.metadata if init else {}
     events = options.events or trials.renamed
-    others = fitted.transferred.tally if fitted.transferred else Tally()
+    others = sorted(fitted.transferred.learnt.files) if fitted.transferred else []
     return {
         "format": FORMAT,
         "bcinet": __version__,
@@ -117,13 +111,13 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "window": list(fitted.window),
         "level": _level(trials),
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
-        "transferred": bool(fitted.transferred or (init and learnt_from_others(init))),
+        "transferred": bool(fitted.transferred or earlier.get("transferred")),
         "notch": earlier.get("notch", options.notch),
         "reference": earlier.get("reference", options.reference),
         "events": {str(code): trials.renamed.get(str(name), name) for code, name in events.items()},
         "label": options.label,
         "file_tmin": options.tmin,
-        "trained_on": [*earlier.get("trained_on", ()), *others.files],
+        "trained_on": [*earlier.get("trained_on", ()), *others],
         "simulated": options.name == "simulated"
         or earlier.get("simulated", False)
         or any(SIMULATED in remark for remark in trials.remarks),
@@ -318,27 +312,3 @@ def export(
     if errors:
         raise next(iter(errors.values()))
     return files
-
-
-class _NoTraining:
-    def fit(self, model: torch.nn.Module, x: Tensor, y: Tensor) -> None:
-        pass
-
-
-def check_exportable(unfitted: Unfitted, trials: Trials, formats: Sequence[str]) -> None:
-    """Export a user's layers untrained, so that a failure comes before the training, not after."""
-    slow = any(member.trains_end_to_end for member in unfitted.members)
-    plug_ins = [part for part in unfitted.layer_parts if part.is_plug_in]
-    if unfitted.init or not any(slow or part.is_iterative for part in plug_ins):
-        return
-    no_training = Part(_NoTraining, "optimizer")
-    members = tuple(
-        replace(member, optimizer=no_training, augment=0) for member in unfitted.members
-    )
-    (fitted,) = fit_decoders(
-        replace(unfitted, members=members, calibrate=False, transfer=None), trials, [whole(trials)]
-    )
-    try:
-        export(fitted, trials, {}, formats)
-    except InputError as error:
-        raise InputError(f"{error} Nothing was trained.") from error

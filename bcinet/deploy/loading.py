@@ -22,7 +22,7 @@ from bcinet.deploy.torchscript import Traced
 from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
 from bcinet.layers import input as first_layers
-from bcinet.layers.recentre import Realign, Unadapted
+from bcinet.layers.recentre import Realign, Recentre, Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, locate
 from bcinet.progress import Noted, note
@@ -233,12 +233,19 @@ def _stored_decoder(path: Path, digest: str) -> Noted[StoredDecoder]:
     return Noted(lambda: _read(path))
 
 
+def _learnt_from_others(decoder: Decoder) -> bool:
+    """A file whose metadata does not say so shows it in how fast its alignment starts to adapt."""
+    adaptive = (layer for layer in decoder.modules() if isinstance(layer, Recentre | Realign))
+    return any(layer.prior in (2.0, 0.1) for layer in adaptive)
+
+
 def _read(path: Path) -> StoredDecoder:
     saved = SavedDecoder(path)
     record = saved.record(provenance.FILE) or {}
+    decoder = _rebuilt(saved)
     return StoredDecoder(
-        decoder=_rebuilt(saved),
-        metadata=saved.metadata,
+        decoder=decoder,
+        metadata={"transferred": _learnt_from_others(decoder)} | saved.metadata,
         learnt=provenance.learnt_by(saved),
         lists_all_trials=record.get("lists_all_trials", False),
         training=record.get("training", {}),

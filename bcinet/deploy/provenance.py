@@ -4,8 +4,8 @@ from typing import Any
 
 from bcinet.deploy.saved import SavedDecoder
 from bcinet.optimizers.backprop import Backprop
-from bcinet.pipeline.engine import Fitted
 from bcinet.storage import FORMATS, DamagedFileError
+from bcinet.training.fitted import Fitted
 from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 
@@ -26,7 +26,7 @@ def inherited(fitted: Fitted) -> Learnt:
     learnt, earlier = Learnt(fitted.window), fitted.unfitted.init
     if earlier:
         learnt |= earlier.learnt
-    return learnt | fitted.transferred.tally.learnt if fitted.transferred else learnt
+    return learnt | fitted.transferred.learnt if fitted.transferred else learnt
 
 
 def provenance(fitted: Fitted, own: Learnt) -> dict[str, Any]:

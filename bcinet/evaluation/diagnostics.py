@@ -13,7 +13,7 @@ from bcinet.layers import CSP, SSA, Select
 from bcinet.layers.input import ChannelScaler
 from bcinet.models.decoder import Branch, Front, picked_by
 from bcinet.parts import is_built_in
-from bcinet.pipeline.engine import Fitted
+from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import chunks
 from bcinet.trials import Trials
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bcinet.caching import per_object
+from bcinet.config import RunSpec
 from bcinet.datasets.base import DataSet, Split
 from bcinet.datasets.loading import input_hashes, usable
 from bcinet.errors import InputError, listing
@@ -16,13 +17,14 @@ from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, Unserv
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.io.readers import sample_hashes
 from bcinet.parts import is_built_in
-from bcinet.pipeline.engine import Batch, Fitted, count_right, fit_decoders
-from bcinet.pipeline.search_space import Experiment
+from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
+from bcinet.pipeline.engine import Batch, count_right, fit_decoders
+from bcinet.pipeline.search_space import search_space, variants
 from bcinet.progress import note
 from bcinet.storage import file_hash
+from bcinet.training.fitted import Fitted
 from bcinet.training.plan import cover, wanted_extent
 from bcinet.training.unfitted import StoredDecoder, Transfer
-from bcinet.transfer.fitting import refuse_known
 from bcinet.trials import Trials, leaks
 from bcinet.trials.align import pick_channels, resample, same_rate
 from bcinet.trials.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
@@ -191,12 +193,12 @@ class Outcome:
         return dependence.interval((self.answers == self.trials.y)[rows])
 
 
-def partition_key(experiment: Experiment, data_set: DataSet, subject: str) -> Hashable:
+def partition_key(spec: RunSpec, data_set: DataSet, subject: str) -> Hashable:
     """Equal for single pipelines, without a search or `init`, that `prepare` treats alike."""
-    unfitted, protocol = experiment.unfitted, experiment.protocol
+    unfitted, protocol = build_decoder(spec), build_protocol(spec)[0]
     pipeline = unfitted.members[0]
     return (
-        *(repr(data_set), subject, protocol, experiment.protocol_name, experiment.train_trials),
+        *(repr(data_set), subject, protocol, spec.choice("protocol"), train_trials(spec)),
         # A user's protocol may draw at random, and then draws for each run.
         object() if protocol.is_plug_in else None,
         wanted_extent(unfitted),
@@ -217,15 +219,15 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
         )
 
 
-def _chosen(experiment: Experiment, protocol: Any, cohort: Cohort) -> tuple[Split, Interval, bool]:
+def _chosen(spec: RunSpec, protocol: Any, cohort: Cohort) -> tuple[Split, Interval, bool]:
     """The screened trials and their window, and whether more than the training part trains."""
-    init, training_part = experiment.unfitted.init, cohort.load().train
+    init, training_part = build_decoder(spec).init, cohort.load().train
     split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
     by_day = getattr(protocol, "by_day", False)
     pooled = by_day or len(split.train) > len(training_part)
     if init:
         split = Split(*(in_layout(part, init) for part in split if part))
-    window = needed_window(experiment, split.train)
+    window = needed_window(spec, split.train)
     split = usable(split, window, cohort.data_set)
     if by_day:
         _check_days(split.train, window, cohort.data_set)
@@ -242,8 +244,8 @@ def _note_folds(partition: Partition) -> None:
     if partition.train_trials and sizes.min() < partition.train_trials:
         rarest = partition.train.classes[sizes.argmin()]
         note(
-            f"protocol.train_trials={partition.train_trials} is more than there are: {rarest} has only "
-            f"{sizes.min()} to train on{' in a fold' if partition.test is None else ''}."
+            f"protocol.train_trials={partition.train_trials} is more than there are: {rarest} "
+            f"has only {sizes.min()} to train on{' in a fold' if partition.test is None else ''}."
         )
 
 
@@ -252,27 +254,25 @@ def _for_transfer(transfer: Transfer, split: Split, cohort: Cohort) -> Split:
     # A user's protocol may score someone else.
     scored = [split.test] if split.test and cohort.read[1:] and not transfer.stand_ins else []
     own = [cohort.pooled(), *scored]
-    if transfer.prior:
-        refuse_known(transfer.prior, own, input_hashes(cohort.data_set, cohort.subject).values())
-    else:
-        transfer.people.own = own
+    assert transfer.source
+    transfer.source.keep_apart(own, input_hashes(cohort.data_set, cohort.subject).values())
     if split.train.day.all() or cohort.read[1:]:
         return split
     (train,) = cohort.data_set.with_days([split.train], cohort.subject)
     return Split(train, split.test)
 
 
-def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Partition:
-    unfitted, name = experiment.unfitted, experiment.protocol_name
-    windows = experiment.search.axes.get("window", ()) if experiment.search else ()
-    extent = cover(wanted_extent(variant, windows) for variant in experiment.variants)
-    protocol = experiment.protocol.build(default_folds=data_set.folds, seed=unfitted.seed)
+def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> Partition:
+    unfitted, name = build_decoder(spec), spec.choice("protocol")
+    windows = space.axes.get("window", ()) if (space := search_space(spec)) else ()
+    extent = cover(wanted_extent(variant, windows) for variant in variants(spec))
+    protocol = build_protocol(spec)[0].build(default_folds=data_set.folds, seed=unfitted.seed)
     cohort = Cohort(data_set, subject, extent)
     try:
-        split, window, pooled = _chosen(experiment, protocol, cohort)
+        split, window, pooled = _chosen(spec, protocol, cohort)
     except UnservedError as error:
         protocol = HoldoutOrCrossValidation(default_folds=data_set.folds)
-        split, window, pooled = _chosen(experiment, protocol, cohort)
+        split, window, pooled = _chosen(spec, protocol, cohort)
         instead = "cv" if split.test is None else "holdout"
         note(f"protocol={name} gave way to protocol={instead}, since {error}")
         name = instead
@@ -293,17 +293,17 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> Partitio
     if unfitted.init:
         digests = scored_files(inputs, paths, bool(split.test))
         check_unseen(split.test or split.train, digests, unfitted.init)
-    if unfitted.transfer:
-        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.files}
+    if unfitted.transfer and unfitted.transfer.source:
+        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.source.files}
     partition = Partition(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
     partition.window = window if data_set.strict else None
-    partition = partition.limited(experiment.train_trials)
+    partition = partition.limited(train_trials(spec))
     _note_folds(partition)
     return partition
 
 
 def fit_on(
-    experiment: Experiment,
+    spec: RunSpec,
     trials: Trials,
     fold: Fold,
     name: str | None = FINAL,
@@ -311,10 +311,10 @@ def fit_on(
 ) -> tuple[Fitted, Search | None]:
     """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
     search = None
-    if experiment.search:
+    if space := search_space(spec):
         training = trials if len(fold.train) == len(trials) else trials.take(fold.train)
-        search = run_search(experiment.search, training, default_folds)
-    unfitted = search.unfitted if search else experiment.unfitted
+        search = run_search(space, training, default_folds)
+    unfitted = search.unfitted if search else build_decoder(spec)
     return fit_decoders(unfitted, trials, [fold], [name])[0], search
 
 
@@ -330,7 +330,7 @@ def _dependence(partition: Partition, scored: Trials, crossed: bool) -> Dependen
 
 
 def evaluate(
-    experiment: Experiment, partition: Partition, batch: Batch | None = None, named: bool = True
+    spec: RunSpec, partition: Partition, batch: Batch | None = None, named: bool = True
 ) -> Outcome:
     """A `batch` for the study's fits takes over the work that it shares with other runs.
 
@@ -340,19 +340,19 @@ def evaluate(
     folds, predict = fits[:-1], batch.probabilities if batch else Fitted.probabilities
     names = [*(f"fold_{fold.number}" for fold in folds), FINAL]
     searches: dict[int | str, Search] = {}
-    if experiment.search:
+    if search_space(spec):
         decoders = []
         for fold, name in zip(fits, names, strict=True):
             fitted, search = fit_on(
-                experiment, train, fold, name if named else None, partition.default_folds
+                spec, train, fold, name if named else None, partition.default_folds
             )
             assert search
             decoders.append(fitted)
             searches[FINAL if name == FINAL else fold.number] = search
     elif batch:
-        decoders = batch.fit(experiment.unfitted, names)
+        decoders = batch.fit(build_decoder(spec), names)
     else:
-        decoders = fit_decoders(experiment.unfitted, train, fits, names if named else None)
+        decoders = fit_decoders(build_decoder(spec), train, fits, names if named else None)
     final = decoders.pop()
     if test is not None:
         outcome = Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)
@@ -369,12 +369,12 @@ def evaluate(
     return replace(outcome, dependence=_dependence(partition, trials, crossed))
 
 
-def validation_accuracy(experiment: Experiment, partition: Partition, outcome: Outcome) -> float:
+def validation_accuracy(spec: RunSpec, partition: Partition, outcome: Outcome) -> float:
     """The accuracy in cross-validation on the training trials that the run does not score.
 
     Where it scores them all, this is its own accuracy.
     """
-    trials, transfer = partition.train, experiment.unfitted.transfer
+    trials, transfer = partition.train, build_decoder(spec).transfer
     if transfer and transfer.stand_ins and not transfer.labelled:
         raise InputError(
             "Transfer has learnt from the very subjects who are the training trials of "
@@ -384,11 +384,11 @@ def validation_accuracy(experiment: Experiment, partition: Partition, outcome: O
         if len(outcome.trials) == len(trials):
             return float(np.mean(outcome.probabilities.argmax(1) == trials.y))
         trials = trials.take(np.flatnonzero(~np.isin(trials.number, outcome.trials.number)))
-    if stored := experiment.unfitted.init:
+    if stored := build_decoder(spec).init:
         check_unseen(trials, set(partition.trained_on), stored)
     folds = make_folds(trials, None, partition.default_folds)
-    if experiment.search:
-        decoders = [fit_on(experiment, trials, f, None, partition.default_folds)[0] for f in folds]
+    if search_space(spec):
+        decoders = [fit_on(spec, trials, f, None, partition.default_folds)[0] for f in folds]
     else:
-        decoders = fit_decoders(experiment.unfitted, trials, folds)
+        decoders = fit_decoders(build_decoder(spec), trials, folds)
     return count_right(decoders, trials, folds) / len(trials)

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from bcinet import progress
+from bcinet.config import RunSpec
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Partition, fit_on
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.parts import is_built_in
 from bcinet.pipeline import labellings
+from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import count_right
 from bcinet.pipeline.labellings import Task
-from bcinet.pipeline.search_space import Experiment
+from bcinet.pipeline.search_space import search_space
 from bcinet.trials import Trials, concatenate, leaks
 from bcinet.trials.folds import Fold, make_folds, run_numbers
 from bcinet.trials.shuffling import Shuffler
@@ -55,9 +57,9 @@ class _FoldMaker:
 class Procedure:
     """A study as fits on one set of trials, whose labels can be replaced."""
 
-    def __init__(self, experiment: Experiment, partition: Partition) -> None:
-        self.experiment, self.partition, self.trials = experiment, partition, partition.train
-        self.is_batched = labellings.can_batch(experiment)
+    def __init__(self, spec: RunSpec, partition: Partition) -> None:
+        self.spec, self.partition, self.trials = spec, partition, partition.train
+        self.is_batched = labellings.can_batch(spec)
         if partition.test is not None:
             length = min(partition.train.x.shape[-1], partition.test.x.shape[-1])
             parts = [
@@ -82,7 +84,7 @@ class Procedure:
         return [Task(y, fold) for fold in folds]
 
     def _inner_tasks(self, task: Task) -> list[Task]:
-        space, rows, number = self.experiment.search, task.fold.train, task.fold.number
+        space, rows, number = search_space(self.spec), task.fold.train, task.fold.number
         assert space
         if number not in self._inner or not np.array_equal(self._inner[number][0], rows):
             counts = space.folds, self.partition.default_folds
@@ -93,14 +95,14 @@ class Procedure:
 
     def _plain(self, task: Task) -> int:
         trials = self.trials.with_labels(task.y)
-        fitted, _ = fit_on(self.experiment, trials, task.fold, None, self.partition.default_folds)
+        fitted, _ = fit_on(self.spec, trials, task.fold, None, self.partition.default_folds)
         return count_right([fitted], trials, [task.fold])
 
     def accuracies(self, labelled: Sequence[list[Task]]) -> np.ndarray:
         """One for each labelling's tasks."""
         tasks = [task for own in labelled for task in own]
         if self.is_batched:
-            hits = labellings.correct_trials(self.experiment, self.trials, tasks, self._inner_tasks)
+            hits = labellings.correct_trials(self.spec, self.trials, tasks, self._inner_tasks)
         else:
             hits = np.array(list(map(self._plain, tasks)))
         starts = np.cumsum([0, *map(len, labelled[:-1])])
@@ -137,7 +139,7 @@ def _null(procedure: Procedure, shuffles: Iterator[list[Task]], count: int) -> n
 
 
 def permutation_test(
-    experiment: Experiment,
+    spec: RunSpec,
     partition: Partition,
     count: int,
     accuracy: float,
@@ -150,9 +152,9 @@ def permutation_test(
     parts = [part for part in (partition.train, partition.test) if part is not None]
     shufflers = [Shuffler(part, window and leaks.overlapping(part, window)) for part in parts]
     arrangements = round(math.exp(min(sum(own.log_arrangements for own in shufflers), 30)))
-    procedure = Procedure(experiment, partition)
+    procedure = Procedure(spec, partition)
     try:
-        null = _null(procedure, _shuffled(procedure, shufflers, experiment.unfitted.seed), count)
+        null = _null(procedure, _shuffled(procedure, shufflers, build_decoder(spec).seed), count)
     except InputError as error:
         raise UnservedError(f"a fit on shuffled labels failed. {error}") from error
     notes = []

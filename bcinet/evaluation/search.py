@@ -9,10 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bcinet.config import RunSpec
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.genetic_search import evolve_choices
+from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.grid import Grid, score_grid
-from bcinet.pipeline.search_space import Axes, Changes, Evolution, Experiment, SearchSpace
+from bcinet.pipeline.search_space import (
+    Axes,
+    Changes,
+    Evolution,
+    SearchSpace,
+    search_space,
+    variants,
+)
 from bcinet.progress import note
 from bcinet.training.plan import cover, make_plan
 from bcinet.training.unfitted import Unfitted
@@ -85,13 +94,13 @@ def fitting_axes(space: SearchSpace, trials: Trials) -> Axes:
     return axes
 
 
-def needed_window(experiment: Experiment, trials: Trials) -> Interval:
+def needed_window(spec: RunSpec, trials: Trials) -> Interval:
     """The seconds that any candidate, or the plain run, scores."""
-    space = experiment.search
+    space = search_space(spec)
     windows = list(fitting_axes(space, trials).get("window", ())) if space else []
     if not windows:
-        windows = [make_plan(experiment.unfitted, trials).window]
-        for variant in experiment.variants[1:]:
+        windows = [make_plan(build_decoder(spec), trials).window]
+        for variant in variants(spec)[1:]:
             # The search names a candidate that does not fit.
             with suppress(InputError):
                 windows.append(make_plan(variant, trials).window)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from bcinet import values
 from bcinet import values as v
+from bcinet.caching import per_object
 from bcinet.config import limits
 from bcinet.config.catalog import FEATURE, merged, options_of
-from bcinet.config.composition import replace as with_keys
 from bcinet.config.spec import RunSpec, names_a_class, parse_criterion
 from bcinet.deploy.loading import stored_decoder
 from bcinet.devices import resolve_device
@@ -20,8 +19,6 @@ from bcinet.training.unfitted import Feature, Pipeline, StoredDecoder, Transfer,
 from bcinet.training.updating import can_update
 from bcinet.transfer import priors
 from bcinet.transfer.keys import with_prior_decoder
-from bcinet.transfer.sources import Group
-from bcinet.transfer.target import learnt_from_others
 from bcinet.values import Interval, checked
 
 # The key whose limits hold for each entry of `prefers`.
@@ -71,11 +68,11 @@ def _filter(spec: RunSpec, prefers: _Prefers) -> Part:
     part = spec.parts["filter"]
     if part is None:
         name = "learnable" if spec.finetune else prefers.filter
-        part = with_keys(spec, {"filter.name": name}).parts["filter"]
+        part = spec.with_keys({"filter.name": name}).parts["filter"]
     if part is None:
         raise InputError(f"prefers.filter={prefers.filter} names no class. Name one, such as fir.")
     options = {key: value for key, value in part.options.items() if v.is_given(value)}
-    if prefers.order and not spec.keys.is_set("filter.order"):
+    if prefers.order and not spec.is_set("filter.order"):
         options["order"] = prefers.order
     return replace(part, options=options)
 
@@ -190,7 +187,13 @@ def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
     return part, None if is_all else parse("protocol.train_trials", count)
 
 
-def build_transfer(spec: RunSpec, group: Group | None) -> Transfer | None:
+def train_trials(spec: RunSpec) -> int | None:
+    """Of each class, the most trials that a fit may train on."""
+    transfer = build_decoder(spec).transfer
+    return None if transfer and not transfer.labelled else build_protocol(spec)[1]
+
+
+def build_transfer(spec: RunSpec) -> Transfer | None:
     if not spec.transfers:
         return None
     protocol, count = build_protocol(spec)
@@ -198,8 +201,7 @@ def build_transfer(spec: RunSpec, group: Group | None) -> Transfer | None:
     # The other subjects are then the group, and are not learnt from twice.
     is_repeated = stand_ins and spec.transfer.name == "others"
     return Transfer(
-        group=group,
-        prior=priors.read(spec.transfer.prior) if spec.transfer.prior else None,
+        source=priors.read(spec.transfer.prior) if spec.transfer.prior else spec.people,
         labelled=count != 0 and not is_repeated,
         stand_ins=stand_ins,
         may_stop_adapting=not (spec.adapt or spec.self_paced),
@@ -209,7 +211,7 @@ def build_transfer(spec: RunSpec, group: Group | None) -> Transfer | None:
 def adapts(spec: RunSpec) -> bool:
     """Transfer aligns each test trial by the earlier ones, unless the user has turned that off."""
     by_default = spec.transfers and not spec.self_paced
-    return spec.adapt or (by_default and not spec.keys.is_set("adapt"))
+    return spec.adapt or (by_default and not spec.is_set("adapt"))
 
 
 def _optimizer(spec: RunSpec) -> Part:
@@ -223,7 +225,7 @@ def _optimizer(spec: RunSpec) -> Part:
             )
     options = {**part.options, "trainer": spec.trainer or None, "callbacks": callbacks or None}
     starts_anew = options.get("start") == "statistics"
-    if spec.init and starts_anew and not spec.keys.is_set("optimizer.start"):
+    if spec.init and starts_anew and not spec.is_set("optimizer.start"):
         # A stored decoder goes on from its own weights, and not from new statistics.
         options["start"] = "random"
     if isinstance(scheduler := options.get("scheduler"), dict):
@@ -278,7 +280,7 @@ def member_specs(spec: RunSpec) -> list[tuple[RunSpec, float]]:
         keys = member | {"ensemble": None}
         weight = values.positive("ensemble's weight", keys.pop("weight", 1))
         limits.check("weight", weight, "ensemble's weight")
-        found.append((with_keys(spec, keys), weight))
+        found.append((spec.with_keys(keys), weight))
     return found
 
 
@@ -294,7 +296,7 @@ def _way_of_going_on(spec: RunSpec, stored: StoredDecoder) -> str:
     if _asks_for_training(spec) or not can_update(stored):
         return "all"
     are_ridges = all(isinstance(member.head, Ridge) for member in stored.decoder.members)
-    return "head" if are_ridges or learnt_from_others(stored) else "auto"
+    return "head" if are_ridges or stored.metadata["transferred"] else "auto"
 
 
 def with_implied_keys(spec: RunSpec) -> RunSpec:
@@ -306,23 +308,18 @@ def with_implied_keys(spec: RunSpec) -> RunSpec:
         kept = {f"commands.{name}": commands[name] for name in _KEPT_BY_INIT}
         kept = {key: value for key, value in kept.items() if value is not None}
         kept["self_paced"] = True
-        unset = {key: value for key, value in kept.items() if not spec.keys.is_set(key)}
-        spec = with_keys(spec, unset)
+        unset = {key: value for key, value in kept.items() if not spec.is_set(key)}
+        spec = spec.with_keys(unset)
     if spec.update == "auto":
-        spec = with_keys(spec, {"update": _way_of_going_on(spec, stored)})
+        spec = spec.with_keys({"update": _way_of_going_on(spec, stored)})
     if spec.update == "head":
         return spec
-    return with_keys(spec, spec.keys.preferred(spec.config, stored.training))
+    return spec.with_keys(spec.keys.preferred(spec.config, stored.training))
 
 
-def build_decoder(
-    spec: RunSpec,
-    changes: Mapping[str, Any] | None = None,
-    folder: Path | None = None,
-    group: Group | None = None,
-) -> Unfitted:
-    """The decoder that the settings describe, after any `changes` to their keys."""
-    spec = with_keys(spec, changes) if changes else spec
+@per_object
+def build_decoder(spec: RunSpec) -> Unfitted:
+    """The decoder that the spec describes."""
     is_ensemble = bool(spec.ensemble) and not spec.init
     return Unfitted(
         members=tuple(build_pipeline(*member) for member in member_specs(spec)),
@@ -331,12 +328,12 @@ def build_decoder(
         reference=spec.dataset.reference or (),
         notch=spec.dataset.notch,
         before_cue=spec.before_cue or spec.self_paced,
-        folder=folder,
+        folder=spec.folder,
         is_ensemble=is_ensemble,
         bands=spec.band if is_ensemble else None,
         window=spec.window if is_ensemble else None,
         calibrate=spec.calibrate and not spec.self_paced,
         init=stored_decoder(spec.init) if spec.init else None,
         updates=bool(spec.init) and spec.update == "head",
-        transfer=build_transfer(spec, group),
+        transfer=build_transfer(spec),
     )

@@ -1,10 +1,8 @@
 """The engine, which fits many decoders and shares each stage between them."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -13,16 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import progress
-from bcinet.devices import full_precision, one_thread, seeded
+from bcinet.devices import one_thread, seeded
 from bcinet.errors import InputError
 from bcinet.io import units
 from bcinet.layers.input import ChannelScaler
-from bcinet.models.decoder import Decoder, Front, Member, assemble, initial_state, run_in_order
+from bcinet.models.decoder import Front, Member, assemble, initial_state, run_in_order
 from bcinet.optimizers import stacked
 from bcinet.optimizers.base import Curves, TrainingSet
 from bcinet.progress import Noted
 from bcinet.training.end_to_end import train_end_to_end
 from bcinet.training.features import FittedFront
+from bcinet.training.fitted import LARGE, Fitted, trainable_copy
 from bcinet.training.fold_data import FoldData, chunks, fold_seed
 from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
 from bcinet.training.members import (
@@ -37,34 +36,10 @@ from bcinet.training.plug_ins import check_trained
 from bcinet.training.unfitted import Hidden, Pipeline, Unfitted, sets_only
 from bcinet.training.updating import updated
 from bcinet.transfer.fitting import fit_transferred
-from bcinet.transfer.target import Transferred, aligning_fold, learnt_from_others
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
-from bcinet.values import Interval
 
-# Trials of more values than these are worth several threads: in closed form, and for a network.
-LARGE, _LARGE_FOR_NETWORKS = 3e7, 5e6
-
-
-@dataclass
-class Fitted:
-    """A decoder, with the samples of the trials that it takes and the seconds that it decodes."""
-
-    decoder: Decoder
-    span: range
-    window: Interval
-    feature_names: list[str]
-    curves: Curves
-    n_train: int
-    unfitted: Unfitted
-    transferred: Transferred | None = None
-
-    def probabilities(self, trials: Trials, rows: np.ndarray | None = None) -> np.ndarray:
-        """For trials in the training trials' layout, taken in their order."""
-        rows = np.arange(len(trials)) if rows is None else rows
-        inputs = chunks(trials, rows, self.span, self.decoder.start.device)
-        with one_thread(trials.x.size < LARGE), full_precision(self.decoder.start.device):
-            return run_in_order(self.decoder.advance, self.decoder.start, inputs).cpu().numpy()
+_LARGE_FOR_NETWORKS = 5e6
 
 
 def _fit_anew(unfitted: Unfitted, plan: Plan, folds: Sequence[FoldData]) -> list[Fitted]:
@@ -88,26 +63,6 @@ def _fit_anew(unfitted: Unfitted, plan: Plan, folds: Sequence[FoldData]) -> list
     return results
 
 
-def _transfer(
-    unfitted: Unfitted, plan: Plan, trials: Trials, fold: Fold, name: str | None
-) -> Fitted:
-    assert unfitted.transfer
-    data = FoldData(unfitted, *aligning_fold(unfitted.transfer, trials, fold), plan.span, name)
-    found = fit_transferred(unfitted, plan, data)
-    decoder = assemble(data.scaler, found.members, len(plan.span)).requires_grad_(False)
-    n_train = len(data.y) * unfitted.transfer.labelled
-    return Fitted(decoder, plan.span, plan.window, [], found.curves, n_train, unfitted, found)
-
-
-@torch.no_grad()
-def trainable_copy(decoder: Decoder) -> Decoder:
-    """TorchScript copies its parameters by cloning, which autograd would record."""
-    copied = copy.deepcopy(decoder)
-    for parameter, original in zip(copied.parameters(), decoder.parameters(), strict=True):
-        parameter.requires_grad_(original.requires_grad)
-    return copied
-
-
 def _go_on(unfitted: Unfitted, plan: Plan, trials: Trials, fold: Fold, name: str | None) -> Fitted:
     """Train a copy of the stored decoder further. The trials may be in another unit."""
     assert unfitted.init
@@ -123,9 +78,9 @@ def _go_on(unfitted: Unfitted, plan: Plan, trials: Trials, fold: Fold, name: str
     for member in decoder.members:
         check_trained(member, data.scaled(fold.train))
     if unfitted.updates:
-        decoder = updated(decoder, data, unfitted.init.n_train, learnt_from_others(unfitted.init))
+        decoder = updated(decoder, data, unfitted.init.n_train, facts["transferred"])
         return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), unfitted)
-    if learnt_from_others(unfitted.init):
+    if facts["transferred"]:
         progress.note(
             "Training all of init's layers, as these keys ask, can undo what other people taught "
             "it. To keep that, give update=head."
@@ -163,7 +118,7 @@ def fit_decoders(
     if unfitted.transfer:
         # The work is the other people's, and chooses its own threads.
         with seeded(unfitted.seed):
-            return [_transfer(unfitted, plan, trials, fold, name) for fold, name in pairs]
+            return [fit_transferred(unfitted, trials, fold, name) for fold, name in pairs]
     with one_thread(not heavy), seeded(unfitted.seed):
         if unfitted.init:
             return [_go_on(unfitted, plan, trials, fold, name) for fold, name in pairs]

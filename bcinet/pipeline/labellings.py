@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from bcinet import layers
+from bcinet.config import RunSpec
 from bcinet.devices import in_threads, one_thread, seeded
 from bcinet.evaluation.search import Block, candidate, fitting_axes, grid_of
 from bcinet.io import channels
 from bcinet.optimizers.base import TrainingSet
 from bcinet.pipeline import grid, grid_features
+from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.grid import Grid
-from bcinet.pipeline.search_space import Experiment, SearchSpace
+from bcinet.pipeline.search_space import SearchSpace, search_space
 from bcinet.training.fold_data import FoldData, fold_seed
 from bcinet.training.plan import make_plan
 from bcinet.training.unfitted import Pipeline, Unfitted
@@ -39,9 +41,9 @@ class Task(NamedTuple):
     fold: Fold
 
 
-def can_batch(experiment: Experiment) -> bool:
+def can_batch(spec: RunSpec) -> bool:
     """Whether it is one pipeline of built-in parts, and any search has only a grid's axes."""
-    unfitted, space = experiment.unfitted, experiment.search
+    unfitted, space = build_decoder(spec), search_space(spec)
     return (
         grid.shares_features(unfitted)
         and not any(part.is_plug_in for part in unfitted.layer_parts)
@@ -186,15 +188,15 @@ def _winners(space: SearchSpace, trials: Trials, inner: list[list[Task]]) -> lis
 
 
 def correct_trials(
-    experiment: Experiment,
+    spec: RunSpec,
     trials: Trials,
     tasks: Sequence[Task],
     inner_tasks: Callable[[Task], list[Task]],
 ) -> np.ndarray:
     """How many of its scored trials each task gets right, after a search on its `inner_tasks`."""
     as_given = Grid([None], [None], [None], [None])
-    if not (space := experiment.search):
-        return _hits(experiment.unfitted, as_given, trials, tasks).ravel()
+    if not (space := search_space(spec)):
+        return _hits(build_decoder(spec), as_given, trials, tasks).ravel()
     correct = np.zeros(len(tasks))
     for winner, numbers in _alike(_winners(space, trials, list(map(inner_tasks, tasks)))):
         own = [tasks[number] for number in numbers]

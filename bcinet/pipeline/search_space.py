@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
+from bcinet.caching import per_object
 from bcinet.config import limits
 from bcinet.config.catalog import names_hardware
-from bcinet.config.composition import replace as with_keys
-from bcinet.config.spec import AXES, CommandSpec, RunSpec
+from bcinet.config.spec import AXES, RunSpec
 from bcinet.errors import InputError, listing
-from bcinet.parts import Part
-from bcinet.pipeline.build import build_decoder, build_pipeline, build_protocol, build_transfer
+from bcinet.pipeline.build import (
+    build_decoder,
+    build_pipeline,
+    build_transfer,
+    train_trials,
+)
 from bcinet.pipeline.checks import check, unused_keys
 from bcinet.progress import note
 from bcinet.training.unfitted import Pipeline, Unfitted
-from bcinet.transfer.sources import Group
 from bcinet.trials import Trials
 from bcinet.values import anything, band, intervals, several, window
 
@@ -149,9 +151,7 @@ def _stages(spec: RunSpec, axes: Axes) -> list[list[str]]:
 class SearchSpace:
     """The candidates of each key, and the decoder that any choice among them stands for."""
 
-    def __init__(
-        self, spec: RunSpec, folder: Path | None = None, group: Group | None = None
-    ) -> None:
+    def __init__(self, spec: RunSpec) -> None:
         self.axes = search_axes(spec)
         self.stages = _stages(spec, self.axes)
         for keys in self.stages:
@@ -167,7 +167,7 @@ class SearchSpace:
         self.evolution = _evolution(spec, self.axes)
         if spec.init:
             raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
-        if (transfer := build_transfer(spec, group)) and not transfer.labelled:
+        if (transfer := build_transfer(spec)) and not transfer.labelled:
             raise InputError(
                 "A search chooses by the new person's labels, and this protocol gives none. Leave "
                 "out the search, or give some with protocol.train_trials and another protocol."
@@ -175,15 +175,16 @@ class SearchSpace:
         if "epochs" in self.axes:
             if "max_epochs" in spec.trainer:
                 raise InputError("trainer.max_epochs would undo search.epochs. Leave one out.")
-            spec = with_keys(spec, {"optimizer.patience": None})
-        self._settings, self._folder, self._group = spec, folder, group
-        self._for_candidates = with_keys(spec, without_records(spec))
+            spec = spec.with_keys({"optimizer.patience": None})
+        # A copy, since the cache of spaces must not keep its own key alive.
+        self._spec = spec.bound()
+        self._for_candidates = without_records(spec)
         for key in spec.search.other or ():
             for value in self.axes[key]:
                 self.candidate({key: value})
 
     def candidate(self, changes: Changes) -> Unfitted:
-        return build_decoder(self._for_candidates, changes, group=self._group)
+        return build_decoder(self._for_candidates.with_keys(changes))
 
     def proxy(self, changes: Changes) -> Unfitted:
         """CSP and LDA on all the channels. A built-in filter stays, if it has bands."""
@@ -194,73 +195,42 @@ class SearchSpace:
             keys["filter"] = "auto"
         if spec.normalize == "none":
             keys["normalize"] = "auto"
-        return build_decoder(spec, {**keys, **changes})
+        return build_decoder(spec.with_keys({**keys, **changes}))
 
     def winner(self, changes: Changes) -> Unfitted:
         """Unlike a candidate, it is calibrated and writes its logs and checkpoints."""
-        return build_decoder(self._settings, changes, self._folder, self._group)
+        return build_decoder(self._spec.with_keys(changes))
 
     def check(self, changes: Changes) -> None:
-        check(with_keys(self._for_candidates, changes))
+        check(self._for_candidates.with_keys(changes))
 
     def unused(self, changes: Changes) -> set[str]:
-        return unused_keys(with_keys(self._for_candidates, changes))
+        return unused_keys(self._for_candidates.with_keys(changes))
 
 
-def without_records(spec: RunSpec) -> dict[str, Any]:
-    """The keys that change no prediction, and would only keep a search from its fast route."""
+def without_records(spec: RunSpec) -> RunSpec:
+    """For further fits, which write no logs and no checkpoints, and are only counted."""
     keys: dict[str, Any] = {"optimizer.logger": None, "trainer.logger": None}
     checkpoint = spec.callbacks.get("checkpoint")
     if isinstance(checkpoint, dict) and not checkpoint.get("monitor"):
         is_lightnings = str(checkpoint.get("_target_")).endswith("callbacks.ModelCheckpoint")
         keys |= {"callbacks.checkpoint": None} if is_lightnings else {}
-    return keys | {"calibrate": spec.calibrate and bool(spec.ensemble)}
+    keys["calibrate"] = spec.calibrate and bool(spec.ensemble)
+    return spec.with_keys(keys).bound(folder=None)
 
 
-@dataclass(frozen=True)
-class Experiment:
-    unfitted: Unfitted
-    protocol: Part
-    protocol_name: str
-    search: SearchSpace | None
-    # Of each class, the most trials that a fit may train on.
-    train_trials: int | None = None
-    # How a self-paced decoder gives its commands.
-    commands: CommandSpec | None = None
-
-    @property
-    def group(self) -> Group | None:
-        return self.unfitted.transfer.group if self.unfitted.transfer else None
-
-    @property
-    def variants(self) -> list[Unfitted]:
-        """The decoder, and the same with each candidate that may read other samples."""
-        if not (space := self.search):
-            return [self.unfitted]
-        other = {key: found for key, found in space.axes.items() if key not in AXES.values()}
-        return [self.unfitted, *(space.candidate({k: value}) for k in other for value in other[k])]
+@per_object
+def search_space(spec: RunSpec) -> SearchSpace | None:
+    return SearchSpace(spec) if search_axes(spec) else None
 
 
-def build_experiment(
-    spec: RunSpec,
-    changes: Changes | None = None,
-    folder: Path | None = None,
-    group: Group | None = None,
-) -> Experiment:
-    """Logs and checkpoints go into `folder`. `group` has the people that `transfer` names."""
-    spec = with_keys(spec, changes) if changes else spec
-    protocol, train_trials = build_protocol(spec)
-    unfitted = build_decoder(spec, folder=folder, group=group)
-    if unfitted.transfer and not unfitted.transfer.labelled:
-        train_trials = None
-    return Experiment(
-        unfitted,
-        protocol,
-        spec.choice("protocol"),
-        SearchSpace(spec, folder, group) if search_axes(spec) else None,
-        train_trials,
-        spec.commands if spec.self_paced else None,
-    )
+def variants(spec: RunSpec) -> list[Unfitted]:
+    """The decoder, and the same with each candidate that may read other samples."""
+    if not (space := search_space(spec)):
+        return [build_decoder(spec)]
+    other = {key: values for key, values in space.axes.items() if key not in AXES.values()}
+    varied = (space.candidate({key: value}) for key in other for value in other[key])
+    return [build_decoder(spec), *varied]
 
 
 # The values in the training trials from which a GPU should repay its start and its launches:
@@ -268,35 +238,33 @@ def build_experiment(
 _FOR_ONE_FIT, _FOR_A_SEARCH, _FOR_A_NETWORK = 5e7, 5e6, 3e5
 
 
-def gains_from_a_gpu(experiment: Experiment, trials: Trials) -> bool:
-    unfitted = experiment.unfitted
+def _gains_from_a_gpu(spec: RunSpec, trials: Trials) -> bool:
+    unfitted = build_decoder(spec)
     if (unfitted.init and not unfitted.updates) or any(
         member.trains_end_to_end for member in unfitted.members
     ):
         return trials.x.size >= _FOR_A_NETWORK
-    return trials.x.size >= (_FOR_A_SEARCH if experiment.search else _FOR_ONE_FIT)
+    return trials.x.size >= (_FOR_A_SEARCH if search_space(spec) else _FOR_ONE_FIT)
 
 
-def _with_update(experiment: Experiment, spec: RunSpec, trials: Trials) -> Experiment:
+def _with_update(spec: RunSpec, trials: Trials) -> RunSpec:
     """Training every layer on far fewer trials than a decoder has learnt from would undo it."""
-    init, limit = experiment.unfitted.init, experiment.train_trials
+    init, limit = build_decoder(spec).init, train_trials(spec)
     count = min(len(trials), limit * len(trials.classes)) if limit else len(trials)
     if not init or spec.update != "auto" or 2 * count > init.n_train:
-        return experiment
+        return spec
     note(
         f"init has learnt from {init.n_train} trials, so {count} more only update its last layers. "
         "To train all of it, give update=all."
     )
-    return replace(experiment, unfitted=replace(experiment.unfitted, updates=True))
+    return spec.with_keys({"update": "head"})
 
 
-def placed(experiment: Experiment, spec: RunSpec, trials: Trials) -> Experiment:
-    """The experiment for so many training trials. `device=auto` moves a few to the CPU."""
-    experiment = _with_update(experiment, spec, trials)
-    unfitted = experiment.unfitted
+def placed(spec: RunSpec, trials: Trials) -> RunSpec:
+    """What `device=auto` and `update=auto` come to for so many training trials."""
+    spec = _with_update(spec, trials)
     # Whoever sets Lightning's hardware means the GPU.
     is_free = spec.device == "auto" and not names_hardware(spec.config)
-    if not is_free or unfitted.device.type == "cpu" or gains_from_a_gpu(experiment, trials):
-        return experiment
-    changes = {"device": "cpu"} | ({"update": "head"} if unfitted.updates else {})
-    return build_experiment(spec, changes, unfitted.folder, experiment.group)
+    if not is_free or build_decoder(spec).device.type == "cpu" or _gains_from_a_gpu(spec, trials):
+        return spec
+    return spec.with_keys({"device": "cpu"})

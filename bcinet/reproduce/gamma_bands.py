@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bcinet.config import RunSpec, replace
+from bcinet.config import RunSpec
 from bcinet.evaluation.search import fitting_axes
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.grid import Grid, score_grid
@@ -53,7 +53,7 @@ def _search_settings(spec: RunSpec) -> RunSpec:
         for key, value in spec.config["search"].items()
         if value and key != "name"
     }
-    return replace(spec, {"search": "paper"} | own)
+    return spec.with_keys({"search": "paper"} | own)
 
 
 def _calibrate(paper: Paper, subject: str) -> _Subject:
@@ -69,7 +69,7 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
     def accuracy(
         head: str, bands: Any, windows: Any, seed: int = 0, sizes: Any = None
     ) -> np.ndarray:
-        spec = replace(paper.spec, {"head": _HEADS[head], "seed": paper.spec.seed + seed})
+        spec = paper.spec.with_keys({"head": _HEADS[head], "seed": paper.spec.seed + seed})
         grid = Grid(bands, windows, *(sizes or ([value] for value in best[head])))
         return 100 * score_grid(
             partial(build_decoder, spec), grid, trials, folds, spec.search.memory_mb

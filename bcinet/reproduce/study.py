@@ -10,12 +10,11 @@ import yaml
 
 from bcinet import __version__, progress, storage, values
 from bcinet.config import RunSpec
-from bcinet.config.data_sets import with_data_set
+from bcinet.config.data_sets import open_data_set, with_data_set
 from bcinet.datasets.base import DataSet
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Partition, evaluate, prepare
 from bcinet.pipeline import checks
-from bcinet.pipeline.search_space import build_experiment
 from bcinet.report.names import data_name
 from bcinet.report.page import Page, Section, Table
 from bcinet.report.run.page import SIMULATED
@@ -35,7 +34,8 @@ class Paper:
 
     @classmethod
     def load(cls, name: str, spec: RunSpec, subjects: Sequence[str]) -> "Paper":
-        spec, data_set = with_data_set(spec)
+        spec = with_data_set(spec)
+        data_set = open_data_set(spec)
         foreign = {
             "ensemble": spec.ensemble,
             "init": spec.init,
@@ -62,7 +62,7 @@ class Paper:
                 advance(1)
 
     def trials(self, subject: str, **keys: Any) -> Partition:
-        return prepare(build_experiment(self.spec, keys), self.data_set, subject)
+        return prepare(self.spec.with_keys(keys), self.data_set, subject)
 
     def folds(self, study: Partition) -> list[Fold]:
         """Folds of the training trials, also where the protocol is not cross-validation."""
@@ -73,7 +73,7 @@ class Paper:
 
     def scores(self, study: Partition, keys: dict[str, Any]) -> dict[str, Any]:
         """The scores of an ordinary run with some keys changed."""
-        return evaluate(build_experiment(self.spec, keys), study).scores()
+        return evaluate(self.spec.with_keys(keys), study).scores()
 
     def by_subject(self, table: str) -> dict[str, list[float]]:
         """A published table's rows, for the subjects at hand."""

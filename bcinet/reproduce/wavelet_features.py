@@ -46,7 +46,7 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
         trials, folds, n_classes = study.train, paper.folds(study), len(study.train.classes)
         for features in _FEATURES:
             chosen = {"features": features}
-            problems = fold_sets(build_decoder(paper.spec, chosen), trials, folds)
+            problems = fold_sets(build_decoder(paper.spec.with_keys(chosen)), trials, folds)
             sizes[features] = problems[0].x.shape[1]
             # WEKA's default width.
             heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
@@ -54,7 +54,7 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
             for name, keys in heads.items():
                 with one_thread():
                     fitted = fit_heads(
-                        build_decoder(paper.spec, chosen | keys).members[0],
+                        build_decoder(paper.spec.with_keys(chosen | keys)).members[0],
                         [p._replace(scored=None) for p in problems],
                         n_classes,
                     )

@@ -12,6 +12,7 @@ import numpy as np
 import yaml
 
 from bcinet import progress, storage
+from bcinet.config import RunSpec
 from bcinet.config.catalog import merged
 from bcinet.deploy import export
 from bcinet.deploy.provenance import provenance
@@ -23,7 +24,8 @@ from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.search import Search, describe
 from bcinet.io.channels import REGIONS, in_region
 from bcinet.models.decoder import AdaptiveDecoder
-from bcinet.pipeline.search_space import Experiment, build_experiment, without_records
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.search_space import search_space, without_records
 from bcinet.progress import muted, note
 from bcinet.report import methods
 from bcinet.runs.request import Request
@@ -101,18 +103,16 @@ def steps(
     from bcinet.evaluation.permutations import permutation_test
 
     # The further fits write no logs and no checkpoints.
-    changes = without_records(spec) | {"device": results["device"]}
-    group = transfer.group if (transfer := outcome.fitted.unfitted.transfer) else None
     with muted():
-        experiment = build_experiment(spec, changes, group=group)
-    subject = Subject(experiment, partition, outcome, request.data_set, request.subject)
+        resolved = without_records(spec.with_keys({"device": results["device"]}))
+    subject = Subject(resolved, partition, outcome, request.data_set, request.subject)
 
     def permute() -> None:
         if len(np.unique(outcome.trials.y)) < 2:
             raise UnservedError("the scored trials hold one class only")
         window = outcome.fitted.window if request.data_set.strict else None
         count = spec.permutations
-        test = permutation_test(experiment, partition, count, results["accuracy"], window)
+        test = permutation_test(resolved, partition, count, results["accuracy"], window)
         for remark in test.pop("notes"):
             note(remark)
         results["permutation_p"], results["permutations"] = test.pop("p"), test
@@ -328,8 +328,8 @@ def exports(
     return decoders, {name: str(error) for name, error in errors.items()}
 
 
-def inputs_of(request: Request, experiment: Experiment, partition: Partition) -> list[Path]:
-    init = experiment.unfitted.init
+def inputs_of(request: Request, resolved: RunSpec, partition: Partition) -> list[Path]:
+    init = build_decoder(resolved).init
     return [
         *map(Path, partition.inputs),
         *([init.path] if init else []),
@@ -337,15 +337,15 @@ def inputs_of(request: Request, experiment: Experiment, partition: Partition) ->
     ]
 
 
-def check_folder(request: Request, experiment: Experiment, partition: Partition) -> None:
+def check_folder(request: Request, resolved: RunSpec, partition: Partition) -> None:
     """Refuse, before the training, to replace an input or a file that is someone's work."""
     spec = request.spec
     page = spec.report is True
     asked_for = {
         priors.FILE: "prior" in spec.export,
-        filenames.SEARCH: experiment.search,
+        filenames.SEARCH: search_space(resolved),
         filenames.ANALYSES: spec.analysis,
-        filenames.COMMANDS: experiment.commands,
+        filenames.COMMANDS: resolved.self_paced,
         filenames.PAGE: page,
         filenames.TABLES: page or spec.analysis or partition.by_day,
         filenames.FIGURES: page or spec.analysis or partition.by_day,
@@ -356,7 +356,7 @@ def check_folder(request: Request, experiment: Experiment, partition: Partition)
         *(export.FILES[name] for name in ("torchscript", *spec.decoder_formats)),
         *(name for name, is_asked_for in asked_for.items() if is_asked_for),
     ]
-    inputs, resuming = inputs_of(request, experiment, partition), request.sweep_inputs is not None
+    inputs, resuming = inputs_of(request, resolved, partition), request.sweep_inputs is not None
     ownership.check(request.folder, written, _STALE, inputs, resuming)
 
 

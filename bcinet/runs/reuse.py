@@ -14,7 +14,8 @@ from bcinet.config import RunSpec
 from bcinet.config.catalog import CONF, Catalog
 from bcinet.evaluation.partition import Partition
 from bcinet.parts import locate
-from bcinet.pipeline.search_space import Experiment
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.search_space import variants
 from bcinet.runs.request import Request
 from bcinet.sources import source_hashes
 from bcinet.storage import filenames, ownership
@@ -63,12 +64,12 @@ def _choices_hashes(catalog: Catalog) -> list[str]:
     return [storage.file_hash(path) for group in groups for path in catalog.paths(group).values()]
 
 
-def fingerprint(spec: RunSpec, experiment: Experiment, partition: Partition) -> str:
+def fingerprint(spec: RunSpec, resolved: RunSpec, partition: Partition) -> str:
     """Equal only for runs that would give the same results."""
-    catalog, init = spec.keys.catalog, experiment.unfitted.init
+    catalog, init = spec.keys.catalog, build_decoder(resolved).init
     searched = [catalog.node("head", name) for name in spec.search.head or ()]
     targets = _targets([spec.config, searched])
-    targets += [part.target for variant in experiment.variants for part in variant.layer_parts]
+    targets += [part.target for variant in variants(resolved) for part in variant.layer_parts]
     facts = [
         {key: value for key, value in spec.config.items() if key not in _FREE},
         partition.inputs,

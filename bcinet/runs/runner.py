@@ -2,11 +2,16 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
+
+from bcinet.config import RunSpec
 from bcinet.datasets import loading
 from bcinet.deploy import export
 from bcinet.errors import InputError, listing
@@ -19,19 +24,23 @@ from bcinet.evaluation.partition import (
     validation_accuracy,
 )
 from bcinet.evaluation.search import fitting_axes
-from bcinet.pipeline.engine import Batch, can_batch
-from bcinet.pipeline.search_space import Experiment, build_experiment, placed
+from bcinet.parts import Part
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import Batch, can_batch, fit_decoders
+from bcinet.pipeline.search_space import placed, search_space
 from bcinet.progress import Noted, collected, note
 from bcinet.report.methods import sentences
 from bcinet.runs import files, reuse, sharing
 from bcinet.runs.files import spared
-from bcinet.runs.request import Request
+from bcinet.runs.request import Request, request_for
 from bcinet.self_paced import partition as continuous
 from bcinet.self_paced import results as self_paced
 from bcinet.storage import filenames
 from bcinet.storage.staging import uninterrupted
+from bcinet.training.unfitted import Unfitted
 from bcinet.transfer import priors
-from bcinet.transfer.keys import group_for
+from bcinet.trials import Trials
+from bcinet.trials.folds import whole
 
 
 class IncompleteRunError(InputError):
@@ -49,7 +58,7 @@ class Finished(NamedTuple):
 
 class _Ready(NamedTuple):
     request: Request
-    experiment: Experiment
+    resolved: RunSpec
     fingerprint: str
 
 
@@ -57,34 +66,58 @@ class _Ready(NamedTuple):
 Ended = tuple[int, Finished | Exception]
 
 
-def _experiment(request: Request) -> Experiment:
-    group = group_for(request.spec, request.data_set, request.subject)
-    return build_experiment(request.spec, folder=request.folder, group=group)
+def _experiment(request: Request) -> RunSpec:
+    search_space(request.spec)
+    return request.spec
 
 
-def _prepare(request: Request, experiment: Experiment) -> Partition:
-    read = continuous.prepare if experiment.commands else prepare
-    return read(experiment, request.data_set, request.subject)
+def _prepare(request: Request, resolved: RunSpec) -> Partition:
+    read = continuous.prepare if resolved.self_paced else prepare
+    return read(resolved, request.data_set, request.subject)
 
 
-def _ready(request: Request, experiment: Experiment, partition: Partition) -> _Ready:
-    experiment = placed(experiment, request.spec, partition.train)
-    return _Ready(request, experiment, reuse.fingerprint(request.spec, experiment, partition))
+def _ready(request: Request, resolved: RunSpec, partition: Partition) -> _Ready:
+    resolved = placed(resolved, partition.train)
+    return _Ready(request, resolved, reuse.fingerprint(request.spec, resolved, partition))
 
 
-def _check_exportable(experiment: Experiment, partition: Partition, formats: Sequence[str]) -> None:
-    unfitted = experiment.unfitted
-    if space := experiment.search:
+class _NoTraining:
+    def fit(self, model: torch.nn.Module, x: Tensor, y: Tensor) -> None:
+        pass
+
+
+def export_untrained(unfitted: Unfitted, trials: Trials, formats: Sequence[str]) -> None:
+    """Export a user's layers untrained, so that a failure comes before the training, not after."""
+    slow = any(member.trains_end_to_end for member in unfitted.members)
+    plug_ins = [part for part in unfitted.layer_parts if part.is_plug_in]
+    if unfitted.init or not any(slow or part.is_iterative for part in plug_ins):
+        return
+    no_training = Part(_NoTraining, "optimizer")
+    members = tuple(
+        replace(member, optimizer=no_training, augment=0) for member in unfitted.members
+    )
+    (fitted,) = fit_decoders(
+        replace(unfitted, members=members, calibrate=False, transfer=None), trials, [whole(trials)]
+    )
+    try:
+        export.export(fitted, trials, {}, formats)
+    except InputError as error:
+        raise InputError(f"{error} Nothing was trained.") from error
+
+
+def _check_exportable(resolved: RunSpec, partition: Partition, formats: Sequence[str]) -> None:
+    unfitted = build_decoder(resolved)
+    if space := search_space(resolved):
         # The keys that are searched need not fit the trials as they stand.
         axes = fitting_axes(space, partition.train)
         unfitted = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
-    export.check_exportable(unfitted, partition.train, formats)
+    export_untrained(unfitted, partition.train, formats)
 
 
 def _validation(ready: _Ready, partition: Partition, outcome: Outcome) -> float | None:
     wanted = ready.request.validation
     try:
-        return validation_accuracy(ready.experiment, partition, outcome) if wanted else None
+        return validation_accuracy(ready.resolved, partition, outcome) if wanted else None
     except InputError as error:
         if wanted == "required":
             raise
@@ -100,21 +133,21 @@ def _finish(
     page: bool = False,
 ) -> dict[str, Any]:
     """`spent` is the seconds that the run has already taken."""
-    request, experiment, fingerprint = ready
-    started, inputs = time.perf_counter(), files.inputs_of(request, experiment, partition)
+    request, resolved, fingerprint = ready
+    started, inputs = time.perf_counter(), files.inputs_of(request, resolved, partition)
     paced = partition if isinstance(partition, continuous.SelfPacedPartition) else None
     if paced:
-        results, partition, outcome = self_paced.scored_run(request, experiment, paced)
+        results, partition, outcome = self_paced.scored_run(request, resolved, paced)
     else:
         dropped = files.dropped_trials(partition)
-        _check_exportable(experiment, partition, request.spec.decoder_formats)
-        outcome = evaluate(experiment, partition, batch)
+        _check_exportable(resolved, partition, request.spec.decoder_formats)
+        outcome = evaluate(resolved, partition, batch)
         results = files.results_of(request, partition, outcome, dropped)
         results["validation_accuracy"] = _validation(ready, partition, outcome)
     results["fingerprint"] = fingerprint
     decoders, results["unwritten"] = files.exports(request, partition, outcome, results["decoder"])
     with spared(filenames.METHODS, results):
-        described = request.spec, experiment, partition, outcome, results["decoder"]
+        described = request.spec, partition, outcome, results["decoder"]
         results["methods"] = sentences.sentences(*described)
         if paced:
             results["methods"] = self_paced.reworded(results["methods"], paced, results)
@@ -128,7 +161,7 @@ def _finish(
             files.write(request.folder, inputs, *parts, page=page and draws, figures=draws)
 
     def make_prior() -> None:
-        decoders[priors.FILE] = sharing.prior_file(request, experiment, partition, outcome)
+        decoders[priors.FILE] = sharing.prior_file(request, resolved, partition, outcome)
 
     steps = files.steps(results, analyses, request, partition, outcome)
     if "prior" in request.spec.export:
@@ -147,14 +180,16 @@ def _finish(
     return results
 
 
-def run(request: Request) -> dict[str, Any]:
+def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda _: None) -> dict[str, Any]:
     """Write a run's folder, with its page if the settings ask for one. Returns the results."""
+    request = request_for(spec)
+    on_start(request.spec)
     started = time.perf_counter()
     with collected(request.notes):
-        experiment = _experiment(request)
-        partition = _prepare(request, experiment)
-        ready = _ready(request, experiment, partition)
-        files.check_folder(request, experiment, partition)
+        resolved = _experiment(request)
+        partition = _prepare(request, resolved)
+        ready = _ready(request, resolved, partition)
+        files.check_folder(request, resolved, partition)
         page = request.spec.report is True
         results = _finish(ready, partition, time.perf_counter() - started, page=page)
     if why := filenames.why_unwritten(results):
@@ -166,21 +201,23 @@ def run(request: Request) -> dict[str, Any]:
     return results
 
 
-def _is_batched(experiment: Experiment) -> bool:
-    return not (experiment.search or experiment.commands) and can_batch(experiment.unfitted)
+def _is_batched(resolved: RunSpec) -> bool:
+    return not (search_space(resolved) or resolved.self_paced) and can_batch(
+        build_decoder(resolved)
+    )
 
 
-def _shared(request: Request, experiment: Experiment) -> tuple[Partition, Batch | None]:
-    partition = _prepare(request, experiment)
-    return partition, Batch(partition.train, partition.fits()) if _is_batched(experiment) else None
+def _shared(request: Request, resolved: RunSpec) -> tuple[Partition, Batch | None]:
+    partition = _prepare(request, resolved)
+    return partition, Batch(partition.train, partition.fits()) if _is_batched(resolved) else None
 
 
-def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
+def _run_alike(alike: dict[int, tuple[Request, RunSpec]]) -> Iterator[Ended]:
     """Runs on the same trials. Either all of them are batched, or there is only one."""
     started, shared = time.perf_counter(), None
-    for number, (request, experiment) in list(alike.items()):
+    for number, (request, resolved) in list(alike.items()):
         try:
-            shared = Noted(partial(_shared, request, experiment))
+            shared = Noted(partial(_shared, request, resolved))
             break
         except Exception as error:
             # The fault may be this run's own, such as a band that the trials cannot give.
@@ -191,13 +228,13 @@ def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
     partition, batch = shared.get()
     loading.keep_only([request.subject, *partition.train_subjects])
     waiting = {}
-    for number, (request, experiment) in alike.items():
+    for number, (request, resolved) in alike.items():
         try:
             with collected(request.notes):
                 shared.get()
-                ready = _ready(request, experiment, partition)
+                ready = _ready(request, resolved, partition)
                 if not (earlier := reuse.reusable(request, ready.fingerprint)):
-                    files.check_folder(request, experiment, partition)
+                    files.check_folder(request, resolved, partition)
                     waiting[number] = ready
             if earlier:
                 yield number, Finished(earlier, reused=True)
@@ -206,7 +243,7 @@ def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
     if batch:
         # Whatever goes wrong here does so again below, in the job that it belongs to.
         with suppress(Exception):
-            batch.train_heads([ready.experiment.unfitted for ready in waiting.values()])
+            batch.train_heads([build_decoder(ready.resolved) for ready in waiting.values()])
     share = (time.perf_counter() - started) / len(alike)
     for number, ready in waiting.items():
         try:
@@ -217,17 +254,18 @@ def _run_alike(alike: dict[int, tuple[Request, Experiment]]) -> Iterator[Ended]:
             yield number, error
 
 
-def run_together(requests: dict[int, Request]) -> Iterator[Ended]:
+def run_many(specs: Sequence[RunSpec]) -> Iterator[Ended]:
     """Write each run's folder, without a page, unless it is there. A run fails alone."""
-    groups: dict[Hashable, dict[int, tuple[Request, Experiment]]] = defaultdict(dict)
-    for number, request in requests.items():
+    groups: dict[Hashable, dict[int, tuple[Request, RunSpec]]] = defaultdict(dict)
+    for number, spec in enumerate(specs):
         try:
+            request = request_for(spec)
             with collected(request.notes):
-                experiment = _experiment(request)
+                resolved = _experiment(request)
             key: Hashable = number
-            if _is_batched(experiment):
-                key = partition_key(experiment, request.data_set, request.subject)
-            groups[key][number] = request, experiment
+            if _is_batched(resolved):
+                key = partition_key(resolved, request.data_set, request.subject)
+            groups[key][number] = request, resolved
         except Exception as error:
             yield number, error
     for alike in groups.values():

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from bcinet import progress
+from bcinet.config import RunSpec
 from bcinet.errors import counted
 from bcinet.evaluation.partition import Outcome, Partition
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.search_space import Experiment
 from bcinet.runs.request import Request
 from bcinet.transfer import priors
 from bcinet.transfer.fitting import prior_of
@@ -31,13 +31,13 @@ def _trainers(request: Request, partition: Partition) -> list[Person]:
 
 
 def prior_file(
-    request: Request, experiment: Experiment, partition: Partition, outcome: Outcome
+    request: Request, resolved: RunSpec, partition: Partition, outcome: Outcome
 ) -> bytes:
     """From the people that `transfer` names, or else from the run's training trials."""
-    spec, unfitted, group = request.spec, outcome.fitted.unfitted, experiment.group
+    spec, unfitted, group = request.spec, outcome.fitted.unfitted, resolved.people
     if not any(member.takes_a_prior for member in unfitted.members):
         progress.note("This decoder takes no prior, so prior.pt is made for experiment=best.")
-        unfitted = build_decoder(with_best(spec), {"device": "cpu"})
+        unfitted = build_decoder(with_best(spec).with_keys({"device": "cpu"}).bound(folder=None))
     if group is None:
         simulated = spec.dataset.name == "simulated"
         group = Group(_trainers(request, partition), spec.dataset, simulated=simulated)

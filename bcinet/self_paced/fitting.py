@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from bcinet import progress
+from bcinet.config import RunSpec
 from bcinet.deploy.offline import classes_of_cues
 from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
@@ -15,8 +16,8 @@ from bcinet.evaluation.partition import FINAL
 from bcinet.functional.linear import inverse_temperature
 from bcinet.io import units
 from bcinet.io.recording import Recording
-from bcinet.pipeline.engine import Fitted, fit_decoders
-from bcinet.pipeline.search_space import Experiment
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
 from bcinet.progress import note
 from bcinet.self_paced.conforming import Conformed
 from bcinet.self_paced.decoder import Commands, Tick, Timing, outage_in_words, outages
@@ -37,6 +38,7 @@ from bcinet.self_paced.scoring import (
     best_threshold,
     trade_off,
 )
+from bcinet.training.fitted import Fitted
 from bcinet.trials import UNLABELLED, Trials, continuous
 from bcinet.trials.continuous import REST, Cued, Run
 from bcinet.trials.folds import whole
@@ -84,11 +86,10 @@ def as_replay(run: Run, ticks: Sequence[Tick], n_classes: int) -> tuple[Replay, 
 
 
 class _Fitter:
-    def __init__(self, experiment: Experiment, partition: SelfPacedPartition) -> None:
-        assert experiment.commands
+    def __init__(self, spec: RunSpec, partition: SelfPacedPartition) -> None:
         self.unfitted, self.options, self.sliding = (
-            experiment.unfitted,
-            experiment.commands,
+            build_decoder(spec),
+            spec.commands,
             partition.sliding,
         )
         own, hop = self.options, partition.sliding.hop / partition.sliding.sfreq
@@ -167,11 +168,9 @@ class _Fitter:
         return SelfPaced(fitted, windows, commands, point)
 
 
-def evaluate(
-    experiment: Experiment, partition: SelfPacedPartition
-) -> tuple[SelfPaced, list[Scored]]:
+def evaluate(spec: RunSpec, partition: SelfPacedPartition) -> tuple[SelfPaced, list[Scored]]:
     """The decoder of all the training runs, and each held-out run as a live decoder met it."""
-    fitter, scored = _Fitter(experiment, partition), []
+    fitter, scored = _Fitter(spec, partition), []
     count = getattr(partition.splitter, "folds", None) or partition.default_folds
     folds = [] if partition.test_runs else run_folds(partition.train_runs, count, FEWEST_TRIALS)
     with progress.track("Fitting and replaying", len(folds) + 1) as advance:

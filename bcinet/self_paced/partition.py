@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from bcinet.config import RunSpec
 from bcinet.datasets.base import DataSet
 from bcinet.datasets.loading import input_hashes
 from bcinet.deploy.faults import Watch
@@ -16,12 +17,11 @@ from bcinet.evaluation import partition
 from bcinet.evaluation.partition import Partition
 from bcinet.io import channels, units
 from bcinet.io.readers import sample_hashes
-from bcinet.pipeline.search_space import Experiment
+from bcinet.pipeline.build import build_decoder, build_protocol
 from bcinet.progress import note
 from bcinet.storage import file_hash
 from bcinet.training.plan import make_plan
 from bcinet.training.unfitted import Unfitted
-from bcinet.transfer.fitting import refuse_known
 from bcinet.trials import UNLABELLED, Trials, continuous, leaks
 from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Cued, Run
 from bcinet.values import Interval
@@ -244,17 +244,16 @@ def in_classes(run: Run, classes: Sequence[str]) -> Run:
     return replace(run, blocks=tuple(blocks))
 
 
-def _sliding(experiment: Experiment, like: Trials) -> Sliding:
+def _sliding(spec: RunSpec, like: Trials) -> Sliding:
     """The decoder's span, where no trial's edge cuts it short."""
-    assert experiment.commands
     x = np.zeros((0, len(like.channels), round(60 * like.sfreq)), np.float32)
-    plan = make_plan(experiment.unfitted, replace(like, x=x, tmin=-30.0))
+    plan = make_plan(build_decoder(spec), replace(like, x=x, tmin=-30.0))
     if plan.window.high - plan.window.low > LONGEST_WINDOW + 1e-9 or plan.window.low < 0:
         raise InputError(
             f"A self-paced decoder reads at most {LONGEST_WINDOW:g} s, from the cue on, and this "
             f"one reads {plan.window} s. Give a window such as window=0-1.5."
         )
-    hop, pauses = max(1, round(experiment.commands.hop * like.sfreq)), experiment.commands.pauses
+    hop, pauses = max(1, round(spec.commands.hop * like.sfreq)), spec.commands.pauses
     return Sliding(like.classes, like.sfreq, hop, len(plan.span), plan.window, pauses)
 
 
@@ -269,18 +268,14 @@ def _guard(train: Trials, test: Trials | None) -> None:
 def _check_transfer(
     unfitted: Unfitted, runs: list[Run], classes: Sequence[str], files: Sequence[str]
 ) -> None:
-    assert unfitted.transfer
+    assert unfitted.transfer and unfitted.transfer.source
     own = [continuous.cued_trials(runs, classes, EXTENT)]
-    if unfitted.transfer.prior:
-        refuse_known(unfitted.transfer.prior, own, files)
-    else:
-        unfitted.transfer.people.own = own
+    unfitted.transfer.source.keep_apart(own, files)
 
 
-def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPacedPartition:
-    assert experiment.commands
-    unfitted, name = experiment.unfitted, experiment.protocol_name
-    protocol = experiment.protocol.build(default_folds=data_set.folds, seed=unfitted.seed)
+def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartition:
+    unfitted, name = build_decoder(spec), spec.choice("protocol")
+    protocol = build_protocol(spec)[0].build(default_folds=data_set.folds, seed=unfitted.seed)
     first, second = data_set.continuous(subject)
     if name == "holdout" and not second:
         raise InputError(
@@ -297,7 +292,7 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPace
     ]
     for remark in remarks:
         note(remark)
-    runs = _runs(cued, data_set, experiment.commands.imagery)
+    runs = _runs(cued, data_set, spec.commands.imagery)
     runs = _aligned(runs, unfitted, data_set.options.resample)
     found = list(dict.fromkeys(name for own in cued for name in own.classes.values()))
     order = continuous.chosen_classes(found, data_set.options.classes).values()
@@ -311,15 +306,15 @@ def prepare(experiment: Experiment, data_set: DataSet, subject: str) -> SelfPace
             f"The test recordings hold no trial of {listing(classes[:-1])}. Check dataset.events."
         )
     _guard(train, test)
-    sliding, inputs = _sliding(experiment, train), input_hashes(data_set, subject)
+    sliding, inputs = _sliding(spec, train), input_hashes(data_set, subject)
     files = data_set.inputs if pooled else data_set.training_inputs
     trained_on = sample_hashes(files(subject))
     if unfitted.init:
         unseen = partition.scored_files(inputs, files(subject), bool(test_runs))
         partition.check_unseen(test or train, unseen, unfitted.init)
-    if unfitted.transfer:
+    if unfitted.transfer and unfitted.transfer.source:
         _check_transfer(unfitted, runs, classes, list(inputs.values()))
-        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.files}
+        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.source.files}
     return SelfPacedPartition(
         *("holdout" if test_runs else "cv", protocol, train, test, data_set.folds),
         *(inputs, trained_on, [subject]),

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from bcinet.config import RunSpec
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import Dependence, score
 from bcinet.evaluation.partition import Outcome
-from bcinet.pipeline.search_space import Experiment
 from bcinet.report import commands as worded
 from bcinet.runs import files
 from bcinet.runs.request import Request
@@ -134,10 +134,10 @@ def reworded(
 
 
 def scored_run(
-    request: Request, experiment: Experiment, partition: SelfPacedPartition
+    request: Request, resolved: RunSpec, partition: SelfPacedPartition
 ) -> tuple[dict[str, Any], SelfPacedPartition, Outcome]:
     """The results, the study with the training windows as its trials, and the outcome."""
-    final, scored = evaluate(experiment, partition)
+    final, scored = evaluate(resolved, partition)
     classes, hop, pauses = (
         partition.sliding.classes,
         final.commands["hop"],

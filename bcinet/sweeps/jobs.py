@@ -16,15 +16,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bcinet import progress, storage, terminal
-from bcinet.config import RunSpec, arguments, compose
-from bcinet.config import replace as with_keys
+from bcinet import storage, terminal
+from bcinet.config import RunSpec, compose
 from bcinet.config.catalog import Config
 from bcinet.config.composition import Keys
-from bcinet.config.data_sets import choose_name, open_data_set, with_data_set
-from bcinet.datasets.base import DataSet
+from bcinet.config.data_sets import choose_name, open_data_set
+from bcinet.config.spec import Validation
 from bcinet.errors import InputError, counted, listing
-from bcinet.runs.request import Request, Validation
 from bcinet.storage import filenames, ownership, staging
 
 
@@ -58,7 +56,19 @@ class Job:
     owner: Owner | None = None
     sweep_inputs: tuple[Path, ...] | None = None
 
-    def check_owner(self) -> None:
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        return self.sweep_inputs or ()
+
+    def spec(self) -> RunSpec:
+        return self.keys.spec().bound(
+            folder=self.folder,
+            overrides=self.overrides,
+            validation=self.validation,
+            membership=None if self.sweep_inputs is None else self,
+        )
+
+    def check(self) -> None:
         with contextlib.suppress(OSError):
             if self.owner and self.owner.path.read_text(encoding="ascii") != self.owner.name:
                 raise Superseded
@@ -115,77 +125,6 @@ def import_libraries() -> None:
         if quiet:
             gc.freeze()
             gc.enable()
-
-
-def _unused(spec: RunSpec, typed: Sequence[str]) -> tuple[str, ...]:
-    """The typed keys that have no effect. They are noted, as are those that a search replaces."""
-    from bcinet.pipeline.checks import unused_keys
-    from bcinet.pipeline.search_space import AXES, search_axes
-
-    axes = search_axes(spec)
-    variants = [
-        with_keys(spec, {key: value})
-        for key in ("head", *(spec.search.other or ()))
-        for value in axes.get(key, ())
-    ]
-    unused = set.intersection(*map(unused_keys, variants or [spec]))
-    unused |= {f"search.{name}" for name, key in AXES.items() if key in unused}
-    if not axes:
-        unused |= {"search.stages", "search.folds", "search.memory_mb"}
-    if spec.search.method != "ga":
-        unused |= {"search.population", "search.generations", "search.proxy"}
-    if "preprocess.n_stationary" in axes:
-        unused -= {"preprocess.restarts"}
-    if "epochs" in axes:
-        unused |= {"optimizer.patience", "optimizer.validation"}
-    # A genetic search chooses among the channels of the region that is given.
-    replaced = set(axes) - unused - ({"region"} if spec.search.method == "ga" else set())
-    if searched := [key for key in typed if key in replaced]:
-        progress.note(f"The search chooses {listing(searched)}, in place of the value given.")
-    if ignored := [key for key in typed if ".".join(key.split(".")[:2]) in unused]:
-        progress.note(f"No effect on the chosen parts: {listing(ignored)}.")
-    return tuple(ignored)
-
-
-def checked(spec: RunSpec) -> tuple[RunSpec, DataSet]:
-    """Everything that can be refused before any data is read."""
-    import_libraries()
-    from bcinet.deploy.export import check_exporters
-    from bcinet.pipeline.build import with_implied_keys
-    from bcinet.pipeline.checks import check
-
-    spec, data_set = with_data_set(with_implied_keys(spec))
-    check(spec)
-    check_exporters(spec.export)
-    return spec, data_set
-
-
-def _command(overrides: Sequence[str], spec: RunSpec) -> str:
-    subject, chosen = spec.subject or "", spec.keys.choices["dataset"]
-    pinned = [
-        f"dataset={spec.dataset.name if chosen == 'auto' else chosen}",
-        f"subject={subject if subject.isalnum() else arguments.quoted(subject)}",
-    ]
-    rest = [
-        override
-        for override in overrides
-        if arguments.key_of(override) not in ("dataset", "subject")
-    ]
-    return terminal.shell_command(["bcinet-train", *pinned, *rest])
-
-
-def request_for(job: Job) -> Request:
-    notes: list[str] = []
-    with progress.collected(notes):
-        spec, data_set = checked(job.keys.spec())
-        typed = tuple(map(arguments.key_of, job.overrides))
-        unused = _unused(spec, typed)
-        spec = with_keys(spec, {"subject": data_set.resolve(spec.subject)})
-    command = _command(job.overrides, spec)
-    return Request(
-        *(spec, data_set, job.folder, command, typed, unused, job.validation),
-        *(job.check_owner, job.sweep_inputs, notes),
-    )
 
 
 def starts_from(job: Job) -> list[Path]:
@@ -250,7 +189,7 @@ def _identity(config: dict[str, Any]) -> dict[str, str]:
 
 def failed(job: Job, error: Exception) -> Ending:
     """Leave a record for the summary, unless it cannot be written, or its name is taken."""
-    job.check_owner()
+    job.check()
     config, message = job.keys.config(), terminal.explain(error)
     trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
     record = {**_identity(config), "error": message, "traceback": trace, "config": config}
@@ -265,15 +204,18 @@ def run_group(jobs: Sequence[Job]) -> Iterator[tuple[int, Ending]]:
     requests = {}
     for number, job in enumerate(jobs):
         try:
-            requests[number] = request_for(job)
+            requests[number] = job.spec()
         except Exception as error:
             yield number, failed(job, error)
     if not requests:
         return
-    from bcinet.runs.runner import run_together
+    import_libraries()
+    from bcinet.runs.runner import run_many
 
     with staging.syncing_together():
-        for number, end in run_together(requests):
+        numbers = list(requests)
+        for position, end in run_many(list(requests.values())):
+            number = numbers[position]
             ending = failed(jobs[number], end) if isinstance(end, Exception) else Ending.of(*end)
             yield number, ending
 

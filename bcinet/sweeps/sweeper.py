@@ -23,15 +23,15 @@ from omegaconf import DictConfig, OmegaConf
 from bcinet import terminal
 from bcinet.config import compose, limits
 from bcinet.config.arguments import key_of
-from bcinet.config.data_sets import fallback_notice
+from bcinet.config.spec import Validation
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
-from bcinet.runs.request import Validation
 from bcinet.storage import ownership
 from bcinet.sweeps.composer import Composer, Origin, is_swept, typed
 from bcinet.sweeps.jobs import Ending
 from bcinet.sweeps.launchers import Delegate
 from bcinet.sweeps.sweep import Sweep, count_runs
+from bcinet.terminal import fallback_notice
 
 
 def _is_basic(node: DictConfig) -> bool:

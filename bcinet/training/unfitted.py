@@ -1,9 +1,9 @@
 """Unfitted decoders, as plain descriptions. They hold no trials and no settings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
@@ -11,8 +11,7 @@ from bcinet.io.channels import Region
 from bcinet.layers import Tangent
 from bcinet.models.decoder import Decoder
 from bcinet.parts import Part
-from bcinet.transfer.priors import Prior
-from bcinet.transfer.sources import Group
+from bcinet.trials import Trials
 from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 
@@ -116,30 +115,30 @@ class StoredDecoder(NamedTuple):
     n_train: int = 0
 
 
+class Source(Protocol):
+    """What transfer learns from: other people's recordings, or a prior. `path` is a prior's."""
+
+    @property
+    def path(self) -> Path | None: ...
+
+    @property
+    def files(self) -> list[Path]: ...
+
+    def keep_apart(self, target: Sequence[Trials], digests: Iterable[str] = ()) -> None:
+        """Refuse to hold any of the target person's trials, or a file of those `digests`."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Transfer:
-    """The `group` or the `prior` that a decoder starts from.
+    """It reads the training trials' labels only if they are `labelled`.
 
-    It reads the training trials' labels only if they are `labelled`. With `stand_ins` those trials
-    are not the new person's, and each of their runs is another person.
+    With `stand_ins` those trials are not the target person's, and each of their runs is another's.
     """
 
-    group: Group | None = None
-    prior: Prior | None = None
+    source: Source | None = None
     labelled: bool = True
     stand_ins: bool = False
     may_stop_adapting: bool = True
-
-    @property
-    def people(self) -> Group:
-        assert self.group
-        return self.group
-
-    @property
-    def files(self) -> list[Path]:
-        if self.prior:
-            return [self.prior.path] if self.prior.path else []
-        return [file for person in self.people.people for file in person.files]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from bcinet.progress import note
 from bcinet.training.plan import wanted_extent
 from bcinet.training.unfitted import Unfitted
 from bcinet.transfer import priors
-from bcinet.transfer.sources import Person
+from bcinet.transfer.sources import Group, Person
 from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of
 from bcinet.trials.cutting import shared_classes
 
@@ -85,8 +85,11 @@ def note_other_lengths(transfer: Any, n_times: int) -> None:
 
 def _their_names(unfitted: Unfitted) -> tuple[str, ...]:
     assert unfitted.transfer
-    prior = unfitted.transfer.prior
-    return (prior or unfitted.transfer.people.people[0].read(wanted_extent(unfitted))).classes
+    source = unfitted.transfer.source
+    if isinstance(source, Group):
+        return source.people[0].read(wanted_extent(unfitted)).classes
+    assert isinstance(source, priors.Prior)
+    return source.classes
 
 
 def names_to_match(unfitted: Unfitted, X: Any, labels: Any) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Fitting the target person's decoder: from a prior, or else on the pooled source people."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +16,10 @@ from bcinet.functional.linear import inverse_temperature
 from bcinet.functional.transfer import TRUST, Posterior, aligned_vectors, ridge_from_prior
 from bcinet.io.channels import go_by_position
 from bcinet.layers.recentre import Unadapted
-from bcinet.models.decoder import Branch, Front, Member
+from bcinet.models.decoder import Branch, Front, Member, assemble
+from bcinet.optimizers.base import Curves
 from bcinet.training.features import picking
+from bcinet.training.fitted import Fitted, Transferred
 from bcinet.training.fold_data import FoldData
 from bcinet.training.members import (
     distinct_members,
@@ -26,16 +28,16 @@ from bcinet.training.members import (
     member_label,
     shares_of,
 )
-from bcinet.training.plan import MemberPlan, Plan, make_plan
+from bcinet.training.plan import MemberPlan, make_plan
 from bcinet.training.unfitted import Unfitted
 from bcinet.transfer.learning import TangentMember, covariances, learn_prior, tangent_member
 from bcinet.transfer.pooling import fit_on_pool
 from bcinet.transfer.priors import Prior
 from bcinet.transfer.sources import Group
-from bcinet.transfer.target import Target, Transferred, record_of
+from bcinet.transfer.target import Target, aligning_fold, record_of
 from bcinet.trials import Trials
 from bcinet.trials.cutting import shared_classes
-from bcinet.trials.folds import whole
+from bcinet.trials.folds import Fold, whole
 
 # With so many training trials, a member without a prior gets half the weight that they suggest.
 _TO_EARN = 60
@@ -161,7 +163,7 @@ def fit_from_prior(
     tangents: Sequence[TangentMember],
     others: Sequence[MemberPlan],
     new: Target,
-) -> Transferred:
+) -> tuple[list[Member], Curves, Transferred]:
     data, classes = new.data, new.data.trials.classes
     names = prior.channel_names(data.trials.channels)
     weights = [prior.weights_for(own.view, names) for own in tangents]
@@ -196,37 +198,34 @@ def fit_from_prior(
         matches, unmatched = tally.classes, list(tally.left_over)
     in_common = (read, shared), (classes, matches, unmatched)
     record = record_of("prior", tally, *in_common, trust, new.labelled)
-    return Transferred([own.member for own in fits], plans, {}, record, prior.tally)
+    return [own.member for own in fits], {}, Transferred(plans, record, prior.tally.learnt)
 
 
 def _tangents(plans: Sequence[MemberPlan], data: FoldData) -> list[TangentMember]:
     return [tangent_member(own, data.channels) for own in plans if own.pipeline.takes_a_prior]
 
 
-def refuse_known(prior: Prior, own: Sequence[Trials], files: Iterable[str] = ()) -> None:
-    """A prior must not have learnt from the new person. `files` are their files' digests."""
-    for trials in own:
-        remedy = "Use a prior that was made without the new person."
-        prior.tally.learnt.refuse(trials, f"transfer.prior={prior.path}", remedy, files)
-
-
-def fit_transferred(unfitted: Unfitted, plan: Plan, data: FoldData) -> Transferred:
-    transfer, plans = unfitted.transfer, distinct_members(plan.members, data.trials.channels)
+def fit_transferred(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
+    transfer, plan = unfitted.transfer, make_plan(unfitted, trials)
     assert transfer
-    new = Target(transfer, data)
+    data = FoldData(unfitted, *aligning_fold(transfer, trials, fold), plan.span, name)
+    plans, source = distinct_members(plan.members, trials.channels), transfer.source
+    assert isinstance(source, Group | Prior)
+    target = Target(transfer, data)
     if tangents := _tangents(plans, data):
-        prior = transfer.prior or learn_prior(
-            transfer.people, unfitted, plan, tangents, data.trials
-        )
-        others = [own for own in plans if not own.pipeline.takes_a_prior]
-        found = fit_from_prior(unfitted, prior, tangents, others, new)
-    elif transfer.prior:
+        if isinstance(source, Group):
+            source = learn_prior(source, unfitted, plan, tangents, data.trials)
+        others = [member for member in plans if not member.pipeline.takes_a_prior]
+        members, curves, transferred = fit_from_prior(unfitted, source, tangents, others, target)
+    elif isinstance(source, Prior):
         raise InputError("No tangent member fits these trials, so transfer.prior cannot serve.")
     else:
-        with one_thread(not any(own.pipeline.trains_end_to_end for own in plans)):
-            found = fit_on_pool(unfitted, plan, plans, transfer.people, new)
-    new.start_adapting(found.members)
-    return found
+        with one_thread(not any(member.pipeline.trains_end_to_end for member in plans)):
+            members, curves, transferred = fit_on_pool(unfitted, plan, plans, source, target)
+    target.start_adapting(members)
+    decoder = assemble(data.scaler, members, len(plan.span)).requires_grad_(False)
+    n_train = len(data.y) * transfer.labelled
+    return Fitted(decoder, plan.span, plan.window, [], curves, n_train, unfitted, transferred)
 
 
 def prior_of(group: Group, unfitted: Unfitted, trials: Trials) -> Prior:

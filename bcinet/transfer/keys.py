@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from bcinet import values
-from bcinet.config.composition import replace as with_keys
 from bcinet.config.spec import RunSpec
 from bcinet.datasets import paths
 from bcinet.datasets.base import DataSet
@@ -26,7 +25,7 @@ def with_best(spec: RunSpec) -> RunSpec:
     """The same settings with the members of `experiment=best`."""
     preset = spec.keys.catalog.file("experiment", "best")
     plain = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
-    return with_keys(spec, plain | preset.choices | preset.keys)
+    return spec.with_keys(plain | preset.choices | preset.keys)
 
 
 def with_prior_decoder(spec: RunSpec) -> RunSpec:

@@ -20,9 +20,11 @@ from bcinet.io import channels
 from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.layers.recentre import Realign
 from bcinet.models.decoder import Member, picked_by
+from bcinet.optimizers.base import Curves
 from bcinet.progress import Noted, muted, note
 from bcinet.training.end_to_end import train_end_to_end
 from bcinet.training.features import picking
+from bcinet.training.fitted import Transferred
 from bcinet.training.fold_data import FoldData
 from bcinet.training.heads import build_optimizer, stage_name
 from bcinet.training.members import (
@@ -40,7 +42,7 @@ from bcinet.training.plan import MemberPlan, Plan, cover, wanted_extent
 from bcinet.training.unfitted import Pipeline, Unfitted
 from bcinet.transfer.learning import scaler_for
 from bcinet.transfer.sources import Group, Tally, days_of
-from bcinet.transfer.target import Target, Transferred, record_of
+from bcinet.transfer.target import Target, record_of
 from bcinet.trials import Trials, concatenate
 from bcinet.trials.folds import Fold, make_folds, whole
 from bcinet.values import Interval
@@ -368,7 +370,7 @@ def _weights(
 
 def fit_on_pool(
     unfitted: Unfitted, plan: Plan, plans: Sequence[MemberPlan], group: Group, new: Target
-) -> Transferred:
+) -> tuple[list[Member], Curves, Transferred]:
     """Each member twice: once with the other people's trials, and once without them."""
     data = new.data
     pool, read = kept_pool(group, unfitted, plan, data)
@@ -398,4 +400,4 @@ def fit_on_pool(
         _realigned(member, own, new).weight = weight
     classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
     record = record_of("pooled", pool.tally, (read, shared), classes, trust, new.labelled)
-    return Transferred(members, list(plans), fits[0].curves, record, pool.tally)
+    return members, fits[0].curves, Transferred(list(plans), record, pool.tally.learnt)

@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -20,6 +20,7 @@ from bcinet.errors import InputError
 from bcinet.functional.transfer import Embedding, carried_over
 from bcinet.io.channels import shared_channels
 from bcinet.transfer.sources import Tally
+from bcinet.trials import Trials
 from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 
@@ -70,6 +71,15 @@ class Prior:
     weights: tuple[Tensor, ...]
     tally: Tally
     path: Path | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.path] if self.path else []
+
+    def keep_apart(self, target: Sequence[Trials], digests: Iterable[str] = ()) -> None:
+        for trials in target:
+            remedy = "Use a prior that was made without the new person."
+            self.tally.learnt.refuse(trials, f"transfer.prior={self.path}", remedy, digests)
 
     def channel_names(self, own: Sequence[str]) -> dict[str, str]:
         """What a recording calls each of the prior's channels that it has."""

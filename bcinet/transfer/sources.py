@@ -1,7 +1,7 @@
 """The source people: finding them, reading them one at a time, and matching the target's layout."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -100,6 +100,15 @@ class Group:
     own: list[Trials] = field(default_factory=list)
     simulated: bool = False
     kept: dict[Any, Any] = field(default_factory=dict)
+    path = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [file for person in self.people for file in person.files]
+
+    def keep_apart(self, target: Sequence[Trials], digests: Iterable[str] = ()) -> None:
+        """Each person is compared with the target as they are read."""
+        self.own = list(target)
 
     def _refuse_own(self, person: Person, theirs: Trials, window: Interval) -> None:
         for own in self.own:

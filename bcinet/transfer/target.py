@@ -2,18 +2,17 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bcinet.errors import listing
-from bcinet.layers.recentre import Realign, Recentre
+from bcinet.layers.recentre import Recentre
 from bcinet.models.decoder import Member
-from bcinet.optimizers.base import Curves
 from bcinet.progress import note
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
 from bcinet.training.plan import MemberPlan
-from bcinet.training.unfitted import StoredDecoder, Transfer
+from bcinet.training.unfitted import Transfer
 from bcinet.transfer.sources import Tally, days_of
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
@@ -80,16 +79,6 @@ _STAND_INS = 120
 _STAND_IN_WEIGHT = 0.1
 
 
-class Transferred(NamedTuple):
-    """A decoder's weighted members with their plans, and the results' `transfer` record."""
-
-    members: list[Member]
-    plans: list[MemberPlan]
-    curves: Curves
-    record: dict[str, Any]
-    tally: Tally
-
-
 def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
     """Without labels, a few training trials serve, and their labels are wiped."""
     if transfer.labelled:
@@ -98,13 +87,6 @@ def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trial
     rows = fold.train[::step] if transfer.stand_ins else fold.train[:UNLABELLED_TRIALS]
     few = replace(trials.take(rows), y=np.zeros(len(rows), np.int64))
     return few, Fold(np.arange(len(rows)), fold.test[:0], fold.number)
-
-
-def learnt_from_others(stored: StoredDecoder) -> bool:
-    """A file whose metadata does not say so shows it in how fast its alignment starts to adapt."""
-    adaptive = (own for own in stored.decoder.modules() if isinstance(own, Recentre | Realign))
-    starts_fast = any(layer.prior in (_START_WEIGHT, _STAND_IN_WEIGHT) for layer in adaptive)
-    return bool(stored.metadata.get("transferred", starts_fast))
 
 
 class Target:

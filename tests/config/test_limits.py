@@ -14,7 +14,7 @@ from bcinet.config.catalog import PARTS, Catalog
 from bcinet.errors import InputError
 from bcinet.io.options import DatasetOptions
 from bcinet.pipeline.checks import check
-from bcinet.pipeline.search_space import build_experiment
+from bcinet.pipeline.search_space import search_space
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -138,7 +138,7 @@ def test_a_class_of_ones_own_may_mean_something_else_by_a_name():
 
 def test_the_largest_preset_is_far_within_the_limits():
     keys = {"search": "paper", "search.stages": [["window", "band", "hidden", "epochs"]]}
-    assert len(build_experiment(compose(keys)).search.stages) == 1
+    assert len(search_space(compose(keys)).stages) == 1
 
 
 @pytest.mark.parametrize(

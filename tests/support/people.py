@@ -30,7 +30,7 @@ def others(count=4, **more):
 def fit(own, group, **keys):
     people = [Person(str(n), lambda _, trials=trials: trials) for n, trials in enumerate(group)]
     spec = compose({"device": "cpu", "transfer": "others"} | keys)
-    unfitted = build_decoder(spec, group=Group(people, spec.dataset, [own]))
+    unfitted = build_decoder(spec.bound(people=Group(people, spec.dataset, [own])))
     return fit_decoders(unfitted, own, [whole(own)])[0]
 
 

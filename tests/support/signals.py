@@ -6,9 +6,8 @@ import numpy as np
 
 from bcinet.config import compose
 from bcinet.evaluation.partition import Partition, evaluate
-from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
 from bcinet.pipeline.engine import fit_decoders
-from bcinet.pipeline.search_space import build_experiment
 from bcinet.trials import Trials
 from bcinet.trials.folds import whole
 
@@ -63,14 +62,14 @@ def fit(own, **keys):
 
 
 def unfitted(keys, changes=None):
-    return build_decoder(compose({"device": "cpu"} | keys), changes)
+    return build_decoder(compose({"device": "cpu"} | keys).with_keys(changes or {}))
 
 
 def outcome(keys, train, test=None):
     """A run's outcome: cross-validated, unless there are test trials."""
-    experiment = build_experiment(compose({"device": "cpu"} | keys))
-    partition = Partition("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
-    return evaluate(experiment, partition.limited(experiment.train_trials))
+    spec = compose({"device": "cpu"} | keys)
+    partition = Partition("auto", build_protocol(spec)[0].build(), train, test, 4, {}, [], [])
+    return evaluate(spec, partition.limited(train_trials(spec)))
 
 
 def rows(path):

@@ -165,7 +165,7 @@ def test_a_prior_holds_few_people_at_once():
 
     spec = compose({"device": "cpu", "transfer": "others"} | TANGENT)
     group = Group([Person(str(n), lambda _, n=n: read(n)) for n in range(1, 9)], spec.dataset)
-    fit_decoders(build_decoder(spec, group=group), TEST, [whole(TEST)])
+    fit_decoders(build_decoder(spec.bound(people=group)), TEST, [whole(TEST)])
     assert len(most) == 8 and max(most) <= 3
 
 

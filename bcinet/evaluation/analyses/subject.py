@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from bcinet import progress
+from bcinet.config import RunSpec
 from bcinet.datasets.base import DataSet, Split
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Outcome, Partition
 from bcinet.evaluation.protocols import Cohort, UnservedError
 from bcinet.io import channels
 from bcinet.parts import is_built_in
-from bcinet.pipeline.search_space import Experiment
 from bcinet.training.fold_data import fit_scaler
 from bcinet.training.plan import cover, make_plan
 from bcinet.trials import Trials
@@ -30,7 +30,7 @@ _RHYTHMS = Interval(8, 30)
 
 @dataclass
 class Subject:
-    experiment: Experiment
+    spec: RunSpec
     partition: Partition
     outcome: Outcome
     data_set: DataSet

@@ -9,6 +9,7 @@ from bcinet.errors import InputError, listing
 from bcinet.evaluation.analyses.subject import Subject
 from bcinet.evaluation.partition import Outcome, Partition, evaluate
 from bcinet.evaluation.protocols import UnservedError
+from bcinet.pipeline.build import build_decoder
 
 _SMALLEST, _POINTS = 5, 6
 
@@ -26,7 +27,7 @@ def _point(size: int, partition: Partition, outcome: Outcome) -> dict[str, Any]:
 
 def analyse(subject: Subject) -> dict[str, Any]:
     partition = subject.partition
-    if (transfer := subject.experiment.unfitted.transfer) and not transfer.labelled:
+    if (transfer := build_decoder(subject.spec).transfer) and not transfer.labelled:
         raise UnservedError("the decoder has no labelled trial of the new person's to take away")
     fits = partition.folds() or partition.fits()
     most = max(int(np.bincount(partition.train.y[fit.train]).max()) for fit in fits)
@@ -38,7 +39,7 @@ def analyse(subject: Subject) -> dict[str, Any]:
             smaller = partition.limited(size)
             try:
                 with progress.muted():
-                    outcome = evaluate(subject.experiment, smaller, named=False)
+                    outcome = evaluate(subject.spec, smaller, named=False)
                     points.append(_point(size, smaller, outcome))
             except InputError as error:
                 failures[size] = error

@@ -26,10 +26,10 @@ from bcinet.layers.recentre import Realign
 from bcinet.models.decoder import Branch, Front, Member, picked_by
 from bcinet.optimizers.base import decay_of
 from bcinet.parts import Part, dotted_name
-from bcinet.pipeline.engine import Fitted
-from bcinet.pipeline.search_space import Experiment
+from bcinet.pipeline.search_space import search_space
 from bcinet.report import methods
 from bcinet.storage import filenames, read_json, records
+from bcinet.training.fitted import Fitted
 from bcinet.training.heads import build_optimizer
 from bcinet.training.members import distinct_members
 from bcinet.training.plan import FilteredWindow, MemberPlan, make_plan
@@ -321,8 +321,8 @@ def _axis(key: str, candidates: Sequence[Any] = ()) -> str:
     return f"{name} (among {in_words(shown)})" if shown[1:] else name
 
 
-def _search(experiment: Experiment, partition: Partition, outcome: Outcome) -> str:
-    space, search = experiment.search, outcome.searches.get(FINAL)
+def _search(spec: RunSpec, partition: Partition, outcome: Outcome) -> str:
+    space, search = search_space(spec), outcome.searches.get(FINAL)
     if not (space and search and (stages := _tried(search))):
         return "No setting was chosen by a search."
     tried = {key: values for stage in stages for key, values in stage.items()}
@@ -599,8 +599,8 @@ def _transfer(fitted: Fitted, count: int, files: Sequence[str]) -> str:
     assert transferred
     record = transferred.record
     people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
-    if transfer.prior and transfer.prior.path:
-        people += f" through the stored prior {_short(transfer.prior.path)}"
+    if transfer.source and transfer.source.path:
+        people += f" through the stored prior {_short(transfer.source.path)}"
     elif files:
         people += f" in {listing(map(_short, files))}"
     also = "also " if transfer.labelled else ""
@@ -655,7 +655,6 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
 
 def sentences(
     spec: RunSpec,
-    experiment: Experiment,
     partition: Partition,
     outcome: Outcome,
     metadata: dict[str, Any],
@@ -679,6 +678,6 @@ def sentences(
         what = "Signals" if realigns else "Features"
         found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
     found["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
-    found["search"] = _search(experiment, partition, outcome)
+    found["search"] = _search(spec, partition, outcome)
     found[methods.FITTED] = _fitted(fitted, names, searched)
     return {topic: sentence for topic, sentence in found.items() if sentence}

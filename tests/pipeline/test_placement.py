@@ -6,7 +6,8 @@ import torch
 
 from bcinet.config import compose
 from bcinet.devices import resolve_device
-from bcinet.pipeline.search_space import build_experiment, placed
+from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.search_space import placed, search_space
 from tests.support import signals
 
 SMALL = signals.trials()
@@ -28,8 +29,8 @@ SMALL = signals.trials()
 def test_auto_leaves_small_work_on_the_cpu(keys, shape, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     spec, trials = compose(keys), replace(SMALL, x=np.broadcast_to(np.float32(0), shape))
-    experiment = placed(build_experiment(spec), spec, trials)
-    unfitted = experiment.search.candidate({}) if experiment.search else experiment.unfitted
+    spec = placed(spec, trials)
+    unfitted = space.candidate({}) if (space := search_space(spec)) else build_decoder(spec)
     assert unfitted.device.type == expected
 
 

@@ -8,7 +8,7 @@ import torch
 from bcinet.config import compose
 from bcinet.pipeline.grid import Grid, cell_decoders, fold_sets, score_grid
 from bcinet.pipeline.grid_features import csp_features
-from bcinet.pipeline.search_space import build_experiment
+from bcinet.pipeline.search_space import variants
 from bcinet.training.plan import cover, wanted_extent
 from bcinet.trials.folds import make_folds
 from tests.support import signals
@@ -139,5 +139,5 @@ def test_looped_keys(train, small):
 
 def test_trials_are_cut_long_enough_for_every_candidate():
     searching = compose({"search.other": {"features": ["csp", "morlet"]}})
-    extent = cover(map(wanted_extent, build_experiment(searching).variants))
+    extent = cover(map(wanted_extent, variants(searching)))
     assert extent == wanted_extent(signals.unfitted({"features": "morlet"})) == (-0.5, 6.5)

@@ -10,7 +10,7 @@ from bcinet.evaluation.search import fitting_axes, run_search
 from bcinet.io.channels import in_region
 from bcinet.pipeline.grid import cell_decoders
 from bcinet.pipeline.population import Choice, PopulationScorer
-from bcinet.pipeline.search_space import build_experiment
+from bcinet.pipeline.search_space import search_space
 from bcinet.trials import Trials
 from bcinet.trials.folds import make_folds
 from bcinet.values import Interval
@@ -22,7 +22,7 @@ TRIALS = signals.trials(count=60, classes=3, channels=8, depth=0.2)
 
 
 def space(keys):
-    return build_experiment(compose({"device": "cpu"} | QUICK | keys)).search
+    return search_space(compose({"device": "cpu"} | QUICK | keys))
 
 
 def planted(seed, count=60, strength=0.8):

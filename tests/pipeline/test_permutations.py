@@ -10,7 +10,7 @@ from scipy import stats
 from bcinet.config import compose
 from bcinet.evaluation.partition import Partition, evaluate
 from bcinet.evaluation.permutations import Procedure, permutation_test
-from bcinet.pipeline.search_space import build_experiment
+from bcinet.pipeline.build import build_protocol, train_trials
 from bcinet.trials import Trials
 from bcinet.trials.shuffling import Shuffler
 from tests.support import signals
@@ -82,13 +82,13 @@ def test_a_sorted_array_is_shuffled_freely_and_one_scored_class_gets_no_test(tra
 
 
 def study_of(keys, train, test=None):
-    experiment = build_experiment(compose({"device": "cpu"} | keys))
-    partition = Partition("auto", experiment.protocol.build(), train, test, 4, {}, [], [])
-    return experiment, partition.limited(experiment.train_trials)
+    spec = compose({"device": "cpu"} | keys)
+    partition = Partition("auto", build_protocol(spec)[0].build(), train, test, 4, {}, [], [])
+    return spec, partition.limited(train_trials(spec))
 
 
-def accuracy(experiment, partition):
-    outcome = evaluate(experiment, partition)
+def accuracy(spec, partition):
+    outcome = evaluate(spec, partition)
     return np.mean(outcome.probabilities.argmax(1) == outcome.trials.y)
 
 
@@ -116,8 +116,8 @@ def test_each_shuffle_scores_as_a_whole_run_on_those_labels_does(name, design):
     keys, is_batched = PROCEDURES[name]
     train = replace(signals.trials(0, classes=3), run=np.arange(48) // 12 * (design == "four runs"))
     test = signals.trials(1, classes=3) if design == "holdout" else None
-    experiment, partition = study_of(keys, train, test)
-    procedure, parts = Procedure(experiment, partition), [p for p in (partition.train, test) if p]
+    spec, partition = study_of(keys, train, test)
+    procedure, parts = Procedure(spec, partition), [p for p in (partition.train, test) if p]
     assert procedure.is_batched == is_batched
     shuffles = list(zip(*(draws(part, 3) for part in parts), strict=True))
     found = procedure.accuracies([procedure.tasks(np.concatenate(own)) for own in shuffles])
@@ -141,13 +141,13 @@ def noise(seed, design):
 def test_on_noise_p_falls_below_the_level_about_one_time_in_twenty(design):
     keys = {"head": "lda", "window": "0-1", "band": "8-28", "filter": "fft", "protocol.folds": 2}
     keys |= {"search.band": ["8-16", "16-28"], "search.folds": 2} if "search" in design else {}
-    experiment, partition = study_of(keys, noise(0, design))
+    spec, partition = study_of(keys, noise(0, design))
     found = []
     for seed in range(200):
         test = noise(1000 + seed, design) if "holdout" in design else None
         own = replace(partition, train=noise(seed, design), test=test)
         # Each recording has shuffles of its own, or the trials would not be independent.
-        seeded = replace(experiment, unfitted=replace(experiment.unfitted, seed=seed))
+        seeded = spec.with_keys({"seed": seed})
         found.append(permutation_test(seeded, own, 39, accuracy(seeded, own), None)["p"])
     # Ten are expected, and ties between accuracies make them a little fewer.
     assert 3 <= np.sum(np.array(found) <= 0.05) <= 17
