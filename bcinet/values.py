@@ -113,13 +113,51 @@ def intervals(parse: Parser) -> Parser:
     return parse_all
 
 
-def whole(least: int = 1) -> Parser:
+def _numbers(value: Any) -> list[float]:
+    if isinstance(value, list | tuple):
+        return [number for item in value for number in _numbers(item)]
+    return [value] if isinstance(value, int | float) else []
+
+
+def limited(parse: Parser, most: float, least: float = 0) -> Parser:
+    """Also refuses a magnitude above `most`, or between 0 and `least`, in any number that it gives.
+
+    Such limits lie far above real use. They guard memory and time against a slip of the hand.
+    """
+
+    def parse_within(key: str, value: Any) -> Any:
+        parsed = parse(key, value)
+        numbers = _numbers(parsed)
+        for number in numbers:
+            if abs(number) > most:
+                bound = f"{most:,} or less" if number > 0 else f"-{most:,} or more"
+            elif 0 < number < least:
+                bound = f"{least:g} or more"
+            else:
+                continue
+            shown = f"{number:.15g}" if abs(number) > 2**64 or number % 1 else int(number)
+            subject = f"{key} holds {shown}, which" if len(numbers) > 1 else f"{key}={shown}"
+            raise InputError(f"{subject} is past its limit. Give {bound}.")
+        return parsed
+
+    return parse_within
+
+
+def check_count(name: str, count: float, most: int, things: str, remedy: str) -> None:
+    """Refuse a list, a grid or a sweep that has more than `most` of its `things`."""
+    if count > most:
+        raise InputError(f"{name} gives {count:,} {things}, and the limit is {most:,}. {remedy}.")
+
+
+def whole(least: int = 1, most: int = 2**63 - 1) -> Parser:
+    """A whole number. Unless `most` says otherwise, it fits the integers of NumPy and torch."""
+
     def parse(key: str, value: Any) -> int:
         if not _is_number(value) or value != int(value) or value < least:
             raise InputError(f"{key}={value} is not allowed. Give a whole number from {least} up.")
         return int(value)
 
-    return parse
+    return limited(parse, most)
 
 
 def wholes(key: str, value: Any) -> tuple[int, ...]:

@@ -171,7 +171,7 @@ class RunSpec:
     preset: str | None = checked(v.text)
     permutations: int = checked(v.whole(0), ...)
     analysis: tuple[str, ...] = checked(_parse_analysis, ...)
-    seed: int = checked(v.whole(0), ...)
+    seed: int = checked(v.whole(0, 2**64 - 1), ...)
     device: str = checked(v.text, ...)
     workers: int | None = checked(v.whole())
     report: bool | str = checked(parse_report, ...)
