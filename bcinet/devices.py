@@ -1,5 +1,6 @@
 """Where a fit runs, on how many threads, and from which random numbers."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -7,22 +8,39 @@ from typing import Any
 
 import torch
 
-from bcinet.errors import InputError
+from bcinet.errors import InputError, listing
+
+
+def has_kernels(gpu: int = 0) -> bool:
+    """Whether this build of torch can run on a GPU. One that is too old or too new cannot."""
+    builds = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
+    if not builds:
+        # ROCm names its builds in another way.
+        return True
+    capability = torch.cuda.get_device_capability(gpu)
+    # Machine code runs within its major version, and PTX is compiled for any later one.
+    return any(
+        (int(major), int(minor)) <= capability
+        and (kind == "compute" or int(major) == capability[0])
+        for kind, major, minor in builds
+    )
 
 
 def resolve_device(name: str) -> torch.device:
-    # `auto` takes the first that is there, and so never MPS, on which nothing has been tested.
-    present = {
-        "cuda": torch.cuda.is_available(),
-        "cpu": True,
-        "mps": torch.backends.mps.is_available(),
-    }
-    usable = [kind for kind, there in present.items() if there]
-    kind, _, index = (usable[0] if name == "auto" else name.replace("gpu", "cuda")).partition(":")
-    count = torch.cuda.device_count() if kind == "cuda" else 1
-    if kind not in usable or (index and not (index.isdigit() and int(index) < count)):
+    """`auto` is the first GPU that torch can use, but never MPS, on which nothing was tested."""
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_available() else 0)
+    if name == "auto":
+        gpu = next(filter(has_kernels, gpus), None)
+        return torch.device("cpu" if gpu is None else f"cuda:{gpu}" if gpu else "cuda")
+    counts = {"cuda": len(gpus), "cpu": 1, "mps": int(torch.backends.mps.is_available())}
+    kind, _, index = name.replace("gpu", "cuda").partition(":")
+    if not (index or "0").isdigit() or int(index or 0) >= counts.get(kind, 0):
+        usable = listing(filter(counts.get, counts))
+        raise InputError(f"device={name} is not available here. Choose from: auto, {usable}.")
+    if kind == "cuda" and not has_kernels(int(index or 0)):
         raise InputError(
-            f"device={name} is not available here. Choose from: auto, {', '.join(usable)}."
+            f"torch {torch.__version__} has no kernels for the GPU of device={name}. Install a "
+            "build of torch for that GPU, or give device=cpu."
         )
     return torch.device(kind, int(index)) if index else torch.device(kind)
 
@@ -58,14 +76,42 @@ def in_threads(
             return list(pool.map(function, items))
 
 
+def _older_flag(read: Callable[[], Any], default: Any) -> Any:
+    """Torch refuses to read these once `fp32_precision` has been set without them."""
+    try:
+        return read()
+    except RuntimeError:
+        return default
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """CUDA's convolutions keep only ten bits by default, and an export on the CPU keeps all."""
-    if device.type != "cuda":
+    """Turn TF32 off. It keeps ten bits in products and convolutions, and an export keeps all.
+
+    Torch has older and newer flags for it, and raises wherever it finds the two at odds.
+    """
+    in_products = _older_flag(torch.get_float32_matmul_precision, None)
+    # Below "highest", some CPUs round their products too.
+    if device.type != "cuda" and in_products == "highest":
         yield
         return
-    with torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False):
+    backends: Any = torch.backends
+    cudnn, holders = backends.cudnn, []
+    if hasattr(cudnn, "conv"):
+        holders = [backends.cuda.matmul, backends.mkldnn.matmul, cudnn.conv, cudnn.rnn]
+    precisions = [holder.fp32_precision for holder in holders]
+    in_convolutions = _older_flag(lambda: cudnn.allow_tf32, True)
+    torch.set_float32_matmul_precision("highest")
+    cudnn.allow_tf32 = False
+    for holder in holders:
+        holder.fp32_precision = "ieee"
+    try:
         yield
+    finally:
+        torch.set_float32_matmul_precision(in_products or "highest")
+        cudnn.allow_tf32 = in_convolutions
+        for holder, precision in zip(holders, precisions, strict=True):
+            holder.fp32_precision = precision
 
 
 @contextmanager

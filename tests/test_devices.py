@@ -16,9 +16,12 @@ from tests.support.pretend_device import NAME
 
 PLUG_INS = "tests.support.plugins"
 SEARCH = "search.folds=2 search.band=[8-14,8-30]"
+# A head that is large enough to train on the device.
+WIDE = "hidden=[300,300]"
 # An export takes most of a small run's time, so each run tries several choices at once.
 PIPELINES = {
     "default": "",
+    "wide": f"{WIDE} epochs=2 optimizer.patience=1",
     "rbf": "head=rbf epochs=3 filter=fft optimizer.method=sgd optimizer.loss=squared",
     "lda": "head=lda filter=butterworth dataset.reference=average dataset.notch=50 adapt=true",
     "ridge": "head=ridge features=tangent filter=elliptic calibrate=true region=central",
@@ -83,7 +86,9 @@ def test_a_pipeline_agrees_and_keeps_its_trials_on_the_device(both, pretend, sma
 def test_training_through_lightning_agrees(both, pretend, small, name):
     both(*small, *END_TO_END[name].split())
     # Lightning ends by taking the model back to the host, so it trained on the device.
-    assert any(t.place == "training/loop.py:train" and t.shape for t in pretend.traffic.to_host)
+    assert any(
+        t.place == "optimizers/lightning/loop.py:train" and t.shape for t in pretend.traffic.to_host
+    )
 
 
 def test_ssa_removes_a_drifting_source_on_the_device(both, train, pretend, small):
@@ -146,9 +151,15 @@ def test_a_sweep_agrees_and_keeps_its_trials_on_the_device(
 def test_an_epoch_sends_nothing_to_the_host(train_on_device, pretend, small):
     counts = []
     for epochs in (2, 6):
-        train_on_device(*small, f"epochs={epochs}")
-        counts.append(len(pretend.traffic.to_host))
-    assert counts[0] == counts[1] > 0
+        train_on_device(*small, WIDE, f"epochs={epochs}")
+        counts.append((len(pretend.traffic.to_host), pretend.traffic.operations))
+    assert counts[0][0] == counts[1][0] > 0
+    assert counts[0][1] < counts[1][1]
+
+
+def test_a_default_run_launches_few_kernels(train_on_device, pretend):
+    train_on_device("dataset=simulated")
+    assert 100 < pretend.traffic.operations < 3400
 
 
 def estimated(device):

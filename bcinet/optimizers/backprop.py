@@ -1,28 +1,29 @@
 """Gradient descent: through Lightning for any model, or stacked for many small heads."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from bcinet import values
-from bcinet.errors import InputError
 from bcinet.optimizers import stacked
-from bcinet.optimizers.base import Curves, TrainingSet, parse_loss, parse_method, parse_scheduler
-from bcinet.training.unfitted import sets_only
-from bcinet.values import checked
-
-# What the stacked loop handles. Setting anything else takes Lightning's loop.
-_STACKED = "epochs method lr momentum weight_decay loss batch_size patience validation seed"
+from bcinet.optimizers.base import (
+    Curves,
+    DescentOptions,
+    TrainingSet,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Backprop:
-    """Minibatch gradient descent, which runs a `DecoderModule` under a Lightning `Trainer`.
+class Backprop(DescentOptions):
+    """Minibatch gradient descent.
+
+    `fit` runs a `DecoderModule` under a Lightning `Trainer`. In a run, MLP and RBF heads take a
+    faster loop with the same steps, unless an option asks for Lightning's: `scheduler`, `logger`,
+    `callbacks`, `trainer` or `module`.
 
     Parameters
     ----------
@@ -79,32 +80,6 @@ class Backprop:
     # It takes trials on the host, and moves them to the model's device a batch at a time.
     minibatch: ClassVar[bool] = True
 
-    epochs: int = checked(values.whole(0), 100)
-    method: str = checked(parse_method, "adam")
-    lr: float = checked(values.positive, 0.01)
-    momentum: float = checked(values.fraction, 0.9)
-    weight_decay: float | None = checked(values.number(0))
-    loss: str = checked(parse_loss, "cross_entropy")
-    batch_size: int = checked(values.whole(), 32)
-    patience: int | None = checked(values.whole(0))
-    validation: float = checked(values.fraction, 0.2)
-    logger: Any = checked(values.anything)
-    seed: int = 0
-    scheduler: str | Callable[..., Any] | None = checked(parse_scheduler)
-    callbacks: Sequence[Any] = ()
-    trainer: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    module: str | type | None = checked(values.anything)
-    folder: str | Path | None = None
-    name: str | None = ""
-
-    def __post_init__(self) -> None:
-        values.check_fields(self)
-        named = isinstance(self.callbacks, Mapping)
-        given: Any = self.callbacks
-        object.__setattr__(self, "callbacks", tuple(given.values() if named else given))
-        if "callbacks" in self.trainer:
-            raise InputError("Callbacks are not among the trainer's keys. Give them as callbacks.")
-
     def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
         """Train `model` so that its logits for x (trials, ...) predict the labels y (trials).
 
@@ -118,7 +93,7 @@ class Backprop:
     def fit_networks(
         self, networks: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
     ) -> list[Curves]:
-        # Trains networks[p] on problems[p], all together, and returns each first one's curves.
+        # Trains networks[p] on training_sets[p], all together, and returns each first one's curves.
         if self.can_stack(networks[0][0]):
             return stacked.fit_stacked(self, networks, training_sets)
         curves = [
@@ -133,7 +108,7 @@ class Backprop:
     def score_networks(
         self, networks: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
     ) -> Tensor:
-        # Trains them as a stack, and counts the right scored trials: (problems, variants, epochs).
+        # Trains them as a stack, and counts the right scored trials: (sets, variants, epochs).
         return stacked.score_stacked(self, networks, training_sets)
 
     def can_stack(self, model: nn.Module) -> bool:
@@ -141,8 +116,7 @@ class Backprop:
         return type(self) is Backprop and not self._needs_lightning() and stacked.can_stack(model)
 
     def _needs_lightning(self) -> bool:
-        handled = [*_STACKED.split(), "folder", "name", "trainer"]
-        return bool(self.trainer) or not sets_only(self, handled)
+        return bool(self.trainer or self.callbacks or self.scheduler or self.logger or self.module)
 
     def for_fit(self, folder: Path | None, name: str | None) -> Self:
         # A callback with a state, such as an early stop's best score, must not carry it over.

@@ -1,7 +1,9 @@
 """What an optimizer is, and the training sets, losses and parameter groups that they share."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -10,9 +12,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from bcinet import values
 from bcinet.errors import InputError
+from bcinet.values import checked
 
 Curves = dict[str, list[float]]
 TRAINING_LOSS, VALIDATION_LOSS = "training loss", "validation loss"
+# How a model says that it does not take an input.
+REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
 SCHEDULERS = ("cosine", "onecycle", "plateau")
 
 
@@ -160,8 +165,8 @@ def split_off_validation(training_set: TrainingSet, share: float) -> TrainingSet
     return training_set._replace(x=x[~held], y=y[~held], validation=(x[held], y[held]))
 
 
-def _padded(parts: Sequence[Labelled | None]) -> Labelled | None:
-    present = [part for part in parts if part is not None]
+def _padded(parts: Sequence[Labelled | None], device: torch.device) -> Labelled | None:
+    present = [(x.to(device), y.to(device)) for x, y in filter(None, parts)]
     if len(present) <= 1:
         return (present[0][0][None], present[0][1][None]) if present else None
     return (
@@ -171,24 +176,110 @@ def _padded(parts: Sequence[Labelled | None]) -> Labelled | None:
 
 
 class PaddedSets:
-    """Problems as (problems, trials, ...) tensors. Padding has the label -1."""
+    """Training sets as (sets, trials, ...) tensors. Padding has the label -1."""
 
-    def __init__(self, training_sets: Sequence[TrainingSet]) -> None:
-        training = _padded([(training_set.x, training_set.y) for training_set in training_sets])
+    def __init__(self, sets: Sequence[TrainingSet], device: torch.device) -> None:
+        training = _padded([(part.x, part.y) for part in sets], device)
         assert training is not None
         self.x, self.y = training
-        self.scored = _padded([training_set.scored for training_set in training_sets])
-        self.validation = _padded([training_set.validation for training_set in training_sets])
+        self.scored = _padded([part.scored for part in sets], device)
+        self.validation = _padded([part.validation for part in sets], device)
         labels = [part[1] for part in (training, self.validation) if part]
         self.padded = any(bool((y < 0).any()) for y in labels)
-        self._sizes = [len(training_set.y) for training_set in training_sets]
-        self._generators = [
-            torch.Generator().manual_seed(training_set.seed) for training_set in training_sets
-        ]
+        self._sizes = [len(part.y) for part in sets]
+        self._generators = [torch.Generator().manual_seed(part.seed) for part in sets]
 
     def shuffled(self) -> Tensor:
-        """The next epoch's order (problems, trials), with the padding left at the end."""
+        """The next epoch's order (sets, trials), with the padding left at the end."""
         order = torch.arange(self.y.shape[1]).repeat(len(self._sizes), 1)
         for row, size, generator in zip(order, self._sizes, self._generators, strict=True):
             row[:size] = torch.randperm(size, generator=generator)
         return order.to(self.y.device)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescentOptions:
+    """What both loops of gradient descent read. `Backprop` describes each."""
+
+    epochs: int = checked(values.whole(0), 100)
+    method: str = checked(parse_method, "adam")
+    lr: float = checked(values.positive, 0.01)
+    momentum: float = checked(values.fraction, 0.9)
+    weight_decay: float | None = checked(values.number(0))
+    loss: str = checked(parse_loss, "cross_entropy")
+    batch_size: int = checked(values.whole(), 32)
+    patience: int | None = checked(values.whole(0))
+    validation: float = checked(values.fraction, 0.2)
+    logger: Any = checked(values.anything)
+    seed: int = 0
+    scheduler: str | Callable[..., Any] | None = checked(parse_scheduler)
+    callbacks: Sequence[Any] = ()
+    trainer: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    module: str | type | None = checked(values.anything)
+    folder: str | Path | None = None
+    name: str | None = ""
+
+    def __post_init__(self) -> None:
+        values.check_fields(self)
+        named = isinstance(self.callbacks, Mapping)
+        given: Any = self.callbacks
+        object.__setattr__(self, "callbacks", tuple(given.values() if named else given))
+        if "callbacks" in self.trainer:
+            raise InputError("Callbacks are not among the trainer's keys. Give them as callbacks.")
+
+
+class _LastSigmoid(torch.overrides.TorchFunctionMode):
+    output: Tensor | None = None
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        output = function(*args, **(kwargs or {}))
+        if getattr(function, "__name__", "") in ("sigmoid", "sigmoid_", "special_expit"):
+            self.output = output.clone()
+        return output
+
+
+def are_probabilities(outputs: Tensor) -> bool:
+    return bool((outputs >= 0).all() and (outputs.sum(1) - 1).abs().max() < 1e-5)
+
+
+def _ends_in(model: Callable[[Tensor], Tensor], x: Tensor) -> str | None:
+    with _LastSigmoid() as last:
+        outputs = model(x.clone())
+    if last.output is not None and last.output.flatten().equal(outputs.flatten()):
+        return "sigmoid"
+    if not are_probabilities(outputs):
+        return None
+    # A regression on one-hot labels adds up to 1 too, but turns negative on larger inputs.
+    for factor in (1000, -1000):
+        try:
+            outputs = torch.cat([outputs, model(factor * x)])
+        except REFUSALS:
+            continue
+    outputs = outputs[outputs.isfinite().all(1)]
+    return "softmax" if (outputs >= 0).all() and (outputs != outputs[0]).any() else None
+
+
+@torch.no_grad()
+def check_gives_logits(model: Callable[[Tensor], Tensor], name: str, x: Tensor) -> None:
+    if last := _ends_in(model, x):
+        raise InputError(
+            f"{name} returns probabilities, as a final {last} does, and they would be taken for "
+            f"logits. Leave out the {last}, or return their logarithm."
+        )
+
+
+@torch.no_grad()
+def check_trainable(model: nn.Module, x: Tensor) -> None:
+    """Refuse to train on probabilities, as a decoder's export or a module around one gives them."""
+    modes = [(layer, layer.training) for layer in model.modules()]
+    gives_probabilities = _ends_in(model.eval(), x[:4]) == "softmax"
+    for layer, training in modes:
+        layer.training = training
+    if gives_probabilities:
+        raise InputError(
+            "The model returns probabilities, and training needs logits. Leave out "
+            "its softmax. Open a stored decoder with bcinet.load, and give it as it is, or call "
+            "its logits method in your own module."
+        )

@@ -1,5 +1,6 @@
 """PyGAD's generation loop, for a population that is a tensor on any device."""
 
+import itertools
 import logging
 import random
 from collections.abc import Callable
@@ -34,19 +35,19 @@ def evolve(
 ) -> Evolved:
     """Evolve a population by tournaments, keeping its elite.
 
-    PyGAD's individuals are row numbers of the population, so the genomes stay on their device.
-    Only the row numbers and one fitness for each row pass between it and the host.
+    PyGAD's solutions are the genomes' serial numbers, so that the genomes stay on their device.
+    It would also hash every gene in Python, which takes longer than scoring a network.
 
     Parameters
     ----------
-    founders
+    initial_population
         The first population, (genomes, genes).
     fitness
-        From a population to its fitness, (genomes,). Higher is better.
+        From a generation's new genomes to their fitness, (genomes,). Higher is better.
     breed
         From mothers and fathers, each (children, genes), to their children.
     generations
-        The number of generations that are bred after the founders.
+        The number of generations that are bred after the first.
     elite
         How many of the fittest genomes survive unchanged.
     tournament
@@ -58,24 +59,32 @@ def evolve(
     """
     import pygad
 
-    size, table = len(initial_population), initial_population
+    size, numbers = len(initial_population), itertools.count()
+    # The genomes that are alive, and the row of each serial number among them.
+    alive = initial_population[:0]
+    rows: dict[int, int] = {}
     fittest, record = initial_population[0], -np.inf
     best: list[float] = []
     mean: list[float] = []
 
-    def genomes(individuals: np.ndarray) -> Tensor:
-        return table.index_select(0, torch.tensor(individuals[:, 0].astype(int)).to(table.device))
+    def numbered(population: Tensor) -> np.ndarray:
+        nonlocal alive
+        born = {next(numbers): len(alive) + row for row in range(len(population))}
+        alive = torch.cat([alive, population])
+        rows.update(born)
+        return np.array(list(born))[:, None]
 
-    class OnRows(pygad.GA):
-        def cal_pop_fitness(self) -> np.ndarray:
-            # The survivors and the children become the table, and are numbered anew.
-            nonlocal table, fittest, record
-            table = genomes(self.population)
-            self.population[:, 0] = np.arange(size)
-            scores = np.array(fitness(table).tolist())
-            if scores.max() > record:
-                fittest, record = table[int(scores.argmax())], float(scores.max())
-            return scores
+    def genomes(solutions: np.ndarray) -> Tensor:
+        places = [rows[number] for number in np.ravel(solutions).tolist()]
+        return alive.index_select(0, torch.tensor(places).to(alive.device))
+
+    def score(ga: Any, solutions: np.ndarray, places: Any) -> list[float]:
+        nonlocal fittest, record
+        population = genomes(solutions)
+        scores = fitness(population).tolist()
+        if max(scores) > record:
+            fittest, record = population[int(np.argmax(scores))], max(scores)
+        return scores
 
     def select(scores: np.ndarray, count: int, ga: Any) -> tuple[np.ndarray, np.ndarray]:
         rivals = rng.integers(size, size=(count, tournament))
@@ -83,25 +92,27 @@ def evolve(
         return ga.population[winners], winners
 
     def mate(parents: np.ndarray, shape: tuple[int, int], ga: Any) -> np.ndarray:
-        nonlocal table
         mothers, fathers = parents[: shape[0]], np.roll(parents, 1, axis=0)[: shape[0]]
-        table = torch.cat([table, breed(genomes(mothers), genomes(fathers))])
-        return np.arange(size, len(table), dtype=float)[:, None]
+        return numbered(breed(genomes(mothers), genomes(fathers)))
 
     def review(ga: Any) -> None:
+        nonlocal alive, rows
+        alive = genomes(ga.population)
+        rows = {number: row for row, number in enumerate(ga.population[:, 0].tolist())}
         best.append(record)
         mean.append(float(np.mean(ga.last_generation_fitness)))
         advance(1)
 
-    # PyGAD reseeds the global generators, which belong to the caller.
+    # Some releases of PyGAD reseed the global generators, which belong to the caller.
     states = random.getstate(), np.random.get_state()
     try:
-        OnRows(
+        pygad.GA(
             num_generations=generations,
             num_parents_mating=size,
-            initial_population=np.arange(size, dtype=float)[:, None],
-            # It is required, although cal_pop_fitness stands in for it.
-            fitness_func=lambda ga, individual, index: 0.0,
+            initial_population=numbered(initial_population),
+            gene_type=int,
+            fitness_func=score,
+            fitness_batch_size=size,
             parent_selection_type=select,
             crossover_type=mate,
             mutation_type=None,

@@ -18,6 +18,7 @@ from bcinet.optimizers.backprop import Backprop
 from bcinet.optimizers.base import (
     Curves,
     TrainingSet,
+    check_trainable,
     decay_of,
     parse_loss,
     trainable,
@@ -25,7 +26,6 @@ from bcinet.optimizers.base import (
 )
 from bcinet.optimizers.evolution import evolve
 from bcinet.parts import is_built_in
-from bcinet.training.plug_ins import check_trainable
 from bcinet.values import checked
 
 # Input values that one forward pass may take, over all its genomes.
@@ -79,7 +79,7 @@ SHRINKAGE = 0.5
 HIDDEN_SPREAD = 0.5
 # Logits that spread further only come from features that were fitted to the same trials.
 WIDEST_LOGITS = 2.5
-# Founders scale their logits by factors in this range, and selection finds the right one.
+# The first genomes scale their logits by factors in this range, and selection finds the right one.
 GAINS = (0.5, 1.5)
 
 
@@ -113,7 +113,7 @@ def _calibration(scores: Tensor, members: Tensor) -> Tensor:
     return means.diagonal().mean() / (scores - members @ means).square().mean().clamp_min(1e-12)
 
 
-class _Founding:
+class _StatisticalStart:
     """Sets each linear layer, just before it runs, from the class statistics of its input."""
 
     def __init__(self, genome: Genome, y: Tensor, size: int, rng: np.random.Generator) -> None:
@@ -137,7 +137,7 @@ class _Founding:
         members = one_hot(self.y, self.n_classes, x.dtype)
         weights, biases = _discriminants(x, members, on_device(self.counts))
         if not is_output:
-            # All founders give a unit the same mixture of the classes, so that they can mate.
+            # All the genomes give a unit the same mixture of the classes, so that they can mate.
             mixtures = self.rng.standard_normal((len(layer.weight), self.n_classes))
             left, _, right = np.linalg.svd(mixtures - mixtures.mean(1, keepdims=True), False)
             frame = on_device(left[:, : self.n_classes - 1] @ right[: self.n_classes - 1])
@@ -148,14 +148,14 @@ class _Founding:
         if is_output:
             gains = on_device(np.r_[1, self.rng.uniform(*GAINS, len(weights) - 1)])[:, None]
             factors = gains * torch.minimum(_calibration(scores, members), WIDEST_LOGITS / spread)
-        found = (layer.weight, weights * factors[..., None]), (layer.bias, biases * factors)
-        for parameter, start in found:
-            self.genes[id(parameter)].copy_(start)
-            parameter.copy_(start[0])
+        starts = (layer.weight, weights * factors[..., None]), (layer.bias, biases * factors)
+        for parameter, genes in starts:
+            self.genes[id(parameter)].copy_(genes)
+            parameter.copy_(genes[0])
 
 
 @torch.no_grad()
-def founders_from_statistics(
+def _from_statistics(
     genome: Genome, x: Tensor, y: Tensor, size: int, rng: np.random.Generator
 ) -> Tensor | None:
     """Genomes whose linear layers hold the discriminants of bootstrap samples of the trials.
@@ -189,14 +189,12 @@ def founders_from_statistics(
     ]
     if not linear or len(linear[-1].weight) != int(y.max()) + 1:
         return None
-    founding = _Founding(genome, y, size, rng)
+    start = _StatisticalStart(genome, y, size, rng)
     if linear[-1] is model:
-        founding.set_layer(model, (x,), is_output=True)
+        start.set_layer(model, (x,), is_output=True)
     else:
         hooks = [
-            layer.register_forward_pre_hook(
-                partial(founding.set_layer, is_output=layer is linear[-1])
-            )
+            layer.register_forward_pre_hook(partial(start.set_layer, is_output=layer is linear[-1]))
             for layer in linear
         ]
         try:
@@ -205,7 +203,7 @@ def founders_from_statistics(
             for hook in hooks:
                 hook.remove()
     genome.load(before)
-    return None if founding.population[0].equal(before) else founding.population
+    return None if start.population[0].equal(before) else start.population
 
 
 _WORST = -1e9
@@ -370,7 +368,7 @@ class _Breeder:
         """The first population. It holds the model as it is, so evolution never ends below that."""
         count, others = self.options.population - 1, None
         if self.options.start == "statistics":
-            others = founders_from_statistics(self.genome, x, y, count, self.rng)
+            others = _from_statistics(self.genome, x, y, count, self.rng)
         as_given = self.origin[None]
         if others is None:
             return torch.cat([as_given, self._newcomers(count)])

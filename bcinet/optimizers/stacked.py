@@ -1,7 +1,5 @@
 """Backprop for many small heads at once, as one masked network.
 
-The classes import torch's compiler, which takes longer than all the rest of a default run's fit.
-
 Lightning's hooks cost more than a minibatch of these heads. Tests hold the two loops equal.
 """
 
@@ -10,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,11 +20,25 @@ from bcinet import progress
 from bcinet.functional.labels import one_hot
 from bcinet.layers.networks import MLP, RBF, gaussians
 from bcinet.optimizers import base as shared
-from bcinet.optimizers.base import Curves, Labelled, PaddedSets, TrainingSet, split_off_validation
+from bcinet.optimizers.base import (
+    Curves,
+    DescentOptions,
+    Labelled,
+    PaddedSets,
+    TrainingSet,
+    split_off_validation,
+)
+
+Head = MLP | RBF
+# The products in a step's forward pass up to which a CPU core takes about 0.2 ms for the step.
+_HOST_PRODUCTS = 2e6
 
 
-class Stepper:
-    """`groups` are as for a torch optimizer, each with `params` and `weight_decay`."""
+class _Stepper:
+    """Torch's optimizers through their functions, since their classes import its slow compiler.
+
+    `groups` are as for those classes, each with `params` and `weight_decay`.
+    """
 
     def __init__(
         self, groups: list[dict[str, Any]], method: str, lr: float, momentum: float
@@ -73,7 +85,6 @@ class Stepper:
             )
 
 
-Head = MLP | RBF
 # From the gradients at a layer's outputs, and those outputs, to the gradients at its inputs.
 _BACKWARD: dict[str | None, Callable[[Tensor, Tensor], Tensor]] = {
     "tanh": torch.ops.aten.tanh_backward.default,
@@ -91,14 +102,16 @@ def can_stack(head: nn.Module) -> bool:
 
 
 class StackedHeads(nn.Module):
-    """`networks[problem][variant]`: variants differ in width, and problems in their trials.
+    """`networks[set][variant]`: variants differ in width, and training sets in their trials.
 
-    `forward` takes (problems, trials, features) to logits (problems, slots, classes, trials);
+    `forward` takes (sets, trials, features) to logits (sets, slots, classes, trials);
     variant v is in slot `slots[v]`. The narrowest variant shares a block with the widest, and so
     on inwards, so that blocks of one size hold almost no padding. Masks keep the two apart.
     """
 
-    def __init__(self, networks: Sequence[Sequence[Head]]) -> None:
+    def __init__(
+        self, networks: Sequence[Sequence[Head]], device: torch.device | None = None
+    ) -> None:
         super().__init__()
         self.networks = [list(row) for row in networks]
         first = self.networks[0][0]
@@ -116,7 +129,7 @@ class StackedHeads(nn.Module):
         n_in = first.layers()[0][0].shape[1]
         for depth in range(len(widths[0])):
             n_out = max(sum(widths[variant][depth] for variant in block) for block in self.blocks)
-            self._add_layer(depth, n_in, n_out, widths, first.output.bias)
+            self._add_layer(depth, n_in, n_out, widths, first.output.bias.to(device))
             n_in = n_out
         self._layers = list(zip(self.matrices, self.vectors, strict=True))
         # What `backward` needs of the last `forward`.
@@ -147,12 +160,12 @@ class StackedHeads(nn.Module):
 
     def _pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each network's own tensors, beside their places in the stack."""
-        for training_set, row in enumerate(self.networks):
+        for number, row in enumerate(self.networks):
             for network, places in zip(row, self._places, strict=True):
                 layers = zip(self._layers, network.layers(), places, strict=True)
                 for (matrices, vectors), (matrix, vector), (block, rows, columns) in layers:
-                    yield matrices[training_set, block, rows, columns], matrix
-                    yield vectors[training_set, block, rows, 0], vector
+                    yield matrices[number, block, rows, columns], matrix
+                    yield vectors[number, block, rows, 0], vector
 
     @torch.no_grad()
     def unpack(self) -> None:
@@ -170,13 +183,13 @@ class StackedHeads(nn.Module):
         ]
 
     def spread(self, flags: Tensor) -> list[Tensor]:
-        """Flags (problems, slots), shaped to broadcast over each of `parameters()`."""
+        """Flags (sets, slots), shaped to broadcast over each of `parameters()`."""
         return [flags[:, owners] for owners in self._owners] * 2
 
     @torch.no_grad()
     def forward(self, x: Tensor) -> Tensor:
-        training_sets, trials = x.shape[:2]
-        # All blocks read the same features, so the first layer is one product a problem.
+        n_sets, trials = x.shape[:2]
+        # All blocks read the same features, so the first layer is one product for each set.
         (matrix, vector), *rest = self._layers
         matrix, vector = matrix.flatten(1, 2), vector.flatten(1, 2)
         if self.activation:
@@ -190,7 +203,7 @@ class StackedHeads(nn.Module):
             units = _activate_in_place(units, self.activation).view(-1, matrix.shape[-1], trials)
             self._inputs.append(units)
             units = torch.baddbmm(vector.flatten(0, 1), matrix.flatten(0, 1), units)
-        return units.view(training_sets, -1, self.n_classes, trials)
+        return units.view(n_sets, -1, self.n_classes, trials)
 
     @torch.no_grad()
     def backward(self, gradients: Tensor) -> None:
@@ -235,28 +248,24 @@ def _pair_up(ascending: list[int]) -> list[list[int]]:
     return blocks + [[ascending[i], ascending[-1 - i]] for i in range(len(ascending) // 2)]
 
 
-if TYPE_CHECKING:
-    from bcinet.optimizers.backprop import Backprop
-
-
 @dataclass
 class _History:
-    """What each head did in each epoch, as lists of (problems, slots) tensors."""
+    """What each head did in each epoch, as lists of (sets, slots) tensors."""
 
     losses: list[Tensor] = field(default_factory=list)
     validation_losses: list[Tensor] = field(default_factory=list)
     correct: list[Tensor] = field(default_factory=list)
 
-    def curves(self, training_set: int, slot: int) -> Curves:
+    def curves(self, row: int, slot: int) -> Curves:
         series = {shared.TRAINING_LOSS: self.losses, shared.VALIDATION_LOSS: self.validation_losses}
         return {
-            name: torch.stack(values)[:, training_set, slot].tolist()
+            name: torch.stack(values)[:, row, slot].tolist()
             for name, values in series.items()
             if values
         }
 
     def correct_by_epoch(self, epochs: int) -> Tensor:
-        """(problems, slots, epochs). Past an early stop the count stays as it was."""
+        """(sets, slots, epochs). Past an early stop the count stays as it was."""
         after_stop = self.correct[-1:] * (epochs - len(self.correct))
         return torch.stack(self.correct + after_stop, dim=-1).float()
 
@@ -285,25 +294,25 @@ class _EarlyStopping:
 
 
 class _Fit:
-    def __init__(self, options: "Backprop", heads: StackedHeads, data: PaddedSets) -> None:
+    def __init__(self, options: DescentOptions, heads: StackedHeads, data: PaddedSets) -> None:
         self.options, self.heads, self.data = options, heads, data
         self.history = _History()
         groups = heads.parameter_groups(shared.decay_of(heads.networks[0][0], options.weight_decay))
-        self.optimizer = Stepper(groups, options.method, options.lr, options.momentum)
+        self.optimizer = _Stepper(groups, options.method, options.lr, options.momentum)
 
     def _targets(self, y: Tensor) -> Tensor:
-        """One-hot labels (problems, 1, classes, trials). Padding has none."""
+        """One-hot labels (sets, 1, classes, trials). Padding has none."""
         return one_hot(y, self.heads.n_classes, self.data.x.dtype).mT.contiguous().unsqueeze(1)
 
     def _shares(self, targets: Tensor) -> Tensor | float:
-        """Each trial's share of its problem's mean."""
+        """Each trial's share of its training set's mean."""
         if not self.data.padded:
             return 1 / targets.shape[-1]
         real = targets.sum(-2, keepdim=True)
         return real / real.sum(-1, keepdim=True)
 
     def _summed_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
-        """(problems, slots), over the trials that are not padding."""
+        """(sets, slots), over the trials that are not padding."""
         return (shared.trial_losses(logits, targets, self.options.loss) * targets.sum(-2)).sum(-1)
 
     def _correct(self, trials: Labelled) -> Tensor:
@@ -359,25 +368,35 @@ def _counts(y: Tensor) -> Tensor:
     return (y >= 0).sum(1, keepdim=True)
 
 
+def _device_for(
+    networks: Sequence[Sequence[Head]], training_sets: Sequence[TrainingSet], batch_size: int
+) -> torch.device:
+    """A small stack trains on the host, which ends a step before a GPU has launched its kernels."""
+    x = training_sets[0].x
+    weights = len(networks) * sum(p.numel() for head in networks[0] for p in head.parameters())
+    return x.device if weights * min(batch_size, len(x)) > _HOST_PRODUCTS else torch.device("cpu")
+
+
 def _fits(
-    options: "Backprop", heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
+    options: DescentOptions, heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
 ) -> Iterator[tuple[list[int], _Fit]]:
-    """Each fit, ready to run, with the numbers of its problems."""
+    """Each fit, ready to run, with the numbers of its training sets."""
     if options.patience:
         training_sets = [
             split_off_validation(training_set, options.validation) for training_set in training_sets
         ]
-    # Only problems with as many steps an epoch share a stack, so that none sways another.
+    # Only sets with as many steps an epoch share a stack, so that none sways another.
     alike = defaultdict(list)
     for number, training_set in enumerate(training_sets):
         alike[training_set.x.shape[1], -(-len(training_set.y) // options.batch_size)].append(number)
     for numbers in alike.values():
-        stack = StackedHeads([heads[number] for number in numbers])
-        yield numbers, _Fit(options, stack, PaddedSets([training_sets[n] for n in numbers]))
+        networks, sets = [heads[n] for n in numbers], [training_sets[n] for n in numbers]
+        device = _device_for(networks, sets, options.batch_size)
+        yield numbers, _Fit(options, StackedHeads(networks, device), PaddedSets(sets, device))
 
 
 def fit_stacked(
-    options: "Backprop", heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
+    options: DescentOptions, heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
 ) -> list[Curves]:
     curves: dict[int, Curves] = {}
     for numbers, fit in _fits(options, heads, training_sets):
@@ -390,16 +409,16 @@ def fit_stacked(
 
 
 def fit_snapshots(
-    options: "Backprop",
+    options: DescentOptions,
     heads: Sequence[Sequence[Any]],
     training_sets: Sequence[TrainingSet],
     epochs: Collection[int],
 ) -> dict[tuple[int, int, int], tuple[Any, Curves]]:
-    """Copies of the heads after these epochs, by problem, variant and epoch, with their curves.
+    """Copies of the heads after these epochs, by set, variant and epoch, with their curves.
 
     A head that has diverged is left out.
     """
-    found = {}
+    snapshots = {}
 
     def take(numbers: list[int], fit: _Fit, epoch: int) -> None:
         if epoch not in epochs:
@@ -409,15 +428,15 @@ def fit_snapshots(
             for variant, head in enumerate(heads[number]):
                 if all(parameter.isfinite().all() for parameter in head.parameters()):
                     curves = fit.history.curves(row, fit.heads.slots[variant])
-                    found[number, variant, epoch] = copy.deepcopy(head).eval(), curves
+                    snapshots[number, variant, epoch] = copy.deepcopy(head).eval(), curves
 
     for numbers, fit in _fits(options, heads, training_sets):
         fit.run(partial(take, numbers, fit))
-    return found
+    return snapshots
 
 
 def score_stacked(
-    options: "Backprop", heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
+    options: DescentOptions, heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
 ) -> Tensor:
     correct = torch.zeros(len(training_sets), len(heads[0]), options.epochs)
     for numbers, fit in _fits(options, heads, training_sets):

@@ -19,6 +19,7 @@ from bcinet import values as v
 from bcinet.errors import InputError
 from bcinet.functional.transfer import Embedding, carried_over
 from bcinet.io.channels import shared_channels
+from bcinet.storage import migrate
 from bcinet.transfer.sources import Tally
 from bcinet.trials import Trials
 from bcinet.trials.leaks import Learnt
@@ -122,7 +123,7 @@ def pack(prior: Prior) -> bytes:
     """People are counted, and never named."""
     tally, learnt = prior.tally, prior.tally.learnt.stored()
     record = {
-        "format": storage.FORMATS[_RECORD],
+        "format": migrate.current(_RECORD),
         "bcinet": __version__,
         "classes": prior.classes,
         "channels": prior.channels,

@@ -83,7 +83,7 @@ def noisy(seed, count):
         lambda: nn.Linear(120, 4),
     ],
 )
-def test_founders_from_statistics_classify_new_trials_and_random_ones_do_not(build):
+def test_a_start_from_statistics_classifies_new_trials_and_a_random_one_does_not(build):
     found = {}
     for start in ("statistics", "random"):
         torch.manual_seed(0)

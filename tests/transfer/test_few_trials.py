@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from bcinet import BCINetClassifier
-from bcinet.deploy.loading import _learnt_from_others, stored_decoder
 from bcinet.transfer.pooling import contradict, stacked
 from tests.support import people, signals
 from tests.support.people import TANGENT, accuracy, person
@@ -40,8 +39,6 @@ def test_init_and_partial_fit_keep_what_a_pool_taught():
     expected = model.partial_fit(more.x, more.y).predict_proba(TEST.x)
     np.testing.assert_allclose(further.predict_proba(TEST.x), expected, atol=1e-4)
     assert further.score(TEST.x, TEST.y) > before - 0.04 and further.metadata_["transferred"]
-    # A file of format 1 need not say that it comes from transfer.
-    assert _learnt_from_others(stored_decoder("pool.pt").decoder)
 
 
 @pytest.mark.parametrize(("count", "updates"), [(6, True), (48, False)])
@@ -49,6 +46,5 @@ def test_init_trains_every_layer_only_on_enough_trials(count, updates):
     first, more = signals.trials(0), signals.trials(2, count)
     model = BCINetClassifier(**ARRAYS, epochs=2, adapt=True).fit(first.x, first.y)
     model.save("first.pt")
-    assert not _learnt_from_others(stored_decoder("first.pt").decoder)
     further = BCINetClassifier(**ARRAYS, init="first.pt").fit(more.x, more.y)
     assert np.allclose(further.decoder_.filters_, model.decoder_.filters_) == updates

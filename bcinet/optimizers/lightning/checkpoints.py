@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning import Callback
@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from bcinet import storage
 from bcinet.devices import seeded
-from bcinet.optimizers.base import Curves
+from bcinet.optimizers.base import Curves, DescentOptions
 from bcinet.optimizers.lightning.module import DecoderModule
 from bcinet.optimizers.lightning.trainer import max_epochs
 from bcinet.parts import ORIGIN
@@ -28,9 +28,6 @@ from bcinet.progress import note
 from bcinet.sources import LIBRARIES, source_hashes
 from bcinet.storage import FORMAT
 from bcinet.storage.staging import keep_aside, staged_folder
-
-if TYPE_CHECKING:
-    from bcinet.optimizers.backprop import Backprop
 
 # Trainer arguments that only end a fit or show it, so that a checkpoint may resume under others.
 _FREE_ARGUMENTS = (
@@ -85,7 +82,7 @@ def _first_logits(module: DecoderModule, x: Tensor) -> Tensor:
     return logits
 
 
-def fit_digest(options: "Backprop", module: DecoderModule, x: Tensor, y: Tensor) -> str:
+def fit_digest(options: DescentOptions, module: DecoderModule, x: Tensor, y: Tensor) -> str:
     """Equal only for fits of the same code, starting weights, trials, labels and options."""
     steering = [c for c in options.callbacks if not isinstance(c, _WATCHERS)]
     described = [

@@ -5,7 +5,7 @@ import json
 import tempfile
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -17,7 +17,13 @@ from torch import Tensor, nn
 from bcinet import progress
 from bcinet.devices import seeded
 from bcinet.errors import InputError
-from bcinet.optimizers.base import TRAINING_LOSS, VALIDATION_LOSS, Curves, check_finite
+from bcinet.optimizers.base import (
+    TRAINING_LOSS,
+    VALIDATION_LOSS,
+    Curves,
+    DescentOptions,
+    check_finite,
+)
 from bcinet.optimizers.lightning.checkpoints import Checkpoints, fit_digest
 from bcinet.optimizers.lightning.module import DecoderModule, TrialsDataModule
 from bcinet.optimizers.lightning.trainer import (
@@ -135,15 +141,12 @@ class FitIdentity(Callback):
         }
 
 
-if TYPE_CHECKING:
-    from bcinet.optimizers.backprop import Backprop
-
 _MODULE_OPTIONS = ("method", "lr", "momentum", "weight_decay", "loss", "scheduler")
 # What marks Lightning's errors during a fit as refusals of a key.
 _ABOUT_KEYS = ("conditioned on metric", "`val_check_interval`")
 
 
-def module_class(options: "Backprop") -> type[DecoderModule]:
+def module_class(options: DescentOptions) -> type[DecoderModule]:
     kind = locate(options.module) if options.module else DecoderModule
     if not (isinstance(kind, type) and issubclass(kind, DecoderModule)):
         raise InputError(
@@ -160,13 +163,13 @@ def module_class(options: "Backprop") -> type[DecoderModule]:
     return kind
 
 
-def _module(options: "Backprop", model: nn.Module) -> DecoderModule:
+def _module(options: DescentOptions, model: nn.Module) -> DecoderModule:
     arguments = {name: getattr(options, name) for name in _MODULE_OPTIONS}
     return module_class(options)(model, **arguments)
 
 
 def _checkpoints(
-    options: "Backprop", module: DecoderModule, x: Tensor, y: Tensor
+    options: DescentOptions, module: DecoderModule, x: Tensor, y: Tensor
 ) -> Checkpoints | None:
     """Only a run's named fits resume by themselves."""
     savers = [
@@ -182,7 +185,7 @@ def _checkpoints(
     )
 
 
-def _data(options: "Backprop", model: nn.Module, x: Tensor, y: Tensor) -> TrialsDataModule:
+def _data(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> TrialsDataModule:
     share = options.validation if needs_validation(options) else None
     data = TrialsDataModule(
         x, y, validation=share, batch_size=options.batch_size, seed=options.seed
@@ -194,7 +197,7 @@ def _data(options: "Backprop", model: nn.Module, x: Tensor, y: Tensor) -> Trials
     return data
 
 
-def train(options: "Backprop", model: nn.Module, x: Tensor, y: Tensor) -> Curves:
+def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
     like = next(model.parameters(), x)
     device, dtype = x.device if like.device.type == "cpu" else like.device, like.dtype
     with seeded(options.seed, device):
@@ -247,7 +250,7 @@ def train(options: "Backprop", model: nn.Module, x: Tensor, y: Tensor) -> Curves
     return losses
 
 
-def check(options: "Backprop", device: torch.device) -> None:
+def check(options: DescentOptions, device: torch.device) -> None:
     module_class(options)
     make_logger("optimizer.logger", options.logger, root_folder(options))
     with keeping_determinism():

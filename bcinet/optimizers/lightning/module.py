@@ -16,8 +16,13 @@ from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.models.decoder import Decoder
 from bcinet.optimizers import base as shared
-from bcinet.optimizers.base import Labelled, TrainingSet, split_off_validation
-from bcinet.training.plug_ins import are_probabilities, check_trainable
+from bcinet.optimizers.base import (
+    Labelled,
+    TrainingSet,
+    are_probabilities,
+    check_trainable,
+    split_off_validation,
+)
 
 Batch = tuple[Tensor, Tensor]
 _RANDOM_STATE = "random_state"

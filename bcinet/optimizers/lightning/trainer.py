@@ -1,13 +1,14 @@
 """Building a Lightning Trainer from `Backprop`'s options."""
 
 import copy
+import inspect
 import logging
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning import Callback, Trainer
@@ -18,11 +19,9 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from bcinet import values
-from bcinet.errors import InputError, one_line
+from bcinet.errors import InputError, one_line, suggestion
+from bcinet.optimizers.base import DescentOptions
 from bcinet.storage.staging import keep_aside
-
-if TYPE_CHECKING:
-    from bcinet.optimizers.backprop import Backprop
 
 _LOGGERS = {"csv": loggers.CSVLogger, "tensorboard": loggers.TensorBoardLogger}
 # Lightning's own ddp runs the whole command again in each process, sweep and files included.
@@ -49,12 +48,12 @@ _PARSERS = {
 def quietly() -> Iterator[None]:
     """Lightning narrates each fit, and a run has many. A profiler's report is asked for."""
     levels = {"pytorch": logging.ERROR, "fabric": logging.ERROR, "pytorch.profilers": logging.INFO}
-    found = {logging.getLogger(f"lightning.{name}"): level for name, level in levels.items()}
-    before = {logger: logger.level for logger in found}
+    wanted = {logging.getLogger(f"lightning.{name}"): level for name, level in levels.items()}
+    before = {logger: logger.level for logger in wanted}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         try:
-            for logger, level in found.items():
+            for logger, level in wanted.items():
                 logger.setLevel(level)
             yield
         finally:
@@ -81,39 +80,39 @@ def make_logger(key: str, choice: Any, folder: Path, **options: Any) -> Any:
         raise InputError(f"{key} needs the package {name}. Install it, or use csv.") from error
 
 
-def root_folder(options: "Backprop") -> Path:
+def root_folder(options: DescentOptions) -> Path:
     return Path(options.trainer.get("default_root_dir") or options.folder or ".")
 
 
-def max_epochs(options: "Backprop") -> int:
+def max_epochs(options: DescentOptions) -> int:
     return options.trainer.get("max_epochs", options.epochs)
 
 
-def user_callbacks(options: "Backprop") -> list[Callback]:
+def user_callbacks(options: DescentOptions) -> list[Callback]:
     for callback in options.callbacks:
         if not isinstance(callback, Callback):
             raise InputError(
                 f"{type(callback).__name__} is not a callback. Give a subclass of "
                 "lightning.Callback, as callbacks.NAME._target_=package.Class."
             )
-    found = list(options.callbacks)
-    saving = [callback for callback in found if isinstance(callback, ModelCheckpoint)]
+    callbacks = list(options.callbacks)
+    saving = [callback for callback in callbacks if isinstance(callback, ModelCheckpoint)]
     if saving and options.trainer.get("enable_checkpointing") is False:
         raise InputError("trainer.enable_checkpointing=false forbids a checkpoint. Leave one out.")
     if options.trainer.get("enable_checkpointing") and not saving:
-        found.append(ModelCheckpoint(save_last=True))
+        callbacks.append(ModelCheckpoint(save_last=True))
     if options.name is None:
-        return [callback for callback in found if not isinstance(callback, ModelCheckpoint)]
-    for index, callback in enumerate(found):
+        return [callback for callback in callbacks if not isinstance(callback, ModelCheckpoint)]
+    for index, callback in enumerate(callbacks):
         if isinstance(callback, ModelCheckpoint) and options.name:
             # Each of a run's fits has a folder of its own.
-            found[index] = saver = copy.deepcopy(callback)
+            callbacks[index] = saver = copy.deepcopy(callback)
             folder = Path(saver.dirpath or root_folder(options) / "checkpoints") / options.name
             saver.dirpath = os.path.realpath(folder)
-    return found
+    return callbacks
 
 
-def needs_validation(options: "Backprop") -> bool:
+def needs_validation(options: DescentOptions) -> bool:
     """Whether anything watches validation trials, which must then be held back from training."""
     monitors = [str(getattr(callback, "monitor", "")) for callback in options.callbacks]
     scheduler = getattr(options.scheduler, "func", options.scheduler)
@@ -126,7 +125,9 @@ def needs_validation(options: "Backprop") -> bool:
     )
 
 
-def make_trainer(options: "Backprop", device: torch.device, built_in: list[Callback]) -> Trainer:
+def make_trainer(
+    options: DescentOptions, device: torch.device, built_in: list[Callback]
+) -> Trainer:
     """A Trainer with the user's arguments and callbacks, and `built_in` before them."""
     callbacks = [*built_in, *user_callbacks(options)]
     arguments: dict[str, Any] = {
@@ -141,6 +142,13 @@ def make_trainer(options: "Backprop", device: torch.device, built_in: list[Callb
     }
     if "accelerator" in options.trainer:
         arguments["devices"] = 1
+    known = inspect.signature(Trainer).parameters
+    for name in options.trainer.keys() - known.keys():
+        hint = suggestion(f"trainer.{name}", [f"trainer.{key}" for key in known])
+        raise InputError(
+            f"There is no key trainer.{name}.{hint} The keys of trainer are the arguments of "
+            "Lightning's Trainer."
+        )
     arguments |= options.trainer
     for name, parser in _PARSERS.items():
         if arguments.get(name) is not None:
