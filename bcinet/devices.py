@@ -35,7 +35,7 @@ def resolve_device(name: str) -> torch.device:
     counts = {"cuda": len(gpus), "cpu": 1, "mps": int(torch.backends.mps.is_available())}
     kind, _, index = name.replace("gpu", "cuda").partition(":")
     if not (index or "0").isdigit() or int(index or 0) >= counts.get(kind, 0):
-        usable = listing(filter(counts.get, counts))
+        usable = listing(kind for kind, count in counts.items() if count)
         raise InputError(f"device={name} is not available here. Choose from: auto, {usable}.")
     if kind == "cuda" and not has_kernels(int(index or 0)):
         raise InputError(

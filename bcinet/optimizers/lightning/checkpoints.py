@@ -22,7 +22,7 @@ from bcinet import storage
 from bcinet.devices import seeded
 from bcinet.optimizers.base import Curves, DescentOptions
 from bcinet.optimizers.lightning.module import DecoderModule
-from bcinet.optimizers.lightning.trainer import max_epochs
+from bcinet.optimizers.lightning.trainer import max_epochs, needs_validation
 from bcinet.parts import ORIGIN
 from bcinet.progress import note
 from bcinet.sources import LIBRARIES, source_hashes
@@ -88,7 +88,7 @@ def fit_digest(options: DescentOptions, module: DecoderModule, x: Tensor, y: Ten
     described = [
         dict(module.hparams),
         [options.batch_size, options.seed, options.patience, options.validation],
-        options.holds_back_trials(),
+        needs_validation(options),
         {k: v for k, v in options.trainer.items() if k not in _FREE_ARGUMENTS.split()},
         str(module),
         [getattr(layer, ORIGIN, None) for layer in module.modules()],
