@@ -11,13 +11,13 @@ from pathlib import Path
 from textwrap import indent
 
 from bcinet import progress, storage, terminal
-from bcinet.cli.report import summarise
 from bcinet.config.catalog import Config, names_hardware
 from bcinet.config.spec import parse_report
 from bcinet.errors import InputError, counted
 from bcinet.storage import filenames, ownership, staging
 from bcinet.sweeps import jobs
 from bcinet.sweeps.jobs import Ending, Job, Owner
+from bcinet.sweeps.summary import summarise
 from bcinet.sweeps.workers import Workers, core_count
 
 # Runs jobs somewhere else, and yields the position and ending of each that it sees end.
