@@ -1,7 +1,7 @@
 """The engine, which fits many decoders and shares each stage between them."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -320,3 +320,34 @@ class Batch:
 
 def _epochs(pipeline: Pipeline) -> int:
     return build_optimizer(pipeline).epochs
+
+
+class Attempt(NamedTuple):
+    """How one decoder's fits ended, and the notes of all its stages."""
+
+    fitted: list[Fitted]
+    notes: list[str]
+    error: Exception | None = None
+
+    def result(self) -> list[Fitted]:
+        """A decoder for each fold. Raises the error, if there was one."""
+        if self.error:
+            raise self.error
+        return self.fitted
+
+
+def fit_many(
+    decoders: Sequence[Unfitted],
+    trials: Trials,
+    folds: Sequence[Fold],
+    names: Sequence[str | None] | None = None,
+) -> Iterator[Attempt]:
+    """Fit each decoder on each fold's training rows."""
+    for unfitted in decoders:
+        notes: list[str] = []
+        try:
+            with progress.collected(notes):
+                attempt = Attempt(fit_decoders(unfitted, trials, folds, names), notes)
+        except Exception as error:
+            attempt = Attempt([], notes, error)
+        yield attempt
