@@ -13,10 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from bcinet.errors import InputError, one_line
+from bcinet.storage import migrate
 from bcinet.storage.staging import staged_folder as staged_folder
 
-# Each kind of stored record has a version of its own, which is FORMAT until its layout changes.
-# docs/outputs.md says what may change without it.
+# A CSV file's columns and rows as they are written, and one row as it is read.
+CsvTable = tuple[Sequence[str], Iterable[Sequence[Any]]]
+Row = dict[str, str]
+
+# The version of each kind of file whose layout has never changed. migrate.py has the others'.
 FORMAT = 1
 FORMATS = {"results.json": 2, "training.json": 1, "prior.json": 1}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -56,12 +60,30 @@ def _cell(value: Any) -> Any:
     return value
 
 
+def _csv_text(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO(newline="")
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     # A file's name may hold bytes that are no text.
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in rows)
+    path.write_bytes(_csv_text(columns, rows).encode(errors="backslashreplace"))
+
+
+def _csv_lines(text: str) -> list[list[str]]:
+    def plain(cell: str) -> str:
+        return cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
+
+    return [list(map(plain, line)) for line in csv.reader(io.StringIO(text, newline="")) if line]
+
+
+def as_rows(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Row]:
+    """What `read_csv` would give of a table that was never written."""
+    header, *lines = _csv_lines(_csv_text(columns, rows))
+    return [dict(zip(header, line, strict=True)) for line in lines]
 
 
 def _content(path: Path) -> bytes:
@@ -71,20 +93,15 @@ def _content(path: Path) -> bytes:
         raise DamagedFileError(path, "it is missing") from error
 
 
-def read_csv(path: Path) -> list[dict[str, str]]:
+def read_csv(path: Path) -> list[Row]:
     """Rows of a file that `write_csv` wrote, with their text as it was."""
-
-    def plain(text: str) -> str:
-        return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text
-
     try:
-        text = _content(path).decode("utf-8-sig")
-        lines = [[plain(cell) for cell in row] for row in csv.reader(io.StringIO(text, newline=""))]
+        lines = _csv_lines(_content(path).decode("utf-8-sig"))
     except (UnicodeDecodeError, csv.Error) as error:
         raise DamagedFileError(path, "it is not a CSV file in UTF-8") from error
-    if not any(lines):
+    if not lines:
         raise DamagedFileError(path, "it is empty")
-    header, *rows = filter(None, lines)
+    header, *rows = lines
     for number, row in enumerate(rows, start=2):
         if len(row) != len(header):
             raise DamagedFileError(path, f"row {number} has {len(row)} of {len(header)} columns")
@@ -92,13 +109,13 @@ def read_csv(path: Path) -> list[dict[str, str]]:
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
-    record = {"format": FORMATS.get(path.name, FORMAT), **content}
+    record = {"format": migrate.current(path.name), **content}
     text = json.dumps(record, indent=indent, allow_nan=False, default=str)
     path.write_text(text + "\n", encoding="utf-8")
 
 
 def parse_json(text: str | bytes, path: Path, member: str = "") -> dict[str, Any]:
-    """A stored record, or a `member` of an archive. It is refused if a later release wrote it."""
+    """A stored record, or a `member` of an archive, in today's format."""
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -107,11 +124,7 @@ def parse_json(text: str | bytes, path: Path, member: str = "") -> dict[str, Any
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise DamagedFileError(path, "it has no whole number in its field format")
-    if version > FORMATS.get(member or path.name, FORMAT):
-        raise InputError(
-            f"{path} has format {version}, which is newer than this bcinet. Upgrade it."
-        )
-    return content
+    return migrate.record(member or path.name, content, path)
 
 
 def read_json(path: Path) -> dict[str, Any]:

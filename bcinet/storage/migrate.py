@@ -44,14 +44,36 @@ def config(node: Any) -> Any:
     }
 
 
+def _with_model(stored: Record) -> Record:
+    """The first release had only pipelines, and stored the GA's start under every optimizer."""
+    keys = stored.get("config")
+    if not isinstance(keys, dict) or "model" in keys:
+        return stored
+    keys = keys | {"model": {"name": "pipeline", "_target_": None}}
+    if isinstance(optimizer := keys.get("optimizer"), dict) and optimizer.get("name") == "backprop":
+        keys["optimizer"] = optimizer | {"start": None}
+    return stored | {"config": keys}
+
+
 def _results_1(results: Record) -> Record:
-    """Only the predictions.csv beside it changed, which gained two columns that nothing reads."""
-    return results
+    """It named no device. Its predictions.csv lacks two columns, which nothing reads."""
+    return {"device": "cpu"} | _with_model(results)
+
+
+def _results_2(results: Record) -> Record:
+    """The data sets' classes lay elsewhere. Without a count, trials were taken as independent."""
+    scored = results.get("n_test")
+    return {"n_independent": scored if type(scored) is int else 0} | config(results)
+
+
+def _failure_1(failure: Record) -> Record:
+    return config(_with_model(failure))
 
 
 # By the name of a kind's file, the step from each format: from 1, from 2, and so on.
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
-    "results.json": (_results_1,),
+    "results.json": (_results_1, _results_2),
+    "failure.json": (_failure_1,),
 }
 
 

@@ -1,319 +1,590 @@
-"""Reading runs' stored files. One that is missing or damaged is refused by name.
+"""The types of what a run and a sweep store. docs/outputs.md says what each field means.
 
-A layout is a `Kind`, a list with the layout of every item, a dict with that of each field (or under
-`str`, of every value), or a tuple of alternatives. `None` stands for null.
+A file that is missing or damaged is refused by name, with the field at fault.
 """
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
-from bcinet.config.catalog import PARTS
-from bcinet.errors import InputError, counted
-from bcinet.io.cues import natural_order
-from bcinet.progress import note
-from bcinet.report.commands import CURVES
-from bcinet.storage import DamagedFileError, filenames, read_csv, read_json
-from bcinet.storage.filenames import StoredRun, SweepPlan
+from bcinet.errors import counted
+from bcinet.storage import (
+    CsvTable,
+    DamagedFileError,
+    Row,
+    as_rows,
+    filenames,
+    migrate,
+    read_csv,
+    read_json,
+    write_json,
+)
 
 
-class Kind(NamedTuple):
-    name: str
-    holds: Callable[[Any], bool]
+def _single(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        raise ValueError("should be a single value")
+    return value
 
 
-def _is_number(value: Any) -> bool:
-    return (type(value) is int and abs(value) < 2**63) or (
-        type(value) is float and math.isfinite(value)
+Rate = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+_Single = Annotated[Any, AfterValidator(_single)]
+# What a value should be, where pydantic's own words name a Python type or a bare length.
+_WANTED = {
+    **dict.fromkeys(("model_type", "dict_type"), "should be a mapping"),
+    **dict.fromkeys(("too_short", "too_long"), "should be two numbers"),
+    "string_type": "should be text",
+    "bool_type": "should be true or false",
+    "float_type": "should be a number",
+    "int_type": "should be a whole number",
+    "list_type": "should be a list",
+}
+
+
+class _FieldError(ValueError):
+    """Its arguments are a field that does not fit the others of its record, and how."""
+
+
+def _check_shape(field: str, array: Sequence[Any], *shape: int) -> None:
+    if not all(shape):
+        raise _FieldError(field, "is empty, or has nothing to name its values")
+    if np.array(array, dtype=object).shape != shape:
+        raise _FieldError(field, f"should hold {' × '.join(map(str, shape))} values")
+
+
+def _first_fault(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    place, cause = fault["loc"], fault.get("ctx", {}).get("error")
+    if isinstance(cause, _FieldError):
+        place, problem = (*place, cause.args[0]), cause.args[1]
+    else:
+        wanted = cause or _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
+        problem = f"is {json.dumps(fault['input'])[:40]}, and {wanted}"
+    field = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place)[1:]
+    return (
+        f"it has no field {field}" if fault["type"] == "missing" else f"its field {field} {problem}"
     )
 
 
-TEXT = Kind("text", lambda value: isinstance(value, str))
-FLAG = Kind("true or false", lambda value: isinstance(value, bool))
-NUMBER = Kind("a number", _is_number)
-POSITIVE = Kind("a number above 0", lambda value: _is_number(value) and value > 0)
-RATE = Kind("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
-COUNT = Kind("a count", lambda value: type(value) is int and 0 <= value < 2**63)
-PAIR = Kind(
-    "two numbers",
-    lambda value: isinstance(value, list) and len(value) == 2 and all(map(_is_number, value)),
-)
-_MESSAGE = Kind("a message", lambda value: isinstance(value, str) and bool(value))
-_PLAIN = Kind("a single value", lambda value: not isinstance(value, list | dict))
-_ANYTHING = Kind("a value", lambda value: True)
-# Among a field's alternatives, it lets the field be absent, as one is that a later release added.
-ABSENT = Kind("absent", lambda value: False)
+class _Model(BaseModel):
+    """It keeps the fields that a later release adds, and is built when it is first used."""
 
-_CHOICE = ({"name": (_PLAIN, ABSENT)}, None, ABSENT)
-# A job may have failed for its very keys, so little can be asked of them.
-_ANY_CONFIG = dict.fromkeys(("dataset", *PARTS), _CHOICE)
-_FEATURE = (TEXT, {"_target_": (TEXT, ABSENT)})
-_CONFIG = _ANY_CONFIG | {
-    "model": ({"name": (_PLAIN, ABSENT), "_target_": (TEXT, None, ABSENT)}, ABSENT),
-    "head": {"name": (_PLAIN, ABSENT), "_target_": _PLAIN},
-    "features": (*_FEATURE, [_FEATURE]),
-    "ensemble": _ANYTHING,
-    "preset": _ANYTHING,
-    "seed": (_PLAIN, ABSENT),
-}
-_WINNER = {str: _ANYTHING}
-_COMMANDS = {
-    **dict.fromkeys(("trials", "hits", "wrong", "missed", "false"), COUNT),
-    **dict.fromkeys(("false_per_minute", "median_delay"), (NUMBER, None)),
-    "rest_minutes": NUMBER,
-}
-
-FAILURE = {"dataset": _PLAIN, "subject": _PLAIN, "config": _ANY_CONFIG, "error": _MESSAGE}
-PLAN = {"command": TEXT, "jobs": COUNT, "earlier": {str: COUNT}, "notes": ([TEXT], ABSENT)}
-RESULTS = {
-    **dict.fromkeys(("dataset", "subject", "protocol", "command"), TEXT),
-    **dict.fromkeys(("simulated", "adapted"), FLAG),
-    **dict.fromkeys(("accuracy", "balanced_accuracy", "chance"), RATE),
-    "chance_limit": (RATE, None),
-    **dict.fromkeys(("roc_auc", "false_positive_rate"), (NUMBER, None)),
-    **dict.fromkeys(("n_train", "n_test", "n_dropped"), COUNT),
-    **{key: [TEXT] for key in ("classes", "train_subjects", "features")},
-    "accuracy_interval": PAIR,
-    "n_independent": (NUMBER, ABSENT),
-    "kappa": NUMBER,
-    "fold_accuracies": [RATE],
-    "confusion": [[COUNT]],
-    "dropped": [{"part": TEXT, "reason": TEXT}],
-    "search": (
-        {"winner": _WINNER, "optimistic_accuracy": RATE, "cells": COUNT, "fold_winners": [_WINNER]},
-        None,
-    ),
-    "decoder": {
-        "channels": [TEXT],
-        "sfreq": POSITIVE,
-        "unit": TEXT,
-        "tmin": NUMBER,
-        "n_times": COUNT,
-        "window": PAIR,
-    },
-    "config": _CONFIG,
-    "versions": {str: _PLAIN},
-    "inputs": {str: TEXT},
-    "validation_accuracy": (RATE, None, ABSENT),
-    "ssa_removed": (COUNT, None, ABSENT),
-    "unused_keys": ([TEXT], ABSENT),
-    "taken": (
-        {
-            "channels": [TEXT],
-            "sfreq": POSITIVE,
-            "train": {str: COUNT},
-            "test": ({str: COUNT}, None),
-            "remarks": [TEXT],
-            **dict.fromkeys(("train_files", "test_files"), ([TEXT], ABSENT)),
-        },
-        ABSENT,
-    ),
-    "transfer": (
-        {
-            **dict.fromkeys(("n_people", "n_trials"), COUNT),
-            **dict.fromkeys(("simulated", "labelled"), FLAG),
-            "method": TEXT,
-            "trust": NUMBER,
-        },
-        None,
-        ABSENT,
-    ),
-    "commands": (
-        {
-            **_COMMANDS,
-            **dict.fromkeys(("chance_hits", "p"), NUMBER),
-            "above_chance": FLAG,
-            "runs": [{**_COMMANDS, "file": TEXT, "start": NUMBER, "threshold": RATE}],
-            "trade_off": {name: [(NUMBER, None)] for name in CURVES},
-        },
-        ABSENT,
-    ),
-    "unwritten": ({str: TEXT}, ABSENT),
-    **dict.fromkeys(("analyses", "artefact_checks", "warnings", "notes"), ([TEXT], ABSENT)),
-    "methods": ({str: TEXT}, ABSENT),
-    "itr": (
-        {
-            **dict.fromkeys(("bits_per_trial", "bits_per_minute"), NUMBER),
-            "seconds_per_trial": POSITIVE,
-            "assumption": TEXT,
-        },
-        ABSENT,
-    ),
-    "permutation_p": (RATE, None, ABSENT),
-    "permutations": (
-        {"count": COUNT, "blocks": FLAG, "accuracies": [RATE], "counts": [COUNT]},
-        None,
-        ABSENT,
-    ),
-    "days": (
-        [
-            {
-                **dict.fromkeys(("n_train", "n_test"), COUNT),
-                **dict.fromkeys(("accuracy", "chance"), RATE),
-                "day": TEXT,
-                "trained_on": [TEXT],
-                "accuracy_interval": PAIR,
-            }
-        ],
-        None,
-        ABSENT,
-    ),
-}
-_SCORE = {"accuracy": RATE, "interval": PAIR}
-ANALYSES = {
-    "erd": {
-        **{key: [TEXT] for key in ("classes", "channels", "rhythms")},
-        **{key: [NUMBER] for key in ("hertz", "seconds", "trials")},
-        "baseline": PAIR,
-        "left_out": COUNT,
-        "maps": [[[[NUMBER]]]],
-        "means": [[[NUMBER]]],
-    },
-    "time_course": {
-        "stretches": [PAIR],
-        "accuracies": [RATE],
-        "intervals": [PAIR],
-        "band": PAIR,
-        "chance": RATE,
-        "limit": RATE,
-        "trials": COUNT,
-    },
-    "training_size": {"points": [{"per_class": POSITIVE, "trials": POSITIVE, **_SCORE}]},
-    "artefacts": {
-        "probes": [{"name": TEXT, **_SCORE}],
-        "chance": RATE,
-        "limit": RATE,
-        "pattern": (
-            {"channels": [TEXT], "values": [NUMBER], "peak": TEXT, "band": (PAIR, ABSENT)},
-            None,
-        ),
-    },
-}
-DIAGNOSTICS = {
-    "bands": [PAIR],
-    "curves": {str: [NUMBER]},
-    "spectra": {"channels": [TEXT], "hertz": [POSITIVE], "decibels": [[[NUMBER]]]},
-    "patterns": (
-        {
-            "names": [TEXT],
-            "channels": [TEXT],
-            "values": [[NUMBER]],
-            "bands": ([PAIR], ABSENT),
-            "members": (COUNT, ABSENT),
-        },
-        None,
-    ),
-    "removed": (
-        {"channels": [TEXT], "patterns": [[NUMBER]], "trials": [NUMBER], "decibels": [[NUMBER]]},
-        None,
-        ABSENT,
-    ),
-}
+    model_config = ConfigDict(
+        extra="allow", allow_inf_nan=False, populate_by_name=True, defer_build=True
+    )
 
 
-def _kind(layout: Any) -> Kind:
-    """What a value must be, whatever it holds."""
-    if layout is None:
-        return Kind("null", lambda value: value is None)
-    if isinstance(layout, Kind):
-        return layout
-    name = "a list" if isinstance(layout, list) else "a mapping"
-    return Kind(name, lambda value: isinstance(value, type(layout)))
+class _File(_Model):
+    """The content of the JSON file `FILE`. The `_OPTIONAL` fields are left out where None."""
+
+    FILE: ClassVar[str]
+    _OPTIONAL: ClassVar[tuple[str, ...]] = ()
+    _INDENT: ClassVar[int | None] = 2
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        try:
+            return cls.model_validate(read_json(folder / cls.FILE), strict=True)
+        except ValidationError as error:
+            raise DamagedFileError(folder / cls.FILE, _first_fault(error)) from error
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, laid out as in the file."""
+        absent = {name for name in self._OPTIONAL if getattr(self, name) is None}
+        return self.model_dump(by_alias=True, exclude=absent)
+
+    def write(self, folder: Path) -> None:
+        write_json(folder / self.FILE, self.to_dict(), self._INDENT)
 
 
-def _alternatives(layout: Any) -> tuple[Any, ...]:
-    return layout if type(layout) is tuple else (layout,)
+def _holding(model: type[_Model]) -> AfterValidator:
+    """For a dict that stays as it is, but must have what the pages read of it."""
+
+    def check(content: dict[str, Any]) -> dict[str, Any]:
+        model.model_validate(content, strict=True)
+        return content
+
+    return AfterValidator(check)
 
 
-def faults(value: Any, layout: Any, field: str = "") -> Iterator[str]:
-    """Each way in which a record departs from its layout, as a clause."""
-    options = [option for option in _alternatives(layout) if option is not ABSENT]
-    fitting = [option for option in options if _kind(option).holds(value)]
-    if not fitting:
-        wanted = " or ".join(_kind(option).name for option in options)
-        yield f"its field {field} is {json.dumps(value)[:40]}, and should be {wanted}"
-    elif isinstance(layout := fitting[0], list):
-        for position, item in enumerate(value):
-            yield from faults(item, layout[0], f"{field}[{position}]")
-    elif isinstance(layout, dict):
-        for name, inner in (dict.fromkeys(value, layout[str]) if str in layout else layout).items():
-            path = f"{field}.{name}" if field else name
-            if name in value:
-                yield from faults(value[name], inner, path)
-            elif ABSENT not in _alternatives(inner):
-                yield f"it has no field {path}"
+class _Choice(_Model):
+    name: _Single = None
 
 
-def _shape_faults(field: str, array: list[Any], *shape: int) -> Iterator[str]:
-    if not all(shape):
-        yield f"its field {field} is empty, or has nothing to name its values"
-    elif np.array(array, dtype=object).shape != shape:
-        yield f"its field {field} should hold {' × '.join(map(str, shape))} values"
+class _AnyConfig(_Model):
+    """A job may have failed for its very keys, so little can be asked of them."""
+
+    dataset: _Choice | None = None
+    model: _Choice | None = None
+    filter: _Choice | None = None
+    preprocess: _Choice | None = None
+    head: _Choice | None = None
+    optimizer: _Choice | None = None
+    protocol: _Choice | None = None
 
 
-def results_faults(results: dict[str, Any]) -> Iterator[str]:
-    """Only the first is sound, since each check relies on those before it."""
-    yield from faults(results, RESULTS)
-    classes = len(results["classes"])
-    yield from _shape_faults("confusion", results["confusion"], classes, classes)
-    if not results["n_test"]:
-        yield "its field n_test is 0"
-    if unknown := set(results.get("analyses", ())) - set(ANALYSES):
-        yield f"its field analyses names {min(unknown)[:40]!r}"
-    if test := results.get("permutations"):
-        yield from _shape_faults("permutations.counts", test["counts"], len(test["accuracies"]))
-        if not any(test["counts"]) or results.get("permutation_p") is None:
-            yield "its fields permutations and permutation_p do not agree"
+class _Part(_Choice):
+    target: str | None = Field(alias="_target_")
 
 
-def analyses_faults(analyses: dict[str, Any], names: list[str]) -> Iterator[str]:
-    """Only the first is sound, as above."""
-    yield from faults(analyses, {"on_test_trials": FLAG} | {n: ANALYSES[n] for n in names})
-    found = {name: analyses[name] for name in names}
-    if own := found.get("erd"):
-        sizes = [len(own[key]) for key in ("classes", "channels", "hertz", "seconds")]
-        yield from _shape_faults("erd.maps", own["maps"], *sizes)
-        yield from _shape_faults("erd.means", own["means"], *sizes[:2], len(own["rhythms"]))
-        yield from _shape_faults("erd.trials", own["trials"], sizes[0])
-    if own := found.get("time_course"):
-        count = len(own["stretches"])
-        yield from _shape_faults("time_course.accuracies", own["accuracies"], count)
-        yield from _shape_faults("time_course.intervals", own["intervals"], count, 2)
-    if own := found.get("training_size"):
-        yield from _shape_faults("training_size.points", own["points"], len(own["points"]))
-    if own := found.get("artefacts", {}).get("pattern"):
-        yield from _shape_faults("artefacts.pattern.values", own["values"], len(own["channels"]))
+class _Config(_AnyConfig):
+    model: _Part
+    head: _Part
+    features: Any
+    ensemble: Any
+    preset: Any
+    seed: _Single = None
+
+    @field_validator("features")
+    @classmethod
+    def _are_named(cls, features: Any) -> Any:
+        for feature in features if isinstance(features, list) else [features]:
+            name = feature.get("_target_", "") if isinstance(feature, dict) else feature
+            if not isinstance(name, str):
+                raise ValueError("should name features")
+        return features
 
 
-def diagnostics_faults(diagnostics: dict[str, Any], classes: int) -> Iterator[str]:
-    """Only the first is sound, as above."""
-    yield from faults(diagnostics, DIAGNOSTICS)
-    spectra = diagnostics["spectra"]
-    sizes = len(spectra["channels"]), len(spectra["hertz"])
-    yield from _shape_faults("spectra.decibels", spectra["decibels"], classes, *sizes)
-    if found := diagnostics["patterns"]:
-        sizes = len(found["names"]), len(found["channels"])
-        yield from _shape_faults("patterns.values", found["values"], *sizes)
-    if found := diagnostics.get("removed"):
-        count = len(found["patterns"])
-        yield from _shape_faults(
-            "removed.patterns", found["patterns"], count, len(found["channels"])
-        )
-        yield from _shape_faults("removed.decibels", found["decibels"], count, len(found["trials"]))
+class _Metadata(_Model):
+    channels: list[str]
+    sfreq: Positive
+    unit: str
+    tmin: float
+    n_times: Count
+    window: Pair
 
 
-Row = dict[str, str]
-# Other programs write a results.json too. Beside one of these, it is bcinet's.
-_SIGNS_OF_A_RUN = (filenames.DIAGNOSTICS, filenames.CHECKSUMS, filenames.FAILURE, "decoder.pt")
+class TransferRate(_Model):
+    bits_per_trial: float
+    seconds_per_trial: Positive
+    bits_per_minute: float
+    assumption: str
 
 
-def _check(path: Path, faults: Iterable[str]) -> None:
-    if fault := next(iter(faults), None):
-        raise DamagedFileError(path, fault)
+class Permutations(_Model):
+    """The distinct `accuracies` of `count` shuffles, with the `counts` of each."""
+
+    count: Count
+    blocks: bool
+    accuracies: list[Rate]
+    counts: list[Count]
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_shape("counts", self.counts, len(self.accuracies))
+        if not any(self.counts):
+            raise _FieldError("counts", "counts no shuffle")
+        return self
+
+
+class Day(_Model):
+    day: str
+    trained_on: list[str]
+    n_train: Count
+    n_test: Count
+    accuracy: Rate
+    accuracy_interval: Pair
+    chance: Rate
+
+
+class Transfer(_Model):
+    method: str
+    people: list[str]
+    n_people: Count
+    n_trials: Count
+    simulated: bool
+    channels: list[str]
+    by_position: bool
+    own_channels: list[str]
+    classes: dict[str, str]
+    own_classes: list[str]
+    left_over: list[str]
+    labelled: bool
+    trust: float
+
+
+class SearchSummary(_Model):
+    winner: dict[str, Any]
+    optimistic_accuracy: Rate
+    cells: Count
+    fold_winners: list[dict[str, Any]]
+
+
+class Taken(_Model):
+    """What was read. `train` and `test` count the trials of each class."""
+
+    channels: list[str]
+    sfreq: Positive
+    train: dict[str, Count]
+    test: dict[str, Count] | None
+    train_files: list[str] = []
+    test_files: list[str] = []
+    remarks: list[str]
+
+
+class DroppedTrial(_Model):
+    part: str
+    trial: Count
+    reason: str
+
+
+class CommandCounts(_Model):
+    """How a self-paced decoder's commands fared against the cues."""
+
+    trials: Count
+    hits: Count
+    wrong: Count
+    missed: Count
+    false: Count
+    rest_minutes: float
+    false_per_minute: float | None
+    median_delay: float | None
+
+
+class CommandScore(CommandCounts):
+    """The counts, against those of guessing."""
+
+    chance_hits: float
+    chance_limit: Count
+    p: float
+    above_chance: bool
+
+
+class ReplayedRun(CommandCounts):
+    file: str
+    start: float
+    fold: Count
+    threshold: Rate
+
+
+class TradeOff(_Model):
+    """The counts at each threshold."""
+
+    threshold: list[float]
+    hits: list[Count]
+    wrong: list[Count]
+    false_per_minute: list[float | None]
+    median_delay: list[float | None]
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        for name in TradeOff.model_fields:
+            _check_shape(name, getattr(self, name), len(self.threshold))
+        return self
+
+
+class Commands(CommandScore):
+    runs: list[ReplayedRun]
+    validation: CommandCounts
+    trade_off: TradeOff
+
+
+class StoredResults(_File):
+    """A run's `results.json`, whose fields docs/outputs.md describes.
+
+    Rates run from 0 to 1, and what is undefined is None. `metadata` is the file's field `decoder`:
+    the dict that the run's exports carry. `config` is the resolved config, as nested dicts.
+    """
+
+    FILE = filenames.RESULTS
+    _OPTIONAL = ("itr", "commands", "artefact_checks", "unfinished")
+
+    format: int = migrate.current(filenames.RESULTS)
+    dataset: str
+    subject: str
+    protocol: str
+    simulated: bool
+    adapted: bool
+    accuracy: Rate
+    accuracy_interval: Pair
+    chance: Rate
+    chance_limit: Rate | None
+    n_independent: float
+    balanced_accuracy: Rate
+    kappa: float
+    roc_auc: float | None
+    false_positive_rate: float | None
+    n_test: Annotated[Count, Field(gt=0)]
+    confusion: list[list[Count]]
+    itr: TransferRate | None = None
+    commands: Commands | None = None
+    permutation_p: Rate | None = None
+    permutations: Permutations | None = None
+    days: list[Day] | None = None
+    analyses: list[Literal["erd", "time_course", "training_size", "artefacts"]] = []
+    artefact_checks: list[str] | None = None
+    warnings: list[str] = []
+    notes: list[str] = []
+    fold_accuracies: list[Rate]
+    classes: list[str]
+    n_train: Count
+    train_subjects: list[str]
+    transfer: Transfer | None = None
+    search: SearchSummary | None
+    features: list[str]
+    ssa_removed: Count | None = None
+    metadata: Annotated[dict[str, Any], _holding(_Metadata), Field(alias="decoder")]
+    # None in what the first release stored.
+    taken: Taken | None = None
+    n_dropped: Count
+    dropped: list[DroppedTrial]
+    command: str
+    config: Annotated[dict[str, Any], _holding(_Config)]
+    unused_keys: list[str] = []
+    device: str
+    versions: dict[str, _Single]
+    inputs: dict[str, str]
+    validation_accuracy: Rate | None = None
+    fingerprint: str = ""
+    unwritten: dict[str, str] = {}
+    unfinished: list[str] | None = None
+    methods: dict[str, str] = {}
+    seconds: float = 0.0
+    files: list[str] = []
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_shape("confusion", self.confusion, len(self.classes), len(self.classes))
+        if self.permutations and self.permutation_p is None:
+            raise _FieldError("permutation_p", "is null, though there are permutations")
+        return self
+
+    @property
+    def is_above_chance(self) -> bool:
+        if self.commands:
+            return self.commands.above_chance
+        return self.chance_limit is not None and self.accuracy > self.chance_limit
+
+    @property
+    def why_unwritten(self) -> str | None:
+        """Why the run lacks some of its files, if it does."""
+        return " ".join(dict.fromkeys(self.unwritten.values())) or None
+
+
+class Failure(_File):
+    """The `failure.json` of a sweep's job that gave no score."""
+
+    FILE = filenames.FAILURE
+
+    dataset: str
+    subject: str
+    error: str
+    traceback: str | None = None
+    config: Annotated[dict[str, Any], _holding(_AnyConfig)]
+
+    @model_validator(mode="after")
+    def _says_why(self) -> Self:
+        if not self.error:
+            raise _FieldError("error", "is empty")
+        return self
+
+
+class Plan(_File):
+    """A sweep's `sweep.json`. `earlier` has the stamp of each run that was in its folder before."""
+
+    FILE = filenames.PLAN
+
+    command: str
+    jobs: Count
+    earlier: dict[str, Count]
+    notes: list[str] = []
+
+
+class Spectra(_Model):
+    """`decibels` is (classes, channels, frequencies)."""
+
+    channels: list[str]
+    hertz: list[Positive]
+    decibels: list[list[list[float]]]
+
+
+class Patterns(_Model):
+    """`values` is (sources, channels). The first release stored no `bands`."""
+
+    names: list[str]
+    bands: list[Pair] = []
+    channels: list[str]
+    values: list[list[float]]
+    members: Count = 1
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_shape("values", self.values, len(self.names), len(self.channels))
+        return self
+
+
+class RemovedSources(_Model):
+    """`patterns` is (sources, channels), and `decibels` (sources, stretches of `trials`)."""
+
+    channels: list[str]
+    patterns: list[list[float]]
+    trials: list[Count]
+    decibels: list[list[float]]
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_shape("patterns", self.patterns, len(self.patterns), len(self.channels))
+        _check_shape("decibels", self.decibels, len(self.patterns), len(self.trials))
+        return self
+
+
+class Diagnostics(_File):
+    """A run's `diagnostics.json`: what its page shows of the decoder."""
+
+    FILE = filenames.DIAGNOSTICS
+    _INDENT = None
+
+    bands: list[Pair]
+    curves: dict[str, list[float]]
+    spectra: Spectra
+    patterns: Patterns | None
+    removed: RemovedSources | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        spectra = self.spectra
+        sizes = len(spectra.decibels), len(spectra.channels), len(spectra.hertz)
+        _check_shape("spectra.decibels", spectra.decibels, *sizes)
+        return self
+
+
+class Erd(_Model):
+    """`maps` is (classes, channels, hertz, seconds), and `means` (classes, channels, rhythms)."""
+
+    classes: list[str]
+    channels: list[str]
+    hertz: list[float]
+    seconds: list[float]
+    baseline: Pair
+    maps: list[list[list[list[float]]]]
+    rhythms: list[str]
+    means: list[list[list[float]]]
+    trials: list[Count]
+    left_out: Count
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        classes, channels = len(self.classes), len(self.channels)
+        _check_shape("maps", self.maps, classes, channels, len(self.hertz), len(self.seconds))
+        _check_shape("means", self.means, classes, channels, len(self.rhythms))
+        _check_shape("trials", self.trials, classes)
+        return self
+
+
+class TimeCourse(_Model):
+    stretches: list[Pair]
+    accuracies: list[Rate]
+    intervals: list[Pair]
+    band: Pair
+    chance: Rate
+    limit: Rate
+    trials: Count
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_shape("accuracies", self.accuracies, len(self.stretches))
+        _check_shape("intervals", self.intervals, len(self.stretches), 2)
+        return self
+
+
+class _Size(_Model):
+    per_class: Count
+    trials: Count
+    accuracy: Rate
+    interval: Pair
+
+
+class TrainingSize(_Model):
+    points: list[_Size]
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if not self.points:
+            raise _FieldError("points", "is empty")
+        return self
+
+
+class _Probe(_Model):
+    name: str
+    accuracy: Rate
+    interval: Pair
+
+
+class _TellingPattern(_Model):
+    channels: list[str]
+    values: list[float]
+    peak: str
+    band: Pair | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        _check_shape("values", self.values, len(self.channels))
+        return self
+
+
+class Artefacts(_Model):
+    probes: list[_Probe]
+    chance: Rate
+    limit: Rate
+    pattern: _TellingPattern | None
+
+
+class Analyses(_File):
+    """A run's `analyses.json`, with those that were made."""
+
+    FILE = filenames.ANALYSES
+    _OPTIONAL = ("erd", "time_course", "training_size", "artefacts")
+    _INDENT = None
+
+    on_test_trials: bool
+    erd: Erd | None = None
+    time_course: TimeCourse | None = None
+    training_size: TrainingSize | None = None
+    artefacts: Artefacts | None = None
+
+
+class Predictions(NamedTuple):
+    """Each scored trial's fold, class and answer. `probabilities` is (trials, classes)."""
+
+    folds: np.ndarray
+    labels: np.ndarray
+    predicted: np.ndarray
+    probabilities: np.ndarray
+
+
+def _predictions(rows: Sequence[Row], classes: Sequence[str]) -> Predictions:
+    return Predictions(
+        np.array([int(row["fold"]) for row in rows]),
+        np.array([row["label"] for row in rows]),
+        np.array([row["predicted"] for row in rows]),
+        np.array([[float(row[f"p_{name}"]) for name in classes] for row in rows]),
+    )
+
+
+# A search's cell: the texts of its row in search.csv, with the `accuracy` as a number.
+Cell = Mapping[str, Any]
+
+
+def _final_cells(rows: Sequence[Row]) -> list[Cell]:
+    final = (row for row in rows if row["outer_fold"] == "final")
+    return [{**row, "accuracy": float(row["accuracy"])} for row in final]
 
 
 def _is_rate(text: str) -> bool:
@@ -324,121 +595,100 @@ def _is_rate(text: str) -> bool:
         return False
 
 
-def _cell_faults(
-    rows: Sequence[Row], columns: Mapping[str, Callable[[str], bool]]
-) -> Iterator[str]:
+def _check_cells(
+    path: Path, rows: Sequence[Row], columns: Mapping[str, Callable[[str], bool]]
+) -> None:
     for line, row in enumerate(rows, start=2):
         for name, is_sound in columns.items():
             if name not in row:
-                yield f"it has no column {name}"
-            elif not is_sound(row[name]):
-                yield f"its column {name} holds {row[name][:40]!r} in row {line}"
+                raise DamagedFileError(path, f"it has no column {name}")
+            if not is_sound(row[name]):
+                cause = f"its column {name} holds {row[name][:40]!r} in row {line}"
+                raise DamagedFileError(path, cause)
 
 
-def read_predictions(folder: Path, results: Mapping[str, Any]) -> list[Row]:
-    path, classes = folder / filenames.PREDICTIONS, results["classes"]
-    rows = read_csv(path)
-    if len(rows) != results["n_test"]:
-        cause = (
-            f"it has {counted(len(rows), 'row')}, and {filenames.RESULTS} has {results['n_test']}"
-        )
+def _read_predictions(folder: Path, results: StoredResults) -> Predictions:
+    rows = read_csv(path := folder / filenames.PREDICTIONS)
+    if len(rows) != results.n_test:
+        cause = f"it has {counted(len(rows), 'row')}, and {results.FILE} has {results.n_test}"
         raise DamagedFileError(path, f"{cause} scored trials")
     columns: dict[str, Callable[[str], bool]] = {"fold": str.isdecimal}
-    columns |= {f"p_{name}": _is_rate for name in classes}
-    columns |= dict.fromkeys(("label", "predicted"), classes.__contains__)
-    _check(path, _cell_faults(rows, columns))
-    return rows
+    columns |= {f"p_{name}": _is_rate for name in results.classes}
+    columns |= dict.fromkeys(("label", "predicted"), results.classes.__contains__)
+    _check_cells(path, rows, columns)
+    return _predictions(rows, results.classes)
 
 
-def read_diagnostics(folder: Path, results: Mapping[str, Any]) -> dict[str, Any]:
-    diagnostics = read_json(path := folder / filenames.DIAGNOSTICS)
-    _check(path, diagnostics_faults(diagnostics, len(results["classes"])))
-    if diagnostics.get("removed") and results.get("ssa_removed") is None:
-        raise DamagedFileError(
-            folder / filenames.RESULTS, "it has no count in its field ssa_removed"
-        )
-    return diagnostics
-
-
-def read_analyses(folder: Path, results: Mapping[str, Any]) -> dict[str, Any]:
-    if not (names := results.get("analyses")):
-        return {}
-    analyses = read_json(path := folder / filenames.ANALYSES)
-    _check(path, analyses_faults(analyses, names))
-    return analyses
-
-
-def final_cells(folder: Path, results: Mapping[str, Any]) -> list[dict[str, Any]]:
+def read_cells(folder: Path, search: SearchSummary) -> list[Cell]:
     """The cells of the search that chose the exported decoder."""
     rows = read_csv(path := folder / filenames.SEARCH)
     columns: dict[str, Callable[[str], bool]] = {"outer_fold": bool, "accuracy": _is_rate}
     if rows and "generation" in rows[0]:
         columns["generation"] = lambda text: not text or text.isdecimal()
-    _check(path, _cell_faults(rows, columns))
-    final = [row for row in rows if row["outer_fold"] == "final"]
-    if len(final) != (wanted := results["search"]["cells"]):
-        cause = f"it has {counted(len(final), 'final cell')}, and {filenames.RESULTS} has {wanted}"
-        raise DamagedFileError(path, cause)
-    return [row | {"accuracy": float(row["accuracy"])} for row in final]
+    _check_cells(path, rows, columns)
+    cells = _final_cells(rows)
+    if len(cells) != search.cells:
+        counts = f"{counted(len(cells), 'final cell')}, and {filenames.RESULTS} has {search.cells}"
+        raise DamagedFileError(path, f"it has {counts}")
+    return cells
 
 
-def _read_run(folder: Path) -> StoredRun:
-    """A failure hides any older results in its folder, since they answer another question."""
-    if (path := folder / filenames.FAILURE).is_file():
-        record = read_json(path)
-        _check(path, faults(record, FAILURE))
-    else:
-        record = read_json(path := folder / filenames.RESULTS)
-        _check(path, results_faults(record))
-    return StoredRun(folder, record)
+def _read_diagnostics(folder: Path, results: StoredResults) -> Diagnostics:
+    diagnostics = Diagnostics.read(folder)
+    if len(diagnostics.spectra.decibels) != len(results.classes):
+        cause = f"its field spectra.decibels should hold {len(results.classes)} classes"
+        raise DamagedFileError(folder / diagnostics.FILE, cause)
+    if diagnostics.removed and results.ssa_removed is None:
+        raise DamagedFileError(folder / results.FILE, "it has no count in its field ssa_removed")
+    return diagnostics
 
 
-def find_runs(root: Path, earlier: Mapping[Path, int] | None = None) -> list[StoredRun]:
-    """The runs under `root`, less any that still has its `earlier` stamp.
-
-    A damaged run is refused, since a summary without it would mislead. Only the summary that ends
-    a sweep, which gives `earlier`, goes on without it.
-    """
-    found = filenames.stamps(root)
-    folders = {folder for folder in found if found[folder] != (earlier or {}).get(folder)}
-    if left := len(found) - len(folders):
-        note(f"Left out of the summary: {left} earlier runs in {root}. bcinet-report takes in all.")
-    if earlier is None:
-        # Runs that have lost their results.
-        others = (path.parent for path in root.rglob(filenames.DIAGNOSTICS))
-        folders.update(folder for folder in others if (folder / filenames.PREDICTIONS).is_file())
-    runs, damaged = [], []
-    for folder in sorted(folders, key=lambda folder: natural_order(str(folder))):
-        if any(part.startswith(".") for part in folder.relative_to(root).parts):
-            continue
-        try:
-            runs.append(_read_run(folder))
-        except InputError as error:
-            is_ours = any((folder / name).is_file() for name in _SIGNS_OF_A_RUN)
-            if earlier is None and is_ours and isinstance(error, DamagedFileError):
-                damaged.append(error)
-            else:
-                note(f"{error} It is left out.")
-    if damaged:
-        more = f" {counted(len(damaged) - 1, 'more run')} under {root} cannot be read either."
-        raise InputError(f"{damaged[0]}{more if damaged[1:] else ''}")
-    return runs
+def _read_analyses(folder: Path, results: StoredResults) -> Analyses:
+    analyses = Analyses.read(folder)
+    for name in results.analyses:
+        if getattr(analyses, name) is None:
+            raise DamagedFileError(folder / analyses.FILE, f"it has no field {name}")
+    return analyses
 
 
-def find_plans(root: Path, runs: Sequence[StoredRun]) -> list[SweepPlan]:
-    """Those of the sweeps that the runs lie in. The first release stored none."""
-    above = (path for run in runs for path in run.folder.relative_to(root).parents)
-    plans = []
-    for folder in (root / path for path in dict.fromkeys(above)):
-        if not (path := folder / filenames.PLAN).is_file():
-            continue
-        try:
-            _check(path, faults(plan := read_json(path), PLAN))
-        except DamagedFileError as error:
-            note(f"{error} Without it, nothing tells whether the sweep has finished.")
-            continue
-        earlier = {folder / name: stamp for name, stamp in plan["earlier"].items()}
-        inside = (run.folder for run in runs if run.folder.is_relative_to(folder))
-        ended = frozenset(own for own in inside if filenames.stamp(own) != earlier.get(own))
-        plans.append(SweepPlan(folder, plan["command"], plan["jobs"], ended, plan.get("notes", [])))
-    return plans
+@dataclass(frozen=True)
+class RunRecords:
+    """All that a run's page is drawn from."""
+
+    results: StoredResults
+    predictions: Predictions
+    diagnostics: Diagnostics
+    analyses: Analyses | None
+    cells: list[Cell]
+
+    @classmethod
+    def read(cls, folder: Path, results: StoredResults) -> Self:
+        """The files that lie beside the `results`."""
+        return cls(
+            results,
+            _read_predictions(folder, results),
+            _read_diagnostics(folder, results),
+            _read_analyses(folder, results) if results.analyses else None,
+            read_cells(folder, results.search) if results.search else [],
+        )
+
+    @classmethod
+    def of(
+        cls,
+        results: StoredResults,
+        diagnostics: Diagnostics,
+        analyses: Analyses | None,
+        tables: Mapping[str, CsvTable],
+    ) -> Self:
+        """Without a folder. `tables` has the run's CSV files by name, as `write_csv` takes them."""
+        predictions = _predictions(as_rows(*tables[filenames.PREDICTIONS]), results.classes)
+        cells = _final_cells(as_rows(*tables[filenames.SEARCH])) if results.search else []
+        return cls(results, predictions, diagnostics, analyses, cells)
+
+
+def results_faults(results: dict[str, Any]) -> Any:
+    """Transitional: use StoredResults.read."""
+    try:
+        StoredResults.model_validate(results, strict=True)
+    except ValidationError as error:
+        yield _first_fault(error)

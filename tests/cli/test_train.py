@@ -51,7 +51,7 @@ def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, small):
         == np.mean([row["label"] == row["predicted"] for row in rows])
         > 0.85
     )
-    assert set(run.results["inputs"]) == {"train.npz", "test.npz"} and run.results["format"] == 2
+    assert set(run.results["inputs"]) == {"train.npz", "test.npz"} and run.results["format"] == 3
 
 
 @pytest.mark.slow

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bcinet.errors import counted
+from bcinet.report import layouts as records
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, as_svg, wrapped
 from bcinet.report.sweep.statistics import p_text
-from bcinet.storage import records
 
 Record = Mapping[str, Any]
 _SCORE = ["accuracy (%)", "95% from", "to"]

@@ -8,12 +8,12 @@ import numpy as np
 
 from bcinet.errors import counted
 from bcinet.evaluation.intervals import interval_of
+from bcinet.report import layouts as records
 from bcinet.report import methods, plots
 from bcinet.report.names import of_runs
 from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table, minus
 from bcinet.report.run import analyses, commands
 from bcinet.report.sweep import figures as search_figures
-from bcinet.storage import records
 from bcinet.storage.filenames import PAGE, class_sizes, transfer_summary
 
 SIMULATED = (

@@ -11,6 +11,7 @@ import numpy as np
 from bcinet.config.spec import parse_report
 from bcinet.errors import counted, in_words
 from bcinet.report import commands, methods, names
+from bcinet.report import layouts as reading
 from bcinet.report.page import Figures, Link, Page, Picture, Section, Significant, Table
 from bcinet.report.run import commands as commands_page
 from bcinet.report.run.page import ADAPTED, OPTIMISTIC, SIMULATED
@@ -18,7 +19,6 @@ from bcinet.report.sweep import figures, overview, statistics
 from bcinet.report.sweep.statistics import Effect, signed
 from bcinet.report.sweep.table import OF_SUBJECTS, Sweep
 from bcinet.storage import filenames
-from bcinet.storage import records as reading
 
 _PAIRS = "Setting against setting"
 _MOST_DRAWN = 40

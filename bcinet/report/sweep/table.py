@@ -15,9 +15,10 @@ from bcinet import values
 from bcinet.config.catalog import PARTS, Catalog, Config, merged
 from bcinet.errors import InputError, counted, listing, suggestion
 from bcinet.io.cues import natural_order
+from bcinet.report.layouts import find_plans, find_runs
 from bcinet.storage import FORMAT, write_csv
 from bcinet.storage.filenames import StoredRun, SweepPlan, stamp
-from bcinet.storage.records import find_plans, find_runs
+from bcinet.storage.records import StoredResults
 
 _NOT_SETTINGS = (
     *("dataset", "subject", "data_dir", "download"),
@@ -272,6 +273,19 @@ class Sweep:
     @property
     def finished(self) -> list[StoredRun]:
         return [run for run in self.runs if not run.error]
+
+    @cached_property
+    def results(self) -> list[StoredResults]:
+        return [StoredResults.model_validate(run.record) for run in self.finished]
+
+    @property
+    def values_of_results(self) -> list[tuple[str, ...]]:
+        places = zip(self.runs, self.places, strict=True)
+        return [self.values[setting] for run, (_, setting) in places if not run.error]
+
+    @property
+    def has_several_seeds(self) -> bool:
+        return any(len({run.seed for run in runs}) > 1 for runs in self.cells.values())
 
     @property
     def complete(self) -> np.ndarray:

@@ -1,0 +1,135 @@
+"""A run's facts in words, for the terminal, the pages and `methods.md` alike."""
+
+import re
+from collections.abc import Mapping, Sequence
+from os.path import commonprefix
+from typing import Any
+
+from bcinet.errors import listing
+from bcinet.storage.records import (
+    CommandCounts,
+    CommandScore,
+    Failure,
+    StoredResults,
+    Taken,
+    Transfer,
+)
+
+SIMULATED = (
+    "Simulated data. These scores test the software, and are no evidence of accuracy on EEG."
+)
+ADAPTED = (
+    "Adapted: the decoder followed the unlabelled test trials in their order. Compare it only "
+    "with other adaptive results."
+)
+COMMAND_COLUMNS = ("hits", "wrong", "missed", "false a minute", "median delay")
+_VARYING = re.compile(r"[*?]|\$\{")
+# A folder of such a name says little without the one above it.
+_VAGUE = re.compile(r".{0,2}|data|raw|eeg|files|train\w*|(s|sub|subject|ses|day)[-_]?\d+", re.I)
+
+
+def minus(number: str) -> str:
+    return number.replace("-", "−")
+
+
+def signed(points: float) -> str:
+    return minus(f"{points:+.1f}") if round(points, 1) else "0.0"
+
+
+def tenths(value: float | None, unit: str = "") -> str:
+    return "-" if value is None else f"{value:.1f}{unit}"
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2f}" if p >= 0.095 else f"p = {p:.3f}"
+
+
+def command_cells(counts: CommandCounts) -> list[str]:
+    """A self-paced decoder's score, under COMMAND_COLUMNS."""
+    rest = f"{counts.false} in {counts.rest_minutes:.1f} min"
+    return [
+        f"{counts.hits} of {counts.trials}",
+        str(counts.wrong),
+        str(counts.missed),
+        f"{tenths(counts.false_per_minute)} ({rest})",
+        tenths(counts.median_delay, " s"),
+    ]
+
+
+def command_sentence(score: CommandScore) -> str:
+    delay = f", after a median of {score.median_delay:.1f} s" if score.hits else ""
+    return (
+        f"The first command was right in {score.hits} of {score.trials} trials{delay}, and "
+        f"wrong in {score.wrong}. False commands numbered {score.false} in "
+        f"{score.rest_minutes:.1f} minutes of rest ({tenths(score.false_per_minute)} a minute). "
+        f"Guessing would give {score.chance_hits:.1f} hits (p = {score.p:.2g})."
+    )
+
+
+def class_sizes(taken: Taken) -> dict[str, str]:
+    """The trials of each class, as text for each part."""
+    parts = {"trials": taken.train}
+    if taken.test:
+        parts = {"training trials": taken.train, "test trials": taken.test}
+    return {
+        part: ", ".join(f"{name} ({size})" for name, size in sizes.items())
+        for part, sizes in parts.items()
+    }
+
+
+def transfer_summary(transfer: Transfer) -> str:
+    people = f"{transfer.n_people} people" if transfer.n_people > 1 else "one person"
+    simulated = " (SIMULATED)" if transfer.simulated else ""
+    text = f"Transfer from {transfer.n_trials} trials of {people}{simulated}"
+    if not transfer.labelled:
+        return f"{text}. No label of the new person's was used."
+    return (
+        f"{text}. The trust in the other people is {transfer.trust:.2f}, "
+        "where 0 is none and about 1 is full."
+    )
+
+
+def _patterns(config: Mapping[str, Any], part: str = "train") -> list[str]:
+    given = (config.get("dataset") or {}).get(part) or []
+    return [str(pattern) for pattern in (given if isinstance(given, list) else [given])]
+
+
+def _name_of_paths(patterns: Sequence[str]) -> str:
+    """One file's name, or else the folder that holds them all."""
+    paths = [[p for p in re.split(r"[\\/]", path) if p.strip(".~")] or [path] for path in patterns]
+    fixed = []
+    for part in commonprefix(paths):  # noqa: RUF071
+        if _VARYING.search(part):
+            break
+        fixed.append(part)
+    if not fixed:
+        return listing((path[-1].replace("${subject}", "*") for path in paths), 3)
+    is_vague = _VAGUE.fullmatch(fixed[-1].rpartition(".")[0] or fixed[-1])
+    return "/".join(fixed[-2:] if is_vague else fixed[-1:])
+
+
+def data_name(name: str, configs: Sequence[Mapping[str, Any]]) -> str:
+    """A data set's own name. The user's files go by theirs, and a MOABB set by its class."""
+    if name == "moabb":
+        classes = (str((config.get("dataset") or {}).get("moabb")) for config in configs)
+        return listing(dict.fromkeys(dotted.rpartition(".")[2] for dotted in classes), 3)
+    patterns = list(dict.fromkeys(pattern for config in configs for pattern in _patterns(config)))
+    return _name_of_paths(patterns) if name == "files" and patterns else name
+
+
+def name_of_data(runs: Sequence[StoredResults | Failure]) -> str:
+    return ", ".join(
+        data_name(name, [run.config for run in runs if run.dataset == name])
+        for name in dict.fromkeys(run.dataset for run in runs)
+    )
+
+
+def name_of_test_files(runs: Sequence[StoredResults]) -> str:
+    """What `dataset.test` names, in the runs that used it."""
+    patterns = [
+        pattern
+        for run in runs
+        if run.protocol != "cv" or (run.config.get("protocol") or {}).get("trials") == "all"
+        for pattern in _patterns(run.config, "test")
+    ]
+    return _name_of_paths(list(dict.fromkeys(patterns))) if patterns else ""
