@@ -1,7 +1,7 @@
 """Gradient descent: through Lightning for any model, or stacked for many small heads."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -9,11 +9,25 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from bcinet.errors import counted, in_words
 from bcinet.optimizers import stacked
 from bcinet.optimizers.base import (
+    LOSSES,
     Curves,
     DescentOptions,
     TrainingSet,
+    decay_of,
+)
+
+_METHODS = {
+    "adam": "Adam [@kingma2015]",
+    "adamw": "AdamW [@loshchilov2019]",
+    "sgd": "stochastic gradient descent",
+}
+# The Trainer's arguments that change what is learnt, and so belong in methods.md.
+_STATED = (
+    *("max_steps", "min_steps", "min_epochs", "max_time", "limit_train_batches", "overfit_batches"),
+    *("fast_dev_run", "gradient_clip_val", "accumulate_grad_batches", "precision", "devices"),
 )
 
 
@@ -136,6 +150,33 @@ class Backprop(DescentOptions):
     def unused_options(self) -> set[str]:
         used = {"momentum": self.method == "sgd", "validation": self.holds_back_trials()}
         return {name for name, read in used.items() if not read}
+
+    def describe(self, head: nn.Module, searched: Collection[str], augment: int) -> str:
+        # For methods.md: the words after "It was trained".
+        epochs = counted(self.trainer.get("max_epochs", self.epochs), "epoch")
+        length = "a searched number of epochs" if "epochs" in searched else epochs
+        details = [
+            f"a learning rate of {self.lr:g}",
+            f"a weight decay of {decay_of(head, self.weight_decay):g}",
+            f"batches of {self.batch_size}",
+        ]
+        if self.method == "sgd":
+            details.append(f"a momentum of {self.momentum:g}")
+        if self.scheduler:
+            details.append(f"a {'custom' if callable(self.scheduler) else self.scheduler} schedule")
+        if self.patience:
+            length = f"at most {length}"
+            details.append(
+                f"a stop after {counted(self.patience, 'epoch')} without a gain on "
+                f"{self.validation:.0%} of the training trials"
+            )
+        if augment:
+            details.append(f"{augment} extra sets of trials, recombined from segments")
+        details += [f"{key} = {self.trainer[key]}" for key in _STATED if key in self.trainer]
+        return (
+            f"on the {LOSSES[self.loss]} by {_METHODS[self.method]} for {length}, with "
+            f"{in_words(details)}"
+        )
 
     def check(self, device: torch.device) -> None:
         # Refuses what Lightning would refuse, before any trial is read.

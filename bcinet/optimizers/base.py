@@ -18,6 +18,7 @@ Curves = dict[str, list[float]]
 TRAINING_LOSS, VALIDATION_LOSS = "training loss", "validation loss"
 # How a model says that it does not take an input.
 REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
+LOSSES = {"cross_entropy": "cross-entropy", "squared": "squared error"}
 SCHEDULERS = ("cosine", "onecycle", "plateau")
 
 
@@ -37,7 +38,7 @@ parse_method = values.one_of("adam", "adamw", "sgd")
 
 def parse_loss(key: str, value: Any) -> str:
     name = "squared" if str(value).lower() == "mse" else value
-    return values.one_of("cross_entropy", "squared")(key, name)
+    return values.one_of(*LOSSES)(key, name)
 
 
 def parse_scheduler(key: str, value: Any) -> Any:
@@ -72,7 +73,7 @@ class Trainable(NamedTuple):
 
 def trainable(model: nn.Module) -> list[Trainable]:
     layers = dict(model.named_modules())
-    found = [
+    parts = [
         Trainable(
             name,
             parameter,
@@ -83,12 +84,12 @@ def trainable(model: nn.Module) -> list[Trainable]:
         for name, parameter in model.named_parameters()
         if parameter.requires_grad
     ]
-    if not found:
+    if not parts:
         raise InputError(
             "The model has no parameter to train. If they are frozen, as a fitted "
             "decoder's are, first call its requires_grad_()."
         )
-    return found
+    return parts
 
 
 def has_parameters(module: nn.Module) -> bool:

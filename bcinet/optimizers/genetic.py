@@ -1,5 +1,6 @@
 """A genetic algorithm for a model's weights, with every step a batch over the population."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,13 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import progress, values
-from bcinet.errors import InputError
+from bcinet.errors import InputError, counted
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import eigh, widen
 from bcinet.layers.networks import Dense
 from bcinet.models.decoder import Decoder, Logits
 from bcinet.optimizers.backprop import Backprop
 from bcinet.optimizers.base import (
+    LOSSES,
     Curves,
     TrainingSet,
     check_trainable,
@@ -32,7 +34,7 @@ from bcinet.values import checked
 _VALUES_AT_ONCE = 2**25
 
 
-class Genome:
+class _Genome:
     """The layout of a model's genes. Buffers and frozen parameters are not among them.
 
     `scales` (genes,) holds each gene's `lr_scale`, and `decays` is 1 where weight decay applies.
@@ -74,13 +76,13 @@ class Genome:
 
 
 # The share of the identity in a covariance.
-SHRINKAGE = 0.5
+_SHRINKAGE = 0.5
 # The spread of a hidden unit's input: small enough that an activation passes it nearly unbent.
-HIDDEN_SPREAD = 0.5
+_HIDDEN_SPREAD = 0.5
 # Logits that spread further only come from features that were fitted to the same trials.
-WIDEST_LOGITS = 2.5
+_WIDEST_LOGITS = 2.5
 # The first genomes scale their logits by factors in this range, and selection finds the right one.
-GAINS = (0.5, 1.5)
+_GAINS = (0.5, 1.5)
 
 
 def _discriminants(x: Tensor, members: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,8 +99,8 @@ def _discriminants(x: Tensor, members: Tensor, counts: Tensor) -> tuple[Tensor, 
     shares = members.T * counts[:, None]
     means = shares / shares.sum(-1, keepdim=True).clamp_min(1e-9) @ x
     # Where the classes are single points, the trials' whole spread sets the scale.
-    ridge = SHRINKAGE * (residuals.square().mean() + 1e-3 * x.square().mean()) + 1e-30
-    rows = residuals * ((1 - SHRINKAGE) / len(x)) ** 0.5
+    ridge = _SHRINKAGE * (residuals.square().mean() + 1e-3 * x.square().mean()) + 1e-30
+    rows = residuals * ((1 - _SHRINKAGE) / len(x)) ** 0.5
     wide = x.shape[1] > len(x)
     values, vectors = eigh(rows @ rows.T if wide else rows.T @ rows)
     inverse = vectors / (values.clamp_min(0) + ridge) @ vectors.T
@@ -116,7 +118,7 @@ def _calibration(scores: Tensor, members: Tensor) -> Tensor:
 class _StatisticalStart:
     """Sets each linear layer, just before it runs, from the class statistics of its input."""
 
-    def __init__(self, genome: Genome, y: Tensor, size: int, rng: np.random.Generator) -> None:
+    def __init__(self, genome: _Genome, y: Tensor, size: int, rng: np.random.Generator) -> None:
         self.rng, self.y, self.n_classes = rng, y, int(y.max()) + 1
         self.population = genome.read().repeat(size, 1)
         views = genome.tensors(self.population).values()
@@ -144,10 +146,10 @@ class _StatisticalStart:
             weights, biases = frame @ weights, biases @ frame.T
         scores = (x - x.mean(0)) @ weights[0].T
         spread = scores.square().mean().sqrt().clamp_min(1e-6)
-        factors = (HIDDEN_SPREAD / spread).view(1, 1)
+        factors = (_HIDDEN_SPREAD / spread).view(1, 1)
         if is_output:
-            gains = on_device(np.r_[1, self.rng.uniform(*GAINS, len(weights) - 1)])[:, None]
-            factors = gains * torch.minimum(_calibration(scores, members), WIDEST_LOGITS / spread)
+            gains = on_device(np.r_[1, self.rng.uniform(*_GAINS, len(weights) - 1)])[:, None]
+            factors = gains * torch.minimum(_calibration(scores, members), _WIDEST_LOGITS / spread)
         starts = (layer.weight, weights * factors[..., None]), (layer.bias, biases * factors)
         for parameter, genes in starts:
             self.genes[id(parameter)].copy_(genes)
@@ -156,7 +158,7 @@ class _StatisticalStart:
 
 @torch.no_grad()
 def _from_statistics(
-    genome: Genome, x: Tensor, y: Tensor, size: int, rng: np.random.Generator
+    genome: _Genome, x: Tensor, y: Tensor, size: int, rng: np.random.Generator
 ) -> Tensor | None:
     """Genomes whose linear layers hold the discriminants of bootstrap samples of the trials.
 
@@ -206,6 +208,11 @@ def _from_statistics(
     return None if start.population[0].equal(before) else start.population
 
 
+_STARTS = {
+    "statistics": "class statistics",
+    "random": "random weights",
+    "backprop": "a network trained by backprop",
+}
 _WORST = -1e9
 TOURNAMENT = 8
 # How far past either parent a child's gene may lie, as a share of the gap between them.
@@ -282,7 +289,7 @@ class Genetic:
     fitness: str = checked(values.one_of("loss", "accuracy"), "loss")
     loss: str = checked(parse_loss, "cross_entropy")
     weight_decay: float | None = checked(values.number(0))
-    start: str = checked(values.one_of("statistics", "random", "backprop"), "statistics")
+    start: str = checked(values.one_of(*_STARTS), "statistics")
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -308,12 +315,12 @@ class Genetic:
                 descent.fit_networks([[model]], [TrainingSet(x, y, self.seed)])
             else:
                 descent.fit(model, x, y)
-        genome, rng = Genome(model.eval()), np.random.default_rng(self.seed)
+        genome, rng = _Genome(model.eval()), np.random.default_rng(self.seed)
         with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
             breeder = _Breeder(self, genome, rng)
             evolved = evolve(
                 breeder.initial_population(x, y),
-                partial(self._fitness, genome, x, y),
+                partial(self._fitness, genome, x, y, decay_of(model, self.weight_decay)),
                 breeder.children,
                 generations=self.epochs,
                 elite=self.elite,
@@ -324,12 +331,26 @@ class Genetic:
             genome.load(evolved.genome)
         return {"best fitness": evolved.best, "mean fitness": evolved.mean}
 
-    def _fitness(self, genome: Genome, x: Tensor, y: Tensor, population: Tensor) -> Tensor:
+    def describe(self, head: nn.Module, searched: Collection[str]) -> str:
+        # For methods.md: the words after "It was trained".
+        length = counted(self.epochs, "generation")
+        if "epochs" in searched:
+            length = "a searched number of generations"
+        fitness = "accuracy" if self.fitness == "accuracy" else f"the {LOSSES[self.loss]}"
+        return (
+            f"by a genetic algorithm [@gad2024] for {length} of {self.population} genomes, which "
+            f"started from {_STARTS[self.start]}, with {fitness} as fitness and a weight decay of "
+            f"{decay_of(head, self.weight_decay):g}"
+        )
+
+    def _fitness(
+        self, genome: _Genome, x: Tensor, y: Tensor, decay: float, population: Tensor
+    ) -> Tensor:
         logits = genome.logits(population, x).mT.contiguous()
         targets = one_hot(y, logits.shape[1], logits.dtype).T
         scores = -trial_losses(logits, targets, self.loss).mean(-1)
-        decay = decay_of(genome.model, self.weight_decay)
-        scores -= decay / 2 * population.square() @ genome.decays
+        if decay:
+            scores -= decay / 2 * population.square() @ genome.decays
         if self.fitness == "accuracy":
             # The loss only breaks ties: it is worth less than one trial.
             correct = (logits.max(-2).indices == y).sum(-1)
@@ -344,7 +365,7 @@ class _Breeder:
     needs no generator, and every device gets the same numbers.
     """
 
-    def __init__(self, options: Genetic, genome: Genome, rng: np.random.Generator) -> None:
+    def __init__(self, options: Genetic, genome: _Genome, rng: np.random.Generator) -> None:
         self.options, self.genome, self.rng = options, genome, rng
         self.origin = self.centre = genome.read()
         length = len(self.origin) + _OFFSETS

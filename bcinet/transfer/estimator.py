@@ -45,9 +45,9 @@ def event_names(X: Any, labels: Any) -> tuple[str, ...]:
     """What Epochs call the sorted classes, if the labels are their event numbers."""
     if not hasattr(X, "events") or not np.array_equal(labels, X.events[:, 2]):
         return ()
-    names = {code: name for name, code in X.event_id.items()}
-    found = tuple(names.get(code, str(code)) for code in np.unique(labels).tolist())
-    return () if any(map(str.isdecimal, found)) else found
+    by_code = {code: name for name, code in X.event_id.items()}
+    names = tuple(by_code.get(code, str(code)) for code in np.unique(labels).tolist())
+    return () if any(map(str.isdecimal, names)) else names
 
 
 def as_person(
@@ -61,8 +61,8 @@ def as_person(
     labels = labels_of(X, y)
     try:
         # The new person's tmin would replace that of these Epochs.
-        own = layout._replace(tmin=None) if hasattr(X, "events") else layout
-        trials = as_trials(X, options, own)
+        person_layout = layout._replace(tmin=None) if hasattr(X, "events") else layout
+        trials = as_trials(X, options, person_layout)
         classes, indices = classes_of(labels, len(trials))
     except InputError as error:
         raise InputError(f"Person {number} of transfer cannot be used. {error}") from error

@@ -53,60 +53,66 @@ class _Fit(NamedTuple):
     trust: float = 0.0
 
 
-def _in_own_classes(weights: Tensor, prior: Prior, classes: Sequence[str]) -> Tensor:
+def _in_target_classes(weights: Tensor, prior: Prior, classes: Sequence[str]) -> Tensor:
     matches = shared_classes(prior.classes, classes)
     shared = weights[[prior.classes.index(name) for name in matches]]
-    own = weights.new_zeros(len(classes), weights.shape[1])
-    own[[classes.index(name) for name in matches.values()]] = shared - shared.mean(0)
-    return own
+    aligned = weights.new_zeros(len(classes), weights.shape[1])
+    aligned[[classes.index(name) for name in matches.values()]] = shared - shared.mean(0)
+    return aligned
 
 
-def _posterior(x: Tensor, prior: Tensor, new: Target, penalty: float | None) -> Posterior:
-    if not new.labelled:
+def _posterior(x: Tensor, prior: Tensor, target: Target, penalty: float | None) -> Posterior:
+    if not target.labelled:
         nothing = x.new_zeros(0, len(prior))
         return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
-    y, found = new.data.y, ridge_from_prior(x, new.data.y, prior, penalty)
-    for train, test, _ in new.folds_between_runs:
+    y, posterior = target.data.y, ridge_from_prior(x, target.data.y, prior, penalty)
+    for train, test, _ in target.folds_between_runs:
         centre = x[train].mean(0)
         without = ridge_from_prior(x[train] - centre, y[train], prior, penalty)
-        found.held_out[test] = (x[test] - centre).to(without.weight) @ without.weight.T + found.bias
-    return found
+        posterior.held_out[test] = (x[test] - centre).to(
+            without.weight
+        ) @ without.weight.T + posterior.bias
+    return posterior
 
 
 @torch.no_grad()
-def _tangent(own: TangentMember, signals: Tensor, prior: Tensor, new: Target) -> _Fit:
+def _tangent(member: TangentMember, signals: Tensor, prior: Tensor, target: Target) -> _Fit:
     """Each day is aligned on its own mean, and the decoder starts from the last day's."""
-    data, view = new.data, own.view
+    data, view = target.data, member.view
     x = signals.new_zeros(len(signals), view.n_features)
-    for rows in new.days:
+    for rows in target.days:
         vectors, whitener = aligned_vectors(signals[rows])
         x[rows] = vectors - vectors.mean(0)
-    if new.stand_ins:
+    if target.stand_ins:
         vectors, whitener = aligned_vectors(signals)
-    spread = float(x.square().sum() / max(len(x) - len(new.days), 1)) ** 0.5 or 1.0
-    found = _posterior(x / spread, prior.to(x), new, own.plan.pipeline.head.value("penalty"))
+    spread = float(x.square().sum() / max(len(x) - len(target.days), 1)) ** 0.5 or 1.0
+    posterior = _posterior(
+        x / spread, prior.to(x), target, member.plan.pipeline.head.value("penalty")
+    )
 
-    tangent = layers.Tangent(len(view.channels), len(view.bands), own.shrinkage, view.delays)
+    tangent = layers.Tangent(len(view.channels), len(view.bands), member.shrinkage, view.delays)
     normalize = layers.Normalize(view.n_features, "centre")
     head = layers.Ridge(view.n_features, len(prior))
     # Each feature gets about unit variance, which `Recentre` expects.
     size = view.n_features**0.5
     tangent.whitener, normalize.offset = whitener, vectors.mean(0, keepdim=True)
     normalize.gain *= size / spread
-    head.weight.data, head.bias.data = (found.weight / size).to(x), found.bias.to(x)
+    head.weight.data, head.bias.data = (posterior.weight / size).to(x), posterior.bias.to(x)
     pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
     branch = Branch(
-        pick, own.window.crop(data.span), own.window.filter.build(), own.summary, tangent
+        pick, member.window.crop(data.span), member.window.filter.build(), member.summary, tangent
     )
-    memory = new.memory(own.plan)
+    memory = target.memory(member.plan)
     recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
     front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
-    return _Fit(Member(front, head).to(data.device).eval(), found.held_out.to(x), found.trust)
+    return _Fit(
+        Member(front, head).to(data.device).eval(), posterior.held_out.to(x), posterior.trust
+    )
 
 
-def _without_prior(unfitted: Unfitted, plan: MemberPlan, new: Target, label: str) -> _Fit:
+def _without_prior(unfitted: Unfitted, plan: MemberPlan, target: Target, label: str) -> _Fit:
     """It learns from the new person alone, and earns its weight on held-out training trials."""
-    data, plan = new.data, new.plan_for(plan)
+    data, plan = target.data, target.plan_for(plan)
     member = fit_members(plan, [data], label)[0].member
     logits = held_out_logits(unfitted, plan, member, data)
     logits = logits - logits.mean(1, keepdim=True)
@@ -116,7 +122,7 @@ def _without_prior(unfitted: Unfitted, plan: MemberPlan, new: Target, label: str
     return _Fit(member, member.weight * logits)
 
 
-def _sharpness(scores: Tensor, new: Target) -> float:
+def _sharpness(scores: Tensor, target: Target) -> float:
     """The factor from scores to logits.
 
     A softmax's slope is 1 / classes near even odds, and a mean of shrunk scores is about half as
@@ -126,31 +132,31 @@ def _sharpness(scores: Tensor, new: Target) -> float:
     if not count:
         return usual
     share = count / (count + _TO_CALIBRATE)
-    return float(usual ** (1 - share) * inverse_temperature(scores, new.data.y) ** share)
+    return float(usual ** (1 - share) * inverse_temperature(scores, target.data.y) ** share)
 
 
-def _check(prior: Prior, weights: Sequence[Tensor], new: Target) -> None:
-    data, name = new.data, f"transfer.prior={prior.path}"
+def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:
+    data, name = target.data, f"transfer.prior={prior.path}"
     if len(shared_classes(prior.classes, data.trials.classes)) < 2:
         raise InputError(
             f"{name} has the classes {listing(prior.classes)}, and two of "
             f"{listing(data.trials.classes)} are needed. Give the trials' classes those names."
         )
-    theirs = dict.fromkeys(channel for view in prior.views for channel in view.channels)
-    if not set(prior.channel_names(data.trials.channels)) & set(theirs):
+    known = dict.fromkeys(channel for view in prior.views for channel in view.channels)
+    if not set(prior.channel_names(data.trials.channels)) & set(known):
         raise InputError(
-            f"{name} has the channels {listing(theirs)}, and the recording has none of them: "
+            f"{name} has the channels {listing(known)}, and the recording has none of them: "
             f"{listing(data.channels)}. Name its channels, or use another prior."
         )
-    if any(own.any() for own in weights):
+    if any(matrix.any() for matrix in weights):
         return
-    if any(own.any() for own in prior.weights):
+    if any(matrix.any() for matrix in prior.weights):
         views = dict.fromkeys(f"{listing(v.bands)} Hz in {v.window} s" for v in prior.views)
         raise InputError(
             f"{name} holds nothing near the decoder's bands, windows and channels. It has "
             f"{listing(views, 4)}. Use the keys that it was made with."
         )
-    if not new.labelled:
+    if not target.labelled:
         raise InputError(
             "What the other people's trials teach does not predict even their own labels, so "
             "nothing can be decoded without labels. Label two trials of each class or more."
@@ -162,32 +168,34 @@ def fit_from_prior(
     prior: Prior,
     tangents: Sequence[TangentMember],
     others: Sequence[MemberPlan],
-    new: Target,
+    target: Target,
 ) -> tuple[list[Member], Curves, Transferred]:
-    data, classes = new.data, new.data.trials.classes
+    data, classes = target.data, target.data.trials.classes
     names = prior.channel_names(data.trials.channels)
-    weights = [prior.weights_for(own.view, names) for own in tangents]
-    _check(prior, weights, new)
+    weights = [prior.weights_for(tangent.view, names) for tangent in tangents]
+    _check(prior, weights, target)
     signals = covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
 
-    def fit(number: int) -> _Fit:
-        own = _in_own_classes(weights[number], prior, classes)
-        return _tangent(tangents[number], signals[number], own, new)
+    def fit_tangent(number: int) -> _Fit:
+        start = _in_target_classes(weights[number], prior, classes)
+        return _tangent(tangents[number], signals[number], start, target)
 
-    fits = in_threads(fit, range(len(tangents)), data.device)
-    trust = float(np.mean([own.trust for own in fits]))
-    plans = [own.plan for own in tangents]
-    for plan in others if new.can_test else ():
+    fits = in_threads(fit_tangent, range(len(tangents)), data.device)
+    trust = float(np.mean([fit.trust for fit in fits]))
+    plans = [tangent.plan for tangent in tangents]
+    for plan in others if target.can_test else ():
         label = member_label(len(plans) + 1, len(tangents) + len(others))
         with one_thread(not plan.pipeline.trains_end_to_end):
-            fits.append(_without_prior(unfitted, plan, new, label))
+            fits.append(_without_prior(unfitted, plan, target, label))
         plans.append(plan)
     shares = shares_of(plans, data.device)
-    scores = torch.tensordot(shares, torch.stack([own.held_out for own in fits]), dims=1)
-    for own, share in zip(fits, (shares * _sharpness(scores, new)).tolist(), strict=True):
-        own.member.weight *= share
+    scores = torch.tensordot(shares, torch.stack([fit.held_out for fit in fits]), dims=1)
+    for fit, share in zip(fits, (shares * _sharpness(scores, target)).tolist(), strict=True):
+        fit.member.weight *= share
 
-    read = [name for name in data.channels if any(name in own.view.channels for own in tangents)]
+    read = [
+        name for name in data.channels if any(name in tangent.view.channels for tangent in tangents)
+    ]
     shared = {names.get(name, "") for view in prior.views for name in view.channels}
     matches = shared_classes(prior.classes, classes)
     unmatched = [name for name in prior.classes if name not in matches]
@@ -197,12 +205,12 @@ def fit_from_prior(
     else:
         matches, unmatched = tally.classes, list(tally.left_over)
     in_common = (read, shared), (classes, matches, unmatched)
-    record = record_of("prior", tally, *in_common, trust, new.labelled)
-    return [own.member for own in fits], {}, Transferred(plans, record, prior.tally.learnt)
+    record = record_of("prior", tally, *in_common, trust, target.labelled)
+    return [fit.member for fit in fits], {}, Transferred(plans, record, prior.tally.learnt)
 
 
 def _tangents(plans: Sequence[MemberPlan], data: FoldData) -> list[TangentMember]:
-    return [tangent_member(own, data.channels) for own in plans if own.pipeline.takes_a_prior]
+    return [tangent_member(plan, data.channels) for plan in plans if plan.pipeline.takes_a_prior]
 
 
 def fit_transferred(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
@@ -229,7 +237,7 @@ def fit_transferred(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | 
 
 
 def prior_of(group: Group, unfitted: Unfitted, trials: Trials) -> Prior:
-    """What the group teaches the recipe's tangent members, for recordings like `trials`."""
+    """What the group teaches the decoder's tangent members, for recordings like `trials`."""
     plan = make_plan(unfitted, trials)
     data = FoldData(unfitted, trials, whole(trials), plan.span)
     tangents = _tangents(distinct_members(plan.members, trials.channels), data)

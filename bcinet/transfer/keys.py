@@ -63,11 +63,11 @@ def group_for(spec: RunSpec, data_set: DataSet, subject: str) -> Group | None:
         return None
     people = sources.other_subjects(data_set, subject) if transfer.name == "others" else []
     taken = _resolved([file for person in people for file in person.files])
-    own = _resolved(data_set.inputs(subject))
+    target_files = _resolved(data_set.inputs(subject))
     # A lone recording is subject 1 for want of a name.
     is_named = not data_set.options.train or paths.find_subjects(data_set.options.train)
     for person in people_in_files(spec):
-        if _resolved(person.files) & own or (
+        if _resolved(person.files) & target_files or (
             is_named and person.name.rpartition("/")[2] == subject
         ):
             note(f"transfer.files holds the new person, as {person.name}, who is left out of it.")

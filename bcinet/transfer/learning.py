@@ -67,7 +67,7 @@ def _by_bank(
     members: Sequence[TangentMember], trials: Trials, names: Sequence[str]
 ) -> list[list[_Reading]]:
     """Members whose filters differ in their bands alone share a bank, and so one transform."""
-    found = defaultdict(list)
+    banks = defaultdict(list)
     for number, member in enumerate(members):
         window, summary = member.window, member.summary
         start, stop = map(trials.sample, window.window)
@@ -78,8 +78,8 @@ def _by_bank(
             # A filter without a margin reads its window as a whole.
             margins = window.margin, window.lead
             key = window.filter.part, margins, None if any(margins) else (start, stop)
-            found[key].append(_Reading(number, picked, start, stop))
-    return list(found.values())
+            banks[key].append(_Reading(number, picked, start, stop))
+    return list(banks.values())
 
 
 @torch.no_grad()
@@ -96,10 +96,10 @@ def covariances(
     A band needs no more samples than one in every lag, and `thinned` reads only those.
     """
     names, device = [trials.channels[index] for index in scaler.kept], scaler.matrix.device
-    found = defaultdict(list)
+    by_member = defaultdict(list)
     for readings in _by_bank(members, trials, names):
         filters = [members[reading.number].window.filter for reading in readings]
-        bands = list(dict.fromkeys(band for own in filters for band in own.bands))
+        bands = list(dict.fromkeys(band for band_filter in filters for band in band_filter.bands))
         bank: Any = replace(filters[0], bands=tuple(bands)).build()
         first, last = min(r.start for r in readings), max(r.stop for r in readings)
         before = bank.margin + getattr(bank, "lead", 0)
@@ -108,19 +108,19 @@ def covariances(
         steps, mixing = nn.Sequential(crop, bank).to(device), scaler.matrix[used]
         for chunk in chunks(trials, rows, span, device):
             filtered, signals = steps(mixing @ (chunk - chunk[..., :1])), {}
-            for (number, picked, start, stop), own in zip(readings, filters, strict=True):
+            for (number, picked, start, stop), band_filter in zip(readings, filters, strict=True):
                 summary = members[number].summary
                 step = summary.lag if thinned else 1
-                if (key := (own.bands, step, *picked)) not in signals:
-                    in_bank = list(map(bands.index, own.bands)) or [0]
+                if (key := (band_filter.bands, step, *picked)) not in signals:
+                    in_bank = list(map(bands.index, band_filter.bands)) or [0]
                     x = torch.stack([filtered[:, band, :, ::step] for band in in_bank], 1)
                     places = torch.tensor(list(map(used.index, picked)), device=device)
                     signals[key] = x if picked == used else x.index_select(2, places)
                 x = signals[key][..., (start - first) // step : (stop - first) // step]
-                found[number].append(
+                by_member[number].append(
                     covariance(delay_embed(x, summary.delays, summary.lag // step))
                 )
-    return {n: shrink(torch.cat(parts), members[n].shrinkage) for n, parts in found.items()}
+    return {n: shrink(torch.cat(parts), members[n].shrinkage) for n, parts in by_member.items()}
 
 
 # The ridge penalty on vectors of unit norm. It is fixed, so a larger group is regularised less.
@@ -182,12 +182,12 @@ class _Sums:
         return view, carried(weights, self.view, view)
 
 
-def scaler_for(unfitted: Unfitted, theirs: Trials, span: range) -> ChannelScaler:
+def scaler_for(unfitted: Unfitted, source: Trials, span: range) -> ChannelScaler:
     """Another person's own scale, in the new person's reference if they have its channels."""
-    reference, known = unfitted.reference, {"average", *map(channels.key, theirs.channels)}
-    if len(theirs.channels) < 2 or not known.issuperset(map(channels.key, reference)):
+    reference, known = unfitted.reference, {"average", *map(channels.key, source.channels)}
+    if len(source.channels) < 2 or not known.issuperset(map(channels.key, reference)):
         reference = ()
-    return fit_scaler(reference, theirs, np.arange(len(theirs)), span)
+    return fit_scaler(reference, source, np.arange(len(source)), span)
 
 
 def _add_person(
@@ -203,17 +203,17 @@ def _add_person(
     scaler = scaler_for(unfitted, trials, span)
     names = [trials.channels[index] for index in scaler.kept]
     shares = np.array_split(np.arange(len(trials)), -(-len(trials) // _TRIALS_AT_ONCE))
-    found = in_threads(
+    by_share = in_threads(
         lambda rows: covariances(members, trials, rows, span, scaler, thinned=True), shares, _CPU
     )
     days, y, dealt = days_of(trials.day, trials.y), *map(torch.from_numpy, (trials.y, parts))
 
     def add(number: int) -> None:
-        own = torch.cat([share.pop(number) for share in found])
+        matrices = torch.cat([share.pop(number) for share in by_share])
         for rows in days:
-            sums[number].add(own[rows], names, y[rows], dealt[rows])
+            sums[number].add(matrices[rows], names, y[rows], dealt[rows])
 
-    in_threads(add, list(found[0]), _CPU)
+    in_threads(add, list(by_share[0]), _CPU)
 
 
 def _read_ahead(people: Iterator[Trials]) -> Iterator[Trials]:
@@ -239,7 +239,7 @@ def _learnt(
             # All the others may yet be left out, and one part cannot test itself.
             parts[len(trials) // 2 :] = _PARTS - 1
         _add_person(sums, members, unfitted, plan, trials, parts)
-    if not (filled := [own for own in sums if own.seen]):
+    if not (filled := [view_sums for view_sums in sums if view_sums.seen]):
         raise InputError(
             "The other people have none of the channels that the decoder reads. Choose them with "
             "region, or give other people's recordings."
@@ -247,7 +247,7 @@ def _learnt(
     views, weights = zip(*in_threads(_Sums.solved, filled, _CPU), strict=True)
     known = [index for index, name in enumerate(like.classes) if name in tally.classes.values()]
     classes = tuple(like.classes[index] for index in known)
-    return Prior(classes, like.channels, views, tuple(own[known] for own in weights), tally)
+    return Prior(classes, like.channels, views, tuple(matrix[known] for matrix in weights), tally)
 
 
 def learn_prior(

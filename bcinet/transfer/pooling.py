@@ -48,8 +48,8 @@ from bcinet.trials.folds import Fold, make_folds, whole
 from bcinet.values import Interval
 
 # The mean and deviation that each part's weight has before the new person's trials are seen.
-# The pooled part's is for calibrated logits, and the own part's for logits of unit size.
-_THEIRS, _OWN = (1.0, 0.5), (0.3, 0.5)
+# The pooled part's is for calibrated logits, and that of the target's own for logits of unit size.
+_POOLED, _ALONE = (1.0, 0.5), (0.3, 0.5)
 # A class with fewer trials than this in the pool says little about it.
 _TO_HALVE = 12
 # A decoder that cannot be tested gets half the usual weight from so many trials.
@@ -85,7 +85,7 @@ def spread(logits: Tensor) -> float:
 
 def untested_weight(logits: Tensor, n_trials: int) -> float:
     """For a decoder whose trials are too few to test it on left-out ones."""
-    return _OWN[0] / (spread(logits) or 1.0) * n_trials / (n_trials + _TO_EARN)
+    return _ALONE[0] / (spread(logits) or 1.0) * n_trials / (n_trials + _TO_EARN)
 
 
 def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
@@ -97,19 +97,19 @@ def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
 
 def contradict(logits: Tensor, y: Tensor) -> bool:
     """Whether the labels are far likelier under the opposite of what the logits say."""
-    loss, opposite = (cross_entropy(own, y, reduction="none") for own in (logits, -logits))
+    loss, opposite = (cross_entropy(scores, y, reduction="none") for scores in (logits, -logits))
     against = loss - opposite
     return int((against > 0).sum()) >= _TO_CONTRADICT and float(against.sum()) > math.log(_ODDS)
 
 
-def stacked(theirs: Tensor, own: Tensor, y: Tensor) -> tuple[float, float]:
+def stacked(pooled: Tensor, alone: Tensor, y: Tensor) -> tuple[float, float]:
     """The likeliest weights of two sets of held-out logits, of which neither is negative."""
-    size = spread(own) or 1.0
-    first, second = torch.linspace(0, 2, 41).to(own), torch.linspace(0.02, 4, 100).to(own)
-    first, losses = first.clamp_min(_THEIRS[0] * (1 - len(y) / _TO_OVERRULE)), []
+    size = spread(alone) or 1.0
+    first, second = torch.linspace(0, 2, 41).to(alone), torch.linspace(0.02, 4, 100).to(alone)
+    first, losses = first.clamp_min(_POOLED[0] * (1 - len(y) / _TO_OVERRULE)), []
     for weight in first:
-        logits = (weight * theirs + second[:, None, None] * own / size).log_softmax(-1)
-        doubt = ((weight - _THEIRS[0]) / _THEIRS[1]) ** 2 + ((second - _OWN[0]) / _OWN[1]) ** 2
+        logits = (weight * pooled + second[:, None, None] * alone / size).log_softmax(-1)
+        doubt = ((weight - _POOLED[0]) / _POOLED[1]) ** 2 + ((second - _ALONE[0]) / _ALONE[1]) ** 2
         losses.append(doubt / 2 - logits[:, torch.arange(len(y), device=y.device), y].sum(1))
     row, column = divmod(int(torch.stack(losses).argmin()), len(second))
     return float(first[row]), float(second[column]) / size
@@ -122,7 +122,7 @@ _RHYTHMS = Interval(8, 30)
 _RARE = 0.05
 
 
-class SourceTrials(NamedTuple):
+class _SourceTrials(NamedTuple):
     """Each person's trials over the decoder's span, with every day whitened."""
 
     people: list[Trials]
@@ -137,7 +137,7 @@ def _mean_of(x: Tensor, plan: Plan, sfreq: float) -> Tensor:
     start = min(window.start for window in plan.windows) - plan.span.start
     stop = max(window.stop for window in plan.windows) - plan.span.start
     crop = Crop(start - band_filter.margin, stop + band_filter.margin, len(plan.span))
-    each = [covariance(band_filter(crop(some))[:, 0]) for some in x.split(32)]
+    each = [covariance(band_filter(crop(chunk))[:, 0]) for chunk in x.split(32)]
     return shrink(mean_covariance(torch.cat(each)), _SHRINKAGE)
 
 
@@ -148,48 +148,48 @@ def _whitened(x: Tensor, days: Sequence[np.ndarray], plan: Plan, sfreq: float) -
     return white
 
 
-def _over_span(unfitted: Unfitted, theirs: Trials, like: Trials, plan: Plan, most: int) -> Trials:
+def _over_span(unfitted: Unfitted, source: Trials, like: Trials, plan: Plan, most: int) -> Trials:
     """At most `most` trials, evenly spread, and mirrored where they lack a filter's margin."""
-    theirs = theirs.take(np.unique(np.linspace(0, len(theirs) - 1, most).round().astype(int)))
-    start = theirs.sample(0) - like.sample(0) + plan.span.start
-    scaler = scaler_for(unfitted, theirs, range(theirs.x.shape[-1]))
-    x = Crop(start, start + len(plan.span), theirs.x.shape[-1])(scaler(torch.from_numpy(theirs.x)))
-    names = tuple(theirs.channels[index] for index in scaler.kept)
-    return replace(theirs, x=x.contiguous().numpy(), channels=names)
+    source = source.take(np.unique(np.linspace(0, len(source) - 1, most).round().astype(int)))
+    start = source.sample(0) - like.sample(0) + plan.span.start
+    scaler = scaler_for(unfitted, source, range(source.x.shape[-1]))
+    x = Crop(start, start + len(plan.span), source.x.shape[-1])(scaler(torch.from_numpy(source.x)))
+    names = tuple(source.channels[index] for index in scaler.kept)
+    return replace(source, x=x.contiguous().numpy(), channels=names)
 
 
-def _pool(group: Group, unfitted: Unfitted, plan: Plan, like: Trials) -> SourceTrials:
+def _pool(group: Group, unfitted: Unfitted, plan: Plan, like: Trials) -> _SourceTrials:
     tally, people = Tally(), []
     most = max(_MOST_BYTES // (4 * len(group.people) * len(like.channels) * len(plan.span)), 16)
-    for theirs in group.read(like, plan.window, wanted_extent(unfitted), tally):
+    for source in group.read(like, plan.window, wanted_extent(unfitted), tally):
         slack = 2 / like.sfreq
-        if theirs.tmin > plan.window.low + slack or theirs.tmax < plan.window.high - slack:
+        if source.tmin > plan.window.low + slack or source.tmax < plan.window.high - slack:
             raise InputError(
-                f"The trials of {tally.people[-1]} run from {theirs.tmin:g} to {theirs.tmax:.4g} "
+                f"The trials of {tally.people[-1]} run from {source.tmin:g} to {source.tmax:.4g} "
                 f"s, and the decoder reads {plan.window} s. Choose a window inside theirs."
             )
-        people.append(_over_span(unfitted, theirs, like, plan, most))
+        people.append(_over_span(unfitted, source, like, plan, most))
     if (count := sum(map(len, people))) < tally.n_trials:
         note(f"To bound the memory, at most {counted(most, 'trial')} of each person are pooled.")
     tally.n_trials = count
     shared = tuple(c for c in like.channels if all(c in p.channels for p in people))
-    if any(own.channels != shared for own in people):
+    if any(person.channels != shared for person in people):
         fewest = min(range(len(people)), key=lambda number: len(people[number].channels))
         cause = f"{tally.people[fewest]} has only {listing(people[fewest].channels)}"
         remedy = "Leave them out, or use experiment=best."
         if not shared:
             raise InputError(f"No channel is common to all the people: {cause}. {remedy}")
         note(f"A pool has only the channels that every person has, and {cause}. {remedy}")
-    for number, own in enumerate(people):
-        x = torch.from_numpy(own.x[:, [own.channels.index(name) for name in shared]])
-        x = _whitened(x, days_of(own.day, own.y), plan, like.sfreq)
-        people[number] = replace(own, x=x.numpy(), channels=shared)
-    return SourceTrials(people, tally)
+    for number, person in enumerate(people):
+        x = torch.from_numpy(person.x[:, [person.channels.index(name) for name in shared]])
+        x = _whitened(x, days_of(person.day, person.y), plan, like.sfreq)
+        people[number] = replace(person, x=x.numpy(), channels=shared)
+    return _SourceTrials(people, tally)
 
 
-def kept_pool(
+def _kept_pool(
     group: Group, unfitted: Unfitted, plan: Plan, data: FoldData
-) -> tuple[SourceTrials, list[str]]:
+) -> tuple[_SourceTrials, list[str]]:
     """The pool, which every fold shares, and all the channels that the members read."""
     read = {c for p in unfitted.members for f in p.features for c in map(channels.key, f.channels)}
     read |= {
@@ -206,38 +206,44 @@ def kept_pool(
     return group.kept["pool"].get(), names
 
 
-class Pooled:
+class _Pooled:
     """Everyone's trials on the channels in common, with the new person's last mean covariance.
 
     So the members that train on them decode the new person's signals as they are.
     """
 
-    def __init__(self, unfitted: Unfitted, plan: Plan, pool: SourceTrials, new: Target) -> None:
-        data, names, sfreq = new.data, pool.people[0].channels, new.data.trials.sfreq
+    def __init__(self, unfitted: Unfitted, plan: Plan, pool: _SourceTrials, target: Target) -> None:
+        data, names, sfreq = target.data, pool.people[0].channels, target.data.trials.sfreq
         self.unfitted, self.data = unfitted, data
         self.picked = [data.channels.index(name) for name in names]
         x = data.apply(lambda chunk: chunk[:, self.picked], on_host=True)
-        colour = powm(_mean_of(x[new.start], plan, sfreq), 0.5).to(x)
-        own = data.trials.without_signals().take(data.fold.train)
-        own = replace(own, x=_whitened(x, new.days, plan, sfreq).numpy(), channels=names)
+        colour = powm(_mean_of(x[target.start], plan, sfreq), 0.5).to(x)
+        training = data.trials.without_signals().take(data.fold.train)
+        training = replace(
+            training, x=_whitened(x, target.days, plan, sfreq).numpy(), channels=names
+        )
         # Each person is one run, so that any inner folds leave people out.
-        parts = [replace(p, run=p.run * 0, session=p.session * 0) for p in (*pool.people, own)]
+        parts = [replace(p, run=p.run * 0, session=p.session * 0) for p in (*pool.people, training)]
         trials = concatenate(parts)
-        for some in torch.from_numpy(trials.x).split(256):
-            some.copy_(colour @ some)
+        for chunk in torch.from_numpy(trials.x).split(256):
+            chunk.copy_(colour @ chunk)
         first = (round(data.trials.tmin * sfreq) + plan.span.start) / sfreq
         self.trials, self.span = replace(trials, tmin=first), plan.span
-        self.theirs, self.own = np.split(whole(trials).train, [len(trials) - len(own)])
-        self.sizes = np.bincount(trials.y[self.theirs], minlength=len(trials.classes))
+        self.source_rows, self.target_rows = np.split(
+            whole(trials).train, [len(trials) - len(training)]
+        )
+        self.sizes = np.bincount(trials.y[self.source_rows], minlength=len(trials.classes))
         self.untaught = np.flatnonzero(self.sizes < _RARE * self.sizes.max()).tolist()
 
     def everyone(self) -> np.ndarray:
         """Own trials of a class that the others hardly have repeat, or it would seem rare."""
-        y = self.trials.y[self.own]
-        own = np.bincount(y, minlength=len(self.sizes))
+        y = self.trials.y[self.target_rows]
+        sizes = np.bincount(y, minlength=len(self.sizes))
         common = self.sizes.argmax()
-        times = 1 + self.sizes[common] // max(own[common], 1)
-        return np.r_[self.theirs, self.own.repeat(np.where(np.isin(y, self.untaught), times, 1))]
+        times = 1 + self.sizes[common] // max(sizes[common], 1)
+        return np.r_[
+            self.source_rows, self.target_rows.repeat(np.where(np.isin(y, self.untaught), times, 1))
+        ]
 
     def plan_for(self, plan: MemberPlan) -> MemberPlan:
         """These trials start where the span does."""
@@ -251,11 +257,11 @@ class Pooled:
         """It tests the new person's training trials, unless `test` has other rows."""
         scaler = ChannelScaler(len(self.picked))
         scaler.scale = self.data.scaler.scale
-        fold = Fold(train, self.own if test is None else test, self.data.fold.number)
+        fold = Fold(train, self.target_rows if test is None else test, self.data.fold.number)
         name = self.data.name if named else None
         return FoldData(self.unfitted, self.trials, fold, range(len(self.span)), name, scaler)
 
-    def for_own_channels(self, member: Member) -> None:
+    def for_target_channels(self, member: Member) -> None:
         front, count = member.front, len(self.data.channels)
         picked = np.array(self.picked)[picked_by(front.pick)].tolist()
         front.pick = picking(picked, count).to(self.data.device)
@@ -277,50 +283,52 @@ def _gently(pipeline: Pipeline) -> Pipeline:
 
 
 def _on_pool(
-    plan: MemberPlan, label: str, pooled: Pooled, new: Target
+    plan: MemberPlan, label: str, pooled: _Pooled, target: Target
 ) -> tuple[FittedMember, Tensor]:
     """A member, and the logits for the new person's training trials before it saw their labels."""
     plan, pipeline = pooled.plan_for(plan), plan.pipeline
-    is_final = pipeline.is_network or not new.labelled
-    theirs = pooled.fold(pooled.theirs, is_final)
+    is_final = pipeline.is_network or not target.labelled
+    source_fold = pooled.fold(pooled.source_rows, is_final)
     try:
-        (fitted,) = fit_members(plan, [theirs], stage_name(label, "others"))
+        (fitted,) = fit_members(plan, [source_fold], stage_name(label, "others"))
     except InputError as error:
         raise InputError(f"The decoder cannot be fitted on the other people. {error}") from error
-    logits = on_test_rows(fitted.member, theirs)
-    if new.labelled and pipeline.is_network:
+    logits = on_test_rows(fitted.member, source_fold)
+    if target.labelled and pipeline.is_network:
         layers_, stage = (fitted.member.front, fitted.member.head), stage_name(label, "own")
-        tuned = train_end_to_end(_gently(pipeline), *layers_, pooled.fold(pooled.own), stage)
+        tuned = train_end_to_end(
+            _gently(pipeline), *layers_, pooled.fold(pooled.target_rows), stage
+        )
         fitted.curves = labelled(fitted.curves, "other people") | labelled(tuned, "fine-tuning")
-    elif new.labelled:
+    elif target.labelled:
         everyone = pooled.fold(pooled.everyone())
         (fitted,) = fit_members(plan, [everyone], stage_name(label, "pooled"))
-    pooled.for_own_channels(fitted.member)
+    pooled.for_target_channels(fitted.member)
     return fitted, logits
 
 
-def _realigned(member: Member, plan: MemberPlan, new: Target) -> Member:
+def _realigned(member: Member, plan: MemberPlan, target: Target) -> Member:
     """A network has no features to re-centre, so its signals follow their mean covariance."""
-    if not (plan.pipeline.is_network and (memory := new.memory(plan))):
+    if not (plan.pipeline.is_network and (memory := target.memory(plan))):
         return member
     front = member.front
-    signals = new.data.apply(front)[new.start]
+    signals = target.data.apply(front)[target.start]
     front.recentre = Realign(signals.shape[1], memory).to(signals.device)
     front.recentre.fit(signals)
     member.state_size = front.state_size = front.recentre.state_size
     return member
 
 
-def _worth(plan: MemberPlan, pooled: Pooled, on_own: Tensor) -> float:
+def _worth(plan: MemberPlan, pooled: _Pooled, on_target: Tensor) -> float:
     """The factor that calibrates a pooled member's logits for people whom it has not seen.
 
     The new person's few trials cannot show that a pool is overconfident, or teaches nothing.
     """
-    folds, classes = halves(pooled.trials, pooled.theirs)
+    folds, classes = halves(pooled.trials, pooled.source_rows)
     inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
     logits = _if_enough(fold_logits, pooled.plan_for(plan), inner) if inner else None
     if logits is None:
-        return untested_weight(on_own, len(pooled.theirs))
+        return untested_weight(on_target, len(pooled.source_rows))
     y = np.searchsorted(classes, np.concatenate([pooled.trials.y[fold.test] for fold in folds]))
     return float(inverse_temperature(logits[:, classes], torch.from_numpy(y).to(logits.device)))
 
@@ -333,7 +341,7 @@ def _if_enough(fit: Callable[..., _T], *arguments: object) -> _T | None:
         return None
 
 
-def _own_members(numbered: Sequence[tuple[MemberPlan, str]], data: FoldData) -> list[Member]:
+def _members_alone(numbered: Sequence[tuple[MemberPlan, str]], data: FoldData) -> list[Member]:
     return [fit_members(plan, [data], label)[0].member for plan, label in numbered]
 
 
@@ -345,59 +353,68 @@ def _held_out(
 
 
 def _weights(
-    unfitted: Unfitted, plans: Sequence[MemberPlan], own: list[Member], theirs: Tensor, new: Target
+    unfitted: Unfitted,
+    plans: Sequence[MemberPlan],
+    members: list[Member],
+    pooled: Tensor,
+    target: Target,
 ) -> tuple[float, float, float]:
     """The weights of the pooled and the own members, and the pooled ones' share of the say."""
-    data, shares = new.data, shares_of(plans, new.data.device)
-    held_out = _if_enough(_held_out, unfitted, plans, own, data) if new.can_test else None
+    data, shares = target.data, shares_of(plans, target.data.device)
+    held_out = _if_enough(_held_out, unfitted, plans, members, data) if target.can_test else None
     if held_out is None:
-        seen = torch.stack([on_rows(member, data, data.fold.train) for member in own])
+        seen = torch.stack([on_rows(member, data, data.fold.train) for member in members])
         alone = torch.tensordot(shares, seen, dims=1)
-        weight = stacked(theirs, 0 * alone, data.y)[0]
-        own_weight = untested_weight(alone, len(data.y))
+        weight = stacked(pooled, 0 * alone, data.y)[0]
+        alone_weight = untested_weight(alone, len(data.y))
     else:
         alone = torch.tensordot(shares, held_out, dims=1)
-        weight, own_weight = stacked(theirs, alone, data.y)
-    if contradict(theirs, data.y):
+        weight, alone_weight = stacked(pooled, alone, data.y)
+    if contradict(pooled, data.y):
         note(
             "The training trials contradict the other people's, so the decoder leaves those out. "
             "Check that the class names mean the same in both."
         )
         weight = 0.0
-    say = weight * spread(theirs)
-    return weight, own_weight, say / ((say + own_weight * spread(alone)) or 1.0)
+    say = weight * spread(pooled)
+    return weight, alone_weight, say / ((say + alone_weight * spread(alone)) or 1.0)
 
 
 def fit_on_pool(
-    unfitted: Unfitted, plan: Plan, plans: Sequence[MemberPlan], group: Group, new: Target
+    unfitted: Unfitted, plan: Plan, plans: Sequence[MemberPlan], group: Group, target: Target
 ) -> tuple[list[Member], Curves, Transferred]:
     """Each member twice: once with the other people's trials, and once without them."""
-    data = new.data
-    pool, read = kept_pool(group, unfitted, plan, data)
+    data = target.data
+    pool, read = _kept_pool(group, unfitted, plan, data)
     shared = pool.people[0].channels
-    for feature in (feature for own in plans for feature in own.pipeline.features):
+    for feature in (feature for member in plans for feature in member.pipeline.features):
         remedy = f"features={feature.name} needs them in every person."
         channels.find(feature.channels, shared, "The other people's recordings", remedy)
-    for region in (own.pipeline.region for own in plans):
+    for region in (member.pipeline.region for member in plans):
         if not isinstance(region, str):
             remedy = f"Keep region among those in common: {listing(shared)}."
             channels.find(region, shared, "One of the other people", remedy)
-    pooled, plans = Pooled(unfitted, plan, pool, new), [new.plan_for(own) for own in plans]
-    numbered = [(own, member_label(n, len(plans))) for n, own in enumerate(plans, start=1)]
+    pooled, plans = (
+        _Pooled(unfitted, plan, pool, target),
+        [target.plan_for(member) for member in plans],
+    )
+    numbered = [(member, member_label(n, len(plans))) for n, member in enumerate(plans, start=1)]
     shares = shares_of(plans, data.device)
-    fits, logits = zip(*(_on_pool(*pair, pooled, new) for pair in numbered), strict=True)
+    fits, logits = zip(*(_on_pool(*pair, pooled, target) for pair in numbered), strict=True)
     members, weights, trust = [fit.member for fit in fits], shares.tolist(), 1.0
-    alone = _if_enough(_own_members, numbered, data) if new.can_fit else None
+    alone = _if_enough(_members_alone, numbered, data) if target.can_fit else None
     if alone:
-        logits = tuple(neutral_on(own, pooled.untaught) for own in logits)
-        worths = [_worth(own, pooled, on_own) for own, on_own in zip(plans, logits, strict=True)]
+        logits = tuple(neutral_on(scores, pooled.untaught) for scores in logits)
+        worths = [
+            _worth(member, pooled, scores) for member, scores in zip(plans, logits, strict=True)
+        ]
         calibrated = shares * shares.new_tensor(worths)
-        theirs = torch.tensordot(calibrated, torch.stack(logits), dims=1)
-        weight, own_weight, trust = _weights(unfitted, plans, alone, theirs, new)
-        weights = torch.cat([weight * calibrated, own_weight * shares]).tolist()
+        on_target = torch.tensordot(calibrated, torch.stack(logits), dims=1)
+        weight, alone_weight, trust = _weights(unfitted, plans, alone, on_target, target)
+        weights = torch.cat([weight * calibrated, alone_weight * shares]).tolist()
         members, plans = members + alone, 2 * plans
-    for member, own, weight in zip(members, plans, weights, strict=True):
-        _realigned(member, own, new).weight = weight
+    for member, member_plan, weight in zip(members, plans, weights, strict=True):
+        _realigned(member, member_plan, target).weight = weight
     classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
-    record = record_of("pooled", pool.tally, (read, shared), classes, trust, new.labelled)
+    record = record_of("pooled", pool.tally, (read, shared), classes, trust, target.labelled)
     return members, fits[0].curves, Transferred(list(plans), record, pool.tally.learnt)

@@ -82,24 +82,26 @@ class Prior:
             remedy = "Use a prior that was made without the new person."
             self.tally.learnt.refuse(trials, f"transfer.prior={self.path}", remedy, digests)
 
-    def channel_names(self, own: Sequence[str]) -> dict[str, str]:
+    def channel_names(self, channels: Sequence[str]) -> dict[str, str]:
         """What a recording calls each of the prior's channels that it has."""
-        places = shared_channels(own, self.channels)
-        return {self.channels[at]: name for name, at in zip(own, places, strict=True) if at >= 0}
+        places = shared_channels(channels, self.channels)
+        return {
+            self.channels[at]: name for name, at in zip(channels, places, strict=True) if at >= 0
+        }
 
     def weights_for(self, view: View, names: dict[str, str]) -> Tensor:
         """Those of the nearest view, carried over. They are zero if no view is near enough."""
 
-        def renamed(own: View) -> View:
-            return own._replace(channels=tuple(names.get(name, "") for name in own.channels))
+        def renamed(stored: View) -> View:
+            return stored._replace(channels=tuple(names.get(name, "") for name in stored.channels))
 
-        def nearness(own: View) -> tuple[float, float, float]:
-            shared = len(set(renamed(own).channels) & set(view.channels))
-            if not shared or len(own.bands) != len(view.bands):
+        def nearness(stored: View) -> tuple[float, float, float]:
+            shared = len(set(renamed(stored).channels) & set(view.channels))
+            if not shared or len(stored.bands) != len(view.bands):
                 return 0, 0, 0
-            in_band = min(map(_overlap, own.bands, view.bands))
-            in_time = _overlap(own.window, view.window)
-            on_scalp = shared / (len(own.channels) + len(view.channels) - shared)
+            in_band = min(map(_overlap, stored.bands, view.bands))
+            in_time = _overlap(stored.window, view.window)
+            on_scalp = shared / (len(stored.channels) + len(view.channels) - shared)
             return in_band * (in_time > 0), in_time, on_scalp
 
         index = max(range(len(self.views)), key=lambda index: nearness(self.views[index]))

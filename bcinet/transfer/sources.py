@@ -58,10 +58,10 @@ class Tally:
         return sorted(self.learnt.files)
 
 
-def _matches(theirs: Trials, like: Trials) -> dict[str, str]:
+def _matches(source: Trials, like: Trials) -> dict[str, str]:
     """A number that `dataset.classes` has named for the new person means the same in others."""
-    meant = {like.renamed.get(name, name): name for name in theirs.classes}
-    return {meant[name]: own for name, own in shared_classes(list(meant), like.classes).items()}
+    meant = {like.renamed.get(name, name): name for name in source.classes}
+    return {meant[name]: match for name, match in shared_classes(list(meant), like.classes).items()}
 
 
 def days_of(days: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
@@ -69,14 +69,14 @@ def days_of(days: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
 
     Aligned alone, it would lose what tells its classes from the others.
     """
-    found: list[np.ndarray] = []
+    by_day: list[np.ndarray] = []
     waiting = np.zeros(0, int)
     for day in dict.fromkeys(days.tolist()):
         waiting = np.r_[waiting, np.flatnonzero(days == day)]
         if len(waiting) >= _SHORTEST_DAY and set(y[waiting]) == set(y):
-            found.append(waiting)
+            by_day.append(waiting)
             waiting = waiting[:0]
-    return [*found[:-1], np.concatenate([*found[-1:], waiting])]
+    return [*by_day[:-1], np.concatenate([*by_day[-1:], waiting])]
 
 
 def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
@@ -90,7 +90,7 @@ def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
 
 @dataclass(eq=False)
 class Group:
-    """The people to learn from. `own` holds the new person's trials, of which they may have none.
+    """The people to learn from. `own` holds the new person's trials, which none of them may have.
 
     `options` say which trials are rejected, and `kept` is for what was learnt from them.
     """
@@ -110,39 +110,39 @@ class Group:
         """Each person is compared with the target as they are read."""
         self.own = list(target)
 
-    def _refuse_own(self, person: Person, theirs: Trials, window: Interval) -> None:
-        for own in self.own:
-            other = _on_shared_channels(theirs, own.channels)
-            own = _on_shared_channels(own, other.channels)
-            other = resample(_on_shared_channels(other, own.channels), own.sfreq)
-            if not own.channels:
+    def _refuse_target(self, person: Person, source: Trials, window: Interval) -> None:
+        for target in self.own:
+            other = _on_shared_channels(source, target.channels)
+            target = _on_shared_channels(target, other.channels)
+            other = resample(_on_shared_channels(other, target.channels), target.sfreq)
+            if not target.channels:
                 continue
-            parts = [replace(part, x=screening.fill_gaps(part.x)) for part in (own, other)]
+            parts = [replace(part, x=screening.fill_gaps(part.x)) for part in (target, other)]
             recordings = place(parts, window).recording
-            if count := int(np.isin(recordings[: len(own)], recordings[len(own) :]).sum()):
+            if count := int(np.isin(recordings[: len(target)], recordings[len(target) :]).sum()):
                 raise InputError(
                     f"{person.name} has {counted(count, 'trial')} of the new person's, "
                     f"so the score would mean nothing. Leave {person.name}'s "
                     "recordings out of those to transfer from."
                 )
 
-    def _usable(self, person: Person, theirs: Trials, like: Trials, window: Interval) -> Trials:
+    def _usable(self, person: Person, source: Trials, like: Trials, window: Interval) -> Trials:
         """In `like`'s channels, rate and classes. Raises if they have nothing to give."""
-        trials = _on_shared_channels(theirs, like.channels)
+        trials = _on_shared_channels(source, like.channels)
         if not trials.channels:
             raise _UnusableError(
                 f"has none of the channels {listing(like.channels, 6)}, only "
-                f"{listing(theirs.channels, 6)}. Name the channels (dataset.channels)"
+                f"{listing(source.channels, 6)}. Name the channels (dataset.channels)"
             )
-        matches = _matches(theirs, like)
-        lookup = [like.classes.index(matches[c]) if c in matches else -1 for c in theirs.classes]
+        matches = _matches(source, like)
+        lookup = [like.classes.index(matches[c]) if c in matches else -1 for c in source.classes]
         y = np.array([*lookup, UNLABELLED])[trials.y]
         trials = replace(trials, y=y, classes=like.classes)
         if len(set(y.tolist()) - {UNLABELLED}) < 2:
             raise _UnusableError(
-                f"has the classes {listing(theirs.classes)}, and two of {listing(like.classes)} "
+                f"has the classes {listing(source.classes)}, and two of {listing(like.classes)} "
                 "are needed. Give classes the same names, like "
-                f'"transfer.options={{events:{{{theirs.classes[0]}:{like.classes[0]},...}}}}"'
+                f'"transfer.options={{events:{{{source.classes[0]}:{like.classes[0]},...}}}}"'
             )
         trials = screening.screen(trials, window, self.options, person.strict)
         if len(set(trials.y.tolist())) < 2:
@@ -160,26 +160,26 @@ class Group:
         unusable, tally.simulated = [], self.simulated
         with progress.track("Other people", len(self.people)) as advance:
             for person in self.people:
-                theirs = person.read(extent)
-                shared = Interval(max(window.low, theirs.tmin), min(window.high, theirs.tmax))
+                source = person.read(extent)
+                shared = Interval(max(window.low, source.tmin), min(window.high, source.tmax))
                 try:
                     if shared.high - shared.low < min(SHORTEST_WINDOW, window.high - window.low):
                         raise _UnusableError(
-                            f"has trials from {theirs.tmin:g} to {theirs.tmax:.4g} s, outside "
+                            f"has trials from {source.tmin:g} to {source.tmax:.4g} s, outside "
                             f"the window {window} s. Check their tmin (transfer.options)"
                         )
-                    self._refuse_own(person, theirs, shared)
-                    trials = self._usable(person, theirs, like, shared)
+                    self._refuse_target(person, source, shared)
+                    trials = self._usable(person, source, like, shared)
                 except _UnusableError as error:
                     unusable.append(f"{person.name} {error}.")
                     continue
                 finally:
                     advance(1)
-                _count(tally, person, theirs, trials, like)
+                _count(tally, person, source, trials, like)
                 tally.learnt |= Learnt(files=frozenset(sample_hashes(person.files))).add(
                     trials, shared
                 )
-                del theirs
+                del source
                 yield trials
         if not tally.people:
             raise InputError(f"There is nobody to transfer from: {unusable[0]}")
@@ -191,14 +191,14 @@ class _UnusableError(Exception):
     """Why one person's trials cannot serve, as what follows their name."""
 
 
-def _count(tally: Tally, person: Person, theirs: Trials, used: Trials, like: Trials) -> None:
-    matches = _matches(theirs, like)
+def _count(tally: Tally, person: Person, source: Trials, used: Trials, like: Trials) -> None:
+    matches = _matches(source, like)
     tally.people.append(person.name)
     tally.n_people += 1
-    tally.by_position |= go_by_position(like.channels, theirs.channels)
+    tally.by_position |= go_by_position(like.channels, source.channels)
     tally.n_trials += len(used)
     tally.classes |= matches
-    tally.left_over |= dict.fromkeys(name for name in theirs.classes if name not in matches)
+    tally.left_over |= dict.fromkeys(name for name in source.classes if name not in matches)
 
 
 # How the new person's files are read. Other people's are first tried in the same way.
@@ -239,32 +239,36 @@ def other_subjects(data_set: DataSet, subject: str) -> list[Person]:
     return people
 
 
-def _readings(own: DatasetOptions, given: Mapping[str, Any]) -> Iterator[DatasetOptions]:
+def _readings(target_options: DatasetOptions, given: Mapping[str, Any]) -> Iterator[DatasetOptions]:
     """The new person's rate would replace a file's own, so it only serves files that lack one."""
-    alike = {name: getattr(own, name) for name in _OF_READING}
-    found = [
-        DatasetOptions(**{"name": "files", "max_samples": own.max_samples, **keys, **rate, **given})
-        for rate in ({}, {"sfreq": own.sfreq})
+    alike = {name: getattr(target_options, name) for name in _OF_READING}
+    candidates = [
+        DatasetOptions(
+            **{"name": "files", "max_samples": target_options.max_samples, **keys, **rate, **given}
+        )
+        for rate in ({}, {"sfreq": target_options.sfreq})
         for keys in (alike, {})
     ]
-    return (options for index, options in enumerate(found) if options not in found[:index])
+    return (
+        options for index, options in enumerate(candidates) if options not in candidates[:index]
+    )
 
 
 def _of_files(
-    own: DatasetOptions, given: Mapping[str, Any], subject: str, extent: Interval
+    target_options: DatasetOptions, given: Mapping[str, Any], subject: str, extent: Interval
 ) -> Trials:
     def read(options: DatasetOptions) -> Trials:
         return _with_days(Files("files", options, Path(), False), subject, extent)
 
     errors = []
-    for options in _readings(own, given):
+    for options in _readings(target_options, given):
         try:
             trials = read(options)
         except InputError as error:
             errors.append(error)
             continue
-        if own.tmin and any(UNTIMED in remark for remark in trials.remarks):
-            trials = read(replace(options, tmin=own.tmin))
+        if target_options.tmin and any(UNTIMED in remark for remark in trials.remarks):
+            trials = read(replace(options, tmin=target_options.tmin))
         return trials
     raise InputError(
         f"transfer.files cannot be read. {errors[0]} For these files, a key of dataset goes into "
@@ -273,7 +277,7 @@ def _of_files(
 
 
 def people_in_files(
-    patterns: Sequence[str], own: DatasetOptions, given: Mapping[str, Any]
+    patterns: Sequence[str], target_options: DatasetOptions, given: Mapping[str, Any]
 ) -> list[Person]:
     """One for each value of ${subject}, or each subject of a BIDS folder. Else all are one's."""
     if prior := next((pattern for pattern in patterns if pattern.endswith(".pt")), None):
@@ -289,7 +293,7 @@ def people_in_files(
                 f"The {len(files)} files of transfer.files are taken for one person's. If they "
                 f"are several people's, tell them apart with {paths.SUBJECT}."
             )
-        read = partial(_of_files, own, {**given, "train": tuple(patterns)}, "1")
+        read = partial(_of_files, target_options, {**given, "train": tuple(patterns)}, "1")
         return [Person(files[0].name, read, tuple(files))]
     # Each lab numbers its people from 1, so one name in two folders is two people.
     labs: dict[Path, list[str]] = defaultdict(list)
@@ -297,16 +301,16 @@ def people_in_files(
         labs[Path(pattern.partition(paths.SUBJECT)[0] + "_").parent].append(pattern)
     people = []
     for folder, of_lab in labs.items():
-        found = {pattern: paths.find_subjects([pattern]) for pattern in of_lab}
-        if missing := [pattern for pattern in of_lab if not found[pattern]]:
+        subjects = {pattern: paths.find_subjects([pattern]) for pattern in of_lab}
+        if missing := [pattern for pattern in of_lab if not subjects[pattern]]:
             raise InputError(
                 f"transfer.files={missing[0]} names no person. Check the path, and put "
                 f"{paths.SUBJECT} into every path of the list or into none."
             )
         for name in paths.find_subjects(of_lab):
-            theirs = tuple(pattern for pattern in of_lab if name in found[pattern])
-            files = paths.expand(theirs, name, "transfer.files")
-            read = partial(_of_files, own, {**given, "train": theirs}, name)
+            matching = tuple(pattern for pattern in of_lab if name in subjects[pattern])
+            files = paths.expand(matching, name, "transfer.files")
+            read = partial(_of_files, target_options, {**given, "train": matching}, name)
             label = f"{folder.name}/{name}" if len(labs) > 1 else name
             people.append(Person(label, read, tuple(files)))
     return people

@@ -2,70 +2,22 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 
-from bcinet.errors import listing
+from bcinet.errors import in_words, listing
 from bcinet.layers.recentre import Recentre
 from bcinet.models.decoder import Member
 from bcinet.progress import note
+from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
 from bcinet.training.plan import MemberPlan
 from bcinet.training.unfitted import Transfer
 from bcinet.transfer.sources import Tally, days_of
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
-
-
-def record_of(
-    method: str,
-    tally: Tally,
-    channels: tuple[Sequence[str], Collection[str]],
-    classes: tuple[Sequence[str], Mapping[str, str], Sequence[str]],
-    trust: float,
-    labelled: bool,
-) -> dict[str, Any]:
-    """`channels` are those that the decoder reads and those in common.
-
-    `classes` are the new person's, the others' that match one of them, and those left over.
-    """
-    (read, shared), (own, matches, left_over) = channels, classes
-    return {
-        "method": method,
-        "people": list(tally.people),
-        "n_people": tally.n_people,
-        "n_trials": tally.n_trials,
-        "simulated": tally.simulated,
-        "channels": [name for name in read if name in shared],
-        "by_position": tally.by_position,
-        "own_channels": [name for name in read if name not in shared],
-        "classes": dict(matches),
-        "own_classes": [name for name in own if name not in matches.values()],
-        "left_over": list(left_over),
-        "labelled": labelled,
-        "trust": round(trust, 3),
-    }
-
-
-def notes_on(record: Mapping[str, Any]) -> list[str]:
-    """The same for each person of a study, where they have the same channels and classes."""
-    found = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
-    if alone := record["own_channels"]:
-        found[0] += f" It cannot use {listing(alone, 64)}, which other people lack."
-    if record["by_position"]:
-        found.append("Channels without names are matched by position, so check their order.")
-    if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:
-        found.append(f"Of the other people's classes, transfer takes {listing(pairs)}.")
-    if left_over := record["left_over"]:
-        found.append(f"The other people's classes that are left over: {listing(left_over)}.")
-    if alone := record["own_classes"]:
-        outcome = (
-            "only the new person's labels teach" if record["labelled"] else "cannot be decoded"
-        )
-        found.append(f"The other people have no {listing(alone)}, which {outcome}.")
-    return found
-
 
 # Without labels, the first so many trials align the new person: about a minute of signal.
 UNLABELLED_TRIALS = 10
@@ -131,3 +83,113 @@ class Target:
             if self.stand_ins:
                 # Two people differ by far more than an artefact does.
                 layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
+
+
+def record_of(
+    method: str,
+    tally: Tally,
+    channels: tuple[Sequence[str], Collection[str]],
+    classes: tuple[Sequence[str], Mapping[str, str], Sequence[str]],
+    trust: float,
+    labelled: bool,
+) -> dict[str, Any]:
+    """`channels` are those that the decoder reads and those in common.
+
+    `classes` are the new person's, the others' that match one of them, and those left over.
+    """
+    (read, shared), (target_classes, matches, left_over) = channels, classes
+    return {
+        "method": method,
+        "people": list(tally.people),
+        "n_people": tally.n_people,
+        "n_trials": tally.n_trials,
+        "simulated": tally.simulated,
+        "channels": [name for name in read if name in shared],
+        "by_position": tally.by_position,
+        "own_channels": [name for name in read if name not in shared],
+        "classes": dict(matches),
+        "own_classes": [name for name in target_classes if name not in matches.values()],
+        "left_over": list(left_over),
+        "labelled": labelled,
+        "trust": round(trust, 3),
+    }
+
+
+def notes_on(record: Mapping[str, Any]) -> list[str]:
+    """The same for each person of a study, where they have the same channels and classes."""
+    remarks = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
+    if alone := record["own_channels"]:
+        remarks[0] += f" It cannot use {listing(alone, 64)}, which other people lack."
+    if record["by_position"]:
+        remarks.append("Channels without names are matched by position, so check their order.")
+    if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:
+        remarks.append(f"Of the other people's classes, transfer takes {listing(pairs)}.")
+    if left_over := record["left_over"]:
+        remarks.append(f"The other people's classes that are left over: {listing(left_over)}.")
+    if alone := record["own_classes"]:
+        outcome = (
+            "only the new person's labels teach" if record["labelled"] else "cannot be decoded"
+        )
+        remarks.append(f"The other people have no {listing(alone)}, which {outcome}.")
+    return remarks
+
+
+def _short(path: str | Path) -> str:
+    return PurePath(*PurePath(path).parts[-2:]).as_posix()
+
+
+def _pooled(fitted: Fitted, count: int) -> str:
+    """How the `count` members learnt from the pool, and whether each has a twin."""
+    unfitted, members = fitted.unfitted, list(fitted.decoder.members)
+    assert unfitted.transfer
+    if not unfitted.transfer.labelled:
+        return "The decoder was fitted on the other people's aligned trials alone."
+    text = "The decoder was fitted on their aligned trials, pooled with the training trials."
+    if any(member.is_network for member in unfitted.members):
+        text = (
+            "The network was trained on the other people's aligned trials, and fine-tuned on the "
+            "training trials for a third of the epochs, at a third of the learning rate."
+        )
+    if len(members) == count:
+        return f"{text} The training trials were too few for a decoder of their own."
+    return (
+        f"{text} A second decoder learnt from the training trials alone, and those trials set the "
+        "weights with which the logits of the two were added."
+    )
+
+
+def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
+    """The sentences of methods.md, for `count` members and the `files` that were named."""
+    transfer, transferred = fitted.unfitted.transfer, fitted.transferred
+    assert transfer
+    assert transferred
+    record = transferred.record
+    people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
+    if transfer.source and transfer.source.path:
+        people += f" through the stored prior {_short(transfer.source.path)}"
+    elif files:
+        people += f" in {listing(map(_short, files))}"
+    also = "also " if transfer.labelled else ""
+    simulated = ", some or all of them simulated" if record["simulated"] else ""
+    shared = f" ({in_words(record['channels'])})" if record["own_channels"] else ""
+    is_prior = record["method"] == "prior"
+    texts = [
+        f"The decoder {also}learnt from {people}{simulated}, on the classes and the channels in "
+        f"common{shared}.",
+        "Each day of each person was aligned on its own mean covariance "
+        + ("[@zanini2018]." if is_prior else "[@he2020]."),
+    ]
+    if is_prior:
+        texts.append("A ridge regression on the other people gave the prior.")
+        if transfer.labelled:
+            texts.append("The trust in it was set from the training trials.")
+        if not all(plan.pipeline.takes_a_prior for plan in transferred.plans):
+            texts.append("Members without tangent features learnt from the training trials alone.")
+    else:
+        texts.append(_pooled(fitted, count))
+    if not transfer.labelled and not transfer.stand_ins:
+        texts.append(
+            f"At most the scored person's first {UNLABELLED_TRIALS} training trials served to "
+            "align them, without their labels."
+        )
+    return " ".join(texts)
