@@ -1,1 +1,5 @@
-"""The data sets. Each file of conf/dataset/ names one of these classes."""
+"""Data sets: the public ones, the simulated one, and the user's own files and trials."""
+
+from bcinet.datasets.memory import InMemory, read_trials
+
+__all__ = ["InMemory", "read_trials"]

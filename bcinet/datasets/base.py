@@ -1,17 +1,20 @@
 """What every data set offers."""
 
+import json
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, MutableMapping
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from bcinet.datasets.download import MissingFileError, Remote, require
 from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
-from bcinet.progress import note
+from bcinet.progress import Noted, note
 from bcinet.trials import Trials
 from bcinet.trials.continuous import Cued
 from bcinet.values import Interval
@@ -24,8 +27,23 @@ class Split(NamedTuple):
     test: Trials | None = None
 
 
+_KEPT_BYTES = 2**29
+
+
+def _weight(split: Noted[Split]) -> int:
+    """One subject is always kept, however large."""
+    return min(sum(part.x.nbytes for part in split.value if part), _KEPT_BYTES)
+
+
+# A subject's name, and all else that its trials depend on.
+SubjectKey = tuple[Hashable, ...]
+KEPT: LRUCache[SubjectKey, Noted[Split]] = LRUCache(_KEPT_BYTES, _weight)
+
+
 @dataclass
 class DataSet(ABC):
+    """Subjects, each with trials. `folder` holds its files, which it may `download`."""
+
     name: str
     options: DatasetOptions
     folder: Path
@@ -37,6 +55,16 @@ class DataSet(ABC):
     folds: ClassVar[int] = 4
     # Whether `load` cuts trials to the `extent` it is given.
     follows_extent: ClassVar[bool] = False
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for data sets that give the same trials."""
+        options = json.dumps(asdict(self.options), default=str)
+        return type(self), self.name, options, self.folder, self.download
+
+    def cache(self) -> MutableMapping[SubjectKey, Noted[Split]]:
+        """Where a subject's trials are kept for the next job."""
+        return KEPT
 
     @abstractmethod
     def subjects(self) -> list[str]: ...

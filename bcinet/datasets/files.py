@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
-from typing import Any
 
 import numpy as np
 
@@ -140,21 +139,24 @@ class Files(DataSet):
     def training_inputs(self, subject: str) -> list[Path]:
         return self._files("train", subject)
 
+    def _day_groups(self, part: str, subject: str) -> list[list[str]]:
+        """The files of each of the part's paths or globs."""
+        return [
+            list(map(str, paths.expand([pattern], subject, f"dataset.{part}")))
+            for pattern in getattr(self.options, part) or ()
+        ]
+
     def _given_days(self, subject: str) -> dict[str, str]:
         """Each file's day. `dataset.days` has one for each file, or for each path or glob."""
         if not (labels := self.options.days):
             return {}
-        groups = [
-            paths.expand([pattern], subject, f"dataset.{key}")
-            for key in ("train", "test")
-            for pattern in getattr(self.options, key) or ()
-        ]
-        files = list(dict.fromkeys(str(file) for group in groups for file in group))
+        groups = self._day_groups("train", subject) + self._day_groups("test", subject)
+        files = list(dict.fromkeys(file for group in groups for file in group))
         if labels == (EACH,):
             return {file: str(number) for number, file in enumerate(files, start=1)}
         if len(labels) == len(groups):
             pairs = zip(groups, labels, strict=True)
-            return {str(file): label for group, label in pairs for file in group}
+            return {file: label for group, label in pairs for file in group}
         if len(labels) != len(files):
             raise InputError(
                 f"dataset.days lists {counted(len(labels), 'day')} for "
@@ -166,15 +168,20 @@ class Files(DataSet):
     def with_days(self, parts: list[Trials], subject: str) -> list[Trials]:
         return labelled(parts, self._given_days(subject))
 
+    def _cue_files(self, part: str, subject: str, count: int) -> list[Path]:
+        tables = self._files(f"{part}_cues", subject)
+        if tables and len(tables) != count:
+            raise InputError(
+                f"dataset.{part}_cues names {len(tables)} files for {count} recordings. "
+                "Give one for each, in the same order."
+            )
+        return tables
+
     def _open(
         self, part: str, subject: str, needed: Collection[str] = (), classes: Collection[str] = ()
     ) -> list[Recording]:
-        signals, tables = self._files(part, subject), self._files(f"{part}_cues", subject)
-        if tables and len(tables) != len(signals):
-            raise InputError(
-                f"dataset.{part}_cues names {len(tables)} files for {len(signals)} recordings. "
-                "Give one for each, in the same order."
-            )
+        signals = self._files(part, subject)
+        tables = self._cue_files(part, subject, len(signals))
         tasks = sorted(set(map(paths.task_of, signals)) - {""})
         if len(tasks) > 1:
             note(
@@ -183,41 +190,53 @@ class Files(DataSet):
             )
         return open_all(signals, self.options, tables, needed, classes)
 
+    def _classes(self, recordings: Sequence[Recording]) -> dict[str, str]:
+        """The class of each cue's code."""
+        where = listing(recording.path for recording in recordings)
+        return cues.choose_classes(self._cues(recordings), self.options.events, where)
+
+    def _cues(self, recordings: Sequence[Recording]) -> list[cues.Cues]:
+        return [recording.cues(self.options.events) for recording in recordings]
+
+    def _cut(
+        self, recordings: Sequence[Recording], extent: Interval, part: str
+    ) -> tuple[Trials, dict[str, str]]:
+        """Their trials in the classes that they show themselves, and each code's class."""
+        classes, sources = self._classes(recordings), self._cues(recordings)
+        trials = cut_recordings(recordings, classes, extent, self.options, f"dataset.{part}_cues")
+        if remark := _left_out(sources, classes, bool(cues.naming(sources, self.options.events))):
+            trials = replace(trials, remarks=trials.remarks + _told(remark))
+        return trials, classes
+
     def load(self, subject: str, extent: Interval) -> Split:
         train = self._open("train", subject)
-        found = [recording.cues(self.options.events) for recording in train]
-        classes = cues.choose_classes(found, self.options.events, listing(r.path for r in train))
-        events = cues.naming(found, self.options.events)
-        trials = cut_recordings(train, classes, extent, self.options, "dataset.train_cues")
-        if remark := _left_out(found, classes, bool(events)):
-            trials = replace(trials, remarks=trials.remarks + _told(remark))
+        trials, classes = self._cut(train, extent, "train")
         if not (test := self._open("test", subject, train[0].channels or (), classes)):
             return Split(trials)
-        classes = self._test_classes(test, classes, events)
+        classes = self._test_classes(train, test, classes)
         held_out = cut_recordings(test, classes, extent, self.options, "dataset.test_cues")
         return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
 
     def _test_classes(
-        self, test: Sequence[Recording], classes: dict[str, str], events: Mapping[Any, Any]
+        self, train: Sequence[Recording], test: Sequence[Recording], classes: dict[str, str]
     ) -> dict[str, str]:
         """A test file may spell its codes otherwise, or hold a class that training lacks."""
-        found = [recording.cues(self.options.events) for recording in test]
-        own = cues.mapped([code for part in found for code in part.codes], events or classes)
-        return classes | (own if events else cues.guess(found) | own)
+        events, sources = cues.naming(self._cues(train), self.options.events), self._cues(test)
+        spelled = cues.mapped([code for part in sources for code in part.codes], events or classes)
+        return classes | (spelled if events else cues.guess(sources) | spelled)
 
     def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
-        chosen, train = self.options.events, self._open("train", subject)
+        events, train = self.options.events, self._open("train", subject)
         unbroken(train[0])
-        found = [recording.cues(chosen) for recording in train]
-        classes = cues.choose_classes(found, chosen, listing(r.path for r in train))
-        rests = {code: code for part in found for code in part.codes if is_cued_rest(code)}
-        if remark := _left_out(found, classes | rests, bool(chosen)):
+        classes, sources = self._classes(train), self._cues(train)
+        rests = {code: code for part in sources for code in part.codes if is_cued_rest(code)}
+        if remark := _left_out(sources, classes | rests, bool(events)):
             note(remark)
         test = self._open("test", subject, train[0].channels or (), classes)
-        in_test = self._test_classes(test, classes, cues.naming(found, chosen))
+        in_test = self._test_classes(train, test, classes)
         return (
-            [Cued(recording, recording.cues(chosen), classes) for recording in train],
-            [Cued(recording, recording.cues(chosen), in_test) for recording in test],
+            [Cued(recording, recording.cues(events), classes) for recording in train],
+            [Cued(recording, recording.cues(events), in_test) for recording in test],
         )
 
 

@@ -12,17 +12,14 @@ from bcinet.io import cues, units
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import Recording
 from bcinet.progress import muted
-from bcinet.trials import SHORTEST_WINDOW, cutting
-from bcinet.trials.screening import screen
-from bcinet.values import Interval
+from bcinet.trials import USUAL_EXTENT, cutting
+from bcinet.trials.screening import screen, usual_window
 
 _VALUES_LOOKED_AT = 2**22
 _SHORTEST_TRIAL = 1.0
 _FEWEST_TRIALS = 3
 # Below this rate in Hz, the default band is empty.
 _SLOWEST = 22
-# What the default decoder reads, and what is cut for it.
-_WINDOW, _EXTENT = Interval(0.5, 3.0), Interval(-0.5, 4.5)
 
 
 class Advice(NamedTuple):
@@ -137,11 +134,12 @@ def _refusals(
     """What would stop a run with the default window, as far as its trials go."""
     try:
         with muted():
-            trials = cut_recordings(recordings, classes, _EXTENT, options, "dataset.train_cues")
+            trials = cut_recordings(
+                recordings, classes, USUAL_EXTENT, options, "dataset.train_cues"
+            )
     except InputError as error:
         return [str(error)]
-    window = max(_WINDOW.low, trials.tmin), min(_WINDOW.high, trials.tmax)
-    if window[1] - window[0] < SHORTEST_WINDOW:
+    if not (window := usual_window(trials)):
         return [
             f"Its trials run from {trials.tmin:g} to {trials.tmax:.3g} s around the cue: give a "
             "window within that, or mend dataset.tmin."
@@ -150,8 +148,8 @@ def _refusals(
     sizes = np.bincount(trials.y, minlength=len(trials.classes))
     if sizes.min() >= 2:
         return []
-    reasons = listing(dict.fromkeys(reason for _, reason in trials.dropped))
-    return [f"Too few trials of {trials.classes[sizes.argmin()]} can be used (dropped: {reasons})."]
+    rarest = trials.classes[sizes.argmin()]
+    return [f"Too few trials of {rarest} can be used (dropped: {trials.reasons})."]
 
 
 def _advice(

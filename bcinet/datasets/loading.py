@@ -1,14 +1,11 @@
 """A subject's trials, ready to train on, and kept for the next job of a sweep."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from bcinet.datasets.base import DataSet, Split
+from bcinet.datasets.base import KEPT, DataSet, Split
 from bcinet.errors import InputError, listing
 from bcinet.io import units
 from bcinet.progress import Noted, note
@@ -18,29 +15,15 @@ from bcinet.trials.align import pick_channels, resample
 from bcinet.trials.cutting import apply_classes
 from bcinet.values import Interval
 
-_KEPT_BYTES = 2**29
-_kept: OrderedDict[Any, Noted[Split]] = OrderedDict()
-
 
 def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
     return {str(path): file_hash(path) for path in data_set.inputs(subject)}
 
 
-def _remembered(key: Any, load: Callable[[], Split]) -> Split:
-    split = _kept[key] = _kept.pop(key) if key in _kept else Noted(load)
-    while len(_kept) > 1 and _kept_bytes() > _KEPT_BYTES:
-        _kept.popitem(last=False)
-    return split.get()
-
-
-def _kept_bytes() -> int:
-    return sum(part.x.nbytes for split in _kept.values() for part in split.value if part)
-
-
 def keep_only(subjects: Collection[str]) -> None:
     """Forget the other subjects' trials, when a sweep has done with them."""
-    for key in [key for key in _kept if key[0] not in subjects]:
-        del _kept[key]
+    for key in [key for key in KEPT if key[0] not in subjects]:
+        del KEPT[key]
 
 
 def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
@@ -51,9 +34,11 @@ def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
 
 def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
     """As `read_subject`, and kept for the next job."""
-    load = partial(read_subject, data_set, subject, extent)
-    hashes = tuple(input_hashes(data_set, subject).items())
-    return _remembered((subject, repr(data_set), hashes, data_set.follows_extent and extent), load)
+    hashes, kept = tuple(input_hashes(data_set, subject).items()), data_set.cache()
+    key = subject, data_set.key, hashes, data_set.follows_extent and extent
+    if key not in kept:
+        kept[key] = Noted(lambda: read_subject(data_set, subject, extent))
+    return kept[key].get()
 
 
 def joined(train: Trials, test: Trials | None = None) -> Trials:
@@ -89,8 +74,7 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
         train = leaks.guard(train, test, window, data_set.folds)
     train = train.relabel([train.classes[label] for label in np.unique(train.y)])
     if len(train.classes) < 2:
-        reasons = listing(dict.fromkeys(reason for _, reason in train.dropped))
-        dropped = f" {len(train.dropped)} were dropped: {reasons}." if train.dropped else ""
+        dropped = f" {len(train.dropped)} were dropped: {train.reasons}." if train.dropped else ""
         held = f"one class only ({train.classes[0]})" if train.classes else "no class"
         raise InputError(
             f"The training trials hold {held}, and a decoder needs two.{dropped} "
@@ -123,9 +107,8 @@ def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
         test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials"
     )
     if not len(test):
-        reasons = listing(dict.fromkeys(reason for _, reason in test.dropped))
         raise InputError(
-            f"No test trial is left to score ({reasons}). The training classes are "
+            f"No test trial is left to score ({test.reasons}). The training classes are "
             f"{listing(classes)}: check the test labels and dataset.events."
         )
     if absent := [name for name in classes if name not in own]:

@@ -144,6 +144,17 @@ def open_recording(
         table = cue_files.read(cue_file, options)
     elif header:
         toolboxes.describe_biosig(recording, header)
+    settle(recording, options, table, needed)
+    return recording
+
+
+def settle(
+    recording: Recording,
+    options: DatasetOptions,
+    table: cue_files.CueFile | None,
+    needed: Collection[str],
+) -> None:
+    """Pass a recording through the rules, and give it the cues of any `table`."""
     complete(recording, options, needed)
     if table:
         cue_files.attach(recording, table, options)
@@ -154,7 +165,6 @@ def open_recording(
         and (recording.sources or not recording.whole_label)
     ):
         _keep_source(recording, options.label)
-    return recording
 
 
 def open_all(

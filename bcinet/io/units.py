@@ -45,6 +45,11 @@ def level(x: np.ndarray, sfreq: float) -> float:
     return float(np.median(found)) if found.size else 0.0
 
 
+def likeliest(x: np.ndarray, sfreq: float) -> str:
+    """The unit of a signal that states none. Only volts give such small numbers."""
+    return "V" if level(x, sfreq) < 1e-3 else "uV"
+
+
 def note_gain(found: float, target: float, where: str) -> None:
     if found and target and abs(math.log10(found / target)) > _NOTABLE:
         note(

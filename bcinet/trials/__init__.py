@@ -1,19 +1,30 @@
 """Labelled trials, with time zero at the cue."""
 
 import hashlib
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from bcinet.errors import counted, listing
+from bcinet.io import units
+from bcinet.values import Interval
+
+if TYPE_CHECKING:
+    import mne
 
 UNLABELLED = -1
 # The least of a window that is worth decoding, in seconds.
 SHORTEST_WINDOW = 0.5
+# The seconds from the cue that the default decoder reads, and the least that is cut for any.
+USUAL_WINDOW, USUAL_EXTENT = Interval(0.5, 3.0), Interval(-0.5, 4.5)
 _PER_TRIAL = (
     *("x", "y", "number", "run", "session", "flagged"),
-    *("recorded", "unbroken", "lasts", "file", "day"),
+    *("recorded", "unbroken", "bridged", "lasts", "file", "day"),
 )
 
 
@@ -22,17 +33,45 @@ class Dropped(NamedTuple):
     reason: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Trials:
-    """`x` is float32 (trials, channels, times), NaN where a sample is missing.
+    """Labelled trials of EEG, with time zero at the cue, as `read_trials` gives them.
 
-    `y` indexes `classes`. `number` is a trial's place in the recording before any was dropped,
-    `recorded` (trials, 2) the seconds from its cue to the two ends of its file, and `unbroken`
-    those to the nearest breaks. A later window of a long block has the seconds left of it in
-    `lasts`. `file` and `day` are text, and empty where they are not known. Unlike `run` and
-    `session`, they are never regrouped to keep folds apart.
+    Attributes
+    ----------
+    X : numpy.ndarray
+        The signals (trials, channels, times), as float32 in `unit`.
+    y : numpy.ndarray
+        Each trial's class, as an index into `classes`.
+    classes : tuple of str
+        The names of the classes.
+    ch_names : list of str
+        The names of the channels.
+    sfreq : float
+        The samples a second.
+    tmin : float
+        The time of the first sample, in seconds from the cue.
+    unit : str
+        `V`, `mV`, `uV`, `nV` or `unknown`.
+    run, session : numpy.ndarray
+        Each trial's run and session, as numbers. They serve as scikit-learn's `groups`.
+    number : numpy.ndarray
+        Each trial's place in the recording before any was dropped, from 0.
+    dropped : tuple
+        The number of each trial that was dropped, with the reason.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(0, 10, size=(4, 2, 500))
+    >>> trials = Trials.of(X, [0, 1, 1, 0], ["left", "right"], 100, -1, ["C3", "C4"], unit="uV")
+    >>> trials
+    <Trials: 4 (left 2, right 2), 2 channels, 100 Hz, -1 to 4 s>
+    >>> trials.to_epochs().event_id
+    {'left': 1, 'right': 2}
     """
 
+    # Before screening, `x` is NaN where a sample is missing, and `y` may be UNLABELLED.
     x: np.ndarray
     y: np.ndarray
     classes: tuple[str, ...]
@@ -44,9 +83,15 @@ class Trials:
     run: np.ndarray
     session: np.ndarray
     flagged: np.ndarray
+    # (trials, 2): the seconds from the cue to the two ends of its file, to the nearest breaks, and
+    # to the nearest samples that `read_trials` has bridged.
     recorded: np.ndarray
     unbroken: np.ndarray
+    bridged: np.ndarray
+    # For a later window of a long block, the seconds that are left of the block.
     lasts: np.ndarray
+    # Text, which is empty where it is not known. Unlike `run` and `session`, these two are never
+    # regrouped to keep folds apart.
     file: np.ndarray
     day: np.ndarray
     dropped: tuple[Dropped, ...] = ()
@@ -76,6 +121,7 @@ class Trials:
             "flagged": np.zeros(count, dtype=bool),
             "recorded": np.tile([-np.inf, np.inf], (count, 1)),
             "unbroken": np.tile([-np.inf, np.inf], (count, 1)),
+            "bridged": np.tile([-np.inf, np.inf], (count, 1)),
             "lasts": np.full(count, np.inf),
             "file": np.full(count, "", dtype=object),
             "day": np.full(count, "", dtype=object),
@@ -86,6 +132,58 @@ class Trials:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def __repr__(self) -> str:
+        sizes = (f"{name} {np.sum(self.y == label)}" for label, name in enumerate(self.classes))
+        channels = counted(len(self.channels), "channel")
+        return (
+            f"<Trials: {len(self)} ({listing(sizes, 8)}), {channels}, {self.sfreq:g} Hz, "
+            f"{self.tmin:.4g} to {self.tmax:.4g} s>"
+        )
+
+    @property
+    def X(self) -> np.ndarray:
+        return self.x
+
+    @property
+    def ch_names(self) -> list[str]:
+        return list(self.channels)
+
+    def to_epochs(self) -> "mne.EpochsArray":
+        """A copy of the trials as MNE's Epochs, in volts, with an event for each class.
+
+        The events are numbered from 1, unless the classes are numbers themselves. Where the unit
+        is not known, the signal is taken for microvolts, or for volts if it is as small as they
+        are, with a warning.
+        """
+        import mne
+
+        if (unit := self.unit) == units.UNKNOWN:
+            unit = units.likeliest(self.x, self.sfreq)
+            warnings.warn(
+                f"The trials' unit is not stated, and is taken to be {unit}. State it like "
+                'read_trials(..., unit="uV").',
+                stacklevel=2,
+            )
+        are_numbers = all(re.fullmatch(r"0|[1-9]\d{0,8}", name) for name in self.classes)
+        codes = {name: int(name) if are_numbers else n for n, name in enumerate(self.classes, 1)}
+        if (self.y == UNLABELLED).any():
+            codes["unlabelled"] = max(codes.values(), default=0) + 1
+        starts, zeros = np.arange(len(self)) * self.x.shape[-1], np.zeros(len(self), int)
+        return mne.EpochsArray(
+            np.multiply(self.x, units.VOLTS[unit], dtype=float),
+            mne.create_info(self.ch_names, self.sfreq, "eeg"),
+            np.c_[starts, zeros, np.array(list(codes.values()))[self.y]],
+            self.tmin,
+            codes,
+            on_missing="ignore",
+            verbose="ERROR",
+        )
+
+    @property
+    def reasons(self) -> str:
+        """Why trials were dropped, each reason once."""
+        return listing(dict.fromkeys(reason for _, reason in self.dropped))
 
     @property
     def tmax(self) -> float:

@@ -1,5 +1,6 @@
 """Dropping the trials that cannot be used, each with its reason, and mending the rest."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from bcinet.io import channels, units
 from bcinet.io.options import DatasetOptions
 from bcinet.io.rules.timing import MAINS
-from bcinet.trials import UNLABELLED, Trials
+from bcinet.trials import SHORTEST_WINDOW, UNLABELLED, USUAL_WINDOW, Trials
+from bcinet.values import Interval
 
 _OVERTONES = 8
 
@@ -36,6 +38,21 @@ def in_window(trials: Trials, window: tuple[float, float]) -> np.ndarray:
     return trials.x[..., max(trials.sample(window[0]), 0) : max(trials.sample(window[1]), 1)]
 
 
+def usual_window(trials: Trials) -> Interval | None:
+    """What the default decoder would read of the trials, if they hold enough of it."""
+    window = Interval(max(USUAL_WINDOW.low, trials.tmin), min(USUAL_WINDOW.high, trials.tmax))
+    return window if window.high - window.low >= SHORTEST_WINDOW else None
+
+
+def nearest_gaps(trials: Trials, window: Interval) -> np.ndarray:
+    """(trials, 2): the seconds from the cue to the missing samples on each side of a window."""
+    missing = ~np.isfinite(trials.x).all(1)
+    seconds = trials.tmin + np.arange(missing.shape[1]) / trials.sfreq
+    early = seconds < (window.low + window.high) / 2
+    before = np.where(missing & early, seconds + 1 / trials.sfreq, -np.inf).max(1)
+    return np.c_[before, np.where(missing & ~early, seconds, np.inf).min(1)]
+
+
 def drop_damaged(
     trials: Trials, window: tuple[float, float], strict: bool, unused: list[int] | None = None
 ) -> Trials:
@@ -44,13 +61,13 @@ def drop_damaged(
     Without `strict` a trial stays unless half its window is missing, as competitions score
     every trial. Damage in `unused` channels does not count.
     """
-    slack = 1.5 / trials.sfreq
 
-    def passes(ends: np.ndarray) -> np.ndarray:
+    def passes(ends: np.ndarray, samples: float = 1.5) -> np.ndarray:
+        slack = samples / trials.sfreq
         return (ends[:, 0] > window[0] + slack) | (ends[:, 1] < window[1] - slack)
 
     # A window that would pass its block's end is no cue's trial, so it does not count as dropped.
-    if (late := trials.lasts < window[1] - slack).any():
+    if (late := trials.lasts < window[1] - 1.5 / trials.sfreq).any():
         trials = trials.take(~late)
     trials = trials.drop(passes(trials.recorded), "cut short by the end of the recording")
     trials = trials.drop(passes(trials.unbroken), "spans a pause, a dropout or a splice")
@@ -60,6 +77,7 @@ def drop_damaged(
     if not strict:
         trials = replace(trials, flagged=trials.flagged | missing.any(-1))
     unusable = missing.any(-1) if strict else missing.mean(-1) > 0.5
+    unusable |= passes(trials.bridged, 2.5)
     trials = trials.drop(unusable, "missing or saturated samples")
     if strict:
         inside = in_window(trials, window)
@@ -81,33 +99,56 @@ def screen(
     return trials
 
 
+def cleaned(trials: Trials, options: DatasetOptions) -> Trials:
+    """With `dataset.reference` and `dataset.notch` applied, which a run leaves to its decoder."""
+    x, length = trials.x, trials.x.shape[-1]
+    if options.reference:
+        live = ~flat_channels(x)
+        if options.reference != ("average",):
+            remedy = "Give dataset.reference=average, or channels that dataset.channels keeps."
+            channels.find(options.reference, trials.channels, "The recording", remedy)
+        if (reference := _in_reference(trials, options) & live).any():
+            x = x - live[:, None] * x[:, reference].mean(1, keepdims=True)
+    if options.notch and options.notch < trials.sfreq / 2:
+        shapes = _trend_and_hum(length, trials.sfreq, [options.notch])
+        # The trend is fitted too, so that an offset is not taken for hum, but it stays.
+        hum = x @ np.linalg.pinv(shapes)[2:].T
+        x = x - hum.astype(np.float32) @ shapes[:, 2:].T.astype(np.float32)
+    return replace(trials, x=x)
+
+
+def _in_reference(trials: Trials, options: DatasetOptions) -> np.ndarray:
+    """For each channel, whether `dataset.reference` takes it."""
+    wanted = set(map(channels.key, options.reference or ()))
+    is_average = options.reference == ("average",)
+    return np.array([is_average or channels.key(name) in wanted for name in trials.channels])
+
+
 def _swings(trials: Trials, window: tuple[float, float], options: DatasetOptions) -> np.ndarray:
     """Each trial's widest range in µV, in the decoder's reference and without trend or hum."""
     from scipy.linalg import orth
 
-    x, wanted = in_window(trials, window), set(map(channels.key, options.reference or ()))
+    x, mains = in_window(trials, window), (*MAINS, options.notch or MAINS[0])
     live = ~flat_channels(x)
-    reference = np.array([channels.key(name) in wanted for name in trials.channels])[live]
-    reference |= options.reference == ("average",)
-    unwanted = orth(_trend_and_hum(x.shape[-1], trials.sfreq, options.notch), 1e-6)
+    reference = _in_reference(trials, options)[live]
+    tones = {n * hertz for hertz in mains for n in range(1, _OVERTONES + 1)}
+    unwanted = orth(_trend_and_hum(x.shape[-1], trials.sfreq, tones), 1e-6)
     swings = np.zeros(len(x))
     for row, trial in enumerate(x):
-        own = trial[live].astype(float)
-        own -= own[reference].mean(0) if reference.any() else 0
-        swings[row] = np.ptp(own - own @ unwanted @ unwanted.T, axis=-1).max(initial=0)
+        signal = trial[live].astype(float)
+        signal -= signal[reference].mean(0) if reference.any() else 0
+        swings[row] = np.ptp(signal - signal @ unwanted @ unwanted.T, axis=-1).max(initial=0)
     unit = trials.unit
-    is_tiny = units.level(x, trials.sfreq) < 1e-3 and (options.reject_above or 0) >= 1
-    if unit == units.UNKNOWN and is_tiny:
-        # Such numbers can only be volts, and such a limit only microvolts.
-        unit = "V"
+    # A limit of 1 or more can only be microvolts. A lower one is in the file's own numbers.
+    if unit == units.UNKNOWN and (options.reject_above or 0) >= 1:
+        unit = units.likeliest(x, trials.sfreq)
     return swings * units.VOLTS.get(unit, 1e-6) / 1e-6
 
 
-def _trend_and_hum(length: int, sfreq: float, notch: float | None) -> np.ndarray:
-    """(times, shapes): a line, and the mains and its overtones, whose size and phase may drift."""
+def _trend_and_hum(length: int, sfreq: float, tones: Iterable[float]) -> np.ndarray:
+    """(times, shapes): a line in the first two, and then tones whose size and phase may drift."""
     seconds = np.arange(length) / sfreq
     slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 2 + round(seconds[-1]))
-    tones = {n * hertz for hertz in (*MAINS, notch or MAINS[0]) for n in range(1, _OVERTONES + 1)}
     turns = [2 * np.pi * hertz * seconds for hertz in sorted(tones) if hertz <= sfreq / 2]
     hum = [slow * wave(turn)[:, None] for turn in turns for wave in (np.cos, np.sin)]
     return np.hstack([slow[:, :2], *hum])

@@ -5,12 +5,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from bcinet.errors import InputError
 from bcinet.io.cues import BRAINVISION_MARKS
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers.delimited import check_table_size, encoding_of
 from bcinet.io.recording import SIMULATED, Recording, lie_past_the_end, truncated
-from bcinet.storage import FORMAT
+from bcinet.storage import migrate
 
 # The type of a cue's marker, whose description is the class.
 CUE = "Comment"
@@ -19,7 +18,8 @@ _SIGNATURE = re.compile(r"^; Recorded by bcinet-live, format (\d+)(, SIMULATED)?
 
 def signature(simulated: bool) -> str:
     """The line in the header."""
-    return f"; Recorded by bcinet-live, format {FORMAT}{', SIMULATED' * simulated}"
+    line = f"; Recorded by bcinet-live, format {migrate.current('recording')}"
+    return f"{line}, SIMULATED" if simulated else line
 
 
 def is_simulated(header: str) -> bool:
@@ -31,10 +31,7 @@ def describe(recording: Recording) -> bool:
     """Whether it is one. It may then end in the middle of a sample, as a crash leaves it."""
     if not (found := _SIGNATURE.search(recording.path.read_text("utf-8", "replace"))):
         return False
-    if int(found[1]) > FORMAT:
-        raise InputError(
-            f"{recording.path} has format {found[1]}, which is newer than this bcinet. Upgrade it."
-        )
+    migrate.refuse_later("recording", int(found[1]), recording.path)
     cues = recording.sources["annotations"]
     codes = [code.removeprefix(f"{CUE}/") for code in cues.codes]
     # The classes need no guess, unless someone has added markers of another type.
