@@ -15,11 +15,11 @@ from bcinet import values
 from bcinet.datasets import files
 from bcinet.datasets.base import DataSet, Split
 from bcinet.datasets.loading import joined, load_subject
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, counted, listing
 from bcinet.progress import note
 from bcinet.trials import UNLABELLED, Trials, concatenate
 from bcinet.trials.align import align
-from bcinet.trials.folds import make_folds
+from bcinet.trials.folds import make_folds, run_numbers
 from bcinet.values import Interval, checked
 
 
@@ -63,6 +63,9 @@ class Cohort:
 class Holdout:
     """Trains on the data set's training part, and scores its test part."""
 
+    deterministic: ClassVar[bool] = True
+    by_day: ClassVar[bool] = False
+
     def select(self, cohort: Cohort) -> Split:
         split, name = cohort.load(), cohort.data_set.name
         if split.test is None:
@@ -72,11 +75,17 @@ class Holdout:
             )
         return split
 
+    def describe(self) -> str:
+        """Return its sentence in `methods.md`."""
+        return "The decoder was trained on the training trials, and scored once on the test trials."
+
 
 @dataclass(frozen=True)
 class CrossValidation:
     """Scores each trial of the training part, or of `"all"` parts, in one of `folds` folds."""
 
+    deterministic: ClassVar[bool] = True
+    by_day: ClassVar[bool] = False
     folds: int | None = checked(values.whole(2))
     trials: str = checked(values.one_of("train", "all"), "train")
     default_folds: int = 4
@@ -91,17 +100,39 @@ class CrossValidation:
         for fold in make_folds(trials, self.folds, self.default_folds):
             yield fold.train, fold.test
 
+    def describe(self, scored: Trials, fold: np.ndarray) -> str:
+        """Return its sentence in `methods.md`."""
+        runs, how = run_numbers(scored), ""
+        if runs.any():
+            are_whole = len(np.unique(np.c_[runs, fold], axis=0)) == runs.max() + 1
+            how = ", whose folds " + ("kept runs and blocks whole" if are_whole else "split runs")
+        text = (
+            f"The decoder was scored by stratified {fold.max() + 1}-fold cross-validation "
+            f"without shuffling{how}."
+        )
+        if self.trials == "all":
+            text += " Any test part of the data set was pooled with its training part."
+        return text
+
 
 class HoldoutOrCrossValidation(CrossValidation):
     """Holdout where the data set has a test part."""
 
+    deterministic: ClassVar[bool] = True
+    by_day: ClassVar[bool] = False
+
     def select(self, cohort: Cohort) -> Split:
         return cohort.load()
+
+    def describe(self, scored: Trials, fold: np.ndarray, test: Trials | None = None) -> str:
+        """Return its sentence in `methods.md`."""
+        return Holdout().describe() if test is not None else super().describe(scored, fold)
 
 
 class CrossSession:
     """Scores each day but the first, by a decoder that was trained on all the earlier ones."""
 
+    deterministic: ClassVar[bool] = True
     by_day: ClassVar[bool] = True
 
     def select(self, cohort: Cohort) -> Split:
@@ -131,10 +162,17 @@ class CrossSession:
                 note(f"Day {day} holds no {listing(trials.classes[label] for label in absent)}.")
             yield earlier, scored
 
+    def describe(self, train_trials: int | None) -> str:
+        """Return its sentence in `methods.md`."""
+        source = "the first trials of" if train_trials else "all"
+        return f"Each scored day was predicted by a decoder trained on {source} the earlier days."
+
 
 class LeaveOneSubjectOut:
     """Trains on all the other subjects, and scores all of this one's trials."""
 
+    deterministic: ClassVar[bool] = True
+    by_day: ClassVar[bool] = False
     trains_on_others: ClassVar[bool] = True
 
     def select(self, cohort: Cohort) -> Split:
@@ -150,3 +188,9 @@ class LeaveOneSubjectOut:
         # Each subject is one run, so that inner folds leave subjects out too.
         others = [replace(part, run=part.run * 0, session=part.session * 0) for part in others]
         return Split(concatenate(others), scored)
+
+    def describe(self, train: Trials) -> str:
+        """Return its sentence in `methods.md`."""
+        # Each subject is one run, and the first few trials may all be the first subject's.
+        others = counted(int(run_numbers(train).max()) + 1, "other subject")
+        return f"Each scored subject was predicted by a decoder trained on trials of {others}."

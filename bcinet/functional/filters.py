@@ -1,11 +1,13 @@
-"""Band filters: their taps, designed with SciPy, and their application by FFT."""
+"""Band filters: their taps, and their application by FFT.
+
+Only the IIR designs import `scipy.signal`, which takes over a second to load.
+"""
 
 import math
 from itertools import zip_longest
 
 import numpy as np
 import torch
-from scipy import signal
 from torch import Tensor
 
 # An IIR response is cut where the rest holds this share of its energy, or at the longest margin.
@@ -17,8 +19,14 @@ ELLIPTIC_STOP_DB = 40.0
 
 
 def fir_taps(bands: np.ndarray, sfreq: float, margin: int) -> np.ndarray:
-    """Hamming-windowed band-pass taps, (bands, 2 * margin + 1)."""
-    return np.stack([signal.firwin(2 * margin + 1, b, pass_zero=False, fs=sfreq) for b in bands])
+    """Hamming-windowed sinc taps (bands, 2 * margin + 1), with a gain of 1 at each band's centre.
+
+    They are those of `scipy.signal.firwin`.
+    """
+    steps = np.arange(-margin, margin + 1)
+    low, high = 2 * bands.T[..., None] / sfreq
+    taps = (high * np.sinc(high * steps) - low * np.sinc(low * steps)) * np.hamming(len(steps))
+    return taps / (taps * np.cos(np.pi * (low + high) / 2 * steps)).sum(1, keepdims=True)
 
 
 def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> np.ndarray:
@@ -27,6 +35,8 @@ def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> n
     It is read off the analog prototype, since the digital filter's coefficients overflow at an
     order that depends on the band.
     """
+    from scipy import signal
+
     zeros, poles, gain = signal.iirfilter(
         order, 1, ELLIPTIC_RIPPLE_DB, ELLIPTIC_STOP_DB, "lowpass", True, kind, "zpk"
     )
@@ -58,10 +68,12 @@ def causal_taps(
     bands: np.ndarray, sfreq: float, order: int, lead: int | None, notch: float
 ) -> np.ndarray:
     """Butterworth band-passes' impulse responses, (bands, lead + 1). A notch of 0 is none."""
+    from scipy import signal
+
     longest = lead or round(LONGEST_MARGIN * sfreq)
     impulse = signal.unit_impulse(4 * longest)
     sections = (signal.butter(order, band, "bandpass", fs=sfreq, output="sos") for band in bands)
-    taps = np.stack([signal.sosfilt(own, impulse) for own in sections])
+    taps = np.stack([signal.sosfilt(section, impulse) for section in sections])
     if lead is None:
         tail = np.cumsum(taps[:, ::-1] ** 2, axis=1)[:, ::-1]
         lead = int(np.clip((tail > TAIL_ENERGY * tail[:, :1]).sum(1).max(), 8, longest))

@@ -5,7 +5,6 @@ is a direction in that space, and a set of them is an orthonormal basis (n, sour
 """
 
 import torch
-from scipy.special import fdtri
 from torch import Tensor
 
 from bcinet.functional.labels import group_means
@@ -100,6 +99,9 @@ def _class_effect(
 
     Classes are compared within epochs, where drift cannot hide their difference.
     """
+    # It is slow to import, and needed only once a source has drifted.
+    from scipy.special import fdtri
+
     between, within = n_classes - 1, len(y) - n_epochs - n_classes + 1
     if min(between, within) < 1:
         return torch.zeros_like(log_power[0])

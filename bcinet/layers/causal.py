@@ -50,6 +50,9 @@ class CausalFilter(nn.Module):
     True
     """
 
+    linear = True
+    convolves = True
+    causal = True
     taps: Tensor
 
     def __init__(
@@ -75,6 +78,10 @@ class CausalFilter(nn.Module):
     def edges(self) -> Tensor:
         """Return the edges in Hz that the filter was designed for, as (bands, 2)."""
         return self.taps.new_tensor(self.band_edges)
+
+    def current_taps(self) -> Tensor:
+        """Return the impulse responses, as (bands, samples)."""
+        return self.taps
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., bands, channels, times - lead)."""
@@ -103,3 +110,10 @@ class CausalFilter(nn.Module):
         x = torch.cat([state, x], dim=-1)
         # In float32, an offset that has built up over an hour would swamp the band.
         return self.forward(x - x[..., :1]), x[..., x.shape[-1] - self.lead :]
+
+    def describe(self, order: int, sfreq: float) -> str:
+        """Return its words in `methods.md`."""
+        return (
+            f"a causal Butterworth filter of order {order}, whose response was cut at "
+            f"{self.lead / sfreq:.2g} s"
+        )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import values
-from bcinet.errors import InputError
+from bcinet.errors import InputError, in_words
 from bcinet.functional import linear
 from bcinet.functional.clustering import squared_distances
 from bcinet.functional.labels import one_hot
@@ -71,6 +71,9 @@ class LDA(_Linear):
     [0, 1]
     """
 
+    linear = True
+    batched = True
+
     def __init__(self, n_features: int, n_classes: int, shrinkage: float | None = None) -> None:
         super().__init__(n_features, n_classes)
         self.shrinkage = parse("shrinkage", shrinkage, values.optional(values.fraction))
@@ -90,6 +93,12 @@ class LDA(_Linear):
         """
         weight, bias = linear.lda(x, y, self.n_classes, self.shrinkage)
         self.weight.data, self.bias.data = weight.to(x.dtype), bias.to(x.dtype)
+
+    def describe(self, shrinkage: float | None) -> str:
+        """Return its words in `methods.md`."""
+        if self.shrinkage is None:
+            return "linear discriminant analysis with an estimated shrinkage [@ledoit2004]"
+        return f"linear discriminant analysis with a shrinkage of {shrinkage}"
 
 
 class Ridge(_Linear):
@@ -124,8 +133,21 @@ class Ridge(_Linear):
     ----------
     - R. Rifkin and R. Lippert (2007). Notes on regularized least squares. Technical report
       MIT-CSAIL-TR-2007-025.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[0.0, 1.0], [1.0, 0.0], [4.0, 5.0], [5.0, 4.0]])
+    >>> ridge = layers.Ridge(n_features=2, n_classes=2)
+    >>> ridge.fit(x, torch.tensor([0, 0, 1, 1]))
+    >>> ridge(torch.tensor([[0.0, 0.0], [6.0, 6.0]])).argmax(-1).tolist()
+    [0, 1]
     """
 
+    linear = True
+    batched = True
+    takes_prior = True
     held_out: Tensor
 
     def __init__(self, n_features: int, n_classes: int, penalty: float | None = None) -> None:
@@ -152,6 +174,13 @@ class Ridge(_Linear):
         self.weight.data = (factor * weight).to(x.dtype)
         self.bias.data = (factor[..., 0] * bias).to(x.dtype)
         self.held_out = (factor * held_out).to(x.dtype)
+
+    def describe(self, penalty: float | None) -> str:
+        """Return its words in `methods.md`."""
+        if self.penalty:
+            size = f"{penalty} times the features' total variance"
+            return f"ridge regression with a penalty of {size}"
+        return "ridge regression, whose penalty had the least leave-one-out error"
 
 
 class KNN(Resizable):
@@ -181,6 +210,15 @@ class KNN(Resizable):
     ----------
     - T. Cover and P. Hart (1967). Nearest neighbor pattern classification. IEEE Transactions on
       Information Theory 13(1).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> knn = layers.KNN(n_features=1, n_classes=2, k=4)
+    >>> knn.fit(torch.arange(6.0)[:, None], torch.tensor([0, 0, 0, 1, 1, 1]))
+    >>> knn(torch.tensor([[0.0]])).exp().round(decimals=2).tolist()
+    [[0.75, 0.25]]
     """
 
     differentiable = False
@@ -219,6 +257,10 @@ class KNN(Resizable):
         distances = squared_distances(widen(x), widen(self.points))
         nearest = distances.topk(self.k, largest=False).indices
         return self.votes[nearest].mean(-2).clamp_min(1e-7).log()
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return f"the vote of the {self.k} nearest neighbours [@cover1967]"
 
 
 class SVM(Resizable):
@@ -264,6 +306,16 @@ class SVM(Resizable):
     ----------
     - C.-C. Chang and C.-J. Lin (2011). LIBSVM: a library for support vector machines. ACM
       Transactions on Intelligent Systems and Technology 2(3).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]])
+    >>> svm = layers.SVM(n_features=2, n_classes=2, kernel="rbf", c=100)
+    >>> svm.fit(x, torch.tensor([0, 0, 1, 1]))  # No line parts these classes.
+    >>> svm(x).argmax(-1).tolist()
+    [0, 0, 1, 1]
     """
 
     differentiable = False
@@ -394,3 +446,15 @@ class SVM(Resizable):
             return confidence.to(x.dtype)
         votes = margins.sign() @ sides / 2
         return (votes + confidence / (3 * (confidence.abs() + 1))).to(x.dtype)
+
+    def describe(self, c: float, nu: float, gamma: float | None, degree: int, coef0: float) -> str:
+        """Return its words in `methods.md`."""
+        unused, scale = self.unused_options(), gamma or "1 / features"
+        given = {"c": c, "nu": nu, "gamma": scale, "degree": degree, "coef0": coef0 or 0}
+        options = [
+            f"{'C' if name == 'c' else name} = {value}"
+            for name, value in given.items()
+            if name not in unused
+        ]
+        details = in_words([f"the {self.kernel} kernel", *options])
+        return f"a support vector machine [@chang2011] with {details}"

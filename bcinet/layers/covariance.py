@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import values
+from bcinet.errors import counted
 from bcinet.functional import covariance as maths
 from bcinet.functional import csp
 from bcinet.functional.linalg import powm, shrink, widen
@@ -35,7 +36,17 @@ class Covariance(nn.Module):
     ----------
     - I. Carrara and T. Papadopoulo (2023). Classification of BCI-EEG based on augmented
       covariance matrix. arXiv:2302.04508.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[[1.0, -1.0], [2.0, -2.0]]])  # One band of two channels.
+    >>> layers.Covariance()(x).tolist()
+    [[[1.0, 2.0], [2.0, 4.0]]]
     """
+
+    quadratic = True
 
     def __init__(self, delays: int = 1, lag: int = 1, segments: int = 1) -> None:
         super().__init__()
@@ -108,6 +119,10 @@ class CSP(Resizable):
     2
     """
 
+    deterministic = True
+    batched = True
+    # What a selected feature brings along, in the words of methods.md.
+    partner = "its partner from the other end of its CSP"
     # The first keeps TorchScript from compiling the properties, the second from evaluating them.
     __jit_unused_properties__: ClassVar = ["filters_", "patterns_"]
     __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
@@ -235,9 +250,19 @@ class CSP(Resizable):
         numbers = torch.arange(self.n_bands * self.segments * self.n_problems * 2 * self.pairs)
         numbers = numbers.reshape(-1, self.n_problems, 2, self.pairs).transpose(0, 1)
         return [
-            Pool(own.flatten(), partners=own.flip(1).flatten(), target=problem)
-            for problem, own in enumerate(numbers)
+            Pool(members.flatten(), partners=members.flip(1).flatten(), target=problem)
+            for problem, members in enumerate(numbers)
         ]
+
+    def describe(self, selects: bool = False) -> str:
+        """Return its words in `methods.md`."""
+        each = " for each class against the rest" if self.n_problems != 1 else ""
+        cited = "[@ramoser2000; @ang2012]" if selects else "[@ramoser2000]"
+        parts = f", in {self.segments} parts of the window" if self.segments > 1 else ""
+        return (
+            f"the log-variances along {counted(self.pairs, 'pair')} of common spatial patterns"
+            f"{each} {cited}, with a shrinkage of {self.shrinkage:g}{parts}"
+        )
 
 
 class Tangent(Resizable):
@@ -283,6 +308,8 @@ class Tangent(Resizable):
     torch.Size([20, 10])
     """
 
+    deterministic = True
+    takes_prior = True
     supervised = False
     # Distances between tangent vectors mean something, which scaling each one would undo.
     scaling = "centre"
@@ -336,3 +363,8 @@ class Tangent(Resizable):
         rows = [f"{c}+{d}" if d else c for d in range(self.delays) for c in channels]
         pairs = [f"{row}×{column}" for i, row in enumerate(rows) for column in rows[i:]]
         return [f"{pair} tangent{band}" for band in bands for pair in pairs]
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        copies = f" of {self.delays} delayed copies of the channels" if self.delays != 1 else ""
+        return f"the covariances{copies} in the tangent space at their mean [@barachant2012]"

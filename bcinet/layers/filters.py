@@ -66,7 +66,16 @@ class Unfiltered(nn.Module):
     ----------
     margin
         Always 0: the output is as long as the input.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> layers.Unfiltered()(torch.tensor([[1.0, 2.0, 6.0]])).tolist()
+    [[[-2.0, -1.0, 3.0]]]
     """
+
+    linear = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,6 +84,10 @@ class Unfiltered(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., 1, channels, times)."""
         return (x - x.mean(-1, keepdim=True)).unsqueeze(-3)
+
+    def describe(self) -> str:
+        """Return no words for `methods.md`, which then says that there was no filter."""
+        return ""
 
 
 class DFTFilter(nn.Module):
@@ -102,8 +115,19 @@ class DFTFilter(nn.Module):
     ----------
     - M. Mirnaziri, M. Rahimi, S. Alavikakhaki and R. Ebrahimpour (2013). Using combination of mu,
       beta and gamma bands in classification of EEG signals. Basic and Clinical Neuroscience.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> phase = 2 * torch.pi * torch.arange(128)[None] / 128
+    >>> mu, mains = (10 * phase).sin(), (50 * phase).sin()
+    >>> torch.allclose(layers.DFTFilter([(8, 12)], sfreq=128)(mu + mains), mu, atol=1e-4)
+    True
     """
 
+    linear = True
+    masks_bins = True
     bands: Tensor
 
     def __init__(self, bands: Bands, sfreq: float, notch: float | None = None) -> None:
@@ -116,6 +140,16 @@ class DFTFilter(nn.Module):
         """Return each band's lower and upper edge in Hz, as (bands, 2)."""
         return self.bands.clone()
 
+    def mask(self, n_times: int) -> Tensor:
+        """Return 1 for each bin that a band keeps and 0 for the others, as (bands, bins).
+
+        Parameters
+        ----------
+        n_times
+            The number of samples in the window.
+        """
+        return filters.dft_mask(self.bands, self.sfreq, n_times, self.notch)
+
     def check_length(self, n_times: int) -> None:
         """Refuse a window in which a band would hold none of the DFT's bins.
 
@@ -124,8 +158,7 @@ class DFTFilter(nn.Module):
         n_times
             The number of samples in the window.
         """
-        mask = filters.dft_mask(self.bands, self.sfreq, n_times, self.notch)
-        for (low, high), bins in zip(self.bands.tolist(), mask, strict=True):
+        for (low, high), bins in zip(self.bands.tolist(), self.mask(n_times), strict=True):
             if not bins.any():
                 raise InputError(
                     f"The band {low:g}-{high:g} Hz falls between the DFT's bins, which are "
@@ -134,8 +167,11 @@ class DFTFilter(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., bands, channels, times)."""
-        mask = filters.dft_mask(self.bands, self.sfreq, x.shape[-1], self.notch)
-        return filters.apply_mask(x, mask)
+        return filters.apply_mask(x, self.mask(x.shape[-1]))
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "a filter that zeroes the window's other DFT bins"
 
 
 class _FixedTaps(nn.Module):
@@ -153,6 +189,10 @@ class _FixedTaps(nn.Module):
     def edges(self) -> Tensor:
         """Return the edges in Hz that the filter was designed for, as (bands, 2)."""
         return self.taps.new_tensor(self.band_edges)
+
+    def current_taps(self) -> Tensor:
+        """Return the impulse responses, as (bands, samples)."""
+        return self.taps
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., bands, channels, times - 2 * margin)."""
@@ -198,6 +238,9 @@ class FIRFilter(_FixedTaps):
     [[8.0, 12.0], [13.0, 30.0]]
     """
 
+    linear = True
+    convolves = True
+
     def __init__(
         self,
         bands: Bands,
@@ -209,6 +252,10 @@ class FIRFilter(_FixedTaps):
         edges = check_bands(bands, sfreq)
         taps = filters.fir_taps(edges, sfreq, _samples(margin, sfreq))
         super().__init__(taps, edges, sfreq, notch)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "a zero-phase Hamming-windowed FIR filter"
 
 
 class IIRFilter(_FixedTaps):
@@ -244,7 +291,20 @@ class IIRFilter(_FixedTaps):
         The number of samples that the output loses at each end.
     taps
         The impulse responses, (bands, 2 * margin + 1).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> phase = 2 * torch.pi * torch.arange(512)[None] / 128
+    >>> beta, mains = (16 * phase).sin(), (50 * phase).sin()
+    >>> bank = layers.IIRFilter([(8, 30)], sfreq=128, margin=1)
+    >>> torch.allclose(bank(beta + mains), beta[:, 128:-128], atol=1e-3)
+    True
     """
+
+    linear = True
+    convolves = True
 
     def __init__(
         self,
@@ -263,6 +323,11 @@ class IIRFilter(_FixedTaps):
         edges = check_bands(bands, sfreq)
         taps = filters.iir_taps(family, edges, sfreq, order, samples)
         super().__init__(taps, edges, sfreq, notch)
+
+    def describe(self, kind: str, order: int) -> str:
+        """Return its words in `methods.md`."""
+        family = kind.replace("butter", "Butter")
+        return f"a forward and backward {family} filter of order {order}"
 
 
 class SincFilter(nn.Module):
@@ -314,6 +379,9 @@ class SincFilter(nn.Module):
     torch.Size([1])
     """
 
+    linear = True
+    convolves = True
+    learns_bands = True
     # Its edges start at the given bands, so it needs no training to be of use.
     iterative = False
 
@@ -347,3 +415,7 @@ class SincFilter(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., bands, channels, times - 2 * margin)."""
         return filters.apply_taps(x, self.current_taps())
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "a zero-phase windowed sinc filter"

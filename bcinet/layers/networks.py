@@ -1,6 +1,6 @@
 """Heads that an optimizer trains: (..., trials, features) to (..., trials, classes) logits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 
 import torch
@@ -108,6 +108,8 @@ class MLP(nn.Module):
     [(16, 6), (8, 16), (2, 8)]
     """
 
+    stackable = True
+
     def __init__(
         self,
         n_features: int,
@@ -136,6 +138,12 @@ class MLP(nn.Module):
         for layer in self.hidden:
             x = activate(layer(x), self.activation)
         return self.output(x)
+
+    def describe(self, searched: Collection[str] = ()) -> str:
+        """Return its words in `methods.md`."""
+        widths = " and ".join(str(len(bias)) for _, bias in self.layers()[:-1]) or "no"
+        units = "a searched number of" if "hidden" in searched else widths
+        return f"a multilayer perceptron with {units} hidden {self.activation} units"
 
 
 class RBF(nn.Module):
@@ -184,6 +192,7 @@ class RBF(nn.Module):
     torch.Size([4, 2])
     """
 
+    stackable = True
     iterative = True
 
     def __init__(
@@ -224,22 +233,38 @@ class RBF(nn.Module):
         y
             Ignored.
         """
-        place_centres([self], x)
+        self.fit_together([self], x)
+
+    @staticmethod
+    @torch.no_grad()
+    def fit_together(networks: Sequence["RBF"], x: Tensor) -> None:
+        """Do as `fit` does, for networks of any widths at once.
+
+        Parameters
+        ----------
+        networks
+            The networks to start.
+        x
+            Training features, (trials, features).
+        """
+        sizes = torch.tensor([len(network.centres) for network in networks], device=x.device)
+        slots = torch.arange(max(len(network.centres) for network in networks))
+        orders = [torch.randperm(len(x), generator=_generator(net.seed)) for net in networks]
+        starts = widen(x)[torch.stack(orders)[:, slots % len(x)]]
+        placed = kmeans(widen(x), starts, slots.to(x.device) < sizes.unsqueeze(1))
+        log_width = x.var(0, unbiased=False).sum().clamp_min(1e-12).sqrt().log()
+        for network, centres in zip(networks, placed, strict=True):
+            network.centres.copy_(centres[: len(network.centres)])
+            network.log_widths.copy_(log_width)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""
         return self.output(gaussians(squared_distances(x, self.centres), self.log_widths))
 
+    def describe(self, searched: Collection[str] = ()) -> str:
+        """Return its words in `methods.md`."""
+        units = "a searched number of" if "hidden" in searched else len(self.centres)
+        return f"a radial basis function network with {units} centres from k-means [@moody1989]"
 
-@torch.no_grad()
-def place_centres(networks: Sequence[RBF], x: Tensor) -> None:
-    """Run k-means on x (trials, features) for networks of any widths at once."""
-    sizes = torch.tensor([len(network.centres) for network in networks], device=x.device)
-    slots = torch.arange(int(sizes.max()))
-    orders = [torch.randperm(len(x), generator=_generator(network.seed)) for network in networks]
-    starts = widen(x)[torch.stack(orders)[:, slots % len(x)]]
-    found = kmeans(widen(x), starts, slots.to(x.device) < sizes.unsqueeze(1))
-    width = x.var(0, unbiased=False).sum().clamp_min(1e-12).sqrt()
-    for network, centres in zip(networks, found, strict=True):
-        network.centres.copy_(centres[: len(network.centres)])
-        network.log_widths.fill_(width.log())
+
+place_centres = RBF.fit_together

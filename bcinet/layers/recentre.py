@@ -42,6 +42,16 @@ class Recentre(nn.Module):
         The training mean, (features,).
     state_size
         The length of the state that `step` takes and returns.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> recentre = layers.Recentre(n_features=1, memory=10)
+    >>> recentre.fit(torch.zeros(20, 1))
+    >>> later = recentre(torch.ones(100, 1))  # Every trial has drifted by 1.
+    >>> later[[0, -1], 0].round(decimals=2).tolist()
+    [1.0, 0.0]
     """
 
     supervised = False
@@ -97,6 +107,10 @@ class Recentre(nn.Module):
         """Correct trials (trials, features), starting afresh from the training mean."""
         return self.step(x, self.initial_state())[0]
 
+    def describe(self) -> str:
+        """Return what it re-centres, for `methods.md`."""
+        return "features"
+
 
 class Realign(nn.Module):
     """`Recentre` for a network's signals (trials, channels, times), which it mixes anew.
@@ -117,9 +131,9 @@ class Realign(nn.Module):
         self.register_buffer("mean", torch.eye(n_channels))
 
     def _covariances(self, x: Tensor) -> Tensor:
-        own = widen(covariance(x))
+        covariances = widen(covariance(x))
         most = self.farthest * mean_diagonal(widen(self.mean))
-        return own * (most / mean_diagonal(own).clamp_min(1e-30)).clamp_max(1.0)
+        return covariances * (most / mean_diagonal(covariances).clamp_min(1e-30)).clamp_max(1.0)
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor | None = None) -> None:
@@ -131,10 +145,14 @@ class Realign(nn.Module):
         return self.prior * torch.cat([mean, torch.ones_like(mean[:1])])
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        own = self._covariances(x)
-        means, state = _running_means(own.flatten(1), state, self.decay)
-        whiteners = powm(shrink(means.view_as(own), 0.001), -0.5)
+        covariances = self._covariances(x)
+        means, state = _running_means(covariances.flatten(1), state, self.decay)
+        whiteners = powm(shrink(means.view_as(covariances), 0.001), -0.5)
         return (powm(shrink(widen(self.mean), 0.001), 0.5) @ whiteners).to(x.dtype) @ x, state
+
+    def describe(self) -> str:
+        """Return what it re-centres, for `methods.md`."""
+        return "signals"
 
 
 class Unadapted(nn.Module):

@@ -11,7 +11,14 @@ from bcinet.functional import selection
 from bcinet.layers.state import Resizable, Shape, parse
 
 CRITERIA = {"fisher": selection.fisher, "mutual_information": selection.mutual_information}
-MODES = ("standard", "range", "centre", "none")
+CRITERION_WORDS = {"fisher": "Fisher's criterion", "mutual_information": "mutual information"}
+# What each mode does to features, in the words of methods.md.
+MODES = {
+    "standard": "standardised",
+    "range": "scaled to the range from -1 to 1",
+    "centre": "centred and divided by one common scale",
+    "none": "",
+}
 
 
 class Pool(NamedTuple):
@@ -51,6 +58,17 @@ class Select(Resizable):
       pattern algorithm on BCI Competition IV datasets 2a and 2b. Frontiers in Neuroscience 6.
     - M. A. Hassan, A. F. Ali and M. I. Eladawy (2008). Classification of the imagination of the
       left and right hand movements using EEG. CIBEC.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x, y = torch.rand(40, 5), torch.arange(40) % 2
+    >>> x[:, 3] += 10 * y
+    >>> select = layers.Select(keep=1)
+    >>> select.fit(x, y)
+    >>> select.indices.tolist()
+    [3]
     """
 
     indices: Tensor
@@ -137,6 +155,16 @@ class Normalize(Resizable):
         What is subtracted, (..., 1, features).
     gain
         What the difference is multiplied by, (..., 1, features).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[0.0], [4.0], [100.0]])
+    >>> normalize = layers.Normalize(n_features=1)
+    >>> normalize.fit(x, torch.tensor([0, 1, -1]))  # The last trial is left out.
+    >>> normalize(x).flatten().tolist()
+    [-1.0, 1.0, 49.0]
     """
 
     supervised = False
@@ -187,3 +215,7 @@ class Normalize(Resizable):
     def forward(self, x: Tensor) -> Tensor:
         """Shift and scale features (..., trials, features)."""
         return (x - self.offset) * self.gain
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return MODES[self.mode]

@@ -69,7 +69,17 @@ class WaveletEnergy(_WaveletDetail):
     ----------
     - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
       and MLP. International Conference on Computational Intelligence and Networks.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[[1.0, -1.0, 1.0, -1.0]]])  # Both Haar details have a square of 2.
+    >>> [round(value, 2) for value in layers.WaveletEnergy("haar", level=1)(x).tolist()]
+    [4.0, -2.77]
     """
+
+    deterministic = True
 
     def __init__(
         self, wavelet: str = "db4", level: int = 3, scale: str = "fitted", input_scale: float = 1.0
@@ -85,6 +95,11 @@ class WaveletEnergy(_WaveletDetail):
         squares = self._squares(x)
         entropy = -(squares * (safe_log(squares) + self.log_gain)).sum(-1)
         return torch.stack([squares.sum(-1), entropy], dim=-1).flatten(-3)
+
+    def describe(self, wavelet: str) -> str:
+        """Return its words in `methods.md`."""
+        level = f"level {self.level} of a {wavelet} wavelet transform"
+        return f"the energy and entropy of {level} [@chatterjee2016]"
 
 
 class WaveletRMS(_WaveletDetail):
@@ -104,7 +119,17 @@ class WaveletRMS(_WaveletDetail):
     ----------
     - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
       and MLP. International Conference on Computational Intelligence and Networks.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([[[1.0, -1.0, 1.0, -1.0]]])
+    >>> round(layers.WaveletRMS("haar", level=1)(x).item(), 3)
+    1.414
     """
+
+    deterministic = True
 
     def __init__(self, wavelet: str = "db4", level: int = 3) -> None:
         super().__init__(["wavelet RMS"], wavelet, level)
@@ -112,6 +137,11 @@ class WaveletRMS(_WaveletDetail):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels)."""
         return safe_sqrt(self._squares(x).mean(-1)).flatten(-2)
+
+    def describe(self, wavelet: str) -> str:
+        """Return its words in `methods.md`."""
+        level = f"level {self.level} of a {wavelet} wavelet transform"
+        return f"the root mean square of {level} [@chatterjee2016]"
 
 
 class _WelchContrast(nn.Module):
@@ -174,7 +204,18 @@ class AveragePower(_WelchContrast):
     - P. Welch (1967). The use of the fast Fourier transform for the estimation of power spectra:
       a method based on time averaging over short, modified periodograms. IEEE Transactions on
       Audio and Electroacoustics 15.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> mu = (2 * torch.pi * 10 * torch.arange(256) / 128).sin()
+    >>> x = torch.stack([2 * mu, 4 * mu])[None]  # Their powers are 2 and 8.
+    >>> layers.AveragePower(sfreq=128)(x).round().tolist()
+    [6.0, 5.0, 0.0, 0.0]
     """
+
+    deterministic = True
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq, "average power")
@@ -183,6 +224,10 @@ class AveragePower(_WelchContrast):
         """Map (..., bands, 2, times) to (..., bands * 4)."""
         density = spectral.welch(x, self.sfreq, self.length)
         return self._contrast(density @ self.masks * (self.sfreq / self.length))
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "contrasts of C3's and C4's alpha and beta power [@chatterjee2016]"
 
 
 class RelativePower(_WelchContrast):
@@ -205,7 +250,18 @@ class RelativePower(_WelchContrast):
     - P. Welch (1967). The use of the fast Fourier transform for the estimation of power spectra:
       a method based on time averaging over short, modified periodograms. IEEE Transactions on
       Audio and Electroacoustics 15.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> mu = (2 * torch.pi * 10 * torch.arange(256) / 128).sin()
+    >>> beta = (2 * torch.pi * 22 * torch.arange(256) / 128).sin()
+    >>> layers.RelativePower(sfreq=128)(torch.stack([mu, beta])[None]).round().tolist()
+    [-100.0, 50.0, 100.0, 50.0]
     """
+
+    deterministic = True
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq, "relative power")
@@ -215,6 +271,10 @@ class RelativePower(_WelchContrast):
         density = spectral.welch(x, self.sfreq, self.length)
         total = density.sum(-1, keepdim=True).clamp_min(1e-20)
         return self._contrast(100 * (density @ self.masks) / total)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "contrasts of C3's and C4's relative alpha and beta power [@chatterjee2016]"
 
 
 class MorletSpectrum(ChannelFeatures):
@@ -239,8 +299,18 @@ class MorletSpectrum(ChannelFeatures):
     ----------
     - M. A. Hassan, A. F. Ali and M. I. Eladawy (2008). Classification of the imagination of the
       left and right hand movements using EEG. CIBEC.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> beta = (2 * torch.pi * 22 * torch.arange(256) / 128).sin()
+    >>> morlet = layers.MorletSpectrum(sfreq=128, n_times=256, n_channels=1)
+    >>> morlet.names(["C3"], [""], [])[morlet(beta[None, None]).argmax()]
+    'C3 Morlet 22 Hz amplitude at 0.00 Hz'
     """
 
+    deterministic = True
     onnx_obstacle = _IMPRECISE_DFT
     wavelets: Tensor
 
@@ -271,3 +341,7 @@ class MorletSpectrum(ChannelFeatures):
     def pools(self) -> list[Pool]:
         """Return the groups of features for `Select.fitted`: the bins of each amplitude signal."""
         return [Pool(bins) for bins in torch.arange(self.n_signals * self.bins).split(self.bins)]
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "the spectra of Morlet amplitudes at 10 and 22 Hz [@hassan2008]"

@@ -99,6 +99,7 @@ class SSA(Resizable):
     [2]
     """
 
+    linear = True
     # Labels only keep it from removing a difference between classes.
     supervised = False
     mixes_channels = True
@@ -287,3 +288,12 @@ class SSA(Resizable):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., kept, times)."""
         return self.projection @ x
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        rule = f"kept {self.n_stationary} sources"
+        if self.n_stationary is None:
+            rule = "removed only the sources that clearly drifted"
+        elif self.n_stationary == "paper":
+            rule = "kept 16 of every 22 sources"
+        return f"stationary subspace analysis [@bunau2009], which {rule}"

@@ -1,4 +1,4 @@
-"""What a layer holds: its arguments as plain values, and tensors whose shape `fit` decides."""
+"""What layers share: their promises, plain arguments, and tensors whose shape `fit` decides."""
 
 import math
 from contextlib import suppress
@@ -13,6 +13,16 @@ from bcinet import values
 
 # None is an axis of any size, and a leading ... is any number of axes.
 Shape = tuple[int | EllipsisType | None, ...]
+
+
+def declared(layer: object, name: str) -> Any:
+    """An attribute of a class, or of an instance's class, if that very class sets it, or else None.
+
+    A subclass may compute something else, so it inherits neither its parent's promises nor its
+    description.
+    """
+    kind = layer if isinstance(layer, type) else type(layer)
+    return getattr(layer, name) if name in vars(kind) else None
 
 
 def plain(value: Any) -> Any:

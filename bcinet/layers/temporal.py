@@ -41,7 +41,16 @@ class Statistical(ChannelFeatures):
     ----------
     - R. Chatterjee and T. Bandyopadhyay (2016). EEG based motor imagery classification using SVM
       and MLP. International Conference on Computational Intelligence and Networks.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> layers.Statistical()(torch.tensor([[[1.0, 5.0, 1.0, 5.0]]])).round().tolist()
+    [3.0, 2.0, 4.0, 2.0, 0.0, 0.0]
     """
+
+    deterministic = True
 
     def __init__(self) -> None:
         super().__init__(
@@ -57,6 +66,10 @@ class Statistical(ChannelFeatures):
         """Map (..., bands, channels, times) to (..., bands * channels * 6)."""
         return temporal.statistical(x).flatten(-3)
 
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "six statistics of each channel [@chatterjee2016]"
+
 
 class Hjorth(ChannelFeatures):
     """Compute the logarithms of Hjorth's activity, mobility and complexity.
@@ -70,7 +83,17 @@ class Hjorth(ChannelFeatures):
     ----------
     - B. Hjorth (1970). EEG analysis based on time domain properties. Electroencephalography and
       Clinical Neurophysiology 29(3).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> sine = 2 * (0.1 * torch.arange(10_000)).sin()  # 0.1 radians a sample.
+    >>> [round(value, 2) for value in layers.Hjorth()(sine[None, None]).exp().tolist()]
+    [2.0, 0.1, 1.0]
     """
+
+    deterministic = True
 
     def __init__(self) -> None:
         super().__init__("log activity", "log mobility", "log complexity")
@@ -78,6 +101,10 @@ class Hjorth(ChannelFeatures):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 3)."""
         return safe_log(temporal.hjorth(x)).flatten(-3)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "the logarithms of Hjorth's parameters [@hjorth1970]"
 
 
 class Barlow(ChannelFeatures):
@@ -97,7 +124,17 @@ class Barlow(ChannelFeatures):
     - I. I. Goncharova and J. S. Barlow (1990). Changes in EEG mean frequency and spectral purity
       during spontaneous alpha blocking. Electroencephalography and Clinical Neurophysiology
       76(3).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> sine = torch.pi / 2 * (2 * torch.pi * 10 * torch.arange(2000) / 1000).sin()
+    >>> layers.Barlow(sfreq=1000)(sine[None, None]).exp().round(decimals=1).tolist()
+    [1.0, 10.0, 1.0]
     """
+
+    deterministic = True
 
     def __init__(self, sfreq: float) -> None:
         super().__init__("log amplitude", "log frequency", "log spectral purity")
@@ -106,6 +143,10 @@ class Barlow(ChannelFeatures):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 3)."""
         return safe_log(temporal.barlow(x, self.sfreq)).flatten(-3)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "the logarithms of Barlow's parameters [@goncharova1990]"
 
 
 class TimeDomain(ChannelFeatures):
@@ -123,7 +164,17 @@ class TimeDomain(ChannelFeatures):
     ----------
     - C. Vidaurre, N. Krämer, B. Blankertz and A. Schlögl (2009). Time domain parameters as a
       feature for EEG-based brain-computer interfaces. Neural Networks 22.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> x = torch.tensor([1.0, -1.0]).repeat(1, 1, 500)  # Each difference doubles it.
+    >>> layers.TimeDomain(order=2)(x).exp().round().tolist()
+    [1.0, 4.0, 16.0]
     """
+
+    deterministic = True
 
     def __init__(self, order: int = 3) -> None:
         order = parse("order", order, values.whole(0))
@@ -134,13 +185,26 @@ class TimeDomain(ChannelFeatures):
         """Map (..., bands, channels, times) to (..., bands * channels * (order + 1))."""
         return safe_log(temporal.derivative_variances(x, self.order)).flatten(-3)
 
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "time-domain parameters [@vidaurre2009]"
+
 
 class LogPower(ChannelFeatures):
     """Compute the logarithm of each channel's mean square.
 
     It maps (..., bands, channels, times) to (..., bands * channels). After a band filter, this is
     the log band power.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from bcinet import layers
+    >>> layers.LogPower()(torch.tensor([[[1.0, -1.0], [3.0, -3.0]]])).exp().round().tolist()
+    [1.0, 9.0]
     """
+
+    deterministic = True
 
     def __init__(self) -> None:
         super().__init__("log power")
@@ -148,3 +212,7 @@ class LogPower(ChannelFeatures):
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels)."""
         return safe_log(x.square().mean(-1)).flatten(-2)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "each channel's log band power"

@@ -87,6 +87,7 @@ class EEGNet(nn.Module):
     Examples
     --------
     >>> import torch
+    >>> from bcinet.models import EEGNet
     >>> network = EEGNet(n_channels=3, n_classes=2, n_times=256, sfreq=128)
     >>> network(torch.randn(5, 3, 256)).shape
     torch.Size([5, 2])
@@ -181,6 +182,10 @@ class EEGNet(nn.Module):
             return functional.conv2d(as_image(_padded(x, taps)), kernels)
         mixed = torch.bmm(spatial.expand(x.shape[0], -1, -1), x)
         return _filter_each(as_image(_padded(mixed, taps)), temporal)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "EEGNet [@lawhern2018]"
 
 
 def _padded(x: Tensor, taps: int) -> Tensor:

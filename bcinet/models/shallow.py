@@ -76,6 +76,7 @@ class ShallowConvNet(nn.Module):
     Examples
     --------
     >>> import torch
+    >>> from bcinet.models import ShallowConvNet
     >>> network = ShallowConvNet(n_channels=3, n_classes=2, n_times=256, sfreq=128)
     >>> network(torch.randn(5, 3, 256)).shape
     torch.Size([5, 2])
@@ -142,3 +143,7 @@ class ShallowConvNet(nn.Module):
         features = self.dropout(power.clamp_min(self.least_power).log())
         classifier = limit_norm(self.classifier, self.classifier_max_norm)
         return functional.linear(features.flatten(1), classifier, self.bias)
+
+    def describe(self) -> str:
+        """Return its words in `methods.md`."""
+        return "a shallow convolutional network [@schirrmeister2017]"

@@ -70,7 +70,7 @@ def test_the_paragraph_says_what_ran_and_lists_what_it_cites(train, small, keys)
 
 
 def test_every_citation_has_a_reference_and_every_reference_a_use():
-    sources = (ROOT / "bcinet" / name for name in ("report/methods.py", "runs/wording.py"))
+    sources = (ROOT / "bcinet").rglob("*.py")
     cited = set(re.findall(r"@([a-z]+\d{4})", "".join(path.read_text("utf-8") for path in sources)))
     assert cited == set(methods.references())
 

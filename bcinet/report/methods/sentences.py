@@ -1,16 +1,17 @@
 """The decoder and the protocol that really ran, as sentences for `methods.md`.
 
-They are read off the fitted decoder, its folds and its searches. `[@key]` cites
-`report/references.yaml`. Only the topic `FITTED` depends on what was learnt, so that a sweep can
-merge the others.
+Each part words itself, in its `describe` method. This module puts those words into sentences, from
+the fitted decoder, its folds and its searches. `[@key]` cites `references.yaml`. Only the topic
+`FITTED` depends on what was learnt, so that a sweep can merge the others.
 """
 
+import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import product
 from pathlib import Path, PurePath
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -21,46 +22,21 @@ from bcinet.evaluation.diagnostics import band_edges
 from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.io.units import VOLTS
-from bcinet.layers import Select, SincFilter
-from bcinet.layers.recentre import Realign
-from bcinet.models.decoder import Branch, Front, Member, picked_by
+from bcinet.layers.selection import CRITERION_WORDS
+from bcinet.layers.state import declared
+from bcinet.models.decoder import Front, Member, picked_by
 from bcinet.optimizers.base import decay_of
-from bcinet.parts import Part, dotted_name
+from bcinet.parts import Part, dotted_name, is_built_in
 from bcinet.pipeline.search_space import search_space
 from bcinet.report import methods
 from bcinet.storage import filenames, read_json, records
 from bcinet.training.fitted import Fitted
 from bcinet.training.heads import build_optimizer
 from bcinet.training.members import distinct_members
-from bcinet.training.plan import FilteredWindow, MemberPlan, make_plan
-from bcinet.training.unfitted import Feature, Pipeline, StoredDecoder
+from bcinet.training.plan import MemberPlan, make_plan
+from bcinet.training.unfitted import Pipeline, StoredDecoder
 from bcinet.transfer.target import UNLABELLED_TRIALS
-from bcinet.trials.folds import run_numbers
 
-_FILTERS = {
-    "FIRFilter": "a zero-phase Hamming-windowed FIR filter",
-    "SincFilter": "a zero-phase windowed sinc filter",
-    "DFTFilter": "a filter that zeroes the window's other DFT bins",
-}
-_FEATURES = {
-    "Statistical": "six statistics of each channel [@chatterjee2016]",
-    "Hjorth": "the logarithms of Hjorth's parameters [@hjorth1970]",
-    "Barlow": "the logarithms of Barlow's parameters [@goncharova1990]",
-    "TimeDomain": "time-domain parameters [@vidaurre2009]",
-    "LogPower": "each channel's log band power",
-    "AveragePower": "contrasts of C3's and C4's alpha and beta power [@chatterjee2016]",
-    "RelativePower": "contrasts of C3's and C4's relative alpha and beta power [@chatterjee2016]",
-    "MorletSpectrum": "the spectra of Morlet amplitudes at 10 and 22 Hz [@hassan2008]",
-}
-_NETWORKS = {
-    "EEGNet": "EEGNet [@lawhern2018]",
-    "ShallowConvNet": "a shallow convolutional network [@schirrmeister2017]",
-}
-_SCALINGS = {
-    "standard": "standardised",
-    "range": "scaled to the range from -1 to 1",
-    "centre": "centred and divided by one common scale",
-}
 # Lightning's arguments that change what is learnt.
 _OF_TRAINER = (
     *("max_steps", "min_steps", "min_epochs", "max_time", "limit_train_batches", "overfit_batches"),
@@ -71,9 +47,7 @@ _DESCENTS = {
     "adamw": "AdamW [@loshchilov2019]",
     "sgd": "stochastic gradient descent",
 }
-_CRITERIA = {"fisher": "Fisher's criterion", "mutual_information": "mutual information"}
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
-_SVM_DEFAULTS = {"gamma": "1 / features"}
 _MOST_CANDIDATES = 6
 _MOST_FEATURES = 24
 # What a search's cell holds beside the keys that were searched.
@@ -87,7 +61,7 @@ _CALIBRATED_MEMBERS = (
 )
 
 
-def _each(items: Iterable[str], joint: str = "and") -> str:
+def _each(items: Iterable[str | None], joint: str = "and") -> str:
     return in_words(dict.fromkeys(filter(None, items)), joint)
 
 
@@ -100,74 +74,32 @@ def _own_class(part: Part) -> str:
     return f"the class {dotted_name(part.target)}{_options(part)}"
 
 
-def _filter(window: FilteredWindow) -> str:
-    part = window.filter.part
-    if part.name == "IIRFilter" and not part.is_plug_in:
-        kind = str(part.value("kind")).replace("butter", "Butter")
-        return f"a forward and backward {kind} filter of order {part.value('order')}"
-    if window.lead and not part.is_plug_in:
-        return (
-            f"a causal Butterworth filter of order {part.value('order')}, whose response was cut "
-            f"at {window.lead / window.filter.sfreq:.2g} s"
-        )
-    return _own_class(part) if part.is_plug_in else _FILTERS.get(part.name, "")
+def _words(built: object, part: Part | None = None, **facts: Any) -> str | None:
+    """What an object's `describe` says, or None if its own class has no such method.
+
+    The method is given those `facts`, and those options of the `part`, that it names.
+    """
+    describe = declared(built, "describe")
+    # A function may have returned one of bcinet's layers, with other options than its own.
+    if not callable(describe) or (part and type(built) is not part.factory):
+        return None
+    named = inspect.signature(describe).parameters
+    given = {name: part.value(name) for name in named if part and part.takes(name)}
+    words = describe(**given | {name: facts[name] for name in named if name in facts})
+    return words if isinstance(words, str) else None
 
 
-def _feature(feature: Feature, branch: Branch) -> str:
-    part, layer = feature.layer, cast(Any, branch.feature)
-    assert part
-    if part.is_plug_in:
-        return f"the output of {_own_class(part)}"
-    if part.name == "CSP":
-        each = " for each class against the rest" if layer.n_problems != 1 else ""
-        parts = f", in {feature.segments} parts of the window" if feature.segments > 1 else ""
-        cited = "[@ramoser2000]" if not feature.keep else "[@ramoser2000; @ang2012]"
-        return (
-            f"the log-variances along {counted(layer.pairs, 'pair')} of "
-            f"common spatial patterns{each} {cited}, with a shrinkage of {layer.shrinkage:g}{parts}"
-        )
-    if part.name == "Tangent":
-        copies = f" of {layer.delays} delayed copies of the channels" if layer.delays != 1 else ""
-        return f"the covariances{copies} in the tangent space at their mean [@barachant2012]"
-    if part.name.startswith("Wavelet"):
-        what = "root mean square" if part.name == "WaveletRMS" else "energy and entropy"
-        level = f"level {part.value('level')} of a {part.value('wavelet')} wavelet transform"
-        return f"the {what} of {level} [@chatterjee2016]"
-    return _FEATURES.get(part.name, _own_class(part))
+def _phrase(built: object, part: Part, default: str = "{}", **facts: Any) -> str:
+    """A part's own words, or else its class and arguments in the `default` template."""
+    words = _words(built, part, **facts)
+    return default.format(_own_class(part)) if words is None else words
 
 
-def _head(pipeline: Pipeline, searched: Sequence[str]) -> str:
+def _head(pipeline: Pipeline, member: Member, searched: Sequence[str]) -> str:
     part = pipeline.head
-    if part.is_plug_in:
+    if (words := _words(member.head, part, searched=searched)) is None:
         return _own_class(part)
-    if pipeline.is_network:
-        return _NETWORKS.get(part.name, part.name) + _options(part)
-    hidden = pipeline.hidden or part.value("hidden")
-    units = " and ".join(map(str, hidden)) if isinstance(hidden, tuple | list) else hidden
-    units = "a searched number of" if "hidden" in searched else units
-    if part.name == "MLP":
-        return f"a multilayer perceptron with {units} hidden {part.value('activation')} units"
-    if part.name == "RBF":
-        return f"a radial basis function network with {units} centres from k-means [@moody1989]"
-    if part.name == "LDA":
-        amount = part.value("shrinkage")
-        if amount is None:
-            return "linear discriminant analysis with an estimated shrinkage [@ledoit2004]"
-        return f"linear discriminant analysis with a shrinkage of {amount}"
-    if part.name == "SVM":
-        unused = part.build(n_features=1, n_classes=2).unused_options()
-        spec = [
-            f"{'C' if name == 'c' else name} = {part.value(name) or _SVM_DEFAULTS.get(name, 0)}"
-            for name in ("c", "nu", "gamma", "degree", "coef0")
-            if name not in unused
-        ]
-        kernel = f"the {part.value('kernel')} kernel"
-        return f"a support vector machine [@chang2011] with {in_words([kernel, *spec])}"
-    if part.name == "KNN":
-        return f"the vote of the {part.value('k')} nearest neighbours [@cover1967]"
-    if penalty := part.value("penalty"):
-        return f"ridge regression with a penalty of {penalty} times the features' total variance"
-    return "ridge regression, whose penalty had the least leave-one-out error"
+    return words + _options(part) if pipeline.is_network else words
 
 
 def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole: bool) -> str:
@@ -207,30 +139,25 @@ def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole
     return f"on the {loss} by {method} for {length}, with {in_words(details)}"
 
 
-def _ssa(pipeline: Pipeline) -> str:
-    if not (part := pipeline.preprocess):
-        return ""
-    if part.is_plug_in:
-        return _own_class(part)
-    kept = part.value("n_stationary")
-    rules = {"auto": "removed only the sources that clearly drifted"}
-    rules["paper"] = "kept 16 of every 22 sources"
-    rule = rules.get(str(kept), f"kept {kept} sources")
-    return f"stationary subspace analysis [@bunau2009], which {rule}"
-
-
 def _selection(pipeline: Pipeline, member: Member) -> str:
-    own = next((feature for feature in pipeline.features if feature.keep), None)
-    keep = pipeline.keep or (own and own.keep)
-    if not keep or not isinstance(member.front.select, Select):
+    """A feature may select within groups of its own."""
+    grouped = next((feature for feature in pipeline.features if feature.keep), None)
+    keep = pipeline.keep or (grouped and grouped.keep)
+    if not keep or not _selects(member):
         return ""
-    criterion = _CRITERIA[pipeline.criterion or (own.criterion if own else "fisher")]
-    where = f" in each group of {own.name}'s" if own else ""
-    paired = own and own.layer and own.layer.name == "CSP"
-    partners = ", each with its partner from the other end of its CSP" if paired else ""
+    criterion = CRITERION_WORDS[pipeline.criterion or (grouped.criterion if grouped else "fisher")]
+    where = partners = ""
+    if grouped:
+        where = f" in each group of {grouped.name}'s"
+        layer = member.front.branches[pipeline.features.index(grouped)].feature
+        partners = f", each with {layer.partner}" if hasattr(layer, "partner") else ""
     return (
         f"At most the best {counted(keep, 'feature')}{where} were kept, by {criterion}{partners}."
     )
+
+
+def _selects(member: Member) -> bool:
+    return not isinstance(member.front.select, nn.Identity)
 
 
 def _signal(spec: RunSpec, metadata: dict[str, Any]) -> str:
@@ -254,41 +181,26 @@ def _signal(spec: RunSpec, metadata: dict[str, Any]) -> str:
     return " ".join(found)
 
 
-def _folds(partition: Partition, outcome: Outcome) -> str:
-    runs = run_numbers(outcome.trials)
-    pieces = len(np.unique(np.c_[runs, outcome.fold], axis=0))
-    how = ""
-    if runs.any():
-        are_whole = pieces == runs.max() + 1
-        how = ", whose folds " + ("kept runs and blocks whole" if are_whole else "split runs")
-    text = (
-        f"The decoder was scored by stratified {outcome.fold.max() + 1}-fold cross-validation "
-        f"without shuffling{how}."
-    )
-    if getattr(partition.splitter, "trials", "") == "all":
-        text += " Any test part of the data set was pooled with its training part."
-    return text
-
-
 def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
-    fitted = outcome.fitted
+    fitted, protocol = outcome.fitted, partition.splitter
+    text = _words(
+        protocol,
+        train=partition.train,
+        test=partition.test,
+        scored=outcome.trials,
+        fold=outcome.fold,
+        train_trials=partition.train_trials,
+    )
     if fitted.transferred and not fitted.n_train:
-        scored = {"cv": "trials, fold by fold,", "loso": "trials", "holdout": "test trials"}
-        what = "later days" if partition.by_day else scored.get(partition.protocol, "chosen trials")
+        what = "trials, fold by fold," if partition.test is None else "test trials"
+        if partition.by_day:
+            what = "later days"
+        elif text is None:
+            what = "chosen trials"
+        elif getattr(protocol, "trains_on_others", False):
+            what = "trials"
         return f"The subject's {what} were scored, and nothing was fitted on their labels."
-    if partition.by_day:
-        source = "the first trials of" if partition.train_trials else "all"
-        text = f"Each scored day was predicted by a decoder trained on {source} the earlier days."
-    elif partition.protocol == "loso":
-        # Each subject is one run, and the first few trials may all be the first subject's.
-        others = counted(int(run_numbers(partition.train).max()) + 1, "other subject")
-        text = f"Each scored subject was predicted by a decoder trained on trials of {others}."
-    elif partition.protocol == "holdout":
-        text = "The decoder was trained on the training trials, and scored once on the test trials."
-    elif partition.protocol == "cv":
-        text = _folds(partition, outcome)
-    else:
-        text = f"Trials were split by the class {dotted_name(type(partition.splitter))}."
+    text = text or f"Trials were split by the class {dotted_name(type(protocol))}."
     if partition.train_trials:
         text += (
             f" Each fit used at most the first {counted(partition.train_trials, 'trial')} a class."
@@ -448,15 +360,17 @@ def _pipelines(
     is_ensemble = len(pairs) > 1
     joint = "or" if is_ensemble else "and"
 
-    def of_all(worded: Callable[[Pipeline], str]) -> str:
-        return _each((worded(plan.pipeline) for plan in plans), joint)
+    def of_all(worded: Callable[[Pipeline, Member], str | None]) -> str:
+        return _each((worded(plan.pipeline, member) for plan, member in pairs), joint)
 
     def from_prior(pipeline: Pipeline) -> bool:
         return bool(unfitted.transfer and pipeline.takes_a_prior)
 
-    def scaling(pipeline: Pipeline) -> str:
-        mode = "centre" if from_prior(pipeline) else pipeline.normalize
-        return "" if pipeline.is_network else _SCALINGS.get(mode, "")
+    def preprocessing(pipeline: Pipeline, member: Member) -> str | None:
+        return _phrase(member.front.preprocess, pipeline.preprocess) if pipeline.preprocess else ""
+
+    def head(pipeline: Pipeline, member: Member) -> str:
+        return _FROM_PRIOR if from_prior(pipeline) else _head(pipeline, member, searched)
 
     def training(pipeline: Pipeline, member: Member) -> str:
         iterative = pipeline.head_is_iterative or getattr(member.head, "iterative", False)
@@ -467,28 +381,35 @@ def _pipelines(
 
     spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
     bands = "a band that the search chose" if "band" in searched else f"{_each(spans, joint)} Hz"
-    filters = _each(map(_filter, windows), joint)
+    branches = [branch for _, member in pairs for branch in member.front.branches]
+    filters = _each(
+        (
+            _phrase(branch.filter, window.filter.part, sfreq=window.filter.sfreq)
+            for window, branch in zip(windows, branches, strict=True)
+        ),
+        joint,
+    )
     times = f"{_each((_seconds(window.window) for window in windows), joint)} after the cue"
     times = "a window that the search chose" if "window" in searched else times
     read = _each((_channels(*pair, names) for pair in pairs), joint)
     features = [
-        _feature(feature, branch)
+        _phrase(branch.feature, feature.layer, "the output of {}", selects=bool(feature.keep))
         for plan, member in pairs
         for feature, branch in zip(plan.pipeline.features, member.front.branches, strict=True)
         if feature.layer
     ]
     heads = ["Ridge" if from_prior(p.pipeline) else p.pipeline.head.name for p in plans]
-    head = of_all(lambda p: _FROM_PRIOR if from_prior(p) else _head(p, searched))
     calibrated = _CALIBRATED_MEMBERS if is_ensemble else _CALIBRATED
+    averaged = f"The decoder averaged the logits of {len(pairs)} members."
     trained_first = any(name.endswith(", features") for name in fitted.curves)
     return {
-        "ensemble": f"The decoder averaged the logits of {len(pairs)} members." * is_ensemble,
+        "ensemble": averaged if is_ensemble else "",
         "weights": _weights(plans, heads) if is_ensemble else "",
         "channels": _sentence(
             f"Of the channels, {'a member' if is_ensemble else 'the decoder'} read {{}}.",
             "" if read == "all" or "region" in searched else read,
         ),
-        "preprocess": _sentence("Signals passed through {}.", of_all(_ssa)),
+        "preprocess": _sentence("Signals passed through {}.", of_all(preprocessing)),
         "filter": (
             f"Signals were band-passed to {bands} with {filters}."
             if spans
@@ -503,11 +424,9 @@ def _pipelines(
         "selection": " ".join(
             dict.fromkeys(filter(None, (_selection(p.pipeline, member) for p, member in pairs)))
         ),
-        "scaling": _sentence("Features were {}.", of_all(scaling)),
-        "head": f"The classifier was {head}.",
-        "training": _sentence(
-            "It was trained {}.", _each((training(p.pipeline, m) for p, m in pairs), joint)
-        ),
+        "scaling": _sentence("Features were {}.", of_all(lambda _, m: _words(m.front.normalize))),
+        "head": f"The classifier was {of_all(head)}.",
+        "training": _sentence("It was trained {}.", of_all(training)),
         "finetune": _sentence(
             "That training covered the {} together.", _each((_tuned(*p) for p in pairs), joint)
         ),
@@ -522,7 +441,14 @@ def _short(path: str | Path) -> str:
 def _class_name(layer: Any) -> str:
     """A layer whose class cannot be imported stays as TorchScript."""
     name = getattr(layer, "original_name", type(layer).__name__)
-    return "" if name == "Identity" else _NETWORKS.get(name, name)
+    return "" if name == "Identity" else name
+
+
+def _stored_head(member: Member) -> str:
+    """A network's words need none of its options, which a stored decoder may lack."""
+    is_network = isinstance(member.front.branches[0].feature, nn.Identity)
+    named = _words(member.head) if is_network and is_built_in(type(member.head)) else None
+    return named or _class_name(member.head)
 
 
 def _earlier_data(start: StoredDecoder) -> str:
@@ -552,7 +478,7 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
         _sentence("preprocessing by {}", _each(_class_name(m.front.preprocess) for m in members)),
         _sentence("a filter of {} Hz", bands),
         _sentence("{} features", _each((_class_name(b.feature) for b in branches), joint)),
-        f"{_each((_class_name(member.head) for member in members), joint)} as the classifier",
+        f"{_each(map(_stored_head, members), joint)} as the classifier",
     ]
     who = f"Its {len(members)} members" if members[1:] else "It"
     training = _UPDATED
@@ -644,11 +570,10 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
         read = _each(name for member in members for name in _channels_read(member.front, names))
         facts.append(f"the channels were {read}")
     filters = [branch.filter for member in members for branch in member.front.branches]
-    if bands := _each(
-        band for own in filters if isinstance(own, SincFilter) for band in _hertz(own)
-    ):
+    learnt = [layer for layer in filters if getattr(layer, "learns_bands", False)]
+    if bands := _each(band for layer in learnt for band in _hertz(layer)):
         facts.append(f"the bands were {bands} Hz")
-    if (kept := fitted.feature_names) and isinstance(members[0].front.select, Select):
+    if (kept := fitted.feature_names) and _selects(members[0]):
         facts.append(f"the {len(kept)} kept features were {listing(kept, _MOST_FEATURES)}")
     return _sentence("In the final decoder, {}.", "; ".join(facts))
 
@@ -674,8 +599,9 @@ def sentences(
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
             found["transfer"] = _transfer(fitted, len(pairs), files)
     if metadata["adaptive"]:
-        realigns = any(isinstance(m.front.recentre, Realign) for m in fitted.decoder.members)
-        what = "Signals" if realigns else "Features"
+        what = _each(
+            _words(member.front.recentre) for member in fitted.decoder.members
+        ).capitalize()
         found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
     found["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
     found["search"] = _search(spec, partition, outcome)
