@@ -10,11 +10,15 @@ from typing import TYPE_CHECKING, Any
 from bcinet.errors import InputError
 
 if TYPE_CHECKING:
+    from bcinet.datasets import read_trials
     from bcinet.deploy.loading import load
     from bcinet.deploy.stream import StreamingDecoder
     from bcinet.estimator import BCINetClassifier
     from bcinet.optimizers.lightning.module import DecoderModule, TrialsDataModule
+    from bcinet.runs.api import evaluate
+    from bcinet.runs.results import Results
     from bcinet.self_paced.decoder import CommandDecoder
+    from bcinet.trials import Trials
 
 __version__ = "0.2.0"
 __all__ = [
@@ -22,9 +26,13 @@ __all__ = [
     "CommandDecoder",
     "DecoderModule",
     "InputError",
+    "Results",
     "StreamingDecoder",
+    "Trials",
     "TrialsDataModule",
+    "evaluate",
     "load",
+    "read_trials",
 ]
 
 # Imported on first use, so that commands that need no torch start quickly.
@@ -32,9 +40,13 @@ _HOMES = {
     "BCINetClassifier": "bcinet.estimator",
     "CommandDecoder": "bcinet.self_paced.decoder",
     "DecoderModule": "bcinet.optimizers.lightning.module",
+    "Results": "bcinet.runs.results",
     "StreamingDecoder": "bcinet.deploy.stream",
+    "Trials": "bcinet.trials",
     "TrialsDataModule": "bcinet.optimizers.lightning.module",
+    "evaluate": "bcinet.runs.api",
     "load": "bcinet.deploy.loading",
+    "read_trials": "bcinet.datasets",
 }
 
 

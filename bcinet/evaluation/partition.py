@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +20,10 @@ from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.io.readers import sample_hashes
 from bcinet.parts import is_built_in
 from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
-from bcinet.pipeline.engine import Batch, count_right, fit_decoders
+from bcinet.pipeline.engine import count_right, fit_decoders
 from bcinet.pipeline.search_space import search_space, variants
 from bcinet.progress import note
-from bcinet.storage import file_hash
+from bcinet.storage import CsvTable, file_hash
 from bcinet.training.fitted import Fitted
 from bcinet.training.plan import cover, wanted_extent
 from bcinet.training.unfitted import StoredDecoder, Transfer
@@ -100,12 +102,29 @@ class Partition:
     def by_day(self) -> bool:
         return getattr(self.splitter, "by_day", False)
 
+    @cached_property
+    def taken(self) -> dict[str, Any]:
+        """The trials as they were read and screened, before a decoder chose among the channels."""
+        train, test = self.train, self.test
+        return {
+            "channels": list(train.channels),
+            "sfreq": train.sfreq,
+            "train": self._sizes(train),
+            "test": self._sizes(test) if test else None,
+            "train_files": list(dict.fromkeys(filter(None, train.file))),
+            "test_files": list(dict.fromkeys(filter(None, test.file))) if test else [],
+            "remarks": list(dict.fromkeys(train.remarks + (test.remarks if test else ()))),
+        }
+
+    def _sizes(self, trials: Trials) -> dict[str, int]:
+        return {name: int((trials.y == label).sum()) for label, name in enumerate(trials.classes)}
+
     def learnt(self) -> Trials:
         """The trials by whose digests `init` knows what the decoder has seen."""
         return self.train
 
     def limited(self, count: int | None) -> "Partition":
-        """The same study on the first `count` training trials of each class."""
+        """The same partition with the first `count` training trials of each class."""
         if self.test is None or count is None:
             return replace(self, train_trials=count)
         rows = first_of_each_class(self.train.y, np.arange(len(self.train)), count)
@@ -173,9 +192,11 @@ class Outcome:
     searches: dict[int | str, Search] = field(default_factory=dict)
     # Each trial's answer, where that is not its likeliest class.
     predicted: np.ndarray | None = None
-    # Further files of the run, by name: their columns and rows.
-    tables: dict[str, tuple[Any, Any]] = field(default_factory=dict)
     dependence: Dependence = field(default_factory=Dependence)
+    # What it adds to the run: CSV files by name, fields of the results, and the decoder's metadata.
+    tables: dict[str, CsvTable] = field(default_factory=dict)
+    fields: dict[str, Any] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
 
     @property
     def answers(self) -> np.ndarray:
@@ -193,17 +214,19 @@ class Outcome:
         return dependence.interval((self.answers == self.trials.y)[rows])
 
 
-def partition_key(spec: RunSpec, data_set: DataSet, subject: str) -> Hashable:
-    """Equal for single pipelines, without a search or `init`, that `prepare` treats alike."""
+def partition_key(spec: RunSpec) -> Hashable:
+    """Equal for runs that `prepare` gives the same partition."""
     unfitted, protocol = build_decoder(spec), build_protocol(spec)[0]
-    pipeline = unfitted.members[0]
-    return (
-        *(repr(data_set), subject, protocol, spec.choice("protocol"), train_trials(spec)),
-        # A user's protocol may draw at random, and then draws for each run.
-        object() if protocol.is_plug_in else None,
-        wanted_extent(unfitted),
-        (pipeline.window, *(feature.window for feature in pipeline.features)),
+    # A user's protocol may draw at random, and then draws for each run.
+    is_special = protocol.is_plug_in or spec.self_paced or search_space(spec)
+    if is_special or unfitted.init or unfitted.transfer:
+        return object()
+    windows = tuple(
+        (member.window, *(feature.window for feature in member.features))
+        for member in unfitted.members
     )
+    chosen = spec.subject, protocol, spec.choice("protocol"), train_trials(spec)
+    return repr(spec.data_set), chosen, wanted_extent(unfitted), unfitted.window, windows
 
 
 def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
@@ -329,44 +352,45 @@ def _dependence(partition: Partition, scored: Trials, crossed: bool) -> Dependen
     return dependence
 
 
-def evaluate(
-    spec: RunSpec, partition: Partition, batch: Batch | None = None, named: bool = True
-) -> Outcome:
-    """A `batch` for the study's fits takes over the work that it shares with other runs.
+def fit_names(fits: Sequence[Fold]) -> list[str]:
+    """Of the folders in which a partition's `fits` keep their checkpoints and logs."""
+    return [*(f"fold_{fold.number}" for fold in fits[:-1]), FINAL]
 
-    Only fits that are `named` write checkpoints and logs.
-    """
-    train, test, fits = partition.train, partition.test, batch.folds if batch else partition.fits()
-    folds, predict = fits[:-1], batch.probabilities if batch else Fitted.probabilities
-    names = [*(f"fold_{fold.number}" for fold in folds), FINAL]
-    searches: dict[int | str, Search] = {}
-    if search_space(spec):
-        decoders = []
-        for fold, name in zip(fits, names, strict=True):
-            fitted, search = fit_on(
-                spec, train, fold, name if named else None, partition.default_folds
-            )
-            assert search
-            decoders.append(fitted)
-            searches[FINAL if name == FINAL else fold.number] = search
-    elif batch:
-        decoders = batch.fit(build_decoder(spec), names)
-    else:
-        decoders = fit_decoders(build_decoder(spec), train, fits, names if named else None)
-    final = decoders.pop()
+
+def outcome_of(partition: Partition, fits: Sequence[Fold], decoders: Sequence[Fitted]) -> Outcome:
+    """Score the decoders of the partition's `fits`, of which the last is exported."""
+    train, test, folds, final = partition.train, partition.test, fits[:-1], decoders[-1]
     if test is not None:
-        outcome = Outcome(test, np.zeros(len(test), int), predict(final, test), final, searches)
+        outcome = Outcome(test, np.zeros(len(test), int), final.probabilities(test), final)
         return replace(outcome, dependence=_dependence(partition, test, crossed=False))
     numbers = np.full(len(train), -1)
     probabilities = np.zeros((len(train), len(train.classes)), np.float32)
-    for fold, fitted in zip(folds, decoders, strict=True):
+    for fold, fitted in zip(folds, decoders[:-1], strict=True):
         numbers[fold.test] = fold.number
-        probabilities[fold.test] = predict(fitted, train, fold.test)
+        probabilities[fold.test] = fitted.probabilities(train, fold.test)
     scored = np.flatnonzero(numbers >= 0)
     trials = train if len(scored) == len(train) else train.take(scored)
-    outcome = Outcome(trials, numbers[scored], probabilities[scored], final, searches)
+    outcome = Outcome(trials, numbers[scored], probabilities[scored], final)
     crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
     return replace(outcome, dependence=_dependence(partition, trials, crossed))
+
+
+def evaluate(spec: RunSpec, partition: Partition) -> Outcome:
+    """Fit and score one decoder, after any search within each fold's training rows.
+
+    Only a spec that has a folder writes checkpoints and logs.
+    """
+    train, fits = partition.train, partition.fits()
+    names = fit_names(fits) if spec.folder else None
+    if not search_space(spec):
+        return outcome_of(partition, fits, fit_decoders(build_decoder(spec), train, fits, names))
+    decoders, searches = [], dict[int | str, Search]()
+    for fold, name in zip_longest(fits, names or ()):
+        fitted, search = fit_on(spec, train, fold, name, partition.default_folds)
+        assert search
+        decoders.append(fitted)
+        searches[FINAL if fold is fits[-1] else fold.number] = search
+    return replace(outcome_of(partition, fits, decoders), searches=searches)
 
 
 def validation_accuracy(spec: RunSpec, partition: Partition, outcome: Outcome) -> float:

@@ -1,1 +1,1 @@
-"""From settings and a subject to the files in a run's folder, alone or in a batch."""
+"""From a spec to its `Results`, and from those to the files of a run's folder."""

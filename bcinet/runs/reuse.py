@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import distributions, version
 from pathlib import Path
@@ -16,7 +17,7 @@ from bcinet.evaluation.partition import Partition
 from bcinet.parts import locate
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.search_space import variants
-from bcinet.runs.request import Request
+from bcinet.runs.results import Results
 from bcinet.sources import source_hashes
 from bcinet.storage import filenames, ownership
 
@@ -37,22 +38,24 @@ def versions() -> dict[str, str]:
 @cache
 def code_hash() -> str:
     """Of bcinet's code and configs, which change without its version, and further libraries."""
-    package, digest = Path(storage.__file__).parent, hashlib.sha256()
-    for folder, patterns in ((package, ("*.py", "*.yaml")), (CONF, ("*.yaml",))):
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    for folder, patterns in ((root, ("*.py", "*.yaml")), (CONF, ("*.yaml",))):
         for path in sorted(path for pattern in patterns for path in folder.rglob(pattern)):
             name = path.relative_to(folder).as_posix()
             digest.update(f"{name} {storage.file_hash(path)}".encode())
     for name in _FURTHER:
-        digest.update(f"{name} {[own.version for own in distributions(name=name)]}".encode())
+        digest.update(
+            f"{name} {[package.version for package in distributions(name=name)]}".encode()
+        )
     return digest.hexdigest()
 
 
 def _targets(value: Any, key: str = "") -> list[Any]:
     """Each class that a config names."""
     if isinstance(value, dict):
-        return [found for name, item in value.items() for found in _targets(item, str(name))]
+        return [target for name, item in value.items() for target in _targets(item, str(name))]
     if isinstance(value, list | tuple):
-        return [found for item in value for found in _targets(item, key)]
+        return [target for item in value for target in _targets(item, key)]
     names_a_class = key.endswith(("_target_", "features", "module", "moabb"))
     return [value] if names_a_class and "." in str(value) else []
 
@@ -64,14 +67,14 @@ def _choices_hashes(catalog: Catalog) -> list[str]:
     return [storage.file_hash(path) for group in groups for path in catalog.paths(group).values()]
 
 
-def fingerprint(spec: RunSpec, resolved: RunSpec, partition: Partition) -> str:
-    """Equal only for runs that would give the same results."""
-    catalog, init = spec.keys.catalog, build_decoder(resolved).init
+def fingerprint(spec: RunSpec, config: Mapping[str, Any], partition: Partition) -> str:
+    """Equal only for runs that would give the same results. `config` is the spec's, as stored."""
+    catalog, init = spec.keys.catalog, build_decoder(spec).init
     searched = [catalog.node("head", name) for name in spec.search.head or ()]
     targets = _targets([spec.config, searched])
-    targets += [part.target for variant in variants(resolved) for part in variant.layer_parts]
+    targets += [part.target for variant in variants(spec) for part in variant.layer_parts]
     facts = [
-        {key: value for key, value in spec.config.items() if key not in _FREE},
+        {key: value for key, value in config.items() if key not in _FREE},
         partition.inputs,
         versions(),
         code_hash(),
@@ -79,19 +82,19 @@ def fingerprint(spec: RunSpec, resolved: RunSpec, partition: Partition) -> str:
         _choices_hashes(catalog),
         init and storage.file_hash(init.path),
     ]
-    return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
 
 
-def reusable(request: Request, wanted: str) -> dict[str, Any] | None:
-    """The results in the run's folder, if they have the `wanted` fingerprint and are whole."""
-    if not ownership.are_intact(request.folder):
+def reusable(spec: RunSpec, wanted: str) -> Results | None:
+    """The results in the spec's folder, if they have the `wanted` fingerprint and are whole."""
+    if not spec.folder or not ownership.are_intact(spec.folder):
         return None
-    results = storage.read_json(request.folder / filenames.RESULTS)
-    if results["fingerprint"] != wanted or results.get("unwritten"):
+    stored = storage.read_json(spec.folder / filenames.RESULTS)
+    if stored.get("fingerprint") != wanted or stored["unwritten"]:
         return None
-    if request.validation and results["validation_accuracy"] is None:
+    if spec.validation and stored["validation_accuracy"] is None:
         return None
-    ownership.clear_failure(request.folder)
+    ownership.clear_failure(spec.folder)
     # The stamp tells the summary that this sweep asked for the run.
-    (request.folder / filenames.CONFIG).touch()
-    return results
+    (spec.folder / filenames.CONFIG).touch()
+    return Results(**stored)

@@ -1,84 +1,145 @@
-"""Training, scoring and exporting: one run, or many that share their work."""
+"""Training and scoring runs. Those on the same trials share their work, and each fails alone."""
 
 import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from importlib import import_module
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bcinet.config import RunSpec
+from bcinet.config.data_sets import open_data_set, with_data_set
 from bcinet.datasets import loading
 from bcinet.deploy import export
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, in_words
 from bcinet.evaluation.partition import (
     Outcome,
     Partition,
     evaluate,
+    fit_names,
+    outcome_of,
     partition_key,
     prepare,
     validation_accuracy,
 )
+from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.search import fitting_axes
 from bcinet.parts import Part
-from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.engine import Batch, can_batch, fit_decoders
-from bcinet.pipeline.search_space import placed, search_space
-from bcinet.progress import Noted, collected, note
-from bcinet.report.methods import sentences
-from bcinet.runs import files, reuse, sharing
-from bcinet.runs.files import spared
-from bcinet.runs.request import Request, request_for
-from bcinet.self_paced import partition as continuous
-from bcinet.self_paced import results as self_paced
-from bcinet.storage import filenames
-from bcinet.storage.staging import uninterrupted
-from bcinet.training.unfitted import Unfitted
+from bcinet.pipeline.build import build_decoder, with_implied_keys
+from bcinet.pipeline.checks import check
+from bcinet.pipeline.engine import can_batch, fit_decoders, fit_many
+from bcinet.pipeline.search_space import placed, search_space, without_records
+from bcinet.progress import Noted, collected, muted, note
+from bcinet.runs import files, record, reuse, sharing
+from bcinet.runs.files import Scored
+from bcinet.runs.results import IncompleteRunError as IncompleteRunError
+from bcinet.runs.results import Results
+from bcinet.storage.records import Permutations
 from bcinet.transfer import priors
+from bcinet.transfer.keys import group_for
 from bcinet.trials import Trials
-from bcinet.trials.folds import whole
+from bcinet.trials.folds import Fold, whole
+
+# A spec's position, and how its run ended.
+_Ended = tuple[int, Results | Exception]
 
 
-class IncompleteRunError(InputError):
-    """The run was scored and written, as `results` say, but lacks some of its files."""
+@dataclass
+class _Job:
+    """One run under way. `facts` are the fields of its results that are known before the training.
 
-    def __init__(self, message: str, results: dict[str, Any]) -> None:
-        super().__init__(message)
-        self.results = results
+    `end` is None until the run has its results or has failed.
+    """
+
+    number: int
+    spec: RunSpec
+    facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    end: Results | Exception | None = None
+    spent: float = 0.0
+    _since: float = 0.0
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """The notes, the time and any error of this work are the job's."""
+        self._since = time.perf_counter()
+        try:
+            with collected(self.notes):
+                yield
+        except Exception as error:
+            self.end = error
+        self.spent = self.seconds
+
+    @property
+    def seconds(self) -> float:
+        """The time that it has taken, as of now within its turn."""
+        return self.spent + time.perf_counter() - self._since
 
 
-class Finished(NamedTuple):
-    results: dict[str, Any]
-    reused: bool = False
+def _ended(jobs: list[_Job]) -> Iterator[_Ended]:
+    """Takes those that have ended out of the list."""
+    for job in list(jobs):
+        if job.end is not None:
+            jobs.remove(job)
+            yield job.number, job.end
 
 
-class _Ready(NamedTuple):
-    request: Request
-    resolved: RunSpec
-    fingerprint: str
+def checked(spec: RunSpec) -> RunSpec:
+    """Refuse all that can be refused before any data is read."""
+    spec = with_data_set(with_implied_keys(spec))
+    check(spec)
+    export.check_exporters(spec.export)
+    return spec
 
 
-# A request's position, and how it ended.
-Ended = tuple[int, Finished | Exception]
+def _start(job: _Job) -> None:
+    """Gives the spec its subject, and the people to transfer from."""
+    spec = checked(job.spec)
+    unused, data_set = record.unused_keys_typed(spec), open_data_set(spec)
+    subject = data_set.resolve(spec.subject)
+    spec = spec.with_keys({"subject": subject})
+    job.spec = spec.bound(people=spec.people or group_for(spec, data_set, subject))
+    job.facts = record.as_asked(job.spec) | {"unused_keys": unused}
 
 
-def _experiment(request: Request) -> RunSpec:
-    search_space(request.spec)
-    return request.spec
+def _read(spec: RunSpec) -> tuple[Partition, list[Fold]]:
+    """The partition, with its fits unless a search or a self-paced decoder makes its own."""
+    data_set, subject = open_data_set(spec), str(spec.subject)
+    if spec.self_paced:
+        from bcinet.self_paced.partition import prepare as prepare_runs
+
+        return prepare_runs(spec, data_set, subject), []
+    partition = prepare(spec, data_set, subject)
+    return partition, [] if search_space(spec) else partition.fits()
 
 
-def _prepare(request: Request, resolved: RunSpec) -> Partition:
-    read = continuous.prepare if resolved.self_paced else prepare
-    return read(resolved, request.data_set, request.subject)
+def _scored_alone(spec: RunSpec, partition: Partition) -> tuple[Partition, Outcome]:
+    if spec.self_paced:
+        from bcinet.self_paced.results import replayed
+
+        return replayed(spec, partition)
+    return partition, evaluate(spec, partition)
 
 
-def _ready(request: Request, resolved: RunSpec, partition: Partition) -> _Ready:
-    resolved = placed(resolved, partition.train)
-    return _Ready(request, resolved, reuse.fingerprint(request.spec, resolved, partition))
+def _place(job: _Job, partition: Partition, on_device: Callable[[torch.device], None]) -> None:
+    """Settles what depends on the trials. The job ends here if its folder already holds it."""
+    fingerprint = reuse.fingerprint(job.spec, job.facts["config"], partition)
+    job.facts |= {"fingerprint": fingerprint, "versions": reuse.versions()}
+    spec = job.spec = placed(job.spec, partition.train)
+    if spec.membership and (earlier := reuse.reusable(spec, fingerprint)):
+        job.end = earlier
+        return
+    on_device(build_decoder(spec).device)
+    if spec.folder:
+        files.check(spec.folder, spec, partition)
+    if spec.folder and not spec.self_paced:
+        _check_exportable(spec, partition.train)
 
 
 class _NoTraining:
@@ -86,8 +147,13 @@ class _NoTraining:
         pass
 
 
-def export_untrained(unfitted: Unfitted, trials: Trials, formats: Sequence[str]) -> None:
+def _check_exportable(spec: RunSpec, trials: Trials) -> None:
     """Export a user's layers untrained, so that a failure comes before the training, not after."""
+    unfitted = build_decoder(spec)
+    if space := search_space(spec):
+        # The keys that are searched need not fit the trials as they stand.
+        axes = fitting_axes(space, trials)
+        unfitted = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
     slow = any(member.trains_end_to_end for member in unfitted.members)
     plug_ins = [part for part in unfitted.layer_parts if part.is_plug_in]
     if unfitted.init or not any(slow or part.is_iterative for part in plug_ins):
@@ -96,177 +162,184 @@ def export_untrained(unfitted: Unfitted, trials: Trials, formats: Sequence[str])
     members = tuple(
         replace(member, optimizer=no_training, augment=0) for member in unfitted.members
     )
-    (fitted,) = fit_decoders(
-        replace(unfitted, members=members, calibrate=False, transfer=None), trials, [whole(trials)]
-    )
+    untrained = replace(unfitted, members=members, calibrate=False, transfer=None)
+    (fitted,) = fit_decoders(untrained, trials, [whole(trials)])
     try:
-        export.export(fitted, trials, {}, formats)
+        export.export(fitted, trials, {}, spec.decoder_formats)
     except InputError as error:
         raise InputError(f"{error} Nothing was trained.") from error
 
 
-def _check_exportable(resolved: RunSpec, partition: Partition, formats: Sequence[str]) -> None:
-    unfitted = build_decoder(resolved)
-    if space := search_space(resolved):
-        # The keys that are searched need not fit the trials as they stand.
-        axes = fitting_axes(space, partition.train)
-        unfitted = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
-    export_untrained(unfitted, partition.train, formats)
-
-
-def _validation(ready: _Ready, partition: Partition, outcome: Outcome) -> float | None:
-    wanted = ready.request.validation
+def _validation(spec: RunSpec, partition: Partition, outcome: Outcome) -> float | None:
     try:
-        return validation_accuracy(ready.resolved, partition, outcome) if wanted else None
+        return validation_accuracy(spec, partition, outcome) if spec.validation else None
     except InputError as error:
-        if wanted == "required":
+        if spec.validation == "required":
             raise
         note(f"The job returns 0, since its training trials give no score: {error}")
         return None
 
 
-def _finish(
-    ready: _Ready,
-    partition: Partition,
-    spent: float,
-    batch: Batch | None = None,
-    page: bool = False,
-) -> dict[str, Any]:
-    """`spent` is the seconds that the run has already taken."""
-    request, resolved, fingerprint = ready
-    started, inputs = time.perf_counter(), files.inputs_of(request, resolved, partition)
-    paced = partition if isinstance(partition, continuous.SelfPacedPartition) else None
-    if paced:
-        results, partition, outcome = self_paced.scored_run(request, resolved, paced)
-    else:
-        dropped = files.dropped_trials(partition)
-        _check_exportable(resolved, partition, request.spec.decoder_formats)
-        outcome = evaluate(resolved, partition, batch)
-        results = files.results_of(request, partition, outcome, dropped)
-        results["validation_accuracy"] = _validation(ready, partition, outcome)
-    results["fingerprint"] = fingerprint
-    decoders, results["unwritten"] = files.exports(request, partition, outcome, results["decoder"])
-    with spared(filenames.METHODS, results):
-        described = request.spec, partition, outcome, results["decoder"]
-        results["methods"] = sentences.sentences(*described)
-        if paced:
-            results["methods"] = self_paced.reworded(results["methods"], paced, results)
-    analyses: dict[str, Any] = {}
+def _make_prior(run: Scored, results: Results) -> None:
+    partition = run.partition
+    trained_on = partition.train.take(partition.fits()[-1].train)
+    run.contents[priors.FILE] = sharing.prior_file(
+        run.spec, run.outcome.fitted, trained_on, partition.train_subjects
+    )
 
-    def write(record: dict[str, Any], draws: bool = True) -> None:
-        record["seconds"] = round(spent + time.perf_counter() - started, 2)
-        request.before_writing()
-        parts = record, decoders, partition, outcome, analyses
-        with uninterrupted():
-            files.write(request.folder, inputs, *parts, page=page and draws, figures=draws)
 
-    def make_prior() -> None:
-        decoders[priors.FILE] = sharing.prior_file(request, resolved, partition, outcome)
+def _for_further_fits(run: Scored) -> RunSpec:
+    """They write no logs and no checkpoints."""
+    with muted():
+        return without_records(run.spec)
 
-    steps = files.steps(results, analyses, request, partition, outcome)
-    if "prior" in request.spec.export:
-        steps = {priors.FILE: make_prior, **steps}
+
+def _permute(run: Scored, results: Results) -> None:
+    from bcinet.evaluation.permutations import permutation_test
+
+    if len(np.unique(run.outcome.trials.y)) < 2:
+        raise UnservedError("the scored trials hold one class only")
+    spec = _for_further_fits(run)
+    window = run.outcome.fitted.window if open_data_set(spec).strict else None
+    test = permutation_test(spec, run.partition, spec.permutations, results.accuracy, window)
+    for remark in test.pop("notes"):
+        note(remark)
+    results.permutation_p, results.permutations = test.pop("p"), Permutations(**test)
+
+
+def _analyses(run: Scored) -> dict[str, Callable[[Scored, Results], None]]:
+    from bcinet.evaluation.analyses.subject import Subject
+
+    subject = Subject(_for_further_fits(run), run.partition, run.outcome)
+
+    def analyse(name: Any, run: Scored, results: Results) -> None:
+        analysis = import_module(f"bcinet.evaluation.analyses.{name}").analyse(subject)
+        for remark in analysis.pop("notes"):
+            note(remark)
+        results.warnings += analysis.pop("warnings")
+        if name == "artefacts":
+            results.artefact_checks = analysis["checks"]
+        run.analyses |= {name: analysis, "on_test_trials": subject.looks_at_test_trials}
+        results.analyses.append(name)
+
+    return {f"analysis={name}": partial(analyse, name) for name in run.spec.analysis}
+
+
+def _steps(run: Scored) -> dict[str, Callable[[Scored, Results], None]]:
+    """What follows the score, by name. Each step adds to the run or to its results."""
+    steps: dict[str, Callable[[Scored, Results], None]] = {}
+    if "prior" in run.spec.export:
+        steps[priors.FILE] = _make_prior
+    if run.spec.permutations:
+        steps["The permutation test"] = _permute
+    return steps | _analyses(run) if run.spec.analysis else steps
+
+
+def _as_stopped(results: Results, unfinished: list[str]) -> Results:
+    """The results that hold if the run ends before these steps do."""
+    why = f"The run has not finished {in_words(name.replace('The', 'the') for name in unfinished)}."
+    unwritten = results.unwritten | dict.fromkeys(unfinished, why)
+    return results.model_copy(update={"unwritten": unwritten, "unfinished": unfinished})
+
+
+def _keep(job: _Job, run: Scored, results: Results, figures: bool = True) -> None:
+    """Bring the results up to date, and write them if the run has a folder."""
+    if folder := job.spec.folder:
+        run.export(results)
+    results.notes, results.seconds = job.notes, round(job.seconds, 2)
+    if folder:
+        files.write(folder, run, results, figures)
+
+
+def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
+    spec = job.spec
+    run = Scored(spec, partition, outcome)
+    results = Results.of(run, job.facts)
+    if not spec.self_paced:
+        results.validation_accuracy = _validation(spec, partition, outcome)
+    steps = _steps(run)
     for number, (name, step) in enumerate(steps.items()):
         unfinished = list(steps)[number:]
         try:
             # A step may take hours, and not every way of ending it can be caught.
-            write(files.as_stopped(results, unfinished), draws=False)
-            files.take(name, step, results)
+            _keep(job, run, _as_stopped(results, unfinished), figures=False)
+            with files.spared(name, results):
+                try:
+                    step(run, results)
+                except UnservedError as error:
+                    note(f"{name} is left out, since {str(error).rstrip('.')}.")
         except KeyboardInterrupt:
-            write(files.as_stopped(results, unfinished))
-            note(f"The run, whose accuracy is {results['accuracy']:.1%}, is in {request.folder}.")
+            if spec.folder:
+                _keep(job, run, _as_stopped(results, unfinished))
+                note(f"The run, whose accuracy is {results.accuracy:.1%}, is in {spec.folder}.")
             raise
-    write(results)
+    _keep(job, run, results)
     return results
 
 
-def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda _: None) -> dict[str, Any]:
-    """Write a run's folder, with its page if the settings ask for one. Returns the results."""
-    request = request_for(spec)
-    on_start(request.spec)
-    started = time.perf_counter()
-    with collected(request.notes):
-        resolved = _experiment(request)
-        partition = _prepare(request, resolved)
-        ready = _ready(request, resolved, partition)
-        files.check_folder(request, resolved, partition)
-        page = request.spec.report is True
-        results = _finish(ready, partition, time.perf_counter() - started, page=page)
-    if why := filenames.why_unwritten(results):
-        raise IncompleteRunError(
-            f"{why} The rest of the run, whose accuracy is {results['accuracy']:.1%}, is in "
-            f"{request.folder}: {listing([filenames.RESULTS, *results['files']])}.",
-            results,
-        )
-    return results
+def shares_work(spec: RunSpec) -> bool:
+    """Whether it gains from being run together with others on the same trials."""
+    return not (search_space(spec) or spec.self_paced) and can_batch(build_decoder(spec))
 
 
-def _is_batched(resolved: RunSpec) -> bool:
-    return not (search_space(resolved) or resolved.self_paced) and can_batch(
-        build_decoder(resolved)
-    )
-
-
-def _shared(request: Request, resolved: RunSpec) -> tuple[Partition, Batch | None]:
-    partition = _prepare(request, resolved)
-    return partition, Batch(partition.train, partition.fits()) if _is_batched(resolved) else None
-
-
-def _run_alike(alike: dict[int, tuple[Request, RunSpec]]) -> Iterator[Ended]:
-    """Runs on the same trials. Either all of them are batched, or there is only one."""
-    started, shared = time.perf_counter(), None
-    for number, (request, resolved) in list(alike.items()):
-        try:
-            shared = Noted(partial(_shared, request, resolved))
-            break
-        except Exception as error:
-            # The fault may be this run's own, such as a band that the trials cannot give.
-            del alike[number]
-            yield number, error
-    if shared is None:
+def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> Iterator[_Ended]:
+    """Jobs on the same trials, which the first that can reads for all."""
+    shared: Noted[tuple[Partition, list[Fold]]] | None = None
+    for job in list(jobs):
+        with job.turn():
+            # A fault in reading may be this job's alone, such as a band above its trials' rate.
+            shared = shared or Noted(partial(_read, job.spec))
+            _place(job, shared.get()[0], on_device)
+        yield from _ended(jobs)
+    if not jobs or shared is None:
         return
-    partition, batch = shared.get()
-    loading.keep_only([request.subject, *partition.train_subjects])
-    waiting = {}
-    for number, (request, resolved) in alike.items():
-        try:
-            with collected(request.notes):
-                shared.get()
-                ready = _ready(request, resolved, partition)
-                if not (earlier := reuse.reusable(request, ready.fingerprint)):
-                    files.check_folder(request, resolved, partition)
-                    waiting[number] = ready
-            if earlier:
-                yield number, Finished(earlier, reused=True)
-        except Exception as error:
-            yield number, error
-    if batch:
-        # Whatever goes wrong here does so again below, in the job that it belongs to.
-        with suppress(Exception):
-            batch.train_heads([build_decoder(ready.resolved) for ready in waiting.values()])
-    share = (time.perf_counter() - started) / len(alike)
-    for number, ready in waiting.items():
-        try:
-            with collected(ready.request.notes):
-                results = _finish(ready, partition, share, batch)
-            yield number, Finished(results)
-        except Exception as error:
-            yield number, error
+    partition, fits = shared.value
+    loading.keep_only([str(jobs[0].spec.subject), *partition.train_subjects])
+    if not fits:
+        (job,) = jobs
+        with job.turn():
+            job.end = _finish(job, *_scored_alone(job.spec, partition))
+        yield from _ended(jobs)
+        return
+    decoders, started = [build_decoder(job.spec) for job in jobs], time.perf_counter()
+    names = fit_names(fits) if jobs[0].spec.folder else None
+    for job, attempt in zip(jobs[:], fit_many(decoders, partition.train, fits, names), strict=True):
+        # What the engine has done by now, it has done for all that are left.
+        for waiting in jobs:
+            waiting.spent += (time.perf_counter() - started) / len(jobs)
+        with job.turn():
+            job.notes += [message for message in attempt.notes if message not in job.notes]
+            job.end = _finish(job, partition, outcome_of(partition, fits, attempt.result()))
+        yield from _ended(jobs)
+        started = time.perf_counter()
 
 
-def run_many(specs: Sequence[RunSpec]) -> Iterator[Ended]:
-    """Write each run's folder, without a page, unless it is there. A run fails alone."""
-    groups: dict[Hashable, dict[int, tuple[Request, RunSpec]]] = defaultdict(dict)
-    for number, spec in enumerate(specs):
-        try:
-            request = request_for(spec)
-            with collected(request.notes):
-                resolved = _experiment(request)
-            key: Hashable = number
-            if _is_batched(resolved):
-                key = partition_key(resolved, request.data_set, request.subject)
-            groups[key][number] = request, resolved
-        except Exception as error:
-            yield number, error
-    for alike in groups.values():
-        yield from _run_alike(alike)
+def run_many(
+    specs: Sequence[RunSpec],
+    on_start: Callable[[RunSpec], None] = lambda spec: None,
+    on_device: Callable[[torch.device], None] = lambda device: None,
+) -> Iterator[_Ended]:
+    """Each spec's position with its results or its error, as it ends.
+
+    A run is written if its spec has a folder. A sweep's job whose folder already holds it is not
+    run again. `on_start` is told once a run's subject is known, and `on_device` before anything is
+    put on its device. An error in either ends that run.
+    """
+    groups: dict[Hashable, list[_Job]] = defaultdict(list)
+    for job in (_Job(number, spec) for number, spec in enumerate(specs)):
+        with job.turn():
+            _start(job)
+            on_start(job.spec)
+            groups[partition_key(job.spec), job.spec.folder is None].append(job)
+        yield from _ended([job])
+    for jobs in groups.values():
+        yield from _run_group(jobs, on_device)
+
+
+def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda spec: None) -> Any:
+    """One run. If it was scored but lacks a step or a file, `IncompleteRunError` holds the rest."""
+    ((_, end),) = run_many([spec], on_start)
+    if isinstance(end, Exception):
+        raise end
+    end.check_complete(spec.folder)
+    return end

@@ -146,7 +146,7 @@ class _Fitter:
             replays.append(Replay(own.run, own.times, probabilities))
         return replays, factor
 
-    def fit(self, runs: Sequence[Run], name: str) -> SelfPaced:
+    def fit(self, runs: Sequence[Run], name: str | None) -> SelfPaced:
         fitted, windows = self._fit(runs, name)
         with progress.muted():
             replays, factor = self._left_out(runs)
@@ -177,7 +177,8 @@ def evaluate(spec: RunSpec, partition: SelfPacedPartition) -> tuple[SelfPaced, l
         for number, (train, test) in enumerate(
             [*folds, (partition.train_runs, partition.test_runs)]
         ):
-            own = fitter.fit(train, FINAL if number == len(folds) else f"fold_{number}")
+            name = FINAL if number == len(folds) else f"fold_{number}"
+            own = fitter.fit(train, name if spec.folder else None)
             engine = own.engine()
             for run in test:
                 engine.reset()

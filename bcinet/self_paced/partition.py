@@ -176,6 +176,9 @@ class SelfPacedPartition(Partition):
     test_runs: list[Run]
     sliding: Sliding
 
+    def _sizes(self, trials: Trials) -> dict[str, int]:
+        return {name: size for name, size in super()._sizes(trials).items() if name != REST}
+
     def learnt(self) -> Trials:
         """Cut at the cues, since a cropped copy of a run has other sliding windows."""
         return continuous.cued_trials(self.train_runs, self.sliding.classes, EXTENT)

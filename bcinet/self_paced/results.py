@@ -10,17 +10,15 @@ import numpy as np
 from bcinet.config import RunSpec
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import Dependence, score
-from bcinet.evaluation.partition import Outcome
-from bcinet.report import commands as worded
-from bcinet.runs import files
-from bcinet.runs.request import Request
+from bcinet.evaluation.partition import Outcome, Partition
 from bcinet.self_paced import scoring
 from bcinet.self_paced.decoder import Timing, outage_in_words
 from bcinet.self_paced.fitting import Scored, SelfPaced, evaluate
 from bcinet.self_paced.partition import SelfPacedPartition
 from bcinet.self_paced.scoring import CommandMatcher
 from bcinet.storage.filenames import COMMANDS
-from bcinet.trials.continuous import GRACE, REST
+from bcinet.storage.records import TradeOff
+from bcinet.trials.continuous import GRACE
 
 _COLUMNS = ("file", "fold", "time", "command", "outcome", "delay")
 # The share of a replay that faults may take without a warning.
@@ -58,7 +56,7 @@ def _record(
             for own, verdict in zip(scored, verdicts, strict=True)
         ],
         "validation": final.validation,
-        "trade_off": {name: [point[name] for point in curve] for name in worded.CURVES},
+        "trade_off": {name: [point[name] for point in curve] for name in TradeOff.model_fields},
     }
 
 
@@ -75,14 +73,14 @@ def _flaws(scored: Sequence[Scored], verdicts: scoring.Verdicts) -> list[str]:
             "electrode."
         )
     if names := scoring.in_blocks(verdicts):
-        found.append(worded.blocked(names))
+        found.append(scoring.blocked(names))
     return found
 
 
 def _warnings(
     record: dict[str, Any], final: SelfPaced, never_hit: Sequence[str], flaws: Sequence[str]
 ) -> list[str]:
-    verdict = worded.AT_CHANCE if flaws else f"{worded.AT_CHANCE} {worded.ADVICE}"
+    verdict = scoring.AT_CHANCE if flaws else f"{scoring.AT_CHANCE} {scoring.ADVICE}"
     found = [*([] if record["above_chance"] else [verdict]), *flaws]
     if record["above_chance"] and never_hit:
         found.append(
@@ -97,11 +95,10 @@ def _warnings(
     return found
 
 
-def reworded(
-    cued: dict[str, str], partition: SelfPacedPartition, results: dict[str, Any]
-) -> dict[str, str]:
+def reworded(cued: dict[str, str], partition: Partition, outcome: Outcome) -> dict[str, str]:
     """The sentences of `methods.md`, from those that a `cued` decoder would have."""
-    own, (low, high) = results["decoder"]["commands"], partition.sliding.window
+    assert isinstance(partition, SelfPacedPartition)
+    own, (low, high) = outcome.metadata["commands"], partition.sliding.window
     rest = "the pauses between trials and any cued rest" if own["pauses"] else "the cued rest"
     chosen = f"The threshold was {own['threshold']:g}."
     if own["false_per_minute"] is not None:
@@ -112,7 +109,7 @@ def reworded(
         )
     replayed = "The test recordings were"
     if not partition.test_runs:
-        folds = counted(len(results["fold_accuracies"]), "fold")
+        folds = counted(int(outcome.fold.max()) + 1, "fold")
         replayed = f"In {folds} of whole runs or consecutive parts of runs, the held-out signal was"
     kept = {topic: text for topic, text in cued.items() if topic not in ("protocol", "search")}
     return kept | {
@@ -133,53 +130,39 @@ def reworded(
     }
 
 
-def scored_run(
-    request: Request, resolved: RunSpec, partition: SelfPacedPartition
-) -> tuple[dict[str, Any], SelfPacedPartition, Outcome]:
-    """The results, the study with the training windows as its trials, and the outcome."""
-    final, scored = evaluate(resolved, partition)
-    classes, hop, pauses = (
-        partition.sliding.classes,
-        final.commands["hop"],
-        final.commands["pauses"],
-    )
-    matchers = [CommandMatcher(own.replay, hop, pauses) for own in scored]
-    verdicts = [(r, r.judge(own.commands)) for r, own in zip(matchers, scored, strict=True)]
+def replayed(spec: RunSpec, partition: Partition) -> tuple[SelfPacedPartition, Outcome]:
+    """The partition with the training windows as its trials, and the outcome of the replay."""
+    assert isinstance(partition, SelfPacedPartition)
+    final, scored = evaluate(spec, partition)
+    classes, options = partition.sliding.classes, final.commands
+    matchers = [CommandMatcher(run.replay, options["hop"], options["pauses"]) for run in scored]
+    verdicts = [(m, m.judge(run.commands)) for m, run in zip(matchers, scored, strict=True)]
     file, onset, fold, y, answers, probabilities = _by_trial(scored, verdicts, classes)
     cued = (partition.test or partition.train).without_signals()
     recorded = np.c_[-onset, np.full(len(y), np.inf)]
     cued = replace(cued, y=y, file=file.astype(object), recorded=recorded)
-    outcome = Outcome(cued, fold, probabilities, final.fitted, predicted=answers)
-    outcome.tables[COMMANDS] = (
-        _COLUMNS,
-        [
-            [own.replay.run.file, own.fold, *judged.command, judged.outcome, judged.delay]
-            for own, (_, commands) in zip(scored, verdicts, strict=True)
-            for judged in commands
-        ],
-    )
-    fitted_on = replace(
-        partition, train=replace(final.windows, remarks=partition.train.remarks), test=None
-    )
-    results = files.results_of(request, fitted_on, outcome, [])
+    rows = [
+        [run.replay.run.file, run.fold, *judged.command, judged.outcome, judged.delay]
+        for run, (_, commands) in zip(scored, verdicts, strict=True)
+        for judged in commands
+    ]
     record = _record(final, scored, verdicts, classes)
     never_hit = [classes[n] for n in np.setdiff1d(y, y[answers == y])]
-    # Bits a minute, and rates over trials, assume a decision at every cue.
-    del results["itr"]
-    results["decoder"]["commands"] = final.commands
     dependence = Dependence.of(cued, crossed=partition.test is None)
-    results |= score(np.eye(len(classes), dtype=np.float32)[answers], y, dependence) | {
+    validation = final.validation["hits"] / final.validation["trials"]
+    fields = score(np.eye(len(classes), dtype=np.float32)[answers], y, dependence) | {
         "commands": record,
         "chance": record["chance_hits"] / len(y),
         "chance_limit": record["chance_limit"] / len(y),
-        "roc_auc": None,
-        "false_positive_rate": None,
+        # Bits a minute, and rates over trials, assume a decision at every cue.
+        **dict.fromkeys(("itr", "roc_auc", "false_positive_rate")),
         "n_train": len(partition.train),
-        "taken": files.taken(partition),
+        "taken": partition.taken,
         "warnings": _warnings(record, final, never_hit, _flaws(scored, verdicts)),
+        "validation_accuracy": validation if spec.validation else None,
     }
-    for part in filter(None, (results["taken"]["train"], results["taken"]["test"])):
-        del part[REST]
-    validation = final.validation["hits"] / final.validation["trials"]
-    results["validation_accuracy"] = validation if request.validation else None
-    return results, fitted_on, outcome
+    outcome = Outcome(cued, fold, probabilities, final.fitted, predicted=answers, fields=fields)
+    outcome.tables[COMMANDS], outcome.metadata["commands"] = (_COLUMNS, rows), options
+    return replace(
+        partition, train=replace(final.windows, remarks=partition.train.remarks), test=None
+    ), outcome

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bcinet.errors import listing
 from bcinet.self_paced.decoder import Timing, Trigger
 from bcinet.trials.continuous import GRACE, REST, Run
 
@@ -18,6 +19,12 @@ THRESHOLDS = np.r_[np.round(1 / (1 + np.exp(-np.linspace(-2, 8, 201))), 6), 1.0]
 _ALPHA, _DRAWS = 0.05, 9999
 # A block's least trials in a row, on average. A random order of two movements has two.
 _BLOCK = 4
+AT_CHANCE = "The commands are no better than chance."
+ADVICE = (
+    "Many people cannot drive a BCI at first. Check the electrodes around C3, Cz and C4, record "
+    "more runs, imagine how the movement feels and not how it looks, or try a hand against the "
+    "feet."
+)
 
 
 class Command(NamedTuple):
@@ -150,6 +157,14 @@ def in_blocks(verdicts: Verdicts) -> list[str]:
     for cue, answers in _blocks(verdicts):
         lengths.setdefault(cue, []).append(len(answers))
     return sorted(cue for cue, own in lengths.items() if len(lengths) > 1 and mean(own) >= _BLOCK)
+
+
+def blocked(names: Sequence[str]) -> str:
+    """The warning for the movements that come `in_blocks`."""
+    return (
+        f"The trials of {listing(names)} come in blocks, so their hits may be due to drift, or to "
+        "a difference between the runs. Record runs that mix the movements."
+    )
 
 
 def _shuffled_hits(verdicts: Verdicts, rng: np.random.Generator) -> np.ndarray:

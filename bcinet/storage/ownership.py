@@ -66,7 +66,7 @@ MULTIRUN, OPTIMIZATION = "multirun.yaml", "optimization_results.yaml"
 # The folders of a page, with the kinds of file that bcinet writes into them.
 _ENDINGS = {filenames.TABLES: (".csv", ".tex"), filenames.FIGURES: (".svg",)}
 _JSON = rb'\A\{\s*"format": \d+,'
-_HYDRAS = rb"bcinet\.cli\.sweep\."
+_HYDRAS = rb"bcinet\.(cli\.sweep|sweeps)\."
 # What bcinet's own file of each name holds.
 _MARKS = {
     filenames.RESULTS: _JSON + rb'.*"bcinet": "',

@@ -8,7 +8,8 @@ import numpy as np
 
 from bcinet import progress
 from bcinet.config import RunSpec
-from bcinet.datasets.base import DataSet, Split
+from bcinet.config.data_sets import open_data_set
+from bcinet.datasets.base import Split
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Outcome, Partition
 from bcinet.evaluation.protocols import Cohort, UnservedError
@@ -33,8 +34,10 @@ class Subject:
     spec: RunSpec
     partition: Partition
     outcome: Outcome
-    data_set: DataSet
-    name: str
+
+    @property
+    def name(self) -> str:
+        return str(self.spec.subject)
 
     @property
     def accuracy(self) -> float:
@@ -98,10 +101,11 @@ class Subject:
     def _cut_wider(self, extent: Interval) -> Trials:
         """The same trials, cut from their files again, so that the run's own stay as they are."""
         own, protocol = self._own, self.partition.splitter
-        if not self.data_set.follows_extent or not is_built_in(type(protocol)):
+        data_set = open_data_set(self.spec)
+        if not data_set.follows_extent or not is_built_in(type(protocol)):
             return own
         with suppress(InputError), progress.muted():
-            cohort = Cohort(self.data_set, self.name, extent)
+            cohort = Cohort(data_set, self.name, extent)
             wide = cohort.pooled() if self.looks_at_test_trials else None
             wide = wide or Split(*protocol.select(cohort)).train
             places = {number: row for row, number in enumerate(wide.number.tolist())}

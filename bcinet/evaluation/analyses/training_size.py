@@ -39,7 +39,7 @@ def analyse(subject: Subject) -> dict[str, Any]:
             smaller = partition.limited(size)
             try:
                 with progress.muted():
-                    outcome = evaluate(subject.spec, smaller, named=False)
+                    outcome = evaluate(subject.spec, smaller)
                     points.append(_point(size, smaller, outcome))
             except InputError as error:
                 failures[size] = error

@@ -1,0 +1,205 @@
+"""`bcinet.evaluate`, and the keys as Python gives them to it, to a sweep and to the estimator."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from os import PathLike, fspath
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bcinet.config import RunSpec, compose
+from bcinet.config.arguments import quoted
+from bcinet.datasets import InMemory
+from bcinet.errors import InputError
+from bcinet.parts import dotted_name
+from bcinet.progress import collected
+
+if TYPE_CHECKING:
+    from bcinet.runs.results import Results
+
+# The keys of `dataset` that need no prefix, as `read_trials` takes them.
+_OF_DATASET = (
+    *("train_cues", "test_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin"),
+    *("step", "unit", "max_samples", "classes", "channels", "resample", "notch", "reference"),
+    *("reject_flagged", "reject_above", "moabb", "moabb_options", "drift"),
+)
+# The groups in which a class may stand for a choice.
+_OF_CLASSES = ("model", "head", "filter", "preprocess", "optimizer", "protocol")
+_NAMED = (*_OF_CLASSES, "dataset", "search", "transfer")
+_BARE = re.compile(r"(?!(true|false|null|nan|inf)$)([a-z_/]|\d+-\d)[\w./-]*", re.I | re.A)
+
+
+@contextmanager
+def notes_as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
+    """Python shows no log, so each note that is not among the `told` ones ends as a warning."""
+    notes = list(told)
+    with collected(notes):
+        yield notes
+    for message in notes[len(told) :]:
+        warnings.warn(message, stacklevel=4)
+
+
+def _plain(value: Any) -> Any:
+    """With lists, dicts, text and Python's own numbers, as a config holds them."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return fspath(value) if isinstance(value, PathLike) else value
+
+
+def _names_people(transfer: Any) -> bool:
+    """Whether `transfer` gives other people, or their prior, and not a choice or its options."""
+    if isinstance(transfer, str):
+        return transfer not in ("none", "others") and (
+            not transfer.isidentifier() or Path(transfer).exists()
+        )
+    return not (transfer is None or isinstance(transfer, Mapping))
+
+
+def _dotted(key: str, value: Any) -> dict[str, Any]:
+    """The command's keys that one argument stands for."""
+    if key in _OF_DATASET:
+        return {f"dataset.{key}": value}
+    if key == "transfer" and _names_people(value):
+        from bcinet.transfer.estimator import transfer_keys
+
+        return transfer_keys(value)
+    if key in _OF_CLASSES and hasattr(value, "state_dict") and not isinstance(value, type):
+        raise InputError(
+            f"{key} takes a class, since each fit needs new weights. Give "
+            f"{key}={type(value).__name__}, and its arguments as the keys {key}.NAME."
+        )
+    if key in _OF_CLASSES and (callable(value) or (isinstance(value, str) and "." in value)):
+        return {f"{key}._target_": value}
+    if key == "callbacks" and hasattr(value, "on_fit_start"):
+        value = [value]
+    if key == "callbacks" and isinstance(value, list | tuple):
+        value = dict(enumerate(value, start=1))
+    if isinstance(value, Mapping) and "." not in key and key != "features":
+        return {f"{key}.{name}": item for name, item in value.items()}
+    return {key: value}
+
+
+def command_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Keyword arguments as the command's dotted keys, with plain values.
+
+    `head={"name": "svm", "c": 2}` gives `head` and `head.c`, and `sfreq` gives `dataset.sfreq`.
+    """
+    dotted: dict[str, Any] = {}
+    for key, value in keys.items():
+        dotted |= _dotted(key, value)
+    choices = {f"{group}.name": group for group in _NAMED if f"{group}._target_" not in dotted}
+    return {choices.get(key, key): _plain(value) for key, value in dotted.items()}
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_typed(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(_typed, value)) + "]"
+    if value is None:
+        return "null"
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
+    text = dotted_name(value if isinstance(value, str | type) else type(value))
+    return text if _BARE.fullmatch(text) else quoted(text)
+
+
+def as_override(key: str, value: Any) -> str:
+    """One of `command_keys` as it would be typed."""
+    return f"{key}={_typed(value)}"
+
+
+def _are_paths(given: Any) -> bool:
+    items = given if isinstance(given, list | tuple) else [given]
+    return all(isinstance(item, str | PathLike) for item in items)
+
+
+def _with_people(spec: RunSpec, transfer: Sequence[Any]) -> RunSpec:
+    from bcinet.transfer.estimator import as_person
+    from bcinet.transfer.sources import Group
+    from bcinet.trials.arrays import Layout
+
+    options = spec.dataset
+    layout = Layout(options.sfreq, options.tmin, options.channels)
+    people = [as_person(*pair, options, layout, True) for pair in enumerate(transfer, start=1)]
+    return spec.bound(people=Group(people, options))
+
+
+def spec_for(train: Any, test: Any, keys: Mapping[str, Any]) -> RunSpec:
+    """The spec of `evaluate`'s arguments. It has no folder."""
+    given = {key: value for key, value in keys.items() if value is not None or "." in key}
+    folders = [fspath(given.pop("config_dir"))] if "config_dir" in given else []
+    dotted = command_keys(given)
+    parts = {name: part for name, part in (("train", train), ("test", test)) if part is not None}
+    if parts and dotted.setdefault("dataset", "files") != "files":
+        raise InputError(
+            f"dataset={dotted['dataset']} brings its own trials. Leave it out, or give None for "
+            "train and test."
+        )
+    if train is None and parts and "dataset.train" not in dotted:
+        raise InputError("There are test trials, and none to train on. Give train too.")
+    # The recorded command names a file in the place of trials that have none.
+    files = {
+        f"dataset.{name}": _plain(part) if _are_paths(part) else f"{name.upper()}_FILE"
+        for name, part in parts.items()
+    }
+    overrides = [as_override(*pair) for pair in (dotted | files).items()]
+    overrides += [f"--config-dir={folder}" for folder in folders]
+    in_memory = {name: part for name, part in parts.items() if not _are_paths(part)}
+    on_disk = {f"dataset.{name}": files[f"dataset.{name}"] for name in parts.keys() - in_memory}
+    spec = compose(dotted | on_disk, folders)
+    if in_memory:
+        data_set = InMemory.of(in_memory.get("train"), in_memory.get("test"), spec.dataset)
+        spec = spec.bound(data_set=data_set)
+    if _names_people(given.get("transfer")) and dotted.get("transfer") == "others":
+        spec = _with_people(spec, given["transfer"])
+    return spec.bound(overrides=tuple(overrides))
+
+
+def evaluate(train: Any, test: Any = None, **keys: Any) -> "Results":
+    """Train a decoder and score it, as `bcinet-train` does, without writing a file.
+
+    What the command would print as a note or a warning is a `UserWarning`.
+
+    Parameters
+    ----------
+    train
+        The trials to train on: `Trials`, `mne.Epochs`, or a path, a glob or a list of them, in
+        which `${subject}` stands for the key `subject`. With None, the key `dataset` names them.
+    test
+        The trials to score, in any of those forms. Without them, the run cross-validates.
+    **keys
+        The command's keys, and `config_dir`. A group takes a choice, a class, or a dict of its
+        options, as in `head={"name": "svm", "c": 2}` or `**{"head.c": 2}`. The keys of `dataset`
+        need no prefix, as in `events=` and `sfreq=`. `transfer` also takes a `prior.pt`, paths, or
+        a list with each other person's trials. None stands for a key's default.
+
+    Returns
+    -------
+    Results
+        The scores and the fitted decoder.
+
+    Examples
+    --------
+    >>> results = evaluate(None, dataset="simulated", head="lda", band=(8, 30))
+    >>> results.protocol, results.accuracy > results.chance_limit
+    ('holdout', True)
+    """
+    spec = spec_for(train, test, keys)
+    if str(spec.subject).lower() == "all":
+        raise InputError(
+            "evaluate makes one run, so it takes one subject. For all of them, use bcinet.sweep."
+        )
+    from bcinet.runs.runner import run
+
+    with notes_as_warnings() as messages:
+        results = run(spec)
+        messages += results.warnings
+    return results
