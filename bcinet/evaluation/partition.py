@@ -11,6 +11,7 @@ import numpy as np
 
 from bcinet.caching import per_object
 from bcinet.config import RunSpec
+from bcinet.config.data_sets import open_data_set
 from bcinet.datasets.base import DataSet, Split
 from bcinet.datasets.loading import input_hashes, usable
 from bcinet.errors import InputError, listing
@@ -18,7 +19,7 @@ from bcinet.evaluation.metrics import Dependence, note_dependence, score
 from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
 from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.io.readers import sample_hashes
-from bcinet.parts import is_built_in
+from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
 from bcinet.pipeline.engine import count_right, fit_decoders
 from bcinet.pipeline.search_space import search_space, variants
@@ -218,7 +219,9 @@ def partition_key(spec: RunSpec) -> Hashable:
     """Equal for runs that `prepare` gives the same partition."""
     unfitted, protocol = build_decoder(spec), build_protocol(spec)[0]
     # A user's protocol may draw at random, and then draws for each run.
-    is_special = protocol.is_plug_in or spec.self_paced or search_space(spec)
+    is_special = (
+        not declared(protocol.factory, "deterministic") or spec.self_paced or search_space(spec)
+    )
     if is_special or unfitted.init or unfitted.transfer:
         return object()
     windows = tuple(
@@ -226,7 +229,7 @@ def partition_key(spec: RunSpec) -> Hashable:
         for member in unfitted.members
     )
     chosen = spec.subject, protocol, spec.choice("protocol"), train_trials(spec)
-    return repr(spec.data_set), chosen, wanted_extent(unfitted), unfitted.window, windows
+    return open_data_set(spec).key, chosen, wanted_extent(unfitted), unfitted.window, windows
 
 
 def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
@@ -261,7 +264,7 @@ def _chosen(spec: RunSpec, protocol: Any, cohort: Cohort) -> tuple[Split, Interv
 
 def _note_folds(partition: Partition) -> None:
     """Making the folds gives their notes. A user's protocol may draw at random, and is spared."""
-    if not partition.train_trials and not is_built_in(type(partition.splitter)):
+    if not partition.train_trials and not declared(partition.splitter, "deterministic"):
         return
     sizes = np.min([np.bincount(partition.train.y[fit.train]) for fit in partition.fits()], axis=0)
     if partition.train_trials and sizes.min() < partition.train_trials:

@@ -134,7 +134,7 @@ def test_saving_replaces_only_its_own_files(lda):
     torch.testing.assert_close(bcinet.load("out")(x), lda.decoder(x), atol=1e-4, rtol=0)
     Path("out/methods.md").write_text("mine")
     before = everything()
-    with pytest.raises(InputError, match="methods.md, changed"):
+    with pytest.raises(InputError, match=r"methods\.md, changed"):
         lda.save("out")
     assert everything() == before
 
@@ -154,7 +154,7 @@ def test_training_the_decoder_further_changes_nothing_that_is_saved():
 def test_a_file_that_cannot_be_made_costs_no_other(monkeypatch):
     results = bcinet.evaluate(TRAIN, TEST, head="lda", report=False)
     monkeypatch.setattr(files, "diagnose", lambda *_: 1 / 0)
-    with pytest.raises(InputError, match="diagnostics.json could not be made .* is in out"):
+    with pytest.raises(InputError, match=r"diagnostics\.json could not be made .* is in out"):
         results.save("out")
     assert Path("out/decoder.pt").is_file()
 

@@ -51,7 +51,7 @@ def sweep(command, small):
 
 @pytest.fixture
 def untrained(monkeypatch):
-    monkeypatch.setattr(runner, "evaluate", lambda *_: pytest.fail("it trained"))
+    monkeypatch.setattr(runner, "fit_many", lambda *_: pytest.fail("it trained"))
 
 
 def write_page(*names):
@@ -109,8 +109,8 @@ def test_hydras_record_of_a_run_stays_and_is_no_obstacle(run):
 
 
 def test_a_file_that_appears_during_the_training_is_kept(run, monkeypatch):
-    evaluate = runner.evaluate
-    monkeypatch.setattr(runner, "evaluate", lambda *args: put("methods.md") or evaluate(*args))
+    fit_many = runner.fit_many
+    monkeypatch.setattr(runner, "fit_many", lambda *args: put("methods.md") or fit_many(*args))
     assert run().status == 0 and content()["kept/methods-1.md"] == b"mine"
 
 

@@ -14,7 +14,7 @@ from bcinet.errors import InputError
 from bcinet.evaluation.partition import Outcome, Partition
 from bcinet.evaluation.protocols import Cohort, UnservedError
 from bcinet.io import channels
-from bcinet.parts import is_built_in
+from bcinet.layers.state import declared
 from bcinet.training.fold_data import fit_scaler
 from bcinet.training.plan import cover, make_plan
 from bcinet.trials import Trials
@@ -102,7 +102,7 @@ class Subject:
         """The same trials, cut from their files again, so that the run's own stay as they are."""
         own, protocol = self._own, self.partition.splitter
         data_set = open_data_set(self.spec)
-        if not data_set.follows_extent or not is_built_in(type(protocol)):
+        if not data_set.follows_extent or not declared(protocol, "deterministic"):
             return own
         with suppress(InputError), progress.muted():
             cohort = Cohort(data_set, self.name, extent)
