@@ -86,7 +86,7 @@ class CrossValidation:
 
     deterministic: ClassVar[bool] = True
     by_day: ClassVar[bool] = False
-    folds: int | None = checked(values.whole(2))
+    folds: int | None = checked(values.whole(2, 10**6))
     trials: str = checked(values.one_of("train", "all"), "train")
     default_folds: int = 4
 

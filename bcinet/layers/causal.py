@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.functional import filters
-from bcinet.layers.filters import Bands, check_bands
+from bcinet.layers.filters import Bands, check_bands, check_notch, check_order
 from bcinet.layers.state import parse
 
 
@@ -65,9 +65,9 @@ class CausalFilter(nn.Module):
     ) -> None:
         super().__init__()
         sfreq = parse("sfreq", sfreq, values.positive)
-        order = parse("order", order, values.whole(1))
+        order = check_order(order)
         lead = parse("lead", lead, values.optional(values.number(0.1, 10)))
-        notch = parse("notch", notch or None, values.optional(values.number(0))) or 0.0
+        notch = check_notch(notch)
         edges = check_bands(bands, sfreq)
         samples = max(8, int(lead * sfreq)) if lead else None
         taps = filters.causal_taps(edges, sfreq, order, samples, notch)

@@ -14,6 +14,9 @@ from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
 from bcinet.layers.state import Resizable, Shape, or_infinite, parse
 
+# Beyond this, a penalty or a kernel's coefficient is a slip of the hand.
+_LARGEST = 10**6
+
 
 class _Linear(Resizable):
     def __init__(self, n_features: int, n_classes: int) -> None:
@@ -152,7 +155,8 @@ class Ridge(_Linear):
 
     def __init__(self, n_features: int, n_classes: int, penalty: float | None = None) -> None:
         super().__init__(n_features, n_classes)
-        self.penalty = parse("penalty", penalty, values.optional(values.positive)) or 0.0
+        size = values.limited(values.positive, _LARGEST)
+        self.penalty = parse("penalty", penalty, values.optional(size)) or 0.0
         self.register_buffer("held_out", torch.zeros(0, self.n_classes), persistent=False)
 
     @torch.no_grad()
@@ -229,7 +233,7 @@ class KNN(Resizable):
         super().__init__()
         n_features = parse("n_features", n_features, values.whole(0))
         n_classes = parse("n_classes", n_classes, values.whole())
-        self.k = parse("k", k, values.whole())
+        self.k = parse("k", k, values.whole(1, 100_000))
         self.register_buffer("points", torch.zeros(self.k, n_features))
         self.register_buffer("votes", torch.ones(self.k, n_classes))
 
@@ -349,9 +353,10 @@ class SVM(Resizable):
         self.c = option("c", c, or_infinite(values.positive))
         self.nu = option("nu", nu, values.number(0, 1, above=True))
         # Every branch of `_kernel` must compile, so these two are always numbers.
-        self.degree = option("degree", degree, values.whole()) or 1
-        self.coef0 = option("coef0", coef0, values.number()) or 0.0
-        self.gamma = parse("gamma", gamma, values.optional(values.number(0))) or 1 / n_features
+        self.degree = option("degree", degree, values.whole(1, 100)) or 1
+        self.coef0 = option("coef0", coef0, values.limited(values.number(), _LARGEST)) or 0.0
+        scale = values.limited(values.number(0), _LARGEST)
+        self.gamma = parse("gamma", gamma, values.optional(scale)) or 1 / n_features
         identity = torch.eye(n_classes)
         sides = torch.stack(
             [identity[i] - identity[j] for i, j in combinations(range(n_classes), 2)]

@@ -14,6 +14,9 @@ from bcinet.functional.linalg import powm, shrink, widen
 from bcinet.layers.selection import Pool
 from bcinet.layers.state import Resizable, Shape, as_array, parse
 
+_delays = values.whole(1, 100)
+_segments = values.whole(1, 1000)
+
 
 class Covariance(nn.Module):
     """Estimate each trial's spatial covariance in each band.
@@ -50,9 +53,9 @@ class Covariance(nn.Module):
 
     def __init__(self, delays: int = 1, lag: int = 1, segments: int = 1) -> None:
         super().__init__()
-        self.delays = parse("delays", delays, values.whole())
+        self.delays = parse("delays", delays, _delays)
         self.lag = parse("lag", lag, values.whole(1 if self.delays > 1 else 0))
-        self.segments = parse("segments", segments, values.whole())
+        self.segments = parse("segments", segments, _segments)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * segments, n, n)."""
@@ -143,7 +146,7 @@ class CSP(Resizable):
         self.n_bands = parse("n_bands", n_bands, values.whole())
         self.pairs = min(parse("pairs", pairs, values.whole()), max(1, n_channels // 2))
         self.shrinkage = parse("shrinkage", shrinkage, values.fraction)
-        self.segments = parse("segments", segments, values.whole())
+        self.segments = parse("segments", segments, _segments)
         self.n_problems = 1 if self.n_classes == 2 else self.n_classes
         shape = (self.n_bands, 2 * self.pairs * self.n_problems, n_channels)
         self.directions = nn.Parameter(torch.randn(shape) / n_channels**0.5)
@@ -323,7 +326,7 @@ class Tangent(Resizable):
         n_channels = parse("n_channels", n_channels, values.whole())
         n_bands = parse("n_bands", n_bands, values.whole())
         self.shrinkage = parse("shrinkage", shrinkage, values.fraction)
-        self.delays = parse("delays", delays, values.whole())
+        self.delays = parse("delays", delays, _delays)
         self.register_buffer("whitener", torch.eye(n_channels * self.delays).repeat(n_bands, 1, 1))
 
     def _state_shapes(self) -> dict[str, Shape]:

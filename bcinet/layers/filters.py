@@ -41,10 +41,15 @@ def check_bands(bands: Bands, sfreq: float) -> np.ndarray:
 
 
 def _samples(seconds: float, sfreq: float) -> int:
-    return max(2, int(parse("margin", seconds, values.positive) * sfreq))
+    return max(2, int(parse("margin", seconds, values.limited(values.positive, 3600)) * sfreq))
 
 
-def _notch(hertz: float | None) -> float:
+def check_order(order: int) -> int:
+    """The order of an IIR design."""
+    return parse("order", order, values.whole(1, 100))
+
+
+def check_notch(hertz: float | None) -> float:
     """The mains frequency, or 0 for none."""
     return parse("notch", hertz or None, values.optional(values.number(0))) or 0.0
 
@@ -134,7 +139,7 @@ class DFTFilter(nn.Module):
         super().__init__()
         sfreq = parse("sfreq", sfreq, values.positive)
         self.register_buffer("bands", torch.tensor(check_bands(bands, sfreq)).float())
-        self.sfreq, self.notch, self.margin = sfreq, _notch(notch), 0
+        self.sfreq, self.notch, self.margin = sfreq, check_notch(notch), 0
 
     def edges(self) -> Tensor:
         """Return each band's lower and upper edge in Hz, as (bands, 2)."""
@@ -181,7 +186,9 @@ class _FixedTaps(nn.Module):
         self, taps: np.ndarray, edges: np.ndarray, sfreq: float, notch: float | None
     ) -> None:
         super().__init__()
-        self.register_buffer("taps", _nulled(torch.from_numpy(taps), _notch(notch) / sfreq).float())
+        self.register_buffer(
+            "taps", _nulled(torch.from_numpy(taps), check_notch(notch) / sfreq).float()
+        )
         self.margin = taps.shape[-1] // 2
         # Not a buffer: TorchScript would add even a non-persistent one to the state dict.
         self.band_edges: list[list[float]] = edges.tolist()
@@ -317,7 +324,7 @@ class IIRFilter(_FixedTaps):
     ) -> None:
         sfreq = parse("sfreq", sfreq, values.positive)
         family = _IIR_FAMILIES[parse("kind", kind, values.one_of(*_IIR_FAMILIES))]
-        order = parse("order", order, values.whole())
+        order = check_order(order)
         margin = parse("margin", margin, values.optional(values.number(0)))
         samples = _samples(margin, sfreq) if margin else None
         edges = check_bands(bands, sfreq)
@@ -397,7 +404,7 @@ class SincFilter(nn.Module):
         low, high = torch.tensor(check_bands(bands, sfreq)).float().unbind(-1)
         self.log_low = nn.Parameter(low.log())
         self.log_width = nn.Parameter((high - low).log())
-        self.sfreq, self.notch = sfreq, _notch(notch) / sfreq
+        self.sfreq, self.notch = sfreq, check_notch(notch) / sfreq
         self.margin = _samples(margin, sfreq)
         self.lowest = min(0.9 * float(low.min()), 6.0)
         self.lr_scale = 0.5

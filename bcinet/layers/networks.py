@@ -18,6 +18,7 @@ ACTIVATIONS = ("tanh", "sigmoid", "relu", "gelu", "elu")
 # Made once, since a search builds thousands of networks.
 _activation = values.one_of(*ACTIVATIONS)
 _size = values.whole()
+_width = values.whole(1, 100_000)
 _seed = values.optional(any_seed)
 
 
@@ -44,7 +45,11 @@ def _widths(hidden: int | Sequence[int]) -> list[int]:
     widths = plain(hidden)
     if isinstance(widths, str | dict) or not isinstance(widths, Iterable):
         widths = [widths]
-    return [parse("hidden", width, _size) for width in widths]
+    checked = [parse("hidden", width, _width) for width in widths]
+    values.check_count("hidden", len(checked), 100, "layers", "List fewer")
+    weights = sum(n_in * n_out for n_in, n_out in pairwise(checked))
+    values.check_count("hidden", weights, 10**8, "weights between its layers", "Narrow them")
+    return checked
 
 
 def _generator(seed: int | None) -> torch.Generator | None:

@@ -33,7 +33,7 @@ class _WaveletDetail(ChannelFeatures, Resizable):
                 f"wavelet={wavelet} is not known.{suggestion(name, known)} Give a discrete "
                 "wavelet of PyWavelets, such as haar, db4, sym8, coif3 or bior2.2."
             )
-        self.level = parse("level", level, values.whole())
+        self.level = parse("level", level, values.whole(1, 20))
         self.register_buffer("low_pass", torch.tensor(pywt.Wavelet(name).dec_lo))
         self.register_buffer("high_pass", torch.tensor(pywt.Wavelet(name).dec_hi))
 

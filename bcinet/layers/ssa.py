@@ -29,17 +29,19 @@ class _Solution(NamedTuple):
     removed_filters: Tensor
 
 
+def _is_auto(value: object) -> bool:
+    return str(value).lower() == "auto" or value == 0 or not values.is_given(value)
+
+
 def _count_or_auto(key: str, value: object) -> int | None:
-    if str(value).lower() == "auto" or value == 0:
-        return None
-    return values.optional(values.whole())(key, value)
+    return None if _is_auto(value) else values.whole(1, 10**6)(key, value)
 
 
 def _count_or_rule(key: str, value: object) -> int | str | None:
     if str(value).lower() == "paper":
         return "paper"
     try:
-        return _count_or_auto(key, value)
+        return None if _is_auto(value) else values.whole()(key, value)
     except InputError:
         raise InputError(
             f"{key}={value} is not allowed. Give auto, paper, or a whole number from 1 up."
@@ -124,9 +126,10 @@ class SSA(Resizable):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.n_stationary = parse("n_stationary", n_stationary, _count_or_rule)
+        count_or_rule = values.limited(_count_or_rule, 10_000)
+        self.n_stationary = parse("n_stationary", n_stationary, count_or_rule)
         self.trials_per_epoch = parse("trials_per_epoch", trials_per_epoch, _count_or_auto)
-        self.restarts = parse("restarts", restarts, values.whole())
+        self.restarts = parse("restarts", restarts, values.whole(1, 1000))
         self.seed = parse("seed", seed, any_seed)
         for name in ("projection", *_DESCRIPTIONS):
             self.register_buffer(name, torch.empty(0, 0))

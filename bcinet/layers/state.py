@@ -46,7 +46,8 @@ def or_infinite(parser: values.Parser) -> values.Parser:
 
 def any_seed(key: str, value: Any) -> int:
     """Also takes negative integers, as torch's generators do."""
-    return value if type(value) is int else values.whole(0)(key, value)
+    is_negative = type(value) is int and -(2**63) <= value < 0
+    return value if is_negative else values.whole(0, 2**64 - 1)(key, value)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -59,7 +60,7 @@ def _matches(size: tuple[int, ...], shape: Shape) -> bool:
         shape = shape[1:]
         size = size[-len(shape) :]
     return len(size) == len(shape) and all(
-        wanted in (None, found) for found, wanted in zip(size, shape, strict=True)
+        wanted in (None, length) for length, wanted in zip(size, shape, strict=True)
     )
 
 

@@ -177,7 +177,7 @@ class TimeDomain(ChannelFeatures):
     deterministic = True
 
     def __init__(self, order: int = 3) -> None:
-        order = parse("order", order, values.whole(0))
+        order = parse("order", order, values.whole(0, 50))
         super().__init__(*(f"time-domain parameter {k}" for k in range(order + 1)))
         self.order = order
 

@@ -1,4 +1,4 @@
-"""Whole decoders: the chain that is exported, the networks, and their unfitted descriptions."""
+"""Whole decoders: the chain of layers that is exported, and the convolutional networks."""
 
 from bcinet.models.eegnet import EEGNet
 from bcinet.models.shallow import ShallowConvNet

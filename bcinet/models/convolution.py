@@ -8,15 +8,19 @@ from torch import Tensor, nn
 from bcinet import values
 from bcinet.errors import InputError
 
+filter_count = values.whole(1, 4096)
+_seconds = values.limited(values.positive, 3600)
+
 
 def samples(key: str, seconds: float, sfreq: float) -> int:
     """The whole number of samples nearest to the option `key`'s `seconds`, and at least one."""
-    return max(1, math.floor(values.positive(key, seconds) * sfreq + 0.5))
+    return max(1, math.floor(_seconds(key, seconds) * sfreq + 0.5))
 
 
 def norm_limit(key: str, value: float | None) -> float | None:
     """The option `key` as a limit for `limit_norm`."""
-    return values.optional(values.positive)(key, value)
+    # Its square must fit float32.
+    return values.optional(values.limited(values.positive, 10**18, 1e-6))(key, value)
 
 
 def check_window(network: str, n_times: int, needed: int, sfreq: float, options: str) -> None:

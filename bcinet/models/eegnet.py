@@ -13,6 +13,7 @@ from bcinet.layers.state import as_array
 from bcinet.models.convolution import (
     as_image,
     check_window,
+    filter_count,
     glorot,
     limit_norm,
     norm_limit,
@@ -117,10 +118,10 @@ class EEGNet(nn.Module):
         whole = values.whole()
         n_channels, n_classes = whole("n_channels", n_channels), whole("n_classes", n_classes)
         n_times, sfreq = whole("n_times", n_times), values.positive("sfreq", sfreq)
-        temporal_filters = whole("temporal_filters", temporal_filters)
-        self.depth = whole("depth", depth)
+        temporal_filters = filter_count("temporal_filters", temporal_filters)
+        self.depth = values.whole(1, 256)("depth", depth)
         maps = temporal_filters * self.depth
-        features = values.optional(whole)("separable_filters", separable_filters) or maps
+        features = values.optional(filter_count)("separable_filters", separable_filters) or maps
         taps = samples("kernel", kernel, sfreq)
         self.pool = samples("pool", pool, sfreq)
         separable_taps = samples("separable_kernel", separable_kernel, sfreq / self.pool)

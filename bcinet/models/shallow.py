@@ -8,6 +8,7 @@ from bcinet import values
 from bcinet.models.convolution import (
     as_image,
     check_window,
+    filter_count,
     glorot,
     limit_norm,
     norm_limit,
@@ -101,8 +102,8 @@ class ShallowConvNet(nn.Module):
         whole = values.whole()
         n_channels, n_classes = whole("n_channels", n_channels), whole("n_classes", n_classes)
         n_times, sfreq = whole("n_times", n_times), values.positive("sfreq", sfreq)
-        temporal_filters = whole("temporal_filters", temporal_filters)
-        maps = whole("spatial_filters", spatial_filters)
+        temporal_filters = filter_count("temporal_filters", temporal_filters)
+        maps = filter_count("spatial_filters", spatial_filters)
         taps = samples("kernel", kernel, sfreq)
         self.stride = samples("stride", stride, sfreq)
         self.strides_per_pool = samples("pool", pool, sfreq / self.stride)

@@ -5,7 +5,8 @@ import pytest
 import torch
 from torch import nn
 
-from bcinet import InputError, layers
+from bcinet import InputError, layers, models
+from bcinet.evaluation.protocols import CrossValidation
 from bcinet.layers.selection import Pool
 
 HEAD = {"n_features": 4, "n_classes": 2}
@@ -73,6 +74,75 @@ def test_every_argument_is_checked_under_its_own_name(name):
                 layer(**good | {key: value})
 
 
+NETWORK = {"n_channels": 1, "n_classes": 2, "n_times": 64, "sfreq": 128}
+
+
+def build(name, **arguments):
+    if name == "CrossValidation":
+        return CrossValidation(**arguments)
+    if name in models.__all__:
+        return getattr(models, name)(**NETWORK | arguments)
+    return getattr(layers, name)(**CASES[name][0] | arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "most"),
+    [
+        ("WaveletEnergy", "level", 20),
+        ("WaveletRMS", "level", 20),
+        ("TimeDomain", "order", 50),
+        ("IIRFilter", "order", 100),
+        ("CausalFilter", "order", 100),
+        ("FIRFilter", "margin", 3600),
+        ("SincFilter", "margin", 3600),
+        ("Covariance", "delays", 100),
+        ("Covariance", "segments", 1000),
+        ("Tangent", "delays", 100),
+        ("CSP", "segments", 1000),
+        ("SSA", "restarts", 1000),
+        ("SSA", "n_stationary", 10_000),
+        ("SSA", "trials_per_epoch", 1_000_000),
+        ("SSA", "seed", 18_446_744_073_709_551_615),
+        ("MLP", "hidden", 100_000),
+        ("RBF", "hidden", 100_000),
+        ("KNN", "k", 100_000),
+        ("Ridge", "penalty", 1_000_000),
+        ("SVM", "degree", 100),
+        ("SVM", "gamma", 1_000_000),
+        ("SVM", "coef0", 1_000_000),
+        ("EEGNet", "depth", 256),
+        ("EEGNet", "separable_filters", 4096),
+        ("ShallowConvNet", "temporal_filters", 4096),
+        ("ShallowConvNet", "spatial_filters", 4096),
+        ("CrossValidation", "folds", 1_000_000),
+    ],
+)
+def test_a_limit_is_the_last_value_that_is_taken(name, key, most):
+    build(name, **{key: most})
+    with pytest.raises(InputError) as refusal:
+        build(name, **{key: most + 1})
+    assert str(refusal.value).startswith(f"{key}=")
+    assert str(refusal.value).endswith(f" is past its limit. Give {most:,} or less.")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "words"),
+    [
+        ("MLP", {"hidden": [2] * 101}, "hidden gives 101 layers, and the limit is 100."),
+        ("MLP", {"hidden": [10_001, 10_000]}, "100,010,000 weights between its layers"),
+        ("SVM", {"coef0": -2e6}, "Give -1,000,000 or more."),
+        ("EEGNet", {"temporal_filters": 4097}, "Give 4,096 or less."),
+        ("EEGNet", {"separable_pool": 3601}, "Give 3,600 or less."),
+        ("ShallowConvNet", {"stride": 1e30}, "Give 3,600 or less."),
+        ("EEGNet", {"spatial_max_norm": 1e-7}, "Give 1e-06 or more."),
+        ("ShallowConvNet", {"filter_max_norm": 1e30}, "past its limit"),
+    ],
+)
+def test_the_other_limits(name, arguments, words):
+    with pytest.raises(InputError, match=words):
+        build(name, **arguments)
+
+
 @pytest.mark.parametrize(
     ("name", "key", "given", "stored"),
     [
@@ -110,8 +180,8 @@ def test_every_argument_is_checked_under_its_own_name(name):
 )
 def test_values_are_stored_as_plain_types(name, key, given, stored):
     layer = getattr(layers, name)(**CASES[name][0] | {key: given})
-    found = getattr(layer, key, None)
-    assert (found, type(found)) == (stored, type(stored))
+    value = getattr(layer, key, None)
+    assert (value, type(value)) == (stored, type(stored))
     torch.jit.script(layer)
 
 

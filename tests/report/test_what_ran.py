@@ -9,6 +9,7 @@ import pytest
 
 from bcinet.report import methods
 from bcinet.report.run import page
+from bcinet.storage.records import StoredResults, Taken
 from tests.support import signals
 
 STORED = Path(__file__).parents[1] / "stored/format_1"
@@ -110,7 +111,7 @@ def test_a_runs_page_has_a_verdict_and_its_scores_in_latex(command, accuracy, li
     path.write_text(json.dumps(results))
     assert command("report", "run").status == 0
     assert f"{said} chance" in Path("run/report.html").read_text("utf-8").split("<section>")[0]
-    assert f"{said} chance" in methods.of_run(results)[1]
+    assert f"{said} chance" in methods.of_run(StoredResults.read(Path("run")))[1]
     assert f"{100 * accuracy:.1f}" in Path("run/report_tables/scores.tex").read_text()
 
 
@@ -121,9 +122,10 @@ def test_the_interval_is_said_to_count_independent_trials(train, small):
 
 
 def test_moabbs_recordings_go_by_their_sessions_and_executed_movement_is_said():
-    results = json.loads((STORED / "results.json").read_text()) | {"dataset": "moabb"}
     remark = "They moved, so the score is no evidence of accuracy on imagery."
-    results["taken"] = {"train_files": ["Set subject 1 session 0 run 1"], "remarks": [remark]}
+    files = ["Set subject 1 session 0 run 1"]
+    taken = Taken(channels=[], sfreq=1, train={}, test=None, train_files=files, remarks=[remark])
+    results = StoredResults.read(STORED).model_copy(update={"dataset": "moabb", "taken": taken})
     assert f"{remark} The trials came from session 0 run 1." in methods.of_run(results)[0]
 
 

@@ -1,24 +1,27 @@
 """`methods.md`: what ran, in paragraphs for a paper, from stored results alone."""
 
+import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from itertools import combinations, zip_longest
+from itertools import chain, combinations, zip_longest
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import yaml
 
 from bcinet.errors import counted, in_words, listing
 from bcinet.io.cues import natural_order
-from bcinet.report import commands, names
+from bcinet.report import wording
 from bcinet.storage import FORMAT, filenames
+from bcinet.storage.records import StoredResults
 
 if TYPE_CHECKING:
     from bcinet.report.sweep.table import Sweep
 
-Record = Mapping[str, Any]
+Runs = Sequence[StoredResults]
 _SETS = {
     "bci4_2a": "data set 2a of BCI Competition IV [@tangermann2012]",
     "bci4_2b": "data set 2b of BCI Competition IV [@leeb2007; @tangermann2012]",
@@ -38,6 +41,20 @@ _ANALYSES = {
     ),
     "training_size": "The procedure was repeated on the first few training trials of each class.",
 }
+_HITS_TESTED = (
+    "Hits were tested against 9999 shuffles of the cues within each recording, or of whole blocks "
+    "where the cues came in blocks."
+)
+_LONE_HITS_TESTED = (
+    "The hits of a single movement were tested against as many commands at random times."
+)
+_MAIN_EFFECTS = (
+    "A key's main effect is the difference in accuracy between one of its values and its first, "
+    "averaged over the other keys within each subject. It was tested by a two-sided paired t-test "
+    "over subjects, with Holm's correction [@holm1979] over all the main effects; its 95% interval "
+    "is uncorrected, and its size is Cohen's d for pairs. Any band around a curve is a "
+    "within-subject interval [@morey2008]."
+)
 # The topic of what one run's decoder has learnt, which a sweep leaves to its jobs.
 FITTED = "fitted"
 _PHYSIONET_RUN = re.compile(r"S\d+R(\d+)\.edf$")
@@ -51,7 +68,9 @@ _MOST_FILES = 40
 
 @cache
 def references() -> dict[str, dict[str, str]]:
-    return yaml.safe_load(Path(__file__).with_name("references.yaml").read_text("utf-8"))
+    """Each work that `[@key]` can cite: its in-text form, its entry and any DOI."""
+    text = Path(__file__).with_name("references.yaml").read_text("utf-8")
+    return yaml.load(text, yaml.CSafeLoader)
 
 
 def _keys(match: re.Match[str]) -> list[str]:
@@ -64,8 +83,8 @@ def plain(text: str) -> str:
     """With its citations as authors and years."""
 
     def cited(match: re.Match[str]) -> str:
-        found = "; ".join(references()[key]["cited"] for key in _keys(match))
-        return f"({found})" if found else match[0]
+        works = "; ".join(references()[key]["cited"] for key in _keys(match))
+        return f"({works})" if works else match[0]
 
     return _CITATION.sub(cited, text)
 
@@ -75,105 +94,106 @@ def _span(values: Sequence[float]) -> str:
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
-def _some(items: Sequence[Any]) -> str:
-    items = list(dict.fromkeys(items))
-    if len(items) > _MOST_NAMED:
-        return f"{len(items)} values, from {items[0]} to {items[-1]}"
-    return in_words(items)
+def _distinct(items: Iterable[object]) -> str:
+    distinct = list(dict.fromkeys(items))
+    if len(distinct) > _MOST_NAMED:
+        return f"{len(distinct)} values, from {distinct[0]} to {distinct[-1]}"
+    return in_words(distinct)
 
 
-def source(records: Sequence[Record]) -> str:
-    found = []
-    for name in dict.fromkeys(record["dataset"] for record in records):
-        own = [record for record in records if record["dataset"] == name]
-        title, subjects = names.of_runs(own), list(dict.fromkeys(r["subject"] for r in own))
-        title = f"{title}, through MOABB [@jayaram2018]" if name == "moabb" else title
-        if name == "files" and (tests := names.of_test_files(own)) not in ("", title):
+def source(runs: Runs) -> str:
+    """The subjects of each data set."""
+    texts = []
+    for name in dict.fromkeys(run.dataset for run in runs):
+        of_set = [run for run in runs if run.dataset == name]
+        title = wording.name_of_data(of_set)
+        if name == "moabb":
+            title += ", through MOABB [@jayaram2018]"
+        if name == "files" and (tests := wording.name_of_test_files(of_set)) not in ("", title):
             title += f" and {tests}"
+        subjects = list(dict.fromkeys(run.subject for run in of_set))
         who = f"subject {subjects[0]}" if len(subjects) == 1 else f"{len(subjects)} subjects"
         who += f" ({in_words(subjects)})" if 1 < len(subjects) <= _MOST_NAMED else ""
-        found.append(f"{who} of {_SETS.get(name, title)}")
-    return in_words(found)
+        texts.append(f"{who} of {_SETS.get(name, title)}")
+    return in_words(texts)
 
 
-def _recordings(records: Sequence[Record], part: str) -> str:
+def _recordings(runs: Runs, part: str) -> str:
     """PhysioNet's and MOABB's go by their runs, which their subjects share."""
-    runs, sessions, files = set(), [], []
-    for record in records:
-        for path in record.get("taken", {}).get(part, ()):
-            if record["dataset"] == "moabb":
-                sessions.append(_MOABB_SUBJECT.sub("", path))
-            elif record["dataset"] == "physionet" and (run := _PHYSIONET_RUN.search(path)):
-                runs.add(int(run[1]))
-            else:
-                files.append(PurePath(path))
+    numbers, sessions, files = set(), [], []
+    for dataset, path in dict.fromkeys(
+        (run.dataset, path) for run in runs if run.taken for path in getattr(run.taken, part)
+    ):
+        if dataset == "moabb":
+            sessions.append(_MOABB_SUBJECT.sub("", path))
+        elif dataset == "physionet" and (match := _PHYSIONET_RUN.search(path)):
+            numbers.add(int(match[1]))
+        else:
+            files.append(PurePath(path))
     # Files of one name in several folders need those too.
-    parts = 1 if len({path.name for path in files}) == len(set(files)) else 2
-    named = list(dict.fromkeys("/".join(path.parts[-parts:]) for path in files))
-    found = [f"runs {in_words(sorted(runs))}"] if runs else []
-    found += dict.fromkeys(sessions)
-    found += [listing(named, _MOST_FILES)] if len(named) > _MOST_FILES else named
-    return in_words(found)
+    depth = 1 if len({path.name for path in files}) == len(set(files)) else 2
+    named = list(dict.fromkeys("/".join(path.parts[-depth:]) for path in files))
+    texts = [f"runs {in_words(sorted(numbers))}"] if numbers else []
+    texts += dict.fromkeys(sessions)
+    texts += [listing(named, _MOST_FILES)] if len(named) > _MOST_FILES else named
+    return in_words(texts)
 
 
-def _read(records: Sequence[Record]) -> list[str]:
+def _read(runs: Runs) -> Iterator[str]:
     """The other subjects and the recordings that gave trials."""
-    found = []
-    others = (s for r in records for s in r["train_subjects"] if s != r["subject"])
-    if subjects := sorted(set(others), key=natural_order):
+    others = {name for run in runs for name in run.train_subjects if name != run.subject}
+    if subjects := sorted(others, key=natural_order):
         noun = "subjects" if subjects[1:] else "subject"
-        found.append(f"For training, the trials of {noun} {in_words(subjects)} were read.")
-    train, test = (_recordings(records, part) for part in ("train_files", "test_files"))
+        yield f"For training, the trials of {noun} {in_words(subjects)} were read."
+    train, test = _recordings(runs, "train_files"), _recordings(runs, "test_files")
     if test and test != train:
-        found.append(f"The training trials came from {train}, and the test trials from {test}.")
+        yield f"The training trials came from {train}, and the test trials from {test}."
     elif train:
-        found.append(f"The trials came from {train}.")
-    return found
+        yield f"The trials came from {train}."
 
 
-def _channels(records: Sequence[Record]) -> list[str]:
-    decoders = [record["decoder"] for record in records]
-    given = dict.fromkeys(name for own in decoders for name in own["channels"])
-    counts = [len(own["channels"]) for own in decoders]
-    found = [
-        f"The decoder was given {_span(counts)} channels at "
-        f"{_span([own['sfreq'] for own in decoders])} Hz "
-        f"({'among ' * (min(counts) < len(given))}{in_words(given)})."
-    ]
-    ignored = [own["ignored_channels"] for own in decoders if own.get("ignored_channels")]
-    if ignored:
-        some = f", in {len(ignored)} of the runs" if len(ignored) < len(records) else ""
-        which = in_words(dict.fromkeys(name for own in ignored for name in own))
-        found.append(f"It ignored flat, duplicated or reference channels ({which}){some}.")
-    return found
+def _channels(runs: Runs) -> Iterator[str]:
+    given = dict.fromkeys(name for run in runs for name in run.metadata["channels"])
+    counts = [len(run.metadata["channels"]) for run in runs]
+    rates = _span([run.metadata["sfreq"] for run in runs])
+    names = f"among {in_words(given)}" if min(counts) < len(given) else in_words(given)
+    yield f"The decoder was given {_span(counts)} channels at {rates} Hz ({names})."
+    if ignored := list(filter(None, (run.metadata.get("ignored_channels") for run in runs))):
+        where = f", in {len(ignored)} of the runs" if len(ignored) < len(runs) else ""
+        which = in_words(dict.fromkeys(chain(*ignored)))
+        yield f"It ignored flat, duplicated or reference channels ({which}){where}."
 
 
-def _data(records: Sequence[Record]) -> list[str]:
-    found = [f"The data were those of {source(records)}."]
-    if simulated := sum(record["simulated"] for record in records):
-        some = "They were" if simulated == len(records) else "Some were"
-        found.append(f"{some} simulated, so the scores are no evidence of accuracy on EEG.")
-    remarks = (text for record in records for text in record.get("taken", {}).get("remarks", ()))
-    found += dict.fromkeys(text for text in remarks if text.endswith(_NO_IMAGERY))
-    classes = dict.fromkeys(in_words(record["classes"]) for record in records)
-    found += [*_read(records), f"The classes were {'; or '.join(classes)}.", *_channels(records)]
-    each = "In each run, " if records[1:] else "In all, "
-    scored = _span([record["n_test"] for record in records])
-    sizes = f"{each}{scored} trials were scored"
-    if all(len(r["fold_accuracies"]) == 1 and not r.get("days") and r["n_train"] for r in records):
-        sizes += f", after training on {_span([record['n_train'] for record in records])} others"
-    found.append(f"{sizes}.")
+def _dropped(runs: Runs) -> str:
     # A subject's jobs mostly drop the same trials, which count once.
-    dropped: dict[Any, Counter[str]] = defaultdict(Counter)
-    for record in records:
-        reasons: Counter[str] = Counter(item["reason"] for item in record["dropped"])
-        dropped[record["dataset"], record["subject"]] |= reasons
-    if not (total := sum(dropped.values(), Counter())):
-        return [*found, "No trial was dropped."]
-    why = "; ".join(f"{count}: {reason}" for reason, count in total.items())
-    count = counted(total.total(), "trial")
-    most = "Up to " if len(dropped) < len(records) else ""
-    return [*found, f"{most}{count} {'was' if total.total() == 1 else 'were'} dropped ({why})."]
+    by_subject: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+    for run in runs:
+        by_subject[run.dataset, run.subject] |= Counter(trial.reason for trial in run.dropped)
+    if not (reasons := sum(by_subject.values(), Counter())):
+        return "No trial was dropped."
+    why = "; ".join(f"{count}: {reason}" for reason, count in reasons.items())
+    most = "Up to " if len(by_subject) < len(runs) else ""
+    verb = "was" if reasons.total() == 1 else "were"
+    return f"{most}{counted(reasons.total(), 'trial')} {verb} dropped ({why})."
+
+
+def _data(runs: Runs) -> Iterator[str]:
+    yield f"The data were those of {source(runs)}."
+    if simulated := sum(run.simulated for run in runs):
+        which = "They" if simulated == len(runs) else "Some"
+        yield f"{which} were simulated, so the scores are no evidence of accuracy on EEG."
+    remarks = (text for run in runs if run.taken for text in run.taken.remarks)
+    yield from dict.fromkeys(text for text in remarks if text.endswith(_NO_IMAGERY))
+    yield from _read(runs)
+    classes = dict.fromkeys(in_words(run.classes) for run in runs)
+    yield f"The classes were {'; or '.join(classes)}."
+    yield from _channels(runs)
+    each = "In each run" if runs[1:] else "In all"
+    sizes = f"{each}, {_span([run.n_test for run in runs])} trials were scored"
+    if all(len(run.fold_accuracies) == 1 and not run.days and run.n_train for run in runs):
+        sizes += f", after training on {_span([run.n_train for run in runs])} others"
+    yield f"{sizes}."
+    yield _dropped(runs)
 
 
 def _in_some(texts: Sequence[str]) -> list[str]:
@@ -190,132 +210,136 @@ def _continuing(sentence: str) -> str:
     return sentence if is_abbreviation else sentence[0].lower() + sentence[1:]
 
 
-def _analysis(record: Record, name: str) -> str:
-    if name not in record.get("analyses", ()):
+def _analysis(run: StoredResults, name: str) -> str:
+    if name not in run.analyses:
         return ""
     if name != "artefacts":
         return _ANALYSES[name]
-    if "artefact_checks" not in record:
+    if run.artefact_checks is None:
         return f"Checks on artefacts were tried, and {filenames.ANALYSES} has those that ran."
-    checks = record["artefact_checks"]
-    bands = in_words(check for check in checks if check != "pattern")
+    bands = in_words(check for check in run.artefact_checks if check != "pattern")
     ran = [f"the class was decoded {bands}"] if bands else []
-    if "pattern" in checks:
+    if "pattern" in run.artefact_checks:
         ran.append("the most telling CSP pattern [@haufe2014] was located")
     return f"As a check on artefacts, {', and '.join(ran)}." if ran else ""
 
 
-def _uncertainty(records: Sequence[Record]) -> list[str]:
-    """Of cued runs. The first release took all trials as independent."""
-    counts = [record.get("n_independent", record["n_test"]) for record in records]
+def _chance_is_adjusted(run: StoredResults) -> bool:
+    sizes = [sum(row) for row in run.confusion]
+    return not all(sizes) and not math.isclose(run.chance, max(sizes) / run.n_test)
+
+
+def _uncertainty(runs: Runs) -> Iterator[str]:
+    """Of cued runs."""
     basis = "which takes trials as independent"
-    if any(count < record["n_test"] for count, record in zip(counts, records, strict=True)):
+    if any(run.n_independent < run.n_test for run in runs):
+        counts = _span([run.n_independent for run in runs])
         basis = (
-            f"for an effective number of independent trials ({_span(counts)}), which allows for "
+            f"for an effective number of independent trials ({counts}), which allows for "
             "cross-validation and for the order of the classes"
         )
-    found = [
-        f"An accuracy's 95% interval is Wilson's [@wilson1927], {basis}.",
-        "Chance is the share of the commonest class.",
-    ]
-    if any(not any(row) for r in records if "n_independent" in r for row in r["confusion"]):
-        found[1] = "Chance allows for the classes that the scored trials lacked."
-    return found
+    yield f"An accuracy's 95% interval is Wilson's [@wilson1927], {basis}."
+    if any(map(_chance_is_adjusted, runs)):
+        yield "Chance allows for the classes that the scored trials lacked."
+    else:
+        yield "Chance is the share of the commonest class."
 
 
-def _statistics(records: Sequence[Record]) -> list[str]:
-    paced = [record for record in records if record.get("commands")]
-    cued = [record for record in records if not record.get("commands")]
-    found = _uncertainty(cued) if cued else []
-    found += dict.fromkeys(
-        commands.TESTED if len(record["classes"]) > 2 else commands.TESTED_ALONE for record in paced
+def _statistics(runs: Runs) -> Iterator[str]:
+    if cued := [run for run in runs if not run.commands]:
+        yield from _uncertainty(cued)
+    yield from dict.fromkeys(
+        _HITS_TESTED if len(run.classes) > 2 else _LONE_HITS_TESTED for run in runs if run.commands
     )
-    if tests := [record["permutations"] for record in records if record.get("permutations")]:
-        whole = ", keeping blocks of one class whole" if any(t["blocks"] for t in tests) else ""
-        some = f" of {len(tests)} of the runs" if len(tests) < len(records) else ""
-        found.append(
-            f"In a permutation test [@ojala2010]{some}, labels were shuffled within runs "
-            f"{_span([test['count'] for test in tests])} times{whole}, and the whole procedure was "
+    if tests := [run.permutations for run in runs if run.permutations]:
+        whole = ", keeping blocks of one class whole" if any(t.blocks for t in tests) else ""
+        where = f" of {len(tests)} of the runs" if len(tests) < len(runs) else ""
+        yield (
+            f"In a permutation test [@ojala2010]{where}, labels were shuffled within runs "
+            f"{_span([test.count for test in tests])} times{whole}, and the whole procedure was "
             "repeated each time; the real labels counted as one arrangement [@phipson2010]."
         )
     for name in (*_ANALYSES, "artefacts"):
-        found += _in_some([_analysis(record, name) for record in records])
-    return found
+        yield from _in_some([_analysis(run, name) for run in runs])
 
 
-def _software(records: Sequence[Record]) -> str:
+def _software(runs: Runs) -> str:
     def version(name: str) -> str:
-        return in_words(dict.fromkeys(str(record["versions"].get(name)) for record in records))
+        return in_words(dict.fromkeys(str(run.versions.get(name)) for run in runs))
 
-    devices = in_words(dict.fromkeys(str(r.get("device", "cpu")).upper() for r in records))
-    seeds = list(dict.fromkeys(record["config"].get("seed") for record in records))
+    devices = in_words(dict.fromkeys(run.device.upper() for run in runs))
+    seeds = list(dict.fromkeys(run.config.get("seed") for run in runs))
     return (
         f"Everything was computed by bcinet {version('bcinet')} on Python {version('python')}, "
         f"with PyTorch {version('torch')} [@paszke2019], Lightning {version('lightning')}, "
         f"MNE-Python {version('mne')} [@gramfort2013], NumPy {version('numpy')}, SciPy "
         f"{version('scipy')} and scikit-learn {version('scikit-learn')} (device {devices}; "
-        f"seed{'s' if seeds[1:] else ''} {_some(seeds)})."
+        f"seed{'s' if seeds[1:] else ''} {_distinct(seeds)})."
     )
 
 
-def _described(record: Record) -> dict[str, str]:
-    """Earlier releases stored no sentences."""
-    window = "{:g} to {:g} s".format(*record["decoder"]["window"])
-    return record.get("methods") or {
+def _described(run: StoredResults) -> dict[str, str]:
+    """Its sentences by topic. Earlier releases stored none."""
+    window = "{:g} to {:g} s".format(*run.metadata["window"])
+    return run.methods or {
         "window": f"The decoder read {window} after the cue; its config has the other settings.",
-        "protocol": f"The protocol was {record['protocol']}.",
+        "protocol": f"The protocol was {run.protocol}.",
     }
 
 
-def verdict(results: Record) -> str:
+def verdict(run: StoredResults | Any) -> str:
     """Whether a cued run's score is evidence of decoding."""
-    accuracy, limit = f"{results['accuracy']:.1%}", results["chance_limit"]
-    if filenames.is_above_chance(results):
-        return f"The score is above chance: {accuracy}, where luck reaches {limit:.1%}."
-    if limit is None:
+    run = StoredResults.model_validate(run)
+    accuracy, balanced = f"{run.accuracy:.1%}", f"{run.balanced_accuracy:.1%}"
+    if run.chance_limit is None:
         return f"The score of {accuracy} cannot be told from chance or drift on these trials."
-    found = f"The score is no better than chance: {accuracy}, where luck reaches {limit:.1%}."
-    if (p := results.get("permutation_p")) and p <= 0.05:
-        return f"{found} The permutation test does find the answers tied to the classes."
-    if results["chance"] > 1.2 / len(results["classes"]):
-        balanced = results["balanced_accuracy"]
-        return f"{found} The classes are uneven, and the balanced accuracy is {balanced:.1%}."
-    return f"{found} This run gives no evidence that the classes can be decoded."
+    against = f"{accuracy}, where luck reaches {run.chance_limit:.1%}"
+    if run.is_above_chance:
+        return f"The score is above chance: {against}."
+    remark = "This run gives no evidence that the classes can be decoded."
+    if run.permutation_p and run.permutation_p <= 0.05:
+        remark = "The permutation test does find the answers tied to the classes."
+    elif run.chance > 1.2 / len(run.classes):
+        remark = f"The classes are uneven, and the balanced accuracy is {balanced}."
+    return f"The score is no better than chance: {against}. {remark}"
 
 
-def _result(results: Record) -> list[str]:
-    if record := results.get("commands"):
-        return [commands.sentence(record)]
-    low, high = results["accuracy_interval"]
-    p = results.get("permutation_p")
-    found = [
-        f"The accuracy was {results['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}; chance "
-        f"{results['chance']:.1%}{f'; permutation p = {p:.2g}' if p else ''}), and kappa "
-        f"[@cohen1960] was {results['kappa']:.2f}.",
-        verdict(results),
-    ]
-    if rate := results.get("itr"):
-        found.append(
-            f"The information transfer rate [@wolpaw2002] was {rate['bits_per_trial']:.2f} bits a "
-            f"trial, or {rate['bits_per_minute']:.1f} bits a minute assuming {rate['assumption']}."
+def _result(run: StoredResults) -> Iterator[str]:
+    if run.commands:
+        yield wording.command_sentence(run.commands)
+        return
+    low, high = run.accuracy_interval
+    tested = f"; permutation p = {run.permutation_p:.2g}" if run.permutation_p else ""
+    yield (
+        f"The accuracy was {run.accuracy:.1%} (95% interval {low:.1%} to {high:.1%}; chance "
+        f"{run.chance:.1%}{tested}), and kappa [@cohen1960] was {run.kappa:.2f}."
+    )
+    yield verdict(run)
+    if rate := run.itr:
+        yield (
+            f"The information transfer rate [@wolpaw2002] was {rate.bits_per_trial:.2f} bits a "
+            f"trial, or {rate.bits_per_minute:.1f} bits a minute assuming {rate.assumption}."
         )
-    return found
 
 
-def of_run(results: Record) -> list[str]:
+def _chosen(run: StoredResults) -> Iterator[str]:
+    """What one run settled for itself, which a sweep leaves to its jobs."""
+    if run.search and run.search.winner:
+        winner = in_words(f"{key} {value}" for key, value in run.search.winner.items())
+        yield f"On all the training trials, the search chose {winner}."
+    if run.days:
+        order = dict.fromkeys(name for day in run.days for name in (*day.trained_on, day.day))
+        scored = in_words(day.day for day in run.days)
+        yield f"Of the days {in_words(order)}, in that order, the run scored {scored}."
+    if run.ssa_removed is not None:
+        yield f"The final decoder's SSA removed {counted(run.ssa_removed, 'source')}."
+
+
+def of_run(run: StoredResults | Any) -> list[str]:
     """The paragraphs: the method, and the result."""
-    chosen = []
-    if (search := results["search"]) and search["winner"]:
-        winner = in_words(f"{key} {value}" for key, value in search["winner"].items())
-        chosen.append(f"On all the training trials, the search chose {winner}.")
-    if days := results.get("days"):
-        order = dict.fromkeys(name for day in days for name in (*day["trained_on"], day["day"]))
-        scored = in_words(day["day"] for day in days)
-        chosen.append(f"Of the days {in_words(order)}, in that order, the run scored {scored}.")
-    if (removed := results.get("ssa_removed")) is not None:
-        chosen.append(f"The final decoder's SSA removed {counted(removed, 'source')}.")
-    method = [*_data([results]), *_described(results).values(), *chosen, *_statistics([results])]
-    return [" ".join([*method, _software([results])]), " ".join(_result(results))]
+    run = StoredResults.model_validate(run)
+    method = [*_data([run]), *_described(run).values(), *_chosen(run), *_statistics([run])]
+    return [" ".join([*method, _software([run])]), " ".join(_result(run))]
 
 
 def _folded(versions: Sequence[str]) -> str:
@@ -329,13 +353,11 @@ def _folded(versions: Sequence[str]) -> str:
     return " ".join(in_words(words, "or") for words in columns)
 
 
-def _merged(sweep: "Sweep", topic: str) -> str:
-    """A topic's sentence. Where runs differ in it, each version goes by the keys that decide it."""
-    rows = [
-        (sweep.values[setting], _described(run.record).get(topic, ""))
-        for run, (_, setting) in zip(sweep.runs, sweep.places, strict=True)
-        if not run.error
-    ]
+def _merged(sweep: "Sweep", rows: Sequence[tuple[tuple[str, ...], str]]) -> str:
+    """A topic's sentence, from each run's setting and its version of the sentence.
+
+    Where the versions differ, each goes by the keys that decide it.
+    """
     versions = Counter(text for _, text in rows)
     if len(versions) == 1:
         return rows[0][1]
@@ -347,16 +369,16 @@ def _merged(sweep: "Sweep", topic: str) -> str:
         if folded := _folded(list(versions)):
             return folded
         worded = []
-        for text in list(filter(None, versions))[:_MOST_NAMED]:
-            cells = [values for values, own in pairs if own == text]
+        for version in list(filter(None, versions))[:_MOST_NAMED]:
+            cells = [values for values, text in pairs if text == version]
             # Of the deciding keys, those that this version does not hold at all their values.
-            sets = [dict.fromkeys(column) for column in zip(*cells, strict=True)]
+            held = [dict.fromkeys(column) for column in zip(*cells, strict=True)]
             told = [
-                f"{key}={in_words(own, 'or')}"
-                for key, own in zip(keys, sets, strict=True)
-                if len(own) < len(sweep.levels(key))
+                f"{key}={in_words(levels, 'or')}"
+                for key, levels in zip(keys, held, strict=True)
+                if len(levels) < len(sweep.levels(key))
             ]
-            worded.append(f"With {in_words(told or keys)}, {_continuing(text)}")
+            worded.append(f"With {in_words(told or keys)}, {_continuing(version)}")
         break
     else:
         # It depends on the subject, as a window that is cut to fit does.
@@ -366,39 +388,43 @@ def _merged(sweep: "Sweep", topic: str) -> str:
     return " ".join(worded)
 
 
-def of_sweep(sweep: "Sweep", gaps: Sequence[str], answers: Sequence[str]) -> list[str]:
-    """The paragraphs: any `gaps` in the sweep, the method, the comparison, and its `answers`."""
-    if not (records := [run.record for run in sweep.finished]):
-        return []
+def _decoders(sweep: "Sweep", runs: Runs) -> Iterator[str]:
+    """The runs' own sentences, merged topic by topic."""
+    described = list(map(_described, runs))
     topics: list[str] = []
-    for own in dict.fromkeys(tuple(_described(record)) for record in records):
+    for order in dict.fromkeys(map(tuple, described)):
         # A topic that some runs lack keeps its place among the others.
-        for number, topic in enumerate(own):
+        for number, topic in enumerate(order):
             if topic not in topics:
-                topics.insert(topics.index(own[number - 1]) + 1 if number else 0, topic)
-    merged = (_merged(sweep, topic) for topic in topics if topic != FITTED)
-    method = [*_data(records), *merged, *_statistics(records)]
-    if FITTED in topics:
-        method.append("Each job's own methods.md says what its final decoder learnt.")
-    compared = []
+                topics.insert(topics.index(order[number - 1]) + 1 if number else 0, topic)
+    pairs = list(zip(sweep.values_of_results, described, strict=True))
+    for topic in topics:
+        if topic != FITTED:
+            yield _merged(sweep, [(values, texts.get(topic, "")) for values, texts in pairs])
+
+
+def _comparison(sweep: "Sweep") -> Iterator[str]:
     if sweep.keys:
         tried = zip(sweep.keys, zip(*sweep.values, strict=True), strict=True)
-        varied = in_words(f"{key} ({_some(values)})" for key, values in tried)
-        compared.append(f"The sweep varied {varied}, in {counted(len(sweep.runs), 'run')}.")
-    if any(len({run.seed for run in runs}) > 1 for runs in sweep.cells.values()):
-        compared.append("Accuracies were averaged over seeds.")
-    scores_of_each = Counter(subject for subject, _ in sweep.cells).values()
-    if sum(count > 1 for count in scores_of_each) > 1 and not sweep.is_sampled:
-        compared.append(
-            "A key's main effect is the difference in accuracy between one of its values and its "
-            "first, averaged over the other keys within each subject. It was tested by a two-sided "
-            "paired t-test over subjects, with Holm's correction [@holm1979] over all the main "
-            "effects; its 95% interval is uncorrected, and its size is Cohen's d for pairs. Any "
-            "band around a curve is a within-subject interval [@morey2008]."
-        )
-    compared.append(sweep.choice)
-    paragraphs = gaps, [*method, _software(records)], compared, answers
-    return list(filter(None, (" ".join(filter(None, own)) for own in paragraphs)))
+        varied = in_words(f"{key} ({_distinct(values)})" for key, values in tried)
+        yield f"The sweep varied {varied}, in {counted(len(sweep.runs), 'run')}."
+    if sweep.has_several_seeds:
+        yield "Accuracies were averaged over seeds."
+    scores_of_each = np.isfinite(sweep.accuracy).sum(1)
+    if (scores_of_each > 1).sum() > 1 and not sweep.is_sampled:
+        yield _MAIN_EFFECTS
+    yield sweep.choice
+
+
+def of_sweep(sweep: "Sweep", gaps: Sequence[str], answers: Sequence[str]) -> list[str]:
+    """The paragraphs: any `gaps` in the sweep, the method, the comparison, and its `answers`."""
+    if not (runs := sweep.results):
+        return []
+    method = [*_data(runs), *_decoders(sweep, runs), *_statistics(runs)]
+    if any(FITTED in run.methods for run in runs):
+        method.append("Each job's own methods.md says what its final decoder learnt.")
+    paragraphs = gaps, [*method, _software(runs)], _comparison(sweep), answers
+    return list(filter(None, (" ".join(filter(None, texts)) for texts in paragraphs)))
 
 
 def _escaped(text: str) -> str:
@@ -407,9 +433,9 @@ def _escaped(text: str) -> str:
     return " ".join(text.replace("://", r"\://").split())
 
 
-def caveats_of_run(results: Record) -> list[str]:
-    found = [*results.get("unwritten", {}).values(), *results.get("warnings", ())]
-    return list(dict.fromkeys([*found, *results.get("notes", ())]))
+def caveats_of_run(run: StoredResults | Any) -> list[str]:
+    run = StoredResults.model_validate(run)
+    return list(dict.fromkeys([*run.unwritten.values(), *run.warnings, *run.notes]))
 
 
 def write(paragraphs: Sequence[str], caveats: Sequence[str], folder: Path) -> None:
@@ -423,5 +449,5 @@ def write(paragraphs: Sequence[str], caveats: Sequence[str], folder: Path) -> No
     (folder / filenames.METHODS).write_text(text + "\n", encoding="utf-8")
 
 
-def write_run(results: Record, folder: Path) -> None:
-    write(of_run(results), caveats_of_run(results), folder)
+def write_run(run: StoredResults | Any, folder: Path) -> None:
+    write(of_run(run), caveats_of_run(run), folder)

@@ -7,10 +7,10 @@ the fitted decoder, its folds and its searches. `[@key]` cites `references.yaml`
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import product
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -25,29 +25,19 @@ from bcinet.io.units import VOLTS
 from bcinet.layers.selection import CRITERION_WORDS
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Front, Member, picked_by
-from bcinet.optimizers.base import decay_of
 from bcinet.parts import Part, dotted_name, is_built_in
 from bcinet.pipeline.search_space import search_space
 from bcinet.report import methods
-from bcinet.storage import filenames, read_json, records
+from bcinet.storage.records import StoredResults
 from bcinet.training.fitted import Fitted
 from bcinet.training.heads import build_optimizer
 from bcinet.training.members import distinct_members
 from bcinet.training.plan import MemberPlan, make_plan
 from bcinet.training.unfitted import Pipeline, StoredDecoder
-from bcinet.transfer.target import UNLABELLED_TRIALS
+from bcinet.transfer import target
 
-# Lightning's arguments that change what is learnt.
-_OF_TRAINER = (
-    *("max_steps", "min_steps", "min_epochs", "max_time", "limit_train_batches", "overfit_batches"),
-    *("fast_dev_run", "gradient_clip_val", "accumulate_grad_batches", "precision", "devices"),
-)
-_DESCENTS = {
-    "adam": "Adam [@kingma2015]",
-    "adamw": "AdamW [@loshchilov2019]",
-    "sgd": "stochastic gradient descent",
-}
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
+_EVOLVED = ("region", "band", "window")
 _MOST_CANDIDATES = 6
 _MOST_FEATURES = 24
 # What a search's cell holds beside the keys that were searched.
@@ -104,39 +94,10 @@ def _head(pipeline: Pipeline, member: Member, searched: Sequence[str]) -> str:
 
 def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole: bool) -> str:
     """With `whole`, the layers before the head were trained too."""
-    if pipeline.optimizer.is_plug_in:
-        return f"by {_own_class(pipeline.optimizer)}"
-    own = build_optimizer(pipeline)
-    epochs = getattr(own, "trainer", {}).get("max_epochs", own.epochs)
-    step = "generation" if pipeline.optimizer.name == "Genetic" else "epoch"
-    length = f"a searched number of {step}s" if "epochs" in searched else counted(epochs, step)
-    length = f"at most {length}" if getattr(own, "patience", None) else length
-    loss = "squared error" if own.loss == "squared" else "cross-entropy"
-    decay = f"a weight decay of {decay_of(member.head, own.weight_decay):g}"
-    if pipeline.optimizer.name == "Genetic":
-        fitness = "accuracy" if own.fitness == "accuracy" else f"the {loss}"
-        first = {"statistics": "class statistics", "random": "random weights"}
-        return (
-            f"by a genetic algorithm [@gad2024] for {length} of {own.population} "
-            f"genomes, which started from {first.get(own.start, 'a network trained by backprop')}, "
-            f"with {fitness} as fitness and {decay}"
-        )
-    details = [f"a learning rate of {own.lr:g}", decay, f"batches of {own.batch_size}"]
-    details += [f"a momentum of {own.momentum:g}"] if own.method == "sgd" else []
-    if own.scheduler:
-        details.append(
-            f"a {own.scheduler if isinstance(own.scheduler, str) else 'custom'} schedule"
-        )
-    if own.patience:
-        details.append(
-            f"a stop after {counted(own.patience, 'epoch')} without a gain on "
-            f"{own.validation:.0%} of the training trials"
-        )
-    if pipeline.augment and whole:
-        details.append(f"{pipeline.augment} extra sets of trials, recombined from segments")
-    details += [f"{key} = {own.trainer[key]}" for key in _OF_TRAINER if key in own.trainer]
-    method = _DESCENTS.get(own.method, own.method)
-    return f"on the {loss} by {method} for {length}, with {in_words(details)}"
+    facts = {"head": member.head, "searched": searched, "augment": pipeline.augment if whole else 0}
+    part = pipeline.optimizer
+    optimizer = build_optimizer(pipeline) if declared(part.factory, "describe") else None
+    return _phrase(optimizer, part, "by {}", **facts)
 
 
 def _selection(pipeline: Pipeline, member: Member) -> str:
@@ -160,7 +121,7 @@ def _selects(member: Member) -> bool:
     return not isinstance(member.front.select, nn.Identity)
 
 
-def _signal(spec: RunSpec, metadata: dict[str, Any]) -> str:
+def _signal(spec: RunSpec, metadata: dict[str, Any]) -> Iterator[str]:
     steps = []
     if rate := spec.dataset.resample:
         steps.append(f"resampled to {rate:g} Hz")
@@ -169,16 +130,16 @@ def _signal(spec: RunSpec, metadata: dict[str, Any]) -> str:
         steps.append(f"re-referenced to {to}")
     if (notch := metadata["notch"]) and notch < metadata["sfreq"] / 2:
         steps.append(f"notched at {notch:g} Hz")
-    found = [f"Signals were {in_words(steps)}."] if steps else []
+    if steps:
+        yield f"Signals were {in_words(steps)}."
     if step := spec.dataset.step:
-        found.append(
+        yield (
             f"Each cue's block gave a trial every {step:g} s, whose start stands for its cue, so "
             "the trials of a block are not independent."
         )
     if limit := spec.dataset.reject_above:
         unit = "µV" if metadata["unit"] in VOLTS else "of the file's units"
-        found.append(f"Trials that swung by more than {limit:g} {unit} were rejected.")
-    return " ".join(found)
+        yield f"Trials that swung by more than {limit:g} {unit} were rejected."
 
 
 def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
@@ -212,22 +173,24 @@ def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
     return f"{text} Every step was fitted on training trials only."
 
 
-def _tried(search: Search) -> list[dict[str, list[Any]]]:
+def _shown(key: str, candidates: Iterable[Any]) -> list[str]:
+    return list(dict.fromkeys(str(describe(key, v)) for v in candidates if v is not None))
+
+
+def _tried(search: Search) -> list[dict[str, list[str]]]:
     """For each stage that had a choice, the values that it scored of each key that varied."""
-    stages: dict[int, dict[str, dict[Any, Any]]] = defaultdict(lambda: defaultdict(dict))
+    stages: dict[int, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for block in search.blocks:
         axes = {key: [value] for key, value in block.fixed.items()} | block.grid._asdict()
         for key in (key for key in axes if key not in _OF_GENOMES):
-            stages[block.stage][key] |= {repr(v): v for v in axes[key] if v is not None}
-    varied = (
-        {key: list(values.values()) for key, values in stage.items() if len(values) > 1}
-        for stage in stages.values()
-    )
+            stages[block.stage][key] += axes[key]
+    shown = ({key: _shown(key, values) for key, values in s.items()} for s in stages.values())
+    varied = ({key: values for key, values in stage.items() if values[1:]} for stage in shown)
     return list(filter(None, varied))
 
 
-def _axis(key: str, candidates: Sequence[Any] = ()) -> str:
-    name, shown = _SEARCHED.get(key, key), [str(describe(key, value)) for value in candidates]
+def _axis(key: str, shown: Sequence[str] = ()) -> str:
+    name = _SEARCHED.get(key, key)
     if len(shown) > _MOST_CANDIDATES:
         return f"{name} (among {len(shown)} values, from {shown[0]} to {shown[-1]})"
     return f"{name} (among {in_words(shown)})" if shown[1:] else name
@@ -246,11 +209,11 @@ def _search(spec: RunSpec, partition: Partition, outcome: Outcome) -> str:
         )
         if proxy := search.blocks[0].fixed.get("proxy"):
             how += f", which {proxy} scored,"
-        if gridded := [key for key in tried if key not in ("region", "band", "window")]:
+        if gridded := [key for key in tried if key not in _EVOLVED]:
             how += f" and then a grid search for the {in_words(map(_axis, gridded))},"
         # Genomes draw from the candidates, and need not meet them all.
         axes = fitting_axes(space, partition.train)
-        tried |= {k: list(axes.get(k, ())) for k in ("region", "band", "window") if k in tried}
+        tried |= {key: _shown(key, axes.get(key, ())) for key in _EVOLVED if key in tried}
     each = ""
     if partition.test is None:
         each = " Each fold made its own choice, and a value given above is the final decoder's."
@@ -261,8 +224,8 @@ def _search(spec: RunSpec, partition: Partition, outcome: Outcome) -> str:
     )
 
 
-def _sentence(template: str, found: str) -> str:
-    return template.format(found) if found else ""
+def _sentence(template: str, words: str) -> str:
+    return template.format(words) if words else ""
 
 
 def _seconds(window: Sequence[float]) -> str:
@@ -336,7 +299,7 @@ def _tuned(plan: MemberPlan, member: Member) -> str:
         "feature layers": [branch.feature for branch in branches],
         "classifier": [member.head],
     }
-    return in_words(name for name, own in layers.items() if any(map(_has_parameters, own)))
+    return in_words(name for name, group in layers.items() if any(map(_has_parameters, group)))
 
 
 def _described_members(fitted: Fitted, partition: Partition) -> list[tuple[MemberPlan, Member]]:
@@ -434,10 +397,6 @@ def _pipelines(
     }
 
 
-def _short(path: str | Path) -> str:
-    return PurePath(*PurePath(path).parts[-2:]).as_posix()
-
-
 def _class_name(layer: Any) -> str:
     """A layer whose class cannot be imported stays as TorchScript."""
     name = getattr(layer, "original_name", type(layer).__name__)
@@ -458,10 +417,9 @@ def _earlier_data(start: StoredDecoder) -> str:
     text += f" in {counted(files, 'file')}" if files else ""
     text += ", some or all of them simulated" if start.metadata.get("simulated") else ""
     with suppress(InputError, OSError):
-        results = read_json(start.path.with_name(filenames.RESULTS))
-        is_sound = not next(records.results_faults(results), None)
+        results = StoredResults.read(start.path.parent)
         facts = ("trained_on", "level", "channels", "classes")
-        if is_sound and all(results["decoder"].get(k) == start.metadata.get(k) for k in facts):
+        if all(results.metadata.get(key) == start.metadata.get(key) for key in facts):
             text += f", last in a run on {methods.source([results])}"
     return text
 
@@ -481,12 +439,12 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
         f"{_each(map(_stored_head, members), joint)} as the classifier",
     ]
     who = f"Its {len(members)} members" if members[1:] else "It"
-    training = _UPDATED
+    path, training = PurePath(*unfitted.init.path.parts[-2:]).as_posix(), _UPDATED
     if not unfitted.updates:
         training = f"It was trained further {_training(unfitted.members[0], members[0], (), True)}."
     return {
         "start": (
-            f"The start was the stored decoder {_short(unfitted.init.path)}, which had learnt from "
+            f"The start was the stored decoder {path}, which had learnt from "
             f"{_earlier_data(unfitted.init)}."
         ),
         "head": f"{who} had {in_words(filter(None, layers))}.",
@@ -497,62 +455,6 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
         "window": f"The decoder read {_seconds(fitted.window)} after the cue.",
         "training": training,
     }
-
-
-def _pooled(fitted: Fitted, count: int) -> str:
-    """How the `count` members learnt from the pool, and whether each has a twin."""
-    unfitted, members = fitted.unfitted, list(fitted.decoder.members)
-    assert unfitted.transfer
-    if not unfitted.transfer.labelled:
-        return "The decoder was fitted on the other people's aligned trials alone."
-    text = "The decoder was fitted on their aligned trials, pooled with the training trials."
-    if any(member.is_network for member in unfitted.members):
-        text = (
-            "The network was trained on the other people's aligned trials, and fine-tuned on the "
-            "training trials for a third of the epochs, at a third of the learning rate."
-        )
-    if len(members) == count:
-        return f"{text} The training trials were too few for a decoder of their own."
-    return (
-        f"{text} A second decoder learnt from the training trials alone, and those trials set the "
-        "weights with which the logits of the two were added."
-    )
-
-
-def _transfer(fitted: Fitted, count: int, files: Sequence[str]) -> str:
-    transfer, transferred = fitted.unfitted.transfer, fitted.transferred
-    assert transfer
-    assert transferred
-    record = transferred.record
-    people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
-    if transfer.source and transfer.source.path:
-        people += f" through the stored prior {_short(transfer.source.path)}"
-    elif files:
-        people += f" in {listing(map(_short, files))}"
-    also = "also " if transfer.labelled else ""
-    simulated = ", some or all of them simulated" if record["simulated"] else ""
-    shared = f" ({in_words(record['channels'])})" if record["own_channels"] else ""
-    is_prior = record["method"] == "prior"
-    texts = [
-        f"The decoder {also}learnt from {people}{simulated}, on the classes and the channels in "
-        f"common{shared}.",
-        "Each day of each person was aligned on its own mean covariance "
-        + ("[@zanini2018]." if is_prior else "[@he2020]."),
-    ]
-    if is_prior:
-        texts.append("A ridge regression on the other people gave the prior.")
-        if transfer.labelled:
-            texts.append("The trust in it was set from the training trials.")
-        if not all(plan.pipeline.takes_a_prior for plan in transferred.plans):
-            texts.append("Members without tangent features learnt from the training trials alone.")
-    else:
-        texts.append(_pooled(fitted, count))
-    if not transfer.labelled and not transfer.stand_ins:
-        texts.append(
-            f"At most the scored person's first {UNLABELLED_TRIALS} training trials served to "
-            "align them, without their labels."
-        )
-    return " ".join(texts)
 
 
 def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
@@ -589,21 +491,21 @@ def sentences(
     names = [partition.train.channels[index] for index in fitted.decoder.montage.kept]
     search = outcome.searches.get(FINAL)
     searched = [key for stage in _tried(search) for key in stage] if search else []
-    found = {"signal": _signal(spec, metadata)}
+    topics = {"signal": " ".join(_signal(spec, metadata))}
     if unfitted.init:
-        found |= _continued(fitted, names)
+        topics |= _continued(fitted, names)
     else:
         pairs = _described_members(fitted, partition)
-        found |= _pipelines(fitted, pairs, names, searched)
+        topics |= _pipelines(fitted, pairs, names, searched)
         if fitted.transferred:
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
-            found["transfer"] = _transfer(fitted, len(pairs), files)
+            topics["transfer"] = target.describe(fitted, len(pairs), files)
     if metadata["adaptive"]:
         what = _each(
             _words(member.front.recentre) for member in fitted.decoder.members
         ).capitalize()
-        found["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
-    found["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
-    found["search"] = _search(spec, partition, outcome)
-    found[methods.FITTED] = _fitted(fitted, names, searched)
-    return {topic: sentence for topic, sentence in found.items() if sentence}
+        topics["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
+    topics["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
+    topics["search"] = _search(spec, partition, outcome)
+    topics[methods.FITTED] = _fitted(fitted, names, searched)
+    return {topic: sentence for topic, sentence in topics.items() if sentence}
