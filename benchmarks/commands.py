@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bcinet.report import commands
+from bcinet.report.wording import COMMAND_COLUMNS, command_cells
+from bcinet.storage.records import CommandCounts
 
 TRAIN = Path(__file__).parent.parent / "train.py"
 
@@ -29,12 +30,12 @@ def _total(records: list[dict[str, Any]]) -> list[str]:
     names = ("trials", "hits", "wrong", "missed", "false", "rest_minutes")
     sums = {name: sum(record[name] for record in records) for name in names}
     rate = sums["false"] / sums["rest_minutes"]
-    return commands.cells(sums | {"false_per_minute": rate, "median_delay": None})
+    return command_cells(CommandCounts(**sums, false_per_minute=rate, median_delay=None))
 
 
 def run(folder: Path, seeds: int) -> None:
     """The decoder draws nothing at random, so one seed serves."""
-    columns = ["subject", *commands.COLUMNS, "above chance", "seconds"]
+    columns = ["subject", *COMMAND_COLUMNS, "above chance", "seconds"]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     of_physionet = []
     for name, keys in _runs(folder.absolute()):
@@ -48,8 +49,9 @@ def run(folder: Path, seeds: int) -> None:
             record = json.loads(Path(out, "results.json").read_text())["commands"]
         of_physionet += [record] if name.startswith("physionet") else []
         above = "yes" if record["above_chance"] else "no"
+        cells = command_cells(CommandCounts(**record))
         print(
-            f"| {name} | {' | '.join(commands.cells(record))} | {above} | {seconds:.0f} |",
+            f"| {name} | {' | '.join(cells)} | {above} | {seconds:.0f} |",
             flush=True,
         )
     print(f"| physionet, all | {' | '.join(_total(of_physionet))} | | |")

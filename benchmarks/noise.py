@@ -13,7 +13,6 @@ from bcinet import progress
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
 from bcinet.evaluation.partition import evaluate, prepare
-from bcinet.storage.filenames import is_above_chance
 
 RUNS = 200
 RATE, CHANNELS = 128, ["FC3", "FC4", "C3", "Cz", "C4", "CP3", "CP4", "Pz"]
@@ -68,17 +67,18 @@ def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
             "cross_session": {"dataset.train": names, "dataset.days": "each"},
             "loso": {"dataset.train": str(Path(folder, "${subject}" + ending)), "subject": "0"},
         }
-        keys = keys | by_protocol[protocol]
-        spec = compose({"dataset": "files", "protocol": protocol, "head": "lda"} | keys)
-        data_set = open_data_set(spec)
-        return evaluate(spec, prepare(spec, data_set, "0")).scores()
+        # Only the scores are wanted, so nothing is exported.
+        spec = compose(
+            {"dataset": "files", "protocol": protocol, "head": "lda"} | keys | by_protocol[protocol]
+        )
+        return evaluate(spec, prepare(spec, open_data_set(spec), "0")).scores()
 
 
 def rates(design: str, protocol: str, runs: int = RUNS) -> tuple[float, float]:
     """The shares of runs whose interval covers 50%, and whose score is called above chance."""
-    found = [scores(design, protocol, seed) for seed in range(runs)]
-    covered = [low <= 0.5 <= high for low, high in (run["accuracy_interval"] for run in found)]
-    claimed = list(map(is_above_chance, found))
+    scored = [scores(design, protocol, seed) for seed in range(runs)]
+    covered = [low <= 0.5 <= high for low, high in (run["accuracy_interval"] for run in scored)]
+    claimed = [run["accuracy"] > (run["chance_limit"] or 1) for run in scored]
     return float(np.mean(covered)), float(np.mean(claimed))
 
 

@@ -33,6 +33,8 @@ class Optimizer(Protocol):
         """
 
 
+parse_epochs = values.whole(0, 10**6)
+parse_decay = values.limited(values.number(0), 10**6)
 parse_method = values.one_of("adam", "adamw", "sgd")
 
 
@@ -202,11 +204,11 @@ class PaddedSets:
 class DescentOptions:
     """What both loops of gradient descent read. `Backprop` describes each."""
 
-    epochs: int = checked(values.whole(0), 100)
+    epochs: int = checked(parse_epochs, 100)
     method: str = checked(parse_method, "adam")
-    lr: float = checked(values.positive, 0.01)
+    lr: float = checked(values.limited(values.positive, 1000), 0.01)
     momentum: float = checked(values.fraction, 0.9)
-    weight_decay: float | None = checked(values.number(0))
+    weight_decay: float | None = checked(parse_decay)
     loss: str = checked(parse_loss, "cross_entropy")
     batch_size: int = checked(values.whole(), 32)
     patience: int | None = checked(values.whole(0))

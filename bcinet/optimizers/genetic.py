@@ -22,6 +22,8 @@ from bcinet.optimizers.base import (
     TrainingSet,
     check_trainable,
     decay_of,
+    parse_decay,
+    parse_epochs,
     parse_loss,
     trainable,
     trial_losses,
@@ -279,16 +281,16 @@ class Genetic:
     True
     """
 
-    epochs: int = checked(values.whole(0), 100)
-    population: int = checked(values.whole(2), 50)
-    elite: int = checked(values.whole(0), 2)
+    epochs: int = checked(parse_epochs, 100)
+    population: int = checked(values.whole(2, 100_000), 50)
+    elite: int = checked(values.whole(0, 100_000), 2)
     newcomers: float = checked(values.fraction, 0.1)
     crossover: float = checked(values.fraction, 0.9)
     mutation: float = checked(values.fraction, 0.1)
-    mutation_scale: float = checked(values.number(0), 0.3)
+    mutation_scale: float = checked(values.limited(values.number(0), 1000), 0.3)
     fitness: str = checked(values.one_of("loss", "accuracy"), "loss")
     loss: str = checked(parse_loss, "cross_entropy")
-    weight_decay: float | None = checked(values.number(0))
+    weight_decay: float | None = checked(parse_decay)
     start: str = checked(values.one_of(*_STARTS), "statistics")
     seed: int = 0
 

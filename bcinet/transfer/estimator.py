@@ -14,12 +14,13 @@ from bcinet.training.plan import wanted_extent
 from bcinet.training.unfitted import Unfitted
 from bcinet.transfer import priors
 from bcinet.transfer.sources import Group, Person
+from bcinet.trials import Trials
 from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of
 from bcinet.trials.cutting import shared_classes
 
 _FORMS = (
-    "transfer takes one prior.pt, other people's files, or a list with each person's Epochs or "
-    "pair (X, y)."
+    "transfer takes one prior.pt, other people's files, or a list with each person's Trials, "
+    "Epochs or pair (X, y)."
 )
 
 
@@ -53,7 +54,10 @@ def event_names(X: Any, labels: Any) -> tuple[str, ...]:
 def as_person(
     number: int, given: Any, options: DatasetOptions, layout: Layout, by_name: bool
 ) -> Person:
-    """Another person's Epochs, or their X and y. `by_name` prefers Epochs' names to numbers."""
+    """Another person's `Trials`, Epochs, or X and y. `by_name` prefers Epochs' names to numbers."""
+    name = f"person {number}"
+    if isinstance(given, Trials):
+        return Person(name, lambda _: given, strict=False)
     X, y = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
     if y is None and not hasattr(X, "events"):
         raise InputError(f"{_FORMS} Item {number} of it is a {type(given).__name__}.")
@@ -68,7 +72,7 @@ def as_person(
         raise InputError(f"Person {number} of transfer cannot be used. {error}") from error
     names = event_names(X, labels) if by_name else ()
     trials = replace(trials, y=indices, classes=names or tuple(map(str, classes)))
-    return Person(f"person {number}", lambda _: trials, strict=False)
+    return Person(name, lambda _: trials, strict=False)
 
 
 def note_other_lengths(transfer: Any, n_times: int) -> None:

@@ -106,6 +106,10 @@ class Group:
     def files(self) -> list[Path]:
         return [file for person in self.people for file in person.files]
 
+    def joined_by(self, people: Sequence[Person]) -> "Group":
+        """A group for a prior, which has no target to keep apart."""
+        return Group([*self.people, *people], self.options, simulated=self.simulated)
+
     def keep_apart(self, target: Sequence[Trials], digests: Iterable[str] = ()) -> None:
         """Each person is compared with the target as they are read."""
         self.own = list(target)

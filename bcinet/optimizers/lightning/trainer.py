@@ -5,7 +5,7 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,17 +30,18 @@ _SPAWNING = {
     "ddp_find_unused_parameters_true": "ddp_spawn_find_unused_parameters_true",
     "ddp_find_unused_parameters_false": "ddp_spawn_find_unused_parameters_false",
 }
-# Trainer arguments that Lightning reads only once it trains.
+# Trainer arguments that Lightning reads only once it trains, or does not bound.
 _PARSERS = {
-    "max_epochs": values.whole(-1),
+    "max_epochs": values.whole(-1, 10**6),
     "max_steps": values.whole(-1),
-    "min_epochs": values.whole(0),
+    "min_epochs": values.whole(0, 10**6),
     "min_steps": values.whole(0),
     "accumulate_grad_batches": values.whole(),
     "check_val_every_n_epoch": values.whole(),
     "log_every_n_steps": values.whole(0),
     "num_sanity_val_steps": values.whole(-1),
-    "gradient_clip_val": values.number(0),
+    "devices": values.limited(values.anything, 256),
+    "gradient_clip_val": values.number(0, 1e30),
 }
 
 
@@ -125,6 +126,23 @@ def needs_validation(options: DescentOptions) -> bool:
     )
 
 
+def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of `trainer`, which are passed on to Lightning's Trainer."""
+    known = [f"trainer.{name}" for name in inspect.signature(Trainer).parameters]
+    checked = dict(arguments)
+    for name, value in arguments.items():
+        if (key := f"trainer.{name}") not in known:
+            raise InputError(
+                f"There is no key {key}.{suggestion(key, known)} The keys of trainer are the "
+                "arguments of Lightning's Trainer."
+            )
+        if name in _PARSERS and value is not None:
+            checked[name] = _PARSERS[name](key, value)
+    if isinstance(limit := arguments.get("max_time"), int | float):
+        raise InputError(f"trainer.max_time={limit} has no unit. Write it as DD:HH:MM:SS.")
+    return checked
+
+
 def make_trainer(
     options: DescentOptions, device: torch.device, built_in: list[Callback]
 ) -> Trainer:
@@ -142,19 +160,7 @@ def make_trainer(
     }
     if "accelerator" in options.trainer:
         arguments["devices"] = 1
-    known = inspect.signature(Trainer).parameters
-    for name in options.trainer.keys() - known.keys():
-        hint = suggestion(f"trainer.{name}", [f"trainer.{key}" for key in known])
-        raise InputError(
-            f"There is no key trainer.{name}.{hint} The keys of trainer are the arguments of "
-            "Lightning's Trainer."
-        )
-    arguments |= options.trainer
-    for name, parser in _PARSERS.items():
-        if arguments.get(name) is not None:
-            arguments[name] = parser(f"trainer.{name}", arguments[name])
-    if isinstance(limit := arguments.get("max_time"), int | float):
-        raise InputError(f"trainer.max_time={limit} has no unit. Write it as DD:HH:MM:SS.")
+    arguments |= checked_arguments(options.trainer)
     place = {"name": "logs", "version": options.name or None}
     logger = make_logger(
         "trainer.logger", arguments.get("logger", False), root_folder(options), **place
