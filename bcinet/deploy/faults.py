@@ -50,16 +50,20 @@ def _quantised_peaks(heights: np.ndarray, lengths: np.ndarray, extreme: np.ndarr
     return is_gentle & (lengths <= 3 * lengths[~extreme].max(initial=0))
 
 
+def lookback(sfreq: float) -> int:
+    """The samples before a span in which a railed stretch may have begun."""
+    return max(4, round(_RAILED * sfreq)) - 1
+
+
 class Faults:
     """Marks the faults in one stream's spans. `level` is the training signal's amplitude.
 
-    A span comes with the `lookback` samples before it, in which a railed stretch may have begun.
+    A span comes with the `lookback` samples before it.
     """
 
     def __init__(self, n_channels: int, sfreq: float, level: float) -> None:
-        self._least = max(4, round(_RAILED * sfreq))
+        self.lookback = lookback(sfreq)
         self._block = max(16, round(_DEAD * sfreq))
-        self.lookback = self._least - 1
         self._level = level
         self._low, self._high, self._usual = np.full((3, n_channels), np.nan)
 
@@ -105,7 +109,7 @@ class Faults:
         heights = row[starts]
         # Zeros pad a signal, and are no rail.
         at_extreme = ((heights == lowest) | (heights == highest)) & (heights != 0)
-        railed = at_extreme & (lengths >= self._least)
+        railed = at_extreme & (lengths > self.lookback)
         if at_extreme[-1] and not railed[-1]:
             railed[-1] = _ends_in_a_rail(row, lengths)
         if railed.any():

@@ -8,22 +8,22 @@ import pickle
 import pickletools
 import re
 import struct
-from collections import OrderedDict
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from cachetools import LRUCache
 from torch import Tensor, nn
 
 from bcinet import storage
+from bcinet.models import jit
 from bcinet.models.decoder import Decoder
 from bcinet.parts import ORIGIN, is_built_in
 from bcinet.training.plug_ins import REFUSALS, inputs_of, name_of, plug_in_places
 
 _STRING_LITERAL = re.compile(r'"(?:[^"\\\n]|\\.)*"')
-# Far quicker than reading a pickle, and enough to tell that most hold no path.
-_MAYBE_PATH = re.compile(rb"/[\w.]|[A-Za-z]:\\|\\\\\w")
+_OF_EVERY_MODULE = frozenset(vars(nn.Module())) - {"training"}
 
 
 def _is_local_path(text: str) -> bool:
@@ -34,8 +34,10 @@ def _is_local_path(text: str) -> bool:
     return os.path.exists(Path(*path.parts[:2]))  # noqa: PTH110
 
 
-def _without_folders(text: str) -> str:
+def without_folders(text: str) -> str:
     """A path as its file's name. Other text, such as JSON or code, has its literals treated so."""
+    if "/" not in text and "\\" not in text:
+        return text
     if _is_local_path(text):
         return "" if os.path.isdir(text) else Path(text).name  # noqa: PTH112
 
@@ -44,7 +46,7 @@ def _without_folders(text: str) -> str:
             value = json.loads(match[0])
         except ValueError:
             return match[0]
-        return json.dumps(_without_folders(value)) if _is_local_path(value) else match[0]
+        return json.dumps(without_folders(value)) if _is_local_path(value) else match[0]
 
     return _STRING_LITERAL.sub(literal, text)
 
@@ -53,7 +55,7 @@ def _pickle_without_folders(content: bytes) -> bytes:
     """TorchScript's pickles have no frames or offsets, so a string may change its length."""
     pieces, done = [], 0
     for opcode, text, start in pickletools.genops(content):
-        if opcode.name == "BINUNICODE" and (short := _without_folders(str(text))) != text:
+        if opcode.name == "BINUNICODE" and (short := without_folders(str(text))) != text:
             assert start is not None
             (length,) = struct.unpack_from("<I", content, start + 1)
             encoded = short.encode()
@@ -63,32 +65,18 @@ def _pickle_without_folders(content: bytes) -> bytes:
     return b"".join([*pieces, content[done:]])
 
 
-def clean_torchscript(content: bytes) -> bytes:
+def _members(module: Any, may_hold_paths: bool) -> dict[str, bytes]:
     """Without the debug records, and without the folders of paths that a user's layer was given."""
-    members = {k: v for k, v in storage.unpack(content).items() if not k.endswith(".debug_pkl")}
-    for name, member in members.items():
-        if name.endswith(".pkl") and _MAYBE_PATH.search(member):
-            members[name] = _pickle_without_folders(member)
-        elif name.endswith(".py") and _MAYBE_PATH.search(member):
-            members[name] = _without_folders(member.decode()).encode()
-    return storage.pack(members)
-
-
-def clean_program(program: torch.export.ExportedProgram) -> None:
-    """Remove each node's stack trace."""
-    for module in program.graph_module.modules():
-        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
-            node.meta.pop("stack_trace", None)
-
-
-def clean_onnx(message: Any) -> None:
-    """Remove the exporter's remarks from a model's protobuf, at any depth."""
-    for field, value in message.ListFields():
-        if field.name in ("metadata_props", "doc_string"):
-            message.ClearField(field.name)
-        elif field.message_type:
-            for inner in [value] if hasattr(value, "ListFields") else value:
-                clean_onnx(inner)
+    members = {}
+    for path, content in storage.unpack(jit.save(module)).items():
+        name = path.partition("/")[2]
+        if may_hold_paths and name.endswith(".pkl"):
+            members[name] = _pickle_without_folders(content)
+        elif may_hold_paths and name.endswith(".py"):
+            members[name] = without_folders(content.decode()).encode()
+        elif not name.endswith(".debug_pkl"):
+            members[name] = content
+    return members
 
 
 # What hands a tensor's values to Python, where a trace cannot follow them.
@@ -131,10 +119,10 @@ class _ValueWatcher(torch.overrides.TorchFunctionMode):
     ) -> Any:
         result, name = function(*args, **(kwargs or {})), getattr(function, "__name__", "")
         given = _tensors([args, list((kwargs or {}).values())])
-        if not any(own.untyped_storage().data_ptr() in self._from_x for own in given):
+        if not any(tensor.untyped_storage().data_ptr() in self._from_x for tensor in given):
             return result
-        for own in _tensors(args[0] if name == "__setitem__" else result):
-            self._from_x[own.untyped_storage().data_ptr()] = own
+        for tensor in _tensors(args[0] if name == "__setitem__" else result):
+            self._from_x[tensor.untyped_storage().data_ptr()] = tensor
         if name in _TO_BOOL or name in _TO_NUMBERS:
             self.reads.append(name)
             return not result if len(self.reads) - 1 == self._flip else result
@@ -182,7 +170,7 @@ class Traced(nn.Module):
         super().__init__()
         for module in layer.modules():
             _hide_failing_properties(module)
-        self.layer = torch.jit.trace(layer, example, check_trace=False)
+        self.layer = jit.trace(layer, example)
         self.one_by_one = len(example) == 1
         setattr(self, ORIGIN, getattr(layer, ORIGIN, ""))
 
@@ -192,6 +180,13 @@ class Traced(nn.Module):
         return self.layer(x)
 
 
+def untraced(layer: Any) -> tuple[str, nn.Module]:
+    """The name of a layer's class, and the module that holds its state."""
+    name = layer.original_name if jit.is_compiled(layer) else type(layer).__name__
+    is_wrapper = name == Traced.__name__ and hasattr(layer, "one_by_one")
+    return untraced(layer.layer) if is_wrapper else (name, layer)
+
+
 def _scriptable(layer: nn.Module, x: Tensor) -> nn.Module:
     """The layer's trace, or the layer itself if only its compiled source can keep its branches."""
     if not _reads_values(layer, x):
@@ -199,7 +194,7 @@ def _scriptable(layer: nn.Module, x: Tensor) -> nn.Module:
         if _holds_for_other_sizes(traced, layer, x):
             return traced
     try:
-        torch.jit.script(layer)
+        jit.script(layer)
     except Exception as error:
         raise ValueError(
             f"{name_of(layer)} reads its input's values in Python and cannot be compiled, and a "
@@ -219,14 +214,12 @@ def with_traced_plug_ins(decoder: Decoder, x: Tensor) -> Decoder:
     return decoder
 
 
-_KEPT = 16
-_MODULES_OWN = frozenset(vars(nn.Module())) - {"training"}
-_templates: OrderedDict[Hashable, Any] = OrderedDict()
-
-
-def _state(layer: nn.Module) -> dict[str, Any]:
-    plain = {name: value for name, value in vars(layer).items() if name not in _MODULES_OWN}
-    return plain | layer._parameters | layer._buffers
+def state_of(layer: nn.Module) -> dict[str, Any]:
+    """A layer's attributes, parameters and buffers, without its children's."""
+    state = {name: value for name, value in vars(layer).items() if name not in _OF_EVERY_MODULE}
+    state.update(layer.named_parameters(recurse=False, remove_duplicate=False))
+    state.update(layer.named_buffers(recurse=False, remove_duplicate=False))
+    return state
 
 
 def _kind(value: Any) -> Any:
@@ -248,22 +241,42 @@ def _structure(model: nn.Module) -> tuple[Any, ...] | None:
         is_plain = is_built_in(kind) and not hasattr(kind, "__constants__")
         if not is_plain and kind not in (nn.Identity, nn.ModuleList):
             return None
-    return tuple((name, type(layer), _kind(_state(layer))) for name, layer in layers.items())
+    return tuple((name, type(layer), _kind(state_of(layer))) for name, layer in layers.items())
 
 
-def scripted(model: nn.Module) -> Any:
-    """As `torch.jit.script`, but the result holds only until the next call."""
-    if (structure := _structure(model)) is None:
-        return torch.jit.script(model)
-    if (template := _templates.pop(structure, None)) is None:
-        template = torch.jit.script(model)
-    else:
-        copies = dict(template.named_modules(remove_duplicate=False))
+class Compiled(NamedTuple):
+    """A model as a TorchScript `module`, and the `members` of its archive by name."""
+
+    module: Any
+    members: dict[str, bytes]
+    structure: Hashable
+
+    def _code(self) -> dict[str, bytes]:
+        return {name: content for name, content in self.members.items() if name.endswith(".py")}
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether an archive with this very code has been reloaded and found right."""
+        return self.structure in _templates and _templates[self.structure]._code() == self._code()
+
+    def keep(self) -> None:
+        """Call it once the archive has been reloaded and found right."""
+        if self.structure:
+            _templates[self.structure] = self
+
+
+_templates: LRUCache[Hashable, Compiled] = LRUCache(16)
+
+
+def compiled(model: nn.Module) -> Compiled:
+    """A kept module of the same structure only gets new values, so it holds until the next call."""
+    if (structure := _structure(model)) in _templates:
+        module = _templates[structure].module
+        copies = dict(module.named_modules(remove_duplicate=False))
         for name, layer in model.named_modules(remove_duplicate=False):
-            for attribute, value in _state(layer).items():
-                if copies[name]._c.hasattr(attribute):
+            for attribute, value in state_of(layer).items():
+                if hasattr(copies[name], attribute):
                     setattr(copies[name], attribute, value)
-    _templates[structure] = template
-    if len(_templates) > _KEPT:
-        _templates.popitem(last=False)
-    return template
+    else:
+        module = jit.script(model)
+    return Compiled(module, _members(module, may_hold_paths=structure is None), structure)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bcinet.deploy.saved import SavedDecoder
+from bcinet.deploy.loading import SavedDecoder
 from bcinet.errors import InputError, listing, one_line
 from bcinet.io.readers import sample_hashes
 from bcinet.io.recording import SIMULATED

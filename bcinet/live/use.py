@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bcinet.deploy.saved import SavedDecoder
+from bcinet.deploy.loading import decoder_file
 from bcinet.live.decoding import Decoding
 from bcinet.live.lsl import Outlets
 from bcinet.live.training import score_of
@@ -90,7 +90,7 @@ _LISTED = 8
 
 class Use:
     def __init__(self, path: Path, threshold: float | None, rng: random.Random) -> None:
-        self.file = SavedDecoder.find(path).absolute()
+        self.file = decoder_file(path).absolute()
         self.decoder = CommandDecoder(self.file, threshold=threshold)
         self.decoding, self.movements = Decoding(self.decoder), self.decoder.classes[:-1]
         self.game, self._score = Game(self.movements, rng), score_of(self.file.parent)

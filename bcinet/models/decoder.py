@@ -4,7 +4,7 @@ Adaptation passes a state from trial to trial. It is one flat tensor, empty with
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,9 +12,11 @@ from torch import Tensor, nn
 
 from bcinet.functional.linalg import widen
 from bcinet.functional.spectral import unit_factors
-from bcinet.layers import SSA, CausalFilter
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop, Decimate, Pick
 from bcinet.layers.recentre import Realign, Recentre, Unadapted
+from bcinet.layers.state import declared
+from bcinet.models import jit
+from bcinet.storage import migrate
 
 
 def picked_by(pick: nn.Module) -> list[int] | slice:
@@ -38,17 +40,17 @@ def _layers_with(attribute: str, members: Any) -> Iterator[tuple[np.ndarray, Any
 
 def _before_preprocessing(attribute: str, scaler: ChannelScaler, members: Any) -> np.ndarray:
     """(rows, kept channels)."""
-    found = []
+    by_layer = []
     for rows, front, branch in _layers_with(attribute, members):
         in_region = np.eye(len(scaler.kept))[picked_by(front.pick)]
         if isinstance(front.preprocess, nn.Identity):
             mixing: Any = np.eye(len(in_region))
         elif (mixing := getattr(front.preprocess, attribute, None)) is None:
             continue
-        found.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
-    if not found:
+        by_layer.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
+    if not by_layer:
         raise AttributeError(f"This decoder has no layer with {attribute}.")
-    return np.concatenate(found)
+    return np.concatenate(by_layer)
 
 
 def spatial_filters(scaler: ChannelScaler, members: Any) -> np.ndarray:
@@ -116,9 +118,15 @@ class Front(nn.Module):
 class Member(nn.Module):
     """A front and its head. `weight` is its logits' share of the decoder's."""
 
+    # Torch stores this number with a state dict.
+    _version = migrate.MEMBER_STATE
+    if TYPE_CHECKING:
+        weight: Any
+
     def __init__(self, front: Front, head: nn.Module, weight: float = 1.0) -> None:
         super().__init__()
-        self.front, self.head, self.weight = front, head, weight
+        self.front, self.head = front, head
+        self.register_buffer("weight", torch.tensor(float(weight)))
         self.state_size = front.state_size
 
     def forward(self, x: Tensor) -> Tensor:
@@ -128,17 +136,14 @@ class Member(nn.Module):
         features, state = self.front.step(x, state)
         return self.weight * self.head(features), state
 
-    # Calibration fits the weight. It goes into a state dict's metadata, since a new key would
-    # keep the first release's state dicts from loading.
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["weight"] = self.weight
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_number = name == "weight" and not isinstance(value, Tensor)
+        super().__setattr__(name, self.weight.new_tensor(value) if is_number else value)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
     ) -> None:
-        self.weight = local_metadata.get("weight", self.weight)
+        migrate.member_state(state_dict, prefix, local_metadata, self.weight)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
 
 
@@ -188,6 +193,8 @@ class Decoder(nn.Module):
         # Every release reads `montage.matrix` from a stored decoder, so the name is fixed.
         self.montage = scaler
         self.members: Any = nn.ModuleList(members)
+        for member in members:
+            member.weight = member.weight.to(scaler.matrix)
         self.n_channels, self.n_times = scaler.matrix.shape[1], n_times
         self.metadata = {}
         self.register_buffer("start", initial_state(self, scaler.matrix))
@@ -202,7 +209,7 @@ class Decoder(nn.Module):
 
     def _in_unit(self, x: Tensor) -> Tensor:
         # TorchScript does not compile this block.
-        if not torch.jit.is_scripting():  # noqa: SIM102
+        if not jit.is_scripting():  # noqa: SIM102
             if self.metadata.get("level") and x.shape[1:] == (self.n_channels, self.n_times):
                 x = x.to(self.montage.matrix.dtype)
                 read = x[:, self.montage.kept]
@@ -239,11 +246,11 @@ class Decoder(nn.Module):
 class AdaptiveDecoder(Decoder):
     """`forward` reads its trials as one sequence. `step` carries on from an earlier call."""
 
-    @torch.jit.export
+    @jit.export
     def initial_state(self) -> Tensor:
         return self.start.clone()
 
-    @torch.jit.export
+    @jit.export
     def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Probabilities and the next state. No state, or an empty one, is the initial one."""
         if state is None or state.numel() == 0:
@@ -254,7 +261,7 @@ class AdaptiveDecoder(Decoder):
 class CausalDecoder(Decoder):
     """`push` decodes a stream, and filters each of its samples once."""
 
-    @torch.jit.export
+    @jit.export
     def push(self, x: Tensor, state: list[Tensor] | None = None) -> tuple[Tensor, list[Tensor]]:
         """The probabilities (classes) after a chunk (channels, samples), and the next state.
 
@@ -302,9 +309,9 @@ class Logits(nn.Module):
 
 def can_stream(member: Member) -> bool:
     """Whether all that comes before the window's end is done sample by sample."""
-    filters = [branch.filter for branch in member.front.branches]
-    by_sample = type(member.front.preprocess) in (nn.Identity, SSA)
-    return by_sample and all(type(layer) is CausalFilter for layer in filters)
+    preprocess, branches = member.front.preprocess, member.front.branches
+    by_sample = type(preprocess) is nn.Identity or declared(preprocess, "linear")
+    return bool(by_sample) and all(declared(branch.filter, "causal") for branch in branches)
 
 
 def assemble(scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> Decoder:

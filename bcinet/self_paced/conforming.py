@@ -1,18 +1,36 @@
-"""Feeding a self-paced decoder from a signal with other channels, another rate or another unit."""
+"""Feeding a self-paced decoder from a signal with other channels, cues, rate or unit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from bcinet.errors import InputError
-from bcinet.io import units
+from bcinet.io import cues, units
 from bcinet.progress import note
 from bcinet.self_paced.decoder import Commands, Tick
 from bcinet.trials import align
-from bcinet.trials.align import rate_ratio, same_rate
 
 _OUTPUTS_AT_ONCE = 256
+# In Hz: twice the top of the beta band, and a margin.
+_LOWEST_RATE = 64
+# The seconds over which the gain is judged, and how many times the training signal's it may be.
+_GAIN_SECONDS, _GAIN = 10, 2.0
+
+
+def classes_of_cues(
+    marked: cues.Cues, metadata: Mapping[str, Any], events: dict[Any, Any] | None
+) -> dict[str, str]:
+    """The class of each code: by the `events`, or as in training, or by its name, or by a guess."""
+    events = cues.naming([marked], events)
+    known = cues.mapped(marked.codes, events or cues.naming([marked], metadata["events"]))
+    if events or known:
+        return known
+    by_name = cues.mapped(marked.codes, {name: name for name in metadata["classes"]})
+    if marked.samples is None:
+        return cues.guess([marked]) | by_name
+    return by_name or cues.guess([marked])
 
 
 class Resampler:
@@ -22,7 +40,7 @@ class Resampler:
     """
 
     def __init__(self, sfreq: float, target: float) -> None:
-        ratio = Fraction(1) if same_rate(sfreq, target) else rate_ratio(sfreq, target)
+        ratio = Fraction(1) if align.same_rate(sfreq, target) else align.rate_ratio(sfreq, target)
         self._up, self._down = ratio.numerator, ratio.denominator
         self.reset()
         if ratio == 1:
@@ -58,19 +76,13 @@ class Resampler:
         newest, phase = np.divmod(np.arange(self._given, stop) * self._down + self._half, self._up)
         self._given = stop
         windows = np.lib.stride_tricks.sliding_window_view(x, width, axis=1)
-        found = np.empty((len(x), len(phase)), np.float32)
+        outputs = np.empty((len(x), len(phase)), np.float32)
         with np.errstate(invalid="ignore", over="ignore"):
             for first in range(0, len(phase), _OUTPUTS_AT_ONCE):
-                some = slice(first, first + _OUTPUTS_AT_ONCE)
-                inputs = windows[:, newest[some] - before + 1]
-                found[:, some] = (inputs * self._phases[phase[some]]).sum(-1)
-        return found
-
-
-# In Hz: twice the top of the beta band, and a margin.
-_LOWEST_RATE = 64
-# The seconds over which the gain is judged, and how many times the training signal's it may be.
-_GAIN_SECONDS, _GAIN = 10, 2.0
+                batch = slice(first, first + _OUTPUTS_AT_ONCE)
+                inputs = windows[:, newest[batch] - before + 1]
+                outputs[:, batch] = (inputs * self._phases[phase[batch]]).sum(-1)
+        return outputs
 
 
 class Conformed:
@@ -104,7 +116,7 @@ class Conformed:
         self._gains: list[float] = []
 
     def interrupt(self, why: str, seconds: float = 0.0) -> Tick:
-        """As the decoder's own. The tick says why."""
+        """As the decoder's method. The tick says why."""
         waiting = self._resampler.waiting + self._filled * (self._factor is None)
         self._decoder.interrupt(why, seconds + waiting / self._sfreq)
         self._resampler.reset()
@@ -131,36 +143,34 @@ class Conformed:
 
     def _check(self) -> list[Tick]:
         with np.errstate(invalid="ignore", over="ignore"):
-            found = units.level(self._second, self._sfreq)
-        before, factor = self._factor, self._fitting_factor(found)
+            level = units.level(self._second, self._sfreq)
+        before, factor = self._factor, self._fitting_factor(level)
         if factor is None:
-            size = found * (before or self._stated) / self._level
+            size = level * (before or self._stated) / self._level
             why = f"the signal is {size:.2g} times the training signal, so check its unit and gain"
-            return [self.interrupt(why if found else "there is no signal")]
-        ticks = (
-            [self.interrupt("the signal's unit changed")] if before not in (None, factor) else []
-        )
+            return [self.interrupt(why if level else "there is no signal")]
+        ticks = [] if before in (None, factor) else [self.interrupt("the signal's unit changed")]
         self._factor = factor
-        self._note_gain(found * factor)
+        self._note_gain(level * factor)
         return self._decode(self._second, factor) if before is None else ticks
 
-    def _fitting_factor(self, found: float) -> float | None:
-        if not found:
+    def _fitting_factor(self, level: float) -> float | None:
+        if not level:
             return self._factor
-        if units.is_plausible(found * self._stated, self._level):
+        if units.is_plausible(level * self._stated, self._level):
             return self._stated
         if self._factor is not None:
             # An artefact must not pass for a change of unit.
-            return self._factor if units.is_plausible(found * self._factor, self._level) else None
+            return self._factor if units.is_plausible(level * self._factor, self._level) else None
         try:
-            return units.conversion(self._unit, found, self._decoder.unit, self._level, self._where)
+            return units.conversion(self._unit, level, self._decoder.unit, self._level, self._where)
         except InputError:
             return None
 
-    def _note_gain(self, found: float) -> None:
-        if len(self._gains) == _GAIN_SECONDS or not found:
+    def _note_gain(self, level: float) -> None:
+        if len(self._gains) == _GAIN_SECONDS or not level:
             return
-        self._gains.append(found / self._level)
+        self._gains.append(level / self._level)
         gain = float(np.median(self._gains))
         if len(self._gains) == _GAIN_SECONDS and not 1 / _GAIN < gain < _GAIN:
             note(

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from bcinet import values
 from bcinet.deploy.faults import Watch
-from bcinet.deploy.saved import SavedDecoder
-from bcinet.deploy.stream import StreamUnit, as_chunk
-from bcinet.devices import one_thread
+from bcinet.deploy.loading import SavedDecoder
+from bcinet.deploy.stream import Stream
+from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
+from bcinet.models import jit
 
 
 class Timing(NamedTuple):
@@ -97,32 +98,27 @@ def outage_in_words(seconds: Mapping[str, float], where: str) -> str:
     )
 
 
-class Commands:
-    """Runs a causal decoder in whole hops, so that chunks of any length give the same numbers."""
+class Commands(Stream[Tick]):
+    """Runs a causal `module` a hop at a time. It takes the signal to be in the decoder's unit."""
 
     def __init__(self, module: Any, metadata: Mapping[str, Any]) -> None:
-        self._module, self.metadata = module, metadata
-        self.channels: list[str] = list(metadata["channels"])
-        self.classes: list[str] = list(metadata["classes"])
-        self.sfreq: float = metadata["sfreq"]
-        self.unit: str = metadata["unit"]
+        self._module, self._device = module, module.montage.matrix.device
         self.threshold: float = metadata["commands"]["threshold"]
         self.timing = Timing.of(metadata["commands"])
-        self._hop, self._span = round(self.timing.hop * self.sfreq), metadata["n_times"]
-        self._device = module.montage.matrix.device
-        self.reset()
+        hop, self._span = round(self.timing.hop * metadata["sfreq"]), metadata["n_times"]
+        # A unit is judged by the latest second.
+        self._judged = min(round(metadata["sfreq"]), self._span)
+        super().__init__(metadata, first=hop, hop=hop, kept=max(hop, self._judged))
 
     @property
     def time(self) -> float:
         """The seconds of signal that have been decoded or passed over."""
-        return self._received / self.sfreq
+        return (self._due - self._hop) / self.sfreq
 
     def reset(self) -> None:
         """Forget the signal so far, and count the time from zero again."""
         self._trigger = Trigger(self.timing, self.threshold, len(self.classes))
-        self._waiting = np.zeros((len(self.channels), 0), np.float32)
-        self._received = 0
-        self.interrupt(FILLING)
+        super().reset()
 
     def interrupt(self, why: str, seconds: float = 0.0) -> None:
         """Say that the signal does not go on from where it was, as after a gap.
@@ -136,8 +132,11 @@ class Commands:
         seconds
             How much signal was passed over. The ticks' time counts it.
         """
-        self._received += self._waiting.shape[1] + round(seconds * self.sfreq)
-        self._waiting = self._waiting[:, :0]
+        self._received += round(seconds * self.sfreq)
+        self._due = self._received + self._hop
+        self._start_afresh(why)
+
+    def _start_afresh(self, why: str = FILLING) -> None:
         self._watch = Watch(self.channels, self.sfreq, self.metadata["level"])
         self._stop(why)
 
@@ -157,19 +156,11 @@ class Commands:
         chunk
             The next samples, in the decoder's channels, rate and unit.
         """
-        samples = np.concatenate([self._waiting, as_chunk(chunk, len(self.channels))], axis=1)
-        count = samples.shape[1] // self._hop
-        self._waiting = samples[:, count * self._hop :].copy()
-        if not count:
-            return []
-        # TorchScript's optimiser would pause the first decisions, and change their last digits.
-        with torch.inference_mode(), one_thread(), torch.jit.optimized_execution(False):
-            starts = range(0, count * self._hop, self._hop)
-            return [self._tick(samples[:, start : start + self._hop]) for start in starts]
+        with torch.inference_mode(), one_thread(), full_precision(self._device), jit.unoptimised():
+            return self._outcomes(chunk)
 
-    def _tick(self, hop: np.ndarray) -> Tick:
-        self._received += self._hop
-        time = self.time
+    def _decode(self, latest: np.ndarray) -> Tick:
+        time, hop = self._due / self.sfreq, latest[:, -self._hop :]
         if fault := self._watch.check(hop):
             self._stop(fault)
             return Tick(time, fault=fault)
@@ -185,15 +176,6 @@ class Commands:
         (fired,) = self._trigger.step(time, probabilities)
         command = self.classes[self._trigger.leader] if fired else None
         return Tick(time, probabilities, self._trigger.evidence, command)
-
-
-def self_paced(saved: SavedDecoder) -> SavedDecoder:
-    if not saved.metadata.get("commands"):
-        raise InputError(
-            f"{saved.path} decodes cued trials, and cannot tell imagery from rest by itself. "
-            "Train a self-paced decoder, with experiment=live."
-        )
-    return saved
 
 
 class CommandDecoder(Commands):
@@ -222,30 +204,21 @@ class CommandDecoder(Commands):
     """
 
     def __init__(self, path: str | Path, *, threshold: float | None = None) -> None:
-        saved = self_paced(SavedDecoder(path))
-        metadata = saved.metadata
+        saved = SavedDecoder(path)
+        if not (metadata := saved.metadata).get("commands"):
+            raise InputError(
+                f"{saved.path} decodes cued trials, and cannot tell imagery from rest by itself. "
+                "Train a self-paced decoder, with experiment=live."
+            )
         if threshold is not None:
             chosen = {"threshold": values.fraction("threshold", threshold)}
             metadata = metadata | {"commands": metadata["commands"] | chosen}
         super().__init__(saved.module, metadata)
 
-    def reset(self) -> None:
-        """Forget the signal so far, and count the time from zero again."""
-        super().reset()
-        self._unit = StreamUnit(self.metadata)
-        self._recent = np.zeros((len(self.channels), 0), np.float32)
-
-    def _tick(self, hop: np.ndarray) -> Tick:
+    def _decode(self, latest: np.ndarray) -> Tick:
         if self._unit.is_settled:
-            return super()._tick(hop)
-        length, factor = min(round(self.sfreq), self._span), self._unit.factor
-        self._recent = np.concatenate([self._recent, hop], axis=1)[:, -length:]
-        fault = self._unit.check(self._recent) if self._recent.shape[1] == length else None
-        if self._unit.factor != factor:
-            self._watch = Watch(self.channels, self.sfreq, self.metadata["level"])
-            self._stop(FILLING)
-        if fault:
-            self._received += self._hop
-            self._stop(fault)
-            return Tick(self.time, fault=fault)
-        return super()._tick(self._unit.converted(hop))
+            return super()._decode(latest)
+        if self._due >= self._judged and (misfit := self._misfit(latest[:, -self._judged :])):
+            self._stop(misfit)
+            return Tick(self._due / self.sfreq, fault=misfit)
+        return super()._decode(self._unit.converted(latest))

@@ -9,7 +9,6 @@ import torch
 
 from bcinet import progress
 from bcinet.config import RunSpec
-from bcinet.deploy.offline import classes_of_cues
 from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import FINAL
@@ -19,7 +18,7 @@ from bcinet.io.recording import Recording
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import fit_decoders
 from bcinet.progress import note
-from bcinet.self_paced.conforming import Conformed
+from bcinet.self_paced.conforming import Conformed, classes_of_cues
 from bcinet.self_paced.decoder import Commands, Tick, Timing, outage_in_words, outages
 from bcinet.self_paced.partition import (
     EXTENT,

@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import bcinet
 from bcinet import BCINetClassifier, InputError, StreamingDecoder, layers, storage
-from bcinet.deploy.saved import SavedDecoder
+from bcinet.deploy.loading import SavedDecoder
 from bcinet.optimizers import Backprop
 from tests.conftest import ROOT
 from tests.support import signals

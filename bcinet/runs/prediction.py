@@ -1,0 +1,355 @@
+"""Decoding recordings with a stored decoder: at their cues, in sliding windows, or as commands."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcinet.deploy.loading import SavedDecoder
+from bcinet.deploy.stream import StreamingDecoder
+from bcinet.errors import InputError, listing
+from bcinet.evaluation.metrics import Dependence, note_dependence, score
+from bcinet.io import cues, units
+from bcinet.io.channels import tidy
+from bcinet.io.opening import as_trials, classes_in_names, open_all, open_recording, retime
+from bcinet.io.options import DatasetOptions
+from bcinet.io.readers import main_file, sample_hashes
+from bcinet.io.recording import Recording
+from bcinet.io.rules import UNTIMED
+from bcinet.progress import note
+from bcinet.self_paced import fitting, scoring
+from bcinet.self_paced.conforming import classes_of_cues
+from bcinet.self_paced.decoder import CommandDecoder
+from bcinet.storage import file_hash
+from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
+from bcinet.trials.cutting import cut, reach
+from bcinet.trials.leaks import overlapping
+
+_TRIALS_AT_ONCE = 64
+_SAMPLES_AT_ONCE = 2**14
+# A file without cues is one trial if it is at most so many times as long as one.
+_TRIAL_FILE = 3
+
+
+class Predictions(NamedTuple):
+    """A table whose first column is the file, and whose last are the classes' probabilities.
+
+    `scores` is None where there are no labels, or the decoder has learnt from the trials.
+    """
+
+    columns: list[str]
+    rows: list[list[Any]]
+    scores: dict[str, Any] | None = None
+
+
+def predict(
+    path: Path,
+    files: list[Path],
+    options: DatasetOptions,
+    tables: Sequence[Path] = (),
+    *,
+    hop: float | None = None,
+    smoothing: float = 0.0,
+    threshold: float | None = None,
+    commands: bool = False,
+    reworded: Callable[[str], str] = str,
+) -> Predictions:
+    """Decode `files` with the decoder at `path`. By default, each cue gives a row.
+
+    Parameters
+    ----------
+    options, tables
+        How to read the files, and a table of cues for each.
+    hop, smoothing, threshold
+        With a `hop`, a `StreamingDecoder` with these arguments slides along each file.
+    commands
+        Replay each file through a `CommandDecoder`, with the `threshold`, and list its commands.
+    reworded
+        Is applied to the readers' remarks, which name a spec's keys.
+    """
+    decoder = SavedDecoder(path)
+    metadata = decoder.metadata
+    if metadata["simulated"]:
+        note("This decoder was trained on SIMULATED data.")
+    if metadata.get("commands") and not commands:
+        note("This decoder is self-paced: --commands gives its commands, and their score.")
+    if metadata["adaptive"]:
+        note("This decoder adapts to the recording as it goes, without its labels.")
+    slides = hop is not None and not commands
+    at_cues = not (slides or commands)
+    recordings = _open_as_in_training(files, () if slides else tables, options, metadata, at_cues)
+    for recording in recordings:
+        for remark in recording.doubts(options.events or metadata["events"] or None):
+            note(f"{recording.path.absolute().name}: {reworded(remark)}.")
+        if not commands:
+            _conform(recording, decoder)
+    if commands:
+        stream = CommandDecoder(path, threshold=threshold)
+        table = _as_commands(stream, decoder, recordings, options, files)
+    elif hop is None:
+        table = _at_cues(decoder, recordings, options, files)
+    else:
+        sliding = StreamingDecoder(path, hop=hop, smoothing=smoothing, threshold=threshold or 0.0)
+        table = _sliding(sliding, recordings)
+    return table._replace(columns=[*table.columns, *(f"p_{name}" for name in metadata["classes"])])
+
+
+def _open(
+    files: list[Path],
+    tables: Sequence[Path],
+    options: DatasetOptions,
+    metadata: dict[str, Any],
+    at_cues: bool,
+) -> list[Recording]:
+    needed = metadata["channels"]
+    if not at_cues:
+        pairs = zip_longest(files, tables)
+        return [open_recording(file, options, table, needed) for file, table in pairs]
+    recordings = open_all(files, options, list(tables), needed, metadata["classes"])
+    longest = _TRIAL_FILE * max(metadata["window"][1], metadata["n_times"] / metadata["sfreq"])
+    if all(
+        not recording.is_cut
+        and not recording.cues(options.events).codes
+        and recording.signal.shape[-1] / recording.rate <= longest
+        for recording in recordings
+    ):
+        codes = classes_in_names(files, options.events or dict.fromkeys(metadata["classes"]))
+        return [as_trials(files, codes or [""] * len(files), options, needed)]
+    return recordings
+
+
+def _open_as_in_training(
+    files: list[Path],
+    tables: Sequence[Path],
+    options: DatasetOptions,
+    metadata: dict[str, Any],
+    at_cues: bool,
+) -> list[Recording]:
+    """What training was told about its files holds for these, unless they say otherwise."""
+    options = replace(options, events=options.events or metadata["events"] or None)
+    recordings = []
+    if metadata["label"] and not options.label:
+        with suppress(InputError):
+            with_label = replace(options, label=metadata["label"])
+            recordings = _open(files, tables, with_label, metadata, at_cues)
+    recordings = recordings or _open(files, tables, options, metadata, at_cues)
+    if (tmin := metadata["file_tmin"]) is None or options.tmin is not None:
+        return recordings
+    for recording in recordings:
+        if UNTIMED in recording.remarks:
+            retime(recording, tmin)
+            recording.remarks[recording.remarks.index(UNTIMED)] = (
+                f"its trials are taken to start {tmin:g} s from the cue, as in training "
+                "(dataset.tmin)"
+            )
+        elif recording.is_cut and recording.tmin != tmin:
+            recording.remarks.append(
+                f"it says that its trials start at {recording.tmin:g} s, where training was told "
+                f"{tmin:g} s (dataset.tmin)"
+            )
+    return recordings
+
+
+def _conform(recording: Recording, decoder: SavedDecoder) -> None:
+    """Give the recording the decoder's channels and unit, in place."""
+    metadata = decoder.metadata
+    where, wanted = str(recording.path), metadata["channels"]
+    remedy = (
+        "Use a recording with the decoder's channels, or train on the shared ones "
+        "(dataset.channels)."
+    )
+    if unused := [f"{n} ({kind})" for n, kind in recording.others.items() if tidy(n) in wanted]:
+        remedy = f"Left out: {listing(unused)}. To use that anyway, list all with --channels."
+    recording.keep_channels(align.channel_positions(wanted, recording.names, where, remedy))
+    if (flat := screening.flat_channels(recording.signal) & decoder.decoded).any():
+        raise InputError(
+            f"{where} has no signal on {listing(np.array(wanted)[flat])}, which the decoder needs. "
+            "Train one on the other channels (dataset.channels)."
+        )
+    level = units.level(recording.signal, recording.rate)
+    factor = units.conversion(recording.unit, level, metadata["unit"], metadata["level"], where)
+    units.note_gain(level * factor, metadata["level"], where)
+    recording.signal = recording.signal * np.float32(factor)
+    recording.channels, recording.unit = list(wanted), metadata["unit"]
+    if not align.same_rate(recording.rate, metadata["sfreq"]):
+        note(f"{where} is resampled from {recording.rate:g} to {metadata['sfreq']:g} Hz.")
+
+
+def _has_cues(recording: Recording, decoder: SavedDecoder, events: dict[Any, Any] | None) -> bool:
+    marked = recording.cues(events or decoder.metadata["events"] or None)
+    classes = classes_of_cues(marked, decoder.metadata, events)
+    return recording.is_cut or bool(classes) or cues.HIDDEN_CUE in marked.codes
+
+
+def _cued_trials(
+    recording: Recording,
+    decoder: SavedDecoder,
+    events: dict[Any, Any] | None,
+    step: float | None,
+) -> Trials:
+    """The signal around each cue. Labels index the file's own classes, or are unlabelled."""
+    metadata = decoder.metadata
+    marked = recording.cues(events or metadata["events"] or None)
+    sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
+    stop = start + length / sfreq
+    # The extra seconds keep the resampling filter's edges out of the span.
+    extent = (math.floor(start) - 1.0, stop + 1)
+    if recording.files and not step:
+        # As in training, a margin that the files lack is mirrored in.
+        before, after = reach(recording, marked, {})
+        extent = (max(extent[0], before), max(min(extent[1], after), before + 0.1))
+    trials = cut(recording, marked, classes_of_cues(marked, metadata, events), extent, step)
+    if not len(trials) and not trials.dropped:
+        raise InputError(
+            f"{recording.path} has no cue to decode at. Its events: {cues.counted(marked.codes)}. "
+            f"Map them to {listing(metadata['classes'])} with --events, give a table of them "
+            "with --cues, or slide a window with --hop."
+        )
+    trials = align.resample(trials, sfreq)
+    low, high = metadata["window"]
+    if trials.sample(low) < 0 or trials.sample(high) > trials.x.shape[-1]:
+        raise InputError(
+            f"The decoder reads {low:g} to {high:g} s from the cue, and the trials of "
+            f"{recording.path} run from {trials.tmin:g} to {trials.tmax:.4g} s. Check --tmin, or "
+            "cut them longer."
+        )
+    unused = np.flatnonzero(~decoder.needed).tolist()
+    trials = screening.drop_damaged(trials, (low, high), strict=True, unused=unused)
+    if not len(trials):
+        raise InputError(
+            f"Every trial of {recording.path} is unusable: {trials.dropped[0].reason}. Check it "
+            "with bcinet-inspect."
+        )
+    return trials
+
+
+def _over_span(trials: Trials, start: float, length: int) -> np.ndarray:
+    first, times = trials.sample(start), trials.x.shape[-1]
+    before, after = max(0, -first), max(0, first + length - times)
+    if before or after:
+        note("The trials lack part of the filter's margin, which is mirrored in.")
+    x = np.pad(trials.x, [(0, 0), (0, 0), (before, after)], mode="reflect")
+    return x[..., first + before : first + before + length]
+
+
+def _decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
+    x = _over_span(trials, decoder.metadata["tmin"], decoder.metadata["n_times"])
+    state, chunks = None, []
+    for first in range(0, len(trials), _TRIALS_AT_ONCE):
+        probabilities, state = decoder.step(x[first : first + _TRIALS_AT_ONCE], state)
+        chunks.append(probabilities)
+    return np.concatenate(chunks)
+
+
+def _is_unseen(decoder: SavedDecoder, parts: list[Trials], files: list[Path]) -> bool:
+    """Whether a score on these trials means anything. If not, a note says why there is none."""
+    learnt = decoder.learnt()
+    count = sum(int(learnt.holds(trials).sum()) for trials in parts)
+    # A file may also hold trials that were kept for testing, and only sketches tell those apart.
+    suspects = [] if learnt.sketches else map(main_file, files)
+    seen = [f.name for f in suspects if learnt.files & {file_hash(f), *sample_hashes([f])}]
+    if count or seen:
+        what = f"{count} of these {sum(map(len, parts))} trials" if count else listing(seen)
+        note(f"The decoder was trained on {what}, so a score means nothing and none is given.")
+    return not (count or seen)
+
+
+def _at_cues(
+    decoder: SavedDecoder, recordings: list[Recording], options: DatasetOptions, files: list[Path]
+) -> Predictions:
+    classes = decoder.metadata["classes"]
+    rows, parts, answers = [], [], []
+    cued = [each for each in recordings if _has_cues(each, decoder, options.events)] or recordings
+    if len(cued) < len(recordings):
+        idle = sorted({each.path for each in recordings} - {each.path for each in cued})
+        note(f"Left out, as they have no cue to decode at: {listing(idle)}.")
+    for recording in cued:
+        trials = _cued_trials(recording, decoder, options.events, options.step)
+        where = f" of {recording.path.name}" if len(recordings) > 1 else ""
+        for reason, count in Counter(reason for _, reason in trials.dropped).items():
+            note(f"Dropped {count} of the trials{where}: {reason}.")
+        if foreign := [name for name in trials.classes if name not in classes]:
+            note(
+                f"Not scored, since the decoder knows only {listing(classes)}: {listing(foreign)} "
+                "(--events maps them)."
+            )
+        answers.append(_decode_trials(decoder, trials))
+        parts.append(trials.relabel(classes))
+        # Each trial file is one block, which is a run of its own if it gives several windows.
+        blocks = trials.run if options.step else trials.number
+        for row, answer in enumerate(answers[-1]):
+            start = float(trials.recorded[row, 0])
+            rows.append(
+                [
+                    recording.files[blocks[row]] if recording.files else recording.path,
+                    int(trials.number[row]),
+                    None if np.isinf(start) else 0.0 - start,
+                    (*trials.classes, "")[trials.y[row]],
+                    classes[answer.argmax()],
+                    *answer.tolist(),
+                ]
+            )
+    table = Predictions(["file", "trial", "time", "label", "predicted"], rows)
+    known = np.concatenate([part.y for part in parts]) != UNLABELLED
+    parts = [part.take(part.y != UNLABELLED) for part in parts]
+    if not (known.any() and _is_unseen(decoder, parts, files)):
+        return table
+    # Files of trials may be cut to different lengths.
+    span = max(part.tmin for part in parts), min(part.tmax for part in parts)
+    scored = concatenate([part.crop(*span) for part in parts])
+    dependence = Dependence.of(scored, overlapping(scored, tuple(decoder.metadata["window"])))
+    note_dependence(dependence, scored.y)
+    return table._replace(scores=score(np.concatenate(answers)[known], scored.y, dependence))
+
+
+def _sliding(stream: StreamingDecoder, recordings: list[Recording]) -> Predictions:
+    rows = []
+    for recording in recordings:
+        path, signal = recording.path, recording.signal
+        if recording.is_cut:
+            raise InputError(f"{path} holds trials that are cut already. Leave --hop out.")
+        if not align.same_rate(recording.rate, stream.sfreq):
+            signal = align.resample_signal(signal, recording.rate, stream.sfreq)
+        if signal.shape[1] < stream.metadata["n_times"]:
+            raise InputError(
+                f"{path} is shorter than the span that the decoder reads. Use a longer recording."
+            )
+        stream.reset()
+        for start in range(0, signal.shape[1], _SAMPLES_AT_ONCE):
+            chunk = signal[:, start : start + _SAMPLES_AT_ONCE]
+            for time, probabilities, label in stream.push(chunk):
+                rows.append([path, time, label or "undecided", *probabilities.tolist()])
+    return Predictions(["file", "time", "predicted"], rows)
+
+
+def _as_commands(
+    stream: CommandDecoder,
+    decoder: SavedDecoder,
+    recordings: list[Recording],
+    options: DatasetOptions,
+    files: list[Path],
+) -> Predictions:
+    rows, verdicts, parts = [], [], []
+    for recording in recordings:
+        ticks = fitting.replay(recording, stream)
+        fired = [tick for tick in ticks if tick.command]
+        meanings: list[tuple[str | None, float | None]] = [(None, None)] * len(fired)
+        if verdict := fitting.verdict(recording, stream, ticks, options.events):
+            verdicts.append(verdict[:2])
+            parts.append(verdict[2])
+            meanings = [(judged.outcome, judged.delay) for judged in verdict[1]]
+        for tick, meaning in zip(fired, meanings, strict=True):
+            probabilities = np.array(tick.probabilities).tolist()
+            rows.append([recording.path, tick.time, tick.command, *meaning, *probabilities])
+    table = Predictions(["file", "time", "command", "outcome", "delay"], rows)
+    if not (verdicts and _is_unseen(decoder, parts, files)):
+        return table
+    if names := scoring.in_blocks(verdicts):
+        note(scoring.blocked(names))
+    return table._replace(scores=scoring.counts(verdicts) | scoring.against_chance(verdicts))
