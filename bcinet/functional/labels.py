@@ -25,8 +25,8 @@ def group_means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:
     rows = torch.cat([values.reshape(len(values), -1), values.new_ones(len(values), 1)], dim=1)
     sums = torch.stack(
         [
-            rows.new_zeros(1 + n_groups, rows.shape[1]).index_add_(0, 1 + own, rows)[1:]
-            for own in groups.reshape(-1, len(values))
+            rows.new_zeros(1 + n_groups, rows.shape[1]).index_add_(0, 1 + grouping, rows)[1:]
+            for grouping in groups.reshape(-1, len(values))
         ]
     )
     means = sums[..., :-1] / sums[..., -1:].clamp_min(1)

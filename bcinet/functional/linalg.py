@@ -36,6 +36,14 @@ def eigh_in_parallel(matrices: Tensor, wide: bool = True) -> tuple[Tensor, Tenso
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
+def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
+    """A⁻¹B (..., n, k) for symmetric positive definite A (..., n, n), by Cholesky's method."""
+    if matrices.device.type == "mps":
+        solution = solve_positive(matrices.cpu().double(), right.cpu().double())
+        return solution.float().to(right.device)
+    return torch.cholesky_solve(right, torch.linalg.cholesky_ex(matrices).L)
+
+
 def mean_diagonal(matrices: Tensor) -> Tensor:
     """The trace over the size, as (..., 1, 1)."""
     return matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]

@@ -1,16 +1,17 @@
 """Closed-form linear classifiers for features x (..., trials, features)."""
 
+import torch
 from torch import Tensor
 
 from bcinet.functional.labels import class_shares, one_hot
-from bcinet.functional.linalg import eigh, widen
+from bcinet.functional.linalg import eigh, solve_positive, widen
 
 
-def _ledoit_wolf(residuals: Tensor, count: Tensor) -> Tensor:
-    """The shrinkage (..., 1, 1) of Ledoit and Wolf (2004) for centred rows."""
-    size = residuals.shape[-1]
-    gram = residuals @ residuals.mT if size > residuals.shape[-2] else residuals.mT @ residuals
-    norms = residuals.square().sum(-1, keepdim=True)
+def _ledoit_wolf(gram: Tensor, norms: Tensor, count: Tensor, size: int) -> Tensor:
+    """The shrinkage (..., 1, 1) of Ledoit and Wolf (2004), for `count` centred rows of a `size`.
+
+    `gram` is either of the rows' Gram matrices, and `norms` their squared norms (..., rows, 1).
+    """
     energy = gram.square().sum((-2, -1), keepdim=True) / count**2
     noise = (norms.square().sum(-2, keepdim=True) / count - energy) / count
     distance = energy - (norms.sum(-2, keepdim=True) / count) ** 2 / size
@@ -27,23 +28,25 @@ def lda(x: Tensor, y: Tensor, n_classes: int, shrinkage: float | None) -> tuple[
     members = one_hot(y, n_classes, x.dtype)
     count = members.sum((-2, -1), keepdim=True)
     means = class_shares(y, n_classes, x.dtype) @ x
-    residuals = (x - members @ means) * members.sum(-1, keepdim=True)
-    amount = _ledoit_wolf(residuals, count) if shrinkage is None else count * 0 + shrinkage
-    amount = amount.clamp_min(1e-9)
-    level = residuals.square().sum((-2, -1), keepdim=True) / (count * x.shape[-1])
-    ridge = amount * level.clamp_min(1e-12)
-    rows = residuals * ((1 - amount) / count).sqrt()
-    if x.shape[-1] <= x.shape[-2]:
-        weights = means @ _inverse(rows.mT @ rows, ridge)
+    residuals = (members @ means).sub_(x).mul_(members.sum(-1, keepdim=True))
+    size, is_wide = x.shape[-1], x.shape[-1] > x.shape[-2]
+    gram = residuals @ residuals.mT if is_wide else residuals.mT @ residuals
+    norms = torch.linalg.vector_norm(residuals, dim=-1, keepdim=True).square()
+    if shrinkage is None:
+        amount = _ledoit_wolf(gram, norms, count, size).clamp_min(1e-9)
     else:
-        weights = (means - means @ rows.mT @ _inverse(rows @ rows.mT, ridge) @ rows) / ridge
+        amount = torch.full_like(count, max(shrinkage, 1e-9))
+    # The covariance is `share` times the residuals' scatter, plus `ridge` times the identity.
+    share = (1 - amount) / count
+    ridge = amount * (norms.sum(-2, keepdim=True) / (count * size)).clamp_min(1e-12)
+    shrunk = share * gram + ridge * torch.eye(gram.shape[-1], dtype=x.dtype, device=x.device)
+    if is_wide:
+        explained = solve_positive(shrunk, residuals @ means.mT).mT @ residuals
+        weights = (means - share * explained) / ridge
+    else:
+        weights = solve_positive(shrunk, means.mT).mT
     priors = members.sum(-2) / count.squeeze(-1)
     return weights, priors.clamp_min(1e-12).log() - (weights * means).sum(-1) / 2
-
-
-def _inverse(gram: Tensor, ridge: Tensor) -> Tensor:
-    values, vectors = eigh(gram)
-    return (vectors / (values.clamp_min(0).unsqueeze(-2) + ridge)) @ vectors.mT
 
 
 def trial_basis(x: Tensor) -> tuple[Tensor, Tensor]:

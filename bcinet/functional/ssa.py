@@ -28,6 +28,10 @@ _FOLLOWING = 0.5
 # A source whose power tells the classes apart at this level must drift this many times as much.
 _CLASS_LEVEL = 0.001
 _CLASS_MARGIN = 4.0
+# Of the descent: its most steps, the slope at which it ends, and the steps that L-BFGS remembers.
+_STEPS, _TOLERANCE, _MEMORY = 200, 1e-6, 8
+# The weight of the penalty that keeps a basis orthonormal.
+_STIFFNESS = 0.02
 
 
 def _scatter(deviations: Tensor) -> Tensor:
@@ -56,6 +60,19 @@ def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
     return white / gains.clamp_min(1e-12)[:, None, None]
 
 
+def _epoch_means(parts: Tensor, places: Tensor, n_epochs: int) -> Tensor:
+    """(shuffles, epochs, n, n) of parts (count, n, n) at their `places` (shuffles, count)."""
+    shuffles, count = places.shape
+    in_order = torch.empty_like(places).scatter_(1, places, torch.arange(count).expand_as(places))
+    starts = torch.arange(shuffles * n_epochs).mul(count).add(n_epochs - 1) // n_epochs
+    # It sums the rows of each epoch, where a product with a one-hot matrix would read them all.
+    means = torch.nn.functional.embedding_bag(
+        in_order.flatten().to(parts.device), parts.flatten(1), starts.to(parts.device), mode="sum"
+    )
+    sizes = starts.diff(append=torch.tensor([shuffles * count])).to(parts)
+    return means.div_(sizes[:, None]).view(shuffles, n_epochs, *parts.shape[1:])
+
+
 def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed: int) -> Tensor:
     """The subspace in which the epochs scatter more than those of shuffled trials do."""
     class_means = group_means(white, y, n_classes)
@@ -66,10 +83,9 @@ def _beyond_chance(white: Tensor, y: Tensor, n_classes: int, n_epochs: int, seed
     generator = torch.Generator().manual_seed(seed)
     orders = torch.rand(1 + _SHUFFLES, len(parts), generator=generator).argsort(stable=True)
     orders[0] = torch.arange(len(parts))
-    epochs = _epoch_numbers(len(parts), n_epochs, y.device)[orders.to(y.device)]
-    step = max(1, _VALUES_AT_ONCE // (n_epochs * max(len(parts), parts[0].numel())))
+    step = max(1, _VALUES_AT_ONCE // max(len(parts), n_epochs * parts[0].numel()))
     scatters = torch.cat(
-        [_scatter(group_means(parts, some, n_epochs)) for some in epochs.split(step)]
+        [_scatter(_epoch_means(parts, places, n_epochs)) for places in orders.split(step)]
     )
     scatters = scatters.to(white.dtype)
 
@@ -134,12 +150,6 @@ def drifting_sources(white: Tensor, y: Tensor, n_epochs: int, seed: int) -> Tens
     return basis[:, chosen]
 
 
-_STEPS = 200
-_TOLERANCE = 1e-6
-_MEMORY = 8
-_STIFFNESS = 0.02
-
-
 def _divergence(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
     """The epochs' mean KL divergence from N(0, I) in each basis (restarts, n, d), and its slope.
 
@@ -149,11 +159,12 @@ def _divergence(bases: Tensor, epochs: Tensor) -> tuple[Tensor, Tensor]:
     """
     mapped, gram = epochs @ bases.unsqueeze(1), bases.mT @ bases
     factors = torch.linalg.cholesky_ex(bases.mT.unsqueeze(1) @ mapped).L
-    own = torch.linalg.cholesky_ex(gram).L
+    gram_factor = torch.linalg.cholesky_ex(gram).L
     skew = gram - torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     logs = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1).mean(1)
-    value = own.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
-    slope = bases @ torch.cholesky_inverse(own) - (mapped @ torch.cholesky_inverse(factors)).mean(1)
+    value = gram_factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) - logs
+    of_epochs = (mapped @ torch.cholesky_inverse(factors)).mean(1)
+    slope = bases @ torch.cholesky_inverse(gram_factor) - of_epochs
     return value + _STIFFNESS * skew.square().sum((-2, -1)), slope + 4 * _STIFFNESS * bases @ skew
 
 

@@ -68,7 +68,7 @@ def _delay_map(old: Embedding, new: Embedding) -> Tensor:
     """(new, new, old, old) delays: how each pair of copies takes over the old pairs' weights."""
     ratio = old.lag / new.lag if min(old.delays, new.delays) > 1 else 1.0
     if old.delays == new.delays and abs(ratio - 1) < 0.01:
-        return torch.eye(old.delays**2).view(4 * [old.delays])
+        return torch.eye(old.delays**2).view((old.delays,) * 4)
     was, now = (torch.arange(d)[:, None] - torch.arange(d) for d in (old.delays, new.delays))
     # Only the time between two copies matters, and band-limited covariances interpolate by sinc.
     return torch.sinc(now[..., None, None] - ratio * was) / (old.delays - was.abs())
@@ -104,12 +104,12 @@ def group_ridge(gram: Tensor, sums: Tensor, sizes: Tensor, penalty: float) -> Te
     """
     gram, sums = widen(gram), widen(sums)
     factor = torch.linalg.cholesky(gram + penalty * torch.eye(len(gram), dtype=gram.dtype))
-    own = torch.cholesky_solve(sums.transpose(0, 1).flatten(1), factor)
-    own = own.unflatten(1, (len(sums), -1)).transpose(0, 1)
-    others = own.sum(0) - own
+    by_group = torch.cholesky_solve(sums.transpose(0, 1).flatten(1), factor)
+    by_group = by_group.unflatten(1, (len(sums), -1)).transpose(0, 1)
+    others = by_group.sum(0) - by_group
     power = ((others * (gram @ others)).sum((1, 2)) * sizes).sum() / sizes.sum()
     slope = (sums * others).sum() / power.clamp_min(1e-30)
-    return slope.clamp_min(0) * own.sum(0).T
+    return slope.clamp_min(0) * by_group.sum(0).T
 
 
 class Posterior(NamedTuple):

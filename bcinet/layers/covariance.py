@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from bcinet import values
 from bcinet.errors import counted
 from bcinet.functional import covariance as maths
-from bcinet.functional import csp
 from bcinet.functional.linalg import powm, shrink, widen
 from bcinet.layers.selection import Pool
 from bcinet.layers.state import Resizable, Shape, as_array, parse
@@ -200,8 +199,8 @@ class CSP(Resizable):
         """
         if self.segments > 1:
             x = x.unflatten(-3, (self.n_bands, self.segments)).mean(-3)
-        means = csp.class_covariances(x, y, self.n_classes)
-        self.directions.data, whitener = csp.solve_csp(means, self.pairs, self.shrinkage)
+        means = maths.class_covariances(x, y, self.n_classes)
+        self.directions.data, whitener = maths.solve_csp(means, self.pairs, self.shrinkage)
         self.whitener = whitener.contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -209,7 +208,7 @@ class CSP(Resizable):
         filters = self.filters()
         if self.segments > 1:
             filters = filters.repeat_interleave(self.segments, dim=-3)
-        return csp.log_variance(x, filters).flatten(-2)
+        return maths.log_variance(x, filters).flatten(-2)
 
     def filter_names(self, classes: list[str]) -> list[str]:
         """Return a name for each of a band's filters, in order.

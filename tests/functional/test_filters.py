@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from bcinet import InputError, layers
-from bcinet.functional.filters import reflected_indices
+from bcinet.functional.filters import fir_taps, reflected_indices
 from bcinet.layers.input import Crop
 
 X = np.random.default_rng(0).normal(size=(2, 3, 4000))
@@ -22,16 +22,23 @@ def run(layer, x):
     return layer(torch.tensor(x).float()).detach().numpy()
 
 
-def relative_error(found, expected):
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+def relative_error(actual, expected):
+    return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("sfreq", "margin"), [(128, 64), (250, 125), (100, 2), (999.9, 700)])
+def test_the_default_taps_are_scipys(sfreq, margin):
+    bands = np.array([(0.5, 4), (8, 30), (9, 9.5), (30, 49.9)])
+    expected = [signal.firwin(2 * margin + 1, band, pass_zero=False, fs=sfreq) for band in bands]
+    np.testing.assert_allclose(fir_taps(bands, sfreq, margin), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("kind", ["fir", "sinc"])
 def test_fir_filters_equal_scipy(kind):
-    found = run(FINITE[kind]([(8, 12), (12, 30)], 250), X)
-    for band, own in zip([(8, 12), (12, 30)], found.swapaxes(0, 1), strict=True):
+    actual = run(FINITE[kind]([(8, 12), (12, 30)], 250), X)
+    for band, filtered in zip([(8, 12), (12, 30)], actual.swapaxes(0, 1), strict=True):
         taps = signal.firwin(251, band, pass_zero=False, fs=250)
-        assert relative_error(own, signal.convolve(X, taps[None, None], "valid")) < 5e-3
+        assert relative_error(filtered, signal.convolve(X, taps[None, None], "valid")) < 5e-3
 
 
 @pytest.mark.parametrize(
@@ -93,3 +100,13 @@ def test_a_crop_mirrors_as_numpy_does(start, stop):
 def test_band_past_nyquist_is_refused():
     with pytest.raises(InputError, match="Nyquist"):
         layers.FIRFilter([(8, 64)], 128)
+
+
+@pytest.mark.parametrize("leading", [(), (5,), (2, 5)])
+def test_without_a_filter_only_each_channels_mean_is_removed(leading):
+    x = torch.randn(*leading, 3, 40)
+    x -= x.mean(-1, keepdim=True)
+    layer = layers.Unfiltered()
+    output = layer(x + torch.randn(*leading, 3, 1))
+    torch.testing.assert_close(output, x.reshape(*leading, 1, 3, 40))
+    assert layer.margin == torch.jit.script(layer).margin == 0

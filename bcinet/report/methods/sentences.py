@@ -319,7 +319,7 @@ def _pipelines(
     """`names` are the channels that the members were given."""
     unfitted, plans = fitted.unfitted, [plan for plan, _ in pairs]
     windows = [window for plan in plans for window in plan.windows]
-    # An ensemble's members each have some of the settings.
+    # An ensemble's members differ, so their options are alternatives.
     is_ensemble = len(pairs) > 1
     joint = "or" if is_ensemble else "and"
 
@@ -458,7 +458,7 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
 
 
 def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
-    """What the final decoder has learnt that a reader would otherwise take from its settings."""
+    """What the final decoder has learnt that a reader would otherwise take from its spec."""
     members, facts = list(fitted.decoder.members), []
     if members[1:]:
         weights = in_words(f"{member.weight:.2g}" for member in members)
