@@ -2,31 +2,32 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
-from torch import nn
 
-from bcinet.config import RunSpec, compose
+from bcinet.config import RunSpec, compose, limits
 from bcinet.deploy import export
+from bcinet.deploy.faults import IMPOSSIBLE
 from bcinet.deploy.provenance import inherited, provenance
 from bcinet.errors import InputError, counted, listing
-from bcinet.evaluation import partition
-from bcinet.evaluation.partition import fit_on
+from bcinet.evaluation.partition import fit_on, in_classes
 from bcinet.evaluation.search import needed_window
+from bcinet.functional.spectral import unit_factors
 from bcinet.io import channels, units
 from bcinet.pipeline import checks
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.checks import unused_keys
 from bcinet.pipeline.search_space import placed, search_space
-from bcinet.progress import collected, note
+from bcinet.progress import note
+from bcinet.runs.api import command_keys, notes_as_warnings
 from bcinet.storage.staging import staged_folder
 from bcinet.training.fitted import trainable_copy
 from bcinet.training.fold_data import FoldData
@@ -48,10 +49,8 @@ from bcinet.trials.arrays import (
     Layout,
     as_trials,
     bridged,
-    check_peaks,
     classes_of,
     in_stored_order,
-    in_unit,
     joined,
     labels_of,
     places_among,
@@ -62,6 +61,8 @@ from bcinet.trials.leaks import Learnt
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
 _KEPT_TRIALS = 32
+# Fewer trials differ too much among themselves to show another gain.
+_TRIALS_FOR_A_GAIN = 10
 _NOT_KEYS = ("sfreq", "tmin", "ch_names", "options", "transfer", "config_dir")
 _COMMAND_ONLY = (
     r"dataset(?!\.(channels|resample|notch|reference)$).*|protocol.*"
@@ -69,104 +70,121 @@ _COMMAND_ONLY = (
 )
 
 
-@contextmanager
-def _as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
-    """Python shows no log, so each note that is not among the `told` ones ends as a warning."""
-    notes = list(told)
-    with collected(notes):
-        yield notes
-    for message in notes[len(told) :]:
-        warnings.warn(message, stacklevel=4)
+def _in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarray:
+    """Trials in a decoder's unit. Each is also judged alone, as it is in a call of its own."""
+    sfreq, level = metadata["sfreq"], metadata["level"]
+    measured = units.level(x, sfreq)
+    factor = units.conversion(unit, measured, metadata["unit"], level, "X")
+    if len(x) >= _TRIALS_FOR_A_GAIN and not metadata["adaptive"]:
+        units.note_gain(measured * factor, level, "X")
+    x = x * np.float32(factor)
+    _check_peaks(x, level)
+    factors = unit_factors(torch.from_numpy(x), sfreq, level).numpy()
+    if (odd := np.flatnonzero(factors != 1)).size:
+        note(f"These trials of X seem to be in another unit, and are scaled: {listing(odd)}.")
+    return x * factors[:, None, None]
+
+
+def _check_peaks(x: np.ndarray, level: float) -> None:
+    """Such a sample's power overflows, and gives NaN or a certain answer."""
+    peaks = np.fmax(np.fmax.reduce(x, (1, 2)), -np.fmin.reduce(x, (1, 2)))
+    peaks = np.nan_to_num(peaks.astype(float))
+    if level and peaks.max() > IMPOSSIBLE * level:
+        raise InputError(
+            f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
+            f"{level:.2g}. Drop such trials first."
+        )
 
 
 class BCINetClassifier(ClassifierMixin, BaseEstimator):
     """A scikit-learn classifier of `mne.Epochs`, or of arrays (trials, channels, times).
 
-    It fits the same decoders as the command line. From `band` on, its arguments are the command's
-    keys, and None stands for a key's default.
+        It fits the same decoders as the command line. From `band` on, its arguments are the command's
+        keys, and None stands for a key's default.
 
-    Parameters
-    ----------
-    sfreq
-        An array's sampling rate in Hz. Epochs bring their own.
-    tmin
-        The first sample's time from the cue, in seconds. It is 0 for arrays unless it is given,
-        and for Epochs it replaces their own.
-    ch_names
-        An array's channel names.
-    band
-        The pass band in Hz, as `"8-30"` or `(8, 30)`, or a list of bands.
-    window
-        The seconds from the cue that are decoded, as `"0.5-3.5"` or `(0.5, 3.5)`.
-    filter
-        The band filter, such as `"fir"`, `"butterworth"` or `"none"`.
-    preprocess
-        `"none"` or `"ssa"`.
-    features
-        A feature such as `"csp"` or `"tangent"`, a class of your own, or a list of them.
-    head
-        `"mlp"`, `"rbf"`, `"lda"`, `"ridge"`, `"svm"` or `"knn"`.
-    hidden
-        An MLP's units, with a list for several layers, or an RBF's centres.
-    epochs
-        The epochs, or generations, of training.
-    optimizer
-        `"backprop"` or `"ga"`.
-    finetune
-        Whether to go on to train the band edges, the spatial filters and the head together.
-    experiment
-        A preset of many keys, such as `"best"`.
-    search
-        `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
-    adapt
-        Whether predictions follow drift in the trials, without their labels.
-    seed
-        Fixes the result on a given machine.
-    device
-        `"cpu"`, `"cuda"` or `"mps"`. `"auto"` takes CUDA if the trials are many enough to gain.
-    options
-        Any further keys, such as `{"head.kernel": "rbf"}`.
-    model
-        `"pipeline"`, `"eegnet"`, `"shallow"`, or the class of a network, or its dotted name.
-    init
-        A run's folder or a decoder to go on training from.
-    callbacks
-        `"checkpoint"`, or a list of Lightning callbacks.
-    trainer
-        Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
-    transfer
-        Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
-        or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
-        and those of Epochs by their `event_id` names where both sides have names. A pair takes
-        this estimator's `sfreq`, `tmin` and `ch_names`.
-    config_dir
-        A folder with more choices, as the command's `--config-dir`.
+        Parameters
+        ----------
+        sfreq
+            An array's sampling rate in Hz. Epochs bring their own.
+        tmin
+            The first sample's time from the cue, in seconds. It is 0 for arrays unless it is given,
+            and for Epochs it replaces their own.
+        ch_names
+            An array's channel names.
+        band
+            The pass band in Hz, as `"8-30"` or `(8, 30)`, or a list of bands.
+        window
+            The seconds from the cue that are decoded, as `"0.5-3.5"` or `(0.5, 3.5)`.
+        filter
+            The band filter, such as `"fir"`, `"butterworth"` or `"none"`.
+        preprocess
+            `"none"` or `"ssa"`.
+        features
+            A feature such as `"csp"` or `"tangent"`, a class of your own, or a list of them.
+        head
+            `"mlp"`, `"rbf"`, `"lda"`, `"ridge"`, `"svm"` or `"knn"`.
+        hidden
+            An MLP's units, with a list for several layers, or an RBF's centres.
+        epochs
+            The epochs, or generations, of training.
+        optimizer
+            `"backprop"` or `"ga"`.
+        finetune
+            Whether to go on to train the band edges, the spatial filters and the head together.
+        experiment
+            A preset of many keys, such as `"best"`.
+        search
+            `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
+        adapt
+            Whether predictions follow drift in the trials, without their labels.
+        seed
+            Fixes the result on a given machine.
+        device
+            `"cpu"`, `"cuda"` or `"mps"`. `"auto"` takes CUDA if the trials are many enough to gain.
+        options
+            Any further keys, such as `{"head.kernel": "rbf"}`.
+        model
+            `"pipeline"`, `"eegnet"`, `"shallow"`, or the class of a network, or its dotted name.
+        init
+            A run's folder or a decoder to go on training from.
+        callbacks
+            `"checkpoint"`, or a list of Lightning callbacks.
+        trainer
+            Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
+        transfer
+            Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
+            or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
+            and those of Epochs by their `event_id` names where both sides have names. A pair takes
+            this estimator's `sfreq`, `tmin` and `ch_names`.
+        config_dir
+            A folder with more choices, as the command's `--config-dir`.
 
-    Attributes
-    ----------
-    classes_
-        The labels, in the order of `predict_proba`'s columns.
-    n_features_in_
-        The number of channels that `fit` was given, which is the second axis of X. An array
-        without `ch_names` is refused if it has another number.
-    decoder_
-        The fitted torch module.
-    metadata_
-        The channels, rate and span of a trial that `decoder_` takes.
-    best_params_
-        The winner of a search.
-    notes_
-        What fitting assumed or left out, as the command would print it. Each is a warning too.
+        Attributes
+        ----------
+        classes_
+            The labels, in the order of `predict_proba`'s columns.
+        n_features_in_
+            The number of channels that `fit` was given, which is the second axis of X. An array
+            without `ch_names` is refused if it has another number.
+        decoder_
+            The fitted torch module.
+        metadata_
+            The channels, rate and span of a trial that `decoder_` takes.
+        best_params_
+            The winner of a search.
+        notes_
+            What fitting assumed or left out, as the command would print it. Each is a warning too.
 
-    Examples
-    --------
-    >>> import numpy as np
-    >>> y = np.arange(40) % 2
-    >>> X = np.random.default_rng(0).normal(size=(40, 4, 512))
-    >>> X[y == 1, 0] *= 3
-    >>> classifier = BCINetClassifier(sfreq=128, head="lda").fit(X[:30], y[:30])
-    >>> classifier.score(X[30:], y[30:])
-    1.0
+        Examples
+        --------
+        >>> import numpy as np
+    import torch
+        >>> y = np.arange(40) % 2
+        >>> X = np.random.default_rng(0).normal(size=(40, 4, 512))
+        >>> X[y == 1, 0] *= 3
+        >>> classifier = BCINetClassifier(sfreq=128, head="lda").fit(X[:30], y[:30])
+        >>> classifier.score(X[30:], y[30:])
+        1.0
     """
 
     def __init__(
@@ -212,23 +230,19 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With the decoder on the CPU, so that a pickle loads where its device is not."""
+        state = dict(super().__getstate__())
+        if hasattr(self, "decoder_") and self._fitted.unfitted.device.type != "cpu":
+            state["decoder_"] = decoder = trainable_copy(self.decoder_).cpu()
+            unfitted = replace(self._fitted.unfitted, device=torch.device("cpu"))
+            state["_fitted"] = replace(self._fitted, decoder=decoder, unfitted=unfitted)
+        return state
+
     def _keys(self) -> dict[str, Any]:
         given = self.get_params(deep=False)
         keys = {key: given[key] for key in given if given[key] is not None and key not in _NOT_KEYS}
-        if isinstance(model := keys.get("model"), nn.Module):
-            raise InputError(
-                "model takes a class, since each fit needs new weights. Give "
-                f"model={type(model).__name__}, and its arguments as options={{'model.NAME': ...}}."
-            )
-        if callable(model) or "." in str(model):
-            keys["model._target_"] = keys.pop("model")
-        if hasattr(keys.get("callbacks"), "on_fit_start"):
-            keys["callbacks"] = [keys["callbacks"]]
-        if isinstance(keys.get("callbacks"), list | tuple):
-            keys["callbacks"] = {str(n): item for n, item in enumerate(keys["callbacks"], start=1)}
-        if isinstance(keys.get("trainer"), Mapping):
-            keys["trainer"] = dict(keys["trainer"])
-        keys = {key: _plain(value) for key, value in (keys | dict(self.options or {})).items()}
+        keys = command_keys(keys | dict(self.options or {}))
         if unused := [key for key in keys if re.fullmatch(_COMMAND_ONLY, key)]:
             raise InputError(
                 f"{unused[0]} belongs to the command line. Choose, screen and split the trials "
@@ -236,14 +250,18 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             )
         return transfer_keys(self.transfer) | keys
 
+    def _layout(self) -> Layout:
+        limits.check("dataset.sfreq", self.sfreq, "sfreq")
+        limits.check("dataset.tmin", self.tmin, "tmin")
+        return Layout(self.sfreq, self.tmin, self.ch_names)
+
     def _group(self, spec: RunSpec, by_name: bool) -> Group | None:
         if not spec.transfers or spec.transfer.prior:
             return None
         people = people_in_files(spec)
         if spec.transfer.name == "others":
-            layout = Layout(self.sfreq, self.tmin, self.ch_names)
             pairs = enumerate(self.transfer, start=1)
-            people += [as_person(*pair, spec.dataset, layout, by_name) for pair in pairs]
+            people += [as_person(*pair, spec.dataset, self._layout(), by_name) for pair in pairs]
         return Group(people, spec.dataset)
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
@@ -259,7 +277,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         groups
             Each trial's run, day or subject. The folds of a search keep a group together.
         """
-        with _as_warnings() as notes:
+        with notes_as_warnings() as notes:
             self._fit(X, y, groups)
             self.notes_ = notes
         return self
@@ -282,7 +300,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         spec = spec.bound(people=self._group(spec, by_name))
         if not search_space(spec) and (unused := sorted(unused_keys(spec) & set(keys))):
             note(f"No effect on the chosen parts: {listing(unused)}.")
-        given = trials = as_trials(X, spec.dataset, Layout(self.sfreq, self.tmin, self.ch_names))
+        given = trials = as_trials(X, spec.dataset, self._layout())
         if spec.people:
             note_other_lengths(self.transfer, given.x.shape[-1])
         transfer = build_decoder(spec).transfer
@@ -300,14 +318,12 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             trials = align.pick_channels(
                 trials, spec.dataset.channels, "X", "Give their names with ch_names."
             )
-        check_peaks(trials.x, units.level(trials.x, trials.sfreq))
+        _check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, spec.dataset.resample or trials.sfreq)
         if stored := build_decoder(spec).init:
-            trials, classes = (
-                partition.in_classes(trials, stored),
-                in_stored_order(classes, stored),
-            )
+            trials = in_classes(trials, stored)
+            classes = in_stored_order(classes, stored.metadata["classes"])
         trials = without_damaged(trials, needed_window(spec, trials))
         spec = placed(spec, trials)
         names = names_to_match(build_decoder(spec), X, labels)
@@ -354,7 +370,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                     "partial_fit every class at its first call."
                 )
             return self.fit(X, labels)
-        with _as_warnings(self.notes_) as notes:
+        with notes_as_warnings(self.notes_) as notes:
             trials = self._in_layout(X)
             trials = replace(trials, y=places_among(self.classes_, labels, len(trials)))
             self._update(self._over_span(without_damaged(trials, self.metadata_["window"])))
@@ -409,7 +425,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         """The samples that the decoder takes, in its unit."""
         facts = self.metadata_
         first = trials.sample(facts["tmin"])
-        x = in_unit(trials.x[..., first : first + facts["n_times"]], trials.unit, facts)
+        x = _in_unit(trials.x[..., first : first + facts["n_times"]], trials.unit, facts)
         return replace(trials, x=x, tmin=facts["tmin"], unit=facts["unit"])
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -432,7 +448,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
 
     def _to_predict(self, X: Any) -> Trials:
         check_is_fitted(self)
-        with _as_warnings(self.notes_):
+        with notes_as_warnings(self.notes_):
             return bridged(self._in_layout(joined(X)), self.metadata_["window"])
 
     def _leak(self, trials: Trials) -> str:
@@ -447,7 +463,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         )
 
     def _probabilities(self, trials: Trials) -> np.ndarray:
-        with _as_warnings(self.notes_):
+        with notes_as_warnings(self.notes_):
             trials = self._over_span(trials)
         spanned = replace(self._fitted, span=range(trials.x.shape[-1]))
         return spanned.probabilities(trials).astype(float)
@@ -483,10 +499,3 @@ def _check_replaceable(path: Path, init: StoredDecoder | None) -> None:
     name = export.METADATA.encode()
     if not path.is_file() or (path.stat().st_size and name not in path.read_bytes()):
         raise InputError(f"{path} exists, and bcinet did not write it. Name another file.")
-
-
-def _plain(value: Any) -> Any:
-    """Grids made with NumPy hold its own numbers."""
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value

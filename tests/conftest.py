@@ -6,7 +6,9 @@ import os
 import shutil
 import socket
 import sys
+import tempfile
 from contextlib import redirect_stderr, redirect_stdout
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +17,10 @@ import torch
 from hydra._internal.hydra import Hydra
 from hypothesis import settings
 
+from bcinet import InputError
+from bcinet.config import arguments, compose
+from bcinet.config.catalog import CONF, Catalog
+from bcinet.runs import runner
 from benchmarks import loopback
 from tests.support import live, signals
 from tests.support.pretend_device import NAME, Pretend
@@ -84,8 +90,8 @@ def _mode_if_typed(hydra, config_name, overrides, compose=Hydra.get_mode):
     return compose(hydra, config_name, overrides) if is_typed else None
 
 
-def _status(monkeypatch, name, arguments):
-    monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, arguments)])
+def _status(monkeypatch, name, words):
+    monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, words)])
     monkeypatch.setattr(Hydra, "get_mode", _mode_if_typed)
     try:
         importlib.import_module(f"bcinet.cli.{name}").main()
@@ -98,9 +104,9 @@ def _status(monkeypatch, name, arguments):
 def command(monkeypatch, capsys):
     """Run `bcinet-NAME` in this process, which saves importing torch each time."""
 
-    def run(name, *arguments):
+    def run(name, *words):
         capsys.readouterr()
-        return Ended(_status(monkeypatch, name, arguments), *capsys.readouterr())
+        return Ended(_status(monkeypatch, name, words), *capsys.readouterr())
 
     return run
 
@@ -133,6 +139,43 @@ def train(command, tmp_path):
     return _runs(command, tmp_path / "run")
 
 
+def spec_of(*words):
+    """The spec of a command's words, less Hydra's own. It downloads nothing and has no page."""
+    words = ["report=false", "download=false", *map(str, words)]
+    folders = arguments.config_dirs(words)
+    keys = arguments.as_dict([word for word in words if word[0] != "-"], Catalog([CONF, *folders]))
+    return compose(keys, folders).bound(overrides=tuple(words))
+
+
+class Evaluated:
+    """Like `Run`, but `out` has only notes and warnings, and `folder` is saved at its first use."""
+
+    def __init__(self, *words):
+        self.typed = runner.run(spec_of(*words))
+        self.results = json.loads(json.dumps(self.typed.to_dict()))
+        self.probabilities = self.typed._run.outcome.probabilities.astype(float)
+        self.out = "\n".join([*self.typed.notes, *self.typed.warnings])
+
+    @cached_property
+    def folder(self):
+        self.typed.save(folder := Path(tempfile.mkdtemp(prefix="run", dir=Path.cwd())))
+        return folder
+
+    @staticmethod
+    def refused(*words):
+        """The one line with which the run is refused."""
+        with pytest.raises(InputError) as refusal:
+            runner.run(spec_of(*words))
+        assert "\n" not in str(refusal.value)
+        return str(refusal.value)
+
+
+@pytest.fixture(scope="session")
+def evaluate():
+    """As `train`, without the command, the export and the files. See `Evaluated`."""
+    return Evaluated
+
+
 @pytest.fixture(scope="session")
 def pretend():
     """Calls a function where `device="pretend"` exists. `pretend.traffic` is the last call's."""
@@ -141,17 +184,17 @@ def pretend():
     process.close()
 
 
-def _captured(name, arguments):
+def _captured(name, words):
     out, err = io.StringIO(), io.StringIO()
     with pytest.MonkeyPatch.context() as monkeypatch, redirect_stdout(out), redirect_stderr(err):
         monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
-        return Ended(_status(monkeypatch, name, arguments), out.getvalue(), err.getvalue())
+        return Ended(_status(monkeypatch, name, words), out.getvalue(), err.getvalue())
 
 
 @pytest.fixture
 def command_on_device(pretend):
     """As `command`, with `device=pretend`. Patches made by the test do not reach that process."""
-    return lambda name, *arguments: pretend(_captured, name, (*arguments, f"device={NAME}"))
+    return lambda name, *words: pretend(_captured, name, (*words, f"device={NAME}"))
 
 
 @pytest.fixture

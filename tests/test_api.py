@@ -31,10 +31,10 @@ def test_the_reference_loses_no_word_of_a_docstring():
     parts = api_reference.render().lower().split("\n### ")
     for title, entry in ENTRIES.items():
         (shown,) = (part for part in parts if part.startswith(f"`{title.lower()}`"))
-        for own in (entry, *api_reference.members(entry)):
-            written = own.source.docstring.value.lower() if own.source.docstring else ""
+        for item in (entry, *api_reference.members(entry)):
+            written = item.source.docstring.value.lower() if item.source.docstring else ""
             lost = set(re.findall(r"\w+", written)) - set(re.findall(r"\w+", shown))
-            assert lost <= {"parameters", "attributes"}, own.title
+            assert lost <= {"parameters", "attributes"}, item.title
 
 
 @pytest.mark.parametrize("title", IMPORTABLE)
@@ -42,22 +42,22 @@ def test_a_docstring_describes_each_parameter(title):
     entry = ENTRIES[title]
     assert entry.source.docstring
     described = [
-        parameter.name
+        parameter.name.lstrip("*")
         for section in api_reference.sections(entry.source)
         if section.kind.value == "parameters"
         for parameter in section.value
         if parameter.description
     ]
-    assert sorted(described) == sorted(own.name for own in api_reference.parameters(entry))
+    assert sorted(described) == sorted(given.name for given in api_reference.parameters(entry))
 
 
 @pytest.mark.parametrize("title", NOT_RUN_ELSEWHERE)
 def test_examples_run(title):
     entry = ENTRIES[title]
-    for own in (entry, *api_reference.members(entry)):
+    for item in (entry, *api_reference.members(entry)):
         # As the reference says, an example has its own name and no other.
         names = {entry.source.name: entry.value}
-        text = inspect.cleandoc(own.source.docstring.value)
-        test = doctest.DocTestParser().get_doctest(text, names, own.title, None, 0)
+        text = inspect.cleandoc(item.source.docstring.value)
+        test = doctest.DocTestParser().get_doctest(text, names, item.title, None, 0)
         report = []
         assert not doctest.DocTestRunner().run(test, out=report.append).failed, "".join(report)

@@ -13,11 +13,11 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import bcinet
-from bcinet import BCINetClassifier, InputError, StreamingDecoder
+from bcinet import BCINetClassifier, InputError, StreamingDecoder, layers
 from bcinet.evaluation import search
-from tests.support import signals
+from tests.support import pretend_device, signals
 
-TRAIN, TEST = signals.trials(0), signals.trials(1)
+TRAIN, TEST, OTHER = map(signals.trials, range(3))
 NAMES = np.array(TRAIN.classes)
 ARRAYS = {"sfreq": 128, "tmin": -0.5}
 
@@ -29,11 +29,11 @@ def epochs(trials):
     )
 
 
-def test_it_equals_the_command_line(train, small):
+def test_it_equals_the_command_line(evaluate, small):
     model = BCINetClassifier(**ARRAYS, band=(8, 14), hidden=5, options={"csp.pairs": 2}).fit(
         TRAIN.x, NAMES[TRAIN.y]
     )
-    expected = train(*small, "band=8-14", "hidden=5", "csp.pairs=2").probabilities
+    expected = evaluate(*small, "band=8-14", "hidden=5", "csp.pairs=2").probabilities
     np.testing.assert_allclose(model.predict_proba(TEST.x), expected, atol=1e-6)
     assert model.predict(TEST.x).tolist() == NAMES[expected.argmax(1)].tolist()
 
@@ -92,7 +92,8 @@ def test_a_moabb_evaluation(tmp_path, monkeypatch):
     )
     results = evaluation.process({"bcinet": make_pipeline(BCINetClassifier(head="lda"))})
     # The fake set is noise. A constant prediction would score exactly one half.
-    assert len(results) == 1 and 0 < abs(results["score"].item() - 0.5) < 0.3
+    assert len(results) == 1
+    assert 0 < abs(results["score"].item() - 0.5) < 0.3
 
 
 def test_misuse_is_named():
@@ -125,8 +126,8 @@ def test_the_files_name_chooses_the_export(tmp_path):
     model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
     model.save("a.onnx")
     x = TEST.x[..., 64 : 64 + model.metadata_["n_times"]]
-    (found,) = onnxruntime.InferenceSession("a.onnx").run(None, {"x": x})
-    np.testing.assert_allclose(found, model.predict_proba(TEST.x), atol=1e-4)
+    (exported,) = onnxruntime.InferenceSession("a.onnx").run(None, {"x": x})
+    np.testing.assert_allclose(exported, model.predict_proba(TEST.x), atol=1e-4)
     with pytest.raises(InputError, match="Tangent"):
         model.set_params(features="tangent").fit(TRAIN.x, TRAIN.y).save("b.onnx")
 
@@ -145,7 +146,8 @@ def test_continuous_targets_are_no_classes(y):
 
 def test_whole_floats_are_classes_and_the_channels_are_counted():
     model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y.astype(float))
-    assert model.classes_.tolist() == [0, 1] and model.n_features_in_ == 6
+    assert model.classes_.tolist() == [0, 1]
+    assert model.n_features_in_ == 6
 
 
 def test_a_searchs_folds_keep_groups_together(monkeypatch):
@@ -183,9 +185,28 @@ def test_a_decoders_state_dict_carries_its_calibration():
     np.testing.assert_allclose(second.predict_proba(TEST.x), first.predict_proba(TEST.x), atol=1e-6)
 
 
-def test_a_class_in_place_of_a_choice_points_to_its_key():
-    with pytest.raises(InputError, match=r"head\._target_=mine\.Head"):
-        BCINetClassifier(**ARRAYS, head="mine.Head").fit(TRAIN.x, TRAIN.y)
+def test_a_class_stands_for_a_choice():
+    named, given = (
+        BCINetClassifier(**ARRAYS, head=head).fit(TRAIN.x, TRAIN.y) for head in ("lda", layers.LDA)
+    )
+    np.testing.assert_allclose(given.predict_proba(TEST.x), named.predict_proba(TEST.x), atol=1e-6)
+
+
+def pickled_on_the_device(keys):
+    model = BCINetClassifier(**ARRAYS, **keys, device=pretend_device.NAME).fit(TRAIN.x, TRAIN.y)
+    content = pickle.dumps(model)
+    assert model.decoder_.start.device.type == pretend_device.NAME
+    return content, model.predict_proba(TEST.x)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"epochs": 2}, {"features": "tangent", "transfer": [(OTHER.x, OTHER.y)]}]
+)
+def test_a_pickle_loads_without_its_device(pretend, keys):
+    content, expected = pretend(pickled_on_the_device, keys)
+    model = pickle.loads(content)
+    np.testing.assert_allclose(model.predict_proba(TEST.x), expected, atol=1e-5)
+    model.partial_fit(TEST.x, TEST.y).save("decoder.pt")
 
 
 def test_notes_are_warnings_and_are_kept():
@@ -197,35 +218,35 @@ def test_notes_are_warnings_and_are_kept():
     assert model.set_params(hidden=None).fit(TRAIN.x, TRAIN.y).notes_ == []
 
 
-def fitted_as_its_file(own, train):
-    own.save("own-epo.fif")
-    expected = bcinet.load(train("dataset.train=own-epo.fif", "head=lda").folder)
-    model = BCINetClassifier(head="lda").fit(own)
+def fitted_as_its_file(given):
+    given.save("given-epo.fif")
+    expected = bcinet.evaluate("given-epo.fif", head="lda", protocol={"folds": 2}).decoder
+    model = BCINetClassifier(head="lda").fit(given)
     torch.testing.assert_close(model.decoder_.state_dict(), expected.state_dict())
     return model
 
 
-def test_epochs_have_their_files_projectors_and_channels(train):
+def test_epochs_have_their_files_projectors_and_channels():
     x = np.concatenate([TRAIN.x, 50 * TRAIN.x[:, :1]], axis=1) * 1e-6
     info = mne.create_info([*TRAIN.channels, "VEOG"], 128, 6 * ["eeg"] + ["eog"])
     info["bads"] = ["Oz"]
-    own = mne.EpochsArray(x, info, epochs(TRAIN).events, -0.5, {"left": 1, "right": 2})
-    model = fitted_as_its_file(own.set_eeg_reference(projection=True), train)
+    given = mne.EpochsArray(x, info, epochs(TRAIN).events, -0.5, {"left": 1, "right": 2})
+    model = fitted_as_its_file(given.set_eeg_reference(projection=True))
     assert "Not used, as they are not good EEG channels: Oz, VEOG." in model.notes_
-    assert not own.proj
-    whole, split = (model.predict_proba(given) for given in (own[:2], [own[0], own[1]]))
+    assert not given.proj
+    whole, split = (model.predict_proba(part) for part in (given[:2], [given[0], given[1]]))
     np.testing.assert_allclose(split, whole, atol=1e-5)
 
 
-def test_clipped_epochs_are_screened_as_their_file_is(train):
+def test_clipped_epochs_are_screened_as_their_file_is():
     x = TRAIN.x.copy()
     # One is clipped before the window, and one inside it.
     x[3, 0, 100:109] = x[7, 0, 300:309] = 300
-    own = epochs(replace(TRAIN, x=x))
-    model = fitted_as_its_file(own, train)
+    given = epochs(replace(TRAIN, x=x))
+    model = fitted_as_its_file(given)
     assert "Dropped 1 trial of X (7): missing or saturated samples." in model.notes_
     with pytest.warns(UserWarning, match="bridged in these trials of X: 7"):
-        assert model.score(own, TRAIN.y + 1) > 0.9
+        assert model.score(given, TRAIN.y + 1) > 0.9
 
 
 def test_save_replaces_only_a_decoder_that_is_not_its_init():

@@ -1,18 +1,18 @@
 """What a run's page shows besides scores, as plain data, so that the page can be rebuilt."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, cast
 
 import numpy as np
 import torch
-from scipy import signal
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bcinet.caching import per_object
 from bcinet.functional.covariance import covariance
-from bcinet.layers import CSP, SSA, Select
+from bcinet.layers import CSP, Select
 from bcinet.layers.input import ChannelScaler
+from bcinet.layers.state import declared
 from bcinet.models.decoder import Branch, Front, picked_by
-from bcinet.parts import is_built_in
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import chunks
 from bcinet.trials import Trials
@@ -33,6 +33,16 @@ def _unit_peaks(patterns: np.ndarray) -> np.ndarray:
     return patterns / np.take_along_axis(patterns, abs(patterns).argmax(1, keepdims=True), 1)
 
 
+def _welch(x: np.ndarray, sfreq: float, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and the power density, as from scipy.signal, which takes a second to load."""
+    frames = sliding_window_view(x, length, axis=-1)[..., :: length - length // 2, :]
+    taper = np.hanning(length + 1)[:-1]
+    bins = np.fft.rfft((frames - frames.mean(-1, keepdims=True)) * taper)
+    power = np.square(abs(bins)).mean(-2) / (sfreq * taper @ taper)
+    power[..., 1 : (length + 1) // 2] *= 2
+    return np.fft.rfftfreq(length, 1 / sfreq), power
+
+
 @per_object
 def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
     """Each class's mean spectrum, at C3 and C4 or else at the two channels that differ most."""
@@ -41,10 +51,8 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
     shown = named if len(named) == 2 else list(range(len(trials.channels)))
     decibels = []
     for label in range(len(trials.classes)):
-        of_class = x[np.flatnonzero(trials.y == label)[:_MOST_TRIALS]][:, shown].astype(float)
-        hertz, power = signal.welch(
-            of_class, trials.sfreq, nperseg=min(round(trials.sfreq), x.shape[-1])
-        )
+        of_class = x[np.ix_(np.flatnonzero(trials.y == label)[:_MOST_TRIALS], shown)].astype(float)
+        hertz, power = _welch(of_class, trials.sfreq, min(round(trials.sfreq), x.shape[-1]))
         kept = (hertz > 0) & (hertz <= _HIGHEST_HZ)
         decibels.append(10 * np.log10(power.mean(0)[:, kept] + 1e-12 * power.mean() + 1e-300))
     contrast = np.ptp(decibels, axis=0)[:, hertz[kept] >= min(7, hertz[-1])].max(-1)
@@ -61,18 +69,22 @@ def band_edges(band_filter: torch.nn.Module) -> list[list[float]]:
     return edges().tolist() if callable(edges) else []
 
 
+def _has_sources(branch: Branch) -> bool:
+    return hasattr(branch.feature, "filter_names")
+
+
 @torch.no_grad()
 def _used_sources(front: Front, x: torch.Tensor) -> dict[Branch, np.ndarray]:
     """Which of each CSP's filters (bands, filters) reach the head. `x` is a scaled trial."""
-    csps = [branch for branch in front.branches if isinstance(branch.feature, CSP)]
+    csps = [branch for branch in front.branches if _has_sources(branch)]
     if not isinstance(front.select, Select):
         return {branch: np.ones(branch.feature.directions.shape[:2], bool) for branch in csps}
     signals = front.preprocess(front.pick(x))
     widths = [branch(signals).shape[-1] for branch in front.branches]
     kept = np.isin(np.arange(sum(widths)), front.select.indices.cpu().numpy())
     return {
-        branch: own.reshape(branch.feature.n_bands, branch.feature.segments, -1).max(1)
-        for branch, own in zip(front.branches, np.split(kept, np.cumsum(widths)[:-1]), strict=True)
+        branch: mask.reshape(branch.feature.n_bands, branch.feature.segments, -1).max(1)
+        for branch, mask in zip(front.branches, np.split(kept, np.cumsum(widths)[:-1]), strict=True)
         if branch in csps
     }
 
@@ -91,7 +103,7 @@ def _sources(
     patterns, powers = [], []
     for x in inputs:
         scalp = branch.filtered(x)
-        if isinstance(front.preprocess, SSA | torch.nn.Identity):
+        if isinstance(front.preprocess, torch.nn.Identity) or declared(front.preprocess, "linear"):
             # Mixing channels commutes with the filter.
             seen = branch.pick(front.preprocess(front.pick(scalp.flatten(0, 1))))
             seen = seen.unflatten(0, scalp.shape[:2])
@@ -123,10 +135,10 @@ def _patterns(
         if used.all():
             used = used & (np.arange(used.shape[1]) % csp.pairs == 0)
         # A filter of the user's own may be built for the picked channels alone.
-        if not used.any() or not is_built_in(type(branch.filter)):
+        if not used.any() or not declared(branch.filter, "linear"):
             continue
-        own, powers = _sources(front, branch, used, inputs)
-        patterns += list(own)
+        on_scalp, powers = _sources(front, branch, used, inputs)
+        patterns += list(on_scalp)
         scores += list(_separation(powers, trials.y[rows]))
         labels = csp.filter_names(list(trials.classes))
         for band, source in np.argwhere(used):
@@ -146,13 +158,19 @@ def _patterns(
     }
 
 
-def _used_bands(front: Front, x: torch.Tensor) -> Iterator[tuple[float, ...]]:
+@per_object
+def _used_bands(
+    front: Front, scaler: ChannelScaler, span: range, trials: Trials
+) -> list[tuple[float, ...]]:
     """Less those in which selection has kept none of a CSP's sources."""
-    sources = _used_sources(front, x)
-    for branch in front.branches:
-        for number, band in enumerate(band_edges(branch.filter)):
-            if branch not in sources or sources[branch][number].any():
-                yield tuple(band)
+    (x,) = chunks(trials, np.arange(1), span, scaler.matrix.device)
+    sources = _used_sources(front, scaler(x))
+    return [
+        tuple(band)
+        for branch in front.branches
+        for number, band in enumerate(band_edges(branch.filter))
+        if branch not in sources or sources[branch][number].any()
+    ]
 
 
 def _with_ssa(fitted: Fitted) -> Front | None:
@@ -174,7 +192,7 @@ def _removed(
     """The sources that SSA removed: their patterns, and their power in the first feature's band."""
     ssa: Any = front.preprocess
     branch, filters = front.branches[0], ssa.removed_filters[:_MOST_SOURCES]
-    if not len(filters) or not is_built_in(type(branch.filter)):
+    if not len(filters) or not declared(branch.filter, "linear"):
         return None
     inputs = chunks(trials, np.arange(len(trials)), span, filters.device)
     by_chunk = [
@@ -198,11 +216,11 @@ def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
     heaviest = sorted(members, key=lambda member: -member.weight)
     fronts = [member.front for member in heaviest if member.weight > 0]
     reading, with_ssa = (scaler, fitted.span, trials), _with_ssa(fitted)
-    x = scaler(next(iter(chunks(trials, np.arange(1), fitted.span, scaler.matrix.device))))
-    with_csp = (f for f in fronts if any(isinstance(b.feature, CSP) for b in f.branches))
+    bands = {band for front in fronts for band in _used_bands(front, *reading)}
+    with_csp = (f for f in fronts if any(map(_has_sources, f.branches)))
     patterns = next(filter(None, (_patterns(front, *reading) for front in with_csp)), None)
     return {
-        "bands": _rounded(sorted({band for front in fronts for band in _used_bands(front, x)})),
+        "bands": _rounded(sorted(bands)),
         "curves": {name: _rounded(values) for name, values in fitted.curves.items() if len(values)},
         "spectra": _spectra(trials, fitted.window),
         "patterns": patterns and patterns | {"members": len(members)},

@@ -1,12 +1,10 @@
 """Scores of predictions, and what chance would have scored."""
 
 import math
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from scipy import stats
-from torchmetrics.functional import classification
 
 from bcinet.evaluation.intervals import TWO_SIDED, interval_of
 from bcinet.progress import note
@@ -20,7 +18,7 @@ _UNEVEN = 1.5
 CROSSED, _SORTED = 2, 2
 # Fewer blocks cannot show how alike the trials of one block are.
 _FEWEST_BLOCKS = 8
-_ONE_SIDED = float(stats.norm.ppf(0.95))
+_ONE_SIDED = NormalDist().inv_cdf(0.95)
 
 
 class Dependence(NamedTuple):
@@ -70,8 +68,10 @@ class Dependence(NamedTuple):
             spread = np.square(np.bincount(blocks, right - accuracy)).sum()
             share = min(1, 1 / count + spread / (sizes @ sizes * accuracy * (1 - accuracy) or 1))
         units = min(len(right), len(right) ** 2 / (sizes @ sizes) / share)
+        from scipy.special import stdtrit
+
         # Student's t allows for a variance that few blocks give.
-        allowance = (TWO_SIDED / stats.t.ppf(0.975, max(count - 1, 1))) ** 2
+        allowance = (TWO_SIDED / stdtrit(max(count - 1, 1), 0.975)) ** 2
         return float(units * allowance / self.inflation)
 
     def interval(self, right: np.ndarray) -> tuple[float, float]:
@@ -103,9 +103,20 @@ def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
         )
 
 
+def _binomial_quantile(share: float, total: int, chance: float) -> int:
+    """The fewest hits that guessing stays within in that `share` of cases."""
+    if chance >= 1:
+        return total
+    hits = np.arange(1, total + 1)
+    # The probability of each number of hits follows from that of one less.
+    ratios = np.log((total + 1 - hits) / hits * chance / (1 - chance))
+    logs = total * math.log1p(-chance) + np.r_[0, ratios.cumsum()]
+    return int(np.searchsorted(np.exp(logs).cumsum(), share))
+
+
 def chance_limit(chance: float, total: int, independent: float) -> float:
     """What guessing stays within 95 times in 100. At 1, no score can be told from it."""
-    limit = float(stats.binom.ppf(0.95, total, chance) / total)
+    limit = _binomial_quantile(0.95, total, chance) / total
     if independent < total:
         limit = max(limit, chance + _ONE_SIDED * math.sqrt(chance * (1 - chance) / independent))
     return min(limit, 1.0)
@@ -176,32 +187,41 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
     }
 
 
+def _roc_area(scores: np.ndarray, positive: np.ndarray) -> float:
+    """How often a positive trial outscores another. A tie counts half."""
+    others = np.sort(scores[~positive])
+    below, up_to = (
+        others.searchsorted(scores[positive]),
+        others.searchsorted(scores[positive], "right"),
+    )
+    return float(np.mean(below + up_to)) / (2 * len(others))
+
+
 def score(
     probabilities: np.ndarray, y: np.ndarray, dependence: Dependence | None = None
 ) -> dict[str, Any]:
-    """Each rate is the mean over the classes for which it is defined, and None if there is none."""
-    total, n_classes = probabilities.shape
-    scores, labels = torch.from_numpy(probabilities), torch.from_numpy(y)
-    predicted = torch.from_numpy(answers := probabilities.argmax(1))
-    confusion = classification.multiclass_confusion_matrix(predicted, labels, n_classes).numpy()
-    sizes, hits = confusion.sum(1), confusion.diagonal()
+    """The scores of `probabilities` (trials, classes), by their names in results.json.
+
+    Each rate is the mean over the classes for which it is defined, and None if there is none.
+    """
+    (total, n_classes), answers = probabilities.shape, probabilities.argmax(1)
+    confusion = np.bincount(y * n_classes + answers, minlength=n_classes**2).reshape(n_classes, -1)
+    sizes, named, hits = confusion.sum(1), confusion.sum(0), confusion.diagonal()
     # A class that no trial has can still be named falsely.
     present, others = np.flatnonzero(sizes), np.flatnonzero(sizes < total)
-    false_alarms = (confusion.sum(0) - hits)[others] / (total - sizes[others])
-    result: dict[str, Any] = {
-        "accuracy": int(hits.sum()) / total,
+    false_alarms = (named - hits)[others] / (total - sizes[others])
+    accuracy, kappa, roc_auc = int(hits.sum()) / total, 0.0, None
+    if len(present) > 1:
+        by_luck = int(sizes @ named) / total**2
+        kappa = (accuracy - by_luck) / (1 - by_luck)
+        roc_auc = float(np.mean([_roc_area(probabilities[:, k], y == k) for k in present]))
+    return {
+        "accuracy": accuracy,
         **_against_chance(answers, y, n_classes, dependence or Dependence()),
         "balanced_accuracy": float(np.mean(hits[present] / sizes[present])),
-        "kappa": 0.0,
-        "roc_auc": None,
+        "kappa": kappa,
+        "roc_auc": roc_auc,
         "false_positive_rate": float(false_alarms.mean()),
         "n_test": total,
         "confusion": confusion.tolist(),
     }
-    if len(present) > 1:
-        areas = [
-            classification.binary_auroc(scores[:, k], labels.eq(int(k)).long()) for k in present
-        ]
-        result["kappa"] = float(classification.multiclass_cohen_kappa(predicted, labels, n_classes))
-        result["roc_auc"] = float(np.mean(areas))
-    return result

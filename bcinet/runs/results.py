@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 from pydantic import PrivateAttr
 
@@ -29,6 +29,11 @@ class Results(StoredResults):
     Each field of `results.json` is an attribute, such as `accuracy`, `chance_limit`, `confusion`
     and `notes`. The file's field `decoder` is `metadata` here. `to_dict` gives them as plain data.
 
+    Parameters
+    ----------
+    **data
+        The fields, which `evaluate` fills in.
+
     Attributes
     ----------
     decoder
@@ -44,22 +49,8 @@ class Results(StoredResults):
     >>> figure = results.plot("confusion")
     """
 
-    # None where a sweep has found the run in its folder.
+    # None where a sweep has `reused` the run in its folder.
     _run: Scored | None = PrivateAttr(None)
-
-    @classmethod
-    def of(cls, run: Scored, facts: Mapping[str, Any]) -> Self:
-        """Of a run that has just been scored. `facts` are the fields that were known before."""
-        spec, partition, outcome = run.spec, run.partition, run.outcome
-        results = cls(**record.fields_of(spec, partition, outcome, facts))
-        results._run = run
-        with files.spared(filenames.METHODS, results):
-            results.methods = sentences.sentences(spec, partition, outcome, results.metadata)
-            if spec.self_paced:
-                from bcinet.self_paced.results import reworded
-
-                results.methods = reworded(results.methods, partition, outcome)
-        return results
 
     # Transitional, for the commands.
     def __getitem__(self, name: str) -> Any:
@@ -76,7 +67,6 @@ class Results(StoredResults):
 
     @property
     def reused(self) -> bool:
-        """Whether a sweep found the run in its folder, and did not make it again."""
         return self._run is None
 
     @property
@@ -100,21 +90,11 @@ class Results(StoredResults):
         files.check(path, run.spec, run.partition)
         run.export(self)
         files.write(path, run, self)
-        self.check_complete(path)
+        check_complete(self, path)
 
     def plot(self, name: str) -> "Figure":
         """A matplotlib figure of the run's page, such as `"roc"`. An unknown name lists them."""
         raise InputError(f"{name}{suggestion(name, [])}")
-
-    def check_complete(self, folder: Path | None) -> None:
-        """Raise if a step or a file could not be made."""
-        if not (why := self.why_unwritten):
-            return
-        place = "this error's results"
-        if folder:
-            place = f"{folder}: {listing([filenames.RESULTS, *self.files])}"
-        rest = f"The rest of the run, whose accuracy is {self.accuracy:.1%}, is in {place}."
-        raise IncompleteRunError(f"{why} {rest}", self)
 
 
 class IncompleteRunError(InputError):
@@ -123,3 +103,28 @@ class IncompleteRunError(InputError):
     def __init__(self, message: str, results: Results) -> None:
         super().__init__(message)
         self.results: Any = results
+
+
+def results_of(run: Scored, facts: Mapping[str, Any]) -> Results:
+    """Of a run that has just been scored. `facts` are the fields that were known before."""
+    spec, partition, outcome = run.spec, run.partition, run.outcome
+    results = Results(**record.fields_of(spec, partition, outcome, facts))
+    results._run = run
+    with files.spared(filenames.METHODS, results):
+        results.methods = sentences.sentences(spec, partition, outcome, results.metadata)
+        if spec.self_paced:
+            from bcinet.self_paced.results import reworded
+
+            results.methods = reworded(results.methods, partition, outcome)
+    return results
+
+
+def check_complete(results: Results, folder: Path | None) -> None:
+    """Raise if a step or a file could not be made."""
+    if not (why := results.why_unwritten):
+        return
+    place = "this error's results"
+    if folder:
+        place = f"{folder}: {listing([filenames.RESULTS, *results.files])}"
+    rest = f"The rest of the run, whose accuracy is {results.accuracy:.1%}, is in {place}."
+    raise IncompleteRunError(f"{why} {rest}", results)

@@ -44,9 +44,8 @@ def code_hash() -> str:
             name = path.relative_to(folder).as_posix()
             digest.update(f"{name} {storage.file_hash(path)}".encode())
     for name in _FURTHER:
-        digest.update(
-            f"{name} {[package.version for package in distributions(name=name)]}".encode()
-        )
+        installed = [package.version for package in distributions(name=name)]
+        digest.update(f"{name} {installed}".encode())
     return digest.hexdigest()
 
 

@@ -39,7 +39,7 @@ from bcinet.progress import Noted, collected, muted, note
 from bcinet.runs import files, record, reuse, sharing
 from bcinet.runs.files import Scored
 from bcinet.runs.results import IncompleteRunError as IncompleteRunError
-from bcinet.runs.results import Results
+from bcinet.runs.results import Results, check_complete, results_of
 from bcinet.storage.records import Permutations
 from bcinet.transfer import priors
 from bcinet.transfer.keys import group_for
@@ -254,7 +254,7 @@ def _keep(job: _Job, run: Scored, results: Results, figures: bool = True) -> Non
 def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
     spec = job.spec
     run = Scored(spec, partition, outcome)
-    results = Results.of(run, job.facts)
+    results = results_of(run, job.facts)
     if not spec.self_paced:
         results.validation_accuracy = _validation(spec, partition, outcome)
     steps = _steps(run)
@@ -341,5 +341,5 @@ def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda spec: None) 
     ((_, end),) = run_many([spec], on_start)
     if isinstance(end, Exception):
         raise end
-    end.check_complete(spec.folder)
+    check_complete(end, spec.folder)
     return end

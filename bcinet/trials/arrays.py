@@ -1,27 +1,19 @@
 """From the estimator's X and y, which are Epochs or arrays, to trials."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from bcinet.config import limits
-from bcinet.deploy.faults import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
-from bcinet.functional.spectral import unit_factors
 from bcinet.io import channels, units
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers.through_mne import from_mne
 from bcinet.io.rules import complete
 from bcinet.progress import note
-from bcinet.training.unfitted import StoredDecoder
 from bcinet.trials import Trials, screening
-
-# Fewer trials differ too much among themselves to show another gain.
-_TRIALS_FOR_A_GAIN = 10
 
 
 class Layout(NamedTuple):
@@ -37,8 +29,6 @@ def as_trials(
 ) -> Trials:
     """Epochs are read as their file would be, so their saturated samples become NaN."""
     sfreq, tmin, ch_names = layout
-    limits.check("dataset.sfreq", sfreq, "sfreq")
-    limits.check("dataset.tmin", tmin, "tmin")
     if hasattr(X, "events"):
         options = replace(options, channels=None)
         recording = from_mne(X.load_data(), Path("X"), options)
@@ -47,12 +37,7 @@ def as_trials(
             note(f"In the Epochs, {remark}.")
         if recording.others:
             note(f"Not used, as they are not good EEG channels: {listing(recording.others, 100)}.")
-        x, sfreq, names, unit = (
-            recording.signal,
-            recording.rate,
-            recording.names,
-            recording.unit,
-        )
+        x, sfreq, names, unit = recording.signal, recording.rate, recording.names, recording.unit
         tmin = recording.tmin if tmin is None else tmin
     else:
         x, unit = np.asarray(X, dtype=np.float32), units.UNKNOWN
@@ -73,13 +58,12 @@ def as_trials(
 def without_damaged(trials: Trials, window: Sequence[float]) -> Trials:
     """The trials that the command would train on, with gaps outside the window bridged."""
     kept = screening.drop_damaged(trials, (window[0], window[1]), strict=True)
-    reasons = listing(dict.fromkeys(reason for _, reason in kept.dropped))
     if lost := set(trials.y) - set(kept.y):
         what = trials.classes[min(lost)] if len(kept) else "X"
-        raise InputError(f"No trial of {what} can be used: {reasons}. Check the recording.")
+        raise InputError(f"No trial of {what} can be used: {kept.reasons}. Check the recording.")
     if kept.dropped:
         numbers = listing(number for number, _ in kept.dropped)
-        note(f"Dropped {counted(len(kept.dropped), 'trial')} of X ({numbers}): {reasons}.")
+        note(f"Dropped {counted(len(kept.dropped), 'trial')} of X ({numbers}): {kept.reasons}.")
     return kept
 
 
@@ -95,32 +79,6 @@ def bridged(trials: Trials, window: Sequence[float]) -> Trials:
         numbers = listing(kept.number[kept.flagged])
         note(f"Missing or saturated samples are bridged in these trials of X: {numbers}.")
     return kept
-
-
-def in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarray:
-    """Trials in a decoder's unit. Each is also judged alone, as it is in a call of its own."""
-    sfreq, level = metadata["sfreq"], metadata["level"]
-    found = units.level(x, sfreq)
-    factor = units.conversion(unit, found, metadata["unit"], level, "X")
-    if len(x) >= _TRIALS_FOR_A_GAIN and not metadata["adaptive"]:
-        units.note_gain(found * factor, level, "X")
-    x = x * np.float32(factor)
-    check_peaks(x, level)
-    factors = unit_factors(torch.from_numpy(x), sfreq, level).numpy()
-    if (odd := np.flatnonzero(factors != 1)).size:
-        note(f"These trials of X seem to be in another unit, and are scaled: {listing(odd)}.")
-    return x * factors[:, None, None]
-
-
-def check_peaks(x: np.ndarray, level: float) -> None:
-    """Such a sample's power overflows, and gives NaN or a certain answer."""
-    peaks = np.fmax(np.fmax.reduce(x, (1, 2)), -np.fmin.reduce(x, (1, 2)))
-    peaks = np.nan_to_num(peaks.astype(float))
-    if level and peaks.max() > IMPOSSIBLE * level:
-        raise InputError(
-            f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
-            f"{level:.2g}. Drop such trials first."
-        )
 
 
 def labels_of(X: Any, y: Any) -> Any:
@@ -160,9 +118,9 @@ def places_among(classes: np.ndarray, y: Any, count: int) -> np.ndarray:
     return np.array(list(map(known.index, labels)))
 
 
-def in_stored_order(classes: np.ndarray, stored: StoredDecoder) -> np.ndarray:
+def in_stored_order(classes: np.ndarray, wanted: Sequence[str]) -> np.ndarray:
     """The labels in the order of a stored decoder's outputs, which are matched by name."""
-    names, wanted = [str(label) for label in classes], stored.metadata["classes"]
+    names = [str(label) for label in classes]
     if missing := [name for name in wanted if name not in names]:
         raise InputError(f"init decodes {missing[0]}, and y has no such trial. Give every class.")
     return classes[[names.index(name) for name in wanted]]
