@@ -99,92 +99,91 @@ def _check_peaks(x: np.ndarray, level: float) -> None:
 class BCINetClassifier(ClassifierMixin, BaseEstimator):
     """A scikit-learn classifier of `mne.Epochs`, or of arrays (trials, channels, times).
 
-        It fits the same decoders as the command line. From `band` on, its arguments are the command's
-        keys, and None stands for a key's default.
+    It fits the same decoders as the command line. From `band` on, its arguments are the command's
+    keys, and None stands for a key's default.
 
-        Parameters
-        ----------
-        sfreq
-            An array's sampling rate in Hz. Epochs bring their own.
-        tmin
-            The first sample's time from the cue, in seconds. It is 0 for arrays unless it is given,
-            and for Epochs it replaces their own.
-        ch_names
-            An array's channel names.
-        band
-            The pass band in Hz, as `"8-30"` or `(8, 30)`, or a list of bands.
-        window
-            The seconds from the cue that are decoded, as `"0.5-3.5"` or `(0.5, 3.5)`.
-        filter
-            The band filter, such as `"fir"`, `"butterworth"` or `"none"`.
-        preprocess
-            `"none"` or `"ssa"`.
-        features
-            A feature such as `"csp"` or `"tangent"`, a class of your own, or a list of them.
-        head
-            `"mlp"`, `"rbf"`, `"lda"`, `"ridge"`, `"svm"` or `"knn"`.
-        hidden
-            An MLP's units, with a list for several layers, or an RBF's centres.
-        epochs
-            The epochs, or generations, of training.
-        optimizer
-            `"backprop"` or `"ga"`.
-        finetune
-            Whether to go on to train the band edges, the spatial filters and the head together.
-        experiment
-            A preset of many keys, such as `"best"`.
-        search
-            `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
-        adapt
-            Whether predictions follow drift in the trials, without their labels.
-        seed
-            Fixes the result on a given machine.
-        device
-            `"cpu"`, `"cuda"` or `"mps"`. `"auto"` takes CUDA if the trials are many enough to gain.
-        options
-            Any further keys, such as `{"head.kernel": "rbf"}`.
-        model
-            `"pipeline"`, `"eegnet"`, `"shallow"`, or the class of a network, or its dotted name.
-        init
-            A run's folder or a decoder to go on training from.
-        callbacks
-            `"checkpoint"`, or a list of Lightning callbacks.
-        trainer
-            Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
-        transfer
-            Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
-            or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
-            and those of Epochs by their `event_id` names where both sides have names. A pair takes
-            this estimator's `sfreq`, `tmin` and `ch_names`.
-        config_dir
-            A folder with more choices, as the command's `--config-dir`.
+    Parameters
+    ----------
+    sfreq
+        An array's sampling rate in Hz. Epochs bring their own.
+    tmin
+        The first sample's time from the cue, in seconds. It is 0 for arrays unless it is given,
+        and for Epochs it replaces their own.
+    ch_names
+        An array's channel names.
+    band
+        The pass band in Hz, as `"8-30"` or `(8, 30)`, or a list of bands.
+    window
+        The seconds from the cue that are decoded, as `"0.5-3.5"` or `(0.5, 3.5)`.
+    filter
+        The band filter, such as `"fir"`, `"butterworth"` or `"none"`.
+    preprocess
+        `"none"` or `"ssa"`.
+    features
+        A feature such as `"csp"` or `"tangent"`, a class of your own, or a list of them.
+    head
+        `"mlp"`, `"rbf"`, `"lda"`, `"ridge"`, `"svm"` or `"knn"`.
+    hidden
+        An MLP's units, with a list for several layers, or an RBF's centres.
+    epochs
+        The epochs, or generations, of training.
+    optimizer
+        `"backprop"` or `"ga"`.
+    finetune
+        Whether to go on to train the band edges, the spatial filters and the head together.
+    experiment
+        A preset of many keys, such as `"best"`.
+    search
+        `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
+    adapt
+        Whether predictions follow drift in the trials, without their labels.
+    seed
+        Fixes the result on a given machine.
+    device
+        `"cpu"`, `"cuda"` or `"mps"`. `"auto"` takes CUDA if the trials are many enough to gain.
+    options
+        Any further keys, such as `{"head.kernel": "rbf"}`.
+    model
+        `"pipeline"`, `"eegnet"`, `"shallow"`, or the class of a network, or its dotted name.
+    init
+        A run's folder or a decoder to go on training from.
+    callbacks
+        `"checkpoint"`, or a list of Lightning callbacks.
+    trainer
+        Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
+    transfer
+        Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
+        or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
+        and those of Epochs by their `event_id` names where both sides have names. A pair takes
+        this estimator's `sfreq`, `tmin` and `ch_names`.
+    config_dir
+        A folder with more choices, as the command's `--config-dir`.
 
-        Attributes
-        ----------
-        classes_
-            The labels, in the order of `predict_proba`'s columns.
-        n_features_in_
-            The number of channels that `fit` was given, which is the second axis of X. An array
-            without `ch_names` is refused if it has another number.
-        decoder_
-            The fitted torch module.
-        metadata_
-            The channels, rate and span of a trial that `decoder_` takes.
-        best_params_
-            The winner of a search.
-        notes_
-            What fitting assumed or left out, as the command would print it. Each is a warning too.
+    Attributes
+    ----------
+    classes_
+        The labels, in the order of `predict_proba`'s columns.
+    n_features_in_
+        The number of channels that `fit` was given, which is the second axis of X. An array
+        without `ch_names` is refused if it has another number.
+    decoder_
+        The fitted torch module.
+    metadata_
+        The channels, rate and span of a trial that `decoder_` takes.
+    best_params_
+        The winner of a search.
+    notes_
+        What fitting assumed or left out, as the command would print it. Each is a warning too.
 
-        Examples
-        --------
-        >>> import numpy as np
-    import torch
-        >>> y = np.arange(40) % 2
-        >>> X = np.random.default_rng(0).normal(size=(40, 4, 512))
-        >>> X[y == 1, 0] *= 3
-        >>> classifier = BCINetClassifier(sfreq=128, head="lda").fit(X[:30], y[:30])
-        >>> classifier.score(X[30:], y[30:])
-        1.0
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y = np.arange(40) % 2
+    >>> X = np.random.default_rng(0).normal(size=(40, 4, 512))
+    >>> X[y == 1, 0] *= 3
+    >>> classifier = BCINetClassifier(sfreq=128, head="lda").fit(X[:30], y[:30])
+    >>> classifier.score(X[30:], y[30:])
+    1.0
     """
 
     def __init__(

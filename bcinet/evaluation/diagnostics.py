@@ -51,7 +51,7 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
     shown = named if len(named) == 2 else list(range(len(trials.channels)))
     decibels = []
     for label in range(len(trials.classes)):
-        of_class = x[np.ix_(np.flatnonzero(trials.y == label)[:_MOST_TRIALS], shown)].astype(float)
+        of_class = x[np.flatnonzero(trials.y == label)[:_MOST_TRIALS, None], shown].astype(float)
         hertz, power = _welch(of_class, trials.sfreq, min(round(trials.sfreq), x.shape[-1]))
         kept = (hertz > 0) & (hertz <= _HIGHEST_HZ)
         decibels.append(10 * np.log10(power.mean(0)[:, kept] + 1e-12 * power.mean() + 1e-300))

@@ -189,12 +189,9 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
 
 def _roc_area(scores: np.ndarray, positive: np.ndarray) -> float:
     """How often a positive trial outscores another. A tie counts half."""
-    others = np.sort(scores[~positive])
-    below, up_to = (
-        others.searchsorted(scores[positive]),
-        others.searchsorted(scores[positive], "right"),
-    )
-    return float(np.mean(below + up_to)) / (2 * len(others))
+    positives, others = scores[positive], np.sort(scores[~positive])
+    beaten = others.searchsorted(positives, "left") + others.searchsorted(positives, "right")
+    return float(beaten.mean()) / (2 * len(others))
 
 
 def score(

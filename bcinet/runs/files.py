@@ -187,7 +187,7 @@ def write(folder: Path, run: Scored, results: StoredResults, figures: bool = Tru
         if run.analyses:
             storage.write_json(stage / filenames.ANALYSES, run.analyses, indent=None)
         with spared(filenames.METHODS, results):
-            methods.write_run(results.to_dict(), stage)
+            methods.write_run(results, stage)
         if figures:
             _draw(stage, run, results)
         results.files = sorted(path.name for path in stage.iterdir() if path.is_file())
