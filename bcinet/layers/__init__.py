@@ -21,6 +21,23 @@ A layer says what it can do through class attributes, which a layer of your own 
 
 A layer may also have `unused_options()`, as `SVM` does. It returns the names of the arguments
 that have no effect, given the others.
+
+These promises open faster routes, and count only on the class that makes them, since a subclass
+may compute something else:
+
+| attribute | meaning |
+|---|---|
+| `linear` | A filter treats every channel alike; preprocessing or a head is one matrix. |
+| `convolves` | A filter does nothing but convolve with its `current_taps()`. |
+| `masks_bins` | A filter does nothing but multiply the window's DFT by its `mask(n_times)`. |
+| `causal` | A filter reads only its `lead` of earlier samples, and streams through `step`. |
+| `quadratic` | Mixing the channels by M turns each matrix C of its output into M C M'. |
+| `deterministic` | Once fitted, a feature does not depend on the seed. |
+| `batched` | `fit` and `forward` take leading axes of problems, and -1 leaves a trial out. |
+| `stackable` | `Backprop` may train many such heads as one. |
+| `takes_prior` | It is the feature or the head for which a transfer prior holds weights. |
+
+The same holds for the method `describe`, which returns the layer's words in `methods.md`.
 """
 
 from bcinet.layers.causal import CausalFilter

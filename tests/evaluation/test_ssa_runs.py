@@ -25,10 +25,11 @@ def test_the_region_applies_before_ssa(keys):
 
 
 def test_a_stored_decoder_reads_the_region_alone(train):
-    signals.save("own.npz", TRIALS)
-    run = train("dataset.train=own.npz", "region=motor", *(f"{k}={v}" for k, v in SSA.items()))
+    signals.save("trials.npz", TRIALS)
+    run = train("dataset.train=trials.npz", "region=motor", *(f"{k}={v}" for k, v in SSA.items()))
     decoder = bcinet.load(run.folder)
-    assert run.results["unused_keys"] == [] and run.results["ssa_removed"] == 1
+    assert run.results["unused_keys"] == []
+    assert run.results["ssa_removed"] == 1
     for rows in (decoder.filters_, decoder.patterns_):
         assert abs(rows).sum(0).nonzero()[0].tolist() == [0, 1, 2]
 
@@ -38,8 +39,8 @@ def test_the_page_shows_a_planted_source_and_its_power_over_time(train):
     rng, pattern = np.random.default_rng(0), np.r_[np.zeros(9), 0.5, 1, 0.5]
     gains = np.geomspace(3, 100, len(TRIALS))[:, None, None]
     noise = pattern[:, None] * gains * rng.normal(size=(len(TRIALS), 1, TRIALS.x.shape[-1]))
-    signals.save("own.npz", replace(TRIALS, x=TRIALS.x + noise))
-    run = train("dataset.train=own.npz", "preprocess=ssa", "head=lda", "report=true")
+    signals.save("trials.npz", replace(TRIALS, x=TRIALS.x + noise))
+    run = train("dataset.train=trials.npz", "preprocess=ssa", "head=lda", "report=true")
     removed = json.loads((run.folder / "diagnostics.json").read_text())["removed"]
     np.testing.assert_allclose(removed["patterns"], [pattern], atol=0.1)
     assert np.corrcoef(removed["trials"], removed["decibels"][0])[0, 1] > 0.95

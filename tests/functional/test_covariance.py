@@ -41,7 +41,7 @@ def test_one_versus_rest_solves_each_generalised_eigenproblem():
     csp.fit(x, y)
     normed = (x[:, 0] / x[:, 0].diagonal(dim1=1, dim2=2).sum(1)[:, None, None]).double().numpy()
     means = np.array([normed[y == k].mean(0) for k in range(4)])
-    expected = np.vstack([scipy.linalg.eigh(own, means.sum(0))[1].T[[-1, 0]] for own in means])
+    expected = np.vstack([scipy.linalg.eigh(mean, means.sum(0))[1].T[[-1, 0]] for mean in means])
     cosines = (unit_rows(csp.filters()[0].detach()) * unit_rows(expected)).sum(1)
     np.testing.assert_allclose(np.abs(cosines), 1, atol=1e-4)
 

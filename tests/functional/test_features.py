@@ -15,10 +15,10 @@ X = np.random.default_rng(0).normal(size=(4, 1, 2, 385)).cumsum(-1) / 10
 
 
 def check(layer, *expected, tolerance=2e-4):
-    found = layer(torch.tensor(X).float()).numpy()
+    actual = layer(torch.tensor(X).float()).numpy()
     wanted = np.stack(expected, -1).reshape(len(X), -1)
-    np.testing.assert_allclose(found, wanted, rtol=tolerance, atol=1e-5)
-    assert len(set(layer.names(["C3", "C4"], [""], []))) == found.shape[1]
+    np.testing.assert_allclose(actual, wanted, rtol=tolerance, atol=1e-5)
+    assert len(set(layer.names(["C3", "C4"], [""], []))) == actual.shape[1]
 
 
 def size(x):
@@ -27,7 +27,7 @@ def size(x):
 
 def test_statistical():
     z = stats.zscore(X, axis=-1)
-    lags = [size(own[..., lag:] - own[..., :-lag]) for lag in (1, 2) for own in (X, z)]
+    lags = [size(x[..., lag:] - x[..., :-lag]) for lag in (1, 2) for x in (X, z)]
     check(layers.Statistical(), X.mean(-1), X.std(-1), *lags)
 
 
@@ -63,8 +63,8 @@ def test_morlet_spectrum():
             np.abs(signal.convolve(X, wavelet[None, None, None], "same")) / 128 / np.sqrt(scale)
         )
         spectra.append(np.abs(np.fft.rfft(amplitude)) / 385)
-    found = layers.MorletSpectrum(128, 385, 2)(torch.tensor(X).float())
-    np.testing.assert_allclose(found, np.stack(spectra, -2).reshape(4, -1), atol=1e-4)
+    actual = layers.MorletSpectrum(128, 385, 2)(torch.tensor(X).float())
+    np.testing.assert_allclose(actual, np.stack(spectra, -2).reshape(4, -1), atol=1e-4)
 
 
 def test_hjorth_barlow_time_domain_and_band_power():
@@ -74,7 +74,7 @@ def test_hjorth_barlow_time_domain_and_band_power():
     check(layers.Hjorth(), *np.log([X.var(-1), mobility, complexity]))
     hertz = size(first) / size(X) * 128 / (2 * np.pi)
     check(layers.Barlow(128), *np.log([size(X), hertz, size(first) ** 2 / size(second) / size(X)]))
-    check(layers.TimeDomain(), *np.log([own.var(-1) for own in (X, first, second, third)]))
+    check(layers.TimeDomain(), *np.log([x.var(-1) for x in (X, first, second, third)]))
     check(layers.LogPower(), np.log((X**2).mean(-1)))
 
 
@@ -120,13 +120,13 @@ def test_mutual_information_ranks_as_the_sum_over_all_pairs_does(count):
     expected = []
     for column in x[:-3].T:
         classes = [column[y[:-3] == k] for k in range(3)]
-        widths = [(4 / 3 / len(own)) ** 0.2 * own.std() for own in classes]
+        widths = [(4 / 3 / len(values)) ** 0.2 * values.std() for values in classes]
         pairs = zip(classes, widths, strict=True)
-        joint = [stats.norm.pdf(column[:, None], own, width).sum(1) for own, width in pairs]
+        joint = [stats.norm.pdf(column[:, None], values, width).sum(1) for values, width in pairs]
         expected.append(np.log(3) - stats.entropy(joint).mean())
-    found = selection.mutual_information(torch.tensor(x), torch.tensor(y), 3)
-    np.testing.assert_allclose(found, expected, atol=2e-5)
-    assert found.argsort().tolist() == np.argsort(expected).tolist()
+    actual = selection.mutual_information(torch.tensor(x), torch.tensor(y), 3)
+    np.testing.assert_allclose(actual, expected, atol=2e-5)
+    assert actual.argsort().tolist() == np.argsort(expected).tolist()
 
 
 @pytest.mark.parametrize("n_groups", [5, 100])
@@ -134,10 +134,10 @@ def test_group_means_leave_out_unlabelled_trials_and_empty_groups(n_groups):
     rng = np.random.default_rng(0)
     x, groups = rng.normal(size=(300, 2, 2)), rng.integers(-1, n_groups - 1, (3, 300))
     expected = [
-        [x[own == k].sum(0) / max((own == k).sum(), 1) for k in range(n_groups)] for own in groups
+        [x[row == k].sum(0) / max((row == k).sum(), 1) for k in range(n_groups)] for row in groups
     ]
-    found = group_means(torch.tensor(x), torch.tensor(groups), n_groups)
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    actual = group_means(torch.tensor(x), torch.tensor(groups), n_groups)
+    np.testing.assert_allclose(actual, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("criterion", ["fisher", "mutual_information"])

@@ -205,7 +205,8 @@ def test_hidden_takes_numbers_and_sequences_of_any_kind(hidden, widths):
 def test_each_activation_is_the_one_it_names(activation):
     mlp, x = layers.MLP(4, 2, activation=activation), torch.randn(5, 4)
     expected = mlp.output(getattr(nn.functional, activation)(mlp.hidden[0](x)))
-    assert mlp(x).equal(expected) and torch.jit.script(mlp)(x).equal(expected)
+    assert mlp(x).equal(expected)
+    assert torch.jit.script(mlp)(x).equal(expected)
 
 
 def test_names_of_filters_and_wavelets_ignore_case():

@@ -54,4 +54,5 @@ def test_a_flat_signal_gives_finite_values_and_gradients(name):
     x = torch.zeros(shape, requires_grad=True)
     output = make()(x)
     output.sum().backward()
-    assert output.isfinite().all() and x.grad.isfinite().all()
+    assert output.isfinite().all()
+    assert x.grad.isfinite().all()

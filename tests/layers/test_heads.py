@@ -33,10 +33,10 @@ def test_svm_predicts_as_scikit_learn(classes, variant, kernel):
     peer = (svm.SVC if variant == "c" else svm.NuSVC)(
         kernel=kernel, gamma="auto", break_ties=True
     ).fit(x, y)
-    found = logits(layers.SVM(6, classes, variant, kernel), x, y, test)
-    assert found.argmax(1).tolist() == peer.predict(test).tolist()
-    ours = found[:, 1] if classes == 2 else found + 1.5
-    np.testing.assert_allclose(ours, peer.decision_function(test), atol=1e-4)
+    actual = logits(layers.SVM(6, classes, variant, kernel), x, y, test)
+    assert actual.argmax(1).tolist() == peer.predict(test).tolist()
+    margins = actual[:, 1] if classes == 2 else actual + 1.5
+    np.testing.assert_allclose(margins, peer.decision_function(test), atol=1e-4)
 
 
 @pytest.mark.parametrize("classes", [2, 4])
@@ -61,8 +61,8 @@ def test_lda_predicts_as_scikit_learn(classes, features, shrinkage):
     )
     expected = torch.tensor(test @ peer.coef_.T + peer.intercept_).float()
     expected = torch.cat([0 * expected, expected], 1) if classes == 2 else expected
-    found = logits(layers.LDA(features, classes, shrinkage), x, y, test)
-    torch.testing.assert_close(found.log_softmax(1), expected.log_softmax(1), atol=2e-3, rtol=1e-4)
+    actual = logits(layers.LDA(features, classes, shrinkage), x, y, test)
+    torch.testing.assert_close(actual.log_softmax(1), expected.log_softmax(1), atol=2e-3, rtol=1e-4)
 
 
 @pytest.mark.parametrize("features", [6, 200])
@@ -89,8 +89,8 @@ def test_calibration_recovers_a_planted_temperature():
 
 def test_kmeans_of_several_sizes_equals_scikit_learn():
     x = torch.tensor(problem(4)[0])
-    found = kmeans(x, x[:7].expand(2, 7, 6), torch.arange(7) < torch.tensor([[3], [7]]))
-    for centres, size in zip(found, (3, 7), strict=True):
+    actual = kmeans(x, x[:7].expand(2, 7, 6), torch.arange(7) < torch.tensor([[3], [7]]))
+    for centres, size in zip(actual, (3, 7), strict=True):
         peer = cluster.KMeans(size, init=x[:size].numpy(), n_init=1, tol=0).fit(x.numpy())
         np.testing.assert_allclose(centres[:size], peer.cluster_centers_, atol=1e-8)
 
@@ -112,13 +112,13 @@ def test_a_stack_computes_each_of_its_networks_and_their_gradients(kind, widths)
     logits = stack(x)
     gradients = torch.randn_like(logits)
     stack.backward(gradients)
-    for own, row, outputs, wanted in zip(x, networks, logits, gradients, strict=True):
+    for inputs, row, outputs, wanted in zip(x, networks, logits, gradients, strict=True):
         for network, slot in zip(row, stack.slots, strict=True):
-            torch.testing.assert_close(outputs[slot].T, network(own))
-            network(own).backward(wanted[slot].T)
+            torch.testing.assert_close(outputs[slot].T, network(inputs))
+            network(inputs).backward(wanted[slot].T)
     for matrix, mask in zip(stack.matrices[1:], stack.masks[1:], strict=True):
         assert not (matrix.grad * (1 - mask)).any()
-    # Unpacking the stack's gradients sets each beside the one that autograd found.
+    # Unpacking the stack's gradients sets each beside the one that autograd actual.
     for parameter in stack.parameters():
         parameter.data = parameter.grad
     stack.unpack()

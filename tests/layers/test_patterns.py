@@ -98,7 +98,8 @@ def test_ssa_patterns_regress_the_channels_on_the_sources(referenced):
 
 
 def test_ssa_has_neither_before_fit():
-    assert not hasattr(layers.SSA(), "filters_") and not hasattr(layers.SSA(), "patterns_")
+    assert not hasattr(layers.SSA(), "filters_")
+    assert not hasattr(layers.SSA(), "patterns_")
 
 
 def test_editing_the_array_leaves_the_layer():
@@ -112,7 +113,8 @@ def test_ssa_loads_a_state_without_patterns():
     state = {"projection": source.projection}
     for ssa in (layers.SSA(4), fitted_ssa()[0]):
         ssa.load_state_dict(state)
-        assert ssa(x).equal(source(x)) and np.array_equal(ssa.filters_, source.filters_)
+        assert ssa(x).equal(source(x))
+        assert np.array_equal(ssa.filters_, source.filters_)
         assert not hasattr(ssa, "patterns_")
     assert list(state) == ["projection"]
     layers.SSA(4).load_state_dict(ssa.state_dict())

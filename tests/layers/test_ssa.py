@@ -38,11 +38,11 @@ def test_projection_minimises_the_kl_divergence():
 
     def divergence(rows):
         white = torch.linalg.inv(torch.linalg.cholesky(rows @ epochs.mean(0) @ rows.T)) @ rows
-        own, normal = (
+        epoch, normal = (
             torch.distributions.MultivariateNormal(torch.zeros(4).double(), c)
             for c in (white @ epochs @ white.T, torch.eye(4).double())
         )
-        return torch.distributions.kl_divergence(own, normal).mean()
+        return torch.distributions.kl_divergence(epoch, normal).mean()
 
     rows = ssa.projection.double().requires_grad_()
     assert torch.autograd.grad(divergence(rows), rows)[0].abs().max() < 1e-3
@@ -87,7 +87,8 @@ def test_the_papers_rule_takes_narrow_rhythms_for_drift_and_the_default_does_not
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=80), st.integers(1, 9))
 def test_epochs_are_consecutive_and_hold_every_class(y, size):
     numbers = np.array(assign_epochs(y, size))
-    assert len(numbers) == len(y) and set(np.diff(numbers)) <= {0, 1}
+    assert len(numbers) == len(y)
+    assert set(np.diff(numbers)) <= {0, 1}
     assert all(set(np.array(y)[numbers == epoch]) == set(y) for epoch in set(numbers))
 
 

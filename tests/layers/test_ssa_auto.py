@@ -67,7 +67,8 @@ def test_steady_signals_pass_unchanged():
     x = torch.randn(96, 8, 200, generator=torch.Generator().manual_seed(0))
     ssa = layers.SSA()
     ssa.fit(x, torch.arange(96) % 4)
-    assert ssa(x).equal(x) and np.array_equal(ssa.patterns_, np.eye(8))
+    assert ssa(x).equal(x)
+    assert np.array_equal(ssa.patterns_, np.eye(8))
     assert ssa.removed_filters_.shape == ssa.removed_patterns_.shape == (0, 8)
     assert torch.jit.script(ssa)(x).equal(x)
 
@@ -100,7 +101,8 @@ def test_the_removed_sources_are_described_strongest_first(n_stationary):
     covariances, mixing = mixed(amplitudes, rng)
     ssa = fitted(covariances, np.arange(144) % 2, n_stationary=n_stationary)
     filters, patterns, mean = ssa.removed_filters_, ssa.removed_patterns_, covariances.mean(0)
-    assert degrees(patterns[:1], mixing[:, [3]]) < 5 and degrees(patterns[1:], mixing[:, [7]]) < 25
+    assert degrees(patterns[:1], mixing[:, [3]]) < 5
+    assert degrees(patterns[1:], mixing[:, [7]]) < 25
     np.testing.assert_allclose(filters @ mean @ filters.T, np.eye(2), atol=1e-4)
     np.testing.assert_allclose(ssa.filters_ @ ssa.patterns_.T, np.eye(10), atol=1e-4)
     # What is kept and what is removed add up to the signals.
@@ -220,7 +222,8 @@ def test_an_older_state_loads_without_the_removed_sources():
     loaded = layers.SSA()
     loaded.load_state_dict({"projection": source.projection, "patterns": source.patterns})
     assert torch.jit.script(loaded)(torch.eye(12)).equal(source.projection)
-    assert not hasattr(loaded, "removed_filters_") and not hasattr(loaded, "removed_patterns_")
+    assert not hasattr(loaded, "removed_filters_")
+    assert not hasattr(loaded, "removed_patterns_")
 
 
 def test_bad_input_is_named():

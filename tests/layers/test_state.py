@@ -87,7 +87,7 @@ def test_a_fitted_layer_copies_scripts_exports_and_maps(name):
     ):
         torch.testing.assert_close(other(x), layer(x))
     state = torch.func.stack_module_state([layer, layer])
-    mapped = torch.vmap(lambda own, x: torch.func.functional_call(layer, own, x))
+    mapped = torch.vmap(lambda weights, x: torch.func.functional_call(layer, weights, x))
     torch.testing.assert_close(mapped(state, torch.stack([x, x]))[1], layer(x))
 
 
@@ -106,7 +106,8 @@ def test_a_selection_from_pools_loads(keep):
     pools = [Pool(torch.arange(3), 2), Pool(torch.arange(3, 6))]
     source, layer = layers.Select.fitted(FEATURES, Y, pools), layers.Select(keep)
     layer.load_state_dict(saved(source))
-    assert layer(FEATURES).shape[1] == 5 and layer(FEATURES).equal(source(FEATURES))
+    assert layer(FEATURES).shape[1] == 5
+    assert layer(FEATURES).equal(source(FEATURES))
 
 
 @pytest.mark.parametrize("kind", [layers.WaveletEnergy, layers.WaveletRMS])
@@ -141,4 +142,4 @@ def test_a_state_of_another_size_is_refused_and_resizes_nothing(name, arguments)
 def test_loading_keeps_the_layers_device_and_dtype(name):
     layer = fresh(name).to("meta", torch.float64)
     layer.load_state_dict(saved(fitted(name)[0]))
-    assert all(own.is_meta and own.dtype == torch.float64 for own in layer.buffers())
+    assert {(b.device.type, b.dtype) for b in layer.buffers()} == {("meta", torch.float64)}

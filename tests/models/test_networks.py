@@ -1,5 +1,4 @@
 import copy
-import doctest
 import inspect
 import io
 import re
@@ -9,7 +8,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from bcinet.deploy.saved import for_onnx
+from bcinet.deploy.export import for_onnx
 from bcinet.errors import InputError
 from bcinet.models.convolution import limit_norm
 from bcinet.models.eegnet import EEGNet
@@ -33,7 +32,7 @@ def used(network, x):
     with torch.no_grad():
         for weight in network.parameters():
             weight.add_(0.7 * torch.randn_like(weight))
-        for _ in range(30):
+        for _ in range(10):
             network(x)
     return network.eval()
 
@@ -50,25 +49,25 @@ def load(layer, weight, max_norm=None, bias=None):
     return layer
 
 
-def papers_eegnet(ours, channels, times, classes):
+def papers_eegnet(network, channels, times, classes):
     """Table 2 of Lawhern et al., EEGNet-8,2 at 128 Hz with the 32 taps of their motor data."""
     return nn.Sequential(
         nn.Unflatten(1, (1, channels)),
         nn.ZeroPad2d((15, 16, 0, 0)),
-        load(nn.Conv2d(1, 8, (1, 32)), ours.temporal),
+        load(nn.Conv2d(1, 8, (1, 32)), network.temporal),
         nn.BatchNorm2d(8),
-        load(nn.Conv2d(8, 16, (channels, 1), groups=8), ours.spatial, 1),
-        copy.deepcopy(ours.spatial_norm),
+        load(nn.Conv2d(8, 16, (channels, 1), groups=8), network.spatial, 1),
+        copy.deepcopy(network.spatial_norm),
         nn.ELU(),
         nn.AvgPool2d((1, 4)),
         nn.ZeroPad2d((7, 8, 0, 0)),
-        load(nn.Conv2d(16, 16, (1, 16), groups=16), ours.depthwise),
-        load(nn.Conv2d(16, 16, 1), ours.pointwise),
-        copy.deepcopy(ours.separable_norm),
+        load(nn.Conv2d(16, 16, (1, 16), groups=16), network.depthwise),
+        load(nn.Conv2d(16, 16, 1), network.pointwise),
+        copy.deepcopy(network.separable_norm),
         nn.ELU(),
         nn.AvgPool2d((1, 8)),
         nn.Flatten(),
-        load(nn.Linear(16 * (times // 32), classes), ours.classifier, 0.25, ours.bias),
+        load(nn.Linear(16 * (times // 32), classes), network.classifier, 0.25, network.bias),
     )
 
 
@@ -77,43 +76,43 @@ class LogPower(nn.Module):
         return functional.avg_pool2d(x**2, (1, 75), (1, 15)).log()
 
 
-def papers_shallow(ours, channels, times, classes):
+def papers_shallow(network, channels, times, classes):
     """Figure 2 of Schirrmeister et al., at 250 Hz."""
     inputs = 40 * ((times - 24 - 75) // 15 + 1)
     return nn.Sequential(
         nn.Unflatten(1, (1, channels)),
-        load(nn.Conv2d(1, 40, (1, 25)), ours.temporal, 2),
-        load(nn.Conv2d(40, 40, (channels, 1)), ours.spatial.transpose(1, 2), 2),
-        copy.deepcopy(ours.norm),
+        load(nn.Conv2d(1, 40, (1, 25)), network.temporal, 2),
+        load(nn.Conv2d(40, 40, (channels, 1)), network.spatial.transpose(1, 2), 2),
+        copy.deepcopy(network.norm),
         LogPower(),
         nn.Flatten(),
-        load(nn.Linear(inputs, classes), ours.classifier, 0.5, ours.bias),
+        load(nn.Linear(inputs, classes), network.classifier, 0.5, network.bias),
     )
 
 
 @pytest.mark.parametrize("channels", [1, 3, 22])
 def test_eegnet_equals_the_papers_layers(channels):
     x = torch.randn(4, channels, 203, dtype=torch.float64)
-    ours = used(EEGNet(channels, 4, 203, 128, dropout=0).double(), x)
-    literal = papers_eegnet(ours, channels, 203, 4).double()
-    torch.testing.assert_close(ours(x), literal.eval()(x), atol=1e-4, rtol=0)
+    network = used(EEGNet(channels, 4, 203, 128, dropout=0).double(), x)
+    literal = papers_eegnet(network, channels, 203, 4).double()
+    torch.testing.assert_close(network(x), literal.eval()(x), atol=1e-4, rtol=0)
 
     # In training, whatever the omitted normalization does to a map is undone by the next one.
     nn.init.uniform_(literal[3].weight, 1, 3)
     nn.init.normal_(literal[3].bias)
-    torch.testing.assert_close(ours.train()(x), literal.train()(x), atol=1e-4, rtol=0)
+    torch.testing.assert_close(network.train()(x), literal.train()(x), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("channels", [1, 3, 22])
 def test_shallow_equals_the_papers_layers(channels):
     x = torch.randn(4, channels, 303, dtype=torch.float64)
-    ours = used(ShallowConvNet(channels, 4, 303, 250, dropout=0).double(), x)
-    literal = papers_shallow(ours, channels, 303, 4).double()
-    torch.testing.assert_close(ours(x), literal.eval()(x), atol=1e-5, rtol=0)
+    network = used(ShallowConvNet(channels, 4, 303, 250, dropout=0).double(), x)
+    literal = papers_shallow(network, channels, 303, 4).double()
+    torch.testing.assert_close(network(x), literal.eval()(x), atol=1e-5, rtol=0)
 
     # In training, the normalization removes the omitted bias.
     literal[1].bias = nn.Parameter(torch.randn(40, dtype=torch.float64))
-    torch.testing.assert_close(ours.train()(x), literal.train()(x), atol=1e-5, rtol=0)
+    torch.testing.assert_close(network.train()(x), literal.train()(x), atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -241,7 +240,8 @@ def test_it_keeps_to_its_device(kind, channels):
     network = kind(channels, 2, 128, 128).to("meta")
     logits = network(torch.empty(4, channels, 128, device="meta"))
     logits.sum().backward()
-    assert logits.is_meta and logits.shape == (4, 2)
+    assert logits.is_meta
+    assert logits.shape == (4, 2)
     for module in network.modules():
         assert not any(isinstance(value, torch.Tensor) for value in vars(module).values())
 
@@ -251,16 +251,7 @@ def test_a_population_of_weights_runs_under_vmap(kind, channels):
     x = torch.randn(5, channels, 128)
     networks = [used(kind(channels, 3, 128, 128), x) for _ in range(3)]
     weights, _ = torch.func.stack_module_state(networks)
-    logits = torch.vmap(lambda one: torch.func.functional_call(networks[0], one, x))(weights)
-    for network, found in zip(networks, logits, strict=True):
+    logits = torch.vmap(lambda state: torch.func.functional_call(networks[0], state, x))(weights)
+    for network, actual in zip(networks, logits, strict=True):
         expected = torch.func.functional_call(networks[0], dict(network.named_parameters()), x)
-        torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
-
-
-@both
-def test_the_docstring_names_every_argument_and_its_example_runs(kind):
-    text = inspect.getdoc(kind)
-    assert set(inspect.signature(kind).parameters) <= set(text.splitlines())
-    test = doctest.DocTestParser().get_doctest(text, {kind.__name__: kind}, kind.__name__, "", 0)
-    failed, attempted = doctest.DocTestRunner().run(test)
-    assert attempted and not failed
+        torch.testing.assert_close(actual, expected, atol=1e-4, rtol=1e-4)

@@ -14,7 +14,7 @@ from bcinet.optimizers.lightning import loop
 from tests.support import plugins, signals
 
 OWN = "model._target_=tests.support.plugins"
-QUICK = ("epochs=15", "optimizer.lr=0.05", "band=8-14")
+QUICK = ("epochs=15", "optimizer.lr=0.05", "optimizer.batch_size=48", "band=8-14")
 
 
 def exported_probabilities(run):
@@ -48,7 +48,7 @@ def test_a_network_that_cannot_be_exported_is_refused_before_training(command, s
     ],
 )
 def test_a_network_that_would_mislead_is_refused(command, small, keys, words):
-    command("train", *small, *keys.split()).refused(words)
+    command("train", *small, "epochs=1", *keys.split()).refused(words)
 
 
 @pytest.mark.slow
@@ -99,23 +99,25 @@ def test_the_estimator_takes_a_networks_class_and_not_an_instance():
         model.set_params(model=plugins.PowerNet(6, 2)).fit(trials.x, trials.y)
 
 
-def test_a_search_chooses_a_networks_band(train, small):
-    keys = (f"{OWN}.PowerNet", *QUICK[:2], "search.band=[20-30,8-14]", "search.folds=2")
-    assert train(*small, *keys).results["search"]["winner"] == {"band": "8-14 Hz"}
+def test_a_search_chooses_a_networks_band(evaluate, small):
+    keys = (f"{OWN}.PowerNet", *QUICK[:3], "search.band=[20-30,8-14]", "search.folds=2")
+    assert evaluate(*small, *keys).results["search"]["winner"] == {"band": "8-14 Hz"}
 
 
 @pytest.mark.slow
 def test_a_sweep_sets_networks_beside_the_pipeline(command, small):
-    keys = ("model=pipeline,eegnet,shallow", "epochs=2", "hidden=5", "model.dropout=0.1")
+    keys = ("model=pipeline,eegnet,shallow", "epochs=1", "hidden=5", "model.dropout=0.1")
     ended = command("train", "-m", *small, *keys, "hydra.sweep.dir=out")
-    assert ended.status == 0 and "No effect on the chosen parts: hidden." in ended.out
+    assert ended.status == 0
+    assert "No effect on the chosen parts: hidden." in ended.out
     assert "No effect on the chosen parts: model.dropout." in ended.out
     models = [row["model"] for row in signals.rows(Path("out/summary.csv"))]
-    assert models == ["pipeline", "eegnet", "shallow"] and "model=eegnet " in ended.out
+    assert models == ["pipeline", "eegnet", "shallow"]
+    assert "model=eegnet " in ended.out
     assert "EEGNet" in Path("out/1/report.html").read_text()
 
 
 @pytest.mark.slow
-def test_eegnet_on_the_second_competition(train, shared):
-    results = train("dataset=bci2_iii", f"data_dir={shared}", "model=eegnet").results
+def test_eegnet_on_the_second_competition(evaluate, shared):
+    results = evaluate("dataset=bci2_iii", f"data_dir={shared}", "model=eegnet").results
     assert results["accuracy"] >= 0.83

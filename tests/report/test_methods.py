@@ -57,16 +57,48 @@ CASES = {
 }
 
 
-@pytest.mark.slow
+def written(run):
+    methods.write_run(run.typed, Path.cwd())
+    return Path("methods.md").read_text("utf-8")
+
+
 @pytest.mark.parametrize("keys", CASES)
-def test_the_paragraph_says_what_ran_and_lists_what_it_cites(train, small, keys):
-    run, (said, unsaid) = train(*small, *keys.split()), CASES[keys]
-    text, listed = (run.folder / "methods.md").read_text("utf-8").split("## References")
+def test_the_paragraph_says_what_ran_and_lists_what_it_cites(evaluate, small, keys):
+    run, (said, unsaid) = evaluate(*small, *keys.split()), CASES[keys]
+    text, listed = written(run).split("## References")
     assert [words for words in said if words not in text] == []
     assert [words for words in (*unsaid, "@", "None") if words in text] == []
-    assert f"{run.results['accuracy']:.1%}" in text and run.results["versions"]["torch"] in text
+    assert f"{run.results['accuracy']:.1%}" in text
+    assert run.results["versions"]["torch"] in text
     for work in methods.references().values():
         assert (work["cited"] in text) == (work["entry"] in listed)
+
+
+@pytest.mark.parametrize(
+    ("keys", "topic", "words"),
+    [
+        ("filter=butterworth", "filter", "a forward and backward Butterworth filter of order 4"),
+        ("filter=causal filter.lead=0.5", "filter", "of order 4, whose response was cut at 0.5 s"),
+        ("filter=none", "filter", "No filter was applied."),
+        ("features=fbcsp", "features", "[@ramoser2000; @ang2012]"),
+        ("features=fbcsp", "selection", "each with its partner from the other end of its CSP"),
+        ("features=wavelet_rms", "features", "root mean square of level 3 of a db4 wavelet"),
+        ("normalize=range", "scaling", "Features were scaled to the range from -1 to 1."),
+        ("head=ridge head.penalty=2", "head", "a penalty of 2 times the features' total variance"),
+        ("head=mlp hidden=[4,3] epochs=1", "head", "with 4 and 3 hidden tanh units"),
+        ("preprocess=ssa preprocess.n_stationary=paper", "preprocess", "kept 16 of every 22"),
+        (f"head._target_={PLUG_INS}.PlainLDA", "head", f"was the class {PLUG_INS}.PlainLDA."),
+        (f"features={PLUG_INS}.PeakToPeak", "features", f"output of the class {PLUG_INS}.Peak"),
+        (f"features={{_target_:{PLUG_INS}.Worded,power:2}}", "features", "were ranges to the 2."),
+        (f"features={PLUG_INS}.Reworded", "features", f"of the class {PLUG_INS}.Reworded."),
+        (f"protocol._target_={PLUG_INS}.LastThird", "protocol", f"by the class {PLUG_INS}.Last"),
+    ],
+)
+def test_a_class_words_itself_and_a_subclass_is_not_taken_for_it(
+    evaluate, small, keys, topic, words
+):
+    head = [] if keys.startswith("head") else ["head=lda"]
+    assert words in evaluate(*small, *head, *keys.split()).results["methods"][topic]
 
 
 def test_every_citation_has_a_reference_and_every_reference_a_use():
@@ -75,13 +107,14 @@ def test_every_citation_has_a_reference_and_every_reference_a_use():
     assert cited == set(methods.references())
 
 
-def test_drops_are_counted_and_names_stay_text(train):
-    own = signals.trials()
-    own.x[:2, 0, 200] = np.nan
-    signals.save("a.npz", own, y=np.array(["<b>x</b>", "[y](z) *"])[own.y])
-    text = (train("dataset.train=a.npz", "head=lda").folder / "methods.md").read_text("utf-8")
+def test_drops_are_counted_and_names_stay_text(evaluate):
+    trials = signals.trials()
+    trials.x[:2, 0, 200] = np.nan
+    signals.save("a.npz", trials, y=np.array(["<b>x</b>", "[y](z) *"])[trials.y])
+    text = written(evaluate("dataset.train=a.npz", "head=lda"))
     assert "2 trials were dropped (2: missing or saturated samples)" in text
-    assert r"\<b>x\</b>" in text and r"\[y\](z) \*" in text
+    assert r"\<b>x\</b>" in text
+    assert r"\[y\](z) \*" in text
 
 
 @pytest.mark.slow
@@ -112,7 +145,8 @@ def test_naming_the_commonest_class_or_the_wrong_one_transfers_nothing():
 def test_uneven_classes_give_the_bits_of_the_balanced_accuracy():
     y, predicted = np.repeat([0, 1], [50, 10]), np.repeat([0, 1], [55, 5])
     rate = transfer_rate(score(np.eye(2, dtype="f4")[predicted], y), 4)
-    assert rate["bits_per_trial"] == bits_per_trial(0.75, 2) and "balanced" in rate["assumption"]
+    assert rate["bits_per_trial"] == bits_per_trial(0.75, 2)
+    assert "balanced" in rate["assumption"]
 
 
 def test_a_caveat_reaches_the_page_and_the_paragraph(train, small):
@@ -134,7 +168,8 @@ def test_the_rate_counts_the_time_to_the_last_sample_that_is_read(train, small):
     run = train(*small, "head=lda", "window=0.5-2")
     rate = run.results["itr"]
     assert rate["bits_per_minute"] == pytest.approx(bits_per_trial(run.results["accuracy"], 2) * 24)
-    assert "every 2.5 s" in rate["assumption"] and rate["assumption"] in run.out
+    assert "every 2.5 s" in rate["assumption"]
+    assert rate["assumption"] in run.out
 
 
 @pytest.mark.parametrize(
@@ -146,22 +181,25 @@ def test_the_rate_counts_the_time_to_the_last_sample_that_is_read(train, small):
         ("protocol=cross_session protocol.train_trials=8", "may omit later", "all the earlier"),
     ],
 )
-def test_it_names_the_data_that_were_used(train, keys, said, unsaid):
+def test_it_names_the_data_that_were_used(evaluate, keys, said, unsaid):
     for seed, day in enumerate(("mon", "tue")):
         signals.save(f"{day}.npz", signals.trials(seed))
-    run = train("dataset.train=mon.npz", "dataset.test=tue.npz", "head=lda", *keys.split())
-    text = (run.folder / "methods.md").read_text("utf-8")
-    assert said in text and unsaid not in text
+    run = evaluate("dataset.train=mon.npz", "dataset.test=tue.npz", "head=lda", *keys.split())
+    text = written(run)
+    assert said in text
+    assert unsaid not in text
 
 
 @pytest.mark.slow
 def test_a_sweep_names_what_was_tried_and_quotes_its_warnings(command):
-    own = signals.trials()
-    own.x[own.y == 1] += 5 * own.x.std() * np.linspace(0, 1, own.x.shape[-1])
-    signals.save("a.npz", own)
+    trials = signals.trials()
+    trials.x[trials.y == 1] += 5 * trials.x.std() * np.linspace(0, 1, trials.x.shape[-1])
+    signals.save("a.npz", trials)
     keys = ("protocol=cv,cross_session", "band=8-30,8-90", "analysis=artefacts", "head=lda")
     command("train", "-m", "dataset.train=a.npz", *keys, "report=false", "hydra.sweep.dir=out")
     text = Path("out/methods.md").read_text("utf-8")
-    assert "8-30 Hz and 8-90 Hz" in text and "In each run, 48" in text
-    assert "In 2 of 2 runs, as in the one in 0/: A score" in text and "below 4 Hz at" in text
+    assert "8-30 Hz and 8-90 Hz" in text
+    assert "In each run, 48" in text
+    assert "In 2 of 2 runs, as in the one in 0/: A score" in text
+    assert "below 4 Hz at" in text
     assert "protocol.trials" not in text

@@ -16,7 +16,7 @@ STORED = Path(__file__).parents[1] / "stored/format_1"
 
 
 def text_of(run):
-    return (run.folder / "methods.md").read_text("utf-8").split("## Caveats")[0]
+    return " ".join(map(methods.plain, methods.of_run(run.typed)))
 
 
 @pytest.fixture
@@ -26,41 +26,45 @@ def people():
     return "dataset.train=s${subject}.npz", "subject=1"
 
 
-def test_a_search_names_only_what_it_varied(train, small):
+def test_a_search_names_only_what_it_varied(evaluate, small):
     keys = "search.band=[8-14,8-30]", "search.window=[1-3]", "search.hidden=[5,10]"
-    text = text_of(train(*small, "head=lda", *keys, "search.epochs=[1,2]"))
-    assert "The band (among 8-14 Hz and 8-30 Hz) was chosen" in text and "read 1 to 3 s" in text
+    text = text_of(evaluate(*small, "head=lda", *keys, "search.epochs=[1,2]"))
+    assert "The band (among 8-14 Hz and 8-30 Hz) was chosen" in text
+    assert "read 1 to 3 s" in text
     assert not [words for words in ("width", "epochs", "stage") if words in text]
 
 
 @pytest.mark.parametrize(("count", "said"), [("null", "2 other subjects"), (3, "1 other subject.")])
-def test_loso_counts_the_subjects_that_it_trained_on(train, people, count, said):
-    text = text_of(train(*people, "head=lda", "protocol=loso", f"protocol.train_trials={count}"))
-    assert said in text and "the test trials from s1.npz" in text
+def test_loso_counts_the_subjects_that_it_trained_on(evaluate, people, count, said):
+    text = text_of(evaluate(*people, "head=lda", "protocol=loso", f"protocol.train_trials={count}"))
+    assert said in text
+    assert "the test trials from s1.npz" in text
 
 
-def test_the_channels_that_were_read_are_named(train, small):
+def test_the_channels_that_were_read_are_named(evaluate, small):
     names = signals.trials().channels
-    text = text_of(train(*small, "head=lda", f"region=[{names[0]},{names[1]}]"))
-    assert f"the decoder read {names[0]} and {names[1]}." in text and f"and {names[-1]})" in text
+    text = text_of(evaluate(*small, "head=lda", f"region=[{names[0]},{names[1]}]"))
+    assert f"the decoder read {names[0]} and {names[1]}." in text
+    assert f"and {names[-1]})" in text
 
 
 @pytest.mark.slow
-def test_init_names_the_stored_network_and_its_earlier_data(train, people):
+def test_init_names_the_stored_network_and_its_earlier_data(train, evaluate, people):
     first = train(*people, "model=eegnet", "epochs=1").folder
     later = "dataset.train=s2.npz", "epochs=1"
-    text = text_of(train(*later, f"init={first}"))
+    text = text_of(evaluate(*later, f"init={first}"))
     for words in ("EEGNet (Lawhern", "4-38 Hz", "48 labelled trials", "a run on subject 1 of"):
         assert words in text
     shutil.copy(first / "decoder.pt", "moved.pt")
-    assert "48 labelled trials in 1 file." in text_of(train(*later, "init=moved.pt"))
+    assert "48 labelled trials in 1 file." in text_of(evaluate(*later, "init=moved.pt"))
 
 
-def test_an_ensemble_gives_its_weights(train, small):
+def test_an_ensemble_gives_its_weights(evaluate, small):
     members = "ensemble=[{band:8-14},{band:14-30},{features:tangent,weight:3}]"
-    text = text_of(train(*small, "head=ridge", members))
+    text = text_of(evaluate(*small, "head=ridge", members))
     assert "2 with csp features into Ridge had a weight of 1 each" in text
-    assert "had a weight of 3" in text and "multiplied by 0.2, 0.2 and 0.6" in text
+    assert "had a weight of 3" in text
+    assert "multiplied by 0.2, 0.2 and 0.6" in text
 
 
 @pytest.mark.parametrize(
@@ -71,29 +75,31 @@ def test_an_ensemble_gives_its_weights(train, small):
         ("features=csp head=lda protocol=loso", "aligned trials alone", ["second", "also learnt"]),
     ],
 )
-def test_transfer_says_what_was_fitted_on_whom(train, people, keys, said, unsaid):
-    text = text_of(train(*people, "transfer=others", *keys.split()))
-    assert said in text and "2 other people" in text
+def test_transfer_says_what_was_fitted_on_whom(evaluate, people, keys, said, unsaid):
+    text = text_of(evaluate(*people, "transfer=others", *keys.split()))
+    assert said in text
+    assert "2 other people" in text
     assert not [words for words in (*unsaid, "training trials only") if words in text]
 
 
-def test_an_artefact_check_that_was_skipped_is_not_claimed(train, small):
-    run = train(*small, "head=lda", "analysis=artefacts", "dataset.resample=80")
+def test_an_artefact_check_that_was_skipped_is_not_claimed(evaluate, small):
+    run = evaluate(*small, "head=lda", "analysis=artefacts", "dataset.resample=80")
     assert "the class was decoded below 4 Hz, and the" in text_of(run)
     assert "40 Hz" not in text_of(run)
 
 
 @pytest.mark.parametrize("keys", ["features=fbcsp", "experiment=best"])
 def test_patterns_are_those_of_the_band_that_holds_the_class(train, keys):
-    own = signals.trials(depth=0)
-    seconds = np.arange(own.x.shape[-1]) / own.sfreq
-    own.x[own.y == 1, 4] += 3 * own.x.std() * np.sin(2 * np.pi * 26 * seconds)
-    signals.save("a.npz", own)
+    trials = signals.trials(depth=0)
+    seconds = np.arange(trials.x.shape[-1]) / trials.sfreq
+    trials.x[trials.y == 1, 4] += 3 * trials.x.std() * np.sin(2 * np.pi * 26 * seconds)
+    signals.save("a.npz", trials)
     run = train("dataset.train=a.npz", "protocol.folds=2", "head=ridge", keys)
     diagnostics = json.loads((run.folder / "diagnostics.json").read_text())
     patterns = diagnostics["patterns"]
     low, high = patterns["bands"][0]
-    assert low < 26 < high and patterns["names"][0].endswith(f"{low:g}-{high:g} Hz")
+    assert low < 26 < high
+    assert patterns["names"][0].endswith(f"{low:g}-{high:g} Hz")
     assert np.argmax(patterns["values"][0]) == 4
     if kept := run.results["features"]:
         used = {name.split()[-2] for name in kept}
@@ -105,19 +111,35 @@ def test_patterns_are_those_of_the_band_that_holds_the_class(train, keys):
     ("accuracy", "limit", "said"),
     [(0.7, 0.6, "is above"), (0.6, 0.6, "no better than"), (0.9, None, "cannot be told from")],
 )
-def test_a_runs_page_has_a_verdict_and_its_scores_in_latex(command, accuracy, limit, said):
+def test_the_result_has_a_verdict(accuracy, limit, said):
+    changes = {"accuracy": accuracy, "chance_limit": limit}
+    results = StoredResults.read(STORED).model_copy(update=changes)
+    assert f"{said} chance" in methods.verdict(results)
+    assert methods.verdict(results) in methods.of_run(results)[1]
+
+
+def test_a_runs_page_has_its_verdict_and_its_scores_in_latex(command):
     path = Path(shutil.copytree(STORED, "run"), "results.json")
-    results = json.loads(path.read_text()) | {"accuracy": accuracy, "chance_limit": limit}
+    results = json.loads(path.read_text()) | {"accuracy": 0.6, "chance_limit": 0.6}
     path.write_text(json.dumps(results))
     assert command("report", "run").status == 0
-    assert f"{said} chance" in Path("run/report.html").read_text("utf-8").split("<section>")[0]
-    assert f"{said} chance" in methods.of_run(StoredResults.read(Path("run")))[1]
-    assert f"{100 * accuracy:.1f}" in Path("run/report_tables/scores.tex").read_text()
+    top = Path("run/report.html").read_text("utf-8").split("<section>")[0]
+    assert "no better than chance" in top
+    assert "60.0" in Path("run/report_tables/scores.tex").read_text()
 
 
-def test_the_interval_is_said_to_count_independent_trials(train, small):
-    assert "takes trials as independent" in text_of(train(*small, "head=lda"))
-    run = train(*small, "head=lda", "protocol=cv")
+@pytest.mark.parametrize(
+    ("chance", "said"), [(1.0, "is the share of the commonest"), (0.7, "allows for the classes")]
+)
+def test_chance_is_said_to_allow_for_a_class_that_was_not_scored(chance, said):
+    changes = {"confusion": [[7, 3], [0, 0]], "n_test": 10, "chance": chance}
+    results = StoredResults.read(STORED).model_copy(update=changes)
+    assert f"Chance {said}" in methods.of_run(results)[0]
+
+
+def test_the_interval_is_said_to_count_independent_trials(evaluate, small):
+    assert "takes trials as independent" in text_of(evaluate(*small, "head=lda"))
+    run = evaluate(*small, "head=lda", "protocol=cv")
     assert f"independent trials ({run.results['n_independent']:g})" in text_of(run)
 
 

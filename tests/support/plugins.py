@@ -17,6 +17,15 @@ class PeakToPeak(nn.Module):
         return ((x.amax(-1) - x.amin(-1)) ** self.power).flatten(1)
 
 
+class Worded(PeakToPeak):
+    def describe(self, power):
+        return f"ranges to the {power}"
+
+
+class Reworded(Worded):
+    """It may compute something else, so its parent's words do not hold for it."""
+
+
 class Logistic(nn.Linear):
     def __init__(self, n_features, n_classes):
         super().__init__(n_features, n_classes)
