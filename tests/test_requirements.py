@@ -14,7 +14,7 @@ from packaging.utils import canonicalize_name
 from packaging.version import Version
 
 from bcinet import InputError
-from bcinet.deploy import saved
+from bcinet.deploy import export
 from tests.conftest import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -88,15 +88,15 @@ def test_setup_takes_the_pythons_that_are_declared():
 @pytest.mark.parametrize("found", ["2.7.0", "2.7.0a0+git1234", "2.10.0+cpu"])
 def test_pt2_takes_torch_from_2_7(found, monkeypatch):
     monkeypatch.setattr(torch, "__version__", found)
-    saved.check_versions(["pt2"])
+    export.check_formats(["pt2"])
     monkeypatch.setattr(torch, "__version__", "2.6.0+cu124")
-    saved.check_versions(["torchscript", "onnx"])
+    export.check_formats(["torchscript", "onnx"])
     with pytest.raises(InputError, match=r"needs torch 2\.7 or later, and this is 2\.6\.0"):
-        saved.check_versions(["pt2"])
+        export.check_formats(["pt2"])
 
 
 def test_onnx_is_refused_below_its_extras_bound(monkeypatch):
-    assert Version(saved.ONNXSCRIPT) == bound(DECLARED["onnxscript"], ">=")
-    monkeypatch.setattr(saved, "version", lambda _: "0.5.7")
+    assert Version(export.ONNXSCRIPT) == bound(DECLARED["onnxscript"], ">=")
+    monkeypatch.setattr(export, "version", lambda _: "0.5.7")
     with pytest.raises(InputError, match=r"needs onnxscript 0\.6\.1 .*\[onnx\]"):
-        saved.check_versions(["onnx"])
+        export.check_formats(["onnx"])

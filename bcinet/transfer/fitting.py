@@ -118,7 +118,7 @@ def _without_prior(unfitted: Unfitted, plan: MemberPlan, target: Target, label: 
     logits = logits - logits.mean(1, keepdim=True)
     labels = one_hot(data.y, logits.shape[1], logits.dtype)
     slope = (logits * labels).sum().clamp_min(0) / logits.square().sum().clamp_min(1e-30)
-    member.weight = float(slope) * len(labels) / (len(labels) + _TO_EARN)
+    member.weight.fill_(float(slope) * len(labels) / (len(labels) + _TO_EARN))
     return _Fit(member, member.weight * logits)
 
 

@@ -414,7 +414,7 @@ def fit_on_pool(
         weights = torch.cat([weight * calibrated, alone_weight * shares]).tolist()
         members, plans = members + alone, 2 * plans
     for member, member_plan, weight in zip(members, plans, weights, strict=True):
-        _realigned(member, member_plan, target).weight = weight
+        _realigned(member, member_plan, target).weight.fill_(weight)
     classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
     record = record_of("pooled", pool.tally, (read, shared), classes, trust, target.labelled)
     return members, fits[0].curves, Transferred(list(plans), record, pool.tally.learnt)

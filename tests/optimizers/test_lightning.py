@@ -135,8 +135,8 @@ def test_limits_that_cannot_be_met_are_refused(command, small, key, words):
 
 
 @pytest.mark.parametrize("key", ["fast_dev_run=true", "overfit_batches=1"])
-def test_a_debugging_run_says_that_it_is_one(train, small, key):
-    assert "no result" in train(*small, "epochs=2", f"trainer.{key}").out
+def test_a_debugging_run_says_that_it_is_one(evaluate, small, key):
+    assert "no result" in evaluate(*small, "epochs=2", f"trainer.{key}").out
 
 
 def test_labels_beyond_the_models_outputs_are_named():
@@ -144,9 +144,10 @@ def test_labels_beyond_the_models_outputs_are_named():
         trainer(max_epochs=1).fit(DecoderModule(layers.MLP(5, 3)), TrialsDataModule(X, Y + 1))
 
 
-def test_a_subclass_of_the_module_does_the_training(train, small):
+def test_a_subclass_of_the_module_does_the_training(evaluate, small):
     assert (
-        train(*small, f"optimizer.module={PARTS}.Contrary", "epochs=10").results["accuracy"] < 0.2
+        evaluate(*small, f"optimizer.module={PARTS}.Contrary", "epochs=10").results["accuracy"]
+        < 0.2
     )
 
 

@@ -92,10 +92,10 @@ def test_a_prior_is_refused_for_its_own_people_and_when_damaged(train, command, 
         command("train", *own, "transfer.prior=bad.pt").refused("bad.pt", message)
 
 
-def test_the_first_priors_format_still_opens(train):
+def test_the_first_priors_format_still_opens(evaluate):
     signals.save("new.npz", person(7))
     stored = Path(__file__).parent.parent / "stored" / "prior_format_1.pt"
-    run = train(
+    run = evaluate(
         "dataset.train=new.npz", *KEYS, f"transfer.prior={stored}", "protocol.train_trials=0"
     )
     assert run.results["accuracy"] > 0.75 and run.results["transfer"]["n_people"] == 3
@@ -114,19 +114,19 @@ def test_the_first_priors_format_still_opens(train):
     ],
     ids=" ".join,
 )
-def test_every_protocol(train, study, keys):
-    results = train(*study, "transfer=others", *keys).results
+def test_every_protocol(evaluate, study, keys):
+    results = evaluate(*study, "transfer=others", *keys).results
     assert results["accuracy"] > 0.85 and results["transfer"]["people"] == ["b", "c", "d"]
 
 
 @pytest.mark.parametrize("keys", [KEYS, ("head=lda",)], ids=" ".join)
 @pytest.mark.parametrize("protocol", ["holdout", "loso"])
-def test_test_labels_and_later_trials_change_no_earlier_prediction(train, study, keys, protocol):
+def test_test_labels_and_later_trials_change_no_earlier_prediction(evaluate, study, keys, protocol):
     keys = *study, *keys, "transfer=others", f"protocol={protocol}"
-    before, test = train(*keys).probabilities, person(0, 1)
+    before, test = evaluate(*keys).probabilities, person(0, 1)
     test.x[30:] = person(9).x[:10]
     signals.save("study/a_day2.npz", replace(test, y=np.random.default_rng(0).permutation(test.y)))
-    np.testing.assert_array_equal(train(*keys).probabilities[:-10], before[:-10])
+    np.testing.assert_array_equal(evaluate(*keys).probabilities[:-10], before[:-10])
 
 
 def test_a_network_is_trained_on_the_others_and_goes_on_as_one_file(train, study):
@@ -138,7 +138,7 @@ def test_a_network_is_trained_on_the_others_and_goes_on_as_one_file(train, study
     assert len(bcinet.load(run.folder).members) == 2
 
 
-def test_other_peoples_files_keep_their_own_rate_and_start(train):
+def test_other_peoples_files_keep_their_own_rate_and_start(evaluate):
     own = person(0)
     signals.save("own.npz", own, sfreq=None, tmin=None)
     signals.save("p1.npz", person(1), sfreq=None, tmin=None)
@@ -146,7 +146,7 @@ def test_other_peoples_files_keep_their_own_rate_and_start(train):
     signals.save("q1.npz", person(1))
     signals.save("q2.npz", resample(person(2), 256).crop(0, 4))
     keys = "dataset.train=own.npz", "dataset.sfreq=128", "dataset.tmin=-0.5", *KEYS
-    guessed, stated = (train(*keys, f"transfer.files={p}${{subject}}.npz") for p in "pq")
+    guessed, stated = (evaluate(*keys, f"transfer.files={p}${{subject}}.npz") for p in "pq")
     np.testing.assert_allclose(guessed.probabilities, stated.probabilities, atol=1e-6)
 
 
@@ -177,12 +177,12 @@ def test_refusals(command, study, keys, words):
     command("train", *study, "head=lda", *keys).refused(words)
 
 
-def test_adaptation_warns_of_long_blocks(train, small):
-    assert not train(*small, "head=lda", "adapt=true").results["warnings"]
+def test_adaptation_warns_of_long_blocks(evaluate, small):
+    assert not evaluate(*small, "head=lda", "adapt=true").results["warnings"]
     test = signals.trials(1)
     signals.save("test.npz", test.take(test.y.argsort()))
-    assert "come in long blocks" in train(*small, "head=lda", "adapt=true").out
-    assert not train(*small, "head=lda").results["warnings"]
+    assert "come in long blocks" in evaluate(*small, "head=lda", "adapt=true").out
+    assert not evaluate(*small, "head=lda").results["warnings"]
 
 
 def test_on_another_device(train, train_on_device, study):
@@ -196,20 +196,22 @@ def test_on_another_device(train, train_on_device, study):
     np.testing.assert_allclose(there.probabilities, here.probabilities, atol=2e-3)
 
 
-def test_real_people_decode_a_new_one_from_five_trials_a_class(train, shared):
+def test_real_people_decode_a_new_one_from_five_trials_a_class(evaluate, shared):
     """On training days alone, so that no test day is scored by every run of the tests."""
     files = f"dataset.train={shared}/bci4_2b_epochs/${{subject}}_train.npz"
     keys = files, "subject=B9", "features=tangent", "head=ridge", "protocol.train_trials=5"
-    alone, helped = (train(*keys, f"transfer={name}").results for name in ("none", "others"))
+    alone, helped = (evaluate(*keys, f"transfer={name}").results for name in ("none", "others"))
     assert helped["accuracy"] > alone["accuracy"] + 0.03
 
 
-def test_two_labs_with_the_same_numbers_and_other_caps(train, small):
+def test_two_labs_with_the_same_numbers_and_other_caps(evaluate, small):
     for number, lab in enumerate(("lab1", "lab2")):
         Path(lab).mkdir()
         own = person(3 + number)
         signals.save(f"{lab}/1.npz", pick_channels(own, own.channels[: 3 + number], "", ""))
-    run = train(*small, "head=lda", "transfer.files=['lab1/${subject}.npz','lab2/${subject}.npz']")
+    run = evaluate(
+        *small, "head=lda", "transfer.files=['lab1/${subject}.npz','lab2/${subject}.npz']"
+    )
     assert run.results["transfer"]["people"] == ["lab1/1", "lab2/1"]
     # The pooled member's filters read the channels in common alone.
     assert not bcinet.load(run.folder).filters_[0, 3:].any()
