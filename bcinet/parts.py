@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from bcinet.errors import InputError, one_line, suggestion
+from bcinet.storage import migrate
 
 # The attribute in which a built layer or callback keeps its class and arguments, as JSON.
 ORIGIN = "_bcinet_origin"
@@ -33,17 +34,17 @@ PLACEHOLDER_FACTS = {
 
 @cache
 def _import(target: str) -> Factory:
-    module, _, name = target.rpartition(".")
+    module, _, name = migrate.target(target).rpartition(".")
     try:
-        found = getattr(import_module(module), name)
+        factory = getattr(import_module(module), name)
     except (ImportError, AttributeError, ValueError, OSError) as error:
         raise InputError(
             f"Cannot import {target} ({error}). Check the name, and that its package is installed "
             "or on PYTHONPATH."
         ) from error
-    if not callable(found):
+    if not callable(factory):
         raise InputError(f"{target} is not a class. Name one, like package.module.Class.")
-    return found
+    return factory
 
 
 def locate(target: str | Factory) -> Factory:
@@ -140,6 +141,10 @@ class Part:
 
     def takes(self, name: str) -> bool:
         return name in _parameters(self.factory)
+
+    def is_given(self, name: str) -> bool:
+        """Whether an option of that name would reach the class."""
+        return name in self.arguments or self.takes(name)
 
     def says(self, attribute: str, default: Any = None) -> Any:
         """What the class says that it can do, such as `iterative`."""

@@ -19,37 +19,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-subject: null  # whose trials to use: 3, A03 or all; null is the first
-data_dir: null  # holds a folder for each data set; null is BCINET_DATA, or else the user's cache
-download: true  # whether a named data set's missing files are fetched
-
-band: null  # the pass band in Hz: 8-40, mu, or a bank [8-12,12-30]
-window: null  # the seconds from the cue that are decoded: 0.5-3.5
-region: all  # the channels to use: all, central, motor, or a list [C3,C4]
-features: csp  # one of the features, several as [csp,hjorth], or a class of your own
-normalize: auto  # how features are scaled: standard, range, centre or none
-hidden: null  # an MLP's units (a list for several layers), or an RBF's centres
-epochs: null  # the epochs or generations of training
-finetune: false  # go on to train band edges, spatial filters and head together
-augment: 0  # extra copies of the training set, recombined from segments; for finetune and networks
-init: null  # a run's folder or decoder to go on training from
-update: auto  # what init trains: all, or the head in closed form; auto is head where all would do harm
-ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
-calibrate: false  # scale the logits to fit held-out training trials
-adapt: false  # follow drift in the test trials, without their labels
-adapt_memory: 50  # the number of trials over which adaptation forgets
-self_paced: false  # train on continuous signal, and score commands; experiment=live sets it
-
-permutations: 0  # label shuffles for a permutation test, each of which refits everything
-analysis: none  # all, or any of [erd,time_course,training_size,artefacts]
-
-seed: 0  # fixes the result on a given machine
-device: auto  # cpu, cuda, cuda:1 or mps; auto takes CUDA for work that is large enough
-workers: null  # the processes that share a sweep's jobs; null is one for each core
-report: true  # whether to write report.html; sweep writes a sweep's own page, and none for its jobs
-export: torchscript  # any of [torchscript,pt2,onnx,prior]; TorchScript is always written
-preset: null
-
+# Results list the keys in this order. A group's choice fills in its section.
 dataset:
   name: auto
   classes: null  # the classes to keep; for numbered labels, their names in order
@@ -61,12 +31,52 @@ dataset:
   reject_above: null  # drop the trials that swing by more than this many µV
   max_samples: 2000000000  # the largest file to read, in samples over all channels
 
-protocol:
-  train_trials: null  # use only the first so many training trials of each class; 0 needs transfer
+data_dir: null  # holds a folder for each data set; null is BCINET_DATA, or else the user's cache
+download: true  # whether a named data set's missing files are fetched
+subject: null  # whose trials to use: 3, A03 or all; null is the first
 
+model: {}
+band: null  # the pass band in Hz: 8-40, mu, or a bank [8-12,12-30]
+window: null  # the seconds from the cue that are decoded: 0.5-3.5
+region: all  # the channels to use: all, central, motor, or a list [C3,C4]
 filter:
   name: auto
   before_cue: true  # false keeps even the filter's margin from reading before the cue
+preprocess: {}
+features: csp  # one of the features, several as [csp,hjorth], or a class of your own
+select:
+  keep: null  # how many features to keep
+  criterion: null  # what ranks the features: fisher or mutual_information
+normalize: auto  # how features are scaled: standard, range, centre or none
+
+head: {}
+hidden: null  # an MLP's units (a list for several layers), or an RBF's centres
+optimizer: {}
+epochs: null  # the epochs or generations of training
+trainer: {}
+callbacks: {}
+
+finetune: false  # go on to train band edges, spatial filters and head together
+augment: 0  # extra copies of the training set, recombined from segments; for finetune and networks
+init: null  # a run's folder or decoder to go on training from
+update: auto  # what init trains: all, or the head in closed form; auto is head where all would do harm
+ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
+calibrate: false  # scale the logits to fit held-out training trials
+adapt: false  # follow drift in the test trials, without their labels
+adapt_memory: 50  # the number of trials over which adaptation forgets
+self_paced: false  # train on continuous signal, and score commands; experiment=live sets it
+
+protocol:
+  train_trials: null  # use only the first so many training trials of each class; 0 needs transfer
+permutations: 0  # label shuffles for a permutation test, each of which refits everything
+analysis: none  # all, or any of [erd,time_course,training_size,artefacts]
+
+seed: 0  # fixes the result on a given machine
+device: auto  # cpu, cuda, cuda:1 or mps; auto takes CUDA for work that is large enough
+workers: null  # the processes that share a sweep's jobs; null is one for each core
+report: true  # whether to write report.html; sweep writes a sweep's own page, and none for its jobs
+export: torchscript  # any of [torchscript,pt2,onnx,prior]; TorchScript is always written
+preset: null
 
 commands:
   false_per_minute: 1.5  # the false commands a minute of rest for which the threshold is chosen
@@ -77,10 +87,6 @@ commands:
   refractory: 3  # the seconds after a command in which no other comes
   imagery: null  # the seconds that a trial's imagery lasts; null is its cue's duration, or else 4
   pauses: true  # whether the time between trials is rest; false leaves only a class named rest
-
-select:
-  keep: null  # how many features to keep
-  criterion: null  # what ranks the features: fisher or mutual_information
 
 transfer:
   name: none

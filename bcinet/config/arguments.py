@@ -1,32 +1,32 @@
-"""Between the shell and Hydra: quoting what its grammar rejects, and wording its errors."""
+"""Between the shell and Hydra: quoting what its grammar rejects, and mending what shells break."""
 
 import argparse
+import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice, pairwise
+from pathlib import Path
 from typing import Any
 
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
+from omegaconf import OmegaConf
 
-from bcinet.config.catalog import PARTS, Catalog, class_for_choice
-from bcinet.config.limits import MOST_JOBS
-from bcinet.config.spec import no_such_key
-from bcinet.errors import InputError, listing, suggestion
+from bcinet.config.catalog import CONF, PARTS, Catalog, class_for_choice, open_catalog, quoted
+from bcinet.config.composition import parsed
+from bcinet.config.help import describe_keys
+from bcinet.errors import InputError
 
+MOST_JOBS = 10**5
 _OVERRIDE = re.compile(r"(\+{0,2}[\w./@]+)=(.*)", re.S)
 # Keys whose values are text, even where they look like numbers, sweeps or functions.
 _TEXT_KEYS = re.compile(
     r"subject|data_dir|init|transfer\.(files|prior)|dataset\.(train|test)(_cues)?|hydra\.(run|sweep)\.dir"
 )
 _MAPPING_KEYS = ("dataset.events", "dataset.moabb_options", "transfer.options")
-_EXTRAS = {
-    "hydra/launcher=joblib": "joblib",
-    "hydra/launcher=submitit_local": "slurm",
-    "hydra/launcher=submitit_slurm": "slurm",
-    "hydra/sweeper=optuna": "optuna",
-}
 _OFF = ("none", "false", "null", "off", "no")
 _WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
 _LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
@@ -49,36 +49,27 @@ def lazy_help_allowed() -> Iterator[None]:
         parser._check_help = check
 
 
-def quoted(text: str) -> str:
-    """Any text as one Hydra value."""
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
-
-
 def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
 def config_dirs(arguments: Sequence[str]) -> list[str]:
     """The folders that --config-dir names."""
-    return _values_of(arguments, "--config-dir", "-cd")
-
-
-def _values_of(arguments: Sequence[str], *options: str) -> list[str]:
     words = [word for a in arguments for word in (a.split("=", 1) if a[:1] == "-" else [a])]
-    return [value for option, value in pairwise(words) if option in options]
+    return [value for option, value in pairwise(words) if option in ("--config-dir", "-cd")]
 
 
 def _survives(key: str, value: str, sweeping: bool) -> bool:
     """Whether Hydra would read the value as it was meant."""
     try:
-        parsed = OverridesParser.create().parse_override(f"{key}={value}")
+        override = parsed(f"{key}={value}")
     except HydraException:
         return False
     if not _TEXT_KEYS.fullmatch(key) or value.startswith(("'", '"', "[")) or value == "null":
         return True
-    if parsed.is_sweep_override():
+    if override.is_sweep_override():
         return sweeping or key == "subject"
-    return str(parsed.value()) == value
+    return str(override.value()) == value
 
 
 def _refuse_labels(arguments: Sequence[str]) -> None:
@@ -113,13 +104,13 @@ def _addable(typed: str, arguments: Sequence[str], catalog: Catalog) -> str:
     """The key with ++, where it may belong to a class or a file that Hydra cannot know yet."""
     key = typed.lstrip("+")
     section, *inner = key.split(".")
-    if not inner or section == "hydra":
+    if section == "hydra" or not re.fullmatch(r"[\w.]+", key) or (not inner and typed == key):
         return typed
+    if not inner:
+        return f"++{key}" if key in catalog.base and not catalog.paths(key) else typed
     has_plug_ins = len(catalog.folders) > 1 or f"{section}._target_" in map(key_of, arguments)
-    is_open = (
-        section in ("model", "callbacks", *catalog.feature_sections)
-        or (section in PARTS and has_plug_ins)
-        or (section in (*PARTS, "trainer") and len(inner) > 1)
+    is_open = section in ("model", "trainer", "callbacks", *catalog.feature_sections) or (
+        section in PARTS and (has_plug_ins or len(inner) > 1)
     )
     is_declared = len(inner) == 1 and inner[0] in (catalog.schema.get(section) or ())
     return f"++{key}" if typed != key or (is_open and not is_declared) else typed
@@ -149,24 +140,11 @@ def _rejoined(key: str, arguments: Sequence[str]) -> list[str]:
     return [joined if a in loose else a for a in arguments if a not in loose[1:]]
 
 
-def _check_files(arguments: Sequence[str], catalog: Catalog) -> None:
-    """For a slip in YAML, Hydra gives a traceback or a message without the file's name."""
-    for name in _values_of(arguments, "--config-name", "-cn"):
-        catalog.check("", name)
-    for match in filter(None, map(_OVERRIDE.fullmatch, arguments)):
-        group = key_of(match[1]).partition("@")[0]
-        if re.fullmatch(r"\w[\w/]*", group):
-            named = re.findall(r"[^,\[\]'\"]+", match[2])
-            for name in catalog.paths(group) if match[2].startswith("glob(") else named:
-                if name.strip() in catalog.paths(group):
-                    catalog.check(group, name.strip())
-
-
 def prepare(arguments: Sequence[str], catalog: Catalog) -> list[str]:
+    """A command's words as Hydra must be given them."""
     arguments = list(map(_unwrapped, arguments))
     _refuse_script_blocks(arguments)
     _refuse_labels(arguments)
-    _check_files(arguments, catalog)
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     for key in _MAPPING_KEYS:
         arguments = _rejoined(key, arguments)
@@ -189,46 +167,46 @@ def prepare(arguments: Sequence[str], catalog: Catalog) -> list[str]:
     return sorted(prepared, key=lambda argument: bool(_OVERRIDE.fullmatch(argument)))
 
 
-def as_dict(arguments: Sequence[str], catalog: Catalog) -> dict[str, Any]:
-    """Keys and values for a command that is not a Hydra app, in the same grammar."""
+@contextmanager
+def for_hydra() -> Iterator[None]:
+    """Within it, `hydra.main` takes bcinet's keys from the command line, and words its errors."""
+    words, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
+    catalog = open_catalog([CONF, *config_dirs(words)])
+    ConfigStore.instance().store(name="schema", node=catalog.schema)
+    # Hydra fills in the help as a string.Template, in which $ is special.
+    OmegaConf.register_new_resolver(
+        "bcinet_keys", lambda: describe_keys(catalog).replace("$", "$$"), replace=True
+    )
+    sys.argv[1:] = prepare(words, catalog)
+    # Hydra then raises its errors, where it would print them with its own advice.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
+        with catalog.worded_errors(), lazy_help_allowed():
+            yield
+    finally:
+        sys.argv[1:] = words
+        if full_error is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def as_dict(
+    arguments: Sequence[str], folders: Sequence[str | Path] | Catalog = ()
+) -> dict[str, Any]:
+    """Keys and values for a command that is not a Hydra app, in the same grammar."""
+    catalog = folders if isinstance(folders, Catalog) else open_catalog([CONF, *folders])
+    with catalog.worded_errors():
         overrides = OverridesParser.create().parse_overrides(prepare(arguments, catalog))
-    except HydraException as error:
-        raise reword(error, catalog) from error
-    found: dict[str, Any] = {}
+    keys: dict[str, Any] = {}
     for override in overrides:
-        if override.is_sweep_override():
-            key = override.key_or_group
-            found[key] = list(islice(override.sweep_string_iterator(), MOST_JOBS + 1))
-            if len(found[key]) > MOST_JOBS:
-                raise InputError(f"{key} has more than {MOST_JOBS:,} values. List fewer.")
-        else:
-            found[override.key_or_group] = override.value()
-    return found
+        key = override.key_or_group
+        if not override.is_sweep_override():
+            keys[key] = override.value()
+            continue
+        keys[key] = list(islice(override.sweep_string_iterator(), MOST_JOBS + 1))
+        if len(keys[key]) > MOST_JOBS:
+            raise InputError(f"{key} has more than {MOST_JOBS:,} values. List fewer.")
+    return keys
 
 
 def reword(error: Exception, catalog: Catalog) -> InputError:
-    """Hydra's error in the words of the keys that the user typed."""
-    text = str(error)
-    if match := re.search(r"Could not (?:override|append to config\.? ?).*?'([^']+)'", text):
-        return no_such_key(match[1], catalog)
-    if match := re.search(r"Could not find '([\w/]+)/([^'/]*)'", text):
-        group, choice = match.groups()
-        if extra := _EXTRAS.get(f"{group}={choice}"):
-            return InputError(
-                f"{group}={choice} is not installed. "
-                f'In the bcinet folder, run: pip install ".[{extra}]"'
-            )
-        if choices := catalog.paths(group):
-            return InputError(
-                f"{group}={choice} is not known.{suggestion(choice, choices)} Choose from: "
-                f"{listing(choices)}."
-            )
-    if match := re.search(r"Ambiguous value for argument '((.+?)=(.*))'", text):
-        return InputError(
-            f"{match[1]} has several values. Add -m to sweep them, or write "
-            f"{match[2]}=[{match[3]}] for a list."
-        )
-    if match := re.search(r"Error parsing override '(.*)'", text):
-        return InputError(f"{match[1]} is not of the form key=value. --help lists the keys.")
-    return InputError(" ".join(text.split("Config search path")[0].split()))
+    return catalog.reworded(error, True)

@@ -1,24 +1,38 @@
-"""The choices of each config group: the files of conf/, and of the user's own config folders.
+"""The config files of conf/ and of the user's own folders, and what Hydra composes from them.
 
-Hydra composes a command once. Searches, ensembles and the estimator change choices afterwards, by
-the hundred, and read the same files through this catalog.
+Hydra alone follows defaults lists and packages. A composition takes longer than a small fit, so
+each is kept for as long as no file changes.
 """
 
-import posixpath
+import copy
+import hashlib
+import os
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property, lru_cache
+import threading
+import traceback
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property, lru_cache, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import hydra
 import yaml
-from omegaconf import OmegaConf
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.utils import JobRuntime
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from hydra.version import VersionBase
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bcinet.errors import InputError, listing, one_line, suggestion
+from bcinet.storage import migrate
 
 Config = dict[str, Any]
+_Layer = tuple[str, Config]
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries conf/ inside the package. In a clone it lies beside it.
@@ -28,29 +42,25 @@ PARTS = ("model", "filter", "preprocess", "head", "optimizer", "protocol")
 # `features=` takes lists, classes and mappings, which Hydra would not allow a group of that name.
 FEATURE = "feature"
 # Keys of a choice's file that describe it, and are no arguments of its class.
-DESCRIPTIVE = {
-    "model": ("name", "_target_", "prefers"),
-    "filter": ("name", "_target_", "before_cue"),
-    "protocol": ("name", "_target_", "train_trials"),
-    FEATURE: ("name", "_target_", "covariances", "prefers", "needs", "section", "features"),
+_DESCRIPTIVE = {
+    "model": ("prefers",),
+    "filter": ("before_cue",),
+    "protocol": ("train_trials",),
+    FEATURE: ("covariances", "prefers", "needs", "section", "features"),
 }
-# Configs and tables list their keys in the order in which a trial meets them.
-_FIRST_KEYS = (
-    "dataset data_dir download subject model band window region filter preprocess features csp "
-    "tangent select normalize head hidden optimizer epochs"
-)
-_GLOBAL = re.compile(r"^#\s*@package\s+_global_", re.M)
-
-
-class ChoiceFile(NamedTuple):
-    """The keys that a file sets, from the config's root, and the choices that it makes."""
-
-    keys: Config
-    choices: dict[str, Any]
-    built_in: bool
+# The extra that brings each of Hydra's plug-ins.
+_EXTRAS = {
+    "hydra/launcher=joblib": "joblib",
+    "hydra/launcher=submitit_local": "slurm",
+    "hydra/launcher=submitit_slurm": "slurm",
+    "hydra/sweeper=optuna": "optuna",
+}
+# Hydra's state belongs to the whole process.
+_HYDRA_LOCK = threading.RLock()
 
 
 def merged(base: Mapping[Any, Any], overlay: Mapping[Any, Any]) -> Config:
+    """`overlay` laid over `base`, at every depth. What it does not touch stays the same object."""
     result = dict(base)
     for key, value in overlay.items():
         both = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -58,83 +68,166 @@ def merged(base: Mapping[Any, Any], overlay: Mapping[Any, Any]) -> Config:
     return result
 
 
+def nested(dotted: Mapping[str, Any]) -> Config:
+    """`{"head.c": 2}` as `{"head": {"c": 2}}`."""
+    config: Config = {}
+    for key, value in dotted.items():
+        for name in reversed(key.split(".")):
+            value = {name: value}
+        config = merged(config, value)
+    return config
+
+
 def options_of(group: str, node: Mapping[str, Any]) -> Config:
     """The keys of a choice that are meant for its class."""
-    descriptive = DESCRIPTIVE.get(group, ("name", "_target_"))
+    descriptive = ("name", "_target_", *_DESCRIPTIVE.get(group, ()))
     return {key: value for key, value in node.items() if key not in descriptive}
 
 
-def names_hardware(config: Mapping[str, Any]) -> bool:
-    """Whether a config tells Lightning which devices or processes to train on."""
-    trainer = config["trainer"] if isinstance(config["trainer"], dict) else {}
-    return any(trainer.get(key) for key in ("accelerator", "devices", "strategy", "num_nodes"))
+def quoted(text: str) -> str:
+    """Any text as one Hydra value."""
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
 def class_for_choice(group: str, name: str) -> InputError:
     return InputError(f"{group} takes a choice's name. For a class, write {group}._target_={name}.")
 
 
+def _departures(config: Config, defaults: Config) -> Config:
+    """The keys of a config whose values are not the defaults."""
+    changed = {k: value for k, value in config.items() if k not in defaults or value != defaults[k]}
+    for key, value in changed.items():
+        if isinstance(value, dict) and isinstance(defaults.get(key), dict):
+            changed[key] = _departures(value, defaults[key])
+    return changed
+
+
+class _File(NamedTuple):
+    path: Path
+    content: bytes
+
+
 @lru_cache(maxsize=512)
-def _parse(text: str) -> Any:
-    return OmegaConf.to_container(OmegaConf.create(text))
-
-
-def _read(path: Path) -> tuple[Config, bool]:
-    """A file's content, and whether it counts from the config's root."""
+def _read(file: _File) -> Config:
+    """A file's own keys. For a slip, Hydra gives a traceback or a message without its name."""
     try:
-        text = path.read_text(encoding="utf-8")
-        content = _parse(text)
+        keys = OmegaConf.to_container(OmegaConf.create(file.content.decode("utf-8")))
     except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not UTF-8 text. Save it in that encoding.") from error
+        raise InputError(f"{file.path} is not UTF-8 text. Save it in that encoding.") from error
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
         detail = one_line(error).replace('in "<unicode string>", ', "at ")
-        raise InputError(f"{path} is not valid YAML ({detail}). Mend it.") from error
+        raise InputError(f"{file.path} is not valid YAML ({detail}). Mend it.") from error
     # Without a space after its colon, a line is one word and no key.
-    if not isinstance(content, dict) or any(re.search("[:=]", str(key)) for key in content):
-        raise InputError(f"{path} holds no keys. Write a line for each, like `_target_: a.Class`.")
-    defaults = content.get("defaults", [])
-    if not isinstance(defaults, list) or not all(map(_is_default, defaults)):
+    if not isinstance(keys, dict) or any(re.search("[:=]", str(key)) for key in keys):
         raise InputError(
-            f"{path} has defaults that are no list. Give each a line, like `  - svm` or "
+            f"{file.path} holds no keys. Write a line for each, like `_target_: a.Class`."
+        )
+    if not isinstance(keys.get("defaults", []), list):
+        raise InputError(
+            f"{file.path} has defaults that are no list. Give each a line, like `  - svm` or "
             "`  - override /head: svm`."
         )
-    return dict(content), bool(_GLOBAL.search(text))
+    return migrate.config(keys)
 
 
-def _is_default(entry: Any) -> bool:
-    if isinstance(entry, dict) and len(entry) == 1:
-        return all(isinstance(choice, str | list | None) for choice in entry.values())
-    return isinstance(entry, str)
+def _body(file: _File) -> Config:
+    """A file's keys, less those that are meant for Hydra."""
+    return {key: value for key, value in _read(file).items() if key not in ("defaults", "hydra")}
+
+
+def _files_in(folder: Path) -> Iterator[tuple[str, _File]]:
+    """Each file, by Hydra's name for it. A folder such as `.` is not searched to its depths."""
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        prefix = parent[len(str(folder)) :].replace(os.sep, "/").strip("/")
+        if "/" in prefix and not (CONF / prefix.partition("/")[0]).is_dir():
+            folders.clear()
+        for path in (Path(parent, name) for name in sorted(names) if name.endswith(".yaml")):
+            with suppress(OSError):
+                yield f"{prefix}/{path.stem}".lstrip("/"), _File(path, path.read_bytes())
+
+
+class Composition(NamedTuple):
+    """What Hydra composed, with its interpolations still in it.
+
+    `stated` holds the keys that no choice of a group sets, but an experiment or another file.
+    """
+
+    config: Config
+    choices: dict[str, str]
+    stated: Config
 
 
 class Catalog:
-    """`folders` are searched in order, and then bcinet's own if it is not among them."""
+    """The files of `folders` as they are now, and then bcinet's own if it is not among them.
+
+    The first file of a name is the one that counts. Nothing that a catalog returns may be changed.
+    """
 
     def __init__(self, folders: Sequence[str | Path] = ()) -> None:
-        self.folders = list(dict.fromkeys(Path(folder).resolve() for folder in (*folders, CONF)))
-        root = _read(CONF / "config.yaml")[0]
-        self.default_choices: dict[str, str] = {
-            group: name
-            for entry in root.pop("defaults")
-            if isinstance(entry, dict)
-            for group, name in entry.items()
-            if not group.startswith("override ")
-        }
-        self.base = {key: value for key, value in root.items() if key != "hydra"}
-        self._paths: dict[str, dict[str, Path]] = {}
-        self._files: dict[tuple[str, str], ChoiceFile] = {}
+        self.folders = tuple(dict.fromkeys(Path(folder).resolve() for folder in (*folders, CONF)))
+        self._listed = tuple(entry for folder in self.folders for entry in _files_in(folder))
+        self._files = dict(reversed(self._listed))
+        self._identity = (self.folders, self._listed)
+        self._hash = hash(self._identity)
+        self._choices: dict[tuple[str, str], Config] = {}
         self._options: dict[tuple[str, bool], Config] = {}
+        self._compositions: dict[tuple[str, ...], Composition] = {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Catalog) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return open_catalog, (self.folders,)
+
+    @cached_property
+    def _root(self) -> _File:
+        return next(file for _, file in self._listed if file.path == CONF / "config.yaml")
+
+    @cached_property
+    def base(self) -> Config:
+        """The keys of conf/config.yaml."""
+        return _body(self._root)
+
+    @cached_property
+    def default_choices(self) -> dict[str, str]:
+        entries = (entry for entry in _read(self._root)["defaults"] if isinstance(entry, dict))
+        return {group: name for e in entries for group, name in e.items() if "/" not in group}
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the choices that features, ensembles and searches may read beside a run's config."""
+        files = [(name, self._files[name].content) for name in sorted(self._files)]
+        chosen = [file for file in files if file[0].partition("/")[0] in (FEATURE, *PARTS)]
+        return hashlib.sha256(repr(chosen).encode()).hexdigest()
+
+    @cached_property
+    def hidden_files(self) -> list[Path]:
+        """The user's files that are never read, since one of bcinet's has their name."""
+        shadowed = ((name, file) for name, file in self._listed if file is not self._files[name])
+        return [file.path for name, file in shadowed if "/" in name and self.is_built_in(name)]
+
+    def is_built_in(self, name: str) -> bool:
+        """Whether a file, such as `head/svm`, is bcinet's own."""
+        return name in self._built_in
+
+    @cached_property
+    def _built_in(self) -> set[str]:
+        return {name for name, file in self._files.items() if file.path.is_relative_to(CONF)}
 
     def paths(self, group: str) -> dict[str, Path]:
-        """Each choice's file, by its name."""
-        if group not in self._paths:
-            found = {
-                path.relative_to(folder / group).with_suffix("").as_posix(): path
-                for folder in reversed(self.folders)
-                for path in (folder / group).rglob("*.yaml")
-            }
-            self._paths[group] = dict(sorted(found.items()))
-        return self._paths[group]
+        """Each choice's file, by its name. It is empty for a key that is no group."""
+        return self._groups.get(group, {})
+
+    @cached_property
+    def _groups(self) -> dict[str, dict[str, Path]]:
+        groups: dict[str, dict[str, Path]] = {}
+        for name, file in sorted(self._files.items()):
+            for slash in re.finditer("/", name):
+                groups.setdefault(name[: slash.start()], {})[name[slash.end() :]] = file.path
+        return groups
 
     def name(self, group: str, typed: Any) -> str:
         """The choice that was meant, whatever its case."""
@@ -144,114 +237,236 @@ class Catalog:
                 return name
         if group in PARTS and "." in str(typed):
             raise class_for_choice(group, typed)
-        key = "features" if group == FEATURE else group
-        if group == FEATURE and any((f / f"features/{typed}.yaml").is_file() for f in self.folders):
-            raise InputError(f"Features' files belong in {FEATURE}/. Rename the folder features/.")
-        raise InputError(
-            f"{key}={typed} is not known.{suggestion(str(typed), names)} "
+        if group == FEATURE and str(typed) in self.paths("features"):
+            raise self.no_such_key("features")
+        raise self._unknown("features" if group == FEATURE else group, group, str(typed))
+
+    def _unknown(self, key: str, group: str, typed: str) -> InputError:
+        names = self.paths(group)
+        return InputError(
+            f"{key}={typed} is not known.{suggestion(typed, names)} "
             f"Choose from: {listing(names, most=30)}."
         )
 
-    def file(self, group: str, name: Any) -> ChoiceFile:
+    def choice(self, group: str, name: Any) -> Config:
+        """What one choice sets, from the config's root."""
         key = group, self.name(group, name)
-        if key not in self._files:
-            self._files[key] = self._load(*key)
-        return self._files[key]
+        if key not in self._choices:
+            self._choices[key] = self._load(*key)
+        return self._choices[key]
+
+    def _load(self, group: str, name: str) -> Config:
+        file = self._files[f"{group}/{name}"]
+        if "defaults" not in _read(file) and b"@package" not in file.content:
+            return {group: _read(file)}
+        override = f"{'+' if group == FEATURE else ''}{group}={quoted(name)}"
+        with self._hydra({}) as (loader, search_path):
+            layers = self._layers(loader, "config", [*search_path, override])
+        return reduce(merged, (keys for path, keys in layers if path.startswith(f"{group}/")), {})
 
     def node(self, group: str, name: Any) -> Config:
-        """What a choice sets under its own group."""
-        return self.file(group, name).keys.get(group) or {}
+        """What one choice sets under its own group."""
+        return self.choice(group, name).get(group) or {}
 
-    def _load(self, group: str, name: str) -> ChoiceFile:
-        path = self.paths(group)[name]
-        content, is_global = _read(path)
-        defaults = list(content.pop("defaults", ()))
-        keys: Config = {}
-        choices: dict[str, Any] = {}
-        for entry in defaults if "_self_" in defaults else [*defaults, "_self_"]:
-            if entry == "_self_":
-                keys = merged(keys, content if is_global else {group: content})
-            elif isinstance(entry, dict):
-                choices |= {re.sub(r"^(\w+ )?/?", "", k): value for k, value in entry.items()}
-            elif entry != name and entry in self.paths(group):
-                parent = self.file(group, entry)
-                keys, choices = merged(keys, parent.keys), choices | parent.choices
-        return ChoiceFile(keys, choices, self.is_built_in(path))
-
-    def check(self, group: str, name: str) -> None:
-        """Refuse a slip in a file of the user's, or in one that it chooses, by that file's name."""
-        pending, seen = [(group, name)], set()
-        while pending:
-            group, name = pending.pop()
-            files = (
-                folder / group / f"{name.removesuffix('.yaml')}.yaml" for folder in self.folders
-            )
-            path = next(filter(Path.is_file, files), None)
-            if not path or path in seen or self.is_built_in(path):
-                continue
-            seen.add(path)
-            for entry in _read(path)[0].get("defaults", ()):
-                [(place, chosen)] = entry.items() if isinstance(entry, dict) else [("", entry)]
-                for choice in chosen if isinstance(chosen, list) else [chosen]:
-                    # A path counts from the file's group, unless it starts with a slash.
-                    parts = (re.sub(r"^(\w+ )+|@.*", "", str(part)) for part in (place, choice))
-                    folder, _, stem = posixpath.join(group, *parts).lstrip("/").rpartition("/")
-                    pending.append((folder, stem))
-
-    def hidden_files(self) -> list[Path]:
-        """The user's files that are never read, since one of bcinet's has their name."""
-        later = self.folders[self.folders.index(CONF) + 1 :]
-        found = ((folder, path) for folder in later for path in sorted(folder.glob("*/*.yaml")))
-        return [path for folder, path in found if (CONF / path.relative_to(folder)).is_file()]
-
-    def is_built_in(self, path: Path) -> bool:
-        return path.is_relative_to(CONF)
+    def _nodes(self, group: str, built_in: bool = False) -> Iterator[tuple[str, Config]]:
+        for name in self.paths(group):
+            # A damaged file is only an error for the run that chooses it.
+            with suppress(InputError):
+                if self.is_built_in(f"{group}/{name}") or not built_in:
+                    yield name, self.node(group, name)
 
     def options(self, group: str, built_in: bool = False) -> Config:
         """Every option of the group's choices, with a default that one of them gives it."""
         if (group, built_in) not in self._options:
-            found: Config = {}
-            for name, path in self.paths(group).items():
-                # A damaged file is only an error for the run that chooses it.
-                with suppress(InputError):
-                    if self.is_built_in(path) or not built_in:
-                        found |= options_of(group, self.node(group, name))
-            self._options[group, built_in] = found
+            options: Config = {}
+            for _, node in self._nodes(group, built_in):
+                options |= options_of(group, node)
+            self._options[group, built_in] = options
         return self._options[group, built_in]
+
+    @cached_property
+    def built_in_classes(self) -> list[Any]:
+        return [node.get("_target_") for group in PARTS for _, node in self._nodes(group, True)]
+
+    def _sections(self, built_in: bool) -> dict[str, Config]:
+        sections: dict[str, Config] = {}
+        for name, node in self._nodes(FEATURE, built_in):
+            if options := options_of(FEATURE, node):
+                section = node.get("section", name)
+                sections[section] = options | sections.get(section, {})
+        return sections
 
     @cached_property
     def feature_sections(self) -> dict[str, Config]:
         """The options of each feature that has any, by the key under which they are set."""
-        found: dict[str, Config] = {}
-        for name in self.paths(FEATURE):
-            with suppress(InputError):
-                node = self.node(FEATURE, name)
-                section = node.get("section", name)
-                if options := options_of(FEATURE, node):
-                    found[section] = options | found.get(section, {})
-        return found
+        return self._sections(built_in=False)
 
     @cached_property
     def schema(self) -> Config:
         """The base config, with every built-in choice's options declared as null."""
-        declared: Config = {
-            group: {"name": "custom", "_target_": None} | dict.fromkeys(self.options(group, True))
-            for group in ("dataset", *PARTS)
-        }
-        declared["model"] = {"name": "custom", "_target_": None}
-        declared["trainer"] = dict.fromkeys(self.options("trainer", True))
-        declared["callbacks"] = {}
-        for section in ("csp", "tangent"):
-            declared[section] = dict.fromkeys(options_of(FEATURE, self.node(FEATURE, section)))
-        config = merged(declared, self.base)
-        return {key: config[key] for key in (*_FIRST_KEYS.split(), *config)}
+        schema: Config = {}
+        for key, value in self.base.items():
+            schema[key] = value
+            if key in ("dataset", *PARTS):
+                # A network's null is a value of its own, such as no limit.
+                options = dict.fromkeys(self.options(key, True) if key != "model" else ())
+                schema[key] = {"name": "custom", "_target_": None} | options | value
+            elif key == "features":
+                schema |= {name: dict.fromkeys(keys) for name, keys in self._sections(True).items()}
+        return schema
 
     def all_keys(self) -> list[str]:
-        """Every key that works without a class of one's own."""
+        """Every key that works without a class of one's own, but those of Lightning's Trainer."""
         sections = merged(self.schema, self.feature_sections)
         for group in PARTS:
             sections[group] = sections[group] | self.options(group)
-        found = ["experiment"]
+        keys = ["experiment"]
         for key, value in sections.items():
-            found += [key, *(f"{key}.{n}" for n in value)] if isinstance(value, dict) else [key]
-        return found
+            keys += [key, *(f"{key}.{n}" for n in value)] if isinstance(value, dict) else [key]
+        return keys
+
+    def no_such_key(self, key: str) -> InputError:
+        if key == "features":
+            return InputError(f"Features' files belong in {FEATURE}/. Rename the folder features/.")
+        # A file of the user's may hold the very key.
+        known = [name for name in self.all_keys() if name != key]
+        section = [name for name in known if name.startswith(f"{key.partition('.')[0]}.")]
+        hint = suggestion(key, section if "." in key and section else known)
+        return InputError(f"There is no key {key}.{hint} --help lists the keys.")
+
+    def compose(self, overrides: Sequence[str], config_name: str = "config") -> Composition:
+        """Hydra's composition for the choices, in its grammar. Other keys need a `++`."""
+        key = (config_name, *overrides)
+        if key not in self._compositions:
+            self._compositions[key] = self.compose_anew(overrides, config_name, {})[1]
+        return self._compositions[key]
+
+    def compose_anew(
+        self, overrides: Sequence[str], config_name: str, schema: Config
+    ) -> tuple[DictConfig, Composition]:
+        """Hydra's config with its own node, and what it means for bcinet."""
+        with self._hydra(schema) as (loader, search_path):
+            overrides = [*search_path, *overrides]
+            config = hydra.compose(config_name, overrides, return_hydra_config=True)
+            layers = self._layers(loader, config_name, overrides)
+        made = config.hydra.runtime.choices
+        choices = {g: made[g] for g in self.default_choices if made.get(g) in self.paths(g)}
+        stated: Config = {}
+        for path, layer in layers:
+            group = path.partition("/")[0]
+            if "/" not in path:
+                # A whole config, such as a run stores, also holds all that nobody set.
+                stated = merged(stated, _departures(layer, self.schema))
+            elif group == "experiment" or group not in choices:
+                stated = merged(stated, layer)
+        keys = migrate.config(OmegaConf.to_container(config))
+        del keys["hydra"]
+        return config, Composition(keys, choices, stated)
+
+    def experiment(self, name: str) -> Config:
+        """An experiment's choices and keys, as `RunSpec.with_keys` takes them."""
+        _, choices, stated = self.compose([f"experiment={quoted(name)}"])
+        made = _departures(choices, self.default_choices | {"experiment": name})
+        sections = {key: value for key, value in stated.items() if key in made}
+        options = {f"{g}.{key}": value for g in sections for key, value in sections[g].items()}
+        return stated | made | options
+
+    def file(self, group: str, name: str) -> Any:
+        from types import SimpleNamespace
+
+        return SimpleNamespace(choices={}, keys=self.experiment(name))
+
+    def _layers(self, loader: ConfigLoader, name: str, overrides: list[str]) -> list[_Layer]:
+        """Each file that Hydra merges, in its order, with its keys where Hydra places them."""
+        layers = []
+        for entry in loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults:
+            path = entry.config_path.removesuffix(".yaml")
+            if path in self._files and not path.startswith("hydra/"):
+                body = _body(self._files[path])
+                layers.append((path, nested({entry.package: body}) if entry.package else body))
+        return layers
+
+    @contextmanager
+    def _hydra(self, schema: Config) -> Iterator[tuple[ConfigLoader, list[str]]]:
+        """A Hydra for these folders, and any override that makes it search them all.
+
+        An app that is running keeps its own Hydra, and its stored configs are not mistaken for
+        the schemas of bcinet's files.
+        """
+        others = ",".join(quoted(f"file://{folder}") for folder in self.folders[1:])
+        search_path = [f"hydra.searchpath=[{others}]"] if others else []
+        with _HYDRA_LOCK, self.worded_errors():
+            app, version, store = GlobalHydra.instance(), VersionBase.instance(), ConfigStore()
+            stored, idle = store.repo, copy.copy(app)
+            idle.clear()
+            GlobalHydra.set_instance(idle)
+            VersionBase.set_instance(copy.copy(version))
+            clashing = ("config.yaml", FEATURE, *self.default_choices)
+            store.repo = {name: node for name, node in stored.items() if name not in clashing}
+            store.store(name="schema", node=schema)
+            job = JobRuntime().get("name")
+            try:
+                with hydra.initialize_config_dir(str(self.folders[0]), job, version_base="1.3"):
+                    yield GlobalHydra.instance().config_loader(), search_path
+            finally:
+                GlobalHydra.set_instance(app)
+                VersionBase.set_instance(version)
+                store.repo = stored
+
+    @contextmanager
+    def worded_errors(self) -> Iterator[None]:
+        """Turns what Hydra raises for bad keys or files into one message in the user's words."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            # A damaged file makes Hydra raise whatever its reader does.
+            frames = {frame.name for frame in traceback.extract_tb(error.__traceback__)}
+            is_of_files = bool(frames & {"load_configuration", "compute_defaults_list"})
+            if not (is_of_files or isinstance(error, HydraException | OmegaConfBaseException)):
+                raise
+            raise self.reworded(error, is_of_files) from error
+
+    def reworded(self, error: Exception, is_of_files: bool = False) -> InputError:
+        text = str(error) or str(error.__cause__)
+        if match := re.search(r"Could not (?:override|append to config\.? ?).*?'([^']+)'", text):
+            return self.no_such_key(match[1])
+        if match := re.search(r"Could not find '([\w/]+)/([^'/]*)'", text):
+            group, choice = match.groups()
+            if extra := _EXTRAS.get(f"{group}={choice}"):
+                return InputError(
+                    f"{group}={choice} is not installed. "
+                    f'In the bcinet folder, run: pip install ".[{extra}]"'
+                )
+            if self.paths(group) and not group.startswith("hydra/"):
+                return self._unknown(group, group, choice)
+        if match := re.search(r"Ambiguous value for argument '((.+?)=(.*))'", text):
+            return InputError(
+                f"{match[1]} has several values. Add -m to sweep them, or write "
+                f"{match[2]}=[{match[3]}] for a list."
+            )
+        if match := re.search(r"Error parsing override '(.*)'", text):
+            return InputError(f"{match[1]} is not of the form key=value. --help lists the keys.")
+        # Of several damaged files, one that Hydra names comes first.
+        for name in sorted(self._files if is_of_files else (), key=lambda name: name not in text):
+            try:
+                _read(self._files[name])
+            except InputError as damage:
+                return damage
+        return InputError(one_line(text.split("Config search path")[0]))
+
+
+@lru_cache(maxsize=16)
+def _first_equal(catalog: Catalog) -> Catalog:
+    return catalog
+
+
+def open_catalog(folders: Sequence[str | Path] = ()) -> Catalog:
+    """The folders' catalog: the same one, with all that it has worked out, until a file changes."""
+    return _first_equal(Catalog(folders))
+
+
+def names_hardware(config: Mapping[str, Any]) -> bool:
+    trainer = config["trainer"] if isinstance(config["trainer"], dict) else {}
+    return any(trainer.get(key) for key in ("accelerator", "devices", "strategy", "num_nodes"))

@@ -1,130 +1,56 @@
-"""Composing a config: the base, then the chosen files, then what a model prefers, then the user.
+"""A run's keys before they are validated: Hydra's composition, and plain values laid over it.
 
-What the user set is kept apart from what the files set. So a choice can be swapped later, and one
-choice's defaults never reach the class that replaces it.
+What the user gave is kept apart from what the choices' files set. So a choice can be swapped
+later, and one choice's defaults never reach the class that replaces it.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
-from omegaconf import OmegaConf
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bcinet.config.catalog import CONF, PARTS, Catalog, Config, merged, options_of
-from bcinet.config.spec import RunSpec
+from bcinet.config.catalog import PARTS, Catalog, Composition, Config, merged, nested, options_of
 from bcinet.errors import InputError
 from bcinet.parts import dotted_name
 
-# In these groups a built-in choice can also be made by its `name` alone.
+_CLASS_GROUPS = ("dataset", *PARTS)
+# In these groups a choice can also be made by its `name` alone, which `auto` leaves open.
 _CHOSEN_BY_NAME = ("dataset", "filter", "protocol")
+# In these, ${subject} stays for the data set to expand.
+_PATH_KEYS = re.compile(r"dataset\.(train|test)(_cues)?|transfer\.(files|options\.train_cues)")
+_SUBJECT, _PLACEHOLDER = "${subject}", "\0subject"
+_PARSER = OverridesParser.create()
 
 
-@dataclass(frozen=True)
-class Keys:
-    """Each group's choice, and the keys that were `given` by the command or its experiment."""
-
-    catalog: Catalog
-    choices: Mapping[str, str]
-    given: Config
-
-    def changed(self, overrides: Mapping[str, Any]) -> "Keys":
-        choices, given = dict(self.choices), dict(self.given)
-        values = dict(overrides)
-        for group in choices:
-            if isinstance(values.get(group, {}), dict):
-                continue
-            choices[group] = self.catalog.name(group, values.pop(group))
-            if group in (*PARTS, "dataset"):
-                # The class that is replaced takes its own arguments with it.
-                shared = {
-                    *self.catalog.options(group),
-                    *self.catalog.base.get(group, ()),
-                    "prefers",
-                }
-                shared -= {"name"}
-                given[group] = {k: v for k, v in given.get(group, {}).items() if k in shared}
-        return Keys(self.catalog, choices, merged(given, nested(values)))
-
-    def is_set(self, key: str) -> bool:
-        """Whether the user set a key: in the command, an experiment, or a choice of their own."""
-        files = [self.catalog.file(group, name) for group, name in self.choices.items()]
-        sources = [self.given, *(file.keys for file in files if not file.built_in)]
-        return any(_lookup(source, key) is not None for source in sources)
-
-    def files(self) -> Config:
-        """The config as the base and the chosen files give it."""
-        config = self.catalog.schema
-        for group, name in self.choices.items():
-            config = merged(config, self.catalog.file(group, name).keys)
-        return config
-
-    def config(self) -> Config:
-        config = self.files()
-        parts = {group: self._part(group, config[group]) for group in ("dataset", *PARTS)}
-        config = merged(config | parts, self.given)
-        for group in _CHOSEN_BY_NAME:
-            # A null _target_ beside a name leaves the class to that name.
-            if isinstance(config[group], dict) and not config[group]["_target_"]:
-                config[group] = config[group] | {"_target_": parts[group]["_target_"]}
-        if isinstance(config["model"], dict) and config["model"].get("_target_"):
-            prefers = merged(
-                self.catalog.node("model", "custom")["prefers"], config["model"].get("prefers", {})
-            )
-            config["model"] = config["model"] | {"prefers": prefers}
-            config = merged(config, nested(self.preferred(config, prefers)))
-        if isinstance(config["trainer"], dict):
-            config["trainer"] = {k: v for k, v in config["trainer"].items() if v is not None}
-        return _resolved(config)
-
-    def spec(self) -> RunSpec:
-        return RunSpec.parse(self.config(), self)
-
-    def preferred(self, config: Config, prefers: Mapping[str, Any]) -> Config:
-        """The keys of a model's way of training by backprop, less those that the user has set."""
-        backprop = self.catalog.node("optimizer", "backprop")["_target_"]
-        if _lookup(config, "optimizer._target_") != backprop:
-            return {}
-        # A null that the user gives an option turns it off, as in optimizer.scheduler=null.
-        given = self.given.get("optimizer", {})
-        options = {k: value for k, value in prefers.get("optimizer", {}).items() if k not in given}
-        wanted = {f"optimizer.{name}": value for name, value in options.items()}
-        wanted |= {key: prefers[key] for key in ("epochs", "augment") if key in prefers}
-        return {key: value for key, value in wanted.items() if not self.is_set(key)}
-
-    def _part(self, group: str, node: Config) -> Config:
-        given = self.given.get(group)
-        given = given if isinstance(given, dict) else {}
-        blank = self.catalog.schema[group]
-        target = given.get("_target_")
-        if target and target != node["_target_"]:
-            name = dotted_name(target) if callable(target) else str(target)
-            replaced = options_of(group, node)
-            if not self.catalog.file(group, self.choices[group]).built_in:
-                # The user's own file may hold the arguments of the class that they name.
-                replaced = {}
-            kept = {key: value for key, value in node.items() if key not in replaced}
-            return merged(blank, kept) | {"name": name.rpartition(".")[2]}
-        name = str(given.get("name", node["name"])).lower()
-        by_name = group in _CHOSEN_BY_NAME and not target
-        if by_name and (name != node["name"] or not node["_target_"]):
-            named = self.catalog.node(group, name)
-            if not named.get("_target_") and name != "auto":
-                named = Catalog().node(group, name)
-            rest = {} if node["_target_"] else {k: v for k, v in node.items() if v is not None}
-            return merged(merged(blank, named), rest)
-        return node
+@lru_cache(maxsize=4096)
+def parsed(override: str) -> Override:
+    """One `key=value` in Hydra's grammar."""
+    return _PARSER.parse_override(override)
 
 
-def nested(dotted: Mapping[str, Any]) -> Config:
-    """`{"head.c": 2}` as `{"head": {"c": 2}}`."""
-    config: Config = {}
-    for key, value in dotted.items():
-        for name in reversed(key.split(".")):
-            value = {name: value}
-        config = merged(config, value)
-    return config
+def sorted_out(overrides: Sequence[str], catalog: Catalog) -> tuple[list[str], Config, bool]:
+    """Those overrides that Hydra must be given, the values of all, and whether they are plain.
+
+    Plain values are laid over a composition. With a deletion or a list's index, Hydra sets all.
+    """
+    choosing, setting, are_plain = [], [], True
+    values: Config = {}
+    for text, override in zip(overrides, map(parsed, overrides), strict=True):
+        key, value = override.key_or_group, override.value()
+        if override.package or (catalog.paths(key) and not isinstance(value, dict)):
+            choosing.append(text)
+            continue
+        setting.append(text if override.is_delete() else f"++{text.lstrip('+')}")
+        values = merged(values, nested({key: value}))
+        if override.is_delete() or override.is_sweep_override() or re.search(r"\.\d+\b", key):
+            are_plain = False
+    return choosing if are_plain else choosing + setting, values, are_plain
 
 
 def _lookup(config: Any, key: str) -> Any:
@@ -133,72 +59,211 @@ def _lookup(config: Any, key: str) -> Any:
     return config
 
 
-def _leaves(config: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Each key and `section.key`. Deeper mappings are values."""
-    for key, value in config.items():
-        if isinstance(value, dict) and key != "features":
-            yield from ((f"{key}.{name}", item) for name, item in value.items())
-        else:
-            yield key, value
+def picked(config: Config, wanted: Config) -> Config:
+    """The config's values for the keys that `wanted` has, at every depth."""
+    values = {key: config[key] for key in wanted if key in config}
+    for key, value in values.items():
+        if isinstance(value, dict) and isinstance(wanted[key], dict):
+            values[key] = picked(value, wanted[key])
+    return values
 
 
-def _resolved(config: Config) -> Config:
-    """With the files' interpolations filled in. Data paths keep ${subject} for bcinet to expand."""
-    for key, value in list(_leaves(config)):
-        if isinstance(value, str) and "${" in value and "${subject}" not in value:
-            try:
+def _holds_interpolation(value: Any, is_path: bool) -> bool:
+    if isinstance(value, list | dict):
+        items = value.values() if isinstance(value, dict) else value
+        return any(_holds_interpolation(item, is_path) for item in items)
+    if not isinstance(value, str):
+        return False
+    return value == "???" or "${" in (value.replace(_SUBJECT, "") if is_path else value)
+
+
+def _interpolations(node: Config, path: tuple[Any, ...] = ()) -> Iterator[tuple[Any, ...]]:
+    """The path to each value that OmegaConf must resolve."""
+    for name, value in node.items():
+        if isinstance(value, dict):
+            yield from _interpolations(value, (*path, name))
+        elif _holds_interpolation(value, is_path=False):
+            is_path = bool(_PATH_KEYS.fullmatch(".".join(map(str, (*path, name)))))
+            if _holds_interpolation(value, is_path):
+                yield *path, name
+
+
+def _with_subject(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_with_subject, value))
+    return value.replace(_PLACEHOLDER, _SUBJECT) if isinstance(value, str) else value
+
+
+def _resolved(keys: Config, config: Config, app: DictConfig | None = None) -> Config:
+    """Some of a config's `keys`, with their interpolations filled in.
+
+    A resolver such as ${now:...} gives what it gave the Hydra `app`.
+    """
+    root = None
+    for path in list(_interpolations(keys)):
+        key = ".".join(map(str, path))
+        try:
+            if root is None:
                 root = OmegaConf.create(config, flags={"allow_objects": True})
-                value = OmegaConf.select(root, key)
-            except OmegaConfBaseException as error:
-                detail = str(error).splitlines()[0]
-                raise InputError(f"{key}: {detail}. Check its ${{...}}.") from error
-            config = merged(config, nested({key: value}))
-    return config
+                OmegaConf.set_cache(root, OmegaConf.get_cache(root if app is None else app))
+            root.subject = _PLACEHOLDER if _PATH_KEYS.fullmatch(key) else config["subject"]
+            value: Any = root
+            for name in path:
+                value = value[name]
+            if OmegaConf.is_config(value):
+                value = OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+        except OmegaConfBaseException as error:
+            raise InputError(f"{key}: {str(error).splitlines()[0]}. Check its ${{...}}.") from error
+        value = _with_subject(value)
+        for name in reversed(path):
+            value = {name: value}
+        keys = merged(keys, value)
+    return keys
 
 
-def _start(catalog: Catalog) -> Keys:
-    choices = {k: name for k, name in catalog.default_choices.items() if k != "experiment"}
-    return Keys(catalog, choices, {})
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """Each group's choice, and the keys that were `given` by the command or its experiment.
 
+    `laid` holds all the keys, but for what a network prefers. A section that a change leaves alone
+    stays the same object, which tells `RunSpec` that it need not be validated again.
+    """
 
-def compose(
-    overrides: Mapping[str, Any] | None = None, config_dirs: Sequence[str | Path] = ()
-) -> RunSpec:
-    """The settings for command-line keys given as a dict: `{"head": "svm", "head.c": 2}`."""
-    for folder in config_dirs:
-        if not Path(folder).is_dir():
-            raise InputError(f"There is no config folder {folder}. Check the path.")
-    catalog, values = Catalog([CONF, *config_dirs]), dict(overrides or {})
-    preset = catalog.file("experiment", values.pop("experiment", "none"))
-    keys = _start(catalog)
-    chosen = {k: values.pop(k) for k in keys.choices if not isinstance(values.get(k, {}), dict)}
-    choices = {k: name for k, name in preset.choices.items() if k in keys.choices} | chosen
-    keys = keys.changed(choices)
-    return Keys(catalog, keys.choices, merged(keys.given, preset.keys)).changed(values).spec()
+    catalog: Catalog
+    choices: Mapping[str, str]
+    given: Config
+    laid: Config
+
+    @classmethod
+    def of_composition(
+        cls, catalog: Catalog, composed: Composition, values: Config, app: DictConfig | None = None
+    ) -> "Keys":
+        config, choices = catalog.schema, dict(composed.choices)
+        for group, default in catalog.default_choices.items():
+            if group not in choices:
+                # A stored config has no defaults list, and names each choice in its section.
+                name = str(_lookup(composed.config, f"{group}.name"))
+                choices[group] = name if name in catalog.paths(group) else default
+                config = merged(config, catalog.choice(group, choices[group]))
+        del choices["experiment"]
+        config = merged(merged(config, composed.config), values)
+        config = _resolved(config, config, app)
+        given = picked(config, merged(composed.stated, values))
+        return cls(catalog, choices, given, config)._settled(given | {"trainer": {}})
+
+    def changed(self, changes: Mapping[str, Any]) -> "Keys":
+        keys, values = self, dict(changes)
+        for group in self.choices:
+            if not isinstance(values.get(group, {}), dict):
+                keys = keys._choosing(group, self.catalog.name(group, values.pop(group)))
+        values = nested(values)
+        keys = replace(keys, given=merged(keys.given, values), laid=merged(keys.laid, values))
+        return keys._settled(values)
+
+    def _choosing(self, group: str, name: str) -> "Keys":
+        catalog, given = self.catalog, self.given.get(group, {})
+        if group in _CLASS_GROUPS:
+            # The class that is replaced takes its own arguments with it.
+            shared = {*catalog.options(group), *catalog.base[group], "prefers"} - {"name"}
+            given = {key: value for key, value in given.items() if key in shared}
+        chosen, given = catalog.choice(group, name), self.given | {group: given}
+        laid = merged(self.laid | {group: catalog.schema[group]}, chosen)
+        # A choice with `@package _global_` sets keys outside its group too.
+        kept = {key: given[key] for key in (group, *chosen) if key in given}
+        laid = merged(merged(laid, _resolved(chosen, laid)), kept)
+        return Keys(catalog, {**self.choices, group: name}, given, laid)
+
+    def _settled(self, values: Config) -> "Keys":
+        """With what follows from newly laid `values`. Validation refuses those of a wrong shape."""
+        laid = dict(self.laid)
+        for group in _CLASS_GROUPS:
+            if not isinstance(laid[group], dict):
+                continue
+            # A user's file may leave the class to a choice's name, as `name: files` does.
+            is_open = group in _CHOSEN_BY_NAME and laid[group].get("name") != "auto"
+            is_named = {"name", "_target_"} & set(values.get(group, ()))
+            if is_named or (is_open and not laid[group].get("_target_")):
+                laid[group] = self._section(group)
+        if "trainer" in values and isinstance(laid["trainer"], dict):
+            laid["trainer"] = {
+                k: value for k, value in laid["trainer"].items() if value is not None
+            }
+        return replace(self, laid=laid)
+
+    def _section(self, group: str) -> Config:
+        """A group's keys, where those that are given may name another class than its choice's."""
+        catalog, blank = self.catalog, self.catalog.schema[group]
+        given = dict(self.given.get(group, {}))
+        chosen = {group: merged(blank, catalog.node(group, self.choices[group]))}
+        node = _resolved(chosen, self.laid | chosen)[group]
+        target, name = given.pop("_target_", None), str(given.get("name", node["name"])).lower()
+        if target and target != node["_target_"]:
+            # The user's own file may hold the arguments of the class that they name.
+            replaced = options_of(group, node) if self._is_built_in(group) else {}
+            node = blank | {key: value for key, value in node.items() if key not in replaced}
+            class_name = dotted_name(target) if callable(target) else str(target)
+            node |= {"name": class_name.rpartition(".")[2], "_target_": target}
+        elif (
+            group in _CHOSEN_BY_NAME
+            and not target
+            and (name != node["name"] or not node["_target_"])
+        ):
+            rest = {} if node["_target_"] else {k: v for k, v in node.items() if v is not None}
+            node = merged(merged(blank, catalog.node(group, name)), rest)
+        return merged(node, given)
+
+    def _is_built_in(self, group: str) -> bool:
+        return self.catalog.is_built_in(f"{group}/{self.choices[group]}")
+
+    def is_set(self, key: str) -> bool:
+        """Whether the user set a key: in the command, an experiment, or a choice of their own."""
+        if self.choices.get(key) != self.catalog.default_choices.get(key):
+            return True
+        custom = (group for group in self.choices if not self._is_built_in(group))
+        files = (self.catalog.choice(group, self.choices[group]) for group in custom)
+        return any(_lookup(source, key) is not None for source in (self.given, *files))
+
+    @cached_property
+    def complete(self) -> Config:
+        """All the keys, as results record them."""
+        if not _lookup(self.laid, "model._target_"):
+            return self.laid
+        stated = self.laid["model"].get("prefers", {})
+        if not isinstance(stated, dict) or not isinstance(stated.get("optimizer", {}), dict):
+            raise InputError("model.prefers takes keys. Write it like model.prefers.epochs=50.")
+        prefers = merged(self.catalog.node("model", "custom")["prefers"], stated)
+        return merged(self.laid, nested({"model.prefers": prefers} | self.preferred(prefers)))
+
+    def config(self) -> Config:
+        return self.complete
+
+    def spec(self) -> Any:
+        from bcinet.config.spec import _validated
+
+        return _validated(self)
+
+    def preferred(self, prefers: Mapping[str, Any]) -> Config:
+        """The keys of a model's way of training by backprop, less those that the user has set."""
+        backprop = self.catalog.node("optimizer", "backprop")["_target_"]
+        if _lookup(self.laid, "optimizer._target_") != backprop:
+            return {}
+        # A null that the user gives an option turns it off, as in optimizer.scheduler=null.
+        given = self.given.get("optimizer", {})
+        options = {k: value for k, value in prefers.get("optimizer", {}).items() if k not in given}
+        wanted = {f"optimizer.{name}": value for name, value in options.items()}
+        wanted |= {key: prefers[key] for key in ("epochs", "augment") if key in prefers}
+        return {key: value for key, value in wanted.items() if not self.is_set(key)}
 
 
 def from_hydra(
-    config: Config, chosen: Mapping[str, Any], typed: Iterable[str], catalog: Catalog
+    config: Config, chosen: Mapping[str, Any], typed: Sequence[str], catalog: Catalog
 ) -> Keys:
-    """Tell apart again, in a config that Hydra composed, what the files set and what the user did.
+    choices = [f"{g}='{chosen[g]}'" for g in catalog.default_choices if chosen.get(g)]
+    composed = catalog.compose(choices)
+    from bcinet.config.catalog import _departures
 
-    `chosen` holds Hydra's choice of each group, and `typed` the keys on the command line.
-    """
-    keys, marked = _start(catalog), {".".join(key.split(".")[:2]) for key in typed}
-    if str(chosen.get("experiment")) in catalog.paths("experiment"):
-        marked |= {key for key, _ in _leaves(catalog.file("experiment", chosen["experiment"]).keys)}
-    # Callbacks may come from several files, or be deleted, so they are taken as Hydra left them.
-    choices = {
-        group: chosen[group]
-        for group in keys.choices
-        if str(chosen.get(group)) in catalog.paths(group) and group != "callbacks"
-    }
-    keys = keys.changed(choices)
-    files, loose = keys.files(), set(keys.choices) - set(choices)
-    given = {
-        key: value
-        for key, value in _leaves(config)
-        if key in marked
-        or (value is not None and (key.partition(".")[0] in loose or value != _lookup(files, key)))
-    }
-    return Keys(catalog, keys.choices, nested(given))
+    values = merged(
+        picked(config, nested(dict.fromkeys(k for k in typed if k not in chosen))),
+        _departures(config, merged(catalog.schema, composed.config)),
+    )
+    return Keys.of_composition(catalog, composed, values)

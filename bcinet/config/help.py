@@ -29,7 +29,7 @@ _GROUPS = {
 def explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str]]:
     """Each key of a file whose line ends in a comment, with its value and that comment."""
     sections: list[str] = []
-    for line in path.read_text(encoding="utf-8").splitlines():
+    for line in path.read_text("utf-8", errors="replace").splitlines():
         if match := _KEY.fullmatch(line):
             indent, name, value, comment = match.groups()
             sections[len(indent) // 2 :] = [name]
@@ -39,7 +39,7 @@ def explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str
 
 def summary(path: Path) -> str:
     """The comment with which a choice's file opens."""
-    opening = re.match(r"(?:#.*\n)*", path.read_text(encoding="utf-8"))
+    opening = re.match(r"(?:#.*\n)*", path.read_text("utf-8", errors="replace"))
     lines = opening[0].splitlines() if opening else []
     return " ".join(line.lstrip("# ") for line in lines if "@package" not in line)
 

@@ -1,22 +1,50 @@
-"""A composed config, checked and typed. Defaults are in conf/, and a part checks its own values."""
+"""`RunSpec`: a run's keys, validated and typed.
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+The defaults are in conf/. None means that a key is not set, and pipeline/build.py resolves it. A
+part validates its own options.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+from importlib import resources
+from itertools import pairwise
+from os import PathLike, fspath
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
+from typing import Annotated, Any, Literal, Protocol, Self
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, ListConfig
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    SkipValidation,
+    TypeAdapter,
+    ValidationError,
+)
 
 from bcinet import values as v
-from bcinet.config import limits
-from bcinet.config.catalog import FEATURE, PARTS, Catalog, Config, options_of
+from bcinet.config.catalog import (
+    CONF,
+    FEATURE,
+    PARTS,
+    Catalog,
+    Composition,
+    Config,
+    nested,
+    open_catalog,
+    options_of,
+    quoted,
+)
+from bcinet.config.composition import Keys, parsed, picked, sorted_out
 from bcinet.datasets.base import DataSet
-from bcinet.errors import InputError, suggestion
+from bcinet.errors import InputError
 from bcinet.io.channels import REGIONS, Region
 from bcinet.io.options import DatasetOptions
-from bcinet.parts import Part, dotted_name
-from bcinet.values import Interval, checked
-
-if TYPE_CHECKING:
-    from bcinet.config.composition import Keys
+from bcinet.parts import Part
+from bcinet.values import Interval
 
 # Arguments that bcinet works out for a part, and that a key with + may still replace.
 _FACTS = ("hidden", "epochs", "seed", "n_features", "n_classes")
@@ -35,10 +63,18 @@ AXES = {
     "trials_per_epoch": "preprocess.trials_per_epoch",
     "keep": "select.keep",
 }
-
 ANALYSES = ("erd", "time_course", "training_size", "artefacts")
+# Stands for a field's key in a parser's message, until pydantic tells where the field lies.
+_KEY = "\0"
 
 parse_criterion = v.one_of("fisher", "mutual_information")
+parse_window = v.limited(v.window, 3600)
+
+
+def parse_bands(key: str, value: Any) -> tuple[Interval, ...]:
+    bands = v.limited(v.intervals(v.band), 50_000, 1e-6)(key, value)
+    v.check_count(key, len(bands), 1000, "bands", "List fewer")
+    return bands
 
 
 def parse_report(key: str, value: Any) -> bool | str:
@@ -50,15 +86,6 @@ def parse_report(key: str, value: Any) -> bool | str:
         raise InputError(f"{key}={value} is not allowed. Give true, false or sweep.") from None
 
 
-def _parse_analysis(key: str, value: Any) -> tuple[str, ...]:
-    if value in (None, False, []):
-        return ()
-    spellings = {"artifacts": "artefacts", "true": "all"}
-    typed = (spellings.get(name.lower(), name) for name in v.several(v.text)(key, value))
-    names = {v.one_of(*ANALYSES, "all", "none")(key, name) for name in typed}
-    return tuple(name for name in ANALYSES if names & {name, "all"})
-
-
 def parse_region(key: str, value: Any) -> Region:
     if isinstance(value, list | tuple) or str(value).startswith("["):
         return tuple(v.several(v.text)(key, value))
@@ -68,18 +95,107 @@ def parse_region(key: str, value: Any) -> Region:
         raise InputError(f"{error} Or list channels, as in {key}=[C3,C4].") from None
 
 
-def _parse_sources(key: str, value: Any) -> tuple[int | str, ...]:
+def _hidden(key: str, value: Any) -> tuple[int, ...]:
+    widths = v.limited(v.several(v.whole()), 100_000)(key, value)
+    v.check_count(key, len(widths), 100, "layers", "List fewer")
+    weights = sum(a * b for a, b in pairwise(widths))
+    v.check_count(key, weights, 10**8, "weights between its layers", "Narrow them")
+    return widths
+
+
+def _members(key: str, value: Any) -> tuple[Config, ...]:
+    members = v.several(v.mapping)(key, value)
+    v.check_count(key, len(members), 1000, "members", "List fewer")
+    return members
+
+
+def _analyses(key: str, value: Any) -> tuple[str, ...]:
+    if value in (None, False, []):
+        return ()
+    spellings = {"artifacts": "artefacts", "true": "all"}
+    typed = (spellings.get(name.lower(), name) for name in v.several(v.text)(key, value))
+    names = {v.one_of(*ANALYSES, "all", "none")(key, name) for name in typed}
+    return tuple(name for name in ANALYSES if names & {name, "all"})
+
+
+def _sources(key: str, value: Any) -> tuple[int | str, ...]:
     """Numbers and ranges of them, and SSA's two rules by name."""
-    found: list[int | str] = []
+    sources: list[int | str] = []
     for item in v.several(v.anything)(key, value):
         rule = str(item).lower()
-        found += [rule] if rule in ("auto", "paper") else v.wholes(key, item)
-    return tuple(dict.fromkeys(found))
+        sources += [rule] if rule in ("auto", "paper") else v.wholes(key, item)
+    return tuple(dict.fromkeys(sources))
+
+
+def _by(parse: v.Parser) -> PlainValidator:
+    return PlainValidator(lambda value: parse(_KEY, value))
+
+
+def _unset_or(parse: v.Parser) -> PlainValidator:
+    return _by(v.optional(parse))
+
+
+_Flag = Annotated[bool, _by(v.flag)]
+_Name = Annotated[str, _by(v.text)]
+_Text = Annotated[str | None, _unset_or(v.text)]
+_Texts = Annotated[tuple[str, ...] | None, _unset_or(v.several(v.text))]
+_Mapping = Annotated[Config, _by(v.mapping)]
+_UpTo60 = Annotated[float, _by(v.number(0, 60))]
+_SECTION = BeforeValidator(lambda value: v.mapping(_KEY, value))
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+
+
+class SelectSpec(_Frozen):
+    keep: Annotated[int | None, _unset_or(v.whole())]
+    criterion: Annotated[str | None, _unset_or(parse_criterion)]
+
+
+class CommandSpec(_Frozen):
+    false_per_minute: _UpTo60
+    threshold: Annotated[float | None, _unset_or(v.fraction)]
+    hop: Annotated[float, _by(v.number(0.01, 1))]
+    smoothing: _UpTo60
+    dwell: _UpTo60
+    refractory: Annotated[float, _by(v.number(0, 600))]
+    imagery: Annotated[float | None, _unset_or(v.number(0.5, 3600))]
+    pauses: _Flag
+
+
+class TransferSpec(_Frozen):
+    name: Annotated[str, _by(v.one_of("none", "others"))]
+    files: _Texts
+    options: Annotated[Config | None, _unset_or(v.mapping)]
+    prior: _Text
+    share_own: _Flag
+
+
+class SearchSpec(_Frozen):
+    name: _Name
+    method: Annotated[str, _by(v.one_of("grid", "ga"))]
+    population: Annotated[int, _by(v.whole(2, 10_000))]
+    generations: Annotated[int, _by(v.whole(0, 100_000))]
+    proxy: _Flag
+    window: Annotated[tuple[Interval, ...] | None, _unset_or(v.intervals(parse_window))]
+    band: Annotated[tuple[tuple[Interval, ...], ...] | None, _unset_or(v.intervals(parse_bands))]
+    hidden: Annotated[tuple[int, ...] | None, _unset_or(v.limited(v.wholes, 100_000))]
+    epochs: Annotated[tuple[int, ...] | None, _unset_or(v.limited(v.wholes, 10**6))]
+    head: _Texts
+    lr: Annotated[tuple[float, ...] | None, _unset_or(v.limited(v.several(v.positive), 1000))]
+    momentum: Annotated[tuple[float, ...] | None, _unset_or(v.several(v.number(0, 0.9999)))]
+    n_stationary: Annotated[tuple[int | str, ...] | None, _unset_or(v.limited(_sources, 10_000))]
+    trials_per_epoch: Annotated[tuple[int, ...] | None, _unset_or(v.limited(v.wholes, 10**6))]
+    keep: Annotated[tuple[int, ...] | None, _unset_or(v.wholes)]
+    other: Annotated[Config | None, _unset_or(v.mapping)]
+    stages: Annotated[tuple[tuple[str, ...], ...] | None, _unset_or(v.several(v.several(v.text)))]
+    folds: Annotated[int | None, _unset_or(v.whole(2, 10**6))]
+    memory_mb: Annotated[int, _by(v.whole())]
 
 
 # Whether a run also scores itself on its training trials alone, and whether it fails if it cannot.
 Validation = Literal["required", "optional"] | None
-_CONTEXT = ("folder", "overrides", "validation", "membership", "data_set", "people")
 
 
 class Membership(Protocol):
@@ -92,189 +208,181 @@ class Membership(Protocol):
         """Raise if the run's folder is no longer this sweep's to write."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class SelectSpec:
-    keep: int | None = checked(v.whole())
-    criterion: str | None = checked(parse_criterion)
+class InvalidKeys(InputError):
+    """Keys that could be composed, and not validated. A failed job records their `config`."""
+
+    config: Config
 
 
-@dataclass(frozen=True, kw_only=True)
-class CommandSpec:
-    false_per_minute: float = checked(v.number(0, 60), ...)
-    threshold: float | None = checked(v.fraction)
-    hop: float = checked(v.number(0.01, 1), ...)
-    smoothing: float = checked(v.number(0, 60), ...)
-    dwell: float = checked(v.number(0, 60), ...)
-    refractory: float = checked(v.number(0, 600), ...)
-    imagery: float | None = checked(v.number(0.5, 3600))
-    pauses: bool = checked(v.flag, ...)
+class RunSpec(_Frozen):
+    """All that a run is asked to do. `compose` and `Composer` make one, and `with_keys` varies it.
 
-
-@dataclass(frozen=True, kw_only=True)
-class TransferSpec:
-    name: str = checked(v.one_of("none", "others"), ...)
-    files: tuple[str, ...] | None = checked(v.several(v.text))
-    options: dict[str, Any] | None = checked(v.mapping)
-    prior: str | None = checked(v.text)
-    share_own: bool = checked(v.flag, ...)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SearchSpec:
-    name: str = checked(v.text, ...)
-    method: str = checked(v.one_of("grid", "ga"), ...)
-    population: int = checked(v.whole(2), ...)
-    generations: int = checked(v.whole(0), ...)
-    proxy: bool = checked(v.flag, ...)
-    window: tuple[Interval, ...] | None = checked(v.intervals(v.window))
-    band: tuple[tuple[Interval, ...], ...] | None = checked(v.intervals(v.intervals(v.band)))
-    hidden: tuple[int, ...] | None = checked(v.wholes)
-    epochs: tuple[int, ...] | None = checked(v.wholes)
-    head: tuple[str, ...] | None = checked(v.several(v.text))
-    lr: tuple[float, ...] | None = checked(v.several(v.positive))
-    momentum: tuple[float, ...] | None = checked(v.several(v.number(0, 0.9999)))
-    n_stationary: tuple[int | str, ...] | None = checked(_parse_sources)
-    trials_per_epoch: tuple[int, ...] | None = checked(v.wholes)
-    keep: tuple[int, ...] | None = checked(v.wholes)
-    other: dict[str, Any] | None = checked(v.mapping)
-    stages: tuple[tuple[str, ...], ...] | None = checked(v.several(v.several(v.text)))
-    folds: int | None = checked(v.whole(2))
-    memory_mb: int = checked(v.whole(), ...)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class RunSpec:
-    """`config` is the plain data that the fields were parsed from, and `keys` what composed it.
-
-    `parts` has the class that each group of PARTS names, or None where it names none.
+    docs/keys.md explains the fields. `parts` has the class that each group of PARTS names, or None
+    where it names none.
     """
 
-    data_dir: str | None = checked(v.text)
-    download: bool = checked(v.flag, ...)
-    subject: str | None = checked(v.text)
-    band: tuple[Interval, ...] | None = checked(v.intervals(v.band))
-    window: Interval | None = checked(v.window)
-    region: Region = checked(parse_region, ...)
-    features: tuple[Any, ...] = checked(v.several(v.anything), ...)
-    normalize: str = checked(v.one_of("auto", "standard", "range", "centre", "none"), ...)
-    hidden: tuple[int, ...] | None = checked(v.several(v.whole()))
-    epochs: int | None = checked(v.whole())
-    finetune: bool = checked(v.flag, ...)
-    augment: int = checked(v.whole(0), ...)
-    init: str | None = checked(v.text)
-    update: str = checked(v.one_of("auto", "head", "all"), ...)
-    ensemble: tuple[dict[str, Any], ...] | None = checked(v.several(v.mapping))
-    calibrate: bool = checked(v.flag, ...)
-    adapt: bool = checked(v.flag, ...)
-    adapt_memory: float = checked(v.number(2), ...)
-    self_paced: bool = checked(v.flag, ...)
-    preset: str | None = checked(v.text)
-    permutations: int = checked(v.whole(0), ...)
-    analysis: tuple[str, ...] = checked(_parse_analysis, ...)
-    seed: int = checked(v.whole(0, 2**64 - 1), ...)
-    device: str = checked(v.text, ...)
-    workers: int | None = checked(v.whole())
-    report: bool | str = checked(parse_report, ...)
-    export: tuple[str, ...] = checked(
-        v.several(v.one_of("torchscript", "pt2", "onnx", "prior")), ...
-    )
-    trainer: dict[str, Any] = checked(v.mapping, ...)
-    callbacks: dict[str, Any] = checked(v.mapping, ...)
-    dataset: DatasetOptions
-    commands: CommandSpec
-    select: SelectSpec
-    search: SearchSpec
-    transfer: TransferSpec
-    before_cue: bool
-    parts: Mapping[str, Part | None]
-    config: Config = field(repr=False, compare=False)
-    keys: "Keys" = field(repr=False, compare=False)
+    dataset: Annotated[DatasetOptions, _by(partial(v.section, DatasetOptions))]
+    data_dir: _Text
+    download: _Flag
+    subject: _Text
+    band: Annotated[tuple[Interval, ...] | None, _unset_or(parse_bands)]
+    window: Annotated[Interval | None, _unset_or(parse_window)]
+    region: Annotated[Region, _by(parse_region)]
+    features: Annotated[tuple[Any, ...], _by(v.several(v.anything))]
+    select: Annotated[SelectSpec, _SECTION]
+    normalize: Annotated[str, _by(v.one_of("auto", "standard", "range", "centre", "none"))]
+    hidden: Annotated[tuple[int, ...] | None, _unset_or(_hidden)]
+    epochs: Annotated[int | None, _unset_or(v.whole(1, 10**6))]
+    trainer: _Mapping
+    callbacks: _Mapping
+    finetune: _Flag
+    augment: Annotated[int, _by(v.whole(0, 1000))]
+    init: _Text
+    update: Annotated[str, _by(v.one_of("auto", "head", "all"))]
+    ensemble: Annotated[tuple[Config, ...] | None, _unset_or(_members)]
+    calibrate: _Flag
+    adapt: _Flag
+    adapt_memory: Annotated[float, _by(v.number(2))]
+    self_paced: _Flag
+    permutations: Annotated[int, _by(v.whole(0, 10**6))]
+    analysis: Annotated[tuple[str, ...], _by(_analyses)]
+    seed: Annotated[int, _by(v.whole(0, 2**64 - 1))]
+    device: _Name
+    workers: Annotated[int | None, _unset_or(v.whole(1, 1024))]
+    report: Annotated[bool | str, _by(parse_report)]
+    export: Annotated[
+        tuple[str, ...], _by(v.several(v.one_of("torchscript", "pt2", "onnx", "prior")))
+    ]
+    preset: _Text
+    commands: Annotated[CommandSpec, _SECTION]
+    transfer: Annotated[TransferSpec, _SECTION]
+    search: Annotated[SearchSpec, _SECTION]
+
+    before_cue: bool = True
+    parts: SkipValidation[Mapping[str, Part | None]] = Field(default_factory=dict)
+    keys: SkipValidation[Keys] = Field(repr=False)
+
     # What no key says: where the run is written, and the words that were typed for it.
     folder: Path | None = None
     overrides: tuple[str, ...] = ()
     validation: Validation = None
-    membership: Membership | None = None
+    membership: SkipValidation[Membership | None] = None
     # The opened data set, and the people to transfer from.
-    data_set: DataSet | None = None
+    data_set: SkipValidation[DataSet | None] = None
     people: Any = None
+
+    # What is built from a spec is remembered for that very spec.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def bound(self, **context: Any) -> Self:
         """A copy with other values for the fields that are no keys."""
-        return replace(self, **context)
+        return self.model_copy(update=context)
 
     def with_keys(self, changes: Mapping[str, Any]) -> "RunSpec":
-        """A copy with some keys changed, as the command line names them."""
-        if not changes:
-            return self
-        context = {name: getattr(self, name) for name in _CONTEXT}
-        return self.keys.changed(changes).spec().bound(**context)
+        """A copy with some keys changed, as the command line names them: `{"head.c": 2}`."""
+        return _validated(self.keys.changed(changes), self) if changes else self
 
     def is_set(self, key: str) -> bool:
+        """Whether the user set a key, or made another choice in a group than the default one."""
         return self.keys.is_set(key)
-
-    @classmethod
-    def parse(cls, config: Config, keys: "Keys") -> Self:
-        catalog = keys.catalog
-        _check_sections(config, catalog)
-        if (margin := v.mapping("filter", config["filter"]).get("margin")) is not None:
-            v.optional(v.number(0.05, 10))("filter.margin", margin)
-        if config["filter"].get("_target_") == "bcinet.layers.CausalFilter":
-            v.optional(v.number(0.1, 10))("filter.lead", config["filter"].get("lead"))
-        spec = cls(
-            **{name: parse(name, config[name]) for name, parse in v.parsers(cls).items()},
-            dataset=v.section(DatasetOptions, "dataset", config["dataset"]),
-            commands=v.section(CommandSpec, "commands", config["commands"]),
-            select=v.section(SelectSpec, "select", config["select"]),
-            search=v.section(SearchSpec, "search", config["search"]),
-            transfer=v.section(TransferSpec, "transfer", config["transfer"]),
-            before_cue=v.flag("filter.before_cue", config["filter"]["before_cue"]),
-            parts={group: _part(group, config[group], keys) for group in PARTS},
-            config=config,
-            keys=keys,
-        )
-        for item in spec.features:
-            if not names_a_class(item):
-                catalog.name(FEATURE, item)
-        for name in spec.search.head or ():
-            catalog.name("head", name)
-        _check_limits(spec)
-        return spec
-
-    @property
-    def transfers(self) -> bool:
-        """A stored decoder already holds whatever it has learnt from other people."""
-        own = self.transfer
-        return not self.init and bool(own.name != "none" or own.files or own.prior)
-
-    @property
-    def decoder_formats(self) -> tuple[str, ...]:
-        return tuple(name for name in self.export if name != "prior")
 
     def choice(self, group: str) -> str:
         """The name of a group's choice, as results record it."""
         return str(self.config[group]["name"])
 
+    @property
+    def choices(self) -> Mapping[str, str]:
+        """The file that is chosen in each group."""
+        return self.keys.choices
 
-def _check_limits(spec: RunSpec) -> None:
-    """A class of the user's own may mean something else by an option's name, and has no limits."""
-    config, catalog = spec.config, spec.keys.catalog
-    for key in v.parsers(RunSpec):
-        limits.check(key, value := getattr(spec, key))
-        if isinstance(value, tuple):
-            limits.check_list(key, value)
-    for key in ("dataset", "select"):
-        limits.check_options(key, vars(getattr(spec, key)))
-    for name, value in vars(spec.search).items():
-        limits.check(AXES.get(name, f"search.{name}"), value, f"search.{name}")
-    for key in ("trainer", "callbacks", *catalog.feature_sections):
-        limits.check_options(key, config.get(key) or {})
-    for group, part in spec.parts.items():
-        if not part or dotted_name(part.target).startswith("bcinet."):
-            limits.check_options(group, config[group])
-    for group in ("head", "optimizer"):
-        # An argument that is added with + replaces the key of that name.
-        for name in ("hidden", "epochs", "seed"):
-            limits.check(name, config[group].get(name), f"{group}.{name}")
+    @property
+    def catalog(self) -> Catalog:
+        return self.keys.catalog
+
+    @property
+    def config(self) -> Config:
+        """The plain data that the fields were validated from. It must not be changed."""
+        return self.keys.complete
+
+    @property
+    def transfers(self) -> bool:
+        """A stored decoder already holds whatever it has learnt from other people."""
+        transfer = self.transfer
+        return not self.init and bool(transfer.name != "none" or transfer.files or transfer.prior)
+
+    @property
+    def names_hardware(self) -> bool:
+        """Whether it tells Lightning which devices or processes to train on."""
+        return any(map(self.trainer.get, ("accelerator", "devices", "strategy", "num_nodes")))
+
+    @property
+    def decoder_formats(self) -> tuple[str, ...]:
+        return tuple(name for name in self.export if name != "prior")
+
+
+@cache
+def _adapter(name: str) -> TypeAdapter[Any]:
+    """Validates one field of RunSpec alone."""
+    return TypeAdapter(RunSpec.model_fields[name].rebuild_annotation())
+
+
+def _worded(error: ValidationError, place: tuple[str, ...], catalog: Catalog) -> InputError:
+    first = error.errors()[0]
+    key = ".".join(map(str, (*place, *first["loc"])))
+    if "ctx" not in first:
+        return catalog.no_such_key(key)
+    return InputError(str(first["ctx"]["error"]).replace(_KEY, key))
+
+
+def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
+    """The spec of `keys`. What they share with the spec `before` is not validated again."""
+    config, known = keys.complete, before.config if before else {}
+    changed = {key: item for key, item in config.items() if item is not known.get(key, known)}
+    try:
+        fields = {key: item for key, item in changed.items() if _is_field(key, item, keys.catalog)}
+        parts = {group: _part(group, keys) for group in PARTS if group in changed}
+        update: Config = {"keys": keys, "parts": {**before.parts, **parts} if before else parts}
+        if "filter" in changed:
+            v.optional(v.number(0.05, 10))("filter.margin", config["filter"].get("margin"))
+            update["before_cue"] = v.flag("filter.before_cue", config["filter"]["before_cue"])
+        spec = _with_fields(before, fields, update)
+        for item in spec.features if "features" in changed else ():
+            if not names_a_class(item):
+                keys.catalog.name(FEATURE, item)
+        for name in spec.search.head or ():
+            keys.catalog.name("head", name)
+    except InputError as error:
+        invalid = InvalidKeys(str(error))
+        invalid.config = config
+        raise invalid from None
+    return spec
+
+
+def _with_fields(before: RunSpec | None, fields: Config, validated: Config) -> RunSpec:
+    place: tuple[str, ...] = ()
+    try:
+        if before is None:
+            return RunSpec(**fields, **validated)
+        for name, value in fields.items():
+            place = (name,)
+            validated[name] = _adapter(name).validate_python(value)
+        return before.model_copy(update=validated)
+    except ValidationError as error:
+        raise _worded(error, place, validated["keys"].catalog) from None
+
+
+def _is_field(key: str, value: Any, catalog: Catalog) -> bool:
+    """Whether a key at the top is a field, and no part's or feature's section. Others are wrong."""
+    if key in catalog.base:
+        return key not in PARTS
+    if key not in catalog.feature_sections:
+        inner = next(iter(value), None) if isinstance(value, dict) else None
+        raise catalog.no_such_key(f"{key}.{inner}" if inner else key)
+    for name in v.mapping(key, value):
+        if name not in catalog.feature_sections[key]:
+            raise catalog.no_such_key(f"{key}.{name}")
+    return False
 
 
 def names_a_class(feature: Any) -> bool:
@@ -282,59 +390,109 @@ def names_a_class(feature: Any) -> bool:
     return isinstance(feature, dict) or callable(feature) or "." in str(feature)
 
 
-def no_such_key(key: str, catalog: Catalog) -> InputError:
-    # A file of the user's may hold the very key.
-    known = [name for name in catalog.all_keys() if name != key]
-    section = [name for name in known if name.startswith(f"{key.partition('.')[0]}.")]
-    hint = suggestion(key, section if "." in key and section else known)
-    return InputError(f"There is no key {key}.{hint} --help lists the keys.")
-
-
-def _check_sections(config: Config, catalog: Catalog) -> None:
-    """The keys at the top, and those of the features' sections, such as `csp`."""
-    for key, value in config.items():
-        if key in catalog.feature_sections and key not in catalog.base:
-            for name in v.mapping(key, value):
-                if name not in catalog.feature_sections[key]:
-                    raise no_such_key(f"{key}.{name}", catalog)
-        elif key not in catalog.schema:
-            inner = next(iter(value), None) if isinstance(value, dict) else None
-            raise no_such_key(f"{key}.{inner}" if inner else key, catalog)
-
-
-def _part(group: str, node: Any, keys: "Keys") -> Part | None:
+def _part(group: str, keys: Keys) -> Part | None:
     """Another choice's option is only offered to the class, so that a sweep over choices works."""
-    catalog, node = keys.catalog, v.mapping(group, node)
-    built_in = catalog.options(group, built_in=True)
+    catalog, node = keys.catalog, v.mapping(group, keys.complete[group])
+    built_in, of_any_file = catalog.options(group, built_in=True), catalog.options(group)
     in_file = catalog.node(group, keys.choices[group])
     target = node["_target_"]
     target = target if callable(target) else v.optional(v.text)(f"{group}._target_", target)
     # A built-in class's file shows all its options, so it need not be imported to refuse another.
-    is_built_in = not target or target in _built_in_targets(group, catalog)
+    is_built_in = not target or target in catalog.built_in_classes
     options: Config = {}
     arguments: Config = {}
     for name, value in options_of(group, node).items():
-        if group == "model":
-            # A network's null is a value of its own, such as no limit.
-            offered = is_built_in and name in catalog.options(group) and name not in in_file
-        else:
-            offered = name in built_in or (name in catalog.options(group) and name not in in_file)
+        is_foreign = name in of_any_file and name not in in_file
+        # A network's null is a value of its own, such as no limit.
+        offered = is_built_in and is_foreign if group == "model" else is_foreign or name in built_in
         (options if offered else arguments)[name] = value
     unknown = [name for name in arguments if name not in _FACTS and name not in built_in]
     if unknown and is_built_in:
-        raise no_such_key(f"{group}.{unknown[0]}", catalog)
+        raise catalog.no_such_key(f"{group}.{unknown[0]}")
     if not target:
         if group in ("head", "optimizer", "protocol"):
             raise InputError(f"The {group} {node['name']} names no class. Give it a _target_.")
         if group == "model" and node["name"] != "pipeline":
             raise InputError(f"model={node['name']} needs a class: model._target_=package.Class.")
         return None
-    nested = {
-        n: f"{group}.{n}" for n in (arguments if group == "model" else _NESTED.get(group, ()))
-    }
-    return Part(target, group, options, arguments, nested)
+    names = arguments if group == "model" else _NESTED.get(group, ())
+    return Part(target, group, options, arguments, {name: f"{group}.{name}" for name in names})
 
 
-def _built_in_targets(group: str, catalog: Catalog) -> list[Any]:
-    names = [name for name, path in catalog.paths(group).items() if catalog.is_built_in(path)]
-    return [catalog.node(group, name).get("_target_") for name in names]
+def _plain(value: Any) -> Any:
+    """Python's and NumPy's kinds of data as a config's. Classes and other objects stay."""
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    # A longer range stays one, and is refused as it is.
+    if isinstance(value, list | tuple | ListConfig) or (
+        isinstance(value, range) and not value[v.LONGEST_RANGE :]
+    ):
+        return list(map(_plain, value))
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.tolist() if type(value).__module__ == "numpy" else value
+
+
+def compose(
+    keys: Mapping[str, Any] | None = None, config_dirs: Sequence[str | Path] = ()
+) -> RunSpec:
+    """The spec for the command's keys, given as Python values: `{"head": "svm", "head.c": 2}`."""
+    for folder in config_dirs:
+        if not Path(folder).is_dir():
+            raise InputError(f"There is no config folder {folder}. Check the path.")
+    catalog, values = open_catalog([CONF, *config_dirs]), _plain(keys or {})
+    choices = [
+        f"{group}={quoted(catalog.name(group, values.pop(group)))}"
+        for group in catalog.default_choices
+        if not isinstance(values.get(group, {}), dict)
+    ]
+    return _validated(Keys.of_composition(catalog, catalog.compose(choices), nested(values)))
+
+
+class Composer:
+    """Makes the specs of a Hydra app's run or jobs, from the files that the app was started with.
+
+    `config` is a sweeper's config, or that of a task that is running. Without one, the files are
+    those of conf/.
+    """
+
+    def __init__(self, config: DictConfig | None = None) -> None:
+        self._config, self._name = config, "config"
+        self._composed: dict[tuple[str, ...], Composition] = {}
+        sources: list[Any] = []
+        if config is not None:
+            hydra = config.hydra if "hydra" in config else HydraConfig.get()
+            self._name, sources = str(hydra.job.config_name), hydra.runtime.config_sources
+        self._catalog = open_catalog(
+            [
+                source.path if source.schema == "file" else str(resources.files(source.path))
+                for source in sources
+                if source.provider != "hydra" and source.schema != "structured"
+            ]
+        )
+        # The options of the command that find the same files again.
+        self.options = [f"--config-dir={s.path}" for s in sources if s.provider == "command-line"]
+
+    def hydra_config(self, overrides: Sequence[str]) -> DictConfig:
+        """What `hydra.main` would compose. `spec` then needs no composition for these overrides."""
+        catalog = self._catalog
+        self._config, composed = catalog.compose_anew(overrides, self._name, catalog.schema)
+        self._composed = {tuple(overrides): composed}
+        return self._config
+
+    def spec(self, overrides: Sequence[str]) -> RunSpec:
+        """For overrides in Hydra's grammar. A ${hydra:...} is that of the current `HydraConfig`."""
+        typed = [text for text in overrides if not parsed(text).is_hydra_override()]
+        for_hydra, values, are_plain = sorted_out(typed, self._catalog)
+        composed = self._composed.get(tuple(overrides))
+        composed = composed or self._catalog.compose(for_hydra, self._name)
+        values = values if are_plain else picked(composed.config, values)
+        spec = _validated(Keys.of_composition(self._catalog, composed, values, self._config))
+        return spec.bound(overrides=(*map(_retypeable, typed), *self.options))
+
+
+def _retypeable(override: str) -> str:
+    """A sweeper escapes text with backslashes, which bcinet would read as part of a path."""
+    if "\\" in override and isinstance(value := parsed(override).value(), str):
+        return f"{override.partition('=')[0]}={quoted(value)}"
+    return override

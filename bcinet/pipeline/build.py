@@ -1,67 +1,74 @@
-"""The one step from a spec to an unfitted decoder. Nothing that it builds sees the spec."""
+"""The one step from a spec to an unfitted decoder. Nothing that it builds sees the spec.
 
-from collections.abc import Iterator, Mapping
+A key that is not set is resolved here. The build reads a key only where it has an effect, so what
+it has read tells which keys have none: see `read_by_build`.
+"""
+
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, cast
 
-from bcinet import values
 from bcinet import values as v
 from bcinet.caching import per_object
-from bcinet.config import limits
-from bcinet.config.catalog import FEATURE, merged, options_of
-from bcinet.config.spec import RunSpec, names_a_class, parse_criterion
+from bcinet.config.catalog import FEATURE, PARTS, merged, options_of
+from bcinet.config.spec import RunSpec, names_a_class, parse_bands, parse_criterion, parse_window
 from bcinet.deploy.loading import stored_decoder
-from bcinet.devices import resolve_device
+from bcinet.devices import resolve_device, seeded
 from bcinet.errors import InputError
-from bcinet.layers import Ridge
-from bcinet.parts import Part, dotted_name
+from bcinet.layers.state import declared
+from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name
+from bcinet.training.heads import build_optimizer
 from bcinet.training.unfitted import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
 from bcinet.training.updating import can_update
 from bcinet.transfer import priors
 from bcinet.transfer.keys import with_prior_decoder
 from bcinet.values import Interval, checked
 
-# The key whose limits hold for each entry of `prefers`.
-_LIMITED_AS = {
-    "band": "band",
-    "window": "window",
-    "order": "filter.order",
-    "rate": "dataset.resample",
-}
-# A built-in class has the limits of its own keys, whichever file or mapping names it.
-_SECTIONS = {
-    "CSP": "csp",
-    "Tangent": "tangent",
-    "TimeDomain": "time_domain",
-    "WaveletEnergy": "wavelet",
-    "WaveletRMS": "wavelet_rms",
-}
+# The keys of a stored self-paced decoder that `init` keeps. Its threshold is chosen anew.
+_KEPT_BY_INIT = ("false_per_minute", "hop", "smoothing", "dwell", "refractory")
+
+
+class _Recorder:
+    """Stands for a spec, or a section of one, and adds each key that is read to `read`."""
+
+    def __init__(self, source: Any, read: set[str], prefix: str = "") -> None:
+        self._source, self._read, self._prefix = source, read, prefix
+
+    def __getitem__(self, group: str) -> Part | None:
+        self._read.add(group)
+        return self._source[group]
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._source, name)
+        self._read.add("filter.before_cue" if name == "before_cue" else self._prefix + name)
+        if name in ("parts", "dataset", "select"):
+            return _Recorder(value, self._read, f"{name}.")
+        return value
+
+
+def _recorded(spec: RunSpec, only_if: object) -> RunSpec:
+    """The spec, for a value that a decoder holds even where it has no effect."""
+    return spec if only_if else spec.bound()
 
 
 @dataclass(frozen=True)
 class _Prefers:
     """The `prefers` section of a file. These defaults serve a class that has no file."""
 
-    band: tuple[Interval, ...] = checked(v.intervals(v.band), (Interval(8, 30),))
-    window: Interval = checked(v.window, Interval(0.5, 3.5))
+    band: tuple[Interval, ...] = checked(parse_bands, (Interval(8, 30),))
+    window: Interval = checked(parse_window, Interval(0.5, 3.5))
     filter: str = checked(v.text, "fir")
     order: int | None = checked(v.whole())
     keep: int | None = checked(v.whole())
     criterion: str = checked(parse_criterion, "fisher")
-    rate: float | None = checked(v.positive)
+    rate: float | None = checked(v.limited(v.positive, 20_000, 1))
 
 
 @dataclass(frozen=True)
 class _Needs:
     seconds: float = checked(v.positive, 0.2)
     channels: tuple[str, ...] = checked(v.several(v.text), ())
-
-
-def _prefers(key: str, stated: Mapping[str, Any]) -> _Prefers:
-    prefers = v.section(_Prefers, key, stated)
-    for name, limited in _LIMITED_AS.items():
-        limits.check(limited, getattr(prefers, name), f"{key}.{name}")
-    return prefers
 
 
 def _filter(spec: RunSpec, prefers: _Prefers) -> Part:
@@ -80,20 +87,14 @@ def _filter(spec: RunSpec, prefers: _Prefers) -> Part:
 def _feature(spec: RunSpec, name: str, section: str, node: Mapping[str, Any]) -> Feature:
     if not node.get("_target_"):
         raise InputError(f"features={name} names no class. Add _target_:package.Class.")
-    prefers = _prefers(f"{name}.prefers", node.get("prefers", {}))
+    prefers = v.section(_Prefers, f"{name}.prefers", node.get("prefers", {}))
     needs = v.section(_Needs, f"{name}.needs", node.get("needs", {}))
     covariances = v.flag("covariances", node.get("covariances", False))
     arguments, delays, segments = options_of(FEATURE, node), 1, 1
     # In a file, these two shape the covariances that the layer is given.
     if covariances and section != "features":
-        delays = v.optional(v.whole())(f"{section}.delays", arguments.pop("delays", 1))
-        segments = v.whole()(f"{section}.segments", arguments.pop("segments", 1))
-        limits.check("tangent.delays", delays, f"{section}.delays")
-        limits.check("csp.segments", segments, f"{section}.segments")
-    target = dotted_name(node["_target_"])
-    if target.startswith("bcinet.") and (own := _SECTIONS.get(target.rpartition(".")[2])):
-        for option, value in arguments.items():
-            limits.check(f"{own}.{option}", value, f"{section}.{option}")
+        delays = v.optional(v.whole(1, 100))(f"{section}.delays", arguments.pop("delays", 1))
+        segments = v.whole(1, 1000)(f"{section}.segments", arguments.pop("segments", 1))
     return Feature(
         name=name,
         layer=Part(node["_target_"], section, {"segments": segments}, arguments),
@@ -114,7 +115,7 @@ def _from_file(
     spec: RunSpec, typed: Any, shared: Mapping[str, Any], within: tuple[str, ...] = ()
 ) -> Iterator[Feature]:
     """A file names one class, or lists other `features` that then share its other keys."""
-    catalog = spec.keys.catalog
+    catalog = spec.catalog
     name = catalog.name(FEATURE, typed)
     if name in within:
         raise InputError(f"features={name} lists itself. Take it out of its own list.")
@@ -131,23 +132,23 @@ def _from_file(
     yield _feature(spec, name, section, node)
 
 
-def chosen_features(spec: RunSpec) -> list[Feature]:
-    found: list[Feature] = []
+def _features(spec: RunSpec) -> list[Feature]:
+    features: list[Feature] = []
     for item in spec.features:
         if names_a_class(item):
             node = item if isinstance(item, dict) else {"_target_": item}
             name = dotted_name(node.get("_target_") or str(item))
-            found.append(_feature(spec, name, "features", node))
+            features.append(_feature(spec, name, "features", node))
         else:
-            found += [new for new in _from_file(spec, item, {}) if new not in found]
-    return found
+            features += [new for new in _from_file(spec, item, {}) if new not in features]
+    return features
 
 
-def network_input(spec: RunSpec) -> Feature:
+def _network_input(spec: RunSpec) -> Feature:
     """The filtered window that a whole network reads."""
     stated = spec.config["model"]["prefers"]
     about_input = {k: stated[k] for k in stated if k not in ("epochs", "augment", "optimizer")}
-    prefers = _prefers("model.prefers", about_input)
+    prefers = v.section(_Prefers, "model.prefers", about_input)
     return Feature(
         name=spec.choice("model"),
         layer=None,
@@ -158,11 +159,7 @@ def network_input(spec: RunSpec) -> Feature:
     )
 
 
-# Of a stored self-paced decoder's keys. Its threshold is chosen anew.
-_KEPT_BY_INIT = ("false_per_minute", "hop", "smoothing", "dwell", "refractory")
-
-
-def required_part(spec: RunSpec, group: str) -> Part:
+def _required(spec: RunSpec, group: str) -> Part:
     """The class of a group in which every choice names one."""
     part = spec.parts[group]
     assert part
@@ -172,10 +169,10 @@ def required_part(spec: RunSpec, group: str) -> Part:
 def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
     """The protocol, and how many training trials of each class it may use.
 
-    A user's class that names `train_trials` is given that key, and applies it itself.
+    A class that names `train_trials` is given that key, and applies it itself.
     """
-    part, count = required_part(spec, "protocol"), spec.config["protocol"]["train_trials"]
-    if part.is_plug_in and part.takes("train_trials"):
+    part, count = _required(spec, "protocol"), spec.config["protocol"]["train_trials"]
+    if part.takes("train_trials"):
         return replace(part, options={**part.options, "train_trials": count}), None
     is_all = str(count).lower() == "all"
     if count == 0 and count is not False and not spec.transfers and not spec.init:
@@ -183,7 +180,7 @@ def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
             "protocol.train_trials=0 leaves no label to learn from. Give a whole number from 1 up, "
             "or learn from other people: transfer=others, transfer.files or transfer.prior."
         )
-    parse = values.optional(values.whole(0 if spec.transfers else 1))
+    parse = v.optional(v.whole(0 if spec.transfers else 1))
     return part, None if is_all else parse("protocol.train_trials", count)
 
 
@@ -208,14 +205,13 @@ def build_transfer(spec: RunSpec) -> Transfer | None:
     )
 
 
-def adapts(spec: RunSpec) -> bool:
+def _adapts(spec: RunSpec) -> bool:
     """Transfer aligns each test trial by the earlier ones, unless the user has turned that off."""
     by_default = spec.transfers and not spec.self_paced
     return spec.adapt or (by_default and not spec.is_set("adapt"))
 
 
-def _optimizer(spec: RunSpec) -> Part:
-    part = required_part(spec, "optimizer")
+def _callbacks(spec: RunSpec) -> dict[str, Any]:
     callbacks = {name: item for name, item in spec.callbacks.items() if item is not None}
     for name, item in callbacks.items():
         if isinstance(item, dict) and "_target_" not in item:
@@ -223,7 +219,16 @@ def _optimizer(spec: RunSpec) -> Part:
                 f"callbacks.{name} names no class. Add callbacks.{name}._target_=package.Class, or "
                 "choose callbacks=checkpoint."
             )
-    options = {**part.options, "trainer": spec.trainer or None, "callbacks": callbacks or None}
+    return callbacks
+
+
+def _optimizer(spec: RunSpec) -> Part:
+    part = _required(spec, "optimizer")
+    options = {
+        **part.options,
+        "trainer": _recorded(spec, only_if=part.takes("trainer")).trainer or None,
+        "callbacks": _callbacks(_recorded(spec, only_if=part.takes("callbacks"))) or None,
+    }
     starts_anew = options.get("start") == "statistics"
     if spec.init and starts_anew and not spec.is_set("optimizer.start"):
         # A stored decoder goes on from its own weights, and not from new statistics.
@@ -242,60 +247,79 @@ def _scaling(spec: RunSpec, features: list[Feature]) -> str:
     return (wanted.pop() if len(wanted) == 1 else None) or "standard"
 
 
-def build_pipeline(spec: RunSpec, weight: float = 1.0) -> Pipeline:
+def _model(spec: RunSpec) -> Pipeline:
+    """A pipeline, but for how it is trained. Its head is a prior's ridge until it is chosen."""
     network = spec.parts["model"]
-    features = [network_input(spec)] if network else chosen_features(spec)
-    hidden = spec.hidden
+    features = [_network_input(spec)] if network else _features(spec)
+    keep = None if network else spec.select.keep
+    selects = keep or any(feature.keep for feature in features)
     pipeline = Pipeline(
         features=tuple(features),
-        head=network or required_part(spec, "head"),
-        optimizer=_optimizer(spec),
-        hidden=hidden[0] if hidden and len(hidden) == 1 else hidden,
-        epochs=spec.epochs,
-        bands=spec.band,
+        head=network or Part("bcinet.layers.Ridge", "head"),
+        optimizer=_required(spec.bound(), "optimizer"),
+        bands=_recorded(spec, only_if=any(f.filter.takes("bands") for f in features)).band,
         window=spec.window,
-        normalize=_scaling(spec, features),
         preprocess=spec.parts["preprocess"],
-        region=spec.region,
-        keep=spec.select.keep,
-        criterion=spec.select.criterion,
-        adapt_memory=spec.adapt_memory if adapts(spec) else None,
+        region=_recorded(spec, only_if=not all(f.channels for f in features)).region,
+        keep=keep,
+        criterion=spec.select.criterion if selects else None,
+        adapt_memory=spec.adapt_memory if _adapts(spec) else None,
         finetune=spec.finetune,
-        augment=spec.augment,
+    )
+    if network:
+        return pipeline
+    if spec.transfers and pipeline.takes_a_prior:
+        is_kept = declared(_required(spec.bound(), "head").factory, "takes_prior")
+        head = _required(spec, "head") if is_kept else pipeline.head
+        return replace(pipeline, head=head, normalize="centre")
+    head = _required(spec, "head")
+    widths = spec.hidden if head.takes("hidden") else None
+    hidden = widths[0] if widths and len(widths) == 1 else widths
+    return replace(pipeline, head=head, hidden=hidden, normalize=_scaling(spec, features))
+
+
+def build_pipeline(spec: RunSpec, weight: float = 1.0) -> Pipeline:
+    """One member of a decoder. With `init`, only its way of training counts."""
+    pipeline = _model(_recorded(spec, only_if=not spec.init))
+    # A class of the user's own may turn out to have parameters, or to leave some unset.
+    deep = pipeline.trains_end_to_end or any(part.is_plug_in for part in pipeline.front_parts)
+    head = pipeline.head
+    trains = deep or head.is_iterative or head.says("iterative", head.is_plug_in)
+    if spec.init:
+        deep = trains = spec.update != "head"
+    optimizer = _optimizer(_recorded(spec, only_if=trains))
+    is_replaced = trains and optimizer.takes("trainer") and "max_epochs" in spec.trainer
+    counts_epochs = trains and optimizer.takes("epochs") and not is_replaced
+    return replace(
+        pipeline,
+        optimizer=optimizer,
+        epochs=_recorded(spec, only_if=counts_epochs).epochs,
+        augment=_recorded(spec, only_if=deep).augment,
         weight=weight,
     )
-    if spec.transfers and pipeline.takes_a_prior:
-        ridge = Part("bcinet.layers.Ridge", "head")
-        head = pipeline.head if pipeline.head.factory is Ridge else ridge
-        return replace(pipeline, head=head, normalize="centre")
-    return pipeline
 
 
-def member_specs(spec: RunSpec) -> list[tuple[RunSpec, float]]:
-    """Each member's settings and weight. A stored decoder brings its own members."""
-    if not spec.ensemble or spec.init:
-        return [(spec, 1.0)]
-    found = []
+def _members(spec: RunSpec) -> Iterator[tuple[RunSpec, float, Mapping[str, Any]]]:
+    """Each member's spec, its weight and its own keys. A stored decoder brings its own members."""
+    if spec.init or not spec.ensemble:
+        yield spec.bound(), 1.0, {}
+        return
     for member in spec.ensemble:
         keys = member | {"ensemble": None}
-        weight = values.positive("ensemble's weight", keys.pop("weight", 1))
-        limits.check("weight", weight, "ensemble's weight")
-        found.append((spec.with_keys(keys), weight))
-    return found
+        weight = v.limited(v.positive, 10**12, 1e-12)("ensemble's weight", keys.pop("weight", 1))
+        yield spec.with_keys(keys), weight, member
 
 
 def _asks_for_training(spec: RunSpec) -> bool:
-    keys, config = spec.keys, spec.config
-    named = [f"{group}.{name}" for group in ("optimizer", "trainer") for name in config[group]]
-    chosen = keys.choices["optimizer"] != keys.catalog.default_choices["optimizer"]
-    return bool(chosen or spec.callbacks or any(map(keys.is_set, ["epochs", "augment", *named])))
+    named = [f"{group}.{name}" for group in ("optimizer", "trainer") for name in spec.config[group]]
+    return bool(spec.callbacks) or any(map(spec.is_set, ["optimizer", "epochs", "augment", *named]))
 
 
 def _way_of_going_on(spec: RunSpec, stored: StoredDecoder) -> str:
     """It stays `auto` where the number of new trials decides."""
     if _asks_for_training(spec) or not can_update(stored):
         return "all"
-    are_ridges = all(isinstance(member.head, Ridge) for member in stored.decoder.members)
+    are_ridges = all(declared(member.head, "takes_prior") for member in stored.decoder.members)
     return "head" if are_ridges or stored.metadata["transferred"] else "auto"
 
 
@@ -314,26 +338,80 @@ def with_implied_keys(spec: RunSpec) -> RunSpec:
         spec = spec.with_keys({"update": _way_of_going_on(spec, stored)})
     if spec.update == "head":
         return spec
-    return spec.with_keys(spec.keys.preferred(spec.config, stored.training))
+    return spec.with_keys(spec.keys.preferred(stored.training))
+
+
+def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
+    new = _recorded(spec, only_if=not spec.init)
+    is_ensemble = not spec.init and bool(spec.ensemble)
+    return Unfitted(
+        members=members,
+        device=resolve_device(spec.device),
+        seed=spec.seed,
+        reference=new.dataset.reference or (),
+        notch=new.dataset.notch,
+        before_cue=spec.self_paced or new.before_cue,
+        folder=spec.folder,
+        is_ensemble=is_ensemble,
+        bands=spec.band if is_ensemble else None,
+        window=spec.window if is_ensemble else None,
+        calibrate=not spec.self_paced and _recorded(new, only_if=not spec.transfers).calibrate,
+        init=stored_decoder(spec.init) if spec.init else None,
+        updates=bool(spec.init) and spec.update == "head",
+        transfer=build_transfer(spec),
+    )
 
 
 @per_object
 def build_decoder(spec: RunSpec) -> Unfitted:
     """The decoder that the spec describes."""
-    is_ensemble = bool(spec.ensemble) and not spec.init
-    return Unfitted(
-        members=tuple(build_pipeline(*member) for member in member_specs(spec)),
-        device=resolve_device(spec.device),
-        seed=spec.seed,
-        reference=spec.dataset.reference or (),
-        notch=spec.dataset.notch,
-        before_cue=spec.before_cue or spec.self_paced,
-        folder=spec.folder,
-        is_ensemble=is_ensemble,
-        bands=spec.band if is_ensemble else None,
-        window=spec.window if is_ensemble else None,
-        calibrate=spec.calibrate and not spec.self_paced,
-        init=stored_decoder(spec.init) if spec.init else None,
-        updates=bool(spec.init) and spec.update == "head",
-        transfer=build_transfer(spec),
-    )
+    members = tuple(build_pipeline(member, weight) for member, weight, _ in _members(spec))
+    return _decoder(spec, members)
+
+
+@lru_cache(maxsize=256)
+def inspected(part: Part, **facts: Any) -> frozenset[str]:
+    """Refuses a part's arguments before any trial is read, and returns those that it ignores.
+
+    A user's class is not built on made-up facts, since it may rightly refuse them.
+    """
+    if part.is_plug_in:
+        part.check(**PLACEHOLDER_FACTS, **facts)
+        return frozenset()
+    with seeded(0):
+        return frozenset(getattr(part.build(**PLACEHOLDER_FACTS, **facts), "unused_options", set)())
+
+
+def _unused_options(part: Part, pipeline: Pipeline) -> Set[str]:
+    if not part.says("unused_options"):
+        return set()
+    if part is pipeline.optimizer:
+        return build_optimizer(pipeline).unused_options()
+    return inspected(part)
+
+
+def _options_read(spec: RunSpec, pipeline: Pipeline, read: set[str]) -> Iterator[str]:
+    """Within each section that was read, the keys that describe it or that a class is given."""
+    parts = [*pipeline.front_parts, pipeline.head, pipeline.optimizer]
+    if "features" in read:
+        read |= {feature.layer.key for feature in pipeline.features if feature.layer}
+    for group in read & {*PARTS, "trainer", "callbacks", *spec.catalog.feature_sections}:
+        takers = [part for part in parts if part.key == group]
+        options = spec.catalog.options(group) if group in PARTS else {}
+        taken = {name for name in options for part in takers if part.is_given(name)}
+        ignored = {*options, "before_cue"} - taken
+        for part in takers:
+            ignored |= _unused_options(part, pipeline)
+        yield from (f"{group}.{n}" for n in {*options, *spec.config.get(group, ())} - ignored)
+
+
+def read_by_build(spec: RunSpec) -> set[str]:
+    """The keys, and each `section.key`, that have an effect on the decoder."""
+    read: set[str] = set()
+    _decoder(recorded := cast(RunSpec, _Recorder(spec, read)), ())
+    for member, _, replaced in _members(recorded):
+        by_member: set[str] = set()
+        pipeline = build_pipeline(cast(RunSpec, _Recorder(member, by_member)))
+        options = set(_options_read(member, pipeline, by_member))
+        read |= (by_member | options) - set(replaced)
+    return read

@@ -1,30 +1,26 @@
 """What is known before any trial is read: wrong arguments, conflicts, and keys without effect."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from bcinet.config.spec import AXES, RunSpec
-from bcinet.devices import seeded
-from bcinet.errors import InputError
-from bcinet.layers import SSA, CausalFilter
-from bcinet.parts import PLACEHOLDER_FACTS, Part
-from bcinet.pipeline.build import (
-    adapts,
-    build_decoder,
-    build_pipeline,
-    build_protocol,
-    member_specs,
-    required_part,
-)
+from bcinet.errors import InputError, listing
+from bcinet.layers.state import declared
+from bcinet.pipeline.build import build_decoder, build_protocol, inspected, read_by_build
 from bcinet.progress import note
 from bcinet.training.heads import build_optimizer
 from bcinet.training.unfitted import Pipeline, Unfitted
 from bcinet.transfer.keys import reading_options
 
 _PROTOCOLS = ("auto", "holdout", "cv")
+# The keys that every run reads, whatever it builds.
+_OF_ANY_RUN = (
+    *("dataset", "data_dir", "download", "subject", "protocol", "search", "preset"),
+    *("permutations", "analysis", "workers", "report", "export"),
+)
 
 
-def _obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
+def _self_paced_obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
     options = spec.dataset
     axes = (getattr(spec.search, name) for name in (*AXES, "other"))
     of_trials = {
@@ -48,31 +44,12 @@ def _obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
             yield f"cannot go on from {unfitted.init.path}, which decodes cued trials. Train anew."
         return
     for member in unfitted.members:
-        if any(feature.filter.factory is not CausalFilter for feature in member.features):
+        if not all(declared(feature.filter.factory, "causal") for feature in member.features):
             yield "cannot wait for later samples. Give filter=causal."
-        if member.preprocess and member.preprocess.factory is not SSA:
+        if member.preprocess and not declared(member.preprocess.factory, "linear"):
             yield "takes preprocess=none or ssa, which work sample by sample. Choose one of those."
         if unfitted.transfer and not member.takes_a_prior:
             yield "learns from other people with plain tangent features only. Use experiment=live."
-
-
-def check_self_paced(spec: RunSpec, unfitted: Unfitted) -> None:
-    for obstacle in _obstacles(spec, unfitted):
-        raise InputError(f"A self-paced decoder {obstacle}")
-
-
-def built_for_inspection(part: Part, **facts: Any) -> Any:
-    """One of bcinet's own classes, built so that it checks its options and says which it reads."""
-    with seeded(0):
-        return part.build(**PLACEHOLDER_FACTS, **facts)
-
-
-def _check_arguments(part: Part, **facts: Any) -> None:
-    """A user's class is not built on made-up facts, since it may rightly refuse them."""
-    if part.is_plug_in:
-        part.check(**PLACEHOLDER_FACTS, **facts)
-    else:
-        built_for_inspection(part, **facts)
 
 
 def _onnx_obstacles(unfitted: Unfitted) -> Iterator[tuple[str, str]]:
@@ -164,15 +141,15 @@ def _check_transfer(spec: RunSpec, unfitted: Unfitted) -> None:
 
 
 def check(spec: RunSpec) -> None:
-    for path in spec.keys.catalog.hidden_files():
+    """Refuse all that can be refused before any trial is read."""
+    for path in spec.catalog.hidden_files:
         note(f"{path} is not read, since bcinet has a choice of that name. Rename it.")
     unfitted = build_decoder(spec)
-    _check_arguments(build_protocol(spec)[0], default_folds=4)
-    if spec.self_paced:
-        check_self_paced(spec, unfitted)
+    inspected(build_protocol(spec)[0], default_folds=4)
+    for obstacle in _self_paced_obstacles(spec, unfitted) if spec.self_paced else ():
+        raise InputError(f"A self-paced decoder {obstacle}")
     check_export(unfitted, spec.export)
     _check_transfer(spec, unfitted)
-    checked: list[Any] = []
     for pipeline in unfitted.members:
         _check_optimizer(pipeline, unfitted)
         if unfitted.init:
@@ -180,122 +157,77 @@ def check(spec: RunSpec) -> None:
             continue
         for message in _conflicts(pipeline, unfitted):
             raise InputError(message)
-        for part in (*pipeline.front_parts, pipeline.head):
-            hidden = pipeline.hidden if part.key == "head" else None
-            if (part, hidden) not in checked:
-                checked.append((part, hidden))
-                _check_arguments(part, hidden=hidden)
+        for part in pipeline.front_parts:
+            inspected(part)
+        inspected(pipeline.head, hidden=pipeline.hidden)
 
 
-# A whole network replaces these, and a stored decoder all that describes a model.
-_OF_PIPELINES = ("features", "head", "hidden", "normalize", "select")
-_OF_MODELS = (
-    *_OF_PIPELINES,
-    *("model", "band", "window", "region", "filter", "preprocess", "finetune", "ensemble"),
-    *("calibrate", "adapt", "adapt_memory", "dataset.notch", "dataset.reference", "transfer"),
-)
+def _ignored_around_the_decoder(spec: RunSpec) -> Iterator[str]:
+    """The options without effect in the sections that no decoder is built from."""
+    catalog, name, (protocol, _) = spec.catalog, spec.dataset.name, build_protocol(spec)
+    if catalog.is_built_in(f"dataset/{name}"):
+        foreign = set(catalog.options("dataset")) - set(catalog.node("dataset", name))
+        yield from (f"dataset.{option}" for option in foreign)
+    yield from (f"protocol.{n}" for n in catalog.options("protocol") if not protocol.is_given(n))
+    if declared(protocol.factory, "by_day") is False and not spec.transfers:
+        yield "dataset.days"
+    if spec.transfers and spec.transfer.name == "others" and protocol.says("trains_on_others"):
+        yield "protocol.train_trials"
+    if not spec.transfer.files:
+        yield "transfer.options"
+    has_labels = spec.config["protocol"]["train_trials"] != 0
+    if not (spec.transfers and "prior" in spec.export and has_labels):
+        yield "transfer.share_own"
+    if spec.commands.threshold is not None:
+        yield "commands.false_per_minute"
 
 
-def _with_subkeys(spec: RunSpec, names: Iterable[str]) -> set[str]:
-    found = set(names)
-    for name in list(found):
-        if isinstance(section := spec.config.get(name), dict):
-            found |= {f"{name}.{key}" for key in section}
-    return found
-
-
-def _not_taken(spec: RunSpec, group: str, parts: Iterable[Part | None]) -> set[str]:
-    """The group's options that none of the parts takes."""
-    chosen = [part for part in parts if part]
-    return {
-        f"{group}.{name}"
-        for name in spec.keys.catalog.options(group)
-        if not any(name in part.arguments or part.takes(name) for part in chosen)
-    }
-
-
-def _in_training(spec: RunSpec, pipeline: Pipeline) -> set[str]:
-    # A class of the user's own may turn out to have parameters.
-    plug_ins = any(part.is_plug_in for part in pipeline.front_parts)
-    if spec.init and spec.update == "head":
-        return _with_subkeys(spec, ["optimizer", "epochs", "trainer", "callbacks", "augment"])
-    end_to_end = pipeline.trains_end_to_end or plug_ins or spec.init
-    unused = set() if end_to_end else {"augment"}
-    may_iterate = pipeline.head.is_plug_in and pipeline.head.says("iterative", True)
-    if not (end_to_end or pipeline.head_is_iterative or may_iterate):
-        return unused | _with_subkeys(spec, ["optimizer", "epochs", "trainer", "callbacks"])
-    part = pipeline.optimizer
-    unused |= _not_taken(spec, "optimizer", [part])
-    unused |= _with_subkeys(
-        spec, (key for key in ("epochs", "trainer", "callbacks") if not part.takes(key))
-    )
-    if part.says("unused_options"):
-        unused |= {f"optimizer.{name}" for name in build_optimizer(pipeline).unused_options()}
-    return unused | ({"epochs"} if "max_epochs" in spec.trainer else set())
-
-
-def _in_model(spec: RunSpec, pipeline: Pipeline) -> set[str]:
-    sections = spec.keys.catalog.feature_sections
-    read = [] if spec.init else [f.layer.key for f in pipeline.features if f.layer]
-    unused = {f"{name}.{key}" for name in sections if name not in read for key in sections[name]}
-    if spec.init:
-        return unused | _with_subkeys(spec, _OF_MODELS)
-    head = pipeline.head
-    unused |= _not_taken(spec, "filter", [feature.filter for feature in pipeline.features])
-    unused |= _not_taken(spec, "preprocess", [pipeline.preprocess])
-    unused |= _not_taken(spec, "model", [spec.parts["model"]])
-    if pipeline.is_network:
-        unused |= _with_subkeys(spec, _OF_PIPELINES)
-    elif spec.transfers and pipeline.takes_a_prior and spec.choice("head") != "ridge":
-        unused |= _with_subkeys(spec, ["head", "normalize"])
-    else:
-        unused |= _not_taken(spec, "head", [head])
-    for part in (head, pipeline.preprocess):
-        if part and part.says("unused_options") and not part.is_plug_in:
-            unused |= {f"{part.key}.{n}" for n in built_for_inspection(part).unused_options()}
-    used = {
-        "band": any(feature.filter.takes("bands") for feature in pipeline.features),
-        "hidden": head.takes("hidden"),
-        "region": not all(feature.channels for feature in pipeline.features),
-        "adapt_memory": adapts(spec),
-        "update": False,
-        "calibrate": not spec.transfers,
-        "transfer.options": spec.transfer.files,
-        "transfer.share_own": spec.transfers
-        and "prior" in spec.export
-        and spec.config["protocol"]["train_trials"] != 0,
-        "select.criterion": pipeline.keep or any(feature.keep for feature in pipeline.features),
-    }
-    return unused | {key for key, has_effect in used.items() if not has_effect}
-
-
-def _in_data_set(spec: RunSpec) -> set[str]:
-    catalog, name = spec.keys.catalog, spec.dataset.name
-    if name not in catalog.paths("dataset") or not catalog.file("dataset", name).built_in:
-        return set()
-    read = {*catalog.node("dataset", name), *catalog.base["dataset"]}
-    return {f"dataset.{key}" for key in catalog.options("dataset") if key not in read}
-
-
-def _in_commands(spec: RunSpec) -> set[str]:
-    if not spec.self_paced:
-        return _with_subkeys(spec, ["commands"])
-    chosen = [] if spec.commands.threshold is None else ["commands.false_per_minute"]
-    return {"calibrate", "filter.before_cue", *chosen}
+def _with_options(spec: RunSpec, names: Iterable[str]) -> set[str]:
+    sections = {name: spec.config[name] for name in names}
+    mappings = {name: keys for name, keys in sections.items() if isinstance(keys, dict)}
+    mappings.pop("features", None)
+    return {*sections, *(f"{name}.{key}" for name in mappings for key in mappings[name])}
 
 
 def unused_keys(spec: RunSpec) -> set[str]:
-    by_member = []
-    ensemble = () if spec.init else spec.ensemble
-    for (member, _), keys in zip(member_specs(spec), ensemble or [{}], strict=True):
-        pipeline = build_pipeline(member)
-        # An ensemble's band and window bound its members' own.
-        overridden = set(keys) - {"band", "window"}
-        by_member.append(_in_training(member, pipeline) | _in_model(member, pipeline) | overridden)
-    protocol = required_part(spec, "protocol")
-    in_protocol = _not_taken(spec, "protocol", [protocol])
-    if not protocol.is_plug_in and not protocol.says("by_day") and not spec.transfers:
-        in_protocol.add("dataset.days")
-    if spec.transfers and spec.transfer.name == "others" and protocol.says("trains_on_others"):
-        in_protocol.add("protocol.train_trials")
-    return set.intersection(*by_member) | _in_data_set(spec) | in_protocol | _in_commands(spec)
+    """The keys, and each `section.key`, that have no effect. A search's own are not judged."""
+    around = [*_OF_ANY_RUN]
+    if spec.self_paced:
+        around.append("commands")
+    if not spec.init:
+        around.append("transfer")
+    # These two are part of the decoder.
+    read = _with_options(spec, around) - {"dataset.notch", "dataset.reference"}
+    read = (read | read_by_build(spec)) - set(_ignored_around_the_decoder(spec))
+    return _with_options(spec, spec.config) - read
+
+
+def note_unused_keys(
+    spec: RunSpec, typed: Sequence[str], axes: Mapping[str, Sequence[Any]]
+) -> tuple[str, ...]:
+    """The `typed` keys that have no effect. They are noted, as are those that a search replaces.
+
+    `axes` has the candidates of each key that is searched.
+    """
+    variants = [
+        spec.with_keys({key: value})
+        for key in ("head", *(spec.search.other or ()))
+        for value in axes.get(key, ())
+    ]
+    unused = set.intersection(*map(unused_keys, variants or [spec]))
+    unused |= {f"search.{name}" for name, key in AXES.items() if key in unused}
+    if not axes:
+        unused |= {"search.stages", "search.folds", "search.memory_mb"}
+    if spec.search.method != "ga":
+        unused |= {"search.population", "search.generations", "search.proxy"}
+    if "preprocess.n_stationary" in axes:
+        unused -= {"preprocess.restarts"}
+    if "epochs" in axes:
+        unused |= {"optimizer.patience", "optimizer.validation"}
+    # A genetic search chooses among the channels of the region that is given.
+    replaced = set(axes) - unused - ({"region"} if spec.search.method == "ga" else set())
+    if searched := [key for key in typed if key in replaced]:
+        note(f"The search chooses {listing(searched)}, in place of the value given.")
+    if ignored := [key for key in typed if ".".join(key.split(".")[:2]) in unused]:
+        note(f"No effect on the chosen parts: {listing(ignored)}.")
+    return tuple(ignored)
