@@ -36,7 +36,7 @@ _LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
 
 
 @contextmanager
-def lazy_help_allowed() -> Iterator[None]:
+def _lazy_help_allowed() -> Iterator[None]:
     """Python 3.14's argparse refuses help that is no string, as one of Hydra's options has."""
     parser: Any = argparse.ArgumentParser
     if (check := getattr(parser, "_check_help", None)) is None:
@@ -181,7 +181,7 @@ def for_hydra() -> Iterator[None]:
     # Hydra then raises its errors, where it would print them with its own advice.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with catalog.worded_errors(), lazy_help_allowed():
+        with catalog.worded_errors(), _lazy_help_allowed():
             yield
     finally:
         sys.argv[1:] = words
@@ -210,3 +210,9 @@ def as_dict(
 
 def reword(error: Exception, catalog: Catalog) -> InputError:
     return catalog.reworded(error, True)
+
+
+@contextmanager
+def lazy_help_allowed() -> Iterator[None]:
+    with open_catalog([CONF, *config_dirs(sys.argv)]).worded_errors(), _lazy_help_allowed():
+        yield

@@ -348,8 +348,10 @@ class Catalog:
         with self._hydra(schema) as (loader, search_path):
             overrides = [*search_path, *overrides]
             config = hydra.compose(config_name, overrides, return_hydra_config=True)
-            layers = self._layers(loader, config_name, overrides)
-        made = config.hydra.runtime.choices
+            made = config.hydra.runtime.choices
+            # Following the defaults list again takes as long, and is only for what a user states.
+            is_plain = self.folders == (CONF,) and made.get("experiment") == "none"
+            layers = [] if is_plain else self._layers(loader, config_name, overrides)
         choices = {g: made[g] for g in self.default_choices if made.get(g) in self.paths(g)}
         stated: Config = {}
         for path, layer in layers:

@@ -150,6 +150,11 @@ def check(spec: RunSpec) -> None:
         raise InputError(f"A self-paced decoder {obstacle}")
     check_export(unfitted, spec.export)
     _check_transfer(spec, unfitted)
+    if spec.trainer:
+        # Under any optimizer, a name that Lightning lacks is a slip, and no key without effect.
+        from bcinet.optimizers.lightning.trainer import checked_arguments
+
+        checked_arguments(spec.trainer)
     for pipeline in unfitted.members:
         _check_optimizer(pipeline, unfitted)
         if unfitted.init:
