@@ -11,10 +11,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from cachetools import LRUCache
 
-from bcinet.datasets.download import MissingFileError, Remote, require
 from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
-from bcinet.progress import Noted, note
+from bcinet.progress import Noted
 from bcinet.trials import Trials
 from bcinet.trials.continuous import Cued
 from bcinet.values import Interval
@@ -115,43 +114,5 @@ class DataSet(ABC):
         )
 
 
-class PublishedSet(DataSet):
-    """A set whose files have known names and addresses."""
-
-    @abstractmethod
-    def remotes(self, subject: str) -> list[Remote]: ...
-
-    def all_files(self, subject: str) -> list[Path]:
-        return [require(remote, self.download) for remote in self.remotes(subject)]
-
-    def inputs(self, subject: str) -> list[Path]:
-        return self.all_files(subject)
-
-    def _on_disk(self) -> list[str]:
-        return [s for s in self.subjects() if all(r.path.is_file() for r in self.remotes(s))]
-
-    def first_subject(self) -> str:
-        return (([] if self.download else self._on_disk()) or self.subjects())[0]
-
-    def available_subjects(self) -> list[str]:
-        """All of them; or, where the rest cannot be fetched, the ones on disk."""
-        try:
-            for subject in self.subjects():
-                self.all_files(subject)
-        except MissingFileError:
-            if not (present := self._on_disk()):
-                raise
-            note(
-                f"Using the {len(present)} of {len(self.subjects())} subjects whose files are all "
-                f"in {self.folder}: {listing(present)}."
-            )
-            return present
-        return self.subjects()
-
-
 def numbers(count: int) -> list[str]:
     return [str(number) for number in range(1, count + 1)]
-
-
-def damaged(path: Path, problem: str) -> InputError:
-    return InputError(f"{path} is not the data set's file: {problem}. Replace or delete it.")

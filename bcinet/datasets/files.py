@@ -19,6 +19,7 @@ from bcinet.progress import note
 from bcinet.trials import Trials, concatenate, cutting
 from bcinet.trials.align import align
 from bcinet.trials.continuous import Cued, is_cued_rest, unbroken
+from bcinet.trials.folds import Streaks
 from bcinet.values import Interval
 
 # With this for `dataset.days`, every file is a day.
@@ -93,8 +94,6 @@ def labelled(parts: Sequence[Trials], given: Mapping[str, str]) -> list[Trials]:
     return [replace(p, day=np.full(len(p), str(n), object)) for n, p in enumerate(parts, start=1)]
 
 
-# Cues of one class this many times in a row are pieces of one effort, not separate trials.
-_BLOCK = 4
 _SHORTEST_SPACING = 0.75
 # Seconds. A block of this length holds several trials' worth of signal.
 _LONG_BLOCK = 15
@@ -347,7 +346,5 @@ def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip
 
 def _blocks_as_runs(trials: Trials) -> Trials:
     """Neighbouring pieces of one long effort look alike, so no fold may split them."""
-    blocks = np.cumsum(np.diff(trials.y, prepend=-2) != 0)
-    own = [blocks[trials.y == label] for label in np.unique(trials.y)]
-    blocked = all(len(part) >= _BLOCK * len(np.unique(part)) for part in own)
-    return replace(trials, run=blocks) if blocked else trials
+    streaks = Streaks.of(trials.y)
+    return replace(trials, run=streaks.number + 1) if streaks.are_long else trials

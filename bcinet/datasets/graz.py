@@ -19,8 +19,15 @@ from typing import IO, Any, ClassVar, cast
 import numpy as np
 import yaml
 
-from bcinet.datasets.base import PublishedSet, Split, damaged, numbers
-from bcinet.datasets.download import MissingFileError, Remote, is_web_page, require
+from bcinet.datasets.base import Split, numbers
+from bcinet.datasets.published import (
+    MissingFileError,
+    PublishedSet,
+    Remote,
+    damaged,
+    is_web_page,
+    require,
+)
 from bcinet.errors import InputError, one_line
 from bcinet.io import cues, readers
 from bcinet.io.options import DatasetOptions

@@ -113,4 +113,4 @@ def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
         )
     if absent := [name for name in classes if name not in own]:
         note(f"The test trials hold no {listing(absent)}.")
-    return replace(test, classes=classes)
+    return test

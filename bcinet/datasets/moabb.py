@@ -146,7 +146,8 @@ def split_at_padding(recording: Recording) -> Recording:
 def without_repeats(trials: Trials, start: float) -> Trials:
     """Some loaders cut one trial into several that overlap, which a fold could then split.
 
-    Each has its own mean taken off, so their slopes are compared, from `start` seconds on.
+    Each has its own mean taken off, so their slopes are compared, from `start` seconds on. They
+    may share far less than the fifth of a window from which the guard finds an overlap.
     """
     x = trials.x[..., trials.sample(start) :]
     if len(x) < 2 or x.shape[-1] <= _STRETCH:

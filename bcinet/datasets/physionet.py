@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bcinet.datasets.base import PublishedSet, Split, numbers
-from bcinet.datasets.download import MissingFileError, Remote
+from bcinet.datasets.base import Split, numbers
+from bcinet.datasets.published import MissingFileError, PublishedSet, Remote
 from bcinet.io import readers
 from bcinet.io.channels import tidy_all
 from bcinet.io.options import DatasetOptions

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from bcinet.errors import InputError, listing
 
@@ -77,6 +78,7 @@ def is_generic(name: str) -> bool:
     return bool(re.fullmatch(r"((exg|eeg|ch|chan|channel)[\s_-]*)*\d+", name.strip(), re.I))
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """What the spellings of one channel's name have in common."""
     bare = re.sub(r"^raw[\s_.](?=[a-z])", "", _PREFIX.sub("", tidy(name)).lower())

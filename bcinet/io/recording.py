@@ -206,7 +206,9 @@ class Recording:
     def source(self, events: Mapping[object, object] | None = None) -> str | None:
         """The first source that holds the wanted cues, or else the first that holds any."""
         present = [name for name, cues in self.sources.items() if cues.codes]
-        return max(present, key=lambda name: _fitness(self.sources[name], events), default=None)
+        if len(present) < 2:
+            return next(iter(present), None)
+        return max(present, key=lambda name: _fitness(self.sources[name], events))
 
     def cues(self, events: Mapping[object, object] | None = None) -> Cues:
         name = self.source(events)
@@ -214,6 +216,8 @@ class Recording:
 
     def rivals(self, events: Mapping[object, object] | None = None) -> list[str]:
         """The other sources that hold cues too, and would give other trials."""
+        if len(self.sources) < 2:
+            return []
         chosen = _trials_of(self.cues(events), events)
         return [
             name

@@ -228,6 +228,8 @@ class Trials:
 
     def relabel(self, classes: Sequence[str]) -> "Trials":
         """The same labels as indices into `classes`; one that is not there becomes unlabelled."""
+        if tuple(classes) == self.classes:
+            return self
         lookup = [classes.index(name) if name in classes else UNLABELLED for name in self.classes]
         return replace(self, y=np.array([*lookup, UNLABELLED])[self.y], classes=tuple(classes))
 

@@ -1,6 +1,11 @@
-"""Splitting trials for cross-validation."""
+"""Splitting trials for cross-validation.
 
-import warnings
+The folds of single trials are those of scikit-learn's `StratifiedKFold`, and the folds of whole
+runs those of its `StratifiedGroupKFold`. They are made here, since importing scikit-learn takes
+longer than a run does.
+"""
+
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -32,10 +37,27 @@ def whole(trials: Trials) -> Fold:
     return Fold(np.arange(len(trials)), np.zeros(0, dtype=int))
 
 
+def group_numbers(*columns: np.ndarray) -> np.ndarray:
+    """One number from 0 for the rows that agree in every column, in the columns' sorted order."""
+    numbers = np.zeros(len(columns[0]), int)
+    for column in columns:
+        if (column != column[:1]).any():
+            codes = np.unique(column, return_inverse=True)[1]
+            numbers = np.unique(numbers * len(codes) + codes, return_inverse=True)[1]
+    return numbers
+
+
 def run_numbers(trials: Trials) -> np.ndarray:
     """Each trial's run, counted from 0 over all the days."""
-    days, runs = (np.unique(own, return_inverse=True)[1] for own in (trials.session, trials.run))
-    return np.unique(days * len(runs) + runs, return_inverse=True)[1]
+    return group_numbers(trials.session, trials.run)
+
+
+def class_sizes(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(groups, classes): the trials of each class that occurs, in each group numbered from 0."""
+    labels = y - y.min()
+    shape = groups.max() + 1, labels.max() + 1
+    sizes = np.bincount(groups * shape[1] + labels, minlength=math.prod(shape)).reshape(shape)
+    return sizes[:, sizes.any(0)]
 
 
 def first_of_each_class(y: np.ndarray, rows: np.ndarray, count: int | None) -> np.ndarray:
@@ -70,20 +92,23 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
 
 
 def _folds(tests: list[np.ndarray], count: int) -> list[Fold]:
-    rows = np.arange(count)
-    return [Fold(np.delete(rows, test), test, number) for number, test in enumerate(tests)]
+    is_trained = np.ones((len(tests), count), bool)
+    for number, test in enumerate(tests):
+        is_trained[number, test] = False
+    return [Fold(np.flatnonzero(is_trained[n]), test, n) for n, test in enumerate(tests)]
 
 
 def lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
     """Whether most trials lie in runs that lack a class."""
-    sizes, held = np.bincount(runs), np.bincount(np.unique(np.c_[runs, y], axis=0)[:, 0])
-    return bool(2 * sizes[(sizes >= _SHORTEST_RUN) & (held < len(np.unique(y)))].sum() > len(y))
+    sizes = class_sizes(runs, y)
+    lacking = sizes[(sizes.sum(1) >= _SHORTEST_RUN) & ~sizes.all(1)]
+    return bool(2 * lacking.sum() > len(y))
 
 
 def runs_hold_own_classes(trials: Trials) -> bool:
     """Whether its runs do, or its files, which one run may join."""
-    files = np.unique(trials.file.astype(str), return_inverse=True)[1]
-    return any(lack_classes(groups, trials.y) for groups in (run_numbers(trials), files))
+    groupings = run_numbers(trials), group_numbers(trials.file)
+    return any(lack_classes(groups, trials.y) for groups in groupings)
 
 
 def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
@@ -101,49 +126,69 @@ def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
     return _folds(tests, len(trials))
 
 
+class Streaks(NamedTuple):
+    """The stretches of one label in a row: each trial's `number`, and each streak's `size`.
+
+    Three things are asked of them. If they `are_long`, their trials are pieces of one effort. If
+    they `are_planned`, the labels were not drawn trial by trial, so no fold or shuffle may split
+    them. If they `hold_a_mean`, a running mean follows the class, even past a few stray trials.
+    """
+
+    y: np.ndarray
+    number: np.ndarray
+    size: np.ndarray
+    label: np.ndarray
+
+    @classmethod
+    def of(cls, y: np.ndarray, groups: np.ndarray | None = None) -> "Streaks":
+        """A streak also ends where its group does."""
+        starts = np.ones(len(y), bool)
+        starts[1:] = y[1:] != y[:-1]
+        if groups is not None:
+            starts[1:] |= groups[1:] != groups[:-1]
+        number = starts.cumsum() - 1
+        labels = y - y.min(initial=0)
+        return cls(labels, number, np.bincount(number), labels[starts])
+
+    @property
+    def are_long(self) -> bool:
+        return bool((np.bincount(self.y) >= _STREAK * np.bincount(self.label)).all())
+
+    @property
+    def are_planned(self) -> bool:
+        singles = np.count_nonzero(self.size == 1) / len(self.size)
+        # Stray trials would cut each true block into several.
+        if singles < 1 / 3 and self.are_long:
+            return True
+        return bool(len(self.size) >= _MANY_STREAKS and singles <= 0.1)
+
+    @property
+    def hold_a_mean(self) -> bool:
+        count = len(self.y)
+        # One very common class follows itself by chance.
+        by_chance = count - (np.bincount(self.y) ** 2).sum() / count
+        return bool(count >= _LONG_BLOCK * len(self.size) and 2 * (len(self.size) - 1) <= by_chance)
+
+
 def come_in_blocks(y: np.ndarray) -> bool:
     """Whether trials of one class follow each other for long. A running mean then holds it."""
-    changes, sizes = np.count_nonzero(np.diff(y)), np.bincount(y)
-    # One very common class follows itself by chance.
-    by_chance = len(y) - (sizes**2).sum() / len(y)
-    return bool(len(y) >= _LONG_BLOCK * (1 + changes) and 2 * changes <= by_chance)
-
-
-def long_streaks(y: np.ndarray, groups: np.ndarray) -> np.ndarray | None:
-    """Each trial's stretch of one label within its group, if the labels come in long ones."""
-    starts = np.r_[True, (np.diff(y) != 0) | (np.diff(groups) != 0)]
-    streaks = starts.cumsum() - 1
-    are_long = (np.bincount(y) >= _STREAK * np.bincount(y[starts])).all()
-    singles = np.mean(np.bincount(streaks) == 1)
-    are_planned = starts.sum() >= _MANY_STREAKS and singles <= 0.1
-    # Stray trials would cut each true block into several.
-    return streaks if (are_long and singles < 1 / 3) or are_planned else None
-
-
-@lru_cache(maxsize=256)
-def _shared_out(sizes: tuple[int, ...], count: int) -> list[np.ndarray]:
-    """The test rows of trials that are sorted by class."""
-    from sklearn.model_selection import StratifiedKFold
-
-    y = np.repeat(np.arange(len(sizes)), sizes)
-    return [test for _, test in StratifiedKFold(count).split(y, y)]
+    return Streaks.of(y).hold_a_mean
 
 
 def _by_trials(y: np.ndarray, count: int) -> list[np.ndarray]:
-    """scikit-learn's folds. They follow from the class sizes, which every shuffle of `y` shares."""
-    _, firsts, labels, sizes = np.unique(y, True, True, True)
-    order = firsts[labels].argsort(kind="stable")
-    tests = _shared_out(tuple(sizes[firsts.argsort()].tolist()), count)
-    return [np.sort(order[test]) for test in tests]
+    """The trials are dealt out class by class, and each fold takes its share in one stretch."""
+    folds, dealt = np.empty(len(y), int), 0
+    for label in dict.fromkeys(y.tolist()):
+        rows = np.flatnonzero(y == label)
+        folds[rows] = np.sort(np.arange(dealt, dealt + len(rows)) % count)
+        dealt += len(rows)
+    return [np.flatnonzero(folds == number) for number in range(count)]
 
 
 def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list[np.ndarray]:
     """Test rows where each run holds one class. Split, such a run would give its label away."""
-    blocks = [np.unique(runs[y == label]) for label in np.unique(y)]
-    if sum(map(len, blocks)) > runs.max() + 1:
-        return []
-    fewest = min(map(len, blocks))
-    if fewest < 2:
+    holds = class_sizes(runs, y) > 0
+    if holds.sum() > len(holds) or (fewest := int(holds.sum(0).min())) < 2:
         return []
     if fewest < count and asked:
         raise InputError(
@@ -152,33 +197,52 @@ def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list
         )
     if fewest < count:
         note(f"Using {fewest} folds, not {count}: a class has only {fewest} runs or blocks.")
-    shares = [np.array_split(own, min(count, fewest)) for own in blocks]
-    return [np.flatnonzero(np.isin(runs, np.concatenate(own))) for own in zip(*shares, strict=True)]
+    shares = [np.array_split(np.flatnonzero(column), min(count, fewest)) for column in holds.T]
+    folds = (np.concatenate(blocks) for blocks in zip(*shares, strict=True))
+    return [np.flatnonzero(np.isin(runs, fold)) for fold in folds]
 
 
 def _by_streaks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list[np.ndarray]:
-    streaks = long_streaks(y, runs)
-    return [] if streaks is None else _by_blocks(y, streaks, count, asked)
+    streaks = Streaks.of(y, runs)
+    return _by_blocks(y, streaks.number, count, asked) if streaks.are_planned else []
 
 
 def _by_runs(y: np.ndarray, runs: np.ndarray, count: int) -> list[np.ndarray]:
-    from sklearn.model_selection import StratifiedGroupKFold
-
     if runs.max() + 1 < count:
         return []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        splits = list(StratifiedGroupKFold(count).split(y, y, runs))
-    if any(set(y[rows]) != set(y) for split in splits for rows in split):
+    folds = _share_out(tuple(map(tuple, class_sizes(runs, y).tolist())), count)[runs]
+    sizes = class_sizes(folds, y)
+    if len(sizes) < count or not sizes.all():
         note(f"Whole runs cannot give {count} folds with every class, so the folds split runs.")
         return []
-    return sorted((test for _, test in splits), key=lambda test: test[0])
+    return [np.flatnonzero(folds == number) for number in dict.fromkeys(folds.tolist())]
+
+
+@lru_cache(maxsize=256)
+def _share_out(runs: tuple[tuple[int, ...], ...], count: int) -> np.ndarray:
+    """Each run's fold, from the runs' class sizes, which shuffles within runs have in common.
+
+    The most lopsided run goes first, each to the fold that leaves the classes most evenly spread.
+    Of folds that do so alike, it goes to the smallest.
+    """
+    sizes = np.array(runs, float)
+    held, folds = np.zeros((count, sizes.shape[1])), np.zeros(len(sizes), int)
+    for run in np.argsort(-sizes.std(1), kind="stable"):
+        choices = held + np.eye(count)[..., None] * sizes[run]
+        spread, totals = (choices / sizes.sum(0)).std(1).mean(1), held.sum(1)
+        best = 0
+        for fold in range(1, count):
+            is_alike = np.isclose(spread[fold], spread[best])
+            if spread[fold] < spread[best] or (is_alike and totals[fold] < totals[best]):
+                best = fold
+        held, folds[run] = choices[best], best
+    return folds
 
 
 def _can_fold(runs: np.ndarray, y: np.ndarray, folds: int) -> bool:
     """Whether `make_folds` can keep these runs whole. Two for each class do if none mixes them."""
-    by_class = [len(np.unique(runs[y == label])) for label in np.unique(y)]
-    return min(by_class) >= (2 if sum(by_class) == len(np.unique(runs)) else folds)
+    holds = class_sizes(runs, y) > 0
+    return holds.sum(0).min() >= (2 if holds.sum(1).max() == 1 else folds)
 
 
 def _merged(runs: np.ndarray, chains: np.ndarray) -> np.ndarray:
@@ -206,7 +270,7 @@ def with_overlaps_together(
     merged = _merged(runs, chains)
     # Windows that are cut from one run on purpose are nothing to warn of.
     within_runs = runs.any() and len(np.unique(merged)) == runs.max() + 1
-    if within_runs and len(np.unique(np.c_[runs, y], axis=0)) == runs.max() + 1:
+    if within_runs and np.count_nonzero(class_sizes(runs, y)) == runs.max() + 1:
         return trials
     # Where labels come in blocks, a stretch would lack a class, and each chain is a run.
     # Failing that, a fold's edge parts only windows of different classes, which gives none away.

@@ -11,11 +11,12 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import NormalDist
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import ndtri
 
 from bcinet.caching import per_object
 from bcinet.errors import InputError, counted
@@ -82,9 +83,12 @@ def _span(parts: Sequence[Trials], window: tuple[float, float]) -> Interval:
 def _samples(trials: Trials, rows: Sequence[int], span: Interval) -> np.ndarray:
     start = max(trials.sample(span.low), 0)
     x = trials.x[..., start : start + round((span.high - span.low) * trials.sfreq)][:, rows]
+    if not np.isfinite(x).all():
+        np.nan_to_num(x, copy=False)
     # Powers of two lose no digit, and keep any unit's squares within float32.
-    exponents = np.frexp(np.abs(np.nan_to_num(x, copy=False)).max(-1, initial=0))[1]
-    return x * np.ldexp(np.float32(1), -exponents.clip(-100, 100))[..., None]
+    exponents = np.frexp(np.abs(x).max(-1, initial=0))[1]
+    x *= np.ldexp(np.float32(1), -exponents.clip(-100, 100))[..., None]
+    return x
 
 
 def _chosen_channels(parts: Sequence[Trials]) -> list[int]:
@@ -244,24 +248,26 @@ def _alike(
 ) -> Iterator[tuple[float, Match]]:
     """How strongly the rows of `ripples` match `known` sketches, where they do so at all."""
     (frames, live), (n_known, n_kept, size) = _Frames.of(ripples[rows]), known.values.shape
-    count, length, last = len(frames), frames.shape[1], _KEPT * (n_kept - 1)
+    count, (length, n_channels), last = len(frames), ripples.shape[1:3], _KEPT * (n_kept - 1)
     sums, overlaps = np.zeros((count, last + length, n_known), "f4"), np.zeros(last + length, "f4")
     for number in range(n_kept):
         lags = slice(last - _KEPT * number, last - _KEPT * number + length)
         products = frames.reshape(-1, size) @ known.values[:, number].T
         sums[:, lags] += products.reshape(count, length, -1)
         overlaps[lags] += 1
-    # Two trials are compared in the bins that live in both. Each sum becomes a standard score.
+    # Two trials are compared in the bins that live in both. A sum over the root of its count
+    # of frames is then a standard score.
     shared, own = (live @ known.live.T).clip(1), live.sum(1, keepdims=True).clip(1)
-    scale = np.sqrt(own * known.live.sum(1) / shared * ripples.shape[2])
+    scale = np.sqrt(own * known.live.sum(1) / shared * n_channels)
     sums *= (scale if tied is None else scale * (tied[rows, None] != tied))[:, None]
-    sums /= np.sqrt(overlaps)[:, None]
     # Channels that repeat each other make chance likeness larger than that of noise.
-    noise = np.sqrt(np.einsum("tlk,tlk->t", sums, sums) / sums[0].size).clip(_NOISE)[:, None]
-    faint, most = -ndtri(_FAINT / n_known), np.sqrt(own * overlaps * ripples.shape[2])
-    for row, lag in np.argwhere(sums.max(2) > most * np.tanh(faint * noise / most)).tolist():
-        perfect = np.sqrt(shared[row] * overlaps[lag] * ripples.shape[2])
-        strengths = np.arctanh((sums[row, lag] / perfect).clip(-0.95, 0.95)) * perfect / noise[row]
+    noise = np.sqrt(np.vecdot(sums, sums) @ (1 / overlaps) / sums[0].size).clip(_NOISE)[:, None]
+    faint, most = -NormalDist().inv_cdf(_FAINT / n_known), np.sqrt(own * overlaps * n_channels)
+    highest = sums.max(2) / np.sqrt(overlaps)
+    for row, lag in np.argwhere(highest > most * np.tanh(faint * noise / most)).tolist():
+        scores = sums[row, lag] / np.sqrt(overlaps[lag])
+        perfect = np.sqrt(shared[row] * overlaps[lag] * n_channels)
+        strengths = np.arctanh((scores / perfect).clip(-0.95, 0.95)) * perfect / noise[row]
         # What many trials hold at one lag is an artefact of the cue, and no copy.
         strengths -= max(np.sort(strengths)[-max(3, n_known // 10) :][0] - 1.5, 0)
         for match in np.flatnonzero((strengths > faint) & (perfect**2 >= _FEWEST_VALUES)).tolist():
@@ -291,7 +297,11 @@ def _matches(
     return [match for _, match in sorted(set(found), reverse=True)]
 
 
-# Trials in memory.
+# Trials in memory. What the guard works out for them is kept, since a run asks for it again: the
+# training trials' sketches, for its decoder, and each part's chains of overlapping trials.
+_sketched: WeakKeyDictionary[Trials, tuple[tuple[list[int], Interval, float], np.ndarray]]
+_chained: WeakKeyDictionary[Trials, dict[tuple[float, float], np.ndarray]]
+_sketched, _chained = WeakKeyDictionary(), WeakKeyDictionary()
 
 
 class Timeline(NamedTuple):
@@ -359,6 +369,8 @@ def place(parts: Sequence[Trials], window: tuple[float, float]) -> Timeline:
         links.join(_guesses(x[:, 0]), partial(_same_samples, x))
         if frame := _frame(span, sfreq):
             ripples = np.concatenate([_ripples(part, rows, span, frame) for part in parts])
+            levels = _levels(ripples[: len(parts[0])])
+            _sketched[parts[0]] = (rows, span, frame), levels
             found = _matches(ripples, ripples[:, ::_KEPT], links.timeline().recording)
             links.join(_in_samples(found, frame / _HOPS * sfreq), lambda match: True)
     return links.timeline()
@@ -388,10 +400,12 @@ def _distances(known: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.minimum(known[after] - starts, starts - known[after - 1])
 
 
-@per_object
 def overlapping(trials: Trials, window: tuple[float, float]) -> np.ndarray:
     """One number for the trials that a chain of overlapping windows ties together."""
-    return _chains(*_starts([trials], window))
+    chains = _chained.setdefault(trials, {})
+    if window not in chains:
+        chains[window] = _chains(*_starts([trials], window))
+    return chains[window]
 
 
 def guard(train: Trials, test: Trials | None, window: tuple[float, float], folds: int) -> Trials:
@@ -400,7 +414,8 @@ def guard(train: Trials, test: Trials | None, window: tuple[float, float], folds
     Test trials that overlap them are refused.
     """
     starts, reach = _starts([train] if test is None else [train, test], window)
-    starts, distances = starts[: len(train)], _distances(*np.split(starts, [len(train)]))
+    starts, test_starts = np.split(starts, [len(train)])
+    distances = _distances(starts, test_starts)
     if shared := int((distances <= reach).sum()):
         shifted = ((distances > 0.5) & (distances <= reach)).any()
         how = ", shifted in time so that their windows overlap" if shifted else ""
@@ -412,8 +427,12 @@ def guard(train: Trials, test: Trials | None, window: tuple[float, float], folds
     repeated = np.ones(len(train), dtype=bool)
     repeated[np.unique(_chains(starts, 0.5), return_index=True)[1]] = False
     train, starts = train.drop(repeated, "a copy of an earlier trial"), starts[~repeated]
-    chains = _chains(starts, reach), _chains(starts, reach, train.y)
-    return with_overlaps_together(train, *chains, folds, test is None)
+    chains, pure = _chains(starts, reach), _chains(starts, reach, train.y)
+    train = with_overlaps_together(train, chains, pure, folds, test is None)
+    _chained[train] = {window: chains}
+    if test:
+        _chained[test] = {window: _chains(test_starts, reach)}
+    return train
 
 
 # Trials that a decoder or a prior remembers.
@@ -553,6 +572,8 @@ def _remembered(trials: Trials, digested: Interval | None, window: Interval) -> 
     if not len(trials) or not (frame := _frame(span, trials.sfreq)):
         return learnt
     rows = _chosen_channels([trials])
-    levels = _levels(_ripples(trials, rows, span, frame))
+    made_for, levels = _sketched.get(trials, (None, None))
+    if levels is None or made_for != (rows, span, frame):
+        levels = _levels(_ripples(trials, rows, span, frame))
     sketch = Sketch(trials.channels, tuple(rows), window, span.low, frame, levels)
     return replace(learnt, sketches=(sketch,))

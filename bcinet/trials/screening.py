@@ -12,6 +12,7 @@ from bcinet.trials import SHORTEST_WINDOW, UNLABELLED, USUAL_WINDOW, Trials
 from bcinet.values import Interval
 
 _OVERTONES = 8
+_MISSING = "missing or saturated samples"
 
 
 def fill_gaps(x: np.ndarray) -> np.ndarray:
@@ -30,8 +31,13 @@ def fill_gaps(x: np.ndarray) -> np.ndarray:
 
 def flat_channels(x: np.ndarray) -> np.ndarray:
     """Which channels of (..., channels, times) never change, missing samples aside."""
-    still = ~(np.fmax.reduce(x, axis=-1) > np.fmin.reduce(x, axis=-1))
-    return still.reshape(-1, x.shape[-2]).all(0)
+    trials = x if x.ndim == 3 else x.reshape(-1, *x.shape[-2:])
+    flat = np.ones(x.shape[-2], bool)
+    for trial in trials:
+        flat &= ~(np.fmax.reduce(trial, axis=-1) > np.fmin.reduce(trial, axis=-1))
+        if not flat.any():
+            break
+    return flat
 
 
 def in_window(trials: Trials, window: tuple[float, float]) -> np.ndarray:
@@ -71,19 +77,25 @@ def drop_damaged(
         trials = trials.take(~late)
     trials = trials.drop(passes(trials.recorded), "cut short by the end of the recording")
     trials = trials.drop(passes(trials.unbroken), "spans a pause, a dropout or a splice")
-    inside = in_window(trials, window)
-    # Two samples at each end may lie just past the file.
-    missing = np.delete((~np.isfinite(inside[..., 2:-2])).mean(-1), unused or [], axis=1)
-    if not strict:
-        trials = replace(trials, flagged=trials.flagged | missing.any(-1))
-    unusable = missing.any(-1) if strict else missing.mean(-1) > 0.5
-    unusable |= passes(trials.bridged, 2.5)
-    trials = trials.drop(unusable, "missing or saturated samples")
+    trials = trials.drop(passes(trials.bridged, 2.5), _MISSING)
+    has_gaps = not np.isfinite(trials.x).all()
+    if has_gaps:
+        # Two samples at each end may lie just past the file.
+        inside = in_window(trials, window)[..., 2:-2]
+        missing = np.delete((~np.isfinite(inside)).mean(-1), unused or [], axis=1)
+        if not strict:
+            trials = replace(trials, flagged=trials.flagged | missing.any(-1))
+        trials = trials.drop(missing.any(-1) if strict else missing.mean(-1) > 0.5, _MISSING)
     if strict:
-        inside = in_window(trials, window)
-        trials = trials.drop(~(inside[..., 1:] - inside[..., :1] != 0).any((1, 2)), "flat signal")
-    filled = fill_gaps(trials.x)
-    return trials if filled is trials.x else replace(trials, x=filled)
+        trials = trials.drop(_stand_still(in_window(trials, window)), "flat signal")
+    return replace(trials, x=fill_gaps(trials.x)) if has_gaps else trials
+
+
+def _stand_still(x: np.ndarray) -> np.ndarray:
+    """For each trial, whether no channel changes. Most show a change in their first samples."""
+    still = (x[..., :2] == x[..., :1]).all((1, 2))
+    still[still] = (x[still] == x[still, :, :1]).all((1, 2))
+    return still
 
 
 def screen(

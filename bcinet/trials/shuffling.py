@@ -7,11 +7,9 @@ after the other, each has a drift of its own, or one trend leads from a class in
 import math
 
 import numpy as np
-from scipy import fft, signal
-from scipy.special import chdtrc
 
 from bcinet.trials import Trials
-from bcinet.trials.folds import lack_classes, long_streaks, run_numbers
+from bcinet.trials.folds import Streaks, class_sizes, group_numbers, lack_classes, run_numbers
 
 _BANDS = ((4, 8), (8, 30), (30, 80))
 # A slow course is the first cosines over a class's trials. Drift is strongest in the first.
@@ -23,13 +21,19 @@ _SIGNIFICANT = 3.0
 _OWN_SHARE = 0.45
 # The share of a trend that must turn up as a difference between the classes.
 _CARRIED = 0.4
+# The classes' shares differ, between runs or over time, if a mixed order gives that so rarely.
+_RARELY = 0.01
+_SHORTEST_STRETCH = 5
 
 
 def band_powers(trials: Trials) -> np.ndarray:
     """Log power (trials, features) of whitened channels, where a weak source counts as any does."""
     x = np.nan_to_num(trials.x - trials.x[..., :1])
-    spectra = fft.rfft(x * signal.windows.tukey(x.shape[-1], 0.25).astype(x.dtype))
-    hertz, powers = fft.rfftfreq(x.shape[-1], 1 / trials.sfreq), [np.zeros((len(x), 0))]
+    # A Tukey window, which tapers an eighth at each end.
+    ramp = (4 - np.abs(np.linspace(-4, 4, x.shape[-1]))).clip(max=1)
+    x *= np.sin(np.pi / 2 * ramp, dtype=x.dtype) ** 2
+    spectra = np.fft.rfft(x)
+    hertz, powers = np.fft.rfftfreq(x.shape[-1], 1 / trials.sfreq), [np.zeros((len(x), 0))]
     for low, high in _BANDS:
         band = spectra[..., (hertz >= low) & (hertz < high)]
         if band.any():
@@ -91,21 +95,9 @@ def parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray)
     )
 
 
-# The classes' shares differ, between runs or over time, if a mixed order gives that so rarely.
-_RARELY = 0.01
-_SHORTEST_STRETCH = 5
-
-
-def _numbered(*columns: np.ndarray) -> np.ndarray:
-    """One number from 0 for the rows that agree in every column."""
-    codes = [np.unique(column, return_inverse=True)[1] for column in columns]
-    return np.unique(np.stack(codes, axis=1), axis=0, return_inverse=True)[1].ravel()
-
-
 def _is_mixed(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
     """For each trial, whether its group holds several classes."""
-    pairs = np.unique(np.c_[groups, y], axis=0)
-    return np.bincount(pairs[:, 0])[groups] > 1
+    return np.count_nonzero(class_sizes(groups, y), axis=1)[groups] > 1
 
 
 def _in_order(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,19 +106,25 @@ def _in_order(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return firsts.argsort().argsort()[numbers], np.sort(firsts)
 
 
+def _chi_squared_tail(statistic: float, freedom: int) -> float:
+    """By its finite sum for whole degrees of freedom, since SciPy's is slow to import."""
+    half = max(statistic / 2, 1e-300)
+    orders = np.arange(freedom % 2 / 2, freedom / 2)
+    terms = (math.exp(n * math.log(half) - half - math.lgamma(n + 1)) for n in orders)
+    return sum(terms) + (math.erfc(math.sqrt(half)) if freedom % 2 else 0)
+
+
 def _differ(
     groups: np.ndarray, y: np.ndarray, within: np.ndarray | None = None, tries: int = 1
 ) -> bool:
     """Pearson's test of whether the groups' classes differ from those of what they lie `within`."""
-    within, labels = 0 * groups if within is None else within, np.eye(y.max() + 1)[y]
+    within = np.zeros_like(groups) if within is None else within
     parents = within[np.unique(groups, return_index=True)[1]]
-    counts, totals = (
-        np.stack([np.bincount(rows, column) for column in labels.T], 1) for rows in (groups, within)
-    )
+    counts, totals = class_sizes(groups, y), class_sizes(within, y)
     expected = counts.sum(1, keepdims=True) * (totals / totals.sum(1, keepdims=True))[parents]
     freedom = (np.bincount(parents) - 1) @ (np.count_nonzero(totals, axis=1) - 1)
     statistic = (np.square(counts - expected) / expected.clip(1e-9)).sum()
-    return bool(freedom and chdtrc(freedom, statistic) < _RARELY / tries)
+    return bool(freedom and _chi_squared_tail(statistic, freedom) < _RARELY / tries)
 
 
 def _by_time(strata: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -135,7 +133,7 @@ def _by_time(strata: np.ndarray, y: np.ndarray) -> np.ndarray:
     place = (order.argsort() - (sizes.cumsum() - sizes)[strata]) / sizes[strata]
     halvings = int(np.log2(max(sizes.max() / _SHORTEST_STRETCH, 1)))
     for parts in 2 ** np.arange(halvings, 0, -1):
-        stretches = _numbered(strata, (place * parts).astype(int))
+        stretches = group_numbers(strata, (place * parts).astype(int))
         if _differ(stretches, y, strata, halvings):
             return stretches
     return strata
@@ -152,9 +150,9 @@ class Shuffler:
     """
 
     def __init__(self, trials: Trials, chains: np.ndarray | None = None) -> None:
-        y, runs = trials.y, _numbered(run_numbers(trials), trials.file)
-        blocks = np.arange(len(y)) if chains is None else _numbered(chains, runs, y)
-        files, days = _numbered(trials.session, trials.file), _numbered(trials.session)
+        y, runs = trials.y, group_numbers(run_numbers(trials), trials.file)
+        blocks = np.arange(len(y)) if chains is None else group_numbers(chains, runs, y)
+        files, days = group_numbers(trials.session, trials.file), group_numbers(trials.session)
         # Each trial's level, from its run upwards, and its group at that level.
         level, group = np.full(len(y), -1), np.zeros(len(y), int)
         for number, groups in enumerate((runs, files, days, 0 * days)):
@@ -164,8 +162,8 @@ class Shuffler:
             mixed = _is_mixed(groups[rows], y[rows])
             level[rows[mixed]], group[rows[mixed]] = number, groups[rows[mixed]]
             blocks[rows[~mixed]] = groups[rows[~mixed]]
-        self.strata, self.is_sorted, self.drifts = _numbered(level, group), False, False
-        blocks, firsts = _in_order(_numbered(level, blocks))
+        self.strata, self.is_sorted, self.drifts = group_numbers(level, group), False, False
+        blocks, firsts = _in_order(group_numbers(level, blocks))
         if (streaks := self._streaks(trials, blocks, firsts)) is None:
             self.strata = _by_time(self.strata[firsts], y[firsts])[blocks]
         elif not self.is_sorted:
@@ -179,9 +177,10 @@ class Shuffler:
         y, strata = trials.y[firsts], self.strata[firsts]
         mixed = np.flatnonzero(_is_mixed(strata, y))
         y, strata = y[mixed], strata[mixed]
-        if not len(mixed) or (streaks := long_streaks(y, strata)) is None:
+        if not len(mixed) or not (in_a_row := Streaks.of(y, strata)).are_planned:
             return None
-        if streaks.max() == _numbered(strata, y).max():
+        streaks = in_a_row.number
+        if streaks.max() == group_numbers(strata, y).max():
             powers = band_powers(trials)
             sums = np.zeros((len(firsts), powers.shape[1]))
             np.add.at(sums, blocks, powers)
@@ -199,7 +198,7 @@ class Shuffler:
     @property
     def log_arrangements(self) -> float:
         """The logarithm of the number of different labellings that a shuffle can give."""
-        groups = self._strata, _numbered(self._strata, self._labels)
+        groups = self._strata, group_numbers(self._strata, self._labels)
         orders, alike = (sum(math.lgamma(size + 1) for size in np.bincount(own)) for own in groups)
         return orders - alike
 

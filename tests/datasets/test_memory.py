@@ -99,6 +99,7 @@ def test_paths_may_be_globs_lists_folders_or_name_a_subject():
         ("a.npz", {"sfrq": 3}, "no key sfrq. Did you mean sfreq?"),
         ("a.npz", {"test": "a.npz"}, "no key test."),
         ("a.npz", {"sfreq": -1}, "^sfreq=-1 "),
+        ("a.npz", {"resample": 1e9}, "^resample=.* is past its limit"),
         ("a.npz", {}, "Give it, like sfreq=250."),
         ("a.npz", {"sfreq": SFREQ, "reference": "M1"}, "no channel M1"),
         ("a.npz", {"sfreq": SFREQ, "reject_above": 1}, "No trial can be used: peak to peak"),
@@ -185,12 +186,15 @@ def test_what_cannot_be_heeded_is_said():
 
 
 def test_an_npz_file_is_read_and_folded_without_the_large_libraries():
-    signals.save("a.npz", signals.trials(count=8))
+    signals.save("a.npz", signals.trials(count=12))
+    signals.save("b.npz", signals.trials(seed=1, count=12))
     program = """
 import sys
 from bcinet.datasets import read_trials
-read_trials("a.npz")
+from bcinet.trials import folds, leaks, shuffling
+trials = leaks.guard(read_trials(["a.npz", "b.npz"]), None, (0.5, 3), 2)
+folds.make_folds(trials, 2), folds.make_folds(trials, 4), shuffling.Shuffler(trials)
 print(*{name.partition(".")[0] for name in sys.modules})"""
     imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "numpy" in imported
-    assert {"torch", "hydra", "omegaconf", "pandas", "mne", "sklearn"}.isdisjoint(imported)
+    assert {"torch", "hydra", "omegaconf", "pandas", "mne", "sklearn", "scipy"}.isdisjoint(imported)

@@ -382,3 +382,20 @@ def test_a_spreadsheets_error_starts_no_comment(error, row):
 def test_measured_values_are_no_classes():
     assert not guess([Cues([f"0.{400 + n // 2}" for n in range(24)])])
     assert list(guess([Cues(["0.5", "1.5"] * 12)])) == ["0.5", "1.5"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("start", ["€", "°,µV", "Füße", "1\u00a0234"])
+def test_text_is_read_in_its_encoding_wherever_the_sniffing_ends(start, encoding, monkeypatch):
+    text = f"{start}\n" + "é,1.5,€\n" * 9
+    Path("a.txt").write_text(text, encoding)
+    for sniffed in (16, 18, 20, 22, 2**20):
+        monkeypatch.setattr(delimited, "_BYTES_SNIFFED", sniffed)
+        with delimited.open_text(Path("a.txt")) as file:
+            assert file.read() == text
+
+
+def test_text_in_another_code_page_keeps_its_labels_apart():
+    Path("a.txt").write_text("左手\n右手\n", "shift_jis")
+    with delimited.open_text(Path("a.txt")) as file:
+        assert len(set(file)) == 2

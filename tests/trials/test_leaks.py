@@ -11,9 +11,9 @@ import pytest
 from scipy import signal
 
 from bcinet.errors import InputError
-from bcinet.trials import Trials, align, concatenate
+from bcinet.trials import Trials, align, concatenate, leaks
 from bcinet.trials.folds import make_folds
-from bcinet.trials.leaks import Learnt, Sketch, guard, place
+from bcinet.trials.leaks import Learnt, Sketch, guard, overlapping, place
 from bcinet.values import Interval
 from tests.support import writers
 
@@ -359,3 +359,18 @@ def test_one_file_with_two_cue_tables_a_sample_apart_is_refused(command):
         Path(f"{part}.csv").write_text("\n".join(["onset,label", *rows]))
         keys += [f"dataset.{part}=noise.npz", f"dataset.{part}_cues={part}.csv"]
     command("train", *keys).refused("24 of the 24 test trials are also training trials")
+
+
+def test_what_the_guard_keeps_for_later_is_what_would_be_worked_out_anew(monkeypatch):
+    cues, block = sliding(RATE, blocks=4)
+    train, test = cut(WIDE), cut(eeg(5, 8), cues, block % 2)
+    guard(train, test, WINDOW, 4)
+
+    def later(train, test):
+        chains = [overlapping(part, WINDOW).tolist() for part in (train, test)]
+        return chains, Learnt(Interval(*WINDOW)).add(train).stored()
+
+    anew = later(replace(train), replace(test))
+    assert anew[0] == [list(range(24)), block.tolist()]
+    monkeypatch.setattr(leaks, "_ripples", None)
+    assert later(train, test) == anew

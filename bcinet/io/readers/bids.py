@@ -10,7 +10,7 @@ from bcinet.errors import InputError, one_line
 from bcinet.io import channels, cues
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import delimited
-from bcinet.io.readers.delimited import check_table_size
+from bcinet.io.readers.delimited import check_table_size, open_text
 from bcinet.io.recording import Markers, Recording
 
 _SIDECARS = ("events.tsv", "channels.tsv", "eeg.json")
@@ -60,9 +60,8 @@ def describe(recording: Recording, options: DatasetOptions) -> None:
 def _table(path: Path, required: str) -> dict[str, list[str]]:
     import pandas
 
-    frame = pandas.read_csv(
-        path, sep="\t", dtype=str, keep_default_na=False, index_col=False, encoding_errors="replace"
-    )
+    with open_text(path) as file:
+        frame = pandas.read_csv(file, sep="\t", dtype=str, keep_default_na=False, index_col=False)
     table = {name.strip(): frame[name].fillna("").str.strip().tolist() for name in frame}
     if required not in table:
         raise ValueError(f"it has no column {required} between tabs")
@@ -140,7 +139,8 @@ def _channels(recording: Recording, path: Path, options: DatasetOptions) -> None
 
 
 def _rate(recording: Recording, path: Path, options: DatasetOptions) -> None:
-    stated = json.loads(path.read_text("utf-8-sig")).get("SamplingFrequency")
+    with open_text(path) as file:
+        stated = json.load(file).get("SamplingFrequency")
     if not isinstance(stated, int | float):
         return
     recording.sfreq = recording.sfreq or stated

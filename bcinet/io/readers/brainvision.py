@@ -7,13 +7,15 @@ from typing import Any
 
 from bcinet.io.cues import BRAINVISION_MARKS
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers.delimited import check_table_size, encoding_of
+from bcinet.io.readers.delimited import check_table_size, open_text
 from bcinet.io.recording import SIMULATED, Recording, lie_past_the_end, truncated
 from bcinet.storage import migrate
 
 # The type of a cue's marker, whose description is the class.
 CUE = "Comment"
 _SIGNATURE = re.compile(r"^; Recorded by bcinet-live, format (\d+)(, SIMULATED)?\s*$", re.M)
+_USUAL = {"DataFile": ".eeg", "MarkerFile": ".vmrk"}
+_LONGEST_HEADER = 2**19
 
 
 def signature(simulated: bool) -> str:
@@ -29,7 +31,7 @@ def is_simulated(header: str) -> bool:
 
 def describe(recording: Recording) -> bool:
     """Whether it is one. It may then end in the middle of a sample, as a crash leaves it."""
-    if not (found := _SIGNATURE.search(recording.path.read_text("utf-8", "replace"))):
+    if not (found := _SIGNATURE.search(_text(recording.path, _LONGEST_HEADER))):
         return False
     migrate.refuse_later("recording", int(found[1]), recording.path)
     cues = recording.sources["annotations"]
@@ -42,12 +44,8 @@ def describe(recording: Recording) -> bool:
     return True
 
 
-_USUAL = {"DataFile": ".eeg", "MarkerFile": ".vmrk"}
-_LONGEST_HEADER = 2**19
-
-
 def _text(path: Path, most: int = -1) -> str:
-    with path.open(encoding=encoding_of(path), errors="backslashreplace") as file:
+    with open_text(path, "backslashreplace") as file:
         return file.read(most)
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -32,6 +33,19 @@ _IGNORED = {
     mark: str.maketrans(f"{mark}(", ".-", f"{other}{_SPACES})%") for mark, other in (".,", ",.")
 }
 _TIME_OF_DAY = r"(?:^|[ T])(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,:]\d+)?)(?:$|[ Z+-])"
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+# A spreadsheet's errors, such as #N/A, start as comments do.
+_COMMENT = re.compile(
+    r'[" ]*(%|//|#(?!N/A|(VALUE|DIV/0|REF|NUM|NULL)!|NAME\?|#{3,}"?[,;\t]"?-?\d))'
+)
+_FILLER = ' \t\r\n,;|"'
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+_BYTES_SNIFFED = 2**20
+_LINES_SNIFFED = 400
+_CHARACTERS_SNIFFED = 5000
+_LINES_AT_ONCE = 50_000
+_PROBES, _PROBED = 64, 2**14
 
 
 def is_number(cell: str) -> bool:
@@ -81,28 +95,25 @@ def seconds_of_day(cells: np.ndarray) -> np.ndarray:
     return times
 
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-# A spreadsheet's errors, such as #N/A, start as comments do.
-_COMMENT = re.compile(
-    r'[" ]*(%|//|#(?!N/A|(VALUE|DIV/0|REF|NUM|NULL)!|NAME\?|#{3,}"?[,;\t]"?-?\d))'
-)
-_FILLER = ' \t\r\n,;|"'
-_LINES_SNIFFED = 400
-_CHARACTERS_SNIFFED = 5000
-_LINES_AT_ONCE = 50_000
-_PROBES, _PROBED = 64, 2**14
+def encoding_of(content: bytes) -> str:
+    """UTF-16 by its mark, or else the first of UTF-8 and the Western code pages that is valid."""
+    from charset_normalizer import from_bytes
+
+    # Numbers and labels are no prose, by which it would rank the valid ones. So it gets to rank
+    # them by one character.
+    best = from_bytes(
+        content, 1, 1, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    assert best, "any bytes are Latin-1"
+    return best.encoding.replace("utf_8", "utf_8_sig")
 
 
-def encoding_of(path: Path) -> str:
+def open_text(path: Path, errors: str = "replace") -> TextIO:
+    """A user's text file, in the encoding of its first lines."""
     with path.open("rb") as file:
-        start = file.read(2**20)
-    if start[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return "utf-16"
-    try:
-        start.decode("utf-8")
-    except UnicodeDecodeError as error:
-        return "cp1252" if error.start < 2**20 - 4 else "utf-8-sig"
-    return "utf-8-sig"
+        start, rest = file.read(_BYTES_SNIFFED), file.readline(_BYTES_SNIFFED)
+    # They end with a whole character, also in UTF-16.
+    return path.open(encoding=encoding_of(start + rest[: len(rest) // 2 * 2]), errors=errors)
 
 
 def check_table_size(path: Path, options: DatasetOptions) -> None:
@@ -153,15 +164,13 @@ class Table:
     """A table's layout. `above` holds the lines before its first row, and `sample` some rows."""
 
     path: Path
-    encoding: str
     delimiter: str
     above: list[str]
     sample: list[list[str]]
 
     @classmethod
     def sniff(cls, path: Path) -> "Table":
-        encoding = encoding_of(path)
-        with path.open(encoding=encoding, errors="replace") as file:
+        with open_text(path) as file:
             lines = [line.replace("−", "-") for line in islice(file, _LINES_SNIFFED)]
         if "\0" in "".join(lines)[:4096]:
             raise ValueError("it is not text")
@@ -192,7 +201,7 @@ class Table:
         if len(rows) > 1 and len(rows[0]) > 2 and rows[0] == [str(i) for i in range(len(rows[0]))]:
             # pandas numbers the columns of a table that has no names.
             first, rows = first + 1, rows[1:]
-        return cls(path, encoding, delimiter, lines[:first], rows)
+        return cls(path, delimiter, lines[:first], rows)
 
     @cached_property
     def width(self) -> int:
@@ -212,7 +221,7 @@ class Table:
 
     def rows(self) -> list[list[str]]:
         """The cells of every line but the comments, for a table that is small and ragged."""
-        with self.path.open(encoding=self.encoding, errors="replace") as file:
+        with open_text(self.path) as file:
             return [_cells(line, self.delimiter) for line in file if _is_content(line)]
 
     def text_columns(self) -> set[int]:
@@ -245,7 +254,7 @@ class Table:
         # pandas has one mark for the whole table, and would read a grouped 1.234 as a fraction.
         odd = {column for column, mark in marks.items() if mark != usual}
         repeated = {line.strip() for line in self.above}
-        with self.path.open(encoding=self.encoding, errors="replace") as file:
+        with open_text(self.path) as file:
             numbered = islice(enumerate(file, start=1), len(self.above), None)
             rows = (
                 (number, line)

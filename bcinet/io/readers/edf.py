@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bcinet.io import cues, units
+from bcinet.io.readers.delimited import encoding_of
 from bcinet.io.recording import Markers, Recording, truncated
 
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
@@ -103,20 +104,15 @@ def _annotations(path: Path, header: Header) -> tuple[np.ndarray, Markers]:
                 if holder == holders[0] and lists and lists[0][2].startswith(b"\x14"):
                     starts[record] = float(lists[0][0])
                 found += [
-                    (float(onset), float(duration or 0), _text(text))
+                    (float(onset), float(duration or 0), text)
                     for onset, duration, texts in lists
                     for text in texts.split(b"\x14")
                     if text
                 ]
     found.sort(key=lambda annotation: annotation[0])
     times, durations = np.array([annotation[:2] for annotation in found]).reshape(-1, 2).T
-    return starts, Markers([annotation[2] for annotation in found], times, durations)
-
-
-def _text(raw: bytes) -> str:
-    try:
-        text = raw.decode()
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")
     # MNE writes the channel that an annotation is about after two at signs.
-    return cues.code_text(text.partition("@@")[0])
+    texts = [text.partition(b"@@")[0] for *_, text in found]
+    encoding = encoding_of(b"\n".join(texts))
+    codes = [cues.code_text(text.decode(encoding)) for text in texts]
+    return starts, Markers(codes, times, durations)

@@ -33,7 +33,7 @@ def check(recording: Recording) -> None:
     if recording.sfreq and not recording.is_cut:
         _mark_held(recording)
     for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
-        if np.isnan(channel).mean() > _DEAD:
+        if np.count_nonzero(np.isnan(channel)) > _DEAD * channel.size:
             channel[...] = 0
             recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
 
@@ -46,6 +46,9 @@ def repeated_share(signal: np.ndarray) -> float:
         return 0.0
     places = np.random.default_rng(0).integers(count, size=min(count, _ROWS_COMPARED))
     trial, time = np.divmod(np.sort(places), signal.shape[-1] - 1)
+    # One channel rules most recordings out.
+    if np.mean(trials[trial, 0, time] == trials[trial, 0, time + 1]) <= 0.01:
+        return 0.0
     same = trials[trial, :8, time] == trials[trial, :8, time + 1]
     share, chance = same.all(1).mean(), same.mean(0).prod()
     # Coarse numbers repeat by chance, but not on all channels at once.
@@ -101,20 +104,19 @@ def mark_saturation(signal: np.ndarray, sfreq: float) -> int:
     """
     least, marked = max(4, round(_SATURATED * sfreq)), 0
     for channel in np.moveaxis(signal, -2, 0):
-        extremes, limit = _extremes(channel), _limit(channel)
-        if any(abs(extreme) > limit for extreme in extremes):
-            beyond = abs(channel) > limit
-            channel[beyond], marked = np.nan, marked + int(beyond.sum())
-            extremes = _extremes(channel)
-        for extreme in extremes - {0} if len(extremes) == 2 else ():
-            for start, stop in stretches((channel == extreme).ravel(), least):
-                channel.flat[start:stop] = np.nan
-                marked += stop - start
+        rows, limit = np.atleast_2d(channel), _limit(channel)
+        lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        if (lows < -limit).any() or (highs > limit).any():
+            beyond = abs(rows) > limit
+            rows[beyond], marked = np.nan, marked + int(beyond.sum())
+            lows, highs = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        low, high = np.fmin.reduce(lows), np.fmax.reduce(highs)
+        for extreme in {low, high} - {0} if low < high else ():
+            for row in np.flatnonzero((lows == extreme) | (highs == extreme)):
+                for start, stop in stretches(rows[row] == extreme, least):
+                    rows[row, start:stop] = np.nan
+                    marked += stop - start
     return marked
-
-
-def _extremes(channel: np.ndarray) -> set[float]:
-    return {np.fmin.reduce(channel, axis=None), np.fmax.reduce(channel, axis=None)}
 
 
 def _limit(channel: np.ndarray) -> float:

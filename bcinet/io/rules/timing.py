@@ -31,6 +31,8 @@ class Spectrum(NamedTuple):
         length = min(signal.shape[-1], round(8 * sfreq))
         if length < max(2 * sfreq, 128):
             return None
+        # The steps of a round number of samples are often a prime number, whose FFT is slow.
+        length -= (length - 1) % 16
         few = signal[..., :: max(1, signal.shape[-2] // _CHANNELS), :]
         if few.ndim == 3:
             pieces = few[:: max(1, len(few) // _PIECES), :, :length]

@@ -1,0 +1,200 @@
+"""Data sets with known addresses, and their downloads, which are put in place only when whole."""
+
+import logging
+import shutil
+import tempfile
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from urllib3 import Retry, exceptions
+
+from bcinet.datasets.base import DataSet
+from bcinet.errors import InputError, listing
+from bcinet.progress import note, track
+from bcinet.storage import staged_folder
+
+# Seconds: of silence, and the longest pause that a server may ask for.
+_TIMEOUT, _LONGEST_PAUSE = 20, 60
+_RETRIES = 3
+_PASSING_STATUSES = (408, 429, *range(500, 600))
+_CHUNK = 2**16
+_CUT_SHORT = "the file was cut short"
+_NO_CONNECTION = "no connection"
+
+# Offline, a sweep would otherwise sit through the pauses once for each of its jobs.
+_unreachable: set[str] = set()
+
+
+class Remote(NamedTuple):
+    path: Path
+    url: str
+    sha256: str | None = None
+
+    @property
+    def by_hand(self) -> str:
+        return f"Get {self.path.name} from {self.url} and save it as {self.path}"
+
+
+class MissingFileError(InputError):
+    """A data set's file is not on disk and was not fetched."""
+
+
+class PublishedSet(DataSet):
+    """A set whose files have known names and addresses."""
+
+    @abstractmethod
+    def remotes(self, subject: str) -> list[Remote]: ...
+
+    def all_files(self, subject: str) -> list[Path]:
+        return [require(remote, self.download) for remote in self.remotes(subject)]
+
+    def inputs(self, subject: str) -> list[Path]:
+        return self.all_files(subject)
+
+    def _on_disk(self) -> list[str]:
+        return [s for s in self.subjects() if all(r.path.is_file() for r in self.remotes(s))]
+
+    def first_subject(self) -> str:
+        return (([] if self.download else self._on_disk()) or self.subjects())[0]
+
+    def available_subjects(self) -> list[str]:
+        """All of them; or, where the rest cannot be fetched, the ones on disk."""
+        try:
+            for subject in self.subjects():
+                self.all_files(subject)
+        except MissingFileError:
+            if not (present := self._on_disk()):
+                raise
+            note(
+                f"Using the {len(present)} of {len(self.subjects())} subjects whose files are all "
+                f"in {self.folder}: {listing(present)}."
+            )
+            return present
+        return self.subjects()
+
+
+def damaged(path: Path, problem: str) -> InputError:
+    return InputError(f"{path} is not the data set's file: {problem}. Replace or delete it.")
+
+
+def is_web_page(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(512).lstrip(b"\xef\xbb\xbf \t\r\n").lower()
+    return start.startswith((b"<!doctype", b"<html", b"<head", b"<body")) or b"<html" in start
+
+
+def require(remote: Remote, download: bool) -> Path:
+    """The file's path, after fetching it if that is needed and allowed."""
+    if not remote.path.is_file():
+        if not download:
+            raise MissingFileError(
+                f"{remote.path} is missing. {remote.by_hand}, or name the data set with "
+                "download=true."
+            )
+        _download(remote)
+    if is_web_page(remote.path):
+        raise InputError(f"{remote.path} is a web page, not the data. {remote.by_hand}.")
+    return remote.path
+
+
+def _download(remote: Remote) -> None:
+    """urllib3 repeats a request that fails, and pooch a transfer that breaks off or is damaged."""
+    import pooch
+    import requests
+
+    note(f"Downloading {remote.url}")
+    name, logger = remote.path.name, pooch.get_logger()
+    with tempfile.TemporaryDirectory() as scratch:
+        files = pooch.Pooch(scratch, "", {name: remote.sha256}, {name: remote.url}, _RETRIES)
+        level = logger.level
+        logger.setLevel(logging.WARNING)
+        try:
+            fetched = files.fetch(name, downloader=_transfer)
+        except (_LastingError, requests.RequestException, exceptions.HTTPError) as error:
+            raise _failed(remote, _cause(error)) from error
+        except OSError as error:
+            cause = f"{Path(scratch).parent} could not hold it: {error.strerror or error}"
+            raise _failed(remote, cause) from error
+        except ValueError as error:
+            cause = "the file does not match its known SHA-256, so it was not kept"
+            advice = " A file saved by hand is used without that check."
+            raise _failed(remote, cause, advice) from error
+        finally:
+            logger.setLevel(level)
+        with staged_folder(remote.path.parent) as stage:
+            # A new file takes its permissions from the umask and the folder. A moved one does not.
+            shutil.copyfile(fetched, stage / name)
+
+
+def _failed(remote: Remote, cause: str, advice: str = "") -> MissingFileError:
+    return MissingFileError(f"The download failed ({cause}). {remote.by_hand}.{advice}")
+
+
+class _LastingError(Exception):
+    """A failure that pooch is not to try again."""
+
+
+class _Retry(Retry):
+    """It says why it waits, and never waits for long."""
+
+    def parse_retry_after(self, retry_after: str) -> float:
+        return min(float(retry_after), _LONGEST_PAUSE) if retry_after.isdecimal() else 0
+
+    def sleep(self, response: Any = None) -> None:
+        _, _, error, status, _ = self.history[-1]
+        note(f"Trying again ({_cause(error) if error else f'the server answered {status}'}).")
+        super().sleep(response)
+
+
+def _transfer(url: str, target: str, _: Any) -> None:
+    """A downloader for pooch, whose own takes no `Retry`."""
+    import requests
+
+    host = urlsplit(url).netloc
+    retry = _Retry(
+        total=_RETRIES,
+        connect=0 if host in _unreachable else _RETRIES,
+        other=0,
+        status_forcelist=_PASSING_STATUSES,
+        backoff_factor=1,
+        raise_on_status=False,
+    )
+    with requests.Session() as session, Path(target).open("wb") as file:
+        for scheme in ("http://", "https://"):
+            session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=retry))
+        try:
+            response = session.get(url, stream=True, timeout=_TIMEOUT)
+        except requests.RequestException as error:
+            if (cause := _cause(error)) == _NO_CONNECTION:
+                _unreachable.add(host)
+            raise _LastingError(cause) from error
+        _unreachable.discard(host)
+        with response:
+            if not response.ok:
+                raise _LastingError(f"the server answered {response.status_code}")
+            with track("Downloading", response.raw.length_remaining or 0) as advance:
+                for chunk in response.iter_content(_CHUNK):
+                    advance(file.write(chunk))
+    if not Path(target).stat().st_size:
+        raise requests.RequestException(_CUT_SHORT)
+    if is_web_page(Path(target)):
+        raise _LastingError("the server sent a web page in place of the file")
+
+
+def _cause(error: Exception) -> str:
+    """In plain words. requests wraps urllib3's errors, and that wraps the last of its attempts."""
+    inner = next((part for part in error.args if isinstance(part, exceptions.HTTPError)), error)
+    inner = getattr(inner, "reason", inner)
+    if "CERTIFICATE_VERIFY_FAILED" in str(inner):
+        return "the server's certificate is not trusted"
+    if isinstance(inner, exceptions.ConnectTimeoutError | exceptions.ProxyError):
+        return _NO_CONNECTION
+    if isinstance(inner, exceptions.ReadTimeoutError):
+        return f"the server was silent for {_TIMEOUT:g} s"
+    if isinstance(inner, exceptions.DecodeError) or "IncompleteRead" in str(inner):
+        return _CUT_SHORT
+    if isinstance(inner, exceptions.ProtocolError):
+        return "the connection dropped"
+    return str(error).rstrip(".")
