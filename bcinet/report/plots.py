@@ -1,21 +1,25 @@
-"""The kinds of figure that several pages use, in one style and a journal's width, as SVG text."""
+"""The kinds of figure that several pages use, in one style and a journal's width."""
 
 import io
 import json
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache, wraps
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, partial, wraps
+from typing import Any, ParamSpec
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import LineStyleType
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a600")
@@ -40,25 +44,60 @@ _STYLE: Any = {
     "legend.frameon": False,
     "axes.prop_cycle": cycler(color=COLOURS),
 }
+_MOST_IN_A_LEGEND = 16
+_DASHES: tuple[LineStyleType, ...] = ("-", "--", ":", "-.")
+# With fewer electrodes, a map would be mostly interpolation.
+_FEWEST_FOR_A_MAP = 8
+_MOST_PATTERNS = 8
+_PIXELS = 48
+# The metres from the nearest electrode over which a map fades out.
+_FADING = 0.022, 0.032
+_Numbers = Sequence[float] | np.ndarray
+_Arguments = ParamSpec("_Arguments")
 
 
-def as_svg(draw: Callable[..., Figure]) -> Callable[..., str]:
-    @wraps(draw)
-    def render(*args: Any, **kwargs: Any) -> str:
+@contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # The browser draws the text, so a glyph that this font lacks does no harm.
+        warnings.simplefilter("ignore", UserWarning)
+        yield
+
+
+@dataclass
+class Drawing:
+    """A figure that is drawn only when it is asked for."""
+
+    draw: Callable[[], Figure]
+
+    def figure(self) -> Figure:
+        """A new one each time, which the caller may change."""
+        with _styled():
+            figure = self.draw()
+            # Ticks take their style when they are first drawn.
+            figure.draw_without_rendering()
+        return figure
+
+    @cached_property
+    def svg(self) -> str:
         text = io.StringIO()
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            # The browser draws the text, so a glyph that this font lacks does no harm.
-            warnings.simplefilter("ignore", UserWarning)
-            draw(*args, **kwargs).savefig(text, format="svg", metadata={"Date": None})
+        with _styled():
+            self.draw().savefig(text, format="svg", metadata={"Date": None})
         return text.getvalue()
 
-    return render
+
+def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Drawing]:
+    @wraps(draw)
+    def defer(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Drawing:
+        return Drawing(partial(draw, *args, **kwargs))
+
+    return defer
 
 
-def remembered(render: Callable[..., str]) -> Callable[..., str]:
+def _shared(defer: Callable[..., Drawing]) -> Callable[..., Drawing]:
     """For a figure that a sweep's neighbouring jobs share. Its arguments are as JSON has them."""
-    from_text = lru_cache(maxsize=8)(lambda text: render(*json.loads(text)))
-    return wraps(render)(lambda *args: from_text(json.dumps(args)))
+    from_text = lru_cache(maxsize=8)(lambda text: defer(*json.loads(text)))
+    return wraps(defer)(lambda *args: from_text(json.dumps(args)))
 
 
 @cache
@@ -84,7 +123,7 @@ def height(*labels: str) -> float:
     return LINE * max((label.count("\n") + 1 for label in labels), default=0)
 
 
-def wrapped(label: Any, inches: float) -> str:
+def wrapped(label: str, inches: float) -> str:
     """The whole label, on as many lines as it needs. It breaks at the best place that fits."""
     lines = [""]
 
@@ -97,7 +136,7 @@ def wrapped(label: Any, inches: float) -> str:
             for piece in filter(None, re.split(breaks[0], text)):
                 add(piece, breaks[1:])
 
-    text = "".join(character for character in str(label) if character.isprintable())
+    text = "".join(character for character in label if character.isprintable())
     add(text, (r"(?<=, )", r"(?<= )", r"(?<=[=_/+.\\])(?!\d)|(?<=[=+/])", r"(?<=.)"))
     return "\n".join(line.strip() for line in lines if line.strip())
 
@@ -116,7 +155,7 @@ def plot(
     return figure, figure.add_axes(box)
 
 
-def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[Any]) -> None:
+def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None:
     """Above the plots, in room that is added for it, where it hides nothing."""
     labels = [wrapped(name, COLUMN - 0.6) for name in names]
     columns = max(1, min(len(labels), int((COLUMN - 0.15) / (width(*labels) + 0.36))))
@@ -135,7 +174,7 @@ def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[Any]) -> 
     )  # fmt: skip
 
 
-def label_rows(labels: Sequence[Any], inches: float) -> tuple[list[str], list[float], float]:
+def _label_rows(labels: Sequence[str], inches: float) -> tuple[list[str], list[float], float]:
     """Wrapped labels, each one's place in inches from the top, and the height of them all."""
     texts = [wrapped(label, inches) for label in labels]
     places, total = [], 0.0
@@ -145,18 +184,14 @@ def label_rows(labels: Sequence[Any], inches: float) -> tuple[list[str], list[fl
     return texts, places, total
 
 
-_MOST_IN_A_LEGEND = 16
-_DASHES = ("-", "--", ":", "-.")
-
-
-def dashed(draw: Any, place: float) -> None:
+def dashed(draw: Callable[..., Line2D], place: float) -> None:
     draw(place, color=GREY, linestyle="--", linewidth=0.8)
 
 
-def ticks_below(labels: Sequence[Any], inches: float) -> tuple[list[str], int, float]:
+def ticks_below(labels: Sequence[str], inches: float) -> tuple[list[str], int, float]:
     """Labels that share a width, with their rotation and the height that they need."""
     room = inches / len(labels) - 0.05
-    words = [word for label in labels for word in str(label).split()]
+    words = [word for label in labels for word in label.split()]
     texts = [wrapped(label, room) for label in labels]
     if width(*words) <= room and height(*texts) <= 3 * LINE:
         return texts, 0, height(*texts)
@@ -164,11 +199,11 @@ def ticks_below(labels: Sequence[Any], inches: float) -> tuple[list[str], int, f
     return texts, 90, width(*texts)
 
 
-@as_svg
+@drawing
 def heat_map(
     values: np.ndarray,
-    rows: Sequence[Any],
-    columns: Sequence[Any],
+    rows: Sequence[str],
+    columns: Sequence[str],
     x: str,
     y: str,
     shade: np.ndarray | None = None,
@@ -204,15 +239,15 @@ def heat_map(
     return figure
 
 
-def _tell_apart(drawn: Sequence[Any]) -> None:
+def _tell_apart(drawn: Sequence[Line2D]) -> None:
     """Past the last colour, lines differ in their dashes."""
     for number, line in enumerate(drawn):
         line.set_linestyle(_DASHES[number // len(COLOURS) % len(_DASHES)])
 
 
-@as_svg
+@drawing
 def lines(
-    series: Mapping[str, tuple[Sequence[float], Sequence[float]]],
+    series: Mapping[str, tuple[_Numbers, _Numbers]],
     x: str,
     y: str,
     chance: float | None = None,
@@ -237,8 +272,18 @@ def lines(
     return figure
 
 
-@as_svg
-def bars(groups: Sequence[Any], series: Mapping[str, Sequence[float]], y: str) -> Figure:
+def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], list[float]]:
+    """False- and true-positive rates at each distinct score."""
+    order = np.argsort(-scores, kind="stable")
+    last = np.r_[np.diff(scores[order]) != 0, True]
+    false, true = (
+        np.r_[0, np.cumsum(kind[order])[last]] / kind.sum() for kind in (~positive, positive)
+    )
+    return false.tolist(), true.tolist()
+
+
+@drawing
+def bars(groups: Sequence[str], series: Mapping[str, Sequence[float]], y: str) -> Figure:
     labels, rotation, below = ticks_below(groups, COLUMN - 0.65)
     figure, axes = plot(bottom=0.15 + below)
     width = 0.8 / len(series)
@@ -253,10 +298,10 @@ def bars(groups: Sequence[Any], series: Mapping[str, Sequence[float]], y: str) -
 
 
 def rows_plot(
-    labels: Sequence[Any], inches: float, heading: str = "", right: float = 0.15
+    labels: Sequence[str], inches: float, heading: str = "", right: float = 0.15
 ) -> tuple[Figure, Axes, list[float]]:
     """A plot with a row for each label, of at most so many inches, and each row's place."""
-    texts, places, tall = label_rows(labels, inches)
+    texts, places, tall = _label_rows(labels, inches)
     heading = wrapped(heading, COLUMN - 0.1)
     top = 0.08 + (height(heading) if heading else 0)
     left = 0.14 + width(*texts)
@@ -270,27 +315,27 @@ def rows_plot(
     return figure, axes, places
 
 
-@as_svg
+@drawing
 def intervals(
-    labels: Sequence[str],
-    values: Sequence[float],
-    ends: Sequence[Sequence[float]],
-    chance: float,
-    limit: float | None,
+    labels: Sequence[str], scores: Sequence[Sequence[float]], chance: float, limit: float | None
 ) -> Figure:
-    """Accuracies in percent with their intervals, against the range that guessing reaches."""
+    """Accuracies against the range that guessing reaches, all as rates.
+
+    `scores` has a row of an accuracy and its interval's ends for each label.
+    """
     figure, axes, places = rows_plot(labels, 1.3)
     if limit is not None:
-        axes.axvspan(0, limit, color=PALE)
-    dashed(axes.axvline, chance)
-    axes.hlines(places, *np.transpose(ends), linewidth=1.5)
+        axes.axvspan(0, 100 * limit, color=PALE)
+    dashed(axes.axvline, 100 * chance)
+    values, low, high = 100 * np.transpose(scores)
+    axes.hlines(places, low, high, linewidth=1.5)
     axes.plot(values, places, "o", clip_on=False, markersize=4.5)
     axes.set(xlim=(0, 100), xlabel="accuracy (%)")
     return figure
 
 
-@remembered
-@as_svg
+@_shared
+@drawing
 def spectra(
     hertz: Sequence[float],
     levels: Sequence[Any],
@@ -317,8 +362,8 @@ def spectra(
     return figure
 
 
-@remembered
-@as_svg
+@_shared
+@drawing
 def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Sequence[Any]) -> Figure:
     """`decibels` is (sources, stretches), and `trials` has each stretch's middle."""
     figure, axes = plot()
@@ -327,14 +372,6 @@ def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Seque
     axes.set(xlabel="training trial", ylabel="power (dB)")
     add_legend(figure, drawn, names)
     return figure
-
-
-# With fewer electrodes, a map would be mostly interpolation.
-_FEWEST_FOR_A_MAP = 8
-_MOST_PATTERNS = 8
-_PIXELS = 48
-# The metres from the nearest electrode over which a map fades out.
-_FADING = 0.022, 0.032
 
 
 @lru_cache(maxsize=8)
@@ -370,8 +407,8 @@ def draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
     return image
 
 
-@remembered
-@as_svg
+@_shared
+@drawing
 def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any]) -> Figure:
     names, values = names[:_MOST_PATTERNS], np.array(rows[:_MOST_PATTERNS])
     info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None

@@ -18,7 +18,7 @@ from bcinet.storage.records import (
 SIMULATED = (
     "Simulated data. These scores test the software, and are no evidence of accuracy on EEG."
 )
-ADAPTED = (
+_ADAPTED = (
     "Adapted: the decoder followed the unlabelled test trials in their order. Compare it only "
     "with other adaptive results."
 )
@@ -42,6 +42,15 @@ def tenths(value: float | None, unit: str = "") -> str:
 
 def p_text(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.2f}" if p >= 0.095 else f"p = {p:.3f}"
+
+
+def cautions(runs: Sequence[StoredResults]) -> list[str]:
+    """What must be said above their scores."""
+    needed = {
+        SIMULATED: any(run.simulated for run in runs),
+        _ADAPTED: any(run.adapted for run in runs),
+    }
+    return [text for text, is_needed in needed.items() if is_needed]
 
 
 def command_cells(counts: CommandCounts) -> list[str]:

@@ -22,7 +22,6 @@ Row = dict[str, str]
 
 # The version of each kind of file whose layout has never changed. migrate.py has the others'.
 FORMAT = 1
-FORMATS = {"results.json": 2, "training.json": 1, "prior.json": 1}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?(e[-+]?\d+)?")
 

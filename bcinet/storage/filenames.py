@@ -1,9 +1,8 @@
 """The files of a run folder, and when they were written."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 RESULTS, FAILURE = "results.json", "failure.json"
 PREDICTIONS, DIAGNOSTICS, SEARCH = "predictions.csv", "diagnostics.json", "search.csv"
@@ -38,47 +37,15 @@ def is_above_chance(results: Mapping[str, Any]) -> bool:
     return results["chance_limit"] is not None and results["accuracy"] > results["chance_limit"]
 
 
-class SweepPlan(NamedTuple):
-    """What the latest command into a folder set out to do, and the runs of it that have `ended`."""
-
-    folder: Path
-    command: str
-    jobs: int
-    ended: frozenset[Path]
-    notes: list[str]
-
-
-@dataclass
-class StoredRun:
-    """`record` is the run's results, or for one that failed its config and `error`."""
-
-    folder: Path
-    record: dict[str, Any]
-
-    @property
-    def seed(self) -> str:
-        return str(self.record["config"].get("seed"))
-
-    @property
-    def error(self) -> str | None:
-        """Why it has no scores."""
-        return self.record.get("error")
-
-    @property
-    def trouble(self) -> str | None:
-        """Why it has no scores, or else why it lacks a file."""
-        return self.error or why_unwritten(self.record)
-
-
-def stamp(folder: Path) -> int:
-    """When a job last wrote or reused the run in `folder`."""
+def _stamp(folder: Path) -> int:
     paths = (folder / name for name in (*_RECORDS, CONFIG))
     return max(path.stat().st_mtime_ns for path in paths if path.is_file())
 
 
 def stamps(root: Path) -> dict[Path, int]:
-    found = (path for name in _RECORDS for path in root.rglob(name) if path.is_file())
-    return {path.parent: stamp(path.parent) for path in found}
+    """When a job last wrote or reused the run in each folder under `root`."""
+    records = (path for name in _RECORDS for path in root.rglob(name) if path.is_file())
+    return {path.parent: _stamp(path.parent) for path in records}
 
 
 def class_sizes(taken: dict[str, Any]) -> dict[str, str]:

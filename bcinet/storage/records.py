@@ -684,11 +684,3 @@ class RunRecords:
         predictions = _predictions(as_rows(*tables[filenames.PREDICTIONS]), results.classes)
         cells = _final_cells(as_rows(*tables[filenames.SEARCH])) if results.search else []
         return cls(results, predictions, diagnostics, analyses, cells)
-
-
-def results_faults(results: dict[str, Any]) -> Any:
-    """Transitional: use StoredResults.read."""
-    try:
-        StoredResults.model_validate(results, strict=True)
-    except ValidationError as error:
-        yield _first_fault(error)

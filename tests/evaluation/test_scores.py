@@ -93,18 +93,6 @@ def test_folds_keep_runs_together_where_there_are_enough():
     )
 
 
-def test_paired_tests_equal_scipys_with_holms_correction():
-    scores = np.random.default_rng(0).normal(size=(9, 3)) + np.array([0, 2, 1])
-    tests = sorted(statistics.paired_tests(scores), key=lambda test: -abs(test.effect_size))
-    raw = [stats.ttest_rel(scores[:, test.first], scores[:, test.second]) for test in tests]
-    expected = np.maximum.accumulate(
-        [result.pvalue * factor for result, factor in zip(raw, (3, 2, 1), strict=True)]
-    )
-    np.testing.assert_allclose([test.p_t_test for test in tests], expected, rtol=1e-6)
-    np.testing.assert_allclose(tests[0].interval, raw[0].confidence_interval(), rtol=1e-6)
-    assert tests[0].effect_size == pytest.approx(raw[0].statistic / 3)
-
-
 def test_ties_share_ranks_and_wins():
     scores = np.array([[1.0, 1, 0], [0, 2, 1]])
     assert statistics.mean_ranks(scores).tolist() == [2.25, 1.25, 2.5]

@@ -8,7 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from bcinet import progress
+from bcinet.report.sweep.table import read_sweep
+from bcinet.storage import DamagedFileError
+from bcinet.storage.records import StoredResults
 from tests.conftest import ROOT
+from tests.support.stored_sweeps import Report
 
 STORED = ROOT / "tests/stored/format_1"
 RESULTS = json.loads((STORED / "results.json").read_text())
@@ -65,13 +70,15 @@ def test_a_file_that_is_missing_empty_cut_or_garbled(refused, root, name):
     refused(root, path, "it is missing")
 
 
-@pytest.mark.parametrize("root", ["out/a", "out"])
-def test_every_field_of_the_results_that_is_missing_or_mistyped(refused, root):
+def test_every_field_of_the_results_that_is_missing_or_mistyped(refused):
     nested = ["decoder.sfreq", "search.winner", "config.head", "config.features"]
     for field in (*sorted(set(RESULTS) - UNREAD), *nested):
         for value in (GONE, [[None]], float("nan")):
             write_changed("results.json", field, value)
-            refused(root, Path("out/a/results.json"), f"field {field}")
+            with pytest.raises(DamagedFileError, match=f"results.json is damaged.* field {field}"):
+                StoredResults.read(Path("out/a"))
+    for root in ("out/a", "out"):
+        refused(root, Path("out/a/results.json"), f"field {field}")
 
 
 @pytest.mark.parametrize(
@@ -114,14 +121,32 @@ def test_a_failures_record_and_several_damaged_runs(refused):
     refused("out", "failure.json", "1 more run under out")
 
 
-def test_another_programs_results_are_only_left_out(refused, command):
+def test_another_programs_results_are_only_left_out(refused):
     Path("out/other").mkdir()
     Path("out/other/results.json").write_text('{"loss": 1}')
-    ended = command("report", "out")
-    assert ended.status == 0 and "left out" in ended.out
+    with progress.collected(notes := []):
+        assert len(read_sweep(Path("out")).runs) == 2
+    assert "left out" in notes[0]
 
 
 @pytest.mark.parametrize("value", [GONE, None])
-def test_a_config_without_a_protocol_is_no_damage(refused, command, value):
+def test_a_config_without_a_protocol_is_no_damage(refused, value):
     write_changed("results.json", "config.protocol", value, RESULTS | {"protocol": "cv"})
-    assert command("report", "out").status == 0
+    assert len(Report("out").table("jobs")) == 2
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "cause"),
+    [
+        ("accuracy", "0.9", 'its field accuracy is "0.9", and should be a number.'),
+        ("chance", 50, "its field chance is 50, and should be less than or equal to 1."),
+        ("classes", ["left", 2], "its field classes[1] is 2, and should be text."),
+        ("decoder.window", [1], "its field decoder.window is [1], and should be two numbers."),
+        ("search", [], "its field search is [], and should be a mapping."),
+        ("confusion", [[1]], "its field confusion should hold 2 × 2 values."),
+        ("config.head._target_", GONE, "it has no field config.head._target_."),
+    ],
+)
+def test_the_message_says_what_a_field_should_be(refused, field, value, cause):
+    write_changed("results.json", field, value)
+    refused("out/a", cause)

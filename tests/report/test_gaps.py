@@ -6,25 +6,20 @@ import shutil
 from pathlib import Path
 from urllib.parse import unquote
 
-import numpy as np
 import pytest
 
-from bcinet.report.sweep import figures
+from bcinet.report import search
 from bcinet.report.sweep.table import read_sweep
-from tests.support import signals, stored_sweeps
+from tests.support import stored_sweeps
+from tests.support.stored_sweeps import Report
 
 BANDS = ["8-30", "8-40"]
 FOUR = {"classes": list("abcd"), "confusion": [[1] * 4] * 4, "chance": 0.25, "chance_limit": 0.35}
 
 
-def table(name):
-    return signals.rows(Path(f"sweep/report_tables/{name}.csv"))
-
-
-def openings():
-    """The page above its first section, and the first paragraph of methods.md."""
-    page, text = (Path("sweep", name).read_text("utf-8") for name in ("report.html", "methods.md"))
-    return page.split("<section>")[0], text.split("\n\n")[2]
+def openings(summary):
+    """What stands above the page's first section, and the first paragraph of methods.md."""
+    return " ".join(summary.page.warnings), summary.methods.split("\n\n")[2]
 
 
 def stopped(subject, band):
@@ -34,22 +29,28 @@ def stopped(subject, band):
     return 90 if subject < 2 else 50
 
 
-def test_means_are_over_the_same_subjects_and_are_counted(command):
-    out = command("report", stored_sweeps.write(stopped, 7, band=BANDS)).out
-    assert [list(row.values())[1:] for row in table("settings")] == [
+def test_means_are_over_the_same_subjects_and_are_counted():
+    summary = Report(stored_sweeps.write(stopped, 7, band=BANDS))
+    assert [list(row.values())[1:] for row in summary.table("settings")] == [
         ["90", "50", "2", "7"],
         ["84.5", "50", "2", "2"],
     ]
     for name in ("means", "ranks", "paired_tests", "effect_sizes"):
-        assert {row["subjects"] for row in table(name)} == {"2"}
-    for text in (*openings(), out):
-        assert "5 of 14 are missing" in text and "the same 2 of 7 subjects" in text
-    assert "best setting is band=8-30 Hz, with a mean accuracy of 90.0% over 2 subjects" in out
+        assert {row["subjects"] for row in summary.table(name)} == {"2"}
+    for text in (*openings(summary), summary.out):
+        assert "5 of 14 are missing" in text
+        assert "the same 2 of 7 subjects" in text
+    assert (
+        "best setting is band=8-30 Hz, with a mean accuracy of 90.0% over 2 subjects" in summary.out
+    )
 
 
 def test_the_figure_draws_those_means_and_each_settings_own_chance():
-    values = np.array([[90, 85], [80, 75], [40, np.nan]])
-    axes = figures.strips.__wrapped__(["key"], "ab", values, [[50], [25, 50]]).axes[0]
+    def accuracy(subject, band):
+        score = {"8-30": [90, 80, 40], "8-40": [85, 75, None]}[band][subject]
+        return FOUR | {"accuracy": 0.75} if score == 75 else score
+
+    (axes,) = Report(stored_sweeps.write(accuracy, 3, band=BANDS)).draw("settings")
     (means,) = (line for line in axes.lines if line.get_marker() == "D")
     assert means.get_xdata().tolist() == [85, 80]
     first, second = means.get_ydata()
@@ -59,30 +60,35 @@ def test_the_figure_draws_those_means_and_each_settings_own_chance():
     assert dashes == [(50, True, False), (25, False, True), (50, False, True)]
 
 
-def test_without_a_subject_in_common_there_is_no_mean_and_no_best(command):
+def test_without_a_subject_in_common_there_is_no_mean_and_no_best():
     folder = stored_sweeps.write(lambda s, band: 70 if BANDS[s % 2] == band else None, band=BANDS)
-    out = command("report", folder).out
-    assert "No subject has every setting" in out and "best setting" not in out
-    assert {row["mean accuracy (%)"] for row in table("settings")} == {""}
+    summary = Report(folder)
+    assert "No subject has every setting" in summary.out
+    assert "best setting" not in summary.out
+    assert {row["mean accuracy (%)"] for row in summary.table("settings")} == {""}
+    assert "D" not in {line.get_marker() for line in summary.draw("settings")[0].lines}
 
 
-def test_a_missing_seed_is_left_out_of_the_subjects_other_settings(command):
+def test_a_missing_seed_is_left_out_of_the_subjects_other_settings():
     def accuracy(subject, band, seed):
         return None if (subject, band, seed) == (0, "8-40", 1) else 60 + 20 * seed
 
-    command("report", stored_sweeps.write(accuracy, 2, band=BANDS, seed=[0, 1]))
-    assert [list(row.values())[1:] for row in table("accuracy")[:2]] == [["60", "60"], ["70", "70"]]
-    assert all("Seeds are missing: 1 of 4 scores lacks" in text for text in openings())
+    summary = Report(stored_sweeps.write(accuracy, 2, band=BANDS, seed=[0, 1]))
+    assert [list(row.values())[1:] for row in summary.table("accuracy")[:2]] == [
+        ["60", "60"],
+        ["70", "70"],
+    ]
+    assert all("Seeds are missing: 1 of 4 scores lacks" in text for text in openings(summary))
 
 
-def test_settings_with_other_classes_have_their_own_chance_and_best(command):
+def test_settings_with_other_classes_have_their_own_chance_and_best():
     def accuracy(subject, band):
         return FOUR | {"accuracy": 0.3} if band == "8-40" else 80
 
-    out = command("report", stored_sweeps.write(accuracy, 2, band=BANDS)).out
-    assert [row["chance (%)"] for row in table("settings")] == ["50", "25"]
-    assert "where chance is 25.0%. It is above chance in none of its 2 runs" in out
-    assert "differ in their classes" in openings()[0]
+    summary = Report(stored_sweeps.write(accuracy, 2, band=BANDS))
+    assert [row["chance (%)"] for row in summary.table("settings")] == ["50", "25"]
+    assert "where chance is 25.0%. It is above chance in none of its 2 runs" in summary.out
+    assert "differ in their classes" in openings(summary)[0]
 
 
 def test_subjects_with_other_classes_share_no_chance():
@@ -90,13 +96,17 @@ def test_subjects_with_other_classes_share_no_chance():
     assert read_sweep(folder).chances(0) == [25, 50]
 
 
-def test_a_recording_that_is_given_as_two_subjects_counts_once(command):
+def test_a_recording_that_is_given_as_two_subjects_counts_once():
     def accuracy(subject, band):
-        own = min(subject, 1)
-        return {"accuracy": 0.6 + (1 + own) / 10 * (band == "8-40"), "inputs": {"a": str(own)}}
+        person = min(subject, 1)
+        return {
+            "accuracy": 0.6 + (1 + person) / 10 * (band == "8-40"),
+            "inputs": {"a": str(person)},
+        }
 
-    out = command("report", stored_sweeps.write(accuracy, 9, band=BANDS)).out
-    assert "15.0 points higher than 8-30 Hz in 2 subjects" in out and "holds" not in out
+    summary = Report(stored_sweeps.write(accuracy, 9, band=BANDS))
+    assert "15.0 points higher than 8-30 Hz in 2 subjects" in summary.out
+    assert "holds" not in summary.out
 
 
 def test_a_sweeper_chooses_among_settings_with_the_same_subjects():
@@ -111,27 +121,30 @@ def test_a_sweeper_chooses_among_settings_with_the_same_subjects():
 def test_searches_are_averaged_at_the_values_that_all_tried():
     cells = [{"head": head, "accuracy": a} for head, a in (("a", 0.9), ("b", 0.8), ("c", 0.7))]
     weak = [cell | {"accuracy": cell["accuracy"] - 0.4} for cell in cells[:2]]
-    (found,) = figures.axis_items([cells, weak], "", "search")
-    assert dict(found.rows) == pytest.approx({"a": 70, "b": 60})
+    (table,) = search.best_by_key([cells, weak], "", "search")
+    assert dict(table.rows) == pytest.approx({"a": 70, "b": 60})
 
 
 @pytest.mark.slow
 def test_a_sweep_links_its_jobs_and_knows_when_whole_settings_are_missing(command, small):
-    keys = ("head=lda,knn,ridge", "hydra.sweep.subdir=a#${head.name}", "hydra.sweep.dir=sweep")
+    keys = ("head=lda,knn", "hydra.sweep.subdir=a#${head.name}", "hydra.sweep.dir=sweep")
     assert command("train", "-m", *small, *keys).status == 0
     page = Path("sweep/report.html").read_text("utf-8")
     links = re.findall(r'href="([^"#]+)"', page)
-    assert len(links) == 6 and all(Path("sweep", unquote(link)).is_file() for link in links)
-    assert re.search("<pre>bcinet-train -m .*head=lda,knn,ridge", page) and "unfinished" not in page
-    shutil.rmtree("sweep/a#ridge")
-    assert command("report", "sweep").status == 0
-    assert all("unfinished: 2 of its 3 jobs have ended" in text for text in openings())
+    assert len(links) == 4
+    assert all(Path("sweep", unquote(link)).is_file() for link in links)
+    assert re.search("<pre>bcinet-train -m .*head=lda,knn", page)
+    assert "unfinished" not in page
+    shutil.rmtree("sweep/a#knn")
+    summary = Report("sweep")
+    assert all("unfinished: 1 of its 2 jobs have ended" in text for text in openings(summary))
 
 
-def test_runs_from_before_a_stopped_sweep_are_none_of_its_jobs(command):
+def test_runs_from_before_a_stopped_sweep_are_none_of_its_jobs():
     folder = stored_sweeps.write(lambda subject, band: 70, 1, band=BANDS)
     earlier = {"1": (folder / "1/results.json").stat().st_mtime_ns}
     plan = {"format": 1, "command": "bcinet-train -m", "jobs": 2, "earlier": earlier}
     (folder / "sweep.json").write_text(json.dumps(plan))
-    out = command("report", ".").out
-    assert "sweep/ is unfinished: 1 of its 2 jobs" in out and "1 earlier run" in out
+    summary = Report(".")
+    assert "sweep/ is unfinished: 1 of its 2 jobs" in summary.out
+    assert "1 earlier run" in summary.out

@@ -1,55 +1,52 @@
 """The figures and tables of a run's days, its permutation test and its analyses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bcinet.errors import counted
-from bcinet.report import layouts as records
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, as_svg, wrapped
-from bcinet.report.sweep.statistics import p_text
+from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, wrapped
+from bcinet.report.wording import p_text
+from bcinet.storage.records import (
+    Analyses,
+    Artefacts,
+    Erd,
+    StoredResults,
+    TimeCourse,
+    TrainingSize,
+)
 
-Record = Mapping[str, Any]
 _SCORE = ["accuracy (%)", "95% from", "to"]
 _LUCK = "The dashed line is chance, and guessing stays in the grey 95 times in 100."
 
 
-def _score(accuracy: float, interval: Any) -> list[float]:
-    return [100.0 * value for value in (accuracy, *interval)]
+def _in_percent(rates: Sequence[float]) -> list[float]:
+    return [100 * rate for rate in rates]
 
 
-def _intervals(labels: list[str], scores: list[list[float]], chance: float, limit: Any) -> str:
-    values = np.array(scores)
-    return plots.intervals(labels, values[:, 0], values[:, 1:], 100 * chance, limit and 100 * limit)
-
-
-def days(results: Record) -> Section:
-    if not (found := results.get("days")):
+def _days(results: StoredResults) -> Section:
+    if not (days := results.days):
         return Section("By day", [])
-    scores = [_score(day["accuracy"], day["accuracy_interval"]) for day in found]
+    scores = [[day.accuracy, *day.accuracy_interval] for day in days]
     rows = [
-        [day["day"], day["n_train"], day["n_test"], *score, 100.0 * day["chance"]]
-        for day, score in zip(found, scores, strict=True)
+        [day.day, day.n_train, day.n_test, *_in_percent([*score, day.chance])]
+        for day, score in zip(days, scores, strict=True)
     ]
     columns = ["day", "training trials", "scored trials", *_SCORE, "chance (%)"]
     caption = "Each day is predicted from all the earlier ones, so the first is not scored."
-    svg = _intervals([f"day {day['day']}" for day in found], scores, results["chance"], None)
+    drawing = plots.intervals([f"day {day.day}" for day in days], scores, results.chance, None)
     legend = "Bars are 95% intervals. The dashed line is chance over all the days."
-    return Section(
-        "By day",
-        [
-            Picture("days", "Accuracy by day", svg, legend),
-            Table("days", "In numbers", columns, rows, caption, narrow=True),
-        ],
-    )
+    picture = Picture("days", "Accuracy by day", drawing, legend)
+    table = Table("days", "In numbers", columns, rows, caption, narrow=True)
+    return Section("By day", [picture, table])
 
 
-@as_svg
+@plots.drawing
 def _null(accuracies: np.ndarray, counts: np.ndarray, accuracy: float, trials: int) -> Figure:
     figure, axes = plots.plot(1.6)
     # A bar spans whole numbers of trials, so that none is taller for holding one more.
@@ -63,25 +60,26 @@ def _null(accuracies: np.ndarray, counts: np.ndarray, accuracy: float, trials: i
     return figure
 
 
-def permutations(results: Record) -> list[Picture]:
-    if not (test := results.get("permutations")):
+def permutation_test(results: StoredResults) -> list[Picture]:
+    test, p = results.permutations, results.permutation_p
+    if test is None or p is None:
         return []
-    null = np.array(test["accuracies"]), np.array(test["counts"])
-    reached = int(null[1][null[0] >= results["accuracy"] - 2e-9].sum())
+    accuracies, counts = np.array(test.accuracies), np.array(test.counts)
+    reached = int(counts[accuracies >= results.accuracy - 2e-9].sum())
     caption = (
-        f"{reached} of {test['count']:,} shuffles scored as well as the real labels: "
-        f"{p_text(results['permutation_p'])}. Everything was fitted again for each."
+        f"{reached} of {test.count:,} shuffles scored as well as the real labels: {p_text(p)}. "
+        "Everything was fitted again for each."
     )
-    svg = _null(*null, results["accuracy"], results["n_test"])
-    return [Picture("permutations", "Permutation test", svg, caption)]
+    drawing = _null(accuracies, counts, results.accuracy, results.n_test)
+    return [Picture("permutations", "Permutation test", drawing, caption)]
 
 
-@as_svg
-def _maps(erd: Record, window: Any) -> Figure:
-    maps, hertz, seconds = np.array(erd["maps"]), erd["hertz"], erd["seconds"]
+@plots.drawing
+def _maps(erd: Erd, window: Sequence[float]) -> Figure:
+    maps, hertz, seconds = np.array(erd.maps), erd.hertz, erd.seconds
     n_rows, n_columns = maps.shape[:2]
-    titles = [wrapped(name, 2.5 / n_columns) for name in erd["channels"]]
-    names = [wrapped(name, 0.72) for name in erd["classes"]]
+    titles = [wrapped(name, 2.5 / n_columns) for name in erd.channels]
+    names = [wrapped(name, 0.72) for name in erd.classes]
     left, top = 0.45 + plots.height(*names), 0.1 + plots.height(*titles)
     tall = 0.9 + 0.8 * n_rows + top
     figure = Figure(figsize=(COLUMN, tall))
@@ -111,34 +109,30 @@ def _maps(erd: Record, window: Any) -> Figure:
     return figure
 
 
-def _erd(erd: Record, results: Record, trials: str) -> Section:
+def _erd(erd: Erd, results: StoredResults, trials: str) -> Section:
     rows = [
-        [name, channel, *map(float, own)]
-        for name, by_channel in zip(erd["classes"], erd["means"], strict=True)
-        for channel, own in zip(erd["channels"], by_channel, strict=True)
+        [name, channel, *means]
+        for name, by_channel in zip(erd.classes, erd.means, strict=True)
+        for channel, means in zip(erd.channels, by_channel, strict=True)
     ]
     caption = (
-        f"Multitaper power of {sum(erd['trials'])} {trials}, against each class's own from "
-        f"{erd['baseline'][0]:.2g} s to the cue. Blue is a fall (ERD) and red a rise (ERS). Dotted "
+        f"Multitaper power of {sum(erd.trials)} {trials}, against each class's own from "
+        f"{erd.baseline[0]:.2g} s to the cue. Blue is a fall (ERD) and red a rise (ERS). Dotted "
         "lines mark the decoder's window."
     )
-    if count := erd["left_out"]:
-        caption += f" Left out for a gap or a burst of power: {counted(count, 'trial')}."
+    if erd.left_out:
+        caption += f" Left out for a gap or a burst of power: {counted(erd.left_out, 'trial')}."
+    picture = Picture("erd", "Time-frequency maps", _maps(erd, results.metadata["window"]), caption)
     expected = "Imagining a hand should lower both most on the opposite side: C4 for the left hand."
-    title, columns = "Change in power (%) in the window", ["class", "channel", *erd["rhythms"]]
-    return Section(
-        "ERD and ERS",
-        [
-            Picture(
-                "erd", "Time-frequency maps", _maps(erd, results["decoder"]["window"]), caption
-            ),
-            Table("erd", title, columns, rows, expected, narrow=True),
-        ],
-    )
+    title, columns = "Change in power (%) in the window", ["class", "channel", *erd.rhythms]
+    table = Table("erd", title, columns, rows, expected, narrow=True)
+    return Section("ERD and ERS", [picture, table])
 
 
-def _banded(xs: Any, scores: np.ndarray, chance: float, limit: float | None) -> tuple[Figure, Any]:
-    """`scores` has a row of an accuracy and its interval for each of `xs`."""
+def _banded(
+    xs: np.ndarray, scores: np.ndarray, chance: float, limit: float | None
+) -> tuple[Figure, Axes]:
+    """`scores` has a row of an accuracy and its interval, in percent, for each of `xs`."""
     figure, axes = plots.plot()
     if limit is not None:
         axes.axhspan(0, 100 * limit, color=PALE, linewidth=0)
@@ -151,88 +145,78 @@ def _banded(xs: Any, scores: np.ndarray, chance: float, limit: float | None) -> 
     return figure, axes
 
 
-@as_svg
-def _over_time(found: Record, scores: np.ndarray, window: Any) -> Figure:
-    figure, axes = _banded(
-        np.mean(found["stretches"], axis=1), scores, found["chance"], found["limit"]
-    )
+@plots.drawing
+def _over_time(course: TimeCourse, scores: np.ndarray, window: Sequence[float]) -> Figure:
+    figure, axes = _banded(np.mean(course.stretches, axis=1), scores, course.chance, course.limit)
     cue = axes.axvline(0, color="black", linewidth=0.7)
-    span = axes.axvspan(*window, color=COLOURS[4], alpha=0.15, linewidth=0)
+    span = axes.axvspan(window[0], window[1], color=COLOURS[4], alpha=0.15, linewidth=0)
     axes.set(xlabel="middle of the stretch, in seconds from the cue")
     plots.add_legend(figure, [cue, span], ["cue", "the decoder's window"])
     return figure
 
 
-def _time_course(found: Record, results: Record, trials: str) -> Section:
-    scores = list(map(_score, found["accuracies"], found["intervals"]))
-    rows = [[*map(float, s), *score] for s, score in zip(found["stretches"], scores, strict=True)]
-    low, high = found["band"]
+def _time_course(course: TimeCourse, results: StoredResults, trials: str) -> Section:
+    scores = 100 * np.c_[course.accuracies, course.intervals]
+    low, high = course.band
     caption = (
         f"CSP and LDA at {low:g}-{high:g} Hz on stretches of a second, cross-validated on "
-        f"{found['trials']} {trials}. The band is the 95% interval. {_LUCK} The window was not "
+        f"{course.trials} {trials}. The band is the 95% interval. {_LUCK} The window was not "
         "chosen from this."
     )
-    svg = _over_time(found, np.array(scores), results["decoder"]["window"])
-    table = Table("time_course", "In numbers", ["from (s)", "to (s)", *_SCORE], rows, digits=2)
-    table.narrow = True
-    return Section(
-        "Time course", [Picture("time_course", "Accuracy against time", svg, caption), table]
-    )
+    drawing = _over_time(course, scores, results.metadata["window"])
+    picture = Picture("time_course", "Accuracy against time", drawing, caption)
+    columns, rows = ["from (s)", "to (s)", *_SCORE], np.c_[course.stretches, scores].tolist()
+    table = Table("time_course", "In numbers", columns, rows, digits=2, narrow=True)
+    return Section("Time course", [picture, table])
 
 
-@as_svg
-def _over_sizes(sizes: list[int], scores: np.ndarray, results: Record) -> Figure:
-    figure, axes = _banded(sizes, scores, results["chance"], results["chance_limit"])
-    axes.xaxis.get_major_locator().set_params(integer=True)
+@plots.drawing
+def _over_sizes(sizes: np.ndarray, scores: np.ndarray, results: StoredResults) -> Figure:
+    figure, axes = _banded(sizes, scores, results.chance, results.chance_limit)
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="training trials")
     return figure
 
 
-def _training_size(found: Record, results: Record, trials: str) -> Section:
+def _training_size(sizes: TrainingSize, results: StoredResults, trials: str) -> Section:
     rows = [
-        [point["per_class"], point["trials"], *_score(point["accuracy"], point["interval"])]
-        for point in found["points"]
+        [point.per_class, point.trials, *_in_percent([point.accuracy, *point.interval])]
+        for point in sizes.points
     ]
-    svg = _over_sizes([row[1] for row in rows], np.array([row[2:] for row in rows]), results)
+    drawing = _over_sizes(np.array(rows)[:, 1], np.array(rows)[:, 2:], results)
     caption = (
         "The whole run again on the first trials of each class, as protocol.train_trials gives it. "
         f"The band is the 95% interval. {_LUCK}"
     )
+    picture = Picture("training_size", "Accuracy against training trials", drawing, caption)
     columns = ["of each class, at most", "training trials", *_SCORE]
-    return Section(
-        "Training size",
-        [
-            Picture("training_size", "Accuracy against training trials", svg, caption),
-            Table("training_size", "In numbers", columns, rows, narrow=True),
-        ],
-    )
+    table = Table("training_size", "In numbers", columns, rows, narrow=True)
+    return Section("Training size", [picture, table])
 
 
-def _artefacts(found: Record, results: Record, trials: str) -> Section:
-    names = ["the decoder's score", *(probe["name"] for probe in found["probes"])]
-    scores = [_score(results["accuracy"], results["accuracy_interval"])]
-    scores += [_score(probe["accuracy"], probe["interval"]) for probe in found["probes"]]
+def _artefacts(artefacts: Artefacts, results: StoredResults, trials: str) -> Section:
+    names = ["the decoder's score", *(probe.name for probe in artefacts.probes)]
+    scores = [[results.accuracy, *results.accuracy_interval]]
+    scores += [[probe.accuracy, *probe.interval] for probe in artefacts.probes]
     caption = f"Small probes, cross-validated on the {trials}. Bars are 95% intervals. {_LUCK}"
-    svg = _intervals(names, scores, found["chance"], found["limit"])
-    items: list[Picture | Table] = [
-        Picture("artefacts", "Where the class can be read", svg, caption)
-    ]
-    if pattern := found["pattern"]:
-        band = ", {:g}-{:g} Hz".format(*pattern["band"]) if "band" in pattern else ""
-        name = f"peak at {pattern['peak']}{band}"
-        svg = plots.patterns([name], pattern["channels"], [pattern["values"]])
+    drawing = plots.intervals(names, scores, artefacts.chance, artefacts.limit)
+    pictures = [Picture("artefacts", "Where the class can be read", drawing, caption)]
+    if pattern := artefacts.pattern:
+        band = ", {:g}-{:g} Hz".format(*pattern.band) if pattern.band else ""
+        name = f"peak at {pattern.peak}{band}"
+        drawing = plots.patterns([name], pattern.channels, [pattern.values])
         caption = (
             "The source that best tells the classes apart, in a CSP of the check's own over the "
             "span of the decoder's bands."
         )
-        items.append(Picture("artefacts_pattern", "Its scalp pattern", svg, caption))
-    rows = [[name, *score] for name, score in zip(names, scores, strict=True)]
-    items.append(Table("artefacts", "In numbers", ["what is read", *_SCORE], rows, narrow=True))
+        pictures.append(Picture("artefacts_pattern", "Its scalp pattern", drawing, caption))
+    rows = [[name, *_in_percent(score)] for name, score in zip(names, scores, strict=True)]
+    table = Table("artefacts", "In numbers", ["what is read", *_SCORE], rows, narrow=True)
     text = "A warning is a reason to look at the signals. Its absence is no proof of imagery."
-    return Section("Artefacts", items, text)
+    return Section("Artefacts", [*pictures, table], text)
 
 
-_SECTIONS = {
+_SECTIONS: dict[str, Callable[..., Section]] = {
     "erd": _erd,
     "time_course": _time_course,
     "training_size": _training_size,
@@ -240,15 +224,23 @@ _SECTIONS = {
 }
 
 
-def sections(results: Record, folder: Path) -> list[Section]:
-    found = records.read_analyses(folder, results)
-    trials = "trials of the scored subject" if found.get("on_test_trials") else "training trials"
-    names = results.get("analyses", ())
-    return [days(results), *(_SECTIONS[name](found[name], results, trials) for name in names)]
+def checks(results: StoredResults, analyses: Analyses | None) -> list[Section]:
+    """The scores by day, and each analysis in the order in which it was asked for."""
+    if analyses is None:
+        return [_days(results)]
+    trials = "trials of the scored subject" if analyses.on_test_trials else "training trials"
+    made = (_SECTIONS[name](getattr(analyses, name), results, trials) for name in results.analyses)
+    return [_days(results), *made]
 
 
-def write_items(results: Record, folder: Path, destination: Path) -> None:
-    """The figures and tables alone, for a run that has no page."""
-    for section in sections(results, folder):
+def write_analyses(results: StoredResults, analyses: Analyses | None, folder: Path) -> None:
+    """The figures and tables of the `checks` alone, for a run that has no page."""
+    for section in checks(results, analyses):
         for item in section.items:
-            item.write(destination)
+            item.write(folder)
+
+
+def write_items(results: dict, folder: Path, destination: Path) -> None:
+    """Transitional."""
+    typed = StoredResults(**results)
+    write_analyses(typed, Analyses.read(folder) if typed.analyses else None, destination)

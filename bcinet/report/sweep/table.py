@@ -1,13 +1,13 @@
-"""A folder of runs as a table of subjects by settings."""
+"""A folder of runs, read as a table of subjects by settings."""
 
 import math
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from statistics import fmean
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -15,15 +15,324 @@ from bcinet import values
 from bcinet.config.catalog import PARTS, Catalog, Config, merged
 from bcinet.errors import InputError, counted, listing, suggestion
 from bcinet.io.cues import natural_order
-from bcinet.report.layouts import find_plans, find_runs
-from bcinet.storage import FORMAT, write_csv
-from bcinet.storage.filenames import StoredRun, SweepPlan, stamp
-from bcinet.storage.records import StoredResults
+from bcinet.progress import note
+from bcinet.storage import DamagedFileError, filenames
+from bcinet.storage.records import Failure, Plan, StoredResults
 
+# `--by` takes these too, though they are no settings.
+OF_SUBJECTS = ("dataset", "subject")
 _NOT_SETTINGS = (
-    *("dataset", "subject", "data_dir", "download"),
+    *(*OF_SUBJECTS, "data_dir", "download"),
     *("report", "device", "workers", "export", "permutations", "analysis"),
 )
+# Paths follow from the subject, and a protocol from the data set: neither is then a setting.
+_FOLLOWS = {"dataset": OF_SUBJECTS, "protocol": ("dataset",)}
+# What a key that is not set stands for, where that is not its part's default.
+_UNSET = {"experiment": "none", "protocol.train_trials": "all"}
+_PRESETS = ("experiment", "model")
+# Other programs write a results.json too. Beside one of these, it is bcinet's.
+_SIGNS_OF_A_RUN = (filenames.DIAGNOSTICS, filenames.CHECKSUMS, filenames.FAILURE, "decoder.pt")
+_Record = TypeVar("_Record", bound=StoredResults | Failure, covariant=True)
+
+
+@dataclass(eq=False)
+class StoredRun(Generic[_Record]):
+    """`varied` has its value, as text, of each key that differs between the folder's runs."""
+
+    folder: Path
+    record: _Record
+    stamp: int
+    varied: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def results(self) -> StoredResults | None:
+        return self.record if isinstance(self.record, StoredResults) else None
+
+    @property
+    def seed(self) -> str:
+        return str(self.record.config.get("seed"))
+
+    @property
+    def trouble(self) -> str | None:
+        """Why it has no scores, or else why it lacks a file."""
+        record: StoredResults | Failure = self.record
+        return record.error if isinstance(record, Failure) else record.why_unwritten
+
+    def value(self, key: str) -> str:
+        if key in OF_SUBJECTS:
+            return getattr(self.record, key)
+        return self.varied[key] or _UNSET.get(key, "default")
+
+
+AnyRun = StoredRun[StoredResults | Failure]
+FinishedRun = StoredRun[StoredResults]
+
+
+class PlannedSweep(NamedTuple):
+    """What the latest command into a folder set out to do, and the runs of it that have `ended`."""
+
+    folder: Path
+    plan: Plan
+    ended: list[AnyRun]
+
+
+def mean_of_known(values: np.ndarray) -> np.ndarray:
+    """Along the last axis, and NaN where all are."""
+    counts = (~np.isnan(values)).sum(-1)
+    return np.nansum(values, axis=-1) / np.where(counts, counts, np.nan)
+
+
+@dataclass
+class Sweep:
+    """The runs under `root`. A setting is a combination of values of the `keys`.
+
+    One that is `regrouped` from a `finer` sweep has that one's means over its further keys.
+    """
+
+    root: Path
+    runs: Sequence[AnyRun]
+    keys: list[str]
+    plans: Sequence[PlannedSweep] = ()
+    finer: "Sweep | None" = None
+
+    @cached_property
+    def finished(self) -> list[FinishedRun]:
+        return cast(list[FinishedRun], [run for run in self.runs if run.results])
+
+    @property
+    def failed(self) -> list[AnyRun]:
+        """A run that lacks a file is among these, and among the `finished` too."""
+        return [run for run in self.runs if run.trouble]
+
+    @property
+    def results(self) -> list[StoredResults]:
+        return [run.record for run in self.finished]
+
+    @cached_property
+    def _has_several_sets(self) -> bool:
+        return len({run.record.dataset for run in self.runs}) > 1
+
+    def subject_of(self, run: AnyRun) -> str:
+        record = run.record
+        return f"{record.dataset} {record.subject}" if self._has_several_sets else record.subject
+
+    def values_of(self, run: AnyRun) -> tuple[str, ...]:
+        return tuple(map(run.value, self.keys))
+
+    def setting_of(self, run: AnyRun) -> str:
+        return ", ".join(f"{key}={run.value(key)}" for key in self.keys) or "accuracy"
+
+    def path_of(self, folder: Path) -> str:
+        return folder.relative_to(self.root).as_posix()
+
+    @cached_property
+    def subjects(self) -> list[str]:
+        return sorted(set(map(self.subject_of, self.runs)), key=natural_order)
+
+    @cached_property
+    def values(self) -> list[tuple[str, ...]]:
+        """Each setting's, in the order of the jobs."""
+        return list(dict.fromkeys(map(self.values_of, self.runs)))
+
+    @cached_property
+    def values_of_results(self) -> list[tuple[str, ...]]:
+        return list(map(self.values_of, self.finished))
+
+    @cached_property
+    def settings(self) -> list[str]:
+        return list({self.values_of(run): self.setting_of(run) for run in self.runs}.values())
+
+    @cached_property
+    def cells(self) -> dict[tuple[int, int], list[FinishedRun]]:
+        """The finished runs, by the number of their subject and of their setting."""
+        rows = {subject: number for number, subject in enumerate(self.subjects)}
+        columns = {setting: number for number, setting in enumerate(self.values)}
+        cells = defaultdict(list)
+        for run in self.finished:
+            cells[rows[self.subject_of(run)], columns[self.values_of(run)]].append(run)
+        return dict(cells)
+
+    @cached_property
+    def accuracy(self) -> np.ndarray:
+        """(subjects, settings), in percent, and NaN without a result.
+
+        A subject's scores are means over the same seeds, or the same settings of the `finer`
+        sweep, wherever they have any in common.
+        """
+        scores = self.finer.crossed(self.keys, self.values) if self.finer else self._by_seed()
+        missing = np.isnan(scores)
+        unshared = (missing & ~missing.all(2, keepdims=True)).any(1, keepdims=True)
+        return mean_of_known(np.where(unshared & ~unshared.all(2, keepdims=True), np.nan, scores))
+
+    def _by_seed(self) -> np.ndarray:
+        """(subjects, settings, seeds). Of runs that repeat one of these, the latest counts."""
+        seeds = {seed: n for n, seed in enumerate(sorted({run.seed for run in self.runs}))}
+        scores = np.full((len(self.subjects), len(self.values), len(seeds)), np.nan)
+        for place, runs in self.cells.items():
+            for run in sorted(runs, key=lambda run: run.stamp):
+                scores[*place, seeds[run.seed]] = 100 * run.record.accuracy
+        return scores
+
+    @property
+    def has_several_seeds(self) -> bool:
+        return any(len({run.seed for run in runs}) > 1 for runs in self.cells.values())
+
+    @cached_property
+    def scored(self) -> list[int]:
+        """The settings that have any result."""
+        return np.flatnonzero(~np.isnan(self.accuracy).all(0)).tolist()
+
+    @cached_property
+    def is_repeat(self) -> np.ndarray:
+        """Whether a subject has the very files and scores of an earlier one."""
+        files: dict[int, set[str]] = defaultdict(set)
+        for (subject, _), runs in self.cells.items():
+            files[subject].update(*(subjects_files(run.record) for run in runs))
+        firsts: dict[tuple[frozenset[str], bytes], int] = {}
+        repeats = np.zeros(len(self.subjects), bool)
+        for subject in sorted(subject for subject in files if files[subject]):
+            identity = frozenset(files[subject]), self.accuracy[subject].tobytes()
+            repeats[subject] = firsts.setdefault(identity, subject) != subject
+        return repeats
+
+    @cached_property
+    def is_complete(self) -> np.ndarray:
+        """Whether a subject has every setting that has any result: only these compare fairly."""
+        known = ~np.isnan(self.accuracy)
+        return known[:, self.scored].all(1) & known.any(1) & ~self.is_repeat
+
+    @property
+    def complete(self) -> np.ndarray:
+        return self.accuracy[self.is_complete]
+
+    def compared(self, setting: int) -> list[StoredResults]:
+        """A setting's runs in the complete subjects, or where there are none, in all."""
+        rows = np.flatnonzero(self.is_complete).tolist() or range(len(self.subjects))
+        return [run.record for row in rows for run in self.cells.get((row, setting), ())]
+
+    def classes(self, setting: int) -> tuple[str, ...]:
+        return tuple(sorted({name for run in self.compared(setting) for name in run.classes}))
+
+    def chances(self, setting: int) -> list[float]:
+        """In percent, for each number of classes that the setting's subjects have."""
+        levels = defaultdict(list)
+        for run in self.compared(setting):
+            levels[len(run.classes)].append(100 * run.chance)
+        return sorted(map(fmean, levels.values()))
+
+    def levels(self, key: str) -> list[str]:
+        """A key's values that have any result, in the order of the jobs."""
+        column = self.keys.index(key)
+        scored = {self.values[setting][column] for setting in self.scored}
+        return list(dict.fromkeys(row[column] for row in self.values if row[column] in scored))
+
+    def crossed(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
+        """(subjects, cells, combinations of the other keys), for `cells` of values of `keys`."""
+        columns, rows = [self.keys.index(key) for key in keys], {c: n for n, c in enumerate(cells)}
+        others: dict[tuple[str, ...], int] = {}
+        places = []
+        for setting, levels in enumerate(self.values):
+            if (row := rows.get(tuple(levels[column] for column in columns))) is not None:
+                rest = tuple(value for n, value in enumerate(levels) if n not in columns)
+                places.append((setting, row, others.setdefault(rest, len(others))))
+        scores = np.full((len(self.subjects), len(cells), len(others)), np.nan)
+        settings, *place = np.array(places, int).reshape(-1, 3).T
+        scores[:, *place] = self.accuracy[:, settings]
+        scores[self.is_repeat] = np.nan
+        return scores
+
+    def means(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
+        """(subjects, cells), of the subjects and the other keys' values that have every cell."""
+        crossed = self.crossed(keys, cells)
+        means = mean_of_known(np.where(np.isnan(crossed).any(1, keepdims=True), np.nan, crossed))
+        return means[~np.isnan(means).any(1)]
+
+    def check_keys(self, keys: Sequence[str]) -> None:
+        known = [*dict.fromkeys([*self.keys, *self.runs[0].varied]), *OF_SUBJECTS]
+        for key in keys:
+            if key not in known:
+                raise InputError(
+                    f"--by {key} names no key that differs between these runs."
+                    f"{suggestion(key, known)} Choose from: {listing(known, 30)}."
+                )
+
+    def regrouped(self, by: Sequence[str]) -> "Sweep":
+        """With a setting for each combination of those keys, and the mean over the others."""
+        if not (keys := [key for key in by if key not in OF_SUBJECTS]):
+            return self
+        finer = replace(self, keys=list(dict.fromkeys([*keys, *self.keys])))
+        return replace(self, keys=keys, finer=finer)
+
+    def split(self, keys: Sequence[str]) -> dict[str, "Sweep"]:
+        """The runs of each combination of `keys`, as sweeps over the other keys."""
+        groups = defaultdict(list)
+        for run in self.runs:
+            groups[", ".join(f"{key}={run.value(key)}" for key in keys)].append(run)
+        others = [key for key in self.keys if key not in keys]
+        return {name: Sweep(self.root, runs, others) for name, runs in groups.items()}
+
+    @property
+    def confounded(self) -> list[str]:
+        """Keys that differ only together with the `keys`, and not because a choice sets them."""
+        if set(self.keys) & {*_PRESETS, "search"}:
+            return []
+        explained = {*self.keys, *_FOLLOWS, "seed"}
+        return [key for key in self.runs[0].varied if not {key, key.partition(".")[0]} & explained]
+
+    @cached_property
+    def validation(self) -> list[tuple[str, float, float, int]]:
+        """The settings that a sweeper scored, best first, if they have the same subjects.
+
+        Each has its mean validation and test accuracy, and the number of those subjects.
+        """
+        scores: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
+        for (subject, setting), runs in self.cells.items():
+            pairs = [(run.record.validation_accuracy, run.record.accuracy) for run in runs]
+            if known := [pair for pair in pairs if pair[0] is not None]:
+                scores[setting][subject] = 100 * np.array(known).mean(0)
+        subjects = max(map(set, scores.values()), key=len, default=set())
+        rows = []
+        for setting, by_subject in scores.items():
+            if set(by_subject) == subjects:
+                validation, accuracy = np.mean(list(by_subject.values()), 0).tolist()
+                rows.append((self.settings[setting], validation, accuracy, len(subjects)))
+        return sorted(rows, key=lambda row: -row[1])
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a sweeper picked the settings, so that they form no grid."""
+        sizes = (len(set(column)) for column in zip(*self.values, strict=True))
+        return bool(self.validation) and math.prod(sizes) > len(self.values)
+
+    @property
+    def grid_keys(self) -> list[str]:
+        """The keys whose effects can be told apart."""
+        return [] if self.is_sampled else self.keys
+
+    @property
+    def choice(self) -> str:
+        """What the training trials choose, and whether its score can be reported."""
+        if not (rows := self.validation):
+            return ""
+        text = "Validation chooses {}, at {:.1f}%. Its accuracy is {:.1f}%".format(*rows[0])
+        scored = {(run.dataset, run.subject) for run in self.results}
+        # One subject's test trials may be another's training trials.
+        overlap = any(
+            len(run.fold_accuracies) > 1
+            or any((run.dataset, s) in scored for s in run.train_subjects if s != run.subject)
+            for run in self.results
+        )
+        if overlap:
+            return (
+                f"{text}, which is optimistic, since the scored trials took part in the choice. "
+                "For a score to report, use a search."
+            )
+        return f"{text}, on test trials that took no part in the choice."
+
+
+def subjects_files(run: StoredResults) -> frozenset[str]:
+    """The hashes of a run's files, unless other people's are among them."""
+    return frozenset(() if run.protocol == "loso" or run.transfer else run.inputs.values())
 
 
 def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -57,476 +366,132 @@ def _as_text(config: Config) -> dict[str, str]:
     return {key: _shown(key, value) for key, value in _flat(config)}
 
 
-def _defaults(config: Config, catalog: Catalog) -> dict[str, str]:
-    """The options that a run gets from its choices alone."""
-    found = dict(catalog.feature_sections)
-    for group in PARTS:
-        name = (config.get(group) or {}).get("name")
+def _defaults(choices: tuple[Any, ...], catalog: Catalog) -> dict[str, str]:
+    """The options that a run gets from its choice in each of the PARTS alone."""
+    options = dict(catalog.feature_sections)
+    for group, name in zip(PARTS, choices, strict=True):
         chosen = catalog.node(group, name) if name in catalog.paths(group) else {}
-        found[group] = catalog.options(group) | chosen
-    found["model"] = merged(catalog.node("model", "custom"), found["model"])
-    return {key: value for key, value in _as_text(found).items() if "." in key}
+        options[group] = catalog.options(group) | chosen
+    options["model"] = merged(catalog.node("model", "custom"), options["model"])
+    return {key: value for key, value in _as_text(options).items() if "." in key}
 
 
-def _as_stored_today(config: Config, catalog: Catalog) -> Config:
-    """A key that an earlier release lacked gets its default, which does what that release did."""
-    is_first, name = "model" not in config, (config.get("dataset") or {}).get("name")
+def _choice(config: Config, group: str) -> Any:
+    return (config.get(group) or {}).get("name")
+
+
+def _settings(run: AnyRun, catalog: Catalog) -> dict[str, str]:
+    """A key that its config lacks gets the default, which does what was done without the key."""
+    config, name = run.record.config, _choice(run.record.config, "dataset")
     of_data = catalog.node("dataset", name) if name in catalog.paths("dataset") else {}
     defaults = merged(catalog.base, {"dataset": of_data})
-    config = merged(config, merged(defaults, config))
+    settings = _as_text(merged(config, merged(defaults, config)))
     # A protocol that gave way to cv ran with cv's defaults, and stored none of them.
-    protocol = config.get("protocol") or {}
-    if protocol.get("name") == "cv" and not protocol.get("trials"):
-        config["protocol"] = protocol | {"trials": catalog.node("protocol", "cv")["trials"]}
-    # The first release stored the options of every choice, with its own defaults for them.
-    for group in PARTS if is_first else ():
-        node = config.get(group)
-        if isinstance(node, dict) and node.get("name") in catalog.paths(group):
-            chosen = catalog.node(group, node["name"])
-            foreign = set(catalog.options(group)) - set(chosen) if chosen["_target_"] else set()
-            config[group] = {key: None if key in foreign else v for key, v in node.items()}
-    return config
+    if not settings.get("protocol.trials"):
+        settings["protocol.trials"] = catalog.node("protocol", "cv")["trials"]
+    return settings
 
 
-def varied_keys(runs: Sequence[StoredRun]) -> list[dict[str, str]]:
-    """Each run's values of the keys that differ. An option that follows its choice does not."""
-    catalog, stored = Catalog(), [run.record["config"] for run in runs]
-    # The first release had no other model.
-    configs = [{"model": "pipeline"} | _as_text(_as_stored_today(c, catalog)) for c in stored]
-    defaults = [_defaults(config, catalog) for config in stored]
+def _fill_varied(runs: Sequence[AnyRun]) -> None:
+    """An option that only follows its choice does not count as varied."""
+    catalog = Catalog()
+    settings = [_settings(run, catalog) for run in runs]
+    choices = [tuple(_choice(run.record.config, group) for group in PARTS) for run in runs]
+    defaults = {chosen: _defaults(chosen, catalog) for chosen in set(choices)}
+    # One release stores a default where another leaves the option unset.
+    releases = [run.results and run.results.versions.get("bcinet") for run in runs]
     # A job that failed early had not yet chosen its protocol.
-    chosen = {run.record["dataset"]: run.record["protocol"] for run in runs if not run.error}
-    for config, run in zip(configs, runs, strict=True):
-        if config.get("protocol") == "auto":
-            config["protocol"] = chosen.get(run.record["dataset"], "auto")
+    protocols = {run.record.dataset: run.results.protocol for run in runs if run.results}
+    for setting, run in zip(settings, runs, strict=True):
+        if setting.get("protocol") == "auto":
+            setting["protocol"] = protocols.get(run.record.dataset, "auto")
 
     def differs(key: str) -> bool:
-        departures, by_choice = set(), defaultdict(set)
-        for config, default, whole in zip(configs, defaults, stored, strict=True):
-            value = config.get(key, "")
-            departures.add("" if value == default.get(key) else value)
-            by_choice[config.get(key.partition(".")[0]), "model" in whole].add(value)
-        return len(departures) > 1 or any(len(found) > 1 for found in by_choice.values())
+        departures, by_choice, group = set(), defaultdict(set), key.partition(".")[0]
+        for setting, chosen, release in zip(settings, choices, releases, strict=True):
+            value = setting.get(key, "")
+            departures.add("" if value == defaults[chosen].get(key) else value)
+            by_choice[setting.get(group), release].add(value)
+        return len(departures) > 1 or any(len(texts) > 1 for texts in by_choice.values())
 
-    keys = dict.fromkeys(key for config in configs for key in config if key not in _NOT_SETTINGS)
+    keys = dict.fromkeys(key for setting in settings for key in setting if key not in _NOT_SETTINGS)
     varied = list(filter(differs, keys))
-    return [{key: config.get(key, "") for key in varied} for config in configs]
+    for run, setting in zip(runs, settings, strict=True):
+        run.varied = {key: setting.get(key, "") for key in varied}
 
 
-# Paths follow from the subject, and a protocol from the data set: neither is then a setting.
-_FOLLOWS = {"dataset": ("dataset", "subject"), "protocol": ("dataset",)}
-# What a key that is not set stands for, where that is not its part's default.
-_UNSET = {"experiment": "none", "protocol.train_trials": "all"}
-_MOST_WARNINGS, _MOST_NOTES = 6, 20
-_PRESETS = ("experiment", "model")
-_SCORES = (
-    "accuracy",
-    "kappa",
-    "roc_auc",
-    "false_positive_rate",
-    "chance",
-    "n_test",
-    "simulated",
-    "adapted",
-)
-# These come last, so that the first release's columns keep their places.
-_LATER = ("validation_accuracy", "ssa_removed", "permutation_p")
-_OF_COMMANDS = ("hits", "wrong", "false_per_minute", "median_delay")
-# `--by` takes these too, though they are no settings.
-OF_SUBJECTS = ("dataset", "subject")
-
-
-def _named(key: str, values: Mapping[str, str]) -> str:
-    return values[key] or _UNSET.get(key, "default")
-
-
-def mean_of_known(values: np.ndarray) -> np.ndarray:
-    """Along the last axis, and NaN where all are."""
-    counts = (~np.isnan(values)).sum(-1)
-    return np.nansum(values, axis=-1) / np.where(counts, counts, np.nan)
-
-
-@dataclass
-class Sweep:
-    """`varied` holds each run's values of the keys that differ between runs.
-
-    `accuracy` (subjects, settings) is in percent: the mean over the seeds that a subject's settings
-    share, or NaN without a result. Each setting is a row of `values`, which has one for each of the
-    `keys`. `places` has each run's subject and setting.
-    """
-
-    root: Path
-    runs: list[StoredRun]
-    varied: list[dict[str, str]]
-    subjects: list[str]
-    keys: list[str]
-    values: list[tuple[str, ...]]
-    places: list[tuple[int, int]]
-    accuracy: np.ndarray
-    plans: Sequence[SweepPlan] = ()
-
-    @cached_property
-    def cells(self) -> dict[tuple[int, int], list[StoredRun]]:
-        return _by_place(self.runs, self.places)
-
-    @cached_property
-    def scored(self) -> list[int]:
-        """The settings that have any result."""
-        return np.flatnonzero(~np.isnan(self.accuracy).all(0)).tolist()
-
-    def compared_runs(self, setting: int) -> list[StoredRun]:
-        """A setting's runs in the `complete` subjects, or where there are none, in all."""
-        rows = np.flatnonzero(self.is_complete).tolist() or range(len(self.subjects))
-        return [run for row in rows for run in self.cells.get((row, setting), ())]
-
-    def classes(self, setting: int) -> tuple[str, ...]:
-        runs = self.compared_runs(setting)
-        return tuple(sorted({name for run in runs for name in run.record["classes"]}))
-
-    def chances(self, setting: int) -> list[float]:
-        """In percent, for each number of classes that the setting's subjects have."""
-        levels = defaultdict(list)
-        for record in (run.record for run in self.compared_runs(setting)):
-            levels[len(record["classes"])].append(100 * record["chance"])
-        return sorted(float(np.mean(own)) for own in levels.values())
-
-    @cached_property
-    def settings(self) -> list[str]:
-        pairs = (zip(self.keys, values, strict=True) for values in self.values)
-        return [", ".join(f"{key}={value}" for key, value in own) or "accuracy" for own in pairs]
-
-    def levels(self, key: str) -> list[str]:
-        """A key's values that have any result, in the order of the jobs."""
-        scored, column = ~np.isnan(self.accuracy).all(0), self.keys.index(key)
-        found = {own[column] for own, any_ in zip(self.values, scored, strict=True) if any_}
-        return [level for level in dict.fromkeys(v[column] for v in self.values) if level in found]
-
-    def crossed(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
-        """(subjects, cells, combinations of the other keys), for `cells` of values of `keys`."""
-        columns, rows = [self.keys.index(key) for key in keys], {c: n for n, c in enumerate(cells)}
-        others: dict[tuple[str, ...], int] = {}
-        places = []
-        for setting, levels in enumerate(self.values):
-            if (row := rows.get(tuple(levels[column] for column in columns))) is not None:
-                rest = tuple(value for n, value in enumerate(levels) if n not in columns)
-                places.append((setting, row, others.setdefault(rest, len(others))))
-        found = np.full((len(self.subjects), len(cells), len(others)), np.nan)
-        settings, *place = np.array(places, int).reshape(-1, 3).T
-        found[:, *place] = self.accuracy[:, settings]
-        found[self.is_repeat] = np.nan
-        return found
-
-    def means(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
-        """(subjects, cells), over those combinations of the other keys that have every cell."""
-        crossed = self.crossed(keys, cells)
-        return mean_of_known(np.where(np.isnan(crossed).any(1, keepdims=True), np.nan, crossed))
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether a sweeper picked the settings, so that they form no grid."""
-        sizes = (len(set(column)) for column in zip(*self.values, strict=True))
-        return bool(self.validation) and math.prod(sizes) > len(self.values)
-
-    def check_keys(self, keys: Sequence[str]) -> None:
-        known = [*dict.fromkeys([*self.keys, *self.varied[0]]), *OF_SUBJECTS]
-        for key in (key for key in keys if key not in known):
-            raise InputError(
-                f"--by {key} names no key that differs between these runs."
-                f"{suggestion(key, known)} Choose from: {listing(known, 30)}."
-            )
-
-    def regrouped(self, keys: Sequence[str]) -> "Sweep":
-        """With a setting for each combination of `keys`, and the mean over the other keys."""
-        fine = _tabulated(
-            self.root, self.runs, self.varied, list(dict.fromkeys([*keys, *self.keys]))
-        )
-        cells = list(dict.fromkeys(values[: len(keys)] for values in fine.values))
-        crossed = fine.crossed(keys, cells)
-        missing = np.isnan(crossed)
-        # A subject's cells are averaged over the same settings, wherever they have any in common.
-        unshared = (missing & ~missing.all(2, keepdims=True)).any(1, keepdims=True)
-        accuracy = mean_of_known(
-            np.where(unshared & ~unshared.all(2, keepdims=True), np.nan, crossed)
-        )
-        places = [(a, cells.index(fine.values[b][: len(keys)])) for a, b in fine.places]
-        return replace(fine, keys=list(keys), values=cells, places=places, accuracy=accuracy)
-
-    def split(self, keys: Sequence[str]) -> dict[str, "Sweep"]:
-        """The runs of each combination of `keys`, as sweeps over the other keys."""
-        groups = defaultdict(list)
-        for number, (run, own) in enumerate(zip(self.runs, self.varied, strict=True)):
-            values = (run.record[k] if k in OF_SUBJECTS else _named(k, own) for k in keys)
-            groups[", ".join(map("{}={}".format, keys, values))].append(number)
-        others = [key for key in self.keys if key not in keys]
-        return {
-            name: _tabulated(
-                self.root, [self.runs[n] for n in own], [self.varied[n] for n in own], others
-            )
-            for name, own in groups.items()
-        }
-
-    @property
-    def failed(self) -> list[StoredRun]:
-        """A run that lacks a file is among these, and among the `finished` too."""
-        return [run for run in self.runs if run.trouble]
-
-    @property
-    def finished(self) -> list[StoredRun]:
-        return [run for run in self.runs if not run.error]
-
-    @cached_property
-    def results(self) -> list[StoredResults]:
-        return [StoredResults.model_validate(run.record) for run in self.finished]
-
-    @property
-    def values_of_results(self) -> list[tuple[str, ...]]:
-        places = zip(self.runs, self.places, strict=True)
-        return [self.values[setting] for run, (_, setting) in places if not run.error]
-
-    @property
-    def has_several_seeds(self) -> bool:
-        return any(len({run.seed for run in runs}) > 1 for runs in self.cells.values())
-
-    @property
-    def complete(self) -> np.ndarray:
-        """The subjects that have every setting which has any result: only these compare fairly."""
-        return self.accuracy[self.is_complete]
-
-    @cached_property
-    def is_complete(self) -> np.ndarray:
-        scored = ~np.isnan(self.accuracy)
-        return scored[:, scored.any(0)].all(1) & scored.any(1) & ~self.is_repeat
-
-    @cached_property
-    def is_repeat(self) -> np.ndarray:
-        """Whether a subject has the very files and scores of an earlier one."""
-        files: dict[int, set[str]] = defaultdict(set)
-        for (subject, _), runs in self.cells.items():
-            for record in (run.record for run in runs):
-                if record["protocol"] != "loso" and not record.get("transfer"):
-                    files[subject].update(record["inputs"].values())
-        firsts: dict[tuple[frozenset[str], bytes], int] = {}
-        found = np.zeros(len(self.subjects), bool)
-        for subject in sorted(subject for subject in files if files[subject]):
-            identity = frozenset(files[subject]), self.accuracy[subject].tobytes()
-            found[subject] = firsts.setdefault(identity, subject) != subject
-        return found
-
-    @property
-    def warnings(self) -> list[str]:
-        readers = defaultdict(set)
-        for record in (run.record for run in self.finished):
-            if record["inputs"] and record["protocol"] != "loso" and not record.get("transfer"):
-                readers[frozenset(record["inputs"].values())].add(record["subject"])
-        text = "Several subjects read the same files, so they are no independent evidence."
-        text += " Those with the same scores count once." * bool(self.is_repeat.any())
-        return [text] * any(len(subjects) > 1 for subjects in readers.values())
-
-    @property
-    def confounded(self) -> list[str]:
-        """Keys that differ only together with the `keys`, and not because a choice sets them."""
-        if set(self.keys) & {*_PRESETS, "search"}:
-            return []
-        explained = {*self.keys, *_FOLLOWS, "seed"}
-        return [key for key in self.varied[0] if not {key, key.partition(".")[0]} & explained]
-
-    @cached_property
-    def validation(self) -> list[tuple[str, float, float, int]]:
-        """The settings that a sweeper scored, best first, if they have the same subjects.
-
-        Each has its mean validation and test accuracy, and the number of those subjects.
-        """
-        scores: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
-        for (subject, setting), runs in self.cells.items():
-            records = [r.record for r in runs if r.record.get("validation_accuracy") is not None]
-            if pairs := [[r["validation_accuracy"], r["accuracy"]] for r in records]:
-                scores[setting][subject] = 100 * np.mean(pairs, axis=0)
-        subjects = max(map(set, scores.values()), key=len, default=set())
-        means = {
-            n: np.mean(list(own.values()), 0) for n, own in scores.items() if set(own) == subjects
-        }
-        rows = [
-            (self.settings[n], float(a), float(b), len(subjects)) for n, (a, b) in means.items()
-        ]
-        return sorted(rows, key=lambda row: -row[1])
-
-    @property
-    def choice(self) -> str:
-        """What the training trials choose, and whether its score can be reported."""
-        if not (rows := self.validation):
-            return ""
-        text = "Validation chooses {}, at {:.1f}%. Its accuracy is {:.1f}%".format(*rows[0])
-        records = [run.record for run in self.finished]
-        scored = {(r["dataset"], r["subject"]) for r in records}
-        # One subject's test trials may be another's training trials.
-        overlap = any(
-            len(r["fold_accuracies"]) > 1
-            or any((r["dataset"], s) in scored for s in r["train_subjects"] if s != r["subject"])
-            for r in records
-        )
-        if overlap:
-            return (
-                f"{text}, which is optimistic, since the scored trials took part in the choice. "
-                "For a score to report, use a search."
-            )
-        return f"{text}, on test trials that took no part in the choice."
-
-    @property
-    def remarks(self) -> list[str]:
-        """Why settings may score alike."""
-        records = [run.record for run in self.finished]
-        unused = Counter(key for record in records for key in record.get("unused_keys", ()))
-        found = [
-            f"{key} had no effect in {count} of {counted(len(records), 'run')}."
-            for key, count in unused.items()
-        ]
-        removed = [r["ssa_removed"] for r in records if r.get("ssa_removed") is not None]
-        if idle := removed.count(0):
-            found.append(f"SSA removed nothing in {idle} of {counted(len(removed), 'run')}.")
-        if len({self.classes(setting) for setting in self.scored}) > 1:
-            found.append(
-                "The settings differ in their classes, so their accuracies do not compare. Read "
-                "each against its own chance, or compare kappa in summary.csv."
-            )
-        if any(self.chances(setting)[1:] for setting in self.scored):
-            found.append(
-                "The subjects differ in their number of classes, so a mean over them has no one "
-                "chance. --by dataset gives the effects within each data set."
-            )
-        if any(len({run.seed for run in runs}) < len(runs) for runs in self.cells.values()):
-            found.append("Where runs repeat a subject, setting and seed, the latest counts.")
-        if self.keys and self.confounded:
-            found.append(
-                f"These runs also differ in {listing(self.confounded)}, whose effects cannot be "
-                f"told from those of {listing(self.keys)}."
-            )
-        return found + self._warnings_of_jobs()
-
-    @property
-    def notes(self) -> list[str]:
-        """What the sweep and its jobs printed, the commonest first."""
-        runs = self.finished
-        counts = Counter(text for run in runs for text in run.record.get("notes", ()))
-        found = [text for plan in self.plans for text in plan.notes if text not in counts]
-        found += [
-            f"In {count} of {counted(len(runs), 'run')}: {text}"
-            for text, count in counts.most_common()
-        ]
-        if more := len(found[_MOST_NOTES:]):
-            found[_MOST_NOTES:] = [f"The jobs' own files hold {counted(more, 'more note')}."]
-        return found
-
-    def _warnings_of_jobs(self) -> list[str]:
-        """An example of each kind, since the figures in a warning differ from job to job."""
-        kinds = defaultdict(list)
-        for run in self.finished:
-            for text in run.record.get("warnings", ()):
-                kinds[re.sub(r"[-\d.]", "", text)].append((run.folder, text))
-        found = []
-        for own in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
-            folder, text = own[0]
-            found.append(
-                f"In {len(own)} of {counted(len(self.finished), 'run')}, as in the one in "
-                f"{folder.relative_to(self.root).as_posix()}/: {text}"
-            )
-        if more := len(kinds) - len(found):
-            found.append(f"The jobs' own methods.md give {counted(more, 'more kind')} of warning.")
-        return found
-
-    def write_summary(self, path: Path) -> None:
-        keys = list(self.varied[0])
-        rows = []
-        is_self_paced = any("commands" in run.record for run in self.runs)
-        of_commands = _OF_COMMANDS if is_self_paced else ()
-        for run, own in zip(self.runs, self.varied, strict=True):
-            record = run.record
-            low, high = record.get("accuracy_interval", (None, None))
-            facts = [
-                record["dataset"],
-                record["subject"],
-                *own.values(),
-                "failed" if run.trouble else "ok",
-            ]
-            optimistic = (record.get("search") or {}).get("optimistic_accuracy")
-            scores = [*(record.get(name) for name in _SCORES), low, high, optimistic]
-            later = [record.get(name) for name in _LATER]
-            later.append(record.get("itr", {}).get("bits_per_minute"))
-            later += [record.get("commands", {}).get(name) for name in of_commands]
-            folder = run.folder.relative_to(self.root).as_posix()
-            rows.append([FORMAT, *facts, *scores, folder, run.trouble, *later])
-        extras = ["accuracy_low", "accuracy_high", "optimistic_accuracy", "folder", "error"]
-        later_names = [*_LATER, "bits_per_minute", *of_commands]
-        write_csv(
-            path,
-            ["format", "dataset", "subject", *keys, "status", *_SCORES, *extras, *later_names],
-            rows,
-        )
-
-
-def _telling_keys(varied: Sequence[dict[str, str]], runs: Sequence[StoredRun]) -> list[str]:
+def _telling_keys(runs: Sequence[AnyRun]) -> list[str]:
     """The fewest keys that tell settings apart: a preset stands for all that it sets."""
-    keys: list[str] = []
     # A sweeper that optimises changes many keys at once, and none stands for the others.
-    is_sampled = any(run.record.get("validation_accuracy") is not None for run in runs)
+    is_sampled = any(run.results and run.results.validation_accuracy is not None for run in runs)
+
+    def kinds(keys: Sequence[str]) -> int:
+        return len({tuple(map(run.value, keys)) for run in runs})
+
+    telling: list[str] = []
     for key in sorted(
-        varied[0], key=lambda key: (key != "experiment", key != "model", key.count("."))
+        runs[0].varied, key=lambda k: (k != "experiment", k != "model", k.count("."))
     ):
-        causes = _FOLLOWS.get(key.partition(".")[0], ())
-        known = [
-            (
-                *(run.record[cause] for cause in causes),
-                *(own[k] for k in keys if not is_sampled or k in _PRESETS),
-            )
-            for own, run in zip(varied, runs, strict=True)
-        ]
-        split = set(zip(known, (own[key] for own in varied), strict=True))
-        if key != "seed" and len(split) > len(set(known)):
-            keys.append(key)
-    return keys
+        known = [*_FOLLOWS.get(key.partition(".")[0], ())]
+        known += [earlier for earlier in telling if not is_sampled or earlier in _PRESETS]
+        if key != "seed" and kinds([*known, key]) > kinds(known):
+            telling.append(key)
+    return telling
 
 
-def _by_place(
-    runs: Sequence[StoredRun], places: Sequence[tuple[int, int]]
-) -> dict[tuple[int, int], list[StoredRun]]:
-    """The runs that have a score."""
-    cells = defaultdict(list)
-    for run, place in zip(runs, places, strict=True):
-        if not run.error:
-            cells[place].append(run)
-    return dict(cells)
+def _read_runs(root: Path, earlier: Mapping[Path, int] | None) -> list[AnyRun]:
+    stamps = filenames.stamps(root)
+    folders = {folder for folder in stamps if stamps[folder] != (earlier or {}).get(folder)}
+    if left := len(stamps) - len(folders):
+        note(f"Left out of the summary: {left} earlier runs in {root}. bcinet-report takes in all.")
+    if earlier is None:
+        # Runs that have lost their results.
+        others = (path.parent for path in root.rglob(filenames.DIAGNOSTICS))
+        folders.update(folder for folder in others if (folder / filenames.PREDICTIONS).is_file())
+    runs: list[AnyRun] = []
+    damaged = []
+    for folder in sorted(folders, key=lambda folder: natural_order(str(folder))):
+        if any(part.startswith(".") for part in folder.relative_to(root).parts):
+            continue
+        # A failure hides any older results in its folder, since they answer another question.
+        kind = Failure if (folder / Failure.FILE).is_file() else StoredResults
+        try:
+            runs.append(StoredRun(folder, kind.read(folder), stamps[folder]))
+        except InputError as error:
+            is_a_run = any((folder / name).is_file() for name in _SIGNS_OF_A_RUN)
+            if earlier is None and is_a_run and isinstance(error, DamagedFileError):
+                damaged.append(error)
+            else:
+                note(f"{error} It is left out.")
+    if damaged:
+        more = f" {counted(len(damaged) - 1, 'more run')} under {root} cannot be read either."
+        raise InputError(f"{damaged[0]}{more if damaged[1:] else ''}")
+    return runs
 
 
-def _by_seed(runs: Sequence[StoredRun]) -> dict[str, float]:
-    """Of runs with one seed, which may have read other files, the latest counts."""
-    ordered = sorted(runs, key=lambda run: stamp(run.folder))
-    return {run.seed: 100 * run.record["accuracy"] for run in ordered}
-
-
-def _tabulated(
-    root: Path, runs: list[StoredRun], varied: list[dict[str, str]], keys: list[str]
-) -> Sweep:
-    several_sets = len({run.record["dataset"] for run in runs}) > 1
-    who = [f"{run.record['dataset']} " * several_sets + str(run.record["subject"]) for run in runs]
-    what = [tuple(_named(key, own) for key in keys) for own in varied]
-    subjects, values = sorted(set(who), key=natural_order), list(dict.fromkeys(what))
-    rows, columns = ({name: n for n, name in enumerate(names)} for names in (subjects, values))
-    places = [(rows[a], columns[b]) for a, b in zip(who, what, strict=True)]
-    scores = {place: _by_seed(own) for place, own in _by_place(runs, places).items()}
-    shared: dict[int, set[str]] = {}
-    for (subject, _), by_seed in scores.items():
-        shared[subject] = shared.get(subject, set(by_seed)) & set(by_seed)
-    accuracy = np.full((len(subjects), len(values)), np.nan)
-    for place, by_seed in scores.items():
-        accuracy[place] = np.mean([by_seed[seed] for seed in sorted(shared[place[0]] or by_seed)])
-    return Sweep(root, runs, varied, subjects, keys, values, places, accuracy)
+def _read_plans(root: Path, runs: Sequence[AnyRun]) -> Iterator[PlannedSweep]:
+    """Those of the sweeps that the runs lie in."""
+    above = dict.fromkeys(path for run in runs for path in run.folder.relative_to(root).parents)
+    for folder in (root / path for path in above if (root / path / Plan.FILE).is_file()):
+        try:
+            plan = Plan.read(folder)
+        except DamagedFileError as error:
+            note(f"{error} Without it, nothing tells whether the sweep has finished.")
+            continue
+        earlier = {folder / name: stamp for name, stamp in plan.earlier.items()}
+        inside = (run for run in runs if run.folder.is_relative_to(folder))
+        yield PlannedSweep(folder, plan, [r for r in inside if r.stamp != earlier.get(r.folder)])
 
 
 def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
-    runs = find_runs(root, earlier)
-    if not runs:
+    """The runs under `root`, less any that still has its `earlier` stamp.
+
+    A damaged run is refused, since a summary without it would mislead. Only the summary that ends
+    a sweep, which gives `earlier`, goes on without it.
+    """
+    if not (runs := _read_runs(root, earlier)):
         raise InputError(
             f"There is no run under {root}. Name a folder that bcinet-train wrote into."
         )
-    varied = varied_keys(runs)
-    sweep = _tabulated(root, runs, varied, _telling_keys(varied, runs))
-    return replace(sweep, plans=find_plans(root, runs))
+    _fill_varied(runs)
+    return Sweep(root, runs, _telling_keys(runs), list(_read_plans(root, runs)))

@@ -1,0 +1,291 @@
+"""The figures and tables of what each swept key does, alone and with another."""
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import groupby, product
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bcinet.errors import counted, in_words
+from bcinet.report import plots
+from bcinet.report.page import Figures, Picture, Section, Significant, Table
+from bcinet.report.plots import COLOURS, COLUMN, wrapped
+from bcinet.report.search import edges
+from bcinet.report.sweep import findings, statistics
+from bcinet.report.sweep.statistics import MOST_SUBJECTS, Effect, Paired
+from bcinet.report.sweep.table import Sweep
+from bcinet.report.wording import p_text, signed
+
+_MOST_TICKS = 8
+# Values that span more than this factor get a logarithmic axis.
+_WIDE_RANGE = 20
+_MOST_DRAWN_OF_A_KEY = 10
+_MOST_CURVES = 6
+_BANDS = (
+    "A band is the 95% interval over subjects, with each subject's own level taken out, so it "
+    "shows how sure the shape is."
+)
+_STORED = ("key", "value", "baseline", "difference", "low", "high", "p", "p_holm")
+_SHOWN = ("subjects", "points", "95% interval")
+
+
+def interval(test: Paired) -> Figures | None:
+    """As one cell, so that no block of a LaTeX table ends within it."""
+    return None if np.isnan(test.low) else Figures(f"{signed(test.low)} to {signed(test.high)}")
+
+
+def _shown(test: Paired) -> list[Any]:
+    return [test.subjects, Figures(signed(test.mean)), interval(test)]
+
+
+def _stored(effect: Effect) -> list[Any]:
+    test = effect.test
+    return [*effect[:3], test.mean, test.low, test.high, test.p, effect.p_holm]
+
+
+def _name(effect: Effect) -> str:
+    return f"{effect.key}: {effect.value} vs {effect.baseline}"
+
+
+def effects_table(effects: Sequence[Effect]) -> Table:
+    """With all that a terminal shows."""
+    rows = [
+        [_name(effect), *_shown(effect.test), effect.test.effect_size, Significant(effect.p_holm)]
+        for effect in effects
+    ]
+    caption = (
+        "Each value minus the key's first, averaged over the other keys and paired over subjects. "
+        f"The p of each t-test has Holm's correction for {counted(len(effects), 'test')}, and the "
+        "intervals have none. d is Cohen's: the mean difference over its deviation."
+    )
+    columns, stored = ["effect", *_SHOWN, "d", "p, Holm"], (_STORED, list(map(_stored, effects)))
+    return Table(
+        "main_effects", "Main effects", columns, rows, caption, 2, stored=stored, narrow=True
+    )
+
+
+def _sizes_table(effects: Sequence[Effect]) -> Table:
+    rows, stored = [], []
+    for effect in effects:
+        test, needed = effect.test, effect.needed
+        stored.append([*effect[:3], test.effect_size, test.subjects, test.higher, needed])
+        shown = needed or (None if np.isnan(test.p) else Figures(f"over {MOST_SUBJECTS:,}"))
+        higher = Figures(f"{test.higher} of {test.subjects}")
+        rows.append([_name(effect), test.effect_size, higher, shown])
+    caption = (
+        "The subjects with whom an effect of the size that was seen would pass the corrected test "
+        "four times in five. A size from few subjects is itself unsure, so this is a rough guide."
+    )
+    columns = ["effect", "d", "subjects who score higher", "subjects needed"]
+    names = (*_STORED[:3], "effect_size", "subjects", "higher", "subjects_needed")
+    title = "How many subjects it would take"
+    return Table(
+        "effect_sizes", title, columns, rows, caption, 2, stored=(names, stored), narrow=True
+    )
+
+
+def _means_table(sweep: Sweep, keys: Sequence[str]) -> Table:
+    rows = []
+    for key in keys:
+        levels = sweep.levels(key)
+        if len(means := sweep.means([key], [(level,) for level in levels])):
+            pairs = zip(levels, means.mean(0).tolist(), strict=True)
+            rows += [[key, *pair, len(means)] for pair in pairs]
+    caption = "Over the subjects, and the settings of the other keys, that have every value."
+    columns = ["key", "value", "accuracy (%)", "subjects"]
+    return Table("means", "Mean accuracy by key", columns, rows, caption, narrow=True)
+
+
+def _largest(effects: Sequence[Effect]) -> list[Effect]:
+    """Of a key with many values, those that differ most."""
+    kept = []
+    for _, of_key in groupby(effects, lambda effect: effect.key):
+        kept += sorted(of_key, key=lambda effect: -abs(effect.test.mean))[:_MOST_DRAWN_OF_A_KEY]
+    return [effect for effect in effects if effect in kept]
+
+
+@plots.drawing
+def _forest(effects: Sequence[Effect]) -> Figure:
+    """A row for each effect, under its key. Those that hold are filled."""
+    rows: list[Effect | str] = []
+    for key, of_key in groupby(effects, lambda effect: effect.key):
+        rows += [key, *of_key]
+    counts = {effect.test.subjects for effect in effects}
+    label = "{0.value} vs {0.baseline}" + (" (n = {0.test.subjects})" if len(counts) > 1 else "")
+    labels = [row if isinstance(row, str) else label.format(row) for row in rows]
+    figure, axes, places = plots.rows_plot(labels, 1.25, right=0.62)
+    axes.axvline(0, color="black", linewidth=0.7)
+    reach, beside = 1.0, axes.get_yaxis_transform()
+    for row, place, tick in zip(rows, places, axes.get_yticklabels(), strict=True):
+        if isinstance(row, str):
+            tick.set(color=COLOURS[0], style="italic")
+            continue
+        test = row.test
+        axes.hlines(place, test.low, test.high, linewidth=1.5)
+        face = COLOURS[0] if row.holds else "white"
+        axes.plot(test.mean, place, "o", color=COLOURS[0], markerfacecolor=face, markersize=5)
+        if not np.isnan(row.p_holm):
+            axes.text(1.03, place, p_text(row.p_holm), transform=beside, va="center")
+        reach = np.nanmax([reach, abs(test.mean), -test.low, test.high])
+    if any(not np.isnan(effect.p_holm) for effect in effects):
+        axes.text(1.03, places[0], "Holm's", transform=beside, va="center", style="italic")
+    subjects = f", in {counted(min(counts), 'subject')}" if len(counts) == 1 else ""
+    axes.set(xlim=(-1.1 * reach, 1.1 * reach), xlabel=f"difference (points){subjects}")
+    axes.tick_params("y", length=0)
+    axes.spines["left"].set_visible(False)
+    return figure
+
+
+def main_effects(sweep: Sweep, effects: Sequence[Effect]) -> Section:
+    answers = list(findings.of_keys(sweep, effects))
+    if not effects:
+        return Section("What each key does", [], answers=answers)
+    drawn = _largest(effects)
+    caption = "Bars are 95% intervals over subjects. A filled dot holds after Holm's correction."
+    if len(drawn) < len(effects):
+        caption += f" Of each key, only the {_MOST_DRAWN_OF_A_KEY} largest effects are drawn."
+    keys = list(dict.fromkeys(effect.key for effect in effects))
+    tables = [effects_table(effects), _means_table(sweep, keys)]
+    if any(effect.test.subjects > 1 for effect in effects):
+        tables.append(_sizes_table(effects))
+    text = ""
+    if np.isnan(sweep.accuracy).any():
+        text = "Some runs are missing, so each effect uses the pairs of runs that have both values."
+    forest = Picture("main_effects", "Forest plot", _forest(drawn), caption)
+    return Section("What each key does", [forest, *(t for t in tables if t.rows)], text, answers)
+
+
+def _numbers(levels: Sequence[str]) -> list[float] | None:
+    """Their values, if they are distinct and finite numbers."""
+    try:
+        numbers = list(map(float, levels))
+    except ValueError:
+        return None
+    are_plain = all(map(math.isfinite, numbers)) and len(set(numbers)) == len(numbers)
+    return numbers if are_plain else None
+
+
+def _ordered(key: str, levels: list[str]) -> list[str]:
+    """Numbers, windows and bands have an order of their own."""
+    try:
+        return sorted(levels, key=float)
+    except ValueError:
+        has_edges = key in ("window", "band") and all(map(edges, levels))
+        return sorted(levels, key=edges) if has_edges else levels
+
+
+@plots.drawing
+def _curves(key: str, levels: list[str], scores: np.ndarray, names: Sequence[str]) -> Figure:
+    """`scores` is (subjects, curves, levels). Levels that are no numbers lie evenly."""
+    numbers = _numbers(levels)
+    xs, key = numbers or list(range(len(levels))), wrapped(key, COLUMN - 0.7)
+    step = 1 if numbers else -(-len(levels) // 22)
+    labels, rotation, below = plots.ticks_below(levels[::step], COLUMN - 0.7)
+    below = plots.LINE if numbers else below
+    figure, axes = plots.plot(1.6, bottom=0.16 + below + plots.height(key), right=0.15)
+    means = scores.mean(0)
+    drawn = axes.plot(xs, means.T, marker="o" if len(xs) <= 20 else "")
+    if len(scores) > 1:
+        margins = statistics.within_subject_margins(scores.reshape(len(scores), -1))
+        for line, mean, margin in zip(drawn, means, margins.reshape(means.shape), strict=True):
+            style = {"color": line.get_color(), "alpha": 0.16, "linewidth": 0}
+            axes.fill_between(xs, mean - margin, mean + margin).set(**style)
+    if not numbers:
+        axes.set_xticks(xs[::step], labels, rotation=rotation)
+        axes.set_xlim(-0.5, len(levels) - 0.5)
+    else:
+        if is_wide := xs[0] > 0 and xs[-1] > _WIDE_RANGE * xs[0] and len(xs) <= _MOST_TICKS:
+            axes.set_xscale("log")
+            axes.minorticks_off()
+        places = np.log(xs) if is_wide else np.array(xs)
+        if np.diff(places).min() / np.ptp(places) * 2.4 > plots.width(*levels) + 0.03:
+            axes.set_xticks(xs, levels)
+        else:
+            axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel=key, ylabel=f"accuracy (%), {counted(len(scores), 'subject')}")
+    if names:
+        plots.add_legend(figure, drawn, names)
+    return figure
+
+
+def _against(
+    sweep: Sweep, key: str, other: str | None = None, lines: Sequence[str] = ()
+) -> plots.Drawing | None:
+    """The accuracy against `key`, with a curve for each of the `lines` of the `other` key."""
+    levels = _ordered(key, sweep.levels(key))
+    cells = list(product(lines, levels)) if other else [(level,) for level in levels]
+    scores = sweep.means([other, key] if other else [key], cells)
+    if len(levels) < 2 or not len(scores):
+        return None
+    names = [f"{other}={line}" for line in lines]
+    return _curves(key, levels, scores.reshape(len(scores), -1, len(levels)), names)
+
+
+def _file_name(*keys: str) -> str:
+    return re.sub(r"\W", "_", "_".join(keys))
+
+
+def interactions(sweep: Sweep) -> Section:
+    clearest, tested = statistics.interactions(sweep)
+    if not clearest:
+        text = (
+            f"No interaction stands out, in {counted(tested, 'pair')} of keys. That is no proof "
+            "that there is none: one takes more subjects to show than a main effect does."
+        )
+        return Section("Interactions", [], answers=[text] if tested else [])
+    pictures, rows, stored = [], [], []
+    for (key, other), values, _, test, p_holm in clearest:
+        levels = sweep.levels(other)
+        lines = levels if len(levels) <= _MOST_CURVES else values[1]
+        if drawing := _against(sweep, key, other, lines):
+            file = _file_name("interaction", key, other)
+            pictures.append(Picture(file, f"{key} by {other}", drawing, _BANDS))
+        named = key, *values[0][::-1], other, *values[1][::-1]
+        name = "{} ({} vs {}) by {} ({} vs {})".format(*named)
+        rows.append([name, *_shown(test), Significant(p_holm)])
+        stored.append([*named, test.mean, test.low, test.high, test.p, p_holm, test.subjects])
+    names = [*_STORED[:3], *(f"other_{name}" for name in _STORED[:3]), *_STORED[3:], "subjects"]
+    caption = (
+        "How much the first key's effect changes with the second key. Holm's correction covers "
+        f"all the contrasts of {counted(tested, 'pair')} of keys."
+    )
+    columns = ["interaction", *_SHOWN, "p, Holm"]
+    table = Table("interactions", "In numbers", columns, rows, caption, stored=(names, stored))
+    answers = list(map(findings.of_interaction, clearest))
+    return Section("Interactions worth a look", [*pictures, table], answers=answers)
+
+
+def curves(sweep: Sweep) -> Section:
+    caption = "The mean over the other keys." + (f" {_BANDS}" if sweep.subjects[1:] else "")
+    pictures = [
+        Picture(_file_name("curve", key), f"Accuracy against {key}", drawing, caption)
+        for key in sweep.grid_keys
+        if (key == "window" or _numbers(sweep.levels(key))) and (drawing := _against(sweep, key))
+    ]
+    return Section("Curves", pictures)
+
+
+def within(sweep: Sweep, keys: Sequence[str]) -> Table | None:
+    """The other keys' effects at each value of `keys`, corrected all together."""
+    groups, effects = [], []
+    for group, part in sweep.split(keys).items():
+        for effect in statistics.main_effects(part):
+            groups.append(group)
+            effects.append(effect)
+    if not effects:
+        return None
+    rows = list(zip(groups, statistics.corrected(effects), strict=True))
+    return Table(
+        "effects_within",
+        f"The other keys' effects at each {in_words(keys)}",
+        ["at", "effect", *_SHOWN, "p, Holm"],
+        [[group, _name(e), *_shown(e.test), Significant(e.p_holm)] for group, e in rows],
+        f"Holm's correction covers all {counted(len(rows), 'row')}.",
+        stored=(
+            ("group", *_STORED, "subjects"),
+            [[group, *_stored(effect), effect.test.subjects] for group, effect in rows],
+        ),
+    )

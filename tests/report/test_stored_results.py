@@ -1,0 +1,50 @@
+"""The typed results hold all of results.json, of whatever format."""
+
+import json
+import re
+from pathlib import Path
+
+from bcinet.storage import migrate
+from bcinet.storage.records import Failure, StoredResults
+from tests.conftest import ROOT
+
+FIRST, SECOND = (
+    json.loads((ROOT / f"tests/stored/format_{number}/results.json").read_text())
+    for number in (1, 2)
+)
+
+
+def read(record, kind=StoredResults):
+    Path(kind.FILE).write_text(json.dumps(record))
+    return kind.read(Path())
+
+
+def test_its_fields_are_those_that_the_docs_list():
+    text = (
+        (ROOT / "docs/outputs.md").read_text("utf-8").split("## results.json")[1].split("\n## ")[0]
+    )
+    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (.*?) \|", text, re.M)))
+    assert {field.alias or name for name, field in StoredResults.model_fields.items()} == {*listed}
+
+
+def test_a_file_is_written_again_as_it_was_with_any_later_fields():
+    later = {"taken": SECOND["taken"] | {"new": 1}, "subject": "no text \udcff", "new": [1]}
+    record = SECOND | {"format": migrate.current("results.json")} | later
+    results = read(record)
+    assert results.metadata == record["decoder"]
+    results.write(Path())
+    assert list(json.loads(Path("results.json").read_text()).items()) == list(record.items())
+
+
+def test_earlier_results_get_what_their_release_assumed():
+    results = read(FIRST)
+    assert (results.format, results.n_independent, results.device) == (3, 48, "cpu")
+    assert results.config["model"] == SECOND["config"]["model"]
+    assert results.config["optimizer"]["start"] is None
+    assert read(SECOND | {"n_independent": 20.5}).n_independent == 20.5
+    assert read(SECOND).config["dataset"]["_target_"] == "bcinet.datasets.files.Files"
+
+
+def test_a_failure_of_the_first_release_has_the_config_of_its_results():
+    record = {key: FIRST[key] for key in ("format", "dataset", "subject", "config")}
+    assert read(record | {"error": "why"}, Failure).config == read(FIRST).config
