@@ -103,7 +103,7 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
     from bcinet.transfer import priors
 
     path = parsed.folder or Path("outputs", f"live-{datetime.now():%Y-%m-%d-%H-%M-%S}")
-    if any(own.is_file() for own in (path, *path.parents)):
+    if any(place.is_file() for place in (path, *path.parents)):
         raise InputError(f"--folder {path} is a file, or lies in one. Name a folder.")
     if "${" in str(path.absolute()):
         raise InputError(f"Training cannot work in {path.absolute()}. Name a --folder without ${{.")
@@ -113,7 +113,7 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
     session = Session(folder, sources, bool(parsed.outlets), parsed.threshold)
     with server.listen(parsed.port) as listener, closing(session), progress.heard(session.note):
         port = listener.getsockname()[1]
-        own = server.Server(session, Requests(session, parsed.source, names), port)
+        place = server.Server(session, Requests(session, parsed.source, names), port)
         if parsed.decoder:
             session.load(parsed.decoder)
         elif earlier := folder.decoders():
@@ -130,7 +130,7 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
                 webbrowser.open(address)
 
         with suppress(KeyboardInterrupt):
-            asyncio.run(own.serve(listener, ready))
+            asyncio.run(place.serve(listener, ready))
 
 
 def main() -> None:

@@ -84,13 +84,13 @@ class Monitor:
         if self._recent.shape[1] < round(_JUDGED * self.facts.sfreq):
             return None
         with np.errstate(all="ignore"):
-            if found := units.level(self._recent[:, -round(self.facts.sfreq) :], self.facts.sfreq):
-                self.unit = self._likeliest_unit(found)
+            if level := units.level(self._recent[:, -round(self.facts.sfreq) :], self.facts.sfreq):
+                self.unit = self._likeliest_unit(level)
             return verdicts(self._recent * self.to_microvolts, self.facts.sfreq)
 
-    def _likeliest_unit(self, found: float) -> str:
+    def _likeliest_unit(self, level: float) -> str:
         def decades(unit: str) -> float:
-            return abs(math.log10(found * units.stated_conversion(unit, "uV") / _USUAL))
+            return abs(math.log10(level * units.stated_conversion(unit, "uV") / _USUAL))
 
         # Loose electrodes explain a factor of thousands, but not the million of volts.
         if self.facts.unit != units.UNKNOWN and decades(self.facts.unit) < 4.5:
@@ -169,12 +169,12 @@ class Connection:
         return {"anew": is_new, "length": round(SHOWN * monitor.rate), "rows": rows}
 
     def view(self) -> dict[str, Any]:
-        found = {"trouble": self.trouble, "speed": self.source.speed}
+        state = {"trouble": self.trouble, "speed": self.source.speed}
         if not self.monitor:
-            return found
+            return state
         verdicts = None if self.trouble else self.verdicts
         return (
-            found
+            state
             | self.monitor.facts._asdict()
             | {"verdicts": verdicts, "read_as": self.monitor.unit}
         )

@@ -19,8 +19,8 @@ from bcinet.storage.filenames import RESULTS
 FILE, KINDS = "ticks.json", ("electrodes", "runs")
 
 
-def _are_ticks(found: Any) -> bool:
-    return isinstance(found, dict) and all(isinstance(own, bool) for own in found.values())
+def _are_ticks(boxes: Any) -> bool:
+    return isinstance(boxes, dict) and all(isinstance(box, bool) for box in boxes.values())
 
 
 class Ticks:
@@ -44,9 +44,9 @@ class Ticks:
     def read(self) -> None:
         if not self._path.exists():
             return
-        if (found := self._stored()) is None:
+        if (stored := self._stored()) is None:
             raise InputError(f"{self._path} is damaged. Untick any bad electrodes and runs again.")
-        self.of = found
+        self.of = stored
 
     def change(self, kind: str, name: str, is_ticked: bool) -> None:
         self.of = self.of | {kind: self.of[kind] | {name: is_ticked}}
@@ -81,8 +81,8 @@ def _fields(pattern: re.Pattern[str], text: str) -> list[str]:
 
 
 def _number(path: Path, kind: str) -> int:
-    found = re.fullmatch(rf"{kind}-(\d+)(\.\w+)?", path.name)
-    return int(found[1]) if found else 0
+    match = re.fullmatch(rf"{kind}-(\d+)(\.\w+)?", path.name)
+    return int(match[1]) if match else 0
 
 
 class Folder:
@@ -92,8 +92,8 @@ class Folder:
         self.path, self._priors = path.absolute(), [prior.absolute() for prior in priors]
 
     def _numbered(self, kind: str, ending: str = "") -> list[Path]:
-        found = [path for path in self.path.glob(f"{kind}-*{ending}") if _number(path, kind)]
-        return sorted(found, key=lambda path: _number(path, kind))
+        paths = [path for path in self.path.glob(f"{kind}-*{ending}") if _number(path, kind)]
+        return sorted(paths, key=lambda path: _number(path, kind))
 
     def _new_names(self, kind: str) -> Iterator[Path]:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -116,15 +116,15 @@ class Folder:
 
     def recordings(self) -> list[Recorded]:
         """Those with a cue in them."""
-        found = []
+        runs = []
         for header in self._numbered(RUN, ".vhdr"):
             with suppress(OSError):
                 markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
                 if trials := Counter(sorted(_fields(_CUE, markers))):
                     text = header.read_text("utf-8", "replace")
                     simulated, names = brainvision.is_simulated(text), _fields(_CHANNEL, text)
-                    found.append(Recorded(header.name, trials, simulated, names))
-        return found
+                    runs.append(Recorded(header.name, trials, simulated, names))
+        return runs
 
     def decoders(self) -> list[Path]:
         return [path for path in self._numbered(DECODER) if (path / RESULTS).is_file()]

@@ -50,12 +50,12 @@ def _users_settings() -> configparser.ConfigParser:
 
 
 def local_settings() -> str:
-    own, sections = _users_settings(), {name: dict(keys) for name, keys in _THIS_MACHINE.items()}
-    if session := own.get("lab", "SessionID", fallback=""):
+    users, sections = _users_settings(), {name: dict(keys) for name, keys in _THIS_MACHINE.items()}
+    if session := users.get("lab", "SessionID", fallback=""):
         sections["lab"]["SessionID"] = session
     for key in _PORTS:
-        if own.has_option("ports", key):
-            sections["ports"][key] = str(own.getint("ports", key))
+        if users.has_option("ports", key):
+            sections["ports"][key] = str(users.getint("ports", key))
     return "".join(
         f"[{name}]\n" + "".join(f"{key} = {value}\n" for key, value in keys.items())
         for name, keys in sections.items()

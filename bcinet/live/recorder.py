@@ -89,7 +89,7 @@ class Recorder:
     def splice(self) -> None:
         """Say that the next sample does not follow the last."""
         self._starts.clear()
-        if not any(own.kind == NEW_SEGMENT and own.sample == self.count for own in self.markers):
+        if not any(marker.kind == NEW_SEGMENT and marker.sample == self.count for marker in self.markers):
             self.mark(Marker(NEW_SEGMENT, "", self.count, 1))
 
     def mark(self, marker: Marker) -> Marker:
@@ -105,8 +105,8 @@ class Recorder:
             *("", "[Common Infos]", "Codepage=UTF-8", f"DataFile={self.path.stem}.eeg"),
             *("", "[Marker Infos]"),
             *(
-                f"Mk{n}={own.kind},{_field(own.text)},{own.sample + 1},{max(own.length, 1)},0"
-                for n, own in enumerate(markers, start=1)
+                f"Mk{n}={marker.kind},{_field(marker.text)},{marker.sample + 1},{max(marker.length, 1)},0"
+                for n, marker in enumerate(markers, start=1)
             ),
         ]
         draft = self.path.with_name(f".{self.path.stem}.draft")
@@ -118,7 +118,7 @@ class Recorder:
 
     def close(self) -> None:
         with self._data:
-            self.markers = [own for own in self.markers if own.sample < self.count]
+            self.markers = [marker for marker in self.markers if marker.sample < self.count]
             for marker in self.markers:
                 marker.length = min(marker.length, self.count - marker.sample)
             self.save_markers()

@@ -48,7 +48,7 @@ class Requests:
             return kind
         if kind == "lsl":
             return f"lsl:{name}"
-        if kind == "file" and name in [own.name for own in folder.recordings()]:
+        if kind == "file" and name in [recorded.name for recorded in folder.recordings()]:
             return f"file:{folder.path / name}"
         if kind == "brainflow" and name in self.choices()["boards"]:
             if port and not _SERIAL_PORT.fullmatch(port):
@@ -165,44 +165,44 @@ class Server:
         return self._response(path, _REPORT_POLICY)
 
     async def _socket(self, request: Any) -> Any:
-        own = self._web.WebSocketResponse(max_msg_size=_LONGEST_REQUEST, compress=False)
-        await own.prepare(request)
-        await own.send_json({"choices": self._requests.choices()})
-        updates, has_cued = asyncio.create_task(self._update(own)), False
-        self._sockets.add(own)
+        page = self._web.WebSocketResponse(max_msg_size=_LONGEST_REQUEST, compress=False)
+        await page.prepare(request)
+        await page.send_json({"choices": self._requests.choices()})
+        updates, has_cued = asyncio.create_task(self._update(page)), False
+        self._sockets.add(page)
         try:
-            async for message in own:
+            async for message in page:
                 asked = None
                 with suppress(ValueError, TypeError, RecursionError):
                     asked = json.loads(message.data, parse_constant=lambda _: None)
                 has_cued |= isinstance(asked, dict) and asked.get("do") == "shown"
-                await self._answer(own, asked)
+                await self._answer(page, asked)
         except ConnectionError:
             pass
         finally:
             updates.cancel()
-            self._sockets.discard(own)
+            self._sockets.discard(page)
             if has_cued:
                 with self._session.guarded():
                     self._session.pause("The page was closed or reloaded.")
-        return own
+        return page
 
-    async def _answer(self, own: Any, asked: Any) -> None:
+    async def _answer(self, page: Any, asked: Any) -> None:
         match asked:
             case {"do": "clock", "sent": int(sent) | float(sent)}:
-                await own.send_json({"clock": {"sent": sent, "time": time.monotonic()}})
+                await page.send_json({"clock": {"sent": sent, "time": time.monotonic()}})
             case {"do": "search"}:
-                found = []
+                streams = []
                 try:
-                    found = await asyncio.to_thread(sources.search, self._session.sources.network)
+                    streams = await asyncio.to_thread(sources.search, self._session.sources.network)
                 except InputError as error:
                     self._session.error = str(error)
-                await own.send_json({"streams": found})
+                await page.send_json({"streams": streams})
             case _:
                 with self._session.guarded():
                     self._requests.do(asked)
 
-    async def _update(self, own: Any) -> None:
+    async def _update(self, page: Any) -> None:
         """Send the page what has changed."""
         session, sent, seen = self._session, None, None
         with suppress(ConnectionError):
@@ -216,7 +216,7 @@ class Server:
                         news["traces"] = connection.traces(seen)
                         seen = connection.monitor, connection.monitor.count
                 if news:
-                    await own.send_json(news)
+                    await page.send_json(news)
                 await asyncio.sleep(_PERIOD)
 
     async def _keep_time(self, stopped: asyncio.Event) -> None:
@@ -238,5 +238,5 @@ class Server:
             ready()
             await self._keep_time(stopped)
         finally:
-            await asyncio.gather(*(own.close() for own in self._sockets))
+            await asyncio.gather(*(page.close() for page in self._sockets))
             await runner.cleanup()

@@ -218,7 +218,7 @@ class Session:
         self._refuse_during_run()
         if self._training:
             raise InputError("Training is under way. Wait for it.")
-        chosen = [own for own in self.folder.recordings() if own.name in names]
+        chosen = [run for run in self.folder.recordings() if run.name in names]
         self.notes, left_out = [], self.ticks.left_out
         if is_update and self.use:
             origin = self.folder.origin(self.use.file)
@@ -229,15 +229,15 @@ class Session:
             origin = Origin(prior=Path(prior) if prior else None)
         training.check_runs(chosen)
         channels = None if origin.init else training.kept_channels(chosen, left_out)
-        keys = training.keys_for([own.name for own in chosen], channels, origin.prior, origin.init)
+        keys = training.keys_for([run.name for run in chosen], channels, origin.prior, origin.init)
         self._training = training.Training(keys, self.folder.new_decoder())
         self._last_run, self.step = None, "train"
         Thread(target=self._await_training, args=(self._training,), daemon=True).start()
 
-    def _await_training(self, own: training.Training) -> None:
+    def _await_training(self, started: training.Training) -> None:
         try:
-            own.wait()
-            self.load(own.target)
+            started.wait()
+            self.load(started.target)
         except (InputError, OSError) as error:
             self.error = f"Training failed. {error}"
         finally:
@@ -285,7 +285,7 @@ class Session:
             "ticks": self.ticks.of["runs"],
             "run": self.run and self._run_view(self.run),
             "last_run": self._last_run,
-            "recordings": [own._asdict() for own in self._recordings],
+            "recordings": [run._asdict() for run in self._recordings],
             "priors": list(map(str, self._priors)),
             "training": self._training is not None,
             "use": use,

@@ -182,8 +182,8 @@ def _library() -> Any:
 
 
 def boards() -> dict[str, int]:
-    found = {own.name.lower().removesuffix("_board"): own.value for own in _library().BoardIds}
-    return {name: number for name, number in found.items() if name != "no"}
+    numbers = {board.name.lower().removesuffix("_board"): board.value for board in _library().BoardIds}
+    return {name: number for name, number in numbers.items() if name != "no"}
 
 
 def _number(board: str) -> int:
@@ -263,8 +263,8 @@ _SAMPLES_AT_ONCE = 256
 
 
 def _signals(pylsl: Any) -> list[Any]:
-    found = pylsl.resolve_streams(_SEARCH)
-    return [s for s in found if s.nominal_srate() > 0 and s.channel_format() != pylsl.cf_string]
+    streams = pylsl.resolve_streams(_SEARCH)
+    return [s for s in streams if s.nominal_srate() > 0 and s.channel_format() != pylsl.cf_string]
 
 
 def search(network: bool) -> list[tuple[str, str]]:
@@ -305,16 +305,16 @@ class Stream(Source):
         self._inlet: Any = None
 
     def _find(self) -> Any:
-        found = _signals(self._lsl)
+        streams = _signals(self._lsl)
         if self._name:
-            fitting = [own for own in found if own.name() == self._name]
+            fitting = [stream for stream in streams if stream.name() == self._name]
         else:
-            fitting = [own for own in found if own.type().upper() == "EEG"]
+            fitting = [stream for stream in streams if stream.type().upper() == "EEG"]
         wanted = f"is named {self._name}" if self._name else "has the type EEG"
         if not fitting:
             elsewhere = "" if self._network else " If it runs on another machine, pass --network."
             raise AbsentError(
-                f"No LSL stream of samples {wanted}. Found: {listing(s.name() for s in found)}. "
+                f"No LSL stream of samples {wanted}. Found: {listing(s.name() for s in streams)}. "
                 f"Start the amplifier's program, or name a stream: --source lsl:NAME.{elsewhere}"
             )
         if len(fitting) > 1:
@@ -325,10 +325,10 @@ class Stream(Source):
         return fitting[0]
 
     def open(self) -> Facts:
-        found = self._find()
-        self._name, where = found.name(), f"the stream {found.name()}"
+        stream = self._find()
+        self._name, where = stream.name(), f"the stream {stream.name()}"
         # With recovery, LSL would pass on a returning stream under the old one's description.
-        self._inlet = self._lsl.StreamInlet(found, recover=False, as_numpy=True)
+        self._inlet = self._lsl.StreamInlet(stream, recover=False, as_numpy=True)
         try:
             info = self._inlet.info(_ANSWER)
             facts = self._facts(info, where)
@@ -350,13 +350,13 @@ class Stream(Source):
             described = []
         labels, types, stated = zip(*(described or [["", "", ""]] * count), strict=True)
         self._rows, names = eeg_among(labels, types, self._names, where)
-        found = {_unit(stated[row]) for row in self._rows}
-        if len(found - {units.UNKNOWN}) > 1:
+        used = {_unit(stated[row]) for row in self._rows}
+        if len(used - {units.UNKNOWN}) > 1:
             raise InputError(
-                f"The channels of {where} are in different units: {listing(sorted(found))}. "
+                f"The channels of {where} are in different units: {listing(sorted(used))}. "
                 "Leave the odd ones out with --channels."
             )
-        unit = found.pop() if len(found) == 1 else units.UNKNOWN
+        unit = used.pop() if len(used) == 1 else units.UNKNOWN
         return Facts(where, names, info.nominal_srate(), unit)
 
     def read(self, timeout: float) -> Samples | None:
@@ -369,7 +369,7 @@ class Stream(Source):
             correction = self._inlet.time_correction(_ANSWER)
         except self._failures as error:
             raise LostError from error
-        samples, stamps = (np.concatenate(own) for own in zip(*parts, strict=True))
+        samples, stamps = (np.concatenate(column) for column in zip(*parts, strict=True))
         age = self._lsl.local_clock() - correction - stamps[-1]
         with np.errstate(over="ignore"):
             signal = samples.T[self._rows].astype(np.float32, copy=False)

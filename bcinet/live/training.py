@@ -53,7 +53,7 @@ def check_runs(runs: Sequence[Recorded]) -> None:
         raise InputError(
             f"Training needs at least {_FEWEST_TRIALS} trials of each movement. Record another run."
         )
-    if any(len(own) < len(sizes) for own in by_run):
+    if any(len(trials) < len(sizes) for trials in by_run):
         note("The runs do not all hold the same movements, and all of those are decoded.")
 
 
@@ -143,5 +143,5 @@ def score_of(run: Path) -> dict[str, Any] | None:
         "above_chance": record["above_chance"],
         "figures": list(zip(commands.COLUMNS, commands.cells(record), strict=True)),
         "sentence": commands.sentence(record),
-        "warnings": results["warnings"] + [own for own in remarks if SIMULATED not in own],
+        "warnings": results["warnings"] + [remark for remark in remarks if SIMULATED not in remark],
     }

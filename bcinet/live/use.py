@@ -28,17 +28,17 @@ Square = tuple[int, int]
 
 def ways_of(movements: Sequence[str]) -> dict[str, str]:
     """A key of _WAYS for each of up to four movements. Those whose names say nothing come last."""
-    found: dict[str, str] = {}
+    ways: dict[str, str] = {}
     for by_name in (True, False):
         for name in sorted(movements):
             fitting = [
                 way
                 for way, (pattern, _) in _WAYS.items()
-                if way not in found.values() and (not by_name or re.search(pattern, name, re.I))
+                if way not in ways.values() and (not by_name or re.search(pattern, name, re.I))
             ]
-            if fitting and name not in found:
-                found[name] = fitting[0]
-    return found
+            if fitting and name not in ways:
+                ways[name] = fitting[0]
+    return ways
 
 
 class Game:
