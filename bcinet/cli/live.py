@@ -1,16 +1,15 @@
 """bcinet-live: calibrate, train and use a decoder on a page, or run a decoder without the page."""
 
 import argparse
-import asyncio
 import math
 import sys
 import webbrowser
-from contextlib import closing, redirect_stdout, suppress
+from contextlib import redirect_stdout, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bcinet import progress, terminal, values
+from bcinet import terminal, values
 from bcinet.cli.file_options import keys_as_options
 from bcinet.config import compose
 from bcinet.errors import InputError, listing
@@ -74,31 +73,25 @@ def _check(parsed: argparse.Namespace, has_page: bool) -> None:
         raise InputError("--channels names the channels of a --source. Give that too.")
 
 
-def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
-    from bcinet.live import decoding
-    from bcinet.live.lsl import Outlets
-    from bcinet.live.server import channel_names
-    from bcinet.live.use import ways_of
+def _without_page(parsed: argparse.Namespace, sources: "Sources", names: list[str] | None) -> None:
+    from bcinet.live.decoding import Outlets, decode, ways_of
     from bcinet.self_paced.decoder import CommandDecoder
 
     lines = sys.stdout
     # Standard output holds JSON and nothing else.
     with redirect_stdout(sys.stderr):
         decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
-        if decoder.metadata["simulated"]:
-            progress.note("This decoder was trained on SIMULATED data.")
         routine = list(ways_of(decoder.classes[:-1]).values())
-        source = sources.make(parsed.source or "lsl", channel_names(parsed.channels), routine)
+        source = sources.make(parsed.source or "lsl", names, routine)
         outlets = None if parsed.outlets is False else Outlets(decoder, parsed.network)
         seconds = parsed.seconds or math.inf
         with suppress(KeyboardInterrupt):
-            decoding.decode(decoder, source, outlets, lines, terminal.say, parsed.wait, seconds)
+            decode(decoder, source, outlets, lines, terminal.say, parsed.wait, seconds)
 
 
-def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
-    from bcinet.live import server
+def _with_page(parsed: argparse.Namespace, sources: "Sources", names: list[str] | None) -> None:
     from bcinet.live.folder import Folder
-    from bcinet.live.server import Requests, channel_names
+    from bcinet.live.server import show_page
     from bcinet.live.session import Session
     from bcinet.transfer import priors
 
@@ -109,28 +102,16 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
         raise InputError(f"Training cannot work in {path.absolute()}. Name a --folder without ${{.")
     for prior in parsed.prior or ():
         priors.read(prior)
-    folder, names = Folder(path, parsed.prior or ()), channel_names(parsed.channels)
+
+    def ready(address: str) -> None:
+        terminal.say(f"Open {address} in a browser. Ctrl+C stops bcinet-live.", "bold")
+        terminal.say(f"Recordings and decoders go into {path}")
+        if sys.stdout.isatty() and not parsed.no_browser:
+            webbrowser.open(address)
+
+    folder = Folder(path, parsed.prior or ())
     session = Session(folder, sources, bool(parsed.outlets), parsed.threshold)
-    with server.listen(parsed.port) as listener, closing(session), progress.heard(session.note):
-        port = listener.getsockname()[1]
-        place = server.Server(session, Requests(session, parsed.source, names), port)
-        if parsed.decoder:
-            session.load(parsed.decoder)
-        elif earlier := folder.decoders():
-            with session.guarded():
-                session.load(earlier[-1])
-        if parsed.source:
-            session.connect(parsed.source, names)
-
-        def ready() -> None:
-            address = f"http://{server.HOST}:{port}/"
-            terminal.say(f"Open {address} in a browser. Ctrl+C stops bcinet-live.", "bold")
-            terminal.say(f"Recordings and decoders go into {path}")
-            if sys.stdout.isatty() and not parsed.no_browser:
-                webbrowser.open(address)
-
-        with suppress(KeyboardInterrupt):
-            asyncio.run(place.serve(listener, ready))
+    show_page(session, parsed.decoder, parsed.source, names, parsed.port, ready)
 
 
 def main() -> None:
@@ -138,8 +119,8 @@ def main() -> None:
     has_page = parsed.page or not parsed.decoder
     with terminal.command(), keys_as_options():
         _check(parsed, has_page)
-        from bcinet.live.sources import Sources
+        from bcinet.live.sources import Sources, channel_names
 
         options = compose({"dataset.sfreq": parsed.sfreq}).dataset
         sources = Sources(options, parsed.network, parsed.speed, parsed.seed)
-        (_with_page if has_page else _without_page)(parsed, sources)
+        (_with_page if has_page else _without_page)(parsed, sources, channel_names(parsed.channels))

@@ -33,7 +33,7 @@ from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, is_built_in, locate
 from bcinet.training.plug_ins import REFUSALS
 
-Node = dict[str, Any]
+_Node = dict[str, Any]
 
 # The classes that a file may hold without saying how they were built.
 _KNOWN: dict[str, Any] = {name: getattr(layers, name) for name in layers.__all__} | {
@@ -57,7 +57,7 @@ class Writer:
         self._names = {content: name for name, content in shared.items()}
         self.files: dict[str, bytes] = {}
 
-    def node(self, layer: nn.Module) -> Node:
+    def node(self, layer: nn.Module) -> _Node:
         origin, (name, layer) = getattr(layer, ORIGIN, ""), untraced(layer)
         state = {}
         for key, value in state_of(layer).items():
@@ -111,7 +111,7 @@ def _from_origin(text: str) -> nn.Module:
     return Part(origin["target"], "init", arguments=origin["arguments"], nested=nested).build()
 
 
-def _from_placeholders(node: Node) -> nn.Module:
+def _from_placeholders(node: _Node) -> nn.Module:
     if node["class"] == "Identity":
         return nn.Identity()
     kind, facts = _KNOWN[node["class"]], dict(_PLACEHOLDERS)
@@ -146,7 +146,7 @@ class Builder:
         self.plug_ins: list[str] = []
         self.unbuilt: list[str] = []
 
-    def decoder(self, node: Node) -> Decoder:
+    def decoder(self, node: _Node) -> Decoder:
         members = node["layers"]["members"]["layers"]
         # Constructors draw starting weights, which must not move the caller's generator.
         with seeded(0):
@@ -156,7 +156,7 @@ class Builder:
                 node["state"]["n_times"],
             )
 
-    def _member(self, node: Node, path: str) -> Member:
+    def _member(self, node: _Node, path: str) -> Member:
         front, branches = node["layers"]["front"], []
         for key, branch in front["layers"]["branches"]["layers"].items():
             steps = "pick", "crop", "filter", "summary", "feature"
@@ -167,10 +167,10 @@ class Builder:
         weight = float(self._decoded(node["state"]["weight"]))
         return Member(Front(preprocess, branches, *others), head, weight)
 
-    def _layers(self, parent: Node, path: str, *names: str) -> list[Any]:
+    def _layers(self, parent: _Node, path: str, *names: str) -> list[Any]:
         return [self._layer(parent["layers"][name], path + name) for name in names]
 
-    def _layer(self, node: Node, path: str) -> nn.Module:
+    def _layer(self, node: _Node, path: str) -> nn.Module:
         origin = node["origin"]
         if not node["plug_in"]:
             return self._filled(_from_origin(origin) if origin else _from_placeholders(node), node)
@@ -187,7 +187,7 @@ class Builder:
             parameter.requires_grad_(parameter.is_floating_point())
         return layer
 
-    def _filled(self, layer: nn.Module, node: Node) -> nn.Module:
+    def _filled(self, layer: nn.Module, node: _Node) -> nn.Module:
         """The layer with the stored state, whatever its tensors' shapes."""
         fresh = state_of(layer)
         for name in fresh.keys() & node["state"].keys():

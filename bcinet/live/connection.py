@@ -19,7 +19,7 @@ from bcinet.live.sources import Facts, Source
 
 GOOD, FLAT, RAILED, NOISY = "good", "flat", "railed", "noisy"
 # The seconds that are judged, and those that are shown.
-_JUDGED, SHOWN = 2, 5
+_JUDGED, _SHOWN = 2, 5
 _SHOWN_BAND, _SHOWN_RATE = (1, 30), 80
 # In microvolts: the usual 8-30 Hz amplitude of scalp EEG, the least, and the most. An electrode
 # above the last is noisy even where all are.
@@ -27,6 +27,10 @@ _USUAL, _LEAST, _LOUD, _MOST = 6.0, 0.2, 20.0, 60.0
 _TIMES_THE_OTHERS = 4
 # In microvolts: the mains hum of an electrode with poor contact, and an offset that is a rail.
 _HUM, _RAIL = 100.0, 1000.0
+
+_Guard = Callable[[], AbstractContextManager[None]]
+# In seconds.
+_JUDGED_EVERY, _STOPS_WITHIN = 0.5, 3.0
 
 
 def _hum(x: np.ndarray, sfreq: float) -> np.ndarray:
@@ -73,7 +77,7 @@ class Monitor:
         x, self._state = sosfilt(self._sos, x, zi=self._state)
         points = x[:, -self._received % self._step :: self._step]
         self._received, self.count = self._received + x.shape[1], self.count + points.shape[1]
-        self.traces = np.concatenate([self.traces, points], axis=1)[:, -round(SHOWN * self.rate) :]
+        self.traces = np.concatenate([self.traces, points], axis=1)[:, -round(_SHOWN * self.rate) :]
 
     @property
     def to_microvolts(self) -> float:
@@ -98,11 +102,6 @@ class Monitor:
         return min(("V", "mV", "uV"), key=decades)
 
 
-Guard = Callable[[], AbstractContextManager[None]]
-# In seconds.
-_JUDGED_EVERY, _STOPS_WITHIN = 0.5, 3.0
-
-
 class Connection:
     """`trouble` says why no signal arrives. It takes the place of an `earlier` one."""
 
@@ -115,7 +114,7 @@ class Connection:
         if earlier:
             earlier._stop.set()
 
-    def start(self, guarded: Guard, take: Callable[[Item], None]) -> None:
+    def start(self, guarded: _Guard, take: Callable[[Item], None]) -> None:
         self._thread = Thread(target=self._read, args=(guarded, take), daemon=True)
         self._thread.start()
 
@@ -123,7 +122,7 @@ class Connection:
         self._stop.set()
         self._thread.join(_STOPS_WITHIN)
 
-    def _read(self, guarded: Guard, take: Callable[[Item], None]) -> None:
+    def _read(self, guarded: _Guard, take: Callable[[Item], None]) -> None:
         if self._earlier:
             # A board can be opened only once.
             self._earlier.stop()
@@ -166,7 +165,7 @@ class Connection:
         count = monitor.count - (0 if seen is None or is_new else seen[1])
         points = monitor.traces[:, max(monitor.traces.shape[1] - count, 0) :]
         rows = np.clip(points * monitor.to_microvolts, -1e6, 1e6).round(1).tolist()
-        return {"anew": is_new, "length": round(SHOWN * monitor.rate), "rows": rows}
+        return {"anew": is_new, "length": round(_SHOWN * monitor.rate), "rows": rows}
 
     def view(self) -> dict[str, Any]:
         state = {"trouble": self.trouble, "speed": self.source.speed}

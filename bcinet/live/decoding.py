@@ -3,18 +3,73 @@
 import json
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from threading import Event
 from typing import Any, TextIO
 
+import numpy as np
+
 from bcinet.errors import InputError
+from bcinet.live import lsl
 from bcinet.live.feed import BEHIND, Break, Item, follow
-from bcinet.live.lsl import Outlets
 from bcinet.live.sources import Facts, Source
 from bcinet.progress import note
 from bcinet.self_paced.conforming import Conformed
 from bcinet.self_paced.decoder import FILLING, Commands, Tick
+
+# Each of the simulated participant's movements, with the names that suggest it and its direction.
+WAYS = {
+    "left": (r"left|^l[hf]?$", (-1, 0)),
+    "right": (r"right|^r[hf]?$", (1, 0)),
+    "feet": (r"f[eo]{2}t|leg|down", (0, 1)),
+    "tongue": (r"tongue|up|fists|hands", (0, -1)),
+}
+
+
+def ways_of(movements: Sequence[str]) -> dict[str, str]:
+    """A key of WAYS for each of up to four movements. Those whose names say nothing come last."""
+    ways: dict[str, str] = {}
+    for by_name in (True, False):
+        for name in sorted(movements):
+            fitting = [
+                way
+                for way, (pattern, _) in WAYS.items()
+                if way not in ways.values() and (not by_name or re.search(pattern, name, re.I))
+            ]
+            if fitting and name not in ways:
+                ways[name] = fitting[0]
+    return ways
+
+
+class Outlets:
+    """While there is a fault, the probabilities are NaN."""
+
+    def __init__(self, decoder: Commands, network: bool) -> None:
+        pylsl: Any = lsl.library(network)
+        self._none = np.full(len(decoder.classes), np.nan, np.float32)
+        # A reader recovers a stream of the same identity, which must then mean the same.
+        identity, rate = f"of {'/'.join(decoder.classes)}", 1 / decoder.timing.hop
+        shares = pylsl.StreamInfo(
+            lsl.PROBABILITIES,
+            "Control",
+            len(self._none),
+            rate,
+            "float32",
+            f"{lsl.PROBABILITIES} {identity}",
+        )
+        shares.set_channel_labels(decoder.classes)
+        commands = pylsl.StreamInfo(
+            lsl.COMMANDS, "Markers", 1, 0, "string", f"{lsl.COMMANDS} {identity}"
+        )
+        self._probabilities, self._commands = map(pylsl.StreamOutlet, (shares, commands))
+
+    def send(self, ticks: Iterable[Tick]) -> None:
+        for tick in ticks:
+            if tick.command:
+                self._commands.push_sample([tick.command])
+            row = self._none if tick.probabilities is None else tick.probabilities
+            self._probabilities.push_sample(row.tolist())
 
 
 class Decoding:
@@ -34,7 +89,7 @@ class Decoding:
             # A line a second shows that the signal comes, and why it is of no use.
             before = int(self.decoder.time)
             self.decoder.interrupt(FILLING, item.signal.shape[1] / self._sfreq)
-            return [self._interrupt(str(self.misfit))] * (int(self.decoder.time) > before)
+            return [self._interrupt(str(self.misfit))] if int(self.decoder.time) > before else []
         if item.stale:
             return [self._interrupt(BEHIND, item.signal.shape[1] / self._sfreq)]
         return self._input.push(item.signal)
@@ -81,6 +136,8 @@ def decode(
     seconds: float = math.inf,
 ) -> None:
     """Until a recording ends, or so many `seconds` of signal have passed."""
+    if decoder.metadata["simulated"]:
+        note("This decoder was trained on SIMULATED data.")
     decoding, facts, fault = Decoding(decoder), None, None
     with closing(follow(source, Event(), wait)) as items:
         for item in items:

@@ -21,6 +21,18 @@ _LATE, _SLIP = 0.25, 0.08
 # The share by which a stream may miss its stated rate over the first seconds, without a note.
 _WRONG_RATE, _RATE_SECONDS = 0.05, 10
 
+LOST = "the stream is lost"
+SILENT = "no samples arrive"
+BEHIND = "decoding fell behind, and skipped ahead"
+# The seconds of waiting that make samples too old for a command, and the seconds after such
+# samples in which the queues still drain.
+_HELD_UP, _DRAINING = 1.5, 0.25
+# The seconds of silence after which a source is opened anew, and between two tries.
+_GIVEN_UP, _RETRY = 5.0, 0.5
+_TIMEOUT = 0.1
+# How many seconds old a new sample can be, by a stamp that is to be believed.
+_AGES = (-0.5, 5.0)
+
 
 class Gaps:
     """A chunk's lag is its last stamp less the time that the samples so far account for."""
@@ -69,19 +81,6 @@ class Gaps:
                     f"{self._where} states {self._sfreq:g} samples a second, and its time stamps "
                     f"show {rate:.3g}. Check its program's settings and the connection."
                 )
-
-
-LOST = "the stream is lost"
-SILENT = "no samples arrive"
-BEHIND = "decoding fell behind, and skipped ahead"
-# The seconds of waiting that make samples too old for a command, and the seconds after such
-# samples in which the queues still drain.
-_HELD_UP, _DRAINING = 1.5, 0.25
-# The seconds of silence after which a source is opened anew, and between two tries.
-_GIVEN_UP, _RETRY = 5.0, 0.5
-_TIMEOUT = 0.1
-# How many seconds old a new sample can be, by a stamp that is to be believed.
-_AGES = (-0.5, 5.0)
 
 
 class Chunk(NamedTuple):

@@ -13,10 +13,14 @@ from bcinet.errors import InputError
 from bcinet.io.readers import brainvision
 from bcinet.live.recorder import Recorder
 from bcinet.live.sources import Facts
-from bcinet.storage import read_json, staging
+from bcinet.storage import staging
 from bcinet.storage.filenames import RESULTS
 
-FILE, KINDS = "ticks.json", ("electrodes", "runs")
+_FILE, KINDS = "ticks.json", ("electrodes", "runs")
+
+_RUN, _DECODER = "run", "decoder"
+_CUE = re.compile(rf"^Mk\d+={brainvision.CUE},([^,]*),", re.M)
+_CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
 
 
 def _are_ticks(boxes: Any) -> bool:
@@ -27,7 +31,7 @@ class Ticks:
     """`of` has, for each of KINDS, the boxes that the user has changed, by name."""
 
     def __init__(self, folder: Path) -> None:
-        self._path = folder / FILE
+        self._path = folder / _FILE
         self.of: dict[str, dict[str, bool]] = {kind: {} for kind in KINDS}
 
     @property
@@ -53,12 +57,7 @@ class Ticks:
         if self._path.is_file() and self._stored() is None:
             staging.keep_aside(self._path)
         with staging.staged_folder(self._path.parent) as stage:
-            storage.write_json(stage / FILE, self.of)
-
-
-RUN, DECODER = "run", "decoder"
-_CUE = re.compile(rf"^Mk\d+={brainvision.CUE},([^,]*),", re.M)
-_CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
+            storage.write_json(stage / _FILE, self.of)
 
 
 class Recorded(NamedTuple):
@@ -101,14 +100,14 @@ class Folder:
         return (self.path / f"{kind}-{number:03}" for number in count(last + 1))
 
     def new_recorder(self, facts: Facts, unit: str, speed: float) -> Recorder:
-        names = self._new_names(RUN)
+        names = self._new_names(_RUN)
         while True:
             # Another bcinet-live may share the folder.
             with suppress(FileExistsError):
                 return Recorder(next(names).with_suffix(".vhdr"), facts, unit, speed)
 
     def new_decoder(self) -> Path:
-        names = self._new_names(DECODER)
+        names = self._new_names(_DECODER)
         while True:
             with suppress(FileExistsError):
                 (path := next(names)).mkdir()
@@ -117,7 +116,7 @@ class Folder:
     def recordings(self) -> list[Recorded]:
         """Those with a cue in them."""
         runs = []
-        for header in self._numbered(RUN, ".vhdr"):
+        for header in self._numbered(_RUN, ".vhdr"):
             with suppress(OSError):
                 markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
                 if trials := Counter(sorted(_fields(_CUE, markers))):
@@ -127,7 +126,7 @@ class Folder:
         return runs
 
     def decoders(self) -> list[Path]:
-        return [path for path in self._numbered(DECODER) if (path / RESULTS).is_file()]
+        return [path for path in self._numbered(_DECODER) if (path / RESULTS).is_file()]
 
     def priors(self) -> list[Path]:
         return [*self._priors, *sorted(self.path.glob("*prior*.pt"))]
@@ -136,6 +135,6 @@ class Folder:
         """A decoder of this folder is trained again as it was. Any other is gone on from."""
         if decoder.parent.resolve() not in [path.resolve() for path in self.decoders()]:
             return Origin(init=decoder)
-        config = read_json(decoder.with_name(RESULTS))["config"]
+        config = storage.read_json(decoder.with_name(RESULTS))["config"]
         paths = config["init"], config["transfer"]["prior"]
         return Origin(*(self.path / path if path else None for path in paths))

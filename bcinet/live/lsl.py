@@ -1,16 +1,11 @@
-"""Starting Lab Streaming Layer on this machine alone, and a decoder's outlets."""
+"""Starting Lab Streaming Layer on this machine alone."""
 
 import configparser
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
-
-import numpy as np
 
 from bcinet.errors import InputError, import_extra, one_line
-from bcinet.self_paced.decoder import Commands, Tick
 
 _THIS_MACHINE = {
     "ports": {"IPv6": "disable"},
@@ -27,6 +22,9 @@ _THIS_MACHINE = {
 # What the user's other programs share, without which their streams are not found.
 _PORTS = ("MulticastPort", "BasePort", "PortRange")
 _FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+
+# The names of a decoder's outlets.
+PROBABILITIES, COMMANDS = "bcinet probabilities", "bcinet commands"
 
 
 def _users_settings() -> configparser.ConfigParser:
@@ -79,34 +77,3 @@ def library(network: bool) -> ModuleType:
                 "This liblsl is too old to be kept to this machine. Upgrade it, or pass --network."
             ) from error
     return pylsl
-
-
-PROBABILITIES, COMMANDS = "bcinet probabilities", "bcinet commands"
-
-
-class Outlets:
-    """While there is a fault, the probabilities are NaN."""
-
-    def __init__(self, decoder: Commands, network: bool) -> None:
-        pylsl: Any = library(network)
-        self._none = np.full(len(decoder.classes), np.nan, np.float32)
-        # A reader recovers a stream of the same identity, which must then mean the same.
-        identity, rate = f"of {'/'.join(decoder.classes)}", 1 / decoder.timing.hop
-        shares = pylsl.StreamInfo(
-            PROBABILITIES,
-            "Control",
-            len(self._none),
-            rate,
-            "float32",
-            f"{PROBABILITIES} {identity}",
-        )
-        shares.set_channel_labels(decoder.classes)
-        commands = pylsl.StreamInfo(COMMANDS, "Markers", 1, 0, "string", f"{COMMANDS} {identity}")
-        self._probabilities, self._commands = map(pylsl.StreamOutlet, (shares, commands))
-
-    def send(self, ticks: Iterable[Tick]) -> None:
-        for tick in ticks:
-            if tick.command:
-                self._commands.push_sample([tick.command])
-            row = self._none if tick.probabilities is None else tick.probabilities
-            self._probabilities.push_sample(row.tolist())

@@ -8,10 +8,11 @@ import signal
 import socket
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from bcinet import progress
 from bcinet.errors import InputError, import_extra
 from bcinet.live import sources
 from bcinet.live.folder import KINDS
@@ -19,9 +20,14 @@ from bcinet.live.session import STEPS, Session
 
 _SERIAL_PORT = re.compile(r"COM\d+|/dev/(tty|cu\.|rfcomm)[\w.-]+")
 
-
-def channel_names(text: str | None) -> list[str] | None:
-    return text.strip("[]").split(",") if text and text.strip() else None
+HOST, PORT = "127.0.0.1", 8150
+_PAGE = Path(__file__).with_name("page")
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+# The seconds between two updates of the page, which smooths between them.
+_PERIOD = 1 / 30
+_LONGEST_REQUEST = 2**16
+_POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
+_REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; sandbox"
 
 
 class Requests:
@@ -53,7 +59,7 @@ class Requests:
         if kind == "brainflow" and name in self.choices()["boards"]:
             if port and not _SERIAL_PORT.fullmatch(port):
                 raise InputError(f"{port} is no serial port. Give one like COM3 or /dev/ttyUSB0.")
-            return f"brainflow:{name}" + f",serial_port={port}" * bool(port)
+            return f"brainflow:{name},serial_port={port}" if port else f"brainflow:{name}"
         raise InputError("That source is not on offer. Choose another, or give it as --source.")
 
     def do(self, request: Any) -> None:
@@ -74,7 +80,9 @@ class Requests:
                 "port": str(port),
                 "channels": str(channels),
             }:
-                names = channel_names(channels) or (self._names if kind == "given" else None)
+                names = sources.channel_names(channels) or (
+                    self._names if kind == "given" else None
+                )
                 session.connect(self._source(kind, name, port.strip()), names)
             case {"do": "tick", "kind": kind, "name": str(name), "on": bool(on)} if kind in KINDS:
                 session.ticks.change(kind, name, on)
@@ -95,16 +103,6 @@ class Requests:
                 pass
             case _:
                 raise InputError("The server did not understand the page. Reload it.")
-
-
-HOST, PORT = "127.0.0.1", 8150
-_PAGE = Path(__file__).with_name("page")
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
-# The seconds between two updates of the page, which smooths between them.
-_PERIOD = 1 / 30
-_LONGEST_REQUEST = 2**16
-_POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"
-_REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; sandbox"
 
 
 def listen(port: int | None) -> socket.socket:
@@ -240,3 +238,30 @@ class Server:
         finally:
             await asyncio.gather(*(page.close() for page in self._sockets))
             await runner.cleanup()
+
+
+def show_page(
+    session: Session,
+    decoder: Path | None,
+    source: str | None,
+    names: Sequence[str] | None,
+    port: int | None,
+    ready: Callable[[str], None],
+) -> None:
+    """Serve a session until the process is stopped. `ready` is given the page's address.
+
+    It starts with the `decoder`, or else the folder's latest, and with the `source`, whose channels
+    may be given `names`.
+    """
+    with listen(port) as listener, closing(session), progress.heard(session.note):
+        port = listener.getsockname()[1]
+        server = Server(session, Requests(session, source, names), port)
+        if decoder:
+            session.load(decoder)
+        elif earlier := session.folder.decoders():
+            with session.guarded():
+                session.load(earlier[-1])
+        if source:
+            session.connect(source, names)
+        with suppress(KeyboardInterrupt):
+            asyncio.run(server.serve(listener, lambda: ready(f"http://{HOST}:{port}/")))

@@ -9,18 +9,19 @@ from threading import RLock, Thread
 from typing import Any
 
 from bcinet.errors import InputError, listing
-from bcinet.live import cueing, training
+from bcinet.live import training
 from bcinet.live.connection import Connection
+from bcinet.live.decoding import Outlets, ways_of
 from bcinet.live.feed import Break, Chunk, Item
 from bcinet.live.folder import Folder, Origin, Ticks
-from bcinet.live.lsl import Outlets
+from bcinet.live.recorder import CuedRun, balanced_order, movements_of
 from bcinet.live.sources import Replay, Simulated, Sources
-from bcinet.live.use import Use, ways_of
+from bcinet.live.use import Use
 from bcinet.self_paced.decoder import FILLING, Tick
 from bcinet.trials.continuous import REST
 
 STEPS = ("signal", "calibrate", "train", "use")
-MOST_TRIALS = 50
+_MOST_TRIALS = 50
 # A run goes on through a gap of so many seconds, or a radio link would pause it all the time.
 _BRIEF = 0.5
 
@@ -41,7 +42,7 @@ class Session:
         self.error: str | None = None
         self.notes: list[str] = []
         self.connection: Connection | None = None
-        self.run: cueing.CuedRun | None = None
+        self.run: CuedRun | None = None
         self.use: Use | None = None
         self._has_feedback = False
         self._ways: dict[str, str] = {}
@@ -85,7 +86,7 @@ class Session:
                 self._heed(self.use, tick)
         self._prompt_participant()
 
-    def _record(self, run: cueing.CuedRun, item: Item) -> None:
+    def _record(self, run: CuedRun, item: Item) -> None:
         if isinstance(item, Chunk):
             run.recorder.write(item.signal, item.time)
         elif isinstance(item, Break):
@@ -147,20 +148,20 @@ class Session:
                 "A file cannot follow cues. Choose an amplifier or the simulated participant, or "
                 "train on the file's own cues with: bcinet-train experiment=live."
             )
-        if not 1 <= each <= MOST_TRIALS:
-            raise InputError(f"A run has 1 to {MOST_TRIALS} trials of each class.")
+        if not 1 <= each <= _MOST_TRIALS:
+            raise InputError(f"A run has 1 to {_MOST_TRIALS} trials of each class.")
         if movements is not None:
-            names = cueing.movements_of(movements)
+            names = movements_of(movements)
         elif self.use and self.use.decoding.misfit:
             raise InputError(self.use.decoding.misfit)
         elif self.use:
             names = self.use.movements
         else:
             raise InputError("Feedback needs a decoder. Train one in step 3.")
-        order = cueing.balanced_order([*names, REST], each, self._rng)
+        order = balanced_order([*names, REST], each, self._rng)
         monitor, speed = connection.monitor, connection.source.speed
         recorder = self.folder.new_recorder(monitor.facts, monitor.unit, speed)
-        self.run = cueing.CuedRun(recorder, order, speed, self._rng, time.monotonic())
+        self.run = CuedRun(recorder, order, speed, self._rng, time.monotonic())
         self._has_feedback, self._ways, self._last_run = movements is None, ways_of(names), None
         self.step = "use" if self._has_feedback else "calibrate"
 
@@ -255,7 +256,7 @@ class Session:
         if self.connection:
             self.connection.stop()
 
-    def _run_view(self, run: cueing.CuedRun) -> dict[str, Any]:
+    def _run_view(self, run: CuedRun) -> dict[str, Any]:
         name = run.screen.name
         return {
             "file": run.recorder.path.name,

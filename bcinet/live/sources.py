@@ -24,6 +24,21 @@ from bcinet.live import lsl
 from bcinet.progress import note
 from bcinet.trials.continuous import unbroken
 
+# The seconds between two chunks.
+_PERIOD = 0.02
+# The seconds for which a participant who gets no cues rests, and then imagines.
+_ROUTINE = 4.0
+
+_POLL = 0.005
+# These pass on another board's samples, from a file or over the network.
+RELAYS = ("playback_file", "streaming")
+
+# The seconds that a search takes, and that a stream which was found has to answer.
+_SEARCH, _ANSWER = 1.0, 5.0
+_SAMPLES_AT_ONCE = 256
+
+_KINDS = "lsl, lsl:NAME, brainflow:BOARD, file:PATH or simulated"
+
 
 class Facts(NamedTuple):
     """What a source says of its EEG."""
@@ -70,6 +85,10 @@ class Source(ABC):
         """It may be opened again."""
 
 
+def channel_names(text: str | None) -> list[str] | None:
+    return text.strip("[]").split(",") if text and text.strip() else None
+
+
 def eeg_among(
     labels: Sequence[str], types: Sequence[str], given: Sequence[str] | None, where: str
 ) -> tuple[list[int], tuple[str, ...]]:
@@ -98,13 +117,7 @@ def eeg_among(
     return rows, tuple(channels.tidy_all([" ".join(name.split()) for name in names]))
 
 
-# The seconds between two chunks.
-_PERIOD = 0.02
-# The seconds for which a participant who gets no cues rests, and then imagines.
-_ROUTINE = 4.0
-
-
-class Paced(Source):
+class _Paced(Source):
     """At an infinite speed, a second of signal is ready whenever it is asked for."""
 
     def _start(self, facts: Facts) -> Facts:
@@ -127,7 +140,7 @@ class Paced(Source):
         return Samples(signal, now)
 
 
-class Replay(Paced):
+class Replay(_Paced):
     def __init__(
         self, path: Path, options: DatasetOptions, names: Sequence[str] | None, speed: float
     ) -> None:
@@ -149,7 +162,7 @@ class Replay(Paced):
         return self._signal[:, self._given : self._given + count]
 
 
-class Simulated(Paced):
+class Simulated(_Paced):
     """The participant imagines what it is told to, or else the movements of a routine in turn."""
 
     def __init__(self, speed: float, seed: int | None, routine: Sequence[str] = ()) -> None:
@@ -168,11 +181,6 @@ class Simulated(Paced):
         return self.person.signal(count)
 
 
-_POLL = 0.005
-# These pass on another board's samples, from a file or over the network.
-RELAYS = ("playback_file", "streaming")
-
-
 def _library() -> Any:
     shim: Any = import_extra("brainflow.board_shim", "brainflow", "A BrainFlow board")
     # On Python 3.11 it would look for its library with pkg_resources, which is gone.
@@ -182,7 +190,9 @@ def _library() -> Any:
 
 
 def boards() -> dict[str, int]:
-    numbers = {board.name.lower().removesuffix("_board"): board.value for board in _library().BoardIds}
+    numbers = {
+        board.name.lower().removesuffix("_board"): board.value for board in _library().BoardIds
+    }
     return {name: number for name, number in numbers.items() if name != "no"}
 
 
@@ -255,11 +265,6 @@ class Board(Source):
             with suppress(self._flow.BrainFlowError):
                 self._board.release_session()
         self._board = None
-
-
-# The seconds that a search takes, and that a stream which was found has to answer.
-_SEARCH, _ANSWER = 1.0, 5.0
-_SAMPLES_AT_ONCE = 256
 
 
 def _signals(pylsl: Any) -> list[Any]:
@@ -379,9 +384,6 @@ class Stream(Source):
         self._inlet = None
 
 
-KINDS = "lsl, lsl:NAME, brainflow:BOARD, file:PATH or simulated"
-
-
 @dataclass(frozen=True)
 class Sources:
     """What the command line says of any source."""
@@ -403,4 +405,4 @@ class Sources:
             return Board(board, dict(pair.partition("=")[::2] for pair in pairs), names)
         if kind == "file" and rest:
             return Replay(Path(rest).expanduser(), self.file_options, names, self.speed)
-        raise InputError(f"The source {text} is not known. Give {KINDS}.")
+        raise InputError(f"The source {text} is not known. Give {_KINDS}.")

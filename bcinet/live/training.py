@@ -14,12 +14,12 @@ from bcinet.deploy.loading import SavedDecoder
 from bcinet.errors import InputError, listing, one_line
 from bcinet.io.readers import sample_hashes
 from bcinet.io.recording import SIMULATED
-from bcinet.live.cueing import MOST_MOVEMENTS
 from bcinet.live.folder import Origin, Recorded
+from bcinet.live.recorder import MOST_MOVEMENTS
 from bcinet.progress import note
-from bcinet.report import commands
-from bcinet.storage import read_json
+from bcinet.report.wording import COMMAND_COLUMNS, command_cells, command_sentence
 from bcinet.storage.filenames import RESULTS
+from bcinet.storage.records import StoredResults
 from bcinet.trials.continuous import REST
 
 _TRAIN = "from bcinet.cli.train import main; main()"
@@ -135,13 +135,13 @@ def score_of(run: Path) -> dict[str, Any] | None:
     """The held-out score beside a decoder, in the page's words."""
     if not (run / RESULTS).is_file():
         return None
-    results = read_json(run / RESULTS)
-    if not (record := results.get("commands")):
+    results = StoredResults.read(run)
+    if not (score := results.commands):
         return None
-    remarks = dict.fromkeys([*results["notes"], *results["taken"]["remarks"]])
+    remarks = dict.fromkeys([*results.notes, *(results.taken.remarks if results.taken else ())])
     return {
-        "above_chance": record["above_chance"],
-        "figures": list(zip(commands.COLUMNS, commands.cells(record), strict=True)),
-        "sentence": commands.sentence(record),
-        "warnings": results["warnings"] + [remark for remark in remarks if SIMULATED not in remark],
+        "above_chance": score.above_chance,
+        "figures": list(zip(COMMAND_COLUMNS, command_cells(score), strict=True)),
+        "sentence": command_sentence(score),
+        "warnings": results.warnings + [remark for remark in remarks if SIMULATED not in remark],
     }

@@ -1,63 +1,41 @@
 """A decoder in use on the page: its feedback, its commands and the game that they steer."""
 
 import random
-import re
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from bcinet.deploy.loading import decoder_file
-from bcinet.live.decoding import Decoding
-from bcinet.live.lsl import Outlets
+from bcinet.live.decoding import WAYS, Decoding, Outlets, ways_of
 from bcinet.live.training import score_of
 from bcinet.self_paced.decoder import FILLING, CommandDecoder, Tick
 
-# Each of the simulated participant's movements, with the names that suggest it and its direction.
-_WAYS = {
-    "left": (r"left|^l[hf]?$", (-1, 0)),
-    "right": (r"right|^r[hf]?$", (1, 0)),
-    "feet": (r"f[eo]{2}t|leg|down", (0, 1)),
-    "tongue": (r"tongue|up|fists|hands", (0, -1)),
-}
 _COLUMNS, _ROWS = 7, 5
 _FARTHEST_STAR = 2
 
-Square = tuple[int, int]
+_Square = tuple[int, int]
 
-
-def ways_of(movements: Sequence[str]) -> dict[str, str]:
-    """A key of _WAYS for each of up to four movements. Those whose names say nothing come last."""
-    ways: dict[str, str] = {}
-    for by_name in (True, False):
-        for name in sorted(movements):
-            fitting = [
-                way
-                for way, (pattern, _) in _WAYS.items()
-                if way not in ways.values() and (not by_name or re.search(pattern, name, re.I))
-            ]
-            if fitting and name not in ways:
-                ways[name] = fitting[0]
-    return ways
+_LISTED = 8
 
 
 class Game:
     """The ball comes back in at the opposite edge, so even one movement reaches every star."""
 
     def __init__(self, movements: Sequence[str], rng: random.Random) -> None:
-        self._moves = {name: _WAYS[way][1] for name, way in ways_of(movements).items()}
+        self._moves = {name: WAYS[way][1] for name, way in ways_of(movements).items()}
         across, down = (any(move[axis] for move in self._moves.values()) for axis in (0, 1))
         self._size, self._rng = (_COLUMNS if across else 1, _ROWS if down else 1), rng
         self.ball, self.stars = (self._size[0] // 2, self._size[1] // 2), 0
         self._place_star()
 
-    def _moved(self, square: Square, name: str) -> Square:
+    def _moved(self, square: _Square, name: str) -> _Square:
         (x, y), (right, down) = square, self._moves.get(name, (0, 0))
         return (x + right) % self._size[0], (y + down) % self._size[1]
 
-    def _paths(self) -> dict[Square, list[str]]:
+    def _paths(self) -> dict[_Square, list[str]]:
         """The fewest commands that take the ball to each square."""
-        paths: dict[Square, list[str]] = {self.ball: []}
+        paths: dict[_Square, list[str]] = {self.ball: []}
         waiting = deque(paths)
         while waiting:
             square = waiting.popleft()
@@ -83,9 +61,6 @@ class Game:
 
     def view(self) -> dict[str, Any]:
         return {"size": self._size, "ball": self.ball, "star": self.star, "stars": self.stars}
-
-
-_LISTED = 8
 
 
 class Use:

@@ -57,7 +57,7 @@ def spatial_filters(scaler: ChannelScaler, members: Any) -> np.ndarray:
     return _before_preprocessing("filters_", scaler, members) @ scaler.matrix.cpu().numpy()
 
 
-def spatial_patterns(scaler: ChannelScaler, members: Any) -> np.ndarray:
+def _spatial_patterns(scaler: ChannelScaler, members: Any) -> np.ndarray:
     kept = _before_preprocessing("patterns_", scaler, members)
     patterns = np.zeros((len(kept), scaler.matrix.shape[1]))
     patterns[:, scaler.kept] = kept
@@ -205,7 +205,7 @@ class Decoder(nn.Module):
 
     @property
     def patterns_(self) -> np.ndarray:
-        return spatial_patterns(self.montage, self.members)
+        return _spatial_patterns(self.montage, self.members)
 
     def _in_unit(self, x: Tensor) -> Tensor:
         # TorchScript does not compile this block.
@@ -307,7 +307,7 @@ class Logits(nn.Module):
         return self.decoder.logits(x)
 
 
-def can_stream(member: Member) -> bool:
+def _can_stream(member: Member) -> bool:
     """Whether all that comes before the window's end is done sample by sample."""
     preprocess, branches = member.front.preprocess, member.front.branches
     by_sample = type(preprocess) is nn.Identity or declared(preprocess, "linear")
@@ -317,6 +317,6 @@ def can_stream(member: Member) -> bool:
 def assemble(scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> Decoder:
     adapts = any(member.state_size for member in members)
     kind = AdaptiveDecoder if adapts else Decoder
-    if all(map(can_stream, members)):
+    if all(map(_can_stream, members)):
         kind = CausalAdaptiveDecoder if adapts else CausalDecoder
     return kind(scaler, members, n_times).eval()

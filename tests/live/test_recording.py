@@ -15,10 +15,9 @@ from bcinet.io import cues
 from bcinet.io.opening import open_recording
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import SIMULATED
-from bcinet.live import cueing
 from bcinet.live.connection import Monitor, verdicts
 from bcinet.live.folder import Folder
-from bcinet.live.recorder import Recorder
+from bcinet.live.recorder import CuedRun, Recorder, balanced_order, movements_of
 from bcinet.live.use import Game
 from tests.conftest import ROOT
 from tests.support import live
@@ -97,7 +96,7 @@ def test_no_recording_is_overwritten(tmp_path):
 
 @given(st.integers(1, 50), st.integers())
 def test_the_order_is_balanced_throughout(each, seed):
-    order = cueing.balanced_order("abc", each, random.Random(seed))
+    order = balanced_order("abc", each, random.Random(seed))
     assert Counter(order) == dict.fromkeys("abc", each)
     assert all(abs(order[:n].count("a") - order[:n].count("b")) <= 2 for n in range(len(order)))
 
@@ -105,7 +104,7 @@ def test_the_order_is_balanced_throughout(each, seed):
 @pytest.mark.parametrize("text", ["", "a,b,c,d,e", "left,Left", "left,rest", "go,stop", "1,2"])
 def test_names_that_a_recording_would_misread_are_refused(text):
     with pytest.raises(InputError, match="such as"):
-        cueing.movements_of(text)
+        movements_of(text)
 
 
 class Stage:
@@ -113,7 +112,7 @@ class Stage:
 
     def __init__(self, path, order, late):
         self.now, self.late, self.seen, self.recorder = 100.0, late, [], Recorder(path, FACTS, "uV")
-        self.run = cueing.CuedRun(self.recorder, order, 1, random.Random(0), self.now)
+        self.run = CuedRun(self.recorder, order, 1, random.Random(0), self.now)
 
     def play(self, until):
         while not until():
