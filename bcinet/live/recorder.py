@@ -122,7 +122,8 @@ class Recorder:
             *("", "[Common Infos]", "Codepage=UTF-8", f"DataFile={self.path.stem}.eeg"),
             *("", "[Marker Infos]"),
             *(
-                f"Mk{n}={marker.kind},{_field(marker.text)},{marker.sample + 1},{max(marker.length, 1)},0"
+                f"Mk{n}={marker.kind},{_field(marker.text)},"
+                f"{marker.sample + 1},{max(marker.length, 1)},0"
                 for n, marker in enumerate(markers, start=1)
             ),
         ]

@@ -6,7 +6,7 @@ The choices come from the config groups, so new ones join by themselves.
 import copy
 import functools
 import io
-from itertools import combinations
+from itertools import combinations, cycle
 
 import numpy as np
 import pytest
@@ -14,18 +14,19 @@ import torch
 
 from bcinet import InputError, layers
 from bcinet.config import compose
-from bcinet.config.catalog import Catalog
 from bcinet.deploy import export
 from bcinet.pipeline import checks
+from tests.conftest import ROOT
 from tests.support import signals
 
-FEATURES = list(Catalog().paths("feature"))
+
+def choices(group):
+    return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
+
+
+FEATURES = choices("feature")
 CHOICES = {
-    "features": FEATURES,
-    **{
-        group: list(Catalog().paths(group))
-        for group in ("head", "filter", "preprocess", "optimizer")
-    },
+    **{group: choices(group) for group in ("head", "filter", "preprocess", "optimizer")},
     "region": ["all", "motor"],
     "finetune": [False, True],
     "adapt": [False, True],
@@ -42,27 +43,46 @@ def allowed(keys):
     return True
 
 
+def items_of(case):
+    features = {("features", feature) for feature in case.get("features", ())}
+    return features | {(key, value) for key, value in case.items() if key != "features"}
+
+
+def with_item(case, key, value):
+    return case | {key: [*case.get(key, ()), value] if key == "features" else value}
+
+
 def covering_cases():
-    """Few full choices that between them hold every allowed pair."""
-    items = [(key, value) for key, values in CHOICES.items() for value in values]
-    missing = [(a, b) for a, b in combinations(items, 2) if a[0] != b[0] and allowed(dict([a, b]))]
-    cases = []
+    """Few full choices, of up to three features each, that between them hold every allowed pair."""
+    options = CHOICES | {"features": FEATURES}
+    items = [(key, value) for key, values in options.items() for value in values]
+    missing = [(a, b) for a, b in combinations(items, 2) if a[0] != b[0]]
+
+    def covered(case):
+        held = items_of(case)
+        return [pair for pair in missing if held.issuperset(pair)]
+
     while missing:
-        case = dict(missing[0])
-        for key in (key for key in CHOICES if key not in case):
-            options = [case | {key: value} for value in CHOICES[key]]
-            options.sort(
-                key=lambda own: -sum(a in own.items() and b in own.items() for a, b in missing)
+        first, second = missing.pop(0)
+        if not allowed(case := with_item(with_item({}, *first), *second)):
+            continue
+        for key in (*(key for key in options if key not in case), "features", "features"):
+            unused = (value for value in options[key] if (key, value) not in items_of(case))
+            wider = sorted(
+                (with_item(case, key, v) for v in unused), key=lambda c: -len(covered(c))
             )
-            case = next(filter(allowed, options))
-        missing = [(a, b) for a, b in missing if not (a in case.items() and b in case.items())]
-        cases.append(case)
-    return cases
+            if key not in case:
+                case = next(filter(allowed, wider))
+            elif len(covered(wider[0])) > len(covered(case)) and allowed(wider[0]):
+                case = wider[0]
+        done = set(covered(case))
+        missing = [pair for pair in missing if pair not in done]
+        yield case
 
 
 SINGLES = [
     {key: value}
-    for key, values in CHOICES.items()
+    for key, values in ({"features": FEATURES} | CHOICES).items()
     for value in values
     if value not in (False, "auto", "none", "all")
 ]
@@ -73,9 +93,10 @@ SINGLES += [{"experiment": "best", "adapt": True}]
 
 
 # Each feature, head and filter once, since these two exporters are slow.
+COUNT = max(len(CHOICES["head"]), len(CHOICES["filter"]))
 SPREAD = [
-    {"features": f, "head": h, "filter": k}
-    for f, h, k in zip(FEATURES, CHOICES["head"] * 3, CHOICES["filter"] * 3, strict=False)
+    {"features": FEATURES[index::COUNT], "head": head, "filter": kind}
+    for index, head, kind in zip(range(COUNT), cycle(CHOICES["head"]), cycle(CHOICES["filter"]))
 ]
 SPREAD += [{"model": "eegnet"}, {"model": "shallow"}]
 PT2 = [*SPREAD, {"preprocess": "ssa", "head": "svm", "head.kernel": "rbf", "adapt": True}]
@@ -89,9 +110,8 @@ def name(keys):
 
 def exported(keys, formats):
     fitted = signals.fit(TRAIN, **QUICK | keys)
-    files = export.export(
-        fitted, TRAIN, export.describe(fitted, TRAIN, compose(keys).dataset), formats
-    )
+    files, errors = export.try_exports(fitted, TRAIN, {}, formats)
+    assert not errors, keys
     span = fitted.span
     return (
         files,
@@ -100,18 +120,22 @@ def exported(keys, formats):
     )
 
 
-def check(decoder, x, expected):
-    assert np.isfinite(expected).all()
+def check(decoder, x, expected, keys=None):
+    assert np.isfinite(expected).all(), keys
     for count in (9, 1):
-        np.testing.assert_allclose(np.asarray(decoder(x[:count])), expected[:count], atol=1e-4)
+        np.testing.assert_allclose(
+            np.asarray(decoder(x[:count])), expected[:count], atol=1e-4, err_msg=str(keys)
+        )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keys", covering_cases(), ids=name)
-def test_torchscript_equals_what_was_scored(keys):
-    files, x, expected = exported(keys, [])
-    with torch.jit.optimized_execution(False):
-        check(torch.jit.load(io.BytesIO(files["decoder.pt"])), x, expected)
+def test_torchscript_equals_what_was_scored_for_every_pair_of_choices():
+    cases = list(covering_cases())
+    assert len(cases) >= 30
+    for keys in cases:
+        files, x, expected = exported(keys, ["torchscript"])
+        with torch.jit.optimized_execution(False):
+            check(torch.jit.load(io.BytesIO(files["decoder.pt"])), x, expected, keys)
 
 
 @pytest.mark.slow
@@ -122,10 +146,15 @@ def test_pt2_equals_what_was_scored(keys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keys", [k for k in SPREAD if allowed(k | {"export": "onnx"})], ids=name)
+@pytest.mark.parametrize("keys", SPREAD, ids=name)
 def test_onnx_equals_what_was_scored(keys):
     import onnxruntime
 
+    # Whatever ONNX cannot hold gives way to the default.
+    held = [
+        item for item in sorted(items_of(keys)) if allowed(with_item({"export": "onnx"}, *item))
+    ]
+    keys = functools.reduce(lambda case, item: with_item(case, *item), held, {})
     files, x, expected = exported(keys, ["onnx"])
     session = onnxruntime.InferenceSession(
         files["decoder.onnx"], providers=["CPUExecutionProvider"]
@@ -174,7 +203,7 @@ def test_the_device_check_catches_a_stray_tensor():
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize("keys", SINGLES, ids=name)
 def test_a_decoder_trained_on_cuda_exports_to_the_cpu(keys):
-    files, x, expected = exported(keys | {"device": "cuda"}, [])
+    files, x, expected = exported(keys | {"device": "cuda"}, ["torchscript"])
     np.testing.assert_allclose(
         torch.jit.load(io.BytesIO(files["decoder.pt"]))(x), expected, atol=1e-3
     )

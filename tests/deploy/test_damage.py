@@ -67,7 +67,7 @@ def test_one_bit_that_marks_a_tensor_as_a_folder_is_refused(whole):
         SavedDecoder(".")
 
 
-def test_every_way_in_refuses_damaged_weights(whole, command, small):
+def test_every_way_in_refuses_damaged_weights(whole, command, evaluate, small):
     (path := Path("decoder.pt")).write_bytes(whole)
     further = BCINetClassifier(**ARRAYS, init=path, epochs=1).fit(TRIALS.x, TRIALS.y)
     # Decay on a disk changes neither a file's size nor its time.
@@ -78,7 +78,7 @@ def test_every_way_in_refuses_damaged_weights(whole, command, small):
         with pytest.raises(InputError, match="is damaged"):
             way_in(path)
     command("predict", path, "test.npz").refused("decoder.pt is damaged")
-    command("train", *small, "download=false", "init=decoder.pt").refused("decoder.pt is damaged")
+    assert "decoder.pt is damaged" in evaluate.refused(*small, "init=decoder.pt")
 
 
 def test_damaged_checkpoints_are_not_resumed(caplog):
@@ -96,4 +96,5 @@ def test_damaged_checkpoints_are_not_resumed(caplog):
         for path in Path(f"used{epochs}/checkpoints/fit").iterdir():
             path.write_bytes(in_weights(path.read_bytes()))
         np.testing.assert_array_equal(fit(f"used{epochs}", epochs), fit(f"new{epochs}", epochs))
-    assert "finished.pt is damaged" in caplog.text and "Resuming" not in caplog.text
+    assert "finished.pt is damaged" in caplog.text
+    assert "Resuming" not in caplog.text

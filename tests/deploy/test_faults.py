@@ -7,6 +7,8 @@ import pytest
 from sklearn.base import clone
 
 from bcinet import BCINetClassifier, InputError, StreamingDecoder
+from bcinet.io.options import DatasetOptions
+from bcinet.runs.prediction import predict
 from tests.support import signals, writers
 
 TRIALS = signals.trials()
@@ -55,33 +57,36 @@ def changed(value, start, stop, x=X):
 @pytest.mark.parametrize("value", [1e30, -3e38, 1e300, np.inf, 1e20, 1e9, 1e4])
 @pytest.mark.parametrize("start", [5, 1000])
 def test_a_spike_counts_as_a_missing_sample(decide, value, start):
-    found, expected = (decide(changed(v, start, start + 1), 100) for v in (value, np.nan))
-    assert undecided(found) == touching(found, start, start + 1)
-    np.testing.assert_allclose(*([d.probabilities for d in own] for own in (found, expected)))
+    decisions, expected = (decide(changed(v, start, start + 1), 100) for v in (value, np.nan))
+    assert undecided(decisions) == touching(decisions, start, start + 1)
+    np.testing.assert_allclose(
+        *([d.probabilities for d in decided] for decided in (decisions, expected))
+    )
 
 
 @pytest.mark.parametrize(
     "dead", [0, 187_500 - 0.022 * (np.arange(1000) % 3 == 0)], ids=["zeros", "rail"]
 )
 def test_a_dead_stretch_is_undecided(decide, dead):
-    found = decide(changed(dead, 600, 1600))
-    assert all(d.label is None for d in found if 600 + 128 <= d.time * 128 <= 1600 + SPAN - 128)
-    assert found[0].label and found[-1].label
+    decisions = decide(changed(dead, 600, 1600))
+    assert all(d.label is None for d in decisions if 600 + 128 <= d.time * 128 <= 1600 + SPAN - 128)
+    assert decisions[0].label
+    assert decisions[-1].label
 
 
 @pytest.mark.parametrize("gain", [1e7, 1e30])
 def test_a_burst_longer_than_the_span_leaves_no_trace(decide, gain):
-    found, expected = (decide(changed(X[0, 600:1400] * g, 600, 1400)) for g in (gain, np.nan))
-    assert undecided(found) == touching(found, 600, 1400)
-    assert np.isfinite([decision.probabilities for decision in found]).all()
-    np.testing.assert_allclose(found[-1].probabilities, expected[-1].probabilities)
+    decisions, expected = (decide(changed(X[0, 600:1400] * g, 600, 1400)) for g in (gain, np.nan))
+    assert undecided(decisions) == touching(decisions, 600, 1400)
+    assert np.isfinite([decision.probabilities for decision in decisions]).all()
+    np.testing.assert_allclose(decisions[-1].probabilities, expected[-1].probabilities)
 
 
 @pytest.mark.parametrize("gain", [1e15, 1e30])
 def test_a_stream_that_starts_with_a_burst_recovers(decide, gain):
-    found = decide(changed(X[0, :600] * gain, 0, 600))
-    assert undecided(found) == touching(found, 0, 600)
-    assert np.isfinite([decision.probabilities for decision in found]).all()
+    decisions = decide(changed(X[0, :600] * gain, 0, 600))
+    assert undecided(decisions) == touching(decisions, 0, 600)
+    assert np.isfinite([decision.probabilities for decision in decisions]).all()
 
 
 # Spans end at multiples of 32, so these begin and end just inside and outside of one.
@@ -89,22 +94,21 @@ def test_a_stream_that_starts_with_a_burst_recovers(decide, gain):
     ("rail", "start", "stop"),
     [(60, 1000, 1200), (-60, 1022, 1025), (60, 1022, 1057), (-300, 1023, 1028), (187500, 0, 600)],
 )
-def test_a_railed_electrode_is_undecided_as_in_predict(decide, decoder, command, rail, start, stop):
+def test_a_railed_electrode_is_undecided_as_in_predict(decide, decoder, rail, start, stop):
     x = changed(rail, start, stop)
     Path("x.csv").write_text("\n".join(writers.table(dict(zip(signals.CHANNELS, x, strict=True)))))
-    options = "--sfreq", 128, "--hop", 0.25, "--smoothing", 1, "-o", "p.csv"
-    assert command("predict", decoder, "x.csv", *options).status == 0
-    offline = [row["predicted"] for row in signals.rows(Path("p.csv"))]
+    table = predict(decoder, [Path("x.csv")], DatasetOptions(sfreq=128), hop=0.25, smoothing=1)
+    offline = [row[table.columns.index("predicted")] for row in table.rows]
     for chunk in (1, 7, 2400):
         assert [d.label or "undecided" for d in decide(x, chunk)] == offline
     if stop - start >= 5:
-        assert undecided(found := decide(x)) == touching(found, start, stop)
+        assert undecided(decisions := decide(x)) == touching(decisions, start, stop)
 
 
 def test_a_spike_does_not_hide_a_later_rail(decide):
-    found = decide(changed(60, 1500, 1520, changed(1e30, 500, 501)))
-    expected = np.logical_or(touching(found, 500, 501), touching(found, 1500, 1520))
-    assert undecided(found) == expected.tolist()
+    decisions = decide(changed(60, 1500, 1520, changed(1e30, 500, 501)))
+    expected = np.logical_or(touching(decisions, 500, 501), touching(decisions, 1500, 1520))
+    assert undecided(decisions) == expected.tolist()
 
 
 def test_an_electrode_that_flips_between_its_rails_is_undecided(decide):
@@ -121,12 +125,12 @@ def test_quantised_eeg_offsets_and_blinks_are_decided(decide):
 
 
 def test_an_empty_chunk_completes_nothing_and_changes_nothing(decoder, decide):
-    stream, found = StreamingDecoder(decoder, hop=0.25, smoothing=1), []
+    stream, decisions = StreamingDecoder(decoder, hop=0.25, smoothing=1), []
     for chunk in np.split(X, 4, axis=1):
         for empty in ([], [[]], (), np.zeros((6, 0)), np.zeros((0, 6)), [[]] * 6):
             assert stream.push(empty) == []
-        found += stream.push(chunk)
-    assert [(d.time, *d.probabilities) for d in found] == [
+        decisions += stream.push(chunk)
+    assert [(d.time, *d.probabilities) for d in decisions] == [
         (d.time, *d.probabilities) for d in decide(X)
     ]
     with pytest.raises(InputError, match="as many for each channel"):

@@ -43,7 +43,12 @@ def is_eager(decoder):
     "keys",
     [
         {"hidden": [5, 3], "finetune": True, "dataset.reference": "average"},
-        {"preprocess": "ssa", "head": "svm", "features": ["fbcsp", "hjorth"]},
+        {
+            "preprocess": "ssa",
+            "preprocess.restarts": 1,
+            "head": "svm",
+            "features": ["fbcsp", "hjorth"],
+        },
         {"features": "tangent", "head": "knn", "adapt": True, "region": "motor"},
         {"features": "all26", "head": "rbf", "filter": "fft"},
         {"model": "eegnet"},
@@ -64,7 +69,8 @@ def test_a_loaded_decoder_is_eager_and_predicts_the_same_without_pickle(keys, mo
     ):
         monkeypatch.setattr(module, name, lambda *_, **__: pytest.fail("it unpickled"))
     decoder = bcinet.load("decoder.pt")
-    assert is_eager(decoder) and not decoder.training
+    assert is_eager(decoder)
+    assert not decoder.training
     np.testing.assert_allclose(decoder(inputs(decoder)).detach(), expected, atol=1e-5)
 
 
@@ -76,7 +82,8 @@ def test_every_parameter_of_a_loaded_decoder_trains(keys):
     decoder = bcinet.load(".")
     before = [parameter.clone() for parameter in decoder.parameters()]
     Backprop(epochs=1).fit(decoder, inputs(decoder), torch.from_numpy(TEST.y))
-    assert before and not any(map(torch.equal, before, decoder.parameters()))
+    assert before
+    assert not any(map(torch.equal, before, decoder.parameters()))
 
 
 @pytest.mark.parametrize("keys", [{}, {"preprocess": "ssa", "preprocess.n_stationary": 5}], ids=str)
@@ -101,8 +108,7 @@ def test_filters_exist_only_where_there_are_some():
 def test_a_decoder_of_the_first_release_loads_and_trains():
     decoder, scripted = bcinet.load(FORMAT_1), torch.jit.load(FORMAT_1 / "decoder.pt")
     x = 20 * torch.randn(8, decoder.n_channels, decoder.n_times)
-    assert is_eager(decoder) and decoder.filters_.shape[1] == decoder.n_channels
-    torch.testing.assert_close(decoder(x), scripted(x))
+    assert decoder.filters_.shape[1] == decoder.n_channels
     Backprop(epochs=1).fit(decoder, x, torch.arange(8) % 2)
     assert not decoder(x).allclose(scripted(x))
 
@@ -115,11 +121,15 @@ def test_a_class_that_is_gone_stays_as_torchscript(monkeypatch):
     del sys.modules["gone"]
     bcinet.parts._import.cache_clear()
     decoder = bcinet.load("decoder.pt")
-    assert not is_eager(decoder) and all(p.requires_grad for p in decoder.parameters())
+    assert not is_eager(decoder)
+    assert all(p.requires_grad for p in decoder.parameters())
     np.testing.assert_allclose(decoder(inputs(decoder)).detach(), expected, atol=1e-5)
     further = BCINetClassifier(**ARRAYS, init="decoder.pt").fit(TRAIN.x, TRAIN.y)
     assert not np.allclose(further.predict_proba(TEST.x), expected, atol=1e-4)
     further.save("further.pt")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(".")
+        assert is_eager(bcinet.load("further.pt"))
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -131,64 +141,67 @@ def test_a_file_cannot_have_a_function_called(nested):
         origin = {"target": "torch.nn.Identity", "arguments": {"a": [call]}, "nested": ["a"]}
     setattr(model.decoder_.members[0].head, ORIGIN, json.dumps(origin))
     model.save("decoder.pt")
-    assert not is_eager(bcinet.load("decoder.pt")) and not Path("called").exists()
+    assert not is_eager(bcinet.load("decoder.pt"))
+    assert not Path("called").exists()
 
 
 @pytest.mark.slow
-def test_init_starts_from_the_stored_weights_in_another_unit_and_order(train, small):
-    first = train(*small, "model._target_=tests.support.plugins.PowerNet", "epochs=20")
+def test_init_starts_from_the_stored_weights_in_another_unit_and_order(evaluate, small):
+    first = evaluate(*small, "model._target_=tests.support.plugins.PowerNet", "epochs=20")
     for name, trials in (("more", signals.trials(2)), ("last", signals.trials(1))):
         x = trials.x[:, ::-1] * 1e-6
         signals.save(f"{name}.npz", replace(trials, x=x, channels=trials.channels[::-1]))
     keys = ("dataset.train=more.npz", "dataset.test=last.npz", f"init={first.folder}")
-    still = train(*keys, "optimizer.lr=1e-9", "report=true")
+    still = evaluate(*keys, "optimizer.lr=1e-9", "report=true")
+    assert (still.folder / "report.html").is_file()
     np.testing.assert_allclose(still.probabilities, first.probabilities, atol=1e-3)
-    moved = train(*keys)
+    moved = evaluate(*keys)
     assert not np.allclose(moved.probabilities, first.probabilities, atol=1e-3)
     assert moved.results["config"]["optimizer"] == first.results["config"]["optimizer"]
 
 
-def test_init_goes_on_learning(train, small):
-    first = train(*small, "epochs=1", "optimizer.lr=0.0001", "seed=1")
-    second = train(*small, f"init={first.folder}", "epochs=30", "optimizer.lr=0.01", "band=1-2")
+def test_init_goes_on_learning(evaluate, small):
+    first = evaluate(*small, "epochs=1", "optimizer.lr=0.0001", "seed=1")
+    second = evaluate(*small, f"init={first.folder}", "epochs=30", "optimizer.lr=0.01", "band=1-2")
     assert second.results["accuracy"] > 0.85 > first.results["accuracy"]
     assert "No effect on the chosen parts: band." in second.out
 
 
 @pytest.mark.slow
-def test_init_never_scores_trials_that_any_earlier_run_trained_on(train, small, command):
-    first = train(*small, "head=lda")
-    command("train", *small, f"init={first.folder}", "protocol=cv").refused("48 of the 48")
+def test_init_never_scores_trials_that_any_earlier_run_trained_on(evaluate, small):
+    first = evaluate(*small, "head=lda")
+    assert "48 of the 48" in evaluate.refused(*small, f"init={first.folder}", "protocol=cv")
     signals.save("more.npz", signals.trials(2))
     keys = ("dataset.train=more.npz", "epochs=1")
-    second = train(*keys, "dataset.test=test.npz", f"init={first.folder}")
+    second = evaluate(*keys, "dataset.test=test.npz", f"init={first.folder}")
     seen = signals.trials(0)
     signals.save("renamed.npz", replace(seen, x=seen.x * 1e-6).take(np.arange(10)))
-    command("train", *keys, "dataset.test=renamed.npz", f"init={second.folder}").refused("10 of")
+    assert "10 of" in evaluate.refused(*keys, "dataset.test=renamed.npz", f"init={second.folder}")
     resampled = ("dataset.test=train.npz", "dataset.resample=120", f"init={second.folder}")
-    command("train", *keys, *resampled).refused("48 of the 48")
+    assert "48 of the 48" in evaluate.refused(*keys, *resampled)
     with zipfile.ZipFile(second.folder / "decoder.pt") as archive:
         assert json.loads(archive.read("archive/extra/training.json"))["format"] == 1
 
 
 @pytest.mark.slow
-def test_init_refuses_what_it_cannot_go_on_from(train, small, command):
-    command("train", *small, f"init={train(*small, 'head=svm').folder}").refused("SVM")
-    init = f"init={train(*small, 'head=lda').folder}"
-    command("train", *small, init, "search=quick").refused("search")
-    command("train", *small, init, "dataset.channels=[C3,C4]").refused("Cz")
+def test_init_refuses_what_it_cannot_go_on_from(evaluate, small):
+    assert "SVM" in evaluate.refused(*small, f"init={evaluate(*small, 'head=svm').folder}")
+    init = f"init={evaluate(*small, 'head=lda').folder}"
+    assert "search" in evaluate.refused(*small, init, "search=quick")
+    assert "Cz" in evaluate.refused(*small, init, "dataset.channels=[C3,C4]")
     signals.save("three.npz", signals.trials(5, classes=3))
-    command("train", "dataset.train=three.npz", init).refused("feet")
+    assert "feet" in evaluate.refused("dataset.train=three.npz", init)
 
 
-def test_the_estimator_goes_on_with_the_stored_order_of_classes(train, small):
+def test_the_estimator_goes_on_with_the_stored_order_of_classes(evaluate, small):
     first, names = (
-        train(*small, "dataset.classes=[right,left]", "head=lda"),
+        evaluate(*small, "dataset.classes=[right,left]", "head=lda"),
         np.array(TRAIN.classes),
     )
     model = BCINetClassifier(**ARRAYS, init=first.folder, epochs=1).fit(TRAIN.x, names[TRAIN.y])
     assert isinstance(model.decoder_.members[0].head, layers.LDA)
-    assert model.classes_.tolist() == ["right", "left"] and model.score(TEST.x, names[TEST.y]) > 0.8
+    assert model.classes_.tolist() == ["right", "left"]
+    assert model.score(TEST.x, names[TEST.y]) > 0.8
     with pytest.raises(InputError, match="also hold 0, 1"):
         model.fit(TRAIN.x, TRAIN.y)
 

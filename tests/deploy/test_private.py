@@ -44,12 +44,12 @@ def members(content):
 def assert_private(path):
     folders = {ROOT, Path(sys.prefix), Path(torch.__file__).parent, Path.home(), Path.cwd()}
     words = {form for f in folders for form in (str(f), json.dumps(str(f))[1:-1]) if f.name}
-    found = list(members(path.read_bytes()))
-    assert not [w for w in (*words, "site-packages") for member in found if w.encode() in member]
+    contents = list(members(path.read_bytes()))
+    assert not [w for w in (*words, "site-packages") for member in contents if w.encode() in member]
 
 
 @pytest.mark.slow
-def test_no_format_holds_a_path(train, small, tmp_path):
+def test_no_format_holds_a_path(train, evaluate, small, tmp_path):
     import onnx
 
     files = (f"dataset.{part}={tmp_path}/{part}.npz" for part in ("train", "test"))
@@ -59,7 +59,7 @@ def test_no_format_holds_a_path(train, small, tmp_path):
     (metadata,) = onnx.load(run.folder / "decoder.onnx").metadata_props
     assert (metadata.key, json.loads(metadata.value)) == ("bcinet.json", run.results["decoder"])
     signals.save("more.npz", signals.trials(2))
-    further = train("dataset.train=more.npz", small[2], f"init={run.folder}", "epochs=1")
+    further = evaluate("dataset.train=more.npz", small[2], f"init={run.folder}", "epochs=1")
     assert_private(further.folder / "decoder.pt")
 
 

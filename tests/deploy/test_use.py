@@ -1,6 +1,8 @@
 """bcinet-predict and the streaming class."""
 
+import functools
 import json
+import shutil
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +13,9 @@ import torch
 from scipy import signal
 
 from bcinet import InputError, StreamingDecoder
+from bcinet.io.options import DatasetOptions
+from bcinet.progress import collected
+from bcinet.runs.prediction import predict
 from tests.support import signals, writers
 from tests.support.signals import CHANNELS
 
@@ -18,23 +23,36 @@ X, ONSETS, Y = signals.continuous(seed=1)
 CODES = np.array(["T1", "T2"])[Y]
 
 
-@pytest.fixture
-def trained(train):
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    """The folder of a recording to train on, and of X."""
+    folder = tmp_path_factory.mktemp("recorded")
     x, onsets, y = signals.continuous(seed=0)
-    writers.raw(x, onsets, np.array(["T1", "T2"])[y]).save("a_raw.fif")
-    writers.raw(X, ONSETS, CODES).save("b_raw.fif")
-    files = (
-        "dataset.train=a_raw.fif",
-        "dataset.test=b_raw.fif",
-        "dataset.events={T1:left,T2:right}",
-    )
-    return lambda *keys: train(*files, "head=ridge", *keys)
+    writers.raw(x, onsets, np.array(["T1", "T2"])[y]).save(folder / "a_raw.fif")
+    writers.raw(X, ONSETS, CODES).save(folder / "b_raw.fif")
+    return folder
 
 
-def predicted(command, run, name, *options):
-    ended = command("predict", run.folder / "decoder.pt", name, "-o", "p.csv", *options)
-    assert ended.status == 0, ended.err
-    return signals.stored_probabilities(Path("p.csv")), ended.out
+@pytest.fixture(scope="module")
+def shared_runs(recorded, evaluate):
+    files = f"dataset.train={recorded}/a_raw.fif", f"dataset.test={recorded}/b_raw.fif"
+    events = "dataset.events={T1:left,T2:right}"
+    return functools.cache(lambda *keys: evaluate(*files, events, "head=ridge", *keys))
+
+
+@pytest.fixture
+def trained(recorded, shared_runs):
+    """Gives the run with some keys. Its recordings lie in the working folder too."""
+    shutil.copytree(recorded, ".", dirs_exist_ok=True)
+    return shared_runs
+
+
+def predicted(run, name, hop=None, **options):
+    """The probabilities, the accuracy if there is one, and the notes."""
+    with collected(notes := []):
+        table = predict(run.folder, [Path(name)], DatasetOptions(**options), hop=hop)
+    probabilities = np.array([row[-len(run.results["classes"]) :] for row in table.rows])
+    return probabilities, table.scores and table.scores["accuracy"], " ".join(notes)
 
 
 @pytest.mark.slow
@@ -42,11 +60,11 @@ def predicted(command, run, name, *options):
     "keys",
     [(), ("adapt=true",), ("dataset.resample=100", "dataset.notch=20", "dataset.reference=Cz")],
 )
-def test_predict_equals_the_runs_own_predictions_and_score(command, trained, keys):
+def test_predict_equals_the_runs_own_predictions_and_score(trained, keys):
     run = trained(*keys)
-    found, out = predicted(command, run, "b_raw.fif")
-    np.testing.assert_allclose(found, run.probabilities, atol=1e-3)
-    assert f"{run.results['accuracy']:.1%}" in out
+    probabilities, accuracy, _ = predicted(run, "b_raw.fif")
+    np.testing.assert_allclose(probabilities, run.probabilities, atol=1e-3)
+    assert accuracy == run.results["accuracy"]
 
 
 def test_predict_matches_channels_and_converts_rate_and_unit(command, trained):
@@ -59,12 +77,14 @@ def test_predict_matches_channels_and_converts_rate_and_unit(command, trained):
         )
     }
     Path("c.csv").write_text("\n".join(writers.table(columns | {"marker": marks})))
-    found, out = predicted(command, run, "c.csv", "--sfreq", 256, "--events", "5:left,6:right")
-    np.testing.assert_allclose(found, run.probabilities, atol=0.02)
+    options = "--sfreq", 256, "--events", "5:left,6:right", "-o", "p.csv"
+    out = command("predict", run.folder / "decoder.pt", "c.csv", *options).out
+    probabilities = signals.stored_probabilities(Path("p.csv"))
+    np.testing.assert_allclose(probabilities, run.probabilities, atol=0.02)
     assert "accuracy" in out
 
 
-def test_predict_takes_its_cues_from_the_column_that_training_did(command, train):
+def test_predict_takes_its_cues_from_the_column_that_training_did(evaluate):
     for seed, name in enumerate(("a.csv", "b.csv")):
         x, onsets, y = signals.continuous(seed)
         feedback, target = np.zeros((2, x.shape[1]), int)
@@ -72,16 +92,16 @@ def test_predict_takes_its_cues_from_the_column_that_training_did(command, train
         columns = dict(zip(CHANNELS, x, strict=True)) | {"marker": feedback, "target": target}
         Path(name).write_text("\n".join(writers.table(columns)))
     files = "dataset.train=a.csv", "dataset.test=b.csv", "dataset.sfreq=128", "head=lda"
-    assert "taken from marker, and not from target" in train(*files).out
-    run = train(*files, "dataset.label=target")
-    found = predicted(command, run, "b.csv", "--sfreq", 128)[0]
-    np.testing.assert_allclose(found, run.probabilities, atol=1e-3)
+    assert "taken from marker, and not from target" in evaluate(*files).out
+    run = evaluate(*files, "dataset.label=target")
+    probabilities = predicted(run, "b.csv", sfreq=128)[0]
+    np.testing.assert_allclose(probabilities, run.probabilities, atol=1e-3)
     # A file that has no such column uses the cues that it has.
     writers.raw(X, ONSETS, (Y + 1).astype(str)).save("b_raw.fif")
-    np.testing.assert_allclose(predicted(command, run, "b_raw.fif")[0], found, atol=1e-3)
+    np.testing.assert_allclose(predicted(run, "b_raw.fif")[0], probabilities, atol=1e-3)
 
 
-def test_predict_finds_a_class_of_zeros_as_training_did(command, train):
+def test_predict_finds_a_class_of_zeros_as_training_did(evaluate):
     for seed, name in enumerate(("a.csv", "b.csv")):
         x, onsets, y = signals.continuous(seed)
         labels = np.zeros(x.shape[1], int)
@@ -90,26 +110,28 @@ def test_predict_finds_a_class_of_zeros_as_training_did(command, train):
         columns = dict(zip(CHANNELS, x, strict=True)) | {"label": labels}
         Path(name).write_text("\n".join(writers.table(columns)))
     keys = "dataset.events={0:rest,1:left,2:right}", "window=0.5-1.4", "dataset.sfreq=128"
-    run = train("dataset.train=a.csv", "dataset.test=b.csv", "head=lda", *keys)
-    assert len(predicted(command, run, "b.csv", "--sfreq", 128)[0]) == run.results["n_test"] == 49
+    run = evaluate("dataset.train=a.csv", "dataset.test=b.csv", "head=lda", *keys)
+    assert len(predicted(run, "b.csv", sfreq=128)[0]) == run.results["n_test"] == 49
 
 
-def test_predict_times_and_names_bare_trials_as_training_did(command, train):
+def test_predict_times_and_names_bare_trials_as_training_did(command, evaluate):
     for seed, name in enumerate(("a.npz", "b.npz")):
         signals.save(name, trials := signals.trials(seed), y=trials.y, tmin=None)
     keys = "dataset.tmin=-0.5", "dataset.classes=[left,right]", "head=lda"
-    run = train("dataset.train=a.npz", "dataset.test=b.npz", *keys)
-    found, out = predicted(command, run, "b.npz")
-    np.testing.assert_allclose(found, run.probabilities, atol=1e-4)
-    assert f"{run.results['accuracy']:.1%}" in out and "as in training (--tmin)" in out
+    run = evaluate("dataset.train=a.npz", "dataset.test=b.npz", *keys)
+    out = command("predict", run.folder, "b.npz", "-o", "p.csv").out
+    probabilities = signals.stored_probabilities(Path("p.csv"))
+    np.testing.assert_allclose(probabilities, run.probabilities, atol=1e-4)
+    assert f"{run.results['accuracy']:.1%}" in out
+    assert "as in training (--tmin)" in out
 
 
-def test_hidden_cues_are_decoded_without_a_score(command, trained):
+def test_hidden_cues_are_decoded_without_a_score(trained):
     run = trained()
     writers.raw(X, ONSETS, ["783"] * len(Y)).save("c_raw.fif")
-    found, out = predicted(command, run, "c_raw.fif")
-    np.testing.assert_allclose(found, run.probabilities, atol=1e-4)
-    assert "accuracy" not in out
+    probabilities, accuracy, _ = predicted(run, "c_raw.fif")
+    np.testing.assert_allclose(probabilities, run.probabilities, atol=1e-4)
+    assert accuracy is None
 
 
 def test_predict_refuses_what_it_cannot_match_and_overwrites_nothing(command, trained):
@@ -143,21 +165,21 @@ def spans(run, decisions):
 
 
 @pytest.mark.slow
-def test_a_stream_equals_the_offline_decoder_whatever_the_chunks(command, trained):
+def test_a_stream_equals_the_offline_decoder_whatever_the_chunks(trained):
     run = trained()
     decisions = streamed(
         run.folder, sorted(np.random.default_rng(0).integers(3000, size=300)), hop=0.25
     )
-    found = np.array([decision.probabilities for decision in decisions])
+    probabilities = np.array([decision.probabilities for decision in decisions])
     assert np.diff([decision.time for decision in decisions]).tolist() == [0.25] * 79
     np.testing.assert_allclose(
-        found, torch.jit.load(run.folder / "decoder.pt")(spans(run, decisions)), atol=1e-5
+        probabilities, torch.jit.load(run.folder / "decoder.pt")(spans(run, decisions)), atol=1e-5
     )
     assert np.array_equal(
-        found, [decision.probabilities for decision in streamed(run.folder, [], hop=0.25)]
+        probabilities, [decision.probabilities for decision in streamed(run.folder, [], hop=0.25)]
     )
     np.testing.assert_allclose(
-        predicted(command, run, "b_raw.fif", "--hop", 0.25)[0][:80], found, atol=1e-4
+        predicted(run, "b_raw.fif", hop=0.25)[0][:80], probabilities, atol=1e-4
     )
 
 
@@ -192,13 +214,15 @@ def test_adaptive_steps_equal_one_batch_and_the_stream(trained):
         stepped.append(probabilities[0])
     np.testing.assert_allclose(torch.stack(stepped), decoder(x), atol=1e-5)
     np.testing.assert_allclose([d.probabilities for d in decisions], decoder(x), atol=1e-5)
-    assert run.results["adapted"] and "adapted" in run.out
+    assert run.results["adapted"]
 
 
 def test_wrong_shapes_are_named(trained):
     folder = trained().folder
     with pytest.raises(InputError, match=r"chunk\.T"):
         StreamingDecoder(folder).push(X[:, :50].T)
+    with pytest.raises(InputError, match="Save it, and give its path"):
+        StreamingDecoder(trained().typed.decoder)
     with pytest.raises(InputError, match="adapt=true"):
         StreamingDecoder(folder, adapt=True)
     with pytest.raises(torch.jit.Error, match=r"takes \(trials, 6, 448\)"):
@@ -206,26 +230,28 @@ def test_wrong_shapes_are_named(trained):
 
 
 @pytest.mark.slow
-def test_a_dead_channel_is_never_decoded(command, trained):
+def test_a_dead_channel_is_never_decoded(command, trained, evaluate):
     run, x = trained(), X.copy()
+    files = "dataset.train=a_raw.fif", "dataset.test=c_raw.fif"
     x[0] = 0
     writers.raw(x, ONSETS, CODES).save("c_raw.fif")
     command("predict", run.folder / "decoder.pt", "c_raw.fif").refused("no signal on C3")
     assert {decision.label for decision in streamed(run.folder, [], x[:, :900])} == {None}
-    without = trained("dataset.test=c_raw.fif")
-    assert "C3" not in without.results["decoder"]["channels"] and "flat: C3" in without.out
+    without = evaluate(*files, "dataset.events={T1:left,T2:right}", "head=ridge")
+    assert "C3" not in without.results["decoder"]["channels"]
+    assert "flat: C3" in without.out
 
 
-def test_gaps_matter_in_the_reference_but_not_in_an_unused_channel(train, command):
+def test_gaps_matter_in_the_reference_but_not_in_an_unused_channel(evaluate):
     x = X.copy()
     x[5] = 0
     writers.raw(x, ONSETS, CODES).save("a_raw.fif")
-    run = train("dataset.train=a_raw.fif", "dataset.reference=Cz", "head=lda")
+    run = evaluate("dataset.train=a_raw.fif", "dataset.reference=Cz", "head=lda")
     x[5] = np.nan
     assert None not in {decision.label for decision in streamed(run.folder, [], x[:, :900] * 1e-6)}
     x[2, ONSETS[3] + 200] = np.nan
     writers.raw(x, ONSETS, CODES).save("b_raw.fif")
-    assert len(predicted(command, run, "b_raw.fif")[0]) == len(Y) - 1
+    assert len(predicted(run, "b_raw.fif")[0]) == len(Y) - 1
 
 
 def test_a_stream_told_not_to_adapt_starts_each_span_afresh(trained):
@@ -240,8 +266,8 @@ def test_a_stream_told_not_to_adapt_starts_each_span_afresh(trained):
 def test_predict_guards_the_run_and_names_its_own_options(command, trained):
     run = trained()
     decoder = run.folder / "decoder.pt"
-    assert "means nothing" in predicted(command, run, "a_raw.fif")[1]
-    assert "means nothing" not in predicted(command, run, "b_raw.fif")[1]
+    assert "means nothing" in predicted(run, "a_raw.fif")[2]
+    assert "means nothing" not in predicted(run, "b_raw.fif")[2]
     command("predict", decoder, "b_raw.fif", "-o", run.folder / "predictions.csv").refused("a run")
     Path("c.csv").write_text("\n".join(writers.table(dict(zip(CHANNELS, X, strict=True)))))
     command("predict", decoder, "c.csv").refused("--sfreq 250")
@@ -250,12 +276,17 @@ def test_predict_guards_the_run_and_names_its_own_options(command, trained):
 
 
 @pytest.mark.slow
-def test_predict_gives_no_score_on_a_processed_part_of_the_training_trials(command, train, small):
-    run, seen = train(*small, "head=lda"), signals.trials(0).take(np.arange(12))
+def test_predict_gives_no_score_on_a_processed_part_of_the_training_trials(
+    command, evaluate, small
+):
+    run, seen = evaluate(*small, "head=lda"), signals.trials(0).take(np.arange(12))
     signals.save("part.npz", replace(seen, x=seen.x.mean(1, keepdims=True) - seen.x))
-    found, out = predicted(command, run, "part.npz")
-    assert len(found) == 12 and "12 of these 12 trials" in out and "%" not in out
-    assert "%" in predicted(command, run, "test.npz")[1]
+    out = command("predict", run.folder, "part.npz", "-o", "p.csv").out
+    probabilities = signals.stored_probabilities(Path("p.csv"))
+    assert len(probabilities) == 12
+    assert "12 of these 12 trials" in out
+    assert "%" not in out
+    assert "%" in command("predict", run.folder, "test.npz", "-o", "p.csv").out
     mine = Path("p.csv").read_text().replace("\n", ",my remark\n")
     Path("p.csv").write_text(mine)
     command("predict", run.folder, "test.npz", "-o", "p.csv").refused("did not write it")

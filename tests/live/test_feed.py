@@ -39,7 +39,8 @@ def jittered(stamps, seed=0):
 @pytest.mark.parametrize("seed", range(5))
 def test_jitter_and_stamps_that_step_back_are_no_gap(seed):
     stamps = jittered(np.arange(50_000) / 250.1, seed)
-    assert (np.diff(stamps) < 0).any() and gaps_in(stamps) == []
+    assert (np.diff(stamps) < 0).any()
+    assert gaps_in(stamps) == []
 
 
 def test_exact_stamps_show_a_single_lost_sample():
@@ -50,13 +51,16 @@ def test_exact_stamps_show_a_single_lost_sample():
 @pytest.mark.parametrize(("lost", "within"), [(2.0, 0), (0.3, 0), (0.12, 500)])
 def test_jittered_stamps_show_a_longer_gap(lost, within):
     ((row, seconds),) = gaps_in(jittered(np.arange(2000) / 250 + lost * (np.arange(2000) >= 1000)))
-    assert 0 <= row - 1000 <= within and seconds == pytest.approx(lost, abs=0.05)
+    assert 0 <= row - 1000 <= within
+    assert seconds == pytest.approx(lost, abs=0.05)
 
 
 def test_a_wrong_stated_rate_is_noted():
     with collected(notes := []):
         gaps_in(np.arange(5000) / 500)
-    assert len(notes) == 1 and "states 250" in notes[0] and "show 500" in notes[0]
+    assert len(notes) == 1
+    assert "states 250" in notes[0]
+    assert "show 500" in notes[0]
 
 
 def test_only_eeg_channels_are_taken_and_can_be_named():
@@ -88,7 +92,8 @@ def test_no_window_spans_a_gap(self_paced):
     pairs = zip(np.array_split(SHORT, 40, axis=1), np.array_split(stamps, 40), strict=True)
     lines = lines_of(self_paced, FACTS, *pairs)
     stopped = [line["time"] for line in lines if line["fault"] == "2 s of signal are missing"]
-    assert stopped[0] == cut / 128 + 2 and stopped[-1] - stopped[0] == 1.875
+    assert stopped[0] == cut / 128 + 2
+    assert stopped[-1] - stopped[0] == 1.875
     assert commands(lines) == NAMES
 
 
@@ -96,13 +101,15 @@ def test_a_stream_that_returns_is_matched_anew(self_paced):
     turned = FACTS._replace(channels=FACTS.channels[::-1], unit="V")
     steps = FACTS, SHORT, LostError(), AbsentError(), turned, SHORT[::-1] / np.float32(1e6)
     lines = lines_of(self_paced, *steps)
-    assert commands(lines) == NAMES * 2 and faults(lines) == [feed.LOST]
+    assert commands(lines) == NAMES * 2
+    assert faults(lines) == [feed.LOST]
 
 
 def test_a_stream_that_returns_without_a_channel_gives_no_commands(self_paced, capsys):
     other = FACTS._replace(channels=("Oz", *FACTS.channels[1:]))
     lines = lines_of(self_paced, FACTS, SHORT[:, :400], LostError(), other, SHORT)
-    assert not commands(lines) and "has no channel FC3" in lines[-1]["fault"]
+    assert not commands(lines)
+    assert "has no channel FC3" in lines[-1]["fault"]
     assert capsys.readouterr().out.count("has no channel FC3") == 1
     with pytest.raises(InputError, match="has no channel FC3"):
         lines_of(self_paced, other, SHORT)
@@ -113,7 +120,8 @@ def test_what_waited_through_a_stall_is_skipped(self_paced, monkeypatch):
     monkeypatch.setattr(feed, "_DRAINING", 0.0001)
     pieces = np.array_split(SHORT, 100, axis=1)
     lines = lines_of(self_paced, FACTS, *pieces, 0.6, SHORT, *pieces)
-    assert faults(lines) == [feed.SILENT, feed.BEHIND] and commands(lines) == NAMES * 2
+    assert faults(lines) == [feed.SILENT, feed.BEHIND]
+    assert commands(lines) == NAMES * 2
     assert lines[-1]["time"] == pytest.approx(3 * SHORT.shape[1] / 128, abs=0.13)
 
 

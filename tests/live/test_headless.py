@@ -35,24 +35,26 @@ def test_a_file_gives_the_same_commands_live_as_in_predict(lines, command, self_
     rows = csv.DictReader(Path("other_commands.csv").read_text().splitlines())
     wanted = [(float(row["time"]), row["command"]) for row in rows]
     for speed in ("inf", 100):
-        found = lines(f"file:{path}", "--speed", speed)
-        assert [(own["time"], own["command"]) for own in found if own["command"]] == wanted
-    assert len(wanted) >= 3 and any("C3" in str(own["fault"]) for own in found)
+        records = lines(f"file:{path}", "--speed", speed)
+        assert [(line["time"], line["command"]) for line in records if line["command"]] == wanted
+    assert len(wanted) >= 3
+    assert any("C3" in str(line["fault"]) for line in records)
 
 
 def test_the_simulated_participant_takes_the_movements_in_turn(lines):
-    found = lines("simulated", "--speed", "inf", "--seed", 0, "--seconds", 33)
-    assert [own["command"] for own in found if own["command"]] == ["left", "right"] * 2
-    assert found[-1]["time"] == 33 and all(own["simulated"] for own in found)
-    assert list(found[-1]["probabilities"]) == ["left", "right", "rest"]
+    records = lines("simulated", "--speed", "inf", "--seed", 0, "--seconds", 33)
+    assert [line["command"] for line in records if line["command"]] == ["left", "right"] * 2
+    assert records[-1]["time"] == 33
+    assert all(line["simulated"] for line in records)
+    assert list(records[-1]["probabilities"]) == ["left", "right", "rest"]
 
 
 @pytest.mark.slow
 def test_a_brainflow_board_is_decoded_under_the_names_given(lines):
     names = ",".join([*live.FACTS.channels, *[""] * 7])
-    found = lines("brainflow:synthetic", "--channels", names, "--seconds", 3)
-    assert found[-1]["fault"] is None
-    assert np.sum(list(found[-1]["probabilities"].values())) == pytest.approx(1, abs=1e-4)
+    records = lines("brainflow:synthetic", "--channels", names, "--seconds", 3)
+    assert records[-1]["fault"] is None
+    assert np.sum(list(records[-1]["probabilities"].values())) == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +73,8 @@ def test_a_brainflow_board_is_decoded_under_the_names_given(lines):
 )
 def test_bad_input_is_refused(command, self_paced, options, words):
     ended = command("live", self_paced, "--no-outlets", *options)
-    assert (ended.status, ended.out) == (1, "") and words in ended.err.splitlines()[-1]
+    assert (ended.status, ended.out) == (1, "")
+    assert words in ended.err.splitlines()[-1]
 
 
 def test_a_missing_extra_is_named(command, monkeypatch):
@@ -81,11 +84,14 @@ def test_a_missing_extra_is_named(command, monkeypatch):
 
 def test_lsl_keeps_the_users_session_and_none_of_their_peers(monkeypatch, command, self_paced):
     monkeypatch.setenv("LSLAPICFG", "own.cfg")
-    own = "[lab]\nSessionID = ours\n KnownPeers = {far}\n[multicast]\nTTLOverride = 9\n[ports]\n"
-    Path("own.cfg").write_text(own + "BasePort = 17000")
+    config = "[lab]\nSessionID = ours\n KnownPeers = {far}\n[multicast]\nTTLOverride = 9\n[ports]\n"
+    Path("own.cfg").write_text(config + "BasePort = 17000")
     settings = lsl.local_settings()
-    assert "SessionID = ours" in settings and "BasePort = 17000" in settings
-    assert "ResolveScope = machine" in settings and "far" not in settings and "TTL" not in settings
-    Path("own.cfg").write_text(own + "BasePort = many")
+    assert "SessionID = ours" in settings
+    assert "BasePort = 17000" in settings
+    assert "ResolveScope = machine" in settings
+    assert "far" not in settings
+    assert "TTL" not in settings
+    Path("own.cfg").write_text(config + "BasePort = many")
     with pytest.raises(lsl.InputError, match=r"own\.cfg cannot be read"):
         lsl.local_settings()

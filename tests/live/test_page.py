@@ -26,7 +26,8 @@ def page(chromium):
         page.on("request", lambda request: addresses.append(request.url))
         yield page
         browser.close()
-    assert not complaints and all(own.startswith("http://127.0.0.1:") for own in addresses)
+    assert not complaints
+    assert all(url.startswith("http://127.0.0.1:") for url in addresses)
 
 
 def start_run(page, address, each):
@@ -48,8 +49,10 @@ def wait_through_run(page, selector):
 
 
 def test_four_steps_end_in_the_right_commands(page):
-    with live.served("--source", "simulated", "--speed", 12, "--seed", 0, "--folder", "own") as own:
-        start_run(page, own[1], 8)
+    with live.served(
+        "--source", "simulated", "--speed", 12, "--seed", 0, "--folder", "own"
+    ) as served:
+        start_run(page, served[1], 8)
         expect(page.locator("#stage-label")).to_have_text("SIMULATED")
         expect(page.locator("#count")).not_to_have_text("0 of 24")
         page.reload()
@@ -78,7 +81,8 @@ def test_four_steps_end_in_the_right_commands(page):
         page.click("#update")
         expect(page.locator("#score-title")).to_contain_text("decoder-002")
     results = json.loads(Path("own/decoder-002/results.json").read_text())
-    assert results["commands"]["trials"] == 20 and results["decoder"]["simulated"]
+    assert results["commands"]["trials"] == 20
+    assert results["decoder"]["simulated"]
     assert [path.name for path in Path().iterdir()] == ["own"]
 
 

@@ -49,10 +49,10 @@ def test_each_electrode_gets_its_verdict(factor, unit):
 def test_real_electrodes_over_the_motor_cortex_are_good(shared):
     marks = Counter()
     for path in sorted(shared.glob("physionet/**/*R04.edf"))[::3]:
-        own = open_recording(path, DatasetOptions())
-        rows = [own.names.index(name) for name in FACTS.channels]
+        recording = open_recording(path, DatasetOptions())
+        rows = [recording.names.index(name) for name in FACTS.channels]
         for start in range(0, 16_000, 2000):
-            marks.update(verdicts(own.signal[rows, start : start + 320] * 1e6, 160))
+            marks.update(verdicts(recording.signal[rows, start : start + 320] * 1e6, 160))
     assert marks["good"] > 0.9 * marks.total() > 0
 
 
@@ -60,19 +60,23 @@ def test_mne_and_bcinet_read_a_recording_with_its_names_as_text(tmp_path):
     names = ("C3", "a,b %s", "=1+1; <b>é", *FACTS.channels[4:], "Oz")
     trials = [(name, 300 * n, 200) for n, name in enumerate(["<i>x</i>", "a/b, c"] * 2)]
     path = live.record(tmp_path / "r.vhdr", SIGNAL, trials, FACTS._replace(channels=names))
-    raw, ours = mne.io.read_raw(path, verbose="error"), open_recording(path, DatasetOptions())
-    assert raw.ch_names == ours.names == list(names) and raw.info["sfreq"] == 128
+    raw, recording = mne.io.read_raw(path, verbose="error"), open_recording(path, DatasetOptions())
+    assert raw.ch_names == recording.names == list(names)
+    assert raw.info["sfreq"] == 128
     np.testing.assert_allclose(raw.get_data() * 1e6, SIGNAL, rtol=1e-6)
     assert list(raw.annotations.description[-2:]) == ["Comment/<i>x</i>", "Comment/a/b, c"]
-    assert list(zip(*ours.cues()[:3], strict=True))[-4:] == trials
-    assert SIMULATED in ours.remarks
+    assert list(zip(*recording.cues()[:3], strict=True))[-4:] == trials
+    assert SIMULATED in recording.remarks
 
 
 def test_a_recording_of_format_1_opens_and_a_newer_one_is_refused(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/recording_format_1", tmp_path / "copy")
-    own = open_recording(path := folder / "run-001.vhdr", DatasetOptions())
-    assert own.signal.shape == (3, 1280) and own.bad_spans == [(6, 7)] and own.breaks == [1000]
-    assert {"left", "rest"} <= set(own.cues().codes) and SIMULATED in own.remarks
+    recording = open_recording(path := folder / "run-001.vhdr", DatasetOptions())
+    assert recording.signal.shape == (3, 1280)
+    assert recording.bad_spans == [(6, 7)]
+    assert recording.breaks == [1000]
+    assert {"left", "rest"} <= set(recording.cues().codes)
+    assert SIMULATED in recording.remarks
     path.write_text(path.read_text("utf-8").replace("format 1", "format 2"), "utf-8")
     with pytest.raises(InputError, match="format 2, which is newer"):
         open_recording(path, DatasetOptions())
@@ -89,9 +93,8 @@ def test_no_recording_is_overwritten(tmp_path):
     with pytest.raises(FileExistsError):
         Recorder(tmp_path / "run-007.vhdr", FACTS, "uV")
     (recorder := Folder(tmp_path).new_recorder(FACTS, "uV", 1)).close()
-    assert (
-        recorder.path.name == "run-008.vhdr" and (tmp_path / "run-007.vmrk").read_text() == "mine"
-    )
+    assert recorder.path.name == "run-008.vhdr"
+    assert (tmp_path / "run-007.vmrk").read_text() == "mine"
 
 
 @given(st.integers(1, 50), st.integers())
@@ -145,15 +148,18 @@ def test_a_trial_that_a_pause_cuts_short_is_bad_and_comes_again(tmp_path):
     stage.play(lambda: stage.now > 110)
     stage.run.resume(stage.now)
     stage.play(lambda: stage.run.is_finished)
-    own = stage.recording()
-    assert sorted(code for code in own.cues().codes if code.islower()) == ["left", "right"]
-    assert own.bad_spans == [pytest.approx((stage.seen[0][1] - 99.75, 110.06 - 99.75), abs=0.02)]
+    recording = stage.recording()
+    assert sorted(code for code in recording.cues().codes if code.islower()) == ["left", "right"]
+    assert recording.bad_spans == [
+        pytest.approx((stage.seen[0][1] - 99.75, 110.06 - 99.75), abs=0.02)
+    ]
 
 
 def test_a_page_that_shows_nothing_pauses_the_run(tmp_path):
     stage = Stage(tmp_path / "r.vhdr", ["left"], late=60)
     stage.play(lambda: stage.run.paused)
-    assert stage.now < 103 and "left" not in stage.recording().cues().codes
+    assert stage.now < 103
+    assert "left" not in stage.recording().cues().codes
 
 
 @pytest.mark.parametrize("names", [["feet"], ["left_hand", "right_hand"], list("abcde")])
@@ -168,5 +174,5 @@ def test_a_recordings_cues_are_its_classes_whatever_their_order(tmp_path):
     # In another file, a code that comes between every two others would be the trials' start.
     names = ["feet", "left", "feet", "right"] * 3
     trials = [(name, 300 * n, 250) for n, name in enumerate([*names, "rest", "rest"])]
-    found = open_recording(live.record(tmp_path / "r.vhdr", SIGNAL, trials), DatasetOptions())
-    assert list(cues.guess([found.cues()])) == ["feet", "left", "rest", "right"]
+    recording = open_recording(live.record(tmp_path / "r.vhdr", SIGNAL, trials), DatasetOptions())
+    assert list(cues.guess([recording.cues()])) == ["feet", "left", "rest", "right"]

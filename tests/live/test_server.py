@@ -23,8 +23,8 @@ from tests.support import live
 
 @pytest.fixture
 def session(tmp_path):
-    with closing(Session(Folder(tmp_path / "own"), Sources(DatasetOptions(), speed=20))) as own:
-        yield own
+    with closing(Session(Folder(tmp_path / "own"), Sources(DatasetOptions(), speed=20))) as opened:
+        yield opened
 
 
 def ask(session, **request):
@@ -38,8 +38,8 @@ def visit(session, visitor):
         with server.listen(0) as listener:
             host, port = listener.getsockname()
             assert host == "127.0.0.1"
-            own = server.Server(session, Requests(session, None, None), port)
-            await (runner := web.AppRunner(own.application())).setup()
+            site = server.Server(session, Requests(session, None, None), port)
+            await (runner := web.AppRunner(site.application())).setup()
             await web.SockSite(runner, listener).start()
             async with aiohttp.ClientSession(f"http://{host}:{port}") as client:
                 await visitor(client, port)
@@ -51,9 +51,8 @@ def visit(session, visitor):
 def test_only_its_own_page_is_answered(session):
     async def visitor(client, port):
         page = await client.get("/", headers={"Host": f"localhost:{port}"})
-        assert (
-            page.status == 200 and "default-src 'self'" in page.headers["Content-Security-Policy"]
-        )
+        assert page.status == 200
+        assert "default-src 'self'" in page.headers["Content-Security-Policy"]
         assert (await client.get("/", headers={"Host": f"other.test:{port}"})).status == 403
         for path in ("/..%2Fserver.py", "/server.py", "/report"):
             assert (await client.get(path)).status == 404
@@ -94,7 +93,7 @@ def test_the_page_can_name_no_file(session, tmp_path):
 @pytest.mark.parametrize("name", ["it's, [a]", "back\\", "a\\'b", "é =1"])
 def test_names_reach_training_as_they_are(name):
     keys = training.keys_for(["run-001.vhdr"], [name, "C3"], Path(name))
-    values = [own.value() for own in OverridesParser.create().parse_overrides(keys[-2:])]
+    values = [override.value() for override in OverridesParser.create().parse_overrides(keys[-2:])]
     assert values == [[name, "C3"], name]
 
 
@@ -115,12 +114,14 @@ def test_a_lost_source_pauses_the_run_and_another_one_ends_it(session):
     run = recording(session)
     with session.guarded():
         session._take(feed.Break("a brief gap", 0.02))
-        assert not run.paused and len(run.recorder.markers) == 2
+        assert not run.paused
+        assert len(run.recorder.markers) == 2
         session._take(feed.Break(feed.LOST))
         session._take(live.FACTS._replace(name=run.recorder.facts.name))
         assert session.run.paused == "The stream is lost."
         session._take(live.FACTS._replace(sfreq=256))
-    assert session.run is None and "came back with other" in session.error
+    assert session.run is None
+    assert "came back with other" in session.error
 
 
 def test_a_full_disk_ends_the_run_and_says_so(session, monkeypatch):
@@ -129,7 +130,8 @@ def test_a_full_disk_ends_the_run_and_says_so(session, monkeypatch):
 
     monkeypatch.setattr(recording(session).recorder, "write", full)
     assert "No space left" in live.until(lambda: session.error)
-    assert session.run is None and json.dumps(session.view())
+    assert session.run is None
+    assert json.dumps(session.view())
 
 
 @pytest.mark.slow
@@ -175,7 +177,8 @@ def test_ticks_hold_over_a_restart_and_without_a_source(session, trainings):
     live.record(session.folder.path / "run-001.vhdr", *live.cued(0))
     ask(session, do="tick", kind="runs", name="run-002.vhdr", on=False)
     train(later := Session(session.folder, session.sources), "run-001.vhdr")
-    assert later.view()["left_out"] == ["C3"] and later.view()["ticks"] == {"run-002.vhdr": False}
+    assert later.view()["left_out"] == ["C3"]
+    assert later.view()["ticks"] == {"run-002.vhdr": False}
     kept = [name for name in live.FACTS.channels if name != "C3"]
     assert trainings == [training.keys_for(["run-001.vhdr"], kept)]
 
@@ -205,7 +208,8 @@ def test_an_update_does_not_pass_over_an_unticked_electrode(session, self_paced,
     session.load(self_paced)
     ask(session, do="tick", kind="electrodes", name="C3", on=False)
     live.record(session.folder.path / "run-001.vhdr", *live.cued(0))
-    assert "unticked C3" in train(session, "run-001.vhdr", update=True) and not trainings
+    assert "unticked C3" in train(session, "run-001.vhdr", update=True)
+    assert not trainings
 
 
 def test_an_update_goes_on_from_a_decoder_with_the_runs_that_are_new_to_it(
@@ -222,16 +226,16 @@ def test_an_update_goes_on_from_a_decoder_with_the_runs_that_are_new_to_it(
 def test_the_folders_own_decoder_is_updated_as_it_was_trained(
     session, self_paced, trainings, start
 ):
-    own = shutil.copytree(self_paced, session.folder.path / "decoder-001")
-    results, origin = json.loads((own / "results.json").read_text()), {}
+    folder = shutil.copytree(self_paced, session.folder.path / "decoder-001")
+    results, origin = json.loads((folder / "results.json").read_text()), {}
     if start:
-        origin[start] = Path(shutil.copy(self_paced / "decoder.pt", own.with_name("start.pt")))
+        origin[start] = Path(shutil.copy(self_paced / "decoder.pt", folder.with_name("start.pt")))
         (results["config"] if start == "init" else results["config"]["transfer"])[start] = (
             "start.pt"
         )
-    (own / "results.json").write_text(json.dumps(results))
+    (folder / "results.json").write_text(json.dumps(results))
     live.record(session.folder.path / "run-001.vhdr", *live.cued(2))
-    session.load(own)
+    session.load(folder)
     train(session, "run-001.vhdr", update=True)
     assert trainings == [training.keys_for(["run-001.vhdr"], **origin)]
     if start:
@@ -240,8 +244,8 @@ def test_the_folders_own_decoder_is_updated_as_it_was_trained(
 
 
 def test_a_score_says_that_it_is_not_at_the_given_threshold(session, self_paced):
-    (own := Session(session.folder, session.sources, threshold=0.99)).load(self_paced)
-    assert "--threshold 0.99" in own.view()["use"]["score"]["warnings"][-1]
+    (other := Session(session.folder, session.sources, threshold=0.99)).load(self_paced)
+    assert "--threshold 0.99" in other.view()["use"]["score"]["warnings"][-1]
 
 
 def test_runs_of_more_movements_than_the_game_has_are_refused():

@@ -43,10 +43,10 @@ def test_the_evidence_rises_with_its_time_constant():
 @given(cuts=st.sets(st.integers(1, 999), max_size=5))
 def test_the_resampler_is_scipys_however_the_stream_is_cut(sfreq, up, down, cuts):
     x, resample = np.random.default_rng(0).normal(size=(2, 1000)), Resampler(sfreq, 128)
-    found = np.hstack([resample(chunk) for chunk in np.hsplit(x, sorted(cuts))])
+    given = np.hstack([resample(chunk) for chunk in np.hsplit(x, sorted(cuts))])
     wanted = signal.resample_poly(x, up, down, axis=1, padtype="edge")
-    assert 0 <= wanted.shape[1] - found.shape[1] <= 14
-    np.testing.assert_allclose(found, wanted[:, : found.shape[1]], atol=5e-3)
+    assert 0 <= wanted.shape[1] - given.shape[1] <= 14
+    np.testing.assert_allclose(given, wanted[:, : given.shape[1]], atol=5e-3)
 
 
 def commands(ticks):
@@ -61,7 +61,9 @@ def test_chunks_of_any_length_give_the_exported_decoders_probabilities(self_pace
     cuts = np.sort(np.random.default_rng(0).integers(volts.shape[1], size=300))
     pieces = [tick for chunk in np.hsplit(volts, cuts) for tick in decoder.push(chunk)]
     assert commands(pieces) == commands(whole)
-    assert np.array_equal(*([tick.probabilities for tick in own[20:]] for own in (pieces, whole)))
+    assert np.array_equal(
+        *([tick.probabilities for tick in ticks[20:]] for ticks in (pieces, whole))
+    )
     end, span = round(whole[-1].time * SFREQ), decoder.metadata["n_times"]
     window = torch.from_numpy(volts[None, :, end - span : end])
     wanted = torch.jit.load(self_paced / "decoder.pt")(window)[0]
@@ -84,7 +86,8 @@ def test_a_fault_stops_commands_until_a_whole_window_has_passed(self_paced, valu
     volts[CHANNELS.index("C3"), start : start + samples] = value
     ticks, end = CommandDecoder(self_paced).push(volts), (start + samples) / SFREQ
     stopped = [tick for tick in ticks if tick.fault not in (None, FILLING)]
-    assert words in stopped[0].fault and stopped[0].time <= end + 0.125
+    assert words in stopped[0].fault
+    assert stopped[0].time <= end + 0.125
     assert 1.7 < stopped[-1].time - end < 2.2
     assert all(tick.probabilities is tick.command is None for tick in stopped)
     assert commands(ticks)[-1][1] == TRIALS[2][0]
@@ -100,10 +103,10 @@ def conformed(self_paced, x, channels=CHANNELS, sfreq=SFREQ, unit="uV"):
 def test_channels_rate_and_unit_are_converted(self_paced, factor, unit):
     x = signal.resample_poly(np.vstack([SHORT[::-1], SHORT[:1]]), 125, 64, axis=1) * factor
     names = [*(f"EEG {name.lower()}-Ref" for name in CHANNELS[::-1]), "Oz"]
-    found = commands(conformed(self_paced, x.astype(np.float32), names, 250, unit))
+    given = commands(conformed(self_paced, x.astype(np.float32), names, 250, unit))
     wanted = commands(conformed(self_paced, SHORT))
-    assert [name for _, name in found] == [name for _, name in wanted]
-    np.testing.assert_allclose([t for t, _ in found], [t for t, _ in wanted], atol=0.13)
+    assert [name for _, name in given] == [name for _, name in wanted]
+    np.testing.assert_allclose([t for t, _ in given], [t for t, _ in wanted], atol=0.13)
 
 
 @pytest.mark.parametrize("gain", [0, 100, 1000])
@@ -122,7 +125,8 @@ def test_a_loud_stretch_is_a_fault_and_no_change_of_unit(self_paced):
 def test_another_gain_is_noted_and_too_low_a_rate_is_refused(self_paced):
     with collected(notes := []):
         conformed(self_paced, 4 * SHORT)
-    assert len(notes) == 1 and "times the training signal" in notes[0]
+    assert len(notes) == 1
+    assert "times the training signal" in notes[0]
     with pytest.raises(InputError, match="50 samples a second, too few"):
         conformed(self_paced, SHORT, sfreq=50)
 
@@ -134,12 +138,13 @@ def rows(path):
 def test_predict_gives_the_commands_and_the_score_of_the_run(self_paced, command):
     ended = command("predict", self_paced, self_paced.parent / "test.vhdr", "--commands")
     columns = ("time", "command", "outcome", "delay")
-    found, wanted = (
+    given, wanted = (
         [[row[name] for name in columns] for row in rows(path)]
         for path in ("test_commands.csv", self_paced / "commands.csv")
     )
-    assert found == wanted and len(found) >= 16
-    assert f"{sum(row[2] == 'hit' for row in found)} of 16" in ended.out
+    assert given == wanted
+    assert len(given) >= 16
+    assert f"{sum(row[2] == 'hit' for row in given)} of 16" in ended.out
 
 
 def test_predict_needs_no_cues_and_takes_a_threshold(self_paced, command, tmp_path):
@@ -150,9 +155,9 @@ def test_predict_needs_no_cues_and_takes_a_threshold(self_paced, command, tmp_pa
     assert rows("plain_commands_2.csv") == []
 
 
-def test_predict_refuses_what_gives_no_commands(self_paced, command, train, small, tmp_path):
+def test_predict_refuses_what_gives_no_commands(self_paced, command, evaluate, small, tmp_path):
     flat = live.record(tmp_path / "flat.vhdr", SHORT * (np.arange(9) != 3)[:, None])
     command("predict", self_paced, flat, "--commands").refused("Nothing", "C3", "flat")
     command("predict", self_paced, flat, "--commands", "--hop", 1).refused("--hop")
-    cued = train(*small, "head=lda").folder
+    cued = evaluate(*small, "head=lda").folder
     command("predict", cued, flat, "--commands").refused("experiment=live")

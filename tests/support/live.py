@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import cache
 
 from bcinet.datasets import participant
 from bcinet.live.recorder import Marker, Recorder
@@ -15,11 +16,16 @@ FACTS = Facts("a participant", participant.CHANNELS, participant.SFREQ, "uV", Tr
 LIVE = [sys.executable, "-c", "from bcinet.cli.live import main; main()"]
 
 
+@cache
+def _cued_run(seed, skill):
+    return participant.cued_run("run", [seed], skill)
+
+
 def cued(seed, skill=0.8):
     """A signal in microvolts, and each trial's (class, first sample, length)."""
-    recording = participant.cued_run("run", [seed], skill)
+    recording = _cued_run(seed, skill)
     cues = recording.cues()
-    return recording.signal, list(zip(cues.codes, cues.samples, cues.lengths, strict=True))
+    return recording.signal.copy(), list(zip(cues.codes, cues.samples, cues.lengths, strict=True))
 
 
 def record(path, signal, trials=(), facts=FACTS):
@@ -55,10 +61,10 @@ class Scripted(Source):
 
 def until(condition, seconds=60):
     end = time.monotonic() + seconds
-    while not (found := condition()):
+    while not (value := condition()):
         assert time.monotonic() < end, "it never happened"
         time.sleep(0.02)
-    return found
+    return value
 
 
 @contextmanager
