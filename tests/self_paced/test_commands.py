@@ -43,10 +43,10 @@ def test_the_evidence_rises_with_its_time_constant():
 @given(cuts=st.sets(st.integers(1, 999), max_size=5))
 def test_the_resampler_is_scipys_however_the_stream_is_cut(sfreq, up, down, cuts):
     x, resample = np.random.default_rng(0).normal(size=(2, 1000)), Resampler(sfreq, 128)
-    given = np.hstack([resample(chunk) for chunk in np.hsplit(x, sorted(cuts))])
+    resampled = np.hstack([resample(chunk) for chunk in np.hsplit(x, sorted(cuts))])
     wanted = signal.resample_poly(x, up, down, axis=1, padtype="edge")
-    assert 0 <= wanted.shape[1] - given.shape[1] <= 14
-    np.testing.assert_allclose(given, wanted[:, : given.shape[1]], atol=5e-3)
+    assert 0 <= wanted.shape[1] - resampled.shape[1] <= 14
+    np.testing.assert_allclose(resampled, wanted[:, : resampled.shape[1]], atol=5e-3)
 
 
 def commands(ticks):
@@ -103,10 +103,10 @@ def conformed(self_paced, x, channels=CHANNELS, sfreq=SFREQ, unit="uV"):
 def test_channels_rate_and_unit_are_converted(self_paced, factor, unit):
     x = signal.resample_poly(np.vstack([SHORT[::-1], SHORT[:1]]), 125, 64, axis=1) * factor
     names = [*(f"EEG {name.lower()}-Ref" for name in CHANNELS[::-1]), "Oz"]
-    given = commands(conformed(self_paced, x.astype(np.float32), names, 250, unit))
+    listed = commands(conformed(self_paced, x.astype(np.float32), names, 250, unit))
     wanted = commands(conformed(self_paced, SHORT))
-    assert [name for _, name in given] == [name for _, name in wanted]
-    np.testing.assert_allclose([t for t, _ in given], [t for t, _ in wanted], atol=0.13)
+    assert [name for _, name in listed] == [name for _, name in wanted]
+    np.testing.assert_allclose([t for t, _ in listed], [t for t, _ in wanted], atol=0.13)
 
 
 @pytest.mark.parametrize("gain", [0, 100, 1000])
@@ -138,13 +138,13 @@ def rows(path):
 def test_predict_gives_the_commands_and_the_score_of_the_run(self_paced, command):
     ended = command("predict", self_paced, self_paced.parent / "test.vhdr", "--commands")
     columns = ("time", "command", "outcome", "delay")
-    given, wanted = (
+    listed, wanted = (
         [[row[name] for name in columns] for row in rows(path)]
         for path in ("test_commands.csv", self_paced / "commands.csv")
     )
-    assert given == wanted
-    assert len(given) >= 16
-    assert f"{sum(row[2] == 'hit' for row in given)} of 16" in ended.out
+    assert listed == wanted
+    assert len(listed) >= 16
+    assert f"{sum(row[2] == 'hit' for row in listed)} of 16" in ended.out
 
 
 def test_predict_needs_no_cues_and_takes_a_threshold(self_paced, command, tmp_path):
