@@ -16,7 +16,6 @@ from sklearn.utils.validation import check_is_fitted
 from bcinet.config import RunSpec, compose, limits
 from bcinet.deploy import export
 from bcinet.deploy.faults import IMPOSSIBLE
-from bcinet.deploy.provenance import inherited, provenance
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import fit_on, in_classes
 from bcinet.evaluation.search import needed_window
@@ -452,7 +451,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
 
     def _leak(self, trials: Trials) -> str:
         """What `fit` was given is the caller's to keep apart, as with any estimator."""
-        held = inherited(self._fitted).holds(trials)
+        held = export.inherited(self._fitted).holds(trials)
         if not held.any() or not (count := int((held & ~self._learnt.holds(trials)).sum())):
             return ""
         learner = "transfer has learnt from" if self._fitted.transferred else "init was trained on"
@@ -479,7 +478,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")
         checks.check_export(self._fitted.unfitted, [kind])
         export.check_formats([kind])
-        training = provenance(self._fitted, self._learnt)
+        training = export.provenance(self._fitted, self._learnt)
         files, errors = export.try_exports(
             self._fitted, self._examples, self.metadata_, [kind], training
         )

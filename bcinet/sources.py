@@ -32,14 +32,14 @@ def _imports(path: Path, digest: str) -> list[tuple[int, str]]:
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
     except (SyntaxError, ValueError):
         return []
-    found: list[tuple[int, str]] = []
+    names: list[tuple[int, str]] = []
     for node in nodes:
         if isinstance(node, ast.Import):
-            found += [(0, alias.name) for alias in node.names]
+            names += [(0, alias.name) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             prefix = f"{node.module}." if node.module else ""
-            found += [(node.level, prefix + alias.name) for alias in node.names]
-    return found
+            names += [(node.level, prefix + alias.name) for alias in node.names]
+    return names
 
 
 def _files_along(folder: Path, names: list[str]) -> Iterator[Path]:
@@ -78,6 +78,6 @@ def source_hashes(definition: Any) -> list[str]:
         return []
     files, package = [Path(source).resolve()], module.__name__.partition(".")[0]
     for path in files if package not in LIBRARIES else ():
-        found = {file.resolve() for file in _imported_files(path, package) if file.is_file()}
-        files += sorted(found - set(files))
+        imported = {file.resolve() for file in _imported_files(path, package) if file.is_file()}
+        files += sorted(imported - set(files))
     return [file_hash(path) for path in files]

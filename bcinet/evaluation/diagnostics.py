@@ -89,7 +89,7 @@ def _used_sources(front: Front, x: torch.Tensor) -> dict[Branch, np.ndarray]:
     }
 
 
-def _separation(values: np.ndarray, y: np.ndarray) -> np.ndarray:
+def separation(values: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The share of each column's variance that lies between the classes."""
     means = {label: values[y == label].mean(0) for label in np.unique(y)}
     return np.var([means[label] for label in y], axis=0) / (values.var(0) + 1e-30)
@@ -139,7 +139,7 @@ def _patterns(
             continue
         on_scalp, powers = _sources(front, branch, used, inputs)
         patterns += list(on_scalp)
-        scores += list(_separation(powers, trials.y[rows]))
+        scores += list(separation(powers, trials.y[rows]))
         labels = csp.filter_names(list(trials.classes))
         for band, source in np.argwhere(used):
             hertz = "{:.3g}-{:.3g} Hz".format(*edges[band]) if edges else "unfiltered"

@@ -58,8 +58,8 @@ def in_classes(trials: Trials, stored: StoredDecoder) -> Trials:
 
 def scored_files(inputs: Mapping[str, str], training: Sequence[Path], has_test: bool) -> set[str]:
     """Their digests. Some decoders list a BrainVision recording by its header's."""
-    own = {*sample_hashes(training), *map(file_hash, training)}
-    return set(inputs.values()) - own if has_test else own
+    of_training = {*sample_hashes(training), *map(file_hash, training)}
+    return set(inputs.values()) - of_training if has_test else of_training
 
 
 def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:
@@ -279,9 +279,9 @@ def _for_transfer(transfer: Transfer, split: Split, cohort: Cohort) -> Split:
     """Keeps the new person out of the others, and gives each training trial its day."""
     # A user's protocol may score someone else.
     scored = [split.test] if split.test and cohort.read[1:] and not transfer.stand_ins else []
-    own = [cohort.pooled(), *scored]
+    target = [cohort.pooled(), *scored]
     assert transfer.source
-    transfer.source.keep_apart(own, input_hashes(cohort.data_set, cohort.subject).values())
+    transfer.source.keep_apart(target, input_hashes(cohort.data_set, cohort.subject).values())
     if split.train.day.all() or cohort.read[1:]:
         return split
     (train,) = cohort.data_set.with_days([split.train], cohort.subject)
@@ -289,6 +289,7 @@ def _for_transfer(transfer: Transfer, split: Split, cohort: Cohort) -> Split:
 
 
 def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> Partition:
+    """Read and screen the trials that the protocol chooses, and refuse any that would leak."""
     unfitted, name = build_decoder(spec), spec.choice("protocol")
     windows = space.axes.get("window", ()) if (space := search_space(spec)) else ()
     extent = cover(wanted_extent(variant, windows) for variant in variants(spec))

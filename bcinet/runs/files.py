@@ -13,7 +13,6 @@ import yaml
 from bcinet import storage
 from bcinet.config import RunSpec
 from bcinet.deploy import export
-from bcinet.deploy.provenance import provenance
 from bcinet.errors import one_line
 from bcinet.evaluation.diagnostics import diagnose
 from bcinet.evaluation.partition import Outcome, Partition
@@ -113,7 +112,7 @@ class Scored:
         # After cross-validation, the decoders that were scored are not the one that is exported.
         scored = None if partition.test is None else self.outcome.probabilities
         try:
-            training = provenance(fitted, Learnt(fitted.window).add(partition.learnt()))
+            training = export.provenance(fitted, Learnt(fitted.window).add(partition.learnt()))
             made, errors = export.try_exports(fitted, trials, metadata, formats, training, scored)
         except Exception as error:
             message = f"The decoder cannot be exported ({_cause(error)})."

@@ -6,10 +6,8 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,20 +26,17 @@ from bcinet.evaluation.partition import (
     prepare,
     validation_accuracy,
 )
-from bcinet.evaluation.protocols import UnservedError
 from bcinet.evaluation.search import fitting_axes
 from bcinet.parts import Part
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.checks import check
 from bcinet.pipeline.engine import can_batch, fit_decoders, fit_many
-from bcinet.pipeline.search_space import placed, search_space, without_records
-from bcinet.progress import Noted, collected, muted, note
-from bcinet.runs import files, record, reuse, sharing
+from bcinet.pipeline.search_space import placed, search_space
+from bcinet.progress import Noted, collected, note
+from bcinet.runs import files, record, reuse, steps
 from bcinet.runs.files import Scored
 from bcinet.runs.results import IncompleteRunError as IncompleteRunError
 from bcinet.runs.results import Results, check_complete, results_of
-from bcinet.storage.records import Permutations
-from bcinet.transfer import priors
 from bcinet.transfer.keys import group_for
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, whole
@@ -94,7 +89,7 @@ def checked(spec: RunSpec) -> RunSpec:
     """Refuse all that can be refused before any data is read."""
     spec = with_data_set(with_implied_keys(spec))
     check(spec)
-    export.check_exporters(spec.export)
+    export.check_formats(spec.export)
     return spec
 
 
@@ -180,61 +175,6 @@ def _validation(spec: RunSpec, partition: Partition, outcome: Outcome) -> float 
         return None
 
 
-def _make_prior(run: Scored, results: Results) -> None:
-    partition = run.partition
-    trained_on = partition.train.take(partition.fits()[-1].train)
-    run.contents[priors.FILE] = sharing.prior_file(
-        run.spec, run.outcome.fitted, trained_on, partition.train_subjects
-    )
-
-
-def _for_further_fits(run: Scored) -> RunSpec:
-    """They write no logs and no checkpoints."""
-    with muted():
-        return without_records(run.spec)
-
-
-def _permute(run: Scored, results: Results) -> None:
-    from bcinet.evaluation.permutations import permutation_test
-
-    if len(np.unique(run.outcome.trials.y)) < 2:
-        raise UnservedError("the scored trials hold one class only")
-    spec = _for_further_fits(run)
-    window = run.outcome.fitted.window if open_data_set(spec).strict else None
-    test = permutation_test(spec, run.partition, spec.permutations, results.accuracy, window)
-    for remark in test.pop("notes"):
-        note(remark)
-    results.permutation_p, results.permutations = test.pop("p"), Permutations(**test)
-
-
-def _analyses(run: Scored) -> dict[str, Callable[[Scored, Results], None]]:
-    from bcinet.evaluation.analyses.subject import Subject
-
-    subject = Subject(_for_further_fits(run), run.partition, run.outcome)
-
-    def analyse(name: Any, run: Scored, results: Results) -> None:
-        analysis = import_module(f"bcinet.evaluation.analyses.{name}").analyse(subject)
-        for remark in analysis.pop("notes"):
-            note(remark)
-        results.warnings += analysis.pop("warnings")
-        if name == "artefacts":
-            results.artefact_checks = analysis["checks"]
-        run.analyses |= {name: analysis, "on_test_trials": subject.looks_at_test_trials}
-        results.analyses.append(name)
-
-    return {f"analysis={name}": partial(analyse, name) for name in run.spec.analysis}
-
-
-def _steps(run: Scored) -> dict[str, Callable[[Scored, Results], None]]:
-    """What follows the score, by name. Each step adds to the run or to its results."""
-    steps: dict[str, Callable[[Scored, Results], None]] = {}
-    if "prior" in run.spec.export:
-        steps[priors.FILE] = _make_prior
-    if run.spec.permutations:
-        steps["The permutation test"] = _permute
-    return steps | _analyses(run) if run.spec.analysis else steps
-
-
 def _as_stopped(results: Results, unfinished: list[str]) -> Results:
     """The results that hold if the run ends before these steps do."""
     why = f"The run has not finished {in_words(name.replace('The', 'the') for name in unfinished)}."
@@ -257,17 +197,13 @@ def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
     results = results_of(run, job.facts)
     if not spec.self_paced:
         results.validation_accuracy = _validation(spec, partition, outcome)
-    steps = _steps(run)
-    for number, (name, step) in enumerate(steps.items()):
-        unfinished = list(steps)[number:]
+    planned = steps.planned(run, results)
+    for number, (name, step) in enumerate(planned.items()):
+        unfinished = list(planned)[number:]
         try:
             # A step may take hours, and not every way of ending it can be caught.
             _keep(job, run, _as_stopped(results, unfinished), figures=False)
-            with files.spared(name, results):
-                try:
-                    step(run, results)
-                except UnservedError as error:
-                    note(f"{name} is left out, since {str(error).rstrip('.')}.")
+            steps.take(name, step, results)
         except KeyboardInterrupt:
             if spec.folder:
                 _keep(job, run, _as_stopped(results, unfinished))

@@ -59,9 +59,9 @@ class SelfPaced:
     validation: dict[str, Any]
 
     def engine(self) -> Commands:
-        own = self.windows
-        facts = {"channels": own.channels, "classes": own.classes, "sfreq": own.sfreq}
-        facts |= {"unit": own.unit, "level": units.level(own.x, own.sfreq)}
+        windows = self.windows
+        facts = {"channels": windows.channels, "classes": windows.classes, "sfreq": windows.sfreq}
+        facts |= {"unit": windows.unit, "level": units.level(windows.x, windows.sfreq)}
         facts |= {"n_times": len(self.fitted.span), "commands": self.commands}
         return Commands(self.fitted.decoder, facts)
 
@@ -76,7 +76,7 @@ class Scored(NamedTuple):
     outages: dict[str, float]
 
 
-def as_replay(run: Run, ticks: Sequence[Tick], n_classes: int) -> tuple[Replay, list[Command]]:
+def _as_replay(run: Run, ticks: Sequence[Tick], n_classes: int) -> tuple[Replay, list[Command]]:
     none = np.full(n_classes, np.nan, np.float32)
     rows = [none if tick.probabilities is None else tick.probabilities for tick in ticks]
     times = np.array([run.start + tick.time for tick in ticks])
@@ -86,13 +86,10 @@ def as_replay(run: Run, ticks: Sequence[Tick], n_classes: int) -> tuple[Replay, 
 
 class _Fitter:
     def __init__(self, spec: RunSpec, partition: SelfPacedPartition) -> None:
-        self.unfitted, self.options, self.sliding = (
-            build_decoder(spec),
-            spec.commands,
-            partition.sliding,
-        )
-        own, hop = self.options, partition.sliding.hop / partition.sliding.sfreq
-        self.timing = Timing(hop, own.smoothing, own.dwell, own.refractory)
+        self.unfitted, self.sliding = build_decoder(spec), partition.sliding
+        self.options = options = spec.commands
+        hop = self.sliding.hop / self.sliding.sfreq
+        self.timing = Timing(hop, options.smoothing, options.dwell, options.refractory)
         self._windows: dict[Run, Windows] = {}
 
     def windows(self, run: Run) -> Windows:
@@ -122,27 +119,29 @@ class _Fitter:
     def _logits(self, fitted: Fitted, windows: Windows) -> torch.Tensor:
         """Of the sound windows. In batches they are the stream's, and come faster."""
         device, sound = fitted.decoder.start.device, np.flatnonzero(windows.are_sound)
-        found = [torch.zeros(0, len(self.sliding.classes))]
+        logits = [torch.zeros(0, len(self.sliding.classes))]
         with one_thread(), full_precision(device):
             for first in range(0, len(sound), _WINDOWS_AT_ONCE):
                 x = torch.from_numpy(windows.signals(sound[first : first + _WINDOWS_AT_ONCE]))
-                found.append(fitted.decoder.logits(x.to(device)).cpu())
-        return torch.cat(found)
+                logits.append(fitted.decoder.logits(x.to(device)).cpu())
+        return torch.cat(logits)
 
     def _left_out(self, runs: Sequence[Run]) -> tuple[list[Replay], float]:
         """Each run as a decoder replays it that has not seen it, and the factor that calibrates."""
         pairs = []
         for train, test in run_folds(runs, _INNER_FOLDS, 1):
             fitted, _ = self._fit(train)
-            pairs += [(own, self._logits(fitted, own)) for own in map(self.windows, test)]
-        y = torch.from_numpy(np.concatenate([own.y[own.are_sound] for own, _ in pairs]))
+            pairs += [
+                (windows, self._logits(fitted, windows)) for windows in map(self.windows, test)
+            ]
+        y = torch.from_numpy(np.concatenate([windows.y[windows.are_sound] for windows, _ in pairs]))
         known = y != UNLABELLED
         factor = float(inverse_temperature(torch.cat([z for _, z in pairs])[known], y[known]))
         replays = []
-        for own, logits in pairs:
-            probabilities = np.full((len(own.ends), logits.shape[1]), np.nan, np.float32)
-            probabilities[own.are_sound] = (factor * logits).softmax(1).numpy()
-            replays.append(Replay(own.run, own.times, probabilities))
+        for windows, logits in pairs:
+            probabilities = np.full((len(windows.ends), logits.shape[1]), np.nan, np.float32)
+            probabilities[windows.are_sound] = (factor * logits).softmax(1).numpy()
+            replays.append(Replay(windows.run, windows.times, probabilities))
         return replays, factor
 
     def fit(self, runs: Sequence[Run], name: str | None) -> SelfPaced:
@@ -157,7 +156,7 @@ class _Fitter:
             point = best_threshold(curve, options.false_per_minute)
             threshold = point["threshold"]
         else:
-            point = min(curve, key=lambda own: abs(own["threshold"] - threshold))
+            point = min(curve, key=lambda near: abs(near["threshold"] - threshold))
         commands = self.timing._asdict() | {
             "threshold": threshold,
             "false_per_minute": options.false_per_minute if options.threshold is None else None,
@@ -172,20 +171,19 @@ def evaluate(spec: RunSpec, partition: SelfPacedPartition) -> tuple[SelfPaced, l
     fitter, scored = _Fitter(spec, partition), []
     count = getattr(partition.splitter, "folds", None) or partition.default_folds
     folds = [] if partition.test_runs else run_folds(partition.train_runs, count, FEWEST_TRIALS)
-    with progress.track("Fitting and replaying", len(folds) + 1) as advance:
-        for number, (train, test) in enumerate(
-            [*folds, (partition.train_runs, partition.test_runs)]
-        ):
+    fits = [*folds, (partition.train_runs, partition.test_runs)]
+    with progress.track("Fitting and replaying", len(fits)) as advance:
+        for number, (train, test) in enumerate(fits):
             name = FINAL if number == len(folds) else f"fold_{number}"
-            own = fitter.fit(train, name if spec.folder else None)
-            engine = own.engine()
+            decoder = fitter.fit(train, name if spec.folder else None)
+            engine = decoder.engine()
             for run in test:
                 engine.reset()
                 ticks = engine.push(run.signal)
-                replay, commands = as_replay(run, ticks, len(engine.classes))
+                replay, commands = _as_replay(run, ticks, len(engine.classes))
                 scored.append(Scored(replay, number, engine.threshold, commands, outages(ticks)))
             advance(1)
-    return own, scored
+    return decoder, scored
 
 
 def replay(recording: Recording, decoder: Commands) -> list[Tick]:
@@ -205,14 +203,14 @@ def verdict(
     recording: Recording, decoder: Commands, ticks: list[Tick], events: dict[Any, Any] | None
 ) -> tuple[CommandMatcher, list[Judged], Trials] | None:
     """What each command meant, and the trials, if there are cues of the decoder's classes."""
-    metadata, own = decoder.metadata, decoder.metadata["commands"]
-    found = recording.cues(events or metadata["events"] or None)
-    if not (classes := classes_of_cues(found, dict(metadata), events)):
+    metadata, options = decoder.metadata, decoder.metadata["commands"]
+    cues = recording.cues(events or metadata["events"] or None)
+    if not (classes := classes_of_cues(cues, dict(metadata), events)):
         return None
     names = continuous.chosen_classes(list(dict.fromkeys(classes.values())), None)
-    run = continuous.as_run(Cued(recording, found, classes), names, own["imagery"])
+    run = continuous.as_run(Cued(recording, cues, classes), names, options["imagery"])
     if not (run := in_classes(run, decoder.classes)).trials:
         return None
-    replayed, commands = as_replay(run, ticks, len(decoder.classes))
-    matcher = CommandMatcher(replayed, decoder.timing.hop, own["pauses"])
+    replayed, commands = _as_replay(run, ticks, len(decoder.classes))
+    matcher = CommandMatcher(replayed, decoder.timing.hop, options["pauses"])
     return matcher, matcher.judge(commands), continuous.cued_trials([run], decoder.classes, EXTENT)

@@ -13,8 +13,7 @@ from bcinet.datasets.base import DataSet
 from bcinet.datasets.loading import input_hashes
 from bcinet.deploy.faults import Watch
 from bcinet.errors import InputError, counted, listing
-from bcinet.evaluation import partition
-from bcinet.evaluation.partition import Partition
+from bcinet.evaluation.partition import Partition, check_unseen, scored_files
 from bcinet.io import channels, units
 from bcinet.io.readers import sample_hashes
 from bcinet.pipeline.build import build_decoder, build_protocol
@@ -76,18 +75,13 @@ class Windows:
     @cached_property
     def y(self) -> np.ndarray:
         """A window has a class if it lies wholly in a trial's imagery, or wholly in rest."""
-        classes, (low, high), slack = (
-            self.sliding.classes,
-            self.sliding.window,
-            0.5 / self.run.sfreq,
-        )
+        classes, (low, high) = self.sliding.classes, self.sliding.window
+        rest, slack = classes.index(REST), 0.5 / self.run.sfreq
         stops, starts = self.times, self.times - (high - low)
-        y = np.full(len(stops), classes.index(REST) if self.sliding.pauses else UNLABELLED)
+        y = np.full(len(stops), rest if self.sliding.pauses else UNLABELLED)
         for block in self.run.blocks:
             if block.name == REST:
-                y[(starts >= block.start - slack) & (stops <= block.stop + slack)] = (
-                    len(classes) - 1
-                )
+                y[(starts >= block.start - slack) & (stops <= block.stop + slack)] = rest
         for block in self.run.blocks:
             if block.name != REST:
                 y[(stops > block.start + slack) & (starts < block.stop - slack)] = UNLABELLED
@@ -103,14 +97,14 @@ class Windows:
 
 
 def training_trials(runs: Sequence[Windows]) -> Trials:
+    """Every so many of the windows that have a class, as trials (windows, channels, span)."""
     sliding, first = runs[0].sliding, runs[0].run
-    labelled = [np.flatnonzero(own.y != UNLABELLED) for own in runs]
-    size = sum(map(len, labelled)) * len(first.channels) * sliding.span
+    labelled = {windows: np.flatnonzero(windows.y != UNLABELLED) for windows in runs}
+    size = sum(map(len, labelled.values())) * len(first.channels) * sliding.span
     step = max(1, round(_STEP * sliding.sfreq / sliding.hop), -(-size // _MOST_VALUES))
-    rows = [own[::step] for own in labelled]
     trials = Trials.of(
-        np.concatenate([own.signals(some) for own, some in zip(runs, rows, strict=True)]),
-        np.concatenate([own.y[some] for own, some in zip(runs, rows, strict=True)]),
+        np.concatenate([windows.signals(rows[::step]) for windows, rows in labelled.items()]),
+        np.concatenate([windows.y[rows[::step]] for windows, rows in labelled.items()]),
         *(sliding.classes, sliding.sfreq, sliding.tmin, first.channels, first.unit),
     )
     # Windows of one class in a row overlap, so no fold inside a layer's fit may part them.
@@ -129,8 +123,8 @@ def _sizes(runs: Sequence[Run]) -> Counter[str]:
 def _by_groups(runs: Sequence[Run], count: int) -> list[RunFold]:
     groups = list(dict.fromkeys(run.group for run in runs))
     return [
-        ([r for r in runs if r.group not in own], [r for r in runs if r.group in own])
-        for own in np.array_split(groups, min(count, len(groups)))
+        ([r for r in runs if r.group not in held_out], [r for r in runs if r.group in held_out])
+        for held_out in np.array_split(groups, min(count, len(groups)))
     ]
 
 
@@ -139,8 +133,8 @@ def _parts(run: Run, count: int) -> list[Run]:
     trials = run.trials
     shares = np.array_split(np.arange(len(trials)), count)
     cuts = [run.start]
-    for own in shares[:-1]:
-        after = own[-1] + 1 if len(own) else len(trials)
+    for share in shares[:-1]:
+        after = share[-1] + 1 if len(share) else len(trials)
         if after < len(trials):
             cuts.append(min(trials[after - 1].stop + GRACE, trials[after].start - 1 / run.sfreq))
     return [run.part(*ends, n) for n, ends in enumerate(pairwise([*cuts, run.stop]))]
@@ -163,7 +157,7 @@ def run_folds(runs: Sequence[Run], count: int, fewest: int = FEWEST_TRIALS) -> l
     )
 
 
-LONGEST_WINDOW = 2.0
+_LONGEST_WINDOW = 2.0
 # The seconds from a cue by which trials are told to be copies, and over which they are cut for it.
 _COMPARED, EXTENT = (0.0, 2.0), (-0.5, 4.0)
 
@@ -184,13 +178,17 @@ class SelfPacedPartition(Partition):
         return continuous.cued_trials(self.train_runs, self.sliding.classes, EXTENT)
 
 
+def _class_names(cued: Sequence[Cued], data_set: DataSet) -> dict[str, str]:
+    """What `dataset.classes` makes of each class that the recordings name."""
+    named = dict.fromkeys(name for part in cued for name in part.classes.values())
+    return continuous.chosen_classes(list(named), data_set.options.classes)
+
+
 def _runs(cued: Sequence[Cued], data_set: DataSet, imagery: float | None) -> list[Run]:
-    options = data_set.options
-    found = list(dict.fromkeys(name for own in cued for name in own.classes.values()))
-    names = continuous.chosen_classes(found, options.classes)
-    runs = [continuous.as_run(own, names, imagery, group) for group, own in enumerate(cued)]
-    if options.channels:
-        runs = [run.with_channels(options.channels, "Check dataset.channels.") for run in runs]
+    names = _class_names(cued, data_set)
+    runs = [continuous.as_run(part, names, imagery, group) for group, part in enumerate(cued)]
+    if chosen := data_set.options.channels:
+        runs = [run.with_channels(chosen, "Check dataset.channels.") for run in runs]
     return runs
 
 
@@ -251,9 +249,9 @@ def _sliding(spec: RunSpec, like: Trials) -> Sliding:
     """The decoder's span, where no trial's edge cuts it short."""
     x = np.zeros((0, len(like.channels), round(60 * like.sfreq)), np.float32)
     plan = make_plan(build_decoder(spec), replace(like, x=x, tmin=-30.0))
-    if plan.window.high - plan.window.low > LONGEST_WINDOW + 1e-9 or plan.window.low < 0:
+    if plan.window.high - plan.window.low > _LONGEST_WINDOW + 1e-9 or plan.window.low < 0:
         raise InputError(
-            f"A self-paced decoder reads at most {LONGEST_WINDOW:g} s, from the cue on, and this "
+            f"A self-paced decoder reads at most {_LONGEST_WINDOW:g} s, from the cue on, and this "
             f"one reads {plan.window} s. Give a window such as window=0-1.5."
         )
     hop, pauses = max(1, round(spec.commands.hop * like.sfreq)), spec.commands.pauses
@@ -268,15 +266,8 @@ def _guard(train: Trials, test: Trials | None) -> None:
         )
 
 
-def _check_transfer(
-    unfitted: Unfitted, runs: list[Run], classes: Sequence[str], files: Sequence[str]
-) -> None:
-    assert unfitted.transfer and unfitted.transfer.source
-    own = [continuous.cued_trials(runs, classes, EXTENT)]
-    unfitted.transfer.source.keep_apart(own, files)
-
-
 def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartition:
+    """Read the subject's continuous recordings, and refuse any that would make a score void."""
     unfitted, name = build_decoder(spec), spec.choice("protocol")
     protocol = build_protocol(spec)[0].build(default_folds=data_set.folds, seed=unfitted.seed)
     first, second = data_set.continuous(subject)
@@ -289,16 +280,15 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
         first, second = [*first, *second] if pooled else first, []
     cued = [*first, *second]
     remarks = [
-        f"{own.recording.path.name}: {doubt}."
-        for own in cued
-        for doubt in own.recording.doubts(data_set.options.events)
+        f"{part.recording.path.name}: {doubt}."
+        for part in cued
+        for doubt in part.recording.doubts(data_set.options.events)
     ]
     for remark in remarks:
         note(remark)
     runs = _runs(cued, data_set, spec.commands.imagery)
     runs = _aligned(runs, unfitted, data_set.options.resample)
-    found = list(dict.fromkeys(name for own in cued for name in own.classes.values()))
-    order = continuous.chosen_classes(found, data_set.options.classes).values()
+    order = _class_names(cued, data_set).values()
     classes = _classes(runs[: len(first)], list(dict.fromkeys(order)), unfitted)
     runs = [in_classes(run, classes) for run in runs]
     train_runs, test_runs = runs[: len(first)], runs[len(first) :]
@@ -310,17 +300,15 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
         )
     _guard(train, test)
     sliding, inputs = _sliding(spec, train), input_hashes(data_set, subject)
-    files = data_set.inputs if pooled else data_set.training_inputs
-    trained_on = sample_hashes(files(subject))
+    files = (data_set.inputs if pooled else data_set.training_inputs)(subject)
     if unfitted.init:
-        unseen = partition.scored_files(inputs, files(subject), bool(test_runs))
-        partition.check_unseen(test or train, unseen, unfitted.init)
-    if unfitted.transfer and unfitted.transfer.source:
-        _check_transfer(unfitted, runs, classes, list(inputs.values()))
-        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.source.files}
+        check_unseen(test or train, scored_files(inputs, files, bool(test_runs)), unfitted.init)
+    if unfitted.transfer and (source := unfitted.transfer.source):
+        source.keep_apart([continuous.cued_trials(runs, classes, EXTENT)], list(inputs.values()))
+        inputs |= {str(path): file_hash(path) for path in source.files}
     return SelfPacedPartition(
         *("holdout" if test_runs else "cv", protocol, train, test, data_set.folds),
-        *(inputs, trained_on, [subject]),
+        *(inputs, sample_hashes(files), [subject]),
         train_runs=train_runs,
         test_runs=test_runs,
         sliding=sliding,

@@ -29,14 +29,16 @@ def _by_trial(
     scored: Sequence[Scored], verdicts: scoring.Verdicts, classes: Sequence[str]
 ) -> tuple[np.ndarray, ...]:
     """Each trial's file, onset, fold, class, first command (or rest), and mean probabilities."""
-    rows, names = [], [own.replay.run.file for own in scored]
-    for own, (matcher, judged) in zip(scored, verdicts, strict=True):
-        times, found = own.replay.times, own.replay.probabilities
+    rows, names = [], [run.replay.run.file for run in scored]
+    for run, (matcher, judged) in zip(scored, verdicts, strict=True):
+        times, probabilities = run.replay.times, run.replay.probabilities
         for (start, stop, name), first in zip(matcher.trials, matcher.answers(judged), strict=True):
-            inside = found[(times > start) & (times <= stop) & ~np.isnan(found[:, 0])]
+            inside = probabilities[
+                (times > start) & (times <= stop) & ~np.isnan(probabilities[:, 0])
+            ]
             mean = inside.mean(0) if len(inside) else np.eye(len(classes))[-1]
             labels = classes.index(name), classes.index(first)
-            rows.append((own.replay.run.file, start, own.fold, *labels, mean))
+            rows.append((run.replay.run.file, start, run.fold, *labels, mean))
     # A fold may hold a part of every file.
     rows.sort(key=lambda row: (names.index(row[0]), row[1]))
     return tuple(map(np.array, zip(*rows, strict=True)))
@@ -45,15 +47,15 @@ def _by_trial(
 def _record(
     final: SelfPaced, scored: Sequence[Scored], verdicts: scoring.Verdicts, classes: Sequence[str]
 ) -> dict[str, Any]:
-    replays, pauses = [own.replay for own in scored], final.commands["pauses"]
+    replays, pauses = [run.replay for run in scored], final.commands["pauses"]
     curve = scoring.trade_off(replays, classes, Timing.of(final.commands), pauses)
     return {
         **scoring.counts(verdicts),
         **scoring.against_chance(verdicts),
         "runs": [
-            {"file": own.replay.run.file, "start": own.replay.run.start, "fold": own.fold}
-            | {"threshold": own.threshold, **scoring.counts([verdict])}
-            for own, verdict in zip(scored, verdicts, strict=True)
+            {"file": run.replay.run.file, "start": run.replay.run.start, "fold": run.fold}
+            | {"threshold": run.threshold, **scoring.counts([verdict])}
+            for run, verdict in zip(scored, verdicts, strict=True)
         ],
         "validation": final.validation,
         "trade_off": {name: [point[name] for point in curve] for name in TradeOff.model_fields},
@@ -63,49 +65,49 @@ def _record(
 def _flaws(scored: Sequence[Scored], verdicts: scoring.Verdicts) -> list[str]:
     """What is wrong with the held-out recordings, and so says nothing of the person."""
     faults: dict[str, float] = defaultdict(float)
-    for fault, seconds in (pair for own in scored for pair in own.outages.items()):
+    for fault, seconds in (pair for run in scored for pair in run.outages.items()):
         faults[fault] += seconds
-    total, found = sum(own.replay.run.stop - own.replay.run.start for own in scored), []
+    total, flaws = sum(run.replay.run.stop - run.replay.run.start for run in scored), []
     if sum(faults.values()) > _TOLERATED_OUTAGE * total:
         outage = outage_in_words(faults, f"the {total:.0f} s that were replayed")
-        found.append(
+        flaws.append(
             f"{outage} Trials in that time count as missed. Record anew, or train without a faulty "
             "electrode."
         )
     if names := scoring.in_blocks(verdicts):
-        found.append(scoring.blocked(names))
-    return found
+        flaws.append(scoring.blocked(names))
+    return flaws
 
 
 def _warnings(
     record: dict[str, Any], final: SelfPaced, never_hit: Sequence[str], flaws: Sequence[str]
 ) -> list[str]:
     verdict = scoring.AT_CHANCE if flaws else f"{scoring.AT_CHANCE} {scoring.ADVICE}"
-    found = [*([] if record["above_chance"] else [verdict]), *flaws]
+    warnings = [*([] if record["above_chance"] else [verdict]), *flaws]
     if record["above_chance"] and never_hit:
-        found.append(
+        warnings.append(
             f"No trial of {listing(never_hit)} was a hit, so only the other movements work."
         )
     rate, minutes = final.commands["false_per_minute"], final.validation["rest_minutes"]
     if rate and rate * minutes < 1:
-        found.append(
+        warnings.append(
             f"The threshold was chosen on {minutes:.2g} minutes of rest, too few to show a rate of "
             f"{rate:g} false commands a minute. Record more rest."
         )
-    return found
+    return warnings
 
 
 def reworded(cued: dict[str, str], partition: Partition, outcome: Outcome) -> dict[str, str]:
     """The sentences of `methods.md`, from those that a `cued` decoder would have."""
     assert isinstance(partition, SelfPacedPartition)
-    own, (low, high) = outcome.metadata["commands"], partition.sliding.window
-    rest = "the pauses between trials and any cued rest" if own["pauses"] else "the cued rest"
-    chosen = f"The threshold was {own['threshold']:g}."
-    if own["false_per_minute"] is not None:
+    options, (low, high) = outcome.metadata["commands"], partition.sliding.window
+    hop, smoothing, dwell, refractory = Timing.of(options)
+    rest = "the pauses between trials and any cued rest" if options["pauses"] else "the cued rest"
+    chosen = f"The threshold was {options['threshold']:g}."
+    if (rate := options["false_per_minute"]) is not None:
         chosen = (
             "The probabilities were calibrated, and the threshold was chosen, on training signal "
-            f"that was left out in turn, to keep the false commands to {own['false_per_minute']:g} "
-            "a minute of rest."
+            f"that was left out in turn, to keep the false commands to {rate:g} a minute of rest."
         )
     replayed = "The test recordings were"
     if not partition.test_runs:
@@ -114,13 +116,13 @@ def reworded(cued: dict[str, str], partition: Partition, outcome: Outcome) -> di
     kept = {topic: text for topic, text in cued.items() if topic not in ("protocol", "search")}
     return kept | {
         "window": (
-            f"The decoder read the last {high - low:g} s, every {own['hop']:.3g} s. It was trained "
+            f"The decoder read the last {high - low:g} s, every {hop:.3g} s. It was trained "
             f"on sliding windows of the imagery from {low:g} s after the cue, and of {rest}."
         ),
         "commands": (
             f"A command was given once a movement's probability, smoothed over "
-            f"{own['smoothing']:g} s, had stayed above a threshold for {own['dwell']:g} s, and no "
-            f"other followed for {own['refractory']:g} s. {chosen}"
+            f"{smoothing:g} s, had stayed above a threshold for {dwell:g} s, and no "
+            f"other followed for {refractory:g} s. {chosen}"
         ),
         "protocol": (
             f"{replayed} replayed through the decoder without cues. A trial was a hit if its first "

@@ -46,14 +46,14 @@ class Replay(NamedTuple):
     ) -> list[list[Command]]:
         """Those that each threshold gives."""
         trigger = Trigger(timing, thresholds, len(classes))
-        found: list[list[Command]] = [[] for _ in thresholds]
+        by_threshold: list[list[Command]] = [[] for _ in thresholds]
         for time, row in zip(self.times.tolist(), self.probabilities, strict=True):
             if np.isnan(row[0]):
                 trigger.interrupt()
                 continue
             for index in np.flatnonzero(trigger.step(time, row)):
-                found[index].append(Command(time, classes[trigger.leader]))
-        return found
+                by_threshold[index].append(Command(time, classes[trigger.leader]))
+        return by_threshold
 
 
 class Judged(NamedTuple):
@@ -93,24 +93,28 @@ class CommandMatcher:
 
     def judge(self, commands: Sequence[Command]) -> list[Judged]:
         """A trial's first command decides it."""
-        times, found, answered = np.array([time for time, _ in commands]), [], set()
+        times, judged, answered = np.array([time for time, _ in commands]), [], set()
         latest = np.searchsorted(self._starts, times, side="right") - 1
         for command, trial, at_rest in zip(
             commands, latest.tolist(), self._at_rest(times), strict=True
         ):
             if trial < 0 or command.time > self._stops[trial]:
-                found.append(Judged(command, FALSE if at_rest else UNSCORED))
+                judged.append(Judged(command, FALSE if at_rest else UNSCORED))
                 continue
             cue = self.trials[trial]
             first = HIT if command.name == cue.name else WRONG
             outcome = REPEAT if trial in answered else first
-            found.append(Judged(command, outcome, trial, command.time - cue.start))
+            judged.append(Judged(command, outcome, trial, command.time - cue.start))
             answered.add(trial)
-        return found
+        return judged
 
     def answers(self, judged: Sequence[Judged]) -> list[str]:
         """Each trial's first command, or rest if it had none."""
-        first = {own.trial: own.command.name for own in judged if own.outcome in (HIT, WRONG)}
+        first = {
+            verdict.trial: verdict.command.name
+            for verdict in judged
+            if verdict.outcome in (HIT, WRONG)
+        }
         return [first.get(number, REST) for number in range(len(self.trials))]
 
 
@@ -119,11 +123,13 @@ Verdicts = Sequence[tuple[CommandMatcher, Sequence[Judged]]]
 
 def counts(verdicts: Verdicts) -> dict[str, Any]:
     """Over some runs. What is undefined is None."""
-    judged = [own for _, commands in verdicts for own in commands]
-    number = {name: sum(own.outcome == name for own in judged) for name in (HIT, WRONG, FALSE)}
+    judged = [verdict for _, commands in verdicts for verdict in commands]
+    number = {
+        name: sum(verdict.outcome == name for verdict in judged) for name in (HIT, WRONG, FALSE)
+    }
     trials = sum(len(matcher.trials) for matcher, _ in verdicts)
     minutes = sum(matcher.rest_minutes for matcher, _ in verdicts)
-    delays = [own.delay or 0.0 for own in judged if own.outcome == HIT]
+    delays = [verdict.delay or 0.0 for verdict in judged if verdict.outcome == HIT]
     return {
         "trials": trials,
         "hits": number[HIT],
@@ -147,7 +153,9 @@ def _answers(verdicts: Verdicts) -> list[list[tuple[str, str]]]:
 
 def _blocks(verdicts: Verdicts) -> list[tuple[str, list[str]]]:
     """Each stretch of a file's trials that have one cue, and its answers."""
-    stretches = (own for pairs in _answers(verdicts) for own in groupby(pairs, itemgetter(0)))
+    stretches = (
+        stretch for pairs in _answers(verdicts) for stretch in groupby(pairs, itemgetter(0))
+    )
     return [(cue, [answer for _, answer in pairs]) for cue, pairs in stretches]
 
 
@@ -156,7 +164,9 @@ def in_blocks(verdicts: Verdicts) -> list[str]:
     lengths: dict[str, list[int]] = {}
     for cue, answers in _blocks(verdicts):
         lengths.setdefault(cue, []).append(len(answers))
-    return sorted(cue for cue, own in lengths.items() if len(lengths) > 1 and mean(own) >= _BLOCK)
+    return sorted(
+        cue for cue, sizes in lengths.items() if len(lengths) > 1 and mean(sizes) >= _BLOCK
+    )
 
 
 def blocked(names: Sequence[str]) -> str:
@@ -213,13 +223,12 @@ def trade_off(
     """The counts at each of THRESHOLDS."""
     matchers = [CommandMatcher(replay, timing.hop, pauses) for replay in replays]
     by_run = [replay.commands(classes, timing, THRESHOLDS) for replay in replays]
-    return [
-        {"threshold": threshold}
-        | counts(
-            [(matcher, matcher.judge(own)) for matcher, own in zip(matchers, row, strict=True)]
-        )
-        for threshold, *row in zip(THRESHOLDS.tolist(), *by_run, strict=True)
-    ]
+    curve = []
+    for threshold, *commands in zip(THRESHOLDS.tolist(), *by_run, strict=True):
+        pairs = zip(matchers, commands, strict=True)
+        verdicts = [(matcher, matcher.judge(given)) for matcher, given in pairs]
+        curve.append({"threshold": threshold} | counts(verdicts))
+    return curve
 
 
 def best_threshold(curve: Sequence[dict[str, Any]], false_per_minute: float) -> dict[str, Any]:
@@ -229,11 +238,11 @@ def best_threshold(curve: Sequence[dict[str, Any]], false_per_minute: float) -> 
     to the rate too. Of equal points the middle one is the safest.
     """
     too_many = [
-        i for i, own in enumerate(curve) if (own["false_per_minute"] or 0) > false_per_minute
+        i for i, point in enumerate(curve) if (point["false_per_minute"] or 0) > false_per_minute
     ]
     allowed = curve[max(too_many, default=-1) + 1 :]
     # A decoder that is at chance still gets a threshold that it can reach.
-    allowed = [own for own in allowed if own["hits"]] or allowed[:1]
-    gains = np.array([own["hits"] - own["wrong"] for own in allowed])
+    allowed = [point for point in allowed if point["hits"]] or allowed[:1]
+    gains = np.array([point["hits"] - point["wrong"] for point in allowed])
     best = np.flatnonzero(gains == gains.max())
     return allowed[best[(len(best) - 1) // 2]]

@@ -122,17 +122,17 @@ class _Folder:
 
     def present(self, names: Iterable[str]) -> list[str]:
         """What stands in the places of these files, and of those in these folders."""
-        found = []
+        standing = []
         for name in names:
             top = self.path / name.partition("/")[0]
             if os.path.lexists(top) and not top.is_dir():
-                found.append(top.name)
+                standing.append(top.name)
             elif name in _ENDINGS:
                 paths = (path for path in sorted(top.glob("*")) if path.suffix in _ENDINGS[name])
-                found += [f"{name}/{path.name}" for path in paths if path.name[0] != "."]
+                standing += [f"{name}/{path.name}" for path in paths if path.name[0] != "."]
             elif os.path.lexists(self.path / name):
-                found.append(name)
-        return list(dict.fromkeys(found))
+                standing.append(name)
+        return list(dict.fromkeys(standing))
 
     @cached_property
     def _unlisted_records(self) -> set[str]:
@@ -175,11 +175,11 @@ class _Folder:
 
     def doomed(self, written: Sequence[str], stale: Sequence[str]) -> dict[str, _Whose]:
         """The files that would go. Only a `written` one takes the place of someone else's."""
-        found = {name: self.whose(name) for name in self.present([*stale, *written])}
+        owners = {name: self.whose(name) for name in self.present([*stale, *written])}
         in_the_way = self.present(written)
         return {
             name: whose
-            for name, whose in found.items()
+            for name, whose in owners.items()
             if name in in_the_way or whose not in (_Whose.FOREIGN, _Whose.INPUT)
         }
 
@@ -241,7 +241,7 @@ def replacing(
             {k: v for k, v in doomed.items() if not (checked and (folder / k).is_file())}
         )
         listed = (content.digests or {}).items()
-        write(stage, {name: own for name, own in listed if not _is_among(name, stale)})
+        write(stage, {name: checksum for name, checksum in listed if not _is_among(name, stale)})
         kept = [name for name, whose in doomed.items() if whose is not _Whose.OURS]
         for name in kept:
             copy = stage / staging.name_to_keep(folder, name)

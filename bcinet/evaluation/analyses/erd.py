@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
+from bcinet.evaluation.analyses import Analysed
 from bcinet.evaluation.analyses.probes import spectra
-from bcinet.evaluation.analyses.subject import Subject
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.io import channels
+from bcinet.progress import note
 from bcinet.trials import Trials
 from bcinet.values import NAMED_BANDS, Interval
 
@@ -38,11 +39,12 @@ def _shown(trials: Trials, window: Interval) -> tuple[list[int], bool]:
     return sorted(candidates[index] for index in contrast.argsort()[-len(_MOTOR) :]), bool(near)
 
 
-def analyse(subject: Subject) -> dict[str, Any]:
+def analyse(run: Analysed) -> dict[str, Any]:
+    """Each class's change of power from before the cue, in percent, by frequency and time."""
     from mne.baseline import rescale
     from mne.time_frequency import tfr_array_multitaper
 
-    trials, window, spacing = subject.around_cues, subject.window, subject.cue_spacing
+    trials, window, spacing = run.around_cues, run.window, run.cue_spacing
     if (rest := spacing - window.high - _AFTERMATH) < _TAPER - 0.05:
         raise UnservedError(
             f"its baseline needs {_TAPER:g} s of rest before the cue, and the cues come only "
@@ -84,11 +86,11 @@ def analyse(subject: Subject) -> dict[str, Any]:
     inside[abs(seconds - sum(window) / 2).argmin()] = True
     rhythms = {name: NAMED_BANDS[name] for name in ("mu", "beta")}
     for label in range(len(trials.classes)):
-        own = is_whole & (trials.y == label)
-        if 2 * own.sum() < (trials.y == label).sum():
+        kept = is_whole & (trials.y == label)
+        if 2 * kept.sum() < (trials.y == label).sum():
             raise UnservedError("most trials are padded or have a gap, before the cue or after it")
-        own &= peaks <= _LOUD * np.median(peaks[own])
-        mean = power[own].mean(0)
+        kept &= peaks <= _LOUD * np.median(peaks[kept])
+        mean = power[kept].mean(0)
         bands = [mean[:, (hertz >= a) & (hertz <= b)].sum(1) for a, b in rhythms.values()]
         whole, by_band = (
             100 * rescale(values + 1e-30, seconds, baseline, "percent", verbose="ERROR")
@@ -96,11 +98,12 @@ def analyse(subject: Subject) -> dict[str, Any]:
         )
         maps.append(whole.round().astype(int).tolist())
         means.append(by_band[..., inside].mean(-1).round(1).tolist())
-        counts.append(int(own.sum()))
-    unplaced = (
-        "No channel is named as a motor one, so analysis=erd shows those whose power differs most "
-        "between the classes."
-    )
+        counts.append(int(kept.sum()))
+    if not are_motor:
+        note(
+            "No channel is named as a motor one, so analysis=erd shows those whose power differs "
+            "most between the classes."
+        )
     return {
         "classes": list(trials.classes),
         "channels": [trials.channels[index] for index in shown],
@@ -112,6 +115,4 @@ def analyse(subject: Subject) -> dict[str, Any]:
         "means": means,
         "trials": counts,
         "left_out": len(trials) - sum(counts),
-        "warnings": [],
-        "notes": [] if are_motor else [unplaced],
     }

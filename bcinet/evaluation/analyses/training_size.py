@@ -6,7 +6,7 @@ import numpy as np
 
 from bcinet import progress
 from bcinet.errors import InputError, listing
-from bcinet.evaluation.analyses.subject import Subject
+from bcinet.evaluation.analyses import Analysed
 from bcinet.evaluation.partition import Outcome, Partition, evaluate
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.pipeline.build import build_decoder
@@ -25,9 +25,9 @@ def _point(size: int, partition: Partition, outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def analyse(subject: Subject) -> dict[str, Any]:
-    partition = subject.partition
-    if (transfer := build_decoder(subject.spec).transfer) and not transfer.labelled:
+def analyse(run: Analysed) -> dict[str, Any]:
+    partition = run.partition
+    if (transfer := build_decoder(run.spec).transfer) and not transfer.labelled:
         raise UnservedError("the decoder has no labelled trial of the new person's to take away")
     fits = partition.folds() or partition.fits()
     most = max(int(np.bincount(partition.train.y[fit.train]).max()) for fit in fits)
@@ -39,17 +39,14 @@ def analyse(subject: Subject) -> dict[str, Any]:
             smaller = partition.limited(size)
             try:
                 with progress.muted():
-                    outcome = evaluate(subject.spec, smaller)
+                    outcome = evaluate(run.spec, smaller)
                     points.append(_point(size, smaller, outcome))
             except InputError as error:
                 failures[size] = error
             advance(1)
-    cause = next(iter(failures.values()), "")
     if not points:
         raise UnservedError(f"{most} training trials of a class are too few to take any away")
-    left_out = f"analysis=training_size leaves out {listing(failures)} trials a class. {cause}"
-    return {
-        "points": [*points, _point(most, partition, subject.outcome)],
-        "warnings": [],
-        "notes": [left_out] if failures else [],
-    }
+    if failures:
+        sizes_left_out, cause = listing(failures), next(iter(failures.values()))
+        progress.note(f"analysis=training_size leaves out {sizes_left_out} trials a class. {cause}")
+    return {"points": [*points, _point(most, partition, run.outcome)]}
