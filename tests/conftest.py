@@ -76,7 +76,8 @@ class Ended(NamedTuple):
     def refused(self, *words):
         """Assert one clear message that holds the words."""
         assert self.status == 1, self.out + self.err
-        assert self.err.startswith("Error: ") and self.err.count("\n") == 1, self.err
+        assert self.err.startswith("Error: "), self.err
+        assert self.err.count("\n") == 1, self.err
         for word in words:
             assert str(word) in self.err
 
@@ -232,5 +233,5 @@ def isolating():
 
 @pytest.fixture(scope="session")
 def chromium():
-    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    return next(filter(None, found), None) or lacking("no browser: install Chromium")
+    paths = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    return next(filter(None, paths), None) or lacking("no browser: install Chromium")

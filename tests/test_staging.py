@@ -65,8 +65,10 @@ def test_a_locked_file_is_named_and_everything_stays(name, ends):
     if name in ("stale", "figures/a") and ends.start:
         assert message is None
         return
-    assert str(OUT / name) in message and "Close any program" in message
-    assert message.endswith("Earlier results there are kept.") and content(hidden=True) == OLD
+    assert str(OUT / name) in message
+    assert "Close any program" in message
+    assert message.endswith("Earlier results there are kept.")
+    assert content(hidden=True) == OLD
 
 
 @pytest.mark.parametrize("lasts", [False, True], ids=["once", "from then on"])
@@ -82,7 +84,8 @@ def test_a_failure_at_any_step_leaves_the_old_or_the_new(lasts):
             assert lasts or content(hidden=True) == content()
         else:
             assert "Earlier results there are kept" in message
-            assert content().items() >= OLD.items() and (lasts or content(hidden=True) == OLD)
+            assert content().items() >= OLD.items()
+            assert lasts or content(hidden=True) == OLD
             assert ("extra" in content()) == ("extra" in message.partition("Delete the new")[2])
     assert outcomes == {False, True}
 
@@ -95,9 +98,11 @@ def test_what_cannot_be_put_back_is_kept_and_named(monkeypatch):
     message = attempt(lambda paths: paths[-1] == OUT / "table")
     staging.clear_stages(OUT)
     (kept,) = OUT.glob(".earlier-*")
-    assert "are kept" not in message and "table, results must be moved back from" in message
+    assert "are kept" not in message
+    assert "table, results must be moved back from" in message
     assert kept.name in message
-    assert not (OUT / "results").exists() and (kept / "results").read_text() == "old"
+    assert not (OUT / "results").exists()
+    assert (kept / "results").read_text() == "old"
 
 
 def test_any_other_exception_also_puts_everything_back():
@@ -125,11 +130,11 @@ def test_a_signal_waits_until_the_files_have_moved(monkeypatch):
 @pytest.fixture
 def synced(monkeypatch):
     """The inode of each thing that is synced, and whether the results were in place by then."""
-    found = []
+    syncs = []
     monkeypatch.setattr(
-        os, "fsync", lambda file: found.append((os.fstat(file).st_ino, (OUT / "results").exists()))
+        os, "fsync", lambda file: syncs.append((os.fstat(file).st_ino, (OUT / "results").exists()))
     )
-    return found
+    return syncs
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot sync a folder")
@@ -144,7 +149,8 @@ def test_a_sync_that_fails_keeps_the_old_files(monkeypatch):
         raise OSError(errno.EIO, "Input/output error")
 
     monkeypatch.setattr(os, "fsync", fail)
-    assert "Input/output error" in attempt(lambda _: False) and content(hidden=True) == OLD
+    assert "Input/output error" in attempt(lambda _: False)
+    assert content(hidden=True) == OLD
 
 
 @pytest.mark.parametrize("has_syncfs", [True, False])
@@ -159,7 +165,8 @@ def test_a_batch_is_synced_at_its_end_and_keeps_the_old_files_until_then(
     with staging.syncing_together():
         for folder in (OUT, Path("other")):
             write(folder, checksummed=True)
-        assert not synced and not calls
+        assert not synced
+        assert not calls
     (at_sync,) = calls
     assert list(at_sync.values()).count("old") == len(OLD)
     assert content(hidden=True) == NEW | {"notes": "old"}

@@ -9,14 +9,17 @@ from scipy.io import loadmat
 
 from bcinet.config import compose, data_sets
 from bcinet.datasets.base import DataSet, Split
+from bcinet.report.page import Table
+from bcinet.reproduce import gamma_bands, ssa_ga
 from bcinet.reproduce.gamma_bands import headline
 from bcinet.reproduce.study import Paper
 from bcinet.trials import Trials
+from tests.conftest import spec_of
 from tests.support import signals
 
 pytestmark = pytest.mark.slow
 
-QUICK = ("epochs=3", "protocol.folds=2")
+QUICK = ("epochs=3", "protocol.folds=2", "preprocess.restarts=1")
 SMALL_SEARCH = ("search.hidden=[2,4]", "search.epochs=1-3")
 OUTPUTS = {
     "gamma_bands": [*(f"table_{n}" for n in range(1, 11)), *(f"figure_{n}" for n in range(3, 7))],
@@ -32,15 +35,33 @@ OUTPUTS = {
 }
 
 
-@pytest.mark.parametrize("name", OUTPUTS)
-def test_on_other_data_every_output_is_made_without_published_figures(command, small, name):
-    assert command("reproduce", name, *small, *QUICK, *SMALL_SEARCH, "-o", "out").status == 0
+@pytest.fixture(autouse=True)
+def few_restarts(monkeypatch):
+    monkeypatch.setattr(gamma_bands, "RESTARTS", 2)
+    monkeypatch.setattr(ssa_ga, "RESTARTS", 1)
+
+
+def check_outputs(name):
     made = {path.stem for path in Path("out").glob("report_*/*")}
     documented = (Path(__file__).parents[2] / "docs" / "papers.md").read_text()
-    assert set(OUTPUTS[name]) <= made and all(f"`{stem}`" in documented for stem in made)
-    assert not any(
-        "published" in path.read_text() for path in Path("out").glob("report_tables/*.csv")
-    )
+    assert set(OUTPUTS[name]) <= made
+    assert all(f"`{stem}`" in documented for stem in made)
+    tables = Path("out").glob("report_tables/*.csv")
+    assert not any("published" in path.read_text() for path in tables)
+
+
+@pytest.mark.parametrize("name", ["wavelet_features", "morlet_fisher", "ssa_ga"])
+def test_on_other_data_every_output_is_made_without_published_figures(command, small, name):
+    assert command("reproduce", name, *small, *QUICK, "-o", "out").status == 0
+    check_outputs(name)
+
+
+def tables_of(module, *keys):
+    """Without drawing its figures. The subject is the third of a published set, or the only one."""
+    name = module.__name__.rpartition(".")[2]
+    spec = spec_of(f"experiment={name}", *keys, *QUICK, *SMALL_SEARCH)
+    sections = module.study(Paper.load(name, spec, ["3"]))
+    return {item.name: item for part in sections for item in part.items if isinstance(item, Table)}
 
 
 class StandIn(DataSet):
@@ -54,24 +75,14 @@ class StandIn(DataSet):
 
 
 @pytest.mark.parametrize(
-    ("name", "table", "row", "expected"),
-    [
-        ("gamma_bands", "table_5", 1, "83.33"),
-        ("gamma_bands", "table_9", 2, "0.75"),
-        ("ssa_ga", "table_1", 0, "70"),
-    ],
+    ("module", "cells"),
+    [(gamma_bands, {("table_5", 1): 83.33, ("table_9", 2): 0.75}), (ssa_ga, {("table_1", 0): 70})],
 )
-def test_on_the_papers_data_the_subjects_published_figure_stands_beside(
-    command, monkeypatch, name, table, row, expected
-):
+def test_on_the_papers_data_the_subjects_published_figure_stands_beside(monkeypatch, module, cells):
     monkeypatch.setattr(data_sets, "locate", lambda target: StandIn)
-    assert (
-        command(
-            "reproduce", name, "dataset=bci4_2a", "subject=3", *QUICK, *SMALL_SEARCH, "-o", "out"
-        ).status
-        == 0
-    )
-    assert signals.rows(Path(f"out/report_tables/{table}.csv"))[row]["S3, published"] == expected
+    tables = tables_of(module, "dataset=bci4_2a")
+    for (name, row), expected in cells.items():
+        assert tables[name].rows[row][tables[name].columns.index("S3, published")] == expected
 
 
 def test_the_stored_published_tables_give_the_papers_own_totals(monkeypatch):
@@ -95,25 +106,30 @@ def test_morlet_fisher_on_its_own_data(command, shared):
     )
     (row,) = signals.rows(Path("out/report_tables/table_4.csv"))
     # Luck reaches 57%, and a score near the published one would mean a leak.
-    assert row["published"] == "100" and 72 < float(row["accuracy (%)"]) < 93
+    assert row["published"] == "100"
+    assert 72 < float(row["accuracy (%)"]) < 93
 
 
 def test_the_headline_statistic_gives_the_papers_figures_from_its_own_tables(monkeypatch):
     monkeypatch.setattr(data_sets, "locate", lambda target: StandIn)
     published = Paper.load("gamma_bands", compose({"dataset": "bci4_2a"}), ["all"]).published
-    found = headline(published[f"table_{number}"] for number in (5, 6, 7, 8))
-    assert found == pytest.approx({"with gamma": 72.26, "without gamma": 69.34}, abs=0.005)
+    actual = headline(published[f"table_{number}"] for number in (5, 6, 7, 8))
+    assert actual == pytest.approx({"with gamma": 72.26, "without gamma": 69.34}, abs=0.005)
 
 
 def test_the_studys_headline_is_that_statistic_of_its_own_tables(command):
     for subject in (1, 2):
         signals.save(f"s{subject}.npz", signals.trials(subject, depth=0.1))
     keys = ("dataset.train=s${subject}.npz", *QUICK, *SMALL_SEARCH)
-    assert command("reproduce", "gamma_bands", *keys, "-o", "out").status == 0
+    ended = command("reproduce", "gamma_bands", *keys, "-o", "out")
+    assert (ended.status, "with gamma" in ended.out) == (0, True)
+    check_outputs("gamma_bands")
     rows = [signals.rows(Path(f"out/report_tables/table_{n}.csv")) for n in (5, 6, 7, 8)]
-    cells = np.array([[[float(row["S1"]), float(row["S2"])] for row in own] for own in rows])
-    found = [float(row["accuracy"]) for row in signals.rows(Path("out/report_tables/headline.csv"))]
-    assert found == pytest.approx([cells[:, 1:].max((0, 1)).mean(), cells[:, 0].max(0).mean()])
+    cells = np.array([[[float(row["S1"]), float(row["S2"])] for row in table] for table in rows])
+    actual = [
+        float(row["accuracy"]) for row in signals.rows(Path("out/report_tables/headline.csv"))
+    ]
+    assert actual == pytest.approx([cells[:, 1:].max((0, 1)).mean(), cells[:, 0].max(0).mean()])
 
 
 @pytest.mark.parametrize("gain", [1, 1e-6, 1e3])
@@ -123,16 +139,15 @@ def test_the_presets_entropy_is_equation_8_on_the_files_own_values(shared, gain)
     trials = Trials.of(x, y, ("left", "right"), 128, -3, ("C3", "C4"))
     fitted = signals.fit(trials, experiment="wavelet_features", head="lda")
     scaled = fitted.decoder.montage(torch.from_numpy(trials.x[..., fitted.span]))
-    found = fitted.decoder.members[0].front(scaled)[
+    actual = fitted.decoder.members[0].front(scaled)[
         :, fitted.feature_names.index("C3 wavelet entropy")
     ]
     sections = signal.ellip(4, 0.5, 40, (0.5, 30), "bandpass", fs=128, output="sos")
     window = signal.sosfiltfilt(sections, x[:, 0])[:, trials.sample(0.5) : trials.sample(3.5)]
     squares = pywt.wavedec(window, "db4", level=3)[1] ** 2
-    assert np.corrcoef(found, -(squares * np.log(squares)).sum(-1))[0, 1] > 0.999
+    assert np.corrcoef(actual, -(squares * np.log(squares)).sum(-1))[0, 1] > 0.999
 
 
-def test_pooled_trials_leave_no_unseen_score(command, small):
-    keys = (*small, *QUICK, *SMALL_SEARCH, "protocol.trials=all")
-    ended = command("reproduce", "gamma_bands", *keys, "-o", "out")
-    assert "with gamma" in ended.out and "unseen" not in ended.out
+def test_pooled_trials_leave_no_unseen_score(small):
+    rows = tables_of(gamma_bands, *small, "protocol.trials=all")["headline"].rows
+    assert [row[0] for row in rows] == ["with gamma", "without gamma"]

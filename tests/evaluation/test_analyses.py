@@ -11,6 +11,7 @@ from bcinet.evaluation.analyses import erd
 from bcinet.evaluation.analyses.probes import Probes, spectra
 from bcinet.trials import Trials
 from bcinet.values import Interval
+from tests.conftest import Evaluated
 from tests.support import signals, writers
 
 pytestmark = pytest.mark.slow
@@ -41,152 +42,153 @@ def planted(start=0.0, stop=4.0, at=("C4", "C3"), depth=0.5, seed=0):
     return Trials.of(x, Y, ("left", "right"), RATE, -2, NAMES)
 
 
-@pytest.fixture
-def analyse(train):
-    def run(trials, names, *keys):
-        signals.save("trials.npz", trials)
-        found = train("dataset.train=trials.npz", "head=lda", f"analysis={names}", *keys)
-        path = found.folder / "analyses.json"
-        return found, json.loads(path.read_text()) if path.is_file() else None
-
-    return run
+def analyses_of(run):
+    """As analyses.json would hold them."""
+    return json.loads(json.dumps(run.typed._run.analyses)) or None
 
 
-def test_imagery_raises_no_warning_and_no_analysis_changes_the_run(analyse, train):
+def analyse(trials, names, *keys):
+    signals.save("trials.npz", trials)
+    run = Evaluated("dataset.train=trials.npz", "head=lda", f"analysis={names}", *keys)
+    return run, analyses_of(run)
+
+
+def test_imagery_raises_no_warning_and_no_analysis_changes_the_run(evaluate):
     run, _ = analyse(planted(), "all")
     assert run.results["warnings"] == run.results["notes"] == []
-    for name in ("erd", "time_course", "training_size", "artefacts"):
-        assert (run.folder / f"report_figures/{name}.svg").is_file()
-        assert signals.rows(run.folder / f"report_tables/{name}.csv")
-    plain = train("dataset.train=trials.npz", "head=lda")
+    plain = evaluate("dataset.train=trials.npz", "head=lda")
     np.testing.assert_array_equal(run.probabilities, plain.probabilities)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_nor_does_noise(analyse, seed):
+def test_nor_does_noise(seed):
     assert not analyse(planted(depth=0, seed=seed), "[time_course,artefacts]")[0].results[
         "warnings"
     ]
 
 
-def test_half_the_amplitude_is_an_erd_of_three_quarters_on_the_opposite_side(analyse):
-    run, found = analyse(planted(), "erd")
+def test_half_the_amplitude_is_an_erd_of_three_quarters_on_the_opposite_side():
+    run, stored = analyse(planted(), "erd")
+    assert (run.folder / "report_figures/erd.svg").is_file()
     rows = signals.rows(run.folder / "report_tables/erd.csv")
     mu = {(row["class"], row["channel"]): float(row["mu, 8-12 Hz"]) for row in rows}
     assert [mu.pop(("left", "C4")), mu.pop(("right", "C3"))] == pytest.approx([-75, -75], abs=6)
     assert max(map(abs, mu.values())) < 25
-    at_ten = np.array(found["erd"]["maps"])[0, 2, found["erd"]["hertz"].index(10)]
-    falls = np.array(found["erd"]["seconds"])[at_ten < -40]
+    at_ten = np.array(stored["erd"]["maps"])[0, 2, stored["erd"]["hertz"].index(10)]
+    falls = np.array(stored["erd"]["seconds"])[at_ten < -40]
     assert (falls[0], falls[-1]) == pytest.approx((0, 4), abs=0.25)
 
 
-def test_one_burst_does_not_become_a_classs_map(analyse):
-    own = planted()
-    clean = analyse(own, "erd")[1]["erd"]
-    own.x[0, :, during(1, 1.2)] *= 100
-    found = analyse(own, "erd")[1]["erd"]
-    assert (clean["left_out"], found["left_out"]) == (0, 1)
-    assert abs(np.subtract(found["maps"], clean["maps"])).max() < 40
+def test_one_burst_does_not_become_a_classs_map():
+    trials = planted()
+    clean = analyse(trials, "erd")[1]["erd"]
+    trials.x[0, :, during(1, 1.2)] *= 100
+    stored = analyse(trials, "erd")[1]["erd"]
+    assert (clean["left_out"], stored["left_out"]) == (0, 1)
+    assert abs(np.subtract(stored["maps"], clean["maps"])).max() < 40
 
 
-def test_padding_and_gaps_are_no_baseline(analyse):
-    own = planted()
-    own.x[:9, :, during(-2, -0.8)] = np.nan
-    assert analyse(own, "erd")[1]["erd"]["left_out"] == 9
-    own.x[..., during(-2, 0)] = 0
-    run, found = analyse(own, "erd")
-    assert found is None and "padded" in run.results["notes"][-1]
+def test_padding_and_gaps_are_no_baseline():
+    trials = planted()
+    trials.x[:9, :, during(-2, -0.8)] = np.nan
+    assert analyse(trials, "erd")[1]["erd"]["left_out"] == 9
+    trials.x[..., during(-2, 0)] = 0
+    run, stored = analyse(trials, "erd")
+    assert stored is None
+    assert "padded" in run.results["notes"][-1]
 
 
 @pytest.mark.parametrize(("spacing", "baseline"), [(4, None), (5, -1)])
-def test_nor_is_the_trial_before(train, spacing, baseline):
+def test_nor_is_the_trial_before(evaluate, spacing, baseline):
     x = np.random.default_rng(0).normal(size=(6, 30 * spacing * signals.SFREQ))
     onsets = spacing * signals.SFREQ * np.arange(1, 29)
     writers.raw(x, onsets, [f"T{label + 1}" for label in Y[:28]]).export("day.edf")
-    run = train("dataset.train=day.edf", "head=lda", "analysis=erd")
+    run = evaluate("dataset.train=day.edf", "head=lda", "analysis=erd")
     if baseline is None:
         assert "only 4 s apart" in run.results["notes"][0]
     else:
-        found = json.loads((run.folder / "analyses.json").read_text())["erd"]
-        assert found["baseline"][0] == pytest.approx(baseline, abs=0.07)
+        stored = analyses_of(run)["erd"]
+        assert stored["baseline"][0] == pytest.approx(baseline, abs=0.07)
 
 
 def test_on_noise_a_probe_beats_chance_no_more_often_than_its_p_says():
-    found = []
+    p = []
     for seed in range(400):
         rng = np.random.default_rng(seed)
         x, y = rng.normal(size=(60, 4, 64)), rng.permutation(60) % 2
-        own = Trials.of(x, y, ("left", "right"), 64, 0, NAMES[:4])
-        found.append(Probes(own, 4).power(spectra(own, Interval(0, 1), Interval(8, 30))).p)
-    assert 0.015 < np.mean(np.array(found) < 0.05) < 0.06
+        trials = Trials.of(x, y, ("left", "right"), 64, 0, NAMES[:4])
+        p.append(Probes(trials, 4).power(spectra(trials, Interval(0, 1), Interval(8, 30))).p)
+    assert 0.015 < np.mean(np.array(p) < 0.05) < 0.06
 
 
 @pytest.mark.parametrize(
     ("start", "stop", "words"), [(-1.5, 4, "before the cue"), (3.5, 5, "outside the window")]
 )
-def test_the_time_course_warns_and_leaves_the_window(analyse, start, stop, words):
+def test_the_time_course_warns_and_leaves_the_window(start, stop, words):
     run, _ = analyse(planted(start, stop), "time_course")
     (warning,) = run.results["warnings"]
-    assert words in warning and warning in run.out
+    assert words in warning
+    assert warning in run.out
     assert run.results["decoder"]["window"] == [0.5, 3]
 
 
-def test_a_strong_effect_right_after_the_cue_does_not_leak_before_it(analyse):
-    run, found = analyse(planted(depth=-30), "time_course")
-    course = found["time_course"]
-    accuracy = {
-        end: own for (_, end), own in zip(course["stretches"], course["accuracies"], strict=True)
-    }
-    assert accuracy[0] < 0.68 and accuracy[0.5] > 0.9 and not run.results["warnings"]
+def test_a_strong_effect_right_after_the_cue_does_not_leak_before_it():
+    run, stored = analyse(planted(depth=-30), "time_course")
+    course = stored["time_course"]
+    accuracy = dict(zip((end for _, end in course["stretches"]), course["accuracies"], strict=True))
+    assert accuracy[0] < 0.68
+    assert accuracy[0.5] > 0.9
+    assert not run.results["warnings"]
 
 
-def test_trials_that_start_at_the_cue_get_notes_and_keep_the_rest(analyse):
+def test_trials_that_start_at_the_cue_get_notes_and_keep_the_rest():
     run, _ = analyse(planted().crop(0, 4), "all")
     assert run.results["analyses"] == ["time_course", "training_size", "artefacts"]
     assert len(run.results["notes"]) == 2
     assert all("before the cue" in note and note in run.out for note in run.results["notes"])
 
 
-def test_a_continuous_file_is_cut_wider_for_the_analyses_alone(train):
+def test_a_continuous_file_is_cut_wider_for_the_analyses_alone(evaluate):
     x, onsets, y = signals.continuous()
     writers.raw(x, onsets, [f"T{label + 1}" for label in y]).export("day.edf")
-    run, plain = (train("dataset.train=day.edf", "head=lda", *k) for k in (["analysis=erd"], []))
-    found = json.loads((run.folder / "analyses.json").read_text())["erd"]
-    assert found["baseline"][0] < -1.9 and found["means"][0][0][0] < -40
+    run, plain = (evaluate("dataset.train=day.edf", "head=lda", *k) for k in (["analysis=erd"], []))
+    stored = analyses_of(run)["erd"]
+    assert stored["baseline"][0] < -1.9
+    assert stored["means"][0][0][0] < -40
     assert run.results["decoder"] == plain.results["decoder"]
 
 
-def test_the_descriptive_analyses_never_see_the_test_labels(analyse):
-    found = []
+def test_the_descriptive_analyses_never_see_the_test_labels():
+    stored = []
     for y in (Y, 1 - Y):
         signals.save("test.npz", replace(planted(seed=1), y=y))
-        found.append(analyse(planted(), "[erd,time_course,artefacts]", "dataset.test=test.npz")[1])
-    assert found[0] == found[1]
+        stored.append(analyse(planted(), "[erd,time_course,artefacts]", "dataset.test=test.npz")[1])
+    assert stored[0] == stored[1]
 
 
-def test_each_training_size_is_the_run_with_so_many_trials(analyse, train):
-    run, found = analyse(planted(depth=0.15), "training_size")
-    *_, middle, _, last = found["training_size"]["points"]
+def test_each_training_size_is_the_run_with_so_many_trials(evaluate):
+    run, stored = analyse(planted(depth=0.15), "training_size")
+    *_, middle, _, last = stored["training_size"]["points"]
     limit = f"protocol.train_trials={middle['per_class']}"
-    alone = train("dataset.train=trials.npz", "head=lda", limit).results
+    alone = evaluate("dataset.train=trials.npz", "head=lda", limit).results
     assert (middle["accuracy"], middle["trials"]) == (alone["accuracy"], alone["n_train"])
     assert last["accuracy"] == run.results["accuracy"]
 
 
-def test_a_size_that_the_head_cannot_take_is_left_out_with_a_note(analyse):
-    run, found = analyse(planted(), "training_size", "head=knn", "head.k=11")
+def test_a_size_that_the_head_cannot_take_is_left_out_with_a_note():
+    run, stored = analyse(planted(), "training_size", "head=knn", "head.k=11")
     assert "head.k=11" in run.results["notes"][0]
-    assert found["training_size"]["points"][0]["per_class"] > 5
+    assert stored["training_size"]["points"][0]["per_class"] > 5
 
 
-def with_glances(own):
-    own.x[:, 3:5] += 4 * np.array([1, -1])[:, None] * (2 * Y - 1)[:, None, None] * during(0.2, 4)
-    return own
+def with_glances(trials):
+    trials.x[:, 3:5] += 4 * np.array([1, -1])[:, None] * (2 * Y - 1)[:, None, None] * during(0.2, 4)
+    return trials
 
 
-def with_muscle(own):
-    own.x[:, 7] += 2 * band(np.random.default_rng(5), 45, 90) * Y[:, None] * during(0, 4)
-    return own
+def with_muscle(trials):
+    trials.x[:, 7] += 2 * band(np.random.default_rng(5), 45, 90) * Y[:, None] * during(0, 4)
+    return trials
 
 
 @pytest.mark.parametrize(
@@ -198,56 +200,72 @@ def with_muscle(own):
         (lambda: planted(at=("T7", "T8")), "is temporal"),
     ],
 )
-def test_each_artefact_raises_its_own_warning(analyse, make, words):
-    run, _ = analyse(make(), "artefacts", "report=true")
+def test_each_artefact_raises_its_own_warning(make, words):
+    run, _ = analyse(make(), "artefacts")
     (warning,) = run.results["warnings"]
-    assert words in warning and words in (run.folder / "report.html").read_text()
+    assert words in warning
 
 
-def test_what_a_filter_has_left_of_the_rhythm_is_no_artefact(analyse):
-    own = planted(depth=0.8)
-    x = signal.sosfiltfilt(signal.butter(4, (7, 25), "bandpass", fs=RATE, output="sos"), own.x)
-    run, _ = analyse(replace(own, x=x), "artefacts")
-    assert not run.results["warnings"] and run.out.count("has been filtered out") == 2
+def test_what_a_filter_has_left_of_the_rhythm_is_no_artefact():
+    trials = planted(depth=0.8)
+    x = signal.sosfiltfilt(signal.butter(4, (7, 25), "bandpass", fs=RATE, output="sos"), trials.x)
+    run, _ = analyse(replace(trials, x=x), "artefacts")
+    assert not run.results["warnings"]
+    assert run.out.count("has been filtered out") == 2
 
 
 def test_an_analysis_that_breaks_loses_nothing_else(command, small, monkeypatch):
     monkeypatch.setattr(erd, "analyse", lambda subject: 1 / 0)
-    ended = command("train", *small, "head=lda", "analysis=all", "hydra.run.dir=out")
+    ended = command(
+        "train",
+        *small,
+        "head=lda",
+        "analysis=[erd,training_size]",
+        "report=false",
+        "hydra.run.dir=out",
+    )
     ended.refused("analysis=erd could not be made", "decoder.pt", "analyses.json")
 
 
-def test_a_page_is_rebuilt_from_its_files_and_damage_is_named(analyse, command):
-    folder = analyse(planted(), "all", "report=true", "permutations=20")[0].folder
+def test_a_page_is_rebuilt_from_its_files_and_damage_is_named(command):
+    run, _ = analyse(with_muscle(planted()), "all", "report=true", "permutations=20")
+    folder, (warning,) = run.folder, run.results["warnings"]
     page, path = (folder / "report.html").read_text(), folder / "analyses.json"
-    assert command("report", folder).status == 0 and (folder / "report.html").read_text() == page
+    assert warning in page
+    for name in ("erd", "time_course", "training_size", "artefacts"):
+        assert (folder / f"report_figures/{name}.svg").is_file()
+        assert signals.rows(folder / f"report_tables/{name}.csv")
+    assert command("report", folder).status == 0
+    assert (folder / "report.html").read_text() == page
     stored = json.loads(path.read_text())
     stored["erd"]["hertz"].pop()
     path.write_text(json.dumps(stored))
     command("report", folder).refused("analyses.json", "erd.maps")
 
 
-def test_an_unknown_analysis_is_refused(command, small):
-    command("train", *small, "analysis=timecourse").refused("Did you mean time_course?")
+def test_an_unknown_analysis_is_refused(evaluate, small):
+    assert "Did you mean time_course?" in evaluate.refused(*small, "analysis=timecourse")
 
 
-def test_on_real_trials_the_hands_lower_mu_on_the_opposite_side(train, shared):
-    run = train("dataset=bci2_iii", f"data_dir={shared}", "head=lda", "analysis=all")
-    (left_c3, _, left_c4), (right_c3, _, right_c4) = np.array(
-        json.loads((run.folder / "analyses.json").read_text())["erd"]["means"]
-    )[..., 0]
-    assert left_c4 < min(left_c3, -10) and right_c3 < min(right_c4, -10)
+def test_on_real_trials_the_hands_lower_mu_on_the_opposite_side(evaluate, shared):
+    run = evaluate("dataset=bci2_iii", f"data_dir={shared}", "head=lda", "analysis=all")
+    (left_c3, _, left_c4), (right_c3, _, right_c4) = np.array(analyses_of(run)["erd"]["means"])[
+        ..., 0
+    ]
+    assert left_c4 < min(left_c3, -10)
+    assert right_c3 < min(right_c4, -10)
     assert not run.results["warnings"]
 
 
-def test_a_class_that_was_announced_early_is_found_before_the_cue(train, shared):
-    run = train(f"dataset.train={shared}/openbci/A/*.fif", "head=lda", "analysis=time_course")
+def test_a_class_that_was_announced_early_is_found_before_the_cue(evaluate, shared):
+    run = evaluate(f"dataset.train={shared}/openbci/A/*.fif", "head=lda", "analysis=time_course")
     assert "before the cue" in run.results["warnings"][0]
 
 
-def test_the_descriptive_analyses_never_see_a_scored_day(analyse):
+def test_the_descriptive_analyses_never_see_a_scored_day():
     names = "[erd,time_course,artefacts]"
     signals.save("test.npz", planted(-1.5, 4, seed=1))
-    run, found = analyse(planted(), names, "dataset.test=test.npz", "protocol=cross_session")
-    assert run.results["protocol"] == "cross_session" and not run.results["warnings"]
-    assert found == analyse(planted(), names, "dataset.test=test.npz")[1]
+    run, stored = analyse(planted(), names, "dataset.test=test.npz", "protocol=cross_session")
+    assert run.results["protocol"] == "cross_session"
+    assert not run.results["warnings"]
+    assert stored == analyse(planted(), names, "dataset.test=test.npz")[1]

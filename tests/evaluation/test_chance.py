@@ -21,10 +21,10 @@ def trials(y, gains=1, seed=0, **known):
     return Trials.of(x, y, list("abcdefgh"[: max(y) + 1]), 128, 0, list("uvwxyz"), **known)
 
 
-def scores(own, answers=None, crossed=True):
-    answers = own.y if answers is None else answers
-    sure = np.eye(max(len(own.classes), max(answers) + 1), dtype="f4")[answers]
-    return score(sure, own.y, Dependence.of(own, crossed=crossed))
+def scores(recorded, answers=None, crossed=True):
+    answers = recorded.y if answers is None else answers
+    sure = np.eye(max(len(recorded.classes), max(answers) + 1), dtype="f4")[answers]
+    return score(sure, recorded.y, Dependence.of(recorded, crossed=crossed))
 
 
 def wandering(seed, count=60):
@@ -53,21 +53,22 @@ def test_blocks_that_are_right_or_wrong_as_a_whole_count_once(length):
     block = np.arange(20 * length) // length
     answers = block % 2 ^ (block < 6)
     allowance = (stats.norm.ppf(0.975) / stats.t.ppf(0.975, 19)) ** 2
-    found = scores(trials(block % 2), answers, crossed=False)
-    assert found["n_independent"] == round(20 * allowance, 1)
+    result = scores(trials(block % 2), answers, crossed=False)
+    assert result["n_independent"] == round(20 * allowance, 1)
 
 
 @pytest.mark.parametrize(("blocks", "can_tell"), [(4, False), (6, False), (8, True), (12, True)])
 def test_a_perfect_score_needs_enough_blocks(blocks, can_tell):
-    found = scores(trials(np.arange(10 * blocks) // 10 % 2))
-    assert (found["chance_limit"] is not None) == can_tell
+    result = scores(trials(np.arange(10 * blocks) // 10 % 2))
+    assert (result["chance_limit"] is not None) == can_tell
 
 
 @pytest.mark.parametrize("classes", [2, 8])
 def test_a_file_for_each_class_repeats_nothing(classes):
     y = np.arange(10 * classes) // 10
-    found = scores(trials(y, file=y.astype(str).astype(object)))
-    assert found["chance_limit"] is None and found["accuracy_interval"][0] < 0.25
+    result = scores(trials(y, file=y.astype(str).astype(object)))
+    assert result["chance_limit"] is None
+    assert result["accuracy_interval"][0] < 0.25
 
 
 def test_no_fold_splits_a_streak():
@@ -88,26 +89,36 @@ GAINS = {
 def test_drift_from_class_to_class_is_found_and_sorting_is_not_drift(drift, a_file_each):
     known = {"file": np.arange(60).astype(str).astype(object)} if a_file_each else {}
     in_turn = [trials(SORTED, GAINS[drift](seed), seed, **known) for seed in range(10)]
-    found = [own for own in in_turn if scores(own)["chance_limit"] is None]
-    assert len(found) >= 9 and Shuffler(found[0]).log_arrangements == pytest.approx(np.log(2))
-    mixed = [replace(own, y=MIXED).take(MIXED.argsort(kind="stable")) for own in in_turn]
-    assert sum((scores(own)["chance_limit"] or 1) < 0.75 for own in mixed) >= 9
+    drifting = [recorded for recorded in in_turn if scores(recorded)["chance_limit"] is None]
+    assert len(drifting) >= 9
+    assert Shuffler(drifting[0]).log_arrangements == pytest.approx(np.log(2))
+    mixed = [replace(recorded, y=MIXED).take(MIXED.argsort(kind="stable")) for recorded in in_turn]
+    assert sum((scores(recorded)["chance_limit"] or 1) < 0.75 for recorded in mixed) >= 9
 
 
 @pytest.mark.slow
 def test_real_recordings_keep_their_score_when_sorted_and_their_halves_get_none(shared):
     for name in (recordings.LEFT_AND_RIGHT, "openbci"):
-        for _, own in recordings.subjects(shared, name):
-            own = Trials.of(own.x, own.y, own.classes, own.sfreq, own.tmin, own.channels)
-            assert Shuffler(own.take(own.y.argsort(kind="stable"))).is_sorted
-            assert Shuffler(replace(own, y=2 * np.arange(len(own)) // len(own))).drifts
+        for _, recorded in recordings.subjects(shared, name):
+            recorded = Trials.of(
+                recorded.x,
+                recorded.y,
+                recorded.classes,
+                recorded.sfreq,
+                recorded.tmin,
+                recorded.channels,
+            )
+            assert Shuffler(recorded.take(recorded.y.argsort(kind="stable"))).is_sorted
+            assert Shuffler(
+                replace(recorded, y=2 * np.arange(len(recorded)) // len(recorded))
+            ).drifts
 
 
 def test_telling_the_run_is_not_telling_the_class():
     run = np.arange(120) // 20
     y = 2 * (run % 2) + np.random.default_rng(0).permutation(120) % 2
-    found = scores(trials(y, run=run), 2 * (run % 2))
-    assert found["chance"] < 0.3 < found["accuracy"] < found["chance_limit"] < 0.7
+    result = scores(trials(y, run=run), 2 * (run % 2))
+    assert result["chance"] < 0.3 < result["accuracy"] < result["chance_limit"] < 0.7
 
 
 UNEVEN = {
@@ -120,13 +131,13 @@ UNEVEN = {
 @pytest.mark.parametrize("design", UNEVEN)
 def test_nor_is_telling_the_time(design):
     y, time = UNEVEN[design].astype(int), np.arange(80)
-    own = trials(y, run=time // 40 * ("runs" in design))
+    recorded = trials(y, run=time // 40 * ("runs" in design))
     answers = (time >= (50 if "practice" in design else 40)).astype(int)
-    found = scores(own, answers)
-    assert 0.8 <= found["accuracy"] < (found["chance_limit"] or 1)
-    assert found["accuracy_interval"][0] < 0.5
-    shuffler, rng = Shuffler(own), np.random.default_rng(0)
-    assert np.mean([shuffler.draw(rng) == answers for _ in range(20)]) > found["accuracy"] - 0.05
+    result = scores(recorded, answers)
+    assert 0.8 <= result["accuracy"] < (result["chance_limit"] or 1)
+    assert result["accuracy_interval"][0] < 0.5
+    shuffler, rng = Shuffler(recorded), np.random.default_rng(0)
+    assert np.mean([shuffler.draw(rng) == answers for _ in range(20)]) > result["accuracy"] - 0.05
 
 
 def test_answers_that_name_an_absent_class_are_false_positives_and_lower_chance():
@@ -138,10 +149,10 @@ def test_answers_that_name_an_absent_class_are_false_positives_and_lower_chance(
 
 
 def test_one_scored_class_shows_no_decoding():
-    found = scores(trials(np.zeros(20, int)), (np.arange(20) < 2).astype(int), crossed=False)
-    assert (found["chance"], found["chance_limit"]) == (0.5, None)
-    assert found["false_positive_rate"] == pytest.approx(0.1)
-    assert transfer_rate(found, 3)["bits_per_trial"] == 0
+    result = scores(trials(np.zeros(20, int)), (np.arange(20) < 2).astype(int), crossed=False)
+    assert (result["chance"], result["chance_limit"]) == (0.5, None)
+    assert result["false_positive_rate"] == pytest.approx(0.1)
+    assert transfer_rate(result, 3)["bits_per_trial"] == 0
 
 
 @pytest.mark.slow
@@ -156,4 +167,5 @@ def test_one_scored_class_shows_no_decoding():
 )
 def test_noise_is_covered_and_not_called_decoding(design, protocol, runs):
     covered, claimed = noise.rates(design, protocol, runs)
-    assert covered >= 0.92 and claimed <= 0.07
+    assert covered >= 0.92
+    assert claimed <= 0.07

@@ -23,12 +23,12 @@ def table(run):
     return [(day["day"], day["trained_on"], day["n_test"]) for day in run.results["days"]]
 
 
-def test_each_day_scores_as_a_holdout_from_the_earlier_days_does(train):
+def test_each_day_scores_as_a_holdout_from_the_earlier_days_does(evaluate):
     write("day10_run1.npz", "day1_run1.npz", "day1_run2.npz", "day2_run1.npz")
-    run = train("dataset.train=*.npz", *KEYS)
+    run = evaluate("dataset.train=*.npz", *KEYS)
     assert table(run) == [("2", ["1"], 24), ("10", ["1", "2"], 24)]
-    second = train("dataset.train=day1_*", "dataset.test=day2_*", "head=lda")
-    last = train("dataset.train=day?_*", "dataset.test=day10_*", "head=lda")
+    second = evaluate("dataset.train=day1_*", "dataset.test=day2_*", "head=lda")
+    last = evaluate("dataset.train=day?_*", "dataset.test=day10_*", "head=lda")
     expected = np.r_[second.probabilities, last.probabilities]
     np.testing.assert_allclose(run.probabilities, expected, atol=1e-5)
     rows = signals.rows(run.folder / "report_tables/days.csv")
@@ -44,9 +44,9 @@ def test_each_day_scores_as_a_holdout_from_the_earlier_days_does(train):
         (("dataset.train=a.npz", "dataset.test=b*"), [("2", ["1"], 48)]),
     ],
 )
-def test_files_are_grouped_into_days(train, keys, expected):
+def test_files_are_grouped_into_days(evaluate, keys, expected):
     write("a.npz", "b1.npz", "b2.npz")
-    assert table(train(*keys, *KEYS)) == expected
+    assert table(evaluate(*keys, *KEYS)) == expected
 
 
 @pytest.mark.parametrize(
@@ -78,92 +78,101 @@ def test_only_names_that_leave_no_doubt_are_put_in_another_order(given, order):
     assert days.in_order(given) == [given[index] for index in order]
 
 
-def test_a_files_own_sessions_go_in_their_natural_order(train):
+def test_a_files_own_sessions_go_in_their_natural_order(evaluate):
     signals.save("all.npz", signals.trials(), session=np.repeat(["s10", "s2"], 24))
-    assert table(train("dataset.train=all.npz", *KEYS)) == [("s10", ["s2"], 24)]
+    assert table(evaluate("dataset.train=all.npz", *KEYS)) == [("s10", ["s2"], 24)]
 
 
-def test_files_of_one_trial_each_take_their_folders_days(train):
+def test_files_of_one_trial_each_take_their_folders_days(evaluate):
     for day in (1, 2):
-        own = signals.trials(day, count=12)
-        for number, (x, label) in enumerate(zip(own.x, own.y, strict=True)):
-            folder = Path("trials", own.classes[label], f"day{day}")
+        trials = signals.trials(day, count=12)
+        for number, (x, label) in enumerate(zip(trials.x, trials.y, strict=True)):
+            folder = Path("trials", trials.classes[label], f"day{day}")
             folder.mkdir(parents=True, exist_ok=True)
             np.save(folder / f"{number}.npy", x)
-    run = train("dataset.train=trials", "dataset.sfreq=128", *KEYS)
+    run = evaluate("dataset.train=trials", "dataset.sfreq=128", *KEYS)
     assert table(run) == [("2", ["1"], 12)]
 
 
-def test_one_day_gets_a_note_and_a_score_under_its_true_name(train):
+def test_one_day_gets_a_note_and_a_score_under_its_true_name(evaluate):
     write("a.npz", "b.npz")
-    run = train("dataset.train=*.npz", *KEYS, "report=true")
-    assert (run.results["protocol"], run.results["days"]) == ("cv", None)
-    assert "one day only" in run.out and "dataset.days" in run.results["notes"][0]
+    run = evaluate("dataset.train=*.npz", *KEYS, "report=true")
     assert "one day only" in (run.folder / "report.html").read_text()
+    assert (run.results["protocol"], run.results["days"]) == ("cv", None)
+    assert "one day only" in run.out
+    assert "dataset.days" in run.results["notes"][0]
 
 
-def test_a_class_that_comes_late_is_scored_only_once_it_was_trained(train):
+def test_a_class_that_comes_late_is_scored_only_once_it_was_trained(evaluate):
     for day, classes in enumerate((2, 3, 4), start=1):
         signals.save(f"day{day}.npz", signals.trials(day, count=24, classes=classes))
-    run = train("dataset.train=day*", *KEYS)
-    assert table(run) == [("3", ["1", "2"], 18)] and "Day 2 is not scored" in run.out
+    run = evaluate("dataset.train=day*", *KEYS)
+    assert table(run) == [("3", ["1", "2"], 18)]
+    assert "Day 2 is not scored" in run.out
     assert {item["reason"] for item in run.results["dropped"]} == {
         "its class (tongue) is on no earlier day"
     }
 
 
-def test_wrong_days_and_days_that_share_signal_are_refused(command):
+def test_wrong_days_and_days_that_share_signal_are_refused(evaluate):
     write("a.npz", "b.npz", "c.npz")
-    command("train", "dataset.train=*.npz", "dataset.days=[1,2]", *KEYS).refused(
-        "2 days", "3 files"
-    )
-    own = signals.trials()
-    signals.save("day1.npz", replace(own, x=own.x[..., :-30]))
-    signals.save("day2.npz", replace(own, x=own.x[..., 30:]))
-    command("train", "dataset.train=day*", *KEYS).refused("share their signal")
+    message = evaluate.refused("dataset.train=*.npz", "dataset.days=[1,2]", *KEYS)
+    assert "2 days for 3 files" in message
+    trials = signals.trials()
+    signals.save("day1.npz", replace(trials, x=trials.x[..., :-30]))
+    signals.save("day2.npz", replace(trials, x=trials.x[..., 30:]))
+    assert "share their signal" in evaluate.refused("dataset.train=day*", *KEYS)
 
 
-def test_days_without_that_protocol_are_noted(train, small):
-    assert train(*small, "head=lda", "dataset.days=each").results["unused_keys"] == ["dataset.days"]
+def test_days_without_that_protocol_are_noted(evaluate, small):
+    assert evaluate(*small, "head=lda", "dataset.days=each").results["unused_keys"] == [
+        "dataset.days"
+    ]
 
 
-def test_real_days(train, shared):
+def test_real_days(evaluate, shared):
     files = [f"dataset.{p}={shared}/bci4_2b_epochs/B9_{p}.npz" for p in ("train", "test")]
-    run = train(*files, *KEYS)
+    run = evaluate(*files, *KEYS)
     assert [day["n_train"] for day in run.results["days"]] == [120, 240, 360, 480]
     assert run.results["days"][-1]["accuracy"] > 0.7
 
 
-def first(own, count):
-    return own.take(np.sort(np.r_[tuple(np.flatnonzero(own.y == k)[:count] for k in (0, 1))]))
+def first(trials, count):
+    return trials.take(np.sort(np.r_[tuple(np.flatnonzero(trials.y == k)[:count] for k in (0, 1))]))
 
 
-def test_train_trials_are_the_first_of_each_class(train, small):
+def test_train_trials_are_the_first_of_each_class(evaluate, small):
     signals.save("first.npz", first(signals.trials(), 6))
-    run = train(*small, "head=lda", "protocol.train_trials=6")
-    expected = train(*small, "head=lda", "dataset.train=first.npz")
+    run = evaluate(*small, "head=lda", "protocol.train_trials=6")
+    expected = evaluate(*small, "head=lda", "dataset.train=first.npz")
     assert (run.results["n_train"], run.results["n_test"]) == (12, 48)
     np.testing.assert_allclose(run.probabilities, expected.probabilities, atol=1e-5)
 
 
 def test_in_cross_validation_they_limit_each_fold_and_all_trials_are_scored():
-    own = concatenate([signals.trials(seed, count=16) for seed in range(4)])
-    found = signals.outcome({"head": "lda", "protocol.train_trials": 5}, own)
+    trials = concatenate([signals.trials(seed, count=16) for seed in range(4)])
+    outcome = signals.outcome({"head": "lda", "protocol.train_trials": 5}, trials)
     expected = signals.outcome(
-        {"head": "lda"}, first(own.take(own.run > 0), 5), own.take(own.run == 0)
+        {"head": "lda"}, first(trials.take(trials.run > 0), 5), trials.take(trials.run == 0)
     )
-    assert (len(found.trials), found.fitted.n_train) == (64, 10)
-    np.testing.assert_allclose(found.probabilities[:16], expected.probabilities, atol=1e-4)
+    assert (len(outcome.trials), outcome.fitted.n_train) == (64, 10)
+    np.testing.assert_allclose(outcome.probabilities[:16], expected.probabilities, atol=1e-4)
 
 
-def test_too_many_train_trials_get_a_note_and_none_an_error(train, small, command):
-    assert "has only 24" in train(*small, "head=lda", "protocol.train_trials=99").out
-    command("train", *small, "protocol.train_trials=0").refused("protocol.train_trials")
+def test_too_many_train_trials_get_a_note_and_none_an_error(evaluate, small):
+    assert "has only 24" in evaluate(*small, "head=lda", "protocol.train_trials=99").out
+    assert "protocol.train_trials" in evaluate.refused(*small, "protocol.train_trials=0")
 
 
 @pytest.mark.slow
 def test_a_sweep_over_train_trials_gives_each_job_its_own(command, small):
-    keys = ("head=lda", "protocol.train_trials=4,8", "report=sweep", "hydra.sweep.dir=out")
+    keys = (
+        "head=lda",
+        "protocol.train_trials=4,8",
+        "report=sweep",
+        "workers=1",
+        "hydra.sweep.dir=out",
+    )
     assert command("train", "-m", *small, *keys).status == 0
     assert ['"n_train": 8' in Path(f"out/{n}/results.json").read_text() for n in "01"] == [1, 0]
     assert Path("out/report_figures/curve_protocol_train_trials.svg").is_file()

@@ -37,10 +37,10 @@ def test_changing_test_labels_changes_no_prediction(keys):
 def test_a_folds_own_labels_never_reach_its_decoder(keys):
     train = replace(TRAIN, run=np.arange(48) // 24)
     keys = keys | {"protocol.folds": 2}
-    own = make_folds(train, 2)[0].test
-    changed = replace(train, y=np.where(np.isin(np.arange(48), own), 1 - train.y, train.y))
+    scored = make_folds(train, 2)[0].test
+    changed = replace(train, y=np.where(np.isin(np.arange(48), scored), 1 - train.y, train.y))
     before, after = outcome(keys, train).probabilities, outcome(keys, changed).probabilities
-    np.testing.assert_allclose(after[own], before[own], atol=1e-6)
+    np.testing.assert_allclose(after[scored], before[scored], atol=1e-6)
     assert not np.allclose(after[24:], before[24:], atol=1e-3)
 
 
@@ -57,7 +57,8 @@ def test_random_labels_score_at_chance(keys):
 
 def test_a_seed_fixes_the_result_and_zero_is_a_seed():
     first, again, other = (outcome({"seed": seed}, TRAIN, TEST).probabilities for seed in (0, 0, 1))
-    assert np.array_equal(first, again) and not np.array_equal(first, other)
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
 
 
 def test_adaptation_uses_earlier_trials_only():
@@ -65,9 +66,8 @@ def test_adaptation_uses_earlier_trials_only():
     x = TEST.x.copy()
     x[20] *= np.arange(1, 7, dtype="f4")[:, None]
     before, after = fitted.probabilities(TEST), fitted.probabilities(replace(TEST, x=x))
-    assert np.array_equal(before[:20], after[:20]) and not np.allclose(
-        before[21:], after[21:], atol=1e-3
-    )
+    assert np.array_equal(before[:20], after[:20])
+    assert not np.allclose(before[21:], after[21:], atol=1e-3)
 
 
 def test_adaptation_recovers_from_a_change_of_gain():
@@ -114,21 +114,22 @@ def test_calibration_leaves_out_runs_that_hold_their_own_classes(known_by):
         return fitted.probabilities(noise(9)).max(1).mean()
 
     sets = [noise(seed) for seed in range(4)]
-    unknown = [replace(own, run=own.run * 0, file=own.day) for own in sets]
+    unknown = [replace(trials, run=trials.run * 0, file=trials.day) for trials in sets]
     assert (
         np.mean(list(map(confidence, sets))) < 0.62 < 0.75 < np.mean(list(map(confidence, unknown)))
     )
 
 
-def test_blocks_of_one_class_are_never_split(train, command):
+def test_blocks_of_one_class_are_never_split(evaluate):
     """Noise whose gains change from block to block. Split blocks would score about 90%."""
     rng, block = np.random.default_rng(0), np.arange(96) // 16
     x = rng.normal(size=(6, 97 * 512)) * 10
     x[:, :-512] *= np.repeat(rng.lognormal(0, 0.3, (6, 6)), 16 * 512, axis=1)
     writers.raw(x, np.arange(96) * 512, np.array(["left", "right"])[block % 2]).save("a_raw.fif")
-    run = train("dataset.train=a_raw.fif", "head=lda")
-    folds = [int(row["fold"]) for row in signals.rows(run.folder / "predictions.csv")]
-    assert folds == (block // 2).tolist() and "Using 3 folds" in run.out
-    command("train", "dataset.train=a_raw.fif", "protocol.folds=4").refused("Use 3 folds")
+    run = evaluate("dataset.train=a_raw.fif", "head=lda")
+    folds = run.typed._run.outcome.fold.tolist()
+    assert folds == (block // 2).tolist()
+    assert "Using 3 folds" in run.out
+    assert "Use 3 folds" in evaluate.refused("dataset.train=a_raw.fif", "protocol.folds=4")
     writers.raw(x, np.arange(96) * 512, np.array(["left", "right"])[block // 3]).save("b_raw.fif")
-    assert train("dataset.train=b_raw.fif", "head=lda").results["chance_limit"] is None
+    assert evaluate("dataset.train=b_raw.fif", "head=lda").results["chance_limit"] is None

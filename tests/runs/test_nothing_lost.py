@@ -97,7 +97,8 @@ def test_other_files_stay_through_a_run_and_its_rerun(run):
     before = content()
     assert run("search.band=[8-14,8-30]").status == 1
     assert run().status == run("band=8-14").status == 0
-    assert content().items() >= before.items() and "kept" not in str(list(content()))
+    assert content().items() >= before.items()
+    assert "kept" not in str(list(content()))
     put("methods.md")
     run().refused("methods.md, changed")
 
@@ -111,7 +112,8 @@ def test_hydras_record_of_a_run_stays_and_is_no_obstacle(run):
 def test_a_file_that_appears_during_the_training_is_kept(run, monkeypatch):
     fit_many = runner.fit_many
     monkeypatch.setattr(runner, "fit_many", lambda *args: put("methods.md") or fit_many(*args))
-    assert run().status == 0 and content()["kept/methods-1.md"] == b"mine"
+    assert run().status == 0
+    assert content()["kept/methods-1.md"] == b"mine"
 
 
 def test_a_run_keeps_its_own_input(run):
@@ -159,7 +161,8 @@ def test_a_rerun_that_is_stopped_leaves_no_page_of_the_earlier_sweep(sweep, monk
     assert sweep("band=8-14,8-20,8-30", "report=sweep").status == 130
     assert {path.name for path in OUT.glob("[!.]*")} == {"0", "1", "multirun.yaml", "sweep.json"}
     plan = json.loads((OUT / "sweep.json").read_text())
-    assert plan["jobs"] == 3 and "band=8-14,8-20,8-30" in plan["command"]
+    assert plan["jobs"] == 3
+    assert "band=8-14,8-20,8-30" in plan["command"]
 
 
 def test_a_sweep_without_checksums_of_its_own_is_resumed(sweep):
@@ -174,13 +177,15 @@ def test_a_sweep_without_checksums_of_its_own_is_resumed(sweep):
 def test_a_run_of_format_1_is_run_again(run):
     shutil.copytree(ROOT / "tests/stored/format_1", OUT)
     before = content()
-    assert run().status == 0 and not (OUT / "search.csv").exists()
+    assert run().status == 0
+    assert not (OUT / "search.csv").exists()
     assert sorted(content(OUT / "kept").values()) == sorted(before.values())
 
 
 def test_a_run_of_format_2_is_known_by_its_checksums(run):
     shutil.copytree(ROOT / "tests/stored/format_2", OUT)
-    assert run().status == 0 and not {"search.csv", "kept"} & {path.name for path in OUT.iterdir()}
+    assert run().status == 0
+    assert not {"search.csv", "kept"} & {path.name for path in OUT.iterdir()}
 
 
 def test_reproduce_refuses_before_it_computes(command):
@@ -202,7 +207,8 @@ def test_the_scored_run_is_on_the_disk_before_the_permutations_begin(run, comman
     monkeypatch.setattr(permutations, "permutation_test", killed)
     assert run("permutations=1000", "report=true").status == 130
     for folder in (OUT, Path("killed")):
-        assert results(folder)["permutations"] is None and (folder / "decoder.pt").is_file()
+        assert results(folder)["permutations"] is None
+        assert (folder / "decoder.pt").is_file()
         assert list(results(folder)["unwritten"]) == ["The permutation test"]
         assert "shuffled" not in (folder / "methods.md").read_text()
     assert "not finished the permutation test" in (OUT / "report.html").read_text()
@@ -216,7 +222,8 @@ def test_ctrl_c_waits_for_a_scored_run_to_be_written(run, monkeypatch):
     )
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        assert run().status == 130 and not results()["unwritten"]
+        assert run().status == 130
+        assert not results()["unwritten"]
     finally:
         signal.signal(signal.SIGINT, previous)
 
@@ -227,5 +234,7 @@ def test_a_job_that_was_stopped_keeps_its_finished_steps_and_is_not_reused(sweep
         patch.setattr(erd, "analyse", stop)
         assert sweep(*keys).status == 130
     stopped = results(OUT / "0")
-    assert stopped["permutations"]["count"] == 5 and stopped["analyses"] == []
-    assert "(reused)" not in sweep(*keys).out and "unfinished" not in results(OUT / "0")
+    assert stopped["permutations"]["count"] == 5
+    assert stopped["analyses"] == []
+    assert "(reused)" not in sweep(*keys).out
+    assert "unfinished" not in results(OUT / "0")

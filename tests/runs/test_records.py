@@ -42,7 +42,8 @@ def test_each_job_stores_the_notes_that_it_prints_when_it_runs_alone(
         "dataset.events={left:left,right:right,up:feet}",
     )
     alone = train(*keys)
-    assert set(alone.results["notes"]) == printed(alone.out) and len(printed(alone.out)) >= 4
+    assert set(alone.results["notes"]) == printed(alone.out)
+    assert len(printed(alone.out)) >= 4
     rest = "head=lda,knn,svm", "report=false", f"workers={workers}", "hydra.sweep.dir=out"
     ended = command("train", "-m", *keys, *rest)
     for job in range(3):
@@ -59,7 +60,8 @@ def test_a_kept_result_repeats_its_notes_unless_they_are_muted():
             kept = progress.Noted(lambda: progress.note("guessed") or 7)
             assert kept.get() == 7
         assert not notes
-        assert kept.get() == kept.get() == 7 and notes == ["guessed"]
+        assert kept.get() == kept.get() == 7
+        assert notes == ["guessed"]
 
 
 def test_predictions_give_each_trials_file_and_onset(train, recording, small):

@@ -42,7 +42,8 @@ def test_an_export_that_fails_loses_nothing_else(
     ended.refused(f"as {broken}: no such operator", f"{results('out')['accuracy']:.1%}", kept)
     others = ["diagnostics.json", "methods.md", "predictions.csv", "report.html"]
     assert results("out")["files"] == [kept, *others]
-    assert not Path("out", lost).exists() and list(results("out")["unwritten"]) == [lost]
+    assert not Path("out", lost).exists()
+    assert list(results("out")["unwritten"]) == [lost]
     assert "no such operator" in Path("out/report.html").read_text()
 
 
@@ -62,13 +63,17 @@ def test_a_sweep_keeps_the_score_and_runs_the_job_again(command, small, quick_pt
     with monkeypatch.context() as patch:
         patch.setitem(export._WRITERS, "pt2", fail)
         ended = command("train", *keys)
-    assert ended.status == 1 and ended.err.count("no such operator") == 1
+    assert ended.status == 1
+    assert ended.err.count("no such operator") == 1
     whole, lacking = signals.rows(Path("out/summary.csv"))
     assert (whole["status"], lacking["status"]) == ("ok", "failed")
-    assert lacking["accuracy"] == whole["accuracy"] and "as pt2" in lacking["error"]
+    assert lacking["accuracy"] == whole["accuracy"]
+    assert "as pt2" in lacking["error"]
     again = command("train", *keys)
-    assert again.status == 0 and again.out.count("(reused)") == 1
-    assert Path("out/1/decoder.pt2").exists() and not results("out/1")["unwritten"]
+    assert again.status == 0
+    assert again.out.count("(reused)") == 1
+    assert Path("out/1/decoder.pt2").exists()
+    assert not results("out/1")["unwritten"]
 
 
 def test_a_locked_decoder_keeps_the_earlier_run(train, command, small, monkeypatch):
@@ -98,4 +103,5 @@ def test_a_sweeps_syncs_do_not_grow_with_its_jobs(command, small, monkeypatch):
         keys = (*small, *KEYS, f"seed=range({jobs})", "workers=1", f"hydra.sweep.dir=out{jobs}")
         assert command("train", "-m", *keys).status == 0
         counts.append((syncs.count("all"), len(syncs)))
-    assert counts[0] == counts[1] and counts[0][0] == 1
+    assert counts[0] == counts[1]
+    assert counts[0][0] == 1

@@ -10,13 +10,13 @@ import pytest
 import torch
 from scipy import stats
 
+import bcinet
 from bcinet.io.cues import Cues
 from bcinet.io.recording import Recording
 from bcinet.live import training
-from bcinet.report.commands import AT_CHANCE
 from bcinet.self_paced import scoring
 from bcinet.self_paced.partition import Sliding, Windows, run_folds
-from bcinet.self_paced.scoring import Command, CommandMatcher, Replay
+from bcinet.self_paced.scoring import AT_CHANCE, Command, CommandMatcher, Replay
 from bcinet.trials import UNLABELLED
 from bcinet.trials.continuous import REST, UNKNOWN, Block, Cued, Run, as_run
 from bcinet.values import Interval
@@ -38,11 +38,11 @@ def matcher(blocks, pauses=True, undecoded=slice(0), group=0):
 
 
 def test_a_trials_first_command_decides_it_until_a_second_after_its_end():
-    own = matcher([(10, 14, "left"), (20, 24, "right"), (30, 34, "left"), (40, 44, UNKNOWN)])
+    judge = matcher([(10, 14, "left"), (20, 24, "right"), (30, 34, "left"), (40, 44, UNKNOWN)])
     given = {9.9: "left", 15: "left", 21: "left", 24: "right", 35.1: "left", 42: "left"}
-    judged = own.judge([Command(*pair) for pair in given.items()])
+    judged = judge.judge([Command(*pair) for pair in given.items()])
     assert [j.outcome for j in judged] == ["false", "hit", "wrong", "repeat", "false", "unscored"]
-    counts = scoring.counts([(own, judged)])
+    counts = scoring.counts([(judge, judged)])
     assert [counts[name] for name in ("hits", "wrong", "missed", "median_delay")] == [1, 1, 1, 5]
     assert counts["false_per_minute"] == pytest.approx(2 / (40 / 60), rel=0.03)
 
@@ -57,26 +57,29 @@ def test_only_rest_in_which_a_command_could_come_is_counted():
 
 def test_naming_one_class_at_every_cue_is_chance():
     blocks = [(4 + 5.5 * n, 8 + 5.5 * n, CLASSES[n % 2]) for n in range(10)]
-    own = matcher(blocks)
+    judge = matcher(blocks)
     for names, is_skill in ((["left"] * 10, False), ([name for *_, name in blocks], True)):
-        judged = own.judge([Command(b[0] + 1, name) for b, name in zip(blocks, names, strict=True)])
-        assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
+        judged = judge.judge(
+            [Command(b[0] + 1, name) for b, name in zip(blocks, names, strict=True)]
+        )
+        assert scoring.against_chance([(judge, judged)])["above_chance"] is is_skill
 
 
 def test_answering_only_one_classs_trials_is_skill():
     blocks = [(4 + 5.5 * n, 8 + 5.5 * n, CLASSES[n % 2]) for n in range(10)]
-    own = matcher(blocks)
-    judged = own.judge([Command(start + 1, name) for start, _, name in blocks[:8:2]])
-    found = scoring.against_chance([(own, judged)])
-    assert found["p"] == pytest.approx(stats.hypergeom.sf(3, 10, 5, 4), abs=0.005)
-    assert found["chance_hits"] == pytest.approx(2, abs=0.05) and found["above_chance"]
+    judge = matcher(blocks)
+    judged = judge.judge([Command(start + 1, name) for start, _, name in blocks[:8:2]])
+    result = scoring.against_chance([(judge, judged)])
+    assert result["p"] == pytest.approx(stats.hypergeom.sf(3, 10, 5, 4), abs=0.005)
+    assert result["chance_hits"] == pytest.approx(2, abs=0.05)
+    assert result["above_chance"]
 
 
 def test_one_movement_is_judged_by_when_its_commands_come():
-    own = matcher([(4 + 14 * n, 6 + 14 * n, "left") for n in range(4)])
+    judge = matcher([(4 + 14 * n, 6 + 14 * n, "left") for n in range(4)])
     for times, is_skill in ((np.arange(5, 60, 14), True), (np.arange(0, 60, 3.1), False)):
-        judged = own.judge([Command(time, "left") for time in times])
-        assert scoring.against_chance([(own, judged)])["above_chance"] is is_skill
+        judged = judge.judge([Command(time, "left") for time in times])
+        assert scoring.against_chance([(judge, judged)])["above_chance"] is is_skill
 
 
 @pytest.mark.parametrize(("n_files", "p"), [(1, 1 / 2), (2, 1 / 2), (8, 1 / 70)])
@@ -84,8 +87,10 @@ def test_trials_in_blocks_are_shuffled_block_by_block(n_files, p):
     names = np.repeat(np.resize(CLASSES[:2], max(2, n_files)), 5).reshape(n_files, -1)
     verdicts = []
     for group, row in enumerate(names.tolist()):
-        own = matcher([(4 + 5.5 * n, 8 + 5.5 * n, name) for n, name in enumerate(row)], group=group)
-        verdicts.append((own, own.judge([Command(b.start + 1, b.name) for b in own.trials])))
+        judge = matcher(
+            [(4 + 5.5 * n, 8 + 5.5 * n, name) for n, name in enumerate(row)], group=group
+        )
+        verdicts.append((judge, judge.judge([Command(b.start + 1, b.name) for b in judge.trials])))
     assert scoring.against_chance(verdicts)["p"] == pytest.approx(p, rel=0.2)
     assert scoring.in_blocks(verdicts) == ["left", "right"]
 
@@ -114,10 +119,10 @@ def test_a_window_has_a_class_only_if_it_lies_wholly_in_it():
 
 def run_with(codes, seconds, bad_spans=()):
     signal, starts = run_of([]).signal, 64 * np.array(seconds)
-    found = Cues(codes, starts, np.full(len(codes), 4 * 64))
+    cues = Cues(codes, starts, np.full(len(codes), 4 * 64))
     recording = Recording(Path("run"), signal, 64.0, ["C3", "C4"], bad_spans=list(bad_spans))
     names = {name: name for name in CLASSES[:2]}
-    return as_run(Cued(recording, found, names), names, None)
+    return as_run(Cued(recording, cues, names), names, None)
 
 
 def test_no_window_that_touches_a_bad_stretch_is_used_even_inside_a_trial():
@@ -145,75 +150,84 @@ def test_no_sample_lies_on_both_sides_of_a_fold(n_runs):
 def test_a_run_stores_its_score_its_trade_off_and_that_it_is_simulated(self_paced):
     results = json.loads((self_paced / "results.json").read_text())
     record = results["commands"]
-    assert record["hits"] >= 15 and record["false_per_minute"] <= 2 and record["above_chance"]
-    assert results["decoder"]["simulated"] and results["accuracy"] == record["hits"] / 16
+    assert record["hits"] >= 15
+    assert record["false_per_minute"] <= 2
+    assert record["above_chance"]
+    assert results["decoder"]["simulated"]
+    assert results["accuracy"] == record["hits"] / 16
     assert record["trade_off"]["hits"][-1] == 0 < record["trade_off"]["hits"][0]
     page = (self_paced / "report.html").read_text("utf-8")
-    assert "SIMULATED" in page and "false commands" in page
+    assert "SIMULATED" in page
+    assert "false commands" in page
 
 
 def test_the_test_runs_cues_change_neither_the_decoder_nor_its_threshold(
-    self_paced, train, tmp_path
+    self_paced, evaluate, tmp_path
 ):
     signal, trials = live.cued(1)
     swapped = [
         ("left" if name == "right" else "right", start + 200, n) for name, start, n in trials
     ]
     test = live.record(tmp_path / "swapped.vhdr", signal, swapped)
-    run = train(
+    run = evaluate(
         "experiment=live",
         f"dataset.train={self_paced.parent / 'train.vhdr'}",
         f"dataset.test={test}",
     )
     wanted = json.loads((self_paced / "results.json").read_text())["decoder"]["commands"]
     assert run.results["decoder"]["commands"] == wanted
-    ours, theirs = (
-        torch.jit.load(own / "decoder.pt").state_dict() for own in (run.folder, self_paced)
-    )
-    assert all(torch.equal(ours[name], theirs[name]) for name in theirs)
-    assert run.results["commands"]["hits"] <= 2 and AT_CHANCE in run.out
+    states = run.typed.decoder.state_dict(), bcinet.load(self_paced).state_dict()
+    torch.testing.assert_close(*states, atol=0, rtol=0)
+    assert run.results["commands"]["hits"] <= 2
+    assert AT_CHANCE in run.out
 
 
-def test_a_person_without_skill_is_told_so(train, tmp_path):
+def test_a_person_without_skill_is_told_so(evaluate, tmp_path):
     signal, trials = live.cued(2, skill=0)
     path = live.record(tmp_path / "none.vhdr", signal * (np.arange(9) > 0)[:, None], trials)
-    run = train("experiment=live", f"dataset.train={path}", "protocol=cv", "protocol.folds=2")
-    assert not run.results["commands"]["above_chance"] and "Check the electrodes" in run.out
+    run = evaluate("experiment=live", f"dataset.train={path}", "protocol=cv", "protocol.folds=2")
+    assert not run.results["commands"]["above_chance"]
+    assert "Check the electrodes" in run.out
     at_chance, *others = training.score_of(run.folder)["warnings"]
-    assert AT_CHANCE in at_chance and "flat in a recording: FC3" in str(others)
+    assert AT_CHANCE in at_chance
+    assert "flat in a recording: FC3" in str(others)
 
 
-def test_a_faulty_electrode_is_named_and_the_person_is_not_blamed(self_paced, train, tmp_path):
+def test_a_faulty_electrode_is_named_and_the_person_is_not_blamed(self_paced, evaluate, tmp_path):
     signal, trials = live.cued(1)
     signal[-1, ::230] += 3000
     test = live.record(tmp_path / "pops.vhdr", signal, trials)
     files = f"dataset.train={self_paced.parent / 'train.vhdr'}", f"dataset.test={test}"
-    at_chance, outage = train("experiment=live", *files, "report=false").results["warnings"]
-    assert at_chance == AT_CHANCE and "the signal on CP4 is far too large" in outage
+    at_chance, outage = evaluate("experiment=live", *files, "report=false").results["warnings"]
+    assert at_chance == AT_CHANCE
+    assert "the signal on CP4 is far too large" in outage
 
 
-def test_going_on_from_a_decoder_refuses_a_cropped_copy_of_its_run(self_paced, command, tmp_path):
+def test_going_on_from_a_decoder_refuses_a_cropped_copy_of_its_run(self_paced, evaluate, tmp_path):
     signal, trials = live.cued(0)
     cropped = [(name, start - 131, n) for name, start, n in trials]
     test = live.record(tmp_path / "cropped.vhdr", signal[:, 131:], cropped)
-    own = live.record(tmp_path / "own.vhdr", *live.cued(2))
-    keys = f"init={self_paced}", f"dataset.train={own}", f"dataset.test={test}"
-    command("train", *keys).refused("16 of the 16 trials")
+    new = live.record(tmp_path / "new.vhdr", *live.cued(2))
+    keys = f"init={self_paced}", f"dataset.train={new}", f"dataset.test={test}"
+    assert "16 of the 16 trials" in evaluate.refused(*keys)
 
 
 @pytest.mark.slow
-def test_it_starts_from_a_prior_or_goes_on_from_a_decoder(self_paced, train, command, tmp_path):
+def test_it_starts_from_a_prior_or_goes_on_from_a_decoder(self_paced, evaluate, command, tmp_path):
     # Their headers are all equal, and equal to that of the decoder's own recording.
     folders = [Path(tempfile.mkdtemp(dir=tmp_path)) for _ in range(3)]
-    other, own, later = (
+    other, new, later = (
         live.record(folder / "train.vhdr", *live.cued(seed))
         for seed, folder in enumerate(folders, 2)
     )
-    prior = train(f"dataset.train={other}", "features=tangent", "head=ridge", "export=prior").folder
-    files = f"dataset.train={own}", f"dataset.test={later}"
-    from_prior = train("experiment=live", *files, f"transfer.prior={prior}").results
-    assert from_prior["transfer"] and from_prior["commands"]["hits"] >= 14
-    assert train(f"init={self_paced}", *files).results["commands"]["hits"] >= 14
+    prior = evaluate(
+        f"dataset.train={other}", "features=tangent", "head=ridge", "export=prior"
+    ).folder
+    files = f"dataset.train={new}", f"dataset.test={later}"
+    from_prior = evaluate("experiment=live", *files, f"transfer.prior={prior}").results
+    assert from_prior["transfer"]
+    assert from_prior["commands"]["hits"] >= 14
+    assert evaluate(f"init={self_paced}", *files).results["commands"]["hits"] >= 14
     assert "means nothing" not in command("predict", self_paced, later, "--commands").out
     seen = self_paced.parent / "train.vhdr"
     assert "means nothing" in command("predict", self_paced, seen, "--commands").out
@@ -229,18 +243,19 @@ def test_it_starts_from_a_prior_or_goes_on_from_a_decoder(self_paced, train, com
         ("commands.pauses=false", "commands.pauses"),
     ],
 )
-def test_what_cannot_be_self_paced_is_refused(self_paced, command, key, words):
+def test_what_cannot_be_self_paced_is_refused(self_paced, evaluate, key, words):
     path = self_paced.parent / "train.vhdr"
-    command("train", "experiment=live", f"dataset.train={path}", key).refused(words)
+    assert words in evaluate.refused("experiment=live", f"dataset.train={path}", key)
 
 
-def test_cut_trials_are_refused(command, small):
-    command("train", "experiment=live", *small).refused("continuous recording")
+def test_cut_trials_are_refused(evaluate, small):
+    assert "continuous recording" in evaluate.refused("experiment=live", *small)
 
 
-def test_physionet_subject_7_drives_it(shared, train):
+def test_physionet_subject_7_drives_it(shared, evaluate):
     keys = "dataset=physionet", "subject=7", "dataset.classes=[left_hand,right_hand]"
-    record = train("experiment=live", *keys, f"data_dir={shared}").results["commands"]
+    record = evaluate("experiment=live", *keys, f"data_dir={shared}").results["commands"]
     assert [run["trials"] for run in record["runs"]] == [15, 15, 15]
     assert record["hits"] >= 32
-    assert record["false_per_minute"] <= 2 and record["median_delay"] <= 2.5
+    assert record["false_per_minute"] <= 2
+    assert record["median_delay"] <= 2.5

@@ -45,20 +45,20 @@ def continuous(seed=0, count=24):
     return _signal(rng, gains, len(CHANNELS)), onsets, y
 
 
-def save(path, own, **changes):
+def save(path, labelled, **changes):
     arrays = {
-        "X": own.x,
-        "y": np.array(own.classes)[own.y],
-        "sfreq": own.sfreq,
-        "tmin": own.tmin,
-        "ch_names": own.channels,
+        "X": labelled.x,
+        "y": np.array(labelled.classes)[labelled.y],
+        "sfreq": labelled.sfreq,
+        "tmin": labelled.tmin,
+        "ch_names": labelled.channels,
     }
     np.savez(path, **{key: value for key, value in (arrays | changes).items() if value is not None})
 
 
-def fit(own, **keys):
+def fit(labelled, **keys):
     """Keys may be dotted through a dict: fit(trials, **{"head.k": 3})."""
-    return fit_decoders(unfitted(keys), own, [whole(own)])[0]
+    return fit_decoders(unfitted(keys), labelled, [whole(labelled)])[0]
 
 
 def unfitted(keys, changes=None):
