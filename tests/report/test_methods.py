@@ -7,6 +7,8 @@ from sklearn.metrics import mutual_info_score
 
 from bcinet.evaluation.metrics import bits_per_trial, score, transfer_rate
 from bcinet.report import methods
+from bcinet.report.run import run_page
+from bcinet.storage.records import RunRecords, StoredResults
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -149,10 +151,11 @@ def test_uneven_classes_give_the_bits_of_the_balanced_accuracy():
     assert "balanced" in rate["assumption"]
 
 
-def test_a_caveat_reaches_the_page_and_the_paragraph(train, small):
-    folder = train(*small, "head=lda", "protocol.train_trials=99", "report=true").folder
-    for name in ("methods.md", "report.html"):
-        assert "is more than there are" in (folder / name).read_text("utf-8")
+def test_a_caveat_reaches_the_page_and_the_paragraph(evaluate, small):
+    folder = evaluate(*small, "head=lda", "protocol.train_trials=99", "report=false").folder
+    page = run_page(RunRecords.read(folder, StoredResults.read(folder)))
+    assert "is more than there are" in " ".join(page.notes)
+    assert "is more than there are" in (folder / "methods.md").read_text("utf-8")
 
 
 @pytest.mark.slow

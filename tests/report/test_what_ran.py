@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from bcinet.report import methods
-from bcinet.report.run import page
-from bcinet.storage.records import StoredResults, Taken
+from bcinet.report.run import run_page
+from bcinet.storage.records import RunRecords, StoredResults, Taken
 from tests.support import signals
 
 STORED = Path(__file__).parents[1] / "stored/format_1"
@@ -118,14 +118,11 @@ def test_the_result_has_a_verdict(accuracy, limit, said):
     assert methods.verdict(results) in methods.of_run(results)[1]
 
 
-def test_a_runs_page_has_its_verdict_and_its_scores_in_latex(command):
-    path = Path(shutil.copytree(STORED, "run"), "results.json")
-    results = json.loads(path.read_text()) | {"accuracy": 0.6, "chance_limit": 0.6}
-    path.write_text(json.dumps(results))
-    assert command("report", "run").status == 0
-    top = Path("run/report.html").read_text("utf-8").split("<section>")[0]
-    assert "no better than chance" in top
-    assert "60.0" in Path("run/report_tables/scores.tex").read_text()
+def test_a_runs_page_has_its_verdict_and_its_scores_in_latex():
+    results = StoredResults.read(STORED).model_copy(update={"accuracy": 0.6, "chance_limit": 0.6})
+    page = run_page(RunRecords.read(STORED, results))
+    assert "no better than chance" in page.verdicts[0]
+    assert "60.0" in next(item for item in page.items if item.name == "scores").latex()
 
 
 @pytest.mark.parametrize(
@@ -152,6 +149,6 @@ def test_moabbs_recordings_go_by_their_sessions_and_executed_movement_is_said():
 
 
 def test_a_page_is_headed_by_the_head_that_the_search_chose():
-    results = json.loads((STORED / "results.json").read_text())
-    results["search"]["winner"]["head"] = "knn"
-    assert page.method(results) == "head knn, as the search chose"
+    results = StoredResults.read(STORED)
+    results.search.winner["head"] = "knn"
+    assert "head knn, as the search chose" in run_page(RunRecords.read(STORED, results)).subtitle

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from itertools import chain, combinations, zip_longest
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import yaml
@@ -287,9 +287,8 @@ def _described(run: StoredResults) -> dict[str, str]:
     }
 
 
-def verdict(run: StoredResults | Any) -> str:
+def verdict(run: StoredResults) -> str:
     """Whether a cued run's score is evidence of decoding."""
-    run = StoredResults.model_validate(run)
     accuracy, balanced = f"{run.accuracy:.1%}", f"{run.balanced_accuracy:.1%}"
     if run.chance_limit is None:
         return f"The score of {accuracy} cannot be told from chance or drift on these trials."
@@ -335,9 +334,8 @@ def _chosen(run: StoredResults) -> Iterator[str]:
         yield f"The final decoder's SSA removed {counted(run.ssa_removed, 'source')}."
 
 
-def of_run(run: StoredResults | Any) -> list[str]:
+def of_run(run: StoredResults) -> list[str]:
     """The paragraphs: the method, and the result."""
-    run = StoredResults.model_validate(run)
     method = [*_data([run]), *_described(run).values(), *_chosen(run), *_statistics([run])]
     return [" ".join([*method, _software([run])]), " ".join(_result(run))]
 
@@ -433,8 +431,7 @@ def _escaped(text: str) -> str:
     return " ".join(text.replace("://", r"\://").split())
 
 
-def caveats_of_run(run: StoredResults | Any) -> list[str]:
-    run = StoredResults.model_validate(run)
+def caveats_of_run(run: StoredResults) -> list[str]:
     return list(dict.fromkeys([*run.unwritten.values(), *run.warnings, *run.notes]))
 
 
@@ -449,5 +446,5 @@ def write(paragraphs: Sequence[str], caveats: Sequence[str], folder: Path) -> No
     (folder / filenames.METHODS).write_text(text + "\n", encoding="utf-8")
 
 
-def write_run(run: StoredResults | Any, folder: Path) -> None:
+def write_run(run: StoredResults, folder: Path) -> None:
     write(of_run(run), caveats_of_run(run), folder)
