@@ -63,6 +63,10 @@ def _with_model(stored: Record) -> Record:
     return stored | {"config": keys}
 
 
+def _with_targets(stored: Record) -> Record:
+    return stored | {"config": config(stored["config"])} if "config" in stored else stored
+
+
 def _results_1(results: Record) -> Record:
     """It named no device. Its predictions.csv lacks two columns, which nothing reads."""
     return {"device": "cpu"} | _with_model(results)
@@ -71,11 +75,11 @@ def _results_1(results: Record) -> Record:
 def _results_2(results: Record) -> Record:
     """The data sets' classes lay elsewhere. Without a count, trials were taken as independent."""
     scored = results.get("n_test")
-    return {"n_independent": scored if type(scored) is int else 0} | config(results)
+    return {"n_independent": scored if type(scored) is int else 0} | _with_targets(results)
 
 
 def _failure_1(failure: Record) -> Record:
-    return config(_with_model(failure))
+    return _with_targets(_with_model(failure))
 
 
 def _metadata_1(metadata: Record) -> Record:

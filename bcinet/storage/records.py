@@ -41,10 +41,10 @@ def _single(value: Any) -> Any:
     return value
 
 
-Rate = Annotated[float, Field(ge=0, le=1)]
-Positive = Annotated[float, Field(gt=0)]
-Count = Annotated[int, Field(ge=0, lt=2**63)]
-Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+_Rate = Annotated[float, Field(ge=0, le=1)]
+_Positive = Annotated[float, Field(gt=0)]
+_Count = Annotated[int, Field(ge=0, lt=2**63)]
+_Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 _Single = Annotated[Any, AfterValidator(_single)]
 # What a value should be, where pydantic's own words name a Python type or a bare length.
 _WANTED = {
@@ -62,13 +62,6 @@ class _FieldError(ValueError):
     """Its arguments are a field that does not fit the others of its record, and how."""
 
 
-def _check_shape(field: str, array: Sequence[Any], *shape: int) -> None:
-    if not all(shape):
-        raise _FieldError(field, "is empty, or has nothing to name its values")
-    if np.array(array, dtype=object).shape != shape:
-        raise _FieldError(field, f"should hold {' × '.join(map(str, shape))} values")
-
-
 def _first_fault(error: ValidationError) -> str:
     fault = error.errors()[0]
     place, cause = fault["loc"], fault.get("ctx", {}).get("error")
@@ -84,11 +77,25 @@ def _first_fault(error: ValidationError) -> str:
 
 
 class _Model(BaseModel):
-    """It keeps the fields that a later release adds, and is built when it is first used."""
+    """It keeps the fields that a later release adds, and is built when it is first used.
+
+    `_AXES` has, for each array, the fields whose lengths give its shape. None may be empty.
+    """
 
     model_config = ConfigDict(
         extra="allow", allow_inf_nan=False, populate_by_name=True, defer_build=True
     )
+    _AXES: ClassVar[dict[str, str]] = {}
+
+    @model_validator(mode="after")
+    def _has_its_shapes(self) -> Self:
+        for name, axes in self._AXES.items():
+            shape = tuple(len(getattr(self, axis)) for axis in axes.split())
+            if not all(shape):
+                raise _FieldError(name, "is empty, or has nothing to name its values")
+            if np.array(getattr(self, name), dtype=object).shape[: len(shape)] != shape:
+                raise _FieldError(name, f"should hold {' × '.join(map(str, shape))} values")
+        return self
 
 
 class _File(_Model):
@@ -164,16 +171,16 @@ class _Config(_AnyConfig):
 
 class _Metadata(_Model):
     channels: list[str]
-    sfreq: Positive
+    sfreq: _Positive
     unit: str
     tmin: float
-    n_times: Count
-    window: Pair
+    n_times: _Count
+    window: _Pair
 
 
 class TransferRate(_Model):
     bits_per_trial: float
-    seconds_per_trial: Positive
+    seconds_per_trial: _Positive
     bits_per_minute: float
     assumption: str
 
@@ -181,14 +188,15 @@ class TransferRate(_Model):
 class Permutations(_Model):
     """The distinct `accuracies` of `count` shuffles, with the `counts` of each."""
 
-    count: Count
+    count: _Count
     blocks: bool
-    accuracies: list[Rate]
-    counts: list[Count]
+    accuracies: list[_Rate]
+    counts: list[_Count]
+
+    _AXES: ClassVar = {"counts": "accuracies"}
 
     @model_validator(mode="after")
-    def _fits(self) -> Self:
-        _check_shape("counts", self.counts, len(self.accuracies))
+    def _is_not_empty(self) -> Self:
         if not any(self.counts):
             raise _FieldError("counts", "counts no shuffle")
         return self
@@ -197,18 +205,18 @@ class Permutations(_Model):
 class Day(_Model):
     day: str
     trained_on: list[str]
-    n_train: Count
-    n_test: Count
-    accuracy: Rate
-    accuracy_interval: Pair
-    chance: Rate
+    n_train: _Count
+    n_test: _Count
+    accuracy: _Rate
+    accuracy_interval: _Pair
+    chance: _Rate
 
 
 class Transfer(_Model):
     method: str
     people: list[str]
-    n_people: Count
-    n_trials: Count
+    n_people: _Count
+    n_trials: _Count
     simulated: bool
     channels: list[str]
     by_position: bool
@@ -222,8 +230,8 @@ class Transfer(_Model):
 
 class SearchSummary(_Model):
     winner: dict[str, Any]
-    optimistic_accuracy: Rate
-    cells: Count
+    optimistic_accuracy: _Rate
+    cells: _Count
     fold_winners: list[dict[str, Any]]
 
 
@@ -231,9 +239,9 @@ class Taken(_Model):
     """What was read. `train` and `test` count the trials of each class."""
 
     channels: list[str]
-    sfreq: Positive
-    train: dict[str, Count]
-    test: dict[str, Count] | None
+    sfreq: _Positive
+    train: dict[str, _Count]
+    test: dict[str, _Count] | None
     train_files: list[str] = []
     test_files: list[str] = []
     remarks: list[str]
@@ -241,18 +249,18 @@ class Taken(_Model):
 
 class DroppedTrial(_Model):
     part: str
-    trial: Count
+    trial: _Count
     reason: str
 
 
 class CommandCounts(_Model):
     """How a self-paced decoder's commands fared against the cues."""
 
-    trials: Count
-    hits: Count
-    wrong: Count
-    missed: Count
-    false: Count
+    trials: _Count
+    hits: _Count
+    wrong: _Count
+    missed: _Count
+    false: _Count
     rest_minutes: float
     false_per_minute: float | None
     median_delay: float | None
@@ -262,7 +270,7 @@ class CommandScore(CommandCounts):
     """The counts, against those of guessing."""
 
     chance_hits: float
-    chance_limit: Count
+    chance_limit: _Count
     p: float
     above_chance: bool
 
@@ -270,24 +278,22 @@ class CommandScore(CommandCounts):
 class ReplayedRun(CommandCounts):
     file: str
     start: float
-    fold: Count
-    threshold: Rate
+    fold: _Count
+    threshold: _Rate
 
 
 class TradeOff(_Model):
     """The counts at each threshold."""
 
     threshold: list[float]
-    hits: list[Count]
-    wrong: list[Count]
+    hits: list[_Count]
+    wrong: list[_Count]
     false_per_minute: list[float | None]
     median_delay: list[float | None]
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        for name in TradeOff.model_fields:
-            _check_shape(name, getattr(self, name), len(self.threshold))
-        return self
+    _AXES: ClassVar = dict.fromkeys(
+        ("hits", "wrong", "false_per_minute", "median_delay"), "threshold"
+    )
 
 
 class Commands(CommandScore):
@@ -304,7 +310,7 @@ class StoredResults(_File):
     """
 
     FILE = filenames.RESULTS
-    _OPTIONAL = ("itr", "commands", "artefact_checks", "unfinished")
+    _OPTIONAL: ClassVar = ("itr", "commands", "artefact_checks", "unfinished")
 
     format: int = migrate.current(filenames.RESULTS)
     dataset: str
@@ -312,38 +318,38 @@ class StoredResults(_File):
     protocol: str
     simulated: bool
     adapted: bool
-    accuracy: Rate
-    accuracy_interval: Pair
-    chance: Rate
-    chance_limit: Rate | None
+    accuracy: _Rate
+    accuracy_interval: _Pair
+    chance: _Rate
+    chance_limit: _Rate | None
     n_independent: float
-    balanced_accuracy: Rate
+    balanced_accuracy: _Rate
     kappa: float
     roc_auc: float | None
     false_positive_rate: float | None
-    n_test: Annotated[Count, Field(gt=0)]
-    confusion: list[list[Count]]
+    n_test: Annotated[_Count, Field(gt=0)]
+    confusion: list[list[_Count]]
     itr: TransferRate | None = None
     commands: Commands | None = None
-    permutation_p: Rate | None = None
+    permutation_p: _Rate | None = None
     permutations: Permutations | None = None
     days: list[Day] | None = None
     analyses: list[Literal["erd", "time_course", "training_size", "artefacts"]] = []
     artefact_checks: list[str] | None = None
     warnings: list[str] = []
     notes: list[str] = []
-    fold_accuracies: list[Rate]
+    fold_accuracies: list[_Rate]
     classes: list[str]
-    n_train: Count
+    n_train: _Count
     train_subjects: list[str]
     transfer: Transfer | None = None
     search: SearchSummary | None
     features: list[str]
-    ssa_removed: Count | None = None
+    ssa_removed: _Count | None = None
     metadata: Annotated[dict[str, Any], _holding(_Metadata), Field(alias="decoder")]
     # None in what the first release stored.
     taken: Taken | None = None
-    n_dropped: Count
+    n_dropped: _Count
     dropped: list[DroppedTrial]
     command: str
     config: Annotated[dict[str, Any], _holding(_Config)]
@@ -351,7 +357,7 @@ class StoredResults(_File):
     device: str
     versions: dict[str, _Single]
     inputs: dict[str, str]
-    validation_accuracy: Rate | None = None
+    validation_accuracy: _Rate | None = None
     fingerprint: str = ""
     unwritten: dict[str, str] = {}
     unfinished: list[str] | None = None
@@ -359,9 +365,10 @@ class StoredResults(_File):
     seconds: float = 0.0
     files: list[str] = []
 
+    _AXES: ClassVar = {"confusion": "classes classes"}
+
     @model_validator(mode="after")
-    def _fits(self) -> Self:
-        _check_shape("confusion", self.confusion, len(self.classes), len(self.classes))
+    def _has_its_p(self) -> Self:
         if self.permutations and self.permutation_p is None:
             raise _FieldError("permutation_p", "is null, though there are permutations")
         return self
@@ -402,8 +409,8 @@ class Plan(_File):
     FILE = filenames.PLAN
 
     command: str
-    jobs: Count
-    earlier: dict[str, Count]
+    jobs: _Count
+    earlier: dict[str, _Count]
     notes: list[str] = []
 
 
@@ -411,138 +418,111 @@ class Spectra(_Model):
     """`decibels` is (classes, channels, frequencies)."""
 
     channels: list[str]
-    hertz: list[Positive]
+    hertz: list[_Positive]
     decibels: list[list[list[float]]]
+
+    _AXES: ClassVar = {"decibels": "decibels channels hertz"}
 
 
 class Patterns(_Model):
-    """`values` is (sources, channels). The first release stored no `bands`."""
+    """How the CSP sources show on the scalp. The first release stored no `bands`."""
 
     names: list[str]
-    bands: list[Pair] = []
+    bands: list[_Pair] = []
     channels: list[str]
     values: list[list[float]]
-    members: Count = 1
+    members: _Count = 1
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        _check_shape("values", self.values, len(self.names), len(self.channels))
-        return self
+    _AXES: ClassVar = {"values": "names channels"}
 
 
 class RemovedSources(_Model):
-    """`patterns` is (sources, channels), and `decibels` (sources, stretches of `trials`)."""
+    """What SSA removed. `trials` has the middle of each stretch over which power was taken."""
 
     channels: list[str]
     patterns: list[list[float]]
-    trials: list[Count]
+    trials: list[_Count]
     decibels: list[list[float]]
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        _check_shape("patterns", self.patterns, len(self.patterns), len(self.channels))
-        _check_shape("decibels", self.decibels, len(self.patterns), len(self.trials))
-        return self
+    _AXES: ClassVar = {"patterns": "patterns channels", "decibels": "patterns trials"}
 
 
 class Diagnostics(_File):
     """A run's `diagnostics.json`: what its page shows of the decoder."""
 
     FILE = filenames.DIAGNOSTICS
-    _INDENT = None
+    _INDENT: ClassVar = None
 
-    bands: list[Pair]
+    bands: list[_Pair]
     curves: dict[str, list[float]]
     spectra: Spectra
     patterns: Patterns | None
     removed: RemovedSources | None = None
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        spectra = self.spectra
-        sizes = len(spectra.decibels), len(spectra.channels), len(spectra.hertz)
-        _check_shape("spectra.decibels", spectra.decibels, *sizes)
-        return self
-
 
 class Erd(_Model):
-    """`maps` is (classes, channels, hertz, seconds), and `means` (classes, channels, rhythms)."""
-
     classes: list[str]
     channels: list[str]
     hertz: list[float]
     seconds: list[float]
-    baseline: Pair
+    baseline: _Pair
     maps: list[list[list[list[float]]]]
     rhythms: list[str]
     means: list[list[list[float]]]
-    trials: list[Count]
-    left_out: Count
+    trials: list[_Count]
+    left_out: _Count
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        classes, channels = len(self.classes), len(self.channels)
-        _check_shape("maps", self.maps, classes, channels, len(self.hertz), len(self.seconds))
-        _check_shape("means", self.means, classes, channels, len(self.rhythms))
-        _check_shape("trials", self.trials, classes)
-        return self
+    _AXES: ClassVar = {
+        "maps": "classes channels hertz seconds",
+        "means": "classes channels rhythms",
+        "trials": "classes",
+    }
 
 
 class TimeCourse(_Model):
-    stretches: list[Pair]
-    accuracies: list[Rate]
-    intervals: list[Pair]
-    band: Pair
-    chance: Rate
-    limit: Rate
-    trials: Count
+    stretches: list[_Pair]
+    accuracies: list[_Rate]
+    intervals: list[_Pair]
+    band: _Pair
+    chance: _Rate
+    limit: _Rate
+    trials: _Count
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        _check_shape("accuracies", self.accuracies, len(self.stretches))
-        _check_shape("intervals", self.intervals, len(self.stretches), 2)
-        return self
+    _AXES: ClassVar = {"accuracies": "stretches", "intervals": "stretches"}
 
 
 class _Size(_Model):
-    per_class: Count
-    trials: Count
-    accuracy: Rate
-    interval: Pair
+    per_class: _Count
+    trials: _Count
+    accuracy: _Rate
+    interval: _Pair
 
 
 class TrainingSize(_Model):
     points: list[_Size]
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        if not self.points:
-            raise _FieldError("points", "is empty")
-        return self
+    _AXES: ClassVar = {"points": "points"}
 
 
 class _Probe(_Model):
     name: str
-    accuracy: Rate
-    interval: Pair
+    accuracy: _Rate
+    interval: _Pair
 
 
 class _TellingPattern(_Model):
     channels: list[str]
     values: list[float]
     peak: str
-    band: Pair | None = None
+    band: _Pair | None = None
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        _check_shape("values", self.values, len(self.channels))
-        return self
+    _AXES: ClassVar = {"values": "channels"}
 
 
 class Artefacts(_Model):
     probes: list[_Probe]
-    chance: Rate
-    limit: Rate
+    chance: _Rate
+    limit: _Rate
     pattern: _TellingPattern | None
 
 
@@ -550,8 +530,8 @@ class Analyses(_File):
     """A run's `analyses.json`, with those that were made."""
 
     FILE = filenames.ANALYSES
-    _OPTIONAL = ("erd", "time_course", "training_size", "artefacts")
-    _INDENT = None
+    _OPTIONAL: ClassVar = ("erd", "time_course", "training_size", "artefacts")
+    _INDENT: ClassVar = None
 
     on_test_trials: bool
     erd: Erd | None = None
