@@ -1,19 +1,20 @@
 """One-versus-rest CSP features for 15 windows x 4 bands x 4 folds."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import mne
 import numpy as np
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from scipy import signal
+from torch import Tensor
 
 from bcinet.config import compose
 from bcinet.datasets.simulated import simulate
+from bcinet.devices import in_threads
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.grid import cell_decoders
-from bcinet.pipeline.grid_features import csp_features
+from bcinet.pipeline.scoring import BatchedFront
+from bcinet.training import summaries
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, make_folds
 from benchmarks.measure import against_machine, device, row, side_by_side, timed
@@ -27,11 +28,16 @@ Method = Callable[[np.ndarray, np.ndarray, Sequence[Fold]], np.ndarray]
 
 
 def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
-    candidates = cell_decoders(partial(build_decoder, SETTINGS), BANDS, WINDOWS)
-    cells = csp_features(candidates, trials, folds, SETTINGS.search.memory_mb)
-    return np.array(
-        [features.cpu().numpy() for _, _, features in sorted(cells, key=lambda cell: cell[:2])]
-    )
+    cells = ({"band": band, "window": window} for band in BANDS for window in WINDOWS)
+    decoders = dict(enumerate(build_decoder(SETTINGS.with_keys(cell)) for cell in cells))
+    front = BatchedFront(decoders[0], trials, [(trials.y, fold) for fold in folds])
+    # Every round computes its covariances.
+    summaries.cache.entries.clear()
+    features: dict[int, Tensor] = {}
+    for batches in front.batches(decoders, SETTINGS.search.memory_mb):
+        for batch, x in zip(batches, in_threads(front, batches, decoders[0].device), strict=True):
+            features |= {n: row for (n, _, _), row in zip(batch.decoders, x.cpu(), strict=True)}
+    return np.array([features[number].numpy() for number in decoders])
 
 
 def with_pyriemann(x: np.ndarray, y: np.ndarray, folds: Sequence[Fold]) -> np.ndarray:

@@ -15,7 +15,10 @@ from bcinet.config import compose
 from bcinet.datasets.simulated import simulate
 from bcinet.optimizers.base import TrainingSet
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.grid import Grid, fold_sets, score_networks
+from bcinet.pipeline.scoring import Sizes, count_stacked
+from bcinet.training.features import fit_front
+from bcinet.training.fold_data import FoldData
+from bcinet.training.plan import make_plan
 from bcinet.training.unfitted import Unfitted
 from bcinet.trials import Trials
 from bcinet.trials.folds import make_folds
@@ -31,12 +34,17 @@ def training_sets(unfitted: Unfitted = ON_CPU) -> list[TrainingSet]:
     day = simulate(3, 0)
     # Without runs, the four folds are of one size, as the paper's are.
     trials = Trials.of(day.x, day.y, day.classes, day.sfreq, day.tmin, day.channels)
-    return fold_sets(unfitted, trials, make_folds(trials, 4))
+    plan, sets = make_plan(unfitted, trials), []
+    for fold in make_folds(trials, 4):
+        front = fit_front(plan.members[0], data := FoldData(unfitted, trials, fold, plan.span))
+        scored = front.of(trials, fold.test), torch.from_numpy(trials.y[fold.test]).to(data.device)
+        sets.append(TrainingSet(front.features, data.y, data.seed, scored))
+    return sets
 
 
 def ours(folds: Sequence[TrainingSet]) -> np.ndarray:
-    grid = Grid([None], [None], list(WIDTHS), list(range(1, EPOCHS + 1)))
-    return score_networks(RECIPE.members[0], grid, folds, 4)[..., -1].sum(0)
+    sizes = Sizes(list(WIDTHS), list(range(1, EPOCHS + 1)))
+    return count_stacked(RECIPE.members[0], sizes, folds, 4)[..., -1].sum(0)
 
 
 def with_scikit_learn(folds: Sequence[TrainingSet]) -> np.ndarray:

@@ -19,8 +19,9 @@ from torch import Tensor, nn
 from bcinet import storage
 from bcinet.models import jit
 from bcinet.models.decoder import Decoder
+from bcinet.optimizers.base import REFUSALS
 from bcinet.parts import ORIGIN, is_built_in
-from bcinet.training.plug_ins import REFUSALS, inputs_of, name_of, plug_in_places
+from bcinet.training.plug_ins import inputs_of, name_of, plug_in_places
 
 _STRING_LITERAL = re.compile(r'"(?:[^"\\\n]|\\.)*"')
 _OF_EVERY_MODULE = frozenset(vars(nn.Module())) - {"training"}

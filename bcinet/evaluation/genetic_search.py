@@ -1,7 +1,8 @@
 """Choosing channels, a band and a window by a genetic algorithm, on training trials."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +10,15 @@ import torch
 from torch import Tensor
 
 from bcinet import progress
-from bcinet.devices import one_thread, seeded
+from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.io.channels import REGIONS, in_region
 from bcinet.optimizers.evolution import evolve
-from bcinet.pipeline.engine import fit_decoders
-from bcinet.pipeline.grid import cell_decoders
-from bcinet.pipeline.population import Choice, PopulationScorer, Score
+from bcinet.pipeline.scoring import Labelling, score_many
 from bcinet.pipeline.search_space import Axes, Evolution, SearchSpace
-from bcinet.training.fold_data import fit_scaler
 from bcinet.training.plan import make_plan
+from bcinet.training.summaries import common_scaler
+from bcinet.training.unfitted import Unfitted
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
 
@@ -31,8 +31,18 @@ _FLIPS = 0.75
 # Between equally accurate genomes, using every channel costs this much mean probability.
 _CHANNELS_COST = 0.001
 
-# Each choice's score, which is NaN where the decoder refuses it.
-Scorer = Callable[[Sequence[Choice]], list[Score]]
+
+class _Choice(NamedTuple):
+    """What a genome stands for: channels by name, and the numbers of a band and a window."""
+
+    channels: tuple[str, ...]
+    band: int
+    window: int
+
+
+# The accuracy and the true classes' mean probability, which are NaN if the decoder refuses.
+_Score = tuple[float, float]
+_Scorer = Callable[[Sequence[_Choice]], list[_Score]]
 
 
 class Scored(NamedTuple):
@@ -54,10 +64,10 @@ class _Breeder:
         rows = np.arange(len(channels))
         self.regions = np.array([np.isin(rows, in_region(channels, name)) for name in REGIONS])
 
-    def choice(self, genome: Sequence[int]) -> Choice:
+    def choice(self, genome: Sequence[int]) -> _Choice:
         *bits, band, window = genome
         names = tuple(name for name, bit in zip(self.channels, bits, strict=True) if bit)
-        return Choice(names, band, window)
+        return _Choice(names, band, window)
 
     def _genomes(self, bits: np.ndarray, cells: np.ndarray) -> Tensor:
         """Any genome with too few channels is given more at random."""
@@ -97,10 +107,10 @@ class _Breeder:
 class _Record:
     """Scores each genome once, and keeps them all in order."""
 
-    def __init__(self, scorer: Scorer, breeder: _Breeder, n_trials: int) -> None:
+    def __init__(self, scorer: _Scorer, breeder: _Breeder, n_trials: int) -> None:
         self.scorer, self.breeder, self.n_trials = scorer, breeder, n_trials
         self.generation = 0
-        self.scores: dict[Choice, tuple[int, Score]] = {}
+        self.scores: dict[_Choice, tuple[int, _Score]] = {}
 
     def fitness(self, population: Tensor) -> Tensor:
         choices = [self.breeder.choice(genome) for genome in population.tolist()]
@@ -115,36 +125,12 @@ class _Record:
         return (accuracy + tie_break / (2 * self.n_trials)).nan_to_num(-1)
 
 
-def _usable_channels(space: SearchSpace, trials: Trials, first: dict[str, Any]) -> list[str]:
-    """Those of the run's `region` that are not flat, duplicated or the reference."""
-    unfitted = space.candidate(first)
+def _usable_channels(unfitted: Unfitted, trials: Trials) -> list[str]:
+    """Those of the decoder's `region` that are not flat, duplicated or the reference."""
     span = make_plan(unfitted, trials).span
-    kept = fit_scaler(unfitted.reference, trials, np.arange(len(trials)), span).kept
+    kept = common_scaler(unfitted.reference, trials, span, unfitted.device).kept
     names = [trials.channels[index] for index in kept]
     return [names[index] for index in in_region(names, unfitted.members[0].region)]
-
-
-def _score_one_by_one(
-    space: SearchSpace,
-    keys_of: Callable[[Choice], dict[str, Any]],
-    trials: Trials,
-    folds: Sequence[Fold],
-    refusals: list[InputError],
-    choices: Sequence[Choice],
-) -> list[Score]:
-    """With the decoder itself."""
-    scores, y = [], np.concatenate([trials.y[fold.test] for fold in folds])
-    for choice in choices:
-        try:
-            decoders = fit_decoders(space.candidate(keys_of(choice)), trials, folds)
-        except InputError as error:
-            refusals.append(error)
-            scores.append(Score(np.nan, np.nan))
-            continue
-        pairs = zip(decoders, folds, strict=True)
-        found = np.concatenate([fitted.probabilities(trials, fold.test) for fitted, fold in pairs])
-        scores.append(Score(float(np.mean(found.argmax(1) == y)), found[range(len(y)), y].mean()))
-    return scores
 
 
 def evolve_choices(
@@ -171,7 +157,7 @@ def evolve_choices(
     """
     bands, windows = axes.get("band", (None,)), axes.get("window", (None,))
 
-    def keys_of(choice: Choice) -> dict[str, Any]:
+    def keys_of(choice: _Choice) -> dict[str, Any]:
         keys = {
             "region": choice.channels if evolution.chooses_channels else None,
             "band": bands[choice.band],
@@ -179,19 +165,29 @@ def evolve_choices(
         }
         return {key: value for key, value in keys.items() if value}
 
-    channels = _usable_channels(space, trials, keys_of(Choice((), 0, 0)))
-    fewest = evolution.fewest_channels if evolution.chooses_channels else len(channels)
+    @cache
+    def of_cell(band: int, window: int) -> Unfitted:
+        return (space.proxy if evolution.proxy else space.candidate)(
+            keys_of(_Choice((), band, window))
+        )
+
+    def decoder(choice: _Choice) -> Unfitted:
+        unfitted = of_cell(choice.band, choice.window)
+        return replace(unfitted, members=(replace(unfitted.members[0], region=choice.channels),))
+
     refusals: list[InputError] = []
-    scorer: Scorer = partial(_score_one_by_one, space, keys_of, trials, folds, refusals)
-    if evolution.proxy:
-        candidates = cell_decoders(space.proxy, bands, windows)
-        scorer = batched = PopulationScorer(candidates, trials, folds, space.memory_mb)
-        channels = [name for name in channels if name in batched.positions]
+
+    def scorer(choices: Sequence[_Choice]) -> list[_Score]:
+        decoders, labellings = list(map(decoder, choices)), [Labelling(trials.y, folds)]
+        scores = score_many(decoders, trials, labellings, None, space.memory_mb, refusals=refusals)
+        return list(zip(*(values.ravel().tolist() for values in scores), strict=True))
+
+    channels = _usable_channels(space.candidate(keys_of(_Choice((), 0, 0))), trials)
+    fewest = evolution.fewest_channels if evolution.chooses_channels else len(channels)
     rng = np.random.default_rng(evolution.seed)
     breeder = _Breeder(channels, (len(bands), len(windows)), fewest, rng)
     record = _Record(scorer, breeder, len(trials))
     with (
-        one_thread(),
         seeded(evolution.seed),
         progress.track("Evolving channels, bands and windows", evolution.generations) as advance,
     ):
@@ -206,9 +202,9 @@ def evolve_choices(
             advance=advance,
         )
     scored = {
-        choice: Scored(generation, keys_of(choice), score.accuracy)
-        for choice, (generation, score) in record.scores.items()
-        if not np.isnan(score.accuracy)
+        choice: Scored(generation, keys_of(choice), accuracy)
+        for choice, (generation, (accuracy, _)) in record.scores.items()
+        if not np.isnan(accuracy)
     }
     if not scored:
         raise refusals[0]

@@ -21,7 +21,8 @@ from bcinet.evaluation.search import Search, needed_window, run_search
 from bcinet.io.readers import sample_hashes
 from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
-from bcinet.pipeline.engine import count_right, fit_decoders
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.pipeline.scoring import accuracy
 from bcinet.pipeline.search_space import search_space, variants
 from bcinet.progress import note
 from bcinet.storage import CsvTable, file_hash
@@ -415,8 +416,12 @@ def validation_accuracy(spec: RunSpec, partition: Partition, outcome: Outcome) -
     if stored := build_decoder(spec).init:
         check_unseen(trials, set(partition.trained_on), stored)
     folds = make_folds(trials, None, partition.default_folds)
-    if search_space(spec):
-        decoders = [fit_on(spec, trials, f, None, partition.default_folds)[0] for f in folds]
-    else:
-        decoders = fit_decoders(build_decoder(spec), trials, folds)
-    return count_right(decoders, trials, folds) / len(trials)
+    if not search_space(spec):
+        return accuracy(build_decoder(spec), trials, folds)
+    right = 0
+    for fold in folds:
+        fitted, _ = fit_on(spec, trials, fold, None, partition.default_folds)
+        right += int(
+            np.sum(fitted.probabilities(trials, fold.test).argmax(1) == trials.y[fold.test])
+        )
+    return right / len(trials)

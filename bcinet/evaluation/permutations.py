@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,14 +14,15 @@ import numpy as np
 from bcinet import progress
 from bcinet.config import RunSpec
 from bcinet.errors import InputError
-from bcinet.evaluation.partition import Partition, fit_on
+from bcinet.evaluation.partition import Partition
 from bcinet.evaluation.protocols import UnservedError
-from bcinet.parts import is_built_in
-from bcinet.pipeline import labellings
+from bcinet.evaluation.search import Grid, by_winner, grid_winners, run_search
+from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.engine import count_right
-from bcinet.pipeline.labellings import Task
-from bcinet.pipeline.search_space import search_space
+from bcinet.pipeline.engine import batching
+from bcinet.pipeline.scoring import Labelling, Sizes, score_many
+from bcinet.pipeline.search_space import SearchSpace, search_space
+from bcinet.training.unfitted import Unfitted
 from bcinet.trials import Trials, concatenate, leaks
 from bcinet.trials.folds import Fold, make_folds, run_numbers
 from bcinet.trials.shuffling import Shuffler
@@ -33,13 +35,13 @@ _FEW = 200
 _WORTH_TELLING_SECONDS = 60
 _MOST_FAILURES = 100
 
-Folding = Callable[[Trials], list[Fold]]
+_Folding = Callable[[Trials], list[Fold]]
 
 
 class _FoldMaker:
     """Makes each labelling's folds. Folds of whole runs depend only on each run's class sizes."""
 
-    def __init__(self, trials: Trials, folding: Folding) -> None:
+    def __init__(self, trials: Trials, folding: _Folding) -> None:
         self.trials, self.folding, self.runs = trials, folding, run_numbers(trials)
         self.known: dict[bytes, list[Fold]] = {}
 
@@ -55,11 +57,16 @@ class _FoldMaker:
 
 
 class Procedure:
-    """A study as fits on one set of trials, whose labels can be replaced."""
+    """A run's search and fits on one set of trials, whose labels can be replaced."""
 
     def __init__(self, spec: RunSpec, partition: Partition) -> None:
-        self.spec, self.partition, self.trials = spec, partition, partition.train
-        self.is_batched = labellings.can_batch(spec)
+        self.partition, self.trials = partition, partition.train
+        self.unfitted, self.space = build_decoder(spec), search_space(spec)
+        # A looped key may be refused under one shuffle alone, and genomes evolve for each.
+        on_a_grid = not self.space or (
+            not self.space.evolution and set(self.space.axes) <= set(Grid._fields)
+        )
+        self.is_batched = on_a_grid and batching(self.unfitted).shares_front
         if partition.test is not None:
             length = min(partition.train.x.shape[-1], partition.test.x.shape[-1])
             parts = [
@@ -68,74 +75,84 @@ class Procedure:
             self.trials = concatenate(parts)
         self._bare = self.trials.without_signals()
         self._outer = _FoldMaker(
-            self._bare, lambda own: replace(partition, train=own).unchecked_folds()
+            self._bare, lambda train: replace(partition, train=train).unchecked_folds()
         )
         self._inner: dict[int, tuple[np.ndarray, _FoldMaker]] = {}
 
-    def tasks(self, y: np.ndarray) -> list[Task]:
+    def labelling(self, y: np.ndarray) -> Labelling:
         """Folds are made anew from the labels, as the run made its own."""
         partition = self.partition
         if partition.test is not None:
             folds = [Fold(np.arange(len(partition.train)), np.arange(len(partition.train), len(y)))]
-        elif is_built_in(type(partition.splitter)):
+        elif declared(partition.splitter, "deterministic"):
             folds = self._outer(y)
         else:
             folds = replace(partition, train=partition.train.with_labels(y)).folds()
-        return [Task(y, fold) for fold in folds]
+        return Labelling(y, folds)
 
-    def _inner_tasks(self, task: Task) -> list[Task]:
-        space, rows, number = search_space(self.spec), task.fold.train, task.fold.number
-        assert space
+    def _for_search(self, space: SearchSpace, y: np.ndarray, fold: Fold) -> Labelling:
+        """The folds into which a search splits this fold's training rows."""
+        rows, number = fold.train, fold.number
         if number not in self._inner or not np.array_equal(self._inner[number][0], rows):
-            counts = space.folds, self.partition.default_folds
-            maker = _FoldMaker(self._bare.take(rows), lambda own: make_folds(own, *counts))
-            self._inner[number] = rows, maker
-        folds = self._inner[number][1](task.y[rows])
-        return [Task(task.y, Fold(rows[train], rows[test], n)) for train, test, n in folds]
+            folding = partial(make_folds, count=space.folds, default=self.partition.default_folds)
+            self._inner[number] = rows, _FoldMaker(self._bare.take(rows), folding)
+        folds = self._inner[number][1](y[rows])
+        return Labelling(y, [Fold(rows[train], rows[test], n) for train, test, n in folds])
 
-    def _plain(self, task: Task) -> int:
-        trials = self.trials.with_labels(task.y)
-        fitted, _ = fit_on(self.spec, trials, task.fold, None, self.partition.default_folds)
-        return count_right([fitted], trials, [task.fold])
+    def _accuracies(self, unfitted: Unfitted, labellings: Sequence[Labelling]) -> np.ndarray:
+        return score_many([unfitted], self.trials, labellings, Sizes()).accuracy.ravel()
 
-    def accuracies(self, labelled: Sequence[list[Task]]) -> np.ndarray:
-        """One for each labelling's tasks."""
-        tasks = [task for own in labelled for task in own]
+    def _after_searches(self, space: SearchSpace, labellings: Sequence[Labelling]) -> np.ndarray:
+        """Each fold is scored by the winner of a search on its training rows."""
+        fits = [(y, fold) for y, folds in labellings for fold in folds]
+        scores = np.zeros(len(fits))
         if self.is_batched:
-            hits = labellings.correct_trials(self.spec, self.trials, tasks, self._inner_tasks)
+            inner = [self._for_search(space, *fit) for fit in fits]
+            groups = by_winner(grid_winners(space, self.trials, inner))
         else:
-            hits = np.array(list(map(self._plain, tasks)))
-        starts = np.cumsum([0, *map(len, labelled[:-1])])
-        scored = [len(task.fold.test) for task in tasks]
-        return np.add.reduceat(hits.astype(float), starts) / np.add.reduceat(scored, starts)
+            training = (self.trials.with_labels(y).take(fold.train) for y, fold in fits)
+            searches = (run_search(space, part, self.partition.default_folds) for part in training)
+            groups = [(search.winner, [number]) for number, search in enumerate(searches)]
+        for winner, numbers in groups:
+            outer = [Labelling(y, [fold]) for y, fold in (fits[number] for number in numbers)]
+            scores[numbers] = self._accuracies(space.candidate(winner), outer)
+        starts = np.cumsum([0, *(len(folds) for _, folds in labellings[:-1])])
+        scored = [len(fold.test) for _, fold in fits]
+        return np.add.reduceat(scores * scored, starts) / np.add.reduceat(scored, starts)
+
+    def accuracies(self, labellings: Sequence[Labelling]) -> np.ndarray:
+        """What a run would score under each labelling."""
+        if self.space:
+            return self._after_searches(self.space, labellings)
+        return self._accuracies(self.unfitted, labellings)
 
 
-def _shuffled(procedure: Procedure, shufflers: Sequence[Shuffler], seed: int) -> Iterator[Any]:
-    """The tasks of one shuffle after another. One that leaves no valid folds is drawn again."""
-    rng, failures = np.random.default_rng([seed, 1]), 0
+def _shuffled(procedure: Procedure, shufflers: Sequence[Shuffler]) -> Iterator[Labelling]:
+    """One shuffle after another. One that leaves no valid folds is drawn again."""
+    rng, failures = np.random.default_rng([procedure.unfitted.seed, 1]), 0
     while True:
         try:
-            yield procedure.tasks(np.concatenate([own.draw(rng) for own in shufflers]))
+            yield procedure.labelling(np.concatenate([part.draw(rng) for part in shufflers]))
             failures = 0
         except InputError:
             if (failures := failures + 1) == _MOST_FAILURES:
                 raise
 
 
-def _null(procedure: Procedure, shuffles: Iterator[list[Task]], count: int) -> np.ndarray:
+def _null(procedure: Procedure, shuffles: Iterator[Labelling], count: int) -> np.ndarray:
     """The shuffles' accuracies. The first are scored alone, to tell how long all will take."""
-    found: list[float] = []
+    null: list[float] = []
     size = _AT_ONCE if procedure.is_batched else 1
     with progress.track("Permutations", count) as advance:
-        while left := count - len(found):
-            started, wanted = time.perf_counter(), min(left, size if found else min(size, 16))
+        while left := count - len(null):
+            started, wanted = time.perf_counter(), min(left, size if null else min(size, 16))
             with progress.muted():
-                found += procedure.accuracies(list(islice(shuffles, wanted))).tolist()
+                null += procedure.accuracies(list(islice(shuffles, wanted))).tolist()
             advance(wanted)
             seconds = round((time.perf_counter() - started) * count / wanted)
             if left == count and seconds > _WORTH_TELLING_SECONDS:
                 progress.note(f"The permutations may take up to {timedelta(seconds=seconds)}.")
-    return np.array(found)
+    return np.array(null)
 
 
 def permutation_test(
@@ -151,10 +168,10 @@ def permutation_test(
     """
     parts = [part for part in (partition.train, partition.test) if part is not None]
     shufflers = [Shuffler(part, window and leaks.overlapping(part, window)) for part in parts]
-    arrangements = round(math.exp(min(sum(own.log_arrangements for own in shufflers), 30)))
+    arrangements = round(math.exp(min(sum(part.log_arrangements for part in shufflers), 30)))
     procedure = Procedure(spec, partition)
     try:
-        null = _null(procedure, _shuffled(procedure, shufflers, build_decoder(spec).seed), count)
+        null = _null(procedure, _shuffled(procedure, shufflers), count)
     except InputError as error:
         raise UnservedError(f"a fit on shuffled labels failed. {error}") from error
     notes = []
@@ -170,7 +187,7 @@ def permutation_test(
         # The real labels count as one of the arrangements (Phipson and Smyth 2010).
         "p": (1 + int((null >= accuracy - 1e-9).sum())) / (1 + count),
         "count": count,
-        "blocks": any(own.has_blocks for own in shufflers),
+        "blocks": any(part.has_blocks for part in shufflers),
         "accuracies": accuracies.tolist(),
         "counts": counts.tolist(),
         "notes": notes,

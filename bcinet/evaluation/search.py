@@ -1,6 +1,7 @@
-"""Choosing settings by cross-validation on training trials, stage by stage."""
+"""Choosing a decoder's keys by cross-validation on training trials, stage by stage."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -9,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bcinet import progress
 from bcinet.config import RunSpec
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.genetic_search import evolve_choices
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.grid import Grid, score_grid
+from bcinet.pipeline.scoring import MEMORY_MB, Labelling, Sizes, score_many
 from bcinet.pipeline.search_space import (
     Axes,
     Changes,
@@ -23,14 +25,55 @@ from bcinet.pipeline.search_space import (
     variants,
 )
 from bcinet.progress import note
+from bcinet.training import summaries
 from bcinet.training.plan import cover, make_plan
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.unfitted import Hidden, Unfitted
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, make_folds, run_numbers
 from bcinet.values import Interval
 
 # What search.csv says of a genome that the decoder itself did not score.
-PROXY = "CSP and LDA"
+_PROXY = "CSP and LDA"
+
+
+class Grid(NamedTuple):
+    """Candidates as the keys of the same names take them. None leaves a key as it is."""
+
+    band: Sequence[Any]
+    window: Sequence[Any]
+    hidden: Sequence[Hidden]
+    epochs: Sequence[int | None]
+
+
+# The decoder with some of its keys changed.
+_Vary = Callable[[Changes], Unfitted]
+
+
+def _score_cells(
+    vary: _Vary, grid: Grid, trials: Trials, labellings: Sequence[Labelling], memory_mb: int
+) -> np.ndarray:
+    """Accuracy (labellings, bands, windows, widths, epochs)."""
+
+    def decoder(cell: Sequence[Any]) -> Unfitted:
+        pairs = zip(grid._fields, cell, strict=False)
+        return vary({key: value for key, value in pairs if value is not None})
+
+    cells, sizes = product(grid.band, grid.window), Sizes(grid.hidden, grid.epochs)
+    # An ensemble's members may set sizes of their own, which the keys then leave alone.
+    if decoder([grid.band[0], grid.window[0]]).is_ensemble:
+        cells, sizes = product(*grid), Sizes()
+    decoders = list(map(decoder, cells))
+    fits = len(decoders) * sum(len(folds) for _, folds in labellings)
+    with progress.track("Searching", fits) as advance:
+        scores = score_many(decoders, trials, labellings, sizes, memory_mb, advance)
+    return scores.accuracy.swapaxes(0, 1).reshape(len(labellings), *map(len, grid))
+
+
+def score_grid(
+    vary: _Vary, grid: Grid, trials: Trials, folds: Sequence[Fold], memory_mb: int = MEMORY_MB
+) -> np.ndarray:
+    """Accuracy (bands, windows, widths, epochs) over the folds' test trials."""
+    return _score_cells(vary, grid, trials, [Labelling(trials.y, folds)], memory_mb)[0]
 
 
 class Block(NamedTuple):
@@ -66,7 +109,7 @@ class Search:
                 yield block.stage, block.cell(index), float(block.accuracy[index])
 
 
-def _own_value(space: SearchSpace, key: str, trials: Trials) -> Any:
+def _default_value(space: SearchSpace, key: str, trials: Trials) -> Any:
     """The band or window that the run would have without a search, cut to fit the trials."""
     first = make_plan(space.candidate({}), trials).windows[0]
     return first.filter.bands if key == "band" else first.window
@@ -77,7 +120,7 @@ def fitting_axes(space: SearchSpace, trials: Trials) -> Axes:
     axes = dict(space.axes)
     for key in (key for key in ("window", "band") if key in axes):
         if key in space.default_keys:
-            axes[key] = tuple(dict.fromkeys([_own_value(space, key, trials), *axes[key]]))
+            axes[key] = tuple(dict.fromkeys([_default_value(space, key, trials), *axes[key]]))
         kept, errors = [], []
         for candidate in axes[key]:
             try:
@@ -120,7 +163,7 @@ def describe(key: str, value: Any) -> Any:
     return "x".join(map(str, value)) if isinstance(value, tuple | list) else value
 
 
-def grid_of(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> Grid:
+def _grid_of(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> Grid:
     """Each tensor axis's candidates, or else its present value; None where it has no effect."""
     unused, unfitted = space.unused(fixed), space.candidate(fixed)
     present: dict[str, Any] = dict.fromkeys(Grid._fields)
@@ -143,9 +186,17 @@ def grid_of(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> G
 
 
 def _blocks(
-    space: SearchSpace, settled: Changes, axes: Axes, trials: Trials, folds: list[Fold], stage: int
-) -> Iterator[Block]:
-    """Keys other than the tensor axes loop. Values without an effect are scored once."""
+    space: SearchSpace,
+    settled: Changes,
+    axes: Axes,
+    trials: Trials,
+    labellings: Sequence[Labelling],
+    stage: int,
+) -> Iterator[list[Block]]:
+    """Each labelling's block, at each value of the keys that are no tensor axes.
+
+    Values without an effect are scored once.
+    """
     looped = {key: values for key, values in axes.items() if key not in Grid._fields}
     seen, errors = [], []
     for values in product(*looped.values()):
@@ -157,9 +208,9 @@ def _blocks(
             continue
         seen.append(fixed)
         try:
-            grid = grid_of(space, changes, axes, trials)
-            vary = partial(candidate, space, changes)
-            yield Block(stage, fixed, grid, score_grid(vary, grid, trials, folds, space.memory_mb))
+            grid, vary = _grid_of(space, changes, axes, trials), partial(_varied, space, changes)
+            scores = _score_cells(vary, grid, trials, labellings, space.memory_mb)
+            yield [Block(stage, fixed, grid, accuracy) for accuracy in scores]
         except InputError as error:
             errors.append(error)
             if fixed:
@@ -171,14 +222,42 @@ def _blocks(
         raise errors[0]
 
 
-def candidate(space: SearchSpace, fixed: Changes, cell: Changes) -> Unfitted:
+def _varied(space: SearchSpace, fixed: Changes, cell: Changes) -> Unfitted:
     return space.candidate({**fixed, **cell})
+
+
+def _settled(winner: Changes, keys: Sequence[str], blocks: Sequence[Block]) -> dict[str, Any]:
+    """The winner so far, with the stage's keys as its best cell has them."""
+    cell = max(blocks, key=lambda block: block.accuracy.max()).best()
+    return {**winner, **{key: cell[key] for key in keys if cell[key] is not None}}
+
+
+def grid_winners(
+    space: SearchSpace, trials: Trials, labellings: Sequence[Labelling]
+) -> list[dict[str, Any]]:
+    """What `run_search`'s grids choose under each labelling. Those that agree share a stage."""
+    axes = fitting_axes(space, trials)
+    winners: list[dict[str, Any]] = [{} for _ in labellings]
+    for stage, keys in enumerate(space.stages, start=1):
+        for settled, numbers in by_winner(winners):
+            agreeing, of_stage = [labellings[n] for n in numbers], {key: axes[key] for key in keys}
+            blocks = zip(*_blocks(space, settled, of_stage, trials, agreeing, stage), strict=True)
+            for number, of_labelling in zip(numbers, blocks, strict=True):
+                winners[number] = _settled(settled, keys, of_labelling)
+    return winners
+
+
+def by_winner(winners: Sequence[Changes]) -> list[tuple[Changes, list[int]]]:
+    """Each different winner, with the positions at which it stands."""
+    groups = defaultdict(list)
+    for number, winner in enumerate(winners):
+        groups[tuple(winner.items())].append(number)
+    return [(dict(winner), numbers) for winner, numbers in groups.items()]
 
 
 def _needs_proxy(space: SearchSpace) -> bool:
     """Whether the decoder is any other than the one that scores genomes as a batch."""
-    own, proxy = space.candidate({"region": "all"}), space.proxy({})
-    return own.members != proxy.members
+    return space.candidate({"region": "all"}).members != space.proxy({}).members
 
 
 def _evolve(
@@ -187,7 +266,7 @@ def _evolve(
     """The genetic search's winner, its accuracy, and a block of one cell for each genome."""
     by_proxy = evolution.proxy and _needs_proxy(space)
     if by_proxy:
-        note(f"{PROXY} score the genomes, in the decoder's place (search.proxy).")
+        note(f"{_PROXY} score the genomes, in the decoder's place (search.proxy).")
     if not evolution.chooses_channels:
         note("The features read channels of their own, so the search chooses none.")
     # Folds that split runs would reward the channels that tell runs apart.
@@ -198,7 +277,7 @@ def _evolve(
         Block(
             1,
             {"region": keys.get("region"), "generation": generation}
-            | ({"proxy": PROXY} if by_proxy else {}),
+            | ({"proxy": _PROXY} if by_proxy else {}),
             Grid((keys.get("band"),), (keys.get("window"),), (None,), (None,)),
             np.full((1, 1, 1, 1), accuracy),
         )
@@ -215,14 +294,14 @@ def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Se
     axes = fitting_axes(space, trials)
     winner: dict[str, Any] = {}
     blocks: list[Block] = []
-    if space.evolution:
-        winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, default_folds)
-    folds = make_folds(trials, space.folds, default_folds) if space.stages else []
-    for stage, keys in enumerate(space.stages, start=2 if space.evolution else 1):
-        found = list(_blocks(space, winner, {key: axes[key] for key in keys}, trials, folds, stage))
-        best = max(found, key=lambda block: block.accuracy.max())
-        cell = best.best()
-        blocks += [block._replace(fixed=winner | block.fixed) for block in found]
-        winner = winner | {key: cell[key] for key in keys if cell[key] is not None}
-        accuracy = float(best.accuracy.max())
+    with summaries.cache.resized(space.memory_mb * 2**19):
+        if space.evolution:
+            winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, default_folds)
+        folds = make_folds(trials, space.folds, default_folds) if space.stages else []
+        for stage, keys in enumerate(space.stages, start=2 if space.evolution else 1):
+            of_stage, labellings = {key: axes[key] for key in keys}, [Labelling(trials.y, folds)]
+            scored = [row[0] for row in _blocks(space, winner, of_stage, trials, labellings, stage)]
+            blocks += [block._replace(fixed=winner | block.fixed) for block in scored]
+            winner = _settled(winner, keys, scored)
+            accuracy = float(max(block.accuracy.max() for block in scored))
     return Search(space.winner(winner), winner, accuracy, blocks)

@@ -270,6 +270,3 @@ class RBF(nn.Module):
         """Return its words in `methods.md`."""
         units = "a searched number of" if "hidden" in searched else len(self.centres)
         return f"a radial basis function network with {units} centres from k-means [@moody1989]"
-
-
-place_centres = RBF.fit_together

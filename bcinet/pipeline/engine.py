@@ -1,57 +1,214 @@
-"""The engine, which fits many decoders and shares each stage between them."""
+"""The engine, which fits many decoders on one set of trials and does each stage once.
 
-from collections import defaultdict
+| stage | shared by the fits that agree in | done by |
+|---|---|---|
+| scaler | rows, span and reference | `training.fold_data` |
+| covariances | filter and window, whatever their rows and labels | `training.summaries` |
+| features | `front_key` | `training.features` |
+| head | features, seed and optimizer, whatever their widths and epochs | `training.heads` |
+
+`fit_many` gives the decoders. `pipeline.scoring` runs the same stages for their scores alone.
+"""
+
+from collections import defaultdict, deque
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from bcinet import progress
-from bcinet.devices import one_thread, seeded
-from bcinet.errors import InputError
+from bcinet.devices import full_precision, one_thread, seeded
 from bcinet.io import units
 from bcinet.layers.input import ChannelScaler
-from bcinet.models.decoder import Front, Member, assemble, initial_state, run_in_order
+from bcinet.layers.state import declared
+from bcinet.models.decoder import assemble
 from bcinet.optimizers import stacked
-from bcinet.optimizers.base import Curves, TrainingSet
-from bcinet.progress import Noted
+from bcinet.optimizers.base import Curves
 from bcinet.training.end_to_end import train_end_to_end
-from bcinet.training.features import FittedFront
+from bcinet.training.features import FittedFront, fit_front, front_key
 from bcinet.training.fitted import LARGE, Fitted, trainable_copy
-from bcinet.training.fold_data import FoldData, chunks, fold_seed
-from bcinet.training.heads import build_optimizer, can_stack, fit_heads, start_heads
+from bcinet.training.fold_data import FoldData
+from bcinet.training.heads import build_optimizer, can_stack, start_heads
 from bcinet.training.members import (
     distinct_members,
     fit_members,
     member_label,
-    trained_front,
+    training_set,
     weigh,
 )
 from bcinet.training.plan import Plan, make_plan
 from bcinet.training.plug_ins import check_trained
-from bcinet.training.unfitted import Hidden, Pipeline, Unfitted, sets_only
+from bcinet.training.unfitted import Feature, Pipeline, Unfitted
 from bcinet.training.updating import updated
 from bcinet.transfer.fitting import fit_transferred
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
 
 _LARGE_FOR_NETWORKS = 5e6
+# The fields that sharing a front and batching it allow for. Any other must keep its default, so
+# that a field which is added later rules them out until it is listed.
+_ANY_DECODER = "members device seed reference notch before_cue folder calibrate"
+_ANY_PIPELINE = "features head optimizer hidden epochs bands window normalize region criterion"
+_SHARED_PIPELINE = f"{_ANY_PIPELINE} augment preprocess keep adapt_memory"
+_BATCHED_PIPELINE = f"{_ANY_PIPELINE} augment"
+_BATCHED_FEATURE = "name layer filter bands window shortest covariances"
 
 
-def _fit_anew(unfitted: Unfitted, plan: Plan, folds: Sequence[FoldData]) -> list[Fitted]:
-    plans = distinct_members(plan.members, folds[0].trials.channels)
-    by_member = []
+class Batching(NamedTuple):
+    """What many fits of a decoder can do together. Its covariances are shared in any case."""
+
+    # Training the head leaves the features as they are, so one front serves many heads.
+    shares_front: bool = False
+    # Windows, bands, channels, folds and labellings are axes of one fit of the features.
+    batches_front: bool = False
+    # They are axes of the head's closed form too.
+    batches_head: bool = False
+    # Many heads train as one stack, with their widths and epochs as further axes.
+    stacks_heads: bool = False
+
+
+def _sets_only(description: Unfitted | Pipeline | Feature, allowed: str) -> bool:
+    return all(
+        getattr(description, entry.name) == entry.default
+        for entry in fields(description)
+        if entry.init and entry.name not in allowed.split()
+    )
+
+
+def batching(unfitted: Unfitted) -> Batching:
+    """The one test of what can be batched. It asks what the parts declare."""
+    pipeline = unfitted.members[0]
+    is_plain = _sets_only(unfitted, _ANY_DECODER) and _sets_only(pipeline, _SHARED_PIPELINE)
+    if pipeline.is_network or not is_plain:
+        return Batching()
+    feature, *others = pipeline.features
+    batches_front = bool(
+        not others
+        and _sets_only(pipeline, _BATCHED_PIPELINE)
+        and _sets_only(feature, _BATCHED_FEATURE)
+        and feature.covariances
+        and feature.layer
+        and declared(feature.layer.factory, "batched")
+        and declared(feature.filter.factory, "linear")
+        # All folds then share one scale, which any other normalisation takes out again.
+        and pipeline.normalize != "none"
+    )
+    is_solved = declared(pipeline.head.factory, "batched") and not pipeline.head_is_iterative
+    return Batching(True, batches_front, batches_front and bool(is_solved), can_stack(pipeline))
+
+
+class Attempt(NamedTuple):
+    """How one decoder's fits ended, and the notes of its stages, shared or not."""
+
+    fitted: list[Fitted]
+    notes: list[str]
+    error: Exception | None = None
+
+    def result(self) -> list[Fitted]:
+        """A decoder for each fold. Raises the error, if there was one."""
+        if self.error:
+            raise self.error
+        return self.fitted
+
+
+@dataclass(eq=False)
+class _Job:
+    """A decoder on its way through the stages. Each list has an entry for each fold, or none."""
+
+    unfitted: Unfitted
+    trials: Trials
+    folds: list[FoldData] = field(default_factory=list)
+    fronts: list[FittedFront] = field(default_factory=list)
+    heads: list[tuple[nn.Module, Curves]] = field(default_factory=list)
+    # The epochs for which its heads train in a bank, or 0 if they join none.
+    epochs: int = 0
+    notes: list[str] = field(default_factory=list)
+    error: Exception | None = None
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return self.unfitted.members[0]
+
+    @property
+    def plan(self) -> Plan:
+        return make_plan(self.unfitted, self.trials)
+
+    @property
+    def wants_threads(self) -> bool:
+        size = self.trials.x.size
+        # Transfer's work is the other people's, and it chooses its own threads.
+        return bool(self.unfitted.transfer) or any(
+            member.finetune or size >= (_LARGE_FOR_NETWORKS if member.is_network else LARGE)
+            for member in self.unfitted.members
+        )
+
+
+@contextmanager
+def _working_for(*jobs: _Job) -> Iterator[None]:
+    """The notes and any error of the work inside belong to these jobs, and to no other."""
+    first, notes = jobs[0], list[str]()
+    try:
+        with (
+            progress.collected(notes),
+            one_thread(not first.wants_threads),
+            full_precision(first.unfitted.device),
+            seeded(first.unfitted.seed),
+        ):
+            yield
+    except Exception as error:
+        for job in jobs:
+            job.error = error
+    for job in jobs:
+        job.notes += notes
+
+
+def _banks(jobs: Sequence[_Job]) -> list[list[list[_Job]]]:
+    """The jobs whose heads can train together. Those of a row differ only in width and epochs."""
+    rows: dict[Hashable, list[_Job]] = defaultdict(list)
+    for job in jobs:
+        if job.epochs and not job.error:
+            hidden = job.pipeline.hidden
+            depth = len(hidden) if isinstance(hidden, tuple) else 1
+            training = job.pipeline.head, job.pipeline.optimizer, job.unfitted.seed
+            rows[id(job.fronts[0]), depth, training].append(job)
+    banks: dict[Hashable, list[list[_Job]]] = defaultdict(list)
+    for row in rows.values():
+        first, widths = row[0].pipeline, tuple(dict.fromkeys(job.pipeline.hidden for job in row))
+        banks[first.head, first.optimizer, row[0].unfitted.device, widths].append(row)
+    return [bank for bank in banks.values() if len(bank) > 1 or len(bank[0]) > 1]
+
+
+def _train_bank(rows: list[list[_Job]]) -> None:
+    """One stack holds every row's folds and widths. Shorter trainings are snapshots of it."""
+    first, lengths = rows[0][0], {job.epochs for row in rows for job in row}
+    widths = list(dict.fromkeys(job.pipeline.hidden for job in rows[0]))
+    sets = [p for row in rows for p in map(training_set, row[0].fronts, row[0].folds)]
+    heads = [start_heads(first.pipeline, p, len(first.trials.classes), widths) for p in sets]
+    optimizer = build_optimizer(first.pipeline, epochs=max(lengths))
+    snapshots = stacked.fit_snapshots(optimizer, heads, sets, lengths)
+    for number, row in enumerate(rows):
+        for job in row:
+            folds = range(number * len(job.folds), (number + 1) * len(job.folds))
+            places = [(fold, widths.index(job.pipeline.hidden), job.epochs) for fold in folds]
+            # A diverged head spreads NaN to the width beside it. Alone, each shows whose it was.
+            if all(place in snapshots for place in places):
+                job.heads = [snapshots[place] for place in places]
+
+
+def _fit_anew(job: _Job) -> list[Fitted]:
+    """Fit what is left of each member, and join the members."""
+    unfitted, plan = job.unfitted, job.plan
+    plans, by_member = distinct_members(plan.members, job.folds[0].channels), []
     with progress.track("Fitting", len(plans)) as advance:
         for number, member in enumerate(plans, start=1):
             label = member_label(number, len(plans))
-            by_member.append(fit_members(member, folds, label))
+            by_member.append(fit_members(member, job.folds, label, job.fronts, job.heads))
             advance(1)
     results = []
-    for data, fitted in zip(folds, zip(*by_member, strict=True), strict=True):
+    for data, fitted in zip(job.folds, zip(*by_member, strict=True), strict=True):
         members = [result.member for result in fitted]
         weigh(unfitted, plans, members, data)
         decoder = assemble(data.scaler, members, len(plan.span)).requires_grad_(False)
@@ -63,13 +220,11 @@ def _fit_anew(unfitted: Unfitted, plan: Plan, folds: Sequence[FoldData]) -> list
     return results
 
 
-def _go_on(unfitted: Unfitted, plan: Plan, trials: Trials, fold: Fold, name: str | None) -> Fitted:
+def _go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
     """Train a copy of the stored decoder further. The trials may be in another unit."""
     assert unfitted.init
-    decoder, facts = (
-        trainable_copy(unfitted.init.decoder).to(unfitted.device),
-        unfitted.init.metadata,
-    )
+    plan, facts = make_plan(unfitted, trials), unfitted.init.metadata
+    decoder = trainable_copy(unfitted.init.decoder).to(unfitted.device)
     level = units.level(trials.x[fold.train], trials.sfreq)
     decoder.montage.matrix *= units.conversion(
         trials.unit, level, facts["unit"], facts["level"], "The training trials' file"
@@ -85,255 +240,32 @@ def _go_on(unfitted: Unfitted, plan: Plan, trials: Trials, fold: Fold, name: str
             "Training all of init's layers, as these keys ask, can undo what other people taught "
             "it. To keep that, give update=head."
         )
-    curves = [
-        train_end_to_end(
-            unfitted.members[0],
-            member.front,
-            member.head,
-            data,
-            member_label(number, len(decoder.members)),
-        )
-        for number, member in enumerate(decoder.members, start=1)
-    ]
+    curves = []
+    for number, member in enumerate(decoder.members, start=1):
+        label = member_label(number, len(decoder.members))
+        curves.append(train_end_to_end(unfitted.members[0], member.front, member.head, data, label))
     decoder = assemble(decoder.montage, list(decoder.members), len(plan.span)).requires_grad_(False)
     return Fitted(decoder, plan.span, plan.window, [], curves[0], len(data.y), unfitted)
 
 
-def fit_decoders(
-    unfitted: Unfitted,
-    trials: Trials,
-    folds: Sequence[Fold],
-    names: Sequence[str | None] | None = None,
-) -> list[Fitted]:
-    """A decoder for each fold, fitted on that fold's training rows alone.
-
-    Only fits that have `names` write checkpoints and logs.
-    """
-    plan, size = make_plan(unfitted, trials), trials.x.size
-    heavy = size >= LARGE or any(
-        member.finetune or (member.is_network and size >= _LARGE_FOR_NETWORKS)
-        for member in unfitted.members
-    )
-    pairs = list(zip_longest(folds, names or ()))
-    if unfitted.transfer:
-        # The work is the other people's, and chooses its own threads.
-        with seeded(unfitted.seed):
-            return [fit_transferred(unfitted, trials, fold, name) for fold, name in pairs]
-    with one_thread(not heavy), seeded(unfitted.seed):
-        if unfitted.init:
-            return [_go_on(unfitted, plan, trials, fold, name) for fold, name in pairs]
-        data = [FoldData(unfitted, trials, fold, plan.span, name) for fold, name in pairs]
-        return _fit_anew(unfitted, plan, data)
+def _fit_rest(job: _Job, folds: Sequence[tuple[Fold, str | None]]) -> list[Fitted]:
+    if job.unfitted.transfer or job.unfitted.init:
+        fit = fit_transferred if job.unfitted.transfer else _go_on
+        return [fit(job.unfitted, job.trials, fold, name) for fold, name in folds]
+    job.folds = job.folds or [
+        FoldData(job.unfitted, job.trials, fold, job.plan.span, name) for fold, name in folds
+    ]
+    return _fit_anew(job)
 
 
-def count_right(decoders: Sequence[Fitted], trials: Trials, folds: Sequence[Fold]) -> int:
-    """How many of the folds' test trials their decoders get right."""
-    return sum(
-        int((fitted.probabilities(trials, fold.test).argmax(1) == trials.y[fold.test]).sum())
-        for fitted, fold in zip(decoders, folds, strict=True)
-    )
-
-
-# What this route handles. A decoder that sets anything else is fitted alone.
-_OF_DECODER = "members device seed reference notch before_cue folder"
-_OF_FRONT = "features bands window normalize preprocess region keep criterion adapt_memory"
-_OF_HEAD = "head optimizer hidden epochs augment"
-
-
-class _SharedFront(NamedTuple):
-    scaler: ChannelScaler
-    fitted: FittedFront
-    y: Tensor
-
-
-class _Row(NamedTuple):
-    """The heads that train in the same way on the same features, whatever their sizes."""
-
-    front: Hashable
-    seed: int
-    head: Any
-    optimizer: Any
-
-
-def can_batch(unfitted: Unfitted) -> bool:
-    """Whether its front has a closed form that no head can change."""
-    pipeline = unfitted.members[0]
-    return (
-        sets_only(unfitted, _OF_DECODER.split())
-        and sets_only(pipeline, f"{_OF_FRONT} {_OF_HEAD}".split())
-        and not pipeline.is_network
-        and not any(part.is_plug_in for part in pipeline.front_parts)
-    )
-
-
-def _front_key(unfitted: Unfitted) -> Hashable:
-    pipeline = unfitted.members[0]
-    is_random = any(part.takes("seed") for part in pipeline.front_parts)
-    return (
-        *(getattr(pipeline, name) for name in _OF_FRONT.split()),
-        *(unfitted.device, unfitted.reference, unfitted.notch, unfitted.before_cue),
-        unfitted.seed if is_random else None,
-    )
-
-
-def _row(unfitted: Unfitted) -> _Row:
-    pipeline = unfitted.members[0]
-    return _Row(_front_key(unfitted), unfitted.seed, pipeline.head, pipeline.optimizer)
-
-
-def _head_key(unfitted: Unfitted) -> Hashable:
-    return _row(unfitted), unfitted.members[0].hidden, unfitted.members[0].epochs
-
-
-def _depth(hidden: Hidden) -> int:
-    return len(hidden) if isinstance(hidden, tuple) else 1
-
-
-class Batch:
-    """Decoders that `can_batch`, for the same folds. Each equals that of `fit_decoders`.
-
-    The decoders share their first layers, so none of them may be changed.
-    """
-
-    def __init__(self, trials: Trials, folds: Sequence[Fold]) -> None:
-        self.trials, self.folds = trials, folds
-        self._fronts: dict[Hashable, Noted[list[_SharedFront]]] = {}
-        self._features: dict[tuple[Front, Trials], Tensor] = {}
-        # Each fold's trained head, for the decoders that were in a bank.
-        self._heads: dict[Hashable, list[tuple[nn.Module, Curves]]] = {}
-
-    def _threads(self) -> Any:
-        return one_thread(self.trials.x.size < LARGE)
-
-    def _fit_front(self, unfitted: Unfitted) -> list[_SharedFront]:
-        plan = make_plan(unfitted, self.trials)
-        folds = [FoldData(unfitted, self.trials, fold, plan.span) for fold in self.folds]
-        return [
-            _SharedFront(data.scaler, trained_front(plan.members[0], data, "")[0], data.y)
-            for data in folds
-        ]
-
-    def _front(self, unfitted: Unfitted) -> list[_SharedFront]:
-        if (key := _front_key(unfitted)) not in self._fronts:
-            self._fronts[key] = Noted(lambda: self._fit_front(unfitted))
-        return self._fronts[key].get()
-
-    def _training_sets(self, unfitted: Unfitted) -> list[TrainingSet]:
-        return [
-            TrainingSet(front.fitted.features, front.y, fold_seed(unfitted.seed, fold.number))
-            for front, fold in zip(self._front(unfitted), self.folds, strict=True)
-        ]
-
-    def _joins_a_bank(self, unfitted: Unfitted) -> bool:
-        pipeline = unfitted.members[0]
-        if pipeline.head.is_plug_in or not pipeline.head_is_iterative:
-            return False
-        head = pipeline.head.build(n_features=1, n_classes=2, hidden=pipeline.hidden, seed=0)
-        # A head that stops early would have its curves drawn out by the others.
-        return can_stack(pipeline, head) and not build_optimizer(pipeline).patience
-
-    def train_heads(self, candidates: Sequence[Unfitted]) -> None:
-        """Train together those that can be. Any that fail are left for `fit` to find."""
-        rows: dict[tuple[_Row, int], list[Unfitted]] = defaultdict(list)
-        banks: dict[Hashable, list[list[Unfitted]]] = defaultdict(list)
-        with self._threads():
-            for unfitted in candidates:
-                with suppress(InputError):
-                    if self._joins_a_bank(unfitted) and self._front(unfitted):
-                        rows[_row(unfitted), _depth(unfitted.members[0].hidden)].append(unfitted)
-            for (row, _), members in rows.items():
-                widths = tuple(dict.fromkeys(unfitted.members[0].hidden for unfitted in members))
-                banks[row.head, row.optimizer, members[0].device, widths].append(members)
-            for bank in banks.values():
-                with suppress(InputError):
-                    self._train_bank(bank)
-
-    def _train_bank(self, rows: list[list[Unfitted]]) -> None:
-        pipeline, n_folds = rows[0][0].members[0], len(self.folds)
-        widths = list(dict.fromkeys(unfitted.members[0].hidden for unfitted in rows[0]))
-        lengths = {_epochs(unfitted.members[0]) for row in rows for unfitted in row}
-        training_sets = [
-            training_set for row in rows for training_set in self._training_sets(row[0])
-        ]
-        heads = [start_heads(pipeline, p, len(self.trials.classes), widths) for p in training_sets]
-        optimizer = build_optimizer(pipeline, epochs=max(lengths))
-        found = stacked.fit_snapshots(optimizer, heads, training_sets, lengths)
-        for number, row in enumerate(rows):
-            for unfitted in row:
-                hidden, epochs = unfitted.members[0].hidden, _epochs(unfitted.members[0])
-                places = [
-                    (number * n_folds + fold, widths.index(hidden), epochs)
-                    for fold in range(n_folds)
-                ]
-                if all(place in found for place in places):
-                    self._heads[_head_key(unfitted)] = [found[place] for place in places]
-
-    def _fitted_heads(
-        self, unfitted: Unfitted, names: Sequence[str]
-    ) -> list[tuple[nn.Module, Curves]]:
-        pipeline, span = unfitted.members[0], make_plan(unfitted, self.trials).span
-        if heads := self._heads.get(_head_key(unfitted)):
-            return heads
-        folds = [
-            FoldData(unfitted, self.trials, fold, span, name, front.scaler)
-            for fold, name, front in zip(self.folds, names, self._front(unfitted), strict=True)
-        ]
-        # A user's head may write into its input.
-        training_sets = [
-            p._replace(x=p.x.clone(), y=p.y.clone()) for p in self._training_sets(unfitted)
-        ]
-        heads = fit_heads(pipeline, training_sets, len(self.trials.classes), folds)
-        for (head, _), front, data in zip(heads, self._front(unfitted), folds, strict=True):
-            check_trained(Member(front.fitted.front, head), data.scaled(data.fold.train))
-        return heads
-
-    def fit(self, unfitted: Unfitted, names: Sequence[str]) -> list[Fitted]:
-        """A decoder for each fold."""
-        plan, decoders = make_plan(unfitted, self.trials), []
-        with self._threads(), seeded(unfitted.seed):
-            pairs = zip(self._front(unfitted), self._fitted_heads(unfitted, names), strict=True)
-        for (scaler, front, y), (head, curves) in pairs:
-            decoder = assemble(scaler, [Member(front.front, head)], len(plan.span))
-            decoder.requires_grad_(False)
-            decoders.append(
-                Fitted(decoder, plan.span, plan.window, front.names, curves, len(y), unfitted)
-            )
-        return decoders
-
-    @torch.no_grad()
-    def probabilities(
-        self, fitted: Fitted, trials: Trials, rows: np.ndarray | None = None
-    ) -> np.ndarray:
-        """As `fitted.probabilities`. A fold's decoders must all be given the same rows."""
-        (member,), scaler = fitted.decoder.members, fitted.decoder.montage
-        with self._threads():
-            if (member.front, trials) not in self._features:
-                rows = np.arange(len(trials)) if rows is None else rows
-                inputs = map(scaler, chunks(trials, rows, fitted.span, scaler.matrix.device))
-                state = initial_state(member.front, scaler.matrix)
-                self._features[member.front, trials] = run_in_order(
-                    member.front.step, state, inputs
-                )
-            logits = member.head(self._features[member.front, trials].clone())
-        return logits.softmax(-1).cpu().numpy()
-
-
-def _epochs(pipeline: Pipeline) -> int:
-    return build_optimizer(pipeline).epochs
-
-
-class Attempt(NamedTuple):
-    """How one decoder's fits ended, and the notes of all its stages."""
-
-    fitted: list[Fitted]
-    notes: list[str]
-    error: Exception | None = None
-
-    def result(self) -> list[Fitted]:
-        """A decoder for each fold. Raises the error, if there was one."""
-        if self.error:
-            raise self.error
-        return self.fitted
+def _with_shared_scaler(
+    job: _Job, fold: Fold, name: str | None, scalers: dict[Hashable, ChannelScaler]
+) -> FoldData:
+    unfitted, span = job.unfitted, job.plan.span
+    key = fold.train.tobytes(), span, unfitted.reference, unfitted.device
+    data = FoldData(unfitted, job.trials, fold, span, name, scalers.get(key))
+    scalers[key] = data.scaler
+    return data
 
 
 def fit_many(
@@ -342,12 +274,53 @@ def fit_many(
     folds: Sequence[Fold],
     names: Sequence[str | None] | None = None,
 ) -> Iterator[Attempt]:
-    """Fit each decoder on each fold's training rows."""
-    for unfitted in decoders:
-        notes: list[str] = []
-        try:
-            with progress.collected(notes):
-                attempt = Attempt(fit_decoders(unfitted, trials, folds, names), notes)
-        except Exception as error:
-            attempt = Attempt([], notes, error)
-        yield attempt
+    """Fit each decoder on each fold's training rows alone, as it would be fitted by itself.
+
+    What decoders share is done first, and the rest of each one when its turn comes. An error fails
+    the decoders whose stage it was, and no others. Several decoders may hold the same layers, so
+    none of them may be changed. Only the folds that have `names` write checkpoints and logs.
+    """
+    named = list(zip_longest(folds, names or ()))
+    jobs = deque(_Job(unfitted, trials) for unfitted in decoders)
+    scalers: dict[Hashable, ChannelScaler] = {}
+    fronts: dict[Hashable, tuple[FittedFront, list[str]]] = {}
+    for job in jobs:
+        with _working_for(job):
+            if not (can := batching(job.unfitted)).shares_front:
+                continue
+            job.folds = [_with_shared_scaler(job, fold, name, scalers) for fold, name in named]
+            for data in job.folds:
+                key = front_key(job.plan.members[0], data)
+                # Layers without a closed form will be trained, by each job for itself.
+                if key not in fronts or fronts[key][0].untrained:
+                    with progress.collected(notes := list[str]()):
+                        fronts[key] = fit_front(job.plan.members[0], data), notes
+                job.fronts.append(fronts[key][0])
+                job.notes += fronts[key][1]
+            if can.stacks_heads and not any(front.untrained for front in job.fronts):
+                optimizer = build_optimizer(job.pipeline)
+                # A head that stops early would have its curves drawn out by the others.
+                job.epochs = 0 if optimizer.patience else optimizer.epochs
+    fronts.clear()
+    for bank in _banks(jobs):
+        with _working_for(*(job for row in bank for job in row)):
+            _train_bank(bank)
+    while jobs:
+        job, fitted = jobs.popleft(), []
+        if not job.error:
+            with _working_for(job):
+                fitted = _fit_rest(job, named)
+        if len(decoders) > 1:
+            for result, front in zip(fitted, job.fronts, strict=False):
+                result.shared = None if front.untrained else front
+        yield Attempt(fitted, list(dict.fromkeys(job.notes)), job.error)
+
+
+def fit_decoders(
+    unfitted: Unfitted,
+    trials: Trials,
+    folds: Sequence[Fold],
+    names: Sequence[str | None] | None = None,
+) -> list[Fitted]:
+    """`fit_many` for one decoder, whose error is raised."""
+    return next(fit_many([unfitted], trials, folds, names)).result()

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bcinet.caching import per_object
-from bcinet.config import limits
-from bcinet.config.catalog import names_hardware
 from bcinet.config.spec import AXES, RunSpec
 from bcinet.errors import InputError, listing
+from bcinet.layers.state import declared
 from bcinet.pipeline.build import (
     build_decoder,
     build_pipeline,
@@ -20,8 +19,9 @@ from bcinet.pipeline.checks import check, unused_keys
 from bcinet.progress import note
 from bcinet.training.unfitted import Pipeline, Unfitted
 from bcinet.trials import Trials
-from bcinet.values import anything, band, intervals, several, window
+from bcinet.values import anything, band, check_count, intervals, several, window
 
+_MOST_CELLS = 10**7
 _UNSEARCHABLE = (
     "dataset",
     "subject",
@@ -39,7 +39,7 @@ _UNSEARCHABLE = (
     "commands",
 )
 # What method=ga evolves, and its candidates unless the user gives some.
-EVOLVED = ("region", "band", "window")
+_EVOLVED = ("region", "band", "window")
 _BANDS = ["8-30", "8-14", "14-30", "6-20", "8-40", ["8-14", "14-30"]]
 _WINDOWS = ["0.5-2.5", "0.5-3.5", "0.5-4", "0-2", "0-3", "1-3", "1-4"]
 # The decoder that scores its genomes as one batch.
@@ -93,7 +93,7 @@ def search_axes(spec: RunSpec) -> Axes:
 
     Under `method=ga`, the one candidate for `region` holds the channels to choose among.
     """
-    axes = {key: found for name, key in AXES.items() if (found := getattr(spec.search, name))}
+    axes = {key: given for name, key in AXES.items() if (given := getattr(spec.search, name))}
     for key, candidates in (spec.search.other or {}).items():
         if key.partition(".")[0] in _UNSEARCHABLE or key in AXES.values():
             raise InputError(
@@ -138,7 +138,7 @@ def _evolution(spec: RunSpec, axes: Axes) -> Evolution | None:
 def _stages(spec: RunSpec, axes: Axes) -> list[list[str]]:
     """The grid's stages. Axes that no stage names are searched together, last."""
     if spec.search.method == "ga":
-        axes = {key: candidates for key, candidates in axes.items() if key not in EVOLVED}
+        axes = {key: candidates for key, candidates in axes.items() if key not in _EVOLVED}
     stages = []
     for names in spec.search.stages or ():
         if unknown := [name for name in names if name not in AXES and name not in axes]:
@@ -158,7 +158,7 @@ class SearchSpace:
             cells = math.prod(len(self.axes[key]) for key in keys)
             name = f"The search over {listing(keys)}"
             remedy = "Try fewer candidates, or settle the keys in turn with search.stages"
-            limits.check_count(name, cells, limits.MOST_CELLS, "cells", remedy)
+            check_count(name, cells, _MOST_CELLS, "cells", remedy)
         self.folds, self.memory_mb = spec.search.folds, spec.search.memory_mb
         # A preset's candidates yield to the data, and the user's own do not.
         is_preset = spec.search.name not in ("none", "ga")
@@ -187,11 +187,11 @@ class SearchSpace:
         return build_decoder(self._for_candidates.with_keys(changes))
 
     def proxy(self, changes: Changes) -> Unfitted:
-        """CSP and LDA on all the channels. A built-in filter stays, if it has bands."""
+        """CSP and LDA on all the channels. A linear filter stays, if it has bands."""
         spec = self._for_candidates
         keys = dict(_PROXY)
-        own = spec.parts["filter"]
-        if own and (own.is_plug_in or not own.takes("bands")):
+        chosen = spec.parts["filter"]
+        if chosen and not (declared(chosen.factory, "linear") and chosen.takes("bands")):
             keys["filter"] = "auto"
         if spec.normalize == "none":
             keys["normalize"] = "auto"
@@ -264,7 +264,7 @@ def placed(spec: RunSpec, trials: Trials) -> RunSpec:
     """What `device=auto` and `update=auto` come to for so many training trials."""
     spec = _with_update(spec, trials)
     # Whoever sets Lightning's hardware means the GPU.
-    is_free = spec.device == "auto" and not names_hardware(spec.config)
+    is_free = spec.device == "auto" and not spec.names_hardware
     if not is_free or build_decoder(spec).device.type == "cpu" or _gains_from_a_gpu(spec, trials):
         return spec
     return spec.with_keys({"device": "cpu"})

@@ -14,9 +14,8 @@ import numpy as np
 from scipy import stats
 
 from bcinet.config import RunSpec
-from bcinet.evaluation.search import fitting_axes
+from bcinet.evaluation.search import Grid, fitting_axes, score_grid
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.grid import Grid, score_grid
 from bcinet.pipeline.search_space import SearchSpace
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table

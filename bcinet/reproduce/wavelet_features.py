@@ -4,17 +4,15 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-import torch
 
-from bcinet.devices import one_thread
 from bcinet.evaluation.metrics import score
 from bcinet.pipeline.build import build_decoder
-from bcinet.pipeline.grid import fold_sets
+from bcinet.pipeline.engine import fit_decoders, fit_many
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.report.run.page import roc_points
 from bcinet.reproduce.study import Paper, beside
-from bcinet.training.heads import fit_heads
+from bcinet.trials.folds import first_of_each_class
 
 _FEATURES = {
     "average_power": "AP",
@@ -45,24 +43,19 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
         study = paper.trials(subject)
         trials, folds, n_classes = study.train, paper.folds(study), len(study.train.classes)
         for features in _FEATURES:
-            chosen = {"features": features}
-            problems = fold_sets(build_decoder(paper.spec.with_keys(chosen)), trials, folds)
-            sizes[features] = problems[0].x.shape[1]
+            spec = paper.spec.with_keys({"features": features})
+            # A few trials tell how many features there are.
+            few = folds[0]._replace(train=first_of_each_class(trials.y, folds[0].train, 2))
+            (probe,) = fit_decoders(build_decoder(spec.with_keys({"head": "lda"})), trials, [few])
+            sizes[features] = len(probe.feature_names)
             # WEKA's default width.
             heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
-            tests = [problem.scored for problem in problems if problem.scored]
-            for name, keys in heads.items():
-                with one_thread():
-                    fitted = fit_heads(
-                        build_decoder(paper.spec.with_keys(chosen | keys)).members[0],
-                        [p._replace(scored=None) for p in problems],
-                        n_classes,
-                    )
-                with torch.no_grad():
-                    found[features, name] += [
-                        (head(x).softmax(-1).cpu().numpy(), y.cpu().numpy())
-                        for (head, _), (x, y) in zip(fitted, tests, strict=True)
-                    ]
+            decoders = [build_decoder(spec.with_keys(keys)) for keys in heads.values()]
+            for name, attempt in zip(heads, fit_many(decoders, trials, folds), strict=True):
+                found[features, name] += [
+                    (fitted.probabilities(trials, fold.test), trials.y[fold.test])
+                    for fitted, fold in zip(attempt.result(), folds, strict=True)
+                ]
     return found, sizes, trials.classes
 
 

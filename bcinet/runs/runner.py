@@ -30,7 +30,7 @@ from bcinet.evaluation.search import fitting_axes
 from bcinet.parts import Part
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.checks import check
-from bcinet.pipeline.engine import can_batch, fit_decoders, fit_many
+from bcinet.pipeline.engine import batching, fit_decoders, fit_many
 from bcinet.pipeline.search_space import placed, search_space
 from bcinet.progress import Noted, collected, note
 from bcinet.runs import files, record, reuse, steps
@@ -215,7 +215,9 @@ def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
 
 def shares_work(spec: RunSpec) -> bool:
     """Whether it gains from being run together with others on the same trials."""
-    return not (search_space(spec) or spec.self_paced) and can_batch(build_decoder(spec))
+    return (
+        not (search_space(spec) or spec.self_paced) and batching(build_decoder(spec)).shares_front
+    )
 
 
 def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> Iterator[_Ended]:

@@ -1,9 +1,11 @@
 """Fitting everything before the head, layer by layer, as far as closed forms go."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,160 +15,228 @@ from bcinet.io import channels
 from bcinet.layers.input import BandAxis, Decimate, Pick, Standardize
 from bcinet.layers.recentre import Unadapted
 from bcinet.layers.selection import Pool
-from bcinet.models.decoder import Branch, Front, run_in_order
+from bcinet.layers.state import declared
+from bcinet.models.decoder import Branch, Front, initial_state, run_in_order
 from bcinet.parts import Part
-from bcinet.training.fold_data import FoldData
+from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.plan import FilteredWindow, MemberPlan
-from bcinet.training.plug_ins import checked_call, checked_module, fit_leaves_untrained
-from bcinet.training.unfitted import Feature, Pipeline
+from bcinet.training.plug_ins import checked_call, checked_module, is_untrained, starting_values
+from bcinet.training.summaries import Summaries
+from bcinet.training.unfitted import Feature
+from bcinet.trials import Trials
 
 # Few channels are delay-embedded up to a covariance of about this size.
 _EMBEDDED_SIZE = 40
 _MOST_DELAYS = 10
 # A band is sampled at this many times its top: a little above the Nyquist rate.
 _OVERSAMPLING = 2.5
+# Adaptation's memory grows with the square of the trials that it takes at once.
+_ADAPTED_AT_ONCE = 128
+# The fields of a pipeline on which no closed form before the head depends.
+_OF_THE_HEAD = ("head", "optimizer", "hidden", "epochs", "augment", "weight")
 
 # Layers by their place in a front: "preprocess", or a branch's number with "filter" or "feature".
-Layers = Mapping[Any, nn.Module]
+_Layers = Mapping[Hashable, nn.Module]
 
 
 @dataclass
 class FittedFront:
     """`features` are the training trials' own; a network's are signals, and stay on the host.
 
-    `untrained` holds the layers whose parameters no closed form has set.
+    `untrained` holds the layers whose parameters no closed form has set. `summaries` give each
+    branch's feature layer its input from the cache, and are empty unless all can.
     """
 
     front: Front
+    data: FoldData
     features: Tensor
     names: list[str]
-    untrained: Layers
+    untrained: _Layers
+    summaries: list[Summaries]
     sfreq: float
+    _last: tuple[Hashable, Tensor] | None = field(default=None, init=False)
+
+    @torch.no_grad()
+    def of(self, trials: Trials, rows: np.ndarray) -> Tensor:
+        """The features (rows, features) of trials in their order. Heads share the last result."""
+        key, front, data = (trials, rows.tobytes()), self.front, self.data
+        if self._last is None or self._last[0] != key:
+            state = initial_state(front, data.scaler.matrix)
+            if self.summaries:
+                pairs = zip(front.branches, self.summaries, strict=True)
+                x = torch.cat([end.feature(start.of(trials, rows)) for end, start in pairs], 1)
+                x = front.normalize(front.select(x))
+                x = run_in_order(front.recentre.step, state, x.split(_ADAPTED_AT_ONCE))
+            else:
+                inputs = map(data.scaler, chunks(trials, rows, data.span, data.device))
+                x = run_in_order(front.step, state, inputs)
+            self._last = key, x
+        return self._last[1]
 
 
-class _FittedBranch(NamedTuple):
-    branch: Branch
-    features: Tensor
-    names: list[str]
+def _reads_labels(part: Part) -> bool:
+    if declared(part.factory, "supervised") is False:
+        return False
+    return not isinstance(part.factory, type) or bool(part.says("fit") or part.says("supervised"))
 
 
-class _Fitter:
-    """Fits one front. The layers in `trained` are taken as they are."""
+def front_key(plan: MemberPlan, data: FoldData) -> Hashable:
+    """Equal for fits on the same signals whose closed forms give the same front."""
+    pipeline, rows = plan.pipeline, data.fold.train
+    parts = pipeline.front_parts
+    selects = pipeline.keep or any(feature.keep for feature in pipeline.features)
+    # Preprocessing may use the labels without learning to predict them, as SSA does.
+    reads_labels = selects or pipeline.preprocess or any(map(_reads_labels, parts))
+    draws = pipeline.preprocess or not all(
+        declared(part.factory, "deterministic") or declared(part.factory, "linear")
+        for part in parts
+    )
+    return (
+        *(getattr(pipeline, f.name) for f in fields(pipeline) if f.name not in _OF_THE_HEAD),
+        *(plan.windows, data.span, data.reference, data.device, rows.tobytes()),
+        data.trials.y[rows].tobytes() if reads_labels else None,
+        data.seed if draws else None,
+    )
 
-    def __init__(self, plan: MemberPlan, data: FoldData, trained: Layers) -> None:
+
+class _Step(NamedTuple):
+    """A layer that is to be fitted by the named method. Its input is made only if it has one."""
+
+    place: Hashable
+    layer: nn.Module
+    inputs: Callable[[], Tensor]
+    method: str = "fit"
+
+
+class _Builder:
+    """Builds a front's layers in order. It yields each, which must be fitted before it goes on."""
+
+    def __init__(self, plan: MemberPlan, data: FoldData, trained: _Layers) -> None:
         self.plan, self.pipeline, self.data, self.trained = plan, plan.pipeline, data, trained
-        self.untrained: dict[Any, nn.Module] = {}
         self.example = next(data.scaled(data.fold.train[:2]))
         # Mixed channels have no place on the scalp, so the region is picked before they are mixed.
         part, region = plan.pipeline.preprocess, plan.pipeline.region
         early = bool(part and part.says("mixes_channels"))
         self.region = "all" if early else region
-        self.picked = channels.in_region(data.channels, region if early else "all")
-        self.pick = picking(self.picked, len(data.channels)).to(data.device)
+        picked = channels.in_region(data.channels, region if early else "all")
+        self.pick = picking(picked, len(data.channels)).to(data.device)
+        self.preprocess: nn.Module = nn.Identity()
+        self.channels = [data.channels[index] for index in picked]
+        # For each branch: its layers, its output for the training trials, and the outputs' names.
+        self.branches: list[Branch] = []
+        self.outputs: list[Tensor] = []
+        self.names: list[list[str]] = []
+        self.summaries: list[Summaries] = []
 
-    def _mixing(self) -> Tensor:
-        """The matrix that does what `self.pick` does."""
-        return self.pick(torch.eye(len(self.data.channels), device=self.data.device))
+    def steps(self) -> Iterator[_Step]:
+        if self.pipeline.preprocess:
+            yield from self._preprocess(self.pipeline.preprocess)
+        for number in range(len(self.plan.windows)):
+            yield from self._branch(number)
 
-    def _fitted(self, place: Any, layer: nn.Module, inputs: Callable[[], Tensor]) -> None:
-        """Run a layer's `fit`, and take note if that leaves it with parameters to train."""
-        if place in self.trained:
-            return
-        if fit_leaves_untrained(layer, lambda: self.data.fit_layer(layer, inputs())):
-            self.untrained[place] = layer
-
-    def _layer(self, place: Any, part: Part, build: Callable[[], Any]) -> nn.Module:
+    def _layer(self, place: Hashable, part: Part, build: Callable[[], object]) -> nn.Module:
         layer = self.trained[place] if place in self.trained else build()
         return checked_module(layer, part).to(self.data.device).eval()
 
-    def preprocess(self) -> tuple[nn.Module, list[str]]:
+    def _cached(self, window: FilteredWindow, summary: nn.Module) -> Summaries | None:
+        """The summary's output from the cache, if all that comes before it commutes with mixing."""
+        mixes = isinstance(self.preprocess, nn.Identity) or declared(self.preprocess, "linear")
+        is_linear = declared(window.filter.part.factory, "linear")
+        if not (mixes and is_linear and declared(summary, "quadratic")):
+            return None
+        mixing = self.preprocess(self.pick(self.data.scaler.matrix))
+        return Summaries(window, self.data.span, summary, mixing)
+
+    def _preprocess(self, part: Part) -> Iterator[_Step]:
         """It is fitted on the first feature's filtered window, and applied before every filter."""
-        part, data = self.pipeline.preprocess, self.data
-        if part is None:
-            return nn.Identity(), data.channels
-        names, window = [data.channels[index] for index in self.picked], self.plan.windows[0]
-        facts = {"seed": data.seed, "sfreq": data.trials.sfreq, "n_channels": len(names)}
+        data, window, count = self.data, self.plan.windows[0], len(self.channels)
+        facts = {"seed": data.seed, "sfreq": data.trials.sfreq, "n_channels": count}
         layer = self._layer("preprocess", part, lambda: part.build(**facts))
 
         def signals() -> Tensor:
-            band_filter = window.filter.build(len(names))
+            band_filter = window.filter.build(count)
             steps = nn.Sequential(self.pick, window.crop(data.span), band_filter, BandAxis())
             steps.to(data.device).eval()
             # Bands side by side in time have the covariance of their union.
             return data.apply(lambda x: steps(x).movedim(1, 2).flatten(2))
 
-        if type(layer) is not layers.SSA or window.filter.part.is_plug_in:
-            self._fitted("preprocess", layer, signals)
-        elif "preprocess" not in self.trained:
-            by_band = data.covariances(window, layers.Covariance(), self._mixing())
-            layer.fit_covariances(by_band.mean(1), data.y)
-        count = checked_call(layer, part, self.pick(self.example), dims=(3,)).shape[1]
-        return layer, names if count == len(names) else _sources(count)
+        cached = self._cached(window, layers.Covariance())
+        if cached and declared(layer, "fit_covariances"):
+            by_band = partial(cached.of, data.trials, data.fold.train)
+            yield _Step("preprocess", layer, lambda: by_band().mean(1), "fit_covariances")
+        else:
+            yield _Step("preprocess", layer, signals)
+        self.preprocess = layer
+        if (given := checked_call(layer, part, self.pick(self.example), (3,)).shape[1]) != count:
+            self.channels = _sources(given)
 
-    def _picked(self, feature: Feature, names: list[str]) -> list[int]:
+    def _picked(self, feature: Feature) -> list[int]:
         if feature.channels:
             where = "The recording (less any flat or reference channel)"
             remedy = (
                 f"features={feature.name} needs them: name them with dataset.channels, or choose "
                 "other features."
             )
-            return channels.find(feature.channels, names, where, remedy)
-        return channels.in_region(names, self.region)
+            return channels.find(feature.channels, self.channels, where, remedy)
+        return channels.in_region(self.channels, self.region)
 
-    def branch(self, number: int, preprocess: nn.Module, names: list[str]) -> _FittedBranch:
-        data = self.data
-        feature, window = self.pipeline.features[number], self.plan.windows[number]
-        picked = self._picked(feature, names)
-        pick = picking(picked, len(names)).to(data.device)
-        names, crop = [names[index] for index in picked], window.crop(data.span).to(data.device)
-        cropped, part = nn.Sequential(self.pick, preprocess, pick, crop), window.filter.part
-        band_filter = self._layer((number, "filter"), part, lambda: window.filter.build(len(names)))
-        self._fitted((number, "filter"), band_filter, lambda: data.apply(cropped))
-        shape = BandAxis()(
-            checked_call(band_filter, part, cropped(self.example), dims=(3, 4))
-        ).shape
-        branch = Branch(
-            pick, crop, band_filter, summary_for(feature, window, shape[2]), nn.Identity()
-        )
+    def _branch(self, number: int) -> Iterator[_Step]:
+        data, feature, window = self.data, self.pipeline.features[number], self.plan.windows[number]
+        picked = self._picked(feature)
+        pick = picking(picked, len(self.channels)).to(data.device)
+        crop, part = window.crop(data.span).to(data.device), window.filter.part
+        cropped = nn.Sequential(self.pick, self.preprocess, pick, crop)
+        place = number, "filter"
+        band_filter = self._layer(place, part, lambda: window.filter.build(len(picked)))
+        yield _Step(place, band_filter, lambda: data.apply(cropped))
+        shape = BandAxis()(checked_call(band_filter, part, cropped(self.example), (3, 4))).shape
+        summary = summary_for(feature, window, shape[2]).to(data.device)
+        branch = Branch(pick, crop, band_filter, summary, nn.Identity())
+        self.branches.append(branch)
         if feature.layer is None:
-            signals = data.apply(nn.Sequential(self.pick, preprocess, branch), on_host=True)
-            return _FittedBranch(branch, signals, [])
-        branch.feature, values = self._feature(number, feature.layer, preprocess, branch, shape)
-        if not callable(name_them := getattr(branch.feature, "names", None)):
-            labels = [f"{feature.name} {index + 1}" for index in range(values.shape[1])]
-            return _FittedBranch(branch, values, labels)
-        if shape[2] != len(names):
-            names = _sources(shape[2])
-        labels = name_them(names, _band_names(window, shape[1]), list(data.trials.classes))
-        return _FittedBranch(branch, values, labels)
+            signals = nn.Sequential(self.pick, self.preprocess, branch)
+            self.outputs.append(data.apply(signals, on_host=True))
+            return
+        yield from self._feature(number, feature.layer, shape)
+        if callable(name_them := getattr(branch.feature, "names", None)):
+            names = [self.channels[index] for index in picked]
+            names = names if shape[2] == len(names) else _sources(shape[2])
+            bands = _band_names(window, shape[1])
+            self.names.append(name_them(names, bands, list(data.trials.classes)))
+        else:
+            count = self.outputs[-1].shape[1]
+            self.names.append([f"{feature.name} {index + 1}" for index in range(count)])
 
-    def _feature(
-        self, number: int, part: Part, preprocess: nn.Module, branch: Branch, shape: torch.Size
-    ) -> tuple[nn.Module, Tensor]:
-        """The fitted layer that is to end the branch, and its output for the training trials."""
-        data, place, summary = self.data, (number, "feature"), branch.summary
+    def _feature(self, number: int, part: Part, shape: torch.Size) -> Iterator[_Step]:
+        """End the branch with the part. `shape` is that of the filtered signals."""
+        data, place, branch = self.data, (number, "feature"), self.branches[number]
         facts = dict(zip(("n_bands", "n_channels", "n_times"), shape[1:], strict=True)) | {
             "n_classes": len(data.trials.classes),
             "sfreq": data.trials.sfreq,
-            "delays": getattr(summary, "delays", 1),
+            "delays": getattr(branch.summary, "delays", 1),
             "seed": data.seed,
             "input_scale": data.scaler.scale,
         }
         layer = self._layer(place, part, lambda: part.build(**facts))
-        inputs, window = nn.Sequential(self.pick, preprocess, branch), self.plan.windows[number]
-        # Only filters and preprocessing that are known to be linear can share covariances.
-        linear = type(preprocess) in (nn.Identity, layers.SSA) and not window.filter.part.is_plug_in
-        if isinstance(summary, layers.Covariance) and linear and not isinstance(branch.pick, Pick):
-            x = data.covariances(window, summary, preprocess(self._mixing()))
+        inputs = nn.Sequential(self.pick, self.preprocess, branch)
+        cached = self._cached(self.plan.windows[number], branch.summary)
+        # A few picked channels are filtered faster, fold by fold, than all of them are once.
+        if cached and not isinstance(branch.pick, Pick):
+            self.summaries.append(cached)
+            x = cached.of(data.trials, data.fold.train)
         elif hasattr(layer, "fit"):
             x = data.apply(inputs)
         else:
+            x = None
+        if x is None:
             # Nothing needs all the filtered signals at once, so they are never held.
-            values = data.apply(lambda chunk: checked_call(layer, part, inputs(chunk), dims=(2,)))
-            self._fitted(place, layer, lambda: values)
-            return layer, values
-        self._fitted(place, layer, lambda: x)
-        return layer, checked_call(layer, part, x, dims=(2,))
+            output = data.apply(lambda chunk: checked_call(layer, part, inputs(chunk), (2,)))
+            yield _Step(place, layer, lambda: output)
+        else:
+            yield _Step(place, layer, lambda: x)
+            output = checked_call(layer, part, x, (2,))
+        branch.feature = layer
+        self.outputs.append(output)
 
 
 def picking(indices: list[int], n_channels: int) -> nn.Module:
@@ -187,12 +257,15 @@ def _band_names(window: FilteredWindow, count: int) -> list[str]:
 
 
 def summary_for(feature: Feature, window: FilteredWindow, n_channels: int) -> nn.Module:
+    """The layer between a branch's filter and its feature layer. It learns nothing."""
     sfreq = window.filter.sfreq
     top = max((high for _, high in window.filter.bands), default=sfreq / 2)
     if feature.layer is None:
         rate = max(feature.rate or sfreq, _OVERSAMPLING * top)
         # A rate a hair under the wanted one, such as 124.99 Hz, is as good.
         return Decimate(max(1, int(sfreq / rate + 0.001)), n_channels)
+    if summary := feature.layer.says("summary"):
+        return Part(summary, "summary").build(sfreq=sfreq, bands=window.filter.bands)
     if not feature.covariances:
         return nn.Identity()
     if feature.delays == 1:
@@ -202,44 +275,38 @@ def summary_for(feature: Feature, window: FilteredWindow, n_channels: int) -> nn
     return layers.Covariance(min(delays, 1 + (window.stop - window.start) // (2 * lag)), lag)
 
 
-def _pools(pipeline: Pipeline, branches: list[_FittedBranch]) -> list[Pool]:
+def _pools(built: _Builder) -> list[Pool]:
     """Features with a selection of their own keep it; all the others share one pool."""
-    pools, start = [], 0
+    pipeline, pools, start = built.pipeline, [], 0
     shared: list[int] = []
-    for feature, fitted in zip(pipeline.features, branches, strict=True):
+    for feature, branch, names in zip(pipeline.features, built.branches, built.names, strict=True):
         if feature.keep:
-            whole = [Pool(torch.arange(len(fitted.names)))]
-            pools_of = getattr(fitted.branch.feature, "pools", None)
+            whole = [Pool(torch.arange(len(names)))]
+            pools_of = getattr(branch.feature, "pools", None)
             rule = (pipeline.keep or feature.keep, pipeline.criterion or feature.criterion)
             for pool in pools_of() if callable(pools_of) else whole:
                 partners = None if pool.partners is None else pool.partners + start
                 pools.append(Pool(pool.members + start, *rule, partners, pool.target))
         else:
-            shared += range(start, start + len(fitted.names))
-        start += len(fitted.names)
+            shared += range(start, start + len(names))
+        start += len(names)
     if shared:
         pools.append(Pool(torch.tensor(shared), pipeline.keep, pipeline.criterion or "fisher"))
     return pools
 
 
-@torch.no_grad()
-def fit_front(plan: MemberPlan, data: FoldData, trained: Layers | None = None) -> FittedFront:
-    """The layers in `trained` are taken as they are, and the others are fitted around them."""
-    pipeline, fitter = plan.pipeline, _Fitter(plan, data, trained or {})
-    with seeded(data.seed):
-        preprocess, channel_names = fitter.preprocess()
-        branches = [
-            fitter.branch(number, preprocess, channel_names) for number in range(len(plan.windows))
-        ]
-    x = torch.cat([branch.features for branch in branches], dim=1)
-    names = [name for branch in branches for name in branch.names]
+def _joined(built: _Builder, untrained: _Layers) -> FittedFront:
+    """The branches' outputs side by side, selected, normalised and adapted."""
+    pipeline, data = built.pipeline, built.data
+    x = torch.cat(built.outputs, dim=1)
+    names = [name for of_branch in built.names for name in of_branch]
     select: nn.Module = nn.Identity()
     normalize: Standardize | layers.Normalize
     recentre: layers.Recentre | Unadapted = Unadapted()
     if pipeline.is_network:
         normalize = Standardize(x.shape[1])
     else:
-        pools = _pools(pipeline, branches)
+        pools = _pools(built)
         if any(pool.keep for pool in pools):
             select = chosen = layers.Select.fitted(x, data.y, pools)
             x, names = select(x), [names[index] for index in chosen.indices.tolist()]
@@ -250,8 +317,28 @@ def fit_front(plan: MemberPlan, data: FoldData, trained: Layers | None = None) -
         recentre = layers.Recentre(x.shape[1], pipeline.adapt_memory)
         recentre.fit(x)
         # Training trials are adapted as test trials will be, which takes their own drift out.
-        x = run_in_order(recentre.step, recentre.initial_state(), x.split(128))
-    chain = [branch.branch for branch in branches]
-    front = Front(preprocess, chain, select, normalize.to(data.device), recentre, fitter.pick)
-    sfreq = data.trials.sfreq / getattr(chain[0].summary, "step", 1)
-    return FittedFront(front, x, names, fitter.untrained, sfreq)
+        x = run_in_order(recentre.step, recentre.initial_state(), x.split(_ADAPTED_AT_ONCE))
+    normalize.to(data.device)
+    front = Front(built.preprocess, built.branches, select, normalize, recentre, built.pick)
+    summaries = built.summaries if len(built.summaries) == len(built.branches) else []
+    sfreq = data.trials.sfreq / getattr(built.branches[0].summary, "step", 1)
+    return FittedFront(front, data, x, names, untrained, summaries, sfreq)
+
+
+def fit_front(plan: MemberPlan, data: FoldData, trained: _Layers | None = None) -> FittedFront:
+    """Fit each layer before the head on the output of those before it.
+
+    The layers in `trained` are taken as they are, and the others are fitted around them.
+    """
+    untrained = {}
+    with torch.no_grad(), seeded(data.seed):
+        builder = _Builder(plan, data, trained or {})
+        for place, layer, inputs, method in builder.steps():
+            if place in builder.trained:
+                continue
+            before = starting_values(layer)
+            if callable(fit := getattr(layer, method, None)):
+                data.with_groups(fit)(inputs(), data.y)
+            if is_untrained(layer, before):
+                untrained[place] = layer
+        return _joined(builder, untrained)

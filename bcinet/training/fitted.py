@@ -10,6 +10,7 @@ import torch
 from bcinet.devices import full_precision, one_thread
 from bcinet.models.decoder import Decoder, run_in_order
 from bcinet.optimizers.base import Curves
+from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import chunks
 from bcinet.training.plan import MemberPlan
 from bcinet.training.unfitted import Unfitted
@@ -31,7 +32,10 @@ class Transferred(NamedTuple):
 
 @dataclass
 class Fitted:
-    """A decoder, with the samples of the trials that it takes and the seconds that it decodes."""
+    """A decoder, with the samples of the trials that it takes and the seconds that it decodes.
+
+    `shared` is its front, if other decoders have the same one. They then share its test features.
+    """
 
     decoder: Decoder
     span: range
@@ -41,13 +45,21 @@ class Fitted:
     n_train: int
     unfitted: Unfitted
     transferred: Transferred | None = None
+    shared: FittedFront | None = None
 
+    @torch.no_grad()
     def probabilities(self, trials: Trials, rows: np.ndarray | None = None) -> np.ndarray:
-        """For trials in the training trials' layout, taken in their order."""
+        """(rows, classes) for trials in the training trials' layout, taken in their order."""
         rows = np.arange(len(trials)) if rows is None else rows
-        inputs = chunks(trials, rows, self.span, self.decoder.start.device)
-        with one_thread(trials.x.size < LARGE), full_precision(self.decoder.start.device):
-            return run_in_order(self.decoder.advance, self.decoder.start, inputs).cpu().numpy()
+        decoder, device = self.decoder, self.decoder.start.device
+        with one_thread(trials.x.size < LARGE), full_precision(device):
+            if self.shared:
+                (member,) = decoder.members
+                # A user's head may write into its input.
+                logits = member.weight * member.head(self.shared.of(trials, rows).clone())
+                return logits.softmax(-1).cpu().numpy()
+            inputs = chunks(trials, rows, self.span, device)
+            return run_in_order(decoder.advance, decoder.start, inputs).cpu().numpy()
 
 
 @torch.no_grad()

@@ -1,37 +1,39 @@
 """One fit's training trials, which are all that its layers are ever handed."""
 
 import inspect
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from bcinet.caching import per_object
-from bcinet.functional.linalg import widen
 from bcinet.io import channels
-from bcinet.layers import Covariance
 from bcinet.layers.input import ChannelScaler
-from bcinet.training.plan import FilteredWindow
 from bcinet.training.unfitted import Unfitted
-from bcinet.trials import Trials
+from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import Fold, folds_between_runs, run_numbers
 
 CALIBRATION_FOLDS = 3
 # Trials pass through the filters in chunks of this many values, which stay in the CPU's cache.
 _VALUES_AT_ONCE = 2**19
 _TRIALS_AT_ONCE = 256
-_KEPT_BYTES = 2**26
 # Trials up to this size are copied to a GPU once, and larger ones a chunk at a time.
 _RESIDENT_BYTES = 2**30
-_covariances: OrderedDict[Any, Tensor] = OrderedDict()
 
 
 def fold_seed(seed: int, fold: int) -> int:
     return int(np.random.SeedSequence([seed, fold]).generate_state(1)[0])
+
+
+def masked_labels(chosen: Iterable[tuple[np.ndarray, np.ndarray]], device: torch.device) -> Tensor:
+    """(problems, trials) from each problem's labels and rows. All other rows get the label -1."""
+    masked = []
+    for y, rows in chosen:
+        masked.append(np.full(len(y), UNLABELLED))
+        masked[-1][rows] = y[rows]
+    return torch.from_numpy(np.array(masked)).to(device)
 
 
 @per_object
@@ -48,7 +50,7 @@ def chunks(
         step = max(1, _VALUES_AT_ONCE // (copies * trials.x.shape[1] * len(span)))
     elif trials.x.nbytes <= _RESIDENT_BYTES:
         signals = _on_device(trials, device)[..., span.start : span.stop]
-        yield from (signals[some] for some in torch.as_tensor(rows, device=device).split(step))
+        yield from (signals[part] for part in torch.as_tensor(rows, device=device).split(step))
         return
     for first in range(0, len(rows), step):
         chunk = trials.x[rows[first : first + step], :, span.start : span.stop]
@@ -71,7 +73,11 @@ def fit_scaler(
 
 
 class FoldData:
-    """`name` is what the fit's checkpoints and logs are called. A fit without one writes none."""
+    """A fold's training rows, in the `span` of samples that a decoder takes.
+
+    `name` is what the fit's checkpoints and logs are called. A fit without one writes none.
+    Unless a `scaler` is given, one is fitted when it is first needed.
+    """
 
     def __init__(
         self,
@@ -84,11 +90,22 @@ class FoldData:
     ) -> None:
         self.trials, self.fold, self.span, self.name = trials, fold, span, name
         self.device, self.folder = unfitted.device, unfitted.folder
-        self.y = torch.from_numpy(trials.y[fold.train]).to(self.device)
-        self.seed = fold_seed(unfitted.seed, fold.number)
-        self.scaler = scaler or fit_scaler(unfitted.reference, trials, fold.train, span)
-        self.scaler.to(self.device)
-        self.channels = [trials.channels[index] for index in self.scaler.kept]
+        self.reference, self.seed = unfitted.reference, fold_seed(unfitted.seed, fold.number)
+        if scaler:
+            self.scaler = scaler.to(self.device)
+
+    @cached_property
+    def y(self) -> Tensor:
+        return torch.from_numpy(self.trials.y[self.fold.train]).to(self.device)
+
+    @cached_property
+    def scaler(self) -> ChannelScaler:
+        return fit_scaler(self.reference, self.trials, self.fold.train, self.span).to(self.device)
+
+    @property
+    def channels(self) -> list[str]:
+        """Those that the scaler keeps."""
+        return [self.trials.channels[index] for index in self.scaler.kept]
 
     @cached_property
     def folds_between_runs(self) -> list[Fold]:
@@ -96,15 +113,12 @@ class FoldData:
         training = self.trials.without_signals().take(self.fold.train)
         return folds_between_runs(training, CALIBRATION_FOLDS)
 
-    def fit_layer(self, layer: nn.Module, x: Tensor) -> None:
-        """Call a layer's `fit` if it has one, with each trial's run if it takes `groups`."""
-        if not callable(fit := getattr(layer, "fit", None)):
-            return
-        if "groups" in inspect.signature(fit).parameters:
-            runs = run_numbers(self.trials)[self.fold.train]
-            fit(x, self.y, groups=torch.from_numpy(runs).to(self.device))
-        else:
-            fit(x, self.y)
+    def with_groups(self, fit: Callable[..., object]) -> Callable[..., object]:
+        """A layer's `fit`, which is given each training trial's run if it takes `groups`."""
+        if "groups" not in inspect.signature(fit).parameters:
+            return fit
+        runs = run_numbers(self.trials)[self.fold.train]
+        return partial(fit, groups=torch.from_numpy(runs).to(self.device))
 
     def scaled(self, rows: np.ndarray) -> Iterator[Tensor]:
         return map(self.scaler, chunks(self.trials, rows, self.span, self.device))
@@ -114,26 +128,3 @@ class FoldData:
         """`function` of the scaled training trials. It must treat each trial alone."""
         results = map(function, self.scaled(self.fold.train))
         return torch.cat([result.cpu() if on_host else result for result in results])
-
-    @torch.no_grad()
-    def covariances(self, window: FilteredWindow, summary: Covariance, mixing: Tensor) -> Tensor:
-        """The training trials' covariances, after `mixing` (sources, scaled channels).
-
-        Mixing commutes with a linear filter. So each trial's own covariance is computed once, and
-        serves every fold and every later job on the same trials.
-        """
-        embedding = summary.delays, summary.lag, summary.segments
-        key = (self.trials.fingerprint, self.span, window, embedding, self.device)
-        if key not in _covariances:
-            layers = nn.Sequential(window.crop(self.span), window.filter.build(), summary)
-            layers.to(self.device)
-            every = chunks(self.trials, np.arange(len(self.trials)), self.span, self.device)
-            _covariances[key] = torch.cat([layers(chunk - chunk[..., :1]) for chunk in every])
-        _covariances.move_to_end(key)
-        while (
-            len(_covariances) > 1
-            and sum(kept.nbytes for kept in _covariances.values()) > _KEPT_BYTES
-        ):
-            _covariances.popitem(last=False)
-        matrix = torch.block_diag(*[widen(mixing @ self.scaler.matrix)] * summary.delays)
-        return (matrix @ widen(_covariances[key][self.fold.train]) @ matrix.T).float()

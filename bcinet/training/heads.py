@@ -1,7 +1,6 @@
 """Building heads and networks, and training them on inputs that stay fixed."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -10,18 +9,12 @@ from torch import Tensor, nn
 
 from bcinet.devices import seeded
 from bcinet.errors import InputError
-from bcinet.layers import RBF
-from bcinet.layers.networks import place_centres
-from bcinet.optimizers.base import Curves, TrainingSet, has_parameters
+from bcinet.layers.state import declared
+from bcinet.optimizers.base import Curves, TrainingSet, check_gives_logits, has_parameters
 from bcinet.progress import note
 from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import FoldData
-from bcinet.training.plug_ins import (
-    check_gives_logits,
-    checked_call,
-    checked_module,
-    fit_leaves_untrained,
-)
+from bcinet.training.plug_ins import checked_call, checked_module, is_untrained, starting_values
 from bcinet.training.unfitted import Hidden, Pipeline
 
 
@@ -94,11 +87,20 @@ def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.
     return network
 
 
-def _fit_head(head: Any, training_set: TrainingSet, data: FoldData | None) -> None:
-    if data:
-        data.fit_layer(head, training_set.x)
-    elif hasattr(head, "fit"):
-        head.fit(training_set.x, training_set.y)
+def _fit_head(
+    head: nn.Module, pipeline: Pipeline, training_set: TrainingSet, data: FoldData | None
+) -> None:
+    if not callable(fit := getattr(head, "fit", None)):
+        return
+    before = starting_values(head) if pipeline.head.is_plug_in else {}
+    # A user's head may write into its input, which other heads share.
+    (data.with_groups(fit) if data else fit)(training_set.x.clone(), training_set.y.clone())
+    if pipeline.head.is_plug_in and not pipeline.head_is_iterative and is_untrained(head, before):
+        head.iterative = True  # type: ignore[assignment]
+        note(
+            f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer trains "
+            "it. To keep them as they are, give the class iterative = False."
+        )
 
 
 def start_heads(
@@ -107,7 +109,7 @@ def start_heads(
     n_classes: int,
     widths: Sequence[Hidden],
     data: FoldData | None = None,
-) -> list[Any]:
+) -> list[nn.Module]:
     """A head of each width, fitted as far as its closed form goes."""
     facts = {
         "n_features": training_set.x.shape[1],
@@ -115,31 +117,23 @@ def start_heads(
         "seed": training_set.seed,
     }
     with seeded(training_set.seed):
-        heads: list[Any] = [
-            _built(pipeline, training_set.x.device, **facts, hidden=width) for width in widths
-        ]
-        # One k-means serves all the widths, unless a subclass fits in another way.
-        if pipeline.head.says("fit") is RBF.fit:
-            place_centres(heads, training_set.x)
+        heads = [_built(pipeline, training_set.x.device, **facts, hidden=width) for width in widths]
+        if fit_together := declared(heads[0], "fit_together"):
+            fit_together(heads, training_set.x)
             return heads
         for head in heads:
-            fit = partial(_fit_head, head, training_set, data)
-            if not pipeline.head.is_plug_in:
-                fit()
-                continue
-            if fit_leaves_untrained(head, fit) and not pipeline.head_is_iterative:
-                head.iterative = True
-                note(
-                    f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer trains "
-                    "it. To keep them as they are, give the class iterative = False."
-                )
-            _check_logits(head, pipeline, training_set.x[:2], n_classes)
+            _fit_head(head, pipeline, training_set, data)
+            if pipeline.head.is_plug_in:
+                _check_logits(head, pipeline, training_set.x[:2], n_classes)
     return heads
 
 
-def can_stack(pipeline: Pipeline, head: nn.Module) -> bool:
-    """Whether the optimizer can train many such heads as one."""
+def can_stack(pipeline: Pipeline) -> bool:
+    """Whether the head and the optimizer both say that many such heads can train as one."""
+    if not declared(pipeline.head.factory, "stackable"):
+        return False
     optimizer = build_optimizer(pipeline)
+    head = pipeline.head.build(n_features=1, n_classes=2, hidden=pipeline.hidden, seed=0)
     return hasattr(optimizer, "can_stack") and optimizer.can_stack(head)
 
 
@@ -150,18 +144,18 @@ def fit_heads(
     folds: Sequence[FoldData] | None = None,
     stage: str = "",
 ) -> list[tuple[nn.Module, Curves]]:
-    """A trained head for each problem. Where they can, they train together as a tensor axis."""
+    """A trained head for each training set. Where they can, they train as one stack."""
     pairs = list(zip_longest(training_sets, folds or ()))
     rows = [start_heads(pipeline, p, n_classes, [pipeline.hidden], data) for p, data in pairs]
     heads = [head for (head,) in rows]
     curves: list[Curves] = [{} for _ in training_sets]
     iterative = pipeline.head_is_iterative or any(getattr(h, "iterative", False) for h in heads)
     if iterative and has_parameters(heads[0]):
-        if can_stack(pipeline, heads[0]):
+        if can_stack(pipeline):
             curves = build_optimizer(pipeline).fit_networks(rows, training_sets)
         else:
             curves = [
-                train(pipeline, head, training_set, data, stage)
-                for head, (training_set, data) in zip(heads, pairs, strict=True)
+                train(pipeline, head, p._replace(x=p.x.clone(), y=p.y.clone()), data, stage)
+                for head, (p, data) in zip(heads, pairs, strict=True)
             ]
     return [(head.eval(), curve) for head, curve in zip(heads, curves, strict=True)]

@@ -11,7 +11,6 @@ from bcinet import progress
 from bcinet.errors import listing
 from bcinet.functional.linear import inverse_temperature
 from bcinet.io import channels
-from bcinet.layers import SincFilter
 from bcinet.models.decoder import Front, Member, initial_state, run_in_order
 from bcinet.optimizers.base import Curves, TrainingSet
 from bcinet.training.end_to_end import train_end_to_end, train_front
@@ -48,21 +47,20 @@ def member_label(number: int, count: int) -> str:
     return f"member_{number}" if count > 1 else ""
 
 
-def trained_front(plan: MemberPlan, data: FoldData, label: str) -> tuple[FittedFront, Curves]:
-    front = fit_front(plan, data)
-    fixed = [
-        branch.filter for branch in front.front.branches if isinstance(branch.filter, SincFilter)
-    ]
-    if fixed and not plan.pipeline.finetune:
+def _trained(plan: MemberPlan, fitted: FittedFront, label: str) -> tuple[FittedFront, Curves]:
+    """The front, once an optimizer has trained the layers that have no closed form."""
+    if plan.pipeline.finetune:
+        return fitted, {}
+    if any(getattr(branch.filter, "learns_bands", False) for branch in fitted.front.branches):
         progress.note("filter=learnable keeps the band as it is given, unless finetune=true.")
-    if not front.untrained or plan.pipeline.finetune:
-        return front, {}
-    names = listing(type(layer).__name__ for layer in front.untrained.values())
+    if not fitted.untrained:
+        return fitted, {}
+    names = listing(type(layer).__name__ for layer in fitted.untrained.values())
     progress.note(f"The optimizer trains the parameters of {names} before the head is fitted.")
-    curves = train_front(plan.pipeline, front, data, stage_name(label, "features"))
+    curves = train_front(plan.pipeline, fitted, fitted.data, stage_name(label, "features"))
     # Later layers were trained on this very preprocessing, so it is not fitted again.
-    trained = {"preprocess": front.front.preprocess, **front.untrained}
-    return fit_front(plan, data, trained), labelled(curves, "features")
+    trained = {"preprocess": fitted.front.preprocess, **fitted.untrained}
+    return fit_front(plan, fitted.data, trained), labelled(curves, "features")
 
 
 def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:
@@ -73,35 +71,39 @@ def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:
     return FittedMember(Member(front, network).eval(), [], curves)
 
 
-def fit_members(plan: MemberPlan, folds: Sequence[FoldData], label: str = "") -> list[FittedMember]:
-    """One member of each fold's decoder."""
-    if plan.pipeline.is_network:
+def fit_members(
+    plan: MemberPlan,
+    folds: Sequence[FoldData],
+    label: str = "",
+    fronts: Sequence[FittedFront] = (),
+    heads: Sequence[tuple[nn.Module, Curves]] = (),
+) -> list[FittedMember]:
+    """One member of each fold's decoder: its front, then its head, then any training of both.
+
+    The folds' `fronts` and `heads` are given where they were fitted together with other decoders'.
+    """
+    pipeline, members = plan.pipeline, []
+    if pipeline.is_network:
         members = [_fit_network(plan, data, label) for data in folds]
     else:
-        members = _fit_pipelines(plan, folds, label)
+        fronts = fronts or [fit_front(plan, data) for data in folds]
+        fronts, curves = zip(*(_trained(plan, front, label) for front in fronts), strict=True)
+        sets = list(map(training_set, fronts, folds))
+        heads = heads or fit_heads(pipeline, sets, len(folds[0].trials.classes), folds, label)
+        for front, earlier, (head, later), data in zip(fronts, curves, heads, folds, strict=True):
+            if pipeline.finetune:
+                stage = stage_name(label, "finetune")
+                tuned = train_end_to_end(pipeline, front.front, head, data, stage, front.summaries)
+                later = later | labelled(tuned, "fine-tuning")
+            member = Member(front.front, head).eval()
+            members.append(FittedMember(member, front.names, earlier | later))
     for fitted, data in zip(members, folds, strict=True):
         check_trained(fitted.member, data.scaled(data.fold.train))
     return members
 
 
-def _fit_pipelines(plan: MemberPlan, folds: Sequence[FoldData], label: str) -> list[FittedMember]:
-    pipeline = plan.pipeline
-    fronts = [trained_front(plan, data, label) for data in folds]
-    training_sets = [
-        TrainingSet(front.features, data.y, data.seed)
-        for (front, _), data in zip(fronts, folds, strict=True)
-    ]
-    heads = fit_heads(pipeline, training_sets, len(folds[0].trials.classes), folds, label)
-    members = []
-    for (front, curves), (head, head_curves), data in zip(fronts, heads, folds, strict=True):
-        curves = curves | head_curves
-        if pipeline.finetune:
-            tuned = train_end_to_end(
-                pipeline, front.front, head, data, stage_name(label, "finetune")
-            )
-            curves |= labelled(tuned, "fine-tuning")
-        members.append(FittedMember(Member(front.front, head).eval(), front.names, curves))
-    return members
+def training_set(front: FittedFront, data: FoldData) -> TrainingSet:
+    return TrainingSet(front.features, data.y, data.seed)
 
 
 def fold_logits(plan: MemberPlan, folds: Sequence[FoldData]) -> Tensor:
@@ -156,21 +158,21 @@ def weigh(
         weights *= inverse_temperature(logits, data.y)
         weights *= inverse_temperature(torch.tensordot(weights, logits, dims=1), data.y)
     for member, weight in zip(members, weights.tolist(), strict=True):
-        member.weight = weight
+        member.weight.fill_(weight)
 
 
 def distinct_members(plans: Sequence[MemberPlan], names: Sequence[str]) -> list[MemberPlan]:
     """Members that come to the same on these trials are fitted once, with their weights added."""
-    found: list[MemberPlan] = []
+    distinct: list[MemberPlan] = []
     identities: list[object] = []
     for plan in plans:
         rest = replace(plan.pipeline, bands=None, window=None, region="all", weight=1.0)
         identity = (plan.windows, channels.in_region(names, plan.pipeline.region), rest)
         if identity in identities:
             index = identities.index(identity)
-            weight = found[index].pipeline.weight + plan.pipeline.weight
-            found[index] = replace(plan, pipeline=replace(plan.pipeline, weight=weight))
+            weight = distinct[index].pipeline.weight + plan.pipeline.weight
+            distinct[index] = replace(plan, pipeline=replace(plan.pipeline, weight=weight))
         else:
             identities.append(identity)
-            found.append(plan)
-    return found
+            distinct.append(plan)
+    return distinct

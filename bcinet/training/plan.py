@@ -8,20 +8,17 @@ from torch import nn
 
 from bcinet.errors import InputError
 from bcinet.functional import filters
-from bcinet.layers.causal import CausalFilter
 from bcinet.layers.filters import check_bands
 from bcinet.layers.input import Crop
 from bcinet.parts import Part
 from bcinet.progress import note
 from bcinet.training.unfitted import Feature, Pipeline, Unfitted
-from bcinet.trials import SHORTEST_WINDOW, Trials
+from bcinet.trials import SHORTEST_WINDOW, USUAL_EXTENT, Trials
 from bcinet.values import Interval
 
 # A preset's band is cut to fit the data, unless less than this much would be left.
 _NARROWEST_BAND = 2.0
 _FEWEST_SAMPLES = 16
-# Trials are cut at least this long, so that like recipes get the same ones.
-_USUAL_EXTENT = Interval(-0.5, 4.5)
 
 
 @dataclass(frozen=True)
@@ -90,7 +87,7 @@ def cover(intervals: Iterable[Interval]) -> Interval:
 
 def wanted_extent(unfitted: Unfitted, windows: Iterable[Interval] = ()) -> Interval:
     """The seconds from the cue to cut from a continuous file, for these further `windows` too."""
-    wanted, windows = [_USUAL_EXTENT], [*windows, *filter(None, [unfitted.window])]
+    wanted, windows = [USUAL_EXTENT], [*windows, *filter(None, [unfitted.window])]
     if unfitted.init:
         facts = unfitted.init.metadata
         stop = facts["tmin"] + facts["n_times"] / facts["sfreq"]
@@ -102,7 +99,7 @@ def wanted_extent(unfitted: Unfitted, windows: Iterable[Interval] = ()) -> Inter
                 given = feature.filter.value("margin")
                 margin = given if isinstance(given, int | float) else filters.LONGEST_MARGIN
             lead = margin
-            if feature.filter.takes("lead") and not feature.filter.is_plug_in:
+            if feature.filter.takes("lead") and feature.filter.says("causal"):
                 lead = float(feature.filter.value("lead") or filters.LONGEST_MARGIN)
             for low, high in (pipeline.window or feature.window, *windows):
                 wanted.append(Interval(low - lead, high + margin))
@@ -120,7 +117,7 @@ def _margin_and_lead(band_filter: BandFilter, n_channels: int, n_times: int) -> 
             f"The filter {band_filter.part.name} has margin={margin}. Make that attribute the "
             "whole number of samples that it needs on each side."
         )
-    return margin, layer.lead if isinstance(layer, CausalFilter) else 0
+    return margin, getattr(layer, "lead", 0) if getattr(layer, "causal", False) else 0
 
 
 def _fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, ...]:

@@ -1,19 +1,16 @@
 """Finding out how a user's layer behaves, where its class does not say."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor, nn
 
 from bcinet.errors import InputError, is_out_of_memory, one_line
+from bcinet.models import jit
 from bcinet.models.decoder import Member
-from bcinet.optimizers.base import has_parameters
+from bcinet.optimizers.base import REFUSALS, check_gives_logits, has_parameters
 from bcinet.parts import ORIGIN, Part, is_built_in
-
-# What a layer raises for an input that it cannot take.
-REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
 
 
 def checked_module(layer: object, part: Part) -> nn.Module:
@@ -26,17 +23,22 @@ def _is_random(parameter: Tensor) -> bool:
     return parameter.numel() == 1 or bool((parameter != parameter.flatten()[0]).any())
 
 
-def fit_leaves_untrained(layer: nn.Module, fit: Callable[[], None]) -> bool:
-    """Call `fit` if the layer has such a method, and say whether an optimizer must follow."""
-    left = True
-    if callable(getattr(layer, "fit", None)):
-        before = [(p, p.clone()) for p in layer.parameters() if not nn.parameter.is_lazy(p)]
-        fit()
-        kept = {id(p) for p in layer.parameters() if p.requires_grad}
-        left = any(map(nn.parameter.is_lazy, layer.parameters())) or any(
-            id(p) in kept and p.equal(old) and _is_random(p) for p, old in before
-        )
-    return has_parameters(layer) and getattr(layer, "iterative", left)
+def starting_values(layer: nn.Module) -> dict[Tensor, Tensor]:
+    """A copy of each parameter, to be taken before the layer's `fit`."""
+    return {p: p.clone() for p in layer.parameters() if not nn.parameter.is_lazy(p)}
+
+
+def is_untrained(layer: nn.Module, before: dict[Tensor, Tensor]) -> bool:
+    """Whether an optimizer must follow the layer's `fit`, which left random values in place."""
+    if not has_parameters(layer):
+        return False
+    if hasattr(layer, "iterative"):
+        return bool(layer.iterative)
+    return not callable(getattr(layer, "fit", None)) or any(
+        nn.parameter.is_lazy(p)
+        or (p.requires_grad and p in before and p.equal(before[p]) and _is_random(p))
+        for p in layer.parameters()
+    )
 
 
 def plug_in_places(members: Iterable[Member]) -> Iterator[tuple[nn.Module, str]]:
@@ -46,8 +48,8 @@ def plug_in_places(members: Iterable[Member]) -> Iterator[tuple[nn.Module, str]]
         places += [(b, name) for b in member.front.branches for name in ("filter", "feature")]
         for parent, name in (*places, (member, "head")):
             layer = getattr(parent, name)
-            is_ours = is_built_in(type(layer))
-            if not (is_ours or isinstance(layer, nn.Identity | torch.jit.ScriptModule)):
+            is_torchs = isinstance(layer, nn.Identity) or jit.is_compiled(layer)
+            if not (is_built_in(type(layer)) or is_torchs):
                 yield parent, name
 
 
@@ -61,7 +63,7 @@ def inputs_of(layers: Iterable[nn.Module], model: nn.Module, x: Tensor) -> dict[
     """What each of these layers is given when the model runs on x."""
     inputs: dict[nn.Module, Tensor] = {}
     hooks = [
-        layer.register_forward_pre_hook(lambda own, given: inputs.update({own: given[0].clone()}))
+        layer.register_forward_pre_hook(lambda it, given: inputs.update({it: given[0].clone()}))
         for layer in layers
     ]
     try:
@@ -77,10 +79,11 @@ def _differs_alone(layer: nn.Module, x: Tensor, together: Tensor, row: int) -> b
         alone = layer(x[row : row + 1].clone())
     except REFUSALS:
         return True
-    among = together[row : row + 1].double()
+    # On the host, since Apple's GPU has no float64.
+    alone, among = alone.cpu().double(), together[row : row + 1].cpu().double()
     tolerance = 1e-3 * float(among.nan_to_num(0, 0, 0).abs().max())
     return alone.shape != among.shape or not torch.allclose(
-        alone.double(), among, rtol=0.01, atol=tolerance, equal_nan=True
+        alone, among, rtol=0.01, atol=tolerance, equal_nan=True
     )
 
 
@@ -93,63 +96,6 @@ def _check_alone(layer: nn.Module, name: str, x: Tensor, together: Tensor) -> No
             f"{name} treats a trial otherwise alone than in a batch, so its score would not "
             "hold live. In evaluation mode, make it treat each trial alone, and draw no random "
             "numbers."
-        )
-
-
-class _LastSigmoid(torch.overrides.TorchFunctionMode):
-    output: Tensor | None = None
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        output = function(*args, **(kwargs or {}))
-        if getattr(function, "__name__", "") in ("sigmoid", "sigmoid_", "special_expit"):
-            self.output = output.clone()
-        return output
-
-
-def are_probabilities(outputs: Tensor) -> bool:
-    return bool((outputs >= 0).all() and (outputs.sum(1) - 1).abs().max() < 1e-5)
-
-
-def _ends_in(model: Callable[[Tensor], Tensor], x: Tensor) -> str | None:
-    with _LastSigmoid() as last:
-        outputs = model(x.clone())
-    if last.output is not None and last.output.flatten().equal(outputs.flatten()):
-        return "sigmoid"
-    if not are_probabilities(outputs):
-        return None
-    # A regression on one-hot labels adds up to 1 too, but turns negative on larger inputs.
-    for factor in (1000, -1000):
-        try:
-            outputs = torch.cat([outputs, model(factor * x)])
-        except REFUSALS:
-            continue
-    outputs = outputs[outputs.isfinite().all(1)]
-    return "softmax" if (outputs >= 0).all() and (outputs != outputs[0]).any() else None
-
-
-@torch.no_grad()
-def check_gives_logits(model: Callable[[Tensor], Tensor], name: str, x: Tensor) -> None:
-    if last := _ends_in(model, x):
-        raise InputError(
-            f"{name} returns probabilities, as a final {last} does, and they would be taken for "
-            f"logits. Leave out the {last}, or return their logarithm."
-        )
-
-
-@torch.no_grad()
-def check_trainable(model: nn.Module, x: Tensor) -> None:
-    """Refuse to train on probabilities, as a decoder's export or a module around one gives them."""
-    modes = [(layer, layer.training) for layer in model.modules()]
-    gives_probabilities = _ends_in(model.eval(), x[:4]) == "softmax"
-    for layer, training in modes:
-        layer.training = training
-    if gives_probabilities:
-        raise InputError(
-            "The model returns probabilities, and training needs logits. Leave out "
-            "its softmax. Open a stored decoder with bcinet.load, and give it as it is, or call "
-            "its logits method in your own module."
         )
 
 
@@ -179,9 +125,9 @@ def checked_call(layer: nn.Module, part: Part, x: Tensor, dims: tuple[int, ...])
             f"{one_line(error)[:300].rstrip('.')}. Check that it takes that shape."
         ) from error
     if not isinstance(output, Tensor) or output.dim() not in dims or len(output) != len(x):
-        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        given = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(
-            f"{part.name} turned {tuple(x.shape)} into {found}. Make it return a tensor of "
+            f"{part.name} turned {tuple(x.shape)} into {given}. Make it return a tensor of "
             f"{' or '.join(map(str, dims))} axes, with the trials first."
         )
     if not layer.training:

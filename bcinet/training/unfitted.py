@@ -1,14 +1,14 @@
-"""Unfitted decoders, as plain descriptions. They hold no trials and no settings."""
+"""Unfitted decoders, as plain descriptions. They hold no trials and no spec."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from bcinet.io.channels import Region
-from bcinet.layers import Tangent
+from bcinet.layers.state import declared
 from bcinet.models.decoder import Decoder
 from bcinet.parts import Part
 from bcinet.trials import Trials
@@ -85,10 +85,11 @@ class Pipeline:
     def takes_a_prior(self) -> bool:
         """Whether its features are plain tangent vectors, which mean the same in every person."""
         feature, *others = self.features
-        is_tangent = feature.layer and feature.layer.factory is Tangent and feature.covariances
+        is_tangent = feature.layer and declared(feature.layer.factory, "takes_prior")
         changed = others or self.preprocess or self.keep or feature.keep or self.finetune
-        plain = feature.segments == 1 and not feature.channels and not feature.filter.is_plug_in
-        return bool(is_tangent and plain and not changed)
+        plain = feature.covariances and feature.segments == 1 and not feature.channels
+        is_linear = declared(feature.filter.factory, "linear")
+        return bool(is_tangent and plain and is_linear and not changed)
 
     @property
     def front_parts(self) -> list[Part]:
@@ -171,15 +172,3 @@ class Unfitted:
     @property
     def layer_parts(self) -> list[Part]:
         return [part for member in self.members for part in (*member.front_parts, member.head)]
-
-
-def sets_only(description: Any, handled: Sequence[str]) -> bool:
-    """Whether a description leaves every field but the `handled` ones at its default.
-
-    A fast route lists what it handles, so a field that is added later takes the plain route.
-    """
-    return all(
-        getattr(description, entry.name) == entry.default
-        for entry in fields(description)
-        if entry.init and entry.name not in handled
-    )

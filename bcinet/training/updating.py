@@ -9,7 +9,8 @@ from bcinet.devices import in_threads
 from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
-from bcinet.layers import LDA, Recentre, Ridge
+from bcinet.layers import Recentre
+from bcinet.layers.state import declared
 from bcinet.models.decoder import Decoder, Member, assemble, initial_state
 from bcinet.training.fold_data import FoldData
 from bcinet.training.unfitted import StoredDecoder
@@ -22,8 +23,8 @@ _OTHER_PEOPLE = 100
 
 
 def _output_weights(head: nn.Module, n_classes: int) -> list[nn.Parameter]:
-    found = [p for p in head.parameters() if p.dim() > 1 and len(p) == n_classes]
-    return found if getattr(head, "differentiable", True) else []
+    weights = [p for p in head.parameters() if p.dim() > 1 and len(p) == n_classes]
+    return weights if getattr(head, "differentiable", True) else []
 
 
 def can_update(stored: StoredDecoder) -> bool:
@@ -33,17 +34,17 @@ def can_update(stored: StoredDecoder) -> bool:
 
 def last_weights(head: nn.Module, n_classes: int) -> nn.Parameter:
     """The weights that give each class its logit."""
-    if not (found := _output_weights(head, n_classes)):
+    if not (weights := _output_weights(head, n_classes)):
         raise InputError(
             f"The decoder's {type(head).__name__} has no last linear layer to update. Train anew "
             "on all the trials."
         )
-    return found[-1]
+    return weights[-1]
 
 
 def _last_inputs(head: nn.Module, x: Tensor, n_classes: int) -> Tensor:
     """What the last weights multiply, (trials, inputs): the gradient of a class's logit."""
-    if isinstance(head, Ridge | LDA):
+    if declared(head, "linear"):
         return x
     weights = last_weights(head, n_classes).requires_grad_()
     with torch.enable_grad():
@@ -54,19 +55,18 @@ def _last_inputs(head: nn.Module, x: Tensor, n_classes: int) -> Tensor:
 def _features(member: Member, data: FoldData, adapts: bool) -> Tensor:
     """What the head sees. An adaptive member then starts from where these trials have left it."""
     front: Any = member.front
-    found = []
     if not adapts:
         return data.apply(front)
-    state = initial_state(front, data.scaler.matrix)
+    outputs, state = [], initial_state(front, data.scaler.matrix)
     for chunk in data.scaled(data.fold.train):
         features, state = front.step(chunk, state)
-        found.append(features)
+        outputs.append(features)
     if isinstance(front.recentre, Recentre):
         gain, drift = front.normalize.gain, state[:-1] / state[-1]
         front.normalize.offset = front.normalize.offset + (drift / gain).where(gain != 0, 0).to(
             gain
         )
-    return torch.cat(found)
+    return torch.cat(outputs)
 
 
 @torch.no_grad()
@@ -87,12 +87,12 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     logits, inputs = zip(*in_threads(read, members, data.device), strict=True)
     errors = one_hot(data.y, n_classes, inputs[0].dtype) - torch.stack(logits).sum(0).softmax(1)
     # A member without weight stays as it is, and the others share the step equally.
-    moving = [own for own in zip(members, weights, inputs, strict=True) if own[0].weight > 1e-6]
+    moving = [row for row in zip(members, weights, inputs, strict=True) if row[0].weight > 1e-6]
     scales = [1 / (len(moving) * x.square().sum(1).mean().clamp_min(1e-30)) for _, _, x in moving]
     kernel = torch.stack([s * x @ x.T for s, (_, _, x) in zip(scales, moving, strict=True)]).sum(0)
     kernel.diagonal().add_(_PENALTY + _FOR_EACH_TRIAL * (n_earlier + _OTHER_PEOPLE * transferred))
     # Near even odds, a softmax's slope is 1 / classes.
     dual = n_classes * torch.linalg.solve(kernel, errors)
-    for scale, (member, own, x) in zip(scales, moving, strict=True):
-        own.add_((scale / member.weight * dual.T @ x).view_as(own).to(own))
+    for scale, (member, weight, x) in zip(scales, moving, strict=True):
+        weight.add_((scale / member.weight * dual.T @ x).view_as(weight).to(weight))
     return assemble(decoder.montage, members, decoder.n_times).requires_grad_(False)

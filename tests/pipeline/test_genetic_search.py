@@ -8,9 +8,11 @@ from bcinet.config import compose
 from bcinet.errors import InputError
 from bcinet.evaluation.search import fitting_axes, run_search
 from bcinet.io.channels import in_region
-from bcinet.pipeline.grid import cell_decoders
-from bcinet.pipeline.population import Choice, PopulationScorer
+from bcinet.pipeline import scoring
+from bcinet.pipeline.engine import Batching
+from bcinet.pipeline.scoring import Labelling, score_many
 from bcinet.pipeline.search_space import search_space
+from bcinet.training import summaries
 from bcinet.trials import Trials
 from bcinet.trials.folds import make_folds
 from bcinet.values import Interval
@@ -46,36 +48,47 @@ def planted(seed, count=60, strength=0.8):
 def test_a_batched_genome_scores_as_the_single_run_with_its_settings(keys):
     bands, windows, names = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0.5-4.5"], TRIALS.channels
     sets = [names, names[:2], names[1:4], names[::2], names[:7], names[2:]]
-    choices = [Choice(own, number // 3, number % 2) for number, own in enumerate(sets)]
-    choices += [Choice(own, 0, 0) for own in sets[3:]]
-    candidates, folds = cell_decoders(space(keys).proxy, bands, windows), make_folds(TRIALS, 3)
-    found = PopulationScorer(candidates, TRIALS, folds, keys.get("search.memory_mb", 256))(choices)
-    assert len(set(found)) > 4
-    for score, (channels, band, window) in zip(found, choices, strict=True):
-        own = {"region": list(channels), "band": bands[band], "window": windows[window]}
-        single = signals.outcome(keys | own | {"head": "lda", "protocol.folds": 3}, TRIALS)
-        assert score.accuracy == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
+    cells = [(channels, number // 3, number % 2) for number, channels in enumerate(sets)]
+    cells += [(channels, 0, 0) for channels in sets[3:]]
+    genomes = [{"region": list(c), "band": bands[b], "window": windows[w]} for c, b, w in cells]
+    decoders, folds = list(map(space(keys).proxy, genomes)), make_folds(TRIALS, 3)
+    memory = keys.get("search.memory_mb", 256)
+    scores = score_many(decoders, TRIALS, [Labelling(TRIALS.y, folds)], memory_mb=memory)
+    assert len(np.unique(scores.probability)) == len(genomes)
+    for accuracy, probability, genome in zip(*map(np.ravel, scores), genomes, strict=True):
+        single = signals.outcome(keys | genome | {"head": "lda", "protocol.folds": 3}, TRIALS)
+        assert accuracy == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
         expected = single.probabilities[range(60), TRIALS.y].mean()
-        assert score.probability == pytest.approx(expected, abs=1e-3)
+        assert probability == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_memory_budget_bounds_the_covariances_and_changes_no_score():
-    own, folds = planted(0, count=200), make_folds(planted(0, count=200), 2)
-    candidates = cell_decoders(space({}).proxy, ["8-14", "14-30"], ["0-2", "1-3", "2-4"])
-    choices = [Choice(own.channels[n:], n % 2, n % 3) for n in range(12)]
-    tight, roomy = (PopulationScorer(candidates, own, folds, mb) for mb in (1, 256))
-    np.testing.assert_allclose(tight(choices), roomy(choices), atol=1e-5)
-    kept = [sum(cell.nbytes for cell in one.covariances.values()) for one in (tight, roomy)]
-    assert kept[0] <= 2**19 < kept[1]
+def test_the_memory_budget_bounds_the_covariances_and_changes_no_score(monkeypatch):
+    trials, held, put = planted(0, count=200), [], summaries.cache.put
+    keys = {"head": "lda", "search.band": ["8-14", "14-30"], "search.window": ["0-2", "1-3", "2-4"]}
+
+    def recording(key, value):
+        put(key, value)
+        held.append(sum(getattr(kept, "nbytes", 0) for kept in summaries.cache.entries.values()))
+        return value
+
+    monkeypatch.setattr(summaries.cache, "put", recording)
+    summaries.cache.entries.clear()
+    tight = run_search(space(keys | {"search.memory_mb": 1}), trials)
+    assert max(held) <= 2**19
+    roomy = run_search(space(keys), trials)
+    assert max(held) > 2**19
+    assert list(tight.cells()) == list(roomy.cells())
 
 
-def test_the_plain_route_evolves_the_same_genomes():
+def test_whole_decoders_evolve_the_same_genomes(monkeypatch):
     keys = {"head": "lda", "search.folds": 2, "search.band": ["8-14", "14-30"], "window": "0-2"}
-    batched, plain = (
-        run_search(space(keys | {"search.proxy": on}), TRIALS) for on in (True, False)
-    )
-    assert list(batched.cells()) == list(plain.cells()) and batched.winner == plain.winner
-    assert len(batched.blocks) > 6 and "window" not in batched.winner
+    batched = run_search(space(keys), TRIALS)
+    monkeypatch.setattr(scoring, "batching", lambda _: Batching())
+    plain = run_search(space(keys | {"search.proxy": False}), TRIALS)
+    assert list(batched.cells()) == list(plain.cells())
+    assert batched.winner == plain.winner
+    assert len(batched.blocks) > 6
+    assert "window" not in batched.winner
 
 
 def test_planted_channels_band_and_window_are_found():
@@ -84,7 +97,8 @@ def test_planted_channels_band_and_window_are_found():
     outcome = signals.outcome(keys, planted(0), planted(1, count=200))
     winner = outcome.searches["final"].winner
     assert (winner["band"], winner["window"]) == ((Interval(17, 25),), Interval(2, 3.5))
-    assert {"E3", "E11"} <= set(winner["region"]) and len(winner["region"]) <= 6
+    assert {"E3", "E11"} <= set(winner["region"])
+    assert len(winner["region"]) <= 6
     assert (outcome.probabilities.argmax(1) == outcome.trials.y).mean() > 0.93
 
 
@@ -104,7 +118,7 @@ def test_no_scored_label_reaches_the_search():
     )
     assert np.array_equal(given.probabilities, flipped.probabilities)
     changed = replace(train, y=np.where(train.run == 0, 1 - train.y, train.y))
-    before, after = (signals.outcome(keys, own) for own in (train, changed))
+    before, after = (signals.outcome(keys, trials) for trials in (train, changed))
     assert list(before.searches[0].cells()) == list(after.searches[0].cells())
     assert list(before.searches["final"].cells()) != list(after.searches["final"].cells())
 
@@ -112,7 +126,8 @@ def test_no_scored_label_reaches_the_search():
 def test_default_candidates_yield_to_the_trials_and_typed_ones_do_not():
     short = planted(0).crop(0, 1.5)
     axes = fitting_axes(space({}), short)
-    assert axes["window"] == (Interval(0.5, 1.5),) and (Interval(8, 40),) not in axes["band"]
+    assert axes["window"] == (Interval(0.5, 1.5),)
+    assert (Interval(8, 40),) not in axes["band"]
     assert "band" not in space({"features": "fbcsp"}).axes
     with pytest.raises(InputError, match="lies outside"):
         fitting_axes(space({"search": "ga", "search.window": ["0-1", "1-3"]}), short)
@@ -134,8 +149,8 @@ def test_other_decoders_are_chosen_for_by_the_proxy(keys, fewest):
     assert {cell["proxy"] for cell in cells} == {"CSP and LDA"}
     assert min(len(cell["region"]) for cell in cells) >= fewest
     assert max(len(cell["region"]) for cell in cells) == len(keys.get("region", TRIALS.channels))
-    own = replace(search.unfitted.members[0], region="all", bands=None, window=None)
-    assert own == replace(signals.unfitted(keys).members[0], region="all")
+    rest = replace(search.unfitted.members[0], region="all", bands=None, window=None)
+    assert rest == replace(signals.unfitted(keys).members[0], region="all")
     assert search.unfitted.members[0].region == search.winner["region"]
 
 
@@ -196,8 +211,10 @@ def test_a_run_records_its_genomes_and_exports_a_decoder_of_all_the_channels(tra
         if float(genome["accuracy"]) == best
     ]
     page = (run.folder / "report.html").read_text()
-    assert search["winner"]["region"] in page and "Accuracy by generation" in page
-    assert "as a proxy" in page and "search.proxy" in run.out
+    assert search["winner"]["region"] in page
+    assert "Accuracy by generation" in page
+    assert "as a proxy" in page
+    assert "search.proxy" in run.out
     single = train(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
     assert np.array_equal(single.probabilities, run.probabilities)
 
@@ -205,16 +222,17 @@ def test_a_run_records_its_genomes_and_exports_a_decoder_of_all_the_channels(tra
     chosen = np.isin(signals.CHANNELS, search["winner"]["region"][1:-1].split(", "))
     x = decoder.start.new_empty(2, 6, run.results["decoder"]["n_times"]).normal_()
     louder = x * x.new_tensor(np.where(chosen, 1, 5))[:, None]
-    assert not chosen.all() and decoder(louder).allclose(decoder(x), atol=1e-5)
+    assert not chosen.all()
+    assert decoder(louder).allclose(decoder(x), atol=1e-5)
 
 
 def test_the_estimator_searches_among_nameless_channels():
-    own, options = planted(0, strength=2), {"search.generations": 4}
+    trials, options = planted(0, strength=2), {"search.generations": 4}
     model = bcinet.BCINetClassifier(sfreq=64, tmin=-0.5, head="lda", search="ga", options=options)
-    assert {"ch4", "ch12"} & set(model.fit(own.x, own.y).best_params_["region"])
+    assert {"ch4", "ch12"} & set(model.fit(trials.x, trials.y).best_params_["region"])
     assert model.score(planted(1, strength=2).x, planted(1).y) > 0.85
 
 
 def test_the_search_agrees_on_another_device(train, train_on_device, small):
-    found, expected = (run(*small, *TYPED, "head=lda") for run in (train_on_device, train))
-    assert found.results["search"] == expected.results["search"]
+    on_device, expected = (run(*small, *TYPED, "head=lda") for run in (train_on_device, train))
+    assert on_device.results["search"] == expected.results["search"]

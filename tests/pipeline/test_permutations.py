@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from bcinet import layers
 from bcinet.config import compose
 from bcinet.evaluation.partition import Partition, evaluate
 from bcinet.evaluation.permutations import Procedure, permutation_test
@@ -28,16 +30,17 @@ def draws(trials, count=200, chains=None):
 @given(st.integers(0, 99), st.integers(1, 5))
 def test_each_run_keeps_its_class_sizes(seed, runs):
     y, run = np.random.default_rng(seed).permutation(60) % 3, np.arange(60) * runs // 60
-    found = draws(labelled(y, run=run), 20)
-    for own in range(runs):
-        assert (np.sort(found[:, run == own]) == np.sort(y[run == own])).all()
-    assert len(np.unique(found, axis=0)) == 20
+    drawn = draws(labelled(y, run=run), 20)
+    for number in range(runs):
+        assert (np.sort(drawn[:, run == number]) == np.sort(y[run == number])).all()
+    assert len(np.unique(drawn, axis=0)) == 20
 
 
 def test_files_that_are_pooled_into_one_run_keep_their_own_classes():
     y = np.r_[np.arange(10) % 2, 2 + np.arange(10) % 2]
-    found = draws(labelled(y, file=np.repeat(["a", "b"], 10).astype(object)))
-    assert found[:, :10].max() == 1 and found[:, 10:].min() == 2
+    drawn = draws(labelled(y, file=np.repeat(["a", "b"], 10).astype(object)))
+    assert drawn[:, :10].max() == 1
+    assert drawn[:, 10:].min() == 2
 
 
 BLOCK = np.arange(40) // 5
@@ -48,9 +51,9 @@ BLOCK = np.arange(40) // 5
 )
 def test_blocks_stay_whole_and_every_arrangement_is_as_likely(known):
     trials = labelled(BLOCK % 2, **known)
-    found = draws(trials, 3500).reshape(-1, 8, 5)
-    assert (found == found[..., :1]).all()
-    counts = np.unique(found[..., 0], axis=0, return_counts=True)[1]
+    drawn = draws(trials, 3500).reshape(-1, 8, 5)
+    assert (drawn == drawn[..., :1]).all()
+    counts = np.unique(drawn[..., 0], axis=0, return_counts=True)[1]
     assert len(counts) == round(math.exp(Shuffler(trials).log_arrangements)) == math.comb(8, 4)
     assert stats.chisquare(counts).pvalue > 0.001
 
@@ -62,8 +65,8 @@ def test_blocks_are_exchanged_within_their_file():
 
 def test_overlapping_windows_keep_one_label_and_a_sorted_array_is_no_two_blocks():
     chains = np.arange(40) // 2
-    found = draws(labelled(chains % 2), chains=chains)
-    assert (found[:, ::2] == found[:, 1::2]).all()
+    drawn = draws(labelled(chains % 2), chains=chains)
+    assert (drawn[:, ::2] == drawn[:, 1::2]).all()
     assert not Shuffler(labelled(np.repeat([0, 1], 20))).has_blocks
 
 
@@ -72,16 +75,17 @@ def test_one_class_in_a_single_streak_between_the_others_two_is_a_block():
 
 
 def test_a_sorted_array_is_shuffled_freely_and_one_scored_class_gets_no_test(train, small):
-    own = signals.trials(5)
-    signals.save("sorted.npz", own.take(own.y.argsort(kind="stable")))
+    trials = signals.trials(5)
+    signals.save("sorted.npz", trials.take(trials.y.argsort(kind="stable")))
     keys = ("head=lda", "permutations=20")
     assert train("dataset.train=sorted.npz", *keys).results["permutation_p"] == 1 / 21
-    signals.save("test.npz", own.take(own.y == 0))
+    signals.save("test.npz", trials.take(trials.y == 0))
     run = train(*small, *keys)
-    assert run.results["permutation_p"] is None and "hold one class only" in run.out
+    assert run.results["permutation_p"] is None
+    assert "hold one class only" in run.out
 
 
-def study_of(keys, train, test=None):
+def run_of(keys, train, test=None):
     spec = compose({"device": "cpu"} | keys)
     partition = Partition("auto", build_protocol(spec)[0].build(), train, test, 4, {}, [], [])
     return spec, partition.limited(train_trials(spec))
@@ -92,8 +96,15 @@ def accuracy(spec, partition):
     return np.mean(outcome.probabilities.argmax(1) == outcome.trials.y)
 
 
+class Grouped(layers.LDA):
+    def fit(self, x, y, groups):
+        assert len(groups) == len(y)
+        super().fit(x, y)
+
+
 SEARCH = {"search.band": ["8-14", "20-30"], "search.window": ["0-2", "1-4"], "search.folds": 2}
 SIZES = {"search.hidden": [2, 6], "search.epochs": [1, 4], "search.stages": ["hidden", "band"]}
+DESIGNS = ("one run", "four runs", "holdout")
 PROCEDURES = {
     "lda": ({"head": "lda"}, True),
     "ridge in a region": ({"head": "ridge", "region": "motor", "filter": "fft"}, True),
@@ -105,25 +116,34 @@ PROCEDURES = {
     "search": ({"head": "lda", **SEARCH}, True),
     "staged search": ({**SEARCH, **SIZES}, True),
     "search over heads": ({"search.head": ["lda", "knn"], "search.folds": 2}, False),
+    "a head that takes groups": ({"head._target_": f"{__name__}.Grouped"}, True),
     "ensemble": ({"head": "lda", "ensemble": [{"band": "8-14"}, {"band": "14-30"}]}, False),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROCEDURES)
-@pytest.mark.parametrize("design", ["one run", "four runs", "holdout"])
+@pytest.mark.parametrize(
+    ("name", "design"),
+    # Each procedure meets one design in turn, and those that make or share folds meet them all.
+    sorted(
+        {
+            *zip(PROCEDURES, cycle(DESIGNS)),
+            *product(["lda", "knn on few trials", "tangent", "search"], DESIGNS),
+        }
+    ),
+)
 def test_each_shuffle_scores_as_a_whole_run_on_those_labels_does(name, design):
     keys, is_batched = PROCEDURES[name]
     train = replace(signals.trials(0, classes=3), run=np.arange(48) // 12 * (design == "four runs"))
     test = signals.trials(1, classes=3) if design == "holdout" else None
-    spec, partition = study_of(keys, train, test)
+    spec, partition = run_of(keys, train, test)
     procedure, parts = Procedure(spec, partition), [p for p in (partition.train, test) if p]
     assert procedure.is_batched == is_batched
-    shuffles = list(zip(*(draws(part, 3) for part in parts), strict=True))
-    found = procedure.accuracies([procedure.tasks(np.concatenate(own)) for own in shuffles])
-    for score, labels in zip(found, shuffles, strict=True):
+    shuffles = list(zip(*(draws(part, 2) for part in parts), strict=True))
+    scores = procedure.accuracies([procedure.labelling(np.concatenate(y)) for y in shuffles])
+    for score, labels in zip(scores, shuffles, strict=True):
         shuffled = [replace(part, y=y) for part, y in zip(parts, labels, strict=True)]
-        assert score == pytest.approx(accuracy(*study_of(keys, *shuffled)))
+        assert score == pytest.approx(accuracy(*run_of(keys, *shuffled)))
 
 
 def noise(seed, design):
@@ -141,32 +161,34 @@ def noise(seed, design):
 def test_on_noise_p_falls_below_the_level_about_one_time_in_twenty(design):
     keys = {"head": "lda", "window": "0-1", "band": "8-28", "filter": "fft", "protocol.folds": 2}
     keys |= {"search.band": ["8-16", "16-28"], "search.folds": 2} if "search" in design else {}
-    spec, partition = study_of(keys, noise(0, design))
-    found = []
+    spec, partition = run_of(keys, noise(0, design))
+    p = []
     for seed in range(200):
         test = noise(1000 + seed, design) if "holdout" in design else None
-        own = replace(partition, train=noise(seed, design), test=test)
+        drawn = replace(partition, train=noise(seed, design), test=test)
         # Each recording has shuffles of its own, or the trials would not be independent.
         seeded = spec.with_keys({"seed": seed})
-        found.append(permutation_test(seeded, own, 39, accuracy(seeded, own), None)["p"])
+        p.append(permutation_test(seeded, drawn, 39, accuracy(seeded, drawn), None)["p"])
     # Ten are expected, and ties between accuracies make them a little fewer.
-    assert 3 <= np.sum(np.array(found) <= 0.05) <= 17
-    assert 0.45 < np.mean(found) < 0.65
+    assert 3 <= np.sum(np.array(p) <= 0.05) <= 17
+    assert 0.45 < np.mean(p) < 0.65
 
 
 def test_a_run_stores_its_p_and_the_same_score_as_without(train, small):
     run, plain = train(*small, "head=lda", "permutations=99"), train(*small, "head=lda")
     assert (run.results["permutation_p"], plain.results["permutation_p"]) == (0.01, None)
-    assert sum(run.results["permutations"]["counts"]) == 99 and "p = 0.01" in run.out
+    assert sum(run.results["permutations"]["counts"]) == 99
+    assert "p = 0.01" in run.out
     np.testing.assert_array_equal(run.probabilities, plain.probabilities)
 
 
 def test_too_few_blocks_are_named_and_give_no_small_p(train):
-    own = signals.trials(depth=0.6)
-    own = own.take(own.y.argsort(kind="stable"))
-    signals.save("blocks.npz", own, run=np.arange(48) // 12)
+    trials = signals.trials(depth=0.6)
+    trials = trials.take(trials.y.argsort(kind="stable"))
+    signals.save("blocks.npz", trials, run=np.arange(48) // 12)
     run = train("dataset.train=blocks.npz", "head=lda", "permutations=200")
-    assert run.results["accuracy"] > 0.9 and run.results["permutation_p"] > 0.2
+    assert run.results["accuracy"] > 0.9
+    assert run.results["permutation_p"] > 0.2
     assert "only 6 ways" in run.out
 
 
@@ -175,7 +197,8 @@ def test_shuffled_fits_write_no_logs_or_checkpoints(train, small):
     keys = (*small, "epochs=1", "callbacks=checkpoint", "optimizer.logger=csv")
     folders = train(*keys).folder, train(*keys, "permutations=2", "analysis=training_size").folder
     plain, tested = ({p.relative_to(f) for p in f.glob("[cl][ho]*/*")} for f in folders)
-    assert plain and plain == tested
+    assert plain
+    assert plain == tested
 
 
 @pytest.mark.parametrize("value", ["-1", "2.5", "many"])

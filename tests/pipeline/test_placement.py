@@ -28,6 +28,8 @@ SMALL = signals.trials()
 )
 def test_auto_leaves_small_work_on_the_cpu(keys, shape, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", list)
     spec, trials = compose(keys), replace(SMALL, x=np.broadcast_to(np.float32(0), shape))
     spec = placed(spec, trials)
     unfitted = space.candidate({}) if (space := search_space(spec)) else build_decoder(spec)

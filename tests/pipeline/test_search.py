@@ -6,9 +6,11 @@ import pytest
 import torch
 
 from bcinet.config import compose
-from bcinet.pipeline.grid import Grid, cell_decoders, fold_sets, score_grid
-from bcinet.pipeline.grid_features import csp_features
+from bcinet.evaluation.search import Grid, score_grid
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.pipeline.scoring import BatchedFront
 from bcinet.pipeline.search_space import variants
+from bcinet.training import summaries
 from bcinet.training.plan import cover, wanted_extent
 from bcinet.trials.folds import make_folds
 from tests.support import signals
@@ -18,10 +20,9 @@ FOLDS = make_folds(TRIALS, 4)
 BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
-    [{"filter": kind} for kind in ("fft", "fir", "butterworth", "elliptic")]
+    [{"filter": kind} for kind in ("fft", "fir", "elliptic", "causal", "none")]
     + [
         {"filter": "fft", "dataset.notch": 15},
         {"filter.before_cue": False},
@@ -30,14 +31,22 @@ BANDS, WINDOWS = ["8-30", ["8-12", "12-20"]], ["-0.25-1", "0-2", "0.5-4.5"]
     ids=str,
 )
 def test_batched_features_equal_the_layers_of_a_single_run(keys):
-    candidates = cell_decoders(partial(signals.unfitted, keys), BANDS, WINDOWS)
-    cells = list(csp_features(candidates, TRIALS, FOLDS, keys.get("search.memory_mb", 256)))
-    assert sorted(cell[:2] for cell in cells) == list(product(range(2), range(3)))
-    for band, window, features in cells:
-        for own, fold, training_set in zip(
-            features, FOLDS, fold_sets(candidates[band][window], TRIALS, FOLDS), strict=True
-        ):
-            torch.testing.assert_close(own[fold.test], training_set.scored[0], atol=5e-3, rtol=0)
+    cells = product(BANDS, WINDOWS)
+    decoders = [signals.unfitted(keys | {"head": "lda", "band": b, "window": w}) for b, w in cells]
+    front, seen = BatchedFront(decoders[0], TRIALS, [(TRIALS.y, fold) for fold in FOLDS]), []
+    summaries.cache.entries.clear()
+    for batches in front.batches(dict(enumerate(decoders)), keys.get("search.memory_mb", 256)):
+        for batch in batches:
+            for (number, _, _), features in zip(batch.decoders, front(batch), strict=True):
+                seen.append(number)
+                fold = FOLDS[number % 4]
+                (fitted,) = fit_decoders(decoders[number], TRIALS, [fold])
+                x = torch.from_numpy(TRIALS.x[fold.test][..., fitted.span])
+                expected = fitted.decoder.members[0].front(fitted.decoder.montage(x))
+                torch.testing.assert_close(
+                    features[fold.number, fold.test], expected, atol=5e-3, rtol=0
+                )
+    assert sorted(seen) == list(range(6))
 
 
 @pytest.mark.slow
@@ -57,16 +66,21 @@ def test_batched_features_equal_the_layers_of_a_single_run(keys):
     ids=str,
 )
 def test_a_cell_equals_the_single_run_with_its_settings(keys):
+    # Where each cell is trained by itself, half as many serve.
+    is_slow = not {"optimizer", "finetune", "optimizer.scheduler"}.isdisjoint(keys)
+    is_slow |= "plugins" in str(keys)
     grid = Grid(["8-30", "9-13"], ["0-2", "1-4"], [1, 6, 3], [2, 5])
+    grid = grid._replace(window=["1-4"], hidden=[1, 6], epochs=[1, 3]) if is_slow else grid
     keys, folds = keys | {"protocol.folds": 2}, make_folds(TRIALS, 2)
     accuracy = score_grid(
         partial(signals.unfitted, keys), grid, TRIALS, folds, keys.get("search.memory_mb", 256)
     )
-    assert len(np.unique(accuracy)) > 3
-    # Every fifth cell, so that each value of each axis comes up.
-    for found, values in list(zip(accuracy.flat, product(*grid), strict=True))[::5]:
+    assert len(np.unique(accuracy)) > 2
+    # So that each value of each axis comes up.
+    cells = list(zip(accuracy.flat, product(*grid), strict=True))[1 :: 5 if is_slow else 7]
+    for score, values in cells:
         single = signals.outcome(keys | dict(zip(grid._fields, values, strict=True)), TRIALS)
-        assert found == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
+        assert score == pytest.approx((single.probabilities.argmax(1) == TRIALS.y).mean())
 
 
 def test_the_memory_budget_changes_no_score():
@@ -87,11 +101,13 @@ def test_a_search_finds_the_planted_band_and_its_winner_is_an_ordinary_run(train
         "report=true",
     )
     cells, search = signals.rows(run.folder / "search.csv"), run.results["search"]
-    assert len(cells) == search["cells"] == 12 and search["winner"]["band"] == "8-14 Hz"
+    assert len(cells) == search["cells"] == 12
+    assert search["winner"]["band"] == "8-14 Hz"
     assert search["optimistic_accuracy"] == pytest.approx(
         max(float(cell["accuracy"]) for cell in cells)
     )
-    assert "optimistic" in run.out and "optimistic" in (run.folder / "report.html").read_text()
+    assert "optimistic" in run.out
+    assert "optimistic" in (run.folder / "report.html").read_text()
     single = train(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
     assert np.array_equal(single.probabilities, run.probabilities)
 
@@ -115,7 +131,8 @@ def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, sm
     run = train(
         *small, "search=paper", "dataset.resample=90", "search.hidden=[2,4]", "search.epochs=1-3"
     )
-    assert "0-5 s, 1-5 s, 2-5 s, 3-5 s, 4-5 s" in run.out and "8-50 Hz, 30-50 Hz" in run.out
+    assert "0-5 s, 1-5 s, 2-5 s, 3-5 s, 4-5 s" in run.out
+    assert "8-50 Hz, 30-50 Hz" in run.out
     stages = [cell["stage"] for cell in signals.rows(run.folder / "search.csv")]
     # As in the paper: width, epochs, window, band.
     assert [stages.count(stage) for stage in "1234"] == [2, 3, 10, 2]

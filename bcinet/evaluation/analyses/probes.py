@@ -14,8 +14,8 @@ from bcinet.evaluation.diagnostics import separation
 from bcinet.evaluation.metrics import Dependence, chance_limit
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.io import channels
-from bcinet.pipeline.grid_features import fold_labels
 from bcinet.progress import note
+from bcinet.training.fold_data import masked_labels
 from bcinet.trials import Trials
 from bcinet.trials.folds import make_folds
 from bcinet.values import Interval
@@ -102,7 +102,8 @@ class Probes:
             self.folds = make_folds(trials, None, default_folds)
         except InputError as error:
             raise UnservedError(f"its trials give no folds. {error}") from error
-        self.trials, self.y = trials, fold_labels(trials, self.folds, torch.device("cpu"))
+        self.trials = trials
+        self.y = masked_labels(((trials.y, fold.train) for fold in self.folds), torch.device("cpu"))
         self.chance = float(sizes.max() / len(trials))
         self.dependence = Dependence.of(trials, crossed=True)
         # The fewest independent trials that any reading so far was worth.
