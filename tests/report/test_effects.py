@@ -139,10 +139,10 @@ def test_keys_that_only_change_together_are_named():
 
 def test_by_regroups_the_scores_and_gives_the_other_keys_effects_there(command):
     summary = report(noisy, ["band"])
-    found = [
+    means = [
         [float(row[f"band={band} Hz"]) for band in BANDS] for row in summary.table("accuracy")[:6]
     ]
-    np.testing.assert_allclose(found, SCORES.mean(2), 1e-6)
+    np.testing.assert_allclose(means, SCORES.mean(2), 1e-6)
     assert len(summary.table("paired_tests")) == 1
     assert len(summary.table("main_effects")) == 3
     last = summary.table("effects_within")[-1]

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import pytest
 
 from bcinet.report import search
+from bcinet.report.sweep import write_summary
 from bcinet.report.sweep.table import read_sweep
 from tests.support import stored_sweeps
 from tests.support.stored_sweeps import Report
@@ -148,3 +149,14 @@ def test_runs_from_before_a_stopped_sweep_are_none_of_its_jobs():
     summary = Report(".")
     assert "sweep/ is unfinished: 1 of its 2 jobs" in summary.out
     assert "1 earlier run" in summary.out
+
+
+@pytest.mark.parametrize("by", [[], ["band"]])
+def test_a_sweep_in_which_every_job_failed_lists_them(by):
+    folder = stored_sweeps.write(lambda subject, **keys: 70, 2, band=BANDS, hidden=[5, 10])
+    for path in folder.glob("*/results.json"):
+        failure = json.loads(path.read_text()) | {"error": "why"}
+        path.with_name("failure.json").write_text(json.dumps(failure))
+    sweep, written, _ = write_summary(folder, by=by)
+    assert (len(sweep.failed), written) == (8, ["summary.csv", "report.html"])
+    assert "8 of 8 jobs failed" in (folder / "report.html").read_text("utf-8")
