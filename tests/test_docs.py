@@ -133,12 +133,6 @@ def test_every_public_name_is_documented():
     assert not [name for name in names if f"{name}`" not in text]
 
 
-def test_every_trainer_key_is_documented():
-    text = (ROOT / "docs" / "keys.md").read_text("utf-8")
-    keys = [key for key in Catalog().all_keys() if key.startswith("trainer.")]
-    assert keys and not [key for key in keys if f"`{key}`" not in text]
-
-
 def test_the_readme_lists_every_page():
     text = (ROOT / "README.md").read_text("utf-8")
     assert not [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in text]

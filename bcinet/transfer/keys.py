@@ -14,7 +14,15 @@ from bcinet.transfer import sources
 from bcinet.transfer.sources import Group, Person
 
 # A user who sets any of these has chosen a decoder.
-_OF_A_DECODER = ("ensemble", "features", "model._target_", "finetune", "select.keep")
+_OF_A_DECODER = (
+    "model",
+    "preprocess",
+    "ensemble",
+    "features",
+    "model._target_",
+    "finetune",
+    "select.keep",
+)
 _OF_READING = (
     *("train_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin", "step", "unit"),
     *("classes", "channels"),
@@ -22,17 +30,14 @@ _OF_READING = (
 
 
 def with_best(spec: RunSpec) -> RunSpec:
-    """The same settings with the members of `experiment=best`."""
-    preset = spec.keys.catalog.file("experiment", "best")
+    """The same spec with the members of `experiment=best`."""
     plain = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
-    return spec.with_keys(plain | preset.choices | preset.keys)
+    return spec.with_keys(plain | spec.catalog.experiment("best"))
 
 
 def with_prior_decoder(spec: RunSpec) -> RunSpec:
     """The default decoder takes no prior, so with one the default is `experiment=best`."""
-    keys, defaults = spec.keys, spec.keys.catalog.default_choices
-    chosen = any(keys.choices[group] != defaults[group] for group in ("model", "preprocess"))
-    if not spec.transfer.prior or chosen or any(map(keys.is_set, _OF_A_DECODER)):
+    if not spec.transfer.prior or any(map(spec.is_set, _OF_A_DECODER)):
         return spec
     note("A prior serves tangent features, so the decoder is that of experiment=best.")
     return with_best(spec)
