@@ -13,11 +13,11 @@ def per_object(function: Function) -> Function:
 
     That argument must not change, and no result may refer to it.
     """
-    found: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+    by_owner: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
     @wraps(function)
     def cached(owner: Any, *arguments: Any) -> Any:
-        results = found.setdefault(owner, {})
+        results = by_owner.setdefault(owner, {})
         if arguments not in results:
             results[arguments] = function(owner, *arguments)
         return results[arguments]

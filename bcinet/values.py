@@ -165,13 +165,13 @@ def wholes(key: str, value: Any) -> tuple[int, ...]:
     numbers: list[int] = []
     for item in several(anything)(key, value):
         if match := _RANGE.fullmatch(str(item)):
-            found = range(int(match[1]), int(match[2]) + 1, max(int(match[3] or 1), 1))
-            if not found or found[LONGEST_RANGE:]:
+            span = range(int(match[1]), int(match[2]) + 1, max(int(match[3] or 1), 1))
+            if not span or span[LONGEST_RANGE:]:
                 raise InputError(
                     f"{key}={item} must run upwards and hold at most {LONGEST_RANGE} values. "
                     "Write it like 1-60, or 10-100:10 for steps of 10."
                 )
-            numbers += found
+            numbers += span
         else:
             numbers.append(item)
     return tuple(dict.fromkeys(whole()(key, number) for number in numbers))

@@ -5,9 +5,10 @@ later, and one choice's defaults never reach the class that replaces it.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -25,6 +26,7 @@ _CHOSEN_BY_NAME = ("dataset", "filter", "protocol")
 # In these, ${subject} stays for the data set to expand.
 _PATH_KEYS = re.compile(r"dataset\.(train|test)(_cues)?|transfer\.(files|options\.train_cues)")
 _SUBJECT, _PLACEHOLDER = "${subject}", "\0subject"
+_NOT_PLAIN = re.compile(r"~|[^=]*\.\d+[.=]")
 _PARSER = OverridesParser.create()
 
 
@@ -34,23 +36,28 @@ def parsed(override: str) -> Override:
     return _PARSER.parse_override(override)
 
 
-def sorted_out(overrides: Sequence[str], catalog: Catalog) -> tuple[list[str], Config, bool]:
-    """Those overrides that Hydra must be given, the values of all, and whether they are plain.
+def sorted_out(overrides: Sequence[str], catalog: Catalog) -> tuple[list[str], Config, Config]:
+    """The overrides for Hydra, the plain values to lay over its config, and the keys that it sets.
 
-    Plain values are laid over a composition. With a deletion or a list's index, Hydra sets all.
+    Hydra makes the choices. It also sets each section in which a key is deleted or a list indexed.
     """
-    choosing, setting, are_plain = [], [], True
-    values: Config = {}
+    for_hydra, by_section = [], defaultdict(list)
     for text, override in zip(overrides, map(parsed, overrides), strict=True):
-        key, value = override.key_or_group, override.value()
-        if override.package or (catalog.paths(key) and not isinstance(value, dict)):
-            choosing.append(text)
-            continue
-        setting.append(text if override.is_delete() else f"++{text.lstrip('+')}")
-        values = merged(values, nested({key: value}))
-        if override.is_delete() or override.is_sweep_override() or re.search(r"\.\d+\b", key):
-            are_plain = False
-    return choosing if are_plain else choosing + setting, values, are_plain
+        key = override.key_or_group
+        if override.package or (catalog.paths(key) and not isinstance(override.value(), dict)):
+            for_hydra.append(text)
+        else:
+            by_section[key.partition(".")[0]].append(text)
+    plain: Config = {}
+    by_hydra: Config = {}
+    for texts in by_section.values():
+        values = (nested({o.key_or_group: o.value()}) for o in map(parsed, texts))
+        if any(_NOT_PLAIN.match(text) or parsed(text).is_sweep_override() for text in texts):
+            for_hydra += [re.sub(r"^\+*(?!~)", "++", text) for text in texts]
+            by_hydra = reduce(merged, values, by_hydra)
+        else:
+            plain = reduce(merged, values, plain)
+    return for_hydra, plain, by_hydra
 
 
 def _lookup(config: Any, key: str) -> Any:

@@ -483,10 +483,10 @@ class Composer:
     def spec(self, overrides: Sequence[str]) -> RunSpec:
         """For overrides in Hydra's grammar. A ${hydra:...} is that of the current `HydraConfig`."""
         typed = [text for text in overrides if not parsed(text).is_hydra_override()]
-        for_hydra, values, are_plain = sorted_out(typed, self._catalog)
+        for_hydra, plain, by_hydra = sorted_out(typed, self._catalog)
         composed = self._composed.get(tuple(overrides))
         composed = composed or self._catalog.compose(for_hydra, self._name)
-        values = values if are_plain else picked(composed.config, values)
+        values = plain | picked(composed.config, by_hydra)
         spec = _validated(Keys.of_composition(self._catalog, composed, values, self._config))
         return spec.bound(overrides=(*map(_retypeable, typed), *self.options))
 

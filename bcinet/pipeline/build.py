@@ -306,7 +306,7 @@ def _members(spec: RunSpec) -> Iterator[tuple[RunSpec, float, Mapping[str, Any]]
         return
     for member in spec.ensemble:
         keys = member | {"ensemble": None}
-        weight = v.limited(v.positive, 10**12, 1e-12)("ensemble's weight", keys.pop("weight", 1))
+        weight = v.limited(v.positive, 10**18, 1e-12)("ensemble's weight", keys.pop("weight", 1))
         yield spec.with_keys(keys), weight, member
 
 

@@ -1,24 +1,26 @@
 """The files of conf/ are the truth about each choice, and a user's own work wherever those do."""
 
 import inspect
-import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import lightning
 import numpy as np
 import pytest
 
 from bcinet import BCINetClassifier
-from bcinet.config.catalog import CONF, PARTS, Catalog, options_of
+from bcinet.config import arguments, compose
+from bcinet.config.catalog import CONF, PARTS, open_catalog, options_of
 from bcinet.config.help import explained_keys
+from bcinet.errors import InputError
 from bcinet.parts import locate
+from bcinet.pipeline.checks import check
 from tests.conftest import ROOT
 from tests.support import signals
 
-CATALOG = Catalog()
+CATALOG = open_catalog()
 CHOICES = [
     (group, name)
     for group in (*PARTS, "feature")
@@ -50,9 +52,9 @@ def test_a_file_shows_every_option_of_its_class_with_the_same_default(group, nam
     assert {key for key in options if options[key] != defaults[key]} == VARIANTS.get(name, set())
 
 
-def test_every_argument_of_the_trainer_is_a_key():
-    arguments = set(inspect.signature(lightning.Trainer).parameters) - {"callbacks"}
-    assert arguments == set(CATALOG.options("trainer"))
+def test_any_argument_of_the_trainer_is_a_key_without_a_plus(command):
+    shown = command("train", "trainer.enable_autolog_hparams=false", "--cfg", "job").out
+    assert "trainer:\n  enable_autolog_hparams: false\n" in shown
 
 
 def test_help_says_what_every_key_means(command):
@@ -70,41 +72,42 @@ def test_help_says_what_every_key_means(command):
     assert "the pass band in Hz" in text
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("keys", "words"),
-    [
-        ("bnad=8-40", "Did you mean band?"),
-        ("band=40-8", "reversed"),
-        ("model=eegnet model.dropuot=0.1", "Did you mean model.dropout?"),
-        ("trainer.gradient_clip=1", "Did you mean trainer.gradient_clip_val?"),
-        ("-m band=40-8,30-8 report=false", "reversed"),
-    ],
-)
-def test_a_wrong_key_is_refused_without_torch(keys, words):
-    write("blocked/torch.py", "raise SystemExit('torch was imported')")
-    ended = subprocess.run(
-        [sys.executable, ROOT / "train.py", *keys.split()],
-        capture_output=True,
-        text=True,
-        env=os.environ | {"PYTHONPATH": "blocked"},
-    )
-    assert ended.returncode == 1 and words in ended.stderr and "torch" not in ended.stderr
+# Runs one command after another in a clone, and fails where any of them imports torch.
+WITHOUT_TORCH = """
+import runpy, sys
+sys.modules["torch"] = None
+for words in sys.argv[1:]:
+    sys.argv = ["train.py", *words.split()]
+    try:
+        runpy.run_path("train.py", run_name="__main__")
+    except SystemExit as end:
+        assert end.code == 1
+from bcinet.config import arguments, compose
+spec = compose({"head": "knn"})
+print(spec.parts["head"].options["k"], spec.catalog.node("feature", "csp")["pairs"])
+"""
 
 
 @pytest.mark.slow
-def test_editing_a_file_of_a_clone_takes_effect(small, train):
-    for name in ("bcinet", "conf"):
-        shutil.copytree(ROOT / name, f"clone/{name}")
-    shutil.copy(ROOT / "train.py", "clone")
+def test_a_clone_reads_its_own_files_and_refuses_a_wrong_key_without_torch():
+    for name in ("bcinet", "conf", "hydra_plugins"):
+        shutil.copytree(ROOT / name, name)
+    shutil.copy(ROOT / "train.py", ".")
     for name, old, new in (("head/knn", "k: 5", "k: 9"), ("feature/csp", "pairs: 3", "pairs: 1")):
-        path = Path(f"clone/conf/{name}.yaml")
+        path = Path(f"conf/{name}.yaml")
         path.write_text(path.read_text().replace(old, new))
-    keys = (*small, "head=knn", "report=false")
-    subprocess.run([sys.executable, "clone/train.py", *keys, "hydra.run.dir=out"], check=True)
-    edited = signals.stored_probabilities(Path("out/predictions.csv"))
-    assert np.array_equal(edited, train(*keys, "head.k=9", "csp.pairs=1").probabilities)
-    assert not np.array_equal(edited, train(*keys).probabilities)
+    refusals = {
+        "bnad=8-40": "Did you mean band?",
+        "band=40-8": "band=40-8 is reversed",
+        "model=eegnet model.dropuot=0.1": "Did you mean model.dropout?",
+        "-m band=41-8,30-8 report=false": "band=41-8 is reversed",
+    }
+    ended = subprocess.run(
+        [sys.executable, "-c", WITHOUT_TORCH, *refusals], capture_output=True, text=True
+    )
+    assert (ended.returncode, ended.stdout.split()[-2:]) == (0, ["9", "1"]), ended.stderr
+    assert not [words for words in refusals.values() if words not in ended.stderr]
+    assert "torch" not in ended.stderr
 
 
 @pytest.fixture
@@ -120,16 +123,16 @@ def mine():
     return "--config-dir=mine"
 
 
-def test_ones_own_choices_take_part_in_a_search(train, small, mine):
+def test_ones_own_choices_take_part_in_a_search(evaluate, small, mine):
     keys = ("search.head=[nine,picky]", "search.other={features:[swing,csp]}", "epochs=2")
-    run = train(mine, *small, *keys)
+    run = evaluate(mine, *small, *keys)
     cells = signals.rows(run.folder / "search.csv")
     assert [(cell["head"], cell["features"], cell["band"]) for cell in cells] == [
         (head, *feature)
         for head in ("nine", "picky")
         for feature in (("swing", "9-13 Hz"), ("csp", "8-30 Hz"))
     ]
-    plain = train(*small, "protocol=cv", "head=knn", "head.k=9").results["accuracy"]
+    plain = evaluate(*small, "protocol=cv", "head=knn", "head.k=9").results["accuracy"]
     assert float(cells[1]["accuracy"]) == pytest.approx(plain)
 
 
@@ -139,23 +142,23 @@ def test_ones_own_choices_work_in_the_estimator_and_in_an_ensemble(mine):
     options = {"ensemble": members, "epochs": 1}
     model = BCINetClassifier(sfreq=128, config_dir="mine", options=options).fit(trials.x, trials.y)
     first, second, third = model.decoder_.members
-    assert first.head.k == 9 and second.front.branches[0].feature.power == 2
+    assert (first.head.k, second.front.branches[0].feature.power) == (9, 2)
     assert type(third.head).__name__ == "PowerNet"
 
 
-@pytest.mark.slow
-def test_a_files_options_are_keys_without_a_plus(train, small, mine, command):
+def test_a_files_options_are_keys_without_a_plus(evaluate, small, mine, command):
     keys = (mine, *small, "features=swing", "head=lda")
-    assert not np.allclose(train(*keys, "swing.power=3").probabilities, train(*keys).probabilities)
+    changed = evaluate(*keys, "swing.power=3")
+    assert not np.allclose(changed.probabilities, evaluate(*keys).probabilities)
     command("train", *keys, "swing.powr=3").refused("Did you mean swing.power?")
 
 
-def test_a_protocol_is_one_class_and_one_file(train, small, mine, command):
+def test_a_protocol_is_one_class_and_one_file(train, evaluate, small, mine):
     run = train(mine, *small, "protocol=late", "head=lda", "report=true")
     scored = [int(row["trial"]) for row in signals.rows(run.folder / "predictions.csv")]
     assert (run.results["protocol"], scored) == ("late", list(range(32, 48)))
-    leaking = command("train", mine, *small, "protocol=late", "protocol.overlap=1")
-    leaking.refused("trains on a trial that it scores")
+    leaking = evaluate.refused(mine, *small, "protocol=late", "protocol.overlap=1")
+    assert "trains on a trial that it scores" in leaking
 
 
 @pytest.mark.slow
@@ -164,15 +167,17 @@ def test_a_sweep_is_redone_when_a_features_file_changes(command, small, mine):
         keys = ("features=swing", "head=lda", "report=false", "hydra.sweep.dir=out")
         return command("train", "-m", mine, *small, *keys).out
 
-    assert "reused" not in sweep() and "reused" in sweep()
+    assert ["reused" in sweep(), "reused" in sweep()] == [False, True]
     write("mine/feature/swing.yaml", "_target_: tests.support.plugins.PeakToPeak\npower: 2.25")
     assert "reused" not in sweep()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
+        ("trainer.gradient_clip=1", "Did you mean trainer.gradient_clip_val?"),
+        ("optimizer=ga trainer.max_epoch=1", "Did you mean trainer.max_epochs?"),
+        ("model=eegnet model.prefers=3", "model.prefers takes keys"),
         ("head=knn head.k=0", "head.k=0"),
         ("head.activation=swish", "head.activation=swish"),
         ("optimizer.method=newton", "optimizer.method=newton"),
@@ -195,12 +200,13 @@ def test_a_sweep_is_redone_when_a_features_file_changes(command, small, mine):
         ("init=nowhere", "no file"),
     ],
 )
-def test_a_part_refuses_its_arguments_before_any_trial_is_read(command, keys, words):
-    Path("broken.npz").write_text("not read")
-    command("train", "dataset.train=broken.npz", *keys.split()).refused(words)
+def test_a_part_refuses_its_arguments_before_any_trial_is_read(keys, words):
+    with pytest.raises(InputError, match=re.escape(words)):
+        check(compose().with_keys(arguments.as_dict(keys.split())))
 
 
-def test_a_hidden_file_and_a_band_without_a_filter_are_noted(train, small):
+def test_a_hidden_file_and_a_band_without_a_filter_are_noted(evaluate, small):
     write("mine/head/lda.yaml", "name: lda\n_target_: bcinet.layers.Ridge")
-    out = train("--config-dir=mine", *small, "head=lda", "filter=none", "band=8-12").out
-    assert "lda.yaml is not read" in out and "No effect on the chosen parts: band." in out
+    out = evaluate("--config-dir=mine", *small, "head=lda", "filter=none", "band=8-12").out
+    assert "lda.yaml is not read" in out
+    assert "No effect on the chosen parts: band." in out

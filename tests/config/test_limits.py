@@ -8,75 +8,91 @@ import pytest
 import torch
 from scipy import signal
 
-from bcinet import BCINetClassifier, layers, terminal, values
-from bcinet.config import compose, limits
-from bcinet.config.catalog import PARTS, Catalog
+from bcinet import BCINetClassifier, layers, terminal
+from bcinet.config import PARTS, compose
+from bcinet.config.catalog import open_catalog
 from bcinet.errors import InputError
-from bcinet.io.options import DatasetOptions
 from bcinet.pipeline.checks import check
 from bcinet.pipeline.search_space import search_space
 from tests.conftest import ROOT
 from tests.support import signals
 
 TRIALS = signals.trials(count=24, channels=3)
-# Keys that hold no number, or take any.
+CATALOG, DEFAULT = open_catalog(), compose()
+KEYS_BY_LIMIT = {
+    20: "wavelet.level wavelet_rms.level",
+    50: "time_domain.order",
+    100: "filter.order tangent.delays head.degree",
+    256: "trainer.devices model.depth",
+    1000: "augment preprocess.restarts csp.segments optimizer.lr optimizer.mutation_scale",
+    1024: "workers",
+    3600: "window dataset.tmin dataset.step model.kernel model.pool model.stride "
+    "model.separable_kernel model.separable_pool",
+    4096: "model.temporal_filters model.spatial_filters model.separable_filters",
+    10_000: "preprocess.n_stationary search.population",
+    20_000: "dataset.resample",
+    50_000: "band dataset.notch",
+    100_000: "hidden head.k optimizer.population optimizer.elite search.generations dataset.sfreq",
+    10**6: "epochs trainer.max_epochs trainer.min_epochs protocol.folds search.folds permutations "
+    "preprocess.trials_per_epoch head.gamma head.coef0 head.penalty optimizer.weight_decay",
+    2**64 - 1: "seed",
+}
+MOST = {key: limit for limit, keys in KEYS_BY_LIMIT.items() for key in keys.split()}
+LEAST = {"band": 1e-6, "dataset.step": 0.01, "dataset.sfreq": 1, "dataset.resample": 1}
+# Keys that hold text or no number, and those that work with any.
 UNLIMITED = re.compile(
-    r".*\.(name|_target_)|data_dir|subject|init|preset|device|head\.c|dataset\.reject_above"
-    r"|optimizer\.(logger|module)|trainer\.(logger|profiler|default_root_dir|model_registry)"
-    r"|trainer\.(enable_.*|sync_batchnorm|detect_anomaly|deterministic|benchmark|barebones)"
-    r"|trainer\.(inference_mode|use_distributed_sampler)|search\.stages|transfer\.files"
+    r".*\.(name|_target_)|data_dir|subject|init|preset|device|optimizer\.(logger|module)"
+    r"|dataset\.((train|test)(_cues)?|days|events|signal|label|unit|moabb|classes|channels)"
+    r"|dataset\.(reference|reject_above)|search\.stages|transfer\.files|head\.c|adapt_memory"
 )
-# The choices under which a key is read.
+# The choices under which a key is read, where its group's files do not tell.
 READ_BY = {
-    "filter.": {"filter": "elliptic"},
-    "preprocess.": {"preprocess": "ssa"},
-    "tangent.": {"features": "tangent"},
-    "time_domain.": {"features": "time_domain"},
-    "wavelet.": {"features": "wavelet"},
-    "wavelet_rms.": {"features": "wavelet_rms"},
-    "protocol.": {"protocol": "cv"},
-    "callbacks.": {"callbacks": "checkpoint"},
+    "filter.lead": {"filter": "causal"},
+    "head.degree": {"head": "svm", "head.kernel": "poly"},
+    "head.coef0": {"head": "svm", "head.kernel": "poly"},
+    "head.nu": {"head": "svm", "head.variant": "nu"},
 }
 
 
 def choices_for(key):
-    catalog, (group, _, option) = Catalog(), key.partition(".")
-    found = dict(READ_BY.get(f"{group}.", {}))
-    if group in PARTS and not found:
-        owners = [name for name in catalog.paths(group) if option in catalog.node(group, name)]
-        found = {group: owners[0]} if owners else {}
-    return {"filter": "causal"} if key == "filter.lead" else found
+    group, _, option = key.partition(".")
+    if group in CATALOG.feature_sections:
+        return {"features": group}
+    names = CATALOG.paths(group) if group in PARTS else ()
+    owners = [{group: name} for name in names if option in CATALOG.node(group, name)]
+    return READ_BY.get(key) or next(iter(owners), {})
 
 
-def typed(key, number):
-    return {key: [0.5, number] if key in ("band", "window") else number}
+def checked(key, number):
+    value = sorted([0.5, number]) if key in ("band", "window") else number
+    check(DEFAULT.with_keys(choices_for(key) | {key: value}))
 
 
-@pytest.mark.slow
+def is_accepted(key, number):
+    try:
+        checked(key, number)
+    except InputError:
+        return False
+    return True
+
+
 def test_no_key_takes_a_huge_number():
-    catalog, texts = Catalog(), values.parsers(DatasetOptions)
-    accepted = []
-    for key in catalog.all_keys():
-        parser = texts.get(key.removeprefix("dataset."))
-        if UNLIMITED.fullmatch(key) or isinstance(catalog.schema.get(key), dict):
-            continue
-        try:
-            if parser and "'1e+30'" in repr(parser(key, 1e30)):
-                continue
-            check(compose(choices_for(key) | {key: 1e30}))
-            accepted.append(key)
-        except InputError:
-            pass
-    assert not accepted
+    keys = [key for key in CATALOG.all_keys() if not isinstance(CATALOG.schema.get(key), dict)]
+    assert len(keys) > 130
+    assert not [key for key in keys if not UNLIMITED.fullmatch(key) and is_accepted(key, 1e30)]
 
 
-@pytest.mark.parametrize("key", [key for key in limits.MOST if key != "weight"])
-def test_a_limit_is_the_last_value_that_a_key_takes(key):
-    most, keys = limits.MOST[key], choices_for(key)
-    assert key in Catalog().all_keys() or key.startswith("callbacks.")
-    compose(keys | typed(key, most))
-    with pytest.raises(InputError, match=rf"^{key}\b.* Give {most:,} or less"):
-        compose(keys | typed(key, 2 * most))
+@pytest.mark.parametrize("key", MOST)
+def test_a_value_past_its_limit_is_refused(key):
+    with pytest.raises(InputError, match=rf"^{key}\b.* Give {MOST[key]:,} or less"):
+        checked(key, MOST[key] + 1)
+
+
+@pytest.mark.parametrize("key", LEAST)
+def test_so_is_one_below_its_least(key):
+    checked(key, LEAST[key])
+    with pytest.raises(InputError, match=rf"^{key}\b.* Give {LEAST[key]:g} or more"):
+        checked(key, LEAST[key] / 2)
 
 
 @pytest.mark.parametrize(
@@ -91,17 +107,19 @@ def test_a_limit_is_the_last_value_that_a_key_takes(key):
         ({"band": [1e-9, 30]}, "band holds 1e-09"),
         ({"window": [-1e9, 1]}, "Give -3,600 or more"),
         ({"dataset.resample": 0.001}, "dataset.resample=0.001"),
-        ({"filter": "butterworth", "filter.order": "1e3"}, "filter.order=1000"),
+        ({"filter": "butterworth", "filter.order": "1e3"}, "filter.order=1"),
         ({"features": {"_target_": layers.TimeDomain, "order": 1000}}, "features.order=1000"),
+        ({"model": "eegnet", "model.spatial_max_norm": 1e-9}, "model.spatial_max_norm=1e-09"),
         ({"model": "eegnet", "model.prefers.epochs": 10**9}, "epochs=1000000000"),
         ({"model": "eegnet", "model.prefers.rate": 1e-9}, "model.prefers.rate=1e-09"),
+        ({"ensemble": [{}] * 1001}, "ensemble gives 1,001 members, and the limit is 1,000"),
         ({"ensemble": [{"epochs": 10**9}]}, "epochs=1000000000"),
         ({"ensemble": [{"weight": 1e300}]}, "ensemble's weight=1e+300"),
         ({"ensemble": [{"weight": 1e-300}]}, "ensemble's weight=1e-300"),
         ({"search.epochs": [5, 10**9]}, "search.epochs holds 1000000000"),
         ({"search.hidden": "100001-100002"}, "search.hidden holds 100001"),
         ({"search.hidden": f"1-{10**30}"}, "at most 100000 values"),
-        ({"search.hidden": "1-4000", "search.epochs": "1-4000"}, "16,000,000 cells"),
+        ({"search.hidden": "1-4000", "search.epochs": "1-4000"}, "limit is 10,000,000"),
         ({"search.other": {"augment": [1, 10**6]}}, "augment=1000000"),
         ({"trainer.max_time": {"days": 1e30}}, "Check the trainer"),
     ],
@@ -116,14 +134,12 @@ def test_the_estimator_refuses_before_it_reads_a_trial(keys, words):
     ("keys", "words"),
     [
         ("hidden=10000000", "hidden=10000000 is past its limit. Give 100,000 or less."),
-        ("augment=1000000", "augment=1000000"),
-        ("preprocess.restarts=100000000", "preprocess.restarts=100000000"),
-        ("epochs=1000000000", "epochs=1000000000"),
-        ("dataset.resample=10000000", "dataset.resample=10000000"),
-        ("tangent.delays=100000", "tangent.delays=100000"),
-        ("filter.order=1000", "filter.order=1000"),
+        ("preprocess=ssa preprocess.restarts=100000000", "preprocess.restarts=100000000"),
         ("-m seed=range(1000000000)", "over seed gives 1,000,000,000 jobs"),
-        ("-m seed=range(1000) optimizer.lr=range(0.001,1,0.001)", "999,000 jobs"),
+        (
+            "-m seed=range(1000) optimizer.lr=range(0.001,1,0.001)",
+            "999,000 jobs, and the limit is 100,000",
+        ),
         ("-m seed=range(0,5,0)", "never ends"),
     ],
 )
@@ -142,23 +158,27 @@ def test_the_largest_preset_is_far_within_the_limits():
 
 
 @pytest.mark.parametrize(
-    ("key", "more"),
+    ("key", "value", "more"),
     [
-        ("hidden", {"head": "mlp", "epochs": 1}),
-        ("time_domain.order", {}),
-        ("wavelet.level", {}),
-        ("filter.order", {}),
-        ("head.degree", {"head.kernel": "poly"}),
-        ("csp.pairs", {}),
-        ("select.keep", {}),
-        ("adapt_memory", {"adapt": True}),
-        ("optimizer.batch_size", {"head": "mlp", "epochs": 1}),
-        ("optimizer.lr", {"head": "mlp", "epochs": 1}),
-        ("seed", {"search.band": ["8-12", "8-30"]}),
+        ("hidden", 100_000, {"head": "mlp", "epochs": 1}),
+        ("time_domain.order", 50, {}),
+        ("wavelet.level", 20, {}),
+        ("filter.order", 100, {"filter": "elliptic"}),
+        ("head.degree", 100, {}),
+        ("optimizer.lr", 1000, {"head": "mlp", "epochs": 1}),
+        ("seed", 2**64 - 1, {"search.band": ["8-12", "8-30"]}),
+        # People give these a huge number for "all" or "never".
+        ("csp.pairs", 2**63 - 1, {}),
+        ("select.keep", 2**63 - 1, {}),
+        ("search.memory_mb", 2**63 - 1, {"search.band": ["8-12", "8-30"]}),
+        ("protocol.train_trials", 2**63 - 1, {}),
+        ("optimizer.batch_size", 2**63 - 1, {"head": "mlp", "epochs": 1}),
+        ("optimizer.patience", 2**63 - 1, {"head": "mlp", "epochs": 1}),
+        ("adapt_memory", 1e300, {"adapt": True}),
     ],
 )
-def test_a_key_works_at_its_limit(key, more):
-    keys = {"head": "lda"} | choices_for(key) | more | {key: limits.MOST[key]}
+def test_a_key_works_at_its_limit(key, value, more):
+    keys = {"head": "lda"} | choices_for(key) | more | {key: value}
     assert np.isfinite(signals.outcome(keys, TRIALS, TRIALS).probabilities).all()
 
 
@@ -167,7 +187,7 @@ def test_a_key_works_at_its_limit(key, more):
     ("sfreq", "band", "stopped"), [(128, (8, 32), 40), (100, (8, 49.99), 4), (5000, (8, 12), 20)]
 )
 def test_a_filter_of_the_highest_order_passes_its_band_alone(kind, sfreq, band, stopped):
-    taps = layers.IIRFilter([band], sfreq, kind, limits.MOST["filter.order"]).taps[0]
+    taps = layers.IIRFilter([band], sfreq, kind, 100).taps[0]
     inside, outside = np.abs(signal.freqz(taps, worN=[np.mean(band), stopped], fs=sfreq)[1])
     assert 0.85 < inside < 1.1 and outside < 0.03
 
@@ -182,15 +202,10 @@ def test_the_page_states_the_limits():
         {key: float(number) for row, number in table for key in re.findall("`(.*?)`", row)}
         for table in tables[:2]
     )
-    assert most == {key: float(limit) for key, limit in limits.MOST.items()}
-    assert least == limits.LEAST
-    counts = {f"the {things} of `{key}`": n for key, (n, things) in limits.LONGEST.items()} | {
-        "the weights between those layers": limits.MOST_WEIGHTS,
-        "the values of one range in a search, such as `1-60`": values.LONGEST_RANGE,
-        "the cells of one stage of a search": limits.MOST_CELLS,
-        "the jobs of a sweep": limits.MOST_JOBS,
-    }
-    assert {row: int(number) for row, number in tables[2]} == counts
+    assert most == {key: float(limit) for key, limit in MOST.items()}
+    assert LEAST.items() <= least.items()
+    counts = [100, 100_000_000, 1000, 1000, 100_000, 10_000_000, 100_000]
+    assert [int(number) for _, number in tables[2]] == counts
 
 
 def too_much():

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from bcinet.config import compose
+from bcinet.errors import InputError
+
 SLIPS = {
     "a tab": b"defaults:\n\t- svm\n",
     "a key twice": b"c: 1\nc: 2\n",
@@ -23,14 +26,22 @@ def write(name, content):
 
 
 @pytest.mark.parametrize("slip", SLIPS)
-def test_in_a_choice(command, slip):
+def test_in_a_choice(slip):
     write("head/lab.yaml", SLIPS[slip])
-    command("train", "--config-dir", "mine", "head=lab").refused("lab.yaml")
+    with pytest.raises(InputError, match=r"lab\.yaml"):
+        compose({"head": "lab"}, ["mine"])
+
+
+def test_a_damaged_file_harms_no_other_choice(command):
+    write("head/lab.yaml", SLIPS["UTF-16"])
+    assert compose({"head": "lda"}, ["mine"]).choice("head") == "lda"
+    command("train", "--config-dir", "mine", "head=ldb").refused("Did you mean lda?")
 
 
 @pytest.mark.parametrize(
     ("name", "keys"),
     [
+        ("head/lab.yaml", "head=lab"),
         ("head/lab.yaml", "-m head=lda,lab"),
         ("head/lab.yaml", "-m head=glob(*)"),
         ("head/lab.yaml", "head=child"),
