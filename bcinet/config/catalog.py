@@ -259,9 +259,9 @@ class Catalog:
         file = self._files[f"{group}/{name}"]
         if "defaults" not in _read(file) and b"@package" not in file.content:
             return {group: _read(file)}
-        override = f"{'+' if group == FEATURE else ''}{group}={quoted(name)}"
-        with self._hydra({}) as (loader, search_path):
-            layers = self._layers(loader, "config", [*search_path, override])
+        defaults = [{key: choice} for key, choice in (self.default_choices | {group: name}).items()]
+        with self._hydra(bcinet_choices={"defaults": defaults}) as (loader, search_path):
+            layers = self._layers(loader, "bcinet_choices", search_path)
         return reduce(merged, (keys for path, keys in layers if path.startswith(f"{group}/")), {})
 
     def node(self, group: str, name: Any) -> Config:
@@ -345,7 +345,7 @@ class Catalog:
         self, overrides: Sequence[str], config_name: str, schema: Config
     ) -> tuple[DictConfig, Composition]:
         """Hydra's config with its own node, and what it means for bcinet."""
-        with self._hydra(schema) as (loader, search_path):
+        with self._hydra(schema=schema) as (loader, search_path):
             overrides = [*search_path, *overrides]
             config = hydra.compose(config_name, overrides, return_hydra_config=True)
             made = config.hydra.runtime.choices
@@ -389,8 +389,8 @@ class Catalog:
         return layers
 
     @contextmanager
-    def _hydra(self, schema: Config) -> Iterator[tuple[ConfigLoader, list[str]]]:
-        """A Hydra for these folders, and any override that makes it search them all.
+    def _hydra(self, **configs: Config) -> Iterator[tuple[ConfigLoader, list[str]]]:
+        """A Hydra for these folders and `configs`, and any override that makes it search them.
 
         An app that is running keeps its own Hydra, and its stored configs are not mistaken for
         the schemas of bcinet's files.
@@ -405,7 +405,8 @@ class Catalog:
             VersionBase.set_instance(copy.copy(version))
             clashing = ("config.yaml", FEATURE, *self.default_choices)
             store.repo = {name: node for name, node in stored.items() if name not in clashing}
-            store.store(name="schema", node=schema)
+            for name, config in configs.items():
+                store.store(name=name, node=config)
             job = JobRuntime().get("name")
             try:
                 with hydra.initialize_config_dir(str(self.folders[0]), job, version_base="1.3"):

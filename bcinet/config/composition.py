@@ -147,12 +147,12 @@ class Keys:
     ) -> "Keys":
         config, choices = catalog.schema, dict(composed.choices)
         for group, default in catalog.default_choices.items():
-            if group not in choices:
+            if group not in (*choices, "experiment"):
                 # A stored config has no defaults list, and names each choice in its section.
                 name = str(_lookup(composed.config, f"{group}.name"))
                 choices[group] = name if name in catalog.paths(group) else default
                 config = merged(config, catalog.choice(group, choices[group]))
-        del choices["experiment"]
+        choices.pop("experiment", None)
         config = merged(merged(config, composed.config), values)
         config = _resolved(config, config, app)
         given = picked(config, merged(composed.stated, values))
@@ -247,7 +247,7 @@ class Keys:
     def spec(self) -> Any:
         from bcinet.config.spec import _validated
 
-        return _validated(self)
+        return vars(self).get("_spec") or vars(self).setdefault("_spec", _validated(self))
 
     def preferred(self, prefers: Mapping[str, Any]) -> Config:
         """The keys of a model's way of training by backprop, less those that the user has set."""

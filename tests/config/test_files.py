@@ -90,7 +90,7 @@ print(spec.parts["head"].options["k"], spec.catalog.node("feature", "csp")["pair
 
 @pytest.mark.slow
 def test_a_clone_reads_its_own_files_and_refuses_a_wrong_key_without_torch():
-    for name in ("bcinet", "conf", "hydra_plugins"):
+    for name in ("bcinet", "conf"):
         shutil.copytree(ROOT / name, name)
     shutil.copy(ROOT / "train.py", ".")
     for name, old, new in (("head/knn", "k: 5", "k: 9"), ("feature/csp", "pairs: 3", "pairs: 1")):

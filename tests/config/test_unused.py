@@ -9,7 +9,7 @@ from bcinet.pipeline.search_space import search_axes
 from tests.conftest import ROOT
 
 STORED = str(ROOT / "tests/stored/format_2")
-OTHERS = {"transfer": "others", "features": "tangent"}
+OTHERS = {"transfer": "others", "features": "tangent", "dataset": "files"}
 
 
 def noted(choices, typed):
@@ -28,7 +28,8 @@ def noted(choices, typed):
         ({"head": "lda", "finetune": True}, "epochs augment optimizer.lr", "hidden"),
         ({"head": "svm"}, "head.c head.kernel", "head.nu head.degree"),
         ({"optimizer": "ga", "trainer.max_epochs": 1}, "epochs", "optimizer.lr trainer.max_epochs"),
-        ({"model": "eegnet"}, "band model.depth augment", "features head normalize model.stride"),
+        ({"model": "eegnet"}, "band model.depth augment", "features head normalize select.keep"),
+        ({"model": "eegnet", "model.stride": 1}, "model", "model.stride"),
         ({"filter": "none", "features": "all26"}, "wavelet.level window", "band region csp.pairs"),
         ({"head": "lda", "preprocess._target_": "tests.support.plugins.Demean"}, "epochs", ""),
         ({"ensemble": [{"features": "hjorth", "band": "mu"}]}, "band head", "features csp.pairs"),
