@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from bcinet.config import RunSpec, compose, limits
+from bcinet.config import RunSpec, compose
 from bcinet.deploy import export
 from bcinet.deploy.faults import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
@@ -21,10 +21,10 @@ from bcinet.evaluation.partition import fit_on, in_classes
 from bcinet.evaluation.search import needed_window
 from bcinet.functional.spectral import unit_factors
 from bcinet.io import channels, units
+from bcinet.io.options import DatasetOptions
 from bcinet.pipeline import checks
 from bcinet.pipeline.build import build_decoder, with_implied_keys
-from bcinet.pipeline.checks import unused_keys
-from bcinet.pipeline.search_space import placed, search_space
+from bcinet.pipeline.search_space import placed, search_axes
 from bcinet.progress import note
 from bcinet.runs.api import command_keys, notes_as_warnings
 from bcinet.storage.staging import staged_folder
@@ -57,6 +57,7 @@ from bcinet.trials.arrays import (
 )
 from bcinet.trials.folds import whole
 from bcinet.trials.leaks import Learnt
+from bcinet.values import optional, parsers
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
 _KEPT_TRIALS = 32
@@ -249,8 +250,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         return transfer_keys(self.transfer) | keys
 
     def _layout(self) -> Layout:
-        limits.check("dataset.sfreq", self.sfreq, "sfreq")
-        limits.check("dataset.tmin", self.tmin, "tmin")
+        for name in ("sfreq", "tmin"):
+            optional(parsers(DatasetOptions)[name])(name, getattr(self, name))
         return Layout(self.sfreq, self.tmin, self.ch_names)
 
     def _group(self, spec: RunSpec, by_name: bool) -> Group | None:
@@ -296,8 +297,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             spec = spec.with_keys({"protocol.train_trials": 0})
         by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
         spec = spec.bound(people=self._group(spec, by_name))
-        if not search_space(spec) and (unused := sorted(unused_keys(spec) & set(keys))):
-            note(f"No effect on the chosen parts: {listing(unused)}.")
+        checks.note_unused_keys(spec, list(keys), search_axes(spec))
         given = trials = as_trials(X, spec.dataset, self._layout())
         if spec.people:
             note_other_lengths(self.transfer, given.x.shape[-1])

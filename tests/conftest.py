@@ -19,7 +19,6 @@ from hypothesis import settings
 
 from bcinet import InputError
 from bcinet.config import arguments, compose
-from bcinet.config.catalog import CONF, Catalog
 from bcinet.runs import runner
 from benchmarks import loopback
 from tests.support import live, signals
@@ -144,8 +143,10 @@ def spec_of(*words):
     """The spec of a command's words, less Hydra's own. It downloads nothing and has no page."""
     words = ["report=false", "download=false", *map(str, words)]
     folders = arguments.config_dirs(words)
-    keys = arguments.as_dict([word for word in words if word[0] != "-"], Catalog([CONF, *folders]))
-    return compose(keys, folders).bound(overrides=tuple(words))
+    keys = arguments.as_dict([word for word in words if word[0] != "-"], folders)
+    # Hydra then composes once for each experiment, and not for each set of choices.
+    preset = compose({"experiment": keys.pop("experiment", "none")}, folders)
+    return preset.with_keys(keys).bound(overrides=tuple(words))
 
 
 class Evaluated:

@@ -144,6 +144,16 @@ def test_files_are_synced_before_they_move_and_folders_after(synced):
     assert sorted(synced) == sorted((path.stat().st_ino, path.is_dir()) for path in paths)
 
 
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOTSUP, errno.ENOSYS])
+def test_a_file_system_that_cannot_sync_is_written_all_the_same(monkeypatch, code):
+    def fail(_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert attempt(lambda _: False) is None
+    assert content(hidden=True) == NEW | {"notes": "old"}
+
+
 def test_a_sync_that_fails_keeps_the_old_files(monkeypatch):
     def fail(_):
         raise OSError(errno.EIO, "Input/output error")

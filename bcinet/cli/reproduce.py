@@ -7,7 +7,6 @@ from pathlib import Path
 
 from bcinet import terminal, values
 from bcinet.config import arguments, compose
-from bcinet.config.catalog import CONF, Catalog
 from bcinet.errors import InputError
 from bcinet.progress import collected
 from bcinet.storage import filenames, ownership
@@ -31,7 +30,7 @@ def main() -> None:
     with terminal.command():
         name = values.one_of(*PAPERS)("NAME", parsed.name)
         folders = [parsed.config_dir] if parsed.config_dir else []
-        keys = arguments.as_dict(parsed.keys, Catalog([CONF, *folders]))
+        keys = arguments.as_dict(parsed.keys, folders)
         stamp = Path("outputs") / f"{name}-{datetime.now():%Y-%m-%d-%H-%M-%S}"
         folder = Path(keys.pop("hydra.run.dir", None) or parsed.output or stamp)
         subjects = values.several(values.text)("subject", keys.pop("subject", "all"))

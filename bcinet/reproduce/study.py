@@ -15,9 +15,8 @@ from bcinet.datasets.base import DataSet
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Partition, evaluate, prepare
 from bcinet.pipeline import checks
-from bcinet.report.names import data_name
 from bcinet.report.page import Page, Section, Table
-from bcinet.report.run.page import SIMULATED
+from bcinet.report.wording import SIMULATED, data_name
 from bcinet.storage import filenames, ownership
 from bcinet.trials.folds import Fold, make_folds
 
@@ -92,7 +91,7 @@ class Paper:
             title=f"{self.name} on {data_name(self.data_set.name, [self.spec.config])}",
             subtitle=f"Subjects: {', '.join(self.subjects)}. {beside}",
             sections=sections,
-            warnings=[SIMULATED] * (self.data_set.name == "simulated"),
+            warnings=[SIMULATED] if self.data_set.name == "simulated" else [],
             command=command,
         )
         with ownership.replacing(folder, filenames.PAGE_FILES, checked=True) as stage:

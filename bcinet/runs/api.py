@@ -8,24 +8,21 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from bcinet.config import RunSpec, compose
 from bcinet.config.arguments import quoted
+from bcinet.config.spec import _plain
 from bcinet.datasets import InMemory
 from bcinet.errors import InputError
+from bcinet.io.options import DatasetOptions
 from bcinet.parts import dotted_name
 from bcinet.progress import collected
+from bcinet.values import parsers
 
 if TYPE_CHECKING:
     from bcinet.runs.results import Results
 
 # The keys of `dataset` that need no prefix, as `read_trials` takes them.
-_OF_DATASET = (
-    *("train_cues", "test_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin"),
-    *("step", "unit", "max_samples", "classes", "channels", "resample", "notch", "reference"),
-    *("reject_flagged", "reject_above", "moabb", "moabb_options", "drift"),
-)
+_OF_DATASET = set(parsers(DatasetOptions)) - {"name", "_target_", "train", "test"}
 # The groups in which a class may stand for a choice.
 _OF_CLASSES = ("model", "head", "filter", "preprocess", "optimizer", "protocol")
 _NAMED = (*_OF_CLASSES, "dataset", "search", "transfer")
@@ -40,17 +37,6 @@ def notes_as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
         yield notes
     for message in notes[len(told) :]:
         warnings.warn(message, stacklevel=4)
-
-
-def _plain(value: Any) -> Any:
-    """With lists, dicts, text and Python's own numbers, as a config holds them."""
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {_plain(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return fspath(value) if isinstance(value, PathLike) else value
 
 
 def _names_people(transfer: Any) -> bool:

@@ -21,7 +21,7 @@ from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.search_space import search_space
 from bcinet.report import methods
 from bcinet.storage import CsvTable, filenames, ownership
-from bcinet.storage.records import StoredResults
+from bcinet.storage.records import Analyses, Diagnostics, RunRecords, StoredResults
 from bcinet.storage.staging import uninterrupted
 from bcinet.transfer import priors
 from bcinet.trials.leaks import Learnt
@@ -88,8 +88,12 @@ class Scored:
     _failed_exports: dict[str, str] | None = None
 
     @cached_property
-    def diagnostics(self) -> dict[str, Any]:
-        return diagnose(self.outcome.fitted, self.partition.train)
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(**diagnose(self.outcome.fitted, self.partition.train))
+
+    @property
+    def stored_analyses(self) -> Analyses | None:
+        return Analyses(**self.analyses) if self.analyses else None
 
     @property
     def tables(self) -> dict[str, CsvTable]:
@@ -97,6 +101,10 @@ class Scored:
         tables = {filenames.PREDICTIONS: _predictions(self.outcome), **self.outcome.tables}
         searches = self.outcome.searches
         return tables | {filenames.SEARCH: _cells(searches)} if searches else tables
+
+    def records(self, results: StoredResults) -> RunRecords:
+        """All that its page is drawn from."""
+        return RunRecords.of(results, self.diagnostics, self.stored_analyses, self.tables)
 
     def export(self, results: StoredResults) -> None:
         """Add the decoder's files to `contents`. Any that fails is `unwritten` in the results."""
@@ -157,18 +165,15 @@ def check(folder: Path, spec: RunSpec, partition: Partition) -> None:
 
 
 def _draw(stage: Path, run: Scored, results: StoredResults) -> None:
-    if _has_page(run.spec):
-        if filenames.DIAGNOSTICS not in results.unwritten:
-            from bcinet.report.run.page import write_run_page
+    from bcinet.report.run import run_page, write_analyses
 
-            with spared(filenames.PAGE, results):
-                write_run_page(results.to_dict(), stage, stage)
-    elif run.analyses or results.days:
-        from bcinet.report.run.analyses import write_items
-
+    if not _has_page(run.spec):
         # They were asked for by name, so they are there without a page too.
         with spared(filenames.FIGURES, results):
-            write_items(results.to_dict(), stage, stage)
+            write_analyses(results, run.stored_analyses, stage)
+    elif filenames.DIAGNOSTICS not in results.unwritten:
+        with spared(filenames.PAGE, results):
+            run_page(run.records(results)).write(stage)
 
 
 def write(folder: Path, run: Scored, results: StoredResults, figures: bool = True) -> None:
@@ -182,12 +187,12 @@ def write(folder: Path, run: Scored, results: StoredResults, figures: bool = Tru
         for name, table in run.tables.items():
             storage.write_csv(stage / name, *table)
         with spared(filenames.DIAGNOSTICS, results):
-            storage.write_json(stage / filenames.DIAGNOSTICS, run.diagnostics, indent=None)
-        if run.analyses:
-            storage.write_json(stage / filenames.ANALYSES, run.analyses, indent=None)
+            run.diagnostics.write(stage)
+        if analyses := run.stored_analyses:
+            analyses.write(stage)
         with spared(filenames.METHODS, results):
             methods.write_run(results, stage)
-        if figures:
+        if figures and (_has_page(run.spec) or run.analyses or results.days):
             _draw(stage, run, results)
         results.files = sorted(path.name for path in stage.iterdir() if path.is_file())
         (stage / filenames.CONFIG).parent.mkdir()

@@ -8,7 +8,6 @@ import numpy as np
 
 from bcinet import terminal
 from bcinet.config import RunSpec, arguments
-from bcinet.config.spec import AXES
 from bcinet.deploy import export
 from bcinet.errors import counted, listing
 from bcinet.evaluation.diagnostics import removed_sources
@@ -17,8 +16,6 @@ from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe
 from bcinet.io.channels import REGIONS, in_region
 from bcinet.parts import dotted_name
-from bcinet.pipeline.checks import unused_keys
-from bcinet.pipeline.search_space import search_axes
 from bcinet.progress import muted, note
 from bcinet.transfer.target import notes_on
 from bcinet.trials import Trials
@@ -27,40 +24,13 @@ from bcinet.trials.folds import come_in_blocks, runs_hold_own_classes
 _MOST_NAMES = 500
 
 
-def _typed_keys(spec: RunSpec) -> list[str]:
+def typed_keys(spec: RunSpec) -> list[str]:
     return list(map(arguments.key_of, spec.overrides))
-
-
-def unused_keys_typed(spec: RunSpec) -> list[str]:
-    """The typed keys that have no effect. They are noted, as are those that a search replaces."""
-    axes, typed = search_axes(spec), _typed_keys(spec)
-    variants = [
-        spec.with_keys({key: value})
-        for key in ("head", *(spec.search.other or ()))
-        for value in axes.get(key, ())
-    ]
-    unused = set.intersection(*map(unused_keys, variants or [spec]))
-    unused |= {f"search.{name}" for name, key in AXES.items() if key in unused}
-    if not axes:
-        unused |= {"search.stages", "search.folds", "search.memory_mb"}
-    if spec.search.method != "ga":
-        unused |= {"search.population", "search.generations", "search.proxy"}
-    if "preprocess.n_stationary" in axes:
-        unused -= {"preprocess.restarts"}
-    if "epochs" in axes:
-        unused |= {"optimizer.patience", "optimizer.validation"}
-    # A genetic search chooses among the channels of the region that is given.
-    replaced = set(axes) - unused - ({"region"} if spec.search.method == "ga" else set())
-    if searched := [key for key in typed if key in replaced]:
-        note(f"The search chooses {listing(searched)}, in place of the value given.")
-    if ignored := [key for key in typed if ".".join(key.split(".")[:2]) in unused]:
-        note(f"No effect on the chosen parts: {listing(ignored)}.")
-    return ignored
 
 
 def _command(spec: RunSpec) -> str:
     """It names the data set and the subject, even where the run was left to find them."""
-    subject, chosen = spec.subject or "", spec.keys.choices["dataset"]
+    subject, chosen = spec.subject or "", spec.choices["dataset"]
     pinned = {
         "dataset": spec.dataset.name if chosen == "auto" else chosen,
         "subject": subject if subject.isalnum() else arguments.quoted(subject),
@@ -145,7 +115,7 @@ def _with_idle_region(unused: list[str], spec: RunSpec, trials: Trials) -> list[
     """Whether a region leaves any channel out shows only in the recording."""
     region, count = spec.region, len(trials.channels)
     is_named = region in REGIONS and region != "all"
-    if not is_named or "region" in unused or "region" not in _typed_keys(spec):
+    if not is_named or "region" in unused or "region" not in typed_keys(spec):
         return unused
     if len(in_region(trials.channels, region)) < count:
         return unused

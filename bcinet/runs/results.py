@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import PrivateAttr
 
-from bcinet.errors import InputError, listing, suggestion
+from bcinet.errors import InputError, listing
 from bcinet.models.decoder import Decoder
 from bcinet.report.methods import sentences
 from bcinet.runs import files, record
@@ -94,7 +94,9 @@ class Results(StoredResults):
 
     def plot(self, name: str) -> "Figure":
         """A matplotlib figure of the run's page, such as `"roc"`. An unknown name lists them."""
-        raise InputError(f"{name}{suggestion(name, [])}")
+        from bcinet.report.run import run_page
+
+        return run_page(self._scored.records(self)).figure(name)
 
 
 class IncompleteRunError(InputError):

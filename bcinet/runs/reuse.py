@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bcinet import __version__, storage
-from bcinet.caching import per_object
-from bcinet.config import RunSpec
-from bcinet.config.catalog import CONF, Catalog
+from bcinet.config import CONF, RunSpec
 from bcinet.evaluation.partition import Partition
 from bcinet.parts import locate
 from bcinet.pipeline.build import build_decoder
@@ -59,16 +57,9 @@ def _targets(value: Any, key: str = "") -> list[Any]:
     return [value] if names_a_class and "." in str(value) else []
 
 
-@per_object
-def _choices_hashes(catalog: Catalog) -> list[str]:
-    """Features, ensembles and searches read choices' files that the config does not show."""
-    groups = ("feature", "filter", "head", "model", "preprocess", "optimizer")
-    return [storage.file_hash(path) for group in groups for path in catalog.paths(group).values()]
-
-
 def fingerprint(spec: RunSpec, config: Mapping[str, Any], partition: Partition) -> str:
     """Equal only for runs that would give the same results. `config` is the spec's, as stored."""
-    catalog, init = spec.keys.catalog, build_decoder(spec).init
+    catalog, init = spec.catalog, build_decoder(spec).init
     searched = [catalog.node("head", name) for name in spec.search.head or ()]
     targets = _targets([spec.config, searched])
     targets += [part.target for variant in variants(spec) for part in variant.layer_parts]
@@ -78,7 +69,8 @@ def fingerprint(spec: RunSpec, config: Mapping[str, Any], partition: Partition) 
         versions(),
         code_hash(),
         [source_hashes(locate(target)) for target in dict.fromkeys(targets)],
-        _choices_hashes(catalog),
+        # Features, ensembles and searches read choices' files that the config does not show.
+        catalog.digest,
         init and storage.file_hash(init.path),
     ]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()

@@ -29,9 +29,9 @@ from bcinet.evaluation.partition import (
 from bcinet.evaluation.search import fitting_axes
 from bcinet.parts import Part
 from bcinet.pipeline.build import build_decoder, with_implied_keys
-from bcinet.pipeline.checks import check
+from bcinet.pipeline.checks import check, note_unused_keys
 from bcinet.pipeline.engine import batching, fit_decoders, fit_many
-from bcinet.pipeline.search_space import placed, search_space
+from bcinet.pipeline.search_space import placed, search_axes, search_space
 from bcinet.progress import Noted, collected, note
 from bcinet.runs import files, record, reuse, steps
 from bcinet.runs.files import Scored
@@ -96,11 +96,12 @@ def checked(spec: RunSpec) -> RunSpec:
 def _start(job: _Job) -> None:
     """Gives the spec its subject, and the people to transfer from."""
     spec = checked(job.spec)
-    unused, data_set = record.unused_keys_typed(spec), open_data_set(spec)
+    unused = note_unused_keys(spec, record.typed_keys(spec), search_axes(spec))
+    data_set = open_data_set(spec)
     subject = data_set.resolve(spec.subject)
     spec = spec.with_keys({"subject": subject})
     job.spec = spec.bound(people=spec.people or group_for(spec, data_set, subject))
-    job.facts = record.as_asked(job.spec) | {"unused_keys": unused}
+    job.facts = record.as_asked(job.spec) | {"unused_keys": list(unused)}
 
 
 def _read(spec: RunSpec) -> tuple[Partition, list[Fold]]:

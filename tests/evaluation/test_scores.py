@@ -10,7 +10,7 @@ from sklearn.model_selection import StratifiedKFold
 
 from bcinet.evaluation import diagnostics
 from bcinet.evaluation.metrics import chance_limit, score
-from bcinet.report.run.page import roc_points
+from bcinet.report.plots import roc_points
 from bcinet.report.sweep import statistics
 from bcinet.trials.folds import make_folds
 from tests.support import signals

@@ -2,6 +2,8 @@
 
 import json
 import shlex
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -157,6 +159,23 @@ def test_a_file_that_cannot_be_made_costs_no_other(monkeypatch):
     with pytest.raises(InputError, match=r"diagnostics\.json could not be made .* is in out"):
         results.save("out")
     assert Path("out/decoder.pt").is_file()
+
+
+def test_a_figure_is_the_pages_and_an_unknown_name_lists_them(lda):
+    axes = lda.plot("confusion").axes[0]
+    assert [int(text.get_text()) for text in axes.texts] == np.ravel(lda.confusion).tolist()
+    with pytest.raises(InputError, match=r"Did you mean roc\? Choose from: accuracy, confusion"):
+        lda.plot("rocs")
+    assert not everything()
+
+
+def test_a_default_run_imports_no_library_that_it_does_not_use():
+    signals.save("a.npz", TRAIN)
+    run = "bcinet.evaluate('a.npz', report=False).save('out')"
+    code = f"import sys, bcinet; {run}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], text=True)
+    slow = {"lightning", "matplotlib", "mne", "pandas", "sklearn", "torchmetrics"}
+    assert not {*slow, "scipy.signal", "scipy.stats"} & set(loaded.split())
 
 
 def test_other_people_come_as_files_or_in_memory():

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from bcinet.deploy import export
-from bcinet.report.run import page
+from bcinet.report import run as page
 from bcinet.runs import files
 from bcinet.storage import staging
 from tests.support import signals
@@ -49,7 +49,7 @@ def test_an_export_that_fails_loses_nothing_else(
 
 @pytest.mark.parametrize(
     ("module", "name", "lost"),
-    [(files, "diagnose", "diagnostics.json"), (page, "write_run_page", "report.html")],
+    [(files, "diagnose", "diagnostics.json"), (page, "run_page", "report.html")],
 )
 def test_nor_does_a_page_that_fails(command, small, monkeypatch, module, name, lost):
     monkeypatch.setattr(module, name, fail)
