@@ -25,7 +25,7 @@ from matplotlib.typing import LineStyleType
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a600")
 GREY, PALE = "#8a94a1", "#eceef1"
 # In inches: a column of 85 mm, the usual height of a plot, and a line of text.
-COLUMN, PLOT, LINE = 3.35, 1.9, 0.125
+COLUMN, _PLOT, LINE = 3.35, 1.9, 0.125
 _POINTS = 7.5
 _STYLE: Any = {
     # Names are the user's: a dollar sign in one is not mathematics.
@@ -142,7 +142,7 @@ def wrapped(label: str, inches: float) -> str:
 
 
 def plot(
-    tall: float = PLOT,
+    tall: float = _PLOT,
     left: float = 0.55,
     bottom: float = 0.4,
     right: float = 0.1,
@@ -167,21 +167,8 @@ def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> 
     for axes in figure.axes:
         x, y, wide, tall = axes.get_position().bounds
         axes.set_position((x, y * before / after, wide, tall * before / after))
-    spacing = {"handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.2}
-    figure.legend(
-        handles, labels, loc="upper center", ncols=columns, borderaxespad=0, labelspacing=0.3,
-        **spacing,
-    )  # fmt: skip
-
-
-def _label_rows(labels: Sequence[str], inches: float) -> tuple[list[str], list[float], float]:
-    """Wrapped labels, each one's place in inches from the top, and the height of them all."""
-    texts = [wrapped(label, inches) for label in labels]
-    places, total = [], 0.0
-    for text in texts:
-        places.append(total + (height(text) + 0.06) / 2)
-        total += height(text) + 0.06
-    return texts, places, total
+    spacing = {"handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.2, "labelspacing": 0.3}
+    figure.legend(handles, labels, loc="upper center", ncols=columns, borderaxespad=0, **spacing)
 
 
 def dashed(draw: Callable[..., Line2D], place: float) -> None:
@@ -247,11 +234,7 @@ def _tell_apart(drawn: Sequence[Line2D]) -> None:
 
 @drawing
 def lines(
-    series: Mapping[str, tuple[_Numbers, _Numbers]],
-    x: str,
-    y: str,
-    chance: float | None = None,
-    diagonal: bool = False,
+    series: Mapping[str, tuple[_Numbers, _Numbers]], x: str, y: str, diagonal: bool = False
 ) -> Figure:
     x = wrapped(x, COLUMN - 0.7)
     figure, axes = plot(left=0.6, bottom=0.28 + height(x))
@@ -260,8 +243,6 @@ def lines(
         for xs, ys in series.values()
     ]
     _tell_apart(drawn)
-    if chance is not None:
-        dashed(axes.axhline, chance)
     if diagonal:
         axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
     elif all(float(value).is_integer() for xs, _ in series.values() for value in xs):
@@ -301,7 +282,9 @@ def rows_plot(
     labels: Sequence[str], inches: float, heading: str = "", right: float = 0.15
 ) -> tuple[Figure, Axes, list[float]]:
     """A plot with a row for each label, of at most so many inches, and each row's place."""
-    texts, places, tall = _label_rows(labels, inches)
+    texts = [wrapped(label, inches) for label in labels]
+    heights = np.array([height(text) + 0.06 for text in texts])
+    places, tall = (heights.cumsum() - heights / 2).tolist(), heights.sum()
     heading = wrapped(heading, COLUMN - 0.1)
     top = 0.08 + (height(heading) if heading else 0)
     left = 0.14 + width(*texts)
@@ -385,12 +368,12 @@ def _placed(channels: tuple[str, ...]) -> Any:
     montage = mne.channels.make_standard_montage(name)
     positions = montage.get_positions()["ch_pos"]
     places = {tuple(positions[channel]) for channel in channels if channel in positions}
-    if len(channels) < _FEWEST_FOR_A_MAP or len(places) < len(channels):
+    if len(places) < len(channels):
         return None
     return mne.create_info(list(channels), 100, "eeg").set_montage(montage, verbose="ERROR")
 
 
-def draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
+def _draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
     """The colour fades out where no electrode is near, since nothing was measured there."""
     from mne.viz import plot_topomap
 
@@ -423,7 +406,7 @@ def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any])
         row, column = divmod(number, columns)
         left, bottom = 0.5 + (column - columns / 2) * side / COLUMN, 1 - (row + 1) / n_rows
         axes = figure.add_axes((left, bottom, side / COLUMN, side / step / n_rows))
-        draw_map(axes, pattern, info)
+        _draw_map(axes, pattern, info)
         axes.set_title(title, pad=1)
     return figure
 

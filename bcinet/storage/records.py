@@ -5,7 +5,7 @@ A file that is missing or damaged is refused by name, with the field at fault.
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
@@ -41,9 +41,16 @@ def _single(value: Any) -> Any:
     return value
 
 
+def _not_empty(value: Sized) -> Sized:
+    if not len(value):
+        raise ValueError("should not be empty")
+    return value
+
+
 _Rate = Annotated[float, Field(ge=0, le=1)]
 _Positive = Annotated[float, Field(gt=0)]
 _Count = Annotated[int, Field(ge=0, lt=2**63)]
+_PositiveCount = Annotated[int, Field(gt=0, lt=2**63)]
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 _Single = Annotated[Any, AfterValidator(_single)]
 # What a value should be, where pydantic's own words name a Python type or a bare length.
@@ -71,9 +78,9 @@ def _first_fault(error: ValidationError) -> str:
         wanted = cause or _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
         problem = f"is {json.dumps(fault['input'])[:40]}, and {wanted}"
     field = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place)[1:]
-    return (
-        f"it has no field {field}" if fault["type"] == "missing" else f"its field {field} {problem}"
-    )
+    if fault["type"] == "missing":
+        return f"it has no field {field}"
+    return f"its field {field} {problem}"
 
 
 class _Model(BaseModel):
@@ -191,15 +198,9 @@ class Permutations(_Model):
     count: _Count
     blocks: bool
     accuracies: list[_Rate]
-    counts: list[_Count]
+    counts: list[_PositiveCount]
 
     _AXES: ClassVar = {"counts": "accuracies"}
-
-    @model_validator(mode="after")
-    def _is_not_empty(self) -> Self:
-        if not any(self.counts):
-            raise _FieldError("counts", "counts no shuffle")
-        return self
 
 
 class Day(_Model):
@@ -327,7 +328,7 @@ class StoredResults(_File):
     kappa: float
     roc_auc: float | None
     false_positive_rate: float | None
-    n_test: Annotated[_Count, Field(gt=0)]
+    n_test: _PositiveCount
     confusion: list[list[_Count]]
     itr: TransferRate | None = None
     commands: Commands | None = None
@@ -392,15 +393,9 @@ class Failure(_File):
 
     dataset: str
     subject: str
-    error: str
+    error: Annotated[str, AfterValidator(_not_empty)]
     traceback: str | None = None
     config: Annotated[dict[str, Any], _holding(_AnyConfig)]
-
-    @model_validator(mode="after")
-    def _says_why(self) -> Self:
-        if not self.error:
-            raise _FieldError("error", "is empty")
-        return self
 
 
 class Plan(_File):
@@ -499,9 +494,7 @@ class _Size(_Model):
 
 
 class TrainingSize(_Model):
-    points: list[_Size]
-
-    _AXES: ClassVar = {"points": "points"}
+    points: Annotated[list[_Size], AfterValidator(_not_empty)]
 
 
 class _Probe(_Model):
@@ -613,24 +606,6 @@ def read_cells(folder: Path, search: SearchSummary) -> list[Cell]:
     return cells
 
 
-def _read_diagnostics(folder: Path, results: StoredResults) -> Diagnostics:
-    diagnostics = Diagnostics.read(folder)
-    if len(diagnostics.spectra.decibels) != len(results.classes):
-        cause = f"its field spectra.decibels should hold {len(results.classes)} classes"
-        raise DamagedFileError(folder / diagnostics.FILE, cause)
-    if diagnostics.removed and results.ssa_removed is None:
-        raise DamagedFileError(folder / results.FILE, "it has no count in its field ssa_removed")
-    return diagnostics
-
-
-def _read_analyses(folder: Path, results: StoredResults) -> Analyses:
-    analyses = Analyses.read(folder)
-    for name in results.analyses:
-        if getattr(analyses, name) is None:
-            raise DamagedFileError(folder / analyses.FILE, f"it has no field {name}")
-    return analyses
-
-
 @dataclass(frozen=True)
 class RunRecords:
     """All that a run's page is drawn from."""
@@ -644,13 +619,19 @@ class RunRecords:
     @classmethod
     def read(cls, folder: Path, results: StoredResults) -> Self:
         """The files that lie beside the `results`."""
-        return cls(
-            results,
-            _read_predictions(folder, results),
-            _read_diagnostics(folder, results),
-            _read_analyses(folder, results) if results.analyses else None,
-            read_cells(folder, results.search) if results.search else [],
-        )
+        predictions, diagnostics = _read_predictions(folder, results), Diagnostics.read(folder)
+        if len(diagnostics.spectra.decibels) != len(results.classes):
+            cause = f"its field spectra.decibels should hold {len(results.classes)} classes"
+            raise DamagedFileError(folder / Diagnostics.FILE, cause)
+        if diagnostics.removed and results.ssa_removed is None:
+            cause = "it has no count in its field ssa_removed"
+            raise DamagedFileError(folder / results.FILE, cause)
+        analyses = Analyses.read(folder) if results.analyses else None
+        for name in results.analyses:
+            if getattr(analyses, name) is None:
+                raise DamagedFileError(folder / Analyses.FILE, f"it has no field {name}")
+        cells = read_cells(folder, results.search) if results.search else []
+        return cls(results, predictions, diagnostics, analyses, cells)
 
     @classmethod
     def of(

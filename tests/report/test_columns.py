@@ -88,7 +88,7 @@ CENTRAL = ("C3", "C4", "Cz", "FC1", "FC2", "FC5", "FC6", "CP1", "CP2", "CP5", "C
 @pytest.mark.parametrize("seed", range(5))
 def test_a_scalp_map_shows_colour_only_near_electrodes_and_none_stronger_than_theirs(seed):
     pattern, axes = np.random.default_rng(seed).uniform(-1, 1, 13), Figure().subplots()
-    image = plots.draw_map(axes, pattern, plots._placed(CENTRAL))
+    image = plots._draw_map(axes, pattern, plots._placed(CENTRAL))
     values, (left, right, bottom, top) = np.ma.filled(image.get_array(), np.nan), image.get_extent()
     rows, columns = np.nonzero(np.isfinite(values) & (image.get_alpha() > 0))
     places = np.c_[np.linspace(left, right, 48)[columns], np.linspace(bottom, top, 48)[rows]]
