@@ -18,11 +18,9 @@ from bcinet.cli.file_options import (
     options_of,
 )
 from bcinet.config import arguments
-from bcinet.config.catalog import Catalog
 from bcinet.datasets import paths
-from bcinet.datasets.inspection import advise, describe
+from bcinet.datasets.inspection import inspect
 from bcinet.errors import counted, listing
-from bcinet.io.opening import open_all
 from bcinet.storage import FORMAT
 
 _MOST_EVENTS = 30
@@ -36,7 +34,7 @@ def _argument(key: str, value: Any) -> str:
     if isinstance(value, dict):
         texts = [f'"{t}"' if re.search(r"[,:{}]", t) else t for pair in value.items() for t in pair]
         text = "{" + ",".join(map(":".join, zip(texts[::2], texts[1::2], strict=True))) + "}"
-        read = values.mapping(key, arguments.as_dict([f"{key}={text}"], Catalog())[key])
+        read = values.mapping(key, arguments.as_dict([f"{key}={text}"])[key])
         plain = {str(code): str(name) for code, name in read.items()} == value
     else:
         text = f"{value:.10g}" if isinstance(value, float) else str(value)
@@ -44,27 +42,32 @@ def _argument(key: str, value: Any) -> str:
     return f"{key}={text if plain else arguments.quoted(text.replace('${', _LITERAL_DOLLAR))}"
 
 
-def _facts(own: dict[str, Any]) -> list[tuple[str, str]]:
-    rate, names = own["sfreq"], own["channels"]
-    length = f"{own['n_samples']} samples" + (f", {own['n_samples'] / rate:.5g} s" if rate else "")
-    if own["n_trials"] is not None:
-        length = f"{own['n_trials']} trials of {length}, from {own['tmin'] or 0:g} s"
-    elif own["files"]:
-        length += f", in {counted(len(own['files']), 'file')} of one trial each"
-    unnamed = " (unnamed: dataset.channels names them)" * (not own["named"])
+def _facts(recording: dict[str, Any]) -> list[tuple[str, str]]:
+    rate, names = recording["sfreq"], recording["channels"]
+    length = f"{recording['n_samples']} samples" + (
+        f", {recording['n_samples'] / rate:.5g} s" if rate else ""
+    )
+    if recording["n_trials"] is not None:
+        length = f"{recording['n_trials']} trials of {length}, from {recording['tmin'] or 0:g} s"
+    elif recording["files"]:
+        length += f", in {counted(len(recording['files']), 'file')} of one trial each"
+    unnamed = "" if recording["named"] else " (unnamed: dataset.channels names them)"
     return [
         ("EEG channels", f"{len(names)}: {listing(names, 300)}{unnamed}"),
-        ("Not used", listing((f"{name} ({kind})" for name, kind in own["left_out"].items()), 300)),
+        (
+            "Not used",
+            listing((f"{name} ({kind})" for name, kind in recording["left_out"].items()), 300),
+        ),
         ("Rate", f"{rate:g} Hz" if rate else "not stated"),
-        ("Unit", own["unit"]),
+        ("Unit", recording["unit"]),
         ("Length", length),
     ]
 
 
-def _show_events(own: dict[str, Any]) -> None:
+def _show_events(recording: dict[str, Any]) -> None:
     rows = []
-    for name, counts in own["events"].items():
-        classes = own["classes"] if name == own["cue_source"] else {}
+    for name, counts in recording["events"].items():
+        classes = recording["classes"] if name == recording["cue_source"] else {}
         codes = sorted(counts, key=lambda code: code not in classes)
         rows += [
             [name, code[:60], counts[code], classes.get(code, "")] for code in codes[:_MOST_EVENTS]
@@ -80,12 +83,12 @@ def _show_events(own: dict[str, Any]) -> None:
 def _show_all(recordings: list[dict[str, Any]]) -> None:
     rows = [
         [
-            own["path"],
-            len(own["channels"]),
-            f"{own['sfreq']:g} Hz" if own["sfreq"] else "not stated",
-            listing(f"{name} ({count})" for name, count in own["cues"].items()),
+            recording["path"],
+            len(recording["channels"]),
+            f"{recording['sfreq']:g} Hz" if recording["sfreq"] else "not stated",
+            listing(f"{name} ({count})" for name, count in recording["cues"].items()),
         ]
-        for own in recordings
+        for recording in recordings
     ]
     terminal.show_table(["recording", "channels", "rate", "cues"], rows)
     terminal.say()
@@ -105,10 +108,10 @@ def _show(report: dict[str, Any], shown: int) -> None:
     terminal.say()
     for remark in recordings[shown]["notes"]:
         terminal.say(f"Note: {remark}.", "yellow")
-    for own in recordings:
-        for remark in own["notes"]:
+    for other in recordings:
+        for remark in other["notes"]:
             if remark not in recordings[shown]["notes"]:
-                terminal.say(f"Note: {Path(own['path']).name}: {remark}.", "yellow")
+                terminal.say(f"Note: {Path(other['path']).name}: {remark}.", "yellow")
     for obstacle in report["missing"]:
         terminal.say(f"Missing: {obstacle}", "red")
     terminal.say("\nWith that settled, train with:" if report["missing"] else "\nTrain with:")
@@ -127,27 +130,21 @@ def main() -> None:
             options = options_of(parsed)
             subjects = paths.find_subjects([str(parsed.file)]) if parsed.file.is_dir() else []
             files = files_in(parsed.file, (subjects or [""])[0])
-            recordings = open_all(files, options, cue_files(parsed, len(files)))
-        shown, classes, advice = advise(recordings, options)
-        keys = {
-            "dataset": "files",
-            "dataset.train": parsed.file,
-            **given_keys(parsed),
-            **advice.keys,
-        }
-        keys |= {"dataset.train_cues": parsed.cues} if parsed.cues else {}
+            inspection = inspect(files, options, cue_files(parsed, len(files)))
+        keys = {"dataset": "files", "dataset.train": parsed.file} | given_keys(parsed)
+        keys |= inspection.keys
+        if parsed.cues:
+            keys["dataset.train_cues"] = parsed.cues
         if options.events:
             keys["dataset.events"] = options.events
         report = {
             "format": FORMAT,
             "subjects": subjects,
-            "recordings": [describe(recording, classes, options) for recording in recordings],
-            "missing": advice.obstacles,
-            "command": terminal.train_command(
-                [_argument(key, value) for key, value in keys.items()]
-            ),
+            "recordings": inspection.recordings,
+            "missing": inspection.missing,
+            "command": terminal.train_command([_argument(*item) for item in keys.items()]),
         }
         if parsed.json:
             print(json.dumps(report, indent=2))
         else:
-            _show(report, shown)
+            _show(report, inspection.shown)

@@ -18,6 +18,11 @@ from bcinet.trials import Trials
 from bcinet.trials.continuous import Cued
 from bcinet.values import Interval
 
+_KEPT_BYTES = 2**29
+
+# A subject's name, and all else that its trials depend on.
+SubjectKey = tuple[Hashable, ...]
+
 
 class Split(NamedTuple):
     """One subject's trials. `test` is None where the set has no split of its own."""
@@ -26,16 +31,11 @@ class Split(NamedTuple):
     test: Trials | None = None
 
 
-_KEPT_BYTES = 2**29
-
-
 def _weight(split: Noted[Split]) -> int:
     """One subject is always kept, however large."""
     return min(sum(part.x.nbytes for part in split.value if part), _KEPT_BYTES)
 
 
-# A subject's name, and all else that its trials depend on.
-SubjectKey = tuple[Hashable, ...]
 KEPT: LRUCache[SubjectKey, Noted[Split]] = LRUCache(_KEPT_BYTES, _weight)
 
 
@@ -107,8 +107,8 @@ class DataSet(ABC):
         known = self.subjects()
         number = re.fullmatch(r"(?:[abs]|sub-?)?0*(\d+)", subject.lower())
         for candidates in ({subject}, {subject.upper(), subject.lower()}, {number and number[1]}):
-            if found := [name for name in known if name in candidates]:
-                return found[0]
+            if matching := [name for name in known if name in candidates]:
+                return matching[0]
         raise InputError(
             f"dataset={self.name} has no subject {subject}. Choose from: {listing(known)}; or all."
         )

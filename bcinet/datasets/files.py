@@ -23,28 +23,32 @@ from bcinet.trials.folds import Streaks
 from bcinet.values import Interval
 
 # With this for `dataset.days`, every file is a day.
-EACH = "each"
+_EACH = "each"
 _DATE = r"(?<!\d)(?:19|20)\d\d([-_.]?)(?:0[1-9]|1[0-2])\1(?:0[1-9]|[12]\d|3[01])"
 _COUNTED = r"(?:(?<![a-z])|(?<=(?-i:[a-z]))(?=(?-i:[A-Z])))(day|session|sess|ses)[ _-]?0*(\d+)"
+
+_SHORTEST_SPACING = 0.75
+# Seconds. A block of this length holds several trials' worth of signal.
+_LONG_BLOCK = 15
 
 
 def _in_name(path: str) -> dict[str, str]:
     """By each way of naming a day, the mention that is nearest to the file's own name."""
     text = PurePath(path).as_posix()
-    found = {}
+    mentions = {}
     for match in re.finditer(_DATE, text):
         digits = re.sub(r"\D", "", match[0])
-        found["date"] = f"{digits[:4]}-{digits[4:6]}-{digits[6:]}"
+        mentions["date"] = f"{digits[:4]}-{digits[4:6]}-{digits[6:]}"
     for word, number in re.findall(_COUNTED, text, re.I):
-        found["day" if word.lower() == "day" else "session"] = number
-    return found
+        mentions["day" if word.lower() == "day" else "session"] = number
+    return mentions
 
 
 def from_names(files: Sequence[str]) -> dict[str, str]:
     """Each file's day, if all their paths name one, and not all the same."""
     mentions = [_in_name(file) for file in files]
     for way in ("day", "date", "session"):
-        days = [own.get(way, "") for own in mentions]
+        days = [in_name.get(way, "") for in_name in mentions]
         if all(days) and len(set(days)) > 1:
             return dict(zip(files, days, strict=True))
     return {}
@@ -94,11 +98,6 @@ def labelled(parts: Sequence[Trials], given: Mapping[str, str]) -> list[Trials]:
     return [replace(p, day=np.full(len(p), str(n), object)) for n, p in enumerate(parts, start=1)]
 
 
-_SHORTEST_SPACING = 0.75
-# Seconds. A block of this length holds several trials' worth of signal.
-_LONG_BLOCK = 15
-
-
 class Files(DataSet):
     strict = True
     follows_extent = True
@@ -109,12 +108,12 @@ class Files(DataSet):
         return self.options.train
 
     def subjects(self) -> list[str]:
-        found = paths.find_subjects(self._patterns())
-        if not found and any(paths.SUBJECT in pattern for pattern in self._patterns()):
+        subjects = paths.find_subjects(self._patterns())
+        if not subjects and any(paths.SUBJECT in pattern for pattern in self._patterns()):
             raise InputError(
                 f"dataset.train={listing(self._patterns())} matches no file. Check the path."
             )
-        return found or ["1"]
+        return subjects or ["1"]
 
     def resolve(self, subject: str | None) -> str:
         if subject and not paths.find_subjects(self._patterns()):
@@ -151,7 +150,7 @@ class Files(DataSet):
             return {}
         groups = self._day_groups("train", subject) + self._day_groups("test", subject)
         files = list(dict.fromkeys(file for group in groups for file in group))
-        if labels == (EACH,):
+        if labels == (_EACH,):
             return {file: str(number) for number, file in enumerate(files, start=1)}
         if len(labels) == len(groups):
             pairs = zip(groups, labels, strict=True)
@@ -246,9 +245,9 @@ def _told(*remarks: str) -> tuple[str, ...]:
     return remarks
 
 
-def _left_out(found: Sequence[cues.Cues], classes: Mapping[str, str], chosen: bool) -> str:
+def _left_out(sources: Sequence[cues.Cues], classes: Mapping[str, str], chosen: bool) -> str:
     """The events that give no trial, unless the user has chosen the cues."""
-    codes = [code for part in found for code in part.codes if code not in classes]
+    codes = [code for part in sources for code in part.codes if code not in classes]
     codes = [code for code in codes if code != cues.HIDDEN_CUE]
     if cues.are_graz(classes):
         codes = [code for code in codes if cues.is_graz_class(code)]
@@ -268,14 +267,14 @@ def cut_recordings(
     parts, names = [], []
     remarks: list[str] = []
     for recording in recordings:
-        found = recording.cues(options.events)
-        cutting.check_placed(recording, found)
-        if not set(found.codes) & set(classes):
-            remarks += _told(_refuse_or_skip(recording, found, label_key, len(recordings) > 1))
+        events = recording.cues(options.events)
+        cutting.check_placed(recording, events)
+        if not set(events.codes) & set(classes):
+            remarks += _told(_refuse_or_skip(recording, events, label_key, len(recordings) > 1))
             continue
-        remarks += _told(*_remarks(recording, found, classes, options))
+        remarks += _told(*_remarks(recording, events, classes, options))
         names.append(str(recording.path))
-        parts.append(_cut(recording, found, classes, extent, options.step))
+        parts.append(_cut(recording, events, classes, extent, options.step))
     if not parts:
         _refuse_or_skip(recordings[0], recordings[0].cues(options.events), label_key, skip=False)
     trials = concatenate(align(parts, names))
@@ -288,16 +287,16 @@ def cut_recordings(
 
 def _cut(
     recording: Recording,
-    found: cues.Cues,
+    events: cues.Cues,
     classes: Mapping[str, str],
     extent: Interval,
     step: float | None,
 ) -> Trials:
-    before, after = cutting.reach(recording, found, classes)
+    before, after = cutting.reach(recording, events, classes)
     if after < _SHORTEST_SPACING and not recording.files:
         raise InputError(
             f"The cues in {recording.path} come {after:.2g} s apart, too close for imagery. "
-            f"Its events: {cues.counted(found.codes)}. Name the true cues with dataset.events."
+            f"Its events: {cues.counted(events.codes)}. Name the true cues with dataset.events."
         )
     if after - before < _SHORTEST_SPACING:
         raise InputError(
@@ -309,18 +308,18 @@ def _cut(
     span = max(extent.low, before), min(extent.high, after)
     if span[0] >= span[1]:
         span = before, after
-    trials = cutting.cut(recording, found, classes, span, step)
+    trials = cutting.cut(recording, events, classes, span, step)
     # Files come in the order of their names, which says nothing of when they were recorded.
     return trials if recording.is_cut or recording.files or step else _blocks_as_runs(trials)
 
 
 def _remarks(
-    recording: Recording, found: cues.Cues, classes: Mapping[str, str], options: DatasetOptions
+    recording: Recording, events: cues.Cues, classes: Mapping[str, str], options: DatasetOptions
 ) -> list[str]:
     doubts = recording.doubts(options.events)
-    if found.samples is not None:
-        lengths = cutting.block_lengths(found, classes, recording)
-        if doubled := sum(code in classes for code in found.codes) - len(lengths):
+    if events.samples is not None:
+        lengths = cutting.block_lengths(events, classes, recording)
+        if doubled := sum(code in classes for code in events.codes) - len(lengths):
             doubts.append(f"{counted(doubled, 'cue')} came at once with another, and gave no trial")
         seconds = np.median(lengths) / recording.rate
         if not options.step and seconds > _LONG_BLOCK:
@@ -335,10 +334,10 @@ def _remarks(
     return remarks
 
 
-def _refuse_or_skip(recording: Recording, found: cues.Cues, label_key: str, skip: bool) -> str:
-    if cues.HIDDEN_CUE in found.codes:
+def _refuse_or_skip(recording: Recording, events: cues.Cues, label_key: str, skip: bool) -> str:
+    if cues.HIDDEN_CUE in events.codes:
         raise cues.hidden_only(str(recording.path), label_key)
-    problem = f"{recording.path} has none of the cues. Its events: {cues.counted(found.codes)}."
+    problem = f"{recording.path} has none of the cues. Its events: {cues.counted(events.codes)}."
     if not skip:
         raise InputError(f"{problem} Name them with dataset.events, or give {label_key}.")
     return f"{problem} It is left out."

@@ -3,18 +3,11 @@
 Each comes as the BNCI's .mat files, or as the competition's GDF files with label files.
 """
 
-import gzip
-import tarfile
-import tempfile
-import zipfile
-import zlib
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, lru_cache
-from pathlib import Path, PureWindowsPath
-from typing import IO, Any, ClassVar, cast
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import yaml
@@ -25,126 +18,37 @@ from bcinet.datasets.published import (
     PublishedSet,
     Remote,
     damaged,
-    is_web_page,
+    find,
+    is_archive,
+    opened,
     require,
 )
-from bcinet.errors import InputError, one_line
 from bcinet.io import cues, readers
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import cue_files, matlab
-from bcinet.io.recording import Recording, too_large
+from bcinet.io.recording import Recording, reading
 from bcinet.io.rules.samples import mark_saturation
 from bcinet.io.units import VOLTS
-from bcinet.storage import file_hash
 from bcinet.trials import UNLABELLED, Trials, concatenate
 from bcinet.trials.continuous import Cued
 from bcinet.trials.cutting import cut
 from bcinet.values import Interval
 
-_SUFFIXES = (".zip", ".tar.gz", ".tgz", ".tar")
-# A member is held in memory. The sets that come this way are thirty times smaller.
-_MOST_BYTES = 2**28
-_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError)
+_TWO_HANDS = dict(list(cues.GRAZ_CLASSES.items())[:2])
 
+_BBCI = "https://www.bbci.de/competition"
+_II_URLS = (
+    f"{_BBCI}/download/competition_ii/graz/dataset_BCIcomp1.mat",
+    f"{_BBCI}/ii/results/labels_data_set_iii.mat",
+)
 
-def is_archive(path: Path) -> bool:
-    return path.name.lower().endswith(_SUFFIXES)
-
-
-def find(folder: Path, name: str) -> Path | None:
-    """The file of that name in `folder` or below, or else an archive there that holds it."""
-    if (folder / name).is_file():
-        return folder / name
-    # Hidden names are a download under way, or what macOS adds to a copy.
-    paths = [
-        path
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and not any(part[0] == "." for part in path.relative_to(folder).parts)
-    ]
-    found = {path: file_hash(path) for path in paths if path.name.lower() == name.lower()}
-    if len(set(found.values())) > 1:
-        raise _rivals(folder, name)
-    return next(iter(found), None) or _holder(list(filter(is_archive, paths)), folder, name)
-
-
-def _holder(archives: list[Path], folder: Path, name: str) -> Path | None:
-    holders: dict[bytes, Path] = {}
-    refusals = []
-    for path in archives:
-        try:
-            for content in _contents(path, file_hash(path), name):
-                holders.setdefault(content, path)
-        except InputError as refusal:
-            refusals.append(refusal)
-    if len(holders) > 1:
-        raise _rivals(folder, name)
-    if refusals and not holders:
-        raise refusals[0]
-    return next(iter(holders.values()), None)
-
-
-def _rivals(folder: Path, name: str) -> InputError:
-    return InputError(
-        f"{folder} holds different files named {name}. Save the right one as {folder / name}."
-    )
-
-
-def _members(path: Path, name: str) -> Iterator[tuple[int, IO[bytes]]]:
-    """With their sizes. They are never unpacked, so the folders in their names lead nowhere."""
-
-    def is_wanted(member: str) -> bool:
-        return PureWindowsPath(member).name.lower() == name.lower()
-
-    # Browsers unzip a .tar.gz and keep its name, so the content says what it is.
-    with path.open("rb") as file:
-        start = file.read(2)
-    if start == b"PK":
-        with zipfile.ZipFile(path) as zipped:
-            for entry in zipped.infolist():
-                if is_wanted(entry.filename):
-                    yield entry.file_size, zipped.open(entry)
-        return
-    with (gzip.open if start == b"\x1f\x8b" else open)(path, "rb") as stream:
-        with tarfile.open(fileobj=stream, mode="r:") as tarred:
-            for member in tarred:
-                if is_wanted(member.name) and member.isfile():
-                    yield member.size, cast(IO[bytes], tarred.extractfile(member))
-        # gzip checks its sum only at the very end, which tar does not reach.
-        while stream.read(2**20):
-            pass
-
-
-@lru_cache(maxsize=8)
-def _contents(path: Path, digest: str, name: str) -> frozenset[bytes]:
-    contents = set()
-    try:
-        for size, member in _members(path, name):
-            if size >= _MOST_BYTES:
-                raise damaged(path, f"its {name} unpacks to over {_MOST_BYTES // 2**20} MB")
-            contents.add(member.read(size + 1))
-    except (*_DAMAGE, RuntimeError) as error:
-        problem = "it is a web page" if is_web_page(path) else None
-        raise damaged(path, problem or f"it cannot be unpacked ({one_line(error)})") from error
-    return frozenset(contents)
-
-
-@contextmanager
-def opened(path: Path, name: str) -> Iterator[Path]:
-    """The file that `find` found. An archive's is copied, since `data_dir` may be read-only."""
-    if not is_archive(path):
-        yield path
-        return
-    (content,) = _contents(path, file_hash(path), name)
-    with tempfile.TemporaryDirectory() as scratch:
-        copy = Path(scratch, name)
-        copy.write_bytes(content)
-        try:
-            yield copy
-        except InputError as error:
-            raise InputError(str(error).replace(str(copy), f"{name} in {path}")) from error
-
-
-TWO_HANDS = dict(list(cues.GRAZ_CLASSES.items())[:2])
+_BNCI = "https://lampx.tugraz.at/~bci/database"
+_COMPETITION = "https://www.bbci.de/competition/iv/"
+CHANNELS_2A = tuple(
+    "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
+)
+# A run, and which of its trials the file marks as artefacts, if its events do not.
+_Run = tuple[Cued, np.ndarray | None]
 
 
 @cache
@@ -152,26 +56,20 @@ def _hashes() -> dict[str, str]:
     return yaml.safe_load(Path(__file__).with_name("hashes.yaml").read_text(encoding="utf-8"))
 
 
-def remote(folder: Path, url: str) -> Remote:
+def _remote(folder: Path, url: str) -> Remote:
     name = url.rpartition("/")[2]
     return Remote(folder / name, url, _hashes().get(name))
 
 
-def load_variables(path: Path, options: DatasetOptions, *names: str) -> list[Any]:
-    try:
+def _load_variables(path: Path, options: DatasetOptions, *names: str) -> list[Any]:
+    with reading(path, "the data set's MATLAB file", "Replace or delete it."):
         content = matlab.load(path, options)
-    except InputError:
-        raise
-    except MemoryError as error:
-        raise too_large(path) from error
-    except Exception as error:
-        raise damaged(path, "MATLAB's format was expected") from error
     if missing := [name for name in names if name not in content]:
         raise damaged(path, f"it has no variable {missing[0]}")
     return [content[name] for name in names]
 
 
-def read_gdf(path: Path, options: DatasetOptions, names: tuple[str, ...]) -> Recording:
+def _read_gdf(path: Path, options: DatasetOptions, names: tuple[str, ...]) -> Recording:
     """The first channels in µV, named by position: the files' own names say little."""
     recording = readers.read(path, options)
     if len(recording.names) < len(names):
@@ -183,13 +81,6 @@ def read_gdf(path: Path, options: DatasetOptions, names: tuple[str, ...]) -> Rec
     return recording
 
 
-BBCI = "https://www.bbci.de/competition"
-_II_URLS = (
-    f"{BBCI}/download/competition_ii/graz/dataset_BCIcomp1.mat",
-    f"{BBCI}/ii/results/labels_data_set_iii.mat",
-)
-
-
 class CompetitionII(PublishedSet):
     """One subject: 140 training and 140 test trials of 9 s, with the cue at 3 s."""
 
@@ -198,7 +89,7 @@ class CompetitionII(PublishedSet):
 
     def remotes(self, subject: str) -> list[Remote]:
         """A file that was put there by hand has the path of wherever it lies, or of its archive."""
-        wanted = [remote(self.folder, url) for url in _II_URLS]
+        wanted = [_remote(self.folder, url) for url in _II_URLS]
         return [r._replace(path=find(self.folder, r.path.name) or r.path) for r in wanted]
 
     def inputs(self, subject: str) -> list[Path]:
@@ -209,14 +100,14 @@ class CompetitionII(PublishedSet):
             ]
         except MissingFileError as error:
             raise MissingFileError(
-                f"{error} That address is unconfirmed, so you may need to start from {BBCI}/ii/. "
+                f"{error} That address is unconfirmed, so you may need to start from {_BBCI}/ii/. "
                 "An archive of the files, such as dataset_BCIcomp1.zip or a .tar.gz, may be put "
                 f"in {self.folder} as it is. The test labels are a download of their own."
             ) from error
 
     def _variables(self, remote: Remote, *names: str) -> list[Any]:
         with opened(remote.path, remote.url.rpartition("/")[2]) as file:
-            return load_variables(file, self.options, *names)
+            return _load_variables(file, self.options, *names)
 
     def load(self, subject: str, extent: Interval) -> Split:
         signals, labels = self.remotes(subject)
@@ -226,7 +117,7 @@ class CompetitionII(PublishedSet):
         for x, y, path in ((x_train, y_train, signals.path), (x_test, y_test, labels.path)):
             if np.shape(x)[1:] != (3, np.size(y)) or not np.isin(y, (1, 2)).all():
                 raise damaged(path, "its trials and labels do not match")
-            classes = list(TWO_HANDS.values())
+            classes = list(_TWO_HANDS.values())
             parts.append(Trials.of(x.T, y - 1, classes, 128, -3, ("C3", "Cz", "C4")))
         return Split(*parts)
 
@@ -244,14 +135,14 @@ class CompetitionIIIb(PublishedSet):
     def remotes(self, subject: str) -> list[Remote]:
         signals, labels = ("O3VR", "O3VR") if subject == "O3" else (f"{subject}b", subject)
         return [
-            remote(self.folder, f"{BBCI}/download/competition_iii/graz/{signals}.gdf"),
-            remote(self.folder, f"{BBCI}/iii/results/graz_IIIb/true_labels_{labels}.txt"),
+            _remote(self.folder, f"{_BBCI}/download/competition_iii/graz/{signals}.gdf"),
+            _remote(self.folder, f"{_BBCI}/iii/results/graz_IIIb/true_labels_{labels}.txt"),
         ]
 
     def load(self, subject: str, extent: Interval) -> Split:
         signals, label_file = (remote.path for remote in self.remotes(subject))
-        recording = read_gdf(signals, self.options, ("C3", "C4"))
-        trials = cut(recording, recording.cues(), TWO_HANDS, (-3, 4.5))
+        recording = _read_gdf(signals, self.options, ("C3", "C4"))
+        trials = cut(recording, recording.cues(), _TWO_HANDS, (-3, 4.5))
         if subject == "O3":
             # The organisers withdrew O3's first 320 trials, and its labels leave them out.
             trials = trials.take(trials.number >= 320)
@@ -265,15 +156,6 @@ class CompetitionIIIb(PublishedSet):
             )
         test = replace(trials.take(hidden), y=np.array(labels, dtype=np.int64) - 1)
         return Split(trials.take(~hidden), test)
-
-
-BNCI = "https://lampx.tugraz.at/~bci/database"
-COMPETITION = "https://www.bbci.de/competition/iv/"
-CHANNELS_2A = tuple(
-    "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
-)
-# A run, and which of its trials the file marks as artefacts, if its events do not.
-_Run = tuple[Cued, np.ndarray | None]
 
 
 class _CompetitionIV(PublishedSet):
@@ -295,10 +177,10 @@ class _CompetitionIV(PublishedSet):
         """The GDF form if any of it is there, or else the BNCI form."""
         paths = [self.folder / f"{name}.gdf" for name in self.gdf_names(subject, part)]
         if not any(path.is_file() for path in paths):
-            url = f"{BNCI}/{self.bnci_number}/{self.letter}0{subject}{part}.mat"
-            return [remote(self.folder, url)]
+            url = f"{_BNCI}/{self.bnci_number}/{self.letter}0{subject}{part}.mat"
+            return [_remote(self.folder, url)]
         labels = [self._label_file(path) for path in paths if part == "E"]
-        return [Remote(path, COMPETITION) for path in paths + labels]
+        return [Remote(path, _COMPETITION) for path in paths + labels]
 
     def _label_file(self, gdf: Path) -> Path:
         beside = gdf.with_suffix(".mat")
@@ -310,7 +192,7 @@ class _CompetitionIV(PublishedSet):
 
     def all_files(self, subject: str) -> list[Path]:
         for path, url, _ in self.remotes(subject):
-            if url == COMPETITION and not path.is_file():
+            if url == _COMPETITION and not path.is_file():
                 raise MissingFileError(
                     f"{path} is missing, and the subject's GDF files need it. Get it from the "
                     f"competition's data and true labels at {url} and save it there."
@@ -344,19 +226,19 @@ class _CompetitionIV(PublishedSet):
         return concatenate(pieces)
 
     def _from_gdf(self, path: Path, part: str) -> _Run:
-        recording = read_gdf(path, self.options, self.channels)
-        found = recording.cues()
+        recording = _read_gdf(path, self.options, self.channels)
+        events = recording.cues()
         if part == "E":
             label_file = self._label_file(path)
-            (labels,) = load_variables(label_file, self.options, "classlabel")
-            found = cues.reveal(
-                found, [cues.code_text(y) for y in np.ravel(labels)], str(label_file)
+            (labels,) = _load_variables(label_file, self.options, "classlabel")
+            events = cues.reveal(
+                events, [cues.code_text(y) for y in np.ravel(labels)], str(label_file)
             )
-        return Cued(recording, found, self.classes), None
+        return Cued(recording, events, self.classes), None
 
     def _from_bnci(self, path: Path) -> list[_Run]:
         try:
-            (runs,) = load_variables(path, self.options, "data")
+            (runs,) = _load_variables(path, self.options, "data")
             runs = runs if isinstance(runs, list | np.ndarray) else [runs]
             # Calibration runs have no trials, and their number differs between subjects.
             return [self._bnci_run(path, run) for run in runs if np.size(run["trial"])]
@@ -384,7 +266,7 @@ class Competition2a(_CompetitionIV):
 
 class Competition2b(_CompetitionIV):
     letter, bnci_number, cue_delay = "B", "004-2014", 3.0
-    channels, classes = ("C3", "Cz", "C4"), TWO_HANDS
+    channels, classes = ("C3", "Cz", "C4"), _TWO_HANDS
 
     def gdf_names(self, subject: str, part: str) -> list[str]:
         return [f"B0{subject}0{day}{part}" for day in ((1, 2, 3) if part == "T" else (4, 5))]

@@ -1,7 +1,9 @@
-"""What is suspicious about a recording, and which keys training on it will need."""
+"""What recordings hold, what is suspicious about them, and which keys training will need."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from bcinet.datasets.files import cut_recordings
 from bcinet.errors import InputError, listing
 from bcinet.io import cues, units
+from bcinet.io.opening import open_all
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import Recording
 from bcinet.progress import muted
@@ -22,18 +25,39 @@ _FEWEST_TRIALS = 3
 _SLOWEST = 22
 
 
-class Advice(NamedTuple):
-    """Keys to add to the command, and what must be settled before it can work."""
+class Inspection(NamedTuple):
+    """`recordings` describes each in plain values, and `shown` is the first that holds a cue.
 
+    A run on them needs the further `keys`, and cannot work until what is `missing` is settled.
+    """
+
+    recordings: list[dict[str, Any]]
+    shown: int
     keys: dict[str, Any]
-    obstacles: list[str]
+    missing: list[str]
 
 
-def signal_warnings(recording: Recording) -> list[str]:
+def inspect(
+    files: Sequence[Path], options: DatasetOptions, tables: Sequence[Path] = ()
+) -> Inspection:
+    """What the files hold. `tables` are their files of cues, if they have such."""
+    recordings = open_all(files, options, tables)
+    sources = [recording.cues(options.events) for recording in recordings]
+    classes = cues.classes_of(sources, options.events)
+    shown = next((i for i, source in enumerate(sources) if set(source.codes) & set(classes)), 0)
+    classes, keys, missing = _advice(recordings[shown], cues.in_order(sources), classes, options)
+    if not missing:
+        events = keys.get("dataset.events", options.events)
+        missing = _refusals(recordings, classes, replace(options, events=events))
+    described = [_describe(recording, classes, options) for recording in recordings]
+    return Inspection(described, shown, keys, missing)
+
+
+def _signal_warnings(recording: Recording) -> list[str]:
     names, signal = np.array(recording.names), recording.signal
-    found = []
+    doubts = []
     if missing := int(np.isnan(signal.max(-2)).sum()):
-        found.append(
+        doubts.append(
             f"{missing} samples are missing or saturated: trials that hold them are dropped"
         )
     x = np.moveaxis(signal, -2, 0)[:, :: max(1, signal.size // _VALUES_LOOKED_AT)].reshape(
@@ -41,33 +65,33 @@ def signal_warnings(recording: Recording) -> list[str]:
     )
     x = x[:, np.isfinite(x).all(0)].astype(float)
     if x.shape[1] < 3:
-        return found
+        return doubts
     offsets, spreads = x.mean(1), x.std(1)
     flat = spreads <= 1e-6 * np.median(spreads)
     if flat.any():
-        found.append(f"flat channels, which training ignores: {listing(names[flat])}")
+        doubts.append(f"flat channels, which training ignores: {listing(names[flat])}")
     if flat.all():
-        return found
+        return doubts
     live, steps = names[~flat], np.diff(x[~flat])
     # Each moment counts alike, or an amplifier's swing at the start would be all that counts.
     steps /= np.array([[np.median(np.abs(row[row != 0]))] for row in steps])
     steps /= np.linalg.norm(steps, axis=0).clip(1e-300)
     correlation = np.atleast_2d(np.corrcoef(steps))
     if (copied := np.tril(correlation > 1 - 1e-9, -1).any(1)).any():
-        found.append(f"channels that duplicate another: {listing(live[copied])}")
+        doubts.append(f"channels that duplicate another: {listing(live[copied])}")
     elif (rank := int((np.linalg.eigvalsh(correlation) > 1e-6).sum())) < len(live):
-        found.append(
+        doubts.append(
             f"rank {rank} of {len(live)}, as after an average reference or ICA: bcinet allows for "
             "it"
         )
     usual = np.subtract(*np.quantile(x[~flat], (0.75, 0.25), axis=1))
     if np.median(usual) and (loud := usual > 10 * np.median(usual)).any():
-        found.append(f"channels over ten times as loud as the rest: {listing(names[loud])}")
+        doubts.append(f"channels over ten times as loud as the rest: {listing(names[loud])}")
     if np.median(np.abs(offsets[~flat]) / spreads[~flat]) > 10:
-        found.append("large DC offsets, which the filters remove")
+        doubts.append("large DC offsets, which the filters remove")
     if recording.unit == units.UNKNOWN:
-        found.append("the unit is not stated: training does not need it (dataset.unit records it)")
-    return found
+        doubts.append("the unit is not stated: training does not need it (dataset.unit records it)")
+    return doubts
 
 
 def _likeliest_cues(codes: list[str]) -> tuple[list[str], bool]:
@@ -76,19 +100,19 @@ def _likeliest_cues(codes: list[str]) -> tuple[list[str], bool]:
     repeated = [code for code in codes if counts[code] > 1]
     trials = min((counts[code] for code in cues.trial_markers(repeated)), default=np.inf)
     bounds = cues.run_markers(repeated)
-    found = [
+    likely = [
         code for code, n in counts.most_common() if 1 < n < 0.9 * trials and code not in bounds
     ]
-    is_plain = len(found) <= cues.MOST_CLASSES and sum(counts[c] for c in found) < 1.2 * trials
-    return sorted(found[: cues.MOST_CLASSES], key=cues.natural_order), is_plain
+    is_plain = len(likely) <= cues.MOST_CLASSES and sum(counts[c] for c in likely) < 1.2 * trials
+    return sorted(likely[: cues.MOST_CLASSES], key=cues.natural_order), is_plain
 
 
-def describe(
+def _describe(
     recording: Recording, classes: dict[str, str], options: DatasetOptions
 ) -> dict[str, Any]:
     """What the recording holds, in plain values."""
-    found = recording.cues(options.events)
-    present = set(found.codes)
+    events = recording.cues(options.events)
+    present = set(events.codes)
     counts = {name: Counter(source.codes) for name, source in recording.sources.items()}
     return {
         "path": str(recording.path),
@@ -103,29 +127,14 @@ def describe(
         "tmin": recording.tmin,
         "breaks": list(map(int, recording.breaks)),
         "events": {
-            name: {code: own[code] for code in sorted(own, key=cues.natural_order)}
-            for name, own in counts.items()
+            name: {code: sizes[code] for code in sorted(sizes, key=cues.natural_order)}
+            for name, sizes in counts.items()
         },
         "cue_source": recording.source(options.events),
         "classes": {code: name for code, name in classes.items() if code in present},
-        "cues": dict(sorted(Counter(classes[c] for c in found.codes if c in classes).items())),
-        "notes": [*recording.doubts(options.events), *signal_warnings(recording)],
+        "cues": dict(sorted(Counter(classes[c] for c in events.codes if c in classes).items())),
+        "notes": [*recording.doubts(options.events), *_signal_warnings(recording)],
     }
-
-
-def advise(
-    recordings: list[Recording], options: DatasetOptions
-) -> tuple[int, dict[str, str], Advice]:
-    """The first recording that holds a cue, the class of each cue's code, and the advice."""
-    parts = [recording.cues(options.events) for recording in recordings]
-    codes = cues.in_order(parts)
-    classes = cues.classes_of(parts, options.events)
-    first = next((i for i, part in enumerate(parts) if set(part.codes) & set(classes)), 0)
-    classes, advice = _advice(recordings[first], codes, classes, options)
-    if not advice.obstacles:
-        events = advice.keys.get("dataset.events", options.events)
-        advice.obstacles.extend(_refusals(recordings, classes, replace(options, events=events)))
-    return first, classes, advice
 
 
 def _refusals(
@@ -154,30 +163,27 @@ def _refusals(
 
 def _advice(
     recording: Recording, codes: list[str], classes: dict[str, str], options: DatasetOptions
-) -> tuple[dict[str, str], Advice]:
-    """`codes` are those of all the recordings."""
+) -> tuple[dict[str, str], dict[str, Any], list[str]]:
+    """Each cue's class, the keys to add, and the obstacles. `codes` are all the recordings'."""
     keys: dict[str, Any] = {}
     obstacles = []
     if not recording.sfreq:
         keys["dataset.sfreq"] = "RATE"
         obstacles.append("The file does not state its sampling rate: put it in place of RATE.")
-    found = recording.cues(options.events)
-    if found.flaw:
+    events = recording.cues(options.events)
+    if events.flaw:
         keys["dataset.train_cues"] = "TABLE"
-        flaw = found.flaw[0].upper() + found.flaw[1:]
+        flaw = events.flaw[0].upper() + events.flaw[1:]
         obstacles.append(f"{flaw}: put a table of samples and labels in place of TABLE.")
-        return classes, Advice(keys, obstacles)
+        return classes, keys, obstacles
     if not classes and cues.HIDDEN_CUE in codes:
         keys["dataset.train_cues"] = "LABELS"
-        return {}, Advice(
-            keys,
-            [
-                *obstacles,
-                "Its cues are hidden (783): put the file of true labels in place of LABELS.",
-            ],
+        obstacles.append(
+            "Its cues are hidden (783): put the file of true labels in place of LABELS."
         )
+        return {}, keys, obstacles
     if options.events and not classes:
-        return {}, Advice(keys, [*obstacles, "It has none of the events that were asked for."])
+        return {}, keys, [*obstacles, "It has none of the events that were asked for."]
     if not classes:
         likeliest, is_plain = _likeliest_cues(codes)
         classes = {code: code for code in likeliest}
@@ -190,15 +196,15 @@ def _advice(
         obstacles.append(
             f"Its events show no two classes: put one of {choices} in place of COLUMN."
         )
-        return classes, Advice(keys, obstacles)
+        return classes, keys, obstacles
     if len(sizes) < 2:
         keys["dataset.train_cues"] = "TABLE"
         obstacles.append(
             "It has no repeated cues of two classes: put a table of onsets and labels in place "
             "of TABLE."
         )
-        return classes, Advice(keys, obstacles)
-    if not options.events and (order := cues.phases(found, classes)):
+        return classes, keys, obstacles
+    if not options.events and (order := cues.phases(events, classes)):
         obstacles.append(cues.phases_remedy(order))
     if recording.rivals(options.events):
         keys["dataset.label"] = recording.source(options.events)
@@ -215,9 +221,9 @@ def _advice(
         obstacles.append(f"At {recording.sfreq:g} Hz it cannot hold the rhythms of imagery.")
     if recording.sfreq:
         length = recording.signal.shape[-1] / recording.rate + (recording.tmin or 0)
-        length = length if recording.is_cut else cutting.reach(recording, found, classes)[1]
+        length = length if recording.is_cut else cutting.reach(recording, events, classes)[1]
         if length < _SHORTEST_TRIAL:
             obstacles.append(
                 f"A trial lasts only {length:.2g} s from its cue, too short for imagery."
             )
-    return classes, Advice(keys, obstacles)
+    return classes, keys, obstacles

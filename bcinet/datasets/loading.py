@@ -83,8 +83,8 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
     if test is None:
         return Split(train)
     test = _in_classes(test, train.classes)
-    found, target = (units.level(part.x, part.sfreq) for part in (test, train))
-    units.note_gain(found, target, "the test trials")
+    level, target = (units.level(part.x, part.sfreq) for part in (test, train))
+    units.note_gain(level, target, "the test trials")
     return _on_live_channels(train, test)
 
 
@@ -100,9 +100,9 @@ def _on_live_channels(train: Trials, test: Trials) -> Split:
 
 
 def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
-    own = [test.classes[label] for label in np.unique(test.y)]
+    present = [test.classes[label] for label in np.unique(test.y)]
     test = test.relabel(classes)
-    unknown = listing(name for name in own if name not in classes)
+    unknown = listing(name for name in present if name not in classes)
     test = test.drop(
         test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials"
     )
@@ -111,6 +111,6 @@ def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
             f"No test trial is left to score ({test.reasons}). The training classes are "
             f"{listing(classes)}: check the test labels and dataset.events."
         )
-    if absent := [name for name in classes if name not in own]:
+    if absent := [name for name in classes if name not in present]:
         note(f"The test trials hold no {listing(absent)}.")
     return test

@@ -33,7 +33,26 @@ from bcinet.trials.align import align, pick_channels
 from bcinet.trials.cutting import cut
 from bcinet.values import Interval
 
-_EXECUTED = re.compile("execut|realmove|pronounced|(?<!c)overt", re.I)
+_OVERT = re.compile("execut|realmove|pronounced|(?<!c)overt", re.I)
+
+_EXECUTED = "executed movement"
+# MOABB files all of these under imagery, and its metadata do not tell them apart.
+_TASKS = {
+    "BNCI2019-001": "attempted movement",
+    "BNCI2020-001": _EXECUTED,
+    "BNCI2024-001": _EXECUTED,
+    "BNCI2025-001": _EXECUTED,
+    "BNCI2025-002": "attempted movement",
+    "GuttmannFlury2025-ME": _EXECUTED,
+    "Kaneshiro2015": "responses to pictures",
+    "Schirrmeister2017": _EXECUTED,
+    "Wairagkar2018": _EXECUTED,
+    "Wu2020": _EXECUTED,
+}
+# No amplifier gives so many samples of zero on all channels, or so many samples twice.
+_STRETCH = 16
+
+_KEY = "dataset.moabb_options"
 
 
 class Run(NamedTuple):
@@ -46,13 +65,13 @@ class Run(NamedTuple):
         return word in f"{self.session} {self.name}".lower()
 
 
-def is_executed(name: str) -> bool:
+def _is_executed(name: str) -> bool:
     """Whether the name of a session, a run or a class says that people moved or spoke."""
-    return bool(_EXECUTED.search(name))
+    return bool(_OVERT.search(name))
 
 
 def in_order(sessions: Mapping[str, Mapping[str, Any]]) -> list[Run]:
-    runs = (Run(session, name) for session, own in sessions.items() for name in own)
+    runs = (Run(session, name) for session, names in sessions.items() for name in names)
     return sorted(runs, key=lambda run: [int(re.split(r"\D", name)[0]) for name in run])
 
 
@@ -71,7 +90,7 @@ def describe(runs: Sequence[Run]) -> str:
     """Such as `sessions 0train and 1train (run 0)`. Neighbours with the same runs share them."""
 
     def named(noun: str, names: Sequence[str]) -> str:
-        return f"{noun}{'s' * (len(names) > 1)} {in_words(names)}"
+        return f"{noun}s {in_words(names)}" if len(names) > 1 else f"{noun} {names[0]}"
 
     sessions: dict[str, list[str]] = {}
     for run in runs:
@@ -82,33 +101,15 @@ def describe(runs: Sequence[Run]) -> str:
     )
 
 
-EXECUTED = "executed movement"
-# MOABB files all of these under imagery, and its metadata do not tell them apart.
-_TASKS = {
-    "BNCI2019-001": "attempted movement",
-    "BNCI2020-001": EXECUTED,
-    "BNCI2024-001": EXECUTED,
-    "BNCI2025-001": EXECUTED,
-    "BNCI2025-002": "attempted movement",
-    "GuttmannFlury2025-ME": EXECUTED,
-    "Kaneshiro2015": "responses to pictures",
-    "Schirrmeister2017": EXECUTED,
-    "Wairagkar2018": EXECUTED,
-    "Wu2020": EXECUTED,
-}
-# No amplifier gives so many samples of zero on all channels, or so many samples twice.
-_STRETCH = 16
-
-
-def other_task(source: Any, options: Mapping[str, Any]) -> str | None:
+def _other_task(source: Any, options: Mapping[str, Any]) -> str | None:
     """What the subjects did, if it was not imagery."""
     chosen = (options.get("paradigm_type"), options.get("condition"))
     if options.get("executed") or "ME" in chosen or "realMove" in chosen:
-        return EXECUTED
+        return _EXECUTED
     return _TASKS.get(source.code)
 
 
-def refuse_misread(source: Any) -> None:
+def _refuse_misread(source: Any) -> None:
     """Each test is of the fault itself, so that a release or a subclass that mends it passes."""
     if source.code == "BNCI2015-004" and "right_hand" not in source.event_id:
         raise InputError(
@@ -122,12 +123,12 @@ def refuse_misread(source: Any) -> None:
         )
 
 
-def has_false_labels(source: Any, run: Run) -> bool:
+def _has_false_labels(source: Any, run: Run) -> bool:
     """BEETL's leaderboard trials have no published labels, and get those of its final phase."""
     return source.code.startswith("Beetl2021") and run.says("leaderboardtest")
 
 
-def without_merged_class(source: Any, test: Trials) -> Trials:
+def _without_merged_class(source: Any, test: Trials) -> Trials:
     """BEETL's test labels have one number for the last two classes, which MOABB calls the third."""
     if not source.code.startswith("Beetl2021") or len(np.unique(test.y)) != 3:
         return test
@@ -136,14 +137,14 @@ def without_merged_class(source: Any, test: Trials) -> Trials:
     return test.drop(merged, f"its label stands for either {third} or {fourth}")
 
 
-def split_at_padding(recording: Recording) -> Recording:
+def _split_at_padding(recording: Recording) -> Recording:
     """MOABB joins trials that were published already cut, with zeros between them."""
     ends = stretches(np.count_nonzero(recording.signal, axis=0) == 0, _STRETCH).ravel().tolist()
     inner = {edge for edge in ends if 0 < edge < recording.signal.shape[1]}
     return replace(recording, breaks=sorted({*recording.breaks, *inner}))
 
 
-def without_repeats(trials: Trials, start: float) -> Trials:
+def _without_repeats(trials: Trials, start: float) -> Trials:
     """Some loaders cut one trial into several that overlap, which a fold could then split.
 
     Each has its own mean taken off, so their slopes are compared, from `start` seconds on. They
@@ -163,12 +164,9 @@ def without_repeats(trials: Trials, start: float) -> Trials:
     return trials.drop(repeats, "MOABB cut it from the same signal as the trial before")
 
 
-_KEY = "dataset.moabb_options"
-
-
 def _defaults(kind: Any) -> dict[str, Any]:
     """The class's arguments and their defaults, with its parents' where it has **kwargs."""
-    found: dict[str, Any] = {}
+    defaults: dict[str, Any] = {}
     for parent in kind.__mro__:
         # BaseDataset's own arguments are what each set fixes about itself.
         if parent.__name__ == "BaseDataset":
@@ -177,11 +175,11 @@ def _defaults(kind: Any) -> dict[str, Any]:
             _, *parameters = inspect.signature(parent.__init__).parameters.values()
             named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
             # What a parent requires is given by the child that has arguments of its own.
-            named = [p for p in named if not found or p.default is not p.empty]
-            found = {p.name: p.default for p in named} | found
+            named = [p for p in named if not defaults or p.default is not p.empty]
+            defaults = {p.name: p.default for p in named} | defaults
             if all(p.kind != p.VAR_KEYWORD for p in parameters):
                 break
-    return found
+    return defaults
 
 
 @contextlib.contextmanager
@@ -234,7 +232,7 @@ class Moabb(DataSet):
             given.setdefault("executed", False)
         chosen = defaults | given
         if chosen.get("include_pronounced") or (chosen.get("imagined") and chosen.get("executed")):
-            alone = ", or add imagined:false for execution alone" * ("imagined" in defaults)
+            alone = ", or add imagined:false for execution alone" if "imagined" in defaults else ""
             raise InputError(
                 f"{self.options.moabb} would mix imagined and executed trials in each class, and a "
                 f"score would hold for neither. Leave that option out of {_KEY}{alone}."
@@ -280,7 +278,7 @@ class Moabb(DataSet):
             raise InputError(f"{name} is a {source.paradigm} set. Choose a motor-imagery one.")
         if not len(source.subject_list):
             raise InputError(f"{name} has no subject. Check {_KEY}.")
-        refuse_misread(source)
+        _refuse_misread(source)
         return source
 
     def subjects(self) -> list[str]:
@@ -302,14 +300,14 @@ class Moabb(DataSet):
     def _classes(self) -> list[str]:
         """The imagined ones, if there are any and `dataset.classes` does not choose."""
         names = list(self._source.event_id)
-        imagined = [name for name in names if not is_executed(name)]
+        imagined = [name for name in names if not _is_executed(name)]
         return imagined if imagined and not self.options.classes else names
 
     def load(self, subject: str, extent: Interval) -> Split:
         source, sessions = self._source, self._sessions(int(subject))
         offered = in_order(sessions)
-        labelled = [run for run in offered if not has_false_labels(source, run)]
-        imagined = [run for run in labelled if not any(map(is_executed, run))]
+        labelled = [run for run in offered if not _has_false_labels(source, run)]
+        imagined = [run for run in labelled if not any(map(_is_executed, run))]
         with _quietly():
             parts = {
                 run: self._cut(sessions[run.session][run.name], subject, run)
@@ -336,7 +334,7 @@ class Moabb(DataSet):
         if not tested:
             return Split(train)
         test = concatenate([parts[run] for run in tested])
-        return Split(train, without_merged_class(source, test))
+        return Split(train, _without_merged_class(source, test))
 
     def _remarks(
         self, trained: list[Run], tested: list[Run], left_out: dict[str, list[Run]], imagined: bool
@@ -345,25 +343,27 @@ class Moabb(DataSet):
         test = f"its test part is {describe(tested)}" if tested else "it has no test part"
         start, stop = source.interval
         zero = f"{start:g} s after the event" if start > 0 else "at the event"
-        found = [
+        remarks = [
             f"The training part of {name} is {describe(trained)}, and {test}.",
             f"MOABB's interval for {name} is {start:g} to {stop:g} s from its event. Time zero is "
             f"{zero}, and trials end at {stop - max(start, 0):g} s.",
         ]
-        found += [f"Left out ({why}): {describe(runs)}." for why, runs in left_out.items() if runs]
+        remarks += [
+            f"Left out ({why}): {describe(runs)}." for why, runs in left_out.items() if runs
+        ]
         if executed := [label for label in source.event_id if label not in self._classes]:
-            found.append(f"Left out (not imagery): {listing(executed)}.")
-        task = other_task(source, _defaults(self._kind) | self._arguments)
+            remarks.append(f"Left out (not imagery): {listing(executed)}.")
+        task = _other_task(source, _defaults(self._kind) | self._arguments)
         if task or not imagined:
-            found.append(
-                f"These trials of {name} are of {task or EXECUTED}, so the scores are "
+            remarks.append(
+                f"These trials of {name} are of {task or _EXECUTED}, so the scores are "
                 "no evidence of accuracy on imagery."
             )
-        return tuple(found)
+        return tuple(remarks)
 
     def _cut(self, raw: Any, subject: str, run: Run) -> Trials:
         where = f"{self._name} subject {subject} session {run.session} run {run.name}"
-        recording = split_at_padding(from_mne(raw, Path(where), self.options))
+        recording = _split_at_padding(from_mne(raw, Path(where), self.options))
         complete(recording, replace(self.options, channels=None))
         # The interval counts from the event. Where it starts later, the event opens a trial whose
         # imagery is still to come. Where it starts earlier, it takes in a baseline.
@@ -371,10 +371,10 @@ class Moabb(DataSet):
         delay = max(start, 0)
         events = recording.sources["annotations"]
         assert events.samples is not None
-        found = events._replace(samples=events.samples + round(delay * recording.rate))
+        delayed = events._replace(samples=events.samples + round(delay * recording.rate))
         classes = {cues.code_text(name): name for name in self._classes}
         # What follows the interval may be feedback, or the next trial. A window is cut to fit.
-        trials = cut(recording, found, classes, (start - delay - 1, stop - delay))
+        trials = cut(recording, delayed, classes, (start - delay - 1, stop - delay))
         if self.options.channels and len(trials):
             trials = pick_channels(trials, self.options.channels, where, "Check dataset.channels.")
-        return without_repeats(trials, start - delay)
+        return _without_repeats(trials, start - delay)

@@ -17,7 +17,7 @@ _PLACES = {
 CHANNELS = tuple(_PLACES)
 # Where each movement's rhythm lies. A hand's is on the other side.
 _SOURCES = {"left": (1, 0), "right": (-1, 0), "feet": (0, 0), "tongue": (0, 1)}
-MOVEMENTS = tuple(_SOURCES)
+_MOVEMENTS = tuple(_SOURCES)
 _RHYTHMS_HZ, _RHYTHM_MICROVOLTS = (11.0, 22.0), (9.0, 5.0)
 # The time constant, in seconds, with which a rhythm follows the imagery.
 _REACTION = 0.3
@@ -30,7 +30,7 @@ class Participant:
     def __init__(self, seed: int | list[int] | None = None, skill: float = 0.7) -> None:
         self.imagining: str | None = None
         self._rng, self._skill = np.random.default_rng(seed), skill
-        places, sources = (np.array(list(own.values()), float) for own in (_PLACES, _SOURCES))
+        places, sources = (np.array(list(table.values()), float) for table in (_PLACES, _SOURCES))
         self._patterns = np.exp(-((places[:, None] - sources) ** 2).sum(-1) / 0.5)
         self._spread = np.exp(-((places[:, None] - places) ** 2).sum(-1))
         self._states: dict[object, np.ndarray] = {}
@@ -44,7 +44,7 @@ class Participant:
 
     def signal(self, count: int) -> np.ndarray:
         """The next samples (channels, count), in microvolts."""
-        effort = np.repeat([[float(name == self.imagining)] for name in MOVEMENTS], count, axis=1)
+        effort = np.repeat([[float(name == self.imagining)] for name in _MOVEMENTS], count, axis=1)
         inertia = float(np.exp(-1 / (_REACTION * SFREQ)))
         gains = 1 - self._skill * self._filtered("effort", [1 - inertia], [1, -inertia], effort)
         rhythms = np.zeros_like(gains)
@@ -61,7 +61,7 @@ class Participant:
 def cued_run(name: str, seed: list[int], skill: float) -> Recording:
     """A run of left and right hand trials, with pauses between them."""
     person, rng = Participant(seed, skill), np.random.default_rng([*seed, 1])
-    codes = [MOVEMENTS[number % 2] for number in rng.permutation(_TRIALS_A_RUN)]
+    codes = [_MOVEMENTS[number % 2] for number in rng.permutation(_TRIALS_A_RUN)]
     pieces, length = [person.signal(round(_PAUSES[1] * SFREQ))], round(_IMAGERY * SFREQ)
     for code in codes:
         for person.imagining, count in ((code, length), (None, rng.uniform(*_PAUSES) * SFREQ)):

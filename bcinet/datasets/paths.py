@@ -32,19 +32,19 @@ _TABLES = (".csv", ".tsv", ".txt")
 def _matches(pattern: str) -> list[Path]:
     path = Path(pattern).expanduser()
     # A real name may hold brackets, which a glob would read as a set.
-    found = [str(path)] if path.exists() else []
+    names = [str(path)] if path.exists() else []
     for spelled in (str(path), str(path).replace("[", "[[]")):
-        found = found or glob.glob(spelled, recursive=True)  # noqa: PTH207
-    return [Path(name) for name in sorted(found, key=natural_order)]
+        names = names or glob.glob(spelled, recursive=True)  # noqa: PTH207
+    return [Path(name) for name in sorted(names, key=natural_order)]
 
 
-def is_bids(path: Path) -> bool:
+def _is_bids(path: Path) -> bool:
     return (path / "dataset_description.json").is_file()
 
 
 def find_subjects(patterns: Sequence[str]) -> list[str]:
     """What stands for ${subject} in the names that exist, or the subjects of a BIDS folder."""
-    found: set[str] = set()
+    subjects: set[str] = set()
     for pattern in patterns:
         if SUBJECT in pattern:
             parts = [
@@ -60,29 +60,29 @@ def find_subjects(patterns: Sequence[str]) -> list[str]:
                 if matches := [
                     m for path in paths if (m := re.fullmatch(spelled, path.as_posix()))
                 ]:
-                    found |= {match["subject"] for match in matches}
+                    subjects |= {match["subject"] for match in matches}
                     break
-        for root in filter(is_bids, _matches(pattern)):
-            found |= {folder.name.removeprefix("sub-") for folder in root.glob("sub-*/")}
-    return sorted(found, key=natural_order)
+        for root in filter(_is_bids, _matches(pattern)):
+            subjects |= {folder.name.removeprefix("sub-") for folder in root.glob("sub-*/")}
+    return sorted(subjects, key=natural_order)
 
 
 def expand(patterns: Sequence[str], subject: str, key: str) -> list[Path]:
     files: list[Path] = []
     for pattern in (pattern.replace(SUBJECT, subject) for pattern in patterns):
-        found = [file for path in _matches(pattern) for file in inside(path, subject)]
-        if not found:
+        matching = [file for path in _matches(pattern) for file in inside(path, subject)]
+        if not matching:
             raise InputError(f"{key}={pattern} matches no recording. Check the path.")
-        files += found
+        files += matching
     return list(dict.fromkeys(map(readers.main_file, files)))
 
 
 def inside(path: Path, subject: str) -> list[Path]:
     if not path.is_dir():
         return [path]
-    folder = path / f"sub-{subject}" if is_bids(path) else path
+    folder = path / f"sub-{subject}" if _is_bids(path) else path
     files = _imagery(_readable(folder.rglob("sub-*_eeg.*")))
-    if not files and not is_bids(path):
+    if not files and not _is_bids(path):
         files = _readable(folder.iterdir())
         if len(files) <= 2 and all(readers.suffix(file) in _TABLES for file in files):
             # Beside folders of trials, a table or two only describe them.
@@ -95,7 +95,7 @@ def inside(path: Path, subject: str) -> list[Path]:
 
 def task_of(path: Path) -> str:
     """As a BIDS name gives it."""
-    return found[1] if (found := re.search("_task-([^_]+)", path.name)) else ""
+    return match[1] if (match := re.search("_task-([^_]+)", path.name)) else ""
 
 
 def _imagery(files: list[Path]) -> list[Path]:
@@ -138,10 +138,10 @@ def _recordings(files: list[Path], folder: Path) -> list[Path]:
 
 def _below(folder: Path) -> list[Path]:
     """The recordings in its subfolders, less those of hidden folders and of bcinet's own runs."""
-    found = []
+    files = []
     for parent, folders, names in os.walk(folder):
         is_run = "results.json" in names or "multirun.yaml" in names
         folders[:] = [] if is_run else [name for name in folders if name[0] not in "._"]
         if not is_run and Path(parent) != folder:
-            found += _readable(Path(parent, name) for name in names)
-    return found
+            files += _readable(Path(parent, name) for name in names)
+    return files

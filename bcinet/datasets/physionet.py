@@ -20,7 +20,7 @@ from bcinet.trials.continuous import Cued
 from bcinet.trials.cutting import cut, match_classes
 from bcinet.values import Interval
 
-URL = "https://physionet.org/files/eegmmidb/1.0.0"
+_URL = "https://physionet.org/files/eegmmidb/1.0.0"
 _ONE_SIDE = {"T1": "left_hand", "T2": "right_hand"}
 _BOTH_SIDES = {"T1": "hands", "T2": "feet"}
 _RUNS = {
@@ -57,7 +57,7 @@ class PhysioNet(PublishedSet):
 
     def remotes(self, subject: str) -> list[Remote]:
         names = [f"S{int(subject):03}/S{int(subject):03}R{run:02}.edf" for run in self._runs()]
-        return [Remote(self.folder / name, f"{URL}/{name}", _hashes().get(name)) for name in names]
+        return [Remote(self.folder / name, f"{_URL}/{name}", _hashes().get(name)) for name in names]
 
     @cached_property
     def _fetched(self) -> dict[str, Noted[list[Path]]]:
@@ -87,15 +87,15 @@ class PhysioNet(PublishedSet):
         return self.inputs(subject)
 
     def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
-        found, paths = [], self.inputs(subject)
+        runs, paths = [], self.inputs(subject)
         for remote, (run, codes) in zip(self.remotes(subject), self._runs().items(), strict=True):
             if remote.path not in paths:
                 continue
             recording = readers.read(remote.path, self.options)
             timing.settle(recording, DatasetOptions())
             recording.channels = tidy_all(recording.names)
-            found.append(Cued(recording, recording.sources["annotations"], codes, run // 4))
-        return found, []
+            runs.append(Cued(recording, recording.sources["annotations"], codes, run // 4))
+        return runs, []
 
     def load(self, subject: str, extent: Interval) -> Split:
         runs, _ = self.continuous(subject)

@@ -13,11 +13,11 @@ from bcinet.trials import Trials
 from bcinet.trials.continuous import Cued
 from bcinet.values import Interval
 
-SFREQ, TMIN, N_TIMES = 250.0, -1.0, 1500
-RUNS, TRIALS_A_RUN = 6, 48
+SFREQ, _TMIN, _N_TIMES = 250.0, -1.0, 1500
+_RUNS, _TRIALS_A_RUN = 6, 48
 # For subjects 1 to 9: the share of a rhythm's amplitude that imagery takes away.
 DESYNCHRONISATION = (0.40, 0.15, 0.45, 0.25, 0.05, 0.20, 0.33, 0.65, 0.36)
-GAMMA_SUBJECTS = (2, 3, 4)
+_GAMMA_SUBJECTS = (2, 3, 4)
 _ROWS = (1, 5, 7, 5, 3, 1)
 _POSITIONS = np.array([(x - (n - 1) / 2, row) for row, n in enumerate(_ROWS) for x in range(n)])
 # Where each class's rhythm lies: under C4, under C3, under Cz, and far out at both sides.
@@ -45,7 +45,7 @@ def _spread(places: np.ndarray, width: float) -> np.ndarray:
 def ground_truth(subject: int) -> Truth:
     rng = np.random.default_rng([subject, 0])
     patterns = [_spread(np.array(p) + rng.normal(0, 0.2, 2), 1.2).sum(0) for p in _SOURCES]
-    gamma = 35.0 if subject in GAMMA_SUBJECTS else None
+    gamma = 35.0 if subject in _GAMMA_SUBJECTS else None
     mu, beta = rng.uniform(9.5, 12), rng.uniform(19, 24)
     return Truth(np.array(patterns), mu, beta, gamma, DESYNCHRONISATION[subject - 1])
 
@@ -54,8 +54,8 @@ def _noise(rng: np.random.Generator, shape: tuple[int, int], spectrum: np.ndarra
     """Gaussian signals (*shape, times) of unit variance, with an amplitude spectrum's shape."""
     bins = np.flatnonzero(spectrum > 1e-3 * spectrum.max())[-1] + 1
     draws = rng.standard_normal((*shape, bins, 2), dtype=np.float32).view(np.complex64)[..., 0]
-    draws *= (spectrum[:bins] * N_TIMES / (2 * np.linalg.norm(spectrum))).astype(np.float32)
-    return fft.irfft(draws, N_TIMES)
+    draws *= (spectrum[:bins] * _N_TIMES / (2 * np.linalg.norm(spectrum))).astype(np.float32)
+    return fft.irfft(draws, _N_TIMES)
 
 
 def drift_patterns(subject: int, count: int) -> np.ndarray:
@@ -69,7 +69,7 @@ def drift_patterns(subject: int, count: int) -> np.ndarray:
 def _drifting_noise(subject: int, day: int, count: int, spectrum: np.ndarray) -> np.ndarray:
     """(trials, channels, times): noise that grows through the day, as tensing muscles would."""
     rng = np.random.default_rng([subject, 4, day])
-    time = np.linspace(0, 1, RUNS * TRIALS_A_RUN)[:, None]
+    time = np.linspace(0, 1, _RUNS * _TRIALS_A_RUN)[:, None]
     # A slow wave of its own tells each source from the others.
     waves = np.sin(2 * np.pi * (time * rng.uniform(2, 5, count) + rng.uniform(size=count)))
     sizes = _DRIFT_MICROVOLTS * _GROWTH_BETWEEN_DAYS**day * _GROWTH_IN_A_DAY**time * 1.3**waves
@@ -82,8 +82,8 @@ def simulate(subject: int, day: int, drift: int = 0) -> Trials:
     truth = ground_truth(subject)
     anatomy, rng = np.random.default_rng([subject, 1]), np.random.default_rng([subject, 2, day])
     n_classes, n_channels = truth.patterns.shape
-    y = np.concatenate([rng.permutation(TRIALS_A_RUN) % n_classes for _ in range(RUNS)])
-    hertz, seconds = fft.rfftfreq(N_TIMES, 1 / SFREQ), TMIN + np.arange(N_TIMES) / SFREQ
+    y = np.concatenate([rng.permutation(_TRIALS_A_RUN) % n_classes for _ in range(_RUNS)])
+    hertz, seconds = fft.rfftfreq(_N_TIMES, 1 / SFREQ), _TMIN + np.arange(_N_TIMES) / SFREQ
 
     imagery = np.clip((seconds - 0.3) / 0.4, 0, 1) * np.clip((4.3 - seconds) / 0.5, 0, 1)
     effort = (y[:, None] == np.arange(n_classes)) * rng.uniform(0.5, 1.5, (len(y), 1))
@@ -111,8 +111,8 @@ def simulate(subject: int, day: int, drift: int = 0) -> Trials:
     x += (cap @ truth.patterns.T).astype(np.float32) @ motor
     if drift:
         x += _drifting_noise(subject, day, drift, one_over_f)
-    facts = {"run": np.arange(len(y)) // TRIALS_A_RUN, "session": np.full(len(y), day)}
-    return Trials.of(x, y, list(GRAZ_CLASSES.values()), SFREQ, TMIN, CHANNELS_2A, "uV", **facts)
+    facts = {"run": np.arange(len(y)) // _TRIALS_A_RUN, "session": np.full(len(y), day)}
+    return Trials.of(x, y, list(GRAZ_CLASSES.values()), SFREQ, _TMIN, CHANNELS_2A, "uV", **facts)
 
 
 class Simulated(DataSet):

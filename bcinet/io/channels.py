@@ -46,8 +46,8 @@ def in_region(names: Sequence[str], region: Region) -> list[int]:
     if region not in _REGIONS:
         return list(range(len(names)))
     pattern, fewest = _REGIONS[region]
-    found = [index for index, name in enumerate(names) if re.fullmatch(pattern, name)]
-    return found if len(found) >= fewest else list(range(len(names)))
+    positions = [index for index, name in enumerate(names) if re.fullmatch(pattern, name)]
+    return positions if len(positions) >= fewest else list(range(len(names)))
 
 
 def tidy(name: str) -> str:
@@ -107,13 +107,13 @@ def find(wanted: Sequence[str], available: Sequence[str], where: str, remedy: st
     return [positions[key(name)] for name in wanted]
 
 
-def go_by_position(own: Sequence[str], theirs: Sequence[str]) -> bool:
-    return any(list(names) == numbered(len(names)) for names in (own, theirs))
+def go_by_position(first: Sequence[str], second: Sequence[str]) -> bool:
+    return any(list(names) == numbered(len(names)) for names in (first, second))
 
 
-def shared_channels(own: Sequence[str], theirs: Sequence[str]) -> list[int]:
+def shared_channels(wanted: Sequence[str], available: Sequence[str]) -> list[int]:
     """Each own channel's position among theirs, or -1. Channels without names go by position."""
-    if go_by_position(own, theirs):
-        return list(range(len(own))) if len(own) == len(theirs) else [-1] * len(own)
-    positions = {key(name): index for index, name in enumerate(theirs)}
-    return [positions.get(key(name), -1) for name in own]
+    if go_by_position(wanted, available):
+        return list(range(len(wanted))) if len(wanted) == len(available) else [-1] * len(wanted)
+    positions = {key(name): index for index, name in enumerate(available)}
+    return [positions.get(key(name), -1) for name in wanted]

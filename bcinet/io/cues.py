@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -64,6 +64,11 @@ def code_text(value: Any) -> str:
     if not whole and re.fullmatch(r"-?\d\.\d+e[+-]\d+", text):
         return f"{float(text):.15g}"
     return whole[1] if whole else text
+
+
+def code_texts(values: Iterable[Any]) -> list[str]:
+    """MATLAB's empty array gives an empty text."""
+    return [code_text(value) if np.size(value) else "" for value in values]
 
 
 def spellings(code: str) -> set[str]:
@@ -243,7 +248,7 @@ def phases(cues: Cues, classes: Mapping[str, str]) -> list[str]:
     lasting: dict[str, list[int]] = {name: [] for name in order}
     for (start, code), (stop, _) in pairwise(event for event in events if event[1] in classes):
         lasting[classes[code]].append(stop - start)
-    usual = [np.median(own) for own in lasting.values()]
+    usual = [np.median(lengths) for lengths in lasting.values()]
     return order if max(usual) > 1.4 * min(usual) else []
 
 

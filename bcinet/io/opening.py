@@ -29,6 +29,9 @@ _COUNTING = re.compile(
 _LETTERS, _CODED = r"[^\W\d_]+", r"[^\W\d_]\d(?!\d)|[^\W\d_]+"
 _NUMBERED = re.compile(r"(?<![a-z])(class|label|cond(?:ition)?|task|target)[ _-]?(\d+)", re.I)
 
+NAMES = "file names"
+_FROM_NAMES = "each file's class is taken from its name or its folder's (dataset.events)"
+
 
 def _parts(files: Sequence[Path]) -> list[list[str]]:
     """Each file's name and then its folders' names, up to the one that holds them all."""
@@ -63,7 +66,7 @@ def _named(parts: list[str], events: Mapping[Any, Any]) -> str:
 def _numbers_among(parts: list[list[str]], events: Mapping[Any, Any]) -> list[str]:
     """The codes, if one place among the names' numbers holds them and nothing else."""
     wanted = set(map(cues.code_text, events))
-    numbers = [[str(int(text)) for text in re.findall(r"\d+", own[0])] for own in parts]
+    numbers = [[str(int(text)) for text in re.findall(r"\d+", names[0])] for names in parts]
     fitting = [list(column) for column in zip(*numbers, strict=False) if set(column) == wanted]
     return fitting[0] if len(fitting) == 1 else []
 
@@ -78,9 +81,9 @@ def _groupings(names: list[str], level: int, pattern: str) -> list[list[str]]:
     words = [_plain_words(name, level, pattern) for name in names]
     # A word that every name holds tells no class from another.
     shared = set.intersection(*map(set, words))
-    words = [[word for word in own if word not in shared] for own in words]
-    choices = [["_".join(own) for own in words]]
-    if {len(own) for own in words} == {2}:
+    words = [[word for word in in_name if word not in shared] for in_name in words]
+    choices = [["_".join(in_name) for in_name in words]]
+    if {len(in_name) for in_name in words} == {2}:
         # Two words that occur in every pairing are two things, such as a person and a task.
         columns = [list(column) for column in zip(*words, strict=True)]
         crossed = len(set(columns[0])) * len(set(columns[1])) == len(set(choices[0]))
@@ -97,13 +100,13 @@ def _groupings(names: list[str], level: int, pattern: str) -> list[list[str]]:
 def classes_in_names(files: Sequence[Path], events: Mapping[Any, Any] | None) -> list[str] | None:
     """Each file's code, or an empty text where it has none. None if the names show no classes."""
     parts = _parts(files)
-    if events and any(named := [_named(own, events) for own in parts]):
+    if events and any(named := [_named(texts, events) for texts in parts]):
         return named
     if events and (numbers := _numbers_among(parts, events)):
         return numbers
-    found: dict[tuple[int, ...], list[str]] = {}
+    groupings: dict[tuple[int, ...], list[str]] = {}
     for level in range(min(map(len, parts))):
-        names = [own[level] for own in parts]
+        names = [texts[level] for texts in parts]
         moves = ["_".join(cues.movement(name)) for name in names]
         # A file's name tells of much else. A folder's is its class, whole.
         codes = (
@@ -112,18 +115,14 @@ def classes_in_names(files: Sequence[Path], events: Mapping[Any, Any] | None) ->
         if all(moves) and len(set(map(str.lower, codes))) > 1:
             return codes
         choices = _groupings(names, level, _LETTERS) or _groupings(names, level, _CODED)
-        found |= {tuple(map(own.index, own)): own for own in choices}
-    if len(found) > 1:
-        listed = "; or ".join(listing(sorted(set(codes))) for codes in found.values())
+        groupings |= {tuple(map(texts.index, texts)): texts for texts in choices}
+    if len(groupings) > 1:
+        listed = "; or ".join(listing(sorted(set(codes))) for codes in groupings.values())
         raise InputError(
             f"The names of {files[0]} and the other files do not show which words are classes: "
             f'{listed}. Name the classes, like "dataset.events={{a:left,b:right}}".'
         )
-    return next(iter(found.values()), None)
-
-
-NAMES = "file names"
-_FROM_NAMES = "each file's class is taken from its name or its folder's (dataset.events)"
+    return next(iter(groupings.values()), None)
 
 
 def open_recording(
@@ -204,27 +203,25 @@ def open_all(
 
 def _are_labelled_whole(recordings: list[Recording]) -> bool:
     """Whether each file has one label, which some give in a form that makes no cue."""
-    labels, counts = (
-        {own.whole_label for own in recordings},
-        {len(own.cues().codes) for own in recordings},
-    )
+    labels = {recording.whole_label for recording in recordings}
+    counts = {len(recording.cues().codes) for recording in recordings}
     return "" not in labels and len(labels) > 1 and 0 in counts and max(counts) <= 1
 
 
 def _have_cues(recordings: list[Recording], options: DatasetOptions) -> bool:
     """Several events in a file are its own cues, even where it is not plain which ones."""
-    found = [recording.cues(options.events) for recording in recordings]
-    if any(own.flaw or cues.HIDDEN_CUE in own.codes for own in found):
+    sources = [recording.cues(options.events) for recording in recordings]
+    if any(source.flaw or cues.HIDDEN_CUE in source.codes for source in sources):
         return True
     if options.events:
-        return bool(cues.classes_of(found, options.events))
+        return bool(cues.classes_of(sources, options.events))
     repeated = [
         n
-        for own in found
-        for code, n in Counter(own.codes).items()
+        for source in sources
+        for code, n in Counter(source.codes).items()
         if not cues.is_housekeeping(code)
     ]
-    return len(set(cues.guess(found).values())) > 1 or max(repeated, default=0) > 2
+    return len(set(cues.guess(sources).values())) > 1 or max(repeated, default=0) > 2
 
 
 def as_trials(
@@ -263,9 +260,10 @@ def as_trials(
     complete(recording, replace(options, label=None), needed)
     if options.tmin is None:
         recording.remarks.append(UNTIMED)
-    codes, remarks = [code or cues.HIDDEN_CUE for code in codes], (remark,) * any(codes)
-    found = cues.Cues(codes, starts, lengths, remarks=remarks, are_classes=True)
-    recording.sources = {NAMES: found}
+    remarks = (remark,) if any(codes) else ()
+    codes = [code or cues.HIDDEN_CUE for code in codes]
+    events = cues.Cues(codes, starts, lengths, remarks=remarks, are_classes=True)
+    recording.sources = {NAMES: events}
     recording.tmin = None
     retime(recording, options.tmin or 0.0)
     return recording
@@ -274,11 +272,12 @@ def as_trials(
 def retime(recording: Recording, tmin: float) -> None:
     """Say when cut trials, or files of one trial each, start from their cues."""
     if recording.files:
-        found = recording.sources[NAMES]
-        assert found.samples is not None and found.lengths is not None
+        events = recording.sources[NAMES]
+        assert events.samples is not None
+        assert events.lengths is not None
         lead = round((tmin - (recording.tmin or 0)) * (recording.sfreq or 0))
-        recording.sources[NAMES] = found._replace(
-            samples=found.samples - lead, lengths=found.lengths + lead
+        recording.sources[NAMES] = events._replace(
+            samples=events.samples - lead, lengths=events.lengths + lead
         )
     recording.tmin = tmin
 
@@ -293,10 +292,10 @@ def _match(part: Recording, first: Recording) -> None:
         "samples a second": (part.sfreq, first.sfreq),
         "as its unit": (part.unit, first.unit),
     }
-    for what, (own, usual) in facts.items():
-        if own != usual:
+    for what, (value, usual) in facts.items():
+        if value != usual:
             raise InputError(
-                f"{part.path} has {own} {what}, and {first.path} has {usual}. {remedy}"
+                f"{part.path} has {value} {what}, and {first.path} has {usual}. {remedy}"
             )
 
 
@@ -313,7 +312,7 @@ def _joined_stamps(parts: list[Recording]) -> np.ndarray | None:
 
 def _keep_source(recording: Recording, label: str) -> None:
     chosen = {
-        name: found for name, found in recording.sources.items() if name.lower() == label.lower()
+        name: source for name, source in recording.sources.items() if name.lower() == label.lower()
     }
     if not chosen:
         raise InputError(

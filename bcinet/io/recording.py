@@ -1,7 +1,8 @@
 """One file's content, the time of each of its samples, and the limit on its size."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import pairwise
@@ -10,12 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, listing, one_line
 from bcinet.io import cues as cue_codes
 from bcinet.io import units
 from bcinet.io.channels import numbered
 from bcinet.io.cues import Cues
 from bcinet.io.options import DatasetOptions
+
+# Seconds. A smaller step back is a correction, and leaves no doubt where a cue belongs.
+_STEP_BACK = 0.5
+
+# Two of the kinds of channels that are not EEG.
+STIMULUS, TIME = "stimulus", "time"
+# The remark on a recording of the simulated participant, which marks whatever is made from it.
+SIMULATED = "it is SIMULATED, and no evidence of accuracy on EEG"
 
 
 def check_size(samples: float, path: Path, options: DatasetOptions, known: str = "about") -> None:
@@ -28,11 +37,21 @@ def check_size(samples: float, path: Path, options: DatasetOptions, known: str =
         )
 
 
-def too_large(path: Path) -> InputError:
-    return InputError(
-        f"{path} expands to more than the memory that is free. Save it with fewer channels, at a "
-        "lower rate or in several files, or use a machine with more memory."
-    )
+@contextmanager
+def reading(path: Path, kind: str, remedy: str) -> Iterator[None]:
+    """The field's readers raise every kind of error for a damaged file. This names the file."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except MemoryError as error:
+        raise InputError(
+            f"{path} expands to more than the memory that is free. Save it with fewer channels, at "
+            "a lower rate or in several files, or use a machine with more memory."
+        ) from error
+    except Exception as error:
+        detail = one_line(error)[:160] or type(error).__name__
+        raise InputError(f"{path} could not be read as {kind} ({detail}). {remedy}") from error
 
 
 def lie_past_the_end(samples: np.ndarray, length: int) -> bool:
@@ -43,10 +62,6 @@ def lie_past_the_end(samples: np.ndarray, length: int) -> bool:
 
 def truncated(path: Path, evidence: str) -> InputError:
     return InputError(f"{path} is truncated: {evidence}. Copy or export it again.")
-
-
-# Seconds. A smaller step back is a correction, and leaves no doubt where a cue belongs.
-STEP_BACK = 0.5
 
 
 class Markers(NamedTuple):
@@ -72,7 +87,7 @@ class Clock(NamedTuple):
     def resets(self) -> np.ndarray:
         """The samples at which the time steps back."""
         starts = self.starts[1:]
-        return starts[self.seconds[starts] < self.seconds[starts - 1] - STEP_BACK]
+        return starts[self.seconds[starts] < self.seconds[starts - 1] - _STEP_BACK]
 
     def place(self, markers: Markers, name: str) -> Cues:
         """Each marker at its own sample. Its time is never adjusted."""
@@ -80,7 +95,7 @@ class Clock(NamedTuple):
         samples, lost, flaw = np.zeros(len(times), int), np.zeros(len(times), bool), ""
         # Between two resets, a time has only one sample.
         rows = [0, *self.resets, len(self.seconds)]
-        parts = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < -STEP_BACK) + 1)
+        parts = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < -_STEP_BACK) + 1)
         if len(rows) == 2 or len(parts) != len(rows) - 1:
             parts = [np.arange(len(times))]
         for part, (first, last) in zip(parts, pairwise(rows), strict=False):
@@ -109,12 +124,6 @@ class Clock(NamedTuple):
         distance = np.abs(self.seconds[np.round(inside).astype(int)] - times)
         lost = np.isin(following, self.starts[1:]) & (distance > 1 / self.sfreq)
         return np.where(lost, following, np.round(inside + beyond)).astype(int), lost
-
-
-# Two of the kinds of channels that are not EEG.
-STIMULUS, TIME = "stimulus", "time"
-# The remark on a recording of the simulated participant, which marks whatever is made from it.
-SIMULATED = "it is SIMULATED, and no evidence of accuracy on EEG"
 
 
 @dataclass
@@ -227,9 +236,9 @@ class Recording:
 
     def doubts(self, events: Mapping[object, object] | None = None) -> list[str]:
         """The remarks, and those on the cues that will be used."""
-        found = self.cues(events)
-        doubts = [*self.remarks, *found.remarks]
-        if self.fields and len(set(found.codes)) < 2:
+        source = self.cues(events)
+        doubts = [*self.remarks, *source.remarks]
+        if self.fields and len(set(source.codes)) < 2:
             doubts.append(
                 f"its events are all alike, and its classes may be in {listing(self.fields)} "
                 "(dataset.label)"
@@ -239,7 +248,7 @@ class Recording:
                 f"its cues are taken from {self.source(events)}, and not from {listing(rivals)} "
                 "(dataset.label)"
             )
-        if order := cue_codes.cycle(found, cue_codes.classes_of([found], events)):
+        if order := cue_codes.cycle(source, cue_codes.classes_of([source], events)):
             doubts.append(
                 f"its codes cycle in the fixed order {listing(order)}, like a trial's phases. If "
                 "they are phases, a score says nothing about imagery: give a list of the trials' "

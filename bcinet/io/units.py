@@ -40,9 +40,9 @@ def level(x: np.ndarray, sfreq: float) -> float:
     length = min(x.shape[-1], max(round(sfreq), 8))
     starts = np.unique(np.linspace(0, x.shape[-1] - length, 16 if x.ndim == 2 else 3).astype(int))
     few = x if x.ndim == 2 else x[:: max(1, len(x) // 16)]
-    found = amplitudes(np.stack([few[..., start : start + length] for start in starts]), sfreq)
-    found = found[found > 0]
-    return float(np.median(found)) if found.size else 0.0
+    sizes = amplitudes(np.stack([few[..., start : start + length] for start in starts]), sfreq)
+    sizes = sizes[sizes > 0]
+    return float(np.median(sizes)) if sizes.size else 0.0
 
 
 def likeliest(x: np.ndarray, sfreq: float) -> str:
@@ -50,10 +50,10 @@ def likeliest(x: np.ndarray, sfreq: float) -> str:
     return "V" if level(x, sfreq) < 1e-3 else "uV"
 
 
-def note_gain(found: float, target: float, where: str) -> None:
-    if found and target and abs(math.log10(found / target)) > _NOTABLE:
+def note_gain(measured: float, target: float, where: str) -> None:
+    if measured and target and abs(math.log10(measured / target)) > _NOTABLE:
         note(
-            f"The signal in {where} is {found / target:.2g} times the training signal. A change "
+            f"The signal in {where} is {measured / target:.2g} times the training signal. A change "
             "of gain misleads a decoder that does not adapt: rescale it, or train with adapt=true."
         )
 
@@ -62,20 +62,20 @@ def stated_conversion(unit: str, target_unit: str) -> float:
     return VOLTS[unit] / VOLTS[target_unit] if UNKNOWN not in (unit, target_unit) else 1.0
 
 
-def is_plausible(found: float, target: float) -> bool:
+def is_plausible(measured: float, target: float) -> bool:
     """Whether two levels can be in the same unit."""
-    return abs(math.log10(found / target)) < _PLAUSIBLE
+    return abs(math.log10(measured / target)) < _PLAUSIBLE
 
 
-def conversion(unit: str, found: float, target_unit: str, target: float, where: str) -> float:
-    """The factor that takes a signal of level `found` to the unit of one of level `target`.
+def conversion(unit: str, measured: float, target_unit: str, target: float, where: str) -> float:
+    """The factor that takes a signal of level `measured` to the unit of one of level `target`.
 
     Stated units are believed unless the levels then lie a power of 1000 apart.
     """
     factor = stated_conversion(unit, target_unit)
-    if not found or not target or is_plausible(found * factor, target):
+    if not measured or not target or is_plausible(measured * factor, target):
         return factor
-    decades = math.log10(found * factor / target)
+    decades = math.log10(measured * factor / target)
     thousands = round(decades / 3)
     if abs(decades - 3 * thousands) > _NEAR:
         raise InputError(

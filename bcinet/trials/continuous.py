@@ -80,8 +80,8 @@ class Run:
             # Its seconds must go on naming the same samples.
             k = self.sfreq / sfreq
             blocks, bad = (
-                tuple(Block(start * k, stop * k, name) for start, stop, name in own)
-                for own in (self.blocks, self.bad)
+                tuple(Block(start * k, stop * k, name) for start, stop, name in group)
+                for group in (self.blocks, self.bad)
             )
             return replace(self, sfreq=sfreq, blocks=blocks, bad=bad)
         note(f"{self.file} is resampled from {self.sfreq:g} to {sfreq:g} Hz.")
@@ -89,23 +89,23 @@ class Run:
         return replace(self, signal=signal, sfreq=sfreq)
 
     def in_unit(self, unit: str, level: float) -> "Run":
-        found = units.level(self.signal, self.sfreq)
-        factor = units.conversion(self.unit, found, unit, level, self.file)
+        current = units.level(self.signal, self.sfreq)
+        factor = units.conversion(self.unit, current, unit, level, self.file)
         return replace(self, signal=self.signal * np.float32(factor), unit=unit)
 
 
 def chosen_classes(names: Sequence[str], wanted: Sequence[str] | None) -> dict[str, str]:
     """What `dataset.classes` makes of each class. An idle one is REST, chosen or not."""
-    found = dict(zip(names, names, strict=True))
+    chosen = dict(zip(names, names, strict=True))
     if wanted:
         # Rest comes from the pauses where there is no such class.
         if not any(map(cues.is_rest, names)) and len(wanted) != len(names):
             wanted = [name for name in wanted if name != REST]
         one_each = Trials.of(np.zeros((len(names), 0, 0)), np.arange(len(names)), names, 1, 0, ())
         kept = apply_classes(one_each, wanted)
-        found = {names[kept.number[row]]: kept.classes[kept.y[row]] for row in kept.y.argsort()}
-    found = {name: REST if cues.is_rest(new) else new for name, new in found.items()}
-    return found | {name: REST for name in names if name not in found and cues.is_rest(name)}
+        chosen = {names[kept.number[row]]: kept.classes[kept.y[row]] for row in kept.y.argsort()}
+    chosen = {name: REST if cues.is_rest(new) else new for name, new in chosen.items()}
+    return chosen | {name: REST for name in names if name not in chosen and cues.is_rest(name)}
 
 
 def is_cued_rest(code: str) -> bool:
@@ -113,24 +113,24 @@ def is_cued_rest(code: str) -> bool:
 
 
 def _blocks(cued: Cued, names: Mapping[str, str], imagery: float | None) -> list[Block]:
-    recording, found, classes, _ = cued
-    assert found.samples is not None
+    recording, events, classes, _ = cued
+    assert events.samples is not None
     # The person was not at rest after a cue that was left out, or whose class is hidden.
-    others = cues.guess([found]) | cues.mapped(found.codes, {cues.HIDDEN_CUE: UNKNOWN})
+    others = cues.guess([events]) | cues.mapped(events.codes, {cues.HIDDEN_CUE: UNKNOWN})
     named = {code: REST if cues.is_rest(name) else UNKNOWN for code, name in others.items()}
     named |= {code: names.get(name, UNKNOWN) for code, name in classes.items()}
     # Beside two movements, rest is not guessed to be a class.
     rests = [
-        code for code in dict.fromkeys(found.codes) if is_cued_rest(code) and code not in named
+        code for code in dict.fromkeys(events.codes) if is_cued_rest(code) and code not in named
     ]
     groups = [classes, [code for code in named if code not in classes], rests]
     named |= dict.fromkeys(rests, REST)
     kinds = list(dict.fromkeys(named.values()))
     blocks = []
     for codes in ({code: kinds.index(named[code]) for code in group} for group in groups):
-        onsets = cutting.onsets_of(found, codes, recording)
+        onsets = cutting.onsets_of(events, codes, recording)
         starts, stops = onsets.samples / recording.rate, onsets.ends / recording.rate
-        if imagery or not cutting.states_lengths(found, codes, recording):
+        if imagery or not cutting.states_lengths(events, codes, recording):
             stops = np.minimum(starts + (imagery or cutting.IMAGERY), np.r_[starts[1:], np.inf])
         for start, stop, label, unusable in zip(
             starts.tolist(), stops.tolist(), onsets.y, onsets.lost | onsets.contested, strict=True
@@ -153,10 +153,10 @@ def unbroken(recording: Recording) -> np.ndarray:
 
 def as_run(cued: Cued, names: Mapping[str, str], imagery: float | None, group: int = 0) -> Run:
     """`imagery` is how long a trial's lasts. Without it, the cues' own durations serve."""
-    recording, found, classes, _ = cued
+    recording, events, classes, _ = cued
     signal = unbroken(recording)
-    cutting.check_placed(recording, found)
-    if not imagery and not cutting.states_lengths(found, classes, recording):
+    cutting.check_placed(recording, events)
+    if not imagery and not cutting.states_lengths(events, classes, recording):
         note(
             f"The cues state no duration above {cutting.SHORTEST_BLOCK:g} s, so imagery is taken "
             f"to last {cutting.IMAGERY:g} s (commands.imagery)."

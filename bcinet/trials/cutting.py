@@ -13,6 +13,14 @@ from bcinet.io.cues import Cues
 from bcinet.io.recording import Recording
 from bcinet.trials import UNLABELLED, Trials
 
+# Seconds that imagery lasts. An event that is shorter than a block is a mark at the block's start.
+IMAGERY = 4.0
+SHORTEST_BLOCK = 1.5
+# Cues within so many seconds come at once.
+_AT_ONCE = 0.05
+_MOST_VALUES = 2_000_000_000
+_FLAW_REMEDY = 'Give a table of the cues with dataset.train_cues, in columns "sample" and "label".'
+
 
 def _words(name: str) -> list[str]:
     plain = name.lower().replace("fist", "hand").replace("foot", "feet")
@@ -37,19 +45,19 @@ def match_classes(wanted: Sequence[str], classes: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(_matches(name, classes)[0] for name in wanted))
 
 
-def shared_classes(theirs: Sequence[str], own: Sequence[str]) -> dict[str, str]:
-    """Each of their classes that is one of `own`, with that one. A bare side means the hand."""
+def shared_classes(offered: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    """Each of their classes that is one of `known`, with that one. A bare side means the hand."""
 
     def meaning(name: str) -> tuple[str, ...]:
         words = tuple(_words(name.rpartition("/")[2].removesuffix(".0")))
         return (*words, "hand") if words in (("left",), ("right",)) else words
 
-    found = {name: name for name in theirs if name in own}
-    for name in theirs:
-        alike = [other for other in own if meaning(other) == meaning(name)]
-        if name not in found and len(alike) == 1 and alike[0] not in found.values():
-            found[name] = alike[0]
-    return found
+    shared = {name: name for name in offered if name in known}
+    for name in offered:
+        alike = [other for other in known if meaning(other) == meaning(name)]
+        if name not in shared and len(alike) == 1 and alike[0] not in shared.values():
+            shared[name] = alike[0]
+    return shared
 
 
 def apply_classes(trials: Trials, wanted: Sequence[str]) -> Trials:
@@ -62,15 +70,6 @@ def apply_classes(trials: Trials, wanted: Sequence[str]) -> Trials:
     chosen = match_classes(wanted, trials.classes)
     others = [index for index, name in enumerate(trials.classes) if name not in chosen]
     return (trials.take(~np.isin(trials.y, others)) if others else trials).relabel(chosen)
-
-
-# Seconds that imagery lasts. An event that is shorter than a block is a mark at the block's start.
-IMAGERY = 4.0
-SHORTEST_BLOCK = 1.5
-# Cues within so many seconds come at once.
-_AT_ONCE = 0.05
-_MOST_VALUES = 2_000_000_000
-FLAW_REMEDY = 'Give a table of the cues with dataset.train_cues, in columns "sample" and "label".'
 
 
 class Onsets(NamedTuple):
@@ -175,7 +174,7 @@ def cut(
 
 def check_placed(recording: Recording, cues: Cues) -> None:
     if cues.flaw:
-        raise InputError(f"In {recording.path}, {cues.flaw}. {FLAW_REMEDY}")
+        raise InputError(f"In {recording.path}, {cues.flaw}. {_FLAW_REMEDY}")
 
 
 def _as_cut(
@@ -206,14 +205,14 @@ def onsets_of(cues: Cues, labels: Mapping[str, int], recording: Recording) -> On
         if code in labels:
             together.setdefault((sample, index if lost[index] else count), []).append(index)
     groups = [together[place] for place in sorted(together)]
-    found = [{labels[cues.codes[index]] for index in group} for group in groups]
+    classes = [{labels[cues.codes[index]] for index in group} for group in groups]
     firsts = np.array([group[0] for group in groups], dtype=int)
     return Onsets(
         samples[firsts],
-        np.array([max(own) for own in found], dtype=int),
+        np.array([max(at_once) for at_once in classes], dtype=int),
         _block_ends(cues, firsts, recording),
         lost[firsts],
-        np.array([len(own - {UNLABELLED}) > 1 for own in found], dtype=bool),
+        np.array([len(at_once - {UNLABELLED}) > 1 for at_once in classes], dtype=bool),
     )
 
 
@@ -277,7 +276,7 @@ def _check_count(values: float, step: float) -> None:
 
 def _samples_of(cues: Cues, code: str) -> np.ndarray:
     assert cues.samples is not None
-    return np.sort(cues.samples[[found == code for found in cues.codes]])
+    return np.sort(cues.samples[[other == code for other in cues.codes]])
 
 
 def _runs(cues: Cues, onsets: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ _FEWEST_STEPS = 24
 # A trial is left alone after this many wrong guesses, which bounds the work.
 _MOST_MISSES = 3
 
-# Stored sketches depend on the next three settings. The band ends below the mains, and a frame's
+# Stored sketches depend on the next three lines. The band ends below the mains, and a frame's
 # Hann taper makes bins independent from 1.5 cycles apart.
 _BAND, _BIN = (3.5, 42.0), 1.5
 # A bin with this share of the power of a trial's loud ones holds little but their leakage.
@@ -66,7 +66,7 @@ _PAIRS = 700**2
 _OF_PEOPLE = Interval(0.5, 2.0)
 
 
-class Match(NamedTuple):
+class _Match(NamedTuple):
     """Trial `second` starts `lag` samples after trial `first`, in the same recording."""
 
     first: int
@@ -118,7 +118,7 @@ def _peaks(x: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns + reach
 
 
-def _guesses(x: np.ndarray) -> list[Match]:
+def _guesses(x: np.ndarray) -> list[_Match]:
     """For x (trials, times), the likeliest first. No gain, sign or offset changes a code."""
     reach = 16 if x.shape[1] > 256 else 8
     steps = np.pad(np.diff(x), ((0, 0), (reach, reach)))
@@ -130,10 +130,10 @@ def _guesses(x: np.ndarray) -> list[Match]:
     first, second = np.sort(np.stack([order[:-1], order[1:]])[:, np.diff(codes[order]) == 0], 0)
     meetings = np.c_[trial[first], trial[second], time[first] - time[second]]
     meetings, votes = np.unique(meetings, axis=0, return_counts=True)
-    return [Match(*row) for row in meetings[np.argsort(-votes, kind="stable")].tolist()]
+    return [_Match(*row) for row in meetings[np.argsort(-votes, kind="stable")].tolist()]
 
 
-def _same_samples(x: np.ndarray, guess: Match) -> bool:
+def _same_samples(x: np.ndarray, guess: _Match) -> bool:
     """Equal to within float32's rounding, but for a gain and an offset in each channel."""
     lag = round(guess.lag)
     if (length := x.shape[-1] - abs(lag)) <= _FEWEST_STEPS:
@@ -154,11 +154,11 @@ def _same_samples(x: np.ndarray, guess: Match) -> bool:
     return distinct >= max(_FEWEST_STEPS, 0.6 * moving.sum())
 
 
-def _twins(parts: Sequence[Trials], window: tuple[float, float]) -> list[Match]:
+def _twins(parts: Sequence[Trials], window: tuple[float, float]) -> list[_Match]:
     """Trials whose windows are equal bit for bit, however short or plain they are."""
     seen: dict[bytes, list[int]] = {}
     rows = [row for part in parts for row in screening.in_window(part, window)]
-    found = []
+    twins = []
     for number, row in enumerate(rows):
         probe = row[:: len(row) // 4 + 1, :: row.shape[1] // 32 + 1]
         alike = seen.setdefault(probe.tobytes(), [])
@@ -166,8 +166,8 @@ def _twins(parts: Sequence[Trials], window: tuple[float, float]) -> list[Match]:
         if twin is None:
             alike.append(number)
         else:
-            found.append(Match(twin, number, 0.0))
-    return found
+            twins.append(_Match(twin, number, 0.0))
+    return twins
 
 
 # Changed samples.
@@ -245,7 +245,7 @@ class _Frames(NamedTuple):
 
 def _alike(
     ripples: np.ndarray, rows: np.ndarray, known: _Frames, tied: np.ndarray | None
-) -> Iterator[tuple[float, Match]]:
+) -> Iterator[tuple[float, _Match]]:
     """How strongly the rows of `ripples` match `known` sketches, where they do so at all."""
     (frames, live), (n_known, n_kept, size) = _Frames.of(ripples[rows]), known.values.shape
     count, (length, n_channels), last = len(frames), ripples.shape[1:3], _KEPT * (n_kept - 1)
@@ -257,12 +257,12 @@ def _alike(
         overlaps[lags] += 1
     # Two trials are compared in the bins that live in both. A sum over the root of its count
     # of frames is then a standard score.
-    shared, own = (live @ known.live.T).clip(1), live.sum(1, keepdims=True).clip(1)
-    scale = np.sqrt(own * known.live.sum(1) / shared * n_channels)
+    shared, n_live = (live @ known.live.T).clip(1), live.sum(1, keepdims=True).clip(1)
+    scale = np.sqrt(n_live * known.live.sum(1) / shared * n_channels)
     sums *= (scale if tied is None else scale * (tied[rows, None] != tied))[:, None]
     # Channels that repeat each other make chance likeness larger than that of noise.
     noise = np.sqrt(np.vecdot(sums, sums) @ (1 / overlaps) / sums[0].size).clip(_NOISE)[:, None]
-    faint, most = -NormalDist().inv_cdf(_FAINT / n_known), np.sqrt(own * overlaps * n_channels)
+    faint, most = -NormalDist().inv_cdf(_FAINT / n_known), np.sqrt(n_live * overlaps * n_channels)
     highest = sums.max(2) / np.sqrt(overlaps)
     for row, lag in np.argwhere(highest > most * np.tanh(faint * noise / most)).tolist():
         scores = sums[row, lag] / np.sqrt(overlaps[lag])
@@ -271,30 +271,30 @@ def _alike(
         # What many trials hold at one lag is an artefact of the cue, and no copy.
         strengths -= max(np.sort(strengths)[-max(3, n_known // 10) :][0] - 1.5, 0)
         for match in np.flatnonzero((strengths > faint) & (perfect**2 >= _FEWEST_VALUES)).tolist():
-            yield float(strengths[match]), Match(match, int(rows[row]), last - lag)
+            yield float(strengths[match]), _Match(match, int(rows[row]), last - lag)
 
 
 def _matches(
     ripples: np.ndarray, levels: np.ndarray, tied: np.ndarray | None = None
-) -> list[Match]:
+) -> list[_Match]:
     """The strongest first, with lags in hops. Among themselves, trials `tied` alike are skipped.
 
     Many trials are tried a share at a time, and the search ends if the first has no match.
     """
-    known, found = _Frames.of(levels), []
+    known, sure = _Frames.of(levels), []
     shares = min(len(ripples) * len(levels) // _PAIRS, len(ripples) // 100) + 1
     for share in range(shares):
         rows = np.arange(share, len(ripples), shares)
         pieces = np.array_split(rows, min(len(rows) * len(levels) // 20_000 + 1, len(rows)))
         alike = sorted(pair for piece in pieces for pair in _alike(ripples, piece, known, tied))
-        found += [(strength, match) for strength, match in alike if strength > _SURE]
+        sure += [(strength, match) for strength, match in alike if strength > _SURE]
         best = {match.second: (strength, match) for strength, match in alike}.values()
         many = max(_FEWEST, _MANY * len(rows)) if levels[0].size >= _RICH else np.inf
         lags = np.array([match.lag for _, match in best])
-        found += [pair for pair in best if (np.abs(lags - pair[1].lag) <= 1).sum() >= many]
-        if not found:
+        sure += [pair for pair in best if (np.abs(lags - pair[1].lag) <= 1).sum() >= many]
+        if not sure:
             break
-    return [match for _, match in sorted(set(found), reverse=True)]
+    return [match for _, match in sorted(set(sure), reverse=True)]
 
 
 # Trials in memory. What the guard works out for them is kept, since a run asks for it again: the
@@ -329,7 +329,7 @@ class _Links:
         places = np.array([self.find(trial) for trial in range(len(self.parent))]).reshape(-1, 2)
         return Timeline(places[:, 0].astype(int), places[:, 1])
 
-    def join(self, guesses: Sequence[Match], holds: Callable[[Match], bool]) -> None:
+    def join(self, guesses: Sequence[_Match], holds: Callable[[_Match], bool]) -> None:
         misses = [0] * len(self.parent)
         for guess in guesses:
             (first, early), (second, late) = self.find(guess.first), self.find(guess.second)
@@ -342,16 +342,16 @@ class _Links:
                 misses[guess.second] += 1
 
 
-def _in_samples(matches: Sequence[Match], hop: float) -> list[Match]:
+def _in_samples(matches: Sequence[_Match], hop: float) -> list[_Match]:
     """Each pair's strongest. A hop apart is a filter's delay, except among sliding windows."""
-    pairs: dict[frozenset[int], Match] = {}
+    pairs: dict[frozenset[int], _Match] = {}
     for match in matches:
         pairs.setdefault(frozenset(match[:2]), match)
     sliding = {trial for pair, match in pairs.items() if abs(match.lag) > 1 for trial in pair}
     # Windows that lie nearer than a hop are no copies either, so each gets a place within it.
     within = {trial: trial * np.sqrt(2) % 1 for trial in sliding}
     return [
-        Match(a, b, hop * (lag + within[b] - within[a]) if {a, b} <= sliding else 0)
+        _Match(a, b, hop * (lag + within[b] - within[a]) if {a, b} <= sliding else 0)
         # The longer lags come first, since lags that round to nothing add up to nothing.
         for a, b, lag in sorted(pairs.values(), key=lambda match: abs(match.lag) <= 1)
     ]
@@ -371,8 +371,8 @@ def place(parts: Sequence[Trials], window: tuple[float, float]) -> Timeline:
             ripples = np.concatenate([_ripples(part, rows, span, frame) for part in parts])
             levels = _levels(ripples[: len(parts[0])])
             _sketched[parts[0]] = (rows, span, frame), levels
-            found = _matches(ripples, ripples[:, ::_KEPT], links.timeline().recording)
-            links.join(_in_samples(found, frame / _HOPS * sfreq), lambda match: True)
+            matches = _matches(ripples, ripples[:, ::_KEPT], links.timeline().recording)
+            links.join(_in_samples(matches, frame / _HOPS * sfreq), lambda match: True)
     return links.timeline()
 
 
@@ -470,16 +470,16 @@ class Sketch(NamedTuple):
     def holds(self, trials: Trials) -> np.ndarray:
         """For each trial, whether its window overlaps that of a sketched one."""
         places = self.places(trials)
-        span, found = _span([trials], self.window), np.zeros(len(trials), bool)
+        span, is_held = _span([trials], self.window), np.zeros(len(trials), bool)
         if (places < 0).all() or span.high - span.low < 1.5 * self.frame - _SLACK:
-            return found
+            return is_held
         ripples = _ripples(trials, places[places >= 0].tolist(), span, self.frame)
         reach = (1 - _OVERLAP) * (self.window.high - self.window.low)
         for match in _matches(ripples, self.levels[:, :, places >= 0]):
-            found[match.second] |= (
+            is_held[match.second] |= (
                 abs(self.start - span.low + match.lag * self.frame / _HOPS) <= reach
             )
-        return found
+        return is_held
 
 
 def _rises(trials: Trials, window: Interval | None) -> Iterator[np.ndarray]:

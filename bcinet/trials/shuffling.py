@@ -26,7 +26,7 @@ _RARELY = 0.01
 _SHORTEST_STRETCH = 5
 
 
-def band_powers(trials: Trials) -> np.ndarray:
+def _band_powers(trials: Trials) -> np.ndarray:
     """Log power (trials, features) of whitened channels, where a weak source counts as any does."""
     x = np.nan_to_num(trials.x - trials.x[..., :1])
     # A Tukey window, which tapers an eighth at each end.
@@ -65,7 +65,7 @@ def _less_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return values - inside.T @ (inside @ values / inside.sum(1, keepdims=True))
 
 
-def parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray) -> bool:
+def _parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray) -> bool:
     """Whether time alone could tell apart the `streaks` of one class within each of the groups."""
     streaks = np.unique(streaks, return_inverse=True)[1]
     scale = _less_means(features, streaks).std(0)
@@ -74,14 +74,14 @@ def parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray)
     features = features[:, varies] / scale[varies]
     within, order = _less_means(features, streaks), np.arange(len(streaks))[:, None]
     time = _less_means(order, streaks)[:, 0]
-    shared, own = _courses(streaks, groups, time)
+    shared, departures = _courses(streaks, groups, time)
     # The slope that the steps between the streaks would need, were they one steady trend.
     offsets = _less_means(order, groups)[:, 0] - time
     needed = offsets @ features / (offsets @ offsets)
 
     def measures(rows: np.ndarray) -> list[float]:
         noise, slope = np.square(np.diff(rows, axis=0)).mean(0), time @ rows / (time @ time)
-        slow = [(np.square(course @ rows) / noise).sum() for course in (own, shared)]
+        slow = [(np.square(course @ rows) / noise).sum() for course in (departures, shared)]
         return [*slow, slope @ needed, slope @ slope]
 
     rng = np.random.default_rng(0)
@@ -181,11 +181,11 @@ class Shuffler:
             return None
         streaks = in_a_row.number
         if streaks.max() == group_numbers(strata, y).max():
-            powers = band_powers(trials)
+            powers = _band_powers(trials)
             sums = np.zeros((len(firsts), powers.shape[1]))
             np.add.at(sums, blocks, powers)
             means = (sums / np.bincount(blocks)[:, None])[mixed]
-            self.drifts = parts_classes(means, streaks, strata)
+            self.drifts = _parts_classes(means, streaks, strata)
             self.is_sorted = not self.drifts
         merged = np.arange(len(firsts))
         merged[mixed] = len(firsts) + streaks
@@ -199,7 +199,9 @@ class Shuffler:
     def log_arrangements(self) -> float:
         """The logarithm of the number of different labellings that a shuffle can give."""
         groups = self._strata, group_numbers(self._strata, self._labels)
-        orders, alike = (sum(math.lgamma(size + 1) for size in np.bincount(own)) for own in groups)
+        orders, alike = (
+            sum(math.lgamma(size + 1) for size in np.bincount(group)) for group in groups
+        )
         return orders - alike
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:

@@ -8,11 +8,9 @@ import pytest
 from tests.support import signals, writers
 
 
-def pasted(command, out, **blanks):
-    line = out.strip().splitlines()[-1]
-    for blank, value in blanks.items():
-        line = line.replace(blank, value)
-    return command("train", *shlex.split(line)[1:], "head=lda", "report=false", "hydra.run.dir=out")
+def pasted(out):
+    """The keys of the command that was printed last."""
+    return *shlex.split(out.strip().splitlines()[-1])[1:], "head=lda"
 
 
 @pytest.mark.parametrize(
@@ -35,15 +33,16 @@ def pasted(command, out, **blanks):
     ],
 )
 def test_each_sample_file_is_inspected_and_trains_or_says_what_is_missing(
-    command, shared, name, facts, missing
+    command, evaluate, shared, name, facts, missing
 ):
     ended = command("inspect", shared / "formats" / name)
-    assert ended.status == 0 and [fact for fact in facts if fact not in ended.out] == []
+    assert ended.status == 0
+    assert [fact for fact in facts if fact not in ended.out] == []
     if missing:
         assert "Missing:" in ended.out
-        command("train", f"dataset.train={shared / 'formats' / name}").refused(missing)
+        assert missing in evaluate.refused(f"dataset.train={shared / 'formats' / name}")
     else:
-        assert pasted(command, ended.out, RATE="250").status == 0
+        assert evaluate(*pasted(ended.out.replace("RATE", "250"))).results["n_test"]
 
 
 @pytest.mark.slow
@@ -57,12 +56,12 @@ def test_each_sample_file_is_inspected_and_trains_or_says_what_is_missing(
         ("true", "null"),
     ],
 )
-def test_the_printed_command_survives_the_shell_and_hydra(command, codes):
-    x, onsets, y = signals.continuous()
+def test_the_printed_command_survives_the_shell_and_hydra(command, train, codes):
+    x, onsets, y = signals.continuous(count=8)
     Path("l'été [2]").mkdir()
     writers.raw(x, onsets, np.array(codes)[y]).save("l'été [2]/a=1_raw.fif")
-    assert pasted(command, command("inspect", "l'été [2]/a=1_raw.fif").out).status == 0
-    assert sorted(json.loads(Path("out/results.json").read_text())["classes"]) == sorted(codes)
+    run = train(*pasted(command("inspect", "l'été [2]/a=1_raw.fif").out))
+    assert sorted(run.results["classes"]) == sorted(codes)
 
 
 def test_suspicious_signals_are_pointed_out(command):
@@ -70,16 +69,19 @@ def test_suspicious_signals_are_pointed_out(command):
     x = np.concatenate([trials.x, trials.x[:, :1], 0 * trials.x[:, :1]], 1) + 4000
     signals.save("a.npz", trials, X=x, ch_names=[*trials.channels, "P3", "P4"])
     out = command("inspect", "a.npz").out
-    assert "ignores: P4" in out and "duplicate another: P3" in out and "DC offsets" in out
+    assert "ignores: P4" in out
+    assert "duplicate another: P3" in out
+    assert "DC offsets" in out
 
 
 @pytest.mark.parametrize("swing", [0, 1e6])
 def test_a_swing_at_the_start_neither_fakes_nor_hides_a_low_rank(command, swing):
     x = signals.continuous()[0]
     x += swing * np.arange(1, 7)[:, None] * np.exp(-np.arange(x.shape[1]) / 200)
-    for name, own in (("a.npz", x), ("b.npz", x - x.mean(0))):
-        np.savez(name, X=own, sfreq=128, unit="uV")
-    assert "Note: rank" not in (out := command("inspect", "a.npz").out) and "duplicate" not in out
+    for name, signal in (("a.npz", x), ("b.npz", x - x.mean(0))):
+        np.savez(name, X=signal, sfreq=128, unit="uV")
+    assert "Note: rank" not in (out := command("inspect", "a.npz").out)
+    assert "duplicate" not in out
     assert "rank 5 of 6" in command("inspect", "b.npz").out
 
 

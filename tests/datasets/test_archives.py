@@ -11,7 +11,7 @@ from scipy.io import savemat
 from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.datasets import graz
+from bcinet.datasets import published
 from bcinet.datasets.loading import load_subject
 
 SIGNALS, LABELS = "dataset_BCIcomp1.mat", "labels_data_set_iii.mat"
@@ -111,6 +111,6 @@ def test_a_refusal_names_the_cause(tmp_path, case):
 
 
 def test_a_member_that_expands_hugely_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(graz, "_MOST_BYTES", 2**20)
+    monkeypatch.setattr(published, "_MOST_BYTES", 2**20)
     with pytest.raises(InputError, match="unpacks to over 1 MB"):
         load(tmp_path, {"a.zip": packed("zip", {SIGNALS: bytes(2**21)})})

@@ -40,13 +40,13 @@ class Unreliable(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     """`pauses` has the seconds that the download would have waited."""
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Unreliable) as own:
-        own.faults, own.requests, own.pauses, own.retry_after = [], 0, [], "0"
-        monkeypatch.setattr(time, "sleep", own.pauses.append)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Unreliable) as server:
+        server.faults, server.requests, server.pauses, server.retry_after = [], 0, [], "0"
+        monkeypatch.setattr(time, "sleep", server.pauses.append)
         monkeypatch.setattr(fetch, "_unreachable", set())
-        threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
-        yield own
-        own.shutdown()
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
 
 
 def remote(server, tmp_path, name, digest=None):
@@ -55,7 +55,8 @@ def remote(server, tmp_path, name, digest=None):
 
 def test_a_checked_download_lands_whole(server, tmp_path):
     path = require(remote(server, tmp_path, "a.mat", DIGEST), True)
-    assert path.read_bytes() == b"signal" and list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == b"signal"
+    assert list(path.parent.iterdir()) == [path]
     assert (server.requests, server.pauses) == (1, [])
 
 
@@ -101,7 +102,8 @@ def test_a_passing_fault_is_tried_again(server, tmp_path, monkeypatch, fault, di
 def test_the_attempt_that_succeeds_keeps_nothing_of_the_others(server, tmp_path):
     server.faults += ["truncated", 503, "dropped"]
     path = require(remote(server, tmp_path, "a.mat"), True)
-    assert path.read_bytes() == b"signal" and list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == b"signal"
+    assert list(path.parent.iterdir()) == [path]
 
 
 @pytest.mark.parametrize(("asked", "pause"), [("9", 9), ("86400", 60), ("tomorrow", 2)])
@@ -125,7 +127,8 @@ def test_a_lasting_failure_says_at_once_which_file_goes_where_and_leaves_nothing
     wanted = remote(server, tmp_path, name, digest)
     with pytest.raises(InputError, match=cause) as caught:
         require(wanted, download)
-    assert wanted.url in str(caught.value) and str(wanted.path) in str(caught.value)
+    assert wanted.url in str(caught.value)
+    assert str(wanted.path) in str(caught.value)
     assert not wanted.path.parent.exists()
     assert (server.requests, server.pauses) == (int(download), [])
 

@@ -30,9 +30,9 @@ def write_bnci(folder, stem, channels=25, delay=500, classes=4, calibration=3):
         part: [make_run([ord(part), i], channels, delay, classes) for i in range(2)]
         for part in "TE"
     }
-    for part, own in runs.items():
+    for part, written in runs.items():
         empty = [(np.zeros((channels, 500)), [], [], [])] * calibration
-        writers.bnci(folder / f"{stem}{part}.mat", empty + own, CLASSES[:classes])
+        writers.bnci(folder / f"{stem}{part}.mat", empty + written, CLASSES[:classes])
     return runs
 
 
@@ -73,7 +73,8 @@ def check_marks(trials, runs):
         trials.x[np.arange(len(trials)), trials.y, trials.sample(0)], MARK, atol=0.01
     )
     assert np.flatnonzero(trials.flagged).tolist() == [2 + 8 * i for i in range(len(runs))]
-    assert len(set(trials.run)) == len(runs) and trials.unit == "uV"
+    assert len(set(trials.run)) == len(runs)
+    assert trials.unit == "uV"
 
 
 @pytest.mark.parametrize(("subject", "calibration"), [("A03", 3), ("04", 1)])
@@ -82,7 +83,8 @@ def test_2a_bnci_form(tmp_path, subject, calibration):
     train, test = load(tmp_path, "bci4_2a", subject)
     check_marks(train, runs["T"])
     check_marks(test, runs["E"])
-    assert len(train.channels) == 22 and train.channels[7:12:2] == ("C3", "Cz", "C4")
+    assert len(train.channels) == 22
+    assert train.channels[7:12:2] == ("C3", "Cz", "C4")
 
 
 @pytest.mark.parametrize("labels", ["A01E.mat", "true_labels/A01E.mat"])
@@ -91,11 +93,11 @@ def test_2a_gdf_form_equals_the_bnci_form(tmp_path, labels):
     runs, folder = write_bnci(tmp_path / "other" / "bci4_2a", "A01"), tmp_path / "bci4_2a"
     write_gdf(folder / "A01T.gdf", runs["T"], NAMES_2A, 500)
     write_gdf(folder / "A01E.gdf", runs["E"], NAMES_2A, 500, folder / labels)
-    for part, found, expected in zip(
+    for part, from_gdf, expected in zip(
         "TE", load(tmp_path, "bci4_2a", "1"), load(tmp_path / "other", "bci4_2a", "1"), strict=True
     ):
-        check_marks(found, runs[part])
-        np.testing.assert_allclose(found.x, expected.x, atol=0.01)
+        check_marks(from_gdf, runs[part])
+        np.testing.assert_allclose(from_gdf.x, expected.x, atol=0.01)
     (folder / labels).unlink()
     with pytest.raises(InputError, match=r"A01E\.mat is missing.*true labels"):
         load(tmp_path, "bci4_2a", "1")
@@ -110,23 +112,24 @@ def test_moabb_cuts_the_same_samples(tmp_path, monkeypatch):
     monkeypatch.setattr(
         bnci_2014, "data_path", lambda url, *_: [str(tmp_path / "bci4_2a" / url[-8:])]
     )
-    theirs = []
+    expected = []
     for raw in bnci_2014._load_data_001_2014(1)["0train"].values():
         start, stop = BNCI2014_001().interval
         epochs = mne.Epochs(
             raw, mne.find_events(raw), tmin=start, tmax=stop, baseline=None, picks="eeg"
         )
-        theirs.append(epochs.get_data(units="uV")[..., :1000])
-    ours = load(tmp_path, "bci4_2a", "1").train
-    np.testing.assert_allclose(ours.crop(0, 4).x, np.concatenate(theirs), atol=1e-4)
-    assert list(ours.channels) == epochs.ch_names
+        expected.append(epochs.get_data(units="uV")[..., :1000])
+    read = load(tmp_path, "bci4_2a", "1").train
+    np.testing.assert_allclose(read.crop(0, 4).x, np.concatenate(expected), atol=1e-4)
+    assert list(read.channels) == epochs.ch_names
 
 
 def test_2b_in_both_forms(tmp_path):
     runs = write_bnci(tmp_path / "bci4_2b", "B01", 6, 750, 2, calibration=0)
     train, test = load(tmp_path, "bci4_2b", "B01")
     check_marks(train, runs["T"])
-    assert train.channels == ("C3", "Cz", "C4") and not set(train.session) & set(test.session)
+    assert train.channels == ("C3", "Cz", "C4")
+    assert not set(train.session) & set(test.session)
 
     days, names = (
         [make_run(day, 6, 750, 2) for day in range(5)],
@@ -146,14 +149,17 @@ def test_without_a_dataset_2a_is_used_where_it_is_on_disk(tmp_path, train, comma
     assert (run.results["dataset"], run.results["n_test"]) == (
         "bci4_2a",
         16,
-    ) and "SIMULATED" not in run.out
+    )
+    assert "SIMULATED" not in run.out
     command("train", f"data_dir={tmp_path}", "subject=2").refused("A02T.mat is missing")
 
 
 def test_a_label_file_in_place_of_the_signals_is_named(tmp_path):
     write_bnci(tmp_path / "bci4_2a", "A01")
     scipy.io.savemat(tmp_path / "bci4_2a" / "A01E.mat", {"classlabel": [1, 2]})
-    with pytest.raises(InputError, match=r"A01E\.mat is not the data set's file"):
+    with pytest.raises(
+        InputError, match=r"A01E\.mat could not be read as the data set's .* Replace"
+    ):
         load(tmp_path, "bci4_2a", "1")
 
 
@@ -170,8 +176,10 @@ def test_2as_continuous_runs_have_their_imagery_at_the_cues(tmp_path, form):
     )
     for part in data_set.continuous(data_set.resolve("1")):
         names = list(part[0].classes.values())
-        own = [continuous.as_run(cued, dict(zip(names, names, strict=True)), None) for cued in part]
-        trials = [(run, trial) for run in own for trial in run.trials]
+        item = [
+            continuous.as_run(cued, dict(zip(names, names, strict=True)), None) for cued in part
+        ]
+        trials = [(run, trial) for run in item for trial in run.trials]
         marks = [run.signal[names.index(t.name), round(t.start * 250)] for run, t in trials]
         np.testing.assert_allclose(marks, [MARK] * 16, atol=0.01)
         np.testing.assert_allclose([trial.stop - trial.start for _, trial in trials], 4)

@@ -77,11 +77,12 @@ def test_trials_hold_the_samples_that_moabb_cuts(interval, first, stim, monkeypa
     source = moabb_sets.Timed(interval, stim=stim)
     epochs, labels, _ = LeftRightImagery().get_data(source, return_epochs=True)
     # MNE's epochs include the sample at the interval's end.
-    theirs = epochs.get_data()[..., :-1]
-    ours = load("Timed", interval=list(interval), stim=stim)
-    start = round((first - ours.tmin) * ours.sfreq)
-    np.testing.assert_allclose(ours.x[..., start:], theirs, rtol=1e-6)
-    assert [ours.classes[label] for label in ours.y] == list(labels) and len(labels) == 4
+    expected = epochs.get_data()[..., :-1]
+    read = load("Timed", interval=list(interval), stim=stim)
+    start = round((first - read.tmin) * read.sfreq)
+    np.testing.assert_allclose(read.x[..., start:], expected, rtol=1e-6)
+    assert [read.classes[label] for label in read.y] == list(labels)
+    assert len(labels) == 4
 
 
 @pytest.mark.parametrize("stim", [True, False], ids=["trigger", "annotations"])
@@ -296,9 +297,9 @@ def test_a_trial_that_moabb_cut_in_three_counts_once(name, register, monkeypatch
             return ""
 
     monkeypatch.setattr(loader, "loadmat", lambda *_, **__: {key: trials})
-    found = load(register(name, Nguyen))
-    assert list(found.number) == list(range(0, 3 * trials.size, 3))
-    assert len(found.dropped) == 2 * trials.size
+    kept = load(register(name, Nguyen))
+    assert list(kept.number) == list(range(0, 3 * trials.size, 3))
+    assert len(kept.dropped) == 2 * trials.size
 
 
 def test_trials_that_overlap_in_the_recording_are_no_repeats(like):
@@ -315,7 +316,8 @@ def test_trials_that_overlap_in_the_recording_are_no_repeats(like):
 def test_beetls_test_label_for_two_classes_is_not_scored(like, name, labels):
     runs = {"0finaltrain": noise_run([*labels, "feet", "rest"]), "1finaltest": noise_run(labels)}
     train, test = split(like(name, {"0": runs}))
-    assert len(train) == 5 and [test.classes[label] for label in test.y] == labels[:2]
+    assert len(train) == 5
+    assert [test.classes[label] for label in test.y] == labels[:2]
     assert f"either {labels[2]} or" in test.dropped[0].reason
 
 

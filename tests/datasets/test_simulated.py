@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -5,39 +7,50 @@ from scipy import signal
 from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.datasets.simulated import drift_patterns, ground_truth, simulate
+from bcinet.datasets import simulated
+from bcinet.datasets.simulated import drift_patterns, ground_truth
 from tests.support import signals
 
 
+@pytest.fixture(scope="module")
+def simulate():
+    return cache(simulated.simulate)
+
+
 @pytest.mark.slow
-def test_shape_and_repeatability():
-    day = simulate(1, 0)
-    assert day.x.shape[:2] == (288, 22) and np.bincount(day.y).tolist() == [72] * 4
-    assert np.array_equal(day.x, simulate(1, 0).x) and not np.array_equal(day.y, simulate(1, 1).y)
+def test_shape_and_repeatability(simulate):
+    day = simulate(3, 0)
+    assert day.x.shape[:2] == (288, 22)
+    assert np.bincount(day.y).tolist() == [72] * 4
+    assert np.array_equal(day.x, simulated.simulate(3, 0).x)
+    assert not np.array_equal(day.y, simulate(3, 1).y)
 
 
-def test_planted_rhythms_change_under_the_planted_pattern():
+def test_planted_rhythms_change_under_the_planted_pattern(simulate):
     trials, truth = simulate(3, 0).crop(1, 3.5), ground_truth(3)
     hertz, power = signal.welch(trials.x[:, truth.patterns[0].argmax()], 250, nperseg=250)
     ratio = power[trials.y == 0].mean(0) / power[trials.y == 1].mean(0)
     mu, beta, gamma = (
         ratio[np.abs(hertz - f).argmin()] for f in (truth.mu, truth.beta, truth.gamma)
     )
-    assert mu < 0.8 and beta < 0.8 and gamma > 1.15
+    assert mu < 0.8
+    assert beta < 0.8
+    assert gamma > 1.15
 
 
 @pytest.mark.slow
-def test_subjects_run_from_near_chance_to_easy():
+def test_subjects_run_from_near_chance_to_easy(simulate):
     def accuracy(subject):
         test = simulate(subject, 1)
         return (
             signals.fit(simulate(subject, 0), head="lda").probabilities(test).argmax(1) == test.y
         ).mean()
 
-    assert accuracy(5) < 0.35 and accuracy(8) > 0.8
+    assert accuracy(5) < 0.35
+    assert accuracy(8) > 0.8
 
 
-def test_the_default_output_is_that_of_the_release_before_drift():
+def test_the_default_output_is_that_of_the_release_before_drift(simulate):
     day = simulate(3, 1)
     assert day.y[:8].tolist() == [2, 3, 2, 2, 0, 0, 1, 1]
     # The last bits of a matrix product differ between processors.
@@ -46,7 +59,7 @@ def test_the_default_output_is_that_of_the_release_before_drift():
 
 
 @pytest.mark.slow
-def test_drift_adds_the_same_growing_sources_to_both_days_and_nothing_else():
+def test_drift_adds_the_same_growing_sources_to_both_days_and_nothing_else(simulate):
     data_set = open_data_set(compose({"dataset": "simulated", "dataset.drift": 2}))
     patterns = drift_patterns(3, 2).T
     for day, trials in enumerate(data_set.load("3", (0, 4))):
@@ -65,7 +78,7 @@ def test_an_impossible_number_of_drifting_sources_is_refused(count):
 
 
 @pytest.mark.slow
-def test_ssa_wins_back_three_quarters_of_what_drift_takes():
+def test_ssa_wins_back_three_quarters_of_what_drift_takes(simulate):
     def accuracy(trials, **keys):
         train, test = trials.take(np.arange(144)), trials.take(np.arange(144, 288))
         fitted = signals.fit(train, head="lda", **keys)
@@ -73,5 +86,6 @@ def test_ssa_wins_back_three_quarters_of_what_drift_takes():
 
     steady, drifting = simulate(1, 0), simulate(1, 0, drift=3)
     full, harmed = accuracy(steady), accuracy(drifting)
-    assert accuracy(steady, preprocess="ssa") == full and full - harmed > 0.2
+    assert accuracy(steady, preprocess="ssa") == full
+    assert full - harmed > 0.2
     assert accuracy(drifting, preprocess="ssa") - harmed > 0.75 * (full - harmed)

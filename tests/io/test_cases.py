@@ -1,7 +1,14 @@
 """Files that are easy to misread give their true trials, or a refusal that names the cause."""
 
+import re
+from pathlib import Path
+
 import pytest
 
+from bcinet import InputError
+from bcinet.datasets import read_trials
+from bcinet.datasets.inspection import inspect
+from bcinet.io.options import DatasetOptions
 from tests.support import cases
 
 NAMES = ["C3", "Cz", "C4"]
@@ -64,10 +71,8 @@ def assert_standard(run):
         "neuroscan_wrong_count.cnt",
     ],
 )
-def test_standard(arguments, train):
-    run = train(*keys(*arguments.split()))
-    assert_standard(run)
-    assert "Took 3 channels at 128 Hz" in run.out and "(12), " in run.out
+def test_standard(arguments, evaluate):
+    assert_standard(evaluate(*keys(*arguments.split())))
 
 
 @pytest.mark.parametrize(
@@ -83,33 +88,36 @@ def test_standard(arguments, train):
         ("gtec_struct.mat", ["1", "2"], 128, 12, "2 s into each trial"),
     ],
 )
-def test_channels_rate_and_trials(name, channels, sfreq, size, said, train):
-    run = train(*keys(name))
+def test_channels_rate_and_trials(name, channels, sfreq, size, said, evaluate):
+    run = evaluate(*keys(name))
     assert took(run) == (channels, sfreq, [size, size])
     assert (run.results["accuracy"], run.results["dropped"]) == (1, [])
-    assert said in run.out and said in " ".join(run.results["taken"]["remarks"])
+    assert said in run.out
+    assert said in " ".join(run.results["taken"]["remarks"])
 
 
-def test_gtec_names_its_classes(train):
-    assert train(*keys("gtec_struct.mat")).results["classes"] == ["LEFT", "RIGHT"]
+def test_gtec_names_its_classes(evaluate):
+    assert evaluate(*keys("gtec_struct.mat")).results["classes"] == ["LEFT", "RIGHT"]
 
 
-def test_a_loud_trial_makes_no_copies(train):
-    run = train(*keys("one_loud_trial.csv"))
-    assert took(run) == (NAMES, 128, [12, 12]) and run.results["accuracy"] > 0.95
-    run = train(*keys("one_loud_trial_day2.csv", "dataset.test=one_loud_trial.csv"))
+def test_a_loud_trial_makes_no_copies(evaluate):
+    run = evaluate(*keys("one_loud_trial.csv"))
+    assert took(run) == (NAMES, 128, [12, 12])
+    assert run.results["accuracy"] > 0.95
+    run = evaluate(*keys("one_loud_trial_day2.csv", "dataset.test=one_loud_trial.csv"))
     assert run.results["n_test"] == 24
 
 
-def test_shifted_copies_are_refused(command):
+def test_shifted_copies_are_refused(evaluate):
     tables = "dataset.train_cues=noise_cues.csv", "dataset.test_cues=noise_cues_shifted.csv"
-    ended = command("train", *keys("noise.npz", "dataset.test=noise.npz", *tables))
-    ended.refused("24 of the 24 test trials are also training trials")
+    message = evaluate.refused(*keys("noise.npz", "dataset.test=noise.npz", *tables))
+    assert "24 of the 24 test trials are also training trials" in message
 
 
-def test_trials_in_a_dropout_are_counted(train):
-    results = train(*keys("xdf_dropout.xdf")).results
-    assert list(results["taken"]["train"].values()) == [8, 8] and results["accuracy"] == 1
+def test_trials_in_a_dropout_are_counted(evaluate):
+    results = evaluate(*keys("xdf_dropout.xdf")).results
+    assert list(results["taken"]["train"].values()) == [8, 8]
+    assert results["accuracy"] == 1
     assert [item["trial"] for item in results["dropped"]] == [2, 3, 8, 9, 13, 14, 19, 20]
 
 
@@ -117,19 +125,20 @@ def test_trials_in_a_dropout_are_counted(train):
     ("name", "cause"),
     [("xdf_clock_steps_back.xdf", "step back by"), ("xdf_other_clock.xdf", "on another clock")],
 )
-def test_cues_without_a_sure_place_are_refused(name, cause, command):
-    command("train", *keys(name)).refused(name, cause, "dataset.train_cues")
-    assert cause in command("inspect", name).out
+def test_cues_without_a_sure_place_are_refused(name, cause):
+    with pytest.raises(InputError, match=f"{name}.*{cause}.*train_cues"):
+        read_trials(name)
+    assert cause in inspect([Path(name)], DatasetOptions()).missing[0]
 
 
-def test_a_trials_phases_are_classes_only_if_they_are_named(train, command):
-    command("train", *keys("phases_only.edf")).refused("like a trial's", "dataset.events=2")
+def test_a_trials_phases_are_classes_only_if_they_are_named(evaluate, command):
+    assert re.search("like a trial's.*dataset.events=2", evaluate.refused(*keys("phases_only.edf")))
     assert "Missing: Its codes 1, 2" in command("inspect", "phases_only.edf").out
-    assert "like a trial's phases" in train(*keys("phases_only.edf", "dataset.events=[1,2]")).out
+    assert "like a trial's phases" in evaluate(*keys("phases_only.edf", "dataset.events=[1,2]")).out
 
 
-def test_kinematics_stay_out(train):
-    run = train(*keys("eeglab_kinematics.set"))
+def test_kinematics_stay_out(evaluate):
+    run = evaluate(*keys("eeglab_kinematics.set"))
     assert took(run) == (NAMES, 128, [12, 12])
     assert run.results["accuracy"] <= run.results["chance_limit"]
 
@@ -139,6 +148,9 @@ def test_listed_labels_may_share_a_number_with_the_code_that_they_go_to(train, c
     cases.table(labels, ["label"], [cases.recording(step=8)[2] + 1])
     run = train(*keys("phases_only.edf", "dataset.events=2", f"dataset.train_cues={labels}"))
     assert_standard(run)
+    assert "Took 3 channels at 128 Hz" in run.out
+    assert "(12), " in run.out
     decoder, output = run.folder / "decoder.pt", tmp_path / "out.csv"
     ended = command("predict", decoder, "phases_only.edf", "--cues", labels, "-o", output)
-    assert "Wrote 24 rows" in ended.out and "go to its events 2" in ended.out
+    assert "Wrote 24 rows" in ended.out
+    assert "go to its events 2" in ended.out

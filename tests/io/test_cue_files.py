@@ -59,10 +59,10 @@ def placed(name, **options):
 )
 def test_a_label_is_read_whole(names, header, row):
     rows = [row.format(name=name, onset=2.5 + 6 * i) for i, name in enumerate(names * 3)]
-    found = read([header] * bool(header) + rows)
-    assert found.labels == names * 3
+    cues = read([header, *rows] if header else rows)
+    assert cues.labels == names * 3
     if "onset" in row:
-        assert found.columns["onset" if header else "0"][:2] == ["2.5", "8.5"]
+        assert cues.columns["onset" if header else "0"][:2] == ["2.5", "8.5"]
 
 
 @pytest.mark.parametrize(
@@ -83,13 +83,13 @@ def test_what_is_no_label_is_no_class(header, row, words):
         row.format(onset=t, length=4.1 + y, whole=4 + y) for t, y in zip(SECONDS, Y, strict=True)
     ]
     with pytest.raises(InputError, match=words):
-        read([header] * bool(header) + rows)
+        read([header, *rows] if header else rows)
 
 
 def test_labels_are_found_before_a_duration_and_after_row_numbers():
     rows = [f"{i},{t},{y + 1},{4.1 + y}" for i, (t, y) in enumerate(zip(SECONDS, Y, strict=True))]
-    found = read(rows)
-    assert (found.labels, found.columns["0"][:2]) == (list(map(str, Y + 1)), ["2", "8"])
+    cues = read(rows)
+    assert (cues.labels, cues.columns["0"][:2]) == (list(map(str, Y + 1)), ["2", "8"])
     assert read(["onset,label", "1,left", "7,n/a", "13,right"]).labels == ["left", "", "right"]
 
 
@@ -137,8 +137,8 @@ def cropped(date=None):
 @pytest.mark.parametrize("name", OF_EVENTS)
 def test_mnes_events_count_from_before_the_crop(name):
     OF_EVENTS[name](mne.events_from_annotations(cropped())[0], name)
-    found = placed(name).cues()
-    assert (found.samples.tolist(), found.codes) == (ONSETS.tolist(), list(map(str, Y + 1)))
+    cues = placed(name).cues()
+    assert (cues.samples.tolist(), cues.codes) == (ONSETS.tolist(), list(map(str, Y + 1)))
 
 
 @pytest.mark.parametrize(
@@ -149,9 +149,9 @@ def test_mnes_events_count_from_before_the_crop(name):
 @pytest.mark.parametrize("name", OF_ANNOTATIONS)
 def test_mnes_annotations_count_from_before_the_crop(name, date):
     OF_ANNOTATIONS[name](cropped(date).annotations, name)
-    found = placed(name).cues()
-    assert (found.samples.tolist(), found.codes) == (ONSETS.tolist(), NAMES.tolist())
-    assert set(found.lengths) == {4 * SFREQ}
+    cues = placed(name).cues()
+    assert (cues.samples.tolist(), cues.codes) == (ONSETS.tolist(), NAMES.tolist())
+    assert set(cues.lengths) == {4 * SFREQ}
 
 
 @pytest.mark.parametrize("name", ["a-annot.fif", "b.txt", "b.csv"])
@@ -167,7 +167,8 @@ def test_a_cue_before_the_crop_is_dropped_and_the_others_keep_their_onsets():
     raw.crop(7).set_annotations(None).save("a_raw.fif")
     trials = load("a_raw.fif", train_cues="a-eve.fif")
     assert (-trials.recorded[:, 0]).tolist() == (SECONDS - 7).tolist()
-    assert np.isnan(trials.x[0]).all() and np.isfinite(trials.x[1:]).all()
+    assert np.isnan(trials.x[0]).all()
+    assert np.isfinite(trials.x[1:]).all()
 
 
 def test_a_table_of_ones_own_on_a_cropped_recording():

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,8 +51,8 @@ def rows_of(path):
     ],
 )
 def test_classes_in_names(names, events, expected):
-    found = classes_in_names([Path(f"data/{name}.csv") for name in names.split()], events)
-    assert found == (expected and expected.split())
+    codes = classes_in_names([Path(f"data/{name}.csv") for name in names.split()], events)
+    assert codes == (expected and expected.split())
 
 
 @pytest.mark.parametrize("name", ["{task}_{who}.csv", "{who}/{task}.csv"])
@@ -70,15 +71,16 @@ def test_trial_files_train_test_and_predict(tmin, train, command):
     Path("day1/README.txt").write_text("Two classes.")
     run = train(*FILES, "dataset.train=day1", "dataset.test=day2", f"dataset.tmin={tmin}")
     assert run.results["taken"]["test"] == {"left": 12, "right": 12}
-    assert run.results["accuracy"] == 1 and "Test trials: left (12), right (12)" in run.out
+    assert run.results["accuracy"] == 1
+    assert "Test trials: left (12), right (12)" in run.out
 
     decoder = run.folder / "decoder.pt"
     assert "100.0%" in command("predict", decoder, "day2", "--sfreq=128").out
     rows = rows_of("day2_predictions.csv")
     assert all(row["file"].startswith(row["predicted"]) for row in rows)
     assert {float(row["time"]) for row in rows} == {-tmin}
-    found = [[float(row[f"p_{side}"]) for side in cases.SIDES] for row in rows]
-    np.testing.assert_allclose(found, run.probabilities, atol=1e-4)
+    predicted = [[float(row[f"p_{side}"]) for side in cases.SIDES] for row in rows]
+    np.testing.assert_allclose(predicted, run.probabilities, atol=1e-4)
 
     sides = write_trials("new", 2, "{number}.npy", tmin)
     assert "%" not in command("predict", decoder, "new", "--sfreq=128").out
@@ -88,7 +90,7 @@ def test_trial_files_train_test_and_predict(tmin, train, command):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "mat"])
-def test_each_file_may_hold_its_one_label(suffix, train):
+def test_each_file_may_hold_its_one_label(suffix, evaluate):
     Path("day1").mkdir()
     for number, (side, x) in enumerate(cases.cut_trials()):
         path, label = Path(f"day1/{number}.{suffix}"), int(side == "right")
@@ -96,33 +98,34 @@ def test_each_file_may_hold_its_one_label(suffix, train):
             savemat(path, {"eeg": x, "label": label})
         else:
             cases.table(path, ["C3,Cz,C4,label"], [*x, [label] * 512])
-    results = train(*FILES, "dataset.train=day1").results
+    results = evaluate(*FILES, "dataset.train=day1").results
     assert (results["taken"]["train"], results["accuracy"]) == ({"0": 12, "1": 12}, 1)
 
 
-def test_tables_of_cues_beside_recordings_are_named_and_not_read_as_signals(train, command):
+def test_tables_of_cues_beside_recordings_are_named_and_not_read_as_signals(evaluate, command):
     for seed in (1, 2):
         x, cues, y = cases.recording(seed=seed)
         cases.table(Path(f"study/run{seed}.csv"), ["C3,Cz,C4"], x)
         cases.table(Path(f"study/run{seed}_events.csv"), ["sample,label"], [cues, y])
-    run = train(*FILES, "dataset.train=study", "dataset.train_cues=study/*_events.csv")
-    assert run.results["n_test"] == 48 and "study: run1_events.csv, run2_events.csv" in run.out
+    run = evaluate(*FILES, "dataset.train=study", "dataset.train_cues=study/*_events.csv")
+    assert run.results["n_test"] == 48
+    assert "study: run1_events.csv, run2_events.csv" in run.out
     assert len(json.loads(command("inspect", "study", "--json").out)["recordings"]) == 2
 
 
-def test_a_folder_of_rest_is_a_class(train):
+def test_a_folder_of_rest_is_a_class(evaluate):
     write_trials("day1")
     write_trials("day1", 1, "rest/{number}.npy")
-    assert train(*FILES, "dataset.train=day1").results["classes"] == ["left", "rest", "right"]
+    assert evaluate(*FILES, "dataset.train=day1").results["classes"] == ["left", "rest", "right"]
 
 
-def test_a_short_trial_file_is_counted_and_an_odd_one_named(train, command):
+def test_a_short_trial_file_is_counted_and_an_odd_one_named(evaluate):
     write_trials("day1")
     np.save("day1/left/short.npy", cases.recording(seed=7)[0][:, :200])
-    results = train(*FILES, "dataset.train=day1").results
+    results = evaluate(*FILES, "dataset.train=day1").results
     assert (results["n_test"], results["n_dropped"]) == (24, 1)
     np.save("day1/left/wide.npy", cases.recording(channels=5)[0][:, :512])
-    command("train", *FILES, "dataset.train=day1").refused("wide.npy has 5 channels")
+    assert "wide.npy has 5 channels" in evaluate.refused(*FILES, "dataset.train=day1")
 
 
 def test_a_folder_of_recordings_is_inspected_and_decoded(train, command):
@@ -132,8 +135,12 @@ def test_a_folder_of_recordings_is_inspected_and_decoded(train, command):
         cases.edf(Path(f"study/run{seed}.edf"), x, 128, cases.NAMES, notes)
     cases.edf(Path("study/baseline.edf"), cases.recording(seed=3)[0], 128, cases.NAMES)
     report = json.loads(command("inspect", "study", "--json").out)
-    assert [own["cues"] for own in report["recordings"]] == [{}, *[{"left": 12, "right": 12}] * 2]
-    assert not report["missing"] and "dataset.train=study" in report["command"]
+    assert [recording["cues"] for recording in report["recordings"]] == [
+        {},
+        *[{"left": 12, "right": 12}] * 2,
+    ]
+    assert not report["missing"]
+    assert "dataset.train=study" in report["command"]
     assert "baseline.edf" in command("inspect", "study").out
 
     run = train("dataset=files", "dataset.train=study", "head=lda")
@@ -151,10 +158,14 @@ def test_a_folder_of_recordings_is_inspected_and_decoded(train, command):
 def test_the_json_is_documented(command):
     write_trials("day1")
     report = json.loads(command("inspect", "day1", "--json").out)
-    (own,) = report["recordings"]
-    assert (own["sfreq"], len(own["files"]), own["cues"]) == (None, 24, {"left": 12, "right": 12})
+    (recording,) = report["recordings"]
+    assert (recording["sfreq"], len(recording["files"]), recording["cues"]) == (
+        None,
+        24,
+        {"left": 12, "right": 12},
+    )
     page = (Path(__file__).parents[2] / "docs" / "reading.md").read_text("utf-8")
-    assert not [field for field in (*report, *own) if f"`{field}`" not in page]
+    assert not [field for field in (*report, *recording) if f"`{field}`" not in page]
 
 
 def write_blocks(count, how):
@@ -179,10 +190,10 @@ def write_blocks(count, how):
 
 
 @pytest.mark.parametrize("how", ["rows", "marks", "files"])
-def test_a_blocks_windows_stay_inside_it_and_in_one_fold(how, train):
+def test_a_blocks_windows_stay_inside_it_and_in_one_fold(how, evaluate):
     keys = *FILES, f"dataset.train={write_blocks(8, how)}", "window=0-2"
-    assert "like dataset.step=2" in train(*keys).out
-    run = train(*keys, "dataset.step=1.5")
+    assert "like dataset.step=2" in evaluate(*keys).out
+    run = evaluate(*keys, "dataset.step=1.5")
     # Windows start at 0, 1.5, ... 18 s.
     assert (run.results["n_test"], run.results["dropped"]) == (8 * 13, [])
     rows = sorted(rows_of(run.folder / "predictions.csv"), key=lambda row: int(row["trial"]))
@@ -190,13 +201,13 @@ def test_a_blocks_windows_stay_inside_it_and_in_one_fold(how, train):
     assert (folds == folds[:, :1]).all()
 
 
-def test_one_block_for_each_class_cannot_be_cross_validated(command):
+def test_one_block_for_each_class_cannot_be_cross_validated(evaluate):
     keys = *FILES, f"dataset.train={write_blocks(2, 'files')}"
-    command("train", *keys, "dataset.step=2").refused("one block", "dataset.test")
+    assert re.search("one block.*dataset.test", evaluate.refused(*keys, "dataset.step=2"))
 
 
-def test_cut_trials_take_no_step(small, command):
-    command("train", *small, "dataset.step=1").refused("cut already", "dataset.step")
+def test_cut_trials_take_no_step(small, evaluate):
+    assert "cut already. Leave dataset.step out" in evaluate.refused(*small, "dataset.step=1")
 
 
 def test_a_run_s_own_tables_are_no_recordings(tmp_path):

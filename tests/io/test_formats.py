@@ -94,7 +94,8 @@ def test_bids_folder(tmp_path):
         )
     check(tmp_path / "study")
     data_set = open_data_set(compose({"dataset.train": str(tmp_path / "study")}))
-    assert data_set.subjects() == ["01", "02"] and data_set.resolve("2") == "02"
+    assert data_set.subjects() == ["01", "02"]
+    assert data_set.resolve("2") == "02"
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 2, 0), (0, 2, 1)])
@@ -237,8 +238,8 @@ def test_a_code_at_every_trials_start_is_not_taken_for_a_class(tmp_path):
         load(tmp_path / "a_raw.fif")
 
 
-def test_a_moabb_data_set_of_ones_own(train):
-    results = train(
+def test_a_moabb_data_set_of_ones_own(evaluate):
+    results = evaluate(
         "dataset=moabb", "dataset.moabb=tests.support.moabb_sets.Noise", "subject=2", "head=lda"
     ).results
     assert (results["protocol"], results["classes"]) == ("holdout", ["left_hand", "right_hand"])
@@ -269,13 +270,14 @@ def test_onsets_follow_a_tables_clock_across_a_gap(tmp_path, start, origin):
     check(tmp_path / "a.csv", train_cues=write_onsets(tmp_path / "e.csv", ONSETS / SFREQ + origin))
 
 
-def test_trials_in_or_across_a_gap_are_dropped(tmp_path, train):
+def test_trials_in_or_across_a_gap_are_dropped(tmp_path, evaluate):
     lines = list(LINES)
     del lines[ONSETS[7] - 50 : ONSETS[7] + 50], lines[ONSETS[2] + 150 : ONSETS[2] + 250]
     (tmp_path / "a.csv").write_text("\n".join(lines))
     cues = write_onsets(tmp_path / "e.csv", ONSETS / SFREQ)
-    run = train("dataset.train=a.csv", f"dataset.train_cues={cues}", "head=lda")
-    assert run.results["n_dropped"] == 2 and "skip ahead at 2 places" in run.out
+    run = evaluate("dataset.train=a.csv", f"dataset.train_cues={cues}", "head=lda")
+    assert run.results["n_dropped"] == 2
+    assert "skip ahead at 2 places" in run.out
 
 
 def test_scattered_loss_is_named(tmp_path, command):

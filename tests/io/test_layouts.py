@@ -8,6 +8,8 @@ import pytest
 import scipy.io
 
 from bcinet import InputError
+from bcinet.io.opening import open_recording
+from bcinet.io.options import DatasetOptions
 from bcinet.trials.cutting import apply_classes
 from tests.support import signals, writers
 from tests.support.one_recording import (
@@ -141,7 +143,8 @@ def test_a_label_column_may_have_a_date_inside_its_name():
 @pytest.mark.parametrize("count", [13, 14, 22])
 def test_a_bare_table_of_a_boards_width_is_not_taken_for_brainflows(count):
     np.savetxt("a.csv", np.vstack([NOISE[:count], 1.7e9 + COLUMNS["time"], MARKS]).T, "%.4f", ",")
-    assert (len(load("a.csv").channels), load("a.csv").sfreq) == (count, SFREQ)
+    trials = load("a.csv")
+    assert (len(trials.channels), trials.sfreq) == (count, SFREQ)
 
 
 @pytest.mark.parametrize("prefix", ["", "cue_"])
@@ -191,9 +194,9 @@ def test_old_openbci_text_and_brainflow_through_pandas_leave_motion_out():
         ("128.000 Hz", 128),
     ],
 )
-def test_a_rate_as_people_write_it(command, stated, rate):
-    write(dict(list(COLUMNS.items())[1:]), above=[f"# Sampling rate: {stated}"])
-    assert f" {rate} Hz" in command("inspect", "a.csv").out
+def test_a_rate_as_people_write_it(stated, rate):
+    write(dict(zip(CHANNELS, X[:, :50], strict=True)), above=[f"# Sampling rate: {stated}"])
+    assert open_recording(Path("a.csv"), DatasetOptions()).sfreq == rate
 
 
 SECONDS = ONSETS / SFREQ
@@ -234,21 +237,23 @@ def test_a_cue_table_whose_onsets_are_unclear_is_refused(times, words):
 def test_inspect_names_a_rival_source_but_not_one_that_agrees(command):
     write(COLUMNS | {"target": np.roll(MARKS, 100)})
     out = command("inspect", "a.csv").out
-    assert "not from target" in out and "dataset.label=marker" in out
+    assert "not from target" in out
+    assert "dataset.label=marker" in out
     write(COLUMNS | {"target": 7 * MARKS})
     assert "dataset.label" not in command("inspect", "a.csv").out
 
 
-def test_pooled_tasks_are_named_with_a_glob_that_parts_them(train):
+def test_pooled_tasks_are_named_with_a_glob_that_parts_them(evaluate):
     Path("study/sub-01/eeg").mkdir(parents=True)
     for seed, task in enumerate(("imagery", "motion", "online")):
         signals.save(f"study/sub-01/eeg/sub-01_task-{task}_eeg.npz", signals.trials(seed))
     Path("study/dataset_description.json").write_text("{}")
-    run = train("dataset.train=study", "head=lda")
-    assert "pools the tasks imagery, online" in run.out and run.results["n_test"] == 96
+    run = evaluate("dataset.train=study", "head=lda")
+    assert "pools the tasks imagery, online" in run.out
+    assert run.results["n_test"] == 96
     assert "executed movement: the task motion" in run.out
     glob = run.out.split("'")[1].replace("FOLDER", "study")
-    assert train(f"dataset.train={glob}", "head=lda").results["n_test"] == 48
+    assert evaluate(f"dataset.train={glob}", "head=lda").results["n_test"] == 48
 
 
 def test_a_class_is_found_by_its_mne_tag():

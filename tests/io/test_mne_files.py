@@ -28,11 +28,12 @@ def epochs(raw, **options):
 def test_projectors_are_applied_and_the_callers_data_stay_as_they_are():
     raw = writers.raw(X, ONSETS, NAMES).set_eeg_reference(projection=True)
     raw.save("a_raw.fif")
-    found = readers.read(Path("a_raw.fif"), DatasetOptions()).signal
-    np.testing.assert_allclose(1e6 * found, X - X.mean(0), atol=1e-4)
+    signal = readers.read(Path("a_raw.fif"), DatasetOptions()).signal
+    np.testing.assert_allclose(1e6 * signal, X - X.mean(0), atol=1e-4)
     cut = epochs(raw, proj=False)
-    found = from_mne(cut, Path("X"), DatasetOptions()).signal
-    assert np.abs(1e6 * found.mean(1)).max() < 1e-4 and not cut.proj
+    signal = from_mne(cut, Path("X"), DatasetOptions()).signal
+    assert np.abs(1e6 * signal.mean(1)).max() < 1e-4
+    assert not cut.proj
 
 
 @pytest.mark.parametrize(
@@ -52,7 +53,8 @@ def test_a_split_file_is_one_recording(name, naming):
     source.save(f"in/{name}", split_size=2**20 + 70_000, split_naming=naming)
     parts = sorted(Path("in").iterdir())
     [first] = paths.expand(["in/*"], "1", "dataset.train")
-    assert len(parts) > 1 and sorted(readers.companions(first)) == parts
+    assert len(parts) > 1
+    assert sorted(readers.companions(first)) == parts
     assert len(paths.find_subjects(["in/${subject}"])) == 1
     check("in")
 
@@ -67,8 +69,8 @@ def test_numbered_recordings_are_no_parts_and_mnes_other_files_no_recordings():
     for name in ("in/run-eve.fif", "in/run-eve.txt"):
         mne.write_events(name, mne.events_from_annotations(raw)[0])
     epochs(raw).average().save("in/run-ave.fif")
-    found = paths.expand(["in"], "1", "dataset.train")
-    assert sorted(path.name for path in found) == ["run-1.fif", "run-2.fif", "run.fif"]
+    files = paths.expand(["in"], "1", "dataset.train")
+    assert sorted(path.name for path in files) == ["run-1.fif", "run-2.fif", "run.fif"]
     with pytest.raises(InputError, match=r"run-eve\.fif holds no recording.*train_cues"):
         load("in/run-eve.fif")
 

@@ -91,55 +91,60 @@ def layout(name, pauses=False):
 
 
 @layout("paused.edf", pauses=True)
-def edf(path, own):
-    notes = [(own.rows[cue] / RATE, cases.SIDES[y]) for cue, y in zip(*own.seen, strict=True)]
-    cases.edf(path, own.signal, RATE, own.names, notes, np.flatnonzero(own.kept))
+def edf(path, truth):
+    notes = [(truth.rows[cue] / RATE, cases.SIDES[y]) for cue, y in zip(*truth.seen, strict=True)]
+    cases.edf(path, truth.signal, RATE, truth.names, notes, np.flatnonzero(truth.kept))
 
 
 @layout("trigger.bdf")
-def bdf(path, own):
-    cases.edf(path, np.r_[own.signal, [own.trigger() + 0xFF00]], RATE, [*own.names, "Status"])
+def bdf(path, truth):
+    cases.edf(path, np.r_[truth.signal, [truth.trigger() + 0xFF00]], RATE, [*truth.names, "Status"])
 
 
 @layout("graz.gdf")
-def gdf(path, own):
-    events = [*zip(own.cues, 769 + own.y, strict=True), *((cue - RATE, 768) for cue in own.cues)]
-    writers.gdf(path, own.signal / 4, RATE, own.names, events)
+def gdf(path, truth):
+    events = [
+        *zip(truth.cues, 769 + truth.y, strict=True),
+        *((cue - RATE, 768) for cue in truth.cues),
+    ]
+    writers.gdf(path, truth.signal / 4, RATE, truth.names, events)
 
 
 @layout("dropouts.xdf", pauses=True)
-def xdf(path, own):
-    labels = [(name, "microvolts") for name in own.names]
-    stamps = 1000 + own.rows / RATE + own.rng.normal(0, 0.001, len(own.rows))
-    signal = cases.stream("Amp", "EEG", RATE, "int16", stamps, own.signal.T, labels)
-    seconds, texts = map(np.array, zip(*own.events(), strict=True))
+def xdf(path, truth):
+    labels = [(name, "microvolts") for name in truth.names]
+    stamps = 1000 + truth.rows / RATE + truth.rng.normal(0, 0.001, len(truth.rows))
+    signal = cases.stream("Amp", "EEG", RATE, "int16", stamps, truth.signal.T, labels)
+    seconds, texts = map(np.array, zip(*truth.events(), strict=True))
     parts = slice(7), slice(0), slice(7, None)
     cases.xdf(path, [signal, *(cases.marker_stream(1000 + seconds[p], texts[p]) for p in parts)])
 
 
 @layout("spliced_raw.fif", pauses=True)
-def fif(path, own):
-    samples, y = own.seen
-    codes = [*cases.SIDES[y], *["BAD boundary"] * len(own.splices), "impedance check"]
-    raw = writers.raw(own.signal, np.r_[samples, own.splices, RATE], codes, own.names)
+def fif(path, truth):
+    samples, y = truth.seen
+    codes = [*cases.SIDES[y], *["BAD boundary"] * len(truth.splices), "impedance check"]
+    raw = writers.raw(truth.signal, np.r_[samples, truth.splices, RATE], codes, truth.names)
     raw.save(path, verbose="ERROR")
 
 
 @layout("spliced.set", pauses=True)
-def eeglab(path, own):
-    events = [{"type": cases.SIDES[y], "latency": c + 1.0} for c, y in zip(*own.seen, strict=True)]
-    events += [{"type": "boundary", "latency": row + 0.5} for row in own.splices]
-    cases.eeglab(path, own.signal, own.names, events)
+def eeglab(path, truth):
+    events = [
+        {"type": cases.SIDES[y], "latency": c + 1.0} for c, y in zip(*truth.seen, strict=True)
+    ]
+    events += [{"type": "boundary", "latency": row + 0.5} for row in truth.splices]
+    cases.eeglab(path, truth.signal, truth.names, events)
 
 
 @layout("segments.vhdr", pauses=True)
-def brainvision(path, own):
-    events = [(int(cue), str(cases.SIDES[y])) for cue, y in zip(*own.seen, strict=True)]
-    events += [(int(row), "splice") for row in own.splices]
+def brainvision(path, truth):
+    events = [(int(cue), str(cases.SIDES[y])) for cue, y in zip(*truth.seen, strict=True)]
+    events += [(int(row), "splice") for row in truth.splices]
     pybv.write_brainvision(
-        data=own.signal * 1e-6,
+        data=truth.signal * 1e-6,
         sfreq=RATE,
-        ch_names=own.names,
+        ch_names=truth.names,
         fname_base=path.stem,
         folder_out=".",
         events=[
@@ -153,86 +158,89 @@ def brainvision(path, own):
 
 
 @layout("marks.csv", pauses=True)
-def marks(path, own):
-    stamps = (1.7e9 + own.rows / RATE).round(4)
-    head = ",".join(["timestamp", *own.names, "marker"])
-    cases.table(path, [head], [stamps, *own.signal, own.trigger()])
+def marks(path, truth):
+    stamps = (1.7e9 + truth.rows / RATE).round(4)
+    head = ",".join(["timestamp", *truth.names, "marker"])
+    cases.table(path, [head], [stamps, *truth.signal, truth.trigger()])
 
 
 @layout("spreadsheet.csv")
-def spreadsheet(path, own):
-    labels = cases.marks(own.x.shape[1], own.cues, own.sides.astype("U6"), 4 * RATE, "rest")
-    strays = own.cues[own.rng.choice(len(own.cues), 3, replace=False)] + 200
+def spreadsheet(path, truth):
+    labels = cases.marks(truth.x.shape[1], truth.cues, truth.sides.astype("U6"), 4 * RATE, "rest")
+    strays = truth.cues[truth.rng.choice(len(truth.cues), 3, replace=False)] + 200
     labels[strays] = labels[strays[0]].upper() + " ", "", "x"
     cells = [
-        [f"{v + 4000:_.1f}".replace(".", ",").replace("_", ".") for v in r] for r in own.signal
+        [f"{v + 4000:_.1f}".replace(".", ",").replace("_", ".") for v in r] for r in truth.signal
     ]
-    head = [f"Sampling rate: {RATE} Hz", ";".join([*own.names, "label"])]
+    head = [f"Sampling rate: {RATE} Hz", ";".join([*truth.names, "label"])]
     cases.table(path, head, [*cells, labels], ";")
 
 
 @layout("openvibe.mat", pauses=True)
-def openvibe(path, own):
-    content = {"samples": own.signal.T.astype(float), "sampleTime": own.rows / RATE}
-    content |= {"stims": np.c_[own.cues / RATE, 769 + own.y, 0 * own.y], "samplingFreq": RATE}
-    savemat(path, content | {"channelNames": np.array(own.names, object)})
+def openvibe(path, truth):
+    content = {"samples": truth.signal.T.astype(float), "sampleTime": truth.rows / RATE}
+    content |= {"stims": np.c_[truth.cues / RATE, 769 + truth.y, 0 * truth.y], "samplingFreq": RATE}
+    savemat(path, content | {"channelNames": np.array(truth.names, object)})
 
 
 @layout("biosig.mat")
-def biosig(path, own):
-    event = {"TYP": 769 + own.y, "POS": own.cues + 1}
-    header = {"SampleRate": RATE, "Label": np.array(own.names, object), "EVENT": event}
-    savemat(path, {"s": own.signal.T.astype(float), "h": header})
+def biosig(path, truth):
+    event = {"TYP": 769 + truth.y, "POS": truth.cues + 1}
+    header = {"SampleRate": RATE, "Label": np.array(truth.names, object), "EVENT": event}
+    savemat(path, {"s": truth.signal.T.astype(float), "h": header})
 
 
 @layout("gtec.mat")
-def gtec(path, own):
-    struct = {"data": own.trials().swapaxes(1, 2), "samplingfrequency": RATE, "pretrigger": 0}
-    struct |= {"channelname": np.array(own.names, object), "attribute": np.eye(2)[:, own.y]}
+def gtec(path, truth):
+    struct = {"data": truth.trials().swapaxes(1, 2), "samplingfrequency": RATE, "pretrigger": 0}
+    struct |= {"channelname": np.array(truth.names, object), "attribute": np.eye(2)[:, truth.y]}
     savemat(path, {"P_C_S": struct | {"attributename": cases.SIDES.astype(object)}})
 
 
 @layout("trials.npz")
-def npz(path, own):
-    np.savez(path, X=own.trials(), y=own.sides, sfreq=RATE, tmin=0, ch_names=own.names)
+def npz(path, truth):
+    np.savez(path, X=truth.trials(), y=truth.sides, sfreq=RATE, tmin=0, ch_names=truth.names)
 
 
 @layout("trials-epo.fif")
-def epochs(path, own):
-    info, events = mne.create_info(own.names, RATE, "eeg"), np.c_[own.cues, 0 * own.y, own.y]
-    found = mne.EpochsArray(own.trials() * 1e-6, info, events, 0, {"left": 0, "right": 1})
-    found.save(path, verbose="ERROR")
+def epochs(path, truth):
+    info, events = (
+        mne.create_info(truth.names, RATE, "eeg"),
+        np.c_[truth.cues, 0 * truth.y, truth.y],
+    )
+    cut = mne.EpochsArray(truth.trials() * 1e-6, info, events, 0, {"left": 0, "right": 1})
+    cut.save(path, verbose="ERROR")
 
 
 @layout("states.dat")
-def bci2000(path, own):
-    states = cases.marks(own.x.shape[1], own.cues, own.y + 1, 4 * RATE)
-    cases.bci2000(path, own.signal, own.names, states)
+def bci2000(path, truth):
+    states = cases.marks(truth.x.shape[1], truth.cues, truth.y + 1, 4 * RATE)
+    cases.bci2000(path, truth.signal, truth.names, states)
 
 
 @layout("scan.cnt")
-def neuroscan(path, own):
-    cases.neuroscan(path, own.signal, own.names, own.cues, own.y + 1)
+def neuroscan(path, truth):
+    cases.neuroscan(path, truth.signal, truth.names, truth.cues, truth.y + 1)
 
 
 @layout("by_name")
-def files(path, own):
-    for number, (trial, side) in enumerate(zip(own.trials(), own.sides, strict=True)):
-        head = [f"# fs = {RATE}", ",".join(own.names)]
+def files(path, truth):
+    for number, (trial, side) in enumerate(zip(truth.trials(), truth.sides, strict=True)):
+        head = [f"# fs = {RATE}", ",".join(truth.names)]
         cases.table(path / f"trial{number}_{side}.csv", head, trial)
     (path / "README.txt").write_text("Twenty trials.")
 
 
 @layout("bids", pauses=True)
-def bids(path, own):
+def bids(path, truth):
     folder = path / "sub-1" / "eeg"
-    starts = np.flatnonzero(own.kept)
-    names = [*cases.NAMES, *(f"P{number + 1}" for number in range(len(own.extras)))]
-    cases.edf(folder / "sub-1_task-mi_eeg.edf", own.signal, RATE, names, [], starts)
+    starts = np.flatnonzero(truth.kept)
+    names = [*cases.NAMES, *(f"P{number + 1}" for number in range(len(truth.extras)))]
+    cases.edf(folder / "sub-1_task-mi_eeg.edf", truth.signal, RATE, names, [], starts)
     (path / "dataset_description.json").write_text("{}")
-    types = ["EEG"] * 3 + ["MISC"] * len(own.extras)
+    types = ["EEG"] * 3 + ["MISC"] * len(truth.extras)
     cases.table(path / "task-mi_channels.tsv", ["name\ttype"], [names, types], "\t")
-    events = list(zip(*own.events(), strict=True))
+    events = list(zip(*truth.events(), strict=True))
     cases.table(folder / "sub-1_task-mi_events.tsv", ["onset\ttrial_type"], events, "\t")
 
 
@@ -240,20 +248,21 @@ def bids(path, own):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_same_trials_come_back(name, seed):
     write, pauses = LAYOUTS[name]
-    own = Truth.draw(seed, pauses)
-    write(Path(name), own)
+    truth = Truth.draw(seed, pauses)
+    write(Path(name), truth)
     data_set = Files("files", DatasetOptions(train=(name,)), Path(), download=False)
     trials = data_set.load("1", Interval(0, 4)).train
     trials = screening.drop_damaged(trials, WINDOW, strict=True)
 
     last = round(WINDOW[1] * RATE)
-    recorded = own.kept.repeat(RATE)
-    whole = np.array([recorded[cue : cue + last].all() for cue in own.cues])
-    assert trials.channels == tuple(cases.NAMES) and trials.sfreq == RATE
-    assert trials.y.tolist() == own.y[whole].tolist()
-    expected = np.stack([own.x[:, cue : cue + last] for cue in own.cues[whole]])
+    recorded = truth.kept.repeat(RATE)
+    whole = np.array([recorded[cue : cue + last].all() for cue in truth.cues])
+    assert trials.channels == tuple(cases.NAMES)
+    assert trials.sfreq == RATE
+    assert trials.y.tolist() == truth.y[whole].tolist()
+    expected = np.stack([truth.x[:, cue : cue + last] for cue in truth.cues[whole]])
     # Formats differ in their unit and offset.
     assert np.corrcoef(trials.x[..., :last].ravel(), expected.ravel())[0, 1] > 0.999
     # A file that marks cues in its own samples cannot hold those that came in a pause.
     holds_all = name in ("dropouts.xdf", "openvibe.mat", "bids")
-    assert len(trials) + len(trials.dropped) == len(own.cues if holds_all else own.seen[0])
+    assert len(trials) + len(trials.dropped) == len(truth.cues if holds_all else truth.seen[0])

@@ -167,7 +167,7 @@ def test_markers_that_step_back_with_the_signal_are_placed():
 
 
 @pytest.mark.parametrize("suffix", ["vhdr", "edf", "set"])
-def test_markers_past_the_end_are_dropped(suffix, train):
+def test_markers_past_the_end_are_dropped(suffix, evaluate):
     path, late, sides = Path(f"a.{suffix}"), N + 500, cases.SIDES[Y]
     if suffix == "vhdr":
         writers.raw(X, CUES, sides, cases.NAMES).export(path, verbose="ERROR")
@@ -181,7 +181,7 @@ def test_markers_past_the_end_are_dropped(suffix, train):
     else:
         pairs = [*zip(CUES, sides, strict=True), (late, "left")]
         cases.eeglab(path, X, cases.NAMES, [{"type": s, "latency": c + 1.0} for c, s in pairs])
-    results = train("dataset=files", f"dataset.train={path}", "head=lda").results
+    results = evaluate("dataset=files", f"dataset.train={path}", "head=lda").results
     assert results["n_test"] == 24
     assert [item["reason"] for item in results["dropped"]] == [
         "cut short by the end of the recording"
@@ -215,7 +215,8 @@ def test_an_unknown_name_is_eeg_only_if_it_behaves_so():
         eeg() | {"Vertex": X[0] + noise[0], "Glove": noise[1], "Mode": 0 * MARKS}
     )
     assert recording.names == [*cases.NAMES, "Vertex"]
-    assert list(recording.others) == ["Glove", "Mode"] and "named Vertex" in notes(recording)
+    assert list(recording.others) == ["Glove", "Mode"]
+    assert "named Vertex" in notes(recording)
     assert opened("a.csv", channels=("C3", "Glove")).names == ["C3", "Glove"]
 
 
@@ -235,7 +236,8 @@ def test_the_nearest_bids_sidecar_counts():
         cases.table(Path(f"set/{name}_channels.tsv"), ["name\tstatus"], [cases.NAMES, status], "\t")
     Path("set/task-mi_eeg.json").write_text(json.dumps({"SamplingFrequency": 256}))
     recording = opened(path)
-    assert recording.others == {"Cz": "marked bad"} and "states 256 Hz" in notes(recording)
+    assert recording.others == {"Cz": "marked bad"}
+    assert "states 256 Hz" in notes(recording)
     Path("set/task-mi_eeg.json").write_text("{")
     with pytest.raises(InputError, match=r"task-mi_eeg\.json could not be read as a BIDS sidecar"):
         opened(path)
@@ -263,33 +265,34 @@ def test_numbers_as_spreadsheets_save_them(cell, mark, value):
 def test_a_stray_cell_is_no_cue(stray):
     labels = cases.marks(N, CUES, cases.SIDES[Y].astype("U6"), 448, "rest")
     labels[CUES[Y == 0][2] + 100] = stray
-    found = from_column(labels, None, None, "label")
-    assert found.samples[np.array(found.codes) != "rest"].tolist() == CUES.tolist()
+    cues = from_column(labels, None, None, "label")
+    assert cues.samples[np.array(cues.codes) != "rest"].tolist() == CUES.tolist()
 
 
 @pytest.mark.parametrize(("rest", "offset"), [(0, 0), (255, 0), (0xFF00, 0xFF00)])
 def test_a_triggers_resting_level_is_no_cue(rest, offset):
-    found = from_column(cases.marks(N, CUES, Y + 1 + offset, 5, rest), None, None, "Status")
-    assert (found.codes, found.samples.tolist()) == (list(map(str, Y + 1)), CUES.tolist())
+    cues = from_column(cases.marks(N, CUES, Y + 1 + offset, 5, rest), None, None, "Status")
+    assert (cues.codes, cues.samples.tolist()) == (list(map(str, Y + 1)), CUES.tolist())
 
 
-def test_every_cue_is_accounted_for(train):
+def test_every_cue_is_accounted_for(evaluate):
     cues, codes = [*CUES, CUES[3], CUES[5]], cases.SIDES[[*Y, Y[3], 1 - Y[5]]]
     writers.raw(X, cues, codes, cases.NAMES).save("a_raw.fif", verbose="ERROR")
-    run = train("dataset=files", "dataset.train=a_raw.fif", "head=lda")
-    assert run.results["n_test"] == 23 and "2 cues came at once" in run.out
+    run = evaluate("dataset=files", "dataset.train=a_raw.fif", "head=lda")
+    assert run.results["n_test"] == 23
+    assert "2 cues came at once" in run.out
     assert [item["reason"] for item in run.results["dropped"]] == ["cues of two classes at once"]
 
 
-def onsets(found):
-    return [int(s) for s, code in zip(found.samples, found.codes, strict=True) if code != "rest"]
+def onsets(cues):
+    return [int(s) for s, code in zip(cues.samples, cues.codes, strict=True) if code != "rest"]
 
 
 @pytest.mark.parametrize("width", [1, 448])
 @pytest.mark.parametrize("rest", [-1, 9])
 def test_zero_is_a_class_where_another_value_is_the_background(rest, width):
-    found = from_column(cases.marks(N, CUES, Y, width, rest), None, None, "label")
-    assert (found.codes, onsets(found)) == (list(map(str, Y)), CUES.tolist())
+    cues = from_column(cases.marks(N, CUES, Y, width, rest), None, None, "label")
+    assert (cues.codes, onsets(cues)) == (list(map(str, Y)), CUES.tolist())
 
 
 @pytest.mark.parametrize(
@@ -301,8 +304,8 @@ def test_a_brief_interruption_makes_no_second_cue(width, start, stop, value):
     column = cases.marks(N, CUES, 2 * Y + 1, width)
     for cue in CUES[Y == 1][::2]:
         column[cue + start : cue + stop] = value
-    found = from_column(column, None, None, "trigger")
-    assert (found.codes, onsets(found)) == (list(map(str, 2 * Y + 1)), CUES.tolist())
+    cues = from_column(column, None, None, "trigger")
+    assert (cues.codes, onsets(cues)) == (list(map(str, 2 * Y + 1)), CUES.tolist())
 
 
 def test_short_gaps_between_all_trials_part_them():
@@ -372,7 +375,7 @@ def test_eeglabs_numbered_splice_and_a_field_that_holds_the_class():
 @pytest.mark.parametrize("row", [1, 900])
 @pytest.mark.parametrize("error", ["#VALUE!", "#DIV/0!", "#####"])
 def test_a_spreadsheets_error_starts_no_comment(error, row):
-    lines = writers.table(eeg())
+    lines = writers.table(eeg(X[:, :1000]))
     lines[row] = error + lines[row][lines[row].index(",") :]
     Path("a.csv").write_text("\n".join(lines))
     with pytest.raises(InputError, match=f"line {row + 1}, column 1"):

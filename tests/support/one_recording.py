@@ -1,9 +1,12 @@
 """A simulated recording, and the trials that every way of saving it must give."""
 
+from pathlib import Path
+
 import numpy as np
 
-from bcinet.config import compose
-from bcinet.config.data_sets import open_data_set
+from bcinet import values
+from bcinet.datasets.files import Files
+from bcinet.io.options import DatasetOptions
 from bcinet.io.units import VOLTS
 from bcinet.values import Interval
 from tests.support import signals, writers
@@ -23,14 +26,16 @@ LINES = writers.table(COLUMNS)
 
 
 def load(path, **keys):
-    spec = compose({"dataset.train": str(path)} | {f"dataset.{k}": v for k, v in keys.items()})
-    data_set = open_data_set(spec)
-    return data_set.load(data_set.resolve(None), Interval(0, 4)).train
+    """Its trials from 0 to 4 s, which are not yet screened."""
+    options = values.section(DatasetOptions, "dataset", {"train": path} | keys)
+    files = Files("files", options, Path(), download=False)
+    return files.load(files.resolve(None), Interval(0, 4)).train
 
 
 def check(path, named=True, **keys):
     trials = load(path, **keys).crop(0, 4)
     np.testing.assert_allclose(trials.x * VOLTS.get(trials.unit, 1e-6) * 1e6, EXPECTED, atol=0.02)
-    assert trials.y.tolist() == Y.tolist() and trials.sfreq == SFREQ
+    assert trials.y.tolist() == Y.tolist()
+    assert trials.sfreq == SFREQ
     assert (trials.channels == CHANNELS) == named
     return trials

@@ -64,11 +64,11 @@ def matlab_v73(path, group, arrays):
     import h5py
 
     with h5py.File(path, "w", userblock_size=512) as file:
-        own = file.create_group(group)
-        own.attrs["MATLAB_class"] = np.bytes_("struct")
+        struct_group = file.create_group(group)
+        struct_group.attrs["MATLAB_class"] = np.bytes_("struct")
         for name, value in arrays.items():
-            own[name] = np.atleast_2d(value).astype(float).T
-            own[name].attrs["MATLAB_class"] = np.bytes_("double")
+            struct_group[name] = np.atleast_2d(value).astype(float).T
+            struct_group[name].attrs["MATLAB_class"] = np.bytes_("double")
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
@@ -116,8 +116,7 @@ def xdf(path, x, onsets, codes):
 
 def table(columns, delimiter=","):
     """Lines of text from a dict of columns."""
-    cells = [
-        [f"{v:.6f}" if isinstance(v, float) else str(v) for v in np.asarray(c).tolist()]
-        for c in columns.values()
-    ]
-    return [delimiter.join(columns), *(delimiter.join(row) for row in zip(*cells, strict=True))]
+    arrays = [np.asarray(column) for column in columns.values()]
+    line = delimiter.join("%.6f" if array.dtype.kind == "f" else "%s" for array in arrays)
+    rows = zip(*(array.tolist() for array in arrays), strict=True)
+    return [delimiter.join(columns), *(line % row for row in rows)]

@@ -4,6 +4,7 @@ import itertools
 import json
 import logging
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +95,7 @@ def test_nor_are_they_after_a_filter(change, shift):
 
 @pytest.mark.parametrize("shift", [1, 2, 26])
 def test_nor_after_resampling_has_put_the_shift_between_two_samples(shift):
-    train, test = (align.resample(cut(X, CUES + own), 80) for own in (0, shift))
+    train, test = (align.resample(cut(X, CUES + offset), 80) for offset in (0, shift))
     with pytest.raises(InputError, match=r"2[34] of the 24 test trials"):
         guard(train, test, WINDOW, 4)
 
@@ -127,10 +128,12 @@ def test_a_processed_copy_is_known_in_memory_and_from_a_stored_sketch(change):
         guard(train, copy, WINDOW, 4)
     assert guard(train, other, WINDOW, 4) is train
     dropped = guard(concatenate([train, copy, other]), None, WINDOW, 4).dropped
-    assert [trial for trial, _ in dropped][:24] == list(range(24, 48)) and len(dropped) <= 25
+    assert [trial for trial, _ in dropped][:24] == list(range(24, 48))
+    assert len(dropped) <= 25
     (sketch,) = Learnt(Interval(*WINDOW)).add(train).sketches
     stored = Sketch.from_stored(json.loads(json.dumps(sketch.stored())))
-    assert stored.holds(copy).mean() > 0.9 and not stored.holds(other).any()
+    assert stored.holds(copy).mean() > 0.9
+    assert not stored.holds(other).any()
     assert stored.holds(align.resample(copy, 100)).mean() > 0.9
 
 
@@ -150,7 +153,8 @@ def test_a_sketch_knows_its_trials_on_fewer_channels_and_not_their_neighbours():
 def test_trials_that_the_mains_rule_are_not_known_by_their_rises():
     mains = 1e4 * np.sin(2 * np.pi * 50 / RATE * np.arange(X.shape[1]) + 0.1)
     learnt = Learnt().add(cut(X + mains), Interval(*WINDOW))
-    assert len(learnt.digests) == 1 and not learnt.holds(cut(eeg(1) + mains)).any()
+    assert len(learnt.digests) == 1
+    assert not learnt.holds(cut(eeg(1) + mains)).any()
     assert learnt.holds(cut(X + mains)).all()
 
 
@@ -174,7 +178,8 @@ def test_neighbours_whose_windows_do_not_overlap_are_independent(window, notes):
     assert len(set(place([every], window).recording)) == 1
     assert guard(every, None, window, 4) is every
     train = cut(X, cues[::2])
-    assert guard(train, cut(X, cues[1::2]), window, 4) is train and not notes()
+    assert guard(train, cut(X, cues[1::2]), window, 4) is train
+    assert not notes()
 
 
 @pytest.mark.parametrize("change", [*SAME_SAMPLES.values(), *CHANGED_SAMPLES.values()])
@@ -203,7 +208,8 @@ def test_sliding_windows_are_named_and_kept_in_one_fold(step, shuffled, notes):
     order = np.random.default_rng(0).permutation(len(cues)) if shuffled else slice(None)
     trials = cut(X, cues[order], block[order] % 2, seconds=2)
     train = guard(trials, None, (0, 2), 4)
-    assert len(train) == len(cues) and not shares_signal_across_folds(train, cues[order], 2 * RATE)
+    assert len(train) == len(cues)
+    assert not shares_signal_across_folds(train, cues[order], 2 * RATE)
     assert f"{len(cues)} of the {len(cues)} training trials overlap" in notes()
     assert "given one run" in notes()
     assert not shuffled or shares_signal_across_folds(trials, cues[order], 2 * RATE)
@@ -214,7 +220,8 @@ def test_sliding_windows_that_were_each_filtered_are_kept_in_one_fold_too(step):
     cues, block = sliding(step, blocks=4)
     trials = cut(WIDE, cues, block % 2, seconds=2)
     train = guard(replace(trials, x=band_pass(trials.x, 1, 40).astype("f4")), None, (0, 2), 4)
-    assert len(train) > 0.8 * len(cues) and not shares_signal_across_folds(train, cues, 2 * RATE)
+    assert len(train) > 0.8 * len(cues)
+    assert not shares_signal_across_folds(train, cues, 2 * RATE)
 
 
 def test_windows_of_one_unbroken_recording_are_parted_only_between_classes():
@@ -230,7 +237,8 @@ def test_windows_of_one_unbroken_recording_are_parted_only_between_classes():
 def test_windows_that_overlap_within_their_run_are_left_alone(notes):
     cues, block = sliding(12)
     trials = cut(X, cues, block % 2, seconds=2, run=block)
-    assert guard(trials, None, (0, 2), 4) is trials and not notes()
+    assert guard(trials, None, (0, 2), 4) is trials
+    assert not notes()
 
 
 def test_runs_too_few_for_the_folds_are_split_between_overlaps(notes):
@@ -238,7 +246,8 @@ def test_runs_too_few_for_the_folds_are_split_between_overlaps(notes):
     order = np.random.default_rng(0).permutation(len(cues))
     trials = cut(X, cues[order], block[order] % 2, seconds=2, run=block[order] // 4)
     train = guard(trials, None, (0, 2), 4)
-    assert not shares_signal_across_folds(train, cues[order], 2 * RATE) and not notes()
+    assert not shares_signal_across_folds(train, cues[order], 2 * RATE)
+    assert not notes()
 
 
 def test_a_shifted_file_of_another_day_joins_its_original_in_the_folds(notes):
@@ -296,9 +305,12 @@ def test_what_independent_trials_have_in_common_links_none(name, channels, secon
 
 
 @pytest.mark.slow
-def test_no_pair_of_real_recordings_is_refused_and_each_one_s_copy_is(shared):
+def test_no_pair_of_real_recordings_is_refused_and_each_one_s_copy_is(shared, monkeypatch):
     import mne
 
+    # Each recording is compared with sixty others, and its ripples are worked out once.
+    ripples = cache(leaks._ripples)
+    monkeypatch.setattr(leaks, "_ripples", lambda x, rows, *rest: ripples(x, tuple(rows), *rest))
     recordings = []
     for path in sorted([*shared.glob("physionet/*/*.edf"), *shared.glob("openbci/*/*.fif")]):
         raw = mne.io.read_raw(path, verbose="ERROR")
@@ -336,8 +348,7 @@ def test_no_real_trial_is_linked_and_their_shifted_copies_are(shared):
         guard(train, shifted, WINDOW, 4)
 
 
-@pytest.mark.slow
-def test_one_loud_trial_in_a_file_costs_no_trial(train):
+def test_one_loud_trial_in_a_file_costs_no_trial(evaluate):
     marker = np.zeros(X.shape[1], int)
     marker[CUES] = 1 + np.arange(24) % 2
     slipped = X + 10_000 * (np.arange(X.shape[1]) > CUES[20] + 220)
@@ -346,19 +357,18 @@ def test_one_loud_trial_in_a_file_costs_no_trial(train):
         Path(name).write_text("\n".join(writers.table(columns)))
     keys = f"dataset.sfreq={RATE}", "head=lda"
     for files in (["dataset.train=loud.csv"], ["dataset.train=day2.csv", "dataset.test=loud.csv"]):
-        results = train(*files, *keys).results
+        results = evaluate(*files, *keys).results
         assert (results["n_test"], results["n_dropped"]) == (24, 0)
 
 
-@pytest.mark.slow
-def test_one_file_with_two_cue_tables_a_sample_apart_is_refused(command):
+def test_one_file_with_two_cue_tables_a_sample_apart_is_refused(evaluate):
     np.savez("noise.npz", X=np.round(X).astype("f4"), sfreq=RATE)
     keys = ["download=false"]
     for part, shift in (("train", 0), ("test", 1)):
         rows = (f"{(cue + shift) / RATE},{'ab'[n % 2]}" for n, cue in enumerate(CUES))
         Path(f"{part}.csv").write_text("\n".join(["onset,label", *rows]))
         keys += [f"dataset.{part}=noise.npz", f"dataset.{part}_cues={part}.csv"]
-    command("train", *keys).refused("24 of the 24 test trials are also training trials")
+    assert "24 of the 24 test trials are also training trials" in evaluate.refused(*keys)
 
 
 def test_what_the_guard_keeps_for_later_is_what_would_be_worked_out_anew(monkeypatch):

@@ -1,11 +1,10 @@
 """Reading one file of any supported kind into a `Recording`."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from bcinet.errors import InputError, listing, one_line
+from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import (
     arrays,
@@ -19,12 +18,12 @@ from bcinet.io.readers import (
     xdf,
 )
 from bcinet.io.readers.delimited import check_table_size
-from bcinet.io.recording import Recording, too_large
+from bcinet.io.recording import Recording, reading
 from bcinet.storage import file_hash
 
-Reader = Callable[[Path, DatasetOptions], Recording]
+_Reader = Callable[[Path, DatasetOptions], Recording]
 
-READERS: dict[str, Reader] = {
+READERS: dict[str, _Reader] = {
     **dict.fromkeys((".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".fif.gz", ".set"), through_mne.read),
     ".cnt": through_mne.read,
     ".npz": arrays.read_npz,
@@ -35,7 +34,7 @@ READERS: dict[str, Reader] = {
     ".xdf": xdf.read,
 }
 # What each reader checks before it reads any sample.
-_CHECKS: dict[Reader, Callable[[Path, DatasetOptions], None]] = {
+_CHECKS: dict[_Reader, Callable[[Path, DatasetOptions], None]] = {
     through_mne.read: through_mne.check,
     arrays.read_npz: arrays.check,
     arrays.read_npy: arrays.check,
@@ -59,6 +58,7 @@ _SIGNATURES = [
     (rb"(?i)\s*<(!doctype|html)", "a web page", ()),
     (rb"version https://git-lfs", "a Git LFS pointer", ()),
 ]
+_DAMAGED = "It may be truncated, damaged or of another kind. Copy or export it again."
 _HEADERS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
@@ -74,20 +74,20 @@ def main_file(path: Path) -> Path:
 
 def companions(path: Path) -> list[Path]:
     """Every file that reading `path` depends on."""
-    found = fif.parts(path) if fif.is_fif(path) else [path]
+    files = fif.parts(path) if fif.is_fif(path) else [path]
     if suffix(path) == ".set":
-        found.append(path.with_suffix(".fdt"))
+        files.append(path.with_suffix(".fdt"))
     elif suffix(path) == ".vhdr" and path.is_file():
-        found += brainvision.files(path)
-    return [file for file in found + bids.sidecars(path) if file.is_file()]
+        files += brainvision.files(path)
+    return [file for file in files + bids.sidecars(path) if file.is_file()]
 
 
 def sample_hashes(paths: Iterable[Path]) -> list[str]:
     """What recordings are known by. Two people's BrainVision headers or markers may be equal."""
-    found = [
-        own for path in paths for own in (companions(path) if suffix(path) == ".vhdr" else [path])
+    files = [
+        file for path in paths for file in (companions(path) if suffix(path) == ".vhdr" else [path])
     ]
-    kept = (path for path in dict.fromkeys(found) if suffix(path) not in (".vhdr", ".vmrk"))
+    kept = (path for path in dict.fromkeys(files) if suffix(path) not in (".vhdr", ".vmrk"))
     return list(map(file_hash, kept))
 
 
@@ -100,7 +100,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         raise InputError(f"{path} is empty. Copy or export it again.")
     if suffix(path) not in READERS:
         raise InputError(f"bcinet cannot read {path}. Save it as one of: {listing(READERS, 20)}.")
-    with _named(path):
+    with reading(path, suffix(path), _DAMAGED):
         _check_signature(path)
         recording = READERS[suffix(path)](path, options)
         bids.describe(recording, options)
@@ -113,26 +113,9 @@ def check_limit(path: Path, options: DatasetOptions) -> None:
     """Refuse a long file that is past the limit, for whoever would digest it before `read` does."""
     size = sum(file.stat().st_size for file in companions(path))
     if size > options.max_samples and suffix(path) in READERS and not fif.is_no_recording(path):
-        with _named(path):
+        with reading(path, suffix(path), _DAMAGED):
             _check_signature(path)
             _CHECKS[READERS[suffix(path)]](path, options)
-
-
-@contextmanager
-def _named(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, PermissionError):
-        raise
-    except MemoryError as error:
-        raise too_large(path) from error
-    except Exception as error:
-        # The field's readers raise every kind of error for a damaged file.
-        detail = one_line(error)[:160] or type(error).__name__
-        raise InputError(
-            f"{path} could not be read as {suffix(path)} ({detail}). It may be truncated, damaged "
-            "or of another kind. Copy or export it again."
-        ) from error
 
 
 def _check_signature(path: Path) -> None:

@@ -17,50 +17,7 @@ from bcinet.io.rules.timing import UNIX_TIMES, in_seconds, rate_of
 
 _FIRST_SAMPLE = "the samples in {} count from its signal's start: for MNE's, save first_samp too"
 
-
-def plainly_named(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The arrays, and what was assumed about them."""
-    arrays, remarks = dict(arrays), []
-    for name in list(arrays):
-        prefix = name.removesuffix("fsample")
-        if prefix != name and {f"{prefix}trial", f"{prefix}label"} <= set(arrays):
-            remarks += _fieldtrip(arrays, prefix)
-    for name, value in list(arrays.items()):
-        if value.ndim == 4 and value.shape.count(1) == 1:
-            # Convolutional networks take trials as images of one colour.
-            arrays[name] = value.squeeze()
-        if re.fullmatch(r"(.*\.)?(events?|y)", name) and are_mne_events(value):
-            arrays[name] = value[:, 2]
-            first = arrays.get(re.sub(r"[^.]*$", "first_samp", name, count=1))
-            arrays[f"{name}.samples"] = value[:, 0] - (0 if first is None else first.item())
-            continuous = first is None and all(array.ndim < 3 for array in arrays.values())
-            remarks += [_FIRST_SAMPLE.format(name)] * continuous
-    return arrays, remarks
-
-
-def _fieldtrip(arrays: dict[str, np.ndarray], prefix: str) -> list[str]:
-    """Its `label` names the channels, and each trial has a `time` of its own."""
-    arrays[f"{prefix}ch_names"] = arrays.pop(f"{prefix}label")
-    times, facts = arrays.get(f"{prefix}time"), arrays.get(f"{prefix}trialinfo")
-    if times is not None and times.ndim == 2 and np.ptp(times[:, 0]) < 1e-6:
-        arrays[f"{prefix}tmin"] = times[0, 0]
-    if facts is None:
-        return []
-    arrays[f"{prefix}trialinfo"] = facts if facts.ndim < 2 else facts[:, 0]
-    return ["its labels are taken from the first column of trialinfo"] * (facts.ndim == 2)
-
-
-def are_mne_events(value: np.ndarray) -> bool:
-    """A row for each event: its sample, the code before it, and its code."""
-    if value.dtype.kind not in "fiu" or value.ndim != 2 or value.shape[1] != 3 or len(value) < 4:
-        return False
-    samples, before, codes = value.T
-    chained = (before == 0) | (before == np.r_[before[0], codes[:-1]])
-    rising = (samples[1:] >= samples[:-1]).all() and samples[-1] > 1
-    return bool((value % 1 == 0).all() and rising and chained.all())
-
-
-Arrays = Mapping[str, np.ndarray]
+_Arrays = Mapping[str, np.ndarray]
 
 _NAMES = {
     "labels": r"y|y_?\w+|labels?\w*|\w*_labels?|class(es|label)?|targets?|markers?|stim"
@@ -75,6 +32,48 @@ _NAMES = {
     "run": r"runs?",
     "session": r"sessions?",
 }
+
+
+def _plainly_named(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The arrays, and what was assumed about them."""
+    arrays, remarks = dict(arrays), []
+    for name in list(arrays):
+        prefix = name.removesuffix("fsample")
+        if prefix != name and {f"{prefix}trial", f"{prefix}label"} <= set(arrays):
+            remarks += _fieldtrip(arrays, prefix)
+    for name, value in list(arrays.items()):
+        if value.ndim == 4 and value.shape.count(1) == 1:
+            # Convolutional networks take trials as images of one colour.
+            arrays[name] = value.squeeze()
+        if re.fullmatch(r"(.*\.)?(events?|y)", name) and are_mne_events(value):
+            arrays[name] = value[:, 2]
+            first = arrays.get(re.sub(r"[^.]*$", "first_samp", name, count=1))
+            arrays[f"{name}.samples"] = value[:, 0] - (0 if first is None else first.item())
+            if first is None and all(array.ndim < 3 for array in arrays.values()):
+                remarks.append(_FIRST_SAMPLE.format(name))
+    return arrays, remarks
+
+
+def _fieldtrip(arrays: dict[str, np.ndarray], prefix: str) -> list[str]:
+    """Its `label` names the channels, and each trial has a `time` of its own."""
+    arrays[f"{prefix}ch_names"] = arrays.pop(f"{prefix}label")
+    times, facts = arrays.get(f"{prefix}time"), arrays.get(f"{prefix}trialinfo")
+    if times is not None and times.ndim == 2 and np.ptp(times[:, 0]) < 1e-6:
+        arrays[f"{prefix}tmin"] = times[0, 0]
+    if facts is None:
+        return []
+    arrays[f"{prefix}trialinfo"] = facts if facts.ndim < 2 else facts[:, 0]
+    return ["its labels are taken from the first column of trialinfo"] if facts.ndim == 2 else []
+
+
+def are_mne_events(value: np.ndarray) -> bool:
+    """A row for each event: its sample, the code before it, and its code."""
+    if value.dtype.kind not in "fiu" or value.ndim != 2 or value.shape[1] != 3 or len(value) < 4:
+        return False
+    samples, before, codes = value.T
+    chained = (before == 0) | (before == np.r_[before[0], codes[:-1]])
+    rising = (samples[1:] >= samples[:-1]).all() and samples[-1] > 1
+    return bool((value % 1 == 0).all() and rising and chained.all())
 
 
 def check(path: Path, options: DatasetOptions) -> None:
@@ -129,14 +128,14 @@ def read_npy(path: Path, options: DatasetOptions) -> Recording:
     return from_arrays(arrays, path, options, fixed_order=len(shape) < 3 or shape[2] == max(shape))
 
 
-def _find(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> dict[str, np.ndarray]:
+def _find(arrays: _Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> dict[str, np.ndarray]:
     pattern = re.compile(rf"(.*\.)?({_NAMES[role]})", re.I)
     return {
         name: value for name, value in arrays.items() if pattern.fullmatch(name) and fits(value)
     }
 
 
-def _first(arrays: Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> np.ndarray | None:
+def _first(arrays: _Arrays, role: str, fits: Callable[[np.ndarray], bool]) -> np.ndarray | None:
     return next(iter(_find(arrays, role, fits).values()), None)
 
 
@@ -144,16 +143,16 @@ def _is_numeric(value: np.ndarray) -> bool:
     return value.dtype.kind in "fiub"
 
 
-def _scalar(arrays: Arrays, role: str) -> float | None:
-    found = _first(arrays, role, lambda value: value.size == 1 and _is_numeric(value))
-    return None if found is None else float(found.item())
+def _scalar(arrays: _Arrays, role: str) -> float | None:
+    scalar = _first(arrays, role, lambda value: value.size == 1 and _is_numeric(value))
+    return None if scalar is None else float(scalar.item())
 
 
-def _catalogue(arrays: Arrays) -> str:
+def _catalogue(arrays: _Arrays) -> str:
     return listing(f"{name} {value.shape}" for name, value in arrays.items())
 
 
-def _named(arrays: Arrays, name: str, key: str, path: Path) -> str:
+def _named(arrays: _Arrays, name: str, key: str, path: Path) -> str:
     for candidate in arrays:
         if name in (candidate, candidate.rpartition(".")[2]):
             return candidate
@@ -162,7 +161,7 @@ def _named(arrays: Arrays, name: str, key: str, path: Path) -> str:
     )
 
 
-def _signal_name(arrays: Arrays, path: Path, options: DatasetOptions) -> str:
+def _signal_name(arrays: _Arrays, path: Path, options: DatasetOptions) -> str:
     if options.signal:
         return _named(arrays, options.signal, "dataset.signal", path)
     sizes = {n: a.size for n, a in arrays.items() if _is_numeric(a) and a.ndim in (2, 3)}
@@ -194,7 +193,7 @@ def _vector(value: np.ndarray) -> np.ndarray | None:
 
 
 def _labels(
-    arrays: Arrays, lengths: set[int], is_continuous: bool, path: Path, options: DatasetOptions
+    arrays: _Arrays, lengths: set[int], is_continuous: bool, path: Path, options: DatasetOptions
 ) -> np.ndarray | None:
     if options.label:
         candidates = {options.label: arrays[_named(arrays, options.label, "dataset.label", path)]}
@@ -226,20 +225,20 @@ def _labels(
     return None
 
 
-def _sole_label(arrays: Arrays, options: DatasetOptions) -> str:
+def _sole_label(arrays: _Arrays, options: DatasetOptions) -> str:
     """A file of one trial may hold its class as a single value."""
-    found = _find(arrays, "labels", lambda _: True)
+    candidates = _find(arrays, "labels", lambda _: True)
     if options.label:
-        found = {n: v for n, v in arrays.items() if options.label in (n, n.rpartition(".")[2])}
-    values = list(found.values())
+        candidates = {n: v for n, v in arrays.items() if options.label in (n, n.rpartition(".")[2])}
+    values = list(candidates.values())
     return cues.code_text(values[0].item()) if len(values) == 1 and values[0].size == 1 else ""
 
 
-def _positions(arrays: Arrays, n_times: int) -> np.ndarray | None:
+def _positions(arrays: _Arrays, n_times: int) -> np.ndarray | None:
     """The cues' onsets. Times that are fewer than the samples are those too."""
-    found = _first(arrays, "positions", _is_numeric)
-    if found is not None:
-        return found
+    positions = _first(arrays, "positions", _is_numeric)
+    if positions is not None:
+        return positions
     return _first(arrays, "times", lambda value: _is_numeric(value) and 1 < value.size < n_times)
 
 
@@ -278,10 +277,10 @@ def _arranged(
 
 
 def from_arrays(
-    arrays: Arrays, path: Path, options: DatasetOptions, fixed_order: bool
+    arrays: _Arrays, path: Path, options: DatasetOptions, fixed_order: bool
 ) -> Recording:
     """With `fixed_order`, three axes are (trials, channels, times) by default."""
-    arrays, remarks = plainly_named(arrays)
+    arrays, remarks = _plainly_named(arrays)
     name = _signal_name(arrays, path, options)
     signal, rest = arrays[name], {key: value for key, value in arrays.items() if key != name}
     if signal.ndim not in (2, 3) or not _is_numeric(signal):
@@ -289,8 +288,8 @@ def from_arrays(
             f"{name} in {path} has the shape {signal.shape}. A signal has 2 or 3 axes of numbers."
         )
     fixed = fixed_order and signal.ndim == 3 and not options.axes
-    found = _first(rest, "channels", lambda value: value.dtype.kind in "US")
-    names = None if found is None else [cues.code_text(item) for item in found.ravel()]
+    texts = _first(rest, "channels", lambda value: value.dtype.kind in "US")
+    names = None if texts is None else [cues.code_text(item) for item in texts.ravel()]
     positions = _positions(rest, max(signal.shape)) if signal.ndim == 2 else None
     lengths = set(signal.shape[:1] if fixed else signal.shape)
     if signal.ndim == 2:
@@ -314,9 +313,8 @@ def from_arrays(
     )
     recording.tmin, recording.whole_label = _scalar(rest, "tmin"), sole
     recording.remarks = [*remarks, remark] if remark else remarks
-    if (
-        unit := _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)
-    ) is not None:
+    unit = _first(rest, "unit", lambda value: value.dtype.kind in "US" and value.size > 0)
+    if unit is not None:
         recording.unit = units.parse(cues.code_text(unit.flat[0]))
     if fixed and not names and signal.shape[1] > signal.shape[2]:
         recording.remarks.append("it has more channels than samples: check dataset.axes")
@@ -343,7 +341,7 @@ def from_arrays(
     return recording
 
 
-def _read_times(recording: Recording, arrays: Arrays) -> None:
+def _read_times(recording: Recording, arrays: _Arrays) -> None:
     """A vector of a trial's times, in seconds or milliseconds, says where its cue is."""
     length = recording.signal.shape[-1]
     times = _first(arrays, "times", lambda value: value.size == length and _is_numeric(value))
@@ -355,14 +353,14 @@ def _read_times(recording: Recording, arrays: Arrays) -> None:
             recording.tmin = float(seconds[0])
 
 
-def _read_stamps(recording: Recording, exact: np.ndarray, arrays: Arrays) -> None:
+def _read_stamps(recording: Recording, exact: np.ndarray, arrays: _Arrays) -> None:
     """The samples' times are a vector of their own, or one of the signal's rows."""
     length = exact.shape[1]
-    found = _find(arrays, "times", lambda value: value.size == length and _is_numeric(value))
+    vectors = _find(arrays, "times", lambda value: value.size == length and _is_numeric(value))
     rows = {} if exact.dtype.itemsize < 8 else dict(zip(recording.columns, exact, strict=True))
     timed = [name for name, row in rows.items() if UNIX_TIMES[0] < row[0] < UNIX_TIMES[1]]
     timed += [name for name in list(rows)[:1] if (np.diff(rows[name]) >= 0).all()]
-    for name, times in (found | {name: rows[name] for name in timed}).items():
+    for name, times in (vectors | {name: rows[name] for name in timed}).items():
         if (seconds := in_seconds(times.ravel().astype(float), recording.sfreq)) is not None:
             recording.stamps = seconds
             recording.others |= {name: TIME} if name in rows else {}

@@ -85,12 +85,12 @@ def _items(words: list[str]) -> list[str]:
 
 def _quantity(word: str) -> float:
     """In Hz, or in microvolts."""
-    if not (found := _QUANTITY.fullmatch(word)):
+    if not (match := _QUANTITY.fullmatch(word)):
         raise ValueError(f"{word} is not a number")
-    volts = units.VOLTS.get(units.parse(found[2].replace("mu", "u")), 1e-6)
-    return float(found[1]) * (1000 if found[2] == "kHz" else volts / 1e-6)
+    volts = units.VOLTS.get(units.parse(match[2].replace("mu", "u")), 1e-6)
+    return float(match[1]) * (1000 if match[2] == "kHz" else volts / 1e-6)
 
 
 def _state(vectors: np.ndarray, bits: int, byte: int, bit: int) -> np.ndarray:
-    own = vectors[:, byte : byte + (bit + bits + 7) // 8].astype(np.int64)
-    return (own @ 256 ** np.arange(own.shape[1]) >> bit) & (2**bits - 1)
+    octets = vectors[:, byte : byte + (bit + bits + 7) // 8].astype(np.int64)
+    return (octets @ 256 ** np.arange(octets.shape[1]) >> bit) & (2**bits - 1)

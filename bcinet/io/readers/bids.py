@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bcinet.errors import InputError, one_line
 from bcinet.io import channels, cues
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import delimited
 from bcinet.io.readers.delimited import check_table_size, open_text
-from bcinet.io.recording import Markers, Recording
+from bcinet.io.recording import Markers, Recording, reading
 
 _SIDECARS = ("events.tsv", "channels.tsv", "eeg.json")
 _LABELS = ("trial_type", "stim_type", "value")
@@ -46,15 +45,9 @@ def describe(recording: Recording, options: DatasetOptions) -> None:
     for ending, apply in zip(_SIDECARS, (_events, _channels, _rate), strict=True):
         files = _inherited(recording.path, ending)
         for file in files if ending.endswith("json") else files[-1:]:
-            try:
+            with reading(file, "a BIDS sidecar", "Mend it."):
                 check_table_size(file, options)
                 apply(recording, file, options)
-            except InputError:
-                raise
-            except (ValueError, TypeError, AttributeError) as error:
-                raise InputError(
-                    f"{file} could not be read as a BIDS sidecar ({one_line(error)}). Mend it."
-                ) from error
 
 
 def _table(path: Path, required: str) -> dict[str, list[str]]:

@@ -25,22 +25,22 @@ def signature(simulated: bool) -> str:
 
 
 def is_simulated(header: str) -> bool:
-    found = _SIGNATURE.search(header)
-    return bool(found and found[2])
+    match = _SIGNATURE.search(header)
+    return bool(match and match[2])
 
 
 def describe(recording: Recording) -> bool:
     """Whether it is one. It may then end in the middle of a sample, as a crash leaves it."""
-    if not (found := _SIGNATURE.search(_text(recording.path, _LONGEST_HEADER))):
+    if not (match := _SIGNATURE.search(_text(recording.path, _LONGEST_HEADER))):
         return False
-    migrate.refuse_later("recording", int(found[1]), recording.path)
+    migrate.refuse_later("recording", int(match[1]), recording.path)
     cues = recording.sources["annotations"]
     codes = [code.removeprefix(f"{CUE}/") for code in cues.codes]
     # The classes need no guess, unless someone has added markers of another type.
     is_plain = all(code.startswith((f"{CUE}/", *BRAINVISION_MARKS)) for code in cues.codes)
     recording.sources["annotations"] = cues._replace(codes=codes, are_classes=is_plain)
     recording.stated = set(recording.names) - set(recording.others)
-    recording.remarks += [SIMULATED] if found[2] else []
+    recording.remarks += [SIMULATED] if match[2] else []
     return True
 
 
@@ -54,8 +54,8 @@ def _line(key: str) -> re.Pattern[str]:
 
 
 def _entry(header: Path, key: str) -> str:
-    found = _line(key).search(_text(header, _LONGEST_HEADER))
-    return found[1] if found else ""
+    match = _line(key).search(_text(header, _LONGEST_HEADER))
+    return match[1] if match else ""
 
 
 def open_raw(header: Path) -> Any:
@@ -75,8 +75,8 @@ def open_raw(header: Path) -> Any:
 
 def named_file(header: Path, key: str) -> Path:
     """Where the three files were renamed together, the one with the header's own name."""
-    named, own = header.parent / _entry(header, key), header.with_suffix(_USUAL[key])
-    return own if own.is_file() and not named.is_file() else named
+    named, namesake = header.parent / _entry(header, key), header.with_suffix(_USUAL[key])
+    return namesake if namesake.is_file() and not named.is_file() else named
 
 
 def files(header: Path) -> list[Path]:

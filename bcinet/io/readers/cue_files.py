@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.errors import InputError, listing, one_line
+from bcinet.errors import InputError, listing
 from bcinet.io import cues
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers import arrays, delimited, eeglab, fif, matlab, through_mne, toolboxes
+from bcinet.io.readers import arrays, delimited, fif, matlab, through_mne, toolboxes
 from bcinet.io.readers.arrays import are_mne_events
 from bcinet.io.readers.delimited import Table, check_table_size
-from bcinet.io.recording import Clock, Markers, Recording, too_large
+from bcinet.io.recording import Clock, Markers, Recording, reading
 
-Columns = dict[str, list[str]]
+_Columns = dict[str, list[str]]
 
 # The names of a column of onsets, from the surest to the vaguest. "0" is a first one without.
-ONSETS = (
+_ONSETS = (
     r"onsets?",
     r"onsets?[ _]?[(\[]?(m?s|sec\w*)[)\]]?",
     r"(cue|stim\w*|imagery)[ ._]?(onset|time|start).*",
@@ -34,7 +34,7 @@ ONSETS = (
     r"index|0",
 )
 _TIMING = re.compile(
-    "|".join([*ONSETS[:-1], r"index|(.*[ ._])?(dur|len|end|stop|offset|latency|rt\b).*"])
+    "|".join([*_ONSETS[:-1], r"index|(.*[ ._])?(dur|len|end|stop|offset|latency|rt\b).*"])
 )
 _LABELS = (
     "trial_type",
@@ -53,6 +53,10 @@ _MNE_EVENTS = re.compile(r".*([-_]eve\.\w+|\.eve)", re.I)
 _MNE_ANNOTATIONS = {"onset", "duration", "description"}
 _NONE = ("nan", "n/a", "na", "#n/a", "<na>")
 
+_SAMPLES = r"sample.*|latency|pos.*|index"
+_ENDS = re.compile(r"(?<![a-z])(end|stop|resp|react|dur)")
+_DATED = re.compile(r"(?!1970)\d{4}-\d\d-\d\d[ T]")
+
 
 class CueFile(NamedTuple):
     """`columns` are all but the one of the `labels`, whose name is `name`."""
@@ -60,7 +64,7 @@ class CueFile(NamedTuple):
     path: Path
     name: str
     labels: list[str]
-    columns: Columns
+    columns: _Columns
     # Whether it is laid out as MNE's events or annotations, which count from the acquisition.
     is_mne: bool
     # When its onsets count from. MNE's annotations may also say that they have no such time.
@@ -71,26 +75,18 @@ class CueFile(NamedTuple):
 def read(path: Path, options: DatasetOptions) -> CueFile:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
-    try:
+    with reading(path, "a table of cues", "Check the file."):
         columns, facts = _read(path, options)
         columns = _without_row_numbers(columns)
         if events := _mne_events(columns, path):
             columns = events
         name = _label_column(columns, path, options)
-    except (InputError, PermissionError):
-        raise
-    except MemoryError as error:
-        raise too_large(path) from error
-    except Exception as error:
-        raise InputError(
-            f"{path} could not be read as a table of cues ({one_line(error)}). Check the file."
-        ) from error
     is_mne, origin = bool(events) or set(columns) >= _MNE_ANNOTATIONS, facts.get("origin")
     labels = ["" if cell.lower() in _NONE else cell for cell in columns.pop(name)]
     return CueFile(path, name, labels, columns, is_mne, origin, "origin" in facts and not origin)
 
 
-def _read(path: Path, options: DatasetOptions) -> tuple[Columns, dict[str, datetime | None]]:
+def _read(path: Path, options: DatasetOptions) -> tuple[_Columns, dict[str, datetime | None]]:
     """The columns, and the origin of their times if the format has a place for one."""
     kind = path.suffix.lower()
     if fif.is_fif(path):
@@ -108,59 +104,66 @@ def _read(path: Path, options: DatasetOptions) -> tuple[Columns, dict[str, datet
     return columns, {"origin": None} if is_undated else {}
 
 
-def _texts(values: Any) -> list[str]:
-    return [cues.code_text(value) if np.size(value) else "" for value in values]
-
-
-def _from_fif(path: Path) -> tuple[Columns, dict[str, datetime | None]]:
+def _from_fif(path: Path) -> tuple[_Columns, dict[str, datetime | None]]:
     import mne
 
     with through_mne.quiet():
         if mne.what(path) == "events":
             samples, _, codes = mne.read_events(path).T
-            return {"0": _texts(samples), "1": ["0"] * len(codes), "2": _texts(codes)}, {}
+            return {
+                "0": cues.code_texts(samples),
+                "1": ["0"] * len(codes),
+                "2": cues.code_texts(codes),
+            }, {}
         notes = mne.read_annotations(path)
     columns = {name: getattr(notes, name).tolist() for name in sorted(_MNE_ANNOTATIONS)}
     columns |= through_mne.extras(notes)
-    return {name.lower(): _texts(own) for name, own in columns.items()}, {"origin": notes.orig_time}
+    return {name.lower(): cues.code_texts(column) for name, column in columns.items()}, {
+        "origin": notes.orig_time
+    }
 
 
 def _event_structs(content: Mapping[str, Any]) -> Iterator[list[dict[str, Any]]]:
     for name, value in content.items():
         if name.lower().endswith("urevent") or not isinstance(value, dict | list):
             continue
-        events = eeglab.records(value)
+        events = toolboxes.records(value)
         if len(events) > 1 and "type" in events[0] and {"latency", "sample"} & set(events[0]):
             yield events
         elif isinstance(value, dict):
             yield from _event_structs(value)
 
 
-def _from_matlab(content: Mapping[str, Any]) -> Columns:
+def _from_matlab(content: Mapping[str, Any]) -> _Columns:
     """EEGLAB and FieldTrip keep a struct for each event, in which any field may be empty."""
     if not (events := next(_event_structs(content), None)):
         return _from_arrays(dict(matlab.flatten(content)))
-    columns = {name.lower(): _texts(event[name] for event in events) for name in events[0]}
+    columns = {name.lower(): cues.code_texts(event[name] for event in events) for name in events[0]}
     if "latency" not in columns and "value" in columns:
         # FieldTrip's type names the channel that an event came on.
         del columns["type"]
     return columns
 
 
-def _from_arrays(found: Mapping[str, np.ndarray]) -> Columns:
-    tables = [array for array in found.values() if array.ndim == 2 and min(array.shape) > 1]
-    if len(tables) == 1 and (len(found) == 1 or are_mne_events(tables[0])):
-        return {str(index): _texts(column) for index, column in enumerate(tables[0].T)}
-    return {name.rpartition(".")[2].lower(): _texts(own.ravel()) for name, own in found.items()}
+def _from_arrays(variables: Mapping[str, np.ndarray]) -> _Columns:
+    tables = [array for array in variables.values() if array.ndim == 2 and min(array.shape) > 1]
+    if len(tables) == 1 and (len(variables) == 1 or are_mne_events(tables[0])):
+        return {str(index): cues.code_texts(column) for index, column in enumerate(tables[0].T)}
+    return {
+        name.rpartition(".")[2].lower(): cues.code_texts(column.ravel())
+        for name, column in variables.items()
+    }
 
 
-def _from_text(table: Table, options: DatasetOptions) -> Columns:
+def _from_text(table: Table, options: DatasetOptions) -> _Columns:
     if table.delimiter == " ":
         names, rows = _from_words(table, options)
-        columns = [_texts(column) for column in zip(*rows, strict=True)]
+        columns = [cues.code_texts(column) for column in zip(*rows, strict=True)]
     else:
         blocks = list(table.blocks(set(range(table.width))))
-        columns = [_texts(c for block in blocks for c in block[i]) for i in range(table.width)]
+        columns = [
+            cues.code_texts(c for block in blocks for c in block[i]) for i in range(table.width)
+        ]
         names = (table.headings() or [[]])[-1]
         if not names and _is_heading(list(map(list, zip(*columns, strict=True))), options):
             names, columns = [column[0] for column in columns], [column[1:] for column in columns]
@@ -173,7 +176,7 @@ def _from_text(table: Table, options: DatasetOptions) -> Columns:
 
 def _is_heading(rows: list[list[str]], options: DatasetOptions) -> bool:
     """Whether the first row is. A label such as `class1` comes again further down."""
-    pattern = "|".join([*_LABELS, *ONSETS[:-1], "trial type", re.escape(options.label or "y")])
+    pattern = "|".join([*_LABELS, *_ONSETS[:-1], "trial type", re.escape(options.label or "y")])
     named = any(re.fullmatch(pattern, cell, re.I) for cell in [*rows[0], " ".join(rows[0])])
     return named and rows[0] not in rows[1:] and not any(map(delimited.is_number, rows[0]))
 
@@ -222,17 +225,17 @@ def _are_fractions(cells: list[str]) -> bool:
     return all(map(_is_time, filled)) and not all(re.fullmatch(r"-?\d+", c) for c in filled)
 
 
-def _without_row_numbers(columns: Columns) -> Columns:
+def _without_row_numbers(columns: _Columns) -> _Columns:
     """pandas and R number the rows in a first column that has no name."""
     name, cells = next(iter(columns.items()))
     counts = any(cells == list(map(str, range(base, len(cells) + base))) for base in (0, 1))
     if name not in ("", "0") or len(columns) < 2 or not counts:
         return columns
     rest = list(columns.items())[1:]
-    return {str(index) if name else own: column for index, (own, column) in enumerate(rest)}
+    return {str(index) if name else heading: column for index, (heading, column) in enumerate(rest)}
 
 
-def _mne_events(columns: Columns, path: Path) -> Columns | None:
+def _mne_events(columns: _Columns, path: Path) -> _Columns | None:
     """A sample, the code before it, and its code. MNE-C also wrote each event's time."""
     names, is_named = list(columns), _MNE_EVENTS.fullmatch(path.name)
     names = [names[0], *names[2:]] if is_named and names == list("0123") else names
@@ -244,7 +247,7 @@ def _mne_events(columns: Columns, path: Path) -> Columns | None:
     return {n: columns[n] for n in names[::2]} if are_mne_events(values) else None
 
 
-def _label_column(columns: Columns, path: Path, options: DatasetOptions) -> str:
+def _label_column(columns: _Columns, path: Path, options: DatasetOptions) -> str:
     if options.label and options.label.lower() in columns:
         return options.label.lower()
 
@@ -256,29 +259,31 @@ def _label_column(columns: Columns, path: Path, options: DatasetOptions) -> str:
 
     others = [name for name in columns if not is_timing(name)]
     named = [name for pattern in _LABELS for name in others if re.fullmatch(pattern, name)]
-    found = [name for name in named or others if set(columns[name]) - set(delimited.MISSING)]
-    if named and not found:
+    candidates = [name for name in named or others if set(columns[name]) - set(delimited.MISSING)]
+    if named and not candidates:
         raise InputError(
             f"The column {named[0]} of {path} is empty. Fill in the cues' labels, or name the "
             "column that holds them with dataset.label."
         )
     if named:
-        return found[0]
-    found = [name for name in found if name.isdigit() or not _are_fractions(columns[name])]
-    if not found:
+        return candidates[0]
+    candidates = [
+        name for name in candidates if name.isdigit() or not _are_fractions(columns[name])
+    ]
+    if not candidates:
         raise InputError(
             f'{path} holds times and no labels. Add a column "label", or name the one that holds '
             "the classes with dataset.label."
         )
-    if not found[-1].isdigit():
-        if len(found) == 1:
-            return found[0]
+    if not candidates[-1].isdigit():
+        if len(candidates) == 1:
+            return candidates[0]
         raise InputError(
-            f"{path} does not show which column holds the labels: {listing(found)}. "
+            f"{path} does not show which column holds the labels: {listing(candidates)}. "
             "Name it with dataset.label."
         )
     # Without a header, names go before numbers, and the last column before the others.
-    varied = [name for name in found if len(set(columns[name])) > 1] or found
+    varied = [name for name in candidates if len(set(columns[name])) > 1] or candidates
     worded = [name for name in varied if not all(map(_is_time, columns[name]))]
     if len(worded) > 1:
         raise InputError(
@@ -286,11 +291,6 @@ def _label_column(columns: Columns, path: Path, options: DatasetOptions) -> str:
             'column "label".'
         )
     return (worded or varied)[-1]
-
-
-_SAMPLES = r"sample.*|latency|pos.*|index"
-_ENDS = re.compile(r"(?<![a-z])(end|stop|resp|react|dur)")
-_DATED = re.compile(r"(?!1970)\d{4}-\d\d-\d\d[ T]")
 
 
 def biosig_header(path: Path, options: DatasetOptions) -> toolboxes.Struct | None:
@@ -319,21 +319,21 @@ def attach(recording: Recording, table: CueFile, options: DatasetOptions) -> Non
                 f"{recording.path}. "
                 + ("Check dataset.axes." if swapped else "Check that they belong together.")
             )
-        found = cues.Cues(labels)
+        events = cues.Cues(labels)
     elif (name := _onset_column(columns, recording, path)) is not None:
-        found = _at_onsets(table, name, recording)
+        events = _at_onsets(table, name, recording)
     elif any(cues.spellings(code) & cues.GRAZ_CUES for code in recording.cues().codes):
-        found = cues.reveal(recording.cues(), labels, str(path))
+        events = cues.reveal(recording.cues(), labels, str(path))
     elif (
         recording.cues(options.events).codes and not any(map(_rises, columns.values()))
     ) or _chosen(recording, labels, options):
-        found = _at_events(labels, recording, path, options)
+        events = _at_events(labels, recording, path, options)
     else:
         raise InputError(
             f"{path} has no column of onsets beside its labels (it has: {listing(columns)}). "
             'Name one "onset" for seconds, or "sample".'
         )
-    recording.sources = {path.name: found}
+    recording.sources = {path.name: events}
 
 
 def _chosen(recording: Recording, labels: list[str], options: DatasetOptions) -> dict[Any, Any]:
@@ -349,36 +349,36 @@ def _at_events(
 ) -> cues.Cues:
     """A list of labels goes to the events that `dataset.events` names, or that are as many."""
     chosen = _chosen(recording, labels, options)
-    found = recording.cues(chosen)
-    assert found.samples is not None
-    counts = Counter(found.codes)
+    events = recording.cues(chosen)
+    assert events.samples is not None
+    counts = Counter(events.codes)
     choices = (
-        [[*cues.mapped(found.codes, chosen)]]
+        [[*cues.mapped(events.codes, chosen)]]
         if chosen
-        else [[*cues.guess([found])], *([code] for code in counts)]
+        else [[*cues.guess([events])], *([code] for code in counts)]
     )
     fitting = {
-        frozenset(own) for own in choices if sum(map(counts.__getitem__, own)) == len(labels)
+        frozenset(codes) for codes in choices if sum(map(counts.__getitem__, codes)) == len(labels)
     }
     if len(fitting) != 1:
         example = max(counts, key=lambda code: counts[code] == len(labels))
         raise InputError(
             f"{path} has {len(labels)} labels without onsets, and the events of {recording.path} "
-            f"are {cues.counted(found.codes)}. Name the ones that the labels belong to, like "
+            f"are {cues.counted(events.codes)}. Name the ones that the labels belong to, like "
             f'dataset.events={example}, or add a column "onset".'
         )
-    own, places = fitting.pop(), found.samples.argsort(kind="stable")
-    rows = np.array([place for place in places if found.codes[place] in own])
+    labelled, places = fitting.pop(), events.samples.argsort(kind="stable")
+    rows = np.array([place for place in places if events.codes[place] in labelled])
     # With every label among its keys, dataset.events names the classes as well.
     naming = set(cues.mapped(labels, chosen)) == set(labels)
     naming = naming and any(str(code) != str(name) for code, name in chosen.items())
     return cues.Cues(
         labels,
-        found.samples[rows],
-        None if found.lengths is None else found.lengths[rows],
-        None if found.lost is None else found.lost[rows],
-        found.flaw,
-        (f"the labels in {path.name} go to its events {listing(sorted(own))}, in order",),
+        events.samples[rows],
+        None if events.lengths is None else events.lengths[rows],
+        None if events.lost is None else events.lost[rows],
+        events.flaw,
+        (f"the labels in {path.name} go to its events {listing(sorted(labelled))}, in order",),
         () if naming else tuple(chosen),
     )
 
@@ -399,25 +399,25 @@ def _rises(cells: list[str]) -> bool:
 def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Path) -> str | None:
     tiers = {
         name: tier
-        for tier, pattern in reversed(list(enumerate(ONSETS)))
+        for tier, pattern in reversed(list(enumerate(_ONSETS)))
         for name in columns
         if re.fullmatch(pattern, name) and not _ENDS.search(name) and any(columns[name])
     }
     # A length of time may be named like an onset, but does not rise from row to row.
-    names = [name for name in tiers if _rises(columns[name]) and tiers[name] < len(ONSETS) - 1]
+    names = [name for name in tiers if _rises(columns[name]) and tiers[name] < len(_ONSETS) - 1]
     names = [*names, *(name for name in tiers if not tiers[name])] if names else list(tiers)
     surest = min((tiers[name] for name in names), default=0)
-    found = [name for name in columns if name in names and tiers[name] == surest]
-    if len({tuple(columns[name]) for name in found}) > 1:
+    candidates = [name for name in columns if name in names and tiers[name] == surest]
+    if len({tuple(columns[name]) for name in candidates}) > 1:
         raise InputError(
-            f"{path} does not show which column holds the cues' onsets: {listing(found)}. "
+            f"{path} does not show which column holds the cues' onsets: {listing(candidates)}. "
             'Name that one "onset".'
         )
-    if found and tiers[found[0]] and len(names) > 1:
+    if candidates and tiers[candidates[0]] and len(names) > 1:
         recording.remarks.append(
-            f'its onsets are the column {found[0]} of {path.name}; one named "onset" would go first'
+            f'its onsets are the column {candidates[0]} of {path.name}; one named "onset" would go first'
         )
-    return found[0] if found else None
+    return candidates[0] if candidates else None
 
 
 def _at_onsets(table: CueFile, name: str, recording: Recording) -> cues.Cues:
@@ -491,7 +491,7 @@ def _since_acquisition(
         return None
     apart = (table.origin - (recording.started or table.origin)).total_seconds()
     # Anonymising a recording moves its date by whole days or more.
-    return seconds + apart * (abs(apart) < 43_200)
+    return seconds + apart if abs(apart) < 43_200 else seconds
 
 
 def _cropped(samples: np.ndarray, table: CueFile, recording: Recording, usual: bool | None) -> int:
@@ -502,14 +502,13 @@ def _cropped(samples: np.ndarray, table: CueFile, recording: Recording, usual: b
     """
     if not (first := recording.first_samp):
         return 0
-    events = [own.samples for own in recording.sources.values() if own.samples is not None]
+    events = [cued.samples for cued in recording.sources.values() if cued.samples is not None]
     near = np.concatenate([samples[:0], *events])[:, None] + (-1, 0, 1)
-    met, fits = (
-        [float(test(samples - shift).mean()) for shift in (0, first)]
-        for test in (lambda own: np.isin(own.round(), near), lambda own: _inside(own, recording))
-    )
+    choices = samples, samples - first
+    met = [float(np.isin(choice.round(), near).mean()) for choice in choices]
+    fits = [float(_inside(choice, recording).mean()) for choice in choices]
     if max(met) > 0.5 and met[0] != met[1]:
-        return first * (met[1] > met[0])
+        return first if met[1] > met[0] else 0
     # Events that were saved before the crop may lie outside by right.
     if max(fits) == 1 and min(fits) < (2 / 3 if usual else 1):
         usual = fits[1] == 1
@@ -524,7 +523,7 @@ def _cropped(samples: np.ndarray, table: CueFile, recording: Recording, usual: b
     recording.remarks.append(
         f"it was cropped by {cropped}, and the onsets in {table.path.name} count from {origin}"
     )
-    return first * usual
+    return first if usual else 0
 
 
 def _from_seconds(markers: Markers, recording: Recording, path: Path) -> cues.Cues:

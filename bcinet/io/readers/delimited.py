@@ -71,9 +71,9 @@ def parse(cell: str, mark: str = ".") -> float | None:
     """A cell that cannot have this decimal mark is read with the other."""
     if cell in MISSING:
         return np.nan
-    for own in (mark, ".,".replace(mark, "")):
-        if _NUMBERS[own].fullmatch(cell):
-            return float(cell.translate(_IGNORED[own])) / (100 if cell.endswith("%") else 1)
+    for tried in (mark, ".,".replace(mark, "")):
+        if _NUMBERS[tried].fullmatch(cell):
+            return float(cell.translate(_IGNORED[tried])) / (100 if cell.endswith("%") else 1)
     return None
 
 
@@ -210,10 +210,10 @@ class Table:
     def headings(self) -> list[list[str]]:
         """The lines above the rows that name every column, the nearest last."""
         width = Counter(map(len, self.sample)).most_common(1)[0][0]
-        found = [_cells(line.lstrip("#%/ "), self.delimiter) for line in self.above]
+        lines = [_cells(line.lstrip("#%/ "), self.delimiter) for line in self.above]
         return [
             cells
-            for cells in found
+            for cells in lines
             if 0 <= len(cells) - width <= 1
             and sum(map(bool, cells)) > width / 2
             and not all(is_number(cell) for cell in cells if cell.strip("-= "))

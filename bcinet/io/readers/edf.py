@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcinet.errors import counted
 from bcinet.io import cues, units
 from bcinet.io.readers.delimited import encoding_of
 from bcinet.io.recording import Markers, Recording, truncated
@@ -86,7 +87,7 @@ def describe(recording: Recording, header: Header) -> None:
         recording.stamps = (starts[:, None] - origin + np.arange(length) / rate).ravel()
         recording.breaks = (pauses * length).tolist()
         recording.remarks.append(
-            f"it pauses {len(pauses)} time{'s' * (len(pauses) > 1)}, first after "
+            f"it pauses {counted(len(pauses), 'time')}, first after "
             f"{pauses[0] * header.seconds:g} s"
         )
 
@@ -94,7 +95,7 @@ def describe(recording: Recording, header: Header) -> None:
 def _annotations(path: Path, header: Header) -> tuple[np.ndarray, Markers]:
     """When each record starts, and every annotation."""
     offsets = np.cumsum([0, *header.counts]) * header.width
-    starts, found = np.full(header.records, np.nan), []
+    starts, annotations = np.full(header.records, np.nan), []
     holders = sorted(set(range(len(header.labels))) - set(header.signals))
     with path.open("rb", buffering=0) as file:
         for record in range(header.records):
@@ -103,16 +104,16 @@ def _annotations(path: Path, header: Header) -> tuple[np.ndarray, Markers]:
                 lists = _LIST.findall(file.read(offsets[holder + 1] - offsets[holder]))
                 if holder == holders[0] and lists and lists[0][2].startswith(b"\x14"):
                     starts[record] = float(lists[0][0])
-                found += [
+                annotations += [
                     (float(onset), float(duration or 0), text)
                     for onset, duration, texts in lists
                     for text in texts.split(b"\x14")
                     if text
                 ]
-    found.sort(key=lambda annotation: annotation[0])
-    times, durations = np.array([annotation[:2] for annotation in found]).reshape(-1, 2).T
+    annotations.sort(key=lambda annotation: annotation[0])
+    times, durations = np.array([annotation[:2] for annotation in annotations]).reshape(-1, 2).T
     # MNE writes the channel that an annotation is about after two at signs.
-    texts = [text.partition(b"@@")[0] for *_, text in found]
+    texts = [text.partition(b"@@")[0] for *_, text in annotations]
     encoding = encoding_of(b"\n".join(texts))
     codes = [cues.code_text(text.decode(encoding)) for text in texts]
     return starts, Markers(codes, times, durations)

@@ -26,8 +26,16 @@ _OPENVIBE_RATE = re.compile(r"^Time:(?P<plain>[\d.]+)Hz(?P<kilo>)(?P<grouped>)")
 _EMOTIV_NAMES = re.compile(r"\blabels:([^,;]+)")
 _OPENBCI_COUNT = re.compile(r"%Number of channels = (\d+)")
 _UNIT = re.compile(r"(.+?)[\s_]*[(\[_ ]\s*([mnuµμ]?V|\w+volts?)\s*[)\]]?", re.I)
-UNIX_TIME = r"1\d{9}(\d{3})?([.,]\d*)?"
-_OPENBCI_STAMP = rf"{UNIX_TIME}|\d\d:\d\d:.*"
+_UNIX_TIME = r"1\d{9}(\d{3})?([.,]\d*)?"
+_OPENBCI_STAMP = rf"{_UNIX_TIME}|\d\d:\d\d:.*"
+
+_LABEL = re.compile(
+    r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I
+)
+_TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
+_DATE = re.compile(r"(?<![a-z])(date|duration)", re.I)
+_TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
+_MOST_CHANNELS = 300
 
 
 def _emotiv_names(table: Table) -> list[str] | None:
@@ -50,17 +58,17 @@ def _openbci_names(table: Table) -> list[str] | None:
     return ["index", *numbered(count), *others]
 
 
-def stated_rate(table: Table) -> float | None:
+def _stated_rate(table: Table) -> float | None:
     matches = (pattern.search(line) for pattern in (_RATE, _OPENVIBE_RATE) for line in table.above)
-    found = next(filter(None, matches), None)
-    if not found:
+    match = next(filter(None, matches), None)
+    if not match:
         return None
-    if found["kilo"]:
-        return round(1000 * float(found["kilo"].replace(",", ".")), 6)
-    return float(found["plain"] or re.sub(r"\D", "", found["grouped"]))
+    if match["kilo"]:
+        return round(1000 * float(match["kilo"].replace(",", ".")), 6)
+    return float(match["plain"] or re.sub(r"\D", "", match["grouped"]))
 
 
-def header(table: Table) -> tuple[list[str] | None, str]:
+def _header(table: Table) -> tuple[list[str] | None, str]:
     """The columns' names, and the signal's unit."""
     headings, stated = table.headings(), []
     if len(headings) > 1 and any(
@@ -74,32 +82,22 @@ def header(table: Table) -> tuple[list[str] | None, str]:
     matches = [_UNIT.fullmatch(cell) for cell in headings[-1]]
     names = [match[1] if match else cell for match, cell in zip(matches, headings[-1], strict=True)]
     stated += [match[2] for match in matches if match]
-    stated += ["uV"] * any("OpenBCI" in line for line in table.above)
+    if any("OpenBCI" in line for line in table.above):
+        stated.append("uV")
     names += [""] * (table.width - len(names))
-    known = [unit for unit in map(units.parse, stated) if unit != units.UNKNOWN]
-    return [name or f"unnamed {i + 1}" for i, name in enumerate(names)], (known or [units.UNKNOWN])[
-        0
-    ]
-
-
-_LABEL = re.compile(
-    r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I
-)
-_TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
-_DATE = re.compile(r"(?<![a-z])(date|duration)", re.I)
-_TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
-_MOST_CHANNELS = 300
+    known = (unit for unit in map(units.parse, stated) if unit != units.UNKNOWN)
+    return [name or f"unnamed {i + 1}" for i, name in enumerate(names)], next(known, units.UNKNOWN)
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
     check_table_size(path, options)
     table = Table.sniff(path)
-    stated = stated_rate(table)
+    stated = _stated_rate(table)
     few = len(table.sample) <= _MOST_CHANNELS
     wide = few and table.width > max(64, 2 * len(table.sample))
     if few and options.axes == ("channel", "time") if options.axes else wide:
         return _from_rows(table, stated)
-    heading, unit = header(table)
+    heading, unit = _header(table)
     names = heading or [f"column {column + 1}" for column in range(table.width)]
     trial = next((i for i, name in enumerate(names) if _TRIAL.fullmatch(name)), None)
     textual = _textual(table, names, options)
@@ -116,7 +114,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         )
     if not heading:
         # These stay in the signal, since a device's layout shows in all its columns.
-        timed = [i for i in signals if re.fullmatch(UNIX_TIME, table.column(i)[0])]
+        timed = [i for i in signals if re.fullmatch(_UNIX_TIME, table.column(i)[0])]
         timed = timed or signals[:1]
     dated = [i for i in sorted(textual) if any(map(delimited.is_time_of_day, table.column(i)[:3]))]
 
@@ -235,10 +233,8 @@ def _fold_trials(recording: Recording) -> None:
     if len(starts) < 2 or len(lengths) > 1:
         return
     folded = recording.signal.reshape(len(recording.signal), len(starts), -1)
-    recording.signal, recording.tmin = (
-        np.ascontiguousarray(folded.swapaxes(0, 1)),
-        float(seconds[0]),
-    )
+    recording.signal = np.ascontiguousarray(folded.swapaxes(0, 1))
+    recording.tmin = float(seconds[0])
     recording.sfreq = recording.sfreq or rate_of(seconds[: starts[1]])
     recording.sources = {
         name: cues.Cues([cues.code_text(value) for value in column[starts]])

@@ -14,7 +14,7 @@ import numpy as np
 from bcinet.errors import InputError, counted, import_extra, one_line
 from bcinet.io import cues, units
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers import brainvision, edf, eeglab, fif, matlab
+from bcinet.io.readers import brainvision, edf, fif, matlab, toolboxes
 from bcinet.io.recording import STIMULUS, Recording, check_size, truncated
 
 _VALUES_AT_ONCE = 2**23
@@ -93,17 +93,10 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         for message in dict.fromkeys(said)
         if not _DEALT_WITH.search(message)
     ]
-    if (
-        units.level(recording.signal[..., _eeg_rows(recording), :], recording.rate)
-        > _IMPOSSIBLE_VOLTS
-    ):
+    eeg = [row for row, name in enumerate(recording.names) if name not in recording.others]
+    if units.level(recording.signal[..., eeg[:8] or [0], :], recording.rate) > _IMPOSSIBLE_VOLTS:
         recording.unit = _gdf_unit(path) if kind == ".gdf" else units.UNKNOWN
     return recording
-
-
-def _eeg_rows(recording: Recording) -> list[int]:
-    rows = [row for row, name in enumerate(recording.names) if name not in recording.others]
-    return rows[:8] or [0]
 
 
 def _open(path: Path) -> Any:
@@ -172,8 +165,8 @@ def from_mne(
 
 def extras(notes: Any) -> dict[str, list[Any]]:
     """What else annotations say, as columns."""
-    keys = dict.fromkeys(key for own in notes.extras for key in own)
-    return {key: [own.get(key, "") for own in notes.extras] for key in keys}
+    keys = dict.fromkeys(key for extra in notes.extras for key in extra)
+    return {key: [extra.get(key, "") for extra in notes.extras] for key in keys}
 
 
 def _shape(source: Any) -> tuple[int, ...]:
@@ -251,12 +244,12 @@ def _eeglab_struct(path: Path, options: DatasetOptions, *fields: str) -> dict[st
 
 def _describe_eeglab(recording: Recording, options: DatasetOptions) -> None:
     eeg = _eeglab_struct(recording.path, options, "event", "chanlocs")
-    eeglab.describe_channels(recording, eeg)
+    toolboxes.describe_eeglab_channels(recording, eeg)
     if recording.is_cut:
-        eeglab.epoch_cues(recording, eeg, options)
+        toolboxes.eeglab_epoch_cues(recording, eeg, options)
     else:
         del recording.sources["annotations"]
-        recording.markers = eeglab.markers(eeg, recording.rate, options, "annotations")
+        recording.markers = toolboxes.eeglab_markers(eeg, recording.rate, options, "annotations")
 
 
 def _cnt_format(path: Path) -> str:
@@ -265,10 +258,8 @@ def _cnt_format(path: Path) -> str:
         header = file.read(900)
         if not header.startswith(b"Version"):
             raise ValueError("it does not begin as a Neuroscan file does")
-        count, table = (
-            int.from_bytes(header[370:372], "little"),
-            int.from_bytes(header[886:890], "little"),
-        )
+        count = int.from_bytes(header[370:372], "little")
+        table = int.from_bytes(header[886:890], "little")
         file.seek(table)
         size = int.from_bytes(file.read(5)[1:], "little")
         if table + 9 + size > path.stat().st_size:

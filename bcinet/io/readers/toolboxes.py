@@ -9,7 +9,6 @@ import numpy as np
 from bcinet.errors import InputError
 from bcinet.io import cues, units
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers import eeglab
 from bcinet.io.recording import Markers, Recording
 
 Struct = Mapping[str, Any]
@@ -26,13 +25,12 @@ def _structs(content: Struct) -> Iterator[Struct]:
 
 
 def _find(content: Struct, *fields: str) -> Struct | None:
-    found = [struct for struct in _structs(content) if set(fields) <= set(struct)]
-    return found[0] if len(found) == 1 else None
+    matching = [struct for struct in _structs(content) if set(fields) <= set(struct)]
+    return matching[0] if len(matching) == 1 else None
 
 
 def _texts(value: Any) -> list[str]:
-    items = [value] if isinstance(value, str) else np.ravel(np.array(value, object))
-    return [cues.code_text(item) if np.size(item) else "" for item in items]
+    return cues.code_texts(np.ravel(np.array(value, object)))
 
 
 def _name_channels(recording: Recording, value: Any) -> None:
@@ -52,35 +50,38 @@ def read(content: Struct, path: Path, options: DatasetOptions) -> Recording | No
     readers = [_gtec, _openvibe, _biosig, _eeglab]
     if options.signal:
         return None
-    found = next(filter(None, (reader(content, path, options) for reader in readers)), None)
-    known = found and [*found.sources, *found.markers, *found.columns]
-    return None if known and options.label and options.label not in known else found
+    recording = next(filter(None, (reader(content, path, options) for reader in readers)), None)
+    known = recording and [*recording.sources, *recording.markers, *recording.columns]
+    return None if known and options.label and options.label not in known else recording
 
 
 def _gtec(content: Struct, path: Path, options: DatasetOptions) -> Recording | None:
     """g.BSanalyze keeps trials, samples and channels, with a row of flags for each attribute."""
-    if not (own := _find(content, "data", "samplingfrequency", "pretrigger")):
+    if not (struct := _find(content, "data", "samplingfrequency", "pretrigger")):
         return None
-    data = np.asarray(own["data"])
-    if data.ndim == 2 and own.get("numberchannels") == 1:
+    data = np.asarray(struct["data"])
+    if data.ndim == 2 and struct.get("numberchannels") == 1:
         data = data[..., None]
     if data.ndim < 3:
-        recording = _continuous(data, path, own["samplingfrequency"])
-        rows, names = np.reshape(own.get("marker", []), (-1, 3)), _texts(own.get("markername", []))
+        recording = _continuous(data, path, struct["samplingfrequency"])
+        rows, names = (
+            np.reshape(struct.get("marker", []), (-1, 3)),
+            _texts(struct.get("markername", [])),
+        )
         codes = [dict(enumerate(names, 1)).get(int(kind), str(int(kind))) for kind in rows[:, 2]]
         recording.sources["marker"] = cues.Cues(codes, rows[:, 0].astype(int) - 1)
     else:
         signal = np.ascontiguousarray(data.swapaxes(1, 2), np.float32)
-        recording = Recording(path, signal, float(own["samplingfrequency"]))
-        recording.tmin = -float(own["pretrigger"]) / recording.rate
-        _gtec_classes(recording, _flags(own, "attribute", len(signal)), options)
+        recording = Recording(path, signal, float(struct["samplingfrequency"]))
+        recording.tmin = -float(struct["pretrigger"]) / recording.rate
+        _gtec_classes(recording, _flags(struct, "attribute", len(signal)), options)
         if options.tmin is None:
             recording.remarks.append(
                 f"its trigger, {-recording.tmin:g} s into each trial, is taken for the cue "
                 "(dataset.tmin)"
             )
-    _name_channels(recording, own.get("channelname", []))
-    for flag, marked in _flags(own, "channelattribute", len(recording.names)).items():
+    _name_channels(recording, struct.get("channelname", []))
+    for flag, marked in _flags(struct, "channelattribute", len(recording.names)).items():
         if flag.upper() in ("BAD", "CUT"):
             recording.others |= dict.fromkeys(
                 np.array(recording.columns)[marked].tolist(), "marked bad"
@@ -112,13 +113,13 @@ def _gtec_classes(
 
 def _openvibe(content: Struct, path: Path, options: DatasetOptions) -> Recording | None:
     """`stims` has a row for each event: its time in seconds, its code and its duration."""
-    if not (own := _find(content, "samples", "sampletime", "samplingfreq", "stims")):
+    if not (struct := _find(content, "samples", "sampletime", "samplingfreq", "stims")):
         return None
-    recording = _continuous(own["samples"], path, own["samplingfreq"])
-    recording.stamps = np.ravel(own["sampletime"]).astype(float)
-    _name_channels(recording, own.get("channelnames", []))
-    if np.size(own["stims"]):
-        times, codes, *durations = np.atleast_2d(own["stims"]).T.astype(float)
+    recording = _continuous(struct["samples"], path, struct["samplingfreq"])
+    recording.stamps = np.ravel(struct["sampletime"]).astype(float)
+    _name_channels(recording, struct.get("channelnames", []))
+    if np.size(struct["stims"]):
+        times, codes, *durations = np.atleast_2d(struct["stims"]).T.astype(float)
         recording.markers["stims"] = Markers(_texts(codes), times, *durations[:1])
     return recording
 
@@ -154,41 +155,134 @@ def describe_biosig(recording: Recording, header: Struct) -> None:
     event = header["event"] if isinstance(header.get("event"), dict) else {}
     scale = recording.rate / float(event.get("SampleRate") or recording.rate)
     samples = np.round((np.ravel(event.get("POS", [])) - 1.0) * scale).astype(int)
-    found = cues.Cues(_texts(event.get("TYP", [])), samples)
+    events = cues.Cues(_texts(event.get("TYP", [])), samples)
     labels = [
         str(768 + int(label)) if np.isfinite(label) else cues.HIDDEN_CUE
         for label in np.ravel(header.get("classlabel", [])).astype(float)
     ]
-    places = [index for index, code in enumerate(found.codes) if code in cues.GRAZ_CUES]
+    places = [index for index, code in enumerate(events.codes) if code in cues.GRAZ_CUES]
     starts = np.ravel(header.get("trig", [])).astype(int) - 1
     if labels and len(labels) == len(places):
         for place, label in zip(places, labels, strict=True):
-            found.codes[place] = (
-                label if found.codes[place] == cues.HIDDEN_CUE else found.codes[place]
+            events.codes[place] = (
+                label if events.codes[place] == cues.HIDDEN_CUE else events.codes[place]
             )
     elif labels and not places and len(labels) == len(starts):
-        found = cues.Cues(labels, starts)
+        events = cues.Cues(labels, starts)
         recording.remarks.append(
             "it has no cue events, so windows count from TRIG, which is each trial's start (window)"
         )
-    recording.sources["EVENT"] = found
+    recording.sources["EVENT"] = events
 
 
 def _eeglab(content: Struct, path: Path, options: DatasetOptions) -> Recording | None:
     """It keeps channels, samples and epochs, and counts latencies from 1."""
-    own = _find(content, "data", "srate", "chanlocs", "event")
-    if not own or np.ndim(own["data"]) not in (2, 3):
+    eeg = _find(content, "data", "srate", "chanlocs", "event")
+    if not eeg or np.ndim(eeg["data"]) not in (2, 3):
         return None
-    data = np.asarray(own["data"])
+    data = np.asarray(eeg["data"])
     signal = np.ascontiguousarray(np.moveaxis(data, 2, 0) if data.ndim == 3 else data, np.float32)
-    recording = Recording(path, signal, float(own["srate"]))
-    _name_channels(
-        recording, [place.get("labels", "") for place in eeglab.records(own["chanlocs"])]
-    )
-    eeglab.describe_channels(recording, own)
+    recording = Recording(path, signal, float(eeg["srate"]))
+    _name_channels(recording, [place.get("labels", "") for place in records(eeg["chanlocs"])])
+    describe_eeglab_channels(recording, eeg)
     if recording.is_cut:
-        recording.tmin = float(own["xmin"]) if "xmin" in own else None
-        eeglab.epoch_cues(recording, own, options)
-    elif (markers := eeglab.markers(own, recording.rate, options, "events"))["events"].codes:
+        recording.tmin = float(eeg["xmin"]) if "xmin" in eeg else None
+        eeglab_epoch_cues(recording, eeg, options)
+    elif (markers := eeglab_markers(eeg, recording.rate, options, "events"))["events"].codes:
         recording.markers = markers
     return recording if recording.sources or recording.markers else None
+
+
+def records(value: Any) -> list[dict[str, Any]]:
+    """A struct array as dicts, however its reader laid it out."""
+    if not isinstance(value, dict):
+        return [item for item in np.ravel(np.array(value, object)) if isinstance(item, dict)]
+    lists = [item for item in value.values() if isinstance(item, list)]
+    if not lists or len(lists) < len(value):
+        return [value]
+    return [dict(zip(value, row, strict=True)) for row in zip(*lists, strict=True)]
+
+
+def describe_eeglab_channels(recording: Recording, eeg: Struct) -> None:
+    """MNE calls a channel of a type that it does not know EEG."""
+    types = [place.get("type") for place in records(eeg.get("chanlocs", []))]
+    kinds = [kind.strip().upper() if isinstance(kind, str) else "" for kind in types]
+    if "EEG" in kinds and len(kinds) == len(recording.names):
+        recording.state_types(kinds)
+
+
+def _timed_events(eeg: Struct) -> list[dict[str, Any]]:
+    events = records(eeg.get("event", []))
+    return [e for e in events if np.size(e.get("latency", [])) == 1 and np.isfinite(e["latency"])]
+
+
+def _code(event: Struct, field: str) -> str:
+    value = event.get(field, "")
+    code = cues.code_text(value) if np.size(value) else ""
+    # Where types are numbers, this one marks a splice.
+    return "boundary" if (field, code) == ("type", "-99") else code
+
+
+def _field(events: list[dict[str, Any]], options: DatasetOptions) -> str:
+    """`dataset.label` may name a field of the events that holds the class."""
+    return options.label if options.label and events and options.label in events[0] else "type"
+
+
+def eeglab_markers(
+    eeg: Struct, sfreq: float, options: DatasetOptions, name: str
+) -> dict[str, Markers]:
+    """The events' types under `name`, and any other field that is asked for under its own."""
+    events = sorted(_timed_events(eeg), key=lambda event: event["latency"])
+    field, sources = _field(events, options), {}
+    for source, key in (
+        {name: "type"} | ({field: field} if field == options.label else {})
+    ).items():
+        coded = [event for event in events if _code(event, key)]
+        samples = np.array([event["latency"] for event in coded], float) - 1
+        lengths = np.array([np.nansum(event.get("duration", 0)) for event in coded], float)
+        sources[source] = Markers(
+            [_code(event, key) for event in coded], samples / sfreq, lengths / sfreq
+        )
+    return sources
+
+
+def eeglab_epoch_cues(recording: Recording, eeg: Struct, options: DatasetOptions) -> None:
+    """Label each epoch by one event: the one that it is locked to, unless another is asked for."""
+    count, length = len(recording.signal), recording.signal.shape[-1]
+    zero = -(recording.tmin or 0) * recording.rate
+    by_epoch: list[list[tuple[float, str]]] = [[] for _ in range(count)]
+    field = _field(timed := _timed_events(eeg), options)
+    for event in (event for event in timed if _code(event, field)):
+        sample = float(event["latency"]) - 1
+        epoch = (
+            int(event["epoch"]) - 1 if np.size(event.get("epoch", [])) else int(sample // length)
+        )
+        if 0 <= epoch < count:
+            by_epoch[epoch].append((sample - epoch * length - zero, _code(event, field)))
+    if not any(by_epoch):
+        return
+    codes = [code for events in by_epoch for _, code in events]
+    wanted = cues.mapped(codes, options.events or {})
+    everywhere = set.intersection(*({code for _, code in events} for events in by_epoch if events))
+
+    def fitness(event: tuple[float, str]) -> tuple[bool, bool, bool, float]:
+        offset, code = event
+        idle = code in everywhere or cues.is_housekeeping(code)
+        return code not in wanted, abs(offset) > 1.5, idle, abs(offset)
+
+    chosen = [min(events, key=fitness, default=(0.0, "")) for events in by_epoch]
+    remarks: tuple[str, ...] = ()
+    if late := [offset / recording.rate for offset, _ in chosen if abs(offset) > 1.5]:
+        remarks = (
+            f"in {len(late)} epochs the event comes {np.median(late):.3g} s from time zero, from "
+            "which windows still count (dataset.tmin)",
+        )
+    # MNE joins an epoch's events into one name, which dataset.events may hold.
+    if not any(
+        "/" in str(key) and not cues.mapped(codes, {key: ""}) for key in options.events or ()
+    ):
+        name = field if field == options.label else "events"
+        sources = {name: cues.Cues([code for _, code in chosen], remarks=remarks)}
+        if options.label in recording.sources and options.label != "events":
+            sources[options.label] = recording.sources[options.label]
+        recording.sources = sources

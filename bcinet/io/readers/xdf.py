@@ -38,10 +38,9 @@ class Stream(NamedTuple):
 
     def field(self, name: str) -> list[str]:
         """One fact of each channel, or empty texts."""
-        whole = len(self.described) == self.values.shape[1]
-        return (
-            [_field(own, name) for own in self.described] if whole else [""] * self.values.shape[1]
-        )
+        if len(self.described) != self.values.shape[1]:
+            return [""] * self.values.shape[1]
+        return [_field(channel, name) for channel in self.described]
 
 
 def check(path: Path, options: DatasetOptions) -> None:
@@ -97,16 +96,16 @@ def _load(path: Path) -> list[dict[str, Any]]:
 def _streams(path: Path) -> list[Stream]:
     """A program that is restarted leaves several streams of one name, which are joined."""
     parts: defaultdict[tuple[str, int, bool], list[Stream]] = defaultdict(list)
-    for own in sorted(
+    for raw in sorted(
         (s for s in _load(path) if len(s["time_stamps"])), key=lambda s: s["time_stamps"][0]
     ):
-        info, values = own["info"], own["time_series"]
+        info, values = raw["info"], raw["time_series"]
         stream = Stream(
             _field(info, "name"),
             _field(info, "type").lower(),
             float(_field(info, "nominal_srate") or 0),
             (_field(info, "desc", "channels") or {}).get("channel", []),
-            own["time_stamps"],
+            raw["time_stamps"],
             values if isinstance(values, np.ndarray) else np.array(values, object),
         )
         name, shape = stream.name, (stream.values.shape[1], stream.is_signal)
@@ -116,7 +115,7 @@ def _streams(path: Path) -> list[Stream]:
         ):
             name += " (another)"
         parts[(name, *shape)].append(stream._replace(name=name))
-    return [_joined(own) for own in parts.values()]
+    return list(map(_joined, parts.values()))
 
 
 def _joined(parts: list[Stream]) -> Stream:
@@ -163,7 +162,8 @@ def read(path: Path, options: DatasetOptions) -> Recording:
             unused.append(stream.name)
             continue
         for name, column in _columns(stream).items():
-            name += " (another)" * (name in recording.markers)
+            if name in recording.markers:
+                name += " (another)"
             recording.markers[name] = _markers(stream.stamps, column, name, options)
     if unused:
         recording.remarks.append(
@@ -174,9 +174,8 @@ def read(path: Path, options: DatasetOptions) -> Recording:
 
 def _unlikely(stream: Stream) -> tuple[bool, bool]:
     """Key presses are answers more often than cues."""
-    return bool(
-        re.search("key|mouse|button|response", stream.name, re.I)
-    ), "marker" not in stream.kind
+    is_answer = re.search("key|mouse|button|response", stream.name, re.I)
+    return bool(is_answer), "marker" not in stream.kind
 
 
 def _columns(stream: Stream) -> dict[str, np.ndarray]:
@@ -197,7 +196,8 @@ def _markers(stamps: np.ndarray, column: np.ndarray, name: str, options: Dataset
     repeats = len(column) > 50 and (column[1:] == column[:-1]).mean() > 0.8
     if not repeats or np.median(np.diff(stamps)) > _SAMPLED:
         return Markers([cues.code_text(value) for value in column], stamps)
-    found = from_column(column, options.events, None, name)
-    assert found.samples is not None and found.lengths is not None
-    starts = stamps[found.samples]
-    return Markers(found.codes, starts, stamps[found.samples + found.lengths - 1] - starts)
+    events = from_column(column, options.events, None, name)
+    assert events.samples is not None
+    assert events.lengths is not None
+    starts = stamps[events.samples]
+    return Markers(events.codes, starts, stamps[events.samples + events.lengths - 1] - starts)

@@ -49,16 +49,19 @@ _NUMBERED_LEVEL, _NAMED_LEVEL = 50, 5
 _CORRELATED = 0.25
 _UNLIKE = "unlike the EEG"
 
+_UNICORN = ["accel x", "accel y", "accel z", "gyro x", "gyro y", "gyro z", "battery", "counter"]
+_ROWS = 4096
+
 
 def kind_by_name(name: str) -> str | None:
     """What a channel is, if its name says that it is not EEG."""
     spellings = (name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     words = [re.sub(r"[_.:-]", " ", spelling.lower()) for spelling in spellings]
-    found = (k for k, pattern in _NOT_EEG.items() if any(re.search(pattern, w) for w in words))
-    return None if channels.is_electrode(name) else next(found, None)
+    kinds = (k for k, pattern in _NOT_EEG.items() if any(re.search(pattern, w) for w in words))
+    return None if channels.is_electrode(name) else next(kinds, None)
 
 
-def kind_by_values(values: np.ndarray) -> str | None:
+def _kind_by_values(values: np.ndarray) -> str | None:
     """What a channel (..., times) is, if it counts up or holds a few steady codes."""
     rows = values.reshape(-1, values.shape[-1])[:64]
     # Most channels are neither, which their start shows.
@@ -83,23 +86,23 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
     kinds = _plain_kinds(recording, names, options.label)
     candidates = [index for index, kind in enumerate(kinds) if kind is None]
     # Numbers are given before any judgement by behaviour, which may differ from file to file.
-    own, numbers = channels.tidy_all(names), channels.numbered(len(candidates))
+    tidied, numbers = channels.tidy_all(names), channels.numbered(len(candidates))
     if nameless:
         for index, name in zip(candidates, numbers, strict=True):
-            own[index] = name
-    judged = _by_behaviour(recording, own, candidates)
+            tidied[index] = name
+    judged = _by_behaviour(recording, tidied, candidates)
     for index, kind in judged.items():
         kinds[index] = kind
     eeg = [index for index, kind in enumerate(kinds) if kind is None]
     if wanted:
-        _take_names(own, wanted, (eeg, candidates))
+        _take_names(tidied, wanted, (eeg, candidates))
         remedy = "Check dataset.channels; to name a file's unnamed channels, list them all."
-        eeg = channels.find(wanted, own, str(recording.path), remedy)
+        eeg = channels.find(wanted, tidied, str(recording.path), remedy)
     else:
         known = set(map(channels.key, needed))
-        spared = [i for i, name in enumerate(own) if channels.key(name) in known]
+        spared = [i for i, name in enumerate(tidied) if channels.key(name) in known]
         eeg = sorted({*eeg, *(i for i in spared if names[i] not in recording.others)})
-        if guessed := [own[index] for index, kind in judged.items() if kind is None]:
+        if guessed := [tidied[index] for index, kind in judged.items() if kind is None]:
             recording.remarks.append(
                 f"no electrode is named {listing(guessed)}, and only the signal's behaviour shows "
                 "it to be EEG (dataset.channels)"
@@ -111,37 +114,37 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
         )
     left_out = {names[i]: kind for i, kind in enumerate(kinds) if kind and i not in eeg}
     recording.others = left_out | {n: k for n, k in recording.others.items() if n not in names}
-    recording.channels = own
+    recording.channels = tidied
     recording.keep_channels(eeg)
     if nameless and recording.channels == channels.numbered(len(eeg)):
         recording.channels = None
 
 
-def _take_names(own: list[str], wanted: Sequence[str], choices: Sequence[list[int]]) -> None:
+def _take_names(names: list[str], wanted: Sequence[str], choices: Sequence[list[int]]) -> None:
     """As many names as there are channels that only count are those channels' names."""
     for indices in choices:
-        counting = all(channels.is_generic(own[index]) for index in indices)
-        ours = [own[index] for index in indices] == channels.numbered(len(indices))
+        counting = all(channels.is_generic(names[index]) for index in indices)
+        are_numbered = [names[index] for index in indices] == channels.numbered(len(indices))
         if len(wanted) == len(indices) and (
-            ours or (counting and not any(map(channels.is_generic, wanted)))
+            are_numbered or (counting and not any(map(channels.is_generic, wanted)))
         ):
             for index, name in zip(indices, channels.tidy_all(wanted), strict=True):
-                own[index] = name
+                names[index] = name
             return
 
 
 def _plain_kinds(recording: Recording, names: list[str], label: str | None) -> list[str | None]:
     """What the file, a name or the values say against each channel. Codes are kept for cues."""
     rows = np.moveaxis(recording.signal, -2, 0)
-    by_values = [kind_by_values(row) for row in rows]
+    by_values = [_kind_by_values(row) for row in rows]
     kinds = []
-    for name, row, found in zip(names, rows, by_values, strict=True):
+    for name, row, look in zip(names, rows, by_values, strict=True):
         kind = recording.others.get(name) or kind_by_name(name)
         # Where every channel looks like codes, the look means nothing.
-        kind = STIMULUS if name == label else kind or (None if all(by_values) else found)
-        if found == "counter" and recording.counter is None and not recording.is_cut:
+        kind = STIMULUS if name == label else kind or (None if all(by_values) else look)
+        if look == "counter" and recording.counter is None and not recording.is_cut:
             recording.counter = row.copy() if counts_samples(row) else None
-        holds_codes = found == STIMULUS and kind in (found, "auxiliary") and not _SPAN.search(name)
+        holds_codes = look == STIMULUS and kind in (look, "auxiliary") and not _SPAN.search(name)
         if (name == label or holds_codes) and not recording.is_cut:
             recording.labels[name] = row.copy()
         kinds.append(kind)
@@ -160,19 +163,19 @@ def _by_behaviour(
         i for i in candidates if channels.is_generic(names[i]) or _BY_NUMBER.fullmatch(names[i])
     ]
     external = [i for i in candidates if _EXTERNAL.fullmatch(names[i])]
-    found: dict[int, str | None] = {}
+    kinds: dict[int, str | None] = {}
     if {*named, *by_number} - {*external}:
-        found |= dict.fromkeys(external, "external electrode")
+        kinds |= dict.fromkeys(external, "external electrode")
     stated = [i for i in candidates if recording.columns[i] in recording.stated]
-    unsure = [i for i in candidates if i not in {*named, *stated, *found}]
+    unsure = [i for i in candidates if i not in {*named, *stated, *kinds}]
     if not unsure or len(candidates) < 3 or recording.signal.shape[-1] < 64:
-        return found
+        return kinds
     steps = _steps(recording.signal)
     level = np.median(steps.std(-1), axis=1)
     held = (steps == 0).mean((1, 2))
-    sure = [i for i in named or by_number if level[i] and i not in found]
+    sure = [i for i in named or by_number if level[i] and i not in kinds]
     if not (neighbours := sure or [i for i in unsure if level[i]]):
-        return found
+        return kinds
     if not named:
         # Amplifiers put their EEG first.
         neighbours = [i for i in neighbours if held[i] < 0.5] or neighbours
@@ -187,11 +190,11 @@ def _by_behaviour(
             continue
         times = abs(np.log(max(level[index] / np.median(level[neighbours]), 1e-30)))
         if held[index] > np.median(held[neighbours]) + 0.5 or times > np.log(_NUMBERED_LEVEL):
-            found[index] = _UNLIKE
+            kinds[index] = _UNLIKE
         elif is_stranger:
             alike = times < np.log(_NAMED_LEVEL) and _correlation(steps, index, sure) > _CORRELATED
-            found[index] = None if alike else _UNLIKE
-    return found
+            kinds[index] = None if alike else _UNLIKE
+    return kinds
 
 
 def _steps(signal: np.ndarray) -> np.ndarray:
@@ -215,7 +218,7 @@ def _correlation(steps: np.ndarray, index: int, others: list[int]) -> float:
     return float(np.abs(np.median((x[0] * x[1:]).sum(-1), axis=1)).max())
 
 
-class Board(NamedTuple):
+class _Board(NamedTuple):
     """The columns from `first` to `last` are EEG. The times and the marker end a row."""
 
     name: str
@@ -228,40 +231,38 @@ class Board(NamedTuple):
 
 # As BrainFlow 5.24 describes its boards. Of two with one width, the commoner comes first.
 _BRAINFLOW = [
-    Board("Callibri", 4, 250, 1, 1),
-    Board("Synchroni Trio", 6, 250, 1, 2),
-    Board("Muse 2016 or Enophone", 7, 256, 1, 4),
-    Board("Muse, BrainBit or Explore", 8, 256, 1, 4),
-    Board("PiEEG", 11, 250, 1, 8),
-    Board("Muse S Athena", 11, 256, 1, 4),
-    Board("Crown", 12, 256, 1, 8),
-    Board("Notion or Explore", 12, 250, 1, 8),
-    Board("BrainBit", 12, 250, 1, 4),
-    Board("Knight or BioListener", 13, 125, 1, 8),
-    Board("eego", 14, 2000, 1, 8),
-    Board("Ganglion", 15, 200, 1, 4),
-    Board("BrainAlive or AAVAA", 17, 250, 1, 8),
-    Board("Unicorn", 19, 250, 0, 7, counter=15),
-    Board("Galea of 10 channels", 21, 250, 7, 16),
-    Board("Knight with its motion sensor", 22, 125, 1, 8),
-    Board("eego", 22, 2000, 1, 16),
-    Board("Cyton", 24, 250, 1, 8),
-    Board("Ganglion WiFi", 25, 1600, 1, 4),
-    Board("NTL WiFi", 25, 250, 1, 8),
-    Board("OB3000", 27, 500, 1, 23),
-    Board("Galea", 29, 250, 9, 24),
-    Board("Cyton with Daisy", 32, 125, 1, 16),
-    Board("eego", 34, 4096, 1, 24),
-    Board("FreeEEG32", 35, 512, 1, 32),
-    Board("Explore", 36, 250, 1, 32),
-    Board("eego", 38, 2000, 1, 32),
-    Board("eego", 62, 2000, 1, 32),
-    Board("eego", 70, 2000, 1, 64),
-    Board("eego", 94, 2000, 1, 64),
-    Board("FreeEEG128", 131, 256, 1, 128),
+    _Board("Callibri", 4, 250, 1, 1),
+    _Board("Synchroni Trio", 6, 250, 1, 2),
+    _Board("Muse 2016 or Enophone", 7, 256, 1, 4),
+    _Board("Muse, BrainBit or Explore", 8, 256, 1, 4),
+    _Board("PiEEG", 11, 250, 1, 8),
+    _Board("Muse S Athena", 11, 256, 1, 4),
+    _Board("Crown", 12, 256, 1, 8),
+    _Board("Notion or Explore", 12, 250, 1, 8),
+    _Board("BrainBit", 12, 250, 1, 4),
+    _Board("Knight or BioListener", 13, 125, 1, 8),
+    _Board("eego", 14, 2000, 1, 8),
+    _Board("Ganglion", 15, 200, 1, 4),
+    _Board("BrainAlive or AAVAA", 17, 250, 1, 8),
+    _Board("Unicorn", 19, 250, 0, 7, counter=15),
+    _Board("Galea of 10 channels", 21, 250, 7, 16),
+    _Board("Knight with its motion sensor", 22, 125, 1, 8),
+    _Board("eego", 22, 2000, 1, 16),
+    _Board("Cyton", 24, 250, 1, 8),
+    _Board("Ganglion WiFi", 25, 1600, 1, 4),
+    _Board("NTL WiFi", 25, 250, 1, 8),
+    _Board("OB3000", 27, 500, 1, 23),
+    _Board("Galea", 29, 250, 9, 24),
+    _Board("Cyton with Daisy", 32, 125, 1, 16),
+    _Board("eego", 34, 4096, 1, 24),
+    _Board("FreeEEG32", 35, 512, 1, 32),
+    _Board("Explore", 36, 250, 1, 32),
+    _Board("eego", 38, 2000, 1, 32),
+    _Board("eego", 62, 2000, 1, 32),
+    _Board("eego", 70, 2000, 1, 64),
+    _Board("eego", 94, 2000, 1, 64),
+    _Board("FreeEEG128", 131, 256, 1, 128),
 ]
-_UNICORN = ["accel x", "accel y", "accel z", "gyro x", "gyro y", "gyro z", "battery", "counter"]
-_ROWS = 4096
 
 
 def recognise(recording: Recording) -> None:
@@ -274,14 +275,14 @@ def recognise(recording: Recording) -> None:
         len(start) > 1 and (start[0] == np.arange(start.shape[1])).all() and start[0, -1] > 256
     )
     for skipped in (1, 0) if indexed else (0,):
-        if found := _brainflow(recording, start[skipped:]) or _unicorn(start[skipped:]):
-            device, names = found
+        if layout := _brainflow(recording, start[skipped:]) or _unicorn(start[skipped:]):
+            device, names = layout
             names = ["index"] * skipped + names
             # Names that only count keep their numbers, which decoders know them by.
-            own = recording.channels or names
+            given = recording.channels or names
             recording.channels = [
                 old if channels.is_generic(new) else new
-                for old, new in zip(own, names, strict=True)
+                for old, new in zip(given, names, strict=True)
             ]
             recording.others, recording.unit = {}, "uV"
             recording.stated = set(filter(channels.is_generic, recording.channels))
@@ -307,7 +308,7 @@ def _brainflow(recording: Recording, start: np.ndarray) -> tuple[str, list[str]]
         return None
     stamps = None if recording.stamps is None else Stamps.of(recording.stamps, recording.breaks)
 
-    def fitness(board: Board) -> tuple[bool, bool]:
+    def fitness(board: _Board) -> tuple[bool, bool]:
         moving = (np.diff(start[board.first : board.last + 1]) != 0).mean(1) > 0.2
         return bool(stamps and stamps.shows(board.sfreq)), moving.mean() > 0.6
 

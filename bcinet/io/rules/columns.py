@@ -12,14 +12,21 @@ from bcinet.io.cues import LONGEST_MARK, Cues, code_text, is_rest, mapped
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import Recording
 
-BLANK = ""
+_BLANK = ""
 _BLANKS = ("", "nan", "n/a")
 _MOST_CODES = 256
 # In samples: the longest interruption of a run, and the longest step of a trigger.
 _STRAY, _STEP = 25, 4
 
+# OpenViBE joins the codes of one sample with colons in this column.
+_OPENVIBE_EVENTS = "Event Id"
+_NO_CLASS = re.compile(
+    r"(label|mark|event|class|trig|stim|target|cue|condition|task|state|blink|art[ei]fact)[a-z]*|y",
+    re.I,
+)
 
-class Runs(NamedTuple):
+
+class _Runs(NamedTuple):
     """Each run's code and first sample. `edges` are samples at which a run must start."""
 
     codes: np.ndarray
@@ -28,7 +35,7 @@ class Runs(NamedTuple):
     edges: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, trial: np.ndarray | None = None) -> "Runs":
+    def of(cls, values: np.ndarray, trial: np.ndarray | None = None) -> "_Runs":
         """Cells that differ only in spaces, case or how a number is written hold one code."""
         edges = np.zeros(1, int) if trial is None else _changes(trial)
         starts = np.union1d(_changes(values), edges)
@@ -38,7 +45,7 @@ class Runs(NamedTuple):
         for code, length in zip(codes, np.diff(starts, append=len(values)), strict=True):
             sizes[code] += length
         names = {code.lower(): code for code, _ in reversed(sizes.most_common())}
-        names |= dict.fromkeys(_BLANKS, BLANK)
+        names |= dict.fromkeys(_BLANKS, _BLANK)
         tidy = np.array([names[code.lower()] for code in codes], object)
         return cls(tidy, starts, len(values), edges).recoded(tidy)
 
@@ -48,9 +55,9 @@ class Runs(NamedTuple):
 
     @property
     def marked(self) -> np.ndarray:
-        return (self.codes != BLANK) & (self.codes != "0")
+        return (self.codes != _BLANK) & (self.codes != "0")
 
-    def recoded(self, codes: np.ndarray) -> "Runs":
+    def recoded(self, codes: np.ndarray) -> "_Runs":
         """With other codes. Neighbours that are now alike become one run."""
         new = np.r_[True, codes[1:] != codes[:-1]] | np.isin(self.starts, self.edges)
         return self._replace(codes=codes[new], starts=self.starts[new])
@@ -59,7 +66,7 @@ class Runs(NamedTuple):
         """For each run, how long its code's runs last. A trigger's bounce shortens many a gap."""
         lengths = self.lengths
         usual = {
-            code: np.quantile(lengths[self.codes == code], 0.75 if code in (BLANK, "0") else 0.5)
+            code: np.quantile(lengths[self.codes == code], 0.75 if code in (_BLANK, "0") else 0.5)
             for code in set(self.codes)
         }
         return np.array([usual[code] for code in self.codes])
@@ -71,7 +78,7 @@ def _changes(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.r_[True, (values[1:] != values[:-1]) & (known[1:] | known[:-1])])
 
 
-def cleared(runs: Runs, named: Collection[str]) -> tuple[Runs, list[str]]:
+def _cleared(runs: _Runs, named: Collection[str]) -> tuple[_Runs, list[str]]:
     """The runs without what only looks like a cue, and what that was. `named` codes are cues."""
     remarks: list[str] = []
     if len(runs.codes) < 3 or len(set(runs.codes)) > _MOST_CODES:
@@ -91,7 +98,7 @@ def cleared(runs: Runs, named: Collection[str]) -> tuple[Runs, list[str]]:
     return runs, remarks
 
 
-def _resting_level(runs: Runs) -> str | None:
+def _resting_level(runs: _Runs) -> str | None:
     """A code other than zero to which the column returns after every other one."""
     lengths = runs.lengths
     long = runs.codes[lengths > 2]
@@ -99,18 +106,18 @@ def _resting_level(runs: Runs) -> str | None:
         return None
     code, count = Counter(long).most_common(1)[0]
     others = runs.codes != code
-    if code in (BLANK, "0") or is_rest(code) or count < 4 or not others.any():
+    if code in (_BLANK, "0") or is_rest(code) or count < 4 or not others.any():
         return None
     brief = np.median(lengths[others]) <= LONGEST_MARK and lengths[others].sum() < runs.size / 5
     marks = brief and np.median(lengths[~others]) > LONGEST_MARK
     # One class may come before and after each of the others, but would not last as a pause does.
     alternates = 2 * count >= len(long) and ((long[1:] == code) != (long[:-1] == code)).mean() > 0.9
-    returns = alternates and len(set(long) - {code, BLANK}) > 1
-    background = lengths[runs.codes == BLANK].sum() > 0.05 * runs.size
+    returns = alternates and len(set(long) - {code, _BLANK}) > 1
+    background = lengths[runs.codes == _BLANK].sum() > 0.05 * runs.size
     return code if not background and (marks or (returns and count >= 8)) else None
 
 
-def _from_level(runs: Runs, rest: str, named: Collection[str]) -> Runs:
+def _from_level(runs: _Runs, rest: str, named: Collection[str]) -> _Runs:
     """Lines of a trigger port that float high are no part of its codes."""
     codes = {code: code for code in runs.codes}
     numbers = [int(code) for code in codes if code.isdecimal() and code != "0"]
@@ -119,19 +126,14 @@ def _from_level(runs: Runs, rest: str, named: Collection[str]) -> Runs:
     )
     if floating and not named:
         codes |= {str(number): str(number - int(rest)) for number in numbers}
-    codes[rest] = BLANK
+    codes[rest] = _BLANK
     return runs.recoded(np.array([codes[code] for code in runs.codes], object))
 
 
-def _without_strays(runs: Runs, named: Collection[str]) -> np.ndarray:
+def _without_strays(runs: _Runs, named: Collection[str]) -> np.ndarray:
     """A few cells that interrupt a run take its code."""
-    codes, lengths, usual, marked = (
-        runs.codes.copy(),
-        runs.lengths,
-        runs.usual_lengths(),
-        runs.marked,
-    )
-    counts = Counter(codes)
+    codes, lengths, marked = runs.codes.copy(), runs.lengths, runs.marked
+    counts, usual = Counter(codes), runs.usual_lengths()
     inside = np.r_[False, codes[:-2] == codes[2:], False]
     parting = set(codes[1:-1][~inside[1:-1]])
     classes = {c for c in codes[marked & (usual > LONGEST_MARK)] if not is_rest(c)}
@@ -147,7 +149,7 @@ def _without_strays(runs: Runs, named: Collection[str]) -> np.ndarray:
     return codes
 
 
-def _without_steps(runs: Runs, named: Collection[str]) -> np.ndarray:
+def _without_steps(runs: _Runs, named: Collection[str]) -> np.ndarray:
     """A trigger's lines do not all switch in the same sample."""
     codes, lengths, marked = runs.codes.copy(), runs.lengths, runs.marked
     longest = {code: lengths[codes == code].max() for code in set(codes)}
@@ -171,29 +173,24 @@ def _lines_of(code: str, others: list[str]) -> bool:
     return not int(code) & ~(int(others[0]) | int(others[-1]))
 
 
-# OpenViBE joins the codes of one sample with colons in this column.
-_OPENVIBE_EVENTS = "Event Id"
-_NO_CLASS = re.compile(
-    r"(label|mark|event|class|trig|stim|target|cue|condition|task|state|blink|art[ei]fact)[a-z]*|y",
-    re.I,
-)
-
-
 def find_cues(recording: Recording, options: DatasetOptions) -> None:
     """Make a source of cues of each of the recording's columns of labels."""
     for name, values in recording.labels.items():
         if values[0] == values[-1] and (values == values[0]).all() and _NO_CLASS.fullmatch(name):
-            recording.whole_label = recording.whole_label or Runs.of(values[:1]).codes[0]
+            recording.whole_label = recording.whole_label or _Runs.of(values[:1]).codes[0]
         trial = recording.trial_numbers
         trial = _segments(recording, values) if trial is None else trial
-        found = from_column(values, options.events, trial, name)
-        recording.sources[name] = _split_codes(found, ":") if name == _OPENVIBE_EVENTS else found
+        source = from_column(values, options.events, trial, name)
+        recording.sources[name] = _split_codes(source, ":") if name == _OPENVIBE_EVENTS else source
     recording.sources, recording.labels = _join_indicators(recording.sources), {}
 
 
 def _segments(recording: Recording, values: np.ndarray) -> np.ndarray | None:
     """Each sample's segment, if the labels change only between segments. Then each is a trial."""
-    if len(recording.breaks) < 3 or not np.isin(Runs.of(values).starts[1:], recording.breaks).all():
+    if (
+        len(recording.breaks) < 3
+        or not np.isin(_Runs.of(values).starts[1:], recording.breaks).all()
+    ):
         return None
     return np.searchsorted(recording.breaks, np.arange(len(values)), side="right")
 
@@ -202,11 +199,11 @@ def from_column(
     values: np.ndarray, events: Mapping[Any, Any] | None, trial: np.ndarray | None, name: str
 ) -> Cues:
     """One mark a cue, or a label on every row."""
-    runs = Runs.of(values, trial)
-    runs, remarks = cleared(runs, mapped(runs.codes.tolist(), events or {}))
+    runs = _Runs.of(values, trial)
+    runs, remarks = _cleared(runs, mapped(runs.codes.tolist(), events or {}))
     told = tuple(f"{name} {remark}" for remark in remarks)
     codes, starts, lengths, marked = runs.codes, runs.starts, runs.lengths, runs.marked
-    blank, zero = codes == BLANK, codes == "0"
+    blank, zero = codes == _BLANK, codes == "0"
     steady = marked.any() and np.median(lengths[marked]) > LONGEST_MARK
     alike = steady and not blank.any() and _last_alike(codes, lengths)
     shuffled = alike and _are_shuffled(codes)
@@ -246,7 +243,9 @@ def _split_codes(cues: Cues, separator: str) -> Cues:
     """Cues of which one sample may hold several."""
     assert cues.samples is not None
     parts = [code.split(separator) for code in cues.codes]
-    return Cues([code for own in parts for code in own], cues.samples.repeat(list(map(len, parts))))
+    return Cues(
+        [code for codes in parts for code in codes], cues.samples.repeat(list(map(len, parts)))
+    )
 
 
 def _join_indicators(sources: Mapping[str, Cues]) -> dict[str, Cues]:

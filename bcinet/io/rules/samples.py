@@ -17,9 +17,14 @@ _ROWS_COMPARED, _STRETCH = 100_000, 16
 # No converter spans so many of a signal's usual steps.
 _IMPOSSIBLE = 1e9
 
+# So many equal rows in a row fill a dropout.
+_FILLED = 16
+# With this share of repeats, a rhythm may lie outside its band.
+_MANY = 0.2
+
 
 def check(recording: Recording) -> None:
-    if share := repeated_share(recording.signal):
+    if share := _repeated_share(recording.signal):
         recording.remarks.append(
             f"{share:.0%} of its rows repeat the row before, so it was saved faster than the "
             "amplifier sent it, or lost samples were filled in"
@@ -38,7 +43,7 @@ def check(recording: Recording) -> None:
             recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
 
 
-def repeated_share(signal: np.ndarray) -> float:
+def _repeated_share(signal: np.ndarray) -> float:
     """The share of samples at which no channel changes, if that is well beyond chance."""
     trials = signal.reshape(-1, *signal.shape[-2:])
     count = len(trials) * (signal.shape[-1] - 1)
@@ -126,12 +131,6 @@ def _limit(channel: np.ndarray) -> float:
     return min(_IMPOSSIBLE * float(usual), float(np.finfo(np.float32).max))
 
 
-# So many equal rows in a row fill a dropout.
-_FILLED = 16
-# With this share of repeats, a rhythm may lie outside its band.
-_MANY = 0.2
-
-
 def drop_repeats(recording: Recording, options: DatasetOptions) -> None:
     """Only where no event is known by its row, nor by a time that counts the rows."""
     counts_rows = recording.sources or (recording.markers and recording.stamps is None)
@@ -167,14 +166,16 @@ def _doubled(recording: Recording, stated: float | None) -> np.ndarray | None:
     for clock in (recording.stamps, recording.counter):
         if clock is not None and (echoes := _echoes(clock, same)) is not None:
             return echoes
-    if not same.any() or not repeated_share(recording.signal):
+    if not same.any() or not _repeated_share(recording.signal):
         return None
     if recording.stamps is not None:
         return same if _restores_rate(recording.stamps, same, stated) else None
     if not stated:
         return None
-    spectra = (Spectrum.of(own, stated) for own in (recording.signal, recording.signal[:, ~same]))
-    as_saved, without = (bool(own and own.confirms(stated)) for own in spectra)
+    spectra = (
+        Spectrum.of(version, stated) for version in (recording.signal, recording.signal[:, ~same])
+    )
+    as_saved, without = (bool(version and version.confirms(stated)) for version in spectra)
     if as_saved == without and same.mean() > _MANY:
         raise InputError(
             f"{same.mean():.0%} of the rows of {recording.path} repeat the row before, and it has "
@@ -214,11 +215,11 @@ def _leave_out(recording: Recording, repeats: np.ndarray | None) -> None:
     recording.remarks.append(f"{count} rows were saved twice, and are read once")
     places = kept.cumsum() - 1
     for name, values in recording.labels.items():
-        recording.labels[name] = own = values[kept]
+        recording.labels[name] = once = values[kept]
         # An event may be noted on either copy of its row.
         alone = repeats & (recording.signal[0] == recording.signal[0, kept][places])
-        rows = np.flatnonzero(alone & _is_marked(values) & ~_is_marked(own)[places])
-        own[places[rows]] = values[rows]
+        rows = np.flatnonzero(alone & _is_marked(values) & ~_is_marked(once)[places])
+        once[places[rows]] = values[rows]
     recording.signal = recording.signal[:, kept]
     for name in ("stamps", "counter", "trial_numbers"):
         if (column := getattr(recording, name)) is not None:

@@ -18,6 +18,25 @@ _PROMINENT = 10.0
 # In Hz. Below it, a line may be the brain's.
 _LOWEST = 24
 
+_COMMON_RATES = np.array(
+    [100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 1600, 2000, 2048]
+)
+# Seconds since 1970, from the year 2001 on.
+UNIX_TIMES = (1e9, 4e9)
+# In seconds: the shortest break, and the time on each side in which a jump must last to be one.
+_SHORTEST_BREAK = 0.1
+_LASTING = 4.0
+_LONGEST_PACKET = 0.6
+# Two rates agree within this share.
+_AGREE = 0.01
+# Windows and .NET count in steps of 100 ns, since the years 1601 and 1.
+_TICKS = (1.2e17, 6.6e17)
+
+# Late or lost samples slow the stamps by up to this share.
+_SLOWED = 0.25
+# As EEGLAB, MNE and BrainVision mark one.
+_SPLICE = re.compile(r"(.*/)?((bad|edge)[ _])?boundary$|new segment", re.I)
+
 
 class Spectrum(NamedTuple):
     """Each frequency, in cycles a sample, and its power as a multiple of its surroundings'."""
@@ -63,7 +82,11 @@ class Spectrum(NamedTuple):
     def confirms(self, sfreq: float) -> bool:
         """Whether the mains line, or the notch that removed it, lies where this rate puts it."""
         near = [self._near(hertz, sfreq) for hertz in MAINS if hertz != sfreq / 2 and hertz < sfreq]
-        return any(own.max() > _PROMINENT or own.min() < 1 / _PROMINENT for own in near if own.size)
+        return any(
+            heights.max() > _PROMINENT or heights.min() < 1 / _PROMINENT
+            for heights in near
+            if heights.size
+        )
 
     def line(self, sfreq: float) -> float | None:
         """The strongest line that could be the mains, in cycles a sample."""
@@ -85,24 +108,9 @@ class Spectrum(NamedTuple):
         return sorted(fitting, key=lambda rate: abs(np.log(rate / sfreq)))
 
 
-COMMON_RATES = np.array(
-    [100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 1600, 2000, 2048]
-)
-# Seconds since 1970, from the year 2001 on.
-UNIX_TIMES = (1e9, 4e9)
-# In seconds: the shortest break, and the time on each side in which a jump must last to be one.
-SHORTEST_BREAK = 0.1
-_LASTING = 4.0
-_LONGEST_PACKET = 0.6
-# Two rates agree within this share.
-_AGREE = 0.01
-# Windows and .NET count in steps of 100 ns, since the years 1601 and 1.
-_TICKS = (1.2e17, 6.6e17)
-
-
 def common_rate(rate: float, error: float = 0.0) -> float | None:
     """The usual rate that a measured one stands for. It may be off by the share `error`."""
-    nearest = COMMON_RATES[np.abs(COMMON_RATES - rate).argmin()]
+    nearest = _COMMON_RATES[np.abs(_COMMON_RATES - rate).argmin()]
     return float(nearest) if abs(nearest - rate) < max(0.008, error) * rate else None
 
 
@@ -162,9 +170,9 @@ class Stamps(NamedTuple):
         # Wireless boards stamp in bursts, and some programs in whole seconds. A step that comes
         # every two seconds is the stamps' own rhythm, however long it is.
         count = min(max(3, round(steps.clip(0, 1).sum() / 2)), len(steps))
-        longest = max(SHORTEST_BREAK, 2.5 * np.partition(np.abs(steps), -count)[-count])
+        longest = max(_SHORTEST_BREAK, 2.5 * np.partition(np.abs(steps), -count)[-count])
         if _are_rare_jumps(steps):
-            longest = SHORTEST_BREAK
+            longest = _SHORTEST_BREAK
         breaks = jumps = np.flatnonzero(np.abs(steps) > longest) + 1
         for _ in range(2):
             within = np.delete(steps, np.union1d(breaks, spliced).astype(int) - 1)
@@ -208,8 +216,8 @@ def _fitted_rate(seconds: np.ndarray, starts: np.ndarray) -> tuple[float, float]
     """The rate of a line through each segment's stamps, and their scatter over its span."""
     sizes = np.diff(starts, append=len(seconds))
     rows, times = (
-        own - np.repeat(np.add.reduceat(own, starts) / sizes, sizes)
-        for own in (np.arange(len(seconds), dtype=float), seconds - seconds[0])
+        values - np.repeat(np.add.reduceat(values, starts) / sizes, sizes)
+        for values in (np.arange(len(seconds), dtype=float), seconds - seconds[0])
     )
     step = rows @ times / (rows @ rows)
     delays = times - step * rows
@@ -220,8 +228,8 @@ def _fitted_rate(seconds: np.ndarray, starts: np.ndarray) -> tuple[float, float]
 def _are_rare_jumps(steps: np.ndarray) -> bool:
     """Whether the stamps tick evenly between their jumps, for longer than any packet lasts."""
     usual = np.median(steps[:: max(1, len(steps) // 10_001)])
-    jumps = np.flatnonzero(steps > SHORTEST_BREAK)
-    if len(jumps) < 3 or not 0 < usual < SHORTEST_BREAK / 4:
+    jumps = np.flatnonzero(steps > _SHORTEST_BREAK)
+    if len(jumps) < 3 or not 0 < usual < _SHORTEST_BREAK / 4:
         return False
     is_even = (np.abs(steps / usual - 1) < 0.25).mean() > 0.9
     return bool(is_even and np.median(np.diff(jumps)) * usual > _LONGEST_PACKET)
@@ -236,10 +244,8 @@ def _filled(seconds: np.ndarray, known: np.ndarray) -> np.ndarray:
 def _lasts(seconds: np.ndarray, row: int, rate: float, least: float) -> bool:
     """Whether a jump shifts the later stamps for good. After a mere stall, they catch up."""
     reach = max(2, round(_LASTING * rate))
-    before, after = (
-        np.arange(max(0, row - reach), row),
-        np.arange(row, min(len(seconds), row + reach)),
-    )
+    before = np.arange(max(0, row - reach), row)
+    after = np.arange(row, min(len(seconds), row + reach))
     delays = [np.median(seconds[rows] - rows / rate) for rows in (before, after)]
     return bool(abs(delays[1] - delays[0]) > least)
 
@@ -253,18 +259,12 @@ def counts_samples(values: np.ndarray) -> bool:
     return is_moving and max((moves == 1).mean(), (moves == 2).mean()) > 0.9
 
 
-def lost_before(counter: np.ndarray) -> np.ndarray:
+def _lost_before(counter: np.ndarray) -> np.ndarray:
     """How many samples are missing before each one. The count may start anew at its top."""
     steps = np.nan_to_num(np.diff(counter.astype(float)), nan=1)
     usual = np.median(steps[:100_000])
     steps[steps < 0] += np.nanmax(counter) - np.nanmin(counter) + usual
     return np.r_[0, (steps / usual - 1).clip(0)]
-
-
-# Late or lost samples slow the stamps by up to this share.
-_SLOWED = 0.25
-# As EEGLAB, MNE and BrainVision mark one.
-_SPLICE = re.compile(r"(.*/)?((bad|edge)[ _])?boundary$|new segment", re.I)
 
 
 def settle(recording: Recording, options: DatasetOptions) -> None:
@@ -277,29 +277,31 @@ def settle(recording: Recording, options: DatasetOptions) -> None:
         recording.sfreq = None
         return
     spectrum = Spectrum.of(recording.signal, rough)
-    own, doubt = _own_rate(recording.sfreq, stamps, spectrum)
-    if options.sfreq and own and abs(options.sfreq / own - 1) > 1e-3:
-        recording.remarks.append(f"dataset.sfreq replaces its own rate of {own:g} Hz")
+    file_rate, doubt = _own_rate(recording.sfreq, stamps, spectrum)
+    if options.sfreq and file_rate and abs(options.sfreq / file_rate - 1) > 1e-3:
+        recording.remarks.append(f"dataset.sfreq replaces its own rate of {file_rate:g} Hz")
     elif doubt and not options.sfreq:
         recording.remarks.append(doubt)
-    recording.sfreq = options.sfreq or own
+    recording.sfreq = options.sfreq or file_rate
     if spectrum:
         _check_mains(recording, spectrum)
     if stamps:
         _follow(recording, stamps)
     elif recording.counter is not None and not recording.files:
-        _count(recording, lost_before(recording.counter))
+        _count(recording, _lost_before(recording.counter))
     recording.stamps = recording.counter = None
     if recording.markers:
         length = recording.signal.shape[-1]
         clock = recording.clock or Clock.steady(length, counted_at or recording.rate)
-        placed = {name: clock.place(own, name) for name, own in recording.markers.items()}
+        placed = {
+            name: clock.place(file_rate, name) for name, file_rate in recording.markers.items()
+        }
         recording.sources, recording.markers = placed | recording.sources, {}
     heed_annotations(recording)
 
 
 def _count(recording: Recording, lost: np.ndarray) -> None:
-    is_long = lost > SHORTEST_BREAK * recording.rate
+    is_long = lost > _SHORTEST_BREAK * recording.rate
     if rows := np.flatnonzero(is_long).tolist():
         recording.breaks = sorted({*recording.breaks, *rows})
         recording.remarks.append(f"its counter skips ahead at {_places(recording, rows)}")
@@ -310,11 +312,11 @@ def _count(recording: Recording, lost: np.ndarray) -> None:
 def heed_annotations(recording: Recording) -> None:
     """Take note of the events that mark a splice, a stretch that was skipped, or a bad one."""
     rate, length, splices = recording.rate, recording.signal.shape[-1], set()
-    for found in recording.sources.values():
-        if found.samples is None:
+    for source in recording.sources.values():
+        if source.samples is None:
             continue
-        lengths = 0 * found.samples if found.lengths is None else found.lengths
-        for code, start, count in zip(found.codes, found.samples.tolist(), lengths, strict=True):
+        lengths = 0 * source.samples if source.lengths is None else source.lengths
+        for code, start, count in zip(source.codes, source.samples.tolist(), lengths, strict=True):
             if _SPLICE.match(code):
                 splices.add(start)
             elif code.lower() == "bad_acq_skip":
@@ -338,7 +340,7 @@ def _own_rate(
     shown = usual or round(stamps.rate, 2)
     heard = [rate for rate in (stated, shown) if rate and spectrum and spectrum.confirms(rate)]
     if spectrum and not heard and not stamps.steady:
-        faster = COMMON_RATES[(shown < COMMON_RATES) & (shown > COMMON_RATES * (1 - _SLOWED))]
+        faster = _COMMON_RATES[(shown < _COMMON_RATES) & (shown > _COMMON_RATES * (1 - _SLOWED))]
         for rate in spectrum.rates(shown, faster)[:1]:
             return rate, (
                 f"its rate is {rate:g} Hz, as its mains line shows, though its times advance as if "
@@ -346,7 +348,7 @@ def _own_rate(
             )
     if not stated:
         unusual = ", and is no usual rate: if samples came late or were lost, give dataset.sfreq"
-        sure = usual or heard or (stamps.steady and shown > COMMON_RATES[0])
+        sure = usual or heard or (stamps.steady and shown > _COMMON_RATES[0])
         return shown, f"its rate of {shown:g} Hz comes from its times{'' if sure else unusual}"
     # Lost samples would seldom leave the stamps at exactly a usual rate.
     exact = stamps.steady or (usual and abs(stamps.rate / usual - 1) < 0.001)
@@ -367,7 +369,7 @@ def _check_mains(recording: Recording, spectrum: Spectrum) -> None:
     rate = recording.rate
     if spectrum.confirms(rate):
         return
-    near = COMMON_RATES[np.abs(np.log2(COMMON_RATES / rate)) < 1.1]
+    near = _COMMON_RATES[np.abs(np.log2(_COMMON_RATES / rate)) < 1.1]
     if others := spectrum.rates(rate, near):
         hertz = (spectrum.line(rate) or 0) * rate
         recording.remarks.append(
@@ -378,9 +380,9 @@ def _check_mains(recording: Recording, spectrum: Spectrum) -> None:
 
 def _follow(recording: Recording, stamps: Stamps) -> None:
     clock = Clock(stamps.smoothed(recording.rate), stamps.starts, recording.rate)
-    found = np.setdiff1d(stamps.starts[1:], recording.breaks)
-    ahead = stamps.seconds[found] > stamps.seconds[found - 1]
-    for rows, words in ((found[ahead], "skip ahead"), (found[~ahead], "step back")):
+    jumps = np.setdiff1d(stamps.starts[1:], recording.breaks)
+    ahead = stamps.seconds[jumps] > stamps.seconds[jumps - 1]
+    for rows, words in ((jumps[ahead], "skip ahead"), (jumps[~ahead], "step back")):
         if len(rows):
             recording.remarks.append(f"its times {words} at {_places(recording, rows.tolist())}")
     if stamps.lost > 0.01:
