@@ -157,9 +157,7 @@ def test_without_a_dataset_2a_is_used_where_it_is_on_disk(tmp_path, train, comma
 def test_a_label_file_in_place_of_the_signals_is_named(tmp_path):
     write_bnci(tmp_path / "bci4_2a", "A01")
     scipy.io.savemat(tmp_path / "bci4_2a" / "A01E.mat", {"classlabel": [1, 2]})
-    with pytest.raises(
-        InputError, match=r"A01E\.mat could not be read as the data set's .* Replace"
-    ):
+    with pytest.raises(InputError, match=r"A01E\.mat is not the data set's file"):
         load(tmp_path, "bci4_2a", "1")
 
 

@@ -81,6 +81,20 @@ def test_a_run_gets_from_memory_what_it_gets_from_the_file(fif, window, source):
         np.testing.assert_array_equal(getattr(trials, name), getattr(expected.train, name))
 
 
+@pytest.mark.parametrize("keys", [{}, {"head": "lda", "window": "1-3.8"}])
+def test_evaluate_gives_on_the_trials_what_it_gives_on_their_files(fif, keys):
+    x, onsets, y = signals.continuous(seed=1, count=8)
+    writers.raw(x, onsets, np.array(["left", "right"])[y]).save("b_raw.fif", verbose="ERROR")
+    files = fif, Path("b_raw.fif")
+    for name, parts in (("files", files), ("memory", map(read_trials, files))):
+        bcinet.evaluate(*parts, **keys).save(name)
+    expected = signals.stored_probabilities(Path("files/predictions.csv"))
+    assert len(expected) == 8
+    np.testing.assert_array_equal(
+        signals.stored_probabilities(Path("memory/predictions.csv")), expected
+    )
+
+
 def test_paths_may_be_globs_lists_folders_or_name_a_subject():
     Path("all").mkdir()
     for number in (1, 2):

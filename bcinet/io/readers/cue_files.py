@@ -415,7 +415,8 @@ def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Pat
         )
     if candidates and tiers[candidates[0]] and len(names) > 1:
         recording.remarks.append(
-            f'its onsets are the column {candidates[0]} of {path.name}; one named "onset" would go first'
+            f'its onsets are the column {candidates[0]} of {path.name}; one named "onset" would '
+            "go first"
         )
     return candidates[0] if candidates else None
 
