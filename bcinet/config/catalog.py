@@ -28,6 +28,7 @@ from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from bcinet.caching import per_object
 from bcinet.errors import InputError, listing, one_line, suggestion
 from bcinet.storage import migrate
 
@@ -107,6 +108,10 @@ class _File(NamedTuple):
     content: bytes
 
 
+def _is_default(entry: Any) -> bool:
+    return isinstance(entry, str) or (isinstance(entry, dict) and len(entry) == 1)
+
+
 @lru_cache(maxsize=512)
 def _read(file: _File) -> Config:
     """A file's own keys. For a slip, Hydra gives a traceback or a message without its name."""
@@ -122,7 +127,8 @@ def _read(file: _File) -> Config:
         raise InputError(
             f"{file.path} holds no keys. Write a line for each, like `_target_: a.Class`."
         )
-    if not isinstance(keys.get("defaults", []), list):
+    defaults = keys.get("defaults", [])
+    if not isinstance(defaults, list) or not all(map(_is_default, defaults)):
         raise InputError(
             f"{file.path} has defaults that are no list. Give each a line, like `  - svm` or "
             "`  - override /head: svm`."
@@ -167,41 +173,24 @@ class Catalog:
         self.folders = tuple(dict.fromkeys(Path(folder).resolve() for folder in (*folders, CONF)))
         self._listed = tuple(entry for folder in self.folders for entry in _files_in(folder))
         self._files = dict(reversed(self._listed))
-        self._identity = (self.folders, self._listed)
-        self._hash = hash(self._identity)
-        self._choices: dict[tuple[str, str], Config] = {}
-        self._options: dict[tuple[str, bool], Config] = {}
-        self._compositions: dict[tuple[str, ...], Composition] = {}
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Catalog) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return self._hash
+        root = next(file for _, file in self._listed if file.path == CONF / "config.yaml")
+        self.base = _body(root)
+        self.default_choices: dict[str, str] = {
+            group: name
+            for entry in _read(root)["defaults"]
+            if isinstance(entry, dict)
+            for group, name in entry.items()
+            if "/" not in group
+        }
 
     def __reduce__(self) -> tuple[Any, ...]:
         return open_catalog, (self.folders,)
 
     @cached_property
-    def _root(self) -> _File:
-        return next(file for _, file in self._listed if file.path == CONF / "config.yaml")
-
-    @cached_property
-    def base(self) -> Config:
-        """The keys of conf/config.yaml."""
-        return _body(self._root)
-
-    @cached_property
-    def default_choices(self) -> dict[str, str]:
-        entries = (entry for entry in _read(self._root)["defaults"] if isinstance(entry, dict))
-        return {group: name for e in entries for group, name in e.items() if "/" not in group}
-
-    @cached_property
     def digest(self) -> str:
         """Of the choices that features, ensembles and searches may read beside a run's config."""
-        files = [(name, self._files[name].content) for name in sorted(self._files)]
-        chosen = [file for file in files if file[0].partition("/")[0] in (FEATURE, *PARTS)]
-        return hashlib.sha256(repr(chosen).encode()).hexdigest()
+        names = [f"{group}/{name}" for group in (FEATURE, *PARTS) for name in self.paths(group)]
+        return hashlib.sha256(b"".join(n.encode() + self._files[n].content for n in names)).hexdigest()
 
     @cached_property
     def hidden_files(self) -> list[Path]:
@@ -209,25 +198,16 @@ class Catalog:
         shadowed = ((name, file) for name, file in self._listed if file is not self._files[name])
         return [file.path for name, file in shadowed if "/" in name and self.is_built_in(name)]
 
+    @per_object
     def is_built_in(self, name: str) -> bool:
         """Whether a file, such as `head/svm`, is bcinet's own."""
-        return name in self._built_in
+        return name in self._files and self._files[name].path.is_relative_to(CONF)
 
-    @cached_property
-    def _built_in(self) -> set[str]:
-        return {name for name, file in self._files.items() if file.path.is_relative_to(CONF)}
-
+    @per_object
     def paths(self, group: str) -> dict[str, Path]:
         """Each choice's file, by its name. It is empty for a key that is no group."""
-        return self._groups.get(group, {})
-
-    @cached_property
-    def _groups(self) -> dict[str, dict[str, Path]]:
-        groups: dict[str, dict[str, Path]] = {}
-        for name, file in sorted(self._files.items()):
-            for slash in re.finditer("/", name):
-                groups.setdefault(name[: slash.start()], {})[name[slash.end() :]] = file.path
-        return groups
+        names = sorted(name for name in self._files if name.startswith(f"{group}/"))
+        return {name.removeprefix(f"{group}/"): self._files[name].path for name in names}
 
     def name(self, group: str, typed: Any) -> str:
         """The choice that was meant, whatever its case."""
@@ -248,14 +228,10 @@ class Catalog:
             f"Choose from: {listing(names, most=30)}."
         )
 
-    def choice(self, group: str, name: Any) -> Config:
+    @per_object
+    def choice(self, group: str, typed: str) -> Config:
         """What one choice sets, from the config's root."""
-        key = group, self.name(group, name)
-        if key not in self._choices:
-            self._choices[key] = self._load(*key)
-        return self._choices[key]
-
-    def _load(self, group: str, name: str) -> Config:
+        name = self.name(group, typed)
         file = self._files[f"{group}/{name}"]
         if "defaults" not in _read(file) and b"@package" not in file.content:
             return {group: _read(file)}
@@ -264,7 +240,7 @@ class Catalog:
             layers = self._layers(loader, "bcinet_choices", search_path)
         return reduce(merged, (keys for path, keys in layers if path.startswith(f"{group}/")), {})
 
-    def node(self, group: str, name: Any) -> Config:
+    def node(self, group: str, name: str) -> Config:
         """What one choice sets under its own group."""
         return self.choice(group, name).get(group) or {}
 
@@ -275,14 +251,13 @@ class Catalog:
                 if self.is_built_in(f"{group}/{name}") or not built_in:
                     yield name, self.node(group, name)
 
-    def options(self, group: str, built_in: bool = False) -> Config:
-        """Every option of the group's choices, with a default that one of them gives it."""
-        if (group, built_in) not in self._options:
-            options: Config = {}
-            for _, node in self._nodes(group, built_in):
-                options |= options_of(group, node)
-            self._options[group, built_in] = options
-        return self._options[group, built_in]
+    @per_object
+    def options(self, group: str, built_in: bool = False, /) -> Config:
+        """Every option of the group's choices, or of its built-in ones, with one of its defaults."""
+        options: Config = {}
+        for _, node in self._nodes(group, built_in):
+            options |= options_of(group, node)
+        return options
 
     @cached_property
     def built_in_classes(self) -> list[Any]:
@@ -334,12 +309,10 @@ class Catalog:
         hint = suggestion(key, section if "." in key and section else known)
         return InputError(f"There is no key {key}.{hint} --help lists the keys.")
 
-    def compose(self, overrides: Sequence[str], config_name: str = "config") -> Composition:
+    @per_object
+    def compose(self, overrides: tuple[str, ...], config_name: str = "config", /) -> Composition:
         """Hydra's composition for the choices, in its grammar. Other keys need a `++`."""
-        key = (config_name, *overrides)
-        if key not in self._compositions:
-            self._compositions[key] = self.compose_anew(overrides, config_name, {})[1]
-        return self._compositions[key]
+        return self.compose_anew(overrides, config_name, {})[1]
 
     def compose_anew(
         self, overrides: Sequence[str], config_name: str, schema: Config
@@ -367,16 +340,11 @@ class Catalog:
 
     def experiment(self, name: str) -> Config:
         """An experiment's choices and keys, as `RunSpec.with_keys` takes them."""
-        _, choices, stated = self.compose([f"experiment={quoted(name)}"])
+        _, choices, stated = self.compose((f"experiment={quoted(name)}",))
         made = _departures(choices, self.default_choices | {"experiment": name})
         sections = {key: value for key, value in stated.items() if key in made}
         options = {f"{g}.{key}": value for g in sections for key, value in sections[g].items()}
         return stated | made | options
-
-    def file(self, group: str, name: str) -> Any:
-        from types import SimpleNamespace
-
-        return SimpleNamespace(choices={}, keys=self.experiment(name))
 
     def _layers(self, loader: ConfigLoader, name: str, overrides: list[str]) -> list[_Layer]:
         """Each file that Hydra merges, in its order, with its keys where Hydra places them."""
@@ -461,13 +429,14 @@ class Catalog:
 
 
 @lru_cache(maxsize=16)
-def _first_equal(catalog: Catalog) -> Catalog:
-    return catalog
+def _kept(folders: tuple[Path, ...], files: tuple[tuple[str, _File], ...]) -> Catalog:
+    return Catalog(folders)
 
 
 def open_catalog(folders: Sequence[str | Path] = ()) -> Catalog:
     """The folders' catalog: the same one, with all that it has worked out, until a file changes."""
-    return _first_equal(Catalog(folders))
+    current = Catalog(folders)
+    return _kept(current.folders, current._listed)
 
 
 def names_hardware(config: Mapping[str, Any]) -> bool:

@@ -266,7 +266,7 @@ def from_hydra(
     config: Config, chosen: Mapping[str, Any], typed: Sequence[str], catalog: Catalog
 ) -> Keys:
     choices = [f"{g}='{chosen[g]}'" for g in catalog.default_choices if chosen.get(g)]
-    composed = catalog.compose(choices)
+    composed = catalog.compose(tuple(choices))
     from bcinet.config.catalog import _departures
 
     values = merged(

@@ -393,7 +393,7 @@ def names_a_class(feature: Any) -> bool:
 def _part(group: str, keys: Keys) -> Part | None:
     """Another choice's option is only offered to the class, so that a sweep over choices works."""
     catalog, node = keys.catalog, v.mapping(group, keys.complete[group])
-    built_in, of_any_file = catalog.options(group, built_in=True), catalog.options(group)
+    built_in, of_any_file = catalog.options(group, True), catalog.options(group)
     in_file = catalog.node(group, keys.choices[group])
     target = node["_target_"]
     target = target if callable(target) else v.optional(v.text)(f"{group}._target_", target)
@@ -419,15 +419,15 @@ def _part(group: str, keys: Keys) -> Part | None:
     return Part(target, group, options, arguments, {name: f"{group}.{name}" for name in names})
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Python's and NumPy's kinds of data as a config's. Classes and other objects stay."""
     if isinstance(value, Mapping):
-        return {_plain(key): _plain(item) for key, item in value.items()}
+        return {plain(key): plain(item) for key, item in value.items()}
     # A longer range stays one, and is refused as it is.
     if isinstance(value, list | tuple | ListConfig) or (
         isinstance(value, range) and not value[v.LONGEST_RANGE :]
     ):
-        return list(map(_plain, value))
+        return list(map(plain, value))
     if isinstance(value, PathLike):
         return fspath(value)
     return value.tolist() if type(value).__module__ == "numpy" else value
@@ -440,13 +440,13 @@ def compose(
     for folder in config_dirs:
         if not Path(folder).is_dir():
             raise InputError(f"There is no config folder {folder}. Check the path.")
-    catalog, values = open_catalog([CONF, *config_dirs]), _plain(keys or {})
+    catalog, values = open_catalog([CONF, *config_dirs]), plain(keys or {})
     choices = [
         f"{group}={quoted(catalog.name(group, values.pop(group)))}"
         for group in catalog.default_choices
         if not isinstance(values.get(group, {}), dict)
     ]
-    return _validated(Keys.of_composition(catalog, catalog.compose(choices), nested(values)))
+    return _validated(Keys.of_composition(catalog, catalog.compose(tuple(choices)), nested(values)))
 
 
 class Composer:
@@ -483,10 +483,10 @@ class Composer:
     def spec(self, overrides: Sequence[str]) -> RunSpec:
         """For overrides in Hydra's grammar. A ${hydra:...} is that of the current `HydraConfig`."""
         typed = [text for text in overrides if not parsed(text).is_hydra_override()]
-        for_hydra, plain, by_hydra = sorted_out(typed, self._catalog)
+        for_hydra, values, by_hydra = sorted_out(typed, self._catalog)
         composed = self._composed.get(tuple(overrides))
-        composed = composed or self._catalog.compose(for_hydra, self._name)
-        values = plain | picked(composed.config, by_hydra)
+        composed = composed or self._catalog.compose(tuple(for_hydra), self._name)
+        values |= picked(composed.config, by_hydra)
         spec = _validated(Keys.of_composition(self._catalog, composed, values, self._config))
         return spec.bound(overrides=(*map(_retypeable, typed), *self.options))
 

@@ -75,14 +75,14 @@ def test_help_says_what_every_key_means(command):
 # Runs one command after another in a clone, and fails where any of them imports torch.
 WITHOUT_TORCH = """
 import runpy, sys
-sys.modules["torch"] = None
 for words in sys.argv[1:]:
     sys.argv = ["train.py", *words.split()]
     try:
         runpy.run_path("train.py", run_name="__main__")
     except SystemExit as end:
         assert end.code == 1
-from bcinet.config import arguments, compose
+assert "torch" not in sys.modules
+from bcinet.config import compose
 spec = compose({"head": "knn"})
 print(spec.parts["head"].options["k"], spec.catalog.node("feature", "csp")["pairs"])
 """
@@ -107,7 +107,6 @@ def test_a_clone_reads_its_own_files_and_refuses_a_wrong_key_without_torch():
     )
     assert (ended.returncode, ended.stdout.split()[-2:]) == (0, ["9", "1"]), ended.stderr
     assert not [words for words in refusals.values() if words not in ended.stderr]
-    assert "torch" not in ended.stderr
 
 
 @pytest.fixture

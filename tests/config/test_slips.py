@@ -14,6 +14,7 @@ SLIPS = {
     "an equals sign": b"c=2\n",
     "a list": b"- svm\n",
     "defaults that are no list": b"defaults: svm\n",
+    "two defaults in one": b"defaults: [{a: b, c: d}]\n",
     "an open brace": b"c: ${seed\n",
     "a Windows code page": "# für das Labor\nc: 2\n".encode("cp1252"),
     "UTF-16": "c: 2\n".encode("utf-16"),
