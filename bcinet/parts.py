@@ -15,7 +15,7 @@ from bcinet.storage import migrate
 
 # The attribute in which a built layer or callback keeps its class and arguments, as JSON.
 ORIGIN = "_bcinet_origin"
-Factory = Callable[..., Any]
+_Factory = Callable[..., Any]
 # Made-up facts about data, with which a layer can be built before any trial is read.
 PLACEHOLDER_FACTS = {
     "n_channels": 2,
@@ -33,7 +33,7 @@ PLACEHOLDER_FACTS = {
 
 
 @cache
-def _import(target: str) -> Factory:
+def _import(target: str) -> _Factory:
     module, _, name = migrate.target(target).rpartition(".")
     try:
         factory = getattr(import_module(module), name)
@@ -47,22 +47,22 @@ def _import(target: str) -> Factory:
     return factory
 
 
-def locate(target: str | Factory) -> Factory:
+def locate(target: str | _Factory) -> _Factory:
     return target if callable(target) else _import(str(target))
 
 
-def dotted_name(target: str | Factory) -> str:
+def dotted_name(target: str | _Factory) -> str:
     if isinstance(target, str):
         return target
     return f"{target.__module__}.{getattr(target, '__qualname__', type(target).__name__)}"
 
 
-def is_built_in(factory: Factory) -> bool:
+def is_built_in(factory: _Factory) -> bool:
     return factory.__module__.startswith("bcinet.")
 
 
 @cache
-def _signature(factory: Factory) -> inspect.Signature:
+def _signature(factory: _Factory) -> inspect.Signature:
     """A subclass that only forwards *args and **kwargs takes what its parent takes."""
     for candidate in getattr(factory, "__mro__", (factory,)):
         if candidate.__module__.startswith(("torch.nn.modules.module", "builtins")):
@@ -82,7 +82,7 @@ def _named(signature: inspect.Signature) -> dict[str, inspect.Parameter]:
 
 
 @cache
-def _parameters(factory: Factory) -> dict[str, inspect.Parameter]:
+def _parameters(factory: _Factory) -> dict[str, inspect.Parameter]:
     return _named(_signature(factory))
 
 
@@ -113,7 +113,7 @@ class Part:
     The arguments in `nested` are instantiated, and it holds the key of each.
     """
 
-    target: str | Factory
+    target: str | _Factory
     key: str
     options: Mapping[str, Any] = field(default_factory=dict)
     arguments: Mapping[str, Any] = field(default_factory=dict)
@@ -123,7 +123,7 @@ class Part:
         return hash(self.target)
 
     @property
-    def factory(self) -> Factory:
+    def factory(self) -> _Factory:
         return locate(self.target)
 
     @property

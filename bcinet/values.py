@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from bcinet.errors import InputError, listing, suggestion
 
 Parser = Callable[[str, Any], Any]
-Fields = TypeVar("Fields")
+_Fields = TypeVar("_Fields")
 
 NAMED_BANDS = {
     "theta": (4, 8),
@@ -261,7 +261,7 @@ def check_fields(instance: Any) -> None:
         object.__setattr__(instance, name, parse(name, getattr(instance, name)))
 
 
-def section(kind: type[Fields], key: str, config: Mapping[str, Any]) -> Fields:
+def section(kind: type[_Fields], key: str, config: Mapping[str, Any]) -> _Fields:
     """A dataclass of `checked` fields, from the part of a config that lies under `key`."""
     known = parsers(kind)
     for name in mapping(key, config):

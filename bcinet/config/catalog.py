@@ -190,7 +190,9 @@ class Catalog:
     def digest(self) -> str:
         """Of the choices that features, ensembles and searches may read beside a run's config."""
         names = [f"{group}/{name}" for group in (FEATURE, *PARTS) for name in self.paths(group)]
-        return hashlib.sha256(b"".join(n.encode() + self._files[n].content for n in names)).hexdigest()
+        return hashlib.sha256(
+            b"".join(n.encode() + self._files[n].content for n in names)
+        ).hexdigest()
 
     @cached_property
     def hidden_files(self) -> list[Path]:

@@ -192,9 +192,8 @@ class Keys:
             if is_named or (is_open and not laid[group].get("_target_")):
                 laid[group] = self._section(group)
         if "trainer" in values and isinstance(laid["trainer"], dict):
-            laid["trainer"] = {
-                k: value for k, value in laid["trainer"].items() if value is not None
-            }
+            # An argument that is not set is left to Lightning.
+            laid["trainer"] = {k: item for k, item in laid["trainer"].items() if item is not None}
         return replace(self, laid=laid)
 
     def _section(self, group: str) -> Config:
@@ -204,17 +203,14 @@ class Keys:
         chosen = {group: merged(blank, catalog.node(group, self.choices[group]))}
         node = _resolved(chosen, self.laid | chosen)[group]
         target, name = given.pop("_target_", None), str(given.get("name", node["name"])).lower()
+        is_complete = node["_target_"] and name == node["name"]
         if target and target != node["_target_"]:
             # The user's own file may hold the arguments of the class that they name.
             replaced = options_of(group, node) if self._is_built_in(group) else {}
             node = blank | {key: value for key, value in node.items() if key not in replaced}
             class_name = dotted_name(target) if callable(target) else str(target)
             node |= {"name": class_name.rpartition(".")[2], "_target_": target}
-        elif (
-            group in _CHOSEN_BY_NAME
-            and not target
-            and (name != node["name"] or not node["_target_"])
-        ):
+        elif group in _CHOSEN_BY_NAME and not target and not is_complete:
             rest = {} if node["_target_"] else {k: v for k, v in node.items() if v is not None}
             node = merged(merged(blank, catalog.node(group, name)), rest)
         return merged(node, given)

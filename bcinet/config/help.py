@@ -26,7 +26,7 @@ _GROUPS = {
 }
 
 
-def explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str]]:
+def _explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str]]:
     """Each key of a file whose line ends in a comment, with its value and that comment."""
     sections: list[str] = []
     for line in path.read_text("utf-8", errors="replace").splitlines():
@@ -37,7 +37,7 @@ def explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str
                 yield prefix + ".".join(sections), value or "", comment
 
 
-def summary(path: Path) -> str:
+def _summary(path: Path) -> str:
     """The comment with which a choice's file opens."""
     opening = re.match(r"(?:#.*\n)*", path.read_text("utf-8", errors="replace"))
     lines = opening[0].splitlines() if opening else []
@@ -53,7 +53,7 @@ def _row(left: str, text: str) -> str:
 
 
 def describe_keys(catalog: Catalog) -> str:
-    common = list(explained_keys(CONF / "config.yaml"))
+    common = list(_explained_keys(CONF / "config.yaml"))
     sections = {"select": FEATURE} | {group: group for group in _GROUPS}
 
     def rows_of(group: str | None) -> list[str]:
@@ -70,9 +70,9 @@ def describe_keys(catalog: Catalog) -> str:
             key, default = "features", catalog.base["features"]
         lines += ["", f"{title} (default: {key}={default})"]
         for name, path in catalog.paths(group).items():
-            lines.append(_row(f"  {key}={name}", summary(path)))
+            lines.append(_row(f"  {key}={name}", _summary(path)))
             if group not in ("experiment", "search", "transfer"):
-                options = explained_keys(path, f"{name if group == FEATURE else group}.")
+                options = _explained_keys(path, f"{name if group == FEATURE else group}.")
                 lines += [
                     _row(f"    {option}={value}", meaning) for option, value, meaning in options
                 ]

@@ -86,7 +86,7 @@ def parse_report(key: str, value: Any) -> bool | str:
         raise InputError(f"{key}={value} is not allowed. Give true, false or sweep.") from None
 
 
-def parse_region(key: str, value: Any) -> Region:
+def _region(key: str, value: Any) -> Region:
     if isinstance(value, list | tuple) or str(value).startswith("["):
         return tuple(v.several(v.text)(key, value))
     try:
@@ -227,7 +227,7 @@ class RunSpec(_Frozen):
     subject: _Text
     band: Annotated[tuple[Interval, ...] | None, _unset_or(parse_bands)]
     window: Annotated[Interval | None, _unset_or(parse_window)]
-    region: Annotated[Region, _by(parse_region)]
+    region: Annotated[Region, _by(_region)]
     features: Annotated[tuple[Any, ...], _by(v.several(v.anything))]
     select: Annotated[SelectSpec, _SECTION]
     normalize: Annotated[str, _by(v.one_of("auto", "standard", "range", "centre", "none"))]
@@ -327,14 +327,6 @@ def _adapter(name: str) -> TypeAdapter[Any]:
     return TypeAdapter(RunSpec.model_fields[name].rebuild_annotation())
 
 
-def _worded(error: ValidationError, place: tuple[str, ...], catalog: Catalog) -> InputError:
-    first = error.errors()[0]
-    key = ".".join(map(str, (*place, *first["loc"])))
-    if "ctx" not in first:
-        return catalog.no_such_key(key)
-    return InputError(str(first["ctx"]["error"]).replace(_KEY, key))
-
-
 def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
     """The spec of `keys`. What they share with the spec `before` is not validated again."""
     config, known = keys.complete, before.config if before else {}
@@ -360,6 +352,7 @@ def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
 
 
 def _with_fields(before: RunSpec | None, fields: Config, validated: Config) -> RunSpec:
+    """Has pydantic validate the `fields`, and words its first error."""
     place: tuple[str, ...] = ()
     try:
         if before is None:
@@ -369,7 +362,12 @@ def _with_fields(before: RunSpec | None, fields: Config, validated: Config) -> R
             validated[name] = _adapter(name).validate_python(value)
         return before.model_copy(update=validated)
     except ValidationError as error:
-        raise _worded(error, place, validated["keys"].catalog) from None
+        first = error.errors()[0]
+        key = ".".join(map(str, (*place, *first["loc"])))
+        if first["type"] == "extra_forbidden":
+            raise validated["keys"].catalog.no_such_key(key) from None
+        reason = first["ctx"]["error"] if "ctx" in first else f"{key}: {first['msg']}."
+        raise InputError(str(reason).replace(_KEY, key)) from None
 
 
 def _is_field(key: str, value: Any, catalog: Catalog) -> bool:

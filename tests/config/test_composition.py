@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -122,6 +123,22 @@ def test_invalid_keys_bring_their_config():
     with pytest.raises(InvalidKeys, match=r"^commands\.hop=7 is not allowed") as refusal:
         compose().with_keys({"commands.hop": 7, "subject": 3})
     assert pickle.loads(pickle.dumps(refusal.value)).config["subject"] == 3
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"search.fold": 3}, "There is no key search.fold. Did you mean search.folds?"),
+        ({"select": 3}, "select=3 is not a mapping."),
+        ({"select": {1: 2}}, "select.1: "),
+        ({"dataset.tmin": "x"}, "dataset.tmin=x is not allowed."),
+        ({"csp.pair": 1}, "There is no key csp.pair. Did you mean csp.pairs?"),
+    ],
+)
+def test_a_new_spec_and_a_changed_one_are_refused_in_the_same_words(keys, message):
+    for make in (compose, compose().with_keys):
+        with pytest.raises(InvalidKeys, match=f"^{re.escape(message)}"):
+            make(keys)
 
 
 def test_a_run_validates_a_key_once(monkeypatch, train, small):

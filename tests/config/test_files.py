@@ -12,8 +12,7 @@ import pytest
 
 from bcinet import BCINetClassifier
 from bcinet.config import arguments, compose
-from bcinet.config.catalog import CONF, PARTS, open_catalog, options_of
-from bcinet.config.help import explained_keys
+from bcinet.config.catalog import PARTS, open_catalog, options_of
 from bcinet.errors import InputError
 from bcinet.parts import locate
 from bcinet.pipeline.checks import check
@@ -59,16 +58,11 @@ def test_any_argument_of_the_trainer_is_a_key_without_a_plus(command):
 
 def test_help_says_what_every_key_means(command):
     text = command("train", "--help").out
-    explained = {key for key, _, _ in explained_keys(CONF / "config.yaml")}
-    for group in (*CATALOG.default_choices, "feature"):
-        for name, path in CATALOG.paths(group).items():
-            prefix = f"{name if group == 'feature' else group}."
-            explained |= {key for key, _, _ in explained_keys(path, prefix)}
     keys = {key for key in CATALOG.all_keys() if not key.endswith((".name", "._target_"))}
     sections = {*CATALOG.default_choices, *CATALOG.feature_sections}
     sections |= {"select", "commands", "preset"}
-    assert not keys - sections - explained
-    assert not [key for key in keys - sections if f" {key}=" not in text]
+    rows = {key: rf"^ +{re.escape(key)}=\S*\s+\w" for key in keys - sections}
+    assert not [key for key, row in rows.items() if not re.search(row, text, re.M)]
     assert "the pass band in Hz" in text
 
 
