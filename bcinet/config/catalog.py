@@ -255,7 +255,7 @@ class Catalog:
 
     @per_object
     def options(self, group: str, built_in: bool = False, /) -> Config:
-        """Every option of the group's choices, or of its built-in ones, with one of its defaults."""
+        """Every option of the group's choices, or of its built-in ones, with a default."""
         options: Config = {}
         for _, node in self._nodes(group, built_in):
             options |= options_of(group, node)

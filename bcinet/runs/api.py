@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from bcinet.config import RunSpec, compose
 from bcinet.config.arguments import quoted
-from bcinet.config.spec import _plain
+from bcinet.config.spec import plain
 from bcinet.datasets import InMemory
 from bcinet.errors import InputError
 from bcinet.io.options import DatasetOptions
@@ -81,7 +81,7 @@ def command_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in keys.items():
         dotted |= _dotted(key, value)
     choices = {f"{group}.name": group for group in _NAMED if f"{group}._target_" not in dotted}
-    return {choices.get(key, key): _plain(value) for key, value in dotted.items()}
+    return {choices.get(key, key): plain(value) for key, value in dotted.items()}
 
 
 def _typed(value: Any) -> str:
@@ -133,7 +133,7 @@ def spec_for(train: Any, test: Any, keys: Mapping[str, Any]) -> RunSpec:
         raise InputError("There are test trials, and none to train on. Give train too.")
     # The recorded command names a file in the place of trials that have none.
     files = {
-        f"dataset.{name}": _plain(part) if _are_paths(part) else f"{name.upper()}_FILE"
+        f"dataset.{name}": plain(part) if _are_paths(part) else f"{name.upper()}_FILE"
         for name, part in parts.items()
     }
     overrides = [as_override(*pair) for pair in (dotted | files).items()]
