@@ -7,7 +7,7 @@ import shlex
 import shutil
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,10 @@ from rich.text import Text
 from bcinet import progress
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import choose_name, data_folder
-from bcinet.errors import InputError, is_out_of_memory
-from bcinet.report import commands
+from bcinet.errors import InputError, counted, in_words, is_out_of_memory, listing
+from bcinet.report import wording
+from bcinet.storage import filenames
+from bcinet.storage.records import CommandScore, StoredResults
 
 # PowerShell splits an unquoted option at a dot or a colon.
 _BARE = re.compile(r"(?!-.*[.:])[\w.:/\\=+-]+")
@@ -54,11 +56,12 @@ def shell_command(words: Sequence[str]) -> str:
 
 def train_command(keys: Sequence[str]) -> str:
     """A command that trains when it is pasted here, even outside bcinet's environment."""
-    own = Path(sys.executable).parent
+    scripts = Path(sys.executable).parent
     name, *rest = ["python", "train.py"] if Path("train.py").is_file() else ["bcinet-train"]
-    installed = shutil.which(name, path=own)
+    installed = shutil.which(name, path=scripts)
     if installed and shutil.which(name) != installed:
-        name = installed.removeprefix(f"{Path.cwd()}{os.sep}") if own != Path.cwd() else installed
+        is_here = scripts == Path.cwd()
+        name = installed if is_here else installed.removeprefix(f"{Path.cwd()}{os.sep}")
     return shell_command([name, *rest, *keys])
 
 
@@ -94,14 +97,13 @@ def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     (_out if _out.is_terminal else Console(width=200)).print(table)
 
 
-def show_commands(record: dict[str, Any]) -> None:
-    guessing = f"{record['chance_hits']:.1f} hits (p = {record['p']:.2g})"
-    show_table([*commands.COLUMNS, "guessing"], [[*commands.cells(record), guessing]])
+def show_commands(counts: CommandScore | Mapping[str, Any]) -> None:
+    score = CommandScore.model_validate(counts)
+    guessing = f"{score.chance_hits:.1f} hits (p = {score.p:.2g})"
+    show_table([*wording.COMMAND_COLUMNS, "guessing"], [[*wording.command_cells(score), guessing]])
 
 
-def show_scores(results: dict[str, Any]) -> None:
-    if record := results.get("commands"):
-        return show_commands(record)
+def show_scores(results: Mapping[str, Any]) -> None:
     low, high = results["accuracy_interval"]
     rates = [results["roc_auc"], results["false_positive_rate"]]
     limit = "any score" if results["chance_limit"] is None else f"{results['chance_limit']:.1%}"
@@ -116,6 +118,71 @@ def show_scores(results: dict[str, Any]) -> None:
     show_table(
         ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"], [row]
     )
+
+
+def title(results: StoredResults) -> str:
+    simulated = " (SIMULATED)" if results.simulated else ""
+    adapted = ", adapted" if results.adapted else ""
+    return f"{results.dataset}, subject {results.subject}, {results.protocol}{simulated}{adapted}"
+
+
+def taken(results: StoredResults) -> str:
+    """The channels and the trials that a run took from its files."""
+    assert results.taken
+    names, sfreq = results.taken.channels, results.taken.sfreq
+    lines = [f"Took {counted(len(names), 'channel')} at {sfreq:g} Hz: {listing(names, 64)}"]
+    for part, sizes in wording.class_sizes(results.taken).items():
+        lines.append(f"{part.capitalize()}: {sizes}")
+    return "\n".join(lines)
+
+
+def _show_evidence(results: StoredResults) -> None:
+    if results.days:
+        rows = [
+            [
+                *(day.day, day.n_train, day.n_test, f"{day.accuracy:.1%}"),
+                *("{:.1%}-{:.1%}".format(*day.accuracy_interval), f"{day.chance:.1%}"),
+            ]
+            for day in results.days
+        ]
+        say()
+        show_table(["day", "trained on", "scored", "accuracy", "95% interval", "chance"], rows)
+    if rate := results.itr:
+        say(
+            f"\n{rate.bits_per_minute:.1f} bits a minute ({rate.bits_per_trial:.2f} a trial), "
+            f"assuming {rate.assumption}."
+        )
+    if commands := results.metadata.get("commands"):
+        say(f"\nThe exported decoder's threshold is {commands['threshold']:.3f}.")
+    if results.permutations:
+        shuffles = counted(results.permutations.count, "shuffle")
+        say(f"Permutation test: p = {results.permutation_p:.2g}, from {shuffles}.")
+    if results.analyses:
+        say(f"For {in_words(results.analyses)}, see {filenames.FIGURES} and {filenames.TABLES}.")
+    for warning in results.warnings:
+        say(f"Warning: {warning}", "bold yellow")
+
+
+def show_run(results: StoredResults, folder: Path | None) -> None:
+    say(f"\n{title(results)}", "bold")
+    say(taken(results))
+    if results.commands:
+        show_commands(results.commands)
+    else:
+        show_scores(vars(results))
+    _show_evidence(results)
+    if results.ssa_removed is not None:
+        say(f"\nSSA removed {counted(results.ssa_removed, 'source')}.")
+    if results.transfer:
+        say(f"\n{wording.transfer_summary(results.transfer)}")
+    if (search := results.search) and search.winner:
+        winner = ", ".join(f"{key} {value}" for key, value in search.winner.items())
+        say(f"\nThe search chose {winner} among {counted(search.cells, 'cell')}.")
+        say(
+            f"That cell's own score, {search.optimistic_accuracy:.1%}, is optimistic: report the "
+            "one above."
+        )
+    say(f"\nWrote {', '.join([filenames.RESULTS, *results.files])} in {folder}")
 
 
 class _Notes(logging.Handler):
@@ -220,9 +287,21 @@ def fallback_notice(spec: RunSpec) -> str | None:
     if spec.dataset.name != "auto" or choose_name(spec) != "simulated":
         return None
     words = ["dataset=bci4_2a"]
-    words += [f"subject={spec.subject}"] * bool(spec.subject)
-    words += [f"data_dir={spec.data_dir}"] * bool(spec.data_dir)
+    if spec.subject:
+        words.append(f"subject={spec.subject}")
+    if spec.data_dir:
+        words.append(f"data_dir={spec.data_dir}")
     return (
         f"SIMULATED data, since no dataset is named and {data_folder(spec)} has no bci4_2a. "
         f"To fetch the real set: {train_command(words)}"
     )
+
+
+@contextmanager
+def framed_by(notice: str | None) -> Iterator[None]:
+    """Print it first and last, where nobody misses it."""
+    if notice:
+        say(notice, "bold yellow")
+    yield
+    if notice:
+        say(notice, "bold yellow")

@@ -18,6 +18,7 @@ defaults:
   - experiment: none
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
+  - override hydra/sweeper: bcinet
 
 # Results list the keys in this order. A group's choice fills in its section.
 dataset:
@@ -129,7 +130,7 @@ hydra:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
     sweep:
-      _target_: bcinet.sweeps.sweeper.SweepWatcher
+      _target_: bcinet.sweeps.sweeper.TakeOver
   help:
     app_name: bcinet-train
     template: |

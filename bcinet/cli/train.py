@@ -1,167 +1,109 @@
 """bcinet-train: the Hydra app."""
 
 import contextlib
-import os
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig
 
 from bcinet import terminal
-from bcinet.config import RunSpec, arguments
-from bcinet.config.catalog import CONF, Catalog
-from bcinet.config.help import describe_keys
-from bcinet.errors import counted, in_words
+from bcinet.config import CONF, Composer, RunSpec, arguments
 from bcinet.progress import collected
-from bcinet.storage import filenames
-from bcinet.sweeps import jobs
-from bcinet.sweeps.composer import Origin, typed
-from bcinet.sweeps.jobs import Job
-from bcinet.sweeps.launchers import shares_cores
-from bcinet.sweeps.sweep import Sweep, run_alone
-from bcinet.sweeps.sweeper import SweepWatcher, score_of, validation_for
-from bcinet.terminal import fallback_notice
-
-
-def _show_evidence(results: dict[str, Any]) -> None:
-    if days := results["days"]:
-        rows = [
-            [
-                *(day["day"], day["n_train"], day["n_test"], f"{day['accuracy']:.1%}"),
-                *("{:.1%}-{:.1%}".format(*day["accuracy_interval"]), f"{day['chance']:.1%}"),
-            ]
-            for day in days
-        ]
-        terminal.say()
-        columns = ["day", "trained on", "scored", "accuracy", "95% interval", "chance"]
-        terminal.show_table(columns, rows)
-    if rate := results.get("itr"):
-        terminal.say(
-            f"\n{rate['bits_per_minute']:.1f} bits a minute ({rate['bits_per_trial']:.2f} a "
-            f"trial), assuming {rate['assumption']}."
-        )
-    if commands := results["decoder"].get("commands"):
-        terminal.say(f"\nThe exported decoder's threshold is {commands['threshold']:.3f}.")
-    if test := results["permutations"]:
-        shuffles = counted(test["count"], "shuffle")
-        terminal.say(f"Permutation test: p = {results['permutation_p']:.2g}, from {shuffles}.")
-    if names := results["analyses"]:
-        terminal.say(f"For {in_words(names)}, see {filenames.FIGURES} and {filenames.TABLES}.")
-    for warning in results["warnings"]:
-        terminal.say(f"Warning: {warning}", "bold yellow")
-
-
-def _show(results: dict[str, Any], folder: Path) -> None:
-    terminal.say(f"\n{jobs.title(results)}", "bold")
-    terminal.say(jobs.taken(results))
-    terminal.show_scores(results)
-    _show_evidence(results)
-    if (removed := results["ssa_removed"]) is not None:
-        terminal.say(f"\nSSA removed {counted(removed, 'source')}.")
-    if own := results["transfer"]:
-        terminal.say(f"\n{filenames.transfer_summary(own)}")
-    if (search := results["search"]) and search["winner"]:
-        winner = ", ".join(f"{key} {value}" for key, value in search["winner"].items())
-        terminal.say(f"\nThe search chose {winner} among {counted(search['cells'], 'cell')}.")
-        terminal.say(
-            f"That cell's own score, {search['optimistic_accuracy']:.1%}, is optimistic: report "
-            "the one above."
-        )
-    terminal.say(f"\nWrote {', '.join([filenames.RESULTS, *results['files']])} in {folder}")
+from bcinet.sweeps import jobs, launchers, sweeper
+from bcinet.sweeps.sweep import Sweep, run_alone, runs_of
 
 
 def _announce(spec: RunSpec) -> None:
     terminal.say(f"Training on {spec.dataset.name}, subject {spec.subject}")
 
 
-def _single_run(job: Job) -> None:
-    spec, succeeded = job.keys.spec(), True
-    if notice := fallback_notice(spec):
-        terminal.say(notice, "bold yellow")
-    jobs.import_libraries()
-    from bcinet.runs.request import checked
-    from bcinet.runs.runner import IncompleteRunError, run
+def _run_every_subject(spec: RunSpec) -> bool:
+    """Returns whether each succeeded. What would fail for them all is refused at the start."""
+    from bcinet.runs.runner import checked
 
-    if jobs.is_for_all(job):
-        with collected(notes := list[str]()):
-            checked(spec)
-            each = jobs.by_subject(job)
-        command = terminal.shell_command(["bcinet-train", *job.overrides])
-        with Sweep(job.folder, spec.report, command) as sweep:
-            sweep.notes += notes
-            sweep.run(each)
-            succeeded = sweep.finish()
-    else:
-        try:
-            results = run(job.spec(), _announce)
-        except IncompleteRunError as error:
-            _show(error.results, job.folder)
-            raise
-        _show(results, job.folder)
-    if notice:
-        terminal.say(notice, "bold yellow")
+    assert spec.folder
+    with collected(notes := list[str]()):
+        checked(spec)
+        runs = runs_of("", spec)
+    if isinstance(refused := runs.get(""), jobs.Refused):
+        raise refused.error
+    command = terminal.shell_command(["bcinet-train", *spec.overrides])
+    fixed = set(map(arguments.key_of, spec.overrides))
+    with Sweep(spec.folder, bool(spec.report), command, fixed) as sweep:
+        sweep.notes += notes
+        sweep.run([runs])
+        return sweep.finish()
+
+
+def run_and_show(spec: RunSpec) -> None:
+    """A command without `-m`, with all that it prints."""
+    with terminal.framed_by(terminal.fallback_notice(spec)):
+        jobs.import_libraries()
+        from bcinet.runs.results import IncompleteRunError
+        from bcinet.runs.runner import run
+
+        if jobs.is_for_all(spec):
+            succeeded = _run_every_subject(spec)
+        else:
+            try:
+                results, succeeded = run(spec, _announce), True
+            except IncompleteRunError as error:
+                terminal.show_run(error.results, spec.folder)
+                raise
+            terminal.show_run(results, spec.folder)
     if not succeeded:
         raise SystemExit(1)
 
 
 @contextlib.contextmanager
-def _removed_if_empty(folder: Path) -> Iterator[None]:
-    """Hydra makes a run's folder before anything is checked."""
+def _run_folder(path: str) -> Iterator[Path]:
+    """One that cannot be made is refused before the training, and an empty one is removed."""
+    folder = Path(path)
+    folder.mkdir(parents=True, exist_ok=True)
     try:
-        yield
+        yield folder
     finally:
         with contextlib.suppress(OSError):
             folder.rmdir()
 
 
 def job(config: DictConfig) -> float | None:
-    """A single run, or a job of a sweep that cannot be batched."""
-    run = HydraConfig.get()
-    overrides = typed(run.overrides.task)
-    if run.mode != RunMode.MULTIRUN:
-        with terminal.command(), _removed_if_empty(Path(run.runtime.output_dir)):
-            _single_run(Origin(run).job(config, overrides, run.runtime.output_dir))
+    """A job that Hydra starts itself: a single run, or one of a sweep that cannot be batched."""
+    run, composer = HydraConfig.get(), Composer(config)
+    overrides, path = sweeper.typed(run.overrides.task), run.runtime.output_dir
+    if run.mode == RunMode.MULTIRUN:
+        planned = sweeper.job_of(composer, overrides, path, sweeper.validation_for(run))
+        shares_cores = launchers.kind_of(run.launcher) in launchers.SHARING_CORES
+        with terminal.reporting():
+            return sweeper.score_of(run_alone(f"[job {run.job.num}]", planned, shares_cores))
+    with terminal.command(), _run_folder(path) as folder:
+        run_and_show(composer.spec(overrides).bound(folder=folder))
+    return None
+
+
+def _plain_config(composer: Composer, words: list[str]) -> DictConfig | None:
+    """That of one run with nothing but keys, for which Hydra's app would compose twice more."""
+    if any(word.startswith("-") or "hydra.searchpath" in word for word in words):
         return None
-    own = Origin(run).job(config, overrides, run.runtime.output_dir)
-    own = replace(
-        own,
-        label=f"[job {run.job.num}]",
-        swept=" ".join(own.overrides),
-        validation=validation_for(run),
-    )
-    with terminal.reporting():
-        return score_of(run_alone(own, shares_cores(run.launcher)))
+    if any(word.is_sweep_override() for word in OverridesParser.create().parse_overrides(words)):
+        return None
+    config = composer.hydra_config(words)
+    if config.hydra.mode == RunMode.MULTIRUN or sweeper.needs_hydras_jobs(config.hydra):
+        return None
+    return config
 
 
 def main() -> None:
-    words, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
-    # Hydra then raises its errors, where it would print them with its own advice.
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    with terminal.command(), contextlib.closing(SweepWatcher):
-        catalog = Catalog([CONF, *arguments.config_dirs(words)])
-        try:
-            ConfigStore.instance().store(name="schema", node=catalog.schema)
-            # Hydra fills in the help as a string.Template, in which $ is special.
-            OmegaConf.register_new_resolver(
-                "bcinet_keys", lambda: describe_keys(catalog).replace("$", "$$"), replace=True
-            )
-            sys.argv[1:] = arguments.prepare(words, catalog)
-            with arguments.lazy_help_allowed():
-                hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise arguments.reword(error, catalog) from error
-        finally:
-            sys.argv[1:] = words
-            if full_error is None:
-                del os.environ["HYDRA_FULL_ERROR"]
-        if SweepWatcher.launcher:
-            SweepWatcher.launcher.finish()
+    with terminal.command(), arguments.for_hydra():
+        words, composer = sys.argv[1:], Composer()
+        if (config := _plain_config(composer, words)) is None:
+            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+            return
+        with sweeper.running(config), _run_folder(config.hydra.run.dir) as folder:
+            config.hydra.runtime.output_dir = str(folder.absolute())
+            run_and_show(composer.spec(words).bound(folder=folder.absolute()))

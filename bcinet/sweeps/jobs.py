@@ -1,4 +1,4 @@
-"""A sweep's jobs, and their groups, each of which one process runs together."""
+"""A sweep's jobs, each of which is a spec, and their groups, each of which one process runs."""
 
 import contextlib
 import gc
@@ -9,135 +9,200 @@ import re
 import sys
 import traceback
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bcinet import storage, terminal
+from bcinet import progress, terminal
 from bcinet.config import RunSpec, compose
-from bcinet.config.catalog import Config
-from bcinet.config.composition import Keys
 from bcinet.config.data_sets import choose_name, open_data_set
-from bcinet.config.spec import Validation
-from bcinet.errors import InputError, counted, listing
+from bcinet.errors import InputError
 from bcinet.storage import filenames, ownership, staging
+from bcinet.storage.records import Failure, RunRecords, StoredResults
+
+if TYPE_CHECKING:
+    import torch
+
+    from bcinet.runs.results import Results
+
+# Jobs by their numbers.
+Group = dict[int, RunSpec]
+# A larger group would take more memory, and gain little more.
+_MOST_JOBS = 48
+_OF_DATA = ("dataset", "data_dir", "subject", "protocol")
+_OF_HEADS = ("head", "hidden", "optimizer", "epochs", "seed")
+# The fields of a job's results that reach the process that planned it.
+FACTS = (
+    *("dataset", "subject", "protocol", "accuracy", "accuracy_interval", "chance", "chance_limit"),
+    *("kappa", "roc_auc", "n_train", "n_test", "validation_accuracy", "seconds", "warnings"),
+)
 
 
 class Superseded(BaseException):
     """Another sweep has taken over the folder. It is no job's failure, so none may record it."""
 
 
-class Owner(NamedTuple):
-    """The file in which the latest sweep into a folder leaves its name.
-
-    A launcher's tasks outlive a killed command, and its lock with it.
-    """
-
-    path: Path
-    name: str
-
-
 @dataclass(frozen=True)
-class Job:
-    """`label` and `swept`, the keys that tell it from the other jobs, are for its line.
+class Member:
+    """What a job knows of its sweep, as its spec's `membership`.
 
-    A job of a sweep has the files that any of the sweep's jobs start from in `sweep_inputs`.
+    `inputs` are the files that any of the jobs start from. The latest sweep into a folder leaves
+    its `name` in the file `owner`, since a launcher's tasks outlive a killed command and its lock.
     """
 
-    keys: Keys
-    overrides: tuple[str, ...]
-    folder: Path
-    label: str = ""
-    swept: str = ""
-    validation: Validation = None
-    owner: Owner | None = None
-    sweep_inputs: tuple[Path, ...] | None = None
-
-    @property
-    def inputs(self) -> tuple[Path, ...]:
-        return self.sweep_inputs or ()
-
-    def spec(self) -> RunSpec:
-        return self.keys.spec().bound(
-            folder=self.folder,
-            overrides=self.overrides,
-            validation=self.validation,
-            membership=None if self.sweep_inputs is None else self,
-        )
+    inputs: tuple[Path, ...] = ()
+    owner: Path | None = None
+    name: str = ""
 
     def check(self) -> None:
         with contextlib.suppress(OSError):
-            if self.owner and self.owner.path.read_text(encoding="ascii") != self.owner.name:
+            if self.owner and self.owner.read_text(encoding="ascii") != self.name:
                 raise Superseded
 
 
+class Refused(NamedTuple):
+    """A job whose keys give no spec."""
+
+    config: Mapping[str, Any]
+    overrides: tuple[str, ...]
+    folder: Path | None
+    error: Exception
+
+
 class Ending(NamedTuple):
-    """How a job ended: with an `error`, with the scores to show and to return, or with both.
+    """How a job ended, as plain data. One that lacks a file has both scores and an `error`."""
 
-    A job that was `scored` has an error if it lacks a file, such as an export.
-    """
-
+    facts: dict[str, Any]
+    title: str
     error: str | None = None
-    title: str = ""
-    accuracy: float = 0.0
-    validation_accuracy: float | None = None
-    reused: bool = False
-    seconds: float = 0.0
-    scored: bool = False
     taken: str = ""
+    reused: bool = False
 
-    @classmethod
-    def of(cls, results: dict[str, Any], reused: bool) -> "Ending":
-        scores = results["accuracy"], results["validation_accuracy"]
-        if error := filenames.why_unwritten(results):
-            error += f" Its accuracy of {results['accuracy']:.1%} and its other files are kept."
-        return cls(error, title(results), *scores, reused, results["seconds"], True, taken(results))
-
-    @classmethod
-    def of_failure(cls, record: dict[str, Any]) -> "Ending":
-        return cls(record["error"], f"{record['dataset']}, subject {record['subject']}")
+    @property
+    def is_scored(self) -> bool:
+        return "accuracy" in self.facts
 
 
-def taken(results: dict[str, Any]) -> str:
-    own = results["taken"]
-    names = own["channels"]
-    lines = [f"Took {counted(len(names), 'channel')} at {own['sfreq']:g} Hz: {listing(names, 64)}"]
-    lines += [f"{part.capitalize()}: {sizes}" for part, sizes in filenames.class_sizes(own).items()]
-    return "\n".join(lines)
+# Each job's number as it ends, with its ending, or with the error for which it has none.
+Replies = Iterator[tuple[int, Ending | Exception]]
 
 
-def title(results: dict[str, Any]) -> str:
-    marks = " (SIMULATED)" * results["simulated"] + ", adapted" * results["adapted"]
-    return f"{results['dataset']}, subject {results['subject']}, {results['protocol']}{marks}"
+def _scored(results: "Results") -> Ending:
+    if error := results.why_unwritten:
+        error += f" Its accuracy of {results.accuracy:.1%} and its other files are kept."
+    facts = {name: getattr(results, name) for name in FACTS}
+    return Ending(facts, terminal.title(results), error, terminal.taken(results), results.reused)
+
+
+def _identity(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The data set and subject that a failed job was for, as far as its keys can be read."""
+    facts = {"dataset": config["dataset"]["name"], "subject": str(config["subject"] or "first")}
+    with contextlib.suppress(InputError):
+        spec = compose({k: config[k] for k in ("dataset", "data_dir", "download", "subject")})
+        facts["dataset"] = choose_name(spec)
+        facts["subject"] = open_data_set(spec).resolve(spec.subject)
+    return facts
+
+
+def failed(job: RunSpec | Refused, error: Exception) -> Ending:
+    """Leave a record for the summary, unless it cannot be written, or its name is taken."""
+    if isinstance(job, RunSpec) and job.membership:
+        job.membership.check()
+    facts, message, folder = _identity(job.config), terminal.explain(error), job.folder
+    trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
+    if folder and (
+        ownership.has_failure(folder) or not os.path.lexists(folder / filenames.FAILURE)
+    ):
+        with contextlib.suppress(InputError), staging.staged_folder(folder) as stage:
+            Failure(**facts, error=message, traceback=trace, config=dict(job.config)).write(stage)
+    return Ending(facts, f"{facts['dataset']}, subject {facts['subject']}", message)
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Libraries make a great many objects that stay, and searching them for garbage takes seconds.
+
+    Frozen, they are not searched when the process ends either, and forks keep sharing their pages.
+    """
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def import_libraries() -> None:
-    """They make a great many objects that stay, and searching those for garbage takes seconds."""
-    quiet = "torch" not in sys.modules and gc.isenabled()
-    if quiet:
-        gc.disable()
-    try:
+    with importing():
         import_module("bcinet.runs.runner")
-    finally:
-        if quiet:
-            gc.freeze()
-            gc.enable()
 
 
-def starts_from(job: Job) -> list[Path]:
+class NeedsGpu(Exception):
+    """The reply of a job that was not run, since it has to wait for its turn on a GPU."""
+
+
+def run_group(group: Group, use_gpu: bool = True) -> Replies:
+    """Run jobs that may share their work."""
+    import_libraries()
+    from bcinet.runs.runner import run_many
+
+    def on_device(device: "torch.device") -> None:
+        if device.type != "cpu" and not use_gpu:
+            raise NeedsGpu
+
+    numbers = list(group)
+    with staging.syncing_together():
+        for position, end in run_many(list(group.values()), on_device=on_device):
+            number = numbers[position]
+            if isinstance(end, NeedsGpu):
+                yield number, end
+            elif isinstance(end, Exception):
+                yield number, failed(group[number], end)
+            else:
+                yield number, _scored(end)
+
+
+def add_page(folder: Path) -> None:
+    """Give a finished run its page, unless it has a whole one."""
+    if ownership.are_intact(folder, page=True):
+        return
+    from bcinet.report.run import run_page
+
+    results = StoredResults.read(folder)
+    if filenames.DIAGNOSTICS in results.unwritten:
+        return
+    with ownership.replacing(folder, filenames.PAGE_FILES, resuming=True) as stage:
+        run_page(RunRecords.read(folder, results)).write(stage)
+        results.files = sorted({*results.files, filenames.PAGE})
+        results.write(stage)
+
+
+def draw_pages(group: Group) -> Iterator[tuple[int, InputError | None]]:
+    with staging.syncing_together():
+        for number, spec in group.items():
+            assert spec.folder
+            try:
+                add_page(spec.folder)
+                yield number, None
+            except Exception as error:
+                yield number, InputError(terminal.explain(error))
+
+
+def starts_from(spec: RunSpec) -> list[Path]:
     """Its stored decoder or prior, which another job's folder may hold."""
-    config = job.keys.config()
-    transfer = config["transfer"] if isinstance(config["transfer"], dict) else {}
-    named = {"decoder.pt": config["init"], "prior.pt": transfer.get("prior")}
-    paths = {name: Path(str(path)).expanduser().absolute() for name, path in named.items() if path}
+    named = {"decoder.pt": spec.init, "prior.pt": spec.transfer.prior}
+    paths = {name: Path(path).expanduser().absolute() for name, path in named.items() if path}
     return [path / name if path.is_dir() else path for name, path in paths.items()]
 
 
-def is_for_all(job: Job) -> bool:
-    return str(job.keys.given.get("subject")).lower() == "all"
+def is_for_all(spec: RunSpec) -> bool:
+    return str(spec.subject).lower() == "all"
 
 
 def _folder_names(subjects: Sequence[str]) -> list[str]:
@@ -152,161 +217,76 @@ def _folder_names(subjects: Sequence[str]) -> list[str]:
     ]
 
 
-def by_subject(job: Job) -> list[Job]:
+def by_subject(spec: RunSpec) -> list[RunSpec]:
     """A job for each subject of the data set, in a folder under this job's."""
-    subjects = open_data_set(job.keys.spec()).available_subjects()
-    ownership.clear_failure(job.folder)
+    subjects, folder = open_data_set(spec).available_subjects(), spec.folder
+    if folder:
+        ownership.clear_failure(folder)
     return [
-        replace(
-            job,
-            keys=job.keys.changed({"subject": subject}),
-            folder=job.folder / name,
-            label=f"{job.label}[{number + 1}/{len(subjects)}]",
-        )
-        for number, (subject, name) in enumerate(
-            zip(subjects, _folder_names(subjects), strict=True)
-        )
+        spec.with_keys({"subject": subject}).bound(folder=folder and folder / name)
+        for subject, name in zip(subjects, _folder_names(subjects), strict=True)
     ]
 
 
-def fetch_inputs(job: Job) -> None:
+def _grouped(jobs: Group, by_key: Callable[[str], bool]) -> list[Group]:
+    """The jobs that agree in each of the keys that `by_key` accepts."""
+    groups: dict[str, Group] = defaultdict(dict)
+    for number, spec in jobs.items():
+        values = [value for key, value in spec.config.items() if by_key(key)]
+        groups[json.dumps(values, default=str)][number] = spec
+    return list(groups.values())
+
+
+def by_data(jobs: Group) -> list[Group]:
+    return _grouped(jobs, lambda key: key in _OF_DATA)
+
+
+def first(group: Group) -> RunSpec:
+    return next(iter(group.values()))
+
+
+def fetch_inputs(jobs: Group) -> None:
     """Download what is missing, so that no two workers do. Any error is left for the job."""
-    with contextlib.suppress(Exception):
-        spec = job.keys.spec()
-        if (data_set := open_data_set(spec)).download:
-            data_set.inputs(data_set.resolve(spec.subject))
+    for spec in map(first, by_data(jobs)):
+        with contextlib.suppress(Exception):
+            if spec.download and (data_set := open_data_set(spec)).download:
+                data_set.inputs(data_set.resolve(spec.subject))
 
 
-def _identity(config: dict[str, Any]) -> dict[str, str]:
-    """The data set and subject that a failed job was for, as far as its keys can be read."""
-    found = {"dataset": config["dataset"]["name"], "subject": str(config["subject"] or "first")}
-    with contextlib.suppress(InputError):
-        spec = compose({k: config[k] for k in ("dataset", "data_dir", "download", "subject")})
-        found["dataset"] = choose_name(spec)
-        found["subject"] = open_data_set(spec).resolve(spec.subject)
-    return found
+def split(group: Group, parts: int) -> list[Group]:
+    jobs, edges = list(group.items()), (len(group) * part // parts for part in range(parts + 1))
+    return [dict(jobs[start:stop]) for start, stop in pairwise(edges)]
 
 
-def failed(job: Job, error: Exception) -> Ending:
-    """Leave a record for the summary, unless it cannot be written, or its name is taken."""
-    job.check()
-    config, message = job.keys.config(), terminal.explain(error)
-    trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
-    record = {**_identity(config), "error": message, "traceback": trace, "config": config}
-    if ownership.has_failure(job.folder) or not os.path.lexists(job.folder / filenames.FAILURE):
-        with contextlib.suppress(InputError), staging.staged_folder(job.folder) as stage:
-            storage.write_json(stage / filenames.FAILURE, record)
-    return Ending.of_failure(record)
-
-
-def run_group(jobs: Sequence[Job]) -> Iterator[tuple[int, Ending]]:
-    """Run jobs that may share their work. Yields each one's position as it ends."""
-    requests = {}
-    for number, job in enumerate(jobs):
-        try:
-            requests[number] = job.spec()
-        except Exception as error:
-            yield number, failed(job, error)
-    if not requests:
-        return
+def _fitted_alone(jobs: Group) -> set[int]:
+    """The engine is asked once for all the subjects. A job that it cannot judge fails quickly."""
     import_libraries()
-    from bcinet.runs.runner import run_many
+    from bcinet.devices import one_thread
+    from bcinet.runs.runner import shares_work
 
-    with staging.syncing_together():
-        numbers = list(requests)
-        for position, end in run_many(list(requests.values())):
-            number = numbers[position]
-            ending = failed(jobs[number], end) if isinstance(end, Exception) else Ending.of(*end)
-            yield number, ending
-
-
-def add_page(folder: Path) -> None:
-    """Give a finished run its page, unless it has a whole one."""
-    if ownership.are_intact(folder, page=True):
-        return
-    from bcinet.report.run.page import write_run_page
-
-    results = storage.read_json(folder / filenames.RESULTS)
-    if filenames.DIAGNOSTICS in results.get("unwritten", ()):
-        return
-    with ownership.replacing(folder, filenames.PAGE_FILES, resuming=True) as stage:
-        write_run_page(results, folder, stage)
-        results["files"] = sorted({*results["files"], filenames.PAGE})
-        storage.write_json(stage / filenames.RESULTS, results)
+    alone: set[int] = set()
+    for alike in _grouped(jobs, lambda key: key != "subject"):
+        # A fork cannot use the threads that its parent has used.
+        with contextlib.suppress(Exception), progress.muted(), one_thread():
+            if not shares_work(first(alike)):
+                alone.update(alike)
+    return alone
 
 
-def draw_pages(jobs: Sequence[Job]) -> Iterator[tuple[int, str | None]]:
-    """Yields each job's position, and any error."""
-    with staging.syncing_together():
-        for number, job in enumerate(jobs):
-            try:
-                add_page(job.folder)
-                yield number, None
-            except Exception as error:
-                yield number, terminal.explain(error)
+def make_groups(jobs: Group, workers: int = 1) -> list[Group]:
+    """The jobs by their data, with those that differ only in their heads side by side.
 
-
-# A larger group would take more memory, and gain little more.
-_MOST_JOBS = 48
-_OF_DATA = ("dataset", "data_dir", "subject", "protocol")
-_SEARCH_OPTIONS = ("name", "method", "population", "generations", "proxy", "folds", "memory_mb")
-_OF_HEADS = ("head", "hidden", "optimizer", "epochs", "seed")
-
-
-def trains_on_signals(config: Config) -> bool:
-    model = config["model"]
-    is_network = isinstance(model, dict) and model.get("_target_")
-    return bool(is_network or config["finetune"] or config["init"])
-
-
-def transfers(config: Config) -> bool:
-    own = config["transfer"] if isinstance(config["transfer"], dict) else {}
-    return bool(own.get("name") == "others" or own.get("files") or own.get("prior"))
-
-
-def is_search(config: Config) -> bool:
-    search = config["search"] if isinstance(config["search"], dict) else {}
-    axes = [value for key, value in search.items() if key not in _SEARCH_OPTIONS]
-    return search.get("method") == "ga" or any(axes)
-
-
-def _shares_work(config: Config) -> bool:
-    """A guess that needs no torch. A wrong one costs time, and changes no result."""
-    alone = trains_on_signals(config) or is_search(config)
-    return not (alone or config["ensemble"] or config["calibrate"] or transfers(config))
-
-
-def _text(value: Any) -> str:
-    return json.dumps(value, default=str)
-
-
-def _split(group: list[int], parts: int) -> list[list[int]]:
-    edges = [len(group) * part // parts for part in range(parts + 1)]
-    return [group[start:stop] for start, stop in pairwise(edges)]
-
-
-def make_groups(jobs: Sequence[Job], workers: int = 1) -> list[list[int]]:
-    """The jobs' positions, by their data. Within a group, those with one front lie side by side.
-
-    The last groups are halved until every one of the `workers` gets as many.
+    A job that the engine fits alone is a group, which any free worker may take. The last groups
+    are halved until every one of the `workers` gets as many.
     """
-    by_data: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
-    alone: dict[str, list[list[int]]] = defaultdict(list)
-    for number, job in enumerate(jobs):
-        config = job.keys.config()
-        data = _text([config[key] for key in _OF_DATA])
-        fronts = by_data[data]
-        if _shares_work(config):
-            front = [value for key, value in config.items() if key not in _OF_HEADS]
-            fronts[_text(front)].append(number)
-        else:
-            alone[data].append([number])
-    groups = []
-    for data, fronts in by_data.items():
-        if together := [number for numbers in fronts.values() for number in numbers]:
-            groups += _split(together, -(-len(together) // _MOST_JOBS))
-        groups += alone[data]
-    while len(groups) % max(workers, 1) and len(groups) < len(jobs):
+    alone, groups = _fitted_alone(jobs), []
+    for on_data in by_data(jobs):
+        shared = {number: spec for number, spec in on_data.items() if number not in alone}
+        fronts = _grouped(shared, lambda key: key not in _OF_HEADS)
+        if shared := {number: spec for front in fronts for number, spec in front.items()}:
+            groups += split(shared, -(-len(shared) // _MOST_JOBS))
+        groups += [{number: spec} for number, spec in on_data.items() if number in alone]
+    while len(groups) % workers and len(groups) < len(jobs):
         largest = max(reversed(range(len(groups))), key=lambda index: len(groups[index]))
-        groups[largest : largest + 1] = _split(groups[largest], 2)
+        groups[largest : largest + 1] = split(groups[largest], 2)
     return groups

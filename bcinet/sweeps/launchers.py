@@ -1,125 +1,231 @@
-"""Handing whole groups of jobs to one of Hydra's launchers, and watching their folders."""
+"""Running groups of jobs as the keys of Hydra's joblib and submitit launchers say."""
 
 import contextlib
+import json
+import os
+import re
+import signal
+import subprocess
 import time
-import traceback
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
-from threading import Thread
-
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext
-from omegaconf import DictConfig
+from typing import Any
 
 from bcinet import terminal
-from bcinet.errors import InputError, one_line
-from bcinet.storage import filenames, read_json
+from bcinet.errors import InputError, counted, listing, one_line
+from bcinet.storage.staging import uninterrupted
 from bcinet.sweeps import jobs
-from bcinet.sweeps.jobs import Ending, Job, Superseded, make_groups
-from bcinet.sweeps.sweep import Launch
-from bcinet.sweeps.workers import core_count
+from bcinet.sweeps.jobs import Ending, Group, Replies, Superseded
+from bcinet.sweeps.workers import Pool, Task, count_workers, on_joblib
+
+BASIC, JOBLIB, LOCAL, SLURM = "BasicLauncher", "JoblibLauncher", "LocalLauncher", "SlurmLauncher"
+# The launchers whose jobs run side by side, on cores that no scheduler has divided.
+SHARING_CORES = (JOBLIB, LOCAL)
+# SLURM's own MaxArraySize.
+_ARRAY_SIZE = 1001
+# The last line in the journal of a task that met its time limit.
+_OUT_OF_TIME = "out of time"
 
 
-def shares_cores(launcher: DictConfig) -> bool:
-    """Whether jobs run side by side, on cores that no scheduler has divided."""
-    return "joblib" in launcher._target_.lower() or launcher._target_.endswith("LocalLauncher")
+def kind_of(launcher: Mapping[Any, Any]) -> str:
+    return str(launcher["_target_"]).rpartition(".")[2]
 
 
-class _Task:
-    """What the launcher takes for a job's function. Its job number n runs the nth group."""
-
-    def __init__(self, groups: list[list[Job]], one_thread: bool) -> None:
-        self.groups, self.one_thread = groups, one_thread
-
-    def __call__(self, config: DictConfig) -> None:
-        jobs.import_libraries()
-        from bcinet.devices import one_thread
-
-        with terminal.reporting(), one_thread(self.one_thread), contextlib.suppress(Superseded):
-            for _ in jobs.run_group(self.groups[HydraConfig.get().job.num]):
-                pass
+class OutOfTimeError(InputError):
+    """A task met its time limit, and was not put back into the queue."""
 
 
-def _times(folder: Path) -> list[int | None]:
-    found: list[int | None] = []
-    for name in (filenames.FAILURE, filenames.RESULTS, filenames.CONFIG):
+class _TimeIsUp(KeyboardInterrupt):
+    """It stops a job as Ctrl-C does, so the job keeps what it has, and is not blamed."""
+
+
+@contextlib.contextmanager
+def time_limit() -> Iterator[None]:
+    """In a task of submitit's, whose signal handler would raise an error inside the running job."""
+    if "SUBMITIT_EXECUTOR" not in os.environ:
+        yield
+        return
+    from submitit import JobEnvironment
+
+    number = getattr(signal, f"SIG{JobEnvironment.USR_SIG}")
+    requeue: Any = signal.getsignal(number)
+
+    def stop(*arguments: Any) -> None:
         try:
-            found.append((folder / name).stat().st_mtime_ns)
-        except OSError:
-            found.append(None)
-    return found
+            requeue(*arguments)
+        except Exception:
+            raise _TimeIsUp from None
+
+    signal.signal(number, stop)
+    try:
+        yield
+    except _TimeIsUp:
+        raise OutOfTimeError(
+            "A task met its time limit. Run the sweep again into the same folder to resume it, "
+            "with a higher hydra.launcher.timeout_min or hydra.launcher.max_num_timeout."
+        ) from None
+    finally:
+        signal.signal(number, requeue)
 
 
-def _ending(folder: Path, before: list[int | None]) -> Ending | None:
-    """How a job ended, if it has done so since its files had these times."""
-    failure, results, config = _times(folder)
-    with contextlib.suppress(OSError, InputError):
-        if failure and failure != before[0]:
-            return Ending.of_failure(read_json(folder / filenames.FAILURE))
-        if results and not failure and config != before[2]:
-            record = read_json(folder / filenames.RESULTS)
-            return None if record.get("unfinished") else Ending.of(record, results == before[1])
-    return None
+def _journal(task: Any) -> Path:
+    """Where a task lists its jobs' endings, so that they count even if it is killed."""
+    return Path(task.paths.result_pickle).with_suffix(".jsonl")
 
 
-def _wait_for_the_rest(error: Exception) -> None:
-    """Submitit's launcher raises at the first task that died, while the others still run."""
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        if "submitit_launcher" in frame.f_code.co_filename:
-            for task in frame.f_locals.get("jobs", ()):
-                task.wait()
+class _Submitted:
+    """What each of submitit's tasks does to its own group."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    def __call__(self, group: Group) -> None:
+        from submitit import JobEnvironment
+
+        with _journal(JobEnvironment()).open("w", encoding="ascii", buffering=1) as journal:
+            try:
+                with time_limit(), terminal.reporting(), contextlib.suppress(Superseded):
+                    for reply in self.task(group):
+                        print(json.dumps(reply), file=journal)
+            except OutOfTimeError as error:
+                print(json.dumps([_OUT_OF_TIME, str(error)]), file=journal)
+
+    def checkpoint(self, group: Group) -> Any:
+        """A requeued task starts again, and reuses the jobs that had ended."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self, group)
 
 
-class Delegate:
-    """The launcher that `config` names. `fallback` runs what a local one has left undone."""
+def _replies(task: Any, group: Group) -> Replies:
+    """Of a task that has ended."""
+    text = _journal(task).read_text(encoding="ascii") if _journal(task).exists() else ""
+    # What follows the last line break was cut off.
+    lines = dict(map(json.loads, text.split("\n")[:-1]))
+    unfinished = InputError(
+        f"Its launcher's task {task.job_id} ended without a result. Check the launcher's limits "
+        f"and the logs in {task.paths.folder}, and run the sweep again into the same folder to "
+        "resume it."
+    )
+    if _OUT_OF_TIME in lines:
+        unfinished = OutOfTimeError(lines[_OUT_OF_TIME])
+    for number in group:
+        yield number, Ending(*lines[number]) if number in lines else unfinished
 
-    def __init__(self, context: HydraContext, config: DictConfig, fallback: Launch) -> None:
-        self.context, self.config, self.fallback = context, config, fallback
-        self._error: Exception | None = None
 
-    def _launch(self, batch: Sequence[Job]) -> None:
-        is_local = shares_cores(self.config.hydra.launcher)
-        numbers = make_groups(batch, core_count() if is_local else 1)
-        groups = [[batch[number] for number in group] for group in numbers]
-        # The launcher composes a config for each task, and makes its folder.
-        overrides = [
-            [*(o for o in group[0].overrides if not o.startswith("--")), "hydra.sweep.subdir=."]
-            for group in groups
-        ]
-        try:
-            launcher = Plugins.instance().instantiate_launcher(
-                self.context, _Task(groups, is_local), self.config
-            )
-            for ended in launcher.launch(overrides, initial_job_idx=0):
-                _ = ended.return_value
-        except Exception as error:
-            self._error = error
-            _wait_for_the_rest(error)
+def array_size() -> int:
+    """The most tasks that this cluster takes in one array."""
+    with contextlib.suppress(OSError):
+        shown = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True)
+        if match := re.search(r"MaxArraySize\s*=\s*(\d+)", shown.stdout):
+            return max(int(match[1]), 1)
+    return _ARRAY_SIZE
 
-    def __call__(self, batch: Sequence[Job]) -> Iterator[tuple[int, Ending | Exception]]:
-        waiting = {number: _times(job.folder) for number, job in enumerate(batch)}
-        launching = Thread(target=self._launch, args=(batch,), daemon=True)
-        launching.start()
-        running = True
-        while running:
+
+def _executor(launcher: Mapping[str, Any], cluster: str) -> Any:
+    """submitit takes the keys that are one cluster's own with that cluster's name in front."""
+    from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
+    from submitit import AutoExecutor
+
+    common = {key.name for key in fields(BaseQueueConf)}
+    keys = {
+        key if key in common else f"{cluster}_{key}": value
+        for key, value in launcher.items()
+        if key != "_target_"
+    }
+    requeues = {key: keys.pop(key) for key in [f"{cluster}_max_num_timeout"] if key in keys}
+    executor = AutoExecutor(keys.pop("submitit_folder"), cluster, **requeues)
+    executor.update_parameters(**keys)
+    return executor
+
+
+def _submit(launcher: Mapping[str, Any], task: Task, groups: Sequence[Group]) -> list[Any]:
+    cluster = "slurm" if kind_of(launcher) == SLURM else "local"
+    try:
+        return list(_executor(launcher, cluster).map_array(_Submitted(task), groups))
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"The tasks could not be submitted ({one_line(error).rstrip('.')}). Check the keys of "
+            "hydra.launcher."
+        ) from error
+
+
+def _ids(tasks: Sequence[Any]) -> list[str]:
+    """An array's tasks share the first half of their ids."""
+    return list(dict.fromkeys(task.job_id.partition("_")[0] for task in tasks))
+
+
+def _cancel(tasks: Sequence[Any], on_slurm: bool) -> None:
+    if not on_slurm:
+        for task in tasks:
+            task.cancel()
+    elif subprocess.run(["scancel", *_ids(tasks)]).returncode == 0:
+        terminal.say(f"Cancelled SLURM job {listing(_ids(tasks))}.")
+
+
+def on_submitit(task: Task, groups: Sequence[Group], launcher: Mapping[str, Any]) -> Replies:
+    """A task for each group. Those that are still out are cancelled when this is stopped.
+
+    SLURM gets one array at a time, so that its limits and `array_parallelism` hold.
+    """
+    on_slurm, waiting = kind_of(launcher) == SLURM, deque(groups)
+    most = array_size() if on_slurm else count_workers(None, len(groups))
+    running: dict[Any, Group] = {}
+    try:
+        while waiting or running:
+            room = min(most - len(running), len(waiting))
+            if room and not (on_slurm and running):
+                array = [waiting.popleft() for _ in range(room)]
+                with uninterrupted():
+                    running.update(zip(_submit(launcher, task, array), array, strict=True))
+                if on_slurm:
+                    ids = listing(_ids(list(running)))
+                    terminal.say(f"Submitted {counted(room, 'task')} as SLURM job {ids}.")
             started = time.monotonic()
-            running = launching.is_alive()
-            for number, before in list(waiting.items()):
-                if ending := _ending(batch[number].folder, before):
-                    del waiting[number]
-                    yield number, ending
-            # A cluster's file system is slow, and is shared with other people.
-            launching.join(0.5 + 10 * (time.monotonic() - started))
-        left, cause = list(waiting), one_line(self._error or "no reason given")[:300].rstrip(".")
-        if left and shares_cores(self.config.hydra.launcher):
-            # One dead worker makes joblib give up the jobs of all the others.
-            terminal.say(f"The launcher left {len(left)} jobs undone ({cause}), so they run here.")
-            replies = self.fallback([batch[number] for number in left])
-            yield from ((left[position], reply) for position, reply in replies)
-        elif left:
-            error = InputError(
-                f"Its launcher's task ended without a result ({cause}). Check the launcher's "
-                "limits and logs, and run the sweep again into the same folder to resume it."
-            )
-            yield from ((number, error) for number in left)
+            ended = [submitted for submitted in running if submitted.done()]
+            if not ended:
+                # A cluster's file system is slow, and is shared with other people.
+                time.sleep(0.2 + 10 * (time.monotonic() - started))
+            for submitted in ended:
+                yield from _replies(submitted, running.pop(submitted))
+    finally:
+        if running:
+            _cancel(list(running), on_slurm)
+
+
+def _on_one_thread(group: Group) -> Replies:
+    jobs.import_libraries()
+    from bcinet.devices import one_thread
+
+    with one_thread():
+        yield from jobs.run_group(group)
+
+
+def _with_joblib(batch: Group, launcher: Mapping[str, Any]) -> Replies:
+    # The launcher's config holds some numbers as text.
+    keys = {key: int(value) if str(value).isdigit() else value for key, value in launcher.items()}
+    del keys["_target_"]
+    size = count_workers(keys["n_jobs"] if keys["n_jobs"] > 0 else None, len(batch))
+    undone: Group = {}
+    for number, reply in on_joblib(jobs.run_group, jobs.make_groups(batch, size), **keys):
+        if isinstance(reply, Ending):
+            yield number, reply
+        else:
+            undone[number], cause = batch[number], reply
+    if undone:
+        terminal.say(f"{cause} The {counted(len(undone), 'job')} left undone will run here.")
+        with contextlib.closing(Pool(_on_one_thread, size)) as pool:
+            yield from pool.run(jobs.make_groups(undone, size))
+
+
+def launch(launcher: Mapping[str, Any], batch: Group) -> Replies:
+    """Run jobs with the keys of `hydra.launcher`, which names joblib or submitit."""
+    jobs.fetch_inputs(batch)
+    if kind_of(launcher) == JOBLIB:
+        return _with_joblib(batch, launcher)
+    if kind_of(launcher) == SLURM:
+        return on_submitit(jobs.run_group, jobs.make_groups(batch), launcher)
+    groups = jobs.make_groups(batch, count_workers(None, len(batch)))
+    return on_submitit(_on_one_thread, groups, launcher)

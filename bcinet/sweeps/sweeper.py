@@ -1,77 +1,103 @@
-"""Hydra's multirun. A launcher of bcinet's own goes in front of the chosen one, to batch jobs."""
+"""Hydra's multirun, as `hydra_plugins.bcinet_sweeper` runs it: from overrides to a sweep's jobs."""
 
+import contextlib
 import copy
 import logging
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import count
+from functools import partial
+from itertools import product
 from pathlib import Path
-from statistics import mean
-from typing import Any, ClassVar
+from statistics import fmean
+from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import ChoiceSweep, Override, RangeSweep
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
-from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
-from bcinet import terminal
-from bcinet.config import compose, limits
+from bcinet import terminal, values
+from bcinet.config import Composer, InvalidKeys, RunSpec, arguments, compose
 from bcinet.config.arguments import key_of
-from bcinet.config.spec import Validation
+from bcinet.config.composition import parsed
+from bcinet.config.spec import Validation, parse_report
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.storage import ownership
-from bcinet.sweeps.composer import Composer, Origin, is_swept, typed
-from bcinet.sweeps.jobs import Ending
-from bcinet.sweeps.launchers import Delegate
-from bcinet.sweeps.sweep import Sweep, count_runs
-from bcinet.terminal import fallback_notice
+from bcinet.sweeps import launchers
+from bcinet.sweeps.jobs import Ending, Refused
+from bcinet.sweeps.sweep import Sweep, runs_of
+
+_SWEEPER = "hydra_plugins.bcinet_sweeper.BcinetSweeper"
+_LAUNCHER = "hydra_plugins.bcinet_sweeper.BatchLauncher"
+_BATCHING = (launchers.BASIC, launchers.JOBLIB, launchers.LOCAL, launchers.SLURM)
 
 
-def _is_basic(node: DictConfig) -> bool:
-    return node._target_.startswith("hydra._internal.")
+class TakeOver(Callback):
+    """Puts bcinet's sweeper around any other, such as Optuna's, which then only picks the jobs."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        if (chosen := config.hydra.sweeper)._target_ != _SWEEPER:
+            config.hydra.sweeper = {"_target_": _SWEEPER, "_recursive_": False, "chosen": chosen}
+
+
+def _is_grid(sweeper: DictConfig) -> bool:
+    return sweeper._target_.endswith((_SWEEPER, ".BasicSweeper"))
 
 
 def validation_for(hydra: Any) -> Validation:
     """A sweeper that optimises needs each job's score, and a user's callback may read it."""
-    if not _is_basic(hydra.sweeper):
+    if not _is_grid(hydra.sweeper):
         return "required"
     return "optional" if len(hydra.callbacks) > 1 else None
 
 
 def score_of(endings: Sequence[Ending]) -> float:
     """What a job returns. A failed one gets the worst, so that a sweeper goes on without it."""
-    return mean(ending.validation_accuracy or 0.0 for ending in endings)
+    return fmean([ending.facts.get("validation_accuracy") or 0.0 for ending in endings] or [0.0])
 
 
-def _needs_hydras_jobs(hydra: DictConfig) -> list[str]:
-    """The settings that only Hydra's own way of starting each job can honour."""
-    found = {
+def needs_hydras_jobs(hydra: Any) -> list[str]:
+    """The keys that only Hydra's own way of starting a job can honour."""
+    is_set = {
         "hydra.callbacks": len(hydra.callbacks) > 1,
         "hydra.job.chdir": hydra.job.chdir,
         "hydra.job.env_set": hydra.job.env_set,
         "hydra.output_subdir": hydra.output_subdir,
         "hydra/job_logging": hydra.job_logging and hydra.job_logging.get("root"),
-        # Only a launcher knows its own ids.
-        "hydra.job.id": "job.id" in str(hydra.sweep) and not _is_basic(hydra.launcher),
     }
-    return [key for key, is_set in found.items() if is_set]
+    return [key for key, value in is_set.items() if value]
 
 
-def _notice(config: DictConfig) -> str | None:
-    # Swept keys are not in this config yet, so a sweep over data sets shows only here.
-    swept = {key_of(o) for o in typed(config.hydra.overrides.task) if is_swept(o)}
-    dataset: Any = OmegaConf.to_container(config.dataset)
-    is_named = dataset["name"] != "auto" or dataset["train"] or dataset["moabb"]
-    if is_named or swept & {"dataset", "dataset.train", "experiment"}:
-        return None
-    return fallback_notice(compose({"data_dir": config.data_dir}))
+def typed(overrides: Any) -> list[str]:
+    """As they were typed: reading them one by one would resolve a ${subject} in them."""
+    plain: Any = OmegaConf.to_container(overrides, resolve=False)
+    return plain
+
+
+@contextlib.contextmanager
+def running(config: DictConfig) -> Iterator[None]:
+    """Make it the config that ${hydra:...} reads, as Hydra does for a job that it starts."""
+    current: Any = HydraConfig.instance()
+    before, current.cfg = current.cfg, config
+    try:
+        yield
+    finally:
+        current.cfg = before
+
+
+def job_of(
+    composer: Composer, overrides: Sequence[str], folder: str, validation: Validation
+) -> RunSpec | Refused:
+    try:
+        return composer.spec(overrides).bound(folder=Path(folder), validation=validation)
+    except InvalidKeys as error:
+        return Refused(error.config, tuple(overrides), Path(folder), error)
 
 
 def _count_values(override: Override) -> int:
@@ -87,127 +113,190 @@ def _count_values(override: Override) -> int:
     return max(math.ceil(steps), 0)
 
 
-def _checked_size(hydra: DictConfig) -> int:
-    """The basic sweeper lists every job before it launches one."""
-    params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
-    overrides = OverridesParser.create().parse_overrides([*params, *typed(hydra.overrides.task)])
-    counts = {override.key_or_group: _count_values(override) for override in overrides}
+def _axis(override: Override) -> list[str]:
+    key = override.get_key_element()
+    if not override.is_sweep_override():
+        return [f"{key}={override.get_value_element_as_str()}"]
+    if not override.is_discrete_sweep():
+        raise InputError(
+            f"{override.input_line} has no list of values. List them, or add hydra/sweeper=optuna."
+        )
+    return [f"{key}={value}" for value in override.sweep_string_iterator()]
+
+
+def _grid(overrides: Sequence[Override]) -> list[tuple[str, ...]]:
+    """Each job's overrides, in the order of Hydra's basic sweeper. A key's last override counts."""
+    last = {override.get_key_element(): override for override in overrides}
+    counts = {override.key_or_group: _count_values(override) for override in last.values()}
     name = f"The sweep over {listing(key for key, size in counts.items() if size > 1)}"
     # One key's values are listed even if another has none.
-    jobs = math.prod(filter(None, counts.values()))
-    limits.check_count(name, jobs, limits.MOST_JOBS, "jobs", "Sweep fewer values")
-    return jobs
+    size = math.prod(filter(None, counts.values()))
+    values.check_count(name, size, arguments.MOST_JOBS, "jobs", "Sweep fewer values")
+    if not (grid := list(product(*map(_axis, last.values())))):
+        raise InputError("The sweep has no job, since a key has no value. Check its range.")
+    return grid
 
 
-def _command(hydra: DictConfig) -> str:
+def _notice(config: DictConfig, swept: set[str]) -> str | None:
+    # Swept keys are not in this config, so a sweep over data sets shows only in its overrides.
+    dataset: Any = OmegaConf.to_container(config.dataset)
+    is_named = dataset["name"] != "auto" or dataset["train"] or dataset["moabb"]
+    if is_named or swept & {"dataset", "dataset.train", "experiment"}:
+        return None
+    return terminal.fallback_notice(compose({"data_dir": config.data_dir}))
+
+
+def _command(config: DictConfig) -> str:
     """What repeats the sweep, into a folder of its own."""
+    hydra = config.hydra
     left_out = ("hydra.mode", "hydra.sweep.dir", "hydra.run.dir")
-    own = [word for word in typed(hydra.overrides.hydra) if key_of(word) not in left_out]
-    words = [*Origin(hydra).options, *typed(hydra.overrides.task), *own]
+    for_hydra = [word for word in typed(hydra.overrides.hydra) if key_of(word) not in left_out]
+    words = [*Composer(config).options, *typed(hydra.overrides.task), *for_hydra]
     return terminal.shell_command(["bcinet-train", "-m", *words])
 
 
-def _without_checks(loader: Any) -> Any:
-    """For the basic sweeper, which composes every job's config only to see that it can."""
-    loader = copy.copy(loader)
-    loader.load_sweep_config = lambda master_config, sweep_overrides: master_config
-    return loader
+class _Planner:
+    """Gives each job its spec and its folder, without Hydra composing a config for it."""
+
+    def __init__(self, context: HydraContext, master: DictConfig, folder: Path) -> None:
+        self._load = partial(context.config_loader.load_sweep_config, master)
+        self._composer, self._folder = Composer(master), folder.absolute()
+        self._validation = validation_for(master.hydra)
+        self._groups = set(master.hydra.runtime.choices)
+        self._templates: dict[tuple[str, ...], DictConfig] = {}
+        self._master = copy.deepcopy(master)
+        subdir: Any = OmegaConf.to_container(master.hydra.sweep, resolve=False)
+        text = str(subdir["subdir"])
+        self._names_read_keys = text.count("${") != text.count("${hydra.job.")
+
+    def _with_keys(self, overrides: Sequence[str]) -> DictConfig:
+        """A config with the job's keys. Hydra composes one for each combination of choices."""
+        plain = {
+            text: override
+            for text, override in zip(overrides, map(parsed, overrides), strict=True)
+            if not (override.key_or_group in self._groups or override.package)
+            and not (override.is_delete() or isinstance(override.value(), dict))
+        }
+        structure = tuple(key_of(text) if text in plain else text for text in overrides)
+        if structure not in self._templates:
+            self._templates[structure] = self._load(list(overrides))
+        for override in plain.values():
+            OmegaConf.update(self._templates[structure], override.key_or_group, override.value())
+        return self._templates[structure]
+
+    def job(self, overrides: Sequence[str], number: int) -> RunSpec | Refused:
+        config = self._with_keys(overrides) if self._names_read_keys else self._master
+        hydra = config.hydra
+        naming = hydra.job.config.override_dirname
+        excluded = set(naming.exclude_keys)
+        named = sorted(text for text in overrides if key_of(text) not in excluded)
+        hydra.job.override_dirname = naming.item_sep.join(named).replace("=", naming.kv_sep)
+        hydra.job.id = hydra.job.num = number
+        hydra.overrides.task = list(overrides)
+        for override in map(parsed, overrides):
+            if override.key_or_group in self._groups:
+                hydra.runtime.choices[override.key_or_group] = override.value()
+        with running(config):
+            folder = hydra.runtime.output_dir = str(self._folder / str(hydra.sweep.subdir))
+            return job_of(self._composer, overrides, folder, self._validation)
 
 
-class BatchLauncher(Launcher):
-    """Takes all of a command's jobs from the sweeper, whichever launcher the user chose."""
+class Multirun:
+    """One command with `-m`."""
 
-    def setup(
-        self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig
-    ) -> None:
-        config.hydra.launcher = SweepWatcher.chosen
-        self.context, self.task, self.config = copy.copy(hydra_context), task_function, config
-        self.composer, self.notice = Composer(self.context.config_loader, config), _notice(config)
-        total, hydras = config.hydra.sweeper.get("n_trials", 0), [ownership.MULTIRUN]
-        if _is_basic(config.hydra.sweeper):
-            total = _checked_size(config.hydra)
-        else:
-            hydras.append(ownership.OPTIMIZATION)
-        if _is_basic(config.hydra.sweeper) and not _needs_hydras_jobs(config.hydra):
-            # `launch` checks all the jobs before it runs one.
-            hydra_context.config_loader = _without_checks(hydra_context.config_loader)
-        # Its line for each trial would repeat the job's own.
-        logging.getLogger("optuna").setLevel(logging.WARNING)
-        ownership.check(folder := Path(config.hydra.sweep.dir), hydras)
-        self.sweep = Sweep(folder, config.report, _command(config.hydra), total)
-        SweepWatcher.launcher = self
-        self._say_notice()
+    _sweep: Sweep
+    _planner: _Planner
 
-    def _say_notice(self) -> None:
-        if self.notice:
-            terminal.say(self.notice, "bold yellow")
+    def __init__(self, context: HydraContext, task: TaskFunction, config: DictConfig) -> None:
+        self._context, self._task, self._config = context, task, config
+        hydra = config.hydra
+        hydra.sweeper = hydra.sweeper.get("chosen", hydra.sweeper)
+        self._kind = launchers.kind_of(hydra.launcher)
+        self._unbatched = needs_hydras_jobs(hydra)
+        if self._kind not in _BATCHING:
+            self._unbatched.append("hydra/launcher")
+        # Only a launcher knows its own ids.
+        if self._kind != launchers.BASIC and "job.id" in str(hydra.sweep):
+            self._unbatched.append("hydra.job.id")
 
-    def finish(self) -> None:
-        succeeded = self.sweep.finish()
-        self._say_notice()
+    def sweep(self, words: list[str]) -> None:
+        """`words` are the command's overrides. Exits with status 1 unless every job succeeds."""
+        config, hydra = self._config, self._config.hydra
+        params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
+        parser = OverridesParser.create(self._context.config_loader)
+        overrides = parser.parse_overrides([*params, *words])
+        grid = _grid(overrides) if _is_grid(hydra.sweeper) else []
+        swept = {override.key_or_group for override in overrides if override.is_sweep_override()}
+        folder, notice = Path(hydra.sweep.dir), _notice(config, swept)
+        ownership.check(folder, [ownership.MULTIRUN if grid else ownership.OPTIMIZATION])
+        page, fixed = bool(parse_report("report", config.report)), set(map(key_of, words)) - swept
+        total = len(grid) or hydra.sweeper.get("n_trials", 0)
+        with Sweep(folder, page, _command(config), fixed, total) as self._sweep:
+            if self._kind == launchers.BASIC and not self._unbatched and config.workers != 1:
+                self._sweep.start_workers()
+            self._planner = _Planner(self._context, config, folder)
+            with terminal.framed_by(notice):
+                if grid:
+                    OmegaConf.save(config, folder / ownership.MULTIRUN)
+                    self._run_grid(grid)
+                else:
+                    self._optimise(words)
+                succeeded = self._sweep.finish()
         if not succeeded:
+            # Hydra tells its callbacks only of a sweep that returns.
+            self._context.callbacks.on_multirun_end(config, config_name=hydra.job.config_name)
             raise SystemExit(1)
 
-    def _count_runs(self, overrides: Sequence[str], number: int) -> int:
-        # Its keys may need what Hydra sets only as the job starts.
-        with suppress(InputError):
-            if "subject=all" in map(str.lower, overrides):
-                return count_runs(self.composer.job(overrides, number))
-        return 1
+    def _run_grid(self, grid: Sequence[Sequence[str]]) -> None:
+        size = max(self._config.hydra.sweeper.max_batch_size or 0, 0) or len(grid)
+        if self._unbatched and self._kind == launchers.SLURM:
+            size = min(size, launchers.array_size())
+        for start in range(0, len(grid), size):
+            for ended in self._run_batch(grid[start : start + size], start):
+                if ended.status is JobStatus.FAILED:
+                    _ = ended.return_value
 
-    def launch(
-        self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
-    ) -> Sequence[JobReturn]:
-        hydra = self.config.hydra
-        if not job_overrides:
-            raise InputError("The sweep has no job, since a key has no value. Check its range.")
-        if reasons := _needs_hydras_jobs(hydra):
-            note(f"Because of {listing(reasons)}, Hydra starts each job alone, which is slower.")
-            runs = sum(map(self._count_runs, job_overrides, count(initial_job_idx)))
-            self.sweep.plan(max(self.sweep.total * runs // len(job_overrides), runs))
-            launcher = Plugins.instance().instantiate_launcher(self.context, self.task, self.config)
-            return launcher.launch(job_overrides, initial_job_idx)
-        fixed = {key_of(o) for o in typed(hydra.overrides.task) if not is_swept(o)}
-        # A job's line names these anyway.
-        fixed |= {"subject", "dataset"}
-        batch = [
-            self.composer.job(
-                overrides,
-                number,
-                label=f"[job {number}]",
-                swept=" ".join(o.lstrip("+") for o in overrides if key_of(o) not in fixed),
-                validation=validation_for(hydra),
-            )
-            for number, overrides in enumerate(job_overrides, start=initial_job_idx)
-        ]
-        launch = Delegate(self.context, self.config, self.sweep.run_here)
-        endings = self.sweep.run(batch, None if _is_basic(hydra.launcher) else launch)
-        return [
-            JobReturn(overrides, status=JobStatus.COMPLETED, _return_value=score_of(own))
-            for overrides, own in zip(job_overrides, endings, strict=True)
-        ]
-
-
-class SweepWatcher(Callback):
-    """Puts `BatchLauncher` in place. Hydra swallows a callback's errors, so it does no more."""
-
-    launcher: ClassVar[BatchLauncher | None] = None
-    # The config of the launcher that the user chose.
-    chosen: ClassVar[DictConfig]
-
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+    def _optimise(self, words: list[str]) -> None:
+        config = copy.deepcopy(self._config)
         hydra = config.hydra
         given = map(key_of, typed(hydra.overrides.hydra))
         if "direction" in hydra.sweeper and "hydra.sweeper.direction" not in given:
             # A job returns an accuracy, and Optuna's own default is to minimise.
             hydra.sweeper.direction = "maximize"
-        # Hydra only takes names in this namespace. A package there would load in every Hydra app.
-        name = "hydra_plugins.bcinet.BatchLauncher"
-        Plugins.instance().class_name_to_class[name] = BatchLauncher
-        SweepWatcher.chosen, hydra.launcher = hydra.launcher, {"_target_": name}
+        hydra.launcher = {"_target_": _LAUNCHER}
+        # Its line for each trial would repeat the job's own.
+        logging.getLogger("optuna").setLevel(logging.WARNING)
+        run_batch: Any = self._run_batch
+        sweeper = Plugins.instance().instantiate_sweeper(
+            hydra_context=self._context, task_function=run_batch, config=config
+        )
+        sweeper.sweep(words)
 
-    @classmethod
-    def close(cls) -> None:
-        if cls.launcher:
-            cls.launcher.sweep.close()
-        cls.launcher = None
+    def _runs(self, overrides: Sequence[str], number: int) -> Mapping[str, RunSpec | Refused]:
+        return runs_of(f"[job {number}]", self._planner.job(overrides, number))
+
+    def _run_batch(self, batch: Sequence[Sequence[str]], start: int) -> Sequence[JobReturn]:
+        if self._unbatched:
+            return self._leave_to_hydra(batch, start)
+        launch = None
+        if self._kind != launchers.BASIC:
+            keys: Any = OmegaConf.to_container(self._config.hydra.launcher, resolve=True)
+            launch = partial(launchers.launch, keys)
+        planned = [self._runs(overrides, number) for number, overrides in enumerate(batch, start)]
+        returns = [JobReturn(overrides, status=JobStatus.COMPLETED) for overrides in batch]
+        for returned, endings in zip(returns, self._sweep.run(planned, launch), strict=True):
+            returned.return_value = score_of(endings)
+        return returns
+
+    def _leave_to_hydra(self, batch: Sequence[Sequence[str]], start: int) -> Sequence[JobReturn]:
+        note(
+            f"Because of {listing(self._unbatched)}, Hydra starts each job alone, which is slower."
+        )
+        n_runs = len(batch)
+        for number, overrides in enumerate(batch, start):
+            # Its keys may need what Hydra sets only as the job starts.
+            with contextlib.suppress(InputError):
+                n_runs += len(self._runs(overrides, number)) - 1
+        self._sweep.plan(n_runs, len(batch))
+        launcher = Plugins.instance().instantiate_launcher(self._context, self._task, self._config)
+        return launcher.launch([list(overrides) for overrides in batch], start)

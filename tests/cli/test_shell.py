@@ -68,9 +68,8 @@ def test_the_shell_hands_on_the_same_words(name, option, spell, tmp_path):
 def test_powershells_single_quotes_work_in_cmd_which_leaves_them_in():
     key = "dataset.train=O'Neil/${subject}.edf"
     typed = terminal.windows_command(["bcinet-train", key]).split()[1:]
-    assert typed != [key] and arguments.prepare(typed, Catalog()) == arguments.prepare(
-        [key], Catalog()
-    )
+    assert typed != [key]
+    assert arguments.prepare(typed, Catalog()) == arguments.prepare([key], Catalog())
 
 
 def test_braces_that_powershell_took_for_code_are_refused(command):

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from hydra.core.hydra_config import HydraConfig
 
+from bcinet.cli import train as app
 from bcinet.config import compose
 from bcinet.config.catalog import Catalog
 from bcinet.runs import files
@@ -51,14 +53,17 @@ def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, small):
         == np.mean([row["label"] == row["predicted"] for row in rows])
         > 0.85
     )
-    assert set(run.results["inputs"]) == {"train.npz", "test.npz"} and run.results["format"] == 3
+    assert set(run.results["inputs"]) == {"train.npz", "test.npz"}
+    assert run.results["format"] == 3
 
 
 @pytest.mark.slow
 def test_without_a_dataset_the_first_and_last_lines_say_simulated(train):
     run = train("subject=3", "band=8-40")
     first, *_, last = run.out.strip().splitlines()
-    assert first == last and "SIMULATED" in first and "dataset=bci4_2a subject=3" in first
+    assert first == last
+    assert "SIMULATED" in first
+    assert "dataset=bci4_2a subject=3" in first
     saved = yaml.safe_load((run.folder / ".hydra" / "config.yaml").read_text())
     assert saved["dataset"]["name"] == run.results["dataset"] == "simulated"
 
@@ -81,42 +86,21 @@ def test_the_stored_command_repeats_the_run(train, small):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ("band=40-8", "reversed"),
         ("band=8-70", "Nyquist"),
-        ("band=0-30", "0 Hz"),
-        ("band=fast", "8-30"),
         ("band=8,40", "-m"),
-        ("window=1-9", "outside the trials"),
-        ("window=1-1.05", "too short"),
-        ("dataset=simulated subject=12", "no subject 12"),
         ("bnad=8-40", "Did you mean band?"),
         ("head.kernal=rbf", "Did you mean head.kernel?"),
         ("+bnad=8-40", "Did you mean band?"),
         ("head=mpl", "Did you mean mlp?"),
-        ("features=[csp,hjort]", "Did you mean hjorth?"),
-        ("dataset.classes=[left]", "one class only"),
         ("hidden=0", "whole number"),
-        ("hidden=[4,4] head=rbf", "one hidden layer"),
-        ("epochs=many", "whole number"),
-        ("device=cuda:7", "not available"),
-        ("dataset.test=null protocol=holdout", "no test part"),
-        ("protocol=loso", "needs other subjects"),
         ("dataset.train=gone.edf", "matches no recording"),
-        ("dataset=bci4_2a download=false", "A01T.mat is missing"),
-        ("preprocess=ssa features=average_power", "C4 with C3"),
-        ("finetune=true head=svm", "finetune"),
         ("experiment=best export=onnx", "Tangent"),
-        ("head._target_=nowhere.Head", "Cannot import"),
         ("+head.depth=3", "depth"),
-        ("features=tests.support.plugins.Unscriptable head=lda", "torch.jit.script"),
+        ("features=tests.support.plugins.Unscriptable head=lda", "cannot be compiled"),
         ("subject", "key=value"),
         ("head.name=svm", "head="),
         ("preset=best", "experiment="),
-        ("experiment=best window=7-9", "outside the trials"),
-        ("experiment=best band=8-70", "Nyquist"),
-        ("experiment=best band=35-45", "No member"),
         ("band=${nothing}", "nothing"),
-        ("band=[8,12,30]", "band=[8-12,12-30]"),
         ("head.C=10", "Did you mean head.c?"),
         ("lr=0.1", "Did you mean optimizer.lr?"),
         ("search=true", "Choose from: ga, none, paper, quick"),
@@ -124,7 +108,6 @@ def test_the_stored_command_repeats_the_run(train, small):
         ("head=3", "Choose from"),
         ("head=[mlp,rbf]", "add -m"),
         ("head=mlp,rbf", "Add -m"),
-        ("dataset.tmin=-500", "dataset.tmin=-0.5"),
         ("optimizer.logger={_target_:lightning.pytorch.loggers.WandbLogger}", "package wandb"),
     ],
 )
@@ -133,7 +116,37 @@ def test_bad_input_gets_one_message_and_writes_nothing(command, small, keys, wor
     assert not Path("out").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ("band=40-8", "reversed"),
+        ("band=0-30", "0 Hz"),
+        ("band=fast", "8-30"),
+        ("window=1-9", "outside the trials"),
+        ("window=1-1.05", "too short"),
+        ("dataset=simulated subject=12", "no subject 12"),
+        ("features=[csp,hjort]", "Did you mean hjorth?"),
+        ("dataset.classes=[left]", "one class only"),
+        ("hidden=[4,4] head=rbf", "one hidden layer"),
+        ("epochs=many", "whole number"),
+        ("device=cuda:7", "not available"),
+        ("dataset.test=null protocol=holdout", "no test part"),
+        ("protocol=loso", "needs other subjects"),
+        ("dataset=bci4_2a download=false", "A01T.mat is missing"),
+        ("preprocess=ssa features=average_power", "C4 with C3"),
+        ("finetune=true head=svm", "finetune"),
+        ("head._target_=nowhere.Head", "Cannot import"),
+        ("experiment=best window=7-9", "outside the trials"),
+        ("experiment=best band=8-70", "Nyquist"),
+        ("experiment=best band=35-45", "No member"),
+        ("band=[8,12,30]", "band=[8-12,12-30]"),
+        ("dataset.tmin=-500", "dataset.tmin=-0.5"),
+    ],
+)
+def test_a_value_that_cannot_work_is_named(evaluate, small, keys, words):
+    assert words in evaluate.refused(*small, *keys.split())
+
+
 @pytest.mark.parametrize(
     ("key", "typed", "expected"),
     [
@@ -146,8 +159,8 @@ def test_bad_input_gets_one_message_and_writes_nothing(command, small, keys, wor
         ("window", "500-2500ms", (0.5, 2.5)),
     ],
 )
-def test_bands_and_windows_as_people_type_them(train, small, key, typed, expected):
-    config = train(*small, "head=lda", f"{key}={typed}").results["config"]
+def test_bands_and_windows_as_people_type_them(evaluate, small, key, typed, expected):
+    config = evaluate(*small, "head=lda", f"{key}={typed}").results["config"]
     assert getattr(compose({key: config[key]}), key) in (
         Interval(*expected),
         (Interval(*expected),),
@@ -173,14 +186,14 @@ def test_python_and_hydra_compose_the_same_settings(command, preset):
     ended = command(
         "train", f"experiment={preset}", "head=svm", "search=quick", "head.c=2", "--cfg", "job"
     )
-    ours = compose({"experiment": preset, "head": "svm", "search": "quick", "head.c": 2}).config
+    composed = compose({"experiment": preset, "head": "svm", "search": "quick", "head.c": 2}).config
     # Hydra also shows the trainer's keys that are not set.
-    assert yaml.safe_load(ended.out) | {"trainer": {}} == ours
+    assert yaml.safe_load(ended.out) | {"trainer": {}} == composed
 
 
-def test_cv_uses_the_training_part_unless_told_to_pool(train, small):
+def test_cv_uses_the_training_part_unless_told_to_pool(evaluate, small):
     counts = [
-        train(*small, "head=lda", "protocol=cv", f"protocol.trials={t}").results["n_test"]
+        evaluate(*small, "head=lda", "protocol=cv", f"protocol.trials={t}").results["n_test"]
         for t in ("train", "all")
     ]
     assert counts == [48, 96]
@@ -194,7 +207,8 @@ def test_a_users_own_parts_plug_in(train, small):
         "preprocess._target_=tests.support.plugins.Demean",
     )
     run = train(*small, *keys)
-    assert len(run.results["features"]) == 12 and run.results["accuracy"] > 0.8
+    assert len(run.results["features"]) == 12
+    assert run.results["accuracy"] > 0.8
     assert np.array_equal(train(*small, *keys).probabilities, run.probabilities)
 
 
@@ -229,24 +243,39 @@ def test_the_stored_command_repeats_a_run_whose_paths_hold_the_subject(train):
     signals.save("s7.npz", signals.trials())
     first = train("dataset.train=s${subject}.npz", "head=lda")
     again = train(*shlex.split(first.results["command"])[1:])
-    assert again.results["subject"] == "7" and (again.probabilities == first.probabilities).all()
+    assert again.results["subject"] == "7"
+    assert (again.probabilities == first.probabilities).all()
 
 
 @pytest.mark.slow
-def test_a_given_band_and_window_bound_every_member_of_best(train, small):
-    run = train(*small, "experiment=best", "window=1-3", "band=8-20")
+def test_a_given_band_and_window_bound_every_member_of_best(evaluate, small):
+    run = evaluate(*small, "experiment=best", "window=1-3", "band=8-20")
     bands = json.loads((run.folder / "diagnostics.json").read_text())["bands"]
-    assert run.results["decoder"]["window"] == [1, 3] and (np.min(bands), np.max(bands)) == (8, 20)
+    assert run.results["decoder"]["window"] == [1, 3]
+    assert (np.min(bands), np.max(bands)) == (8, 20)
 
 
-def test_keys_that_a_search_overrides_are_noted(train, small):
+def test_keys_that_a_search_overrides_are_noted(evaluate, small):
     keys = ("search.epochs=1-3", "epochs=2", "optimizer.patience=2", "region=motor")
-    out = train(*small, *keys, "preprocess=ssa").out
-    assert "search chooses epochs" in out and "parts: optimizer.patience." in out
+    out = evaluate(*small, *keys, "preprocess=ssa").out
+    assert "search chooses epochs" in out
+    assert "parts: optimizer.patience." in out
 
 
 def test_the_stored_command_finds_a_users_own_config(train, small):
     Path("mine/head").mkdir(parents=True)
     Path("mine/head/own.yaml").write_text("name: own\n_target_: bcinet.layers.LDA")
     *keys, option = shlex.split(train("--config-dir=mine", *small, "head=own").results["command"])
-    assert option == f"--config-dir={Path('mine').resolve()}" and "head=own" in keys
+    assert option == f"--config-dir={Path('mine').resolve()}"
+    assert "head=own" in keys
+
+
+def test_a_plain_run_skips_hydras_app_and_a_part_can_ask_hydra_for_its_folder(
+    command, small, monkeypatch
+):
+    seen = []
+    monkeypatch.setattr("hydra.main", lambda **_: pytest.fail("Hydra's app composes twice more"))
+    monkeypatch.setattr(app, "run_and_show", lambda spec: seen.append((spec, HydraConfig.get())))
+    assert command("train", *small, "hidden=7", "hydra.run.dir=out/h${hidden}").status == 0
+    [(spec, hydra)] = seen
+    assert spec.folder == Path(hydra.runtime.output_dir) == Path("out/h7").absolute()
