@@ -43,11 +43,11 @@ def main() -> None:
             raise InputError(f"{folder} holds a run or a sweep. Choose another folder.")
 
         from bcinet.report.page import Table
-        from bcinet.reproduce.study import Paper
+        from bcinet.reproduce.paper import Paper
 
         with collected(notes := list[str]()):
             paper = Paper.load(name, spec, subjects)
-            sections = import_module(f"bcinet.reproduce.{name}").study(paper)
+            sections = import_module(f"bcinet.reproduce.{name}").sections(paper)
         words = ["bcinet-reproduce", name, *parsed.keys, *(f"--config-dir={f}" for f in folders)]
         paper.write(sections, folder, terminal.shell_command(words), notes)
         table = next(

@@ -20,7 +20,7 @@ from bcinet.pipeline.search_space import SearchSpace
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.report.sweep import statistics
-from bcinet.reproduce.study import Paper, beside, with_means
+from bcinet.reproduce.paper import Paper, beside_published, with_means
 from bcinet.values import Interval
 
 RESTARTS = 10
@@ -45,21 +45,18 @@ class _Subject:
     unseen: tuple[float, float]
 
 
-def _search_settings(spec: RunSpec) -> RunSpec:
+def _with_candidates(spec: RunSpec) -> RunSpec:
     """The paper's candidates, except where the user gives others."""
-    own = {
-        f"search.{key}": value
-        for key, value in spec.config["search"].items()
-        if value and key != "name"
-    }
-    return spec.with_keys({"search": "paper"} | own)
+    keys = spec.config["search"].items()
+    given = {f"search.{key}": value for key, value in keys if value and key != "name"}
+    return spec.with_keys({"search": "paper"} | given)
 
 
-def _calibrate(paper: Paper, subject: str) -> _Subject:
-    searching = _search_settings(paper.spec)
-    study = paper.trials(subject, search=searching.config["search"])
-    trials, axes = study.train, fitting_axes(SearchSpace(searching), study.train)
-    folds = paper.folds(study)
+def _measure(paper: Paper, subject: str) -> _Subject:
+    searching = _with_candidates(paper.spec)
+    partition = paper.partition(subject, search=searching.config["search"])
+    trials, axes = partition.train, fitting_axes(SearchSpace(searching), partition.train)
+    folds = paper.folds(partition)
     band, window = paper.spec.band, paper.spec.window
     if window and window.high > trials.tmax:
         window = Interval(window.low, trials.tmax)
@@ -78,16 +75,12 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
     for head in ("MLP", "RBF"):
         surface = accuracy(head, [band], [window], sizes=(axes["hidden"], axes["epochs"]))[0, 0]
         width, epoch = np.unravel_index(surface.argmax(), surface.shape)
-        best[head], surfaces[head] = (
-            (axes["hidden"][width], axes["epochs"][epoch]),
-            (axes["hidden"], axes["epochs"], surface),
-        )
+        best[head] = axes["hidden"][width], axes["epochs"][epoch]
+        surfaces[head] = axes["hidden"], axes["epochs"], surface
     heads = {head: accuracy(head, [band], [window]).item() for head in _HEADS}
     by_window = accuracy("MLP", [band], axes["window"]).ravel()
-    window, names = (
-        axes["window"][by_window.argmax()],
-        ["+".join(map(str, own)) for own in axes["band"]],
-    )
+    window = axes["window"][by_window.argmax()]
+    names = ["+".join(map(str, bank)) for bank in axes["band"]]
     by_band = {head: accuracy(head, axes["band"], [window]).ravel() for head in _BAND_TABLES}
     restarts = np.array(
         [accuracy("MLP", axes["band"], [window], seed).ravel() for seed in range(RESTARTS)]
@@ -100,7 +93,7 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
         "epochs": best["MLP"][1],
     }
     unseen = (np.nan, np.nan)
-    other_day = paper.trials(subject, protocol="auto", **chosen)
+    other_day = paper.partition(subject, protocol="auto", **chosen)
     # With protocol.trials=all the other day's trials helped to choose.
     if other_day.test is not None and paper.spec.config["protocol"]["trials"] != "all":
         scores = paper.scores(other_day, chosen)
@@ -109,17 +102,17 @@ def _calibrate(paper: Paper, subject: str) -> _Subject:
         heads,
         surfaces,
         dict(zip(map(str, axes["window"]), by_window.tolist(), strict=True)),
-        {head: dict(zip(names, own.tolist(), strict=True)) for head, own in by_band.items()},
+        {head: dict(zip(names, row.tolist(), strict=True)) for head, row in by_band.items()},
         dict(zip(names, restarts.T, strict=True)),
-        paper.scores(study, chosen)["kappa"],
+        paper.scores(partition, chosen)["kappa"],
         unseen,
     )
 
 
 def _rows(per_subject: list[dict[str, float]]) -> dict[str, list[float]]:
     """The rows that every subject has."""
-    shared = [key for key in per_subject[0] if all(key in own for own in per_subject)]
-    return {key: [own[key] for own in per_subject] for key in shared}
+    shared = [key for key in per_subject[0] if all(key in cells for cells in per_subject)]
+    return {key: [cells[key] for cells in per_subject] for key in shared}
 
 
 def _with_ranks(rows: dict[str, list[float]]) -> dict[str, list[float]]:
@@ -132,19 +125,18 @@ def _with_totals(rows: dict[str, list[float]]) -> dict[str, list[float]]:
 
 
 def _t_values(restarts: dict[str, np.ndarray]) -> dict[str, float]:
-    found = {}
+    values = {}
     for (first, a), (second, b) in combinations(restarts.items(), 2):
         error = np.sqrt((a.var(ddof=1) + b.var(ddof=1)) / len(a))
-        found[f"{first} and {second}"] = (
+        values[f"{first} and {second}"] = (
             abs(a.mean() - b.mean()) / error if error > 1e-9 else np.nan
         )
-    return found
+    return values
 
 
 def _wins(subject: _Subject) -> dict[str, float]:
-    wins = statistics.is_best(np.array([list(own.values()) for own in subject.bands.values()])).sum(
-        0
-    )
+    accuracies = np.array([list(by_band.values()) for by_band in subject.bands.values()])
+    wins = statistics.is_best(accuracies).sum(0)
     return dict(zip(subject.bands["MLP"], wins.tolist(), strict=True))
 
 
@@ -159,14 +151,8 @@ def _curves(subject: _Subject, name: str) -> list[Picture]:
         for offset, (label, xs, ys) in enumerate(along):
             svg = plots.lines({"": (xs, ys)}, label, "accuracy (%)")
             caption = f"Subject {name}, at the best {'width' if offset else 'number of epochs'}."
-            pictures.append(
-                Picture(
-                    f"figure_{number + offset}",
-                    f"Figure {number + offset}: {head} against {label}",
-                    svg,
-                    caption,
-                )
-            )
+            title = f"Figure {number + offset}: {head} against {label}"
+            pictures.append(Picture(f"figure_{number + offset}", title, svg, caption))
     return pictures
 
 
@@ -184,9 +170,9 @@ def headline(tables: Iterable[Mapping[str, Sequence[float]]]) -> dict[str, float
 
 def _headline(paper: Paper, subjects: list[_Subject]) -> Table:
     tables = [_rows([subject.bands[head] for subject in subjects]) for head in _BAND_TABLES]
-    ours = {name: [value] for name, value in headline(tables).items()}
+    measured = {name: [value] for name, value in headline(tables).items()}
     if not np.isnan(unseen := np.mean([subject.unseen[0] for subject in subjects])):
-        ours["the chosen settings, on unseen trials"] = [float(unseen)]
+        measured["the chosen settings, on unseen trials"] = [float(unseen)]
     published = {
         key: [value]
         for key, value in paper.published.get("headline", {}).items()
@@ -197,30 +183,35 @@ def _headline(paper: Paper, subjects: list[_Subject]) -> Table:
         "more bands to pick the best from, which favours it even on noise. Only a score on unseen "
         "trials is unbiased."
     )
-    return beside(
-        "headline", "Mean accuracy (%)", ["bands", "accuracy"], ours, published, caption, 2
+    return beside_published(
+        "headline", "Mean accuracy (%)", ["bands", "accuracy"], measured, published, caption, 2
     )
 
 
-def study(paper: Paper) -> list[Section]:
-    subjects = [_calibrate(paper, subject) for subject in paper.each_subject()]
+def sections(paper: Paper) -> list[Section]:
+    subjects = [_measure(paper, subject) for subject in paper.each_subject()]
     names = [f"S{subject}" for subject in paper.subjects]
 
     def table(
-        number: int, title: str, heading: str, ours: list[dict[str, float]], unit: str, caption: str
+        number: int,
+        title: str,
+        heading: str,
+        measured: list[dict[str, float]],
+        unit: str,
+        caption: str,
     ) -> Table:
         name = f"table_{number}"
-        return beside(
+        return beside_published(
             name,
             f"Table {number}: {title}",
             [heading, *names],
-            _rows(ours),
+            _rows(measured),
             paper.by_subject(name),
             caption,
             label=lambda key: key + unit,
         )
 
-    heads = beside(
+    heads = beside_published(
         "table_1",
         "Table 1: accuracy (%) of five classifiers",
         ["classifier", *names, "mean rank"],
@@ -268,23 +259,23 @@ def study(paper: Paper) -> list[Section]:
         )
         for head, number in _BAND_TABLES.items()
     ]
-    theirs = paper.by_subject("table_9")
+    stated = paper.by_subject("table_9")
     kappas = {
         "cross-validated": [s.kappa for s in subjects],
         "on unseen trials": [s.unseen[1] for s in subjects],
     }
-    kappas |= {name: [np.nan] * len(subjects) for name in theirs if name not in kappas}
-    kappa = beside(
+    kappas |= {name: [np.nan] * len(subjects) for name in stated if name not in kappas}
+    kappa = beside_published(
         "table_9",
         "Table 9: kappa",
         ["method", *names, "mean"],
         with_means(kappas),
-        with_means(theirs),
+        with_means(stated),
         f"Cross-validated: {_OPTIMISTIC.lower()} Other methods' kappas are from the other day's "
         "trials, and compare only with the second row.",
         2,
     )
-    wins = beside(
+    wins = beside_published(
         "table_10",
         "Table 10: how many of four classifiers did best in each band",
         ["band", *names, "total"],

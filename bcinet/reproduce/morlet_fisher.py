@@ -6,7 +6,7 @@ from bcinet.functional.spectral import morlet_wavelet
 from bcinet.layers.spectral import MORLET_WAVELETS
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.reproduce.study import Paper
+from bcinet.reproduce.paper import Paper
 
 _COUNTS = range(1, 11)
 _DRAWN_AT = 512.0
@@ -38,75 +38,44 @@ def _wavelet() -> list[Picture]:
     ]
 
 
-def study(paper: Paper) -> list[Section]:
+def sections(paper: Paper) -> list[Section]:
     accuracies, counts, curves = [], [], {}
     published = paper.published.get("table_4")
     for subject in paper.each_subject():
-        trials, training = paper.trials(subject), paper.trials(subject, protocol="cv")
-        scores = paper.scores(trials, {})
-        ours = [100 * value for value in (scores["accuracy"], *scores["accuracy_interval"])]
-        accuracies.append([subject, *ours, *map(float, published[subject] if published else ())])
-        for part, own in (("training", trials.train), ("test", trials.test)):
-            if own is not None:
-                sizes = np.bincount(own.y, minlength=len(own.classes))
+        partition, training = paper.partition(subject), paper.partition(subject, protocol="cv")
+        scores = paper.scores(partition, {})
+        measured = [100 * value for value in (scores["accuracy"], *scores["accuracy_interval"])]
+        accuracies.append(
+            [subject, *measured, *map(float, published[subject] if published else ())]
+        )
+        for part, trials in (("training", partition.train), ("test", partition.test)):
+            if trials is not None:
+                sizes = np.bincount(trials.y, minlength=len(trials.classes))
                 counts += [
-                    [subject, f"{own.sfreq:g} Hz", part, name, int(size)]
-                    for name, size in zip(own.classes, sizes, strict=True)
+                    [subject, f"{trials.sfreq:g} Hz", part, name, int(size)]
+                    for name, size in zip(trials.classes, sizes, strict=True)
                 ]
         curves[f"subject {subject}"] = (
             _COUNTS,
             [100 * paper.scores(training, {"select.keep": n})["accuracy"] for n in _COUNTS],
         )
 
-    columns = [
-        "subject",
-        "accuracy (%)",
-        "95% from",
-        "to",
-        *(["published", "best that it cites"] if published else []),
-    ]
-    curve_rows = [[name, *values] for name, (_, values) in curves.items()]
-    caption = "Cross-validated on the training trials. The paper tried these on its test trials."
+    columns = ["subject", "accuracy (%)", "95% from", "to"]
+    if published:
+        columns += ["published", "best that it cites"]
+    caption = "Features are chosen on training trials only."
+    result = Table("table_4", "Table IV: accuracy", columns, accuracies, caption)
+    curve = Picture(
+        "figure_4",
+        "Figure 4: accuracy against features kept",
+        plots.lines(curves, "features kept of each signal", "accuracy (%)"),
+        "Cross-validated on the training trials. The paper tried these on its test trials.",
+    )
+    rows = [[name, *values] for name, (_, values) in curves.items()]
+    numbers = Table("figure_4", "Figure 4 in numbers", ["features kept", *map(str, _COUNTS)], rows)
+    columns = ["subject", "rate", "part", "class", "trials"]
     return [
-        Section(
-            "Result",
-            [
-                Table(
-                    "table_4",
-                    "Table IV: accuracy",
-                    columns,
-                    accuracies,
-                    "Features are chosen on training trials only.",
-                )
-            ],
-        ),
-        Section(
-            "Features",
-            [
-                Picture(
-                    "figure_4",
-                    "Figure 4: accuracy against features kept",
-                    plots.lines(curves, "features kept of each signal", "accuracy (%)"),
-                    caption,
-                ),
-                *_wavelet(),
-                Table(
-                    "figure_4",
-                    "Figure 4 in numbers",
-                    ["features kept", *map(str, _COUNTS)],
-                    curve_rows,
-                ),
-            ],
-        ),
-        Section(
-            "Data",
-            [
-                Table(
-                    "tables_2_3",
-                    "Tables II and III: the trials",
-                    ["subject", "rate", "part", "class", "trials"],
-                    counts,
-                )
-            ],
-        ),
+        Section("Result", [result]),
+        Section("Features", [curve, *_wavelet(), numbers]),
+        Section("Data", [Table("tables_2_3", "Tables II and III: the trials", columns, counts)]),
     ]

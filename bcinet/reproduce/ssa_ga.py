@@ -9,7 +9,7 @@ from bcinet.evaluation.partition import Partition
 from bcinet.io.channels import in_region
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.reproduce.study import Paper, beside, with_means
+from bcinet.reproduce.paper import Paper, beside_published, with_means
 
 RESTARTS = 3
 _METHODS = {
@@ -25,10 +25,12 @@ _MOST_SOURCES_REMOVED = 12
 def _curve(
     paper: Paper, training: Partition, number: int, key: str, values: Iterable[int], label: str
 ) -> list[Picture | Table]:
-    found: dict[int, float] = {}
+    accuracies: dict[int, float] = {}
     for value in values:
         try:
-            found[value] = 100 * paper.scores(training, {f"preprocess.{key}": value})["accuracy"]
+            accuracies[value] = (
+                100 * paper.scores(training, {f"preprocess.{key}": value})["accuracy"]
+            )
         except InputError:
             # Too few epochs identify that many sources.
             continue
@@ -36,33 +38,33 @@ def _curve(
         f"Subject {paper.subjects[0]}, cross-validated on the training trials, where there are "
         "epochs enough."
     )
-    svg = plots.lines({"": (list(found), list(found.values()))}, label, "accuracy (%)")
+    svg = plots.lines({"": (list(accuracies), list(accuracies.values()))}, label, "accuracy (%)")
     return [
         Picture(f"figure_{number}", f"Figure {number}: accuracy against {label}", svg, caption),
         Table(
             f"figure_{number}",
             f"Figure {number} in numbers",
-            [label, *map(str, found)],
-            [["accuracy (%)", *found.values()]],
+            [label, *map(str, accuracies)],
+            [["accuracy (%)", *accuracies.values()]],
         ),
     ]
 
 
-def study(paper: Paper) -> list[Section]:
+def sections(paper: Paper) -> list[Section]:
     accuracies: dict[str, list[float]] = {name: [] for name in _METHODS}
     kappas: dict[str, list[float]] = {name: [] for name in _METHODS}
     for subject in paper.each_subject():
-        trials = paper.trials(subject)
+        partition = paper.partition(subject)
         for name, keys in _METHODS.items():
             runs = [
-                paper.scores(trials, {**keys, "seed": paper.spec.seed + seed})
+                paper.scores(partition, {**keys, "seed": paper.spec.seed + seed})
                 for seed in range(RESTARTS)
             ]
             accuracies[name].append(100 * float(np.mean([run["accuracy"] for run in runs])))
             kappas[name].append(float(np.mean([run["kappa"] for run in runs])))
     columns = ["method", *(f"S{subject}" for subject in paper.subjects), "mean"]
     caption = f"The mean of {RESTARTS} seeds. SSA is fitted on training trials only."
-    accuracy = beside(
+    accuracy = beside_published(
         "table_1",
         "Table 1: accuracy (%)",
         columns,
@@ -74,7 +76,7 @@ def study(paper: Paper) -> list[Section]:
         kappas["competition winner, published"] = [
             winner[int(subject) - 1] for subject in paper.subjects
         ]
-    kappa = beside(
+    kappa = beside_published(
         "table_1_kappa",
         "Table 1: kappa",
         columns,
@@ -84,7 +86,7 @@ def study(paper: Paper) -> list[Section]:
         2,
     )
 
-    training = paper.trials(paper.subjects[0], protocol="cv")
+    training = paper.partition(paper.subjects[0], protocol="cv")
     n_channels = len(in_region(training.train.channels, paper.spec.region))
     sources = _curve(
         paper,

@@ -1,6 +1,7 @@
 """Chatterjee and Bandyopadhyay: six feature sets, eight SVMs and an MLP."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import fit_decoders, fit_many
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.report.run.page import roc_points
-from bcinet.reproduce.study import Paper, beside
+from bcinet.reproduce.paper import Paper, beside_published
 from bcinet.trials.folds import first_of_each_class
 
 _FEATURES = {
@@ -37,11 +37,15 @@ Predictions = dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]]
 
 
 def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]]:
-    found: Predictions = defaultdict(list)
+    predictions: Predictions = defaultdict(list)
     sizes = {}
     for subject in paper.each_subject():
-        study = paper.trials(subject)
-        trials, folds, n_classes = study.train, paper.folds(study), len(study.train.classes)
+        partition = paper.partition(subject)
+        trials, folds, n_classes = (
+            partition.train,
+            paper.folds(partition),
+            len(partition.train.classes),
+        )
         for features in _FEATURES:
             spec = paper.spec.with_keys({"features": features})
             # A few trials tell how many features there are.
@@ -52,113 +56,82 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
             heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
             decoders = [build_decoder(spec.with_keys(keys)) for keys in heads.values()]
             for name, attempt in zip(heads, fit_many(decoders, trials, folds), strict=True):
-                found[features, name] += [
+                predictions[features, name] += [
                     (fitted.probabilities(trials, fold.test), trials.y[fold.test])
                     for fitted, fold in zip(attempt.result(), folds, strict=True)
                 ]
-    return found, sizes, trials.classes
+    return predictions, sizes, trials.classes
 
 
-def study(paper: Paper) -> list[Section]:
-    found, sizes, classes = _predict(paper)
+def _roc_curves(probabilities: np.ndarray, y: np.ndarray, classes: Sequence[str]) -> list[Picture]:
+    pictures = []
+    for label, name in enumerate(classes[:2]):
+        curve = {name: plots.roc_points(probabilities[:, label], y == label)}
+        svg = plots.lines(curve, "false-positive rate", "true-positive rate", diagonal=True)
+        title = f"Figure {2 + label}: ROC curve of {name}"
+        caption = "Wavelet energy and entropy, MLP."
+        pictures.append(Picture(f"figure_{2 + label}", title, svg, caption))
+    return pictures
+
+
+def sections(paper: Paper) -> list[Section]:
+    predictions, sizes, classes = _predict(paper)
     pooled = {
         key: [np.concatenate(part) for part in zip(*folds, strict=True)]
-        for key, folds in found.items()
+        for key, folds in predictions.items()
     }
     scores = {key: score(shares, y) for key, (shares, y) in pooled.items()}
 
     def svm_table(
         name: str, title: str, measure: str, factor: int, caption: str, digits: int
     ) -> Table:
-        ours = {f: [factor * scores[f, svm][measure] for svm in _SVMS] for f in _FEATURES}
-        return beside(
-            name, title, ["features", *_SVMS], ours, paper.published.get(name, {}), caption, digits
+        measured = {f: [factor * scores[f, svm][measure] for svm in _SVMS] for f in _FEATURES}
+        return beside_published(
+            name,
+            title,
+            ["features", *_SVMS],
+            measured,
+            paper.published.get(name, {}),
+            caption,
+            digits,
         )
 
-    def best_cases(name: str, title: str, measure: str, label: str) -> Picture:
+    def best_cases(number: int, measure: str, label: str) -> Picture:
         best = {f: max(_SVMS, key=lambda svm: scores[f, svm]["accuracy"]) for f in _FEATURES}
         series = {
             "best SVM": [scores[f, best[f]][measure] for f in _FEATURES],
             "MLP": [scores[f, "MLP"][measure] for f in _FEATURES],
         }
         svg = plots.bars(list(_FEATURES.values()), series, label)
-        return Picture(
-            name,
-            title,
-            svg,
-            "The best SVM is picked on the folds that score it, so it is optimistic.",
-        )
+        caption = "The best SVM is picked on the folds that score it, so it is optimistic."
+        title = f"Figure {number}: {label} of the best cases"
+        return Picture(f"figure_{number}", title, svg, caption)
 
-    mlp = {f: [100 * scores[f, "MLP"]["accuracy"], scores[f, "MLP"]["roc_auc"]] for f in _FEATURES}
-    probabilities, y = pooled["wavelet", "MLP"]
-    curves = [
-        Picture(
-            f"figure_{2 + label}",
-            f"Figure {2 + label}: ROC curve of {name}",
-            plots.lines(
-                {name: roc_points(probabilities[:, label], y == label)},
-                "false-positive rate",
-                "true-positive rate",
-                diagonal=True,
-            ),
-            "Wavelet energy and entropy, MLP.",
-        )
-        for label, name in enumerate(classes[:2])
-    ]
+    measured = {
+        f: [100 * scores[f, "MLP"]["accuracy"], scores[f, "MLP"]["roc_auc"]] for f in _FEATURES
+    }
+    columns, stated = ["features", "accuracy (%)", "ROC area"], paper.published.get("table_5", {})
+    mlp = beside_published("table_5", "Table V: the MLP", columns, measured, stated, digits=3)
     legend = (
         "C is C-SVC and N is nu-SVC; L, P, R and S are the linear, polynomial, RBF and sigmoid "
         "kernels."
     )
+    margins = (
+        "Ours come from margins. The paper's come from hard labels, and so equal its accuracies."
+    )
+    svms = [
+        svm_table("table_4", "Table IV: accuracy (%) of 48 SVMs", "accuracy", 100, legend, 1),
+        svm_table("table_4_roc", "Table IV: their ROC areas", "roc_auc", 1, margins, 3),
+    ]
+    best = [
+        best_cases(4, "roc_auc", "ROC area"),
+        best_cases(5, "false_positive_rate", "false-positive rate"),
+    ]
+    probabilities, y = pooled["wavelet", "MLP"]
+    columns = ["features", "name in the paper", "size"]
+    rows = [[features, f"F_{name}", sizes[features]] for features, name in _FEATURES.items()]
     return [
-        Section(
-            "MLP",
-            [
-                beside(
-                    "table_5",
-                    "Table V: the MLP",
-                    ["features", "accuracy (%)", "ROC area"],
-                    mlp,
-                    paper.published.get("table_5", {}),
-                    digits=3,
-                ),
-                *curves,
-            ],
-        ),
-        Section(
-            "SVM",
-            [
-                svm_table(
-                    "table_4", "Table IV: accuracy (%) of 48 SVMs", "accuracy", 100, legend, 1
-                ),
-                svm_table(
-                    "table_4_roc",
-                    "Table IV: their ROC areas",
-                    "roc_auc",
-                    1,
-                    "Ours come from margins. The paper's come from hard labels, and so equal its "
-                    "accuracies.",
-                    3,
-                ),
-                best_cases(
-                    "figure_4", "Figure 4: ROC area of the best cases", "roc_auc", "ROC area"
-                ),
-                best_cases(
-                    "figure_5",
-                    "Figure 5: false-positive rate of the best cases",
-                    "false_positive_rate",
-                    "false-positive rate",
-                ),
-            ],
-        ),
-        Section(
-            "Features",
-            [
-                Table(
-                    "table_1",
-                    "Table I: the feature sets",
-                    ["features", "name in the paper", "size"],
-                    [[f, f"F_{n}", sizes[f]] for f, n in _FEATURES.items()],
-                )
-            ],
-        ),
+        Section("MLP", [mlp, *_roc_curves(probabilities, y, classes)]),
+        Section("SVM", [*svms, *best]),
+        Section("Features", [Table("table_1", "Table I: the feature sets", columns, rows)]),
     ]

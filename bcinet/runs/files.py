@@ -2,28 +2,33 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
+from torch import Tensor, nn
 
 from bcinet import storage
 from bcinet.config import RunSpec
 from bcinet.deploy import export
-from bcinet.errors import one_line
+from bcinet.errors import InputError, one_line
 from bcinet.evaluation.diagnostics import diagnose
 from bcinet.evaluation.partition import Outcome, Partition
-from bcinet.evaluation.search import Search, describe
+from bcinet.evaluation.search import Search, describe, fitting_axes
+from bcinet.parts import Part
 from bcinet.pipeline.build import build_decoder
+from bcinet.pipeline.engine import fit_decoders
 from bcinet.pipeline.search_space import search_space
 from bcinet.report import methods
 from bcinet.storage import CsvTable, filenames, ownership
 from bcinet.storage.records import Analyses, Diagnostics, RunRecords, StoredResults
 from bcinet.storage.staging import uninterrupted
 from bcinet.transfer import priors
+from bcinet.trials import Trials
+from bcinet.trials.folds import whole
 from bcinet.trials.leaks import Learnt
 
 # What an earlier run may have left, which would pass for this one's.
@@ -162,6 +167,34 @@ def check(folder: Path, spec: RunSpec, partition: Partition) -> None:
         *(name for name, is_asked_for in asked_for.items() if is_asked_for),
     ]
     ownership.check(folder, written, _STALE, _inputs(spec, partition), bool(spec.membership))
+
+
+class _NoTraining:
+    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> None:
+        pass
+
+
+def check_exportable(spec: RunSpec, trials: Trials) -> None:
+    """Export a user's layers untrained, so that a failure comes before the training, not after."""
+    unfitted = build_decoder(spec)
+    if space := search_space(spec):
+        # The keys that are searched need not fit the trials as they stand.
+        axes = fitting_axes(space, trials)
+        unfitted = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
+    slow = any(member.trains_end_to_end for member in unfitted.members)
+    plug_ins = [part for part in unfitted.layer_parts if part.is_plug_in]
+    if unfitted.init or spec.self_paced or not any(slow or part.is_iterative for part in plug_ins):
+        return
+    no_training = Part(_NoTraining, "optimizer")
+    members = tuple(
+        replace(member, optimizer=no_training, augment=0) for member in unfitted.members
+    )
+    untrained = replace(unfitted, members=members, calibrate=False, transfer=None)
+    (fitted,) = fit_decoders(untrained, trials, [whole(trials)])
+    try:
+        export.export(fitted, trials, {}, spec.decoder_formats)
+    except InputError as error:
+        raise InputError(f"{error} Nothing was trained.") from error
 
 
 def _draw(stage: Path, run: Scored, results: StoredResults) -> None:

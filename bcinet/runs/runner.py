@@ -4,12 +4,12 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain, starmap
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import open_data_set, with_data_set
@@ -26,11 +26,9 @@ from bcinet.evaluation.partition import (
     prepare,
     validation_accuracy,
 )
-from bcinet.evaluation.search import fitting_axes
-from bcinet.parts import Part
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.checks import check, note_unused_keys
-from bcinet.pipeline.engine import batching, fit_decoders, fit_many
+from bcinet.pipeline.engine import batching, fit_many
 from bcinet.pipeline.search_space import placed, search_axes, search_space
 from bcinet.progress import Noted, collected, note
 from bcinet.runs import files, record, reuse, steps
@@ -38,14 +36,13 @@ from bcinet.runs.files import Scored
 from bcinet.runs.results import IncompleteRunError as IncompleteRunError
 from bcinet.runs.results import Results, check_complete, results_of
 from bcinet.transfer.keys import group_for
-from bcinet.trials import Trials
-from bcinet.trials.folds import Fold, whole
+from bcinet.trials.folds import Fold
 
 # A spec's position, and how its run ended.
 _Ended = tuple[int, Results | Exception]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Job:
     """One run under way. `facts` are the fields of its results that are known before the training.
 
@@ -134,36 +131,7 @@ def _place(job: _Job, partition: Partition, on_device: Callable[[torch.device], 
     on_device(build_decoder(spec).device)
     if spec.folder:
         files.check(spec.folder, spec, partition)
-    if spec.folder and not spec.self_paced:
-        _check_exportable(spec, partition.train)
-
-
-class _NoTraining:
-    def fit(self, model: torch.nn.Module, x: Tensor, y: Tensor) -> None:
-        pass
-
-
-def _check_exportable(spec: RunSpec, trials: Trials) -> None:
-    """Export a user's layers untrained, so that a failure comes before the training, not after."""
-    unfitted = build_decoder(spec)
-    if space := search_space(spec):
-        # The keys that are searched need not fit the trials as they stand.
-        axes = fitting_axes(space, trials)
-        unfitted = space.candidate({key: axes[key][0] for key in ("band", "window") if key in axes})
-    slow = any(member.trains_end_to_end for member in unfitted.members)
-    plug_ins = [part for part in unfitted.layer_parts if part.is_plug_in]
-    if unfitted.init or not any(slow or part.is_iterative for part in plug_ins):
-        return
-    no_training = Part(_NoTraining, "optimizer")
-    members = tuple(
-        replace(member, optimizer=no_training, augment=0) for member in unfitted.members
-    )
-    untrained = replace(unfitted, members=members, calibrate=False, transfer=None)
-    (fitted,) = fit_decoders(untrained, trials, [whole(trials)])
-    try:
-        export.export(fitted, trials, {}, spec.decoder_formats)
-    except InputError as error:
-        raise InputError(f"{error} Nothing was trained.") from error
+        files.check_exportable(spec, partition.train)
 
 
 def _validation(spec: RunSpec, partition: Partition, outcome: Outcome) -> float | None:
@@ -216,9 +184,8 @@ def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
 
 def shares_work(spec: RunSpec) -> bool:
     """Whether it gains from being run together with others on the same trials."""
-    return (
-        not (search_space(spec) or spec.self_paced) and batching(build_decoder(spec)).shares_front
-    )
+    fits_alone = search_space(spec) or spec.self_paced
+    return not fits_alone and batching(build_decoder(spec)).shares_front
 
 
 def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> Iterator[_Ended]:
@@ -264,15 +231,16 @@ def run_many(
     run again. `on_start` is told once a run's subject is known, and `on_device` before anything is
     put on its device. An error in either ends that run.
     """
+    refused: list[_Job] = []
     groups: dict[Hashable, list[_Job]] = defaultdict(list)
-    for job in (_Job(number, spec) for number, spec in enumerate(specs)):
+    for job in starmap(_Job, enumerate(specs)):
         with job.turn():
             _start(job)
             on_start(job.spec)
             groups[partition_key(job.spec), job.spec.folder is None].append(job)
-        yield from _ended([job])
-    for jobs in groups.values():
-        yield from _run_group(jobs, on_device)
+        if job.end is not None:
+            refused.append(job)
+    return chain(_ended(refused), *(_run_group(jobs, on_device) for jobs in groups.values()))
 
 
 def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda spec: None) -> Any:

@@ -14,52 +14,6 @@ from bcinet.errors import InputError, listing
 from bcinet.progress import note
 from bcinet.storage import filenames, read_json, staging, write_json
 from bcinet.storage.filenames import CHECKSUMS, METHODS, PAGE, PAGE_FILES, PLAN, RESULTS, SUMMARY
-from bcinet.storage.staging import files_in
-
-
-def digest(path: Path) -> str:
-    # Not from the cache of hashes, which trusts a file's size and time.
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def is_blank(path: Path) -> bool:
-    """As a power cut leaves a file."""
-    with path.open("rb") as file:
-        return not any(block.strip(b"\0") for block in iter(lambda: file.read(2**16), b""))
-
-
-def read(folder: Path) -> dict[str, str] | None:
-    """Each file's digest, or None without a whole list of them."""
-    try:
-        return dict(read_json(folder / CHECKSUMS)["sha256"])
-    except (OSError, InputError, KeyError, TypeError, ValueError):
-        return None
-
-
-def write(stage: Path, earlier: dict[str, str]) -> None:
-    """List the files in `stage`, and the `earlier` ones that stay beside them."""
-    digests = {name: digest(stage / name) for name in files_in(stage)}
-    write_json(stage / CHECKSUMS, {"sha256": earlier | digests})
-
-
-def are_intact(folder: Path, page: bool = False) -> bool:
-    """Whether a run's files are as they were written: those of its page, or else the others."""
-    digests = {
-        name: wanted
-        for name, wanted in (read(folder) or {}).items()
-        if (name.partition("/")[0] in PAGE_FILES) == page and name not in (SUMMARY, PLAN)
-    }
-    try:
-        unchanged = all(
-            # The methods are there to be edited, and nothing reads them back.
-            not is_blank(folder / name) if name == METHODS else digest(folder / name) == wanted
-            for name, wanted in digests.items()
-        )
-    except OSError:
-        return False
-    return unchanged and (PAGE if page else RESULTS) in digests
-
 
 LOCK, OWNER, STUDY = ".lock", ".owner", "study.json"
 MULTIRUN, OPTIMIZATION = "multirun.yaml", "optimization_results.yaml"
@@ -93,6 +47,44 @@ _WITNESSES = {
 _MARKED_WITHIN = 2**24
 
 
+def _digest(path: Path) -> str:
+    # Not from the cache of hashes, which trusts a file's size and time.
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _is_blank(path: Path) -> bool:
+    """As a power cut leaves a file."""
+    with path.open("rb") as file:
+        return not any(block.strip(b"\0") for block in iter(lambda: file.read(2**16), b""))
+
+
+def _listed(folder: Path) -> dict[str, str] | None:
+    """Each file's digest, or None without a whole list of them."""
+    try:
+        return dict(read_json(folder / CHECKSUMS)["sha256"])
+    except (OSError, InputError, KeyError, TypeError, ValueError):
+        return None
+
+
+def are_intact(folder: Path, page: bool = False) -> bool:
+    """Whether a run's files are as they were written: those of its page, or else the others."""
+    digests = {
+        name: wanted
+        for name, wanted in (_listed(folder) or {}).items()
+        if (name.partition("/")[0] in PAGE_FILES) == page and name not in (SUMMARY, PLAN)
+    }
+    try:
+        unchanged = all(
+            # The methods are there to be edited, and nothing reads them back.
+            not _is_blank(folder / name) if name == METHODS else _digest(folder / name) == wanted
+            for name, wanted in digests.items()
+        )
+    except OSError:
+        return False
+    return unchanged and (PAGE if page else RESULTS) in digests
+
+
 class _Whose(Enum):
     OURS = auto()
     # Bcinet wrote it, but no checksum tells whether it was edited since.
@@ -118,7 +110,7 @@ class _Folder:
 
     def __init__(self, path: Path, inputs: Iterable[Path], resuming: bool) -> None:
         self.path, self.inputs, self.resuming = path, inputs, resuming
-        self.digests = read(path)
+        self.digests = _listed(path)
 
     def present(self, names: Iterable[str]) -> list[str]:
         """What stands in the places of these files, and of those in these folders."""
@@ -159,13 +151,13 @@ class _Folder:
             return _Whose.INPUT
         wanted = (self.digests or {}).get(name)
         if (
-            (wanted and digest(path) == wanted)
+            (wanted and _digest(path) == wanted)
             or (path == ledger and self.digests is not None)
             or any(_has_mark(self.path, witness) for witness in _WITNESSES.get(name, ()))
         ):
             return _Whose.OURS
-        is_cut_off = ledger.is_file() and is_blank(ledger)
-        if (wanted or is_cut_off) and is_blank(path):
+        is_cut_off = ledger.is_file() and _is_blank(ledger)
+        if (wanted or is_cut_off) and _is_blank(path):
             return _Whose.OURS
         if is_cut_off or self._came_with_a_record(name):
             return _Whose.UNSURE
@@ -176,7 +168,7 @@ class _Folder:
     def doomed(self, written: Sequence[str], stale: Sequence[str]) -> dict[str, _Whose]:
         """The files that would go. Only a `written` one takes the place of someone else's."""
         owners = {name: self.whose(name) for name in self.present([*stale, *written])}
-        in_the_way = self.present(written)
+        in_the_way = self.present(written) if owners else []
         return {
             name: whose
             for name, whose in owners.items()
@@ -241,7 +233,9 @@ def replacing(
             {k: v for k, v in doomed.items() if not (checked and (folder / k).is_file())}
         )
         listed = (content.digests or {}).items()
-        write(stage, {name: checksum for name, checksum in listed if not _is_among(name, stale)})
+        staying = {name: digest for name, digest in listed if not _is_among(name, stale)}
+        digests = staying | {name: _digest(stage / name) for name in written}
+        write_json(stage / CHECKSUMS, {"sha256": digests})
         kept = [name for name, whose in doomed.items() if whose is not _Whose.OURS]
         for name in kept:
             copy = stage / staging.name_to_keep(folder, name)

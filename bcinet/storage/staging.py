@@ -114,8 +114,12 @@ def uninterrupted() -> Iterator[None]:
 
 
 def files_in(folder: Path) -> list[str]:
-    paths = (path for path in folder.rglob("*") if path.is_file())
-    return sorted(path.relative_to(folder).as_posix() for path in paths)
+    """Those of a stage, at any depth, by their names within it."""
+    return sorted(
+        Path(parent, name).relative_to(folder).as_posix()
+        for parent, _, names in os.walk(folder)
+        for name in names
+    )
 
 
 def name_to_keep(folder: Path, name: str) -> Path:
@@ -147,8 +151,16 @@ class _Swap:
         self.changed: dict[str, None] = {}
         self.current = ""
 
-    def run(self) -> None:
-        names = sorted(files_in(self.stage), key=lambda name: name in self.owned[:1])
+    def run(self, written: Sequence[str]) -> None:
+        try:
+            self._move(sorted(written, key=lambda name: name in self.owned[:1]))
+        except OSError as error:
+            raise _write_error(self.folder, error, self._undo(), self.current) from error
+        except BaseException:
+            self._undo()
+            raise
+
+    def _move(self, names: Sequence[str]) -> None:
         for name in self.owned:
             if (old := self.folder / name).is_file():
                 self.current = name
@@ -159,7 +171,7 @@ class _Swap:
             # Any other file is replaced in one step, so that it is never absent.
             if old.is_file() and name != names[-1]:
                 shutil.copy2(old, _with_parent(self.earlier / name))
-            (self.stage / name).replace(_with_parent(old))
+            (self.stage / name).replace(_with_parent(old) if "/" in name else old)
             self.changed[name] = None
         self._remove_emptied()
 
@@ -180,7 +192,7 @@ class _Swap:
             # A file that a scanner has opened can still be read.
             shutil.copy2(old, place)
 
-    def undo(self) -> str:
+    def _undo(self) -> str:
         """Returns a sentence that says what became of the earlier files."""
         stuck: list[str] = []
         strays: list[str] = []
@@ -247,7 +259,8 @@ def staged_folder(
             if not later:
                 _sync(stage / path for path in written)
             with uninterrupted():
-                _move_in(swap := _Swap(stage, folder, owned))
+                swap = _Swap(stage, folder, owned)
+                swap.run(written)
                 if later:
                     paths = [*(folder / path for path in written), *folders]
                     _unsynced.paths |= dict.fromkeys(paths)
@@ -258,16 +271,6 @@ def staged_folder(
             shutil.rmtree(stage, ignore_errors=True)
     except OSError as error:
         raise _write_error(folder, error, "Earlier results there are kept.") from error
-
-
-def _move_in(swap: _Swap) -> None:
-    try:
-        swap.run()
-    except OSError as error:
-        raise _write_error(swap.folder, error, swap.undo(), swap.current) from error
-    except BaseException:
-        swap.undo()
-        raise
 
 
 def clear_stages(folder: Path) -> None:

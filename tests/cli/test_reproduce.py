@@ -12,7 +12,7 @@ from bcinet.datasets.base import DataSet, Split
 from bcinet.report.page import Table
 from bcinet.reproduce import gamma_bands, ssa_ga
 from bcinet.reproduce.gamma_bands import headline
-from bcinet.reproduce.study import Paper
+from bcinet.reproduce.paper import Paper
 from bcinet.trials import Trials
 from tests.conftest import spec_of
 from tests.support import signals
@@ -60,7 +60,7 @@ def tables_of(module, *keys):
     """Without drawing its figures. The subject is the third of a published set, or the only one."""
     name = module.__name__.rpartition(".")[2]
     spec = spec_of(f"experiment={name}", *keys, *QUICK, *SMALL_SEARCH)
-    sections = module.study(Paper.load(name, spec, ["3"]))
+    sections = module.sections(Paper.load(name, spec, ["3"]))
     return {item.name: item for part in sections for item in part.items if isinstance(item, Table)}
 
 
