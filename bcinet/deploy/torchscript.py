@@ -2,12 +2,14 @@
 
 import copy
 import inspect
+import io
 import json
 import os
 import pickle
 import pickletools
 import re
 import struct
+import zipfile
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +18,6 @@ import torch
 from cachetools import LRUCache
 from torch import Tensor, nn
 
-from bcinet import storage
 from bcinet.models import jit
 from bcinet.models.decoder import Decoder
 from bcinet.optimizers.base import REFUSALS
@@ -68,15 +69,14 @@ def _pickle_without_folders(content: bytes) -> bytes:
 
 def _members(module: Any, may_hold_paths: bool) -> dict[str, bytes]:
     """Without the debug records, and without the folders of paths that a user's layer was given."""
-    members = {}
-    for path, content in storage.unpack(jit.save(module)).items():
-        name = path.partition("/")[2]
-        if may_hold_paths and name.endswith(".pkl"):
+    with zipfile.ZipFile(io.BytesIO(jit.save(module))) as archive:
+        paths = [path for path in archive.namelist() if not path.endswith(".debug_pkl")]
+        members = {path.partition("/")[2]: archive.read(path) for path in paths}
+    for name, content in members.items() if may_hold_paths else ():
+        if name.endswith(".pkl"):
             members[name] = _pickle_without_folders(content)
-        elif may_hold_paths and name.endswith(".py"):
+        elif name.endswith(".py"):
             members[name] = without_folders(content.decode()).encode()
-        elif not name.endswith(".debug_pkl"):
-            members[name] = content
     return members
 
 
@@ -235,14 +235,13 @@ def _kind(value: Any) -> Any:
     return type(value)
 
 
-def _structure(model: nn.Module) -> tuple[Any, ...] | None:
+def _structure(layers: list[tuple[str, type, dict[str, Any]]]) -> tuple[Any, ...] | None:
     """None unless the code is independent of every value. Torch's layers compile theirs in."""
-    layers = dict(model.named_modules(remove_duplicate=False))
-    for kind in map(type, layers.values()):
+    for kind in {kind for _, kind, _ in layers}:
         is_plain = is_built_in(kind) and not hasattr(kind, "__constants__")
         if not is_plain and kind not in (nn.Identity, nn.ModuleList):
             return None
-    return tuple((name, type(layer), _kind(state_of(layer))) for name, layer in layers.items())
+    return tuple((name, kind, _kind(state)) for name, kind, state in layers)
 
 
 class Compiled(NamedTuple):
@@ -271,11 +270,13 @@ _templates: LRUCache[Hashable, Compiled] = LRUCache(16)
 
 def compiled(model: nn.Module) -> Compiled:
     """A kept module of the same structure only gets new values, so it holds until the next call."""
-    if (structure := _structure(model)) in _templates:
+    named = model.named_modules(remove_duplicate=False)
+    layers = [(name, type(layer), state_of(layer)) for name, layer in named]
+    if (structure := _structure(layers)) in _templates:
         module = _templates[structure].module
         copies = dict(module.named_modules(remove_duplicate=False))
-        for name, layer in model.named_modules(remove_duplicate=False):
-            for attribute, value in state_of(layer).items():
+        for name, _, state in layers:
+            for attribute, value in state.items():
                 if hasattr(copies[name], attribute):
                     setattr(copies[name], attribute, value)
     else:
