@@ -138,9 +138,6 @@ def check_formats(formats: Sequence[str]) -> None:
         )
 
 
-check_exporters = check_formats
-
-
 class _Examples(NamedTuple):
     """Chunks of trials, and the first one's probabilities as the run's own device gave them."""
 
@@ -166,13 +163,8 @@ def _plain_members(model: Decoder, shared: dict[str, bytes]) -> dict[str, bytes]
     writer = plain.Writer({name: raw for name, raw in shared.items() if name.startswith("data/")})
     record: dict[str, Any] = {"decoder": writer.node(model)}
     # Only a user's class can change without a new format.
-    record["fingerprint"] = plain.fingerprint(model) if _is_foreign(model) else None
+    record["fingerprint"] = plain.fingerprint(model) if plain.has_plug_ins(model) else None
     return {f"extra/{LAYERS}": json.dumps(record).encode()} | writer.files
-
-
-def _is_foreign(model: Decoder) -> bool:
-    compiled = (isinstance(m, torchscript.Traced) or jit.is_compiled(m) for m in model.modules())
-    return any(plug_in_places(model.members)) or any(compiled)
 
 
 def _rebuilt(members: dict[str, bytes]) -> Decoder:
@@ -203,7 +195,7 @@ def _compiled(model: Decoder, examples: _Examples, records: _Records) -> bytes:
         return content
     # A trace records one path through the code, so it is compared on all the trials at hand.
     examples.check(jit.load(content), on_all=model is not examples.decoder)
-    if not _is_foreign(model):
+    if not plain.has_plug_ins(model):
         examples.check(_rebuilt(members))
     compiled.keep()
     return content

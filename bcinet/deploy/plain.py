@@ -5,7 +5,7 @@ Each layer is a node with these fields:
 | field | meaning |
 |---|---|
 | `class` | the bare name of its class |
-| `plug_in` | whether that class is a user's |
+| `built_in` | whether it is one of bcinet's layers |
 | `origin` | the target and the arguments that it was built from, as JSON text, or "" |
 | `state` | its public attributes, parameters and buffers |
 | `layers` | the nodes of its children |
@@ -44,6 +44,20 @@ _KNOWN: dict[str, Any] = {name: getattr(layers, name) for name in layers.__all__
 _PLACEHOLDERS = PLACEHOLDER_FACTS | {"keep": 1, "start": 0, "stop": 1, "step": 1, "indices": [0]}
 
 
+def _is_built_in(layer: nn.Module) -> bool:
+    """One of bcinet's classes is not, if a user's function has made it."""
+    origin, kind = getattr(layer, ORIGIN, ""), type(untraced(layer)[1])
+    if origin and not json.loads(origin)["target"].startswith("bcinet."):
+        return False
+    return is_built_in(kind) or kind is nn.Identity
+
+
+def has_plug_ins(decoder: Decoder) -> bool:
+    holders = (layer for layer in decoder.modules() if isinstance(layer, Member | Front | Branch))
+    steps = (step for holder in holders for step in holder.children())
+    return not all(type(step) is nn.ModuleList or _is_built_in(step) for step in steps)
+
+
 class Writer:
     """Makes nodes. A tensor whose bytes are among the `shared` files is not stored again.
 
@@ -58,19 +72,20 @@ class Writer:
         self.files: dict[str, bytes] = {}
 
     def node(self, layer: nn.Module) -> _Node:
-        origin, (name, layer) = getattr(layer, ORIGIN, ""), untraced(layer)
-        state = {}
-        for key, value in state_of(layer).items():
+        (name, content), state = untraced(layer), {}
+        for key, value in state_of(content).items():
             # A value of another type is left to the constructor.
             with suppress(TypeError):
                 if not key.startswith("_") and key != "training":
                     state[key] = self._encoded(value)
+        # Unlike `named_children`, this lists a layer under each of its names.
+        below = content.named_modules(remove_duplicate=False)
         return {
             "class": name,
-            "plug_in": not is_built_in(type(layer)) and type(layer) is not nn.Identity,
-            "origin": without_folders(origin),
+            "built_in": _is_built_in(layer),
+            "origin": without_folders(getattr(layer, ORIGIN, "")),
             "state": state,
-            "layers": {key: self.node(child) for key, child in layer.named_children()},
+            "layers": {key: self.node(child) for key, child in below if key and "." not in key},
         }
 
     def _encoded(self, value: Any) -> Any:
@@ -172,7 +187,7 @@ class Builder:
 
     def _layer(self, node: _Node, path: str) -> nn.Module:
         origin = node["origin"]
-        if not node["plug_in"]:
+        if node["built_in"]:
             return self._filled(_from_origin(origin) if origin else _from_placeholders(node), node)
         self.plug_ins.append(node["class"])
         if origin and self._with_plug_ins:

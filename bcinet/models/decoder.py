@@ -4,7 +4,7 @@ Adaptation passes a state from trial to trial. It is one flat tensor, empty with
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -120,8 +120,7 @@ class Member(nn.Module):
 
     # Torch stores this number with a state dict.
     _version = migrate.MEMBER_STATE
-    if TYPE_CHECKING:
-        weight: Any
+    weight: Tensor
 
     def __init__(self, front: Front, head: nn.Module, weight: float = 1.0) -> None:
         super().__init__()
@@ -135,10 +134,6 @@ class Member(nn.Module):
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         features, state = self.front.step(x, state)
         return self.weight * self.head(features), state
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        is_number = name == "weight" and not isinstance(value, Tensor)
-        super().__setattr__(name, self.weight.new_tensor(value) if is_number else value)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any

@@ -206,16 +206,16 @@ class _Format1Layers:
         self._fill_in()
 
     def of_class(self, *names: str) -> Iterator[Record]:
-        return (node for node in self._nodes if node["class"] in names and not node["plug_in"])
+        return (node for node in self._nodes if node["class"] in names and node["built_in"])
 
     def _node(self, module: _Inert) -> Record:
         name, is_built_in = type(module).__name__, module.home.startswith("__torch__.bcinet.")
         attributes = module.state if isinstance(module.state, dict) else {}
         origin = attributes.get("_bcinet_origin", "")
         if is_built_in and name == "Traced":
-            return self._node(attributes["layer"]) | {"origin": origin, "plug_in": True}
+            return self._node(attributes["layer"]) | {"origin": origin, "built_in": False}
         is_identity = name == "Identity" and module.home.startswith("__torch__.torch.")
-        node = {"class": name, "plug_in": not (is_built_in or is_identity), "origin": origin}
+        node = {"class": name, "built_in": is_built_in or is_identity, "origin": origin}
         state, layers = {}, {}
         for key, value in attributes.items():
             if isinstance(value, _Inert) and value.home.startswith("__torch__"):
@@ -248,7 +248,7 @@ class _Format1Layers:
 
     def _fill_in(self) -> None:
         """What the first release named or laid out otherwise."""
-        identity = {"class": "Identity", "plug_in": False, "origin": "", "state": {}, "layers": {}}
+        identity = {"class": "Identity", "built_in": True, "origin": "", "state": {}, "layers": {}}
         for node in self.of_class("Montage"):
             node["class"] = "ChannelScaler"
         for node in self.of_class("FIRFilter", "IIRFilter"):

@@ -132,6 +132,26 @@ def test_a_class_that_is_gone_stays_as_torchscript(monkeypatch):
         assert is_eager(bcinet.load("further.pt"))
 
 
+def small_mlp(n_features, n_classes):
+    return layers.MLP(n_features, n_classes, hidden=3)
+
+
+def test_a_built_in_layer_that_a_users_function_has_made_is_stored():
+    expected = saved(**{"head._target_": f"{__name__}.small_mlp"}).predict_proba(TEST.x)
+    decoder = bcinet.load("decoder.pt")
+    np.testing.assert_allclose(decoder(inputs(decoder)).detach(), expected, atol=1e-5)
+
+
+def test_a_layer_that_serves_in_two_places_is_stored_for_both():
+    model = saved(normalize="none")
+    front = model.decoder_.members[0].front
+    front.pick = front.preprocess
+    model.save("decoder.pt")
+    decoder = bcinet.load("decoder.pt")
+    expected = model.predict_proba(TEST.x)
+    np.testing.assert_allclose(decoder(inputs(decoder)).detach(), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_file_cannot_have_a_function_called(nested):
     model = saved(**{"model._target_": "tests.support.plugins.PowerNet"})

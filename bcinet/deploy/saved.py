@@ -1,5 +1,0 @@
-"""See export.py."""
-
-from bcinet.deploy.export import for_onnx
-
-__all__ = ["for_onnx"]
