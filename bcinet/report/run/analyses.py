@@ -238,9 +238,3 @@ def write_analyses(results: StoredResults, analyses: Analyses | None, folder: Pa
     for section in checks(results, analyses):
         for item in section.items:
             item.write(folder)
-
-
-def write_items(results: dict, folder: Path, destination: Path) -> None:
-    """Transitional."""
-    typed = StoredResults(**results)
-    write_analyses(typed, Analyses.read(folder) if typed.analyses else None, destination)
