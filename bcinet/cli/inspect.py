@@ -21,8 +21,9 @@ from bcinet.config import arguments
 from bcinet.datasets import paths
 from bcinet.datasets.inspection import inspect
 from bcinet.errors import counted, listing
-from bcinet.storage import FORMAT
 
+# The version of the JSON's layout.
+_FORMAT = 1
 _MOST_EVENTS = 30
 _LITERAL_DOLLAR = "\\${"
 
@@ -138,7 +139,7 @@ def main() -> None:
         if options.events:
             keys["dataset.events"] = options.events
         report = {
-            "format": FORMAT,
+            "format": _FORMAT,
             "subjects": subjects,
             "recordings": inspection.recordings,
             "missing": inspection.missing,

@@ -23,14 +23,7 @@ from bcinet.values import Interval
 _URL = "https://physionet.org/files/eegmmidb/1.0.0"
 _ONE_SIDE = {"T1": "left_hand", "T2": "right_hand"}
 _BOTH_SIDES = {"T1": "hands", "T2": "feet"}
-_RUNS = {
-    4: _ONE_SIDE,
-    6: _BOTH_SIDES,
-    8: _ONE_SIDE,
-    10: _BOTH_SIDES,
-    12: _ONE_SIDE,
-    14: _BOTH_SIDES,
-}
+_RUNS = {run: _BOTH_SIDES if run % 4 else _ONE_SIDE for run in (4, 6, 8, 10, 12, 14)}
 _IMAGERY = (*_ONE_SIDE.values(), *_BOTH_SIDES.values())
 
 

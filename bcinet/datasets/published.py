@@ -91,7 +91,7 @@ def damaged(path: Path, problem: str) -> InputError:
     return InputError(f"{path} is not the data set's file: {problem}. Replace or delete it.")
 
 
-def is_web_page(path: Path) -> bool:
+def _is_web_page(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(512).lstrip(b"\xef\xbb\xbf \t\r\n").lower()
     return start.startswith((b"<!doctype", b"<html", b"<head", b"<body")) or b"<html" in start
@@ -106,7 +106,7 @@ def require(remote: Remote, download: bool) -> Path:
                 "download=true."
             )
         _download(remote)
-    if is_web_page(remote.path):
+    if _is_web_page(remote.path):
         raise InputError(f"{remote.path} is a web page, not the data. {remote.by_hand}.")
     return remote.path
 
@@ -191,7 +191,7 @@ def _transfer(url: str, target: str, _: Any) -> None:
                     advance(file.write(chunk))
     if not Path(target).stat().st_size:
         raise requests.RequestException(_CUT_SHORT)
-    if is_web_page(Path(target)):
+    if _is_web_page(Path(target)):
         raise _LastingError("the server sent a web page in place of the file")
 
 
@@ -288,7 +288,7 @@ def _contents(path: Path, digest: str, name: str) -> frozenset[bytes]:
                 raise damaged(path, f"its {name} unpacks to over {_MOST_BYTES // 2**20} MB")
             contents.add(member.read(size + 1))
     except (*_DAMAGE, RuntimeError) as error:
-        problem = "it is a web page" if is_web_page(path) else None
+        problem = "it is a web page" if _is_web_page(path) else None
         raise damaged(path, problem or f"it cannot be unpacked ({one_line(error)})") from error
     return frozenset(contents)
 

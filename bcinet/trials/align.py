@@ -48,8 +48,7 @@ def channel_positions(
     wanted: Sequence[str], available: Sequence[str], where: str, remedy: str
 ) -> list[int]:
     """By name; or by position, where one side has no names and the counts agree."""
-    nameless = channels.numbered(len(wanted))
-    if len(wanted) == len(available) and nameless in (list(wanted), list(available)):
+    if len(wanted) == len(available) and channels.go_by_position(wanted, available):
         if list(wanted) != list(available):
             note(f"The channels of {where} are matched by position, since one side has no names.")
         return list(range(len(wanted)))

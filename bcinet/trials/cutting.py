@@ -93,21 +93,15 @@ def _merged(cues: Cues, classes: Container[str], sfreq: float) -> np.ndarray:
     return samples
 
 
-def cue_spacing(cues: Cues, classes: Mapping[str, str], sfreq: float) -> float:
-    """The usual seconds from one cue to the next, past which a trial would hold its neighbour."""
-    if cues.samples is None:
-        return np.inf
-    gaps = np.diff(
-        np.unique(_merged(cues, classes, sfreq)[[code in classes for code in cues.codes]])
-    )
-    return float(np.median(gaps)) / sfreq if gaps.size else np.inf
-
-
 def reach(recording: Recording, cues: Cues, classes: Mapping[str, str]) -> tuple[float, float]:
-    """The seconds from a cue that the usual trial has to itself."""
+    """The seconds from a cue that the usual trial has to itself, without its neighbours' cues."""
     if recording.files and cues.lengths is not None:
         return recording.tmin or 0.0, float(np.median(cues.lengths)) / recording.rate
-    spacing = cue_spacing(cues, classes, recording.rate)
+    if cues.samples is None:
+        return -np.inf, np.inf
+    samples = _merged(cues, classes, recording.rate)[[code in classes for code in cues.codes]]
+    gaps = np.diff(np.unique(samples))
+    spacing = float(np.median(gaps)) / recording.rate if gaps.size else np.inf
     return -spacing, spacing
 
 

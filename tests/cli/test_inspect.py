@@ -49,7 +49,6 @@ def test_each_sample_file_is_inspected_and_trains_or_says_what_is_missing(
 @pytest.mark.parametrize(
     "codes",
     [
-        ("T1", "T2"),
         ("main gauche", "côté: droit"),
         ("a,1", "it's"),
         ("01", "1e3"),

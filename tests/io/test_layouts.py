@@ -35,6 +35,11 @@ def write(columns, name="a.csv", above=()):
     return name
 
 
+def saved_signal():
+    np.savez("a.npz", X=X, sfreq=SFREQ, ch_names=CHANNELS)
+    return "a.npz"
+
+
 def cell(items):
     result = np.empty(len(items), object)
     result[:] = list(items)
@@ -219,7 +224,7 @@ SECONDS = ONSETS / SFREQ
     ],
 )
 def test_a_cue_table_with_several_times(times):
-    check(write(SIGNAL), train_cues=write(times | {"condition": NAMES}, "e.csv"))
+    check(saved_signal(), train_cues=write(times | {"condition": NAMES}, "e.csv"))
 
 
 @pytest.mark.parametrize(
@@ -231,7 +236,7 @@ def test_a_cue_table_with_several_times(times):
 )
 def test_a_cue_table_whose_onsets_are_unclear_is_refused(times, words):
     with pytest.raises(InputError, match=words):
-        load(write(SIGNAL), train_cues=write(times | {"label": NAMES}, "e.csv"))
+        load(saved_signal(), train_cues=write(times | {"label": NAMES}, "e.csv"))
 
 
 def test_inspect_names_a_rival_source_but_not_one_that_agrees(command):

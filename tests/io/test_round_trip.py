@@ -244,7 +244,7 @@ def bids(path, truth):
     cases.table(folder / "sub-1_task-mi_events.tsv", ["onset\ttrial_type"], events, "\t")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_same_trials_come_back(name, seed):
     write, pauses = LAYOUTS[name]

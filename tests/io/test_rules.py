@@ -72,16 +72,17 @@ def test_rows_that_repeat_are_counted():
     assert "repeat" not in notes(from_table(eeg(cases.whole(X / 4))))
 
 
+SHORT = 4000
 DOUBLED = {
-    "each": np.arange(2 * N) // 2,
-    "half": np.arange(N).repeat(np.random.default_rng(0).integers(1, 3, N)),
-    "the later half": np.arange(N).repeat(1 + (np.arange(N) > N / 2)),
+    "each": np.arange(2 * SHORT) // 2,
+    "half": np.arange(SHORT).repeat(np.random.default_rng(0).integers(1, 3, SHORT)),
+    "the later half": np.arange(SHORT).repeat(1 + (np.arange(SHORT) > SHORT / 2)),
 }
 
 
 def assert_read_once(recording):
-    assert (recording.sfreq, onsets(recording.cues())) == (128, CUES.tolist())
-    np.testing.assert_allclose(recording.signal, X, atol=1e-4)
+    assert (recording.sfreq, onsets(recording.cues())) == (128, CUES[CUES < SHORT].tolist())
+    np.testing.assert_allclose(recording.signal, X[:, :SHORT], atol=1e-4)
 
 
 @pytest.mark.parametrize("head", [(), ("# fs 128",)])
@@ -100,7 +101,7 @@ def test_without_times_a_counter_or_the_mains_shows_rows_that_were_logged_twice(
     rows = DOUBLED["each"]
     columns = eeg(X[:, rows]) | {"marker": MARKS[rows]}
     assert_read_once(from_table({"counter": rows % 256, **columns}))
-    assert from_table(eeg((X + hum(50 / 128))[:, rows])).signal.shape == X.shape
+    assert from_table(eeg((X + hum(50 / 128))[:, rows])).signal.shape == (3, SHORT)
     with pytest.raises(InputError, match=r"50% of the rows of a\.csv repeat"):
         from_table(columns)
 

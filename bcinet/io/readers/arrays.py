@@ -199,9 +199,8 @@ def _labels(
         candidates = {options.label: arrays[_named(arrays, options.label, "dataset.label", path)]}
     else:
         candidates = _find(arrays, "labels", lambda value: value.size > 1)
-        candidates = {
-            n: v for n, v in candidates.items() if not _find({n: v}, "channels", lambda _: True)
-        }
+        for name in _find(candidates, "channels", lambda _: True):
+            del candidates[name]
         candidates = candidates or _find(arrays, "events", lambda value: value.size in lengths)
     vectors = {n: v for n, value in candidates.items() if (v := _vector(value)) is not None}
     fitting = {name: vector for name, vector in vectors.items() if len(vector) in lengths}

@@ -1,6 +1,6 @@
 """The structs of MATLAB toolboxes, whose layouts are known and need no guess."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,10 +46,9 @@ def _continuous(samples: Any, path: Path, sfreq: Any) -> Recording:
 
 def read(content: Struct, path: Path, options: DatasetOptions) -> Recording | None:
     """None for a file of no known layout, or where the options name variables of their own."""
-    readers: list[Callable[[Struct, Path, DatasetOptions], Recording | None]]
-    readers = [_gtec, _openvibe, _biosig, _eeglab]
     if options.signal:
         return None
+    readers = _gtec, _openvibe, _biosig, _eeglab
     recording = next(filter(None, (reader(content, path, options) for reader in readers)), None)
     known = recording and [*recording.sources, *recording.markers, *recording.columns]
     return None if known and options.label and options.label not in known else recording
@@ -234,9 +233,8 @@ def eeglab_markers(
     """The events' types under `name`, and any other field that is asked for under its own."""
     events = sorted(_timed_events(eeg), key=lambda event: event["latency"])
     field, sources = _field(events, options), {}
-    for source, key in (
-        {name: "type"} | ({field: field} if field == options.label else {})
-    ).items():
+    asked = {field: field} if field == options.label else {}
+    for source, key in ({name: "type"} | asked).items():
         coded = [event for event in events if _code(event, key)]
         samples = np.array([event["latency"] for event in coded], float) - 1
         lengths = np.array([np.nansum(event.get("duration", 0)) for event in coded], float)
