@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 # An IIR response is cut where the rest holds this share of its energy, or at the longest margin.
-TAIL_ENERGY = 1e-4
+_TAIL_ENERGY = 1e-4
 LONGEST_MARGIN = 2.0
 SINC_MARGIN = 0.5
-ELLIPTIC_RIPPLE_DB = 0.5
-ELLIPTIC_STOP_DB = 40.0
+_ELLIPTIC_RIPPLE_DB = 0.5
+_ELLIPTIC_STOP_DB = 40.0
 
 
 def fir_taps(bands: np.ndarray, sfreq: float, margin: int) -> np.ndarray:
@@ -38,7 +38,7 @@ def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> n
     from scipy import signal
 
     zeros, poles, gain = signal.iirfilter(
-        order, 1, ELLIPTIC_RIPPLE_DB, ELLIPTIC_STOP_DB, "lowpass", True, kind, "zpk"
+        order, 1, _ELLIPTIC_RIPPLE_DB, _ELLIPTIC_STOP_DB, "lowpass", True, kind, "zpk"
     )
     warped, (low, high) = np.tan(np.pi * cycles).clip(1e-30), np.tan(np.pi * band)
     omega = (warped - low * high / warped) / (high - low)
@@ -60,7 +60,7 @@ def iir_taps(
     half = np.stack([np.fft.irfft(power)[: size // 2] for power in powers])
     if margin is None:
         tail = np.cumsum(half[:, ::-1] ** 2, axis=1)[:, ::-1]
-        margin = min(int((tail > TAIL_ENERGY * tail[:, :1]).sum(1).max()), longest)
+        margin = min(int((tail > _TAIL_ENERGY * tail[:, :1]).sum(1).max()), longest)
     return np.concatenate([half[:, margin:0:-1], half[:, : margin + 1]], axis=1)
 
 
@@ -76,7 +76,7 @@ def causal_taps(
     taps = np.stack([signal.sosfilt(section, impulse) for section in sections])
     if lead is None:
         tail = np.cumsum(taps[:, ::-1] ** 2, axis=1)[:, ::-1]
-        lead = int(np.clip((tail > TAIL_ENERGY * tail[:, :1]).sum(1).max(), 8, longest))
+        lead = int(np.clip((tail > _TAIL_ENERGY * tail[:, :1]).sum(1).max(), 8, longest))
     taps, steps = taps[:, : lead + 1], np.arange(lead + 1)
     # The cut lets an offset through, which is a thousand times the EEG. A smooth change ends that.
     unwanted = [np.ones(lead + 1), steps / lead]

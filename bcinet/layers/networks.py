@@ -13,16 +13,16 @@ from bcinet.functional.linalg import widen
 from bcinet.layers.state import any_seed, parse, plain
 
 DEFAULT_HIDDEN = 20
-ACTIVATIONS = ("tanh", "sigmoid", "relu", "gelu", "elu")
+_ACTIVATIONS = ("tanh", "sigmoid", "relu", "gelu", "elu")
 
 # Made once, since a search builds thousands of networks.
-_activation = values.one_of(*ACTIVATIONS)
+_activation = values.one_of(*_ACTIVATIONS)
 _size = values.whole()
 _width = values.whole(1, 100_000)
 _seed = values.optional(any_seed)
 
 
-def activate(x: Tensor, activation: str) -> Tensor:
+def _activate(x: Tensor, activation: str) -> Tensor:
     if activation == "tanh":
         return x.tanh()
     if activation == "sigmoid":
@@ -141,7 +141,7 @@ class MLP(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""
         for layer in self.hidden:
-            x = activate(layer(x), self.activation)
+            x = _activate(layer(x), self.activation)
         return self.output(x)
 
     def describe(self, searched: Collection[str] = ()) -> str:

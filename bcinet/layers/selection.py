@@ -10,10 +10,10 @@ from bcinet import values
 from bcinet.functional import selection
 from bcinet.layers.state import Resizable, Shape, parse
 
-CRITERIA = {"fisher": selection.fisher, "mutual_information": selection.mutual_information}
+_CRITERIA = {"fisher": selection.fisher, "mutual_information": selection.mutual_information}
 CRITERION_WORDS = {"fisher": "Fisher's criterion", "mutual_information": "mutual information"}
 # What each mode does to features, in the words of methods.md.
-MODES = {
+_MODES = {
     "standard": "standardised",
     "range": "scaled to the range from -1 to 1",
     "centre": "centred and divided by one common scale",
@@ -76,7 +76,7 @@ class Select(Resizable):
     def __init__(self, keep: int, criterion: str = "fisher") -> None:
         super().__init__()
         self.keep = parse("keep", keep, values.whole(0))
-        self.criterion = parse("criterion", criterion, values.one_of(*CRITERIA))
+        self.criterion = parse("criterion", criterion, values.one_of(*_CRITERIA))
         self.register_buffer("indices", torch.arange(self.keep))
 
     def _state_shapes(self) -> dict[str, Shape]:
@@ -119,10 +119,10 @@ class Select(Resizable):
             if keep is None:
                 chosen.append(pool.members)
                 continue
-            criterion = parse("criterion", pool.criterion, values.one_of(*CRITERIA))
+            criterion = parse("criterion", pool.criterion, values.one_of(*_CRITERIA))
             labels = y if pool.target is None else (y == pool.target).long()
             present, labels = labels.unique(return_inverse=True)
-            scores = CRITERIA[criterion](x[:, pool.members], labels, len(present))
+            scores = _CRITERIA[criterion](x[:, pool.members], labels, len(present))
             best = scores.cpu().argsort(descending=True, stable=True)[:keep]
             chosen.append(pool.members[best])
             if pool.partners is not None:
@@ -174,7 +174,7 @@ class Normalize(Resizable):
     def __init__(self, n_features: int, mode: str = "standard") -> None:
         super().__init__()
         n_features = parse("n_features", n_features, values.whole(0))
-        self.mode = parse("mode", mode, values.one_of(*MODES))
+        self.mode = parse("mode", mode, values.one_of(*_MODES))
         self.register_buffer("offset", torch.zeros(1, n_features))
         self.register_buffer("gain", torch.ones(1, n_features))
 
@@ -218,4 +218,4 @@ class Normalize(Resizable):
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""
-        return MODES[self.mode]
+        return _MODES[self.mode]

@@ -13,7 +13,7 @@ from bcinet.layers.selection import Pool
 from bcinet.layers.state import Resizable, Shape, parse
 from bcinet.layers.temporal import ChannelFeatures
 
-WELCH_BANDS = {"alpha": (8.0, 12.0), "beta": (18.0, 25.0)}
+_WELCH_BANDS = {"alpha": (8.0, 12.0), "beta": (18.0, 25.0)}
 # (centre frequency in Hz, eigenfrequency), from Hassan et al. 2008.
 MORLET_WAVELETS = ((10.0, 10.0), (22.0, 6.0))
 _IMPRECISE_DFT = "ONNX Runtime's DFT is too imprecise for it"
@@ -156,7 +156,7 @@ class _WelchContrast(nn.Module):
         # Half a second is the paper's 64 samples at 128 Hz.
         self.sfreq, self.length, self.kind = sfreq, round(sfreq / 2), kind
         bins = torch.fft.rfftfreq(self.length, 1 / sfreq, dtype=torch.float64)
-        masks = [(bins > low - 1e-6) & (bins < high + 1e-6) for low, high in WELCH_BANDS.values()]
+        masks = [(bins > low - 1e-6) & (bins < high + 1e-6) for low, high in _WELCH_BANDS.values()]
         self.register_buffer("masks", torch.stack(masks, dim=-1).float())
 
     def _contrast(self, power: Tensor) -> Tensor:
@@ -179,7 +179,7 @@ class _WelchContrast(nn.Module):
         return [
             f"{contrast} {rhythm} {self.kind}{band}"
             for band in bands
-            for rhythm in WELCH_BANDS
+            for rhythm in _WELCH_BANDS
             for contrast in (f"{right}−{left}", f"{left},{right} mean")
         ]
 

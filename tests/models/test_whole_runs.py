@@ -11,6 +11,8 @@ import torch
 from bcinet import BCINetClassifier, InputError, load
 from bcinet.config import compose
 from bcinet.optimizers.lightning import loop
+from bcinet.report.run import run_page
+from bcinet.storage.records import RunRecords, StoredResults
 from tests.support import plugins, signals
 
 OWN = "model._target_=tests.support.plugins"
@@ -43,12 +45,16 @@ def test_a_network_that_cannot_be_exported_is_refused_before_training(command, s
         (f"{OWN}.Squeezing", "into (2,)"),
         (f"{OWN}.BatchCentred", "alone than in a batch"),
         (f"{OWN}.Softened", "Softened returns probabilities"),
-        (f"{OWN}.Clipping", "Clipping reads its input's values"),
         ("model=eegnet model.kernel=16", "seconds, not samples"),
     ],
 )
-def test_a_network_that_would_mislead_is_refused(command, small, keys, words):
-    command("train", *small, "epochs=1", *keys.split()).refused(words)
+def test_a_network_that_would_mislead_is_refused(evaluate, small, keys, words):
+    assert words in evaluate.refused(*small, "epochs=1", *keys.split())
+
+
+def test_a_network_whose_trace_would_mislead_is_refused(command, small):
+    keys = (f"{OWN}.Clipping", "epochs=1")
+    command("train", *small, *keys).refused("Clipping reads its input's values")
 
 
 @pytest.mark.slow
@@ -107,14 +113,15 @@ def test_a_search_chooses_a_networks_band(evaluate, small):
 @pytest.mark.slow
 def test_a_sweep_sets_networks_beside_the_pipeline(command, small):
     keys = ("model=pipeline,eegnet,shallow", "epochs=1", "hidden=5", "model.dropout=0.1")
-    ended = command("train", "-m", *small, *keys, "hydra.sweep.dir=out")
+    ended = command("train", "-m", *small, *keys, "report=false", "hydra.sweep.dir=out")
     assert ended.status == 0
     assert "No effect on the chosen parts: hidden." in ended.out
     assert "No effect on the chosen parts: model.dropout." in ended.out
     models = [row["model"] for row in signals.rows(Path("out/summary.csv"))]
     assert models == ["pipeline", "eegnet", "shallow"]
     assert "model=eegnet " in ended.out
-    assert "EEGNet" in Path("out/1/report.html").read_text()
+    page = run_page(RunRecords.read(Path("out/1"), StoredResults.read(Path("out/1"))))
+    assert "EEGNet" in page.methods[0]
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ CASES = {
         ["Adam", "permutation", "stationary", "perceptron"],
     ),
     "head=rbf hidden=7 optimizer=ga epochs=2 preprocess=ssa protocol=cv protocol.folds=3": (
-        ["7 centres", "2 generations of 50", "Bünau", "3-fold", "removed 0 sources"],
+        ["7 centres", "Moody", "2 generations of 50", "Bünau", "3-fold", "removed 0 sources"],
         ["Adam"],
     ),
     "features=wavelet head=svm head.kernel=rbf dataset.reference=average region=motor": (
@@ -87,6 +87,9 @@ def test_the_paragraph_says_what_ran_and_lists_what_it_cites(evaluate, small, ke
         ("features=wavelet_rms", "features", "root mean square of level 3 of a db4 wavelet"),
         ("normalize=range", "scaling", "Features were scaled to the range from -1 to 1."),
         ("head=ridge head.penalty=2", "head", "a penalty of 2 times the features' total variance"),
+        ("head=ridge", "head", "ridge regression, whose penalty had the least leave-one-out error"),
+        ("head=knn head.k=3", "head", "the vote of the 3 nearest neighbours [@cover1967]"),
+        ("head=svm", "head", "machine [@chang2011] with the linear kernel and C = 1.0."),
         ("head=mlp hidden=[4,3] epochs=1", "head", "with 4 and 3 hidden tanh units"),
         ("preprocess=ssa preprocess.n_stationary=paper", "preprocess", "kept 16 of every 22"),
         (f"head._target_={PLUG_INS}.PlainLDA", "head", f"was the class {PLUG_INS}.PlainLDA."),
@@ -123,10 +126,19 @@ def test_drops_are_counted_and_names_stay_text(evaluate):
 def test_a_sweep_merges_its_jobs_paragraphs_even_without_a_page(command):
     for subject in (1, 2):
         signals.save(f"s{subject}.npz", signals.trials(subject, depth=0.1))
-    keys = ("subject=1,2", "band=8-14,8-30", "head=lda,knn", "report=false", "hydra.sweep.dir=out")
+    keys = (
+        "subject=1,2",
+        "band=8-14,8-30",
+        "head=lda,mlp",
+        "epochs=1",
+        "report=false",
+        "hydra.sweep.dir=out",
+    )
     assert command("train", "-m", "dataset.train=s${subject}.npz", *keys).status == 0
     text = Path("out/methods.md").read_text("utf-8")
-    for words in ("2 subjects", "8-14 or 8-30 Hz", "With head=knn, the classifier", "Holm, 1979"):
+    for words in ("2 subjects", "8-14 or 8-30 Hz", "With head=mlp, the classifier", "Holm, 1979"):
+        assert words in text
+    for words in ("Ledoit", "20 hidden", "epochs had no effect in 4 of 8 runs"):
         assert words in text
     assert len(signals.rows(Path("out/report_tables/main_effects.csv"))) == 2
 
@@ -156,15 +168,6 @@ def test_a_caveat_reaches_the_page_and_the_paragraph(evaluate, small):
     page = run_page(RunRecords.read(folder, StoredResults.read(folder)))
     assert "is more than there are" in " ".join(page.notes)
     assert "is more than there are" in (folder / "methods.md").read_text("utf-8")
-
-
-@pytest.mark.slow
-def test_a_sweep_describes_every_head_and_says_where_a_key_has_no_effect(command, small):
-    keys = ("head=lda,knn,svm,ridge,mlp,rbf", "hidden=1,9", "epochs=1", "hydra.sweep.dir=out")
-    assert command("train", "-m", *small, *keys, "report=false").status == 0
-    text = Path("out/methods.md").read_text("utf-8")
-    for words in ("Ledoit", "neighbours", "Chang", "ridge", "9 hidden", "Moody", "8 of 12 runs on"):
-        assert words in text
 
 
 def test_the_rate_counts_the_time_to_the_last_sample_that_is_read(train, small):

@@ -1,12 +1,12 @@
 """methods.md and a run's page describe the decoder that was fitted, whatever the keys asked."""
 
-import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from bcinet.evaluation.diagnostics import diagnose
 from bcinet.report import methods
 from bcinet.report.run import run_page
 from bcinet.storage.records import RunRecords, StoredResults, Taken
@@ -88,20 +88,19 @@ def test_an_artefact_check_that_was_skipped_is_not_claimed(evaluate, small):
     assert "40 Hz" not in text_of(run)
 
 
-@pytest.mark.parametrize("keys", ["features=fbcsp", "experiment=best"])
-def test_patterns_are_those_of_the_band_that_holds_the_class(train, keys):
+@pytest.mark.parametrize("keys", [{"features": "fbcsp"}, {"experiment": "best"}])
+def test_patterns_are_those_of_the_band_that_holds_the_class(keys):
     trials = signals.trials(depth=0)
     seconds = np.arange(trials.x.shape[-1]) / trials.sfreq
     trials.x[trials.y == 1, 4] += 3 * trials.x.std() * np.sin(2 * np.pi * 26 * seconds)
-    signals.save("a.npz", trials)
-    run = train("dataset.train=a.npz", "protocol.folds=2", "head=ridge", keys)
-    diagnostics = json.loads((run.folder / "diagnostics.json").read_text())
+    fitted = signals.fit(trials, head="ridge", **keys)
+    diagnostics = diagnose(fitted, trials)
     patterns = diagnostics["patterns"]
     low, high = patterns["bands"][0]
     assert low < 26 < high
     assert patterns["names"][0].endswith(f"{low:g}-{high:g} Hz")
     assert np.argmax(patterns["values"][0]) == 4
-    if kept := run.results["features"]:
+    if kept := fitted.feature_names:
         used = {name.split()[-2] for name in kept}
         assert {name.split()[-2] for name in patterns["names"]} == used
         assert {f"{low:g}-{high:g}" for low, high in diagnostics["bands"]} == used

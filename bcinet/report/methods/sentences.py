@@ -25,7 +25,7 @@ from bcinet.io.units import VOLTS
 from bcinet.layers.selection import CRITERION_WORDS
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Front, Member, picked_by
-from bcinet.parts import Part, dotted_name, is_built_in
+from bcinet.parts import Part, dotted_name
 from bcinet.pipeline.search_space import search_space
 from bcinet.report import methods
 from bcinet.storage.records import StoredResults
@@ -404,10 +404,11 @@ def _class_name(layer: Any) -> str:
 
 
 def _stored_head(member: Member) -> str:
-    """A network's words need none of its options, which a stored decoder may lack."""
+    """A network keeps its words if they need no options, which a stored decoder may lack."""
     is_network = isinstance(member.front.branches[0].feature, nn.Identity)
-    named = _words(member.head) if is_network and is_built_in(type(member.head)) else None
-    return named or _class_name(member.head)
+    describe = declared(member.head, "describe") if is_network else None
+    needs_nothing = callable(describe) and not inspect.signature(describe).parameters
+    return (needs_nothing and _words(member.head)) or _class_name(member.head)
 
 
 def _earlier_data(start: StoredDecoder) -> str:
