@@ -29,17 +29,17 @@ from bcinet.training.heads import build_optimizer, fit_heads, start_heads
 from bcinet.training.plan import FilteredWindow, make_plan, span_of
 from bcinet.training.summaries import common_scaler, covariances_of
 from bcinet.training.unfitted import Hidden, Pipeline, Unfitted
-from bcinet.trials import Trials
+from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import Fold
 
 MEMORY_MB = 256
 # Beyond these sizes, a batch of features and a stack of heads no longer fit a CPU's cache, and are
 # no faster for being larger.
-_BATCH_BYTES, _STACK_BYTES = 2**23, 2**25
+_BATCH_BYTES, _STACK_BYTES = 2**24, 2**25
 # Each network is also a Python object.
 _NETWORK_BYTES = 2**14
 # So many batches are shared among threads at a time.
-_WAVE = 32
+_WAVE = 8
 
 
 class Labelling(NamedTuple):
@@ -165,7 +165,7 @@ class BatchedFront:
             place[..., : len(rows), : len(rows)] = covariances
         layer = self.part.build(n_bands=n_bands, n_channels=size, n_classes=self.n_classes)
         layer.to(x.device).fit(x, y)
-        features = layer(x)
+        features = layer(x).contiguous()
         normalize = layers.Normalize(features.shape[-1], self.unfitted.members[0].normalize)
         normalize.to(x.device).fit(features, y)
         return normalize(features)
@@ -302,14 +302,20 @@ class _Scorer:
 
     def _by_closed_forms(self, first: Unfitted, decoders: dict[int, Unfitted]) -> None:
         front = BatchedFront(first, self.trials, self.folds)
-        answers = masked_labels(((y, fold.test) for y, fold in self.folds), first.device)
+        # Each fold's test rows and their labels. A shorter fold is padded with the label -1.
+        rows = np.zeros((len(self.folds), max(len(fold.test) for _, fold in self.folds)), int)
+        labels = np.full_like(rows, UNLABELLED)
+        for number, (y, (_, test, _)) in enumerate(self.folds):
+            rows[number, : len(test)], labels[number, : len(test)] = test, y[test]
+        scored, answers = (torch.from_numpy(array).to(first.device) for array in (rows, labels))
 
         @torch.no_grad()
         def solve(batch: Batch) -> Tensor:
             x = front(batch)
             head = first.members[0].head.build(n_features=x.shape[-1], n_classes=self.n_classes)
             head.to(x.device).fit(x, front.y[batch.folds])
-            return _totals(head(x).softmax(-1), answers[batch.folds])
+            logits = head(x).take_along_dim(scored[None, batch.folds, :, None], dim=-2)
+            return _totals(logits.softmax(-1), answers[batch.folds])
 
         for batches in front.batches(decoders, self.memory_mb):
             for batch, x in zip(batches, in_threads(solve, batches, first.device), strict=True):
