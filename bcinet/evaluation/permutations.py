@@ -16,7 +16,7 @@ from bcinet.config import RunSpec
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Partition
 from bcinet.evaluation.protocols import UnservedError
-from bcinet.evaluation.search import Grid, by_winner, grid_winners, run_search
+from bcinet.evaluation.search import Grid, by_winner, fitting_axes, run_search, search_grids
 from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import batching
@@ -108,7 +108,10 @@ class Procedure:
         scores = np.zeros(len(fits))
         if self.is_batched:
             inner = [self._for_search(space, *fit) for fit in fits]
-            groups = by_winner(grid_winners(space, self.trials, inner))
+            winners, _ = search_grids(
+                space, fitting_axes(space, self.trials), self.trials, inner, {}
+            )
+            groups = by_winner(winners)
         else:
             training = (self.trials.with_labels(y).take(fold.train) for y, fold in fits)
             searches = (run_search(space, part, self.partition.default_folds) for part in training)

@@ -109,18 +109,15 @@ class Search:
                 yield block.stage, block.cell(index), float(block.accuracy[index])
 
 
-def _default_value(space: SearchSpace, key: str, trials: Trials) -> Any:
-    """The band or window that the run would have without a search, cut to fit the trials."""
-    first = make_plan(space.candidate({}), trials).windows[0]
-    return first.filter.bands if key == "band" else first.window
-
-
 def fitting_axes(space: SearchSpace, trials: Trials) -> Axes:
     """The axes, less a preset's windows and bands that these trials cannot give."""
     axes = dict(space.axes)
     for key in (key for key in ("window", "band") if key in axes):
         if key in space.default_keys:
-            axes[key] = tuple(dict.fromkeys([_default_value(space, key, trials), *axes[key]]))
+            # What the run would have without a search, cut to fit the trials, comes first.
+            usual = make_plan(space.candidate({}), trials).windows[0]
+            first = usual.filter.bands if key == "band" else usual.window
+            axes[key] = tuple(dict.fromkeys([first, *axes[key]]))
         kept, errors = [], []
         for candidate in axes[key]:
             try:
@@ -208,7 +205,7 @@ def _blocks(
             continue
         seen.append(fixed)
         try:
-            grid, vary = _grid_of(space, changes, axes, trials), partial(_varied, space, changes)
+            grid, vary = _grid_of(space, changes, axes, trials), partial(space.candidate, changes)
             scores = _score_cells(vary, grid, trials, labellings, space.memory_mb)
             yield [Block(stage, fixed, grid, accuracy) for accuracy in scores]
         except InputError as error:
@@ -222,29 +219,24 @@ def _blocks(
         raise errors[0]
 
 
-def _varied(space: SearchSpace, fixed: Changes, cell: Changes) -> Unfitted:
-    return space.candidate({**fixed, **cell})
+def search_grids(
+    space: SearchSpace, axes: Axes, trials: Trials, labellings: Sequence[Labelling], start: Changes
+) -> tuple[list[dict[str, Any]], list[list[Block]]]:
+    """Each labelling's winner and blocks, once the stages have settled their keys after `start`.
 
-
-def _settled(winner: Changes, keys: Sequence[str], blocks: Sequence[Block]) -> dict[str, Any]:
-    """The winner so far, with the stage's keys as its best cell has them."""
-    cell = max(blocks, key=lambda block: block.accuracy.max()).best()
-    return {**winner, **{key: cell[key] for key in keys if cell[key] is not None}}
-
-
-def grid_winners(
-    space: SearchSpace, trials: Trials, labellings: Sequence[Labelling]
-) -> list[dict[str, Any]]:
-    """What `run_search`'s grids choose under each labelling. Those that agree share a stage."""
-    axes = fitting_axes(space, trials)
-    winners: list[dict[str, Any]] = [{} for _ in labellings]
-    for stage, keys in enumerate(space.stages, start=1):
+    Labellings that agree so far share a stage.
+    """
+    winners = [dict(start) for _ in labellings]
+    blocks: list[list[Block]] = [[] for _ in labellings]
+    for stage, keys in enumerate(space.stages, start=2 if space.evolution else 1):
         for settled, numbers in by_winner(winners):
             agreeing, of_stage = [labellings[n] for n in numbers], {key: axes[key] for key in keys}
-            blocks = zip(*_blocks(space, settled, of_stage, trials, agreeing, stage), strict=True)
-            for number, of_labelling in zip(numbers, blocks, strict=True):
-                winners[number] = _settled(settled, keys, of_labelling)
-    return winners
+            scored = zip(*_blocks(space, settled, of_stage, trials, agreeing, stage), strict=True)
+            for number, new in zip(numbers, scored, strict=True):
+                cell = max(new, key=lambda block: block.accuracy.max()).best()
+                winners[number] |= {key: cell[key] for key in keys if cell[key] is not None}
+                blocks[number] += [b._replace(fixed={**settled, **b.fixed}) for b in new]
+    return winners, blocks
 
 
 def by_winner(winners: Sequence[Changes]) -> list[tuple[Changes, list[int]]]:
@@ -255,16 +247,12 @@ def by_winner(winners: Sequence[Changes]) -> list[tuple[Changes, list[int]]]:
     return [(dict(winner), numbers) for winner, numbers in groups.items()]
 
 
-def _needs_proxy(space: SearchSpace) -> bool:
-    """Whether the decoder is any other than the one that scores genomes as a batch."""
-    return space.candidate({"region": "all"}).members != space.proxy({}).members
-
-
 def _evolve(
     space: SearchSpace, evolution: Evolution, axes: Axes, trials: Trials, default_folds: int
 ) -> tuple[dict[str, Any], float, list[Block]]:
     """The genetic search's winner, its accuracy, and a block of one cell for each genome."""
-    by_proxy = evolution.proxy and _needs_proxy(space)
+    members = space.candidate({"region": "all"}).members
+    by_proxy = evolution.proxy and members != space.proxy({}).members
     if by_proxy:
         note(f"{_PROXY} score the genomes, in the decoder's place (search.proxy).")
     if not evolution.chooses_channels:
@@ -297,11 +285,9 @@ def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Se
     with summaries.cache.resized(space.memory_mb * 2**19):
         if space.evolution:
             winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, default_folds)
-        folds = make_folds(trials, space.folds, default_folds) if space.stages else []
-        for stage, keys in enumerate(space.stages, start=2 if space.evolution else 1):
-            of_stage, labellings = {key: axes[key] for key in keys}, [Labelling(trials.y, folds)]
-            scored = [row[0] for row in _blocks(space, winner, of_stage, trials, labellings, stage)]
-            blocks += [block._replace(fixed=winner | block.fixed) for block in scored]
-            winner = _settled(winner, keys, scored)
-            accuracy = float(max(block.accuracy.max() for block in scored))
+        if space.stages:
+            labelling = Labelling(trials.y, make_folds(trials, space.folds, default_folds))
+            (winner,), (grids,) = search_grids(space, axes, trials, [labelling], winner)
+            accuracy = float(max(b.accuracy.max() for b in grids if b.stage == grids[-1].stage))
+            blocks += grids
     return Search(space.winner(winner), winner, accuracy, blocks)

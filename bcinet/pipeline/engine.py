@@ -21,15 +21,13 @@ from torch import nn
 
 from bcinet import progress
 from bcinet.devices import full_precision, one_thread, seeded
-from bcinet.io import units
 from bcinet.layers.input import ChannelScaler
 from bcinet.layers.state import declared
 from bcinet.models.decoder import assemble
 from bcinet.optimizers import stacked
 from bcinet.optimizers.base import Curves
-from bcinet.training.end_to_end import train_end_to_end
 from bcinet.training.features import FittedFront, fit_front, front_key
-from bcinet.training.fitted import LARGE, Fitted, trainable_copy
+from bcinet.training.fitted import LARGE, Fitted
 from bcinet.training.fold_data import FoldData
 from bcinet.training.heads import build_optimizer, can_stack, start_heads
 from bcinet.training.members import (
@@ -40,9 +38,8 @@ from bcinet.training.members import (
     weigh,
 )
 from bcinet.training.plan import Plan, make_plan
-from bcinet.training.plug_ins import check_trained
 from bcinet.training.unfitted import Feature, Pipeline, Unfitted
-from bcinet.training.updating import updated
+from bcinet.training.updating import go_on
 from bcinet.transfer.fitting import fit_transferred
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
@@ -220,37 +217,9 @@ def _fit_anew(job: _Job) -> list[Fitted]:
     return results
 
 
-def _go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
-    """Train a copy of the stored decoder further. The trials may be in another unit."""
-    assert unfitted.init
-    plan, facts = make_plan(unfitted, trials), unfitted.init.metadata
-    decoder = trainable_copy(unfitted.init.decoder).to(unfitted.device)
-    level = units.level(trials.x[fold.train], trials.sfreq)
-    decoder.montage.matrix *= units.conversion(
-        trials.unit, level, facts["unit"], facts["level"], "The training trials' file"
-    )
-    data = FoldData(unfitted, trials, fold, plan.span, name, decoder.montage)
-    for member in decoder.members:
-        check_trained(member, data.scaled(fold.train))
-    if unfitted.updates:
-        decoder = updated(decoder, data, unfitted.init.n_train, facts["transferred"])
-        return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), unfitted)
-    if facts["transferred"]:
-        progress.note(
-            "Training all of init's layers, as these keys ask, can undo what other people taught "
-            "it. To keep that, give update=head."
-        )
-    curves = []
-    for number, member in enumerate(decoder.members, start=1):
-        label = member_label(number, len(decoder.members))
-        curves.append(train_end_to_end(unfitted.members[0], member.front, member.head, data, label))
-    decoder = assemble(decoder.montage, list(decoder.members), len(plan.span)).requires_grad_(False)
-    return Fitted(decoder, plan.span, plan.window, [], curves[0], len(data.y), unfitted)
-
-
 def _fit_rest(job: _Job, folds: Sequence[tuple[Fold, str | None]]) -> list[Fitted]:
     if job.unfitted.transfer or job.unfitted.init:
-        fit = fit_transferred if job.unfitted.transfer else _go_on
+        fit = fit_transferred if job.unfitted.transfer else go_on
         return [fit(job.unfitted, job.trials, fold, name) for fold, name in folds]
     job.folds = job.folds or [
         FoldData(job.unfitted, job.trials, fold, job.plan.span, name) for fold, name in folds
@@ -285,7 +254,7 @@ def fit_many(
     scalers: dict[Hashable, ChannelScaler] = {}
     fronts: dict[Hashable, tuple[FittedFront, list[str]]] = {}
     for job in jobs:
-        with _working_for(job):
+        with _working_for(job), progress.track("Fitting", len(named)) as advance:
             if not (can := batching(job.unfitted)).shares_front:
                 continue
             job.folds = [_with_shared_scaler(job, fold, name, scalers) for fold, name in named]
@@ -297,6 +266,7 @@ def fit_many(
                         fronts[key] = fit_front(job.plan.members[0], data), notes
                 job.fronts.append(fronts[key][0])
                 job.notes += fronts[key][1]
+                advance(1)
             if can.stacks_heads and not any(front.untrained for front in job.fronts):
                 optimizer = build_optimizer(job.pipeline)
                 # A head that stops early would have its curves drawn out by the others.

@@ -76,7 +76,7 @@ class Batch(NamedTuple):
     folds: slice
 
 
-def _blocks(windows: Sequence[FilteredWindow], most: int) -> Iterator[list[FilteredWindow]]:
+def _blocks(windows: Sequence[FilteredWindow], most: int) -> list[list[FilteredWindow]]:
     """The windows of a few filters at a time: at most so many pairs of a filter and a stretch."""
     filters = {f: n for n, f in enumerate(dict.fromkeys(window.filter for window in windows))}
     times = {t: n for n, t in enumerate(dict.fromkeys(window.window for window in windows))}
@@ -84,7 +84,7 @@ def _blocks(windows: Sequence[FilteredWindow], most: int) -> Iterator[list[Filte
     for window in windows:
         row = filters[window.filter] // max(1, most // len(times))
         blocks[row, times[window.window] // most].append(window)
-    yield from blocks.values()
+    return list(blocks.values())
 
 
 @cache

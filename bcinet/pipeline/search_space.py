@@ -183,8 +183,8 @@ class SearchSpace:
             for value in self.axes[key]:
                 self.candidate({key: value})
 
-    def candidate(self, changes: Changes) -> Unfitted:
-        return build_decoder(self._for_candidates.with_keys(changes))
+    def candidate(self, changes: Changes, further: Changes | None = None) -> Unfitted:
+        return build_decoder(self._for_candidates.with_keys({**changes, **(further or {})}))
 
     def proxy(self, changes: Changes) -> Unfitted:
         """CSP and LDA on all the channels. A linear filter stays, if it has bands."""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,24 +38,19 @@ class _Cache:
         self.entries: LRUCache[Hashable, Any] = LRUCache(
             size, lambda value: min(getattr(value, "nbytes", _LAYER_BYTES), size)
         )
-        self._lock = Lock()
 
     def get(self, key: Hashable) -> Any:
-        with self._lock:
-            return self.entries.get(key)
+        return self.entries.get(key)
 
     def put(self, key: Hashable, value: Any) -> Any:
-        with self._lock:
-            self.entries[key] = value
+        self.entries[key] = value
         return value
 
     @contextmanager
     def resized(self, size: int) -> Iterator[None]:
         """Hold `size` bytes for a while, and afterwards what was held before."""
-        before, entries = self.entries, _Cache(size).entries
-        with self._lock:
-            entries.update(before)
-            self.entries = entries
+        before, self.entries = self.entries, _Cache(size).entries
+        self.entries.update(before)
         try:
             yield
         finally:

@@ -1,20 +1,28 @@
-"""Updating a decoder with new labelled trials: one closed-form step on its last layers."""
+"""Going on from a stored decoder: training it further, or one closed-form step on its heads."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from bcinet import progress
 from bcinet.devices import in_threads
 from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
+from bcinet.io import units
 from bcinet.layers import Recentre
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Decoder, Member, assemble, initial_state
+from bcinet.training.end_to_end import train_end_to_end
+from bcinet.training.fitted import Fitted, trainable_copy
 from bcinet.training.fold_data import FoldData
-from bcinet.training.unfitted import StoredDecoder
-from bcinet.trials.folds import come_in_blocks
+from bcinet.training.members import member_label
+from bcinet.training.plan import make_plan
+from bcinet.training.plug_ins import check_trained
+from bcinet.training.unfitted import StoredDecoder, Unfitted
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold, come_in_blocks
 
 # The step's ridge penalty on features of unit norm, and what each earlier trial adds to it.
 _PENALTY, _FOR_EACH_TRIAL = 1.5, 0.03
@@ -32,7 +40,7 @@ def can_update(stored: StoredDecoder) -> bool:
     return all(_output_weights(member.head, n_classes) for member in stored.decoder.members)
 
 
-def last_weights(head: nn.Module, n_classes: int) -> nn.Parameter:
+def _last_weights(head: nn.Module, n_classes: int) -> nn.Parameter:
     """The weights that give each class its logit."""
     if not (weights := _output_weights(head, n_classes)):
         raise InputError(
@@ -46,7 +54,7 @@ def _last_inputs(head: nn.Module, x: Tensor, n_classes: int) -> Tensor:
     """What the last weights multiply, (trials, inputs): the gradient of a class's logit."""
     if declared(head, "linear"):
         return x
-    weights = last_weights(head, n_classes).requires_grad_()
+    weights = _last_weights(head, n_classes).requires_grad_()
     with torch.enable_grad():
         rows = [torch.autograd.grad(head(trial)[0, 0], weights)[0][0] for trial in x.split(1)]
     return torch.stack(rows).flatten(1)
@@ -77,7 +85,7 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     """
     members, n_classes = list(decoder.eval().members), len(data.trials.classes)
     adapts = not come_in_blocks(data.trials.y[data.fold.train])
-    weights = [last_weights(member.head, n_classes) for member in members]
+    weights = [_last_weights(member.head, n_classes) for member in members]
 
     @torch.no_grad()
     def read(member: Member) -> tuple[Tensor, Tensor]:
@@ -96,3 +104,31 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     for scale, (member, weight, x) in zip(scales, moving, strict=True):
         weight.add_((scale / member.weight * dual.T @ x).view_as(weight).to(weight))
     return assemble(decoder.montage, members, decoder.n_times).requires_grad_(False)
+
+
+def go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
+    """Train a copy of the stored decoder further. The trials may be in another unit."""
+    assert unfitted.init
+    plan, facts = make_plan(unfitted, trials), unfitted.init.metadata
+    decoder = trainable_copy(unfitted.init.decoder).to(unfitted.device)
+    level = units.level(trials.x[fold.train], trials.sfreq)
+    decoder.montage.matrix *= units.conversion(
+        trials.unit, level, facts["unit"], facts["level"], "The training trials' file"
+    )
+    data = FoldData(unfitted, trials, fold, plan.span, name, decoder.montage)
+    for member in decoder.members:
+        check_trained(member, data.scaled(fold.train))
+    if unfitted.updates:
+        decoder = updated(decoder, data, unfitted.init.n_train, facts["transferred"])
+        return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), unfitted)
+    if facts["transferred"]:
+        progress.note(
+            "Training all of init's layers, as these keys ask, can undo what other people taught "
+            "it. To keep that, give update=head."
+        )
+    curves = []
+    for number, member in enumerate(decoder.members, start=1):
+        label = member_label(number, len(decoder.members))
+        curves.append(train_end_to_end(unfitted.members[0], member.front, member.head, data, label))
+    decoder = assemble(decoder.montage, list(decoder.members), len(plan.span)).requires_grad_(False)
+    return Fitted(decoder, plan.span, plan.window, [], curves[0], len(data.y), unfitted)

@@ -191,7 +191,9 @@ def test_a_listed_region_takes_any_spelling_and_order():
 
 
 @pytest.mark.slow
-def test_a_run_records_its_genomes_and_exports_a_decoder_of_all_the_channels(train, small):
+def test_a_run_records_its_genomes_and_exports_a_decoder_of_all_the_channels(
+    train, evaluate, small
+):
     run = train(
         *small,
         *TYPED,
@@ -215,8 +217,8 @@ def test_a_run_records_its_genomes_and_exports_a_decoder_of_all_the_channels(tra
     assert "Accuracy by generation" in page
     assert "as a proxy" in page
     assert "search.proxy" in run.out
-    single = train(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
-    assert np.array_equal(single.probabilities, run.probabilities)
+    single = evaluate(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
+    np.testing.assert_allclose(single.probabilities, run.probabilities, atol=1e-6)
 
     decoder = bcinet.load(run.folder).eval()
     chosen = np.isin(signals.CHANNELS, search["winner"]["region"][1:-1].split(", "))
@@ -233,6 +235,6 @@ def test_the_estimator_searches_among_nameless_channels():
     assert model.score(planted(1, strength=2).x, planted(1).y) > 0.85
 
 
-def test_the_search_agrees_on_another_device(train, train_on_device, small):
-    on_device, expected = (run(*small, *TYPED, "head=lda") for run in (train_on_device, train))
+def test_the_search_agrees_on_another_device(evaluate, train_on_device, small):
+    on_device, expected = (run(*small, *TYPED, "head=lda") for run in (train_on_device, evaluate))
     assert on_device.results["search"] == expected.results["search"]

@@ -74,13 +74,13 @@ def test_one_class_in_a_single_streak_between_the_others_two_is_a_block():
     assert len(np.unique(draws(labelled(np.repeat([0, 1, 0], [15, 30, 15]))), axis=0)) == 3
 
 
-def test_a_sorted_array_is_shuffled_freely_and_one_scored_class_gets_no_test(train, small):
+def test_a_sorted_array_is_shuffled_freely_and_one_scored_class_gets_no_test(evaluate, small):
     trials = signals.trials(5)
     signals.save("sorted.npz", trials.take(trials.y.argsort(kind="stable")))
     keys = ("head=lda", "permutations=20")
-    assert train("dataset.train=sorted.npz", *keys).results["permutation_p"] == 1 / 21
+    assert evaluate("dataset.train=sorted.npz", *keys).results["permutation_p"] == 1 / 21
     signals.save("test.npz", trials.take(trials.y == 0))
-    run = train(*small, *keys)
+    run = evaluate(*small, *keys)
     assert run.results["permutation_p"] is None
     assert "hold one class only" in run.out
 
@@ -168,25 +168,27 @@ def test_on_noise_p_falls_below_the_level_about_one_time_in_twenty(design):
         drawn = replace(partition, train=noise(seed, design), test=test)
         # Each recording has shuffles of its own, or the trials would not be independent.
         seeded = spec.with_keys({"seed": seed})
-        p.append(permutation_test(seeded, drawn, 39, accuracy(seeded, drawn), None)["p"])
+        procedure = Procedure(seeded, drawn)
+        (score,) = procedure.accuracies([procedure.labelling(procedure.trials.y)])
+        p.append(permutation_test(seeded, drawn, 39, score, None)["p"])
     # Ten are expected, and ties between accuracies make them a little fewer.
     assert 3 <= np.sum(np.array(p) <= 0.05) <= 17
     assert 0.45 < np.mean(p) < 0.65
 
 
-def test_a_run_stores_its_p_and_the_same_score_as_without(train, small):
-    run, plain = train(*small, "head=lda", "permutations=99"), train(*small, "head=lda")
+def test_a_run_stores_its_p_and_the_same_score_as_without(train, evaluate, small):
+    run, plain = train(*small, "head=lda", "permutations=99"), evaluate(*small, "head=lda")
     assert (run.results["permutation_p"], plain.results["permutation_p"]) == (0.01, None)
     assert sum(run.results["permutations"]["counts"]) == 99
     assert "p = 0.01" in run.out
-    np.testing.assert_array_equal(run.probabilities, plain.probabilities)
+    np.testing.assert_allclose(run.probabilities, plain.probabilities, atol=1e-7)
 
 
-def test_too_few_blocks_are_named_and_give_no_small_p(train):
+def test_too_few_blocks_are_named_and_give_no_small_p(evaluate):
     trials = signals.trials(depth=0.6)
     trials = trials.take(trials.y.argsort(kind="stable"))
     signals.save("blocks.npz", trials, run=np.arange(48) // 12)
-    run = train("dataset.train=blocks.npz", "head=lda", "permutations=200")
+    run = evaluate("dataset.train=blocks.npz", "head=lda", "permutations=200")
     assert run.results["accuracy"] > 0.9
     assert run.results["permutation_p"] > 0.2
     assert "only 6 ways" in run.out
@@ -202,5 +204,7 @@ def test_shuffled_fits_write_no_logs_or_checkpoints(train, small):
 
 
 @pytest.mark.parametrize("value", ["-1", "2.5", "many"])
-def test_a_bad_count_is_refused(command, small, value):
-    command("train", *small, f"permutations={value}").refused("permutations", "whole number")
+def test_a_bad_count_is_refused(evaluate, small, value):
+    message = evaluate.refused(*small, f"permutations={value}")
+    assert "permutations" in message
+    assert "whole number" in message

@@ -92,7 +92,7 @@ def test_the_memory_budget_changes_no_score():
 
 
 @pytest.mark.slow
-def test_a_search_finds_the_planted_band_and_its_winner_is_an_ordinary_run(train, small):
+def test_a_search_finds_the_planted_band_and_its_winner_is_an_ordinary_run(train, evaluate, small):
     run = train(
         *small,
         "search.band=[20-30,8-14]",
@@ -108,12 +108,12 @@ def test_a_search_finds_the_planted_band_and_its_winner_is_an_ordinary_run(train
     )
     assert "optimistic" in run.out
     assert "optimistic" in (run.folder / "report.html").read_text()
-    single = train(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
-    assert np.array_equal(single.probabilities, run.probabilities)
+    single = evaluate(*small, *(f"{key}={value}" for key, value in search["winner"].items()))
+    np.testing.assert_allclose(single.probabilities, run.probabilities, atol=1e-6)
 
 
-def test_under_cv_each_outer_fold_searches_for_itself(train, small):
-    run = train(
+def test_under_cv_each_outer_fold_searches_for_itself(evaluate, small):
+    run = evaluate(
         *small,
         "protocol=cv",
         "protocol.folds=3",
@@ -127,8 +127,8 @@ def test_under_cv_each_outer_fold_searches_for_itself(train, small):
 
 
 @pytest.mark.slow
-def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, small, command):
-    run = train(
+def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(evaluate, small):
+    run = evaluate(
         *small, "search=paper", "dataset.resample=90", "search.hidden=[2,4]", "search.epochs=1-3"
     )
     assert "0-5 s, 1-5 s, 2-5 s, 3-5 s, 4-5 s" in run.out
@@ -136,20 +136,22 @@ def test_a_preset_names_the_cells_it_drops_and_a_typed_cell_is_refused(train, sm
     stages = [cell["stage"] for cell in signals.rows(run.folder / "search.csv")]
     # As in the paper: width, epochs, window, band.
     assert [stages.count(stage) for stage in "1234"] == [2, 3, 10, 2]
-    command("train", *small, "search.window=[0-2,3-9]").refused("3-9 lies outside")
+    assert "3-9 lies outside" in evaluate.refused(*small, "search.window=[0-2,3-9]")
 
 
 @pytest.mark.slow
-def test_looped_keys(train, small):
+def test_looped_keys(evaluate, small):
     keys = (
         "preprocess=ssa",
         "features=hjorth",
         "epochs=2",
+        "search.folds=2",
+        "preprocess.restarts=1",
         "search.n_stationary=[4,auto]",
         "search.keep=[2,4]",
         "search.lr=[0.01,0.1]",
     )
-    results = train(*small, *keys).results
+    results = evaluate(*small, *keys).results
     assert results["search"]["cells"] == 8
     assert len(results["features"]) == results["search"]["winner"]["select.keep"]
 

@@ -21,7 +21,9 @@ def accuracy(fitted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keys", [{}, {"head": "svm"}, {"optimizer": "ga"}], ids=str)
+@pytest.mark.parametrize(
+    "keys", [{}, {"head": "svm"}, {"optimizer": "ga", "optimizer.population": 20}], ids=str
+)
 def test_a_features_weights_are_trained_without_finetune(keys, caplog):
     keys = keys | {"features": f"{PLUG_INS}.Convolution"}
     with caplog.at_level(logging.INFO, "bcinet"):
@@ -29,7 +31,8 @@ def test_a_features_weights_are_trained_without_finetune(keys, caplog):
     before, after = (
         f.decoder.members[0].front.branches[0].feature.mix.weight for f in (early, late)
     )
-    assert (after - before).norm() > 0.2 * before.norm() and accuracy(late) > 0.8
+    assert (after - before).norm() > 0.2 * before.norm()
+    assert accuracy(late) > 0.8
     assert "trains the parameters of Convolution" in caplog.text
 
 
@@ -109,9 +112,9 @@ def test_an_empty_subclass_of_rbf_trains_as_rbf_does():
         ("+head.kernel=7 +head.activation=tanh", ("tanh", 7)),
     ],
 )
-def test_a_head_never_gets_another_heads_defaults(train, small, keys, expected):
-    run = train(*small, f"head._target_={PLUG_INS}.Picky", "epochs=1", *keys.split())
-    head = getattr(torch.jit.load(run.folder / "decoder.pt").members, "0").head
+def test_a_head_never_gets_another_heads_defaults(evaluate, small, keys, expected):
+    run = evaluate(*small, f"head._target_={PLUG_INS}.Picky", "epochs=1", *keys.split())
+    head = run.typed.decoder.members[0].head
     assert (head.activation, head.kernel) == expected
 
 
@@ -135,7 +138,8 @@ def test_an_optimizers_options_are_understood_in_any_case_or_refused():
         return head(x)
 
     shouted = trained(method="SGD", loss="mse")
-    assert shouted.equal(trained(method="sgd", loss="squared")) and not shouted.allclose(trained())
+    assert shouted.equal(trained(method="sgd", loss="squared"))
+    assert not shouted.allclose(trained())
     for kind, options in [
         (Backprop, {"method": "newton"}),
         (Backprop, {"loss": "hinge"}),
@@ -146,11 +150,13 @@ def test_an_optimizers_options_are_understood_in_any_case_or_refused():
             kind(**options)
 
 
-def test_a_filter_of_ones_own_gets_its_margin(train, small):
+def test_a_users_filter_gets_its_margin(train, small):
     run = train(*small, f"filter._target_={PLUG_INS}.Smooth", "head=lda", "report=true")
-    assert run.results["decoder"]["n_times"] == 2.5 * 128 + 4 and run.results["accuracy"] > 0.8
+    assert run.results["decoder"]["n_times"] == 2.5 * 128 + 4
+    assert run.results["accuracy"] > 0.8
 
 
 def test_no_filter_leaves_the_window_alone(train, small):
     run = train(*small, "filter=none", "head=lda", "report=true")
-    assert run.results["decoder"]["n_times"] == 2.5 * 128 and run.results["accuracy"] > 0.8
+    assert run.results["decoder"]["n_times"] == 2.5 * 128
+    assert run.results["accuracy"] > 0.8
