@@ -90,8 +90,15 @@ def read_trials(
 
 def _as_arguments(message: str) -> str:
     """The readers' messages name the commands' keys."""
-    message = re.sub(r"(?<![\w/\\-])dataset\.train\b(?!\.\w)", "path", message)
-    return re.sub(rf"(?<![\w/\\-])dataset\.(?=({'|'.join(_KEYS)})\b)", "", message)
+
+    def argument(match: re.Match[str]) -> str:
+        name = "path" if match[1] == "train" else match[1]
+        return f"{name}=" if match[2] else f"`{name}`"
+
+    # A file's own name may hold such words too.
+    return re.sub(
+        rf"(?<![\w/\\-])dataset\.(train|{'|'.join(_KEYS)})\b(?!\.\w)(=?)", argument, message
+    )
 
 
 def _options(path: Any, keys: Mapping[str, Any]) -> DatasetOptions:

@@ -115,7 +115,7 @@ def test_paths_may_be_globs_lists_folders_or_name_a_subject():
         ("a.npz", {"sfreq": -1}, "^sfreq=-1 "),
         ("a.npz", {"resample": 1e9}, "^resample=.* is past its limit"),
         ("a.npz", {}, "Give it, like sfreq=250."),
-        ("a.npz", {"sfreq": SFREQ, "reference": "M1"}, "no channel M1"),
+        ("a.npz", {"sfreq": SFREQ, "reference": "M1"}, "no channel M1.* that `channels` keeps"),
         ("a.npz", {"sfreq": SFREQ, "reject_above": 1}, "No trial can be used: peak to peak"),
         ("my/dataset.train.npz", {}, "^path=my/dataset.train.npz matches no recording"),
         (np.zeros((2, 2)), {}, "needs a file"),
