@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bcinet.runs.api import evaluate
     from bcinet.runs.results import Results
     from bcinet.self_paced.decoder import CommandDecoder
+    from bcinet.sweeps.api import sweep
     from bcinet.trials import Trials
 
 __version__ = "0.2.0"
@@ -33,6 +34,7 @@ __all__ = [
     "evaluate",
     "load",
     "read_trials",
+    "sweep",
 ]
 
 # Imported on first use, so that commands that need no torch start quickly.
@@ -47,6 +49,7 @@ _HOMES = {
     "evaluate": "bcinet.runs.api",
     "load": "bcinet.deploy.loading",
     "read_trials": "bcinet.datasets",
+    "sweep": "bcinet.sweeps.api",
 }
 
 

@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from hydra._internal.hydra import Hydra
 from hypothesis import settings
 
-from bcinet import InputError
-from bcinet.config import arguments, compose
+from bcinet import InputError, terminal
+from bcinet.cli.train import run_and_show
+from bcinet.config import CONF, Composer, arguments, compose
+from bcinet.config.catalog import open_catalog
 from bcinet.runs import runner
 from benchmarks import loopback
 from tests.support import live, signals
@@ -81,18 +82,8 @@ class Ended(NamedTuple):
             assert str(word) in self.err
 
 
-def _mode_if_typed(hydra, config_name, overrides, compose=Hydra.get_mode):
-    """Hydra composes the whole config once more to read `hydra.mode`, which no file here sets.
-
-    That is a fifth of a small run's time. The tests that start a process keep it.
-    """
-    is_typed = any("hydra.mode" in override for override in overrides)
-    return compose(hydra, config_name, overrides) if is_typed else None
-
-
 def _status(monkeypatch, name, words):
     monkeypatch.setattr(sys, "argv", [f"bcinet-{name}", *map(str, words)])
-    monkeypatch.setattr(Hydra, "get_mode", _mode_if_typed)
     try:
         importlib.import_module(f"bcinet.cli.{name}").main()
     except SystemExit as end:
@@ -121,12 +112,12 @@ class Run(NamedTuple):
         return signals.stored_probabilities(self.folder / "predictions.csv")
 
 
-def _runs(command, stem):
+def _runs(train_into, stem):
     folders = (Path(f"{stem}{number}") for number in range(1000))
 
     def run(*keys):
         folder = next(folders)
-        ended = command("train", "report=false", "download=false", *keys, f"hydra.run.dir={folder}")
+        ended = train_into(folder, "report=false", "download=false", *keys)
         assert (ended.status, ended.err) == (0, "")
         return Run(folder, json.loads((folder / "results.json").read_text()), ended.out)
 
@@ -134,9 +125,29 @@ def _runs(command, stem):
 
 
 @pytest.fixture
-def train(command, tmp_path):
+def train_into(command, capsys):
+    """As `command("train", *keys, "hydra.run.dir=FOLDER")`, without composing Hydra's own keys."""
+
+    def run(folder, *keys):
+        words, status = list(map(str, keys)), 0
+        if any(word[0] == "-" or "hydra" in word for word in words):
+            return command("train", *words, f"hydra.run.dir={folder}")
+        capsys.readouterr()
+        try:
+            with terminal.command():
+                spec = Composer().spec(arguments.prepare(words, open_catalog([CONF])))
+                run_and_show(spec.bound(folder=Path(folder).absolute()))
+        except SystemExit as end:
+            status = end.code
+        return Ended(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def train(train_into, tmp_path):
     """A run that must succeed. Unless the keys say otherwise it has no page."""
-    return _runs(command, tmp_path / "run")
+    return _runs(train_into, tmp_path / "run")
 
 
 def spec_of(*words):
@@ -202,7 +213,11 @@ def command_on_device(pretend):
 @pytest.fixture
 def train_on_device(command_on_device, tmp_path):
     """As `train`, with `device=pretend`."""
-    return _runs(command_on_device, tmp_path / "device_run")
+
+    def train_into(folder, *keys):
+        return command_on_device("train", *keys, f"hydra.run.dir={folder}")
+
+    return _runs(train_into, tmp_path / "device_run")
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ As in the paper, each choice is made on the folds that score it, so the scores a
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -67,8 +66,9 @@ def _measure(paper: Paper, subject: str) -> _Subject:
     ) -> np.ndarray:
         spec = paper.spec.with_keys({"head": _HEADS[head], "seed": paper.spec.seed + seed})
         grid = Grid(bands, windows, *(sizes or ([value] for value in best[head])))
+        memory = spec.search.memory_mb
         return 100 * score_grid(
-            partial(build_decoder, spec), grid, trials, folds, spec.search.memory_mb
+            lambda keys: build_decoder(spec.with_keys(keys)), grid, trials, folds, memory
         )
 
     surfaces = {}

@@ -93,13 +93,10 @@ def _typed(value: Any) -> str:
         return "null"
     if isinstance(value, bool | int | float):
         return str(value).lower()
-    text = dotted_name(value if isinstance(value, str | type) else type(value))
+    text = (
+        value if isinstance(value, str) else dotted_name(value if callable(value) else type(value))
+    )
     return text if _BARE.fullmatch(text) else quoted(text)
-
-
-def as_override(key: str, value: Any) -> str:
-    """One of `command_keys` as it would be typed."""
-    return f"{key}={_typed(value)}"
 
 
 def _are_paths(given: Any) -> bool:
@@ -136,7 +133,7 @@ def spec_for(train: Any, test: Any, keys: Mapping[str, Any]) -> RunSpec:
         f"dataset.{name}": plain(part) if _are_paths(part) else f"{name.upper()}_FILE"
         for name, part in parts.items()
     }
-    overrides = [as_override(*pair) for pair in (dotted | files).items()]
+    overrides = [f"{key}={_typed(value)}" for key, value in (dotted | files).items()]
     overrides += [f"--config-dir={folder}" for folder in folders]
     in_memory = {name: part for name, part in parts.items() if not _are_paths(part)}
     on_disk = {f"dataset.{name}": files[f"dataset.{name}"] for name in parts.keys() - in_memory}

@@ -52,16 +52,6 @@ class Results(StoredResults):
     # None where a sweep has `reused` the run in its folder.
     _run: Scored | None = PrivateAttr(None)
 
-    # Transitional, for the commands.
-    def __getitem__(self, name: str) -> Any:
-        return self.to_dict()[name]
-
-    def get(self, name: str) -> Any:
-        return self.to_dict().get(name)
-
-    def __iter__(self) -> Any:
-        return iter([self.to_dict(), self.reused])
-
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
         return ((name, getattr(self, name)) for name in _SHOWN)
 
@@ -104,7 +94,7 @@ class IncompleteRunError(InputError):
 
     def __init__(self, message: str, results: Results) -> None:
         super().__init__(message)
-        self.results: Any = results
+        self.results = results
 
 
 def results_of(run: Scored, facts: Mapping[str, Any]) -> Results:

@@ -33,7 +33,6 @@ from bcinet.pipeline.search_space import placed, search_axes, search_space
 from bcinet.progress import Noted, collected, note
 from bcinet.runs import files, record, reuse, steps
 from bcinet.runs.files import Scored
-from bcinet.runs.results import IncompleteRunError as IncompleteRunError
 from bcinet.runs.results import Results, check_complete, results_of
 from bcinet.transfer.keys import group_for
 from bcinet.trials.folds import Fold
@@ -243,7 +242,7 @@ def run_many(
     return chain(_ended(refused), *(_run_group(jobs, on_device) for jobs in groups.values()))
 
 
-def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda spec: None) -> Any:
+def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda spec: None) -> Results:
     """One run. If it was scored but lacks a step or a file, `IncompleteRunError` holds the rest."""
     ((_, end),) = run_many([spec], on_start)
     if isinstance(end, Exception):

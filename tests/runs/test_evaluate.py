@@ -4,6 +4,7 @@ import json
 import shlex
 import subprocess
 import sys
+import traceback
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +14,11 @@ import torch
 
 import bcinet
 from bcinet import InputError
+from bcinet.layers import CSP
 from bcinet.models import EEGNet
 from bcinet.runs import files
 from bcinet.runs.api import command_keys, spec_for
+from tests.conftest import ROOT
 from tests.support import live, people, signals
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -167,6 +170,19 @@ def test_a_figure_is_the_pages_and_an_unknown_name_lists_them(lda):
     with pytest.raises(InputError, match=r"Did you mean roc\? Choose from: accuracy, confusion"):
         lda.plot("rocs")
     assert not everything()
+
+
+def test_a_fit_lies_few_calls_below_the_command(command, small, monkeypatch):
+    depths, fit = [], CSP.fit
+
+    def counted(*arguments):
+        paths = (Path(frame.filename) for frame in traceback.extract_stack())
+        depths.append(sum(path.is_relative_to(ROOT / "bcinet") for path in paths))
+        fit(*arguments)
+
+    monkeypatch.setattr(CSP, "fit", counted)
+    assert command("train", *small, "epochs=1", "report=false", "hydra.run.dir=out").status == 0
+    assert 0 < max(depths) < 10
 
 
 def test_a_default_run_imports_no_library_that_it_does_not_use():

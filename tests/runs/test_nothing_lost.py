@@ -8,13 +8,13 @@ from pathlib import Path
 import pytest
 
 from bcinet import InputError
-from bcinet.evaluation import permutations
 from bcinet.evaluation.analyses import erd
 from bcinet.live.folder import Ticks
-from bcinet.runs import files, runner
+from bcinet.runs import files, runner, steps
 from bcinet.storage import filenames, ownership
 from bcinet.sweeps import jobs
 from tests.conftest import ROOT
+from tests.support import signals
 
 KEYS = ("download=false", "head=lda", "report=false", "workers=1")
 OUT = Path("out")
@@ -40,8 +40,8 @@ def stop(*_):
 
 
 @pytest.fixture
-def run(command, small):
-    return lambda *keys: command("train", *small, *KEYS, "hydra.run.dir=out", *keys)
+def run(train_into, small):
+    return lambda *keys: train_into(OUT, *small, *KEYS, *keys)
 
 
 @pytest.fixture
@@ -118,22 +118,18 @@ def test_a_file_that_appears_during_the_training_is_kept(run, monkeypatch):
 
 def test_a_run_keeps_its_own_input(run):
     tangent = "features=tangent", "head=ridge"
-    assert (
-        run(
-            *tangent, "export=prior", "dataset=simulated", "dataset.train=null", "dataset.test=null"
-        ).status
-        == 0
-    )
+    signals.save("other.npz", signals.trials(2))
+    assert run(*tangent, "export=prior", "dataset.train=other.npz", "dataset.test=null").status == 0
     prior = content()["prior.pt"]
     assert run(*tangent, "transfer.prior=out/prior.pt").status == run().status == 0
     assert content()["prior.pt"] == prior
 
 
-def test_no_job_replaces_the_decoder_that_one_starts_from(command, small):
+def test_no_job_replaces_the_decoder_that_one_starts_from(command, train_into, small):
     keys = (*small, "download=false", "report=false", "workers=1", "epochs=2")
     assert command("train", "-m", *keys, "seed=0,1", "hydra.sweep.dir=out").status == 0
     before = content(OUT / "0")["decoder.pt"]
-    command("train", *keys, "init=out/0", "hydra.run.dir=out/0").refused("decoder.pt, which this")
+    train_into("out/0", *keys, "init=out/0").refused("decoder.pt, which this")
     ended = command("train", "-m", *keys, "init=out/1,out/0", "hydra.sweep.dir=out")
     assert ended.err.count("which this command reads") == 2
     assert content(OUT / "0")["decoder.pt"] == before
@@ -204,7 +200,7 @@ def test_the_scored_run_is_on_the_disk_before_the_permutations_begin(run, comman
         shutil.copytree(OUT, "killed")
         stop()
 
-    monkeypatch.setattr(permutations, "permutation_test", killed)
+    monkeypatch.setattr(steps, "permutation_test", killed)
     assert run("permutations=1000", "report=true").status == 130
     for folder in (OUT, Path("killed")):
         assert results(folder)["permutations"] is None

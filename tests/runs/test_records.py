@@ -64,11 +64,11 @@ def test_a_kept_result_repeats_its_notes_unless_they_are_muted():
         assert notes == ["guessed"]
 
 
-def test_predictions_give_each_trials_file_and_onset(train, recording, small):
-    path = train(*recording).folder / "predictions.csv"
+def test_predictions_give_each_trials_file_and_onset(evaluate, recording, small):
+    path = evaluate(*recording).folder / "predictions.csv"
     assert {row["file"] for row in signals.rows(path)} == {f"'{NAME}"}
     assert [float(row["onset"]) for row in storage.read_csv(path)] == [*(1.5 + 5 * np.arange(20))]
-    rows = signals.rows(train(*small, "head=lda").folder / "predictions.csv")
+    rows = signals.rows(evaluate(*small, "head=lda").folder / "predictions.csv")
     assert {(row["file"], row["onset"]) for row in rows} == {("test.npz", "")}
 
 

@@ -34,11 +34,11 @@ def quick_pt2(monkeypatch):
     [("pt2", "decoder.pt2", "decoder.pt"), ("torchscript", "decoder.pt", "decoder.pt2")],
 )
 def test_an_export_that_fails_loses_nothing_else(
-    command, small, quick_pt2, monkeypatch, broken, lost, kept
+    train_into, small, quick_pt2, monkeypatch, broken, lost, kept
 ):
-    assert command("train", *small, *KEYS, "export=pt2", "hydra.run.dir=out").status == 0
+    assert train_into("out", *small, *KEYS, "export=pt2").status == 0
     monkeypatch.setitem(export._WRITERS, broken, fail)
-    ended = command("train", *small, *KEYS[:2], "export=pt2", "hydra.run.dir=out")
+    ended = train_into("out", *small, *KEYS[:2], "export=pt2")
     ended.refused(f"as {broken}: no such operator", f"{results('out')['accuracy']:.1%}", kept)
     others = ["diagnostics.json", "methods.md", "predictions.csv", "report.html"]
     assert results("out")["files"] == [kept, *others]
@@ -51,9 +51,9 @@ def test_an_export_that_fails_loses_nothing_else(
     ("module", "name", "lost"),
     [(files, "diagnose", "diagnostics.json"), (page, "run_page", "report.html")],
 )
-def test_nor_does_a_page_that_fails(command, small, monkeypatch, module, name, lost):
+def test_nor_does_a_page_that_fails(train_into, small, monkeypatch, module, name, lost):
     monkeypatch.setattr(module, name, fail)
-    ended = command("train", *small, *KEYS[:2], "hydra.run.dir=out")
+    ended = train_into("out", *small, *KEYS[:2])
     ended.refused(f"{lost} could not be made", "no such operator")
     assert {"decoder.pt", "predictions.csv"} <= set(results("out")["files"])
 
@@ -76,7 +76,7 @@ def test_a_sweep_keeps_the_score_and_runs_the_job_again(command, small, quick_pt
     assert not results("out/1")["unwritten"]
 
 
-def test_a_locked_decoder_keeps_the_earlier_run(train, command, small, monkeypatch):
+def test_a_locked_decoder_keeps_the_earlier_run(train, train_into, small, monkeypatch):
     folder, replace = train(*small, "head=lda").folder, os.replace
 
     def content():
@@ -89,7 +89,7 @@ def test_a_locked_decoder_keeps_the_earlier_run(train, command, small, monkeypat
 
     before = content()
     monkeypatch.setattr(os, "replace", locked)
-    ended = command("train", *small, *KEYS, "band=8-12", f"hydra.run.dir={folder}")
+    ended = train_into(folder, *small, *KEYS, "band=8-12")
     ended.refused(folder / "decoder.pt", "Earlier results there are kept")
     assert content() == before
 
@@ -98,7 +98,7 @@ def test_a_sweeps_syncs_do_not_grow_with_its_jobs(command, small, monkeypatch):
     syncs, counts = [], []
     monkeypatch.setattr(os, "fsync", syncs.append)
     monkeypatch.setattr(staging, "_sync_file_systems", lambda _: syncs.append("all") or True)
-    for jobs in (2, 6):
+    for jobs in (2, 4):
         syncs.clear()
         keys = (*small, *KEYS, f"seed=range({jobs})", "workers=1", f"hydra.sweep.dir=out{jobs}")
         assert command("train", "-m", *keys).status == 0

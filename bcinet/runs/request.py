@@ -1,3 +1,0 @@
-"""Transitional."""
-
-from bcinet.runs.runner import checked as checked
