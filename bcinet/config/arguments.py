@@ -189,11 +189,9 @@ def for_hydra() -> Iterator[None]:
             del os.environ["HYDRA_FULL_ERROR"]
 
 
-def as_dict(
-    arguments: Sequence[str], folders: Sequence[str | Path] | Catalog = ()
-) -> dict[str, Any]:
+def as_dict(arguments: Sequence[str], folders: Sequence[str | Path] = ()) -> dict[str, Any]:
     """Keys and values for a command that is not a Hydra app, in the same grammar."""
-    catalog = folders if isinstance(folders, Catalog) else open_catalog([CONF, *folders])
+    catalog = open_catalog([CONF, *folders])
     with catalog.worded_errors():
         overrides = OverridesParser.create().parse_overrides(prepare(arguments, catalog))
     keys: dict[str, Any] = {}
@@ -206,13 +204,3 @@ def as_dict(
         if len(keys[key]) > MOST_JOBS:
             raise InputError(f"{key} has more than {MOST_JOBS:,} values. List fewer.")
     return keys
-
-
-def reword(error: Exception, catalog: Catalog) -> InputError:
-    return catalog.reworded(error, True)
-
-
-@contextmanager
-def lazy_help_allowed() -> Iterator[None]:
-    with open_catalog([CONF, *config_dirs(sys.argv)]).worded_errors(), _lazy_help_allowed():
-        yield

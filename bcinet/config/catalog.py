@@ -399,9 +399,9 @@ class Catalog:
             is_of_files = bool(frames & {"load_configuration", "compute_defaults_list"})
             if not (is_of_files or isinstance(error, HydraException | OmegaConfBaseException)):
                 raise
-            raise self.reworded(error, is_of_files) from error
+            raise self._worded(error, is_of_files) from error
 
-    def reworded(self, error: Exception, is_of_files: bool = False) -> InputError:
+    def _worded(self, error: Exception, is_of_files: bool) -> InputError:
         text = str(error) or str(error.__cause__)
         if match := re.search(r"Could not (?:override|append to config\.? ?).*?'([^']+)'", text):
             return self.no_such_key(match[1])
@@ -439,8 +439,3 @@ def open_catalog(folders: Sequence[str | Path] = ()) -> Catalog:
     """The folders' catalog: the same one, with all that it has worked out, until a file changes."""
     current = Catalog(folders)
     return _kept(current.folders, current._listed)
-
-
-def names_hardware(config: Mapping[str, Any]) -> bool:
-    trainer = config["trainer"] if isinstance(config["trainer"], dict) else {}
-    return any(trainer.get(key) for key in ("accelerator", "devices", "strategy", "num_nodes"))

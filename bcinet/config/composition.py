@@ -227,7 +227,7 @@ class Keys:
         return any(_lookup(source, key) is not None for source in (self.given, *files))
 
     @cached_property
-    def complete(self) -> Config:
+    def config(self) -> Config:
         """All the keys, as results record them."""
         if not _lookup(self.laid, "model._target_"):
             return self.laid
@@ -236,14 +236,6 @@ class Keys:
             raise InputError("model.prefers takes keys. Write it like model.prefers.epochs=50.")
         prefers = merged(self.catalog.node("model", "custom")["prefers"], stated)
         return merged(self.laid, nested({"model.prefers": prefers} | self.preferred(prefers)))
-
-    def config(self) -> Config:
-        return self.complete
-
-    def spec(self) -> Any:
-        from bcinet.config.spec import _validated
-
-        return vars(self).get("_spec") or vars(self).setdefault("_spec", _validated(self))
 
     def preferred(self, prefers: Mapping[str, Any]) -> Config:
         """The keys of a model's way of training by backprop, less those that the user has set."""
@@ -256,17 +248,3 @@ class Keys:
         wanted = {f"optimizer.{name}": value for name, value in options.items()}
         wanted |= {key: prefers[key] for key in ("epochs", "augment") if key in prefers}
         return {key: value for key, value in wanted.items() if not self.is_set(key)}
-
-
-def from_hydra(
-    config: Config, chosen: Mapping[str, Any], typed: Sequence[str], catalog: Catalog
-) -> Keys:
-    choices = [f"{g}='{chosen[g]}'" for g in catalog.default_choices if chosen.get(g)]
-    composed = catalog.compose(tuple(choices))
-    from bcinet.config.catalog import _departures
-
-    values = merged(
-        picked(config, nested(dict.fromkeys(k for k in typed if k not in chosen))),
-        _departures(config, merged(catalog.schema, composed.config)),
-    )
-    return Keys.of_composition(catalog, composed, values)

@@ -303,7 +303,7 @@ class RunSpec(_Frozen):
     @property
     def config(self) -> Config:
         """The plain data that the fields were validated from. It must not be changed."""
-        return self.keys.complete
+        return self.keys.config
 
     @property
     def transfers(self) -> bool:
@@ -329,7 +329,7 @@ def _adapter(name: str) -> TypeAdapter[Any]:
 
 def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
     """The spec of `keys`. What they share with the spec `before` is not validated again."""
-    config, known = keys.complete, before.config if before else {}
+    config, known = keys.config, before.config if before else {}
     changed = {key: item for key, item in config.items() if item is not known.get(key, known)}
     try:
         fields = {key: item for key, item in changed.items() if _is_field(key, item, keys.catalog)}
@@ -390,7 +390,7 @@ def names_a_class(feature: Any) -> bool:
 
 def _part(group: str, keys: Keys) -> Part | None:
     """Another choice's option is only offered to the class, so that a sweep over choices works."""
-    catalog, node = keys.catalog, v.mapping(group, keys.complete[group])
+    catalog, node = keys.catalog, v.mapping(group, keys.config[group])
     built_in, of_any_file = catalog.options(group, True), catalog.options(group)
     in_file = catalog.node(group, keys.choices[group])
     target = node["_target_"]
