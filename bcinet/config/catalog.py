@@ -14,15 +14,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache, reduce
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import hydra
 import yaml
 from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
 from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
@@ -152,6 +155,16 @@ def _files_in(folder: Path) -> Iterator[tuple[str, _File]]:
                 yield f"{prefix}/{path.stem}".lstrip("/"), _File(path, path.read_bytes())
 
 
+class _FurtherFolders(SearchPathPlugin):
+    """Does what --config-dir does. It has `folders` only while a catalog composes."""
+
+    folders: ClassVar[tuple[Path, ...]] = ()
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for folder in self.folders:
+            search_path.append("bcinet", f"file://{folder}")
+
+
 class Composition(NamedTuple):
     """What Hydra composed, with its interpolations still in it.
 
@@ -238,8 +251,8 @@ class Catalog:
         if "defaults" not in _read(file) and b"@package" not in file.content:
             return {group: _read(file)}
         defaults = [{key: choice} for key, choice in (self.default_choices | {group: name}).items()]
-        with self._hydra(bcinet_choices={"defaults": defaults}) as (loader, search_path):
-            layers = self._layers(loader, "bcinet_choices", search_path)
+        with self._hydra(bcinet_choices={"defaults": defaults}) as loader:
+            layers = self._layers(loader, "bcinet_choices", ())
         return reduce(merged, (keys for path, keys in layers if path.startswith(f"{group}/")), {})
 
     def node(self, group: str, name: str) -> Config:
@@ -320,9 +333,8 @@ class Catalog:
         self, overrides: Sequence[str], config_name: str, schema: Config
     ) -> tuple[DictConfig, Composition]:
         """Hydra's config with its own node, and what it means for bcinet."""
-        with self._hydra(schema=schema) as (loader, search_path):
-            overrides = [*search_path, *overrides]
-            config = hydra.compose(config_name, overrides, return_hydra_config=True)
+        with self._hydra(schema=schema) as loader:
+            config = hydra.compose(config_name, list(overrides), return_hydra_config=True)
             made = config.hydra.runtime.choices
             # Following the defaults list again takes as long, and is only for what a user states.
             is_plain = self.folders == (CONF,) and made.get("experiment") == "none"
@@ -348,10 +360,10 @@ class Catalog:
         options = {f"{g}.{key}": value for g in sections for key, value in sections[g].items()}
         return stated | made | options
 
-    def _layers(self, loader: ConfigLoader, name: str, overrides: list[str]) -> list[_Layer]:
+    def _layers(self, loader: ConfigLoader, name: str, overrides: Sequence[str]) -> list[_Layer]:
         """Each file that Hydra merges, in its order, with its keys where Hydra places them."""
         layers = []
-        for entry in loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults:
+        for entry in loader.compute_defaults_list(name, list(overrides), RunMode.RUN).defaults:
             path = entry.config_path.removesuffix(".yaml")
             if path in self._files and not path.startswith("hydra/"):
                 body = _body(self._files[path])
@@ -359,14 +371,12 @@ class Catalog:
         return layers
 
     @contextmanager
-    def _hydra(self, **configs: Config) -> Iterator[tuple[ConfigLoader, list[str]]]:
-        """A Hydra for these folders and `configs`, and any override that makes it search them.
+    def _hydra(self, **configs: Config) -> Iterator[ConfigLoader]:
+        """A Hydra for these folders and the stored `configs`.
 
         An app that is running keeps its own Hydra, and its stored configs are not mistaken for
         the schemas of bcinet's files.
         """
-        others = ",".join(quoted(f"file://{folder}") for folder in self.folders[1:])
-        search_path = [f"hydra.searchpath=[{others}]"] if others else []
         with _HYDRA_LOCK, self.worded_errors():
             app, version, store = GlobalHydra.instance(), VersionBase.instance(), ConfigStore()
             stored, idle = store.repo, copy.copy(app)
@@ -377,14 +387,16 @@ class Catalog:
             store.repo = {name: node for name, node in stored.items() if name not in clashing}
             for name, config in configs.items():
                 store.store(name=name, node=config)
+            Plugins.instance().register(_FurtherFolders)
+            _FurtherFolders.folders = self.folders[1:]
             job = JobRuntime().get("name")
             try:
                 with hydra.initialize_config_dir(str(self.folders[0]), job, version_base="1.3"):
-                    yield GlobalHydra.instance().config_loader(), search_path
+                    yield GlobalHydra.instance().config_loader()
             finally:
                 GlobalHydra.set_instance(app)
                 VersionBase.set_instance(version)
-                store.repo = stored
+                store.repo, _FurtherFolders.folders = stored, ()
 
     @contextmanager
     def worded_errors(self) -> Iterator[None]:

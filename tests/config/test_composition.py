@@ -213,6 +213,14 @@ def test_a_stored_config_serves_as_a_commands_config(stored):
     assert not spec.is_set("calibrate")
 
 
+def test_the_command_takes_a_config_of_ones_own_and_hydras_resolvers(train, small):
+    write("mine/lab.yaml", "defaults: [config, _self_, override head: lda]\nband: 9-20")
+    words = ("--config-dir=mine", "--config-name=lab", "+seed=3", "data_dir=${hydra:job.name}")
+    config = train(*words, *small).results["config"]
+    assert [config[key] for key in ("band", "seed", "data_dir")] == ["9-20", 3, "train"]
+    assert config["head"]["name"] == "lda"
+
+
 def test_a_users_copy_of_a_file_may_name_a_class_that_has_moved():
     write("mine/dataset/lab.yaml", "name: lab\n_target_: bcinet.data.sets.files.Files")
     assert compose({"dataset": "lab"}, ["mine"]).dataset._target_ == "bcinet.datasets.files.Files"

@@ -119,7 +119,6 @@ def test_so_is_one_below_its_least(key):
         ({"search.epochs": [5, 10**9]}, "search.epochs holds 1000000000"),
         ({"search.hidden": "100001-100002"}, "search.hidden holds 100001"),
         ({"search.hidden": f"1-{10**30}"}, "at most 100000 values"),
-        ({"search.hidden": "1-4000", "search.epochs": "1-4000"}, "limit is 10,000,000"),
         ({"search.other": {"augment": [1, 10**6]}}, "augment=1000000"),
         ({"trainer.max_time": {"days": 1e30}}, "Check the trainer"),
     ],
@@ -152,7 +151,9 @@ def test_a_class_of_ones_own_may_mean_something_else_by_a_name():
     assert spec.parts["model"].arguments["kernel"] == 5000
 
 
-def test_the_largest_preset_is_far_within_the_limits():
+def test_a_search_has_a_limit_that_its_largest_preset_is_far_within():
+    with pytest.raises(InputError, match="16,000,000 cells, and the limit is 10,000,000"):
+        search_space(compose({"search.hidden": "1-4000", "search.epochs": "1-4000"}))
     keys = {"search": "paper", "search.stages": [["window", "band", "hidden", "epochs"]]}
     assert len(search_space(compose(keys)).stages) == 1
 
