@@ -23,9 +23,9 @@ def call(*words, **options):
 def wheel_of(source):
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
     (wheel,) = source.glob("dist/*.whl")
-    own = {p.relative_to(source).as_posix() for p in source.glob("bcinet/**/*") if p.is_file()}
-    own |= {f"bcinet/{p.relative_to(source).as_posix()}" for p in source.glob("conf/**/*.yaml")}
-    assert own <= set(zipfile.ZipFile(wheel).namelist())
+    wanted = {p.relative_to(source).as_posix() for p in source.glob("bcinet/**/*") if p.is_file()}
+    wanted |= {f"bcinet/{p.relative_to(source).as_posix()}" for p in source.glob("conf/**/*.yaml")}
+    assert wanted <= set(zipfile.ZipFile(wheel).namelist())
     return wheel
 
 
@@ -49,7 +49,7 @@ def git_url_of(source):
 @pytest.mark.parametrize("package", [wheel_of, git_url_of])
 def test_an_install_trains_from_another_folder(package, small, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    for name in ("bcinet", "conf"):
+    for name in ("bcinet", "conf", "hydra_plugins"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)

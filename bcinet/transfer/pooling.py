@@ -275,6 +275,7 @@ _T = TypeVar("_T")
 def _gently(pipeline: Pipeline) -> Pipeline:
     part = pipeline.optimizer
     if part.is_plug_in:
+        # Its options may mean something else.
         return pipeline
     optimizer = build_optimizer(pipeline)
     options = {**part.options, "lr": _GENTLY * optimizer.lr} if part.takes("lr") else part.options

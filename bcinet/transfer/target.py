@@ -146,9 +146,13 @@ def _pooled(fitted: Fitted, count: int) -> str:
         return "The decoder was fitted on the other people's aligned trials alone."
     text = "The decoder was fitted on their aligned trials, pooled with the training trials."
     if any(member.is_network for member in unfitted.members):
+        optimizer = unfitted.members[0].optimizer
+        gently = "" if optimizer.is_plug_in else " for a third of the epochs"
+        if gently and optimizer.takes("lr"):
+            gently += ", at a third of the learning rate"
         text = (
             "The network was trained on the other people's aligned trials, and fine-tuned on the "
-            "training trials for a third of the epochs, at a third of the learning rate."
+            f"training trials{gently}."
         )
     if len(members) == count:
         return f"{text} The training trials were too few for a decoder of their own."
