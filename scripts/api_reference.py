@@ -18,6 +18,8 @@ PAGE = ROOT / "docs" / "api.md"
 MODULES = ("bcinet", "bcinet.models", "bcinet.optimizers", "bcinet.layers")
 # Classes that users are handed but never import, by the module under which they are listed.
 RETURNED = {"bcinet": ["bcinet.models.decoder.Decoder"]}
+# Public classes that users are handed, and never construct.
+HANDED = ("bcinet.Results", "bcinet.Trials")
 WIDTH = 100
 INTRODUCTION = """\
 <!-- Written by scripts/api_reference.py. Edit the docstrings, and run it again. -->
@@ -51,35 +53,36 @@ def entries(module_name: str) -> list[Entry]:
     """What the page lists under one of MODULES."""
     module = import_module(module_name)
     names = sorted(module.__all__, key=str.lower)
-    found = [_entry(f"{module_name}.{name}", getattr(module, name)) for name in names]
+    public = [_entry(f"{module_name}.{name}", getattr(module, name)) for name in names]
     for path in RETURNED.get(module_name, ()):
         home, _, name = path.rpartition(".")
-        found.append(_entry(name, getattr(import_module(home), name)))
-    return found
+        public.append(_entry(name, getattr(import_module(home), name)))
+    return public
 
 
 def members(entry: Entry) -> list[Entry]:
     """A class's public methods and properties that have a docstring in bcinet."""
     if not entry.source.is_class:
         return []
-    found: dict[str, Entry] = {}
+    public: dict[str, Entry] = {}
     for owner in (entry.source, *entry.source.mro()):
         for name, member in owner.members.items():
             if name.startswith("_") or member.is_alias or not member.docstring:
                 continue
             if member.is_function or "property" in member.labels:
                 title = f"{entry.source.name}.{name}"
-                found.setdefault(name, Entry(title, member, getattr(entry.value, name)))
-    return list(found.values())
+                public.setdefault(name, Entry(title, member, getattr(entry.value, name)))
+    return list(public.values())
 
 
 def parameters(entry: Entry) -> list[inspect.Parameter]:
     """They are read from the running code, since the source hides a dataclass's defaults."""
     function = entry.value.__init__ if entry.source.is_class else entry.value
-    if not inspect.isfunction(function) or getattr(entry.value, "_is_protocol", False):
+    is_protocol = getattr(entry.value, "_is_protocol", False)
+    if not inspect.isfunction(function) or is_protocol or entry.title in HANDED:
         return []
-    found = inspect.signature(function).parameters.values()
-    return [own.replace(annotation=own.empty) for own in found if own.name != "self"]
+    given = inspect.signature(function).parameters.values()
+    return [item.replace(annotation=item.empty) for item in given if item.name != "self"]
 
 
 def sections(source: Any) -> list[Any]:
@@ -117,10 +120,11 @@ def _section(section: Any) -> Iterator[str]:
     if kind == "text":
         yield value
     elif kind == "parameters":
-        rows = ([_code(own.name), _code(own.annotation), own.description] for own in value)
+        rows = ([_code(item.name), _code(item.annotation), item.description] for item in value)
         yield _table(["parameter", "type", "meaning"], rows)
     elif kind == "attributes":
-        yield _table(["attribute", "meaning"], ([_code(a.name), a.description] for a in value))
+        rows = ([_code(item.name), _code(item.annotation), item.description] for item in value)
+        yield _table(["attribute", "type", "meaning"], rows)
     elif kind in ("returns", "yields", "raises"):
         for item in value:
             what = getattr(item, "name", "") or item.annotation
@@ -158,13 +162,13 @@ def render() -> str:
     """The whole page."""
     listed = {name: entries(name) for name in MODULES}
     contents = (
-        [_code(name), ", ".join(_link(entry.title) for entry in found)]
-        for name, found in listed.items()
+        [_code(name), ", ".join(_link(entry.title) for entry in public)]
+        for name, public in listed.items()
     )
     blocks = [INTRODUCTION, _table(["module", "names"], contents)]
-    for name, found in listed.items():
+    for name, public in listed.items():
         blocks += [f"## `{name}`", inspect.getdoc(import_module(name)) or ""]
-        blocks += [block for entry in found for block in _described(entry)]
+        blocks += [block for entry in public for block in _described(entry)]
     return "\n\n".join(block.strip() for block in blocks) + "\n"
 
 
