@@ -79,7 +79,7 @@ def job(config: DictConfig) -> float | None:
     if run.mode == RunMode.MULTIRUN:
         planned = sweeper.job_of(composer, overrides, path, sweeper.validation_for(run))
         shares_cores = launchers.kind_of(run.launcher) in launchers.SHARING_CORES
-        with terminal.reporting():
+        with terminal.reporting(), launchers.time_limit():
             return sweeper.score_of(run_alone(f"[job {run.job.num}]", planned, shares_cores))
     with terminal.command(), _run_folder(path) as folder:
         run_and_show(composer.spec(overrides).bound(folder=folder))

@@ -147,9 +147,10 @@ class NeedsGpu(Exception):
     """The reply of a job that was not run, since it has to wait for its turn on a GPU."""
 
 
-def run_group(group: Group, use_gpu: bool = True) -> Replies:
-    """Run jobs that may share their work."""
+def run_group(group: Group, use_gpu: bool = True, shares_cores: bool = False) -> Replies:
+    """Run jobs that may share their work, on one thread if other processes are doing the same."""
     import_libraries()
+    from bcinet.devices import one_thread
     from bcinet.runs.runner import run_many
 
     def on_device(device: "torch.device") -> None:
@@ -157,7 +158,7 @@ def run_group(group: Group, use_gpu: bool = True) -> Replies:
             raise NeedsGpu
 
     numbers = list(group)
-    with staging.syncing_together():
+    with staging.syncing_together(), one_thread(shares_cores):
         for position, end in run_many(list(group.values()), on_device=on_device):
             number = numbers[position]
             if isinstance(end, NeedsGpu):

@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -195,37 +196,28 @@ def on_submitit(task: Task, groups: Sequence[Group], launcher: Mapping[str, Any]
             _cancel(list(running), on_slurm)
 
 
-def _on_one_thread(group: Group) -> Replies:
-    jobs.import_libraries()
-    from bcinet.devices import one_thread
-
-    with one_thread():
-        yield from jobs.run_group(group)
-
-
-def _with_joblib(batch: Group, launcher: Mapping[str, Any]) -> Replies:
+def _with_joblib(task: Task, batch: Group, launcher: Mapping[str, Any]) -> Replies:
     # The launcher's config holds some numbers as text.
     keys = {key: int(value) if str(value).isdigit() else value for key, value in launcher.items()}
     del keys["_target_"]
     size = count_workers(keys["n_jobs"] if keys["n_jobs"] > 0 else None, len(batch))
     undone: Group = {}
-    for number, reply in on_joblib(jobs.run_group, jobs.make_groups(batch, size), **keys):
+    for number, reply in on_joblib(task, jobs.make_groups(batch, size), **keys):
         if isinstance(reply, Ending):
             yield number, reply
         else:
             undone[number], cause = batch[number], reply
     if undone:
         terminal.say(f"{cause} The {counted(len(undone), 'job')} left undone will run here.")
-        with contextlib.closing(Pool(_on_one_thread, size)) as pool:
+        with contextlib.closing(Pool(task, size)) as pool:
             yield from pool.run(jobs.make_groups(undone, size))
 
 
 def launch(launcher: Mapping[str, Any], batch: Group) -> Replies:
     """Run jobs with the keys of `hydra.launcher`, which names joblib or submitit."""
     jobs.fetch_inputs(batch)
+    task = partial(jobs.run_group, shares_cores=kind_of(launcher) in SHARING_CORES)
     if kind_of(launcher) == JOBLIB:
-        return _with_joblib(batch, launcher)
-    if kind_of(launcher) == SLURM:
-        return on_submitit(jobs.run_group, jobs.make_groups(batch), launcher)
-    groups = jobs.make_groups(batch, count_workers(None, len(batch)))
-    return on_submitit(_on_one_thread, groups, launcher)
+        return _with_joblib(task, batch, launcher)
+    size = 1 if kind_of(launcher) == SLURM else count_workers(None, len(batch))
+    return on_submitit(task, jobs.make_groups(batch, size), launcher)

@@ -95,29 +95,23 @@ def runs_of(label: str, job: RunSpec | Refused) -> dict[str, RunSpec | Refused]:
     return {f"{label}[{number}/{len(specs)}]": spec for number, spec in enumerate(specs, start=1)}
 
 
-def run_alone(label: str, job: RunSpec | Refused, shares_cores: bool) -> list[Ending]:
+def run_alone(label: str, job: RunSpec | Refused, shares_cores: bool) -> Iterator[Ending]:
     """A job that Hydra started itself, with its page."""
-    endings = []
-    with launchers.time_limit():
-        jobs.import_libraries()
-        from bcinet.devices import one_thread
-
-        for name, run in runs_of(label, job).items():
-            assert run.folder
-            staging.clear_stages(run.folder)
-            if isinstance(run, Refused):
-                ending = jobs.failed(run, run.error)
-            else:
-                with one_thread(shares_cores):
-                    [(_, reply)] = jobs.run_group({0: run.bound(membership=Member())})
-                assert isinstance(reply, Ending)
-                if (ending := reply).is_scored and run.report is True:
-                    jobs.add_page(run.folder)
-            if ending.taken:
-                terminal.say(ending.taken)
-            _show(name, run.overrides, ending)
-            endings.append(ending)
-    return endings
+    for name, run in runs_of(label, job).items():
+        assert run.folder
+        staging.clear_stages(run.folder)
+        if isinstance(run, Refused):
+            ending = jobs.failed(run, run.error)
+        else:
+            group = {0: run.bound(membership=Member())}
+            [(_, reply)] = jobs.run_group(group, shares_cores=shares_cores)
+            assert isinstance(reply, Ending)
+            if (ending := reply).is_scored and run.report is True:
+                jobs.add_page(run.folder)
+        if ending.taken:
+            terminal.say(ending.taken)
+        _show(name, run.overrides, ending)
+        yield ending
 
 
 class Sweep(contextlib.ExitStack):

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from itertools import product
@@ -57,7 +57,7 @@ def validation_for(hydra: Any) -> Validation:
     return "optional" if len(hydra.callbacks) > 1 else None
 
 
-def score_of(endings: Sequence[Ending]) -> float:
+def score_of(endings: Iterable[Ending]) -> float:
     """What a job returns. A failed one gets the worst, so that a sweeper goes on without it."""
     return fmean([ending.facts.get("validation_accuracy") or 0.0 for ending in endings] or [0.0])
 
@@ -162,6 +162,7 @@ class _Planner:
         self._load = partial(context.config_loader.load_sweep_config, master)
         self._composer, self._folder = Composer(master), folder.absolute()
         self._validation = validation_for(master.hydra)
+        self._naming: Any = OmegaConf.to_object(master.hydra.job.config.override_dirname)
         self._groups = set(master.hydra.runtime.choices)
         self._templates: dict[tuple[str, ...], DictConfig] = {}
         self._master = copy.deepcopy(master)
@@ -187,17 +188,15 @@ class _Planner:
     def job(self, overrides: Sequence[str], number: int) -> RunSpec | Refused:
         config = self._with_keys(overrides) if self._names_read_keys else self._master
         hydra = config.hydra
-        naming = hydra.job.config.override_dirname
-        excluded = set(naming.exclude_keys)
-        named = sorted(text for text in overrides if key_of(text) not in excluded)
-        hydra.job.override_dirname = naming.item_sep.join(named).replace("=", naming.kv_sep)
-        hydra.job.id = hydra.job.num = number
-        hydra.overrides.task = list(overrides)
+        job, runtime, naming = hydra.job, hydra.runtime, self._naming
+        named = sorted(text for text in overrides if key_of(text) not in naming.exclude_keys)
+        job.override_dirname = naming.item_sep.join(named).replace("=", naming.kv_sep)
+        job.id = job.num = number
         for override in map(parsed, overrides):
             if override.key_or_group in self._groups:
-                hydra.runtime.choices[override.key_or_group] = override.value()
+                runtime.choices[override.key_or_group] = override.value()
         with running(config):
-            folder = hydra.runtime.output_dir = str(self._folder / str(hydra.sweep.subdir))
+            folder = runtime.output_dir = str(self._folder / str(hydra.sweep.subdir))
             return job_of(self._composer, overrides, folder, self._validation)
 
 

@@ -205,11 +205,8 @@ def _on_threads(count: int) -> contextlib.nullcontext[None]:
 
 
 def _for_joblib(task: Task, group: Group) -> tuple[list[tuple[int, Any]], list[str]]:
-    jobs.import_libraries()
-    from bcinet.devices import one_thread
-
     notes: list[str] = []
-    with progress.collected(notes), warnings.catch_warnings(action="ignore"), one_thread():
+    with progress.collected(notes), warnings.catch_warnings(action="ignore"):
         return list(task(group)), notes
 
 
@@ -280,7 +277,7 @@ class Workers:
         size = self._size = self._size or count_workers(asked, len(batch))
         groups, task = jobs.make_groups(batch, size), partial(jobs.run_group, use_gpu=bool(asked))
         if not (self._is_guarded or can_fork()):
-            return on_joblib(task, groups, n_jobs=size)
+            return on_joblib(partial(task, shares_cores=True), groups, n_jobs=size)
         if self._pool is None:
             import torch
 

@@ -115,7 +115,7 @@ def test_only_the_jobs_that_come_to_a_gpu_take_turns(monkeypatch, asked, taking_
 def test_a_launcher_gets_a_task_for_each_group_and_its_jobs_resume(sweep, monkeypatch):
     sizes, run_group = [], jobs.run_group
     monkeypatch.setattr(
-        jobs, "run_group", lambda group: sizes.append(len(group)) or run_group(group)
+        jobs, "run_group", lambda group, **_: sizes.append(len(group)) or run_group(group)
     )
     keys = ("head=lda", "subject=1,2", "band=8-14,8-99", *JOBLIB, "hydra.launcher.batch_size=2")
     assert reused(sweep(*keys, status=1)) == [False, False]
@@ -214,3 +214,17 @@ def test_a_launchers_task_writes_nothing_once_another_sweep_has_the_folder(sweep
         with pytest.raises(jobs.Superseded):
             list(jobs.run_group({number: spec}))
     assert {path: path.read_bytes() for path in Path("out").rglob("*.json")} == before
+
+
+def test_a_job_that_hydra_starts_is_not_blamed_for_the_time_limit_either(sweep, monkeypatch):
+    def not_requeued(*_):
+        raise RuntimeError("Job not requeued because: timed-out too many times.")
+
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
+    previous = signal.signal(signal.SIGUSR2, not_requeued)
+    try:
+        ended = sweep(MOODY, "head.mood=overruns", "+hydra.job.env_set.ANYTHING=1", status=1)
+    finally:
+        signal.signal(signal.SIGUSR2, previous)
+    assert "met its time limit" in ended.err
+    assert not list(Path("out").rglob("failure.json"))
