@@ -263,12 +263,12 @@ class Multirun:
             # A job returns an accuracy, and Optuna's own default is to minimise.
             hydra.sweeper.direction = "maximize"
         hydra.launcher = {"_target_": _LAUNCHER}
-        # Its line for each trial would repeat the job's own.
-        logging.getLogger("optuna").setLevel(logging.WARNING)
         run_batch: Any = self._run_batch
         sweeper = Plugins.instance().instantiate_sweeper(
             hydra_context=self._context, task_function=run_batch, config=config
         )
+        # Optuna's line for each trial would repeat the job's own. Its import sets the level.
+        logging.getLogger("optuna").setLevel(logging.WARNING)
         sweeper.sweep(words)
 
     def _runs(self, overrides: Sequence[str], number: int) -> Mapping[str, RunSpec | Refused]:

@@ -196,7 +196,8 @@ def test_a_callback_is_handed_the_cross_validated_score_of_the_training_trials(s
 )
 def test_the_sweepers_choice_is_called_optimistic_if_scored_trials_made_it(sweep, keys, words):
     sampled = ("hidden=range(2,99)", "optimizer.lr=interval(0.01,0.1)", "epochs=2")
-    out = sweep(*OPTUNA, "hydra.sweeper.n_trials=2", *sampled, *keys).out
+    _, out, err = sweep(*OPTUNA, "hydra.sweeper.n_trials=2", *sampled, *keys)
+    assert not err
     (line,) = (line for line in out.splitlines() if line.startswith("Validation chooses"))
     assert all(part in line for part in (words, "hidden=", "optimizer.lr="))
     if "report=sweep" in keys:
