@@ -16,6 +16,7 @@ from bcinet.errors import InputError
 from bcinet.io.options import DatasetOptions
 from bcinet.parts import dotted_name
 from bcinet.progress import collected
+from bcinet.terminal import fallback_notice
 from bcinet.values import parsers
 
 if TYPE_CHECKING:
@@ -56,6 +57,8 @@ def _dotted(key: str, value: Any) -> dict[str, Any]:
         from bcinet.transfer.estimator import transfer_keys
 
         return transfer_keys(value)
+    if key == "init" and not isinstance(value, str | PathLike | None):
+        raise InputError("init takes a run's folder or a decoder's file. Save the decoder first.")
     if key in _OF_CLASSES and hasattr(value, "state_dict") and not isinstance(value, type):
         raise InputError(
             f"{key} takes a class, since each fit needs new weights. Give "
@@ -126,6 +129,8 @@ def spec_for(train: Any, test: Any, keys: Mapping[str, Any]) -> RunSpec:
             f"dataset={dotted['dataset']} brings its own trials. Leave it out, or give None for "
             "train and test."
         )
+    if twice := [name for name in parts if f"dataset.{name}" in dotted]:
+        raise InputError(f"{twice[0]} and dataset.{twice[0]} both give trials. Leave one out.")
     if train is None and parts and "dataset.train" not in dotted:
         raise InputError("There are test trials, and none to train on. Give train too.")
     # The recorded command names a file in the place of trials that have none.
@@ -183,6 +188,7 @@ def evaluate(train: Any, test: Any = None, **keys: Any) -> "Results":
     from bcinet.runs.runner import run
 
     with notes_as_warnings() as messages:
+        messages += filter(None, [fallback_notice(spec)])
         results = run(spec)
         messages += results.warnings
     return results

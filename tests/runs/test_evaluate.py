@@ -91,6 +91,11 @@ def test_notes_are_warnings_at_the_callers_line():
     assert (results.protocol, results.unused_keys) == ("cv", ["hidden"])
 
 
+def test_simulated_trials_that_nobody_asked_for_get_a_warning():
+    with pytest.warns(UserWarning, match="SIMULATED data, since no dataset is named"):
+        assert bcinet.evaluate(None, head="lda").simulated
+
+
 @pytest.mark.parametrize(
     ("given", "dotted"),
     [
@@ -118,6 +123,8 @@ def test_keys_as_python_gives_them(given, dotted):
         ((TRAIN, TRAIN), {}, "24 of the 24 test trials are also training trials"),
         ((TRAIN, TRAIN.take(np.arange(4)).to_epochs()), {}, "4 test trials are also training"),
         ((TRAIN.X, TRAIN.y), {}, "Give arrays to BCINetClassifier"),
+        ((TRAIN,), {"dataset.train": "a.npz"}, "both give trials"),
+        ((TRAIN,), {"init": torch.nn.Identity()}, "Save the decoder first"),
         ((None, TEST), {}, "none to train on"),
         ((TRAIN,), {"dataset": "physionet"}, "brings its own trials"),
         ((TRAIN,), {"haed": "lda"}, "Did you mean head"),
