@@ -12,12 +12,12 @@ from bcinet.progress import collected
 from bcinet.storage import filenames, ownership
 from bcinet.terminal import fallback_notice
 
-PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
+_PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="bcinet-reproduce", description=__doc__)
-    parser.add_argument("name", metavar="NAME", help=", ".join(PAPERS))
+    parser.add_argument("name", metavar="NAME", help=", ".join(_PAPERS))
     parser.add_argument(
         "keys",
         nargs="*",
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--config-dir", help="a folder with more choices, as for bcinet-train")
     parsed = parser.parse_intermixed_args()
     with terminal.command():
-        name = values.one_of(*PAPERS)("NAME", parsed.name)
+        name = values.one_of(*_PAPERS)("NAME", parsed.name)
         folders = [parsed.config_dir] if parsed.config_dir else []
         keys = arguments.as_dict(parsed.keys, folders)
         stamp = Path("outputs") / f"{name}-{datetime.now():%Y-%m-%d-%H-%M-%S}"
@@ -43,7 +43,7 @@ def main() -> None:
             raise InputError(f"{folder} holds a run or a sweep. Choose another folder.")
 
         from bcinet.report.page import Table
-        from bcinet.reproduce.paper import Paper
+        from bcinet.reproduce import Paper
 
         with collected(notes := list[str]()):
             paper = Paper.load(name, spec, subjects)

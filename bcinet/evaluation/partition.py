@@ -1,6 +1,6 @@
 """Running a protocol: from a data set to each scored trial's probabilities, with any search."""
 
-from collections.abc import Hashable, Mapping, Sequence, Set
+from collections.abc import Hashable, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -28,14 +28,17 @@ from bcinet.progress import note
 from bcinet.storage import CsvTable, file_hash
 from bcinet.training.fitted import Fitted
 from bcinet.training.plan import cover, wanted_extent
-from bcinet.training.unfitted import StoredDecoder, Transfer
+from bcinet.training.unfitted import StoredDecoder, Transfer, Unfitted
 from bcinet.trials import Trials, leaks
 from bcinet.trials.align import pick_channels, resample, same_rate
 from bcinet.trials.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
 from bcinet.values import Interval
 
+# The name of the fit on all the training trials, whose decoder is exported.
+FINAL = "final"
 
-def in_layout(trials: Trials, stored: StoredDecoder) -> Trials:
+
+def _in_layout(trials: Trials, stored: StoredDecoder) -> Trials:
     """The trials in the decoder's channels and at its rate."""
     facts = stored.metadata
     remedy = f"init={stored.path} reads them. Give a recording that has them, or train anew."
@@ -54,16 +57,10 @@ def in_classes(trials: Trials, stored: StoredDecoder) -> Trials:
             f"{listing(unknown)}. Choose or rename them with dataset.classes, or train anew."
         )
     # Screening may have left out a channel since the layout was checked.
-    return in_layout(trials, stored).relabel(classes)
+    return _in_layout(trials, stored).relabel(classes)
 
 
-def scored_files(inputs: Mapping[str, str], training: Sequence[Path], has_test: bool) -> set[str]:
-    """Their digests. Some decoders list a BrainVision recording by its header's."""
-    of_training = {*sample_hashes(training), *map(file_hash, training)}
-    return set(inputs.values()) - of_training if has_test else of_training
-
-
-def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:
+def _check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None:
     """Refuse to score a decoder on trials that it has learnt from. `files` are their digests."""
     remedy = (
         "Score another recording with dataset.test, or go on without a score through "
@@ -77,7 +74,17 @@ def check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> None
         )
 
 
-FINAL = "final"
+def checked_inputs(
+    inputs: dict[str, str], training: Sequence[Path], split: Split, unfitted: Unfitted
+) -> dict[str, str]:
+    """The digests of a run's files, with other people's. What `init` has learnt is refused."""
+    if unfitted.init:
+        # Some decoders list a BrainVision recording by its header's digest.
+        trained_on = {*sample_hashes(training), *map(file_hash, training)}
+        scored = set(inputs.values()) - trained_on if split.test else trained_on
+        _check_unseen(split.test or split.train, scored, unfitted.init)
+    source = unfitted.transfer and unfitted.transfer.source
+    return inputs | {str(path): file_hash(path) for path in (source.files if source else ())}
 
 
 @dataclass
@@ -253,7 +260,7 @@ def _chosen(spec: RunSpec, protocol: Any, cohort: Cohort) -> tuple[Split, Interv
     by_day = getattr(protocol, "by_day", False)
     pooled = by_day or len(split.train) > len(training_part)
     if init:
-        split = Split(*(in_layout(part, init) for part in split if part))
+        split = Split(*(_in_layout(part, init) for part in split if part))
     window = needed_window(spec, split.train)
     split = usable(split, window, cohort.data_set)
     if by_day:
@@ -263,16 +270,13 @@ def _chosen(spec: RunSpec, protocol: Any, cohort: Cohort) -> tuple[Split, Interv
     return split, window, pooled
 
 
-def _note_folds(partition: Partition) -> None:
-    """Making the folds gives their notes. A user's protocol may draw at random, and is spared."""
-    if not partition.train_trials and not declared(partition.splitter, "deterministic"):
-        return
+def _note_if_fewer(partition: Partition, count: int) -> None:
     sizes = np.min([np.bincount(partition.train.y[fit.train]) for fit in partition.fits()], axis=0)
-    if partition.train_trials and sizes.min() < partition.train_trials:
+    if sizes.min() < count:
         rarest = partition.train.classes[sizes.argmin()]
         note(
-            f"protocol.train_trials={partition.train_trials} is more than there are: {rarest} "
-            f"has only {sizes.min()} to train on{' in a fold' if partition.test is None else ''}."
+            f"protocol.train_trials={count} is more than there are: {rarest} has only "
+            f"{sizes.min()} to train on{' in a fold' if partition.test is None else ''}."
         )
 
 
@@ -317,16 +321,12 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> Partition:
     files = data_set.inputs if others or pooled else data_set.training_inputs
     trainers = others or [subject]
     paths = [path for person in trainers for path in files(person)]
-    trained_on = sample_hashes(paths)
-    if unfitted.init:
-        digests = scored_files(inputs, paths, bool(split.test))
-        check_unseen(split.test or split.train, digests, unfitted.init)
-    if unfitted.transfer and unfitted.transfer.source:
-        inputs |= {str(path): file_hash(path) for path in unfitted.transfer.source.files}
+    inputs, trained_on = checked_inputs(inputs, paths, split, unfitted), sample_hashes(paths)
     partition = Partition(name, protocol, *split, data_set.folds, inputs, trained_on, trainers)
     partition.window = window if data_set.strict else None
-    partition = partition.limited(train_trials(spec))
-    _note_folds(partition)
+    if count := train_trials(spec):
+        partition = partition.limited(count)
+        _note_if_fewer(partition, count)
     return partition
 
 
@@ -414,14 +414,13 @@ def validation_accuracy(spec: RunSpec, partition: Partition, outcome: Outcome) -
             return float(np.mean(outcome.probabilities.argmax(1) == trials.y))
         trials = trials.take(np.flatnonzero(~np.isin(trials.number, outcome.trials.number)))
     if stored := build_decoder(spec).init:
-        check_unseen(trials, set(partition.trained_on), stored)
+        _check_unseen(trials, set(partition.trained_on), stored)
     folds = make_folds(trials, None, partition.default_folds)
     if not search_space(spec):
         return accuracy(build_decoder(spec), trials, folds)
     right = 0
     for fold in folds:
         fitted, _ = fit_on(spec, trials, fold, None, partition.default_folds)
-        right += int(
-            np.sum(fitted.probabilities(trials, fold.test).argmax(1) == trials.y[fold.test])
-        )
+        answers = fitted.probabilities(trials, fold.test).argmax(1)
+        right += int(np.sum(answers == trials.y[fold.test]))
     return right / len(trials)

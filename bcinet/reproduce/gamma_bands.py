@@ -19,7 +19,7 @@ from bcinet.pipeline.search_space import SearchSpace
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.report.sweep import statistics
-from bcinet.reproduce.paper import Paper, beside_published, with_means
+from bcinet.reproduce import Paper, beside_published, with_means
 from bcinet.values import Interval
 
 RESTARTS = 10

@@ -6,7 +6,7 @@ from bcinet.functional.spectral import morlet_wavelet
 from bcinet.layers.spectral import MORLET_WAVELETS
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.reproduce.paper import Paper
+from bcinet.reproduce import Paper
 
 _COUNTS = range(1, 11)
 _DRAWN_AT = 512.0

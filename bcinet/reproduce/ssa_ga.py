@@ -9,7 +9,7 @@ from bcinet.evaluation.partition import Partition
 from bcinet.io.channels import in_region
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.reproduce.paper import Paper, beside_published, with_means
+from bcinet.reproduce import Paper, beside_published, with_means
 
 RESTARTS = 3
 _METHODS = {

@@ -11,7 +11,7 @@ from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import fit_decoders, fit_many
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.reproduce.paper import Paper, beside_published
+from bcinet.reproduce import Paper, beside_published
 from bcinet.trials.folds import first_of_each_class
 
 _FEATURES = {

@@ -96,10 +96,9 @@ def _typed(value: Any) -> str:
         return "null"
     if isinstance(value, bool | int | float):
         return str(value).lower()
-    text = (
-        value if isinstance(value, str) else dotted_name(value if callable(value) else type(value))
-    )
-    return text if _BARE.fullmatch(text) else quoted(text)
+    if not isinstance(value, str):
+        return dotted_name(value if callable(value) else type(value))
+    return value if _BARE.fullmatch(value) else quoted(value)
 
 
 def _are_paths(given: Any) -> bool:

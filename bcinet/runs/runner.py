@@ -26,14 +26,14 @@ from bcinet.evaluation.partition import (
     prepare,
     validation_accuracy,
 )
-from bcinet.pipeline.build import build_decoder, with_implied_keys
+from bcinet.pipeline.build import build_decoder, build_protocol, with_implied_keys
 from bcinet.pipeline.checks import check, note_unused_keys
 from bcinet.pipeline.engine import batching, fit_many
 from bcinet.pipeline.search_space import placed, search_axes, search_space
 from bcinet.progress import Noted, collected, note
-from bcinet.runs import files, record, reuse, steps
+from bcinet.runs import files, reuse, steps
 from bcinet.runs.files import Scored
-from bcinet.runs.results import Results, check_complete, results_of
+from bcinet.runs.results import Results, as_asked, check_complete, results_of, typed_keys
 from bcinet.transfer.keys import group_for
 from bcinet.trials.folds import Fold
 
@@ -92,17 +92,19 @@ def checked(spec: RunSpec) -> RunSpec:
 def _start(job: _Job) -> None:
     """Gives the spec its subject, and the people to transfer from."""
     spec = checked(job.spec)
-    unused = note_unused_keys(spec, record.typed_keys(spec), search_axes(spec))
+    unused = note_unused_keys(spec, typed_keys(spec), search_axes(spec))
     data_set = open_data_set(spec)
     subject = data_set.resolve(spec.subject)
     spec = spec.with_keys({"subject": subject})
     job.spec = spec.bound(people=spec.people or group_for(spec, data_set, subject))
-    job.facts = record.as_asked(job.spec) | {"unused_keys": list(unused)}
+    job.facts = as_asked(job.spec) | {"unused_keys": list(unused)}
 
 
 def _read(spec: RunSpec) -> tuple[Partition, list[Fold]]:
     """The partition, with its fits unless a search or a self-paced decoder makes its own."""
     data_set, subject = open_data_set(spec), str(spec.subject)
+    if not build_protocol(spec)[0].says("trains_on_others"):
+        loading.keep_only([subject])
     if spec.self_paced:
         from bcinet.self_paced.partition import prepare as prepare_runs
 
@@ -199,7 +201,6 @@ def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> I
     if not jobs or shared is None:
         return
     partition, fits = shared.value
-    loading.keep_only([str(jobs[0].spec.subject), *partition.train_subjects])
     if not fits:
         (job,) = jobs
         with job.turn():

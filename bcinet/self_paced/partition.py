@@ -9,16 +9,15 @@ from itertools import pairwise
 import numpy as np
 
 from bcinet.config import RunSpec
-from bcinet.datasets.base import DataSet
+from bcinet.datasets.base import DataSet, Split
 from bcinet.datasets.loading import input_hashes
 from bcinet.deploy.faults import Watch
 from bcinet.errors import InputError, counted, listing
-from bcinet.evaluation.partition import Partition, check_unseen, scored_files
+from bcinet.evaluation.partition import Partition, checked_inputs
 from bcinet.io import channels, units
 from bcinet.io.readers import sample_hashes
 from bcinet.pipeline.build import build_decoder, build_protocol
 from bcinet.progress import note
-from bcinet.storage import file_hash
 from bcinet.training.plan import make_plan
 from bcinet.training.unfitted import Unfitted
 from bcinet.trials import UNLABELLED, Trials, continuous, leaks
@@ -112,7 +111,7 @@ def training_trials(runs: Sequence[Windows]) -> Trials:
 
 
 # The runs to train on, and those to replay.
-RunFold = tuple[list[Run], list[Run]]
+_RunFold = tuple[list[Run], list[Run]]
 FEWEST_TRIALS = 2
 
 
@@ -120,7 +119,7 @@ def _sizes(runs: Sequence[Run]) -> Counter[str]:
     return Counter(trial.name for run in runs for trial in run.trials)
 
 
-def _by_groups(runs: Sequence[Run], count: int) -> list[RunFold]:
+def _by_groups(runs: Sequence[Run], count: int) -> list[_RunFold]:
     groups = list(dict.fromkeys(run.group for run in runs))
     return [
         ([r for r in runs if r.group not in held_out], [r for r in runs if r.group in held_out])
@@ -140,7 +139,7 @@ def _parts(run: Run, count: int) -> list[Run]:
     return [run.part(*ends, n) for n, ends in enumerate(pairwise([*cuts, run.stop]))]
 
 
-def run_folds(runs: Sequence[Run], count: int, fewest: int = FEWEST_TRIALS) -> list[RunFold]:
+def run_folds(runs: Sequence[Run], count: int, fewest: int = FEWEST_TRIALS) -> list[_RunFold]:
     """Up to `count` folds of whole runs, or else of each run's consecutive parts.
 
     Each trains on `fewest` trials of every class or more.
@@ -301,11 +300,9 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
     _guard(train, test)
     sliding, inputs = _sliding(spec, train), input_hashes(data_set, subject)
     files = (data_set.inputs if pooled else data_set.training_inputs)(subject)
-    if unfitted.init:
-        check_unseen(test or train, scored_files(inputs, files, bool(test_runs)), unfitted.init)
     if unfitted.transfer and (source := unfitted.transfer.source):
         source.keep_apart([continuous.cued_trials(runs, classes, EXTENT)], list(inputs.values()))
-        inputs |= {str(path): file_hash(path) for path in source.files}
+    inputs = checked_inputs(inputs, files, Split(train, test), unfitted)
     return SelfPacedPartition(
         *("holdout" if test_runs else "cv", protocol, train, test, data_set.folds),
         *(inputs, sample_hashes(files), [subject]),

@@ -13,9 +13,9 @@ from bcinet.errors import listing
 from bcinet.self_paced.decoder import Timing, Trigger
 from bcinet.trials.continuous import GRACE, REST, Run
 
-HIT, WRONG, REPEAT, FALSE, UNSCORED = "hit", "wrong", "repeat", "false", "unscored"
+_HIT, _WRONG, _REPEAT, _FALSE, _UNSCORED = "hit", "wrong", "repeat", "false", "unscored"
 # Even steps in the log odds serve flat probabilities and sharp ones alike.
-THRESHOLDS = np.r_[np.round(1 / (1 + np.exp(-np.linspace(-2, 8, 201))), 6), 1.0]
+_THRESHOLDS = np.r_[np.round(1 / (1 + np.exp(-np.linspace(-2, 8, 201))), 6), 1.0]
 _ALPHA, _DRAWS = 0.05, 9999
 # A block's least trials in a row, on average. A random order of two movements has two.
 _BLOCK = 4
@@ -99,11 +99,11 @@ class CommandMatcher:
             commands, latest.tolist(), self._at_rest(times), strict=True
         ):
             if trial < 0 or command.time > self._stops[trial]:
-                judged.append(Judged(command, FALSE if at_rest else UNSCORED))
+                judged.append(Judged(command, _FALSE if at_rest else _UNSCORED))
                 continue
             cue = self.trials[trial]
-            first = HIT if command.name == cue.name else WRONG
-            outcome = REPEAT if trial in answered else first
+            first = _HIT if command.name == cue.name else _WRONG
+            outcome = _REPEAT if trial in answered else first
             judged.append(Judged(command, outcome, trial, command.time - cue.start))
             answered.add(trial)
         return judged
@@ -113,7 +113,7 @@ class CommandMatcher:
         first = {
             verdict.trial: verdict.command.name
             for verdict in judged
-            if verdict.outcome in (HIT, WRONG)
+            if verdict.outcome in (_HIT, _WRONG)
         }
         return [first.get(number, REST) for number in range(len(self.trials))]
 
@@ -125,19 +125,19 @@ def counts(verdicts: Verdicts) -> dict[str, Any]:
     """Over some runs. What is undefined is None."""
     judged = [verdict for _, commands in verdicts for verdict in commands]
     number = {
-        name: sum(verdict.outcome == name for verdict in judged) for name in (HIT, WRONG, FALSE)
+        name: sum(verdict.outcome == name for verdict in judged) for name in (_HIT, _WRONG, _FALSE)
     }
     trials = sum(len(matcher.trials) for matcher, _ in verdicts)
     minutes = sum(matcher.rest_minutes for matcher, _ in verdicts)
-    delays = [verdict.delay or 0.0 for verdict in judged if verdict.outcome == HIT]
+    delays = [verdict.delay or 0.0 for verdict in judged if verdict.outcome == _HIT]
     return {
         "trials": trials,
-        "hits": number[HIT],
-        "wrong": number[WRONG],
-        "missed": trials - number[HIT] - number[WRONG],
-        "false": number[FALSE],
+        "hits": number[_HIT],
+        "wrong": number[_WRONG],
+        "missed": trials - number[_HIT] - number[_WRONG],
+        "false": number[_FALSE],
         "rest_minutes": minutes,
-        "false_per_minute": number[FALSE] / minutes if minutes else None,
+        "false_per_minute": number[_FALSE] / minutes if minutes else None,
         "median_delay": float(np.median(delays)) if delays else None,
     }
 
@@ -220,11 +220,11 @@ def against_chance(verdicts: Verdicts) -> dict[str, Any]:
 def trade_off(
     replays: Sequence[Replay], classes: Sequence[str], timing: Timing, pauses: bool
 ) -> list[dict[str, Any]]:
-    """The counts at each of THRESHOLDS."""
+    """The counts at each of `_THRESHOLDS`."""
     matchers = [CommandMatcher(replay, timing.hop, pauses) for replay in replays]
-    by_run = [replay.commands(classes, timing, THRESHOLDS) for replay in replays]
+    by_run = [replay.commands(classes, timing, _THRESHOLDS) for replay in replays]
     curve = []
-    for threshold, *commands in zip(THRESHOLDS.tolist(), *by_run, strict=True):
+    for threshold, *commands in zip(_THRESHOLDS.tolist(), *by_run, strict=True):
         pairs = zip(matchers, commands, strict=True)
         verdicts = [(matcher, matcher.judge(given)) for matcher, given in pairs]
         curve.append({"threshold": threshold} | counts(verdicts))

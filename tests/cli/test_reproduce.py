@@ -10,9 +10,8 @@ from scipy.io import loadmat
 from bcinet.config import compose, data_sets
 from bcinet.datasets.base import DataSet, Split
 from bcinet.report.page import Table
-from bcinet.reproduce import gamma_bands, ssa_ga
+from bcinet.reproduce import Paper, gamma_bands, ssa_ga
 from bcinet.reproduce.gamma_bands import headline
-from bcinet.reproduce.paper import Paper
 from bcinet.trials import Trials
 from tests.conftest import spec_of
 from tests.support import signals
