@@ -45,11 +45,6 @@ class Results(StoredResults):
     Each field of `results.json` is an attribute, such as `accuracy`, `chance_limit`, `confusion`
     and `notes`. The file's field `decoder` is `metadata` here. `to_dict` gives them as plain data.
 
-    Parameters
-    ----------
-    **data
-        The fields, which `evaluate` fills in.
-
     Attributes
     ----------
     decoder

@@ -76,7 +76,7 @@ def test_physionet_subsets_and_other_subjects(evaluate, shared, tmp_path):
 
 
 def test_ssa_ga_runs_on_physionet_and_simulated(evaluate, shared):
-    keys = "experiment=ssa_ga", "epochs=2", "preprocess.restarts=1", "protocol.folds=2"
+    keys = "experiment=ssa_ga", "epochs=2", "preprocess.restarts=1"
     assert evaluate(*keys, "dataset=physionet", f"data_dir={shared}").results["n_test"] == 90
     features = evaluate(*keys, "dataset=simulated").results["features"]
     assert "source 16 log activity" in features
