@@ -11,8 +11,14 @@ from scripts import api_reference
 
 ENTRIES = {entry.title: entry for m in api_reference.MODULES for entry in api_reference.entries(m)}
 IMPORTABLE = [title for title in ENTRIES if title.startswith("bcinet.")]
-# The layers' and the networks' own tests run their examples.
-NOT_RUN_ELSEWHERE = [t for t in ENTRIES if not t.startswith(("bcinet.layers.", "bcinet.models."))]
+# By title, each docstring that has examples. The layers' and the networks' own tests run theirs.
+EXAMPLES = {
+    item.title: (entry, item.source.docstring.value)
+    for title, entry in ENTRIES.items()
+    if not title.startswith(("bcinet.layers.", "bcinet.models."))
+    for item in (entry, *api_reference.members(entry))
+    if ">>>" in item.source.docstring.value
+}
 
 
 def test_the_reference_is_fresh():
@@ -51,13 +57,17 @@ def test_a_docstring_describes_each_parameter(title):
     assert sorted(described) == sorted(given.name for given in api_reference.parameters(entry))
 
 
-@pytest.mark.parametrize("title", NOT_RUN_ELSEWHERE)
+@pytest.mark.parametrize("title", EXAMPLES)
 def test_examples_run(title):
-    entry = ENTRIES[title]
-    for item in (entry, *api_reference.members(entry)):
-        # As the reference says, an example has its own name and no other.
-        names = {entry.source.name: entry.value}
-        text = inspect.cleandoc(item.source.docstring.value)
-        test = doctest.DocTestParser().get_doctest(text, names, item.title, None, 0)
-        report = []
-        assert not doctest.DocTestRunner().run(test, out=report.append).failed, "".join(report)
+    entry, text = EXAMPLES[title]
+    # As the reference says, an example has its own name and no other.
+    names, report = {entry.source.name: entry.value}, []
+    test = doctest.DocTestParser().get_doctest(inspect.cleandoc(text), names, title, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test, out=report.append)
+    assert attempted
+    assert not failed, "".join(report)
+
+
+def test_the_main_names_have_examples():
+    names = "BCINetClassifier", "Results", "Trials", "evaluate", "read_trials", "sweep"
+    assert {f"bcinet.{name}" for name in names} <= set(EXAMPLES)
