@@ -37,7 +37,7 @@ TRAIN, TEST = signals.trials(count=30, classes=3, channels=4), signals.trials(1,
 
 def allowed(keys):
     try:
-        checks.check(compose(keys))
+        checks.check(compose().with_keys(keys))
     except InputError:
         return False
     return True
