@@ -23,8 +23,8 @@ def choose_name(spec: RunSpec) -> str:
         return options.name
     if options.train or options.moabb:
         return "files" if options.train else "moabb"
-    found = (data_folder(spec) / "bci4_2a").glob("A0[1-9][TE].*")
-    return "bci4_2a" if any(path.suffix in (".mat", ".gdf") for path in found) else "simulated"
+    files = (data_folder(spec) / "bci4_2a").glob("A0[1-9][TE].*")
+    return "bci4_2a" if any(path.suffix in (".mat", ".gdf") for path in files) else "simulated"
 
 
 def with_data_set(spec: RunSpec) -> RunSpec:
