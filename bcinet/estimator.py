@@ -19,7 +19,7 @@ from bcinet.deploy.faults import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import fit_on, in_classes
 from bcinet.evaluation.search import needed_window
-from bcinet.functional.spectral import unit_factors
+from bcinet.functional.features import unit_factors
 from bcinet.io import channels, units
 from bcinet.io.options import DatasetOptions
 from bcinet.pipeline import checks
@@ -28,19 +28,18 @@ from bcinet.pipeline.search_space import placed, search_axes
 from bcinet.progress import note
 from bcinet.runs.api import command_keys, notes_as_warnings
 from bcinet.storage.staging import staged_folder
-from bcinet.training.fitted import trainable_copy
+from bcinet.training.fitted import trainable_copy, updated
 from bcinet.training.fold_data import FoldData
-from bcinet.training.unfitted import StoredDecoder
-from bcinet.training.updating import updated
-from bcinet.transfer.estimator import (
+from bcinet.training.plan import StoredDecoder
+from bcinet.transfer.keys import (
     as_person,
     event_names,
     names_to_match,
     note_other_lengths,
+    people_in_files,
     their_classes,
     transfer_keys,
 )
-from bcinet.transfer.keys import people_in_files
 from bcinet.transfer.sources import Group
 from bcinet.transfer.target import notes_on
 from bcinet.trials import Trials, align

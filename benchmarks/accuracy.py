@@ -10,8 +10,7 @@ import numpy as np
 
 from bcinet.config import compose
 from bcinet.devices import limit_threads
-from bcinet.evaluation.intervals import interval_of
-from bcinet.evaluation.metrics import CROSSED
+from bcinet.evaluation.metrics import CROSSED, interval_of
 from bcinet.evaluation.partition import fit_on
 from bcinet.io.channels import in_region
 from bcinet.trials import Trials

@@ -14,7 +14,7 @@ from bcinet.datasets.simulated import simulate
 from bcinet.devices import in_threads
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.scoring import BatchedFront
-from bcinet.training import summaries
+from bcinet.training import fold_data
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, make_folds
 from benchmarks.measure import against_machine, device, row, side_by_side, timed
@@ -32,7 +32,7 @@ def ours(trials: Trials, folds: Sequence[Fold]) -> np.ndarray:
     decoders = dict(enumerate(build_decoder(SETTINGS.with_keys(cell)) for cell in cells))
     front = BatchedFront(decoders[0], trials, [(trials.y, fold) for fold in folds])
     # Every round computes its covariances.
-    summaries.cache.entries.clear()
+    fold_data.cache.entries.clear()
     features: dict[int, Tensor] = {}
     for batches in front.batches(decoders, SETTINGS.search.memory_mb):
         for batch, x in zip(batches, in_threads(front, batches, decoders[0].device), strict=True):

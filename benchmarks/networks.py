@@ -18,8 +18,7 @@ from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.scoring import Sizes, count_stacked
 from bcinet.training.features import fit_front
 from bcinet.training.fold_data import FoldData
-from bcinet.training.plan import make_plan
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.plan import Unfitted, make_plan
 from bcinet.trials import Trials
 from bcinet.trials.folds import make_folds
 from benchmarks.measure import against_machine, device, row, side_by_side, timed

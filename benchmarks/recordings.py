@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.datasets.loading import joined
+from bcinet.datasets.base import joined
 from bcinet.evaluation.partition import prepare
 from bcinet.trials import Trials
 

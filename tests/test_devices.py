@@ -204,7 +204,8 @@ def test_a_layer_alone_fits_and_differentiates_on_the_device(pretend, name):
 def test_permutations_and_analyses(train, train_on_device, small, keys):
     keys = (*small, *keys.split(), "permutations=5", "analysis=all")
     found, expected = train_on_device(*keys).results, train(*keys, "device=cpu").results
-    assert found["permutations"] == expected["permutations"] and len(found["analyses"]) == 4
+    assert found["permutations"] == expected["permutations"]
+    assert len(found["analyses"]) == 4
 
 
 def test_a_self_paced_run_gives_the_same_commands(train_on_device, self_paced):

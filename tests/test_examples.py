@@ -18,7 +18,8 @@ def example(monkeypatch, capsys, tmp_path):
 
     def run(name):
         found = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-        assert "simulated" in found["__doc__"] and "simulated" in capsys.readouterr().out
+        assert "simulated" in found["__doc__"]
+        assert "simulated" in capsys.readouterr().out
         assert not list(tmp_path.iterdir()), "it left files in the working folder"
         return found
 
@@ -28,7 +29,8 @@ def example(monkeypatch, capsys, tmp_path):
 @slow
 def test_cross_validation(example):
     found = example("cross_validation")
-    assert found["scores"].mean() > 0.85 and found["accuracy"] > 0.85
+    assert found["scores"].mean() > 0.85
+    assert found["accuracy"] > 0.85
     assert found["search"].best_params_ == {"band": "8-14"}
 
 
@@ -42,7 +44,8 @@ def test_eegnet(example):
 @slow
 def test_own_network(example):
     found = example("own_network")
-    assert found["accuracy"] > 0.85 and found["difference"] < 1e-4
+    assert found["accuracy"] > 0.85
+    assert found["difference"] < 1e-4
 
 
 @slow
@@ -56,7 +59,8 @@ def test_own_trainer(example):
 @slow
 def test_stored_decoder(example):
     found = example("stored_decoder")
-    assert sorted(found["peaks"]) == ["C3", "C4"] and found["accuracy"] > 0.85
+    assert sorted(found["peaks"]) == ["C3", "C4"]
+    assert found["accuracy"] > 0.85
     assert (found["second_day"].decoder_.filters_ != found["decoder"].filters_).any()
 
 

@@ -60,4 +60,5 @@ def test_an_install_trains_from_another_folder(package, small, tmp_path):
         sys.executable, "-c", "import bcinet; print(bcinet.__file__)", **installed
     )
     call(site / "bin" / "bcinet-train", *small, "head=lda", "hydra.run.dir=out", **installed)
-    assert Path("out/report.html").is_file() and Path("out/decoder.pt").is_file()
+    assert Path("out/report.html").is_file()
+    assert Path("out/decoder.pt").is_file()

@@ -1,9 +1,9 @@
-"""What every data set offers."""
+"""What every data set offers, and a subject's trials, ready to train on and kept for later jobs."""
 
 import json
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, MutableMapping
+from collections.abc import Collection, Hashable, MutableMapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple
@@ -12,10 +12,14 @@ import numpy as np
 from cachetools import LRUCache
 
 from bcinet.errors import InputError, listing
+from bcinet.io import units
 from bcinet.io.options import DatasetOptions
-from bcinet.progress import Noted
-from bcinet.trials import Trials
+from bcinet.progress import Noted, note
+from bcinet.storage import file_hash
+from bcinet.trials import UNLABELLED, Trials, concatenate, leaks, screening
+from bcinet.trials.align import pick_channels, resample
 from bcinet.trials.continuous import Cued
+from bcinet.trials.cutting import apply_classes
 from bcinet.values import Interval
 
 _KEPT_BYTES = 2**29
@@ -116,3 +120,103 @@ class DataSet(ABC):
 
 def numbers(count: int) -> list[str]:
     return [str(number) for number in range(1, count + 1)]
+
+
+def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
+    return {str(path): file_hash(path) for path in data_set.inputs(subject)}
+
+
+def keep_only(subjects: Collection[str]) -> None:
+    """Forget the other subjects' trials, when a sweep has done with them."""
+    for key in [key for key in KEPT if key[0] not in subjects]:
+        del KEPT[key]
+
+
+def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
+    """The subject's trials with the chosen classes, channels and rate, not yet screened."""
+    parts = [part for part in data_set.load(subject, extent) if part is not None]
+    return Split(*(_with_options(part, data_set) for part in parts))
+
+
+def load_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
+    """As `read_subject`, and kept for the next job."""
+    hashes, kept = tuple(input_hashes(data_set, subject).items()), data_set.cache()
+    key = subject, data_set.key, hashes, data_set.follows_extent and extent
+    if key not in kept:
+        kept[key] = Noted(lambda: read_subject(data_set, subject, extent))
+    return kept[key].get()
+
+
+def joined(train: Trials, test: Trials | None = None) -> Trials:
+    """Both parts of a subject's trials, in recording order."""
+    if test is None:
+        return train
+    if len(np.intersect1d(train.number, test.number)):
+        return concatenate([train, test])
+    # The parts lie mixed in one recording, and are numbered through.
+    both = replace(
+        concatenate([train, test]),
+        number=np.r_[train.number, test.number],
+        run=np.r_[train.run, test.run],
+    )
+    return both.take(both.number.argsort())
+
+
+def _with_options(trials: Trials, data_set: DataSet) -> Trials:
+    options = data_set.options
+    if options.classes:
+        trials = apply_classes(trials, options.classes)
+    if options.channels:
+        remedy = "Check dataset.channels, or the experiment that sets it."
+        trials = pick_channels(trials, options.channels, f"dataset={data_set.name}", remedy)
+    return resample(trials, options.resample) if options.resample else trials
+
+
+def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
+    """Screened trials, in the classes that the training part holds."""
+    train = screening.screen(split.train, window, data_set.options, data_set.strict)
+    test = split.test and screening.screen(split.test, window, data_set.options, data_set.strict)
+    if data_set.strict and len(train):
+        train = leaks.guard(train, test, window, data_set.folds)
+    train = train.relabel([train.classes[label] for label in np.unique(train.y)])
+    if len(train.classes) < 2:
+        dropped = f" {len(train.dropped)} were dropped: {train.reasons}." if train.dropped else ""
+        held = f"one class only ({train.classes[0]})" if train.classes else "no class"
+        raise InputError(
+            f"The training trials hold {held}, and a decoder needs two.{dropped} "
+            "Check the labels, dataset.classes and dataset.events."
+        )
+    if test is None:
+        return Split(train)
+    test = _in_classes(test, train.classes)
+    level, target = (units.level(part.x, part.sfreq) for part in (test, train))
+    units.note_gain(level, target, "the test trials")
+    return _on_live_channels(train, test)
+
+
+def _on_live_channels(train: Trials, test: Trials) -> Split:
+    """A decoder that relied on a channel which is flat in the test trials would score chance."""
+    lost = screening.flat_channels(test.x) & ~screening.flat_channels(train.x)
+    names = np.array(train.channels)
+    if not lost.any() or lost.all():
+        return Split(train, test)
+    note(f"Left out of training too, as the test trials have it flat: {listing(names[lost])}.")
+    live = tuple(names[~lost].tolist())
+    return Split(*(replace(part, x=part.x[:, ~lost], channels=live) for part in (train, test)))
+
+
+def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
+    present = [test.classes[label] for label in np.unique(test.y)]
+    test = test.relabel(classes)
+    unknown = listing(name for name in present if name not in classes)
+    test = test.drop(
+        test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials"
+    )
+    if not len(test):
+        raise InputError(
+            f"No test trial is left to score ({test.reasons}). The training classes are "
+            f"{listing(classes)}: check the test labels and dataset.events."
+        )
+    if absent := [name for name in classes if name not in present]:
+        note(f"The test trials hold no {listing(absent)}.")
+    return test

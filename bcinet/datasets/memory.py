@@ -12,9 +12,8 @@ from uuid import UUID, uuid4
 import numpy as np
 
 from bcinet import values
-from bcinet.datasets.base import Split, SubjectKey
+from bcinet.datasets.base import Split, SubjectKey, read_subject
 from bcinet.datasets.files import Files
-from bcinet.datasets.loading import read_subject
 from bcinet.errors import InputError, counted, listing, suggestion
 from bcinet.io import cues
 from bcinet.io.opening import settle

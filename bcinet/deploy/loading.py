@@ -21,7 +21,7 @@ from bcinet.models.decoder import Decoder
 from bcinet.progress import Noted, note
 from bcinet.storage import DamagedFileError, migrate
 from bcinet.storage.migrate import LAYERS, METADATA, TRAINING
-from bcinet.training.unfitted import StoredDecoder
+from bcinet.training.plan import StoredDecoder
 from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 

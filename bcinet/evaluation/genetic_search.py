@@ -16,9 +16,8 @@ from bcinet.io.channels import REGIONS, in_region
 from bcinet.optimizers.evolution import evolve
 from bcinet.pipeline.scoring import Labelling, score_many
 from bcinet.pipeline.search_space import Axes, Evolution, SearchSpace
-from bcinet.training.plan import make_plan
-from bcinet.training.summaries import common_scaler
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.fold_data import common_scaler
+from bcinet.training.plan import Unfitted, make_plan
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
 

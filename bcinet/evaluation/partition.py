@@ -12,8 +12,7 @@ import numpy as np
 from bcinet.caching import per_object
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import open_data_set
-from bcinet.datasets.base import DataSet, Split
-from bcinet.datasets.loading import input_hashes, usable
+from bcinet.datasets.base import DataSet, Split, input_hashes, usable
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.metrics import Dependence, note_dependence, score
 from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
@@ -27,8 +26,7 @@ from bcinet.pipeline.search_space import search_space, variants
 from bcinet.progress import note
 from bcinet.storage import CsvTable, file_hash
 from bcinet.training.fitted import Fitted
-from bcinet.training.plan import cover, wanted_extent
-from bcinet.training.unfitted import StoredDecoder, Transfer, Unfitted
+from bcinet.training.plan import StoredDecoder, Transfer, Unfitted, cover, wanted_extent
 from bcinet.trials import Trials, leaks
 from bcinet.trials.align import pick_channels, resample, same_rate
 from bcinet.trials.folds import Fold, first_of_each_class, make_folds, run_numbers, whole

@@ -22,10 +22,9 @@ from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import batching
 from bcinet.pipeline.scoring import Labelling, Sizes, score_many
 from bcinet.pipeline.search_space import SearchSpace, search_space
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.plan import Unfitted
 from bcinet.trials import Trials, concatenate, leaks
-from bcinet.trials.folds import Fold, make_folds, run_numbers
-from bcinet.trials.shuffling import Shuffler
+from bcinet.trials.folds import Fold, Shuffler, make_folds, run_numbers
 from bcinet.values import Interval
 
 # So many shuffles are scored together.

@@ -13,8 +13,7 @@ import numpy as np
 
 from bcinet import values
 from bcinet.datasets import files
-from bcinet.datasets.base import DataSet, Split
-from bcinet.datasets.loading import joined, load_subject
+from bcinet.datasets.base import DataSet, Split, joined, load_subject
 from bcinet.errors import InputError, counted, listing
 from bcinet.progress import note
 from bcinet.trials import UNLABELLED, Trials, concatenate

@@ -25,9 +25,8 @@ from bcinet.pipeline.search_space import (
     variants,
 )
 from bcinet.progress import note
-from bcinet.training import summaries
-from bcinet.training.plan import cover, make_plan
-from bcinet.training.unfitted import Hidden, Unfitted
+from bcinet.training import fold_data
+from bcinet.training.plan import Hidden, Unfitted, cover, make_plan
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, make_folds, run_numbers
 from bcinet.values import Interval
@@ -282,7 +281,7 @@ def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Se
     axes = fitting_axes(space, trials)
     winner: dict[str, Any] = {}
     blocks: list[Block] = []
-    with summaries.cache.resized(space.memory_mb * 2**19):
+    with fold_data.cache.resized(space.memory_mb * 2**19):
         if space.evolution:
             winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, default_folds)
         if space.stages:

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.errors import InputError, suggestion
-from bcinet.functional import spectral
-from bcinet.functional.temporal import safe_log, safe_sqrt
+from bcinet.functional import features
+from bcinet.functional.features import safe_log, safe_sqrt
 from bcinet.layers.selection import Pool
 from bcinet.layers.state import Resizable, Shape, parse
 from bcinet.layers.temporal import ChannelFeatures
@@ -41,7 +41,7 @@ class _WaveletDetail(ChannelFeatures, Resizable):
         return {"low_pass": (None,), "high_pass": (None,)}
 
     def _squares(self, x: Tensor) -> Tensor:
-        return spectral.wavelet_detail(x, self.low_pass, self.high_pass, self.level).square()
+        return features.wavelet_detail(x, self.low_pass, self.high_pass, self.level).square()
 
 
 class WaveletEnergy(_WaveletDetail):
@@ -222,7 +222,7 @@ class AveragePower(_WelchContrast):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, 2, times) to (..., bands * 4)."""
-        density = spectral.welch(x, self.sfreq, self.length)
+        density = features.welch(x, self.sfreq, self.length)
         return self._contrast(density @ self.masks * (self.sfreq / self.length))
 
     def describe(self) -> str:
@@ -268,7 +268,7 @@ class RelativePower(_WelchContrast):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, 2, times) to (..., bands * 4)."""
-        density = spectral.welch(x, self.sfreq, self.length)
+        density = features.welch(x, self.sfreq, self.length)
         total = density.sum(-1, keepdim=True).clamp_min(1e-20)
         return self._contrast(100 * (density @ self.masks) / total)
 
@@ -330,13 +330,13 @@ class MorletSpectrum(ChannelFeatures):
             )
         )
         self.bins, self.n_signals = bins, n_bands * n_channels * len(MORLET_WAVELETS)
-        wavelets = [spectral.morlet_wavelet(f, w0, sfreq) for f, w0 in MORLET_WAVELETS]
-        self.register_buffer("wavelets", spectral.centred_stack(wavelets).float())
+        wavelets = [features.morlet_wavelet(f, w0, sfreq) for f, w0 in MORLET_WAVELETS]
+        self.register_buffer("wavelets", features.centred_stack(wavelets).float())
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 2 * bins)."""
-        amplitude = spectral.morlet_amplitude(x, self.wavelets)
-        return spectral.amplitude_spectrum(amplitude, self.bins).flatten(-4)
+        amplitude = features.morlet_amplitude(x, self.wavelets)
+        return features.amplitude_spectrum(amplitude, self.bins).flatten(-4)
 
     def pools(self) -> list[Pool]:
         """Return the groups of features for `Select.fitted`: the bins of each amplitude signal."""

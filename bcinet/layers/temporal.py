@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from bcinet import values
-from bcinet.functional import temporal
-from bcinet.functional.temporal import safe_log
+from bcinet.functional import features
+from bcinet.functional.features import safe_log
 from bcinet.layers.state import parse
 
 
@@ -64,7 +64,7 @@ class Statistical(ChannelFeatures):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 6)."""
-        return temporal.statistical(x).flatten(-3)
+        return features.statistical(x).flatten(-3)
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""
@@ -100,7 +100,7 @@ class Hjorth(ChannelFeatures):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 3)."""
-        return safe_log(temporal.hjorth(x)).flatten(-3)
+        return safe_log(features.hjorth(x)).flatten(-3)
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""
@@ -142,7 +142,7 @@ class Barlow(ChannelFeatures):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 3)."""
-        return safe_log(temporal.barlow(x, self.sfreq)).flatten(-3)
+        return safe_log(features.barlow(x, self.sfreq)).flatten(-3)
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""
@@ -183,7 +183,7 @@ class TimeDomain(ChannelFeatures):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * (order + 1))."""
-        return safe_log(temporal.derivative_variances(x, self.order)).flatten(-3)
+        return safe_log(features.derivative_variances(x, self.order)).flatten(-3)
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""

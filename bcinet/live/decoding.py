@@ -15,8 +15,7 @@ from bcinet.live import lsl
 from bcinet.live.feed import BEHIND, Break, Item, follow
 from bcinet.live.sources import Facts, Source
 from bcinet.progress import note
-from bcinet.self_paced.conforming import Conformed
-from bcinet.self_paced.decoder import FILLING, Commands, Tick
+from bcinet.self_paced.decoder import FILLING, Commands, Conformed, Tick
 
 # Each of the simulated participant's movements, with the names that suggest it and its direction.
 WAYS = {

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bcinet.functional.features import unit_factors
 from bcinet.functional.linalg import widen
-from bcinet.functional.spectral import unit_factors
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop, Decimate, Pick
 from bcinet.layers.recentre import Realign, Recentre, Unadapted
 from bcinet.layers.state import declared

@@ -11,13 +11,7 @@ from torch import Tensor, nn
 
 from bcinet.errors import counted, in_words
 from bcinet.optimizers import stacked
-from bcinet.optimizers.base import (
-    LOSSES,
-    Curves,
-    DescentOptions,
-    TrainingSet,
-    decay_of,
-)
+from bcinet.optimizers.base import LOSSES, Curves, DescentOptions, TrainingSet, decay_of
 
 _METHODS = {
     "adam": "Adam [@kingma2015]",

@@ -18,9 +18,9 @@ from bcinet.devices import resolve_device, seeded
 from bcinet.errors import InputError
 from bcinet.layers.state import declared
 from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name
+from bcinet.training.fitted import can_update
 from bcinet.training.heads import build_optimizer
-from bcinet.training.unfitted import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
-from bcinet.training.updating import can_update
+from bcinet.training.plan import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
 from bcinet.transfer import priors
 from bcinet.transfer.keys import with_prior_decoder
 from bcinet.values import Interval, checked

@@ -9,7 +9,7 @@ from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_protocol, inspected, read_by_build
 from bcinet.progress import note
 from bcinet.training.heads import build_optimizer
-from bcinet.training.unfitted import Pipeline, Unfitted
+from bcinet.training.plan import Pipeline, Unfitted
 from bcinet.transfer.keys import reading_options
 
 _PROTOCOLS = ("auto", "holdout", "cv")

@@ -27,19 +27,11 @@ from bcinet.models.decoder import assemble
 from bcinet.optimizers import stacked
 from bcinet.optimizers.base import Curves
 from bcinet.training.features import FittedFront, fit_front, front_key
-from bcinet.training.fitted import LARGE, Fitted
+from bcinet.training.fitted import LARGE, Fitted, go_on
 from bcinet.training.fold_data import FoldData
 from bcinet.training.heads import build_optimizer, can_stack, start_heads
-from bcinet.training.members import (
-    distinct_members,
-    fit_members,
-    member_label,
-    training_set,
-    weigh,
-)
-from bcinet.training.plan import Plan, make_plan
-from bcinet.training.unfitted import Feature, Pipeline, Unfitted
-from bcinet.training.updating import go_on
+from bcinet.training.members import distinct_members, fit_members, member_label, training_set, weigh
+from bcinet.training.plan import Feature, Pipeline, Plan, Unfitted, make_plan
 from bcinet.transfer.fitting import fit_transferred
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold

@@ -24,11 +24,15 @@ from bcinet.optimizers.base import TrainingSet
 from bcinet.parts import Part
 from bcinet.pipeline.engine import Batching, batching, fit_many
 from bcinet.training.features import FittedFront, fit_front, front_key
-from bcinet.training.fold_data import FoldData, fold_seed, masked_labels
+from bcinet.training.fold_data import (
+    FoldData,
+    common_scaler,
+    covariances_of,
+    fold_seed,
+    masked_labels,
+)
 from bcinet.training.heads import build_optimizer, fit_heads, start_heads
-from bcinet.training.plan import FilteredWindow, make_plan, span_of
-from bcinet.training.summaries import common_scaler, covariances_of
-from bcinet.training.unfitted import Hidden, Pipeline, Unfitted
+from bcinet.training.plan import FilteredWindow, Hidden, Pipeline, Unfitted, make_plan, span_of
 from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import Fold
 

@@ -9,15 +9,10 @@ from bcinet.caching import per_object
 from bcinet.config.spec import AXES, RunSpec
 from bcinet.errors import InputError, listing
 from bcinet.layers.state import declared
-from bcinet.pipeline.build import (
-    build_decoder,
-    build_pipeline,
-    build_transfer,
-    train_trials,
-)
+from bcinet.pipeline.build import build_decoder, build_pipeline, build_transfer, train_trials
 from bcinet.pipeline.checks import check, unused_keys
 from bcinet.progress import note
-from bcinet.training.unfitted import Pipeline, Unfitted
+from bcinet.training.plan import Pipeline, Unfitted
 from bcinet.trials import Trials
 from bcinet.values import anything, band, check_count, intervals, several, window
 

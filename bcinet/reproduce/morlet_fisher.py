@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bcinet.functional.spectral import morlet_wavelet
+from bcinet.functional.features import morlet_wavelet
 from bcinet.layers.spectral import MORLET_WAVELETS
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table

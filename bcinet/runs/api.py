@@ -54,7 +54,7 @@ def _dotted(key: str, value: Any) -> dict[str, Any]:
     if key in _OF_DATASET:
         return {f"dataset.{key}": value}
     if key == "transfer" and _names_people(value):
-        from bcinet.transfer.estimator import transfer_keys
+        from bcinet.transfer.keys import transfer_keys
 
         return transfer_keys(value)
     if key == "init" and not isinstance(value, str | PathLike | None):
@@ -107,7 +107,7 @@ def _are_paths(given: Any) -> bool:
 
 
 def _with_people(spec: RunSpec, transfer: Sequence[Any]) -> RunSpec:
-    from bcinet.transfer.estimator import as_person
+    from bcinet.transfer.keys import as_person
     from bcinet.transfer.sources import Group
     from bcinet.trials.arrays import Layout
 

@@ -24,8 +24,7 @@ from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED
 from bcinet.progress import note
 from bcinet.self_paced import fitting, scoring
-from bcinet.self_paced.conforming import classes_of_cues
-from bcinet.self_paced.decoder import CommandDecoder
+from bcinet.self_paced.decoder import CommandDecoder, classes_of_cues
 from bcinet.storage import file_hash
 from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
 from bcinet.trials.cutting import cut, reach

@@ -13,7 +13,7 @@ import torch
 
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import open_data_set, with_data_set
-from bcinet.datasets import loading
+from bcinet.datasets import base
 from bcinet.deploy import export
 from bcinet.errors import InputError, in_words
 from bcinet.evaluation.partition import (
@@ -104,7 +104,7 @@ def _read(spec: RunSpec) -> tuple[Partition, list[Fold]]:
     """The partition, with its fits unless a search or a self-paced decoder makes its own."""
     data_set, subject = open_data_set(spec), str(spec.subject)
     if not build_protocol(spec)[0].says("trains_on_others"):
-        loading.keep_only([subject])
+        base.keep_only([subject])
     if spec.self_paced:
         from bcinet.self_paced.partition import prepare as prepare_runs
 

@@ -18,8 +18,15 @@ from bcinet.io.recording import Recording
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import fit_decoders
 from bcinet.progress import note
-from bcinet.self_paced.conforming import Conformed, classes_of_cues
-from bcinet.self_paced.decoder import Commands, Tick, Timing, outage_in_words, outages
+from bcinet.self_paced.decoder import (
+    Commands,
+    Conformed,
+    Tick,
+    Timing,
+    classes_of_cues,
+    outage_in_words,
+    outages,
+)
 from bcinet.self_paced.partition import (
     EXTENT,
     FEWEST_TRIALS,

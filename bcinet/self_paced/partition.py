@@ -9,8 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from bcinet.config import RunSpec
-from bcinet.datasets.base import DataSet, Split
-from bcinet.datasets.loading import input_hashes
+from bcinet.datasets.base import DataSet, Split, input_hashes
 from bcinet.deploy.faults import Watch
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import Partition, checked_inputs
@@ -18,8 +17,7 @@ from bcinet.io import channels, units
 from bcinet.io.readers import sample_hashes
 from bcinet.pipeline.build import build_decoder, build_protocol
 from bcinet.progress import note
-from bcinet.training.plan import make_plan
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.plan import Unfitted, make_plan
 from bcinet.trials import UNLABELLED, Trials, continuous, leaks
 from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Cued, Run
 from bcinet.values import Interval

@@ -18,11 +18,9 @@ from bcinet.layers.selection import Pool
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Branch, Front, initial_state, run_in_order
 from bcinet.parts import Part
-from bcinet.training.fold_data import FoldData, chunks
-from bcinet.training.plan import FilteredWindow, MemberPlan
+from bcinet.training.fold_data import FoldData, Summaries, chunks
+from bcinet.training.plan import Feature, FilteredWindow, MemberPlan
 from bcinet.training.plug_ins import checked_call, checked_module, is_untrained, starting_values
-from bcinet.training.summaries import Summaries
-from bcinet.training.unfitted import Feature
 from bcinet.trials import Trials
 
 # Few channels are delay-embedded up to a covariance of about this size.

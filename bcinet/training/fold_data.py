@@ -1,17 +1,32 @@
-"""One fit's training trials, which are all that its layers are ever handed."""
+"""One fit's training trials, and the label-free stage that all the fits on them share.
+
+It is computed once for each trial, and kept in the engine's cache for every fold, shuffle and job.
+The cache outlives a fit, so it holds nothing that is handed to a caller, who may change a decoder.
+"""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from cachetools import LRUCache
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from bcinet.caching import per_object
+from bcinet.functional import filters
+from bcinet.functional.covariance import stretches, window_covariances
+from bcinet.functional.linalg import widen
 from bcinet.io import channels
-from bcinet.layers.input import ChannelScaler
-from bcinet.training.unfitted import Unfitted
+from bcinet.layers import Covariance
+from bcinet.layers.input import ChannelScaler, Crop
+from bcinet.layers.state import declared
+from bcinet.training.plan import FilteredWindow, Unfitted
 from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import Fold, folds_between_runs, run_numbers
 
@@ -128,3 +143,171 @@ class FoldData:
         """`function` of the scaled training trials. It must treat each trial alone."""
         results = map(function, self.scaled(self.fold.train))
         return torch.cat([result.cpu() if on_host else result for result in results])
+
+
+_USUAL_BYTES = 2**26
+# What a scaler is taken to hold.
+_LAYER_BYTES = 2**15
+
+
+class _Cache:
+    """The least recently used entries make room. One that is larger than `size` is kept alone."""
+
+    def __init__(self, size: int) -> None:
+        self.entries: LRUCache[Hashable, Any] = LRUCache(
+            size, lambda value: min(getattr(value, "nbytes", _LAYER_BYTES), size)
+        )
+
+    def get(self, key: Hashable) -> Any:
+        return self.entries.get(key)
+
+    def put(self, key: Hashable, value: Any) -> Any:
+        self.entries[key] = value
+        return value
+
+    @contextmanager
+    def resized(self, size: int) -> Iterator[None]:
+        """Hold `size` bytes for a while, and afterwards what was held before."""
+        before, self.entries = self.entries, _Cache(size).entries
+        self.entries.update(before)
+        try:
+            yield
+        finally:
+            self.entries = before
+
+
+cache = _Cache(_USUAL_BYTES)
+
+
+def _key(window: FilteredWindow, trials: Trials, span: range) -> Hashable:
+    """Margins are mirrored at the span's ends, so it counts only where it cuts them."""
+    reads = max(window.reads.start, span.start), min(window.reads.stop, span.stop)
+    return trials.fingerprint, window.filter, window.start, window.stop, reads
+
+
+class Summaries(NamedTuple):
+    """What a `quadratic` summary gives for a linear filter's window, after a mixing of channels.
+
+    Mixing commutes with both layers. So they run on the raw channels, whatever a fold's scaler and
+    preprocessing are, and `mixing` (sources, raw channels) is applied to their output.
+    """
+
+    window: FilteredWindow
+    span: range
+    summary: nn.Module
+    mixing: Tensor
+
+    @torch.no_grad()
+    def of(self, trials: Trials, rows: np.ndarray) -> Tensor:
+        """(rows, ..., n, n), where n is the number of sources times the summary's delays."""
+        device, summary = self.mixing.device, self.summary
+        options = tuple(getattr(summary, name, None) for name in ("delays", "lag", "segments"))
+        key: Any = _key(self.window, trials, self.span), device, type(summary), options
+        if (raw := cache.get(key)) is None:
+            layers = nn.Sequential(self.window.crop(self.span), self.window.filter.build(), summary)
+            layers.to(device)
+            every = chunks(trials, np.arange(len(trials)), self.span, device)
+            raw = cache.put(key, torch.cat([layers(chunk - chunk[..., :1]) for chunk in every]))
+        matrix = torch.block_diag(*[widen(self.mixing)] * (raw.shape[-1] // self.mixing.shape[1]))
+        return (matrix @ widen(raw[rows]) @ matrix.T).float()
+
+
+# From scaled trials to covariances (windows, trials, every filter's bands, channels, channels).
+_Covariances = Callable[[Tensor], Tensor]
+
+
+def _by_convolution(
+    bank: list[Any], windows: Sequence[FilteredWindow], span: range, device: torch.device
+) -> _Covariances:
+    """All the filters run as one, over the stretch that holds all the windows."""
+    taps = [layer.current_taps() for layer in bank]
+    after = max(layer.margin for layer in bank)
+    padded = [pad(rows, [after - layer.margin, 0]) for rows, layer in zip(taps, bank, strict=True)]
+    width = max(rows.shape[1] for rows in padded)
+    joined = torch.cat([pad(rows, [0, width - rows.shape[1]]) for rows in padded])
+    start, stop = min(window.start for window in windows), max(window.stop for window in windows)
+    reads = range(start - (width - 1 - after), stop + after)
+    crop = Crop(reads.start - span.start, reads.stop - span.start, len(span)).to(device)
+    gains = filters.response(joined.to(device), len(reads))
+    edges, shares = stretches([(window.start - start, window.stop - start) for window in windows])
+    shares = shares.float().to(device)
+    return lambda x: window_covariances(
+        filters.apply_response(crop(x), gains, width), edges, shares
+    )
+
+
+def _by_spectrum(
+    bank: list[Any], windows: Sequence[FilteredWindow], span: range, device: torch.device
+) -> _Covariances:
+    """A window's one spectrum gives every band's covariance, by Parseval's theorem."""
+    plans = []
+    for window in windows:
+        times = window.stop - window.start
+        mask = torch.cat([layer.mask(times) for layer in bank])
+        used = mask.any(0).nonzero()[:, 0]
+        # A band is a stretch of the used bins, each of which has a real and an imaginary part.
+        bins = [row[used].nonzero() for row in mask]
+        limits = [(2 * int(of_band[0]), 2 * int(of_band[-1]) + 2) for of_band in bins]
+        edges, shares = stretches(limits)
+        shares *= torch.tensor([[2 * (high - low) / times**2] for low, high in limits])
+        crop = slice(window.start - span.start, window.stop - span.start)
+        plans.append((crop, used.to(device), edges, shares.float().to(device)))
+
+    def covariances(x: Tensor) -> Tensor:
+        by_window = []
+        for crop, used, edges, shares in plans:
+            parts = torch.view_as_real(torch.fft.rfft(x[..., crop])[..., used]).flatten(-2)
+            by_window.append(window_covariances(parts, edges, shares).transpose(0, 1))
+        return torch.stack(by_window)
+
+    return covariances
+
+
+def common_scaler(
+    reference: tuple[str, ...], trials: Trials, span: range, device: torch.device
+) -> ChannelScaler:
+    """One scaler for all the folds. It reads no label, and its scale must cancel later."""
+    key = trials.fingerprint, reference, trials.channels, span, device
+    return cache.get(key) or cache.put(
+        key, fit_scaler(reference, trials, np.arange(len(trials)), span).to(device)
+    )
+
+
+@torch.no_grad()
+def covariances_of(
+    wanted: Sequence[FilteredWindow], trials: Trials, span: range, scaler: ChannelScaler
+) -> dict[FilteredWindow, Tensor]:
+    """Each window's covariances (trials, bands, channels, channels), each up to a scale.
+
+    The windows have linear filters of one class. Where that class allows it, all are computed
+    together, and each filter is kept in each of the windows.
+    """
+    device, rows, kind = scaler.matrix.device, np.arange(len(trials)), wanted[0].filter.part.factory
+    convolves = declared(kind, "convolves")
+    if len(wanted) == 1 or not (convolves or declared(kind, "masks_bins")):
+        return {
+            window: Summaries(window, span, Covariance(), scaler.matrix).of(trials, rows)
+            for window in wanted
+        }
+
+    def key(window: FilteredWindow) -> Hashable:
+        return _key(window, trials, span), device, tuple(scaler.reference), tuple(scaler.kept)
+
+    known = {window: cache.get(key(window)) for window in wanted}
+    if not (missing := [window for window in wanted if known[window] is None]):
+        return known
+    by_filter = {window.filter: window for window in missing}
+    windows = list({window.window: window for window in missing}.values())
+    bank = [band_filter.build() for band_filter in by_filter]
+    compute = (_by_convolution if convolves else _by_spectrum)(bank, windows, span, device)
+    edges = [0, *accumulate(len(band_filter.bands) for band_filter in by_filter)]
+    size, first = len(scaler.kept), 0
+    block = torch.empty(len(windows), len(rows), edges[-1], size, size, device=device)
+    for chunk in chunks(trials, rows, span, device, copies=edges[-1]):
+        block[:, first : first + len(chunk)] = compute(scaler(chunk))
+        first += len(chunk)
+    for like, (low, high) in zip(by_filter.values(), pairwise(edges), strict=True):
+        for when, values in zip(windows, block, strict=True):
+            window = replace(like, window=when.window, start=when.start, stop=when.stop)
+            known[window] = cache.put(key(window), values[:, low:high].clone())
+    return known

@@ -14,8 +14,8 @@ from bcinet.optimizers.base import Curves, TrainingSet, check_gives_logits, has_
 from bcinet.progress import note
 from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import FoldData
+from bcinet.training.plan import Hidden, Pipeline
 from bcinet.training.plug_ins import checked_call, checked_module, is_untrained, starting_values
-from bcinet.training.unfitted import Hidden, Pipeline
 
 
 def build_optimizer(pipeline: Pipeline, seed: int = 0, epochs: int | None = None) -> Any:

@@ -28,8 +28,7 @@ from bcinet.training.members import (
     member_label,
     shares_of,
 )
-from bcinet.training.plan import MemberPlan, make_plan
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.plan import MemberPlan, Unfitted, make_plan
 from bcinet.transfer.learning import TangentMember, covariances, learn_prior, tangent_member
 from bcinet.transfer.pooling import fit_on_pool
 from bcinet.transfer.priors import Prior

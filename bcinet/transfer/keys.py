@@ -1,7 +1,12 @@
-"""From the `transfer` keys to the people, or the prior, that a decoder starts from."""
+"""From the `transfer` keys, or that argument in Python, to the people or the prior they name."""
 
+from ast import literal_eval
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bcinet import values
 from bcinet.config.spec import RunSpec
@@ -10,8 +15,12 @@ from bcinet.datasets.base import DataSet
 from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
 from bcinet.progress import note
-from bcinet.transfer import sources
+from bcinet.training.plan import Unfitted, wanted_extent
+from bcinet.transfer import priors, sources
 from bcinet.transfer.sources import Group, Person
+from bcinet.trials import Trials
+from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of
+from bcinet.trials.cutting import shared_classes
 
 # A user who sets any of these has chosen a decoder.
 _OF_A_DECODER = (
@@ -86,3 +95,96 @@ def group_for(spec: RunSpec, data_set: DataSet, subject: str) -> Group | None:
         raise InputError(f"There is nobody to transfer from but the new person. {remedy}")
     simulated = transfer.name == "others" and data_set.name == "simulated"
     return Group(people, spec.dataset, simulated=simulated)
+
+
+_FORMS = (
+    "transfer takes one prior.pt, other people's files, or a list with each person's Trials, "
+    "Epochs or pair (X, y)."
+)
+
+
+def transfer_keys(transfer: Any) -> dict[str, Any]:
+    """People who are given as trials take the place of a data set's other subjects."""
+    if transfer is None or (isinstance(transfer, str) and transfer == "none"):
+        return {}
+    items = list(transfer) if isinstance(transfer, list | tuple) else [transfer]
+    if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
+        raise InputError(_FORMS)
+    if isinstance(items[0], np.ndarray):
+        raise InputError(f"{_FORMS} One person's pair goes in a list too: [(X, y)].")
+    if not all(isinstance(item, str | Path) for item in items):
+        return {"transfer": "others"}
+    if not any(Path(item).suffix == ".pt" or Path(item, priors.FILE).is_file() for item in items):
+        return {"transfer.files": list(map(str, items))}
+    if items[1:]:
+        raise InputError(f"A prior cannot be joined with anything else. {_FORMS}")
+    return {"transfer.prior": str(items[0])}
+
+
+def event_names(X: Any, labels: Any) -> tuple[str, ...]:
+    """What Epochs call the sorted classes, if the labels are their event numbers."""
+    if not hasattr(X, "events") or not np.array_equal(labels, X.events[:, 2]):
+        return ()
+    by_code = {code: name for name, code in X.event_id.items()}
+    names = tuple(by_code.get(code, str(code)) for code in np.unique(labels).tolist())
+    return () if any(map(str.isdecimal, names)) else names
+
+
+def as_person(
+    number: int, given: Any, options: DatasetOptions, layout: Layout, by_name: bool
+) -> Person:
+    """Another person's `Trials`, Epochs, or X and y. `by_name` prefers Epochs' names to numbers."""
+    name = f"person {number}"
+    if isinstance(given, Trials):
+        return Person(name, lambda _: given, strict=False)
+    X, y = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
+    if y is None and not hasattr(X, "events"):
+        raise InputError(f"{_FORMS} Item {number} of it is a {type(given).__name__}.")
+    X = joined(X)
+    labels = labels_of(X, y)
+    try:
+        # The new person's tmin would replace that of these Epochs.
+        person_layout = layout._replace(tmin=None) if hasattr(X, "events") else layout
+        trials = as_trials(X, options, person_layout)
+        classes, indices = classes_of(labels, len(trials))
+    except InputError as error:
+        raise InputError(f"Person {number} of transfer cannot be used. {error}") from error
+    names = event_names(X, labels) if by_name else ()
+    trials = replace(trials, y=indices, classes=names or tuple(map(str, classes)))
+    return Person(name, lambda _: trials, strict=False)
+
+
+def note_other_lengths(transfer: Any, n_times: int) -> None:
+    """An array cannot state its rate, so its length is the only sign of another."""
+    for number, given in enumerate(transfer if isinstance(transfer, list | tuple) else (), start=1):
+        X = given[0] if isinstance(given, tuple | list) else None
+        if isinstance(X, np.ndarray) and X.shape[-1] != n_times:
+            note(
+                f"Person {number} of transfer has {X.shape[-1]} samples a trial, and X has "
+                f"{n_times}. Both are read with the same sfreq and tmin. If theirs differ, give "
+                "their trials as Epochs."
+            )
+
+
+def _their_names(unfitted: Unfitted) -> tuple[str, ...]:
+    assert unfitted.transfer
+    source = unfitted.transfer.source
+    if isinstance(source, Group):
+        return source.people[0].read(wanted_extent(unfitted)).classes
+    assert isinstance(source, priors.Prior)
+    return source.classes
+
+
+def names_to_match(unfitted: Unfitted, X: Any, labels: Any) -> tuple[str, ...]:
+    """Event numbers differ between labs, so Epochs go by their names if the others have those."""
+    names = event_names(X, labels) if unfitted.transfer else ()
+    return names if names and len(shared_classes(_their_names(unfitted), names)) > 1 else ()
+
+
+def their_classes(unfitted: Unfitted) -> np.ndarray:
+    """Without labels, the classes are the prior's or the first other person's."""
+    names = _their_names(unfitted)
+    try:
+        return np.array(sorted(map(literal_eval, names)))
+    except (ValueError, SyntaxError, TypeError):
+        return np.array(sorted(names))

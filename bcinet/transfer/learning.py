@@ -22,8 +22,7 @@ from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.progress import Noted
 from bcinet.training.features import summary_for
 from bcinet.training.fold_data import chunks, fit_scaler
-from bcinet.training.plan import FilteredWindow, MemberPlan, Plan, wanted_extent
-from bcinet.training.unfitted import Unfitted
+from bcinet.training.plan import FilteredWindow, MemberPlan, Plan, Unfitted, wanted_extent
 from bcinet.transfer.priors import Prior, View, carried
 from bcinet.transfer.sources import Group, Tally, days_of
 from bcinet.trials import SHORTEST_WINDOW, Trials

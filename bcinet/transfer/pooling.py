@@ -22,7 +22,6 @@ from bcinet.layers.recentre import Realign
 from bcinet.models.decoder import Member, picked_by
 from bcinet.optimizers.base import Curves
 from bcinet.progress import Noted, muted, note
-from bcinet.training.end_to_end import train_end_to_end
 from bcinet.training.features import picking
 from bcinet.training.fitted import Transferred
 from bcinet.training.fold_data import FoldData
@@ -37,9 +36,9 @@ from bcinet.training.members import (
     on_rows,
     on_test_rows,
     shares_of,
+    train_end_to_end,
 )
-from bcinet.training.plan import MemberPlan, Plan, cover, wanted_extent
-from bcinet.training.unfitted import Pipeline, Unfitted
+from bcinet.training.plan import MemberPlan, Pipeline, Plan, Unfitted, cover, wanted_extent
 from bcinet.transfer.learning import scaler_for
 from bcinet.transfer.sources import Group, Tally, days_of
 from bcinet.transfer.target import Target, record_of

@@ -12,9 +12,8 @@ import numpy as np
 
 from bcinet import progress
 from bcinet.datasets import paths
-from bcinet.datasets.base import DataSet
+from bcinet.datasets.base import DataSet, joined, read_subject
 from bcinet.datasets.files import Files
-from bcinet.datasets.loading import joined, read_subject
 from bcinet.errors import InputError, counted, listing
 from bcinet.io.channels import go_by_position, shared_channels
 from bcinet.io.options import DatasetOptions
@@ -90,14 +89,14 @@ def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
 
 @dataclass(eq=False)
 class Group:
-    """The people to learn from. `own` holds the new person's trials, which none of them may have.
+    """The people to learn from. `target` holds the new person's trials, which none of them may have.
 
     `options` say which trials are rejected, and `kept` is for what was learnt from them.
     """
 
     people: list[Person]
     options: DatasetOptions
-    own: list[Trials] = field(default_factory=list)
+    target: list[Trials] = field(default_factory=list)
     simulated: bool = False
     kept: dict[Any, Any] = field(default_factory=dict)
     path = None
@@ -112,10 +111,10 @@ class Group:
 
     def keep_apart(self, target: Sequence[Trials], digests: Iterable[str] = ()) -> None:
         """Each person is compared with the target as they are read."""
-        self.own = list(target)
+        self.target = list(target)
 
     def _refuse_target(self, person: Person, source: Trials, window: Interval) -> None:
-        for target in self.own:
+        for target in self.target:
             other = _on_shared_channels(source, target.channels)
             target = _on_shared_channels(target, other.channels)
             other = resample(_on_shared_channels(other, target.channels), target.sfreq)

@@ -13,8 +13,7 @@ from bcinet.models.decoder import Member
 from bcinet.progress import note
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
-from bcinet.training.plan import MemberPlan
-from bcinet.training.unfitted import Transfer
+from bcinet.training.plan import MemberPlan, Transfer
 from bcinet.transfer.sources import Tally, days_of
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes

@@ -190,7 +190,8 @@ def test_a_key_works_at_its_limit(key, value, more):
 def test_a_filter_of_the_highest_order_passes_its_band_alone(kind, sfreq, band, stopped):
     taps = layers.IIRFilter([band], sfreq, kind, 100).taps[0]
     inside, outside = np.abs(signal.freqz(taps, worN=[np.mean(band), stopped], fs=sfreq)[1])
-    assert 0.85 < inside < 1.1 and outside < 0.03
+    assert 0.85 < inside < 1.1
+    assert outside < 0.03
 
 
 def test_the_page_states_the_limits():

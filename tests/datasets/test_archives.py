@@ -12,7 +12,7 @@ from bcinet import InputError
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
 from bcinet.datasets import published
-from bcinet.datasets.loading import load_subject
+from bcinet.datasets.base import load_subject
 
 SIGNALS, LABELS = "dataset_BCIcomp1.mat", "labels_data_set_iii.mat"
 X = np.random.default_rng(0).normal(size=(2, 1152, 3, 4))

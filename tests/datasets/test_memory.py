@@ -14,8 +14,8 @@ import pytest
 import bcinet.trials
 from bcinet import InputError
 from bcinet.datasets import InMemory, memory, read_trials
+from bcinet.datasets.base import load_subject, usable
 from bcinet.datasets.files import Files
-from bcinet.datasets.loading import load_subject, usable
 from bcinet.io.options import DatasetOptions
 from bcinet.progress import collected
 from bcinet.trials import USUAL_EXTENT, USUAL_WINDOW

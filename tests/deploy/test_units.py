@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from bcinet import BCINetClassifier, CommandDecoder, InputError, StreamingDecoder, load
-from bcinet.functional.spectral import unit_factors
+from bcinet.functional.features import unit_factors
 from bcinet.io import units
 from tests.support import live, signals
 

@@ -8,11 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from bcinet.evaluation.intervals import confidence_interval
-from bcinet.evaluation.metrics import Dependence, score, transfer_rate
+from bcinet.evaluation.metrics import Dependence, confidence_interval, score, transfer_rate
 from bcinet.trials import Trials
-from bcinet.trials.folds import make_folds
-from bcinet.trials.shuffling import Shuffler
+from bcinet.trials.folds import Shuffler, make_folds
 from benchmarks import noise, recordings
 
 

@@ -11,7 +11,7 @@ import scipy.io
 from bcinet import InputError, storage
 from bcinet.config import compose
 from bcinet.config.data_sets import open_data_set
-from bcinet.datasets.loading import input_hashes
+from bcinet.datasets.base import input_hashes
 from bcinet.io import readers
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import cue_files

@@ -15,10 +15,10 @@ from bcinet.io import cues
 from bcinet.io.opening import open_recording
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import SIMULATED
-from bcinet.live.connection import Monitor, verdicts
+from bcinet.live.feed import Monitor, verdicts
 from bcinet.live.folder import Folder
 from bcinet.live.recorder import CuedRun, Recorder, balanced_order, movements_of
-from bcinet.live.use import Game
+from bcinet.live.session import Game
 from tests.conftest import ROOT
 from tests.support import live
 from tests.support.live import FACTS

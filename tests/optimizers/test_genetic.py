@@ -21,7 +21,9 @@ def test_evolution_learns_and_leaves_the_model_at_its_best(kind, fitness):
         (network(X).argmax(1) == Y).float().mean(),
         nn.functional.cross_entropy(network(X), Y),
     )
-    assert len(best) == 60 and best == sorted(best) and accuracy > 0.85
+    assert len(best) == 60
+    assert best == sorted(best)
+    assert accuracy > 0.85
     assert best[-1] == pytest.approx(
         (-loss if fitness == "loss" else accuracy).item(), abs=0.5 / 90
     )
@@ -49,7 +51,8 @@ def test_the_seed_fixes_the_result_and_global_generators_are_untouched():
         return network(X)
 
     np.random.seed(1)
-    assert evolved(0).equal(evolved(0)) and not evolved(0).equal(evolved(1))
+    assert evolved(0).equal(evolved(0))
+    assert not evolved(0).equal(evolved(1))
     assert np.random.random() == np.random.RandomState(1).random_sample()
 
 
@@ -89,14 +92,17 @@ def test_a_start_from_statistics_classifies_new_trials_and_a_random_one_does_not
         torch.manual_seed(0)
         Genetic(epochs=0, start=start, weight_decay=0).fit(network := build(), *noisy(0, 100))
         found[start] = accuracy(network, *noisy(1, 400))
-    assert found["statistics"] > 0.7 and found["random"] < 0.45
+    assert found["statistics"] > 0.7
+    assert found["random"] < 0.45
 
 
 def test_breeding_improves_on_the_founders_without_a_gradient():
     network, grad_modes = layers.MLP(120, 4, seed=0), []
     network.output.register_forward_hook(lambda *_: grad_modes.append(torch.is_grad_enabled()))
     best = Genetic(epochs=30).fit(network, *noisy(0, 100))["best fitness"]
-    assert best[-1] > best[0] + 0.02 and grad_modes and not any(grad_modes)
+    assert best[-1] > best[0] + 0.02
+    assert grad_modes
+    assert not any(grad_modes)
 
 
 def test_a_model_that_ends_in_no_linear_layer_starts_at_random():

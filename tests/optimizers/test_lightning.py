@@ -117,7 +117,8 @@ def test_keys_reach_the_trainer_and_its_logger(train, small):
     run = train(*small, COUNTING, *keys)
     assert steps()[:2] == (5, 5 * 48)
     logged = signals.rows(run.folder / "logs/final/metrics.csv")
-    assert len(logged) == 5 and {"train_loss", "train_acc"} <= set(logged[0])
+    assert len(logged) == 5
+    assert {"train_loss", "train_acc"} <= set(logged[0])
 
 
 @pytest.mark.parametrize(
@@ -230,8 +231,10 @@ def test_two_processes_share_the_trials_and_one_writes_the_files(small):
     )
     assert ended.returncode == 0, ended.stderr
     first, second = steps(0), steps(1)
-    assert first[:2] == second[:2] == (20 * 2, 20 * 24) and first[2] != second[2]
-    assert ended.stdout.count("Wrote") == 1 and not Path("outputs").exists()
+    assert first[:2] == second[:2] == (20 * 2, 20 * 24)
+    assert first[2] != second[2]
+    assert ended.stdout.count("Wrote") == 1
+    assert not Path("outputs").exists()
     assert json.loads(Path("out/results.json").read_text())["accuracy"] > 0.85
     assert len(list(Path("out/checkpoints").rglob("last*.ckpt"))) == 1
 
@@ -241,7 +244,8 @@ def test_the_default_run_imports_neither_lightning_nor_the_compiler(small):
     script = "import sys; from bcinet.cli.train import main; main(); print(sorted(sys.modules))"
     words = [sys.executable, "-c", script, *small, "report=false"]
     printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
-    assert "'torch'" in printed and "'lightning'" not in printed
+    assert "'torch'" in printed
+    assert "'lightning'" not in printed
     assert "'torch._dynamo'" not in printed
 
 

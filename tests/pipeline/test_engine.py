@@ -15,7 +15,7 @@ from bcinet.optimizers import stacked
 from bcinet.pipeline import engine, scoring
 from bcinet.pipeline.engine import Batching, batching, fit_decoders, fit_many
 from bcinet.pipeline.scoring import Labelling, score_many
-from bcinet.training import summaries
+from bcinet.training import fold_data
 from bcinet.trials.folds import make_folds
 from tests.support import signals
 
@@ -77,8 +77,8 @@ def calls(monkeypatch):
             owner, name, lambda *a, **k: counter.update([name]) or original(*a, **k)
         )
 
-    summaries.cache.entries.clear()
-    count(summaries.cache, "put")
+    fold_data.cache.entries.clear()
+    count(fold_data.cache, "put")
     count(engine, "fit_front")
     count(scoring, "fit_front")
     count(stacked, "StackedHeads")

@@ -12,7 +12,7 @@ from bcinet.pipeline import scoring
 from bcinet.pipeline.engine import Batching
 from bcinet.pipeline.scoring import Labelling, score_many
 from bcinet.pipeline.search_space import search_space
-from bcinet.training import summaries
+from bcinet.training import fold_data
 from bcinet.trials import Trials
 from bcinet.trials.folds import make_folds
 from bcinet.values import Interval
@@ -63,16 +63,16 @@ def test_a_batched_genome_scores_as_the_single_run_with_its_settings(keys):
 
 
 def test_the_memory_budget_bounds_the_covariances_and_changes_no_score(monkeypatch):
-    trials, held, put = planted(0, count=200), [], summaries.cache.put
+    trials, held, put = planted(0, count=200), [], fold_data.cache.put
     keys = {"head": "lda", "search.band": ["8-14", "14-30"], "search.window": ["0-2", "1-3", "2-4"]}
 
     def recording(key, value):
         put(key, value)
-        held.append(sum(getattr(kept, "nbytes", 0) for kept in summaries.cache.entries.values()))
+        held.append(sum(getattr(kept, "nbytes", 0) for kept in fold_data.cache.entries.values()))
         return value
 
-    monkeypatch.setattr(summaries.cache, "put", recording)
-    summaries.cache.entries.clear()
+    monkeypatch.setattr(fold_data.cache, "put", recording)
+    fold_data.cache.entries.clear()
     tight = run_search(space(keys | {"search.memory_mb": 1}), trials)
     assert max(held) <= 2**19
     roomy = run_search(space(keys), trials)

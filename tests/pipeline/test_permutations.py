@@ -14,7 +14,7 @@ from bcinet.evaluation.partition import Partition, evaluate
 from bcinet.evaluation.permutations import Procedure, permutation_test
 from bcinet.pipeline.build import build_protocol, train_trials
 from bcinet.trials import Trials
-from bcinet.trials.shuffling import Shuffler
+from bcinet.trials.folds import Shuffler
 from tests.support import signals
 
 

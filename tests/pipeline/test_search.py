@@ -10,7 +10,7 @@ from bcinet.evaluation.search import Grid, score_grid
 from bcinet.pipeline.engine import fit_decoders
 from bcinet.pipeline.scoring import BatchedFront
 from bcinet.pipeline.search_space import variants
-from bcinet.training import summaries
+from bcinet.training import fold_data
 from bcinet.training.plan import cover, wanted_extent
 from bcinet.trials.folds import make_folds
 from tests.support import signals
@@ -34,7 +34,7 @@ def test_batched_features_equal_the_layers_of_a_single_run(keys):
     cells = product(BANDS, WINDOWS)
     decoders = [signals.unfitted(keys | {"head": "lda", "band": b, "window": w}) for b, w in cells]
     front, seen = BatchedFront(decoders[0], TRIALS, [(TRIALS.y, fold) for fold in FOLDS]), []
-    summaries.cache.entries.clear()
+    fold_data.cache.entries.clear()
     for batches in front.batches(dict(enumerate(decoders)), keys.get("search.memory_mb", 256)):
         for batch in batches:
             for (number, _, _), features in zip(batch.decoders, front(batch), strict=True):

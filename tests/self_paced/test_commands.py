@@ -13,8 +13,7 @@ from scipy import signal
 from bcinet import CommandDecoder, InputError
 from bcinet.datasets.participant import CHANNELS, SFREQ
 from bcinet.progress import collected
-from bcinet.self_paced.conforming import Conformed, Resampler
-from bcinet.self_paced.decoder import FILLING, Timing, Trigger
+from bcinet.self_paced.decoder import FILLING, Conformed, Resampler, Timing, Trigger
 from tests.support import live
 
 LEFT, RIGHT, REST = np.eye(3)

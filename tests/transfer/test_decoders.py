@@ -37,7 +37,8 @@ def test_without_labels_none_is_read(keys):
         people.fit(trials, OTHERS, **keys, **UNLABELLED)
         for trials in (own, replace(own, y=1 - own.y))
     )
-    assert fitted.n_train == 0 and accuracy(fitted, TEST) > 0.85
+    assert fitted.n_train == 0
+    assert accuracy(fitted, TEST) > 0.85
     np.testing.assert_array_equal(fitted.probabilities(TEST), relabelled.probabilities(TEST))
 
 
@@ -100,7 +101,8 @@ def test_another_rate_unit_cap_and_class_names(keys):
     record = fitted.transferred.record
     assert (record["channels"], record["own_channels"]) == (["C3", "C4", "Cz"], ["Fz", "Pz", "Oz"])
     assert record["classes"] == {"Right": "right", "left_hand": "left"}
-    assert record["left_over"] == ["feet"] and accuracy(fitted, TEST) > 0.85
+    assert record["left_over"] == ["feet"]
+    assert accuracy(fitted, TEST) > 0.85
 
 
 @each_kind
@@ -166,7 +168,8 @@ def test_a_prior_holds_few_people_at_once():
     spec = compose({"device": "cpu", "transfer": "others"} | TANGENT)
     group = Group([Person(str(n), lambda _, n=n: read(n)) for n in range(1, 9)], spec.dataset)
     fit_decoders(build_decoder(spec.bound(people=group)), TEST, [whole(TEST)])
-    assert len(most) == 8 and max(most) <= 3
+    assert len(most) == 8
+    assert max(most) <= 3
 
 
 def test_blocks_in_the_training_trials_stop_the_adaptation():

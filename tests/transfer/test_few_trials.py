@@ -19,7 +19,8 @@ PAIRS = [(trials.x, trials.y) for trials in OTHERS]
 def test_four_trials_leave_a_pool_its_say_however_sure_it_was():
     y = torch.arange(4) % 2
     right = 20 * torch.eye(2)[y]
-    assert not contradict(-right, y) and stacked(-right, 0 * right, y)[0] > 0.5
+    assert not contradict(-right, y)
+    assert stacked(-right, 0 * right, y)[0] > 0.5
 
 
 @pytest.mark.parametrize("keys", [{"head": "lda"}, TANGENT], ids=["pooled", "prior"])
@@ -38,7 +39,8 @@ def test_init_and_partial_fit_keep_what_a_pool_taught():
     further = BCINetClassifier(**ARRAYS, init="pool.pt").fit(more.x, more.y)
     expected = model.partial_fit(more.x, more.y).predict_proba(TEST.x)
     np.testing.assert_allclose(further.predict_proba(TEST.x), expected, atol=1e-4)
-    assert further.score(TEST.x, TEST.y) > before - 0.04 and further.metadata_["transferred"]
+    assert further.score(TEST.x, TEST.y) > before - 0.04
+    assert further.metadata_["transferred"]
 
 
 @pytest.mark.parametrize(("count", "updates"), [(6, True), (48, False)])

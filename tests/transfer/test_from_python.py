@@ -75,7 +75,8 @@ def test_an_update_makes_its_own_labels_likelier(keys):
         return -np.log(classifier.predict_proba(later.x)[np.arange(40), later.y]).mean()
 
     start = loss()
-    assert classifier.partial_fit(later.x, later.y) is classifier and loss() < start - 0.01
+    assert classifier.partial_fit(later.x, later.y) is classifier
+    assert loss() < start - 0.01
     assert all(own.equal(old) for own, old in zip(earlier.parameters(), before, strict=True))
 
 
@@ -91,7 +92,8 @@ def test_init_and_partial_fit_make_the_same_update(train):
     keys = "init=decoder.pt", "dataset.train=later.npz", "dataset.test=test.npz"
     run = train(*keys)
     np.testing.assert_allclose(run.probabilities, expected, atol=1e-4)
-    assert run.results["accuracy"] > before + 0.1 and run.results["config"]["update"] == "head"
+    assert run.results["accuracy"] > before + 0.1
+    assert run.results["config"]["update"] == "head"
     assert "by Adam" in train(*keys, "epochs=1").results["methods"]["training"]
 
 
@@ -100,7 +102,8 @@ def test_an_update_takes_one_trial_and_no_new_class():
     classifier = BCINetClassifier(**LAYOUT, head="lda").fit(own.x, own.y)
     before = classifier.predict_proba(own.x)
     change = classifier.partial_fit(own.x[:1], own.y[:1]).predict_proba(own.x) - before
-    assert change[0, own.y[0]] > 0 and abs(change).mean() < 0.05
+    assert change[0, own.y[0]] > 0
+    assert abs(change).mean() < 0.05
     with pytest.raises(InputError, match="cannot add a class"):
         classifier.partial_fit(own.x[:2], [0, 2])
     with pytest.raises(InputError, match="KNN has no last linear layer"):

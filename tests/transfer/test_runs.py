@@ -29,8 +29,10 @@ def test_others_files_and_a_prior_give_one_decoder(train, study):
     run = train(*study, *KEYS, FEW, "transfer=others", "export=prior", "report=true")
     record = run.results["transfer"]
     assert (record["people"], record["n_trials"]) == (["b", "c", "d"], 240)
-    assert run.results["accuracy"] > 0.9 and run.results["adapted"]
-    assert "channels in common: C3, C4, Cz" in run.out and "240 trials of 3 people" in run.out
+    assert run.results["accuracy"] > 0.9
+    assert run.results["adapted"]
+    assert "channels in common: C3, C4, Cz" in run.out
+    assert "240 trials of 3 people" in run.out
     assert "3 other people" in (run.folder / "methods.md").read_text()
     assert "240 trials of 3 people" in (run.folder / "report.html").read_text()
     from_files = train(*study, *KEYS, FEW, "transfer.files=study/${subject}_*.npz")
@@ -53,19 +55,24 @@ def test_a_prior_holds_weights_and_digests_and_no_name(train, study):
     record = json.loads(members.pop("prior.json"))
     shapes = {name: np.load(io.BytesIO(own)).shape for name, own in members.items()}
     assert shapes == {"weights.npy": (2, 78), "digests.npy": (240,)}
-    assert record["format"] == 1 and record["n_people"] == 3 and b"study" not in content
+    assert record["format"] == 1
+    assert record["n_people"] == 3
+    assert b"study" not in content
 
 
 def test_a_prior_serves_another_cap_rate_and_decoder(train, study):
     made = train(*study, "head=lda", "subject=b", "export=prior")
-    assert "made for experiment=best" in made.out and not made.results["adapted"]
+    assert "made for experiment=best" in made.out
+    assert not made.results["adapted"]
     for day in (0, 1):
         own = pick_channels(resample(person(7, day), 200), ["C4", "Cz", "C3"], "", "")
         signals.save(f"new{day}.npz", replace(own, classes=("left_hand", "right_hand")))
     keys = "dataset.train=new0.npz", "dataset.test=new1.npz", "protocol.train_trials=0"
     run = train(*keys, f"transfer.prior={made.folder}")
-    assert run.results["accuracy"] > 0.75 and run.results["n_train"] == 0
-    assert run.results["config"]["preset"] == "best" and run.results["decoder"]["sfreq"] == 200
+    assert run.results["accuracy"] > 0.75
+    assert run.results["n_train"] == 0
+    assert run.results["config"]["preset"] == "best"
+    assert run.results["decoder"]["sfreq"] == 200
     assert "left for left_hand" in run.out
 
 
@@ -98,9 +105,11 @@ def test_the_first_priors_format_still_opens(evaluate):
     run = evaluate(
         "dataset.train=new.npz", *KEYS, f"transfer.prior={stored}", "protocol.train_trials=0"
     )
-    assert run.results["accuracy"] > 0.75 and run.results["transfer"]["n_people"] == 3
+    assert run.results["accuracy"] > 0.75
+    assert run.results["transfer"]["n_people"] == 3
     learnt = priors.read(stored).tally.learnt
-    assert learnt.holds(person(1)).all() and not learnt.holds(person(7)).any()
+    assert learnt.holds(person(1)).all()
+    assert not learnt.holds(person(7)).any()
 
 
 @pytest.mark.parametrize(
@@ -116,7 +125,8 @@ def test_the_first_priors_format_still_opens(evaluate):
 )
 def test_every_protocol(evaluate, study, keys):
     results = evaluate(*study, "transfer=others", *keys).results
-    assert results["accuracy"] > 0.85 and results["transfer"]["people"] == ["b", "c", "d"]
+    assert results["accuracy"] > 0.85
+    assert results["transfer"]["people"] == ["b", "c", "d"]
 
 
 @pytest.mark.parametrize("keys", [KEYS, ("head=lda",)], ids=" ".join)
@@ -134,7 +144,8 @@ def test_a_network_is_trained_on_the_others_and_goes_on_as_one_file(train, study
     run = train(*study, *keys)
     curves = json.loads((run.folder / "diagnostics.json").read_text())["curves"]
     lengths = {name.split(", ")[1]: len(values) for name, values in curves.items()}
-    assert lengths == {"other people": 12, "fine-tuning": 4} and run.results["accuracy"] > 0.8
+    assert lengths == {"other people": 12, "fine-tuning": 4}
+    assert run.results["accuracy"] > 0.8
     assert len(bcinet.load(run.folder).members) == 2
 
 

@@ -14,10 +14,12 @@ from tests.support import people
 def test_halves_keep_each_person_together_and_the_new_person_out():
     pool = concatenate(people.others(count=5))
     folds, classes = halves(pool, np.arange(160))
-    assert classes == [0, 1] and len(folds) == 2
+    assert classes == [0, 1]
+    assert len(folds) == 2
     assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(160))
     for train, test, _ in folds:
-        assert train.max() < 160 and not set(train // 40) & set(test // 40)
+        assert train.max() < 160
+        assert not set(train // 40) & set(test // 40)
 
 
 def test_one_person_is_halved_too():

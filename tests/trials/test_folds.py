@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
-from bcinet.trials import Trials, shuffling
+from bcinet.trials import Trials, folds
 from bcinet.trials.folds import Streaks, make_folds
 
 
@@ -67,5 +67,5 @@ def test_what_streaks_show(y, answers):
 @pytest.mark.parametrize("freedom", [1, 2, 3, 8, 55, 2001])
 def test_the_chi_squared_tail_is_scipys(freedom):
     for statistic in freedom * np.array([0, 0.1, 1, 1.2, 9]):
-        tail = shuffling._chi_squared_tail(statistic, freedom)
+        tail = folds._chi_squared_tail(statistic, freedom)
         assert tail == pytest.approx(stats.chi2.sf(statistic, freedom), rel=1e-9)

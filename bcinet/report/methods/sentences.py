@@ -32,8 +32,7 @@ from bcinet.storage.records import StoredResults
 from bcinet.training.fitted import Fitted
 from bcinet.training.heads import build_optimizer
 from bcinet.training.members import distinct_members
-from bcinet.training.plan import MemberPlan, make_plan
-from bcinet.training.unfitted import Pipeline, StoredDecoder
+from bcinet.training.plan import MemberPlan, Pipeline, StoredDecoder, make_plan
 from bcinet.transfer import target
 
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}

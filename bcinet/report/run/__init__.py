@@ -7,19 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bcinet.errors import counted, listing
-from bcinet.evaluation.intervals import interval_of
+from bcinet.evaluation.metrics import interval_of
 from bcinet.report import methods, plots, search, wording
 from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table
 from bcinet.report.run.analyses import checks, permutation_test
 from bcinet.report.run.analyses import write_analyses as write_analyses
 from bcinet.storage.filenames import PAGE
-from bcinet.storage.records import (
-    Commands,
-    Diagnostics,
-    Predictions,
-    RunRecords,
-    StoredResults,
-)
+from bcinet.storage.records import Commands, Diagnostics, Predictions, RunRecords, StoredResults
 
 _PROTOCOLS = {
     "holdout": "Held-out test trials",

@@ -12,14 +12,7 @@ from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
 from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, wrapped
 from bcinet.report.wording import p_text
-from bcinet.storage.records import (
-    Analyses,
-    Artefacts,
-    Erd,
-    StoredResults,
-    TimeCourse,
-    TrainingSize,
-)
+from bcinet.storage.records import Analyses, Artefacts, Erd, StoredResults, TimeCourse, TrainingSize
 
 _SCORE = ["accuracy (%)", "95% from", "to"]
 _LUCK = "The dashed line is chance, and guessing stays in the grey 95 times in 100."

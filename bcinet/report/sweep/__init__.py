@@ -10,7 +10,7 @@ from bcinet.progress import note
 from bcinet.report import methods
 from bcinet.report.page import Table
 from bcinet.report.run import run_page
-from bcinet.report.sweep import effects, findings, statistics
+from bcinet.report.sweep import effects, statistics
 from bcinet.report.sweep.page import accuracy_table, commands_table, sweep_page
 from bcinet.report.sweep.table import AnyRun, Sweep, read_sweep
 from bcinet.storage import FORMAT, filenames, ownership, write_csv
@@ -69,13 +69,13 @@ def _shown(
     yield replace(accuracy_table(sweep.regrouped(by)), title=f"Accuracy (%){mark}")
     if (commands := commands_table(sweep)).rows:
         yield replace(commands, title=f"{commands.title}{mark}, whose hits are that accuracy")
-    yield from filter(None, [*findings.gaps(sweep), *findings.remarks(sweep), sweep.choice])
+    yield from filter(None, [*effects.gaps(sweep), *effects.remarks(sweep), sweep.choice])
     if by and (within := effects.within(sweep, by)):
         yield within
     if main_effects:
         title = f"Main effects{mark}, paired over subjects"
         yield replace(effects.effects_table(main_effects), title=title)
-    if sentences := [*answers, *map(findings.of_interaction, statistics.interactions(sweep)[0])]:
+    if sentences := [*answers, *map(effects.of_interaction, statistics.interactions(sweep)[0])]:
         yield from ["", *sentences]
 
 
@@ -95,16 +95,16 @@ def write_summary(
     if alone and by:
         raise InputError(f"{folder} holds one run, so --by has nothing to regroup. Leave it out.")
     sweep.check_keys(by)
-    warnings, notes = findings.shared_files(sweep), findings.notes(sweep)
+    warnings, notes = effects.shared_files(sweep), effects.notes(sweep)
     for warning in warnings:
         note(warning)
     main_effects = statistics.main_effects(sweep)
-    answers = [*findings.best(sweep), *findings.of_keys(sweep, main_effects)]
+    answers = [*effects.best(sweep), *effects.of_keys(sweep, main_effects)]
     if alone:
         paragraphs, caveats = methods.of_run(alone), methods.caveats_of_run(alone)
     else:
-        paragraphs = methods.of_sweep(sweep, findings.gaps(sweep), answers)
-        caveats = [*warnings, *findings.remarks(sweep), *notes]
+        paragraphs = methods.of_sweep(sweep, effects.gaps(sweep), answers)
+        caveats = [*warnings, *effects.remarks(sweep), *notes]
     # An earlier summary's page would contradict this one. A run's own files stay.
     is_run = (folder / filenames.RESULTS).exists()
     stale = [*filenames.PAGE_FILES] if page or not is_run else []

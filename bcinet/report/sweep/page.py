@@ -13,7 +13,7 @@ from bcinet.errors import counted, in_words
 from bcinet.report import methods, plots, search, wording
 from bcinet.report.page import Figures, Link, Page, Picture, Section, Significant, Table
 from bcinet.report.plots import COLOURS, GREY
-from bcinet.report.sweep import effects, findings, statistics
+from bcinet.report.sweep import effects, statistics
 from bcinet.report.sweep.table import AnyRun, Sweep
 from bcinet.storage import filenames
 from bcinet.storage.records import Cell, read_cells
@@ -318,12 +318,12 @@ def _command(sweep: Sweep) -> str:
 
 
 def _warnings(sweep: Sweep) -> list[str]:
-    warnings = [*findings.gaps(sweep), *wording.cautions(sweep.results)]
+    warnings = [*effects.gaps(sweep), *wording.cautions(sweep.results)]
     if any(run.commands for run in sweep.results):
         warnings.append(_SELF_PACED)
     if partly := sum(bool(run.unwritten) for run in sweep.results):
         warnings.append(f"{partly} of {len(sweep.runs)} jobs failed in part, as listed below.")
-    return [*warnings, *findings.shared_files(sweep), *findings.remarks(sweep)]
+    return [*warnings, *effects.shared_files(sweep), *effects.remarks(sweep)]
 
 
 def sweep_page(
@@ -363,9 +363,9 @@ def sweep_page(
             f"{len(sweep.settings)} · protocol: {protocols or 'none'}"
         ),
         warnings=_warnings(sweep),
-        verdicts=findings.best(sweep),
+        verdicts=effects.best(sweep),
         sections=[*sections, _best_of_each(sweep), _jobs(sweep, pages_follow)],
-        notes=findings.notes(sweep),
+        notes=effects.notes(sweep),
         command=_command(sweep),
         methods=list(map(methods.plain, paragraphs)),
     )
