@@ -165,16 +165,17 @@ def test_a_default_run_launches_few_kernels(train_on_device, pretend):
 def estimated(device):
     own = signals.trials()
     classifier = BCINetClassifier(sfreq=own.sfreq, tmin=own.tmin, epochs=3, device=device)
-    classifier = pickle.loads(pickle.dumps(classifier.fit(own.x, own.y)))
-    decoder = classifier.decoder_
-    return decoder.start.device.type, classifier.predict_proba(own.x), decoder.patterns_
+    classifier.fit(own.x, own.y)
+    return classifier.decoder_.start.device.type, pickle.dumps(classifier)
 
 
-def test_the_estimator_agrees_after_pickling(pretend):
-    device, *found = pretend(estimated, NAME)
+def test_a_pickled_estimator_loads_where_its_device_is_not(pretend):
+    device, pickled = pretend(estimated, NAME)
     assert device == NAME
-    for values, expected in zip(found, estimated("cpu")[1:], strict=True):
-        assert_same(values, expected)
+    loaded, expected = pickle.loads(pickled), pickle.loads(estimated("cpu")[1])
+    x = signals.trials().x
+    assert_same(loaded.predict_proba(x), expected.predict_proba(x))
+    assert_same(loaded.decoder_.patterns_, expected.decoder_.patterns_)
 
 
 def alone(name, device):

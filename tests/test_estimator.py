@@ -152,8 +152,12 @@ def test_whole_floats_are_classes_and_the_channels_are_counted():
 
 def test_a_searchs_folds_keep_groups_together(monkeypatch):
     groups, seen = np.arange(48) % 4, []
-    score = search.score_grid
-    monkeypatch.setattr(search, "score_grid", lambda *given: seen.extend(given[3]) or score(*given))
+
+    def score_many(decoders, trials, labellings, *rest, score=search.score_many):
+        seen.extend(labellings[0].folds)
+        return score(decoders, trials, labellings, *rest)
+
+    monkeypatch.setattr(search, "score_many", score_many)
     model = BCINetClassifier(**ARRAYS, head="lda", options={"search.band": ["mu", "beta"]})
     model.fit(TRAIN.x, TRAIN.y, groups=groups)
     assert [len(set(groups[fold.test])) for fold in seen] == [1] * 4

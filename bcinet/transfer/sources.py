@@ -89,7 +89,7 @@ def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
 
 @dataclass(eq=False)
 class Group:
-    """The people to learn from. `target` holds the new person's trials, which none of them may have.
+    """The people to learn from. None of them may have any of the new person's trials, `target`.
 
     `options` say which trials are rejected, and `kept` is for what was learnt from them.
     """

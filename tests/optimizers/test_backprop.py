@@ -88,4 +88,6 @@ def test_band_edges_that_start_wrong_move_to_the_planted_band():
 
 def test_divergence_is_reported():
     with pytest.raises(InputError, match="diverged"):
-        Backprop(epochs=30, method="sgd", lr=1e6).fit(layers.MLP(5, 3, activation="relu"), *blobs())
+        Backprop(epochs=30, method="sgd", lr=1000).fit(
+            layers.MLP(5, 3, activation="relu"), *blobs()
+        )

@@ -115,12 +115,12 @@ def test_a_change_in_a_plug_in_or_in_its_helper_is_noticed(sweep, monkeypatch, t
         "    def forward(self, x):\n"
         "        return x.square().mean(-1).log().flatten(1)\n"
     )
-    shutil.copy(plugins.__file__, "edited.py")
-    features = "features=lab_feature.Power,edited.PeakToPeak"
+    shutil.copy(plugins.__file__, "lab_copy.py")
+    features = "features=lab_feature.Power,lab_copy.PeakToPeak"
     sweep(features)
     Path("lab_constants.py").write_text("POWER = 2.5\n")
     assert reused(sweep(features)) == [False, True]
-    with Path("edited.py").open("a") as file:
+    with Path("lab_copy.py").open("a") as file:
         file.write("# changed\n")
     assert reused(sweep(features)) == [True, False]
 
