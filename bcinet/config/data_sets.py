@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import platformdirs
+
 from bcinet.config.spec import RunSpec
 from bcinet.datasets.base import DataSet
 from bcinet.parts import locate
@@ -11,9 +13,7 @@ from bcinet.parts import locate
 def data_folder(spec: RunSpec) -> Path:
     if given := spec.data_dir or os.environ.get("BCINET_DATA"):
         return Path(given).expanduser()
-    import pooch
-
-    return Path(pooch.os_cache("bcinet"))
+    return platformdirs.user_cache_path("bcinet")
 
 
 def choose_name(spec: RunSpec) -> str:
