@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bcinet.sweeps.api import sweep
     from bcinet.trials import Trials
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BCINetClassifier",
     "CommandDecoder",
