@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from bcinet import terminal, values
 from bcinet.cli.file_options import keys_as_options
 from bcinet.config import compose
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, import_extra, listing
 
 if TYPE_CHECKING:
     from bcinet.live.sources import Sources
@@ -73,7 +73,7 @@ def _check(parsed: argparse.Namespace, has_page: bool) -> None:
         raise InputError("--channels names the channels of a --source. Give that too.")
 
 
-def _without_page(parsed: argparse.Namespace, sources: "Sources", names: list[str] | None) -> None:
+def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
     from bcinet.live.decoding import Outlets, decode, ways_of
     from bcinet.self_paced.decoder import CommandDecoder
 
@@ -82,14 +82,14 @@ def _without_page(parsed: argparse.Namespace, sources: "Sources", names: list[st
     with redirect_stdout(sys.stderr):
         decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
         routine = list(ways_of(decoder.classes[:-1]).values())
-        source = sources.make(parsed.source or "lsl", names, routine)
+        source = sources.make(parsed.source or "lsl", sources.names, routine)
         outlets = None if parsed.outlets is False else Outlets(decoder, parsed.network)
-        seconds = parsed.seconds or math.inf
         with suppress(KeyboardInterrupt):
-            decode(decoder, source, outlets, lines, terminal.say, parsed.wait, seconds)
+            decode(decoder, source, outlets, lines, parsed.wait, parsed.seconds or math.inf)
 
 
-def _with_page(parsed: argparse.Namespace, sources: "Sources", names: list[str] | None) -> None:
+def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
+    import_extra("aiohttp.web", "live", "The page")
     from bcinet.live.folder import Folder
     from bcinet.live.server import show_page
     from bcinet.live.session import Session
@@ -111,7 +111,7 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources", names: list[str] 
 
     folder = Folder(path, parsed.prior or ())
     session = Session(folder, sources, bool(parsed.outlets), parsed.threshold)
-    show_page(session, parsed.decoder, parsed.source, names, parsed.port, ready)
+    show_page(session, parsed.decoder, parsed.port, ready)
 
 
 def main() -> None:
@@ -122,5 +122,6 @@ def main() -> None:
         from bcinet.live.sources import Sources, channel_names
 
         options = compose({"dataset.sfreq": parsed.sfreq}).dataset
-        sources = Sources(options, parsed.network, parsed.speed, parsed.seed)
-        (_with_page if has_page else _without_page)(parsed, sources, channel_names(parsed.channels))
+        names = channel_names(parsed.channels)
+        sources = Sources(options, parsed.network, parsed.speed, parsed.seed, parsed.source, names)
+        (_with_page if has_page else _without_page)(parsed, sources)

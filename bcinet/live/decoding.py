@@ -3,13 +3,14 @@
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from threading import Event
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
+from bcinet import terminal
 from bcinet.errors import InputError
 from bcinet.live import lsl
 from bcinet.live.feed import BEHIND, Break, Item, follow
@@ -45,23 +46,19 @@ class Outlets:
     """While there is a fault, the probabilities are NaN."""
 
     def __init__(self, decoder: Commands, network: bool) -> None:
-        pylsl: Any = lsl.library(network)
-        self._none = np.full(len(decoder.classes), np.nan, np.float32)
+        pylsl, classes = lsl.library(network), decoder.classes
+        self._none = np.full(len(classes), np.nan, np.float32)
         # A reader recovers a stream of the same identity, which must then mean the same.
-        identity, rate = f"of {'/'.join(decoder.classes)}", 1 / decoder.timing.hop
-        shares = pylsl.StreamInfo(
-            lsl.PROBABILITIES,
-            "Control",
-            len(self._none),
-            rate,
-            "float32",
-            f"{lsl.PROBABILITIES} {identity}",
+        identity, rate = f"of {'/'.join(classes)}", 1 / decoder.timing.hop
+        name = lsl.PROBABILITIES
+        info = pylsl.StreamInfo(
+            name, "Control", len(classes), rate, "float32", f"{name} {identity}"
         )
-        shares.set_channel_labels(decoder.classes)
-        commands = pylsl.StreamInfo(
-            lsl.COMMANDS, "Markers", 1, 0, "string", f"{lsl.COMMANDS} {identity}"
-        )
-        self._probabilities, self._commands = map(pylsl.StreamOutlet, (shares, commands))
+        info.set_channel_labels(classes)
+        self._probabilities = pylsl.StreamOutlet(info)
+        name = lsl.COMMANDS
+        info = pylsl.StreamInfo(name, "Markers", 1, 0, "string", f"{name} {identity}")
+        self._commands = pylsl.StreamOutlet(info)
 
     def send(self, ticks: Iterable[Tick]) -> None:
         for tick in ticks:
@@ -112,7 +109,7 @@ class Decoding:
 
 
 def _line(tick: Tick, classes: list[str], simulated: bool) -> str:
-    record: dict[str, Any] = tick._asdict()
+    record = tick._asdict()
     for name in ("probabilities", "evidence"):
         if record[name] is not None:
             rounded = (round(value, 6) for value in record[name].tolist())
@@ -130,7 +127,6 @@ def decode(
     source: Source,
     outlets: Outlets | None,
     lines: TextIO,
-    say: Callable[[str], None],
     wait: float,
     seconds: float = math.inf,
 ) -> None:
@@ -150,7 +146,8 @@ def decode(
                 if decoding.misfit and facts is None:
                     raise InputError(decoding.misfit)
                 facts = item
-                say(f"Reading {facts.name}: {len(facts.channels)} channels at {facts.sfreq:g} Hz.")
+                count = len(facts.channels)
+                terminal.say(f"Reading {facts.name}: {count} channels at {facts.sfreq:g} Hz.")
             assert facts
             simulated = facts.simulated or decoder.metadata["simulated"]
             for tick in ticks:
@@ -158,6 +155,6 @@ def decode(
                 if tick.fault != FILLING and _kind(tick.fault) != _kind(fault):
                     fault = tick.fault
                     words = f"No commands: {fault.rstrip('.')}" if fault else "Commands go on"
-                    say(f"At {tick.time:.1f} s. {words}.")
+                    terminal.say(f"At {tick.time:.1f} s. {words}.")
                 if tick.time >= seconds:
                     return

@@ -3,10 +3,10 @@
 import math
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, suppress
 from itertools import pairwise
 from threading import Event, Thread
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import butter, sosfilt, sosfilt_zi
@@ -107,18 +107,6 @@ class Break(NamedTuple):
 Item = Facts | Chunk | Break
 
 
-def _first_facts(source: Source, stop: Event, wait: float) -> Generator[Break, None, Facts]:
-    end = time.monotonic() + wait
-    while True:
-        try:
-            return source.open()
-        except AbsentError as error:
-            source.close()
-            if time.monotonic() > end or stop.wait(_RETRY):
-                raise
-            yield Break(str(error))
-
-
 def _pieces(samples: Samples, gaps: Gaps, sfreq: float, speed: float) -> Iterator[Chunk | Break]:
     """Cut at each gap, and into seconds, so that a backlog can be given up half way."""
     signal, last, stamps = samples
@@ -151,40 +139,30 @@ def _until_lost(source: Source, facts: Facts, stop: Event) -> Iterator[Chunk | B
             yield item._replace(stale=now < stale_until) if isinstance(item, Chunk) else item
 
 
-def _until_back(source: Source, stop: Event) -> Iterator[Facts | Break]:
-    why = None
-    while not stop.wait(_RETRY):
-        source.close()
-        try:
-            yield source.open()
-            return
-        except AbsentError:
-            continue
-        except InputError as error:
-            if why != (why := str(error)):
-                yield Break(why)
-
-
 def follow(source: Source, stop: Event, wait: float = 0.0) -> Generator[Item, None, None]:
     """Until `stop` is set, or a recording ends. The source has `wait` seconds to appear."""
-    try:
-        facts = yield from _first_facts(source, stop, wait)
-        yield facts
+    end, facts, why = time.monotonic() + wait, None, None
+    with closing(source), suppress(EOFError):
         while not stop.is_set():
             try:
-                yield from _until_lost(source, facts, stop)
-            except LostError:
-                yield Break(LOST)
-                for item in _until_back(source, stop):
-                    facts = item if isinstance(item, Facts) else facts
-                    yield item
-    except EOFError:
-        return
-    finally:
-        source.close()
+                facts = source.open()
+            except InputError as error:
+                is_absent = isinstance(error, AbsentError)
+                if facts is None and (not is_absent or time.monotonic() > end):
+                    raise
+                # That a lost source is absent is no news.
+                if not (facts and is_absent) and why != (why := str(error)):
+                    yield Break(why)
+            else:
+                yield facts
+                with suppress(LostError):
+                    yield from _until_lost(source, facts, stop)
+                    return
+                yield Break(why := LOST)
+            source.close()
+            stop.wait(_RETRY)
 
 
-GOOD, FLAT, RAILED, NOISY = "good", "flat", "railed", "noisy"
 # The seconds that are judged, and those that are shown.
 _JUDGED, _SHOWN = 2, 5
 _SHOWN_BAND, _SHOWN_RATE = (1, 30), 80
@@ -195,7 +173,6 @@ _TIMES_THE_OTHERS = 4
 # In microvolts: the mains hum of an electrode with poor contact, and an offset that is a rail.
 _HUM, _RAIL = 100.0, 1000.0
 
-_Guard = Callable[[], AbstractContextManager[None]]
 # In seconds.
 _JUDGED_EVERY, _STOPS_WITHIN = 0.5, 3.0
 
@@ -219,20 +196,20 @@ def verdicts(microvolts: np.ndarray, sfreq: float) -> list[str]:
     others = np.median(levels[~railed & ~still]) if (~railed & ~still).any() else 0
     loud = levels > np.clip(_TIMES_THE_OTHERS * others, _LOUD, _MOST)
     noisy = loud | (_hum(x, sfreq) > _HUM)
-    return np.select([railed, still, noisy], [RAILED, FLAT, NOISY], GOOD).tolist()
+    return np.select([railed, still, noisy], ["railed", "flat", "noisy"], "good").tolist()
 
 
 class Monitor:
-    """`traces` holds the latest of the `count` points so far, of which `rate` make a second."""
+    """Keeps a signal's latest seconds, to judge and to draw. `count` points have been drawn."""
 
     def __init__(self, facts: Facts) -> None:
         self.facts, self.unit = facts, facts.unit if facts.unit != units.UNKNOWN else "uV"
         self._step = max(1, int(facts.sfreq / _SHOWN_RATE))
-        self.rate, self.count = facts.sfreq / self._step, 0
+        self._length, self.count = round(_SHOWN * facts.sfreq / self._step), 0
         low, high = _SHOWN_BAND[0], min(_SHOWN_BAND[1], 0.45 * facts.sfreq)
         self._sos = butter(2, (min(low, high / 2), high), "bandpass", fs=facts.sfreq, output="sos")
         self._state: np.ndarray | None = None
-        self._recent = self.traces = np.zeros((len(facts.channels), 0), np.float32)
+        self._recent = self._points = np.zeros((len(facts.channels), 0), np.float32)
         self._received = 0
 
     def push(self, signal: np.ndarray) -> None:
@@ -244,11 +221,14 @@ class Monitor:
         x, self._state = sosfilt(self._sos, x, zi=self._state)
         points = x[:, -self._received % self._step :: self._step]
         self._received, self.count = self._received + x.shape[1], self.count + points.shape[1]
-        self.traces = np.concatenate([self.traces, points], axis=1)[:, -round(_SHOWN * self.rate) :]
+        self._points = np.concatenate([self._points, points], axis=1)[:, -self._length :]
 
-    @property
-    def to_microvolts(self) -> float:
-        return units.stated_conversion(self.unit, "uV")
+    def traces(self, seen: "tuple[Monitor, int] | None") -> dict[str, object]:
+        """In microvolts, the points that came after those which a page has `seen`."""
+        count = seen[1] if seen and seen[0] is self else 0
+        points = self._points[:, max(self._points.shape[1] - (self.count - count), 0) :]
+        rows = np.clip(points * units.stated_conversion(self.unit, "uV"), -1e6, 1e6).round(1)
+        return {"anew": not count, "length": self._length, "rows": rows.tolist()}
 
     def judge(self) -> list[str] | None:
         """None until there is signal enough. It also settles the `unit`, which streams misstate."""
@@ -257,7 +237,8 @@ class Monitor:
         with np.errstate(all="ignore"):
             if level := units.level(self._recent[:, -round(self.facts.sfreq) :], self.facts.sfreq):
                 self.unit = self._likeliest_unit(level)
-            return verdicts(self._recent * self.to_microvolts, self.facts.sfreq)
+            microvolts = self._recent * units.stated_conversion(self.unit, "uV")
+            return verdicts(microvolts, self.facts.sfreq)
 
     def _likeliest_unit(self, level: float) -> str:
         def decades(unit: str) -> float:
@@ -270,26 +251,33 @@ class Monitor:
 
 
 class Connection:
-    """`trouble` says why no signal arrives. It takes the place of an `earlier` one."""
+    """A thread that reads a source, and hands each item to `take` while it holds `guarded()`.
 
-    def __init__(self, source: Source, earlier: "Connection | None") -> None:
-        self.source, self._earlier = source, earlier
+    It takes the place of an `earlier` one. `trouble` says why no signal arrives.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        earlier: "Connection | None",
+        guarded: Callable[[], AbstractContextManager[None]],
+        take: Callable[[Item], None],
+    ) -> None:
+        self.source, self._earlier, self._guarded, self._take = source, earlier, guarded, take
         self.trouble: str | None = "looking for the source"
         self.monitor: Monitor | None = None
         self.verdicts: list[str] | None = None
         self._stop, self._judged = Event(), 0.0
         if earlier:
             earlier._stop.set()
-
-    def start(self, guarded: _Guard, take: Callable[[Item], None]) -> None:
-        self._thread = Thread(target=self._read, args=(guarded, take), daemon=True)
+        self._thread = Thread(target=self._read, daemon=True)
         self._thread.start()
 
     def stop(self) -> None:
         self._stop.set()
         self._thread.join(_STOPS_WITHIN)
 
-    def _read(self, guarded: _Guard, take: Callable[[Item], None]) -> None:
+    def _read(self) -> None:
         if self._earlier:
             # A board can be opened only once.
             self._earlier.stop()
@@ -298,49 +286,35 @@ class Connection:
         try:
             with closing(follow(self.source, self._stop, math.inf)) as items:
                 for item in items:
-                    with guarded():
-                        if not self._stop.is_set():
-                            self._watch(item)
-                            take(item)
+                    self._hand_on(item)
             ended = "the file has ended"
         except (InputError, OSError) as error:
             ended = str(error)
         finally:
-            with guarded():
-                if not self._stop.is_set():
-                    self._watch(Break(ended))
-                    take(Break(ended))
+            self._hand_on(Break(ended))
 
-    def _watch(self, item: Item) -> None:
-        if isinstance(item, Facts):
-            self.monitor, self.verdicts = Monitor(item), None
-        elif isinstance(item, Break):
-            self.trouble = item.why
-        elif self.monitor:
-            self.trouble = None
-            self.monitor.push(item.signal)
+    def _hand_on(self, item: Item) -> None:
+        with self._guarded():
+            if self._stop.is_set():
+                return
+            if isinstance(item, Facts):
+                self.monitor, self.verdicts = Monitor(item), None
+            elif isinstance(item, Break):
+                self.trouble = item.why
+            elif self.monitor:
+                self.trouble = None
+                self.monitor.push(item.signal)
+            self._take(item)
 
     def judge(self) -> None:
         if self.monitor and time.monotonic() - self._judged > _JUDGED_EVERY:
             self.verdicts, self._judged = self.monitor.judge(), time.monotonic()
 
-    def traces(self, seen: tuple[Monitor, int] | None) -> dict[str, Any] | None:
-        """In microvolts, the points that came after those which a page has `seen`."""
-        if not (monitor := self.monitor):
-            return None
-        is_new = seen is None or seen[0] is not monitor
-        count = monitor.count - (0 if seen is None or is_new else seen[1])
-        points = monitor.traces[:, max(monitor.traces.shape[1] - count, 0) :]
-        rows = np.clip(points * monitor.to_microvolts, -1e6, 1e6).round(1).tolist()
-        return {"anew": is_new, "length": round(_SHOWN * monitor.rate), "rows": rows}
-
-    def view(self) -> dict[str, Any]:
-        state = {"trouble": self.trouble, "speed": self.source.speed}
-        if not self.monitor:
-            return state
-        verdicts = None if self.trouble else self.verdicts
-        return (
-            state
-            | self.monitor.facts._asdict()
-            | {"verdicts": verdicts, "read_as": self.monitor.unit}
-        )
+    def view(self) -> dict[str, object]:
+        state: dict[str, object] = {"trouble": self.trouble, "speed": self.source.speed}
+        if self.monitor:
+            state |= self.monitor.facts._asdict()
+            state.update(
+                verdicts=None if self.trouble else self.verdicts, read_as=self.monitor.unit
+            )
+        return state

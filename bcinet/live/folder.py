@@ -2,11 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from bcinet import storage
 from bcinet.errors import InputError
@@ -17,13 +16,12 @@ from bcinet.storage import staging
 from bcinet.storage.filenames import RESULTS
 
 _FILE, KINDS = "ticks.json", ("electrodes", "runs")
-
-_RUN, _DECODER = "run", "decoder"
+_Made = TypeVar("_Made")
 _CUE = re.compile(rf"^Mk\d+={brainvision.CUE},([^,]*),", re.M)
 _CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
 
 
-def _are_ticks(boxes: Any) -> bool:
+def _are_ticks(boxes: object) -> bool:
     return isinstance(boxes, dict) and all(isinstance(box, bool) for box in boxes.values())
 
 
@@ -79,44 +77,36 @@ def _fields(pattern: re.Pattern[str], text: str) -> list[str]:
     return [field.replace(r"\1", ",") for field in pattern.findall(text)]
 
 
-def _number(path: Path, kind: str) -> int:
-    match = re.fullmatch(rf"{kind}-(\d+)(\.\w+)?", path.name)
-    return int(match[1]) if match else 0
-
-
 class Folder:
     """It is made when there is something to keep."""
 
     def __init__(self, path: Path, priors: Sequence[Path] = ()) -> None:
         self.path, self._priors = path.absolute(), [prior.absolute() for prior in priors]
 
-    def _numbered(self, kind: str, ending: str = "") -> list[Path]:
-        paths = [path for path in self.path.glob(f"{kind}-*{ending}") if _number(path, kind)]
-        return sorted(paths, key=lambda path: _number(path, kind))
+    def _numbered(self, kind: str, ending: str = "") -> list[tuple[int, Path]]:
+        """Each path such as run-001.vhdr after its number, in their order."""
+        pattern, paths = re.compile(rf"{kind}-(\d+)(\.\w+)?"), self.path.glob(f"{kind}-*{ending}")
+        return sorted((int(m[1]), path) for path in paths if (m := pattern.fullmatch(path.name)))
 
-    def _new_names(self, kind: str) -> Iterator[Path]:
+    def _new(self, kind: str, make: Callable[[Path], _Made]) -> tuple[Path, _Made]:
         self.path.mkdir(parents=True, exist_ok=True)
-        last = max((_number(path, kind) for path in self._numbered(kind)), default=0)
-        return (self.path / f"{kind}-{number:03}" for number in count(last + 1))
-
-    def new_recorder(self, facts: Facts, unit: str, speed: float) -> Recorder:
-        names = self._new_names(_RUN)
+        number = max((number for number, _ in self._numbered(kind)), default=0)
         while True:
+            number += 1
             # Another bcinet-live may share the folder.
             with suppress(FileExistsError):
-                return Recorder(next(names).with_suffix(".vhdr"), facts, unit, speed)
+                return (path := self.path / f"{kind}-{number:03}"), make(path)
+
+    def new_recorder(self, facts: Facts, unit: str, speed: float) -> Recorder:
+        return self._new("run", lambda p: Recorder(p.with_suffix(".vhdr"), facts, unit, speed))[1]
 
     def new_decoder(self) -> Path:
-        names = self._new_names(_DECODER)
-        while True:
-            with suppress(FileExistsError):
-                (path := next(names)).mkdir()
-                return path
+        return self._new("decoder", Path.mkdir)[0]
 
     def recordings(self) -> list[Recorded]:
         """Those with a cue in them."""
         runs = []
-        for header in self._numbered(_RUN, ".vhdr"):
+        for _, header in self._numbered("run", ".vhdr"):
             with suppress(OSError):
                 markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
                 if trials := Counter(sorted(_fields(_CUE, markers))):
@@ -126,7 +116,7 @@ class Folder:
         return runs
 
     def decoders(self) -> list[Path]:
-        return [path for path in self._numbered(_DECODER) if (path / RESULTS).is_file()]
+        return [path for _, path in self._numbered("decoder") if (path / RESULTS).is_file()]
 
     def priors(self) -> list[Path]:
         return [*self._priors, *sorted(self.path.glob("*prior*.pt"))]

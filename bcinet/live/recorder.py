@@ -6,6 +6,7 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,9 +46,16 @@ def _field(text: str) -> str:
     return text.replace(",", r"\1")
 
 
-def _header(path: Path, facts: Facts, unit: str) -> str:
+def _write(path: Path, mode: str, lines: Sequence[str]) -> None:
+    with path.open(mode, encoding="utf-8") as file:
+        file.write("\n".join(lines) + "\n")
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _header(path: Path, facts: Facts, unit: str) -> list[str]:
     unit = unit.replace("u", "µ")
-    lines = [
+    return [
         "Brain Vision Data Exchange Header File Version 1.0",
         brainvision.signature(facts.simulated),
         *("", "[Common Infos]", "Codepage=UTF-8"),
@@ -59,7 +67,6 @@ def _header(path: Path, facts: Facts, unit: str) -> str:
         *("", "[Binary Infos]", "BinaryFormat=IEEE_FLOAT_32", "", "[Channel Infos]"),
         *(f"Ch{n}={_field(name)},,1,{unit}" for n, name in enumerate(facts.channels, start=1)),
     ]
-    return "\n".join(lines) + "\n"
 
 
 class Recorder:
@@ -75,10 +82,7 @@ class Recorder:
         self._starts: deque[float] = deque(maxlen=_CHUNKS_TIMED)
         self._data = path.with_suffix(".eeg").open("xb")
         self.save_markers()
-        with path.open("x", encoding="utf-8") as file:
-            file.write(_header(path, facts, unit))
-            file.flush()
-            os.fsync(file.fileno())
+        _write(path, "x", _header(path, facts, unit))
 
     def write(self, signal: np.ndarray, taken: float) -> None:
         """The last sample was `taken` at that time on `time.monotonic`."""
@@ -103,11 +107,8 @@ class Recorder:
     def splice(self) -> None:
         """Say that the next sample does not follow the last."""
         self._starts.clear()
-        if not any(
-            marker.kind == cues.NEW_SEGMENT and marker.sample == self.count
-            for marker in self.markers
-        ):
-            self.mark(Marker(cues.NEW_SEGMENT, "", self.count, 1))
+        if (segment := Marker(cues.NEW_SEGMENT, "", self.count, 1)) not in self.markers:
+            self.mark(segment)
 
     def mark(self, marker: Marker) -> Marker:
         """After a change to the marker, call `save_markers`."""
@@ -128,10 +129,7 @@ class Recorder:
             ),
         ]
         draft = self.path.with_name(f".{self.path.stem}.draft")
-        with draft.open("w", encoding="utf-8") as file:
-            file.write("\n".join(lines) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
+        _write(draft, "w", lines)
         draft.replace(self.path.with_suffix(".vmrk"))
 
     def close(self) -> None:
@@ -196,7 +194,7 @@ class CuedRun:
         self, recorder: Recorder, order: Sequence[str], speed: float, rng: random.Random, now: float
     ) -> None:
         self.recorder, self.total, self._speed, self._rng = recorder, len(order), speed, rng
-        self._due, self._screens = deque(order), 0
+        self._due, self.screen = deque(order), _Screen(1, None, _LEAD / speed, now)
         self.answers: list[list[str | None]] = []
         self.paused: str | None = None
         self.is_finished = False
@@ -204,11 +202,9 @@ class CuedRun:
         self._open: Marker | None = None
         self._answer: str | None = None
         self._answerable_until = 0.0
-        self._ask(None, _LEAD, now)
 
     def _ask(self, name: str | None, seconds: float, now: float) -> None:
-        self._screens += 1
-        self.screen = _Screen(self._screens, name, seconds / self._speed, now)
+        self.screen = _Screen(self.screen.number + 1, name, seconds / self._speed, now)
 
     @property
     def cue(self) -> str | None:
@@ -224,15 +220,12 @@ class CuedRun:
         if self.cue:
             self.answers.append([self._due.popleft(), self._answer])
             self._answerable_until = screen.shown + GRACE / self._speed
-        self._end_marker(sample)
-        if screen.name:
-            length, self._answer = round(IMAGERY * self.recorder.facts.sfreq), None
-            self._open = self.recorder.mark(Marker(brainvision.CUE, screen.name, sample, length))
-
-    def _end_marker(self, sample: int) -> None:
         if self._open:
             self._open.length, self._open = sample - self._open.sample, None
             self.recorder.save_markers()
+        if screen.name:
+            length, self._answer = round(IMAGERY * self.recorder.facts.sfreq), None
+            self._open = self.recorder.mark(Marker(brainvision.CUE, screen.name, sample, length))
 
     def advance(self, now: float) -> None:
         screen = self.screen
@@ -264,10 +257,8 @@ class CuedRun:
         if self._due and (self.cue or self.screen.name):
             self._due.insert(self._rng.randrange(len(self._due)), self._due.popleft())
         # Where the signal has stopped, the time runs on without it.
-        sample = min(
-            self.recorder.sample_at(self.screen.asked if self.screen.name else now),
-            self.recorder.count,
-        )
+        moment = self.screen.asked if self.screen.name else now
+        sample = min(self.recorder.sample_at(moment), self.recorder.count)
         if not self._open:
             self._open = Marker(cues.BAD_INTERVAL, "", sample, 0)
             self.recorder.markers.append(self._open)
@@ -282,8 +273,6 @@ class CuedRun:
             self._ask(None, _LEAD, now)
 
     def close(self, now: float) -> None:
-        try:
+        with closing(self.recorder):
             if not self.is_finished:
                 self.pause("The run was ended.", now)
-        finally:
-            self.recorder.close()

@@ -4,10 +4,10 @@ import random
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from subprocess import Popen
 from threading import RLock, Thread
-from typing import Any
 
 from bcinet.deploy.loading import decoder_file
 from bcinet.errors import InputError, listing
@@ -17,16 +17,16 @@ from bcinet.live.feed import Break, Chunk, Connection, Item
 from bcinet.live.folder import Folder, Origin, Ticks
 from bcinet.live.recorder import CuedRun, balanced_order, movements_of
 from bcinet.live.sources import Replay, Simulated, Sources
-from bcinet.live.training import score_of
 from bcinet.self_paced.decoder import FILLING, CommandDecoder, Tick
 from bcinet.trials.continuous import REST
 
-_COLUMNS, _ROWS = 7, 5
-_FARTHEST_STAR = 2
+STEPS = ("signal", "calibrate", "train", "use")
+_MOST_TRIALS, _COMMANDS_LISTED = 50, 8
+# A run goes on through a gap of so many seconds, or a radio link would pause it all the time.
+_BRIEF = 0.5
+_COLUMNS, _ROWS, _FARTHEST_STAR = 7, 5, 2
 
 _Square = tuple[int, int]
-
-_LISTED = 8
 
 
 class Game:
@@ -69,16 +69,18 @@ class Game:
             self.stars += 1
             self._place_star()
 
-    def view(self) -> dict[str, Any]:
+    def view(self) -> dict[str, object]:
         return {"size": self._size, "ball": self.ball, "star": self.star, "stars": self.stars}
 
 
-class Use:
+class _Use:
+    """A decoder in use. `commands` has the latest, each with what was wanted at its time."""
+
     def __init__(self, path: Path, threshold: float | None, rng: random.Random) -> None:
         self.file = decoder_file(path).absolute()
         self.decoder = CommandDecoder(self.file, threshold=threshold)
         self.decoding, self.movements = Decoding(self.decoder), self.decoder.classes[:-1]
-        self.game, self._score = Game(self.movements, rng), score_of(self.file.parent)
+        self.game, self._score = Game(self.movements, rng), training.score_of(self.file.parent)
         if self._score and threshold is not None:
             self._score["warnings"].append(
                 "This score is at the threshold that training chose. In step 4, --threshold "
@@ -87,19 +89,15 @@ class Use:
         self.ways = ways_of(self.movements)
         self.outlets: Outlets | None = None
         self.latest = Tick(0.0, fault=FILLING)
-        self._commands: deque[dict[str, Any]] = deque(maxlen=_LISTED)
-
-    def list_command(self, tick: Tick, wanted: str | None) -> None:
-        """`wanted` is the cue, or what the simulated participant was imagining."""
-        self._commands.appendleft({"time": tick.time, "name": tick.command, "wanted": wanted})
+        self.commands: deque[tuple[Tick, str | None]] = deque(maxlen=_COMMANDS_LISTED)
 
     @property
     def is_refractory(self) -> bool:
-        since = self.latest.time - self._commands[0]["time"] if self._commands else float("inf")
+        since = self.latest.time - self.commands[0][0].time if self.commands else float("inf")
         return since < self.decoder.timing.refractory
 
-    def view(self) -> dict[str, Any]:
-        evidence = self.latest.evidence
+    def view(self, trouble: str | None) -> dict[str, object]:
+        evidence, fault = self.latest.evidence, trouble or self.latest.fault
         return {
             "name": self.file.parent.name if self.file.name == "decoder.pt" else self.file.name,
             "simulated": self.decoder.metadata["simulated"],
@@ -109,18 +107,15 @@ class Use:
             "channels": self.decoder.channels,
             "ways": list(map(self.ways.get, self.decoder.classes)),
             "threshold": self.decoder.threshold,
-            "evidence": None if evidence is None else evidence.round(3).tolist(),
-            "fault": self.latest.fault,
+            "evidence": None if trouble or evidence is None else evidence.round(3).tolist(),
+            "fault": fault,
+            "is_filling": fault == FILLING,
             "refractory": self.is_refractory,
-            "commands": list(self._commands),
+            "commands": [
+                {"time": t.time, "name": t.command, "wanted": w} for t, w in self.commands
+            ],
             "game": self.game.view(),
         }
-
-
-STEPS = ("signal", "calibrate", "train", "use")
-_MOST_TRIALS = 50
-# A run goes on through a gap of so many seconds, or a radio link would pause it all the time.
-_BRIEF = 0.5
 
 
 class Session:
@@ -140,11 +135,10 @@ class Session:
         self.notes: list[str] = []
         self.connection: Connection | None = None
         self.run: CuedRun | None = None
-        self.use: Use | None = None
-        self._has_feedback = False
+        self.use: _Use | None = None
         self._ways: dict[str, str] = {}
-        self._last_run: dict[str, Any] | None = None
-        self._training: training.Training | None = None
+        self._last_run: dict[str, object] | None = None
+        self._training: Popen[str] | None = None
         self._recordings, self._priors = folder.recordings(), folder.priors()
         self.ticks = Ticks(folder.path)
         with self.guarded():
@@ -163,13 +157,13 @@ class Session:
                     f"{error.filename or self.folder.path}: {error.strerror}. Check the free space "
                     "and the folder's permissions. What was recorded so far is kept."
                 )
-                self._drop_run()
+                with suppress(OSError):
+                    self.end_run()
 
     def connect(self, text: str, names: Sequence[str] | None) -> None:
         self._refuse_during_run()
         source, self.notes = self.sources.make(text, names), []
-        self.connection = Connection(source, self.connection)
-        self.connection.start(self.guarded, self._take)
+        self.connection = Connection(source, self.connection, self.guarded, self._take)
 
     def _take(self, item: Item) -> None:
         if self.run:
@@ -199,17 +193,18 @@ class Session:
                 "run was ended. Its trials are kept. Check the signal, and record another."
             )
 
-    def _heed(self, use: Use, tick: Tick) -> None:
+    def _heed(self, use: _Use, tick: Tick) -> None:
         use.latest = tick
         if not tick.command or self.step != "use":
             return
+        use.commands.appendleft((tick, self._wanted()))
         if self.run:
             self.run.command(tick.command, time.monotonic())
-        use.list_command(tick, self._wanted())
-        if not self.run:
+        else:
             use.game.command(tick.command)
 
     def _wanted(self) -> str | None:
+        """The cue, or what the simulated participant is to imagine."""
         if self.run:
             return self.run.cue
         if self.use and self.step == "use" and self._participant:
@@ -259,8 +254,8 @@ class Session:
         monitor, speed = connection.monitor, connection.source.speed
         recorder = self.folder.new_recorder(monitor.facts, monitor.unit, speed)
         self.run = CuedRun(recorder, order, speed, self._rng, time.monotonic())
-        self._has_feedback, self._ways, self._last_run = movements is None, ways_of(names), None
-        self.step = "use" if self._has_feedback else "calibrate"
+        self._ways, self._last_run = ways_of(names), None
+        self.step = "use" if movements is None else "calibrate"
 
     def shown(self, number: int, moment: float) -> None:
         if self.run:
@@ -279,18 +274,14 @@ class Session:
         if not (run := self.run):
             return
         self.run = None
-        run.close(time.monotonic())
-        self._recordings = self.folder.recordings()
+        try:
+            run.close(time.monotonic())
+        finally:
+            self._recordings = self.folder.recordings()
         self._last_run = {"file": run.recorder.path.name, "trials": len(run.answers)}
-        if self._has_feedback:
+        if self.step == "use":
             moves = [cue == answer for cue, answer in run.answers if cue != REST]
             self._last_run |= {"hits": sum(moves), "movements": len(moves)}
-
-    def _drop_run(self) -> None:
-        try:
-            self.end_run()
-        except OSError:
-            self._recordings = self.folder.recordings()
 
     def advance(self) -> None:
         """Let the time pass."""
@@ -302,11 +293,10 @@ class Session:
                 self.end_run()
 
     def load(self, path: Path) -> None:
-        use = Use(path, self._threshold, self._rng)
+        use = _Use(path, self._threshold, self._rng)
         with self._lock:
             if self._outlets:
-                same = self.use and self.use.decoder.classes == use.decoder.classes
-                kept = self.use.outlets if self.use and same else None
+                kept = self.use and self.use.movements == use.movements and self.use.outlets
                 use.outlets = kept or Outlets(use.decoder, self.sources.network)
             if self.connection and self.connection.monitor:
                 use.latest = (use.decoding.take(self.connection.monitor.facts) or [use.latest])[0]
@@ -328,14 +318,15 @@ class Session:
         training.check_runs(chosen)
         channels = None if origin.init else training.kept_channels(chosen, left_out)
         keys = training.keys_for([run.name for run in chosen], channels, origin.prior, origin.init)
-        self._training = training.Training(keys, self.folder.new_decoder())
+        target = self.folder.new_decoder()
+        self._training = training.start(keys, target)
         self._last_run, self.step = None, "train"
-        Thread(target=self._await_training, args=(self._training,), daemon=True).start()
+        Thread(target=self._await_training, args=(self._training, target), daemon=True).start()
 
-    def _await_training(self, started: training.Training) -> None:
+    def _await_training(self, process: Popen[str], target: Path) -> None:
         try:
-            started.wait()
-            self.load(started.target)
+            training.wait(process, target)
+            self.load(target)
         except (InputError, OSError) as error:
             self.error = f"Training failed. {error}"
         finally:
@@ -349,11 +340,11 @@ class Session:
         with self.guarded():
             self.end_run()
             if self._training:
-                self._training.stop()
+                self._training.terminate()
         if self.connection:
             self.connection.stop()
 
-    def _run_view(self, run: CuedRun) -> dict[str, Any]:
+    def _run_view(self, run: CuedRun) -> dict[str, object]:
         name = run.screen.name
         return {
             "file": run.recorder.path.name,
@@ -363,16 +354,11 @@ class Session:
             "done": len(run.answers),
             "total": run.total,
             "paused": run.paused,
-            "feedback": self._has_feedback,
+            "feedback": self.step == "use",
         }
 
-    def view(self) -> dict[str, Any]:
-        use = self.use and self.use.view()
+    def view(self) -> dict[str, object]:
         trouble = self.connection.trouble if self.connection else "no source is chosen"
-        if use and trouble:
-            use |= {"fault": trouble, "evidence": None}
-        if use:
-            use["is_filling"] = use["fault"] == FILLING
         return {
             "step": self.step,
             "error": self.error,
@@ -386,6 +372,6 @@ class Session:
             "recordings": [run._asdict() for run in self._recordings],
             "priors": list(map(str, self._priors)),
             "training": self._training is not None,
-            "use": use,
+            "use": self.use and self.use.view(trouble),
             "imagining": self._wanted() if self._participant else None,
         }

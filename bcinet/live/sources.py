@@ -3,7 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.resources import files
@@ -36,8 +36,6 @@ RELAYS = ("playback_file", "streaming")
 # The seconds that a search takes, and that a stream which was found has to answer.
 _SEARCH, _ANSWER = 1.0, 5.0
 _SAMPLES_AT_ONCE = 256
-
-_KINDS = "lsl, lsl:NAME, brainflow:BOARD, file:PATH or simulated"
 
 
 class Facts(NamedTuple):
@@ -168,7 +166,7 @@ class Simulated(_Paced):
     def __init__(self, speed: float, seed: int | None, routine: Sequence[str] = ()) -> None:
         self.person, self.speed = participant.Participant(seed), speed
         steps = [step for movement in routine for step in (None, movement)]
-        self._routine: Iterator[str | None] | None = cycle(steps) if steps else None
+        self._routine = cycle(steps) if steps else None
 
     def open(self) -> Facts:
         name, self._next_step = "the SIMULATED participant", 0
@@ -206,15 +204,17 @@ def _number(board: str) -> int:
     return known[name] if name in known else int(board)
 
 
-class Board(Source):
-    """`settings` are fields of BrainFlowInputParams, such as `serial_port`."""
+class _Board(Source):
+    """`parameters` are fields of BrainFlowInputParams, such as `serial_port`."""
 
-    def __init__(self, name: str, settings: Mapping[str, str], names: Sequence[str] | None) -> None:
+    def __init__(
+        self, name: str, parameters: Mapping[str, str], names: Sequence[str] | None
+    ) -> None:
         self._flow, self._number, self._names = _library(), _number(name), names
         self._name, self._parameters = f"the board {name}", self._flow.BrainFlowInputParams()
         self._board: Any = None
         known = vars(self._parameters)
-        for key, text in settings.items():
+        for key, text in parameters.items():
             if key not in known:
                 raise InputError(
                     f"A board has no setting {key}. Choose from: {listing(known, 20)}."
@@ -280,18 +280,13 @@ def search(network: bool) -> list[tuple[str, str]]:
     )
 
 
-def _described(info: Any, where: str) -> list[list[str]]:
+def _described(info: Any) -> list[list[str]]:
     """Each channel's label, type and unit."""
     rows, channel = [], info.desc().child("channels").child("channel")
     while not channel.empty():
         label = channel.child_value("label") or channel.child_value("name")
         rows.append([label, channel.child_value("type"), channel.child_value("unit")])
         channel = channel.next_sibling("channel")
-    if rows and len(rows) != info.channel_count():
-        raise InputError(
-            f"{where} has {info.channel_count()} channels and describes {len(rows)}, so their "
-            "names cannot be trusted. Name them all with --channels."
-        )
     return rows
 
 
@@ -300,7 +295,7 @@ def _unit(text: str) -> str:
     return {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}.get(text) or units.parse(text)
 
 
-class Stream(Source):
+class _Stream(Source):
     """Without a `name`, it is the only stream of type EEG."""
 
     def __init__(self, name: str | None, names: Sequence[str] | None, network: bool) -> None:
@@ -335,8 +330,7 @@ class Stream(Source):
         # With recovery, LSL would pass on a returning stream under the old one's description.
         self._inlet = self._lsl.StreamInlet(stream, recover=False, as_numpy=True)
         try:
-            info = self._inlet.info(_ANSWER)
-            facts = self._facts(info, where)
+            facts = self._facts(self._inlet.info(_ANSWER), where)
             self._inlet.time_correction(_ANSWER)
             self._inlet.open_stream(_ANSWER)
         except self._failures as error:
@@ -346,14 +340,15 @@ class Stream(Source):
         return facts
 
     def _facts(self, info: Any, where: str) -> Facts:
-        count = info.channel_count()
-        try:
-            described = _described(info, where)
-        except InputError:
-            if len(self._names or ()) != count:
-                raise
-            described = []
-        labels, types, stated = zip(*(described or [["", "", ""]] * count), strict=True)
+        count, described = info.channel_count(), _described(info)
+        if len(described) != count:
+            if described and len(self._names or ()) != count:
+                raise InputError(
+                    f"{where} has {count} channels and describes {len(described)}, so their "
+                    "names cannot be trusted. Name them all with --channels."
+                )
+            described = [["", "", ""]] * count
+        labels, types, stated = zip(*described, strict=True)
         self._rows, names = eeg_among(labels, types, self._names, where)
         used = {_unit(stated[row]) for row in self._rows}
         if len(used - {units.UNKNOWN}) > 1:
@@ -386,12 +381,14 @@ class Stream(Source):
 
 @dataclass(frozen=True)
 class Sources:
-    """What the command line says of any source."""
+    """What the command line says of any source, and the one that is `given`, with its `names`."""
 
     file_options: DatasetOptions
     network: bool = False
     speed: float = 1.0
     seed: int | None = None
+    given: str | None = None
+    names: Sequence[str] | None = None
 
     def make(self, text: str, names: Sequence[str] | None, routine: Sequence[str] = ()) -> Source:
         """`names` are those of its channels, and `routine` is for the simulated participant."""
@@ -399,10 +396,13 @@ class Sources:
         if text == "simulated":
             return Simulated(self.speed, self.seed, routine)
         if kind == "lsl":
-            return Stream(rest or None, names, self.network)
+            return _Stream(rest or None, names, self.network)
         if kind == "brainflow" and rest:
             board, *pairs = rest.split(",")
-            return Board(board, dict(pair.partition("=")[::2] for pair in pairs), names)
+            return _Board(board, dict(pair.partition("=")[::2] for pair in pairs), names)
         if kind == "file" and rest:
             return Replay(Path(rest).expanduser(), self.file_options, names, self.speed)
-        raise InputError(f"The source {text} is not known. Give {_KINDS}.")
+        raise InputError(
+            f"The source {text} is not known. Give lsl, lsl:NAME, brainflow:BOARD, file:PATH or "
+            "simulated."
+        )

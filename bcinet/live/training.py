@@ -102,33 +102,28 @@ def keys_for(
     return keys + ([f"transfer.prior={_quoted(prior)}"] if prior else [])
 
 
-class Training:
-    """It writes into `target`, beside which the recordings lie."""
+def start(keys: Sequence[str], target: Path) -> subprocess.Popen[str]:
+    """bcinet-train writes into `target`, beside which the recordings lie."""
+    # The other cores are left to the signal and the page.
+    threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 2) // 2))}
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _TRAIN, *keys, f"hydra.run.dir={target.name}"],
+        cwd=target.parent,
+        env=threads | os.environ | {"PYTHONIOENCODING": "utf-8"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+    )
 
-    def __init__(self, keys: Sequence[str], target: Path) -> None:
-        self.target = target
-        # The other cores are left to the signal and the page.
-        threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 2) // 2))}
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _TRAIN, *keys, f"hydra.run.dir={target.name}"],
-            cwd=target.parent,
-            env=threads | os.environ | {"PYTHONIOENCODING": "utf-8"},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            encoding="utf-8",
-        )
 
-    def wait(self) -> None:
-        said = self._process.communicate()[1].strip()
-        if self._process.returncode:
-            with suppress(OSError):
-                self.target.rmdir()
-            last = one_line(said.rpartition("\n")[2]).removeprefix("Error: ")
-            raise InputError(last or "Training was stopped. Try it again.")
-
-    def stop(self) -> None:
-        self._process.terminate()
+def wait(process: subprocess.Popen[str], target: Path) -> None:
+    said = process.communicate()[1].strip()
+    if process.returncode:
+        with suppress(OSError):
+            target.rmdir()
+        last = one_line(said.rpartition("\n")[2]).removeprefix("Error: ")
+        raise InputError(last or "Training was stopped. Try it again.")
 
 
 def score_of(run: Path) -> dict[str, Any] | None:

@@ -74,7 +74,7 @@ def test_only_eeg_channels_are_taken_and_can_be_named():
 
 def lines_of(self_paced, *steps):
     out = io.StringIO()
-    decoding.decode(CommandDecoder(self_paced), Scripted(*steps), None, out, print, 0)
+    decoding.decode(CommandDecoder(self_paced), Scripted(*steps), None, out, 0)
     return [json.loads(line) for line in out.getvalue().splitlines()]
 
 
@@ -128,3 +128,13 @@ def test_what_waited_through_a_stall_is_skipped(self_paced, monkeypatch):
 def test_a_source_that_stays_silent_is_opened_anew(monkeypatch):
     monkeypatch.setattr(feed, "_GIVEN_UP", 0.01)
     assert list(feed.follow(Scripted(FACTS, 0.02, FACTS), Event()))[-2:] == [(feed.LOST, 0), FACTS]
+
+
+def test_each_reason_why_a_source_does_not_open_is_given_once():
+    absent, unfit = AbsentError("not yet"), InputError("two streams")
+    source = Scripted(absent, absent, FACTS, LostError(), absent, unfit, unfit, FACTS)
+    items = list(feed.follow(source, Event(), wait=60))
+    assert items == [("not yet", 0), FACTS, (feed.LOST, 0), ("two streams", 0), FACTS]
+    for error in (absent, unfit):
+        with pytest.raises(InputError, match=str(error)):
+            list(feed.follow(Scripted(error, FACTS), Event(), wait=-1))

@@ -46,6 +46,17 @@ def test_each_electrode_gets_its_verdict(factor, unit):
     ]
 
 
+def test_a_page_gets_each_point_of_the_traces_once():
+    monitor = Monitor(FACTS)
+    monitor.push(SIGNAL[:, :100])
+    first, seen = monitor.traces((Monitor(FACTS), 50)), (monitor, monitor.count)
+    monitor.push(SIGNAL[:, 100:130])
+    second = monitor.traces(seen)
+    assert (first["anew"], second["anew"]) == (True, False)
+    assert first["rows"][0] + second["rows"][0] == monitor.traces(None)["rows"][0]
+    assert len(second["rows"][0]) == 30
+
+
 def test_real_electrodes_over_the_motor_cortex_are_good(shared):
     marks = Counter()
     for path in sorted(shared.glob("physionet/**/*R04.edf"))[::3]:

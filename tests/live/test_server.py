@@ -15,7 +15,6 @@ from bcinet import InputError
 from bcinet.io.options import DatasetOptions
 from bcinet.live import feed, server, training
 from bcinet.live.folder import Folder, Recorded
-from bcinet.live.server import Requests
 from bcinet.live.session import Session
 from bcinet.live.sources import Sources
 from tests.support import live
@@ -29,7 +28,7 @@ def session(tmp_path):
 
 def ask(session, **request):
     with session.guarded():
-        Requests(session, None, None).do(request)
+        server.obey(session, request)
     return session.error
 
 
@@ -38,8 +37,8 @@ def visit(session, visitor):
         with server.listen(0) as listener:
             host, port = listener.getsockname()
             assert host == "127.0.0.1"
-            site = server.Server(session, Requests(session, None, None), port)
-            await (runner := web.AppRunner(site.application())).setup()
+            site = server.Server(session, port)
+            await (runner := web.AppRunner(site.application)).setup()
             await web.SockSite(runner, listener).start()
             async with aiohttp.ClientSession(f"http://{host}:{port}") as client:
                 await visitor(client, port)
@@ -164,7 +163,7 @@ def trainings(monkeypatch):
         started.append(keys)
         raise InputError("not trained")
 
-    monkeypatch.setattr(training, "Training", start)
+    monkeypatch.setattr(training, "start", start)
     return started
 
 
