@@ -126,9 +126,9 @@ class SavedDecoder:
                 )
             return decoder
         if self._script is None and builder.plug_ins:
-            remedies = (
-                ["make its class importable as it was in training"] if record["fingerprint"] else []
-            )
+            remedies = []
+            if record["fingerprint"]:
+                remedies.append("make its class importable as it was in training")
             if self._has_script:
                 remedies.append(jit.INSTALL)
             raise InputError(
@@ -211,17 +211,9 @@ def stored_decoder(path: str | Path) -> StoredDecoder:
 
 @lru_cache(maxsize=4)
 def _stored_decoder(path: Path, digest: str) -> Noted[StoredDecoder]:
-    return Noted(lambda: _read(path))
+    def read() -> StoredDecoder:
+        saved = SavedDecoder(path)
+        past = {key: saved.training[key] for key in ("lists_all_trials", "training", "n_train")}
+        return StoredDecoder(saved.rebuilt(), saved.metadata, saved.learnt(), path=path, **past)
 
-
-def _read(path: Path) -> StoredDecoder:
-    saved = SavedDecoder(path)
-    return StoredDecoder(
-        decoder=saved.rebuilt(),
-        metadata=saved.metadata,
-        learnt=saved.learnt(),
-        lists_all_trials=saved.training["lists_all_trials"],
-        training=saved.training["training"],
-        path=path,
-        n_train=saved.training["n_train"],
-    )
+    return Noted(read)

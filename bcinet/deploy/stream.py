@@ -27,6 +27,10 @@ _UNEXPLAINED = "No change of unit explains the signal's size, so nothing is deci
 _Outcome = TypeVar("_Outcome")
 
 
+def wrong_size(ratio: float) -> str:
+    return f"the signal is {ratio:.2g} times the training signal, so check its unit and gain"
+
+
 class _StreamUnit:
     """Finds the `factor` for a stream. `metadata` is the decoder's.
 
@@ -47,8 +51,7 @@ class _StreamUnit:
                 self._settle(span, level)
         if units.is_plausible(level * self.factor, self._level):
             return None
-        size = level * self.factor / self._level
-        return f"the signal is {size:.2g} times the training signal, so check its unit and gain"
+        return wrong_size(level * self.factor / self._level)
 
     def _settle(self, span: np.ndarray, level: float) -> None:
         varies = np.median((np.diff(np.sort(span)) > 0).sum(1)) >= _FEWEST_VALUES
@@ -240,7 +243,6 @@ class StreamingDecoder(Stream[Decision]):
         if self._smoothed is not None:
             probabilities = self._inertia * self._smoothed + (1 - self._inertia) * probabilities
         self._smoothed = probabilities.copy()
-        label = (
-            self.classes[probabilities.argmax()] if probabilities.max() >= self._threshold else None
-        )
-        return Decision(time, probabilities, label)
+        if probabilities.max() < self._threshold:
+            return Decision(time, probabilities, None)
+        return Decision(time, probabilities, self.classes[probabilities.argmax()])

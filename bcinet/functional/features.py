@@ -7,7 +7,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from bcinet.functional.filters import fast_length
 
@@ -106,12 +105,6 @@ def amplitude_spectrum(x: Tensor, bins: int) -> Tensor:
     """The magnitudes of the first `bins` DFT bins, over the length."""
     spectrum = torch.view_as_real(torch.fft.rfft(x))[..., :bins, :]
     return safe_sqrt(spectrum.square().sum(-1)) / x.shape[-1]
-
-
-def centred_stack(wavelets: list[Tensor]) -> Tensor:
-    """Stack odd-width wavelets (2, width), padding the shorter ones equally on both sides."""
-    width = max(wavelet.shape[-1] for wavelet in wavelets)
-    return torch.stack([F.pad(w, [(width - w.shape[-1]) // 2] * 2) for w in wavelets])
 
 
 def unit_factors(x: Tensor, sfreq: float, level: float) -> Tensor:

@@ -50,6 +50,12 @@ def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> n
     return power.clip(max=1)
 
 
+def _duration(responses: np.ndarray) -> int:
+    """The samples after which each of (bands, samples) has only its `_TAIL_ENERGY` left."""
+    tail = np.cumsum(responses[:, ::-1] ** 2, axis=1)[:, ::-1]
+    return int((tail > _TAIL_ENERGY * tail[:, :1]).sum(1).max())
+
+
 def iir_taps(
     kind: str, bands: np.ndarray, sfreq: float, order: int, margin: int | None
 ) -> np.ndarray:
@@ -59,8 +65,7 @@ def iir_taps(
     powers = (_iir_power(kind, band / sfreq, order, np.fft.rfftfreq(size)) for band in bands)
     half = np.stack([np.fft.irfft(power)[: size // 2] for power in powers])
     if margin is None:
-        tail = np.cumsum(half[:, ::-1] ** 2, axis=1)[:, ::-1]
-        margin = min(int((tail > _TAIL_ENERGY * tail[:, :1]).sum(1).max()), longest)
+        margin = min(_duration(half), longest)
     return np.concatenate([half[:, margin:0:-1], half[:, : margin + 1]], axis=1)
 
 
@@ -75,8 +80,7 @@ def causal_taps(
     sections = (signal.butter(order, band, "bandpass", fs=sfreq, output="sos") for band in bands)
     taps = np.stack([signal.sosfilt(section, impulse) for section in sections])
     if lead is None:
-        tail = np.cumsum(taps[:, ::-1] ** 2, axis=1)[:, ::-1]
-        lead = int(np.clip((tail > _TAIL_ENERGY * tail[:, :1]).sum(1).max(), 8, longest))
+        lead = min(max(_duration(taps), 8), longest)
     taps, steps = taps[:, : lead + 1], np.arange(lead + 1)
     # The cut lets an offset through, which is a thousand times the EEG. A smooth change ends that.
     unwanted = [np.ones(lead + 1), steps / lead]
@@ -89,15 +93,11 @@ def causal_taps(
 
 def fast_length(length: int) -> int:
     """The first length from `length` up that is 2^k times 1, 3 or 5."""
-    best = 1
-    while best < length:
-        best *= 2
-    for odd in (3, 5):
-        size = odd
-        while size < length:
-            size *= 2
-        best = min(best, size)
-    return best
+    sizes = [1, 3, 5]
+    for i in range(3):
+        while sizes[i] < length:
+            sizes[i] *= 2
+    return min(sizes)
 
 
 def reflected_indices(start: int, stop: int, length: int) -> Tensor:

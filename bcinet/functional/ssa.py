@@ -45,10 +45,6 @@ def _power(covariances: Tensor, basis: Tensor) -> Tensor:
     return ((covariances @ basis) * basis).sum(-2).clamp_min(1e-12)
 
 
-def _epoch_numbers(count: int, n_epochs: int, device: torch.device) -> Tensor:
-    return torch.arange(count, device=device) * n_epochs // count
-
-
 def _without_common_gain(white: Tensor, epoch: Tensor, n_epochs: int) -> Tensor:
     """Each trial over its power in the steadier half of the sources.
 
@@ -132,7 +128,7 @@ def drifting_sources(white: Tensor, y: Tensor, n_epochs: int, seed: int) -> Tens
     """The sources (n, removed) to remove, strongest drift first. There may be none."""
     size = white.shape[-1]
     labels, y = y.unique(return_inverse=True)
-    epoch = _epoch_numbers(len(y), n_epochs, y.device)
+    epoch = torch.arange(len(y), device=y.device) * n_epochs // len(y)
     white = _without_common_gain(white, epoch, n_epochs)
     basis = _beyond_chance(white, y, len(labels), n_epochs, seed)
     if not basis.shape[1]:

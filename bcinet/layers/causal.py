@@ -1,15 +1,15 @@
 """A band filter that reads no later sample, and can run on a stream."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from bcinet import values
 from bcinet.functional import filters
-from bcinet.layers.filters import Bands, check_bands, check_notch, check_order
+from bcinet.layers.filters import Bands, FixedTaps, check_bands, check_notch, check_order
 from bcinet.layers.state import parse
 
 
-class CausalFilter(nn.Module):
+class CausalFilter(FixedTaps):
     """Band-pass signals with Butterworth filters that run forwards only.
 
     It maps (..., channels, times) to (..., bands, channels, times - lead), where `lead` is the
@@ -53,7 +53,6 @@ class CausalFilter(nn.Module):
     linear = True
     convolves = True
     causal = True
-    taps: Tensor
 
     def __init__(
         self,
@@ -63,7 +62,6 @@ class CausalFilter(nn.Module):
         lead: float | None = None,
         notch: float | None = None,
     ) -> None:
-        super().__init__()
         sfreq = parse("sfreq", sfreq, values.positive)
         order = check_order(order)
         lead = parse("lead", lead, values.optional(values.number(0.1, 10)))
@@ -71,17 +69,8 @@ class CausalFilter(nn.Module):
         edges = check_bands(bands, sfreq)
         samples = max(8, int(lead * sfreq)) if lead else None
         taps = filters.causal_taps(edges, sfreq, order, samples, notch)
-        self.register_buffer("taps", torch.from_numpy(taps).float())
-        self.margin, self.lead = 0, taps.shape[-1] - 1
-        self.band_edges: list[list[float]] = edges.tolist()
-
-    def edges(self) -> Tensor:
-        """Return the edges in Hz that the filter was designed for, as (bands, 2)."""
-        return self.taps.new_tensor(self.band_edges)
-
-    def current_taps(self) -> Tensor:
-        """Return the impulse responses, as (bands, samples)."""
-        return self.taps
+        super().__init__(torch.from_numpy(taps), edges, margin=0)
+        self.lead = taps.shape[-1] - 1
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., bands, channels, times - lead)."""

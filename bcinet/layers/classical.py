@@ -358,9 +358,7 @@ class SVM(Resizable):
         scale = values.limited(values.number(0), _LARGEST)
         self.gamma = parse("gamma", gamma, values.optional(scale)) or 1 / n_features
         identity = torch.eye(n_classes)
-        sides = torch.stack(
-            [identity[i] - identity[j] for i, j in combinations(range(n_classes), 2)]
-        )
+        sides = torch.stack([first - second for first, second in combinations(identity, 2)])
         self.register_buffer("sides", sides)
         self.register_buffer("support", torch.zeros(1, n_features))
         self.register_buffer("coefficients", torch.zeros(1, len(sides)))

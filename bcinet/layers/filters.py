@@ -179,17 +179,15 @@ class DFTFilter(nn.Module):
         return "a filter that zeroes the window's other DFT bins"
 
 
-class _FixedTaps(nn.Module):
+class FixedTaps(nn.Module):
+    """Convolves with `taps` (bands, samples), which were designed for the `edges` (bands, 2)."""
+
     taps: Tensor
 
-    def __init__(
-        self, taps: np.ndarray, edges: np.ndarray, sfreq: float, notch: float | None
-    ) -> None:
+    def __init__(self, taps: Tensor, edges: np.ndarray, margin: int) -> None:
         super().__init__()
-        self.register_buffer(
-            "taps", _nulled(torch.from_numpy(taps), check_notch(notch) / sfreq).float()
-        )
-        self.margin = taps.shape[-1] // 2
+        self.register_buffer("taps", taps.float())
+        self.margin = margin
         # Not a buffer: TorchScript would add even a non-persistent one to the state dict.
         self.band_edges: list[list[float]] = edges.tolist()
 
@@ -206,7 +204,12 @@ class _FixedTaps(nn.Module):
         return filters.apply_taps(x, self.taps)
 
 
-class FIRFilter(_FixedTaps):
+class _ZeroPhase(FixedTaps):
+    def __init__(self, taps: np.ndarray, edges: np.ndarray, notch: float) -> None:
+        super().__init__(_nulled(torch.from_numpy(taps), notch), edges, taps.shape[-1] // 2)
+
+
+class FIRFilter(_ZeroPhase):
     """Band-pass signals with zero-phase, Hamming-windowed FIR filters.
 
     It maps (..., channels, times) to (..., bands, channels, times - 2 * margin), where `margin`
@@ -258,14 +261,14 @@ class FIRFilter(_FixedTaps):
         sfreq = parse("sfreq", sfreq, values.positive)
         edges = check_bands(bands, sfreq)
         taps = filters.fir_taps(edges, sfreq, _samples(margin, sfreq))
-        super().__init__(taps, edges, sfreq, notch)
+        super().__init__(taps, edges, check_notch(notch) / sfreq)
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""
         return "a zero-phase Hamming-windowed FIR filter"
 
 
-class IIRFilter(_FixedTaps):
+class IIRFilter(_ZeroPhase):
     """Band-pass signals as an IIR filter run forwards and backwards would.
 
     The layer convolves with that filter's impulse response, cut to a finite length, so an output
@@ -329,7 +332,7 @@ class IIRFilter(_FixedTaps):
         samples = _samples(margin, sfreq) if margin else None
         edges = check_bands(bands, sfreq)
         taps = filters.iir_taps(family, edges, sfreq, order, samples)
-        super().__init__(taps, edges, sfreq, notch)
+        super().__init__(taps, edges, check_notch(notch) / sfreq)
 
     def describe(self, kind: str, order: int) -> str:
         """Return its words in `methods.md`."""

@@ -13,10 +13,9 @@ from bcinet.functional.linalg import widen
 from bcinet.layers.state import any_seed, parse, plain
 
 DEFAULT_HIDDEN = 20
-_ACTIVATIONS = ("tanh", "sigmoid", "relu", "gelu", "elu")
 
 # Made once, since a search builds thousands of networks.
-_activation = values.one_of(*_ACTIVATIONS)
+_activation = values.one_of("tanh", "sigmoid", "relu", "gelu", "elu")
 _size = values.whole()
 _width = values.whole(1, 100_000)
 _seed = values.optional(any_seed)

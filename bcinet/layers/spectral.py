@@ -331,7 +331,9 @@ class MorletSpectrum(ChannelFeatures):
         )
         self.bins, self.n_signals = bins, n_bands * n_channels * len(MORLET_WAVELETS)
         wavelets = [features.morlet_wavelet(f, w0, sfreq) for f, w0 in MORLET_WAVELETS]
-        self.register_buffer("wavelets", features.centred_stack(wavelets).float())
+        width = max(wavelet.shape[-1] for wavelet in wavelets)
+        centred = [nn.functional.pad(w, [(width - w.shape[-1]) // 2] * 2) for w in wavelets]
+        self.register_buffer("wavelets", torch.stack(centred).float())
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., bands, channels, times) to (..., bands * channels * 2 * bins)."""

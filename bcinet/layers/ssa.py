@@ -1,6 +1,6 @@
 """Stationary subspace analysis as a spatial projection."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from bcinet.functional.linalg import widen
 from bcinet.layers.state import Resizable, Shape, any_seed, as_array, parse
 from bcinet.progress import note
 
-# The study of 2016 kept 16 sources of 22, with 24 epochs of 12 trials in 4 classes.
+# The paper of 2016 kept 16 sources of 22, with 24 epochs of 12 trials in 4 classes.
 _SHARE_KEPT = 16 / 22
 _EPOCHS = 24
 _SHORTEST_EPOCH = 2
@@ -22,11 +22,14 @@ _SHORTEST_EPOCH = 2
 _DESCRIPTIONS = ("patterns", "removed_filters", "removed_patterns")
 
 
-class _Solution(NamedTuple):
-    mean: Tensor
-    projection: Tensor
-    patterns: Tensor
-    removed_filters: Tensor
+# The mean covariance, the projection, its patterns, and the filters of what it removes.
+_Solution = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+def _if_fitted(buffer: Tensor, attribute: str) -> np.ndarray:
+    if not buffer.shape[1]:
+        raise AttributeError(attribute)
+    return as_array(buffer)
 
 
 def _is_auto(value: object) -> bool:
@@ -106,12 +109,7 @@ class SSA(Resizable):
     supervised = False
     mixes_channels = True
     # The first keeps TorchScript from compiling the properties, the second from evaluating them.
-    __jit_unused_properties__: ClassVar = [
-        "filters_",
-        "patterns_",
-        "removed_filters_",
-        "removed_patterns_",
-    ]
+    __jit_unused_properties__: ClassVar = ["filters_", *(f"{name}_" for name in _DESCRIPTIONS)]
     __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
     projection: Tensor
     patterns: Tensor
@@ -137,9 +135,7 @@ class SSA(Resizable):
     @property
     def filters_(self) -> np.ndarray:
         """The spatial filters as an array (kept, channels). It exists after `fit`."""
-        if not self.projection.numel():
-            raise AttributeError("filters_")
-        return as_array(self.projection)
+        return _if_fitted(self.projection, "filters_")
 
     @property
     def patterns_(self) -> np.ndarray:
@@ -148,9 +144,7 @@ class SSA(Resizable):
         These are the activation patterns of Haufe et al. 2014. They exist after `fit`, or after
         loading a state dict that holds them.
         """
-        if not self.patterns.numel():
-            raise AttributeError("patterns_")
-        return as_array(self.patterns)
+        return _if_fitted(self.patterns, "patterns_")
 
     @property
     def removed_filters_(self) -> np.ndarray:
@@ -159,16 +153,12 @@ class SSA(Resizable):
         Each source has unit variance in the training trials. There are no rows if nothing was
         removed. They exist after `fit`, or after loading a state dict that holds them.
         """
-        if not self.removed_filters.shape[1]:
-            raise AttributeError("removed_filters_")
-        return as_array(self.removed_filters)
+        return _if_fitted(self.removed_filters, "removed_filters_")
 
     @property
     def removed_patterns_(self) -> np.ndarray:
         """How each removed source shows on the channels, in the rows of `removed_filters_`."""
-        if not self.removed_patterns.shape[1]:
-            raise AttributeError("removed_patterns_")
-        return as_array(self.removed_patterns)
+        return _if_fitted(self.removed_patterns, "removed_patterns_")
 
     def unused_options(self) -> set[str]:
         """Return the names of the arguments that this `n_stationary` does not read."""
@@ -250,7 +240,7 @@ class SSA(Resizable):
         else:
             white = whitening @ covariances @ whitening.T
             removed = ssa.drifting_sources(white, y, n_epochs, self.seed).T @ whitening
-        return _Solution(mean, *ssa.removing(removed, mean), removed)
+        return mean, *ssa.removing(removed, mean), removed
 
     def _by_count(self, covariances: Tensor, y: Tensor) -> _Solution:
         size = self.trials_per_epoch or max(len(y.unique()), round(len(y) / _EPOCHS))
@@ -261,7 +251,7 @@ class SSA(Resizable):
         white = whitening @ epochs @ whitening.T
         kept = ssa.stationary_basis(white, count, self.restarts, self.seed)
         removed = ssa.by_drift(ssa.complement(kept), white)[0]
-        return _Solution(mean, *ssa.keeping(kept.T @ whitening, mean), removed.T @ whitening)
+        return mean, *ssa.keeping(kept.T @ whitening, mean), removed.T @ whitening
 
     def _sources(self, rank: int, n_epochs: int, n_trials: int, size: int) -> int:
         if rank < 3:

@@ -141,7 +141,7 @@ def _until_lost(source: Source, facts: Facts, stop: Event) -> Iterator[Chunk | B
 
 def follow(source: Source, stop: Event, wait: float = 0.0) -> Generator[Item, None, None]:
     """Until `stop` is set, or a recording ends. The source has `wait` seconds to appear."""
-    end, facts, why = time.monotonic() + wait, None, None
+    end, facts, why = time.monotonic() + wait, None, ""
     with closing(source), suppress(EOFError):
         while not stop.is_set():
             try:

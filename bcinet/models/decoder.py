@@ -3,7 +3,7 @@
 Adaptation passes a state from trial to trial. It is one flat tensor, empty without adaptation.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,45 +23,31 @@ def picked_by(pick: nn.Module) -> list[int] | slice:
     return pick.indices.tolist() if isinstance(pick, Pick) else slice(None)
 
 
-def _layers_with(attribute: str, members: Any) -> Iterator[tuple[np.ndarray, Any, Any]]:
-    """Each layer's (rows, channels it reads), with its member's front and its branch."""
-    for member in members:
-        for branch in member.front.branches:
-            is_network = isinstance(branch.summary, Decimate)
-            rows = getattr(member.head if is_network else branch.feature, attribute, None)
-            if rows is not None and not is_network:
-                yield np.asarray(rows).reshape(-1, np.shape(rows)[-1]), member.front, branch
-            elif rows is not None:
-                # A network's channels are those of each band in turn.
-                scale = member.front.normalize.gain.flatten().cpu().numpy()
-                rows = np.asarray(rows) * (scale if attribute == "filters_" else 1 / scale)
-                yield rows.reshape(-1, branch.summary.n_channels), member.front, branch
-
-
-def _before_preprocessing(attribute: str, scaler: ChannelScaler, members: Any) -> np.ndarray:
-    """(rows, kept channels)."""
+def _over_kept_channels(attribute: str, decoder: "Decoder") -> np.ndarray:
+    """Every layer's `filters_` or `patterns_`, as (rows, the channels that the scaler keeps)."""
     by_layer = []
-    for rows, front, branch in _layers_with(attribute, members):
-        in_region = np.eye(len(scaler.kept))[picked_by(front.pick)]
+    for member in decoder.members:
+        front = member.front
+        in_region = np.eye(len(decoder.montage.kept))[picked_by(front.pick)]
         if isinstance(front.preprocess, nn.Identity):
             mixing: Any = np.eye(len(in_region))
         elif (mixing := getattr(front.preprocess, attribute, None)) is None:
             continue
-        by_layer.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
+        for branch in front.branches:
+            is_network = isinstance(branch.summary, Decimate)
+            rows = getattr(member.head if is_network else branch.feature, attribute, None)
+            if rows is None:
+                continue
+            if is_network:
+                scale = front.normalize.gain.flatten().cpu().numpy()
+                rows = np.asarray(rows) * (scale if attribute == "filters_" else 1 / scale)
+            # A network's channels are those of each band in turn.
+            width = branch.summary.n_channels if is_network else np.shape(rows)[-1]
+            rows = np.asarray(rows).reshape(-1, width)
+            by_layer.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
     if not by_layer:
         raise AttributeError(f"This decoder has no layer with {attribute}.")
     return np.concatenate(by_layer)
-
-
-def spatial_filters(scaler: ChannelScaler, members: Any) -> np.ndarray:
-    return _before_preprocessing("filters_", scaler, members) @ scaler.matrix.cpu().numpy()
-
-
-def _spatial_patterns(scaler: ChannelScaler, members: Any) -> np.ndarray:
-    kept = _before_preprocessing("patterns_", scaler, members)
-    patterns = np.zeros((len(kept), scaler.matrix.shape[1]))
-    patterns[:, scaler.kept] = kept
-    return patterns
 
 
 class Branch(nn.Module):
@@ -136,10 +122,10 @@ class Member(nn.Module):
         return self.weight * self.head(features), state
 
     def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
     ) -> None:
         migrate.member_state(state_dict, prefix, local_metadata, self.weight)
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
 
 
 def initial_state(model: nn.Module, like: Tensor) -> Tensor:
@@ -196,11 +182,11 @@ class Decoder(nn.Module):
 
     @property
     def filters_(self) -> np.ndarray:
-        return spatial_filters(self.montage, self.members)
+        return _over_kept_channels("filters_", self) @ self.montage.matrix.cpu().numpy()
 
     @property
     def patterns_(self) -> np.ndarray:
-        return _spatial_patterns(self.montage, self.members)
+        return _over_kept_channels("patterns_", self) @ np.eye(self.n_channels)[self.montage.kept]
 
     def _in_unit(self, x: Tensor) -> Tensor:
         # TorchScript does not compile this block.

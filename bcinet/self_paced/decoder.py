@@ -1,9 +1,7 @@
 """Self-paced decoding of a stream: a decision every hop, and now and then a command."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +12,7 @@ from numpy.typing import ArrayLike
 from bcinet import values
 from bcinet.deploy.faults import Watch
 from bcinet.deploy.loading import SavedDecoder
-from bcinet.deploy.stream import Stream
+from bcinet.deploy.stream import Stream, wrong_size
 from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
 from bcinet.io import cues, units
@@ -86,22 +84,6 @@ class Tick(NamedTuple):
     fault: str | None = None
 
 
-def outages(ticks: Sequence[Tick]) -> dict[str, float]:
-    """The seconds in which each fault stopped the commands."""
-    seconds: dict[str, float] = defaultdict(float)
-    for before, tick in pairwise([Tick(0.0), *ticks]):
-        if tick.fault and tick.fault != FILLING:
-            seconds[tick.fault] += tick.time - before.time
-    return seconds
-
-
-def outage_in_words(seconds: Mapping[str, float], where: str) -> str:
-    return (
-        f"No command could come in {sum(seconds.values()):.1f} s of {where}, mostly since "
-        f"{max(seconds, key=seconds.__getitem__)}."
-    )
-
-
 class Commands(Stream[Tick]):
     """Runs a causal `module` a hop at a time. It takes the signal to be in the decoder's unit."""
 
@@ -142,11 +124,12 @@ class Commands(Stream[Tick]):
 
     def _start_afresh(self, why: str = FILLING) -> None:
         self._watch = Watch(self.channels, self.sfreq, self.metadata["level"])
-        self._stop(why)
+        self._stopped(why)
 
-    def _stop(self, why: str) -> None:
+    def _stopped(self, why: str) -> Tick:
         self._fault, self._state, self._sound = why, None, 0
         self._trigger.interrupt()
+        return Tick(self._due / self.sfreq, fault=why)
 
     def push(self, chunk: ArrayLike) -> list[Tick]:
         """Take a chunk (channels, samples), and return a tick for each hop that it completes.
@@ -166,8 +149,7 @@ class Commands(Stream[Tick]):
     def _decode(self, latest: np.ndarray) -> Tick:
         time, hop = self._due / self.sfreq, latest[:, -self._hop :]
         if fault := self._watch.check(hop):
-            self._stop(fault)
-            return Tick(time, fault=fault)
+            return self._stopped(fault)
         x = torch.from_numpy(np.ascontiguousarray(hop)).to(self._device)
         output, self._state = self._module.push(x, self._state)
         self._sound += self._hop
@@ -175,8 +157,7 @@ class Commands(Stream[Tick]):
             return Tick(time, fault=self._fault)
         probabilities = output.cpu().numpy()
         if not np.isfinite(probabilities).all():
-            self._stop("the signal is too large to decode")
-            return Tick(time, fault=self._fault)
+            return self._stopped("the signal is too large to decode")
         (fired,) = self._trigger.step(time, probabilities)
         command = self.classes[self._trigger.leader] if fired else None
         return Tick(time, probabilities, self._trigger.evidence, command)
@@ -223,8 +204,7 @@ class CommandDecoder(Commands):
         if self._unit.is_settled:
             return super()._decode(latest)
         if self._due >= self._judged and (misfit := self._misfit(latest[:, -self._judged :])):
-            self._stop(misfit)
-            return Tick(self._due / self.sfreq, fault=misfit)
+            return self._stopped(misfit)
         return super()._decode(self._unit.converted(latest))
 
 
@@ -323,9 +303,8 @@ class Conformed:
         self._resampler = Resampler(sfreq, decoder.sfreq)
         self._second, self._filled = np.zeros((len(self._rows), round(sfreq)), np.float32), 0
         # An amplifier that states no unit mostly sends microvolts.
-        self._stated = units.stated_conversion(
-            "uV" if unit == units.UNKNOWN else unit, decoder.unit
-        )
+        likeliest = "uV" if unit == units.UNKNOWN else unit
+        self._stated = units.stated_conversion(likeliest, decoder.unit)
         self._level = decoder.metadata["level"]
         # Until there is a factor, the signal waits for its second to end.
         self._factor: float | None = None
@@ -362,8 +341,7 @@ class Conformed:
             level = units.level(self._second, self._sfreq)
         before, factor = self._factor, self._fitting_factor(level)
         if factor is None:
-            size = level * (before or self._stated) / self._level
-            why = f"the signal is {size:.2g} times the training signal, so check its unit and gain"
+            why = wrong_size(level * (before or self._stated) / self._level)
             return [self.interrupt(why if level else "there is no signal")]
         ticks = [] if before in (None, factor) else [self.interrupt("the signal's unit changed")]
         self._factor = factor

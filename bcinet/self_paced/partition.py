@@ -1,7 +1,7 @@
 """What a self-paced run trains and tests on: the sliding windows of its runs, and their folds."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -19,7 +19,7 @@ from bcinet.pipeline.build import build_decoder, build_protocol
 from bcinet.progress import note
 from bcinet.training.plan import Unfitted, make_plan
 from bcinet.trials import UNLABELLED, Trials, continuous, leaks
-from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Cued, Run
+from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Run
 from bcinet.values import Interval
 
 # The seconds between two training windows, unless they would then hold more than so many values.
@@ -76,12 +76,12 @@ class Windows:
         rest, slack = classes.index(REST), 0.5 / self.run.sfreq
         stops, starts = self.times, self.times - (high - low)
         y = np.full(len(stops), rest if self.sliding.pauses else UNLABELLED)
-        for block in self.run.blocks:
-            if block.name == REST:
-                y[(starts >= block.start - slack) & (stops <= block.stop + slack)] = rest
-        for block in self.run.blocks:
-            if block.name != REST:
-                y[(stops > block.start + slack) & (starts < block.stop - slack)] = UNLABELLED
+        for start, stop, name in self.run.blocks:
+            if name == REST:
+                y[(starts >= start - slack) & (stops <= stop + slack)] = rest
+        for start, stop, name in self.run.blocks:
+            if name != REST:
+                y[(stops > start + slack) & (starts < stop - slack)] = UNLABELLED
         for start, stop, name in self.run.blocks:
             if name not in (REST, UNKNOWN):
                 y[(stops >= start + high - slack) & (stops <= stop + slack)] = classes.index(name)
@@ -110,7 +110,6 @@ def training_trials(runs: Sequence[Windows]) -> Trials:
 
 # The runs to train on, and those to replay.
 _RunFold = tuple[list[Run], list[Run]]
-FEWEST_TRIALS = 2
 
 
 def _sizes(runs: Sequence[Run]) -> Counter[str]:
@@ -137,7 +136,7 @@ def _parts(run: Run, count: int) -> list[Run]:
     return [run.part(*ends, n) for n, ends in enumerate(pairwise([*cuts, run.stop]))]
 
 
-def run_folds(runs: Sequence[Run], count: int, fewest: int = FEWEST_TRIALS) -> list[_RunFold]:
+def run_folds(runs: Sequence[Run], count: int, fewest: int = 2) -> list[_RunFold]:
     """Up to `count` folds of whole runs, or else of each run's consecutive parts.
 
     Each trains on `fewest` trials of every class or more.
@@ -175,20 +174,6 @@ class SelfPacedPartition(Partition):
         return continuous.cued_trials(self.train_runs, self.sliding.classes, EXTENT)
 
 
-def _class_names(cued: Sequence[Cued], data_set: DataSet) -> dict[str, str]:
-    """What `dataset.classes` makes of each class that the recordings name."""
-    named = dict.fromkeys(name for part in cued for name in part.classes.values())
-    return continuous.chosen_classes(list(named), data_set.options.classes)
-
-
-def _runs(cued: Sequence[Cued], data_set: DataSet, imagery: float | None) -> list[Run]:
-    names = _class_names(cued, data_set)
-    runs = [continuous.as_run(part, names, imagery, group) for group, part in enumerate(cued)]
-    if chosen := data_set.options.channels:
-        runs = [run.with_channels(chosen, "Check dataset.channels.") for run in runs]
-    return runs
-
-
 def _channels_read(unfitted: Unfitted, names: Sequence[str]) -> list[str]:
     """The decoder takes no others, so that a fault on one of those stops no command."""
     if unfitted.reference == ("average",):
@@ -213,7 +198,7 @@ def _aligned(runs: list[Run], unfitted: Unfitted, resample: float | None) -> lis
     return runs if stored else continuous.without_flat_channels(runs)
 
 
-def _classes(runs: Sequence[Run], order: Sequence[str], unfitted: Unfitted) -> tuple[str, ...]:
+def _classes(runs: Sequence[Run], order: Iterable[str], unfitted: Unfitted) -> tuple[str, ...]:
     held = {trial.name for run in runs for trial in run.trials}
     if not held:
         raise InputError(
@@ -255,14 +240,6 @@ def _sliding(spec: RunSpec, like: Trials) -> Sliding:
     return Sliding(like.classes, like.sfreq, hop, len(plan.span), plan.window, pauses)
 
 
-def _guard(train: Trials, test: Trials | None) -> None:
-    if repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped):
-        raise InputError(
-            f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "
-            "nothing. Give each recording once."
-        )
-
-
 def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartition:
     """Read the subject's continuous recordings, and refuse any that would make a score void."""
     unfitted, name = build_decoder(spec), spec.choice("protocol")
@@ -275,18 +252,22 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
     pooled = name == "cv" and protocol.trials == "all"
     if name == "cv":
         first, second = [*first, *second] if pooled else first, []
-    cued = [*first, *second]
+    cued, options = [*first, *second], data_set.options
     remarks = [
         f"{part.recording.path.name}: {doubt}."
         for part in cued
-        for doubt in part.recording.doubts(data_set.options.events)
+        for doubt in part.recording.doubts(options.events)
     ]
     for remark in remarks:
         note(remark)
-    runs = _runs(cued, data_set, spec.commands.imagery)
-    runs = _aligned(runs, unfitted, data_set.options.resample)
-    order = _class_names(cued, data_set).values()
-    classes = _classes(runs[: len(first)], list(dict.fromkeys(order)), unfitted)
+    named = dict.fromkeys(name for part in cued for name in part.classes.values())
+    names = continuous.chosen_classes(list(named), options.classes)
+    imagery = spec.commands.imagery
+    runs = [continuous.as_run(part, names, imagery, group) for group, part in enumerate(cued)]
+    if options.channels:
+        runs = [run.with_channels(options.channels, "Check dataset.channels.") for run in runs]
+    runs = _aligned(runs, unfitted, options.resample)
+    classes = _classes(runs[: len(first)], dict.fromkeys(names.values()), unfitted)
     runs = [in_classes(run, classes) for run in runs]
     train_runs, test_runs = runs[: len(first)], runs[len(first) :]
     train = replace(continuous.cued_trials(train_runs, classes, EXTENT), remarks=tuple(remarks))
@@ -295,7 +276,11 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
         raise InputError(
             f"The test recordings hold no trial of {listing(classes[:-1])}. Check dataset.events."
         )
-    _guard(train, test)
+    if repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped):
+        raise InputError(
+            f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "
+            "nothing. Give each recording once."
+        )
     sliding, inputs = _sliding(spec, train), input_hashes(data_set, subject)
     files = (data_set.inputs if pooled else data_set.training_inputs)(subject)
     if unfitted.transfer and (source := unfitted.transfer.source):

@@ -1,17 +1,30 @@
-"""Counting commands against the cues: hits, wrong commands, false commands and delay."""
+"""Replaying signal, and counting its commands: hits, wrong commands, false commands and delay."""
 
 import math
-from collections.abc import Sequence
-from itertools import groupby
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby, pairwise
 from operator import itemgetter
 from statistics import mean
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.errors import listing
-from bcinet.self_paced.decoder import Timing, Trigger
-from bcinet.trials.continuous import GRACE, REST, Run
+from bcinet.errors import InputError, listing
+from bcinet.io.recording import Recording
+from bcinet.progress import note
+from bcinet.self_paced.decoder import (
+    FILLING,
+    Commands,
+    Conformed,
+    Tick,
+    Timing,
+    Trigger,
+    classes_of_cues,
+)
+from bcinet.self_paced.partition import EXTENT, in_classes
+from bcinet.trials import Trials, continuous
+from bcinet.trials.continuous import GRACE, REST, Cued, Run
 
 _HIT, _WRONG, _REPEAT, _FALSE, _UNSCORED = "hit", "wrong", "repeat", "false", "unscored"
 # Even steps in the log odds serve flat probabilities and sharp ones alike.
@@ -20,11 +33,6 @@ _ALPHA, _DRAWS = 0.05, 9999
 # A block's least trials in a row, on average. A random order of two movements has two.
 _BLOCK = 4
 AT_CHANCE = "The commands are no better than chance."
-ADVICE = (
-    "Many people cannot drive a BCI at first. Check the electrodes around C3, Cz and C4, record "
-    "more runs, imagine how the movement feels and not how it looks, or try a hand against the "
-    "feet."
-)
 
 
 class Command(NamedTuple):
@@ -41,12 +49,10 @@ class Replay(NamedTuple):
     times: np.ndarray
     probabilities: np.ndarray
 
-    def commands(
-        self, classes: Sequence[str], timing: Timing, thresholds: Sequence[float] | np.ndarray
-    ) -> list[list[Command]]:
-        """Those that each threshold gives."""
-        trigger = Trigger(timing, thresholds, len(classes))
-        by_threshold: list[list[Command]] = [[] for _ in thresholds]
+    def commands(self, classes: Sequence[str], timing: Timing) -> list[list[Command]]:
+        """Those that each of `_THRESHOLDS` gives."""
+        trigger = Trigger(timing, _THRESHOLDS, len(classes))
+        by_threshold: list[list[Command]] = [[] for _ in _THRESHOLDS]
         for time, row in zip(self.times.tolist(), self.probabilities, strict=True):
             if np.isnan(row[0]):
                 trigger.interrupt()
@@ -69,7 +75,8 @@ class CommandMatcher:
     """Says what a command means in one run. Unless `pauses` count, only cued rest is rest."""
 
     def __init__(self, replay: Replay, hop: float, pauses: bool) -> None:
-        self.run, self.trials, self._pauses = replay.run, replay.run.trials, pauses
+        self.replay, self.run, self._pauses = replay, replay.run, pauses
+        self.trials = replay.run.trials
         self._starts = np.array([trial.start for trial in self.trials])
         stops = np.array([trial.stop + GRACE for trial in self.trials])
         self._stops = np.minimum(stops, np.r_[self._starts[1:], np.inf][: len(stops)])
@@ -77,10 +84,7 @@ class CommandMatcher:
         decoded = replay.times[~np.isnan(replay.probabilities[:, 0])]
         self.rest_minutes = float(self._at_rest(decoded).sum() * hop / 60)
         self.minutes = len(decoded) * hop / 60
-
-    @property
-    def trial_minutes(self) -> np.ndarray:
-        return (self._stops - self._starts) / 60
+        self.trial_minutes = (self._stops - self._starts) / 60
 
     def _at_rest(self, times: np.ndarray) -> np.ndarray:
         resting, busy = np.full(len(times), self._pauses), np.zeros(len(times), bool)
@@ -95,9 +99,8 @@ class CommandMatcher:
         """A trial's first command decides it."""
         times, judged, answered = np.array([time for time, _ in commands]), [], set()
         latest = np.searchsorted(self._starts, times, side="right") - 1
-        for command, trial, at_rest in zip(
-            commands, latest.tolist(), self._at_rest(times), strict=True
-        ):
+        resting = self._at_rest(times)
+        for command, trial, at_rest in zip(commands, latest.tolist(), resting, strict=True):
             if trial < 0 or command.time > self._stops[trial]:
                 judged.append(Judged(command, _FALSE if at_rest else _UNSCORED))
                 continue
@@ -110,23 +113,75 @@ class CommandMatcher:
 
     def answers(self, judged: Sequence[Judged]) -> list[str]:
         """Each trial's first command, or rest if it had none."""
-        first = {
-            verdict.trial: verdict.command.name
-            for verdict in judged
-            if verdict.outcome in (_HIT, _WRONG)
-        }
+        first = {j.trial: j.command.name for j in judged if j.outcome in (_HIT, _WRONG)}
         return [first.get(number, REST) for number in range(len(self.trials))]
 
 
-Verdicts = Sequence[tuple[CommandMatcher, Sequence[Judged]]]
+Verdict = tuple[CommandMatcher, list[Judged]]
+Verdicts = Sequence[Verdict]
+
+
+def judged_ticks(run: Run, decoder: Commands, ticks: Sequence[Tick]) -> Verdict:
+    """What the commands meant that a decoder gave on a run's signal."""
+    none = np.full(len(decoder.classes), np.nan, np.float32)
+    rows = [none if tick.probabilities is None else tick.probabilities for tick in ticks]
+    times = np.array([run.start + tick.time for tick in ticks])
+    replayed = Replay(run, times, np.array(rows).reshape(-1, len(none)))
+    matcher = CommandMatcher(replayed, decoder.timing.hop, decoder.metadata["commands"]["pauses"])
+    commands = [Command(run.start + tick.time, tick.command) for tick in ticks if tick.command]
+    return matcher, matcher.judge(commands)
+
+
+def outages(replays: Iterable[Sequence[Tick]]) -> dict[str, float]:
+    """The seconds in which each fault stopped the commands."""
+    seconds: dict[str, float] = defaultdict(float)
+    for ticks in replays:
+        for before, tick in pairwise([Tick(0.0), *ticks]):
+            if tick.fault and tick.fault != FILLING:
+                seconds[tick.fault] += tick.time - before.time
+    return seconds
+
+
+def outage_in_words(seconds: Mapping[str, float], where: str) -> str:
+    return (
+        f"No command could come in {sum(seconds.values()):.1f} s of {where}, mostly since "
+        f"{max(seconds, key=seconds.__getitem__)}."
+    )
+
+
+def replay(recording: Recording, decoder: Commands) -> list[Tick]:
+    where, signal = str(recording.path), continuous.unbroken(recording)
+    decoder.reset()
+    ticks = Conformed(decoder, recording.names, recording.rate, recording.unit, where).push(signal)
+    faults = outages([ticks])
+    if all(tick.fault for tick in ticks):
+        cause = max(faults, key=faults.__getitem__, default="it is shorter than one window")
+        raise InputError(f"Nothing of {where} was decoded: {cause}. Check it with bcinet-inspect.")
+    if faults:
+        note(outage_in_words(faults, where))
+    return ticks
+
+
+def verdict(
+    recording: Recording, decoder: Commands, ticks: list[Tick], events: dict[Any, Any] | None
+) -> tuple[CommandMatcher, list[Judged], Trials] | None:
+    """What each command meant, and the trials, if there are cues of the decoder's classes."""
+    metadata = decoder.metadata
+    cues = recording.cues(events or metadata["events"] or None)
+    if not (classes := classes_of_cues(cues, metadata, events)):
+        return None
+    names = continuous.chosen_classes(list(dict.fromkeys(classes.values())), None)
+    run = continuous.as_run(Cued(recording, cues, classes), names, metadata["commands"]["imagery"])
+    if not (run := in_classes(run, decoder.classes)).trials:
+        return None
+    trials = continuous.cued_trials([run], decoder.classes, EXTENT)
+    return *judged_ticks(run, decoder, ticks), trials
 
 
 def counts(verdicts: Verdicts) -> dict[str, Any]:
     """Over some runs. What is undefined is None."""
     judged = [verdict for _, commands in verdicts for verdict in commands]
-    number = {
-        name: sum(verdict.outcome == name for verdict in judged) for name in (_HIT, _WRONG, _FALSE)
-    }
+    number = Counter(verdict.outcome for verdict in judged)
     trials = sum(len(matcher.trials) for matcher, _ in verdicts)
     minutes = sum(matcher.rest_minutes for matcher, _ in verdicts)
     delays = [verdict.delay or 0.0 for verdict in judged if verdict.outcome == _HIT]
@@ -151,22 +206,18 @@ def _answers(verdicts: Verdicts) -> list[list[tuple[str, str]]]:
     return [pairs for pairs in files.values() if pairs]
 
 
-def _blocks(verdicts: Verdicts) -> list[tuple[str, list[str]]]:
+def _blocks(files: list[list[tuple[str, str]]]) -> list[tuple[str, list[str]]]:
     """Each stretch of a file's trials that have one cue, and its answers."""
-    stretches = (
-        stretch for pairs in _answers(verdicts) for stretch in groupby(pairs, itemgetter(0))
-    )
+    stretches = (stretch for pairs in files for stretch in groupby(pairs, itemgetter(0)))
     return [(cue, [answer for _, answer in pairs]) for cue, pairs in stretches]
 
 
 def in_blocks(verdicts: Verdicts) -> list[str]:
     """The movements whose trials follow one another far more than in a random order."""
-    lengths: dict[str, list[int]] = {}
-    for cue, answers in _blocks(verdicts):
-        lengths.setdefault(cue, []).append(len(answers))
-    return sorted(
-        cue for cue, sizes in lengths.items() if len(lengths) > 1 and mean(sizes) >= _BLOCK
-    )
+    lengths = defaultdict(list)
+    for cue, answers in _blocks(_answers(verdicts)):
+        lengths[cue].append(len(answers))
+    return sorted(cue for cue in lengths if len(lengths) > 1 and mean(lengths[cue]) >= _BLOCK)
 
 
 def blocked(names: Sequence[str]) -> str:
@@ -179,7 +230,7 @@ def blocked(names: Sequence[str]) -> str:
 
 def _shuffled_hits(verdicts: Verdicts, rng: np.random.Generator) -> np.ndarray:
     """The same answers, against cues that are shuffled within each file, or block by block."""
-    files, blocks = _answers(verdicts), _blocks(verdicts)
+    blocks = _blocks(files := _answers(verdicts))
     names = sorted({cue for cue, _ in blocks})
     if in_blocks(verdicts) == names or len(blocks) == len(files):
         # Trials of one block share its drift, and are no evidence one by one.
@@ -218,17 +269,15 @@ def against_chance(verdicts: Verdicts) -> dict[str, Any]:
 
 
 def trade_off(
-    replays: Sequence[Replay], classes: Sequence[str], timing: Timing, pauses: bool
+    matchers: Sequence[CommandMatcher], classes: Sequence[str], timing: Timing
 ) -> list[dict[str, Any]]:
     """The counts at each of `_THRESHOLDS`."""
-    matchers = [CommandMatcher(replay, timing.hop, pauses) for replay in replays]
-    by_run = [replay.commands(classes, timing, _THRESHOLDS) for replay in replays]
-    curve = []
-    for threshold, *commands in zip(_THRESHOLDS.tolist(), *by_run, strict=True):
-        pairs = zip(matchers, commands, strict=True)
-        verdicts = [(matcher, matcher.judge(given)) for matcher, given in pairs]
-        curve.append({"threshold": threshold} | counts(verdicts))
-    return curve
+    by_run = [
+        [(matcher, matcher.judge(given)) for given in matcher.replay.commands(classes, timing)]
+        for matcher in matchers
+    ]
+    points = zip(_THRESHOLDS.tolist(), *by_run, strict=True)
+    return [{"threshold": threshold} | counts(verdicts) for threshold, *verdicts in points]
 
 
 def best_threshold(curve: Sequence[dict[str, Any]], false_per_minute: float) -> dict[str, Any]:
@@ -237,9 +286,7 @@ def best_threshold(curve: Sequence[dict[str, Any]], false_per_minute: float) -> 
     The refractory period can hide false commands at a low threshold, so every higher one must keep
     to the rate too. Of equal points the middle one is the safest.
     """
-    too_many = [
-        i for i, point in enumerate(curve) if (point["false_per_minute"] or 0) > false_per_minute
-    ]
+    too_many = [i for i, p in enumerate(curve) if (p["false_per_minute"] or 0) > false_per_minute]
     allowed = curve[max(too_many, default=-1) + 1 :]
     # A decoder that is at chance still gets a threshold that it can reach.
     allowed = [point for point in allowed if point["hits"]] or allowed[:1]
