@@ -6,18 +6,21 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from subprocess import Popen
 from threading import RLock, Thread
+from typing import Any
 
 from bcinet.deploy.loading import decoder_file
 from bcinet.errors import InputError, listing
-from bcinet.live import training
+from bcinet.io.recording import SIMULATED
 from bcinet.live.decoding import WAYS, Decoding, Outlets, ways_of
 from bcinet.live.feed import Break, Chunk, Connection, Item
-from bcinet.live.folder import Folder, Origin, Ticks
+from bcinet.live.folder import Folder, Origin, Ticks, Training
 from bcinet.live.recorder import CuedRun, balanced_order, movements_of
 from bcinet.live.sources import Replay, Simulated, Sources
+from bcinet.report.wording import COMMAND_COLUMNS, command_cells, command_sentence
 from bcinet.self_paced.decoder import FILLING, CommandDecoder, Tick
+from bcinet.storage.filenames import RESULTS
+from bcinet.storage.records import StoredResults
 from bcinet.trials.continuous import REST
 
 STEPS = ("signal", "calibrate", "train", "use")
@@ -73,6 +76,20 @@ class Game:
         return {"size": self._size, "ball": self.ball, "star": self.star, "stars": self.stars}
 
 
+def score_of(run: Path) -> dict[str, Any] | None:
+    """The held-out score beside a decoder, in the page's words."""
+    results = StoredResults.read(run) if (run / RESULTS).is_file() else None
+    if not results or not (score := results.commands):
+        return None
+    remarks = dict.fromkeys([*results.notes, *(results.taken.remarks if results.taken else ())])
+    return {
+        "above_chance": score.above_chance,
+        "figures": list(zip(COMMAND_COLUMNS, command_cells(score), strict=True)),
+        "sentence": command_sentence(score),
+        "warnings": results.warnings + [remark for remark in remarks if SIMULATED not in remark],
+    }
+
+
 class _Use:
     """A decoder in use. `commands` has the latest, each with what was wanted at its time."""
 
@@ -80,7 +97,7 @@ class _Use:
         self.file = decoder_file(path).absolute()
         self.decoder = CommandDecoder(self.file, threshold=threshold)
         self.decoding, self.movements = Decoding(self.decoder), self.decoder.classes[:-1]
-        self.game, self._score = Game(self.movements, rng), training.score_of(self.file.parent)
+        self.game, self._score = Game(self.movements, rng), score_of(self.file.parent)
         if self._score and threshold is not None:
             self._score["warnings"].append(
                 "This score is at the threshold that training chose. In step 4, --threshold "
@@ -138,7 +155,7 @@ class Session:
         self.use: _Use | None = None
         self._ways: dict[str, str] = {}
         self._last_run: dict[str, object] | None = None
-        self._training: Popen[str] | None = None
+        self._training: Training | None = None
         self._recordings, self._priors = folder.recordings(), folder.priors()
         self.ticks = Ticks(folder.path)
         with self.guarded():
@@ -306,27 +323,21 @@ class Session:
         self._refuse_during_run()
         if self._training:
             raise InputError("Training is under way. Wait for it.")
-        chosen = [run for run in self.folder.recordings() if run.name in names]
-        self.notes, left_out = [], self.ticks.left_out
+        self.notes = []
         if is_update and self.use:
             origin = self.folder.origin(self.use.file)
-            chosen = training.runs_for_update(self.folder.path, chosen, origin, left_out)
         elif prior and prior not in map(str, priors := self.folder.priors()):
             raise InputError(f"That prior is gone. There are: {listing(priors)}.")
         else:
             origin = Origin(prior=Path(prior) if prior else None)
-        training.check_runs(chosen)
-        channels = None if origin.init else training.kept_channels(chosen, left_out)
-        keys = training.keys_for([run.name for run in chosen], channels, origin.prior, origin.init)
-        target = self.folder.new_decoder()
-        self._training = training.start(keys, target)
+        self._training = self.folder.train(names, origin, self.ticks.left_out)
         self._last_run, self.step = None, "train"
-        Thread(target=self._await_training, args=(self._training, target), daemon=True).start()
+        Thread(target=self._await_training, args=(self._training,), daemon=True).start()
 
-    def _await_training(self, process: Popen[str], target: Path) -> None:
+    def _await_training(self, training: Training) -> None:
         try:
-            training.wait(process, target)
-            self.load(target)
+            training.wait()
+            self.load(training.target)
         except (InputError, OSError) as error:
             self.error = f"Training failed. {error}"
         finally:
@@ -340,7 +351,7 @@ class Session:
         with self.guarded():
             self.end_run()
             if self._training:
-                self._training.terminate()
+                self._training.process.terminate()
         if self.connection:
             self.connection.stop()
 

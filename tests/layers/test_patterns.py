@@ -140,9 +140,12 @@ def test_every_band_filter_tells_its_edges(kind, keys):
 
 
 @pytest.mark.parametrize("device", ["cpu", "meta"])
-def test_scripting_and_export_do_not_compute_patterns(device):
+def test_scripting_and_export_do_not_compute_patterns(device, monkeypatch):
     csp, (ssa, x) = layers.CSP(4, 2), fitted_ssa()
-    csp.directions.data.fill_(torch.nan)
-    for layer, example in ((csp, torch.ones(3, 1, 4, 4)), (ssa, x)):
-        torch.jit.script(layer.to(device))
-        torch.export.export(layer, (example.to(device),))
+    for module in ("covariance", "ssa"):
+        monkeypatch.setattr(f"bcinet.layers.{module}.as_array", lambda _: pytest.fail("computed"))
+    for layer, example in ((csp, torch.eye(4).repeat(3, 1, 1, 1)), (ssa, x)):
+        layer, example = layer.to(device), example.to(device)
+        exported = torch.export.export(layer, (example,)).module()
+        for compiled in (torch.jit.script(layer), exported):
+            torch.testing.assert_close(compiled(example), layer(example))

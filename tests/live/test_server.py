@@ -13,8 +13,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from bcinet import InputError
 from bcinet.io.options import DatasetOptions
-from bcinet.live import feed, server, training
-from bcinet.live.folder import Folder, Recorded
+from bcinet.live import feed, server
+from bcinet.live.folder import Folder, Recorded, check_runs, keys_for
 from bcinet.live.session import Session
 from bcinet.live.sources import Sources
 from tests.support import live
@@ -91,7 +91,7 @@ def test_the_page_can_name_no_file(session, tmp_path):
 
 @pytest.mark.parametrize("name", ["it's, [a]", "back\\", "a\\'b", "é =1"])
 def test_names_reach_training_as_they_are(name):
-    keys = training.keys_for(["run-001.vhdr"], [name, "C3"], Path(name))
+    keys = keys_for(["run-001.vhdr"], [name, "C3"], Path(name))
     values = [override.value() for override in OverridesParser.create().parse_overrides(keys[-2:])]
     assert values == [[name, "C3"], name]
 
@@ -163,7 +163,7 @@ def trainings(monkeypatch):
         started.append(keys)
         raise InputError("not trained")
 
-    monkeypatch.setattr(training, "start", start)
+    monkeypatch.setattr("bcinet.live.folder.Training", start)
     return started
 
 
@@ -179,7 +179,7 @@ def test_ticks_hold_over_a_restart_and_without_a_source(session, trainings):
     assert later.view()["left_out"] == ["C3"]
     assert later.view()["ticks"] == {"run-002.vhdr": False}
     kept = [name for name in live.FACTS.channels if name != "C3"]
-    assert trainings == [training.keys_for(["run-001.vhdr"], kept)]
+    assert trainings == [keys_for(["run-001.vhdr"], kept)]
 
 
 @pytest.mark.parametrize(
@@ -199,7 +199,7 @@ def test_runs_of_two_caps_train_on_the_electrodes_that_they_share(session, train
         path = session.folder.path / f"run-00{number}.vhdr"
         live.record(path, *live.cued(0), live.FACTS._replace(channels=cap))
     train(session, *(runs := ["run-001.vhdr", "run-002.vhdr"]))
-    assert trainings == [training.keys_for(runs, caps[0][:-1])]
+    assert trainings == [keys_for(runs, caps[0][:-1])]
     assert "share no" in train(session, "run-001.vhdr", "run-003.vhdr")
 
 
@@ -218,7 +218,7 @@ def test_an_update_goes_on_from_a_decoder_with_the_runs_that_are_new_to_it(
     runs = [live.record(session.folder.path / f"run-00{n + 1}.vhdr", *live.cued(n)) for n in (0, 2)]
     session.load(self_paced)
     train(session, *(run.name for run in runs), update=True)
-    assert trainings == [training.keys_for(["run-003.vhdr"], init=self_paced / "decoder.pt")]
+    assert trainings == [keys_for(["run-003.vhdr"], init=self_paced / "decoder.pt")]
 
 
 @pytest.mark.parametrize("start", [None, "init", "prior"])
@@ -236,7 +236,7 @@ def test_the_folders_own_decoder_is_updated_as_it_was_trained(
     live.record(session.folder.path / "run-001.vhdr", *live.cued(2))
     session.load(folder)
     train(session, "run-001.vhdr", update=True)
-    assert trainings == [training.keys_for(["run-001.vhdr"], **origin)]
+    assert trainings == [keys_for(["run-001.vhdr"], **origin)]
     if start:
         origin[start].unlink()
         assert "start.pt, which is gone" in train(session, "run-001.vhdr", update=True)
@@ -250,4 +250,4 @@ def test_a_score_says_that_it_is_not_at_the_given_threshold(session, self_paced)
 def test_runs_of_more_movements_than_the_game_has_are_refused():
     runs = [Recorded("run", dict.fromkeys(names, 5), False, []) for names in ("abc", "de")]
     with pytest.raises(InputError, match="up to 4 movements"):
-        training.check_runs(runs)
+        check_runs(runs)
