@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from bcinet.config import RunSpec, compose
+from bcinet.config import compose
 from bcinet.deploy import export
 from bcinet.deploy.faults import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
@@ -26,34 +26,14 @@ from bcinet.pipeline import checks
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.search_space import placed, search_axes
 from bcinet.progress import note
-from bcinet.runs.api import command_keys, notes_as_warnings
+from bcinet.runs.api import command_keys, notes_as_warnings, with_people
 from bcinet.storage.staging import staged_folder
 from bcinet.training.fitted import trainable_copy, updated
 from bcinet.training.fold_data import FoldData
 from bcinet.training.plan import StoredDecoder
-from bcinet.transfer.keys import (
-    as_person,
-    event_names,
-    names_to_match,
-    note_other_lengths,
-    people_in_files,
-    their_classes,
-    transfer_keys,
-)
-from bcinet.transfer.sources import Group
+from bcinet.transfer import keys as others
 from bcinet.transfer.target import notes_on
-from bcinet.trials import Trials, align
-from bcinet.trials.arrays import (
-    Layout,
-    as_trials,
-    bridged,
-    classes_of,
-    in_stored_order,
-    joined,
-    labels_of,
-    places_among,
-    without_damaged,
-)
+from bcinet.trials import Trials, align, arrays
 from bcinet.trials.folds import whole
 from bcinet.trials.leaks import Learnt
 from bcinet.values import optional, parsers
@@ -246,21 +226,12 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 f"{unused[0]} belongs to the command line. Choose, screen and split the trials "
                 "before you pass them."
             )
-        return transfer_keys(self.transfer) | keys
+        return others.transfer_keys(self.transfer) | keys
 
-    def _layout(self) -> Layout:
+    def _layout(self) -> arrays.Layout:
         for name in ("sfreq", "tmin"):
             optional(parsers(DatasetOptions)[name])(name, getattr(self, name))
-        return Layout(self.sfreq, self.tmin, self.ch_names)
-
-    def _group(self, spec: RunSpec, by_name: bool) -> Group | None:
-        if not spec.transfers or spec.transfer.prior:
-            return None
-        people = people_in_files(spec)
-        if spec.transfer.name == "others":
-            pairs = enumerate(self.transfer, start=1)
-            people += [as_person(*pair, spec.dataset, self._layout(), by_name) for pair in pairs]
-        return Group(people, spec.dataset)
+        return arrays.Layout(self.sfreq, self.tmin, self.ch_names)
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Fit a decoder on labelled trials.
@@ -290,40 +261,40 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 "Train it with bcinet-train, or give the option self_paced=False."
             )
         checks.check(spec)
-        X = joined(X)
-        labels = labels_of(X, y)
+        X = arrays.joined(X)
+        labels = arrays.labels_of(X, y)
         if is_unlabelled := labels is None and spec.transfers:
             spec = spec.with_keys({"protocol.train_trials": 0})
-        by_name = bool(event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
-        spec = spec.bound(people=self._group(spec, by_name))
+        if spec.transfers and not spec.transfer.prior:
+            by_name = bool(others.event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
+            spec = with_people(spec, self.transfer, self._layout(), by_name)
         checks.note_unused_keys(spec, list(keys), search_axes(spec))
-        given = trials = as_trials(X, spec.dataset, self._layout())
+        given = trials = arrays.as_trials(X, spec.dataset, self._layout())
         if spec.people:
-            note_other_lengths(self.transfer, given.x.shape[-1])
+            others.note_other_lengths(self.transfer, given.x.shape[-1])
         transfer = build_decoder(spec).transfer
         if transfer and transfer.source:
             transfer.source.keep_apart([given])
         if is_unlabelled:
-            classes, indices = their_classes(build_decoder(spec)), trials.y
+            classes, indices = others.their_classes(build_decoder(spec)), trials.y
         else:
-            classes, indices = classes_of(labels, len(trials))
+            classes, indices = arrays.classes_of(labels, len(trials))
         if groups is not None:
             if np.shape(groups) != (len(trials),):
                 raise InputError(f"groups must hold one for each of the {len(trials)} trials.")
             trials = replace(trials, run=np.unique(groups, return_inverse=True)[1])
         if spec.dataset.channels:
-            trials = align.pick_channels(
-                trials, spec.dataset.channels, "X", "Give their names with ch_names."
-            )
+            remedy = "Give their names with ch_names."
+            trials = align.pick_channels(trials, spec.dataset.channels, "X", remedy)
         _check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, spec.dataset.resample or trials.sfreq)
         if stored := build_decoder(spec).init:
             trials = in_classes(trials, stored)
-            classes = in_stored_order(classes, stored.metadata["classes"])
-        trials = without_damaged(trials, needed_window(spec, trials))
+            classes = arrays.in_stored_order(classes, stored.metadata["classes"])
+        trials = arrays.without_damaged(trials, needed_window(spec, trials))
         spec = placed(spec, trials)
-        names = names_to_match(build_decoder(spec), X, labels)
+        names = others.names_to_match(build_decoder(spec), X, labels)
         named = replace(trials, classes=names) if names else trials
         fitted, search = fit_on(spec, named, whole(trials))
         if transfer:
@@ -358,8 +329,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             All the classes, as scikit-learn's own estimators take them. The first call's trials
             must hold every one.
         """
-        X = joined(X)
-        labels = labels_of(X, y)
+        X = arrays.joined(X)
+        labels = arrays.labels_of(X, y)
         if not hasattr(self, "decoder_"):
             if classes is not None and labels is not None and set(classes) - set(labels):
                 raise InputError(
@@ -369,8 +340,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             return self.fit(X, labels)
         with notes_as_warnings(self.notes_) as notes:
             trials = self._in_layout(X)
-            trials = replace(trials, y=places_among(self.classes_, labels, len(trials)))
-            self._update(self._over_span(without_damaged(trials, self.metadata_["window"])))
+            trials = replace(trials, y=arrays.places_among(self.classes_, labels, len(trials)))
+            self._update(self._over_span(arrays.without_damaged(trials, self.metadata_["window"])))
             self.notes_ = notes
         return self
 
@@ -388,26 +359,24 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         """X in the decoder's channels and at its rate."""
         like, span = self._examples, self._fitted.span
         sfreq, tmin = self._timing
-        layout = Layout(sfreq, self.tmin if hasattr(X, "events") else tmin, self.ch_names)
-        trials = as_trials(X, self._options, layout, like.channels)
+        layout = arrays.Layout(sfreq, self.tmin if hasattr(X, "events") else tmin, self.ch_names)
+        trials = arrays.as_trials(X, self._options, layout, like.channels)
         if not hasattr(X, "events") and trials.x.shape[-1] > 1.1 * self._length:
             warnings.warn(
                 f"X has {trials.x.shape[-1]} samples a trial, and fit saw {self._length}. It is "
                 f"read at {trials.sfreq:g} Hz from {trials.tmin:g} s: resample it if it differs.",
                 stacklevel=3,
             )
-        count = len(trials.channels)
+        count, remedy = len(trials.channels), "Give it the channels that fit saw."
         if trials.channels == tuple(channels.numbered(count)):
             if count == self.n_features_in_:
                 trials = replace(trials, channels=self._input_channels)
             elif count != len(like.channels):
                 raise InputError(
                     f"X has {count} channels without names, and fit saw {self.n_features_in_}. "
-                    "Give it the channels that fit saw."
+                    f"{remedy}"
                 )
-        trials = align.pick_channels(
-            trials, like.channels, "X", "Give it the channels that fit saw."
-        )
+        trials = align.pick_channels(trials, like.channels, "X", remedy)
         trials = align.resample(trials, like.sfreq)
         first = trials.sample(self.metadata_["tmin"])
         if first < 0 or first + len(span) > trials.x.shape[-1]:
@@ -446,7 +415,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def _to_predict(self, X: Any) -> Trials:
         check_is_fitted(self)
         with notes_as_warnings(self.notes_):
-            return bridged(self._in_layout(joined(X)), self.metadata_["window"])
+            return arrays.bridged(self._in_layout(arrays.joined(X)), self.metadata_["window"])
 
     def _leak(self, trials: Trials) -> str:
         """What `fit` was given is the caller's to keep apart, as with any estimator."""

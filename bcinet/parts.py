@@ -86,7 +86,7 @@ def _parameters(factory: _Factory) -> dict[str, inspect.Parameter]:
     return _named(_signature(factory))
 
 
-def instantiate(value: Any, key: str) -> Any:
+def instantiate(value: object, key: str) -> Any:
     """`value`, with each mapping that has a `_target_` built, by Hydra's conventions."""
     if isinstance(value, list):
         return [instantiate(item, key) for item in value]
@@ -146,7 +146,7 @@ class Part:
         """Whether an option of that name would reach the class."""
         return name in self.arguments or self.takes(name)
 
-    def says(self, attribute: str, default: Any = None) -> Any:
+    def says(self, attribute: str, default: object = None) -> Any:
         """What the class says that it can do, such as `iterative`."""
         return getattr(self.factory, attribute, default)
 
@@ -164,7 +164,7 @@ class Part:
             chosen |= {k: v for k, v in offered.items() if v is not None and k in parameters}
         return chosen | dict(self.arguments)
 
-    def check(self, **facts: Any) -> None:
+    def check(self, **facts: object) -> None:
         """Refuse arguments that the class does not take, or lacks, without building it."""
         try:
             _signature(self.factory).bind(**self._call_arguments(facts))
@@ -175,7 +175,7 @@ class Part:
                 f"Cannot build {self.name}: {error}.{hint} Check its keys ({self.key}.NAME=VALUE)."
             ) from error
 
-    def build(self, **facts: Any) -> Any:
+    def build(self, **facts: object) -> Any:
         """An instance. `facts` are what only the data or the fit can tell, such as `n_classes`."""
         if self.arguments or self.is_plug_in:
             self.check(**facts)

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from bcinet.storage import file_hash
 
@@ -70,7 +69,7 @@ def _imported_files(path: Path, package: str) -> Iterator[Path]:
         yield from (file for file in files if first == package or not _is_installed(file))
 
 
-def source_hashes(definition: Any) -> list[str]:
+def source_hashes(definition: object) -> list[str]:
     """Of the file that defines a class or a function, and of the helper modules that it imports."""
     module = inspect.getmodule(definition)
     source = getattr(module, "__file__", None)

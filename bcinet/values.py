@@ -6,7 +6,7 @@ Each takes the key, for its message, and the value. It returns the value in its 
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
@@ -27,6 +27,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 _UNIT = r"\s*(hz|ms|sec|s)?\s*"
 _INTERVAL = re.compile(rf"({_NUMBER}){_UNIT}(?:-|to|:|,|\.\.|_)\s*({_NUMBER}){_UNIT}")
 _RANGE = re.compile(r"(\d{1,99})\s*(?:-|\.\.)\s*(\d{1,99})(?::(\d{1,99}))?")
+_LIST = re.compile(r"\[[^][]*,[^][]*\]|\[[^][]*[^ -~][^][]*\]")
 _ITEM = r"""\s*("[^"]*"|'[^']*'|[^,:{}]+)\s*"""
 _PAIR = re.compile(f"{_ITEM}:{_ITEM}")
 _PAIRS = re.compile(rf"\{{?({_PAIR.pattern},)*{_PAIR.pattern}\}}?")
@@ -50,7 +51,7 @@ def _is_number(value: Any) -> bool:
     return is_real and (abs(value) <= _LARGEST if isinstance(value, int) else math.isfinite(value))
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: object) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and all(map(_is_number, value))
 
 
@@ -72,11 +73,11 @@ def _interval(key: str, value: Any, example: str) -> Interval:
     return Interval(float(low), float(high))
 
 
-def window(key: str, value: Any) -> Interval:
+def window(key: str, value: object) -> Interval:
     return _interval(key, value, "0.5-3.5 (seconds from the cue)")
 
 
-def band(key: str, value: Any) -> Interval:
+def band(key: str, value: object) -> Interval:
     named = NAMED_BANDS.get(str(value).lower(), value)
     edges = _interval(key, named, f"8-30 (Hz), or name one of {listing(NAMED_BANDS)}")
     if edges.low <= 0:
@@ -87,10 +88,8 @@ def band(key: str, value: Any) -> Interval:
 def several(parse: Parser) -> Parser:
     """One value or a list of them, as a tuple."""
 
-    def parse_all(key: str, value: Any) -> tuple[Any, ...]:
-        if isinstance(value, str) and re.fullmatch(
-            r"\[[^][]*,[^][]*\]|\[[^][]*[^ -~][^][]*\]", value
-        ):
+    def parse_all(key: str, value: object) -> tuple[Any, ...]:
+        if isinstance(value, str) and _LIST.fullmatch(value):
             # A list with accents reaches here as text, since Hydra cannot parse it.
             value = [item.strip("'\" ") for item in value[1:-1].split(",")]
         items = value if isinstance(value, list | tuple) else [value]
@@ -104,7 +103,7 @@ def several(parse: Parser) -> Parser:
 def intervals(parse: Parser) -> Parser:
     """Like `several`, but two bare numbers are the ends of one interval."""
 
-    def parse_all(key: str, value: Any) -> tuple[Any, ...]:
+    def parse_all(key: str, value: object) -> tuple[Any, ...]:
         if isinstance(value, list | tuple) and len(value) > 2 and all(map(_is_number, value)):
             spans = ",".join(f"{low:g}-{high:g}" for low, high in pairwise(value))
             raise InputError(f"{key} takes intervals, not their edges. Write {key}=[{spans}].")
@@ -113,7 +112,7 @@ def intervals(parse: Parser) -> Parser:
     return parse_all
 
 
-def _numbers(value: Any) -> list[float]:
+def _numbers(value: object) -> list[float]:
     if isinstance(value, list | tuple):
         return [number for item in value for number in _numbers(item)]
     return [value] if isinstance(value, int | float) else []
@@ -125,7 +124,7 @@ def limited(parse: Parser, most: float, least: float = 0) -> Parser:
     Such limits lie far above real use. They guard memory and time against a slip of the hand.
     """
 
-    def parse_within(key: str, value: Any) -> Any:
+    def parse_within(key: str, value: object) -> Any:
         parsed = parse(key, value)
         numbers = _numbers(parsed)
         for number in numbers:
@@ -160,7 +159,7 @@ def whole(least: int = 1, most: int = 2**63 - 1) -> Parser:
     return limited(parse, most)
 
 
-def wholes(key: str, value: Any) -> tuple[int, ...]:
+def wholes(key: str, value: object) -> tuple[int, ...]:
     """Whole numbers and ranges: `5`, `[5,10]`, `1-60`, `10-100:10`."""
     numbers: list[int] = []
     for item in several(anything)(key, value):
@@ -194,32 +193,36 @@ positive = number(0, above=True)
 fraction = number(0, 1)
 
 
+def unknown(key: str, value: object, choices: Collection[str]) -> InputError:
+    return InputError(
+        f"{key}={value} is not known.{suggestion(str(value), choices)} "
+        f"Choose from: {listing(choices, most=30)}."
+    )
+
+
 def one_of(*choices: str) -> Parser:
-    def parse(key: str, value: Any) -> str:
+    def parse(key: str, value: object) -> str:
         if str(value).lower() not in choices:
-            raise InputError(
-                f"{key}={value} is not known.{suggestion(str(value), choices)} "
-                f"Choose from: {listing(choices, most=30)}."
-            )
+            raise unknown(key, value, choices)
         return str(value).lower()
 
     return parse
 
 
-def flag(key: str, value: Any) -> bool:
+def flag(key: str, value: object) -> bool:
     word = str(value).lower()
     if word not in ("true", "yes", "on", "1", "false", "no", "off", "0", "none"):
         raise InputError(f"{key}={value} is not allowed. Give true or false.")
     return word in ("true", "yes", "on", "1")
 
 
-def text(key: str, value: Any) -> str:
+def text(key: str, value: object) -> str:
     if isinstance(value, list | tuple | dict):
         raise InputError(f"{key} takes one value, not a list. To try several, add -m: {key}=a,b.")
     return str(value)
 
 
-def mapping(key: str, value: Any) -> dict[Any, Any]:
+def mapping(key: str, value: object) -> dict[Any, Any]:
     if isinstance(value, str) and _PAIRS.fullmatch(value):
         # Likewise a mapping with accents, or with commas inside quotes.
         return {code.strip("'\" "): name.strip("'\" ") for code, name in _PAIR.findall(value)}
@@ -228,7 +231,7 @@ def mapping(key: str, value: Any) -> dict[Any, Any]:
     return value
 
 
-def is_given(value: Any) -> bool:
+def is_given(value: object) -> bool:
     """Whether it is anything but None, which people type as `null` or `none`."""
     return value is not None and str(value) != "none"
 
@@ -238,15 +241,13 @@ def optional(parse: Parser) -> Parser:
     return lambda key, value: parse(key, value) if is_given(value) else None
 
 
-def anything(key: str, value: Any) -> Any:
+def anything(key: str, value: object) -> Any:
     return value
 
 
-def checked(parse: Parser, default: Any = None) -> Any:
-    """A dataclass's field with its parser. A default of None allows None, and `...` is none."""
+def checked(parse: Parser, default: object = None) -> Any:
+    """A dataclass's field with its parser. A default of None allows None."""
     metadata = {"parse": optional(parse) if default is None else parse}
-    if default is ...:
-        return dataclasses.field(metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -255,7 +256,7 @@ def parsers(kind: Any) -> dict[str, Parser]:
     return {f.name: f.metadata["parse"] for f in dataclasses.fields(kind) if f.metadata}
 
 
-def check_fields(instance: Any) -> None:
+def check_fields(instance: object) -> None:
     """Parse a dataclass's `checked` fields in place, even if it is frozen."""
     for name, parse in parsers(instance).items():
         object.__setattr__(instance, name, parse(name, getattr(instance, name)))

@@ -1,9 +1,10 @@
-"""Between the shell and Hydra: quoting what its grammar rejects, and mending what shells break."""
+"""Between the shell and Hydra: quoting and mending a command's words, and the text of --help."""
 
 import argparse
 import os
 import re
 import sys
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice, pairwise
@@ -15,9 +16,16 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-from bcinet.config.catalog import CONF, PARTS, Catalog, class_for_choice, open_catalog, quoted
+from bcinet.config.catalog import (
+    CONF,
+    FEATURE,
+    PARTS,
+    Catalog,
+    class_for_choice,
+    open_catalog,
+    quoted,
+)
 from bcinet.config.composition import parsed
-from bcinet.config.help import describe_keys
 from bcinet.errors import InputError
 
 MOST_JOBS = 10**5
@@ -29,6 +37,7 @@ _TEXT_KEYS = re.compile(
 _MAPPING_KEYS = ("dataset.events", "dataset.moabb_options", "transfer.options")
 _OFF = ("none", "false", "null", "off", "no")
 _WORD = r"(?!(true|false|null|nan|inf)$)[a-z]\w*"
+# These keys only record a choice. Set by hand, they would mislabel the results.
 _LABELS = {"preset": "experiment", "filter.kind": "filter"} | {
     f"{group}.name": group
     for group in ("head", "optimizer", "preprocess", "search", "model", "transfer")
@@ -72,20 +81,12 @@ def _survives(key: str, value: str, sweeping: bool) -> bool:
     return str(override.value()) == value
 
 
-def _refuse_labels(arguments: Sequence[str]) -> None:
-    """These keys only record a choice. Set by hand, they would mislabel the results."""
-    keys = set(map(key_of, arguments))
-    for label, group in _LABELS.items():
-        if label in keys and f"{group}._target_" not in keys:
-            raise InputError(f"{label} only records a choice. Make the choice with {group}=.")
-
-
 def _group_choice(group: str, value: str, sweeping: bool, catalog: Catalog) -> str:
     """Hydra takes only text as a group's choice. `search=false` means `search=none`."""
     if value.startswith(("[", "{")) and group not in ("experiment", "callbacks"):
         raise InputError(f"{group} takes one choice. To try several, add -m: {group}=a,b.")
     if value.startswith("[") or (sweeping and re.match(r"\w+\(", value)):
-        return f"{group}={value}"
+        return value
     choices = [choice.strip("'\" ") for choice in value.split(",")]
     if group in PARTS and len(choices) == 1 and "." in value and value not in catalog.paths(group):
         raise class_for_choice(group, value)
@@ -96,11 +97,10 @@ def _group_choice(group: str, value: str, sweeping: bool, catalog: Catalog) -> s
         )
     if "none" in catalog.paths(group):
         choices = ["none" if choice.lower() in _OFF else choice for choice in choices]
-    choices = [c if re.fullmatch(_WORD, c, re.I) else quoted(c) for c in choices]
-    return f"{group}={','.join(choices)}"
+    return ",".join(c if re.fullmatch(_WORD, c, re.I) else quoted(c) for c in choices)
 
 
-def _addable(typed: str, arguments: Sequence[str], catalog: Catalog) -> str:
+def _addable(typed: str, keys: set[str], catalog: Catalog) -> str:
     """The key with ++, where it may belong to a class or a file that Hydra cannot know yet."""
     key = typed.lstrip("+")
     section, *inner = key.split(".")
@@ -108,7 +108,7 @@ def _addable(typed: str, arguments: Sequence[str], catalog: Catalog) -> str:
         return typed
     if not inner:
         return f"++{key}" if key in catalog.base and not catalog.paths(key) else typed
-    has_plug_ins = len(catalog.folders) > 1 or f"{section}._target_" in map(key_of, arguments)
+    has_plug_ins = len(catalog.folders) > 1 or f"{section}._target_" in keys
     is_open = section in ("model", "trainer", "callbacks", *catalog.feature_sections) or (
         section in PARTS and (has_plug_ins or len(inner) > 1)
     )
@@ -116,21 +116,11 @@ def _addable(typed: str, arguments: Sequence[str], catalog: Catalog) -> str:
     return f"++{key}" if typed != key or (is_open and not is_declared) else typed
 
 
-def _refuse_script_blocks(arguments: Sequence[str]) -> None:
-    """PowerShell takes unquoted braces for code, and passes it on behind an option of its own."""
-    for before, argument in pairwise(arguments):
-        if argument == "-encodedCommand":
-            raise InputError(
-                f'PowerShell took the braces for code. Quote the whole key: "{before}{{...}}".'
-            )
-
-
 def _unwrapped(argument: str) -> str:
     """cmd leaves in the single quotes that protect a ${subject} from PowerShell."""
     inner = argument[1:-1].replace("''", "'")
-    return (
-        inner if argument[:1] == argument[-1:] == "'" and _OVERRIDE.fullmatch(inner) else argument
-    )
+    is_wrapped = argument[:1] == argument[-1:] == "'" and _OVERRIDE.fullmatch(inner)
+    return inner if is_wrapped else argument
 
 
 def _rejoined(key: str, arguments: Sequence[str]) -> list[str]:
@@ -143,25 +133,29 @@ def _rejoined(key: str, arguments: Sequence[str]) -> list[str]:
 def prepare(arguments: Sequence[str], catalog: Catalog) -> list[str]:
     """A command's words as Hydra must be given them."""
     arguments = list(map(_unwrapped, arguments))
-    _refuse_script_blocks(arguments)
-    _refuse_labels(arguments)
+    for before, argument in pairwise(arguments):
+        # PowerShell takes unquoted braces for code, and passes it on behind an option of its own.
+        if argument == "-encodedCommand":
+            raise InputError(
+                f'PowerShell took the braces for code. Quote the whole key: "{before}{{...}}".'
+            )
+    keys = set(map(key_of, arguments))
+    for label, group in _LABELS.items():
+        if label in keys and f"{group}._target_" not in keys:
+            raise InputError(f"{label} only records a choice. Make the choice with {group}=.")
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     for key in _MAPPING_KEYS:
         arguments = _rejoined(key, arguments)
     prepared = []
     for argument in arguments:
-        match = _OVERRIDE.fullmatch(argument)
-        if match and match[1] in catalog.default_choices:
-            argument = _group_choice(match[1], match[2], sweeping, catalog)
-        elif match and not _survives(match[1], match[2], sweeping):
-            choices = (
-                match[2].split(",")
-                if sweeping and not match[2].startswith(("[", "{"))
-                else [match[2]]
-            )
-            argument = f"{match[1]}={','.join(map(quoted, choices))}"
-        if match:
-            argument = _addable(match[1], arguments, catalog) + argument[len(match[1]) :]
+        if match := _OVERRIDE.fullmatch(argument):
+            key, value = match.groups()
+            if key in catalog.default_choices:
+                value = _group_choice(key, value, sweeping, catalog)
+            elif not _survives(key, value, sweeping):
+                is_sweep = sweeping and not value.startswith(("[", "{"))
+                value = ",".join(map(quoted, value.split(","))) if is_sweep else quoted(value)
+            argument = f"{_addable(key, keys, catalog)}={value}"
         prepared.append(argument)
     # Hydra's parser refuses an option that stands between two keys.
     return sorted(prepared, key=lambda argument: bool(_OVERRIDE.fullmatch(argument)))
@@ -175,7 +169,7 @@ def for_hydra() -> Iterator[None]:
     ConfigStore.instance().store(name="schema", node=catalog.schema)
     # Hydra fills in the help as a string.Template, in which $ is special.
     OmegaConf.register_new_resolver(
-        "bcinet_keys", lambda: describe_keys(catalog).replace("$", "$$"), replace=True
+        "bcinet_keys", lambda: _describe_keys(catalog).replace("$", "$$"), replace=True
     )
     sys.argv[1:] = prepare(words, catalog)
     # Hydra then raises its errors, where it would print them with its own advice.
@@ -204,3 +198,86 @@ def as_dict(arguments: Sequence[str], folders: Sequence[str | Path] = ()) -> dic
         if len(keys[key]) > MOST_JOBS:
             raise InputError(f"{key} has more than {MOST_JOBS:,} values. List fewer.")
     return keys
+
+
+_KEY = re.compile(r"( *)(\w+):(?: (.*?))?(?:  +# (.*))?")
+_COLUMN, _WIDTH = 38, 100
+_GROUPS = {
+    "dataset": "Data",
+    "protocol": "Which trials train and which are scored",
+    "transfer": "Learning from other people",
+    "model": "Models",
+    "filter": "Band filters",
+    "preprocess": "Preprocessing",
+    FEATURE: "Features",
+    "head": "Heads",
+    "optimizer": "Optimizers",
+    "callbacks": "Lightning's callbacks",
+    "trainer": "Lightning's Trainer",
+    "search": "Choosing settings on training trials",
+    "experiment": "Presets of many keys",
+}
+
+
+def _explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str]]:
+    """Each key of a file whose line ends in a comment, with its value and that comment."""
+    sections: list[str] = []
+    for line in path.read_text("utf-8", errors="replace").splitlines():
+        if match := _KEY.fullmatch(line):
+            indent, name, value, comment = match.groups()
+            sections[len(indent) // 2 :] = [name]
+            if comment:
+                yield prefix + ".".join(sections), value or "", comment
+
+
+def _summary(path: Path) -> str:
+    """The comment with which a choice's file opens."""
+    opening = re.match(r"(?:#.*\n)*", path.read_text("utf-8", errors="replace"))
+    lines = opening[0].splitlines() if opening else []
+    return " ".join(line.lstrip("# ") for line in lines if "@package" not in line)
+
+
+def _row(left: str, text: str) -> str:
+    """Two columns. A left one that is too wide has a line to itself."""
+    margin = "\n" + " " * _COLUMN
+    lines = textwrap.wrap(text, _WIDTH - _COLUMN, break_on_hyphens=False)
+    start = left.ljust(_COLUMN) if len(left) < _COLUMN - 1 else left + margin
+    return (start + margin.join(lines)).rstrip()
+
+
+def _describe_keys(catalog: Catalog) -> str:
+    """The list of keys that --help prints, made from the comments in the config files."""
+    common = list(_explained_keys(CONF / "config.yaml"))
+    sections = {"select": FEATURE} | {group: group for group in _GROUPS}
+
+    def rows_of(group: str | None) -> list[str]:
+        return [
+            _row(f"  {key}={value}", meaning)
+            for key, value, meaning in common
+            if sections.get(key.partition(".")[0]) == group
+        ]
+
+    lines = ["The run", *rows_of(None)]
+    for group, title in _GROUPS.items():
+        key, default = group, catalog.default_choices.get(group)
+        if group == FEATURE:
+            key, default = "features", catalog.base["features"]
+        lines += ["", f"{title} (default: {key}={default})"]
+        for name, path in catalog.paths(group).items():
+            lines.append(_row(f"  {key}={name}", _summary(path)))
+            if group not in ("experiment", "search", "transfer"):
+                options = _explained_keys(path, f"{name if group == FEATURE else group}.")
+                lines += [_row(f"    {option}={value}", text) for option, value, text in options]
+        lines += rows_of(group)
+    lines += [
+        "",
+        "Your own classes",
+        _row(
+            "  GROUP._target_=package.Class",
+            "a model, filter, preprocess, head, optimizer or protocol of your own, which takes its "
+            "arguments as GROUP.NAME=VALUE",
+        ),
+        _row("  --config-dir DIR", "a folder with more choices, as DIR/GROUP/NAME.yaml"),
+        _row("  hydra.run.dir, hydra.sweep.dir", "where a run's or a sweep's files go"),
+    ]
+    return "\n".join(lines)

@@ -32,8 +32,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bcinet.caching import per_object
-from bcinet.errors import InputError, listing, one_line, suggestion
+from bcinet.errors import InputError, one_line, suggestion
 from bcinet.storage import migrate
+from bcinet.values import unknown
 
 Config = dict[str, Any]
 _Layer = tuple[str, Config]
@@ -72,14 +73,14 @@ def merged(base: Mapping[Any, Any], overlay: Mapping[Any, Any]) -> Config:
     return result
 
 
+def at_path(path: Sequence[Any], value: object) -> Config:
+    """`("head", "c")` and 2 as `{"head": {"c": 2}}`."""
+    return {path[0]: at_path(path[1:], value) if path[1:] else value}
+
+
 def nested(dotted: Mapping[str, Any]) -> Config:
     """`{"head.c": 2}` as `{"head": {"c": 2}}`."""
-    config: Config = {}
-    for key, value in dotted.items():
-        for name in reversed(key.split(".")):
-            value = {name: value}
-        config = merged(config, value)
-    return config
+    return reduce(merged, (at_path(key.split("."), value) for key, value in dotted.items()), {})
 
 
 def options_of(group: str, node: Mapping[str, Any]) -> Config:
@@ -111,10 +112,6 @@ class _File(NamedTuple):
     content: bytes
 
 
-def _is_default(entry: Any) -> bool:
-    return isinstance(entry, str) or (isinstance(entry, dict) and len(entry) == 1)
-
-
 @lru_cache(maxsize=512)
 def _read(file: _File) -> Config:
     """A file's own keys. For a slip, Hydra gives a traceback or a message without its name."""
@@ -131,7 +128,10 @@ def _read(file: _File) -> Config:
             f"{file.path} holds no keys. Write a line for each, like `_target_: a.Class`."
         )
     defaults = keys.get("defaults", [])
-    if not isinstance(defaults, list) or not all(map(_is_default, defaults)):
+    if not isinstance(defaults, list) or not all(
+        isinstance(entry, str) or (isinstance(entry, dict) and len(entry) == 1)
+        for entry in defaults
+    ):
         raise InputError(
             f"{file.path} has defaults that are no list. Give each a line, like `  - svm` or "
             "`  - override /head: svm`."
@@ -203,9 +203,8 @@ class Catalog:
     def digest(self) -> str:
         """Of the choices that features, ensembles and searches may read beside a run's config."""
         names = [f"{group}/{name}" for group in (FEATURE, *PARTS) for name in self.paths(group)]
-        return hashlib.sha256(
-            b"".join(n.encode() + self._files[n].content for n in names)
-        ).hexdigest()
+        contents = b"".join(name.encode() + self._files[name].content for name in names)
+        return hashlib.sha256(contents).hexdigest()
 
     @cached_property
     def hidden_files(self) -> list[Path]:
@@ -234,14 +233,7 @@ class Catalog:
             raise class_for_choice(group, typed)
         if group == FEATURE and str(typed) in self.paths("features"):
             raise self.no_such_key("features")
-        raise self._unknown("features" if group == FEATURE else group, group, str(typed))
-
-    def _unknown(self, key: str, group: str, typed: str) -> InputError:
-        names = self.paths(group)
-        return InputError(
-            f"{key}={typed} is not known.{suggestion(typed, names)} "
-            f"Choose from: {listing(names, most=30)}."
-        )
+        raise unknown("features" if group == FEATURE else group, typed, names)
 
     @per_object
     def choice(self, group: str, typed: str) -> Config:
@@ -269,10 +261,8 @@ class Catalog:
     @per_object
     def options(self, group: str, built_in: bool = False, /) -> Config:
         """Every option of the group's choices, or of its built-in ones, with a default."""
-        options: Config = {}
-        for _, node in self._nodes(group, built_in):
-            options |= options_of(group, node)
-        return options
+        nodes = self._nodes(group, built_in)
+        return {key: value for _, node in nodes for key, value in options_of(group, node).items()}
 
     @cached_property
     def built_in_classes(self) -> list[Any]:
@@ -425,7 +415,7 @@ class Catalog:
                     f'In the bcinet folder, run: pip install ".[{extra}]"'
                 )
             if self.paths(group) and not group.startswith("hydra/"):
-                return self._unknown(group, group, choice)
+                return unknown(group, choice, self.paths(group))
         if match := re.search(r"Ambiguous value for argument '((.+?)=(.*))'", text):
             return InputError(
                 f"{match[1]} has several values. Add -m to sweep them, or write "

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
+from operator import getitem
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -16,7 +17,16 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bcinet.config.catalog import PARTS, Catalog, Composition, Config, merged, nested, options_of
+from bcinet.config.catalog import (
+    PARTS,
+    Catalog,
+    Composition,
+    Config,
+    at_path,
+    merged,
+    nested,
+    options_of,
+)
 from bcinet.errors import InputError
 from bcinet.parts import dotted_name
 
@@ -60,7 +70,7 @@ def sorted_out(overrides: Sequence[str], catalog: Catalog) -> tuple[list[str], C
     return for_hydra, plain, by_hydra
 
 
-def _lookup(config: Any, key: str) -> Any:
+def _lookup(config: object, key: str) -> Any:
     for name in key.split("."):
         config = config.get(name) if isinstance(config, dict) else None
     return config
@@ -75,7 +85,7 @@ def picked(config: Config, wanted: Config) -> Config:
     return values
 
 
-def _holds_interpolation(value: Any, is_path: bool) -> bool:
+def _holds_interpolation(value: object, is_path: bool) -> bool:
     if isinstance(value, list | dict):
         items = value.values() if isinstance(value, dict) else value
         return any(_holds_interpolation(item, is_path) for item in items)
@@ -95,7 +105,7 @@ def _interpolations(node: Config, path: tuple[Any, ...] = ()) -> Iterator[tuple[
                 yield *path, name
 
 
-def _with_subject(value: Any) -> Any:
+def _with_subject(value: object) -> Any:
     if isinstance(value, list):
         return list(map(_with_subject, value))
     return value.replace(_PLACEHOLDER, _SUBJECT) if isinstance(value, str) else value
@@ -114,17 +124,12 @@ def _resolved(keys: Config, config: Config, app: DictConfig | None = None) -> Co
                 root = OmegaConf.create(config, flags={"allow_objects": True})
                 OmegaConf.set_cache(root, OmegaConf.get_cache(root if app is None else app))
             root.subject = _PLACEHOLDER if _PATH_KEYS.fullmatch(key) else config["subject"]
-            value: Any = root
-            for name in path:
-                value = value[name]
+            value: Any = reduce(getitem, path, root)
             if OmegaConf.is_config(value):
                 value = OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
         except OmegaConfBaseException as error:
             raise InputError(f"{key}: {str(error).splitlines()[0]}. Check its ${{...}}.") from error
-        value = _with_subject(value)
-        for name in reversed(path):
-            value = {name: value}
-        keys = merged(keys, value)
+        keys = merged(keys, at_path(path, _with_subject(value)))
     return keys
 
 

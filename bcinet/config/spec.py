@@ -64,6 +64,7 @@ AXES = {
     "keep": "select.keep",
 }
 ANALYSES = ("erd", "time_course", "training_size", "artefacts")
+_EXPORTS = ("torchscript", "pt2", "onnx", "prior")
 # Stands for a field's key in a parser's message, until pydantic tells where the field lies.
 _KEY = "\0"
 
@@ -71,13 +72,13 @@ parse_criterion = v.one_of("fisher", "mutual_information")
 parse_window = v.limited(v.window, 3600)
 
 
-def parse_bands(key: str, value: Any) -> tuple[Interval, ...]:
+def parse_bands(key: str, value: object) -> tuple[Interval, ...]:
     bands = v.limited(v.intervals(v.band), 50_000, 1e-6)(key, value)
     v.check_count(key, len(bands), 1000, "bands", "List fewer")
     return bands
 
 
-def parse_report(key: str, value: Any) -> bool | str:
+def parse_report(key: str, value: object) -> bool | str:
     if str(value).lower() == "sweep":
         return "sweep"
     try:
@@ -86,7 +87,7 @@ def parse_report(key: str, value: Any) -> bool | str:
         raise InputError(f"{key}={value} is not allowed. Give true, false or sweep.") from None
 
 
-def _region(key: str, value: Any) -> Region:
+def _region(key: str, value: object) -> Region:
     if isinstance(value, list | tuple) or str(value).startswith("["):
         return tuple(v.several(v.text)(key, value))
     try:
@@ -95,7 +96,7 @@ def _region(key: str, value: Any) -> Region:
         raise InputError(f"{error} Or list channels, as in {key}=[C3,C4].") from None
 
 
-def _hidden(key: str, value: Any) -> tuple[int, ...]:
+def _hidden(key: str, value: object) -> tuple[int, ...]:
     widths = v.limited(v.several(v.whole()), 100_000)(key, value)
     v.check_count(key, len(widths), 100, "layers", "List fewer")
     weights = sum(a * b for a, b in pairwise(widths))
@@ -103,13 +104,13 @@ def _hidden(key: str, value: Any) -> tuple[int, ...]:
     return widths
 
 
-def _members(key: str, value: Any) -> tuple[Config, ...]:
+def _members(key: str, value: object) -> tuple[Config, ...]:
     members = v.several(v.mapping)(key, value)
     v.check_count(key, len(members), 1000, "members", "List fewer")
     return members
 
 
-def _analyses(key: str, value: Any) -> tuple[str, ...]:
+def _analyses(key: str, value: object) -> tuple[str, ...]:
     if value in (None, False, []):
         return ()
     spellings = {"artifacts": "artefacts", "true": "all"}
@@ -118,7 +119,7 @@ def _analyses(key: str, value: Any) -> tuple[str, ...]:
     return tuple(name for name in ANALYSES if names & {name, "all"})
 
 
-def _sources(key: str, value: Any) -> tuple[int | str, ...]:
+def _sources(key: str, value: object) -> tuple[int | str, ...]:
     """Numbers and ranges of them, and SSA's two rules by name."""
     sources: list[int | str] = []
     for item in v.several(v.anything)(key, value):
@@ -148,12 +149,12 @@ class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
 
-class SelectSpec(_Frozen):
+class _SelectSpec(_Frozen):
     keep: Annotated[int | None, _unset_or(v.whole())]
     criterion: Annotated[str | None, _unset_or(parse_criterion)]
 
 
-class CommandSpec(_Frozen):
+class _CommandSpec(_Frozen):
     false_per_minute: _UpTo60
     threshold: Annotated[float | None, _unset_or(v.fraction)]
     hop: Annotated[float, _by(v.number(0.01, 1))]
@@ -164,7 +165,7 @@ class CommandSpec(_Frozen):
     pauses: _Flag
 
 
-class TransferSpec(_Frozen):
+class _TransferSpec(_Frozen):
     name: Annotated[str, _by(v.one_of("none", "others"))]
     files: _Texts
     options: Annotated[Config | None, _unset_or(v.mapping)]
@@ -198,7 +199,7 @@ class SearchSpec(_Frozen):
 Validation = Literal["required", "optional"] | None
 
 
-class Membership(Protocol):
+class _Membership(Protocol):
     """What a run knows of its sweep. `inputs` are the files that any of its jobs start from."""
 
     @property
@@ -221,6 +222,9 @@ class RunSpec(_Frozen):
     where it names none.
     """
 
+    # Each field is validated alone, when its key is new or has changed.
+    model_config = ConfigDict(defer_build=True)
+
     dataset: Annotated[DatasetOptions, _by(partial(v.section, DatasetOptions))]
     data_dir: _Text
     download: _Flag
@@ -229,7 +233,7 @@ class RunSpec(_Frozen):
     window: Annotated[Interval | None, _unset_or(parse_window)]
     region: Annotated[Region, _by(_region)]
     features: Annotated[tuple[Any, ...], _by(v.several(v.anything))]
-    select: Annotated[SelectSpec, _SECTION]
+    select: Annotated[_SelectSpec, _SECTION]
     normalize: Annotated[str, _by(v.one_of("auto", "standard", "range", "centre", "none"))]
     hidden: Annotated[tuple[int, ...] | None, _unset_or(_hidden)]
     epochs: Annotated[int | None, _unset_or(v.whole(1, 10**6))]
@@ -250,32 +254,30 @@ class RunSpec(_Frozen):
     device: _Name
     workers: Annotated[int | None, _unset_or(v.whole(1, 1024))]
     report: Annotated[bool | str, _by(parse_report)]
-    export: Annotated[
-        tuple[str, ...], _by(v.several(v.one_of("torchscript", "pt2", "onnx", "prior")))
-    ]
+    export: Annotated[tuple[str, ...], _by(v.several(v.one_of(*_EXPORTS)))]
     preset: _Text
-    commands: Annotated[CommandSpec, _SECTION]
-    transfer: Annotated[TransferSpec, _SECTION]
+    commands: Annotated[_CommandSpec, _SECTION]
+    transfer: Annotated[_TransferSpec, _SECTION]
     search: Annotated[SearchSpec, _SECTION]
 
     before_cue: bool = True
-    parts: SkipValidation[Mapping[str, Part | None]] = Field(default_factory=dict)
-    keys: SkipValidation[Keys] = Field(repr=False)
+    parts: Mapping[str, Part | None]
+    keys: Keys = Field(repr=False)
 
     # What no key says: where the run is written, and the words that were typed for it.
     folder: Path | None = None
     overrides: tuple[str, ...] = ()
     validation: Validation = None
-    membership: SkipValidation[Membership | None] = None
+    membership: SkipValidation[_Membership | None] = None
     # The opened data set, and the people to transfer from.
-    data_set: SkipValidation[DataSet | None] = None
+    data_set: DataSet | None = None
     people: Any = None
 
     # What is built from a spec is remembered for that very spec.
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
-    def bound(self, **context: Any) -> Self:
+    def bound(self, **context: object) -> Self:
         """A copy with other values for the fields that are no keys."""
         return self.model_copy(update=context)
 
@@ -323,8 +325,20 @@ class RunSpec(_Frozen):
 
 @cache
 def _adapter(name: str) -> TypeAdapter[Any]:
-    """Validates one field of RunSpec alone."""
     return TypeAdapter(RunSpec.model_fields[name].rebuild_annotation())
+
+
+def _field(name: str, value: object, catalog: Catalog) -> Any:
+    """Has pydantic validate one field of RunSpec, and words its first error."""
+    try:
+        return _adapter(name).validate_python(value)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(map(str, (name, *first["loc"])))
+        if first["type"] == "extra_forbidden":
+            raise catalog.no_such_key(key) from None
+        reason = first["ctx"]["error"] if "ctx" in first else f"{key}: {first['msg']}."
+        raise InputError(str(reason).replace(_KEY, key)) from None
 
 
 def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
@@ -332,13 +346,14 @@ def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
     config, known = keys.config, before.config if before else {}
     changed = {key: item for key, item in config.items() if item is not known.get(key, known)}
     try:
-        fields = {key: item for key, item in changed.items() if _is_field(key, item, keys.catalog)}
+        fields = [key for key, item in changed.items() if _is_field(key, item, keys.catalog)]
         parts = {group: _part(group, keys) for group in PARTS if group in changed}
         update: Config = {"keys": keys, "parts": {**before.parts, **parts} if before else parts}
         if "filter" in changed:
             v.optional(v.number(0.05, 10))("filter.margin", config["filter"].get("margin"))
             update["before_cue"] = v.flag("filter.before_cue", config["filter"]["before_cue"])
-        spec = _with_fields(before, fields, update)
+        update |= {key: _field(key, changed[key], keys.catalog) for key in fields}
+        spec = before.model_copy(update=update) if before else RunSpec.model_construct(**update)
         for item in spec.features if "features" in changed else ():
             if not names_a_class(item):
                 keys.catalog.name(FEATURE, item)
@@ -351,26 +366,7 @@ def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
     return spec
 
 
-def _with_fields(before: RunSpec | None, fields: Config, validated: Config) -> RunSpec:
-    """Has pydantic validate the `fields`, and words its first error."""
-    place: tuple[str, ...] = ()
-    try:
-        if before is None:
-            return RunSpec(**fields, **validated)
-        for name, value in fields.items():
-            place = (name,)
-            validated[name] = _adapter(name).validate_python(value)
-        return before.model_copy(update=validated)
-    except ValidationError as error:
-        first = error.errors()[0]
-        key = ".".join(map(str, (*place, *first["loc"])))
-        if first["type"] == "extra_forbidden":
-            raise validated["keys"].catalog.no_such_key(key) from None
-        reason = first["ctx"]["error"] if "ctx" in first else f"{key}: {first['msg']}."
-        raise InputError(str(reason).replace(_KEY, key)) from None
-
-
-def _is_field(key: str, value: Any, catalog: Catalog) -> bool:
+def _is_field(key: str, value: object, catalog: Catalog) -> bool:
     """Whether a key at the top is a field, and no part's or feature's section. Others are wrong."""
     if key in catalog.base:
         return key not in PARTS
@@ -383,7 +379,7 @@ def _is_field(key: str, value: Any, catalog: Catalog) -> bool:
     return False
 
 
-def names_a_class(feature: Any) -> bool:
+def names_a_class(feature: object) -> bool:
     """Whether an item of `features` gives a class itself, and not the name of a file."""
     return isinstance(feature, dict) or callable(feature) or "." in str(feature)
 
@@ -422,9 +418,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {plain(key): plain(item) for key, item in value.items()}
     # A longer range stays one, and is refused as it is.
-    if isinstance(value, list | tuple | ListConfig) or (
-        isinstance(value, range) and not value[v.LONGEST_RANGE :]
-    ):
+    is_short_range = isinstance(value, range) and not value[v.LONGEST_RANGE :]
+    if is_short_range or isinstance(value, list | tuple | ListConfig):
         return list(map(plain, value))
     if isinstance(value, PathLike):
         return fspath(value)
@@ -461,13 +456,12 @@ class Composer:
         if config is not None:
             hydra = config.hydra if "hydra" in config else HydraConfig.get()
             self._name, sources = str(hydra.job.config_name), hydra.runtime.config_sources
-        self._catalog = open_catalog(
-            [
-                source.path if source.schema == "file" else str(resources.files(source.path))
-                for source in sources
-                if source.provider != "hydra" and source.schema != "structured"
-            ]
-        )
+        folders = [
+            source.path if source.schema == "file" else str(resources.files(source.path))
+            for source in sources
+            if source.provider != "hydra" and source.schema != "structured"
+        ]
+        self._catalog = open_catalog(folders)
         # The options of the command that find the same files again.
         self.options = [f"--config-dir={s.path}" for s in sources if s.provider == "command-line"]
 

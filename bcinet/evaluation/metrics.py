@@ -10,12 +10,12 @@ from bcinet.progress import note
 from bcinet.trials import Trials
 from bcinet.trials.folds import Shuffler
 
-TWO_SIDED = NormalDist().inv_cdf(0.975)
+_TWO_SIDED = NormalDist().inv_cdf(0.975)
 
 
 def confidence_interval(correct: float, total: float) -> tuple[float, float]:
     """Wilson's 95% interval, for counts of independent trials, which need not be whole."""
-    accuracy, pull = float(correct / total), TWO_SIDED**2 / total
+    accuracy, pull = float(correct / total), _TWO_SIDED**2 / total
     middle, half = accuracy + pull / 2, math.sqrt(pull * accuracy * (1 - accuracy) + pull**2 / 4)
     low, high = (middle - half) / (1 + pull), (middle + half) / (1 + pull)
     return min(max(low, 0.0), accuracy), max(min(high, 1.0), accuracy)
@@ -63,13 +63,8 @@ class Dependence(NamedTuple):
         inflation *= _SORTED if design.is_sorted else 1
         # With one block a class, however many the classes, nothing has been repeated.
         is_single = design.has_blocks and design.blocks.max() < len(np.unique(trials.y))
-        return cls(
-            0 * design.blocks if is_single else design.blocks,
-            runs,
-            inflation,
-            design.drifts,
-            design.is_sorted,
-        )
+        blocks = np.zeros_like(design.blocks) if is_single else design.blocks
+        return cls(blocks, runs, inflation, design.drifts, design.is_sorted)
 
     def independent(self, right: np.ndarray) -> float:
         """The number of independent trials whose accuracy would vary as much as that of `right`."""
@@ -87,7 +82,7 @@ class Dependence(NamedTuple):
         from scipy.special import stdtrit
 
         # Student's t allows for a variance that few blocks give.
-        allowance = (TWO_SIDED / stdtrit(max(count - 1, 1), 0.975)) ** 2
+        allowance = (_TWO_SIDED / stdtrit(max(count - 1, 1), 0.975)) ** 2
         return float(units * allowance / self.inflation)
 
     def interval(self, right: np.ndarray) -> tuple[float, float]:

@@ -209,6 +209,10 @@ class Outcome:
     def answers(self) -> np.ndarray:
         return self.probabilities.argmax(1) if self.predicted is None else self.predicted
 
+    @property
+    def accuracy(self) -> float:
+        return float(np.mean(self.probabilities.argmax(1) == self.trials.y))
+
     def scores(self) -> dict[str, Any]:
         return score(self.probabilities, self.trials.y, self.dependence)
 
@@ -225,10 +229,8 @@ def partition_key(spec: RunSpec) -> Hashable:
     """Equal for runs that `prepare` gives the same partition."""
     unfitted, protocol = build_decoder(spec), build_protocol(spec)[0]
     # A user's protocol may draw at random, and then draws for each run.
-    is_special = (
-        not declared(protocol.factory, "deterministic") or spec.self_paced or search_space(spec)
-    )
-    if is_special or unfitted.init or unfitted.transfer:
+    draws = not declared(protocol.factory, "deterministic")
+    if draws or spec.self_paced or search_space(spec) or unfitted.init or unfitted.transfer:
         return object()
     windows = tuple(
         (member.window, *(feature.window for feature in member.features))
@@ -251,7 +253,7 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
         )
 
 
-def _chosen(spec: RunSpec, protocol: Any, cohort: Cohort) -> tuple[Split, Interval, bool]:
+def _chosen(spec: RunSpec, protocol: object, cohort: Cohort) -> tuple[Split, Interval, bool]:
     """The screened trials and their window, and whether more than the training part trains."""
     init, training_part = build_decoder(spec).init, cohort.load().train
     split = Split(*protocol.select(cohort)) if hasattr(protocol, "select") else Split(training_part)
@@ -311,11 +313,9 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> Partition:
     if unfitted.transfer:
         split = _for_transfer(unfitted.transfer, split, cohort)
     others = [other for other in cohort.read if other != subject]
-    inputs = {
-        path: digest
-        for person in (*others, subject)
-        for path, digest in input_hashes(data_set, person).items()
-    }
+    inputs: dict[str, str] = {}
+    for person in (*others, subject):
+        inputs |= input_hashes(data_set, person)
     files = data_set.inputs if others or pooled else data_set.training_inputs
     trainers = others or [subject]
     paths = [path for person in trainers for path in files(person)]
@@ -329,11 +329,7 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> Partition:
 
 
 def fit_on(
-    spec: RunSpec,
-    trials: Trials,
-    fold: Fold,
-    name: str | None = FINAL,
-    default_folds: int = 4,
+    spec: RunSpec, trials: Trials, fold: Fold, name: str | None = FINAL, default_folds: int = 4
 ) -> tuple[Fitted, Search | None]:
     """One decoder from a fold's training rows, after a search on those rows if one is asked for."""
     search = None
@@ -349,12 +345,6 @@ def _ties(scored: Trials, window: Interval | None, crossed: bool) -> Dependence:
     return Dependence.of(scored, leaks.overlapping(scored, window) if window else None, crossed)
 
 
-def _dependence(partition: Partition, scored: Trials, crossed: bool) -> Dependence:
-    dependence = _ties(scored, partition.window, crossed)
-    note_dependence(dependence, scored.y)
-    return dependence
-
-
 def fit_names(fits: Sequence[Fold]) -> list[str]:
     """Of the folders in which a partition's `fits` keep their checkpoints and logs."""
     return [*(f"fold_{fold.number}" for fold in fits[:-1]), FINAL]
@@ -362,20 +352,22 @@ def fit_names(fits: Sequence[Fold]) -> list[str]:
 
 def outcome_of(partition: Partition, fits: Sequence[Fold], decoders: Sequence[Fitted]) -> Outcome:
     """Score the decoders of the partition's `fits`, of which the last is exported."""
-    train, test, folds, final = partition.train, partition.test, fits[:-1], decoders[-1]
-    if test is not None:
-        outcome = Outcome(test, np.zeros(len(test), int), final.probabilities(test), final)
-        return replace(outcome, dependence=_dependence(partition, test, crossed=False))
-    numbers = np.full(len(train), -1)
-    probabilities = np.zeros((len(train), len(train.classes)), np.float32)
-    for fold, fitted in zip(folds, decoders[:-1], strict=True):
-        numbers[fold.test] = fold.number
-        probabilities[fold.test] = fitted.probabilities(train, fold.test)
-    scored = np.flatnonzero(numbers >= 0)
-    trials = train if len(scored) == len(train) else train.take(scored)
-    outcome = Outcome(trials, numbers[scored], probabilities[scored], final)
-    crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
-    return replace(outcome, dependence=_dependence(partition, trials, crossed))
+    trials, folds, final = partition.train, fits[:-1], decoders[-1]
+    if partition.test is not None:
+        trials, crossed = partition.test, False
+        numbers, probabilities = np.zeros(len(trials), int), final.probabilities(trials)
+    else:
+        numbers = np.full(len(trials), -1)
+        probabilities = np.zeros((len(trials), len(trials.classes)), np.float32)
+        for fold, fitted in zip(folds, decoders[:-1], strict=True):
+            numbers[fold.test] = fold.number
+            probabilities[fold.test] = fitted.probabilities(trials, fold.test)
+        crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
+        if len(rows := np.flatnonzero(numbers >= 0)) < len(trials):
+            trials, numbers, probabilities = trials.take(rows), numbers[rows], probabilities[rows]
+    dependence = _ties(trials, partition.window, crossed)
+    note_dependence(dependence, trials.y)
+    return Outcome(trials, numbers, probabilities, final, dependence=dependence)
 
 
 def evaluate(spec: RunSpec, partition: Partition) -> Outcome:
@@ -409,7 +401,7 @@ def validation_accuracy(spec: RunSpec, partition: Partition, outcome: Outcome) -
         )
     if partition.test is None:
         if len(outcome.trials) == len(trials):
-            return float(np.mean(outcome.probabilities.argmax(1) == trials.y))
+            return outcome.accuracy
         trials = trials.take(np.flatnonzero(~np.isin(trials.number, outcome.trials.number)))
     if stored := build_decoder(spec).init:
         _check_unseen(trials, set(partition.trained_on), stored)

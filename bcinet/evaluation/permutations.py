@@ -67,11 +67,9 @@ class Procedure:
         )
         self.is_batched = on_a_grid and batching(self.unfitted).shares_front
         if partition.test is not None:
-            length = min(partition.train.x.shape[-1], partition.test.x.shape[-1])
-            parts = [
-                replace(part, x=part.x[..., :length]) for part in (partition.train, partition.test)
-            ]
-            self.trials = concatenate(parts)
+            parts = partition.train, partition.test
+            length = min(part.x.shape[-1] for part in parts)
+            self.trials = concatenate([replace(part, x=part.x[..., :length]) for part in parts])
         self._bare = self.trials.without_signals()
         self._outer = _FoldMaker(
             self._bare, lambda train: replace(partition, train=train).unchecked_folds()
@@ -107,10 +105,8 @@ class Procedure:
         scores = np.zeros(len(fits))
         if self.is_batched:
             inner = [self._for_search(space, *fit) for fit in fits]
-            winners, _ = search_grids(
-                space, fitting_axes(space, self.trials), self.trials, inner, {}
-            )
-            groups = by_winner(winners)
+            axes = fitting_axes(space, self.trials)
+            groups = by_winner(search_grids(space, axes, self.trials, inner, {})[0])
         else:
             training = (self.trials.with_labels(y).take(fold.train) for y, fold in fits)
             searches = (run_search(space, part, self.partition.default_folds) for part in training)
@@ -158,11 +154,7 @@ def _null(procedure: Procedure, shuffles: Iterator[Labelling], count: int) -> np
 
 
 def permutation_test(
-    spec: RunSpec,
-    partition: Partition,
-    count: int,
-    accuracy: float,
-    window: Interval | None,
+    spec: RunSpec, partition: Partition, count: int, accuracy: float, window: Interval | None
 ) -> dict[str, Any]:
     """The p of `accuracy`, and the shuffles' accuracies. Training and test trials shuffle apart.
 
@@ -176,14 +168,13 @@ def permutation_test(
         null = _null(procedure, _shuffled(procedure, shufflers), count)
     except InputError as error:
         raise UnservedError(f"a fit on shuffled labels failed. {error}") from error
-    notes = []
     if arrangements < _FEW:
-        notes.append(
+        progress.note(
             f"The labels come in so few blocks that they can be arranged in only {arrangements} "
             "ways, so the permutation test can hardly give a small p. Record more blocks."
         )
     if count < 20:
-        notes.append(f"With permutations={count}, p cannot fall below {1 / (count + 1):.2g}.")
+        progress.note(f"With permutations={count}, p cannot fall below {1 / (count + 1):.2g}.")
     accuracies, counts = np.unique(null.round(9), return_counts=True)
     return {
         # The real labels count as one of the arrangements (Phipson and Smyth 2010).
@@ -192,5 +183,4 @@ def permutation_test(
         "blocks": any(part.has_blocks for part in shufflers),
         "accuracies": accuracies.tolist(),
         "counts": counts.tolist(),
-        "notes": notes,
     }

@@ -1,32 +1,37 @@
-"""Choosing a decoder's keys by cross-validation on training trials, stage by stage."""
+"""Choosing a decoder's keys by cross-validation on training trials: on grids, or by evolution."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from itertools import product
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import compress, count, product
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from bcinet import progress
 from bcinet.config import RunSpec
+from bcinet.config.spec import SearchSpec
+from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
-from bcinet.evaluation.genetic_search import evolve_choices
+from bcinet.io.channels import REGIONS, in_region
+from bcinet.optimizers.evolution import evolve
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.scoring import MEMORY_MB, Labelling, Sizes, score_many
 from bcinet.pipeline.search_space import (
+    EVOLVED,
     Axes,
     Changes,
-    Evolution,
     SearchSpace,
     search_space,
     variants,
 )
 from bcinet.progress import note
 from bcinet.training import fold_data
-from bcinet.training.plan import Hidden, Unfitted, cover, make_plan
+from bcinet.training.plan import Hidden, Pipeline, Unfitted, cover, make_plan
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, make_folds, run_numbers
 from bcinet.values import Interval
@@ -48,14 +53,17 @@ class Grid(NamedTuple):
 _Vary = Callable[[Changes], Unfitted]
 
 
+def _given(keys: Changes) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
+
+
 def _score_cells(
     vary: _Vary, grid: Grid, trials: Trials, labellings: Sequence[Labelling], memory_mb: int
 ) -> np.ndarray:
     """Accuracy (labellings, bands, windows, widths, epochs)."""
 
     def decoder(cell: Sequence[Any]) -> Unfitted:
-        pairs = zip(grid._fields, cell, strict=False)
-        return vary({key: value for key, value in pairs if value is not None})
+        return vary(_given(dict(zip(grid._fields, cell, strict=False))))
 
     cells, sizes = product(grid.band, grid.window), Sizes(grid.hidden, grid.epochs)
     # An ensemble's members may set sizes of their own, which the keys then leave alone.
@@ -173,12 +181,7 @@ def _grid_of(space: SearchSpace, fixed: Changes, axes: Axes, trials: Trials) -> 
             "hidden": pipeline.hidden or pipeline.head.value("hidden"),
             "epochs": pipeline.epochs or pipeline.optimizer.value("epochs"),
         }
-    return Grid(
-        **{
-            key: (None,) if key in unused else axes.get(key, (value,))
-            for key, value in present.items()
-        }
-    )
+    return Grid(*((None,) if key in unused else axes.get(key, (present[key],)) for key in present))
 
 
 def _blocks(
@@ -210,10 +213,8 @@ def _blocks(
         except InputError as error:
             errors.append(error)
             if fixed:
-                note(
-                    f"The search leaves out {listing(f'{k}={v}' for k, v in fixed.items())}: "
-                    f"{error}"
-                )
+                left_out = listing(f"{key}={value}" for key, value in fixed.items())
+                note(f"The search leaves out {left_out}: {error}")
     if len(errors) == len(seen):
         raise errors[0]
 
@@ -233,7 +234,7 @@ def search_grids(
             scored = zip(*_blocks(space, settled, of_stage, trials, agreeing, stage), strict=True)
             for number, new in zip(numbers, scored, strict=True):
                 cell = max(new, key=lambda block: block.accuracy.max()).best()
-                winners[number] |= {key: cell[key] for key in keys if cell[key] is not None}
+                winners[number] |= _given({key: cell[key] for key in keys})
                 blocks[number] += [b._replace(fixed={**settled, **b.fixed}) for b in new]
     return winners, blocks
 
@@ -246,31 +247,153 @@ def by_winner(winners: Sequence[Changes]) -> list[tuple[Changes, list[int]]]:
     return [(dict(winner), numbers) for winner, numbers in groups.items()]
 
 
+_TOURNAMENT = 3
+_NEWCOMERS = 0.1
+# The chance that a child takes another band, and likewise another window.
+_RETUNING = 0.2
+# The channels that a child gains on average, and likewise loses.
+_FLIPS = 0.75
+# Between equally accurate genomes, using every channel costs this much mean probability.
+_CHANNELS_COST = 0.001
+
+
+class _Breeder:
+    """A genome is a bit for each channel, and then the number of a band and of a window."""
+
+    def __init__(
+        self, channels: Sequence[str], sizes: Sequence[int], fewest: int, rng: np.random.Generator
+    ) -> None:
+        self.channels, self.sizes, self.rng = channels, sizes, rng
+        self.fewest = min(fewest, len(channels))
+        rows = np.arange(len(channels))
+        self.regions = np.array([np.isin(rows, in_region(channels, name)) for name in REGIONS])
+
+    def _genomes(self, bits: np.ndarray, cells: np.ndarray) -> Tensor:
+        """Any genome with too few channels is given more at random."""
+        ranks = (self.rng.random(bits.shape) - bits).argsort(1).argsort(1)
+        return torch.from_numpy(np.c_[bits | (ranks < self.fewest), cells])
+
+    def _any_cells(self, count: int) -> np.ndarray:
+        return self.rng.integers(self.sizes, size=(count, 2))
+
+    def newcomers(self, count: int) -> Tensor:
+        """Each takes a random part of one region. Small parts are as likely as large ones."""
+        regions = self.regions[self.rng.integers(len(self.regions), size=count)]
+        available = regions.sum(1, keepdims=True)
+        shares = np.minimum(4 / available, 0.7) ** self.rng.random((count, 1))
+        bits = regions & (self.rng.random(regions.shape) < shares)
+        return self._genomes(bits, self._any_cells(count))
+
+    def initial_population(self, count: int) -> Tensor:
+        """Each whole region in the first band and window, which is the run without a search."""
+        regions = self._genomes(self.regions, np.zeros((len(self.regions), 2), dtype=int))
+        return torch.cat([regions, self.newcomers(count)])[:count]
+
+    def children(self, mothers: Tensor, fathers: Tensor) -> Tensor:
+        genes = np.where(self.rng.random(mothers.shape) < 0.5, mothers, fathers)
+        bits, cells = genes[:, :-2].astype(bool), genes[:, -2:]
+        # Gains and losses are equally likely, or every genome would drift to half the channels.
+        used = bits.sum(1, keepdims=True)
+        alike = np.where(bits, used, len(self.channels) - used)
+        bits ^= self.rng.random(bits.shape) < np.minimum(_FLIPS / alike, 0.25)
+        retuned = self.rng.random(cells.shape) < _RETUNING
+        children = self._genomes(bits, np.where(retuned, self._any_cells(len(cells)), cells))
+        if newcomers := int(_NEWCOMERS * len(children)):
+            children[-newcomers:] = self.newcomers(newcomers)
+        return children
+
+
+def _fewest_channels(pipeline: Pipeline, axes: Axes) -> int:
+    """CSP needs two. SSA needs three, and one more than any number of sources that it keeps."""
+    if not pipeline.preprocess:
+        return 2
+    kept = axes.get("preprocess.n_stationary", [pipeline.preprocess.value("n_stationary")])
+    return max([3, *(count + 1 for count in kept if isinstance(count, int))])
+
+
+def _usable_channels(unfitted: Unfitted, trials: Trials) -> list[str]:
+    """Those of the decoder's `region` that are not flat, duplicated or the reference."""
+    span = make_plan(unfitted, trials).span
+    kept = fold_data.common_scaler(unfitted.reference, trials, span, unfitted.device).kept
+    names = [trials.channels[index] for index in kept]
+    return [names[index] for index in in_region(names, unfitted.members[0].region)]
+
+
 def _evolve(
-    space: SearchSpace, evolution: Evolution, axes: Axes, trials: Trials, default_folds: int
+    space: SearchSpace, options: SearchSpec, axes: Axes, trials: Trials, folds: Sequence[Fold]
 ) -> tuple[dict[str, Any], float, list[Block]]:
-    """The genetic search's winner, its accuracy, and a block of one cell for each genome."""
-    members = space.candidate({"region": "all"}).members
-    by_proxy = evolution.proxy and members != space.proxy({}).members
+    """Evolve the channels, the band and the window. A key without candidates in `axes` is kept.
+
+    Returns the winner, its accuracy in the folds, and a block of one cell for each different
+    genome, in the order in which they were scored.
+    """
+    bands, windows = axes.get("band", (None,)), axes.get("window", (None,))
+    vary, chooses = space.proxy if options.proxy else space.candidate, space.chooses_channels
+    by_proxy = options.proxy and space.candidate({"region": "all"}).members != vary({}).members
     if by_proxy:
         note(f"{_PROXY} score the genomes, in the decoder's place (search.proxy).")
-    if not evolution.chooses_channels:
+    if not chooses:
         note("The features read channels of their own, so the search chooses none.")
-    # Folds that split runs would reward the channels that tell runs apart.
-    n_runs = int(run_numbers(trials).max()) + 1
-    folds = make_folds(trials, space.folds, n_runs if 1 < n_runs < default_folds else default_folds)
-    best, genomes = evolve_choices(space, evolution, axes, trials, folds)
-    blocks = [
-        Block(
-            1,
-            {"region": keys.get("region"), "generation": generation}
-            | ({"proxy": _PROXY} if by_proxy else {}),
-            Grid((keys.get("band"),), (keys.get("window"),), (None,), (None,)),
-            np.full((1, 1, 1, 1), accuracy),
+    first = space.candidate(_given({"band": bands[0], "window": windows[0]}))
+    channels = _usable_channels(first, trials)
+    # By genome: the generation that first had it, its accuracy, and the true classes' mean
+    # probability. Both are NaN if the decoder refuses it.
+    scores: dict[tuple[int, ...], tuple[int, float, float]] = {}
+    refusals: list[InputError] = []
+    generations, labellings = count(), [Labelling(trials.y, folds)]
+
+    @cache
+    def of_cell(band: int, window: int) -> Unfitted:
+        return vary(_given({"band": bands[band], "window": windows[window]}))
+
+    def decoder(genome: tuple[int, ...]) -> Unfitted:
+        unfitted, region = of_cell(*genome[-2:]), tuple(compress(channels, genome))
+        return replace(unfitted, members=(replace(unfitted.members[0], region=region),))
+
+    def fitness(population: Tensor) -> Tensor:
+        genomes, generation = list(map(tuple, population.tolist())), next(generations)
+        new = [genome for genome in dict.fromkeys(genomes) if genome not in scores]
+        decoders = list(map(decoder, new))
+        scored = score_many(decoders, trials, labellings, None, space.memory_mb, refusals=refusals)
+        for genome, right, sure in zip(new, *(array.flat for array in scored), strict=True):
+            scores[genome] = generation, float(right), float(sure)
+        _, accuracy, probability = torch.tensor([scores[g] for g in genomes], dtype=torch.float64).T
+        # The rest only breaks ties: it is worth less than one trial.
+        tie_break = probability - _CHANNELS_COST * population[:, :-2].double().mean(1)
+        return (accuracy + tie_break / (2 * len(trials))).nan_to_num(-1)
+
+    fewest = _fewest_channels(first.members[0], axes) if chooses else len(channels)
+    rng = np.random.default_rng(first.seed)
+    breeder = _Breeder(channels, (len(bands), len(windows)), fewest, rng)
+    with (
+        seeded(first.seed),
+        progress.track("Evolving channels, bands and windows", options.generations) as advance,
+    ):
+        evolved = evolve(
+            breeder.initial_population(options.population),
+            fitness,
+            breeder.children,
+            generations=options.generations,
+            elite=min(2, options.population - 1),
+            tournament=_TOURNAMENT,
+            rng=rng,
+            advance=advance,
         )
-        for generation, keys, accuracy in genomes
-    ]
-    return best.keys, best.accuracy, blocks
+    blocks = {}
+    for genome, (generation, accuracy, _) in scores.items():
+        if not np.isnan(accuracy):
+            region = tuple(compress(channels, genome)) if chooses else None
+            fixed: dict[str, object] = {"region": region, "generation": generation}
+            fixed |= {"proxy": _PROXY} if by_proxy else {}
+            grid = Grid((bands[genome[-2]],), (windows[genome[-1]],), (None,), (None,))
+            blocks[genome] = Block(1, fixed, grid, np.full((1, 1, 1, 1), accuracy))
+    if not blocks:
+        raise refusals[0]
+    if refusals:
+        note(f"The search leaves out genomes that the decoder refuses: {refusals[0]}")
+    best = blocks[tuple(evolved.genome.tolist())]
+    winner = _given({key: best.best()[key] for key in EVOLVED})
+    return winner, best.accuracy.item(), list(blocks.values())
 
 
 def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Search:
@@ -283,7 +406,11 @@ def run_search(space: SearchSpace, trials: Trials, default_folds: int = 4) -> Se
     blocks: list[Block] = []
     with fold_data.cache.resized(space.memory_mb * 2**19):
         if space.evolution:
-            winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, default_folds)
+            # Folds that split runs would reward the channels that tell runs apart.
+            n_runs = int(run_numbers(trials).max()) + 1
+            n_folds = n_runs if 1 < n_runs < default_folds else default_folds
+            folds = make_folds(trials, space.folds, n_folds)
+            winner, accuracy, blocks = _evolve(space, space.evolution, axes, trials, folds)
         if space.stages:
             labelling = Labelling(trials.y, make_folds(trials, space.folds, default_folds))
             (winner,), (grids,) = search_grids(space, axes, trials, [labelling], winner)

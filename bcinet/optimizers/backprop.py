@@ -98,26 +98,8 @@ class Backprop(DescentOptions):
 
         return train(self, model, x, y)
 
-    def fit_networks(
-        self, networks: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
-    ) -> list[Curves]:
-        # Trains networks[p] on training_sets[p], all together, and returns each first one's curves.
-        if self.can_stack(networks[0][0]):
-            return stacked.fit_stacked(self, networks, training_sets)
-        curves = [
-            [
-                replace(self, seed=training_set.seed).fit(network, training_set.x, training_set.y)
-                for network in row
-            ]
-            for row, training_set in zip(networks, training_sets, strict=True)
-        ]
-        return [row[0] for row in curves]
-
-    def score_networks(
-        self, networks: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
-    ) -> Tensor:
-        # Trains them as a stack, and counts the right scored trials: (sets, variants, epochs).
-        return stacked.score_stacked(self, networks, training_sets)
+    def fit_networks(self, networks: Any, training_sets: Sequence[TrainingSet]) -> list[Curves]:
+        return stacked.fit_stacked(self, networks, training_sets)
 
     def can_stack(self, model: nn.Module) -> bool:
         # A subclass may train in another way.
@@ -134,20 +116,13 @@ class Backprop(DescentOptions):
         ]
         return replace(self, folder=self.folder or folder, name=name, callbacks=callbacks)
 
-    def holds_back_trials(self) -> bool:
-        if not self._needs_lightning():
-            return bool(self.patience)
-        from bcinet.optimizers.lightning.trainer import needs_validation
-
-        return needs_validation(self)
-
     def unused_options(self) -> set[str]:
         used = {"momentum": self.method == "sgd", "validation": self.holds_back_trials()}
         return {name for name, read in used.items() if not read}
 
     def describe(self, head: nn.Module, searched: Collection[str], augment: int) -> str:
         # For methods.md: the words after "It was trained".
-        epochs = counted(self.trainer.get("max_epochs", self.epochs), "epoch")
+        epochs = counted(self.max_epochs, "epoch")
         length = "a searched number of epochs" if "epochs" in searched else epochs
         details = [
             f"a learning rate of {self.lr:g}",

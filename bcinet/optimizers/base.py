@@ -1,7 +1,7 @@
 """What an optimizer is, and the training sets, losses and parameter groups that they share."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -19,7 +19,8 @@ TRAINING_LOSS, VALIDATION_LOSS = "training loss", "validation loss"
 # How a model says that it does not take an input.
 REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)
 LOSSES = {"cross_entropy": "cross-entropy", "squared": "squared error"}
-SCHEDULERS = ("cosine", "onecycle", "plateau")
+_SCHEDULERS = ("cosine", "onecycle", "plateau")
+_OF_VALIDATION = {"val_check_interval", "check_val_every_n_epoch", "limit_val_batches"}
 
 
 class Optimizer(Protocol):
@@ -38,14 +39,14 @@ parse_decay = values.limited(values.number(0), 10**6)
 parse_method = values.one_of("adam", "adamw", "sgd")
 
 
-def parse_loss(key: str, value: Any) -> str:
+def parse_loss(key: str, value: object) -> str:
     name = "squared" if str(value).lower() == "mse" else value
     return values.one_of(*LOSSES)(key, name)
 
 
-def parse_scheduler(key: str, value: Any) -> Any:
+def parse_scheduler(key: str, value: object) -> Any:
     """A name, or a function from an optimizer to a scheduler."""
-    return value if callable(value) else values.one_of(*SCHEDULERS)(key, value)
+    return value if callable(value) else values.one_of(*_SCHEDULERS)(key, value)
 
 
 def trial_losses(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
@@ -64,7 +65,7 @@ def loss_gradients(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
     return logits.softmax(-2).sub_(targets)
 
 
-class Trainable(NamedTuple):
+class _Trainable(NamedTuple):
     """A parameter, whether weight decay applies to it, and its layer's `lr_scale`."""
 
     name: str
@@ -73,10 +74,10 @@ class Trainable(NamedTuple):
     scale: float
 
 
-def trainable(model: nn.Module) -> list[Trainable]:
+def trainable(model: nn.Module) -> list[_Trainable]:
     layers = dict(model.named_modules())
     parts = [
-        Trainable(
+        _Trainable(
             name,
             parameter,
             # Under a parametrization, a weight is called `weight.original`.
@@ -103,29 +104,6 @@ def decay_of(model: nn.Module, given: float | None) -> float:
     if given is not None:
         return given
     return max(getattr(layer, "weight_decay", 0.0) for layer in model.modules())
-
-
-def parameter_groups(model: nn.Module, lr: float, weight_decay: float) -> list[dict[str, Any]]:
-    groups = defaultdict(list)
-    for part in trainable(model):
-        groups[part.decays, part.scale].append(part.parameter)
-    return [
-        {"params": parameters, "weight_decay": weight_decay if decays else 0.0, "lr": lr * scale}
-        for (decays, scale), parameters in groups.items()
-    ]
-
-
-def torch_optimizer(
-    groups: list[dict[str, Any]], method: str, lr: float, momentum: float, fuse: bool = True
-) -> torch.optim.Optimizer:
-    parameters = [parameter for group in groups for parameter in group["params"]]
-    fused = fuse and all(
-        p.is_contiguous() and p.is_floating_point() and p.device.type in ("cpu", "cuda")
-        for p in parameters
-    )
-    if method == "sgd":
-        return torch.optim.SGD(groups, lr, momentum, fused=fused)
-    return (torch.optim.AdamW if method == "adamw" else torch.optim.Adam)(groups, lr, fused=fused)
 
 
 def check_finite(model: nn.Module, lr: float) -> None:
@@ -224,11 +202,29 @@ class DescentOptions:
 
     def __post_init__(self) -> None:
         values.check_fields(self)
-        named = isinstance(self.callbacks, Mapping)
-        given: Any = self.callbacks
-        object.__setattr__(self, "callbacks", tuple(given.values() if named else given))
+        given = self.callbacks.values() if isinstance(self.callbacks, Mapping) else self.callbacks
+        object.__setattr__(self, "callbacks", tuple(given))
         if "callbacks" in self.trainer:
             raise InputError("Callbacks are not among the trainer's keys. Give them as callbacks.")
+
+    @property
+    def max_epochs(self) -> int:
+        return self.trainer.get("max_epochs", self.epochs)
+
+    @property
+    def root_folder(self) -> Path:
+        return Path(self.trainer.get("default_root_dir") or self.folder or ".")
+
+    def holds_back_trials(self) -> bool:
+        # Whatever watches validation trials needs them held back from training.
+        monitors = [str(getattr(callback, "monitor", "")) for callback in self.callbacks]
+        scheduler = getattr(self.scheduler, "func", self.scheduler)
+        return bool(
+            self.patience
+            or scheduler in ("plateau", torch.optim.lr_scheduler.ReduceLROnPlateau)
+            or any(monitor.startswith("val") for monitor in monitors)
+            or self.trainer.keys() & _OF_VALIDATION
+        )
 
 
 class _LastSigmoid(torch.overrides.TorchFunctionMode):
@@ -273,14 +269,22 @@ def check_gives_logits(model: Callable[[Tensor], Tensor], name: str, x: Tensor) 
         )
 
 
-@torch.no_grad()
-def check_trainable(model: nn.Module, x: Tensor) -> None:
-    """Refuse to train on probabilities, as a decoder's export or a module around one gives them."""
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Without gradients and in evaluation mode. Each layer then has its own mode again."""
     modes = [(layer, layer.training) for layer in model.modules()]
-    gives_probabilities = _ends_in(model.eval(), x[:4]) == "softmax"
+    model.eval()
+    with torch.no_grad():
+        yield
     for layer, training in modes:
         layer.training = training
-    if gives_probabilities:
+
+
+def check_trainable(model: nn.Module, x: Tensor) -> None:
+    """Refuse to train on probabilities, as a decoder's export or a module around one gives them."""
+    with evaluating(model):
+        last = _ends_in(model, x[:4])
+    if last == "softmax":
         raise InputError(
             "The model returns probabilities, and training needs logits. Leave out "
             "its softmax. Open a stored decoder with bcinet.load, and give it as it is, or call "

@@ -4,7 +4,7 @@ import itertools
 import logging
 import random
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 _QUIET = logging.Logger("pygad", logging.CRITICAL + 1)
 
 
-class Evolved(NamedTuple):
+class _Evolved(NamedTuple):
     """The fittest genome that was seen, and each bred generation's best and mean fitness."""
 
     genome: Tensor
@@ -32,7 +32,7 @@ def evolve(
     tournament: int,
     rng: np.random.Generator,
     advance: Callable[[int], None],
-) -> Evolved:
+) -> _Evolved:
     """Evolve a population by tournaments, keeping its elite.
 
     PyGAD's solutions are the genomes' serial numbers, so that the genomes stay on their device.
@@ -78,7 +78,7 @@ def evolve(
         places = [rows[number] for number in np.ravel(solutions).tolist()]
         return alive.index_select(0, torch.tensor(places).to(alive.device))
 
-    def score(ga: Any, solutions: np.ndarray, places: Any) -> list[float]:
+    def score(ga: pygad.GA, solutions: np.ndarray, places: list[int]) -> list[float]:
         nonlocal fittest, record
         population = genomes(solutions)
         scores = fitness(population).tolist()
@@ -86,16 +86,16 @@ def evolve(
             fittest, record = population[int(np.argmax(scores))], max(scores)
         return scores
 
-    def select(scores: np.ndarray, count: int, ga: Any) -> tuple[np.ndarray, np.ndarray]:
+    def select(scores: np.ndarray, count: int, ga: pygad.GA) -> tuple[np.ndarray, np.ndarray]:
         rivals = rng.integers(size, size=(count, tournament))
         winners = rivals[np.arange(count), scores[rivals].argmax(1)]
         return ga.population[winners], winners
 
-    def mate(parents: np.ndarray, shape: tuple[int, int], ga: Any) -> np.ndarray:
+    def mate(parents: np.ndarray, shape: tuple[int, int], ga: pygad.GA) -> np.ndarray:
         mothers, fathers = parents[: shape[0]], np.roll(parents, 1, axis=0)[: shape[0]]
         return numbered(breed(genomes(mothers), genomes(fathers)))
 
-    def review(ga: Any) -> None:
+    def review(ga: pygad.GA) -> None:
         nonlocal alive, rows
         alive = genomes(ga.population)
         rows = {number: row for row, number in enumerate(ga.population[:, 0].tolist())}
@@ -125,4 +125,4 @@ def evolve(
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
-    return Evolved(fittest, best, mean)
+    return _Evolved(fittest, best, mean)

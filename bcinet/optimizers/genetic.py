@@ -1,9 +1,9 @@
 """A genetic algorithm for a model's weights, with every step a batch over the population."""
 
 from collections.abc import Collection
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -29,11 +29,16 @@ from bcinet.optimizers.base import (
     trial_losses,
 )
 from bcinet.optimizers.evolution import evolve
+from bcinet.optimizers.stacked import fit_stacked
 from bcinet.parts import is_built_in
 from bcinet.values import checked
 
 # Input values that one forward pass may take, over all its genomes.
 _VALUES_AT_ONCE = 2**25
+
+
+def _like(tensor: Tensor, numbers: np.ndarray) -> Tensor:
+    return torch.tensor(numbers, dtype=tensor.dtype).to(tensor.device)
 
 
 class _Genome:
@@ -117,47 +122,6 @@ def _calibration(scores: Tensor, members: Tensor) -> Tensor:
     return means.diagonal().mean() / (scores - members @ means).square().mean().clamp_min(1e-12)
 
 
-class _StatisticalStart:
-    """Sets each linear layer, just before it runs, from the class statistics of its input."""
-
-    def __init__(self, genome: _Genome, y: Tensor, size: int, rng: np.random.Generator) -> None:
-        self.rng, self.y, self.n_classes = rng, y, int(y.max()) + 1
-        self.population = genome.read().repeat(size, 1)
-        views = genome.tensors(self.population).values()
-        self.genes = {id(p.parameter): view for p, view in zip(genome.parts, views, strict=True)}
-        # Rubin's Bayesian bootstrap, in which no class can go missing. Row 0 takes the trials as
-        # they are.
-        self.counts = rng.exponential(size=(size, len(y)))
-        self.counts[0] = 1
-
-    def set_layer(self, layer: Any, inputs: tuple[Tensor, ...], is_output: bool) -> None:
-        if not inputs or inputs[0].shape != (len(self.y), layer.weight.shape[1]):
-            return
-        x = widen(inputs[0])
-
-        def on_device(values: np.ndarray) -> Tensor:
-            return torch.tensor(values, dtype=x.dtype).to(x.device)
-
-        members = one_hot(self.y, self.n_classes, x.dtype)
-        weights, biases = _discriminants(x, members, on_device(self.counts))
-        if not is_output:
-            # All the genomes give a unit the same mixture of the classes, so that they can mate.
-            mixtures = self.rng.standard_normal((len(layer.weight), self.n_classes))
-            left, _, right = np.linalg.svd(mixtures - mixtures.mean(1, keepdims=True), False)
-            frame = on_device(left[:, : self.n_classes - 1] @ right[: self.n_classes - 1])
-            weights, biases = frame @ weights, biases @ frame.T
-        scores = (x - x.mean(0)) @ weights[0].T
-        spread = scores.square().mean().sqrt().clamp_min(1e-6)
-        factors = (_HIDDEN_SPREAD / spread).view(1, 1)
-        if is_output:
-            gains = on_device(np.r_[1, self.rng.uniform(*_GAINS, len(weights) - 1)])[:, None]
-            factors = gains * torch.minimum(_calibration(scores, members), _WIDEST_LOGITS / spread)
-        starts = (layer.weight, weights * factors[..., None]), (layer.bias, biases * factors)
-        for parameter, genes in starts:
-            self.genes[id(parameter)].copy_(genes)
-            parameter.copy_(genes[0])
-
-
 @torch.no_grad()
 def _from_statistics(
     genome: _Genome, x: Tensor, y: Tensor, size: int, rng: np.random.Generator
@@ -184,30 +148,55 @@ def _from_statistics(
     -------
     The population (size, genes), or None if the model does not end in a trainable linear layer.
     """
-    model, before = genome.model, genome.read()
-    trained = {id(part.parameter) for part in genome.parts}
+    before, n_classes = genome.read(), int(y.max()) + 1
+    population = before.repeat(size, 1)
+    views = genome.tensors(population).values()
+    genes = {id(part.parameter): view for part, view in zip(genome.parts, views, strict=True)}
     linear = [
         layer
-        for layer in model.modules()
-        if isinstance(layer, nn.Linear | Dense) and {id(layer.weight), id(layer.bias)} <= trained
+        for layer in genome.model.modules()
+        if isinstance(layer, nn.Linear | Dense) and {id(layer.weight), id(layer.bias)} <= set(genes)
     ]
-    if not linear or len(linear[-1].weight) != int(y.max()) + 1:
+    if not linear or len(linear[-1].weight) != n_classes:
         return None
-    start = _StatisticalStart(genome, y, size, rng)
-    if linear[-1] is model:
-        start.set_layer(model, (x,), is_output=True)
-    else:
-        hooks = [
-            layer.register_forward_pre_hook(partial(start.set_layer, is_output=layer is linear[-1]))
-            for layer in linear
-        ]
-        try:
-            model.forward(x)
-        finally:
-            for hook in hooks:
-                hook.remove()
+    # Rubin's Bayesian bootstrap, in which no class can go missing. Row 0 takes the trials as
+    # they are.
+    counts = rng.exponential(size=(size, len(y)))
+    counts[0] = 1
+
+    def start(layer: nn.Linear | Dense, inputs: tuple[Tensor, ...]) -> None:
+        """Sets a linear layer, just before it runs, from the class statistics of its input."""
+        if not inputs or inputs[0].shape != (len(y), layer.weight.shape[1]):
+            return
+        x = widen(inputs[0])
+        members = one_hot(y, n_classes, x.dtype)
+        weights, biases = _discriminants(x, members, _like(x, counts))
+        if layer is not linear[-1]:
+            # All the genomes give a unit the same mixture of the classes, so that they can mate.
+            mixtures = rng.standard_normal((len(layer.weight), n_classes))
+            left, _, right = np.linalg.svd(mixtures - mixtures.mean(1, keepdims=True), False)
+            frame = _like(x, left[:, : n_classes - 1] @ right[: n_classes - 1])
+            weights, biases = frame @ weights, biases @ frame.T
+        scores = (x - x.mean(0)) @ weights[0].T
+        spread = scores.square().mean().sqrt().clamp_min(1e-6)
+        factors = (_HIDDEN_SPREAD / spread).view(1, 1)
+        if layer is linear[-1]:
+            gains = _like(x, np.r_[1, rng.uniform(*_GAINS, size - 1)])[:, None]
+            factors = gains * torch.minimum(_calibration(scores, members), _WIDEST_LOGITS / spread)
+        starts = (layer.weight, weights * factors[..., None]), (layer.bias, biases * factors)
+        for parameter, rows in starts:
+            genes[id(parameter)].copy_(rows)
+            parameter.copy_(rows[0])
+
+    with ExitStack() as hooks:
+        for layer in linear:
+            hooks.enter_context(layer.register_forward_pre_hook(start))
+        if linear[-1] is genome.model:
+            start(linear[-1], (x,))
+        else:
+            genome.model.forward(x)
     genome.load(before)
-    return None if start.population[0].equal(before) else start.population
+    return None if population[0].equal(before) else population
 
 
 _STARTS = {
@@ -314,7 +303,7 @@ class Genetic:
         if self.start == "backprop":
             descent = Backprop(loss=self.loss, weight_decay=self.weight_decay, seed=self.seed)
             if descent.can_stack(model):
-                descent.fit_networks([[model]], [TrainingSet(x, y, self.seed)])
+                fit_stacked(descent, [[model]], [TrainingSet(x, y, self.seed)])
             else:
                 descent.fit(model, x, y)
         genome, rng = _Genome(model.eval()), np.random.default_rng(self.seed)
@@ -372,12 +361,9 @@ class _Breeder:
         self.origin = self.centre = genome.read()
         length = len(self.origin) + _OFFSETS
         noise = rng.standard_normal(length)
-        self.noise = self._on_device(noise)
-        self.mutations = self._on_device(noise * (rng.random(length) < options.mutation))
-        self.shares = self._on_device(rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, length))
-
-    def _on_device(self, numbers: np.ndarray) -> Tensor:
-        return torch.tensor(numbers, dtype=self.origin.dtype).to(self.origin.device)
+        self.noise = _like(self.origin, noise)
+        self.mutations = _like(self.origin, noise * (rng.random(length) < options.mutation))
+        self.shares = _like(self.origin, rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, length))
 
     def _rows(self, table: Tensor, count: int) -> Tensor:
         offsets = torch.tensor(self.rng.integers(_OFFSETS, size=count)).to(table.device)
@@ -404,7 +390,7 @@ class _Breeder:
         sizes = options.mutation_scale * _FINEST ** self.rng.random(count)
         growths = self.rng.normal(0, _GROWTH * sizes if options.mutation else 0, count)
         drawn = np.stack([crossed, self.rng.random(count), sizes, growths])
-        mated, onward, size, growth = self._on_device(drawn)[..., None]
+        mated, onward, size, growth = _like(self.origin, drawn)[..., None]
         # The way that the parents' mean has just moved is likely to be uphill still.
         centre = mothers.mean(0)
         step, self.centre = centre - self.centre, centre

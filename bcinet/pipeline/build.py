@@ -4,7 +4,7 @@ A key that is not set is resolved here. The build reads a key only where it has 
 it has read tells which keys have none: see `read_by_build`.
 """
 
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, cast
@@ -33,14 +33,14 @@ class _Recorder:
     """Stands for a spec, or a section of one, and adds each key that is read to `read`."""
 
     def __init__(self, source: Any, read: set[str], prefix: str = "") -> None:
-        self._source, self._read, self._prefix = source, read, prefix
+        self.source, self._read, self._prefix = source, read, prefix
 
     def __getitem__(self, group: str) -> Part | None:
         self._read.add(group)
-        return self._source[group]
+        return self.source[group]
 
     def __getattr__(self, name: str) -> Any:
-        value = getattr(self._source, name)
+        value = getattr(self.source, name)
         self._read.add("filter.before_cue" if name == "before_cue" else self._prefix + name)
         if name in ("parts", "dataset", "select"):
             return _Recorder(value, self._read, f"{name}.")
@@ -49,7 +49,7 @@ class _Recorder:
 
 def _recorded(spec: RunSpec, only_if: object) -> RunSpec:
     """The spec, for a value that a decoder holds even where it has no effect."""
-    return spec if only_if else spec.bound()
+    return spec.source if isinstance(spec, _Recorder) and not only_if else spec
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def _feature(spec: RunSpec, name: str, section: str, node: Mapping[str, Any]) ->
 
 
 def _from_file(
-    spec: RunSpec, typed: Any, shared: Mapping[str, Any], within: tuple[str, ...] = ()
+    spec: RunSpec, typed: object, shared: Mapping[str, Any], within: tuple[str, ...] = ()
 ) -> Iterator[Feature]:
     """A file names one class, or lists other `features` that then share its other keys."""
     catalog = spec.catalog
@@ -126,9 +126,7 @@ def _from_file(
         return
     section = node.get("section", name)
     given = spec.config.get(section) if section not in catalog.base else None
-    node |= {
-        key: value for key, value in (given or {}).items() if key in node and v.is_given(value)
-    }
+    node |= {k: value for k, value in (given or {}).items() if k in node and v.is_given(value)}
     yield _feature(spec, name, section, node)
 
 
@@ -256,7 +254,7 @@ def _model(spec: RunSpec) -> Pipeline:
     pipeline = Pipeline(
         features=tuple(features),
         head=network or Part("bcinet.layers.Ridge", "head"),
-        optimizer=_required(spec.bound(), "optimizer"),
+        optimizer=_required(_recorded(spec, only_if=False), "optimizer"),
         bands=_recorded(spec, only_if=any(f.filter.takes("bands") for f in features)).band,
         window=spec.window,
         preprocess=spec.parts["preprocess"],
@@ -269,7 +267,7 @@ def _model(spec: RunSpec) -> Pipeline:
     if network:
         return pipeline
     if spec.transfers and pipeline.takes_a_prior:
-        is_kept = declared(_required(spec.bound(), "head").factory, "takes_prior")
+        is_kept = declared(_required(_recorded(spec, only_if=False), "head").factory, "takes_prior")
         head = _required(spec, "head") if is_kept else pipeline.head
         return replace(pipeline, head=head, normalize="centre")
     head = _required(spec, "head")
@@ -302,7 +300,7 @@ def build_pipeline(spec: RunSpec, weight: float = 1.0) -> Pipeline:
 def _members(spec: RunSpec) -> Iterator[tuple[RunSpec, float, Mapping[str, Any]]]:
     """Each member's spec, its weight and its own keys. A stored decoder brings its own members."""
     if spec.init or not spec.ensemble:
-        yield spec.bound(), 1.0, {}
+        yield _recorded(spec, only_if=False), 1.0, {}
         return
     for member in spec.ensemble:
         keys = member | {"ensemble": None}
@@ -330,9 +328,8 @@ def with_implied_keys(spec: RunSpec) -> RunSpec:
     stored = stored_decoder(spec.init)
     if commands := stored.metadata.get("commands"):
         kept = {f"commands.{name}": commands[name] for name in _KEPT_BY_INIT}
-        kept = {key: value for key, value in kept.items() if value is not None}
         kept["self_paced"] = True
-        unset = {key: value for key, value in kept.items() if not spec.is_set(key)}
+        unset = {k: value for k, value in kept.items() if value is not None and not spec.is_set(k)}
         spec = spec.with_keys(unset)
     if spec.update == "auto":
         spec = spec.with_keys({"update": _way_of_going_on(spec, stored)})
@@ -370,7 +367,7 @@ def build_decoder(spec: RunSpec) -> Unfitted:
 
 
 @lru_cache(maxsize=256)
-def inspected(part: Part, **facts: Any) -> frozenset[str]:
+def inspected(part: Part, **facts: object) -> frozenset[str]:
     """Refuses a part's arguments before any trial is read, and returns those that it ignores.
 
     A user's class is not built on made-up facts, since it may rightly refuse them.
@@ -380,14 +377,6 @@ def inspected(part: Part, **facts: Any) -> frozenset[str]:
         return frozenset()
     with seeded(0):
         return frozenset(getattr(part.build(**PLACEHOLDER_FACTS, **facts), "unused_options", set)())
-
-
-def _unused_options(part: Part, pipeline: Pipeline) -> Set[str]:
-    if not part.says("unused_options"):
-        return set()
-    if part is pipeline.optimizer:
-        return build_optimizer(pipeline).unused_options()
-    return inspected(part)
 
 
 def _options_read(spec: RunSpec, pipeline: Pipeline, read: set[str]) -> Iterator[str]:
@@ -400,8 +389,10 @@ def _options_read(spec: RunSpec, pipeline: Pipeline, read: set[str]) -> Iterator
         options = spec.catalog.options(group) if group in PARTS else {}
         taken = {name for name in options for part in takers if part.is_given(name)}
         ignored = {*options, "before_cue"} - taken
-        for part in takers:
-            ignored |= _unused_options(part, pipeline)
+        for part in (part for part in takers if part.says("unused_options")):
+            is_optimizer = part is pipeline.optimizer
+            unused = build_optimizer(pipeline).unused_options() if is_optimizer else inspected(part)
+            ignored |= unused
         yield from (f"{group}.{n}" for n in {*options, *spec.config.get(group, ())} - ignored)
 
 

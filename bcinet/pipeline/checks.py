@@ -52,47 +52,48 @@ def _self_paced_obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
             yield "learns from other people with plain tangent features only. Use experiment=live."
 
 
-def _onnx_obstacles(unfitted: Unfitted) -> Iterator[tuple[str, str]]:
-    """Each layer that ONNX cannot hold, with the reason."""
+def check_export(unfitted: Unfitted, formats: Sequence[str]) -> None:
+    if "onnx" not in formats:
+        return
     kinds: list[Any] = [part.factory for part in unfitted.layer_parts]
     if unfitted.init:
         kinds = [type(layer) for layer in unfitted.init.decoder.modules()]
-    for kind in kinds:
-        if reason := getattr(kind, "onnx_obstacle", None):
-            yield kind.__name__, reason
+    obstacles = [(k.__name__, k.onnx_obstacle) for k in kinds if getattr(k, "onnx_obstacle", None)]
     if any(member.adapt_memory for member in unfitted.members):
         key = "transfer, unless adapt=false" if unfitted.transfer else "adapt=true"
-        yield f"Recentre ({key})", "the file would have no step()"
-
-
-def check_export(unfitted: Unfitted, formats: Sequence[str]) -> None:
-    for name, reason in _onnx_obstacles(unfitted) if "onnx" in formats else ():
+        obstacles.append((f"Recentre ({key})", "the file would have no step()"))
+    for name, reason in obstacles:
         raise InputError(
             f"export=onnx cannot hold the layer {name}, since {reason}. Use export=torchscript."
         )
 
 
-def _conflicts(pipeline: Pipeline, unfitted: Unfitted) -> Iterator[str]:
+def _check_parts(pipeline: Pipeline, unfitted: Unfitted) -> None:
     mixes = pipeline.preprocess and pipeline.preprocess.says("mixes_channels")
     for feature in pipeline.features:
         if mixes and feature.channels:
-            yield (
+            raise InputError(
                 f"The preprocessing mixes the channels, so features={feature.name}, which "
                 f"compares {' with '.join(reversed(feature.channels))}, means nothing after it. "
                 "Use preprocess=none, or other features."
             )
         if unfitted.notch and not feature.filter.takes("notch"):
-            yield (
+            raise InputError(
                 f"dataset.notch is part of the band filter, and {feature.filter.name} takes no "
                 "notch. Choose another filter, or leave dataset.notch out."
             )
     if pipeline.finetune and not pipeline.head.says("differentiable", True):
-        yield (
+        raise InputError(
             f"finetune=true cannot train through head={pipeline.head.name.lower()}, which is "
             "solved outside the optimizer. Use head=mlp, rbf, lda or ridge."
         )
     if pipeline.is_network and pipeline.adapt_memory and not unfitted.transfer:
-        yield "adapt=true re-centres features, and a whole network has none. Use model=pipeline."
+        raise InputError(
+            "adapt=true re-centres features, and a whole network has none. Use model=pipeline."
+        )
+    for part in pipeline.front_parts:
+        inspected(part)
+    inspected(pipeline.head, hidden=pipeline.hidden)
 
 
 def _check_optimizer(pipeline: Pipeline, unfitted: Unfitted) -> None:
@@ -109,16 +110,6 @@ def _check_optimizer(pipeline: Pipeline, unfitted: Unfitted) -> None:
             "augment would mix the validation trials of optimizer.patience, or of whatever else "
             "monitors them, into training. Leave one out."
         )
-
-
-def _check_stored(unfitted: Unfitted) -> None:
-    assert unfitted.init
-    for layer in unfitted.init.decoder.modules():
-        if not getattr(layer, "differentiable", True):
-            raise InputError(
-                f"init cannot go on training {unfitted.init.path}: its {type(layer).__name__} is "
-                "solved outside the optimizer. Train anew on all the trials."
-            )
 
 
 def _check_transfer(spec: RunSpec, unfitted: Unfitted) -> None:
@@ -152,19 +143,21 @@ def check(spec: RunSpec) -> None:
     _check_transfer(spec, unfitted)
     if spec.trainer:
         # Under any optimizer, a name that Lightning lacks is a slip, and no key without effect.
-        from bcinet.optimizers.lightning.trainer import checked_arguments
+        from bcinet.optimizers.lightning.loop import checked_arguments
 
         checked_arguments(spec.trainer)
     for pipeline in unfitted.members:
         _check_optimizer(pipeline, unfitted)
-        if unfitted.init:
-            _check_stored(unfitted)
-            continue
-        for message in _conflicts(pipeline, unfitted):
-            raise InputError(message)
-        for part in pipeline.front_parts:
-            inspected(part)
-        inspected(pipeline.head, hidden=pipeline.hidden)
+        if not unfitted.init:
+            _check_parts(pipeline, unfitted)
+    if not unfitted.init:
+        return
+    for layer in unfitted.init.decoder.modules():
+        if not getattr(layer, "differentiable", True):
+            raise InputError(
+                f"init cannot go on training {unfitted.init.path}: its {type(layer).__name__} is "
+                "solved outside the optimizer. Train anew on all the trials."
+            )
 
 
 def _ignored_around_the_decoder(spec: RunSpec) -> Iterator[str]:

@@ -3,7 +3,7 @@
 | stage | shared by the fits that agree in | done by |
 |---|---|---|
 | scaler | rows, span and reference | `training.fold_data` |
-| covariances | filter and window, whatever their rows and labels | `training.summaries` |
+| covariances | filter and window, whatever their rows and labels | `training.fold_data` |
 | features | `front_key` | `training.features` |
 | head | features, seed and optimizer, whatever their widths and epochs | `training.heads` |
 
@@ -89,23 +89,12 @@ def batching(unfitted: Unfitted) -> Batching:
     return Batching(True, batches_front, batches_front and bool(is_solved), can_stack(pipeline))
 
 
-class Attempt(NamedTuple):
-    """How one decoder's fits ended, and the notes of its stages, shared or not."""
-
-    fitted: list[Fitted]
-    notes: list[str]
-    error: Exception | None = None
-
-    def result(self) -> list[Fitted]:
-        """A decoder for each fold. Raises the error, if there was one."""
-        if self.error:
-            raise self.error
-        return self.fitted
-
-
 @dataclass(eq=False)
-class _Job:
-    """A decoder on its way through the stages. Each list has an entry for each fold, or none."""
+class Attempt:
+    """A decoder on its way through the stages. Each list has an entry for each fold, or none.
+
+    Its `notes` are those of its stages, shared or not.
+    """
 
     unfitted: Unfitted
     trials: Trials
@@ -114,8 +103,15 @@ class _Job:
     heads: list[tuple[nn.Module, Curves]] = field(default_factory=list)
     # The epochs for which its heads train in a bank, or 0 if they join none.
     epochs: int = 0
+    fitted: list[Fitted] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     error: Exception | None = None
+
+    def result(self) -> list[Fitted]:
+        """A decoder for each fold. Raises the error, if there was one."""
+        if self.error:
+            raise self.error
+        return self.fitted
 
     @property
     def pipeline(self) -> Pipeline:
@@ -136,7 +132,7 @@ class _Job:
 
 
 @contextmanager
-def _working_for(*jobs: _Job) -> Iterator[None]:
+def _working_for(*jobs: Attempt) -> Iterator[None]:
     """The notes and any error of the work inside belong to these jobs, and to no other."""
     first, notes = jobs[0], list[str]()
     try:
@@ -151,26 +147,26 @@ def _working_for(*jobs: _Job) -> Iterator[None]:
         for job in jobs:
             job.error = error
     for job in jobs:
-        job.notes += notes
+        job.notes += [message for message in notes if message not in job.notes]
 
 
-def _banks(jobs: Sequence[_Job]) -> list[list[list[_Job]]]:
+def _banks(jobs: Sequence[Attempt]) -> list[list[list[Attempt]]]:
     """The jobs whose heads can train together. Those of a row differ only in width and epochs."""
-    rows: dict[Hashable, list[_Job]] = defaultdict(list)
+    rows: dict[Hashable, list[Attempt]] = defaultdict(list)
     for job in jobs:
         if job.epochs and not job.error:
             hidden = job.pipeline.hidden
             depth = len(hidden) if isinstance(hidden, tuple) else 1
             training = job.pipeline.head, job.pipeline.optimizer, job.unfitted.seed
             rows[id(job.fronts[0]), depth, training].append(job)
-    banks: dict[Hashable, list[list[_Job]]] = defaultdict(list)
+    banks: dict[Hashable, list[list[Attempt]]] = defaultdict(list)
     for row in rows.values():
         first, widths = row[0].pipeline, tuple(dict.fromkeys(job.pipeline.hidden for job in row))
         banks[first.head, first.optimizer, row[0].unfitted.device, widths].append(row)
     return [bank for bank in banks.values() if len(bank) > 1 or len(bank[0]) > 1]
 
 
-def _train_bank(rows: list[list[_Job]]) -> None:
+def _train_bank(rows: list[list[Attempt]]) -> None:
     """One stack holds every row's folds and widths. Shorter trainings are snapshots of it."""
     first, lengths = rows[0][0], {job.epochs for row in rows for job in row}
     widths = list(dict.fromkeys(job.pipeline.hidden for job in rows[0]))
@@ -187,7 +183,7 @@ def _train_bank(rows: list[list[_Job]]) -> None:
                 job.heads = [snapshots[place] for place in places]
 
 
-def _fit_anew(job: _Job) -> list[Fitted]:
+def _fit_anew(job: Attempt) -> None:
     """Fit what is left of each member, and join the members."""
     unfitted, plan = job.unfitted, job.plan
     plans, by_member = distinct_members(plan.members, job.folds[0].channels), []
@@ -196,37 +192,14 @@ def _fit_anew(job: _Job) -> list[Fitted]:
             label = member_label(number, len(plans))
             by_member.append(fit_members(member, job.folds, label, job.fronts, job.heads))
             advance(1)
-    results = []
     for data, fitted in zip(job.folds, zip(*by_member, strict=True), strict=True):
         members = [result.member for result in fitted]
         weigh(unfitted, plans, members, data)
         decoder = assemble(data.scaler, members, len(plan.span)).requires_grad_(False)
         names = fitted[0].names if len(fitted) == 1 else []
         curves: Curves = next((result.curves for result in fitted if result.curves), {})
-        results.append(
-            Fitted(decoder, plan.span, plan.window, names, curves, len(data.y), unfitted)
-        )
-    return results
-
-
-def _fit_rest(job: _Job, folds: Sequence[tuple[Fold, str | None]]) -> list[Fitted]:
-    if job.unfitted.transfer or job.unfitted.init:
-        fit = fit_transferred if job.unfitted.transfer else go_on
-        return [fit(job.unfitted, job.trials, fold, name) for fold, name in folds]
-    job.folds = job.folds or [
-        FoldData(job.unfitted, job.trials, fold, job.plan.span, name) for fold, name in folds
-    ]
-    return _fit_anew(job)
-
-
-def _with_shared_scaler(
-    job: _Job, fold: Fold, name: str | None, scalers: dict[Hashable, ChannelScaler]
-) -> FoldData:
-    unfitted, span = job.unfitted, job.plan.span
-    key = fold.train.tobytes(), span, unfitted.reference, unfitted.device
-    data = FoldData(unfitted, job.trials, fold, span, name, scalers.get(key))
-    scalers[key] = data.scaler
-    return data
+        whole = Fitted(decoder, plan.span, plan.window, names, curves, len(data.y), unfitted)
+        job.fitted.append(whole)
 
 
 def fit_many(
@@ -242,22 +215,26 @@ def fit_many(
     none of them may be changed. Only the folds that have `names` write checkpoints and logs.
     """
     named = list(zip_longest(folds, names or ()))
-    jobs = deque(_Job(unfitted, trials) for unfitted in decoders)
+    jobs = deque(Attempt(unfitted, trials) for unfitted in decoders)
     scalers: dict[Hashable, ChannelScaler] = {}
     fronts: dict[Hashable, tuple[FittedFront, list[str]]] = {}
     for job in jobs:
+        if (unfitted := job.unfitted).transfer or unfitted.init:
+            continue
         with _working_for(job), progress.track("Fitting", len(named)) as advance:
-            if not (can := batching(job.unfitted)).shares_front:
-                continue
-            job.folds = [_with_shared_scaler(job, fold, name, scalers) for fold, name in named]
-            for data in job.folds:
+            can, span = batching(unfitted), job.plan.span
+            for fold, name in named:
+                key: Hashable = fold.train.tobytes(), span, unfitted.reference, unfitted.device
+                job.folds.append(FoldData(unfitted, trials, fold, span, name, scalers.get(key)))
+                scalers[key] = job.folds[-1].scaler
+            for data in job.folds if can.shares_front else ():
                 key = front_key(job.plan.members[0], data)
                 # Layers without a closed form will be trained, by each job for itself.
                 if key not in fronts or fronts[key][0].untrained:
                     with progress.collected(notes := list[str]()):
                         fronts[key] = fit_front(job.plan.members[0], data), notes
                 job.fronts.append(fronts[key][0])
-                job.notes += fronts[key][1]
+                job.notes += [message for message in fronts[key][1] if message not in job.notes]
                 advance(1)
             if can.stacks_heads and not any(front.untrained for front in job.fronts):
                 optimizer = build_optimizer(job.pipeline)
@@ -268,14 +245,17 @@ def fit_many(
         with _working_for(*(job for row in bank for job in row)):
             _train_bank(bank)
     while jobs:
-        job, fitted = jobs.popleft(), []
-        if not job.error:
-            with _working_for(job):
-                fitted = _fit_rest(job, named)
+        job = jobs.popleft()
+        with _working_for(job):
+            if job.unfitted.transfer or job.unfitted.init:
+                fit = fit_transferred if job.unfitted.transfer else go_on
+                job.fitted = [fit(job.unfitted, trials, fold, name) for fold, name in named]
+            elif not job.error:
+                _fit_anew(job)
         if len(decoders) > 1:
-            for result, front in zip(fitted, job.fronts, strict=False):
-                result.shared = None if front.untrained else front
-        yield Attempt(fitted, list(dict.fromkeys(job.notes)), job.error)
+            for fitted, front in zip(job.fitted, job.fronts, strict=False):
+                fitted.shared = None if front.untrained else front
+        yield job
 
 
 def fit_decoders(

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import islice, product
+from itertools import groupby, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.io import channels
 from bcinet.layers.networks import DEFAULT_HIDDEN
+from bcinet.optimizers import stacked
 from bcinet.optimizers.base import TrainingSet
 from bcinet.parts import Part
 from bcinet.pipeline.engine import Batching, batching, fit_many
@@ -60,7 +61,7 @@ class Sizes(NamedTuple):
     epochs: Sequence[int | None] = (None,)
 
 
-class Scores(NamedTuple):
+class _Scores(NamedTuple):
     """Both arrays are (decoders, labellings, widths, epochs), and NaN for a refused decoder.
 
     `probability` is the mean one of the true class. It is NaN too where heads were only counted.
@@ -70,7 +71,7 @@ class Scores(NamedTuple):
     probability: np.ndarray
 
 
-class Batch(NamedTuple):
+class _Batch(NamedTuple):
     """Decoders with equally many features, and some of the folds, to be fitted as one.
 
     Each decoder has its number, its window's covariances and the rows of its channels in them.
@@ -112,7 +113,7 @@ class BatchedFront:
         assert part
         self.part = part
 
-    def batches(self, decoders: dict[int, Unfitted], memory_mb: int) -> Iterator[list[Batch]]:
+    def batches(self, decoders: dict[int, Unfitted], memory_mb: int) -> Iterator[list[_Batch]]:
         """For each block of covariances, which takes half the memory, the batches that read it."""
         unfitted, trials, readers = self.unfitted, self.trials, defaultdict(list)
         for number, decoder in decoders.items():
@@ -139,7 +140,7 @@ class BatchedFront:
 
     def _within(
         self, room: int, shape: tuple[int, int], decoders: list[tuple[int, Tensor, list[int]]]
-    ) -> Iterator[Batch]:
+    ) -> Iterator[_Batch]:
         """Batches of about `room` bytes. Each starts with the decoder of the most channels."""
         (n_bands, n_features), (n_folds, n_trials) = shape, self.y.shape
         decoders = sorted(decoders, key=lambda decoder: -len(decoder[2]))
@@ -149,11 +150,11 @@ class BatchedFront:
             count = max(1, room // (4 * n_bands * n_trials * matrix + n_folds * for_a_fold))
             step = max(1, room // for_a_fold)
             for first in range(0, n_folds, step):
-                yield Batch(decoders[:count], slice(first, first + step))
+                yield _Batch(decoders[:count], slice(first, first + step))
             del decoders[:count]
 
     @torch.no_grad()
-    def __call__(self, batch: Batch) -> Tensor:
+    def __call__(self, batch: _Batch) -> Tensor:
         """(decoders, folds, trials, features). Several threads may call it at once."""
         (_, first, widest), y = batch.decoders[0], self.y[batch.folds]
         (n_trials, n_bands, *_), size = first.shape, len(widest)
@@ -199,7 +200,7 @@ def count_stacked(
     for stack in np.unique(stacks):
         together = [widths[index] for index in np.flatnonzero(stacks == stack)]
         networks = [start_heads(pipeline, p, n_classes, together) for p in training_sets]
-        counts.append(optimizer.score_networks(networks, training_sets)[..., epochs - 1])
+        counts.append(stacked.score_stacked(optimizer, networks, training_sets)[..., epochs - 1])
     return torch.cat(counts, dim=1).numpy()
 
 
@@ -214,7 +215,7 @@ def _sized(pipeline: Pipeline, hidden: Hidden, epochs: int | None) -> Pipeline:
     return replace(pipeline, hidden=hidden or pipeline.hidden, epochs=epochs or pipeline.epochs)
 
 
-class _Problem(NamedTuple):
+class _Head(NamedTuple):
     """What a head trains on and is scored on, with the numbers of its decoder and its fold."""
 
     decoder: int
@@ -248,10 +249,10 @@ class _Scorer:
             if can.batches_head:
                 self._by_closed_forms(first, decoders)
             elif can.batches_front:
-                self._by_heads(decoders, can, self._batched_problems(first, decoders))
+                self._by_heads(decoders, can, self._batched_heads(first, decoders))
             # Only a fit shows whether a layer that promises no closed form has one.
             elif can.shares_front and not (front := self._front(first, 0)).untrained:
-                self._by_heads(decoders, can, self._single_problems(decoders, [front]))
+                self._by_heads(decoders, can, self._single_heads(decoders, [front]))
             else:
                 self._by_decoders(decoders)
 
@@ -267,15 +268,13 @@ class _Scorer:
         with one_thread():
             return fit_front(plan, self._data(unfitted, number))
 
-    def _problem(self, seed: int, decoder: int, number: int, x: Tensor, test: Tensor) -> _Problem:
+    def _head(self, seed: int, decoder: int, number: int, x: Tensor, test: Tensor) -> _Head:
         y, fold = self.folds[number]
         labels = torch.from_numpy(y[np.concatenate(fold[:2])]).to(x.device)
         scored, seed = (test, labels[len(x) :]), fold_seed(seed, fold.number)
-        return _Problem(decoder, number, TrainingSet(x, labels[: len(x)], seed, scored))
+        return _Head(decoder, number, TrainingSet(x, labels[: len(x)], seed, scored))
 
-    def _batched_problems(
-        self, first: Unfitted, decoders: dict[int, Unfitted]
-    ) -> Iterator[_Problem]:
+    def _batched_heads(self, first: Unfitted, decoders: dict[int, Unfitted]) -> Iterator[_Head]:
         front = BatchedFront(first, self.trials, self.folds)
         for batches in front.batches(decoders, self.memory_mb):
             for start in range(0, len(batches), _WAVE):
@@ -284,11 +283,11 @@ class _Scorer:
                     for row, column in product(range(x.shape[0]), range(x.shape[1])):
                         decoder, number = batch.decoders[row][0], batch.folds.start + column
                         train, test = (x[row, column, rows] for rows in self.folds[number][1][:2])
-                        yield self._problem(first.seed, decoder, number, train, test)
+                        yield self._head(first.seed, decoder, number, train, test)
 
-    def _single_problems(
+    def _single_heads(
         self, decoders: dict[int, Unfitted], fitted: list[FittedFront]
-    ) -> Iterator[_Problem]:
+    ) -> Iterator[_Head]:
         """A front is fitted once for each key, so one that reads no label serves every shuffle.
 
         `fitted` holds the first of them.
@@ -302,7 +301,7 @@ class _Scorer:
                 for number in numbers:
                     with one_thread():
                         test = front.of(self.trials, self.folds[number][1].test)
-                    yield self._problem(unfitted.seed, decoder, number, front.features, test)
+                    yield self._head(unfitted.seed, decoder, number, front.features, test)
 
     def _by_closed_forms(self, first: Unfitted, decoders: dict[int, Unfitted]) -> None:
         front = BatchedFront(first, self.trials, self.folds)
@@ -314,7 +313,7 @@ class _Scorer:
         scored, answers = (torch.from_numpy(array).to(first.device) for array in (rows, labels))
 
         @torch.no_grad()
-        def solve(batch: Batch) -> Tensor:
+        def solve(batch: _Batch) -> Tensor:
             x = front(batch)
             head = first.members[0].head.build(n_features=x.shape[-1], n_classes=self.n_classes)
             head.to(x.device).fit(x, front.y[batch.folds])
@@ -329,23 +328,21 @@ class _Scorer:
                 self.advance(x[..., 0].numel())
 
     def _by_heads(
-        self, decoders: dict[int, Unfitted], can: Batching, problems: Iterator[_Problem]
+        self, decoders: dict[int, Unfitted], can: Batching, heads: Iterator[_Head]
     ) -> None:
         room = min(self.memory_mb * 2**20, _STACK_BYTES)
-        for first in problems:
+        for first in heads:
             pipeline, like = decoders[first.decoder].members[0], first.training_set
             size = sum(_network_bytes(pipeline, width, like) for width in self.sizes.hidden)
-            stack = [first, *islice(problems, room // (size + 3 * like.x.nbytes))]
+            stack = [first, *islice(heads, room // (size + 3 * like.x.nbytes))]
             numbers, folds, sets = zip(*stack, strict=True)
             if can.stacks_heads and self.only_counts:
                 right = count_stacked(pipeline, self.sizes, sets, self.n_classes, room)
                 totals = np.stack([right, np.full_like(right, np.nan)], axis=-1)
             else:
-                data = [self._data(decoders[p.decoder], p.fold) for p in stack]
-                by_size = [
-                    self._of_heads(_sized(pipeline, *size), sets, data)
-                    for size in product(*self.sizes)
-                ]
+                data = [self._data(decoders[head.decoder], head.fold) for head in stack]
+                sized = (_sized(pipeline, *size) for size in product(*self.sizes))
+                by_size = [self._of_heads(variant, sets, data) for variant in sized]
                 totals = np.stack(by_size, axis=1).reshape(len(stack), *self.totals.shape[2:])
             np.add.at(self.totals, (np.array(numbers), self.owners[list(folds)]), totals)
             self.advance(len(stack))
@@ -355,20 +352,18 @@ class _Scorer:
     ) -> np.ndarray:
         """The totals (sets, 2) of heads that are never handed their scored trials."""
         totals = []
+        unscored = [training_set._replace(scored=None) for training_set in sets]
+        scored = [training_set.scored for training_set in sets if training_set.scored]
         with one_thread():
-            unscored = [training_set._replace(scored=None) for training_set in sets]
             heads = fit_heads(pipeline, unscored, self.n_classes, folds)
             with torch.no_grad():
-                for (head, _), training_set in zip(heads, sets, strict=True):
-                    assert training_set.scored
-                    x, y = training_set.scored
+                for (head, _), (x, y) in zip(heads, scored, strict=True):
                     totals.append(_totals(head(x.clone()).softmax(-1), y))
         return torch.stack(totals).cpu().numpy()
 
     def _by_decoders(self, decoders: dict[int, Unfitted]) -> None:
-        for (decoder, unfitted), (number, (y, folds)) in product(
-            decoders.items(), enumerate(self.labellings)
-        ):
+        labellings = enumerate(self.labellings)
+        for (decoder, unfitted), (number, (y, folds)) in product(decoders.items(), labellings):
             trials = self._labelled(y)
             variants = [
                 replace(unfitted, members=tuple(_sized(m, *size) for m in unfitted.members))
@@ -383,21 +378,12 @@ class _Scorer:
             self.advance(len(folds))
 
 
-def _alike(decoders: Sequence[Unfitted]) -> list[tuple[dict[int, Unfitted], Batching]]:
-    """Neighbours that differ only in band, window and channels, by number, and what they share."""
-
-    def rest(unfitted: Unfitted) -> Unfitted:
-        members = (replace(m, bands=None, window=None, region="all") for m in unfitted.members)
-        return replace(unfitted, members=tuple(members))
-
-    groups: list[tuple[dict[int, Unfitted], Batching]] = []
-    like = None
-    for number, unfitted in enumerate(decoders):
-        if like is None or rest(unfitted) != like:
-            groups.append(({}, can := batching(unfitted)))
-            like = rest(unfitted) if can.shares_front else None
-        groups[-1][0][number] = unfitted
-    return groups
+def _all_but_the_axes(unfitted: Unfitted) -> object:
+    """Equal for decoders that differ only in band, window and channels."""
+    if unfitted.transfer or unfitted.init:
+        return object()
+    members = (replace(m, bands=None, window=None, region="all") for m in unfitted.members)
+    return replace(unfitted, members=tuple(members))
 
 
 def score_many(
@@ -408,7 +394,7 @@ def score_many(
     memory_mb: int = MEMORY_MB,
     advance: progress.Advance = lambda done: None,
     refusals: list[InputError] | None = None,
-) -> Scores:
+) -> _Scores:
     """Cross-validate each decoder under each labelling.
 
     Parameters
@@ -429,7 +415,9 @@ def score_many(
         If it is given, a decoder's `InputError` is added to it and not raised.
     """
     scorer = _Scorer(len(decoders), trials, labellings, sizes, memory_mb, advance)
-    for group, can in _alike(decoders):
+    for _, alike in groupby(enumerate(decoders), lambda pair: _all_but_the_axes(pair[1])):
+        group = dict(alike)
+        can = batching(group[min(group)])
         together = refusals is None or can.batches_head
         for part in [group] if together else ({number: group[number]} for number in group):
             try:
@@ -440,7 +428,7 @@ def score_many(
                 refusals.append(error)
                 scorer.totals[list(part)] = np.nan
     scored = np.array([sum(len(fold.test) for fold in folds) for _, folds in labellings])
-    return Scores(*np.moveaxis(scorer.totals, -1, 0) / scored[:, None, None])
+    return _Scores(*np.moveaxis(scorer.totals, -1, 0) / scored[:, None, None])
 
 
 def accuracy(unfitted: Unfitted, trials: Trials, folds: Sequence[Fold]) -> float:

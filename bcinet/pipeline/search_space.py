@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from bcinet.caching import per_object
@@ -12,7 +11,7 @@ from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_pipeline, build_transfer, train_trials
 from bcinet.pipeline.checks import check, unused_keys
 from bcinet.progress import note
-from bcinet.training.plan import Pipeline, Unfitted
+from bcinet.training.plan import Unfitted
 from bcinet.trials import Trials
 from bcinet.values import anything, band, check_count, intervals, several, window
 
@@ -34,7 +33,7 @@ _UNSEARCHABLE = (
     "commands",
 )
 # What method=ga evolves, and its candidates unless the user gives some.
-_EVOLVED = ("region", "band", "window")
+EVOLVED = ("region", "band", "window")
 _BANDS = ["8-30", "8-14", "14-30", "6-20", "8-40", ["8-14", "14-30"]]
 _WINDOWS = ["0.5-2.5", "0.5-3.5", "0.5-4", "0-2", "0-3", "1-3", "1-4"]
 # The decoder that scores its genomes as one batch.
@@ -55,18 +54,6 @@ _PROXY = {
 
 Axes = dict[str, tuple[Any, ...]]
 Changes = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Evolution:
-    """The options of `search.method=ga`. Channels are not chosen where the features fix them."""
-
-    population: int
-    generations: int
-    proxy: bool
-    seed: int
-    chooses_channels: bool
-    fewest_channels: int
 
 
 def _default_axes(spec: RunSpec) -> Axes:
@@ -102,38 +89,10 @@ def search_axes(spec: RunSpec) -> Axes:
     return {"region": (spec.region,)} | _default_axes(spec) | axes
 
 
-def _fewest_channels(pipeline: Pipeline, axes: Axes) -> int:
-    """CSP needs two. SSA needs three, and one more than any number of sources that it keeps."""
-    if not pipeline.preprocess:
-        return 2
-    kept = axes.get("preprocess.n_stationary", [pipeline.preprocess.value("n_stationary")])
-    return max([3, *(count + 1 for count in kept if isinstance(count, int))])
-
-
-def _evolution(spec: RunSpec, axes: Axes) -> Evolution | None:
-    search = spec.search
-    if search.method != "ga":
-        return None
-    if spec.ensemble:
-        raise InputError(
-            "search.method=ga chooses the channels, band and window of one pipeline, and an "
-            "ensemble's members have their own. Leave out the search, or the ensemble."
-        )
-    pipeline = build_pipeline(spec)
-    return Evolution(
-        search.population,
-        search.generations,
-        search.proxy,
-        spec.seed,
-        chooses_channels=not all(feature.channels for feature in pipeline.features),
-        fewest_channels=_fewest_channels(pipeline, axes),
-    )
-
-
 def _stages(spec: RunSpec, axes: Axes) -> list[list[str]]:
     """The grid's stages. Axes that no stage names are searched together, last."""
     if spec.search.method == "ga":
-        axes = {key: candidates for key, candidates in axes.items() if key not in _EVOLVED}
+        axes = {key: candidates for key, candidates in axes.items() if key not in EVOLVED}
     stages = []
     for names in spec.search.stages or ():
         if unknown := [name for name in names if name not in AXES and name not in axes]:
@@ -159,7 +118,12 @@ class SearchSpace:
         is_preset = spec.search.name not in ("none", "ga")
         self.default_keys = set(_default_axes(spec))
         self.yielding_keys = set(self.axes) if is_preset else self.default_keys
-        self.evolution = _evolution(spec, self.axes)
+        self.evolution = spec.search if spec.search.method == "ga" else None
+        if self.evolution and spec.ensemble:
+            raise InputError(
+                "search.method=ga chooses the channels, band and window of one pipeline, and an "
+                "ensemble's members have their own. Leave out the search, or the ensemble."
+            )
         if spec.init:
             raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
         if (transfer := build_transfer(spec)) and not transfer.labelled:
@@ -177,6 +141,11 @@ class SearchSpace:
         for key in spec.search.other or ():
             for value in self.axes[key]:
                 self.candidate({key: value})
+
+    @property
+    def chooses_channels(self) -> bool:
+        """A genetic search does, unless the features fix them."""
+        return not all(feature.channels for feature in build_pipeline(self._spec).features)
 
     def candidate(self, changes: Changes, further: Changes | None = None) -> Unfitted:
         return build_decoder(self._for_candidates.with_keys({**changes, **(further or {})}))

@@ -8,7 +8,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bcinet.config import RunSpec, compose
+from bcinet.config import PARTS, RunSpec, compose
 from bcinet.config.arguments import quoted
 from bcinet.config.spec import plain
 from bcinet.datasets import InMemory
@@ -17,6 +17,7 @@ from bcinet.io.options import DatasetOptions
 from bcinet.parts import dotted_name
 from bcinet.progress import collected
 from bcinet.terminal import fallback_notice
+from bcinet.trials.arrays import Layout
 from bcinet.values import parsers
 
 if TYPE_CHECKING:
@@ -24,9 +25,7 @@ if TYPE_CHECKING:
 
 # The keys of `dataset` that need no prefix, as `read_trials` takes them.
 _OF_DATASET = set(parsers(DatasetOptions)) - {"name", "_target_", "train", "test"}
-# The groups in which a class may stand for a choice.
-_OF_CLASSES = ("model", "head", "filter", "preprocess", "optimizer", "protocol")
-_NAMED = (*_OF_CLASSES, "dataset", "search", "transfer")
+_NAMED = (*PARTS, "dataset", "search", "transfer")
 _BARE = re.compile(r"(?!(true|false|null|nan|inf)$)([a-z_/]|\d+-\d)[\w./-]*", re.I | re.A)
 
 
@@ -40,7 +39,7 @@ def notes_as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
         warnings.warn(message, stacklevel=4)
 
 
-def _names_people(transfer: Any) -> bool:
+def _names_people(transfer: object) -> bool:
     """Whether `transfer` gives other people, or their prior, and not a choice or its options."""
     if isinstance(transfer, str):
         return transfer not in ("none", "others") and (
@@ -49,7 +48,7 @@ def _names_people(transfer: Any) -> bool:
     return not (transfer is None or isinstance(transfer, Mapping))
 
 
-def _dotted(key: str, value: Any) -> dict[str, Any]:
+def _dotted(key: str, value: object) -> dict[str, Any]:
     """The command's keys that one argument stands for."""
     if key in _OF_DATASET:
         return {f"dataset.{key}": value}
@@ -59,12 +58,12 @@ def _dotted(key: str, value: Any) -> dict[str, Any]:
         return transfer_keys(value)
     if key == "init" and not isinstance(value, str | PathLike | None):
         raise InputError("init takes a run's folder or a decoder's file. Save the decoder first.")
-    if key in _OF_CLASSES and hasattr(value, "state_dict") and not isinstance(value, type):
+    if key in PARTS and hasattr(value, "state_dict") and not isinstance(value, type):
         raise InputError(
             f"{key} takes a class, since each fit needs new weights. Give "
             f"{key}={type(value).__name__}, and its arguments as the keys {key}.NAME."
         )
-    if key in _OF_CLASSES and (callable(value) or (isinstance(value, str) and "." in value)):
+    if key in PARTS and (callable(value) or (isinstance(value, str) and "." in value)):
         return {f"{key}._target_": value}
     if key == "callbacks" and hasattr(value, "on_fit_start"):
         value = [value]
@@ -87,7 +86,7 @@ def command_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
     return {choices.get(key, key): plain(value) for key, value in dotted.items()}
 
 
-def _typed(value: Any) -> str:
+def _typed(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{_typed(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
@@ -101,23 +100,24 @@ def _typed(value: Any) -> str:
     return value if _BARE.fullmatch(value) else quoted(value)
 
 
-def _are_paths(given: Any) -> bool:
+def _are_paths(given: object) -> bool:
     items = given if isinstance(given, list | tuple) else [given]
     return all(isinstance(item, str | PathLike) for item in items)
 
 
-def _with_people(spec: RunSpec, transfer: Sequence[Any]) -> RunSpec:
-    from bcinet.transfer.keys import as_person
+def with_people(spec: RunSpec, transfer: Any, layout: Layout, by_name: bool = True) -> RunSpec:
+    """With those of `transfer.files`, and those whose trials the argument `transfer` holds."""
+    from bcinet.transfer.keys import as_person, people_in_files
     from bcinet.transfer.sources import Group
-    from bcinet.trials.arrays import Layout
 
-    options = spec.dataset
-    layout = Layout(options.sfreq, options.tmin, options.channels)
-    people = [as_person(*pair, options, layout, True) for pair in enumerate(transfer, start=1)]
-    return spec.bound(people=Group(people, options))
+    people = people_in_files(spec)
+    if spec.transfer.name == "others":
+        pairs = enumerate(transfer, start=1)
+        people += [as_person(*pair, spec.dataset, layout, by_name) for pair in pairs]
+    return spec.bound(people=Group(people, spec.dataset))
 
 
-def spec_for(train: Any, test: Any, keys: Mapping[str, Any]) -> RunSpec:
+def spec_for(train: object, test: object, keys: Mapping[str, Any]) -> RunSpec:
     """The spec of `evaluate`'s arguments. It has no folder."""
     given = {key: value for key, value in keys.items() if value is not None or "." in key}
     folders = [fspath(given.pop("config_dir"))] if "config_dir" in given else []
@@ -146,7 +146,8 @@ def spec_for(train: Any, test: Any, keys: Mapping[str, Any]) -> RunSpec:
         data_set = InMemory.of(in_memory.get("train"), in_memory.get("test"), spec.dataset)
         spec = spec.bound(data_set=data_set)
     if _names_people(given.get("transfer")) and dotted.get("transfer") == "others":
-        spec = _with_people(spec, given["transfer"])
+        layout = Layout(spec.dataset.sfreq, spec.dataset.tmin, spec.dataset.channels)
+        spec = with_people(spec, given["transfer"], layout)
     return spec.bound(overrides=tuple(overrides))
 
 

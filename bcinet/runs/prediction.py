@@ -99,30 +99,6 @@ def predict(
     return table._replace(columns=[*table.columns, *(f"p_{name}" for name in metadata["classes"])])
 
 
-def _open(
-    files: list[Path],
-    tables: Sequence[Path],
-    options: DatasetOptions,
-    metadata: dict[str, Any],
-    at_cues: bool,
-) -> list[Recording]:
-    needed = metadata["channels"]
-    if not at_cues:
-        pairs = zip_longest(files, tables)
-        return [open_recording(file, options, table, needed) for file, table in pairs]
-    recordings = open_all(files, options, list(tables), needed, metadata["classes"])
-    longest = _TRIAL_FILE * max(metadata["window"][1], metadata["n_times"] / metadata["sfreq"])
-    if all(
-        not recording.is_cut
-        and not recording.cues(options.events).codes
-        and recording.signal.shape[-1] / recording.rate <= longest
-        for recording in recordings
-    ):
-        codes = classes_in_names(files, options.events or dict.fromkeys(metadata["classes"]))
-        return [as_trials(files, codes or [""] * len(files), options, needed)]
-    return recordings
-
-
 def _open_as_in_training(
     files: list[Path],
     tables: Sequence[Path],
@@ -132,12 +108,29 @@ def _open_as_in_training(
 ) -> list[Recording]:
     """What training was told about its files holds for these, unless they say otherwise."""
     options = replace(options, events=options.events or metadata["events"] or None)
+    needed, classes = metadata["channels"], metadata["classes"]
+    longest = _TRIAL_FILE * max(metadata["window"][1], metadata["n_times"] / metadata["sfreq"])
+
+    def opened(options: DatasetOptions) -> list[Recording]:
+        if not at_cues:
+            pairs = zip_longest(files, tables)
+            return [open_recording(file, options, table, needed) for file, table in pairs]
+        recordings = open_all(files, options, list(tables), needed, classes)
+        if any(
+            each.is_cut
+            or each.cues(options.events).codes
+            or each.signal.shape[-1] / each.rate > longest
+            for each in recordings
+        ):
+            return recordings
+        codes = classes_in_names(files, options.events or dict.fromkeys(classes))
+        return [as_trials(files, codes or [""] * len(files), options, needed)]
+
     recordings = []
     if metadata["label"] and not options.label:
         with suppress(InputError):
-            with_label = replace(options, label=metadata["label"])
-            recordings = _open(files, tables, with_label, metadata, at_cues)
-    recordings = recordings or _open(files, tables, options, metadata, at_cues)
+            recordings = opened(replace(options, label=metadata["label"]))
+    recordings = recordings or opened(options)
     if (tmin := metadata["file_tmin"]) is None or options.tmin is not None:
         return recordings
     for recording in recordings:
@@ -180,20 +173,15 @@ def _conform(recording: Recording, decoder: SavedDecoder) -> None:
         note(f"{where} is resampled from {recording.rate:g} to {metadata['sfreq']:g} Hz.")
 
 
-def _has_cues(recording: Recording, decoder: SavedDecoder, events: dict[Any, Any] | None) -> bool:
-    marked = recording.cues(events or decoder.metadata["events"] or None)
-    classes = classes_of_cues(marked, decoder.metadata, events)
+def _has_cues(recording: Recording, metadata: dict[str, Any], options: DatasetOptions) -> bool:
+    marked = recording.cues(options.events or metadata["events"] or None)
+    classes = classes_of_cues(marked, metadata, options.events)
     return recording.is_cut or bool(classes) or cues.HIDDEN_CUE in marked.codes
 
 
-def _cued_trials(
-    recording: Recording,
-    decoder: SavedDecoder,
-    events: dict[Any, Any] | None,
-    step: float | None,
-) -> Trials:
+def _cued_trials(recording: Recording, decoder: SavedDecoder, options: DatasetOptions) -> Trials:
     """The signal around each cue. Labels index the file's own classes, or are unlabelled."""
-    metadata = decoder.metadata
+    metadata, events, step = decoder.metadata, options.events, options.step
     marked = recording.cues(events or metadata["events"] or None)
     sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
     stop = start + length / sfreq
@@ -228,17 +216,13 @@ def _cued_trials(
     return trials
 
 
-def _over_span(trials: Trials, start: float, length: int) -> np.ndarray:
-    first, times = trials.sample(start), trials.x.shape[-1]
-    before, after = max(0, -first), max(0, first + length - times)
+def _decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
+    start, length = trials.sample(decoder.metadata["tmin"]), decoder.metadata["n_times"]
+    before, after = max(0, -start), max(0, start + length - trials.x.shape[-1])
     if before or after:
         note("The trials lack part of the filter's margin, which is mirrored in.")
     x = np.pad(trials.x, [(0, 0), (0, 0), (before, after)], mode="reflect")
-    return x[..., first + before : first + before + length]
-
-
-def _decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
-    x = _over_span(trials, decoder.metadata["tmin"], decoder.metadata["n_times"])
+    x = x[..., start + before : start + before + length]
     state, chunks = None, []
     for first in range(0, len(trials), _TRIALS_AT_ONCE):
         probabilities, state = decoder.step(x[first : first + _TRIALS_AT_ONCE], state)
@@ -264,12 +248,12 @@ def _at_cues(
 ) -> Predictions:
     classes = decoder.metadata["classes"]
     rows, parts, answers = [], [], []
-    cued = [each for each in recordings if _has_cues(each, decoder, options.events)] or recordings
+    cued = [each for each in recordings if _has_cues(each, decoder.metadata, options)] or recordings
     if len(cued) < len(recordings):
         idle = sorted({each.path for each in recordings} - {each.path for each in cued})
         note(f"Left out, as they have no cue to decode at: {listing(idle)}.")
     for recording in cued:
-        trials = _cued_trials(recording, decoder, options.events, options.step)
+        trials = _cued_trials(recording, decoder, options)
         where = f" of {recording.path.name}" if len(recordings) > 1 else ""
         for reason, count in Counter(reason for _, reason in trials.dropped).items():
             note(f"Dropped {count} of the trials{where}: {reason}.")
@@ -283,17 +267,10 @@ def _at_cues(
         # Each trial file is one block, which is a run of its own if it gives several windows.
         blocks = trials.run if options.step else trials.number
         for row, answer in enumerate(answers[-1]):
-            start = float(trials.recorded[row, 0])
-            rows.append(
-                [
-                    recording.files[blocks[row]] if recording.files else recording.path,
-                    int(trials.number[row]),
-                    None if np.isinf(start) else 0.0 - start,
-                    (*trials.classes, "")[trials.y[row]],
-                    classes[answer.argmax()],
-                    *answer.tolist(),
-                ]
-            )
+            file = recording.files[blocks[row]] if recording.files else recording.path
+            start, label = float(trials.recorded[row, 0]), (*trials.classes, "")[trials.y[row]]
+            time, predicted = None if np.isinf(start) else 0.0 - start, classes[answer.argmax()]
+            rows.append([file, int(trials.number[row]), time, label, predicted, *answer.tolist()])
     table = Predictions(["file", "trial", "time", "label", "predicted"], rows)
     known = np.concatenate([part.y for part in parts]) != UNLABELLED
     parts = [part.take(part.y != UNLABELLED) for part in parts]

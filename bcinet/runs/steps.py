@@ -9,7 +9,7 @@ import numpy as np
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import open_data_set
 from bcinet.errors import counted
-from bcinet.evaluation.analyses import Analysed
+from bcinet.evaluation.analyses import Analysed, training_size
 from bcinet.evaluation.permutations import permutation_test
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.pipeline.build import build_decoder
@@ -59,19 +59,17 @@ def _permute(spec: RunSpec, run: Scored, results: StoredResults) -> None:
         raise UnservedError("the scored trials hold one class only")
     window = run.outcome.fitted.window if open_data_set(spec).strict else None
     test = permutation_test(spec, run.partition, spec.permutations, results.accuracy, window)
-    for remark in test.pop("notes"):
-        note(remark)
     results.permutation_p, results.permutations = test.pop("p"), Permutations(**test)
 
 
 def _analyse(name: Any, analysed: Analysed, run: Scored, results: StoredResults) -> None:
     # They load scipy.signal, which takes a second.
-    from bcinet.evaluation.analyses import erd, probes, training_size
+    from bcinet.evaluation.analyses import erd, probes
 
     analysis = {
         "erd": erd.analyse,
         "time_course": probes.time_course,
-        "training_size": training_size.analyse,
+        "training_size": training_size,
         "artefacts": probes.artefacts,
     }[name](analysed)
     results.warnings += analysis.pop("warnings", ())

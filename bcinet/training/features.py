@@ -1,9 +1,8 @@
 """Fitting everything before the head, layer by layer, as far as closed forms go."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -51,7 +50,6 @@ class FittedFront:
     names: list[str]
     untrained: _Layers
     summaries: list[Summaries]
-    sfreq: float
     _last: tuple[Hashable, Tensor] | None = field(default=None, init=False)
 
     @torch.no_grad()
@@ -97,17 +95,8 @@ def front_key(plan: MemberPlan, data: FoldData) -> Hashable:
     )
 
 
-class _Step(NamedTuple):
-    """A layer that is to be fitted by the named method. Its input is made only if it has one."""
-
-    place: Hashable
-    layer: nn.Module
-    inputs: Callable[[], Tensor]
-    method: str = "fit"
-
-
 class _Builder:
-    """Builds a front's layers in order. It yields each, which must be fitted before it goes on."""
+    """Builds a front's layers in order. Each is fitted before the next is built."""
 
     def __init__(self, plan: MemberPlan, data: FoldData, trained: _Layers) -> None:
         self.plan, self.pipeline, self.data, self.trained = plan, plan.pipeline, data, trained
@@ -125,16 +114,23 @@ class _Builder:
         self.outputs: list[Tensor] = []
         self.names: list[list[str]] = []
         self.summaries: list[Summaries] = []
-
-    def steps(self) -> Iterator[_Step]:
-        if self.pipeline.preprocess:
-            yield from self._preprocess(self.pipeline.preprocess)
-        for number in range(len(self.plan.windows)):
-            yield from self._branch(number)
+        self.untrained: dict[Hashable, nn.Module] = {}
 
     def _layer(self, place: Hashable, part: Part, build: Callable[[], object]) -> nn.Module:
         layer = self.trained[place] if place in self.trained else build()
         return checked_module(layer, part).to(self.data.device).eval()
+
+    def _fit(
+        self, place: Hashable, layer: nn.Module, inputs: Callable[[], Tensor], method: str = "fit"
+    ) -> None:
+        """Its input is made only if it has the method."""
+        if place in self.trained:
+            return
+        before = starting_values(layer)
+        if callable(fit := getattr(layer, method, None)):
+            self.data.with_groups(fit)(inputs(), self.data.y)
+        if is_untrained(layer, before):
+            self.untrained[place] = layer
 
     def _cached(self, window: FilteredWindow, summary: nn.Module) -> Summaries | None:
         """The summary's output from the cache, if all that comes before it commutes with mixing."""
@@ -145,7 +141,7 @@ class _Builder:
         mixing = self.preprocess(self.pick(self.data.scaler.matrix))
         return Summaries(window, self.data.span, summary, mixing)
 
-    def _preprocess(self, part: Part) -> Iterator[_Step]:
+    def add_preprocess(self, part: Part) -> None:
         """It is fitted on the first feature's filtered window, and applied before every filter."""
         data, window, count = self.data, self.plan.windows[0], len(self.channels)
         facts = {"seed": data.seed, "sfreq": data.trials.sfreq, "n_channels": count}
@@ -161,53 +157,36 @@ class _Builder:
         cached = self._cached(window, layers.Covariance())
         if cached and declared(layer, "fit_covariances"):
             by_band = partial(cached.of, data.trials, data.fold.train)
-            yield _Step("preprocess", layer, lambda: by_band().mean(1), "fit_covariances")
+            self._fit("preprocess", layer, lambda: by_band().mean(1), "fit_covariances")
         else:
-            yield _Step("preprocess", layer, signals)
+            self._fit("preprocess", layer, signals)
         self.preprocess = layer
         if (given := checked_call(layer, part, self.pick(self.example), (3,)).shape[1]) != count:
             self.channels = _sources(given)
 
-    def _picked(self, feature: Feature) -> list[int]:
-        if feature.channels:
-            where = "The recording (less any flat or reference channel)"
-            remedy = (
-                f"features={feature.name} needs them: name them with dataset.channels, or choose "
-                "other features."
-            )
-            return channels.find(feature.channels, self.channels, where, remedy)
-        return channels.in_region(self.channels, self.region)
-
-    def _branch(self, number: int) -> Iterator[_Step]:
+    def add_filter(self, number: int) -> tuple[torch.Size, list[str]]:
+        """Start a branch. Returns the shape of its filtered signals, and their channels' names."""
         data, feature, window = self.data, self.pipeline.features[number], self.plan.windows[number]
-        picked = self._picked(feature)
+        picked = _channels_of(feature, self.channels, self.region)
         pick = picking(picked, len(self.channels)).to(data.device)
         crop, part = window.crop(data.span).to(data.device), window.filter.part
-        cropped = nn.Sequential(self.pick, self.preprocess, pick, crop)
-        place = number, "filter"
+        cropped, place = nn.Sequential(self.pick, self.preprocess, pick, crop), (number, "filter")
         band_filter = self._layer(place, part, lambda: window.filter.build(len(picked)))
-        yield _Step(place, band_filter, lambda: data.apply(cropped))
+        self._fit(place, band_filter, lambda: data.apply(cropped))
         shape = BandAxis()(checked_call(band_filter, part, cropped(self.example), (3, 4))).shape
         summary = summary_for(feature, window, shape[2]).to(data.device)
-        branch = Branch(pick, crop, band_filter, summary, nn.Identity())
-        self.branches.append(branch)
-        if feature.layer is None:
-            signals = nn.Sequential(self.pick, self.preprocess, branch)
-            self.outputs.append(data.apply(signals, on_host=True))
-            return
-        yield from self._feature(number, feature.layer, shape)
-        if callable(name_them := getattr(branch.feature, "names", None)):
-            names = [self.channels[index] for index in picked]
-            names = names if shape[2] == len(names) else _sources(shape[2])
-            bands = _band_names(window, shape[1])
-            self.names.append(name_them(names, bands, list(data.trials.classes)))
-        else:
-            count = self.outputs[-1].shape[1]
-            self.names.append([f"{feature.name} {index + 1}" for index in range(count)])
+        self.branches.append(Branch(pick, crop, band_filter, summary, nn.Identity()))
+        names = [self.channels[index] for index in picked]
+        return shape, names if shape[2] == len(names) else _sources(shape[2])
 
-    def _feature(self, number: int, part: Part, shape: torch.Size) -> Iterator[_Step]:
-        """End the branch with the part. `shape` is that of the filtered signals."""
-        data, place, branch = self.data, (number, "feature"), self.branches[number]
+    def add_feature(self, number: int, shape: torch.Size, names: list[str]) -> None:
+        """End a branch, whose filter gives signals of this shape on channels of these names."""
+        data, feature, window = self.data, self.pipeline.features[number], self.plan.windows[number]
+        place, branch = (number, "feature"), self.branches[number]
+        inputs = nn.Sequential(self.pick, self.preprocess, branch)
+        if (part := feature.layer) is None:
+            self.outputs.append(data.apply(inputs, on_host=True))
+            return
         facts = dict(zip(("n_bands", "n_channels", "n_times"), shape[1:], strict=True)) | {
             "n_classes": len(data.trials.classes),
             "sfreq": data.trials.sfreq,
@@ -216,25 +195,36 @@ class _Builder:
             "input_scale": data.scaler.scale,
         }
         layer = self._layer(place, part, lambda: part.build(**facts))
-        inputs = nn.Sequential(self.pick, self.preprocess, branch)
-        cached = self._cached(self.plan.windows[number], branch.summary)
         # A few picked channels are filtered faster, fold by fold, than all of them are once.
-        if cached and not isinstance(branch.pick, Pick):
+        cached = None if isinstance(branch.pick, Pick) else self._cached(window, branch.summary)
+        if cached:
             self.summaries.append(cached)
-            x = cached.of(data.trials, data.fold.train)
-        elif hasattr(layer, "fit"):
-            x = data.apply(inputs)
+        if cached or hasattr(layer, "fit"):
+            x = cached.of(data.trials, data.fold.train) if cached else data.apply(inputs)
+            self._fit(place, layer, lambda: x)
+            output = checked_call(layer, part, x, (2,))
         else:
-            x = None
-        if x is None:
             # Nothing needs all the filtered signals at once, so they are never held.
             output = data.apply(lambda chunk: checked_call(layer, part, inputs(chunk), (2,)))
-            yield _Step(place, layer, lambda: output)
-        else:
-            yield _Step(place, layer, lambda: x)
-            output = checked_call(layer, part, x, (2,))
+            self._fit(place, layer, lambda: output)
         branch.feature = layer
         self.outputs.append(output)
+        if callable(name_them := getattr(layer, "names", None)):
+            bands = _band_names(window, shape[1])
+            self.names.append(name_them(names, bands, list(data.trials.classes)))
+        else:
+            self.names.append([f"{feature.name} {index + 1}" for index in range(output.shape[1])])
+
+
+def _channels_of(feature: Feature, names: list[str], region: channels.Region) -> list[int]:
+    if not feature.channels:
+        return channels.in_region(names, region)
+    where = "The recording (less any flat or reference channel)"
+    remedy = (
+        f"features={feature.name} needs them: name them with dataset.channels, or choose other "
+        "features."
+    )
+    return channels.find(feature.channels, names, where, remedy)
 
 
 def picking(indices: list[int], n_channels: int) -> nn.Module:
@@ -262,7 +252,9 @@ def summary_for(feature: Feature, window: FilteredWindow, n_channels: int) -> nn
         rate = max(feature.rate or sfreq, _OVERSAMPLING * top)
         # A rate a hair under the wanted one, such as 124.99 Hz, is as good.
         return Decimate(max(1, int(sfreq / rate + 0.001)), n_channels)
-    if summary := feature.layer.says("summary"):
+    # A user's class may mean something else by that name, as Keras's models do.
+    summary = feature.layer.says("summary")
+    if isinstance(summary, type) and issubclass(summary, nn.Module):
         return Part(summary, "summary").build(sfreq=sfreq, bands=window.filter.bands)
     if not feature.covariances:
         return nn.Identity()
@@ -293,7 +285,7 @@ def _pools(built: _Builder) -> list[Pool]:
     return pools
 
 
-def _joined(built: _Builder, untrained: _Layers) -> FittedFront:
+def _joined(built: _Builder) -> FittedFront:
     """The branches' outputs side by side, selected, normalised and adapted."""
     pipeline, data = built.pipeline, built.data
     x = torch.cat(built.outputs, dim=1)
@@ -319,8 +311,7 @@ def _joined(built: _Builder, untrained: _Layers) -> FittedFront:
     normalize.to(data.device)
     front = Front(built.preprocess, built.branches, select, normalize, recentre, built.pick)
     summaries = built.summaries if len(built.summaries) == len(built.branches) else []
-    sfreq = data.trials.sfreq / getattr(built.branches[0].summary, "step", 1)
-    return FittedFront(front, data, x, names, untrained, summaries, sfreq)
+    return FittedFront(front, data, x, names, built.untrained, summaries)
 
 
 def fit_front(plan: MemberPlan, data: FoldData, trained: _Layers | None = None) -> FittedFront:
@@ -328,15 +319,10 @@ def fit_front(plan: MemberPlan, data: FoldData, trained: _Layers | None = None) 
 
     The layers in `trained` are taken as they are, and the others are fitted around them.
     """
-    untrained = {}
     with torch.no_grad(), seeded(data.seed):
         builder = _Builder(plan, data, trained or {})
-        for place, layer, inputs, method in builder.steps():
-            if place in builder.trained:
-                continue
-            before = starting_values(layer)
-            if callable(fit := getattr(layer, method, None)):
-                data.with_groups(fit)(inputs(), data.y)
-            if is_untrained(layer, before):
-                untrained[place] = layer
-        return _joined(builder, untrained)
+        if plan.pipeline.preprocess:
+            builder.add_preprocess(plan.pipeline.preprocess)
+        for number in range(len(plan.windows)):
+            builder.add_feature(number, *builder.add_filter(number))
+        return _joined(builder)

@@ -127,10 +127,9 @@ def _features(member: Member, data: FoldData, adapts: bool) -> Tensor:
         features, state = front.step(chunk, state)
         outputs.append(features)
     if isinstance(front.recentre, Recentre):
-        gain, drift = front.normalize.gain, state[:-1] / state[-1]
-        front.normalize.offset = front.normalize.offset + (drift / gain).where(gain != 0, 0).to(
-            gain
-        )
+        normalize, drift = front.normalize, state[:-1] / state[-1]
+        shift = (drift / normalize.gain).where(normalize.gain != 0, 0)
+        normalize.offset = normalize.offset + shift.to(normalize.gain)
     return torch.cat(outputs)
 
 

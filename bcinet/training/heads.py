@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.layers.state import declared
+from bcinet.optimizers import stacked
 from bcinet.optimizers.base import Curves, TrainingSet, check_gives_logits, has_parameters
 from bcinet.progress import note
 from bcinet.training.features import FittedFront
@@ -63,18 +64,19 @@ def _check_logits(head: nn.Module, pipeline: Pipeline, x: Tensor, n_classes: int
         check_gives_logits(head, name, x)
 
 
-def _built(pipeline: Pipeline, device: torch.device, **facts: Any) -> nn.Module:
+def _built(pipeline: Pipeline, device: torch.device, **facts: object) -> nn.Module:
     head = checked_module(pipeline.head.build(**facts), pipeline.head)
     return head if device.type == "cpu" else head.to(device)
 
 
-def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.Module:
-    (_, n_channels, n_times), n_classes = front.features.shape, len(data.trials.classes)
+def start_network(pipeline: Pipeline, fitted: FittedFront) -> nn.Module:
+    x, data = fitted.features, fitted.data
+    (_, n_channels, n_times), n_classes = x.shape, len(data.trials.classes)
     facts = {
         "n_channels": n_channels,
         "n_classes": n_classes,
         "n_times": n_times,
-        "sfreq": front.sfreq,
+        "sfreq": data.trials.sfreq / getattr(fitted.front.branches[0].summary, "step", 1),
         "seed": data.seed,
         # braindecode's names
         "n_chans": n_channels,
@@ -83,24 +85,8 @@ def start_network(pipeline: Pipeline, front: FittedFront, data: FoldData) -> nn.
     with seeded(data.seed):
         network = _built(pipeline, data.device, **facts)
         for count in (1, 4):
-            _check_logits(network, pipeline, front.features[:count].to(data.device), n_classes)
+            _check_logits(network, pipeline, x[:count].to(data.device), n_classes)
     return network
-
-
-def _fit_head(
-    head: nn.Module, pipeline: Pipeline, training_set: TrainingSet, data: FoldData | None
-) -> None:
-    if not callable(fit := getattr(head, "fit", None)):
-        return
-    before = starting_values(head) if pipeline.head.is_plug_in else {}
-    # A user's head may write into its input, which other heads share.
-    (data.with_groups(fit) if data else fit)(training_set.x.clone(), training_set.y.clone())
-    if pipeline.head.is_plug_in and not pipeline.head_is_iterative and is_untrained(head, before):
-        head.iterative = True  # type: ignore[assignment]
-        note(
-            f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer trains "
-            "it. To keep them as they are, give the class iterative = False."
-        )
 
 
 def start_heads(
@@ -111,20 +97,27 @@ def start_heads(
     data: FoldData | None = None,
 ) -> list[nn.Module]:
     """A head of each width, fitted as far as its closed form goes."""
-    facts = {
-        "n_features": training_set.x.shape[1],
-        "n_classes": n_classes,
-        "seed": training_set.seed,
-    }
-    with seeded(training_set.seed):
-        heads = [_built(pipeline, training_set.x.device, **facts, hidden=width) for width in widths]
+    x, y, seed = training_set.x, training_set.y, training_set.seed
+    facts = {"n_features": x.shape[1], "n_classes": n_classes, "seed": seed}
+    is_plug_in = pipeline.head.is_plug_in
+    with seeded(seed):
+        heads = [_built(pipeline, x.device, **facts, hidden=width) for width in widths]
         if fit_together := declared(heads[0], "fit_together"):
-            fit_together(heads, training_set.x)
+            fit_together(heads, x)
             return heads
         for head in heads:
-            _fit_head(head, pipeline, training_set, data)
-            if pipeline.head.is_plug_in:
-                _check_logits(head, pipeline, training_set.x[:2], n_classes)
+            if callable(fit := getattr(head, "fit", None)):
+                before = starting_values(head) if is_plug_in else {}
+                # A user's head may write into its input, which other heads share.
+                (data.with_groups(fit) if data else fit)(x.clone(), y.clone())
+                if is_plug_in and not pipeline.head_is_iterative and is_untrained(head, before):
+                    head.iterative = True  # type: ignore[assignment]
+                    note(
+                        f"{pipeline.head.name}'s fit leaves parameters unset, so the optimizer "
+                        "trains it. To keep them as they are, give the class iterative = False."
+                    )
+            if is_plug_in:
+                _check_logits(head, pipeline, x[:2], n_classes)
     return heads
 
 
@@ -152,7 +145,7 @@ def fit_heads(
     iterative = pipeline.head_is_iterative or any(getattr(h, "iterative", False) for h in heads)
     if iterative and has_parameters(heads[0]):
         if can_stack(pipeline):
-            curves = build_optimizer(pipeline).fit_networks(rows, training_sets)
+            curves = stacked.fit_stacked(build_optimizer(pipeline), rows, training_sets)
         else:
             curves = [
                 train(pipeline, head, p._replace(x=p.x.clone(), y=p.y.clone()), data, stage)

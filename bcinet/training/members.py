@@ -1,7 +1,6 @@
 """Fitting a decoder's members: in closed form, then end to end, and weighing them together."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +21,7 @@ from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData, Summaries
 from bcinet.training.heads import fit_heads, stage_name, start_network, train
 from bcinet.training.plan import MemberPlan, Pipeline, Unfitted
 from bcinet.training.plug_ins import check_trained
-from bcinet.trials.folds import make_folds
+from bcinet.trials.folds import Fold, make_folds
 
 _TRIALS_AT_ONCE = 32
 
@@ -53,33 +52,16 @@ def _in_chunks(layers: nn.Module, x: Tensor, device: torch.device) -> Tensor:
 
 
 def _from_first_trainable(
-    front: Front,
-    head: nn.Module,
-    x: Sequence[Tensor],
-    chains: list[list[nn.Module]],
-    data: FoldData,
+    x: Sequence[Tensor], chains: list[list[nn.Module]], rest: nn.Module, device: torch.device
 ) -> tuple[Tensor, nn.Module]:
-    """Run each branch's input through its chain's fixed start, and make a model of the rest."""
+    """Run each branch's input through its chain's fixed start, and make a model of what is left."""
     inputs, ends = [], []
     for given, chain in zip(x, chains, strict=True):
         first = next((n for n, layer in enumerate(chain) if has_parameters(layer)), len(chain))
-        inputs.append(_in_chunks(nn.Sequential(*chain[:first]), given, data.device))
+        inputs.append(_in_chunks(nn.Sequential(*chain[:first]), given, device))
         ends.append(nn.Sequential(*chain[first:]))
-    rest = nn.Sequential(front.select, front.normalize, head)
     model = _TrainableEnd(ends, [part.shape[1:] for part in inputs], rest)
     return torch.cat([part.flatten(1) for part in inputs], dim=1), model
-
-
-def _from_signals(
-    front: Front, head: nn.Module, x: Tensor, data: FoldData
-) -> tuple[Tensor, nn.Module]:
-    """The fixed layers' output for scaled trials x, on the host, and the model that takes it."""
-    if not has_parameters(front):
-        return _in_chunks(front, x, data.device), head
-    if has_parameters(front.preprocess):
-        return x, nn.Sequential(front, head)
-    chains = [[front.pick, front.preprocess, *branch.children()] for branch in front.branches]
-    return _from_first_trainable(front, head, [x] * len(chains), chains, data)
 
 
 def train_end_to_end(
@@ -94,17 +76,24 @@ def train_end_to_end(
 
     Where training starts at the feature layers, it reads their `summaries` and never the signals.
     """
-    y, chains = data.y.cpu(), [[branch.feature] for branch in front.eval().branches]
-    earlier = nn.ModuleList([front.preprocess, *(branch.filter for branch in front.branches)])
+    y, branches = data.y.cpu(), front.eval().branches
+    earlier = nn.ModuleList([front.preprocess, *(branch.filter for branch in branches)])
+    rest = nn.Sequential(front.select, front.normalize, head)
     if summaries and has_parameters(front) and not (has_parameters(earlier) or pipeline.augment):
         inputs = [cached.of(data.trials, data.fold.train) for cached in summaries]
-        x, model = _from_first_trainable(front, head, inputs, chains, data)
+        x, model = _from_first_trainable(inputs, [[b.feature] for b in branches], rest, data.device)
     else:
         x = data.apply(nn.Identity(), on_host=True)
         if pipeline.augment:
             made, labels = recombine(x, y, pipeline.augment, data.seed)
             x, y = torch.cat([x, made]), torch.cat([y, labels])
-        x, model = _from_signals(front, head, x, data)
+        if not has_parameters(front):
+            x, model = _in_chunks(front, x, data.device), head
+        elif has_parameters(front.preprocess):
+            model = nn.Sequential(front, head)
+        else:
+            chains = [[front.pick, front.preprocess, *branch.children()] for branch in branches]
+            x, model = _from_first_trainable([x] * len(chains), chains, rest, data.device)
     if not has_parameters(model):
         return {}
     curves = train(pipeline, model, TrainingSet(x, y, data.seed), data, stage)
@@ -112,27 +101,6 @@ def train_end_to_end(
     if isinstance(front.recentre, Recentre | Realign):
         front.recentre.fit(data.apply(front))
     return curves
-
-
-@contextmanager
-def _training_only(layers: Iterable[nn.Module], front: Front) -> Iterator[None]:
-    wanted = {id(parameter) for layer in layers for parameter in layer.parameters()}
-    others = [p for p in front.parameters() if p.requires_grad and id(p) not in wanted]
-    for parameter in others:
-        parameter.requires_grad_(False)
-    try:
-        yield
-    finally:
-        for parameter in others:
-            parameter.requires_grad_(True)
-
-
-def train_front(pipeline: Pipeline, fitted: FittedFront, data: FoldData, stage: str) -> Curves:
-    """Train the front's untrained layers through a linear head, so that any head can follow."""
-    with seeded(data.seed):
-        probe = nn.Linear(fitted.features.shape[1], len(data.trials.classes)).to(data.device)
-    with _training_only(fitted.untrained.values(), fitted.front):
-        return train_end_to_end(pipeline, fitted.front, probe, data, stage, fitted.summaries)
 
 
 @dataclass
@@ -169,15 +137,25 @@ def _trained(plan: MemberPlan, fitted: FittedFront, label: str) -> tuple[FittedF
         return fitted, {}
     names = listing(type(layer).__name__ for layer in fitted.untrained.values())
     progress.note(f"The optimizer trains the parameters of {names} before the head is fitted.")
-    curves = train_front(plan.pipeline, fitted, fitted.data, stage_name(label, "features"))
+    front, data, stage = fitted.front, fitted.data, stage_name(label, "features")
+    # They train through a linear head, so that any head can follow.
+    with seeded(data.seed):
+        probe = nn.Linear(fitted.features.shape[1], len(data.trials.classes)).to(data.device)
+    wanted = set(nn.ModuleList(fitted.untrained.values()).parameters())
+    others = [p for p in front.parameters() if p.requires_grad and p not in wanted]
+    for parameter in others:
+        parameter.requires_grad_(False)
+    curves = train_end_to_end(plan.pipeline, front, probe, data, stage, fitted.summaries)
+    for parameter in others:
+        parameter.requires_grad_(True)
     # Later layers were trained on this very preprocessing, so it is not fitted again.
-    trained = {"preprocess": fitted.front.preprocess, **fitted.untrained}
-    return fit_front(plan, fitted.data, trained), labelled(curves, "features")
+    trained = {"preprocess": front.preprocess, **fitted.untrained}
+    return fit_front(plan, data, trained), labelled(curves, "features")
 
 
 def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:
     fitted = fit_front(plan, data)
-    front, network = fitted.front, start_network(plan.pipeline, fitted, data)
+    front, network = fitted.front, start_network(plan.pipeline, fitted)
     del fitted
     curves = train_end_to_end(plan.pipeline, front, network, data, label)
     return FittedMember(Member(front, network).eval(), [], curves)
@@ -232,24 +210,26 @@ def _learns_from_labels(layer: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def _between_runs(plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
-    """The front has seen no label, so only the head is fitted again without each fold's runs."""
-    x, folds = on_rows(member.front, data, data.fold.train), data.folds_between_runs
+def _head_logits(plan: MemberPlan, member: Member, data: FoldData, folds: list[Fold]) -> Tensor:
+    """Like `fold_logits`, for a front that has seen no label: only the head is fitted again."""
+    x = on_rows(member.front, data, data.fold.train)
     training_sets = [TrainingSet(x[fold.train], data.y[fold.train], data.seed) for fold in folds]
     heads = fit_heads(plan.pipeline, training_sets, len(data.trials.classes))
-    logits = torch.cat([head(x[fold.test]) for (head, _), fold in zip(heads, folds, strict=True)])
-    return logits[np.concatenate([fold.test for fold in folds]).argsort()]
+    return torch.cat([head(x[fold.test]) for (head, _), fold in zip(heads, folds, strict=True)])
 
 
 def held_out_logits(unfitted: Unfitted, plan: MemberPlan, member: Member, data: FoldData) -> Tensor:
     """Each training trial's logits from a fit that did not see its label."""
-    left_out = getattr(member.head, "held_out", None)
+    left_out, folds = getattr(member.head, "held_out", None), data.folds_between_runs
     supervised = plan.pipeline.finetune or any(map(_learns_from_labels, member.front.modules()))
-    if isinstance(left_out, Tensor) and not supervised:
-        return _between_runs(plan, member, data) if data.folds_between_runs else left_out
-    training = data.trials.take(data.fold.train)
-    folds = data.folds_between_runs or make_folds(training, None, CALIBRATION_FOLDS)
-    logits = fold_logits(plan, [FoldData(unfitted, training, fold, data.span) for fold in folds])
+    if supervised or not isinstance(left_out, Tensor):
+        training = data.trials.take(data.fold.train)
+        folds = folds or make_folds(training, None, CALIBRATION_FOLDS)
+        logits = fold_logits(plan, [FoldData(unfitted, training, f, data.span) for f in folds])
+    elif folds:
+        logits = _head_logits(plan, member, data, folds)
+    else:
+        return left_out
     return logits[np.concatenate([fold.test for fold in folds]).argsort()]
 
 
@@ -275,16 +255,12 @@ def weigh(
 
 def distinct_members(plans: Sequence[MemberPlan], names: Sequence[str]) -> list[MemberPlan]:
     """Members that come to the same on these trials are fitted once, with their weights added."""
-    distinct: list[MemberPlan] = []
-    identities: list[object] = []
+    distinct: dict[Hashable, MemberPlan] = {}
     for plan in plans:
         rest = replace(plan.pipeline, bands=None, window=None, region="all", weight=1.0)
-        identity = (plan.windows, channels.in_region(names, plan.pipeline.region), rest)
-        if identity in identities:
-            index = identities.index(identity)
-            weight = distinct[index].pipeline.weight + plan.pipeline.weight
-            distinct[index] = replace(plan, pipeline=replace(plan.pipeline, weight=weight))
-        else:
-            identities.append(identity)
-            distinct.append(plan)
-    return distinct
+        key = plan.windows, tuple(channels.in_region(names, plan.pipeline.region)), rest
+        if key in distinct:
+            weight = distinct[key].pipeline.weight + plan.pipeline.weight
+            plan = replace(plan, pipeline=replace(plan.pipeline, weight=weight))
+        distinct[key] = plan
+    return list(distinct.values())

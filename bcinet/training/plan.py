@@ -174,7 +174,7 @@ class Unfitted:
     updates: bool = False
     transfer: Transfer | None = None
     # Its plan for each timing of trials that it has met.
-    plans: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    plans: dict[object, "Plan"] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def layer_parts(self) -> list[Part]:
@@ -385,10 +385,8 @@ def _plan(unfitted: Unfitted, trials: Trials) -> Plan:
     for pipeline in unfitted.members:
         try:
             pipeline = _bounded(pipeline, unfitted)
-            filtered = tuple(
-                _filtered_window(unfitted, pipeline, f, trials) for f in pipeline.features
-            )
-            members.append(MemberPlan(pipeline, filtered))
+            filtered = (_filtered_window(unfitted, pipeline, f, trials) for f in pipeline.features)
+            members.append(MemberPlan(pipeline, tuple(filtered)))
         except InputError as error:
             unfit.append(error)
     if not members:

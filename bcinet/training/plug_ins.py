@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor, nn
@@ -62,15 +63,11 @@ def name_of(layer: nn.Module) -> str:
 def inputs_of(layers: Iterable[nn.Module], model: nn.Module, x: Tensor) -> dict[nn.Module, Tensor]:
     """What each of these layers is given when the model runs on x."""
     inputs: dict[nn.Module, Tensor] = {}
-    hooks = [
-        layer.register_forward_pre_hook(lambda it, given: inputs.update({it: given[0].clone()}))
-        for layer in layers
-    ]
-    try:
+    with ExitStack() as hooks:
+        for layer in layers:
+            hook = layer.register_forward_pre_hook(lambda it, x: inputs.update({it: x[0].clone()}))
+            hooks.enter_context(hook)
         model(x)
-    finally:
-        for hook in hooks:
-            hook.remove()
     return inputs
 
 

@@ -8,10 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import bcinet
 from bcinet import layers
 from bcinet.config import compose
 from bcinet.evaluation.partition import Partition, evaluate
 from bcinet.evaluation.permutations import Procedure, permutation_test
+from bcinet.pipeline import engine
 from bcinet.pipeline.build import build_protocol, train_trials
 from bcinet.trials import Trials
 from bcinet.trials.folds import Shuffler
@@ -208,3 +210,22 @@ def test_a_bad_count_is_refused(evaluate, small, value):
     message = evaluate.refused(*small, f"permutations={value}")
     assert "permutations" in message
     assert "whole number" in message
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("count", "updates"), [(24, True), (28, False)])
+def test_shuffles_and_analyses_go_on_from_init_as_the_run_chose_to(count, updates, monkeypatch):
+    bcinet.evaluate(signals.trials(0), signals.trials(1), epochs=1).save("start")
+    seen = []
+
+    def go_on(unfitted, *rest, original=engine.go_on):
+        seen.append(unfitted.updates)
+        # The closed form is the quicker one.
+        return original(replace(unfitted, updates=True), *rest)
+
+    monkeypatch.setattr(engine, "go_on", go_on)
+    new, keys = signals.trials(2, count), {"permutations": 2, "analysis": "training_size"}
+    results = bcinet.evaluate(new, signals.trials(3), init="start", **keys)
+    assert (results.config["update"], results.analyses) == ("auto", ["training_size"])
+    # The run, two shuffles and five smaller sizes.
+    assert seen == [updates] * 8

@@ -6,6 +6,7 @@ import logging
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 from bcinet import InputError, layers
 from bcinet.deploy.export import export
@@ -160,3 +161,21 @@ def test_no_filter_leaves_the_window_alone(train, small):
     run = train(*small, "filter=none", "head=lda", "report=true")
     assert run.results["decoder"]["n_times"] == 2.5 * 128
     assert run.results["accuracy"] > 0.8
+
+
+class Titled(nn.Module):
+    summary = "The log-variance of each channel."
+
+    def forward(self, x):
+        return x.var(-1).log().flatten(1)
+
+
+class LikeKeras(Titled):
+    def summary(self):
+        return str(self)
+
+
+@pytest.mark.parametrize("kind", [Titled, LikeKeras])
+def test_a_summary_that_is_no_layer_is_left_alone(kind):
+    fitted = signals.fit(TRAIN, features=kind, head="lda")
+    assert len(fitted.feature_names) == len(TRAIN.channels)

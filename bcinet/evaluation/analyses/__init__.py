@@ -1,12 +1,14 @@
 """What `analysis=` is given: a scored run, and the trials that an analysis may look at.
 
 An analysis describes the run, and changes nothing in it. It returns its part of analyses.json, with
-any `warnings`, or raises `UnservedError`.
+any `warnings`, or raises `UnservedError`. Those that need SciPy's signal module are in `erd` and
+`probes`.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +16,12 @@ from bcinet import progress
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import open_data_set
 from bcinet.datasets.base import Split
-from bcinet.errors import InputError
-from bcinet.evaluation.partition import Outcome, Partition
+from bcinet.errors import InputError, listing
+from bcinet.evaluation.partition import Outcome, Partition, evaluate
 from bcinet.evaluation.protocols import Cohort, UnservedError
 from bcinet.io import channels
 from bcinet.layers.state import declared
+from bcinet.pipeline.build import build_decoder
 from bcinet.training.fold_data import fit_scaler
 from bcinet.training.plan import cover, make_plan
 from bcinet.trials import Trials
@@ -40,10 +43,6 @@ class Analysed:
     spec: RunSpec
     partition: Partition
     outcome: Outcome
-
-    @property
-    def accuracy(self) -> float:
-        return float(np.mean(self.outcome.probabilities.argmax(1) == self.outcome.trials.y))
 
     @property
     def window(self) -> Interval:
@@ -87,9 +86,8 @@ class Analysed:
     def in_regions(self, trials: Trials) -> Trials:
         """The channels that any member of the decoder reads."""
         regions = {member.region for member in self.outcome.fitted.unfitted.members}
-        picked = sorted(
-            {i for region in regions for i in channels.in_region(trials.channels, region)}
-        )
+        read = {row for region in regions for row in channels.in_region(trials.channels, region)}
+        picked = sorted(read)
         names = tuple(trials.channels[index] for index in picked)
         return replace(trials, x=trials.x[:, picked], channels=names)
 
@@ -135,3 +133,44 @@ class Analysed:
         start = float(np.quantile(starts, _COVERED, method="higher"))
         stop = float(np.quantile(stops, 1 - _COVERED, method="lower"))
         return self._as_decoded(trials.take((starts <= start) & (stops >= stop)).crop(start, stop))
+
+
+_SMALLEST, _POINTS = 5, 6
+
+
+def _point(size: int, partition: Partition, outcome: Outcome) -> dict[str, Any]:
+    fits = partition.folds() or partition.fits()
+    return {
+        "per_class": size,
+        "trials": round(np.mean([len(fit.train) for fit in fits])),
+        "accuracy": outcome.accuracy,
+        "interval": outcome.interval(),
+    }
+
+
+def training_size(run: Analysed) -> dict[str, Any]:
+    """Accuracy against the number of training trials. Each point is a run with so many."""
+    partition = run.partition
+    if (transfer := build_decoder(run.spec).transfer) and not transfer.labelled:
+        raise UnservedError("the decoder has no labelled trial of the new person's to take away")
+    fits = partition.folds() or partition.fits()
+    most = max(int(np.bincount(partition.train.y[fit.train]).max()) for fit in fits)
+    smallest = _SMALLEST if most >= 2 * _SMALLEST else 2
+    sizes = sorted({round(size) for size in np.geomspace(smallest, most, _POINTS)})
+    points, failures = [], {}
+    with progress.track("Training sizes", len(sizes) - 1) as advance:
+        for size in (size for size in sizes if size < most):
+            smaller = partition.limited(size)
+            try:
+                with progress.muted():
+                    outcome = evaluate(run.spec, smaller)
+                    points.append(_point(size, smaller, outcome))
+            except InputError as error:
+                failures[size] = error
+            advance(1)
+    if not points:
+        raise UnservedError(f"{most} training trials of a class are too few to take any away")
+    if failures:
+        sizes_left_out, cause = listing(failures), next(iter(failures.values()))
+        progress.note(f"analysis=training_size leaves out {sizes_left_out} trials a class. {cause}")
+    return {"points": [*points, _point(most, partition, run.outcome)]}

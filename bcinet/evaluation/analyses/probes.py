@@ -157,12 +157,9 @@ def _stretches(start: float, stop: float) -> list[Interval]:
     """One ends at the cue, and is shorter if need be."""
     step = _STEP * np.ceil((stop - start - _LENGTH + 1e-6) / (_STEP * _MOST_STRETCHES)).clip(1)
     first, last = np.ceil((start + _LENGTH) / step - 1e-6), np.floor(stop / step + 1e-6)
-    stretches = [
-        Interval(end - _LENGTH, end) for end in (np.arange(first, last + 1) * step).tolist()
-    ]
-    return (
-        [Interval(start, 0.0), *stretches] if -_LENGTH + 1e-6 < start <= -_SHORTEST else stretches
-    )
+    ends = (np.arange(first, last + 1) * step).tolist()
+    shorter = [Interval(start, 0.0)] if -_LENGTH + 1e-6 < start <= -_SHORTEST else []
+    return shorter + [Interval(end - _LENGTH, end) for end in ends]
 
 
 def _before_the_cue(readings: dict[Interval, _Reading], chance: float) -> list[str]:
@@ -263,7 +260,7 @@ def _of_pattern(run: Analysed, trials: Trials) -> tuple[dict[str, Any] | None, l
 
 def artefacts(run: Analysed) -> dict[str, Any]:
     """Signs that a score comes from the eyes or from muscles, and not from imagery."""
-    trials, window, score = run.trials, run.window, run.accuracy
+    trials, window, score = run.trials, run.window, run.outcome.accuracy
     probes = Probes(trials, run.partition.default_folds)
     fast = Interval(_FAST.low, min(_FAST.high, 0.45 * trials.sfreq))
     slow, rhythms, high = (spectra(trials, window, band) for band in (_SLOW, _RHYTHMS, fast))

@@ -20,9 +20,8 @@ from torch import Tensor, nn
 
 from bcinet import storage
 from bcinet.devices import seeded
-from bcinet.optimizers.base import Curves, DescentOptions
+from bcinet.optimizers.base import Curves, DescentOptions, evaluating
 from bcinet.optimizers.lightning.module import DecoderModule
-from bcinet.optimizers.lightning.trainer import max_epochs, needs_validation
 from bcinet.parts import ORIGIN
 from bcinet.progress import note
 from bcinet.sources import LIBRARIES, source_hashes
@@ -44,7 +43,7 @@ _WATCHERS = (
 )
 
 
-def _contents(value: Any, holders: tuple[int, ...] = ()) -> Any:
+def _contents(value: object, holders: tuple[int, ...] = ()) -> object:
     """The plain values that an object holds, without the addresses that its repr would show."""
     if value is None or isinstance(value, bool | int | float | str):
         return value
@@ -63,23 +62,12 @@ def _contents(value: Any, holders: tuple[int, ...] = ()) -> Any:
     return name, [_contents(item, holders) for item in inner if id(item) not in holders]
 
 
-def _source_hashes(parts: Iterable[Any]) -> list[str]:
+def _source_hashes(parts: Iterable[object]) -> list[str]:
     """Of the code of each user's class among the parts, and of its parents."""
     kinds = {kind for part in parts for kind in type(part).__mro__}
     # A new release of a library does not cost a fit its checkpoints.
     users = [kind for kind in kinds if kind.__module__.partition(".")[0] not in LIBRARIES]
     return sorted({digest for kind in users for digest in source_hashes(kind)})
-
-
-@torch.no_grad()
-def _first_logits(module: DecoderModule, x: Tensor) -> Tensor:
-    """They show a change in code that has no file, as in a notebook."""
-    like, modes = next(module.parameters(), x), [(m, m.training) for m in module.modules()]
-    with seeded(0, like.device):
-        logits = module.model.eval()(x[:2].to(like.device))
-    for layer, training in modes:
-        layer.training = training
-    return logits
 
 
 def fit_digest(options: DescentOptions, module: DecoderModule, x: Tensor, y: Tensor) -> str:
@@ -88,7 +76,7 @@ def fit_digest(options: DescentOptions, module: DecoderModule, x: Tensor, y: Ten
     described = [
         dict(module.hparams),
         [options.batch_size, options.seed, options.patience, options.validation],
-        needs_validation(options),
+        options.holds_back_trials(),
         {k: v for k, v in options.trainer.items() if k not in _FREE_ARGUMENTS.split()},
         str(module),
         [getattr(layer, ORIGIN, None) for layer in module.modules()],
@@ -97,9 +85,13 @@ def fit_digest(options: DescentOptions, module: DecoderModule, x: Tensor, y: Ten
     ]
     if options.scheduler or options.module or steering:
         # These may lay their work out over the whole fit, so it cannot be lengthened.
-        described.append(max_epochs(options))
+        described.append(options.max_epochs)
+    device = next(module.parameters(), x).device
+    # The first logits show a change in code that has no file, as in a notebook.
+    with seeded(0, device), evaluating(module.model):
+        logits = module.model(x[:2].to(device))
     digest = hashlib.sha256(str(described).encode())
-    for tensor in (_first_logits(module, x), *module.parameters(), *module.buffers(), x, y):
+    for tensor in (logits, *module.parameters(), *module.buffers(), x, y):
         digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 

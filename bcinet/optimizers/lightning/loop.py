@@ -1,22 +1,31 @@
-"""Running `Backprop` through a Lightning Trainer, with the callbacks that it adds."""
+"""Running `Backprop` through a Lightning Trainer, which is built from its options."""
 
+import copy
 import inspect
 import json
+import logging
+import os
+import re
 import tempfile
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import loggers
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
-from bcinet import progress
+from bcinet import progress, values
 from bcinet.devices import seeded
-from bcinet.errors import InputError
+from bcinet.errors import InputError, one_line, suggestion
 from bcinet.optimizers.base import (
     TRAINING_LOSS,
     VALIDATION_LOSS,
@@ -26,19 +35,168 @@ from bcinet.optimizers.base import (
 )
 from bcinet.optimizers.lightning.checkpoints import Checkpoints, fit_digest
 from bcinet.optimizers.lightning.module import DecoderModule, TrialsDataModule
-from bcinet.optimizers.lightning.trainer import (
-    keeping_determinism,
-    make_logger,
-    make_trainer,
-    max_epochs,
-    needs_validation,
-    quietly,
-    refusal,
-    root_folder,
-    user_callbacks,
-)
 from bcinet.parts import dotted_name, locate
 from bcinet.storage import FORMAT
+from bcinet.storage.staging import keep_aside
+
+_LOGGERS = {"csv": loggers.CSVLogger, "tensorboard": loggers.TensorBoardLogger}
+# Lightning's own ddp runs the whole command again in each process, sweep and files included.
+_SPAWNING = {
+    "ddp": "ddp_spawn",
+    "ddp_find_unused_parameters_true": "ddp_spawn_find_unused_parameters_true",
+    "ddp_find_unused_parameters_false": "ddp_spawn_find_unused_parameters_false",
+}
+_OF_BAD_ARGUMENTS = ValueError, TypeError, RuntimeError, ImportError, AttributeError, OverflowError
+# Trainer arguments that Lightning reads only once it trains, or does not bound.
+_PARSERS = {
+    "max_epochs": values.whole(-1, 10**6),
+    "max_steps": values.whole(-1),
+    "min_epochs": values.whole(0, 10**6),
+    "min_steps": values.whole(0),
+    "accumulate_grad_batches": values.whole(),
+    "check_val_every_n_epoch": values.whole(),
+    "log_every_n_steps": values.whole(0),
+    "num_sanity_val_steps": values.whole(-1),
+    "devices": values.limited(values.anything, 256),
+    "gradient_clip_val": values.number(0, 1e30),
+}
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Lightning narrates each fit, and a run has many. A profiler's report is asked for.
+
+    A Trainer also sets torch's deterministic mode for the whole process.
+    """
+    levels = {"pytorch": logging.ERROR, "fabric": logging.ERROR, "pytorch.profilers": logging.INFO}
+    strict = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    with warnings.catch_warnings(), ExitStack() as undo:
+        warnings.filterwarnings("ignore", module="lightning")
+        for name, level in levels.items():
+            logger = logging.getLogger(f"lightning.{name}")
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(level)
+        try:
+            yield
+        finally:
+            if strict != torch.are_deterministic_algorithms_enabled():
+                torch.use_deterministic_algorithms(strict, warn_only=warn_only)
+
+
+def _make_way(folder: Path) -> None:
+    """Lightning's CSV logger replaces these two files, whoever wrote them."""
+    metrics = folder / "metrics.csv"
+    header = metrics.read_bytes().partition(b"\n")[0] if metrics.is_file() else b""
+    if b"step" not in header.strip().split(b","):
+        for path in filter(Path.is_file, (metrics, folder / "hparams.yaml")):
+            keep_aside(path)
+
+
+def _make_logger(key: str, choice: object, folder: Path, **options: object) -> Any:
+    if not (isinstance(choice, str) or choice is True):
+        return choice
+    name = values.one_of(*_LOGGERS)(key, "csv" if choice is True else choice)
+    try:
+        return _LOGGERS[name](folder, **options)
+    except ImportError as error:
+        raise InputError(f"{key} needs the package {name}. Install it, or use csv.") from error
+
+
+def _savers(callbacks: list[Callback]) -> list[ModelCheckpoint]:
+    return [callback for callback in callbacks if isinstance(callback, ModelCheckpoint)]
+
+
+def _user_callbacks(options: DescentOptions) -> list[Callback]:
+    for callback in options.callbacks:
+        if not isinstance(callback, Callback):
+            raise InputError(
+                f"{type(callback).__name__} is not a callback. Give a subclass of "
+                "lightning.Callback, as callbacks.NAME._target_=package.Class."
+            )
+    callbacks = list(options.callbacks)
+    saving = _savers(callbacks)
+    if saving and options.trainer.get("enable_checkpointing") is False:
+        raise InputError("trainer.enable_checkpointing=false forbids a checkpoint. Leave one out.")
+    if options.trainer.get("enable_checkpointing") and not saving:
+        callbacks.append(ModelCheckpoint(save_last=True))
+    if options.name is None:
+        return [callback for callback in callbacks if not isinstance(callback, ModelCheckpoint)]
+    for index, callback in enumerate(callbacks):
+        if isinstance(callback, ModelCheckpoint) and options.name:
+            # Each of a run's fits has a folder of its own.
+            callbacks[index] = saver = copy.deepcopy(callback)
+            folder = Path(saver.dirpath or options.root_folder / "checkpoints") / options.name
+            saver.dirpath = os.path.realpath(folder)
+    return callbacks
+
+
+def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of `trainer`, which are passed on to Lightning's Trainer."""
+    known = [f"trainer.{name}" for name in inspect.signature(Trainer).parameters]
+    checked = dict(arguments)
+    for name, value in arguments.items():
+        if (key := f"trainer.{name}") not in known:
+            raise InputError(
+                f"There is no key {key}.{suggestion(key, known)} The keys of trainer are the "
+                "arguments of Lightning's Trainer."
+            )
+        if name in _PARSERS and value is not None:
+            checked[name] = _PARSERS[name](key, value)
+    if isinstance(limit := arguments.get("max_time"), int | float):
+        raise InputError(f"trainer.max_time={limit} has no unit. Write it as DD:HH:MM:SS.")
+    return checked
+
+
+def _make_trainer(
+    options: DescentOptions, device: torch.device, built_in: list[Callback]
+) -> Trainer:
+    """A Trainer with the user's arguments and callbacks, and `built_in` before them."""
+    callbacks = [*built_in, *_user_callbacks(options)]
+    arguments: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index or 0] if device.type == "cuda" else 1,
+        "max_epochs": options.epochs,
+        "num_sanity_val_steps": 0,
+        "enable_progress_bar": any("ProgressBar" in type(c).__name__ for c in callbacks),
+        "enable_model_summary": False,
+        # Inside a SLURM job Lightning would take over its signals and look for other ranks.
+        "plugins": [LightningEnvironment()],
+    }
+    if "accelerator" in options.trainer:
+        arguments["devices"] = 1
+    arguments |= checked_arguments(options.trainer)
+    place = {"name": "logs", "version": options.name or None}
+    logger = _make_logger(
+        "trainer.logger", arguments.get("logger", False), options.root_folder, **place
+    )
+    if isinstance(logger, loggers.CSVLogger) and options.name:
+        _make_way(Path(logger.log_dir))
+    arguments |= {
+        "logger": DummyLogger() if logger and options.name is None else logger,
+        "default_root_dir": options.root_folder,
+        "enable_checkpointing": bool(_savers(callbacks)),
+    }
+    if arguments.get("num_nodes", 1) != 1:
+        raise InputError(
+            "trainer.num_nodes must be 1, since bcinet starts its processes itself. For several "
+            "machines, give bcinet.DecoderModule to a Trainer of your own."
+        )
+    try:
+        strategy = arguments.get("strategy", "auto")
+        if strategy == "auto" and arguments["devices"] not in (1, [device.index or 0]):
+            several = Trainer(**arguments, callbacks=list(callbacks)).num_devices > 1
+            strategy = "ddp" if several else strategy
+        arguments["strategy"] = _SPAWNING.get(strategy, strategy)
+        return Trainer(**arguments, callbacks=callbacks)
+    except (MisconfigurationException, *_OF_BAD_ARGUMENTS) as error:
+        raise _refusal(error) from error
+
+
+def _refusal(error: Exception) -> InputError:
+    detail = one_line(error)[:400].rstrip(".")
+    return InputError(f"Lightning refused: {detail}. Check the trainer and callbacks keys.")
+
 
 _CURVES = {"train_loss": TRAINING_LOSS, "val_loss": VALIDATION_LOSS}
 
@@ -105,16 +263,14 @@ class StopAtBest(EarlyStopping):
         before = float(self.best_score)
         super().on_validation_end(trainer, pl_module)
         if float(self.best_score) < before:
-            self.best_state = {
-                name: value.clone() for name, value in pl_module.state_dict().items()
-            }
+            self.best_state = copy.deepcopy(pl_module.state_dict())
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.best_state:
             pl_module.load_state_dict(self.best_state)
 
 
-class FitIdentity(Callback):
+class _FitIdentity(Callback):
     """Marks checkpoints with a digest of their fit, and seeds each process that is spawned."""
 
     def __init__(self, digest: str, seed: int) -> None:
@@ -127,7 +283,7 @@ class FitIdentity(Callback):
             warnings.filterwarnings("ignore", module="lightning")
 
     def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int
     ) -> None:
         self.at_epoch_end = batch_idx + 1 >= trainer.num_training_batches
 
@@ -143,10 +299,10 @@ class FitIdentity(Callback):
 
 _MODULE_OPTIONS = ("method", "lr", "momentum", "weight_decay", "loss", "scheduler")
 # What marks Lightning's errors during a fit as refusals of a key.
-_ABOUT_KEYS = ("conditioned on metric", "`val_check_interval`")
+_ABOUT_KEYS = re.compile("conditioned on metric|`val_check_interval`")
 
 
-def module_class(options: DescentOptions) -> type[DecoderModule]:
+def _module_class(options: DescentOptions) -> type[DecoderModule]:
     kind = locate(options.module) if options.module else DecoderModule
     if not (isinstance(kind, type) and issubclass(kind, DecoderModule)):
         raise InputError(
@@ -163,69 +319,44 @@ def module_class(options: DescentOptions) -> type[DecoderModule]:
     return kind
 
 
-def _module(options: DescentOptions, model: nn.Module) -> DecoderModule:
-    arguments = {name: getattr(options, name) for name in _MODULE_OPTIONS}
-    return module_class(options)(model, **arguments)
-
-
-def _checkpoints(
-    options: DescentOptions, module: DecoderModule, x: Tensor, y: Tensor
-) -> Checkpoints | None:
-    """Only a run's named fits resume by themselves."""
-    savers = [
-        callback for callback in user_callbacks(options) if isinstance(callback, ModelCheckpoint)
-    ]
-    if not (savers and options.name):
-        return None
-    return Checkpoints(
-        Path(str(savers[0].dirpath)),
-        fit_digest(options, module, x, y),
-        max_epochs(options),
-        str(options.trainer.get("max_time")),
-    )
-
-
-def _data(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> TrialsDataModule:
-    share = options.validation if needs_validation(options) else None
-    data = TrialsDataModule(
-        x, y, validation=share, batch_size=options.batch_size, seed=options.seed
-    )
-    # Batch normalisation may have nothing to measure in a batch of one trial.
-    data.drop_last = len(data.training_trials[1]) % options.batch_size == 1 and any(
-        isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()
-    )
-    return data
-
-
 def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
     like = next(model.parameters(), x)
     device, dtype = x.device if like.device.type == "cpu" else like.device, like.dtype
     with seeded(options.seed, device):
-        module = _module(options, model)
-    checkpoints = _checkpoints(options, module, x, y)
-    if checkpoints and (finished := checkpoints.restore_finished(module)) is not None:
-        model.eval()
-        return finished
-    data = _data(options, model, x, y)
-    logger = make_logger("optimizer.logger", options.logger, root_folder(options), name="logs")
-    epochs = max_epochs(options)
+        arguments = {name: getattr(options, name) for name in _MODULE_OPTIONS}
+        module = _module_class(options)(model, **arguments)
+    savers, checkpoints = _savers(_user_callbacks(options)), None
+    # Only a run's named fits resume by themselves.
+    if savers and options.name:
+        folder, max_time = Path(str(savers[0].dirpath)), str(options.trainer.get("max_time"))
+        digest = fit_digest(options, module, x, y)
+        checkpoints = Checkpoints(folder, digest, options.max_epochs, max_time)
+        if (finished := checkpoints.restore_finished(module)) is not None:
+            model.eval()
+            return finished
+    share, size = options.validation if options.holds_back_trials() else None, options.batch_size
+    data = TrialsDataModule(x, y, validation=share, batch_size=size, seed=options.seed)
+    # Batch normalisation may have nothing to measure in a batch of one trial.
+    data.drop_last = len(data.training_trials[1]) % size == 1 and any(
+        isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()
+    )
+    logger = _make_logger("optimizer.logger", options.logger, options.root_folder, name="logs")
     shown = progress.hidden if options.trainer.get("enable_progress_bar") else progress.track
     with (
         tempfile.TemporaryDirectory() as scratch,
-        shown("Training", max(epochs, 0)) as advance,
+        shown("Training", max(options.max_epochs, 0)) as advance,
         seeded(options.seed, device),
         torch.enable_grad(),
-        quietly(),
-        keeping_determinism(),
+        _contained(),
     ):
         curves = Path(scratch) / "curves.json"
         built_in = [
-            FitIdentity(checkpoints.digest if checkpoints else "", options.seed),
+            _FitIdentity(checkpoints.digest if checkpoints else "", options.seed),
             LearningCurves(curves, advance, None if options.name is None else logger),
         ]
         if options.patience:
             built_in.append(StopAtBest(options.patience))
-        trainer = make_trainer(options, device, built_in)
+        trainer = _make_trainer(options, device, built_in)
         checkpoint = checkpoints.resumable() if checkpoints else None
         try:
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
@@ -234,12 +365,10 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
-        except MisconfigurationException as error:
-            raise refusal(error) from error
-        except (RuntimeError, ValueError) as error:
-            if not any(words in str(error) for words in _ABOUT_KEYS):
-                raise
-            raise refusal(error) from error
+        except (MisconfigurationException, RuntimeError, ValueError) as error:
+            if isinstance(error, MisconfigurationException) or _ABOUT_KEYS.search(str(error)):
+                raise _refusal(error) from error
+            raise
         model.to(device, dtype).eval().zero_grad()
         check_finite(model, options.lr)
         steps, losses = json.loads(curves.read_text(encoding="utf-8"))
@@ -251,10 +380,10 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
 
 
 def check(options: DescentOptions, device: torch.device) -> None:
-    module_class(options)
-    make_logger("optimizer.logger", options.logger, root_folder(options))
-    with keeping_determinism():
-        make_trainer(options, device, [])
+    _module_class(options)
+    _make_logger("optimizer.logger", options.logger, options.root_folder)
+    with _contained():
+        _make_trainer(options, device, [])
     if options.patience and options.trainer.get("limit_val_batches") == 0:
         raise InputError(
             "optimizer.patience needs what limit_val_batches=0 turns off. Leave one out."

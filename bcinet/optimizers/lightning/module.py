@@ -1,11 +1,13 @@
 """The LightningModule that trains any decoder, and the data module that serves it trials."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule, LightningModule
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader, Sampler, TensorDataset
@@ -24,7 +26,7 @@ from bcinet.optimizers.base import (
     split_off_validation,
 )
 
-Batch = tuple[Tensor, Tensor]
+_METHODS = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "sgd": torch.optim.SGD}
 _RANDOM_STATE = "random_state"
 
 
@@ -119,7 +121,7 @@ class DecoderModule(LightningModule):
         targets = one_hot(y, logits.shape[1], logits.dtype)
         return shared.trial_losses(logits.T, targets.T, self.hparams["loss"]).mean()
 
-    def _step(self, batch: Batch, stage: str, accuracy: MulticlassAccuracy) -> Tensor:
+    def _step(self, batch: Labelled, stage: str, accuracy: MulticlassAccuracy) -> Tensor:
         x, y = batch
         logits = self(x)
         # Only at the start, since the comparison would make a GPU wait at every step.
@@ -137,32 +139,41 @@ class DecoderModule(LightningModule):
         self.log(f"{stage}_acc", accuracy, **each_epoch)
         return loss
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Labelled, batch_idx: int) -> Tensor:
         """The loss of one minibatch."""
         return self._step(batch, "train", self.train_acc)
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def validation_step(self, batch: Labelled, batch_idx: int) -> Tensor:
         """The loss of one batch of validation trials."""
         return self._step(batch, "val", self.val_acc)
 
-    def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def test_step(self, batch: Labelled, batch_idx: int) -> Tensor:
         """The loss of one batch of test trials."""
         return self._step(batch, "test", self.test_acc)
 
-    def predict_step(self, batch: Batch | Tensor, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: Labelled | Tensor, batch_idx: int) -> Tensor:
         """The probabilities (trials, classes) of one batch, with or without labels."""
         return self(batch if isinstance(batch, Tensor) else batch[0]).softmax(-1)
 
     def configure_optimizers(self) -> Any:
         """The torch optimizer, with its scheduler if there is one."""
-        options = self.hparams
-        decay = shared.decay_of(self.model, options["weight_decay"])
-        groups = shared.parameter_groups(self, options["lr"], decay)
+        options, alike = self.hparams, defaultdict(list)
+        lr, decay = options["lr"], shared.decay_of(self.model, options["weight_decay"])
+        for part in shared.trainable(self):
+            alike[part.decays, part.scale].append(part.parameter)
+        groups = [
+            {"params": parameters, "weight_decay": decay if decays else 0.0, "lr": lr * scale}
+            for (decays, scale), parameters in alike.items()
+        ]
         # Lightning cannot clip a fused optimizer's gradients under mixed precision.
-        fuse = self._trainer is None or not self.trainer.precision.endswith("mixed")
-        optimizer = shared.torch_optimizer(
-            groups, options["method"], options["lr"], options["momentum"], fuse
+        is_mixed = self._trainer is not None and self.trainer.precision.endswith("mixed")
+        fused = not is_mixed and all(
+            p.is_contiguous() and p.is_floating_point() and p.device.type in ("cpu", "cuda")
+            for parameters in alike.values()
+            for p in parameters
         )
+        own = {"momentum": options["momentum"]} if options["method"] == "sgd" else {}
+        optimizer = _METHODS[options["method"]](groups, lr, fused=fused, **own)
         if self.scheduler is None:
             return optimizer
         return {"optimizer": optimizer, "lr_scheduler": self._schedule(optimizer)}
@@ -174,14 +185,11 @@ class DecoderModule(LightningModule):
             cycle = lr_scheduler.OneCycleLR(optimizer, rates, steps, cycle_momentum=False)
             return {"scheduler": cycle, "interval": "step"}
         if self.scheduler == "cosine":
-            if self.trainer.max_steps < 0 and (self.trainer.max_epochs or -1) > 0:
-                epochs = int(self.trainer.max_epochs or 1)
-                return {"scheduler": lr_scheduler.CosineAnnealingLR(optimizer, epochs)}
-            steps = int(self.trainer.estimated_stepping_batches)
-            return {
-                "scheduler": lr_scheduler.CosineAnnealingLR(optimizer, steps),
-                "interval": "step",
-            }
+            length, interval = self.trainer.max_epochs or -1, "epoch"
+            if self.trainer.max_steps >= 0 or length < 0:
+                length, interval = int(self.trainer.estimated_stepping_batches), "step"
+            cosine = lr_scheduler.CosineAnnealingLR(optimizer, length)
+            return {"scheduler": cosine, "interval": interval}
         make = lr_scheduler.ReduceLROnPlateau if self.scheduler == "plateau" else self.scheduler
         try:
             scheduler = make(optimizer)
@@ -214,7 +222,7 @@ class _Batches(Sampler[Tensor]):
     An epoch's order depends on the seed and the epoch's number alone, so a resumed fit meets it.
     """
 
-    def __init__(self, count: int, size: int, seed: int | None, drop_last: bool = False) -> None:
+    def __init__(self, count: int, size: int, seed: int | None, drop_last: bool) -> None:
         self.count, self.size, self.seed = count, size, seed
         self.used = count - count % size if drop_last and count > size else count
         self.epoch, self._drawn = 0, 0
@@ -243,7 +251,7 @@ class _Batches(Sampler[Tensor]):
         yield from order[: self.used].split(self.size)
 
 
-def _labelled(name: str, x: Any, y: Any) -> Labelled:
+def _labelled(name: str, x: ArrayLike, y: ArrayLike) -> Labelled:
     if not isinstance(y, Tensor) and np.asarray(y).dtype.kind not in "iubf":
         raise InputError(
             f"The {name} labels are not numbers. Number the classes from 0, as "
@@ -312,17 +320,15 @@ class TrialsDataModule(LightningDataModule):
         if isinstance(validation, tuple | list):
             training_set = training_set._replace(validation=_labelled("validation", *validation))
         elif validation:
-            training_set = split_off_validation(
-                training_set, values.fraction("validation", validation)
-            )
+            share = values.fraction("validation", validation)
+            training_set = split_off_validation(training_set, share)
         self.training_trials: Labelled = training_set.x, training_set.y
         self.validation_trials = training_set.validation
         self.test_trials = _labelled("test", *test) if test else None
 
     def _loader(self, trials: Labelled, seed: int | None = None) -> DataLoader:
-        batches = _Batches(
-            len(trials[1]), self.batch_size, seed, self.drop_last and seed is not None
-        )
+        drop_last = self.drop_last and seed is not None
+        batches = _Batches(len(trials[1]), self.batch_size, seed, drop_last)
         # With a generator of its own, the loader draws nothing from the one that dropout uses.
         return DataLoader(
             TensorDataset(*trials), None, sampler=batches, generator=torch.Generator()
