@@ -28,7 +28,7 @@ _MOST_EVENTS = 30
 _LITERAL_DOLLAR = "\\${"
 
 
-def _argument(key: str, value: Any) -> str:
+def _argument(key: str, value: object) -> str:
     """key=value, with Hydra's quotes only where it would otherwise read something else."""
     if isinstance(value, list):
         return f"{key}=[{','.join(value)}]"
@@ -43,26 +43,30 @@ def _argument(key: str, value: Any) -> str:
     return f"{key}={text if plain else arguments.quoted(text.replace('${', _LITERAL_DOLLAR))}"
 
 
-def _facts(recording: dict[str, Any]) -> list[tuple[str, str]]:
+def _pairs(mapping: dict[str, object], most: int = 12) -> str:
+    return listing((f"{name} ({value})" for name, value in mapping.items()), most)
+
+
+def _hertz(rate: float | None) -> str:
+    return f"{rate:g} Hz" if rate else "not stated"
+
+
+def _facts(recording: dict[str, Any]) -> dict[str, str]:
     rate, names = recording["sfreq"], recording["channels"]
-    length = f"{recording['n_samples']} samples" + (
-        f", {recording['n_samples'] / rate:.5g} s" if rate else ""
-    )
+    count = recording["n_samples"]
+    length = f"{count} samples, {count / rate:.5g} s" if rate else f"{count} samples"
     if recording["n_trials"] is not None:
         length = f"{recording['n_trials']} trials of {length}, from {recording['tmin'] or 0:g} s"
     elif recording["files"]:
         length += f", in {counted(len(recording['files']), 'file')} of one trial each"
     unnamed = "" if recording["named"] else " (unnamed: dataset.channels names them)"
-    return [
-        ("EEG channels", f"{len(names)}: {listing(names, 300)}{unnamed}"),
-        (
-            "Not used",
-            listing((f"{name} ({kind})" for name, kind in recording["left_out"].items()), 300),
-        ),
-        ("Rate", f"{rate:g} Hz" if rate else "not stated"),
-        ("Unit", recording["unit"]),
-        ("Length", length),
-    ]
+    return {
+        "EEG channels": f"{len(names)}: {listing(names, 300)}{unnamed}",
+        "Not used": _pairs(recording["left_out"], 300),
+        "Rate": _hertz(rate),
+        "Unit": recording["unit"],
+        "Length": length,
+    }
 
 
 def _show_events(recording: dict[str, Any]) -> None:
@@ -81,28 +85,19 @@ def _show_events(recording: dict[str, Any]) -> None:
         terminal.say("No events.")
 
 
-def _show_all(recordings: list[dict[str, Any]]) -> None:
-    rows = [
-        [
-            recording["path"],
-            len(recording["channels"]),
-            f"{recording['sfreq']:g} Hz" if recording["sfreq"] else "not stated",
-            listing(f"{name} ({count})" for name, count in recording["cues"].items()),
-        ]
-        for recording in recordings
-    ]
-    terminal.show_table(["recording", "channels", "rate", "cues"], rows)
-    terminal.say()
-
-
 def _show(report: dict[str, Any], shown: int) -> None:
     recordings = report["recordings"]
     if report["subjects"]:
         terminal.say(f"Subjects: {listing(report['subjects'])}. Showing the first.")
     if len(recordings) > 1:
-        _show_all(recordings)
+        rows = [
+            [each["path"], len(each["channels"]), _hertz(each["sfreq"]), _pairs(each["cues"])]
+            for each in recordings
+        ]
+        terminal.show_table(["recording", "channels", "rate", "cues"], rows)
+        terminal.say()
     terminal.say(recordings[shown]["path"], "bold")
-    for name, value in _facts(recordings[shown]):
+    for name, value in _facts(recordings[shown]).items():
         terminal.say(f"  {name + ':':<14}{value}")
     terminal.say()
     _show_events(recordings[shown])

@@ -40,7 +40,7 @@ def _weight(split: Noted[Split]) -> int:
     return min(sum(part.x.nbytes for part in split.value if part), _KEPT_BYTES)
 
 
-KEPT: LRUCache[SubjectKey, Noted[Split]] = LRUCache(_KEPT_BYTES, _weight)
+_KEPT: LRUCache[SubjectKey, Noted[Split]] = LRUCache(_KEPT_BYTES, _weight)
 
 
 @dataclass
@@ -67,7 +67,7 @@ class DataSet(ABC):
 
     def cache(self) -> MutableMapping[SubjectKey, Noted[Split]]:
         """Where a subject's trials are kept for the next job."""
-        return KEPT
+        return _KEPT
 
     @abstractmethod
     def subjects(self) -> list[str]: ...
@@ -128,8 +128,8 @@ def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
 
 def keep_only(subjects: Collection[str]) -> None:
     """Forget the other subjects' trials, when a sweep has done with them."""
-    for key in [key for key in KEPT if key[0] not in subjects]:
-        del KEPT[key]
+    for key in [key for key in _KEPT if key[0] not in subjects]:
+        del _KEPT[key]
 
 
 def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
@@ -151,14 +151,11 @@ def joined(train: Trials, test: Trials | None = None) -> Trials:
     """Both parts of a subject's trials, in recording order."""
     if test is None:
         return train
+    both = concatenate([train, test])
     if len(np.intersect1d(train.number, test.number)):
-        return concatenate([train, test])
+        return both
     # The parts lie mixed in one recording, and are numbered through.
-    both = replace(
-        concatenate([train, test]),
-        number=np.r_[train.number, test.number],
-        run=np.r_[train.run, test.run],
-    )
+    both = replace(both, number=np.r_[train.number, test.number], run=np.r_[train.run, test.run])
     return both.take(both.number.argsort())
 
 
@@ -209,9 +206,8 @@ def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:
     present = [test.classes[label] for label in np.unique(test.y)]
     test = test.relabel(classes)
     unknown = listing(name for name in present if name not in classes)
-    test = test.drop(
-        test.y == UNLABELLED, f"its class ({unknown}) is not among the training trials"
-    )
+    reason = f"its class ({unknown}) is not among the training trials"
+    test = test.drop(test.y == UNLABELLED, reason)
     if not len(test):
         raise InputError(
             f"No test trial is left to score ({test.reasons}). The training classes are "

@@ -75,7 +75,7 @@ def describe(trials: Trials) -> str:
     return listing((day + files(day) for day in dict.fromkeys(trials.day)), 30)
 
 
-def labelled(parts: Sequence[Trials], given: Mapping[str, str]) -> list[Trials]:
+def _with_days(parts: Sequence[Trials], given: Mapping[str, str]) -> list[Trials]:
     """The training part and any test part, with days: the `given` ones, stored ones or names'."""
     stored = [part.day for part in parts]
     named = from_names(list(dict.fromkeys(file for part in parts for file in part.file)))
@@ -108,18 +108,18 @@ class Files(DataSet):
         return self.options.train
 
     def subjects(self) -> list[str]:
-        subjects = paths.find_subjects(self._patterns())
-        if not subjects and any(paths.SUBJECT in pattern for pattern in self._patterns()):
-            raise InputError(
-                f"dataset.train={listing(self._patterns())} matches no file. Check the path."
-            )
+        patterns = self._patterns()
+        subjects = paths.find_subjects(patterns)
+        if not subjects and any(paths.SUBJECT in pattern for pattern in patterns):
+            raise InputError(f"dataset.train={listing(patterns)} matches no file. Check the path.")
         return subjects or ["1"]
 
     def resolve(self, subject: str | None) -> str:
-        if subject and not paths.find_subjects(self._patterns()):
-            return subject
-        if subject and subject not in self.subjects():
-            padded = [name for name in self.subjects() if name.lstrip("0") == subject.lstrip("0")]
+        if subject:
+            known = paths.find_subjects(self._patterns())
+            if not known or subject in known:
+                return subject
+            padded = [name for name in known if name.lstrip("0") == subject.lstrip("0")]
             subject = padded[0] if len(padded) == 1 else subject
         return super().resolve(subject)
 
@@ -164,7 +164,7 @@ class Files(DataSet):
         return dict(zip(files, labels, strict=True))
 
     def with_days(self, parts: list[Trials], subject: str) -> list[Trials]:
-        return labelled(parts, self._given_days(subject))
+        return _with_days(parts, self._given_days(subject))
 
     def _cue_files(self, part: str, subject: str, count: int) -> list[Path]:
         tables = self._files(f"{part}_cues", subject)
@@ -188,23 +188,24 @@ class Files(DataSet):
             )
         return open_all(signals, self.options, tables, needed, classes)
 
+    def _cues(self, recordings: Sequence[Recording]) -> list[cues.Cues]:
+        return [recording.cues(self.options.events) for recording in recordings]
+
     def _classes(self, recordings: Sequence[Recording]) -> dict[str, str]:
         """The class of each cue's code."""
         where = listing(recording.path for recording in recordings)
         return cues.choose_classes(self._cues(recordings), self.options.events, where)
-
-    def _cues(self, recordings: Sequence[Recording]) -> list[cues.Cues]:
-        return [recording.cues(self.options.events) for recording in recordings]
 
     def _cut(
         self, recordings: Sequence[Recording], extent: Interval, part: str
     ) -> tuple[Trials, dict[str, str]]:
         """Their trials in the classes that they show themselves, and each code's class."""
         classes, sources = self._classes(recordings), self._cues(recordings)
-        trials = cut_recordings(recordings, classes, extent, self.options, f"dataset.{part}_cues")
-        if remark := _left_out(sources, classes, bool(cues.naming(sources, self.options.events))):
-            trials = replace(trials, remarks=trials.remarks + _told(remark))
-        return trials, classes
+        trials = cut_recordings(recordings, classes, extent, self.options, part)
+        remarks = (
+            () if cues.naming(sources, self.options.events) else _tell_left_out(sources, classes)
+        )
+        return replace(trials, remarks=trials.remarks + remarks), classes
 
     def load(self, subject: str, extent: Interval) -> Split:
         train = self._open("train", subject)
@@ -212,7 +213,7 @@ class Files(DataSet):
         if not (test := self._open("test", subject, train[0].channels or (), classes)):
             return Split(trials)
         classes = self._test_classes(train, test, classes)
-        held_out = cut_recordings(test, classes, extent, self.options, "dataset.test_cues")
+        held_out = cut_recordings(test, classes, extent, self.options, "test")
         return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
 
     def _test_classes(
@@ -220,16 +221,16 @@ class Files(DataSet):
     ) -> dict[str, str]:
         """A test file may spell its codes otherwise, or hold a class that training lacks."""
         events, sources = cues.naming(self._cues(train), self.options.events), self._cues(test)
-        spelled = cues.mapped([code for part in sources for code in part.codes], events or classes)
+        spelled = cues.mapped(cues.codes_of(sources), events or classes)
         return classes | (spelled if events else cues.guess(sources) | spelled)
 
     def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
         events, train = self.options.events, self._open("train", subject)
         unbroken(train[0])
         classes, sources = self._classes(train), self._cues(train)
-        rests = {code: code for part in sources for code in part.codes if is_cued_rest(code)}
-        if remark := _left_out(sources, classes | rests, bool(events)):
-            note(remark)
+        if not events:
+            rests = {code: code for code in cues.codes_of(sources) if is_cued_rest(code)}
+            _tell_left_out(sources, classes | rests)
         test = self._open("test", subject, train[0].channels or (), classes)
         in_test = self._test_classes(train, test, classes)
         return (
@@ -245,15 +246,16 @@ def _told(*remarks: str) -> tuple[str, ...]:
     return remarks
 
 
-def _left_out(sources: Sequence[cues.Cues], classes: Mapping[str, str], chosen: bool) -> str:
-    """The events that give no trial, unless the user has chosen the cues."""
-    codes = [code for part in sources for code in part.codes if code not in classes]
-    codes = [code for code in codes if code != cues.HIDDEN_CUE]
+def _tell_left_out(sources: Sequence[cues.Cues], classes: Mapping[str, str]) -> tuple[str, ...]:
+    """Tell of any events that give no trial."""
+    used = {*classes, cues.HIDDEN_CUE}
+    codes = [code for code in cues.codes_of(sources) if code not in used]
     if cues.are_graz(classes):
-        codes = [code for code in codes if cues.is_graz_class(code)]
-    if chosen or not codes:
-        return ""
-    return f"Cues: {listing(classes)}. Left out: {cues.counted(codes)} (dataset.events)."
+        # The Graz table has further cues, such as up and down, for which bcinet has no names.
+        codes = [code for code in codes if code.isdecimal() and 773 <= int(code) <= 780]
+    if not codes:
+        return ()
+    return _told(f"Cues: {listing(classes)}. Left out: {cues.counted(codes)} (dataset.events).")
 
 
 def cut_recordings(
@@ -261,10 +263,10 @@ def cut_recordings(
     classes: Mapping[str, str],
     extent: Interval,
     options: DatasetOptions,
-    label_key: str,
+    part: str,
 ) -> Trials:
-    """The trials of several recordings, each of which is a run of its own."""
-    parts, names = [], []
+    """The trials of the recordings of `train` or `test`, each of which is a run of its own."""
+    parts, names, label_key = [], [], f"dataset.{part}_cues"
     remarks: list[str] = []
     for recording in recordings:
         events = recording.cues(options.events)
@@ -310,7 +312,11 @@ def _cut(
         span = before, after
     trials = cutting.cut(recording, events, classes, span, step)
     # Files come in the order of their names, which says nothing of when they were recorded.
-    return trials if recording.is_cut or recording.files or step else _blocks_as_runs(trials)
+    if recording.is_cut or recording.files or step:
+        return trials
+    # Neighbouring pieces of one long effort look alike, so no fold may split them.
+    streaks = Streaks.of(trials.y)
+    return replace(trials, run=streaks.number + 1) if streaks.are_long else trials
 
 
 def _remarks(
@@ -318,20 +324,17 @@ def _remarks(
 ) -> list[str]:
     doubts = recording.doubts(options.events)
     if events.samples is not None:
-        lengths = cutting.block_lengths(events, classes, recording)
-        if doubled := sum(code in classes for code in events.codes) - len(lengths):
+        onsets = cutting.onsets_of(events, dict.fromkeys(classes, 0), recording)
+        if doubled := sum(code in classes for code in events.codes) - len(onsets.y):
             doubts.append(f"{counted(doubled, 'cue')} came at once with another, and gave no trial")
-        seconds = np.median(lengths) / recording.rate
+        seconds = np.median(onsets.ends - onsets.samples) / recording.rate
         if not options.step and seconds > _LONG_BLOCK:
             doubts.append(
                 f"a cue's block lasts {seconds:.3g} s, and gives one trial. If imagery lasts that "
                 "long, cut more, like dataset.step=2"
             )
     remarks = [f"{recording.path.absolute().name}: {doubt}." for doubt in doubts]
-    if recording.others:
-        others = listing(recording.others, 100)
-        remarks.append(f"Not used, as they are not good EEG channels: {others}.")
-    return remarks
+    return [*remarks, recording.unused] if recording.others else remarks
 
 
 def _refuse_or_skip(recording: Recording, events: cues.Cues, label_key: str, skip: bool) -> str:
@@ -341,9 +344,3 @@ def _refuse_or_skip(recording: Recording, events: cues.Cues, label_key: str, ski
     if not skip:
         raise InputError(f"{problem} Name them with dataset.events, or give {label_key}.")
     return f"{problem} It is left out."
-
-
-def _blocks_as_runs(trials: Trials) -> Trials:
-    """Neighbouring pieces of one long effort look alike, so no fold may split them."""
-    streaks = Streaks.of(trials.y)
-    return replace(trials, run=streaks.number + 1) if streaks.are_long else trials

@@ -44,11 +44,10 @@ _II_URLS = (
 
 _BNCI = "https://lampx.tugraz.at/~bci/database"
 _COMPETITION = "https://www.bbci.de/competition/iv/"
+_IV_EXTENT = (-2.0, 5.5)
 CHANNELS_2A = tuple(
     "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
 )
-# A run, and which of its trials the file marks as artefacts, if its events do not.
-_Run = tuple[Cued, np.ndarray | None]
 
 
 @cache
@@ -165,7 +164,6 @@ class _CompetitionIV(PublishedSet):
     classes: ClassVar[dict[str, str]]
     # Seconds from a trial's start to its cue.
     cue_delay: ClassVar[float]
-    extent: ClassVar[tuple[float, float]] = (-2.0, 5.5)
 
     @abstractmethod
     def gdf_names(self, subject: str, part: str) -> list[str]: ...
@@ -204,56 +202,49 @@ class _CompetitionIV(PublishedSet):
         return Split(train, replace(test, session=test.session + train.session.max() + 1))
 
     def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
-        train, test = ([cued for cued, _ in self._runs(subject, part)] for part in "TE")
-        return train, test
+        return self._runs(subject, "T"), self._runs(subject, "E")
 
-    def _runs(self, subject: str, part: str) -> list[_Run]:
+    def _runs(self, subject: str, part: str) -> list[Cued]:
         paths = [remote.path for remote in self._part(subject, part)]
         if paths[0].suffix == ".gdf":
             return [self._from_gdf(path, part) for path in paths if path.suffix == ".gdf"]
-        return self._from_bnci(paths[0])
+        try:
+            (runs,) = _load_variables(paths[0], self.options, "data")
+            runs = runs if isinstance(runs, list | np.ndarray) else [runs]
+            # Calibration runs have no trials, and their number differs between subjects.
+            return [self._from_bnci(paths[0], run) for run in runs if np.size(run["trial"])]
+        except (KeyError, TypeError, IndexError) as error:
+            raise damaged(paths[0], "its runs lack X, trial, y or fs") from error
 
     def _load_part(self, subject: str, part: str) -> Trials:
         pieces = []
-        for cued, flagged in self._runs(subject, part):
-            trials = cut(cued.recording, cued.cues, self.classes, self.extent)
-            are_known = flagged is not None and len(flagged) == len(trials)
-            pieces.append(replace(trials, flagged=np.asarray(flagged)) if are_known else trials)
+        for recording, events, classes, _ in self._runs(subject, part):
+            trials, flagged = cut(recording, events, classes, _IV_EXTENT), recording.flagged
+            if flagged is not None and len(flagged) == len(trials):
+                trials = replace(trials, flagged=flagged)
+            pieces.append(trials)
         if not sum(map(len, pieces)):
             raise damaged(self._part(subject, part)[0].path, "it holds no trial")
         if len(self.gdf_names(subject, part)) > 1:
             pieces = [replace(p, session=p.session + day) for day, p in enumerate(pieces)]
         return concatenate(pieces)
 
-    def _from_gdf(self, path: Path, part: str) -> _Run:
+    def _from_gdf(self, path: Path, part: str) -> Cued:
         recording = _read_gdf(path, self.options, self.channels)
         events = recording.cues()
         if part == "E":
             label_file = self._label_file(path)
             (labels,) = _load_variables(label_file, self.options, "classlabel")
-            events = cues.reveal(
-                events, [cues.code_text(y) for y in np.ravel(labels)], str(label_file)
-            )
-        return Cued(recording, events, self.classes), None
+            events = cues.reveal(events, cues.code_texts(np.ravel(labels)), str(label_file))
+        return Cued(recording, events, self.classes)
 
-    def _from_bnci(self, path: Path) -> list[_Run]:
-        try:
-            (runs,) = _load_variables(path, self.options, "data")
-            runs = runs if isinstance(runs, list | np.ndarray) else [runs]
-            # Calibration runs have no trials, and their number differs between subjects.
-            return [self._bnci_run(path, run) for run in runs if np.size(run["trial"])]
-        except (KeyError, TypeError, IndexError) as error:
-            raise damaged(path, "its runs lack X, trial, y or fs") from error
-
-    def _bnci_run(self, path: Path, run: dict[str, Any]) -> _Run:
-        signal = run["X"].T[np.arange(len(self.channels))].astype(np.float32)
+    def _from_bnci(self, path: Path, run: dict[str, Any]) -> Cued:
+        signal = run["X"].T[np.arange(len(self.channels))]
         recording = Recording(path, signal, float(run["fs"]), list(self.channels), "uV")
-        samples = (
-            np.atleast_1d(run["trial"]).astype(int) - 1 + round(self.cue_delay * recording.rate)
-        )
-        codes = [str(768 + int(label)) for label in np.atleast_1d(run["y"])]
-        flagged = np.atleast_1d(run.get("artifacts", [])).astype(bool)
-        return Cued(recording, cues.Cues(codes, samples), self.classes), flagged
+        recording.flagged = np.ravel(run.get("artifacts", [])).astype(bool)
+        samples = np.ravel(run["trial"]).astype(int) - 1 + round(self.cue_delay * recording.rate)
+        codes = [str(768 + int(label)) for label in np.ravel(run["y"])]
+        return Cued(recording, cues.Cues(codes, samples), self.classes)
 
 
 class Competition2a(_CompetitionIV):

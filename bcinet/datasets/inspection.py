@@ -33,7 +33,7 @@ class Inspection(NamedTuple):
 
     recordings: list[dict[str, Any]]
     shown: int
-    keys: dict[str, Any]
+    keys: dict[str, object]
     missing: list[str]
 
 
@@ -47,7 +47,7 @@ def inspect(
     shown = next((i for i, source in enumerate(sources) if set(source.codes) & set(classes)), 0)
     classes, keys, missing = _advice(recordings[shown], cues.in_order(sources), classes, options)
     if not missing:
-        events = keys.get("dataset.events", options.events)
+        events = classes if "dataset.events" in keys else options.events
         missing = _refusals(recordings, classes, replace(options, events=events))
     described = [_describe(recording, classes, options) for recording in recordings]
     return Inspection(described, shown, keys, missing)
@@ -60,9 +60,8 @@ def _signal_warnings(recording: Recording) -> list[str]:
         doubts.append(
             f"{missing} samples are missing or saturated: trials that hold them are dropped"
         )
-    x = np.moveaxis(signal, -2, 0)[:, :: max(1, signal.size // _VALUES_LOOKED_AT)].reshape(
-        len(names), -1
-    )
+    stride = max(1, signal.size // _VALUES_LOOKED_AT)
+    x = np.moveaxis(signal, -2, 0)[:, ::stride].reshape(len(names), -1)
     x = x[:, np.isfinite(x).all(0)].astype(float)
     if x.shape[1] < 3:
         return doubts
@@ -122,7 +121,7 @@ def _describe(
         "left_out": recording.others,
         "sfreq": recording.sfreq or None,
         "unit": recording.unit,
-        "n_samples": recording.signal.shape[-1],
+        "n_samples": recording.n_times,
         "n_trials": len(recording.signal) if recording.is_cut else None,
         "tmin": recording.tmin,
         "breaks": list(map(int, recording.breaks)),
@@ -143,9 +142,7 @@ def _refusals(
     """What would stop a run with the default window, as far as its trials go."""
     try:
         with muted():
-            trials = cut_recordings(
-                recordings, classes, USUAL_EXTENT, options, "dataset.train_cues"
-            )
+            trials = cut_recordings(recordings, classes, USUAL_EXTENT, options, "train")
     except InputError as error:
         return [str(error)]
     if not (window := usual_window(trials)):
@@ -163,24 +160,23 @@ def _refusals(
 
 def _advice(
     recording: Recording, codes: list[str], classes: dict[str, str], options: DatasetOptions
-) -> tuple[dict[str, str], dict[str, Any], list[str]]:
+) -> tuple[dict[str, str], dict[str, object], list[str]]:
     """Each cue's class, the keys to add, and the obstacles. `codes` are all the recordings'."""
-    keys: dict[str, Any] = {}
+    keys: dict[str, object] = {}
     obstacles = []
+
+    def ask(cause: str, wanted: str, key: str, placeholder: str) -> None:
+        keys[f"dataset.{key}"] = placeholder
+        obstacles.append(f"{cause}: put {wanted} in place of {placeholder}.")
+
     if not recording.sfreq:
-        keys["dataset.sfreq"] = "RATE"
-        obstacles.append("The file does not state its sampling rate: put it in place of RATE.")
+        ask("The file does not state its sampling rate", "it", "sfreq", "RATE")
     events = recording.cues(options.events)
-    if events.flaw:
-        keys["dataset.train_cues"] = "TABLE"
-        flaw = events.flaw[0].upper() + events.flaw[1:]
-        obstacles.append(f"{flaw}: put a table of samples and labels in place of TABLE.")
+    if flaw := events.flaw:
+        ask(flaw[0].upper() + flaw[1:], "a table of samples and labels", "train_cues", "TABLE")
         return classes, keys, obstacles
     if not classes and cues.HIDDEN_CUE in codes:
-        keys["dataset.train_cues"] = "LABELS"
-        obstacles.append(
-            "Its cues are hidden (783): put the file of true labels in place of LABELS."
-        )
+        ask("Its cues are hidden (783)", "the file of true labels", "train_cues", "LABELS")
         return {}, keys, obstacles
     if options.events and not classes:
         return {}, keys, [*obstacles, "It has none of the events that were asked for."]
@@ -190,40 +186,28 @@ def _advice(
         if not is_plain:
             obstacles.append("Not all of these events can be cues: keep those in dataset.events.")
     sizes = Counter(classes[code] for code in codes if code in classes)
-    if len(sizes) < 2 and recording.fields:
-        keys["dataset.label"] = "COLUMN"
-        choices = listing(recording.fields)
-        obstacles.append(
-            f"Its events show no two classes: put one of {choices} in place of COLUMN."
-        )
-        return classes, keys, obstacles
     if len(sizes) < 2:
-        keys["dataset.train_cues"] = "TABLE"
-        obstacles.append(
-            "It has no repeated cues of two classes: put a table of onsets and labels in place "
-            "of TABLE."
-        )
+        if fields := recording.fields:
+            ask("Its events show no two classes", f"one of {listing(fields)}", "label", "COLUMN")
+        else:
+            cause = "It has no repeated cues of two classes"
+            ask(cause, "a table of onsets and labels", "train_cues", "TABLE")
         return classes, keys, obstacles
     if not options.events and (order := cues.phases(events, classes)):
         obstacles.append(cues.phases_remedy(order))
     if recording.rivals(options.events):
         keys["dataset.label"] = recording.source(options.events)
-    if (
-        not options.events
-        and not (recording.is_cut or recording.files)
-        and not cues.are_graz(classes)
-    ):
+    if not (options.events or recording.is_cut or recording.files or cues.are_graz(classes)):
         keys["dataset.events"] = classes
     rare = [name for name, size in sizes.items() if size < _FEWEST_TRIALS]
     if rare and not options.step:
         obstacles.append(f"These classes have too few trials to train and test: {listing(rare)}.")
-    if recording.sfreq and recording.sfreq < _SLOWEST:
+    if not recording.sfreq:
+        return classes, keys, obstacles
+    if recording.sfreq < _SLOWEST:
         obstacles.append(f"At {recording.sfreq:g} Hz it cannot hold the rhythms of imagery.")
-    if recording.sfreq:
-        length = recording.signal.shape[-1] / recording.rate + (recording.tmin or 0)
-        length = length if recording.is_cut else cutting.reach(recording, events, classes)[1]
-        if length < _SHORTEST_TRIAL:
-            obstacles.append(
-                f"A trial lasts only {length:.2g} s from its cue, too short for imagery."
-            )
+    length = recording.n_times / recording.rate + (recording.tmin or 0)
+    length = length if recording.is_cut else cutting.reach(recording, events, classes)[1]
+    if length < _SHORTEST_TRIAL:
+        obstacles.append(f"A trial lasts only {length:.2g} s from its cue, too short for imagery.")
     return classes, keys, obstacles

@@ -38,7 +38,7 @@ _KEYS = (
 def read_trials(
     path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     subject: str | int | None = None,
-    **keys: Any,
+    **keys: object,
 ) -> Trials:
     """Read the labelled trials of a recording, or of several, as the commands do.
 
@@ -95,16 +95,15 @@ def _as_arguments(message: str) -> str:
         return f"{name}=" if match[2] else f"`{name}`"
 
     # A file's own name may hold such words too.
-    return re.sub(
-        rf"(?<![\w/\\-])dataset\.(train|{'|'.join(_KEYS)})\b(?!\.\w)(=?)", argument, message
-    )
+    keys = "|".join(["train", *_KEYS])
+    return re.sub(rf"(?<![\w/\\-])dataset\.({keys})\b(?!\.\w)(=?)", argument, message)
 
 
-def _options(path: Any, keys: Mapping[str, Any]) -> DatasetOptions:
+def _options(path: Any, keys: Mapping[str, object]) -> DatasetOptions:
     paths = list(path) if isinstance(path, Iterable) and not isinstance(path, str) else [path]
     if not paths or not all(isinstance(item, str | os.PathLike) for item in paths):
         raise InputError("read_trials needs a file, a folder or a glob, or a list of them.")
-    given: dict[str, Any] = {"train": list(map(os.fspath, paths))}
+    given: dict[str, object] = {"train": list(map(os.fspath, paths))}
     for key, value in keys.items():
         if (name := key.removeprefix("dataset.")) not in _KEYS:
             raise InputError(
@@ -165,12 +164,12 @@ class InMemory(Files):
     # It stands for the trials in a key, also in another process.
     token: UUID = field(default_factory=uuid4)
 
+    def __post_init__(self) -> None:
+        self._kept: dict[SubjectKey, Noted[Split]] = {}
+
     @classmethod
     def of(cls, train: Any, test: Any, options: DatasetOptions) -> "InMemory":
         return cls("files", options, Path(), False, train, test)
-
-    def __post_init__(self) -> None:
-        self._kept: dict[SubjectKey, Noted[Split]] = {}
 
     @property
     def key(self) -> Hashable:

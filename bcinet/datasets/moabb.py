@@ -70,12 +70,12 @@ def _is_executed(name: str) -> bool:
     return bool(_OVERT.search(name))
 
 
-def in_order(sessions: Mapping[str, Mapping[str, Any]]) -> list[Run]:
+def _in_order(sessions: Mapping[str, Mapping[str, Any]]) -> list[Run]:
     runs = (Run(session, name) for session, names in sessions.items() for name in names)
     return sorted(runs, key=lambda run: [int(re.split(r"\D", name)[0]) for name in run])
 
 
-def held_out(runs: Sequence[Run]) -> list[Run]:
+def _held_out(runs: Sequence[Run]) -> list[Run]:
     """The test part: the first of these choices that leaves something in each part."""
     training = [place for place, run in enumerate(runs) if run.says("train")]
     choices = (
@@ -86,7 +86,7 @@ def held_out(runs: Sequence[Run]) -> list[Run]:
     return next((choice for choice in choices if 0 < len(choice) < len(runs)), [])
 
 
-def describe(runs: Sequence[Run]) -> str:
+def _describe(runs: Sequence[Run]) -> str:
     """Such as `sessions 0train and 1train (run 0)`. Neighbours with the same runs share them."""
 
     def named(noun: str, names: Sequence[str]) -> str:
@@ -140,7 +140,7 @@ def _without_merged_class(source: Any, test: Trials) -> Trials:
 def _split_at_padding(recording: Recording) -> Recording:
     """MOABB joins trials that were published already cut, with zeros between them."""
     ends = stretches(np.count_nonzero(recording.signal, axis=0) == 0, _STRETCH).ravel().tolist()
-    inner = {edge for edge in ends if 0 < edge < recording.signal.shape[1]}
+    inner = {edge for edge in ends if 0 < edge < recording.n_times}
     return replace(recording, breaks=sorted({*recording.breaks, *inner}))
 
 
@@ -305,7 +305,7 @@ class Moabb(DataSet):
 
     def load(self, subject: str, extent: Interval) -> Split:
         source, sessions = self._source, self._sessions(int(subject))
-        offered = in_order(sessions)
+        offered = _in_order(sessions)
         labelled = [run for run in offered if not _has_false_labels(source, run)]
         imagined = [run for run in labelled if not any(map(_is_executed, run))]
         with _quietly():
@@ -315,7 +315,7 @@ class Moabb(DataSet):
             }
         if not (runs := [run for run, part in parts.items() if len(part)]):
             raise InputError(f"MOABB gave no run with trials for subject {subject}. Check {_KEY}.")
-        tested = held_out(runs)
+        tested = _held_out(runs)
         trained = [run for run in runs if run not in tested]
         left_out = {
             "no true labels": [run for run in offered if run not in labelled],
@@ -326,7 +326,7 @@ class Moabb(DataSet):
         for remark in remarks:
             note(remark)
         days = list(dict.fromkeys(run.session for run in runs))
-        aligned = align([parts[run] for run in runs], [describe([run]) for run in runs])
+        aligned = align([parts[run] for run in runs], [_describe([run]) for run in runs])
         for run, part in zip(runs, aligned, strict=True):
             session = np.full(len(part), days.index(run.session))
             parts[run] = replace(part, session=session, remarks=remarks)
@@ -340,16 +340,16 @@ class Moabb(DataSet):
         self, trained: list[Run], tested: list[Run], left_out: dict[str, list[Run]], imagined: bool
     ) -> tuple[str, ...]:
         source, name = self._source, self._name
-        test = f"its test part is {describe(tested)}" if tested else "it has no test part"
+        test = f"its test part is {_describe(tested)}" if tested else "it has no test part"
         start, stop = source.interval
         zero = f"{start:g} s after the event" if start > 0 else "at the event"
         remarks = [
-            f"The training part of {name} is {describe(trained)}, and {test}.",
+            f"The training part of {name} is {_describe(trained)}, and {test}.",
             f"MOABB's interval for {name} is {start:g} to {stop:g} s from its event. Time zero is "
             f"{zero}, and trials end at {stop - max(start, 0):g} s.",
         ]
         remarks += [
-            f"Left out ({why}): {describe(runs)}." for why, runs in left_out.items() if runs
+            f"Left out ({why}): {_describe(runs)}." for why, runs in left_out.items() if runs
         ]
         if executed := [label for label in source.event_id if label not in self._classes]:
             remarks.append(f"Left out (not imagery): {listing(executed)}.")

@@ -42,26 +42,24 @@ def _is_bids(path: Path) -> bool:
     return (path / "dataset_description.json").is_file()
 
 
+def _in_names(pattern: str) -> set[str]:
+    first, *rest = map(re.escape, Path(pattern).expanduser().as_posix().split(SUBJECT))
+    regex = first + "(?P<subject>[^/]+?)" + "(?P=subject)".join(rest)
+    regex = regex.replace(r"\*\*/", "(?:.*/)?").replace(r"\*", "[^/]*").replace(r"\?", "[^/]")
+    paths = [p for p in _matches(pattern.replace(SUBJECT, "*")) if fif.first_part(p) == p]
+    # Brackets are a set to a glob, unless the names that exist hold them.
+    for spelled in (regex, regex.replace(r"\[", "[").replace(r"\]", "]")):
+        if subjects := {m[1] for path in paths if (m := re.fullmatch(spelled, path.as_posix()))}:
+            return subjects
+    return set()
+
+
 def find_subjects(patterns: Sequence[str]) -> list[str]:
     """What stands for ${subject} in the names that exist, or the subjects of a BIDS folder."""
     subjects: set[str] = set()
     for pattern in patterns:
         if SUBJECT in pattern:
-            parts = [
-                re.escape(part) for part in Path(pattern).expanduser().as_posix().split(SUBJECT)
-            ]
-            regex = parts[0] + "(?P<subject>[^/]+?)" + "(?P=subject)".join(parts[1:])
-            regex = (
-                regex.replace(r"\*\*/", "(?:.*/)?").replace(r"\*", "[^/]*").replace(r"\?", "[^/]")
-            )
-            paths = [p for p in _matches(pattern.replace(SUBJECT, "*")) if fif.first_part(p) == p]
-            # Brackets are a set to a glob, unless the names that exist hold them.
-            for spelled in (regex, regex.replace(r"\[", "[").replace(r"\]", "]")):
-                if matches := [
-                    m for path in paths if (m := re.fullmatch(spelled, path.as_posix()))
-                ]:
-                    subjects |= {match["subject"] for match in matches}
-                    break
+            subjects |= _in_names(pattern)
         for root in filter(_is_bids, _matches(pattern)):
             subjects |= {folder.name.removeprefix("sub-") for folder in root.glob("sub-*/")}
     return sorted(subjects, key=natural_order)

@@ -13,7 +13,7 @@ from bcinet.trials import Trials
 from bcinet.trials.continuous import Cued
 from bcinet.values import Interval
 
-SFREQ, _TMIN, _N_TIMES = 250.0, -1.0, 1500
+_SFREQ, _TMIN, _N_TIMES = 250.0, -1.0, 1500
 _RUNS, _TRIALS_A_RUN = 6, 48
 # For subjects 1 to 9: the share of a rhythm's amplitude that imagery takes away.
 DESYNCHRONISATION = (0.40, 0.15, 0.45, 0.25, 0.05, 0.20, 0.33, 0.65, 0.36)
@@ -83,7 +83,7 @@ def simulate(subject: int, day: int, drift: int = 0) -> Trials:
     anatomy, rng = np.random.default_rng([subject, 1]), np.random.default_rng([subject, 2, day])
     n_classes, n_channels = truth.patterns.shape
     y = np.concatenate([rng.permutation(_TRIALS_A_RUN) % n_classes for _ in range(_RUNS)])
-    hertz, seconds = fft.rfftfreq(_N_TIMES, 1 / SFREQ), _TMIN + np.arange(_N_TIMES) / SFREQ
+    hertz, seconds = fft.rfftfreq(_N_TIMES, 1 / _SFREQ), _TMIN + np.arange(_N_TIMES) / _SFREQ
 
     imagery = np.clip((seconds - 0.3) / 0.4, 0, 1) * np.clip((4.3 - seconds) / 0.5, 0, 1)
     effort = (y[:, None] == np.arange(n_classes)) * rng.uniform(0.5, 1.5, (len(y), 1))
@@ -112,7 +112,7 @@ def simulate(subject: int, day: int, drift: int = 0) -> Trials:
     if drift:
         x += _drifting_noise(subject, day, drift, one_over_f)
     facts = {"run": np.arange(len(y)) // _TRIALS_A_RUN, "session": np.full(len(y), day)}
-    return Trials.of(x, y, list(GRAZ_CLASSES.values()), SFREQ, _TMIN, CHANNELS_2A, "uV", **facts)
+    return Trials.of(x, y, list(GRAZ_CLASSES.values()), _SFREQ, _TMIN, CHANNELS_2A, "uV", **facts)
 
 
 class Simulated(DataSet):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.errors import InputError, listing
+from bcinet.errors import InputError, listing, one_line
 from bcinet.progress import note
 
 GRAZ_CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
@@ -35,6 +35,9 @@ _MOVEMENT = re.compile(
 _MANNER = re.compile(r"imag(ery|ined?)|execut\w+|real|fast|slow")
 _REST = re.compile(r"(rest\w*|t0|idle|baseline|relax\w*|none|iti|blank)$")
 
+# `dataset.events`: each cue's code, and its class. A user may type either as a number.
+Events = Mapping[Any, object]
+
 
 class Cues(NamedTuple):
     """Event codes as text, and their samples. Trials that are cut already have no samples."""
@@ -49,17 +52,20 @@ class Cues(NamedTuple):
     flaw: str = ""
     remarks: tuple[str, ...] = ()
     # The keys of `dataset.events` that chose the events which a list of labels then renamed.
-    chosen_by: tuple[Any, ...] = ()
+    chosen_by: tuple[object, ...] = ()
     # Whether each code is known to be a class, as a folder's name is, however rare or restful.
     are_classes: bool = False
 
+    @property
+    def places(self) -> Sequence[int]:
+        """Each one's sample, or the number of its trial."""
+        return range(len(self.codes)) if self.samples is None else self.samples.tolist()
 
-def code_text(value: Any) -> str:
+
+def code_text(value: object) -> str:
     """769, 769.0 and "769.0" are one code."""
-    text = " ".join(
-        (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split()
-    )
-    text = unicodedata.normalize("NFC", text)
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    text = unicodedata.normalize("NFC", one_line(text))
     whole = re.fullmatch(r"(-?\d+)[.,]0*", text)
     if not whole and re.fullmatch(r"-?\d\.\d+e[+-]\d+", text):
         return f"{float(text):.15g}"
@@ -78,7 +84,7 @@ def spellings(code: str) -> set[str]:
     return {whole, last, re.sub(r"^s0*(?=\d+$)", "", last)}
 
 
-def natural_order(text: str) -> list[Any]:
+def natural_order(text: str) -> list[int | str]:
     """A sort key that puts -1 before 2, and 2 before 10."""
     if re.fullmatch(r"-\d+", text):
         return ["", int(text)]
@@ -90,7 +96,7 @@ def counted(codes: Sequence[str]) -> str:
     return listing((f"{code} ({counts[code]})" for code in sorted(counts, key=natural_order)), 20)
 
 
-def mapped(codes: Sequence[str], events: Mapping[Any, Any]) -> dict[str, str]:
+def mapped(codes: Sequence[str], events: Events) -> dict[str, str]:
     """The class of each code that `events` names, in its order."""
     present = {code: spellings(code) for code in dict.fromkeys(codes)}
     return {
@@ -99,6 +105,15 @@ def mapped(codes: Sequence[str], events: Mapping[Any, Any]) -> dict[str, str]:
         for code, known in present.items()
         if code_text(key).lower().replace(" ", "") in known
     }
+
+
+def holds(codes: Sequence[str], key: object) -> bool:
+    """Whether `key` names any of the codes."""
+    return bool(mapped(codes, {key: ""}))
+
+
+def codes_of(cues: Sequence[Cues]) -> list[str]:
+    return [code for part in cues for code in part.codes]
 
 
 def guess(cues: Sequence[Cues]) -> dict[str, str]:
@@ -112,7 +127,7 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
     names = {code.lower(): code for code, _ in reversed(Counter(codes).most_common())}
     typed, codes = set(codes), [names[code.lower()] for code in codes]
     counts = Counter(code for code in codes if code.lower() not in ("", "nan"))
-    if mapped(codes, {HIDDEN_CUE: ""}):
+    if holds(codes, HIDDEN_CUE):
         return {}
     if any(part.samples is not None and not part.are_classes for part in cues):
         counts = Counter({c: n for c, n in counts.items() if n > 1 and not is_housekeeping(c)})
@@ -144,13 +159,13 @@ def guess(cues: Sequence[Cues]) -> dict[str, str]:
     }
 
 
-def classes_of(cues: Sequence[Cues], events: Mapping[Any, Any] | None) -> dict[str, str]:
+def classes_of(cues: Sequence[Cues], events: Events | None) -> dict[str, str]:
     """The class of each cue's code, from `dataset.events` or else from the codes themselves."""
     events = naming(cues, events)
-    return mapped([code for part in cues for code in part.codes], events) if events else guess(cues)
+    return mapped(codes_of(cues), events) if events else guess(cues)
 
 
-def naming(cues: Sequence[Cues], events: Mapping[Any, Any] | None) -> dict[Any, Any]:
+def naming(cues: Sequence[Cues], events: Events | None) -> dict[object, object]:
     """The part of `dataset.events` that names classes."""
     used = {key for part in cues for key in part.chosen_by}
     return {key: name for key, name in (events or {}).items() if key not in used}
@@ -158,11 +173,6 @@ def naming(cues: Sequence[Cues], events: Mapping[Any, Any] | None) -> dict[Any, 
 
 def are_graz(classes: Mapping[str, str]) -> bool:
     return classes == mapped(list(classes), GRAZ_CLASSES)
-
-
-def is_graz_class(code: str) -> bool:
-    """The Graz table has further cues, such as up and down, for which bcinet has no names."""
-    return code.isdecimal() and 773 <= int(code) <= 780
 
 
 def is_rest(code: str) -> bool:
@@ -189,8 +199,7 @@ def in_order(cues: Sequence[Cues]) -> list[str]:
     ordered = []
     for part in cues:
         counts = Counter(part.codes)
-        places = range(len(part.codes)) if part.samples is None else part.samples.tolist()
-        events = zip(places, (-counts[code] for code in part.codes), part.codes, strict=True)
+        events = zip(part.places, (-counts[code] for code in part.codes), part.codes, strict=True)
         ordered += [code for *_, code in sorted(events)]
     return ordered
 
@@ -242,9 +251,9 @@ def phases(cues: Cues, classes: Mapping[str, str]) -> list[str]:
     """The codes that cycle, if they name no movement and differ in length, as classes do not."""
     order = cycle(cues, classes)
     # Zero and one other code are rest and a task.
-    if cues.samples is None or len(set(order) - {"0"}) < 2 or any(map(movement, order)):
+    if len(set(order) - {"0"}) < 2 or any(map(movement, order)):
         return []
-    events = sorted(zip(cues.samples.tolist(), cues.codes, strict=True))
+    events = sorted(zip(cues.places, cues.codes, strict=True))
     lasting: dict[str, list[int]] = {name: [] for name in order}
     for (start, code), (stop, _) in pairwise(event for event in events if event[1] in classes):
         lasting[classes[code]].append(stop - start)
@@ -260,19 +269,17 @@ def phases_remedy(order: Sequence[str]) -> str:
     )
 
 
-def choose_classes(
-    cues: Sequence[Cues], events: Mapping[Any, Any] | None, where: str
-) -> dict[str, str]:
+def choose_classes(cues: Sequence[Cues], events: Events | None, where: str) -> dict[str, str]:
     """`classes_of`, or a message that says why there are none."""
-    codes, events = [code for part in cues for code in part.codes], naming(cues, events)
+    codes, events = codes_of(cues), naming(cues, events)
     if classes := classes_of(cues, events):
         for part in () if events else cues:
             if order := phases(part, classes):
                 raise InputError(f"{where} does not show its classes. {phases_remedy(order)}")
-        if absent := [key for key in events if not mapped(codes, {key: ""})]:
+        if absent := [key for key in events if not holds(codes, key)]:
             note(f"dataset.events names {listing(absent)}, but the events are: {counted(codes)}.")
         return classes
-    if mapped(codes, {HIDDEN_CUE: ""}):
+    if holds(codes, HIDDEN_CUE):
         raise hidden_only(where, "dataset.train_cues")
     if not codes:
         raise InputError(

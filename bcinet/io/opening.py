@@ -3,17 +3,16 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bcinet.errors import InputError, listing
 from bcinet.io import channels, cues, readers
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers import cue_files, toolboxes
+from bcinet.io.readers import cue_files, matlab
 from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED, complete
 from bcinet.io.rules.samples import drop_repeats
@@ -29,7 +28,7 @@ _COUNTING = re.compile(
 _LETTERS, _CODED = r"[^\W\d_]+", r"[^\W\d_]\d(?!\d)|[^\W\d_]+"
 _NUMBERED = re.compile(r"(?<![a-z])(class|label|cond(?:ition)?|task|target)[ _-]?(\d+)", re.I)
 
-NAMES = "file names"
+_NAMES = "file names"
 _FROM_NAMES = "each file's class is taken from its name or its folder's (dataset.events)"
 
 
@@ -48,7 +47,7 @@ def _words(part: str, word: str = _LETTERS) -> list[str]:
     return numbered + re.findall(word, _NUMBERED.sub(" ", part))
 
 
-def _named(parts: list[str], events: Mapping[Any, Any]) -> str:
+def _named(parts: list[str], events: cues.Events) -> str:
     """The longest code of `dataset.events` that the nearest name holds as whole words."""
     for part in parts:
         for code in sorted(map(cues.code_text, events), key=len, reverse=True):
@@ -63,7 +62,7 @@ def _named(parts: list[str], events: Mapping[Any, Any]) -> str:
     return ""
 
 
-def _numbers_among(parts: list[list[str]], events: Mapping[Any, Any]) -> list[str]:
+def _numbers_among(parts: list[list[str]], events: cues.Events) -> list[str]:
     """The codes, if one place among the names' numbers holds them and nothing else."""
     wanted = set(map(cues.code_text, events))
     numbers = [[str(int(text)) for text in re.findall(r"\d+", names[0])] for names in parts]
@@ -71,7 +70,7 @@ def _numbers_among(parts: list[list[str]], events: Mapping[Any, Any]) -> list[st
     return fitting[0] if len(fitting) == 1 else []
 
 
-def _plain_words(name: str, level: int, pattern: str) -> list[str]:
+def _plain_words(name: str, level: int, pattern: str = _LETTERS) -> list[str]:
     words = [word for word in _words(name, pattern) if not _COUNTING.fullmatch(word)]
     return [word for word in words if level or not word.isdecimal()]
 
@@ -97,7 +96,7 @@ def _groupings(names: list[str], level: int, pattern: str) -> list[list[str]]:
     ]
 
 
-def classes_in_names(files: Sequence[Path], events: Mapping[Any, Any] | None) -> list[str] | None:
+def classes_in_names(files: Sequence[Path], events: cues.Events | None) -> list[str] | None:
     """Each file's code, or an empty text where it has none. None if the names show no classes."""
     parts = _parts(files)
     if events and any(named := [_named(texts, events) for texts in parts]):
@@ -109,9 +108,7 @@ def classes_in_names(files: Sequence[Path], events: Mapping[Any, Any] | None) ->
         names = [texts[level] for texts in parts]
         moves = ["_".join(cues.movement(name)) for name in names]
         # A file's name tells of much else. A folder's is its class, whole.
-        codes = (
-            ["_".join(_plain_words(name, level, _LETTERS)) for name in names] if level else moves
-        )
+        codes = ["_".join(_plain_words(name, level)) for name in names] if level else moves
         if all(moves) and len(set(map(str.lower, codes))) > 1:
             return codes
         choices = _groupings(names, level, _LETTERS) or _groupings(names, level, _CODED)
@@ -126,10 +123,7 @@ def classes_in_names(files: Sequence[Path], events: Mapping[Any, Any] | None) ->
 
 
 def open_recording(
-    path: Path,
-    options: DatasetOptions,
-    cue_file: Path | None = None,
-    needed: Collection[str] = (),
+    path: Path, options: DatasetOptions, cue_file: Path | None = None, needed: Collection[str] = ()
 ) -> Recording:
     """`needed` channels are those that a decoder or an earlier file has."""
     header = cue_files.biosig_header(cue_file, options) if cue_file else None
@@ -142,7 +136,7 @@ def open_recording(
     if cue_file and header and recording.is_cut:
         table = cue_files.read(cue_file, options)
     elif header:
-        toolboxes.describe_biosig(recording, header)
+        matlab.describe_biosig(recording, header)
     settle(recording, options, table, needed)
     return recording
 
@@ -155,15 +149,17 @@ def settle(
 ) -> None:
     """Pass a recording through the rules, and give it the cues of any `table`."""
     complete(recording, options, needed)
+    label, sources = options.label, recording.sources
     if table:
         cue_files.attach(recording, table, options)
         heed_annotations(recording)
-    elif (
-        options.label
-        and options.label != NAMES
-        and (recording.sources or not recording.whole_label)
-    ):
-        _keep_source(recording, options.label)
+    elif label and label != _NAMES and (recording.sources or not recording.whole_label):
+        recording.sources = {n: s for n, s in sources.items() if n.lower() == label.lower()}
+        if not recording.sources:
+            raise InputError(
+                f"{recording.path} has no source of cues named {label}, which dataset.label asks "
+                f"for. It has: {listing([*sources, *recording.fields])}."
+            )
 
 
 def open_all(
@@ -181,11 +177,11 @@ def open_all(
     for index, path in enumerate(files):
         known = needed or (recordings[0].channels or () if recordings else ())
         recordings.append(open_recording(path, options, tables[index] if tables else None, known))
-    if not tables and options.label != NAMES and _are_labelled_whole(recordings):
+    if not tables and options.label != _NAMES and _are_labelled_whole(recordings):
         codes = [recording.whole_label for recording in recordings]
         del recordings
         return [as_trials(files, codes, options, needed, remark="each file is taken for one trial")]
-    if options.label != NAMES and (
+    if options.label != _NAMES and (
         len(files) < 2 or tables or options.label or _have_cues(recordings, options)
     ):
         return recordings
@@ -197,7 +193,7 @@ def open_all(
         return [as_trials(files, named, options, needed)]
     for recording, code in zip(recordings, named, strict=True):
         count = len(recording.signal) if recording.is_cut else 0
-        recording.sources = {NAMES: cues.Cues([code] * count, remarks=(_FROM_NAMES,))}
+        recording.sources = {_NAMES: cues.Cues([code] * count, remarks=(_FROM_NAMES,))}
     return recordings
 
 
@@ -215,13 +211,11 @@ def _have_cues(recordings: list[Recording], options: DatasetOptions) -> bool:
         return True
     if options.events:
         return bool(cues.classes_of(sources, options.events))
-    repeated = [
-        n
+    return len(set(cues.guess(sources).values())) > 1 or any(
+        count > 2 and not cues.is_housekeeping(code)
         for source in sources
-        for code, n in Counter(source.codes).items()
-        if not cues.is_housekeeping(code)
-    ]
-    return len(set(cues.guess(sources).values())) > 1 or max(repeated, default=0) > 2
+        for code, count in Counter(source.codes).items()
+    )
 
 
 def as_trials(
@@ -240,15 +234,14 @@ def as_trials(
         _match(part, first)
     lengths = np.array([part.signal.shape[1] for part in parts])
     starts = lengths.cumsum() - lengths
+    breaks = [
+        start + np.array([0, *part.breaks]) for start, part in zip(starts, parts, strict=True)
+    ]
     recording = replace(
         first,
         path=Path(os.path.commonpath([file.parent for file in files]) or "."),
         signal=np.concatenate([part.signal for part in parts], axis=1),
-        breaks=[
-            int(start + row)
-            for start, part in zip(starts, parts, strict=True)
-            for row in (0, *part.breaks)
-        ][1:],
+        breaks=np.concatenate(breaks)[1:].tolist(),
         stamps=_joined_stamps(parts),
         remarks=list(dict.fromkeys(remark for part in parts for remark in part.remarks)),
         files=list(files),
@@ -263,7 +256,7 @@ def as_trials(
     remarks = (remark,) if any(codes) else ()
     codes = [code or cues.HIDDEN_CUE for code in codes]
     events = cues.Cues(codes, starts, lengths, remarks=remarks, are_classes=True)
-    recording.sources = {NAMES: events}
+    recording.sources = {_NAMES: events}
     recording.tmin = None
     retime(recording, options.tmin or 0.0)
     return recording
@@ -272,13 +265,11 @@ def as_trials(
 def retime(recording: Recording, tmin: float) -> None:
     """Say when cut trials, or files of one trial each, start from their cues."""
     if recording.files:
-        events = recording.sources[NAMES]
-        assert events.samples is not None
-        assert events.lengths is not None
+        _, starts, lengths, *_ = events = recording.sources[_NAMES]
+        assert starts is not None
+        assert lengths is not None
         lead = round((tmin - (recording.tmin or 0)) * (recording.sfreq or 0))
-        recording.sources[NAMES] = events._replace(
-            samples=events.samples - lead, lengths=events.lengths + lead
-        )
+        recording.sources[_NAMES] = events._replace(samples=starts - lead, lengths=lengths + lead)
     recording.tmin = tmin
 
 
@@ -308,15 +299,3 @@ def _joined_stamps(parts: list[Recording]) -> np.ndarray | None:
         joined.append(part.stamps - np.nanmin(part.stamps) + end + 1)
         end = np.nanmax(joined[-1])
     return np.concatenate(joined)
-
-
-def _keep_source(recording: Recording, label: str) -> None:
-    chosen = {
-        name: source for name, source in recording.sources.items() if name.lower() == label.lower()
-    }
-    if not chosen:
-        raise InputError(
-            f"{recording.path} has no source of cues named {label}, which dataset.label asks for. "
-            f"It has: {listing([*recording.sources, *recording.fields])}."
-        )
-    recording.sources = chosen

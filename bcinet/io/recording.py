@@ -1,7 +1,7 @@
 """One file's content, the time of each of its samples, and the limit on its size."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -15,7 +15,7 @@ from bcinet.errors import InputError, listing, one_line
 from bcinet.io import cues as cue_codes
 from bcinet.io import units
 from bcinet.io.channels import numbered
-from bcinet.io.cues import Cues
+from bcinet.io.cues import Cues, Events
 from bcinet.io.options import DatasetOptions
 
 # Seconds. A smaller step back is a correction, and leaves no doubt where a cue belongs.
@@ -56,8 +56,7 @@ def reading(path: Path, kind: str, remedy: str) -> Iterator[None]:
 
 def lie_past_the_end(samples: np.ndarray, length: int) -> bool:
     """Whether more events do than a recording that was stopped a little early would leave."""
-    late = int((samples >= length).sum())
-    return late > max(2, len(samples) / 3)
+    return int((samples >= length).sum()) > max(2, len(samples) / 3)
 
 
 def truncated(path: Path, evidence: str) -> InputError:
@@ -176,6 +175,13 @@ class Recording:
     # The one label that all its samples have, as a file of one trial may.
     whole_label: str = ""
 
+    def __post_init__(self) -> None:
+        self.signal = np.ascontiguousarray(self.signal, np.float32)
+
+    @property
+    def n_times(self) -> int:
+        return self.signal.shape[-1]
+
     @property
     def is_cut(self) -> bool:
         return self.signal.ndim == 3
@@ -197,6 +203,11 @@ class Recording:
             )
         return self.sfreq
 
+    @property
+    def unused(self) -> str:
+        """The sentence on its `others`."""
+        return f"Not used, as they are not good EEG channels: {listing(self.others, 100)}."
+
     def state_types(self, kinds: Sequence[str]) -> None:
         """Each channel's type as the file states it, in upper case. An empty one says nothing."""
         for name, kind in zip(self.columns, kinds, strict=True):
@@ -212,18 +223,18 @@ class Recording:
             self.signal = self.signal[..., positions, :]
             self.channels = self.channels and [names[position] for position in positions]
 
-    def source(self, events: Mapping[object, object] | None = None) -> str | None:
+    def source(self, events: Events | None = None) -> str | None:
         """The first source that holds the wanted cues, or else the first that holds any."""
         present = [name for name, cues in self.sources.items() if cues.codes]
         if len(present) < 2:
             return next(iter(present), None)
         return max(present, key=lambda name: _fitness(self.sources[name], events))
 
-    def cues(self, events: Mapping[object, object] | None = None) -> Cues:
+    def cues(self, events: Events | None = None) -> Cues:
         name = self.source(events)
         return self.sources[name] if name else Cues([], None if self.is_cut else np.zeros(0, int))
 
-    def rivals(self, events: Mapping[object, object] | None = None) -> list[str]:
+    def rivals(self, events: Events | None = None) -> list[str]:
         """The other sources that hold cues too, and would give other trials."""
         if len(self.sources) < 2:
             return []
@@ -234,7 +245,7 @@ class Recording:
             if _fitness(cues, events)[0] > 1 and _trials_of(cues, events) != chosen
         ]
 
-    def doubts(self, events: Mapping[object, object] | None = None) -> list[str]:
+    def doubts(self, events: Events | None = None) -> list[str]:
         """The remarks, and those on the cues that will be used."""
         source = self.cues(events)
         doubts = [*self.remarks, *source.remarks]
@@ -258,20 +269,19 @@ class Recording:
         return doubts
 
 
-def _fitness(cues: Cues, events: Mapping[object, object] | None) -> tuple[int, int]:
+def _fitness(cues: Cues, events: Events | None) -> tuple[int, int]:
     """Up to two: how many classes it repeats, and how many it holds."""
     classes = cue_codes.classes_of([cues], events)
     sizes = Counter(classes[code] for code in cues.codes if code in classes)
     return min(sum(size > 1 for size in sizes.values()), 2), min(len(sizes), 2)
 
 
-def _trials_of(cues: Cues, events: Mapping[object, object] | None) -> list[tuple[int, int]]:
+def _trials_of(cues: Cues, events: Events | None) -> list[tuple[int, int]]:
     """Each cue's place and class, whatever the classes are called."""
     classes = cue_codes.classes_of([cues], events)
-    places = range(len(cues.codes)) if cues.samples is None else cues.samples.tolist()
     numbers: dict[str, int] = {}
     return [
         (place, numbers.setdefault(classes[code], len(numbers)))
-        for place, code in zip(places, cues.codes, strict=True)
+        for place, code in zip(cues.places, cues.codes, strict=True)
         if code in classes
     ]

@@ -27,20 +27,24 @@ def parse(text: str) -> str:
 
 def amplitudes(x: np.ndarray, sfreq: float) -> np.ndarray:
     """The 8-30 Hz amplitude along the last axis."""
-    pieces, length = x.astype(float), x.shape[-1]
-    pieces -= pieces.mean(-1, keepdims=True)
+    x, length = x.astype(float), x.shape[-1]
+    x -= x.mean(-1, keepdims=True)
     bins = np.fft.rfftfreq(length, 1 / sfreq)
     band = (bins >= 8) & (bins <= 30) if sfreq > 20 else bins > 0
-    power = np.abs(np.fft.rfft(pieces * np.hanning(length))[..., band]) ** 2
+    power = np.abs(np.fft.rfft(x * np.hanning(length))[..., band]) ** 2
     return np.sqrt(power.sum(-1) * 16 / 3) / length
+
+
+def pieces(x: np.ndarray, length: int, count: int) -> np.ndarray:
+    """Up to `count` stretches from all along the last axis, on a new first one."""
+    starts = np.unique(np.linspace(0, max(x.shape[-1] - length, 0), count).astype(int))
+    return np.stack([x[..., start : start + length] for start in starts])
 
 
 def level(x: np.ndarray, sfreq: float) -> float:
     """The typical 8-30 Hz amplitude of (..., channels, times), whatever the rate and length."""
-    length = min(x.shape[-1], max(round(sfreq), 8))
-    starts = np.unique(np.linspace(0, x.shape[-1] - length, 16 if x.ndim == 2 else 3).astype(int))
-    few = x if x.ndim == 2 else x[:: max(1, len(x) // 16)]
-    sizes = amplitudes(np.stack([few[..., start : start + length] for start in starts]), sfreq)
+    few, count = (x, 16) if x.ndim == 2 else (x[:: max(1, len(x) // 16)], 3)
+    sizes = amplitudes(pieces(few, max(round(sfreq), 8), count), sfreq)
     sizes = sizes[sizes > 0]
     return float(np.median(sizes)) if sizes.size else 0.0
 

@@ -27,9 +27,7 @@ def resample_signal(x: np.ndarray, sfreq: float, target: float) -> np.ndarray:
         finite = np.isfinite(part)
         offset = np.where(finite, part, 0).sum(-1, keepdims=True, dtype=float)
         offset /= np.maximum(finite.sum(-1, keepdims=True), 1)
-        changed = resample_poly(
-            part - offset, ratio.numerator, ratio.denominator, -1, padtype="edge"
-        )
+        changed = resample_poly(part - offset, *ratio.as_integer_ratio(), -1, padtype="edge")
         resampled.append((changed + offset).astype(np.float32))
     return np.stack(resampled) if resampled else x[..., : round(x.shape[-1] * ratio)]
 
@@ -73,9 +71,8 @@ def align(parts: Sequence[Trials], names: Sequence[str]) -> list[Trials]:
         if not same_rate(part.sfreq, first.sfreq):
             note(f"{where} is resampled from {part.sfreq:g} to {first.sfreq:g} Hz.")
         part = resample(part, first.sfreq)
-        factor = units.conversion(
-            part.unit, units.level(part.x, part.sfreq), first.unit, target, where
-        )
+        level = units.level(part.x, part.sfreq)
+        factor = units.conversion(part.unit, level, first.unit, target, where)
         x = part.x if factor == 1 else part.x * np.float32(factor)
         aligned.append(replace(part, x=x, unit=first.unit))
     start, stop = max(part.tmin for part in aligned), min(part.tmax for part in aligned)

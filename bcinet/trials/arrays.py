@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bcinet.errors import InputError, counted, listing
 from bcinet.io import channels, units
@@ -36,7 +37,7 @@ def as_trials(
         for remark in recording.remarks:
             note(f"In the Epochs, {remark}.")
         if recording.others:
-            note(f"Not used, as they are not good EEG channels: {listing(recording.others, 100)}.")
+            note(recording.unused)
         x, sfreq, names, unit = recording.signal, recording.rate, recording.names, recording.unit
         tmin = recording.tmin if tmin is None else tmin
     else:
@@ -45,9 +46,7 @@ def as_trials(
             raise InputError(f"X must be (trials, channels, times), not {x.shape}.")
         if not sfreq:
             raise InputError("An array has no sampling rate. Give it: BCINetClassifier(sfreq=250).")
-        names = (
-            channels.numbered(x.shape[1]) if ch_names is None else channels.tidy_all(list(ch_names))
-        )
+        names = channels.numbered(x.shape[1]) if ch_names is None else channels.tidy_all(ch_names)
         if len(names) != x.shape[1]:
             raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
         if not np.isfinite(x).all():
@@ -86,11 +85,15 @@ def labels_of(X: Any, y: Any) -> Any:
     return X.events[:, 2] if y is None and hasattr(X, "events") else y
 
 
-def classes_of(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted classes, and each trial's place among them."""
-    labels = np.asarray(y)
-    if labels.shape != (count,):
+def _one_each(y: ArrayLike, count: int) -> np.ndarray:
+    if np.shape(y) != (count,):
         raise InputError(f"y must hold one label for each of the {count} trials.")
+    return np.asarray(y)
+
+
+def classes_of(y: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and each trial's place among them."""
+    labels = _one_each(y, count)
     if (labels != labels).any():
         raise InputError("y holds NaN. Drop the trials that have no label.")
     classes, indices = np.unique(labels, return_inverse=True)
@@ -105,11 +108,9 @@ def classes_of(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     return classes, indices
 
 
-def places_among(classes: np.ndarray, y: Any, count: int) -> np.ndarray:
+def places_among(classes: np.ndarray, y: ArrayLike, count: int) -> np.ndarray:
     """Each label's place among classes that are already fixed."""
-    if np.shape(y) != (count,):
-        raise InputError(f"y must hold one label for each of the {count} trials.")
-    known, labels = classes.tolist(), np.asarray(y).tolist()
+    known, labels = classes.tolist(), _one_each(y, count).tolist()
     if unknown := [label for label in labels if label not in known]:
         raise InputError(
             f"y holds {unknown[0]!r}, and the decoder's classes are {known}. An update cannot add "

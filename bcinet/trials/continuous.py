@@ -13,7 +13,6 @@ from bcinet.io.channels import tidy_all
 from bcinet.io.recording import Recording
 from bcinet.progress import note
 from bcinet.trials import Trials, align, cutting, screening
-from bcinet.trials.cutting import apply_classes
 
 REST = "rest"
 # A stretch that is neither a trial nor rest, such as a class that was left out.
@@ -101,9 +100,7 @@ def chosen_classes(names: Sequence[str], wanted: Sequence[str] | None) -> dict[s
         # Rest comes from the pauses where there is no such class.
         if not any(map(cues.is_rest, names)) and len(wanted) != len(names):
             wanted = [name for name in wanted if name != REST]
-        one_each = Trials.of(np.zeros((len(names), 0, 0)), np.arange(len(names)), names, 1, 0, ())
-        kept = apply_classes(one_each, wanted)
-        chosen = {names[kept.number[row]]: kept.classes[kept.y[row]] for row in kept.y.argsort()}
+        chosen = cutting.class_names(names, wanted)
     chosen = {name: REST if cues.is_rest(new) else new for name, new in chosen.items()}
     return chosen | {name: REST for name in names if name not in chosen and cues.is_rest(name)}
 
@@ -120,22 +117,18 @@ def _blocks(cued: Cued, names: Mapping[str, str], imagery: float | None) -> list
     named = {code: REST if cues.is_rest(name) else UNKNOWN for code, name in others.items()}
     named |= {code: names.get(name, UNKNOWN) for code, name in classes.items()}
     # Beside two movements, rest is not guessed to be a class.
-    rests = [
-        code for code in dict.fromkeys(events.codes) if is_cued_rest(code) and code not in named
-    ]
+    rests = {code: REST for code in events.codes if is_cued_rest(code) and code not in named}
     groups = [classes, [code for code in named if code not in classes], rests]
-    named |= dict.fromkeys(rests, REST)
+    named |= rests
     kinds = list(dict.fromkeys(named.values()))
-    blocks = []
+    blocks: list[Block] = []
     for codes in ({code: kinds.index(named[code]) for code in group} for group in groups):
         onsets = cutting.onsets_of(events, codes, recording)
         starts, stops = onsets.samples / recording.rate, onsets.ends / recording.rate
         if imagery or not cutting.states_lengths(events, codes, recording):
             stops = np.minimum(starts + (imagery or cutting.IMAGERY), np.r_[starts[1:], np.inf])
-        for start, stop, label, unusable in zip(
-            starts.tolist(), stops.tolist(), onsets.y, onsets.lost | onsets.contested, strict=True
-        ):
-            blocks.append(Block(start, stop, UNKNOWN if unusable else kinds[label]))
+        labels = np.where(onsets.lost | onsets.contested, UNKNOWN, np.array(kinds, str)[onsets.y])
+        blocks += map(Block, starts.tolist(), stops.tolist(), labels.tolist())
     return blocks
 
 
@@ -186,9 +179,7 @@ def cued_trials(runs: Sequence[Run], classes: Sequence[str], extent: tuple[float
     pairs = [(run, trial) for run in runs for trial in run.trials]
     x = np.full((len(pairs), len(runs[0].channels), last - first), np.nan, np.float32)
     for row, (run, trial) in zip(x, pairs, strict=True):
-        start = round((trial.start - run.start) * run.sfreq) + first
-        samples = run.signal[:, max(start, 0) : max(start + len(row.T), 0)]
-        row[:, max(-start, 0) :][:, : samples.shape[1]] = samples
+        cutting.fill(row, run.signal, round((trial.start - run.start) * run.sfreq) + first)
     return Trials.of(
         screening.fill_gaps(x),
         np.array([classes.index(trial.name) for _, trial in pairs]),

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bcinet.errors import InputError, listing
-from bcinet.io import cues as cue_codes
-from bcinet.io.cues import Cues
+from bcinet.io.cues import HIDDEN_CUE, REJECTED_TRIAL, Cues, mapped
 from bcinet.io.recording import Recording
 from bcinet.trials import UNLABELLED, Trials
 
@@ -19,6 +18,8 @@ SHORTEST_BLOCK = 1.5
 # Cues within so many seconds come at once.
 _AT_ONCE = 0.05
 _MOST_VALUES = 2_000_000_000
+# Graz files mark each new run with this code.
+_NEW_RUN = "32766"
 _FLAW_REMEDY = 'Give a table of the cues with dataset.train_cues, in columns "sample" and "label".'
 
 
@@ -60,19 +61,25 @@ def shared_classes(offered: Sequence[str], known: Sequence[str]) -> dict[str, st
     return shared
 
 
+def class_names(classes: Sequence[str], wanted: Sequence[str]) -> dict[str, str]:
+    """The wanted classes, with their names. Where all are mere numbers, they are named in order."""
+    numbered = all(re.fullmatch(r"-?\d+", name) for name in classes)
+    unknown = not any(_matches(name, classes) for name in wanted)
+    if numbered and unknown and len(set(wanted)) == len(classes):
+        return dict(zip(classes, wanted, strict=True))
+    return {name: name for name in match_classes(wanted, classes)}
+
+
 def apply_classes(trials: Trials, wanted: Sequence[str]) -> Trials:
-    """Keep the wanted classes; or, where all are mere numbers, name them in their order."""
-    numbered = all(re.fullmatch(r"-?\d+", name) for name in trials.classes)
-    unknown = not any(_matches(name, trials.classes) for name in wanted)
-    if numbered and unknown and len(set(wanted)) == len(trials.classes):
-        renamed = dict(zip(trials.classes, wanted, strict=True))
-        return replace(trials, classes=tuple(wanted), renamed=renamed)
-    chosen = match_classes(wanted, trials.classes)
-    others = [index for index, name in enumerate(trials.classes) if name not in chosen]
-    return (trials.take(~np.isin(trials.y, others)) if others else trials).relabel(chosen)
+    """The trials of the classes that `class_names` keeps, under its names."""
+    names = class_names(trials.classes, wanted)
+    if list(names) != list(names.values()):
+        return replace(trials, classes=tuple(wanted), renamed=names)
+    others = [index for index, name in enumerate(trials.classes) if name not in names]
+    return (trials.take(~np.isin(trials.y, others)) if others else trials).relabel(list(names))
 
 
-class Onsets(NamedTuple):
+class _Onsets(NamedTuple):
     """A row for each trial. `ends` is the sample at which its block ends."""
 
     samples: np.ndarray
@@ -124,31 +131,35 @@ def cut(
         )
     names = list(dict.fromkeys(classes.values()))
     labels = {code: names.index(name) for code, name in classes.items()}
-    labels = dict.fromkeys(cue_codes.mapped(cues.codes, {cue_codes.HIDDEN_CUE: ""}), -1) | labels
+    labels = dict.fromkeys(mapped(cues.codes, {HIDDEN_CUE: ""}), UNLABELLED) | labels
     if cues.samples is None:
         return _as_cut(recording, cues, labels, names)
 
-    rate, n_times = recording.rate, recording.signal.shape[1]
+    rate, n_times = recording.rate, recording.n_times
     onsets = onsets_of(cues, labels, recording)
     counts = np.ones(len(onsets.y), int)
     if step:
         usable = ~onsets.lost & ~onsets.contested
         counts = np.where(usable, np.ceil((onsets.ends - onsets.samples) / (step * rate)), 1)
         counts = counts.clip(1).astype(int)
-        _check_count(counts.sum() * len(recording.signal) * np.ptp(extent) * rate, step)
+        if (values := counts.sum() * len(recording.signal) * np.ptp(extent) * rate) > _MOST_VALUES:
+            raise InputError(
+                f"dataset.step={step:g} would cut {values:.3g} samples, and the limit is "
+                f"{_MOST_VALUES:.3g}. Give a longer step."
+            )
     block = np.repeat(np.arange(len(counts)), counts)
     place = np.arange(len(block)) - np.repeat(counts.cumsum() - counts, counts)
     samples = onsets.samples[block] + np.round(place * (step or 0) * rate).astype(int)
 
     edges = np.array([0, *recording.breaks, n_times])
-    segment = np.searchsorted(edges[1:-1], _anchors(recording, samples), side="right")
+    # A trial's own file may start after its cue.
+    lead = round((recording.tmin or 0) * rate) if recording.files else 0
+    segment = np.searchsorted(recording.breaks, samples + lead, side="right")
     bounds = np.stack([edges[segment], edges[segment + 1]], axis=1)
     first, last = (round(seconds * rate) for seconds in extent)
     x = np.full((len(samples), len(recording.signal), last - first), np.nan, dtype=np.float32)
     for trial, onset, (low, high) in zip(x, samples, bounds, strict=True):
-        start, stop = max(onset + first, low), min(onset + last, high)
-        if start < stop:
-            trial[:, start - onset - first : stop - onset - first] = recording.signal[:, start:stop]
+        fill(trial, recording.signal[:, low:high], onset + first - low)
     seconds = samples / rate
     ends = bounds if recording.files else np.array([0, n_times])
     trials = Trials.of(
@@ -159,11 +170,17 @@ def cut(
         recorded=ends / rate - seconds[:, None],
         unbroken=bounds / rate - seconds[:, None],
         lasts=np.where(place, onsets.ends[block] / rate - seconds, np.inf),
-        run=block if step else _runs(cues, samples),
+        run=block if step else np.searchsorted(_samples_of(cues, _NEW_RUN), samples, side="right"),
         file=_files(recording, cues, onsets.samples[block]),
     )
     trials = trials.drop(onsets.lost[block], "its cue came while the recording was paused")
     return trials.drop(onsets.contested[block][trials.number], "cues of two classes at once")
+
+
+def fill(trial: np.ndarray, signal: np.ndarray, start: int) -> None:
+    """Copy the signal from `start` on into a trial, which may reach past either of its ends."""
+    samples = signal[:, max(start, 0) : max(start + trial.shape[1], 0)]
+    trial[:, max(-start, 0) :][:, : samples.shape[1]] = samples
 
 
 def check_placed(recording: Recording, cues: Cues) -> None:
@@ -190,7 +207,7 @@ def _as_cut(
     return trials.drop(np.isin(codes, others), reason)
 
 
-def onsets_of(cues: Cues, labels: Mapping[str, int], recording: Recording) -> Onsets:
+def onsets_of(cues: Cues, labels: Mapping[str, int], recording: Recording) -> _Onsets:
     """Cues that come at once are one trial."""
     samples, count = _merged(cues, labels, recording.rate), len(cues.codes)
     lost = np.zeros(count, bool) if cues.lost is None else cues.lost
@@ -201,7 +218,7 @@ def onsets_of(cues: Cues, labels: Mapping[str, int], recording: Recording) -> On
     groups = [together[place] for place in sorted(together)]
     classes = [{labels[cues.codes[index]] for index in group} for group in groups]
     firsts = np.array([group[0] for group in groups], dtype=int)
-    return Onsets(
+    return _Onsets(
         samples[firsts],
         np.array([max(at_once) for at_once in classes], dtype=int),
         _block_ends(cues, firsts, recording),
@@ -217,7 +234,7 @@ def _are_blocks(lengths: np.ndarray, recording: Recording) -> bool:
 def _block_ends(cues: Cues, chosen: np.ndarray, recording: Recording) -> np.ndarray:
     """A block lasts as long as its label does, or else until the next event."""
     assert cues.samples is not None
-    starts, n_times = cues.samples[chosen], recording.signal.shape[1]
+    starts, n_times = cues.samples[chosen], recording.n_times
     shortest = SHORTEST_BLOCK * recording.rate
     if not len(chosen):
         return starts
@@ -242,17 +259,6 @@ def states_lengths(cues: Cues, codes: Container[str], recording: Recording) -> b
     return not len(lengths) or _are_blocks(lengths, recording)
 
 
-def block_lengths(cues: Cues, classes: Mapping[str, str], recording: Recording) -> np.ndarray:
-    """The samples in each block. Cues that come at once have one block between them."""
-    onsets = onsets_of(cues, dict.fromkeys(classes, 0), recording)
-    return onsets.ends - onsets.samples
-
-
-def _anchors(recording: Recording, samples: np.ndarray) -> np.ndarray:
-    """A sample of each trial's segment. A trial's own file may start after its cue."""
-    return samples + (round((recording.tmin or 0) * recording.rate) if recording.files else 0)
-
-
 def _files(recording: Recording, cues: Cues, onsets: np.ndarray) -> np.ndarray:
     """Each trial's file. Files of one trial each have a cue each."""
     if not recording.files or cues.samples is None:
@@ -260,22 +266,9 @@ def _files(recording: Recording, cues: Cues, onsets: np.ndarray) -> np.ndarray:
     return np.array(list(map(str, recording.files)), object)[np.searchsorted(cues.samples, onsets)]
 
 
-def _check_count(values: float, step: float) -> None:
-    if values > _MOST_VALUES:
-        raise InputError(
-            f"dataset.step={step:g} would cut {values:.3g} samples, and the limit is "
-            f"{_MOST_VALUES:.3g}. Give a longer step."
-        )
-
-
 def _samples_of(cues: Cues, code: str) -> np.ndarray:
     assert cues.samples is not None
     return np.sort(cues.samples[[other == code for other in cues.codes]])
-
-
-def _runs(cues: Cues, onsets: np.ndarray) -> np.ndarray:
-    """Graz files mark each new run with 32766."""
-    return np.searchsorted(_samples_of(cues, "32766"), onsets, side="right")
 
 
 def _flagged(recording: Recording, cues: Cues, seconds: np.ndarray) -> np.ndarray:
@@ -283,8 +276,6 @@ def _flagged(recording: Recording, cues: Cues, seconds: np.ndarray) -> np.ndarra
     for first, last in recording.bad_spans:
         flagged |= (first < seconds + IMAGERY) & (last >= seconds)
     # Graz files put the mark at the trial's start, before its cue.
-    following = np.searchsorted(
-        seconds, _samples_of(cues, cue_codes.REJECTED_TRIAL) / recording.rate
-    )
+    following = np.searchsorted(seconds, _samples_of(cues, REJECTED_TRIAL) / recording.rate)
     flagged[following[following < len(seconds)]] = True
     return flagged

@@ -40,7 +40,7 @@ def whole(trials: Trials) -> Fold:
     return Fold(np.arange(len(trials)), np.zeros(0, dtype=int))
 
 
-def group_numbers(*columns: np.ndarray) -> np.ndarray:
+def _group_numbers(*columns: np.ndarray) -> np.ndarray:
     """One number from 0 for the rows that agree in every column, in the columns' sorted order."""
     numbers = np.zeros(len(columns[0]), int)
     for column in columns:
@@ -52,10 +52,10 @@ def group_numbers(*columns: np.ndarray) -> np.ndarray:
 
 def run_numbers(trials: Trials) -> np.ndarray:
     """Each trial's run, counted from 0 over all the days."""
-    return group_numbers(trials.session, trials.run)
+    return _group_numbers(trials.session, trials.run)
 
 
-def class_sizes(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _class_sizes(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
     """(groups, classes): the trials of each class that occurs, in each group numbered from 0."""
     labels = y - y.min()
     shape = groups.max() + 1, labels.max() + 1
@@ -95,23 +95,20 @@ def make_folds(trials: Trials, count: int | None, default: int = 4) -> list[Fold
 
 
 def _folds(tests: list[np.ndarray], count: int) -> list[Fold]:
-    is_trained = np.ones((len(tests), count), bool)
-    for number, test in enumerate(tests):
-        is_trained[number, test] = False
-    return [Fold(np.flatnonzero(is_trained[n]), test, n) for n, test in enumerate(tests)]
+    return [Fold(np.delete(np.arange(count), test), test, n) for n, test in enumerate(tests)]
 
 
-def lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
+def _lack_classes(runs: np.ndarray, y: np.ndarray) -> bool:
     """Whether most trials lie in runs that lack a class."""
-    sizes = class_sizes(runs, y)
+    sizes = _class_sizes(runs, y)
     lacking = sizes[(sizes.sum(1) >= _SHORTEST_RUN) & ~sizes.all(1)]
     return bool(2 * lacking.sum() > len(y))
 
 
 def runs_hold_own_classes(trials: Trials) -> bool:
     """Whether its runs do, or its files, which one run may join."""
-    groupings = run_numbers(trials), group_numbers(trials.file)
-    return any(lack_classes(groups, trials.y) for groups in groupings)
+    groupings = run_numbers(trials), _group_numbers(trials.file)
+    return any(_lack_classes(groups, trials.y) for groups in groupings)
 
 
 def folds_between_runs(trials: Trials, most: int) -> list[Fold]:
@@ -190,7 +187,7 @@ def _by_trials(y: np.ndarray, count: int) -> list[np.ndarray]:
 
 def _by_blocks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> list[np.ndarray]:
     """Test rows where each run holds one class. Split, such a run would give its label away."""
-    holds = class_sizes(runs, y) > 0
+    holds = _class_sizes(runs, y) > 0
     if holds.sum() > len(holds) or (fewest := int(holds.sum(0).min())) < 2:
         return []
     if fewest < count and asked:
@@ -213,8 +210,8 @@ def _by_streaks(y: np.ndarray, runs: np.ndarray, count: int, asked: bool) -> lis
 def _by_runs(y: np.ndarray, runs: np.ndarray, count: int) -> list[np.ndarray]:
     if runs.max() + 1 < count:
         return []
-    folds = _share_out(tuple(map(tuple, class_sizes(runs, y).tolist())), count)[runs]
-    sizes = class_sizes(folds, y)
+    folds = _share_out(tuple(map(tuple, _class_sizes(runs, y).tolist())), count)[runs]
+    sizes = _class_sizes(folds, y)
     if len(sizes) < count or not sizes.all():
         note(f"Whole runs cannot give {count} folds with every class, so the folds split runs.")
         return []
@@ -244,7 +241,7 @@ def _share_out(runs: tuple[tuple[int, ...], ...], count: int) -> np.ndarray:
 
 def _can_fold(runs: np.ndarray, y: np.ndarray, folds: int) -> bool:
     """Whether `make_folds` can keep these runs whole. Two for each class do if none mixes them."""
-    holds = class_sizes(runs, y) > 0
+    holds = _class_sizes(runs, y) > 0
     return holds.sum(0).min() >= (2 if holds.sum(1).max() == 1 else folds)
 
 
@@ -273,7 +270,7 @@ def with_overlaps_together(
     merged = _merged(runs, chains)
     # Windows that are cut from one run on purpose are nothing to warn of.
     within_runs = runs.any() and len(np.unique(merged)) == runs.max() + 1
-    if within_runs and np.count_nonzero(class_sizes(runs, y)) == runs.max() + 1:
+    if within_runs and np.count_nonzero(_class_sizes(runs, y)) == runs.max() + 1:
         return trials
     # Where labels come in blocks, a stretch would lack a class, and each chain is a run.
     # Failing that, a fold's edge parts only windows of different classes, which gives none away.
@@ -346,6 +343,11 @@ def _courses(
     return np.concatenate(common * weights), np.concatenate((courses - common) * weights)
 
 
+def _shuffled(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The rows group by group, in a random order within each."""
+    return np.lexsort((rng.random(len(groups)), groups))
+
+
 def _less_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     inside = groups == np.unique(groups)[:, None]
     return values - inside.T @ (inside @ values / inside.sum(1, keepdims=True))
@@ -371,9 +373,7 @@ def _parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray
         return [*slow, slope @ needed, slope @ slope]
 
     rng = np.random.default_rng(0)
-    null = [
-        measures(within[np.lexsort((rng.random(len(streaks)), streaks))]) for _ in range(_SHUFFLES)
-    ]
+    null = [measures(within[_shuffled(streaks, rng)]) for _ in range(_SHUFFLES)]
     departs, common, carried, trend = np.array(measures(within)) - np.mean(null, axis=0)
     least = _SIGNIFICANT * np.std(null, axis=0)
     return bool(
@@ -383,7 +383,7 @@ def _parts_classes(features: np.ndarray, streaks: np.ndarray, groups: np.ndarray
 
 def _is_mixed(groups: np.ndarray, y: np.ndarray) -> np.ndarray:
     """For each trial, whether its group holds several classes."""
-    return np.count_nonzero(class_sizes(groups, y), axis=1)[groups] > 1
+    return np.count_nonzero(_class_sizes(groups, y), axis=1)[groups] > 1
 
 
 def _in_order(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -406,7 +406,7 @@ def _differ(
     """Pearson's test of whether the groups' classes differ from those of what they lie `within`."""
     within = np.zeros_like(groups) if within is None else within
     parents = within[np.unique(groups, return_index=True)[1]]
-    counts, totals = class_sizes(groups, y), class_sizes(within, y)
+    counts, totals = _class_sizes(groups, y), _class_sizes(within, y)
     expected = counts.sum(1, keepdims=True) * (totals / totals.sum(1, keepdims=True))[parents]
     freedom = (np.bincount(parents) - 1) @ (np.count_nonzero(totals, axis=1) - 1)
     statistic = (np.square(counts - expected) / expected.clip(1e-9)).sum()
@@ -419,7 +419,7 @@ def _by_time(strata: np.ndarray, y: np.ndarray) -> np.ndarray:
     place = (order.argsort() - (sizes.cumsum() - sizes)[strata]) / sizes[strata]
     halvings = int(np.log2(max(sizes.max() / _SHORTEST_STRETCH, 1)))
     for parts in 2 ** np.arange(halvings, 0, -1):
-        stretches = group_numbers(strata, (place * parts).astype(int))
+        stretches = _group_numbers(strata, (place * parts).astype(int))
         if _differ(stretches, y, strata, halvings):
             return stretches
     return strata
@@ -436,9 +436,9 @@ class Shuffler:
     """
 
     def __init__(self, trials: Trials, chains: np.ndarray | None = None) -> None:
-        y, runs = trials.y, group_numbers(run_numbers(trials), trials.file)
-        blocks = np.arange(len(y)) if chains is None else group_numbers(chains, runs, y)
-        files, days = group_numbers(trials.session, trials.file), group_numbers(trials.session)
+        y, runs = trials.y, _group_numbers(run_numbers(trials), trials.file)
+        blocks = np.arange(len(y)) if chains is None else _group_numbers(chains, runs, y)
+        files, days = _group_numbers(trials.session, trials.file), _group_numbers(trials.session)
         # Each trial's level, from its run upwards, and its group at that level.
         level, group = np.full(len(y), -1), np.zeros(len(y), int)
         for number, groups in enumerate((runs, files, days, 0 * days)):
@@ -448,14 +448,14 @@ class Shuffler:
             mixed = _is_mixed(groups[rows], y[rows])
             level[rows[mixed]], group[rows[mixed]] = number, groups[rows[mixed]]
             blocks[rows[~mixed]] = groups[rows[~mixed]]
-        self.strata, self.is_sorted, self.drifts = group_numbers(level, group), False, False
-        blocks, firsts = _in_order(group_numbers(level, blocks))
+        self.strata, self.is_sorted, self.drifts = _group_numbers(level, group), False, False
+        blocks, firsts = _in_order(_group_numbers(level, blocks))
         if (streaks := self._streaks(trials, blocks, firsts)) is None:
             self.strata = _by_time(self.strata[firsts], y[firsts])[blocks]
         elif not self.is_sorted:
             blocks, firsts = _in_order(streaks[blocks])
         self.blocks, self._labels, self._strata = blocks, y[firsts], self.strata[firsts]
-        self.are_uneven = lack_classes(self.strata, y) or _differ(self._strata, self._labels)
+        self.are_uneven = _lack_classes(self.strata, y) or _differ(self._strata, self._labels)
         self._places = self._strata.argsort(kind="stable")
 
     def _streaks(self, trials: Trials, blocks: np.ndarray, firsts: np.ndarray) -> np.ndarray | None:
@@ -466,7 +466,7 @@ class Shuffler:
         if not len(mixed) or not (in_a_row := Streaks.of(y, strata)).are_planned:
             return None
         streaks = in_a_row.number
-        if streaks.max() == group_numbers(strata, y).max():
+        if streaks.max() == _group_numbers(strata, y).max():
             powers = _band_powers(trials)
             sums = np.zeros((len(firsts), powers.shape[1]))
             np.add.at(sums, blocks, powers)
@@ -484,13 +484,10 @@ class Shuffler:
     @property
     def log_arrangements(self) -> float:
         """The logarithm of the number of different labellings that a shuffle can give."""
-        groups = self._strata, group_numbers(self._strata, self._labels)
-        orders, alike = (
-            sum(math.lgamma(size + 1) for size in np.bincount(group)) for group in groups
-        )
-        return orders - alike
+        sizes, alike = map(np.bincount, (self._strata, _group_numbers(self._strata, self._labels)))
+        return sum(map(math.lgamma, sizes + 1)) - sum(map(math.lgamma, alike + 1))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         labels = np.empty_like(self._labels)
-        labels[self._places] = self._labels[np.lexsort((rng.random(len(labels)), self._strata))]
+        labels[self._places] = self._labels[_shuffled(self._strata, rng)]
         return labels[self.blocks]

@@ -205,9 +205,9 @@ def test_an_npz_file_is_read_and_folded_without_the_large_libraries():
     program = """
 import sys
 from bcinet.datasets import read_trials
-from bcinet.trials import folds, leaks, shuffling
+from bcinet.trials import folds, leaks
 trials = leaks.guard(read_trials(["a.npz", "b.npz"]), None, (0.5, 3), 2)
-folds.make_folds(trials, 2), folds.make_folds(trials, 4), shuffling.Shuffler(trials)
+folds.make_folds(trials, 2), folds.make_folds(trials, 4), folds.Shuffler(trials)
 print(*{name.partition(".")[0] for name in sys.modules})"""
     imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "numpy" in imported

@@ -1,8 +1,9 @@
 """Reading one file of any supported kind into a `Recording`."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 
 from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
@@ -17,31 +18,19 @@ from bcinet.io.readers import (
     through_mne,
     xdf,
 )
-from bcinet.io.readers.delimited import check_table_size
 from bcinet.io.recording import Recording, reading
 from bcinet.storage import file_hash
 
-_Reader = Callable[[Path, DatasetOptions], Recording]
-
-READERS: dict[str, _Reader] = {
-    **dict.fromkeys((".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".fif.gz", ".set"), through_mne.read),
-    ".cnt": through_mne.read,
-    ".npz": arrays.read_npz,
-    ".npy": arrays.read_npy,
-    ".dat": bci2000.read,
-    ".mat": matlab.read,
-    **dict.fromkeys((".csv", ".tsv", ".txt"), text.read),
-    ".xdf": xdf.read,
-}
-# What each reader checks before it reads any sample.
-_CHECKS: dict[_Reader, Callable[[Path, DatasetOptions], None]] = {
-    through_mne.read: through_mne.check,
-    arrays.read_npz: arrays.check,
-    arrays.read_npy: arrays.check,
-    bci2000.read: bci2000.check,
-    matlab.read: matlab.check,
-    text.read: check_table_size,
-    xdf.read: xdf.check,
+# Each module can `read` a file, and `check` its size without reading a sample.
+READERS: dict[str, ModuleType] = {
+    **dict.fromkeys((".edf", ".bdf", ".gdf", ".vhdr", ".fif", ".fif.gz", ".set"), through_mne),
+    ".cnt": through_mne,
+    ".npz": arrays,
+    ".npy": arrays,
+    ".dat": bci2000,
+    ".mat": matlab,
+    **dict.fromkeys((".csv", ".tsv", ".txt"), text),
+    ".xdf": xdf,
 }
 # How files begin, what that makes them, and the suffixes that fit it.
 _SIGNATURES = [
@@ -102,7 +91,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         raise InputError(f"bcinet cannot read {path}. Save it as one of: {listing(READERS, 20)}.")
     with reading(path, suffix(path), _DAMAGED):
         _check_signature(path)
-        recording = READERS[suffix(path)](path, options)
+        recording = READERS[suffix(path)].read(path, options)
         bids.describe(recording, options)
     if not recording.signal.size:
         raise InputError(f"{path} holds no samples. Copy or export it again.")
@@ -115,7 +104,7 @@ def check_limit(path: Path, options: DatasetOptions) -> None:
     if size > options.max_samples and suffix(path) in READERS and not fif.is_no_recording(path):
         with reading(path, suffix(path), _DAMAGED):
             _check_signature(path)
-            _CHECKS[READERS[suffix(path)]](path, options)
+            READERS[suffix(path)].check(path, options)
 
 
 def _check_signature(path: Path) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from bcinet.io import units
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import text
-from bcinet.io.readers.delimited import check_table_size
 from bcinet.io.recording import Recording, check_size, truncated
 
 # The states in which BCI2000's own tasks put the class.
@@ -42,7 +41,7 @@ def check(path: Path, options: DatasetOptions) -> None:
         _, frame, length = layout
         check_size(length * frame["x"].shape[0], path, options)
     else:
-        check_table_size(path, options)
+        text.check(path, options)
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
@@ -55,22 +54,22 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     frames, count = np.fromfile(path, frame, offset=start), frame["x"].shape[0]
     parameters = {name: value.split() for name, value in _PARAMETER.findall(header)}
 
-    signal = np.ascontiguousarray(frames["x"].T, np.float32)
-    recording = Recording(path, signal, _quantity(parameters["SamplingRate"][0]))
+    recording = Recording(path, frames["x"].T, _quantity(parameters["SamplingRate"][0]))
     if len(names := _items(parameters.get("ChannelNames", []))) == count:
         recording.channels = [unquote(name) for name in names]
     gains, offsets = (_items(parameters.get(f"SourceCh{n}", [])) for n in ("Gain", "Offset"))
     if len(gains) >= count and all(map(_QUANTITY.fullmatch, gains + offsets)):
-        for row, gain, offset in zip(signal, gains, offsets + ["0"] * count, strict=False):
+        for row, gain, offset in zip(
+            recording.signal, gains, offsets + ["0"] * count, strict=False
+        ):
             row[:] = (row - _quantity(offset)) * _quantity(gain)
         recording.unit = "uV"
-    vectors = frames["s"]
     for name, *place in _STATE.findall(header):
         if name in _CUES or name.lower() == (options.label or "").lower():
-            recording.labels[name] = _state(vectors, *map(int, place))
+            recording.labels[name] = _state(frames["s"], *map(int, place))
         elif name == "SourceTime":
             # Milliseconds, in 16 bits.
-            steps = np.diff(_state(vectors, *map(int, place))) % 2**16
+            steps = np.diff(_state(frames["s"], *map(int, place))) % 2**16
             recording.stamps = np.r_[0, steps.cumsum()] / 1000
     return recording
 

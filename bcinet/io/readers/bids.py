@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from bcinet.io import channels, cues
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import delimited
-from bcinet.io.readers.delimited import check_table_size, open_text
 from bcinet.io.recording import Markers, Recording, reading
 
 _SIDECARS = ("events.tsv", "channels.tsv", "eeg.json")
@@ -46,14 +46,14 @@ def describe(recording: Recording, options: DatasetOptions) -> None:
         files = _inherited(recording.path, ending)
         for file in files if ending.endswith("json") else files[-1:]:
             with reading(file, "a BIDS sidecar", "Mend it."):
-                check_table_size(file, options)
+                delimited.check(file, options)
                 apply(recording, file, options)
 
 
 def _table(path: Path, required: str) -> dict[str, list[str]]:
     import pandas
 
-    with open_text(path) as file:
+    with delimited.open_text(path) as file:
         frame = pandas.read_csv(file, sep="\t", dtype=str, keep_default_na=False, index_col=False)
     table = {name.strip(): frame[name].fillna("").str.strip().tolist() for name in frame}
     if required not in table:
@@ -115,24 +115,24 @@ def _compare_samples(
 
 def _channels(recording: Recording, path: Path, options: DatasetOptions) -> None:
     table = _table(path, "name")
-    rows = {channels.key(name): row for row, name in enumerate(table["name"])}
-    if not set(map(channels.key, recording.names)) & set(rows):
+    kinds = {
+        channels.key(name): "marked bad" if status.upper() == "BAD" else kind.upper()
+        for name, kind, status in zip_longest(
+            *(table.get(column, ()) for column in ("name", "type", "status")), fillvalue=""
+        )
+    }
+    if not set(map(channels.key, recording.names)) & set(kinds):
         if len(table["name"]) != len(recording.names):
             raise ValueError(f"it names none of the channels of {recording.path.name}")
         renamed = dict(zip(recording.columns, table["name"], strict=True))
         recording.others = {renamed.get(n, n): kind for n, kind in recording.others.items()}
         recording.channels = table["name"]
-    kinds = []
-    for name in recording.names:
-        row = rows.get(channels.key(name))
-        facts = {key: column[row].upper() for key, column in table.items() if row is not None}
-        kind = facts.get("type", "").replace("N/A", "")
-        kinds.append("marked bad" if facts.get("status") == "BAD" else kind)
-    recording.state_types(kinds)
+    stated = (kinds.get(channels.key(name), "") for name in recording.names)
+    recording.state_types([kind.replace("N/A", "") for kind in stated])
 
 
 def _rate(recording: Recording, path: Path, options: DatasetOptions) -> None:
-    with open_text(path) as file:
+    with delimited.open_text(path) as file:
         stated = json.load(file).get("SamplingFrequency")
     if not isinstance(stated, int | float):
         return

@@ -7,7 +7,7 @@ from typing import Any
 
 from bcinet.io.cues import BRAINVISION_MARKS
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers.delimited import check_table_size, open_text
+from bcinet.io.readers import delimited
 from bcinet.io.recording import SIMULATED, Recording, lie_past_the_end, truncated
 from bcinet.storage import migrate
 
@@ -40,12 +40,13 @@ def describe(recording: Recording) -> bool:
     is_plain = all(code.startswith((f"{CUE}/", *BRAINVISION_MARKS)) for code in cues.codes)
     recording.sources["annotations"] = cues._replace(codes=codes, are_classes=is_plain)
     recording.stated = set(recording.names) - set(recording.others)
-    recording.remarks += [SIMULATED] if match[2] else []
+    if match[2]:
+        recording.remarks.append(SIMULATED)
     return True
 
 
 def _text(path: Path, most: int = -1) -> str:
-    with open_text(path, "backslashreplace") as file:
+    with delimited.open_text(path, "backslashreplace") as file:
         return file.read(most)
 
 
@@ -86,12 +87,12 @@ def files(header: Path) -> list[Path]:
 def check_size(header: Path, options: DatasetOptions) -> None:
     """MNE reads all of a data file that is text, to count its samples."""
     if _entry(header, "DataFormat").upper() == "ASCII":
-        check_table_size(named_file(header, "DataFile"), options)
+        delimited.check(named_file(header, "DataFile"), options)
 
 
 def check_length(recording: Recording, data: Path) -> None:
     """Its header seldom states the length, so a cut shows only in the data and the markers."""
-    header, length = recording.path, recording.signal.shape[1]
+    header, length = recording.path, recording.n_times
     stated = int(_entry(header, "DataPoints") or 0)
     if _entry(header, "DataFormat") == "BINARY" and data.stat().st_size % recording.signal.size:
         raise truncated(header, f"{data.name} ends in the middle of a sample")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,9 +13,8 @@ import numpy as np
 from bcinet.errors import InputError, listing
 from bcinet.io import cues
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers import arrays, delimited, fif, matlab, through_mne, toolboxes
-from bcinet.io.readers.arrays import are_mne_events
-from bcinet.io.readers.delimited import Table, check_table_size
+from bcinet.io.readers import arrays, delimited, fif, matlab, through_mne
+from bcinet.io.readers.delimited import MISSING, Table
 from bcinet.io.recording import Clock, Markers, Recording, reading
 
 _Columns = dict[str, list[str]]
@@ -36,18 +35,10 @@ _ONSETS = (
 _TIMING = re.compile(
     "|".join([*_ONSETS[:-1], r"index|(.*[ ._])?(dur|len|end|stop|offset|latency|rt\b).*"])
 )
+# Likewise those of a column of labels: words for a class, and then words for any event.
 _LABELS = (
-    "trial_type",
-    "label.*",
-    "class.*",
-    "condition",
-    "cue",
-    "event.*",
-    "type",
-    "description",
-    "marker.*",
-    "value",
-    "code",
+    *("trial_type", "label.*", "class.*", "condition", "cue"),
+    *("event.*", "type", "description", "marker.*", "value", "code"),
 )
 _MNE_EVENTS = re.compile(r".*([-_]eve\.\w+|\.eve)", re.I)
 _MNE_ANNOTATIONS = {"onset", "duration", "description"}
@@ -76,58 +67,56 @@ def read(path: Path, options: DatasetOptions) -> CueFile:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     with reading(path, "a table of cues", "Check the file."):
-        columns, facts = _read(path, options)
+        columns, origin, is_undated = _read(path, options)
         columns = _without_row_numbers(columns)
-        if events := _mne_events(columns, path):
-            columns = events
+        events = _mne_events(columns, path)
+        columns = events or columns
         name = _label_column(columns, path, options)
-    is_mne, origin = bool(events) or set(columns) >= _MNE_ANNOTATIONS, facts.get("origin")
+    is_mne = bool(events) or set(columns) >= _MNE_ANNOTATIONS
     labels = ["" if cell.lower() in _NONE else cell for cell in columns.pop(name)]
-    return CueFile(path, name, labels, columns, is_mne, origin, "origin" in facts and not origin)
+    return CueFile(path, name, labels, columns, is_mne, origin, is_undated)
 
 
-def _read(path: Path, options: DatasetOptions) -> tuple[_Columns, dict[str, datetime | None]]:
-    """The columns, and the origin of their times if the format has a place for one."""
+def _named(columns: Iterable[tuple[object, Iterable[object]]]) -> _Columns:
+    return {str(name).lower(): cues.code_texts(cells) for name, cells in columns}
+
+
+def _read(path: Path, options: DatasetOptions) -> tuple[_Columns, datetime | None, bool]:
+    """The columns, the origin of their times, and whether the file says that there is none."""
     kind = path.suffix.lower()
     if fif.is_fif(path):
         return _from_fif(path)
     if kind in (".mat", ".set"):
-        return _from_matlab(matlab.load(path, options)), {}
+        return _from_matlab(matlab.load(path, options)), None, False
     if kind in (".npy", ".npz"):
-        return _from_arrays(arrays.load(path, options)), {}
-    check_table_size(path, options)
+        return _from_arrays(arrays.load(path, options)), None, False
+    delimited.check(path, options)
     table = Table.sniff(path)
     columns, above = _from_text(table, options), "".join(table.above)
     if stated := re.search(r"# orig_time : (.+)", above):
-        return columns, {"origin": datetime.fromisoformat(stated[1].strip()).replace(tzinfo=UTC)}
+        return columns, datetime.fromisoformat(stated[1].strip()).replace(tzinfo=UTC), False
     is_undated = "# MNE-Annotations" in above or columns.get("onset", [""])[0].startswith("1970-")
-    return columns, {"origin": None} if is_undated else {}
+    return columns, None, is_undated
 
 
-def _from_fif(path: Path) -> tuple[_Columns, dict[str, datetime | None]]:
+def _from_fif(path: Path) -> tuple[_Columns, datetime | None, bool]:
     import mne
 
     with through_mne.quiet():
         if mne.what(path) == "events":
             samples, _, codes = mne.read_events(path).T
-            return {
-                "0": cues.code_texts(samples),
-                "1": ["0"] * len(codes),
-                "2": cues.code_texts(codes),
-            }, {}
+            return _named(enumerate([samples, np.zeros_like(codes), codes])), None, False
         notes = mne.read_annotations(path)
     columns = {name: getattr(notes, name).tolist() for name in sorted(_MNE_ANNOTATIONS)}
     columns |= through_mne.extras(notes)
-    return {name.lower(): cues.code_texts(column) for name, column in columns.items()}, {
-        "origin": notes.orig_time
-    }
+    return _named(columns.items()), notes.orig_time, not notes.orig_time
 
 
 def _event_structs(content: Mapping[str, Any]) -> Iterator[list[dict[str, Any]]]:
     for name, value in content.items():
         if name.lower().endswith("urevent") or not isinstance(value, dict | list):
             continue
-        events = toolboxes.records(value)
+        events = matlab.records(value)
         if len(events) > 1 and "type" in events[0] and {"latency", "sample"} & set(events[0]):
             yield events
         elif isinstance(value, dict):
@@ -138,7 +127,7 @@ def _from_matlab(content: Mapping[str, Any]) -> _Columns:
     """EEGLAB and FieldTrip keep a struct for each event, in which any field may be empty."""
     if not (events := next(_event_structs(content), None)):
         return _from_arrays(dict(matlab.flatten(content)))
-    columns = {name.lower(): cues.code_texts(event[name] for event in events) for name in events[0]}
+    columns = _named((name, [event[name] for event in events]) for name in events[0])
     if "latency" not in columns and "value" in columns:
         # FieldTrip's type names the channel that an event came on.
         del columns["type"]
@@ -147,12 +136,9 @@ def _from_matlab(content: Mapping[str, Any]) -> _Columns:
 
 def _from_arrays(variables: Mapping[str, np.ndarray]) -> _Columns:
     tables = [array for array in variables.values() if array.ndim == 2 and min(array.shape) > 1]
-    if len(tables) == 1 and (len(variables) == 1 or are_mne_events(tables[0])):
-        return {str(index): cues.code_texts(column) for index, column in enumerate(tables[0].T)}
-    return {
-        name.rpartition(".")[2].lower(): cues.code_texts(column.ravel())
-        for name, column in variables.items()
-    }
+    if len(tables) == 1 and (len(variables) == 1 or arrays.are_mne_events(tables[0])):
+        return _named(enumerate(tables[0].T))
+    return _named((name.rpartition(".")[2], array.ravel()) for name, array in variables.items())
 
 
 def _from_text(table: Table, options: DatasetOptions) -> _Columns:
@@ -160,10 +146,8 @@ def _from_text(table: Table, options: DatasetOptions) -> _Columns:
         names, rows = _from_words(table, options)
         columns = [cues.code_texts(column) for column in zip(*rows, strict=True)]
     else:
-        blocks = list(table.blocks(set(range(table.width))))
-        columns = [
-            cues.code_texts(c for block in blocks for c in block[i]) for i in range(table.width)
-        ]
+        blocks = np.hstack(list(table.blocks(set(range(table.width)))))
+        columns = list(map(cues.code_texts, blocks))
         names = (table.headings() or [[]])[-1]
         if not names and _is_heading(list(map(list, zip(*columns, strict=True))), options):
             names, columns = [column[0] for column in columns], [column[1:] for column in columns]
@@ -200,8 +184,8 @@ def _from_words(table: Table, options: DatasetOptions) -> tuple[list[str], list[
         return counts or len(set(cells)) == len(cells) > 2
 
     first = next((i for i in range(shortest - 1) if not is_column(i)), shortest - 1)
-    last = next((i for i in range(shortest - first - 1) if not is_column(-1 - i)), None)
-    last = shortest - first - 1 if last is None else last
+    most = shortest - first - 1
+    last = next((i for i in range(most) if not is_column(-1 - i)), most)
     if not first and all(len({row[-1 - i] for row in rows}) < len(rows) for i in range(last)):
         last = 0
     if first + last and {len(row) for row in rows} == {len(names)}:
@@ -209,11 +193,10 @@ def _from_words(table: Table, options: DatasetOptions) -> tuple[list[str], list[
     last = min(last, max(len(names) - first - 1, 0)) if names else last
     if not first + last:
         return [" ".join(names)] if names else [], [[" ".join(row)] for row in rows]
-    joined = [
-        [*row[:first], " ".join(row[first : len(row) - last]), *row[len(row) - last :]]
-        for row in rows
-    ]
-    return names, joined
+    for row in rows:
+        label = slice(first, len(row) - last)
+        row[label] = [" ".join(row[label])]
+    return names, rows
 
 
 def _is_time(cell: str) -> bool:
@@ -221,7 +204,7 @@ def _is_time(cell: str) -> bool:
 
 
 def _are_fractions(cells: list[str]) -> bool:
-    filled = [cues.code_text(cell) for cell in cells if cell not in delimited.MISSING]
+    filled = [cues.code_text(cell) for cell in cells if cell not in MISSING]
     return all(map(_is_time, filled)) and not all(re.fullmatch(r"-?\d+", c) for c in filled)
 
 
@@ -244,7 +227,7 @@ def _mne_events(columns: _Columns, path: Path) -> _Columns | None:
     values = np.array([[delimited.parse(cell) for cell in columns[n]] for n in names], float).T
     if is_named and names[0] == "0":
         return {"sample": columns["0"], "code": columns[names[2]]}
-    return {n: columns[n] for n in names[::2]} if are_mne_events(values) else None
+    return {n: columns[n] for n in names[::2]} if arrays.are_mne_events(values) else None
 
 
 def _label_column(columns: _Columns, path: Path, options: DatasetOptions) -> str:
@@ -252,21 +235,21 @@ def _label_column(columns: _Columns, path: Path, options: DatasetOptions) -> str
         return options.label.lower()
 
     def is_timing(name: str) -> bool:
-        filled = [cell for cell in columns[name] if cell not in delimited.MISSING]
+        filled = [cell for cell in columns[name] if cell not in MISSING]
         if name.isdigit() and len(columns) > 1:
             return _are_fractions(filled) or (name == "0" and all(map(_is_time, filled)))
         return bool(_TIMING.fullmatch(name)) and all(map(_is_time, filled))
 
     others = [name for name in columns if not is_timing(name)]
     named = [name for pattern in _LABELS for name in others if re.fullmatch(pattern, name)]
-    candidates = [name for name in named or others if set(columns[name]) - set(delimited.MISSING)]
-    if named and not candidates:
+    candidates = [name for name in named or others if set(columns[name]) - set(MISSING)]
+    if named and candidates:
+        return candidates[0]
+    if named:
         raise InputError(
             f"The column {named[0]} of {path} is empty. Fill in the cues' labels, or name the "
             "column that holds them with dataset.label."
         )
-    if named:
-        return candidates[0]
     candidates = [
         name for name in candidates if name.isdigit() or not _are_fractions(columns[name])
     ]
@@ -275,9 +258,7 @@ def _label_column(columns: _Columns, path: Path, options: DatasetOptions) -> str
             f'{path} holds times and no labels. Add a column "label", or name the one that holds '
             "the classes with dataset.label."
         )
-    if not candidates[-1].isdigit():
-        if len(candidates) == 1:
-            return candidates[0]
+    if len(candidates) > 1 and not candidates[-1].isdigit():
         raise InputError(
             f"{path} does not show which column holds the labels: {listing(candidates)}. "
             "Name it with dataset.label."
@@ -293,12 +274,12 @@ def _label_column(columns: _Columns, path: Path, options: DatasetOptions) -> str
     return (worded or varied)[-1]
 
 
-def biosig_header(path: Path, options: DatasetOptions) -> toolboxes.Struct | None:
+def biosig_header(path: Path, options: DatasetOptions) -> matlab.Struct | None:
     """The file as a BioSig header, which also gives a signal its rate and names, if it is one."""
     if path.suffix.lower() == ".mat" and not options.label:
         # Reading it as cues says what is wrong with a file that cannot be read.
         with suppress(Exception):
-            return toolboxes.biosig_header(matlab.load(path, options))
+            return matlab.biosig_header(matlab.load(path, options))
     return None
 
 
@@ -336,12 +317,12 @@ def attach(recording: Recording, table: CueFile, options: DatasetOptions) -> Non
     recording.sources = {path.name: events}
 
 
-def _chosen(recording: Recording, labels: list[str], options: DatasetOptions) -> dict[Any, Any]:
+def _chosen(recording: Recording, labels: list[str], options: DatasetOptions) -> cues.Events:
     """The part of `dataset.events` that names events of the recording, and not labels."""
     events = options.events or {}
     codes = recording.cues(events).codes
-    present = {key: name for key, name in events.items() if cues.mapped(codes, {key: ""})}
-    return {k: n for k, n in present.items() if not cues.mapped(labels, {k: ""})} or present
+    present = {key: name for key, name in events.items() if cues.holds(codes, key)}
+    return {k: n for k, n in present.items() if not cues.holds(labels, k)} or present
 
 
 def _at_events(
@@ -352,11 +333,10 @@ def _at_events(
     events = recording.cues(chosen)
     assert events.samples is not None
     counts = Counter(events.codes)
-    choices = (
-        [[*cues.mapped(events.codes, chosen)]]
-        if chosen
-        else [[*cues.guess([events])], *([code] for code in counts)]
-    )
+    if chosen:
+        choices = [set(cues.mapped(events.codes, chosen))]
+    else:
+        choices = [set(cues.guess([events])), *({code} for code in counts)]
     fitting = {
         frozenset(codes) for codes in choices if sum(map(counts.__getitem__, codes)) == len(labels)
     }
@@ -396,7 +376,7 @@ def _rises(cells: list[str]) -> bool:
     return len(set(values)) > 1 and values == sorted(values)
 
 
-def _onset_column(columns: dict[str, list[str]], recording: Recording, path: Path) -> str | None:
+def _onset_column(columns: _Columns, recording: Recording, path: Path) -> str | None:
     tiers = {
         name: tier
         for tier, pattern in reversed(list(enumerate(_ONSETS)))
@@ -429,10 +409,8 @@ def _at_onsets(table: CueFile, name: str, recording: Recording) -> cues.Cues:
             f'In {path}, the onset "{columns[name][wrong[0]]}" is not a number. Give seconds or '
             "samples."
         )
-    durations = (
-        np.nan_to_num(_numbers(columns["duration"])) if "duration" in columns else 0 * values
-    )
-    duration = recording.signal.shape[-1] / rate
+    durations = np.nan_to_num(_numbers(columns.get("duration", ["0"] * len(values))))
+    duration = recording.n_times / rate
     # Counted in samples, such onsets would all lie in the first moments of the recording.
     crowded = len(values) > 2 and values.max() <= duration + recording.first_samp / rate
     if re.search(r"[(_\[ ]ms\b", name):
@@ -468,7 +446,7 @@ def _from_samples(
     if not _inside(samples, recording).any():
         raise InputError(
             f"The samples in {table.path} run from {samples.min()} to {samples.max()}, and "
-            f"{recording.path} has {recording.signal.shape[-1]}. Check that they belong together."
+            f"{recording.path} has {recording.n_times}. Check that they belong together."
         )
     # Beside samples, a duration may be in either unit.
     lengths = durations * (1 if is_matlab or durations.max() > recording.rate else recording.rate)
@@ -476,7 +454,7 @@ def _from_samples(
 
 
 def _inside(samples: np.ndarray, recording: Recording) -> np.ndarray:
-    return (samples > -0.5) & (samples < recording.signal.shape[-1])
+    return (samples > -0.5) & (samples < recording.n_times)
 
 
 def _since_acquisition(
@@ -529,7 +507,7 @@ def _cropped(samples: np.ndarray, table: CueFile, recording: Recording, usual: b
 
 def _from_seconds(markers: Markers, recording: Recording, path: Path) -> cues.Cues:
     """Onsets are on the recording's own clock if they fit it, or else count from its start."""
-    seconds, steady = markers.times, Clock.steady(recording.signal.shape[-1], recording.rate)
+    seconds, steady = markers.times, Clock.steady(recording.n_times, recording.rate)
     clock = recording.clock or steady
     if (
         len(clock.resets)
@@ -546,10 +524,7 @@ def _from_seconds(markers: Markers, recording: Recording, path: Path) -> cues.Cu
             'start, or name the column "sample".'
         )
     if abs(start) > 0.05:
-        origin = (
-            f"be on its clock, which starts at {start:.10g} s"
-            if on_clock
-            else "count from its start"
-        )
+        on_its_clock = f"be on its clock, which starts at {start:.10g} s"
+        origin = on_its_clock if on_clock else "count from its start"
         recording.remarks.append(f"the onsets in {path.name} are taken to {origin}")
     return clock.place(markers._replace(times=seconds if on_clock else seconds + start), path.name)

@@ -116,8 +116,8 @@ def open_text(path: Path, errors: str = "replace") -> TextIO:
     return path.open(encoding=encoding_of(start + rest[: len(rest) // 2 * 2]), errors=errors)
 
 
-def check_table_size(path: Path, options: DatasetOptions) -> None:
-    """Its cells are counted in pieces from all over it, since one may take 2 bytes or 25."""
+def check(path: Path, options: DatasetOptions) -> None:
+    """Refuse a table past the limit. Cells are counted all over it: one may take 2 bytes or 25."""
     size = path.stat().st_size
     if size <= options.max_samples:
         return
@@ -137,10 +137,8 @@ def check_table_size(path: Path, options: DatasetOptions) -> None:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line.rstrip("\r\n")
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
 
 
 def _is_content(line: str) -> bool:
@@ -219,6 +217,9 @@ class Table:
             and not all(is_number(cell) for cell in cells if cell.strip("-= "))
         ]
 
+    def search_above(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        return next(filter(None, map(pattern.search, self.above)), None)
+
     def rows(self) -> list[list[str]]:
         """The cells of every line but the comments, for a table that is small and ragged."""
         with open_text(self.path) as file:
@@ -239,7 +240,7 @@ class Table:
     def _usual_mark(self) -> str | None:
         return decimal_mark(cell for row in self.sample[:50] for cell in row[:300])
 
-    def decimal_mark(self, cells: list[str]) -> str:
+    def _mark(self, cells: list[str]) -> str:
         """That of a column's cells. Where they leave it open, the other columns decide."""
         return decimal_mark(cells) or self._usual_mark or likely_mark(cells)
 
@@ -247,9 +248,7 @@ class Table:
         """The columns, many rows at a time: float64, or text for those in `as_text`."""
         import pandas
 
-        marks = {
-            i: self.decimal_mark(self.column(i)) for i in range(self.width) if i not in as_text
-        }
+        marks = {i: self._mark(self.column(i)) for i in range(self.width) if i not in as_text}
         usual = Counter(marks.values()).most_common(1)[0][0] if marks else "."
         # pandas has one mark for the whole table, and would read a grouped 1.234 as a fraction.
         odd = {column for column, mark in marks.items() if mark != usual}
@@ -285,19 +284,23 @@ class Table:
         if column.dtype.kind in "fiub":
             return column.to_numpy(float)
         cells = [str(cell).strip() for cell in column.fillna("nan")]
+        places = ((line, column.name + 1) for line, _ in block)
         # The first rows may all have been below a thousand.
-        mark = self.decimal_mark(cells[:: len(cells) // 2000 + 1])
+        return self.numbers(cells, cells[:: len(cells) // 2000 + 1], places)
+
+    def numbers(
+        self, cells: list[str], few: list[str], places: Iterable[tuple[int, int]]
+    ) -> np.ndarray:
+        """With the decimal mark of a `few` of them. `places` are their lines and columns."""
+        mark = self._mark(few)
         values = [parse(cell, mark) for cell in cells]
         if None in values:
-            row = values.index(None)
-            raise self.not_a_number(cells[row], block[row][0], column.name)
+            cell, (line, column) = list(zip(cells, places, strict=False))[values.index(None)]
+            raise InputError(
+                f'{self.path}, line {line}, column {column}: "{cell[:40]}" is not a plain number. '
+                "Remove the line, or save numbers without units."
+            )
         return np.array(values, float)
-
-    def not_a_number(self, cell: str, line: int, column: int) -> InputError:
-        return InputError(
-            f'{self.path}, line {line}, column {column + 1}: "{cell[:40]}" is not a plain number. '
-            "Remove the line, or save numbers without units."
-        )
 
 
 def _fitness(lines: list[str], delimiter: str) -> tuple[bool, float]:

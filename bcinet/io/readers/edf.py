@@ -79,7 +79,7 @@ def describe(recording: Recording, header: Header) -> None:
     origin = starts[0] if np.isfinite(starts[0]) else 0.0
     recording.markers["annotations"] = Markers(codes, times - origin, durations)
     del recording.sources["annotations"]
-    length, rate = recording.signal.shape[1] // header.records, recording.rate
+    length, rate = recording.n_times // header.records, recording.rate
     # Some programs give every record the time zero, or round it.
     steps = np.diff(starts) - header.seconds
     pauses = np.flatnonzero(np.abs(steps) > max(1.5 / rate, 0.011)) + 1

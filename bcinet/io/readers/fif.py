@@ -11,7 +11,6 @@ from pathlib import Path, PureWindowsPath
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import check_size
 
-SUFFIXES = (".fif", ".fif.gz")
 # MNE's endings for files that hold no recording.
 _NO_RECORDING = re.compile(
     r".*[-_](eve|annot|ica|ave|cov|proj|trans|fwd|inv|src|bem|sol|fiducials|info)\.fif(\.gz)?", re.I
@@ -23,7 +22,7 @@ _MOST_HEADER = 2**20
 
 
 def is_fif(path: Path) -> bool:
-    return path.name.lower().endswith(SUFFIXES)
+    return path.name.lower().endswith((".fif", ".fif.gz"))
 
 
 def is_no_recording(path: Path) -> bool:

@@ -1,17 +1,16 @@
 """CSV and text from amplifiers' programs and spreadsheets, with any lines above their rows."""
 
 import re
-from itertools import pairwise
+from itertools import count, pairwise, repeat
 from pathlib import Path
 
 import numpy as np
 
 from bcinet.errors import InputError
 from bcinet.io import channels, cues, units
-from bcinet.io.channels import numbered
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import delimited
-from bcinet.io.readers.delimited import Table, check_table_size
+from bcinet.io.readers.delimited import Table, check
 from bcinet.io.recording import STIMULUS, TIME, Recording
 from bcinet.io.rules.timing import counts_samples, in_seconds, rate_of
 
@@ -24,7 +23,7 @@ _RATE = re.compile(
 # OpenViBE heads its first column with the rate.
 _OPENVIBE_RATE = re.compile(r"^Time:(?P<plain>[\d.]+)Hz(?P<kilo>)(?P<grouped>)")
 _EMOTIV_NAMES = re.compile(r"\blabels:([^,;]+)")
-_OPENBCI_COUNT = re.compile(r"%Number of channels = (\d+)")
+_OPENBCI_COUNT = re.compile(r"^%Number of channels = (\d+)")
 _UNIT = re.compile(r"(.+?)[\s_]*[(\[_ ]\s*([mnuµμ]?V|\w+volts?)\s*[)\]]?", re.I)
 _UNIX_TIME = r"1\d{9}(\d{3})?([.,]\d*)?"
 _OPENBCI_STAMP = rf"{_UNIX_TIME}|\d\d:\d\d:.*"
@@ -33,35 +32,33 @@ _LABEL = re.compile(
     r"\b(label|mark|event|class|trig|stim|target|annot|cue|condition|task|state)|^y$", re.I
 )
 _TIME = re.compile(r"time|^t$|^t\W|^sec", re.I)
-_DATE = re.compile(r"(?<![a-z])(date|duration)", re.I)
+_WHEN = re.compile(rf"{_TIME.pattern}|(?<![a-z])(date|duration)", re.I)
 _TRIAL = re.compile(r"(trial|epoch)([ _]?(id|no|num\w*|index))?", re.I)
 _MOST_CHANNELS = 300
 
 
 def _emotiv_names(table: Table) -> list[str] | None:
     """Emotiv's older programs put all the names into one line of keys and values."""
-    stated = next(filter(None, map(_EMOTIV_NAMES.search, table.above)), None)
+    stated = table.search_above(_EMOTIV_NAMES)
     names = stated[1].split() if stated else []
     return names if names and len(names) == len(table.sample[0]) else None
 
 
 def _openbci_names(table: Table) -> list[str] | None:
     """Before version 5, OpenBCI's GUI stated how many channels follow the index, and no names."""
-    stated = next(filter(None, map(_OPENBCI_COUNT.match, table.above)), None)
-    if not stated or (count := int(stated[1])) > table.width - 2:
+    stated = table.search_above(_OPENBCI_COUNT)
+    if not stated or (n_channels := int(stated[1])) > table.width - 2:
         return None
-    rest = [*table.sample[0], ""][1 + count : table.width]
+    rest = [*table.sample[0], ""][1 + n_channels : table.width]
     others = [
         f"{'time' if re.fullmatch(_OPENBCI_STAMP, cell) else 'other'} {column}"
         for column, cell in enumerate(rest)
     ]
-    return ["index", *numbered(count), *others]
+    return ["index", *channels.numbered(n_channels), *others]
 
 
 def _stated_rate(table: Table) -> float | None:
-    matches = (pattern.search(line) for pattern in (_RATE, _OPENVIBE_RATE) for line in table.above)
-    match = next(filter(None, matches), None)
-    if not match:
+    if not (match := table.search_above(_RATE) or table.search_above(_OPENVIBE_RATE)):
         return None
     if match["kilo"]:
         return round(1000 * float(match["kilo"].replace(",", ".")), 6)
@@ -70,27 +67,27 @@ def _stated_rate(table: Table) -> float | None:
 
 def _header(table: Table) -> tuple[list[str] | None, str]:
     """The columns' names, and the signal's unit."""
-    headings, stated = table.headings(), []
-    if len(headings) > 1 and any(
-        units.parse(cell.strip("()[]")) != units.UNKNOWN for cell in headings[-1]
-    ):
-        stated = [cell.strip("()[]") for cell in headings.pop()]
-    names = _emotiv_names(table) or (None if headings else _openbci_names(table))
-    if names or not headings:
-        unnamed = [f"unnamed {column + 1}" for column in range(len(names or ()), table.width)]
-        return names and names + unnamed, "uV" if names else units.UNKNOWN
-    matches = [_UNIT.fullmatch(cell) for cell in headings[-1]]
-    names = [match[1] if match else cell for match, cell in zip(matches, headings[-1], strict=True)]
-    stated += [match[2] for match in matches if match]
-    if any("OpenBCI" in line for line in table.above):
-        stated.append("uV")
+    headings = table.headings()
+    if names := _emotiv_names(table) or (None if headings else _openbci_names(table)):
+        stated = ["uV"]
+    elif headings:
+        stated = [units.parse(cell.strip("()[]")) for cell in headings[-1]]
+        has_row_of_units = len(headings) > 1 and set(stated) != {units.UNKNOWN}
+        stated, cells = (stated, headings[-2]) if has_row_of_units else ([], headings[-1])
+        matches = [_UNIT.fullmatch(cell) for cell in cells]
+        names = [match[1] if match else cell for match, cell in zip(matches, cells, strict=True)]
+        stated += [units.parse(match[2]) for match in matches if match]
+        if any("OpenBCI" in line for line in table.above):
+            stated.append("uV")
+    else:
+        return None, units.UNKNOWN
     names += [""] * (table.width - len(names))
-    known = (unit for unit in map(units.parse, stated) if unit != units.UNKNOWN)
-    return [name or f"unnamed {i + 1}" for i, name in enumerate(names)], next(known, units.UNKNOWN)
+    names = [name or f"unnamed {i + 1}" for i, name in enumerate(names)]
+    return names, next((unit for unit in stated if unit != units.UNKNOWN), units.UNKNOWN)
 
 
 def read(path: Path, options: DatasetOptions) -> Recording:
-    check_table_size(path, options)
+    check(path, options)
     table = Table.sniff(path)
     stated = _stated_rate(table)
     few = len(table.sample) <= _MOST_CHANNELS
@@ -125,10 +122,8 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     columns = {i: np.concatenate([block[i] for block in kept]) for i in kept[0]}
     recording = Recording(path, np.concatenate(pieces, axis=1), stated, unit=unit)
     recording.channels = heading and [names[i] for i in signals]
-    labelled = sorted(
-        (i for i in sorted(textual) if i not in dated and not _is_time(names[i])),
-        key=lambda i: not _LABEL.search(names[i]),
-    )
+    labelled = [i for i in sorted(textual) if i not in dated and not _WHEN.search(names[i])]
+    labelled.sort(key=lambda i: not _LABEL.search(names[i]))
     _fold_event_rows(recording, columns, labelled)
     recording.labels = {names[i]: columns[i] for i in labelled}
     recording.trial_numbers = None if trial is None else columns[trial]
@@ -148,10 +143,6 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     if trial is not None:
         _fold_trials(recording)
     return recording
-
-
-def _is_time(name: str) -> bool:
-    return bool(_TIME.search(name) or _DATE.search(name))
 
 
 def _splits_a_label(table: Table, header: list[str] | None) -> bool:
@@ -189,16 +180,12 @@ def _from_rows(table: Table, sfreq: float | None) -> Recording:
             f"{table.path} has {len(rows)} long rows that are not one for each channel. Save a row "
             "for each sample, or save trials as an .npz file with X and y."
         )
-    signal = []
-    for line, row in enumerate(rows, len(table.above) + 1):
-        mark = table.decimal_mark(row[:2000])
-        signal.append([delimited.parse(cell, mark) for cell in row])
-        if None in signal[-1]:
-            column = signal[-1].index(None)
-            raise table.not_a_number(row[column], line, column + bool(names))
-    recording = Recording(table.path, np.array(signal, np.float32), sfreq, names)
-    recording.remarks.append("it is read with a row for each channel (dataset.axes)")
-    return recording
+    signal = [
+        table.numbers(row, row[:2000], zip(repeat(line), count(2 if names else 1)))
+        for line, row in enumerate(rows, len(table.above) + 1)
+    ]
+    remark = "it is read with a row for each channel (dataset.axes)"
+    return Recording(table.path, np.array(signal), sfreq, names, remarks=[remark])
 
 
 def _fold_event_rows(
@@ -237,7 +224,6 @@ def _fold_trials(recording: Recording) -> None:
     recording.tmin = float(seconds[0])
     recording.sfreq = recording.sfreq or rate_of(seconds[: starts[1]])
     recording.sources = {
-        name: cues.Cues([cues.code_text(value) for value in column[starts]])
-        for name, column in recording.labels.items()
+        name: cues.Cues(cues.code_texts(cells[starts])) for name, cells in recording.labels.items()
     }
     recording.stamps, recording.counter, recording.labels = None, None, {}

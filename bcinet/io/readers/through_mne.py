@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bcinet.errors import InputError, counted, import_extra, one_line
+from bcinet.errors import InputError, counted, one_line
 from bcinet.io import cues, units
 from bcinet.io.options import DatasetOptions
-from bcinet.io.readers import brainvision, edf, fif, matlab, toolboxes
+from bcinet.io.readers import brainvision, edf, fif, matlab
 from bcinet.io.recording import STIMULUS, Recording, check_size, truncated
 
 _VALUES_AT_ONCE = 2**23
@@ -102,34 +102,33 @@ def read(path: Path, options: DatasetOptions) -> Recording:
 def _open(path: Path) -> Any:
     import mne
 
-    if fif.is_fif(path):
-        if (kind := mne.what(path)) == "epochs":
-            return mne.read_epochs(path, preload=False)
-        if kind != "raw" and fif.is_no_recording(path):
-            raise InputError(
-                f"{path} holds no recording. Leave it out, or give it as dataset.train_cues if it "
-                "holds a recording's events or annotations."
-            )
-        return mne.io.read_raw_fif(path)
-    if path.suffix.lower() in (".edf", ".bdf"):
-        # Any bytes are Latin-1. The annotations are read again, in their own encoding.
-        return mne.io.read_raw(path, encoding="latin1")
-    if path.suffix.lower() == ".cnt":
-        # Later releases of MNE trust the header's count of samples unless they are told not to.
-        known = inspect.signature(mne.io.read_raw_cnt).parameters
-        recount = {name: True for name in known if name == "recompute_n_samples"}
-        return mne.io.read_raw_cnt(path, data_format=_cnt_format(path), **recount)
-    if path.suffix.lower() == ".vhdr":
-        return brainvision.open_raw(path)
-    if path.suffix.lower() != ".set":
-        return mne.io.read_raw(path)
-    if matlab.is_hdf5(path):
-        import_extra("pymatreader", "matlab", f"Reading the MATLAB v7.3 file {path}")
-    try:
-        return mne.io.read_raw_eeglab(path)
-    except TypeError:
-        # MNE's way of saying that the file holds epochs.
-        return mne.read_epochs_eeglab(path)
+    match path.suffix.lower():
+        case ".fif" | ".gz":
+            if (kind := mne.what(path)) == "epochs":
+                return mne.read_epochs(path, preload=False)
+            if kind != "raw" and fif.is_no_recording(path):
+                raise InputError(
+                    f"{path} holds no recording. Leave it out, or give it as dataset.train_cues if "
+                    "it holds a recording's events or annotations."
+                )
+            return mne.io.read_raw_fif(path)
+        case ".edf" | ".bdf":
+            # Any bytes are Latin-1. The annotations are read again, in their own encoding.
+            return mne.io.read_raw(path, encoding="latin1")
+        case ".cnt":
+            # Later releases of MNE trust the header's count of samples unless they are told not to.
+            known = inspect.signature(mne.io.read_raw_cnt).parameters
+            recount = {name: True for name in known if name == "recompute_n_samples"}
+            return mne.io.read_raw_cnt(path, data_format=_cnt_format(path), **recount)
+        case ".vhdr":
+            return brainvision.open_raw(path)
+        case ".set":
+            try:
+                return mne.io.read_raw_eeglab(path)
+            except TypeError:
+                # MNE's way of saying that the file holds epochs.
+                return mne.read_epochs_eeglab(path)
+    return mne.io.read_raw(path)
 
 
 def from_mne(
@@ -144,12 +143,11 @@ def from_mne(
         for name, kind in zip(names, types, strict=True)
         if kind not in signals
     }
-    others = dict.fromkeys(source.info["bads"], "marked bad") | others
     recording = Recording(path, np.empty(shape, np.float32), source.info["sfreq"], list(names), "V")
-    recording.others = others
+    recording.others = dict.fromkeys(source.info["bads"], "marked bad") | others
     if path.suffix.lower() not in (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"):
         # For those formats, MNE calls every channel EEG that is not plainly something else.
-        recording.stated = set(names) - set(others)
+        recording.stated = set(names) - set(recording.others)
     if waiting := sum(not projector["active"] for projector in source.info["projs"]):
         source = source.copy().apply_proj(verbose="ERROR")
         recording.remarks.append(f"it is read with its {counted(waiting, 'projector')} applied")
@@ -182,8 +180,8 @@ def _add_columns(recording: Recording, columns: dict[Any, Any], options: Dataset
     for name, values in zip(recording.fields, columns.values(), strict=True):
         is_plain = len(set(events.codes)) < 2 and _CLASS_COLUMN.fullmatch(name)
         if name.lower() == options.label.lower() if options.label else is_plain:
-            codes = [cues.code_text(value) for value in values]
-            codes = ["" if code in ("None", "nan", "<NA>") else code for code in codes]
+            texts = map(cues.code_text, values)
+            codes = ["" if code in ("None", "nan", "<NA>") else code for code in texts]
             recording.sources[name] = events._replace(codes=codes)
 
 
@@ -215,8 +213,9 @@ def _annotate(recording: Recording, notes: Any, origin: float = 0.0) -> None:
         np.round(np.nan_to_num(seconds) * recording.rate).astype(int)
         for seconds in (notes.onset - origin, notes.duration)
     )
-    codes = [cues.code_text(description) for description in notes.description]
-    recording.sources["annotations"] = cues.Cues(codes, samples, lengths)
+    recording.sources["annotations"] = cues.Cues(
+        cues.code_texts(notes.description), samples, lengths
+    )
 
 
 def _restore_late_events(recording: Recording, raw: Any) -> None:
@@ -244,12 +243,12 @@ def _eeglab_struct(path: Path, options: DatasetOptions, *fields: str) -> dict[st
 
 def _describe_eeglab(recording: Recording, options: DatasetOptions) -> None:
     eeg = _eeglab_struct(recording.path, options, "event", "chanlocs")
-    toolboxes.describe_eeglab_channels(recording, eeg)
+    matlab.describe_eeglab_channels(recording, eeg)
     if recording.is_cut:
-        toolboxes.eeglab_epoch_cues(recording, eeg, options)
+        matlab.eeglab_epoch_cues(recording, eeg, options)
     else:
         del recording.sources["annotations"]
-        recording.markers = toolboxes.eeglab_markers(eeg, recording.rate, options, "annotations")
+        recording.markers = matlab.eeglab_markers(eeg, recording.rate, options, "annotations")
 
 
 def _cnt_format(path: Path) -> str:

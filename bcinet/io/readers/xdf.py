@@ -15,13 +15,12 @@ from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import Markers, Recording, check_size, truncated
 from bcinet.io.rules.columns import from_column
 
-_MARKERS = re.compile(r"mark|trig|stim|event|cue", re.I)
 # A stream that sends more often than this many seconds, mostly the same, labels each sample.
 _SAMPLED = 0.25
 _STREAM_HEADER, _SAMPLES = 2, 3
 
 
-class Stream(NamedTuple):
+class _Stream(NamedTuple):
     """`values` has a row for each of the `stamps`. `described` has a dict for each channel."""
 
     name: str
@@ -35,6 +34,10 @@ class Stream(NamedTuple):
     def is_signal(self) -> bool:
         regular = self.sfreq > 0 or self.kind in ("eeg", "exg")
         return regular and self.values.dtype != object and len(self.stamps) > 1
+
+    @property
+    def is_named_markers(self) -> bool:
+        return bool(re.search(r"mark|trig|stim|event|cue", f"{self.name} {self.kind}", re.I))
 
     def field(self, name: str) -> list[str]:
         """One fact of each channel, or empty texts."""
@@ -93,14 +96,13 @@ def _load(path: Path) -> list[dict[str, Any]]:
     return streams
 
 
-def _streams(path: Path) -> list[Stream]:
+def _streams(path: Path) -> list[_Stream]:
     """A program that is restarted leaves several streams of one name, which are joined."""
-    parts: defaultdict[tuple[str, int, bool], list[Stream]] = defaultdict(list)
-    for raw in sorted(
-        (s for s in _load(path) if len(s["time_stamps"])), key=lambda s: s["time_stamps"][0]
-    ):
+    parts: defaultdict[tuple[str, int, bool], list[_Stream]] = defaultdict(list)
+    recorded = (raw for raw in _load(path) if len(raw["time_stamps"]))
+    for raw in sorted(recorded, key=lambda raw: raw["time_stamps"][0]):
         info, values = raw["info"], raw["time_series"]
-        stream = Stream(
+        stream = _Stream(
             _field(info, "name"),
             _field(info, "type").lower(),
             float(_field(info, "nominal_srate") or 0),
@@ -118,7 +120,7 @@ def _streams(path: Path) -> list[Stream]:
     return list(map(_joined, parts.values()))
 
 
-def _joined(parts: list[Stream]) -> Stream:
+def _joined(parts: list[_Stream]) -> _Stream:
     if len(parts) == 1:
         return parts[0]
     stamps = np.concatenate([part.stamps for part in parts])
@@ -127,10 +129,10 @@ def _joined(parts: list[Stream]) -> Stream:
     return parts[0]._replace(stamps=stamps[order], values=values[order])
 
 
-def _eeg_stream(streams: list[Stream], path: Path, wanted: str | None) -> Stream:
+def _eeg_stream(streams: list[_Stream], path: Path, wanted: str | None) -> _Stream:
     signals = [stream for stream in streams if stream.is_signal]
     typed = [stream for stream in signals if stream.kind in ("eeg", "exg")]
-    likely = [s for s in typed or signals if not _MARKERS.search(f"{s.name} {s.kind}")]
+    likely = [s for s in typed or signals if not s.is_named_markers]
     choices = [s for s in signals if s.name == wanted] if wanted else likely or typed or signals
     if len(choices) != 1:
         raise InputError(
@@ -144,8 +146,7 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     check(path, options)
     streams = _streams(path)
     eeg = _eeg_stream(streams, path, options.signal)
-    signal = np.ascontiguousarray(eeg.values.T, dtype=np.float32)
-    recording = Recording(path, signal, eeg.sfreq or None, stamps=eeg.stamps)
+    recording = Recording(path, eeg.values.T, eeg.sfreq or None, stamps=eeg.stamps)
     if all(eeg.field("label")):
         recording.channels = eeg.field("label")
         recording.unit = units.parse(eeg.field("unit")[0])
@@ -154,11 +155,9 @@ def read(path: Path, options: DatasetOptions) -> Recording:
         # A program that calls every channel EEG has not looked at any.
         recording.stated = recording.stated if recording.others else set()
 
-    others = sorted((s for s in streams if s is not eeg), key=_unlikely)
     unused = []
-    for stream in others:
-        marking = _MARKERS.search(f"{stream.name} {stream.kind}") or stream.name == options.label
-        if stream.is_signal and not marking:
+    for stream in sorted((s for s in streams if s is not eeg), key=_unlikely):
+        if stream.is_signal and not stream.is_named_markers and stream.name != options.label:
             unused.append(stream.name)
             continue
         for name, column in _columns(stream).items():
@@ -172,13 +171,13 @@ def read(path: Path, options: DatasetOptions) -> Recording:
     return recording
 
 
-def _unlikely(stream: Stream) -> tuple[bool, bool]:
+def _unlikely(stream: _Stream) -> tuple[bool, bool]:
     """Key presses are answers more often than cues."""
     is_answer = re.search("key|mouse|button|response", stream.name, re.I)
     return bool(is_answer), "marker" not in stream.kind
 
 
-def _columns(stream: Stream) -> dict[str, np.ndarray]:
+def _columns(stream: _Stream) -> dict[str, np.ndarray]:
     """The columns that may hold codes. The likeliest has the stream's name."""
     labels = [label or str(index + 1) for index, label in enumerate(stream.field("label"))]
     columns = dict(zip(labels, stream.values.T, strict=True))
@@ -195,9 +194,9 @@ def _columns(stream: Stream) -> dict[str, np.ndarray]:
 def _markers(stamps: np.ndarray, column: np.ndarray, name: str, options: DatasetOptions) -> Markers:
     repeats = len(column) > 50 and (column[1:] == column[:-1]).mean() > 0.8
     if not repeats or np.median(np.diff(stamps)) > _SAMPLED:
-        return Markers([cues.code_text(value) for value in column], stamps)
+        return Markers(cues.code_texts(column), stamps)
     events = from_column(column, options.events, None, name)
-    assert events.samples is not None
     assert events.lengths is not None
-    starts = stamps[events.samples]
-    return Markers(events.codes, starts, stamps[events.samples + events.lengths - 1] - starts)
+    rows = np.array(events.places, int)
+    firsts, lasts = stamps[rows], stamps[rows + events.lengths - 1]
+    return Markers(events.codes, firsts, lasts - firsts)

@@ -27,19 +27,15 @@ def complete(recording: Recording, options: DatasetOptions, needed: Collection[s
     elif recording.is_cut and recording.tmin is None:
         recording.remarks.append(UNTIMED)
     if recording.is_cut and recording.sfreq and recording.tmin:
-        _check_tmin(recording, recording.tmin)
+        tmin, seconds = recording.tmin, recording.n_times / recording.rate
+        if abs(tmin) >= 100 and abs(tmin) > seconds:
+            raise InputError(
+                f"The trials of {recording.path} last {seconds:.3g} s, and start {tmin:g} s from "
+                f"the cue. If that is milliseconds, give dataset.tmin={tmin / 1000:g}."
+            )
     if options.unit:
         _state_unit(recording, options.unit)
     samples.check(recording)
-
-
-def _check_tmin(recording: Recording, tmin: float) -> None:
-    seconds = recording.signal.shape[-1] / recording.rate
-    if abs(tmin) >= 100 and abs(tmin) > seconds:
-        raise InputError(
-            f"The trials of {recording.path} last {seconds:.3g} s, and start {tmin:g} s from the "
-            f"cue. If that is milliseconds, give dataset.tmin={tmin / 1000:g}."
-        )
 
 
 def _state_unit(recording: Recording, text: str) -> None:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bcinet.errors import InputError, listing
-from bcinet.io import channels
+from bcinet.io import channels, units
+from bcinet.io.channels import is_generic
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import STIMULUS, Recording
 from bcinet.io.rules.timing import UNIX_TIMES, Stamps, counts_samples
@@ -66,15 +67,13 @@ def _kind_by_values(values: np.ndarray) -> str | None:
     rows = values.reshape(-1, values.shape[-1])[:64]
     # Most channels are neither, which their start shows.
     start = np.diff(rows[:, :4096])
-    if (start > 0).mean() > 0.2 and (start < 0).mean() > 0.2 and rows.shape[1] > 4096:
+    if min(np.count_nonzero(start > 0), np.count_nonzero(start < 0)) > 0.2 * start.size:
         return None
     steps = np.diff(rows[:, :2_000_000])
     moves = steps[np.isfinite(steps) & (steps != 0)]
-    if not moves.size:
-        return None
     if moves.size > 20 and np.mean(moves > 0) > 0.95:
         return "counter"
-    if moves.size < 0.1 * steps.size and len(np.unique(moves)) <= 256:
+    if 0 < moves.size < 0.1 * steps.size and len(np.unique(moves)) <= 256:
         return STIMULUS
     return None
 
@@ -123,10 +122,10 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
 def _take_names(names: list[str], wanted: Sequence[str], choices: Sequence[list[int]]) -> None:
     """As many names as there are channels that only count are those channels' names."""
     for indices in choices:
-        counting = all(channels.is_generic(names[index]) for index in indices)
+        counting = all(is_generic(names[index]) for index in indices)
         are_numbered = [names[index] for index in indices] == channels.numbered(len(indices))
         if len(wanted) == len(indices) and (
-            are_numbered or (counting and not any(map(channels.is_generic, wanted)))
+            are_numbered or (counting and not any(map(is_generic, wanted)))
         ):
             for index, name in zip(indices, channels.tidy_all(wanted), strict=True):
                 names[index] = name
@@ -159,16 +158,14 @@ def _by_behaviour(
     Each that is not EEG gets its kind, and each stranger among electrodes that passes gets None.
     """
     named = [i for i in candidates if channels.is_electrode(names[i])]
-    by_number = [
-        i for i in candidates if channels.is_generic(names[i]) or _BY_NUMBER.fullmatch(names[i])
-    ]
+    by_number = [i for i in candidates if _BY_NUMBER.fullmatch(names[i]) or is_generic(names[i])]
     external = [i for i in candidates if _EXTERNAL.fullmatch(names[i])]
     kinds: dict[int, str | None] = {}
     if {*named, *by_number} - {*external}:
         kinds |= dict.fromkeys(external, "external electrode")
     stated = [i for i in candidates if recording.columns[i] in recording.stated]
     unsure = [i for i in candidates if i not in {*named, *stated, *kinds}]
-    if not unsure or len(candidates) < 3 or recording.signal.shape[-1] < 64:
+    if not unsure or len(candidates) < 3 or recording.n_times < 64:
         return kinds
     steps = _steps(recording.signal)
     level = np.median(steps.std(-1), axis=1)
@@ -202,9 +199,7 @@ def _steps(signal: np.ndarray) -> np.ndarray:
     if signal.ndim == 3:
         pieces = signal[:: max(1, len(signal) // _PIECES), :, :_LENGTH]
     else:
-        length = min(_LENGTH, signal.shape[1])
-        starts = np.unique(np.linspace(0, signal.shape[1] - length, _PIECES).astype(int))
-        pieces = np.stack([signal[:, start : start + length] for start in starts])
+        pieces = units.pieces(signal, _LENGTH, _PIECES)
     return np.nan_to_num(np.diff(pieces.astype(float)), posinf=0, neginf=0).swapaxes(0, 1)
 
 
@@ -267,29 +262,24 @@ _BRAINFLOW = [
 
 def recognise(recording: Recording) -> None:
     """Name the columns of a nameless signal that is laid out as a known device saves it."""
-    if recording.is_cut or not all(map(channels.is_generic, recording.channels or ())):
+    if recording.is_cut or not all(map(is_generic, recording.channels or ())):
         return
     start = recording.signal[:, :_ROWS]
     # pandas may have put its index first.
-    indexed = (
-        len(start) > 1 and (start[0] == np.arange(start.shape[1])).all() and start[0, -1] > 256
-    )
-    for skipped in (1, 0) if indexed else (0,):
-        if layout := _brainflow(recording, start[skipped:]) or _unicorn(start[skipped:]):
-            device, names = layout
-            names = ["index"] * skipped + names
-            # Names that only count keep their numbers, which decoders know them by.
-            given = recording.channels or names
-            recording.channels = [
-                old if channels.is_generic(new) else new
-                for old, new in zip(given, names, strict=True)
-            ]
-            recording.others, recording.unit = {}, "uV"
-            recording.stated = set(filter(channels.is_generic, recording.channels))
-            recording.remarks.append(
-                f"its columns are read as those of {device} (dataset.channels)"
-            )
-            return
+    counts_rows = (start[0] == np.arange(start.shape[1])).all() and start[0, -1] > 256
+    for index in (["index"], []) if counts_rows and len(start) > 1 else ([],):
+        columns = start[len(index) :]
+        if layout := _brainflow(recording, columns) or _unicorn(columns):
+            break
+    else:
+        return
+    device, names = layout[0], index + layout[1]
+    # Names that only count keep their numbers, which decoders know them by.
+    pairs = zip(recording.channels or names, names, strict=True)
+    recording.channels = [old if is_generic(new) else new for old, new in pairs]
+    recording.others, recording.unit = {}, "uV"
+    recording.stated = set(filter(is_generic, recording.channels))
+    recording.remarks.append(f"its columns are read as those of {device} (dataset.channels)")
 
 
 def _counts(values: np.ndarray) -> bool:
@@ -306,7 +296,7 @@ def _brainflow(recording: Recording, start: np.ndarray) -> tuple[str, list[str]]
     # One board has its marker before its times.
     if not boards or not (timed[0] or (timed[1] and len(start) == 17)):
         return None
-    stamps = None if recording.stamps is None else Stamps.of(recording.stamps, recording.breaks)
+    stamps = Stamps.of(recording.stamps, recording.breaks)
 
     def fitness(board: _Board) -> tuple[bool, bool]:
         moving = (np.diff(start[board.first : board.last + 1]) != 0).mean(1) > 0.2

@@ -4,11 +4,11 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bcinet.io.cues import LONGEST_MARK, Cues, code_text, is_rest, mapped
+from bcinet.io.cues import LONGEST_MARK, Cues, Events, code_text, is_rest, mapped
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import Recording
 
@@ -121,11 +121,9 @@ def _from_level(runs: _Runs, rest: str, named: Collection[str]) -> _Runs:
     """Lines of a trigger port that float high are no part of its codes."""
     codes = {code: code for code in runs.codes}
     numbers = [int(code) for code in codes if code.isdecimal() and code != "0"]
-    floating = (
-        rest.isdecimal() and int(rest) > 255 and all(n & int(rest) == int(rest) for n in numbers)
-    )
-    if floating and not named:
-        codes |= {str(number): str(number - int(rest)) for number in numbers}
+    lines = int(rest) if rest.isdecimal() else 0
+    if lines > 255 and all(number & lines == lines for number in numbers) and not named:
+        codes |= {str(number): str(number - lines) for number in numbers}
     codes[rest] = _BLANK
     return runs.recoded(np.array([codes[code] for code in runs.codes], object))
 
@@ -168,9 +166,8 @@ def _without_steps(runs: _Runs, named: Collection[str]) -> np.ndarray:
 
 def _lines_of(code: str, others: list[str]) -> bool:
     """Whether a code has no line that the others lack."""
-    if not all(text.isdecimal() for text in (code, *others)):
-        return False
-    return not int(code) & ~(int(others[0]) | int(others[-1]))
+    are_numbers = all(text.isdecimal() for text in (code, *others))
+    return are_numbers and not int(code) & ~(int(others[0]) | int(others[-1]))
 
 
 def find_cues(recording: Recording, options: DatasetOptions) -> None:
@@ -181,22 +178,24 @@ def find_cues(recording: Recording, options: DatasetOptions) -> None:
         trial = recording.trial_numbers
         trial = _segments(recording, values) if trial is None else trial
         source = from_column(values, options.events, trial, name)
-        recording.sources[name] = _split_codes(source, ":") if name == _OPENVIBE_EVENTS else source
+        if name == _OPENVIBE_EVENTS:
+            samples = np.repeat(source.places, [code.count(":") + 1 for code in source.codes])
+            codes = [code for joined in source.codes for code in joined.split(":")]
+            source = Cues(codes, samples.astype(int))
+        recording.sources[name] = source
     recording.sources, recording.labels = _join_indicators(recording.sources), {}
 
 
 def _segments(recording: Recording, values: np.ndarray) -> np.ndarray | None:
     """Each sample's segment, if the labels change only between segments. Then each is a trial."""
-    if (
-        len(recording.breaks) < 3
-        or not np.isin(_Runs.of(values).starts[1:], recording.breaks).all()
-    ):
+    breaks = recording.breaks
+    if len(breaks) < 3 or not np.isin(_Runs.of(values).starts[1:], breaks).all():
         return None
-    return np.searchsorted(recording.breaks, np.arange(len(values)), side="right")
+    return np.searchsorted(breaks, np.arange(len(values)), side="right")
 
 
 def from_column(
-    values: np.ndarray, events: Mapping[Any, Any] | None, trial: np.ndarray | None, name: str
+    values: np.ndarray, events: Events | None, trial: np.ndarray | None, name: str
 ) -> Cues:
     """One mark a cue, or a label on every row."""
     runs = _Runs.of(values, trial)
@@ -237,15 +236,6 @@ def _are_shuffled(codes: np.ndarray) -> bool:
     for code, following in pairwise(codes):
         followers[code] |= {following} - {code}
     return len(followers) > 2 and min(map(len, followers.values())) > 1
-
-
-def _split_codes(cues: Cues, separator: str) -> Cues:
-    """Cues of which one sample may hold several."""
-    assert cues.samples is not None
-    parts = [code.split(separator) for code in cues.codes]
-    return Cues(
-        [code for codes in parts for code in codes], cues.samples.repeat(list(map(len, parts)))
-    )
 
 
 def _join_indicators(sources: Mapping[str, Cues]) -> dict[str, Cues]:

@@ -37,6 +37,9 @@ def check(recording: Recording) -> None:
         recording.remarks.append(f"{marked} samples are saturated")
     if recording.sfreq and not recording.is_cut:
         _mark_held(recording)
+    # The least value is NaN if any is, which one quick pass shows.
+    if not np.isnan(recording.signal.min(initial=0)):
+        return
     for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
         if np.count_nonzero(np.isnan(channel)) > _DEAD * channel.size:
             channel[...] = 0
@@ -156,7 +159,7 @@ def _resent(recording: Recording) -> np.ndarray | None:
 
 def _doubled(recording: Recording, stated: float | None) -> np.ndarray | None:
     """The rows that repeat the one before, unless they stand in for samples that were lost."""
-    same = np.arange(recording.signal.shape[1]) > 0
+    same = np.arange(recording.n_times) > 0
     for channel in recording.signal:
         same[1:] &= (channel[1:] == channel[:-1]) | (np.isnan(channel[1:]) & np.isnan(channel[:-1]))
         if not same.any():
@@ -172,10 +175,8 @@ def _doubled(recording: Recording, stated: float | None) -> np.ndarray | None:
         return same if _restores_rate(recording.stamps, same, stated) else None
     if not stated:
         return None
-    spectra = (
-        Spectrum.of(version, stated) for version in (recording.signal, recording.signal[:, ~same])
-    )
-    as_saved, without = (bool(version and version.confirms(stated)) for version in spectra)
+    spectra = (Spectrum.of(x, stated) for x in (recording.signal, recording.signal[:, ~same]))
+    as_saved, without = (bool(spectrum and spectrum.confirms(stated)) for spectrum in spectra)
     if as_saved == without and same.mean() > _MANY:
         raise InputError(
             f"{same.mean():.0%} of the rows of {recording.path} repeat the row before, and it has "
@@ -198,7 +199,7 @@ def _echoes(clock: np.ndarray, same: np.ndarray) -> np.ndarray | None:
 
 def _restores_rate(seconds: np.ndarray, same: np.ndarray, stated: float | None) -> bool:
     """Whether the other rows come at the stated rate, or at a usual one, and all of them do not."""
-    whole, rest = Stamps.of(seconds, []), Stamps.of(seconds[~same], [])
+    whole, rest = Stamps.of(seconds), Stamps.of(seconds[~same])
     if not whole or not rest or whole.shows(rest.rate):
         return False
     if stated:

@@ -1,10 +1,12 @@
 """A recording's rate and breaks, from its time stamps, its counters and the mains line."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bcinet.errors import counted
 from bcinet.io.options import DatasetOptions
@@ -66,10 +68,7 @@ class Spectrum(NamedTuple):
         # Each piece counts alike, so that one artefact drowns nothing.
         power = (power / np.median(power, axis=1, keepdims=True).clip(1e-300)).mean(0)
         reach = round(4 * length / sfreq)
-        around = np.lib.stride_tricks.sliding_window_view(
-            np.pad(power, reach, "reflect"), 2 * reach + 1
-        )
-        usual = np.median(around, axis=1)
+        usual = np.median(sliding_window_view(np.pad(power, reach, "reflect"), 2 * reach + 1), 1)
         # Where a filter has left nothing, rounding makes lines and notches of its own.
         floor = max(1e-7 * usual.max(), 1e-300)
         return cls(np.fft.rfftfreq(length - 1), (power + floor) / (usual + floor))
@@ -82,11 +81,7 @@ class Spectrum(NamedTuple):
     def confirms(self, sfreq: float) -> bool:
         """Whether the mains line, or the notch that removed it, lies where this rate puts it."""
         near = [self._near(hertz, sfreq) for hertz in MAINS if hertz != sfreq / 2 and hertz < sfreq]
-        return any(
-            heights.max() > _PROMINENT or heights.min() < 1 / _PROMINENT
-            for heights in near
-            if heights.size
-        )
+        return any(((heights > _PROMINENT) | (heights < 1 / _PROMINENT)).any() for heights in near)
 
     def line(self, sfreq: float) -> float | None:
         """The strongest line that could be the mains, in cycles a sample."""
@@ -97,15 +92,11 @@ class Spectrum(NamedTuple):
         """The candidates at which the strongest line is the mains, the nearest to `sfreq` first."""
         if (line := self.line(sfreq)) is None:
             return []
-        fitting = [
-            float(rate)
-            for rate in candidates
-            if any(
-                abs(line * rate - hertz) <= _STRAY * hertz + self.cycles[1] * rate
-                for hertz in MAINS
-            )
-        ]
-        return sorted(fitting, key=lambda rate: abs(np.log(rate / sfreq)))
+        mains = np.array(MAINS)[:, None]
+        fits = abs(line * candidates - mains) <= _STRAY * mains + self.cycles[1] * candidates
+        return sorted(
+            map(float, candidates[fits.any(0)]), key=lambda rate: abs(np.log(rate / sfreq))
+        )
 
 
 def common_rate(rate: float, error: float = 0.0) -> float | None:
@@ -139,7 +130,7 @@ def in_seconds(times: np.ndarray, stated: float | None = None) -> np.ndarray | N
 
 
 def rate_of(seconds: np.ndarray) -> float | None:
-    stamps = Stamps.of(seconds, [])
+    stamps = Stamps.of(seconds)
     return stamps and (common_rate(stamps.rate) or round(stamps.rate, 2))
 
 
@@ -159,10 +150,9 @@ class Stamps(NamedTuple):
     error: float
 
     @classmethod
-    def of(cls, seconds: np.ndarray, spliced: list[int]) -> "Stamps | None":
+    def of(cls, seconds: np.ndarray | None, spliced: Sequence[int] = ()) -> "Stamps | None":
         """`spliced` holds the samples that are known to start a segment."""
-        known = np.flatnonzero(np.isfinite(seconds))
-        if len(known) < 3:
+        if seconds is None or len(known := np.flatnonzero(np.isfinite(seconds))) < 3:
             return None
         if len(known) < len(seconds):
             seconds = _filled(seconds, known)
@@ -269,7 +259,7 @@ def _lost_before(counter: np.ndarray) -> np.ndarray:
 
 def settle(recording: Recording, options: DatasetOptions) -> None:
     """Set the rate and the breaks, and place the markers."""
-    stamps = None if recording.stamps is None else Stamps.of(recording.stamps, recording.breaks)
+    stamps = Stamps.of(recording.stamps, recording.breaks)
     # Without stamps, a file's events are timed by the rate that it states.
     counted_at = recording.sfreq
     rough = options.sfreq or recording.sfreq or (stamps and stamps.rate)
@@ -291,11 +281,8 @@ def settle(recording: Recording, options: DatasetOptions) -> None:
         _count(recording, _lost_before(recording.counter))
     recording.stamps = recording.counter = None
     if recording.markers:
-        length = recording.signal.shape[-1]
-        clock = recording.clock or Clock.steady(length, counted_at or recording.rate)
-        placed = {
-            name: clock.place(file_rate, name) for name, file_rate in recording.markers.items()
-        }
+        clock = recording.clock or Clock.steady(recording.n_times, counted_at or recording.rate)
+        placed = {name: clock.place(markers, name) for name, markers in recording.markers.items()}
         recording.sources, recording.markers = placed | recording.sources, {}
     heed_annotations(recording)
 
@@ -311,7 +298,7 @@ def _count(recording: Recording, lost: np.ndarray) -> None:
 
 def heed_annotations(recording: Recording) -> None:
     """Take note of the events that mark a splice, a stretch that was skipped, or a bad one."""
-    rate, length, splices = recording.rate, recording.signal.shape[-1], set()
+    rate, length, splices = recording.rate, recording.n_times, set()
     for source in recording.sources.values():
         if source.samples is None:
             continue
