@@ -40,7 +40,7 @@ def _weight(split: Noted[Split]) -> int:
     return min(sum(part.x.nbytes for part in split.value if part), _KEPT_BYTES)
 
 
-_KEPT: LRUCache[SubjectKey, Noted[Split]] = LRUCache(_KEPT_BYTES, _weight)
+KEPT: LRUCache[SubjectKey, Noted[Split]] = LRUCache(_KEPT_BYTES, _weight)
 
 
 @dataclass
@@ -67,7 +67,7 @@ class DataSet(ABC):
 
     def cache(self) -> MutableMapping[SubjectKey, Noted[Split]]:
         """Where a subject's trials are kept for the next job."""
-        return _KEPT
+        return KEPT
 
     @abstractmethod
     def subjects(self) -> list[str]: ...
@@ -128,8 +128,8 @@ def input_hashes(data_set: DataSet, subject: str) -> dict[str, str]:
 
 def keep_only(subjects: Collection[str]) -> None:
     """Forget the other subjects' trials, when a sweep has done with them."""
-    for key in [key for key in _KEPT if key[0] not in subjects]:
-        del _KEPT[key]
+    for key in [key for key in KEPT if key[0] not in subjects]:
+        del KEPT[key]
 
 
 def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
