@@ -1,8 +1,14 @@
-"""Fitting the target person's decoder: from a prior, or else on the pooled source people."""
+"""Learning a prior from the source people, and fitting the target person's decoder from it.
 
-from collections.abc import Sequence
+People are read one at a time, in memory that does not grow. A decoder without a tangent member
+takes no prior, and goes to `pooling`.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,16 +17,27 @@ from torch import Tensor, nn
 from bcinet import layers
 from bcinet.devices import in_threads, one_thread
 from bcinet.errors import InputError, listing
+from bcinet.functional.covariance import covariance, delay_embed
 from bcinet.functional.labels import one_hot
+from bcinet.functional.linalg import shrink
 from bcinet.functional.linear import inverse_temperature
-from bcinet.functional.transfer import TRUST, Posterior, aligned_vectors, ridge_from_prior
+from bcinet.functional.transfer import (
+    TRUST,
+    Posterior,
+    aligned_vectors,
+    group_ridge,
+    places_in_vector,
+    ridge_from_prior,
+)
+from bcinet.io import channels
 from bcinet.io.channels import go_by_position
+from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.layers.recentre import Unadapted
-from bcinet.models.decoder import Branch, Front, Member, assemble
-from bcinet.optimizers.base import Curves
-from bcinet.training.features import picking
+from bcinet.models.decoder import Branch, Front, Member
+from bcinet.progress import Noted
+from bcinet.training.features import picking, summary_for
 from bcinet.training.fitted import Fitted, Transferred
-from bcinet.training.fold_data import FoldData
+from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.members import (
     distinct_members,
     fit_members,
@@ -28,15 +45,245 @@ from bcinet.training.members import (
     member_label,
     shares_of,
 )
-from bcinet.training.plan import MemberPlan, Unfitted, make_plan
-from bcinet.transfer.learning import TangentMember, covariances, learn_prior, tangent_member
+from bcinet.training.plan import (
+    FilteredWindow,
+    MemberPlan,
+    Plan,
+    Unfitted,
+    make_plan,
+    wanted_extent,
+)
 from bcinet.transfer.pooling import fit_on_pool
-from bcinet.transfer.priors import Prior
-from bcinet.transfer.sources import Group
-from bcinet.transfer.target import Target, aligning_fold, record_of
-from bcinet.trials import Trials
+from bcinet.transfer.priors import Prior, View, carried
+from bcinet.transfer.sources import Group, Tally, days_of, scaler_for
+from bcinet.transfer.target import Target
+from bcinet.trials import SHORTEST_WINDOW, Trials
 from bcinet.trials.cutting import shared_classes
 from bcinet.trials.folds import Fold, whole
+from bcinet.values import Interval
+
+
+class _TangentMember(NamedTuple):
+    """A member that can start from a prior, as it reads the channels of one recording."""
+
+    plan: MemberPlan
+    view: View
+    summary: layers.Covariance
+    shrinkage: float
+
+    @property
+    def window(self) -> FilteredWindow:
+        return self.plan.windows[0]
+
+
+def _tangent_members(plans: Sequence[MemberPlan], names: Sequence[str]) -> list[_TangentMember]:
+    members = []
+    for plan in (plan for plan in plans if plan.pipeline.takes_a_prior):
+        (feature,), (window,) = plan.pipeline.features, plan.windows
+        picked = tuple(names[index] for index in channels.in_region(names, plan.pipeline.region))
+        summary: Any = summary_for(feature, window, len(picked))
+        assert feature.layer
+        # Without a filter, the one band is all that the signal holds.
+        bands = window.filter.bands or (Interval(0, window.filter.sfreq / 2),)
+        lag = summary.lag / window.filter.sfreq
+        view = View(bands, window.window, picked, summary.delays, lag)
+        members.append(_TangentMember(plan, view, summary, feature.layer.value("shrinkage")))
+    return members
+
+
+class _Reading(NamedTuple):
+    """One member's part of the signals that a filter bank gives."""
+
+    number: int
+    channels: list[int]
+    start: int
+    stop: int
+
+
+def _by_bank(
+    members: Sequence[_TangentMember], trials: Trials, names: Sequence[str]
+) -> list[list[_Reading]]:
+    """Members whose filters differ in their bands alone share a bank, and so one transform."""
+    banks = defaultdict(list)
+    for number, member in enumerate(members):
+        window, summary = member.window, member.summary
+        start, stop = map(trials.sample, window.window)
+        least = min(stop - start, round(SHORTEST_WINDOW * trials.sfreq))
+        start, stop = max(start, 0), min(stop, trials.x.shape[-1])
+        picked = [names.index(name) for name in member.view.channels if name in names]
+        if picked and stop - start >= max(least, summary.delays * summary.lag + 1):
+            # A filter without a margin reads its window as a whole.
+            margins = window.margin, window.lead
+            key = window.filter.part, margins, None if any(margins) else (start, stop)
+            banks[key].append(_Reading(number, picked, start, stop))
+    return list(banks.values())
+
+
+@torch.no_grad()
+def _covariances(
+    members: Sequence[_TangentMember],
+    trials: Trials,
+    rows: np.ndarray,
+    span: range,
+    scaler: ChannelScaler,
+    thinned: bool = False,
+) -> dict[int, Tensor]:
+    """(rows, bands, n, n) by the member's number, on those of its channels that the trials have.
+
+    A band needs no more samples than one in every lag, and `thinned` reads only those.
+    """
+    names, device = [trials.channels[index] for index in scaler.kept], scaler.matrix.device
+    by_member = defaultdict(list)
+    for readings in _by_bank(members, trials, names):
+        filters = [members[reading.number].window.filter for reading in readings]
+        bands = list(dict.fromkeys(band for band_filter in filters for band in band_filter.bands))
+        bank: Any = replace(filters[0], bands=tuple(bands)).build()
+        first, last = min(r.start for r in readings), max(r.stop for r in readings)
+        before = bank.margin + getattr(bank, "lead", 0)
+        crop = Crop(first - before - span.start, last + bank.margin - span.start, len(span))
+        used = sorted({index for reading in readings for index in reading.channels})
+        steps, mixing = nn.Sequential(crop, bank).to(device), scaler.matrix[used]
+        for chunk in chunks(trials, rows, span, device):
+            filtered, signals = steps(mixing @ (chunk - chunk[..., :1])), {}
+            for (number, picked, start, stop), band_filter in zip(readings, filters, strict=True):
+                summary = members[number].summary
+                step = summary.lag if thinned else 1
+                if (key := (band_filter.bands, step, *picked)) not in signals:
+                    in_bank = list(map(bands.index, band_filter.bands)) or [0]
+                    x = torch.stack([filtered[:, band, :, ::step] for band in in_bank], 1)
+                    places = torch.tensor(list(map(used.index, picked)), device=device)
+                    signals[key] = x if picked == used else x.index_select(2, places)
+                x = signals[key][..., (start - first) // step : (stop - first) // step]
+                embedded = delay_embed(x, summary.delays, summary.lag // step)
+                by_member[number].append(covariance(embedded))
+    return {n: shrink(torch.cat(parts), members[n].shrinkage) for n, parts in by_member.items()}
+
+
+# The ridge penalty on vectors of unit norm. It is fixed, so a larger group is regularised less.
+_PENALTY = 300.0
+# People are dealt into so many parts, each of which tests the weights of the others.
+_PARTS = 8
+# With fewer people than this, each one's trials are dealt too.
+_FEW_PEOPLE = 3
+# A member's sums grow with the square of its features.
+_MOST_FEATURES = 10_000
+_TRIALS_AT_ONCE = 64
+_CPU = torch.device("cpu")
+
+
+class _Sums:
+    """All that a ridge regression needs of one view's trials."""
+
+    def __init__(self, member: _TangentMember, n_classes: int) -> None:
+        view = member.view
+        if view.n_features > _MOST_FEATURES:
+            raise InputError(
+                f"Transfer on {len(view.channels)} channels would need {view.n_features:,} tangent "
+                "features. Keep fewer channels, with region or dataset.channels."
+            )
+        self.member, self.view = member, view
+        self.seen: set[str] = set()
+        self.gram = torch.zeros(view.n_features, view.n_features)
+        self.sums = torch.zeros(_PARTS, view.n_features, n_classes)
+        self.sizes = torch.zeros(_PARTS)
+
+    def _embedded(self, x: Tensor, names: Sequence[str]) -> Tensor:
+        """A person's vectors, with zeros for the channels that they lack."""
+        view = self.view
+        present = [index for index, name in enumerate(view.channels) if name in names]
+        self.seen |= {view.channels[index] for index in present}
+        if len(present) == len(view.channels):
+            return x
+        by_band = x.unflatten(1, (len(view.bands), -1))
+        embedded = x.new_zeros(len(x), len(view.bands), view.embedding.n_features)
+        embedded[..., places_in_vector(present, view.embedding)] = by_band
+        return embedded.flatten(1) * len(present) / len(view.channels)
+
+    def add(self, day: Tensor, names: Sequence[str], y: Tensor, parts: Tensor) -> None:
+        """One day's covariances. Every trial counts alike, however far out it lies."""
+        x = aligned_vectors(day)[0]
+        x = self._embedded(torch.nn.functional.normalize(x - x.mean(0), dim=1), names)
+        labels = one_hot(y, self.sums.shape[-1], x.dtype)
+        labels -= labels.mean(0)
+        self.gram.addmm_(x.T, x)
+        for part in parts.unique():
+            self.sums[part] += x[parts == part].T @ labels[parts == part]
+        self.sizes += parts.bincount(minlength=_PARTS)
+
+    def solved(self) -> tuple[View, Tensor]:
+        """On the channels that anybody had."""
+        used = self.sizes > 0
+        weights = group_ridge(self.gram, self.sums[used], self.sizes[used], _PENALTY).float()
+        view = self.view._replace(channels=tuple(c for c in self.view.channels if c in self.seen))
+        return view, carried(weights, self.view, view)
+
+
+def _add_person(
+    sums: Sequence[_Sums], unfitted: Unfitted, plan: Plan, trials: Trials, parts: np.ndarray
+) -> None:
+    earliest = 0 if unfitted.before_cue else trials.sample(min(0, plan.window.low))
+    span = range(max(earliest, 0), trials.x.shape[-1])
+    scaler, members = scaler_for(unfitted.reference, trials, span), [s.member for s in sums]
+    names = [trials.channels[index] for index in scaler.kept]
+    shares = np.array_split(np.arange(len(trials)), -(-len(trials) // _TRIALS_AT_ONCE))
+    by_share = in_threads(
+        lambda rows: _covariances(members, trials, rows, span, scaler, thinned=True), shares, _CPU
+    )
+    days, y, dealt = days_of(trials.day, trials.y), *map(torch.from_numpy, (trials.y, parts))
+
+    def add(number: int) -> None:
+        matrices = torch.cat([share.pop(number) for share in by_share])
+        for rows in days:
+            sums[number].add(matrices[rows], names, y[rows], dealt[rows])
+
+    in_threads(add, list(by_share[0]), _CPU)
+
+
+def _read_ahead(people: Iterator[Trials]) -> Iterator[Trials]:
+    """Reading takes one core, so the next person is read while this one's sums are made."""
+    with ThreadPoolExecutor(1) as reader:
+        waiting = reader.submit(next, people, None)
+        while (trials := waiting.result()) is not None:
+            waiting = reader.submit(next, people, None)
+            yield trials
+
+
+@torch.no_grad()
+def _learnt(
+    group: Group, unfitted: Unfitted, plan: Plan, members: Sequence[_TangentMember], like: Trials
+) -> Prior:
+    sums, tally = [_Sums(member, len(like.classes)) for member in members], Tally()
+    people = group.read(like, plan.window, wanted_extent(unfitted), tally)
+    for number, trials in enumerate(_read_ahead(people)):
+        parts = np.full(len(trials), number % _PARTS)
+        if len(group.people) < _FEW_PEOPLE:
+            parts = _PARTS // 2 * number + np.arange(len(trials)) * (_PARTS // 2) // len(trials)
+        elif not number:
+            # All the others may yet be left out, and one part cannot test itself.
+            parts[len(trials) // 2 :] = _PARTS - 1
+        _add_person(sums, unfitted, plan, trials, parts)
+    if not (filled := [view_sums for view_sums in sums if view_sums.seen]):
+        raise InputError(
+            "The other people have none of the channels that the decoder reads. Choose them with "
+            "region, or give other people's recordings."
+        )
+    views, weights = zip(*in_threads(_Sums.solved, filled, _CPU), strict=True)
+    known = [index for index, name in enumerate(like.classes) if name in tally.classes.values()]
+    classes = tuple(like.classes[index] for index in known)
+    return Prior(classes, like.channels, views, tuple(matrix[known] for matrix in weights), tally)
+
+
+def _learn_prior(
+    group: Group, unfitted: Unfitted, plan: Plan, members: Sequence[_TangentMember], like: Trials
+) -> Prior:
+    """For trials `like` these, whose signals and labels are not read. Every fold shares it."""
+    views = tuple((m.view, m.window.filter, m.shrinkage) for m in members)
+    key = views, like.classes, like.channels, unfitted.reference, unfitted.before_cue
+    if key not in group.kept:
+        group.kept[key] = Noted(lambda: _learnt(group, unfitted, plan, members, like))
+    prior: Prior = group.kept[key].get()
+    return prior
+
 
 # With so many training trials, a member without a prior gets half the weight that they suggest.
 _TO_EARN = 60
@@ -68,14 +315,13 @@ def _posterior(x: Tensor, prior: Tensor, target: Target, penalty: float | None) 
     for train, test, _ in target.folds_between_runs:
         centre = x[train].mean(0)
         without = ridge_from_prior(x[train] - centre, y[train], prior, penalty)
-        posterior.held_out[test] = (x[test] - centre).to(
-            without.weight
-        ) @ without.weight.T + posterior.bias
+        centred = (x[test] - centre).to(without.weight)
+        posterior.held_out[test] = centred @ without.weight.T + posterior.bias
     return posterior
 
 
 @torch.no_grad()
-def _tangent(member: TangentMember, signals: Tensor, prior: Tensor, target: Target) -> _Fit:
+def _tangent(member: _TangentMember, signals: Tensor, prior: Tensor, target: Target) -> _Fit:
     """Each day is aligned on its own mean, and the decoder starts from the last day's."""
     data, view = target.data, member.view
     x = signals.new_zeros(len(signals), view.n_features)
@@ -85,9 +331,8 @@ def _tangent(member: TangentMember, signals: Tensor, prior: Tensor, target: Targ
     if target.stand_ins:
         vectors, whitener = aligned_vectors(signals)
     spread = float(x.square().sum() / max(len(x) - len(target.days), 1)) ** 0.5 or 1.0
-    posterior = _posterior(
-        x / spread, prior.to(x), target, member.plan.pipeline.head.value("penalty")
-    )
+    penalty = member.plan.pipeline.head.value("penalty")
+    posterior = _posterior(x / spread, prior.to(x), target, penalty)
 
     tangent = layers.Tangent(len(view.channels), len(view.bands), member.shrinkage, view.delays)
     normalize = layers.Normalize(view.n_features, "centre")
@@ -98,22 +343,20 @@ def _tangent(member: TangentMember, signals: Tensor, prior: Tensor, target: Targ
     normalize.gain *= size / spread
     head.weight.data, head.bias.data = (posterior.weight / size).to(x), posterior.bias.to(x)
     pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
-    branch = Branch(
-        pick, member.window.crop(data.span), member.window.filter.build(), member.summary, tangent
-    )
+    window = member.window
+    branch = Branch(pick, window.crop(data.span), window.filter.build(), member.summary, tangent)
     memory = target.memory(member.plan)
     recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
     front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
-    return _Fit(
-        Member(front, head).to(data.device).eval(), posterior.held_out.to(x), posterior.trust
-    )
+    fitted = Member(front, head).to(data.device).eval()
+    return _Fit(fitted, posterior.held_out.to(x), posterior.trust)
 
 
-def _without_prior(unfitted: Unfitted, plan: MemberPlan, target: Target, label: str) -> _Fit:
+def _without_prior(plan: MemberPlan, target: Target, label: str) -> _Fit:
     """It learns from the new person alone, and earns its weight on held-out training trials."""
     data, plan = target.data, target.plan_for(plan)
     member = fit_members(plan, [data], label)[0].member
-    logits = held_out_logits(unfitted, plan, member, data)
+    logits = held_out_logits(target.unfitted, plan, member, data)
     logits = logits - logits.mean(1, keepdim=True)
     labels = one_hot(data.y, logits.shape[1], logits.dtype)
     slope = (logits * labels).sum().clamp_min(0) / logits.square().sum().clamp_min(1e-30)
@@ -162,18 +405,12 @@ def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:
         )
 
 
-def fit_from_prior(
-    unfitted: Unfitted,
-    prior: Prior,
-    tangents: Sequence[TangentMember],
-    others: Sequence[MemberPlan],
-    target: Target,
-) -> tuple[list[Member], Curves, Transferred]:
+def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Target) -> Fitted:
     data, classes = target.data, target.data.trials.classes
     names = prior.channel_names(data.trials.channels)
     weights = [prior.weights_for(tangent.view, names) for tangent in tangents]
     _check(prior, weights, target)
-    signals = covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
+    signals = _covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
 
     def fit_tangent(number: int) -> _Fit:
         start = _in_target_classes(weights[number], prior, classes)
@@ -182,62 +419,45 @@ def fit_from_prior(
     fits = in_threads(fit_tangent, range(len(tangents)), data.device)
     trust = float(np.mean([fit.trust for fit in fits]))
     plans = [tangent.plan for tangent in tangents]
+    others = [plan for plan in target.members if not plan.pipeline.takes_a_prior]
     for plan in others if target.can_test else ():
         label = member_label(len(plans) + 1, len(tangents) + len(others))
         with one_thread(not plan.pipeline.trains_end_to_end):
-            fits.append(_without_prior(unfitted, plan, target, label))
+            fits.append(_without_prior(plan, target, label))
         plans.append(plan)
     shares = shares_of(plans, data.device)
     scores = torch.tensordot(shares, torch.stack([fit.held_out for fit in fits]), dims=1)
     for fit, share in zip(fits, (shares * _sharpness(scores, target)).tolist(), strict=True):
         fit.member.weight *= share
 
-    read = [
-        name for name in data.channels if any(name in tangent.view.channels for tangent in tangents)
-    ]
+    read = [name for name in data.channels if any(name in t.view.channels for t in tangents)]
     shared = {names.get(name, "") for view in prior.views for name in view.channels}
-    matches = shared_classes(prior.classes, classes)
-    unmatched = [name for name in prior.classes if name not in matches]
     tally = prior.tally
     if prior.path:
-        tally = replace(tally, by_position=go_by_position(data.trials.channels, prior.channels))
-    else:
-        matches, unmatched = tally.classes, list(tally.left_over)
-    in_common = (read, shared), (classes, matches, unmatched)
-    record = record_of("prior", tally, *in_common, trust, target.labelled)
-    return [fit.member for fit in fits], {}, Transferred(plans, record, prior.tally.learnt)
-
-
-def _tangents(plans: Sequence[MemberPlan], data: FoldData) -> list[TangentMember]:
-    return [tangent_member(plan, data.channels) for plan in plans if plan.pipeline.takes_a_prior]
+        by_position = go_by_position(data.trials.channels, prior.channels)
+        tally = replace(tally, classes={}, left_over={}, by_position=by_position)
+        tally.match(prior.classes, shared_classes(prior.classes, classes))
+    record = target.record("prior", tally, read, shared, trust)
+    return target.fitted([fit.member for fit in fits], {}, Transferred(plans, record, tally.learnt))
 
 
 def fit_transferred(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
-    transfer, plan = unfitted.transfer, make_plan(unfitted, trials)
-    assert transfer
-    data = FoldData(unfitted, *aligning_fold(transfer, trials, fold), plan.span, name)
-    plans, source = distinct_members(plan.members, trials.channels), transfer.source
+    target = Target(unfitted, trials, fold, name)
+    source = unfitted.transfer and unfitted.transfer.source
     assert isinstance(source, Group | Prior)
-    target = Target(transfer, data)
-    if tangents := _tangents(plans, data):
+    if tangents := _tangent_members(target.members, target.data.channels):
         if isinstance(source, Group):
-            source = learn_prior(source, unfitted, plan, tangents, data.trials)
-        others = [member for member in plans if not member.pipeline.takes_a_prior]
-        members, curves, transferred = fit_from_prior(unfitted, source, tangents, others, target)
-    elif isinstance(source, Prior):
+            source = _learn_prior(source, unfitted, target.plan, tangents, target.data.trials)
+        return _fit_from_prior(source, tangents, target)
+    if isinstance(source, Prior):
         raise InputError("No tangent member fits these trials, so transfer.prior cannot serve.")
-    else:
-        with one_thread(not any(member.pipeline.trains_end_to_end for member in plans)):
-            members, curves, transferred = fit_on_pool(unfitted, plan, plans, source, target)
-    target.start_adapting(members)
-    decoder = assemble(data.scaler, members, len(plan.span)).requires_grad_(False)
-    n_train = len(data.y) * transfer.labelled
-    return Fitted(decoder, plan.span, plan.window, [], curves, n_train, unfitted, transferred)
+    with one_thread(not any(plan.pipeline.trains_end_to_end for plan in target.members)):
+        return fit_on_pool(source, target)
 
 
 def prior_of(group: Group, unfitted: Unfitted, trials: Trials) -> Prior:
     """What the group teaches the decoder's tangent members, for recordings like `trials`."""
     plan = make_plan(unfitted, trials)
-    data = FoldData(unfitted, trials, whole(trials), plan.span)
-    tangents = _tangents(distinct_members(plan.members, trials.channels), data)
-    return learn_prior(group, unfitted, plan, tangents, trials)
+    names = FoldData(unfitted, trials, whole(trials), plan.span).channels
+    tangents = _tangent_members(distinct_members(plan.members, trials.channels), names)
+    return _learn_prior(group, unfitted, plan, tangents, trials)

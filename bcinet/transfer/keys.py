@@ -24,13 +24,8 @@ from bcinet.trials.cutting import shared_classes
 
 # A user who sets any of these has chosen a decoder.
 _OF_A_DECODER = (
-    "model",
-    "preprocess",
-    "ensemble",
-    "features",
-    "model._target_",
-    "finetune",
-    "select.keep",
+    *("model", "model._target_", "ensemble"),
+    *("preprocess", "features", "finetune", "select.keep"),
 )
 _OF_READING = (
     *("train_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin", "step", "unit"),
@@ -66,7 +61,7 @@ def people_in_files(spec: RunSpec) -> list[Person]:
     return sources.people_in_files(patterns, spec.dataset, given) if patterns else []
 
 
-def _resolved(files: Sequence[Any]) -> set[Any]:
+def _resolved(files: Sequence[Path]) -> set[Path]:
     return {file.resolve() for file in files}
 
 
@@ -81,18 +76,16 @@ def group_for(spec: RunSpec, data_set: DataSet, subject: str) -> Group | None:
     # A lone recording is subject 1 for want of a name.
     is_named = not data_set.options.train or paths.find_subjects(data_set.options.train)
     for person in people_in_files(spec):
-        if _resolved(person.files) & target_files or (
-            is_named and person.name.rpartition("/")[2] == subject
-        ):
+        files, has_the_name = _resolved(person.files), person.name.rpartition("/")[2] == subject
+        if files & target_files or (is_named and has_the_name):
             note(f"transfer.files holds the new person, as {person.name}, who is left out of it.")
-        elif not _resolved(person.files) <= taken:
+        elif not files <= taken:
             people.append(person)
     if not people:
-        remedy = (
-            "Name other people's recordings, and tell them apart with ${subject}: "
-            "'transfer.files=FOLDER/${subject}.fif'."
+        raise InputError(
+            "There is nobody to transfer from but the new person. Name other people's recordings, "
+            "and tell them apart with ${subject}: 'transfer.files=FOLDER/${subject}.fif'."
         )
-        raise InputError(f"There is nobody to transfer from but the new person. {remedy}")
     simulated = transfer.name == "others" and data_set.name == "simulated"
     return Group(people, spec.dataset, simulated=simulated)
 
@@ -154,7 +147,7 @@ def as_person(
     return Person(name, lambda _: trials, strict=False)
 
 
-def note_other_lengths(transfer: Any, n_times: int) -> None:
+def note_other_lengths(transfer: object, n_times: int) -> None:
     """An array cannot state its rate, so its length is the only sign of another."""
     for number, given in enumerate(transfer if isinstance(transfer, list | tuple) else (), start=1):
         X = given[0] if isinstance(given, tuple | list) else None

@@ -1,9 +1,9 @@
 """Transfer for decoders that take no prior: they train on the source people's aligned trials."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,10 +20,9 @@ from bcinet.io import channels
 from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.layers.recentre import Realign
 from bcinet.models.decoder import Member, picked_by
-from bcinet.optimizers.base import Curves
 from bcinet.progress import Noted, muted, note
 from bcinet.training.features import picking
-from bcinet.training.fitted import Transferred
+from bcinet.training.fitted import Fitted, Transferred
 from bcinet.training.fold_data import FoldData
 from bcinet.training.heads import build_optimizer, stage_name
 from bcinet.training.members import (
@@ -38,12 +37,11 @@ from bcinet.training.members import (
     shares_of,
     train_end_to_end,
 )
-from bcinet.training.plan import MemberPlan, Pipeline, Plan, Unfitted, cover, wanted_extent
-from bcinet.transfer.learning import scaler_for
-from bcinet.transfer.sources import Group, Tally, days_of
-from bcinet.transfer.target import Target, record_of
+from bcinet.training.plan import MemberPlan, Pipeline, Plan, cover, wanted_extent
+from bcinet.transfer.sources import Group, Tally, days_of, scaler_for
+from bcinet.transfer.target import Target
 from bcinet.trials import Trials, concatenate
-from bcinet.trials.folds import Fold, make_folds, whole
+from bcinet.trials.folds import Fold, make_folds
 from bcinet.values import Interval
 
 # The mean and deviation that each part's weight has before the new person's trials are seen.
@@ -77,17 +75,17 @@ def halves(pool: Trials, rows: np.ndarray) -> tuple[list[Fold], list[int]]:
     return [Fold(rows[train], rows[test], n) for train, test, n in folds], classes.tolist()
 
 
-def spread(logits: Tensor) -> float:
+def _spread(logits: Tensor) -> float:
     """The size of logits: how far they lie from even odds."""
     return float((logits - logits.mean(1, keepdim=True)).square().mean().sqrt())
 
 
-def untested_weight(logits: Tensor, n_trials: int) -> float:
+def _untested_weight(logits: Tensor, n_trials: int) -> float:
     """For a decoder whose trials are too few to test it on left-out ones."""
-    return _ALONE[0] / (spread(logits) or 1.0) * n_trials / (n_trials + _TO_EARN)
+    return _ALONE[0] / (_spread(logits) or 1.0) * n_trials / (n_trials + _TO_EARN)
 
 
-def neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
+def _neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
     """Logits that speak neither for nor against these classes."""
     taught = logits.new_ones(logits.shape[1])
     taught[untaught] = 0
@@ -103,7 +101,7 @@ def contradict(logits: Tensor, y: Tensor) -> bool:
 
 def stacked(pooled: Tensor, alone: Tensor, y: Tensor) -> tuple[float, float]:
     """The likeliest weights of two sets of held-out logits, of which neither is negative."""
-    size = spread(alone) or 1.0
+    size = _spread(alone) or 1.0
     first, second = torch.linspace(0, 2, 41).to(alone), torch.linspace(0.02, 4, 100).to(alone)
     first, losses = first.clamp_min(_POOLED[0] * (1 - len(y) / _TO_OVERRULE)), []
     for weight in first:
@@ -119,13 +117,6 @@ _SHRINKAGE = 0.001
 _RHYTHMS = Interval(8, 30)
 # The pool does not teach a class that has less than this share of its commonest one's trials.
 _RARE = 0.05
-
-
-class _SourceTrials(NamedTuple):
-    """Each person's trials over the decoder's span, with every day whitened."""
-
-    people: list[Trials]
-    tally: Tally
 
 
 def _mean_of(x: Tensor, plan: Plan, sfreq: float) -> Tensor:
@@ -147,27 +138,29 @@ def _whitened(x: Tensor, days: Sequence[np.ndarray], plan: Plan, sfreq: float) -
     return white
 
 
-def _over_span(unfitted: Unfitted, source: Trials, like: Trials, plan: Plan, most: int) -> Trials:
-    """At most `most` trials, evenly spread, and mirrored where they lack a filter's margin."""
+def _over_span(source: Trials, target: Target, most: int) -> Trials:
+    """At most `most` trials, evenly _spread, and mirrored where they lack a filter's margin."""
     source = source.take(np.unique(np.linspace(0, len(source) - 1, most).round().astype(int)))
-    start = source.sample(0) - like.sample(0) + plan.span.start
-    scaler = scaler_for(unfitted, source, range(source.x.shape[-1]))
-    x = Crop(start, start + len(plan.span), source.x.shape[-1])(scaler(torch.from_numpy(source.x)))
+    span = target.plan.span
+    start = source.sample(0) - target.data.trials.sample(0) + span.start
+    scaler = scaler_for(target.unfitted.reference, source, range(source.x.shape[-1]))
+    x = Crop(start, start + len(span), source.x.shape[-1])(scaler(torch.from_numpy(source.x)))
     names = tuple(source.channels[index] for index in scaler.kept)
     return replace(source, x=x.contiguous().numpy(), channels=names)
 
 
-def _pool(group: Group, unfitted: Unfitted, plan: Plan, like: Trials) -> _SourceTrials:
-    tally, people = Tally(), []
+def _pool(group: Group, target: Target, like: Trials) -> tuple[list[Trials], Tally]:
+    """Each person's trials over the decoder's span, with every day whitened."""
+    plan, tally, people = target.plan, Tally(), []
     most = max(_MOST_BYTES // (4 * len(group.people) * len(like.channels) * len(plan.span)), 16)
-    for source in group.read(like, plan.window, wanted_extent(unfitted), tally):
+    for source in group.read(like, plan.window, wanted_extent(target.unfitted), tally):
         slack = 2 / like.sfreq
         if source.tmin > plan.window.low + slack or source.tmax < plan.window.high - slack:
             raise InputError(
                 f"The trials of {tally.people[-1]} run from {source.tmin:g} to {source.tmax:.4g} "
                 f"s, and the decoder reads {plan.window} s. Choose a window inside theirs."
             )
-        people.append(_over_span(unfitted, source, like, plan, most))
+        people.append(_over_span(source, target, most))
     if (count := sum(map(len, people))) < tally.n_trials:
         note(f"To bound the memory, at most {counted(most, 'trial')} of each person are pooled.")
     tally.n_trials = count
@@ -183,26 +176,28 @@ def _pool(group: Group, unfitted: Unfitted, plan: Plan, like: Trials) -> _Source
         x = torch.from_numpy(person.x[:, [person.channels.index(name) for name in shared]])
         x = _whitened(x, days_of(person.day, person.y), plan, like.sfreq)
         people[number] = replace(person, x=x.numpy(), channels=shared)
-    return _SourceTrials(people, tally)
+    return people, tally
 
 
-def _kept_pool(
-    group: Group, unfitted: Unfitted, plan: Plan, data: FoldData
-) -> tuple[_SourceTrials, list[str]]:
-    """The pool, which every fold shares, and all the channels that the members read."""
-    read = {c for p in unfitted.members for f in p.features for c in map(channels.key, f.channels)}
-    read |= {
-        channels.key(data.channels[index])
-        for member in plan.members
-        for index in channels.in_region(data.channels, member.pipeline.region)
-    }
-    names = [name for name in data.channels if channels.key(name) in read]
-    like = replace(data.trials, channels=tuple(names))
-    key = (*plan.windows, plan.span, like.channels, like.classes, unfitted.reference)
-    if group.kept.get("pooled for") != key:
-        group.kept |= {"pool": None, "pooled for": None}
-        group.kept |= {"pool": Noted(lambda: _pool(group, unfitted, plan, like)), "pooled for": key}
-    return group.kept["pool"].get(), names
+def _channels_read(target: Target) -> list[str]:
+    """By any member, or any of its features."""
+    names, pipelines = target.data.channels, target.unfitted.members
+    read = [name for p in pipelines for feature in p.features for name in feature.channels]
+    for member in target.plan.members:
+        read += [names[index] for index in channels.in_region(names, member.pipeline.region)]
+    keys = set(map(channels.key, read))
+    return [name for name in names if channels.key(name) in keys]
+
+
+def _kept_pool(group: Group, target: Target, names: Sequence[str]) -> tuple[list[Trials], Tally]:
+    """Every fold shares it."""
+    plan, like = target.plan, replace(target.data.trials, channels=tuple(names))
+    key = plan.windows, plan.span, like.channels, like.classes, target.unfitted.reference
+    if not group.pool or group.pool[0] != key:
+        # Two pools are never held at once.
+        group.pool = None
+        group.pool = key, Noted(lambda: _pool(group, target, like))
+    return group.pool[1].get()
 
 
 class _Pooled:
@@ -211,26 +206,23 @@ class _Pooled:
     So the members that train on them decode the new person's signals as they are.
     """
 
-    def __init__(self, unfitted: Unfitted, plan: Plan, pool: _SourceTrials, target: Target) -> None:
-        data, names, sfreq = target.data, pool.people[0].channels, target.data.trials.sfreq
-        self.unfitted, self.data = unfitted, data
+    def __init__(self, people: Sequence[Trials], target: Target) -> None:
+        data, plan, names = target.data, target.plan, people[0].channels
+        self.unfitted, self.data, sfreq = target.unfitted, data, data.trials.sfreq
         self.picked = [data.channels.index(name) for name in names]
         x = data.apply(lambda chunk: chunk[:, self.picked], on_host=True)
         colour = powm(_mean_of(x[target.start], plan, sfreq), 0.5).to(x)
         training = data.trials.without_signals().take(data.fold.train)
-        training = replace(
-            training, x=_whitened(x, target.days, plan, sfreq).numpy(), channels=names
-        )
+        white = _whitened(x, target.days, plan, sfreq)
+        training = replace(training, x=white.numpy(), channels=names)
         # Each person is one run, so that any inner folds leave people out.
-        parts = [replace(p, run=p.run * 0, session=p.session * 0) for p in (*pool.people, training)]
+        parts = [replace(p, run=p.run * 0, session=p.session * 0) for p in (*people, training)]
         trials = concatenate(parts)
         for chunk in torch.from_numpy(trials.x).split(256):
             chunk.copy_(colour @ chunk)
         first = (round(data.trials.tmin * sfreq) + plan.span.start) / sfreq
         self.trials, self.span = replace(trials, tmin=first), plan.span
-        self.source_rows, self.target_rows = np.split(
-            whole(trials).train, [len(trials) - len(training)]
-        )
+        self.source_rows, self.target_rows = np.split(np.arange(len(trials)), [-len(training)])
         self.sizes = np.bincount(trials.y[self.source_rows], minlength=len(trials.classes))
         self.untaught = np.flatnonzero(self.sizes < _RARE * self.sizes.max()).tolist()
 
@@ -240,9 +232,8 @@ class _Pooled:
         sizes = np.bincount(y, minlength=len(self.sizes))
         common = self.sizes.argmax()
         times = 1 + self.sizes[common] // max(sizes[common], 1)
-        return np.r_[
-            self.source_rows, self.target_rows.repeat(np.where(np.isin(y, self.untaught), times, 1))
-        ]
+        repeats = np.where(np.isin(y, self.untaught), times, 1)
+        return np.r_[self.source_rows, self.target_rows.repeat(repeats)]
 
     def plan_for(self, plan: MemberPlan) -> MemberPlan:
         """These trials start where the span does."""
@@ -268,7 +259,6 @@ class _Pooled:
 
 # Fine-tuning takes this share of the epochs and of the learning rate.
 _GENTLY = 1 / 3
-_T = TypeVar("_T")
 
 
 def _gently(pipeline: Pipeline) -> Pipeline:
@@ -295,10 +285,9 @@ def _on_pool(
         raise InputError(f"The decoder cannot be fitted on the other people. {error}") from error
     logits = on_test_rows(fitted.member, source_fold)
     if target.labelled and pipeline.is_network:
-        layers_, stage = (fitted.member.front, fitted.member.head), stage_name(label, "own")
-        tuned = train_end_to_end(
-            _gently(pipeline), *layers_, pooled.fold(pooled.target_rows), stage
-        )
+        member, own = fitted.member, pooled.fold(pooled.target_rows)
+        stage = stage_name(label, "own")
+        tuned = train_end_to_end(_gently(pipeline), member.front, member.head, own, stage)
         fitted.curves = labelled(fitted.curves, "other people") | labelled(tuned, "fine-tuning")
     elif target.labelled:
         everyone = pooled.fold(pooled.everyone())
@@ -326,47 +315,30 @@ def _worth(plan: MemberPlan, pooled: _Pooled, on_target: Tensor) -> float:
     """
     folds, classes = halves(pooled.trials, pooled.source_rows)
     inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
-    logits = _if_enough(fold_logits, pooled.plan_for(plan), inner) if inner else None
+    logits = None
+    # The member has been fitted on the whole pool, so a half can only be too small.
+    with suppress(InputError):
+        logits = fold_logits(pooled.plan_for(plan), inner) if inner else None
     if logits is None:
-        return untested_weight(on_target, len(pooled.source_rows))
+        return _untested_weight(on_target, len(pooled.source_rows))
     y = np.searchsorted(classes, np.concatenate([pooled.trials.y[fold.test] for fold in folds]))
     return float(inverse_temperature(logits[:, classes], torch.from_numpy(y).to(logits.device)))
 
 
-def _if_enough(fit: Callable[..., _T], *arguments: object) -> _T | None:
-    """The pipeline has been fitted on the pool, so a part of the trials can only be too small."""
-    try:
-        return fit(*arguments)
-    except InputError:
-        return None
-
-
-def _members_alone(numbered: Sequence[tuple[MemberPlan, str]], data: FoldData) -> list[Member]:
-    return [fit_members(plan, [data], label)[0].member for plan, label in numbered]
-
-
-def _held_out(
-    unfitted: Unfitted, plans: Sequence[MemberPlan], members: Sequence[Member], data: FoldData
-) -> Tensor:
-    pairs = zip(plans, members, strict=True)
-    return torch.stack([held_out_logits(unfitted, *pair, data) for pair in pairs])
-
-
 def _weights(
-    unfitted: Unfitted,
-    plans: Sequence[MemberPlan],
-    members: list[Member],
-    pooled: Tensor,
-    target: Target,
+    plans: Sequence[MemberPlan], members: list[Member], pooled: Tensor, target: Target
 ) -> tuple[float, float, float]:
     """The weights of the pooled and the own members, and the pooled ones' share of the say."""
-    data, shares = target.data, shares_of(plans, target.data.device)
-    held_out = _if_enough(_held_out, unfitted, plans, members, data) if target.can_test else None
+    data, shares, held_out = target.data, shares_of(plans, target.data.device), None
+    if target.can_test:
+        with suppress(InputError):
+            pairs = zip(plans, members, strict=True)
+            held_out = torch.stack([held_out_logits(target.unfitted, *p, data) for p in pairs])
     if held_out is None:
         seen = torch.stack([on_rows(member, data, data.fold.train) for member in members])
         alone = torch.tensordot(shares, seen, dims=1)
         weight = stacked(pooled, 0 * alone, data.y)[0]
-        alone_weight = untested_weight(alone, len(data.y))
+        alone_weight = _untested_weight(alone, len(data.y))
     else:
         alone = torch.tensordot(shares, held_out, dims=1)
         weight, alone_weight = stacked(pooled, alone, data.y)
@@ -376,17 +348,15 @@ def _weights(
             "Check that the class names mean the same in both."
         )
         weight = 0.0
-    say = weight * spread(pooled)
-    return weight, alone_weight, say / ((say + alone_weight * spread(alone)) or 1.0)
+    say = weight * _spread(pooled)
+    return weight, alone_weight, say / ((say + alone_weight * _spread(alone)) or 1.0)
 
 
-def fit_on_pool(
-    unfitted: Unfitted, plan: Plan, plans: Sequence[MemberPlan], group: Group, target: Target
-) -> tuple[list[Member], Curves, Transferred]:
+def fit_on_pool(group: Group, target: Target) -> Fitted:
     """Each member twice: once with the other people's trials, and once without them."""
-    data = target.data
-    pool, read = _kept_pool(group, unfitted, plan, data)
-    shared = pool.people[0].channels
+    data, read = target.data, _channels_read(target)
+    people, tally = _kept_pool(group, target, read)
+    shared, plans = people[0].channels, list(map(target.plan_for, target.members))
     for feature in (feature for member in plans for feature in member.pipeline.features):
         remedy = f"features={feature.name} needs them in every person."
         channels.find(feature.channels, shared, "The other people's recordings", remedy)
@@ -394,27 +364,24 @@ def fit_on_pool(
         if not isinstance(region, str):
             remedy = f"Keep region among those in common: {listing(shared)}."
             channels.find(region, shared, "One of the other people", remedy)
-    pooled, plans = (
-        _Pooled(unfitted, plan, pool, target),
-        [target.plan_for(member) for member in plans],
-    )
+    pooled, alone = _Pooled(people, target), []
     numbered = [(member, member_label(n, len(plans))) for n, member in enumerate(plans, start=1)]
     shares = shares_of(plans, data.device)
     fits, logits = zip(*(_on_pool(*pair, pooled, target) for pair in numbered), strict=True)
     members, weights, trust = [fit.member for fit in fits], shares.tolist(), 1.0
-    alone = _if_enough(_members_alone, numbered, data) if target.can_fit else None
+    if target.can_fit:
+        # These members have been fitted on the pool, so the trials can only be too few.
+        with suppress(InputError):
+            alone = [fit_members(plan, [data], label)[0].member for plan, label in numbered]
     if alone:
-        logits = tuple(neutral_on(scores, pooled.untaught) for scores in logits)
-        worths = [
-            _worth(member, pooled, scores) for member, scores in zip(plans, logits, strict=True)
-        ]
+        logits = tuple(_neutral_on(scores, pooled.untaught) for scores in logits)
+        worths = [_worth(plan, pooled, scores) for plan, scores in zip(plans, logits, strict=True)]
         calibrated = shares * shares.new_tensor(worths)
         on_target = torch.tensordot(calibrated, torch.stack(logits), dims=1)
-        weight, alone_weight, trust = _weights(unfitted, plans, alone, on_target, target)
+        weight, alone_weight, trust = _weights(plans, alone, on_target, target)
         weights = torch.cat([weight * calibrated, alone_weight * shares]).tolist()
         members, plans = members + alone, 2 * plans
     for member, member_plan, weight in zip(members, plans, weights, strict=True):
         _realigned(member, member_plan, target).weight.fill_(weight)
-    classes = data.trials.classes, pool.tally.classes, list(pool.tally.left_over)
-    record = record_of("pooled", pool.tally, (read, shared), classes, trust, target.labelled)
-    return members, fits[0].curves, Transferred(list(plans), record, pool.tally.learnt)
+    record = target.record("pooled", tally, read, shared, trust)
+    return target.fitted(members, fits[0].curves, Transferred(plans, record, tally.learnt))

@@ -84,10 +84,8 @@ class Prior:
 
     def channel_names(self, channels: Sequence[str]) -> dict[str, str]:
         """What a recording calls each of the prior's channels that it has."""
-        places = shared_channels(channels, self.channels)
-        return {
-            self.channels[at]: name for name, at in zip(channels, places, strict=True) if at >= 0
-        }
+        places = zip(channels, shared_channels(channels, self.channels), strict=True)
+        return {self.channels[at]: name for name, at in places if at >= 0}
 
     def weights_for(self, view: View, names: dict[str, str]) -> Tensor:
         """Those of the nearest view, carried over. They are zero if no view is near enough."""
@@ -133,17 +131,14 @@ def pack(prior: Prior) -> bytes:
         "n_people": tally.n_people,
         "n_trials": tally.n_trials,
         "simulated": tally.simulated,
-        "files": tally.files,
+        "files": sorted(tally.learnt.files),
         "sketches": learnt["sketches"],
     }
-    return storage.pack(
-        {
-            _RECORD: json.dumps(record).encode(),
-            _WEIGHTS: _saved(torch.cat(prior.weights, dim=1).numpy().astype("<f4")),
-            # Sorted, they do not show which trials are one person's.
-            _DIGESTS: _saved(np.frombuffer(bytes.fromhex("".join(learnt["trials"])), "<u8")),
-        }
-    )
+    weights = torch.cat(prior.weights, dim=1).numpy().astype("<f4")
+    # Sorted, they do not show which trials are one person's.
+    digests = np.frombuffer(bytes.fromhex("".join(learnt["trials"])), "<u8")
+    arrays = {_WEIGHTS: _saved(weights), _DIGESTS: _saved(digests)}
+    return storage.pack({_RECORD: json.dumps(record).encode(), **arrays})
 
 
 def _view(stored: dict[str, Any]) -> View:
@@ -187,11 +182,10 @@ def _read(path: Path, digest: str) -> Prior:
     record = storage.parse_json(members[_RECORD], path, _RECORD)
     try:
         return _unpacked(record, members, path)
-    except (KeyError, TypeError, ValueError, EOFError) as error:
-        cause = (
-            f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition(". ")[0]
-        )
-        raise storage.DamagedFileError(path, cause) from error
+    except KeyError as error:
+        raise storage.DamagedFileError(path, f"it lacks {error}") from error
+    except (TypeError, ValueError, EOFError) as error:
+        raise storage.DamagedFileError(path, str(error).partition(". ")[0]) from error
 
 
 def read(path: str | Path) -> Prior:

@@ -1,10 +1,11 @@
 """The source people: finding them, reading them one at a time, and matching the target's layout."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,10 +16,14 @@ from bcinet.datasets import paths
 from bcinet.datasets.base import DataSet, joined, read_subject
 from bcinet.datasets.files import Files
 from bcinet.errors import InputError, counted, listing
+from bcinet.io import channels
 from bcinet.io.channels import go_by_position, shared_channels
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers import sample_hashes
 from bcinet.io.rules import UNTIMED
+from bcinet.layers.input import ChannelScaler
+from bcinet.progress import Noted
+from bcinet.training.fold_data import fit_scaler
 from bcinet.trials import SHORTEST_WINDOW, UNLABELLED, Trials, screening
 from bcinet.trials.align import resample
 from bcinet.trials.cutting import shared_classes
@@ -27,6 +32,10 @@ from bcinet.values import Interval
 
 # A day of fewer trials is aligned together with its neighbour.
 _SHORTEST_DAY = 4
+
+
+class _UnusableError(Exception):
+    """Why one person's trials cannot serve, as what follows their name."""
 
 
 class Person(NamedTuple):
@@ -52,9 +61,9 @@ class Tally:
     simulated: bool = False
     by_position: bool = False
 
-    @property
-    def files(self) -> list[str]:
-        return sorted(self.learnt.files)
+    def match(self, classes: Sequence[str], matches: Mapping[str, str]) -> None:
+        self.classes |= matches
+        self.left_over |= dict.fromkeys(name for name in classes if name not in matches)
 
 
 def _matches(source: Trials, like: Trials) -> dict[str, str]:
@@ -78,6 +87,14 @@ def days_of(days: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
     return [*by_day[:-1], np.concatenate([*by_day[-1:], waiting])]
 
 
+def scaler_for(reference: tuple[str, ...], source: Trials, span: range) -> ChannelScaler:
+    """Another person's own scale, in the new person's reference if they have its channels."""
+    known = {"average", *map(channels.key, source.channels)}
+    if len(source.channels) < 2 or not known.issuperset(map(channels.key, reference)):
+        reference = ()
+    return fit_scaler(reference, source, np.arange(len(source)), span)
+
+
 def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
     places = shared_channels(names, trials.channels)
     live = ~screening.flat_channels(trials.x[:: len(trials) // 24 + 1])
@@ -91,14 +108,16 @@ def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
 class Group:
     """The people to learn from. None of them may have any of the new person's trials, `target`.
 
-    `options` say which trials are rejected, and `kept` is for what was learnt from them.
+    `options` say which trials are rejected. Each prior that was learnt from them is `kept`, and so
+    is their latest `pool`, beside what it was made for.
     """
 
     people: list[Person]
     options: DatasetOptions
     target: list[Trials] = field(default_factory=list)
     simulated: bool = False
-    kept: dict[Any, Any] = field(default_factory=dict)
+    kept: dict[Hashable, Noted[Any]] = field(default_factory=dict)
+    pool: tuple[object, Noted[tuple[list[Trials], Tally]]] | None = None
     path = None
 
     @property
@@ -178,30 +197,19 @@ class Group:
                     continue
                 finally:
                     advance(1)
-                _count(tally, person, source, trials, like)
-                tally.learnt |= Learnt(files=frozenset(sample_hashes(person.files))).add(
-                    trials, shared
-                )
+                tally.people.append(person.name)
+                tally.n_people += 1
+                tally.n_trials += len(trials)
+                tally.by_position |= go_by_position(like.channels, source.channels)
+                tally.match(source.classes, _matches(source, like))
+                files = frozenset(sample_hashes(person.files))
+                tally.learnt |= Learnt(files=files).add(trials, shared)
                 del source
                 yield trials
         if not tally.people:
             raise InputError(f"There is nobody to transfer from: {unusable[0]}")
         for reason in unusable:
             progress.note(f"Left out of the transfer: {reason}")
-
-
-class _UnusableError(Exception):
-    """Why one person's trials cannot serve, as what follows their name."""
-
-
-def _count(tally: Tally, person: Person, source: Trials, used: Trials, like: Trials) -> None:
-    matches = _matches(source, like)
-    tally.people.append(person.name)
-    tally.n_people += 1
-    tally.by_position |= go_by_position(like.channels, source.channels)
-    tally.n_trials += len(used)
-    tally.classes |= matches
-    tally.left_over |= dict.fromkeys(name for name in source.classes if name not in matches)
 
 
 # How the new person's files are read. Other people's are first tried in the same way.
@@ -242,36 +250,30 @@ def other_subjects(data_set: DataSet, subject: str) -> list[Person]:
     return people
 
 
-def _readings(target_options: DatasetOptions, given: Mapping[str, Any]) -> Iterator[DatasetOptions]:
+def _readings(like: DatasetOptions, given: Mapping[str, Any]) -> list[DatasetOptions]:
     """The new person's rate would replace a file's own, so it only serves files that lack one."""
-    alike = {name: getattr(target_options, name) for name in _OF_READING}
-    candidates = [
-        DatasetOptions(
-            **{"name": "files", "max_samples": target_options.max_samples, **keys, **rate, **given}
-        )
-        for rate in ({}, {"sfreq": target_options.sfreq})
-        for keys in (alike, {})
-    ]
-    return (
-        options for index, options in enumerate(candidates) if options not in candidates[:index]
-    )
+    alike = {name: getattr(like, name) for name in _OF_READING}
+    base = {"name": "files", "max_samples": like.max_samples}
+    ways = product(({}, {"sfreq": like.sfreq}), (alike, {}))
+    readings = [DatasetOptions(**{**base, **keys, **rate, **given}) for rate, keys in ways]
+    return [options for index, options in enumerate(readings) if options not in readings[:index]]
 
 
 def _of_files(
-    target_options: DatasetOptions, given: Mapping[str, Any], subject: str, extent: Interval
+    like: DatasetOptions, given: Mapping[str, Any], subject: str, extent: Interval
 ) -> Trials:
     def read(options: DatasetOptions) -> Trials:
         return _with_days(Files("files", options, Path(), False), subject, extent)
 
     errors = []
-    for options in _readings(target_options, given):
+    for options in _readings(like, given):
         try:
             trials = read(options)
         except InputError as error:
             errors.append(error)
             continue
-        if target_options.tmin and any(UNTIMED in remark for remark in trials.remarks):
-            trials = read(replace(options, tmin=target_options.tmin))
+        if like.tmin and any(UNTIMED in remark for remark in trials.remarks):
+            trials = read(replace(options, tmin=like.tmin))
         return trials
     raise InputError(
         f"transfer.files cannot be read. {errors[0]} For these files, a key of dataset goes into "
@@ -280,7 +282,7 @@ def _of_files(
 
 
 def people_in_files(
-    patterns: Sequence[str], target_options: DatasetOptions, given: Mapping[str, Any]
+    patterns: Sequence[str], like: DatasetOptions, given: Mapping[str, Any]
 ) -> list[Person]:
     """One for each value of ${subject}, or each subject of a BIDS folder. Else all are one's."""
     if prior := next((pattern for pattern in patterns if pattern.endswith(".pt")), None):
@@ -296,7 +298,7 @@ def people_in_files(
                 f"The {len(files)} files of transfer.files are taken for one person's. If they "
                 f"are several people's, tell them apart with {paths.SUBJECT}."
             )
-        read = partial(_of_files, target_options, {**given, "train": tuple(patterns)}, "1")
+        read = partial(_of_files, like, {**given, "train": tuple(patterns)}, "1")
         return [Person(files[0].name, read, tuple(files))]
     # Each lab numbers its people from 1, so one name in two folders is two people.
     labs: dict[Path, list[str]] = defaultdict(list)
@@ -313,7 +315,7 @@ def people_in_files(
         for name in paths.find_subjects(of_lab):
             matching = tuple(pattern for pattern in of_lab if name in subjects[pattern])
             files = paths.expand(matching, name, "transfer.files")
-            read = partial(_of_files, target_options, {**given, "train": matching}, name)
+            read = partial(_of_files, like, {**given, "train": matching}, name)
             label = f"{folder.name}/{name}" if len(labs) > 1 else name
             people.append(Person(label, read, tuple(files)))
     return people

@@ -1,6 +1,6 @@
 """The target person's training trials, as transfer reads them, and the record of what it did."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
@@ -9,11 +9,13 @@ import numpy as np
 
 from bcinet.errors import in_words, listing
 from bcinet.layers.recentre import Recentre
-from bcinet.models.decoder import Member
+from bcinet.models.decoder import Member, assemble
+from bcinet.optimizers.base import Curves
 from bcinet.progress import note
-from bcinet.training.fitted import Fitted
+from bcinet.training.fitted import Fitted, Transferred
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
-from bcinet.training.plan import MemberPlan, Transfer
+from bcinet.training.members import distinct_members
+from bcinet.training.plan import MemberPlan, Transfer, Unfitted, make_plan
 from bcinet.transfer.sources import Tally, days_of
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
@@ -30,7 +32,7 @@ _STAND_INS = 120
 _STAND_IN_WEIGHT = 0.1
 
 
-def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
+def _aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
     """Without labels, a few training trials serve, and their labels are wiped."""
     if transfer.labelled:
         return trials, fold
@@ -41,17 +43,23 @@ def aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trial
 
 
 class Target:
-    """`days` has positions among the training rows, and `start` those that align the first test."""
+    """The decoder's `plan` for the new person, its distinct `members`, and their training `data`.
 
-    def __init__(self, transfer: Transfer, data: FoldData) -> None:
-        trials, rows = data.trials, data.fold.train
+    `days` has positions among the training rows, and `start` those that align the first test.
+    """
+
+    def __init__(self, unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> None:
+        transfer = unfitted.transfer
+        assert transfer
+        self.unfitted, self.plan = unfitted, make_plan(unfitted, trials)
+        self.members = distinct_members(self.plan.members, trials.channels)
+        self.labelled, self.stand_ins = transfer.labelled, transfer.stand_ins
+        trials, fold = _aligning_fold(transfer, trials, fold)
+        self.data, rows = FoldData(unfitted, trials, fold, self.plan.span, name), fold.train
         y, days = trials.y[rows], trials.day[rows]
-        if transfer.stand_ins:
-            days = np.array(
-                [f"{run} {day}" for run, day in zip(trials.run[rows], days, strict=True)]
-            )
-        self.data, self.labelled, self.stand_ins = data, transfer.labelled, transfer.stand_ins
-        self.days, self.folds_between_runs = days_of(days, y), data.folds_between_runs
+        if self.stand_ins:
+            days = np.array(list(map("{} {}".format, trials.run[rows], days)))
+        self.days, self.folds_between_runs = days_of(days, y), self.data.folds_between_runs
         self.start = np.arange(len(rows)) if self.stand_ins else self.days[-1]
         # Whether there are enough trials to fit a member on them alone, and to test it.
         self.can_fit = self.labelled and len(y) >= 2 * len(trials.classes)
@@ -70,48 +78,43 @@ class Target:
     def plan_for(self, plan: MemberPlan) -> MemberPlan:
         return replace(plan, pipeline=replace(plan.pipeline, adapt_memory=self.memory(plan)))
 
-    def start_adapting(self, members: list[Member]) -> None:
+    def fitted(self, members: list[Member], curves: Curves, transferred: Transferred) -> Fitted:
+        """The decoder of these members, set to follow the test trials from its first alignment."""
         for member in (member for member in members if member.state_size):
             front: Any = member.front
             layer = front.recentre
             layer.prior = _START_WEIGHT
             if isinstance(layer, Recentre):
-                layer.farthest = max(
-                    layer.farthest, _DAY_TO_DAY * float(front.normalize.gain.max())
-                )
+                between_days = _DAY_TO_DAY * float(front.normalize.gain.max())
+                layer.farthest = max(layer.farthest, between_days)
             if self.stand_ins:
                 # Two people differ by far more than an artefact does.
                 layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
+        span, window = self.plan.span, self.plan.window
+        decoder = assemble(self.data.scaler, members, len(span)).requires_grad_(False)
+        n_train = len(self.data.y) if self.labelled else 0
+        return Fitted(decoder, span, window, [], curves, n_train, self.unfitted, transferred)
 
-
-def record_of(
-    method: str,
-    tally: Tally,
-    channels: tuple[Sequence[str], Collection[str]],
-    classes: tuple[Sequence[str], Mapping[str, str], Sequence[str]],
-    trust: float,
-    labelled: bool,
-) -> dict[str, Any]:
-    """`channels` are those that the decoder reads and those in common.
-
-    `classes` are the new person's, the others' that match one of them, and those left over.
-    """
-    (read, shared), (target_classes, matches, left_over) = channels, classes
-    return {
-        "method": method,
-        "people": list(tally.people),
-        "n_people": tally.n_people,
-        "n_trials": tally.n_trials,
-        "simulated": tally.simulated,
-        "channels": [name for name in read if name in shared],
-        "by_position": tally.by_position,
-        "own_channels": [name for name in read if name not in shared],
-        "classes": dict(matches),
-        "own_classes": [name for name in target_classes if name not in matches.values()],
-        "left_over": list(left_over),
-        "labelled": labelled,
-        "trust": round(trust, 3),
-    }
+    def record(
+        self, method: str, tally: Tally, read: Sequence[str], shared: Container[str], trust: float
+    ) -> dict[str, Any]:
+        """The decoder has `read` some channels, and the other people have those `shared`."""
+        matched = tally.classes.values()
+        return {
+            "method": method,
+            "people": list(tally.people),
+            "n_people": tally.n_people,
+            "n_trials": tally.n_trials,
+            "simulated": tally.simulated,
+            "channels": [name for name in read if name in shared],
+            "by_position": tally.by_position,
+            "own_channels": [name for name in read if name not in shared],
+            "classes": dict(tally.classes),
+            "own_classes": [name for name in self.data.trials.classes if name not in matched],
+            "left_over": list(tally.left_over),
+            "labelled": self.labelled,
+            "trust": round(trust, 3),
+        }
 
 
 def notes_on(record: Mapping[str, Any]) -> list[str]:
@@ -126,14 +129,13 @@ def notes_on(record: Mapping[str, Any]) -> list[str]:
     if left_over := record["left_over"]:
         remarks.append(f"The other people's classes that are left over: {listing(left_over)}.")
     if alone := record["own_classes"]:
-        outcome = (
-            "only the new person's labels teach" if record["labelled"] else "cannot be decoded"
-        )
+        taught = "only the new person's labels teach"
+        outcome = taught if record["labelled"] else "cannot be decoded"
         remarks.append(f"The other people have no {listing(alone)}, which {outcome}.")
     return remarks
 
 
-def _short(path: str | Path) -> str:
+def short_path(path: str | Path) -> str:
     return PurePath(*PurePath(path).parts[-2:]).as_posix()
 
 
@@ -169,9 +171,9 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
     record = transferred.record
     people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
     if transfer.source and transfer.source.path:
-        people += f" through the stored prior {_short(transfer.source.path)}"
+        people += f" through the stored prior {short_path(transfer.source.path)}"
     elif files:
-        people += f" in {listing(map(_short, files))}"
+        people += f" in {listing(map(short_path, files))}"
     also = "also " if transfer.labelled else ""
     simulated = ", some or all of them simulated" if record["simulated"] else ""
     shared = f" ({in_words(record['channels'])})" if record["own_channels"] else ""
