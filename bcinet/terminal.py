@@ -24,7 +24,7 @@ from bcinet.config.data_sets import choose_name, data_folder
 from bcinet.errors import InputError, counted, in_words, is_out_of_memory, listing
 from bcinet.report import wording
 from bcinet.storage import filenames
-from bcinet.storage.records import CommandScore, StoredResults
+from bcinet.storage.records import CommandScore, Day, StoredResults
 
 # PowerShell splits an unquoted option at a dot or a colon.
 _BARE = re.compile(r"(?!-.*[.:])[\w.:/\\=+-]+")
@@ -76,7 +76,7 @@ def _console(stderr: bool = False) -> Console:
 _out = _console()
 
 
-def _text(value: Any) -> Text:
+def _text(value: object) -> Text:
     return Text(_CONTROL.sub(" ", str(value)))
 
 
@@ -88,7 +88,7 @@ def complain(message: str) -> None:
     _console(stderr=True).print(_text(f"Error: {message}"), style="red", soft_wrap=True)
 
 
-def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name in columns:
         table.add_column(_text(name), overflow="fold")
@@ -115,9 +115,8 @@ def show_scores(results: Mapping[str, Any]) -> None:
         *("-" if rate is None else f"{rate:.3f}" for rate in rates),
         results["n_test"],
     ]
-    show_table(
-        ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"], [row]
-    )
+    columns = ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"]
+    show_table(columns, [row])
 
 
 def title(results: StoredResults) -> str:
@@ -136,31 +135,9 @@ def taken(results: StoredResults) -> str:
     return "\n".join(lines)
 
 
-def _show_evidence(results: StoredResults) -> None:
-    if results.days:
-        rows = [
-            [
-                *(day.day, day.n_train, day.n_test, f"{day.accuracy:.1%}"),
-                *("{:.1%}-{:.1%}".format(*day.accuracy_interval), f"{day.chance:.1%}"),
-            ]
-            for day in results.days
-        ]
-        say()
-        show_table(["day", "trained on", "scored", "accuracy", "95% interval", "chance"], rows)
-    if rate := results.itr:
-        say(
-            f"\n{rate.bits_per_minute:.1f} bits a minute ({rate.bits_per_trial:.2f} a trial), "
-            f"assuming {rate.assumption}."
-        )
-    if commands := results.metadata.get("commands"):
-        say(f"\nThe exported decoder's threshold is {commands['threshold']:.3f}.")
-    if results.permutations:
-        shuffles = counted(results.permutations.count, "shuffle")
-        say(f"Permutation test: p = {results.permutation_p:.2g}, from {shuffles}.")
-    if results.analyses:
-        say(f"For {in_words(results.analyses)}, see {filenames.FIGURES} and {filenames.TABLES}.")
-    for warning in results.warnings:
-        say(f"Warning: {warning}", "bold yellow")
+def _day_row(day: Day) -> list[object]:
+    interval = "{:.1%}-{:.1%}".format(*day.accuracy_interval)
+    return [day.day, day.n_train, day.n_test, f"{day.accuracy:.1%}", interval, f"{day.chance:.1%}"]
 
 
 def show_run(results: StoredResults, folder: Path | None) -> None:
@@ -170,18 +147,30 @@ def show_run(results: StoredResults, folder: Path | None) -> None:
         show_commands(results.commands)
     else:
         show_scores(vars(results))
-    _show_evidence(results)
+    if results.days:
+        say()
+        columns = ["day", "trained on", "scored", "accuracy", "95% interval", "chance"]
+        show_table(columns, list(map(_day_row, results.days)))
+    if rate := results.itr:
+        bits = f"{rate.bits_per_minute:.1f} bits a minute ({rate.bits_per_trial:.2f} a trial)"
+        say(f"\n{bits}, assuming {rate.assumption}.")
+    if commands := results.metadata.get("commands"):
+        say(f"\nThe exported decoder's threshold is {commands['threshold']:.3f}.")
+    if results.permutations:
+        shuffles = counted(results.permutations.count, "shuffle")
+        say(f"Permutation test: p = {results.permutation_p:.2g}, from {shuffles}.")
+    if results.analyses:
+        say(f"For {in_words(results.analyses)}, see {filenames.FIGURES} and {filenames.TABLES}.")
+    for warning in results.warnings:
+        say(f"Warning: {warning}", "bold yellow")
     if results.ssa_removed is not None:
         say(f"\nSSA removed {counted(results.ssa_removed, 'source')}.")
     if results.transfer:
         say(f"\n{wording.transfer_summary(results.transfer)}")
     if (search := results.search) and search.winner:
-        winner = ", ".join(f"{key} {value}" for key, value in search.winner.items())
+        winner, score = ", ".join(wording.chosen(search)), search.optimistic_accuracy
         say(f"\nThe search chose {winner} among {counted(search.cells, 'cell')}.")
-        say(
-            f"That cell's own score, {search.optimistic_accuracy:.1%}, is optimistic: report the "
-            "one above."
-        )
+        say(f"That cell's own score, {score:.1%}, is optimistic: report the one above.")
     say(f"\nWrote {', '.join([filenames.RESULTS, *results.files])} in {folder}")
 
 
@@ -204,12 +193,8 @@ def reporting() -> Iterator[None]:
     if progress.logger.handlers:
         yield
         return
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
+    task_name = TextColumn("{task.description}")
+    columns = task_name, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     bars = Progress(
         *columns, console=_out, transient=True, redirect_stdout=False, redirect_stderr=False
     )
@@ -286,11 +271,8 @@ def explain(error: BaseException) -> str:
 def fallback_notice(spec: RunSpec) -> str | None:
     if spec.dataset.name != "auto" or choose_name(spec) != "simulated":
         return None
-    words = ["dataset=bci4_2a"]
-    if spec.subject:
-        words.append(f"subject={spec.subject}")
-    if spec.data_dir:
-        words.append(f"data_dir={spec.data_dir}")
+    keys = {"dataset": "bci4_2a", "subject": spec.subject, "data_dir": spec.data_dir}
+    words = [f"{key}={value}" for key, value in keys.items() if value]
     return (
         f"SIMULATED data, since no dataset is named and {data_folder(spec)} has no bci4_2a. "
         f"To fetch the real set: {train_command(words)}"

@@ -1,18 +1,35 @@
 """bcinet-reproduce: recompute a paper's tables and figures."""
 
 import argparse
+from collections.abc import Sequence
 from datetime import datetime
 from importlib import import_module
 from pathlib import Path
 
 from bcinet import terminal, values
-from bcinet.config import arguments, compose
+from bcinet.config import RunSpec, arguments, compose
 from bcinet.errors import InputError
 from bcinet.progress import collected
 from bcinet.storage import filenames, ownership
-from bcinet.terminal import fallback_notice
 
 _PAPERS = ("gamma_bands", "wavelet_features", "morlet_fisher", "ssa_ga")
+
+
+def _reproduce(name: str, spec: RunSpec, subjects: Sequence[str], folder: Path, line: str) -> None:
+    ownership.check(folder, [*filenames.PAGE_FILES, ownership.STUDY])
+    if (folder / filenames.RESULTS).exists() or (folder / filenames.SUMMARY).exists():
+        raise InputError(f"{folder} holds a run or a sweep. Choose another folder.")
+
+    from bcinet.reproduce import Paper
+
+    with collected(notes := list[str]()):
+        paper = Paper.load(name, spec, subjects)
+        sections = import_module(f"bcinet.reproduce.{name}").sections(paper)
+    paper.write(sections, folder, line, notes)
+    table = sections[0].items[0]
+    terminal.say(f"\n{table.title}", "bold")
+    terminal.show_table(table.columns, [list(map(table.text, row)) for row in table.rows])
+    terminal.say(f"\nWrote report.html, with every table and figure beside it, in {folder}")
 
 
 def main() -> None:
@@ -35,28 +52,6 @@ def main() -> None:
         folder = Path(keys.pop("hydra.run.dir", None) or parsed.output or stamp)
         subjects = values.several(values.text)("subject", keys.pop("subject", "all"))
         spec = compose(keys | {"experiment": name}, folders)
-        if notice := fallback_notice(spec):
-            terminal.say(notice, "bold yellow")
-
-        ownership.check(folder, [*filenames.PAGE_FILES, ownership.STUDY])
-        if (folder / filenames.RESULTS).exists() or (folder / filenames.SUMMARY).exists():
-            raise InputError(f"{folder} holds a run or a sweep. Choose another folder.")
-
-        from bcinet.report.page import Table
-        from bcinet.reproduce import Paper
-
-        with collected(notes := list[str]()):
-            paper = Paper.load(name, spec, subjects)
-            sections = import_module(f"bcinet.reproduce.{name}").sections(paper)
         words = ["bcinet-reproduce", name, *parsed.keys, *(f"--config-dir={f}" for f in folders)]
-        paper.write(sections, folder, terminal.shell_command(words), notes)
-        table = next(
-            item for section in sections for item in section.items if isinstance(item, Table)
-        )
-        terminal.say(f"\n{table.title}", "bold")
-        terminal.show_table(
-            table.columns, [[table.text(value) for value in row] for row in table.rows]
-        )
-        terminal.say(f"\nWrote report.html, with every table and figure beside it, in {folder}")
-        if notice:
-            terminal.say(notice, "bold yellow")
+        with terminal.framed_by(terminal.fallback_notice(spec)):
+            _reproduce(name, spec, subjects, folder, terminal.shell_command(words))

@@ -3,11 +3,10 @@
 import base64
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import jinja2
@@ -22,6 +21,10 @@ from bcinet.storage.filenames import FIGURES, PAGE, TABLES
 
 # In characters: the widest table that fits a printed page, and the longest word that stays whole.
 _PAGE_WIDTH, _LONGEST_WORD = 104, 14
+# Its text, its CSS classes, and any address that it links to.
+_HtmlCell = tuple[str, str, str]
+# A table's columns and rows.
+Cells = tuple[Sequence[str], Sequence[Sequence[object]]]
 
 
 class Significant(float):
@@ -35,13 +38,21 @@ class Figures(str):
 class Link(str):
     """The path of a file from the page's folder."""
 
-    @property
-    def address(self) -> str:
-        return quote(self, errors="replace")
-
 
 def _longest_word(text: str) -> int:
     return max(map(len, text.split()), default=0)
+
+
+def _in_html(text: str, is_best: bool, is_number: bool, is_heading: bool) -> _HtmlCell:
+    is_short = len(text) <= _LONGEST_WORD
+    classes = {
+        "number": is_number,
+        "best": is_best,
+        "long": not is_short and _longest_word(text) > _LONGEST_WORD,
+        "short": not is_heading and (is_number or is_short),
+    }
+    address = quote(text, errors="replace") if isinstance(text, Link) else ""
+    return text, " ".join(filter(classes.get, classes)), address
 
 
 @dataclass
@@ -55,7 +66,7 @@ class Table:
     name: str
     title: str
     columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     caption: str = ""
     digits: int = 1
     bold_best: bool = False
@@ -68,7 +79,7 @@ class Table:
     # Whether it opens on a click.
     folded: bool = False
 
-    def text(self, value: Any) -> str:
+    def text(self, value: object) -> str:
         if value is None or (isinstance(value, float) and math.isnan(value)):
             return "–"
         if isinstance(value, Significant):
@@ -79,7 +90,7 @@ class Table:
             return minus(f"{value:z.{self.digits}f}")
         return value if isinstance(value, Link) else str(value)
 
-    def _cells(self, row: Sequence[Any]) -> list[tuple[str, bool]]:
+    def _cells(self, row: Sequence[object]) -> list[tuple[str, bool]]:
         numbers = [value for value in row if isinstance(value, float) and not math.isnan(value)]
         best = max(numbers) if numbers[1:] else None
         return [
@@ -96,29 +107,30 @@ class Table:
         grid[0][0] = f"{self.turned}, by {self.columns[0]}", False
         return [list(column) for column in zip(*grid, strict=True)]
 
-    def numeric_columns(self) -> list[bool]:
+    @cached_property
+    def _numeric(self) -> list[bool]:
         if self.turned:
-            return [False] + [True] * len(self.rows)
-        return [
-            any(isinstance(row[i], int | float | Figures) for row in self.rows)
-            for i in range(len(self.columns))
-        ]
+            return [False, *(True for _ in self.rows)]
+        columns = zip(self.columns, *self.rows, strict=True)
+        return [any(isinstance(cell, int | float | Figures) for cell in cells) for cells in columns]
 
-    def blocks(self) -> list[list[int]]:
-        """The columns of each part of a table that is wider than a page, labels first."""
-        heading, *rows = ([text for text, _ in row] for row in self.grid[: self.shown + 1])
-        numeric, widths = self.numeric_columns(), []
-        for column, is_number in enumerate(numeric):
-            sizes = [len(row[column]) for row in rows]
+    def blocks(self) -> list[list[list[_HtmlCell]]]:
+        """The page's rows. A table that is wider than a page has parts, each with the labels."""
+        grid, numeric, widths = self.grid[: self.shown + 1], self._numeric, []
+        for is_number, ((heading, _), *cells) in zip(numeric, zip(*grid, strict=True), strict=True):
+            longest = max((len(text) for text, _ in cells), default=0)
             # Numbers stay on one line, and text wraps.
-            body = max(sizes, default=0) if is_number else min(max(sizes, default=0), _LONGEST_WORD)
-            widths.append(2 + max(body, min(_longest_word(heading[column]), _LONGEST_WORD)))
+            body = longest if is_number else min(longest, _LONGEST_WORD)
+            widths.append(2 + max(body, min(_longest_word(heading), _LONGEST_WORD)))
         labels = 2 if numeric[:3] == [False, False, True] else 1
         room, rest = _PAGE_WIDTH - sum(widths[:labels]), sum(widths[labels:])
         parts = [list(range(labels)) for _ in range(max(1, math.ceil(rest / room)))]
         for column in range(labels, len(widths)):
             parts[len(parts) * sum(widths[labels:column]) // rest].append(column)
-        return parts
+        return [
+            [[_in_html(*row[c], numeric[c], row is grid[0]) for c in part] for row in grid]
+            for part in parts
+        ]
 
     @property
     def csv(self) -> CsvTable:
@@ -128,7 +140,7 @@ class Table:
         # It needs pandas, which a terminal's tables do not.
         from bcinet.report import latex
 
-        return latex.table(self.grid, self.numeric_columns())
+        return latex.table(self.grid, self._numeric)
 
     def write(self, folder: Path) -> None:
         (folder / TABLES).mkdir(exist_ok=True)
@@ -154,23 +166,26 @@ class Picture:
         (folder / FIGURES / f"{self.name}.svg").write_text(self.drawing.svg, "utf-8")
 
 
-@dataclass
-class Section:
-    """`answers` are the sentences that a reader comes for."""
+Item = Table | Picture
 
-    title: str
-    items: Sequence[Table | Picture]
-    text: str = ""
-    answers: Sequence[str] = ()
+
+class Section:
+    """`answers` are the sentences that a reader comes for.
+
+    A table without rows is left out, and a page leaves out a section that has nothing to show.
+    """
+
+    def __init__(
+        self, title: str, items: Iterable[Item | None], text: str = "", answers: Sequence[str] = ()
+    ) -> None:
+        self.title, self.text, self.answers = title, text, answers
+        self.items = [i for i in items if i and (isinstance(i, Picture) or i.rows)]
 
 
 @cache
-def _template() -> jinja2.Template:
+def template() -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(loader=loader, autoescape=True)
-    environment.tests["unwieldy"] = lambda text: _longest_word(text) > _LONGEST_WORD
-    environment.tests["short"] = lambda text: len(text) <= _LONGEST_WORD
-    return environment.get_template("page.html")
+    return jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
 
 
 @dataclass
@@ -191,7 +206,7 @@ class Page:
     methods: Sequence[str] = ()
 
     @property
-    def items(self) -> list[Table | Picture]:
+    def items(self) -> list[Item]:
         return [item for section in self.sections for item in section.items]
 
     def figure(self, name: str) -> Figure:
@@ -205,7 +220,7 @@ class Page:
         return drawings[name].figure()
 
     def write(self, folder: Path) -> None:
-        html = _template().render(page=self, version=__version__)
+        html = template().render(page=self, version=__version__)
         (folder / PAGE).write_text(re.sub(r"\n\s*\n", "\n", html), encoding="utf-8")
         for item in self.items:
             item.write(folder)

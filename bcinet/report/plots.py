@@ -19,7 +19,7 @@ from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
-from matplotlib.typing import LineStyleType
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a600")
@@ -42,10 +42,10 @@ _STYLE: Any = {
     "lines.linewidth": 1.2,
     "lines.markersize": 3.5,
     "legend.frameon": False,
-    "axes.prop_cycle": cycler(color=COLOURS),
+    # Past the last colour, lines differ in their dashes.
+    "axes.prop_cycle": cycler(linestyle=("-", "--", ":", "-.")) * cycler(color=COLOURS),
 }
 _MOST_IN_A_LEGEND = 16
-_DASHES: tuple[LineStyleType, ...] = ("-", "--", ":", "-.")
 # With fewer electrodes, a map would be mostly interpolation.
 _FEWEST_FOR_A_MAP = 8
 _MOST_PATTERNS = 8
@@ -226,12 +226,6 @@ def heat_map(
     return figure
 
 
-def _tell_apart(drawn: Sequence[Line2D]) -> None:
-    """Past the last colour, lines differ in their dashes."""
-    for number, line in enumerate(drawn):
-        line.set_linestyle(_DASHES[number // len(COLOURS) % len(_DASHES)])
-
-
 @drawing
 def lines(
     series: Mapping[str, tuple[_Numbers, _Numbers]], x: str, y: str, diagonal: bool = False
@@ -242,7 +236,6 @@ def lines(
         axes.plot(xs, ys, marker="o" if len(xs) <= 15 and not diagonal else "")[0]
         for xs, ys in series.values()
     ]
-    _tell_apart(drawn)
     if diagonal:
         axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
     elif all(float(value).is_integer() for xs, _ in series.values() for value in xs):
@@ -251,6 +244,16 @@ def lines(
     if any(series) and len(series) <= _MOST_IN_A_LEGEND:
         add_legend(figure, drawn, list(series))
     return figure
+
+
+def curve(xs: _Numbers, accuracies: _Numbers, x: str) -> Drawing:
+    return lines({"": (xs, accuracies)}, x, "accuracy (%)")
+
+
+def roc_curves(classes: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Drawing:
+    """From each class's scores, and whether each trial is of it."""
+    curves = {name: roc_points(*trials) for name, trials in classes.items()}
+    return lines(curves, "false-positive rate", "true-positive rate", diagonal=True)
 
 
 def roc_points(scores: np.ndarray, positive: np.ndarray) -> tuple[list[float], list[float]]:
@@ -321,7 +324,7 @@ def intervals(
 @drawing
 def spectra(
     hertz: Sequence[float],
-    levels: Sequence[Any],
+    levels: ArrayLike,
     channels: Sequence[str],
     classes: Sequence[str],
     bands: Sequence[Sequence[float]],
@@ -336,18 +339,17 @@ def spectra(
     for index, (axes, title) in enumerate(zip(row, titles, strict=True)):
         for low, high in bands:
             axes.axvspan(low, high, facecolor="#0072b2", edgecolor="#0072b2", alpha=0.08)
-        _tell_apart(drawn := axes.plot(hertz, decibels[:, index].T, linewidth=1))
+        drawn = axes.plot(hertz, decibels[:, index].T, linewidth=1)
         axes.set(title=title, xlabel="frequency (Hz)", xlim=(0, hertz[-1]))
-    row[0].set(
-        ylabel="power (dB)", ylim=(max(decibels.min(), decibels.max() - 45) - 1, decibels.max() + 1)
-    )
+    lowest = max(decibels.min(), decibels.max() - 45)
+    row[0].set(ylabel="power (dB)", ylim=(lowest - 1, decibels.max() + 1))
     add_legend(figure, drawn, classes)
     return figure
 
 
 @_shared
 @drawing
-def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Sequence[Any]) -> Figure:
+def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: ArrayLike) -> Figure:
     """`decibels` is (sources, stretches), and `trials` has each stretch's middle."""
     figure, axes = plot()
     dashed(axes.axhline, 0)
@@ -362,10 +364,8 @@ def _placed(channels: tuple[str, ...]) -> Any:
     import mne
 
     # MNE 1.13 renamed the montage.
-    name = next(
-        n for n in ("colin27_1005", "standard_1005") if n in mne.channels.get_builtin_montages()
-    )
-    montage = mne.channels.make_standard_montage(name)
+    is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()
+    montage = mne.channels.make_standard_montage("colin27_1005" if is_renamed else "standard_1005")
     positions = montage.get_positions()["ch_pos"]
     places = {tuple(positions[channel]) for channel in channels if channel in positions}
     if len(places) < len(channels):
@@ -392,7 +392,7 @@ def _draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
 
 @_shared
 @drawing
-def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[Any]) -> Figure:
+def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[_Numbers]) -> Figure:
     names, values = names[:_MOST_PATTERNS], np.array(rows[:_MOST_PATTERNS])
     info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
     if info is None:

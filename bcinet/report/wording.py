@@ -1,15 +1,16 @@
 """A run's facts in words, for the terminal, the pages and `methods.md` alike."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os.path import commonprefix
 from typing import Any
 
-from bcinet.errors import listing
+from bcinet.errors import in_words, listing
 from bcinet.storage.records import (
     CommandCounts,
     CommandScore,
     Failure,
+    SearchSummary,
     StoredResults,
     Taken,
     Transfer,
@@ -44,13 +45,25 @@ def p_text(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.2f}" if p >= 0.095 else f"p = {p:.3f}"
 
 
-def cautions(runs: Sequence[StoredResults]) -> list[str]:
+def each(items: Iterable[object], joint: str = "and") -> str:
+    """The distinct items in words, less any that is empty."""
+    return in_words(dict.fromkeys(filter(None, items)), joint)
+
+
+def seconds(window: Sequence[float]) -> str:
+    return "{:g} to {:g} s".format(*window)
+
+
+def chosen(search: SearchSummary) -> list[str]:
+    return [f"{key} {value}" for key, value in search.winner.items()]
+
+
+def cautions(runs: Sequence[StoredResults]) -> Iterator[str]:
     """What must be said above their scores."""
-    needed = {
-        SIMULATED: any(run.simulated for run in runs),
-        _ADAPTED: any(run.adapted for run in runs),
-    }
-    return [text for text, is_needed in needed.items() if is_needed]
+    if any(run.simulated for run in runs):
+        yield SIMULATED
+    if any(run.adapted for run in runs):
+        yield _ADAPTED
 
 
 def command_cells(counts: CommandCounts) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,24 @@ from bcinet.config.data_sets import open_data_set, with_data_set
 from bcinet.errors import InputError
 from bcinet.evaluation.partition import Partition, evaluate, prepare
 from bcinet.pipeline import checks
-from bcinet.report.page import Page, Section, Table
+from bcinet.report.page import Cells, Page, Section
+from bcinet.report.sweep import statistics
 from bcinet.report.wording import SIMULATED, data_name
 from bcinet.storage import filenames, ownership
 from bcinet.trials.folds import Fold, make_folds
 
 _PUBLISHED = Path(__file__).with_name("published.yaml")
+Rows = Mapping[str, Sequence[float]]
+_LAST_COLUMNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "mean": lambda cells: cells.mean(1),
+    "total": lambda cells: cells.sum(1),
+    "mean rank": lambda cells: statistics.mean_ranks(cells.T),
+}
+
+
+def _with_last(rows: Rows, last: str) -> Rows:
+    ends = _LAST_COLUMNS[last](np.array(list(rows.values())))
+    return {name: [*row, end] for (name, row), end in zip(rows.items(), ends, strict=True)}
 
 
 @dataclass
@@ -39,11 +52,8 @@ class Paper:
         for key in filter(foreign.get, foreign):
             raise InputError(f"A paper's study has no {key}. Leave that key out.")
         checks.check(spec)
-        chosen = (
-            data_set.available_subjects()
-            if "all" in subjects
-            else [data_set.resolve(s) for s in subjects]
-        )
+        is_all = "all" in subjects
+        chosen = data_set.available_subjects() if is_all else list(map(data_set.resolve, subjects))
         published = yaml.safe_load(_PUBLISHED.read_text("utf-8"))[name]
         comparable = data_set.name in published["dataset"] and not spec.dataset.classes
         return cls(name, spec, chosen, published if comparable else {})
@@ -59,28 +69,35 @@ class Paper:
 
     def folds(self, partition: Partition) -> list[Fold]:
         """Folds of the training trials, also where the protocol is not cross-validation."""
-        count = values.optional(values.whole(2))(
-            "protocol.folds", self.spec.config["protocol"]["folds"]
-        )
+        given = self.spec.config["protocol"]["folds"]
+        count = values.optional(values.whole(2))("protocol.folds", given)
         return make_folds(partition.train, count, partition.default_folds)
 
     def scores(self, partition: Partition, keys: dict[str, Any]) -> dict[str, Any]:
         """The scores of an ordinary run with some keys changed."""
         return evaluate(self.spec.with_keys(keys), partition).scores()
 
-    def by_subject(self, table: str) -> dict[str, list[float]]:
+    def by_subject(self, name: str) -> dict[str, list[float]]:
         """A published table's rows, for the subjects at hand."""
-        rows = self.published.get(table, {})
-        return {
-            name: [row[int(subject) - 1] for subject in self.subjects] for name, row in rows.items()
-        }
+        rows = self.published.get(name, {}).items()
+        return {key: [row[int(subject) - 1] for subject in self.subjects] for key, row in rows}
+
+    def cells(self, name: str, heading: str, rows: Rows, unit: str = "", last: str = "") -> Cells:
+        """A column for each subject, beside the published table of that `name`.
+
+        `last` is one of `_LAST_COLUMNS`, which sums up each row.
+        """
+        columns = [heading, *(f"S{subject}" for subject in self.subjects)]
+        published: Rows = self.by_subject(name)
+        if last:
+            columns.append(last)
+            rows, published = _with_last(rows, last), published and _with_last(published, last)
+        return beside_published(columns, rows, published, unit)
 
     def write(self, sections: list[Section], folder: Path, command: str, notes: list[str]) -> None:
-        source = (
-            "Published figures stand beside ours."
-            if self.published
-            else "This is not the paper's data, so no published figure is shown."
-        )
+        source = "Published figures stand beside ours."
+        if not self.published:
+            source = "This is not the paper's data, so no published figure is shown."
         page = Page(
             title=f"{self.name} on {data_name(self.spec.dataset.name, [self.spec.config])}",
             subtitle=f"Subjects: {', '.join(self.subjects)}. {source}",
@@ -101,30 +118,14 @@ class Paper:
 
 
 def beside_published(
-    name: str,
-    title: str,
-    columns: Sequence[str],
-    measured: Mapping[str, Sequence[float]],
-    published: Mapping[str, Sequence[float]],
-    caption: str = "",
-    digits: int = 1,
-    label: Callable[[str], str] = str,
-) -> Table:
-    """A row for each of `measured`. Each column but the first gets a published twin."""
-    headings = [
-        text
-        for column in columns[1:]
-        for text in (column, f"{column}, published")[: 1 + bool(published)]
-    ]
+    columns: Sequence[str], measured: Rows, published: Rows, unit: str = ""
+) -> Cells:
+    """A row for each of `measured`. With `published` rows, each column but the first has a twin."""
+    if not published:
+        return columns, [[key + unit, *map(float, row)] for key, row in measured.items()]
     rows = []
     for key, row in measured.items():
-        stated = published.get(key, [np.nan] * len(row))
-        pairs = zip(row, stated, strict=True)
-        rows.append(
-            [label(key), *(float(value) for pair in pairs for value in pair[: 1 + bool(published)])]
-        )
-    return Table(name, title, [columns[0], *headings], rows, caption, digits)
-
-
-def with_means(rows: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
-    return {name: [*row, float(np.mean(row))] for name, row in rows.items()}
+        pairs = zip(row, published.get(key, [np.nan] * len(row)), strict=True)
+        rows.append([key + unit, *map(float, chain(*pairs))])
+    twins = ((column, f"{column}, published") for column in columns[1:])
+    return [columns[0], *chain(*twins)], rows

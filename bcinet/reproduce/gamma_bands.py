@@ -4,7 +4,7 @@ As in the paper, each choice is made on the folds that score it, so the scores a
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -17,16 +17,16 @@ from bcinet.evaluation.search import Grid, fitting_axes, score_grid
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.search_space import SearchSpace
 from bcinet.report import plots
-from bcinet.report.page import Picture, Section, Table
+from bcinet.report.page import Cells, Picture, Section, Table
+from bcinet.report.search import in_all
 from bcinet.report.sweep import statistics
-from bcinet.reproduce import Paper, beside_published, with_means
+from bcinet.reproduce import Paper, Rows, beside_published
 from bcinet.values import Interval
 
 RESTARTS = 10
 _GAMMA_FROM = 30
 _HEADS = {"MLP": "mlp", "RBF": "rbf", "LDA": "lda", "SVM": "svm", "KNN": "knn"}
 _BAND_TABLES = {"MLP": 5, "LDA": 6, "SVM": 7, "KNN": 8}
-_OPTIMISTIC = "The best of many settings on the folds that score it, so optimistic."
 
 
 @dataclass
@@ -35,7 +35,7 @@ class _Subject:
 
     heads: dict[str, float]
     # For MLP and RBF: the widths, the numbers of epochs, and the accuracy (widths, epochs).
-    surfaces: dict[str, tuple[Any, Any, np.ndarray]]
+    surfaces: dict[str, tuple[tuple[int, ...], tuple[int, ...], np.ndarray]]
     windows: dict[str, float]
     bands: dict[str, dict[str, float]]
     restarts: dict[str, np.ndarray]
@@ -109,28 +109,12 @@ def _measure(paper: Paper, subject: str) -> _Subject:
     )
 
 
-def _rows(per_subject: list[dict[str, float]]) -> dict[str, list[float]]:
-    """The rows that every subject has."""
-    shared = [key for key in per_subject[0] if all(key in cells for cells in per_subject)]
-    return {key: [cells[key] for cells in per_subject] for key in shared}
-
-
-def _with_ranks(rows: dict[str, list[float]]) -> dict[str, list[float]]:
-    ranks = statistics.mean_ranks(np.array(list(rows.values())).T) if rows else ()
-    return {name: [*values, rank] for (name, values), rank in zip(rows.items(), ranks, strict=True)}
-
-
-def _with_totals(rows: dict[str, list[float]]) -> dict[str, list[float]]:
-    return {name: [*values, sum(values)] for name, values in rows.items()}
-
-
 def _t_values(restarts: dict[str, np.ndarray]) -> dict[str, float]:
     values = {}
     for (first, a), (second, b) in combinations(restarts.items(), 2):
         error = np.sqrt((a.var(ddof=1) + b.var(ddof=1)) / len(a))
-        values[f"{first} and {second}"] = (
-            abs(a.mean() - b.mean()) / error if error > 1e-9 else np.nan
-        )
+        difference = abs(a.mean() - b.mean())
+        values[f"{first} and {second}"] = difference / error if error > 1e-9 else np.nan
     return values
 
 
@@ -140,23 +124,19 @@ def _wins(subject: _Subject) -> dict[str, float]:
     return dict(zip(subject.bands["MLP"], wins.tolist(), strict=True))
 
 
-def _curves(subject: _Subject, name: str) -> list[Picture]:
-    pictures = []
-    for head, number, units in (("MLP", 3, "hidden units"), ("RBF", 5, "centres")):
+def _curves(subject: _Subject, name: str) -> Iterator[Picture]:
+    for head, first, units in (("MLP", 3, "hidden units"), ("RBF", 5, "centres")):
         widths, epochs, surface = subject.surfaces[head]
-        along = [
-            (units, widths, surface.max(1)),
-            ("epochs", epochs, surface[surface.max(1).argmax()]),
-        ]
-        for offset, (label, xs, ys) in enumerate(along):
-            svg = plots.lines({"": (xs, ys)}, label, "accuracy (%)")
-            caption = f"Subject {name}, at the best {'width' if offset else 'number of epochs'}."
-            title = f"Figure {number + offset}: {head} against {label}"
-            pictures.append(Picture(f"figure_{number + offset}", title, svg, caption))
-    return pictures
+        for number, label, xs, ys, held in (
+            (first, units, widths, surface.max(1), "number of epochs"),
+            (first + 1, "epochs", epochs, surface[surface.max(1).argmax()], "width"),
+        ):
+            title = f"Figure {number}: {head} against {label}"
+            caption = f"Subject {name}, at the best {held}."
+            yield Picture(f"figure_{number}", title, plots.curve(xs, ys, label), caption)
 
 
-def headline(tables: Iterable[Mapping[str, Sequence[float]]]) -> dict[str, float]:
+def headline(tables: Iterable[Rows]) -> dict[str, float]:
     """The paper's statistic: the mean over subjects of each one's best cell in any of the tables.
 
     A table is one classifier's, and has a row of subjects for each band.
@@ -169,125 +149,80 @@ def headline(tables: Iterable[Mapping[str, Sequence[float]]]) -> dict[str, float
 
 
 def _headline(paper: Paper, subjects: list[_Subject]) -> Table:
-    tables = [_rows([subject.bands[head] for subject in subjects]) for head in _BAND_TABLES]
+    tables = [in_all([subject.bands[head] for subject in subjects]) for head in _BAND_TABLES]
     measured = {name: [value] for name, value in headline(tables).items()}
     if not np.isnan(unseen := np.mean([subject.unseen[0] for subject in subjects])):
         measured["the chosen settings, on unseen trials"] = [float(unseen)]
-    published = {
-        key: [value]
-        for key, value in paper.published.get("headline", {}).items()
-        if len(subjects) == 9
-    }
+    # The published means are over all nine subjects.
+    stated = paper.published.get("headline", {}) if len(subjects) == 9 else {}
+    published = {name: [value] for name, value in stated.items()}
     caption = (
         "Each subject's best cell in Tables 5-8, over all four classifiers. With gamma there are "
         "more bands to pick the best from, which favours it even on noise. Only a score on unseen "
         "trials is unbiased."
     )
-    return beside_published(
-        "headline", "Mean accuracy (%)", ["bands", "accuracy"], measured, published, caption, 2
+    cells = beside_published(["bands", "accuracy"], measured, published)
+    return Table("headline", "Mean accuracy (%)", *cells, caption, 2)
+
+
+def _numbered(number: int, title: str, cells: Cells, caption: str = "", digits: int = 1) -> Table:
+    return Table(f"table_{number}", f"Table {number}: {title}", *cells, caption, digits)
+
+
+def _kappas(paper: Paper, subjects: list[_Subject]) -> Table:
+    rows = {
+        "cross-validated": [subject.kappa for subject in subjects],
+        "on unseen trials": [subject.unseen[1] for subject in subjects],
+    }
+    for name in paper.by_subject("table_9"):
+        rows.setdefault(name, [np.nan] * len(subjects))
+    caption = (
+        "Cross-validated: the best of many settings on the folds that score it, so optimistic. "
+        "Other methods' kappas are from the other day's trials, and compare only with the second "
+        "row."
     )
+    return _numbered(9, "kappa", paper.cells("table_9", "method", rows, last="mean"), caption, 2)
+
+
+def _classifiers(paper: Paper, subjects: list[_Subject]) -> Section:
+    rows = in_all([subject.heads for subject in subjects])
+    cells = paper.cells("table_1", "classifier", rows, last="mean rank")
+    caption = "MLP and RBF are at their best width and epochs, so optimistic."
+    table = _numbered(1, "accuracy (%) of five classifiers", cells, caption, 2)
+    return Section("Classifiers", [table, *_curves(subjects[0], paper.subjects[0])])
+
+
+def _windows_and_bands(paper: Paper, subjects: list[_Subject]) -> Iterator[Table]:
+    cells = paper.cells("table_2", "window", in_all([s.windows for s in subjects]), " s")
+    caption = "MLP, at Table 1's width and epochs."
+    yield _numbered(2, "accuracy (%) by window from the cue", cells, caption)
+    caption = "At each subject's best window."
+    for head, number in _BAND_TABLES.items():
+        rows = in_all([subject.bands[head] for subject in subjects])
+        cells = paper.cells(f"table_{number}", "band", rows, " Hz")
+        yield _numbered(number, f"accuracy (%) by band, {head}", cells, caption)
+    cells = paper.cells("table_10", "band", in_all(list(map(_wins, subjects))), " Hz", "total")
+    title = "how many of four classifiers did best in each band"
+    yield _numbered(10, title, cells, "A tie is a win for each.", 0)
+
+
+def _restarts(paper: Paper, subjects: list[_Subject]) -> Iterator[Table]:
+    levels = [[str(p), float(stats.t.isf(p / 2, 2 * RESTARTS - 2))] for p in (0.05, 0.01, 0.001)]
+    yield _numbered(3, "critical t values at 18 degrees of freedom", (["p", "t"], levels), digits=2)
+    caption = (
+        "Ten restarts on the same trials: this measures the noise of initial weights, not a "
+        "difference between bands."
+    )
+    rows = in_all([_t_values(subject.restarts) for subject in subjects])
+    cells = paper.cells("table_4", "bands", rows, " Hz")
+    yield _numbered(4, "t values between bands", cells, caption)
 
 
 def sections(paper: Paper) -> list[Section]:
     subjects = [_measure(paper, subject) for subject in paper.each_subject()]
-    names = [f"S{subject}" for subject in paper.subjects]
-
-    def table(
-        number: int,
-        title: str,
-        heading: str,
-        measured: list[dict[str, float]],
-        unit: str,
-        caption: str,
-    ) -> Table:
-        name = f"table_{number}"
-        return beside_published(
-            name,
-            f"Table {number}: {title}",
-            [heading, *names],
-            _rows(measured),
-            paper.by_subject(name),
-            caption,
-            label=lambda key: key + unit,
-        )
-
-    heads = beside_published(
-        "table_1",
-        "Table 1: accuracy (%) of five classifiers",
-        ["classifier", *names, "mean rank"],
-        _with_ranks(_rows([s.heads for s in subjects])),
-        _with_ranks(paper.by_subject("table_1")),
-        "MLP and RBF are at their best width and epochs, so optimistic.",
-        2,
-    )
-    windows = table(
-        2,
-        "accuracy (%) by window from the cue",
-        "window",
-        [s.windows for s in subjects],
-        " s",
-        "MLP, at Table 1's width and epochs.",
-    )
-    levels = [[str(p), float(stats.t.isf(p / 2, 2 * RESTARTS - 2))] for p in (0.05, 0.01, 0.001)]
-    critical = Table(
-        "table_3",
-        "Table 3: critical t values at 18 degrees of freedom",
-        ["p", "t"],
-        levels,
-        digits=2,
-    )
-    noise = (
-        "Ten restarts on the same trials: this measures the noise of initial weights, not a "
-        "difference between bands."
-    )
-    tests = table(
-        4,
-        "t values between bands",
-        "bands",
-        [_t_values(s.restarts) for s in subjects],
-        " Hz",
-        noise,
-    )
-    bands = [
-        table(
-            number,
-            f"accuracy (%) by band, {head}",
-            "band",
-            [s.bands[head] for s in subjects],
-            " Hz",
-            "At each subject's best window.",
-        )
-        for head, number in _BAND_TABLES.items()
-    ]
-    stated = paper.by_subject("table_9")
-    kappas = {
-        "cross-validated": [s.kappa for s in subjects],
-        "on unseen trials": [s.unseen[1] for s in subjects],
-    }
-    kappas |= {name: [np.nan] * len(subjects) for name in stated if name not in kappas}
-    kappa = beside_published(
-        "table_9",
-        "Table 9: kappa",
-        ["method", *names, "mean"],
-        with_means(kappas),
-        with_means(stated),
-        f"Cross-validated: {_OPTIMISTIC.lower()} Other methods' kappas are from the other day's "
-        "trials, and compare only with the second row.",
-        2,
-    )
-    wins = beside_published(
-        "table_10",
-        "Table 10: how many of four classifiers did best in each band",
-        ["band", *names, "total"],
-        _with_totals(_rows([_wins(s) for s in subjects])),
-        _with_totals(paper.by_subject("table_10")),
-        "A tie is a win for each.",
-        0,
-        lambda key: f"{key} Hz",
-    )
     return [
-        Section("Result", [_headline(paper, subjects), kappa]),
-        Section("Classifiers", [heads, *_curves(subjects[0], paper.subjects[0])]),
-        Section("Windows and bands", [windows, *bands, wins]),
-        Section("Restarts", [critical, tests]),
+        Section("Result", [_headline(paper, subjects), _kappas(paper, subjects)]),
+        _classifiers(paper, subjects),
+        Section("Windows and bands", _windows_and_bands(paper, subjects)),
+        Section("Restarts", _restarts(paper, subjects)),
     ]

@@ -1,6 +1,7 @@
 """The study of 2016: stationary subspace analysis, and a network trained by a genetic algorithm."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from bcinet.evaluation.partition import Partition
 from bcinet.io.channels import in_region
 from bcinet.report import plots
 from bcinet.report.page import Picture, Section, Table
-from bcinet.reproduce import Paper, beside_published, with_means
+from bcinet.reproduce import Paper
 
 RESTARTS = 3
 _METHODS = {
@@ -24,30 +25,22 @@ _MOST_SOURCES_REMOVED = 12
 
 def _curve(
     paper: Paper, training: Partition, number: int, key: str, values: Iterable[int], label: str
-) -> list[Picture | Table]:
+) -> tuple[Picture, Table]:
     accuracies: dict[int, float] = {}
     for value in values:
-        try:
-            accuracies[value] = (
-                100 * paper.scores(training, {f"preprocess.{key}": value})["accuracy"]
-            )
-        except InputError:
-            # Too few epochs identify that many sources.
-            continue
+        # Too few epochs cannot identify many sources.
+        with suppress(InputError):
+            scores = paper.scores(training, {f"preprocess.{key}": value})
+            accuracies[value] = 100 * scores["accuracy"]
     caption = (
         f"Subject {paper.subjects[0]}, cross-validated on the training trials, where there are "
         "epochs enough."
     )
-    svg = plots.lines({"": (list(accuracies), list(accuracies.values()))}, label, "accuracy (%)")
-    return [
-        Picture(f"figure_{number}", f"Figure {number}: accuracy against {label}", svg, caption),
-        Table(
-            f"figure_{number}",
-            f"Figure {number} in numbers",
-            [label, *map(str, accuracies)],
-            [["accuracy (%)", *accuracies.values()]],
-        ),
-    ]
+    name, title = f"figure_{number}", f"Figure {number}"
+    drawing = plots.curve(list(accuracies), list(accuracies.values()), label)
+    columns, rows = [label, *map(str, accuracies)], [["accuracy (%)", *accuracies.values()]]
+    picture = Picture(name, f"{title}: accuracy against {label}", drawing, caption)
+    return picture, Table(name, f"{title} in numbers", columns, rows)
 
 
 def sections(paper: Paper) -> list[Section]:
@@ -62,40 +55,19 @@ def sections(paper: Paper) -> list[Section]:
             ]
             accuracies[name].append(100 * float(np.mean([run["accuracy"] for run in runs])))
             kappas[name].append(float(np.mean([run["kappa"] for run in runs])))
-    columns = ["method", *(f"S{subject}" for subject in paper.subjects), "mean"]
+    cells = paper.cells("table_1", "method", accuracies, last="mean")
     caption = f"The mean of {RESTARTS} seeds. SSA is fitted on training trials only."
-    accuracy = beside_published(
-        "table_1",
-        "Table 1: accuracy (%)",
-        columns,
-        with_means(accuracies),
-        with_means(paper.by_subject("table_1")),
-        caption,
-    )
+    accuracy = Table("table_1", "Table 1: accuracy (%)", *cells, caption)
     if winner := paper.published.get("winner_kappa"):
-        kappas["competition winner, published"] = [
-            winner[int(subject) - 1] for subject in paper.subjects
-        ]
-    kappa = beside_published(
-        "table_1_kappa",
-        "Table 1: kappa",
-        columns,
-        with_means(kappas),
-        {},
-        "The paper's row for the competition's winner is kappa, not accuracy.",
-        2,
-    )
+        kappas["competition winner, published"] = [winner[int(s) - 1] for s in paper.subjects]
+    cells = paper.cells("table_1_kappa", "method", kappas, last="mean")
+    caption = "The paper's row for the competition's winner is kappa, not accuracy."
+    kappa = Table("table_1_kappa", "Table 1: kappa", *cells, caption, 2)
 
     training = paper.partition(paper.subjects[0], protocol="cv")
     n_channels = len(in_region(training.train.channels, paper.spec.region))
-    sources = _curve(
-        paper,
-        training,
-        2,
-        "n_stationary",
-        range(max(1, n_channels - _MOST_SOURCES_REMOVED), n_channels),
-        "stationary sources",
-    )
+    counts = range(max(1, n_channels - _MOST_SOURCES_REMOVED), n_channels)
+    sources = _curve(paper, training, 2, "n_stationary", counts, "stationary sources")
     epochs = _curve(paper, training, 3, "trials_per_epoch", _TRIALS_PER_EPOCH, "trials per epoch")
     return [
         Section("Result", [accuracy, kappa]),

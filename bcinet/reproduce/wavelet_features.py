@@ -1,8 +1,7 @@
 """Chatterjee and Bandyopadhyay: six feature sets, eight SVMs and an MLP."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from bcinet.evaluation.metrics import score
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import fit_decoders, fit_many
 from bcinet.report import plots
-from bcinet.report.page import Picture, Section, Table
+from bcinet.report.page import Cells, Item, Picture, Section, Table
 from bcinet.reproduce import Paper, beside_published
 from bcinet.trials.folds import first_of_each_class
 
@@ -33,19 +32,15 @@ _SVMS = {
 }
 
 # By feature set and classifier: the probabilities and labels of every test fold.
-Predictions = dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]]
+_Predictions = dict[tuple[str, str], list[tuple[np.ndarray, np.ndarray]]]
 
 
-def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]]:
-    predictions: Predictions = defaultdict(list)
+def _predict(paper: Paper) -> tuple[_Predictions, dict[str, int], tuple[str, ...]]:
+    predictions: _Predictions = defaultdict(list)
     sizes = {}
     for subject in paper.each_subject():
         partition = paper.partition(subject)
-        trials, folds, n_classes = (
-            partition.train,
-            paper.folds(partition),
-            len(partition.train.classes),
-        )
+        trials, folds = partition.train, paper.folds(partition)
         for features in _FEATURES:
             spec = paper.spec.with_keys({"features": features})
             # A few trials tell how many features there are.
@@ -53,7 +48,7 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
             (probe,) = fit_decoders(build_decoder(spec.with_keys({"head": "lda"})), trials, [few])
             sizes[features] = len(probe.feature_names)
             # WEKA's default width.
-            heads: dict[str, Any] = _SVMS | {"MLP": {"hidden": (sizes[features] + n_classes) // 2}}
+            heads = _SVMS | {"MLP": {"hidden": (sizes[features] + len(trials.classes)) // 2}}
             decoders = [build_decoder(spec.with_keys(keys)) for keys in heads.values()]
             for name, attempt in zip(heads, fit_many(decoders, trials, folds), strict=True):
                 predictions[features, name] += [
@@ -63,15 +58,11 @@ def _predict(paper: Paper) -> tuple[Predictions, dict[str, int], tuple[str, ...]
     return predictions, sizes, trials.classes
 
 
-def _roc_curves(probabilities: np.ndarray, y: np.ndarray, classes: Sequence[str]) -> list[Picture]:
-    pictures = []
+def _roc_curves(shares: np.ndarray, y: np.ndarray, classes: Sequence[str]) -> Iterator[Picture]:
     for label, name in enumerate(classes[:2]):
-        curve = {name: plots.roc_points(probabilities[:, label], y == label)}
-        svg = plots.lines(curve, "false-positive rate", "true-positive rate", diagonal=True)
+        drawing = plots.roc_curves({name: (shares[:, label], y == label)})
         title = f"Figure {2 + label}: ROC curve of {name}"
-        caption = "Wavelet energy and entropy, MLP."
-        pictures.append(Picture(f"figure_{2 + label}", title, svg, caption))
-    return pictures
+        yield Picture(f"figure_{2 + label}", title, drawing, "Wavelet energy and entropy, MLP.")
 
 
 def sections(paper: Paper) -> list[Section]:
@@ -82,19 +73,9 @@ def sections(paper: Paper) -> list[Section]:
     }
     scores = {key: score(shares, y) for key, (shares, y) in pooled.items()}
 
-    def svm_table(
-        name: str, title: str, measure: str, factor: int, caption: str, digits: int
-    ) -> Table:
+    def of_svms(name: str, measure: str, factor: int = 1) -> Cells:
         measured = {f: [factor * scores[f, svm][measure] for svm in _SVMS] for f in _FEATURES}
-        return beside_published(
-            name,
-            title,
-            ["features", *_SVMS],
-            measured,
-            paper.published.get(name, {}),
-            caption,
-            digits,
-        )
+        return beside_published(["features", *_SVMS], measured, paper.published.get(name, {}))
 
     def best_cases(number: int, measure: str, label: str) -> Picture:
         best = {f: max(_SVMS, key=lambda svm: scores[f, svm]["accuracy"]) for f in _FEATURES}
@@ -102,16 +83,17 @@ def sections(paper: Paper) -> list[Section]:
             "best SVM": [scores[f, best[f]][measure] for f in _FEATURES],
             "MLP": [scores[f, "MLP"][measure] for f in _FEATURES],
         }
-        svg = plots.bars(list(_FEATURES.values()), series, label)
+        drawing = plots.bars(list(_FEATURES.values()), series, label)
         caption = "The best SVM is picked on the folds that score it, so it is optimistic."
         title = f"Figure {number}: {label} of the best cases"
-        return Picture(f"figure_{number}", title, svg, caption)
+        return Picture(f"figure_{number}", title, drawing, caption)
 
     measured = {
         f: [100 * scores[f, "MLP"]["accuracy"], scores[f, "MLP"]["roc_auc"]] for f in _FEATURES
     }
     columns, stated = ["features", "accuracy (%)", "ROC area"], paper.published.get("table_5", {})
-    mlp = beside_published("table_5", "Table V: the MLP", columns, measured, stated, digits=3)
+    cells = beside_published(columns, measured, stated)
+    mlp = Table("table_5", "Table V: the MLP", *cells, digits=3)
     legend = (
         "C is C-SVC and N is nu-SVC; L, P, R and S are the linear, polynomial, RBF and sigmoid "
         "kernels."
@@ -119,11 +101,10 @@ def sections(paper: Paper) -> list[Section]:
     margins = (
         "Ours come from margins. The paper's come from hard labels, and so equal its accuracies."
     )
-    svms = [
-        svm_table("table_4", "Table IV: accuracy (%) of 48 SVMs", "accuracy", 100, legend, 1),
-        svm_table("table_4_roc", "Table IV: their ROC areas", "roc_auc", 1, margins, 3),
-    ]
-    best = [
+    accuracies, areas = of_svms("table_4", "accuracy", 100), of_svms("table_4_roc", "roc_auc")
+    svms: list[Item] = [
+        Table("table_4", "Table IV: accuracy (%) of 48 SVMs", *accuracies, legend),
+        Table("table_4_roc", "Table IV: their ROC areas", *areas, margins, 3),
         best_cases(4, "roc_auc", "ROC area"),
         best_cases(5, "false_positive_rate", "false-positive rate"),
     ]
@@ -132,6 +113,6 @@ def sections(paper: Paper) -> list[Section]:
     rows = [[features, f"F_{name}", sizes[features]] for features, name in _FEATURES.items()]
     return [
         Section("MLP", [mlp, *_roc_curves(probabilities, y, classes)]),
-        Section("SVM", [*svms, *best]),
+        Section("SVM", svms),
         Section("Features", [Table("table_1", "Table I: the feature sets", columns, rows)]),
     ]

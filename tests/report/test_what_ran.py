@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from torch import nn
 
 from bcinet.evaluation.diagnostics import diagnose
 from bcinet.report import methods
@@ -151,3 +152,16 @@ def test_a_page_is_headed_by_the_head_that_the_search_chose():
     results = StoredResults.read(STORED)
     results.search.winner["head"] = "knn"
     assert "head knn, as the search chose" in run_page(RunRecords.read(STORED, results)).subtitle
+
+
+class Talkative(nn.Linear):
+    def __init__(self, n_features, n_classes):
+        super().__init__(n_features, n_classes)
+
+    def describe(self, verbose):
+        return "all about this head" if verbose else "a head"
+
+
+def test_a_describe_that_is_meant_for_something_else_is_passed_over(evaluate, small):
+    text = text_of(evaluate(*small, f"head._target_={__name__}.Talkative", "epochs=1"))
+    assert f"The classifier was the class {__name__}.Talkative." in text

@@ -15,13 +15,14 @@ import yaml
 from bcinet.errors import counted, in_words, listing
 from bcinet.io.cues import natural_order
 from bcinet.report import wording
+from bcinet.report.wording import each, seconds
 from bcinet.storage import FORMAT, filenames
 from bcinet.storage.records import StoredResults
 
 if TYPE_CHECKING:
     from bcinet.report.sweep.table import Sweep
 
-Runs = Sequence[StoredResults]
+_Runs = Sequence[StoredResults]
 _SETS = {
     "bci4_2a": "data set 2a of BCI Competition IV [@tangermann2012]",
     "bci4_2b": "data set 2b of BCI Competition IV [@leeb2007; @tangermann2012]",
@@ -101,7 +102,7 @@ def _distinct(items: Iterable[object]) -> str:
     return in_words(distinct)
 
 
-def source(runs: Runs) -> str:
+def source(runs: _Runs) -> str:
     """The subjects of each data set."""
     texts = []
     for name in dict.fromkeys(run.dataset for run in runs):
@@ -118,7 +119,7 @@ def source(runs: Runs) -> str:
     return in_words(texts)
 
 
-def _recordings(runs: Runs, part: str) -> str:
+def _recordings(runs: _Runs, part: str) -> str:
     """PhysioNet's and MOABB's go by their runs, which their subjects share."""
     numbers, sessions, files = set(), [], []
     for dataset, path in dict.fromkeys(
@@ -139,7 +140,7 @@ def _recordings(runs: Runs, part: str) -> str:
     return in_words(texts)
 
 
-def _read(runs: Runs) -> Iterator[str]:
+def _read(runs: _Runs) -> Iterator[str]:
     """The other subjects and the recordings that gave trials."""
     others = {name for run in runs for name in run.train_subjects if name != run.subject}
     if subjects := sorted(others, key=natural_order):
@@ -152,7 +153,7 @@ def _read(runs: Runs) -> Iterator[str]:
         yield f"The trials came from {train}."
 
 
-def _channels(runs: Runs) -> Iterator[str]:
+def _channels(runs: _Runs) -> Iterator[str]:
     given = dict.fromkeys(name for run in runs for name in run.metadata["channels"])
     counts = [len(run.metadata["channels"]) for run in runs]
     rates = _span([run.metadata["sfreq"] for run in runs])
@@ -160,11 +161,10 @@ def _channels(runs: Runs) -> Iterator[str]:
     yield f"The decoder was given {_span(counts)} channels at {rates} Hz ({names})."
     if ignored := list(filter(None, (run.metadata.get("ignored_channels") for run in runs))):
         where = f", in {len(ignored)} of the runs" if len(ignored) < len(runs) else ""
-        which = in_words(dict.fromkeys(chain(*ignored)))
-        yield f"It ignored flat, duplicated or reference channels ({which}){where}."
+        yield f"It ignored flat, duplicated or reference channels ({each(chain(*ignored))}){where}."
 
 
-def _dropped(runs: Runs) -> str:
+def _dropped(runs: _Runs) -> str:
     # A subject's jobs mostly drop the same trials, which count once.
     by_subject: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     for run in runs:
@@ -177,7 +177,7 @@ def _dropped(runs: Runs) -> str:
     return f"{most}{counted(reasons.total(), 'trial')} {verb} dropped ({why})."
 
 
-def _data(runs: Runs) -> Iterator[str]:
+def _data(runs: _Runs) -> Iterator[str]:
     yield f"The data were those of {source(runs)}."
     if simulated := sum(run.simulated for run in runs):
         which = "They" if simulated == len(runs) else "Some"
@@ -188,8 +188,8 @@ def _data(runs: Runs) -> Iterator[str]:
     classes = dict.fromkeys(in_words(run.classes) for run in runs)
     yield f"The classes were {'; or '.join(classes)}."
     yield from _channels(runs)
-    each = "In each run" if runs[1:] else "In all"
-    sizes = f"{each}, {_span([run.n_test for run in runs])} trials were scored"
+    where = "In each run" if runs[1:] else "In all"
+    sizes = f"{where}, {_span([run.n_test for run in runs])} trials were scored"
     if all(len(run.fold_accuracies) == 1 and not run.days and run.n_train for run in runs):
         sizes += f", after training on {_span([run.n_train for run in runs])} others"
     yield f"{sizes}."
@@ -229,7 +229,7 @@ def _chance_is_adjusted(run: StoredResults) -> bool:
     return not all(sizes) and not math.isclose(run.chance, max(sizes) / run.n_test)
 
 
-def _uncertainty(runs: Runs) -> Iterator[str]:
+def _uncertainty(runs: _Runs) -> Iterator[str]:
     """Of cued runs."""
     basis = "which takes trials as independent"
     if any(run.n_independent < run.n_test for run in runs):
@@ -245,7 +245,7 @@ def _uncertainty(runs: Runs) -> Iterator[str]:
         yield "Chance is the share of the commonest class."
 
 
-def _statistics(runs: Runs) -> Iterator[str]:
+def _statistics(runs: _Runs) -> Iterator[str]:
     if cued := [run for run in runs if not run.commands]:
         yield from _uncertainty(cued)
     yield from dict.fromkeys(
@@ -263,11 +263,11 @@ def _statistics(runs: Runs) -> Iterator[str]:
         yield from _in_some([_analysis(run, name) for run in runs])
 
 
-def _software(runs: Runs) -> str:
+def _software(runs: _Runs) -> str:
     def version(name: str) -> str:
-        return in_words(dict.fromkeys(str(run.versions.get(name)) for run in runs))
+        return each(str(run.versions.get(name)) for run in runs)
 
-    devices = in_words(dict.fromkeys(run.device.upper() for run in runs))
+    devices = each(run.device.upper() for run in runs)
     seeds = list(dict.fromkeys(run.config.get("seed") for run in runs))
     return (
         f"Everything was computed by bcinet {version('bcinet')} on Python {version('python')}, "
@@ -280,7 +280,7 @@ def _software(runs: Runs) -> str:
 
 def _described(run: StoredResults) -> dict[str, str]:
     """Its sentences by topic. Earlier releases stored none."""
-    window = "{:g} to {:g} s".format(*run.metadata["window"])
+    window = seconds(run.metadata["window"])
     return run.methods or {
         "window": f"The decoder read {window} after the cue; its config has the other settings.",
         "protocol": f"The protocol was {run.protocol}.",
@@ -324,7 +324,7 @@ def _result(run: StoredResults) -> Iterator[str]:
 def _chosen(run: StoredResults) -> Iterator[str]:
     """What one run settled for itself, which a sweep leaves to its jobs."""
     if run.search and run.search.winner:
-        winner = in_words(f"{key} {value}" for key, value in run.search.winner.items())
+        winner = in_words(wording.chosen(run.search))
         yield f"On all the training trials, the search chose {winner}."
     if run.days:
         order = dict.fromkeys(name for day in run.days for name in (*day.trained_on, day.day))
@@ -386,7 +386,7 @@ def _merged(sweep: "Sweep", rows: Sequence[tuple[tuple[str, ...], str]]) -> str:
     return " ".join(worded)
 
 
-def _decoders(sweep: "Sweep", runs: Runs) -> Iterator[str]:
+def _decoders(sweep: "Sweep", runs: _Runs) -> Iterator[str]:
     """The runs' own sentences, merged topic by topic."""
     described = list(map(_described, runs))
     topics: list[str] = []
@@ -395,7 +395,7 @@ def _decoders(sweep: "Sweep", runs: Runs) -> Iterator[str]:
         for number, topic in enumerate(order):
             if topic not in topics:
                 topics.insert(topics.index(order[number - 1]) + 1 if number else 0, topic)
-    pairs = list(zip(sweep.values_of_results, described, strict=True))
+    pairs = list(zip(map(sweep.values_of, sweep.finished), described, strict=True))
     for topic in topics:
         if topic != FITTED:
             yield _merged(sweep, [(values, texts.get(topic, "")) for values, texts in pairs])
@@ -406,7 +406,7 @@ def _comparison(sweep: "Sweep") -> Iterator[str]:
         tried = zip(sweep.keys, zip(*sweep.values, strict=True), strict=True)
         varied = in_words(f"{key} ({_distinct(values)})" for key, values in tried)
         yield f"The sweep varied {varied}, in {counted(len(sweep.runs), 'run')}."
-    if sweep.has_several_seeds:
+    if any(len({run.seed for run in runs}) > 1 for runs in sweep.cells.values()):
         yield "Accuracies were averaged over seeds."
     scores_of_each = np.isfinite(sweep.accuracy).sum(1)
     if (scores_of_each > 1).sum() > 1 and not sweep.is_sampled:
@@ -414,7 +414,7 @@ def _comparison(sweep: "Sweep") -> Iterator[str]:
     yield sweep.choice
 
 
-def of_sweep(sweep: "Sweep", gaps: Sequence[str], answers: Sequence[str]) -> list[str]:
+def of_sweep(sweep: "Sweep", gaps: Iterable[str], answers: Sequence[str]) -> list[str]:
     """The paragraphs: any `gaps` in the sweep, the method, the comparison, and its `answers`."""
     if not (runs := sweep.results):
         return []

@@ -9,8 +9,8 @@ import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import product
-from pathlib import PurePath
+from itertools import groupby, product
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ from bcinet.layers.selection import CRITERION_WORDS
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Front, Member, picked_by
 from bcinet.parts import Part, dotted_name
-from bcinet.pipeline.search_space import search_space
+from bcinet.pipeline.search_space import EVOLVED, search_space
 from bcinet.report import methods
+from bcinet.report.wording import each, seconds
 from bcinet.storage.records import StoredResults
 from bcinet.training.fitted import Fitted
 from bcinet.training.heads import build_optimizer
@@ -36,22 +37,16 @@ from bcinet.training.plan import MemberPlan, Pipeline, StoredDecoder, make_plan
 from bcinet.transfer import target
 
 _SEARCHED = {"hidden": "width", "epochs": "number of epochs", "region": "channels"}
-_EVOLVED = ("region", "band", "window")
 _MOST_CANDIDATES = 6
 _MOST_FEATURES = 24
 # What a search's cell holds beside the keys that were searched.
 _OF_GENOMES = ("generation", "proxy")
-_FROM_PRIOR = "ridge regression from a prior"
 _UPDATED = "Its last layers were updated by one ridge regression on its errors."
 _CALIBRATED = "Logits were calibrated on held-out training trials."
 _CALIBRATED_MEMBERS = (
     "Each member's logits, and then their weighted mean, were calibrated by a factor from held-out "
     "training trials."
 )
-
-
-def _each(items: Iterable[str | None], joint: str = "and") -> str:
-    return in_words(dict.fromkeys(filter(None, items)), joint)
 
 
 def _options(part: Part) -> str:
@@ -63,7 +58,7 @@ def _own_class(part: Part) -> str:
     return f"the class {dotted_name(part.target)}{_options(part)}"
 
 
-def _words(built: object, part: Part | None = None, **facts: Any) -> str | None:
+def _words(built: object, part: Part | None = None, **facts: object) -> str | None:
     """What an object's `describe` says, or None if its own class has no such method.
 
     The method is given those `facts`, and those options of the `part`, that it names.
@@ -72,23 +67,22 @@ def _words(built: object, part: Part | None = None, **facts: Any) -> str | None:
     # A function may have returned one of bcinet's layers, with other options than its own.
     if not callable(describe) or (part and type(built) is not part.factory):
         return None
-    named = inspect.signature(describe).parameters
-    given = {name: part.value(name) for name in named if part and part.takes(name)}
-    words = describe(**given | {name: facts[name] for name in named if name in facts})
+    signature = inspect.signature(describe)
+    given = {name: part.value(name) for name in signature.parameters if part and part.takes(name)}
+    given |= {name: facts[name] for name in signature.parameters if name in facts}
+    try:
+        signature.bind(**given)
+    except TypeError:
+        # A plug-in's method of that name may be meant for something else.
+        return None
+    words = describe(**given)
     return words if isinstance(words, str) else None
 
 
-def _phrase(built: object, part: Part, default: str = "{}", **facts: Any) -> str:
+def _phrase(built: object, part: Part, default: str = "{}", **facts: object) -> str:
     """A part's own words, or else its class and arguments in the `default` template."""
     words = _words(built, part, **facts)
     return default.format(_own_class(part)) if words is None else words
-
-
-def _head(pipeline: Pipeline, member: Member, searched: Sequence[str]) -> str:
-    part = pipeline.head
-    if (words := _words(member.head, part, searched=searched)) is None:
-        return _own_class(part)
-    return words + _options(part) if pipeline.is_network else words
 
 
 def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole: bool) -> str:
@@ -111,9 +105,8 @@ def _selection(pipeline: Pipeline, member: Member) -> str:
         where = f" in each group of {grouped.name}'s"
         layer = member.front.branches[pipeline.features.index(grouped)].feature
         partners = f", each with {layer.partner}" if hasattr(layer, "partner") else ""
-    return (
-        f"At most the best {counted(keep, 'feature')}{where} were kept, by {criterion}{partners}."
-    )
+    best = counted(keep, "feature")
+    return f"At most the best {best}{where} were kept, by {criterion}{partners}."
 
 
 def _selects(member: Member) -> bool:
@@ -162,9 +155,8 @@ def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
         return f"The subject's {what} were scored, and nothing was fitted on their labels."
     text = text or f"Trials were split by the class {dotted_name(type(protocol))}."
     if partition.train_trials:
-        text += (
-            f" Each fit used at most the first {counted(partition.train_trials, 'trial')} a class."
-        )
+        first = counted(partition.train_trials, "trial")
+        text += f" Each fit used at most the first {first} a class."
         if partition.by_day:
             text += " The count ran through the days in order, and may omit later ones."
     if adapts or fitted.transferred or fitted.unfitted.init:
@@ -172,13 +164,13 @@ def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
     return f"{text} Every step was fitted on training trials only."
 
 
-def _shown(key: str, candidates: Iterable[Any]) -> list[str]:
+def _shown(key: str, candidates: Iterable[object]) -> list[str]:
     return list(dict.fromkeys(str(describe(key, v)) for v in candidates if v is not None))
 
 
 def _tried(search: Search) -> list[dict[str, list[str]]]:
     """For each stage that had a choice, the values that it scored of each key that varied."""
-    stages: dict[int, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    stages: dict[int, dict[str, list[object]]] = defaultdict(lambda: defaultdict(list))
     for block in search.blocks:
         axes = {key: [value] for key, value in block.fixed.items()} | block.grid._asdict()
         for key in (key for key in axes if key not in _OF_GENOMES):
@@ -208,18 +200,18 @@ def _search(spec: RunSpec, partition: Partition, outcome: Outcome) -> str:
         )
         if proxy := search.blocks[0].fixed.get("proxy"):
             how += f", which {proxy} scored,"
-        if gridded := [key for key in tried if key not in _EVOLVED]:
+        if gridded := [key for key in tried if key not in EVOLVED]:
             how += f" and then a grid search for the {in_words(map(_axis, gridded))},"
         # Genomes draw from the candidates, and need not meet them all.
         axes = fitting_axes(space, partition.train)
-        tried |= {key: _shown(key, axes.get(key, ())) for key in _EVOLVED if key in tried}
-    each = ""
+        tried |= {key: _shown(key, axes.get(key, ())) for key in EVOLVED if key in tried}
+    by_fold = ""
     if partition.test is None:
-        each = " Each fold made its own choice, and a value given above is the final decoder's."
+        by_fold = " Each fold made its own choice, and a value given above is the final decoder's."
     names = [_axis(*axis) for axis in tried.items()]
     return (
         f"The {in_words(names)} {'were' if names[1:] else 'was'} chosen by {how} with "
-        f"cross-validation nested within the training trials.{each}"
+        f"cross-validation nested within the training trials.{by_fold}"
     )
 
 
@@ -227,11 +219,7 @@ def _sentence(template: str, words: str) -> str:
     return template.format(words) if words else ""
 
 
-def _seconds(window: Sequence[float]) -> str:
-    return "{:g} to {:g} s".format(*window)
-
-
-def _hertz(band_filter: Any) -> list[str]:
+def _hertz(band_filter: nn.Module) -> list[str]:
     return [f"{low:.3g}-{high:.3g}" for low, high in band_edges(band_filter)]
 
 
@@ -255,30 +243,26 @@ def _channels(plan: MemberPlan, member: Member, names: Sequence[str]) -> str:
 
 def _weights(plans: Sequence[MemberPlan], heads: Sequence[str]) -> str:
     """An ensemble's members in their order, in groups of one kind of feature, head and weight."""
-    groups: list[tuple[tuple[str, float], list[tuple[str, ...]]]] = []
+    members = []
     for plan, head in zip(plans, heads, strict=True):
         pipeline, region = plan.pipeline, plan.pipeline.region
         names = in_words(feature.name for feature in pipeline.features)
         kind = head if pipeline.is_network else f"{names} features into {head}"
-        bands = _each(str(band) for window in plan.windows for band in window.filter.bands)
-        if not groups or groups[-1][0] != (kind, pipeline.weight):
-            groups.append(((kind, pipeline.weight), []))
-        groups[-1][1].append(
-            (
-                f"region {region if isinstance(region, str) else '+'.join(region)}",
-                f"{bands} Hz" if bands else "no band",
-                _each(_seconds(window.window) for window in plan.windows),
-            )
-        )
+        bands = each(str(band) for window in plan.windows for band in window.filter.bands)
+        region = region if isinstance(region, str) else "+".join(region)
+        times = each(seconds(window.window) for window in plan.windows)
+        row = f"region {region}", f"{bands} Hz" if bands else "no band", times
+        members.append(((kind, pipeline.weight), row))
     texts = []
-    for (kind, weight), rows in groups:
+    for (kind, weight), group in groupby(members, itemgetter(0)):
+        rows = [row for _, row in group]
         axes = [dict.fromkeys(column) for column in zip(*rows, strict=True)]
         which = "; ".join(map(", ".join, rows))
         if rows[1:] and rows == list(product(*axes)):
             crossed = "each combination of " if sum(len(axis) > 1 for axis in axes) > 1 else ""
             which = crossed + "; ".join(in_words(axis, "or") for axis in axes)
-        each = " each" if rows[1:] else ""
-        texts.append(f"{len(rows)} with {kind} had a weight of {weight:g}{each} ({which})")
+        apiece = " each" if rows[1:] else ""
+        texts.append(f"{len(rows)} with {kind} had a weight of {weight:g}{apiece} ({which})")
     return f"Of the members, {in_words(texts)}."
 
 
@@ -303,10 +287,8 @@ def _tuned(plan: MemberPlan, member: Member) -> str:
 
 def _described_members(fitted: Fitted, partition: Partition) -> list[tuple[MemberPlan, Member]]:
     """A pooled member and its twin, which learns from the new person alone, count as one."""
-    members = list(fitted.decoder.members)
-    plans = distinct_members(
-        make_plan(fitted.unfitted, partition.train).members, partition.train.channels
-    )
+    members, trials = list(fitted.decoder.members), partition.train
+    plans = distinct_members(make_plan(fitted.unfitted, trials).members, trials.channels)
     if fitted.transferred:
         plans = fitted.transferred.plans[: len(plans)]
     return list(zip(plans, members[-len(plans) :], strict=True))
@@ -323,7 +305,7 @@ def _pipelines(
     joint = "or" if is_ensemble else "and"
 
     def of_all(worded: Callable[[Pipeline, Member], str | None]) -> str:
-        return _each((worded(plan.pipeline, member) for plan, member in pairs), joint)
+        return each((worded(plan.pipeline, member) for plan, member in pairs), joint)
 
     def from_prior(pipeline: Pipeline) -> bool:
         return bool(unfitted.transfer and pipeline.takes_a_prior)
@@ -332,7 +314,11 @@ def _pipelines(
         return _phrase(member.front.preprocess, pipeline.preprocess) if pipeline.preprocess else ""
 
     def head(pipeline: Pipeline, member: Member) -> str:
-        return _FROM_PRIOR if from_prior(pipeline) else _head(pipeline, member, searched)
+        if from_prior(pipeline):
+            return "ridge regression from a prior"
+        if (words := _words(member.head, pipeline.head, searched=searched)) is None:
+            return _own_class(pipeline.head)
+        return words + _options(pipeline.head) if pipeline.is_network else words
 
     def training(pipeline: Pipeline, member: Member) -> str:
         iterative = pipeline.head_is_iterative or getattr(member.head, "iterative", False)
@@ -342,18 +328,16 @@ def _pipelines(
         return _training(pipeline, member, searched, pipeline.trains_end_to_end)
 
     spans = list(dict.fromkeys(str(b) for window in windows for b in window.filter.bands))
-    bands = "a band that the search chose" if "band" in searched else f"{_each(spans, joint)} Hz"
+    bands = "a band that the search chose" if "band" in searched else f"{each(spans, joint)} Hz"
     branches = [branch for _, member in pairs for branch in member.front.branches]
-    filters = _each(
-        (
-            _phrase(branch.filter, window.filter.part, sfreq=window.filter.sfreq)
-            for window, branch in zip(windows, branches, strict=True)
-        ),
-        joint,
+    phrases = (
+        _phrase(branch.filter, window.filter.part, sfreq=window.filter.sfreq)
+        for window, branch in zip(windows, branches, strict=True)
     )
-    times = f"{_each((_seconds(window.window) for window in windows), joint)} after the cue"
+    filters = each(phrases, joint)
+    times = f"{each((seconds(window.window) for window in windows), joint)} after the cue"
     times = "a window that the search chose" if "window" in searched else times
-    read = _each((_channels(*pair, names) for pair in pairs), joint)
+    read = each((_channels(*pair, names) for pair in pairs), joint)
     features = [
         _phrase(branch.feature, feature.layer, "the output of {}", selects=bool(feature.keep))
         for plan, member in pairs
@@ -363,6 +347,7 @@ def _pipelines(
     heads = ["Ridge" if from_prior(p.pipeline) else p.pipeline.head.name for p in plans]
     calibrated = _CALIBRATED_MEMBERS if is_ensemble else _CALIBRATED
     averaged = f"The decoder averaged the logits of {len(pairs)} members."
+    selections = dict.fromkeys(_selection(plan.pipeline, member) for plan, member in pairs)
     trained_first = any(name.endswith(", features") for name in fitted.curves)
     return {
         "ensemble": averaged if is_ensemble else "",
@@ -378,25 +363,23 @@ def _pipelines(
             else _sentence("Signals were filtered with {}.", filters) or "No filter was applied."
         ),
         "window": f"The decoder read {times}.",
-        "features": _sentence("The features were {}.", _each(features, joint)),
+        "features": _sentence("The features were {}.", each(features, joint)),
         "pretraining": _sentence(
             "Layers without a closed form were first trained through a linear classifier, {}.",
             _training(plans[0].pipeline, pairs[0][1], searched, True) if trained_first else "",
         ),
-        "selection": " ".join(
-            dict.fromkeys(filter(None, (_selection(p.pipeline, member) for p, member in pairs)))
-        ),
+        "selection": " ".join(filter(None, selections)),
         "scaling": _sentence("Features were {}.", of_all(lambda _, m: _words(m.front.normalize))),
         "head": f"The classifier was {of_all(head)}.",
         "training": _sentence("It was trained {}.", of_all(training)),
         "finetune": _sentence(
-            "That training covered the {} together.", _each((_tuned(*p) for p in pairs), joint)
+            "That training covered the {} together.", each((_tuned(*p) for p in pairs), joint)
         ),
         "calibrate": calibrated if unfitted.calibrate and not unfitted.transfer else "",
     }
 
 
-def _class_name(layer: Any) -> str:
+def _class_name(layer: object) -> str:
     """A layer whose class cannot be imported stays as TorchScript."""
     name = getattr(layer, "original_name", type(layer).__name__)
     return "" if name == "Identity" else name
@@ -430,16 +413,16 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
     assert unfitted.init
     joint = "or" if members[1:] else "and"
     branches = [branch for member in members for branch in member.front.branches]
-    bands = _each((band for branch in branches for band in _hertz(branch.filter)), joint)
+    bands = each((band for branch in branches for band in _hertz(branch.filter)), joint)
     read = {name for member in members for name in _channels_read(member.front, names)}
     layers = [
-        _sentence("preprocessing by {}", _each(_class_name(m.front.preprocess) for m in members)),
+        _sentence("preprocessing by {}", each(_class_name(m.front.preprocess) for m in members)),
         _sentence("a filter of {} Hz", bands),
-        _sentence("{} features", _each((_class_name(b.feature) for b in branches), joint)),
-        f"{_each(map(_stored_head, members), joint)} as the classifier",
+        _sentence("{} features", each((_class_name(b.feature) for b in branches), joint)),
+        f"{each(map(_stored_head, members), joint)} as the classifier",
     ]
     who = f"Its {len(members)} members" if members[1:] else "It"
-    path, training = PurePath(*unfitted.init.path.parts[-2:]).as_posix(), _UPDATED
+    path, training = target.short_path(unfitted.init.path), _UPDATED
     if not unfitted.updates:
         training = f"It was trained further {_training(unfitted.members[0], members[0], (), True)}."
     return {
@@ -452,7 +435,7 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
             "Of the channels, the decoder read {}.",
             in_words(name for name in names if name in read) if len(read) < len(names) else "",
         ),
-        "window": f"The decoder read {_seconds(fitted.window)} after the cue.",
+        "window": f"The decoder read {seconds(fitted.window)} after the cue.",
         "training": training,
     }
 
@@ -469,11 +452,11 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
         facts.append(f"the trust in the other people was {trust:.2f}, where 0 is none")
     # The search's winner names a list of channels, but not those of a region.
     if "region" in searched and isinstance(fitted.unfitted.members[0].region, str):
-        read = _each(name for member in members for name in _channels_read(member.front, names))
+        read = each(name for member in members for name in _channels_read(member.front, names))
         facts.append(f"the channels were {read}")
     filters = [branch.filter for member in members for branch in member.front.branches]
     learnt = [layer for layer in filters if getattr(layer, "learns_bands", False)]
-    if bands := _each(band for layer in learnt for band in _hertz(layer)):
+    if bands := each(band for layer in learnt for band in _hertz(layer)):
         facts.append(f"the bands were {bands} Hz")
     if (kept := fitted.feature_names) and _selects(members[0]):
         facts.append(f"the {len(kept)} kept features were {listing(kept, _MOST_FEATURES)}")
@@ -481,10 +464,7 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
 
 
 def sentences(
-    spec: RunSpec,
-    partition: Partition,
-    outcome: Outcome,
-    metadata: dict[str, Any],
+    spec: RunSpec, partition: Partition, outcome: Outcome, metadata: dict[str, Any]
 ) -> dict[str, str]:
     """By topic, in the order of a paragraph. After a search, the decoder is the exported one."""
     fitted, unfitted = outcome.fitted, outcome.fitted.unfitted
@@ -501,9 +481,7 @@ def sentences(
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
             topics["transfer"] = target.describe(fitted, len(pairs), files)
     if metadata["adaptive"]:
-        what = _each(
-            _words(member.front.recentre) for member in fitted.decoder.members
-        ).capitalize()
+        what = each(_words(m.front.recentre) for m in fitted.decoder.members).capitalize()
         topics["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
     topics["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
     topics["search"] = _search(spec, partition, outcome)

@@ -1,19 +1,32 @@
-"""One run's page."""
+"""One run's page: its scores, its checks and analyses, and what its decoder sees."""
 
 from collections import Counter
-from pathlib import PurePath
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePath
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import interval_of
 from bcinet.report import methods, plots, search, wording
-from bcinet.report.page import Figures, Page, Picture, Section, Significant, Table
-from bcinet.report.run.analyses import checks, permutation_test
-from bcinet.report.run.analyses import write_analyses as write_analyses
+from bcinet.report.page import Figures, Item, Page, Picture, Section, Significant, Table
+from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, wrapped
 from bcinet.storage.filenames import PAGE
-from bcinet.storage.records import Commands, Diagnostics, Predictions, RunRecords, StoredResults
+from bcinet.storage.records import (
+    Analyses,
+    Artefacts,
+    Commands,
+    Day,
+    Diagnostics,
+    Erd,
+    Predictions,
+    RunRecords,
+    StoredResults,
+    TimeCourse,
+    TrainingSize,
+)
 
 _PROTOCOLS = {
     "holdout": "Held-out test trials",
@@ -21,6 +34,8 @@ _PROTOCOLS = {
     "cross_session": "Each day predicted from the earlier ones",
     "loso": "Trained on the other subjects",
 }
+_SCORE = ["accuracy (%)", "95% from", "to"]
+_LUCK = "The dashed line is chance, and guessing stays in the grey 95 times in 100."
 _MOST_FEATURES = 40
 # A trade-off's figures end at so many false commands a minute, unless the run itself gave more.
 _MOST_FALSE = 8.0
@@ -97,27 +112,29 @@ def _against_chance(results: StoredResults, predictions: Predictions) -> Picture
     return Picture("accuracy", "Accuracy against chance", drawing, caption)
 
 
-def _shares(confusion: np.ndarray) -> np.ndarray:
-    return confusion / np.maximum(confusion.sum(1, keepdims=True), 1)
+def _confusion(title: str, counts: np.ndarray, names: Sequence[str], x: str, y: str) -> Picture:
+    """`names` are those of the columns. The rows have the first of them."""
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    matrix = plots.heat_map(counts, names[: len(counts)], names, x, y, shares)
+    return Picture("confusion", title, matrix, "Numbers of trials.")
 
 
 def _scores(results: StoredResults, predictions: Predictions) -> Section:
     classes, confusion = results.classes, np.array(results.confusion)
-    matrix = plots.heat_map(confusion, classes, classes, "predicted", "true", _shares(confusion))
-    pictures = [
-        _against_chance(results, predictions),
-        Picture("confusion", "Confusion matrix", matrix, "Numbers of trials."),
-    ]
     curves = {
-        name: plots.roc_points(scores, is_positive)
+        name: (scores, is_positive)
         for name, scores in zip(classes, predictions.probabilities.T, strict=True)
         if 0 < (is_positive := predictions.labels == name).mean() < 1
     }
-    if curves:
-        drawing = plots.lines(curves, "false-positive rate", "true-positive rate", diagonal=True)
-        pictures.append(Picture("roc", "ROC curves", drawing, "Each class against the rest."))
+    roc = Picture("roc", "ROC curves", plots.roc_curves(curves), "Each class against the rest.")
+    pictures = [
+        _against_chance(results, predictions),
+        _confusion("Confusion matrix", confusion, classes, "predicted", "true"),
+        roc if curves else None,
+        _permutation_test(results),
+    ]
     assumed = f"Bits a minute assume {results.itr.assumption}." if results.itr else ""
-    return Section("Scores", [*pictures, *permutation_test(results)], assumed)
+    return Section("Scores", pictures, assumed)
 
 
 def _command_tiles(commands: Commands) -> list[tuple[str, str, str]]:
@@ -153,8 +170,6 @@ def _against_false(
 
 
 def _trade_offs(commands: Commands) -> list[Picture]:
-    if commands.false_per_minute is None:
-        return []
     names = {"hits": "hits", "wrong": "wrong commands"}
     rates = _against_false(commands, names, 100 / commands.trials, "trials (%)", 102)
     delays = _against_false(commands, {"median_delay": "median delay"}, 1, "seconds", None)
@@ -171,21 +186,231 @@ def _trade_offs(commands: Commands) -> list[Picture]:
 
 def _commands(results: StoredResults, commands: Commands) -> Section:
     """A self-paced run's scores. Its last class is rest, which no trial has."""
-    cues, confusion = results.classes[:-1], np.array(results.confusion)[:-1]
-    answers = [*cues, "none"]
-    matrix = plots.heat_map(confusion, cues, answers, "first command", "cue", _shares(confusion))
+    answers, confusion = [*results.classes[:-1], "none"], np.array(results.confusion)[:-1]
     rows = [
         [PurePath(run.file).name, run.start, f"{run.threshold:.3f}", *wording.command_cells(run)]
         for run in commands.runs
     ]
     columns = ["recording", "from (s)", "threshold", *wording.COMMAND_COLUMNS]
-    items: list[Table | Picture] = [
-        *_trade_offs(commands),
-        Picture("confusion", "First commands", matrix, "Numbers of trials."),
+    items: list[Item] = [
+        *(() if commands.false_per_minute is None else _trade_offs(commands)),
+        _confusion("First commands", confusion, answers, "first command", "cue"),
         Table("scores", "In all", wording.COMMAND_COLUMNS, [wording.command_cells(commands)]),
         Table("replays", "Each held-out stretch", columns, rows),
     ]
     return Section("Commands", items, answers=[wording.command_sentence(commands)])
+
+
+def _in_percent(rates: Sequence[float]) -> list[float]:
+    return [100 * rate for rate in rates]
+
+
+def _days(days: Sequence[Day], chance: float) -> Section:
+    scores = [[day.accuracy, *day.accuracy_interval] for day in days]
+    rows = [
+        [day.day, day.n_train, day.n_test, *_in_percent([*score, day.chance])]
+        for day, score in zip(days, scores, strict=True)
+    ]
+    columns = ["day", "training trials", "scored trials", *_SCORE, "chance (%)"]
+    caption = "Each day is predicted from all the earlier ones, so the first is not scored."
+    drawing = plots.intervals([f"day {day.day}" for day in days], scores, chance, None)
+    legend = "Bars are 95% intervals. The dashed line is chance over all the days."
+    picture = Picture("days", "Accuracy by day", drawing, legend)
+    table = Table("days", "In numbers", columns, rows, caption, narrow=True)
+    return Section("By day", [picture, table])
+
+
+@plots.drawing
+def _null(accuracies: np.ndarray, counts: np.ndarray, accuracy: float, trials: int) -> Figure:
+    figure, axes = plots.plot(1.6)
+    # A bar spans whole numbers of trials, so that none is taller for holding one more.
+    step = np.ceil(np.ptp(accuracies) * trials / 30).clip(1) / trials
+    edges = np.arange(accuracies.min() - 0.5 / trials, accuracies.max() + step, step)
+    bars = axes.stairs(np.histogram(accuracies, edges, weights=counts)[0], 100 * edges, fill=True)
+    bars.set_color(GREY)
+    line = axes.axvline(100 * accuracy, color=COLOURS[0], linewidth=1.8)
+    axes.set(xlabel="accuracy (%)", ylabel="shuffles")
+    plots.add_legend(figure, [bars, line], ["shuffled labels", "real labels"])
+    return figure
+
+
+def _permutation_test(results: StoredResults) -> Picture | None:
+    test, p = results.permutations, results.permutation_p
+    if test is None or p is None:
+        return None
+    accuracies, counts = np.array(test.accuracies), np.array(test.counts)
+    reached = int(counts[accuracies >= results.accuracy - 2e-9].sum())
+    caption = (
+        f"{reached} of {test.count:,} shuffles scored as well as the real labels: "
+        f"{wording.p_text(p)}. Everything was fitted again for each."
+    )
+    drawing = _null(accuracies, counts, results.accuracy, results.n_test)
+    return Picture("permutations", "Permutation test", drawing, caption)
+
+
+@plots.drawing
+def _maps(erd: Erd, window: Sequence[float]) -> Figure:
+    maps, hertz, seconds = np.array(erd.maps), erd.hertz, erd.seconds
+    n_rows, n_columns = maps.shape[:2]
+    titles = [wrapped(name, 2.5 / n_columns) for name in erd.channels]
+    names = [wrapped(name, 0.72) for name in erd.classes]
+    left, top = 0.45 + plots.height(*names), 0.1 + plots.height(*titles)
+    tall = 0.9 + 0.8 * n_rows + top
+    figure = Figure(figsize=(COLUMN, tall))
+    box = {"left": left / COLUMN, "right": 0.98, "bottom": 0.9 / tall, "top": 1 - top / tall}
+    box |= {"wspace": 0.1, "hspace": 0.12}
+    grid = figure.add_gridspec(n_rows, n_columns, **box).subplots(
+        sharex=True, sharey=True, squeeze=False
+    )
+    reach = float(np.clip(10 * np.ceil(np.quantile(abs(maps), 0.98) / 10), 30, 100))
+    extent = seconds[0], seconds[-1] + 1e-6, hertz[0] - 0.5, hertz[-1] + 0.5
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "interpolation": "bilinear"}
+    for (row, column), axes in np.ndenumerate(grid):
+        image = axes.imshow(
+            maps[row, column], origin="lower", aspect="auto", extent=extent, **colours
+        )
+        axes.axvline(0, color="black", linewidth=0.7)
+        axes.vlines(window, *extent[2:], color="black", linewidth=0.6, linestyles=":")
+        axes.set(xlim=extent[:2], title="" if row else titles[column])
+        axes.set_ylabel("" if column else names[row])
+    middle, halfway = (box["left"] + box["right"]) / 2, (box["bottom"] + box["top"]) / 2
+    figure.text(0.02 / COLUMN, halfway, "frequency (Hz)", rotation=90, va="center")
+    figure.text(middle, 0.57 / tall, "seconds from the cue", ha="center")
+    bar = figure.add_axes((middle - 0.3, 0.41 / tall, 0.6, 0.07 / tall))
+    figure.colorbar(image, bar, orientation="horizontal", label="change in power (%)")
+    return figure
+
+
+def _erd(erd: Erd, results: StoredResults, trials: str) -> Section:
+    rows = [
+        [name, channel, *means]
+        for name, by_channel in zip(erd.classes, erd.means, strict=True)
+        for channel, means in zip(erd.channels, by_channel, strict=True)
+    ]
+    caption = (
+        f"Multitaper power of {sum(erd.trials)} {trials}, against each class's own from "
+        f"{erd.baseline[0]:.2g} s to the cue. Blue is a fall (ERD) and red a rise (ERS). Dotted "
+        "lines mark the decoder's window."
+    )
+    if erd.left_out:
+        caption += f" Left out for a gap or a burst of power: {counted(erd.left_out, 'trial')}."
+    picture = Picture("erd", "Time-frequency maps", _maps(erd, results.metadata["window"]), caption)
+    expected = "Imagining a hand should lower both most on the opposite side: C4 for the left hand."
+    title, columns = "Change in power (%) in the window", ["class", "channel", *erd.rhythms]
+    table = Table("erd", title, columns, rows, expected, narrow=True)
+    return Section("ERD and ERS", [picture, table])
+
+
+def _banded(
+    xs: np.ndarray, scores: np.ndarray, chance: float, limit: float | None
+) -> tuple[Figure, Axes]:
+    """`scores` has a row of an accuracy and its interval, in percent, for each of `xs`."""
+    figure, axes = plots.plot()
+    if limit is not None:
+        axes.axhspan(0, 100 * limit, color=PALE, linewidth=0)
+    plots.dashed(axes.axhline, 100 * chance)
+    axes.fill_between(xs, scores[:, 1], scores[:, 2], alpha=0.2, linewidth=0)
+    axes.plot(xs, scores[:, 0], "o-", markersize=2.5)
+    top = max(scores.max(), 100 * (limit or chance))
+    ends = max(min(scores.min(), 100 * chance) - 5, 0), min(top + 5, 101)
+    axes.set(ylabel="accuracy (%)", ylim=ends)
+    return figure, axes
+
+
+@plots.drawing
+def _over_time(course: TimeCourse, scores: np.ndarray, window: Sequence[float]) -> Figure:
+    figure, axes = _banded(np.mean(course.stretches, axis=1), scores, course.chance, course.limit)
+    cue = axes.axvline(0, color="black", linewidth=0.7)
+    span = axes.axvspan(window[0], window[1], color=COLOURS[4], alpha=0.15, linewidth=0)
+    axes.set(xlabel="middle of the stretch, in seconds from the cue")
+    plots.add_legend(figure, [cue, span], ["cue", "the decoder's window"])
+    return figure
+
+
+def _time_course(course: TimeCourse, results: StoredResults, trials: str) -> Section:
+    scores = 100 * np.c_[course.accuracies, course.intervals]
+    low, high = course.band
+    caption = (
+        f"CSP and LDA at {low:g}-{high:g} Hz on stretches of a second, cross-validated on "
+        f"{course.trials} {trials}. The band is the 95% interval. {_LUCK} The window was not "
+        "chosen from this."
+    )
+    drawing = _over_time(course, scores, results.metadata["window"])
+    picture = Picture("time_course", "Accuracy against time", drawing, caption)
+    columns, rows = ["from (s)", "to (s)", *_SCORE], np.c_[course.stretches, scores].tolist()
+    table = Table("time_course", "In numbers", columns, rows, digits=2, narrow=True)
+    return Section("Time course", [picture, table])
+
+
+@plots.drawing
+def _over_sizes(sizes: np.ndarray, scores: np.ndarray, results: StoredResults) -> Figure:
+    figure, axes = _banded(sizes, scores, results.chance, results.chance_limit)
+    axes.locator_params("x", integer=True)
+    axes.set(xlabel="training trials")
+    return figure
+
+
+def _training_size(sizes: TrainingSize, results: StoredResults, trials: str) -> Section:
+    rows = [
+        [point.per_class, point.trials, *_in_percent([point.accuracy, *point.interval])]
+        for point in sizes.points
+    ]
+    drawing = _over_sizes(np.array(rows)[:, 1], np.array(rows)[:, 2:], results)
+    caption = (
+        "The whole run again on the first trials of each class, as protocol.train_trials gives it. "
+        f"The band is the 95% interval. {_LUCK}"
+    )
+    picture = Picture("training_size", "Accuracy against training trials", drawing, caption)
+    columns = ["of each class, at most", "training trials", *_SCORE]
+    table = Table("training_size", "In numbers", columns, rows, narrow=True)
+    return Section("Training size", [picture, table])
+
+
+def _artefacts(artefacts: Artefacts, results: StoredResults, trials: str) -> Section:
+    names = ["the decoder's score", *(probe.name for probe in artefacts.probes)]
+    scores = [[results.accuracy, *results.accuracy_interval]]
+    scores += [[probe.accuracy, *probe.interval] for probe in artefacts.probes]
+    caption = f"Small probes, cross-validated on the {trials}. Bars are 95% intervals. {_LUCK}"
+    drawing = plots.intervals(names, scores, artefacts.chance, artefacts.limit)
+    pictures = [Picture("artefacts", "Where the class can be read", drawing, caption)]
+    if pattern := artefacts.pattern:
+        band = ", {:g}-{:g} Hz".format(*pattern.band) if pattern.band else ""
+        name = f"peak at {pattern.peak}{band}"
+        drawing = plots.patterns([name], pattern.channels, [pattern.values])
+        caption = (
+            "The source that best tells the classes apart, in a CSP of the check's own over the "
+            "span of the decoder's bands."
+        )
+        pictures.append(Picture("artefacts_pattern", "Its scalp pattern", drawing, caption))
+    rows = [[name, *_in_percent(score)] for name, score in zip(names, scores, strict=True)]
+    table = Table("artefacts", "In numbers", ["what is read", *_SCORE], rows, narrow=True)
+    text = "A warning is a reason to look at the signals. Its absence is no proof of imagery."
+    return Section("Artefacts", [*pictures, table], text)
+
+
+_SECTIONS: dict[str, Callable[..., Section]] = {
+    "erd": _erd,
+    "time_course": _time_course,
+    "training_size": _training_size,
+    "artefacts": _artefacts,
+}
+
+
+def _checks(results: StoredResults, analyses: Analyses | None) -> Iterator[Section]:
+    """The scores by day, and each analysis in the order in which it was asked for."""
+    if results.days:
+        yield _days(results.days, results.chance)
+    if analyses:
+        trials = "trials of the scored subject" if analyses.on_test_trials else "training trials"
+        for name in results.analyses:
+            yield _SECTIONS[name](getattr(analyses, name), results, trials)
+
+
+def write_analyses(results: StoredResults, analyses: Analyses | None, folder: Path) -> None:
+    """The figures and tables of the days and the analyses alone, for a run that has no page."""
+    for section in _checks(results, analyses):
+        for item in section.items:
+            item.write(folder)
 
 
 def _decoder(results: StoredResults, diagnostics: Diagnostics) -> Section:
@@ -225,21 +450,19 @@ def _ssa(results: StoredResults, diagnostics: Diagnostics) -> Section | None:
     text = f"The exported decoder's SSA removes {counted(count, 'source')}."
     if count > len(sources):
         text += f" These are the {len(sources)} that drift most."
+    of_patterns = (
+        "Sign and size are arbitrary. One that lies over the motor cortex may be a rhythm that the "
+        "decoder needs."
+    )
+    of_power = (
+        "In the decoder's band and window, over stretches of training trials. Each source's median "
+        "is 0 dB."
+    )
+    patterns = plots.patterns(sources, removed.channels, removed.patterns)
+    power = plots.power_over_time(removed.trials, sources, removed.decibels)
     pictures = [
-        Picture(
-            "ssa_patterns",
-            "Patterns of the removed sources",
-            plots.patterns(sources, removed.channels, removed.patterns),
-            "Sign and size are arbitrary. One that lies over the motor cortex may be a rhythm "
-            "that the decoder needs.",
-        ),
-        Picture(
-            "ssa_power",
-            "Their power over time",
-            plots.power_over_time(removed.trials, sources, removed.decibels),
-            "In the decoder's band and window, over stretches of training trials. Each source's "
-            "median is 0 dB.",
-        ),
+        Picture("ssa_patterns", "Patterns of the removed sources", patterns, of_patterns),
+        Picture("ssa_power", "Their power over time", power, of_power),
     ]
     return Section("What SSA removed", pictures, text)
 
@@ -273,7 +496,7 @@ def _taken(results: StoredResults) -> Section:
             *(["Note", remark] for remark in taken.remarks if remark not in results.notes),
         ]
     table = Table("taken", "The recordings as they were read", ["fact", "value"], rows)
-    return Section("What the run took", [table] if rows else [])
+    return Section("What the run took", [table])
 
 
 def _facts(results: StoredResults, diagnostics: Diagnostics) -> Table:
@@ -284,7 +507,7 @@ def _facts(results: StoredResults, diagnostics: Diagnostics) -> Table:
     facts = {
         "Input": f"{len(channels)} channels at {sfreq:g} Hz, unit {metadata['unit']}, {span}",
         "Channels": ", ".join(channels),
-        "Window": "{:g} to {:g} s".format(*metadata["window"]),
+        "Window": wording.seconds(metadata["window"]),
         "Bands": bands or "not stated",
     }
     if results.features:
@@ -350,7 +573,7 @@ def run_page(records: RunRecords) -> Page:
         details.insert(0, _scores_table(results))
     sections = [
         scores,
-        *checks(results, records.analyses),
+        *_checks(results, records.analyses),
         _taken(results),
         _search(records),
         _decoder(results, diagnostics),

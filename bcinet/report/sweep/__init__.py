@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bcinet.errors import InputError
 from bcinet.progress import note
-from bcinet.report import methods
-from bcinet.report.page import Table
+from bcinet.report import methods, plots
+from bcinet.report.page import Table, template
 from bcinet.report.run import run_page
 from bcinet.report.sweep import effects, statistics
 from bcinet.report.sweep.page import accuracy_table, commands_table, sweep_page
@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     shown: list[Table | str]
 
 
-def _row(sweep: Sweep, run: AnyRun, of_commands: Sequence[str]) -> dict[str, Any]:
+def _row(sweep: Sweep, run: AnyRun, of_commands: Sequence[str]) -> dict[str, object]:
     """What a run does not have is None."""
     results = run.results
     low, high = results.accuracy_interval if results else (None, None)
@@ -70,13 +70,21 @@ def _shown(
     if (commands := commands_table(sweep)).rows:
         yield replace(commands, title=f"{commands.title}{mark}, whose hits are that accuracy")
     yield from filter(None, [*effects.gaps(sweep), *effects.remarks(sweep), sweep.choice])
-    if by and (within := effects.within(sweep, by)):
+    if by and (within := effects.within(sweep, by)).rows:
         yield within
     if main_effects:
         title = f"Main effects{mark}, paired over subjects"
         yield replace(effects.effects_table(main_effects), title=title)
     if sentences := [*answers, *map(effects.of_interaction, statistics.interactions(sweep)[0])]:
         yield from ["", *sentences]
+
+
+def warm_up() -> None:
+    """Load what a first page would wait for: its template, its references, fonts and LaTeX."""
+    template()
+    methods.references()
+    Table("", "", ["warm"], [[0]]).latex()
+    _ = plots.curve([0, 1], [0, 1], "warm").svg
 
 
 def write_summary(

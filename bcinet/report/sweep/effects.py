@@ -5,7 +5,6 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import groupby, product
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,21 +15,29 @@ from bcinet.report.page import Figures, Picture, Section, Significant, Table
 from bcinet.report.plots import COLOURS, COLUMN, wrapped
 from bcinet.report.search import edges
 from bcinet.report.sweep import statistics
-from bcinet.report.sweep.statistics import (
-    ALPHA,
-    MOST_SUBJECTS,
-    NEGLIGIBLE,
-    Effect,
-    Interaction,
-    Paired,
-)
+from bcinet.report.sweep.statistics import ALPHA, MOST_SUBJECTS, Effect, Interaction, Paired
 from bcinet.report.sweep.table import Sweep, subjects_files
 from bcinet.report.wording import minus, p_text, signed
 
 _MOST_WARNINGS, _MOST_NOTES = 6, 20
 
 
-def _unfinished(sweep: Sweep) -> Iterator[str]:
+def _without_a_score(sweep: Sweep) -> Iterator[str]:
+    cells = sweep.accuracy[:, sweep.scored]
+    if not np.isnan(cells).any():
+        return
+    shared = [name for name, has in zip(sweep.subjects, sweep.is_complete, strict=True) if has]
+    means = "No subject has every setting, so the settings have no means to compare."
+    if shared:
+        means = (
+            f"Each setting's mean is over the same {len(shared)} of {len(sweep.subjects)} subjects "
+            f"({listing(shared)}), who have every setting."
+        )
+    yield f"The scores are incomplete: {np.isnan(cells).sum()} of {cells.size} are missing. {means}"
+
+
+def gaps(sweep: Sweep) -> Iterator[str]:
+    """A sentence for each way in which the sweep is not whole."""
     for folder, plan, ended in sweep.plans:
         name = "This sweep" if folder == sweep.root else f"The sweep in {sweep.path_of(folder)}/"
         if len(ended) < plan.jobs:
@@ -41,42 +48,17 @@ def _unfinished(sweep: Sweep) -> Iterator[str]:
         inside = sum(run.folder.is_relative_to(folder) for run in sweep.runs)
         if earlier := inside - len(ended):
             yield f"{name} shares its folder with {counted(earlier, 'earlier run')}."
-
-
-def _without_a_score(sweep: Sweep) -> list[str]:
-    cells = sweep.accuracy[:, sweep.scored]
-    if not np.isnan(cells).any():
-        return []
-    shared = [name for name, has in zip(sweep.subjects, sweep.is_complete, strict=True) if has]
-    means = "No subject has every setting, so the settings have no means to compare."
-    if shared:
-        means = (
-            f"Each setting's mean is over the same {len(shared)} of {len(sweep.subjects)} subjects "
-            f"({listing(shared)}), who have every setting."
-        )
-    return [
-        f"The scores are incomplete: {np.isnan(cells).sum()} of {cells.size} are missing. {means}"
-    ]
-
-
-def _without_a_seed(sweep: Sweep) -> list[str]:
-    seeds = dict.fromkeys(run.seed for run in sweep.runs)
-    cells = sweep.cells.values()
+    if failed := len(sweep.runs) - len(sweep.finished):
+        yield f"{failed} of {len(sweep.runs)} jobs failed, and gave no score."
+    yield from _without_a_score(sweep)
+    seeds, cells = dict.fromkeys(run.seed for run in sweep.runs), sweep.cells.values()
     short = sum(len({run.seed for run in runs}) < len(seeds) for runs in cells)
-    if not short or sweep.is_sampled:
-        return []
-    return [
-        f"Seeds are missing: {short} of {counted(len(cells), 'score')} "
-        f"{'lacks' if short == 1 else 'lack'} some of the seeds {listing(seeds)}. Where a "
-        "subject's settings have seeds in common, only those are averaged."
-    ]
-
-
-def gaps(sweep: Sweep) -> list[str]:
-    """A sentence for each way in which the sweep is not whole."""
-    failed = len(sweep.runs) - len(sweep.finished)
-    failures = [f"{failed} of {len(sweep.runs)} jobs failed, and gave no score."] if failed else []
-    return [*_unfinished(sweep), *failures, *_without_a_score(sweep), *_without_a_seed(sweep)]
+    if short and not sweep.is_sampled:
+        yield (
+            f"Seeds are missing: {short} of {counted(len(cells), 'score')} "
+            f"{'lacks' if short == 1 else 'lack'} some of the seeds {listing(seeds)}. Where a "
+            "subject's settings have seeds in common, only those are averaged."
+        )
 
 
 def shared_files(sweep: Sweep) -> list[str]:
@@ -186,22 +168,21 @@ def _verdict(effect: Effect) -> str:
         return ", but one subject is too few to tell; even a large effect takes about ten"
     if np.isnan(test.p):
         return f", alike in all {test.subjects} subjects, which leaves the t-test undefined"
-    if max(-test.low, test.high) < NEGLIGIBLE:
+    if max(-test.low, test.high) < statistics.NEGLIGIBLE:
         return ", so any difference is under a point"
     needed = f"about {count}" if (count := effect.needed) else f"over {MOST_SUBJECTS:,}"
     return f", but {test.subjects} subjects are too few to tell; that size would take {needed}"
 
 
-def _sentence(key: str, effects: Sequence[Effect]) -> str:
+def _sentence(effects: Sequence[Effect]) -> str:
     holding = [effect for effect in effects if effect.holds]
     effect = max(holding or effects, key=lambda effect: abs(effect.test.mean))
-    test, lead = effect.test, f"{key}: "
+    test = effect.test
     if all(e.test.subjects > 1 and e.test.low == e.test.high == 0 for e in effects):
-        return f"{lead}every value gives each subject the same mean accuracy"
+        return "every value gives each subject the same mean accuracy"
     size = f"{abs(test.mean):.1f} points {'higher' if test.mean >= 0 else 'lower'} than"
     size = size if round(test.mean, 1) else "the same on average as"
-    text = f"{lead}{effect.value} scores {size} {effect.baseline}"
-    text += f" in {counted(test.subjects, 'subject')}"
+    text = f"{effect.value} scores {size} {effect.baseline} in {counted(test.subjects, 'subject')}"
     if len(effects) > 1 and not holding:
         text += f", the largest of {len(effects)} differences"
     if not np.isnan(test.p):
@@ -213,18 +194,13 @@ def _sentence(key: str, effects: Sequence[Effect]) -> str:
     return f"{text}{_verdict(effect)}{others}"
 
 
-def _dilution(sweep: Sweep, key: str) -> str:
-    runs = sweep.results
-    unused = sum(key in run.unused_keys for run in runs)
-    text = f"; that takes in {unused} of {len(runs)} runs on which the key has no effect"
-    return text if 0 < unused < len(runs) else ""
-
-
 def of_keys(sweep: Sweep, effects: Sequence[Effect]) -> Iterator[str]:
     """What each key does."""
     for key in sweep.grid_keys if sweep.finished else ():
         if of_key := [effect for effect in effects if effect.key == key]:
-            yield f"{_sentence(key, of_key)}{_dilution(sweep, key)}."
+            unused, count = sum(key in run.unused_keys for run in sweep.results), len(sweep.results)
+            diluted = f"; that takes in {unused} of {count} runs on which the key has no effect"
+            yield f"{key}: {_sentence(of_key)}{diluted if 0 < unused < count else ''}."
         elif len(sweep.levels(key)) < 2:
             yield f"{key}: only one of its values has results."
         else:
@@ -261,11 +237,11 @@ def interval(test: Paired) -> Figures | None:
     return None if np.isnan(test.low) else Figures(f"{signed(test.low)} to {signed(test.high)}")
 
 
-def _shown(test: Paired) -> list[Any]:
+def _shown(test: Paired) -> list[object]:
     return [test.subjects, Figures(signed(test.mean)), interval(test)]
 
 
-def _stored(effect: Effect) -> list[Any]:
+def _stored(effect: Effect) -> list[object]:
     test = effect.test
     return [*effect[:3], test.mean, test.low, test.high, test.p, effect.p_holm]
 
@@ -285,10 +261,8 @@ def effects_table(effects: Sequence[Effect]) -> Table:
         f"The p of each t-test has Holm's correction for {counted(len(effects), 'test')}, and the "
         "intervals have none. d is Cohen's: the mean difference over its deviation."
     )
-    columns, stored = ["effect", *_SHOWN, "d", "p, Holm"], (_STORED, list(map(_stored, effects)))
-    return Table(
-        "main_effects", "Main effects", columns, rows, caption, 2, stored=stored, narrow=True
-    )
+    columns, csv = ["effect", *_SHOWN, "d", "p, Holm"], (_STORED, list(map(_stored, effects)))
+    return Table("main_effects", "Main effects", columns, rows, caption, 2, stored=csv, narrow=True)
 
 
 def _sizes_table(effects: Sequence[Effect]) -> Table:
@@ -304,19 +278,16 @@ def _sizes_table(effects: Sequence[Effect]) -> Table:
         "four times in five. A size from few subjects is itself unsure, so this is a rough guide."
     )
     columns = ["effect", "d", "subjects who score higher", "subjects needed"]
-    names = (*_STORED[:3], "effect_size", "subjects", "higher", "subjects_needed")
+    csv = (*_STORED[:3], "effect_size", "subjects", "higher", "subjects_needed"), stored
     title = "How many subjects it would take"
-    return Table(
-        "effect_sizes", title, columns, rows, caption, 2, stored=(names, stored), narrow=True
-    )
+    return Table("effect_sizes", title, columns, rows, caption, 2, stored=csv, narrow=True)
 
 
 def _means_table(sweep: Sweep, keys: Sequence[str]) -> Table:
     rows = []
     for key in keys:
-        levels = sweep.levels(key)
-        if len(means := sweep.means([key], [(level,) for level in levels])):
-            pairs = zip(levels, means.mean(0).tolist(), strict=True)
+        if len(means := sweep.means([key])):
+            pairs = zip(sweep.levels(key), means.mean(0).tolist(), strict=True)
             rows += [[key, *pair, len(means)] for pair in pairs]
     caption = "Over the subjects, and the settings of the other keys, that have every value."
     columns = ["key", "value", "accuracy (%)", "subjects"]
@@ -379,7 +350,7 @@ def main_effects(sweep: Sweep, effects: Sequence[Effect]) -> Section:
     if np.isnan(sweep.accuracy).any():
         text = "Some runs are missing, so each effect uses the pairs of runs that have both values."
     forest = Picture("main_effects", "Forest plot", _forest(drawn), caption)
-    return Section("What each key does", [forest, *(t for t in tables if t.rows)], text, answers)
+    return Section("What each key does", [forest, *tables], text, answers)
 
 
 def _numbers(levels: Sequence[str]) -> list[float] | None:
@@ -492,24 +463,15 @@ def curves(sweep: Sweep) -> Section:
     return Section("Curves", pictures)
 
 
-def within(sweep: Sweep, keys: Sequence[str]) -> Table | None:
+def within(sweep: Sweep, keys: Sequence[str]) -> Table:
     """The other keys' effects at each value of `keys`, corrected all together."""
-    groups, effects = [], []
-    for group, part in sweep.split(keys).items():
-        for effect in statistics.main_effects(part):
-            groups.append(group)
-            effects.append(effect)
-    if not effects:
-        return None
-    rows = list(zip(groups, statistics.corrected(effects), strict=True))
-    return Table(
-        "effects_within",
-        f"The other keys' effects at each {in_words(keys)}",
-        ["at", "effect", *_SHOWN, "p, Holm"],
-        [[group, _name(e), *_shown(e.test), Significant(e.p_holm)] for group, e in rows],
-        f"Holm's correction covers all {counted(len(rows), 'row')}.",
-        stored=(
-            ("group", *_STORED, "subjects"),
-            [[group, *_stored(effect), effect.test.subjects] for group, effect in rows],
-        ),
-    )
+    parts = sweep.split(keys).items()
+    grouped = [(group, effect) for group, part in parts for effect in statistics.main_effects(part)]
+    rows, stored, effects = [], [], statistics.corrected([effect for _, effect in grouped])
+    for (group, _), effect in zip(grouped, effects, strict=True):
+        rows.append([group, _name(effect), *_shown(effect.test), Significant(effect.p_holm)])
+        stored.append([group, *_stored(effect), effect.test.subjects])
+    title = f"The other keys' effects at each {in_words(keys)}"
+    caption = f"Holm's correction covers all {counted(len(rows), 'row')}."
+    columns, csv = ["at", "effect", *_SHOWN, "p, Holm"], (("group", *_STORED, "subjects"), stored)
+    return Table("effects_within", title, columns, rows, caption, stored=csv)

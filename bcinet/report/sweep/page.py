@@ -1,8 +1,7 @@
 """A sweep's page."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,7 +10,17 @@ from matplotlib.figure import Figure
 from bcinet.config.spec import parse_report
 from bcinet.errors import counted, in_words
 from bcinet.report import methods, plots, search, wording
-from bcinet.report.page import Figures, Link, Page, Picture, Section, Significant, Table
+from bcinet.report.page import (
+    Cells,
+    Figures,
+    Item,
+    Link,
+    Page,
+    Picture,
+    Section,
+    Significant,
+    Table,
+)
 from bcinet.report.plots import COLOURS, GREY
 from bcinet.report.sweep import effects, statistics
 from bcinet.report.sweep.table import AnyRun, Sweep
@@ -28,11 +37,7 @@ _MOST_COLUMNS = 4
 _MOST_COMMANDS = 20
 # In characters.
 _SHORT_SETTING = 20
-
-
-def _section(title: str, *tables: Table, text: str = "") -> Section:
-    """A page leaves it out if none of its tables has a row."""
-    return Section(title, [table for table in tables if table.rows], text)
+_JobRows = list[tuple[AnyRun, list[object]]]
 
 
 def accuracy_table(sweep: Sweep) -> Table:
@@ -60,14 +65,11 @@ def accuracy_table(sweep: Sweep) -> Table:
 
 def commands_table(sweep: Sweep) -> Table:
     """A row for each self-paced run."""
-    rows = [
-        [
-            *(run.record.subject, sweep.setting_of(run), *wording.command_cells(commands)),
-            "yes" if commands.above_chance else "no",
-        ]
-        for run in sweep.finished
-        if (commands := run.record.commands)
-    ]
+    rows = []
+    for run in sweep.finished:
+        if commands := run.record.commands:
+            cells = *wording.command_cells(commands), "yes" if commands.above_chance else "no"
+            rows.append([run.record.subject, sweep.setting_of(run), *cells])
     columns = ["subject", "setting", *wording.COMMAND_COLUMNS, "above chance"]
     return Table("commands", "Replays of held-out signal", columns, rows)
 
@@ -129,7 +131,7 @@ def _best_of_each(sweep: Sweep) -> Section:
     by_subject: dict[int, list[Cell]] = defaultdict(list)
     for (subject, setting), runs in sweep.cells.items():
         varied = runs[-1].varied
-        cell: dict[str, Any] = {key: varied[key] for key in ("hidden", "epochs") if key in varied}
+        cell: dict[str, object] = {k: varied[k] for k in ("hidden", "epochs") if k in varied}
         cell |= {key: varied.get(key) or "default" for key in ("band", "window")}
         if sweep.is_complete[subject]:
             by_subject[subject].append(cell | {"accuracy": sweep.accuracy[subject, setting] / 100})
@@ -143,23 +145,29 @@ def _validation(sweep: Sweep) -> Section:
     columns = ["setting", "validation accuracy (%)", "accuracy (%)", "subjects"]
     title, caption = "Settings by their validation score", "One that lacks a subject is left out."
     table = Table("validation", title, columns, sweep.validation, caption)
-    return _section("The sweeper's choice", table, text=sweep.choice)
+    return Section("The sweeper's choice", [table], sweep.choice)
 
 
 def _searches(sweep: Sweep) -> Section:
     rows, cells = [], []
     for run in sweep.finished:
         if summary := run.record.search:
-            winner = ", ".join(f"{key} {value}" for key, value in summary.winner.items())
+            winner = ", ".join(wording.chosen(summary))
             scores = 100 * summary.optimistic_accuracy, 100 * run.record.accuracy
             rows.append([sweep.subject_of(run), sweep.path_of(run.folder), winner, *scores])
             cells.append(read_cells(run.folder, summary))
-    if not rows:
-        return Section("Searches", [])
     columns = ["subject", "folder", "winner", "best cell (%), optimistic", "score to report (%)"]
     mean = f"The mean of {counted(len(cells), 'run')}, at the values that all tried."
     best = search.best_by_key(cells, f"{search.OPTIMISTIC} {mean}", "search")
     return Section("Searches", [Table("winners", "Chosen settings", columns, rows), *best])
+
+
+def _by_job(sweep: Sweep, columns: list[str], rows: _JobRows) -> Cells:
+    """With columns before these that name each row's job."""
+    if not sweep.keys:
+        return ["subject", *columns], [[sweep.subject_of(run), *cells] for run, cells in rows]
+    named = [[sweep.subject_of(run), sweep.setting_of(run), *cells] for run, cells in rows]
+    return ["subject", "setting", *columns], named
 
 
 def _failures(sweep: Sweep) -> Section:
@@ -168,62 +176,37 @@ def _failures(sweep: Sweep) -> Section:
         for run in sweep.failed
     ]
     columns = ["subject", "setting", "folder", "error"]
-    return _section("Failed jobs", Table("failures", "Why they failed", columns, rows))
+    return Section("Failed jobs", [Table("failures", "Why they failed", columns, rows)])
 
 
-def _job_columns(sweep: Sweep) -> list[str]:
-    return ["subject", "setting"] if sweep.keys else ["subject"]
-
-
-def _job(sweep: Sweep, run: AnyRun) -> list[str]:
-    return [sweep.subject_of(run), sweep.setting_of(run)][: len(_job_columns(sweep))]
-
-
-def _checks(sweep: Sweep) -> Section:
-    """The outcomes of the jobs' permutation tests and analyses."""
-    tests = [
-        [*_job(sweep, run), 100 * run.record.accuracy, Significant(run.record.permutation_p)]
-        for run in sweep.finished
-        if run.record.permutation_p
-    ]
-    warnings = [[*_job(sweep, run), text] for run in sweep.finished for text in run.record.warnings]
-    job = _job_columns(sweep)
-    caption = "Each job's own test, without a correction for their number."
-    columns = [*job, "accuracy (%)", "p"]
-    return _section(
-        "Checks of each job",
-        Table("permutations", "Permutation tests", columns, tests, caption, shown=30),
-        Table("warnings", "The analyses' warnings", [*job, "warning"], warnings, shown=30),
-    )
-
-
-def _days(sweep: Sweep) -> Section:
-    rows = [
-        [*_job(sweep, run), day.day, 100 * day.accuracy]
-        for run in sweep.finished
-        for day in run.record.days or ()
-    ]
-    columns = [*_job_columns(sweep), "day", "accuracy (%)"]
+def _checks(sweep: Sweep) -> Iterator[Section]:
+    """The jobs' scores by day, and the outcomes of their permutation tests and analyses."""
+    days, tests, warnings = _JobRows(), _JobRows(), _JobRows()
+    for run in sweep.finished:
+        days += [(run, [day.day, 100 * day.accuracy]) for day in run.record.days or ()]
+        warnings += [(run, [text]) for text in run.record.warnings]
+        if p := run.record.permutation_p:
+            tests.append((run, [100 * run.record.accuracy, Significant(p)]))
+    cells = _by_job(sweep, ["day", "accuracy (%)"], days)
     title = "Each day, predicted from the earlier ones"
-    return _section("By day", Table("days", title, columns, rows, shown=30))
-
-
-def _chance(levels: list[float]) -> float | Figures:
-    return Figures(" or ".join(f"{level:.1f}" for level in levels)) if levels[1:] else levels[0]
+    yield Section("By day", [Table("days", title, *cells, shown=30)])
+    tested = _by_job(sweep, ["accuracy (%)", "p"], tests)
+    warned = _by_job(sweep, ["warning"], warnings)
+    caption = "Each job's own test, without a correction for their number."
+    tables = [
+        Table("permutations", "Permutation tests", *tested, caption, shown=30),
+        Table("warnings", "The analyses' warnings", *warned, shown=30),
+    ]
+    yield Section("Checks of each job", tables)
 
 
 def _settings_table(sweep: Sweep) -> Table:
     counts, complete = (~np.isnan(sweep.accuracy)).sum(0).tolist(), sweep.complete
-    rows = [
-        [
-            sweep.settings[n],
-            float(complete[:, n].mean()) if len(complete) else None,
-            _chance(sweep.chances(n)),
-            len(complete),
-            counts[n],
-        ]
-        for n in sweep.scored
-    ]
+    rows = []
+    for n in sweep.scored:
+        mean, levels = float(complete[:, n].mean()) if len(complete) else None, sweep.chances(n)
+        chance = Figures(" or ".join(f"{x:.1f}" for x in levels)) if levels[1:] else levels[0]
+        rows.append([sweep.settings[n], mean, chance, len(complete), counts[n]])
     columns = ["setting", "mean accuracy (%)", "chance (%)", "subjects in the mean", "with a score"]
     caption = "Every mean is over the same subjects: those that have every setting."
     short = max(map(len, sweep.settings)) <= _SHORT_SETTING
@@ -233,21 +216,15 @@ def _settings_table(sweep: Sweep) -> Table:
 
 
 @plots.drawing
-def _strips(
-    keys: Sequence[str],
-    labels: Sequence[str],
-    values: np.ndarray,
-    chances: Sequence[Sequence[float]],
-) -> Figure:
-    """A row for each setting, with its `chances` and dots for `values` (subjects, settings).
-
-    The means are over the subjects that have every setting.
-    """
+def _strips(sweep: Sweep) -> Figure:
+    """A row for each setting, with its chances, a dot for each subject, and their mean."""
+    labels = [", ".join(sweep.values[setting]) or "accuracy" for setting in sweep.scored]
+    values, chances = sweep.accuracy[:, sweep.scored], map(sweep.chances, sweep.scored)
     known = ~np.isnan(values)
     complete, partial = values[known.all(1)], values[known.any(1) & ~known.all(1)]
     if len(partial):
         labels = [f"{text} (n = {n})" for text, n in zip(labels, known.sum(0), strict=True)]
-    figure, axes, places = plots.rows_plot(labels, 1.9, ", ".join(keys))
+    figure, axes, places = plots.rows_plot(labels, 1.9, ", ".join(sweep.keys))
     legend: dict[str, Artist] = {}
     if len(complete):
         axes.plot(complete.T, places, "o-", color=GREY, alpha=0.55, linewidth=0.4, markersize=2.5)
@@ -265,46 +242,37 @@ def _strips(
     return figure
 
 
-def _scores(sweep: Sweep, title: str, text: str = "") -> Section:
-    items: list[Table | Picture] = []
-    if 0 < len(scored := sweep.scored) <= _MOST_DRAWN:
-        labels = [", ".join(sweep.values[index]) or "accuracy" for index in scored]
-        chances = list(map(sweep.chances, scored))
-        drawing = _strips(sweep.keys, labels, sweep.accuracy[:, scored], chances)
-        caption = (
-            "A dot for each subject, and a diamond for the mean of those that have every setting. "
-            "The dashes are each setting's own chance."
-        )
-        items.append(Picture("settings", "Each setting across subjects", drawing, caption))
-    if scored:
-        items.append(_settings_table(sweep))
-    return Section(title, [*items, accuracy_table(sweep)], text)
+def _scores(sweep: Sweep) -> list[Item | None]:
+    caption = (
+        "A dot for each subject, and a diamond for the mean of those that have every setting. "
+        "The dashes are each setting's own chance."
+    )
+    strips = Picture("settings", "Each setting across subjects", _strips(sweep), caption)
+    is_drawn = 0 < len(sweep.scored) <= _MOST_DRAWN
+    return [strips if is_drawn else None, _settings_table(sweep), accuracy_table(sweep)]
 
 
-def _job_row(sweep: Sweep, run: AnyRun, pages_follow: bool) -> list[Any]:
+def _job_cells(sweep: Sweep, run: AnyRun, pages_follow: bool) -> list[object]:
     """It links to the page that the job has or is about to get, and to the rest that it says."""
-    folder = run.folder.relative_to(sweep.root)
+    folder = sweep.path_of(run.folder)
 
     def link(name: str) -> Link:
-        return Link((folder / name).as_posix())
+        return Link(name if folder == "." else f"{folder}/{name}")
 
     if not (results := run.results):
-        return [*_job(sweep, run), run.seed, None, None, None, link(filenames.FAILURE)]
+        return [run.seed, None, None, None, link(filenames.FAILURE)]
     wants_page = parse_report("report", results.config.get("report", False)) is True
     has_page = (pages_follow and wants_page) or (run.folder / filenames.PAGE).is_file()
     text = filenames.METHODS if (run.folder / filenames.METHODS).is_file() else filenames.RESULTS
     score = 100 * results.accuracy, "yes" if results.is_above_chance else "no"
-    page = link(filenames.PAGE) if has_page else None
-    return [*_job(sweep, run), run.seed, *score, page, link(text)]
+    return [run.seed, *score, link(filenames.PAGE) if has_page else None, link(text)]
 
 
 def _jobs(sweep: Sweep, pages_follow: bool) -> Section:
-    rows = [_job_row(sweep, run, pages_follow) for run in sweep.runs]
-    columns = [*_job_columns(sweep), "seed", "accuracy (%)", "above chance", "page", "details"]
-    is_long = len(rows) > _MOST_DRAWN
-    return _section(
-        "Jobs", Table("jobs", "Each job", columns, rows, shown=len(rows), folded=is_long)
-    )
+    rows = [(run, _job_cells(sweep, run, pages_follow)) for run in sweep.runs]
+    cells = _by_job(sweep, ["seed", "accuracy (%)", "above chance", "page", "details"], rows)
+    table = Table("jobs", "Each job", *cells, shown=len(rows), folded=len(rows) > _MOST_DRAWN)
+    return Section("Jobs", [table])
 
 
 def _command(sweep: Sweep) -> str:
@@ -341,7 +309,7 @@ def sweep_page(
     grouped = sweep.regrouped(by)
     sections = [
         _validation(sweep),
-        _section("Commands", commands_table(sweep)),
+        Section("Commands", [commands_table(sweep)]),
         effects.main_effects(sweep, main_effects),
         effects.interactions(sweep),
         effects.curves(sweep),
@@ -349,12 +317,11 @@ def sweep_page(
     ]
     if by:
         averaged = "" if grouped is sweep else "Each score is the mean over the other keys."
-        first = _scores(grouped, f"By {in_words(by)}", averaged)
-        first.items = [*first.items, *filter(None, [effects.within(sweep, by)])]
-        sections.insert(0, first)
+        items = [*_scores(grouped), effects.within(sweep, by)]
+        sections.insert(0, Section(f"By {in_words(by)}", items, averaged))
     else:
-        sections.append(_scores(sweep, "Scores"))
-    sections += [_days(sweep), _checks(sweep), _searches(sweep), _comparison(grouped)]
+        sections.append(Section("Scores", _scores(sweep)))
+    sections += [*_checks(sweep), _searches(sweep), _comparison(grouped)]
     protocols = ", ".join(dict.fromkeys(run.protocol for run in sweep.results))
     return Page(
         title=f"Sweep over {wording.name_of_data([run.record for run in sweep.runs])}",

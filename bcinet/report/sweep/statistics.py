@@ -165,8 +165,7 @@ def main_effects(sweep: Sweep) -> list[Effect]:
     """Only settings that agree in all the other keys are compared, so a failed job biases none."""
     effects = []
     for key in sweep.grid_keys:
-        levels = sweep.levels(key)
-        crossed = sweep.crossed([key], [(level,) for level in levels])
+        levels, crossed = sweep.levels(key), sweep.crossed([key])
         tests = _paired(mean_of_known(crossed[:, 1:] - crossed[:, :1]).T)
         effects += [
             Effect(key, level, levels[0], test)
@@ -181,8 +180,7 @@ def _contrasts(sweep: Sweep, keys: tuple[str, str]) -> list[Interaction]:
     first, second = map(sweep.levels, keys)
     if min(len(first), len(second)) < 2 or len(first) * len(second) > _MOST_CELLS:
         return []
-    crossed = sweep.crossed(keys, list(product(first, second)))
-    crossed = crossed.reshape(len(crossed), len(first), len(second), -1)
+    crossed = sweep.crossed(keys).reshape(len(sweep.subjects), len(first), len(second), -1)
     # The first key's effects: at the second key's baseline, and at each of its other values.
     effects = crossed[:, 1:] - crossed[:, :1]
     pairs = np.stack(np.broadcast_arrays(effects[:, :, :1], effects[:, :, 1:]))

@@ -3,8 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 from typing import Any, Generic, NamedTuple, TypeVar, cast
@@ -20,13 +22,13 @@ from bcinet.storage import DamagedFileError, filenames
 from bcinet.storage.records import Failure, Plan, StoredResults
 
 # `--by` takes these too, though they are no settings.
-OF_SUBJECTS = ("dataset", "subject")
+_OF_SUBJECTS = ("dataset", "subject")
 _NOT_SETTINGS = (
-    *(*OF_SUBJECTS, "data_dir", "download"),
+    *(*_OF_SUBJECTS, "data_dir", "download"),
     *("report", "device", "workers", "export", "permutations", "analysis"),
 )
 # Paths follow from the subject, and a protocol from the data set: neither is then a setting.
-_FOLLOWS = {"dataset": OF_SUBJECTS, "protocol": ("dataset",)}
+_FOLLOWS = {"dataset": _OF_SUBJECTS, "protocol": ("dataset",)}
 # What a key that is not set stands for, where that is not its part's default.
 _UNSET = {"experiment": "none", "protocol.train_trials": "all"}
 _PRESETS = ("experiment", "model")
@@ -36,7 +38,7 @@ _Record = TypeVar("_Record", bound=StoredResults | Failure, covariant=True)
 
 
 @dataclass(eq=False)
-class StoredRun(Generic[_Record]):
+class _StoredRun(Generic[_Record]):
     """`varied` has its value, as text, of each key that differs between the folder's runs."""
 
     folder: Path
@@ -59,16 +61,16 @@ class StoredRun(Generic[_Record]):
         return record.error if isinstance(record, Failure) else record.why_unwritten
 
     def value(self, key: str) -> str:
-        if key in OF_SUBJECTS:
+        if key in _OF_SUBJECTS:
             return getattr(self.record, key)
         return self.varied[key] or _UNSET.get(key, "default")
 
 
-AnyRun = StoredRun[StoredResults | Failure]
-FinishedRun = StoredRun[StoredResults]
+AnyRun = _StoredRun[StoredResults | Failure]
+_FinishedRun = _StoredRun[StoredResults]
 
 
-class PlannedSweep(NamedTuple):
+class _PlannedSweep(NamedTuple):
     """What the latest command into a folder set out to do, and the runs of it that have `ended`."""
 
     folder: Path
@@ -92,19 +94,19 @@ class Sweep:
     root: Path
     runs: Sequence[AnyRun]
     keys: list[str]
-    plans: Sequence[PlannedSweep] = ()
+    plans: Sequence[_PlannedSweep] = ()
     finer: "Sweep | None" = None
 
     @cached_property
-    def finished(self) -> list[FinishedRun]:
-        return cast(list[FinishedRun], [run for run in self.runs if run.results])
+    def finished(self) -> list[_FinishedRun]:
+        return cast(list[_FinishedRun], [run for run in self.runs if run.results])
 
     @property
     def failed(self) -> list[AnyRun]:
         """A run that lacks a file is among these, and among the `finished` too."""
         return [run for run in self.runs if run.trouble]
 
-    @property
+    @cached_property
     def results(self) -> list[StoredResults]:
         return [run.record for run in self.finished]
 
@@ -135,15 +137,11 @@ class Sweep:
         return list(dict.fromkeys(map(self.values_of, self.runs)))
 
     @cached_property
-    def values_of_results(self) -> list[tuple[str, ...]]:
-        return list(map(self.values_of, self.finished))
-
-    @cached_property
     def settings(self) -> list[str]:
         return list({self.values_of(run): self.setting_of(run) for run in self.runs}.values())
 
     @cached_property
-    def cells(self) -> dict[tuple[int, int], list[FinishedRun]]:
+    def cells(self) -> dict[tuple[int, int], list[_FinishedRun]]:
         """The finished runs, by the number of their subject and of their setting."""
         rows = {subject: number for number, subject in enumerate(self.subjects)}
         columns = {setting: number for number, setting in enumerate(self.values)}
@@ -172,10 +170,6 @@ class Sweep:
             for run in sorted(runs, key=lambda run: run.stamp):
                 scores[*place, seeds[run.seed]] = 100 * run.record.accuracy
         return scores
-
-    @property
-    def has_several_seeds(self) -> bool:
-        return any(len({run.seed for run in runs}) > 1 for runs in self.cells.values())
 
     @cached_property
     def scored(self) -> list[int]:
@@ -226,8 +220,12 @@ class Sweep:
         scored = {self.values[setting][column] for setting in self.scored}
         return list(dict.fromkeys(row[column] for row in self.values if row[column] in scored))
 
-    def crossed(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
-        """(subjects, cells, combinations of the other keys), for `cells` of values of `keys`."""
+    def crossed(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]] = ()) -> np.ndarray:
+        """(subjects, cells, combinations of the other keys), for `cells` of values of `keys`.
+
+        By default, the cells are all the combinations of their `levels`.
+        """
+        cells = cells or list(product(*map(self.levels, keys)))
         columns, rows = [self.keys.index(key) for key in keys], {c: n for n, c in enumerate(cells)}
         others: dict[tuple[str, ...], int] = {}
         places = []
@@ -241,14 +239,14 @@ class Sweep:
         scores[self.is_repeat] = np.nan
         return scores
 
-    def means(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]]) -> np.ndarray:
+    def means(self, keys: Sequence[str], cells: Sequence[tuple[str, ...]] = ()) -> np.ndarray:
         """(subjects, cells), of the subjects and the other keys' values that have every cell."""
         crossed = self.crossed(keys, cells)
         means = mean_of_known(np.where(np.isnan(crossed).any(1, keepdims=True), np.nan, crossed))
         return means[~np.isnan(means).any(1)]
 
     def check_keys(self, keys: Sequence[str]) -> None:
-        known = [*dict.fromkeys([*self.keys, *self.runs[0].varied]), *OF_SUBJECTS]
+        known = [*dict.fromkeys([*self.keys, *self.runs[0].varied]), *_OF_SUBJECTS]
         for key in keys:
             if key not in known:
                 raise InputError(
@@ -258,7 +256,7 @@ class Sweep:
 
     def regrouped(self, by: Sequence[str]) -> "Sweep":
         """With a setting for each combination of those keys, and the mean over the others."""
-        if not (keys := [key for key in by if key not in OF_SUBJECTS]):
+        if not (keys := [key for key in by if key not in _OF_SUBJECTS]):
             return self
         finer = replace(self, keys=list(dict.fromkeys([*keys, *self.keys])))
         return replace(self, keys=keys, finer=finer)
@@ -335,7 +333,7 @@ def subjects_files(run: StoredResults) -> frozenset[str]:
     return frozenset(() if run.protocol == "loso" or run.transfer else run.inputs.values())
 
 
-def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, object]]:
     for key, value in config.items():
         if isinstance(value, dict) and not prefix:
             yield from _flat(value, f"{key}.")
@@ -348,18 +346,18 @@ def _flat(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield name.replace("preset", "experiment"), value
 
 
-def _shown(key: str, value: Any) -> str:
+def _shown(key: str, value: object) -> str:
     """Bands and windows get their units, which also stops a spreadsheet from seeing dates."""
-    try:
-        if key == "band" and value is not None:
+    if value is None:
+        return ""
+    if key in ("band", "window"):
+        with suppress(InputError):
+            if key == "window":
+                return f"{values.window(key, value)} s"
             return "+".join(map(str, values.intervals(values.band)(key, value))) + " Hz"
-        if key == "window" and value is not None:
-            return f"{values.window(key, value)} s"
-    except InputError:
-        pass
     if isinstance(value, list):
         return ("x" if key == "hidden" else "+").join(map(str, value))
-    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _as_text(config: Config) -> dict[str, str]:
@@ -429,9 +427,8 @@ def _telling_keys(runs: Sequence[AnyRun]) -> list[str]:
         return len({tuple(map(run.value, keys)) for run in runs})
 
     telling: list[str] = []
-    for key in sorted(
-        runs[0].varied, key=lambda k: (k != "experiment", k != "model", k.count("."))
-    ):
+    varied = sorted(runs[0].varied, key=lambda k: (k != "experiment", k != "model", k.count(".")))
+    for key in varied:
         known = [*_FOLLOWS.get(key.partition(".")[0], ())]
         known += [earlier for earlier in telling if not is_sampled or earlier in _PRESETS]
         if key != "seed" and kinds([*known, key]) > kinds(known):
@@ -456,7 +453,7 @@ def _read_runs(root: Path, earlier: Mapping[Path, int] | None) -> list[AnyRun]:
         # A failure hides any older results in its folder, since they answer another question.
         kind = Failure if (folder / Failure.FILE).is_file() else StoredResults
         try:
-            runs.append(StoredRun(folder, kind.read(folder), stamps[folder]))
+            runs.append(_StoredRun(folder, kind.read(folder), stamps[folder]))
         except InputError as error:
             is_a_run = any((folder / name).is_file() for name in _SIGNS_OF_A_RUN)
             if earlier is None and is_a_run and isinstance(error, DamagedFileError):
@@ -469,7 +466,7 @@ def _read_runs(root: Path, earlier: Mapping[Path, int] | None) -> list[AnyRun]:
     return runs
 
 
-def _read_plans(root: Path, runs: Sequence[AnyRun]) -> Iterator[PlannedSweep]:
+def _read_plans(root: Path, runs: Sequence[AnyRun]) -> Iterator[_PlannedSweep]:
     """Those of the sweeps that the runs lie in."""
     above = dict.fromkeys(path for run in runs for path in run.folder.relative_to(root).parents)
     for folder in (root / path for path in above if (root / path / Plan.FILE).is_file()):
@@ -480,7 +477,7 @@ def _read_plans(root: Path, runs: Sequence[AnyRun]) -> Iterator[PlannedSweep]:
             continue
         earlier = {folder / name: stamp for name, stamp in plan.earlier.items()}
         inside = (run for run in runs if run.folder.is_relative_to(folder))
-        yield PlannedSweep(folder, plan, [r for r in inside if r.stamp != earlier.get(r.folder)])
+        yield _PlannedSweep(folder, plan, [r for r in inside if r.stamp != earlier.get(r.folder)])
 
 
 def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
