@@ -20,8 +20,8 @@ def _runs(folder: Path) -> Iterator[tuple[str, list[str]]]:
         keys = ["dataset=physionet", "dataset.classes=[left_hand,right_hand]"]
         yield f"physionet {subject}", [*keys, f"subject={subject}"]
     for person, last in (("A", 3), ("B", 2)):
-        own = folder / "openbci" / person
-        files = f"dataset.train='{own}/day[1-{last - 1}]_*'", f"dataset.test='{own}/day{last}_*'"
+        days = folder / "openbci" / person
+        files = f"dataset.train='{days}/day[1-{last - 1}]_*'", f"dataset.test='{days}/day{last}_*'"
         keys = ["dataset.events={1:right,2:left,3:rest}", "commands.imagery=3"]
         yield f"openbci {person}", [*files, *keys]
 

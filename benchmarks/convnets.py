@@ -56,10 +56,10 @@ def run(folder: Path, seeds: int) -> None:
             for pair in pairs
         ]
         means, medians = [], []
-        for label, found in zip(methods, zip(*fits, strict=True), strict=True):
-            right = np.concatenate([right for right, _ in found]).reshape(seeds, -1)
+        for label, outcomes in zip(methods, zip(*fits, strict=True), strict=True):
+            right = np.concatenate([right for right, _ in outcomes]).reshape(seeds, -1)
             means.append(100 * right.mean())
-            medians.append(float(np.median([seconds for _, seconds in found])))
+            medians.append(float(np.median([seconds for _, seconds in outcomes])))
             row(label, accuracy.summary(right, medians[-1], "2b epochs"))
         row(
             "  bcinet against braindecode",

@@ -31,7 +31,7 @@ def latencies(content: bytes, x: torch.Tensor) -> np.ndarray:
 def run() -> None:
     seconds, trials = timed(lambda: (simulate(3, 1), simulate(3, 0))[1])
     row("simulating a subject", f"{seconds:.2f} s (target: 1 s)")
-    x, y = (torch.from_numpy(own).to(device()) for own in (trials.crop(0.5, 3.5).x, trials.y))
+    x, y = (torch.from_numpy(array).to(device()) for array in (trials.crop(0.5, 3.5).x, trials.y))
     with one_thread():
         row(
             "SSA of 288 trials x 22 channels",
@@ -49,11 +49,11 @@ def run() -> None:
             f"{time.perf_counter() - start:.1f} s" + " (target: 20 s)" * (name == "best"),
         )
         span = fitted.span
-        found = latencies(
+        delays = latencies(
             export(fitted, trials, {}, [])["decoder.pt"],
             torch.from_numpy(trials.x[..., span.start : span.stop]),
         )
         row(
             f"  one trial of 22 x {len(span) / trials.sfreq:g} s: median, 99th percentile",
-            f"{np.median(found):.2f} ms, {np.percentile(found, 99):.2f} ms (target: {target} ms)",
+            f"{np.median(delays):.2f} ms, {np.percentile(delays, 99):.2f} ms (target: {target} ms)",
         )

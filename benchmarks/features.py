@@ -46,14 +46,14 @@ def with_pyriemann(x: np.ndarray, y: np.ndarray, folds: Sequence[Fold]) -> np.nd
     features = []
     for fold in folds:
         # pyRiemann ranks filters by their distance from one half; three from each end are wanted.
-        own = []
+        by_band = []
         for label in range(4):
             csp = CSP(x.shape[1]).fit(normed[fold.train], y[fold.train] == label)
             mean = normed[fold.train][y[fold.train] == label].mean(0)
             order = np.einsum("fc,cd,fd->f", csp.filters_, mean, csp.filters_).argsort()
             csp.filters_ = csp.filters_[[*order[:-4:-1], *order[:3]]]
-            own.append(csp.transform(covariances))
-        features.append(np.hstack(own))
+            by_band.append(csp.transform(covariances))
+        features.append(np.hstack(by_band))
     return np.array(features)
 
 
@@ -96,13 +96,13 @@ def operations(trials: Trials) -> float:
 def run() -> None:
     trials = simulate(3, 0).crop(0, 5)
     folds = make_folds(trials, 4)
-    (seconds, found), (theirs, expected) = side_by_side(
+    (seconds, actual), (theirs, expected) = side_by_side(
         9, lambda: ours(trials, folds), lambda: peer(with_pyriemann, trials, folds)
     )
     row("bcinet", f"{seconds:.3f} s; {against_machine(operations(trials), seconds)}")
     row("SciPy + pyRiemann", f"{theirs:.2f} s: {theirs / seconds:.1f} x (target: 20 x)")
     # A filter's scale is free, and shifts its log-variance by a constant.
-    gaps = np.abs((found - expected) - (found - expected).mean(2, keepdims=True))
+    gaps = np.abs((actual - expected) - (actual - expected).mean(2, keepdims=True))
     row(
         "  gap in log-variance: median, 99th percentile",
         f"{np.median(gaps):.1e}, {np.percentile(gaps, 99):.1e}",

@@ -59,9 +59,9 @@ def theirs(training_set: TrainingSet, seed: int) -> float:
 
 def run() -> None:
     training_set, on_device = training_sets()[0], training_sets(RECIPE)[0]
-    seconds, found = timed(lambda: [ours(on_device, seed) for seed in range(SEEDS)], 2)
+    seconds, fitnesses = timed(lambda: [ours(on_device, seed) for seed in range(SEEDS)], 2)
     peer, expected = timed(lambda: [theirs(training_set, seed) for seed in range(SEEDS)], 1)
-    row("bcinet", f"{seconds / SEEDS:.2f} s, fitness {np.mean(found):.3f}")
+    row("bcinet", f"{seconds / SEEDS:.2f} s, fitness {np.mean(fitnesses):.3f}")
     row(
         "pygad.torchga",
         f"{peer / SEEDS:.1f} s, fitness {np.mean(expected):.3f}: {peer / seconds:.0f} x (target: "

@@ -49,16 +49,16 @@ def run() -> None:
         folder, days, written = Path(name), person(0), 0
         for day, file in zip(days, ("train.npz", "test.npz"), strict=True):
             save(folder / file, day)
-        own = [f"dataset.train={folder}/train.npz", f"dataset.test={folder}/test.npz"]
-        own += ["experiment=best", "protocol.train_trials=5", "report=false"]
-        row("the command without transfer", train(*own))
+        keys = [f"dataset.train={folder}/train.npz", f"dataset.test={folder}/test.npz"]
+        keys += ["experiment=best", "protocol.train_trials=5", "report=false"]
+        row("the command without transfer", train(*keys))
         for count in PEOPLE:
             for number in range(written + 1, count + 1):
                 save(folder / f"person{number}.npz", concatenate(person(number)))
             others, written = f"transfer.files={folder}/person${{subject}}.npz", count
-            cost = train(*own, others, "export=prior", f"hydra.run.dir={folder}/run")
+            cost = train(*keys, others, "export=prior", f"hydra.run.dir={folder}/run")
             row(f"from {count} people", f"{cost}{' (target: 180 s, 2 GB)' * (count == 100)}")
         prior = folder / "run" / "prior.pt"
         row("their prior", f"{prior.stat().st_size / 1e6:.2f} MB")
-        row("the command from that prior", train(*own, f"transfer.prior={prior}"))
+        row("the command from that prior", train(*keys, f"transfer.prior={prior}"))
         in_python(prior, days)

@@ -83,7 +83,7 @@ def _between(pylsl: Any, words: list[str], lines: Path) -> Iterator[tuple[Any, A
 
 def _latencies(pylsl: Any, words: list[str], lines: Path) -> np.ndarray:
     """Milliseconds from the push that completes a hop to its decision, at an amplifier's pace."""
-    x, found = _signal(_TIMED, 1), []
+    x, arrivals = _signal(_TIMED, 1), []
     with _between(pylsl, words, lines) as (outlet, inlet, _):
         started = time.perf_counter()
         for stop in range(CHUNK, len(x) + 1, CHUNK):
@@ -95,8 +95,8 @@ def _latencies(pylsl: Any, words: list[str], lines: Path) -> np.ndarray:
                 inlet.pull_chunk(5.0, SFREQ // HOP)
             elif stop > SFREQ and stop % HOP == 0:
                 decision, _ = inlet.pull_sample(5.0)
-                found.append((1000 * (time.perf_counter() - pushed), decision[0]))
-    delays, decisions = np.array(found[SFREQ // HOP :]).T
+                arrivals.append((1000 * (time.perf_counter() - pushed), decision[0]))
+    delays, decisions = np.array(arrivals[SFREQ // HOP :]).T
     if np.isnan(decisions).any():
         raise RuntimeError("Some hops were not decoded, so their times would flatter.")
     return delays

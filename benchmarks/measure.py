@@ -63,10 +63,10 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 
 def side_by_side(rounds: int, *works: Callable[[], Any]) -> list[tuple[float, Any]]:
     """Each one's median time and last result. They take turns, since a machine's speed drifts."""
-    found = [[timed(work, 1) for work in works] for _ in range(rounds)]
+    by_round = [[timed(work, 1) for work in works] for _ in range(rounds)]
     return [
-        (statistics.median(seconds for seconds, _ in own), own[-1][1])
-        for own in zip(*found, strict=True)
+        (statistics.median(seconds for seconds, _ in timings), timings[-1][1])
+        for timings in zip(*by_round, strict=True)
     ]
 
 

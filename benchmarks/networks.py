@@ -98,7 +98,7 @@ def with_lightning(training_set: TrainingSet, width: int) -> None:
 
 def run() -> None:
     folds, on_device = training_sets(), training_sets(RECIPE)
-    (seconds, found), (theirs, expected) = side_by_side(
+    (seconds, hits), (theirs, expected) = side_by_side(
         5, lambda: ours(on_device), lambda: with_scikit_learn(folds)
     )
     operations = len(folds) * EPOCHS * sum(WIDTHS) * (216 * (4 * 24 + 6 * 4) + 72 * 2 * 28)
@@ -106,9 +106,9 @@ def run() -> None:
     row("scikit-learn", f"{theirs:.1f} s: {theirs / seconds:.1f} x (target: 20 x)")
     row(
         "  mean accuracy: bcinet, scikit-learn",
-        f"{found.mean() / 288:.1%}, {expected.mean() / 288:.1%}",
+        f"{hits.mean() / 288:.1%}, {expected.mean() / 288:.1%}",
     )
-    if abs(found.mean() - expected.mean()) > 0.02 * 288:
+    if abs(hits.mean() - expected.mean()) > 0.02 * 288:
         raise SystemExit("bcinet and scikit-learn disagree")
     widths = (8, 23, 38, 53)
     theirs = 60 * sum(timed(partial(with_lightning, folds[0], width), 1)[0] for width in widths)

@@ -31,7 +31,7 @@ def sweep(path: Path) -> None:
     for band, _ in product([(8, 30), (8, 40)], ["none", "ssa"]):
         both = [covariances(part, band) for part in (train, test)]
         filters = [CSP(6).fit(both[0], train["y"] == label) for label in np.unique(train["y"])]
-        known, new = (np.hstack([csp.transform(own) for csp in filters]) for own in both)
+        known, new = (np.hstack([csp.transform(part) for csp in filters]) for part in both)
         scale = StandardScaler().fit(known).transform
         for hidden, epochs in product([10, 20, 40], [50, 100]):
             network = MLPClassifier(

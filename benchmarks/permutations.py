@@ -45,6 +45,6 @@ def run() -> None:
         script = process("-m", "benchmarks.peer_permutations", file)
         command = train(*keys, f"permutations={COUNT}", repeats=2)
         row("four classes, whole process: the peer's script", script)
-        row("  bcinet", f"{command}: {script.seconds / command.seconds:.1f} x")
+        row("  bcinet", f"{command}: {script.seconds / command.seconds:.1f} x (target: 12 x)")
         row("  bcinet without permutations", train(*keys, repeats=2))
         row("  with the default MLP", train(keys[0], keys[2], f"permutations={COUNT}"))

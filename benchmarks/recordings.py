@@ -64,10 +64,10 @@ def openbci_keys(folder: Path) -> Iterator[dict[str, Any]]:
 def subjects(folder: Path, name: str) -> list[Subject]:
     if name != "openbci":
         return list(_subjects(folder, data_sets(folder)[name]))
-    found = []
+    people = []
     for keys in openbci_keys(folder):
         (([pair], trials),) = _subjects(folder, keys | {"window": "0.5-3"})
         # Imagery ends 3 s after the cue.
         train, test, trials = (part.crop(-0.5, 3) for part in (*pair, trials))
-        found.append(Subject([(train, test)], trials))
-    return found
+        people.append(Subject([(train, test)], trials))
+    return people

@@ -24,8 +24,10 @@ def _noise(count: int, seed: int) -> Trials:
     return Trials.of(x, np.arange(count) % 4, "abcd", 250, 0, [f"E{n}" for n in range(22)])
 
 
-def _fit(keys: dict[str, Any], own: Trials, other: Trials) -> None:
-    BCINetClassifier(sfreq=own.sfreq, head="lda", device="cpu", options=keys).fit(own.x, own.y)
+def _fit(keys: dict[str, Any], trials: Trials, other: Trials) -> None:
+    BCINetClassifier(sfreq=trials.sfreq, head="lda", device="cpu", options=keys).fit(
+        trials.x, trials.y
+    )
 
 
 def _cpu_seconds(work: Callable[..., Any], *parts: Trials) -> float:

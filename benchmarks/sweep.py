@@ -19,9 +19,9 @@ def write_subjects(folder: Path, drift: int = 0) -> None:
     folder.mkdir()
     for subject in SUBJECTS:
         for day, part in enumerate(("train", "test")):
-            own = simulate(subject, day, drift)
-            facts = {"sfreq": own.sfreq, "tmin": own.tmin, "ch_names": own.channels}
-            np.savez(folder / f"{subject}_{part}", X=own.x, y=own.y, **facts)  # type: ignore[arg-type]
+            trials = simulate(subject, day, drift)
+            facts = {"sfreq": trials.sfreq, "tmin": trials.tmin, "ch_names": trials.channels}
+            np.savez(folder / f"{subject}_{part}", X=trials.x, y=trials.y, **facts)  # type: ignore[arg-type]
 
 
 def sweep(data: Path, *keys: str, jobs: int = JOBS) -> Cost:
@@ -48,7 +48,7 @@ def run() -> None:
             return f"{cost}: {theirs.seconds / cost.seconds:.1f} x"
 
         row("pyRiemann + scikit-learn", theirs)
-        row(f"{JOBS} jobs, report=sweep", f"{against_peer(ours)} (target: 2 x, 2 GB)")
+        row(f"{JOBS} jobs, report=sweep", f"{against_peer(ours)} (target: 5 x, 2 GB)")
         row("  in one process", against_peer(sweep(steady, "report=sweep", "workers=1")))
         paged = sweep(steady)
         each = (paged.seconds - ours.seconds) / JOBS

@@ -29,12 +29,14 @@ def ours(keys: dict[str, Any], others: Sequence[Trials], seed: int | None = None
     if seed is not None:
         rng = np.random.default_rng(seed)
         others = [replace(trials, y=rng.permutation(trials.y)) for trials in others]
-    people = [Person(str(n), partial(lambda own, _: own, own)) for n, own in enumerate(others)]
+    people = [
+        Person(str(n), partial(lambda trials, _: trials, trials)) for n, trials in enumerate(others)
+    ]
     group = Group(people, compose().dataset)
 
     def decode(train: Trials, test: Trials, labelled: bool) -> np.ndarray:
-        own = {"transfer": "others", "protocol.train_trials": None if labelled else 0}
-        unfitted = build_decoder(compose(keys | own | {"device": device()}).bound(people=group))
+        helped = {"transfer": "others", "protocol.train_trials": None if labelled else 0}
+        unfitted = build_decoder(compose(keys | helped | {"device": device()}).bound(people=group))
         return fit_decoders(unfitted, train, [whole(train)])[0].probabilities(test).argmax(1)
 
     return decode
@@ -73,15 +75,15 @@ def _first(train: Trials, size: int | None) -> Trials:
 
 def curve(name: str, subjects: Sequence[recordings.Subject]) -> str:
     method, fewest = METHODS[name]
-    most = max(np.bincount(train.y).max() for own in subjects for train, _ in own.pairs)
+    most = max(np.bincount(train.y).max() for subject in subjects for train, _ in subject.pairs)
     hits: dict[int | None, list[bool]] = {
         size: [] for size in SIZES if size is None or fewest <= size < most
     }
     for subject in subjects:
         decode = method([other.trials for other in subjects if other is not subject])
         for train, test in subject.pairs:
-            for size, found in hits.items():
-                found += list(decode(_first(train, size), test, size != 0) == test.y)
+            for size, right in hits.items():
+                right += list(decode(_first(train, size), test, size != 0) == test.y)
     return "".join(f"{100 * np.mean(hits[s]):6.1f}" if s in hits else "     -" for s in SIZES)
 
 

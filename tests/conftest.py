@@ -35,10 +35,23 @@ torch.set_num_threads(1)
 gc.set_threshold(100_000)
 
 
+def keeps_time(item):
+    """Whether it follows a browser, a stream or a cluster, and so waits for much of its time."""
+    return bool({"chromium", "isolating"} & set(item.fixturenames))
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"shared", "pretend", "chromium", "isolating"} & set(item.fixturenames):
+        if keeps_time(item) or {"shared", "pretend"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+    # One worker gets these first, and the others compute while it waits.
+    items.sort(key=lambda item: not keeps_time(item))
+
+
+def pytest_runtest_setup(item):
+    """A worker that only computes gives way to the one that has to keep time."""
+    if hasattr(item.config, "workerinput") and hasattr(os, "nice") and not keeps_time(item):
+        os.nice(max(0, 5 - os.nice(0)))
 
 
 def loopback_only(host, *args, resolve=socket.getaddrinfo, **kwargs):

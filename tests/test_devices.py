@@ -47,8 +47,8 @@ END_TO_END = {
 TRIALS, CHANNELS = 48, 6
 
 
-def assert_same(found, expected):
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+def assert_same(actual, expected):
+    np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
 def fetched(traffic):
@@ -65,12 +65,12 @@ def assert_trials_stayed(traffic):
 
 
 @pytest.fixture
-def both(train, train_on_device):
+def both(evaluate, train_on_device):
     """A run on the device, once it has agreed with the same run on the CPU."""
 
     def run(*keys):
         on_device = train_on_device(*keys)
-        assert_same(on_device.probabilities, train(*keys, "device=cpu").probabilities)
+        assert_same(on_device.probabilities, evaluate(*keys, "device=cpu").probabilities)
         return on_device
 
     return run
@@ -91,14 +91,14 @@ def test_training_through_lightning_agrees(both, pretend, small, name):
     )
 
 
-def test_ssa_removes_a_drifting_source_on_the_device(both, train, pretend, small):
-    own = signals.trials()
-    noise = np.random.default_rng(0).normal(size=own.x[:, :1].shape)
-    growing = np.geomspace(1, 100, len(own))[:, None, None] * noise
-    signals.save("train.npz", own, X=own.x + growing)
+def test_ssa_removes_a_drifting_source_on_the_device(both, evaluate, pretend, small):
+    trials = signals.trials()
+    noise = np.random.default_rng(0).normal(size=trials.x[:, :1].shape)
+    growing = np.geomspace(1, 100, len(trials))[:, None, None] * noise
+    signals.save("train.npz", trials, X=trials.x + growing)
     run = both(*small, "head=lda", "preprocess=ssa")
     assert_trials_stayed(pretend.traffic)
-    assert abs(run.probabilities - train(*small, "head=lda").probabilities).max() > 0.01
+    assert abs(run.probabilities - evaluate(*small, "head=lda").probabilities).max() > 0.01
 
 
 def test_a_population_stays_on_the_device(both, pretend, small):
@@ -144,8 +144,8 @@ def test_a_sweep_agrees_and_keeps_its_trials_on_the_device(
     assert command("train", *keys, "device=cpu", "hydra.sweep.dir=cpu").status == 0
     jobs = [sorted(Path(folder).rglob("predictions.csv")) for folder in ("device", "cpu")]
     assert len(jobs[0]) == 8
-    for found, expected in zip(*jobs, strict=True):
-        assert_same(signals.stored_probabilities(found), signals.stored_probabilities(expected))
+    for actual, expected in zip(*jobs, strict=True):
+        assert_same(signals.stored_probabilities(actual), signals.stored_probabilities(expected))
 
 
 def test_an_epoch_sends_nothing_to_the_host(train_on_device, pretend, small):
@@ -163,9 +163,9 @@ def test_a_default_run_launches_few_kernels(train_on_device, pretend):
 
 
 def estimated(device):
-    own = signals.trials()
-    classifier = BCINetClassifier(sfreq=own.sfreq, tmin=own.tmin, epochs=3, device=device)
-    classifier.fit(own.x, own.y)
+    trials = signals.trials()
+    classifier = BCINetClassifier(sfreq=trials.sfreq, tmin=trials.tmin, epochs=3, device=device)
+    classifier.fit(trials.x, trials.y)
     return classifier.decoder_.start.device.type, pickle.dumps(classifier)
 
 
@@ -194,23 +194,23 @@ def alone(name, device):
 
 @pytest.mark.parametrize("name", layers.__all__)
 def test_a_layer_alone_fits_and_differentiates_on_the_device(pretend, name):
-    found, places = pretend(alone, name, NAME)
+    actual, places = pretend(alone, name, NAME)
     assert places == {NAME}
-    assert_same(found, alone(name, "cpu")[0])
+    assert_same(actual, alone(name, "cpu")[0])
 
 
 @pytest.mark.parametrize(
     "keys", ["head=lda search.band=[8-14,20-30]", "epochs=2", "features=hjorth head=lda"]
 )
-def test_permutations_and_analyses(train, train_on_device, small, keys):
+def test_permutations_and_analyses(evaluate, train_on_device, small, keys):
     keys = (*small, *keys.split(), "permutations=5", "analysis=all")
-    found, expected = train_on_device(*keys).results, train(*keys, "device=cpu").results
-    assert found["permutations"] == expected["permutations"]
-    assert len(found["analyses"]) == 4
+    actual, expected = train_on_device(*keys).results, evaluate(*keys, "device=cpu").results
+    assert actual["permutations"] == expected["permutations"]
+    assert len(actual["analyses"]) == 4
 
 
 def test_a_self_paced_run_gives_the_same_commands(train_on_device, self_paced):
     files = [f"dataset.{part}={self_paced.parent / part}.vhdr" for part in ("train", "test")]
-    found = train_on_device("experiment=live", *files).results["commands"]
+    actual = train_on_device("experiment=live", *files).results["commands"]
     expected = json.loads((self_paced / "results.json").read_text())["commands"]
-    assert [found[name] for name in ("hits", "false")] == [expected["hits"], expected["false"]]
+    assert [actual[name] for name in ("hits", "false")] == [expected["hits"], expected["false"]]

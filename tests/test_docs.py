@@ -3,6 +3,8 @@
 import importlib
 import re
 import shlex
+import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ import bcinet
 from bcinet import layers, models, optimizers
 from bcinet.cli import live
 from bcinet.config.catalog import Catalog
+from bcinet.datasets import base, simulated
 from tests.conftest import ROOT
 from tests.support import signals, writers
 
@@ -19,15 +22,45 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
 # These install or measure. CI, test_install.py and the benchmarks' own checks stand for them.
 NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark", "python3.11 -m venv", "oldest/")
-# For what needs the network, a cluster or much time. test_sweep.py runs both launchers.
+# For what needs the network, a cluster or much time. tests/sweeps runs both launchers.
 STAND_INS = {
-    "physionet model=eegnet": "physionet model=eegnet epochs=2",
-    "physionet features=tangent": "physionet features=tangent region=motor",
+    "model=eegnet region=motor": "model=eegnet region=motor epochs=1",
+    "dataset=physionet": "dataset=physionet dataset.channels=[FC3,C3,Cz,C4,CP4]",
+    "experiment=live": "experiment=live protocol.folds=2",
+    "reproduce morlet_fisher": "reproduce morlet_fisher epochs=2",
     "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
     "dataset.moabb=Shin2017A": "dataset.moabb=tests.support.moabb_sets.Licensed",
     "subject=1,2 hydra/launcher=submitit_slurm": "subject=1 hydra/launcher=submitit_local",
     "hydra/launcher=joblib": "hydra/launcher=joblib hydra.launcher.n_jobs=1",
 }
+# The keys that give a run's page other sections.
+SHAPING = re.compile(
+    r"experiment=\w+|search=\w+|subject=all|analysis|permutations|search|transfer|protocol=\w+"
+    r"|model|optimizer=ga|preprocess|init|finetune|dataset=\w+"
+)
+
+
+@pytest.fixture(scope="module")
+def recordings(tmp_path_factory):
+    with chdir(folder := tmp_path_factory.mktemp("recordings")):
+        write_recordings()
+    return folder
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    """The kinds of page that some command has drawn."""
+    return set()
+
+
+@pytest.fixture
+def short_days(monkeypatch):
+    """A simulated day has 48 trials, not 288. No other test may be handed those."""
+    monkeypatch.setattr(simulated, "_RUNS", 3)
+    monkeypatch.setattr(simulated, "_TRIALS_A_RUN", 16)
+    base.KEPT.clear()
+    yield
+    base.KEPT.clear()
 
 
 def write_recordings():
@@ -63,7 +96,14 @@ def write_2a(folder):
         )
 
 
-def commands(block):
+def is_new_kind(words, drawn):
+    kind = frozenset(match[0] for word in words if (match := SHAPING.match(word)))
+    is_new = kind not in drawn
+    drawn.add(kind)
+    return is_new
+
+
+def commands(block, drawn):
     for line in block.replace("\\\n", " ").splitlines():
         line = re.sub(r"^(python train\.py|scripts/run)", "bcinet-train", line.strip())
         for typed, stand_in in STAND_INS.items():
@@ -72,8 +112,8 @@ def commands(block):
             words = shlex.split(line, comments=True)
             if words[0] in ("bcinet-train", "bcinet-reproduce"):
                 words.append("download=false")
-            if "-m" in words:
-                # A page for each of a sweep's jobs would take most of this test's time.
+            # A page takes longer than most of these runs, and a sweep has one for each job.
+            if words[0] == "bcinet-train" and ("-m" in words or not is_new_kind(words, drawn)):
                 words.append("report=false")
             yield words
 
@@ -85,14 +125,17 @@ def check_live_options(arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_days")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_a_pages_examples_run_in_order(page, command, request, monkeypatch, tmp_path):
+def test_a_pages_examples_run_in_order(
+    page, command, recordings, drawn, request, monkeypatch, tmp_path
+):
     blocks = BLOCK.findall(page.read_text("utf-8"))
     data = tmp_path / "cache"
     data.mkdir()
-    write_recordings()
+    shutil.copytree(recordings, tmp_path, dirs_exist_ok=True)
     for name in ("bci2_iii", "bci3_iiib", "physionet"):
         if re.search(f"={name}|wavelet_features|morlet_fisher", str(blocks)):
             (data / name).symlink_to(request.getfixturevalue("shared") / name)
@@ -108,7 +151,7 @@ def test_a_pages_examples_run_in_order(page, command, request, monkeypatch, tmp_
         elif language == "python":
             exec(compile(block, page.name, "exec"), names)
         else:
-            for program, *arguments in commands(block):
+            for program, *arguments in commands(block, drawn):
                 if program in ("bcinet-live", "scripts/live"):
                     check_live_options(arguments)
                     continue

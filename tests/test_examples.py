@@ -17,58 +17,58 @@ def example(monkeypatch, capsys, tmp_path):
     monkeypatch.syspath_prepend(EXAMPLES)
 
     def run(name):
-        found = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-        assert "simulated" in found["__doc__"]
+        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert "simulated" in variables["__doc__"]
         assert "simulated" in capsys.readouterr().out
         assert not list(tmp_path.iterdir()), "it left files in the working folder"
-        return found
+        return variables
 
     return run
 
 
 @slow
 def test_cross_validation(example):
-    found = example("cross_validation")
-    assert found["scores"].mean() > 0.85
-    assert found["accuracy"] > 0.85
-    assert found["search"].best_params_ == {"band": "8-14"}
+    variables = example("cross_validation")
+    assert variables["scores"].mean() > 0.85
+    assert variables["accuracy"] > 0.85
+    assert variables["search"].best_params_ == {"band": "8-14"}
 
 
 @slow
 def test_eegnet(example):
-    found = example("eegnet")
-    assert found["accuracy"] > 0.85
-    assert found["validation_losses"][-1] < found["validation_losses"][0]
+    variables = example("eegnet")
+    assert variables["accuracy"] > 0.85
+    assert variables["validation_losses"][-1] < variables["validation_losses"][0]
 
 
 @slow
 def test_own_network(example):
-    found = example("own_network")
-    assert found["accuracy"] > 0.85
-    assert found["difference"] < 1e-4
+    variables = example("own_network")
+    assert variables["accuracy"] > 0.85
+    assert variables["difference"] < 1e-4
 
 
 @slow
 def test_own_trainer(example):
-    found = example("own_trainer")
-    assert found["metrics"]["test_acc"] > 0.85
+    variables = example("own_trainer")
+    assert variables["metrics"]["test_acc"] > 0.85
     # No smoothed loss can fall below the entropy of the smoothed labels.
-    assert found["metrics"]["test_loss"] > 0.198
+    assert variables["metrics"]["test_loss"] > 0.198
 
 
 @slow
 def test_stored_decoder(example):
-    found = example("stored_decoder")
-    assert sorted(found["peaks"]) == ["C3", "C4"]
-    assert found["accuracy"] > 0.85
-    assert (found["second_day"].decoder_.filters_ != found["decoder"].filters_).any()
+    variables = example("stored_decoder")
+    assert sorted(variables["peaks"]) == ["C3", "C4"]
+    assert variables["accuracy"] > 0.85
+    assert (variables["second_day"].decoder_.filters_ != variables["decoder"].filters_).any()
 
 
 @slow
 def test_streaming(example):
     decisions = example("streaming")["decisions"]
-    assert {own.label for own in decisions if own.time <= 10} - {None} == {"left"}
-    assert {own.label for own in decisions if own.time >= 14} - {None} == {"right"}
+    assert {decision.label for decision in decisions if decision.time <= 10} - {None} == {"left"}
+    assert {decision.label for decision in decisions if decision.time >= 14} - {None} == {"right"}
 
 
 @pytest.mark.parametrize("name", SCRIPTS)

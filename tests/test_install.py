@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import pytest
@@ -23,9 +22,6 @@ def call(*words, **options):
 def wheel_of(source):
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
     (wheel,) = source.glob("dist/*.whl")
-    wanted = {p.relative_to(source).as_posix() for p in source.glob("bcinet/**/*") if p.is_file()}
-    wanted |= {f"bcinet/{p.relative_to(source).as_posix()}" for p in source.glob("conf/**/*.yaml")}
-    assert wanted <= set(zipfile.ZipFile(wheel).namelist())
     return wheel
 
 
@@ -46,15 +42,28 @@ def git_url_of(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel_of, git_url_of])
-def test_an_install_trains_from_another_folder(package, small, tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+def files_in(folder):
+    return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
+
+
+def install(package, folder):
+    """The folder that it went into, which holds every file of the source."""
+    source, site = folder / "source", folder / "site"
     for name in ("bcinet", "conf", "hydra_plugins"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    wanted = {Path("bcinet", p) if p.parts[0] == "conf" else p for p in files_in(source)}
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
-    offline = ("--no-deps", "--no-index", "--no-build-isolation")
+    offline = ("--no-deps", "--no-index", "--no-build-isolation", "--no-compile")
     call(sys.executable, "-m", "pip", "install", *offline, "--target", site, package(source))
+    assert wanted | {Path("bin/bcinet-train")} <= files_in(site)
+    return site
+
+
+def test_an_install_from_git_is_the_wheels_and_trains_from_another_folder(small, tmp_path):
+    site = install(git_url_of, tmp_path / "git")
+    of_wheel = install(wheel_of, tmp_path / "wheel")
+    assert files_in(site) == files_in(of_wheel)
     installed = {"env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in call(
         sys.executable, "-c", "import bcinet; print(bcinet.__file__)", **installed

@@ -124,9 +124,9 @@ def gradients(device):
 
 
 def test_a_module_moves_with_its_own_parameters_and_has_gradients(pretend):
-    device, found = pretend(gradients, NAME)
+    device, actual = pretend(gradients, NAME)
     assert device == NAME
-    np.testing.assert_allclose(found, gradients("cpu")[1], atol=1e-6)
+    np.testing.assert_allclose(actual, gradients("cpu")[1], atol=1e-6)
 
 
 def fetch():

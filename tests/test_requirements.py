@@ -37,8 +37,8 @@ def bound(specifiers, operator):
 
 def pins(name):
     lines = (ROOT / "requirements" / name).read_text("utf-8").splitlines()
-    found = by_name(line for line in lines if not line.startswith("#"))
-    return {package: bound(specifiers, "==") for package, specifiers in found.items()}
+    pins = by_name(line for line in lines if not line.startswith("#"))
+    return {package: bound(specifiers, "==") for package, specifiers in pins.items()}
 
 
 def imports(path):
@@ -85,9 +85,9 @@ def test_setup_takes_the_pythons_that_are_declared():
     assert [Version(".".join(v)) for v in checked] == [bound(pythons, ">="), bound(pythons, "<")]
 
 
-@pytest.mark.parametrize("found", ["2.7.0", "2.7.0a0+git1234", "2.10.0+cpu"])
-def test_pt2_takes_torch_from_2_7(found, monkeypatch):
-    monkeypatch.setattr(torch, "__version__", found)
+@pytest.mark.parametrize("release", ["2.7.0", "2.7.0a0+git1234", "2.10.0+cpu"])
+def test_pt2_takes_torch_from_2_7(release, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", release)
     export.check_formats(["pt2"])
     monkeypatch.setattr(torch, "__version__", "2.6.0+cu124")
     export.check_formats(["torchscript", "onnx"])

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from bcinet.config import compose, data_sets
 from bcinet.datasets.base import DataSet, Split
 from bcinet.report.page import Table
-from bcinet.reproduce import Paper, gamma_bands, ssa_ga
+from bcinet.reproduce import Paper, gamma_bands, morlet_fisher, ssa_ga
 from bcinet.reproduce.gamma_bands import headline
 from bcinet.trials import Trials
 from tests.conftest import spec_of
@@ -45,7 +45,8 @@ def check_outputs(name):
     documented = (Path(__file__).parents[2] / "docs" / "papers.md").read_text()
     assert set(OUTPUTS[name]) <= made
     assert all(f"`{stem}`" in documented for stem in made)
-    tables = Path("out").glob("report_tables/*.csv")
+    tables = list(Path("out").glob("report_tables/*.csv"))
+    assert tables
     assert not any("published" in path.read_text() for path in tables)
 
 
@@ -98,7 +99,9 @@ def test_the_stored_published_tables_give_the_papers_own_totals(monkeypatch):
     ]
 
 
-def test_morlet_fisher_on_its_own_data(command, shared):
+def test_morlet_fisher_on_its_own_data(command, shared, monkeypatch):
+    # Each point of figure 4 is a cross-validation, and the table needs none of them.
+    monkeypatch.setattr(morlet_fisher, "_COUNTS", range(1, 2))
     assert (
         command("reproduce", "morlet_fisher", f"data_dir={shared}", "epochs=20", "-o", "out").status
         == 0

@@ -71,7 +71,9 @@ def test_a_file_for_each_class_repeats_nothing(classes):
 
 def test_no_fold_splits_a_streak():
     block = np.arange(60) // 10
-    for fold in make_folds(trials(block % 2), None):
+    folds = make_folds(trials(block % 2), None)
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(60))
+    for fold in folds:
         assert not set(block[fold.train]) & set(block[fold.test])
 
 

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.conftest import _captured
+from bcinet.runs import runner
+from tests.conftest import _captured, spec_of
 from tests.support import live, people, signals
 
 STORED = Path(__file__).with_name("predictions.npz")
@@ -60,9 +61,11 @@ ROUTES = {
 
 
 def _train(words, folder):
-    place = "hydra.sweep.dir" if "-m" in words.split() else "hydra.run.dir"
-    keys = [*words.split(), "report=false", "download=false", "device=cpu", f"{place}={folder}"]
-    ended = _captured("train", keys)
+    keys = [*words.split(), "device=cpu"]
+    if "-m" not in keys:
+        runner.run(spec_of(*keys).bound(folder=Path(folder).absolute()))
+        return
+    ended = _captured("train", [*keys, "report=false", f"hydra.sweep.dir={folder}"])
     assert ended.status == 0, ended.err
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from bcinet import InputError, layers
-from bcinet.optimizers import Backprop
+from bcinet.optimizers import Backprop, stacked
 from bcinet.optimizers.base import TrainingSet, split_off_validation
 from tests.support import signals
 
@@ -60,7 +60,7 @@ def test_networks_trained_together_equal_each_trained_alone(kind, keys):
     ]
     together = [[kind(5, 3, width, seed=p.seed) for width in (2, 7, 4)] for p in training_sets]
     alone, optimizer = copy.deepcopy(together), Backprop(epochs=12, **keys)
-    optimizer.fit_networks(together, training_sets)
+    stacked.fit_stacked(optimizer, together, training_sets)
     for training_set, ours, theirs in zip(training_sets, together, alone, strict=True):
         for a, b in zip(ours, theirs, strict=True):
             replace(optimizer, seed=training_set.seed).fit(b, training_set.x, training_set.y)

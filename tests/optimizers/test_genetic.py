@@ -87,13 +87,13 @@ def noisy(seed, count):
     ],
 )
 def test_a_start_from_statistics_classifies_new_trials_and_a_random_one_does_not(build):
-    found = {}
+    accuracies = {}
     for start in ("statistics", "random"):
         torch.manual_seed(0)
         Genetic(epochs=0, start=start, weight_decay=0).fit(network := build(), *noisy(0, 100))
-        found[start] = accuracy(network, *noisy(1, 400))
-    assert found["statistics"] > 0.7
-    assert found["random"] < 0.45
+        accuracies[start] = accuracy(network, *noisy(1, 400))
+    assert accuracies["statistics"] > 0.7
+    assert accuracies["random"] < 0.45
 
 
 def test_breeding_improves_on_the_founders_without_a_gradient():

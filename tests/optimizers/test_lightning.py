@@ -213,8 +213,8 @@ def test_a_checkpoint_of_other_trials_is_never_resumed(train, small, command):
 def test_each_fold_has_its_own_checkpoints_and_a_search_has_none(train, small):
     keys = ("protocol=cv", "protocol.folds=2", "search.hidden=[2,3]", "epochs=2")
     folder = train(*small, *keys, "callbacks=checkpoint").folder
-    found = sorted(path.parent.name for path in folder.glob("checkpoints/*/last.ckpt"))
-    assert found == ["final", "fold_0", "fold_1"]
+    fits = sorted(path.parent.name for path in folder.glob("checkpoints/*/last.ckpt"))
+    assert fits == ["final", "fold_0", "fold_1"]
 
 
 @pytest.mark.slow

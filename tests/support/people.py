@@ -27,11 +27,11 @@ def others(count=4, **more):
     return [person(number, **more) for number in range(1, count + 1)]
 
 
-def fit(own, group, **keys):
-    people = [Person(str(n), lambda _, trials=trials: trials) for n, trials in enumerate(group)]
+def fit(trials, group, **keys):
+    people = [Person(str(n), lambda _, other=other: other) for n, other in enumerate(group)]
     spec = compose({"device": "cpu", "transfer": "others"} | keys)
-    unfitted = build_decoder(spec.bound(people=Group(people, spec.dataset, [own])))
-    return fit_decoders(unfitted, own, [whole(own)])[0]
+    unfitted = build_decoder(spec.bound(people=Group(people, spec.dataset, [trials])))
+    return fit_decoders(unfitted, trials, [whole(trials)])[0]
 
 
 def accuracy(fitted, test):

@@ -132,7 +132,7 @@ def _check_cuda_has(name, args):
     if name.startswith(("_fused_adam", "_fused_sgd")):
         for parameter, gradient in zip(*args[:2], strict=True):
             strides = zip(parameter.shape, parameter.stride(), gradient.stride(), strict=True)
-            if any(size > 1 and own != other for size, own, other in strides):
+            if any(size > 1 and stride != other for size, stride, other in strides):
                 raise RuntimeError("params and grads must have same dtype, device, and layout")
 
 

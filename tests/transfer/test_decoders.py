@@ -32,10 +32,10 @@ def test_other_people_make_up_for_few_trials(keys):
 
 @each_kind
 def test_without_labels_none_is_read(keys):
-    own = person(0)
+    train = person(0)
     fitted, relabelled = (
         people.fit(trials, OTHERS, **keys, **UNLABELLED)
-        for trials in (own, replace(own, y=1 - own.y))
+        for trials in (train, replace(train, y=1 - train.y))
     )
     assert fitted.n_train == 0
     assert accuracy(fitted, TEST) > 0.85
@@ -47,17 +47,17 @@ def test_a_prediction_depends_on_earlier_trials_and_on_no_later_one(keys):
     fitted = people.fit(person(0, count=4), OTHERS[:2], **keys)
     changed = TEST.x.copy()
     changed[20:30] *= np.float32([3, 1, 1, 1, 1, 1])[:, None]
-    before, after = (fitted.probabilities(own) for own in (TEST, replace(TEST, x=changed)))
+    before, after = (fitted.probabilities(test) for test in (TEST, replace(TEST, x=changed)))
     np.testing.assert_array_equal(before[:20], after[:20])
     assert abs(before[30:] - after[30:]).max() > 1e-3
 
 
 @each_kind
 def test_trust_fades_where_the_others_mislead(keys):
-    own, swapped = person(0), [replace(trials, y=1 - trials.y) for trials in OTHERS]
-    helped, misled = (people.fit(own, group, **keys) for group in (OTHERS, swapped))
+    train, swapped = person(0), [replace(trials, y=1 - trials.y) for trials in OTHERS]
+    helped, misled = (people.fit(train, group, **keys) for group in (OTHERS, swapped))
     assert misled.transferred.record["trust"] < 0.05 < 0.4 < helped.transferred.record["trust"]
-    alone = signals.fit(own, **{"head": "ridge"} | keys, adapt=True)
+    alone = signals.fit(train, **{"head": "ridge"} | keys, adapt=True)
     assert accuracy(misled, TEST) >= accuracy(alone, TEST) - 0.02
 
 
@@ -71,10 +71,10 @@ def meaningless(trials, seed=0):
 
 @each_kind
 def test_shuffled_labels_teach_nothing_and_cost_nothing(keys):
-    rng, own = np.random.default_rng(0), person(0)
+    rng, train = np.random.default_rng(0), person(0)
     group = [replace(trials, y=rng.permutation(trials.y)) for trials in OTHERS]
-    alone = signals.fit(own, **{"head": "ridge"} | keys, adapt=True)
-    assert accuracy(people.fit(own, group, **keys), TEST) >= accuracy(alone, TEST) - 0.02
+    alone = signals.fit(train, **{"head": "ridge"} | keys, adapt=True)
+    assert accuracy(people.fit(train, group, **keys), TEST) >= accuracy(alone, TEST) - 0.02
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -135,9 +135,9 @@ def test_a_test_day_of_another_gain_is_followed(keys):
 @pytest.mark.parametrize(
     "disguise",
     [
-        lambda own: replace(own, x=own.x * 1e-6, y=own.y[::-1]),
-        lambda own: pick_channels(own.take(np.arange(5, 25)), ["C4", "C3", "Cz"], "", ""),
-        lambda own: resample(own, 256),
+        lambda trials: replace(trials, x=trials.x * 1e-6, y=trials.y[::-1]),
+        lambda trials: pick_channels(trials.take(np.arange(5, 25)), ["C4", "C3", "Cz"], "", ""),
+        lambda trials: resample(trials, 256),
     ],
     ids=["relabelled", "a part", "resampled"],
 )
@@ -162,7 +162,7 @@ def test_a_prior_holds_few_people_at_once():
     def read(number):
         trials = person(number, count=12)
         held.append(weakref.ref(trials.x))
-        most.append(sum(own() is not None for own in held))
+        most.append(sum(reference() is not None for reference in held))
         return trials
 
     spec = compose({"device": "cpu", "transfer": "others"} | TANGENT)
@@ -173,12 +173,12 @@ def test_a_prior_holds_few_people_at_once():
 
 
 def test_blocks_in_the_training_trials_stop_the_adaptation():
-    own = person(0)
-    blocked = own.take(own.y.argsort())
-    assert people.fit(own, OTHERS, **TANGENT).decoder.start.numel()
+    train = person(0)
+    blocked = train.take(train.y.argsort())
+    assert people.fit(train, OTHERS, **TANGENT).decoder.start.numel()
     assert not people.fit(blocked, OTHERS, **TANGENT).decoder.start.numel()
     assert people.fit(blocked, OTHERS, **TANGENT, adapt=True).decoder.start.numel()
     four = person(0, classes=4)
     four = four.take((four.y // 2).argsort(kind="stable"))
     assert not people.fit(replace(four, run=four.y // 2), OTHERS, **TANGENT).decoder.start.numel()
-    assert not people.fit(own, OTHERS, **TANGENT, adapt=False).decoder.start.numel()
+    assert not people.fit(train, OTHERS, **TANGENT, adapt=False).decoder.start.numel()

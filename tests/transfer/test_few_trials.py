@@ -25,15 +25,15 @@ def test_four_trials_leave_a_pool_its_say_however_sure_it_was():
 
 @pytest.mark.parametrize("keys", [{"head": "lda"}, TANGENT], ids=["pooled", "prior"])
 def test_two_wrong_labels_of_four_do_not_overrule_other_people(keys):
-    own = person(0, count=4)
-    flipped = np.isin(np.arange(4), [own.y.argmin(), own.y.argmax()])
-    fitted = people.fit(replace(own, y=own.y ^ flipped), OTHERS, **keys)
+    few = person(0, count=4)
+    flipped = np.isin(np.arange(4), [few.y.argmin(), few.y.argmax()])
+    fitted = people.fit(replace(few, y=few.y ^ flipped), OTHERS, **keys)
     assert accuracy(fitted, TEST) > 0.8
 
 
 def test_init_and_partial_fit_keep_what_a_pool_taught():
-    own, more = person(0, count=8), person(0, day=2, count=6)
-    model = BCINetClassifier(**ARRAYS, transfer=PAIRS).fit(own.x, own.y)
+    few, more = person(0, count=8), person(0, day=2, count=6)
+    model = BCINetClassifier(**ARRAYS, transfer=PAIRS).fit(few.x, few.y)
     before = model.score(TEST.x, TEST.y)
     model.save("pool.pt")
     further = BCINetClassifier(**ARRAYS, init="pool.pt").fit(more.x, more.y)

@@ -20,31 +20,31 @@ TEST = person(0, day=1, count=80)
 
 
 def test_people_as_arrays_with_and_without_labels():
-    own, classifier = person(0, count=10), BCINetClassifier(**TANGENT, transfer=PAIRS)
-    assert clone(classifier).fit(own.x, own.y).score(TEST.x, TEST.y) > 0.9
-    assert classifier.fit(own.x).score(TEST.x, TEST.y) > 0.9
+    trials, classifier = person(0, count=10), BCINetClassifier(**TANGENT, transfer=PAIRS)
+    assert clone(classifier).fit(trials.x, trials.y).score(TEST.x, TEST.y) > 0.9
+    assert classifier.fit(trials.x).score(TEST.x, TEST.y) > 0.9
     with pytest.raises(InputError, match="person 2 has 40 trials of the new"):
         classifier.fit(*PAIRS[1])
 
 
 def test_a_pair_of_another_length_is_noted():
-    own, notes = person(0, count=10), []
+    trials, notes = person(0, count=10), []
     longer = np.repeat(PAIRS[1][0], 2, axis=-1), PAIRS[1][1]
     with collected(notes):
-        BCINetClassifier(**TANGENT, transfer=[PAIRS[0], longer]).fit(own.x, own.y)
+        BCINetClassifier(**TANGENT, transfer=[PAIRS[0], longer]).fit(trials.x, trials.y)
     (remark,) = (remark for remark in notes if "samples a trial" in remark)
-    assert remark.startswith(f"Person 2 of transfer has {2 * own.x.shape[-1]} samples")
+    assert remark.startswith(f"Person 2 of transfer has {2 * trials.x.shape[-1]} samples")
 
 
 def test_people_in_files_stay_out_of_a_pickle():
     people.study()
-    own = person(7, count=6)
+    trials = person(7, count=6)
     classifier = BCINetClassifier(**LAYOUT, head="lda", transfer="study/${subject}_day1.npz")
-    content = pickle.dumps(classifier.fit(own.x, np.array(own.classes)[own.y]))
-    assert len(content) < 3 * own.x.nbytes < person(1).x.nbytes
+    content = pickle.dumps(classifier.fit(trials.x, np.array(trials.classes)[trials.y]))
+    assert len(content) < 3 * trials.x.nbytes < person(1).x.nbytes
     np.testing.assert_array_equal(pickle.loads(content).predict(TEST.x), classifier.predict(TEST.x))
     with pytest.raises(InputError, match="classes left, right, and two of 0, 1"):
-        classifier.fit(own.x, own.y)
+        classifier.fit(trials.x, trials.y)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_an_update_makes_its_own_labels_likelier(keys):
     first, later = person(0, count=8, depth=0.05), person(0, count=40, depth=0.5)
     classifier = BCINetClassifier(**keys).partial_fit(first.x, first.y, classes=[0, 1])
     earlier = classifier.decoder_
-    before = [own.clone() for own in earlier.parameters()]
+    before = [weights.clone() for weights in earlier.parameters()]
 
     def loss():
         return -np.log(classifier.predict_proba(later.x)[np.arange(40), later.y]).mean()
@@ -77,7 +77,9 @@ def test_an_update_makes_its_own_labels_likelier(keys):
     start = loss()
     assert classifier.partial_fit(later.x, later.y) is classifier
     assert loss() < start - 0.01
-    assert all(own.equal(old) for own, old in zip(earlier.parameters(), before, strict=True))
+    assert all(
+        weights.equal(old) for weights, old in zip(earlier.parameters(), before, strict=True)
+    )
 
 
 def test_init_and_partial_fit_make_the_same_update(train):
@@ -98,16 +100,18 @@ def test_init_and_partial_fit_make_the_same_update(train):
 
 
 def test_an_update_takes_one_trial_and_no_new_class():
-    own = person(0)
-    classifier = BCINetClassifier(**LAYOUT, head="lda").fit(own.x, own.y)
-    before = classifier.predict_proba(own.x)
-    change = classifier.partial_fit(own.x[:1], own.y[:1]).predict_proba(own.x) - before
-    assert change[0, own.y[0]] > 0
+    trials = person(0)
+    classifier = BCINetClassifier(**LAYOUT, head="lda").fit(trials.x, trials.y)
+    before = classifier.predict_proba(trials.x)
+    change = classifier.partial_fit(trials.x[:1], trials.y[:1]).predict_proba(trials.x) - before
+    assert change[0, trials.y[0]] > 0
     assert abs(change).mean() < 0.05
     with pytest.raises(InputError, match="cannot add a class"):
-        classifier.partial_fit(own.x[:2], [0, 2])
+        classifier.partial_fit(trials.x[:2], [0, 2])
     with pytest.raises(InputError, match="KNN has no last linear layer"):
-        BCINetClassifier(**LAYOUT, head="knn").fit(own.x, own.y).partial_fit(own.x, own.y)
+        BCINetClassifier(**LAYOUT, head="knn").fit(trials.x, trials.y).partial_fit(
+            trials.x, trials.y
+        )
 
 
 def epochs(trials, codes, padding=0):
@@ -119,11 +123,11 @@ def epochs(trials, codes, padding=0):
 
 
 def test_epochs_go_by_their_event_names_and_their_own_start():
-    own = epochs(person(0, count=4), (1, 2))
+    trials = epochs(person(0, count=4), (1, 2))
 
     def probabilities(codes, padding):
-        group = [epochs(trials, codes, padding) for trials in people.others()]
-        classifier = BCINetClassifier(**TANGENT, transfer=group).fit(own)
+        group = [epochs(other, codes, padding) for other in people.others()]
+        classifier = BCINetClassifier(**TANGENT, transfer=group).fit(trials)
         assert classifier.classes_.tolist() == [1, 2]
         return classifier.predict_proba(epochs(TEST, (1, 2)))
 
@@ -131,7 +135,7 @@ def test_epochs_go_by_their_event_names_and_their_own_start():
 
 
 def test_predicting_one_of_the_other_people_warns():
-    own = person(0, count=4)
-    classifier = BCINetClassifier(**TANGENT, transfer=PAIRS).fit(own.x, own.y)
+    trials = person(0, count=4)
+    classifier = BCINetClassifier(**TANGENT, transfer=PAIRS).fit(trials.x, trials.y)
     with pytest.warns(UserWarning, match="transfer has learnt from"):
         classifier.predict(PAIRS[2][0])

@@ -20,16 +20,16 @@ def covariances(count=30, size=4, seed=0):
 
 
 def test_aligned_vectors_equal_pyriemanns_at_the_mean():
-    found = covariances()
-    expected = tangent_space(found[:, 0].numpy(), found.mean(0)[0].numpy())
-    np.testing.assert_allclose(transfer.aligned_vectors(found)[0], expected, atol=1e-9)
+    matrices = covariances()
+    expected = tangent_space(matrices[:, 0].numpy(), matrices.mean(0)[0].numpy())
+    np.testing.assert_allclose(transfer.aligned_vectors(matrices)[0], expected, atol=1e-9)
 
 
 def test_an_artefact_hardly_moves_the_mean():
-    found = covariances()
-    clean = transfer.mean_covariance(found)
-    found[0, 0, 0, 0] *= 1e6
-    assert (transfer.mean_covariance(found) - clean).abs().max() < 0.3
+    matrices = covariances()
+    clean = transfer.mean_covariance(matrices)
+    matrices[0, 0, 0, 0] *= 1e6
+    assert (transfer.mean_covariance(matrices) - clean).abs().max() < 0.3
 
 
 @given(st.integers(1, 3), st.sets(st.integers(0, 3), min_size=1))
@@ -67,12 +67,12 @@ def test_a_groups_weights_are_ridge_weights_that_vanish_without_a_shared_effect(
     def solved(signs):
         x = noise + np.repeat(signs, 100)[:, None] * labels[:, :1]
         sums = np.stack([x[rows].T @ labels[rows] for rows in np.split(np.arange(400), 4)])
-        found = transfer.group_ridge(*map(torch.tensor, (x.T @ x, sums, np.full(4, 100))), 30.0)
-        return found.numpy(), Ridge(30, fit_intercept=False).fit(x, labels).coef_
+        weights = transfer.group_ridge(*map(torch.tensor, (x.T @ x, sums, np.full(4, 100))), 30.0)
+        return weights.numpy(), Ridge(30, fit_intercept=False).fit(x, labels).coef_
 
-    found, expected = solved([1, 1, 1, 1])
-    np.testing.assert_allclose(found, found[0, 0] / expected[0, 0] * expected, atol=1e-9)
-    assert found[0, 0] / expected[0, 0] > 0.5
+    weights, expected = solved([1, 1, 1, 1])
+    np.testing.assert_allclose(weights, weights[0, 0] / expected[0, 0] * expected, atol=1e-9)
+    assert weights[0, 0] / expected[0, 0] > 0.5
     assert not solved([1, -1, 1, -1])[0].any()
 
 
@@ -83,12 +83,12 @@ def test_the_posterior_is_a_ridge_on_what_the_prior_leaves(size, monkeypatch):
     prior, labels = rng.normal(size=(3, size)) / 5, np.eye(3)[y] - 1 / 3
     x = (rng.normal(size=(30, size)) + labels @ prior) / size**0.5
     x -= x.mean(0)
-    found = transfer.ridge_from_prior(*map(torch.tensor, (x, y, prior)))
-    start = found.trust * x @ prior.T
-    expected = found.trust * prior + Ridge(1).fit(x, labels - start).coef_
-    np.testing.assert_allclose(found.weight, expected, atol=1e-8)
+    solution = transfer.ridge_from_prior(*map(torch.tensor, (x, y, prior)))
+    start = solution.trust * x @ prior.T
+    expected = solution.trust * prior + Ridge(1).fit(x, labels - start).coef_
+    np.testing.assert_allclose(solution.weight, expected, atol=1e-8)
     without_first = Ridge(1).fit(x[1:], (labels - start)[1:]).predict(x[:1])[0] + start[0]
-    np.testing.assert_allclose(found.held_out[0], without_first + labels[0] / 29, atol=1e-8)
+    np.testing.assert_allclose(solution.held_out[0], without_first + labels[0] / 29, atol=1e-8)
 
 
 def test_realigned_signals_get_the_training_covariance_from_earlier_trials_alone():
@@ -96,11 +96,11 @@ def test_realigned_signals_get_the_training_covariance_from_earlier_trials_alone
     x, layer = torch.randn(120, 3, 200), Realign(3, memory=20)
     layer.fit(x)
     drifted = (torch.eye(3) + torch.tensor([[0.5, 0.3, 0], [0.3, -0.4, 0], [0, 0, 0.6]])) @ x
-    found, _ = layer.step(drifted, layer.initial_state())
-    torch.testing.assert_close(found[0], drifted[0], atol=1e-4, rtol=0)
-    torch.testing.assert_close(covariance(found[80:]).mean(0), layer.mean, atol=0.06, rtol=0)
+    aligned, _ = layer.step(drifted, layer.initial_state())
+    torch.testing.assert_close(aligned[0], drifted[0], atol=1e-4, rtol=0)
+    torch.testing.assert_close(covariance(aligned[80:]).mean(0), layer.mean, atol=0.06, rtol=0)
     first, state = layer.step(drifted[:50], layer.initial_state())
-    torch.testing.assert_close(torch.cat([first, layer.step(drifted[50:], state)[0]]), found)
+    torch.testing.assert_close(torch.cat([first, layer.step(drifted[50:], state)[0]]), aligned)
 
 
 @pytest.mark.parametrize(

@@ -16,10 +16,10 @@ SWAPPED = [replace(trials, y=1 - trials.y) for trials in OTHERS]
 THREE = person(0, day=1, count=90, classes=3)
 
 
-def fit(own, group, **keys):
+def fit(trials, group, **keys):
     notes = []
     with collected(notes):
-        return people.fit(own, group, **{"head": "lda"} | keys), " ".join(notes)
+        return people.fit(trials, group, **{"head": "lda"} | keys), " ".join(notes)
 
 
 @pytest.mark.parametrize("head", ["lda", "knn", "mlp"])
@@ -31,9 +31,11 @@ def test_a_swapped_pool_is_left_out_after_three_trials_a_class(head):
 
 
 def test_one_rare_class_does_not_stop_the_weighting():
-    own = person(0, count=60, classes=3)
-    own = own.take(np.sort(np.r_[np.flatnonzero(own.y < 2), np.flatnonzero(own.y == 2)[:2]]))
-    fitted, _ = fit(own, SWAPPED)
+    trials = person(0, count=60, classes=3)
+    trials = trials.take(
+        np.sort(np.r_[np.flatnonzero(trials.y < 2), np.flatnonzero(trials.y == 2)[:2]])
+    )
+    fitted, _ = fit(trials, SWAPPED)
     assert fitted.transferred.record["trust"] == 0
     assert accuracy(fitted, THREE.take(np.flatnonzero(THREE.y < 2))) > 0.7
 
@@ -46,12 +48,12 @@ def test_a_class_that_the_others_lack_is_learnt_and_costs_no_trust(head):
 
 
 @pytest.mark.parametrize(
-    ("own", "group", "k"),
+    ("count", "group", "k"),
     [(4, OTHERS, 5), (6, OTHERS, 5), (40, OTHERS[:1], 25)],
     ids=["own member", "own folds", "halves"],
 )
-def test_inner_fits_with_too_few_trials_are_done_without(own, group, k):
-    fitted, _ = fit(person(0, count=own), group, **{"head": "knn", "head.k": k})
+def test_inner_fits_with_too_few_trials_are_done_without(count, group, k):
+    fitted, _ = fit(person(0, count=count), group, **{"head": "knn", "head.k": k})
     assert accuracy(fitted, TEST) > 0.75
 
 

@@ -25,7 +25,7 @@ def study():
     return people.study()
 
 
-def test_others_files_and_a_prior_give_one_decoder(train, study):
+def test_others_files_and_a_prior_give_one_decoder(train, evaluate, study):
     run = train(*study, *KEYS, FEW, "transfer=others", "export=prior", "report=true")
     record = run.results["transfer"]
     assert (record["people"], record["n_trials"]) == (["b", "c", "d"], 240)
@@ -35,9 +35,9 @@ def test_others_files_and_a_prior_give_one_decoder(train, study):
     assert "240 trials of 3 people" in run.out
     assert "3 other people" in (run.folder / "methods.md").read_text()
     assert "240 trials of 3 people" in (run.folder / "report.html").read_text()
-    from_files = train(*study, *KEYS, FEW, "transfer.files=study/${subject}_*.npz")
+    from_files = evaluate(*study, *KEYS, FEW, "transfer.files=study/${subject}_*.npz")
     assert "holds the new person, as a, who is left out" in from_files.out
-    from_prior = train(*study, *KEYS, FEW, f"transfer.prior={run.folder}/prior.pt")
+    from_prior = evaluate(*study, *KEYS, FEW, f"transfer.prior={run.folder}/prior.pt")
     for other in (from_files, from_prior):
         np.testing.assert_allclose(other.probabilities, run.probabilities, atol=1e-5)
     shutil.rmtree("study")
@@ -53,22 +53,22 @@ def test_a_prior_holds_weights_and_digests_and_no_name(train, study):
     ).read_bytes()
     members = storage.unpack(content)
     record = json.loads(members.pop("prior.json"))
-    shapes = {name: np.load(io.BytesIO(own)).shape for name, own in members.items()}
+    shapes = {name: np.load(io.BytesIO(array)).shape for name, array in members.items()}
     assert shapes == {"weights.npy": (2, 78), "digests.npy": (240,)}
     assert record["format"] == 1
     assert record["n_people"] == 3
     assert b"study" not in content
 
 
-def test_a_prior_serves_another_cap_rate_and_decoder(train, study):
+def test_a_prior_serves_another_cap_rate_and_decoder(train, evaluate, study):
     made = train(*study, "head=lda", "subject=b", "export=prior")
     assert "made for experiment=best" in made.out
     assert not made.results["adapted"]
     for day in (0, 1):
-        own = pick_channels(resample(person(7, day), 200), ["C4", "Cz", "C3"], "", "")
-        signals.save(f"new{day}.npz", replace(own, classes=("left_hand", "right_hand")))
+        trials = pick_channels(resample(person(7, day), 200), ["C4", "Cz", "C3"], "", "")
+        signals.save(f"new{day}.npz", replace(trials, classes=("left_hand", "right_hand")))
     keys = "dataset.train=new0.npz", "dataset.test=new1.npz", "protocol.train_trials=0"
-    run = train(*keys, f"transfer.prior={made.folder}")
+    run = evaluate(*keys, f"transfer.prior={made.folder}")
     assert run.results["accuracy"] > 0.75
     assert run.results["n_train"] == 0
     assert run.results["config"]["preset"] == "best"
@@ -80,8 +80,8 @@ def test_a_prior_is_refused_for_its_own_people_and_when_damaged(train, command, 
     keys = *study, *KEYS, "transfer=others", "export=prior", "transfer.share_own=true"
     prior = train(*keys).folder / "prior.pt"
     signals.save("renamed.npz", replace(person(0), x=np.diff(person(0).x, axis=-1) * -1e-6))
-    own = "dataset.train=renamed.npz", *KEYS
-    command("train", *own, f"transfer.prior={prior}").refused("40 of the 40 trials")
+    renamed = "dataset.train=renamed.npz", *KEYS
+    command("train", *renamed, f"transfer.prior={prior}").refused("40 of the 40 trials")
     content, members = prior.read_bytes(), storage.unpack(prior.read_bytes())
 
     def changed(**fields):
@@ -96,7 +96,7 @@ def test_a_prior_is_refused_for_its_own_people_and_when_damaged(train, command, 
     }
     for message, damaged in faults.items():
         Path("bad.pt").write_bytes(damaged)
-        command("train", *own, "transfer.prior=bad.pt").refused("bad.pt", message)
+        command("train", *renamed, "transfer.prior=bad.pt").refused("bad.pt", message)
 
 
 def test_the_first_priors_format_still_opens(evaluate):
@@ -150,8 +150,8 @@ def test_a_network_is_trained_on_the_others_and_goes_on_as_one_file(train, study
 
 
 def test_other_peoples_files_keep_their_own_rate_and_start(evaluate):
-    own = person(0)
-    signals.save("own.npz", own, sfreq=None, tmin=None)
+    trials = person(0)
+    signals.save("own.npz", trials, sfreq=None, tmin=None)
     signals.save("p1.npz", person(1), sfreq=None, tmin=None)
     signals.save("p2.npz", resample(person(2), 256).crop(0, 4))
     signals.save("q1.npz", person(1))
@@ -183,9 +183,9 @@ def test_a_sweep_compares_transfer_with_none(command, study):
         (["transfer=others", "export=onnx"], "adapt=false"),
     ],
 )
-def test_refusals(command, study, keys, words):
+def test_refusals(evaluate, study, keys, words):
     shutil.copy("study/a_day2.npz", "copy.npz")
-    command("train", *study, "head=lda", *keys).refused(words)
+    assert words in evaluate.refused(*study, "head=lda", *keys)
 
 
 def test_adaptation_warns_of_long_blocks(evaluate, small):
@@ -196,14 +196,14 @@ def test_adaptation_warns_of_long_blocks(evaluate, small):
     assert not evaluate(*small, "head=lda").results["warnings"]
 
 
-def test_on_another_device(train, train_on_device, study):
+def test_on_another_device(evaluate, train_on_device, study):
     for keys in (KEYS, ("head=lda",)):
-        there, here = (run(*study, *keys, "transfer=others") for run in (train_on_device, train))
+        there, here = (run(*study, *keys, "transfer=others") for run in (train_on_device, evaluate))
         np.testing.assert_allclose(there.probabilities, here.probabilities, atol=2e-3)
     keys = "dataset.train=study/a_day2.npz", "dataset.test=new.npz", "update=head"
     signals.save("new.npz", person(0, 2))
     init = f"init={here.folder}"
-    there, here = (run(*keys, init) for run in (train_on_device, train))
+    there, here = (run(*keys, init) for run in (train_on_device, evaluate))
     np.testing.assert_allclose(there.probabilities, here.probabilities, atol=2e-3)
 
 
@@ -218,8 +218,8 @@ def test_real_people_decode_a_new_one_from_five_trials_a_class(evaluate, shared)
 def test_two_labs_with_the_same_numbers_and_other_caps(evaluate, small):
     for number, lab in enumerate(("lab1", "lab2")):
         Path(lab).mkdir()
-        own = person(3 + number)
-        signals.save(f"{lab}/1.npz", pick_channels(own, own.channels[: 3 + number], "", ""))
+        trials = person(3 + number)
+        signals.save(f"{lab}/1.npz", pick_channels(trials, trials.channels[: 3 + number], "", ""))
     run = evaluate(
         *small, "head=lda", "transfer.files=['lab1/${subject}.npz','lab2/${subject}.npz']"
     )
