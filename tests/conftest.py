@@ -48,6 +48,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not keeps_time(item))
 
 
+def pytest_collection_finish():
+    # The libraries and the tests stay to the end, so no later collection need walk them.
+    gc.freeze()
+
+
 def pytest_runtest_setup(item):
     """A worker that only computes gives way to the one that has to keep time."""
     if hasattr(item.config, "workerinput") and hasattr(os, "nice") and not keeps_time(item):

@@ -25,6 +25,7 @@ NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark", "python3.11 -m venv", "o
 # For what needs the network, a cluster or much time. tests/sweeps runs both launchers.
 STAND_INS = {
     "model=eegnet region=motor": "model=eegnet region=motor epochs=1",
+    "physionet experiment=best": "physionet experiment=best tangent.delays=2",
     "dataset=physionet": "dataset=physionet dataset.channels=[FC3,C3,Cz,C4,CP4]",
     "experiment=live": "experiment=live protocol.folds=2",
     "reproduce morlet_fisher": "reproduce morlet_fisher epochs=2",
@@ -36,7 +37,7 @@ STAND_INS = {
 # The keys that give a run's page other sections.
 SHAPING = re.compile(
     r"experiment=\w+|search=\w+|subject=all|analysis|permutations|search|transfer|protocol=\w+"
-    r"|model|optimizer=ga|preprocess|init|finetune|dataset=\w+"
+    r"|model|optimizer=ga|preprocess|init|finetune"
 )
 
 
@@ -65,7 +66,7 @@ def short_days(monkeypatch):
 
 def write_recordings():
     for day in (1, 2):
-        x, onsets, y = signals.continuous(day)
+        x, onsets, y = signals.continuous(day, count=16)
         writers.raw(x, onsets, [f"T{label + 1}" for label in y]).export(f"day{day}.edf")
     Path("signal.csv").write_text(
         "\n".join(writers.table(dict(zip(signals.CHANNELS, x, strict=True))))

@@ -16,6 +16,8 @@ from bcinet import InputError, layers
 from bcinet.config import compose
 from bcinet.deploy import export
 from bcinet.pipeline import checks
+from bcinet.pipeline.engine import fit_decoders
+from bcinet.trials.folds import whole
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -32,12 +34,13 @@ CHOICES = {
     "adapt": [False, True],
 }
 QUICK = {"epochs": 2, "optimizer.population": 6, "window": "0.5-2", "preprocess.restarts": 1}
+DEFAULT = compose()
 TRAIN, TEST = signals.trials(count=30, classes=3, channels=4), signals.trials(1, 9, 3, 4)
 
 
 def allowed(keys):
     try:
-        checks.check(compose().with_keys(keys))
+        checks.check(DEFAULT.with_keys(keys))
     except InputError:
         return False
     return True
@@ -108,8 +111,15 @@ def name(keys):
     return "-".join(f"{key}={value}" for key, value in keys.items())
 
 
+def fit(keys):
+    """Hydra composes only the experiment, since that takes longer than most of these fits."""
+    changes = QUICK | keys
+    unfitted = signals.unfitted({"experiment": changes.pop("experiment", "none")}, changes)
+    return fit_decoders(unfitted, TRAIN, [whole(TRAIN)])[0]
+
+
 def exported(keys, formats):
-    fitted = signals.fit(TRAIN, **QUICK | keys)
+    fitted = fit(keys)
     files, errors = export.try_exports(fitted, TRAIN, {}, formats)
     assert not errors, keys
     span = fitted.span
@@ -164,7 +174,7 @@ def test_onnx_equals_what_was_scored(keys):
 
 @functools.cache
 def single(index):
-    return signals.fit(TRAIN, **QUICK | SINGLES[index])
+    return fit(SINGLES[index])
 
 
 def test_every_public_layer_is_in_some_case():
