@@ -7,8 +7,12 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -47,6 +51,7 @@ _OPTIONS = ("method", "lr", "momentum", "weight_decay", "loss", "batch_size", "s
 
 # The JSON files that go inside a decoder's file, by name.
 _Records = dict[str, str]
+_checked_fronts: WeakSet[nn.Module] = WeakSet()
 
 
 @per_object
@@ -138,24 +143,59 @@ def check_formats(formats: Sequence[str]) -> None:
         )
 
 
-class _Examples(NamedTuple):
-    """Chunks of trials, and the first one's probabilities as the run's own device gave them."""
+def _compare(given: Tensor, expected: Tensor, tolerance: float = _TOLERANCE) -> None:
+    if not (error := (given - expected).abs().max()) <= tolerance:
+        raise ValueError(f"the export's probabilities differ from the decoder's by {error:.2g}.")
 
-    decoder: Decoder
-    inputs: Sequence[Tensor]
-    scored: Tensor
-    tolerance: float
+
+class _Examples:
+    """A few trials, with their probabilities as the run's own device gave them."""
+
+    def __init__(self, fitted: Fitted, trials: Trials, scored: np.ndarray | None) -> None:
+        self.fitted, self._trials, self._given = fitted, trials, scored
+        self._rows = np.arange(min(len(trials), _TRIALS_AT_ONCE))
+        self._tolerance = _TOLERANCE if fitted.decoder.start.is_cpu else _ACROSS_DEVICES
+
+    @cached_property
+    def _scored(self) -> Tensor:
+        if self._given is None:
+            return torch.from_numpy(self.fitted.probabilities(self._trials, self._rows))
+        return torch.from_numpy(self._given[self._rows])
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        """A copy on the CPU, as it is exported."""
+        decoder = copy.deepcopy(self.fitted.decoder).cpu()
+        # An export takes its trials in the training unit, and converts none.
+        decoder.metadata = {}
+        for tensor in (*decoder.parameters(), *decoder.buffers()):
+            # A view would drag the whole of a larger tensor into the file.
+            tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
+        return decoder
+
+    def inputs(self, start: int = 0) -> Tensor:
+        span, rows = self.fitted.span, slice(start, start + _TRIALS_AT_ONCE)
+        return torch.from_numpy(self._trials.x[rows, :, span.start : span.stop].copy())
 
     def check(self, exported: Callable[[Tensor], Tensor], on_all: bool = False) -> None:
         """Raise unless it gives the scored probabilities, and the decoder's for a single trial."""
-        first, others = self.inputs[0], self.inputs[1:] if on_all else ()
-        comparisons = [(first, self.scored, self.tolerance)]
-        comparisons += [(x, self.decoder(x), _TOLERANCE) for x in (*others, first[:1])]
-        for x, expected, tolerance in comparisons:
-            if not (error := (exported(x) - expected).abs().max()) <= tolerance:
-                raise ValueError(
-                    f"the export's probabilities differ from the decoder's by {error:.2g}."
-                )
+        _compare(exported(self.inputs()), self._scored, self._tolerance)
+        starts = range(_TRIALS_AT_ONCE, len(self._trials), _TRIALS_AT_ONCE) if on_all else ()
+        for x in chain(map(self.inputs, starts), [self.inputs()[:1]]):
+            _compare(exported(x), self.decoder(x))
+
+    def check_layers(self) -> None:
+        """Raise unless the fitted decoder's own layers give the scored probabilities.
+
+        Decoders that share a front were each scored by their own head, so one speaks for them all.
+        """
+        shared = self.fitted.shared
+        if shared and shared.front in _checked_fronts:
+            return
+        given = replace(self.fitted, shared=None).probabilities(self._trials, self._rows)
+        _compare(torch.from_numpy(given), self._scored, self._tolerance)
+        if shared:
+            _checked_fronts.add(shared.front)
 
 
 def _plain_members(model: Decoder, shared: dict[str, bytes]) -> dict[str, bytes]:
@@ -180,7 +220,7 @@ def _packed(members: dict[str, bytes], records: _Records) -> bytes:
     return storage.pack({f"archive/{name}": content for name, content in members.items()})
 
 
-def _compiled(model: Decoder, examples: _Examples, records: _Records) -> bytes:
+def _compiled(model: Decoder, examples: _Examples) -> dict[str, bytes]:
     """The first archive of each structure is reloaded, both as TorchScript and as plain data.
 
     Reloading would be most of a later one's time. It is enough that its code is the same, that the
@@ -188,33 +228,42 @@ def _compiled(model: Decoder, examples: _Examples, records: _Records) -> bytes:
     """
     compiled = torchscript.compiled(model)
     added = _plain_members(model, compiled.members)
-    members = compiled.members | added
-    content, has_every_tensor = _packed(members, records), len(added) == 1
+    members, has_every_tensor = compiled.members | added, len(added) == 1
     if compiled.is_proven and has_every_tensor:
         examples.check(compiled.module)
-        return content
+        return members
     # A trace records one path through the code, so it is compared on all the trials at hand.
-    examples.check(jit.load(content), on_all=model is not examples.decoder)
+    examples.check(jit.load(_packed(members, {})), on_all=model is not examples.decoder)
     if not plain.has_plug_ins(model):
         examples.check(_rebuilt(members))
     compiled.keep()
-    return content
+    return members
 
 
-def _torchscript(examples: _Examples, records: _Records) -> bytes:
-    decoder, x = examples.decoder, examples.inputs[0]
-    if not jit.is_available():
-        members = _plain_members(decoder, {})
-        examples.check(_rebuilt(members), on_all=True)
-        return _packed(members, records)
+def _compiled_or_traced(examples: _Examples) -> dict[str, bytes]:
+    decoder, x = examples.decoder, examples.inputs()
     try:
-        return _compiled(decoder, examples, records)
+        return _compiled(decoder, examples)
     except Exception:
         if not any(plug_in_places(decoder.members)):
             raise
     with contextlib.suppress(Exception):
-        return _compiled(torchscript.with_traced_plug_ins(decoder, x[:3]), examples, records)
-    return _compiled(torchscript.with_traced_plug_ins(decoder, x[:1]), examples, records)
+        return _compiled(torchscript.with_traced_plug_ins(decoder, x[:3]), examples)
+    return _compiled(torchscript.with_traced_plug_ins(decoder, x[:1]), examples)
+
+
+def _torchscript(examples: _Examples, records: _Records) -> bytes:
+    decoder = examples.fitted.decoder
+    layout = torchscript.Layout(decoder)
+    if not jit.is_available():
+        members = _plain_members(examples.decoder, {})
+        examples.check(_rebuilt(members), on_all=plain.has_plug_ins(decoder))
+    elif members := layout.members():
+        members |= _plain_members(decoder, members)
+        examples.check_layers()
+    else:
+        layout.keep(members := _compiled_or_traced(examples))
+    return _packed(members, records)
 
 
 def _program(decoder: Decoder) -> torch.export.ExportedProgram:
@@ -326,7 +375,9 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
+def _refusal(name: str, failure: Exception, decoder: Decoder) -> InputError:
+    names = dict.fromkeys(name_of(getattr(*place)) for place in plug_in_places(decoder.members))
+    plug_ins = listing(names) if names else ""
     text = str(failure).strip()
     # TorchScript puts its own traceback before the cause.
     cause = text.splitlines()[-1] if "TorchScript interpreter" in text else text
@@ -344,13 +395,6 @@ def _refusal(name: str, failure: Exception, plug_ins: str) -> InputError:
     return error
 
 
-class Exports(NamedTuple):
-    """By the name of its file, each export's content, or else why there is none."""
-
-    files: dict[str, bytes]
-    errors: dict[str, InputError]
-
-
 def try_exports(
     fitted: Fitted,
     trials: Trials,
@@ -358,26 +402,12 @@ def try_exports(
     formats: Sequence[str],
     training: dict[str, Any] | None = None,
     scored: np.ndarray | None = None,
-) -> Exports:
-    """Each of `formats` that agrees with the decoder on `trials`. One fails without the others.
+) -> tuple[dict[str, bytes], dict[str, InputError]]:
+    """By file name, each of `formats` that agrees with the decoder on `trials`, and why no other.
 
     decoder.pt holds `training`. `scored` has the trials' probabilities, if they are known.
     """
-    decoder, span = copy.deepcopy(fitted.decoder).cpu(), fitted.span
-    # An export takes its trials in the training unit, and converts none.
-    decoder.metadata = {}
-    for tensor in (*decoder.parameters(), *decoder.buffers()):
-        # A view would drag the whole of a larger tensor into the file.
-        tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
-    names = dict.fromkeys(name_of(getattr(*place)) for place in plug_in_places(decoder.members))
-    plug_ins = listing(names) if names else ""
-    x = trials.x[: None if plug_ins else _TRIALS_AT_ONCE, :, span.start : span.stop]
-    inputs = torch.from_numpy(x.copy()).split(_TRIALS_AT_ONCE)
-    on_cpu = fitted.decoder.start.device.type == "cpu"
-    if scored is None:
-        scored = fitted.probabilities(trials, np.arange(len(inputs[0])))
-    expected = torch.from_numpy(scored[: len(inputs[0])])
-    examples = _Examples(decoder, inputs, expected, _TOLERANCE if on_cpu else _ACROSS_DEVICES)
+    examples = _Examples(fitted, trials, scored)
     records = {METADATA: json.dumps(metadata)}
     if training:
         records[TRAINING] = json.dumps(training)
@@ -387,13 +417,13 @@ def try_exports(
             with _quietly(), torch.no_grad(), jit.unoptimised():
                 files[FILES[name]] = _WRITERS[name](examples, records)
         except Exception as failure:
-            errors[FILES[name]] = _refusal(name, failure, plug_ins)
+            errors[FILES[name]] = _refusal(name, failure, fitted.decoder)
     if FILES["torchscript"] in files and not jit.is_available():
         note(
             f"torch {torch.__version__} has no TorchScript, so the decoder is stored as plain data "
             f"alone. bcinet opens it, but {jit.PLAIN_LOAD} does not. export=pt2 needs no bcinet."
         )
-    return Exports(files, errors)
+    return files, errors
 
 
 def export(

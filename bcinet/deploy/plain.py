@@ -24,7 +24,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet import layers
-from bcinet.deploy.torchscript import state_of, untraced, without_folders
+from bcinet.deploy.torchscript import raw_bytes, state_of, untraced, without_folders
 from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.layers.input import ChannelScaler, Crop, Decimate, Pick, Standardize
@@ -97,9 +97,7 @@ class Writer:
             return value
         if not isinstance(value, Tensor) or value.layout != torch.strided or value.is_quantized:
             raise TypeError(type(value))
-        content = value.new_empty(value.numel()).copy_(value.detach().flatten())
-        raw = content.view(torch.uint8).numpy().tobytes()
-        if raw not in self._names:
+        if (raw := raw_bytes(value)) not in self._names:
             self._names[raw] = f"arrays/{len(self.files)}"
             self.files[self._names[raw]] = raw
         dtype = str(value.dtype).removeprefix("torch.")

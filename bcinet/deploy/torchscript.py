@@ -25,6 +25,7 @@ from bcinet.parts import ORIGIN, is_built_in
 from bcinet.training.plug_ins import inputs_of, name_of, plug_in_places
 
 _STRING_LITERAL = re.compile(r'"(?:[^"\\\n]|\\.)*"')
+_FOR_DEBUGGING = (".debug_pkl", "/serialization_id")
 _OF_EVERY_MODULE = frozenset(vars(nn.Module())) - {"training"}
 
 
@@ -70,7 +71,7 @@ def _pickle_without_folders(content: bytes) -> bytes:
 def _members(module: Any, may_hold_paths: bool) -> dict[str, bytes]:
     """Without the debug records, and without the folders of paths that a user's layer was given."""
     with zipfile.ZipFile(io.BytesIO(jit.save(module))) as archive:
-        paths = [path for path in archive.namelist() if not path.endswith(".debug_pkl")]
+        paths = [path for path in archive.namelist() if not path.endswith(_FOR_DEBUGGING)]
         members = {path.partition("/")[2]: archive.read(path) for path in paths}
     for name, content in members.items() if may_hold_paths else ():
         if name.endswith(".pkl"):
@@ -223,6 +224,26 @@ def state_of(layer: nn.Module) -> dict[str, Any]:
     return state
 
 
+def raw_bytes(tensor: Tensor) -> bytes:
+    """Its values in row-major order."""
+    flat = torch.empty(tensor.numel(), dtype=tensor.dtype, device="cpu")
+    return flat.copy_(tensor.detach().flatten()).view(torch.uint8).numpy().tobytes()
+
+
+# A layer's name in its model, its class and its state.
+_Layer = tuple[str, type, dict[str, Any]]
+
+
+def _plain_layers(model: nn.Module) -> list[_Layer]:
+    """Empty unless the code is independent of every value. Torch's layers compile theirs in."""
+    named = list(model.named_modules(remove_duplicate=False))
+    for kind in {type(layer) for _, layer in named}:
+        is_plain = is_built_in(kind) and not hasattr(kind, "__constants__")
+        if not is_plain and kind not in (nn.Identity, nn.ModuleList):
+            return []
+    return [(name, type(layer), state_of(layer)) for name, layer in named]
+
+
 def _kind(value: Any) -> Any:
     """All that TorchScript's type for a value depends on."""
     if isinstance(value, Tensor):
@@ -233,15 +254,6 @@ def _kind(value: Any) -> Any:
         kinds = tuple(map(_kind, value))
         return type(value), kinds if isinstance(value, tuple) else frozenset(kinds)
     return type(value)
-
-
-def _structure(layers: list[tuple[str, type, dict[str, Any]]]) -> tuple[Any, ...] | None:
-    """None unless the code is independent of every value. Torch's layers compile theirs in."""
-    for kind in {kind for _, kind, _ in layers}:
-        is_plain = is_built_in(kind) and not hasattr(kind, "__constants__")
-        if not is_plain and kind not in (nn.Identity, nn.ModuleList):
-            return None
-    return tuple((name, kind, _kind(state)) for name, kind, state in layers)
 
 
 class Compiled(NamedTuple):
@@ -270,9 +282,9 @@ _templates: LRUCache[Hashable, Compiled] = LRUCache(16)
 
 def compiled(model: nn.Module) -> Compiled:
     """A kept module of the same structure only gets new values, so it holds until the next call."""
-    named = model.named_modules(remove_duplicate=False)
-    layers = [(name, type(layer), state_of(layer)) for name, layer in named]
-    if (structure := _structure(layers)) in _templates:
+    layers = _plain_layers(model)
+    structure = tuple((name, kind, _kind(state)) for name, kind, state in layers)
+    if structure in _templates:
         module = _templates[structure].module
         copies = dict(module.named_modules(remove_duplicate=False))
         for name, _, state in layers:
@@ -281,4 +293,66 @@ def compiled(model: nn.Module) -> Compiled:
                     setattr(copies[name], attribute, value)
     else:
         module = jit.script(model)
-    return Compiled(module, _members(module, may_hold_paths=structure is None), structure)
+    return Compiled(module, _members(module, may_hold_paths=not layers), structure)
+
+
+# A member of an archive, in pieces: each is literal, or the number of one of a model's values.
+_Pieces = list[bytes | int]
+_archives: LRUCache[Hashable, dict[str, _Pieces]] = LRUCache(64)
+
+
+class Layout(pickle.Pickler):
+    """All that a model's archive depends on, but for the values of its tensors and floats.
+
+    Models of one layout, such as a sweep's for each subject, have archives that differ only in the
+    bytes of those values. So one archive that was found right serves for them all.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__(pickled := io.BytesIO())
+        # Equal values share a number, so a layout also says which of them are equal.
+        self._numbers: dict[bytes, int] = {}
+        self._floats: list[bytes] = []
+        self.dump(layers := _plain_layers(model))
+        self._key = pickled.getvalue() if layers else None
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            raw, facts = raw_bytes(value), [str(value.dtype), value.requires_grad, *value.shape]
+        elif isinstance(value, float):
+            raw, facts = struct.pack(">d", value), []
+            self._floats.append(raw)
+        else:
+            return None
+        return self._numbers.setdefault(raw, len(self._numbers)), type(value), *facts
+
+    def keep(self, members: dict[str, bytes]) -> None:
+        """Call it with this model's archive, once that has been found right."""
+        # An array beside TorchScript's own shows that those lack one of the model's tensors.
+        if not self._key or "arrays/0" in members:
+            return
+        tensors = {name: raw for name, raw in members.items() if name.startswith("data/")}
+        state = members["data.pkl"]
+        opcodes = pickletools.genops(state)
+        starts = [at + 1 for opcode, _, at in opcodes if at and opcode.name == "BINFLOAT"]
+        floats = [state[start : start + 8] for start in starts]
+        # TorchScript may have left out or converted a value, which then has no place of its own.
+        if sorted(floats) != sorted(self._floats) or set(tensors.values()) - self._numbers.keys():
+            return
+        kept: dict[str, _Pieces] = {
+            name: [self._numbers[raw] if name in tensors else raw] for name, raw in members.items()
+        }
+        kept["data.pkl"], done = [], 0
+        for start, raw in zip(starts, floats, strict=True):
+            kept["data.pkl"] += [state[done:start], self._numbers[raw]]
+            done = start + len(raw)
+        kept["data.pkl"].append(state[done:])
+        _archives[self._key] = kept
+
+    def members(self) -> dict[str, bytes]:
+        """Those of a kept archive, with this model's values. They are none if none was kept."""
+        values = list(self._numbers)
+        return {
+            name: b"".join(values[piece] if isinstance(piece, int) else piece for piece in pieces)
+            for name, pieces in _archives.get(self._key, {}).items()
+        }

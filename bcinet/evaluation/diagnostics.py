@@ -1,6 +1,5 @@
 """What a run's page shows besides scores, as plain data, so that the page can be rebuilt."""
 
-from collections.abc import Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -9,12 +8,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bcinet.caching import per_object
 from bcinet.functional.covariance import covariance
-from bcinet.layers import CSP, Select
+from bcinet.layers import CSP, Covariance, Select
 from bcinet.layers.input import ChannelScaler
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Branch, Front, picked_by
 from bcinet.training.fitted import Fitted
-from bcinet.training.fold_data import chunks
+from bcinet.training.fold_data import Summaries, chunks
 from bcinet.trials import Trials
 
 _MOST_TRIALS = 96
@@ -74,12 +73,15 @@ def _has_sources(branch: Branch) -> bool:
 
 
 @torch.no_grad()
-def _used_sources(front: Front, x: torch.Tensor) -> dict[Branch, np.ndarray]:
-    """Which of each CSP's filters (bands, filters) reach the head. `x` is a scaled trial."""
+def _used_sources(
+    front: Front, scaler: ChannelScaler, span: range, trials: Trials
+) -> dict[Branch, np.ndarray]:
+    """Which of each CSP's filters (bands, filters) reach the head."""
     csps = [branch for branch in front.branches if _has_sources(branch)]
     if not isinstance(front.select, Select):
         return {branch: np.ones(branch.feature.directions.shape[:2], bool) for branch in csps}
-    signals = front.preprocess(front.pick(x))
+    (x,) = chunks(trials, np.arange(1), span, scaler.matrix.device)
+    signals = front.preprocess(front.pick(scaler(x)))
     widths = [branch(signals).shape[-1] for branch in front.branches]
     kept = np.isin(np.arange(sum(widths)), front.select.indices.cpu().numpy())
     return {
@@ -95,51 +97,57 @@ def separation(values: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.var([means[label] for label in y], axis=0) / (values.var(0) + 1e-30)
 
 
-def _sources(
-    front: Front, branch: Branch, used: np.ndarray, inputs: Iterable[torch.Tensor]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each used source's covariance with the channels, in its band, and its trials' log power."""
-    bands, filters = (rows.tolist() for rows in np.nonzero(used))
-    patterns, powers = [], []
-    for x in inputs:
-        scalp = branch.filtered(x)
-        if isinstance(front.preprocess, torch.nn.Identity) or declared(front.preprocess, "linear"):
-            # Mixing channels commutes with the filter.
-            seen = branch.pick(front.preprocess(front.pick(scalp.flatten(0, 1))))
-            seen = seen.unflatten(0, scalp.shape[:2])
-        else:
-            seen = branch.filtered(branch.pick(front.preprocess(front.pick(x))))
-        sources = cast(CSP, branch.feature).filters() @ seen
-        joint = covariance(torch.cat([sources, scalp], dim=2))
-        patterns.append(joint[:, bands, filters, sources.shape[2] :])
-        powers.append(joint[:, bands, filters, filters].clamp_min(1e-30).log())
-    return torch.cat(patterns).mean(0).cpu().numpy(), torch.cat(powers).cpu().numpy()
+def _joint_covariances(front: Front, branch: Branch, x: torch.Tensor) -> torch.Tensor:
+    """Of each band's sources and then the channels, for scaled trials."""
+    scalp = branch.filtered(x)
+    if isinstance(front.preprocess, torch.nn.Identity) or declared(front.preprocess, "linear"):
+        # Mixing channels commutes with the filter.
+        seen = branch.pick(front.preprocess(front.pick(scalp.flatten(0, 1))))
+        seen = seen.unflatten(0, scalp.shape[:2])
+    else:
+        seen = branch.filtered(branch.pick(front.preprocess(front.pick(x))))
+    return covariance(torch.cat([cast(CSP, branch.feature).filters() @ seen, scalp], dim=2))
+
+
+def _joint_summaries(cached: Summaries, csp: CSP, scaler: ChannelScaler) -> Summaries:
+    """What gives the same from the covariances that the engine has kept."""
+    sources = csp.filters() @ cached.mixing
+    mixing = torch.cat([sources, scaler.matrix.expand(len(sources), -1, -1)], dim=1)
+    return cached._replace(summary=Covariance(), mixing=mixing)
 
 
 @per_object
 @torch.no_grad()
 def _patterns(
-    front: Front, scaler: ChannelScaler, span: range, trials: Trials
+    front: Front, scaler: ChannelScaler, span: range, trials: Trials, *cached: Summaries
 ) -> dict[str, Any] | None:
     """How the CSP sources that reach the head show on the scalp (Haufe et al. 2014).
 
     Without a selection they are each band's outermost. Over several bands, the best come first.
+    `cached` has each branch's input, if the engine has kept them.
     """
     step = max(1, len(trials) // _MOST_TRIALS)
     # Every so many trials of each class, whatever the order of the classes.
     rows = np.sort(trials.y.argsort(kind="stable")[::step])
-    inputs = list(map(scaler, chunks(trials, rows, span, scaler.matrix.device)))
+    device, n_channels = scaler.matrix.device, len(scaler.kept)
+    summaries = dict(zip(front.branches, cached, strict=False))
     names, bands, patterns, scores = [], [], [], []
-    for branch, used in _used_sources(front, inputs[0][:1]).items():
+    for branch, used in _used_sources(front, scaler, span, trials).items():
         csp, edges = cast(CSP, branch.feature), band_edges(branch.filter)
         if used.all():
             used = used & (np.arange(used.shape[1]) % csp.pairs == 0)
         # A filter of the user's own may be built for the picked channels alone.
         if not used.any() or not declared(branch.filter, "linear"):
             continue
-        on_scalp, powers = _sources(front, branch, used, inputs)
-        patterns += list(on_scalp)
-        scores += list(separation(powers, trials.y[rows]))
+        if branch in summaries:
+            joint = _joint_summaries(summaries[branch], csp, scaler).of(trials, rows)
+        else:
+            inputs = map(scaler, chunks(trials, rows, span, device))
+            joint = torch.cat([_joint_covariances(front, branch, x) for x in inputs])
+        in_bands, sources = (indices.tolist() for indices in np.nonzero(used))
+        patterns += list(joint[:, in_bands, sources, -n_channels:].mean(0).cpu().numpy())
+        powers = joint[:, in_bands, sources, sources].clamp_min(1e-30).log()
+        scores += list(separation(powers.cpu().numpy(), trials.y[rows]))
         labels = csp.filter_names(list(trials.classes))
         for band, source in np.argwhere(used):
             hertz = "{:.3g}-{:.3g} Hz".format(*edges[band]) if edges else "unfiltered"
@@ -163,8 +171,7 @@ def _used_bands(
     front: Front, scaler: ChannelScaler, span: range, trials: Trials
 ) -> list[tuple[float, ...]]:
     """Less those in which selection has kept none of a CSP's sources."""
-    (x,) = chunks(trials, np.arange(1), span, scaler.matrix.device)
-    sources = _used_sources(front, scaler(x))
+    sources = _used_sources(front, scaler, span, trials)
     return [
         tuple(band)
         for branch in front.branches
@@ -218,7 +225,8 @@ def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
     reading, with_ssa = (scaler, fitted.span, trials), _with_ssa(fitted)
     bands = {band for front in fronts for band in _used_bands(front, *reading)}
     with_csp = (f for f in fronts if any(map(_has_sources, f.branches)))
-    patterns = next(filter(None, (_patterns(front, *reading) for front in with_csp)), None)
+    cached = fitted.shared.summaries if fitted.shared else ()
+    patterns = next(filter(None, (_patterns(front, *reading, *cached) for front in with_csp)), None)
     return {
         "bands": _rounded(sorted(bands)),
         "curves": {name: _rounded(values) for name, values in fitted.curves.items() if len(values)},

@@ -8,12 +8,11 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim.adam import adam
-from torch.optim.adamw import adamw
 from torch.optim.sgd import sgd
 
 from bcinet import progress
@@ -34,57 +33,6 @@ Head = MLP | RBF
 _HOST_PRODUCTS = 2e6
 
 
-class _Stepper:
-    """Torch's optimizers through their functions, since their classes import its slow compiler.
-
-    `groups` are as for those classes, each with `params` and `weight_decay`.
-    """
-
-    def __init__(
-        self, groups: list[dict[str, Any]], method: str, lr: float, momentum: float
-    ) -> None:
-        self.groups, self.method, self.lr, self.momentum = groups, method, lr, momentum
-        self.fused = groups[0]["params"][0].device.type != "mps"
-        self.states = [self._initial_state(group["params"]) for group in groups]
-
-    def _initial_state(self, parameters: list[torch.Tensor]) -> dict[str, Any]:
-        if self.method == "sgd":
-            return {
-                "momentum_buffer_list": [None] * len(parameters),
-                "momentum": self.momentum,
-                "dampening": 0.0,
-                "nesterov": False,
-            }
-        device = parameters[0].device if self.fused else "cpu"
-        return {
-            "exp_avgs": [torch.zeros_like(parameter) for parameter in parameters],
-            "exp_avg_sqs": [torch.zeros_like(parameter) for parameter in parameters],
-            "max_exp_avg_sqs": [],
-            "state_steps": [
-                torch.zeros((), dtype=torch.float32, device=device) for _ in parameters
-            ],
-            "amsgrad": False,
-            "beta1": 0.9,
-            "beta2": 0.999,
-            "eps": 1e-8,
-        }
-
-    @torch.no_grad()
-    def step(self) -> None:
-        update: Any = {"adam": adam, "adamw": adamw, "sgd": sgd}[self.method]
-        for group, state in zip(self.groups, self.states, strict=True):
-            parameters = group["params"]
-            update(
-                parameters,
-                [parameter.grad for parameter in parameters],
-                lr=self.lr,
-                weight_decay=group["weight_decay"],
-                maximize=False,
-                fused=self.fused,
-                **state,
-            )
-
-
 # From the gradients at a layer's outputs, and those outputs, to the gradients at its inputs.
 _BACKWARD: dict[str | None, Callable[[Tensor, Tensor], Tensor]] = {
     "tanh": torch.ops.aten.tanh_backward.default,
@@ -101,12 +49,23 @@ def can_stack(head: nn.Module) -> bool:
     return type(head) is RBF
 
 
+class _Layer(NamedTuple):
+    """Views of a layer's parameters and their gradients, shaped for its batched products."""
+
+    matrix: Tensor
+    vector: Tensor
+    matrix_gradient: Tensor
+    vector_gradient: Tensor
+
+
 class StackedHeads(nn.Module):
     """`networks[set][variant]`: variants differ in width, and training sets in their trials.
 
     `forward` takes (sets, trials, features) to logits (sets, slots, classes, trials);
     variant v is in slot `slots[v]`. The narrowest variant shares a block with the widest, and so
     on inwards, so that blocks of one size hold almost no padding. Masks keep the two apart.
+
+    The parameters are views of the flat `values`, so that an optimizer steps one tensor.
     """
 
     def __init__(
@@ -131,7 +90,7 @@ class StackedHeads(nn.Module):
             n_out = max(sum(widths[variant][depth] for variant in block) for block in self.blocks)
             self._add_layer(depth, n_in, n_out, widths, first.output.bias.to(device))
             n_in = n_out
-        self._layers = list(zip(self.matrices, self.vectors, strict=True))
+        self._flatten()
         # What `backward` needs of the last `forward`.
         self._inputs: list[Tensor] = []
         self._distances = torch.zeros(0)
@@ -158,12 +117,27 @@ class StackedHeads(nn.Module):
         self.masks.append(mask)
         self._owners.append(owners)
 
+    def _flatten(self) -> None:
+        sizes = [parameter.numel() for parameter in self.parameters()]
+        self.values, self.gradients = (self.masks[0].new_zeros(sum(sizes)) for _ in range(2))
+        pieces = self.values.split(sizes), self.gradients.split(sizes)
+        for parameter, values, gradients in zip(self.parameters(), *pieces, strict=True):
+            parameter.data, parameter.grad = values.view_as(parameter), gradients.view_as(parameter)
+        # Weights decay, and biases, centres and widths do not.
+        self.decaying = slice(0 if self.activation else sizes[0], sum(sizes[: len(self.matrices)]))
+        self._layers = []
+        for depth, (matrix, vector) in enumerate(zip(self.matrices, self.vectors, strict=True)):
+            # All blocks read the same features, so the first layer is one product for each set.
+            axes = (0, 1) if depth else (1, 2)
+            tensors = matrix.data, vector.data, matrix.grad, vector.grad
+            self._layers.append(_Layer(*(tensor.flatten(*axes) for tensor in tensors)))
+
     def _pairs(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each network's own tensors, beside their places in the stack."""
         for number, row in enumerate(self.networks):
             for network, places in zip(row, self._places, strict=True):
-                layers = zip(self._layers, network.layers(), places, strict=True)
-                for (matrices, vectors), (matrix, vector), (block, rows, columns) in layers:
+                layers = zip(self.matrices, self.vectors, network.layers(), places, strict=True)
+                for matrices, vectors, (matrix, vector), (block, rows, columns) in layers:
                     yield matrices[number, block, rows, columns], matrix
                     yield vectors[number, block, rows, 0], vector
 
@@ -173,71 +147,81 @@ class StackedHeads(nn.Module):
         for stacked, single in self._pairs():
             single.copy_(stacked)
 
-    def parameter_groups(self, weight_decay: float) -> list[dict[str, Any]]:
-        """For a torch optimizer. Weights decay, and biases, centres and widths do not."""
-        centres = 0 if self.activation else 1
-        matrices = list(self.matrices)
-        return [
-            {"params": matrices[centres:], "weight_decay": weight_decay},
-            {"params": [*matrices[:centres], *self.vectors], "weight_decay": 0.0},
-        ]
-
     def spread(self, flags: Tensor) -> list[Tensor]:
         """Flags (sets, slots), shaped to broadcast over each of `parameters()`."""
         return [flags[:, owners] for owners in self._owners] * 2
 
-    @torch.no_grad()
     def forward(self, x: Tensor) -> Tensor:
-        n_sets, trials = x.shape[:2]
-        # All blocks read the same features, so the first layer is one product for each set.
-        (matrix, vector), *rest = self._layers
-        matrix, vector = matrix.flatten(1, 2), vector.flatten(1, 2)
+        (n_sets, trials, _), (first, *rest) = x.shape, self._layers
         if self.activation:
-            units = torch.baddbmm(vector, matrix, x.mT)
+            units = torch.baddbmm(first.vector, first.matrix, x.mT)
         else:
-            lengths = matrix.square().sum(-1, keepdim=True) + x.square().sum(-1).unsqueeze(1)
-            self._distances = torch.baddbmm(lengths, matrix, x.mT, alpha=-2)
-            units = gaussians(self._distances, vector)
-        self._inputs = [x]
-        for matrix, vector in rest:
-            units = _activate_in_place(units, self.activation).view(-1, matrix.shape[-1], trials)
-            self._inputs.append(units)
-            units = torch.baddbmm(vector.flatten(0, 1), matrix.flatten(0, 1), units)
+            lengths = first.matrix.square().sum(-1, keepdim=True) + x.square().sum(-1).unsqueeze(1)
+            self._distances = torch.baddbmm(lengths, first.matrix, x.mT, alpha=-2)
+            units = gaussians(self._distances, first.vector)
+        self._inputs[:] = [x]
+        for layer in rest:
+            units = _activate_in_place(units, self.activation)
+            self._inputs.append(units := units.view(-1, layer.matrix.shape[-1], trials))
+            units = torch.baddbmm(layer.vector, layer.matrix, units)
         return units.view(n_sets, -1, self.n_classes, trials)
 
-    @torch.no_grad()
     def backward(self, gradients: Tensor) -> None:
         """Set every gradient from the loss's gradients at the last `forward`'s logits.
 
         Autograd would take as long over its bookkeeping as these products take. Weights that
         lie outside a mask start at zero and get no gradient, so they stay zero.
         """
-        x, *inputs = self._inputs
-        (first, offsets), *rest = self._layers
-        for (matrix, vector), mask, units in zip(
-            rest[::-1], self.masks[:0:-1], inputs[::-1], strict=True
-        ):
-            gradients = gradients.reshape(len(units), -1, units.shape[-1])
-            matrix.grad = torch.bmm(gradients, units.mT).view_as(matrix).mul_(mask)
-            vector.grad = gradients.sum(-1).view_as(vector)
-            gradients = _BACKWARD[self.activation](
-                torch.bmm(matrix.flatten(0, 1).mT, gradients), units
-            )
-        gradients = gradients.view(len(x), -1, x.shape[1])
-        if self.activation:
-            first.grad = torch.bmm(gradients, x).view_as(first)
-            offsets.grad = gradients.sum(-1).view_as(offsets)
-            return
-        precisions = torch.exp(-2 * offsets)
-        pulls = torch.bmm(gradients, x).view_as(first) - first * gradients.sum(-1).view_as(offsets)
-        first.grad = precisions * pulls
-        offsets.grad = precisions * (gradients * self._distances).sum(-1).view_as(offsets)
+        x, first = self._inputs[0], self._layers[0]
+        n_sets, trials, _ = x.shape
+        for depth in range(len(self._layers) - 1, 0, -1):
+            layer, mask, units = self._layers[depth], self.masks[depth], self._inputs[depth]
+            gradients = gradients.reshape(units.shape[0], -1, trials)
+            torch.bmm(gradients, units.mT, out=layer.matrix_gradient)
+            layer.matrix_gradient.view(n_sets, *mask.shape).mul_(mask)
+            torch.sum(gradients, -1, keepdim=True, out=layer.vector_gradient)
+            gradients = _BACKWARD[self.activation](torch.bmm(layer.matrix.mT, gradients), units)
+        gradients = gradients.view(n_sets, -1, trials)
+        torch.bmm(gradients, x, out=first.matrix_gradient)
+        torch.sum(gradients, -1, keepdim=True, out=first.vector_gradient)
+        if not self.activation:
+            precisions = torch.exp(-2 * first.vector)
+            first.matrix_gradient.sub_(first.matrix * first.vector_gradient).mul_(precisions)
+            spreads = (gradients * self._distances).sum(-1, keepdim=True)
+            torch.mul(precisions, spreads, out=first.vector_gradient)
+
+
+def _stepper(heads: StackedHeads, options: DescentOptions) -> Callable[[], None]:
+    """Torch's optimizers through their functions, since their classes import its slow compiler."""
+    values, gradients, lr = heads.values, heads.gradients, options.lr
+    fused = values.device.type != "mps"
+    common: Any = {"lr": lr, "weight_decay": 0.0, "maximize": False, "fused": fused}
+    if options.method == "sgd":
+        common |= {"momentum": options.momentum, "dampening": 0.0, "nesterov": False}
+        update = partial(sgd, [values], [gradients], [None], **common)
+    else:
+        common |= {"amsgrad": False, "beta1": 0.9, "beta2": 0.999, "eps": 1e-8}
+        means, squares = torch.zeros_like(values), torch.zeros_like(values)
+        steps = torch.zeros((), dtype=torch.float32, device=values.device if fused else "cpu")
+        update = partial(adam, [values], [gradients], [means], [squares], [], [steps], **common)
+    decay = shared.decay_of(heads.networks[0][0], options.weight_decay)
+    weights, their_gradients = values[heads.decaying], gradients[heads.decaying]
+
+    def step() -> None:
+        if options.method == "adamw":
+            weights.mul_(1 - lr * decay)
+        elif decay:
+            their_gradients.add_(weights, alpha=decay)
+        update()
+
+    return step
 
 
 def _activate_in_place(units: Tensor, activation: str | None) -> Tensor:
     if activation == "tanh":
         # Torch's own tanh takes up to eight times as long as its sigmoid.
-        return units.mul_(2).sigmoid_().mul_(2).sub_(1)
+        units.add_(units).sigmoid_()
+        return units.add_(units).sub_(1)
     if activation == "sigmoid":
         return units.sigmoid_()
     return units.relu_() if activation == "relu" else units
@@ -297,8 +281,8 @@ class _Fit:
     def __init__(self, options: DescentOptions, heads: StackedHeads, data: PaddedSets) -> None:
         self.options, self.heads, self.data = options, heads, data
         self.history = _History()
-        groups = heads.parameter_groups(shared.decay_of(heads.networks[0][0], options.weight_decay))
-        self.optimizer = _Stepper(groups, options.method, options.lr, options.momentum)
+        self._step, self._training_targets = _stepper(heads, options), self._targets(data.y)
+        self._n_training = _counts(data.y)
 
     def _targets(self, y: Tensor) -> Tensor:
         """One-hot labels (sets, 1, classes, trials). Padding has none."""
@@ -318,23 +302,25 @@ class _Fit:
     def _correct(self, trials: Labelled) -> Tensor:
         return (self.heads(trials[0]).max(-2).indices == trials[1].unsqueeze(1)).sum(-1)
 
+    @torch.inference_mode()
     def _train_epoch(self) -> None:
         data, order = self.data, self.data.shuffled()
-        rows = torch.arange(len(order), device=order.device).unsqueeze(1)
         # A step's time goes to starting operations, so all that can be is done once an epoch.
-        x, targets = data.x[rows, order], self._targets(data.y[rows, order])
+        x = data.x[torch.arange(len(order), device=order.device).unsqueeze(1), order]
+        targets = self._training_targets
+        targets = targets.gather(-1, order[:, None, None].expand_as(targets))
         size, logits = self.options.batch_size, []
         for inputs, wanted in zip(x.split(size, dim=1), targets.split(size, dim=-1), strict=True):
-            logits.append(self.heads(inputs))
+            logits.append(self.heads.forward(inputs))
             gradients = shared.loss_gradients(logits[-1], wanted, self.options.loss)
             self.heads.backward(gradients.mul_(self._shares(wanted)))
-            self.optimizer.step()
+            self._step()
         # A search wants the correct trials alone.
         if data.scored:
             self.history.correct.append(self._correct(data.scored))
         else:
             losses = self._summed_loss(torch.cat(logits, dim=-1), targets)
-            self.history.losses.append(losses / _counts(data.y))
+            self.history.losses.append(losses / self._n_training)
 
     def _validate(self, trials: Labelled) -> Tensor:
         logits = self.heads(trials[0])

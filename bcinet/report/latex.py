@@ -4,12 +4,9 @@ One that is too wide is set smaller, then wraps its cells, and then goes on in f
 """
 
 import re
-import sys
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-
-import pandas as pd
 
 # A cell's text, and whether it is bold.
 _Cell = tuple[str, bool]
@@ -24,7 +21,6 @@ _WIDEST_LABELS, _WIDEST_WORD = 0.5 * _COLUMN, 0.25 * _COLUMN
 _MOST_LINES, _MOST_BODY_LINES = 44, 36
 # Widths in ems, no less than those of Computer Modern's and Times's small type.
 _EMS = dict.fromkeys("ijlft.,:;'!|()[] -", 0.42) | dict.fromkeys("mwMW%@&#<>=+", 1.0)
-_RULES = [{"selector": f"{place}rule", "props": ":hline;"} for place in ("top", "mid", "bottom")]
 
 
 def _greek(letter: str) -> str:
@@ -32,15 +28,12 @@ def _greek(letter: str) -> str:
     return f"$\\{name.capitalize() if letter.isupper() else name}$"
 
 
-# Markup passes through pandas' escaping as control characters, which no cell's text keeps.
-_BOLD, _END, _BREAK, _LEFT, _RIGHT = "\1\2\3\4\5"
-_AFTER_ESCAPING = str.maketrans(
+_ESCAPES = str.maketrans(
     {
-        _BOLD: r"\textbf{",
-        _END: "}",
-        _BREAK: r"\allowbreak{}",
-        _LEFT: r"\raggedright ",
-        _RIGHT: r"\raggedleft ",
+        **{character: f"\\{character}" for character in "&%$#_{}"},
+        "\\": r"\textbackslash ",
+        "~": r"\textasciitilde ",
+        "^": r"\textasciicircum ",
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
@@ -79,25 +72,25 @@ def _least(cell: _Cell) -> float:
     return max((_points((piece, cell[1])) for piece in pieces), default=0)
 
 
+def _escaped(text: str) -> str:
+    # A command swallows the spaces that follow it.
+    return re.sub(r"(\\text[a-z]+ ) ", r"\1\\space ", text.translate(_ESCAPES))
+
+
 @lru_cache(maxsize=4096)
 def _marked(cell: _Cell, side: str = "") -> str:
     """A cell that has a `side` may wrap."""
     text = "".join(character if character.isprintable() else " " for character in cell[0])
-    if side:
-        text = " ".join(_BREAK.join(_pieces(word)) for word in text.split())
-    return side + (f"{_BOLD}{text}{_END}" if cell[1] else text)
+    words = (r"\allowbreak{}".join(map(_escaped, _pieces(word))) for word in text.split())
+    text = " ".join(words) if side else _escaped(text)
+    return side + (rf"\textbf{{{text}}}" if cell[1] else text)
 
 
-def _tabular(rows: Sequence[Sequence[str]], layout: str) -> str:
+def _tabular(rows: Iterable[Iterable[str]], layout: str, end: str = r"\\") -> str:
     """The first row is the heading."""
-
-    def finish(text: str) -> str:
-        return text.translate(_AFTER_ESCAPING)
-
-    styler = pd.DataFrame(rows[1:], columns=rows[0], dtype=object).style.hide()
-    styler.format(finish, escape="latex").format_index(finish, "columns", escape="latex")
-    with pd.option_context("styler.render.max_elements", sys.maxsize):
-        return styler.set_table_styles(_RULES).to_latex(column_format=layout)
+    heading, *body = (f"{' & '.join(row)} {end}" for row in rows)
+    lines = [r"\hline", heading, r"\hline", *body, r"\hline"]
+    return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *lines, r"\end{tabular}"])
 
 
 def _blocks(least: list[float], wanted: list[float], labels: int) -> Iterator[list[int]]:
@@ -147,12 +140,10 @@ def _pages(rows: Sequence[Sequence[_Cell]], widths: list[float]) -> Iterator[sli
 def _wrapping(grid: list[list[_Cell]], sides: list[str], widths: list[float]) -> Iterator[str]:
     """A block's tabular for each page."""
     layout = "@{}" + "".join(f"p{{{width:.1f}pt}}" for width in widths) + "@{}"
-    text = _tabular([list(map(_marked, row, sides)) for row in grid], layout)
-    # In a ragged cell, \\ ends only the line.
-    lines = text.replace("\\\\\n", "\\tabularnewline\n").splitlines()
-    heading, body, end = lines[:4], lines[4:-2], lines[-2:]
+    heading, *body = (list(map(_marked, row, sides)) for row in grid)
     for page in _pages(grid[1:], widths):
-        yield "\\par\\noindent" + "\n".join([*heading, *body[page], *end])
+        # In a ragged cell, \\ ends only the line.
+        yield r"\par\noindent" + _tabular([heading, *body[page]], layout, r"\tabularnewline")
 
 
 def table(grid: Sequence[Sequence[_Cell]], numeric: Sequence[bool]) -> str:
@@ -162,7 +153,7 @@ def table(grid: Sequence[Sequence[_Cell]], numeric: Sequence[bool]) -> str:
     at_body_size = sum((width - 1) * _BODY_SIZE / _SIZE + 2 * _BODY_PADDING for width in wanted)
     if at_body_size <= _COLUMN and len(grid) <= _MOST_BODY_LINES:
         layout = "".join("r" if is_number else "l" for is_number in numeric)
-        return _tabular([list(map(_marked, row)) for row in grid], layout)
+        return _tabular((map(_marked, row) for row in grid), layout) + "\n"
 
     body = [max(map(_points, column[1:]), default=0) + 1 for column in columns]
     least = [
@@ -172,7 +163,7 @@ def table(grid: Sequence[Sequence[_Cell]], numeric: Sequence[bool]) -> str:
     tabulars: list[str] = []
     for block in _blocks(least, wanted, max(1, numeric.index(True)) if any(numeric) else 1):
         widths = _shared_out(*([sizes[c] for c in block] for sizes in (least, wanted, body)))
-        sides = [_RIGHT if numeric[c] else _LEFT for c in block]
+        sides = [r"\raggedleft " if numeric[c] else r"\raggedright " for c in block]
         tabulars += _wrapping([[row[c] for c in block] for row in grid], sides, widths)
     opening = (
         rf"{{\fontsize{{{_SIZE:g}}}{{{1.2 * _SIZE:g}}}\selectfont"

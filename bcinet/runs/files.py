@@ -1,5 +1,6 @@
 """The files of a scored run, and writing them into its folder all together."""
 
+import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import yaml
+from cachetools import LRUCache, cached
 from torch import Tensor, nn
 
 from bcinet import storage
@@ -49,6 +51,12 @@ def spared(name: str, results: StoredResults) -> Iterator[None]:
         raise
     except Exception as error:
         results.unwritten[name] = f"{name} could not be made ({_cause(error)})."
+
+
+@cached(LRUCache(256), key=pickle.dumps)
+def _as_yaml(section: dict[str, Any]) -> str:
+    """Most sections of a config are the same in all of a sweep's jobs."""
+    return yaml.dump(section, Dumper=_Dumper, allow_unicode=True, sort_keys=False)
 
 
 def _predictions(outcome: Outcome) -> CsvTable:
@@ -229,6 +237,6 @@ def write(folder: Path, run: Scored, results: StoredResults, figures: bool = Tru
             _draw(stage, run, results)
         results.files = sorted(path.name for path in stage.iterdir() if path.is_file())
         (stage / filenames.CONFIG).parent.mkdir()
-        text = yaml.dump(results.config, Dumper=_Dumper, allow_unicode=True, sort_keys=False)
+        text = "".join(_as_yaml({key: value}) for key, value in results.config.items())
         (stage / filenames.CONFIG).write_text(text, encoding="utf-8")
         results.write(stage)

@@ -97,7 +97,7 @@ class Results(StoredResults):
         """A matplotlib figure of the run's page, such as `"roc"`. An unknown name lists them."""
         from bcinet.report.run import run_page
 
-        return run_page(self._scored.records(self)).figure(name)
+        return run_page(self._scored.records(self)).figure(str(name))
 
 
 class IncompleteRunError(InputError):

@@ -63,12 +63,14 @@ def fingerprint(spec: RunSpec, config: Mapping[str, Any], partition: Partition) 
     searched = [catalog.node("head", name) for name in spec.search.head or ()]
     targets = _targets([spec.config, searched])
     targets += [part.target for variant in variants(spec) for part in variant.layer_parts]
+    # The code's hash covers bcinet's own classes.
+    plug_ins = [name for name in dict.fromkeys(targets) if not str(name).startswith("bcinet.")]
     facts = [
         {key: value for key, value in config.items() if key not in _FREE},
         partition.inputs,
         versions(),
         code_hash(),
-        [source_hashes(locate(target)) for target in dict.fromkeys(targets)],
+        [source_hashes(locate(target)) for target in plug_ins],
         # Features, ensembles and searches read choices' files that the config does not show.
         catalog.digest,
         init and storage.file_hash(init.path),

@@ -61,9 +61,7 @@ def _cell(value: Any) -> Any:
 
 def _csv_text(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO(newline="")
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows(map(_cell, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in (columns, *rows))
     return text.getvalue()
 
 

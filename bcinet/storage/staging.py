@@ -230,6 +230,8 @@ def _write_error(folder: Path, error: OSError, fate: str, name: str = "") -> Inp
     cause, remedy = error.strerror or error, "Free some space, or choose another folder."
     if isinstance(error, PermissionError) or error.errno == errno.EBUSY:
         remedy = "Close any program that has it open, check its permissions, or choose another."
+    elif isinstance(error, FileExistsError | NotADirectoryError):
+        cause, remedy = "a file stands where a folder is needed", "Choose another folder."
     where = f"write {folder / name}" if name else f"write into {folder}"
     return InputError(f"Could not {where}: {cause}. {remedy} {fate}")
 

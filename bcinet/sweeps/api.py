@@ -112,7 +112,7 @@ def sweep(
     >>> bool((table.accuracy > table.chance).all())
     True
     """
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
     planned: list[tuple[dict[str, Any], RunSpec]] = []
     with notes_as_warnings() as messages:
@@ -133,4 +133,6 @@ def sweep(
             ending = reply if isinstance(reply, Ending) else jobs.failed(spec, reply)
             rows.append(_row(cell, ending))
             messages += [text for text in ending.facts.get("warnings", ()) if text not in messages]
-    return SweepResults(DataFrame(rows))
+    # Left to itself, pandas would turn None into NaN only beside a message.
+    errors = Series([row["error"] for row in rows], dtype=object)
+    return SweepResults(DataFrame(rows).assign(error=errors))

@@ -97,11 +97,13 @@ def _scored(results: "Results") -> Ending:
     return Ending(facts, terminal.title(results), error, terminal.taken(results), results.reused)
 
 
-def _identity(config: Mapping[str, Any]) -> dict[str, Any]:
+def _identity(job: RunSpec | Refused) -> dict[str, Any]:
     """The data set and subject that a failed job was for, as far as its keys can be read."""
+    config = job.config
     facts = {"dataset": config["dataset"]["name"], "subject": str(config["subject"] or "first")}
+    keys = {key: config[key] for key in ("dataset", "data_dir", "download", "subject")}
     with contextlib.suppress(InputError):
-        spec = compose({k: config[k] for k in ("dataset", "data_dir", "download", "subject")})
+        spec = job if isinstance(job, RunSpec) else compose(keys)
         facts["dataset"] = choose_name(spec)
         facts["subject"] = open_data_set(spec).resolve(spec.subject)
     return facts
@@ -111,7 +113,7 @@ def failed(job: RunSpec | Refused, error: Exception) -> Ending:
     """Leave a record for the summary, unless it cannot be written, or its name is taken."""
     if isinstance(job, RunSpec) and job.membership:
         job.membership.check()
-    facts, message, folder = _identity(job.config), terminal.explain(error), job.folder
+    facts, message, folder = _identity(job), terminal.explain(error), job.folder
     trace = None if isinstance(error, InputError) else "".join(traceback.format_exception(error))
     if folder and (
         ownership.has_failure(folder) or not os.path.lexists(folder / filenames.FAILURE)

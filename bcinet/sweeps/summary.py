@@ -11,8 +11,7 @@ from bcinet.storage.filenames import SUMMARY
 
 def import_libraries() -> None:
     """What `summarise` will need, for a process that has time to spare before it."""
-    for name in ("bcinet.report.sweep", "bcinet.report.latex"):
-        import_module(name)
+    import_module("bcinet.report.sweep")
 
 
 def summarise(

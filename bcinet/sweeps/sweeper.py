@@ -192,6 +192,7 @@ class _Planner:
         named = sorted(text for text in overrides if key_of(text) not in naming.exclude_keys)
         job.override_dirname = naming.item_sep.join(named).replace("=", naming.kv_sep)
         job.id = job.num = number
+        hydra.overrides.task = list(overrides)
         for override in map(parsed, overrides):
             if override.key_or_group in self._groups:
                 runtime.choices[override.key_or_group] = override.value()

@@ -189,7 +189,8 @@ class Summaries(NamedTuple):
     """What a `quadratic` summary gives for a linear filter's window, after a mixing of channels.
 
     Mixing commutes with both layers. So they run on the raw channels, whatever a fold's scaler and
-    preprocessing are, and `mixing` (sources, raw channels) is applied to their output.
+    preprocessing are, and `mixing` (sources, raw channels) is applied to their output. Without
+    delays, each band may have a mixing of its own.
     """
 
     window: FilteredWindow
@@ -206,10 +207,12 @@ class Summaries(NamedTuple):
         if (raw := cache.get(key)) is None:
             layers = nn.Sequential(self.window.crop(self.span), self.window.filter.build(), summary)
             layers.to(device)
-            every = chunks(trials, np.arange(len(trials)), self.span, device)
+            every = chunks(trials, np.arange(len(trials)), self.span, device, copies=2)
             raw = cache.put(key, torch.cat([layers(chunk - chunk[..., :1]) for chunk in every]))
-        matrix = torch.block_diag(*[widen(self.mixing)] * (raw.shape[-1] // self.mixing.shape[1]))
-        return (matrix @ widen(raw[rows]) @ matrix.T).float()
+        matrix = widen(self.mixing)
+        if (delays := raw.shape[-1] // matrix.shape[-1]) > 1:
+            matrix = torch.block_diag(*[matrix] * delays)
+        return (matrix @ widen(raw[rows]) @ matrix.mT).float()
 
 
 # From scaled trials to covariances (windows, trials, every filter's bands, channels, channels).

@@ -225,7 +225,7 @@ def _frame(span: Interval, sfreq: float) -> float:
 
 
 def _levels(ripples: np.ndarray) -> np.ndarray:
-    return np.rint(ripples[:, ::_KEPT]).clip(-1, 1).astype(np.int8)
+    return np.rint(ripples[:, ::_KEPT]).clip(-1, 1).astype(np.int8, order="C")
 
 
 class _Frames(NamedTuple):
@@ -520,11 +520,15 @@ class Learnt:
         sketches = tuple(map(Sketch.from_stored, record.get("sketches", ())))
         return cls(window, frozenset(record.get("trials", ())), sketches, frozenset(files))
 
+    @per_object
     def stored(self) -> dict[str, Any]:
         return {"trials": sorted(self.digests), "sketches": [s.stored() for s in self._joined()]}
 
     def __or__(self, other: "Learnt") -> "Learnt":
         """Digests of another window than this one's would never match, and are left out."""
+        if other.window == self.window and not (self.digests or self.sketches or self.files):
+            # The very object, whose stored form a sweep's jobs then share.
+            return other
         digests = self.digests | (other.digests if other.window == self.window else set())
         return Learnt(
             self.window, digests, self.sketches + other.sketches, self.files | other.files

@@ -1,6 +1,7 @@
 """Decoders of one structure share their compiled code, and each file is still checked."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -53,6 +54,7 @@ def test_an_archive_is_reloaded_unless_its_code_and_its_tensors_are_known(monkey
     loads, load, save = [], jit.load, jit.save
     monkeypatch.setattr(jit, "load", lambda content: loads.append(content) or load(content))
     torchscript._templates.clear()
+    torchscript._archives.clear()
     first, second = (signals.fit(TRIALS, head="lda", band=band) for band in ("8-14", "8-30"))
     files = [export.export(fitted, TRIALS, {}, []) for fitted in (first, second, first)]
     assert len(loads) == 1
@@ -70,6 +72,28 @@ def test_an_archive_is_reloaded_unless_its_code_and_its_tensors_are_known(monkey
         )
 
     for faulty in (without_a_tensor, with_other_code):
+        torchscript._archives.clear()
         monkeypatch.setattr(jit, "save", faulty)
         with pytest.raises(InputError, match="probabilities differ"):
             export.export(second, TRIALS, {}, [])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"epochs": 2},
+        {"epochs": 2, "head": "rbf", "adapt": True},
+        {"head": "lda", "preprocess": "ssa", "preprocess.restarts": 1},
+    ],
+)
+def test_an_archive_that_is_filled_in_equals_the_one_that_torch_saves(keys, monkeypatch):
+    saves, save = [], jit.save
+    monkeypatch.setattr(jit, "save", lambda module: saves.append(module) or save(module))
+    torchscript._archives.clear()
+    other = replace(TRIALS, x=3 * TRIALS.x[:, ::-1].copy())
+    first, second = (signals.fit(trials, **keys) for trials in (TRIALS, other))
+    earlier, filled = export.export(first, TRIALS, {}, []), export.export(second, other, {}, [])
+    assert len(saves) == 1
+    torchscript._archives.clear()
+    assert earlier != filled == export.export(second, other, {}, [])
+    assert len(saves) == 2
