@@ -1,5 +1,6 @@
 """A run's `Results`, and their fields: what was asked for, what was read, and what was found."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -79,12 +80,13 @@ class Results(StoredResults):
     def decoder(self) -> Decoder:
         # A copy, so that training it changes nothing that `save` writes.
         decoder = trainable_copy(self._scored.outcome.fitted.decoder).cpu()
-        decoder.metadata = self.metadata
+        decoder.metadata = copy.deepcopy(self.metadata)
         return decoder
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the folder that `bcinet-train` writes, with the exported decoder and the page.
 
+        The decoder is the one that was scored, even if `decoder` has been trained further since.
         It replaces an earlier run there, and refuses to replace a file that bcinet did not write.
         """
         run, path = self._scored, Path(folder).expanduser()
@@ -269,7 +271,7 @@ def results_of(run: Scored, facts: Mapping[str, Any]) -> Results:
     with files.spared(filenames.METHODS, results):
         results.methods = sentences.sentences(spec, partition, outcome, results.metadata)
         if spec.self_paced:
-            from bcinet.self_paced.results import reworded
+            from bcinet.self_paced.fitting import reworded
 
             results.methods = reworded(results.methods, partition, outcome)
     return results

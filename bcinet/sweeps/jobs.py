@@ -123,26 +123,20 @@ def failed(job: RunSpec | Refused, error: Exception) -> Ending:
     return Ending(facts, f"{facts['dataset']}, subject {facts['subject']}", message)
 
 
-@contextlib.contextmanager
-def importing() -> Iterator[None]:
+def import_libraries(module: str = "bcinet.runs.runner") -> None:
     """Libraries make a great many objects that stay, and searching them for garbage takes seconds.
 
     Frozen, they are not searched when the process ends either, and forks keep sharing their pages.
     """
-    if "torch" in sys.modules or not gc.isenabled():
-        yield
+    if module in sys.modules or "torch" in sys.modules or not gc.isenabled():
+        import_module(module)
         return
     gc.disable()
     try:
-        yield
+        import_module(module)
     finally:
         gc.freeze()
         gc.enable()
-
-
-def import_libraries() -> None:
-    with importing():
-        import_module("bcinet.runs.runner")
 
 
 class NeedsGpu(Exception):

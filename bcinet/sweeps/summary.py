@@ -1,17 +1,11 @@
 """The summary of a folder of runs, in the terminal."""
 
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
 
 from bcinet import terminal
 from bcinet.errors import in_words
 from bcinet.storage.filenames import SUMMARY
-
-
-def import_libraries() -> None:
-    """What `summarise` will need, for a process that has time to spare before it."""
-    import_module("bcinet.report.sweep")
 
 
 def summarise(

@@ -11,6 +11,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from multiprocessing.connection import Connection, wait
@@ -20,7 +21,7 @@ from typing import Any
 from bcinet import progress
 from bcinet.config import RunSpec
 from bcinet.errors import InputError, one_line
-from bcinet.sweeps import jobs, summary
+from bcinet.sweeps import jobs
 from bcinet.sweeps.jobs import Group, NeedsGpu, Replies, Superseded
 
 # From a group to each of its jobs' numbers, with its reply.
@@ -259,7 +260,7 @@ class Workers:
         self._foreman: Pool | None = None
 
     def start_foreman(self) -> None:
-        """Let a child import torch, while this process plans and imports what a summary needs.
+        """Let a child import torch, while this process plans the jobs.
 
         That child, the foreman, forks the workers and passes their replies on.
         """
@@ -286,6 +287,13 @@ class Workers:
             self._pool = Pool(task, size, partial(_on_threads, threads))
         return self._pool.run(groups)
 
+    def _by_foreman(self, batch: Group) -> Replies:
+        """The summary's libraries are imported meanwhile, so that no job waits for them."""
+        assert self._foreman
+        with ThreadPoolExecutor(1) as beside:
+            beside.submit(jobs.import_libraries, "bcinet.report.sweep")
+            yield from self._foreman.run([batch])
+
     def run(self, batch: Group) -> Replies:
         asked = jobs.first(batch).workers
         self._size = self._size or count_workers(asked, len(batch))
@@ -296,10 +304,7 @@ class Workers:
         }
         if rest := {number: spec for number, spec in batch.items() if number not in here}:
             jobs.fetch_inputs(rest)
-            if self._foreman:
-                with jobs.importing():
-                    summary.import_libraries()
-            for number, reply in self._foreman.run([rest]) if self._foreman else self._spread(rest):
+            for number, reply in self._by_foreman(rest) if self._foreman else self._spread(rest):
                 if isinstance(reply, NeedsGpu):
                     here[number] = batch[number]
                 else:

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import warnings
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bcinet.errors import counted, listing
+from bcinet import values
+from bcinet.errors import InputError, counted, listing
 from bcinet.io import units
 from bcinet.values import Interval
 
@@ -31,6 +33,21 @@ _PER_TRIAL = (
 class Dropped(NamedTuple):
     trial: int
     reason: str
+
+
+def _check_arrays(shape: tuple[int, ...], y: np.ndarray, n_classes: int, n_channels: int) -> None:
+    if len(shape) != 3 or shape[1] != n_channels or y.shape != shape[:1]:
+        raise InputError(
+            f"X has the shape {shape}, y has {y.shape}, and there are "
+            f"{counted(n_channels, 'channel name')}. Give X as (trials, channels, times), with a "
+            "label for each trial and a name for each channel."
+        )
+    # Trials that are only to be decoded have no classes.
+    if n_classes and not set(y.tolist()) <= set(range(UNLABELLED, n_classes)):
+        raise InputError(
+            f"y holds {listing(dict.fromkeys(y.tolist()), 8)}, but must index the classes, from 0 "
+            f"to {n_classes - 1}. Number them: classes, y = np.unique(y, return_inverse=True)."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,7 +129,12 @@ class Trials:
         unit: str = "unknown",
         **known: Any,
     ) -> "Trials":
-        """Trials with plain values for whatever per-trial fact is not `known`."""
+        """Trials from arrays, with plain values for whatever per-trial fact is not `known`.
+
+        `x` is (trials, channels, times), and `y` has each trial's index into `classes`.
+        """
+        _check_arrays(np.shape(x), np.asarray(y), len(classes), len(channels))
+        sfreq, tmin = values.positive("sfreq", sfreq), values.number()("tmin", tmin)
         count = len(y)
         facts: dict[str, Any] = {
             "number": np.arange(count),
@@ -128,7 +150,7 @@ class Trials:
         }
         facts |= {name: value for name, value in known.items() if value is not None}
         x, y = np.ascontiguousarray(x, dtype=np.float32), np.asarray(y, dtype=np.int64)
-        return cls(x, y, tuple(classes), float(sfreq), float(tmin), tuple(channels), unit, **facts)
+        return cls(x, y, tuple(classes), sfreq, tmin, tuple(channels), unit, **facts)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -196,8 +218,9 @@ class Trials:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of the signals alone."""
-        digest = hashlib.sha256(np.ascontiguousarray(self.x).data).hexdigest()
+        """A digest of the signals alone, for caches. CRCs are the quickest way through them."""
+        checks = np.fromiter(map(zlib.crc32, np.ascontiguousarray(self.x)), np.uint32)
+        digest = hashlib.sha256(checks.data).hexdigest()
         return f"{digest} {self.x.shape} {self.sfreq} {self.tmin}"
 
     def take(self, rows: np.ndarray) -> "Trials":
