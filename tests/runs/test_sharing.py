@@ -53,9 +53,7 @@ def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once
         x = signals.trials(5).x[..., first : first + decoder.n_times]
         stored = signals.stored_probabilities(job.folder / "predictions.csv")
         np.testing.assert_allclose(decoder(decoder.start.new_tensor(x)).detach(), stored, atol=1e-4)
-        assert yaml.safe_load((job.folder / ".hydra/config.yaml").read_text()) == facts[
-            "config"
-        ] | {"protocol": job.config["protocol"]}
+        assert yaml.safe_load((job.folder / ".hydra/config.yaml").read_text()) == facts["config"]
 
 
 def test_shared_features_that_the_layers_do_not_give_are_refused_in_every_job(monkeypatch):
