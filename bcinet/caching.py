@@ -5,10 +5,10 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def per_object(function: Function) -> Function:
+def per_object(function: _Function) -> _Function:
     """Like `functools.cache`, but results go when the first argument does.
 
     That argument must not change, and no result may refer to it.
@@ -22,4 +22,4 @@ def per_object(function: Function) -> Function:
             results[arguments] = function(owner, *arguments)
         return results[arguments]
 
-    return cast(Function, cached)
+    return cast(_Function, cached)

@@ -131,16 +131,3 @@ hydra:
   callbacks:
     sweep:
       _target_: bcinet.sweeps.sweeper.TakeOver
-  help:
-    app_name: bcinet-train
-    template: |
-      Train, score and export an EEG decoder.
-
-        bcinet-train subject=3 band=8-40
-        bcinet-train dataset=files dataset.train=recording.gdf model=eegnet
-        bcinet-train -m subject=1,2,3 head=mlp,rbf      (-m sweeps any key)
-
-      Each key is shown with its default. Unless it says otherwise, null leaves the value to the
-      chosen model, feature or head. --cfg job prints a command's config without running it.
-
-      ${bcinet_keys:}

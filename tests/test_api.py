@@ -7,7 +7,9 @@ from importlib import import_module
 
 import pytest
 
+from bcinet.runs.api import spec_for
 from scripts import api_reference
+from tests.support import signals
 
 ENTRIES = {entry.title: entry for m in api_reference.MODULES for entry in api_reference.entries(m)}
 IMPORTABLE = [title for title in ENTRIES if title.startswith("bcinet.")]
@@ -71,3 +73,10 @@ def test_examples_run(title):
 def test_the_main_names_have_examples():
     names = "BCINetClassifier", "Results", "Trials", "evaluate", "read_trials", "sweep"
     assert {f"bcinet.{name}" for name in names} <= set(EXAMPLES)
+
+
+def test_people_in_files_join_those_who_are_given_as_trials():
+    signals.save("other.npz", signals.trials(1))
+    keys = {"transfer": [signals.trials(2)], "transfer.files": "other.npz"}
+    people = spec_for(signals.trials(0), None, keys).people.people
+    assert [len(person.files) for person in people] == [1, 0]

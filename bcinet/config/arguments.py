@@ -14,7 +14,6 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
 
 from bcinet.config.catalog import (
     CONF,
@@ -166,11 +165,11 @@ def for_hydra() -> Iterator[None]:
     """Within it, `hydra.main` takes bcinet's keys from the command line, and words its errors."""
     words, full_error = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR")
     catalog = open_catalog([CONF, *config_dirs(words)])
+    if {"-h", "--help"} & set(words):
+        # Hydra's own help takes seconds to list every group, which this text has no use for.
+        print(_help(catalog))
+        raise SystemExit(0)
     ConfigStore.instance().store(name="schema", node=catalog.schema)
-    # Hydra fills in the help as a string.Template, in which $ is special.
-    OmegaConf.register_new_resolver(
-        "bcinet_keys", lambda: _describe_keys(catalog).replace("$", "$$"), replace=True
-    )
     sys.argv[1:] = prepare(words, catalog)
     # Hydra then raises its errors, where it would print them with its own advice.
     os.environ["HYDRA_FULL_ERROR"] = "1"
@@ -200,6 +199,15 @@ def as_dict(arguments: Sequence[str], folders: Sequence[str | Path] = ()) -> dic
     return keys
 
 
+_USAGE = """Train, score and export an EEG decoder.
+
+  bcinet-train subject=3 band=8-40
+  bcinet-train dataset=files dataset.train=recording.gdf model=eegnet
+  bcinet-train -m subject=1,2,3 head=mlp,rbf      (-m sweeps any key)
+
+Each key is shown with its default. Unless it says otherwise, null leaves the value to the
+chosen model, feature or head. --cfg job prints a command's config without running it.
+"""
 _KEY = re.compile(r"( *)(\w+):(?: (.*?))?(?:  +# (.*))?")
 _COLUMN, _WIDTH = 38, 100
 _GROUPS = {
@@ -245,8 +253,8 @@ def _row(left: str, text: str) -> str:
     return (start + margin.join(lines)).rstrip()
 
 
-def _describe_keys(catalog: Catalog) -> str:
-    """The list of keys that --help prints, made from the comments in the config files."""
+def _help(catalog: Catalog) -> str:
+    """What --help prints. Its list of keys is made from the comments in the config files."""
     common = list(_explained_keys(CONF / "config.yaml"))
     sections = {"select": FEATURE} | {group: group for group in _GROUPS}
 
@@ -257,7 +265,7 @@ def _describe_keys(catalog: Catalog) -> str:
             if sections.get(key.partition(".")[0]) == group
         ]
 
-    lines = ["The run", *rows_of(None)]
+    lines = [_USAGE, "The run", *rows_of(None)]
     for group, title in _GROUPS.items():
         key, default = group, catalog.default_choices.get(group)
         if group == FEATURE:

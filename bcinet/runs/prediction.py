@@ -23,7 +23,7 @@ from bcinet.io.readers import main_file, sample_hashes
 from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED
 from bcinet.progress import note
-from bcinet.self_paced import fitting, scoring
+from bcinet.self_paced import scoring
 from bcinet.self_paced.decoder import CommandDecoder, classes_of_cues
 from bcinet.storage import file_hash
 from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
@@ -36,7 +36,7 @@ _SAMPLES_AT_ONCE = 2**14
 _TRIAL_FILE = 3
 
 
-class Predictions(NamedTuple):
+class _Predictions(NamedTuple):
     """A table whose first column is the file, and whose last are the classes' probabilities.
 
     `scores` is None where there are no labels, or the decoder has learnt from the trials.
@@ -58,7 +58,7 @@ def predict(
     threshold: float | None = None,
     commands: bool = False,
     reworded: Callable[[str], str] = str,
-) -> Predictions:
+) -> _Predictions:
     """Decode `files` with the decoder at `path`. By default, each cue gives a row.
 
     Parameters
@@ -245,7 +245,7 @@ def _is_unseen(decoder: SavedDecoder, parts: list[Trials], files: list[Path]) ->
 
 def _at_cues(
     decoder: SavedDecoder, recordings: list[Recording], options: DatasetOptions, files: list[Path]
-) -> Predictions:
+) -> _Predictions:
     classes = decoder.metadata["classes"]
     rows, parts, answers = [], [], []
     cued = [each for each in recordings if _has_cues(each, decoder.metadata, options)] or recordings
@@ -271,7 +271,7 @@ def _at_cues(
             start, label = float(trials.recorded[row, 0]), (*trials.classes, "")[trials.y[row]]
             time, predicted = None if np.isinf(start) else 0.0 - start, classes[answer.argmax()]
             rows.append([file, int(trials.number[row]), time, label, predicted, *answer.tolist()])
-    table = Predictions(["file", "trial", "time", "label", "predicted"], rows)
+    table = _Predictions(["file", "trial", "time", "label", "predicted"], rows)
     known = np.concatenate([part.y for part in parts]) != UNLABELLED
     parts = [part.take(part.y != UNLABELLED) for part in parts]
     if not (known.any() and _is_unseen(decoder, parts, files)):
@@ -284,7 +284,7 @@ def _at_cues(
     return table._replace(scores=score(np.concatenate(answers)[known], scored.y, dependence))
 
 
-def _sliding(stream: StreamingDecoder, recordings: list[Recording]) -> Predictions:
+def _sliding(stream: StreamingDecoder, recordings: list[Recording]) -> _Predictions:
     rows = []
     for recording in recordings:
         path, signal = recording.path, recording.signal
@@ -301,7 +301,7 @@ def _sliding(stream: StreamingDecoder, recordings: list[Recording]) -> Predictio
             chunk = signal[:, start : start + _SAMPLES_AT_ONCE]
             for time, probabilities, label in stream.push(chunk):
                 rows.append([path, time, label or "undecided", *probabilities.tolist()])
-    return Predictions(["file", "time", "predicted"], rows)
+    return _Predictions(["file", "time", "predicted"], rows)
 
 
 def _as_commands(
@@ -310,20 +310,20 @@ def _as_commands(
     recordings: list[Recording],
     options: DatasetOptions,
     files: list[Path],
-) -> Predictions:
+) -> _Predictions:
     rows, verdicts, parts = [], [], []
     for recording in recordings:
-        ticks = fitting.replay(recording, stream)
+        ticks = scoring.replay(recording, stream)
         fired = [tick for tick in ticks if tick.command]
         meanings: list[tuple[str | None, float | None]] = [(None, None)] * len(fired)
-        if verdict := fitting.verdict(recording, stream, ticks, options.events):
+        if verdict := scoring.verdict(recording, stream, ticks, options.events):
             verdicts.append(verdict[:2])
             parts.append(verdict[2])
             meanings = [(judged.outcome, judged.delay) for judged in verdict[1]]
         for tick, meaning in zip(fired, meanings, strict=True):
             probabilities = np.array(tick.probabilities).tolist()
             rows.append([recording.path, tick.time, tick.command, *meaning, *probabilities])
-    table = Predictions(["file", "time", "command", "outcome", "delay"], rows)
+    table = _Predictions(["file", "time", "command", "outcome", "delay"], rows)
     if not (verdicts and _is_unseen(decoder, parts, files)):
         return table
     if names := scoring.in_blocks(verdicts):

@@ -154,7 +154,8 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     moving = [row for row in zip(members, weights, inputs, strict=True) if row[0].weight > 1e-6]
     scales = [1 / (len(moving) * x.square().sum(1).mean().clamp_min(1e-30)) for _, _, x in moving]
     kernel = torch.stack([s * x @ x.T for s, (_, _, x) in zip(scales, moving, strict=True)]).sum(0)
-    kernel.diagonal().add_(_PENALTY + _FOR_EACH_TRIAL * (n_earlier + _OTHER_PEOPLE * transferred))
+    n_earlier += _OTHER_PEOPLE if transferred else 0
+    kernel.diagonal().add_(_PENALTY + _FOR_EACH_TRIAL * n_earlier)
     # Near even odds, a softmax's slope is 1 / classes.
     dual = n_classes * torch.linalg.solve(kernel, errors)
     for scale, (member, weight, x) in zip(scales, moving, strict=True):

@@ -232,8 +232,9 @@ def fail_with(error):
     ],
 )
 def test_a_failed_allocation_ends_a_command_in_one_message(capsys, work, words):
-    with pytest.raises(SystemExit, match="1"), terminal.command():
+    with pytest.raises(SystemExit) as end, terminal.command():
         work()
+    assert end.value.code == 1
     assert capsys.readouterr().err.startswith(f"Error: {words}")
 
 

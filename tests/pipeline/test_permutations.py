@@ -88,14 +88,13 @@ def test_a_sorted_array_is_shuffled_freely_and_one_scored_class_gets_no_test(eva
 
 
 def run_of(keys, train, test=None):
-    spec = compose({"device": "cpu"} | keys)
+    spec = compose().with_keys({"device": "cpu"} | keys)
     partition = Partition("auto", build_protocol(spec)[0].build(), train, test, 4, {}, [], [])
     return spec, partition.limited(train_trials(spec))
 
 
 def accuracy(spec, partition):
-    outcome = evaluate(spec, partition)
-    return np.mean(outcome.probabilities.argmax(1) == outcome.trials.y)
+    return evaluate(spec, partition).accuracy
 
 
 class Grouped(layers.LDA):
