@@ -98,17 +98,14 @@ class DataSet(ABC):
             for part in parts
         ]
 
-    def first_subject(self) -> str:
-        return self.subjects()[0]
-
     def available_subjects(self) -> list[str]:
         return self.subjects()
 
     def resolve(self, subject: str | None) -> str:
-        """The set's own name for `3`, `03` or `A03`."""
-        if subject is None:
-            return self.first_subject()
+        """The set's own name for `3`, `03` or `A03`. The default is its first subject."""
         known = self.subjects()
+        if subject is None:
+            return known[0]
         number = re.fullmatch(r"(?:[abs]|sub-?)?0*(\d+)", subject.lower())
         for candidates in ({subject}, {subject.upper(), subject.lower()}, {number and number[1]}):
             if matching := [name for name in known if name in candidates]:

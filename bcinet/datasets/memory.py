@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping, MutableMapping
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 from uuid import UUID, uuid4
@@ -214,18 +215,17 @@ class InMemory(Files):
                 f"{part} holds trials that are cut already, and a self-paced decoder needs the "
                 "continuous recording, with the pauses between its trials. Give that."
             )
-        tables = self._cue_files(part, subject, len(self._given(part)))
-        recordings: list[Recording] = []
-        for index, (name, source) in enumerate(self._given(part).items()):
+        given, recordings = self._given(part), []
+        tables = self._cue_files(part, subject, len(given))
+        for (name, source), path in zip_longest(given.items(), tables):
             if hasattr(source, "events") and not source.preload:
                 # Only loading shows which of them MNE rejects.
                 with quiet():
                     source = source.copy().load_data()
-            needed = needed or (recordings[0].channels or () if recordings else ())
-            recording = from_mne(source, Path(name), self.options)
-            table = cue_files.read(tables[index], self.options) if tables else None
-            settle(recording, self.options, table, needed)
-            recordings.append(recording)
+            recordings.append(from_mne(source, Path(name), self.options))
+            table = cue_files.read(path, self.options) if path else None
+            settle(recordings[-1], self.options, table, needed)
+            needed = needed or recordings[0].channels or ()
         return recordings
 
     def _holds_trials(self, part: str) -> bool:
@@ -252,7 +252,9 @@ class InMemory(Files):
             )
         given = self._given(part)
         parts = [_with_events(_with_file(item, name), self.options) for name, item in given.items()]
-        return concatenate(align(parts, list(given)))
+        trials = concatenate(align(parts, list(given)))
+        # Results keep them, and the caller may go on to change its arrays. A join is a copy too.
+        return trials if len(parts) > 1 else trials.take(np.arange(len(trials)))
 
 
 def _with_file(trials: Trials, name: str) -> Trials:

@@ -7,7 +7,6 @@ import contextlib
 import inspect
 import io
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -22,7 +21,7 @@ from bcinet import values
 from bcinet.datasets.base import DataSet, Split
 from bcinet.errors import InputError, import_extra, in_words, listing, one_line, suggestion
 from bcinet.io import cues
-from bcinet.io.readers.through_mne import from_mne
+from bcinet.io.readers.through_mne import from_mne, quiet
 from bcinet.io.recording import Recording
 from bcinet.io.rules import complete
 from bcinet.io.rules.samples import stretches
@@ -184,14 +183,7 @@ def _defaults(kind: Any) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    import mne
-
-    with (
-        warnings.catch_warnings(),
-        mne.use_log_level("ERROR"),
-        contextlib.redirect_stdout(io.StringIO()),
-    ):
-        warnings.simplefilter("ignore")
+    with quiet(), contextlib.redirect_stdout(io.StringIO()):
         yield
 
 

@@ -48,6 +48,9 @@ class Remote(NamedTuple):
     def by_hand(self) -> str:
         return f"Get {self.path.name} from {self.url} and save it as {self.path}"
 
+    def failure(self, cause: str, advice: str = "") -> InputError:
+        return MissingFileError(f"The download failed ({cause}). {self.by_hand}.{advice}")
+
 
 class MissingFileError(InputError):
     """A data set's file is not on disk and was not fetched."""
@@ -68,8 +71,11 @@ class PublishedSet(DataSet):
     def _on_disk(self) -> list[str]:
         return [s for s in self.subjects() if all(r.path.is_file() for r in self.remotes(s))]
 
-    def first_subject(self) -> str:
-        return (([] if self.download else self._on_disk()) or self.subjects())[0]
+    def resolve(self, subject: str | None) -> str:
+        """Without downloads, the first subject is the first on disk."""
+        if subject is None and not self.download:
+            subject = next(iter(self._on_disk()), None)
+        return super().resolve(subject)
 
     def available_subjects(self) -> list[str]:
         """All of them; or, where the rest cannot be fetched, the ones on disk."""
@@ -125,23 +131,19 @@ def _download(remote: Remote) -> None:
         try:
             fetched = files.fetch(name, downloader=_transfer)
         except (_LastingError, requests.RequestException, exceptions.HTTPError) as error:
-            raise _failed(remote, _cause(error)) from error
+            raise remote.failure(_cause(error)) from error
         except OSError as error:
             cause = f"{Path(scratch).parent} could not hold it: {error.strerror or error}"
-            raise _failed(remote, cause) from error
+            raise remote.failure(cause) from error
         except ValueError as error:
             cause = "the file does not match its known SHA-256, so it was not kept"
             advice = " A file saved by hand is used without that check."
-            raise _failed(remote, cause, advice) from error
+            raise remote.failure(cause, advice) from error
         finally:
             logger.setLevel(level)
         with staged_folder(remote.path.parent) as stage:
             # A new file takes its permissions from the umask and the folder. A moved one does not.
             shutil.copyfile(fetched, stage / name)
-
-
-def _failed(remote: Remote, cause: str, advice: str = "") -> MissingFileError:
-    return MissingFileError(f"The download failed ({cause}). {remote.by_hand}.{advice}")
 
 
 class _LastingError(Exception):
@@ -226,32 +228,22 @@ def find(folder: Path, name: str) -> Path | None:
         for path in sorted(folder.rglob("*"))
         if path.is_file() and not any(part[0] == "." for part in path.relative_to(folder).parts)
     ]
-    digests = {path: file_hash(path) for path in paths if path.name.lower() == name.lower()}
-    if len(set(digests.values())) > 1:
-        raise _rivals(folder, name)
-    return next(iter(digests), None) or _holder(list(filter(is_archive, paths)), folder, name)
-
-
-def _holder(archives: list[Path], folder: Path, name: str) -> Path | None:
-    holders: dict[bytes, Path] = {}
+    # Where each version of the file lies, by its digest or its content.
+    versions: list[tuple[str | bytes, Path]]
+    versions = [(file_hash(path), path) for path in paths if path.name.lower() == name.lower()]
     refusals = []
-    for path in archives:
+    for archive in () if versions else filter(is_archive, paths):
         try:
-            for content in _contents(path, file_hash(path), name):
-                holders.setdefault(content, path)
+            versions += [(copy, archive) for copy in _contents(archive, file_hash(archive), name)]
         except InputError as refusal:
             refusals.append(refusal)
-    if len(holders) > 1:
-        raise _rivals(folder, name)
-    if refusals and not holders:
+    if len(dict(versions)) > 1:
+        raise InputError(
+            f"{folder} holds different files named {name}. Save the right one as {folder / name}."
+        )
+    if refusals and not versions:
         raise refusals[0]
-    return next(iter(holders.values()), None)
-
-
-def _rivals(folder: Path, name: str) -> InputError:
-    return InputError(
-        f"{folder} holds different files named {name}. Save the right one as {folder / name}."
-    )
+    return versions[0][1] if versions else None
 
 
 def _members(path: Path, name: str) -> Iterator[tuple[int, IO[bytes]]]:

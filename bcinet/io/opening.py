@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -173,10 +174,10 @@ def open_all(
 
     `classes` are codes to look for in the names, where `dataset.events` gives none.
     """
-    recordings: list[Recording] = []
-    for index, path in enumerate(files):
-        known = needed or (recordings[0].channels or () if recordings else ())
-        recordings.append(open_recording(path, options, tables[index] if tables else None, known))
+    recordings, known = [], needed
+    for path, table in zip_longest(files, tables):
+        recordings.append(open_recording(path, options, table, known))
+        known = needed or recordings[0].channels or ()
     if not tables and options.label != _NAMES and _are_labelled_whole(recordings):
         codes = [recording.whole_label for recording in recordings]
         del recordings

@@ -271,8 +271,7 @@ class Recording:
 
 def _fitness(cues: Cues, events: Events | None) -> tuple[int, int]:
     """Up to two: how many classes it repeats, and how many it holds."""
-    classes = cue_codes.classes_of([cues], events)
-    sizes = Counter(classes[code] for code in cues.codes if code in classes)
+    sizes = Counter(label for _, label in _trials_of(cues, events))
     return min(sum(size > 1 for size in sizes.values()), 2), min(len(sizes), 2)
 
 

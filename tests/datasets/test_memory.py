@@ -55,6 +55,16 @@ def test_the_examples_run(module):
     assert not failed
 
 
+def test_the_callers_arrays_may_change_after_a_run(fif):
+    given = read_trials(fif)
+    x, y = given.X.copy(), given.y.copy()
+    split = load_subject(in_memory(given, given), "1", USUAL_EXTENT)
+    given.X[:] = given.y[:] = 0
+    for part in split:
+        np.testing.assert_array_equal(part.X, x)
+        np.testing.assert_array_equal(part.y, y)
+
+
 def test_trials_are_whole_and_labelled_and_each_loss_is_a_warning(fif):
     with pytest.warns(UserWarning) as caught:
         trials = read_trials(fif)

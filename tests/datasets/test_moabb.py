@@ -27,7 +27,7 @@ def split(name, options=None, **keys):
     keys = {f"dataset.{key}": value for key, value in keys.items()}
     keys |= {"dataset": "moabb", "dataset.moabb": name, KEY: options, "download": False}
     data_set = open_data_set(compose(keys))
-    return data_set.load(data_set.first_subject(), (0, 3))
+    return data_set.load(data_set.resolve(None), (0, 3))
 
 
 def load(name, **options):
