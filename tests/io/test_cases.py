@@ -80,11 +80,11 @@ def test_standard(arguments, evaluate):
     [
         ("xdf_wrong_rate.xdf", NAMES, 125, 12, "not the stated 250 Hz"),
         ("lossy_stamps.csv", NAMES, 125, 12, "as its mains line shows"),
-        ("label_with_space.csv", NAMES, 100, 8, None),
+        ("label_with_space.csv", NAMES, 100, 8, "rest (17)"),
         ("xdf_unicorn.xdf", [f"ch{n}" for n in range(1, 9)], 100, 8, "Unicorn"),
         ("mind_monitor.csv", ["RAW_TP9", "RAW_AF7", "RAW_AF8", "RAW_TP10"], 100, 4, "Alpha_TP9"),
         ("emotiv_one_line_header.csv", cases.INSIGHT, 128, 6, "GYROX"),
-        ("grouped_thousands.csv", NAMES, 100, 8, None),
+        ("grouped_thousands.csv", NAMES, 100, 8, "rest (17)"),
         ("gtec_struct.mat", ["1", "2"], 128, 12, "2 s into each trial"),
     ],
 )
@@ -92,13 +92,8 @@ def test_channels_rate_and_trials(name, channels, sfreq, size, said, evaluate):
     run = evaluate(*keys(name))
     assert took(run) == (channels, sfreq, [size, size])
     assert (run.results["accuracy"], run.results["dropped"]) == (1, [])
-    remarks = " ".join(run.results["taken"]["remarks"])
-    if said:
-        assert said in run.out
-        assert said in remarks
-    else:
-        # A guess names the key that overrules it.
-        assert "(dataset." not in remarks
+    assert said in run.out
+    assert said in " ".join(run.results["taken"]["remarks"])
 
 
 def test_gtec_names_its_classes(evaluate):
