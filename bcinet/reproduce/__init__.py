@@ -31,7 +31,7 @@ _LAST_COLUMNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def _with_last(rows: Rows, last: str) -> Rows:
-    ends = _LAST_COLUMNS[last](np.array(list(rows.values())))
+    ends = _LAST_COLUMNS[last](np.array(list(rows.values()))) if rows else ()
     return {name: [*row, end] for (name, row), end in zip(rows.items(), ends, strict=True)}
 
 
@@ -91,7 +91,7 @@ class Paper:
         published: Rows = self.by_subject(name)
         if last:
             columns.append(last)
-            rows, published = _with_last(rows, last), published and _with_last(published, last)
+            rows, published = _with_last(rows, last), _with_last(published, last)
         return beside_published(columns, rows, published, unit)
 
     def write(self, sections: list[Section], folder: Path, command: str, notes: list[str]) -> None:
