@@ -35,7 +35,7 @@ def is_compiled(layer: nn.Module) -> bool:
     return is_available() and isinstance(layer, torch.jit.ScriptModule)
 
 
-def unoptimised() -> contextlib.AbstractContextManager[Any]:
+def unoptimised() -> contextlib.AbstractContextManager[object]:
     """The optimiser would pause a module's first calls, and change their last digits."""
     return torch.jit.optimized_execution(False) if is_available() else contextlib.nullcontext()
 
@@ -55,6 +55,5 @@ def save(module: Any) -> bytes:
 
 
 def load(content: bytes) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         return torch.jit.load(io.BytesIO(content), map_location="cpu")

@@ -6,7 +6,6 @@ Lightning's hooks cost more than a minibatch of these heads. Tests hold the two 
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -232,28 +231,6 @@ def _pair_up(ascending: list[int]) -> list[list[int]]:
     return blocks + [[ascending[i], ascending[-1 - i]] for i in range(len(ascending) // 2)]
 
 
-@dataclass
-class _History:
-    """What each head did in each epoch, as lists of (sets, slots) tensors."""
-
-    losses: list[Tensor] = field(default_factory=list)
-    validation_losses: list[Tensor] = field(default_factory=list)
-    correct: list[Tensor] = field(default_factory=list)
-
-    def curves(self, row: int, slot: int) -> Curves:
-        series = {shared.TRAINING_LOSS: self.losses, shared.VALIDATION_LOSS: self.validation_losses}
-        return {
-            name: torch.stack(values)[:, row, slot].tolist()
-            for name, values in series.items()
-            if values
-        }
-
-    def correct_by_epoch(self, epochs: int) -> Tensor:
-        """(sets, slots, epochs). Past an early stop the count stays as it was."""
-        after_stop = self.correct[-1:] * (epochs - len(self.correct))
-        return torch.stack(self.correct + after_stop, dim=-1).float()
-
-
 class _EarlyStopping:
     """Keeps each head's best parameters, until it has not improved for `patience` epochs."""
 
@@ -280,9 +257,17 @@ class _EarlyStopping:
 class _Fit:
     def __init__(self, options: DescentOptions, heads: StackedHeads, data: PaddedSets) -> None:
         self.options, self.heads, self.data = options, heads, data
-        self.history = _History()
+        # For each epoch, a tensor (sets, slots): of each curve's losses, and of the correct trials.
+        self.losses: dict[str, list[Tensor]] = defaultdict(list)
+        self.correct: list[Tensor] = []
         self._step, self._training_targets = _stepper(heads, options), self._targets(data.y)
         self._n_training = _counts(data.y)
+
+    def curves(self, row: int, variant: int) -> Curves:
+        slot = self.heads.slots[variant]
+        return {
+            name: torch.stack(each)[:, row, slot].tolist() for name, each in self.losses.items()
+        }
 
     def _targets(self, y: Tensor) -> Tensor:
         """One-hot labels (sets, 1, classes, trials). Padding has none."""
@@ -317,15 +302,15 @@ class _Fit:
             self._step()
         # A search wants the correct trials alone.
         if data.scored:
-            self.history.correct.append(self._correct(data.scored))
+            self.correct.append(self._correct(data.scored))
         else:
             losses = self._summed_loss(torch.cat(logits, dim=-1), targets)
-            self.history.losses.append(losses / self._n_training)
+            self.losses[shared.TRAINING_LOSS].append(losses / self._n_training)
 
     def _validate(self, trials: Labelled) -> Tensor:
         logits = self.heads(trials[0])
         losses = self._summed_loss(logits, self._targets(trials[1])) / _counts(trials[1])
-        self.history.validation_losses.append(losses)
+        self.losses[shared.VALIDATION_LOSS].append(losses)
         return losses
 
     @torch.no_grad()
@@ -347,7 +332,7 @@ class _Fit:
         if stopping:
             stopping.restore()
             if data.scored:
-                self.history.correct[-1] = self._correct(data.scored)
+                self.correct[-1] = self._correct(data.scored)
 
 
 def _counts(y: Tensor) -> Tensor:
@@ -390,7 +375,7 @@ def fit_stacked(
         shared.check_finite(fit.heads, options.lr)
         fit.heads.unpack()
         for row, number in enumerate(numbers):
-            curves[number] = fit.history.curves(row, fit.heads.slots[0])
+            curves[number] = fit.curves(row, 0)
     return [curves[number] for number in range(len(training_sets))]
 
 
@@ -413,7 +398,7 @@ def fit_snapshots(
         for row, number in enumerate(numbers):
             for variant, head in enumerate(heads[number]):
                 if all(parameter.isfinite().all() for parameter in head.parameters()):
-                    curves = fit.history.curves(row, fit.heads.slots[variant])
+                    curves = fit.curves(row, variant)
                     snapshots[number, variant, epoch] = copy.deepcopy(head).eval(), curves
 
     for numbers, fit in _fits(options, heads, training_sets):
@@ -424,8 +409,11 @@ def fit_snapshots(
 def score_stacked(
     options: DescentOptions, heads: Sequence[Sequence[Any]], training_sets: Sequence[TrainingSet]
 ) -> Tensor:
+    """The scored trials that are correct, as (sets, variants, epochs)."""
     correct = torch.zeros(len(training_sets), len(heads[0]), options.epochs)
     for numbers, fit in _fits(options, heads, training_sets):
         fit.run()
-        correct[numbers] = fit.history.correct_by_epoch(options.epochs)[:, fit.heads.slots].cpu()
+        counts = torch.stack(fit.correct, dim=-1)[:, fit.heads.slots].float().cpu()
+        # Past an early stop the count stays as it was.
+        correct[numbers] = counts[..., torch.arange(options.epochs).clamp_max(len(fit.correct) - 1)]
     return correct

@@ -17,7 +17,7 @@ from bcinet.storage import migrate
 from bcinet.storage.staging import staged_folder as staged_folder
 
 # A CSV file's columns and rows as they are written, and one row as it is read.
-CsvTable = tuple[Sequence[str], Iterable[Sequence[Any]]]
+CsvTable = tuple[Sequence[str], Iterable[Sequence[object]]]
 Row = dict[str, str]
 
 # The version of each kind of file whose layout has never changed. migrate.py has the others'.
@@ -39,18 +39,23 @@ class DamagedFileError(InputError):
         ).format(*self.args)
 
 
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def file_hash(path: Path) -> str:
+    """Its `digest`, which is kept for as long as the file has the same size and time."""
     status = path.stat()
     return _file_hash(path.resolve(), status.st_size, status.st_mtime_ns)
 
 
 @lru_cache(maxsize=4096)
 def _file_hash(path: Path, size: int, changed: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return digest(path)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.8g}"
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
@@ -59,13 +64,13 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def _csv_text(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def _csv_text(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO(newline="")
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in (columns, *rows))
     return text.getvalue()
 
 
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     # A file's name may hold bytes that are no text.
     path.write_bytes(_csv_text(columns, rows).encode(errors="backslashreplace"))
 
@@ -77,7 +82,7 @@ def _csv_lines(text: str) -> list[list[str]]:
     return [list(map(plain, line)) for line in csv.reader(io.StringIO(text, newline="")) if line]
 
 
-def as_rows(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Row]:
+def as_rows(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> list[Row]:
     """What `read_csv` would give of a table that was never written."""
     header, *lines = _csv_lines(_csv_text(columns, rows))
     return [dict(zip(header, line, strict=True)) for line in lines]

@@ -1,6 +1,5 @@
 """Writing results into a folder without losing a file that is not as bcinet wrote it."""
 
-import hashlib
 import os
 import re
 import shutil
@@ -12,7 +11,7 @@ from pathlib import Path
 
 from bcinet.errors import InputError, listing
 from bcinet.progress import note
-from bcinet.storage import filenames, read_json, staging, write_json
+from bcinet.storage import digest, filenames, read_json, staging, write_json
 from bcinet.storage.filenames import CHECKSUMS, METHODS, PAGE, PAGE_FILES, PLAN, RESULTS, SUMMARY
 
 LOCK, OWNER, STUDY = ".lock", ".owner", "study.json"
@@ -47,12 +46,6 @@ _WITNESSES = {
 _MARKED_WITHIN = 2**24
 
 
-def _digest(path: Path) -> str:
-    # Not from the cache of hashes, which trusts a file's size and time.
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def _is_blank(path: Path) -> bool:
     """As a power cut leaves a file."""
     with path.open("rb") as file:
@@ -77,7 +70,7 @@ def are_intact(folder: Path, page: bool = False) -> bool:
     try:
         unchanged = all(
             # The methods are there to be edited, and nothing reads them back.
-            not _is_blank(folder / name) if name == METHODS else _digest(folder / name) == wanted
+            not _is_blank(folder / name) if name == METHODS else digest(folder / name) == wanted
             for name, wanted in digests.items()
         )
     except OSError:
@@ -151,7 +144,7 @@ class _Folder:
             return _Whose.INPUT
         wanted = (self.digests or {}).get(name)
         if (
-            (wanted and _digest(path) == wanted)
+            (wanted and digest(path) == wanted)
             or (path == ledger and self.digests is not None)
             or any(_has_mark(self.path, witness) for witness in _WITNESSES.get(name, ()))
         ):
@@ -233,8 +226,8 @@ def replacing(
             {k: v for k, v in doomed.items() if not (checked and (folder / k).is_file())}
         )
         listed = (content.digests or {}).items()
-        staying = {name: digest for name, digest in listed if not _is_among(name, stale)}
-        digests = staying | {name: _digest(stage / name) for name in written}
+        staying = {name: wanted for name, wanted in listed if not _is_among(name, stale)}
+        digests = staying | {name: digest(stage / name) for name in written}
         write_json(stage / CHECKSUMS, {"sha256": digests})
         kept = [name for name, whose in doomed.items() if whose is not _Whose.OURS]
         for name in kept:

@@ -126,6 +126,7 @@ def sweep(
             data_set = jobs.first(group).data_set
             batch |= {number: spec.bound(data_set=data_set) for number, spec in group.items()}
         with contextlib.closing(Workers(is_guarded=False)) as workers:
+            jobs.check(batch)
             replies = dict(workers.run(batch))
         rows = []
         for number, (cell, spec) in enumerate(planned):

@@ -35,7 +35,7 @@ _MOST_JOBS = 48
 _OF_DATA = ("dataset", "data_dir", "subject", "protocol")
 _OF_HEADS = ("head", "hidden", "optimizer", "epochs", "seed")
 # The fields of a job's results that reach the process that planned it.
-FACTS = (
+_FACTS = (
     *("dataset", "subject", "protocol", "accuracy", "accuracy_interval", "chance", "chance_limit"),
     *("kappa", "roc_auc", "n_train", "n_test", "validation_accuracy", "seconds", "warnings"),
 )
@@ -93,7 +93,7 @@ Replies = Iterator[tuple[int, Ending | Exception]]
 def _scored(results: "Results") -> Ending:
     if error := results.why_unwritten:
         error += f" Its accuracy of {results.accuracy:.1%} and its other files are kept."
-    facts = {name: getattr(results, name) for name in FACTS}
+    facts = {name: getattr(results, name) for name in _FACTS}
     return Ending(facts, terminal.title(results), error, terminal.taken(results), results.reused)
 
 
@@ -128,7 +128,7 @@ def import_libraries(module: str = "bcinet.runs.runner") -> None:
 
     Frozen, they are not searched when the process ends either, and forks keep sharing their pages.
     """
-    if module in sys.modules or "torch" in sys.modules or not gc.isenabled():
+    if "torch" in sys.modules or not gc.isenabled():
         import_module(module)
         return
     gc.disable()
@@ -253,6 +253,17 @@ def fetch_inputs(jobs: Group) -> None:
 def split(group: Group, parts: int) -> list[Group]:
     jobs, edges = list(group.items()), (len(group) * part // parts for part in range(parts + 1))
     return [dict(jobs[start:stop]) for start, stop in pairwise(edges)]
+
+
+def check(jobs: Group) -> None:
+    """Raise what would refuse a job before it reads its trials."""
+    import_libraries()
+    from bcinet.devices import one_thread
+    from bcinet.runs.runner import checked
+
+    for alike in _grouped(jobs, lambda key: key != "subject"):
+        with progress.muted(), one_thread():
+            checked(first(alike))
 
 
 def _fitted_alone(jobs: Group) -> set[int]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bcinet import terminal
 from bcinet.errors import InputError, counted, listing, one_line
@@ -20,6 +20,10 @@ from bcinet.storage.staging import uninterrupted
 from bcinet.sweeps import jobs
 from bcinet.sweeps.jobs import Ending, Group, Replies, Superseded
 from bcinet.sweeps.workers import Pool, Task, count_workers, on_joblib
+
+if TYPE_CHECKING:
+    from submitit import AutoExecutor, Job, JobEnvironment
+    from submitit.helpers import DelayedSubmission
 
 BASIC, JOBLIB, LOCAL, SLURM = "BasicLauncher", "JoblibLauncher", "LocalLauncher", "SlurmLauncher"
 # The launchers whose jobs run side by side, on cores that no scheduler has divided.
@@ -53,7 +57,7 @@ def time_limit() -> Iterator[None]:
     number = getattr(signal, f"SIG{JobEnvironment.USR_SIG}")
     requeue: Any = signal.getsignal(number)
 
-    def stop(*arguments: Any) -> None:
+    def stop(*arguments: object) -> None:
         try:
             requeue(*arguments)
         except Exception:
@@ -71,7 +75,7 @@ def time_limit() -> Iterator[None]:
         signal.signal(number, requeue)
 
 
-def _journal(task: Any) -> Path:
+def _journal(task: "Job[None] | JobEnvironment") -> Path:
     """Where a task lists its jobs' endings, so that they count even if it is killed."""
     return Path(task.paths.result_pickle).with_suffix(".jsonl")
 
@@ -93,14 +97,14 @@ class _Submitted:
             except OutOfTimeError as error:
                 print(json.dumps([_OUT_OF_TIME, str(error)]), file=journal)
 
-    def checkpoint(self, group: Group) -> Any:
+    def checkpoint(self, group: Group) -> "DelayedSubmission":
         """A requeued task starts again, and reuses the jobs that had ended."""
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self, group)
 
 
-def _replies(task: Any, group: Group) -> Replies:
+def _replies(task: "Job[None]", group: Group) -> Replies:
     """Of a task that has ended."""
     text = _journal(task).read_text(encoding="ascii") if _journal(task).exists() else ""
     # What follows the last line break was cut off.
@@ -125,7 +129,7 @@ def array_size() -> int:
     return _ARRAY_SIZE
 
 
-def _executor(launcher: Mapping[str, Any], cluster: str) -> Any:
+def _executor(launcher: Mapping[str, Any], cluster: str) -> "AutoExecutor":
     """submitit takes the keys that are one cluster's own with that cluster's name in front."""
     from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
     from submitit import AutoExecutor
@@ -142,7 +146,7 @@ def _executor(launcher: Mapping[str, Any], cluster: str) -> Any:
     return executor
 
 
-def _submit(launcher: Mapping[str, Any], task: Task, groups: Sequence[Group]) -> list[Any]:
+def _submit(launcher: Mapping[str, Any], task: Task, groups: Sequence[Group]) -> "list[Job[None]]":
     cluster = "slurm" if kind_of(launcher) == SLURM else "local"
     try:
         return list(_executor(launcher, cluster).map_array(_Submitted(task), groups))
@@ -153,12 +157,12 @@ def _submit(launcher: Mapping[str, Any], task: Task, groups: Sequence[Group]) ->
         ) from error
 
 
-def _ids(tasks: Sequence[Any]) -> list[str]:
+def _ids(tasks: "Sequence[Job[None]]") -> list[str]:
     """An array's tasks share the first half of their ids."""
     return list(dict.fromkeys(task.job_id.partition("_")[0] for task in tasks))
 
 
-def _cancel(tasks: Sequence[Any], on_slurm: bool) -> None:
+def _cancel(tasks: "Sequence[Job[None]]", on_slurm: bool) -> None:
     if not on_slurm:
         for task in tasks:
             task.cancel()
@@ -173,7 +177,7 @@ def on_submitit(task: Task, groups: Sequence[Group], launcher: Mapping[str, Any]
     """
     on_slurm, waiting = kind_of(launcher) == SLURM, deque(groups)
     most = array_size() if on_slurm else count_workers(None, len(groups))
-    running: dict[Any, Group] = {}
+    running: dict[Job[None], Group] = {}
     try:
         while waiting or running:
             room = min(most - len(running), len(waiting))

@@ -6,6 +6,15 @@ from pathlib import Path
 from bcinet import terminal
 from bcinet.errors import in_words
 from bcinet.storage.filenames import SUMMARY
+from bcinet.sweeps.jobs import import_libraries
+
+
+def prepare() -> None:
+    """Load what `summarise` will need, in a process that has time to spare before it."""
+    import_libraries("bcinet.report.sweep")
+    from bcinet.report.sweep import warm_up
+
+    warm_up()
 
 
 def summarise(

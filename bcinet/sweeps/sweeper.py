@@ -146,6 +146,15 @@ def _notice(config: DictConfig, swept: set[str]) -> str | None:
     return terminal.fallback_notice(compose({"data_dir": config.data_dir}))
 
 
+def _check_trainer(config: DictConfig, swept: set[str]) -> None:
+    """Only Lightning knows its keys, and a slip must not cost an earlier sweep its summary."""
+    names = [key.split(".")[1] for key in swept if key.startswith("trainer.")]
+    if names := [*(config.trainer if isinstance(config.trainer, DictConfig) else ()), *names]:
+        from bcinet.optimizers.lightning.loop import checked_arguments
+
+        checked_arguments(dict.fromkeys(names))
+
+
 def _command(config: DictConfig) -> str:
     """What repeats the sweep, into a folder of its own."""
     hydra = config.hydra
@@ -229,6 +238,7 @@ class Multirun:
         swept = {override.key_or_group for override in overrides if override.is_sweep_override()}
         folder, notice = Path(hydra.sweep.dir), _notice(config, swept)
         ownership.check(folder, [ownership.MULTIRUN if grid else ownership.OPTIMIZATION])
+        _check_trainer(config, swept)
         page, fixed = bool(parse_report("report", config.report)), set(map(key_of, words)) - swept
         total = len(grid) or hydra.sweeper.get("n_trials", 0)
         with Sweep(folder, page, _command(config), fixed, total) as self._sweep:

@@ -21,7 +21,7 @@ from typing import Any
 from bcinet import progress
 from bcinet.config import RunSpec
 from bcinet.errors import InputError, one_line
-from bcinet.sweeps import jobs
+from bcinet.sweeps import jobs, summary
 from bcinet.sweeps.jobs import Group, NeedsGpu, Replies, Superseded
 
 # From a group to each of its jobs' numbers, with its reply.
@@ -75,7 +75,7 @@ def _serve(
     pipe: Connection,
     inherited: Sequence[Connection],
     task: Task,
-    prepare: Callable[[], contextlib.AbstractContextManager[Any]],
+    prepare: Callable[[], contextlib.AbstractContextManager[object]],
 ) -> None:
     signal.signal(signal.SIGINT, _stop)
     Thread(target=_stop_with_parent, daemon=True).start()
@@ -123,7 +123,7 @@ class Pool:
         self,
         task: Task,
         size: int,
-        prepare: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
+        prepare: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
         self._task, self._size, self._prepare, self._fork = task, size, prepare, can_fork()
         self._workers: dict[Connection, _Worker] = {}
@@ -291,7 +291,7 @@ class Workers:
         """The summary's libraries are imported meanwhile, so that no job waits for them."""
         assert self._foreman
         with ThreadPoolExecutor(1) as beside:
-            beside.submit(jobs.import_libraries, "bcinet.report.sweep")
+            beside.submit(summary.prepare)
             yield from self._foreman.run([batch])
 
     def run(self, batch: Group) -> Replies:

@@ -63,3 +63,27 @@ def test_a_batched_job_reads_its_own_overrides(command):
         "seed=1",
         "seed=2",
     ]
+
+
+def test_a_misspelt_key_of_the_trainer_costs_no_earlier_sweep_its_files(command):
+    def files():
+        return {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+
+    signals.save("train.npz", TRAIN)
+    keys = ("-m", "dataset.train=train.npz", "head=lda,knn", "report=false", "workers=1")
+    assert command("train", *keys, "hydra.sweep.dir=out").status == 0
+    before = files()
+    for slip in ("trainer.max_epoch=2", "trainer.max_epoch=2,3"):
+        ended = command("train", *keys, "hydra.sweep.dir=out", slip)
+        assert ended.status == 1
+        assert ended.err.count("max_epochs") == 1
+        assert files() == before
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [{"trainer.gradient_clip": [1, 2]}, {"head.c": [1, -1]}, {"features": ["csp", "no.Such"]}],
+)
+def test_the_sweep_function_refuses_what_its_parts_refuse(grid):
+    with pytest.raises(InputError, match=r"gradient_clip|c=-1|no\.Such"):
+        bcinet.sweep(grid, TRAIN, TEST, head="svm", workers=1)
