@@ -1,17 +1,17 @@
 """Gradient descent: through Lightning for any model, or stacked for many small heads."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from bcinet.errors import counted, in_words
 from bcinet.optimizers import stacked
-from bcinet.optimizers.base import LOSSES, Curves, DescentOptions, TrainingSet, decay_of
+from bcinet.optimizers.base import LOSSES, Curves, DescentOptions, decay_of
 
 _METHODS = {
     "adam": "Adam [@kingma2015]",
@@ -97,9 +97,6 @@ class Backprop(DescentOptions):
         from bcinet.optimizers.lightning.loop import train
 
         return train(self, model, x, y)
-
-    def fit_networks(self, networks: Any, training_sets: Sequence[TrainingSet]) -> list[Curves]:
-        return stacked.fit_stacked(self, networks, training_sets)
 
     def can_stack(self, model: nn.Module) -> bool:
         # A subclass may train in another way.
