@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from bcinet import __version__
 from bcinet.errors import InputError, listing, suggestion
+from bcinet.report import latex
 from bcinet.report.plots import Drawing
 from bcinet.report.wording import minus
 from bcinet.storage import CsvTable, write_csv
@@ -137,9 +138,6 @@ class Table:
         return self.stored or (self.columns, self.rows)
 
     def latex(self) -> str:
-        # It needs pandas, which a terminal's tables do not.
-        from bcinet.report import latex
-
         return latex.table(self.grid, self._numeric)
 
     def write(self, folder: Path) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from torch import nn
 
+from bcinet import layers
 from bcinet.evaluation.diagnostics import diagnose
 from bcinet.report import methods
 from bcinet.report.run import run_page
@@ -165,3 +166,8 @@ class Talkative(nn.Linear):
 def test_a_describe_that_is_meant_for_something_else_is_passed_over(evaluate, small):
     text = text_of(evaluate(*small, f"head._target_={__name__}.Talkative", "epochs=1"))
     assert f"The classifier was the class {__name__}.Talkative." in text
+
+
+def test_a_built_in_head_without_words_goes_by_its_class_and_options(evaluate, small, monkeypatch):
+    monkeypatch.delattr(layers.KNN, "describe")
+    assert "KNN (k 3)." in text_of(evaluate(*small, "head=knn", "head.k=3"))

@@ -7,7 +7,7 @@ the fitted decoder, its folds and its searches. `[@key]` cites `references.yaml`
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby, product
 from operator import itemgetter
@@ -49,13 +49,15 @@ _CALIBRATED_MEMBERS = (
 )
 
 
-def _options(part: Part) -> str:
-    given = ", ".join(f"{k} {v}" for k, v in part.arguments.items() if v is not None)
+def _options(values: Mapping[str, object]) -> str:
+    given = ", ".join(f"{name} {value}" for name, value in values.items() if value is not None)
     return f" ({given})" if given else ""
 
 
 def _own_class(part: Part) -> str:
-    return f"the class {dotted_name(part.target)}{_options(part)}"
+    """A plug-in is given its keys as arguments, and a built-in class as options."""
+    taken = {k: v for k, v in part.options.items() if part.takes(k) and not part.is_plug_in}
+    return f"the class {dotted_name(part.target)}{_options({**taken, **part.arguments})}"
 
 
 def _words(built: object, part: Part | None = None, **facts: object) -> str | None:
@@ -318,7 +320,7 @@ def _pipelines(
             return "ridge regression from a prior"
         if (words := _words(member.head, pipeline.head, searched=searched)) is None:
             return _own_class(pipeline.head)
-        return words + _options(pipeline.head) if pipeline.is_network else words
+        return words + _options(pipeline.head.arguments) if pipeline.is_network else words
 
     def training(pipeline: Pipeline, member: Member) -> str:
         iterative = pipeline.head_is_iterative or getattr(member.head, "iterative", False)
