@@ -218,9 +218,10 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         return state
 
     def _keys(self) -> dict[str, Any]:
-        given = self.get_params(deep=False)
-        keys = {key: given[key] for key in given if given[key] is not None and key not in _NOT_KEYS}
-        keys = command_keys(keys | dict(self.options or {}))
+        options = dict(self.options or {})
+        given = {k: value for k, value in self.get_params(deep=False).items() if value is not None}
+        keys = {key: given[key] for key in given if key not in (*_NOT_KEYS, *options)}
+        keys = command_keys(keys) | command_keys(options)
         if unused := [key for key in keys if re.fullmatch(_COMMAND_ONLY, key)]:
             raise InputError(
                 f"{unused[0]} belongs to the command line. Choose, screen and split the trials "

@@ -7,6 +7,7 @@ from importlib import import_module
 
 import pytest
 
+from bcinet import InputError, layers
 from bcinet.runs.api import spec_for
 from scripts import api_reference
 from tests.support import signals
@@ -80,3 +81,18 @@ def test_people_in_files_join_those_who_are_given_as_trials():
     keys = {"transfer": [signals.trials(2)], "transfer.files": "other.npz"}
     people = spec_for(signals.trials(0), None, keys).people.people
     assert [len(person.files) for person in people] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"head": {"name": "svm", "c": 3}, "head.c": 1}, "head.c is given twice"),
+        ({"head": "svm", "head.name": "lda"}, "head is given twice"),
+        ({"sfreq": 100, "dataset": {"sfreq": 200}}, "dataset.sfreq is given twice"),
+        ({"dataset.test": signals.trials()}, "dataset.test takes paths only"),
+        ({"search": {"head": ["lda", layers.Ridge]}}, "write a file head/NAME.yaml"),
+    ],
+)
+def test_keys_that_would_be_lost_or_misread_are_refused(keys, words):
+    with pytest.raises(InputError, match=words):
+        spec_for("train.npz", None, keys)

@@ -358,6 +358,11 @@ def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
             if not names_a_class(item):
                 keys.catalog.name(FEATURE, item)
         for name in spec.search.head or ():
+            if "." in name and name not in keys.catalog.paths("head"):
+                raise InputError(
+                    "search.head takes choices' names. For a class, write a file head/NAME.yaml "
+                    "with its _target_ in a config folder."
+                )
             keys.catalog.name("head", name)
     except InputError as error:
         invalid = InvalidKeys(str(error))

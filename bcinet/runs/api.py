@@ -79,11 +79,16 @@ def command_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
 
     `head={"name": "svm", "c": 2}` gives `head` and `head.c`, and `sfreq` gives `dataset.sfreq`.
     """
+    pairs = [pair for key, value in keys.items() for pair in _dotted(key, value).items()]
+    choices = {f"{group}.name": group for group in _NAMED if f"{group}._target_" not in dict(pairs)}
     dotted: dict[str, Any] = {}
-    for key, value in keys.items():
-        dotted |= _dotted(key, value)
-    choices = {f"{group}.name": group for group in _NAMED if f"{group}._target_" not in dotted}
-    return {choices.get(key, key): plain(value) for key, value in dotted.items()}
+    for name, value in pairs:
+        if (key := choices.get(name, name)) in dotted:
+            raise InputError(f"{key} is given twice, in two spellings. Leave one of them out.")
+        if key in ("dataset.train", "dataset.test") and not (value is None or _are_paths(value)):
+            raise InputError(f"{key} takes paths only. Give trials as the argument train or test.")
+        dotted[key] = plain(value)
+    return dotted
 
 
 def _typed(value: object) -> str:
