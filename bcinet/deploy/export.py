@@ -266,12 +266,24 @@ def _torchscript(examples: _Examples, records: _Records) -> bytes:
     return _packed(members, records)
 
 
+@contextlib.contextmanager
+def _unlogged() -> Iterator[None]:
+    """Torch's newer exporters narrate their passes."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
 def _program(decoder: Decoder) -> torch.export.ExportedProgram:
     # The example is saved in the file, so it must not be anyone's EEG.
     example = torch.zeros(3, decoder.n_channels, decoder.n_times)
     return torch.export.export(decoder, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
 
 
+@_unlogged()
 def _pt2(examples: _Examples, records: _Records) -> bytes:
     buffer, program = io.BytesIO(), _program(examples.decoder)
     for module in program.graph_module.modules():
@@ -340,6 +352,7 @@ def _clean_onnx(message: Any) -> None:
                 _clean_onnx(inner)
 
 
+@_unlogged()
 def _onnx(examples: _Examples, records: _Records) -> bytes:
     import onnxruntime
 
@@ -360,18 +373,6 @@ def _onnx(examples: _Examples, records: _Records) -> bytes:
 
 
 _WRITERS = {"torchscript": _torchscript, "pt2": _pt2, "onnx": _onnx}
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Torch's exporters warn of deprecations and narrate their passes."""
-    before = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-            yield
-    finally:
-        logging.disable(before)
 
 
 def _refusal(name: str, failure: Exception, decoder: Decoder) -> InputError:
@@ -413,7 +414,12 @@ def try_exports(
     files, errors = {}, {}
     for name in dict.fromkeys(formats):
         try:
-            with _quietly(), torch.no_grad(), jit.unoptimised():
+            with (
+                warnings.catch_warnings(action="ignore"),
+                contextlib.redirect_stdout(io.StringIO()),
+                torch.no_grad(),
+                jit.unoptimised(),
+            ):
                 files[FILES[name]] = _WRITERS[name](examples, records)
         except Exception as failure:
             errors[FILES[name]] = _refusal(name, failure, fitted.decoder)

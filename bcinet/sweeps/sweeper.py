@@ -164,6 +164,17 @@ def _command(config: DictConfig) -> str:
     return terminal.shell_command(["bcinet-train", "-m", *words])
 
 
+def _set_words(node: DictConfig, overrides: Sequence[str]) -> None:
+    """A new list takes OmegaConf a quarter of a job's planning, and few of its words change."""
+    before = typed(task := node.task)
+    if len(before) != len(overrides):
+        node.task = list(overrides)
+        return
+    for place, word in enumerate(overrides):
+        if word != before[place]:
+            task[place] = word
+
+
 class _Planner:
     """Gives each job its spec and its folder, without Hydra composing a config for it."""
 
@@ -201,7 +212,7 @@ class _Planner:
         named = sorted(text for text in overrides if key_of(text) not in naming.exclude_keys)
         job.override_dirname = naming.item_sep.join(named).replace("=", naming.kv_sep)
         job.id = job.num = number
-        hydra.overrides.task = list(overrides)
+        _set_words(hydra.overrides, overrides)
         for override in map(parsed, overrides):
             if override.key_or_group in self._groups:
                 runtime.choices[override.key_or_group] = override.value()

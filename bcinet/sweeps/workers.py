@@ -103,13 +103,14 @@ class _Worker:
     is_busy: bool = False
 
 
-def _death(exit_code: int) -> InputError:
+def _death(exit_code: int, spec: RunSpec) -> InputError:
     how = (
         f"was killed by signal {-exit_code}" if exit_code < 0 else f"ended with status {exit_code}"
     )
+    resume = " Run the sweep again into the same folder to resume it." if spec.folder else ""
     return InputError(
-        f"Its worker {how}. If memory ran out, use fewer workers (workers=1) or fewer channels. "
-        "Run the sweep again into the same folder to resume it."
+        f"Its worker {how}. If memory ran out, use fewer workers (workers=1) or fewer channels."
+        f"{resume}"
     )
 
 
@@ -157,7 +158,8 @@ class Pool:
         pipe.close()
         worker.process.join()
         if len(worker.group) == 1:
-            yield from ((number, _death(worker.process.exitcode)) for number in worker.open)
+            for number, spec in worker.open.items():
+                yield number, _death(worker.process.exitcode, spec)
         elif worker.open:
             progress.note("A worker died. Its unfinished jobs are run again, each on its own.")
             waiting.extend({number: spec} for number, spec in worker.open.items())
