@@ -87,5 +87,5 @@ def test_hydras_lazy_help_passes_the_check_of_python_3_14(command, monkeypatch):
 
     monkeypatch.setattr(parser, "_check_help", check, raising=False)
     monkeypatch.setattr(parser, "add_argument", lambda p, *a, **k: p._check_help(add(p, *a, **k)))
-    assert "dataset=physionet" in command("train", "--help").out
+    assert "adapt_memory" in command("train", "--cfg", "job").out
     assert parser._check_help is check

@@ -13,7 +13,7 @@ from scipy import stats
 import bcinet
 from bcinet.io.cues import Cues
 from bcinet.io.recording import Recording
-from bcinet.live import training
+from bcinet.live.session import score_of
 from bcinet.self_paced import scoring
 from bcinet.self_paced.partition import Sliding, Windows, run_folds
 from bcinet.self_paced.scoring import AT_CHANCE, Command, CommandMatcher, Replay
@@ -188,7 +188,7 @@ def test_a_person_without_skill_is_told_so(evaluate, tmp_path):
     run = evaluate("experiment=live", f"dataset.train={path}", "protocol=cv", "protocol.folds=2")
     assert not run.results["commands"]["above_chance"]
     assert "Check the electrodes" in run.out
-    at_chance, *others = training.score_of(run.folder)["warnings"]
+    at_chance, *others = score_of(run.folder)["warnings"]
     assert AT_CHANCE in at_chance
     assert "flat in a recording: FC3" in str(others)
 
