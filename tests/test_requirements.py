@@ -28,6 +28,8 @@ CORE = by_name(PROJECT["dependencies"])
 EXTRAS = {name: by_name(lines) for name, lines in PROJECT["optional-dependencies"].items()}
 del EXTRAS["dev"]
 DECLARED = CORE | {name: bounds for extra in EXTRAS.values() for name, bounds in extra.items()}
+# A module that needs an extra all through. Others may import it only inside a function.
+WITH_EXTRA = {"bcinet.live.server": "live"}
 
 
 def bound(specifiers, operator):
@@ -44,9 +46,11 @@ def pins(name):
 def imports(path):
     """Each imported module, with the packages that may provide it there."""
     tree = ast.parse(path.read_text("utf-8"))
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    # What any other file imports at its top must be there without any extra.
+    at_top = CORE | EXTRAS[WITH_EXTRA[name]] if name in WITH_EXTRA else CORE
     for node in ast.walk(tree):
-        # What a file imports at its top must be there without any extra.
-        allowed = CORE if node in tree.body else DECLARED
+        allowed = at_top if node in tree.body else DECLARED
         match node:
             case ast.Import(names):
                 yield from ((alias.name, allowed) for alias in names)
@@ -68,6 +72,18 @@ def test_every_imported_package_is_declared():
         if module not in (*sys.stdlib_module_names, "bcinet", *(path.stem for path in examples))
         and not allowed.keys() & map(canonicalize_name, providers.get(module, [module]))
     ]
+
+
+def test_a_module_that_needs_an_extra_is_imported_at_no_files_top():
+    imported = {
+        name
+        for path in ROOT.glob("bcinet/**/*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ImportFrom)
+        for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+    }
+    assert "bcinet.errors" in imported
+    assert imported.isdisjoint(WITH_EXTRA)
 
 
 def test_the_minimums_are_the_declared_lower_bounds():
