@@ -30,6 +30,13 @@ _TOLERANCE = 1e-4
 _ACROSS_MACHINES = 1e-3
 # What a record of the wrong shape raises, wherever it is first used.
 _MALFORMED = (ValueError, RuntimeError, LookupError, AttributeError, TypeError)
+# The fields that are read from each record.
+_FIELDS = {
+    METADATA: "sfreq channels ignored_channels classes unit tmin n_times window level adaptive "
+    "events label file_tmin trained_on simulated",
+    TRAINING: "lists_all_trials training n_train",
+    LAYERS: "decoder fingerprint",
+}
 
 
 def decoder_file(path: str | Path) -> Path:
@@ -93,7 +100,14 @@ class SavedDecoder:
             ) from error
 
     def _record(self, name: str) -> dict[str, Any]:
-        return json.loads(self._members[f"extra/{name}"])
+        try:
+            record = json.loads(self._members[f"extra/{name}"])
+            lacking = sorted(_FIELDS[name].split() - record.keys())
+        except _MALFORMED as error:
+            raise DamagedFileError(self.path, f"its {name} is missing or unreadable") from error
+        if lacking:
+            raise DamagedFileError(self.path, f"its {name} lacks {listing(lacking)}")
+        return record
 
     def learnt(self) -> Learnt:
         """The trials and the files that it is known to have been trained on."""
@@ -113,11 +127,11 @@ class SavedDecoder:
                 warnings.simplefilter("ignore")
                 try:
                     decoder = builder.decoder(record["decoder"])
+                    if not self._agrees(decoder, builder, record["fingerprint"]):
+                        continue
                 except InputError:
                     raise
                 except _MALFORMED:
-                    continue
-                if not self._agrees(decoder, builder, record["fingerprint"]):
                     continue
             if builder.unbuilt:
                 note(

@@ -15,6 +15,7 @@ import bcinet
 from bcinet import BCINetClassifier, InputError, StreamingDecoder, layers, storage
 from bcinet.deploy.loading import SavedDecoder
 from bcinet.optimizers import Backprop
+from bcinet.storage import migrate
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -65,6 +66,17 @@ def test_one_bit_that_marks_a_tensor_as_a_folder_is_refused(whole):
     Path("decoder.pt").write_bytes(content)
     with pytest.raises(InputError, match="is damaged"):
         SavedDecoder(".")
+
+
+@pytest.mark.parametrize("name", [migrate.METADATA, migrate.TRAINING, migrate.LAYERS])
+@pytest.mark.parametrize("text", [None, b'{"format": 2, "dec', b"[]", b'{"format": 2}'])
+def test_a_record_that_is_missing_or_incomplete_is_refused(whole, name, text):
+    members = storage.unpack(whole) | {f"archive/extra/{name}": text}
+    Path("decoder.pt").write_bytes(
+        storage.pack({k: v for k, v in members.items() if v is not None})
+    )
+    with pytest.raises(InputError, match=r"decoder\.pt is damaged"):
+        bcinet.load(".")
 
 
 def test_every_way_in_refuses_damaged_weights(whole, command, evaluate, small):
