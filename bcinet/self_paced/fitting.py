@@ -22,8 +22,6 @@ from bcinet.self_paced import scoring
 from bcinet.self_paced.decoder import Commands, Tick, Timing
 from bcinet.self_paced.partition import SelfPacedPartition, Windows, run_folds, training_trials
 from bcinet.self_paced.scoring import CommandMatcher, Replay, Verdict
-from bcinet.self_paced.scoring import replay as replay
-from bcinet.self_paced.scoring import verdict as verdict
 from bcinet.storage.filenames import COMMANDS
 from bcinet.storage.records import TradeOff
 from bcinet.training.fitted import Fitted
