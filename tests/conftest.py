@@ -35,17 +35,21 @@ torch.set_num_threads(1)
 gc.set_threshold(100_000)
 
 
-def keeps_time(item):
-    """Whether it follows a browser, a stream or a cluster, and so waits for much of its time."""
-    return bool({"chromium", "isolating"} & set(item.fixturenames))
+def pytest_configure(config):
+    config.addinivalue_line("markers", "waits: sleeps for seconds, so it starts first")
+
+
+def waits(item):
+    """As does every test that follows a browser, a stream or a cluster."""
+    return bool({"chromium", "isolating"} & set(item.fixturenames)) or "waits" in item.keywords
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if keeps_time(item) or {"shared", "pretend"} & set(item.fixturenames):
+        if waits(item) or {"shared", "pretend"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
     # One worker gets these first, and the others compute while it waits.
-    items.sort(key=lambda item: not keeps_time(item))
+    items.sort(key=lambda item: not waits(item))
 
 
 def pytest_collection_finish():
@@ -55,7 +59,7 @@ def pytest_collection_finish():
 
 def pytest_runtest_setup(item):
     """A worker that only computes gives way to the one that has to keep time."""
-    if hasattr(item.config, "workerinput") and hasattr(os, "nice") and not keeps_time(item):
+    if hasattr(item.config, "workerinput") and hasattr(os, "nice") and not waits(item):
         os.nice(max(0, 5 - os.nice(0)))
 
 

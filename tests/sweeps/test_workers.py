@@ -171,6 +171,7 @@ def test_a_cluster_that_takes_no_tasks_is_named(sweep, monkeypatch):
     ended.refused("could not be submitted", "srun")
 
 
+@pytest.mark.waits
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_second_sweep_is_refused_until_the_first_has_stopped(sweep, command, stop, status):
     keys = (MOODY, "head.mood=calm,waits", "workers=2")
