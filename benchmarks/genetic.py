@@ -13,7 +13,7 @@ from bcinet.optimizers import Genetic
 from bcinet.optimizers.base import TrainingSet
 from bcinet.optimizers.genetic import TOURNAMENT
 from benchmarks.measure import row, timed
-from benchmarks.networks import RECIPE, training_sets
+from benchmarks.networks import UNFITTED, training_sets
 
 POPULATION, GENERATIONS, SEEDS = 50, 100, 5
 
@@ -58,7 +58,7 @@ def theirs(training_set: TrainingSet, seed: int) -> float:
 
 
 def run() -> None:
-    training_set, on_device = training_sets()[0], training_sets(RECIPE)[0]
+    training_set, on_device = training_sets()[0], training_sets(UNFITTED)[0]
     seconds, fitnesses = timed(lambda: [ours(on_device, seed) for seed in range(SEEDS)], 2)
     peer, expected = timed(lambda: [theirs(training_set, seed) for seed in range(SEEDS)], 1)
     row("bcinet", f"{seconds / SEEDS:.2f} s, fitness {np.mean(fitnesses):.3f}")

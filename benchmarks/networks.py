@@ -25,7 +25,7 @@ from benchmarks.measure import against_machine, device, row, side_by_side, timed
 
 WIDTHS, EPOCHS, BATCH, RATE, DECAY = range(1, 61), 100, 32, 0.01, 0.03
 KEYS = {"optimizer.batch_size": BATCH, "optimizer.lr": RATE, "optimizer.weight_decay": DECAY}
-RECIPE = build_decoder(compose(KEYS | {"device": device()}))
+UNFITTED = build_decoder(compose(KEYS | {"device": device()}))
 ON_CPU = build_decoder(compose(KEYS | {"device": "cpu"}))
 
 
@@ -43,7 +43,7 @@ def training_sets(unfitted: Unfitted = ON_CPU) -> list[TrainingSet]:
 
 def ours(folds: Sequence[TrainingSet]) -> np.ndarray:
     sizes = Sizes(list(WIDTHS), list(range(1, EPOCHS + 1)))
-    return count_stacked(RECIPE.members[0], sizes, folds, 4)[..., -1].sum(0)
+    return count_stacked(UNFITTED.members[0], sizes, folds, 4)[..., -1].sum(0)
 
 
 def with_scikit_learn(folds: Sequence[TrainingSet]) -> np.ndarray:
@@ -97,7 +97,7 @@ def with_lightning(training_set: TrainingSet, width: int) -> None:
 
 
 def run() -> None:
-    folds, on_device = training_sets(), training_sets(RECIPE)
+    folds, on_device = training_sets(), training_sets(UNFITTED)
     (seconds, hits), (theirs, expected) = side_by_side(
         5, lambda: ours(on_device), lambda: with_scikit_learn(folds)
     )

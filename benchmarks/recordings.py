@@ -40,9 +40,13 @@ def _subjects(folder: Path, keys: dict[str, Any]) -> Iterator[Subject]:
     spec = compose(keys | {"data_dir": str(folder), "download": False})
     data_set = open_data_set(spec)
     for name in data_set.available_subjects():
-        study = prepare(spec, data_set, name)
-        parts = data_set.with_days([part for part in (study.train, study.test) if part], name)
-        folds = [(parts[0].take(fold.train), parts[0].take(fold.test)) for fold in study.folds()]
+        partition = prepare(spec, data_set, name)
+        parts = data_set.with_days(
+            [part for part in (partition.train, partition.test) if part], name
+        )
+        folds = [
+            (parts[0].take(fold.train), parts[0].take(fold.test)) for fold in partition.folds()
+        ]
         yield Subject(folds or [(parts[0], parts[1])], joined(*parts))
 
 

@@ -81,7 +81,7 @@ def test_a_swing_at_the_start_neither_fakes_nor_hides_a_low_rank(command, swing)
         np.savez(name, X=signal, sfreq=128, unit="uV")
     assert "Note: rank" not in (out := command("inspect", "a.npz").out)
     assert "duplicate" not in out
-    assert "rank 5 of 6" in command("inspect", "b.npz").out
+    assert "Note: rank 5 of 6" in command("inspect", "b.npz").out
 
 
 def advice(command, x, samples, codes):
