@@ -16,8 +16,6 @@ from bcinet import InputError, layers
 from bcinet.config import compose
 from bcinet.deploy import export
 from bcinet.pipeline import checks
-from bcinet.pipeline.engine import fit_decoders
-from bcinet.trials.folds import whole
 from tests.conftest import ROOT
 from tests.support import signals
 
@@ -111,15 +109,8 @@ def name(keys):
     return "-".join(f"{key}={value}" for key, value in keys.items())
 
 
-def fit(keys):
-    """Hydra composes only the experiment, since that takes longer than most of these fits."""
-    changes = QUICK | keys
-    unfitted = signals.unfitted({"experiment": changes.pop("experiment", "none")}, changes)
-    return fit_decoders(unfitted, TRAIN, [whole(TRAIN)])[0]
-
-
 def exported(keys, formats):
-    fitted = fit(keys)
+    fitted = signals.fit(TRAIN, **QUICK | keys)
     files, errors = export.try_exports(fitted, TRAIN, {}, formats)
     assert not errors, keys
     span = fitted.span
@@ -174,7 +165,7 @@ def test_onnx_equals_what_was_scored(keys):
 
 @functools.cache
 def single(index):
-    return fit(SINGLES[index])
+    return signals.fit(TRAIN, **QUICK | SINGLES[index])
 
 
 def test_every_public_layer_is_in_some_case():

@@ -61,13 +61,19 @@ def fit(labelled, **keys):
     return fit_decoders(unfitted(keys), labelled, [whole(labelled)])[0]
 
 
+def _spec(keys):
+    """Hydra composes only the experiment, since that takes longer than most of these fits."""
+    keys = {"device": "cpu"} | keys
+    return compose({"experiment": keys.pop("experiment", "none")}).with_keys(keys)
+
+
 def unfitted(keys, changes=None):
-    return build_decoder(compose({"device": "cpu"} | keys).with_keys(changes or {}))
+    return build_decoder(_spec(keys).with_keys(changes or {}))
 
 
 def outcome(keys, train, test=None):
     """A run's outcome: cross-validated, unless there are test trials."""
-    spec = compose({"device": "cpu"} | keys)
+    spec = _spec(keys)
     partition = Partition("auto", build_protocol(spec)[0].build(), train, test, 4, {}, [], [])
     return evaluate(spec, partition.limited(train_trials(spec)))
 
