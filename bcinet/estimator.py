@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from bcinet.config import compose
 from bcinet.deploy import export
-from bcinet.deploy.faults import IMPOSSIBLE
+from bcinet.deploy.stream import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import fit_on, in_classes
 from bcinet.evaluation.search import needed_window

@@ -18,17 +18,10 @@ from bcinet.config.spec import SearchSpec
 from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
 from bcinet.io.channels import REGIONS, in_region
-from bcinet.optimizers.evolution import evolve
+from bcinet.optimizers.genetic import evolve
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.scoring import MEMORY_MB, Labelling, Sizes, score_many
-from bcinet.pipeline.search_space import (
-    EVOLVED,
-    Axes,
-    Changes,
-    SearchSpace,
-    search_space,
-    variants,
-)
+from bcinet.pipeline.search_space import EVOLVED, Axes, Changes, SearchSpace, search_space, variants
 from bcinet.progress import note
 from bcinet.training import fold_data
 from bcinet.training.plan import Hidden, Pipeline, Unfitted, cover, make_plan

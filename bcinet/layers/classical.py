@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from bcinet import values
 from bcinet.errors import InputError, in_words
 from bcinet.functional import linear
-from bcinet.functional.clustering import squared_distances
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
+from bcinet.functional.linear import squared_distances
 from bcinet.layers.state import Resizable, Shape, or_infinite, parse
 
 # Beyond this, a penalty or a kernel's coefficient is a slip of the hand.

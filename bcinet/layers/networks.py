@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.errors import InputError
-from bcinet.functional.clustering import kmeans, squared_distances
 from bcinet.functional.linalg import widen
+from bcinet.functional.linear import kmeans, squared_distances
 from bcinet.layers.state import any_seed, parse, plain
 
 DEFAULT_HIDDEN = 20

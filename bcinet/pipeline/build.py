@@ -19,7 +19,7 @@ from bcinet.errors import InputError
 from bcinet.layers.state import declared
 from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name
 from bcinet.training.fitted import can_update
-from bcinet.training.heads import build_optimizer
+from bcinet.training.members import build_optimizer
 from bcinet.training.plan import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
 from bcinet.transfer import priors
 from bcinet.transfer.keys import with_prior_decoder

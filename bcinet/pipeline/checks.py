@@ -8,7 +8,7 @@ from bcinet.errors import InputError, listing
 from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_protocol, inspected, read_by_build
 from bcinet.progress import note
-from bcinet.training.heads import build_optimizer
+from bcinet.training.members import build_optimizer
 from bcinet.training.plan import Pipeline, Unfitted
 from bcinet.transfer.keys import reading_options
 

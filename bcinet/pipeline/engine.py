@@ -5,7 +5,7 @@
 | scaler | rows, span and reference | `training.fold_data` |
 | covariances | filter and window, whatever their rows and labels | `training.fold_data` |
 | features | `front_key` | `training.features` |
-| head | features, seed and optimizer, whatever their widths and epochs | `training.heads` |
+| head | features, seed and optimizer, whatever their widths and epochs | `training.members` |
 
 `fit_many` gives the decoders. `pipeline.scoring` runs the same stages for their scores alone.
 """
@@ -29,8 +29,16 @@ from bcinet.optimizers.base import Curves
 from bcinet.training.features import FittedFront, fit_front, front_key
 from bcinet.training.fitted import LARGE, Fitted, go_on
 from bcinet.training.fold_data import FoldData
-from bcinet.training.heads import build_optimizer, can_stack, start_heads
-from bcinet.training.members import distinct_members, fit_members, member_label, training_set, weigh
+from bcinet.training.members import (
+    build_optimizer,
+    can_stack,
+    distinct_members,
+    fit_members,
+    member_label,
+    start_heads,
+    training_set,
+    weigh,
+)
 from bcinet.training.plan import Feature, Pipeline, Plan, Unfitted, make_plan
 from bcinet.transfer.fitting import fit_transferred
 from bcinet.trials import Trials

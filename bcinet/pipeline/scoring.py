@@ -32,7 +32,7 @@ from bcinet.training.fold_data import (
     fold_seed,
     masked_labels,
 )
-from bcinet.training.heads import build_optimizer, fit_heads, start_heads
+from bcinet.training.members import build_optimizer, fit_heads, start_heads
 from bcinet.training.plan import FilteredWindow, Hidden, Pipeline, Unfitted, make_plan, span_of
 from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import Fold

@@ -10,9 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from bcinet import values
-from bcinet.deploy.faults import Watch
 from bcinet.deploy.loading import SavedDecoder
-from bcinet.deploy.stream import Stream, wrong_size
+from bcinet.deploy.stream import Stream, Watch, wrong_size
 from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
 from bcinet.io import cues, units

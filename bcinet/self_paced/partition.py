@@ -10,7 +10,7 @@ import numpy as np
 
 from bcinet.config import RunSpec
 from bcinet.datasets.base import DataSet, Split, input_hashes
-from bcinet.deploy.faults import Watch
+from bcinet.deploy.stream import Watch
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import Partition, checked_inputs
 from bcinet.io import channels, units

@@ -24,9 +24,9 @@ from bcinet.progress import Noted, muted, note
 from bcinet.training.features import picking
 from bcinet.training.fitted import Fitted, Transferred
 from bcinet.training.fold_data import FoldData
-from bcinet.training.heads import build_optimizer, stage_name
 from bcinet.training.members import (
     FittedMember,
+    build_optimizer,
     fit_members,
     fold_logits,
     held_out_logits,
@@ -35,6 +35,7 @@ from bcinet.training.members import (
     on_rows,
     on_test_rows,
     shares_of,
+    stage_name,
     train_end_to_end,
 )
 from bcinet.training.plan import MemberPlan, Pipeline, Plan, cover, wanted_extent

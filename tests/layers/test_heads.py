@@ -7,7 +7,7 @@ from sklearn import cluster, covariance, discriminant_analysis, linear_model, ne
 
 from bcinet import layers
 from bcinet.functional import linear
-from bcinet.functional.clustering import kmeans
+from bcinet.functional.linear import kmeans
 from bcinet.optimizers.stacked import StackedHeads
 
 

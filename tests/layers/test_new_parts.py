@@ -49,7 +49,7 @@ import torch
 from torch import nn
 
 from bcinet import values
-from bcinet.functional.clustering import squared_distances
+from bcinet.functional.linear import squared_distances
 from bcinet.functional.labels import class_shares
 
 

@@ -31,8 +31,7 @@ from bcinet.report import methods
 from bcinet.report.wording import each, seconds
 from bcinet.storage.records import StoredResults
 from bcinet.training.fitted import Fitted
-from bcinet.training.heads import build_optimizer
-from bcinet.training.members import distinct_members
+from bcinet.training.members import build_optimizer, distinct_members
 from bcinet.training.plan import MemberPlan, Pipeline, StoredDecoder, make_plan
 from bcinet.transfer import target
 
