@@ -16,6 +16,7 @@ from bcinet.config import CONF, Composer, RunSpec, arguments
 from bcinet.progress import collected
 from bcinet.sweeps import jobs, launchers, sweeper
 from bcinet.sweeps.sweep import Sweep, run_alone, runs_of
+from bcinet.sweeps.workers import Workers
 
 
 def _announce(spec: RunSpec) -> None:
@@ -102,7 +103,10 @@ def main() -> None:
     with terminal.command(), arguments.for_hydra():
         words, composer = sys.argv[1:], Composer()
         if (config := _plain_config(composer, words)) is None:
-            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+            app = hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)
+            has_workers = {"-m", "--multirun"} & set(words) and "workers=1" not in words
+            with Workers.starting_early() if has_workers else contextlib.nullcontext():
+                app()
             return
         with sweeper.running(config), _run_folder(config.hydra.run.dir) as folder:
             config.hydra.runtime.output_dir = str(folder.absolute())

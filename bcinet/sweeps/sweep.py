@@ -138,7 +138,7 @@ class Sweep(contextlib.ExitStack):
         self._owner.write_text(self._name, encoding="ascii")
         staging.clear_stages(folder)
         self._earlier = filenames.stamps(folder)
-        self._workers = self.enter_context(contextlib.closing(Workers()))
+        self._workers = self.enter_context(contextlib.closing(Workers.early or Workers()))
         self._tally = _Tally()
         # Each run's label by its number, and by its folder.
         self._labels: list[str] = []
@@ -147,10 +147,6 @@ class Sweep(contextlib.ExitStack):
         self._out_of_time: list[Exception] = []
         # Jobs on the same trials say what they took only once.
         self._taken: set[tuple[str, str]] = set()
-
-    def start_workers(self) -> None:
-        """Before the jobs are planned, so that torch is imported on another core meanwhile."""
-        self._workers.start_foreman()
 
     def _write_plan(self, stale: Sequence[str] = ()) -> None:
         earlier = {

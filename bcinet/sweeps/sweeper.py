@@ -32,6 +32,7 @@ from bcinet.storage import ownership
 from bcinet.sweeps import launchers
 from bcinet.sweeps.jobs import Ending, Refused
 from bcinet.sweeps.sweep import Sweep, runs_of
+from bcinet.sweeps.workers import Workers
 
 _SWEEPER = "hydra_plugins.bcinet_sweeper.BcinetSweeper"
 _LAUNCHER = "hydra_plugins.bcinet_sweeper.BatchLauncher"
@@ -253,8 +254,8 @@ class Multirun:
         page, fixed = bool(parse_report("report", config.report)), set(map(key_of, words)) - swept
         total = len(grid) or hydra.sweeper.get("n_trials", 0)
         with Sweep(folder, page, _command(config), fixed, total) as self._sweep:
-            if self._kind == launchers.BASIC and not self._unbatched and config.workers != 1:
-                self._sweep.start_workers()
+            if Workers.early and (self._kind != launchers.BASIC or self._unbatched):
+                Workers.early.close()
             self._planner = _Planner(self._context, config, folder)
             with terminal.framed_by(notice):
                 if grid:

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from multiprocessing.connection import Connection, wait
 from threading import Thread
-from typing import Any
+from typing import Any, ClassVar
 
 from bcinet import progress
 from bcinet.config import RunSpec
@@ -255,20 +255,31 @@ class Workers:
     Unless the main script `is_guarded`, no process is spawned that would run that script again.
     """
 
+    # Those that the command started before Hydra composed its sweep.
+    early: ClassVar["Workers | None"] = None
+
     def __init__(self, is_guarded: bool = True) -> None:
         self._is_guarded, self._is_fresh = is_guarded, "torch" not in sys.modules
         self._size = 0
         self._pool: Pool | None = None
         self._foreman: Pool | None = None
 
-    def start_foreman(self) -> None:
-        """Let a child import torch, while this process plans the jobs.
+    @classmethod
+    @contextlib.contextmanager
+    def starting_early(cls) -> Iterator[None]:
+        """Let a child import torch, while this process composes, plans and readies the summary.
 
         That child, the foreman, forks the workers and passes their replies on.
         """
-        if self._is_fresh and can_fork():
-            self._foreman = Pool(self._spread, 1, self._as_foreman)
-            self._foreman.start_worker()
+        cls.early = workers = cls()
+        try:
+            if workers._is_fresh and can_fork():
+                workers._foreman = Pool(workers._spread, 1, workers._as_foreman)
+                workers._foreman.start_worker()
+            yield
+        finally:
+            cls.early = None
+            workers.close()
 
     def _as_foreman(self) -> contextlib.AbstractContextManager["Workers"]:
         self._foreman = None
