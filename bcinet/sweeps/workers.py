@@ -30,6 +30,8 @@ _NOTE, _REPLY, _IDLE = "note", "reply", "idle"
 _SECONDS_TO_STOP = 5
 # Windows waits on at most 63 handles, and Python keeps two for itself.
 _MOST_ON_WINDOWS = 61
+# From so many jobs, loading the summary early saves too little time to be worth its 100 MB.
+_LONG_SWEEP = 1000
 
 
 def count_workers(asked: int | None, n_jobs: int) -> int:
@@ -304,7 +306,8 @@ class Workers:
         """The summary's libraries are imported meanwhile, so that no job waits for them."""
         assert self._foreman
         with ThreadPoolExecutor(1) as beside:
-            beside.submit(summary.prepare)
+            if len(batch) < _LONG_SWEEP:
+                beside.submit(summary.prepare)
             yield from self._foreman.run([batch])
 
     def run(self, batch: Group) -> Replies:
