@@ -11,7 +11,7 @@ import torch
 from bcinet.errors import InputError, listing
 
 
-def has_kernels(gpu: int = 0) -> bool:
+def _has_kernels(gpu: int) -> bool:
     """Whether this build of torch can run on a GPU. One that is too old or too new cannot."""
     builds = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
     if not builds:
@@ -30,14 +30,14 @@ def resolve_device(name: str) -> torch.device:
     """`auto` is the first GPU that torch can use, but never MPS, on which nothing was tested."""
     gpus = range(torch.cuda.device_count() if torch.cuda.is_available() else 0)
     if name == "auto":
-        gpu = next(filter(has_kernels, gpus), None)
+        gpu = next(filter(_has_kernels, gpus), None)
         return torch.device("cpu" if gpu is None else f"cuda:{gpu}" if gpu else "cuda")
     counts = {"cuda": len(gpus), "cpu": 1, "mps": int(torch.backends.mps.is_available())}
     kind, _, index = name.replace("gpu", "cuda").partition(":")
     if not (index or "0").isdigit() or int(index or 0) >= counts.get(kind, 0):
         usable = listing(kind for kind, count in counts.items() if count)
         raise InputError(f"device={name} is not available here. Choose from: auto, {usable}.")
-    if kind == "cuda" and not has_kernels(int(index or 0)):
+    if kind == "cuda" and not _has_kernels(int(index or 0)):
         raise InputError(
             f"torch {torch.__version__} has no kernels for the GPU of device={name}. Install a "
             "build of torch for that GPU, or give device=cpu."

@@ -91,7 +91,7 @@ def options_of(group: str, node: Mapping[str, Any]) -> Config:
 
 def quoted(text: str) -> str:
     """Any text as one Hydra value."""
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
+    return "'" + re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
 def class_for_choice(group: str, name: str) -> InputError:

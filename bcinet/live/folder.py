@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from bcinet import storage
+from bcinet.config.catalog import quoted
 from bcinet.deploy.loading import SavedDecoder
 from bcinet.errors import InputError, listing, one_line
 from bcinet.io.readers import brainvision, sample_hashes
@@ -86,9 +87,8 @@ def _fields(pattern: re.Pattern[str], text: str) -> list[str]:
 
 
 def _quoted(value: object) -> str:
-    """As Hydra reads text, whatever is in it."""
-    text = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + "\\'" * len(m[2]), str(value))
-    return "'" + text.replace("${", r"\${") + "'"
+    """As Hydra reads text, even where it looks like an interpolation."""
+    return quoted(str(value)).replace("${", r"\${")
 
 
 def _listed(values: Sequence[object]) -> str:

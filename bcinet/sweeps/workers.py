@@ -303,7 +303,7 @@ class Workers:
         return self._pool.run(groups)
 
     def _by_foreman(self, batch: Group) -> Replies:
-        """The summary's libraries are imported meanwhile, so that no job waits for them."""
+        """A short sweep imports the summary's libraries meanwhile, and no job waits for them."""
         assert self._foreman
         with ThreadPoolExecutor(1) as beside:
             if len(batch) < _LONG_SWEEP:
