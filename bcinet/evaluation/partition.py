@@ -204,6 +204,18 @@ class Outcome:
     tables: dict[str, CsvTable] = field(default_factory=dict)
     fields: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
+    # Where the score adapted: the probabilities without that, and how often it started afresh.
+    frozen: np.ndarray | None = None
+    starts: int = 0
+
+    @property
+    def adapted(self) -> bool:
+        return self.frozen is not None
+
+    @property
+    def frozen_accuracy(self) -> float:
+        probabilities = self.probabilities if self.frozen is None else self.frozen
+        return float(np.mean(probabilities.argmax(1) == self.trials.y))
 
     @property
     def answers(self) -> np.ndarray:
