@@ -141,12 +141,18 @@ def _day_row(day: Day) -> list[object]:
 
 
 def show_run(results: StoredResults, folder: Path | None) -> None:
+    for warning in results.warnings:
+        say(f"\nWarning: {warning}", "bold yellow")
     say(f"\n{title(results)}", "bold")
     say(taken(results))
     if results.commands:
         show_commands(results.commands)
     else:
         show_scores(vars(results))
+    if both := wording.both_scores(results):
+        say(f"\n{both}")
+    if results.learnt_bands:
+        say(f"\n{wording.learnt_summary(results.learnt_bands)}")
     if results.days:
         say()
         columns = ["day", "trained on", "scored", "accuracy", "95% interval", "chance"]
@@ -161,8 +167,6 @@ def show_run(results: StoredResults, folder: Path | None) -> None:
         say(f"Permutation test: p = {results.permutation_p:.2g}, from {shuffles}.")
     if results.analyses:
         say(f"For {in_words(results.analyses)}, see {filenames.FIGURES} and {filenames.TABLES}.")
-    for warning in results.warnings:
-        say(f"Warning: {warning}", "bold yellow")
     if results.ssa_removed is not None:
         say(f"\nSSA removed {counted(results.ssa_removed, 'source')}.")
     if results.transfer:

@@ -1,5 +1,6 @@
 """What a run's page shows besides scores, as plain data, so that the page can be rebuilt."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -66,6 +67,15 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
 def band_edges(band_filter: torch.nn.Module) -> list[list[float]]:
     edges = getattr(band_filter, "edges", None)
     return edges().tolist() if callable(edges) else []
+
+
+def channels_read(front: Front, names: Sequence[str]) -> list[str]:
+    """Of the `names` that the scaler keeps."""
+    picked = np.array(names)[picked_by(front.pick)]
+    if getattr(front.preprocess, "mixes_channels", False):
+        return picked.tolist()
+    read = {name for branch in front.branches for name in picked[picked_by(branch.pick)]}
+    return [name for name in names if name in read]
 
 
 def _has_sources(branch: Branch) -> bool:

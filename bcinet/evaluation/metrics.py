@@ -28,7 +28,7 @@ def interval_of(accuracy: float, independent: float) -> tuple[float, float]:
 
 
 # Classes are uneven if one has more than this many times the trials of another.
-_UNEVEN = 1.5
+UNEVEN = 1.5
 # In cross-validation each of two trials helps to classify the other, so their chance likeness
 # counts twice. Sorted trials count half again, for the drift that is too weak to be found.
 CROSSED, _SORTED = 2, 2
@@ -181,7 +181,7 @@ def transfer_rate(scores: dict[str, Any], seconds: float) -> dict[str, Any]:
     sizes = [sum(row) for row in scores["confusion"] if any(row)]
     n_classes = len(sizes) if sizes[1:] else len(scores["confusion"])
     # Were the classes equally likely, the accuracy would be the balanced one.
-    is_uneven = max(sizes) > _UNEVEN * min(sizes)
+    is_uneven = max(sizes) > UNEVEN * min(sizes)
     accuracy = scores["balanced_accuracy" if is_uneven else "accuracy"]
     beats_chance = len(sizes) > 1 and (is_uneven or accuracy > scores["chance"])
     bits = bits_per_trial(accuracy, n_classes) if beats_chance else 0.0
@@ -205,6 +205,13 @@ def _roc_area(scores: np.ndarray, positive: np.ndarray) -> float:
     return float(beaten.mean()) / (2 * len(others))
 
 
+def mean_roc_area(probabilities: np.ndarray, y: np.ndarray) -> float | None:
+    """Of each class against the rest. With one class there is none."""
+    if len(present := np.unique(y)) < 2:
+        return None
+    return float(np.mean([_roc_area(probabilities[:, k], y == k) for k in present]))
+
+
 def score(
     probabilities: np.ndarray, y: np.ndarray, dependence: Dependence | None = None
 ) -> dict[str, Any]:
@@ -218,18 +225,19 @@ def score(
     # A class that no trial has can still be named falsely.
     present, others = np.flatnonzero(sizes), np.flatnonzero(sizes < total)
     false_alarms = (named - hits)[others] / (total - sizes[others])
-    accuracy, kappa, roc_auc = int(hits.sum()) / total, 0.0, None
+    accuracy, kappa = int(hits.sum()) / total, 0.0
     if len(present) > 1:
         by_luck = int(sizes @ named) / total**2
         kappa = (accuracy - by_luck) / (1 - by_luck)
-        roc_auc = float(np.mean([_roc_area(probabilities[:, k], y == k) for k in present]))
     return {
         "accuracy": accuracy,
         **_against_chance(answers, y, n_classes, dependence or Dependence()),
         "balanced_accuracy": float(np.mean(hits[present] / sizes[present])),
         "kappa": kappa,
-        "roc_auc": roc_auc,
+        "roc_auc": mean_roc_area(probabilities, y),
         "false_positive_rate": float(false_alarms.mean()),
+        # A float32 softmax may round to just above 1.
+        "confidence": min(float(probabilities.max(1).mean()), 1.0),
         "n_test": total,
         "confusion": confusion.tolist(),
     }

@@ -36,6 +36,10 @@ class Figures(str):
     """Numbers as text, such as an interval, which a table sets as it does numbers."""
 
 
+class Marked(Figures):
+    """Numbers that are at fault. A table sets them in bold, and the page in colour too."""
+
+
 class Link(str):
     """The path of a file from the page's folder."""
 
@@ -48,7 +52,7 @@ def _in_html(text: str, is_best: bool, is_number: bool, is_heading: bool) -> _Ht
     is_short = len(text) <= _LONGEST_WORD
     classes = {
         "number": is_number,
-        "best": is_best,
+        "bad" if isinstance(text, Marked) else "best": is_best,
         "long": not is_short and _longest_word(text) > _LONGEST_WORD,
         "short": not is_heading and (is_number or is_short),
     }
@@ -89,13 +93,13 @@ class Table:
             return f"{value:#.2g}".rstrip(".") if abs(value) < 10 else f"{value:.1f}"
         if isinstance(value, float):
             return minus(f"{value:z.{self.digits}f}")
-        return value if isinstance(value, Link) else str(value)
+        return value if isinstance(value, Link | Marked) else str(value)
 
     def _cells(self, row: Sequence[object]) -> list[tuple[str, bool]]:
         numbers = [value for value in row if isinstance(value, float) and not math.isnan(value)]
-        best = max(numbers) if numbers[1:] else None
+        best = max(numbers) if numbers[1:] and self.bold_best else None
         return [
-            (self.text(value), self.bold_best and isinstance(value, float) and value == best)
+            (self.text(value), value == best if isinstance(value, float) else type(value) is Marked)
             for value in row
         ]
 

@@ -48,7 +48,7 @@ _STYLE: Any = {
 _MOST_IN_A_LEGEND = 16
 # With fewer electrodes, a map would be mostly interpolation.
 _FEWEST_FOR_A_MAP = 8
-_MOST_PATTERNS = 8
+_MOST_PATTERNS = 9
 _PIXELS = 48
 # The metres from the nearest electrode over which a map fades out.
 _FADING = 0.022, 0.032
@@ -392,13 +392,18 @@ def _draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
 
 @_shared
 @drawing
-def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[_Numbers]) -> Figure:
+def patterns(
+    names: Sequence[str], channels: Sequence[str], rows: Sequence[_Numbers], group: int = 0
+) -> Figure:
+    """Each `group` of so many patterns has a row of its own, where that fits."""
     names, values = names[:_MOST_PATTERNS], np.array(rows[:_MOST_PATTERNS])
     info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
     if info is None:
-        return _bars(names, channels, values)
+        return _bars(names, channels, values, group)
     columns = len(names) if len(names) <= 2 else 2 if len(names) == 4 else 3 + (len(names) > 6)
-    side, n_rows = min(COLUMN / columns, 1.7), -(-len(names) // columns)
+    columns = group if 1 < group <= 4 else columns
+    n_rows = -(-len(names) // columns)
+    side = min(COLUMN / columns, 1.7, max(COLUMN / 4, 2.6 / n_rows))
     titles = [wrapped(name, side - 0.06) for name in names]
     step = side + height(*titles) + 0.08
     figure = Figure(figsize=(COLUMN, n_rows * step))
@@ -411,8 +416,8 @@ def patterns(names: Sequence[str], channels: Sequence[str], rows: Sequence[_Numb
     return figure
 
 
-def _bars(names: Sequence[str], channels: Sequence[str], values: np.ndarray) -> Figure:
-    columns = 2 if len(channels) <= 6 and len(names) > 1 else 1
+def _bars(names: Sequence[str], channels: Sequence[str], values: np.ndarray, group: int) -> Figure:
+    columns = 1 if len(channels) > 6 or len(names) == 1 else 3 if group == 3 else 2
     rows, room = -(-len(names) // columns), (COLUMN - 0.5) / columns
     step = int(np.ceil(len(channels) * 0.11 / room))
     labels, rotation, below = ticks_below(channels[::step], room)

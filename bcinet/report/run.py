@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import interval_of
-from bcinet.report import methods, plots, search, wording
+from bcinet.report import learnt, levels, methods, plots, search, wording
 from bcinet.report.page import Figures, Item, Page, Picture, Section, Significant, Table
 from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, wrapped
 from bcinet.storage.filenames import PAGE
@@ -57,9 +57,12 @@ def _tiles(results: StoredResults) -> list[tuple[str, str, str]]:
         ("ROC area", area, f"false-positive rate {_percent(results.false_positive_rate)}"),
         ("Scored trials", str(results.n_test), f"{results.n_dropped} dropped"),
     ]
+    if results.adapted and results.accuracy_frozen is not None:
+        tiles[0] = ("Accuracy, adapting", *tiles[0][1:])
+        tiles.insert(1, ("Frozen", _percent(results.accuracy_frozen), "the export's plain call"))
     if results.permutations:
         shuffles = f"from {results.permutations.count:,} shuffles"
-        tiles.insert(2, ("Permutation p", f"{results.permutation_p:.2g}", shuffles))
+        tiles.insert(-3, ("Permutation p", f"{results.permutation_p:.2g}", shuffles))
     if rate := results.itr:
         detail = f"{rate.bits_per_trial:.2f} bits every {rate.seconds_per_trial:.3g} s"
         tiles.append(("Bits a minute", f"{rate.bits_per_minute:.1f}", detail))
@@ -71,10 +74,12 @@ def _scores_table(results: StoredResults) -> Table:
         "accuracy": results.accuracy,
         "95% interval, from": results.accuracy_interval[0],
         "95% interval, to": results.accuracy_interval[1],
+        "accuracy, frozen": results.accuracy_frozen if results.adapted else None,
         "chance": results.chance,
         "what luck reaches": results.chance_limit,
         "balanced accuracy": results.balanced_accuracy,
         "false-positive rate": results.false_positive_rate,
+        "mean confidence": results.confidence,
     }
     fine = {"kappa": results.kappa, "ROC area": results.roc_auc}
     scores = {
@@ -428,10 +433,13 @@ def _decoder(results: StoredResults, diagnostics: Diagnostics) -> Section:
         elif not patterns.bands and diagnostics.bands[1:]:
             caption += " They are of a CSP's first band, which the decoder may not use."
         pictures.append(Picture("patterns", "CSP patterns", drawing, caption))
+    bands, which = diagnostics.bands, "decoder's"
+    if (layer := diagnostics.learnt) and not results.config["ensemble"]:
+        bands, which = layer.edges[: wording.bands_that_matter(layer.weights)], "weightiest learnt"
     drawing = plots.spectra(
-        spectra.hertz, spectra.decibels, spectra.channels, results.classes, diagnostics.bands
+        spectra.hertz, spectra.decibels, spectra.channels, results.classes, bands
     )
-    caption = "Training trials, within the window. The decoder's bands are shaded."
+    caption = f"Training trials, within the window. The {which} bands are shaded."
     pictures.append(Picture("spectra", "Class spectra", drawing, caption))
     if curves := diagnostics.curves:
         series = {name: (range(1, len(values) + 1), values) for name, values in curves.items()}
@@ -496,14 +504,15 @@ def _taken(results: StoredResults) -> Section:
             *(["Note", remark] for remark in taken.remarks if remark not in results.notes),
         ]
     table = Table("taken", "The recordings as they were read", ["fact", "value"], rows)
-    return Section("What the run took", [table])
+    return Section("What the run took", [table, *levels.tables(results)])
 
 
 def _facts(results: StoredResults, diagnostics: Diagnostics) -> Table:
     metadata = results.metadata
     channels, sfreq, tmin = metadata["channels"], metadata["sfreq"], metadata["tmin"]
     span = f"{tmin:g} to {tmin + metadata['n_times'] / sfreq:.4g} s from the cue"
-    bands = ", ".join(f"{low:.3g}-{high:.3g} Hz" for low, high in diagnostics.bands)
+    edges = [*diagnostics.bands, *sorted(diagnostics.learnt.edges if diagnostics.learnt else ())]
+    bands = ", ".join(wording.hertz(*band) for band in edges)
     facts = {
         "Input": f"{len(channels)} channels at {sfreq:g} Hz, unit {metadata['unit']}, {span}",
         "Channels": ", ".join(channels),
@@ -552,7 +561,7 @@ def _title(results: StoredResults) -> str:
 
 
 def _warnings(results: StoredResults) -> list[str]:
-    warnings = [*wording.cautions([results]), *results.warnings]
+    warnings = [*results.warnings, *wording.cautions([results])]
     if unused := results.unused_keys:
         warnings.append(f"These keys were given, and had no effect: {', '.join(unused)}.")
     warnings += [why for name, why in results.unwritten.items() if name != PAGE]
@@ -569,10 +578,11 @@ def run_page(records: RunRecords) -> Page:
     else:
         protocol = _PROTOCOLS.get(results.protocol, f"Protocol {results.protocol}")
         tiles, scores = _tiles(results), _scores(results, records.predictions)
-        verdicts = [methods.verdict(results)]
+        verdicts = list(filter(None, [methods.verdict(results), wording.both_scores(results)]))
         details.insert(0, _scores_table(results))
     sections = [
         scores,
+        learnt.section(results, diagnostics.learnt),
         *_checks(results, records.analyses),
         _taken(results),
         _search(records),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
 from os.path import commonprefix
 from typing import Any
 
@@ -10,6 +11,7 @@ from bcinet.storage.records import (
     CommandCounts,
     CommandScore,
     Failure,
+    LearntBand,
     SearchSummary,
     StoredResults,
     Taken,
@@ -23,6 +25,8 @@ _ADAPTED = (
     "Adapted: the decoder followed the unlabelled test trials in their order. Compare it only "
     "with other adaptive results."
 )
+# The weightiest bands matter, up to so many, until they hold this share of the weight.
+_MOST_BANDS, _ENOUGH_WEIGHT = 3, 2 / 3
 COMMAND_COLUMNS = ("hits", "wrong", "missed", "false a minute", "median delay")
 _VARYING = re.compile(r"[*?]|\$\{")
 # A folder of such a name says little without the one above it.
@@ -62,8 +66,38 @@ def cautions(runs: Sequence[StoredResults]) -> Iterator[str]:
     """What must be said above their scores."""
     if any(run.simulated for run in runs):
         yield SIMULATED
-    if any(run.adapted for run in runs):
+    if any(run.accuracy_frozen is None for run in runs):
         yield _ADAPTED
+
+
+def both_scores(run: StoredResults) -> str:
+    """The adapting and the frozen score, and which call gives each. Empty if there is only one."""
+    if not run.adapted or run.accuracy_frozen is None:
+        return ""
+    return (
+        f"Adapting to the scored trials in their order, without labels, the decoder scores "
+        f"{run.accuracy:.1%}: so do the export's step and bcinet-predict, and streams adapt too. "
+        f"Frozen, as in the export's plain call, it scores {run.accuracy_frozen:.1%}."
+    )
+
+
+def hertz(low: float, high: float) -> str:
+    return f"{low:.3g}-{high:.3g} Hz"
+
+
+def bands_that_matter(weights: Sequence[float]) -> int:
+    """How many do, of bands that come in the order of their weights."""
+    before = accumulate(weights[: _MOST_BANDS - 1], initial=0.0)
+    return min(len(weights), sum(share < _ENOUGH_WEIGHT for share in before))
+
+
+def weightiest(bands: Sequence[LearntBand]) -> str:
+    count = bands_that_matter([band.weight for band in bands])
+    return in_words(f"{hertz(band.low, band.high)} ({band.weight:.0%})" for band in bands[:count])
+
+
+def learnt_summary(bands: Sequence[LearntBand]) -> str:
+    return f"Of the bands that the decoder learnt, most weight lies on {weightiest(bands)}."
 
 
 def command_cells(counts: CommandCounts) -> list[str]:

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMES = 500
+_NOTABLE_LOSS = 0.03
 _SHOWN = ("dataset", "subject", "protocol", "accuracy", "accuracy_interval", "chance", "n_test")
 
 
@@ -176,11 +177,14 @@ def _days(partition: Partition, outcome: Outcome) -> list[dict[str, Any]]:
 def _adaptation_warnings(outcome: Outcome) -> list[str]:
     """The scored labels are read for this warning alone, after every prediction is made."""
     in_order = outcome.trials.y[outcome.fold.argsort(kind="stable")]
+    if outcome.frozen_accuracy < outcome.accuracy + _NOTABLE_LOSS:
+        return []
     if not (come_in_blocks(in_order) or runs_hold_own_classes(outcome.trials)):
         return []
     return [
-        "The scored trials' classes come in long blocks or in runs of their own. Adaptation takes "
-        "that for drift and removes it, which lowers the score. Use adapt=false, or mix them."
+        "The scored trials' classes come in long blocks or in runs of their own, and adaptation "
+        f"took some of that for drift: frozen, the decoder scores {outcome.frozen_accuracy:.1%}. "
+        "Use adapt=false, or mix the classes."
     ]
 
 
@@ -237,10 +241,11 @@ def _fields_of(
         "subject": spec.subject,
         "protocol": partition.protocol,
         "simulated": metadata["simulated"],
-        "adapted": metadata["adaptive"],
+        "adapted": outcome.adapted,
+        "accuracy_frozen": outcome.frozen_accuracy,
         "itr": transfer_rate(scores, round(end - min(fitted.window.low, 0), 3)),
         "days": _days(partition, outcome) if partition.by_day else None,
-        "warnings": _adaptation_warnings(outcome) if metadata["adaptive"] else [],
+        "warnings": _adaptation_warnings(outcome),
         "fold_accuracies": [
             float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
         ],
@@ -260,6 +265,8 @@ def _fields_of(
         "device": str(fitted.unfitted.device),
         "inputs": partition.inputs,
         **outcome.fields,
+        # A command has no probability, and a stream is scored only as it runs.
+        **({"accuracy_frozen": float(right.mean()), "confidence": None} if spec.self_paced else {}),
     }
 
 

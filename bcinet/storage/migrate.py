@@ -78,6 +78,12 @@ def _results_2(results: Record) -> Record:
     return {"n_independent": scored if type(scored) is int else 0} | _with_targets(results)
 
 
+def _results_3(results: Record) -> Record:
+    """A run that adapted was never scored frozen, so that score stays unknown."""
+    frozen = None if results.get("adapted") else results.get("accuracy")
+    return results | {"accuracy_frozen": frozen}
+
+
 def _failure_1(failure: Record) -> Record:
     return _with_targets(_with_model(failure))
 
@@ -89,7 +95,7 @@ def _metadata_1(metadata: Record) -> Record:
 # By the name of a kind's file, the step from each format: from 1, from 2, and so on.
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
     METADATA: (_metadata_1,),
-    "results.json": (_results_1, _results_2),
+    "results.json": (_results_1, _results_2, _results_3),
     "failure.json": (_failure_1,),
 }
 

@@ -248,6 +248,23 @@ class Taken(_Model):
     remarks: list[str]
 
 
+class ChannelLevels(_Model):
+    """One file's 8-30 Hz amplitude on each channel, and the `faults` of the bad ones."""
+
+    file: str
+    part: Literal["train", "test"]
+    levels: dict[str, Annotated[float, Field(ge=0)]]
+    faults: dict[str, str]
+
+
+class LearntBand(_Model):
+    """Its edges in Hz at half power, and its share in the decisions."""
+
+    low: float
+    high: float
+    weight: _Rate
+
+
 class DroppedTrial(_Model):
     part: str
     trial: _Count
@@ -320,6 +337,8 @@ class StoredResults(_File):
     simulated: bool
     adapted: bool
     accuracy: _Rate
+    # None where an earlier release adapted.
+    accuracy_frozen: _Rate | None
     accuracy_interval: _Pair
     chance: _Rate
     chance_limit: _Rate | None
@@ -328,6 +347,7 @@ class StoredResults(_File):
     kappa: float
     roc_auc: float | None
     false_positive_rate: float | None
+    confidence: _Rate | None = None
     n_test: _PositiveCount
     confusion: list[list[_Count]]
     itr: TransferRate | None = None
@@ -346,10 +366,12 @@ class StoredResults(_File):
     transfer: Transfer | None = None
     search: SearchSummary | None
     features: list[str]
+    learnt_bands: list[LearntBand] = []
     ssa_removed: _Count | None = None
     metadata: Annotated[dict[str, Any], _holding(_Metadata), Field(alias="decoder")]
     # None in what the first release stored.
     taken: Taken | None = None
+    channel_levels: list[ChannelLevels] = []
     n_dropped: _Count
     dropped: list[DroppedTrial]
     command: str
@@ -442,6 +464,31 @@ class RemovedSources(_Model):
     _AXES: ClassVar = {"patterns": "patterns channels", "decibels": "patterns trials"}
 
 
+class Learnt(_Model):
+    """A learnable layer's bands, the weightiest first, and its time windows.
+
+    `responses` are power gains, and `patterns` tell how each class changes a band's power.
+    """
+
+    edges: list[_Pair]
+    weights: list[_Rate]
+    frequencies: list[float]
+    responses: list[list[float]]
+    times: list[float]
+    windows: list[list[float]]
+    window_weights: list[_Rate]
+    classes: list[str]
+    channels: list[str]
+    patterns: list[list[list[float]]]
+
+    _AXES: ClassVar = {
+        "weights": "edges",
+        "responses": "edges frequencies",
+        "windows": "window_weights times",
+        "patterns": "edges classes channels",
+    }
+
+
 class Diagnostics(_File):
     """A run's `diagnostics.json`: what its page shows of the decoder."""
 
@@ -453,6 +500,7 @@ class Diagnostics(_File):
     spectra: Spectra
     patterns: Patterns | None
     removed: RemovedSources | None = None
+    learnt: Learnt | None = None
 
 
 class Erd(_Model):

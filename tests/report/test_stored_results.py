@@ -4,6 +4,8 @@ import json
 import re
 from pathlib import Path
 
+import pytest
+
 from bcinet.storage import migrate
 from bcinet.storage.records import Failure, StoredResults
 from tests.conftest import ROOT
@@ -29,7 +31,7 @@ def test_its_fields_are_those_that_the_docs_list():
 
 def test_a_file_is_written_again_as_it_was_with_any_later_fields():
     later = {"taken": SECOND["taken"] | {"new": 1}, "subject": "no text \udcff", "new": [1]}
-    record = SECOND | {"format": migrate.current("results.json")} | later
+    record = read(SECOND).to_dict() | {"format": migrate.current("results.json")} | later
     results = read(record)
     assert results.metadata == record["decoder"]
     results.write(Path())
@@ -38,11 +40,20 @@ def test_a_file_is_written_again_as_it_was_with_any_later_fields():
 
 def test_earlier_results_get_what_their_release_assumed():
     results = read(FIRST)
-    assert (results.format, results.n_independent, results.device) == (3, 48, "cpu")
+    assert (results.format, results.n_independent, results.device) == (4, 48, "cpu")
     assert results.config["model"] == SECOND["config"]["model"]
     assert results.config["optimizer"]["start"] is None
     assert read(SECOND | {"n_independent": 20.5}).n_independent == 20.5
     assert read(SECOND).config["dataset"]["_target_"] == "bcinet.datasets.files.Files"
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_an_earlier_run_has_a_frozen_score_only_if_it_did_not_adapt(number):
+    record = json.loads((ROOT / f"tests/stored/format_{number}/results.json").read_text())
+    adapted, frozen = read(record), read(record | {"adapted": False})
+    assert (adapted.adapted, adapted.accuracy_frozen) == (True, None)
+    assert frozen.accuracy_frozen == record["accuracy"]
+    assert (frozen.confidence, frozen.learnt_bands, frozen.channel_levels) == (None, [], [])
 
 
 def test_a_failure_of_the_first_release_has_the_config_of_its_results():

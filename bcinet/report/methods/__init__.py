@@ -313,6 +313,8 @@ def _result(run: StoredResults) -> Iterator[str]:
         f"The accuracy was {run.accuracy:.1%} (95% interval {low:.1%} to {high:.1%}; chance "
         f"{run.chance:.1%}{tested}), and kappa [@cohen1960] was {run.kappa:.2f}."
     )
+    if run.adapted and run.accuracy_frozen is not None:
+        yield f"That was with adaptation; frozen, the decoder scored {run.accuracy_frozen:.1%}."
     yield verdict(run)
     if rate := run.itr:
         yield (
@@ -330,6 +332,11 @@ def _chosen(run: StoredResults) -> Iterator[str]:
         order = dict.fromkeys(name for day in run.days for name in (*day.trained_on, day.day))
         scored = in_words(day.day for day in run.days)
         yield f"Of the days {in_words(order)}, in that order, the run scored {scored}."
+    if bands := [f"{wording.hertz(b.low, b.high)} ({b.weight:.0%})" for b in run.learnt_bands]:
+        yield (
+            "The final decoder's learnt bands, at half power and with their shares in its "
+            f"decisions, were {in_words(bands)}."
+        )
     if run.ssa_removed is not None:
         yield f"The final decoder's SSA removed {counted(run.ssa_removed, 'source')}."
 
@@ -411,6 +418,8 @@ def _comparison(sweep: "Sweep") -> Iterator[str]:
     scores_of_each = np.isfinite(sweep.accuracy).sum(1)
     if (scores_of_each > 1).sum() > 1 and not sweep.is_sampled:
         yield _MAIN_EFFECTS
+    if sweep.has_frozen_scores:
+        yield "Accuracies are with adaptation where a run adapted, and frozen ones are named so."
     yield sweep.choice
 
 
@@ -419,7 +428,7 @@ def of_sweep(sweep: "Sweep", gaps: Iterable[str], answers: Sequence[str]) -> lis
     if not (runs := sweep.results):
         return []
     method = [*_data(runs), *_decoders(sweep, runs), *_statistics(runs)]
-    if any(FITTED in run.methods for run in runs):
+    if any(FITTED in run.methods or run.learnt_bands for run in runs):
         method.append("Each job's own methods.md says what its final decoder learnt.")
     paragraphs = gaps, [*method, _software(runs)], _comparison(sweep), answers
     return list(filter(None, (" ".join(filter(None, texts)) for texts in paragraphs)))

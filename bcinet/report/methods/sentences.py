@@ -13,18 +13,17 @@ from itertools import groupby, product
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
 from torch import nn
 
 from bcinet.config import RunSpec
 from bcinet.errors import InputError, counted, in_words, listing
-from bcinet.evaluation.diagnostics import band_edges
+from bcinet.evaluation.diagnostics import band_edges, channels_read
 from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.io.units import VOLTS
 from bcinet.layers.selection import CRITERION_WORDS
 from bcinet.layers.state import declared
-from bcinet.models.decoder import Front, Member, picked_by
+from bcinet.models.decoder import Member
 from bcinet.parts import Part, dotted_name
 from bcinet.pipeline.search_space import EVOLVED, search_space
 from bcinet.report import methods
@@ -224,16 +223,8 @@ def _hertz(band_filter: nn.Module) -> list[str]:
     return [f"{low:.3g}-{high:.3g}" for low, high in band_edges(band_filter)]
 
 
-def _channels_read(front: Front, names: Sequence[str]) -> list[str]:
-    picked = np.array(names)[picked_by(front.pick)]
-    if getattr(front.preprocess, "mixes_channels", False):
-        return picked.tolist()
-    read = {name for branch in front.branches for name in picked[picked_by(branch.pick)]}
-    return [name for name in names if name in read]
-
-
 def _channels(plan: MemberPlan, member: Member, names: Sequence[str]) -> str:
-    read, pipeline = _channels_read(member.front, names), plan.pipeline
+    read, pipeline = channels_read(member.front, names), plan.pipeline
     if len(read) == len(names):
         return "all"
     is_region = isinstance(pipeline.region, str) and pipeline.region != "all"
@@ -415,7 +406,7 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
     joint = "or" if members[1:] else "and"
     branches = [branch for member in members for branch in member.front.branches]
     bands = each((band for branch in branches for band in _hertz(branch.filter)), joint)
-    read = {name for member in members for name in _channels_read(member.front, names)}
+    read = {name for member in members for name in channels_read(member.front, names)}
     layers = [
         _sentence("preprocessing by {}", each(_class_name(m.front.preprocess) for m in members)),
         _sentence("a filter of {} Hz", bands),
@@ -453,7 +444,7 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
         facts.append(f"the trust in the other people was {trust:.2f}, where 0 is none")
     # The search's winner names a list of channels, but not those of a region.
     if "region" in searched and isinstance(fitted.unfitted.members[0].region, str):
-        read = each(name for member in members for name in _channels_read(member.front, names))
+        read = each(name for member in members for name in channels_read(member.front, names))
         facts.append(f"the channels were {read}")
     filters = [branch.filter for member in members for branch in member.front.branches]
     learnt = [layer for layer in filters if getattr(layer, "learns_bands", False)]
@@ -481,10 +472,10 @@ def sentences(
         if fitted.transferred:
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
             topics["transfer"] = target.describe(fitted, len(pairs), files)
-    if metadata["adaptive"]:
+    if outcome.adapted:
         what = each(_words(m.front.recentre) for m in fitted.decoder.members).capitalize()
         topics["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
-    topics["protocol"] = _protocol(partition, outcome, metadata["adaptive"])
+    topics["protocol"] = _protocol(partition, outcome, outcome.adapted)
     topics["search"] = _search(spec, partition, outcome)
     topics[methods.FITTED] = _fitted(fitted, names, searched)
     return {topic: sentence for topic, sentence in topics.items() if sentence}

@@ -22,6 +22,7 @@ _SCORES = (
 )
 # These come last, so that the first release's columns keep their places.
 _LATER = ("validation_accuracy", "ssa_removed", "permutation_p")
+_LATEST = ("accuracy_frozen", "confidence")
 _OF_COMMANDS = ("hits", "wrong", "false_per_minute", "median_delay")
 
 
@@ -48,6 +49,7 @@ def _row(sweep: Sweep, run: AnyRun, of_commands: Sequence[str]) -> dict[str, obj
         **{name: results and getattr(results, name) for name in _LATER},
         "bits_per_minute": results and results.itr and results.itr.bits_per_minute,
         **{n: results and results.commands and getattr(results.commands, n) for n in of_commands},
+        **{name: results and getattr(results, name) for name in _LATEST},
     }
 
 
@@ -66,6 +68,7 @@ def _shown(
     sweep: Sweep, main_effects: Sequence[statistics.Effect], answers: list[str], by: Sequence[str]
 ) -> Iterator[Table | str]:
     mark = " on SIMULATED data" if any(run.simulated for run in sweep.results) else ""
+    yield from effects.warnings_of_jobs(sweep)
     yield replace(accuracy_table(sweep.regrouped(by)), title=f"Accuracy (%){mark}")
     if (commands := commands_table(sweep)).rows:
         yield replace(commands, title=f"{commands.title}{mark}, whose hits are that accuracy")
@@ -112,7 +115,7 @@ def write_summary(
         paragraphs, caveats = methods.of_run(alone), methods.caveats_of_run(alone)
     else:
         paragraphs = methods.of_sweep(sweep, effects.gaps(sweep), answers)
-        caveats = [*warnings, *effects.remarks(sweep), *notes]
+        caveats = [*effects.warnings_of_jobs(sweep), *warnings, *effects.remarks(sweep), *notes]
     # An earlier summary's page would contradict this one. A run's own files stay.
     is_run = (folder / filenames.RESULTS).exists()
     stale = [*filenames.PAGE_FILES] if page or not is_run else []

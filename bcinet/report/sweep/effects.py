@@ -72,7 +72,7 @@ def shared_files(sweep: Sweep) -> list[str]:
     return [f"Several subjects read the same files, so they are no independent evidence.{once}"]
 
 
-def _warnings_of_jobs(sweep: Sweep) -> Iterator[str]:
+def warnings_of_jobs(sweep: Sweep) -> Iterator[str]:
     """An example of each kind, since the figures in a warning differ from job to job."""
     kinds = defaultdict(list)
     for run in sweep.finished:
@@ -89,7 +89,7 @@ def _warnings_of_jobs(sweep: Sweep) -> Iterator[str]:
 
 
 def remarks(sweep: Sweep) -> Iterator[str]:
-    """Why settings may score alike or may not compare, and what the jobs warned of."""
+    """Why settings may score alike or may not compare."""
     runs = sweep.results
     for key, count in Counter(key for run in runs for key in run.unused_keys).items():
         yield f"{key} had no effect in {count} of {counted(len(runs), 'run')}."
@@ -106,6 +106,8 @@ def remarks(sweep: Sweep) -> Iterator[str]:
             "The subjects differ in their number of classes, so a mean over them has no one "
             "chance. --by dataset gives the effects within each data set."
         )
+    if len({run.adapted for run in runs}) > 1 and "adapt" not in sweep.keys:
+        yield "Only some runs adapted. To compare like with like, read the frozen scores."
     if any(len({run.seed for run in cell}) < len(cell) for cell in sweep.cells.values()):
         yield "Where runs repeat a subject, setting and seed, the latest counts."
     if sweep.keys and sweep.confounded:
@@ -113,7 +115,6 @@ def remarks(sweep: Sweep) -> Iterator[str]:
             f"These runs also differ in {listing(sweep.confounded)}, whose effects cannot be "
             f"told from those of {listing(sweep.keys)}."
         )
-    yield from _warnings_of_jobs(sweep)
 
 
 def notes(sweep: Sweep) -> list[str]:
@@ -131,6 +132,9 @@ def _best_of(sweep: Sweep, settings: list[int]) -> str:
     means = sweep.complete[:, settings].mean(0)
     tied = np.array(settings)[statistics.is_best(means)].tolist()
     best, subjects = tied[0], counted(len(sweep.complete), "subject")
+    frozen = sweep.frozen.accuracy[sweep.is_complete, best].mean()
+    if any(run.adapted for run in sweep.compared(best)) and not np.isnan(frozen):
+        subjects += f" with adaptation ({frozen:.1f}% frozen)"
     chance = in_words((f"{level:.1f}%" for level in sweep.chances(best)), "or")
     score = f"{means.max():.1f}% over {subjects}, where chance is {chance}"
     runs = sweep.compared(best)

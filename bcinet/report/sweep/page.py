@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -40,7 +41,7 @@ _SHORT_SETTING = 20
 _JobRows = list[tuple[AnyRun, list[object]]]
 
 
-def accuracy_table(sweep: Sweep) -> Table:
+def _by_subject(sweep: Sweep) -> Table:
     scores, complete = sweep.accuracy.tolist(), len(sweep.complete)
     rows = [[subject, *row] for subject, row in zip(sweep.subjects, scores, strict=True)]
     if len(rows) > 1 and complete:
@@ -61,6 +62,22 @@ def accuracy_table(sweep: Sweep) -> Table:
         turned="setting" if count > max(_MOST_COLUMNS, len(rows) / 3) else "",
         narrow=count <= _MOST_COLUMNS,
     )
+
+
+def accuracy_table(sweep: Sweep) -> Table:
+    table = _by_subject(sweep)
+    if sweep.has_frozen_scores and len(sweep.complete):
+        frozen = sweep.frozen.accuracy[sweep.is_complete].mean(0).tolist()
+        table.rows = [*table.rows, ["mean, frozen" if table.rows[1:] else "frozen", *frozen]]
+    return table
+
+
+def _frozen_table(sweep: Sweep) -> Table | None:
+    if not sweep.has_frozen_scores:
+        return None
+    caption = "Without adaptation, as an export's plain call decodes. Its step adapts."
+    table, title = _by_subject(sweep.frozen), "Frozen accuracy (%)"
+    return replace(table, name="accuracy_frozen", title=title, caption=caption)
 
 
 def commands_table(sweep: Sweep) -> Table:
@@ -195,7 +212,7 @@ def _checks(sweep: Sweep) -> Iterator[Section]:
     caption = "Each job's own test, without a correction for their number."
     tables = [
         Table("permutations", "Permutation tests", *tested, caption, shown=30),
-        Table("warnings", "The analyses' warnings", *warned, shown=30),
+        Table("warnings", "Warnings", *warned, shown=30),
     ]
     yield Section("Checks of each job", tables)
 
@@ -249,7 +266,8 @@ def _scores(sweep: Sweep) -> list[Item | None]:
     )
     strips = Picture("settings", "Each setting across subjects", _strips(sweep), caption)
     is_drawn = 0 < len(sweep.scored) <= _MOST_DRAWN
-    return [strips if is_drawn else None, _settings_table(sweep), accuracy_table(sweep)]
+    tables = _settings_table(sweep), accuracy_table(sweep), _frozen_table(sweep)
+    return [strips if is_drawn else None, *tables]
 
 
 def _job_cells(sweep: Sweep, run: AnyRun, pages_follow: bool) -> list[object]:
@@ -286,7 +304,8 @@ def _command(sweep: Sweep) -> str:
 
 
 def _warnings(sweep: Sweep) -> list[str]:
-    warnings = [*effects.gaps(sweep), *wording.cautions(sweep.results)]
+    warnings = [*effects.gaps(sweep), *effects.warnings_of_jobs(sweep)]
+    warnings += wording.cautions(sweep.results)
     if any(run.commands for run in sweep.results):
         warnings.append(_SELF_PACED)
     if partly := sum(bool(run.unwritten) for run in sweep.results):

@@ -89,6 +89,7 @@ class Sweep:
     """The runs under `root`. A setting is a combination of values of the `keys`.
 
     One that is `regrouped` from a `finer` sweep has that one's means over its further keys.
+    `score` names the field of the results that it takes as the accuracy.
     """
 
     root: Path
@@ -96,6 +97,7 @@ class Sweep:
     keys: list[str]
     plans: Sequence[_PlannedSweep] = ()
     finer: "Sweep | None" = None
+    score: str = "accuracy"
 
     @cached_property
     def finished(self) -> list[_FinishedRun]:
@@ -168,8 +170,18 @@ class Sweep:
         scores = np.full((len(self.subjects), len(self.values), len(seeds)), np.nan)
         for place, runs in self.cells.items():
             for run in sorted(runs, key=lambda run: run.stamp):
-                scores[*place, seeds[run.seed]] = 100 * run.record.accuracy
-        return scores
+                scores[*place, seeds[run.seed]] = getattr(run.record, self.score)
+        return 100 * scores
+
+    @property
+    def has_frozen_scores(self) -> bool:
+        """Whether any run has one beside its adapting score."""
+        return any(run.adapted and run.accuracy_frozen is not None for run in self.results)
+
+    @cached_property
+    def frozen(self) -> "Sweep":
+        """The same runs, scored without adaptation."""
+        return replace(self, score="accuracy_frozen", finer=self.finer and self.finer.frozen)
 
     @cached_property
     def scored(self) -> list[int]:
