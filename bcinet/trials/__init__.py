@@ -35,6 +35,14 @@ class Dropped(NamedTuple):
     reason: str
 
 
+class Bad(NamedTuple):
+    """A channel that is left out, or set to zero in some or all of a file's trials, and why."""
+
+    file: str
+    channel: str
+    why: str
+
+
 def _check_arrays(shape: tuple[int, ...], y: np.ndarray, n_classes: int, n_channels: int) -> None:
     if len(shape) != 3 or shape[1] != n_channels or y.shape != shape[:1]:
         raise InputError(
@@ -116,6 +124,7 @@ class Trials:
     renamed: Mapping[str, str] = field(default_factory=dict)
     # What was guessed or left out in reading them, as sentences.
     remarks: tuple[str, ...] = ()
+    bads: tuple[Bad, ...] = ()
 
     @classmethod
     def of(
@@ -273,4 +282,5 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
     }
     remarks = tuple(dict.fromkeys(remark for part in parts for remark in part.remarks))
     dropped = sum((part.dropped for part in shifted), ())
-    return replace(parts[0], dropped=dropped, remarks=remarks, **joined)
+    bads = tuple(dict.fromkeys(bad for part in parts for bad in part.bads))
+    return replace(parts[0], dropped=dropped, remarks=remarks, bads=bads, **joined)
