@@ -137,11 +137,15 @@ def transfer_summary(transfer: Transfer) -> str:
     people = f"{transfer.n_people} people" if transfer.n_people > 1 else "one person"
     simulated = " (SIMULATED)" if transfer.simulated else ""
     text = f"Transfer from {transfer.n_trials} trials of {people}{simulated}"
+    if transfer.credit:
+        text += f" ({transfer.credit})"
+    if transfer.mirrored:
+        text += f", mirrored, since the labels show {' and '.join(transfer.mirrored)} swapped"
     if not transfer.labelled:
         return f"{text}. No label of the new person's was used."
     return (
         f"{text}. The trust in the other people is {transfer.trust:.2f}, "
-        "where 0 is none and about 1 is full."
+        f"where 0 is none and about {-1 if transfer.mirrored else 1} is full."
     )
 
 

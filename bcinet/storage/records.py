@@ -227,6 +227,8 @@ class Transfer(_Model):
     left_over: list[str]
     labelled: bool
     trust: float
+    mirrored: list[str] = []
+    credit: str = ""
 
 
 class SearchSummary(_Model):
