@@ -62,6 +62,7 @@ augment: 0  # extra copies of the training set, recombined from segments; for fi
 init: null  # a run's folder or decoder to go on training from
 update: auto  # what init trains: all, or the head in closed form; auto is head where all would do harm
 ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
+balance: true  # let uneven classes count alike, so that a rare one is still answered
 calibrate: false  # scale the logits to fit held-out training trials
 adapt: false  # follow drift in the test trials, without their labels
 adapt_memory: 50  # the number of trials over which adaptation forgets

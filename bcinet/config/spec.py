@@ -244,6 +244,7 @@ class RunSpec(_Frozen):
     init: _Text
     update: Annotated[str, _by(v.one_of("auto", "head", "all"))]
     ensemble: Annotated[tuple[Config, ...] | None, _unset_or(_members)]
+    balance: _Flag
     calibrate: _Flag
     adapt: _Flag
     adapt_memory: Annotated[float, _by(v.number(2))]

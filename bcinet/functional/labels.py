@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 _FEW_GROUPS = 64
+# Classes are uneven if the commonest has more than so many times the trials of the rarest.
+_UNEVEN = 1.5
 
 
 def one_hot(y: Tensor, n_classes: int, dtype: torch.dtype) -> Tensor:
@@ -15,6 +17,26 @@ def class_shares(y: Tensor, n_classes: int, dtype: torch.dtype) -> Tensor:
     """(..., classes, trials) whose product with per-trial values gives the class means."""
     members = one_hot(y, n_classes, dtype).mT
     return members / members.sum(-1, keepdim=True).clamp_min(1)
+
+
+def are_uneven(members: Tensor) -> Tensor:
+    """(..., 1, 1) for one-hot labels (..., trials, classes). A class without trials is ignored."""
+    sizes = members.sum(-2, keepdim=True)
+    rarest = sizes.where(sizes > 0, torch.inf).amin(-1, keepdim=True)
+    return sizes.amax(-1, keepdim=True) > _UNEVEN * rarest
+
+
+def trial_weights(y: Tensor, n_classes: int, dtype: torch.dtype, balance: bool = True) -> Tensor:
+    """(..., trials) of mean 1, by which uneven classes count alike. A label of -1 weighs nothing.
+
+    Classes that are about even are left as they are, and so are any without `balance`.
+    """
+    members = one_hot(y, n_classes, dtype)
+    if balance:
+        sizes = members.sum(-2, keepdim=True)
+        even = sizes.sum(-1, keepdim=True) / (sizes > 0).sum(-1, keepdim=True)
+        members = members * (even / sizes.clamp_min(1)).where(are_uneven(members), 1)
+    return members.sum(-1)
 
 
 def group_means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:

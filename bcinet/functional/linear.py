@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from bcinet.functional.labels import class_shares, one_hot
-from bcinet.functional.linalg import eigh, solve_positive, widen
+from bcinet.functional.labels import are_uneven, class_shares, one_hot, trial_weights
+from bcinet.functional.linalg import eigh, mean_diagonal, solve_positive, widen
 
 
 def _ledoit_wolf(gram: Tensor, norms: Tensor, count: Tensor, size: int) -> Tensor:
@@ -18,11 +18,14 @@ def _ledoit_wolf(gram: Tensor, norms: Tensor, count: Tensor, size: int) -> Tenso
     return (noise / distance.clamp_min(1e-30)).clamp(0, 1)
 
 
-def lda(x: Tensor, y: Tensor, n_classes: int, shrinkage: float | None) -> tuple[Tensor, Tensor]:
+def lda(
+    x: Tensor, y: Tensor, n_classes: int, shrinkage: float | None, balance: bool = False
+) -> tuple[Tensor, Tensor]:
     """Weights (..., classes, features) and biases (..., classes) of linear discriminant analysis.
 
     A shrinkage of None is Ledoit and Wolf's. The covariance is inverted through the smaller of
-    its two Gram matrices, so thousands of features cost little.
+    its two Gram matrices, so thousands of features cost little. With `balance`, uneven classes get
+    equal priors.
     """
     x = widen(x)
     members = one_hot(y, n_classes, x.dtype)
@@ -45,8 +48,22 @@ def lda(x: Tensor, y: Tensor, n_classes: int, shrinkage: float | None) -> tuple[
         weights = (means - share * explained) / ridge
     else:
         weights = solve_positive(shrunk, means.mT).mT
-    priors = members.sum(-2) / count.squeeze(-1)
-    return weights, priors.clamp_min(1e-12).log() - (weights * means).sum(-1) / 2
+    sizes = members.sum(-2)
+    biases = (sizes / count.squeeze(-1)).clamp_min(1e-12).log()
+    if balance and (uneven := are_uneven(members).squeeze(-1) & (sizes > 0)).any():
+        # The noise in a class's mean counts as distance from new trials, most for a rare class.
+        noise = _new_distance(gram, shrunk, share, count) / sizes.clamp_min(1)
+        biases = (noise / 2).where(uneven, biases)
+    return weights, biases - (weights * means).sum(-1) / 2
+
+
+def _new_distance(gram: Tensor, shrunk: Tensor, share: Tensor, count: Tensor) -> Tensor:
+    """(..., 1): a new trial's mean squared Mahalanobis distance from its class.
+
+    It is that of the fitted trials, as Sherman and Morrison's formula leaves each one out.
+    """
+    fitted = mean_diagonal(solve_positive(shrunk, gram)) * gram.shape[-1] / count
+    return (fitted / (1 - share * fitted).clamp_min(0.05)).squeeze(-1)
 
 
 def trial_basis(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,43 +78,48 @@ def trial_basis(x: Tensor) -> tuple[Tensor, Tensor]:
     return values.clamp_min(0), basis
 
 
-def ridge(x: Tensor, y: Tensor, n_classes: int, penalties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def ridge(
+    x: Tensor, y: Tensor, n_classes: int, penalties: Tensor, balance: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """Ridge regression on one-hot labels, at the penalty with the least leave-one-out error.
 
     `penalties` are multiples of a trial's mean squared distance from the mean trial. Returns
     weights (..., classes, features), biases (..., classes) and each trial's leave-one-out
-    scores (..., trials, classes).
+    scores (..., trials, classes). With `balance`, uneven classes weigh alike.
     """
     x = widen(x)
     targets = one_hot(y, n_classes, x.dtype)
-    used = targets.sum(-1, keepdim=True)
-    count = used.sum(-2, keepdim=True)
-    centre, prior = used.mT @ x / count, targets.sum(-2, keepdim=True) / count
-    x, centred = (x - centre) * used, (targets - prior) * used
+    used = trial_weights(y, n_classes, x.dtype, balance).unsqueeze(-1)
+    count, roots = used.sum(-2, keepdim=True), used.sqrt()
+    centre, prior = used.mT @ x / count, used.mT @ targets / count
+    x, centred = (x - centre) * roots, (targets - prior) * roots
     values, basis = trial_basis(x)
     values = values.unsqueeze(-2)
     alphas = penalties.to(x)[:, None] * (values.sum(-1, keepdim=True) / count).clamp_min(1e-12)
     kept = values / (values + alphas)
     projected = basis.mT @ centred
     fitted = basis.unsqueeze(-3) @ (kept.unsqueeze(-1) * projected.unsqueeze(-3))
-    leverage = kept @ basis.square().mT + 1 / count
+    leverage = kept @ basis.square().mT + used.mT / count
     errors = (centred.unsqueeze(-3) - fitted) / (1 - leverage).clamp_min(1e-12).unsqueeze(-1)
     best = errors.square().sum((-2, -1)).argmin(-1)[..., None, None]
     alpha = alphas.take_along_dim(best, -2)
     weights = (projected.mT / (values + alpha)) @ basis.mT @ x
-    held_out = targets - errors.take_along_dim(best.unsqueeze(-1), -3).squeeze(-3)
-    return weights, (prior - centre @ weights.mT).squeeze(-2), held_out
+    errors = errors.take_along_dim(best.unsqueeze(-1), -3).squeeze(-3) / roots.where(used > 0, 1)
+    # A rare class is fitted more closely than it is predicted, which only left-out trials show.
+    lean = (used.mT @ errors / count) * (are_uneven(targets) & balance)
+    return weights, (prior + lean - centre @ weights.mT).squeeze(-2), targets - errors + lean
 
 
-def inverse_temperature(scores: Tensor, y: Tensor) -> Tensor:
+def inverse_temperature(scores: Tensor, y: Tensor, balance: bool = False) -> Tensor:
     """The factor (...) on held-out scores (..., trials, classes) that calibrates their softmax.
 
-    Targets are smoothed by one trial, as Platt's are, so a perfect score stays finite.
+    Targets are smoothed by one trial, as Platt's are, so a perfect score stays finite. With
+    `balance`, uneven classes weigh alike.
     """
     members = one_hot(y, scores.shape[-1], scores.dtype)
-    used = members.sum(-1, keepdim=True)
+    used = trial_weights(y, scores.shape[-1], scores.dtype, balance).unsqueeze(-1)
     count = used.sum(-2, keepdim=True)
-    targets = (members * count + used) / (count + scores.shape[-1])
+    targets = used * (members * count + 1) / (count + scores.shape[-1])
     scores = scores - scores.mean(-1, keepdim=True)
     spread = ((scores.square() * used).mean(-1).sum(-1) / count[..., 0, 0]).sqrt().clamp_min(1e-9)
     # The loss is convex in the factor, so bisect on the sign of its slope.

@@ -3,13 +3,14 @@
 from itertools import combinations
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.errors import InputError, in_words
 from bcinet.functional import linear
-from bcinet.functional.labels import one_hot
+from bcinet.functional.labels import one_hot, trial_weights
 from bcinet.functional.linalg import widen
 from bcinet.functional.linear import squared_distances
 from bcinet.layers.state import Resizable, Shape, or_infinite, parse
@@ -38,8 +39,8 @@ class LDA(_Linear):
     """Classify by linear discriminant analysis with a shrunk covariance.
 
     It maps features (..., trials, features) to logits (..., trials, classes). The classes share
-    one covariance, and their priors are their frequencies in the training trials. The weights are
-    parameters, so an optimizer can go on training them after `fit`.
+    one covariance, and their priors are their frequencies in the training trials, unless they are
+    balanced. The weights are parameters, so an optimizer can go on training them after `fit`.
 
     Parameters
     ----------
@@ -50,6 +51,8 @@ class LDA(_Linear):
     shrinkage
         How far the covariance moves towards a multiple of the identity, from 0 to 1. None, the
         default, estimates it from the training trials by Ledoit and Wolf's formula.
+    balance
+        Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
     ----------
@@ -77,8 +80,11 @@ class LDA(_Linear):
     linear = True
     batched = True
 
-    def __init__(self, n_features: int, n_classes: int, shrinkage: float | None = None) -> None:
+    def __init__(
+        self, n_features: int, n_classes: int, shrinkage: float | None = None, balance: bool = False
+    ) -> None:
         super().__init__(n_features, n_classes)
+        self.balance = parse("balance", balance, values.flag)
         self.shrinkage = parse("shrinkage", shrinkage, values.optional(values.fraction))
 
     @torch.no_grad()
@@ -94,7 +100,7 @@ class LDA(_Linear):
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
         """
-        weight, bias = linear.lda(x, y, self.n_classes, self.shrinkage)
+        weight, bias = linear.lda(x, y, self.n_classes, self.shrinkage, self.balance)
         self.weight.data, self.bias.data = weight.to(x.dtype), bias.to(x.dtype)
 
     def describe(self, shrinkage: float | None) -> str:
@@ -121,6 +127,8 @@ class Ridge(_Linear):
         A fixed penalty, in multiples of a trial's mean squared distance from the mean trial.
         Windows that overlap need one, since leaving one out hides nothing. None, the default,
         chooses it.
+    balance
+        Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
     ----------
@@ -153,8 +161,11 @@ class Ridge(_Linear):
     takes_prior = True
     held_out: Tensor
 
-    def __init__(self, n_features: int, n_classes: int, penalty: float | None = None) -> None:
+    def __init__(
+        self, n_features: int, n_classes: int, penalty: float | None = None, balance: bool = False
+    ) -> None:
         super().__init__(n_features, n_classes)
+        self.balance = parse("balance", balance, values.flag)
         size = values.limited(values.positive, _LARGEST)
         self.penalty = parse("penalty", penalty, values.optional(size)) or 0.0
         self.register_buffer("held_out", torch.zeros(0, self.n_classes), persistent=False)
@@ -173,8 +184,8 @@ class Ridge(_Linear):
             axes.
         """
         penalties = torch.tensor([self.penalty]) if self.penalty else torch.logspace(-3, 2, 11)
-        weight, bias, held_out = linear.ridge(x, y, self.n_classes, penalties)
-        factor = linear.inverse_temperature(held_out, y)[..., None, None]
+        weight, bias, held_out = linear.ridge(x, y, self.n_classes, penalties, self.balance)
+        factor = linear.inverse_temperature(held_out, y, self.balance)[..., None, None]
         self.weight.data = (factor * weight).to(x.dtype)
         self.bias.data = (factor[..., 0] * bias).to(x.dtype)
         self.held_out = (factor * held_out).to(x.dtype)
@@ -202,13 +213,15 @@ class KNN(Resizable):
         The number of classes.
     k
         The number of neighbours that vote.
+    balance
+        Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
     ----------
     points
         The training features, (trials, features).
     votes
-        Their one-hot labels, (trials, classes).
+        Their one-hot labels times their weights, (trials, classes).
 
     References
     ----------
@@ -229,8 +242,9 @@ class KNN(Resizable):
     points: Tensor
     votes: Tensor
 
-    def __init__(self, n_features: int, n_classes: int, k: int = 5) -> None:
+    def __init__(self, n_features: int, n_classes: int, k: int = 5, balance: bool = False) -> None:
         super().__init__()
+        self.balance = parse("balance", balance, values.flag)
         n_features = parse("n_features", n_features, values.whole(0))
         n_classes = parse("n_classes", n_classes, values.whole())
         self.k = parse("k", k, values.whole(1, 100_000))
@@ -254,7 +268,9 @@ class KNN(Resizable):
             raise InputError(
                 f"head.k={self.k} is more than the {len(x)} training trials. Lower it."
             )
-        self.points, self.votes = x.detach().clone(), one_hot(y, self.votes.shape[1], x.dtype)
+        n_classes = self.votes.shape[1]
+        weights = trial_weights(y, n_classes, x.dtype, self.balance).unsqueeze(-1)
+        self.points, self.votes = x.detach().clone(), weights * one_hot(y, n_classes, x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""
@@ -265,6 +281,27 @@ class KNN(Resizable):
     def describe(self) -> str:
         """Return its words in `methods.md`."""
         return f"the vote of the {self.k} nearest neighbours [@cover1967]"
+
+
+def _lean(machine: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each pair of classes, the midpoint between their margins in left-out trials.
+
+    Where the training trials can be parted, weights change nothing, and the commoner class wins.
+    """
+    from sklearn.base import clone
+    from sklearn.model_selection import StratifiedKFold
+
+    classes, sizes = np.unique(y, return_counts=True)
+    pairs = list(combinations(classes, 2))
+    margins = np.zeros((len(y), len(pairs)))
+    part = clone(machine).set_params(decision_function_shape="ovo")
+    folds = StratifiedKFold(min(sizes.min(), 5)).split(x, y) if sizes.min() > 1 else ()
+    for train, test in folds:
+        part.fit(x[train], y[train], weights[train])
+        margins[test] = part.decision_function(x[test]).reshape(len(test), -1)
+    return np.array(
+        [sum(margins[y == c, n].mean() for c in pair) / 2 for n, pair in enumerate(pairs)]
+    )
 
 
 class SVM(Resizable):
@@ -296,6 +333,8 @@ class SVM(Resizable):
         The degree of the "poly" kernel.
     coef0
         The constant term of the "poly" and "sigmoid" kernels.
+    balance
+        Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
     ----------
@@ -339,8 +378,10 @@ class SVM(Resizable):
         gamma: float | None = None,
         degree: int = 3,
         coef0: float = 0.0,
+        balance: bool = False,
     ) -> None:
         super().__init__()
+        self.balance = parse("balance", balance, values.flag)
         n_features = parse("n_features", n_features, values.whole())
         n_classes = parse("n_classes", n_classes, values.whole(2))
         self.variant = parse("variant", variant, values.one_of("c", "nu"))
@@ -393,8 +434,12 @@ class SVM(Resizable):
             coef0=self.coef0,
             max_iter=10**6,
         )
+        weights = trial_weights(y.cpu(), self.sides.shape[1], torch.float64, self.balance)
+        problem = x.detach().cpu().double().numpy(), y.cpu().numpy(), weights.numpy()
         try:
-            machine.fit(x.detach().cpu().double().numpy(), y.cpu().numpy())
+            intercepts = machine.fit(*problem).intercept_
+            if (weights != 1).any():
+                intercepts = intercepts - _lean(machine, *problem)
         except ValueError as error:
             raise InputError(
                 f"libsvm could not fit these trials ({error}). "
@@ -414,7 +459,7 @@ class SVM(Resizable):
         fitted = sides.abs().sum(1) == 2
         # A class that occurs always beats one that does not.
         self.intercepts = sides.sum(1)
-        self.intercepts[fitted] = sign * torch.from_numpy(machine.intercept_).to(like)
+        self.intercepts[fitted] = sign * torch.from_numpy(intercepts).to(like)
         self.coefficients = like.new_zeros(len(classes), len(sides))
         self.coefficients[:, fitted] = sign * torch.stack(columns, dim=1).to(like)
         self.support = torch.from_numpy(machine.support_vectors_).to(like)

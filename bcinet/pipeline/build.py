@@ -164,6 +164,18 @@ def _required(spec: RunSpec, group: str) -> Part:
     return part
 
 
+def _balances(spec: RunSpec) -> bool:
+    """A self-paced decoder's rest is common by design, and its threshold allows for that."""
+    return not spec.self_paced and spec.balance
+
+
+def _balanced(spec: RunSpec, part: Part) -> Part:
+    """A head or an optimizer, which is offered `balance`."""
+    if not part.takes("balance"):
+        return part
+    return replace(part, options={**part.options, "balance": _balances(spec)})
+
+
 def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
     """The protocol, and how many training trials of each class it may use.
 
@@ -221,7 +233,7 @@ def _callbacks(spec: RunSpec) -> dict[str, Any]:
 
 
 def _optimizer(spec: RunSpec) -> Part:
-    part = _required(spec, "optimizer")
+    part = _balanced(spec, _required(spec, "optimizer"))
     options = {
         **part.options,
         "trainer": _recorded(spec, only_if=part.takes("trainer")).trainer or None,
@@ -270,7 +282,7 @@ def _model(spec: RunSpec) -> Pipeline:
         is_kept = declared(_required(_recorded(spec, only_if=False), "head").factory, "takes_prior")
         head = _required(spec, "head") if is_kept else pipeline.head
         return replace(pipeline, head=head, normalize="centre")
-    head = _required(spec, "head")
+    head = _balanced(spec, _required(spec, "head"))
     widths = spec.hidden if head.takes("hidden") else None
     hidden = widths[0] if widths and len(widths) == 1 else widths
     return replace(pipeline, head=head, hidden=hidden, normalize=_scaling(spec, features))
@@ -353,6 +365,7 @@ def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
         bands=spec.band if is_ensemble else None,
         window=spec.window if is_ensemble else None,
         calibrate=not spec.self_paced and _recorded(new, only_if=not spec.transfers).calibrate,
+        balance=_balances(spec),
         init=stored_decoder(spec.init) if spec.init else None,
         updates=bool(spec.init) and spec.update == "head",
         transfer=build_transfer(spec),

@@ -169,6 +169,8 @@ class Unfitted:
     bands: tuple[Interval, ...] | None = None
     window: Interval | None = None
     calibrate: bool = False
+    # Whether uneven classes count alike in calibration. Heads and optimizers have their own flag.
+    balance: bool = True
     init: StoredDecoder | None = None
     # Whether only the stored decoder's last layers learn, in closed form.
     updates: bool = False

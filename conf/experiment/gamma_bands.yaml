@@ -5,6 +5,8 @@ defaults:
   - override /protocol: cv
 
 preset: gamma_bands
+adapt: false
+balance: false
 features: csp
 band: 8-30
 window: 1-4

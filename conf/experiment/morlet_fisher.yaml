@@ -4,6 +4,8 @@ defaults:
   - override /dataset: bci2_iii
 
 preset: morlet_fisher
+adapt: false
+balance: false
 dataset:
   channels: [C3, C4]
 features: morlet

@@ -5,6 +5,8 @@ defaults:
   - override /optimizer: ga
 
 preset: ssa_ga
+adapt: false
+balance: false
 # The paper's 22 electrodes, and those between them on a larger cap.
 region: central
 preprocess:

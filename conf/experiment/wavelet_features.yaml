@@ -5,6 +5,8 @@ defaults:
   - override /protocol: cv
 
 preset: wavelet_features
+adapt: false
+balance: false
 dataset:
   channels: [C3, C4]
 features: all26

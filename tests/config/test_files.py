@@ -30,7 +30,7 @@ CHOICES = [
 VARIANTS = {"fbcsp": {"pairs"}, "elliptic": {"kind"}, "tangent": {"delays"}}
 # What bcinet works out for a class, or takes from a key of its own.
 FACTS = (
-    "input_scale "
+    "input_scale balance "
     "n_channels n_classes n_features n_bands n_times sfreq bands notch seed hidden epochs "
     "callbacks trainer folder name default_folds"
 )

@@ -12,6 +12,7 @@ from bcinet.layers.selection import Pool
 HEAD = {"n_features": 4, "n_classes": 2}
 BAND = {"bands": [(8, 30)], "sfreq": 128}
 BAD_HEAD = {"n_features": [-1, 2.5], "n_classes": [0, "two"]}
+BAD_SOLVED = BAD_HEAD | {"balance": [2.5]}
 BAD_BAND = {"bands": [[], "8-30", [8, 12, 30]], "sfreq": [0, None], "notch": [-50, "mains"]}
 BAD_WAVELET = {"wavelet": ["db0", "morl", "", None], "level": [0]}
 # For each layer, arguments that work and values that must be refused.
@@ -22,12 +23,12 @@ CASES = {
         | {"hidden": [0, [4, 2.5], "wide", None], "activation": ["swish", None], "seed": [0.5]},
     ),
     "RBF": (HEAD, BAD_HEAD | {"hidden": [0, [], [4, 4]], "seed": ["x"]}),
-    "LDA": (HEAD, BAD_HEAD | {"shrinkage": [-0.1, 1.1, "lw", math.nan]}),
-    "Ridge": (HEAD, BAD_HEAD | {"penalty": [0, -1, "high"]}),
-    "KNN": (HEAD, BAD_HEAD | {"k": [0, 2.5, True, [1, 2]]}),
+    "LDA": (HEAD, BAD_SOLVED | {"shrinkage": [-0.1, 1.1, "lw", math.nan]}),
+    "Ridge": (HEAD, BAD_SOLVED | {"penalty": [0, -1, "high"]}),
+    "KNN": (HEAD, BAD_SOLVED | {"k": [0, 2.5, True, [1, 2]]}),
     "SVM": (
         HEAD,
-        BAD_HEAD
+        BAD_SOLVED
         | {"variant": ["mu"], "kernel": ["gaussian"], "c": [0, None], "nu": [0, 1.5]}
         | {"gamma": [-1, "scale"], "degree": [0, 1.5], "coef0": [math.inf]},
     ),

@@ -138,3 +138,41 @@ def test_svm_never_predicts_a_class_that_it_has_not_seen(classes, absent):
     x, y = x[~np.isin(y, absent)], y[~np.isin(y, absent)]
     expected = svm.SVC(kernel="linear", break_ties=True).fit(x, y).predict(test)
     np.testing.assert_array_equal(logits(layers.SVM(6, classes), x, y, test).argmax(1), expected)
+
+
+def uneven(sizes, features, seed=0):
+    rng, y = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
+    return rng.normal(size=(len(y), features)) + 1.5 * np.eye(features)[y], y
+
+
+@pytest.mark.parametrize("kind", [layers.LDA, layers.Ridge, layers.SVM, layers.KNN])
+@pytest.mark.parametrize(("sizes", "features"), [((16, 80), 6), ((16, 80), 120), ((15, 60, 60), 6)])
+def test_a_balanced_head_answers_a_rare_class(kind, sizes, features):
+    # In many dimensions, no trial is nearer than another.
+    features = min(features, 12) if kind is layers.KNN else features
+    test, _ = uneven([200] * len(sizes), features, seed=9)
+    shares = []
+    for seed in range(4):
+        head = kind(features, len(sizes), balance=True)
+        answers = logits(head, *uneven(sizes, features, seed), test).argmax(1)
+        shares.append(float((answers == 0).float().mean()) * len(sizes))
+    assert 0.7 < np.mean(shares) < 1.3
+
+
+@pytest.mark.parametrize("kind", [layers.LDA, layers.Ridge, layers.SVM, layers.KNN])
+def test_balance_leaves_classes_that_are_about_even(kind):
+    x, y = uneven((20, 30), 6)
+    assert torch.equal(logits(kind(6, 2, balance=True), x, y, x), logits(kind(6, 2), x, y, x))
+
+
+def test_a_balanced_ridge_is_a_weighted_one():
+    x, y = uneven((10, 40), 6)
+    weights, penalty = np.where(y, 25 / 40, 25 / 10), torch.tensor([0.5])
+    alpha = 0.5 * np.trace(np.cov(x.T, aweights=weights, bias=True))
+    peer = linear_model.Ridge(alpha).fit(x, np.eye(2)[y], weights)
+    weight, bias, held_out = linear.ridge(torch.tensor(x), torch.tensor(y), 2, penalty, True)
+    np.testing.assert_allclose(weight, peer.coef_, atol=1e-6)
+    without = linear_model.Ridge(alpha).fit(x[1:], np.eye(2)[y[1:]], weights[1:])
+    lean = bias.numpy() - peer.intercept_
+    np.testing.assert_allclose(held_out[:1].numpy() - lean, without.predict(x[:1]), atol=1e-6)
+    np.testing.assert_allclose(weights @ held_out.numpy() / 50, 0.5)
