@@ -1,5 +1,7 @@
 """Aligning people on their mean covariance, and a ridge regression that starts from a prior."""
 
+import math
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -16,10 +18,15 @@ _LOUDEST = 2.0
 TRUST, _DOUBT = 0.75, 0.6
 # Fewer trials than this cannot take all the trust away, since a few may be lapses or artefacts.
 _TO_OVERRULE = 10
-# Penalties for features of unit norm, of which `_PENALTY` is the likeliest before any trial.
-_PENALTIES, _PENALTY = (-1.5, 2.0, 8), 1.5
+# Penalties for features of unit norm, of which `PENALTY` is usually the likeliest before any trial.
+_PENALTIES, PENALTY = (-1.5, 2.0, 8), 1.5
 # Each class starts with so many trials, since a few trials say little of how common it is.
 _PSEUDO_TRIALS = 25
+# The log-odds of a class for each standard deviation of other people's scores, in weak to strong
+# users. In a share of people it is nothing, and a share of anyone's trials are lapses.
+_SLOPES, _UNSERVED, _LAPSES = (0.5, 1.0, 2.0, 4.0), 0.2, 0.06
+# The odds against exchanged classes, and the fewest trials that must speak for them.
+_ODDS, _TO_MIRROR = 8, 5
 
 
 def mean_covariance(covariances: Tensor) -> Tensor:
@@ -122,12 +129,13 @@ class Posterior(NamedTuple):
 
 
 def ridge_from_prior(
-    x: Tensor, y: Tensor, prior: Tensor, penalty: float | None = None
+    x: Tensor, y: Tensor, prior: Tensor, penalty: float | None = None, likeliest: float = PENALTY
 ) -> Posterior:
     """Regress one-hot labels on centred x (trials, features) of about unit norm.
 
     The weights are `trust * prior` plus a ridge regression on what that leaves. The trust is the
-    mode of its posterior, and the penalties are averaged by theirs, unless one is given.
+    mode of its posterior, and the penalties are averaged by theirs, unless one is given. Their
+    prior is log-normal around the `likeliest`.
     """
     x, prior = widen(x), widen(prior)
     count, n_classes = len(x), len(prior)
@@ -145,7 +153,7 @@ def ridge_from_prior(
     def chances(residuals: Tensor) -> Tensor:
         misfit = (count - 1) * product(residuals, residuals).clamp_min(1e-12).log()
         evidence = -(n_classes - 1) / 2 * (misfit + (values / penalties).log1p().sum(1))
-        return (evidence - (penalties[:, 0] / _PENALTY).log() ** 2 / 2).softmax(0)
+        return (evidence - (penalties[:, 0] / likeliest).log() ** 2 / 2).softmax(0)
 
     shares = chances(targets - TRUST * expected)
     noise = shares @ product(targets, targets) / ((count - 1) * (n_classes - 1))
@@ -162,3 +170,45 @@ def ridge_from_prior(
     held_out = targets - errors + targets / (count - 1)
     bias = (labels.sum(0) + _PSEUDO_TRIALS) / (count + n_classes * _PSEUDO_TRIALS) - 1 / n_classes
     return Posterior(weight, bias, held_out + bias, float(trust))
+
+
+def _evidence_of_exchange(scores: Tensor, is_first: Tensor) -> float:
+    """The log Bayes factor for labels that run against `scores` (trials,), whatever their scale."""
+    if is_first.all() or not is_first.any():
+        return -math.inf
+    # Midway between the classes, so that neither a bias nor a rare class is evidence.
+    scores = scores - (scores[is_first].mean() + scores[~is_first].mean()) / 2
+    margins = scores.where(is_first, -scores) / scores.square().mean().sqrt().clamp_min(1e-30)
+    if (margins < 0).sum() < _TO_MIRROR:
+        return -math.inf
+
+    def over_chance(margins: Tensor) -> Tensor:
+        right = (margins.new_tensor(_SLOPES)[:, None] * margins).sigmoid()
+        by_slope = (_LAPSES + 2 * (1 - _LAPSES) * right).log().sum(1)
+        return by_slope.logsumexp(0) - math.log(len(_SLOPES))
+
+    served = over_chance(margins) + math.log(1 - _UNSERVED)
+    return float(over_chance(-margins) - served.logaddexp(served.new_tensor(_UNSERVED).log()))
+
+
+def class_order(scores: Tensor, y: Tensor) -> list[int]:
+    """For each class, the column of other people's `scores` (trials, classes) that stands for it.
+
+    That is its own, unless the labels show that two classes are exchanged, as by a lab's event
+    codes or wiring. A column that never varies is a class that the other people lack.
+    """
+    order = list(range(scores.shape[1]))
+    pairs = list(combinations([label for label in order if scores[:, label].diff().any()], 2))
+
+    def evidence(pair: tuple[int, int]) -> float:
+        first, second = pair
+        rows = (y == first) | (y == second)
+        difference = scores[rows, order[first]] - scores[rows, order[second]]
+        return _evidence_of_exchange(widen(difference), y[rows] == first)
+
+    for _ in pairs:
+        first, second = max(pairs, key=evidence)
+        if evidence((first, second)) <= math.log(_ODDS * len(pairs)):
+            break
+        order[first], order[second] = order[second], order[first]
+    return order

@@ -22,9 +22,11 @@ from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import shrink
 from bcinet.functional.linear import inverse_temperature
 from bcinet.functional.transfer import (
+    PENALTY,
     TRUST,
     Posterior,
     aligned_vectors,
+    class_order,
     group_ridge,
     places_in_vector,
     ridge_from_prior,
@@ -307,23 +309,33 @@ def _in_target_classes(weights: Tensor, prior: Prior, classes: Sequence[str]) ->
     return aligned
 
 
-def _posterior(x: Tensor, prior: Tensor, target: Target, penalty: float | None) -> Posterior:
+def _posterior(
+    x: Tensor, prior: Tensor, target: Target, penalty: float | None, likeliest: float
+) -> Posterior:
     if not target.labelled:
         nothing = x.new_zeros(0, len(prior))
         return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
-    y, posterior = target.data.y, ridge_from_prior(x, target.data.y, prior, penalty)
+    y, posterior = target.data.y, ridge_from_prior(x, target.data.y, prior, penalty, likeliest)
     for train, test, _ in target.folds_between_runs:
         centre = x[train].mean(0)
-        without = ridge_from_prior(x[train] - centre, y[train], prior, penalty)
+        without = ridge_from_prior(x[train] - centre, y[train], prior, penalty, likeliest)
         centred = (x[test] - centre).to(without.weight)
         posterior.held_out[test] = centred @ without.weight.T + posterior.bias
     return posterior
 
 
+class _Aligned(NamedTuple):
+    """The training trials' vectors `x`, of about unit norm, and how the last day was aligned."""
+
+    x: Tensor
+    spread: float
+    whitener: Tensor
+    offset: Tensor
+
+
 @torch.no_grad()
-def _tangent(member: _TangentMember, signals: Tensor, prior: Tensor, target: Target) -> _Fit:
+def _aligned(signals: Tensor, view: View, target: Target) -> _Aligned:
     """Each day is aligned on its own mean, and the decoder starts from the last day's."""
-    data, view = target.data, member.view
     x = signals.new_zeros(len(signals), view.n_features)
     for rows in target.days:
         vectors, whitener = aligned_vectors(signals[rows])
@@ -331,15 +343,23 @@ def _tangent(member: _TangentMember, signals: Tensor, prior: Tensor, target: Tar
     if target.stand_ins:
         vectors, whitener = aligned_vectors(signals)
     spread = float(x.square().sum() / max(len(x) - len(target.days), 1)) ** 0.5 or 1.0
+    return _Aligned(x / spread, spread, whitener, vectors.mean(0, keepdim=True))
+
+
+@torch.no_grad()
+def _tangent(
+    member: _TangentMember, aligned: _Aligned, prior: Tensor, target: Target, likeliest: float
+) -> _Fit:
+    data, view, (x, spread, whitener, offset) = target.data, member.view, aligned
     penalty = member.plan.pipeline.head.value("penalty")
-    posterior = _posterior(x / spread, prior.to(x), target, penalty)
+    posterior = _posterior(x, prior, target, penalty, likeliest)
 
     tangent = layers.Tangent(len(view.channels), len(view.bands), member.shrinkage, view.delays)
     normalize = layers.Normalize(view.n_features, "centre")
     head = layers.Ridge(view.n_features, len(prior))
     # Each feature gets about unit variance, which `Recentre` expects.
     size = view.n_features**0.5
-    tangent.whitener, normalize.offset = whitener, vectors.mean(0, keepdim=True)
+    tangent.whitener, normalize.offset = whitener, offset
     normalize.gain *= size / spread
     head.weight.data, head.bias.data = (posterior.weight / size).to(x), posterior.bias.to(x)
     pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
@@ -378,25 +398,13 @@ def _sharpness(scores: Tensor, target: Target) -> float:
 
 
 def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:
-    data, name = target.data, f"transfer.prior={prior.path}"
-    if len(shared_classes(prior.classes, data.trials.classes)) < 2:
-        raise InputError(
-            f"{name} has the classes {listing(prior.classes)}, and two of "
-            f"{listing(data.trials.classes)} are needed. Give the trials' classes those names."
-        )
-    known = dict.fromkeys(channel for view in prior.views for channel in view.channels)
-    if not set(prior.channel_names(data.trials.channels)) & set(known):
-        raise InputError(
-            f"{name} has the channels {listing(known)}, and the recording has none of them: "
-            f"{listing(data.channels)}. Name its channels, or use another prior."
-        )
     if any(matrix.any() for matrix in weights):
         return
     if any(matrix.any() for matrix in prior.weights):
         views = dict.fromkeys(f"{listing(v.bands)} Hz in {v.window} s" for v in prior.views)
         raise InputError(
-            f"{name} holds nothing near the decoder's bands, windows and channels. It has "
-            f"{listing(views, 4)}. Use the keys that it was made with."
+            f"{prior.name} holds nothing near the decoder's bands, windows and channels. It has "
+            f"{listing(views, 4)}. Keep band, window and region near those."
         )
     if not target.labelled:
         raise InputError(
@@ -407,16 +415,27 @@ def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:
 
 def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Target) -> Fitted:
     data, classes = target.data, target.data.trials.classes
+    prior.check_fits(data.trials)
     names = prior.channel_names(data.trials.channels)
     weights = [prior.weights_for(tangent.view, names) for tangent in tangents]
     _check(prior, weights, target)
+    starts = [_in_target_classes(matrix, prior, classes).to(data.device) for matrix in weights]
     signals = _covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
+    numbers = range(len(tangents))
+    aligned = in_threads(
+        lambda n: _aligned(signals.pop(n), tangents[n].view, target), numbers, data.device
+    )
+    # One member's scores are too noisy to show exchanged classes, so they all decide together.
+    expected = torch.stack([part.x @ w.T for part, w in zip(aligned, starts, strict=True)]).sum(0)
+    order = class_order(expected, data.y)
+    matches = shared_classes(prior.classes, classes)
+    # A class that the other people lack must be learnt at the usual pace.
+    likeliest = prior.penalty if len(matches) == len(classes) else PENALTY
 
     def fit_tangent(number: int) -> _Fit:
-        start = _in_target_classes(weights[number], prior, classes)
-        return _tangent(tangents[number], signals[number], start, target)
+        return _tangent(tangents[number], aligned[number], starts[number][order], target, likeliest)
 
-    fits = in_threads(fit_tangent, range(len(tangents)), data.device)
+    fits = in_threads(fit_tangent, numbers, data.device)
     trust = float(np.mean([fit.trust for fit in fits]))
     plans = [tangent.plan for tangent in tangents]
     others = [plan for plan in target.members if not plan.pipeline.takes_a_prior]
@@ -426,6 +445,8 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
             fits.append(_without_prior(plan, target, label))
         plans.append(plan)
     shares = shares_of(plans, data.device)
+    # The weight that the other members have yet to earn stays with the prior's.
+    shares /= 1 - shares[len(tangents) :].sum() * _TO_EARN / (len(data.y) + _TO_EARN)
     scores = torch.tensordot(shares, torch.stack([fit.held_out for fit in fits]), dims=1)
     for fit, share in zip(fits, (shares * _sharpness(scores, target)).tolist(), strict=True):
         fit.member.weight *= share
@@ -436,8 +457,8 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
     if prior.path:
         by_position = go_by_position(data.trials.channels, prior.channels)
         tally = replace(tally, classes={}, left_over={}, by_position=by_position)
-        tally.match(prior.classes, shared_classes(prior.classes, classes))
-    record = target.record("prior", tally, read, shared, trust)
+        tally.match(prior.classes, matches)
+    record = target.record("prior", tally, read, shared, trust, order) | {"credit": prior.credit}
     return target.fitted([fit.member for fit in fits], {}, Transferred(plans, record, tally.learnt))
 
 

@@ -1,7 +1,7 @@
 """From the `transfer` keys, or that argument in Python, to the people or the prior they name."""
 
 from ast import literal_eval
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
 from bcinet.progress import note
 from bcinet.training.plan import Unfitted, wanted_extent
-from bcinet.transfer import priors, sources
+from bcinet.transfer import pretrained, priors, sources
 from bcinet.transfer.sources import Group, Person
 from bcinet.trials import Trials
 from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of
@@ -24,9 +24,10 @@ from bcinet.trials.cutting import shared_classes
 
 # A user who sets any of these has chosen a decoder.
 _OF_A_DECODER = (
-    *("model", "model._target_", "ensemble"),
-    *("preprocess", "features", "finetune", "select.keep"),
+    *("model", "model._target_", "ensemble", "preprocess", "finetune", "select.keep"),
+    *("hidden", "epochs", "optimizer"),
 )
+_PLAIN = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
 _OF_READING = (
     *("train_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin", "step", "unit"),
     *("classes", "channels"),
@@ -35,16 +36,83 @@ _OF_READING = (
 
 def with_best(spec: RunSpec) -> RunSpec:
     """The same spec with the members of `experiment=best`."""
-    plain = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
-    return spec.with_keys(plain | spec.catalog.experiment("best"))
+    return spec.with_keys(_PLAIN | spec.catalog.experiment("best"))
 
 
-def with_prior_decoder(spec: RunSpec) -> RunSpec:
-    """The default decoder takes no prior, so with one the default is `experiment=best`."""
-    if not spec.transfer.prior or any(map(spec.is_set, _OF_A_DECODER)):
+def stored_prior(spec: RunSpec) -> priors.Prior | None:
+    if spec.transfer.name == "pretrained":
+        return pretrained.read()
+    return priors.read(spec.transfer.prior) if spec.transfer.prior else None
+
+
+def names_a_prior(spec: RunSpec) -> bool:
+    return spec.transfer.name == "pretrained" or bool(spec.transfer.prior)
+
+
+def _has_chosen_a_decoder(spec: RunSpec) -> bool:
+    return (
+        any(map(spec.is_set, _OF_A_DECODER))
+        or (spec.is_set("features") and spec.features != ("auto",))
+        or (spec.is_set("head") and spec.choice("head") != "ridge")
+    )
+
+
+def _default_decoder(spec: RunSpec) -> RunSpec:
+    best = with_best(spec)
+    if spec.transfer.name != "pretrained":
+        note("A prior serves tangent features, so the decoder is that of experiment=best.")
+        return best
+    # Those of `best` read more channels and delays, which only labels can make use of.
+    has_labels = spec.config["protocol"]["train_trials"] != 0
+    members = [*pretrained.members(), *((best.ensemble or ()) if has_labels else ())]
+    return best.with_keys({"ensemble": members})
+
+
+def _joined_by_tangents(spec: RunSpec) -> RunSpec:
+    """The chosen decoder, beside the prior's tangent members, which together weigh as much."""
+    tangents = pretrained.members()
+    if spec.transfer.name != "pretrained":
+        listed = with_best(spec).ensemble or ()
+        tangents = [keys for keys in listed if keys.get("features", "tangent") == "tangent"]
+    chosen = spec.ensemble or ({"weight": 1},)
+    weights = values.several(values.positive)(
+        "ensemble's weight", [k.get("weight", 1) for k in chosen]
+    )
+    shared = _PLAIN | {
+        "features": "tangent",
+        "head": "ridge",
+        "weight": sum(weights) / len(tangents),
+    }
+    # A decoder streams only if all its filters are causal.
+    shared["filter"] = "causal" if spec.choice("filter") == "causal" else "fir"
+    return spec.with_keys({"ensemble": [*(keys | shared for keys in tangents), *chosen]})
+
+
+def with_prior_decoder(spec: RunSpec, takes_a_prior: Callable[[RunSpec], bool] = bool) -> RunSpec:
+    """A prior serves tangent members, so a decoder that has none gets some."""
+    if not names_a_prior(spec):
         return spec
-    note("A prior serves tangent features, so the decoder is that of experiment=best.")
-    return with_best(spec)
+    if not _has_chosen_a_decoder(spec):
+        return _default_decoder(spec)
+    if spec.self_paced or takes_a_prior(spec):
+        return spec
+    note(
+        "A prior serves tangent features, so those join the chosen decoder. That one learns from "
+        "the new person alone, and earns its weight once they have three labelled trials a class."
+    )
+    return _joined_by_tangents(spec)
+
+
+def check_prior_stands_alone(spec: RunSpec) -> None:
+    keys, others = spec.transfer, "transfer=others, transfer.files and export=prior"
+    if keys.name == "pretrained" and keys.prior:
+        raise InputError("transfer=pretrained and transfer.prior are two priors. Leave one out.")
+    if names_a_prior(spec) and (keys.name == "others" or keys.files or "prior" in spec.export):
+        name = "transfer.prior" if keys.prior else "transfer=pretrained"
+        raise InputError(
+            f"A prior holds no trials, so no person can be added to it. Give {name} without "
+            f"{others}."
+        )
 
 
 def reading_options(spec: RunSpec) -> dict[str, Any]:
@@ -68,7 +136,9 @@ def _resolved(files: Sequence[Path]) -> set[Path]:
 def group_for(spec: RunSpec, data_set: DataSet, subject: str) -> Group | None:
     """The people that the keys name, less the subject, by name or by file."""
     transfer = spec.transfer
-    if not spec.transfers or transfer.prior:
+    if spec.transfers and transfer.name == "pretrained":
+        pretrained.refuse_its_people(spec.dataset, subject)
+    if not spec.transfers or names_a_prior(spec):
         return None
     people = sources.other_subjects(data_set, subject) if transfer.name == "others" else []
     taken = _resolved([file for person in people for file in person.files])
@@ -91,8 +161,8 @@ def group_for(spec: RunSpec, data_set: DataSet, subject: str) -> Group | None:
 
 
 _FORMS = (
-    "transfer takes one prior.pt, other people's files, or a list with each person's Trials, "
-    "Epochs or pair (X, y)."
+    'transfer takes "pretrained", one prior.pt, other people\'s files, or a list with each '
+    "person's Trials, Epochs or pair (X, y)."
 )
 
 
@@ -100,6 +170,8 @@ def transfer_keys(transfer: Any) -> dict[str, Any]:
     """People who are given as trials take the place of a data set's other subjects."""
     if transfer is None or (isinstance(transfer, str) and transfer == "none"):
         return {}
+    if isinstance(transfer, str) and transfer == "pretrained":
+        return {"transfer": transfer}
     items = list(transfer) if isinstance(transfer, list | tuple) else [transfer]
     if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
         raise InputError(_FORMS)
@@ -181,3 +253,11 @@ def their_classes(unfitted: Unfitted) -> np.ndarray:
         return np.array(sorted(map(literal_eval, names)))
     except (ValueError, SyntaxError, TypeError):
         return np.array(sorted(names))
+
+
+def respelt(y: Any, classes: np.ndarray) -> Any:
+    """Labels in the spelling of a decoder's `classes`, which other people's may have given it."""
+    if y is None or classes.dtype.kind != "U" or np.ndim(y) != 1:
+        return y
+    names = shared_classes([label for label in set(y) if isinstance(label, str)], classes.tolist())
+    return np.array([names.get(label, label) for label in y]) if names else y

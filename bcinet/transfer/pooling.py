@@ -1,6 +1,5 @@
 """Transfer for decoders that take no prior: they train on the source people's aligned trials."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from bcinet import layers
 from bcinet.errors import InputError, counted, listing
 from bcinet.functional.covariance import covariance
 from bcinet.functional.linalg import powm, shrink
 from bcinet.functional.linear import inverse_temperature
-from bcinet.functional.transfer import mean_covariance
+from bcinet.functional.transfer import class_order, mean_covariance
 from bcinet.io import channels
 from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.layers.recentre import Realign
@@ -52,10 +50,6 @@ _POOLED, _ALONE = (1.0, 0.5), (0.3, 0.5)
 _TO_HALVE = 12
 # A decoder that cannot be tested gets half the usual weight from so many trials.
 _TO_EARN = 8
-# The odds against a pool that teaches the opposite of the truth, as with swapped event codes.
-_ODDS = 10
-# Any trial may be a lapse or an artefact, so it takes so many against a pool to contradict it.
-_TO_CONTRADICT = 5
 # Fewer trials than this cannot take all of a pool's weight away, however sure it was of them.
 _TO_OVERRULE = 12
 
@@ -91,13 +85,6 @@ def _neutral_on(logits: Tensor, untaught: list[int]) -> Tensor:
     taught = logits.new_ones(logits.shape[1])
     taught[untaught] = 0
     return (logits - (logits @ taught / taught.sum())[:, None]) * taught
-
-
-def contradict(logits: Tensor, y: Tensor) -> bool:
-    """Whether the labels are far likelier under the opposite of what the logits say."""
-    loss, opposite = (cross_entropy(scores, y, reduction="none") for scores in (logits, -logits))
-    against = loss - opposite
-    return int((against > 0).sum()) >= _TO_CONTRADICT and float(against.sum()) > math.log(_ODDS)
 
 
 def stacked(pooled: Tensor, alone: Tensor, y: Tensor) -> tuple[float, float]:
@@ -140,7 +127,7 @@ def _whitened(x: Tensor, days: Sequence[np.ndarray], plan: Plan, sfreq: float) -
 
 
 def _over_span(source: Trials, target: Target, most: int) -> Trials:
-    """At most `most` trials, evenly _spread, and mirrored where they lack a filter's margin."""
+    """At most `most` trials, evenly spread, and mirrored where they lack a filter's margin."""
     source = source.take(np.unique(np.linspace(0, len(source) - 1, most).round().astype(int)))
     span = target.plan.span
     start = source.sample(0) - target.data.trials.sample(0) + span.start
@@ -343,12 +330,6 @@ def _weights(
     else:
         alone = torch.tensordot(shares, held_out, dims=1)
         weight, alone_weight = stacked(pooled, alone, data.y)
-    if contradict(pooled, data.y):
-        note(
-            "The training trials contradict the other people's, so the decoder leaves those out. "
-            "Check that the class names mean the same in both."
-        )
-        weight = 0.0
     say = weight * _spread(pooled)
     return weight, alone_weight, say / ((say + alone_weight * _spread(alone)) or 1.0)
 
@@ -365,17 +346,26 @@ def fit_on_pool(group: Group, target: Target) -> Fitted:
         if not isinstance(region, str):
             remedy = f"Keep region among those in common: {listing(shared)}."
             channels.find(region, shared, "One of the other people", remedy)
-    pooled, alone = _Pooled(people, target), []
+    alone = []
     numbered = [(member, member_label(n, len(plans))) for n, member in enumerate(plans, start=1)]
     shares = shares_of(plans, data.device)
-    fits, logits = zip(*(_on_pool(*pair, pooled, target) for pair in numbered), strict=True)
+
+    def fitted_on(people: Sequence[Trials]) -> tuple[_Pooled, list[FittedMember], list[Tensor]]:
+        pooled = _Pooled(people, target)
+        fits, logits = zip(*(_on_pool(*pair, pooled, target) for pair in numbered), strict=True)
+        return pooled, list(fits), [_neutral_on(scores, pooled.untaught) for scores in logits]
+
+    pooled, fits, logits = fitted_on(people)
+    order = class_order(torch.tensordot(shares, torch.stack(logits), dims=1), data.y)
+    if order != sorted(order):
+        del pooled
+        pooled, fits, logits = fitted_on([replace(p, y=np.argsort(order)[p.y]) for p in people])
     members, weights, trust = [fit.member for fit in fits], shares.tolist(), 1.0
     if target.can_fit:
         # These members have been fitted on the pool, so the trials can only be too few.
         with suppress(InputError):
             alone = [fit_members(plan, [data], label)[0].member for plan, label in numbered]
     if alone:
-        logits = tuple(_neutral_on(scores, pooled.untaught) for scores in logits)
         worths = [_worth(plan, pooled, scores) for plan, scores in zip(plans, logits, strict=True)]
         calibrated = shares * shares.new_tensor(worths)
         on_target = torch.tensordot(calibrated, torch.stack(logits), dims=1)
@@ -384,5 +374,5 @@ def fit_on_pool(group: Group, target: Target) -> Fitted:
         members, plans = members + alone, 2 * plans
     for member, member_plan, weight in zip(members, plans, weights, strict=True):
         _realigned(member, member_plan, target).weight.fill_(weight)
-    record = target.record("pooled", tally, read, shared, trust)
+    record = target.record("pooled", tally, read, shared, trust, order)
     return target.fitted(members, fits[0].curves, Transferred(plans, record, tally.learnt))

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,12 +17,13 @@ from torch import Tensor
 
 from bcinet import __version__, storage
 from bcinet import values as v
-from bcinet.errors import InputError
-from bcinet.functional.transfer import Embedding, carried_over
-from bcinet.io.channels import shared_channels
+from bcinet.errors import InputError, listing
+from bcinet.functional.transfer import PENALTY, Embedding, carried_over
+from bcinet.io.channels import key, shared_channels
 from bcinet.storage import migrate
 from bcinet.transfer.sources import Tally
 from bcinet.trials import Trials
+from bcinet.trials.cutting import shared_classes
 from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 
@@ -59,11 +61,19 @@ def carried(weights: Tensor, old: View, new: View) -> Tensor:
     return carried_over(by_band, old.embedding, new.embedding, places).flatten(1)
 
 
+def _site(name: str) -> str:
+    """A bipolar pair lies at its first electrode, and one across the central row on that row."""
+    name = re.sub(r"^ch\d+(?=[a-z])", "", key(name))
+    across = re.fullmatch(r"(?:fc?|c?p)(\w)-(?:fc?|c?p)\1", name)
+    return f"c{across[1]}" if across else name.partition("-")[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     """Each view's weights (classes, features) predict centred one-hot labels.
 
-    `channels` are those of the recording for which it was learnt, and `path` is its file.
+    `channels` are those of the recording for which it was learnt, and `path` is its file. `credit`
+    names its data's authors and licence.
     """
 
     classes: tuple[str, ...]
@@ -72,6 +82,15 @@ class Prior:
     weights: tuple[Tensor, ...]
     tally: Tally
     path: Path | None = None
+    credit: str = ""
+
+    remedy = "Use a prior that was made without the new person."
+    # The likeliest ridge penalty on what the new person's labels add to it.
+    penalty = PENALTY
+
+    @property
+    def name(self) -> str:
+        return f"transfer.prior={self.path}"
 
     @property
     def files(self) -> list[Path]:
@@ -79,13 +98,27 @@ class Prior:
 
     def keep_apart(self, target: Sequence[Trials], digests: Iterable[str] = ()) -> None:
         for trials in target:
-            remedy = "Use a prior that was made without the new person."
-            self.tally.learnt.refuse(trials, f"transfer.prior={self.path}", remedy, digests)
+            self.tally.learnt.refuse(trials, self.name, self.remedy, digests)
+
+    def check_fits(self, trials: Trials) -> None:
+        if len(shared_classes(self.classes, trials.classes)) < 2:
+            raise InputError(
+                f"{self.name} has the classes {listing(self.classes)}, and two of "
+                f"{listing(trials.classes)} are needed. Give the trials' classes those names."
+            )
+        known = dict.fromkeys(channel for view in self.views for channel in view.channels)
+        if not self.channel_names(trials.channels).keys() & known:
+            raise InputError(
+                f"{self.name} has the channels {listing(known)}, and the recording has none of "
+                f"them: {listing(trials.channels)}. Name its channels, or use another prior."
+            )
 
     def channel_names(self, channels: Sequence[str]) -> dict[str, str]:
         """What a recording calls each of the prior's channels that it has."""
         places = zip(channels, shared_channels(channels, self.channels), strict=True)
-        return {self.channels[at]: name for name, at in places if at >= 0}
+        names = {self.channels[at]: name for name, at in places if at >= 0}
+        by_site = {_site(name): name for name in channels[::-1] if name not in names.values()}
+        return {name: by_site[key(name)] for name in self.channels if key(name) in by_site} | names
 
     def weights_for(self, view: View, names: dict[str, str]) -> Tensor:
         """Those of the nearest view, carried over. They are zero if no view is near enough."""
@@ -131,6 +164,7 @@ def pack(prior: Prior) -> bytes:
         "n_people": tally.n_people,
         "n_trials": tally.n_trials,
         "simulated": tally.simulated,
+        "credit": prior.credit,
         "files": sorted(tally.learnt.files),
         "sketches": learnt["sketches"],
     }
@@ -165,7 +199,8 @@ def _unpacked(record: dict[str, Any], members: dict[str, bytes], path: Path) -> 
         simulated=v.flag("simulated", record["simulated"]),
     )
     by_view = torch.from_numpy(weights.astype(np.float32)).split(sizes, dim=1)
-    return Prior(classes, _texts("channels", record["channels"]), views, by_view, tally, path)
+    channels, credit = _texts("channels", record["channels"]), str(record.get("credit", ""))
+    return Prior(classes, channels, views, by_view, tally, path, credit)
 
 
 @lru_cache(maxsize=4)

@@ -15,7 +15,9 @@ from bcinet.progress import note
 from bcinet.training.fitted import Fitted, Transferred
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
 from bcinet.training.members import distinct_members
+from bcinet.training.mirror import mirror_note
 from bcinet.training.plan import MemberPlan, Transfer, Unfitted, make_plan
+from bcinet.transfer.pretrained import Start
 from bcinet.transfer.sources import Tally, days_of
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
@@ -96,10 +98,20 @@ class Target:
         return Fitted(decoder, span, window, [], curves, n_train, self.unfitted, transferred)
 
     def record(
-        self, method: str, tally: Tally, read: Sequence[str], shared: Container[str], trust: float
+        self,
+        method: str,
+        tally: Tally,
+        read: Sequence[str],
+        shared: Container[str],
+        trust: float,
+        order: Sequence[int],
     ) -> dict[str, Any]:
-        """The decoder has `read` some channels, and the other people have those `shared`."""
-        matched = tally.classes.values()
+        """The decoder has `read` some channels, and the other people have those `shared`.
+
+        `order` has the other people's class that stands for each of the new person's.
+        """
+        matched, classes = tally.classes.values(), self.data.trials.classes
+        mirrored = [name for label, name in enumerate(classes) if order[label] != label]
         return {
             "method": method,
             "people": list(tally.people),
@@ -110,10 +122,11 @@ class Target:
             "by_position": tally.by_position,
             "own_channels": [name for name in read if name not in shared],
             "classes": dict(tally.classes),
-            "own_classes": [name for name in self.data.trials.classes if name not in matched],
+            "own_classes": [name for name in classes if name not in matched],
             "left_over": list(tally.left_over),
             "labelled": self.labelled,
-            "trust": round(trust, 3),
+            "trust": round(-trust if mirrored else trust, 3),
+            "mirrored": mirrored,
         }
 
 
@@ -132,6 +145,8 @@ def notes_on(record: Mapping[str, Any]) -> list[str]:
         taught = "only the new person's labels teach"
         outcome = taught if record["labelled"] else "cannot be decoded"
         remarks.append(f"The other people have no {listing(alone)}, which {outcome}.")
+    if mirrored := record["mirrored"]:
+        remarks.append(mirror_note(mirrored))
     return remarks
 
 
@@ -170,7 +185,13 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
     assert transferred
     record = transferred.record
     people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
-    if transfer.source and transfer.source.path:
+    if isinstance(transfer.source, Start):
+        people += (
+            " through bcinet's pretrained start, which was fitted on subjects 1-14 of PhysioNet's "
+            "EEG Motor Movement/Imagery set [@schalk2004; @goldberger2000], used under the Open "
+            "Data Commons Attribution License (ODC-By) 1.0"
+        )
+    elif transfer.source and transfer.source.path:
         people += f" through the stored prior {short_path(transfer.source.path)}"
     elif files:
         people += f" in {listing(map(short_path, files))}"
@@ -192,6 +213,9 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
             texts.append("Members without tangent features learnt from the training trials alone.")
     else:
         texts.append(_pooled(fitted, count))
+    if mirrored := record["mirrored"]:
+        swapped = in_words(mirrored)
+        texts.append(f"The training trials showed {swapped} to be swapped in the other people.")
     if not transfer.labelled and not transfer.stand_ins:
         texts.append(
             f"At most the scored person's first {UNLABELLED_TRIALS} training trials served to "

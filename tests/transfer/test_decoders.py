@@ -53,10 +53,10 @@ def test_a_prediction_depends_on_earlier_trials_and_on_no_later_one(keys):
 
 
 @each_kind
-def test_trust_fades_where_the_others_mislead(keys):
+def test_trust_turns_negative_where_the_others_are_mirrored(keys):
     train, swapped = person(0), [replace(trials, y=1 - trials.y) for trials in OTHERS]
     helped, misled = (people.fit(train, group, **keys) for group in (OTHERS, swapped))
-    assert misled.transferred.record["trust"] < 0.05 < 0.4 < helped.transferred.record["trust"]
+    assert misled.transferred.record["trust"] < -0.4 < 0.4 < helped.transferred.record["trust"]
     alone = signals.fit(train, **{"head": "ridge"} | keys, adapt=True)
     assert accuracy(misled, TEST) >= accuracy(alone, TEST) - 0.02
 

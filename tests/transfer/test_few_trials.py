@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from bcinet import BCINetClassifier
-from bcinet.transfer.pooling import contradict, stacked
+from bcinet.functional.transfer import class_order
+from bcinet.transfer.pooling import stacked
 from tests.support import people, signals
 from tests.support.people import TANGENT, accuracy, person
 
@@ -19,7 +20,7 @@ PAIRS = [(trials.x, trials.y) for trials in OTHERS]
 def test_four_trials_leave_a_pool_its_say_however_sure_it_was():
     y = torch.arange(4) % 2
     right = 20 * torch.eye(2)[y]
-    assert not contradict(-right, y)
+    assert class_order(-right, y) == [0, 1]
     assert stacked(-right, 0 * right, y)[0] > 0.5
 
 

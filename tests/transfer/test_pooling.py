@@ -23,11 +23,12 @@ def fit(trials, group, **keys):
 
 
 @pytest.mark.parametrize("head", ["lda", "knn", "mlp"])
-def test_a_swapped_pool_is_left_out_after_three_trials_a_class(head):
-    fitted, notes = fit(person(0, count=6), SWAPPED, head=head)
-    assert fitted.decoder.members[0].weight == 0 == fitted.transferred.record["trust"]
-    assert "contradict the other people's" in notes
-    assert "contradict" not in fit(person(0, count=6), OTHERS, head=head)[1]
+def test_a_swapped_pool_is_mirrored_after_three_trials_a_class(head):
+    misled, helped = (fit(person(0, count=6), group, head=head)[0] for group in (SWAPPED, OTHERS))
+    assert misled.transferred.record["trust"] == -helped.transferred.record["trust"] < 0
+    assert misled.transferred.record["mirrored"] == list(TEST.classes)
+    assert not helped.transferred.record["mirrored"]
+    np.testing.assert_allclose(misled.probabilities(TEST), helped.probabilities(TEST), atol=1e-4)
 
 
 def test_one_rare_class_does_not_stop_the_weighting():
@@ -36,7 +37,7 @@ def test_one_rare_class_does_not_stop_the_weighting():
         np.sort(np.r_[np.flatnonzero(trials.y < 2), np.flatnonzero(trials.y == 2)[:2]])
     )
     fitted, _ = fit(trials, SWAPPED)
-    assert fitted.transferred.record["trust"] == 0
+    assert fitted.transferred.record["trust"] < 0
     assert accuracy(fitted, THREE.take(np.flatnonzero(THREE.y < 2))) > 0.7
 
 
