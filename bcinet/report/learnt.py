@@ -3,12 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from bcinet.report import plots, wording
+from bcinet.report import plots, scalp, wording
 from bcinet.report.page import Picture, Section
 from bcinet.storage.records import Learnt, StoredResults
-
-# Fewer bands are drawn if their classes would take more maps than this.
-_MOST_MAPS = 9
 
 
 @plots.drawing
@@ -23,20 +20,20 @@ def _shares(
     drawn = axes.plot(xs, densities, marker="" if xs[1:] else "o")
     axes.margins(x=0)
     axes.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
-    axes.locator_params(nbins=6)
+    axes.locator_params(nbins=5)
     legend = [f"{name}: {weight:.0%}" for name, weight in zip(names, weights, strict=True)]
     plots.add_legend(figure, [*drawn, total], [*legend, "in all"])
     return figure
 
 
 def _patterns(learnt: Learnt, bands: list[str]) -> Picture:
-    fitting = max(1, _MOST_MAPS // len(learnt.classes))
+    fitting = max(1, scalp.MOST_PATTERNS // len(learnt.classes))
     count = min(wording.bands_that_matter(learnt.weights), fitting)
     values = np.array(learnt.patterns[:count])
     values /= np.maximum(abs(values).max((1, 2), keepdims=True), 1e-30)
     names = [f"{name}, {band}" for band in bands[:count] for name in learnt.classes]
     rows = values.reshape(len(names), -1).round(3).tolist()
-    drawing = plots.patterns(names, learnt.channels, rows, len(learnt.classes))
+    drawing = scalp.patterns(names, learnt.channels, rows, len(learnt.classes))
     caption = (
         "How each class changes the power of the weightiest bands in the training trials. Blue, or "
         "a bar below zero, is a fall. Each band has a scale of its own."

@@ -31,9 +31,15 @@ def _headings(files: Sequence[ChannelLevels]) -> list[str]:
 
 def _cell(level: float | None, factor: float, fault: str | None = None) -> Figures | None:
     if level is None:
-        return None
+        return Marked(f"({fault})") if fault else None
     value = factor * level
-    text = f"{value:.1f}" if 1 <= value < 100 else f"{value:.0f}" if value > 1 else f"{value:.2g}"
+    text = (
+        f"{value:.1f}"
+        if 1 <= value < 100 or not value
+        else f"{value:.0f}"
+        if value > 1
+        else f"{value:#.2g}"
+    )
     return Marked(f"({fault}) {text}") if fault else Figures(text)
 
 
@@ -50,7 +56,7 @@ def tables(results: StoredResults) -> list[Table]:
     typical = ["median", *(_cell(median(file.levels.values() or [0]), factor) for file in shown)]
     rows = {
         name: [name, *(_cell(f.levels.get(name), factor, f.faults.get(name)) for f in shown)]
-        for name in dict.fromkeys(name for file in files for name in file.levels)
+        for name in dict.fromkeys(name for file in files for name in file.levels | file.faults)
     }
     bad = [row for name, row in rows.items() if any(name in file.faults for file in shown)]
     caption = f"The typical amplitude at 8-30 Hz, in {unit}. "
@@ -58,9 +64,9 @@ def tables(results: StoredResults) -> list[Table]:
     if len(shown) < len(files):
         caption += f" These are {len(shown)} of {len(files)} files, and channel_levels.csv has all."
     stored = [
-        [file.file, file.part, name, level, file.faults.get(name)]
+        [file.file, file.part, name, file.levels.get(name), file.faults.get(name)]
         for file in files
-        for name, level in file.levels.items()
+        for name in file.levels | file.faults
     ]
     whole = Table(
         "channel_levels",

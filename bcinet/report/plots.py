@@ -14,7 +14,6 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from matplotlib.textpath import text_to_path
@@ -46,12 +45,7 @@ _STYLE: Any = {
     "axes.prop_cycle": cycler(linestyle=("-", "--", ":", "-.")) * cycler(color=COLOURS),
 }
 _MOST_IN_A_LEGEND = 16
-# With fewer electrodes, a map would be mostly interpolation.
-_FEWEST_FOR_A_MAP = 8
-_MOST_PATTERNS = 9
-_PIXELS = 48
-# The metres from the nearest electrode over which a map fades out.
-_FADING = 0.022, 0.032
+_BELOW_MAINS = 46
 _Numbers = Sequence[float] | np.ndarray
 _Arguments = ParamSpec("_Arguments")
 
@@ -94,7 +88,7 @@ def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Drawing]
     return defer
 
 
-def _shared(defer: Callable[..., Drawing]) -> Callable[..., Drawing]:
+def shared(defer: Callable[..., Drawing]) -> Callable[..., Drawing]:
     """For a figure that a sweep's neighbouring jobs share. Its arguments are as JSON has them."""
     from_text = lru_cache(maxsize=8)(lambda text: defer(*json.loads(text)))
     return wraps(defer)(lambda *args: from_text(json.dumps(args)))
@@ -320,7 +314,7 @@ def intervals(
     return figure
 
 
-@_shared
+@shared
 @drawing
 def spectra(
     hertz: Sequence[float],
@@ -341,13 +335,15 @@ def spectra(
             axes.axvspan(low, high, facecolor="#0072b2", edgecolor="#0072b2", alpha=0.08)
         drawn = axes.plot(hertz, decibels[:, index].T, linewidth=1)
         axes.set(title=title, xlabel="frequency (Hz)", xlim=(0, hertz[-1]))
-    lowest = max(decibels.min(), decibels.max() - 45)
-    row[0].set(ylabel="power (dB)", ylim=(lowest - 1, decibels.max() + 1))
+    # Mains hum may leave the plot, since it would flatten the rhythms.
+    highest = decibels[..., : max(1, np.searchsorted(hertz, _BELOW_MAINS))].max()
+    lowest = max(decibels.min(), highest - 45)
+    row[0].set(ylabel="power (dB)", ylim=(lowest - 1, highest + 1))
     add_legend(figure, drawn, classes)
     return figure
 
 
-@_shared
+@shared
 @drawing
 def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: ArrayLike) -> Figure:
     """`decibels` is (sources, stretches), and `trials` has each stretch's middle."""
@@ -356,78 +352,4 @@ def power_over_time(trials: Sequence[int], names: Sequence[str], decibels: Array
     drawn = axes.plot(trials, np.transpose(decibels))
     axes.set(xlabel="training trial", ylabel="power (dB)")
     add_legend(figure, drawn, names)
-    return figure
-
-
-@lru_cache(maxsize=8)
-def _placed(channels: tuple[str, ...]) -> Any:
-    import mne
-
-    # MNE 1.13 renamed the montage.
-    is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()
-    montage = mne.channels.make_standard_montage("colin27_1005" if is_renamed else "standard_1005")
-    positions = montage.get_positions()["ch_pos"]
-    places = {tuple(positions[channel]) for channel in channels if channel in positions}
-    if len(places) < len(channels):
-        return None
-    return mne.create_info(list(channels), 100, "eeg").set_montage(montage, verbose="ERROR")
-
-
-def _draw_map(axes: Axes, pattern: np.ndarray, info: Any) -> AxesImage:
-    """The colour fades out where no electrode is near, since nothing was measured there."""
-    from mne.viz import plot_topomap
-
-    # Cubic interpolation would overshoot between electrodes that lie far apart.
-    shape = {"extrapolate": "local", "image_interp": "linear", "contours": 0, "res": _PIXELS}
-    image, _ = plot_topomap(
-        pattern, info, axes=axes, show=False, vlim=(-1, 1), cmap="RdBu_r", **shape
-    )
-    left, right, bottom, top = image.get_extent()
-    pixels = np.meshgrid(np.linspace(left, right, _PIXELS), np.linspace(bottom, top, _PIXELS))
-    electrodes = np.asarray(axes.collections[0].get_offsets())
-    distances = np.linalg.norm(np.stack(pixels, -1)[:, :, None] - electrodes, axis=-1).min(-1)
-    image.set_alpha(np.interp(distances, _FADING, (1.0, 0.0)))
-    return image
-
-
-@_shared
-@drawing
-def patterns(
-    names: Sequence[str], channels: Sequence[str], rows: Sequence[_Numbers], group: int = 0
-) -> Figure:
-    """Each `group` of so many patterns has a row of its own, where that fits."""
-    names, values = names[:_MOST_PATTERNS], np.array(rows[:_MOST_PATTERNS])
-    info = _placed(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
-    if info is None:
-        return _bars(names, channels, values, group)
-    columns = len(names) if len(names) <= 2 else 2 if len(names) == 4 else 3 + (len(names) > 6)
-    columns = group if 1 < group <= 4 else columns
-    n_rows = -(-len(names) // columns)
-    side = min(COLUMN / columns, 1.7, max(COLUMN / 4, 2.6 / n_rows))
-    titles = [wrapped(name, side - 0.06) for name in names]
-    step = side + height(*titles) + 0.08
-    figure = Figure(figsize=(COLUMN, n_rows * step))
-    for number, (title, pattern) in enumerate(zip(titles, values, strict=True)):
-        row, column = divmod(number, columns)
-        left, bottom = 0.5 + (column - columns / 2) * side / COLUMN, 1 - (row + 1) / n_rows
-        axes = figure.add_axes((left, bottom, side / COLUMN, side / step / n_rows))
-        _draw_map(axes, pattern, info)
-        axes.set_title(title, pad=1)
-    return figure
-
-
-def _bars(names: Sequence[str], channels: Sequence[str], values: np.ndarray, group: int) -> Figure:
-    columns = 1 if len(channels) > 6 or len(names) == 1 else 3 if group == 3 else 2
-    rows, room = -(-len(names) // columns), (COLUMN - 0.5) / columns
-    step = int(np.ceil(len(channels) * 0.11 / room))
-    labels, rotation, below = ticks_below(channels[::step], room)
-    titles = [wrapped(name, room - 0.1) for name in names]
-    tall = 0.15 + below + rows * (0.7 + height(*titles))
-    figure = Figure(figsize=(COLUMN, tall), layout="constrained")
-    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
-    for axes, title, pattern in zip(grid.flat, titles, values, strict=False):
-        axes.bar(range(len(channels)), pattern, 0.6, color=COLOURS[0])
-        axes.axhline(0, color="black", linewidth=0.6)
-        axes.set_xticks(range(len(channels))[::step], labels, rotation=rotation)
-        axes.set_title(title, pad=3)
     return figure

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import interval_of
-from bcinet.report import learnt, levels, methods, plots, search, wording
+from bcinet.report import learnt, levels, methods, plots, scalp, search, wording
 from bcinet.report.page import Figures, Item, Page, Picture, Section, Significant, Table
 from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, wrapped
 from bcinet.storage.filenames import PAGE
@@ -381,7 +381,7 @@ def _artefacts(artefacts: Artefacts, results: StoredResults, trials: str) -> Sec
     if pattern := artefacts.pattern:
         band = ", {:g}-{:g} Hz".format(*pattern.band) if pattern.band else ""
         name = f"peak at {pattern.peak}{band}"
-        drawing = plots.patterns([name], pattern.channels, [pattern.values])
+        drawing = scalp.patterns([name], pattern.channels, [pattern.values])
         caption = (
             "The source that best tells the classes apart, in a CSP of the check's own over the "
             "span of the decoder's bands."
@@ -421,7 +421,7 @@ def write_analyses(results: StoredResults, analyses: Analyses | None, folder: Pa
 def _decoder(results: StoredResults, diagnostics: Diagnostics) -> Section:
     pictures, spectra = [], diagnostics.spectra
     if patterns := diagnostics.patterns:
-        drawing = plots.patterns(patterns.names, patterns.channels, patterns.values)
+        drawing = scalp.patterns(patterns.names, patterns.channels, patterns.values)
         caption = (
             "Sources whose power is high, or low, for a class in the band that is named. Sign and "
             "size are arbitrary."
@@ -433,13 +433,10 @@ def _decoder(results: StoredResults, diagnostics: Diagnostics) -> Section:
         elif not patterns.bands and diagnostics.bands[1:]:
             caption += " They are of a CSP's first band, which the decoder may not use."
         pictures.append(Picture("patterns", "CSP patterns", drawing, caption))
-    bands, which = diagnostics.bands, "decoder's"
-    if (layer := diagnostics.learnt) and not results.config["ensemble"]:
-        bands, which = layer.edges[: wording.bands_that_matter(layer.weights)], "weightiest learnt"
     drawing = plots.spectra(
-        spectra.hertz, spectra.decibels, spectra.channels, results.classes, bands
+        spectra.hertz, spectra.decibels, spectra.channels, results.classes, diagnostics.bands
     )
-    caption = f"Training trials, within the window. The {which} bands are shaded."
+    caption = "Training trials, within the window. The decoder's bands are shaded."
     pictures.append(Picture("spectra", "Class spectra", drawing, caption))
     if curves := diagnostics.curves:
         series = {name: (range(1, len(values) + 1), values) for name, values in curves.items()}
@@ -466,7 +463,7 @@ def _ssa(results: StoredResults, diagnostics: Diagnostics) -> Section | None:
         "In the decoder's band and window, over stretches of training trials. Each source's median "
         "is 0 dB."
     )
-    patterns = plots.patterns(sources, removed.channels, removed.patterns)
+    patterns = scalp.patterns(sources, removed.channels, removed.patterns)
     power = plots.power_over_time(removed.trials, sources, removed.decibels)
     pictures = [
         Picture("ssa_patterns", "Patterns of the removed sources", patterns, of_patterns),

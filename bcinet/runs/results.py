@@ -15,7 +15,9 @@ from bcinet import terminal
 from bcinet.config import RunSpec, arguments
 from bcinet.deploy import export
 from bcinet.errors import InputError, counted, listing
-from bcinet.evaluation.diagnostics import removed_sources
+from bcinet.evaluation import shifts
+from bcinet.evaluation.alarms import alarms
+from bcinet.evaluation.diagnostics import learnt_bands, removed_sources
 from bcinet.evaluation.metrics import transfer_rate
 from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe
@@ -27,7 +29,7 @@ from bcinet.report.methods import sentences
 from bcinet.runs import files
 from bcinet.runs.files import Scored
 from bcinet.storage import filenames
-from bcinet.storage.records import StoredResults
+from bcinet.storage.records import LearntBand, StoredResults
 from bcinet.training.fitted import trainable_copy
 from bcinet.transfer.target import notes_on
 from bcinet.trials import Trials
@@ -188,6 +190,15 @@ def _adaptation_warnings(outcome: Outcome) -> list[str]:
     ]
 
 
+def _warnings(partition: Partition, outcome: Outcome) -> list[str]:
+    trials, causes = outcome.trials, shifts.causes(partition, outcome)
+    sizes = partition.taken["train"] if outcome.fitted.n_train else {}
+    scored = outcome.probabilities, trials.y, trials.classes
+    return alarms(*scored, causes, adapted=outcome.adapted, sizes=sizes) + _adaptation_warnings(
+        outcome
+    )
+
+
 def _search(searches: Mapping[int | str, Search]) -> dict[str, Any]:
     winners = {
         name: {key: describe(key, value) for key, value in search.winner.items()}
@@ -245,7 +256,7 @@ def _fields_of(
         "accuracy_frozen": outcome.frozen_accuracy,
         "itr": transfer_rate(scores, round(end - min(fitted.window.low, 0), 3)),
         "days": _days(partition, outcome) if partition.by_day else None,
-        "warnings": _adaptation_warnings(outcome),
+        "warnings": [] if spec.self_paced else _warnings(partition, outcome),
         "fold_accuracies": [
             float(right[outcome.fold == fold].mean()) for fold in range(outcome.fold.max() + 1)
         ],
@@ -258,6 +269,7 @@ def _fields_of(
         "ssa_removed": removed_sources(fitted),
         "metadata": metadata,
         "taken": partition.taken,
+        "channel_levels": [] if spec.self_paced else shifts.channel_levels(partition),
         "n_dropped": len(dropped),
         "dropped": dropped,
         "config": config | {"protocol": config["protocol"] | {"name": partition.protocol}},
@@ -275,6 +287,8 @@ def results_of(run: Scored, facts: Mapping[str, Any]) -> Results:
     spec, partition, outcome = run.spec, run.partition, run.outcome
     results = Results(**_fields_of(spec, partition, outcome, facts))
     results._run = run
+    with files.spared(filenames.DIAGNOSTICS, results):
+        results.learnt_bands = [LearntBand(**band) for band in learnt_bands(run.learnt)]
     with files.spared(filenames.METHODS, results):
         results.methods = sentences.sentences(spec, partition, outcome, results.metadata)
         if spec.self_paced:

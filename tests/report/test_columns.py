@@ -13,9 +13,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.figure import Figure
 
-from bcinet.report import plots, wording
+from bcinet.report import plots, scalp, wording
 from bcinet.report.page import Page, Section, Table
 from bcinet.report.sweep import write_summary
 from tests.support import stored_sweeps
@@ -87,19 +86,22 @@ CENTRAL = ("C3", "C4", "Cz", "FC1", "FC2", "FC5", "FC6", "CP1", "CP2", "CP5", "C
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_scalp_map_shows_colour_only_near_electrodes_and_none_stronger_than_theirs(seed):
-    pattern, axes = np.random.default_rng(seed).uniform(-1, 1, 13), Figure().subplots()
-    image = plots._draw_map(axes, pattern, plots._placed(CENTRAL))
-    values, (left, right, bottom, top) = np.ma.filled(image.get_array(), np.nan), image.get_extent()
-    rows, columns = np.nonzero(np.isfinite(values) & (image.get_alpha() > 0))
-    places = np.c_[np.linspace(left, right, 48)[columns], np.linspace(bottom, top, 48)[rows]]
-    electrodes = np.asarray(axes.collections[0].get_offsets())
-    assert np.linalg.norm(places[:, None] - electrodes, axis=-1).min(1).max() < 0.033
-    assert 0.7 * abs(pattern).max() < abs(values[rows, columns]).max() <= abs(pattern).max()
+    pattern, head = np.random.default_rng(seed).uniform(-1, 1, 13), scalp.head_of(CENTRAL)
+    values, (rows, columns) = head.weights @ pattern, np.nonzero(head.opacity)
+    places = (np.c_[columns, rows] + 0.5) / len(values)
+    # A head is about 0.19 m wide, and fills most of the square.
+    assert np.linalg.norm(places[:, None] - head.electrodes, axis=-1).min(1).max() < 0.033 / 0.19
+    assert abs(values).max() <= abs(pattern).max() + 1e-9
+    columns, rows = (head.electrodes * len(values)).astype(int).T
+    np.testing.assert_allclose(values[rows, columns], pattern, atol=0.2)
+    (c3, c4, cz), o1 = head.electrodes[:3], head.electrodes[-2]
+    assert c3[0] < cz[0] < c4[0]
+    assert o1[1] < cz[1]
 
 
 def test_placed_electrodes_get_a_scalp_map_and_others_bars():
     for channels, is_map in ((CENTRAL, True), (list("abcdefghijklm"), False)):
-        (axes,) = plots.patterns(["source"], channels, [[0.5, *range(12)]]).draw().axes
+        (axes,) = scalp.patterns(["source"], channels, [[0.5, *range(12)]]).draw().axes
         assert bool(axes.images) == is_map
 
 
