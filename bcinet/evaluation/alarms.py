@@ -166,7 +166,7 @@ def _symptom(
         return None
     if len(missed := np.flatnonzero((due >= _FEWEST_DUE) & (given <= _HARDLY * due))):
         often = "hardly ever" if given[missed].any() else "never"
-        names, count = in_words((classes[k] for k in missed), "or"), due[missed].sum()
+        names, count = in_words((classes[k] for k in missed.tolist()), "or"), due[missed].sum()
         return (
             f"{often} answered {names}, though {count} of the {total} trials asked for it",
             favourite,
@@ -233,7 +233,7 @@ def alarms(
         given = np.bincount(probabilities.argmax(1))
         if given.max() >= _COLLAPSED * len(y):
             text = (
-                f"The decoder gave {classes[given.argmax()]} to {given.max()} of the {len(y)} "
+                f"The decoder gave {classes[int(given.argmax())]} to {given.max()} of the {len(y)} "
                 "trials. Unless they are of that class, it has collapsed to one answer."
             )
             likely = far or list(causes)

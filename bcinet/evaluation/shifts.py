@@ -1,6 +1,5 @@
 """How a run's scored signal differs from its training signal. No label is read."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 from typing import Literal
@@ -55,10 +54,7 @@ def _correlations(trials: Trials) -> np.ndarray:
 
 
 def _usual(files: Sequence[ChannelLevels], names: Sequence[str]) -> dict[str, float]:
-    levels = defaultdict(list)
-    for file in files:
-        for name in names:
-            levels[name] += filter(None, [file.levels.get(name)])
+    levels = {name: [f.levels[name] for f in files if f.levels.get(name)] for name in names}
     return {name: median(values) for name, values in levels.items() if values}
 
 
