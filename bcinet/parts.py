@@ -20,6 +20,7 @@ _Factory = Callable[..., Any]
 PLACEHOLDER_FACTS = {
     "n_channels": 2,
     "n_chans": 2,
+    "ch_names": ["C3", "C4"],
     "n_classes": 2,
     "n_outputs": 2,
     "n_features": 2,

@@ -19,6 +19,7 @@ _OPTIONS = {
     "step": (float, "seconds between the windows cut from a long block"),
     "unit": (str, "V, mV or uV, if the file does not say"),
     "channels": (str, "names for unnamed channels, or the ones to use: C3,Cz,C4"),
+    "bads": (str, "channels to treat as bad, besides the file's own: Cz,FC2"),
     "signal": (str, "the variable or stream that holds the EEG"),
     "label": (str, "the variable, column, channel or stream that holds the cues"),
     "axes": (str, "the signal's axes: time,channel,trial"),
@@ -37,9 +38,8 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 def given_keys(parsed: argparse.Namespace) -> dict[str, object]:
     given = {name: value for name in _OPTIONS if (value := getattr(parsed, name)) is not None}
-    lists = {
-        name: given[name].strip("[]").split(",") for name in ("channels", "axes") if name in given
-    }
+    listed = given.keys() & {"channels", "bads", "axes"}
+    lists = {name: given[name].strip("[]").split(",") for name in listed}
     return {f"dataset.{name}": value for name, value in (given | lists).items()}
 
 

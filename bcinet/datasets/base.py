@@ -16,10 +16,10 @@ from bcinet.io import units
 from bcinet.io.options import DatasetOptions
 from bcinet.progress import Noted, note
 from bcinet.storage import file_hash
-from bcinet.trials import UNLABELLED, Trials, concatenate, leaks, screening
-from bcinet.trials.align import pick_channels, resample
+from bcinet.trials import UNLABELLED, Trials, align, concatenate, leaks, screening
 from bcinet.trials.continuous import Cued
 from bcinet.trials.cutting import apply_classes
+from bcinet.trials.quality import note_faults
 from bcinet.values import Interval
 
 _KEPT_BYTES = 2**29
@@ -132,6 +132,8 @@ def keep_only(subjects: Collection[str]) -> None:
 def read_subject(data_set: DataSet, subject: str, extent: Interval) -> Split:
     """The subject's trials with the chosen classes, channels and rate, not yet screened."""
     parts = [part for part in data_set.load(subject, extent) if part is not None]
+    known = [[*part.channels, *(bad.channel for bad in part.bads)] for part in parts]
+    align.check_bads(data_set.options.bads, (name for names in known for name in names))
     return Split(*(_with_options(part, data_set) for part in parts))
 
 
@@ -148,7 +150,7 @@ def joined(train: Trials, test: Trials | None = None) -> Trials:
     """Both parts of a subject's trials, in recording order."""
     if test is None:
         return train
-    both = concatenate([train, test])
+    both = concatenate(align.over_shared_time([train, test]))
     if len(np.intersect1d(train.number, test.number)):
         return both
     # The parts lie mixed in one recording, and are numbered through.
@@ -162,14 +164,16 @@ def _with_options(trials: Trials, data_set: DataSet) -> Trials:
         trials = apply_classes(trials, options.classes)
     if options.channels:
         remedy = "Check dataset.channels, or the experiment that sets it."
-        trials = pick_channels(trials, options.channels, f"dataset={data_set.name}", remedy)
-    return resample(trials, options.resample) if options.resample else trials
+        trials = align.pick_channels(trials, options.channels, f"dataset={data_set.name}", remedy)
+    trials = align.without_bads(trials, options.bads)
+    return align.resample(trials, options.resample) if options.resample else trials
 
 
 def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
     """Screened trials, in the classes that the training part holds."""
     train = screening.screen(split.train, window, data_set.options, data_set.strict)
-    test = split.test and screening.screen(split.test, window, data_set.options, data_set.strict)
+    test = split.test and align.over_time_of(split.test, split.train, window)
+    test = test and screening.screen(test, window, data_set.options, data_set.strict)
     if data_set.strict and len(train):
         train = leaks.guard(train, test, window, data_set.folds)
     train = train.relabel([train.classes[label] for label in np.unique(train.y)])
@@ -181,22 +185,13 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
             "Check the labels, dataset.classes and dataset.events."
         )
     if test is None:
+        note_faults({"the trials": train})
         return Split(train)
     test = _in_classes(test, train.classes)
+    note_faults({"the training trials": train, "the test trials": test})
     level, target = (units.level(part.x, part.sfreq) for part in (test, train))
     units.note_gain(level, target, "the test trials")
-    return _on_live_channels(train, test)
-
-
-def _on_live_channels(train: Trials, test: Trials) -> Split:
-    """A decoder that relied on a channel which is flat in the test trials would score chance."""
-    lost = screening.flat_channels(test.x) & ~screening.flat_channels(train.x)
-    names = np.array(train.channels)
-    if not lost.any() or lost.all():
-        return Split(train, test)
-    note(f"Left out of training too, as the test trials have it flat: {listing(names[lost])}.")
-    live = tuple(names[~lost].tolist())
-    return Split(*(replace(part, x=part.x[:, ~lost], channels=live) for part in (train, test)))
+    return Split(train, test)
 
 
 def _in_classes(test: Trials, classes: tuple[str, ...]) -> Trials:

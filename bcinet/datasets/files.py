@@ -14,10 +14,11 @@ from bcinet.io import cues, readers
 from bcinet.io.cues import natural_order
 from bcinet.io.opening import open_all
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.recording import Recording
 from bcinet.progress import note
 from bcinet.trials import Trials, concatenate, cutting
-from bcinet.trials.align import align
+from bcinet.trials.align import align, held_out
 from bcinet.trials.continuous import Cued, is_cued_rest, unbroken
 from bcinet.trials.folds import Streaks
 from bcinet.values import Interval
@@ -209,12 +210,15 @@ class Files(DataSet):
 
     def load(self, subject: str, extent: Interval) -> Split:
         train = self._open("train", subject)
+        overruled = _heed_marks(train)
         trials, classes = self._cut(train, extent, "train")
-        if not (test := self._open("test", subject, train[0].channels or (), classes)):
+        needed = trials.channels if train[0].channels else ()
+        if not (test := self._open("test", subject, needed, classes)):
             return Split(trials)
+        _heed_marks(test, overruled)
         classes = self._test_classes(train, test, classes)
-        held_out = cut_recordings(test, classes, extent, self.options, "test")
-        return Split(*align([trials, held_out], [str(train[0].path), str(test[0].path)]))
+        scored = cut_recordings(test, classes, extent, self.options, "test")
+        return Split(*held_out(trials, scored, [str(train[0].path), str(test[0].path)]))
 
     def _test_classes(
         self, train: Sequence[Recording], test: Sequence[Recording], classes: dict[str, str]
@@ -232,11 +236,28 @@ class Files(DataSet):
             rests = {code: code for code in cues.codes_of(sources) if is_cued_rest(code)}
             _tell_left_out(sources, classes | rests)
         test = self._open("test", subject, train[0].channels or (), classes)
+        _heed_marks(test, _heed_marks(train))
         in_test = self._test_classes(train, test, classes)
         return (
             [Cued(recording, recording.cues(events), classes) for recording in train],
             [Cued(recording, recording.cues(events), in_test) for recording in test],
         )
+
+
+def _heed_marks(recordings: Sequence[Recording], spared: set[str] | None = None) -> set[str]:
+    """`dataset.channels` overrules a mark that every training file has, and no other.
+
+    Returns those channels, which are `spared` in the test files too. The others become zero.
+    """
+    if spared is None:
+        spared = set.intersection(*(set(recording.overruled) for recording in recordings))
+        if spared:
+            note(f"Marked bad, but used as dataset.channels lists them: {listing(sorted(spared))}.")
+    for recording in recordings:
+        for name in set(recording.overruled) - spared:
+            recording.signal = recording.signal.copy()
+            recording.signal[..., recording.names.index(name), :], recording.bads[name] = 0, MARKED
+    return spared
 
 
 def _told(*remarks: str) -> tuple[str, ...]:

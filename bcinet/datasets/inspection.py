@@ -10,12 +10,13 @@ import numpy as np
 
 from bcinet.datasets.files import cut_recordings
 from bcinet.errors import InputError, listing
-from bcinet.io import cues, units
+from bcinet.io import cues, quality, units
 from bcinet.io.opening import open_all
 from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import Recording
 from bcinet.progress import muted
 from bcinet.trials import USUAL_EXTENT, cutting
+from bcinet.trials.align import check_bads
 from bcinet.trials.screening import screen, usual_window
 
 _VALUES_LOOKED_AT = 2**22
@@ -23,6 +24,8 @@ _SHORTEST_TRIAL = 1.0
 _FEWEST_TRIALS = 3
 # Below this rate in Hz, the default band is empty.
 _SLOWEST = 22
+# The seconds that are judged at a time, and the rate in Hz at which, if the file states none.
+_PIECE, _LIKELY_RATE = 4, 250
 
 
 class Inspection(NamedTuple):
@@ -42,6 +45,7 @@ def inspect(
 ) -> Inspection:
     """What the files hold. `tables` are their files of cues, if they have such."""
     recordings = open_all(files, options, tables)
+    check_bads(options.bads, (name for each in recordings for name in (*each.names, *each.bads)))
     sources = [recording.cues(options.events) for recording in recordings]
     classes = cues.classes_of(sources, options.events)
     shown = next((i for i, source in enumerate(sources) if set(source.codes) & set(classes)), 0)
@@ -53,12 +57,41 @@ def inspect(
     return Inspection(described, shown, keys, missing)
 
 
+def _channels(recording: Recording) -> tuple[list[float], dict[str, str]]:
+    """Each channel's level and the faults, as training finds them in its trials."""
+    x, sfreq = recording.signal, recording.sfreq or _LIKELY_RATE
+    starts, pieces = [f"trial {number}" for number in range(len(x))], "trials"
+    if not recording.is_cut:
+        length = max(min(round(_PIECE * sfreq), recording.n_times), 1)
+        x = x[:, : recording.n_times // length * length].reshape(len(x), -1, length).swapaxes(0, 1)
+        starts = [f"{number * length / sfreq:.0f} s" for number in range(len(x))]
+        pieces = f"stretches of {_PIECE} s"
+    if x.shape[-1] < 3 or not len(x):
+        return [0.0] * len(recording.names), {}
+    levels, verdicts = quality.judge(x, sfreq)
+    # A dropout of all the channels is no electrode's fault.
+    verdicts[~levels.any(1) & levels.any()] = quality.GOOD
+    faults = quality.faults(verdicts, recording.names, starts, pieces, recording.bads)
+    return np.median(levels, axis=0).tolist(), faults
+
+
+def _in_words(faults: dict[str, str]) -> list[str]:
+    remarks = []
+    for words in dict.fromkeys(faults.values()):
+        what = f"channels that are {words}"
+        if words in (quality.FLAT, quality.RAILED):
+            what = f"{words} channels, which training ignores"
+        remarks.append(f"{what}: {listing(name for name in faults if faults[name] == words)}")
+    return remarks
+
+
 def _signal_warnings(recording: Recording) -> list[str]:
     names, signal = np.array(recording.names), recording.signal
     doubts = []
     if missing := int(np.isnan(signal.max(-2)).sum()):
         doubts.append(
-            f"{missing} samples are missing or saturated: trials that hold them are dropped"
+            f"{missing} samples are missing or saturated: their trials are dropped, unless an "
+            "electrode is lost for long"
         )
     stride = max(1, signal.size // _VALUES_LOOKED_AT)
     x = np.moveaxis(signal, -2, 0)[:, ::stride].reshape(len(names), -1)
@@ -67,10 +100,8 @@ def _signal_warnings(recording: Recording) -> list[str]:
         return doubts
     offsets, spreads = x.mean(1), x.std(1)
     flat = spreads <= 1e-6 * np.median(spreads)
-    if flat.any():
-        doubts.append(f"flat channels, which training ignores: {listing(names[flat])}")
     if flat.all():
-        return doubts
+        return [*doubts, "every channel is flat"]
     live, steps = names[~flat], np.diff(x[~flat])
     # Each moment counts alike, or an amplifier's swing at the start would be all that counts.
     steps /= np.array([[np.median(np.abs(row[row != 0]))] for row in steps])
@@ -83,9 +114,6 @@ def _signal_warnings(recording: Recording) -> list[str]:
             f"rank {rank} of {len(live)}, as after an average reference or ICA: bcinet allows for "
             "it"
         )
-    usual = np.subtract(*np.quantile(x[~flat], (0.75, 0.25), axis=1))
-    if np.median(usual) and (loud := usual > 10 * np.median(usual)).any():
-        doubts.append(f"channels over ten times as loud as the rest: {listing(names[loud])}")
     if np.median(np.abs(offsets[~flat]) / spreads[~flat]) > 10:
         doubts.append("large DC offsets, which the filters remove")
     if recording.unit == units.UNKNOWN:
@@ -113,12 +141,15 @@ def _describe(
     events = recording.cues(options.events)
     present = set(events.codes)
     counts = {name: Counter(source.codes) for name, source in recording.sources.items()}
+    levels, faults = _channels(recording)
     return {
         "path": str(recording.path),
         "files": list(map(str, recording.files)),
         "channels": recording.names,
         "named": recording.channels is not None,
         "left_out": recording.others,
+        "levels": levels,
+        "faults": faults,
         "sfreq": recording.sfreq or None,
         "unit": recording.unit,
         "n_samples": recording.n_times,
@@ -132,7 +163,11 @@ def _describe(
         "cue_source": recording.source(options.events),
         "classes": {code: name for code, name in classes.items() if code in present},
         "cues": dict(sorted(Counter(classes[c] for c in events.codes if c in classes).items())),
-        "notes": [*recording.doubts(options.events), *_signal_warnings(recording)],
+        "notes": [
+            *recording.doubts(options.events),
+            *_in_words(faults),
+            *_signal_warnings(recording),
+        ],
     }
 
 

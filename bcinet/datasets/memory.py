@@ -24,7 +24,8 @@ from bcinet.io.readers.through_mne import from_mne, quiet
 from bcinet.io.recording import Recording
 from bcinet.progress import Noted, collected, note
 from bcinet.trials import UNLABELLED, USUAL_EXTENT, Trials, concatenate, screening
-from bcinet.trials.align import align
+from bcinet.trials.align import align, held_out
+from bcinet.trials.quality import note_faults
 from bcinet.values import Interval
 
 # The keys that say how a file is read, and those that choose among its trials or change them.
@@ -32,7 +33,7 @@ _READING_KEYS = ("train_cues", "signal", "label", "axes", "sfreq", "tmin", "step
 _KEYS = (
     *_READING_KEYS,
     *("events", "days", "max_samples", "classes", "channels", "resample", "notch", "reference"),
-    *("reject_flagged", "reject_above"),
+    *("bads", "reject_flagged", "reject_above"),
 )
 
 
@@ -45,8 +46,9 @@ def read_trials(
 
     A continuous recording is cut from 0.5 s before each cue to 4.5 s after it, or to the next cue.
     Trials that are cut already keep their length. A trial is dropped if it has no label, or if it
-    is damaged between 0.5 and 3 s, which the default decoder reads. Gaps elsewhere are bridged, so
-    `X` is finite. Each of these, and each guess about the file, gives a warning.
+    is damaged between 0.5 and 3 s. Gaps elsewhere are bridged, so `X` is finite. A channel that
+    every file marks as bad is left out, and one that some do, or that is railed for long, is zero
+    there. Each of these, and each guess about the file, gives a warning.
 
     Parameters
     ----------
@@ -57,8 +59,8 @@ def read_trials(
         the first.
     **keys
         The keys of `dataset`, without that prefix: `events`, `train_cues`, `label`, `signal`,
-        `axes`, `sfreq`, `tmin`, `step`, `unit`, `days`, `classes`, `channels`, `resample`,
-        `notch`, `reference`, `reject_flagged`, `reject_above` and `max_samples`.
+        `axes`, `sfreq`, `tmin`, `step`, `unit`, `days`, `classes`, `channels`, `bads`,
+        `resample`, `notch`, `reference`, `reject_flagged`, `reject_above` and `max_samples`.
 
     Returns
     -------
@@ -123,6 +125,7 @@ def _read(files: Files, subject: str | int | None) -> Trials:
     if options.days:
         (trials,) = files.with_days([trials], name)
     window = screening.usual_window(trials) or Interval(trials.tmin, trials.tmax)
+    trials = screening.without_dead(trials, window)
     gaps = screening.nearest_gaps(trials, window)
     kept = screening.screen(replace(trials, bridged=gaps), window, options, strict=True)
     if not len(kept):
@@ -135,6 +138,7 @@ def _read(files: Files, subject: str | int | None) -> Trials:
             f"Samples outside {window} s are missing, and are bridged, in these trials: "
             f"{listing(kept.number[bridged])}."
         )
+    note_faults({"the trials": kept})
     kept = kept.relabel([kept.classes[label] for label in np.unique(kept.y)])
     return screening.cleaned(kept, options)
 
@@ -238,7 +242,7 @@ class InMemory(Files):
         if self.test is None and not self.options.test:
             return Split(train)
         test = self._trials("test", subject, extent, train.channels)
-        return Split(*align([train, test], ["train", "test"]))
+        return Split(*held_out(train, test, ["train", "test"]))
 
     def _trials(
         self, part: str, subject: str, extent: Interval, needed: Collection[str] = ()

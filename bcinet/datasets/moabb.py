@@ -356,7 +356,7 @@ class Moabb(DataSet):
     def _cut(self, raw: Any, subject: str, run: Run) -> Trials:
         where = f"{self._name} subject {subject} session {run.session} run {run.name}"
         recording = _split_at_padding(from_mne(raw, Path(where), self.options))
-        complete(recording, replace(self.options, channels=None))
+        complete(recording, replace(self.options, channels=None, bads=None))
         # The interval counts from the event. Where it starts later, the event opens a trial whose
         # imagery is still to come. Where it starts earlier, it takes in a baseline.
         start, stop = self._source.interval

@@ -70,9 +70,9 @@ def iir_taps(
 
 
 def causal_taps(
-    bands: np.ndarray, sfreq: float, order: int, lead: int | None, notch: float
+    bands: np.ndarray, sfreq: float, order: int, lead: int | None, notch: list[float]
 ) -> np.ndarray:
-    """Butterworth band-passes' impulse responses, (bands, lead + 1). A notch of 0 is none."""
+    """Butterworth band-passes' impulse responses, (bands, lead + 1). `notch` is in Hz."""
     from scipy import signal
 
     longest = lead or round(LONGEST_MARGIN * sfreq)
@@ -84,8 +84,8 @@ def causal_taps(
     taps, steps = taps[:, : lead + 1], np.arange(lead + 1)
     # The cut lets an offset through, which is a thousand times the EEG. A smooth change ends that.
     unwanted = [np.ones(lead + 1), steps / lead]
-    if notch > 0:
-        unwanted += [wave(2 * np.pi * notch / sfreq * steps) for wave in (np.cos, np.sin)]
+    for hertz in notch:
+        unwanted += [wave(2 * np.pi * hertz / sfreq * steps) for wave in (np.cos, np.sin)]
     waves = np.stack(unwanted)
     bumps = waves * np.hanning(lead + 3)[1:-1]
     return taps - taps @ waves.T @ np.linalg.pinv(bumps @ waves.T) @ bumps
@@ -148,13 +148,13 @@ def apply_taps(x: Tensor, taps: Tensor) -> Tensor:
     return apply_response(x, response(taps, x.shape[-1]), taps.shape[-1])
 
 
-def dft_mask(bands: Tensor, sfreq: float, times: int, notch: float) -> Tensor:
-    """Which DFT bins each band (bands, 2) keeps, as (bands, bins). A notch of 0 is none."""
+def dft_mask(bands: Tensor, sfreq: float, times: int, notch: list[float]) -> Tensor:
+    """Which DFT bins each band (bands, 2) keeps, as (bands, bins). `notch` is in Hz."""
     bins = torch.arange(times // 2 + 1, dtype=bands.dtype, device=bands.device)
     edges = bands * (times / sfreq)
     keep = (bins >= edges[:, :1] - 1e-3) & (bins <= edges[:, 1:] + 1e-3)
-    if notch > 0:
-        keep = keep & ((bins * (sfreq / times) - notch).abs() > 1.0)
+    for hertz in notch:
+        keep = keep & ((bins * (sfreq / times) - hertz).abs() > 1.0) if hertz > 0 else keep
     return keep.to(bands.dtype)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from bcinet.errors import InputError, listing
 from bcinet.io import channels, cues, readers
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.readers import cue_files, matlab
 from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED, complete
@@ -246,6 +247,7 @@ def as_trials(
         stamps=_joined_stamps(parts),
         remarks=list(dict.fromkeys(remark for part in parts for remark in part.remarks)),
         files=list(files),
+        others=first.others | {n: k for p in parts for n, k in p.others.items() if k == MARKED},
         sources={},
         markers={},
         labels={},

@@ -1,6 +1,7 @@
 """The `dataset` keys: which files to read, how to read them, and which trials to keep."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,23 @@ def _events(key: str, value: Any) -> dict[Any, Any]:
     return {code: code for code in v.several(v.text)(key, value)}
 
 
+def _names(key: str, value: Any) -> tuple[str, ...]:
+    """The list may be empty, as MNE's `info["bads"]` mostly is."""
+    return () if value in ([], ()) else v.several(v.text)(key, value)
+
+
+def _notch(key: str, value: Any) -> float | tuple[float, ...]:
+    """One frequency stays a number, as filters of a user's own take it."""
+    first, *further = dict.fromkeys(v.several(v.limited(v.positive, 50_000))(key, value))
+    return (first, *further) if further else first
+
+
+def notches(notch: float | Sequence[float] | None, sfreq: float) -> list[float]:
+    """Those of `dataset.notch` that a signal at this rate can hold."""
+    given = notch if isinstance(notch, Sequence) else [notch]
+    return [hertz for hertz in given if hertz and hertz < sfreq / 2]
+
+
 @dataclass(frozen=True, kw_only=True)
 class DatasetOptions:
     name: str = checked(v.text, "auto")
@@ -50,8 +68,9 @@ class DatasetOptions:
     drift: int = checked(_drifting_sources, 0)
     classes: tuple[str, ...] | None = checked(v.several(v.text))
     channels: tuple[str, ...] | None = checked(v.several(v.text))
+    bads: tuple[str, ...] | None = checked(_names)
     resample: float | None = checked(v.limited(v.positive, 20_000, 1))
-    notch: float | None = checked(v.limited(v.positive, 50_000))
+    notch: Any = checked(_notch)
     reference: tuple[str, ...] | None = checked(v.several(v.text))
     reject_flagged: bool = checked(v.flag, False)
     reject_above: float | None = checked(v.positive)

@@ -4,7 +4,7 @@ A channel's level is its amplitude from 8 to 30 Hz, which offsets, drift, blinks
 hardly reach. It is measured in frames of half a second, and compared with the other channels'.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -23,8 +23,8 @@ _SOFT, _APART = 1 / 3, 2.5
 # A flat channel is at a rail if it lies so many levels from zero.
 _RAIL = 160
 # In microvolts: the usual level of scalp EEG, the least and the most, and the hum of poor contact.
-_USUAL, _LEAST, _MOST, _HUM = 6.0, 0.2, 60.0, 100.0
-_MAINS = (50, 60)
+USUAL, _LEAST, _MOST, _HUM = 6.0, 0.2, 60.0, 100.0
+MAINS = (50, 60)
 # An artefact passes. An electrode's fault holds for this share of a file, or so often in a row.
 _LASTING_SHARE, _LASTING_STREAK = 0.25, 5
 _VALUES_AT_ONCE = 2**20
@@ -82,9 +82,9 @@ def judge(x: np.ndarray, sfreq: float, microvolts: bool = False) -> tuple[np.nda
     with np.errstate(invalid="ignore", over="ignore"):
         measures = zip(*(_measured(chunk, sfreq) for chunk in chunks), strict=True)
         frames, shared = map(np.concatenate, measures)
-        missing = ~np.isfinite(x.sum(-1))
+        missing = ~np.isfinite(x.sum(-1, dtype=float))
     levels = np.where(missing, 0, np.sqrt(np.square(frames).mean(-1)))
-    usual = _USUAL
+    usual = USUAL
     if not microvolts and levels.any():
         usual = np.quantile(levels[levels > 0], 0.5, method="higher")
     typical = _typical(np.where(microvolts & (levels < _LEAST), 0, levels), usual)
@@ -105,7 +105,7 @@ def judge(x: np.ndarray, sfreq: float, microvolts: bool = False) -> tuple[np.nda
 def _hum(x: np.ndarray, sfreq: float) -> np.ndarray:
     """The amplitude at the mains frequency, along the last axis."""
     cycles = np.arange(1, x.shape[-1] // 2 + 1)
-    near = abs(cycles[:, None] * sfreq / x.shape[-1] - _MAINS).min(1) <= 1
+    near = abs(cycles[:, None] * sfreq / x.shape[-1] - MAINS).min(1) <= 1
     cosines, sines = np.split(x @ _waves(x.shape[-1], cycles[near]), 2, axis=-1)
     return 2 * np.hypot(cosines, sines).max(-1, initial=0)
 
@@ -115,11 +115,8 @@ def streaks(at: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(at, prepend=False, append=False)).reshape(-1, 2)
 
 
-def fault(verdicts: np.ndarray, starts: Sequence[str], pieces: str) -> str:
-    """One channel's verdicts through a file in a few words, or nothing if it is good.
-
-    `starts` says when each piece starts, and `pieces` is what they are called.
-    """
+def _fault(verdicts: np.ndarray, starts: Sequence[str], pieces: str) -> str:
+    """One channel's verdicts through a file in a few words, or nothing if it is good."""
     bad = verdicts != GOOD
     if not bad.any():
         return ""
@@ -134,3 +131,20 @@ def fault(verdicts: np.ndarray, starts: Sequence[str], pieces: str) -> str:
     if last == len(bad) and last - first > 0.9 * bad.sum():
         return f"{kind} from {starts[first]}"
     return f"{kind} in {bad.sum()} of {len(bad)} {pieces}"
+
+
+def faults(
+    verdicts: np.ndarray,
+    names: Sequence[str],
+    starts: Sequence[str],
+    pieces: str,
+    zeroed: Mapping[str, str],
+) -> dict[str, str]:
+    """A few words on each channel that is not good through a file's verdicts (pieces, channels).
+
+    `starts` says when each piece starts, and `pieces` is what they are called. `zeroed` says why a
+    channel was made flat.
+    """
+    words = (_fault(column, starts, pieces) for column in verdicts.T)
+    pairs = zip(names, words, strict=True)
+    return {name: text.replace(FLAT, zeroed.get(name, FLAT)) for name, text in pairs if text}

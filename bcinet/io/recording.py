@@ -141,6 +141,10 @@ class Recording:
     tmin: float | None = None
     sources: dict[str, Cues] = field(default_factory=dict)
     others: dict[str, str] = field(default_factory=dict)
+    # The channels that are left out as marked bad, or set to zero as railed, by their tidy names.
+    bads: dict[str, str] = field(default_factory=dict)
+    # Those that the file marks as bad, and that `dataset.channels` keeps nevertheless.
+    overruled: list[str] = field(default_factory=list)
     # (first, last) seconds of the stretches that the file marks as bad.
     bad_spans: list[tuple[float, float]] = field(default_factory=list)
     # Which cut trials the file marks as bad.

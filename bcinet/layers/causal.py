@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bcinet import values
 from bcinet.functional import filters
-from bcinet.layers.filters import Bands, FixedTaps, check_bands, check_notch, check_order
+from bcinet.layers.filters import Bands, FixedTaps, Notch, check_bands, check_notch, check_order
 from bcinet.layers.state import parse
 
 
@@ -30,7 +30,7 @@ class CausalFilter(FixedTaps):
         Where the impulse response is cut, in seconds. None, the default, cuts it where 99.99% of
         its energy has passed, or at 2 s if that comes first.
     notch
-        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+        A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
     ----------
@@ -60,15 +60,15 @@ class CausalFilter(FixedTaps):
         sfreq: float,
         order: int = 4,
         lead: float | None = None,
-        notch: float | None = None,
+        notch: Notch = None,
     ) -> None:
         sfreq = parse("sfreq", sfreq, values.positive)
         order = check_order(order)
         lead = parse("lead", lead, values.optional(values.number(0.1, 10)))
-        notch = check_notch(notch)
+        tones = check_notch(notch)
         edges = check_bands(bands, sfreq)
         samples = max(8, int(lead * sfreq)) if lead else None
-        taps = filters.causal_taps(edges, sfreq, order, samples, notch)
+        taps = filters.causal_taps(edges, sfreq, order, samples, tones)
         super().__init__(torch.from_numpy(taps), edges, margin=0)
         self.lead = taps.shape[-1] - 1
 

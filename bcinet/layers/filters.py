@@ -2,7 +2,7 @@
 
 Each takes (..., channels, times) to (..., bands, channels, times - 2 * margin). `margin` counts
 the samples it needs on each side of an output sample. `bands` is a list of (low, high) in Hz,
-and `notch` a mains frequency to remove.
+and `notch` a mains frequency to remove, or several.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from bcinet import values
 from bcinet.errors import InputError
 from bcinet.functional import filters
-from bcinet.layers.state import parse
+from bcinet.layers.state import parse, plain
 
 Bands = Sequence[tuple[float, float]]
+Notch = float | Sequence[float] | None
 
 _IIR_FAMILIES = {"butterworth": "butter", "elliptic": "ellip"}
 
@@ -49,15 +50,18 @@ def check_order(order: int) -> int:
     return parse("order", order, values.whole(1, 100))
 
 
-def check_notch(hertz: float | None) -> float:
-    """The mains frequency, or 0 for none."""
-    return parse("notch", hertz or None, values.optional(values.number(0))) or 0.0
+def check_notch(hertz: Notch) -> list[float]:
+    """The mains frequencies. A 0 is none."""
+    given = parse("notch", plain(hertz) or 0, values.several(values.number(0)))
+    return [float(frequency) for frequency in dict.fromkeys(given) if frequency]
 
 
-def _nulled(taps: Tensor, notch: float) -> Tensor:
-    """Taps that pass no offset, and no mains at `notch` cycles a sample."""
-    if notch > 0:
-        taps = filters.null_taps(taps, notch)
+def _nulled(taps: Tensor, notch: list[float]) -> Tensor:
+    """Taps that pass no offset, and no mains at any of `notch` cycles a sample."""
+    # Each null moves those near it a little, and less in every round.
+    for _ in range(1 if len(notch) < 2 else 16):
+        for cycles in notch:
+            taps = filters.null_taps(taps, cycles) if cycles > 0 else taps
     return filters.null_taps(taps, 0.0)
 
 
@@ -108,8 +112,8 @@ class DFTFilter(nn.Module):
     sfreq
         The sampling rate in Hz.
     notch
-        A mains frequency in Hz. The bins within 1 Hz of it are zeroed too. None, the default,
-        adds no notch.
+        A mains frequency in Hz, or several. The bins within 1 Hz of each are zeroed too. None, the
+        default, adds no notch.
 
     Attributes
     ----------
@@ -133,13 +137,16 @@ class DFTFilter(nn.Module):
 
     linear = True
     masks_bins = True
+    further: list[float]
     bands: Tensor
 
-    def __init__(self, bands: Bands, sfreq: float, notch: float | None = None) -> None:
+    def __init__(self, bands: Bands, sfreq: float, notch: Notch = None) -> None:
         super().__init__()
         sfreq = parse("sfreq", sfreq, values.positive)
         self.register_buffer("bands", torch.tensor(check_bands(bands, sfreq)).float())
-        self.sfreq, self.notch, self.margin = sfreq, check_notch(notch), 0
+        self.sfreq, self.margin = sfreq, 0
+        # Stored decoders hold `notch` as one number.
+        self.notch, *self.further = check_notch(notch) or [0.0]
 
     def edges(self) -> Tensor:
         """Return each band's lower and upper edge in Hz, as (bands, 2)."""
@@ -153,7 +160,8 @@ class DFTFilter(nn.Module):
         n_times
             The number of samples in the window.
         """
-        return filters.dft_mask(self.bands, self.sfreq, n_times, self.notch)
+        notch = [self.notch] + self.further  # noqa: RUF005
+        return filters.dft_mask(self.bands, self.sfreq, n_times, notch)
 
     def check_length(self, n_times: int) -> None:
         """Refuse a window in which a band would hold none of the DFT's bins.
@@ -205,8 +213,9 @@ class FixedTaps(nn.Module):
 
 
 class _ZeroPhase(FixedTaps):
-    def __init__(self, taps: np.ndarray, edges: np.ndarray, notch: float) -> None:
-        super().__init__(_nulled(torch.from_numpy(taps), notch), edges, taps.shape[-1] // 2)
+    def __init__(self, taps: np.ndarray, edges: np.ndarray, notch: Notch, sfreq: float) -> None:
+        cycles = [hertz / sfreq for hertz in check_notch(notch)]
+        super().__init__(_nulled(torch.from_numpy(taps), cycles), edges, taps.shape[-1] // 2)
 
 
 class FIRFilter(_ZeroPhase):
@@ -226,7 +235,7 @@ class FIRFilter(_ZeroPhase):
         Half the filter's length, in seconds. A longer filter has steeper edges. The default, 0.5,
         gives transition bands about 3 Hz wide.
     notch
-        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+        A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
     ----------
@@ -256,12 +265,12 @@ class FIRFilter(_ZeroPhase):
         bands: Bands,
         sfreq: float,
         margin: float = filters.SINC_MARGIN,
-        notch: float | None = None,
+        notch: Notch = None,
     ) -> None:
         sfreq = parse("sfreq", sfreq, values.positive)
         edges = check_bands(bands, sfreq)
         taps = filters.fir_taps(edges, sfreq, _samples(margin, sfreq))
-        super().__init__(taps, edges, check_notch(notch) / sfreq)
+        super().__init__(taps, edges, notch, sfreq)
 
     def describe(self) -> str:
         """Return its words in `methods.md`."""
@@ -293,7 +302,7 @@ class IIRFilter(_ZeroPhase):
         Where the impulse response is cut on each side, in seconds. None, the default, and 0 both
         cut it where 99.99% of its energy has passed, or at 2 s if that comes first.
     notch
-        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+        A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
     ----------
@@ -323,7 +332,7 @@ class IIRFilter(_ZeroPhase):
         kind: str = "butterworth",
         order: int = 4,
         margin: float | None = None,
-        notch: float | None = None,
+        notch: Notch = None,
     ) -> None:
         sfreq = parse("sfreq", sfreq, values.positive)
         family = _IIR_FAMILIES[parse("kind", kind, values.one_of(*_IIR_FAMILIES))]
@@ -332,7 +341,7 @@ class IIRFilter(_ZeroPhase):
         samples = _samples(margin, sfreq) if margin else None
         edges = check_bands(bands, sfreq)
         taps = filters.iir_taps(family, edges, sfreq, order, samples)
-        super().__init__(taps, edges, check_notch(notch) / sfreq)
+        super().__init__(taps, edges, notch, sfreq)
 
     def describe(self, kind: str, order: int) -> str:
         """Return its words in `methods.md`."""
@@ -361,7 +370,7 @@ class SincFilter(nn.Module):
         Half the filter's length, in seconds. A longer filter has steeper edges. The default, 0.5,
         gives transition bands about 3 Hz wide.
     notch
-        A mains frequency in Hz at which the gain is made zero. None, the default, adds no notch.
+        A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
     ----------
@@ -394,20 +403,23 @@ class SincFilter(nn.Module):
     learns_bands = True
     # Its edges start at the given bands, so it needs no training to be of use.
     iterative = False
+    further: list[float]
 
     def __init__(
         self,
         bands: Bands,
         sfreq: float,
         margin: float = filters.SINC_MARGIN,
-        notch: float | None = None,
+        notch: Notch = None,
     ) -> None:
         super().__init__()
         sfreq = parse("sfreq", sfreq, values.positive)
         low, high = torch.tensor(check_bands(bands, sfreq)).float().unbind(-1)
         self.log_low = nn.Parameter(low.log())
         self.log_width = nn.Parameter((high - low).log())
-        self.sfreq, self.notch = sfreq, check_notch(notch) / sfreq
+        self.sfreq = sfreq
+        # Stored decoders hold `notch` as one number.
+        self.notch, *self.further = [hertz / sfreq for hertz in check_notch(notch) or [0.0]]
         self.margin = _samples(margin, sfreq)
         self.lowest = min(0.9 * float(low.min()), 6.0)
         self.lr_scale = 0.5
@@ -420,7 +432,8 @@ class SincFilter(nn.Module):
 
     def current_taps(self) -> Tensor:
         """Return the impulse responses at the present edges, as (bands, 2 * margin + 1)."""
-        return _nulled(filters.sinc_taps(self.edges(), self.sfreq, self.margin), self.notch)
+        notch = [self.notch] + self.further  # noqa: RUF005
+        return _nulled(filters.sinc_taps(self.edges(), self.sfreq, self.margin), notch)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (..., channels, times) to (..., bands, channels, times - 2 * margin)."""

@@ -7,13 +7,14 @@ from torch import Tensor, nn
 
 from bcinet.errors import InputError
 from bcinet.functional.filters import reflected_indices
+from bcinet.layers.repair import Repair
 
 
 class ChannelScaler(nn.Module):
     """Drops flat and duplicated channels, re-references, and divides by one fitted scale.
 
     (..., channels, times) to (..., kept channels, times). `reference` lists the channels whose
-    mean is the new reference.
+    mean is the new reference. Its `repair` comes first, and is fitted first.
     """
 
     matrix: Tensor
@@ -24,20 +25,24 @@ class ChannelScaler(nn.Module):
         self.kept = list(range(n_channels))
         self.scale = 1.0
         self.register_buffer("matrix", torch.eye(n_channels))
+        self.repair = Repair()
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor | None = None) -> None:
-        x = (x - x[..., :1]).cpu().double()
+        x = self.mended(x).cpu().double()
         x = x - x.mean(-1, keepdim=True)
         gram = (x @ x.mT).mean(0) / x.shape[-1]
         power = gram.diagonal()
         if power.max() == 0:
             raise InputError("Every channel is flat in the training trials. Check the recording.")
         flat = power <= 1e-12 * power[power > 0].median()
+        if self.repair.levels.numel():
+            flat |= self.repair.levels.cpu() == 0
         copied = (power + power.unsqueeze(1) - 2 * gram <= 1e-10 * power).tril(-1).any(1)
         usable = ~(flat | copied)
         matrix = torch.eye(len(power), dtype=x.dtype)
-        reference = [index for index in self.reference if usable[index]] or self.reference
+        live = [index for index in self.reference if not flat[index]]
+        reference = [index for index in live if usable[index]] or live
         if reference:
             matrix[:, reference] -= 1 / len(reference)
         usable &= matrix.abs().sum(1) > 0
@@ -48,9 +53,24 @@ class ChannelScaler(nn.Module):
         scale = variances[variances > 0].median().sqrt()
         self.scale, self.matrix = float(scale), (matrix[usable] / scale).to(self.matrix)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def mended(self, x: Tensor) -> Tensor:
+        """The input's channels without their offsets, and with the missing ones replaced."""
         # The offset goes first: in float32 it would swamp the signal in every later sum.
-        return self.matrix @ (x - x[..., :1])
+        return self.repair(x - x[..., :1])
+
+    def missing(self, x: Tensor) -> Tensor:
+        """(..., channels): those that `mended` replaces."""
+        if self.repair.levels.numel() == 0:
+            return torch.zeros_like(x[..., 0], dtype=torch.bool)
+        return self.repair.judged(self.repair.frames(x - x[..., :1]))[0]
+
+    def rescale(self, factor: float) -> None:
+        """Take signals that would have to be multiplied by `factor`."""
+        self.matrix *= factor
+        self.repair.rescale(1 / factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.matrix @ self.mended(x)
 
 
 class Crop(nn.Module):

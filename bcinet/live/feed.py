@@ -12,9 +12,8 @@ import numpy as np
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
 from bcinet.errors import InputError
-from bcinet.io import units
+from bcinet.io import quality, units
 from bcinet.io.rules.samples import mark_saturation
-from bcinet.io.rules.timing import MAINS
 from bcinet.live.sources import AbsentError, Facts, LostError, Samples, Source
 from bcinet.progress import note
 
@@ -166,37 +165,16 @@ def follow(source: Source, stop: Event, wait: float = 0.0) -> Generator[Item, No
 # The seconds that are judged, and those that are shown.
 _JUDGED, _SHOWN = 2, 5
 _SHOWN_BAND, _SHOWN_RATE = (1, 30), 80
-# In microvolts: the usual 8-30 Hz amplitude of scalp EEG, the least, and the most. An electrode
-# above the last is noisy even where all are.
-_USUAL, _LEAST, _LOUD, _MOST = 6.0, 0.2, 20.0, 60.0
-_TIMES_THE_OTHERS = 4
-# In microvolts: the mains hum of an electrode with poor contact, and an offset that is a rail.
-_HUM, _RAIL = 100.0, 1000.0
 
 # In seconds.
 _JUDGED_EVERY, _STOPS_WITHIN = 0.5, 3.0
-
-
-def _hum(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Each channel's amplitude at the mains frequency."""
-    window, bins = np.hanning(x.shape[1]), np.fft.rfftfreq(x.shape[1], 1 / sfreq)
-    spectrum = abs(np.fft.rfft((x - x.mean(1, keepdims=True)) * window))
-    near = np.any([abs(bins - hertz) <= 1 for hertz in MAINS], axis=0)
-    return spectrum[:, near].max(1, initial=0) * 2 / window.sum()
 
 
 def verdicts(microvolts: np.ndarray, sfreq: float) -> list[str]:
     """For each row of a few seconds of signal."""
     x = np.where(np.isfinite(microvolts), microvolts, np.nan).astype(float)
     mark_saturation(x, sfreq)
-    railed, x = np.isnan(x).any(1), np.nan_to_num(x)
-    levels = units.amplitudes(x, sfreq)
-    still = levels < _LEAST
-    railed |= still & (abs(x.mean(1)) > _RAIL)
-    others = np.median(levels[~railed & ~still]) if (~railed & ~still).any() else 0
-    loud = levels > np.clip(_TIMES_THE_OTHERS * others, _LOUD, _MOST)
-    noisy = loud | (_hum(x, sfreq) > _HUM)
-    return np.select([railed, still, noisy], ["railed", "flat", "noisy"], "good").tolist()
+    return quality.judge(x[None], sfreq, microvolts=True)[1][0].tolist()
 
 
 class Monitor:
@@ -242,7 +220,7 @@ class Monitor:
 
     def _likeliest_unit(self, level: float) -> str:
         def decades(unit: str) -> float:
-            return abs(math.log10(level * units.stated_conversion(unit, "uV") / _USUAL))
+            return abs(math.log10(level * units.stated_conversion(unit, "uV") / quality.USUAL))
 
         # Loose electrodes explain a factor of thousands, but not the million of volts.
         if self.facts.unit != units.UNKNOWN and decades(self.facts.unit) < 4.5:

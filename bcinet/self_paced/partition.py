@@ -18,8 +18,9 @@ from bcinet.io.readers import sample_hashes
 from bcinet.pipeline.build import build_decoder, build_protocol
 from bcinet.progress import note
 from bcinet.training.plan import Unfitted, make_plan
-from bcinet.trials import UNLABELLED, Trials, continuous, leaks
+from bcinet.trials import UNLABELLED, Trials, align, continuous, leaks
 from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Run
+from bcinet.trials.quality import note_faults
 from bcinet.values import Interval
 
 # The seconds between two training windows, unless they would then hold more than so many values.
@@ -90,7 +91,10 @@ class Windows:
     def signals(self, rows: np.ndarray) -> np.ndarray:
         """(rows, channels, span)."""
         samples = self.ends[rows, None] - self.sliding.span + np.arange(self.sliding.span)
-        return np.ascontiguousarray(self.run.signal[:, samples].swapaxes(0, 1))
+        x = np.ascontiguousarray(self.run.signal[:, samples].swapaxes(0, 1))
+        # A sound window lacks samples only where an electrode is lost, which the decoder replaces.
+        x[~np.isfinite(x).all(-1)] = 0
+        return x
 
 
 def training_trials(runs: Sequence[Windows]) -> Trials:
@@ -185,17 +189,22 @@ def _channels_read(unfitted: Unfitted, names: Sequence[str]) -> list[str]:
     return [names[row] for row in sorted(rows)]
 
 
-def _aligned(runs: list[Run], unfitted: Unfitted, resample: float | None) -> list[Run]:
+def _aligned(
+    runs: list[Run], n_train: int, unfitted: Unfitted, resample: float | None
+) -> list[Run]:
+    """The first `n_train` runs are trained on, and alone choose the channels."""
     first = runs[0]
     if stored := unfitted.init:
         facts, remedy = stored.metadata, f"init={stored.path} reads them."
         names, sfreq, unit, level = (facts[key] for key in ("channels", "sfreq", "unit", "level"))
     else:
         names, remedy = _channels_read(unfitted, first.channels), "Check dataset.channels."
+        names = continuous.live_channels(
+            [run.with_channels(names, remedy) for run in runs[:n_train]]
+        )
         sfreq, unit = resample or first.sfreq, first.unit
         level = units.level(first.with_channels(names, remedy).signal, first.sfreq)
-    runs = [run.with_channels(names, remedy).at_rate(sfreq).in_unit(unit, level) for run in runs]
-    return runs if stored else continuous.without_flat_channels(runs)
+    return [run.with_channels(names, remedy).at_rate(sfreq).in_unit(unit, level) for run in runs]
 
 
 def _classes(runs: Sequence[Run], order: Iterable[str], unfitted: Unfitted) -> tuple[str, ...]:
@@ -264,9 +273,12 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
     names = continuous.chosen_classes(list(named), options.classes)
     imagery = spec.commands.imagery
     runs = [continuous.as_run(part, names, imagery, group) for group, part in enumerate(cued)]
+    known = [[*run.channels, *(bad.channel for bad in run.bads)] for run in runs]
+    align.check_bads(options.bads, (name for names in known for name in names))
     if options.channels:
         runs = [run.with_channels(options.channels, "Check dataset.channels.") for run in runs]
-    runs = _aligned(runs, unfitted, options.resample)
+    runs = [run.without(options.bads or ()) for run in runs]
+    runs = _aligned(runs, len(first), unfitted, options.resample)
     classes = _classes(runs[: len(first)], dict.fromkeys(names.values()), unfitted)
     runs = [in_classes(run, classes) for run in runs]
     train_runs, test_runs = runs[: len(first)], runs[len(first) :]
@@ -276,6 +288,7 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
         raise InputError(
             f"The test recordings hold no trial of {listing(classes[:-1])}. Check dataset.events."
         )
+    note_faults({"the training runs": train} | ({"the test runs": test} if test else {}))
     if repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped):
         raise InputError(
             f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "

@@ -36,6 +36,7 @@ _VALUES_AT_ONCE = 2**19
 _TRIALS_AT_ONCE = 256
 # Trials up to this size are copied to a GPU once, and larger ones a chunk at a time.
 _RESIDENT_BYTES = 2**30
+_TRIALS_FOR_REPAIR = 64
 
 
 def fold_seed(seed: int, fold: int) -> int:
@@ -81,6 +82,10 @@ def fit_scaler(
         remedy = "Give dataset.reference=average, or channels that dataset.channels keeps."
         indices = channels.find(reference, trials.channels, "The recording", remedy)
     scaler = ChannelScaler(len(trials.channels), indices)
+    # Every so many trials might all be of one class, whose levels are not the usual ones.
+    drawn = np.sort(np.random.default_rng(0).permutation(rows)[:_TRIALS_FOR_REPAIR])
+    x = torch.from_numpy(trials.x[drawn, :, span.start : span.stop])
+    scaler.repair.fit(x - x[..., :1], trials.sfreq)
     # Spread, flatness and duplicates show in a few dozen trials as well as in thousands.
     few = rows[:: max(1, len(rows) // 24)]
     scaler.fit(torch.from_numpy(trials.x[few, :, span.start : span.stop]))
@@ -185,18 +190,37 @@ def _key(window: FilteredWindow, trials: Trials, span: range) -> Hashable:
     return trials.fingerprint, window.filter, window.start, window.stop, reads
 
 
+@torch.no_grad()
+def missing(scaler: ChannelScaler, trials: Trials, span: range) -> np.ndarray:
+    """(trials, channels): what the scaler replaces. The frames' levels serve every scaler."""
+    repair, device = scaler.repair, scaler.matrix.device
+    if not repair.levels.numel() or len(span) < len(repair.probes):
+        return np.zeros(trials.x.shape[:2], bool)
+    key = trials.fingerprint, span, device, len(repair.probes)
+    if (frames := cache.get(key)) is None:
+        every = chunks(trials, np.arange(len(trials)), span, device)
+        frames = cache.put(key, torch.cat([repair.frames(x - x[..., :1]) for x in every]))
+    return repair.judged(frames)[0].cpu().numpy()
+
+
 class Summaries(NamedTuple):
     """What a `quadratic` summary gives for a linear filter's window, after a mixing of channels.
 
     Mixing commutes with both layers. So they run on the raw channels, whatever a fold's scaler and
     preprocessing are, and `mixing` (sources, raw channels) is applied to their output. Without
-    delays, each band may have a mixing of its own.
+    delays, each band may have a mixing of its own. Only the trials in which the `scaler` replaces a
+    channel are computed again.
     """
 
     window: FilteredWindow
     span: range
     summary: nn.Module
     mixing: Tensor
+    scaler: ChannelScaler | None = None
+
+    def _layers(self) -> nn.Module:
+        steps = self.window.crop(self.span), self.window.filter.build(), self.summary
+        return nn.Sequential(*steps).to(self.mixing.device)
 
     @torch.no_grad()
     def of(self, trials: Trials, rows: np.ndarray) -> Tensor:
@@ -205,14 +229,16 @@ class Summaries(NamedTuple):
         options = tuple(getattr(summary, name, None) for name in ("delays", "lag", "segments"))
         key: Any = _key(self.window, trials, self.span), device, type(summary), options
         if (raw := cache.get(key)) is None:
-            layers = nn.Sequential(self.window.crop(self.span), self.window.filter.build(), summary)
-            layers.to(device)
+            layers = self._layers()
             every = chunks(trials, np.arange(len(trials)), self.span, device, copies=2)
             raw = cache.put(key, torch.cat([layers(chunk - chunk[..., :1]) for chunk in every]))
-        matrix = widen(self.mixing)
+        raw, matrix = raw[rows], widen(self.mixing)
+        if self.scaler and (damaged := missing(self.scaler, trials, self.span)[rows].any(1)).any():
+            layers, again = self._layers(), chunks(trials, rows[damaged], self.span, device, 2)
+            raw[np.flatnonzero(damaged)] = torch.cat([layers(self.scaler.mended(x)) for x in again])
         if (delays := raw.shape[-1] // matrix.shape[-1]) > 1:
             matrix = torch.block_diag(*[matrix] * delays)
-        return (matrix @ widen(raw[rows]) @ matrix.mT).float()
+        return (matrix @ widen(raw) @ matrix.mT).float()
 
 
 # From scaled trials to covariances (windows, trials, every filter's bands, channels, channels).
@@ -289,18 +315,24 @@ def covariances_of(
     convolves = declared(kind, "convolves")
     if len(wanted) == 1 or not (convolves or declared(kind, "masks_bins")):
         return {
-            window: Summaries(window, span, Covariance(), scaler.matrix).of(trials, rows)
+            window: Summaries(window, span, Covariance(), scaler.matrix, scaler).of(trials, rows)
             for window in wanted
         }
 
+    # What stands in for a missing channel depends on the whole span.
+    montage = (
+        *map(tuple, (scaler.reference, scaler.kept)),
+        missing(scaler, trials, span).any() and span,
+    )
+
     def key(window: FilteredWindow) -> Hashable:
-        return _key(window, trials, span), device, tuple(scaler.reference), tuple(scaler.kept)
+        return _key(window, trials, span), device, montage
 
     known = {window: cache.get(key(window)) for window in wanted}
-    if not (missing := [window for window in wanted if known[window] is None]):
+    if not (lacking := [window for window in wanted if known[window] is None]):
         return known
-    by_filter = {window.filter: window for window in missing}
-    windows = list({window.window: window for window in missing}.values())
+    by_filter = {window.filter: window for window in lacking}
+    windows = list({window.window: window for window in lacking}.values())
     bank = [band_filter.build() for band_filter in by_filter]
     compute = (_by_convolution if convolves else _by_spectrum)(bank, windows, span, device)
     edges = [0, *accumulate(len(band_filter.bands) for band_filter in by_filter)]

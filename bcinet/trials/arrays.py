@@ -14,7 +14,7 @@ from bcinet.io.options import DatasetOptions
 from bcinet.io.readers.through_mne import from_mne
 from bcinet.io.rules import complete
 from bcinet.progress import note
-from bcinet.trials import Trials, screening
+from bcinet.trials import Trials, cutting, screening
 
 
 class Layout(NamedTuple):
@@ -31,7 +31,7 @@ def as_trials(
     """Epochs are read as their file would be, so their saturated samples become NaN."""
     sfreq, tmin, ch_names = layout
     if hasattr(X, "events"):
-        options = replace(options, channels=None)
+        options = replace(options, channels=None, bads=None)
         recording = from_mne(X.load_data(), Path("X"), options)
         complete(recording, options, needed)
         for remark in recording.remarks:
@@ -39,7 +39,7 @@ def as_trials(
         if recording.others:
             note(recording.unused)
         x, sfreq, names, unit = recording.signal, recording.rate, recording.names, recording.unit
-        tmin = recording.tmin if tmin is None else tmin
+        tmin, bads = recording.tmin if tmin is None else tmin, cutting.bads_of(recording)
     else:
         x, unit = np.asarray(X, dtype=np.float32), units.UNKNOWN
         if x.ndim != 3 or not x.size:
@@ -49,9 +49,24 @@ def as_trials(
         names = channels.numbered(x.shape[1]) if ch_names is None else channels.tidy_all(ch_names)
         if len(names) != x.shape[1]:
             raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
-        if not np.isfinite(x).all():
-            raise InputError("X holds NaN or infinite samples. Drop those trials first.")
-    return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit)
+        x, bads = _without_nan(x), ()
+    files = np.full(len(x), "X", object) if bads else None
+    return Trials.of(
+        x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit, bads=bads, file=files
+    )
+
+
+def _without_nan(x: np.ndarray) -> np.ndarray:
+    """A channel that is NaN all through a trial is missing there, like one that is flat."""
+    if np.isfinite(x).all():
+        return x
+    lost = np.isnan(x).all(-1, keepdims=True)
+    if lost.all(1).any() or not np.isfinite(x := np.where(lost, np.float32(0), x)).all():
+        raise InputError(
+            "X holds NaN or infinite samples. Drop those trials first, or make a lost channel NaN "
+            "all through them."
+        )
+    return x
 
 
 def without_damaged(trials: Trials, window: Sequence[float]) -> Trials:

@@ -9,10 +9,11 @@ import numpy as np
 
 from bcinet.errors import InputError, listing
 from bcinet.io import cues, units
-from bcinet.io.channels import tidy_all
+from bcinet.io.channels import key, tidy_all
+from bcinet.io.quality import MARKED
 from bcinet.io.recording import Recording
 from bcinet.progress import note
-from bcinet.trials import Trials, align, cutting, screening
+from bcinet.trials import Bad, Trials, align, cutting, screening
 
 REST = "rest"
 # A stretch that is neither a trial nor rest, such as a class that was left out.
@@ -54,6 +55,7 @@ class Run:
     start: float = 0.0
     # The blocks that the file marks as bad, which may lie inside a trial.
     bad: tuple[Block, ...] = ()
+    bads: tuple[Bad, ...] = ()
 
     @property
     def stop(self) -> float:
@@ -71,8 +73,19 @@ class Run:
         return replace(self, signal=signal, start=start, group=group)
 
     def with_channels(self, names: Sequence[str], remedy: str) -> "Run":
-        positions = align.channel_positions(names, self.channels, self.file, remedy)
-        return replace(self, signal=self.signal[positions], channels=tuple(tidy_all(names)))
+        bads = (bad.channel for bad in self.bads)
+        signal = align.picked(self.signal, self.channels, bads, names, self.file, remedy)
+        return replace(self, signal=signal, channels=tuple(tidy_all(names)))
+
+    def without(self, names: Sequence[str]) -> "Run":
+        """Without those channels, which count as marked bad."""
+        listed = set(map(key, names))
+        if not (gone := [name for name in self.channels if key(name) in listed]):
+            return self
+        if not (kept := [name for name in self.channels if name not in gone]):
+            raise InputError("dataset.bads leaves no channel. List fewer.")
+        bads = tuple(Bad(self.file, name, MARKED) for name in gone)
+        return replace(self.with_channels(kept, ""), bads=self.bads + bads)
 
     def at_rate(self, sfreq: float) -> "Run":
         if align.same_rate(self.sfreq, sfreq):
@@ -157,20 +170,19 @@ def as_run(cued: Cued, names: Mapping[str, str], imagery: float | None, group: i
     bad = tuple(Block(*span, UNKNOWN) for span in recording.bad_spans)
     blocks = tuple(sorted([*_blocks(cued, names, imagery), *bad]))
     facts = recording.rate, tuple(recording.names), recording.unit, str(recording.path)
-    return Run(signal, *facts, blocks, group if cued.group is None else cued.group, bad=bad)
+    group = group if cued.group is None else cued.group
+    return Run(signal, *facts, blocks, group, bad=bad, bads=cutting.bads_of(recording))
 
 
-def without_flat_channels(runs: Sequence[Run]) -> list[Run]:
-    """A flat channel would stop every command."""
+def live_channels(runs: Sequence[Run]) -> list[str]:
+    """Those that are flat in none of the runs."""
     flat = np.any([screening.flat_channels(run.signal) for run in runs], axis=0)
     if flat.all():
         raise InputError("Every channel is flat in one of the recordings. Check them.")
-    if not flat.any():
-        return list(runs)
     names = np.array(runs[0].channels)
-    note(f"Left out, as they are flat in a recording: {listing(names[flat])}.")
-    live = tuple(names[~flat].tolist())
-    return [replace(run, signal=run.signal[~flat], channels=live) for run in runs]
+    if flat.any():
+        note(f"Left out, as they are flat or marked bad in a recording: {listing(names[flat])}.")
+    return names[~flat].tolist()
 
 
 def cued_trials(runs: Sequence[Run], classes: Sequence[str], extent: tuple[float, float]) -> Trials:
@@ -180,10 +192,16 @@ def cued_trials(runs: Sequence[Run], classes: Sequence[str], extent: tuple[float
     x = np.full((len(pairs), len(runs[0].channels), last - first), np.nan, np.float32)
     for row, (run, trial) in zip(x, pairs, strict=True):
         cutting.fill(row, run.signal, round((trial.start - run.start) * run.sfreq) + first)
-    return Trials.of(
-        screening.fill_gaps(x),
+    trials = Trials.of(
+        x,
         np.array([classes.index(trial.name) for _, trial in pairs]),
         *(classes, runs[0].sfreq, first / runs[0].sfreq, runs[0].channels, runs[0].unit),
         run=np.array([run.group for run, _ in pairs], int),
         file=np.array([run.file for run, _ in pairs], object),
+        recorded=np.reshape(
+            [(-trial.start, run.stop - trial.start) for run, trial in pairs], (-1, 2)
+        ),
+        bads=tuple(dict.fromkeys(bad for run in runs for bad in run.bads)),
     )
+    trials = screening.without_dead(trials, extent)
+    return replace(trials, x=screening.fill_gaps(trials.x))

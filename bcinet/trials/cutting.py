@@ -10,7 +10,7 @@ import numpy as np
 from bcinet.errors import InputError, listing
 from bcinet.io.cues import HIDDEN_CUE, REJECTED_TRIAL, Cues, mapped
 from bcinet.io.recording import Recording
-from bcinet.trials import UNLABELLED, Trials
+from bcinet.trials import UNLABELLED, Bad, Trials
 
 # Seconds that imagery lasts. An event that is shorter than a block is a mark at the block's start.
 IMAGERY = 4.0
@@ -172,9 +172,15 @@ def cut(
         lasts=np.where(place, onsets.ends[block] / rate - seconds, np.inf),
         run=block if step else np.searchsorted(_samples_of(cues, _NEW_RUN), samples, side="right"),
         file=_files(recording, cues, onsets.samples[block]),
+        bads=bads_of(recording),
     )
     trials = trials.drop(onsets.lost[block], "its cue came while the recording was paused")
     return trials.drop(onsets.contested[block][trials.number], "cues of two classes at once")
+
+
+def bads_of(recording: Recording) -> tuple[Bad, ...]:
+    files = recording.files or [recording.path]
+    return tuple(Bad(str(file), *bad) for file in files for bad in recording.bads.items())
 
 
 def fill(trial: np.ndarray, signal: np.ndarray, start: int) -> None:
@@ -201,6 +207,7 @@ def _as_cut(
         day=recording.day,
         file=np.full(len(codes), str(recording.path), object),
         flagged=recording.flagged,
+        bads=bads_of(recording),
     )
     others = [code for code in codes if code not in labels and code.lower() not in ("", "nan")]
     reason = f"its label ({listing(dict.fromkeys(others), 4)}) is not among the classes"

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,15 +52,14 @@ def by_file(trials: Trials) -> dict[str, FileChannels]:
         rows, sources = files == file, set(trials.file[files == file])
         known = {bad.channel: bad.why for bad in trials.bads if bad.file in sources}
         faults = {name: why for name, why in known.items() if why == quality.MARKED}
-        for name, column in zip(trials.channels, verdicts[rows].T, strict=True):
-            if words := quality.fault(column, starts[rows].tolist(), "trials"):
-                # What was marked or railed has been set to zero.
-                faults[name] = words.replace(quality.FLAT, known.get(name, quality.FLAT))
+        faults |= quality.faults(
+            verdicts[rows], trials.channels, starts[rows].tolist(), "trials", known
+        )
         table[file] = FileChannels(np.median(levels[rows], axis=0), faults)
     return table
 
 
-def note_faults(parts: Mapping[str, Trials]) -> None:
+def note_faults(parts: Mapping[str, Trials], key: str = "dataset.bads") -> None:
     """Name each faulty channel with its files. A part's name stands for trials without a file."""
     places: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for part, trials in parts.items():
@@ -72,4 +71,15 @@ def note_faults(parts: Mapping[str, Trials]) -> None:
     for name, files in places.items():
         where = "; ".join(f"{words} in {listing(names, 3)}" for words, names in files.items())
         is_live = any(words.startswith((quality.NOISY, quality.QUIET)) for words in files)
-        note(f"{name} is {where}.{' To do without it, list it in dataset.bads.' * is_live}")
+        remedy = f" To do without it, list it in {key}." if is_live else ""
+        note(f"{name} is {where}.{remedy}")
+
+
+def note_missing(missing: np.ndarray, names: Sequence[str], trials: str) -> None:
+    """Name the channels that a decoder replaces, in the (trials, channels) that are `missing`."""
+    counts = zip(names, missing.sum(0), strict=True)
+    if lost := [f"{name} in {count}" for name, count in counts if count]:
+        note(
+            f"The decoder goes on without {listing(lost, 16)} of the {len(missing)} {trials}, and "
+            "estimates what is missing from the other channels."
+        )

@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from bcinet.io import channels, units
-from bcinet.io.options import DatasetOptions
-from bcinet.io.rules.timing import MAINS
-from bcinet.trials import SHORTEST_WINDOW, UNLABELLED, USUAL_WINDOW, Trials
+from bcinet.io.options import DatasetOptions, notches
+from bcinet.io.quality import MAINS, RAILED
+from bcinet.trials import SHORTEST_WINDOW, UNLABELLED, USUAL_WINDOW, Bad, Trials
 from bcinet.values import Interval
 
 _OVERTONES = 8
 _MISSING = "missing or saturated samples"
+# A channel is at fault if it damages more than this share of a file's trials, and than so many.
+_OFTEN, _FEW = 0.25, 3
+# A gap of this share of a window is a glitch, and does not count toward that.
+_BRIEF = 0.02
 
 
 def fill_gaps(x: np.ndarray) -> np.ndarray:
@@ -59,13 +63,43 @@ def nearest_gaps(trials: Trials, window: Interval) -> np.ndarray:
     return np.c_[before, np.where(missing & ~early, seconds, np.inf).min(1)]
 
 
+def without_dead(trials: Trials, window: tuple[float, float]) -> Trials:
+    """Zero a channel in the trials where it is lost for good, so that they need not be dropped.
+
+    That is where it lacks half the window in trial after trial, in the damaged trials beside those,
+    and in all if it damages many of a file's. Half of a trial's channels must be left.
+    """
+    missing = ~np.isfinite(in_window(trials, window))
+    missing &= ~missing.all(1, keepdims=True)
+    if not (damaged := missing.any(-1)).any():
+        return trials
+    dead = np.zeros_like(damaged)
+    for file in dict.fromkeys(trials.file[damaged.any(1)]):
+        rows = trials.file == file
+        shares = missing[rows].mean(-1)
+        lost = np.pad(shares > 0.5, [(1, 1), (0, 0)])
+        lasts = lost[1:-1] & (lost[:-2] | lost[2:] | (rows.sum() == 1))
+        near = np.pad(lasts, [(1, 1), (0, 0)])
+        often = (shares > _BRIEF).sum(0) > max(_OFTEN * rows.sum(), _FEW)
+        dead[rows] = damaged[rows] & (lasts | near[:-2] | near[2:] | often)
+    dead &= 2 * dead.sum(1, keepdims=True) <= dead.shape[1]
+    places = dict.fromkeys((trials.file[row], trials.channels[i]) for row, i in np.argwhere(dead))
+    x = np.where(dead[..., None], np.float32(0), trials.x) if places else trials.x
+    return replace(trials, x=x, bads=(*trials.bads, *(Bad(*place, RAILED) for place in places)))
+
+
 def drop_damaged(
-    trials: Trials, window: tuple[float, float], strict: bool, unused: list[int] | None = None
+    trials: Trials,
+    window: tuple[float, float],
+    strict: bool,
+    unused: list[int] | None = None,
+    mends: bool = True,
 ) -> Trials:
     """Drop trials whose window is incomplete, and bridge whatever else is missing.
 
     Without `strict` a trial stays unless half its window is missing, as competitions score
-    every trial. Damage in `unused` channels does not count.
+    every trial. Damage in `unused` channels does not count, nor does a lost electrode if the
+    decoder `mends` that.
     """
 
     def passes(ends: np.ndarray, samples: float = 1.5) -> np.ndarray:
@@ -80,6 +114,7 @@ def drop_damaged(
     trials = trials.drop(passes(trials.bridged, 2.5), _MISSING)
     has_gaps = not np.isfinite(trials.x).all()
     if has_gaps:
+        trials = without_dead(trials, window) if mends else trials
         # Two samples at each end may lie just past the file.
         inside = in_window(trials, window)[..., 2:-2]
         missing = np.delete((~np.isfinite(inside)).mean(-1), unused or [], axis=1)
@@ -115,14 +150,14 @@ def cleaned(trials: Trials, options: DatasetOptions) -> Trials:
     """With `dataset.reference` and `dataset.notch` applied, which a run leaves to its decoder."""
     x, length = trials.x, trials.x.shape[-1]
     if options.reference:
-        live = ~flat_channels(x)
+        live = (x != x[..., :1]).any(-1, keepdims=True)
         if options.reference != ("average",):
             remedy = "Give dataset.reference=average, or channels that dataset.channels keeps."
             channels.find(options.reference, trials.channels, "The recording", remedy)
-        if (reference := _in_reference(trials, options) & live).any():
-            x = x - live[:, None] * x[:, reference].mean(1, keepdims=True)
-    if options.notch and options.notch < trials.sfreq / 2:
-        shapes = _trend_and_hum(length, trials.sfreq, [options.notch])
+        reference = (_in_reference(trials, options)[:, None] & live).astype(np.float32)
+        x = x - live * (reference.swapaxes(1, 2) @ x / reference.sum(1, keepdims=True).clip(1))
+    if tones := notches(options.notch, trials.sfreq):
+        shapes = _trend_and_hum(length, trials.sfreq, tones)
         # The trend is fitted too, so that an offset is not taken for hum, but it stays.
         hum = x @ np.linalg.pinv(shapes)[2:].T
         x = x - hum.astype(np.float32) @ shapes[:, 2:].T.astype(np.float32)
@@ -140,14 +175,14 @@ def _swings(trials: Trials, window: tuple[float, float], options: DatasetOptions
     """Each trial's widest range in µV, in the decoder's reference and without trend or hum."""
     from scipy.linalg import orth
 
-    x, mains = in_window(trials, window), (*MAINS, options.notch or MAINS[0])
-    live = ~flat_channels(x)
-    reference = _in_reference(trials, options)[live]
+    x, mains = in_window(trials, window), (*MAINS, *notches(options.notch, np.inf))
+    in_reference = _in_reference(trials, options)
     tones = {n * hertz for hertz in mains for n in range(1, _OVERTONES + 1)}
     unwanted = orth(_trend_and_hum(x.shape[-1], trials.sfreq, tones), 1e-6)
     swings = np.zeros(len(x))
     for row, trial in enumerate(x):
-        signal = trial[live].astype(float)
+        live = ~flat_channels(trial)
+        signal, reference = trial[live].astype(float), in_reference[live]
         signal -= signal[reference].mean(0) if reference.any() else 0
         swings[row] = np.ptp(signal - signal @ unwanted @ unwanted.T, axis=-1).max(initial=0)
     unit = trials.unit

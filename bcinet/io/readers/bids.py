@@ -9,6 +9,7 @@ import numpy as np
 
 from bcinet.io import channels, cues
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.readers import delimited
 from bcinet.io.recording import Markers, Recording, reading
 
@@ -116,7 +117,7 @@ def _compare_samples(
 def _channels(recording: Recording, path: Path, options: DatasetOptions) -> None:
     table = _table(path, "name")
     kinds = {
-        channels.key(name): "marked bad" if status.upper() == "BAD" else kind.upper()
+        channels.key(name): MARKED if status.upper() == "BAD" else kind.upper()
         for name, kind, status in zip_longest(
             *(table.get(column, ()) for column in ("name", "type", "status")), fillvalue=""
         )

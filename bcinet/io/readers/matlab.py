@@ -13,6 +13,7 @@ import numpy as np
 from bcinet.errors import InputError, import_extra
 from bcinet.io import cues, units
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.readers.arrays import from_arrays
 from bcinet.io.recording import Markers, Recording, check_size, truncated
 
@@ -198,7 +199,7 @@ def _gtec(content: Struct, path: Path, options: DatasetOptions) -> Recording | N
     _name_channels(recording, struct.get("channelname", []))
     for flag, marked in _flags(struct, "channelattribute", len(recording.names)).items():
         if flag.upper() in ("BAD", "CUT"):
-            recording.others |= dict.fromkeys(compress(recording.columns, marked), "marked bad")
+            recording.others |= dict.fromkeys(compress(recording.columns, marked), MARKED)
     return recording
 
 

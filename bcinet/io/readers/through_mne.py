@@ -14,6 +14,7 @@ import numpy as np
 from bcinet.errors import InputError, counted, one_line
 from bcinet.io import cues, units
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.readers import brainvision, fif, matlab
 from bcinet.io.readers.delimited import encoding_of
 from bcinet.io.recording import STIMULUS, Markers, Recording, check_size, truncated
@@ -150,7 +151,7 @@ def from_mne(
         if kind not in signals
     }
     recording = Recording(path, np.empty(shape, np.float32), source.info["sfreq"], list(names), "V")
-    recording.others = dict.fromkeys(source.info["bads"], "marked bad") | others
+    recording.others = dict.fromkeys(source.info["bads"], MARKED) | others
     if path.suffix.lower() not in (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"):
         # For those formats, MNE calls every channel EEG that is not plainly something else.
         recording.stated = set(names) - set(recording.others)

@@ -10,6 +10,7 @@ from bcinet.errors import InputError, listing
 from bcinet.io import channels, units
 from bcinet.io.channels import is_generic
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.recording import STIMULUS, Recording
 from bcinet.io.rules.timing import UNIX_TIMES, Stamps, counts_samples
 
@@ -106,6 +107,12 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
                 f"no electrode is named {listing(guessed)}, and only the signal's behaviour shows "
                 "it to be EEG (dataset.channels)"
             )
+    listed = set(map(channels.key, options.bads or ()))
+    marked = [i for i, name in enumerate(tidied) if channels.key(name) in listed]
+    if eeg and not (eeg := [index for index in eeg if index not in marked]):
+        raise InputError(f"dataset.bads leaves no channel of {recording.path}. List fewer.")
+    for index in marked:
+        kinds[index] = MARKED
     if not eeg:
         raise InputError(
             f"No channel of {recording.path} looks like EEG: {listing(names)}. "
@@ -113,6 +120,9 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
         )
     left_out = {names[i]: kind for i, kind in enumerate(kinds) if kind and i not in eeg}
     recording.others = left_out | {n: k for n, k in recording.others.items() if n not in names}
+    marked = [index for index, kind in enumerate(kinds) if kind == MARKED]
+    recording.bads = {tidied[index]: MARKED for index in marked if index not in eeg}
+    recording.overruled = [tidied[index] for index in marked if index in eeg]
     recording.channels = tidied
     recording.keep_channels(eeg)
     if nameless and recording.channels == channels.numbered(len(eeg)):

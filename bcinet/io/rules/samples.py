@@ -4,13 +4,14 @@ import numpy as np
 
 from bcinet.errors import InputError, counted
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import RAILED, streaks
 from bcinet.io.recording import Recording
 from bcinet.io.rules.timing import Spectrum, Stamps, common_rate
 
 # Seconds that a signal must stay at its extreme to count as saturated.
 _SATURATED = 0.04
-# A channel that lacks more than this share of its samples is dead, not interrupted.
-_DEAD = 0.5
+# A channel is of no use if it lacks this share of its samples, and never lasts so many seconds.
+_DEAD, _ALIVE = 0.5, 10
 # Seconds for which all channels must stand still to count as a dropout.
 _HELD = 0.25
 _ROWS_COMPARED, _STRETCH = 100_000, 16
@@ -41,9 +42,15 @@ def check(recording: Recording) -> None:
     if not np.isnan(recording.signal.min(initial=0)):
         return
     for name, channel in zip(recording.names, np.moveaxis(recording.signal, -2, 0), strict=True):
-        if np.count_nonzero(np.isnan(channel)) > _DEAD * channel.size:
-            channel[...] = 0
+        if _is_dead(~np.isnan(channel), round(_ALIVE * (recording.sfreq or 100))):
+            channel[...], recording.bads[name] = 0, RAILED
             recording.remarks.append(f"{name} is mostly missing or saturated, and counts as flat")
+
+
+def _is_dead(known: np.ndarray, least: int) -> bool:
+    if known.mean() >= _DEAD:
+        return False
+    return not (known.all(1).any() if known.ndim == 2 else len(stretches(known, least)))
 
 
 def _repeated_share(signal: np.ndarray) -> float:
@@ -101,7 +108,7 @@ def stretches(at: np.ndarray, least: int) -> np.ndarray:
     """The start and the stop of each run of so many true values."""
     if np.count_nonzero(at) < least:
         return np.zeros((0, 2), int)
-    edges = np.flatnonzero(np.diff(at, prepend=False, append=False)).reshape(-1, 2)
+    edges = streaks(at)
     return edges[edges[:, 1] - edges[:, 0] >= least]
 
 

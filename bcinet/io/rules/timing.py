@@ -10,9 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bcinet.errors import counted
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MAINS
 from bcinet.io.recording import Clock, Recording
 
-MAINS = (50, 60)
 _PIECES, _CHANNELS = 24, 8
 # How far the grid's frequency strays, and how many times its surroundings' power a line has.
 _STRAY = 0.006

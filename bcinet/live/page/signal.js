@@ -8,6 +8,7 @@ const NAMED = 8;
 const ADVICE = {
   flat: "Check the cable and the plug.",
   railed: "Check the contact, the reference and the ground.",
+  quiet: "Check the contact, and that no gel bridges it to the reference.",
   noisy: "Add gel or saline, move the hair aside, and relax the face.",
 };
 let choices = { boards: [] };

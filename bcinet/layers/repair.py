@@ -1,0 +1,186 @@
+"""Going on without an electrode: the layer that finds a missing channel, and stands in for it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bcinet.io import quality
+from bcinet.layers.state import Resizable, Shape
+
+# The share of its own power that no regression may explain in a channel. It keeps the weights
+# small where channels depend on each other, as after an average reference.
+_RIDGE = 1e-3
+# Where training trials lack channels themselves, the regression is fitted so often on the mended.
+_ROUNDS = 10
+
+
+def _typical(ratios: Tensor) -> Tensor:
+    """The median of each row. Between two middle values, it is the nearest to 1."""
+    ordered, count = ratios.sort(-1)[0], ratios.shape[-1]
+    low, high = ordered[..., (count - 1) // 2], ordered[..., count // 2]
+    return torch.minimum(low.clamp_min(1.0), high).unsqueeze(-1)
+
+
+def _inverse_root(matrices: Tensor, identity: Tensor) -> Tensor:
+    """By the Newton-Schulz iteration, since ONNX has no solver. They must be positive definite."""
+    norms = matrices.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
+    root, inverse = matrices / norms, identity.expand_as(matrices)
+    for _ in range(14):
+        step = 1.5 * identity - 0.5 * (inverse @ root)
+        root, inverse = root @ step, step @ inverse
+    return inverse / norms.sqrt()
+
+
+class Repair(Resizable):
+    """Replaces the missing channels of each trial (..., channels, times), which has no offset.
+
+    A channel is missing if it holds NaN, stands still, or lies far from its training level and
+    from the gain that the others share, by the limits of `io.quality`. It becomes its regression
+    on the other channels, plus a fixed waveform with the spectrum of that regression's residual.
+    Without that waveform, log powers would be too low and covariances singular.
+
+    Trials that lack nothing, or everything, pass as they are. So do all until it is fitted.
+    """
+
+    # Each channel's training level. It is 0 for one that was mostly missing, and is never read.
+    levels: Tensor
+    probes: Tensor
+    # The bounds (2, channels, 1) between which a frame's level needs no closer look.
+    calm: Tensor
+    # The residuals' levels, the inverse covariance in those units, and one period of the waveforms.
+    residuals: Tensor
+    precision: Tensor
+    waveforms: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.far, self.still = quality.FAR, quality.STILL
+        for name in self._state_shapes():
+            self.register_buffer(name, torch.zeros(0))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        names = "levels", "probes", "calm", "residuals", "precision", "waveforms"
+        return dict.fromkeys(names, (..., None))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A state dict from before this layer leaves it as it is.
+        for name in self._state_shapes():
+            state.setdefault(prefix + name, getattr(self, name))
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _in_band(self, x: Tensor) -> Tensor:
+        """(..., channels, frames, probes)."""
+        length = self.probes.shape[0]
+        count = x.shape[-1] // length
+        return x[..., : count * length].unflatten(-1, (count, length)) @ self.probes
+
+    def frames(self, x: Tensor) -> Tensor:
+        """The level of each frame, (..., channels, frames). It is NaN for a damaged channel."""
+        levels = torch.linalg.vector_norm(self._in_band(x), 2, -1)
+        # The frames may leave the last few samples out.
+        total = x.sum(-1, keepdim=True)
+        return levels + (total - total)
+
+    def judged(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """From `frames`: which channels are missing, and the gain (..., 1) of the others."""
+        read = self.levels > 0
+        frames = frames / torch.where(read, self.levels, 1.0).unsqueeze(-1)
+        whole = (frames < math.inf).all(-1)
+        frames = torch.where((read & whole).unsqueeze(-1), frames, 0.0)
+        # Where all the channels stand still, as in padding, no electrode is at fault.
+        moving = frames.amax(-2, keepdim=True) > 10 * self.still
+        ratios = frames.square().mean(-1).sqrt()
+        dead = (ratios == 0) | ((frames < self.still) & moving).any(-1)
+        gain = _typical(torch.where(ratios == 0, 1.0, ratios))
+        far = (ratios > self.far * gain.clamp_min(1.0)) | (ratios < gain.clamp_max(1.0) / self.far)
+        good = ~(dead | far)
+        missing = ~good & read & good.any(-1, keepdim=True)
+        return missing, _typical(torch.where(good, ratios, 1.0))
+
+    def _filled(self, x: Tensor, missing: Tensor, gain: Tensor) -> Tensor:
+        lost, scale = missing.unsqueeze(-1), self.residuals.unsqueeze(-1)
+        x = torch.where(lost | (self.levels == 0).unsqueeze(-1), 0.0, x)
+        identity = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device)
+        among_lost = torch.where(lost & missing.unsqueeze(-2), self.precision, identity)
+        root = _inverse_root(among_lost, identity) * lost
+        period, times = self.waveforms.shape[-1], x.shape[-1]
+        noise = (root @ self.waveforms).repeat([1] * (x.dim() - 1) + [times // period + 1])
+        expected = -(root @ root @ self.precision) @ (x / scale)
+        return x + scale * (expected + gain.unsqueeze(-1) * noise[..., :times])
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.levels.numel() == 0 or x.shape[-1] < self.probes.shape[0]:
+            return x
+        frames = self.frames(x)
+        # A graph of torch.export's cannot branch on values, and always takes the long way.
+        is_graph = torch.compiler.is_compiling()
+        if not is_graph and torch.equal(frames.clamp(self.calm[0], self.calm[1]), frames):
+            return x
+        missing, gain = self.judged(frames)
+        if is_graph:
+            return self._filled(x, missing, gain)
+        damaged = missing.any(-1)
+        mended = torch.where((self.levels == 0).unsqueeze(-1), 0.0, x)
+        if bool(damaged.any()):
+            mended[damaged] = self._filled(x[damaged], missing[damaged], gain[damaged])
+        return mended
+
+    def rescale(self, factor: float) -> None:
+        """Take signals that are so many times the ones that it was fitted on."""
+        for name in ("levels", "calm", "residuals"):
+            setattr(self, name, getattr(self, name) * factor)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, sfreq: float) -> None:
+        """x is (trials, channels, times) on the CPU. It stays unfitted without a live channel."""
+        levels, verdicts = quality.judge(x.numpy(), sfreq)
+        live = torch.from_numpy((verdicts != quality.FLAT) & (verdicts != quality.RAILED))
+        read = 2 * live.sum(0) >= live.any(1).sum().clamp_min(1)
+        if not read.any():
+            return
+        usual = torch.from_numpy(levels).where(live, torch.nan).nanmedian(0).values
+        self.levels = usual.where(read, 0).float()
+        self.probes = torch.from_numpy(quality.probes(x.shape[-1], sfreq)).clone()
+        top = torch.where(read, self.far * self.levels, torch.inf)
+        self.calm = torch.stack([self.levels / self.far, top]).unsqueeze(-1)
+        x = x[live.any(1)]
+        missing, gain = self.judged(self.frames(x))
+        x = torch.where((missing | ~read).unsqueeze(-1), 0.0, x).nan_to_num(0, 0, 0)
+        is_whole = ~missing.any(1)
+        if 2 * is_whole.sum() > len(x):
+            self._regress(x[is_whole], ~missing[is_whole])
+            return
+        self._regress(x, ~missing)
+        for _ in range(_ROUNDS):
+            self._regress(self._filled(x, missing, gain), ~missing)
+
+    def _regress(self, x: Tensor, measured: Tensor) -> None:
+        """The residuals' spectra come from the (trials, channels) that were `measured`."""
+        read = self.levels > 0
+        units = torch.where(read, self.levels, 1.0)
+        x = x / units.unsqueeze(-1)
+        parts = self._in_band(x).flatten(-2).double()
+        covariances = parts @ parts.mT
+        # A loud trial must not outvote the rest.
+        traces = covariances.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-30)
+        covariance = (covariances / traces[:, None, None]).mean(0) * read.sum()
+        precision = torch.linalg.inv(covariance + torch.diag(torch.where(read, _RIDGE, 1.0)))
+        spreads = precision.diagonal().rsqrt()
+        self.residuals = (units * spreads).float()
+        self.precision = (spreads[:, None] * precision * spreads).float()
+        residuals = (spreads[:, None] * precision).float() @ x
+
+        # Log powers are unbiased at the geometric mean of the trials' sizes.
+        sizes = self._in_band(residuals).square().sum(-1).mean(-1).clamp_min(1e-30)
+        shares = measured / measured.sum(0).clamp_min(1)
+        weights = shares * (shares * sizes.log()).sum(0).exp() / sizes
+        period = min(2 * len(self.probes), x.shape[-1])
+        window = torch.hann_window(period)
+        pieces = residuals.unfold(-1, period, period)
+        spectra = torch.view_as_real(torch.fft.rfft((pieces - pieces.mean(-1, True)) * window))
+        power = torch.einsum("tc,tcf->cf", weights, spectra.square().sum((2, 4)))
+        power *= period / (window.square().sum() * pieces.shape[2])
+        phases = torch.rand(power.shape, generator=torch.Generator().manual_seed(0))
+        self.waveforms = torch.fft.irfft(torch.polar(power.sqrt(), 2 * math.pi * phases), period)
