@@ -131,10 +131,10 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     trainer
         Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
     transfer
-        Other people to learn from: a `prior.pt`, paths in which `${subject}` tells people apart,
-        or a list with each person's Epochs or pair `(X, y)`. Classes are matched by their labels,
-        and those of Epochs by their `event_id` names where both sides have names. A pair takes
-        this estimator's `sfreq`, `tmin` and `ch_names`.
+        Other people to learn from: `"pretrained"`, a `prior.pt`, paths in which `${subject}` tells
+        people apart, or a list with each person's Epochs or pair `(X, y)`. Classes are matched by
+        their labels, and those of Epochs by their `event_id` names where both sides have names. A
+        pair takes this estimator's `sfreq`, `tmin` and `ch_names`.
     config_dir
         A folder with more choices, as the command's `--config-dir`.
 
@@ -255,18 +255,18 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def _fit(self, X: Any, y: Any, groups: Any) -> None:
         folders = [self.config_dir] if self.config_dir else []
         keys = self._keys()
-        spec = with_implied_keys(compose(keys, folders))
+        spec, X = compose(keys, folders), arrays.joined(X)
+        labels = arrays.labels_of(X, y)
+        if is_unlabelled := labels is None and spec.transfers and not spec.self_paced:
+            spec = spec.with_keys({"protocol.train_trials": 0})
+        spec = with_implied_keys(spec)
         if spec.self_paced:
             raise InputError(
                 "A self-paced decoder trains on continuous recordings, and X holds cut trials. "
                 "Train it with bcinet-train, or give the option self_paced=False."
             )
         checks.check(spec)
-        X = arrays.joined(X)
-        labels = arrays.labels_of(X, y)
-        if is_unlabelled := labels is None and spec.transfers:
-            spec = spec.with_keys({"protocol.train_trials": 0})
-        if spec.transfers and not spec.transfer.prior:
+        if spec.transfers and not others.names_a_prior(spec):
             by_name = bool(others.event_names(X, labels)) or np.asarray(labels).dtype.kind in "USO"
             spec = with_people(spec, self.transfer, self._layout(), by_name)
         checks.note_unused_keys(spec, list(keys), search_axes(spec))
@@ -340,7 +340,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 )
             return self.fit(X, labels)
         with notes_as_warnings(self.notes_) as notes:
-            trials = self._in_layout(X)
+            trials, labels = self._in_layout(X), others.respelt(labels, self.classes_)
             trials = replace(trials, y=arrays.places_among(self.classes_, labels, len(trials)))
             self._update(self._over_span(arrays.without_damaged(trials, self.metadata_["window"])))
             self.notes_ = notes
@@ -411,6 +411,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         if leak := self._leak(trials):
             raise InputError(leak)
         answers = self.classes_[self._probabilities(trials).argmax(1)]
+        y = others.respelt(y, self.classes_)
         return float(accuracy_score(y, answers, sample_weight=sample_weight))
 
     def _to_predict(self, X: Any) -> Trials:

@@ -166,7 +166,7 @@ class _CommandSpec(_Frozen):
 
 
 class _TransferSpec(_Frozen):
-    name: Annotated[str, _by(v.one_of("none", "others"))]
+    name: Annotated[str, _by(v.one_of("none", "others", "pretrained"))]
     files: _Texts
     options: Annotated[Config | None, _unset_or(v.mapping)]
     prior: _Text

@@ -21,8 +21,7 @@ from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name
 from bcinet.training.fitted import can_update
 from bcinet.training.members import build_optimizer
 from bcinet.training.plan import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
-from bcinet.transfer import priors
-from bcinet.transfer.keys import with_prior_decoder
+from bcinet.transfer.keys import stored_prior, with_prior_decoder
 from bcinet.values import Interval, checked
 
 # The keys of a stored self-paced decoder that `init` keeps. Its threshold is chosen anew.
@@ -188,7 +187,8 @@ def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
     if count == 0 and count is not False and not spec.transfers and not spec.init:
         raise InputError(
             "protocol.train_trials=0 leaves no label to learn from. Give a whole number from 1 up, "
-            "or learn from other people: transfer=others, transfer.files or transfer.prior."
+            "or learn from other people: transfer=pretrained, transfer=others, transfer.files or "
+            "transfer.prior."
         )
     parse = v.optional(v.whole(0 if spec.transfers else 1))
     return part, None if is_all else parse("protocol.train_trials", count)
@@ -208,7 +208,7 @@ def build_transfer(spec: RunSpec) -> Transfer | None:
     # The other subjects are then the group, and are not learnt from twice.
     is_repeated = stand_ins and spec.transfer.name == "others"
     return Transfer(
-        source=priors.read(spec.transfer.prior) if spec.transfer.prior else spec.people,
+        source=stored_prior(spec) or spec.people,
         labelled=count != 0 and not is_repeated,
         stand_ins=stand_ins,
         may_stop_adapting=not (spec.adapt or spec.self_paced),
@@ -333,10 +333,14 @@ def _way_of_going_on(spec: RunSpec, stored: StoredDecoder) -> str:
     return "head" if are_ridges or stored.metadata["transferred"] else "auto"
 
 
+def _takes_a_prior(spec: RunSpec) -> bool:
+    return any(member.takes_a_prior for member in build_decoder(spec).members)
+
+
 def with_implied_keys(spec: RunSpec) -> RunSpec:
     """With `init`, training goes on as it was done, except where the user says otherwise."""
     if not spec.init:
-        return with_prior_decoder(spec)
+        return with_prior_decoder(spec, _takes_a_prior)
     stored = stored_decoder(spec.init)
     if commands := stored.metadata.get("commands"):
         kept = {f"commands.{name}": commands[name] for name in _KEPT_BY_INIT}

@@ -10,7 +10,7 @@ from bcinet.pipeline.build import build_decoder, build_protocol, inspected, read
 from bcinet.progress import note
 from bcinet.training.members import build_optimizer
 from bcinet.training.plan import Pipeline, Unfitted
-from bcinet.transfer.keys import reading_options
+from bcinet.transfer.keys import check_prior_stands_alone, reading_options
 
 _PROTOCOLS = ("auto", "holdout", "cv")
 # The keys that every run reads, whatever it builds.
@@ -113,22 +113,11 @@ def _check_optimizer(pipeline: Pipeline, unfitted: Unfitted) -> None:
 
 
 def _check_transfer(spec: RunSpec, unfitted: Unfitted) -> None:
-    keys = spec.transfer
     reading_options(spec)
     if spec.init and "prior" in spec.export:
         raise InputError("export=prior learns anew, so it cannot go with init. Leave one out.")
-    if not (unfitted.transfer and keys.prior):
-        return
-    if keys.name != "none" or keys.files or "prior" in spec.export:
-        raise InputError(
-            "A prior holds no trials, so no person can be added to it. Give transfer.prior without "
-            "transfer=others, transfer.files and export=prior."
-        )
-    if not any(pipeline.takes_a_prior for pipeline in unfitted.members):
-        raise InputError(
-            "transfer.prior holds weights for plain tangent features. Use experiment=best or "
-            "features=tangent, or give this decoder the recordings with transfer.files."
-        )
+    if unfitted.transfer:
+        check_prior_stands_alone(spec)
 
 
 def check(spec: RunSpec) -> None:

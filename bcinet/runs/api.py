@@ -42,7 +42,7 @@ def notes_as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
 def _names_people(transfer: object) -> bool:
     """Whether `transfer` gives other people, or their prior, and not a choice or its options."""
     if isinstance(transfer, str):
-        return transfer not in ("none", "others") and (
+        return transfer not in ("none", "others", "pretrained") and (
             not transfer.isidentifier() or Path(transfer).exists()
         )
     return not (transfer is None or isinstance(transfer, Mapping))

@@ -21,6 +21,7 @@ from bcinet.optimizers.base import Curves
 from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.members import member_label, train_end_to_end
+from bcinet.training.mirror import follow_labels
 from bcinet.training.plan import MemberPlan, StoredDecoder, Unfitted, make_plan
 from bcinet.training.plug_ins import check_trained
 from bcinet.trials import Trials
@@ -149,6 +150,8 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
         return member.weight * member.head(x), widen(_last_inputs(member.head, x, n_classes))
 
     logits, inputs = zip(*in_threads(read, members, data.device), strict=True)
+    if transferred:
+        follow_labels(members, logits, data)
     errors = one_hot(data.y, n_classes, inputs[0].dtype) - torch.stack(logits).sum(0).softmax(1)
     # A member without weight stays as it is, and the others share the step equally.
     moving = [row for row in zip(members, weights, inputs, strict=True) if row[0].weight > 1e-6]
