@@ -25,17 +25,18 @@ from bcinet.io.options import DatasetOptions
 from bcinet.pipeline import checks
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.search_space import placed, search_axes
-from bcinet.progress import note
+from bcinet.progress import muted, note
 from bcinet.runs.api import command_keys, notes_as_warnings, with_people
 from bcinet.storage.staging import staged_folder
 from bcinet.training.fitted import trainable_copy, updated
-from bcinet.training.fold_data import FoldData
+from bcinet.training.fold_data import FoldData, missing
 from bcinet.training.plan import StoredDecoder
 from bcinet.transfer import keys as others
 from bcinet.transfer.target import notes_on
 from bcinet.trials import Trials, align, arrays
 from bcinet.trials.folds import whole
 from bcinet.trials.leaks import Learnt
+from bcinet.trials.quality import note_faults, note_missing
 from bcinet.values import optional, parsers
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
@@ -44,7 +45,7 @@ _KEPT_TRIALS = 32
 _TRIALS_FOR_A_GAIN = 10
 _NOT_KEYS = ("sfreq", "tmin", "ch_names", "options", "transfer", "config_dir")
 _COMMAND_ONLY = (
-    r"dataset(?!\.(channels|resample|notch|reference)$).*|protocol.*"
+    r"dataset(?!\.(channels|bads|resample|notch|reference)$).*|protocol.*"
     r"|subject|data_dir|download|report|export|permutations|analysis|transfer(\.share_own)?"
 )
 
@@ -284,9 +285,13 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             if np.shape(groups) != (len(trials),):
                 raise InputError(f"groups must hold one for each of the {len(trials)} trials.")
             trials = replace(trials, run=np.unique(groups, return_inverse=True)[1])
+        align.check_bads(
+            spec.dataset.bads, [*trials.channels, *(bad.channel for bad in trials.bads)]
+        )
         if spec.dataset.channels:
             remedy = "Give their names with ch_names."
             trials = align.pick_channels(trials, spec.dataset.channels, "X", remedy)
+        trials = align.without_bads(trials, spec.dataset.bads)
         _check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, spec.dataset.resample or trials.sfreq)
@@ -294,6 +299,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             trials = in_classes(trials, stored)
             classes = arrays.in_stored_order(classes, stored.metadata["classes"])
         trials = arrays.without_damaged(trials, needed_window(spec, trials))
+        note_faults({"X": trials})
         spec = placed(spec, trials)
         names = others.names_to_match(build_decoder(spec), X, labels)
         named = replace(trials, classes=names) if names else trials
@@ -377,6 +383,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                     f"X has {count} channels without names, and fit saw {self.n_features_in_}. "
                     f"{remedy}"
                 )
+        with muted():
+            # A decoder from `init` may still take a channel of dataset.bads, which is then zero.
+            trials = align.without_bads(trials, self._options.bads)
         trials = align.pick_channels(trials, like.channels, "X", remedy)
         trials = align.resample(trials, like.sfreq)
         first = trials.sample(self.metadata_["tmin"])
@@ -433,7 +442,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def _probabilities(self, trials: Trials) -> np.ndarray:
         with notes_as_warnings(self.notes_):
             trials = self._over_span(trials)
-        spanned = replace(self._fitted, span=range(trials.x.shape[-1]))
+            span = range(trials.x.shape[-1])
+            note_missing(
+                missing(self.decoder_.montage, trials, span), trials.channels, "trials of X"
+            )
+        spanned = replace(self._fitted, span=span)
         return spanned.probabilities(trials).astype(float)
 
     def predict(self, X: Any) -> np.ndarray:

@@ -26,7 +26,8 @@ dataset:
   classes: null  # the classes to keep; for numbered labels, their names in order
   channels: null  # the channels to keep; for unnamed channels, all their names in order
   resample: null  # a new sampling rate in Hz
-  notch: null  # a mains frequency to remove, in Hz
+  bads: null  # channels to treat as bad, besides those that each file marks
+  notch: null  # a mains frequency to remove, in Hz, or a list of them
   reference: null  # a new reference: average, or channels
   reject_flagged: false  # drop the trials that the file marks as artefacts
   reject_above: null  # drop the trials that swing by more than this many µV

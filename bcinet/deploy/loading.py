@@ -63,6 +63,12 @@ def _members_of(content: bytes, path: Path) -> dict[str, bytes]:
     return {name.partition("/")[2]: member for name, member in members.items()}
 
 
+def replaces_channels(module: Any) -> bool:
+    """Whether a decoder goes on without a missing channel. Those before 0.4.0 do not."""
+    repair = getattr(module.montage, "repair", None)
+    return repair is not None and repair.levels.numel() > 0
+
+
 class SavedDecoder:
     """A `decoder.pt`, or the run folder that holds one.
 
@@ -165,6 +171,15 @@ class SavedDecoder:
         if expected is None or given is None or np.shape(given) != np.shape(expected):
             return False
         return np.allclose(given, expected, rtol=0, atol=tolerance)
+
+    def missing(self, x: np.ndarray) -> np.ndarray:
+        """(trials, channels): those that the decoder replaces in these trials."""
+        if not replaces_channels(self.module):
+            return np.zeros(x.shape[:2], bool)
+        trials = torch.from_numpy(np.ascontiguousarray(x, dtype=np.float32))
+        with torch.no_grad(), one_thread():
+            repair = self.module.montage.repair
+            return repair.judged(repair.frames(trials - trials[..., :1]))[0].numpy()
 
     def step(self, x: np.ndarray, state: Tensor | None = None) -> tuple[np.ndarray, Tensor | None]:
         """Probabilities for trials in order, and an adaptive decoder's next state."""

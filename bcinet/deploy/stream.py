@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bcinet import values
-from bcinet.deploy.loading import SavedDecoder
+from bcinet.deploy.loading import SavedDecoder, replaces_channels
 from bcinet.errors import InputError, listing
-from bcinet.io import units
-from bcinet.progress import collected
+from bcinet.io import quality, units
+from bcinet.progress import collected, note
 from bcinet.trials.screening import fill_gaps, flat_channels
 
 # A channel is railed once it has stayed at its extreme for so many seconds, as in a file.
@@ -26,7 +26,9 @@ _SPIKE = 300
 # So many times a signal's level are explained by no offset, and by no change of unit.
 IMPOSSIBLE = 1e12
 # A channel is dead where it moves by less than this share of the level, for so many seconds.
-_STILL, _DEAD = 0.01, 0.5
+_STILL, _DEAD = quality.STILL, 0.5
+# An electrode whose faults have gone on for so many seconds is lost.
+_LOST = 5
 _SAMPLES_FOR_MEDIAN = 64
 # The seconds before a hop against which it is judged.
 _WATCHED = 0.75
@@ -131,9 +133,19 @@ class Faults:
 
 
 class Watch:
-    """Names the fault in a stream's latest samples, which it takes a hop at a time."""
+    """Names the fault in a stream's latest samples, which it takes a hop at a time.
 
-    def __init__(self, channels: Sequence[str], sfreq: float, level: float) -> None:
+    Given the `span` of a decoder that replaces channels, a lasting fault makes its channel `lost`,
+    and is named no more. That ends once the channel has been sound for a whole span.
+    """
+
+    def __init__(
+        self, channels: Sequence[str], sfreq: float, level: float, span: int | None = None
+    ) -> None:
+        self._span, self._patience = span or 0, _LOST * sfreq if span else math.inf
+        # The samples since each channel's faults began, and those until they count as over.
+        self._spoilt, self._pending = np.zeros((2, len(channels)), int)
+        self.lost = self._given_up = np.zeros(len(channels), bool)
         self._faults, self._level = Faults(len(channels), sfreq, level), level
         self._channels, self._kept = np.array(channels), max(32, round(_WATCHED * sfreq))
         self.recent = np.zeros((len(channels), 0), np.float32)
@@ -149,16 +161,28 @@ class Watch:
             and not held[:, -3:].all(1).any()
         )
 
+    def _follow(self, faulty: np.ndarray, count: int) -> None:
+        self._pending = np.where(faulty, self._span, (self._pending - count).clip(0))
+        self._spoilt = np.where(self._pending, self._spoilt + count, 0)
+        lasting = faulty & (self._spoilt >= self._patience)
+        self._given_up = (self._given_up | lasting) & (self._pending > 0)
+        self.lost = self._given_up & (2 * self._given_up.sum() <= len(faulty))
+
     def check(self, hop: np.ndarray) -> str | None:
         span = np.concatenate([self.recent, hop], axis=1)
         self.recent = span[:, -self._kept :]
-        if span.shape[1] > self._kept and self._is_calm(span, hop.shape[1]):
+        is_calm = span.shape[1] > self._kept and self._is_calm(span, hop.shape[1])
+        if is_calm and not self._pending.any():
             return None
-        if (missing := ~np.isfinite(hop).all(1)).any():
+        missing = faulty = ~np.isfinite(hop).all(1)
+        if not (is_calm or (missing & ~self.lost).any()):
+            marked = np.isnan(self._faults.marked(span)) & np.isfinite(span)
+            faulty = missing | marked[:, -hop.shape[1] :].any(1)
+        self._follow(faulty, hop.shape[1])
+        if (missing := missing & ~self.lost).any():
             where = "" if missing.all() else f" on {listing(self._channels[missing], 6)}"
             return f"samples are missing or saturated{where}"
-        marked = np.isnan(self._faults.marked(span)) & np.isfinite(span)
-        if not (faulty := marked[:, -hop.shape[1] :].any(1)).any():
+        if not (faulty := faulty & ~self.lost).any():
             return None
         values = span[faulty.argmax(), marked[faulty.argmax()]].astype(float)
         is_still = len(values) > 1 and np.ptp(values) <= self._level
@@ -256,6 +280,8 @@ class Stream(ABC, Generic[_Outcome]):
         self._buffer = np.full((len(self.channels), self._kept), np.nan, np.float32)
         self._received, self._due = 0, self._first
         self._unit = _StreamUnit(self.metadata)
+        self.missing: list[str] = []
+        self._named: set[str] = set()
         self._start_afresh()
 
     @abstractmethod
@@ -265,6 +291,15 @@ class Stream(ABC, Generic[_Outcome]):
     @abstractmethod
     def _decode(self, latest: np.ndarray) -> _Outcome:
         """The outcome that is `_due`, from the `latest` samples as they came."""
+
+    def _go_on_without(self, lost: np.ndarray) -> None:
+        """Name the channels that the next outcome does without, in a note the first time."""
+        self.missing = [self.channels[index] for index in np.flatnonzero(lost)]
+        if new := [name for name in self.missing if name not in self._named]:
+            note(
+                f"The decoder goes on without {listing(new)}, from {self._due / self.sfreq:.1f} s."
+            )
+            self._named.update(new)
 
     def _misfit(self, span: np.ndarray) -> str | None:
         """Judge the unit by these samples, and say why they cannot be decoded, if so."""
@@ -321,6 +356,8 @@ class StreamingDecoder(Stream[Decision]):
         warning.
     classes
         The classes, in the order of a decision's probabilities.
+    missing
+        The channels that the latest decision did without, as they were faulty for half its span.
 
     Examples
     --------
@@ -374,16 +411,25 @@ class StreamingDecoder(Stream[Decision]):
         """
         return self._outcomes(chunk)
 
+    def _lost(self, span: np.ndarray) -> np.ndarray:
+        """The channels to do without. None are, if that would be over half of those it reads."""
+        lost = (np.isnan(span).mean(1) > 0.5) & self._decoder.needed
+        can = lost.any() and replaces_channels(self._decoder.module)
+        return lost & (can and 2 * lost.sum() <= self._decoder.needed.sum())
+
     def _decode(self, latest: np.ndarray) -> Decision:
         """A span that is no EEG is undecided, and leaves no trace in the smoothing or the state."""
         time, is_misfit = self._due / self.sfreq, self._misfit(latest[:, -self._length :])
         span = self._faults.marked(self._unit.converted(latest))[:, -self._length :]
+        lost = self._lost(span)
+        span[lost] = 0
         (probabilities,), state = self._decoder.step(fill_gaps(span[None]), self._state)
         if not np.isfinite(probabilities).all() or not (state is None or state.isfinite().all()):
             return Decision(time, np.full_like(probabilities, 1 / len(probabilities)), None)
         missing = not np.isfinite(span[self._decoder.needed]).all()
-        if missing or is_misfit or flat_channels(span)[self._decoder.decoded].any():
+        if missing or is_misfit or flat_channels(span)[self._decoder.decoded & ~lost].any():
             return Decision(time, probabilities, None)
+        self._go_on_without(lost)
         if self._adapt and self._due >= self._next_update:
             self._state, self._next_update = state, self._due + self._length
         if self._smoothed is not None:

@@ -26,10 +26,12 @@ from bcinet.pipeline.search_space import search_space, variants
 from bcinet.progress import note
 from bcinet.storage import CsvTable, file_hash
 from bcinet.training.fitted import Fitted
+from bcinet.training.fold_data import missing
 from bcinet.training.plan import StoredDecoder, Transfer, Unfitted, cover, wanted_extent
 from bcinet.trials import Trials, leaks
 from bcinet.trials.align import pick_channels, resample, same_rate
 from bcinet.trials.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
+from bcinet.trials.quality import note_missing
 from bcinet.values import Interval
 
 # The name of the fit on all the training trials, whose decoder is exported.
@@ -377,6 +379,9 @@ def outcome_of(partition: Partition, fits: Sequence[Fold], decoders: Sequence[Fi
         crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
         if len(rows := np.flatnonzero(numbers >= 0)) < len(trials):
             trials, numbers, probabilities = trials.take(rows), numbers[rows], probabilities[rows]
+    note_missing(
+        missing(final.decoder.montage, trials, final.span), trials.channels, "scored trials"
+    )
     dependence = _ties(trials, partition.window, crossed)
     note_dependence(dependence, trials.y)
     return Outcome(trials, numbers, probabilities, final, dependence=dependence)

@@ -17,7 +17,7 @@ from bcinet.datasets.base import DataSet, Split, joined, load_subject
 from bcinet.errors import InputError, counted, listing
 from bcinet.progress import note
 from bcinet.trials import UNLABELLED, Trials, concatenate
-from bcinet.trials.align import align
+from bcinet.trials.align import align, held_out
 from bcinet.trials.folds import make_folds, run_numbers
 from bcinet.values import Interval, checked
 
@@ -180,13 +180,11 @@ class LeaveOneSubjectOut:
                 f"protocol=loso needs other subjects, and {cohort.subject} is the only one here. "
                 "Use protocol=cv."
             )
-        subjects.append(cohort.subject)
-        *others, scored = align(
-            [cohort.pooled(name) for name in subjects], [f"subject {name}" for name in subjects]
-        )
+        names = [f"subject {name}" for name in (*subjects, cohort.subject)]
+        others = align([cohort.pooled(name) for name in subjects], names[:-1])
         # Each subject is one run, so that inner folds leave subjects out too.
         others = [replace(part, run=part.run * 0, session=part.session * 0) for part in others]
-        return Split(concatenate(others), scored)
+        return Split(*held_out(concatenate(others), cohort.pooled(), [names[0], names[-1]]))
 
     def describe(self, train: Trials) -> str:
         """Return its sentence in `methods.md`."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.deploy.loading import SavedDecoder
+from bcinet.deploy.loading import SavedDecoder, replaces_channels
 from bcinet.deploy.stream import StreamingDecoder
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.metrics import Dependence, note_dependence, score
@@ -19,6 +19,7 @@ from bcinet.io import cues, units
 from bcinet.io.channels import tidy
 from bcinet.io.opening import as_trials, classes_in_names, open_all, open_recording, retime
 from bcinet.io.options import DatasetOptions
+from bcinet.io.quality import MARKED
 from bcinet.io.readers import main_file, sample_hashes
 from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED
@@ -29,6 +30,7 @@ from bcinet.storage import file_hash
 from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
 from bcinet.trials.cutting import cut, reach
 from bcinet.trials.leaks import overlapping
+from bcinet.trials.quality import note_faults, note_missing
 
 _TRIALS_AT_ONCE = 64
 _SAMPLES_AT_ONCE = 2**14
@@ -83,7 +85,11 @@ def predict(
     slides = hop is not None and not commands
     at_cues = not (slides or commands)
     recordings = _open_as_in_training(files, () if slides else tables, options, metadata, at_cues)
+    known = (name for each in recordings for name in (*each.names, *each.bads))
+    align.check_bads(options.bads, [*metadata["channels"], *known])
     for recording in recordings:
+        # A file need not hold a channel that is listed as bad.
+        recording.bads |= {tidy(name): MARKED for name in options.bads or ()}
         for remark in recording.doubts(options.events or metadata["events"] or None):
             note(f"{recording.path.absolute().name}: {reworded(remark)}.")
         if not commands:
@@ -158,8 +164,13 @@ def _conform(recording: Recording, decoder: SavedDecoder) -> None:
     )
     if unused := [f"{n} ({kind})" for n, kind in recording.others.items() if tidy(n) in wanted]:
         remedy = f"Left out: {listing(unused)}. To use that anyway, list all with --channels."
-    recording.keep_channels(align.channel_positions(wanted, recording.names, where, remedy))
-    if (flat := screening.flat_channels(recording.signal) & decoder.decoded).any():
+    recording.signal = align.picked(
+        recording.signal, recording.names, recording.bads, wanted, where, remedy
+    )
+    flat = screening.flat_channels(recording.signal) & decoder.decoded
+    if flat.any() and (
+        2 * flat.sum() > decoder.decoded.sum() or not replaces_channels(decoder.module)
+    ):
         raise InputError(
             f"{where} has no signal on {listing(np.array(wanted)[flat])}, which the decoder needs. "
             "Train one on the other channels (dataset.channels)."
@@ -207,7 +218,8 @@ def _cued_trials(recording: Recording, decoder: SavedDecoder, options: DatasetOp
             "cut them longer."
         )
     unused = np.flatnonzero(~decoder.needed).tolist()
-    trials = screening.drop_damaged(trials, (low, high), strict=True, unused=unused)
+    mends = replaces_channels(decoder.module)
+    trials = screening.drop_damaged(trials, (low, high), strict=True, unused=unused, mends=mends)
     if not len(trials):
         raise InputError(
             f"Every trial of {recording.path} is unusable: {trials.dropped[0].reason}. Check it "
@@ -223,6 +235,8 @@ def _decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
         note("The trials lack part of the filter's margin, which is mirrored in.")
     x = np.pad(trials.x, [(0, 0), (0, 0), (before, after)], mode="reflect")
     x = x[..., start + before : start + before + length]
+    note_faults({"the recording": trials}, "--bads")
+    note_missing(decoder.missing(x), trials.channels, f"trials of {Path(trials.file[0]).name}")
     state, chunks = None, []
     for first in range(0, len(trials), _TRIALS_AT_ONCE):
         probabilities, state = decoder.step(x[first : first + _TRIALS_AT_ONCE], state)

@@ -139,13 +139,14 @@ class _Builder:
         if not (mixes and is_linear and declared(summary, "quadratic")):
             return None
         mixing = self.preprocess(self.pick(self.data.scaler.matrix))
-        return Summaries(window, self.data.span, summary, mixing)
+        return Summaries(window, self.data.span, summary, mixing, self.data.scaler)
 
     def add_preprocess(self, part: Part) -> None:
         """It is fitted on the first feature's filtered window, and applied before every filter."""
         data, window, count = self.data, self.plan.windows[0], len(self.channels)
         facts = {"seed": data.seed, "sfreq": data.trials.sfreq, "n_channels": count}
-        layer = self._layer("preprocess", part, lambda: part.build(**facts))
+        names = list(self.channels)
+        layer = self._layer("preprocess", part, lambda: part.build(**facts, ch_names=names))
 
         def signals() -> Tensor:
             band_filter = window.filter.build(count)

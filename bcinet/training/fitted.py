@@ -172,8 +172,9 @@ def go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> F
     plan, facts = make_plan(unfitted, trials), unfitted.init.metadata
     decoder = trainable_copy(unfitted.init.decoder).to(unfitted.device)
     level = units.level(trials.x[fold.train], trials.sfreq)
-    decoder.montage.matrix *= units.conversion(
-        trials.unit, level, facts["unit"], facts["level"], "The training trials' file"
+    where = "The training trials' file"
+    decoder.montage.rescale(
+        units.conversion(trials.unit, level, facts["unit"], facts["level"], where)
     )
     data = FoldData(unfitted, trials, fold, plan.span, name, decoder.montage)
     for member in decoder.members:

@@ -12,6 +12,7 @@ from torch import nn
 from bcinet.errors import InputError
 from bcinet.functional import filters
 from bcinet.io.channels import Region
+from bcinet.io.options import notches
 from bcinet.layers.filters import check_bands
 from bcinet.layers.input import Crop
 from bcinet.layers.state import declared
@@ -162,7 +163,7 @@ class Unfitted:
     device: torch.device
     seed: int = 0
     reference: tuple[str, ...] = ()
-    notch: float | None = None
+    notch: float | tuple[float, ...] | None = None
     before_cue: bool = True
     folder: Path | None = None
     is_ensemble: bool = False
@@ -195,7 +196,7 @@ class BandFilter:
     part: Part
     bands: tuple[Interval, ...]
     sfreq: float
-    notch: float | None
+    notch: float | tuple[float, ...] | None
 
     def build(self, n_channels: int | None = None) -> nn.Module:
         return self.part.build(
@@ -337,7 +338,8 @@ def _filtered_window(
             f"window={window} is too short for {key}={feature.name}. Make it {shortest:g} s or "
             "longer."
         )
-    notch = unfitted.notch if (unfitted.notch or 0) < trials.sfreq / 2 else None
+    tones = notches(unfitted.notch, trials.sfreq)
+    notch = tuple(tones) if len(tones) > 1 else next(iter(tones), None)
     band_filter = BandFilter(feature.filter, bands, trials.sfreq, notch)
     margins = _margin_and_lead(band_filter, len(trials.channels), stop - start)
     return FilteredWindow(band_filter, window, start, stop, *margins)

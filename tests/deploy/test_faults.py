@@ -48,6 +48,12 @@ def touching(decisions, start, stop):
     return [start < d.time * 128 < stop + SPAN for d in decisions]
 
 
+def unmended(decisions, start, stop):
+    """The spans that a fault touches, unless it fills over half of them."""
+    overlaps = (min(d.time * 128, stop) - max(d.time * 128 - SPAN, start) for d in decisions)
+    return [0 < overlap <= SPAN / 2 for overlap in overlaps]
+
+
 def changed(value, start, stop, x=X):
     x = x.copy()
     x[0, start:stop] = value
@@ -67,9 +73,10 @@ def test_a_spike_counts_as_a_missing_sample(decide, value, start):
 @pytest.mark.parametrize(
     "dead", [0, 187_500 - 0.022 * (np.arange(1000) % 3 == 0)], ids=["zeros", "rail"]
 )
-def test_a_dead_stretch_is_undecided(decide, dead):
+def test_a_dead_stretch_is_undecided_until_it_is_done_without(decide, dead):
     decisions = decide(changed(dead, 600, 1600))
-    assert all(d.label is None for d in decisions if 600 + 128 <= d.time * 128 <= 1600 + SPAN - 128)
+    assert all(d.label is None for d in decisions if 600 + 128 <= d.time * 128 <= 600 + SPAN / 2)
+    assert all(d.label for d in decisions if 600 + SPAN <= d.time * 128 <= 1600)
     assert decisions[0].label
     assert decisions[-1].label
 
@@ -77,7 +84,7 @@ def test_a_dead_stretch_is_undecided(decide, dead):
 @pytest.mark.parametrize("gain", [1e7, 1e30])
 def test_a_burst_longer_than_the_span_leaves_no_trace(decide, gain):
     decisions, expected = (decide(changed(X[0, 600:1400] * g, 600, 1400)) for g in (gain, np.nan))
-    assert undecided(decisions) == touching(decisions, 600, 1400)
+    assert undecided(decisions) == unmended(decisions, 600, 1400)
     assert np.isfinite([decision.probabilities for decision in decisions]).all()
     np.testing.assert_allclose(decisions[-1].probabilities, expected[-1].probabilities)
 
@@ -85,7 +92,7 @@ def test_a_burst_longer_than_the_span_leaves_no_trace(decide, gain):
 @pytest.mark.parametrize("gain", [1e15, 1e30])
 def test_a_stream_that_starts_with_a_burst_recovers(decide, gain):
     decisions = decide(changed(X[0, :600] * gain, 0, 600))
-    assert undecided(decisions) == touching(decisions, 0, 600)
+    assert undecided(decisions) == unmended(decisions, 0, 600)
     assert np.isfinite([decision.probabilities for decision in decisions]).all()
 
 
@@ -102,7 +109,7 @@ def test_a_railed_electrode_is_undecided_as_in_predict(decide, decoder, rail, st
     for chunk in (1, 7, 2400):
         assert [d.label or "undecided" for d in decide(x, chunk)] == offline
     if stop - start >= 5:
-        assert undecided(decisions := decide(x)) == touching(decisions, start, stop)
+        assert undecided(decisions := decide(x)) == unmended(decisions, start, stop)
 
 
 def test_a_spike_does_not_hide_a_later_rail(decide):
@@ -111,8 +118,18 @@ def test_a_spike_does_not_hide_a_later_rail(decide):
     assert undecided(decisions) == expected.tolist()
 
 
-def test_an_electrode_that_flips_between_its_rails_is_undecided(decide):
-    assert all(undecided(decide(changed(np.where(np.arange(2400) % 16 < 8, 60, -60), 0, 2400))))
+def test_an_electrode_that_flips_between_its_rails_is_done_without(decide):
+    decisions = decide(changed(np.where(np.arange(2400) % 16 < 8, 60, -60), 0, 2400))
+    assert [d.label for d in decisions] == [d.label for d in decide(changed(np.nan, 0, 2400))]
+    assert not any(undecided(decisions))
+
+
+def test_a_stream_names_what_it_does_without_and_needs_half_of_its_channels(decoder):
+    stream, x = StreamingDecoder(decoder, hop=1), changed(0, 0, 2400)
+    assert not any(undecided(stream.push(x)))
+    assert stream.missing == [TRIALS.channels[0]]
+    x[:4] = 0
+    assert undecided(stream.push(x))[-1]
 
 
 def test_quantised_eeg_offsets_and_blinks_are_decided(decide):

@@ -230,16 +230,15 @@ def test_wrong_shapes_are_named(trained):
 
 
 @pytest.mark.slow
-def test_a_dead_channel_is_never_decoded(command, trained, evaluate):
+def test_a_dead_channel_is_named_and_done_without(command, trained):
     run, x = trained(), X.copy()
-    files = "dataset.train=a_raw.fif", "dataset.test=c_raw.fif"
     x[0] = 0
     writers.raw(x, ONSETS, CODES).save("c_raw.fif")
-    command("predict", run.folder / "decoder.pt", "c_raw.fif").refused("no signal on C3")
-    assert {decision.label for decision in streamed(run.folder, [], x[:, :900])} == {None}
-    without = evaluate(*files, "dataset.events={T1:left,T2:right}", "head=ridge")
-    assert "C3" not in without.results["decoder"]["channels"]
-    assert "flat: C3" in without.out
+    assert "without C3" in command("predict", run.folder / "decoder.pt", "c_raw.fif").out
+    assert None not in {decision.label for decision in streamed(run.folder, [], x[:, :900])}
+    x[:4] = 0
+    writers.raw(x, ONSETS, CODES).save("d_raw.fif")
+    command("predict", run.folder / "decoder.pt", "d_raw.fif").refused("no signal on C3")
 
 
 def test_gaps_matter_in_the_reference_but_not_in_an_unused_channel(evaluate):
