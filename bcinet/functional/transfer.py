@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bcinet.functional.covariance import upper_triangle
-from bcinet.functional.labels import one_hot
+from bcinet.functional.labels import are_uneven, one_hot, trial_weights
 from bcinet.functional.linalg import eigh, mean_diagonal, powm, widen
 from bcinet.functional.linear import trial_basis
 
@@ -25,7 +25,8 @@ _PSEUDO_TRIALS = 25
 # The log-odds of a class for each standard deviation of other people's scores, in weak to strong
 # users. In a share of people it is nothing, and a share of anyone's trials are lapses.
 _SLOPES, _UNSERVED, _LAPSES = (0.5, 1.0, 2.0, 4.0), 0.2, 0.06
-# The odds against exchanged classes, and the fewest trials that must speak for them.
+# The odds against exchanged classes, and the fewest trials that must speak for them. The odds grow
+# with the trials, since a true exchange then shows plainly, and chance does not.
 _ODDS, _TO_MIRROR = 8, 5
 
 
@@ -129,18 +130,26 @@ class Posterior(NamedTuple):
 
 
 def ridge_from_prior(
-    x: Tensor, y: Tensor, prior: Tensor, penalty: float | None = None, likeliest: float = PENALTY
+    x: Tensor,
+    y: Tensor,
+    prior: Tensor,
+    penalty: float | None = None,
+    likeliest: float = PENALTY,
+    balance: bool = False,
 ) -> Posterior:
     """Regress one-hot labels on centred x (trials, features) of about unit norm.
 
     The weights are `trust * prior` plus a ridge regression on what that leaves. The trust is the
     mode of its posterior, and the penalties are averaged by theirs, unless one is given. Their
-    prior is log-normal around the `likeliest`.
+    prior is log-normal around the `likeliest`. With `balance`, uneven classes weigh alike.
     """
     x, prior = widen(x), widen(prior)
     count, n_classes = len(x), len(prior)
     labels = one_hot(y, n_classes, x.dtype)
-    targets, expected = labels - labels.mean(0), x @ prior.T
+    used = trial_weights(y, n_classes, x.dtype, balance)[:, None]
+    centre, sizes, roots = (used * x).mean(0), (used * labels).sum(0), used.sqrt()
+    x, targets = roots * (x - centre), roots * (labels - sizes / count)
+    expected = x @ prior.T
     values, basis = trial_basis(x)
     penalties = torch.logspace(*_PENALTIES, dtype=x.dtype, device=x.device)[:, None]
     penalties = x.new_full((1, 1), penalty) if penalty else penalties
@@ -164,16 +173,18 @@ def ridge_from_prior(
     inverses = chances(residuals) @ (1 / (values + penalties))
     dual = basis @ (inverses[:, None] * (basis.T @ residuals))
     weight = trust * prior + dual.T @ x
-    leverage = basis.square() @ (inverses * values) + 1 / count
+    leverage = basis.square() @ (inverses * values) + used[:, 0] / count
     errors = (targets - x @ weight.T) / (1 - leverage).clamp_min(1e-9)[:, None]
     # Leaving a trial out also makes its class rarer, which is no fault of the weights.
-    held_out = targets - errors + targets / (count - 1)
-    bias = (labels.sum(0) + _PSEUDO_TRIALS) / (count + n_classes * _PSEUDO_TRIALS) - 1 / n_classes
-    return Posterior(weight, bias, held_out + bias, float(trust))
+    held_out = (targets - errors + targets * used / (count - used)) / roots
+    bias = (sizes + _PSEUDO_TRIALS) / (count + n_classes * _PSEUDO_TRIALS) - 1 / n_classes
+    # A rare class is fitted more closely than it is predicted, which only left-out trials show.
+    bias -= (used * held_out).mean(0) * (are_uneven(labels)[0] & balance)
+    return Posterior(weight, bias - weight @ centre, held_out + bias, float(trust))
 
 
 def _evidence_of_exchange(scores: Tensor, is_first: Tensor) -> float:
-    """The log Bayes factor for labels that run against `scores` (trials,), whatever their scale."""
+    """The log odds for labels that run against `scores` (trials,), whatever their scale."""
     if is_first.all() or not is_first.any():
         return -math.inf
     # Midway between the classes, so that neither a bias nor a rare class is evidence.
@@ -188,7 +199,8 @@ def _evidence_of_exchange(scores: Tensor, is_first: Tensor) -> float:
         return by_slope.logsumexp(0) - math.log(len(_SLOPES))
 
     served = over_chance(margins) + math.log(1 - _UNSERVED)
-    return float(over_chance(-margins) - served.logaddexp(served.new_tensor(_UNSERVED).log()))
+    honest = served.logaddexp(served.new_tensor(_UNSERVED).log())
+    return float(over_chance(-margins) - honest) - math.log(max(_ODDS, len(scores)))
 
 
 def class_order(scores: Tensor, y: Tensor) -> list[int]:
@@ -208,7 +220,7 @@ def class_order(scores: Tensor, y: Tensor) -> list[int]:
 
     for _ in pairs:
         first, second = max(pairs, key=evidence)
-        if evidence((first, second)) <= math.log(_ODDS * len(pairs)):
+        if evidence((first, second)) <= math.log(len(pairs)):
             break
         order[first], order[second] = order[second], order[first]
     return order

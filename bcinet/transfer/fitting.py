@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from bcinet import layers
 from bcinet.devices import in_threads, one_thread
 from bcinet.errors import InputError, listing
 from bcinet.functional.covariance import covariance, delay_embed
-from bcinet.functional.labels import one_hot
+from bcinet.functional.labels import one_hot, trial_weights
 from bcinet.functional.linalg import shrink
 from bcinet.functional.linear import inverse_temperature
 from bcinet.functional.transfer import (
@@ -315,11 +316,11 @@ def _posterior(
     if not target.labelled:
         nothing = x.new_zeros(0, len(prior))
         return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
-    y, posterior = target.data.y, ridge_from_prior(x, target.data.y, prior, penalty, likeliest)
+    fit = partial(ridge_from_prior, penalty=penalty, likeliest=likeliest, balance=target.balance)
+    y, posterior = target.data.y, fit(x, target.data.y, prior)
     for train, test, _ in target.folds_between_runs:
-        centre = x[train].mean(0)
-        without = ridge_from_prior(x[train] - centre, y[train], prior, penalty, likeliest)
-        centred = (x[test] - centre).to(without.weight)
+        without = fit(x[train], y[train], prior)
+        centred = (x[test] - target.mean(x[train], train)).to(without.weight)
         posterior.held_out[test] = centred @ without.weight.T + posterior.bias
     return posterior
 
@@ -339,11 +340,13 @@ def _aligned(signals: Tensor, view: View, target: Target) -> _Aligned:
     x = signals.new_zeros(len(signals), view.n_features)
     for rows in target.days:
         vectors, whitener = aligned_vectors(signals[rows])
-        x[rows] = vectors - vectors.mean(0)
+        offset = target.mean(vectors, rows)
+        x[rows] = vectors - offset
     if target.stand_ins:
         vectors, whitener = aligned_vectors(signals)
+        offset = target.mean(vectors, target.start)
     spread = float(x.square().sum() / max(len(x) - len(target.days), 1)) ** 0.5 or 1.0
-    return _Aligned(x / spread, spread, whitener, vectors.mean(0, keepdim=True))
+    return _Aligned(x / spread, spread, whitener, offset)
 
 
 @torch.no_grad()
@@ -379,7 +382,8 @@ def _without_prior(plan: MemberPlan, target: Target, label: str) -> _Fit:
     logits = held_out_logits(target.unfitted, plan, member, data)
     logits = logits - logits.mean(1, keepdim=True)
     labels = one_hot(data.y, logits.shape[1], logits.dtype)
-    slope = (logits * labels).sum().clamp_min(0) / logits.square().sum().clamp_min(1e-30)
+    counted = logits * trial_weights(data.y, logits.shape[1], logits.dtype, target.balance)[:, None]
+    slope = (counted * labels).sum().clamp_min(0) / (counted * logits).sum().clamp_min(1e-30)
     member.weight.fill_(float(slope) * len(labels) / (len(labels) + _TO_EARN))
     return _Fit(member, member.weight * logits)
 
@@ -394,7 +398,8 @@ def _sharpness(scores: Tensor, target: Target) -> float:
     if not count:
         return usual
     share = count / (count + _TO_CALIBRATE)
-    return float(usual ** (1 - share) * inverse_temperature(scores, target.data.y) ** share)
+    fitted = inverse_temperature(scores, target.data.y, target.balance)
+    return float(usual ** (1 - share) * fitted**share)
 
 
 def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:

@@ -6,8 +6,10 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from bcinet.errors import in_words, listing
+from bcinet.functional.labels import trial_weights
 from bcinet.layers.recentre import Recentre
 from bcinet.models.decoder import Member, assemble
 from bcinet.optimizers.base import Curves
@@ -56,6 +58,7 @@ class Target:
         self.unfitted, self.plan = unfitted, make_plan(unfitted, trials)
         self.members = distinct_members(self.plan.members, trials.channels)
         self.labelled, self.stand_ins = transfer.labelled, transfer.stand_ins
+        self.balance = unfitted.balance
         trials, fold = _aligning_fold(transfer, trials, fold)
         self.data, rows = FoldData(unfitted, trials, fold, self.plan.span, name), fold.train
         y, days = trials.y[rows], trials.day[rows]
@@ -73,6 +76,13 @@ class Target:
                 "The training trials' classes come in long blocks or in runs of their own, so the "
                 "alignment does not follow the test trials. If those come mixed, give adapt=true."
             )
+
+    def mean(self, x: Tensor, rows: np.ndarray) -> Tensor:
+        """(1, features) of x, which has these training rows. A common class does not pull it."""
+        weights = trial_weights(
+            self.data.y[rows], len(self.data.trials.classes), x.dtype, self.balance
+        )
+        return (weights[:, None] * x).mean(0, keepdim=True)
 
     def memory(self, plan: MemberPlan) -> float | None:
         return plan.pipeline.adapt_memory if self.adapts else None

@@ -126,3 +126,30 @@ def test_a_day_without_every_class_joins_its_neighbour():
 )
 def test_a_common_class_is_no_block(y, expected):
     assert come_in_blocks(np.array(y)) is expected
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [1, 0, 2, 3], [1, 0, 3, 2], [2, 0, 1, 3]])
+def test_exchanged_classes_are_found_whatever_the_scores_scale_and_bias(order):
+    y, noise = torch.arange(60) % 4, np.random.default_rng(0).normal(0, 0.3, (60, 4))
+    scores = torch.eye(4)[order][y] + torch.tensor(noise)
+    assert transfer.class_order(1e-3 * scores + torch.arange(4), y) == order
+
+
+@pytest.mark.parametrize(("size", "effect", "most"), [(6, 0.5, 3), (20, 0.5, 0), (40, 0, 5)])
+def test_honest_labels_are_seldom_taken_for_mirrored(size, effect, most):
+    """Of 200 people. An effect of 0.5 is an accuracy of 69%."""
+    y, rng = torch.arange(size) % 2, np.random.default_rng(0)
+    scores = torch.tensor(rng.normal(size=(200, size))) + effect * (2 * y - 1)
+    orders = [transfer.class_order(torch.stack([-row, row], 1), y) for row in scores]
+    assert orders.count([1, 0]) <= most
+
+
+@pytest.mark.parametrize(("balance", "expected"), [(False, 0.1), (True, 0.5)])
+def test_a_rare_class_is_answered_as_often_as_a_common_one(balance, expected):
+    rng, y = np.random.default_rng(0), torch.tensor([0] * 80 + [1] * 16 + [0, 1] * 100)
+    shares = []
+    for x in torch.tensor(rng.normal(size=(20, len(y), 60))) / 8:
+        x[:, :4] += 0.1 * y[:, None]
+        fit = transfer.ridge_from_prior(x[:96], y[:96], torch.zeros(2, 60), balance=balance)
+        shares.append(float((x[96:] @ fit.weight.T + fit.bias).argmax(1).float().mean()))
+    assert np.mean(shares) == pytest.approx(expected, abs=0.1 - 0.05 * balance)
