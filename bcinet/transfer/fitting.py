@@ -147,7 +147,7 @@ def _covariances(
         used = sorted({index for reading in readings for index in reading.channels})
         steps, mixing = nn.Sequential(crop, bank).to(device), scaler.matrix[used]
         for chunk in chunks(trials, rows, span, device):
-            filtered, signals = steps(mixing @ (chunk - chunk[..., :1])), {}
+            filtered, signals = steps(mixing @ scaler.mended(chunk)), {}
             for (number, picked, start, stop), band_filter in zip(readings, filters, strict=True):
                 summary = members[number].summary
                 step = summary.lag if thinned else 1
