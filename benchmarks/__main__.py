@@ -15,7 +15,7 @@ SPEED = (
     *("scaling", "genetic", "decoders", "reading", "permutations", "group", "live"),
 )
 ON_NOISE = ("noise",)
-ON_RECORDINGS = ("accuracy", "transfer", "convnets", "ssa", "evolution", "commands")
+ON_RECORDINGS = ("accuracy", "transfer", "pretrained", "convnets", "ssa", "evolution", "commands")
 
 
 def _hardware(name: str) -> str:
@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument(
         "--methods",
         nargs="+",
-        help="for accuracy and transfer: only methods whose names hold one of these",
+        help="for accuracy, transfer and pretrained: only methods whose names hold one of these",
     )
     parsed = parser.parse_args()
     if unknown := set(parsed.names) - {*SPEED, *ON_NOISE, *ON_RECORDINGS}:
@@ -61,7 +61,7 @@ def main() -> None:
     arguments: dict[str, tuple[object, ...]] = dict.fromkeys(
         ON_RECORDINGS, (parsed.data_dir, parsed.seeds)
     )
-    for name in ("accuracy", "transfer"):
+    for name in ("accuracy", "transfer", "pretrained"):
         arguments[name] += (parsed.methods,)
     for name in parsed.names or SPEED:
         print(f"\n== {name}", flush=True)

@@ -67,7 +67,7 @@ METHODS: dict[str, tuple[Callable[[Sequence[Trials]], Decode], float]] = {
 }
 
 
-def _first(train: Trials, size: int | None) -> Trials:
+def first_trials(train: Trials, size: int | None) -> Trials:
     rows = np.arange(len(train))
     few = rows[:UNLABELLED_TRIALS] if size == 0 else first_of_each_class(train.y, rows, size)
     return train.take(few)
@@ -83,7 +83,7 @@ def curve(name: str, subjects: Sequence[recordings.Subject]) -> str:
         decode = method([other.trials for other in subjects if other is not subject])
         for train, test in subject.pairs:
             for size, right in hits.items():
-                right += list(decode(_first(train, size), test, size != 0) == test.y)
+                right += list(decode(first_trials(train, size), test, size != 0) == test.y)
     return "".join(f"{100 * np.mean(hits[s]):6.1f}" if s in hits else "     -" for s in SIZES)
 
 

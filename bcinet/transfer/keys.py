@@ -88,7 +88,7 @@ def _joined_by_tangents(spec: RunSpec) -> RunSpec:
     return spec.with_keys({"ensemble": [*(keys | shared for keys in tangents), *chosen]})
 
 
-def with_prior_decoder(spec: RunSpec, takes_a_prior: Callable[[RunSpec], bool] = bool) -> RunSpec:
+def with_prior_decoder(spec: RunSpec, takes_a_prior: Callable[[RunSpec], bool]) -> RunSpec:
     """A prior serves tangent members, so a decoder that has none gets some."""
     if not names_a_prior(spec):
         return spec

@@ -51,7 +51,9 @@ class Start(priors.Prior):
             )
         # Channels without names would be matched by position, which says nothing of another cap.
         are_named = not all(map(is_generic, trials.channels))
-        if not (are_named and self.channel_names(trials.channels).keys() >= set(_NEEDED)):
+        on_cap = self.channel_names([*trials.channels, *(bad.channel for bad in trials.bads)])
+        is_read = self.channel_names(trials.channels)
+        if not (are_named and is_read and on_cap.keys() >= set(_NEEDED)):
             raise InputError(
                 f"{self.name} needs the channels C3 and C4, and the recording has "
                 f"{listing(trials.channels, 32)}. {self._channel_remedy(trials.channels)}"

@@ -153,7 +153,7 @@ def notes_on(record: Mapping[str, Any]) -> list[str]:
         remarks.append(f"The other people's classes that are left over: {listing(left_over)}.")
     if alone := record["own_classes"]:
         taught = "only the new person's labels teach"
-        outcome = taught if record["labelled"] else "cannot be decoded"
+        outcome = taught if record["labelled"] else "cannot be decoded without labels"
         remarks.append(f"The other people have no {listing(alone)}, which {outcome}.")
     if mirrored := record["mirrored"]:
         remarks.append(mirror_note(mirrored))

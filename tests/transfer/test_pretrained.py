@@ -66,6 +66,12 @@ def test_it_fits_other_caps_rates_and_names(change):
     assert run(change, **NO_LABELS).accuracy > 0.8
 
 
+def test_it_goes_on_without_a_bad_electrode():
+    results = run(bads=["C3"], **NO_LABELS)
+    assert results.transfer.channels == ["C4", "Cz"]
+    assert results.accuracy > 0.7
+
+
 def test_frontal_channels_and_slow_waves_do_not_reach_it():
     def with_gaze(trials, size):
         slow = size * (2 * trials.y[:, None, None] - 1) * np.hanning(trials.x.shape[-1])
