@@ -13,8 +13,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from bcinet.config import compose
+from bcinet.config import RunSpec, compose
 from bcinet.deploy import export
+from bcinet.deploy.loading import stored_decoder
 from bcinet.deploy.stream import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import fit_on, in_classes
@@ -63,6 +64,10 @@ def _in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarra
     if (odd := np.flatnonzero(factors != 1)).size:
         note(f"These trials of X seem to be in another unit, and are scaled: {listing(odd)}.")
     return x * factors[:, None, None]
+
+
+def _was_transferred(spec: RunSpec) -> bool:
+    return bool(spec.init and stored_decoder(spec.init).metadata["transferred"])
 
 
 def _check_peaks(x: np.ndarray, level: float) -> None:
@@ -116,7 +121,8 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     search
         `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
     adapt
-        Whether predictions follow drift in the trials, without their labels.
+        Whether predictions follow drift in the trials, without their labels. It is False unless
+        there is `transfer`. With `"auto"` they do too, but a plain call of `decoder_` does not.
     seed
         Fixes the result on a given machine.
     device
@@ -184,7 +190,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         finetune: bool | None = None,
         experiment: str | None = None,
         search: str | None = None,
-        adapt: bool | None = None,
+        adapt: bool | str | None = None,
         seed: int = 0,
         device: str = "auto",
         options: Mapping[str, Any] | None = None,
@@ -261,6 +267,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         if is_unlabelled := labels is None and spec.transfers and not spec.self_paced:
             spec = spec.with_keys({"protocol.train_trials": 0})
         spec = with_implied_keys(spec)
+        # scikit-learn expects an answer not to depend on the other trials.
+        if not (spec.is_set("adapt") or spec.transfers or _was_transferred(spec)):
+            spec = spec.with_keys({"adapt": False})
         if spec.self_paced:
             raise InputError(
                 "A self-paced decoder trains on continuous recordings, and X holds cut trials. "
@@ -407,7 +416,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities (trials, classes) of trials that are cut as those of `fit` were.
 
-        With `adapt=True` or `transfer`, the trials are read in order, and each call starts afresh.
+        With `adapt` or `transfer`, the trials are read in order, and each call starts afresh.
         """
         trials = self._to_predict(X)
         if leak := self._leak(trials):

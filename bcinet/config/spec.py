@@ -78,6 +78,15 @@ def parse_bands(key: str, value: object) -> tuple[Interval, ...]:
     return bands
 
 
+def _adapt(key: str, value: object) -> bool | str:
+    if str(value).lower() == "auto":
+        return "auto"
+    try:
+        return v.flag(key, value)
+    except InputError:
+        raise InputError(f"{key}={value} is not allowed. Give auto, true or false.") from None
+
+
 def parse_report(key: str, value: object) -> bool | str:
     if str(value).lower() == "sweep":
         return "sweep"
@@ -246,7 +255,7 @@ class RunSpec(_Frozen):
     ensemble: Annotated[tuple[Config, ...] | None, _unset_or(_members)]
     balance: _Flag
     calibrate: _Flag
-    adapt: _Flag
+    adapt: Annotated[bool | str, _by(_adapt)]
     adapt_memory: Annotated[float, _by(v.number(2))]
     self_paced: _Flag
     permutations: Annotated[int, _by(v.whole(0, 10**6))]

@@ -33,6 +33,7 @@ from bcinet.optimizers.backprop import Backprop
 from bcinet.progress import note
 from bcinet.storage import migrate
 from bcinet.storage.migrate import LAYERS, METADATA, TRAINING
+from bcinet.training.adaptation import recordings
 from bcinet.training.fitted import Fitted
 from bcinet.training.plug_ins import name_of, plug_in_places
 from bcinet.trials import Trials
@@ -80,6 +81,7 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "window": list(fitted.window),
         "level": _level(trials),
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
+        "call_adapts": fitted.decoder.call_adapts,
         "transferred": bool(fitted.transferred or earlier.get("transferred")),
         "notch": earlier.get("notch", options.notch),
         "reference": earlier.get("reference", options.reference),
@@ -153,7 +155,8 @@ class _Examples:
 
     def __init__(self, fitted: Fitted, trials: Trials, scored: np.ndarray | None) -> None:
         self.fitted, self._trials, self._given = fitted, trials, scored
-        self._rows = np.arange(min(len(trials), _TRIALS_AT_ONCE))
+        # Adaptation starts afresh where the first recording ends.
+        self._rows = recordings(trials, np.arange(len(trials)))[0][:_TRIALS_AT_ONCE]
         self._tolerance = _TOLERANCE if fitted.decoder.start.is_cpu else _ACROSS_DEVICES
 
     @cached_property
@@ -161,6 +164,13 @@ class _Examples:
         if self._given is None:
             return torch.from_numpy(self.fitted.probabilities(self._trials, self._rows))
         return torch.from_numpy(self._given[self._rows])
+
+    @cached_property
+    def _called(self) -> Tensor:
+        """What a plain call must give."""
+        if self.fitted.decoder.call_adapts or not self.fitted.adapts:
+            return self._scored
+        return torch.from_numpy(self.fitted.probabilities(self._trials, self._rows, adapt=False))
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -179,7 +189,10 @@ class _Examples:
 
     def check(self, exported: Callable[[Tensor], Tensor], on_all: bool = False) -> None:
         """Raise unless it gives the scored probabilities, and the decoder's for a single trial."""
-        _compare(exported(self.inputs()), self._scored, self._tolerance)
+        x = self.inputs()[: len(self._rows)]
+        _compare(exported(x), self._called, self._tolerance)
+        if step := getattr(exported, "step", None):
+            _compare(step(x)[0], self._scored, self._tolerance)
         starts = range(_TRIALS_AT_ONCE, len(self._trials), _TRIALS_AT_ONCE) if on_all else ()
         for x in chain(map(self.inputs, starts), [self.inputs()[:1]]):
             _compare(exported(x), self.decoder(x))

@@ -27,8 +27,9 @@ from bcinet import layers
 from bcinet.deploy.torchscript import raw_bytes, state_of, untraced, without_folders
 from bcinet.devices import seeded
 from bcinet.errors import InputError
+from bcinet.layers.gains import Gains
 from bcinet.layers.input import ChannelScaler, Crop, Decimate, Pick, Standardize
-from bcinet.layers.recentre import Realign, Unadapted
+from bcinet.layers.recentre import Realign, Rescale, RunningMean, Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, is_built_in, locate
 from bcinet.training.plug_ins import REFUSALS
@@ -36,10 +37,11 @@ from bcinet.training.plug_ins import REFUSALS
 _Node = dict[str, Any]
 
 # The classes that a file may hold without saying how they were built.
-_KNOWN: dict[str, Any] = {name: getattr(layers, name) for name in layers.__all__} | {
-    kind.__name__: kind
-    for kind in (ChannelScaler, Crop, Pick, Decimate, Standardize, Realign, Unadapted)
-}
+_KNOWN: dict[str, Any] = (
+    {name: getattr(layers, name) for name in layers.__all__}
+    | {kind.__name__: kind for kind in (ChannelScaler, Crop, Pick, Decimate, Standardize)}
+    | {kind.__name__: kind for kind in (Gains, Realign, Rescale, RunningMean, Unadapted)}
+)
 # Arguments to build those with. The stored state replaces all that they set.
 _PLACEHOLDERS = PLACEHOLDER_FACTS | {"keep": 1, "start": 0, "stop": 1, "step": 1, "indices": [0]}
 
@@ -128,6 +130,8 @@ def _from_placeholders(node: _Node) -> nn.Module:
     if node["class"] == "Identity":
         return nn.Identity()
     kind, facts = _KNOWN[node["class"]], dict(_PLACEHOLDERS)
+    if kind is layers.Recentre and "readout" not in node["state"]:
+        kind = RunningMean
     if kind is layers.MLP:
         hidden = node["layers"]["hidden"]["layers"].values()
         facts["hidden"] = [dense["state"]["bias"]["shape"][0] for dense in hidden]
@@ -167,6 +171,8 @@ class Builder:
                 self._layers(node, "", "montage")[0],
                 [self._member(member, f"members.{key}.") for key, member in members.items()],
                 node["state"]["n_times"],
+                self._layers(node, "", "gains")[0] if "gains" in node["layers"] else None,
+                node["state"].get("call_adapts", True),
             )
 
     def _member(self, node: _Node, path: str) -> Member:

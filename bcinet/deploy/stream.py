@@ -342,8 +342,8 @@ class StreamingDecoder(Stream[Decision]):
     threshold
         The probability below which a decision's label is None.
     adapt
-        False stops a decoder that was trained with `adapt=true` from following drift. It learns
-        from spans that do not overlap, so that its memory does not depend on the hop.
+        False stops a decoder from following drift, if it was trained to. It learns from
+        spans that do not overlap, so that its memory does not depend on the hop.
 
     Attributes
     ----------
@@ -383,7 +383,7 @@ class StreamingDecoder(Stream[Decision]):
         self._decoder = SavedDecoder(path)
         metadata = self._decoder.metadata
         if adapt and not metadata["adaptive"]:
-            raise InputError(f"{path} cannot adapt. Train it with adapt=true.")
+            raise InputError(f"{path} cannot adapt. Train it with adapt=auto.")
         sfreq, self._length = metadata["sfreq"], metadata["n_times"]
         samples = max(1, round(values.positive("hop", hop) * sfreq))
         seconds = values.number(0)("smoothing", smoothing)

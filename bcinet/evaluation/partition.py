@@ -23,8 +23,9 @@ from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
 from bcinet.pipeline.engine import fit_decoders
 from bcinet.pipeline.scoring import accuracy
 from bcinet.pipeline.search_space import search_space, variants
-from bcinet.progress import note
+from bcinet.progress import muted, note
 from bcinet.storage import CsvTable, file_hash
+from bcinet.training.adaptation import LaterFold, recordings
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import missing
 from bcinet.training.plan import StoredDecoder, Transfer, Unfitted, cover, wanted_extent
@@ -142,10 +143,13 @@ class Partition:
     def _limited(self, fold: Fold) -> Fold:
         return fold._replace(train=first_of_each_class(self.train.y, fold.train, self.train_trials))
 
+    def _fold(self, train: np.ndarray, test: np.ndarray, number: int) -> Fold:
+        return self._limited((LaterFold if self.by_day else Fold)(train, test, number))
+
     def unchecked_folds(self) -> list[Fold]:
         """For a built-in protocol whose `folds` have passed on the same trials."""
         pairs = self.splitter.split(self.train)
-        return [self._limited(Fold(train, test, n)) for n, (train, test) in enumerate(pairs)]
+        return [self._fold(train, test, n) for n, (train, test) in enumerate(pairs)]
 
     def folds(self) -> list[Fold]:
         if self.test is not None:
@@ -174,7 +178,7 @@ class Partition:
         }
         for fault in filter(faults.get, faults):
             raise InputError(f"{name} {fault}. Check the rows that its split method yields.")
-        return [self._limited(Fold(*pair, number)) for number, pair in enumerate(pairs)]
+        return [self._fold(*pair, number) for number, pair in enumerate(pairs)]
 
     def fits(self) -> list[Fold]:
         """The folds, and then all the training trials, for the decoder that is exported."""
@@ -239,6 +243,11 @@ class Outcome:
         return dependence.interval((self.answers == self.trials.y)[rows])
 
 
+def _may_adapt(unfitted: Unfitted) -> bool:
+    """Its training trials then need their days."""
+    return any(member.adapt_memory for member in unfitted.members)
+
+
 def partition_key(spec: RunSpec) -> Hashable:
     """Equal for runs that `prepare` gives the same partition."""
     unfitted, protocol = build_decoder(spec), build_protocol(spec)[0]
@@ -250,7 +259,13 @@ def partition_key(spec: RunSpec) -> Hashable:
         (member.window, *(feature.window for feature in member.features))
         for member in unfitted.members
     )
-    chosen = spec.subject, protocol, spec.choice("protocol"), train_trials(spec)
+    chosen = (
+        spec.subject,
+        protocol,
+        spec.choice("protocol"),
+        train_trials(spec),
+        _may_adapt(unfitted),
+    )
     return open_data_set(spec).key, chosen, wanted_extent(unfitted), unfitted.window, windows
 
 
@@ -326,6 +341,9 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> Partition:
         name = "cv" if split.test is None else "holdout"
     if unfitted.transfer:
         split = _for_transfer(unfitted.transfer, split, cohort)
+    elif _may_adapt(unfitted) and not (split.train.day.all() or cohort.read[1:]):
+        with muted():
+            split = Split(data_set.with_days([split.train], subject)[0], split.test)
     others = [other for other in cohort.read if other != subject]
     inputs: dict[str, str] = {}
     for person in (*others, subject):
@@ -368,23 +386,25 @@ def outcome_of(partition: Partition, fits: Sequence[Fold], decoders: Sequence[Fi
     """Score the decoders of the partition's `fits`, of which the last is exported."""
     trials, folds, final = partition.train, fits[:-1], decoders[-1]
     if partition.test is not None:
-        trials, crossed = partition.test, False
-        numbers, probabilities = np.zeros(len(trials), int), final.probabilities(trials)
-    else:
-        numbers = np.full(len(trials), -1)
-        probabilities = np.zeros((len(trials), len(trials.classes)), np.float32)
-        for fold, fitted in zip(folds, decoders[:-1], strict=True):
-            numbers[fold.test] = fold.number
-            probabilities[fold.test] = fitted.probabilities(trials, fold.test)
-        crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
-        if len(rows := np.flatnonzero(numbers >= 0)) < len(trials):
-            trials, numbers, probabilities = trials.take(rows), numbers[rows], probabilities[rows]
+        trials, folds = partition.test, [Fold(np.zeros(0, int), np.arange(len(partition.test)))]
+    numbers, starts = np.full(len(trials), -1), 0
+    probabilities, frozen = np.zeros((2, len(trials), len(trials.classes)), np.float32)
+    for (_, test, number), fitted in zip(folds, decoders, strict=False):
+        numbers[test] = number
+        probabilities[test] = frozen[test] = fitted.probabilities(trials, test, adapt=False)
+        if fitted.adapts:
+            probabilities[test] = fitted.probabilities(trials, test)
+            starts += len(recordings(trials, test))
+    crossed = any((numbers[fold.train] > fold.number).any() for fold in folds)
+    if len(rows := np.flatnonzero(numbers >= 0)) < len(trials):
+        trials = trials.take(rows)
     note_missing(
         missing(final.decoder.montage, trials, final.span), trials.channels, "scored trials"
     )
     dependence = _ties(trials, partition.window, crossed)
     note_dependence(dependence, trials.y)
-    return Outcome(trials, numbers, probabilities, final, dependence=dependence)
+    outcome = Outcome(trials, numbers[rows], probabilities[rows], final, dependence=dependence)
+    return replace(outcome, frozen=frozen[rows], starts=starts) if starts else outcome
 
 
 def evaluate(spec: RunSpec, partition: Partition) -> Outcome:

@@ -182,8 +182,12 @@ class LeaveOneSubjectOut:
             )
         names = [f"subject {name}" for name in (*subjects, cohort.subject)]
         others = align([cohort.pooled(name) for name in subjects], names[:-1])
-        # Each subject is one run, so that inner folds leave subjects out too.
-        others = [replace(part, run=part.run * 0, session=part.session * 0) for part in others]
+        # Each subject is one run, so that inner folds leave subjects out too, and no two
+        # share a day, so that each is aligned alone.
+        others = [
+            replace(part, run=part.run * 0, session=part.session * 0, day=f"{name} " + part.day)
+            for name, part in zip(subjects, others, strict=True)
+        ]
         return Split(*held_out(concatenate(others), cohort.pooled(), [names[0], names[-1]]))
 
     def describe(self, train: Trials) -> str:

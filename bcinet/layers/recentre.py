@@ -1,32 +1,49 @@
-"""Label-free adaptation to drift between days."""
+"""Label-free adaptation to drift between days.
+
+Each layer's `step` corrects the next trials of a recording, and passes on one flat state.
+"""
 
 import torch
 from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.functional.covariance import covariance
+from bcinet.functional.labels import class_shares, one_hot
 from bcinet.functional.linalg import mean_diagonal, powm, shrink, widen
-from bcinet.layers.state import or_infinite, parse
+from bcinet.functional.linear import ridge
+from bcinet.layers.state import Resizable, Shape, or_infinite, parse
+
+
+def _running_sums(x: Tensor, state: Tensor, decay: float) -> Tensor:
+    """The decayed sums before each row of (..., rows, columns), and then the one after them all."""
+    series = torch.cat([state.unsqueeze(-2), x], dim=-2)
+    # The recursion s[t + 1] = decay * s[t] + x[t], as one triangular product.
+    steps = torch.arange(series.shape[-2], dtype=series.dtype, device=series.device)
+    return (decay ** (steps.unsqueeze(1) - steps).clamp_min(0)).tril() @ series
 
 
 def _running_means(x: Tensor, state: Tensor, decay: float) -> tuple[Tensor, Tensor]:
     """The mean before each row of x, and the next state: the decayed sum, and then its weight."""
     counted = torch.cat([x, torch.ones_like(x[:, :1])], dim=1)
-    series = torch.cat([state.to(counted).unsqueeze(0), counted])
-    # The recursion s[t + 1] = decay * s[t] + counted[t], as one triangular product.
-    steps = torch.arange(series.shape[0], dtype=series.dtype, device=series.device)
-    ages = steps.unsqueeze(1) - steps
-    sums = (decay ** ages.clamp_min(0) * (ages >= 0)) @ series
+    sums = _running_sums(counted, state.to(counted), decay)
     return sums[:-1, :-1] / sums[:-1, -1:], sums[-1]
 
 
-class Recentre(nn.Module):
+def _power(x: Tensor) -> Tensor:
+    return (x * x).mean(-1, keepdim=True)
+
+
+class Recentre(Resizable):
     """Follow drift without labels, by moving the running mean back onto the training mean.
 
-    It maps features (trials, features) to the same shape. The trials must be in recording order
-    and the features of about unit scale. A trial is corrected by the trials before it only, so
-    the layer can run live. On tangent vectors, this re-centres the covariances on their running
-    log-Euclidean mean.
+    It maps features (..., trials, features) to the same shape. The trials must be in recording
+    order. A trial is corrected by the trials before it only, so the layer can run live. On tangent
+    vectors, this re-centres the covariances on their running log-Euclidean mean.
+
+    The running mean is subtracted as far as it stands out from its own noise, so a large shift is
+    followed from the second trial on. A trial that is unlike both the training trials and the one
+    before it counts little. If `fit` is given labels, a long block of one class is no drift: while
+    the trials vary as one class does, the part of their mean that a class explains stays.
 
     Parameters
     ----------
@@ -39,7 +56,7 @@ class Recentre(nn.Module):
     Attributes
     ----------
     mean
-        The training mean, (features,).
+        The training mean, (..., features), in which every class counts alike.
     state_size
         The length of the state that `step` takes and returns.
 
@@ -56,38 +73,120 @@ class Recentre(nn.Module):
 
     supervised = False
     mean: Tensor
+    # From a departure to the classes' shares that would explain it, and back.
+    readout: Tensor
+    classes: Tensor
+    # The features' variance, and the part of it that lies between the classes.
+    variance: Tensor
+    between: Tensor
+    # The log odds of a block are `surprise` for each trial, less `strictness` times its scatter.
+    surprise: Tensor
+    strictness: Tensor
 
     def __init__(self, n_features: int, memory: float = 50) -> None:
         super().__init__()
-        n_features = parse("n_features", n_features, values.whole(0))
+        self.n_features = parse("n_features", n_features, values.whole(0))
         memory = parse("memory", memory, or_infinite(values.number(1)))
-        self.decay, self.state_size = 1 - 1 / memory, n_features + 1
-        # The training mean counts as this many trials at the start.
-        self.prior = min(10.0, memory)
-        # An artefact pulls the mean no further than a value this far out would.
-        self.farthest = 5.0
-        self.register_buffer("mean", torch.zeros(n_features))
+        self.decay, self.state_size = 1 - 1 / memory, 2 * self.n_features + 2
+        # A trial counts fully up to so many times the training variance.
+        self.farthest = 4.0
+        # The log odds of a block before any trial, and the most trials that count as evidence.
+        self.odds, self.evidence = -0.5, 20.0
+        self.register_buffer("mean", torch.zeros(self.n_features))
+        for name in ("readout", "classes"):
+            self.register_buffer(name, torch.zeros(1, self.n_features))
+        for name in ("variance", "between", "surprise", "strictness"):
+            self.register_buffer(name, torch.full((1, 1), float(name == "variance")))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        shapes: dict[str, Shape] = dict.fromkeys(dict(self.named_buffers()), (..., 1, 1))
+        return shapes | dict.fromkeys(["mean", "readout", "classes"], (..., self.n_features))
 
     @torch.no_grad()
-    def fit(self, x: Tensor, y: Tensor | None = None) -> None:
-        """Store the mean of the training trials.
+    def fit(
+        self, x: Tensor, y: Tensor | None = None, scores: tuple[Tensor, Tensor] | None = None
+    ) -> None:
+        """Store the training trials' mean and variance, and how their classes differ.
 
         Parameters
         ----------
         x
-            Training features, (trials, features).
+            Training features, (..., trials, features).
         y
-            Ignored.
+            Class numbers from 0, (..., trials). Without them, any lasting change is drift.
+        scores
+            A linear classifier's weights (..., classes, features), and its scores (..., trials,
+            classes) for trials that it has not seen. Without them, it fits a ridge regression.
         """
-        self.mean = x.mean(0)
+        y = x.new_zeros(x.shape[-2], dtype=torch.long) if y is None else y
+        # A class that no trial has is left out.
+        present, y = y.unique(return_inverse=True)
+        count = len(present)
+        shares = class_shares(y, count, x.dtype)
+        means, weights = shares @ x, shares.mean(-2, keepdim=True)
+        self.mean = means.mean(-2)
+        x, means = x - self.mean.unsqueeze(-2), means - self.mean.unsqueeze(-2)
+        self.variance = (weights @ _power(x)).clamp_min(1e-6)
+        if count == 1:
+            return
+
+        def lead(scores: Tensor) -> Tensor:
+            """By how much the scores favour the true class: 1 if they are its one-hot label."""
+            true = (scores.to(x) * one_hot(y, count, x.dtype)).sum(-1, keepdim=True)
+            return weights @ true * count / (count - 1)
+
+        # Left-out trials show how much of the classes' difference holds for new ones.
+        if scores is None:
+            readout, _, held_out = ridge(x, y, count, torch.logspace(-2, 2, 5), balance=True)
+        else:
+            readout, held_out = scores[0][..., present, :], scores[1][..., present]
+        readout = readout.to(x) - readout.to(x).mean(-2, keepdim=True)
+        held_out = held_out.to(x) - held_out.to(x).mean(-1, keepdim=True)
+        held_out = held_out - weights @ held_out
+        slope = lead(held_out).clamp_min(1e-3)
+        holding = (slope / lead(x @ readout.mT).clamp_min(1e-3)).clamp_max(1)
+        self.readout, self.classes = readout / slope, holding * means
+        self.between = holding * _power(means).mean(-2, keepdim=True)
+        # The shares' variance about a class's own, and with that between the classes added.
+        targets = one_hot(y, count, x.dtype) - 1 / count
+        within = (weights @ _power(held_out / slope - targets)).clamp_min(1e-3)
+        total = within + (count - 1) / count**2
+        self.surprise = (count - 1) / 2 * (total / within).log()
+        self.strictness = (count - 1) / 2 * (1 / within - 1 / total)
 
     def initial_state(self) -> Tensor:
-        """Return the state before any trial, (features + 1,).
+        """Return the state before any trial, (..., 2 * features + 2).
 
-        It holds the running sum of departures from the training mean, and then that sum's weight.
+        It holds the running sums of the departures from the training mean, of their class scores'
+        squares and of their weights, and then the last departure.
         """
-        mean = widen(self.mean)
-        return torch.cat([torch.zeros_like(mean), mean.new_full((1,), self.prior)])
+        return nn.functional.pad(torch.zeros_like(widen(self.mean)), [0, self.n_features + 2])
+
+    def _drift(self, sums: Tensor) -> Tensor:
+        """What to subtract, given running sums (..., trials, features + 2)."""
+        count = sums[..., -1:].clamp_min(1e-12)
+        mean = sums[..., :-2] / count
+        shares = mean @ self.readout.mT
+        # One class scatters less along the classes' axes than a mixture of them does.
+        scatter = sums[..., -2:-1] - count * _power(shares)
+        evidence = self.surprise * (count - 1).clamp_min(0) - self.strictness * scatter
+        is_block = (self.odds + evidence * (self.evidence / count).clamp_max(1)).sigmoid()
+        # No class has less than none of the trials.
+        excess = (-shares.shape[-1] * shares.amin(-1, keepdim=True)).clamp_min(1)
+        drift = mean - (is_block / excess * shares) @ self.classes
+        # Shrunk as James and Stein do. What a class alone could cause is no sign of drift.
+        signal = (count * (_power(drift) - self.between) / self.variance - 1).clamp_min(0)
+        return drift * (signal / (signal + 0.5))
+
+    def drift(self, state: Tensor) -> Tensor:
+        """Return what the next trial would have subtracted, (..., 1, features).
+
+        Parameters
+        ----------
+        state
+            What `initial_state` or `step` returned.
+        """
+        return self._drift(state[..., : self.n_features + 2].unsqueeze(-2).to(self.mean.dtype))
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Correct the next trials, and return them with the state that follows them.
@@ -95,16 +194,24 @@ class Recentre(nn.Module):
         Parameters
         ----------
         x
-            The next trials in recording order, (trials, features).
+            The next trials in recording order, (..., trials, features).
         state
             What `initial_state` or the previous `step` returned.
         """
-        departures = widen(x - self.mean).clamp(-self.farthest, self.farthest)
-        means, state = _running_means(departures, state, self.decay)
-        return x - means.to(x.dtype), state
+        departures = x - self.mean.unsqueeze(-2)
+        before, last = state[..., : self.n_features + 2], state[..., self.n_features + 2 :]
+        series = torch.cat([last.unsqueeze(-2).to(x.dtype), departures], dim=-2)
+        # An artefact is far from the trial before it too, and a shift is not.
+        distance = torch.minimum(_power(departures), _power(departures - series[..., :-1, :]) / 2)
+        weights = (self.farthest * self.variance / distance).clamp_max(1)
+        scores = _power(departures @ self.readout.mT)
+        terms = torch.cat([departures, scores, torch.ones_like(scores)], dim=-1) * weights
+        sums = _running_sums(terms.to(state.dtype), before, self.decay)
+        state = torch.cat([sums[..., -1, :], series[..., -1, :].to(state.dtype)], dim=-1)
+        return x - self._drift(sums[..., :-1, :].to(x.dtype)), state
 
     def forward(self, x: Tensor) -> Tensor:
-        """Correct trials (trials, features), starting afresh from the training mean."""
+        """Correct trials (..., trials, features), starting afresh from the training mean."""
         return self.step(x, self.initial_state())[0]
 
     def describe(self) -> str:
@@ -112,8 +219,68 @@ class Recentre(nn.Module):
         return "features"
 
 
+class Rescale(nn.Module):
+    """`Recentre` on the log powers of a network's signals (trials, channels, times)."""
+
+    supervised = False
+
+    def __init__(self, n_channels: int, memory: float = 50) -> None:
+        super().__init__()
+        self.powers = Recentre(n_channels, memory)
+        self.state_size = self.powers.state_size
+
+    def _levels(self, x: Tensor) -> Tensor:
+        return (x * x).mean(-1).clamp_min(1e-12).log()
+
+    def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        levels = self._levels(x)
+        self.powers.fit(levels if y is None else levels.to(y.device), y)
+
+    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        levels = self._levels(x)
+        corrected, state = self.powers.step(levels, state)
+        return x * ((corrected - levels) / 2).exp().unsqueeze(-1), state
+
+    def describe(self) -> str:
+        """Return what it re-centres, for `methods.md`."""
+        return "the log powers of the network's channels"
+
+
+class RunningMean(nn.Module):
+    """How decoders that were stored in formats 1 and 2 re-centre their features."""
+
+    supervised = False
+    mean: Tensor
+
+    def __init__(self, n_features: int, memory: float = 50) -> None:
+        super().__init__()
+        self.decay, self.state_size = 1 - 1 / memory, n_features + 1
+        # The training mean counts as `prior` trials, and no departure as more than `farthest`.
+        self.prior, self.farthest = min(10.0, memory), 5.0
+        self.register_buffer("mean", torch.zeros(n_features))
+
+    def fit(self, x: Tensor, y: Tensor | None = None) -> None:
+        self.mean = x.detach().mean(0)
+
+    def initial_state(self) -> Tensor:
+        mean = widen(self.mean)
+        return torch.cat([torch.zeros_like(mean), mean.new_full((1,), self.prior)])
+
+    def drift(self, state: Tensor) -> Tensor:
+        return state[:-1] / state[-1]
+
+    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        departures = widen(x - self.mean).clamp(-self.farthest, self.farthest)
+        means, state = _running_means(departures, state, self.decay)
+        return x - means.to(x.dtype), state
+
+    def describe(self) -> str:
+        """Return what it re-centres, for `methods.md`."""
+        return "features"
+
+
 class Realign(nn.Module):
-    """`Recentre` for a network's signals (trials, channels, times), which it mixes anew.
+    """Mixes a network's signals (trials, channels, times) anew, as transfer needs it.
 
     It moves the running mean covariance of the earlier trials onto that of the training trials.
     """

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from bcinet.functional.features import unit_factors
 from bcinet.functional.linalg import widen
+from bcinet.layers.gains import Gains
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop, Decimate, Pick
-from bcinet.layers.recentre import Realign, Recentre, Unadapted
+from bcinet.layers.recentre import Realign, Recentre, RunningMean, Unadapted
 from bcinet.layers.state import declared
 from bcinet.models import jit
 from bcinet.storage import migrate
@@ -83,7 +84,7 @@ class Front(nn.Module):
         branches: Sequence[Branch],
         select: nn.Module,
         normalize: nn.Module,
-        recentre: Recentre | Realign | Unadapted,
+        recentre: Any,
         pick: nn.Module | None = None,
     ) -> None:
         super().__init__()
@@ -130,7 +131,8 @@ class Member(nn.Module):
 
 def initial_state(model: nn.Module, like: Tensor) -> Tensor:
     """The state that `model.step` starts from."""
-    adaptive = (layer for layer in model.modules() if isinstance(layer, Recentre | Realign))
+    kinds = Gains, Recentre, Realign, RunningMean
+    adaptive = (layer for layer in model.modules() if isinstance(layer, kinds))
     states = [layer.initial_state() for layer in adaptive]
     return torch.cat([widen(like.new_zeros(0)), *states])
 
@@ -169,10 +171,18 @@ class Decoder(nn.Module):
     start: Tensor
     metadata: dict[str, Any]
 
-    def __init__(self, scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> None:
+    def __init__(
+        self,
+        scaler: ChannelScaler,
+        members: Sequence[Member],
+        n_times: int,
+        gains: Gains | None = None,
+        call_adapts: bool = False,
+    ) -> None:
         super().__init__()
         # Every release reads `montage.matrix` from a stored decoder, so the name is fixed.
         self.montage = scaler
+        self.gains, self.call_adapts = gains or Unadapted(), call_adapts
         self.members: Any = nn.ModuleList(members)
         for member in members:
             member.weight = member.weight.to(scaler.matrix)
@@ -198,21 +208,25 @@ class Decoder(nn.Module):
                 x = x * factors[:, None, None]
         return x
 
-    def _scaled(self, x: Tensor) -> Tensor:
+    def _checked(self, x: Tensor) -> Tensor:
         if x.dim() != 3 or x.shape[1] != self.n_channels or x.shape[2] != self.n_times:
             raise ValueError(
                 f"This decoder takes (trials, {self.n_channels}, {self.n_times}), not {x.shape}."
             )
-        return self.montage(x.to(self.montage.matrix.dtype))
+        return x.to(self.montage.matrix.dtype)
+
+    def frozen_logits(self, x: Tensor) -> Tensor:
+        x = self.montage(self._checked(x))
+        return torch.stack([member(x) for member in self.members]).sum(0)
 
     def logits(self, x: Tensor) -> Tensor:
         """The logits (trials, classes), to train on. They leave adaptation out."""
-        x = self._scaled(self._in_unit(x))
-        return torch.stack([member(x) for member in self.members]).sum(0)
+        return self.frozen_logits(self._in_unit(x))
 
     def advance(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        x = self._scaled(x)
-        logits, states, start = [], [], 0
+        start = self.gains.state_size
+        x, followed = self.gains.step(self._checked(x), state[:start])
+        x, logits, states = self.montage(x), [], [followed]
         for member in self.members:
             member_logits, after = member.step(x, state[start : start + member.state_size])
             logits.append(member_logits)
@@ -221,11 +235,13 @@ class Decoder(nn.Module):
         return torch.stack(logits).sum(0).softmax(-1), torch.cat(states)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.advance(self._in_unit(x), self.start)[0]
+        if self.call_adapts:
+            return self.advance(self._in_unit(x), self.start)[0]
+        return self.logits(x).softmax(-1)
 
 
 class AdaptiveDecoder(Decoder):
-    """`forward` reads its trials as one sequence. `step` carries on from an earlier call."""
+    """`step` follows a recording. So does `forward`, afresh at each call, if it `call_adapts`."""
 
     @jit.export
     def initial_state(self) -> Tensor:
@@ -295,9 +311,15 @@ def _can_stream(member: Member) -> bool:
     return bool(by_sample) and all(declared(branch.filter, "causal") for branch in branches)
 
 
-def assemble(scaler: ChannelScaler, members: Sequence[Member], n_times: int) -> Decoder:
+def assemble(
+    scaler: ChannelScaler,
+    members: Sequence[Member],
+    n_times: int,
+    gains: Gains | None = None,
+    call_adapts: bool = True,
+) -> Decoder:
     adapts = any(member.state_size for member in members)
     kind = AdaptiveDecoder if adapts else Decoder
     if all(map(_can_stream, members)):
         kind = CausalAdaptiveDecoder if adapts else CausalDecoder
-    return kind(scaler, members, n_times).eval()
+    return kind(scaler, members, n_times, gains, adapts and call_adapts).eval()

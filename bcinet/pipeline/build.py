@@ -211,14 +211,14 @@ def build_transfer(spec: RunSpec) -> Transfer | None:
         source=stored_prior(spec) or spec.people,
         labelled=count != 0 and not is_repeated,
         stand_ins=stand_ins,
-        may_stop_adapting=not (spec.adapt or spec.self_paced),
+        may_stop_adapting=not (spec.adapt is True or spec.self_paced),
     )
 
 
 def _adapts(spec: RunSpec) -> bool:
-    """Transfer aligns each test trial by the earlier ones, unless the user has turned that off."""
-    by_default = spec.transfers and not spec.self_paced
-    return spec.adapt or (by_default and not spec.is_set("adapt"))
+    """A self-paced decoder has no trials to follow."""
+    by_default = spec.transfers and not spec.is_set("adapt")
+    return bool(spec.adapt or by_default) and not spec.self_paced
 
 
 def _callbacks(spec: RunSpec) -> dict[str, Any]:
@@ -274,6 +274,8 @@ def _model(spec: RunSpec) -> Pipeline:
         keep=keep,
         criterion=spec.select.criterion if selects else None,
         adapt_memory=spec.adapt_memory if _adapts(spec) else None,
+        # Transfer's alignment of the new person is that very adaptation.
+        always_adapts=spec.adapt is True or (spec.transfers and _adapts(spec)),
         finetune=spec.finetune,
     )
     if network:
@@ -373,6 +375,7 @@ def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
         init=stored_decoder(spec.init) if spec.init else None,
         updates=bool(spec.init) and spec.update == "head",
         transfer=build_transfer(spec),
+        call_adapts=spec.adapt is True,
     )
 
 

@@ -35,7 +35,7 @@ def _self_paced_obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
     }
     for name in filter(of_trials.get, of_trials):
         yield f"is scored on continuous signal, and {name} needs cued trials. Leave it out."
-    if spec.adapt:
+    if spec.adapt is True:
         yield "cannot adapt, since it would take a long rest for drift. Leave adapt=true out."
     if spec.choice("protocol") not in _PROTOCOLS:
         yield "takes protocol=cv or holdout. To score a later day, give it as dataset.test."
@@ -59,9 +59,8 @@ def check_export(unfitted: Unfitted, formats: Sequence[str]) -> None:
     if unfitted.init:
         kinds = [type(layer) for layer in unfitted.init.decoder.modules()]
     obstacles = [(k.__name__, k.onnx_obstacle) for k in kinds if getattr(k, "onnx_obstacle", None)]
-    if any(member.adapt_memory for member in unfitted.members):
-        key = "transfer, unless adapt=false" if unfitted.transfer else "adapt=true"
-        obstacles.append((f"Recentre ({key})", "the file would have no step()"))
+    if unfitted.init.metadata["call_adapts"] if unfitted.init else unfitted.call_adapts:
+        obstacles.append(("Recentre (adapt=true)", "the file would have no step()"))
     for name, reason in obstacles:
         raise InputError(
             f"export=onnx cannot hold the layer {name}, since {reason}. Use export=torchscript."
@@ -86,10 +85,6 @@ def _check_parts(pipeline: Pipeline, unfitted: Unfitted) -> None:
         raise InputError(
             f"finetune=true cannot train through head={pipeline.head.name.lower()}, which is "
             "solved outside the optimizer. Use head=mlp, rbf, lda or ridge."
-        )
-    if pipeline.is_network and pipeline.adapt_memory and not unfitted.transfer:
-        raise InputError(
-            "adapt=true re-centres features, and a whole network has none. Use model=pipeline."
         )
     for part in pipeline.front_parts:
         inspected(part)

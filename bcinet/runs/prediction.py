@@ -27,6 +27,7 @@ from bcinet.progress import note
 from bcinet.self_paced import scoring
 from bcinet.self_paced.decoder import CommandDecoder, classes_of_cues
 from bcinet.storage import file_hash
+from bcinet.training import adaptation
 from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
 from bcinet.trials.cutting import cut, reach
 from bcinet.trials.leaks import overlapping
@@ -81,7 +82,7 @@ def predict(
     if metadata.get("commands") and not commands:
         note("This decoder is self-paced: --commands gives its commands, and their score.")
     if metadata["adaptive"]:
-        note("This decoder adapts to the recording as it goes, without its labels.")
+        note("This decoder adapts to each recording as it goes, without its labels.")
     slides = hop is not None and not commands
     at_cues = not (slides or commands)
     recordings = _open_as_in_training(files, () if slides else tables, options, metadata, at_cues)
@@ -237,10 +238,12 @@ def _decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
     x = x[..., start + before : start + before + length]
     note_faults({"the recording": trials}, "--bads")
     note_missing(decoder.missing(x), trials.channels, f"trials of {Path(trials.file[0]).name}")
-    state, chunks = None, []
-    for first in range(0, len(trials), _TRIALS_AT_ONCE):
-        probabilities, state = decoder.step(x[first : first + _TRIALS_AT_ONCE], state)
-        chunks.append(probabilities)
+    chunks = []
+    for rows in adaptation.recordings(trials, np.arange(len(trials))):
+        state = None
+        for first in range(0, len(rows), _TRIALS_AT_ONCE):
+            probabilities, state = decoder.step(x[rows[first : first + _TRIALS_AT_ONCE]], state)
+            chunks.append(probabilities)
     return np.concatenate(chunks)
 
 

@@ -6,17 +6,20 @@ from functools import partial
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from torch import Tensor, nn
 
 from bcinet import layers
 from bcinet.devices import seeded
 from bcinet.io import channels
+from bcinet.layers.gains import Gains
 from bcinet.layers.input import BandAxis, Decimate, Pick, Standardize
-from bcinet.layers.recentre import Unadapted
+from bcinet.layers.recentre import Rescale, Unadapted
 from bcinet.layers.selection import Pool
 from bcinet.layers.state import declared
-from bcinet.models.decoder import Branch, Front, initial_state, run_in_order
+from bcinet.models.decoder import Branch, Front, initial_state
 from bcinet.parts import Part
+from bcinet.training import adaptation
 from bcinet.training.fold_data import FoldData, Summaries, chunks
 from bcinet.training.plan import Feature, FilteredWindow, MemberPlan
 from bcinet.training.plug_ins import checked_call, checked_module, is_untrained, starting_values
@@ -27,8 +30,6 @@ _EMBEDDED_SIZE = 40
 _MOST_DELAYS = 10
 # A band is sampled at this many times its top: a little above the Nyquist rate.
 _OVERSAMPLING = 2.5
-# Adaptation's memory grows with the square of the trials that it takes at once.
-_ADAPTED_AT_ONCE = 128
 # The fields of a pipeline on which no closed form before the head depends.
 _OF_THE_HEAD = ("head", "optimizer", "hidden", "epochs", "augment", "weight")
 
@@ -50,24 +51,33 @@ class FittedFront:
     names: list[str]
     untrained: _Layers
     summaries: list[Summaries]
-    _last: tuple[Hashable, Tensor] | None = field(default=None, init=False)
+    # Heads share the latest results: the frozen features, and the adapted ones.
+    _latest: LRUCache[Hashable, Tensor] = field(default_factory=lambda: LRUCache(2), init=False)
 
     @torch.no_grad()
     def of(self, trials: Trials, rows: np.ndarray) -> Tensor:
-        """The features (rows, features) of trials in their order. Heads share the last result."""
+        """The features (rows, features) of trials, without adaptation."""
         key, front, data = (trials, rows.tobytes()), self.front, self.data
-        if self._last is None or self._last[0] != key:
-            state = initial_state(front, data.scaler.matrix)
-            if self.summaries:
-                pairs = zip(front.branches, self.summaries, strict=True)
-                x = torch.cat([end.feature(start.of(trials, rows)) for end, start in pairs], 1)
-                x = front.normalize(front.select(x))
-                x = run_in_order(front.recentre.step, state, x.split(_ADAPTED_AT_ONCE))
-            else:
-                inputs = map(data.scaler, chunks(trials, rows, data.span, data.device))
-                x = run_in_order(front.step, state, inputs)
-            self._last = key, x
-        return self._last[1]
+        if key in self._latest:
+            return self._latest[key]
+        if self.summaries:
+            pairs = zip(front.branches, self.summaries, strict=True)
+            x = torch.cat([end.feature(start.of(trials, rows)) for end, start in pairs], 1)
+            x = front.normalize(front.select(x))
+        else:
+            inputs = chunks(trials, rows, data.span, data.device)
+            x = torch.cat([front(data.scaler(chunk)) for chunk in inputs])
+        return self._latest.setdefault(key, x)
+
+    @torch.no_grad()
+    def adapted(self, trials: Trials, rows: np.ndarray, gains: Gains) -> Tensor:
+        """The features of trials in their order. Decoders that share a front have equal `gains`."""
+        if (key := (trials, rows.tobytes(), "adapted")) not in self._latest:
+            factors = adaptation.gain_factors(gains, trials, rows, self.data.span)
+            x, front = self.of(adaptation.scaled(trials, rows, factors), rows), self.front
+            parts, start = adaptation.recordings(trials, rows), initial_state(front, x)
+            self._latest[key] = adaptation.in_order(front.recentre.step, start, x, parts)
+        return self._latest[key]
 
 
 def _reads_labels(part: Part) -> bool:
@@ -82,14 +92,15 @@ def front_key(plan: MemberPlan, data: FoldData) -> Hashable:
     parts = pipeline.front_parts
     selects = pipeline.keep or any(feature.keep for feature in pipeline.features)
     # Preprocessing may use the labels without learning to predict them, as SSA does.
-    reads_labels = selects or pipeline.preprocess or any(map(_reads_labels, parts))
+    adapts = adaptation.adapts(pipeline, data.fold)
+    reads_labels = adapts or selects or pipeline.preprocess or any(map(_reads_labels, parts))
     draws = pipeline.preprocess or not all(
         declared(part.factory, "deterministic") or declared(part.factory, "linear")
         for part in parts
     )
     return (
         *(getattr(pipeline, f.name) for f in fields(pipeline) if f.name not in _OF_THE_HEAD),
-        *(plan.windows, data.span, data.reference, data.device, rows.tobytes()),
+        *(plan.windows, data.span, data.reference, data.device, rows.tobytes(), adapts),
         data.trials.y[rows].tobytes() if reads_labels else None,
         data.seed if draws else None,
     )
@@ -293,7 +304,7 @@ def _joined(built: _Builder) -> FittedFront:
     names = [name for of_branch in built.names for name in of_branch]
     select: nn.Module = nn.Identity()
     normalize: Standardize | layers.Normalize
-    recentre: layers.Recentre | Unadapted = Unadapted()
+    memory = pipeline.adapt_memory if adaptation.adapts(pipeline, data.fold) else None
     if pipeline.is_network:
         normalize = Standardize(x.shape[1])
     else:
@@ -301,14 +312,16 @@ def _joined(built: _Builder) -> FittedFront:
         if any(pool.keep for pool in pools):
             select = chosen = layers.Select.fitted(x, data.y, pools)
             x, names = select(x), [names[index] for index in chosen.indices.tolist()]
+        if memory and len(days := adaptation.training_days(data.trials, data.fold.train)) > 1:
+            x = x - adaptation.day_offsets(x, data.y, days)
         normalize = layers.Normalize(x.shape[1], pipeline.normalize).to(data.device)
     normalize.fit(x, data.y)
     x = normalize(x)
-    if pipeline.adapt_memory and not pipeline.is_network:
-        recentre = layers.Recentre(x.shape[1], pipeline.adapt_memory)
-        recentre.fit(x)
-        # Training trials are adapted as test trials will be, which takes their own drift out.
-        x = run_in_order(recentre.step, recentre.initial_state(), x.split(_ADAPTED_AT_ONCE))
+    recentre: layers.Recentre | Rescale | Unadapted = Unadapted()
+    if memory:
+        kind = Rescale if pipeline.is_network else layers.Recentre
+        recentre = kind(x.shape[1], memory).to(data.device)
+        recentre.fit(x, data.y)
     normalize.to(data.device)
     front = Front(built.preprocess, built.branches, select, normalize, recentre, built.pick)
     summaries = built.summaries if len(built.summaries) == len(built.branches) else []

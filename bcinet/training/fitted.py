@@ -2,7 +2,8 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,10 +15,12 @@ from bcinet.errors import InputError
 from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
 from bcinet.io import units
-from bcinet.layers import Recentre
+from bcinet.layers.gains import Gains
+from bcinet.layers.recentre import Unadapted
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Decoder, Member, assemble, initial_state, run_in_order
 from bcinet.optimizers.base import Curves
+from bcinet.training import adaptation
 from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.members import member_label, train_end_to_end
@@ -58,19 +61,33 @@ class Fitted:
     transferred: Transferred | None = None
     shared: FittedFront | None = None
 
+    @property
+    def adapts(self) -> bool:
+        return bool(self.decoder.start.numel())
+
     @torch.no_grad()
-    def probabilities(self, trials: Trials, rows: np.ndarray | None = None) -> np.ndarray:
-        """(rows, classes) for trials in the training trials' layout, taken in their order."""
+    def probabilities(
+        self, trials: Trials, rows: np.ndarray | None = None, adapt: bool = True
+    ) -> np.ndarray:
+        """(rows, classes) for trials in the training trials' layout.
+
+        A decoder that can `adapt` takes them in their order, and starts afresh at each recording.
+        """
         rows = np.arange(len(trials)) if rows is None else rows
         decoder, device = self.decoder, self.decoder.start.device
+        adapt, read = adapt and self.adapts, partial(chunks, trials, span=self.span, device=device)
         with one_thread(trials.x.size < LARGE), full_precision(device):
-            if self.shared:
-                (member,) = decoder.members
+            if shared := self.shared:
+                (member,), gains = decoder.members, cast(Gains, decoder.gains)
+                x = shared.adapted(trials, rows, gains) if adapt else shared.of(trials, rows)
                 # A user's head may write into its input.
-                logits = member.weight * member.head(self.shared.of(trials, rows).clone())
-                return logits.softmax(-1).cpu().numpy()
-            inputs = chunks(trials, rows, self.span, device)
-            return run_in_order(decoder.advance, decoder.start, inputs).cpu().numpy()
+                answers = [(member.weight * member.head(x.clone())).softmax(-1)]
+            elif adapt:
+                parts = (read(rows[part]) for part in adaptation.recordings(trials, rows))
+                answers = [run_in_order(decoder.advance, decoder.start, part) for part in parts]
+            else:
+                answers = [decoder.frozen_logits(chunk).softmax(-1) for chunk in read(rows)]
+            return torch.cat(answers).cpu().numpy()
 
 
 @torch.no_grad()
@@ -127,11 +144,28 @@ def _features(member: Member, data: FoldData, adapts: bool) -> Tensor:
     for chunk in data.scaled(data.fold.train):
         features, state = front.step(chunk, state)
         outputs.append(features)
-    if isinstance(front.recentre, Recentre):
-        normalize, drift = front.normalize, state[:-1] / state[-1]
+    if hasattr(front.recentre, "drift"):
+        normalize, drift = front.normalize, front.recentre.drift(state)
         shift = (drift / normalize.gain).where(normalize.gain != 0, 0)
         normalize.offset = normalize.offset + shift.to(normalize.gain)
     return torch.cat(outputs)
+
+
+def _gone_on(decoder: Decoder, data: FoldData) -> Decoder:
+    """Once its members have learnt from new trials, it takes those trials' gains as they are."""
+    gains = decoder.gains if isinstance(decoder.gains, Gains) else None
+    if gains:
+        adaptation.follow_gains(gains, data)
+    parts = decoder.montage, list(decoder.members), decoder.n_times
+    return assemble(*parts, gains, decoder.call_adapts).requires_grad_(False)
+
+
+def _frozen(decoder: Decoder) -> Decoder:
+    """It takes the decoder's layers."""
+    for member in decoder.members:
+        member.front.recentre = Unadapted()
+        member.state_size = member.front.state_size = 0
+    return assemble(decoder.montage, list(decoder.members), decoder.n_times)
 
 
 @torch.no_grad()
@@ -163,7 +197,7 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     dual = n_classes * torch.linalg.solve(kernel, errors)
     for scale, (member, weight, x) in zip(scales, moving, strict=True):
         weight.add_((scale / member.weight * dual.T @ x).view_as(weight).to(weight))
-    return assemble(decoder.montage, members, decoder.n_times).requires_grad_(False)
+    return _gone_on(decoder, data)
 
 
 def go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:
@@ -171,6 +205,11 @@ def go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> F
     assert unfitted.init
     plan, facts = make_plan(unfitted, trials), unfitted.init.metadata
     decoder = trainable_copy(unfitted.init.decoder).to(unfitted.device)
+    # One whose plain call adapts is trained and scored that way, whatever the keys say.
+    wanted = adaptation.memory_of(unfitted, fold) or (
+        facts["transferred"] and unfitted.members[0].adapt_memory
+    )
+    decoder = decoder if wanted or decoder.call_adapts else _frozen(decoder)
     level = units.level(trials.x[fold.train], trials.sfreq)
     where = "The training trials' file"
     decoder.montage.rescale(
@@ -191,5 +230,5 @@ def go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> F
     for number, member in enumerate(decoder.members, start=1):
         label = member_label(number, len(decoder.members))
         curves.append(train_end_to_end(unfitted.members[0], member.front, member.head, data, label))
-    decoder = assemble(decoder.montage, list(decoder.members), len(plan.span)).requires_grad_(False)
+    decoder = _gone_on(decoder, data)
     return Fitted(decoder, plan.span, plan.window, [], curves[0], len(data.y), unfitted)

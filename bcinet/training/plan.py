@@ -72,7 +72,9 @@ class Pipeline:
     region: Region = "all"
     keep: int | None = None
     criterion: str | None = None
+    # It adapts to later recordings if it has a memory, and `always` in cross-validation too.
     adapt_memory: float | None = None
+    always_adapts: bool = False
     finetune: bool = False
     augment: int = 0
     weight: float = 1.0
@@ -176,6 +178,8 @@ class Unfitted:
     # Whether only the stored decoder's last layers learn, in closed form.
     updates: bool = False
     transfer: Transfer | None = None
+    # Whether the decoder's plain call reads its trials as a sequence, as `step` does.
+    call_adapts: bool = False
     # Its plan for each timing of trials that it has met.
     plans: dict[object, "Plan"] = field(default_factory=dict, init=False, repr=False, compare=False)
 

@@ -166,7 +166,7 @@ def spans(run, decisions):
 
 @pytest.mark.slow
 def test_a_stream_equals_the_offline_decoder_whatever_the_chunks(trained):
-    run = trained()
+    run = trained("adapt=false")
     decisions = streamed(
         run.folder, sorted(np.random.default_rng(0).integers(3000, size=300)), hop=0.25
     )
@@ -223,8 +223,8 @@ def test_wrong_shapes_are_named(trained):
         StreamingDecoder(folder).push(X[:, :50].T)
     with pytest.raises(InputError, match="Save it, and give its path"):
         StreamingDecoder(trained().typed.decoder)
-    with pytest.raises(InputError, match="adapt=true"):
-        StreamingDecoder(folder, adapt=True)
+    with pytest.raises(InputError, match="adapt=auto"):
+        StreamingDecoder(trained("adapt=false").folder, adapt=True)
     with pytest.raises(torch.jit.Error, match=r"takes \(trials, 6, 448\)"):
         torch.jit.load(folder / "decoder.pt")(torch.zeros(1, 6, 500))
 

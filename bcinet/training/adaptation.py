@@ -1,0 +1,235 @@
+"""What adapting to a later recording asks of training and of scoring.
+
+Training evens out its own recordings' gains and days, and fits the layers that follow new trials.
+Scoring starts those layers afresh at each recording.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bcinet.caching import per_object
+from bcinet.functional.labels import one_hot
+from bcinet.functional.linalg import solve_positive, widen
+from bcinet.layers import Normalize, Recentre
+from bcinet.layers.gains import Gains
+from bcinet.models.decoder import Decoder, Member, assemble
+from bcinet.training.fold_data import FoldData, chunks
+from bcinet.training.plan import Pipeline, Unfitted
+from bcinet.trials import Trials
+from bcinet.trials.folds import Fold
+
+if TYPE_CHECKING:
+    from bcinet.training.fitted import Fitted
+
+# Adaptation's memory grows with the square of the trials that it takes at once.
+AT_ONCE = 128
+# Files or runs of fewer trials than this, on average, are pieces of one recording.
+_SHORTEST_RUN = 4
+# A training day or recording is aligned alone from so many trials on.
+_SHORTEST_DAY = 10
+
+
+class LaterFold(Fold):
+    """A fold whose test rows are a later recording than its training rows."""
+
+
+def adapts(pipeline: Pipeline, fold: Fold) -> bool:
+    """Whether this fit will adapt. A fold without test rows is for recordings yet to come."""
+    is_for_later = isinstance(fold, LaterFold) or not len(fold.test)
+    return bool(pipeline.adapt_memory) and (pipeline.always_adapts or is_for_later)
+
+
+def memory_of(unfitted: Unfitted, fold: Fold) -> float | None:
+    """That of the first member that adapts in this fit."""
+    return next((m.adapt_memory for m in unfitted.members if adapts(m, fold)), None)
+
+
+def _stretches(*columns: np.ndarray) -> list[np.ndarray]:
+    count = len(columns[0])
+    changes = [column[1:] != column[:-1] for column in columns]
+    lasting = [change for change in changes if _SHORTEST_RUN * (1 + change.sum()) <= count]
+    return np.split(np.arange(count), 1 + np.flatnonzero(np.any(lasting, axis=0)))
+
+
+def recordings(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
+    """The positions among `rows` of each stretch in one file, day and run."""
+    # Where `dataset.step` has cut windows, a run is one block of a class.
+    runs = [] if np.isfinite(trials.lasts).any() else [trials.run[rows]]
+    return _stretches(trials.file[rows], trials.day[rows], trials.session[rows], *runs)
+
+
+def _with_every_class(stretches: Sequence[np.ndarray], y: np.ndarray) -> list[np.ndarray]:
+    """A stretch that lacks a class joins the next. Aligned alone, it would lose its classes."""
+    whole, waiting, classes = list[np.ndarray](), np.zeros(0, int), set(y.tolist())
+    for stretch in stretches:
+        waiting = np.r_[waiting, stretch]
+        if len(waiting) >= _SHORTEST_DAY and set(y[waiting].tolist()) == classes:
+            whole.append(waiting)
+            waiting = waiting[:0]
+    return [*whole[:-1], np.concatenate([*whole[-1:], waiting])]
+
+
+@per_object
+@torch.no_grad()
+def _levels(trials: Trials, span: range, device: torch.device) -> Tensor:
+    layer = Gains(len(trials.channels), len(span), trials.sfreq).to(device)
+    return torch.cat(list(map(layer.levels, chunks(trials, np.arange(len(trials)), span, device))))
+
+
+def _training_recordings(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
+    return _with_every_class(recordings(trials, rows), trials.y[rows])
+
+
+def fit_gains(
+    trials: Trials, rows: np.ndarray, span: range, memory: float, device: torch.device
+) -> Gains:
+    gains = Gains(len(trials.channels), len(span), trials.sfreq, memory).to(device)
+    parts = [torch.from_numpy(part).to(device) for part in _training_recordings(trials, rows)]
+    gains.fit(_levels(trials, span, device)[rows], parts)
+    return gains
+
+
+def follow_gains(gains: Gains, data: FoldData) -> None:
+    """Make the gains of these trials the ones that need no correction."""
+    levels = _levels(data.trials, data.span, data.device)[data.fold.train]
+    gains.reference = gains.reference + gains.change(levels).unsqueeze(-1)
+
+
+def scaled(trials: Trials, rows: np.ndarray, factors: Tensor) -> Trials:
+    """The trials with these rows multiplied. If that changes nothing, they keep their caches."""
+    if (factors == 1).all():
+        return trials
+    every = np.ones((*trials.x.shape[:2], 1), np.float32)
+    every[rows] = factors.cpu().numpy()
+    return replace(trials, x=trials.x * every)
+
+
+@per_object
+def _evened(trials: Trials, chosen: bytes, span: range, device: torch.device) -> Trials | None:
+    """None if nothing changes, since a cache that held its own key would never let go of it."""
+    rows = np.frombuffer(chosen, np.int64).copy()
+    if len(parts := _training_recordings(trials, rows)) == 1:
+        return None
+    gains, levels = fit_gains(trials, rows, span, 1, device), _levels(trials, span, device)[rows]
+    changes = torch.cat([gains.change(levels[part]).expand(len(part), -1) for part in parts])
+    result = scaled(trials, rows, (-0.5 * changes).exp().unsqueeze(-1))
+    return None if result is trials else result
+
+
+def evened(unfitted: Unfitted, trials: Trials, fold: Fold, span: range) -> Trials:
+    """The trials that a fit learns from. If it adapts, its recordings get the same gains."""
+    if not memory_of(unfitted, fold):
+        return trials
+    chosen = fold.train.astype(np.int64).tobytes()
+    return _evened(trials, chosen, span, unfitted.device) or trials
+
+
+def in_order(
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    x: Tensor,
+    parts: Sequence[np.ndarray],
+    dim: int = 0,
+) -> Tensor:
+    """A layer's `step` over each recording of x, whose trials lie along `dim`."""
+    outputs = []
+    for recording in x.split([len(part) for part in parts], dim):
+        state = start
+        for chunk in recording.split(AT_ONCE, dim):
+            output, state = step(chunk, state)
+            outputs.append(output)
+    return torch.cat(outputs, dim)
+
+
+@torch.no_grad()
+def gain_factors(gains: Gains, trials: Trials, rows: np.ndarray, span: range) -> Tensor:
+    """What the layer multiplies these rows by, (rows, channels, 1)."""
+    levels = _levels(trials, span, gains.reference.device)[rows]
+    return in_order(gains.factors, gains.initial_state(), levels, recordings(trials, rows))
+
+
+def training_days(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
+    """The positions among `rows` of each day that can be centred."""
+    return _with_every_class(_stretches(trials.day[rows], trials.session[rows]), trials.y[rows])
+
+
+def day_offsets(x: Tensor, y: Tensor, days: Sequence[np.ndarray]) -> Tensor:
+    """Each trial's share (..., trials, features) of x that its day explains, and its class not."""
+    numbers = np.repeat(np.arange(len(days)), [len(day) for day in days])
+    members = one_hot(torch.from_numpy(numbers).to(x.device), len(days), widen(x).dtype)
+    labels = one_hot(y, int(y.max()) + 1, members.dtype)
+    apart = members - labels @ (labels.mT @ members / labels.sum(-2).clamp_min(1).unsqueeze(-1))
+    # Only the days' differences are determined, and the small ridge makes them add up to zero.
+    gram = apart.mT @ apart + 1e-3 * torch.diag(members.mean(0))
+    return (members @ solve_positive(gram, apart.mT @ widen(x))).to(x.dtype)
+
+
+def fit_recentre(front: Any, x: Tensor, data: FoldData) -> None:
+    """Fit a front's adaptation, if it has one, on what it gives for the training trials."""
+    if not front.state_size:
+        return
+    if x.dim() == 2 and len(days := training_days(data.trials, data.fold.train)) > 1:
+        x = x - day_offsets(x, data.y, days)
+    front.recentre.fit(x, data.y)
+
+
+@torch.no_grad()
+def adapted_features(
+    pipeline: Pipeline, trials: Trials, fold: Fold, x: Tensor, y: Tensor, test: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A frozen front's training and test features, as the same front gives them if it adapts.
+
+    Leading axes of the features and of the labels `y` are separate problems.
+    """
+    assert pipeline.adapt_memory
+    if len(days := training_days(trials, fold.train)) > 1:
+        x = x - day_offsets(x, y, days)
+        normalize = Normalize(x.shape[-1], pipeline.normalize).to(x.device)
+        normalize.fit(x, y)
+        x, test = normalize(x), normalize(test)
+    recentre = Recentre(x.shape[-1], pipeline.adapt_memory).to(x.device)
+    recentre.fit(x, y)
+    parts = recordings(trials, fold.test)
+    return x, in_order(recentre.step, recentre.initial_state(), test, parts, dim=-2)
+
+
+def as_adapted(unfitted: Unfitted, trials: Trials, fold: Fold, span: range) -> Trials:
+    """The signals that an adapting fit's front reads, in its training rows and its test rows."""
+    training, memory = evened(unfitted, trials, fold, span), memory_of(unfitted, fold)
+    assert memory
+    gains = fit_gains(training, fold.train, span, memory, unfitted.device)
+    return scaled(training, fold.test, gain_factors(gains, trials, fold.test, span))
+
+
+def decoder_of(
+    unfitted: Unfitted,
+    data: FoldData,
+    members: Sequence[Member],
+    start: np.ndarray | slice = slice(None),
+) -> Decoder:
+    """The decoder of fitted members. If they adapt, it follows the electrodes' gains too.
+
+    It expects those of the training trials at the positions `start`.
+    """
+    gains = None
+    if any(member.state_size for member in members):
+        memory = next(member.adapt_memory for member in unfitted.members if member.adapt_memory)
+        gains = fit_gains(data.trials, data.fold.train[start], data.span, memory, data.device)
+    decoder = assemble(data.scaler, members, len(data.span), gains, unfitted.call_adapts)
+    return decoder.requires_grad_(False)
+
+
+def describe(fitted: "Fitted") -> str:
+    """The sentences of methods.md, for a score that adapted."""
+    decoder = fitted.decoder
+    layers = [member.front.recentre for member in decoder.members if member.state_size]
+    what = " and ".join(dict.fromkeys(layer.describe() for layer in layers))
+    text = f"{what[0].upper()}{what[1:]} were re-centred on the earlier scored trials"
+    if isinstance(decoder.gains, Gains):
+        text += ", and each channel's gain was corrected from the latest ones"
+    return f"{text}, without labels and afresh in each file, run and day."
