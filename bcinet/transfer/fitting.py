@@ -351,8 +351,14 @@ def _aligned(signals: Tensor, view: View, target: Target) -> _Aligned:
 
 @torch.no_grad()
 def _tangent(
-    member: _TangentMember, aligned: _Aligned, prior: Tensor, target: Target, likeliest: float
+    member: _TangentMember,
+    aligned: _Aligned,
+    prior: Tensor,
+    target: Target,
+    likeliest: float,
+    answers: Tensor,
 ) -> _Fit:
+    """Without labels, the prior's `answers` show adaptation how the classes differ."""
     data, view, (x, spread, whitener, offset) = target.data, member.view, aligned
     penalty = member.plan.pipeline.head.value("penalty")
     posterior = _posterior(x, prior, target, penalty, likeliest)
@@ -360,7 +366,7 @@ def _tangent(
     tangent = layers.Tangent(len(view.channels), len(view.bands), member.shrinkage, view.delays)
     normalize = layers.Normalize(view.n_features, "centre")
     head = layers.Ridge(view.n_features, len(prior))
-    # Each feature gets about unit variance, which `Recentre` expects.
+    # Each feature gets about unit variance.
     size = view.n_features**0.5
     tangent.whitener, normalize.offset = whitener, offset
     normalize.gain *= size / spread
@@ -368,8 +374,14 @@ def _tangent(
     pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
     window = member.window
     branch = Branch(pick, window.crop(data.span), window.filter.build(), member.summary, tangent)
-    memory = target.memory(member.plan)
-    recentre = layers.Recentre(view.n_features, memory) if memory else Unadapted()
+    recentre: layers.Recentre | Unadapted = Unadapted()
+    if memory := target.memory(member.plan):
+        recentre, weight = layers.Recentre(view.n_features, memory), head.weight.data
+        if target.labelled:
+            recentre.fit(size * x, data.y, (weight, posterior.held_out))
+        else:
+            recentre.fit(size * x, answers, (weight, size * x @ weight.T))
+            recentre.mean.zero_()
     front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
     fitted = Member(front, head).to(data.device).eval()
     return _Fit(fitted, posterior.held_out.to(x), posterior.trust)
@@ -438,7 +450,8 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
     likeliest = prior.penalty if len(matches) == len(classes) else PENALTY
 
     def fit_tangent(number: int) -> _Fit:
-        return _tangent(tangents[number], aligned[number], starts[number][order], target, likeliest)
+        parts = tangents[number], aligned[number], starts[number][order]
+        return _tangent(*parts, target, likeliest, expected.argmax(1))
 
     fits = in_threads(fit_tangent, numbers, data.device)
     trust = float(np.mean([fit.trust for fit in fits]))

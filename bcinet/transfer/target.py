@@ -10,10 +10,11 @@ from torch import Tensor
 
 from bcinet.errors import in_words, listing
 from bcinet.functional.labels import trial_weights
-from bcinet.layers.recentre import Recentre
-from bcinet.models.decoder import Member, assemble
+from bcinet.layers.recentre import Realign
+from bcinet.models.decoder import Member
 from bcinet.optimizers.base import Curves
 from bcinet.progress import note
+from bcinet.training.adaptation import decoder_of
 from bcinet.training.fitted import Fitted, Transferred
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData
 from bcinet.training.members import distinct_members
@@ -26,10 +27,8 @@ from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
 
 # Without labels, the first so many trials align the new person: about a minute of signal.
 UNLABELLED_TRIALS = 10
-# The training trials' alignment counts as so many test trials, so a new day soon replaces it.
+# For a network, the training alignment counts as so many test trials.
 _START_WEIGHT = 2.0
-# A log-variance may move this far between days, which must not be taken for an artefact.
-_DAY_TO_DAY = 7.0
 # Where other people stand in for the new one, so many of their trials give the first alignment.
 _STAND_INS = 120
 # That alignment counts as this share of a trial, so the new person's first trial replaces it.
@@ -92,18 +91,14 @@ class Target:
 
     def fitted(self, members: list[Member], curves: Curves, transferred: Transferred) -> Fitted:
         """The decoder of these members, set to follow the test trials from its first alignment."""
-        for member in (member for member in members if member.state_size):
-            front: Any = member.front
-            layer = front.recentre
-            layer.prior = _START_WEIGHT
-            if isinstance(layer, Recentre):
-                between_days = _DAY_TO_DAY * float(front.normalize.gain.max())
-                layer.farthest = max(layer.farthest, between_days)
-            if self.stand_ins:
-                # Two people differ by far more than an artefact does.
-                layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
+        for layer in (member.front.recentre for member in members):
+            if isinstance(layer, Realign):
+                layer.prior = _START_WEIGHT
+                if self.stand_ins:
+                    # Two people differ by far more than an artefact does.
+                    layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
         span, window = self.plan.span, self.plan.window
-        decoder = assemble(self.data.scaler, members, len(span)).requires_grad_(False)
+        decoder = decoder_of(self.unfitted, self.data, members, self.start)
         n_train = len(self.data.y) if self.labelled else 0
         return Fitted(decoder, span, window, [], curves, n_train, self.unfitted, transferred)
 
