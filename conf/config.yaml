@@ -43,9 +43,9 @@ window: null  # the seconds from the cue that are decoded: 0.5-3.5
 region: all  # the channels to use: all, central, motor, or a list [C3,C4]
 filter:
   name: auto
-  before_cue: true  # false keeps even the filter's margin from reading before the cue
+  before_cue: null  # whether its margin may read before the cue; null is true, but for learnable_csp
 preprocess: {}
-features: csp  # one of the features, several as [csp,hjorth], or a class of your own
+features: auto  # one of the features, several as [csp,hjorth], or a class of your own
 select:
   keep: null  # how many features to keep
   criterion: null  # what ranks the features: fisher or mutual_information
@@ -65,7 +65,7 @@ update: auto  # what init trains: all, or the head in closed form; auto is head 
 ensemble: null  # a list of members, each a mapping of keys, whose logits are averaged
 balance: true  # let uneven classes count alike, so that a rare one is still answered
 calibrate: false  # scale the logits to fit held-out training trials
-adapt: false  # follow drift in the test trials, without their labels
+adapt: auto  # follow drift without labels: auto does so in a later recording, true in any test trials
 adapt_memory: 50  # the number of trials over which adaptation forgets
 self_paced: false  # train on continuous signal, and score commands; experiment=live sets it
 

@@ -270,7 +270,7 @@ class RunSpec(_Frozen):
     transfer: Annotated[_TransferSpec, _SECTION]
     search: Annotated[SearchSpec, _SECTION]
 
-    before_cue: bool = True
+    before_cue: bool | None = None
     parts: Mapping[str, Part | None]
     keys: Keys = Field(repr=False)
 
@@ -361,7 +361,8 @@ def _validated(keys: Keys, before: RunSpec | None = None) -> RunSpec:
         update: Config = {"keys": keys, "parts": {**before.parts, **parts} if before else parts}
         if "filter" in changed:
             v.optional(v.number(0.05, 10))("filter.margin", config["filter"].get("margin"))
-            update["before_cue"] = v.flag("filter.before_cue", config["filter"]["before_cue"])
+            before_cue = config["filter"]["before_cue"]
+            update["before_cue"] = v.optional(v.flag)("filter.before_cue", before_cue)
         update |= {key: _field(key, changed[key], keys.catalog) for key in fields}
         spec = before.model_copy(update=update) if before else RunSpec.model_construct(**update)
         for item in spec.features if "features" in changed else ():

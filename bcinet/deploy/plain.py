@@ -29,6 +29,7 @@ from bcinet.devices import seeded
 from bcinet.errors import InputError
 from bcinet.layers.gains import Gains
 from bcinet.layers.input import ChannelScaler, Crop, Decimate, Pick, Standardize
+from bcinet.layers.learnable import Sources
 from bcinet.layers.recentre import Realign, Rescale, RunningMean, Unadapted
 from bcinet.models.decoder import Branch, Decoder, Front, Member, assemble
 from bcinet.parts import ORIGIN, PLACEHOLDER_FACTS, Part, is_built_in, locate
@@ -39,7 +40,7 @@ _Node = dict[str, Any]
 # The classes that a file may hold without saying how they were built.
 _KNOWN: dict[str, Any] = (
     {name: getattr(layers, name) for name in layers.__all__}
-    | {kind.__name__: kind for kind in (ChannelScaler, Crop, Pick, Decimate, Standardize)}
+    | {kind.__name__: kind for kind in (ChannelScaler, Crop, Pick, Sources, Decimate, Standardize)}
     | {kind.__name__: kind for kind in (Gains, Realign, Rescale, RunningMean, Unadapted)}
 )
 # Arguments to build those with. The stored state replaces all that they set.

@@ -15,6 +15,7 @@ from bcinet.layers.state import declared
 from bcinet.models.decoder import Branch, Front, picked_by
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import Summaries, chunks
+from bcinet.training.learnt import LearntFilters
 from bcinet.trials import Trials
 
 _MOST_TRIALS = 96
@@ -227,7 +228,31 @@ def _removed(
     }
 
 
-def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
+def _learnt(learnt: LearntFilters, classes: Sequence[str]) -> dict[str, Any]:
+    order = np.argsort(-learnt.weights, kind="stable")
+    by_band = ("edges", "weights", "responses", "patterns")
+    whole = ("frequencies", "times", "windows", "window_weights")
+    return {
+        **{name: _rounded(getattr(learnt, name)[order]) for name in by_band},
+        **{name: _rounded(getattr(learnt, name)) for name in whole},
+        "classes": list(classes),
+        "channels": list(learnt.channels),
+    }
+
+
+def learnt_bands(learnt: LearntFilters | None) -> list[dict[str, float]]:
+    """As results.json has them, the weightiest first."""
+    if learnt is None:
+        return []
+    weights = learnt.weights.astype(float) / learnt.weights.sum(dtype=float)
+    bands = [
+        {"low": round(low, 2), "high": round(high, 2), "weight": weight}
+        for (low, high), weight in zip(learnt.edges.tolist(), weights.tolist(), strict=True)
+    ]
+    return sorted(bands, key=lambda band: -band["weight"])
+
+
+def diagnose(fitted: Fitted, trials: Trials, learnt: LearntFilters | None = None) -> dict[str, Any]:
     """`trials` are the ones that `fitted` was trained on."""
     members, scaler = fitted.decoder.members, fitted.decoder.montage
     heaviest = sorted(members, key=lambda member: -member.weight)
@@ -243,4 +268,5 @@ def diagnose(fitted: Fitted, trials: Trials) -> dict[str, Any]:
         "spectra": _spectra(trials, fitted.window),
         "patterns": patterns and patterns | {"members": len(members)},
         "removed": _removed(with_ssa, *reading) if with_ssa else None,
+        "learnt": _learnt(learnt, trials.classes) if learnt else None,
     }

@@ -22,6 +22,7 @@ from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import batching
 from bcinet.pipeline.scoring import Labelling, Sizes, score_many
 from bcinet.pipeline.search_space import SearchSpace, search_space
+from bcinet.training.adaptation import LaterFold
 from bcinet.training.plan import Unfitted
 from bcinet.trials import Trials, concatenate, leaks
 from bcinet.trials.folds import Fold, Shuffler, make_folds, run_numbers
@@ -80,7 +81,8 @@ class Procedure:
         """Folds are made anew from the labels, as the run made its own."""
         partition = self.partition
         if partition.test is not None:
-            folds = [Fold(np.arange(len(partition.train)), np.arange(len(partition.train), len(y)))]
+            train, test = np.split(np.arange(len(y)), [len(partition.train)])
+            folds: list[Fold] = [LaterFold(train, test)]
         elif declared(partition.splitter, "deterministic"):
             folds = self._outer(y)
         else:

@@ -6,7 +6,16 @@ import torch
 from torch import Tensor
 
 from bcinet.functional.labels import class_shares
-from bcinet.functional.linalg import eigh_in_parallel, expm, in_range, logm, powm
+from bcinet.functional.linalg import (
+    eigh,
+    eigh_in_parallel,
+    expm,
+    in_range,
+    logm,
+    mean_diagonal,
+    powm,
+    shrink,
+)
 
 
 def covariance(x: Tensor) -> Tensor:
@@ -142,3 +151,34 @@ def log_variance(covariances: Tensor, filters: Tensor) -> Tensor:
         outer = (filters.unsqueeze(-1) * filters.unsqueeze(-2)).flatten(-2)
     variances = torch.einsum("...tbm,...bfm->...tbf", entries, outer)
     return variances.clamp_min_(1e-12).log_()
+
+
+# What is added to a whitened eigenvalue before its logarithm, since some are zero.
+_LOG_FLOOR = 0.03
+
+
+def whitened_logs(covariances: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
+    """Each trial's log(W C W), and the whiteners W (bands, n, n), for (trials, bands, n, n).
+
+    A trial that is louder than the median counts for the whitener as the median does.
+    """
+    traces = mean_diagonal(covariances).clamp_min(1e-30)
+    levels = (traces / traces.sort(0).values[len(traces) // 2]).clamp_min(1)
+    whitener = powm(shrink((covariances / levels).mean(0), shrinkage), -0.5)
+    values, vectors = eigh_in_parallel(whitener @ covariances @ whitener, wide=False)
+    logs = (values.clamp_min(0) + _LOG_FLOOR).log()
+    return (vectors * logs.unsqueeze(-2)) @ vectors.mT, whitener
+
+
+def log_csp(logs: Tensor, y: Tensor, n_classes: int) -> tuple[Tensor, Tensor]:
+    """Common spatial patterns of the classes' log-Euclidean means, which no loud trial sways.
+
+    `logs` is from `whitened_logs`. Each class is set against the mean of all, and two classes need
+    only the first. Returns the sizes of the log ratios (bands, classes, n), in descending order,
+    and their directions in whitened space (bands, classes, n, n).
+    """
+    means = torch.einsum("kt,tbij->bkij", class_shares(y, n_classes, logs.dtype), logs)
+    differences = (means - means.mean(1, keepdim=True))[:, : 1 if n_classes == 2 else n_classes]
+    values, vectors = eigh(differences, wide=False)
+    sizes, order = values.abs().sort(descending=True)
+    return sizes, vectors.mT.take_along_dim(order.unsqueeze(-1), dim=-2)

@@ -35,6 +35,7 @@ may compute something else:
 | `deterministic` | Once fitted, a feature does not depend on the seed. |
 | `batched` | `fit` and `forward` take leading axes of problems, and -1 leaves a trial out. |
 | `stackable` | `Backprop` may train many such heads as one. |
+| `learns_filters` | It is the feature that reads a few sources, and trains with the head. |
 | `takes_prior` | It is the feature or the head for which a transfer prior holds weights. |
 
 The same holds for the method `describe`, which returns the layer's words in `methods.md`.
@@ -44,6 +45,7 @@ from bcinet.layers.causal import CausalFilter
 from bcinet.layers.classical import KNN, LDA, SVM, Ridge
 from bcinet.layers.covariance import CSP, Covariance, Tangent
 from bcinet.layers.filters import DFTFilter, FIRFilter, IIRFilter, SincFilter, Unfiltered
+from bcinet.layers.learnable import CrossSpectra, LearnableCSP
 from bcinet.layers.networks import MLP, RBF
 from bcinet.layers.recentre import Recentre
 from bcinet.layers.selection import Normalize, Select
@@ -69,10 +71,12 @@ __all__ = [
     "Barlow",
     "CausalFilter",
     "Covariance",
+    "CrossSpectra",
     "DFTFilter",
     "FIRFilter",
     "Hjorth",
     "IIRFilter",
+    "LearnableCSP",
     "LogPower",
     "MorletSpectrum",
     "Normalize",

@@ -8,11 +8,14 @@ from torch import Tensor, nn
 
 from bcinet import values
 from bcinet.errors import InputError
+from bcinet.functional.labels import class_shares
 from bcinet.functional.linalg import widen
 from bcinet.functional.linear import kmeans, squared_distances
 from bcinet.layers.state import any_seed, parse, plain
 
 DEFAULT_HIDDEN = 20
+# Wide Gaussians differ little between classes, so their output weights must be large.
+_FIRST_VOTE, _DECAY_FROM_CLASSES = 30.0, 1e-4
 
 # Made once, since a search builds thousands of networks.
 _activation = values.one_of("tanh", "sigmoid", "relu", "gelu", "elu")
@@ -137,6 +140,16 @@ class MLP(nn.Module):
         """Return each layer's matrix (units, inputs) and vector (units,), from input to output."""
         return [(layer.weight, layer.bias) for layer in self.modules() if isinstance(layer, Dense)]
 
+    def start_behind_filters(self, x: Tensor, y: Tensor) -> None:
+        """Take the stronger weight decay that the many features of learnable filters need.
+
+        Parameters
+        ----------
+        x, y
+            Ignored.
+        """
+        self.weight_decay = 0.1
+
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""
         for layer in self.hidden:
@@ -260,6 +273,29 @@ class RBF(nn.Module):
         for network, centres in zip(networks, placed, strict=True):
             network.centres.copy_(centres[: len(network.centres)])
             network.log_widths.copy_(log_width)
+
+    @torch.no_grad()
+    def start_behind_filters(self, x: Tensor, y: Tensor) -> None:
+        """Give the classes the units in turn, each centred on a random weighting of its trials.
+
+        Among the hundreds of features that learnable filters give, k-means would follow the noise.
+
+        Parameters
+        ----------
+        x
+            Training features, (trials, features).
+        y
+            Class numbers from 0, (trials,).
+        """
+        (n_classes, units), generator = self.output.weight.shape, _generator(self.seed)
+        owners = torch.arange(units, device=x.device) % n_classes
+        draws = torch.empty(units, len(x)).exponential_(generator=generator).to(x)
+        shares = draws * (y == owners.unsqueeze(1))
+        self.centres.copy_(shares / shares.sum(1, keepdim=True).clamp_min(1e-30) @ x)
+        self.log_widths.copy_(x.var(0, unbiased=False).sum().clamp_min(1e-12).sqrt().log())
+        votes = class_shares(owners, n_classes, x.dtype)
+        self.output.weight.copy_(_FIRST_VOTE * (votes - votes.mean(0)))
+        self.weight_decay = _DECAY_FROM_CLASSES
 
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""

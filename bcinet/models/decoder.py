@@ -14,6 +14,7 @@ from bcinet.functional.features import unit_factors
 from bcinet.functional.linalg import widen
 from bcinet.layers.gains import Gains
 from bcinet.layers.input import BandAxis, ChannelScaler, Crop, Decimate, Pick
+from bcinet.layers.learnable import Sources
 from bcinet.layers.recentre import Realign, Recentre, RunningMean, Unadapted
 from bcinet.layers.state import declared
 from bcinet.models import jit
@@ -45,6 +46,9 @@ def _over_kept_channels(attribute: str, decoder: "Decoder") -> np.ndarray:
             # A network's channels are those of each band in turn.
             width = branch.summary.n_channels if is_network else np.shape(rows)[-1]
             rows = np.asarray(rows).reshape(-1, width)
+            if isinstance(branch.pick, Sources):
+                sources = branch.pick.matrix if attribute == "filters_" else branch.pick.patterns.T
+                rows = rows @ sources.cpu().numpy()
             by_layer.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
     if not by_layer:
         raise AttributeError(f"This decoder has no layer with {attribute}.")

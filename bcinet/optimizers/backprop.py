@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.errors import counted, in_words
-from bcinet.optimizers import stacked
+from bcinet.optimizers import joint, stacked
 from bcinet.optimizers.base import LOSSES, Curves, DescentOptions, decay_of
 
 _METHODS = {
@@ -29,9 +29,10 @@ _STATED = (
 class Backprop(DescentOptions):
     """Minibatch gradient descent.
 
-    `fit` runs a `DecoderModule` under a Lightning `Trainer`. In a run, MLP and RBF heads take a
-    faster loop with the same steps, unless an option asks for Lightning's: `scheduler`, `logger`,
-    `callbacks`, `trainer` or `module`.
+    `fit` runs a `DecoderModule` under a Lightning `Trainer`. In a run, MLP and RBF heads, with or
+    without learnable filters, take a faster loop with the same steps, unless an option asks for
+    Lightning's: `scheduler`, `logger`, `callbacks`, `trainer` or `module`, or `patience` with
+    learnable filters.
 
     Parameters
     ----------
@@ -50,6 +51,8 @@ class Backprop(DescentOptions):
         each class.
     batch_size
         The trials in a minibatch.
+    balance
+        Whether uneven classes weigh alike in the loss. A run sets it from its key `balance`.
     patience
         Stop after this many epochs without a gain in `val_loss`, and return to the best epoch.
     validation
@@ -94,6 +97,8 @@ class Backprop(DescentOptions):
         Returns each epoch's training loss, and its validation loss if trials were held back. The
         model ends in evaluation mode.
         """
+        if type(model) is joint.SpectralNetwork and self.can_join(model.head):
+            return joint.fit_network(self, model, x, y)
         from bcinet.optimizers.lightning.loop import train
 
         return train(self, model, x, y)
@@ -101,6 +106,10 @@ class Backprop(DescentOptions):
     def can_stack(self, model: nn.Module) -> bool:
         # A subclass may train in another way.
         return type(self) is Backprop and not self._needs_lightning() and stacked.can_stack(model)
+
+    def can_join(self, head: nn.Module) -> bool:
+        # Whether learnable filters and this head can train without Lightning.
+        return self.can_stack(head) and not self.patience
 
     def _needs_lightning(self) -> bool:
         return bool(self.trainer or self.callbacks or self.scheduler or self.logger or self.module)

@@ -3,15 +3,19 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
+from torch.optim.adam import adam
+from torch.optim.sgd import sgd
 
 from bcinet import values
 from bcinet.errors import InputError
+from bcinet.functional.labels import class_shares, trial_weights
 from bcinet.values import checked
 
 Curves = dict[str, list[float]]
@@ -65,13 +69,22 @@ def loss_gradients(logits: Tensor, targets: Tensor, loss: str) -> Tensor:
     return logits.softmax(-2).sub_(targets)
 
 
+def class_weights(y: Tensor, n_classes: int, balance: bool) -> Tensor | None:
+    """What a trial of each class weighs in the loss, as (..., classes), or None if all weigh 1."""
+    weights = trial_weights(y, n_classes, torch.float32, balance)
+    if ((weights == 1) | (y < 0)).all():
+        return None
+    return (class_shares(y, n_classes, weights.dtype) @ weights.unsqueeze(-1)).squeeze(-1)
+
+
 class _Trainable(NamedTuple):
-    """A parameter, whether weight decay applies to it, and its layer's `lr_scale`."""
+    """A parameter, whether weight decay applies to it, its layer's `lr_scale` and `step_every`."""
 
     name: str
     parameter: Tensor
     decays: bool
     scale: float
+    every: int
 
 
 def trainable(model: nn.Module) -> list[_Trainable]:
@@ -83,6 +96,7 @@ def trainable(model: nn.Module) -> list[_Trainable]:
             # Under a parametrization, a weight is called `weight.original`.
             name.removesuffix(".original").endswith("weight") and parameter.ndim > 1,
             getattr(layers[name.rpartition(".")[0]], "lr_scale", 1.0),
+            getattr(layers[name.rpartition(".")[0]], "step_every", 1),
         )
         for name, parameter in model.named_parameters()
         if parameter.requires_grad
@@ -189,6 +203,7 @@ class DescentOptions:
     weight_decay: float | None = checked(parse_decay)
     loss: str = checked(parse_loss, "cross_entropy")
     batch_size: int = checked(values.whole(), 32)
+    balance: bool = checked(values.flag, False)
     patience: int | None = checked(values.whole(0))
     validation: float = checked(values.fraction, 0.2)
     logger: Any = checked(values.anything)
@@ -225,6 +240,36 @@ class DescentOptions:
             or any(monitor.startswith("val") for monitor in monitors)
             or self.trainer.keys() & _OF_VALIDATION
         )
+
+
+def descent(
+    values: list[Tensor], options: DescentOptions, lr: float, decay: float = 0.0
+) -> Callable[[list[Tensor]], None]:
+    """A function that moves `values` one step, given their gradients.
+
+    It calls torch's optimizers through their functions, since the classes import its slow compiler.
+    """
+    device, is_decoupled = values[0].device, options.method == "adamw"
+    fused = device.type != "mps"
+    common: Any = {"lr": lr, "maximize": False, "fused": fused}
+    common["weight_decay"] = 0.0 if is_decoupled else decay
+    state: list[list[Any]]
+    update: Callable[..., None]
+    if options.method == "sgd":
+        common |= {"momentum": options.momentum, "dampening": 0.0, "nesterov": False}
+        update, state = partial(sgd, values, **common), [[None] * len(values)]
+    else:
+        common |= {"amsgrad": False, "beta1": 0.9, "beta2": 0.999, "eps": 1e-8}
+        means, squares = ([torch.zeros_like(value) for value in values] for _ in range(2))
+        steps = [torch.zeros((), device=device if fused else "cpu").float() for _ in values]
+        update, state = partial(adam, values, **common), [means, squares, [], steps]
+
+    def step(gradients: list[Tensor]) -> None:
+        for value in values if is_decoupled and decay else ():
+            value.mul_(1 - lr * decay)
+        update(gradients, *state)
+
+    return step
 
 
 class _LastSigmoid(torch.overrides.TorchFunctionMode):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from bcinet import progress, values
 from bcinet.errors import InputError, counted
-from bcinet.functional.labels import one_hot
+from bcinet.functional.labels import one_hot, trial_weights
 from bcinet.functional.linalg import eigh, widen
 from bcinet.layers.networks import Dense
 from bcinet.models.decoder import Decoder, Logits
@@ -32,6 +32,7 @@ from bcinet.optimizers.base import (
     trainable,
     trial_losses,
 )
+from bcinet.optimizers.joint import SpectralNetwork
 from bcinet.optimizers.stacked import fit_stacked
 from bcinet.parts import is_built_in
 from bcinet.values import checked
@@ -367,6 +368,8 @@ class Genetic:
         `"cross_entropy"` or `"squared"`, as for `Backprop`.
     weight_decay
         The L2 penalty in the loss, as for `Backprop`. None takes the head's own.
+    balance
+        Whether uneven classes weigh alike in the fitness, as for `Backprop`.
     start
         The first population, which always holds the model as it is too. `"statistics"` sets the
         linear layers to the discriminants of bootstrap samples of the trials, if the model ends in
@@ -401,6 +404,7 @@ class Genetic:
     fitness: str = checked(values.one_of("loss", "accuracy"), "loss")
     loss: str = checked(parse_loss, "cross_entropy")
     weight_decay: float | None = checked(parse_decay)
+    balance: bool = checked(values.flag, False)
     start: str = checked(values.one_of(*_STARTS), "statistics")
     seed: int = 0
 
@@ -422,17 +426,21 @@ class Genetic:
         if not is_built_in(type(model)):
             check_trainable(model, x)
         if self.start == "backprop":
-            descent = Backprop(loss=self.loss, weight_decay=self.weight_decay, seed=self.seed)
+            alike = {name: getattr(self, name) for name in ("loss", "weight_decay", "balance")}
+            descent = Backprop(seed=self.seed, **alike)
             if descent.can_stack(model):
                 fit_stacked(descent, [[model]], [TrainingSet(x, y, self.seed)])
             else:
                 descent.fit(model, x, y)
+        if isinstance(model, SpectralNetwork):
+            model, x = model.for_evolution(x)
+        weights = trial_weights(y, int(y.max()) + 1, x.dtype, self.balance)
         genome, rng = _Genome(model.eval()), np.random.default_rng(self.seed)
         with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
             breeder = _Breeder(self, genome, rng)
             evolved = evolve(
                 breeder.initial_population(x, y),
-                partial(self._fitness, genome, x, y, decay_of(model, self.weight_decay)),
+                partial(self._fitness, genome, x, y, weights, decay_of(model, self.weight_decay)),
                 breeder.children,
                 generations=self.epochs,
                 elite=self.elite,
@@ -456,16 +464,22 @@ class Genetic:
         )
 
     def _fitness(
-        self, genome: _Genome, x: Tensor, y: Tensor, decay: float, population: Tensor
+        self,
+        genome: _Genome,
+        x: Tensor,
+        y: Tensor,
+        weights: Tensor,
+        decay: float,
+        population: Tensor,
     ) -> Tensor:
         logits = genome.logits(population, x).mT.contiguous()
         targets = one_hot(y, logits.shape[1], logits.dtype).T
-        scores = -trial_losses(logits, targets, self.loss).mean(-1)
+        scores = -(trial_losses(logits, targets, self.loss) * weights).mean(-1)
         if decay:
             scores -= decay / 2 * population.square() @ genome.decays
         if self.fitness == "accuracy":
             # The loss only breaks ties: it is worth less than one trial.
-            correct = (logits.max(-2).indices == y).sum(-1)
+            correct = ((logits.max(-2).indices == y) * weights).sum(-1)
             scores = (correct + scores.exp() / 2) / len(y)
         return scores.nan_to_num(_WORST, _WORST, _WORST)
 

@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam
-from torch.optim.sgd import sgd
 
 from bcinet import progress
 from bcinet.functional.labels import one_hot
@@ -191,18 +189,8 @@ class StackedHeads(nn.Module):
 
 
 def _stepper(heads: StackedHeads, options: DescentOptions) -> Callable[[], None]:
-    """Torch's optimizers through their functions, since their classes import its slow compiler."""
     values, gradients, lr = heads.values, heads.gradients, options.lr
-    fused = values.device.type != "mps"
-    common: Any = {"lr": lr, "weight_decay": 0.0, "maximize": False, "fused": fused}
-    if options.method == "sgd":
-        common |= {"momentum": options.momentum, "dampening": 0.0, "nesterov": False}
-        update = partial(sgd, [values], [gradients], [None], **common)
-    else:
-        common |= {"amsgrad": False, "beta1": 0.9, "beta2": 0.999, "eps": 1e-8}
-        means, squares = torch.zeros_like(values), torch.zeros_like(values)
-        steps = torch.zeros((), dtype=torch.float32, device=values.device if fused else "cpu")
-        update = partial(adam, [values], [gradients], [means], [squares], [], [steps], **common)
+    update = shared.descent([values], options, lr)
     decay = shared.decay_of(heads.networks[0][0], options.weight_decay)
     weights, their_gradients = values[heads.decaying], gradients[heads.decaying]
 
@@ -211,7 +199,7 @@ def _stepper(heads: StackedHeads, options: DescentOptions) -> Callable[[], None]
             weights.mul_(1 - lr * decay)
         elif decay:
             their_gradients.add_(weights, alpha=decay)
-        update()
+        update([gradients])
 
     return step
 
@@ -262,6 +250,7 @@ class _Fit:
         self.correct: list[Tensor] = []
         self._step, self._training_targets = _stepper(heads, options), self._targets(data.y)
         self._n_training = _counts(data.y)
+        self._class_weights = shared.class_weights(data.y, heads.n_classes, options.balance)
 
     def curves(self, row: int, variant: int) -> Curves:
         slot = self.heads.slots[variant]
@@ -273,16 +262,22 @@ class _Fit:
         """One-hot labels (sets, 1, classes, trials). Padding has none."""
         return one_hot(y, self.heads.n_classes, self.data.x.dtype).mT.contiguous().unsqueeze(1)
 
+    def _weights(self, targets: Tensor) -> Tensor:
+        """(sets, 1, 1, trials). Padding weighs nothing."""
+        if self._class_weights is not None:
+            targets = targets * self._class_weights[:, None, :, None]
+        return targets.sum(-2, keepdim=True)
+
     def _shares(self, targets: Tensor) -> Tensor | float:
         """Each trial's share of its training set's mean."""
-        if not self.data.padded:
+        if not self.data.padded and self._class_weights is None:
             return 1 / targets.shape[-1]
-        real = targets.sum(-2, keepdim=True)
-        return real / real.sum(-1, keepdim=True)
+        return self._weights(targets) / targets.sum((-2, -1), keepdim=True)
 
     def _summed_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
         """(sets, slots), over the trials that are not padding."""
-        return (shared.trial_losses(logits, targets, self.options.loss) * targets.sum(-2)).sum(-1)
+        losses = shared.trial_losses(logits, targets, self.options.loss)
+        return (losses * self._weights(targets).squeeze(-2)).sum(-1)
 
     def _correct(self, trials: Labelled) -> Tensor:
         return (self.heads(trials[0]).max(-2).indices == trials[1].unsqueeze(1)).sum(-1)

@@ -17,10 +17,11 @@ from bcinet.deploy.loading import stored_decoder
 from bcinet.devices import resolve_device, seeded
 from bcinet.errors import InputError
 from bcinet.layers.state import declared
-from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name
+from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name, locate
 from bcinet.training.fitted import can_update
 from bcinet.training.members import build_optimizer
 from bcinet.training.plan import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
+from bcinet.training.reduction import DEFAULT_SOURCES
 from bcinet.transfer.keys import stored_prior, with_prior_decoder
 from bcinet.values import Interval, checked
 
@@ -62,6 +63,7 @@ class _Prefers:
     keep: int | None = checked(v.whole())
     criterion: str = checked(parse_criterion, "fisher")
     rate: float | None = checked(v.limited(v.positive, 20_000, 1))
+    batch_size: int | None = checked(v.whole())
 
 
 @dataclass(frozen=True)
@@ -94,9 +96,14 @@ def _feature(spec: RunSpec, name: str, section: str, node: Mapping[str, Any]) ->
     if covariances and section != "features":
         delays = v.optional(v.whole(1, 100))(f"{section}.delays", arguments.pop("delays", 1))
         segments = v.whole(1, 1000)(f"{section}.segments", arguments.pop("segments", 1))
+    sources = None
+    if declared(locate(node["_target_"]), "learns_filters"):
+        sources = v.whole(1, 64)(f"{section}.sources", arguments.pop("sources", DEFAULT_SOURCES))
     return Feature(
         name=name,
         layer=Part(node["_target_"], section, {"segments": segments}, arguments),
+        sources=sources,
+        batch_size=prefers.batch_size,
         filter=_filter(spec, prefers),
         bands=prefers.band,
         window=prefers.window,
@@ -129,6 +136,18 @@ def _from_file(
     yield _feature(spec, name, section, node)
 
 
+def _automatic_feature(spec: RunSpec) -> str:
+    """Learnable filters, unless the head cannot train them or a key asks for the fixed chain."""
+    spec = _recorded(spec, only_if=False)
+    is_trained = declared(_required(spec, "head").factory, "stackable")
+    of_fixed_chain = (
+        *(spec.finetune, spec.self_paced, spec.init, spec.select.keep, spec.search.keep),
+        *(spec.parts["filter"], spec.search.name == "paper"),
+        *map(v.is_given, spec.config["csp"].values()),
+    )
+    return "learnable_csp" if is_trained and not any(of_fixed_chain) else "csp"
+
+
 def _features(spec: RunSpec) -> list[Feature]:
     features: list[Feature] = []
     for item in spec.features:
@@ -137,7 +156,8 @@ def _features(spec: RunSpec) -> list[Feature]:
             name = dotted_name(node.get("_target_") or str(item))
             features.append(_feature(spec, name, "features", node))
         else:
-            features += [new for new in _from_file(spec, item, {}) if new not in features]
+            name = _automatic_feature(spec) if str(item).lower() == "auto" else item
+            features += [new for new in _from_file(spec, name, {}) if new not in features]
     return features
 
 
@@ -217,8 +237,7 @@ def build_transfer(spec: RunSpec) -> Transfer | None:
 
 def _adapts(spec: RunSpec) -> bool:
     """A self-paced decoder has no trials to follow."""
-    by_default = spec.transfers and not spec.is_set("adapt")
-    return bool(spec.adapt or by_default) and not spec.self_paced
+    return bool(spec.adapt) and not spec.self_paced
 
 
 def _callbacks(spec: RunSpec) -> dict[str, Any]:
@@ -294,12 +313,17 @@ def build_pipeline(spec: RunSpec, weight: float = 1.0) -> Pipeline:
     """One member of a decoder. With `init`, only its way of training counts."""
     pipeline = _model(_recorded(spec, only_if=not spec.init))
     # A class of the user's own may turn out to have parameters, or to leave some unset.
-    deep = pipeline.trains_end_to_end or any(part.is_plug_in for part in pipeline.front_parts)
+    deep = pipeline.trains_end_to_end or any(
+        part.is_plug_in or declared(part.factory, "iterative") for part in pipeline.front_parts
+    )
     head = pipeline.head
     trains = deep or head.is_iterative or head.says("iterative", head.is_plug_in)
     if spec.init:
         deep = trains = spec.update != "head"
     optimizer = _optimizer(_recorded(spec, only_if=trains))
+    sizes = [feature.batch_size for feature in pipeline.features if feature.batch_size]
+    if sizes and optimizer.options.get("batch_size", 0) is None:
+        optimizer = replace(optimizer, options={**optimizer.options, "batch_size": min(sizes)})
     is_replaced = trains and optimizer.takes("trainer") and "max_epochs" in spec.trainer
     counts_epochs = trains and optimizer.takes("epochs") and not is_replaced
     return replace(
@@ -356,6 +380,12 @@ def with_implied_keys(spec: RunSpec) -> RunSpec:
     return spec.with_keys(spec.keys.preferred(stored.training))
 
 
+def _reads_before_cue(spec: RunSpec, members: tuple[Pipeline, ...]) -> bool:
+    """Learnable filters start at the cue, and would learn from whatever their margin let in."""
+    learns = any(feature.sources for member in members for feature in member.features)
+    return not learns if spec.before_cue is None else spec.before_cue
+
+
 def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
     new = _recorded(spec, only_if=not spec.init)
     is_ensemble = not spec.init and bool(spec.ensemble)
@@ -365,7 +395,7 @@ def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
         seed=spec.seed,
         reference=new.dataset.reference or (),
         notch=new.dataset.notch,
-        before_cue=spec.self_paced or new.before_cue,
+        before_cue=spec.self_paced or _reads_before_cue(new, members),
         folder=spec.folder,
         is_ensemble=is_ensemble,
         bands=spec.band if is_ensemble else None,

@@ -7,6 +7,8 @@
 | features | `front_key` | `training.features` |
 | head | features, seed and optimizer, whatever their widths and epochs | `training.members` |
 
+Learnable filters share their start in the same way, and train in their heads' stage.
+
 `fit_many` gives the decoders. `pipeline.scoring` runs the same stages for their scores alone.
 """
 
@@ -23,34 +25,40 @@ from bcinet import progress
 from bcinet.devices import full_precision, one_thread, seeded
 from bcinet.layers.input import ChannelScaler
 from bcinet.layers.state import declared
-from bcinet.models.decoder import assemble
 from bcinet.optimizers import stacked
 from bcinet.optimizers.base import Curves
+from bcinet.training.adaptation import decoder_of, evened
 from bcinet.training.features import FittedFront, fit_front, front_key
 from bcinet.training.fitted import LARGE, Fitted, go_on
 from bcinet.training.fold_data import FoldData
 from bcinet.training.members import (
+    FittedMember,
     build_optimizer,
+    can_join,
     can_stack,
     distinct_members,
+    fit_many_jointly,
     fit_members,
     member_label,
     start_heads,
     training_set,
     weigh,
 )
+from bcinet.training.network import is_one_network
 from bcinet.training.plan import Feature, Pipeline, Plan, Unfitted, make_plan
 from bcinet.transfer.fitting import fit_transferred
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
 
 _LARGE_FOR_NETWORKS = 5e6
+# More networks with learnable filters would no longer fit a CPU's cache.
+_NETWORKS_AT_ONCE = 4
 # The fields that sharing a front and batching it allow for. Any other must keep its default, so
 # that a field which is added later rules them out until it is listed.
-_ANY_DECODER = "members device seed reference notch before_cue folder calibrate"
+_ANY_DECODER = "members device seed reference notch before_cue folder calibrate balance call_adapts"
 _ANY_PIPELINE = "features head optimizer hidden epochs bands window normalize region criterion"
-_SHARED_PIPELINE = f"{_ANY_PIPELINE} augment preprocess keep adapt_memory"
-_BATCHED_PIPELINE = f"{_ANY_PIPELINE} augment"
+_BATCHED_PIPELINE = f"{_ANY_PIPELINE} augment adapt_memory always_adapts"
+_SHARED_PIPELINE = f"{_BATCHED_PIPELINE} preprocess keep"
 _BATCHED_FEATURE = "name layer filter bands window shortest covariances"
 
 
@@ -111,6 +119,8 @@ class Attempt:
     heads: list[tuple[nn.Module, Curves]] = field(default_factory=list)
     # The epochs for which its heads train in a bank, or 0 if they join none.
     epochs: int = 0
+    # Its one member, if that has trained in a bank together with its filters.
+    members: list[FittedMember] = field(default_factory=list)
     fitted: list[Fitted] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     error: Exception | None = None
@@ -158,6 +168,11 @@ def _working_for(*jobs: Attempt) -> Iterator[None]:
         job.notes += [message for message in notes if message not in job.notes]
 
 
+def _is_shared(pipeline: Pipeline, front: FittedFront) -> bool:
+    """Layers without a closed form are trained in place, but learnable filters as copies."""
+    return not front.untrained or (pipeline.trains_jointly and is_one_network(front))
+
+
 def _banks(jobs: Sequence[Attempt]) -> list[list[list[Attempt]]]:
     """The jobs whose heads can train together. Those of a row differ only in width and epochs."""
     rows: dict[Hashable, list[Attempt]] = defaultdict(list)
@@ -165,12 +180,19 @@ def _banks(jobs: Sequence[Attempt]) -> list[list[list[Attempt]]]:
         if job.epochs and not job.error:
             hidden = job.pipeline.hidden
             depth = len(hidden) if isinstance(hidden, tuple) else 1
-            training = job.pipeline.head, job.pipeline.optimizer, job.unfitted.seed
+            training: tuple[object, ...] = (
+                job.pipeline.head,
+                job.pipeline.optimizer,
+                job.unfitted.seed,
+            )
+            # Only learnable filters read the extra trials.
+            training += (job.pipeline.trains_jointly and job.pipeline.augment,)
             rows[id(job.fronts[0]), depth, training].append(job)
     banks: dict[Hashable, list[list[Attempt]]] = defaultdict(list)
     for row in rows.values():
         first, widths = row[0].pipeline, tuple(dict.fromkeys(job.pipeline.hidden for job in row))
-        banks[first.head, first.optimizer, row[0].unfitted.device, widths].append(row)
+        training = first.head, first.optimizer, first.trains_jointly
+        banks[training, row[0].unfitted.device, widths].append(row)
     return [bank for bank in banks.values() if len(bank) > 1 or len(bank[0]) > 1]
 
 
@@ -191,6 +213,18 @@ def _train_bank(rows: list[list[Attempt]]) -> None:
                 job.heads = [snapshots[place] for place in places]
 
 
+def _train_jointly(row: list[Attempt]) -> None:
+    """Networks on one start train together, a few widths at a time. Shorter ones are snapshots."""
+    for fronts in zip(*(job.fronts for job in row), strict=True):
+        widths = list(dict.fromkeys(job.pipeline.hidden for job in row))
+        for first in range(0, len(widths), _NETWORKS_AT_ONCE):
+            some = widths[first : first + _NETWORKS_AT_ONCE]
+            jobs = [job for job in row if job.pipeline.hidden in some]
+            members = fit_many_jointly(row[0].pipeline, fronts[0], some, {j.epochs for j in jobs})
+            for job in jobs:
+                job.members += filter(None, [members.get((job.pipeline.hidden, job.epochs))])
+
+
 def _fit_anew(job: Attempt) -> None:
     """Fit what is left of each member, and join the members."""
     unfitted, plan = job.unfitted, job.plan
@@ -198,12 +232,15 @@ def _fit_anew(job: Attempt) -> None:
     with progress.track("Fitting", len(plans)) as advance:
         for number, member in enumerate(plans, start=1):
             label = member_label(number, len(plans))
-            by_member.append(fit_members(member, job.folds, label, job.fronts, job.heads))
+            if len(job.members) == len(job.folds):
+                by_member.append(job.members)
+            else:
+                by_member.append(fit_members(member, job.folds, label, job.fronts, job.heads))
             advance(1)
     for data, fitted in zip(job.folds, zip(*by_member, strict=True), strict=True):
         members = [result.member for result in fitted]
         weigh(unfitted, plans, members, data)
-        decoder = assemble(data.scaler, members, len(plan.span)).requires_grad_(False)
+        decoder = decoder_of(unfitted, data, members)
         names = fitted[0].names if len(fitted) == 1 else []
         curves: Curves = next((result.curves for result in fitted if result.curves), {})
         whole = Fitted(decoder, plan.span, plan.window, names, curves, len(data.y), unfitted)
@@ -232,26 +269,38 @@ def fit_many(
         with _working_for(job), progress.track("Fitting", len(named)) as advance:
             can, span = batching(unfitted), job.plan.span
             for fold, name in named:
-                key: Hashable = fold.train.tobytes(), span, unfitted.reference, unfitted.device
-                job.folds.append(FoldData(unfitted, trials, fold, span, name, scalers.get(key)))
+                even = evened(unfitted, trials, fold, span)
+                key: Hashable = (
+                    even,
+                    fold.train.tobytes(),
+                    span,
+                    unfitted.reference,
+                    unfitted.device,
+                )
+                job.folds.append(FoldData(unfitted, even, fold, span, name, scalers.get(key)))
                 scalers[key] = job.folds[-1].scaler
             for data in job.folds if can.shares_front else ():
                 key = front_key(job.plan.members[0], data)
-                # Layers without a closed form will be trained, by each job for itself.
-                if key not in fronts or fronts[key][0].untrained:
+                if key not in fronts or not _is_shared(job.pipeline, fronts[key][0]):
                     with progress.collected(notes := list[str]()):
                         fronts[key] = fit_front(job.plan.members[0], data), notes
                 job.fronts.append(fronts[key][0])
                 job.notes += [message for message in fronts[key][1] if message not in job.notes]
                 advance(1)
-            if can.stacks_heads and not any(front.untrained for front in job.fronts):
+            stacks = can_join(job.pipeline) if job.pipeline.trains_jointly else can.stacks_heads
+            if stacks and job.fronts and all(_is_shared(job.pipeline, f) for f in job.fronts):
                 optimizer = build_optimizer(job.pipeline)
                 # A head that stops early would have its curves drawn out by the others.
                 job.epochs = 0 if optimizer.patience else optimizer.epochs
     fronts.clear()
     for bank in _banks(jobs):
-        with _working_for(*(job for row in bank for job in row)):
-            _train_bank(bank)
+        if bank[0][0].pipeline.trains_jointly:
+            for row in (row for row in bank if len(row) > 1):
+                with _working_for(*row):
+                    _train_jointly(row)
+        else:
+            with _working_for(*(job for row in bank for job in row)):
+                _train_bank(bank)
     while jobs:
         job = jobs.popleft()
         with _working_for(job):
@@ -263,6 +312,8 @@ def fit_many(
         if len(decoders) > 1:
             for fitted, front in zip(job.fitted, job.fronts, strict=False):
                 fitted.shared = None if front.untrained else front
+            for fitted, member in zip(job.fitted, job.members, strict=False):
+                fitted.shared = member.shared if len(job.members) == len(job.folds) else None
         yield job
 
 

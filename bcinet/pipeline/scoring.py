@@ -5,6 +5,7 @@ No decoder is assembled where `batching` allows it, and every score equals that 
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from itertools import groupby, islice, product
@@ -24,6 +25,7 @@ from bcinet.optimizers import stacked
 from bcinet.optimizers.base import TrainingSet
 from bcinet.parts import Part
 from bcinet.pipeline.engine import Batching, batching, fit_many
+from bcinet.training.adaptation import adapted_features, adapts, as_adapted
 from bcinet.training.features import FittedFront, fit_front, front_key
 from bcinet.training.fold_data import (
     FoldData,
@@ -241,12 +243,16 @@ class _Scorer:
         self.only_counts, self.sizes = sizes is not None, sizes or Sizes()
         self.memory_mb, self.advance = memory_mb, advance
         self.totals = np.zeros((n_decoders, len(labellings), *map(len, self.sizes), 2), np.float32)
+        # The pipeline whose adaptation follows the frozen fronts. All the folds then share rows.
+        self.adapting: Pipeline | None = None
 
     def score(self, decoders: dict[int, Unfitted], can: Batching) -> None:
         """For decoders, by number, that differ only in band, window and channels."""
         first = next(iter(decoders.values()))
         with seeded(first.seed), full_precision(first.device):
-            if can.batches_head:
+            if can.shares_front and any(adapts(first.members[0], fold) for _, fold in self.folds):
+                self._by_adapting(decoders, can)
+            elif can.batches_head:
                 self._by_closed_forms(first, decoders)
             elif can.batches_front:
                 self._by_heads(decoders, can, self._batched_heads(first, decoders))
@@ -255,6 +261,28 @@ class _Scorer:
                 self._by_heads(decoders, can, self._single_heads(decoders, [front]))
             else:
                 self._by_decoders(decoders)
+
+    def _by_adapting(self, decoders: dict[int, Unfitted], can: Batching) -> None:
+        """Frozen fronts read the signals at their corrected gains, and their features adapt."""
+        first = next(iter(decoders.values()))
+        if not can.batches_front and self._front(first, 0).untrained:
+            self._by_decoders(decoders)
+            return
+        by_rows = defaultdict(list)
+        by_span: dict[range, dict[int, Unfitted]] = defaultdict(dict)
+        for number, (_, fold) in enumerate(self.folds):
+            by_rows[fold.train.tobytes(), fold.test.tobytes()].append(number)
+        for number, decoder in decoders.items():
+            frozen = replace(decoder.members[0], adapt_memory=None)
+            by_span[make_plan(decoder, self.trials).span][number] = replace(
+                decoder, members=(frozen,)
+            )
+        for numbers, (span, alike) in product(by_rows.values(), by_span.items()):
+            part = copy(self)
+            part.folds, part.owners = [self.folds[n] for n in numbers], self.owners[numbers]
+            part.trials = as_adapted(first, self.trials, part.folds[0][1], span)
+            part.adapting = first.members[0]
+            part.score(alike, can)
 
     def _labelled(self, y: np.ndarray) -> Trials:
         return self.trials if y is self.trials.y else self.trials.with_labels(y)
@@ -271,6 +299,8 @@ class _Scorer:
     def _head(self, seed: int, decoder: int, number: int, x: Tensor, test: Tensor) -> _Head:
         y, fold = self.folds[number]
         labels = torch.from_numpy(y[np.concatenate(fold[:2])]).to(x.device)
+        if self.adapting:
+            x, test = adapted_features(self.adapting, self.trials, fold, x, labels[: len(x)], test)
         scored, seed = (test, labels[len(x) :]), fold_seed(seed, fold.number)
         return _Head(decoder, number, TrainingSet(x, labels[: len(x)], seed, scored))
 
@@ -315,6 +345,11 @@ class _Scorer:
         @torch.no_grad()
         def solve(batch: _Batch) -> Tensor:
             x = front(batch)
+            if self.adapting:
+                train, test, _ = fold = self.folds[0][1]
+                parts = x[..., train, :], front.y[batch.folds, train], x[..., test, :]
+                adapted = adapted_features(self.adapting, self.trials, fold, *parts)
+                x[..., train, :], x[..., test, :] = adapted
             head = first.members[0].head.build(n_features=x.shape[-1], n_classes=self.n_classes)
             head.to(x.device).fit(x, front.y[batch.folds])
             logits = head(x).take_along_dim(scored[None, batch.folds, :, None], dim=-2)

@@ -28,6 +28,7 @@ from bcinet.report import methods
 from bcinet.storage import CsvTable, filenames, ownership
 from bcinet.storage.records import Analyses, Diagnostics, RunRecords, StoredResults
 from bcinet.storage.staging import uninterrupted
+from bcinet.training.learnt import LearntFilters, learnt_filters
 from bcinet.transfer import priors
 from bcinet.trials import Trials
 from bcinet.trials.folds import whole
@@ -101,8 +102,12 @@ class Scored:
     _failed_exports: dict[str, str] | None = None
 
     @cached_property
+    def learnt(self) -> LearntFilters | None:
+        return learnt_filters(self.outcome.fitted, self.partition.train)
+
+    @cached_property
     def diagnostics(self) -> Diagnostics:
-        return Diagnostics(**diagnose(self.outcome.fitted, self.partition.train))
+        return Diagnostics(**diagnose(self.outcome.fitted, self.partition.train, self.learnt))
 
     @property
     def stored_analyses(self) -> Analyses | None:

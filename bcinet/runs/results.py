@@ -17,7 +17,7 @@ from bcinet.deploy import export
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation import shifts
 from bcinet.evaluation.alarms import alarms
-from bcinet.evaluation.diagnostics import removed_sources
+from bcinet.evaluation.diagnostics import learnt_bands, removed_sources
 from bcinet.evaluation.metrics import transfer_rate
 from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe
@@ -29,7 +29,7 @@ from bcinet.report.methods import sentences
 from bcinet.runs import files
 from bcinet.runs.files import Scored
 from bcinet.storage import filenames
-from bcinet.storage.records import StoredResults
+from bcinet.storage.records import LearntBand, StoredResults
 from bcinet.training.fitted import trainable_copy
 from bcinet.transfer.target import notes_on
 from bcinet.trials import Trials
@@ -287,6 +287,8 @@ def results_of(run: Scored, facts: Mapping[str, Any]) -> Results:
     spec, partition, outcome = run.spec, run.partition, run.outcome
     results = Results(**_fields_of(spec, partition, outcome, facts))
     results._run = run
+    with files.spared(filenames.DIAGNOSTICS, results):
+        results.learnt_bands = [LearntBand(**band) for band in learnt_bands(run.learnt)]
     with files.spared(filenames.METHODS, results):
         results.methods = sentences.sentences(spec, partition, outcome, results.metadata)
         if spec.self_paced:

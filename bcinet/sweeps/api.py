@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _SCORES = (
     *("accuracy", "accuracy_low", "accuracy_high", "chance", "chance_limit", "kappa", "roc_auc"),
-    *("n_train", "n_test", "seconds"),
+    *("n_train", "n_test", "seconds", "accuracy_frozen"),
 )
 
 
@@ -34,7 +34,8 @@ class SweepResults:
         A row for each job, in the order of the grid, whose last key changes fastest. It has the
         swept keys, `dataset`, `subject`, `protocol`, `accuracy` with its 95% interval in
         `accuracy_low` and `accuracy_high`, `chance`, `chance_limit`, `kappa`, `roc_auc`, `n_train`,
-        `n_test`, `seconds` and `error`. A job that failed has its message there, and no scores.
+        `n_test`, `seconds`, `accuracy_frozen` and `error`. A job that failed has its message there,
+        and no scores.
     """
 
     table: "DataFrame"

@@ -58,6 +58,8 @@ def _show(label: str, swept: Sequence[str], ending: Ending, state: str = "") -> 
         terminal.complain(f"{heading} failed. {ending.error}")
         return
     score = f"{ending.facts['accuracy']:.1%}"
+    if ending.facts["adapted"] and (frozen := ending.facts["accuracy_frozen"]) is not None:
+        score += f" ({frozen:.1%} frozen)"
     if (validation := ending.facts["validation_accuracy"]) is not None:
         score += f", and {validation:.1%} on the training trials"
     terminal.say(f"{heading}: {score}{' (reused)' if ending.reused else ''}  {state}".strip())

@@ -14,6 +14,7 @@ from bcinet.devices import seeded
 from bcinet.io import channels
 from bcinet.layers.gains import Gains
 from bcinet.layers.input import BandAxis, Decimate, Pick, Standardize
+from bcinet.layers.learnable import Sources
 from bcinet.layers.recentre import Rescale, Unadapted
 from bcinet.layers.selection import Pool
 from bcinet.layers.state import declared
@@ -21,9 +22,11 @@ from bcinet.models.decoder import Branch, Front, initial_state
 from bcinet.parts import Part
 from bcinet.training import adaptation
 from bcinet.training.fold_data import FoldData, Summaries, chunks
-from bcinet.training.plan import Feature, FilteredWindow, MemberPlan
+from bcinet.training.plan import Feature, FilteredWindow, MemberPlan, fitted_bands
 from bcinet.training.plug_ins import checked_call, checked_module, is_untrained, starting_values
+from bcinet.training.reduction import Reduction, reduce_channels
 from bcinet.trials import Trials
+from bcinet.values import Interval
 
 # Few channels are delay-embedded up to a covariance of about this size.
 _EMBEDDED_SIZE = 40
@@ -51,6 +54,7 @@ class FittedFront:
     names: list[str]
     untrained: _Layers
     summaries: list[Summaries]
+    reduction: Reduction | None = None
     # Heads share the latest results: the frozen features, and the adapted ones.
     _latest: LRUCache[Hashable, Tensor] = field(default_factory=lambda: LRUCache(2), init=False)
 
@@ -126,6 +130,7 @@ class _Builder:
         self.names: list[list[str]] = []
         self.summaries: list[Summaries] = []
         self.untrained: dict[Hashable, nn.Module] = {}
+        self.reduction: Reduction | None = None
 
     def _layer(self, place: Hashable, part: Part, build: Callable[[], object]) -> nn.Module:
         layer = self.trained[place] if place in self.trained else build()
@@ -176,19 +181,39 @@ class _Builder:
         if (given := checked_call(layer, part, self.pick(self.example), (3,)).shape[1]) != count:
             self.channels = _sources(given)
 
+    def _reduced(
+        self, pick: nn.Module, names: list[str], feature: Feature, window: FilteredWindow
+    ) -> Sources:
+        """The layer that takes the place of `pick`, and mixes what it kept."""
+        data, signals = self.data, nn.Sequential(self.pick, self.preprocess, pick)
+        samples = slice(window.start - data.span.start, window.stop - data.span.start)
+        bands, count = _learnable_bands(feature, window), feature.sources or len(names)
+        self.reduction = reduce_channels(
+            data, lambda x: signals(x)[..., samples], names, bands, count
+        )
+        sources, placing = (
+            self.reduction.sources,
+            pick(torch.eye(len(self.channels)).to(data.device)),
+        )
+        sources.matrix, sources.patterns = sources.matrix @ placing, placing.T @ sources.patterns
+        return sources
+
     def add_filter(self, number: int) -> tuple[torch.Size, list[str]]:
         """Start a branch. Returns the shape of its filtered signals, and their channels' names."""
         data, feature, window = self.data, self.pipeline.features[number], self.plan.windows[number]
         picked = _channels_of(feature, self.channels, self.region)
         pick = picking(picked, len(self.channels)).to(data.device)
+        names = [self.channels[index] for index in picked]
+        if feature.sources:
+            pick = self._reduced(pick, names, feature, window)
+            names = _sources(len(pick.matrix))
         crop, part = window.crop(data.span).to(data.device), window.filter.part
         cropped, place = nn.Sequential(self.pick, self.preprocess, pick, crop), (number, "filter")
-        band_filter = self._layer(place, part, lambda: window.filter.build(len(picked)))
+        band_filter = self._layer(place, part, lambda: window.filter.build(len(names)))
         self._fit(place, band_filter, lambda: data.apply(cropped))
         shape = BandAxis()(checked_call(band_filter, part, cropped(self.example), (3, 4))).shape
         summary = summary_for(feature, window, shape[2]).to(data.device)
         self.branches.append(Branch(pick, crop, band_filter, summary, nn.Identity()))
-        names = [self.channels[index] for index in picked]
         return shape, names if shape[2] == len(names) else _sources(shape[2])
 
     def add_feature(self, number: int, shape: torch.Size, names: list[str]) -> None:
@@ -206,9 +231,11 @@ class _Builder:
             "seed": data.seed,
             "input_scale": data.scaler.scale,
         }
-        layer = self._layer(place, part, lambda: part.build(**facts))
+        bands = {"bands": _learnable_bands(feature, window)} if feature.sources else {}
+        layer = self._layer(place, part, lambda: part.build(**facts, **bands))
         # A few picked channels are filtered faster, fold by fold, than all of them are once.
-        cached = None if isinstance(branch.pick, Pick) else self._cached(window, branch.summary)
+        is_whole = isinstance(branch.pick, nn.Identity)
+        cached = self._cached(window, branch.summary) if is_whole else None
         if cached:
             self.summaries.append(cached)
         if cached or hasattr(layer, "fit"):
@@ -222,8 +249,8 @@ class _Builder:
         branch.feature = layer
         self.outputs.append(output)
         if callable(name_them := getattr(layer, "names", None)):
-            bands = _band_names(window, shape[1])
-            self.names.append(name_them(names, bands, list(data.trials.classes)))
+            suffixes = _band_names(window, shape[1])
+            self.names.append(name_them(names, suffixes, list(data.trials.classes)))
         else:
             self.names.append([f"{feature.name} {index + 1}" for index in range(output.shape[1])])
 
@@ -256,6 +283,11 @@ def _band_names(window: FilteredWindow, count: int) -> list[str]:
     return [f" band {number + 1}" for number in range(count)]
 
 
+def _learnable_bands(feature: Feature, window: FilteredWindow) -> tuple[Interval, ...]:
+    """Behind a filter without bands, the feature's own bound what is learnt."""
+    return window.filter.bands or fitted_bands(feature.bands, window.filter.sfreq)
+
+
 def summary_for(feature: Feature, window: FilteredWindow, n_channels: int) -> nn.Module:
     """The layer between a branch's filter and its feature layer. It learns nothing."""
     sfreq = window.filter.sfreq
@@ -267,7 +299,9 @@ def summary_for(feature: Feature, window: FilteredWindow, n_channels: int) -> nn
     # A user's class may mean something else by that name, as Keras's models do.
     summary = feature.layer.says("summary")
     if isinstance(summary, type) and issubclass(summary, nn.Module):
-        return Part(summary, "summary").build(sfreq=sfreq, bands=window.filter.bands)
+        bands = _learnable_bands(feature, window) if feature.sources else window.filter.bands
+        n_times = window.stop - window.start
+        return Part(summary, "summary").build(sfreq=sfreq, bands=bands, n_times=n_times)
     if not feature.covariances:
         return nn.Identity()
     if feature.delays == 1:
@@ -325,7 +359,7 @@ def _joined(built: _Builder) -> FittedFront:
     normalize.to(data.device)
     front = Front(built.preprocess, built.branches, select, normalize, recentre, built.pick)
     summaries = built.summaries if len(built.summaries) == len(built.branches) else []
-    return FittedFront(front, data, x, names, built.untrained, summaries)
+    return FittedFront(front, data, x, names, built.untrained, summaries, built.reduction)
 
 
 def fit_front(plan: MemberPlan, data: FoldData, trained: _Layers | None = None) -> FittedFront:

@@ -1,7 +1,9 @@
 """Fitting a decoder's members: their heads, any training end to end, and their weights."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -15,14 +17,16 @@ from bcinet.errors import InputError, listing
 from bcinet.functional.augment import recombine
 from bcinet.functional.linear import inverse_temperature
 from bcinet.io import channels
-from bcinet.layers.recentre import Realign, Recentre
+from bcinet.layers.networks import MLP
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Front, Member, initial_state, run_in_order
-from bcinet.optimizers import stacked
+from bcinet.optimizers import joint, stacked
 from bcinet.optimizers.base import Curves, TrainingSet, check_gives_logits, has_parameters
 from bcinet.progress import note
+from bcinet.training.adaptation import fit_recentre
 from bcinet.training.features import FittedFront, fit_front
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData, Summaries
+from bcinet.training.network import NetworkData, is_one_network, start_behind_filters, temper
 from bcinet.training.plan import Hidden, MemberPlan, Pipeline, Unfitted
 from bcinet.training.plug_ins import (
     check_trained,
@@ -244,8 +248,8 @@ def train_end_to_end(
         return {}
     curves = train(pipeline, model, TrainingSet(x, y, data.seed), data, stage)
     # Re-centring needs trials in order, so it sat this out. Its mean has moved with the filters.
-    if isinstance(front.recentre, Recentre | Realign):
-        front.recentre.fit(data.apply(front))
+    if front.state_size:
+        fit_recentre(front, data.apply(front), data)
     return curves
 
 
@@ -254,6 +258,8 @@ class FittedMember:
     member: Member
     names: list[str]
     curves: Curves
+    # Its front, where that shares work with the fronts of other decoders.
+    shared: FittedFront | None = None
 
 
 def on_rows(model: Front | Member, data: FoldData, rows: np.ndarray) -> Tensor:
@@ -273,6 +279,18 @@ def member_label(number: int, count: int) -> str:
     return f"member_{number}" if count > 1 else ""
 
 
+@contextmanager
+def _only_untrained(fitted: FittedFront) -> Iterator[None]:
+    """Freezes the parameters that closed forms have set."""
+    wanted = set(nn.ModuleList(fitted.untrained.values()).parameters())
+    others = [p for p in fitted.front.parameters() if p.requires_grad and p not in wanted]
+    for parameter in others:
+        parameter.requires_grad_(False)
+    yield
+    for parameter in others:
+        parameter.requires_grad_(True)
+
+
 def _trained(plan: MemberPlan, fitted: FittedFront, label: str) -> tuple[FittedFront, Curves]:
     """The front, once an optimizer has trained the layers that have no closed form."""
     if plan.pipeline.finetune:
@@ -285,18 +303,67 @@ def _trained(plan: MemberPlan, fitted: FittedFront, label: str) -> tuple[FittedF
     progress.note(f"The optimizer trains the parameters of {names} before the head is fitted.")
     front, data, stage = fitted.front, fitted.data, stage_name(label, "features")
     # They train through a linear head, so that any head can follow.
-    with seeded(data.seed):
-        probe = nn.Linear(fitted.features.shape[1], len(data.trials.classes)).to(data.device)
-    wanted = set(nn.ModuleList(fitted.untrained.values()).parameters())
-    others = [p for p in front.parameters() if p.requires_grad and p not in wanted]
-    for parameter in others:
-        parameter.requires_grad_(False)
-    curves = train_end_to_end(plan.pipeline, front, probe, data, stage, fitted.summaries)
-    for parameter in others:
-        parameter.requires_grad_(True)
+    sizes = fitted.features.shape[1], len(data.trials.classes)
+    if is_one_network(fitted):
+        shared = NetworkData(plan.pipeline, fitted)
+        network = shared.network(MLP(*sizes, hidden=(), seed=data.seed).to(data.device))
+        curves = train(plan.pipeline, network, shared.training_set, data, stage)
+        trained: dict[Hashable, nn.Module] = dict.fromkeys(
+            fitted.untrained, network.layer.requires_grad_()
+        )
+    else:
+        with seeded(data.seed):
+            probe = nn.Linear(*sizes).to(data.device)
+        with _only_untrained(fitted):
+            curves = train_end_to_end(plan.pipeline, front, probe, data, stage, fitted.summaries)
+        trained = {**fitted.untrained}
     # Later layers were trained on this very preprocessing, so it is not fitted again.
-    trained = {"preprocess": front.preprocess, **fitted.untrained}
-    return fit_front(plan, data, trained), labelled(curves, "features")
+    kept = {"preprocess": front.preprocess, **trained}
+    return fit_front(plan, data, kept), labelled(curves, "features")
+
+
+def _finished(shared: NetworkData, network: joint.SpectralNetwork, curves: Curves) -> FittedMember:
+    trained = shared.finish(network)
+    return FittedMember(Member(trained.front, network.head).eval(), trained.names, curves, trained)
+
+
+def _fit_jointly(
+    pipeline: Pipeline, fitted: FittedFront, data: FoldData, label: str
+) -> FittedMember:
+    """Learnable filters train with their head, from the head's first step."""
+    front, n_classes, widths = fitted.front, len(data.trials.classes), [pipeline.hidden]
+    if is_one_network(fitted) and not pipeline.finetune:
+        shared = NetworkData(pipeline, fitted)
+        network = shared.network(*start_heads(pipeline, shared.features, n_classes, widths, data))
+        curves = train(pipeline, network, shared.training_set, data, label)
+        return _finished(shared, network, curves)
+    (head,) = start_heads(pipeline, training_set(fitted, data), n_classes, widths, data)
+    start_behind_filters(head, training_set(fitted, data))
+    with nullcontext() if pipeline.finetune else _only_untrained(fitted):
+        curves = train_end_to_end(pipeline, front, head, data, label)
+    temper(head.eval(), data.apply(front), fitted)
+    return FittedMember(Member(front, head).eval(), fitted.names, curves)
+
+
+def can_join(pipeline: Pipeline) -> bool:
+    """Whether many such pipelines' learnable filters and heads can train as one."""
+    head = partial(pipeline.head.build, n_features=1, n_classes=2, hidden=pipeline.hidden, seed=0)
+    return can_stack(pipeline) and build_optimizer(pipeline).can_join(head())
+
+
+def fit_many_jointly(
+    pipeline: Pipeline, fitted: FittedFront, widths: Sequence[Hidden], lengths: Collection[int]
+) -> dict[tuple[Hidden, int], FittedMember]:
+    """A member for each width and number of epochs, from one training, less any that diverged."""
+    shared, data = NetworkData(pipeline, fitted), fitted.data
+    heads = start_heads(pipeline, shared.features, len(data.trials.classes), widths, data)
+    optimizer = build_optimizer(pipeline, data.seed, max(lengths))
+    x, y = shared.training_set[:2]
+    snapshots = joint.fit_snapshots(optimizer, list(map(shared.network, heads)), x, y, lengths)
+    return {
+        (widths[number], epochs): _finished(shared, network, curves)
+        for (number, epochs), (network, curves) in snapshots.items()
+    }
 
 
 def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:
@@ -321,6 +388,9 @@ def fit_members(
     pipeline, members = plan.pipeline, []
     if pipeline.is_network:
         members = [_fit_network(plan, data, label) for data in folds]
+    elif pipeline.trains_jointly:
+        for front, data in zip_longest(fronts, folds):
+            members.append(_fit_jointly(pipeline, front or fit_front(plan, data), data, label))
     else:
         fronts = fronts or [fit_front(plan, data) for data in folds]
         fronts, curves = zip(*(_trained(plan, front, label) for front in fronts), strict=True)
@@ -393,8 +463,9 @@ def weigh(
     if unfitted.calibrate:
         pairs = zip(plans, members, strict=True)
         logits = torch.stack([held_out_logits(unfitted, *pair, data) for pair in pairs])
-        weights *= inverse_temperature(logits, data.y)
-        weights *= inverse_temperature(torch.tensordot(weights, logits, dims=1), data.y)
+        weights *= inverse_temperature(logits, data.y, unfitted.balance)
+        joined = torch.tensordot(weights, logits, dims=1)
+        weights *= inverse_temperature(joined, data.y, unfitted.balance)
     for member, weight in zip(members, weights.tolist(), strict=True):
         member.weight.fill_(weight)
 

@@ -51,6 +51,10 @@ class Feature:
     criterion: str = "fisher"
     # The rate in Hz down to which a network's input may be decimated.
     rate: float | None = None
+    # The most sources to which the channels are reduced, for a layer that learns its filters.
+    sources: int | None = None
+    # The trials in a step of gradient descent, unless the user says otherwise.
+    batch_size: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +94,12 @@ class Pipeline:
     @property
     def trains_end_to_end(self) -> bool:
         return self.is_network or self.finetune
+
+    @property
+    def trains_jointly(self) -> bool:
+        """Whether learnable filters and the head train together."""
+        is_trainable = self.head.is_iterative and self.head.says("differentiable", True)
+        return bool(is_trainable) and any(feature.sources for feature in self.features)
 
     @property
     def takes_a_prior(self) -> bool:
@@ -292,7 +302,7 @@ def _margin_and_lead(band_filter: BandFilter, n_channels: int, n_times: int) -> 
     return margin, getattr(layer, "lead", 0) if getattr(layer, "causal", False) else 0
 
 
-def _fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, ...]:
+def fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, ...]:
     top = float(int(0.95 * sfreq / 2))
     fitted = tuple(
         Interval(low, min(high, top)) for low, high in bands if low + _NARROWEST_BAND <= top
@@ -329,7 +339,7 @@ def _filtered_window(
     if not feature.filter.takes("bands"):
         bands = ()
     elif unfitted.is_ensemble or not pipeline.bands:
-        bands = _fitted_bands(bands, trials.sfreq)
+        bands = fitted_bands(bands, trials.sfreq)
     if unfitted.is_ensemble or not pipeline.window:
         window = _fitted_window(window, trials)
     if bands:

@@ -6,7 +6,7 @@ lr: 0.01  # the learning rate
 momentum: 0.9  # the momentum of sgd
 weight_decay: null  # the penalty on weights; null is the head's own
 loss: cross_entropy  # cross_entropy or squared
-batch_size: 32  # the trials in a minibatch
+batch_size: null  # the trials in a minibatch; null is 32, or 512 with learnable filters
 scheduler: null  # cosine, onecycle, plateau, or a torch scheduler's {_target_:...}
 patience: null  # stop after this many epochs without a gain on validation trials
 validation: 0.2  # the share of training trials that is held back, when anything monitors it

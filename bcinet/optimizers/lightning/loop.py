@@ -32,6 +32,7 @@ from bcinet.optimizers.base import (
     Curves,
     DescentOptions,
     check_finite,
+    class_weights,
 )
 from bcinet.optimizers.lightning.checkpoints import Checkpoints, fit_digest
 from bcinet.optimizers.lightning.module import DecoderModule, TrialsDataModule
@@ -336,6 +337,7 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
             return finished
     share, size = options.validation if options.holds_back_trials() else None, options.batch_size
     data = TrialsDataModule(x, y, validation=share, batch_size=size, seed=options.seed)
+    module.class_weights = class_weights(data.training_trials[1], int(y.max()) + 1, options.balance)
     # Batch normalisation may have nothing to measure in a batch of one trial.
     data.drop_last = len(data.training_trials[1]) % size == 1 and any(
         isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()

@@ -106,6 +106,8 @@ class DecoderModule(LightningModule):
             "scheduler": None if callable(self.scheduler) else self.scheduler,
         }
         self.save_hyperparameters(dict(plain))
+        # What a trial of each class weighs in the loss, where the classes are uneven.
+        self.class_weights: Tensor | None = None
         self.train_acc, self.val_acc, self.test_acc = (
             MulticlassAccuracy(average="micro", validate_args=False) for _ in range(3)
         )
@@ -117,9 +119,13 @@ class DecoderModule(LightningModule):
     def compute_loss(self, logits: Tensor, y: Tensor) -> Tensor:
         """The mean loss of logits (trials, classes) for the labels y (trials)."""
         if self.hparams["loss"] == "cross_entropy":
-            return nn.functional.cross_entropy(logits, y)
-        targets = one_hot(y, logits.shape[1], logits.dtype)
-        return shared.trial_losses(logits.T, targets.T, self.hparams["loss"]).mean()
+            losses = nn.functional.cross_entropy(logits, y, reduction="none")
+        else:
+            targets = one_hot(y, logits.shape[1], logits.dtype)
+            losses = shared.trial_losses(logits.T, targets.T, self.hparams["loss"])
+        if self.class_weights is not None:
+            losses = losses * self.class_weights.to(losses)[y]
+        return losses.mean()
 
     def _step(self, batch: Labelled, stage: str, accuracy: MulticlassAccuracy) -> Tensor:
         x, y = batch
@@ -177,6 +183,12 @@ class DecoderModule(LightningModule):
         if self.scheduler is None:
             return optimizer
         return {"optimizer": optimizer, "lr_scheduler": self._schedule(optimizer)}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Let a layer with a `step_every` attribute sit out the steps between its turns."""
+        for layer in self.model.modules():
+            if (self.global_step + 1) % getattr(layer, "step_every", 1):
+                layer.zero_grad()
 
     def _schedule(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
         if self.scheduler == "onecycle":
