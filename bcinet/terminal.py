@@ -84,6 +84,11 @@ def say(message: str = "", style: str | None = None) -> None:
     _out.print(_text(message), style=style, soft_wrap=True)
 
 
+def warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        say(f"\nWarning: {message}", "bold yellow")
+
+
 def complain(message: str) -> None:
     _console(stderr=True).print(_text(f"Error: {message}"), style="red", soft_wrap=True)
 
@@ -141,8 +146,7 @@ def _day_row(day: Day) -> list[object]:
 
 
 def show_run(results: StoredResults, folder: Path | None) -> None:
-    for warning in results.warnings:
-        say(f"\nWarning: {warning}", "bold yellow")
+    warn(results.warnings)
     say(f"\n{title(results)}", "bold")
     say(taken(results))
     if results.commands:

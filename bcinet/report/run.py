@@ -59,7 +59,7 @@ def _tiles(results: StoredResults) -> list[tuple[str, str, str]]:
     ]
     if results.adapted and results.accuracy_frozen is not None:
         tiles[0] = ("Accuracy, adapting", *tiles[0][1:])
-        tiles.insert(1, ("Frozen", _percent(results.accuracy_frozen), "the export's plain call"))
+        tiles.insert(1, ("Frozen", _percent(results.accuracy_frozen), "without adaptation"))
     if results.permutations:
         shuffles = f"from {results.permutations.count:,} shuffles"
         tiles.insert(-3, ("Permutation p", f"{results.permutation_p:.2g}", shuffles))
@@ -522,6 +522,7 @@ def _facts(results: StoredResults, diagnostics: Diagnostics) -> Table:
         facts["Model"] = _method(results)
     if results.ssa_removed is not None:
         facts["Sources that SSA removed"] = str(results.ssa_removed or "none")
+    facts["Adaptation"] = wording.export_calls(metadata)
     facts["Training trials"] = str(results.n_train)
     if results.transfer:
         facts["Other people"] = wording.transfer_summary(results.transfer)

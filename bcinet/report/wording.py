@@ -74,11 +74,20 @@ def both_scores(run: StoredResults) -> str:
     """The adapting and the frozen score, and which call gives each. Empty if there is only one."""
     if not run.adapted or run.accuracy_frozen is None:
         return ""
-    return (
-        f"Adapting to the scored trials in their order, without labels, the decoder scores "
-        f"{run.accuracy:.1%}: so do the export's step and bcinet-predict, and streams adapt too. "
-        f"Frozen, as in the export's plain call, it scores {run.accuracy_frozen:.1%}."
+    text = (
+        f"The decoder scores {run.accuracy:.1%} as it adapts to the scored trials, in their order "
+        f"and without labels, and {run.accuracy_frozen:.1%} frozen."
     )
+    return f"{text} {export_calls(run.metadata)}"
+
+
+def export_calls(metadata: Mapping[str, Any]) -> str:
+    """Which ways of decoding with the export adapt."""
+    if not metadata.get("adaptive"):
+        return "The export does not adapt."
+    if metadata.get("call_adapts"):
+        return "The export adapts in its step, and in its plain call through the trials of a batch."
+    return "The export's step, bcinet-predict and streams adapt. Its plain call is frozen."
 
 
 def hertz(low: float, high: float) -> str:

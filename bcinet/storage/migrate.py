@@ -81,7 +81,9 @@ def _results_2(results: Record) -> Record:
 def _results_3(results: Record) -> Record:
     """A run that adapted was never scored frozen, so that score stays unknown."""
     frozen = None if results.get("adapted") else results.get("accuracy")
-    return results | {"accuracy_frozen": frozen}
+    results = results | {"accuracy_frozen": frozen}
+    metadata = results.get("decoder")
+    return results | {"decoder": _metadata_2(metadata)} if isinstance(metadata, dict) else results
 
 
 def _failure_1(failure: Record) -> Record:
@@ -92,9 +94,14 @@ def _metadata_1(metadata: Record) -> Record:
     return {"label": None, "file_tmin": None, "transferred": False} | metadata
 
 
+def _metadata_2(metadata: Record) -> Record:
+    """A decoder that adapted did so in its plain call too."""
+    return {"call_adapts": metadata.get("adaptive", False)} | metadata
+
+
 # By the name of a kind's file, the step from each format: from 1, from 2, and so on.
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
-    METADATA: (_metadata_1,),
+    METADATA: (_metadata_1, _metadata_2),
     "results.json": (_results_1, _results_2, _results_3),
     "failure.json": (_failure_1,),
 }
@@ -134,7 +141,9 @@ def decoder(members: dict[str, bytes], path: Path) -> dict[str, bytes]:
     """The members of a decoder.pt in today's format, by their names below its one folder."""
     metadata = json.loads(members[f"extra/{METADATA}"])
     refuse_later(METADATA, metadata["format"], path)
-    return _decoder_1(members, metadata, path) if metadata["format"] == 1 else members
+    if metadata["format"] == 1:
+        return _decoder_1(members, metadata, path)
+    return members | {f"extra/{METADATA}": json.dumps(record(METADATA, metadata, path)).encode()}
 
 
 def _decoder_1(members: dict[str, bytes], metadata: Record, path: Path) -> dict[str, bytes]:

@@ -54,7 +54,7 @@ def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, small):
         > 0.85
     )
     assert set(run.results["inputs"]) == {"train.npz", "test.npz"}
-    assert run.results["format"] == 3
+    assert run.results["format"] == 4
 
 
 @pytest.mark.slow

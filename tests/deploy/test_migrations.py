@@ -44,6 +44,12 @@ def test_what_the_first_release_did_not_store_is_filled_in():
     assert stored.metadata["transferred"] is False
 
 
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "format_3"])
+def test_an_earlier_decoder_that_adapts_does_so_in_its_plain_call(folder):
+    assert SavedDecoder(STORED / folder).metadata["call_adapts"] is True
+    assert storage.read_json(STORED / folder / "results.json")["decoder"]["call_adapts"] is True
+
+
 def test_the_trials_are_counted_where_their_number_was_not_stored():
     def without_count(text):
         return json.dumps({k: v for k, v in json.loads(text).items() if k != "n_train"}).encode()

@@ -8,6 +8,8 @@ import pytest
 from scipy.special import softmax
 
 from bcinet.evaluation.alarms import Cause, alarms, level_causes
+from bcinet.evaluation.partition import Outcome
+from bcinet.runs.results import _adaptation_warnings
 from bcinet.storage.records import ChannelLevels
 from tests.support import signals
 
@@ -56,7 +58,7 @@ def test_each_cause():
     y, gain = np.arange(120) % 2, Cause("it is louder", "Look.")
     shifted = warning(y, lead=9, bias=20)
     assert "ROC area is 1.00" in shifted
-    assert shifted.endswith("try adapt=true.")
+    assert shifted.endswith("train with adapt=true.")
     assert "adapt=" not in warning(y, bias=20, adapted=True)
     assert "cause is that it is louder. Look." in warning(y, bias=20, causes=[gain])
     assert "right is a rare class" in warning(y, bias=20, sizes={"left": 80, "right": 16})
@@ -135,3 +137,15 @@ def test_a_later_day_in_the_same_file_meets_the_first(evaluate):
     signals.save("days.npz", trials, X=trials.x * (1 + 2 * session[:, None, None]), session=session)
     run = evaluate("dataset.train=days.npz", "protocol=cross_session", *FIXED)
     assert re.search(r"whole signal is at (2\.9|3|3\.1) times", run.results["warnings"][0])
+
+
+def test_long_blocks_are_named_only_if_adaptation_lost_by_them():
+    mixed = signals.trials()
+    for trials, wrong, is_named in (
+        (mixed.take(mixed.y.argsort()), 8, True),
+        (mixed.take(mixed.y.argsort()), 0, False),
+        (mixed, 8, False),
+    ):
+        frozen, answers = np.eye(2)[trials.y], np.eye(2)[trials.y ^ (np.arange(48) < wrong)]
+        outcome = Outcome(trials, np.zeros(48, int), answers, None, frozen=frozen)
+        assert bool(_adaptation_warnings(outcome)) == is_named

@@ -23,9 +23,13 @@ def records(**changes):
 
 def test_both_scores_are_reported_with_the_call_that_gives_each(capsys):
     run = records(accuracy=0.875, accuracy_frozen=0.625)
+    assert "in its plain call through" in wording.both_scores(run.results)
+    run.results.metadata["call_adapts"] = False
     page = run_page(run)
     assert [tile[1] for tile in page.tiles[:2]] == ["87.5%", "62.5%"]
-    assert re.search(r"87\.5%.* step .*plain call.* 62\.5%", page.verdicts[1])
+    assert re.search(
+        r"87\.5% as it adapts.* 62\.5% frozen.* step.*call is frozen", page.verdicts[1]
+    )
     assert "frozen, the decoder scored 62.5%" in methods.of_run(run.results)[1]
     terminal.show_run(run.results, None)
     assert page.verdicts[1] in capsys.readouterr().out

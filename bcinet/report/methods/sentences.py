@@ -9,10 +9,11 @@ import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import groupby, product
+from itertools import compress, groupby, product
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from bcinet.config import RunSpec
@@ -20,6 +21,7 @@ from bcinet.errors import InputError, counted, in_words, listing
 from bcinet.evaluation.diagnostics import band_edges, channels_read
 from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe, fitting_axes
+from bcinet.io.options import notches
 from bcinet.io.units import VOLTS
 from bcinet.layers.selection import CRITERION_WORDS
 from bcinet.layers.state import declared
@@ -29,7 +31,9 @@ from bcinet.pipeline.search_space import EVOLVED, search_space
 from bcinet.report import methods
 from bcinet.report.wording import each, seconds
 from bcinet.storage.records import StoredResults
+from bcinet.training import adaptation
 from bcinet.training.fitted import Fitted
+from bcinet.training.fold_data import missing
 from bcinet.training.members import build_optimizer, distinct_members
 from bcinet.training.plan import MemberPlan, Pipeline, StoredDecoder, make_plan
 from bcinet.transfer import target
@@ -120,8 +124,8 @@ def _signal(spec: RunSpec, metadata: dict[str, Any]) -> Iterator[str]:
     if reference := metadata["reference"]:
         to = "the common average" if list(reference) == ["average"] else in_words(reference)
         steps.append(f"re-referenced to {to}")
-    if (notch := metadata["notch"]) and notch < metadata["sfreq"] / 2:
-        steps.append(f"notched at {notch:g} Hz")
+    if tones := notches(metadata["notch"], metadata["sfreq"]):
+        steps.append(f"notched at {' and '.join(f'{hertz:g}' for hertz in tones)} Hz")
     if steps:
         yield f"Signals were {in_words(steps)}."
     if step := spec.dataset.step:
@@ -132,6 +136,13 @@ def _signal(spec: RunSpec, metadata: dict[str, Any]) -> Iterator[str]:
     if limit := spec.dataset.reject_above:
         unit = "µV" if metadata["unit"] in VOLTS else "of the file's units"
         yield f"Trials that swung by more than {limit:g} {unit} were rejected."
+
+
+def _repair(fitted: Fitted, partition: Partition) -> str:
+    parts = filter(None, (partition.train, partition.test))
+    lost = np.vstack([missing(fitted.decoder.montage, trials, fitted.span) for trials in parts])
+    names = in_words(compress(partition.train.channels, lost.sum(0).tolist()))
+    return _sentence("A channel that a trial lacked ({}) was estimated from the others.", names)
 
 
 def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
@@ -463,7 +474,7 @@ def sentences(
     names = [partition.train.channels[index] for index in fitted.decoder.montage.kept]
     search = outcome.searches.get(FINAL)
     searched = [key for stage in _tried(search) for key in stage] if search else []
-    topics = {"signal": " ".join(_signal(spec, metadata))}
+    topics = {"signal": " ".join(_signal(spec, metadata)), "repair": _repair(fitted, partition)}
     if unfitted.init:
         topics |= _continued(fitted, names)
     else:
@@ -473,8 +484,7 @@ def sentences(
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
             topics["transfer"] = target.describe(fitted, len(pairs), files)
     if outcome.adapted:
-        what = each(_words(m.front.recentre) for m in fitted.decoder.members).capitalize()
-        topics["adapt"] = f"{what} were re-centred on the earlier scored trials, without labels."
+        topics["adapt"] = adaptation.describe(fitted)
     topics["protocol"] = _protocol(partition, outcome, outcome.adapted)
     topics["search"] = _search(spec, partition, outcome)
     topics[methods.FITTED] = _fitted(fitted, names, searched)
