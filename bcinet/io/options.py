@@ -70,7 +70,7 @@ class DatasetOptions:
     channels: tuple[str, ...] | None = checked(v.several(v.text))
     bads: tuple[str, ...] | None = checked(_names)
     resample: float | None = checked(v.limited(v.positive, 20_000, 1))
-    notch: Any = checked(_notch)
+    notch: float | tuple[float, ...] | None = checked(_notch)
     reference: tuple[str, ...] | None = checked(v.several(v.text))
     reject_flagged: bool = checked(v.flag, False)
     reject_above: float | None = checked(v.positive)

@@ -12,6 +12,8 @@ from bcinet.layers.state import Resizable, Shape
 # The share of its own power that no regression may explain in a channel. It keeps the weights
 # small where channels depend on each other, as after an average reference.
 _RIDGE = 1e-3
+# A channel is read if it is live in more than this share of the training trials.
+_FEWEST = 0.35
 # Where training trials lack channels themselves, the regression is fitted so often on the mended.
 _ROUNDS = 10
 
@@ -137,7 +139,7 @@ class Repair(Resizable):
         """x is (trials, channels, times) on the CPU. It stays unfitted without a live channel."""
         levels, verdicts = quality.judge(x.numpy(), sfreq)
         live = torch.from_numpy((verdicts != quality.FLAT) & (verdicts != quality.RAILED))
-        read = 2 * live.sum(0) >= live.any(1).sum().clamp_min(1)
+        read = live.sum(0) > _FEWEST * live.any(1).sum()
         if not read.any():
             return
         usual = torch.from_numpy(levels).where(live, torch.nan).nanmedian(0).values
@@ -145,11 +147,13 @@ class Repair(Resizable):
         self.probes = torch.from_numpy(quality.probes(x.shape[-1], sfreq)).clone()
         top = torch.where(read, self.far * self.levels, torch.inf)
         self.calm = torch.stack([self.levels / self.far, top]).unsqueeze(-1)
-        x = x[live.any(1)]
         missing, gain = self.judged(self.frames(x))
+        if live.all() and not missing.any():
+            self._regress(x, live)
+            return
+        x, missing, gain = (values[live.any(1)] for values in (x, missing, gain))
         x = torch.where((missing | ~read).unsqueeze(-1), 0.0, x).nan_to_num(0, 0, 0)
-        is_whole = ~missing.any(1)
-        if 2 * is_whole.sum() > len(x):
+        if 2 * (is_whole := ~missing.any(1)).sum() > len(x):
             self._regress(x[is_whole], ~missing[is_whole])
             return
         self._regress(x, ~missing)
@@ -160,9 +164,8 @@ class Repair(Resizable):
         """The residuals' spectra come from the (trials, channels) that were `measured`."""
         read = self.levels > 0
         units = torch.where(read, self.levels, 1.0)
-        x = x / units.unsqueeze(-1)
-        parts = self._in_band(x).flatten(-2).double()
-        covariances = parts @ parts.mT
+        parts = self._in_band(x).flatten(-2) / units.unsqueeze(-1)
+        covariances = (parts @ parts.mT).double()
         # A loud trial must not outvote the rest.
         traces = covariances.diagonal(dim1=1, dim2=2).sum(1).clamp_min(1e-30)
         covariance = (covariances / traces[:, None, None]).mean(0) * read.sum()
@@ -170,17 +173,17 @@ class Repair(Resizable):
         spreads = precision.diagonal().rsqrt()
         self.residuals = (units * spreads).float()
         self.precision = (spreads[:, None] * precision * spreads).float()
-        residuals = (spreads[:, None] * precision).float() @ x
+        to_residuals = (spreads[:, None] * precision).float()
 
         # Log powers are unbiased at the geometric mean of the trials' sizes.
-        sizes = self._in_band(residuals).square().sum(-1).mean(-1).clamp_min(1e-30)
+        sizes = torch.linalg.vector_norm(to_residuals @ parts, dim=-1).clamp_min(1e-15)
         shares = measured / measured.sum(0).clamp_min(1)
-        weights = shares * (shares * sizes.log()).sum(0).exp() / sizes
+        weights = shares.sqrt() * (shares * sizes.log()).sum(0).exp() / sizes
         period = min(2 * len(self.probes), x.shape[-1])
         window = torch.hann_window(period)
-        pieces = residuals.unfold(-1, period, period)
-        spectra = torch.view_as_real(torch.fft.rfft((pieces - pieces.mean(-1, True)) * window))
-        power = torch.einsum("tc,tcf->cf", weights, spectra.square().sum((2, 4)))
+        pieces = ((weights.unsqueeze(-1) * to_residuals / units) @ x).unfold(-1, period, period)
+        spectra = torch.fft.rfft((pieces - pieces.mean(-1, True)).mul_(window))
+        power = torch.view_as_real(spectra).square_().sum(0).sum(1).sum(-1)
         power *= period / (window.square().sum() * pieces.shape[2])
         phases = torch.rand(power.shape, generator=torch.Generator().manual_seed(0))
         self.waveforms = torch.fft.irfft(torch.polar(power.sqrt(), 2 * math.pi * phases), period)

@@ -1,6 +1,6 @@
 """Self-paced decoding of a stream: a decision every hop, and now and then a command."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from bcinet import values
-from bcinet.deploy.loading import SavedDecoder
+from bcinet.deploy.loading import SavedDecoder, replaces_channels
 from bcinet.deploy.stream import Stream, Watch, wrong_size
 from bcinet.devices import full_precision, one_thread
 from bcinet.errors import InputError
@@ -93,7 +93,7 @@ class Commands(Stream[Tick]):
         hop, self._span = round(self.timing.hop * metadata["sfreq"]), metadata["n_times"]
         # A unit is judged by the latest second.
         self._judged = min(round(metadata["sfreq"]), self._span)
-        super().__init__(metadata, first=hop, hop=hop, kept=max(hop, self._judged))
+        super().__init__(metadata, first=hop, hop=hop, kept=max(hop, self._span))
 
     @property
     def time(self) -> float:
@@ -122,7 +122,8 @@ class Commands(Stream[Tick]):
         self._start_afresh(why)
 
     def _start_afresh(self, why: str = FILLING) -> None:
-        self._watch = Watch(self.channels, self.sfreq, self.metadata["level"])
+        span = self._span if replaces_channels(self._module) else None
+        self._watch = Watch(self.channels, self.sfreq, self.metadata["level"], span)
         self._stopped(why)
 
     def _stopped(self, why: str) -> Tick:
@@ -149,11 +150,18 @@ class Commands(Stream[Tick]):
         time, hop = self._due / self.sfreq, latest[:, -self._hop :]
         if fault := self._watch.check(hop):
             return self._stopped(fault)
+        lost = self._watch.lost
+        # The filters run on, to be ready when a lost electrode comes back.
+        hop = np.where(lost[:, None], np.float32(0), hop) if (lacks := lost.any()) else hop
         x = torch.from_numpy(np.ascontiguousarray(hop)).to(self._device)
         output, self._state = self._module.push(x, self._state)
         self._sound += self._hop
         if self._sound < self._span:
             return Tick(time, fault=self._fault)
+        if lacks:
+            span = np.where(lost[:, None], np.float32(0), latest[:, -self._span :])
+            (output,) = self._module(torch.from_numpy(span[None]).to(self._device))
+        self._go_on_without(lost)
         probabilities = output.cpu().numpy()
         if not np.isfinite(probabilities).all():
             return self._stopped("the signal is too large to decode")
@@ -185,6 +193,8 @@ class CommandDecoder(Commands):
         The classes, in the order of a tick's probabilities. The last is rest.
     threshold
         The threshold in use.
+    missing
+        The channels that the latest tick did without, since they had been faulty for 5 s.
     """
 
     def __init__(self, path: str | Path, *, threshold: float | None = None) -> None:
@@ -287,10 +297,18 @@ class Conformed:
     """
 
     def __init__(
-        self, decoder: Commands, channels: Sequence[str], sfreq: float, unit: str, where: str
+        self,
+        decoder: Commands,
+        channels: Sequence[str],
+        sfreq: float,
+        unit: str,
+        where: str,
+        bads: Iterable[str] = (),
     ) -> None:
         remedy = "Name its channels with --channels, or train a decoder on those that it has."
-        self._rows = align.channel_positions(decoder.channels, channels, where, remedy)
+        # A channel that the source has left out as bad gets the row -1, and is zero.
+        rows = np.arange(1, len(channels) + 1)[:, None]
+        self._rows = align.picked(rows, channels, bads, decoder.channels, where, remedy)[:, 0] - 1
         if not align.same_rate(sfreq, decoder.sfreq):
             if sfreq < min(_LOWEST_RATE, decoder.sfreq):
                 raise InputError(
@@ -319,6 +337,7 @@ class Conformed:
 
     def push(self, chunk: np.ndarray) -> list[Tick]:
         x, ticks = chunk[self._rows], []
+        x[self._rows < 0] = 0
         while x.shape[1]:
             room = self._second.shape[1] - self._filled
             piece, x = x[:, :room], x[:, room:]

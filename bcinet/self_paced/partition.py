@@ -62,7 +62,9 @@ class Windows:
     def are_sound(self) -> np.ndarray:
         """Whether each is whole, not marked as bad, and free of what stops a live decoder."""
         run, hop = self.run, self.sliding.hop
-        watch = Watch(run.channels, run.sfreq, units.level(run.signal, run.sfreq))
+        watch = Watch(
+            run.channels, run.sfreq, units.level(run.signal, run.sfreq), self.sliding.span
+        )
         faults = [end if watch.check(run.signal[:, end - hop : end]) else 0 for end in self.ends]
         sound = self.ends - np.maximum.accumulate(np.array(faults, int)) >= self.sliding.span
         stops, seconds = self.times, self.sliding.span / run.sfreq

@@ -152,7 +152,8 @@ def outage_in_words(seconds: Mapping[str, float], where: str) -> str:
 def replay(recording: Recording, decoder: Commands) -> list[Tick]:
     where, signal = str(recording.path), continuous.unbroken(recording)
     decoder.reset()
-    ticks = Conformed(decoder, recording.names, recording.rate, recording.unit, where).push(signal)
+    facts = recording.names, recording.rate, recording.unit, where, recording.bads
+    ticks = Conformed(decoder, *facts).push(signal)
     faults = outages([ticks])
     if all(tick.fault for tick in ticks):
         cause = max(faults, key=faults.__getitem__, default="it is shorter than one window")

@@ -36,7 +36,7 @@ _VALUES_AT_ONCE = 2**19
 _TRIALS_AT_ONCE = 256
 # Trials up to this size are copied to a GPU once, and larger ones a chunk at a time.
 _RESIDENT_BYTES = 2**30
-_TRIALS_FOR_REPAIR = 64
+_TRIALS_FOR_REPAIR = 48
 
 
 def fold_seed(seed: int, fold: int) -> int:

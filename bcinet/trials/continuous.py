@@ -181,7 +181,7 @@ def live_channels(runs: Sequence[Run]) -> list[str]:
         raise InputError("Every channel is flat in one of the recordings. Check them.")
     names = np.array(runs[0].channels)
     if flat.any():
-        note(f"Left out, as they are flat or marked bad in a recording: {listing(names[flat])}.")
+        note(f"Left out, as they are marked bad or flat in a recording: {listing(names[flat])}.")
     return names[~flat].tolist()
 
 

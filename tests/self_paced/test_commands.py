@@ -155,8 +155,10 @@ def test_predict_needs_no_cues_and_takes_a_threshold(self_paced, command, tmp_pa
 
 
 def test_predict_refuses_what_gives_no_commands(self_paced, command, evaluate, small, tmp_path):
-    flat = live.record(tmp_path / "flat.vhdr", SHORT * (np.arange(9) != 3)[:, None])
-    command("predict", self_paced, flat, "--commands").refused("Nothing", "C3", "flat")
+    one = live.record(tmp_path / "one.vhdr", SHORT * (np.arange(9) != 3)[:, None])
+    assert "goes on without C3" in command("predict", self_paced, one, "--commands").out
+    flat = live.record(tmp_path / "flat.vhdr", SHORT * (np.arange(9) > 4)[:, None])
+    command("predict", self_paced, flat, "--commands").refused("Nothing", "flat")
     command("predict", self_paced, flat, "--commands", "--hop", 1).refused("--hop")
     cued = evaluate(*small, "head=lda").folder
     command("predict", cued, flat, "--commands").refused("experiment=live")

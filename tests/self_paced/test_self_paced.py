@@ -193,14 +193,14 @@ def test_a_person_without_skill_is_told_so(evaluate, tmp_path):
     assert "flat in a recording: FC3" in str(others)
 
 
-def test_a_faulty_electrode_is_named_and_the_person_is_not_blamed(self_paced, evaluate, tmp_path):
+def test_faulty_electrodes_are_named_and_the_person_is_not_blamed(self_paced, evaluate, tmp_path):
     signal, trials = live.cued(1)
-    signal[-1, ::230] += 3000
+    signal[-5:, ::230] += 30_000
     test = live.record(tmp_path / "pops.vhdr", signal, trials)
     files = f"dataset.train={self_paced.parent / 'train.vhdr'}", f"dataset.test={test}"
     at_chance, outage = evaluate("experiment=live", *files, "report=false").results["warnings"]
     assert at_chance == AT_CHANCE
-    assert "the signal on CP4 is far too large" in outage
+    assert "CP4 is far too large" in outage
 
 
 def test_going_on_from_a_decoder_refuses_a_cropped_copy_of_its_run(self_paced, evaluate, tmp_path):
