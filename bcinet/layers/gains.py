@@ -16,7 +16,9 @@ _FRAME = 0.5
 # Training trials show how a level varies from so many on. Until then, it is by this much.
 _FEWEST_TRIALS, _USUAL_SPREAD = 8, 0.3
 # A change of gain is larger than so many of a trial's standard deviations.
-_NOTABLE = 1.5
+_NOTABLE = 2.5
+# Re-centring undoes a common gain without jitter, so up to this factor it is left to that.
+_COMMON = 2.0
 
 
 class Gains(Resizable):
@@ -31,15 +33,17 @@ class Gains(Resizable):
     # A frame's cosines and sines (samples, waves), and the band (waves, bands) of each.
     waves: Tensor
     bands: Tensor
-    # The training trials' log powers (channels, bands), and the least change that is undone.
+    # The training trials' log powers (channels, bands).
     reference: Tensor
+    # The least departures that are undone in a whole recording, and from trial to trial.
+    notable: Tensor
     threshold: Tensor
 
     def __init__(self, n_channels: int, n_times: int, sfreq: float, memory: float = 50) -> None:
         super().__init__()
         # A median follows a step once that fills half of its trials.
-        self.trials = 1 + 2 * int(min(memory, 50) / 7)
-        self.state_size = n_channels * (self.trials - 1)
+        self.trials = 1 + 2 * int(min(memory, 50) / 5)
+        self.state_size = (n_channels + 1) * (self.trials - 1)
         self.far = 2 * math.log(quality.FAR)
         length = n_times // max(round(n_times / (_FRAME * sfreq)), 1)
         cycles = torch.arange(1, length // 2 + 1)
@@ -53,10 +57,11 @@ class Gains(Resizable):
         self.register_buffer("waves", (waves - waves.mean(0)) / length)
         self.register_buffer("bands", torch.eye(count)[numbers.repeat(2)])
         self.register_buffer("reference", torch.zeros(n_channels, count))
-        self.register_buffer("threshold", torch.full((n_channels,), _NOTABLE * _USUAL_SPREAD))
+        for name in ("notable", "threshold"):
+            self.register_buffer(name, torch.full((n_channels + 1,), _NOTABLE * _USUAL_SPREAD))
 
     def _state_shapes(self) -> dict[str, Shape]:
-        return dict.fromkeys(["waves", "bands", "reference", "threshold"], (..., None))
+        return dict.fromkeys(["waves", "bands", "reference", "notable", "threshold"], (..., None))
 
     def levels(self, x: Tensor) -> Tensor:
         """The log powers (trials, channels, bands), which are not finite without a signal."""
@@ -66,20 +71,19 @@ class Gains(Resizable):
         return ((parts * parts).sum(-2) @ self.bands).log()
 
     def _departures(self, levels: Tensor) -> Tensor:
-        """(trials, channels)."""
+        """(trials, channels + 1): each channel's from the common one, and then that."""
         departures = (levels - self.reference).median(-1)[0].nan_to_num(0.0, 0.0, 0.0)
         # Of two middle values, an added zero picks the nearer to no change.
         padded = nn.functional.pad(departures, [0, 1 - departures.shape[1] % 2])
         common = padded.median(-1, keepdim=True)[0]
-        return torch.where((departures - common).abs() < self.far, departures, common)
-
-    def _notable(self, departures: Tensor) -> Tensor:
-        """Nothing up to the threshold and nearly all from twice that, with no jump."""
-        return departures * (1 - (self.threshold / departures) ** 4).clamp_min(0)
+        apart = departures - common
+        return torch.cat([apart * (apart.abs() < self.far), common], dim=1)
 
     def change(self, levels: Tensor) -> Tensor:
         """The change in log power (channels,) of a whole recording's trials."""
-        return self._notable(self._departures(levels).median(0).values)
+        medians = self._departures(levels).median(0).values
+        notable = medians * (medians.abs() > self.notable)
+        return notable[:-1] + notable[-1]
 
     @torch.no_grad()
     def fit(self, levels: Tensor, recordings: list[Tensor]) -> None:
@@ -92,7 +96,9 @@ class Gains(Resizable):
         scatter = torch.cat([part - part.median(0).values for part in parts])
         # A quantile sees through artefacts, and still counts a class that changes every band.
         spread = scatter.abs().sort(0).values[int(0.8 * len(scatter))] / 1.28
-        self.threshold = _NOTABLE * spread.clamp_min(0.05)
+        self.notable = _NOTABLE * spread.clamp_min(0.05)
+        self.threshold = self.notable.clone()
+        self.threshold[-1].clamp_min_(2 * math.log(_COMMON))
 
     def initial_state(self) -> Tensor:
         """The latest trials' departures. Before any, far values of either sign cancel out."""
@@ -103,9 +109,11 @@ class Gains(Resizable):
         """What to multiply the next trials by, (trials, channels, 1), and the next state."""
         new = self._departures(levels)
         series = torch.cat([state.view(self.trials - 1, new.shape[1]).to(new.dtype), new])
-        change = self._notable(series.unfold(0, self.trials, 1).median(-1)[0])
+        medians = series.unfold(0, self.trials, 1).median(-1)[0]
+        # It fades in, since a jump at the threshold would shake the features.
+        change = medians * (1 - (self.threshold / medians) ** 4).clamp_min(0)
         state = series[new.shape[0] :].flatten().to(state.dtype)
-        return (-0.5 * change).exp().unsqueeze(-1), state
+        return (-0.5 * (change[:, :-1] + change[:, -1:])).exp().unsqueeze(-1), state
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         factors, state = self.factors(self.levels(x), state)

@@ -174,8 +174,9 @@ class Recentre(Resizable):
         # No class has less than none of the trials.
         excess = (-shares.shape[-1] * shares.amin(-1, keepdim=True)).clamp_min(1)
         drift = mean - (is_block / excess * shares) @ self.classes
-        # Shrunk as James and Stein do. What a class alone could cause is no sign of drift.
-        signal = (count * (_power(drift) - self.between) / self.variance - 1).clamp_min(0)
+        # Shrunk as James and Stein do. What a block could cause is no sign of drift.
+        unexplained = _power(drift) - self.between * (50 * is_block).clamp_max(1)
+        signal = (count * unexplained / self.variance - 1).clamp_min(0)
         return drift * (signal / (signal + 0.5))
 
     def drift(self, state: Tensor) -> Tensor:
