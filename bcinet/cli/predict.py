@@ -108,7 +108,7 @@ def main() -> None:
         # It imports torch, which --help should not wait for.
         from bcinet.runs.prediction import predict
 
-        columns, rows, scores = predict(
+        columns, rows, scores, warnings = predict(
             parsed.decoder,
             files,
             options,
@@ -119,6 +119,7 @@ def main() -> None:
             commands=parsed.commands,
             reworded=in_options,
         )
+        terminal.warn(warnings)
         if scores:
             (terminal.show_commands if parsed.commands else terminal.show_scores)(scores)
         if parsed.file.is_dir():

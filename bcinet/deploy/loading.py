@@ -92,7 +92,6 @@ class SavedDecoder:
         try:
             self._members = migrate.decoder(members, path)
             self.metadata: dict[str, Any] = self._record(METADATA)
-            self.metadata.setdefault("call_adapts", self.metadata["adaptive"])
             self.training: dict[str, Any] = self._record(TRAINING)
             self._script = jit.load(content) if self._has_script and jit.is_available() else None
             self.module: Any = self.rebuilt() if self._script is None else self._script

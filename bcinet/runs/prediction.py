@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ import numpy as np
 from bcinet.deploy.loading import SavedDecoder, replaces_channels
 from bcinet.deploy.stream import StreamingDecoder
 from bcinet.errors import InputError, listing
+from bcinet.evaluation.alarms import alarms, level_causes
 from bcinet.evaluation.metrics import Dependence, note_dependence, score
+from bcinet.evaluation.shifts import levels_of
 from bcinet.io import cues, units
 from bcinet.io.channels import tidy
 from bcinet.io.opening import as_trials, classes_in_names, open_all, open_recording, retime
@@ -37,17 +39,21 @@ _TRIALS_AT_ONCE = 64
 _SAMPLES_AT_ONCE = 2**14
 # A file without cues is one trial if it is at most so many times as long as one.
 _TRIAL_FILE = 3
+# The seconds of a recording without cues that stand for one trial.
+_PIECE = 4.0
 
 
 class _Predictions(NamedTuple):
     """A table whose first column is the file, and whose last are the classes' probabilities.
 
     `scores` is None where there are no labels, or the decoder has learnt from the trials.
+    `warnings` tell of a collapse to one answer, or of signal far from the training signal.
     """
 
     columns: list[str]
     rows: list[list[Any]]
     scores: dict[str, Any] | None = None
+    warnings: Sequence[str] = ()
 
 
 def predict(
@@ -102,8 +108,9 @@ def predict(
         table = _at_cues(decoder, recordings, options, files)
     else:
         sliding = StreamingDecoder(path, hop=hop, smoothing=smoothing, threshold=threshold or 0.0)
-        table = _sliding(sliding, recordings)
-    return table._replace(columns=[*table.columns, *(f"p_{name}" for name in metadata["classes"])])
+        table = _sliding(sliding, decoder, recordings)
+    columns = [*table.columns, *(f"p_{name}" for name in metadata["classes"])]
+    return table._replace(columns=columns, warnings=list(map(reworded, table.warnings)))
 
 
 def _open_as_in_training(
@@ -260,6 +267,20 @@ def _is_unseen(decoder: SavedDecoder, parts: list[Trials], files: list[Path]) ->
     return not (count or seen)
 
 
+def _warnings(
+    decoder: SavedDecoder, parts: list[Trials], probabilities: np.ndarray, y: np.ndarray
+) -> list[str]:
+    """A decoder that replaces no channels has not stored their levels either."""
+    metadata, causes = decoder.metadata, []
+    if replaces_channels(decoder.module):
+        levels = zip(
+            metadata["channels"], decoder.module.montage.repair.levels.tolist(), strict=True
+        )
+        files = [file for part in parts for file in levels_of(part, "test")]
+        causes = level_causes(dict(compress(levels, decoder.decoded)), files, {})
+    return alarms(probabilities, y, metadata["classes"], causes, adapted=metadata["adaptive"])
+
+
 def _at_cues(
     decoder: SavedDecoder, recordings: list[Recording], options: DatasetOptions, files: list[Path]
 ) -> _Predictions:
@@ -288,8 +309,9 @@ def _at_cues(
             start, label = float(trials.recorded[row, 0]), (*trials.classes, "")[trials.y[row]]
             time, predicted = None if np.isinf(start) else 0.0 - start, classes[answer.argmax()]
             rows.append([file, int(trials.number[row]), time, label, predicted, *answer.tolist()])
-    table = _Predictions(["file", "trial", "time", "label", "predicted"], rows)
-    known = np.concatenate([part.y for part in parts]) != UNLABELLED
+    y = np.concatenate([part.y for part in parts])
+    warnings, known = _warnings(decoder, parts, np.concatenate(answers), y), y != UNLABELLED
+    table = _Predictions(["file", "trial", "time", "label", "predicted"], rows, None, warnings)
     parts = [part.take(part.y != UNLABELLED) for part in parts]
     if not (known.any() and _is_unseen(decoder, parts, files)):
         return table
@@ -301,8 +323,23 @@ def _at_cues(
     return table._replace(scores=score(np.concatenate(answers)[known], scored.y, dependence))
 
 
-def _sliding(stream: StreamingDecoder, recordings: list[Recording]) -> _Predictions:
-    rows = []
+def _pieces(recording: Recording) -> Trials:
+    """Stretches from all along it, as trials without a label."""
+    length = min(round(_PIECE * recording.rate), recording.signal.shape[1])
+    count = min(recording.signal.shape[1] // length, _TRIALS_AT_ONCE)
+    starts = np.linspace(0, recording.signal.shape[1] - length, count) / recording.rate
+    x, y = units.pieces(recording.signal, length, count), np.full(count, UNLABELLED)
+    facts = {
+        "file": np.full(count, str(recording.path), object),
+        "recorded": -np.c_[starts, starts],
+    }
+    return Trials.of(x, y, (), recording.rate, 0, recording.names, recording.unit, **facts)
+
+
+def _sliding(
+    stream: StreamingDecoder, decoder: SavedDecoder, recordings: list[Recording]
+) -> _Predictions:
+    rows: list[list[Any]] = []
     for recording in recordings:
         path, signal = recording.path, recording.signal
         if recording.is_cut:
@@ -318,7 +355,11 @@ def _sliding(stream: StreamingDecoder, recordings: list[Recording]) -> _Predicti
             chunk = signal[:, start : start + _SAMPLES_AT_ONCE]
             for time, probabilities, label in stream.push(chunk):
                 rows.append([path, time, label or "undecided", *probabilities.tolist()])
-    return _Predictions(["file", "time", "predicted"], rows)
+    # Windows that overlap give one answer many times over, so one in each piece counts.
+    apart = {(path, time // _PIECE): rest for path, time, _, *rest in rows if np.isfinite(rest[0])}
+    answers, unknown = np.array(list(apart.values())), np.full(len(apart), UNLABELLED)
+    warnings = _warnings(decoder, list(map(_pieces, recordings)), answers, unknown)
+    return _Predictions(["file", "time", "predicted"], rows, None, warnings)
 
 
 def _as_commands(

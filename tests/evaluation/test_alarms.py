@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+import mne
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -149,3 +150,21 @@ def test_long_blocks_are_named_only_if_adaptation_lost_by_them():
         frozen, answers = np.eye(2)[trials.y], np.eye(2)[trials.y ^ (np.arange(48) < wrong)]
         outcome = Outcome(trials, np.zeros(48, int), answers, None, frozen=frozen)
         assert bool(_adaptation_warnings(outcome)) == is_named
+
+
+def test_predict_warns_too_with_labels_without_them_and_in_sliding_windows(train, command, small):
+    decoder = train(*small, *FIXED).folder / "decoder.pt"
+    assert "Warning" not in command("predict", decoder, "test.npz").out
+    trials, gains = signals.trials(1), np.array([5, 1, 1, 1, 1, 1], "f4")[:, None]
+    signals.save("loud.npz", trials, X=gains * trials.x)
+    out = command("predict", decoder, "loud.npz").out
+    assert out.index("collapsed to one answer") < out.index("cause is that C3") < out.index("kappa")
+    assert "--bads" in out.split("Warning")[1]
+    signals.save("blind.npz", trials, X=gains * trials.x, y=None)
+    assert "Unless they are" in command("predict", decoder, "blind.npz").out
+    for factors, is_far in ((1, False), (gains, True)):
+        info = mne.create_info(list(signals.CHANNELS), signals.SFREQ, "eeg")
+        raw = mne.io.RawArray(1e-6 * factors * signals.continuous()[0], info)
+        raw.save("free_raw.fif", overwrite=True)
+        out = command("predict", decoder, "free_raw.fif", "--hop", "2").out
+        assert ("Warning" in out, "cause is that C3" in out) == (is_far, is_far)
