@@ -11,7 +11,7 @@ from torch import Tensor
 from bcinet.errors import in_words, listing
 from bcinet.functional.labels import trial_weights
 from bcinet.layers.recentre import Realign
-from bcinet.models.decoder import Member
+from bcinet.models.decoder import Member, assemble
 from bcinet.optimizers.base import Curves
 from bcinet.progress import note
 from bcinet.training.adaptation import decoder_of
@@ -33,6 +33,8 @@ _START_WEIGHT = 2.0
 _STAND_INS = 120
 # That alignment counts as this share of a trial, so the new person's first trial replaces it.
 _STAND_IN_WEIGHT = 0.1
+# A decoder counts as one of tangent members if those have more than this share of its weight.
+_MOSTLY = 0.55
 
 
 def _aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
@@ -98,7 +100,14 @@ class Target:
                     # Two people differ by far more than an artefact does.
                     layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
         span, window = self.plan.span, self.plan.window
-        decoder = decoder_of(self.unfitted, self.data, members, self.start)
+        plans, unfitted = transferred.plans, self.unfitted
+        from_prior = sum(plan.pipeline.weight for plan in plans if plan.pipeline.takes_a_prior)
+        if from_prior > _MOSTLY * sum(plan.pipeline.weight for plan in plans):
+            # Re-centred tangent vectors survive a gain, and correcting it too costs accuracy.
+            decoder = assemble(self.data.scaler, members, len(span), None, unfitted.call_adapts)
+            decoder.requires_grad_(False)
+        else:
+            decoder = decoder_of(unfitted, self.data, members, self.start)
         n_train = len(self.data.y) if self.labelled else 0
         return Fitted(decoder, span, window, [], curves, n_train, self.unfitted, transferred)
 

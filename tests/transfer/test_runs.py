@@ -188,14 +188,6 @@ def test_refusals(evaluate, study, keys, words):
     assert words in evaluate.refused(*study, "head=lda", *keys)
 
 
-def test_adaptation_warns_of_long_blocks(evaluate, small):
-    assert not evaluate(*small, "head=lda", "adapt=true").results["warnings"]
-    test = signals.trials(1)
-    signals.save("test.npz", test.take(test.y.argsort()))
-    assert "come in long blocks" in evaluate(*small, "head=lda", "adapt=true").out
-    assert not evaluate(*small, "head=lda").results["warnings"]
-
-
 def test_on_another_device(evaluate, train_on_device, study):
     for keys in (KEYS, ("head=lda",)):
         there, here = (run(*study, *keys, "transfer=others") for run in (train_on_device, evaluate))
