@@ -42,6 +42,8 @@ class Cause(NamedTuple):
     clause: str
     remedy: str
     is_far: bool = False
+    # The electrode, if the cause is its level.
+    channel: str = ""
 
 
 def _where(files: Sequence[str], among: int) -> str:
@@ -105,7 +107,8 @@ def level_causes(
     for name, of_files in sorted(changes.items(), key=lambda c: -max(abs(x) for _, x in c[1])):
         if change := _change(of_files, _ELECTRODE, len(files)):
             past = f", which was {known[name]} in training," if name in known else ""
-            causes.append(Cause(f"{name}{past} is at {change[0]}{besides}", _CONTACT, change[1]))
+            clause = f"{name}{past} is at {change[0]}{besides}"
+            causes.append(Cause(clause, _CONTACT, change[1], name))
     return causes
 
 

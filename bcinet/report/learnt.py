@@ -7,6 +7,8 @@ from bcinet.report import plots, scalp, wording
 from bcinet.report.page import Picture, Section
 from bcinet.storage.records import Learnt, StoredResults
 
+_MOST_DOTS = 15
+
 
 @plots.drawing
 def _shares(
@@ -17,7 +19,9 @@ def _shares(
     densities = 100 * np.array(curves).T * weights / areas
     figure, axes = plots.plot(1.6)
     total = axes.fill_between(xs, densities.sum(1), color=plots.GREY, alpha=0.25, linewidth=0)
-    drawn = axes.plot(xs, densities, marker="" if xs[1:] else "o")
+    drawn = axes.plot(
+        xs, densities, marker="o" if len(xs) <= _MOST_DOTS else "", markersize=2.5, clip_on=False
+    )
     axes.margins(x=0)
     axes.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
     axes.locator_params(nbins=5)
@@ -35,8 +39,8 @@ def _patterns(learnt: Learnt, bands: list[str]) -> Picture:
     rows = values.reshape(len(names), -1).round(3).tolist()
     drawing = scalp.patterns(names, learnt.channels, rows, len(learnt.classes))
     caption = (
-        "How each class changes the power of the weightiest bands in the training trials. Blue, or "
-        "a bar below zero, is a fall. Each band has a scale of its own."
+        "Each class's power in the weightiest bands, against the mean of the classes. Blue, or a "
+        "bar below zero, is less. Each band has a scale of its own."
     )
     return Picture("band_patterns", "Scalp patterns", drawing, caption)
 
@@ -51,7 +55,7 @@ def section(results: StoredResults, learnt: Learnt | None) -> Section | None:
     labels = "seconds from the cue", "weight (% per second)"
     windows = _shares(learnt.times, learnt.windows, learnt.window_weights, names, *labels)
     of_bands = "The area under a band is its share in the decisions. Its edges are at half power."
-    of_windows = "The area under a window is its share in the decisions."
+    of_windows = "The area under a window is its share. A dot is the middle of a stretch of time."
     pictures = [
         Picture("frequencies", "Weight of each frequency", frequencies, of_bands),
         Picture("windows", "Time windows", windows, of_windows),

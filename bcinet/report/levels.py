@@ -76,9 +76,8 @@ def tables(results: StoredResults) -> list[Table]:
         caption,
         shown=len(rows) + 1,
         stored=(["file", "part", "channel", "level", "fault"], stored),
-        narrow=len(shown) <= _FEW_FILES,
     )
     if len(rows) <= _MOST_CHANNELS:
-        return [whole]
+        return [replace(whole, turned="file") if len(shown) <= _FEW_FILES else whole]
     summary = replace(whole, name="channel_faults", rows=[typical, *bad], stored=None)
     return [summary, replace(whole, title="Every channel's level", caption="", folded=True)]

@@ -58,8 +58,9 @@ def _tiles(results: StoredResults) -> list[tuple[str, str, str]]:
         ("Scored trials", str(results.n_test), f"{results.n_dropped} dropped"),
     ]
     if results.adapted and results.accuracy_frozen is not None:
-        tiles[0] = ("Accuracy, adapting", *tiles[0][1:])
-        tiles.insert(1, ("Frozen", _percent(results.accuracy_frozen), "without adaptation"))
+        tiles.insert(
+            1, ("Frozen accuracy", _percent(results.accuracy_frozen), "without adaptation")
+        )
     if results.permutations:
         shuffles = f"from {results.permutations.count:,} shuffles"
         tiles.insert(-3, ("Permutation p", f"{results.permutation_p:.2g}", shuffles))
@@ -508,15 +509,17 @@ def _facts(results: StoredResults, diagnostics: Diagnostics) -> Table:
     metadata = results.metadata
     channels, sfreq, tmin = metadata["channels"], metadata["sfreq"], metadata["tmin"]
     span = f"{tmin:g} to {tmin + metadata['n_times'] / sfreq:.4g} s from the cue"
-    edges = [*diagnostics.bands, *sorted(diagnostics.learnt.edges if diagnostics.learnt else ())]
-    bands = ", ".join(wording.hertz(*band) for band in edges)
+    bands = ", ".join(wording.hertz(*band) for band in diagnostics.bands)
     facts = {
         "Input": f"{len(channels)} channels at {sfreq:g} Hz, unit {metadata['unit']}, {span}",
         "Channels": ", ".join(channels),
         "Window": wording.seconds(metadata["window"]),
         "Bands": bands or "not stated",
     }
-    if results.features:
+    if results.learnt_bands:
+        facts["Learnt bands"] = wording.weighted(results.learnt_bands)
+    # A learnable layer only numbers its features.
+    if results.features and not results.learnt_bands:
         facts["Features"] = listing(results.features, _MOST_FEATURES)
     else:
         facts["Model"] = _method(results)
@@ -544,6 +547,8 @@ def _method(results: StoredResults) -> str:
         return network.rpartition(".")[2]
     features = config["features"] if isinstance(config["features"], list) else [config["features"]]
     names = [item.get("_target_", "") if isinstance(item, dict) else item for item in features]
+    if names == ["auto"]:
+        names = ["learnable_csp" if results.learnt_bands else "csp"]
     head = str(config["head"]["_target_"]).rpartition(".")[2]
     if results.transfer and results.transfer.method == "prior":
         head = "Ridge"

@@ -100,13 +100,13 @@ def bands_that_matter(weights: Sequence[float]) -> int:
     return min(len(weights), sum(share < _ENOUGH_WEIGHT for share in before))
 
 
-def weightiest(bands: Sequence[LearntBand]) -> str:
-    count = bands_that_matter([band.weight for band in bands])
-    return in_words(f"{hertz(band.low, band.high)} ({band.weight:.0%})" for band in bands[:count])
+def weighted(bands: Sequence[LearntBand]) -> str:
+    return in_words(f"{hertz(band.low, band.high)} ({band.weight:.0%})" for band in bands)
 
 
 def learnt_summary(bands: Sequence[LearntBand]) -> str:
-    return f"Of the bands that the decoder learnt, most weight lies on {weightiest(bands)}."
+    count = bands_that_matter([band.weight for band in bands])
+    return f"Of the bands that the decoder learnt, the most weight is on {weighted(bands[:count])}."
 
 
 def command_cells(counts: CommandCounts) -> list[str]:

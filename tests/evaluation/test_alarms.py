@@ -140,6 +140,16 @@ def test_a_later_day_in_the_same_file_meets_the_first(evaluate):
     assert re.search(r"whole signal is at (2\.9|3|3\.1) times", run.results["warnings"][0])
 
 
+def test_an_electrode_that_training_has_met_both_good_and_noisy_is_not_far(evaluate, small):
+    for number, gain in enumerate((20, 20, 1)):
+        trials = signals.trials(2 + number, count=16)
+        signals.save(f"run{number}.npz", trials, X=trials.x * np.c_[[1, 1, 1, 1, 1, gain]])
+    keys = *FIXED, "dataset.test=test.npz"
+    assert "far" not in str(evaluate("dataset.train=run*.npz", *keys).results["warnings"])
+    (said,) = evaluate("dataset.train=[run0.npz,run1.npz]", *keys).results["warnings"]
+    assert "Oz, which was noisy in training, is at 0.05" in said.replace("0.04", "0.05")
+
+
 def test_long_blocks_are_named_only_if_adaptation_lost_by_them():
     mixed = signals.trials()
     for trials, wrong, is_named in (

@@ -125,3 +125,24 @@ def test_many_channels_and_files_show_the_bad_ones_and_fold_the_rest():
     assert [row[0] for row in summary.rows] == ["median", "E1", "Fz"]
     assert (len(summary.columns), summary.columns[-1]) == (21, "s29/run (test)")
     assert (whole.folded, len(whole.csv[1])) == (True, 64 * 30 + 1)
+
+
+def test_a_default_run_stores_and_shows_what_it_learnt(train, small):
+    run = train(*small, "epochs=20", "report=true")
+    bands, stored = run.results["learnt_bands"], storage.read_json(run.folder / "diagnostics.json")
+    weights = [band["weight"] for band in bands]
+    assert weights == sorted(weights, reverse=True)
+    assert sum(weights) == pytest.approx(1)
+    assert bands[0]["low"] < 13
+    assert bands[0]["high"] > 9
+    # Each class weakens the rhythm under an electrode of its own: left at C3, and right at C4.
+    assert np.argmin(stored["learnt"]["patterns"][0], axis=1).tolist() == [0, 1]
+    page, text = ((run.folder / name).read_text("utf-8") for name in ("report.html", "methods.md"))
+    first = wording.hertz(bands[0]["low"], bands[0]["high"])
+    assert [first in place for place in (run.out, page, text)] == [True] * 3
+    assert "learnable_csp into MLP" in page
+    assert run.results["confidence"] == pytest.approx(run.probabilities.max(1).mean())
+    assert [(row["file"], row["part"]) for row in run.results["channel_levels"]] == [
+        ("train.npz", "train"),
+        ("test.npz", "test"),
+    ]

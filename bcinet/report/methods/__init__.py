@@ -332,10 +332,10 @@ def _chosen(run: StoredResults) -> Iterator[str]:
         order = dict.fromkeys(name for day in run.days for name in (*day.trained_on, day.day))
         scored = in_words(day.day for day in run.days)
         yield f"Of the days {in_words(order)}, in that order, the run scored {scored}."
-    if bands := [f"{wording.hertz(b.low, b.high)} ({b.weight:.0%})" for b in run.learnt_bands]:
+    if run.learnt_bands:
         yield (
             "The final decoder's learnt bands, at half power and with their shares in its "
-            f"decisions, were {in_words(bands)}."
+            f"decisions, were {wording.weighted(run.learnt_bands)}."
         )
     if run.ssa_removed is not None:
         yield f"The final decoder's SSA removed {counted(run.ssa_removed, 'source')}."

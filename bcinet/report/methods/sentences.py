@@ -275,7 +275,9 @@ def _has_parameters(layer: nn.Module) -> bool:
 
 
 def _tuned(plan: MemberPlan, member: Member) -> str:
-    """The layers that fine-tuning moved with the head."""
+    """The layers that were trained with the head."""
+    if plan.pipeline.trains_jointly and not plan.pipeline.finetune:
+        return "bands, spatial filters, time windows and classifier"
     if not plan.pipeline.finetune or plan.pipeline.is_network:
         return ""
     branches = member.front.branches
