@@ -56,10 +56,8 @@ def likeliest(x: np.ndarray, sfreq: float) -> str:
 
 def note_gain(measured: float, target: float, where: str) -> None:
     if measured and target and abs(math.log10(measured / target)) > _NOTABLE:
-        note(
-            f"The signal in {where} is {measured / target:.2g} times the training signal. A change "
-            "of gain misleads a decoder that does not adapt: rescale it, or train with adapt=true."
-        )
+        ratio = measured / target
+        note(f"The signal in {where} is {ratio:.2g} times the training signal. Check its gain.")
 
 
 def stated_conversion(unit: str, target_unit: str) -> float:
