@@ -94,7 +94,12 @@ def _show(report: dict[str, Any], shown: int) -> None:
             [each["path"], len(each["channels"]), _hertz(each["sfreq"]), _pairs(each["cues"])]
             for each in recordings
         ]
-        terminal.show_table(["recording", "channels", "rate", "cues"], rows)
+        columns = ["recording", "channels", "rate", "cues"]
+        if any(each["faults"] for each in recordings):
+            columns.append("faults")
+            for row, each in zip(rows, recordings, strict=True):
+                row.append(_pairs(each["faults"], 4) if each["faults"] else "")
+        terminal.show_table(columns, rows)
         terminal.say()
     terminal.say(recordings[shown]["path"], "bold")
     for name, value in _facts(recordings[shown]).items():
