@@ -43,7 +43,8 @@ class Recentre(Resizable):
     The running mean is subtracted as far as it stands out from its own noise, so a large shift is
     followed from the second trial on. A trial that is unlike both the training trials and the one
     before it counts little. If `fit` is given labels, a long block of one class is no drift: while
-    the trials vary as one class does, the part of their mean that a class explains stays.
+    the trials vary as one class does, or nothing else has moved, the part of their mean that a
+    class explains stays.
 
     Parameters
     ----------
@@ -90,13 +91,15 @@ class Recentre(Resizable):
         self.decay, self.state_size = 1 - 1 / memory, 2 * self.n_features + 2
         # A trial counts fully up to so many times the training variance.
         self.farthest = 4.0
-        # The log odds of a block before any trial, and the most trials that count as evidence.
-        self.odds, self.evidence = -0.5, 20.0
+        # The log odds of a block where nothing else has drifted, and where much has.
+        self.most_odds, self.least_odds = 3.0, -1.5
+        # The most trials whose scatter counts as evidence.
+        self.evidence = 20.0
         self.register_buffer("mean", torch.zeros(self.n_features))
         for name in ("readout", "classes"):
             self.register_buffer(name, torch.zeros(1, self.n_features))
         for name in ("variance", "between", "surprise", "strictness"):
-            self.register_buffer(name, torch.full((1, 1), float(name == "variance")))
+            self.register_buffer(name, torch.full((1, 1), 1.0 if name == "variance" else 1e-9))
 
     def _state_shapes(self) -> dict[str, Shape]:
         shapes: dict[str, Shape] = dict.fromkeys(dict(self.named_buffers()), (..., 1, 1))
@@ -146,7 +149,7 @@ class Recentre(Resizable):
         slope = lead(held_out).clamp_min(1e-3)
         holding = (slope / lead(x @ readout.mT).clamp_min(1e-3)).clamp_max(1)
         self.readout, self.classes = readout / slope, holding * means
-        self.between = holding * _power(means).mean(-2, keepdim=True)
+        self.between = holding * _power(means).mean(-2, keepdim=True) + 1e-9
         # The shares' variance about a class's own, and with that between the classes added.
         targets = one_hot(y, count, x.dtype) - 1 / count
         within = (weights @ _power(held_out / slope - targets)).clamp_min(1e-3)
@@ -167,16 +170,19 @@ class Recentre(Resizable):
         count = sums[..., -1:].clamp_min(1e-12)
         mean = sums[..., :-2] / count
         shares = mean @ self.readout.mT
-        # One class scatters less along the classes' axes than a mixture of them does.
-        scatter = sums[..., -2:-1] - count * _power(shares)
-        evidence = self.surprise * (count - 1).clamp_min(0) - self.strictness * scatter
-        is_block = (self.odds + evidence * (self.evidence / count).clamp_max(1)).sigmoid()
         # No class has less than none of the trials.
         excess = (-shares.shape[-1] * shares.amin(-1, keepdim=True)).clamp_min(1)
-        drift = mean - (is_block / excess * shares) @ self.classes
-        # Shrunk as James and Stein do. What a block could cause is no sign of drift.
+        of_classes, noise = (shares / excess) @ self.classes, self.variance / count
+        # A block moves the mean only as a class does, and scatters less than a mixture.
+        otherwise = (_power(mean - of_classes) - noise).clamp_min(0) / self.between
+        odds = (self.most_odds * (1 - otherwise)).clamp_min(self.least_odds)
+        scatter = sums[..., -2:-1] - count * _power(shares)
+        evidence = self.surprise * (count - 1).clamp_min(0) - self.strictness * scatter
+        is_block = (odds + evidence * (self.evidence / count).clamp_max(1)).sigmoid()
+        drift = mean - is_block * of_classes
+        # Shrunk as James and Stein do. Unless a block is ruled out, its size is no sign of drift.
         unexplained = _power(drift) - self.between * (50 * is_block).clamp_max(1)
-        signal = (count * unexplained / self.variance - 1).clamp_min(0)
+        signal = (unexplained / noise - 1).clamp_min(0)
         return drift * (signal / (signal + 0.5))
 
     def drift(self, state: Tensor) -> Tensor:
