@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from bcinet import progress
 from bcinet.config import RunSpec
@@ -75,7 +76,7 @@ class Analysed:
         """In the decoder's reference, without flat channels or offsets, and at unit scale."""
         rows, span = np.arange(len(trials)), range(trials.x.shape[-1])
         scaler = fit_scaler(self.outcome.fitted.unfitted.reference, trials, rows, span)
-        x = scaler.matrix.numpy() @ (trials.x - trials.x[..., :1])
+        x = scaler(torch.from_numpy(trials.x)).numpy()
         trials = replace(trials, x=x, channels=tuple(trials.channels[i] for i in scaler.kept))
         return trials.relabel([trials.classes[label] for label in np.unique(trials.y)])
 
