@@ -244,5 +244,5 @@ def alarms(
         return [f"The signal is far from the training signal: {_in_words(far)}"] if far else []
     text = f"{text} The likely cause is that {_in_words(likely or [shift])}".rstrip()
     if not adapted and (not likely or likely[0] in causes):
-        text += " Without adaptation such a shift stays in: train with adapt=true."
+        text += " Only adaptation follows such a shift: leave adapt=false out, or give adapt=true."
     return [text]

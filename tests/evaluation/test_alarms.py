@@ -59,7 +59,7 @@ def test_each_cause():
     y, gain = np.arange(120) % 2, Cause("it is louder", "Look.")
     shifted = warning(y, lead=9, bias=20)
     assert "ROC area is 1.00" in shifted
-    assert shifted.endswith("train with adapt=true.")
+    assert shifted.endswith("give adapt=true.")
     assert "adapt=" not in warning(y, bias=20, adapted=True)
     assert "cause is that it is louder. Look." in warning(y, bias=20, causes=[gain])
     assert "right is a rare class" in warning(y, bias=20, sizes={"left": 80, "right": 16})
