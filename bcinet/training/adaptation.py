@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from bcinet.caching import per_object
-from bcinet.functional.labels import one_hot
-from bcinet.functional.linalg import solve_positive, widen
-from bcinet.layers import Normalize, Recentre
+from bcinet.layers import Recentre
 from bcinet.layers.gains import Gains
 from bcinet.models.decoder import Decoder, Member, assemble
 from bcinet.training.fold_data import FoldData, chunks
@@ -153,29 +151,26 @@ def gain_factors(gains: Gains, trials: Trials, rows: np.ndarray, span: range) ->
     return in_order(gains.factors, gains.initial_state(), levels, recordings(trials, rows))
 
 
-def training_days(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
-    """The positions among `rows` of each day that can be centred."""
-    return _with_every_class(_stretches(trials.day[rows], trials.session[rows]), trials.y[rows])
+def centred_by_day(
+    recentre: Recentre, x: Tensor, y: Tensor, trials: Trials, rows: np.ndarray
+) -> Tensor:
+    """Fit the layer on training features (..., rows, features), and take their days' drift out.
 
-
-def day_offsets(x: Tensor, y: Tensor, days: Sequence[np.ndarray]) -> Tensor:
-    """Each trial's share (..., trials, features) of x that its day explains, and its class not."""
-    numbers = np.repeat(np.arange(len(days)), [len(day) for day in days])
-    members = one_hot(torch.from_numpy(numbers).to(x.device), len(days), widen(x).dtype)
-    labels = one_hot(y, int(y.max()) + 1, members.dtype)
-    apart = members - labels @ (labels.mT @ members / labels.sum(-2).clamp_min(1).unsqueeze(-1))
-    # Only the days' differences are determined, and the small ridge makes them add up to zero.
-    gram = apart.mT @ apart + 1e-3 * torch.diag(members.mean(0))
-    return (members @ solve_positive(gram, apart.mT @ widen(x))).to(x.dtype)
+    Each day is adapted as a later one will be. Less its own mean, its trials would add up to zero,
+    and a head that leaves one out would read its label off the others.
+    """
+    recentre.fit(x, y)
+    days = _with_every_class(_stretches(trials.day[rows], trials.session[rows]), trials.y[rows])
+    if len(days) > 1:
+        x = in_order(recentre.step, recentre.initial_state(), x, days, dim=-2)
+        recentre.fit(x, y)
+    return x
 
 
 def fit_recentre(front: Any, x: Tensor, data: FoldData) -> None:
-    """Fit a front's adaptation, if it has one, on what it gives for the training trials."""
-    if not front.state_size:
-        return
-    if x.dim() == 2 and len(days := training_days(data.trials, data.fold.train)) > 1:
-        x = x - day_offsets(x, data.y, days)
-    front.recentre.fit(x, data.y)
+    """Fit a front's adaptation anew, if it has one, on what its head was trained on."""
+    if front.state_size:
+        front.recentre.fit(x, data.y)
 
 
 @torch.no_grad()
@@ -187,14 +182,8 @@ def adapted_features(
     Leading axes of the features and of the labels `y` are separate problems.
     """
     assert pipeline.adapt_memory
-    if len(days := training_days(trials, fold.train)) > 1:
-        x = x - day_offsets(x, y, days)
-        normalize = Normalize(x.shape[-1], pipeline.normalize).to(x.device)
-        normalize.fit(x, y)
-        x, test = normalize(x), normalize(test)
     recentre = Recentre(x.shape[-1], pipeline.adapt_memory).to(x.device)
-    recentre.fit(x, y)
-    parts = recordings(trials, fold.test)
+    x, parts = centred_by_day(recentre, x, y, trials, fold.train), recordings(trials, fold.test)
     return x, in_order(recentre.step, recentre.initial_state(), test, parts, dim=-2)
 
 

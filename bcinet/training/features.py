@@ -346,16 +346,16 @@ def _joined(built: _Builder) -> FittedFront:
         if any(pool.keep for pool in pools):
             select = chosen = layers.Select.fitted(x, data.y, pools)
             x, names = select(x), [names[index] for index in chosen.indices.tolist()]
-        if memory and len(days := adaptation.training_days(data.trials, data.fold.train)) > 1:
-            x = x - adaptation.day_offsets(x, data.y, days)
         normalize = layers.Normalize(x.shape[1], pipeline.normalize).to(data.device)
     normalize.fit(x, data.y)
     x = normalize(x)
     recentre: layers.Recentre | Rescale | Unadapted = Unadapted()
-    if memory:
-        kind = Rescale if pipeline.is_network else layers.Recentre
-        recentre = kind(x.shape[1], memory).to(data.device)
+    if memory and pipeline.is_network:
+        recentre = Rescale(x.shape[1], memory).to(data.device)
         recentre.fit(x, data.y)
+    elif memory:
+        recentre = layers.Recentre(x.shape[1], memory).to(data.device)
+        x = adaptation.centred_by_day(recentre, x, data.y, data.trials, data.fold.train)
     normalize.to(data.device)
     front = Front(built.preprocess, built.branches, select, normalize, recentre, built.pick)
     summaries = built.summaries if len(built.summaries) == len(built.branches) else []
