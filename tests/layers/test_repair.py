@@ -151,3 +151,11 @@ def test_every_export_goes_on_without_a_channel():
         lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0]),
     ):
         np.testing.assert_allclose(decode(x).detach(), expected, atol=1e-4)
+
+
+def test_it_runs_on_a_device(pretend, train_on_device, evaluate):
+    for name, trials in (("a.npz", TRAIN), ("b.npz", TEST)):
+        signals.save(name, trials, X=damaged("zero", trials=trials, rows=slice(0, None, 4)))
+    keys = "dataset.train=a.npz", "dataset.test=b.npz", "head=lda", "report=false"
+    expected = evaluate(*keys).probabilities
+    np.testing.assert_allclose(train_on_device(*keys).probabilities, expected, atol=1e-3)
