@@ -253,8 +253,8 @@ class LearnableCSP(nn.Module):
         """Return the spatial filters (..., bands, filters, channels) for values of `directions`."""
         return nn.functional.normalize(directions, dim=-1) @ self.whitener
 
-    def _tiles(self, band_moves: Tensor, window_moves: Tensor) -> Tensor:
-        """(..., bands * windows, stretches * frequencies): each band within each window."""
+    def tiles(self, band_moves: Tensor, window_moves: Tensor) -> Tensor:
+        """Return each band in each window, as (..., bands * windows, stretches * frequencies)."""
         in_frequency = self.responses(band_moves).unsqueeze(-2).unsqueeze(-2)
         in_time = self.windows(window_moves).unsqueeze(-1).unsqueeze(-4)
         return (in_frequency * in_time).flatten(-2).flatten(-3, -2)
@@ -276,7 +276,7 @@ class LearnableCSP(nn.Module):
         x
             Cross-spectra, (trials, stretches, frequencies, channels, channels).
         """
-        tiles = self._tiles(self.band_moves, self.window_moves)
+        tiles = self.tiles(self.band_moves, self.window_moves)
         sums = tiles * self._gains(x).flatten(1).unsqueeze(1) @ x.flatten(1, 2).flatten(2)
         return sums.unflatten(2, x.shape[3:]).unflatten(1, (self.band_moves.shape[0], -1))
 
@@ -318,7 +318,7 @@ class LearnableCSP(nn.Module):
             Values for the parameters. Their leading axes are separate networks, which all read the
             entries in one matrix product.
         """
-        sums = self._tiles(band_moves, window_moves) @ entries.flatten(0, 1).flatten(1)
+        sums = self.tiles(band_moves, window_moves) @ entries.flatten(0, 1).flatten(1)
         sums = sums.unflatten(-1, entries.shape[2:]).unflatten(-3, (band_moves.shape[-2], -1))
         return spectra.as_features(self.products(directions).unsqueeze(-3) @ sums)
 

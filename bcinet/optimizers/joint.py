@@ -31,10 +31,14 @@ class _WithFixedFilters(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         layer, size = self.network.layer, self.shape.numel()
-        spectrograms = x[:, :size].unflatten(1, self.shape)
-        in_bands = torch.einsum("nbktf,bf->bknt", spectrograms, layer.responses(layer.band_moves))
-        powers = torch.einsum("bknt,wt->bwkn", in_bands, layer.windows(layer.window_moves))
-        features = spectra.as_features(powers)
+        spectrograms = x[:, :size].unflatten(1, self.shape).unbind(1)
+        tiles = layer.tiles(layer.band_moves, layer.window_moves).chunk(len(spectrograms))
+        # Band by band, a whole population's tiles meet the trials in one matrix product.
+        powers = [
+            (of_band @ given.flatten(0, 1).T).unflatten(1, given.shape[:2]).mT
+            for of_band, given in zip(tiles, spectrograms, strict=True)
+        ]
+        features = spectra.as_features(torch.stack(powers))
         return self.network.logits(features, x[:, size:])
 
 
@@ -70,7 +74,7 @@ class SpectralNetwork(nn.Module):
         """
         layer, (cross_spectra, shifts) = self.layer, self.split(x)
         products = layer.products(layer.directions.requires_grad_(False))
-        powers = torch.einsum("tfen,bke->nbktf", layer.entries(cross_spectra), products)
+        powers = torch.einsum("tfen,bke->nbktf", layer.entries(cross_spectra), products).flatten(3)
         return _WithFixedFilters(self, powers.shape[1:]), torch.cat([powers.flatten(1), shifts], 1)
 
 

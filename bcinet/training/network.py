@@ -1,6 +1,7 @@
 """Learnable filters and their head as one network: what it trains on, and the member it becomes."""
 
 import copy
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +12,9 @@ from cachetools import LRUCache
 from torch import Tensor, nn
 
 from bcinet.functional.augment import recombine
-from bcinet.functional.labels import class_shares, trial_weights
-from bcinet.functional.linear import inverse_temperature
+from bcinet.functional.labels import class_shares
 from bcinet.layers.gains import Gains
-from bcinet.layers.state import declared
+from bcinet.layers.state import as_array, declared
 from bcinet.models.decoder import Branch, Front, initial_state
 from bcinet.optimizers.base import TrainingSet, has_parameters
 from bcinet.optimizers.joint import SpectralNetwork
@@ -25,8 +25,12 @@ from bcinet.training.plan import Pipeline
 from bcinet.trials import Trials
 
 _TRIALS_AT_ONCE = 64
-# The shares of the distance between the classes' features that may be left in new trials.
-_SHARES_LEFT = torch.linspace(0, 1, 11)
+# From so many training trials a class, half of the distance between the classes holds for new ones.
+_HALVING = 25
+# The trials' worth of doubt in an estimate of accuracy.
+_DOUBT = 16
+# The spreads of logits among which a head's is found.
+_SPREADS = torch.logspace(-2, 1, 25)
 
 
 def is_one_network(fitted: FittedFront) -> bool:
@@ -124,19 +128,25 @@ class NetworkData:
 def temper(head: Any, features: Tensor, fitted: FittedFront) -> None:
     """Scale a head's logits, so that its confidence is the accuracy to expect of new trials.
 
-    Filters that were fitted to these trials set their classes further apart than they will set
-    new ones. So the class means are drawn together until the head is right only as often as the
-    reduction's held-out trials were, and the logits are calibrated there.
+    That accuracy is the reduction's. Filters that were fitted to these trials set their classes
+    further apart than they will set new ones, so the confidence is measured with the class means
+    drawn together.
     """
     output, y = getattr(head, "output", None), fitted.data.y
     if not fitted.reduction or output is None or not has_parameters(output):
         return
     n_classes = len(fitted.data.trials.classes)
-    means = class_shares(y, n_classes, features.dtype) @ features
-    lost = 1 - _SHARES_LEFT.to(features)[:, None, None]
-    logits = head(features - lost * (means - means.mean(0))[y])
-    right = (logits.argmax(-1) == y).to(logits.dtype) @ trial_weights(y, n_classes, logits.dtype)
-    nearest = (right / len(y) - fitted.reduction.accuracy).abs().argmin()
-    factor = inverse_temperature(logits[nearest], y, balance=True)
+    shares = class_shares(y, n_classes, features.dtype)
+    means, weights = shares @ features, shares.sum(0) / shares.sum()
+    per_class = 1 / (n_classes * weights.square().sum())
+    logits = head(features - (means - means.mean(0))[y] * _HALVING / (_HALVING + per_class))
+    logits = logits - logits.mean(1, keepdim=True)
+    # An estimate from few trials is drawn to halfway between chance and certainty.
+    right = len(y) * max(fitted.reduction.accuracy, 1 / n_classes)
+    expected = (right + _DOUBT * (1 + 1 / n_classes) / 2) / (len(y) + _DOUBT)
+    factors = _SPREADS.to(logits) / logits.square().mean().sqrt().clamp_min(1e-12)
+    confidences = (logits.T * factors[:, None, None]).softmax(1).amax(1) @ weights
+    # Between two of the factors, their logarithms are interpolated.
+    logarithm = np.interp(expected, as_array(confidences), as_array(factors.log()))
     for parameter in output.parameters():
-        parameter.mul_(factor)
+        parameter.mul_(math.exp(logarithm))

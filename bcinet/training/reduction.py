@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bcinet.functional import spectra
 from bcinet.functional.covariance import log_csp, upper_triangle, whitened_logs
-from bcinet.functional.labels import class_shares, trial_weights
+from bcinet.functional.labels import class_shares, one_hot, trial_weights
 from bcinet.functional.linalg import eigh, powm, shrink, solve_positive, widen
 from bcinet.io import channels
 from bcinet.layers.learnable import Sources
@@ -82,10 +82,11 @@ def _held_out_accuracy(logs: Tensor, data: FoldData) -> float:
     rows = data.y.argsort(stable=True)[:: -(-len(logs) // _MOST_HELD_OUT)]
     vectors, y = upper_triangle(logs[rows]).flatten(1), data.y[rows]
     kernel, n_classes = widen(vectors @ vectors.T), len(data.trials.classes)
-    # Sorted by class, the rows fall into even folds. Leaving out single trials would tilt the rest
-    # against each one's class, and score far below chance.
-    folds, answers = torch.arange(len(y), device=y.device) % _FOLDS, torch.empty_like(y)
-    for fold in range(min(_FOLDS, len(y))):
+    # Each fold takes a stretch in time of every class. Leaving out single trials would tilt the
+    # rest against each one's class, and score far below chance.
+    members, answers = one_hot(y, n_classes, torch.long), torch.empty_like(y)
+    folds = (members * (_FOLDS * (members.cumsum(0) - 1) // members.sum(0).clamp_min(1))).sum(1)
+    for fold in range(_FOLDS):
         train, test = folds != fold, folds == fold
         columns = kernel[:, train] - kernel[:, train].mean(1, keepdim=True)
         columns = columns - columns[train].mean(0)
