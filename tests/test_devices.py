@@ -4,23 +4,28 @@ import json
 import math
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from bcinet import BCINetClassifier, layers
 from bcinet.devices import seeded
+from bcinet.optimizers import joint
+from bcinet.pipeline.engine import fit_many
+from bcinet.trials.folds import whole
 from tests.layers import test_state
 from tests.support import signals
 from tests.support.pretend_device import NAME
 
 PLUG_INS = "tests.support.plugins"
 SEARCH = "search.folds=2 search.band=[8-14,8-30]"
+SIZES = "search.hidden=[3,5] search.epochs=[2,4]"
 # A head that is large enough to train on the device.
-WIDE = "hidden=[300,300]"
+WIDE = "features=csp hidden=[300,300]"
 # An export takes most of a small run's time, so each run tries several choices at once.
 PIPELINES = {
-    "default": "",
+    "csp": "features=csp",
     "wide": f"{WIDE} epochs=2 optimizer.patience=1",
     "rbf": "head=rbf epochs=3 filter=fft optimizer.method=sgd optimizer.loss=squared",
     "lda": "head=lda filter=butterworth dataset.reference=average dataset.notch=50 adapt=true",
@@ -29,13 +34,20 @@ PIPELINES = {
     "knn": "head=knn features=[band_power,barlow,time_domain,wavelet_rms] filter=learnable",
     "all26": "head=lda features=all26 select.keep=6 select.criterion=mutual_information",
     "morlet": "head=lda features=morlet filter=none",
-    "validation": "hidden=[4,3] epochs=4 optimizer.patience=1 calibrate=true",
+    "validation": "features=csp hidden=[4,3] epochs=4 optimizer.patience=1 calibrate=true",
     "fixed ssa": "head=lda preprocess=ssa preprocess.n_stationary=4",
-    "ga for rbf": "optimizer=ga epochs=3 head=rbf",
-    "batched search": f"{SEARCH} search.window=[0-2,1-3] search.hidden=[3,5] search.epochs=[2,4]",
+    "ga for rbf": "features=csp optimizer=ga epochs=3 head=rbf",
+    "batched search": f"features=csp {SEARCH} search.window=[0-2,1-3] {SIZES}",
     "plain search": f"{SEARCH} search.head=[lda,ridge] features=tangent",
     "genetic search": "search=ga search.folds=2 search.population=6 search.generations=2 head=lda",
     "best": "experiment=best",
+}
+# Learnable filters on so few trials train on the host, which is quicker for them.
+LEARNABLE = {
+    "default": "",
+    "lightning": "hidden=[4,3] epochs=6 optimizer.patience=1 calibrate=true augment=1",
+    "ga for rbf": "optimizer=ga epochs=3 head=rbf learnable_csp.sources=2",
+    "search": f"search.folds=2 {SIZES}",
 }
 # These keep their trials on the host, and move a minibatch at a time.
 END_TO_END = {
@@ -82,6 +94,25 @@ def test_a_pipeline_agrees_and_keeps_its_trials_on_the_device(both, pretend, sma
     assert_trials_stayed(pretend.traffic)
 
 
+@pytest.mark.parametrize("name", LEARNABLE)
+def test_learnable_filters_agree(both, small, name):
+    assert both(*small, *LEARNABLE[name].split()).results["learnt_bands"]
+
+
+def as_large_networks(device):
+    """The probabilities of networks that train together, as if they were worth the device."""
+    trials, sizes = signals.trials(), [(3, 5), (3, 10), (5, 10)]
+    jobs = [signals.unfitted({"hidden": h, "epochs": n, "device": device}) for h, n in sizes]
+    with mock.patch.object(joint, "_HOST_PRODUCTS", 0):
+        attempts = list(fit_many(jobs, trials, [whole(trials)]))
+    return [attempt.result()[0].probabilities(signals.trials(1)) for attempt in attempts]
+
+
+def test_large_learnable_networks_agree_and_keep_their_trials_on_the_device(pretend):
+    assert_same(pretend(as_large_networks, NAME), as_large_networks("cpu"))
+    assert_trials_stayed(pretend.traffic)
+
+
 @pytest.mark.parametrize("name", END_TO_END)
 def test_training_through_lightning_agrees(both, pretend, small, name):
     both(*small, *END_TO_END[name].split())
@@ -103,7 +134,7 @@ def test_ssa_removes_a_drifting_source_on_the_device(both, evaluate, pretend, sm
 
 def test_a_population_stays_on_the_device(both, pretend, small):
     population = 23
-    both(*small, "optimizer=ga", "epochs=3", f"optimizer.population={population}")
+    both(*small, "features=csp", "optimizer=ga", "epochs=3", f"optimizer.population={population}")
     assert_trials_stayed(pretend.traffic)
     # Each genome's fitness is all that the host needs, apart from the final probabilities.
     shapes = {t.shape for t in fetched(pretend.traffic) if math.prod(t.shape) >= population}
@@ -112,8 +143,10 @@ def test_a_population_stays_on_the_device(both, pretend, small):
 
 def test_cross_validation_of_four_classes_agrees_and_has_a_page(both, pretend):
     signals.save("four.npz", signals.trials(classes=4))
-    run = both("dataset=files", "dataset.train=four.npz", "protocol=cv", "epochs=3", "report=true")
+    keys = "dataset=files", "dataset.train=four.npz", "protocol=cv", "epochs=3"
+    both(*keys, "features=csp")
     assert_trials_stayed(pretend.traffic)
+    run = both(*keys, "protocol.folds=2", "report=true")
     assert (run.folder / "report.html").is_file()
 
 
@@ -137,7 +170,7 @@ def test_a_sweep_agrees_and_keeps_its_trials_on_the_device(
     command, command_on_device, pretend, small
 ):
     keys = ("-m", *small, "preprocess=none,ssa", "hidden=3,5", "epochs=2,4", "workers=1")
-    keys += ("report=false", "download=false")
+    keys += ("features=csp", "report=false", "download=false")
     ended = command_on_device("train", *keys, "hydra.sweep.dir=device")
     assert ended.status == 0, ended.err
     assert_trials_stayed(pretend.traffic)
@@ -151,7 +184,7 @@ def test_a_sweep_agrees_and_keeps_its_trials_on_the_device(
 def test_an_epoch_sends_nothing_to_the_host(train_on_device, pretend, small):
     counts = []
     for epochs in (2, 6):
-        train_on_device(*small, WIDE, f"epochs={epochs}")
+        train_on_device(*small, *WIDE.split(), f"epochs={epochs}")
         counts.append((len(pretend.traffic.to_host), pretend.traffic.operations))
     assert counts[0][0] == counts[1][0] > 0
     assert counts[0][1] < counts[1][1]

@@ -29,11 +29,13 @@ def epochs(trials):
     )
 
 
-def test_it_equals_the_command_line(evaluate, small):
-    model = BCINetClassifier(**ARRAYS, band=(8, 14), hidden=5, options={"csp.pairs": 2}).fit(
-        TRAIN.x, NAMES[TRAIN.y]
-    )
-    expected = evaluate(*small, "band=8-14", "hidden=5", "csp.pairs=2").probabilities
+@pytest.mark.parametrize("adapt", [False, True])
+@pytest.mark.parametrize("option", ["learnable_csp.windows", "csp.pairs"])
+def test_it_equals_the_command_line(evaluate, small, option, adapt):
+    model = BCINetClassifier(**ARRAYS, band=(8, 14), hidden=5, adapt=adapt, options={option: 2})
+    model.fit(TRAIN.x, NAMES[TRAIN.y])
+    keys = "band=8-14", "hidden=5", f"adapt={adapt}", f"{option}=2"
+    expected = evaluate(*small, *keys).probabilities
     np.testing.assert_allclose(model.predict_proba(TEST.x), expected, atol=1e-6)
     assert model.predict(TEST.x).tolist() == NAMES[expected.argmax(1)].tolist()
 
@@ -51,7 +53,7 @@ def test_scikit_learns_tools(as_epochs):
     x, model = (
         (epochs(TRAIN), BCINetClassifier(head="lda"))
         if as_epochs
-        else (TRAIN.x, BCINetClassifier(**ARRAYS, head="lda"))
+        else (TRAIN.x, BCINetClassifier(**ARRAYS))
     )
     assert clone(model).get_params() == model.get_params()
     assert (
@@ -108,7 +110,7 @@ def test_misuse_is_named():
 
 
 def test_a_prediction_does_not_depend_on_its_batch():
-    model, x = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y), TEST.x.copy()
+    model, x = BCINetClassifier(**ARRAYS).fit(TRAIN.x, TRAIN.y), TEST.x.copy()
     x[0] *= 500
     with pytest.warns(UserWarning, match="another unit"):
         alone = model.predict_proba(x[:1])
@@ -224,7 +226,8 @@ def test_notes_are_warnings_and_are_kept():
 
 def fitted_as_its_file(given):
     given.save("given-epo.fif")
-    expected = bcinet.evaluate("given-epo.fif", head="lda", protocol={"folds": 2}).decoder
+    keys = {"head": "lda", "adapt": False, "protocol": {"folds": 2}}
+    expected = bcinet.evaluate("given-epo.fif", **keys).decoder
     model = BCINetClassifier(head="lda").fit(given)
     torch.testing.assert_close(model.decoder_.state_dict(), expected.state_dict())
     return model

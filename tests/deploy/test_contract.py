@@ -24,12 +24,12 @@ def choices(group):
     return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
 
 
-FEATURES = choices("feature")
+FEATURES = [feature for feature in choices("feature") if feature != "auto"]
 CHOICES = {
     **{group: choices(group) for group in ("head", "filter", "preprocess", "optimizer")},
     "region": ["all", "motor"],
     "finetune": [False, True],
-    "adapt": [False, True],
+    "adapt": [False, "auto", True],
 }
 QUICK = {"epochs": 2, "optimizer.population": 6, "window": "0.5-2", "preprocess.restarts": 1}
 DEFAULT = compose()
@@ -99,7 +99,7 @@ SPREAD = [
     {"features": FEATURES[index::COUNT], "head": head, "filter": kind}
     for index, head, kind in zip(range(COUNT), cycle(CHOICES["head"]), cycle(CHOICES["filter"]))
 ]
-SPREAD += [{"model": "eegnet"}, {"model": "shallow"}]
+SPREAD += [{"features": ["auto"]}, {"model": "eegnet"}, {"model": "shallow"}]
 PT2 = [*SPREAD, {"preprocess": "ssa", "head": "svm", "head.kernel": "rbf", "adapt": True}]
 PT2 += [{"features": ["csp", "hjorth"], "select.keep": 5, "csp.segments": 2, "region": "motor"}]
 PT2 += [{"ensemble": [{"head": "ridge"}, {"head": "svm", "head.kernel": "poly"}]}]
@@ -110,15 +110,14 @@ def name(keys):
 
 
 def exported(keys, formats):
+    """The files, the test trials, and what a plain call and `step` must give for those."""
     fitted = signals.fit(TRAIN, **QUICK | keys)
     files, errors = export.try_exports(fitted, TRAIN, {}, formats)
     assert not errors, keys
     span = fitted.span
-    return (
-        files,
-        torch.from_numpy(TEST.x[..., span.start : span.stop].copy()),
-        fitted.probabilities(TEST),
-    )
+    x = torch.from_numpy(TEST.x[..., span.start : span.stop].copy())
+    called = fitted.probabilities(TEST, adapt=keys.get("adapt") is True)
+    return files, x, called, fitted.probabilities(TEST)
 
 
 def check(decoder, x, expected, keys=None):
@@ -134,15 +133,19 @@ def test_torchscript_equals_what_was_scored_for_every_pair_of_choices():
     cases = list(covering_cases())
     assert len(cases) >= 30
     for keys in cases:
-        files, x, expected = exported(keys, ["torchscript"])
+        files, x, called, stepped = exported(keys, ["torchscript"])
         with torch.jit.optimized_execution(False):
-            check(torch.jit.load(io.BytesIO(files["decoder.pt"])), x, expected, keys)
+            check(decoder := torch.jit.load(io.BytesIO(files["decoder.pt"])), x, called, keys)
+            if keys["adapt"]:
+                np.testing.assert_allclose(
+                    decoder.step(x)[0], stepped, atol=1e-4, err_msg=name(keys)
+                )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("keys", PT2, ids=name)
 def test_pt2_equals_what_was_scored(keys):
-    files, x, expected = exported(keys, ["pt2"])
+    files, x, expected, _ = exported(keys, ["pt2"])
     check(torch.export.load(io.BytesIO(files["decoder.pt2"])).module(), x, expected)
 
 
@@ -156,7 +159,7 @@ def test_onnx_equals_what_was_scored(keys):
         item for item in sorted(items_of(keys)) if allowed(with_item({"export": "onnx"}, *item))
     ]
     keys = functools.reduce(lambda case, item: with_item(case, *item), held, {})
-    files, x, expected = exported(keys, ["onnx"])
+    files, x, expected, _ = exported(keys, ["onnx"])
     session = onnxruntime.InferenceSession(
         files["decoder.onnx"], providers=["CPUExecutionProvider"]
     )
@@ -204,7 +207,7 @@ def test_the_device_check_catches_a_stray_tensor():
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize("keys", SINGLES, ids=name)
 def test_a_decoder_trained_on_cuda_exports_to_the_cpu(keys):
-    files, x, expected = exported(keys | {"device": "cuda"}, ["torchscript"])
+    files, x, expected, _ = exported(keys | {"device": "cuda"}, ["torchscript"])
     np.testing.assert_allclose(
         torch.jit.load(io.BytesIO(files["decoder.pt"]))(x), expected, atol=1e-3
     )

@@ -1,10 +1,11 @@
 """Each way of fitting, on simulated trials, and the numbers that it gives.
 
-`python -m tests.golden.routes` stores them anew. Do that only for a change that is meant to move
-predictions, and say so in its commit.
+`python -m tests.golden.routes ROUTE...` stores those anew. Do that only for a change that is meant
+to move their predictions, and say so in its commit.
 """
 
 import json
+import sys
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -22,7 +23,9 @@ FOUR = "dataset.train=four.npz"
 STUDY = "dataset.train=study/${subject}_day1.npz dataset.test=study/${subject}_day2.npz"
 TANGENT = "features=tangent tangent.delays=2"
 GENETIC = "search=ga search.population=6 search.generations=2"
-ROUTES = {
+# These keys give what 0.3.0 gave by default.
+FIXED = "features=csp adapt=false"
+FIXED_ROUTES = {
     "stacked_mlp": f"{HOLDOUT} epochs=20",
     "stacked_folds": f"{FOUR} epochs=10 hidden=[8,4] band=[8-12,12-30]",
     "stacked_rbf": f"{CV} head=rbf hidden=6 epochs=10",
@@ -33,9 +36,7 @@ ROUTES = {
     "ssa": f"{HOLDOUT} preprocess=ssa preprocess.n_stationary=4 preprocess.restarts=1 head=lda",
     "fbcsp_svm": f"{HOLDOUT} features=fbcsp head=svm",
     "features_knn": f"{HOLDOUT} features=[hjorth,band_power] head=knn select.keep=5",
-    "adapt": f"{HOLDOUT} {TANGENT} head=ridge adapt=true",
     "calibrate": f"{HOLDOUT} head=lda calibrate=true",
-    "best": f"{HOLDOUT} experiment=best tangent.delays=2",
     "finetune": f"{HOLDOUT} finetune=true epochs=2",
     "eegnet": f"{HOLDOUT} model=eegnet epochs=2 augment=1",
     "loso": f"{STUDY} protocol=loso head=lda",
@@ -51,21 +52,25 @@ ROUTES = {
     "permutations_tangent": f"{HOLDOUT} {TANGENT} head=ridge permutations=10",
     "permutations_search": f"{HOLDOUT} head=lda search.band=[8-12,15-30] permutations=10",
     "permutations_whole": f"{HOLDOUT} head=lda calibrate=true search.head=[lda,knn] permutations=3",
-    "transfer_prior": f"{STUDY} {TANGENT} transfer=others protocol.train_trials=4",
-    "transfer_pool": f"{STUDY} head=lda transfer=others protocol.train_trials=6",
     "init_all": "dataset.train=more.npz dataset.test=test.npz init=start epochs=2",
     "init_head": "dataset.train=more.npz dataset.test=test.npz init=start update=head",
+    "sweep": f"{CV} workers=1 band=8-12,8-30 hidden=3,6 epochs=4,8 head=mlp,lda -m",
+}
+ROUTES = {route: f"{FIXED} {words}" for route, words in FIXED_ROUTES.items()} | {
+    "adapt": f"{HOLDOUT} {TANGENT} head=ridge adapt=true",
+    "best": f"{HOLDOUT} experiment=best tangent.delays=2 adapt=false",
+    "transfer_prior": f"{STUDY} {TANGENT} transfer=others protocol.train_trials=4",
+    "transfer_pool": f"{STUDY} head=lda transfer=others protocol.train_trials=6",
     "self_paced": "experiment=live dataset.train=train.vhdr dataset.test=test.vhdr",
-    "sweep": f"-m {CV} workers=1 band=8-12,8-30 hidden=3,6 epochs=4,8 head=mlp,lda",
 }
 
 
 def _train(words, folder):
-    keys = [*words.split(), "device=cpu"]
-    if "-m" not in keys:
+    keys = [word for word in words.split() if word != "-m"] + ["device=cpu"]
+    if not words.endswith(" -m"):
         runner.run(spec_of(*keys).bound(folder=Path(folder).absolute()))
         return
-    ended = _captured("train", [*keys, "report=false", f"hydra.sweep.dir={folder}"])
+    ended = _captured("train", ["-m", *keys, "report=false", f"hydra.sweep.dir={folder}"])
     assert ended.status == 0, ended.err
 
 
@@ -78,7 +83,7 @@ def write_inputs():
     people.study("abc")
     for seed, part in enumerate(("train", "test")):
         live.record(Path(f"{part}.vhdr"), *live.cued(seed))
-    _train(f"{CV} dataset.test=test.npz epochs=5", "start")
+    _train(f"{FIXED} {HOLDOUT} epochs=5", "start")
 
 
 def numbers(route):
@@ -97,4 +102,6 @@ def numbers(route):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         write_inputs()
-        np.savez_compressed(STORED, **{route: numbers(route) for route in ROUTES})
+        with np.load(STORED) as stored:
+            routes = dict(stored) | {route: numbers(route) for route in sys.argv[1:]}
+        np.savez_compressed(STORED, **routes)

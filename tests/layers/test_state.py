@@ -27,6 +27,8 @@ CASES = {
     "SincFilter": (BAND, SIGNALS),
     "Covariance": ((2,), BANDED),
     "CSP": ((4, 3, 2), COVARIANCES),
+    "CrossSpectra": ((*BAND, 96), BANDED),
+    "LearnableCSP": ((4, 3, *BAND, 96), layers.CrossSpectra(*BAND, 96)(BANDED)),
     "Tangent": ((4, 2), COVARIANCES),
     "Statistical": ((), BANDED),
     "Hjorth": ((), BANDED),

@@ -11,7 +11,7 @@ from torch import nn
 
 import bcinet
 from bcinet import InputError, layers
-from bcinet.optimizers import stacked
+from bcinet.optimizers import joint, stacked
 from bcinet.pipeline import engine, scoring
 from bcinet.pipeline.engine import Batching, batching, fit_decoders, fit_many
 from bcinet.pipeline.scoring import Labelling, score_many
@@ -21,6 +21,7 @@ from tests.support import signals
 
 TRIALS, TEST = signals.trials(0, depth=0.2), signals.trials(1, depth=0.2)
 FOLDS = make_folds(TRIALS, 2)
+CSP = {"features": "csp"}
 
 
 class OtherCSP(layers.CSP):
@@ -89,19 +90,25 @@ def attempts(*jobs):
     return list(fit_many([signals.unfitted(keys) for keys in jobs], TRIALS, FOLDS))
 
 
-def test_decoders_of_every_kind_equal_their_single_fits():
+@pytest.mark.parametrize("features", ["csp", "learnable_csp"])
+def test_decoders_of_every_kind_equal_their_single_fits(features):
     jobs = [{"hidden": hidden, "epochs": epochs} for hidden in (3, 9, [4, 3]) for epochs in (2, 5)]
     jobs += [
         {"head": "rbf", "hidden": 3, "epochs": 2},
         {"head": "rbf", "hidden": 5, "epochs": 3},
         {"hidden": 3, "epochs": 2, "seed": 1},
         {"hidden": 3, "epochs": 9, "optimizer.patience": 1},
-        {"head": "lda", "calibrate": True},
-        {"head": "lda", "adapt": True, "dataset.reference": "average"},
-        {"head": "lda", "preprocess": "ssa", "preprocess.n_stationary": 4},
-        {"head": "lda", "features": ["csp", "hjorth"], "select.keep": 4},
-        {"head": "lda", "ensemble": [{"band": "8-14"}, {"band": "14-30"}]},
+        *({"optimizer": "ga", "epochs": 2, "seed": seed} for seed in (0, 1)),
     ]
+    quick = {"head": "lda"} if features == "csp" else {"epochs": 2}
+    jobs += [
+        quick | {"calibrate": True},
+        quick | {"adapt": True, "dataset.reference": "average"},
+        quick | {"preprocess": "ssa", "preprocess.n_stationary": 4},
+        quick | {"features": [features, "hjorth"], "select.keep": 4},
+        quick | {"ensemble": [{"band": "8-14"}, {"band": "14-30"}]},
+    ]
+    jobs = [{"features": features} | keys for keys in jobs]
     for keys, attempt in zip(jobs, attempts(*jobs), strict=True):
         alone = fit_decoders(signals.unfitted(keys), TRIALS, FOLDS)
         for fitted, single in zip(attempt.result(), alone, strict=True):
@@ -116,15 +123,16 @@ def test_decoders_of_every_kind_equal_their_single_fits():
 
 def test_each_stage_runs_once_for_each_key(calls):
     jobs = [
-        {"band": band, "hidden": hidden, "epochs": epochs, "seed": seed}
+        CSP | {"band": band, "hidden": hidden, "epochs": epochs, "seed": seed}
         for band in ("8-14", "8-30")
         for hidden, epochs, seed in [(3, 2, 0), (4, 5, 0), (3, 5, 1), (4, 2, 1)]
     ]
     fitted = [attempt.result()[0] for attempt in attempts(*jobs)]
-    assert calls == {"put": 2, "fit_front": 2 * len(FOLDS), "StackedHeads": 1}
+    # The covariances of each band, and the channels' levels.
+    assert calls == {"put": 3, "fit_front": 2 * len(FOLDS), "StackedHeads": 1}
     for decoder in fitted:
         decoder.probabilities(TEST)
-    assert calls["put"] == 4
+    assert calls["put"] == 6
 
 
 def test_a_front_that_reads_no_label_serves_every_shuffle(calls):
@@ -169,9 +177,10 @@ def test_a_job_fails_alone_and_each_gets_the_notes_that_it_shares():
     assert ["SSA removes nothing" in str(attempt.notes) for attempt in ended[4:]] == [1, 1, 0]
 
 
-def test_a_fault_in_a_bank_is_an_error_of_its_jobs(monkeypatch):
-    monkeypatch.setattr(stacked, "fit_snapshots", lambda *_: 1 / 0)
-    ended = attempts({"epochs": 1}, {"epochs": 2}, {"head": "lda"})
+@pytest.mark.parametrize(("loop", "keys"), [(stacked, CSP), (joint, {})], ids=["stacked", "joint"])
+def test_a_fault_in_a_bank_is_an_error_of_its_jobs(monkeypatch, loop, keys):
+    monkeypatch.setattr(loop, "fit_snapshots", lambda *_: 1 / 0)
+    ended = attempts(keys | {"epochs": 1}, keys | {"epochs": 2}, {"head": "lda"})
     assert [type(attempt.error) for attempt in ended] == [ZeroDivisionError] * 2 + [type(None)]
 
 
@@ -186,9 +195,10 @@ def test_changing_a_decoder_spoils_no_later_fit():
 @pytest.mark.parametrize(
     ("keys", "expected"),
     [
-        ({}, Batching(True, True, False, True)),
+        ({}, Batching(True, False, False, True)),
+        (CSP, Batching(True, True, False, True)),
         ({"head": "lda", "region": "motor"}, Batching(True, True, True, False)),
-        ({"optimizer": "ga"}, Batching(True, True, False, False)),
+        (CSP | {"optimizer": "ga"}, Batching(True, True, False, False)),
         ({"features": "tangent"}, Batching(True, False, False, True)),
         ({"head._target_": f"{__name__}.OtherLDA"}, Batching(True, True, False, False)),
         ({"head._target_": f"{__name__}.PromisingLDA"}, Batching(True, True, True, False)),
@@ -214,7 +224,7 @@ def test_csp_is_fitted_under_ten_frames_below_the_run(monkeypatch):
         fit(self, x, y)
 
     monkeypatch.setattr(layers.CSP, "fit", recording)
-    bcinet.evaluate(TRIALS, TEST, epochs=1)
+    bcinet.evaluate(TRIALS, TEST, epochs=1, **CSP)
     (frames,) = stacks
     # `recording` stands for torch's no_grad around `fit`, and `fit` is one more.
     assert frames.index("run") + 2 < 10

@@ -126,7 +126,7 @@ def test_no_scored_label_reaches_the_search():
 def test_default_candidates_yield_to_the_trials_and_typed_ones_do_not():
     short = planted(0).crop(0, 1.5)
     axes = fitting_axes(space({}), short)
-    assert axes["window"] == (Interval(0.5, 1.5),)
+    assert axes["window"] == (Interval(0, 1.5),)
     assert (Interval(8, 40),) not in axes["band"]
     assert "band" not in space({"features": "fbcsp"}).axes
     with pytest.raises(InputError, match="lies outside"):

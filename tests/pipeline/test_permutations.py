@@ -109,16 +109,17 @@ DESIGNS = ("one run", "four runs", "holdout")
 PROCEDURES = {
     "lda": ({"head": "lda"}, True),
     "ridge in a region": ({"head": "ridge", "region": "motor", "filter": "fft"}, True),
-    "mlp": ({"epochs": 5}, True),
+    "mlp": ({"features": "csp", "epochs": 5}, True),
     "knn on few trials": ({"head": "knn", "protocol.train_trials": 8}, True),
     "tangent": ({"features": "tangent", "head": "ridge"}, True),
     "selected": ({"features": "hjorth", "select.keep": 2, "head": "lda"}, True),
     "adapted": ({"head": "lda", "adapt": True}, True),
     "search": ({"head": "lda", **SEARCH}, True),
-    "staged search": ({**SEARCH, **SIZES}, True),
+    "staged search": ({"features": "csp", **SEARCH, **SIZES}, True),
     "search over heads": ({"search.head": ["lda", "knn"], "search.folds": 2}, False),
     "a head that takes groups": ({"head._target_": f"{__name__}.Grouped"}, True),
     "ensemble": ({"head": "lda", "ensemble": [{"band": "8-14"}, {"band": "14-30"}]}, False),
+    "learnable filters": ({"epochs": 5}, True),
 }
 
 
@@ -129,7 +130,9 @@ PROCEDURES = {
     sorted(
         {
             *zip(PROCEDURES, cycle(DESIGNS)),
-            *product(["lda", "knn on few trials", "tangent", "search"], DESIGNS),
+            *product(
+                ["lda", "knn on few trials", "tangent", "search", "learnable filters"], DESIGNS
+            ),
         }
     ),
 )

@@ -54,14 +54,15 @@ def test_batched_features_equal_the_layers_of_a_single_run(keys):
     "keys",
     [
         {},
-        {"head": "rbf"},
+        {"features": "csp"},
+        {"features": "csp", "head": "rbf"},
         {"features": "hjorth", "search.memory_mb": 1},
-        {"optimizer": "ga", "optimizer.population": 8},
+        {"features": "csp", "optimizer": "ga", "optimizer.population": 8},
         {"finetune": True, "filter": "fir"},
         {"head._target_": "tests.support.plugins.Logistic"},
-        {"normalize": "none"},
+        {"features": "csp", "normalize": "none"},
         {"features": "tests.support.plugins.Convolution"},
-        {"optimizer.scheduler": "cosine"},
+        {"features": "csp", "optimizer.scheduler": "cosine"},
     ],
     ids=str,
 )
@@ -86,7 +87,8 @@ def test_a_cell_equals_the_single_run_with_its_settings(keys):
 def test_the_memory_budget_changes_no_score():
     grid = Grid(BANDS, WINDOWS[1:], list(range(1, 30)), [3])
     tight, roomy = (
-        score_grid(partial(signals.unfitted, {}), grid, TRIALS, FOLDS, mb) for mb in (1, 256)
+        score_grid(partial(signals.unfitted, {"features": "csp"}), grid, TRIALS, FOLDS, mb)
+        for mb in (1, 256)
     )
     np.testing.assert_allclose(tight, roomy)
 
