@@ -215,12 +215,12 @@ def _train_bank(rows: list[list[Attempt]]) -> None:
 
 def _train_jointly(row: list[Attempt]) -> None:
     """Networks on one start train together, a few widths at a time. Shorter ones are snapshots."""
-    for fronts in zip(*(job.fronts for job in row), strict=True):
-        widths = list(dict.fromkeys(job.pipeline.hidden for job in row))
+    pipeline, widths = row[0].pipeline, list(dict.fromkeys(job.pipeline.hidden for job in row))
+    for front, data in zip(row[0].fronts, row[0].folds, strict=True):
         for first in range(0, len(widths), _NETWORKS_AT_ONCE):
             some = widths[first : first + _NETWORKS_AT_ONCE]
             jobs = [job for job in row if job.pipeline.hidden in some]
-            members = fit_many_jointly(row[0].pipeline, fronts[0], some, {j.epochs for j in jobs})
+            members = fit_many_jointly(pipeline, front, data, some, {job.epochs for job in jobs})
             for job in jobs:
                 job.members += filter(None, [members.get((job.pipeline.hidden, job.epochs))])
 

@@ -305,7 +305,7 @@ def _trained(plan: MemberPlan, fitted: FittedFront, label: str) -> tuple[FittedF
     # They train through a linear head, so that any head can follow.
     sizes = fitted.features.shape[1], len(data.trials.classes)
     if is_one_network(fitted):
-        shared = NetworkData(plan.pipeline, fitted)
+        shared = NetworkData(plan.pipeline, fitted, data.seed)
         network = shared.network(MLP(*sizes, hidden=(), seed=data.seed).to(data.device))
         curves = train(plan.pipeline, network, shared.training_set, data, stage)
         trained: dict[Hashable, nn.Module] = dict.fromkeys(
@@ -333,7 +333,7 @@ def _fit_jointly(
     """Learnable filters train with their head, from the head's first step."""
     front, n_classes, widths = fitted.front, len(data.trials.classes), [pipeline.hidden]
     if is_one_network(fitted) and not pipeline.finetune:
-        shared = NetworkData(pipeline, fitted)
+        shared = NetworkData(pipeline, fitted, data.seed)
         network = shared.network(*start_heads(pipeline, shared.features, n_classes, widths, data))
         curves = train(pipeline, network, shared.training_set, data, label)
         return _finished(shared, network, curves)
@@ -341,7 +341,7 @@ def _fit_jointly(
     start_behind_filters(head, training_set(fitted, data))
     with nullcontext() if pipeline.finetune else _only_untrained(fitted):
         curves = train_end_to_end(pipeline, front, head, data, label)
-    temper(head.eval(), data.apply(front), fitted)
+    temper(head.eval(), data.apply(front), fitted, bool(pipeline.optimizer.value("balance")))
     return FittedMember(Member(front, head).eval(), fitted.names, curves)
 
 
@@ -352,10 +352,14 @@ def can_join(pipeline: Pipeline) -> bool:
 
 
 def fit_many_jointly(
-    pipeline: Pipeline, fitted: FittedFront, widths: Sequence[Hidden], lengths: Collection[int]
+    pipeline: Pipeline,
+    fitted: FittedFront,
+    data: FoldData,
+    widths: Sequence[Hidden],
+    lengths: Collection[int],
 ) -> dict[tuple[Hidden, int], FittedMember]:
     """A member for each width and number of epochs, from one training, less any that diverged."""
-    shared, data = NetworkData(pipeline, fitted), fitted.data
+    shared = NetworkData(pipeline, fitted, data.seed)
     heads = start_heads(pipeline, shared.features, len(data.trials.classes), widths, data)
     optimizer = build_optimizer(pipeline, data.seed, max(lengths))
     x, y = shared.training_set[:2]

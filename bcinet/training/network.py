@@ -12,7 +12,7 @@ from cachetools import LRUCache
 from torch import Tensor, nn
 
 from bcinet.functional.augment import recombine
-from bcinet.functional.labels import class_shares
+from bcinet.functional.labels import are_uneven, class_shares, one_hot
 from bcinet.layers.gains import Gains
 from bcinet.layers.state import as_array, declared
 from bcinet.models.decoder import Branch, Front, initial_state
@@ -83,8 +83,9 @@ class NetworkData:
     """The training trials as a `SpectralNetwork` reads them. They serve every head on one front."""
 
     @torch.no_grad()
-    def __init__(self, pipeline: Pipeline, fitted: FittedFront) -> None:
+    def __init__(self, pipeline: Pipeline, fitted: FittedFront, seed: int) -> None:
         self.fitted, front, data = fitted, fitted.front, fitted.data
+        self.balance = bool(pipeline.optimizer.value("balance"))
         self.layer, fixed = front.branches[0].feature, _fixed_layers(front)
         self.spectra = data.apply(fixed)
         # What adaptation took out of each day's features at their start stays out.
@@ -94,13 +95,13 @@ class NetworkData:
         self.spectra = x[:, : -self.shifts.shape[1]].unflatten(1, self.spectra.shape[1:])
         if pipeline.augment:
             signals = data.apply(nn.Identity(), on_host=True)
-            made, labels = recombine(signals, y.cpu(), pipeline.augment, data.seed)
+            made, labels = recombine(signals, y.cpu(), pipeline.augment, seed)
             rows = [fixed(chunk.to(x.device)).flatten(1) for chunk in made.split(_TRIALS_AT_ONCE)]
             x = torch.cat([x, nn.functional.pad(torch.cat(rows), [0, self.shifts.shape[1]])])
             y = torch.cat([y, labels.to(y.device)])
-        self.training_set = TrainingSet(x, y, data.seed)
+        self.training_set = TrainingSet(x, y, seed)
         # What a head starts from.
-        self.features = TrainingSet(fitted.features, data.y, data.seed)
+        self.features = TrainingSet(fitted.features, data.y, seed)
         self._read: LRUCache[Hashable, Tensor] = LRUCache(2)
 
     def network(self, head: nn.Module) -> SpectralNetwork:
@@ -114,7 +115,7 @@ class NetworkData:
         fitted, start = self.fitted, self.fitted.front
         layer = network.layer.eval().requires_grad_()
         x = start.normalize(layer(self.spectra)) + self.shifts
-        temper(network.head.eval(), x, fitted)
+        temper(network.head.eval(), x, fitted, self.balance)
         old, recentre = start.branches[0], copy.deepcopy(start.recentre)
         branches = [Branch(old.pick, old.crop, old.filter, old.summary, layer)]
         front = Front(
@@ -125,7 +126,7 @@ class NetworkData:
 
 
 @torch.no_grad()
-def temper(head: Any, features: Tensor, fitted: FittedFront) -> None:
+def temper(head: Any, features: Tensor, fitted: FittedFront, balance: bool) -> None:
     """Scale a head's logits, so that its confidence is the accuracy to expect of new trials.
 
     That accuracy is the reduction's. Filters that were fitted to these trials set their classes
@@ -139,7 +140,14 @@ def temper(head: Any, features: Tensor, fitted: FittedFront) -> None:
     shares = class_shares(y, n_classes, features.dtype)
     means, weights = shares @ features, shares.sum(0) / shares.sum()
     per_class = 1 / (n_classes * weights.square().sum())
-    logits = head(features - (means - means.mean(0))[y] * _HALVING / (_HALVING + per_class))
+    apart, lost = (means - means.mean(0))[y], _HALVING / (_HALVING + per_class)
+    logits = head(features - lost * apart)
+    if balance and are_uneven(one_hot(y, n_classes, features.dtype)):
+        # A rare class is fitted most closely, and loses most. The threshold moves to match.
+        missed = min((1 - fitted.reduction.accuracy) / (1 - 1 / n_classes), 1)
+        by_class = lost.clamp_min(missed) * per_class * shares.amax(1)
+        uneven = head(features - by_class[y, None] * apart)
+        output.bias -= weights @ (uneven - logits)
     logits = logits - logits.mean(1, keepdim=True)
     # An estimate from few trials is drawn to halfway between chance and certainty.
     right = len(y) * max(fitted.reduction.accuracy, 1 / n_classes)
