@@ -388,6 +388,7 @@ def _reads_before_cue(spec: RunSpec, members: tuple[Pipeline, ...]) -> bool:
 
 def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
     new = _recorded(spec, only_if=not spec.init)
+    stored = stored_decoder(spec.init) if spec.init else None
     is_ensemble = not spec.init and bool(spec.ensemble)
     return Unfitted(
         members=members,
@@ -402,10 +403,10 @@ def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
         window=spec.window if is_ensemble else None,
         calibrate=not spec.self_paced and _recorded(new, only_if=not spec.transfers).calibrate,
         balance=_balances(spec),
-        init=stored_decoder(spec.init) if spec.init else None,
+        init=stored,
         updates=bool(spec.init) and spec.update == "head",
         transfer=build_transfer(spec),
-        call_adapts=spec.adapt is True,
+        call_adapts=_recorded(spec, only_if=not stored or stored.metadata["adaptive"]).adapt is True,
     )
 
 

@@ -4,9 +4,10 @@ Training evens out its own recordings' gains and days, and fits the layers that 
 Scoring starts those layers afresh at each recording.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -30,6 +31,8 @@ AT_ONCE = 128
 _SHORTEST_RUN = 4
 # A training day or recording is aligned alone from so many trials on.
 _SHORTEST_DAY = 10
+# Fits share their evened trials for as long as any of them holds those.
+_evened: WeakValueDictionary[Hashable, Trials] = WeakValueDictionary()
 
 
 class LaterFold(Fold):
@@ -107,24 +110,18 @@ def scaled(trials: Trials, rows: np.ndarray, factors: Tensor) -> Trials:
     return replace(trials, x=trials.x * every)
 
 
-@per_object
-def _evened(trials: Trials, chosen: bytes, span: range, device: torch.device) -> Trials | None:
-    """None if nothing changes, since a cache that held its own key would never let go of it."""
-    rows = np.frombuffer(chosen, np.int64).copy()
-    if len(parts := _training_recordings(trials, rows)) == 1:
-        return None
-    gains, levels = fit_gains(trials, rows, span, 1, device), _levels(trials, span, device)[rows]
-    changes = torch.cat([gains.change(levels[part]).expand(len(part), -1) for part in parts])
-    result = scaled(trials, rows, (-0.5 * changes).exp().unsqueeze(-1))
-    return None if result is trials else result
-
-
 def evened(unfitted: Unfitted, trials: Trials, fold: Fold, span: range) -> Trials:
     """The trials that a fit learns from. If it adapts, its recordings get the same gains."""
-    if not memory_of(unfitted, fold):
+    rows, device = fold.train, unfitted.device
+    if not memory_of(unfitted, fold) or len(parts := _training_recordings(trials, rows)) == 1:
         return trials
-    chosen = fold.train.astype(np.int64).tobytes()
-    return _evened(trials, chosen, span, unfitted.device) or trials
+    if known := _evened.get(key := (trials, rows.tobytes(), span, device)):
+        return known
+    gains, levels = fit_gains(trials, rows, span, 1, device), _levels(trials, span, device)[rows]
+    changes = torch.cat([gains.change(levels[part]).expand(len(part), -1) for part in parts])
+    if not changes.any():
+        return trials
+    return _evened.setdefault(key, scaled(trials, rows, (-0.5 * changes).exp().unsqueeze(-1)))
 
 
 def in_order(
