@@ -406,7 +406,8 @@ def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
         init=stored,
         updates=bool(spec.init) and spec.update == "head",
         transfer=build_transfer(spec),
-        call_adapts=_recorded(spec, only_if=not stored or stored.metadata["adaptive"]).adapt is True,
+        call_adapts=_recorded(spec, only_if=not stored or stored.metadata["adaptive"]).adapt
+        is True,
     )
 
 

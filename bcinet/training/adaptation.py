@@ -6,7 +6,7 @@ Scoring starts those layers afresh at each recording.
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -21,9 +21,6 @@ from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.plan import Pipeline, Unfitted
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
-
-if TYPE_CHECKING:
-    from bcinet.training.fitted import Fitted
 
 # Adaptation's memory grows with the square of the trials that it takes at once.
 AT_ONCE = 128
@@ -210,9 +207,8 @@ def decoder_of(
     return decoder.requires_grad_(False)
 
 
-def describe(fitted: "Fitted") -> str:
+def describe(decoder: Decoder) -> str:
     """The sentences of methods.md, for a score that adapted."""
-    decoder = fitted.decoder
     layers = [member.front.recentre for member in decoder.members if member.state_size]
     what = " and ".join(dict.fromkeys(layer.describe() for layer in layers))
     text = f"{what[0].upper()}{what[1:]} were re-centred on the earlier scored trials"

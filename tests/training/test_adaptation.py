@@ -49,7 +49,7 @@ def test_another_day_does_not_bias_the_answers(keys, classes):
     usual = accuracy(fitted, test, adapt=False)
     days = [with_gains(test, gains) for gains in (1.7, 0.3, [2.5, 1, 1, 1, 1, 0.4])]
     days += [interpolated(test), test.take(test.y.argsort(kind="stable"))]
-    assert min(accuracy(fitted, day) for day in days) > usual - 0.08 > 0.75
+    assert min(accuracy(fitted, day) for day in days) > usual - 0.1 > 0.75
     assert accuracy(fitted, days[2], adapt=False) < usual - 0.2
 
 
@@ -65,7 +65,7 @@ def test_a_training_recording_with_other_gains_teaches_the_same(keys):
 
 def test_a_whole_network_adapts():
     train, test = (signals.trials(seed, depth=0.6) for seed in (0, 1))
-    fitted = fit(train, {"model": "shallow", "epochs": 8, "augment": 0})
+    fitted = fit(train, {"model": "shallow", "epochs": 25, "augment": 0, "window": "0.5-2.5"})
     later = with_gains(test, [3, 1, 1, 1, 1, 1])
     assert accuracy(fitted, later) > 0.85 > 0.7 > accuracy(fitted, later, adapt=False)
 

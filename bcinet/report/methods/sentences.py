@@ -486,7 +486,7 @@ def sentences(
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
             topics["transfer"] = target.describe(fitted, len(pairs), files)
     if outcome.adapted:
-        topics["adapt"] = adaptation.describe(fitted)
+        topics["adapt"] = adaptation.describe(fitted.decoder)
     topics["protocol"] = _protocol(partition, outcome, outcome.adapted)
     topics["search"] = _search(spec, partition, outcome)
     topics[methods.FITTED] = _fitted(fitted, names, searched)
