@@ -106,8 +106,7 @@ def front_key(plan: MemberPlan, data: FoldData) -> Hashable:
         *(getattr(pipeline, f.name) for f in fields(pipeline) if f.name not in _OF_THE_HEAD),
         *(plan.windows, data.span, data.reference, data.device, rows.tobytes(), adapts),
         data.trials.y[rows].tobytes() if reads_labels else None,
-        # Learnable filters go on to train with the seed of the front that they start from.
-        data.seed if draws or pipeline.trains_jointly else None,
+        data.seed if draws else None,
     )
 
 
