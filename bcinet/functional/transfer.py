@@ -136,12 +136,14 @@ def ridge_from_prior(
     penalty: float | None = None,
     likeliest: float = PENALTY,
     balance: bool = False,
+    days: Tensor | None = None,
 ) -> Posterior:
     """Regress one-hot labels on centred x (trials, features) of about unit norm.
 
     The weights are `trust * prior` plus a ridge regression on what that leaves. The trust is the
     mode of its posterior, and the penalties are averaged by theirs, unless one is given. Their
     prior is log-normal around the `likeliest`. With `balance`, uneven classes weigh alike.
+    `days` numbers each trial's day from 0, if each day was centred on its own.
     """
     x, prior = widen(x), widen(prior)
     count, n_classes = len(x), len(prior)
@@ -150,6 +152,10 @@ def ridge_from_prior(
     centre, sizes, roots = (used * x).mean(0), (used * labels).sum(0), used.sqrt()
     x, targets = roots * (x - centre), roots * (labels - sizes / count)
     expected = x @ prior.T
+    # A day's rows add up to zero, so the others would give a left-out trial away.
+    days = torch.zeros_like(y) if days is None else days
+    on_days = one_hot(days, int(days.max()) + 1, x.dtype)
+    of_day, free = on_days @ (on_days.T @ used), count - on_days.shape[1]
     values, basis = trial_basis(x)
     penalties = torch.logspace(*_PENALTIES, dtype=x.dtype, device=x.device)[:, None]
     penalties = x.new_full((1, 1), penalty) if penalty else penalties
@@ -160,12 +166,12 @@ def ridge_from_prior(
         return (a * b).sum() - kept @ ((basis.T @ a) * (basis.T @ b)).sum(1)
 
     def chances(residuals: Tensor) -> Tensor:
-        misfit = (count - 1) * product(residuals, residuals).clamp_min(1e-12).log()
+        misfit = free * product(residuals, residuals).clamp_min(1e-12).log()
         evidence = -(n_classes - 1) / 2 * (misfit + (values / penalties).log1p().sum(1))
         return (evidence - (penalties[:, 0] / likeliest).log() ** 2 / 2).softmax(0)
 
     shares = chances(targets - TRUST * expected)
-    noise = shares @ product(targets, targets) / ((count - 1) * (n_classes - 1))
+    noise = shares @ product(targets, targets) / (free * (n_classes - 1))
     agreement, power = (shares @ product(expected, other) for other in (targets, expected))
     trust = (TRUST * noise / _DOUBT**2 + agreement) / (noise / _DOUBT**2 + power)
     trust = trust.clamp_min(TRUST * max(1 - count / _TO_OVERRULE, 0)) * prior.any()
@@ -173,10 +179,10 @@ def ridge_from_prior(
     inverses = chances(residuals) @ (1 / (values + penalties))
     dual = basis @ (inverses[:, None] * (basis.T @ residuals))
     weight = trust * prior + dual.T @ x
-    leverage = basis.square() @ (inverses * values) + used[:, 0] / count
+    leverage = basis.square() @ (inverses * values) + (used / of_day)[:, 0]
     errors = (targets - x @ weight.T) / (1 - leverage).clamp_min(1e-9)[:, None]
     # Leaving a trial out also makes its class rarer, which is no fault of the weights.
-    held_out = (targets - errors + targets * used / (count - used)) / roots
+    held_out = (targets - errors + targets * used / (of_day - used)) / roots
     bias = (sizes + _PSEUDO_TRIALS) / (count + n_classes * _PSEUDO_TRIALS) - 1 / n_classes
     # A rare class is fitted more closely than it is predicted, which only left-out trials show.
     bias -= (used * held_out).mean(0) * (are_uneven(labels)[0] & balance)

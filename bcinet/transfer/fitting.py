@@ -317,7 +317,7 @@ def _posterior(
         nothing = x.new_zeros(0, len(prior))
         return Posterior(TRUST * prior, nothing.sum(0), nothing, TRUST * bool(prior.any()))
     fit = partial(ridge_from_prior, penalty=penalty, likeliest=likeliest, balance=target.balance)
-    y, posterior = target.data.y, fit(x, target.data.y, prior)
+    y, posterior = target.data.y, fit(x, target.data.y, prior, days=target.day_numbers)
     for train, test, _ in target.folds_between_runs:
         without = fit(x[train], y[train], prior)
         centred = (x[test] - target.mean(x[train], train)).to(without.weight)

@@ -15,7 +15,7 @@ from bcinet.trials.cutting import shared_classes
 
 FILE = Path(__file__).with_name("pretrained.pt")
 SUBJECTS = tuple(map(str, range(1, 15)))
-_BANDS, _WINDOWS, _DELAYS = ("8-30", "8-14", "14-30"), ("0-2", "0.5-2.5", "0.5-4"), 4
+_BANDS, _WINDOWS, _DELAYS = ("8-30", "7-14", "18-30"), ("0-2", "0.5-1.5", "0.5-2.5", "0.5-4"), 4
 _NEEDED = ("C3", "C4")
 
 

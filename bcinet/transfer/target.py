@@ -6,12 +6,13 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bcinet.errors import in_words, listing
 from bcinet.functional.labels import trial_weights
 from bcinet.layers.recentre import Realign
-from bcinet.models.decoder import Member, assemble
+from bcinet.models.decoder import Member
 from bcinet.optimizers.base import Curves
 from bcinet.progress import note
 from bcinet.training.adaptation import decoder_of
@@ -33,8 +34,6 @@ _START_WEIGHT = 2.0
 _STAND_INS = 120
 # That alignment counts as this share of a trial, so the new person's first trial replaces it.
 _STAND_IN_WEIGHT = 0.1
-# A decoder counts as one of tangent members if those have more than this share of its weight.
-_MOSTLY = 0.55
 
 
 def _aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Trials, Fold]:
@@ -78,6 +77,14 @@ class Target:
                 "alignment does not follow the test trials. If those come mixed, give adapt=true."
             )
 
+    @property
+    def day_numbers(self) -> Tensor:
+        """Each training row's place in `days`."""
+        numbers = torch.zeros_like(self.data.y)
+        for number, rows in enumerate(self.days):
+            numbers[rows] = number
+        return numbers
+
     def mean(self, x: Tensor, rows: np.ndarray) -> Tensor:
         """(1, features) of x, which has these training rows. A common class does not pull it."""
         weights = trial_weights(
@@ -100,14 +107,7 @@ class Target:
                     # Two people differ by far more than an artefact does.
                     layer.prior, layer.farthest = _STAND_IN_WEIGHT, 1e6
         span, window = self.plan.span, self.plan.window
-        plans, unfitted = transferred.plans, self.unfitted
-        from_prior = sum(plan.pipeline.weight for plan in plans if plan.pipeline.takes_a_prior)
-        if from_prior > _MOSTLY * sum(plan.pipeline.weight for plan in plans):
-            # Re-centred tangent vectors survive a gain, and correcting it too costs accuracy.
-            decoder = assemble(self.data.scaler, members, len(span), None, unfitted.call_adapts)
-            decoder.requires_grad_(False)
-        else:
-            decoder = decoder_of(unfitted, self.data, members, self.start)
+        decoder = decoder_of(self.unfitted, self.data, members, self.start)
         n_train = len(self.data.y) if self.labelled else 0
         return Fitted(decoder, span, window, [], curves, n_train, self.unfitted, transferred)
 

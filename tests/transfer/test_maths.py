@@ -153,3 +153,15 @@ def test_a_rare_class_is_answered_as_often_as_a_common_one(balance, expected):
         fit = transfer.ridge_from_prior(x[:96], y[:96], torch.zeros(2, 60), balance=balance)
         shares.append(float((x[96:] @ fit.weight.T + fit.bias).argmax(1).float().mean()))
     assert np.mean(shares) == pytest.approx(expected, abs=0.1 - 0.05 * balance)
+
+
+def test_centred_days_do_not_give_left_out_labels_away():
+    rng, y, days = np.random.default_rng(0), torch.arange(48) % 2, torch.arange(48) // 6
+    x = torch.tensor(rng.normal(size=(8, 6, 400))) / 20
+    x = (x - x.mean(1, keepdim=True)).flatten(0, 1)
+    errors = []
+    for numbers in (None, days):
+        fit = transfer.ridge_from_prior(x, y, torch.zeros(2, 400), 0.01, days=numbers)
+        errors.append(float((fit.held_out.argmax(1) != y).float().mean()))
+    assert errors[0] == 0
+    assert errors[1] == pytest.approx(0.5, abs=0.2)

@@ -117,7 +117,7 @@ def test_labels_teach_a_further_class_beside_a_mirrored_pair():
 def test_a_chosen_decoder_joins_it_and_earns_its_weight():
     results = run(features="csp", head="lda")
     *tangents, chosen = results.decoder.members
-    assert (len(tangents), type(chosen.head).__name__) == (9, "LDA")
+    assert (len(tangents), type(chosen.head).__name__) == (12, "LDA")
     assert chosen.weight > 0
     assert results.accuracy > 0.85
 
