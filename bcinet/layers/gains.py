@@ -67,7 +67,7 @@ class Gains(Resizable):
         """The log powers (trials, channels, bands), which are not finite without a signal."""
         length = self.waves.shape[0]
         # In float32, an offset would swamp the signal.
-        parts = (x.unfold(-1, length, length) - x[..., :1, None]) @ self.waves
+        parts = (x.unfold(-1, length, length) - x.narrow(-1, 0, 1).unsqueeze(-1)) @ self.waves
         return ((parts * parts).sum(-2) @ self.bands).log()
 
     def _departures(self, levels: Tensor) -> Tensor:
@@ -113,7 +113,8 @@ class Gains(Resizable):
         # It fades in, since a jump at the threshold would shake the features.
         change = medians * (1 - (self.threshold / medians) ** 4).clamp_min(0)
         state = series[new.shape[0] :].flatten().to(state.dtype)
-        return (-0.5 * (change[:, :-1] + change[:, -1:])).exp().unsqueeze(-1), state
+        apart, common = change.split([change.shape[1] - 1, 1], dim=1)
+        return (-0.5 * (apart + common)).exp().unsqueeze(-1), state
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         factors, state = self.factors(self.levels(x), state)

@@ -16,7 +16,10 @@ from bcinet.layers.state import Resizable, Shape, or_infinite, parse
 
 def _running_sums(x: Tensor, state: Tensor, decay: float) -> Tensor:
     """The decayed sums before each row of (..., rows, columns), and then the one after them all."""
-    series = torch.cat([state.unsqueeze(-2), x], dim=-2)
+    state = state.unsqueeze(-2)
+    if x.shape[-2] == 1:
+        return torch.cat([state, x.add(state, alpha=decay)], dim=-2)
+    series = torch.cat([state, x], dim=-2)
     # The recursion s[t + 1] = decay * s[t] + x[t], as one triangular product.
     steps = torch.arange(series.shape[-2], dtype=series.dtype, device=series.device)
     return (decay ** (steps.unsqueeze(1) - steps).clamp_min(0)).tril() @ series
@@ -167,8 +170,9 @@ class Recentre(Resizable):
 
     def _drift(self, sums: Tensor) -> Tensor:
         """What to subtract, given running sums (..., trials, features + 2)."""
-        count = sums[..., -1:].clamp_min(1e-12)
-        mean = sums[..., :-2] / count
+        total, squares, count = sums.split([self.n_features, 1, 1], dim=-1)
+        count = count.clamp_min(1e-12)
+        mean = total / count
         shares = mean @ self.readout.mT
         # No class has less than none of the trials.
         excess = (-shares.shape[-1] * shares.amin(-1, keepdim=True)).clamp_min(1)
@@ -176,10 +180,10 @@ class Recentre(Resizable):
         # A block moves the mean only as a class does, and scatters less than a mixture.
         otherwise = (_power(mean - of_classes) - noise).clamp_min(0) / self.between
         odds = (self.most_odds * (1 - otherwise)).clamp_min(self.least_odds)
-        scatter = sums[..., -2:-1] - count * _power(shares)
+        scatter = squares.addcmul(count, _power(shares), value=-1)
         evidence = self.surprise * (count - 1).clamp_min(0) - self.strictness * scatter
         is_block = (odds + evidence * (self.evidence / count).clamp_max(1)).sigmoid()
-        drift = mean - is_block * of_classes
+        drift = mean.addcmul(is_block, of_classes, value=-1)
         # Shrunk as James and Stein do. Unless a block is ruled out, its size is no sign of drift.
         unexplained = _power(drift) - self.between * (50 * is_block).clamp_max(1)
         signal = (unexplained / noise - 1).clamp_min(0)
@@ -206,11 +210,11 @@ class Recentre(Resizable):
             What `initial_state` or the previous `step` returned.
         """
         departures = x - self.mean.unsqueeze(-2)
-        before, last = state[..., : self.n_features + 2], state[..., self.n_features + 2 :]
+        before, last = state.split([self.n_features + 2, self.n_features], dim=-1)
         series = torch.cat([last.unsqueeze(-2).to(x.dtype), departures], dim=-2)
         # An artefact is far from the trial before it too, and a shift is not.
         distance = torch.minimum(_power(departures), _power(departures - series[..., :-1, :]) / 2)
-        weights = (self.farthest * self.variance / distance).clamp_max(1)
+        weights = 1 / (distance / (self.farthest * self.variance)).clamp_min(1)
         scores = _power(departures @ self.readout.mT)
         terms = torch.cat([departures, scores, torch.ones_like(scores)], dim=-1) * weights
         sums = _running_sums(terms.to(state.dtype), before, self.decay)
