@@ -45,7 +45,6 @@ _PROXY = {
     "csp.segments": 1,
     "head": "lda",
     "finetune": False,
-    "adapt": False,
     "transfer": "none",
     "transfer.files": None,
     "transfer.prior": None,
@@ -159,6 +158,8 @@ class SearchSpace:
             keys["filter"] = "auto"
         if spec.normalize == "none":
             keys["normalize"] = "auto"
+        if spec.adapt is True:
+            keys["adapt"] = False
         return build_decoder(spec.with_keys({**keys, **changes}))
 
     def winner(self, changes: Changes) -> Unfitted:
