@@ -17,12 +17,15 @@ from bcinet.trials.folds import whole
 from benchmarks.measure import device, row, timed
 
 
-def latencies(content: bytes, x: torch.Tensor) -> np.ndarray:
-    decoder, times = torch.jit.load(io.BytesIO(content)), []
+def latencies(content: bytes, x: torch.Tensor, adapting: bool) -> np.ndarray:
+    decoder, times, state = torch.jit.load(io.BytesIO(content)), [], None
     with one_thread(), torch.no_grad():
         for index in range(1020):
             trial, start = x[index % len(x)][None].contiguous(), time.perf_counter()
-            decoder(trial)
+            if adapting:
+                _, state = decoder.step(trial, state)
+            else:
+                decoder(trial)
             times.append(time.perf_counter() - start)
     # TorchScript optimises a module during its first calls.
     return 1000 * np.array(times[20:])
@@ -37,7 +40,7 @@ def run() -> None:
             "SSA of 288 trials x 22 channels",
             f"{timed(lambda: SSA().fit(x, y))[0]:.2f} s (target: 1 s)",
         )
-    for name, target in (("none", 1), ("best", 20)):
+    for name, target in (("none", 0.5), ("best", 20)):
         start = time.perf_counter()
         (fitted,) = fit_decoders(
             build_decoder(compose({"experiment": name, "device": device()})),
@@ -48,12 +51,11 @@ def run() -> None:
             f"experiment={name}: training",
             f"{time.perf_counter() - start:.1f} s" + " (target: 20 s)" * (name == "best"),
         )
-        span = fitted.span
-        delays = latencies(
-            export(fitted, trials, {}, [])["decoder.pt"],
-            torch.from_numpy(trials.x[..., span.start : span.stop]),
-        )
-        row(
-            f"  one trial of 22 x {len(span) / trials.sfreq:g} s: median, 99th percentile",
-            f"{np.median(delays):.2f} ms, {np.percentile(delays, 99):.2f} ms (target: {target} ms)",
-        )
+        span, content = fitted.span, export(fitted, trials, {}, [])["decoder.pt"]
+        x = torch.from_numpy(trials.x[..., span.start : span.stop])
+        for call, adapting in (("the plain call", False), ("step", True)):
+            median, rare = np.percentile(latencies(content, x, adapting), [50, 99])
+            row(
+                f"  {call} on 22 x {len(span) / trials.sfreq:g} s: median, 99th percentile",
+                f"{median:.2f} ms, {rare:.2f} ms (target: {target} ms)",
+            )

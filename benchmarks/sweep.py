@@ -1,4 +1,4 @@
-"""A multirun of 216 jobs beside a pyRiemann and scikit-learn script, on the same files."""
+"""A multirun of 216 jobs beside a pyRiemann script and a plain PyTorch one, on the same files."""
 
 import tempfile
 from pathlib import Path
@@ -48,13 +48,18 @@ def run() -> None:
             return f"{cost}: {theirs.seconds / cost.seconds:.1f} x"
 
         row("pyRiemann + scikit-learn", theirs)
-        row(f"{JOBS} jobs, report=sweep", f"{against_peer(ours)} (target: 5 x, 2 GB)")
+        row(f"{JOBS} jobs, report=sweep", f"{against_peer(ours)} (target: 1 x, 2 GB)")
+        plain = process("-m", "benchmarks.plain_network", steady)
+        ratio = plain.seconds / ours.seconds
+        row("  the same network in plain PyTorch", f"{plain}: {ratio:.1f} x ours (target: 10 x)")
+        fixed = sweep(steady, "report=sweep", "features=csp", "adapt=false")
+        row("  features=csp adapt=false", f"{against_peer(fixed)} (target: 5 x)")
         row("  in one process", against_peer(sweep(steady, "report=sweep", "workers=1")))
         paged = sweep(steady)
         each = (paged.seconds - ours.seconds) / JOBS
         row("  with each job's page", f"{paged}: {each:.2f} s a page (target: 0.25 s)")
-        many = sweep(steady, "report=sweep", "seed=range(10)", jobs=10 * JOBS)
-        row("  ten times the jobs", f"{many} (target: no more memory)")
+        many = sweep(steady, "report=sweep", "seed=range(3)", jobs=3 * JOBS)
+        row("  three times the jobs", f"{many} (target: no more memory)")
         write_subjects(drifting, drift=3)
         row("  with three sources for SSA to remove", against_peer(sweep(drifting, "report=sweep")))
         row("  its imports alone", process("-c", "import bcinet.runs.runner", repeats=2))

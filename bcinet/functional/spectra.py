@@ -22,11 +22,13 @@ _NARROWEST, _OVERLAP = 1.4, 0.55
 
 
 class Grid(NamedTuple):
-    """Where cross-spectra are taken. `starts` (stretches, frames) has each frame's first sample."""
+    """Where cross-spectra are taken: in `stretches` of `frames` each, which lie `hop` apart."""
 
     frequencies: Tensor
-    starts: Tensor
     frame: int
+    hop: int
+    frames: int
+    stretches: int
 
     @classmethod
     def of(cls, low: float, high: float, sfreq: float, n_times: int) -> "Grid":
@@ -35,36 +37,38 @@ class Grid(NamedTuple):
         count = max(2, round((high - low) * frame / sfreq))
         frequencies = low + (high - low) * (torch.arange(count) + 0.5) / count
         # Hann frames that overlap by two thirds weigh all samples alike.
-        frames = 1 + round(3 * (n_times - frame) / frame)
-        stretches = max(1, min(round(frames * frame / 3 / sfreq / _STRETCH), _MOST_STRETCHES))
-        starts = torch.linspace(0, n_times - frame, stretches * math.ceil(frames / stretches))
-        return cls(frequencies, starts.round().long().view(stretches, -1), frame)
+        wanted = 1 + round(3 * (n_times - frame) / frame)
+        stretches = max(1, min(round(wanted * frame / 3 / sfreq / _STRETCH), _MOST_STRETCHES))
+        frames = math.ceil(wanted / stretches)
+        hop = max(1, (n_times - frame) // max(1, stretches * frames - 1))
+        return cls(frequencies, frame, hop, frames, stretches)
 
     def centres(self) -> Tensor:
         """Each stretch's middle, in samples."""
-        return self.starts.float().mean(1) + self.frame / 2
+        first = (self.frame + (self.frames - 1) * self.hop) / 2
+        return first + self.frames * self.hop * torch.arange(self.stretches)
 
     def basis(self, sfreq: float) -> Tensor:
         """The Hann-tapered cosine and sine of each frequency, (frame, frequencies * 2).
 
-        They are scaled so that white noise of unit variance has a power of 1.
+        They are scaled so that white noise of unit variance has a power of 1 in a stretch.
         """
         phases = 2 * math.pi / sfreq * torch.arange(self.frame).double()[:, None] * self.frequencies
         taper = torch.hann_window(self.frame, dtype=torch.float64)
         waves = torch.stack([phases.cos(), phases.sin()], dim=-1).flatten(1)
-        return (waves * (taper / taper.norm())[:, None]).float()
+        return (waves * (taper / taper.norm() / self.frames**0.5)[:, None]).float()
 
 
-def cross_spectra(x: Tensor, samples: Tensor, basis: Tensor) -> Tensor:
+def cross_spectra(x: Tensor, basis: Tensor, hop: int, frames: int, stretches: int) -> Tensor:
     """The real part of Welch's estimate in each stretch, for x (trials, channels, times).
 
-    `samples` (stretches, frames, frame) lists each frame's. Returns (trials, stretches,
-    frequencies, channels, channels).
+    Returns (trials, stretches, frequencies, channels, channels).
     """
-    stretches, frames = samples.shape[0], samples.shape[1]
-    framed = x.index_select(-1, samples.flatten()).unflatten(-1, (stretches, frames, -1))
-    parts = (framed @ basis).unflatten(-1, (-1, 2)).permute(0, 2, 4, 1, 3, 5).flatten(-2)
-    return parts @ parts.mT / frames
+    framed = x.unfold(-1, basis.shape[0], hop)[:, :, : stretches * frames]
+    # With a stretch's frames and then its channels last in memory, each sum is one small product.
+    framed = framed.unflatten(2, (stretches, frames)).permute(0, 2, 3, 1, 4).flatten(2, 3)
+    parts = (basis.T @ framed.mT).unflatten(-1, (frames, -1)).unflatten(2, (-1, 2)).flatten(3, 4)
+    return parts.mT @ parts
 
 
 def starting_bands(bands: Sequence[tuple[float, float]], count: int | None = None) -> Tensor:

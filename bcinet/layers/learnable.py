@@ -88,19 +88,18 @@ class CrossSpectra(nn.Module):
     """
 
     frequencies: Tensor
-    samples: Tensor
     basis: Tensor
 
     def __init__(self, bands: Bands, sfreq: float, n_times: int) -> None:
         super().__init__()
         grid = _grid(bands, sfreq, n_times)
         self.register_buffer("frequencies", grid.frequencies)
-        self.register_buffer("samples", (grid.starts[..., None] + torch.arange(grid.frame)).int())
+        self.hop, self.frames, self.stretches = grid.hop, grid.frames, grid.stretches
         self.register_buffer("basis", grid.basis(sfreq))
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (trials, bands, channels, times) to (trials, stretches, frequencies, n, n)."""
-        return spectra.cross_spectra(x.sum(1), self.samples, self.basis)
+        return spectra.cross_spectra(x.sum(1), self.basis, self.hop, self.frames, self.stretches)
 
 
 class LearnableCSP(nn.Module):
@@ -125,9 +124,13 @@ class LearnableCSP(nn.Module):
         The number of channels.
     n_classes
         The number of classes.
-    bands, sfreq, n_times
-        As `CrossSpectra` was given them. One band is tiled with Gaussians, which lie closest in mu
-        and beta. Several bands start one Gaussian each.
+    bands
+        The pass bands in Hz that `CrossSpectra` was given. One band is tiled with Gaussians, which
+        lie closest in mu and beta. Several bands start one Gaussian each.
+    sfreq
+        The sampling rate in Hz.
+    n_times
+        The number of samples in a trial.
     bank
         The number of Gaussians that tile one band. None, the default, gives six for 8-30 Hz and
         eight for 4-40 Hz.
@@ -242,22 +245,52 @@ class LearnableCSP(nn.Module):
         return torch.stack([centres, deviations * moves[..., 1].clamp(-3, 3).exp()], dim=-1)
 
     def responses(self, moves: Tensor) -> Tensor:
-        """Return the bands' weights (..., bands, frequencies) for values of `band_moves`."""
+        """Return the bands' weights, (..., bands, frequencies).
+
+        Parameters
+        ----------
+        moves
+            Values for `band_moves`, (..., bands, 2).
+        """
         return spectra.gaussians(self.frequencies, self._moved(self.band_starts, moves))
 
     def windows(self, moves: Tensor) -> Tensor:
-        """Return the windows' weights (..., windows, stretches) for values of `window_moves`."""
+        """Return the windows' weights, (..., windows, stretches).
+
+        Parameters
+        ----------
+        moves
+            Values for `window_moves`, (..., windows, 2).
+        """
         return spectra.gaussians(self.times, self._moved(self.window_starts, moves))
 
     def filters(self, directions: Tensor) -> Tensor:
-        """Return the spatial filters (..., bands, filters, channels) for values of `directions`."""
+        """Return the spatial filters, (..., bands, filters, channels).
+
+        Parameters
+        ----------
+        directions
+            Values for `directions`, (..., bands, filters, channels).
+        """
         return nn.functional.normalize(directions, dim=-1) @ self.whitener
 
     def tiles(self, band_moves: Tensor, window_moves: Tensor) -> Tensor:
-        """Return each band in each window, as (..., bands * windows, stretches * frequencies)."""
+        """Return each band in each window, as (..., bands * windows, stretches * frequencies).
+
+        Parameters
+        ----------
+        band_moves
+            Values for `band_moves`, (..., bands, 2).
+        window_moves
+            Values for `window_moves`, (..., windows, 2).
+        """
         in_frequency = self.responses(band_moves).unsqueeze(-2).unsqueeze(-2)
         in_time = self.windows(window_moves).unsqueeze(-1).unsqueeze(-4)
         return (in_frequency * in_time).flatten(-2).flatten(-3, -2)
+
+    def trainable(self) -> list[Tensor]:
+        """Return the parameters in the order in which `log_powers` takes them."""
+        return [self.band_moves, self.directions, self.window_moves]
 
     def _channel_powers(self, x: Tensor) -> Tensor:
         """(trials, stretches, channels), over the flattened spectrum."""
@@ -296,11 +329,18 @@ class LearnableCSP(nn.Module):
             Cross-spectra, (trials, stretches, frequencies, channels, channels). Only one of each
             symmetric pair of channels is kept.
         """
-        upper = x.flatten(-2).index_select(-1, self.pairs[0] * x.shape[-1] + self.pairs[1])
-        return upper.mul_(self._gains(x).unsqueeze(-1)).movedim(0, -1).contiguous()
+        upper = self.pairs[0] * x.shape[-1] + self.pairs[1]
+        by_pair = x.flatten(1).T.contiguous().view(*x.shape[1:3], -1, len(x)).index_select(2, upper)
+        return by_pair.mul_(self._gains(x).movedim(0, -1).unsqueeze(2))
 
     def products(self, directions: Tensor) -> Tensor:
-        """Return what each filter multiplies the `entries` by, as (..., bands, filters, pairs)."""
+        """Return what each filter multiplies the `entries` by, as (..., bands, filters, pairs).
+
+        Parameters
+        ----------
+        directions
+            Values for `directions`, (..., bands, filters, channels).
+        """
         filters, rows, columns = self.filters(directions), self.pairs[0], self.pairs[1]
         products = filters.index_select(-1, rows) * filters.index_select(-1, columns)
         return products * (1 + (rows != columns).to(products.dtype))
@@ -314,9 +354,13 @@ class LearnableCSP(nn.Module):
         ----------
         entries
             What `entries` returned.
-        band_moves, directions, window_moves
-            Values for the parameters. Their leading axes are separate networks, which all read the
-            entries in one matrix product.
+        band_moves
+            Values for `band_moves`, (..., bands, 2). Leading axes are separate networks, which
+            all read the entries in one matrix product.
+        directions
+            Values for `directions`, (..., bands, filters, channels).
+        window_moves
+            Values for `window_moves`, (..., windows, 2).
         """
         sums = self.tiles(band_moves, window_moves) @ entries.flatten(0, 1).flatten(1)
         sums = sums.unflatten(-1, entries.shape[2:]).unflatten(-3, (band_moves.shape[-2], -1))
@@ -362,8 +406,12 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        channels, bands, classes
-            They are not used, since training moves the filters.
+        channels
+            Ignored, since a filter reads them all.
+        bands
+            Ignored, since training moves them.
+        classes
+            Ignored.
         """
         counts = len(self.band_moves), len(self.window_moves), self.directions.shape[1]
         return [f"band {b + 1} window {w + 1} filter {f + 1}" for b, w, f in np.ndindex(counts)]

@@ -145,7 +145,9 @@ class MLP(nn.Module):
 
         Parameters
         ----------
-        x, y
+        x
+            Ignored.
+        y
             Ignored.
         """
         self.weight_decay = 0.1

@@ -19,7 +19,7 @@ from bcinet.optimizers import base as shared
 from bcinet.optimizers.base import Curves, DescentOptions
 
 # The products in a mean step up to which a CPU core ends it before a GPU has launched its kernels.
-_HOST_PRODUCTS = 5e7
+_HOST_PRODUCTS = 3e7
 
 
 class _WithFixedFilters(nn.Module):
@@ -45,8 +45,8 @@ class _WithFixedFilters(nn.Module):
 class SpectralNetwork(nn.Module):
     """Learnable filters and their head, as the module that an optimizer trains.
 
-    A trial is one row: its cross-spectra of this `shape`, and then what to add to its normalised
-    features, which is how training trials are adapted.
+    A trial is one row: the layer's `entries` of this `shape`, and then what to add to its
+    normalised features, which is how training trials are adapted.
     """
 
     def __init__(
@@ -57,14 +57,14 @@ class SpectralNetwork(nn.Module):
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         size = self.shape.numel()
-        return x[:, :size].unflatten(1, self.shape), x[:, size:]
+        return x.T[:size].unflatten(0, self.shape), x[:, size:]
 
     def logits(self, features: Tensor, shifts: Tensor) -> Tensor:
         return self.head(self.normalize(features) + shifts)
 
     def forward(self, x: Tensor) -> Tensor:
-        cross_spectra, shifts = self.split(x)
-        return self.logits(self.layer(cross_spectra), shifts)
+        entries, shifts = self.split(x)
+        return self.logits(self.layer.log_powers(entries, *self.layer.trainable()), shifts)
 
     @torch.no_grad()
     def for_evolution(self, x: Tensor) -> tuple[nn.Module, Tensor]:
@@ -72,9 +72,9 @@ class SpectralNetwork(nn.Module):
 
         They are most of its work and its parameters, and blind search does not improve on CSP.
         """
-        layer, (cross_spectra, shifts) = self.layer, self.split(x)
+        layer, (entries, shifts) = self.layer, self.split(x)
         products = layer.products(layer.directions.requires_grad_(False))
-        powers = torch.einsum("tfen,bke->nbktf", layer.entries(cross_spectra), products).flatten(3)
+        powers = torch.einsum("tfen,bke->nbktf", entries, products).flatten(3)
         return _WithFixedFilters(self, powers.shape[1:]), torch.cat([powers.flatten(1), shifts], 1)
 
 
@@ -101,8 +101,7 @@ class _Descent:
 def _features(networks: Sequence[SpectralNetwork], entries: Tensor) -> Tensor:
     """(networks, trials, features). Their layers differ in their parameters alone."""
     layers = [network.layer for network in networks]
-    by_network = [(layer.band_moves, layer.directions, layer.window_moves) for layer in layers]
-    parameters = map(torch.stack, zip(*by_network, strict=True))
+    parameters = map(torch.stack, zip(*(layer.trainable() for layer in layers), strict=True))
     return networks[0].normalize(layers[0].log_powers(entries, *parameters))
 
 
@@ -115,9 +114,7 @@ def _epochs(
     products = len(networks) * tiles * x[: options.batch_size].numel() / layer.step_every
     device = home if products > _HOST_PRODUCTS else torch.device("cpu")
     whole.to(device)
-    with torch.no_grad():
-        cross_spectra, shifts = networks[0].split(x.to(device))
-        entries, y = layer.entries(cross_spectra), y.to(device)
+    (entries, shifts), y = networks[0].split(x.to(device)), y.to(device)
     targets = one_hot(y, layer.n_classes, entries.dtype).T
     weights = trial_weights(y, layer.n_classes, entries.dtype, options.balance)
     descent, generator = _Descent(whole, options), torch.Generator().manual_seed(options.seed)

@@ -15,7 +15,7 @@ Learnable filters share their start in the same way, and train in their heads' s
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -44,15 +44,12 @@ from bcinet.training.members import (
     training_set,
     weigh,
 )
-from bcinet.training.network import is_one_network
 from bcinet.training.plan import Feature, Pipeline, Plan, Unfitted, make_plan
 from bcinet.transfer.fitting import fit_transferred
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
 
 _LARGE_FOR_NETWORKS = 5e6
-# More networks with learnable filters would no longer fit a CPU's cache.
-_NETWORKS_AT_ONCE = 4
 # The fields that sharing a front and batching it allow for. Any other must keep its default, so
 # that a field which is added later rules them out until it is listed.
 _ANY_DECODER = "members device seed reference notch before_cue folder calibrate balance call_adapts"
@@ -73,6 +70,8 @@ class Batching(NamedTuple):
     batches_head: bool = False
     # Many heads train as one stack, with their widths and epochs as further axes.
     stacks_heads: bool = False
+    # Learnable filters train with the head. Networks of many widths and epochs share their start.
+    joins_networks: bool = False
 
 
 def _sets_only(description: Unfitted | Pipeline | Feature, allowed: str) -> bool:
@@ -89,6 +88,8 @@ def batching(unfitted: Unfitted) -> Batching:
     is_plain = _sets_only(unfitted, _ANY_DECODER) and _sets_only(pipeline, _SHARED_PIPELINE)
     if pipeline.is_network or not is_plain:
         return Batching()
+    if pipeline.trains_jointly:
+        return Batching(joins_networks=can_join(pipeline))
     feature, *others = pipeline.features
     batches_front = bool(
         not others
@@ -168,11 +169,6 @@ def _working_for(*jobs: Attempt) -> Iterator[None]:
         job.notes += [message for message in notes if message not in job.notes]
 
 
-def _is_shared(pipeline: Pipeline, front: FittedFront) -> bool:
-    """Layers without a closed form are trained in place, but learnable filters as copies."""
-    return not front.untrained or (pipeline.trains_jointly and is_one_network(front))
-
-
 def _banks(jobs: Sequence[Attempt]) -> list[list[list[Attempt]]]:
     """The jobs whose heads can train together. Those of a row differ only in width and epochs."""
     rows: dict[Hashable, list[Attempt]] = defaultdict(list)
@@ -180,19 +176,12 @@ def _banks(jobs: Sequence[Attempt]) -> list[list[list[Attempt]]]:
         if job.epochs and not job.error:
             hidden = job.pipeline.hidden
             depth = len(hidden) if isinstance(hidden, tuple) else 1
-            training: tuple[object, ...] = (
-                job.pipeline.head,
-                job.pipeline.optimizer,
-                job.unfitted.seed,
-            )
-            # Only learnable filters read the extra trials.
-            training += (job.pipeline.trains_jointly and job.pipeline.augment,)
+            training = job.pipeline.head, job.pipeline.optimizer, job.unfitted.seed
             rows[id(job.fronts[0]), depth, training].append(job)
     banks: dict[Hashable, list[list[Attempt]]] = defaultdict(list)
     for row in rows.values():
         first, widths = row[0].pipeline, tuple(dict.fromkeys(job.pipeline.hidden for job in row))
-        training = first.head, first.optimizer, first.trains_jointly
-        banks[training, row[0].unfitted.device, widths].append(row)
+        banks[first.head, first.optimizer, row[0].unfitted.device, widths].append(row)
     return [bank for bank in banks.values() if len(bank) > 1 or len(bank[0]) > 1]
 
 
@@ -213,16 +202,24 @@ def _train_bank(rows: list[list[Attempt]]) -> None:
                 job.heads = [snapshots[place] for place in places]
 
 
+def _on_one_start(jobs: Sequence[Attempt]) -> list[list[Attempt]]:
+    """The jobs with learnable filters that differ only in width and epochs."""
+    rows: dict[Hashable, list[Attempt]] = defaultdict(list)
+    for job in jobs:
+        if job.folds and not job.error and batching(job.unfitted).joins_networks:
+            starts = (front_key(job.plan.members[0], data) for data in job.folds)
+            training = replace(job.pipeline, hidden=None, epochs=None), job.unfitted.seed
+            rows[*starts, training].append(job)
+    return [row for row in rows.values() if len(row) > 1]
+
+
 def _train_jointly(row: list[Attempt]) -> None:
-    """Networks on one start train together, a few widths at a time. Shorter ones are snapshots."""
-    pipeline, widths = row[0].pipeline, list(dict.fromkeys(job.pipeline.hidden for job in row))
-    for front, data in zip(row[0].fronts, row[0].folds, strict=True):
-        for first in range(0, len(widths), _NETWORKS_AT_ONCE):
-            some = widths[first : first + _NETWORKS_AT_ONCE]
-            jobs = [job for job in row if job.pipeline.hidden in some]
-            members = fit_many_jointly(pipeline, front, data, some, {job.epochs for job in jobs})
-            for job in jobs:
-                job.members += filter(None, [members.get((job.pipeline.hidden, job.epochs))])
+    """A few widths train at a time, and shorter trainings are snapshots of them."""
+    sizes = [(job.pipeline.hidden, build_optimizer(job.pipeline).epochs) for job in row]
+    for data in row[0].folds:
+        members = fit_many_jointly(row[0].plan.members[0], data, sizes)
+        for job, size in zip(row, sizes, strict=True):
+            job.members += filter(None, [members.get(size)])
 
 
 def _fit_anew(job: Attempt) -> None:
@@ -281,26 +278,24 @@ def fit_many(
                 scalers[key] = job.folds[-1].scaler
             for data in job.folds if can.shares_front else ():
                 key = front_key(job.plan.members[0], data)
-                if key not in fronts or not _is_shared(job.pipeline, fronts[key][0]):
+                # Layers without a closed form will be trained, by each job for itself.
+                if key not in fronts or fronts[key][0].untrained:
                     with progress.collected(notes := list[str]()):
                         fronts[key] = fit_front(job.plan.members[0], data), notes
                 job.fronts.append(fronts[key][0])
                 job.notes += [message for message in fronts[key][1] if message not in job.notes]
                 advance(1)
-            stacks = can_join(job.pipeline) if job.pipeline.trains_jointly else can.stacks_heads
-            if stacks and job.fronts and all(_is_shared(job.pipeline, f) for f in job.fronts):
+            if can.stacks_heads and not any(front.untrained for front in job.fronts):
                 optimizer = build_optimizer(job.pipeline)
                 # A head that stops early would have its curves drawn out by the others.
                 job.epochs = 0 if optimizer.patience else optimizer.epochs
     fronts.clear()
     for bank in _banks(jobs):
-        if bank[0][0].pipeline.trains_jointly:
-            for row in (row for row in bank if len(row) > 1):
-                with _working_for(*row):
-                    _train_jointly(row)
-        else:
-            with _working_for(*(job for row in bank for job in row)):
-                _train_bank(bank)
+        with _working_for(*(job for row in bank for job in row)):
+            _train_bank(bank)
+    for row in _on_one_start(jobs):
+        with _working_for(*row):
+            _train_jointly(row)
     while jobs:
         job = jobs.popleft()
         with _working_for(job):

@@ -186,7 +186,7 @@ def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
 def shares_work(spec: RunSpec) -> bool:
     """Whether it gains from being run together with others on the same trials."""
     fits_alone = search_space(spec) or spec.self_paced
-    return not fits_alone and batching(build_decoder(spec)).shares_front
+    return not fits_alone and any(batching(build_decoder(spec)))
 
 
 def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> Iterator[_Ended]:

@@ -55,6 +55,8 @@ class FittedFront:
     untrained: _Layers
     summaries: list[Summaries]
     reduction: Reduction | None = None
+    # What learnable filters read of the training trials.
+    spectra: Tensor | None = None
     # Heads share the latest results: the frozen features, and the adapted ones.
     _latest: LRUCache[Hashable, Tensor] = field(default_factory=lambda: LRUCache(2), init=False)
 
@@ -131,6 +133,7 @@ class _Builder:
         self.summaries: list[Summaries] = []
         self.untrained: dict[Hashable, nn.Module] = {}
         self.reduction: Reduction | None = None
+        self.spectra: Tensor | None = None
 
     def _layer(self, place: Hashable, part: Part, build: Callable[[], object]) -> nn.Module:
         layer = self.trained[place] if place in self.trained else build()
@@ -241,6 +244,7 @@ class _Builder:
         if cached or hasattr(layer, "fit"):
             x = cached.of(data.trials, data.fold.train) if cached else data.apply(inputs)
             self._fit(place, layer, lambda: x)
+            self.spectra = x if feature.sources else self.spectra
             output = checked_call(layer, part, x, (2,))
         else:
             # Nothing needs all the filtered signals at once, so they are never held.
@@ -359,7 +363,9 @@ def _joined(built: _Builder) -> FittedFront:
     normalize.to(data.device)
     front = Front(built.preprocess, built.branches, select, normalize, recentre, built.pick)
     summaries = built.summaries if len(built.summaries) == len(built.branches) else []
-    return FittedFront(front, data, x, names, built.untrained, summaries, built.reduction)
+    return FittedFront(
+        front, data, x, names, built.untrained, summaries, built.reduction, built.spectra
+    )
 
 
 def fit_front(plan: MemberPlan, data: FoldData, trained: _Layers | None = None) -> FittedFront:

@@ -1,6 +1,6 @@
 """Fitting a decoder's members: their heads, any training end to end, and their weights."""
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -174,6 +174,8 @@ def fit_heads(
 
 
 _TRIALS_AT_ONCE = 32
+# More networks with learnable filters would no longer fit a CPU's cache.
+_NETWORKS_AT_ONCE = 4
 
 
 class _TrainableEnd(nn.Module):
@@ -352,22 +354,23 @@ def can_join(pipeline: Pipeline) -> bool:
 
 
 def fit_many_jointly(
-    pipeline: Pipeline,
-    fitted: FittedFront,
-    data: FoldData,
-    widths: Sequence[Hidden],
-    lengths: Collection[int],
+    plan: MemberPlan, data: FoldData, sizes: Sequence[tuple[Hidden, int]]
 ) -> dict[tuple[Hidden, int], FittedMember]:
-    """A member for each width and number of epochs, from one training, less any that diverged."""
-    shared = NetworkData(pipeline, fitted, data.seed)
-    heads = start_heads(pipeline, shared.features, len(data.trials.classes), widths, data)
-    optimizer = build_optimizer(pipeline, data.seed, max(lengths))
-    x, y = shared.training_set[:2]
-    snapshots = joint.fit_snapshots(optimizer, list(map(shared.network, heads)), x, y, lengths)
-    return {
-        (widths[number], epochs): _finished(shared, network, curves)
-        for (number, epochs), (network, curves) in snapshots.items()
-    }
+    """A member for each width and number of epochs, less any that must be fitted alone."""
+    pipeline, fitted, members = plan.pipeline, fit_front(plan, data), {}
+    if not is_one_network(fitted):
+        return {}
+    shared, n_classes = NetworkData(pipeline, fitted, data.seed), len(data.trials.classes)
+    (x, y, *_), every = shared.training_set, list(dict.fromkeys(width for width, _ in sizes))
+    for first in range(0, len(every), _NETWORKS_AT_ONCE):
+        widths = every[first : first + _NETWORKS_AT_ONCE]
+        lengths = {epochs for width, epochs in sizes if width in widths}
+        heads = start_heads(pipeline, shared.features, n_classes, widths, data)
+        optimizer = build_optimizer(pipeline, data.seed, max(lengths))
+        snapshots = joint.fit_snapshots(optimizer, list(map(shared.network, heads)), x, y, lengths)
+        for (number, epochs), (network, curves) in snapshots.items():
+            members[widths[number], epochs] = _finished(shared, network, curves)
+    return members
 
 
 def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:

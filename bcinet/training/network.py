@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,30 +51,39 @@ def _fixed_layers(front: Front) -> nn.Module:
     return nn.Sequential(front.pick, front.preprocess, *steps)
 
 
+def _features(front: Front, entries: Tensor) -> Tensor:
+    layer = front.branches[0].feature
+    return front.normalize(layer.log_powers(entries, *layer.trainable()))
+
+
 @dataclass
 class _TrainedFront(FittedFront):
-    """Networks on one start differ only after the cross-spectra, so they share those."""
+    """Networks on one start share the cross-spectra of the trials that they score."""
 
     read: LRUCache[Hashable, Tensor] = field(kw_only=True)
 
-    def _features(self, key: Hashable, trials: Callable[[], Trials], rows: np.ndarray) -> Tensor:
+    def _of(self, trials: Trials, rows: np.ndarray, factors: Tensor | None = None) -> Tensor:
+        key, data = (trials, rows.tobytes(), factors is None), self.data
         if key not in self.read:
-            data, fixed = self.data, _fixed_layers(self.front)
-            scaled = map(data.scaler, chunks(trials(), rows, data.span, data.device))
-            self.read[key] = torch.cat(list(map(fixed, scaled)))
-        return self.front.normalize(self.front.branches[0].feature(self.read[key]))
+            signals = list(chunks(trials, rows, data.span, data.device))
+            if factors is not None:
+                signals = list(map(torch.mul, signals, factors.split(list(map(len, signals)))))
+            fixed, layer = _fixed_layers(self.front), self.front.branches[0].feature
+            self.read[key] = torch.cat([layer.entries(fixed(data.scaler(x))) for x in signals], -1)
+        return _features(self.front, self.read[key])
 
     @torch.no_grad()
     def of(self, trials: Trials, rows: np.ndarray) -> Tensor:
-        return self._features((trials, rows.tobytes()), lambda: trials, rows)
+        if (key := (trials, rows.tobytes())) not in self._latest:
+            self._latest[key] = self._of(trials, rows)
+        return self._latest[key]
 
     @torch.no_grad()
     def adapted(self, trials: Trials, rows: np.ndarray, gains: Gains) -> Tensor:
-        def corrected() -> Trials:
-            factors = adaptation.gain_factors(gains, trials, rows, self.data.span)
-            return adaptation.scaled(trials, rows, factors)
-
-        x = self._features((trials, rows.tobytes(), "adapted"), corrected, rows)
+        x = self.of(trials, rows).clone()
+        factors = adaptation.gain_factors(gains, trials, rows, self.data.span)
+        if (changed := (factors != 1).any(1)[:, 0]).any():
+            x[changed] = self._of(trials, rows[changed.cpu().numpy()], factors[changed])
         parts, start = adaptation.recordings(trials, rows), initial_state(self.front, x)
         return adaptation.in_order(self.front.recentre.step, start, x, parts)
 
@@ -86,20 +95,22 @@ class NetworkData:
     def __init__(self, pipeline: Pipeline, fitted: FittedFront, seed: int) -> None:
         self.fitted, front, data = fitted, fitted.front, fitted.data
         self.balance = bool(pipeline.optimizer.value("balance"))
-        self.layer, fixed = front.branches[0].feature, _fixed_layers(front)
-        self.spectra = data.apply(fixed)
+        self.layer = front.branches[0].feature
+        entries, y = self.layer.entries(fitted.spectra), data.y
         # What adaptation took out of each day's features at their start stays out.
-        self.shifts = fitted.features - front.normalize(self.layer(self.spectra))
-        x, y = torch.cat([self.spectra.flatten(1), self.shifts], dim=1), data.y
-        # A view, so that the spectra are held once.
-        self.spectra = x[:, : -self.shifts.shape[1]].unflatten(1, self.spectra.shape[1:])
+        self.shifts = fitted.features - _features(front, entries)
+        x = torch.cat([entries.flatten(0, 2), self.shifts.T])
+        # A view, so that they are held once.
+        self.entries = x[: -self.shifts.shape[1]].view_as(entries)
         if pipeline.augment:
-            signals = data.apply(nn.Identity(), on_host=True)
+            signals, fixed = data.apply(nn.Identity(), on_host=True), _fixed_layers(front)
             made, labels = recombine(signals, y.cpu(), pipeline.augment, seed)
-            rows = [fixed(chunk.to(x.device)).flatten(1) for chunk in made.split(_TRIALS_AT_ONCE)]
-            x = torch.cat([x, nn.functional.pad(torch.cat(rows), [0, self.shifts.shape[1]])])
+            parts = (fixed(chunk.to(x.device)) for chunk in made.split(_TRIALS_AT_ONCE))
+            extra = torch.cat([self.layer.entries(part).flatten(0, 2) for part in parts], dim=1)
+            x = torch.cat([x, nn.functional.pad(extra, [0, 0, 0, self.shifts.shape[1]])], dim=1)
             y = torch.cat([y, labels.to(y.device)])
-        self.training_set = TrainingSet(x, y, seed)
+        # The trials come first in its shape, and last in memory, as the network reads them.
+        self.training_set = TrainingSet(x.T, y, seed)
         # What a head starts from.
         self.features = TrainingSet(fitted.features, data.y, seed)
         self._read: LRUCache[Hashable, Tensor] = LRUCache(2)
@@ -107,20 +118,18 @@ class NetworkData:
     def network(self, head: nn.Module) -> SpectralNetwork:
         start_behind_filters(head, self.features)
         layer, normalize = copy.deepcopy(self.layer), self.fitted.front.normalize
-        return SpectralNetwork(layer, normalize, head, self.spectra.shape[1:])
+        return SpectralNetwork(layer, normalize, head, self.entries.shape[:-1])
 
     @torch.no_grad()
     def finish(self, network: SpectralNetwork) -> FittedFront:
         """The front with the trained filters. The head's confidence is tempered in place."""
         fitted, start = self.fitted, self.fitted.front
-        layer = network.layer.eval().requires_grad_()
-        x = start.normalize(layer(self.spectra)) + self.shifts
-        temper(network.head.eval(), x, fitted, self.balance)
-        old, recentre = start.branches[0], copy.deepcopy(start.recentre)
+        old, layer = start.branches[0], network.layer.eval().requires_grad_()
         branches = [Branch(old.pick, old.crop, old.filter, old.summary, layer)]
-        front = Front(
-            start.preprocess, branches, start.select, start.normalize, recentre, start.pick
-        )
+        ends = start.select, start.normalize, copy.deepcopy(start.recentre)
+        front = Front(start.preprocess, branches, *ends, start.pick)
+        x = _features(front, self.entries) + self.shifts
+        temper(network.head.eval(), x, fitted, self.balance)
         adaptation.fit_recentre(front, x, fitted.data)
         return _TrainedFront(front, fitted.data, x, fitted.names, {}, [], read=self._read)
 

@@ -39,17 +39,18 @@ class _Bands:
     """The Fourier coefficients of whole windows, and the starting bands' weights on them."""
 
     def __init__(self, bands: Sequence[Interval], sfreq: float, example: Tensor) -> None:
-        length, device = example.shape[-1] - 1, example.device
+        length, device = example.shape[-1], example.device
         hertz = torch.fft.rfftfreq(length, 1 / sfreq)
         low, high = min(band.low for band in bands), max(band.high for band in bands)
         first = int((hertz < low).sum().clamp_max(len(hertz) - 1))
         self.bins = slice(first, max(int((hertz <= high).sum()), first + 1))
-        self.taper = torch.hann_window(length).pow(0.25).to(device)
+        self.taper = torch.hann_window(length - 1).pow(0.25).to(device)
         self.weights = spectra.gaussians(hertz[self.bins], spectra.starting_bands(bands)).to(device)
 
     def _coefficients(self, x: Tensor) -> Tensor:
         # Differences lose the drift, and have a nearly flat spectrum.
-        return torch.view_as_real(torch.fft.rfft(x.diff() * self.taper)[..., self.bins])
+        spectrum = torch.fft.rfft(x.diff().mul_(self.taper), x.shape[-1])
+        return torch.view_as_real(spectrum[..., self.bins])
 
     def powers(self, x: Tensor) -> Tensor:
         """(trials, channels, bands)"""
