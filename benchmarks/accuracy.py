@@ -19,16 +19,14 @@ from bcinet.trials.folds import whole
 from benchmarks import peers, recordings
 from benchmarks.measure import device, row
 
-# From training trials, test trials and a seed to the test trials' predicted labels, or probabilities.
+# From training trials, test trials and a seed to the test trials' predicted labels.
 Method = Callable[[Trials, Trials, int], np.ndarray]
 
 
-def ours(
-    keys: dict[str, Any], train: Trials, test: Trials, seed: int, adapt: bool = True
-) -> np.ndarray:
+def ours(keys: dict[str, Any], train: Trials, test: Trials, seed: int) -> np.ndarray:
     spec = compose(keys | {"seed": seed, "device": device()})
     fitted, _ = fit_on(spec, train, whole(train), None)
-    return fitted.probabilities(test, adapt=adapt)
+    return fitted.probabilities(test).argmax(1)
 
 
 def on_motor_channels(method: Method, train: Trials, test: Trials, seed: int) -> np.ndarray:

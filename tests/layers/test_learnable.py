@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from pyriemann.utils.base import invsqrtm, logm
+from pyriemann.geometry.base import invsqrtm, logm
 from scipy import signal
 
 from bcinet import layers

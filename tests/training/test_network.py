@@ -190,7 +190,7 @@ def test_networks_that_train_together_equal_those_that_train_alone(keys):
         {"features": ["learnable_csp", "hjorth"], "epochs": 20},
         {"features": "learnable_csp", "select.keep": 20, "epochs": 20},
         {"features": "learnable_csp", "filter": "none"},
-        {"preprocess": "ssa", "preprocess.n_stationary": 8, "preprocess.restarts": 1},
+        {"preprocess": "ssa", "preprocess.n_stationary": 7, "preprocess.restarts": 1},
         {"band": ["8-12", "12-30"], "window": "1-1.7"},
     ],
     ids=str,
