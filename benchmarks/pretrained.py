@@ -25,8 +25,8 @@ NAMES = ("bci2_iii", "2b epochs", recordings.LEFT_AND_RIGHT, "openbci")
 # Each with the numbers of trials a class at which it is scored.
 METHODS = {
     "pretrained": SIZES,
-    "pretrained, mirrored labels": (5, 10),
-    "default alone": (5, 10, None),
+    "pretrained, mirrored labels": (5,),
+    "default alone": (5, None),
 }
 
 

@@ -28,6 +28,8 @@ _OF_A_DECODER = (
     *("hidden", "epochs", "optimizer"),
 )
 _PLAIN = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
+# With many labels, the start's decoder must not fall behind the default one.
+_NETWORK = {"region": "motor", "features": "learnable_csp", "head": "mlp", "weight": 18}
 _OF_READING = (
     *("train_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin", "step", "unit"),
     *("classes", "channels"),
@@ -62,9 +64,10 @@ def _default_decoder(spec: RunSpec) -> RunSpec:
     if spec.transfer.name != "pretrained":
         note("A prior serves tangent features, so the decoder is that of experiment=best.")
         return best
-    # Those of `best` read more channels and delays, which only labels can make use of.
-    has_labels = spec.config["protocol"]["train_trials"] != 0
-    members = [*pretrained.members(), *((best.ensemble or ()) if has_labels else ())]
+    members = pretrained.members()
+    if spec.config["protocol"]["train_trials"] != 0:
+        # These read more channels and delays, or learn filters, which only labels can make use of.
+        members += [*(best.ensemble or ()), _NETWORK]
     return best.with_keys({"ensemble": members})
 
 
