@@ -42,6 +42,7 @@ def is_eager(decoder):
 @pytest.mark.parametrize(
     "keys",
     [
+        {},
         {"hidden": [5, 3], "finetune": True, "dataset.reference": "average"},
         {
             "preprocess": "ssa",
@@ -75,13 +76,13 @@ def test_a_loaded_decoder_is_eager_and_predicts_the_same_without_pickle(keys, mo
 
 
 @pytest.mark.parametrize(
-    "keys", [{"filter": "learnable", "head": "lda"}, {"model": "eegnet"}], ids=str
+    "keys", [{}, {"filter": "learnable", "head": "lda"}, {"model": "eegnet"}], ids=str
 )
 def test_every_parameter_of_a_loaded_decoder_trains(keys):
     saved(**keys)
     decoder = bcinet.load(".")
     before = [parameter.clone() for parameter in decoder.parameters()]
-    Backprop(epochs=1).fit(decoder, inputs(decoder), torch.from_numpy(TEST.y))
+    Backprop(epochs=3).fit(decoder, inputs(decoder), torch.from_numpy(TEST.y))
     assert before
     assert not any(map(torch.equal, before, decoder.parameters()))
 
@@ -167,7 +168,8 @@ def test_a_file_cannot_have_a_function_called(nested):
 
 @pytest.mark.slow
 def test_init_starts_from_the_stored_weights_in_another_unit_and_order(evaluate, small):
-    first = evaluate(*small, "model._target_=tests.support.plugins.PowerNet", "epochs=20")
+    model = "model._target_=tests.support.plugins.PowerNet"
+    first = evaluate(*small, model, "epochs=20", "adapt=false")
     for name, trials in (("more", signals.trials(2)), ("last", signals.trials(1))):
         x = trials.x[:, ::-1] * 1e-6
         signals.save(f"{name}.npz", replace(trials, x=x, channels=trials.channels[::-1]))
@@ -177,7 +179,8 @@ def test_init_starts_from_the_stored_weights_in_another_unit_and_order(evaluate,
     np.testing.assert_allclose(still.probabilities, first.probabilities, atol=1e-3)
     moved = evaluate(*keys)
     assert not np.allclose(moved.probabilities, first.probabilities, atol=1e-3)
-    assert moved.results["config"]["optimizer"] == first.results["config"]["optimizer"]
+    resolved = first.results["config"]["optimizer"] | {"batch_size": 32}
+    assert moved.results["config"]["optimizer"] == resolved
 
 
 def test_init_goes_on_learning(evaluate, small):

@@ -14,6 +14,8 @@ BAND = {"bands": [(8, 30)], "sfreq": 128}
 BAD_HEAD = {"n_features": [-1, 2.5], "n_classes": [0, "two"]}
 BAD_SOLVED = BAD_HEAD | {"balance": [2.5]}
 BAD_BAND = {"bands": [[], "8-30", [8, 12, 30]], "sfreq": [0, None], "notch": [-50, "mains"]}
+SPECTRAL = BAND | {"n_times": 256}
+BAD_SPECTRAL = {"bands": BAD_BAND["bands"], "sfreq": [0, None], "n_times": [0, 2.5]}
 BAD_WAVELET = {"wavelet": ["db0", "morl", "", None], "level": [0]}
 # For each layer, arguments that work and values that must be refused.
 CASES = {
@@ -36,6 +38,13 @@ CASES = {
         {"n_channels": 4, "n_classes": 2},
         {"n_channels": [0], "n_classes": [1], "n_bands": [0], "pairs": [0, 1.5]}
         | {"shrinkage": [2], "segments": [0]},
+    ),
+    "CrossSpectra": (SPECTRAL, BAD_SPECTRAL),
+    "LearnableCSP": (
+        SPECTRAL | {"n_channels": 4, "n_classes": 2},
+        BAD_SPECTRAL
+        | {"n_channels": [0], "n_classes": [1], "bank": [0, 1.5], "filters": [0, None]}
+        | {"windows": [0, 99], "shrinkage": [2]},
     ),
     "Tangent": (
         {"n_channels": 4},

@@ -16,6 +16,10 @@ LAYERS = {
         lambda: nn.Sequential(layers.Covariance(segments=2), layers.CSP(2, 3, segments=2)),
         BANDED,
     ),
+    "learnable_csp": (
+        lambda: nn.Sequential(layers.CrossSpectra(*BAND, 80), layers.LearnableCSP(2, 3, *BAND, 80)),
+        BANDED,
+    ),
     "tangent": (lambda: nn.Sequential(layers.Covariance(2), layers.Tangent(2, delays=2)), BANDED),
     "statistical": (layers.Statistical, BANDED),
     "hjorth": (layers.Hjorth, BANDED),

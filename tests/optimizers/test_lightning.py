@@ -76,7 +76,7 @@ def test_a_scheduler_sets_each_epochs_rate(scheduler, rates):
 
     seen = []
     keys = {"optimizer.scheduler": scheduler, "callbacks": {"rates": Rates()}}
-    signals.fit(TRAIN, epochs=3, **keys)
+    signals.fit(TRAIN, features="csp", epochs=3, **keys)
     assert seen == pytest.approx(rates)
 
 
@@ -93,8 +93,9 @@ def test_labels_that_do_not_number_the_classes_are_refused(y):
 
 
 @pytest.mark.parametrize("keys", [{}, {"head": "rbf"}, {"optimizer.patience": 2}], ids=str)
-def test_the_stacked_loop_steps_aside_for_a_callback_and_changes_nothing(keys):
-    keys = keys | {"epochs": 12}
+@pytest.mark.parametrize("features", ["csp", "learnable_csp"])
+def test_the_stacked_loop_steps_aside_for_a_callback_and_changes_nothing(features, keys):
+    keys = keys | {"features": features, "epochs": 12, "optimizer.batch_size": 32}
     stacked = signals.fit(TRAIN, **keys)
     looped = signals.fit(TRAIN, callbacks={"steps": Steps()}, **keys)
     assert steps()[0] == 2 * len(looped.curves["training loss"])

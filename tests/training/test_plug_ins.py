@@ -72,7 +72,7 @@ def exported(keys):
     fitted = signals.fit(TRAIN, **{"epochs": 2, "head": "lda"} | keys)
     (content,) = export(fitted, TRAIN, {}, []).values()
     x = torch.from_numpy(TEST.x[..., fitted.span.start : fitted.span.stop])
-    return torch.jit.load(io.BytesIO(content))(x).detach(), fitted.probabilities(TEST)
+    return torch.jit.load(io.BytesIO(content))(x).detach(), fitted.probabilities(TEST, adapt=False)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_a_branch_that_a_trace_would_lose_is_refused(name):
 
 def test_an_empty_subclass_of_rbf_trains_as_rbf_does():
     subclass = signals.fit(TRAIN, epochs=20, **{"head._target_": f"{PLUG_INS}.PlainRBF"})
-    expected = signals.fit(TRAIN, epochs=20, head="rbf").probabilities(TEST)
+    expected = signals.fit(TRAIN, epochs=20, features="csp", head="rbf").probabilities(TEST)
     np.testing.assert_allclose(subclass.probabilities(TEST), expected, atol=1e-3)
     assert len(subclass.curves["training loss"]) == 20
 
@@ -128,7 +128,7 @@ def test_an_argument_without_a_default_needs_its_key():
 
 def test_gelu_is_gelu_in_a_whole_run():
     head = signals.fit(TRAIN, epochs=2, **{"head.activation": "gelu"}).decoder.members[0].head
-    x = torch.randn(4, 6)
+    x = torch.randn(4, head.hidden[0].weight.shape[1])
     torch.testing.assert_close(head(x), head.output(torch.nn.functional.gelu(head.hidden[0](x))))
 
 
