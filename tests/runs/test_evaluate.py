@@ -152,7 +152,7 @@ def test_saving_replaces_only_its_own_files(lda):
 
 
 def test_training_the_decoder_further_changes_nothing_that_is_saved():
-    results = bcinet.evaluate(TRAIN, TEST, model=EEGNet, epochs=1, report=False)
+    results = bcinet.evaluate(TRAIN, TEST, model=EEGNet, epochs=1, adapt=False, report=False)
     before = probabilities(results)
     for parameter in results.decoder.parameters():
         parameter.zero_()
@@ -188,7 +188,8 @@ def test_a_fit_lies_few_calls_below_the_command(command, small, monkeypatch):
         fit(*arguments)
 
     monkeypatch.setattr(CSP, "fit", counted)
-    assert command("train", *small, "epochs=1", "report=false", "hydra.run.dir=out").status == 0
+    keys = "features=csp", "epochs=1", "report=false", "hydra.run.dir=out"
+    assert command("train", *small, *keys).status == 0
     assert 0 < max(depths) < 10
 
 

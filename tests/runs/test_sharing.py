@@ -31,7 +31,11 @@ def run_together(specs):
     assert [ends[number].unwritten for number in range(len(specs))] == [{}] * len(specs)
 
 
-def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once(monkeypatch):
+# Learnable filters have other shapes in each band.
+@pytest.mark.parametrize(("features", "layouts"), [("csp", 3), ("learnable_csp", 2 * 3)])
+def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once(
+    monkeypatch, features, layouts
+):
     calls = Counter()
 
     def count(module, name):
@@ -43,23 +47,30 @@ def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once
     torchscript._templates.clear()
     torchscript._archives.clear()
     cells = product((1, 2), ("8-14", "8-30"), (3, 4, 5), (1, 2))
-    specs = [spec(s, band=band, hidden=hidden, epochs=epochs) for s, band, hidden, epochs in cells]
+    specs = [spec(s, features=features, band=b, hidden=h, epochs=n) for s, b, h, n in cells]
     run_together(specs)
-    assert calls == {"script": 1, "load": 1, "save": 2 * 3, "fit_front": 2 * 2}
+    assert layouts <= calls.pop("save") <= 2 * layouts
+    assert calls == {"script": 1, "load": 1, "fit_front": 2 * 2}
     for job in specs[-6:]:
         decoder = jit.load((job.folder / "decoder.pt").read_bytes())
         facts = json.loads((job.folder / "results.json").read_text())
         first = signals.trials(5).sample(facts["decoder"]["tmin"])
         x = signals.trials(5).x[..., first : first + decoder.n_times]
         stored = signals.stored_probabilities(job.folder / "predictions.csv")
-        np.testing.assert_allclose(decoder(decoder.start.new_tensor(x)).detach(), stored, atol=1e-4)
+        stepped, _ = decoder.step(decoder.start.new_tensor(x).float())
+        np.testing.assert_allclose(stepped.detach(), stored, atol=1e-4)
         assert yaml.safe_load((job.folder / ".hydra/config.yaml").read_text()) == facts["config"]
 
 
-def test_shared_features_that_the_layers_do_not_give_are_refused_in_every_job(monkeypatch):
-    specs = [spec(hidden=3, epochs=epochs) for epochs in (1, 2)]
+@pytest.mark.parametrize(("adapt", "method"), [(False, "of"), ("auto", "adapted")])
+@pytest.mark.parametrize("features", ["csp", "learnable_csp"])
+def test_shared_features_that_the_layers_do_not_give_are_refused_in_every_job(
+    monkeypatch, features, adapt, method
+):
+    specs = [spec(features=features, adapt=adapt, hidden=3, epochs=epochs) for epochs in (1, 2)]
     run_together(specs)
-    monkeypatch.setattr(engine.FittedFront, "of", lambda self, trials, rows: self.features[rows])
+    for kind in (engine.FittedFront, *engine.FittedFront.__subclasses__()):
+        monkeypatch.setattr(kind, method, lambda self, trials, rows, *_: self.features[rows])
     for _, results in runner.run_many(specs):
         assert "probabilities differ" in results.unwritten["decoder.pt"]
 

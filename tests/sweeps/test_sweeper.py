@@ -76,7 +76,7 @@ def test_a_subjects_file_is_read_once_and_its_jobs_reach_the_engine_together(swe
     calls, fit_many = [], runner.fit_many
     monkeypatch.setattr(runner, "fit_many", lambda *a: calls.append(len(a[0])) or fit_many(*a))
     signals.save("s1.npz", signals.trials(77))
-    sweep("dataset.test=null", "protocol.folds=2", "band=8-14,8-30", "head=lda,mlp", "epochs=2")
+    sweep("dataset.test=null", "protocol.folds=2", "band=8-14,8-30", "head=rbf,mlp", "epochs=2")
     assert (len(reads), calls) == (1, [4])
 
 
