@@ -24,19 +24,22 @@ extra = {"bcinet.json": ""}
 decoder = torch.jit.load(sys.argv[1], _extra_files=extra)
 meta, data = json.loads(extra["bcinet.json"]), np.load("test.npz")
 start = round((meta["tmin"] - float(data["tmin"])) * meta["sfreq"])
-print(json.dumps(decoder(torch.tensor(data["X"][..., start : start + meta["n_times"]])).tolist()))
+x = torch.tensor(data["X"][..., start : start + meta["n_times"]])
+print(json.dumps([decoder.step(x)[0].tolist(), decoder(x).tolist()]))
 """
 
 
 @pytest.mark.slow
-def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, small):
+def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, evaluate, small):
     run = train(*small)
     printed = subprocess.run(
         [sys.executable, "-c", PLAIN_TORCH, run.folder / "decoder.pt"],
         capture_output=True,
         check=True,
     )
-    np.testing.assert_allclose(json.loads(printed.stdout), run.probabilities, atol=1e-4)
+    stepped, called = json.loads(printed.stdout)
+    np.testing.assert_allclose(stepped, run.probabilities, atol=1e-4)
+    np.testing.assert_allclose(called, evaluate(*small, "adapt=false").probabilities, atol=1e-4)
     rows = signals.rows(run.folder / "predictions.csv")
     assert list(rows[0]) == [
         "trial",

@@ -71,7 +71,7 @@ def test_a_spec_holds_what_hydra_composes(words):
 
 def test_a_deleted_key_gets_its_default():
     spec = Composer().spec(["experiment=live", "~ensemble", "~features", "seed=4"])
-    assert (spec.ensemble, spec.features, spec.seed) == (None, ("csp",), 4)
+    assert (spec.ensemble, spec.features, spec.seed) == (None, ("auto",), 4)
 
 
 def test_only_paths_keep_the_subject():

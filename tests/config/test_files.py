@@ -28,6 +28,8 @@ CHOICES = [
 ]
 # Choices that share a class with another, and differ from it in just these options.
 VARIANTS = {"fbcsp": {"pairs"}, "elliptic": {"kind"}, "tangent": {"delays"}}
+# The file leaves this one to the features.
+VARIANTS["backprop"] = {"batch_size"}
 # What bcinet works out for a class, or takes from a key of its own.
 FACTS = (
     "input_scale balance "
@@ -46,7 +48,8 @@ def test_a_file_shows_every_option_of_its_class_with_the_same_default(group, nam
     node = CATALOG.node(group, name)
     parameters = inspect.signature(locate(node["_target_"])).parameters
     defaults = {key: p.default for key, p in parameters.items() if key not in FACTS.split()}
-    options = options_of(group, node)
+    # `sources` shapes what learnable filters are given, and is no argument of theirs.
+    options = {key: value for key, value in options_of(group, node).items() if key != "sources"}
     assert set(options) == set(defaults)
     assert {key for key in options if options[key] != defaults[key]} == VARIANTS.get(name, set())
 
@@ -180,7 +183,7 @@ def test_a_sweep_is_redone_when_a_features_file_changes(command, small, mine):
         ("filter=butterworth filter.kind=elliptic", "with filter="),
         ("protocol=cv protocol.folds=1", "protocol.folds=1"),
         ("model=eegnet model.dropout=2", "model.dropout=2"),
-        ("model=eegnet adapt=true", "model=pipeline"),
+        ("learnable_csp.windows=0", "learnable_csp.windows=0"),
         ("model=a.Network", "model._target_=a.Network"),
         ("model._target_=tests.support.plugins.PowerNet model.sorces=2", "Did you mean sources?"),
         ("filter=none dataset.notch=50", "notch"),

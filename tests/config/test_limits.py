@@ -43,7 +43,7 @@ LEAST = {"band": 1e-6, "dataset.step": 0.01, "dataset.sfreq": 1, "dataset.resamp
 UNLIMITED = re.compile(
     r".*\.(name|_target_)|data_dir|subject|init|preset|device|optimizer\.(logger|module)"
     r"|dataset\.((train|test)(_cues)?|days|events|signal|label|unit|moabb|classes|channels)"
-    r"|dataset\.(reference|reject_above)|search\.stages|transfer\.files|head\.c|adapt_memory"
+    r"|dataset\.(bads|reference|reject_above)|search\.stages|transfer\.files|head\.c|adapt_memory"
 )
 # The choices under which a key is read, where its group's files do not tell.
 READ_BY = {

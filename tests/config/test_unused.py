@@ -21,7 +21,9 @@ def noted(choices, typed):
 @pytest.mark.parametrize(
     ("choices", "used", "unused"),
     [
-        ({}, "hidden epochs optimizer.lr csp.pairs seed", "head.k tangent.delays augment update"),
+        ({}, "hidden epochs optimizer.lr seed augment", "head.k tangent.delays update"),
+        ({}, "learnable_csp.windows learnable_csp.sources", "csp.pairs"),
+        ({"csp.pairs": 2}, "csp.pairs", "learnable_csp.windows augment"),
         ({}, "filter.margin dataset.notch", "filter.order optimizer.momentum select.criterion"),
         ({"optimizer.method": "sgd", "select.keep": 2}, "optimizer.momentum select.criterion", ""),
         ({"head": "lda"}, "head head.shrinkage", "hidden epochs optimizer optimizer.lr"),
