@@ -79,7 +79,9 @@ def test_frontal_channels_and_slow_waves_do_not_reach_it():
         x = np.concatenate([trials.x + slow * [[1], [-1], [0]], frontal], 1).astype(np.float32)
         return replace(trials, x=x, channels=(*trials.channels, "F3"))
 
-    calm, gazing = (run(lambda t, size=size: with_gaze(t, size), **NO_LABELS) for size in (0, 20))
+    calm, gazing = (
+        run(lambda t, size=size: with_gaze(t, size), adapt=False, **NO_LABELS) for size in (0, 20)
+    )
     np.testing.assert_allclose(*(r._run.outcome.probabilities for r in (calm, gazing)), atol=0.02)
 
 
