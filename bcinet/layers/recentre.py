@@ -97,7 +97,7 @@ class Recentre(Resizable):
         # The log odds of a block where nothing else has drifted, and where much has.
         self.most_odds, self.least_odds = 3.0, -1.5
         # The most trials whose scatter counts as evidence.
-        self.evidence = 20.0
+        self.evidence = 10.0
         self.register_buffer("mean", torch.zeros(self.n_features))
         for name in ("readout", "classes"):
             self.register_buffer(name, torch.zeros(1, self.n_features))
