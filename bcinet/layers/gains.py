@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from bcinet.functional.linalg import widen
+from bcinet.functional.linalg import eigh, widen
 from bcinet.io import quality
 from bcinet.layers.state import Resizable, Shape
 
@@ -19,6 +19,16 @@ _FEWEST_TRIALS, _USUAL_SPREAD = 8, 0.3
 _NOTABLE = 2.5
 # Re-centring undoes a common gain without jitter, so up to this factor it is left to that.
 _COMMON = 2.0
+# No departure reaches this.
+_NEVER = 1e3
+
+
+def _dependent(x: Tensor) -> Tensor:
+    """Which channels of (trials, channels, times) are mixtures of others, or part of one."""
+    changes = widen(x.diff(dim=-1).nan_to_num(0, 0, 0)).transpose(0, 1).flatten(1)
+    changes = nn.functional.normalize(changes, dim=1, eps=1e-30)
+    sizes, directions = eigh(changes @ changes.T)
+    return (directions.square() * (sizes < 1e-5)).sum(1) > 1e-4
 
 
 class Gains(Resizable):
@@ -27,7 +37,8 @@ class Gains(Resizable):
     A trial's departure is the median over bands of the change in log power, which imagery hardly
     moves. The gain is that of the median departure of the latest trials, this one among them.
     One that the training trials' own scatter could explain is left alone, so most trials pass as
-    they are. A channel that is dead or broken takes the gain of the others.
+    they are. A channel that is dead or broken takes the gain of the others. So do those that are
+    linearly dependent, as after an average reference, since scaling one would undo that.
     """
 
     # A frame's cosines and sines (samples, waves), and the band (waves, bands) of each.
@@ -86,23 +97,24 @@ class Gains(Resizable):
         return notable[:-1] + notable[-1]
 
     @torch.no_grad()
-    def fit(self, levels: Tensor, recordings: list[Tensor]) -> None:
-        """From the training trials' `levels`, and the rows of each recording among them."""
+    def fit(self, levels: Tensor, recordings: list[Tensor], examples: Tensor) -> None:
+        """From the training trials' `levels`, each recording's rows, and a few of the trials."""
         known = levels.where(levels.isfinite(), torch.nan)
         self.reference = known.nanmedian(0).values.nan_to_num(-100.0)
-        if len(levels) < _FEWEST_TRIALS:
-            return
-        parts = [self._departures(levels[rows]) for rows in recordings]
-        scatter = torch.cat([part - part.median(0).values for part in parts])
-        # A quantile sees through artefacts, and still counts a class that changes every band.
-        spread = scatter.abs().sort(0).values[int(0.8 * len(scatter))] / 1.28
-        self.notable = _NOTABLE * spread.clamp_min(0.05)
+        if len(levels) >= _FEWEST_TRIALS:
+            parts = [self._departures(levels[rows]) for rows in recordings]
+            scatter = torch.cat([part - part.median(0).values for part in parts])
+            # A quantile sees through artefacts, and still counts a class that changes every band.
+            spread = scatter.abs().sort(0).values[int(0.8 * len(scatter))] / 1.28
+            # Few trials lie closer to their own median than new ones will.
+            self.notable = _NOTABLE * (1 + _FEWEST_TRIALS / len(levels)) * spread.clamp_min(0.05)
+        self.notable[:-1].masked_fill_(_dependent(examples), _NEVER)
         self.threshold = self.notable.clone()
         self.threshold[-1].clamp_min_(2 * math.log(_COMMON))
 
     def initial_state(self) -> Tensor:
         """The latest trials' departures. Before any, far values of either sign cancel out."""
-        far = widen(self.threshold).new_tensor([[1e3], [-1e3]])
+        far = widen(self.threshold).new_tensor([[_NEVER], [-_NEVER]])
         return far.repeat(self.trials // 2, len(self.threshold)).flatten()
 
     def factors(self, levels: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

@@ -83,9 +83,9 @@ class Recentre(Resizable):
     # The features' variance, and the part of it that lies between the classes.
     variance: Tensor
     between: Tensor
-    # The log odds of a block are `surprise` for each trial, less `strictness` times its scatter.
-    surprise: Tensor
-    strictness: Tensor
+    # A trial's variance in those shares: about its class, and where the classes come evenly.
+    within: Tensor
+    total: Tensor
 
     def __init__(self, n_features: int, memory: float = 50) -> None:
         super().__init__()
@@ -97,12 +97,12 @@ class Recentre(Resizable):
         # The log odds of a block where nothing else has drifted, and where much has.
         self.most_odds, self.least_odds = 3.0, -1.5
         # The most trials whose scatter counts as evidence.
-        self.evidence = 10.0
+        self.evidence = 20.0
         self.register_buffer("mean", torch.zeros(self.n_features))
         for name in ("readout", "classes"):
             self.register_buffer(name, torch.zeros(1, self.n_features))
-        for name in ("variance", "between", "surprise", "strictness"):
-            self.register_buffer(name, torch.full((1, 1), 1.0 if name == "variance" else 1e-9))
+        for name in ("variance", "between", "within", "total"):
+            self.register_buffer(name, torch.full((1, 1), 1e-9 if name == "between" else 1.0))
 
     def _state_shapes(self) -> dict[str, Shape]:
         shapes: dict[str, Shape] = dict.fromkeys(dict(self.named_buffers()), (..., 1, 1))
@@ -155,10 +155,8 @@ class Recentre(Resizable):
         self.between = holding * _power(means).mean(-2, keepdim=True) + 1e-9
         # The shares' variance about a class's own, and with that between the classes added.
         targets = one_hot(y, count, x.dtype) - 1 / count
-        within = (weights @ _power(held_out / slope - targets)).clamp_min(1e-3)
-        total = within + (count - 1) / count**2
-        self.surprise = (count - 1) / 2 * (total / within).log()
-        self.strictness = (count - 1) / 2 * (1 / within - 1 / total)
+        self.within = (weights @ _power(held_out / slope - targets)).clamp_min(1e-3)
+        self.total = self.within + (count - 1) / count**2
 
     def initial_state(self) -> Tensor:
         """Return the state before any trial, (..., 2 * features + 2).
@@ -177,15 +175,18 @@ class Recentre(Resizable):
         # No class has less than none of the trials.
         excess = (-shares.shape[-1] * shares.amin(-1, keepdim=True)).clamp_min(1)
         of_classes, noise = (shares / excess) @ self.classes, self.variance / count
-        # A block moves the mean only as a class does, and scatters less than a mixture.
+        # A block, or a rare class, moves the mean only as classes do, and narrows the scatter.
         otherwise = (_power(mean - of_classes) - noise).clamp_min(0) / self.between
         odds = (self.most_odds * (1 - otherwise)).clamp_min(self.least_odds)
-        scatter = squares.addcmul(count, _power(shares), value=-1)
-        evidence = self.surprise * (count - 1).clamp_min(0) - self.strictness * scatter
-        is_block = (odds + evidence * (self.evidence / count).clamp_max(1)).sigmoid()
+        imbalance = _power(shares)
+        scatter = squares.addcmul(count, imbalance, value=-1) / self.total
+        narrowing = self.total / torch.maximum(self.total - imbalance, self.within)
+        evidence = (count - 1).clamp_min(0) * narrowing.log() - scatter * (narrowing - 1)
+        weight = (self.evidence / count).clamp_max(1) * ((shares.shape[-1] - 1) / 2)
+        is_block = odds.addcmul(evidence, weight).sigmoid()
         drift = mean.addcmul(is_block, of_classes, value=-1)
         # Shrunk as James and Stein do. Unless a block is ruled out, its size is no sign of drift.
-        unexplained = _power(drift) - self.between * (50 * is_block).clamp_max(1)
+        unexplained = _power(drift) - self.between * (10 * is_block).clamp_max(1)
         signal = (unexplained / noise - 1).clamp_min(0)
         return drift * (signal / (signal + 0.5))
 

@@ -28,6 +28,8 @@ AT_ONCE = 128
 _SHORTEST_RUN = 4
 # A training day or recording is aligned alone from so many trials on.
 _SHORTEST_DAY = 10
+# So many trials show which channels depend on each other.
+_EXAMPLES = 12
 # Fits share their evened trials for as long as any of them holds those.
 _evened: WeakValueDictionary[Hashable, Trials] = WeakValueDictionary()
 
@@ -88,7 +90,8 @@ def fit_gains(
 ) -> Gains:
     gains = Gains(len(trials.channels), len(span), trials.sfreq, memory).to(device)
     parts = [torch.from_numpy(part).to(device) for part in _training_recordings(trials, rows)]
-    gains.fit(_levels(trials, span, device)[rows], parts)
+    examples = torch.cat(list(chunks(trials, rows[:: 1 + len(rows) // _EXAMPLES], span, device)))
+    gains.fit(_levels(trials, span, device)[rows], parts, examples)
     return gains
 
 

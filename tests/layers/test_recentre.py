@@ -70,7 +70,7 @@ def test_leading_axes_are_separate_problems():
 
 def gains_for(x):
     layer = Gains(x.shape[1], x.shape[2], signals.SFREQ)
-    layer.fit(layer.levels(x), [torch.arange(len(x))])
+    layer.fit(layer.levels(x), [torch.arange(len(x))], x)
     return layer
 
 
@@ -105,3 +105,16 @@ def test_ordinary_trials_and_a_broken_channel_are_left_as_they_are(fault):
     factors, state = layer.factors(layer.levels(x), layer.initial_state())
     assert (factors[3:] == 1).all()
     assert state.isfinite().all()
+
+
+def test_channels_that_add_up_to_zero_still_do():
+    train, test = TRAIN, TEST * torch.tensor([3.0, 1, 1, 1, 1, 1])[:, None]
+    train, test = (x - x.mean(1, keepdim=True) for x in (train, test))
+    layer = gains_for(train)
+    assert layer.step(test, layer.initial_state())[0].sum(1).abs().max() < 1e-3
+
+
+def test_a_rare_class_in_the_later_trials_is_no_drift():
+    y = (torch.arange(240) % 6 == 0).long()
+    x = features(y, 1)
+    assert (fitted()(x) - x)[:, :2].abs().mean() < 0.1
