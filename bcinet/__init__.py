@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bcinet.sweeps.api import sweep
     from bcinet.trials import Trials
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BCINetClassifier",
     "CommandDecoder",
@@ -56,4 +56,6 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
+    if name in ("layers", "models", "optimizers"):
+        return import_module(f"bcinet.{name}")
     raise AttributeError(f"module 'bcinet' has no attribute {name!r}")

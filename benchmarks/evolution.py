@@ -17,7 +17,7 @@ GA, SEARCH = {"optimizer": "ga"}, {"search.method": "ga"}
 # No generation is bred, so the decoder is the fittest of the first population.
 FOUNDERS_ONLY = {"optimizer.epochs": 0}
 OPTIMIZERS: dict[str, Keys] = {
-    "backprop (the defaults)": {},
+    "backprop": {},
     "GA": GA,
     "GA, first population only": GA | FOUNDERS_ONLY,
     "GA, random start": GA | {"optimizer.start": "random"},
@@ -45,7 +45,8 @@ def _measure(
 ) -> None:
     print(f"{name}: {sum(len(test) for _, test in pairs)} test trials", flush=True)
     for label, keys in methods.items():
-        row(f"  {label}", measure(partial(ours, dict(keys)), pairs, seeds, name))
+        fixed = {} if "experiment" in keys else {"features": "csp"}
+        row(f"  {label}", measure(partial(ours, {**fixed, **keys}), pairs, seeds, name))
 
 
 def run(folder: Path, seeds: int) -> None:

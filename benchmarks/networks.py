@@ -24,7 +24,13 @@ from bcinet.trials.folds import make_folds
 from benchmarks.measure import against_machine, device, row, side_by_side, timed
 
 WIDTHS, EPOCHS, BATCH, RATE, DECAY = range(1, 61), 100, 32, 0.01, 0.03
-KEYS = {"optimizer.batch_size": BATCH, "optimizer.lr": RATE, "optimizer.weight_decay": DECAY}
+KEYS = {
+    "features": "csp",
+    "adapt": False,
+    "optimizer.batch_size": BATCH,
+    "optimizer.lr": RATE,
+    "optimizer.weight_decay": DECAY,
+}
 UNFITTED = build_decoder(compose(KEYS | {"device": device()}))
 ON_CPU = build_decoder(compose(KEYS | {"device": "cpu"}))
 

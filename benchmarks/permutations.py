@@ -47,4 +47,7 @@ def run() -> None:
         row("four classes, whole process: the peer's script", script)
         row("  bcinet", f"{command}: {script.seconds / command.seconds:.1f} x (target: 12 x)")
         row("  bcinet without permutations", train(*keys, repeats=2))
-        row("  with the default MLP", train(keys[0], keys[2], f"permutations={COUNT}"))
+        row(
+            "  with CSP and the MLP",
+            train(keys[0], keys[2], "features=csp", f"permutations={COUNT}"),
+        )

@@ -10,8 +10,14 @@ def run() -> None:
         "experiment=gamma_bands search=paper (nested cv)",
         train("subject=3", "search=paper", "experiment=gamma_bands"),
     )
-    keys = ("subject=3", "report=false", "search.hidden=1-60", "search.epochs=1-100")
-    row("no search", train(*keys[:2]))
+    keys = (
+        "subject=3",
+        "features=csp",
+        "report=false",
+        "search.hidden=1-60",
+        "search.epochs=1-100",
+    )
+    row("no search", train(*keys[:3]))
     for count in (2, 20):
         bands = ",".join(f"8-{25 + step}" for step in range(count))
         row(f"{count} bands x 60 widths x 100 epochs", train(*keys, f"search.band=[{bands}]"))

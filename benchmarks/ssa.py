@@ -26,6 +26,8 @@ Pairs = list[tuple[Trials, Trials]]
 # The simulated subjects who score over 70% within a day, and so have something to lose.
 ABLE = (1, 3, 7, 8, 9)
 PLANTED = 3
+# SSA is measured against drift that nothing else follows.
+FIXED = {"features": "csp", "adapt": False}
 TIME = np.linspace(0, 1, 288)[:, None]
 
 
@@ -66,7 +68,7 @@ def score(keys: dict[str, Any], pairs: Pairs, seeds: int) -> tuple[float, float]
     """The accuracy in %, and the mean number of sources that were removed."""
     right, removed = [], []
     for seed in range(seeds):
-        unfitted = build_decoder(compose(keys | {"seed": seed, "device": device()}))
+        unfitted = build_decoder(compose(FIXED | keys | {"seed": seed, "device": device()}))
         for train, test in pairs:
             (fitted,) = fit_decoders(unfitted, train, [whole(train)])
             right.append(fitted.probabilities(test).argmax(1) == test.y)

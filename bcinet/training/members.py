@@ -465,14 +465,20 @@ def shares_of(plans: Sequence[MemberPlan], device: torch.device) -> Tensor:
 def weigh(
     unfitted: Unfitted, plans: Sequence[MemberPlan], members: Sequence[Member], data: FoldData
 ) -> None:
-    """Members' logits are averaged. Calibration scales each one's, and then their mean."""
+    """Members' logits are averaged. Calibration scales each one's, and then their mean.
+
+    In an ensemble it leaves out the members with learnable filters, which temper themselves.
+    """
     weights = shares_of(plans, data.device)
-    if unfitted.calibrate:
-        pairs = zip(plans, members, strict=True)
-        logits = torch.stack([held_out_logits(unfitted, *pair, data) for pair in pairs])
-        weights *= inverse_temperature(logits, data.y, unfitted.balance)
-        joined = torch.tensordot(weights, logits, dims=1)
-        weights *= inverse_temperature(joined, data.y, unfitted.balance)
+    numbers = [n for n, p in enumerate(plans) if not (plans[1:] and p.pipeline.trains_jointly)]
+    if unfitted.calibrate and numbers:
+        logits = torch.stack(
+            [held_out_logits(unfitted, plans[n], members[n], data) for n in numbers]
+        )
+        share = weights[numbers].sum()
+        scaled = weights[numbers] / share * inverse_temperature(logits, data.y, unfitted.balance)
+        joined = torch.tensordot(scaled, logits, dims=1)
+        weights[numbers] = share * scaled * inverse_temperature(joined, data.y, unfitted.balance)
     for member, weight in zip(members, weights.tolist(), strict=True):
         member.weight.fill_(weight)
 
