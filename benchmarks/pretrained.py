@@ -18,9 +18,10 @@ from bcinet.trials.cutting import apply_classes
 from bcinet.trials.folds import whole
 from benchmarks import recordings
 from benchmarks.measure import device, row
-from benchmarks.transfer import SIZES, first_trials
+from benchmarks.transfer import first_trials
 from scripts import pretrained as script
 
+SIZES = (0, 2, 5, 10, 20, None)
 NAMES = ("bci2_iii", "2b epochs", recordings.LEFT_AND_RIGHT, "openbci")
 # Each with the numbers of trials a class at which it is scored.
 METHODS = {

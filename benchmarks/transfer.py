@@ -1,7 +1,6 @@
 """Accuracy against the new person's training trials, with and without other people's."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,16 +18,12 @@ from bcinet.trials.folds import first_of_each_class, whole
 from benchmarks import accuracy, peers, recordings
 from benchmarks.measure import device, row
 
-SIZES = (0, 2, 5, 10, 20, None)
+SIZES = (0, 5, None)
 # From training trials, test trials and whether the first are labelled, to the predicted labels.
 Decode = Callable[[Trials, Trials, bool], np.ndarray]
 
 
-def ours(keys: dict[str, Any], others: Sequence[Trials], seed: int | None = None) -> Decode:
-    """With a `seed`, each of the other people's labels are shuffled."""
-    if seed is not None:
-        rng = np.random.default_rng(seed)
-        others = [replace(trials, y=rng.permutation(trials.y)) for trials in others]
+def ours(keys: dict[str, Any], others: Sequence[Trials]) -> Decode:
     people = [
         Person(str(n), partial(lambda trials, _: trials, trials)) for n, trials in enumerate(others)
     ]
@@ -46,22 +41,16 @@ def alone(method: accuracy.Method) -> Callable[[Sequence[Trials]], Decode]:
     return lambda others: lambda train, test, labelled: method(train, test, 0)
 
 
-BEST, TANGENT, LDA = (
-    {"experiment": "best"},
-    {"features": "tangent", "head": "ridge"},
-    {"head": "lda"},
-)
+BEST, TANGENT = {"experiment": "best"}, {"features": "tangent", "head": "ridge"}
+ADAPTING = {"adapt": True}
 # Each with the fewest trials a class at which it is scored.
 METHODS: dict[str, tuple[Callable[[Sequence[Trials]], Decode], float]] = {
     "bcinet best, transfer": (partial(ours, BEST), 0),
-    "bcinet best, shuffled sources": (partial(ours, BEST, seed=0), np.inf),
-    "bcinet best, alone": (alone(partial(accuracy.ours, BEST)), 2),
-    "bcinet best, alone and adapted": (alone(partial(accuracy.ours, BEST | {"adapt": True})), 2),
+    "bcinet best, alone": (alone(partial(accuracy.ours, BEST | ADAPTING)), 2),
+    "bcinet default, transfer": (partial(ours, {}), 0),
+    "bcinet default, alone": (alone(partial(accuracy.ours, ADAPTING)), 2),
     "bcinet tangent, transfer": (partial(ours, TANGENT), 0),
-    "bcinet tangent, alone": (alone(partial(accuracy.ours, TANGENT)), 2),
-    "bcinet CSP + LDA, transfer": (partial(ours, LDA), 0),
-    "bcinet CSP + LDA, shuffled sources": (partial(ours, LDA, seed=0), np.inf),
-    "bcinet CSP + LDA, alone": (alone(partial(accuracy.ours, LDA)), 2),
+    "bcinet tangent, alone": (alone(partial(accuracy.ours, TANGENT | ADAPTING)), 2),
     "pyRiemann, transfer": (peers.Transfer, 0),
     "pyRiemann, delays": (alone(partial(accuracy.on_motor_channels, peers.with_delays)), 2),
 }

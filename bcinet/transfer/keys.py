@@ -28,8 +28,6 @@ _OF_A_DECODER = (
     *("hidden", "epochs", "optimizer"),
 )
 _PLAIN = {"model": "pipeline", "preprocess": "none", "finetune": False, "select.keep": None}
-# With many labels, the start's decoder must not fall behind the default one.
-_NETWORK = {"region": "motor", "features": "learnable_csp", "head": "mlp", "weight": 18}
 _OF_READING = (
     *("train_cues", "days", "events", "signal", "label", "axes", "sfreq", "tmin", "step", "unit"),
     *("classes", "channels"),
@@ -67,7 +65,7 @@ def _default_decoder(spec: RunSpec) -> RunSpec:
     members = pretrained.members()
     if spec.config["protocol"]["train_trials"] != 0:
         # These read more channels and delays, or learn filters, which only labels can make use of.
-        members += [*(best.ensemble or ()), _NETWORK]
+        members += best.ensemble or ()
     return best.with_keys({"ensemble": members})
 
 
