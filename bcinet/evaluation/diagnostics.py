@@ -11,6 +11,7 @@ from bcinet.caching import per_object
 from bcinet.functional.covariance import covariance
 from bcinet.layers import CSP, Covariance, Select
 from bcinet.layers.input import ChannelScaler
+from bcinet.layers.learnable import Sources
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Branch, Front, picked_by
 from bcinet.training.fitted import Fitted
@@ -70,12 +71,18 @@ def band_edges(band_filter: torch.nn.Module) -> list[list[float]]:
     return edges().tolist() if callable(edges) else []
 
 
-def channels_read(front: Front, names: Sequence[str]) -> list[str]:
-    """Of the `names` that the scaler keeps."""
+def _taken_by(pick: torch.nn.Module, chosen: bool) -> list[int] | slice:
+    if chosen and isinstance(pick, Sources):
+        return pick.matrix.any(0).nonzero()[:, 0].tolist()
+    return picked_by(pick)
+
+
+def channels_read(front: Front, names: Sequence[str], chosen: bool = False) -> list[str]:
+    """Of the `names` that the scaler keeps. With `chosen`, less those that training left out."""
     picked = np.array(names)[picked_by(front.pick)]
     if getattr(front.preprocess, "mixes_channels", False):
         return picked.tolist()
-    read = {name for branch in front.branches for name in picked[picked_by(branch.pick)]}
+    read = {name for branch in front.branches for name in picked[_taken_by(branch.pick, chosen)]}
     return [name for name in names if name in read]
 
 

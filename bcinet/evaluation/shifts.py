@@ -65,7 +65,7 @@ def causes(partition: Partition, outcome: Outcome) -> list[Cause]:
     if partition.by_day:
         train, scored = _by_day(train, tuple(dict.fromkeys(outcome.trials.day)))
     kept = [train.channels[index] for index in decoder.montage.kept]
-    read = {name for member in decoder.members for name in channels_read(member.front, kept)}
+    read = {name for m in decoder.members for name in channels_read(m.front, kept, chosen=True)}
     names, trained = [name for name in kept if name in read], levels_of(train, "train")
     known = {name: fault for file in trained[::-1] for name, fault in file.faults.items()}
     changes = level_causes(_usual(trained, names), levels_of(scored, "test"), known)

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import bcinet
 from bcinet import storage, terminal
 from bcinet.report import levels, methods, wording
 from bcinet.report.run import run_page
 from bcinet.storage.records import ChannelLevels, Learnt, RunRecords, StoredResults
 from tests.conftest import ROOT
-from tests.support import stored_sweeps
+from tests.support import signals, stored_sweeps
 
 STORED = ROOT / "tests/stored/format_3"
 
@@ -146,3 +147,17 @@ def test_a_default_run_stores_and_shows_what_it_learnt(train, small):
         ("train.npz", "train"),
         ("test.npz", "test"),
     ]
+
+
+def test_methods_say_what_trained_and_which_channels_were_kept():
+    parts = [signals.trials(seed, count=24, channels=30) for seed in (0, 1)]
+    usual, evolved = (
+        bcinet.evaluate(*parts, epochs=2, optimizer=name).methods for name in ("backprop", "ga")
+    )
+    assert "24 channels were kept" in usual["sources"]
+    assert "into the 12 sources" in usual["sources"]
+    assert usual["fitted"].count(", ") == 1 + 22
+    assert "once in 5 steps" in usual["pace"]
+    assert "spatial filters" in usual["finetune"]
+    assert "spatial filters" not in evolved["finetune"]
+    assert {"pace", "tempering"} & set(evolved) == {"tempering"}

@@ -183,6 +183,14 @@ schirrmeister2017:
     5391-5420.
   doi: 10.1002/hbm.23730
 
+welch1967:
+  cited: Welch, 1967
+  entry: >-
+    Welch, P. D. (1967). The use of fast Fourier transform for the estimation of power spectra: a
+    method based on time averaging over short, modified periodograms. IEEE Transactions on Audio and
+    Electroacoustics 15(2), 70-73.
+  doi: 10.1109/TAU.1967.1161901
+
 wilson1927:
   cited: Wilson, 1927
   entry: >-

@@ -23,6 +23,7 @@ from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.evaluation.search import Search, describe, fitting_axes
 from bcinet.io.options import notches
 from bcinet.io.units import VOLTS
+from bcinet.layers.learnable import Sources
 from bcinet.layers.selection import CRITERION_WORDS
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Member
@@ -44,6 +45,10 @@ _MOST_FEATURES = 24
 # What a search's cell holds beside the keys that were searched.
 _OF_GENOMES = ("generation", "proxy")
 _UPDATED = "Its last layers were updated by one ridge regression on its errors."
+_TEMPERED = (
+    "Behind learnable filters, the logits were scaled so that their mean confidence matched the "
+    "cross-validated accuracy of a ridge regression within the training trials."
+)
 _CALIBRATED = "Logits were calibrated on held-out training trials."
 _CALIBRATED_MEMBERS = (
     "Each member's logits, and then their weighted mean, were calibrated by a factor from held-out "
@@ -277,7 +282,10 @@ def _has_parameters(layer: nn.Module) -> bool:
 def _tuned(plan: MemberPlan, member: Member) -> str:
     """The layers that were trained with the head."""
     if plan.pipeline.trains_jointly and not plan.pipeline.finetune:
-        return "bands, spatial filters, time windows and classifier"
+        pipeline = plan.pipeline
+        is_alone = len(pipeline.features) == 1 and not _selects(member)
+        stay = is_alone and pipeline.optimizer.takes("population")
+        return f"bands, {'' if stay else 'spatial filters, '}time windows and classifier"
     if not plan.pipeline.finetune or plan.pipeline.is_network:
         return ""
     branches = member.front.branches
@@ -288,6 +296,32 @@ def _tuned(plan: MemberPlan, member: Member) -> str:
         "classifier": [member.head],
     }
     return in_words(name for name, group in layers.items() if any(map(_has_parameters, group)))
+
+
+def _sources(member: Member) -> Iterator[str]:
+    """How the channels were reduced for learnable filters, if they were."""
+    for pick in (b.pick for b in member.front.branches if isinstance(b.pick, Sources)):
+        (count, given), chosen = pick.matrix.shape, int(pick.matrix.any(0).sum())
+        if chosen < given:
+            yield (
+                f"the {chosen} channels were kept whose band power had the best odds of differing "
+                "between the classes, with prior odds in favour of the sensorimotor cortex"
+            )
+        if count < chosen:
+            yield f"the channels were mixed into the {count} sources that best suited CSP"
+
+
+def _pace(pipeline: Pipeline, member: Member) -> str:
+    """Of learnable filters under backprop."""
+    layers = [b.feature for b in member.front.branches if hasattr(b.feature, "step_every")]
+    if not layers or not pipeline.optimizer.takes("lr"):
+        return ""
+    return f"once in {layers[0].step_every} steps, at {layers[0].lr_scale:g} times the rate"
+
+
+def _is_tempered(pipeline: Pipeline, member: Member) -> bool:
+    output = getattr(member.head, "output", None)
+    return pipeline.trains_jointly and isinstance(output, nn.Module) and _has_parameters(output)
 
 
 def _described_members(fitted: Fitted, partition: Partition) -> list[tuple[MemberPlan, Member]]:
@@ -321,7 +355,8 @@ def _pipelines(
     def head(pipeline: Pipeline, member: Member) -> str:
         if from_prior(pipeline):
             return "ridge regression from a prior"
-        if (words := _words(member.head, pipeline.head, searched=searched)) is None:
+        facts = {"searched": searched, "behind_filters": pipeline.trains_jointly}
+        if (words := _words(member.head, pipeline.head, **facts)) is None:
             return _own_class(pipeline.head)
         return words + _options(pipeline.head.arguments) if pipeline.is_network else words
 
@@ -351,6 +386,11 @@ def _pipelines(
     ]
     heads = ["Ridge" if from_prior(p.pipeline) else p.pipeline.head.name for p in plans]
     calibrated = _CALIBRATED_MEMBERS if is_ensemble else _CALIBRATED
+    if is_ensemble and any(jointly := [plan.pipeline.trains_jointly for plan in plans]):
+        calibrated = (
+            "" if all(jointly) else f"{calibrated} That left out those with learnable filters."
+        )
+    trained = "A classifier without a closed form" if is_ensemble else "It"
     averaged = f"The decoder averaged the logits of {len(pairs)} members."
     selections = dict.fromkeys(_selection(plan.pipeline, member) for plan, member in pairs)
     trained_first = any(name.endswith(", features") for name in fitted.curves)
@@ -362,6 +402,10 @@ def _pipelines(
             "" if read == "all" or "region" in searched else read,
         ),
         "preprocess": _sentence("Signals passed through {}.", of_all(preprocessing)),
+        "sources": _sentence(
+            "For the learnable filters, and by the training trials alone, {}.",
+            ", and ".join(dict.fromkeys(text for _, m in pairs for text in _sources(m))),
+        ),
         "filter": (
             f"Signals were band-passed to {bands} with {filters}."
             if spans
@@ -376,10 +420,12 @@ def _pipelines(
         "selection": " ".join(filter(None, selections)),
         "scaling": _sentence("Features were {}.", of_all(lambda _, m: _words(m.front.normalize))),
         "head": f"The classifier was {of_all(head)}.",
-        "training": _sentence("It was trained {}.", of_all(training)),
+        "training": _sentence(f"{trained} was trained {{}}.", of_all(training)),
         "finetune": _sentence(
             "That training covered the {} together.", each((_tuned(*p) for p in pairs), joint)
         ),
+        "pace": _sentence("The learnable filters were updated {}.", of_all(_pace)),
+        "tempering": _TEMPERED if any(_is_tempered(p.pipeline, m) for p, m in pairs) else "",
         "calibrate": calibrated if unfitted.calibrate and not unfitted.transfer else "",
     }
 
@@ -459,6 +505,12 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
     if "region" in searched and isinstance(fitted.unfitted.members[0].region, str):
         read = each(name for member in members for name in channels_read(member.front, names))
         facts.append(f"the channels were {read}")
+    offered, chosen = (
+        dict.fromkeys(name for m in members for name in channels_read(m.front, names, learnt))
+        for learnt in (False, True)
+    )
+    if len(chosen) < len(offered):
+        facts.append(f"the kept channels were {in_words(chosen)}")
     filters = [branch.filter for member in members for branch in member.front.branches]
     learnt = [layer for layer in filters if getattr(layer, "learns_bands", False)]
     if bands := each(band for layer in learnt for band in _hertz(layer)):
