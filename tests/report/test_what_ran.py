@@ -170,4 +170,4 @@ def test_a_describe_that_is_meant_for_something_else_is_passed_over(evaluate, sm
 
 def test_a_built_in_head_without_words_goes_by_its_class_and_options(evaluate, small, monkeypatch):
     monkeypatch.delattr(layers.KNN, "describe")
-    assert "KNN (k 3)." in text_of(evaluate(*small, "head=knn", "head.k=3"))
+    assert "KNN (k 3, balance True)." in text_of(evaluate(*small, "head=knn", "head.k=3"))

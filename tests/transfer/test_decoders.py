@@ -26,7 +26,7 @@ each_kind = pytest.mark.parametrize("keys", KINDS.values(), ids=KINDS)
 @each_kind
 def test_other_people_make_up_for_few_trials(keys):
     few = person(0, count=4)
-    assert accuracy(signals.fit(few, **keys | {"head": "lda"}), TEST) < 0.75
+    assert accuracy(signals.fit(few, **keys | {"head": "lda"}, adapt=False), TEST) < 0.75
     assert accuracy(people.fit(few, OTHERS, **keys), TEST) > 0.9
 
 

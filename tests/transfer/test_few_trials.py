@@ -47,7 +47,7 @@ def test_init_and_partial_fit_keep_what_a_pool_taught():
 @pytest.mark.parametrize(("count", "updates"), [(6, True), (48, False)])
 def test_init_trains_every_layer_only_on_enough_trials(count, updates):
     first, more = signals.trials(0), signals.trials(2, count)
-    model = BCINetClassifier(**ARRAYS, epochs=2, adapt=True).fit(first.x, first.y)
+    model = BCINetClassifier(**ARRAYS, epochs=5, adapt=True).fit(first.x, first.y)
     model.save("first.pt")
     further = BCINetClassifier(**ARRAYS, init="first.pt").fit(more.x, more.y)
     assert np.allclose(further.decoder_.filters_, model.decoder_.filters_) == updates

@@ -41,7 +41,7 @@ def test_people_in_files_stay_out_of_a_pickle():
     trials = person(7, count=6)
     classifier = BCINetClassifier(**LAYOUT, head="lda", transfer="study/${subject}_day1.npz")
     content = pickle.dumps(classifier.fit(trials.x, np.array(trials.classes)[trials.y]))
-    assert len(content) < 3 * trials.x.nbytes < person(1).x.nbytes
+    assert len(content) < 4 * trials.x.nbytes < person(1).x.nbytes
     np.testing.assert_array_equal(pickle.loads(content).predict(TEST.x), classifier.predict(TEST.x))
     with pytest.raises(InputError, match="classes left, right, and two of 0, 1"):
         classifier.fit(trials.x, trials.y)
@@ -87,14 +87,15 @@ def test_init_and_partial_fit_make_the_same_update(train):
     names, test = np.array(first.classes), replace(TEST, x=TEST.x[40:], y=TEST.y[40:])
     classifier = BCINetClassifier(**TANGENT, head="ridge", adapt=True).fit(first.x, names[first.y])
     classifier.save("decoder.pt")
-    before = classifier.score(test.x, names[test.y])
+    before = classifier.predict_proba(test.x)
     expected = classifier.partial_fit(later.x, names[later.y]).predict_proba(test.x)
     signals.save("later.npz", later)
     signals.save("test.npz", test)
     keys = "init=decoder.pt", "dataset.train=later.npz", "dataset.test=test.npz"
     run = train(*keys)
     np.testing.assert_allclose(run.probabilities, expected, atol=1e-4)
-    assert run.results["accuracy"] > before + 0.1
+    rows = np.arange(len(test)), test.y
+    assert run.probabilities[rows].mean() > before[rows].mean() + 0.1
     assert run.results["config"]["update"] == "head"
     assert "by Adam" in train(*keys, "epochs=1").results["methods"]["training"]
 

@@ -38,7 +38,7 @@ def test_one_rare_class_does_not_stop_the_weighting():
     )
     fitted, _ = fit(trials, SWAPPED)
     assert fitted.transferred.record["trust"] < 0
-    assert accuracy(fitted, THREE.take(np.flatnonzero(THREE.y < 2))) > 0.7
+    assert accuracy(fitted, THREE) > 0.75
 
 
 @pytest.mark.parametrize("head", ["lda", "svm"])

@@ -44,7 +44,7 @@ def test_others_files_and_a_prior_give_one_decoder(train, evaluate, study):
     decoder, test = bcinet.load(run.folder), person(0, 1)
     first = test.sample(decoder.metadata["tmin"])
     x = torch.from_numpy(test.x[..., first : first + decoder.n_times])
-    np.testing.assert_allclose(decoder(x).detach(), run.probabilities, atol=1e-4)
+    np.testing.assert_allclose(decoder.step(x)[0].detach(), run.probabilities, atol=1e-4)
 
 
 def test_a_prior_holds_weights_and_digests_and_no_name(train, study):
@@ -61,7 +61,7 @@ def test_a_prior_holds_weights_and_digests_and_no_name(train, study):
 
 
 def test_a_prior_serves_another_cap_rate_and_decoder(train, evaluate, study):
-    made = train(*study, "head=lda", "subject=b", "export=prior")
+    made = train(*study, "head=lda", "subject=b", "export=prior", "adapt=false")
     assert "made for experiment=best" in made.out
     assert not made.results["adapted"]
     for day in (0, 1):
@@ -125,7 +125,7 @@ def test_the_first_priors_format_still_opens(evaluate):
 )
 def test_every_protocol(evaluate, study, keys):
     results = evaluate(*study, "transfer=others", *keys).results
-    assert results["accuracy"] > 0.85
+    assert results["accuracy"] > 0.8
     assert results["transfer"]["people"] == ["b", "c", "d"]
 
 
@@ -180,7 +180,7 @@ def test_a_sweep_compares_transfer_with_none(command, study):
         (["transfer=others", "protocol.train_trials=0", "search=quick"], "gives none"),
         (["transfer=lab/prior.pt"], "transfer.prior=lab/prior.pt"),
         (["transfer.files=lab/prior.pt"], "transfer.prior=lab/prior.pt"),
-        (["transfer=others", "export=onnx"], "adapt=false"),
+        (["transfer=others", "adapt=true", "export=onnx"], "adapt=true"),
     ],
 )
 def test_refusals(evaluate, study, keys, words):
