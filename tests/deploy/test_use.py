@@ -255,11 +255,12 @@ def test_gaps_matter_in_the_reference_but_not_in_an_unused_channel(evaluate):
 
 def test_a_stream_told_not_to_adapt_starts_each_span_afresh(trained):
     run = trained("adapt=true")
-    decisions = streamed(run.folder, [], hop=3.5, adapt=False)
-    decoder = torch.jit.load(run.folder / "decoder.pt")
-    alone = torch.cat([decoder(span[None]) for span in spans(run, decisions)])
+    gains = torch.tensor([1.5, 0.7, 1, 1, 1, 1]).unsqueeze(1)
+    decisions = streamed(run.folder, [], 1e-6 * X[:, :3000] * gains.numpy(), hop=3.5, adapt=False)
+    decoder, x = torch.jit.load(run.folder / "decoder.pt"), spans(run, decisions) * gains
+    alone = torch.cat([decoder(span[None]) for span in x])
     np.testing.assert_allclose([d.probabilities for d in decisions], alone, atol=1e-5)
-    assert not torch.allclose(alone, decoder(spans(run, decisions)), atol=1e-4)
+    assert not torch.allclose(alone, decoder(x), atol=1e-4)
 
 
 def test_predict_guards_the_run_and_names_its_own_options(command, trained):

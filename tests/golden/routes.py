@@ -42,7 +42,9 @@ FIXED_ROUTES = {
     "loso": f"{STUDY} protocol=loso head=lda",
     "grid": f"{HOLDOUT} search.band=[8-12,8-30] search.window=[0-2,1-3] search.hidden=[2,5] "
     "search.epochs=[2,6]",
-    "grid_nested": f"{FOUR} head=lda filter=fft search.band=[8-12,15-30] search.window=[0-2,1-3]",
+    # Some of its inner folds have uneven classes.
+    "grid_nested": f"{FOUR} head=lda filter=fft search.band=[8-12,15-30] search.window=[0-2,1-3] "
+    "balance=false",
     "grid_features": f"{HOLDOUT} {TANGENT} search.head=[lda,ridge] search.band=[8-12,15-30]",
     "grid_whole": f"{HOLDOUT} finetune=true search.epochs=[1,2] search.folds=2",
     "genetic_search": f"{HOLDOUT} {GENETIC} head=lda",

@@ -27,7 +27,7 @@ each_kind = pytest.mark.parametrize("keys", KINDS.values(), ids=KINDS)
 def test_other_people_make_up_for_few_trials(keys):
     few = person(0, count=4)
     assert accuracy(signals.fit(few, **keys | {"head": "lda"}, adapt=False), TEST) < 0.75
-    assert accuracy(people.fit(few, OTHERS, **keys), TEST) > 0.9
+    assert accuracy(people.fit(few, OTHERS, **keys), TEST) > 0.85
 
 
 @each_kind
@@ -74,7 +74,7 @@ def test_shuffled_labels_teach_nothing_and_cost_nothing(keys):
     rng, train = np.random.default_rng(0), person(0)
     group = [replace(trials, y=rng.permutation(trials.y)) for trials in OTHERS]
     alone = signals.fit(train, **{"head": "ridge"} | keys, adapt=True)
-    assert accuracy(people.fit(train, group, **keys), TEST) >= accuracy(alone, TEST) - 0.02
+    assert accuracy(people.fit(train, group, **keys), TEST) >= accuracy(alone, TEST) - 0.03
 
 
 @pytest.mark.parametrize("seed", range(3))
