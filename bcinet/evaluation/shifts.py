@@ -10,7 +10,7 @@ from bcinet.caching import per_object
 from bcinet.evaluation.alarms import Cause, level_causes, mixing_causes
 from bcinet.evaluation.diagnostics import channels_read
 from bcinet.evaluation.partition import Outcome, Partition
-from bcinet.io.quality import probes
+from bcinet.io.quality import MARKED, probes
 from bcinet.storage.records import ChannelLevels
 from bcinet.trials import Trials
 from bcinet.trials.quality import by_file
@@ -24,7 +24,12 @@ def levels_of(trials: Trials, part: Literal["train", "test"]) -> list[ChannelLev
         ChannelLevels(
             file=file,
             part=part,
-            levels={n: float(f"{x:.4g}") for n, x in zip(trials.channels, levels, strict=True)},
+            levels={
+                name: float(f"{level:.4g}")
+                for name, level in zip(trials.channels, levels, strict=True)
+                # Its signal was set aside unmeasured.
+                if level or not faults.get(name, "").startswith(MARKED)
+            },
             faults=faults,
         )
         for file, (levels, faults) in by_file(trials).items()

@@ -150,6 +150,19 @@ def test_an_electrode_that_training_has_met_both_good_and_noisy_is_not_far(evalu
     assert "Oz, which was noisy in training, is at 0.05" in said.replace("0.04", "0.05")
 
 
+def test_a_channel_that_is_marked_bad_in_a_file_has_no_level_there(evaluate):
+    for seed, name in enumerate(("a", "b")):
+        signal, onsets, y = signals.continuous(seed)
+        raw = mne.io.RawArray(1e-6 * signal, mne.create_info(list(signals.CHANNELS), 128, "eeg"))
+        raw.set_annotations(mne.Annotations(onsets / 128, 0, np.array(CLASSES)[y]))
+        raw.info["bads"] = ["Oz"][:seed]
+        raw.save(f"{name}_raw.fif")
+    run = evaluate("dataset.train=a_raw.fif", "dataset.test=b_raw.fif", *FIXED)
+    train, test = run.results["channel_levels"]
+    assert train["levels"]["Oz"] > 0
+    assert ("Oz" in test["levels"], test["faults"]) == (False, {"Oz": "marked bad"})
+
+
 def test_long_blocks_are_named_only_if_adaptation_lost_by_them():
     mixed = signals.trials()
     for trials, wrong, is_named in (

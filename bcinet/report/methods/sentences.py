@@ -146,8 +146,10 @@ def _signal(spec: RunSpec, metadata: dict[str, Any]) -> Iterator[str]:
 def _repair(fitted: Fitted, partition: Partition) -> str:
     parts = filter(None, (partition.train, partition.test))
     lost = np.vstack([missing(fitted.decoder.montage, trials, fitted.span) for trials in parts])
-    names = in_words(compress(partition.train.channels, lost.sum(0).tolist()))
-    return _sentence("A channel that a trial lacked ({}) was estimated from the others.", names)
+    names = in_words(compress(partition.train.channels, lost.sum(0).tolist()), "or")
+    return _sentence(
+        "Where a trial lacked {}, that signal was estimated from the other channels.", names
+    )
 
 
 def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
