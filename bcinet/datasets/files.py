@@ -15,7 +15,7 @@ from bcinet.io.cues import natural_order
 from bcinet.io.opening import open_all
 from bcinet.io.options import DatasetOptions
 from bcinet.io.quality import MARKED
-from bcinet.io.recording import Recording
+from bcinet.io.recording import Recording, not_used
 from bcinet.progress import note
 from bcinet.trials import Trials, concatenate, cutting
 from bcinet.trials.align import align, held_out
@@ -296,6 +296,11 @@ def cut_recordings(
             remarks += _told(_refuse_or_skip(recording, events, label_key, len(recordings) > 1))
             continue
         remarks += _told(*_remarks(recording, events, classes, options))
+        # A channel that only a test file marks is still the decoder's, and is named as a fault.
+        if unused := [
+            n for n, kind in recording.others.items() if part == "train" or kind != MARKED
+        ]:
+            remarks += _told(not_used(unused))
         names.append(str(recording.path))
         parts.append(_cut(recording, events, classes, extent, options.step))
     if not parts:
@@ -354,8 +359,7 @@ def _remarks(
                 f"a cue's block lasts {seconds:.3g} s, and gives one trial. If imagery lasts that "
                 "long, cut more, like dataset.step=2"
             )
-    remarks = [f"{recording.path.absolute().name}: {doubt}." for doubt in doubts]
-    return [*remarks, recording.unused] if recording.others else remarks
+    return [f"{recording.path.absolute().name}: {doubt}." for doubt in doubts]
 
 
 def _refuse_or_skip(recording: Recording, events: cues.Cues, label_key: str, skip: bool) -> str:

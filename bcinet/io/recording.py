@@ -1,7 +1,7 @@
 """One file's content, the time of each of its samples, and the limit on its size."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -61,6 +61,11 @@ def lie_past_the_end(samples: np.ndarray, length: int) -> bool:
 
 def truncated(path: Path, evidence: str) -> InputError:
     return InputError(f"{path} is truncated: {evidence}. Copy or export it again.")
+
+
+def not_used(names: Iterable[str]) -> str:
+    """The sentence on a recording's `others`."""
+    return f"Not used, as they are not good EEG channels: {listing(names, 100)}."
 
 
 class Markers(NamedTuple):
@@ -206,11 +211,6 @@ class Recording:
                 f"{self.path} does not state its sampling rate. Give it, like dataset.sfreq=250."
             )
         return self.sfreq
-
-    @property
-    def unused(self) -> str:
-        """The sentence on its `others`."""
-        return f"Not used, as they are not good EEG channels: {listing(self.others, 100)}."
 
     def state_types(self, kinds: Sequence[str]) -> None:
         """Each channel's type as the file states it, in upper case. An empty one says nothing."""

@@ -14,6 +14,8 @@ from bcinet.layers.state import Resizable, Shape
 _RIDGE = 1e-3
 # A channel is read if it is live in more than this share of the training trials.
 _FEWEST = 0.35
+# So many times its training level, a channel is missing if what it has gained is noise.
+_LOUD = 3.0
 # Where training trials lack channels themselves, the regression is fitted so often on the mended.
 _ROUNDS = 10
 
@@ -38,10 +40,10 @@ def _inverse_root(matrices: Tensor, identity: Tensor) -> Tensor:
 class Repair(Resizable):
     """Replaces the missing channels of each trial (..., channels, times), which has no offset.
 
-    A channel is missing if it holds NaN, stands still, or lies far from its training level and
-    from the gain that the others share, by the limits of `io.quality`. It becomes its regression
-    on the other channels, plus a fixed waveform with the spectrum of that regression's residual.
-    Without that waveform, log powers would be too low and covariances singular.
+    A channel is missing if it holds NaN, stands still, is loud with noise, or lies far from its
+    training level and from the gain that the others share. It becomes its regression on the other
+    channels, plus a fixed waveform with the spectrum of that regression's residual. Without that
+    waveform, log powers would be too low and covariances singular.
 
     Trials that lack nothing, or everything, pass as they are. So do all until it is fitted.
     """
@@ -58,7 +60,7 @@ class Repair(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        self.far, self.still = quality.FAR, quality.STILL
+        self.far, self.still, self.loud = quality.FAR, quality.STILL, _LOUD
         for name in self._state_shapes():
             self.register_buffer(name, torch.zeros(0))
 
@@ -78,12 +80,35 @@ class Repair(Resizable):
         count = x.shape[-1] // length
         return x[..., : count * length].unflatten(-1, (count, length)) @ self.probes
 
-    def frames(self, x: Tensor) -> Tensor:
-        """The level of each frame, (..., channels, frames). It is NaN for a damaged channel."""
+    def frame_levels(self, x: Tensor) -> Tensor:
+        """(..., channels, frames). They are NaN for a channel that lacks a sample."""
         levels = torch.linalg.vector_norm(self._in_band(x), 2, -1)
         # The frames may leave the last few samples out.
         total = x.sum(-1, keepdim=True)
         return levels + (total - total)
+
+    def frames(self, x: Tensor) -> Tensor:
+        """The `frame_levels`, with NaN also for a loud channel that has parted from the others.
+
+        Noise ends its correlation with its regression on them, and a change of gain does not.
+        """
+        frames, read = self.frame_levels(x), self.levels > 0
+        ratios = (
+            (frames / torch.where(read, self.levels, 1.0).unsqueeze(-1)).square().mean(-1).sqrt()
+        )
+        sound = read & (ratios < math.inf)
+        gain = _typical(torch.where(sound & (ratios > 0), ratios, 1.0))
+        loud = sound & (ratios > self.loud * gain.clamp_min(1.0))
+        parts = self._in_band(x).flatten(-2) / self.residuals.unsqueeze(-1)
+        parts = torch.where(sound.unsqueeze(-1), parts, 0.0)
+        others = torch.where(loud.unsqueeze(-1), 0.0, parts)
+        expected = others - self.precision @ others
+        shared = (parts * expected).sum(-1).square()
+        shared = shared / (parts.square().sum(-1) * expected.square().sum(-1))
+        usual = 1 - (self.residuals / torch.where(read, self.levels, 1.0)).square()
+        # Where the others explain little in training, noise and gain look alike.
+        noisy = loud & (usual > 0.25) & (shared < usual / 4)
+        return torch.where(noisy.unsqueeze(-1), math.nan, frames)
 
     def judged(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """From `frames`: which channels are missing, and the gain (..., 1) of the others."""
@@ -115,12 +140,12 @@ class Repair(Resizable):
     def forward(self, x: Tensor) -> Tensor:
         if self.levels.numel() == 0 or x.shape[-1] < self.probes.shape[0]:
             return x
-        frames = self.frames(x)
+        frames = self.frame_levels(x)
         # A graph of torch.export's cannot branch on values, and always takes the long way.
         is_graph = torch.compiler.is_compiling()
         if not is_graph and torch.equal(frames.clamp(self.calm[0], self.calm[1]), frames):
             return x
-        missing, gain = self.judged(frames)
+        missing, gain = self.judged(self.frames(x))
         if is_graph:
             return self._filled(x, missing, gain)
         damaged = missing.any(-1)
@@ -145,9 +170,9 @@ class Repair(Resizable):
         usual = torch.from_numpy(levels).where(live, torch.nan).nanmedian(0).values
         self.levels = usual.where(read, 0).float()
         self.probes = torch.from_numpy(quality.probes(x.shape[-1], sfreq)).clone()
-        top = torch.where(read, self.far * self.levels, torch.inf)
+        top = torch.where(read, self.loud * self.levels, torch.inf)
         self.calm = torch.stack([self.levels / self.far, top]).unsqueeze(-1)
-        missing, gain = self.judged(self.frames(x))
+        missing, gain = self.judged(self.frame_levels(x))
         if live.all() and not missing.any():
             self._regress(x, live)
             return

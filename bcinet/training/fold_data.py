@@ -190,17 +190,34 @@ def _key(window: FilteredWindow, trials: Trials, span: range) -> Hashable:
     return trials.fingerprint, window.filter, window.start, window.stop, reads
 
 
-@torch.no_grad()
 def missing(scaler: ChannelScaler, trials: Trials, span: range) -> np.ndarray:
-    """(trials, channels): what the scaler replaces. The frames' levels serve every scaler."""
-    repair, device = scaler.repair, scaler.matrix.device
+    """(trials, channels): what the scaler replaces. It must not be changed."""
+    known = _missing_of(scaler)
+    if (key := (trials.fingerprint, span)) not in known:
+        known[key] = _missing(scaler, trials, span)
+    return known[key]
+
+
+@per_object
+def _missing_of(scaler: ChannelScaler) -> LRUCache[Hashable, np.ndarray]:
+    return LRUCache(4)
+
+
+@torch.no_grad()
+def _missing(scaler: ChannelScaler, trials: Trials, span: range) -> np.ndarray:
+    """The frames' levels serve every scaler, and clear most trials."""
+    repair, device, lost = scaler.repair, scaler.matrix.device, np.zeros(trials.x.shape[:2], bool)
     if not repair.levels.numel() or len(span) < len(repair.probes):
-        return np.zeros(trials.x.shape[:2], bool)
+        return lost
     key = trials.fingerprint, span, device, len(repair.probes)
     if (frames := cache.get(key)) is None:
         every = chunks(trials, np.arange(len(trials)), span, device)
-        frames = cache.put(key, torch.cat([repair.frames(x - x[..., :1]) for x in every]))
-    return repair.judged(frames)[0].cpu().numpy()
+        frames = cache.put(key, torch.cat([repair.frame_levels(x - x[..., :1]) for x in every]))
+    doubtful = (frames.clamp(*repair.calm) != frames).flatten(1).any(1).cpu().numpy()
+    if doubtful.any():
+        again = chunks(trials, np.flatnonzero(doubtful), span, device)
+        lost[doubtful] = torch.cat([scaler.missing(x) for x in again]).cpu().numpy()
+    return lost
 
 
 class Summaries(NamedTuple):

@@ -12,6 +12,7 @@ from bcinet.errors import InputError, counted, listing
 from bcinet.io import channels, units
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers.through_mne import from_mne
+from bcinet.io.recording import not_used
 from bcinet.io.rules import complete
 from bcinet.progress import note
 from bcinet.trials import Trials, cutting, screening
@@ -37,7 +38,7 @@ def as_trials(
         for remark in recording.remarks:
             note(f"In the Epochs, {remark}.")
         if recording.others:
-            note(recording.unused)
+            note(not_used(recording.others))
         x, sfreq, names, unit = recording.signal, recording.rate, recording.names, recording.unit
         tmin, bads = recording.tmin if tmin is None else tmin, cutting.bads_of(recording)
     else:

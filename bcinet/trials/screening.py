@@ -88,6 +88,22 @@ def without_dead(trials: Trials, window: tuple[float, float]) -> Trials:
     return replace(trials, x=x, bads=(*trials.bads, *(Bad(*place, RAILED) for place in places)))
 
 
+def _completed(trials: Trials, window: tuple[float, float]) -> Trials:
+    """Mirror in the end of a long window, where a recording stops within its last quarter."""
+    least, ends = max(USUAL_WINDOW.high, window[1] - np.ptp(window) / 4), trials.recorded[:, 1]
+    short = (ends >= least) & (ends < min(window[1], trials.tmax) - 1.5 / trials.sfreq)
+    if not (short := short & (trials.unbroken[:, 1] >= ends)).any():
+        return trials
+    x, recorded, unbroken = trials.x.copy(), trials.recorded.copy(), trials.unbroken.copy()
+    for row in np.flatnonzero(short):
+        # Resampling spreads the missing end over the samples before it.
+        stop = max(np.flatnonzero(np.isfinite(x[row]).any(0)).max(initial=0) + 1, 2)
+        if stop >= trials.sample(ends[row] - 0.25):
+            x[row] = np.pad(x[row, :, :stop], [(0, 0), (0, x.shape[-1] - stop)], mode="reflect")
+            recorded[row, 1] = unbroken[row, 1] = trials.tmax
+    return replace(trials, x=x, recorded=recorded, unbroken=unbroken)
+
+
 def drop_damaged(
     trials: Trials,
     window: tuple[float, float],
@@ -109,6 +125,7 @@ def drop_damaged(
     # A window that would pass its block's end is no cue's trial, so it does not count as dropped.
     if (late := trials.lasts < window[1] - 1.5 / trials.sfreq).any():
         trials = trials.take(~late)
+    trials = _completed(trials, window) if strict else trials
     trials = trials.drop(passes(trials.recorded), "cut short by the end of the recording")
     trials = trials.drop(passes(trials.unbroken), "spans a pause, a dropout or a splice")
     trials = trials.drop(passes(trials.bridged, 2.5), _MISSING)

@@ -11,7 +11,7 @@ from scipy import signal
 import bcinet
 from bcinet.layers import Covariance
 from bcinet.layers.input import ChannelScaler
-from bcinet.training.fold_data import Summaries, covariances_of, fit_scaler
+from bcinet.training.fold_data import Summaries, covariances_of, fit_scaler, missing
 from bcinet.training.plan import make_plan
 from tests.support import signals
 
@@ -51,6 +51,21 @@ def test_each_fault_is_replaced_alike_and_never_spreads(fault):
     assert scaler.missing(x).tolist() == [[True] + [False] * 5] * len(x)
     torch.testing.assert_close(scaler(x), scaler(torch.from_numpy(damaged("zero"))))
     torch.testing.assert_close(scaler(x[3:4]), scaler(x)[3:4])
+
+
+def test_moderate_noise_is_replaced_and_the_same_gain_is_not():
+    source = np.random.default_rng(1).normal(size=(2, 96, 1, len(SPAN)))
+    train, test = (
+        replace(t, x=np.float32(t.x + 15 * s)) for t, s in zip((TRAIN, TEST), source, strict=True)
+    )
+    scaler, noisy, louder = scaler_of(train), test.x.copy(), test.x.copy()
+    noisy[:, 2] += 80 * NOISE
+    louder[:, 2] *= 5
+    assert missing(scaler, replace(test, x=noisy), SPAN).mean(0).tolist() == [0, 0, 1, 0, 0, 0]
+    assert not missing(scaler, replace(test, x=louder), SPAN).any()
+    torch.testing.assert_close(
+        scaler(torch.from_numpy(noisy)), scaler(torch.from_numpy(damaged("zero", [2], test)))
+    )
 
 
 def test_what_is_no_electrodes_fault_passes_unchanged():

@@ -91,6 +91,12 @@ def test_an_electrode_that_dies_costs_no_trial(change, start):
     assert any("goes on without C3" in note for note in results.notes)
 
 
+@pytest.mark.parametrize(("tail", "kept"), [(3.2, 24), (2.8, 23)])
+def test_a_last_trial_that_holds_most_of_a_long_window_is_kept(tail, kept):
+    results = bcinet.evaluate(recording(0), recording(1).crop(0, 140 + tail), window="0-4", **QUICK)
+    assert np.sum(results.confusion) == kept
+
+
 def test_each_training_file_may_have_its_own_bad_channels():
     train = [recording(0, ["C4", "Oz"]), recording(2, ["Fz", "Oz"])]
     results = bcinet.evaluate(train, recording(1, ["Cz"]), **QUICK)
