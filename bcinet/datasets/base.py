@@ -12,7 +12,6 @@ import numpy as np
 from cachetools import LRUCache
 
 from bcinet.errors import InputError, listing
-from bcinet.io import units
 from bcinet.io.options import DatasetOptions
 from bcinet.progress import Noted, note
 from bcinet.storage import file_hash
@@ -189,8 +188,6 @@ def usable(split: Split, window: Interval, data_set: DataSet) -> Split:
         return Split(train)
     test = _in_classes(test, train.classes)
     note_faults({"the training trials": train, "the test trials": test})
-    level, target = (units.level(part.x, part.sfreq) for part in (test, train))
-    units.note_gain(level, target, "the test trials")
     return Split(train, test)
 
 

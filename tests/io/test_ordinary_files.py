@@ -245,7 +245,7 @@ def test_a_waveform_that_a_class_shares_makes_no_copies():
 
 
 def test_a_changed_gain_and_an_event_that_never_occurs_are_named():
-    assert "times the training signal" not in clean().out
+    assert "times its training level" not in clean().out
     out = holdout({}, {"X": TEST.x * 3}, "dataset.events={left:l,right:r,foot:f}").out
-    assert "times the training signal" in out
+    assert "times its training level" in out
     assert "names foot" in out
