@@ -6,6 +6,7 @@ They come after every prediction is made, so the labels that they read change no
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -34,6 +35,8 @@ _HARDLY, _FEWEST_DUE = 0.1, 8
 # A threshold has shifted if it costs this much balanced accuracy, and so many trials.
 _COST, _FEWEST_LOST = 0.1, 8
 _FEWEST_UNLABELLED = 20
+# The standard errors below chance from which two classes seem swapped.
+_SWAP_ERRORS = 3.3
 
 
 class Cause(NamedTuple):
@@ -180,6 +183,25 @@ def _symptom(
     return None
 
 
+def _swapped(answers: np.ndarray, y: np.ndarray, classes: Sequence[str]) -> str:
+    """A warning if two classes get each other's answers, far beyond luck."""
+    for a, b in combinations(np.unique(y).tolist(), 2):
+        (right_a, wrong_a), (right_b, wrong_b) = (
+            [int(np.sum(answers[y == true] == given)) for given in (true, other)]
+            for true, other in ((a, b), (b, a))
+        )
+        wrong, total = wrong_a + wrong_b, wrong_a + wrong_b + right_a + right_b
+        is_mutual = wrong_a > 2 * right_a and wrong_b > 2 * right_b
+        if is_mutual and 2 * wrong - total >= _SWAP_ERRORS * math.sqrt(total):
+            return (
+                f"The decoder takes {classes[a]} and {classes[b]} for each other in {wrong} of the "
+                f"{total} trials in which it chose between them, which is far below chance. The "
+                "likely cause is that their codes, or the left and right electrodes, are swapped "
+                "against those that it learnt from. Check dataset.events and the wiring."
+            )
+    return ""
+
+
 def _tells_apart(probabilities: np.ndarray, y: np.ndarray) -> float | None:
     """The ROC area, if it is beyond luck at 1% by Mann and Whitney's test."""
     if (area := mean_roc_area(probabilities, y)) is None:
@@ -219,12 +241,15 @@ def alarms(
     *,
     adapted: bool,
     sizes: Mapping[str, int] | None = None,
+    may_swap: bool = True,
 ) -> list[str]:
     """At most one warning. The trials are in their order, and `y` may be UNLABELLED.
 
     `sizes` are the training trials of each class, where they are known.
     """
     far, known = [cause for cause in causes if cause.is_far], y != UNLABELLED
+    if may_swap and (swapped := _swapped(probabilities[known].argmax(1), y[known], classes)):
+        return [swapped]
     text, likely, shift = "", far, Cause("the signal has shifted since the training", "")
     if known.any() and (symptom := _symptom(probabilities[known], y[known], classes)):
         text = f"The decoder {symptom[0]}."

@@ -14,7 +14,7 @@ from pydantic import PrivateAttr
 from bcinet import terminal
 from bcinet.config import RunSpec, arguments
 from bcinet.deploy import export
-from bcinet.errors import InputError, counted, listing
+from bcinet.errors import InputError, counted, in_words, listing
 from bcinet.evaluation import shifts
 from bcinet.evaluation.alarms import alarms
 from bcinet.evaluation.diagnostics import learnt_bands, removed_sources
@@ -32,7 +32,7 @@ from bcinet.storage import filenames
 from bcinet.storage.records import LearntBand, StoredResults
 from bcinet.training.fitted import trainable_copy
 from bcinet.transfer.target import notes_on
-from bcinet.trials import Trials
+from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import come_in_blocks, runs_hold_own_classes
 
 if TYPE_CHECKING:
@@ -191,12 +191,28 @@ def _adaptation_warnings(outcome: Outcome) -> list[str]:
 
 
 def _warnings(partition: Partition, outcome: Outcome) -> list[str]:
-    trials, causes = outcome.trials, shifts.causes(partition, outcome)
-    sizes = partition.taken["train"] if outcome.fitted.n_train else {}
-    scored = outcome.probabilities, trials.y, trials.classes
-    return alarms(*scored, causes, adapted=outcome.adapted, sizes=sizes) + _adaptation_warnings(
-        outcome
+    trials, fitted, probabilities = outcome.trials, outcome.fitted, outcome.probabilities
+    record = fitted.transferred.record if fitted.transferred else None
+    untaught = record["own_classes"] if record and not record["labelled"] else []
+    y = np.where(np.isin(trials.classes, untaught)[trials.y], UNLABELLED, trials.y)
+    causes, sizes = shifts.causes(partition, outcome), partition.taken["train"]
+    warnings = alarms(
+        probabilities,
+        y,
+        trials.classes,
+        causes,
+        adapted=outcome.adapted,
+        sizes=sizes if fitted.n_train else {},
+        # Folds of one recording share its codes, and may score below chance on noise.
+        may_swap=bool(record or partition.test or partition.by_day),
     )
+    if (y == UNLABELLED).any():
+        warnings.append(
+            f"The decoder cannot answer {in_words(untaught, 'or')}, which the other people did not "
+            "teach it. Give it labelled trials (protocol.train_trials), or leave out what it lacks "
+            "(dataset.classes)."
+        )
+    return warnings + _adaptation_warnings(outcome)
 
 
 def _search(searches: Mapping[int | str, Search]) -> dict[str, Any]:

@@ -55,6 +55,24 @@ def test_each_symptom():
     assert "left to 50 of 50 trials in a row, from number 71 of 120" in late
 
 
+def test_swapped_classes_are_named():
+    y = np.arange(60) % 3
+    swapped = np.array([1, 0, 2])[y]
+    assert "takes left and right for each other" in warning(y, 3, n_classes=3, labels=swapped)
+    assert "each other" not in warning(y, 3, n_classes=3, labels=swapped, may_swap=False)
+
+
+def test_a_class_that_no_one_taught_is_no_shift(evaluate):
+    for seed, name in enumerate(("a.npz", "b.npz")):
+        signals.save(name, signals.trials(seed, classes=3))
+    keys = "transfer=pretrained", "protocol.train_trials=0"
+    said = evaluate("dataset.train=a.npz", "dataset.test=b.npz", *keys).results["warnings"]
+    # These trials weaken the rhythm on the side of the hand, so the start has them mirrored.
+    assert "each other" in said[0]
+    assert said[1].startswith("The decoder cannot answer feet")
+    assert "shift" not in str(said)
+
+
 def test_each_cause():
     y, gain = np.arange(120) % 2, Cause("it is louder", "Look.")
     shifted = warning(y, lead=9, bias=20)
