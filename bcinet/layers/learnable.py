@@ -205,7 +205,7 @@ class LearnableCSP(nn.Module):
         bank: int | None = None,
         filters: int = 12,
         windows: int = 3,
-        shrinkage: float = 0.02,
+        shrinkage: float = 0.05,
     ) -> None:
         super().__init__()
         n_channels = parse("n_channels", n_channels, values.whole())

@@ -4,23 +4,34 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bcinet.functional import spectra
 from bcinet.functional.covariance import log_csp, upper_triangle, whitened_logs
-from bcinet.functional.labels import class_shares, one_hot, trial_weights
+from bcinet.functional.labels import class_shares, group_means, one_hot, trial_weights
 from bcinet.functional.linalg import eigh, powm, shrink, solve_positive, widen
 from bcinet.io import channels
 from bcinet.layers.learnable import Sources
+from bcinet.training.adaptation import recordings
 from bcinet.training.fold_data import FoldData
+from bcinet.trials.folds import run_numbers
 from bcinet.values import Interval
 
 DEFAULT_SOURCES = 12
 _CHANNELS_PER_SOURCE = 2
-# The log odds that a channel starts with, over the sensorimotor cortex and in the ring around it.
-# Among a hundred channels of noise, the luckiest gains about 8.
-_PRIOR_ODDS = {r"(fcc?|c|ccp|cp)[z1-6]h?": 24.0, r"(f|ffc|p|cpp)[z1-4]h?|poz": 12.0}
+# The log odds that a channel starts with: over the hand and foot areas, over the rest of the
+# sensorimotor cortex, and in the ring around it.
+_PRIOR_ODDS = {
+    r"(fc|c|cp)[z34]": 12.0,
+    r"(fcc?|c|ccp|cp)[z1-6]h?": 8.0,
+    r"(f|ffc|p|cpp)[z1-4]h?|poz": 4.0,
+}
+# Among a hundred channels of noise, the luckiest gains log odds of about 8. So many are clear.
+_CLEAR = 12.0
+# Each further channel is more noise to fit, and is worth reading from so many more trials a class.
+_FEWEST_CHANNELS, _TRIALS_PER_CHANNEL = 9, 2.5
 _SHRINKAGE = 0.02
 # More trials than this add nothing to an estimate of accuracy, and its cost grows with their cube.
 _MOST_HELD_OUT, _FOLDS = 480, 6
@@ -67,15 +78,44 @@ def _prior_odds(name: str) -> float:
     return next((odds for sites, odds in _PRIOR_ODDS.items() if re.fullmatch(sites, site)), 0.0)
 
 
-def _likeliest(powers: Tensor, y: Tensor, n_classes: int, names: Sequence[str]) -> Tensor:
-    """The channels in the order of their log odds of telling the classes apart, in any band."""
+def _evidence(powers: Tensor, data: FoldData) -> Tensor:
+    """Each channel's log likelihood ratio for a difference between the classes, in its best band."""
+    y, n_classes = data.y, len(data.trials.classes)
     logs = (powers + 1e-12 * powers.mean()).log()
     # What is common to all the channels says nothing of which to choose.
     logs = (logs - logs.mean(1, keepdim=True)).flatten(1)
-    residuals = logs - (class_shares(y, n_classes, logs.dtype) @ logs)[y]
+    sizes = list(map(len, recordings(data.trials, data.fold.train)))
+    files = torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)).to(y.device)
+    # Where recordings hold classes of their own, their drift would pass for evidence.
+    if len((files * n_classes + y).unique()) >= 2 * len(sizes):
+        logs = logs - group_means(logs, files, len(sizes))[files]
+    residuals = logs - group_means(logs, y, n_classes)[y]
     ratios = (logs.var(0, correction=0) + 1e-6) / (residuals.square().mean(0) + 1e-6)
-    evidence = (len(y) / 2 * ratios.log()).view(len(names), -1).amax(1)
-    return (evidence + evidence.new_tensor(list(map(_prior_odds, names)))).argsort(descending=True)
+    # Each further class adds about 1 by chance.
+    return (len(y) / 2 * ratios.log()).view(powers.shape[1], -1).amax(1) - (n_classes - 2)
+
+
+def _chosen(evidence: Tensor, odds: Tensor, usual: int, most: int) -> Tensor:
+    """Whole regions until they hold the `usual` number, and any other channel on clear evidence."""
+    wanted = (odds >= odds.sort(descending=True).values[usual - 1]) | (evidence > _CLEAR)
+    order = (evidence + odds).where(wanted, -torch.inf).argsort(descending=True)
+    return order[: min(int(wanted.sum()), most)].sort().values
+
+
+def _folds(data: FoldData, rows: Tensor) -> Tensor:
+    """A fold for each of these training trials, which are sorted by class.
+
+    Folds hold whole runs if they can, and otherwise a stretch in time of every class. Leaving out
+    single trials would tilt the rest against each one's class, and score far below chance.
+    """
+    members = one_hot(data.y[rows], len(data.trials.classes), torch.long)
+    runs = torch.from_numpy(run_numbers(data.trials)[data.fold.train]).to(rows)[rows]
+    runs = runs.unique(return_inverse=True)[1]
+    by_run = runs * _FOLDS // (runs.max() + 1)
+    in_fold = (one_hot(by_run, _FOLDS, torch.long).unsqueeze(2) * members.unsqueeze(1)).sum(0)
+    if (3 * in_fold <= 2 * members.sum(0)).all():
+        return by_run
+    return (members * (_FOLDS * (members.cumsum(0) - 1) // members.sum(0).clamp_min(1))).sum(1)
 
 
 def _held_out_accuracy(logs: Tensor, data: FoldData) -> float:
@@ -83,11 +123,8 @@ def _held_out_accuracy(logs: Tensor, data: FoldData) -> float:
     rows = data.y.argsort(stable=True)[:: -(-len(logs) // _MOST_HELD_OUT)]
     vectors, y = upper_triangle(logs[rows]).flatten(1), data.y[rows]
     kernel, n_classes = widen(vectors @ vectors.T), len(data.trials.classes)
-    # Each fold takes a stretch in time of every class. Leaving out single trials would tilt the
-    # rest against each one's class, and score far below chance.
-    members, answers = one_hot(y, n_classes, torch.long), torch.empty_like(y)
-    folds = (members * (_FOLDS * (members.cumsum(0) - 1) // members.sum(0).clamp_min(1))).sum(1)
-    for fold in range(_FOLDS):
+    folds, answers = _folds(data, rows), torch.empty_like(y)
+    for fold in folds.unique():
         train, test = folds != fold, folds == fold
         columns = kernel[:, train] - kernel[:, train].mean(1, keepdim=True)
         columns = columns - columns[train].mean(0)
@@ -125,9 +162,11 @@ def reduce_channels(
     y, n_classes, device = data.y, len(data.trials.classes), data.device
     bank = _Bands(bands, data.trials.sfreq, signals(next(data.scaled(data.fold.train[:1]))))
     chosen = torch.arange(len(names), device=device)
-    if len(names) > (most := _CHANNELS_PER_SOURCE * count):
-        powers = data.apply(lambda x: bank.powers(signals(x)))
-        chosen = _likeliest(powers, y, n_classes, names)[:most].sort().values
+    odds, most = list(map(_prior_odds, names)), _CHANNELS_PER_SOURCE * count
+    affordable = max(_FEWEST_CHANNELS, round(len(y) / n_classes / _TRIALS_PER_CHANNEL))
+    if len(names) > (usual := min(affordable, most)):
+        evidence = _evidence(data.apply(lambda x: bank.powers(signals(x))), data)
+        chosen = _chosen(evidence, evidence.new_tensor(odds), usual, most)
     covariances = data.apply(lambda x: bank.covariances(signals(x).index_select(1, chosen)))
 
     powers = covariances.diagonal(dim1=-2, dim2=-1).mean(1).sort(0).values[len(y) // 2]

@@ -4,7 +4,7 @@ bank: null  # the number of learnable bands inside `band`; null is 6 for 8-30 Hz
 filters: 12  # the spatial filters in each band, shared among more than two classes
 windows: 3  # the number of learnable time windows inside `window`
 sources: 12  # the most sources that it reads, mixed from at most twice as many channels
-shrinkage: 0.02  # towards the identity, from 0 to 1
+shrinkage: 0.05  # towards the identity, from 0 to 1
 prefers:
   band: 7-32
   window: 0-4
