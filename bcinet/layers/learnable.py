@@ -423,6 +423,7 @@ class LearnableCSP(nn.Module):
             f"the log powers of {counted(n_channels, 'source')} in "
             f"{counted(n_bands, 'learnt Gaussian band')} and "
             f"{counted(len(self.window_moves), 'learnt time window')}, from Welch's cross-spectra "
-            f"of {self.frame:.2g} s frames, along {counted(n_filters, 'spatial filter')} for each "
-            "band that started from common spatial patterns [@ramoser2000]"
+            f"of {self.frame:.2g} s frames [@welch1967], along "
+            f"{counted(n_filters, 'spatial filter')} for each band that started from common "
+            "spatial patterns [@ramoser2000]"
         )

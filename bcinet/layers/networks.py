@@ -303,7 +303,8 @@ class RBF(nn.Module):
         """Map features (..., trials, features) to logits (..., trials, classes)."""
         return self.output(gaussians(squared_distances(x, self.centres), self.log_widths))
 
-    def describe(self, searched: Collection[str] = ()) -> str:
+    def describe(self, searched: Collection[str] = (), behind_filters: bool = False) -> str:
         """Return its words in `methods.md`."""
         units = "a searched number of" if "hidden" in searched else len(self.centres)
-        return f"a radial basis function network with {units} centres from k-means [@moody1989]"
+        start = "random weightings of each class's trials" if behind_filters else "k-means"
+        return f"a radial basis function network with {units} centres from {start} [@moody1989]"

@@ -133,7 +133,7 @@ class Backprop(DescentOptions):
         details = [
             f"a learning rate of {self.lr:g}",
             f"a weight decay of {decay_of(head, self.weight_decay):g}",
-            f"batches of {self.batch_size}",
+            f"batches of up to {self.batch_size}",
         ]
         if self.method == "sgd":
             details.append(f"a momentum of {self.momentum:g}")

@@ -25,10 +25,11 @@ from bcinet.training.plan import Pipeline
 from bcinet.trials import Trials
 
 _TRIALS_AT_ONCE = 64
-# From so many training trials a class, half of the distance between the classes holds for new ones.
-_HALVING = 25
-# The trials' worth of doubt in an estimate of accuracy.
-_DOUBT = 16
+# New trials lose up to this share of the distance between the classes, and half as much from so
+# many training trials a class.
+_MOST_LOST, _HALVING = 0.7, 50
+# An estimate of accuracy is drawn, as by so many trials, to this point between chance and certainty.
+_DOUBT, _USUAL = 16, 0.4
 # The spreads of logits among which a head's is found.
 _SPREADS = torch.logspace(-2, 1, 25)
 
@@ -149,18 +150,15 @@ def temper(head: Any, features: Tensor, fitted: FittedFront, balance: bool) -> N
     shares = class_shares(y, n_classes, features.dtype)
     means, weights = shares @ features, shares.sum(0) / shares.sum()
     per_class = 1 / (n_classes * weights.square().sum())
-    apart, lost = (means - means.mean(0))[y], _HALVING / (_HALVING + per_class)
-    logits = head(features - lost * apart)
+    apart, noise = (means - means.mean(0))[y], fitted.reduction.noise
+    logits = head(features - _MOST_LOST * _HALVING / (_HALVING + per_class) * apart)
     if balance and are_uneven(one_hot(y, n_classes, features.dtype)):
         # A rare class is fitted most closely, and loses most. The threshold moves to match.
-        missed = min((1 - fitted.reduction.accuracy) / (1 - 1 / n_classes), 1)
-        by_class = lost.clamp_min(missed) * per_class * shares.amax(1)
-        uneven = head(features - by_class[y, None] * apart)
-        output.bias -= weights @ (uneven - logits)
+        uneven, even = (head(features - lost * apart) for lost in (noise[y, None], noise.mean()))
+        output.bias -= weights @ (uneven - even)
     logits = logits - logits.mean(1, keepdim=True)
-    # An estimate from few trials is drawn to halfway between chance and certainty.
     right = len(y) * max(fitted.reduction.accuracy, 1 / n_classes)
-    expected = (right + _DOUBT * (1 + 1 / n_classes) / 2) / (len(y) + _DOUBT)
+    expected = (right + _DOUBT * (_USUAL + (1 - _USUAL) / n_classes)) / (len(y) + _DOUBT)
     factors = _SPREADS.to(logits) / logits.square().mean().sqrt().clamp_min(1e-12)
     confidences = (logits.T * factors[:, None, None]).softmax(1).amax(1) @ weights
     # Between two of the factors, their logarithms are interpolated.

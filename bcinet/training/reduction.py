@@ -37,13 +37,20 @@ _SHRINKAGE = 0.02
 _MOST_HELD_OUT, _FOLDS = 480, 6
 # The ridge on a kernel whose diagonal is 1 on average.
 _PENALTY = 1.0
+# At 2, a rare class would lie wholly on the other classes' side.
+_MOST_NOISE = 1.7
 
 
 class Reduction(NamedTuple):
-    """`accuracy` is what a linear classifier of the chosen channels gets on held-out trials."""
+    """The sources, and what their channels' tangent vectors say of how much can be learnt.
+
+    `accuracy` is a linear classifier's on held-out trials. `noise` (classes,) is the share of each
+    class's distance from the others that its few trials would give it by chance.
+    """
 
     sources: Sources
     accuracy: float
+    noise: Tensor
 
 
 class _Bands:
@@ -118,24 +125,33 @@ def _folds(data: FoldData, rows: Tensor) -> Tensor:
     return (members * (_FOLDS * (members.cumsum(0) - 1) // members.sum(0).clamp_min(1))).sum(1)
 
 
-def _held_out_accuracy(logs: Tensor, data: FoldData) -> float:
+def _held_out_accuracy(vectors: Tensor, data: FoldData) -> float:
     """The balanced accuracy of a ridge regression on the tangent vectors, in cross-validation."""
-    rows = data.y.argsort(stable=True)[:: -(-len(logs) // _MOST_HELD_OUT)]
-    vectors, y = upper_triangle(logs[rows]).flatten(1), data.y[rows]
-    kernel, n_classes = widen(vectors @ vectors.T), len(data.trials.classes)
-    folds, answers = _folds(data, rows), torch.empty_like(y)
+    rows = data.y.argsort(stable=True)[:: -(-len(vectors) // _MOST_HELD_OUT)]
+    y, n_classes, folds = data.y[rows], len(data.trials.classes), _folds(data, rows)
+    kernel = widen(vectors[rows] @ vectors[rows].T)
+    scores = kernel.new_zeros(len(y), n_classes)
     for fold in folds.unique():
         train, test = folds != fold, folds == fold
+        if not train.any():
+            # Each class has one trial.
+            return 1 / n_classes
         columns = kernel[:, train] - kernel[:, train].mean(1, keepdim=True)
         columns = columns - columns[train].mean(0)
         gram, targets = columns[train], class_shares(y[train], n_classes, kernel.dtype).T
         gram.diagonal().add_(_PENALTY * gram.diagonal().mean() + 1e-30)
-        scores = columns @ solve_positive(gram, targets)
-        # Each class's threshold lies halfway to its mean, however rare the class is.
-        means = targets.T @ scores[train]
-        answers[test] = (scores[test] - means.diagonal() / 2).argmax(1)
-    right = (answers == y).to(kernel.dtype)
-    return float(right @ trial_weights(y, n_classes, kernel.dtype) / len(y))
+        scores[test] = columns[test] @ solve_positive(gram, targets)
+    weights = trial_weights(y, n_classes, kernel.dtype) / len(y)
+    # Centred, the scores answer a rare class as often as the others.
+    return float(((scores - weights @ scores).argmax(1) == y).to(weights) @ weights)
+
+
+def _noise_shares(vectors: Tensor, y: Tensor, n_classes: int) -> Tensor:
+    shares = class_shares(y, n_classes, vectors.dtype)
+    means = shares @ vectors
+    variance = (vectors - means[y]).square().sum() / max(len(y) - n_classes, 1)
+    distances = (means - means.mean(0)).square().sum(1).clamp_min(1e-30)
+    return (variance * shares.amax(1) * (1 - 1 / n_classes) / distances).clamp_max(_MOST_NOISE)
 
 
 def _subspace(sizes: Tensor, filters: Tensor, mean: Tensor, count: int) -> Tensor:
@@ -183,4 +199,7 @@ def reduce_channels(
     sources = Sources(len(names))
     sources.matrix = rows * gains @ placing
     sources.patterns = placing.T / gains @ mean @ rows.T @ powm(rows @ mean @ rows.T, -1)
-    return Reduction(sources, _held_out_accuracy(logs, data))
+    vectors = upper_triangle(logs).flatten(1)
+    return Reduction(
+        sources, _held_out_accuracy(vectors, data), _noise_shares(vectors, y, n_classes)
+    )

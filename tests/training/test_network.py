@@ -109,19 +109,32 @@ def test_the_weightiest_window_holds_the_effect(when):
     )
 
 
+def read_by(fitted, names):
+    sizes = np.abs(fitted.decoder.filters_).sum(0)
+    return {name for name, size in zip(names, sizes, strict=True) if size}
+
+
 @pytest.mark.parametrize("names", [CAP, [f"ch{number + 1}" for number in range(len(CAP))]])
 def test_a_large_cap_is_reduced_to_the_channels_that_matter_wherever_they_lie(names):
     train, test = (planted(seed, names=names, at=names[-2:]) for seed in (0, 1))
     fitted = fit(train)
-    assert (np.abs(fitted.decoder.filters_).sum(0) > 0).sum() == 24
+    assert set(names[-2:]) < read_by(fitted, names)
+    assert len(read_by(fitted, names)) <= 24
     assert accuracy(fitted, test) > 0.9
 
 
-def test_without_evidence_a_large_cap_is_read_over_the_sensorimotor_cortex():
-    filters = fit(planted(0, effect=0, names=CAP), epochs=1).decoder.filters_
-    read = {name for name, size in zip(CAP, np.abs(filters).sum(0), strict=True) if size}
-    assert {name for name in CAP if name.startswith(("FC", "C"))} <= read
-    assert not read & {"Fp1", "Fp2", "T7", "T8", "O1", "O2"}
+@pytest.mark.parametrize(("count", "places"), [(15, "z34"), (40, "z123456")])
+def test_without_evidence_more_trials_read_more_of_the_sensorimotor_cortex(count, places):
+    fitted = fit(planted(0, effect=0, counts=(count, count), names=CAP), epochs=1)
+    assert read_by(fitted, CAP) == {row + place for row in ("FC", "C", "CP") for place in places}
+
+
+def test_drift_between_files_of_their_own_classes_is_no_evidence_for_a_channel():
+    y, files = np.arange(60) % 2 + 2 * (np.arange(60) // 30), np.repeat(["a", "b"], 30)
+    x = planted(0, effect=0, names=CAP).x
+    x[30:, CAP.index("T7")] *= 2
+    trials = Trials.of(x, y, list("lrhf"), 128, -0.5, CAP, file=files)
+    assert "T7" not in read_by(fit(trials, epochs=1, adapt=False), CAP)
 
 
 def test_nothing_before_the_cue_is_read():
@@ -213,8 +226,9 @@ def test_its_confidence_is_near_its_accuracy(effect):
     assert abs(np.mean(gaps)) < 0.08
 
 
-def test_a_rare_class_gets_its_share_of_the_answers():
-    test = planted(9, effect=0.25, counts=(100, 100))
-    fits = [fit(planted(seed, effect=0.25, counts=(80, 16))) for seed in range(3)]
+@pytest.mark.parametrize(("effect", "counts"), [(0.25, (80, 16)), (0.4, (50, 8))])
+def test_a_rare_class_gets_its_share_of_the_answers(effect, counts):
+    test = planted(9, effect=effect, counts=(100, 100))
+    fits = [fit(planted(seed, effect=effect, counts=counts)) for seed in range(3)]
     shares = [fitted.probabilities(test, adapt=False).argmax(1).mean() for fitted in fits]
-    assert np.mean(shares) == pytest.approx(0.5, abs=0.12)
+    assert np.mean(shares) == pytest.approx(0.5, abs=0.1)
