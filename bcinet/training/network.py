@@ -28,7 +28,7 @@ _TRIALS_AT_ONCE = 64
 # New trials lose up to this share of the distance between the classes, and half as much from so
 # many training trials a class.
 _MOST_LOST, _HALVING = 0.7, 50
-# An estimate of accuracy is drawn, as by so many trials, to this point between chance and certainty.
+# So many imagined trials draw an estimate of accuracy to this point between chance and certainty.
 _DOUBT, _USUAL = 16, 0.4
 # The spreads of logits among which a head's is found.
 _SPREADS = torch.logspace(-2, 1, 25)

@@ -86,7 +86,7 @@ def _prior_odds(name: str) -> float:
 
 
 def _evidence(powers: Tensor, data: FoldData) -> Tensor:
-    """Each channel's log likelihood ratio for a difference between the classes, in its best band."""
+    """Each channel's log likelihood ratio for a difference between classes, in its best band."""
     y, n_classes = data.y, len(data.trials.classes)
     logs = (powers + 1e-12 * powers.mean()).log()
     # What is common to all the channels says nothing of which to choose.
