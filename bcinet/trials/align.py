@@ -170,7 +170,8 @@ def over_time_of(test: Trials, train: Trials, window: Interval) -> Trials:
             f"{held}, and the decoder reads {window} s. Check dataset.tmin, or give a window that "
             "both parts hold."
         )
-    if high - low < window.high - window.low - 1.5 / test.sfreq:
+    # Files of one paradigm differ by a few samples, where their cues are jittered.
+    if high - low < 0.95 * (window.high - window.low):
         note(
             f"{held}, so the rest of the window {window} s is mirrored in. To train on what both "
             f"parts hold, give window={Interval(round(low, 2), int(100 * high) / 100)}."
