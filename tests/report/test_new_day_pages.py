@@ -154,9 +154,9 @@ def test_methods_say_what_trained_and_which_channels_were_kept():
     usual, evolved = (
         bcinet.evaluate(*parts, epochs=2, optimizer=name).methods for name in ("backprop", "ga")
     )
-    assert "24 channels were kept" in usual["sources"]
+    assert "nearness to the sensorimotor cortex" in usual["sources"]
     assert "into the 12 sources" in usual["sources"]
-    assert usual["fitted"].count(", ") == 1 + 22
+    assert "the kept channels were C3, C4, Cz" in usual["fitted"]
     assert "once in 5 steps" in usual["pace"]
     assert "spatial filters" in usual["finetune"]
     assert "spatial filters" not in evolved["finetune"]

@@ -306,8 +306,8 @@ def _sources(member: Member) -> Iterator[str]:
         (count, given), chosen = pick.matrix.shape, int(pick.matrix.any(0).sum())
         if chosen < given:
             yield (
-                f"the {chosen} channels were kept whose band power had the best odds of differing "
-                "between the classes, with prior odds in favour of the sensorimotor cortex"
+                "channels were chosen by their nearness to the sensorimotor cortex and by the "
+                "evidence that their band power differed between the classes"
             )
         if count < chosen:
             yield f"the channels were mixed into the {count} sources that best suited CSP"
