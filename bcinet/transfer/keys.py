@@ -3,6 +3,7 @@
 from ast import literal_eval
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from bcinet import values
 from bcinet.config.spec import RunSpec
-from bcinet.datasets import paths
+from bcinet.datasets import InMemory, paths
 from bcinet.datasets.base import DataSet
 from bcinet.errors import InputError, listing
 from bcinet.io.options import DatasetOptions
@@ -199,10 +200,13 @@ def event_names(X: Any, labels: Any) -> tuple[str, ...]:
 def as_person(
     number: int, given: Any, options: DatasetOptions, layout: Layout, by_name: bool
 ) -> Person:
-    """Another person's `Trials`, Epochs, or X and y. `by_name` prefers Epochs' names to numbers."""
+    """Another person's `Trials`, Raw, Epochs, or X and y. `by_name` prefers event names."""
     name = f"person {number}"
     if isinstance(given, Trials):
         return Person(name, lambda _: given, strict=False)
+    if hasattr(given, "annotations") and not hasattr(given, "events"):
+        data_set = InMemory.of(given, None, options)
+        return Person(name, partial(sources.with_days, data_set, "1"))
     X, y = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)
     if y is None and not hasattr(X, "events"):
         raise InputError(f"{_FORMS} Item {number} of it is a {type(given).__name__}.")

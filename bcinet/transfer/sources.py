@@ -216,7 +216,7 @@ class Group:
 _OF_READING = ("events", "signal", "label", "axes", "step")
 
 
-def _with_days(data_set: DataSet, subject: str, extent: Interval) -> Trials:
+def with_days(data_set: DataSet, subject: str, extent: Interval) -> Trials:
     # Each person's remarks would bury those on the new person.
     with progress.muted():
         parts = [part for part in read_subject(data_set, subject, extent) if part is not None]
@@ -230,11 +230,11 @@ def _unreadable(subject: str, error: InputError) -> InputError:
 def _of_subject(data_set: DataSet, subject: str, extent: Interval) -> Trials:
     if data_set.options.channels:
         with suppress(InputError):
-            return _with_days(data_set, subject, extent)
+            return with_days(data_set, subject, extent)
         # They may lack some of the chosen channels, and still have others in common.
         data_set = replace(data_set, options=replace(data_set.options, channels=None))
     try:
-        return _with_days(data_set, subject, extent)
+        return with_days(data_set, subject, extent)
     except InputError as error:
         raise _unreadable(subject, error) from error
 
@@ -263,7 +263,7 @@ def _of_files(
     like: DatasetOptions, given: Mapping[str, Any], subject: str, extent: Interval
 ) -> Trials:
     def read(options: DatasetOptions) -> Trials:
-        return _with_days(Files("files", options, Path(), False), subject, extent)
+        return with_days(Files("files", options, Path(), False), subject, extent)
 
     errors = []
     for options in _readings(like, given):

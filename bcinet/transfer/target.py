@@ -42,6 +42,9 @@ def _aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Tria
         return trials, fold
     step = len(fold.train) // _STAND_INS + 1
     rows = fold.train[::step] if transfer.stand_ins else fold.train[:UNLABELLED_TRIALS]
+    if not transfer.stand_ins and come_in_blocks(trials.y[fold.train]):
+        # The first trials would all be of one class, which alignment would take for no imagery.
+        rows = fold.train[np.unique(np.linspace(0, len(fold.train) - 1, len(rows)).astype(int))]
     few = replace(trials.take(rows), y=np.zeros(len(rows), np.int64))
     return few, Fold(np.arange(len(rows)), fold.test[:0], fold.number)
 
@@ -232,7 +235,7 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
         texts.append(f"The training trials showed {swapped} to be swapped in the other people.")
     if not transfer.labelled and not transfer.stand_ins:
         texts.append(
-            f"At most the scored person's first {UNLABELLED_TRIALS} training trials served to "
+            f"At most {UNLABELLED_TRIALS} of the scored person's training trials served to "
             "align them, without their labels."
         )
     return " ".join(texts)

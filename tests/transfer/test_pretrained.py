@@ -72,6 +72,12 @@ def test_it_goes_on_without_a_bad_electrode():
     assert results.accuracy > 0.7
 
 
+def test_training_trials_in_blocks_align_it_on_both_classes():
+    trials = user(count=80)
+    blocks, test = trials.take(trials.y[:40].argsort(kind="stable")), trials.take(np.arange(40, 80))
+    assert bcinet.evaluate(blocks, test, adapt=False, **START, **NO_LABELS).accuracy > 0.85
+
+
 def test_frontal_channels_and_slow_waves_do_not_reach_it():
     def with_gaze(trials, size):
         slow = size * (2 * trials.y[:, None, None] - 1) * np.hanning(trials.x.shape[-1])
