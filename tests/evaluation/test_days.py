@@ -152,9 +152,8 @@ def test_train_trials_are_the_first_of_each_class(evaluate, small):
 def test_in_cross_validation_they_limit_each_fold_and_all_trials_are_scored():
     trials = concatenate([signals.trials(seed, count=16) for seed in range(4)])
     outcome = signals.outcome({"head": "lda", "protocol.train_trials": 5}, trials)
-    expected = signals.outcome(
-        {"head": "lda"}, first(trials.take(trials.run > 0), 5), trials.take(trials.run == 0)
-    )
+    train, test = first(trials.take(trials.run > 0), 5), trials.take(trials.run == 0)
+    expected = signals.outcome({"head": "lda", "adapt": False}, train, test)
     assert (len(outcome.trials), outcome.fitted.n_train) == (64, 10)
     np.testing.assert_allclose(outcome.probabilities[:16], expected.probabilities, atol=1e-4)
 
