@@ -80,7 +80,7 @@ class Recentre(Resizable):
     # From a departure to the classes' shares that would explain it, and back.
     readout: Tensor
     classes: Tensor
-    # The features' variance, and the part of it that lies between the classes.
+    # The features' variance, and what may lie between a class's true mean and the fitted one.
     variance: Tensor
     between: Tensor
     # A trial's variance in those shares: about its class, and where the classes come evenly.
@@ -152,7 +152,8 @@ class Recentre(Resizable):
         slope = lead(held_out).clamp_min(1e-3)
         holding = (slope / lead(x @ readout.mT).clamp_min(1e-3)).clamp_max(1)
         self.readout, self.classes = readout / slope, holding * means
-        self.between = holding * _power(means).mean(-2, keepdim=True) + 1e-9
+        # Three times the error of a class's mean, which a block leaves unexplained.
+        self.between = 3 * count / x.shape[-2] * self.variance
         # The shares' variance about a class's own, and with that between the classes added.
         targets = one_hot(y, count, x.dtype) - 1 / count
         self.within = (weights @ _power(held_out / slope - targets)).clamp_min(1e-3)
@@ -179,13 +180,15 @@ class Recentre(Resizable):
         otherwise = (_power(mean - of_classes) - noise).clamp_min(0) / self.between
         odds = (self.most_odds * (1 - otherwise)).clamp_min(self.least_odds)
         imbalance = _power(shares)
-        scatter = squares.addcmul(count, imbalance, value=-1) / self.total
-        narrowing = self.total / torch.maximum(self.total - imbalance, self.within)
+        # On a new day the classes may lie closer together, which must not pass for a block.
+        mixed = self.within.lerp(self.total, 0.6)
+        scatter = squares.addcmul(count, imbalance, value=-1) / mixed
+        narrowing = mixed / (self.total - imbalance).clamp(self.within, mixed)
         evidence = (count - 1).clamp_min(0) * narrowing.log() - scatter * (narrowing - 1)
         weight = (self.evidence / count).clamp_max(1) * ((shares.shape[-1] - 1) / 2)
         is_block = odds.addcmul(evidence, weight).sigmoid()
         drift = mean.addcmul(is_block, of_classes, value=-1)
-        # Shrunk as James and Stein do. Unless a block is ruled out, its size is no sign of drift.
+        # Shrunk as James and Stein do. Unless a block is ruled out, its error is no drift.
         unexplained = _power(drift) - self.between * (10 * is_block).clamp_max(1)
         signal = (unexplained / noise - 1).clamp_min(0)
         return drift * (signal / (signal + 0.5))

@@ -118,3 +118,12 @@ def test_a_rare_class_in_the_later_trials_is_no_drift():
     y = (torch.arange(240) % 6 == 0).long()
     x = features(y, 1)
     assert (fitted()(x) - x)[:, :2].abs().mean() < 0.1
+
+
+def test_a_shift_smaller_than_a_class_is_followed_where_the_classes_have_come_closer():
+    y, layer = torch.arange(600) % 4, layers.Recentre(12)
+    layer.fit(features(y, 0, 4) + 3 * torch.eye(12)[y], y)
+    x = features(y[:200], 1, 4) + 2 * torch.eye(12)[y[:200]]
+    x += layer.mean - x.mean(0)
+    shift = torch.tensor([1.5, -1.0, 0, -0.5, *[0.5] * 8])
+    assert (layer(x + shift) - x)[50:].mean(0).norm() < 0.3 * shift.norm()
