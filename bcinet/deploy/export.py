@@ -157,7 +157,9 @@ class _Examples:
         self.fitted, self._trials, self._given = fitted, trials, scored
         # Adaptation starts afresh where the first recording ends.
         self._rows = recordings(trials, np.arange(len(trials)))[0][:_TRIALS_AT_ONCE]
-        self._tolerance = _TOLERANCE if fitted.decoder.start.is_cpu else _ACROSS_DEVICES
+        # A shared front scores from kept covariances, which round otherwise than the layers do.
+        is_same_arithmetic = fitted.decoder.start.is_cpu and not fitted.shared
+        self._tolerance = _TOLERANCE if is_same_arithmetic else _ACROSS_DEVICES
 
     @cached_property
     def _scored(self) -> Tensor:
