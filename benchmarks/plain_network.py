@@ -88,7 +88,7 @@ def job(path: Path, band: tuple[int, int], hidden: int, epochs: int) -> float:
     (known, hertz), (unknown, _) = (cross_spectra(sources @ part, sfreq, band) for part in (x, new))
     network = Network(known, y, hertz, hidden)
     filters = [network.bands, network.windows, network.directions]
-    groups = [{"params": network.head.parameters(), "weight_decay": 0.1}]
+    groups = [{"params": network.head.parameters(), "weight_decay": 0.15}]
     optimizer = torch.optim.Adam([*groups, {"params": filters, "lr": 0.003}], lr=0.01)
     for step in range(1, epochs + 1):
         optimizer.zero_grad()

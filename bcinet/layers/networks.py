@@ -150,7 +150,7 @@ class MLP(nn.Module):
         y
             Ignored.
         """
-        self.weight_decay = 0.1
+        self.weight_decay = 0.15
 
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""
