@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _SCORES = (
     *("accuracy", "accuracy_low", "accuracy_high", "chance", "chance_limit", "kappa", "roc_auc"),
-    *("n_train", "n_test", "seconds", "accuracy_frozen"),
+    *("n_train", "n_test", "seconds", "accuracy_frozen", "confidence"),
 )
 
 
@@ -34,8 +34,8 @@ class SweepResults:
         A row for each job, in the order of the grid, whose last key changes fastest. It has the
         swept keys, `dataset`, `subject`, `protocol`, `accuracy` with its 95% interval in
         `accuracy_low` and `accuracy_high`, `chance`, `chance_limit`, `kappa`, `roc_auc`, `n_train`,
-        `n_test`, `seconds`, `accuracy_frozen` and `error`. A job that failed has its message there,
-        and no scores.
+        `n_test`, `seconds`, `accuracy_frozen`, `confidence` and `error`. A job that failed has its
+        message there, and no scores.
     """
 
     table: "DataFrame"

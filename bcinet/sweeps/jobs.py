@@ -38,7 +38,7 @@ _OF_HEADS = ("head", "hidden", "optimizer", "epochs", "seed")
 _FACTS = (
     *("dataset", "subject", "protocol", "accuracy", "accuracy_interval", "chance", "chance_limit"),
     *("kappa", "roc_auc", "n_train", "n_test", "validation_accuracy", "seconds", "warnings"),
-    *("adapted", "accuracy_frozen"),
+    *("adapted", "accuracy_frozen", "confidence"),
 )
 
 
