@@ -10,7 +10,7 @@ import numpy as np
 from bcinet.datasets import paths
 from bcinet.datasets.base import DataSet, Split
 from bcinet.errors import InputError, counted, listing
-from bcinet.io import cues, readers
+from bcinet.io import channels, cues, readers
 from bcinet.io.cues import natural_order
 from bcinet.io.opening import open_all
 from bcinet.io.options import DatasetOptions
@@ -289,6 +289,7 @@ def cut_recordings(
     """The trials of the recordings of `train` or `test`, each of which is a run of its own."""
     parts, names, label_key = [], [], f"dataset.{part}_cues"
     remarks: list[str] = []
+    present = {channels.key(name) for recording in recordings for name in recording.names}
     for recording in recordings:
         events = recording.cues(options.events)
         cutting.check_placed(recording, events)
@@ -296,10 +297,10 @@ def cut_recordings(
             remarks += _told(_refuse_or_skip(recording, events, label_key, len(recordings) > 1))
             continue
         remarks += _told(*_remarks(recording, events, classes, options))
-        # A channel that only a test file marks is still the decoder's, and is named as a fault.
-        if unused := [
-            n for n, kind in recording.others.items() if part == "train" or kind != MARKED
-        ]:
+        # A channel that only some files mark is still the decoder's, and is named as a fault.
+        marked = {name for name, kind in recording.others.items() if kind == MARKED}
+        taken = {name for name in marked if part == "test" or channels.key(name) in present}
+        if unused := [name for name in recording.others if name not in taken]:
             remarks += _told(not_used(unused))
         names.append(str(recording.path))
         parts.append(_cut(recording, events, classes, extent, options.step))
@@ -310,7 +311,15 @@ def cut_recordings(
         remarks += _told(
             f"Kept, though marked as bad: {counted(flagged, 'trial')} (dataset.reject_flagged)."
         )
-    return replace(trials, remarks=tuple(dict.fromkeys(remarks)))
+    room = np.inf if options.step else _room(parts)
+    return replace(trials, remarks=tuple(dict.fromkeys(remarks)), room=room)
+
+
+def _room(parts: Sequence[Trials]) -> float:
+    """Trials that came cut, or in a file each, have no next cue."""
+    in_one_file = (part.recorded[:, 0] for part in parts if len(set(part.file)) == 1)
+    gaps = [gap for starts in in_one_file for gap in -np.diff(starts[np.isfinite(starts)])]
+    return round(float(np.quantile(gaps, 0.1)), 1) if gaps else np.inf
 
 
 def _cut(

@@ -125,6 +125,8 @@ class Trials:
     # What was guessed or left out in reading them, as sentences.
     remarks: tuple[str, ...] = ()
     bads: tuple[Bad, ...] = ()
+    # The seconds from a cue that nine trials in ten have before the next one.
+    room: float = np.inf
 
     @classmethod
     def of(
@@ -283,4 +285,5 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
     remarks = tuple(dict.fromkeys(remark for part in parts for remark in part.remarks))
     dropped = sum((part.dropped for part in shifted), ())
     bads = tuple(dict.fromkeys(bad for part in parts for bad in part.bads))
-    return replace(parts[0], dropped=dropped, remarks=remarks, bads=bads, **joined)
+    room = min(part.room for part in parts)
+    return replace(parts[0], dropped=dropped, remarks=remarks, bads=bads, room=room, **joined)

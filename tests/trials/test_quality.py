@@ -104,6 +104,9 @@ def test_each_training_file_may_have_its_own_bad_channels():
     assert results.accuracy > 0.85
     assert "C4 is marked bad in train 1." in results.notes
     assert "Cz is marked bad in test." in results.notes
+    assert {note for note in results.notes if note.startswith("Not used")} == {
+        "Not used, as they are not good EEG channels: Oz."
+    }
 
 
 def test_listed_channels_overrule_only_what_every_training_file_marks():
