@@ -1,5 +1,6 @@
 """A decoder before it is fitted: its description, and what it will read of given trials."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -19,7 +20,7 @@ from bcinet.layers.state import declared
 from bcinet.models.decoder import Decoder
 from bcinet.parts import Part
 from bcinet.progress import note
-from bcinet.trials import SHORTEST_WINDOW, USUAL_EXTENT, Trials
+from bcinet.trials import SHORTEST_WINDOW, USUAL_EXTENT, USUAL_WINDOW, Trials
 from bcinet.trials.leaks import Learnt
 from bcinet.values import Interval
 
@@ -312,11 +313,15 @@ def fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, .
     return fitted or bands
 
 
-def _fitted_window(window: Interval, trials: Trials) -> Interval:
-    fitted = Interval(max(window.low, trials.tmin), min(window.high, trials.tmax))
+def _fitted_window(window: Interval, trials: Trials, room: float) -> Interval:
+    """Within the trials, and within the `room` before the next cue unless that is very short."""
+    room = max(room, USUAL_WINDOW.high, window.low + SHORTEST_WINDOW)
+    fitted = Interval(max(window.low, trials.tmin), min(window.high, trials.tmax, room))
     if fitted.high - fitted.low < SHORTEST_WINDOW:
         return window
-    if fitted != window:
+    if fitted.high == room < min(window.high, trials.tmax):
+        note(f"The window {window} s is cut to {fitted} s, since the next cue often comes by then.")
+    elif fitted != window:
         note(f"The window {window} s is cut to {fitted} s, which is what the trials hold.")
     return fitted
 
@@ -341,7 +346,7 @@ def _filtered_window(
     elif unfitted.is_ensemble or not pipeline.bands:
         bands = fitted_bands(bands, trials.sfreq)
     if unfitted.is_ensemble or not pipeline.window:
-        window = _fitted_window(window, trials)
+        window = _fitted_window(window, trials, math.inf if unfitted.window else trials.room)
     if bands:
         check_bands(bands, trials.sfreq)
     start, stop = _samples(window, trials)
@@ -418,7 +423,7 @@ def _plan(unfitted: Unfitted, trials: Trials) -> Plan:
 
 def make_plan(unfitted: Unfitted, trials: Trials) -> Plan:
     """A plan depends on the trials' timing alone, and is made once for each."""
-    timing = trials.sfreq, trials.tmin, trials.x.shape[-1]
+    timing = trials.sfreq, trials.tmin, trials.x.shape[-1], trials.room
     if timing not in unfitted.plans:
         unfitted.plans[timing] = _plan(unfitted, trials)
     return unfitted.plans[timing]
