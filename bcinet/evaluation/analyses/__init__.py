@@ -20,7 +20,7 @@ from bcinet.datasets.base import Split
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.partition import Outcome, Partition, evaluate
 from bcinet.evaluation.protocols import Cohort, UnservedError
-from bcinet.io import channels
+from bcinet.io import channels, quality
 from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder
 from bcinet.training.fold_data import fit_scaler
@@ -76,7 +76,12 @@ class Analysed:
         """In the decoder's reference, without flat channels or offsets, and at unit scale."""
         rows, span = np.arange(len(trials)), range(trials.x.shape[-1])
         scaler = fit_scaler(self.outcome.fitted.unfitted.reference, trials, rows, span)
-        x = scaler(torch.from_numpy(trials.x)).numpy()
+        # Only dead channels are replaced. One that is replaced for being loud after the cue would
+        # carry the class to before it.
+        verdicts = quality.judge(trials.x, trials.sfreq)[1]
+        is_dead = np.isin(verdicts, [quality.FLAT, quality.RAILED])[..., None]
+        mended = scaler.mended(torch.from_numpy(trials.x)).numpy()
+        x = scaler.matrix.numpy() @ np.where(is_dead, mended, trials.x - trials.x[..., :1])
         trials = replace(trials, x=x, channels=tuple(trials.channels[i] for i in scaler.kept))
         return trials.relabel([trials.classes[label] for label in np.unique(trials.y)])
 
