@@ -27,6 +27,7 @@ STAND_INS = {
     "model=eegnet region=motor": "model=eegnet region=motor epochs=1",
     "physionet experiment=best": "physionet experiment=best tangent.delays=2",
     "dataset=physionet": "dataset=physionet dataset.channels=[FC3,C3,Cz,C4,CP4]",
+    "search.hidden=1-20 search.epochs=1-50": "search.hidden=1-2 search.epochs=1-5",
     "experiment=live": "experiment=live protocol.folds=2",
     "reproduce morlet_fisher": "reproduce morlet_fisher epochs=2",
     "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
