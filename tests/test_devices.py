@@ -190,9 +190,10 @@ def test_an_epoch_sends_nothing_to_the_host(train_on_device, pretend, small):
     assert counts[0][1] < counts[1][1]
 
 
-def test_a_default_run_launches_few_kernels(train_on_device, pretend):
-    train_on_device("dataset=simulated")
-    assert 100 < pretend.traffic.operations < 3400
+@pytest.mark.parametrize(("keys", "most"), [("", 5500), ("features=csp adapt=false", 3400)])
+def test_a_run_launches_few_kernels(train_on_device, pretend, keys, most):
+    train_on_device("dataset=simulated", *keys.split())
+    assert 100 < pretend.traffic.operations < most
 
 
 def estimated(device):

@@ -47,6 +47,11 @@ def analyses_of(run):
     return json.loads(json.dumps(run.typed._run.analyses)) or None
 
 
+def notes_of(run):
+    """A planted rhythm spreads to no other electrode, so its own is called noisy."""
+    return [note for note in run.results["notes"] if " is noisy" not in note]
+
+
 def analyse(trials, names, *keys):
     signals.save("trials.npz", trials)
     run = Evaluated("dataset.train=trials.npz", "head=lda", f"analysis={names}", *keys)
@@ -55,7 +60,7 @@ def analyse(trials, names, *keys):
 
 def test_imagery_raises_no_warning_and_no_analysis_changes_the_run(evaluate):
     run, _ = analyse(planted(), "all")
-    assert run.results["warnings"] == run.results["notes"] == []
+    assert run.results["warnings"] == notes_of(run) == []
     plain = evaluate("dataset.train=trials.npz", "head=lda")
     np.testing.assert_array_equal(run.probabilities, plain.probabilities)
 
@@ -144,8 +149,8 @@ def test_a_strong_effect_right_after_the_cue_does_not_leak_before_it():
 def test_trials_that_start_at_the_cue_get_notes_and_keep_the_rest():
     run, _ = analyse(planted().crop(0, 4), "all")
     assert run.results["analyses"] == ["time_course", "training_size", "artefacts"]
-    assert len(run.results["notes"]) == 2
-    assert all("before the cue" in note and note in run.out for note in run.results["notes"])
+    assert len(notes_of(run)) == 2
+    assert all("before the cue" in note and note in run.out for note in notes_of(run))
 
 
 def test_a_continuous_file_is_cut_wider_for_the_analyses_alone(evaluate):
@@ -177,7 +182,7 @@ def test_each_training_size_is_the_run_with_so_many_trials(evaluate):
 
 def test_a_size_that_the_head_cannot_take_is_left_out_with_a_note():
     run, stored = analyse(planted(), "training_size", "head=knn", "head.k=11")
-    assert "head.k=11" in run.results["notes"][0]
+    assert "head.k=11" in notes_of(run)[0]
     assert stored["training_size"]["points"][0]["per_class"] > 5
 
 

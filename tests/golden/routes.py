@@ -59,8 +59,12 @@ FIXED_ROUTES = {
     "sweep": f"{CV} workers=1 band=8-12,8-30 hidden=3,6 epochs=4,8 head=mlp,lda -m",
 }
 ROUTES = {route: f"{FIXED} {words}" for route, words in FIXED_ROUTES.items()} | {
+    "default": HOLDOUT,
+    "default_folds_rbf": f"{FOUR} head=rbf epochs=10",
+    "default_genetic": f"{HOLDOUT} optimizer=ga epochs=4 optimizer.population=10",
+    "default_sweep": f"{HOLDOUT} workers=1 hidden=3,6 epochs=5,10 -m",
     "adapt": f"{HOLDOUT} {TANGENT} head=ridge adapt=true",
-    "best": f"{HOLDOUT} experiment=best tangent.delays=2 adapt=false",
+    "best": f"{HOLDOUT} experiment=best tangent.delays=2",
     "transfer_prior": f"{STUDY} {TANGENT} transfer=others protocol.train_trials=4",
     "transfer_pool": f"{STUDY} head=lda transfer=others protocol.train_trials=6",
     "self_paced": "experiment=live dataset.train=train.vhdr dataset.test=test.vhdr",

@@ -195,7 +195,7 @@ def test_changing_a_decoder_spoils_no_later_fit():
 @pytest.mark.parametrize(
     ("keys", "expected"),
     [
-        ({}, Batching(True, False, False, True)),
+        ({}, Batching(joins_networks=True)),
         (CSP, Batching(True, True, False, True)),
         ({"head": "lda", "region": "motor"}, Batching(True, True, True, False)),
         (CSP | {"optimizer": "ga"}, Batching(True, True, False, False)),

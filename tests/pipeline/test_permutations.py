@@ -119,7 +119,7 @@ PROCEDURES = {
     "search over heads": ({"search.head": ["lda", "knn"], "search.folds": 2}, False),
     "a head that takes groups": ({"head._target_": f"{__name__}.Grouped"}, True),
     "ensemble": ({"head": "lda", "ensemble": [{"band": "8-14"}, {"band": "14-30"}]}, False),
-    "learnable filters": ({"epochs": 5}, True),
+    "learnable filters": ({"epochs": 5}, False),
 }
 
 

@@ -203,7 +203,9 @@ def test_a_run_of_the_first_release_has_the_same_keys_as_today(command, train):
     shutil.copytree(ROOT / "tests/stored/format_1", "old")
     for seed, part in enumerate(("train", "test")):
         signals.save(f"simulated_{part}.npz", signals.trials(seed))
-    train(*shlex.split(json.loads(Path("old/results.json").read_text())["command"])[1:])
+    its_defaults = "features=csp", "filter.before_cue=true", "optimizer.batch_size=32"
+    words = shlex.split(json.loads(Path("old/results.json").read_text())["command"])[1:]
+    train(*words, *its_defaults)
     assert command("report", ".").status == 0
     first, second = signals.rows(Path("summary.csv"))
     assert list(first)[:4] == ["format", "dataset", "subject", "status"]
