@@ -143,14 +143,16 @@ class MLP(nn.Module):
     def start_behind_filters(self, x: Tensor, y: Tensor) -> None:
         """Take the stronger weight decay that the many features of learnable filters need.
 
+        It falls beyond 400 trials, where it would otherwise drown a weak effect.
+
         Parameters
         ----------
         x
-            Ignored.
+            Training features, (trials, features).
         y
             Ignored.
         """
-        self.weight_decay = 0.15
+        self.weight_decay = 0.15 * min(1, 400 / len(x))
 
     def forward(self, x: Tensor) -> Tensor:
         """Map features (..., trials, features) to logits (..., trials, classes)."""

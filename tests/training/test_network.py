@@ -8,6 +8,7 @@ import torch
 from scipy import signal
 
 from bcinet.config import compose
+from bcinet.layers import MLP
 from bcinet.optimizers import Backprop, Genetic
 from bcinet.pipeline.build import build_decoder
 from bcinet.pipeline.engine import fit_decoders, fit_many
@@ -232,3 +233,11 @@ def test_a_rare_class_gets_its_share_of_the_answers(effect, counts):
     fits = [fit(planted(seed, effect=effect, counts=counts)) for seed in range(3)]
     shares = [fitted.probabilities(test, adapt=False).argmax(1).mean() for fitted in fits]
     assert np.mean(shares) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_weight_decay_falls_with_many_trials():
+    decays = []
+    for count in (100, 400, 1600):
+        (head := MLP(3, 2)).start_behind_filters(torch.zeros(count, 3), torch.zeros(count))
+        decays.append(head.weight_decay)
+    assert decays == pytest.approx([0.15, 0.15, 0.0375])
