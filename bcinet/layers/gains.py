@@ -97,7 +97,9 @@ class Gains(Resizable):
         return notable[:-1] + notable[-1]
 
     @torch.no_grad()
-    def fit(self, levels: Tensor, recordings: list[Tensor], examples: Tensor) -> None:
+    def fit(
+        self, levels: Tensor, recordings: list[Tensor], examples: Tensor, only_common: bool = False
+    ) -> None:
         """From the training trials' `levels`, each recording's rows, and a few of the trials."""
         known = levels.where(levels.isfinite(), torch.nan)
         self.reference = known.nanmedian(0).values.nan_to_num(-100.0)
@@ -108,7 +110,7 @@ class Gains(Resizable):
             spread = scatter.abs().sort(0).values[int(0.8 * len(scatter))] / 1.28
             # Few trials lie closer to their own median than new ones will.
             self.notable = _NOTABLE * (1 + _FEWEST_TRIALS / len(levels)) * spread.clamp_min(0.05)
-        self.notable[:-1].masked_fill_(_dependent(examples), _NEVER)
+        self.notable[:-1].masked_fill_(_dependent(examples) | only_common, _NEVER)
         self.threshold = self.notable.clone()
         self.threshold[-1].clamp_min_(2 * math.log(_COMMON))
 

@@ -85,13 +85,19 @@ def _training_recordings(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
     return _with_every_class(recordings(trials, rows), trials.y[rows])
 
 
+def _removes_sources(unfitted: Unfitted) -> bool:
+    """Scaling single channels would move a noise source out of the direction that is removed."""
+    return any(m.preprocess and m.preprocess.says("mixes_channels") for m in unfitted.members)
+
+
 def fit_gains(
-    trials: Trials, rows: np.ndarray, span: range, memory: float, device: torch.device
+    unfitted: Unfitted, trials: Trials, rows: np.ndarray, span: range, memory: float
 ) -> Gains:
+    device = unfitted.device
     gains = Gains(len(trials.channels), len(span), trials.sfreq, memory).to(device)
     parts = [torch.from_numpy(part).to(device) for part in _training_recordings(trials, rows)]
     examples = torch.cat(list(chunks(trials, rows[:: 1 + len(rows) // _EXAMPLES], span, device)))
-    gains.fit(_levels(trials, span, device)[rows], parts, examples)
+    gains.fit(_levels(trials, span, device)[rows], parts, examples, _removes_sources(unfitted))
     return gains
 
 
@@ -115,9 +121,11 @@ def evened(unfitted: Unfitted, trials: Trials, fold: Fold, span: range) -> Trial
     rows, device = fold.train, unfitted.device
     if not memory_of(unfitted, fold) or len(parts := _training_recordings(trials, rows)) == 1:
         return trials
-    if known := _evened.get(key := (trials, rows.tobytes(), span, device)):
+    if known := _evened.get(
+        key := (trials, rows.tobytes(), span, device, _removes_sources(unfitted))
+    ):
         return known
-    gains, levels = fit_gains(trials, rows, span, 1, device), _levels(trials, span, device)[rows]
+    gains, levels = fit_gains(unfitted, trials, rows, span, 1), _levels(trials, span, device)[rows]
     changes = torch.cat([gains.change(levels[part]).expand(len(part), -1) for part in parts])
     if not changes.any():
         return trials
@@ -188,7 +196,7 @@ def as_adapted(unfitted: Unfitted, trials: Trials, fold: Fold, span: range) -> T
     """The signals that an adapting fit's front reads, in its training rows and its test rows."""
     training, memory = evened(unfitted, trials, fold, span), memory_of(unfitted, fold)
     assert memory
-    gains = fit_gains(training, fold.train, span, memory, unfitted.device)
+    gains = fit_gains(unfitted, training, fold.train, span, memory)
     return scaled(training, fold.test, gain_factors(gains, trials, fold.test, span))
 
 
@@ -205,7 +213,7 @@ def decoder_of(
     gains = None
     if any(member.state_size for member in members):
         memory = next(member.adapt_memory for member in unfitted.members if member.adapt_memory)
-        gains = fit_gains(data.trials, data.fold.train[start], data.span, memory, data.device)
+        gains = fit_gains(unfitted, data.trials, data.fold.train[start], data.span, memory)
     decoder = assemble(data.scaler, members, len(data.span), gains, unfitted.call_adapts)
     return decoder.requires_grad_(False)
 

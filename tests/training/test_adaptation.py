@@ -135,3 +135,10 @@ def test_the_estimator_adapts_only_when_asked():
         for how in (None, "auto")
     )
     assert default.score(test.x, test.y) < asked.score(test.x, test.y) - 0.2
+
+
+def test_channels_that_ssa_mixes_are_not_scaled_one_by_one():
+    gains = fit(signals.trials(), {"preprocess": "ssa", "head": "lda"}).decoder.gains
+    later = with_gains(signals.trials(1), [3, 1, 1, 1, 1, 1])
+    factors, _ = gains.factors(gains.levels(torch.from_numpy(later.x)), gains.initial_state())
+    assert (factors == 1).all()
