@@ -17,7 +17,7 @@ STILL = 0.01
 # So many times the usual level, or as many times less, are no EEG.
 FAR = 8.0
 # A loud channel is noisy too if its signal spreads to no other, as the brain's and the eyes' do.
-_LOUD, _SHARED = 3.5, 0.6
+_LOUD, SHARED = 3.5, 0.6
 # Levels fall gradually toward the reference. A soft channel is quiet if it stands so far apart.
 _SOFT, _APART = 1 / 3, 2.5
 # A flat channel is at a rail if it lies so many levels from zero.
@@ -92,7 +92,7 @@ def judge(x: np.ndarray, sfreq: float, microvolts: bool = False) -> tuple[np.nda
     # Where all the channels stand still, as in padding, no electrode is at fault.
     moving = frames.max(1, keepdims=True) > 10 * least
     flat = ((frames < least) & moving).any(-1) | (ratios < STILL)
-    noisy = (ratios > FAR) | ((ratios > _LOUD) & (shared < _SHARED))
+    noisy = (ratios > FAR) | ((ratios > _LOUD) & (shared < SHARED))
     others = np.where(ratios < _SOFT, np.inf, ratios).min(1, keepdims=True)
     quiet = (ratios < 1 / FAR) | (ratios < np.minimum(_SOFT, others / _APART))
     if microvolts:

@@ -61,6 +61,7 @@ class Repair(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.far, self.still, self.loud = quality.FAR, quality.STILL, _LOUD
+        self.shared = quality.SHARED
         for name in self._state_shapes():
             self.register_buffer(name, torch.zeros(0))
 
@@ -90,11 +91,12 @@ class Repair(Resizable):
     def frames(self, x: Tensor) -> Tensor:
         """The `frame_levels`, with NaN also for a loud channel that has parted from the others.
 
-        Noise ends its correlation with its regression on them, and a change of gain does not.
+        Noise ends its correlation with its regression on them, and a change of gain does not. A
+        loud channel that shares its signal with another raised one gets the others' gain instead.
         """
-        frames, read = self.frame_levels(x), self.levels > 0
+        levels, read = self.frame_levels(x), self.levels > 0
         ratios = (
-            (frames / torch.where(read, self.levels, 1.0).unsqueeze(-1)).square().mean(-1).sqrt()
+            (levels / torch.where(read, self.levels, 1.0).unsqueeze(-1)).square().mean(-1).sqrt()
         )
         sound = read & (ratios < math.inf)
         gain = _typical(torch.where(sound & (ratios > 0), ratios, 1.0))
@@ -108,7 +110,14 @@ class Repair(Resizable):
         usual = 1 - (self.residuals / torch.where(read, self.levels, 1.0)).square()
         # Where the others explain little in training, noise and gain look alike.
         noisy = loud & (usual > 0.25) & (shared < usual / 4)
-        return torch.where(noisy.unsqueeze(-1), math.nan, frames)
+        frames = torch.where(noisy.unsqueeze(-1), math.nan, levels)
+        # What is loud in several channels alike is a source, which spatial filters can remove.
+        unit = parts / torch.linalg.vector_norm(parts, 2, -1, keepdim=True).clamp_min(1e-30)
+        raised = sound & (ratios > 0.5 * self.loud * gain.clamp_min(1.0))
+        alike = ((unit @ unit.mT).abs() > self.shared) & raised.unsqueeze(-2)
+        # Each is alike to itself.
+        spared = loud & (alike.sum(-1) > 1)
+        return torch.where(spared.unsqueeze(-1), levels * (gain / ratios).unsqueeze(-1), frames)
 
     def judged(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """From `frames`: which channels are missing, and the gain (..., 1) of the others."""

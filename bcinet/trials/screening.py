@@ -95,13 +95,17 @@ def _completed(trials: Trials, window: tuple[float, float]) -> Trials:
     if not (short := short & (trials.unbroken[:, 1] >= ends)).any():
         return trials
     x, recorded, unbroken = trials.x.copy(), trials.recorded.copy(), trials.unbroken.copy()
+    bridged = trials.bridged.copy()
     for row in np.flatnonzero(short):
         # Resampling spreads the missing end over the samples before it.
         stop = max(np.flatnonzero(np.isfinite(x[row]).any(0)).max(initial=0) + 1, 2)
+        # `read_trials` has bridged that end already.
+        if bridged[row, 1] >= ends[row] - 0.25 and np.isfinite(bridged[row, 1]):
+            stop, bridged[row, 1] = trials.sample(bridged[row, 1]), np.inf
         if stop >= trials.sample(ends[row] - 0.25):
             x[row] = np.pad(x[row, :, :stop], [(0, 0), (0, x.shape[-1] - stop)], mode="reflect")
             recorded[row, 1] = unbroken[row, 1] = trials.tmax
-    return replace(trials, x=x, recorded=recorded, unbroken=unbroken)
+    return replace(trials, x=x, recorded=recorded, unbroken=unbroken, bridged=bridged)
 
 
 def drop_damaged(

@@ -25,7 +25,7 @@ FAULTS = {
     "last sample": lambda x: np.where(np.arange(len(SPAN)) == len(SPAN) - 1, np.inf, x),
     "dies halfway": lambda x: np.where(np.arange(len(SPAN)) > 300, 40, x),
     "hiss": lambda x: 0 * x + 0.2 * NOISE,
-    "loud": lambda x: x + 300 * NOISE,
+    "loud": lambda x: x + 300 * np.random.default_rng(int(abs(x).sum())).normal(size=x.shape),
 }
 
 
@@ -66,6 +66,12 @@ def test_moderate_noise_is_replaced_and_the_same_gain_is_not():
     torch.testing.assert_close(
         scaler(torch.from_numpy(noisy)), scaler(torch.from_numpy(damaged("zero", [2], test)))
     )
+
+
+@pytest.mark.parametrize("size", [40, 400])
+def test_a_source_that_is_loud_in_several_channels_is_left_to_the_spatial_filters(size):
+    x = torch.from_numpy(np.float32(TEST.x + size * np.outer([0, 0, 0, 0, 1, -0.7], NOISE)))
+    assert not scaler_of().missing(x).any()
 
 
 def test_what_is_no_electrodes_fault_passes_unchanged():
