@@ -191,8 +191,10 @@ class OnlyOn(torch.overrides.TorchFunctionMode):
 
 
 @pytest.mark.parametrize("index", range(len(SINGLES)), ids=lambda index: name(SINGLES[index]))
-def test_forward_makes_no_stray_cpu_tensor(index):
+def test_forward_makes_no_stray_cpu_tensor(index, monkeypatch):
     decoder = copy.deepcopy(single(index).decoder).to("meta")
+    # Meta tensors have no values, so the repair must take the way that does not branch on them.
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
     x = torch.empty(5, 4, decoder.n_times, device="meta")
     with OnlyOn():
         assert decoder(x).shape == (5, 3)
