@@ -118,31 +118,34 @@ def _epochs(
     targets = one_hot(y, layer.n_classes, entries.dtype).T
     weights = trial_weights(y, layer.n_classes, entries.dtype, options.balance)
     descent, generator = _Descent(whole, options), torch.Generator().manual_seed(options.seed)
-    is_whole, numbers = len(y) <= options.batch_size, count(1)
-    losses: list[Tensor] = []
-    features = None
+    numbers, losses = count(1), list[Tensor]()
+    # Until the filters move, the features stay as they are. So all the trials' are computed once,
+    # unless most of them would go unused.
+    keeps_all, kept = len(y) <= 2 * layer.step_every * options.batch_size, None
     with progress.track("Training", options.epochs) as advance:
         for _ in range(options.epochs):
             batches: Sequence[Tensor | slice] = [slice(None)]
-            if not is_whole:
+            if len(y) > options.batch_size:
                 order = torch.randperm(len(y), generator=generator)
                 batches = order.to(device).split(options.batch_size)
             total = entries.new_zeros(len(networks))
             for rows, number in zip(batches, numbers, strict=False):
                 is_filters_turn = number % layer.step_every == 0
                 with torch.enable_grad():
-                    if features is None:
+                    if keeps_all and kept is None:
+                        kept = _features(networks, entries) + shifts
+                    if kept is None:
                         features = _features(networks, entries[..., rows]) + shifts[rows]
-                    pairs = zip(
-                        networks, features if is_filters_turn else features.detach(), strict=True
-                    )
-                    logits = torch.stack([network.head(given).T for network, given in pairs])
+                    else:
+                        features = kept[:, rows]
+                    given = features if is_filters_turn else features.detach()
+                    pairs = zip(networks, given, strict=True)
+                    logits = torch.stack([network.head(part).T for network, part in pairs])
                     each = shared.trial_losses(logits, targets[:, rows], options.loss)
                     sums = each @ weights[rows]
                     descent.step(sums.sum() / each.shape[-1], number)
                 total += sums.detach()
-                # Until the filters move, the same trials have the same features.
-                features = features if is_whole and not is_filters_turn else None
+                kept = None if is_filters_turn else kept
             losses.append(total / len(y))
             advance(1)
             yield losses

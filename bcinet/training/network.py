@@ -114,7 +114,7 @@ class NetworkData:
         self.training_set = TrainingSet(x.T, y, seed)
         # What a head starts from.
         self.features = TrainingSet(fitted.features, data.y, seed)
-        self._read: LRUCache[Hashable, Tensor] = LRUCache(2)
+        self._read: LRUCache[Hashable, Tensor] = LRUCache(4)
 
     def network(self, head: nn.Module) -> SpectralNetwork:
         start_behind_filters(head, self.features)

@@ -148,15 +148,15 @@ def test_nothing_before_the_cue_is_read():
     [
         {"batch_size": 512},
         {"batch_size": 16, "balance": True},
-        {"batch_size": 16, "method": "adamw", "loss": "squared"},
+        {"batch_size": 3, "method": "adamw", "loss": "squared", "epochs": 1},
         {"batch_size": 512, "method": "sgd", "lr": 0.1},
     ],
 )
 def test_its_own_loop_takes_lightnings_steps(options):
-    network, x, y = untrained(counts=(28, 12))
+    (network, x, y), options = untrained(counts=(28, 12)), {"epochs": 11} | options
     start, twin = copy.deepcopy(network), copy.deepcopy(network)
-    curves = Backprop(epochs=11, **options).fit(network, x, y)
-    expected = Backprop(epochs=11, trainer={"min_epochs": 1}, **options).fit(twin, x, y)
+    curves = Backprop(**options).fit(network, x, y)
+    expected = Backprop(trainer={"min_epochs": 1}, **options).fit(twin, x, y)
     np.testing.assert_allclose(curves["training loss"], expected["training loss"], atol=1e-4)
     for ours, theirs, first in zip(*(m.parameters() for m in (network, twin, start)), strict=True):
         torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=0)
