@@ -454,6 +454,9 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
         return _tangent(*parts, target, likeliest, expected.argmax(1))
 
     fits = in_threads(fit_tangent, numbers, data.device)
+    for layer in (fit.member.front.recentre for fit in fits):
+        if isinstance(layer, layers.Recentre):
+            layer.between = layer.between.minimum(prior.unfollowed * layer.variance)
     trust = float(np.mean([fit.trust for fit in fits]))
     plans = [tangent.plan for tangent in tangents]
     others = [plan for plan in target.members if not plan.pipeline.takes_a_prior]

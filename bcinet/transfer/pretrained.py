@@ -29,6 +29,8 @@ class Start(priors.Prior):
     )
     # With the usual one, a handful of labels adds more noise than it teaches.
     penalty = 8.0
+    # A handful of trials would allow more, and their own mean's error would never be corrected.
+    unfollowed = 0.2
 
     @property
     def files(self) -> list[Path]:

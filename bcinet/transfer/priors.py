@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import math
 import re
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -87,6 +88,8 @@ class Prior:
     remedy = "Use a prior that was made without the new person."
     # The likeliest ridge penalty on what the new person's labels add to it.
     penalty = PENALTY
+    # The largest shift that adaptation may put down to a block, over the features' variance.
+    unfollowed = math.inf
 
     @property
     def name(self) -> str:
