@@ -67,11 +67,14 @@ class Network(nn.Module):
             (-0.5 * ((points - shapes[0, :, None]) / shapes[1, :, None]) ** 2).softmax(1)
             for points, shapes in ((self.hertz, self.bands), (self.times, self.windows))
         )
-        return torch.einsum("ntfij,bf,wt->nbwij", spectra, bands, windows)
+        tiles = torch.einsum("bf,wt->bwtf", bands, windows)
+        sums = tiles.flatten(2).flatten(0, 1) @ spectra.flatten(3).flatten(1, 2)
+        return sums.unflatten(2, spectra.shape[3:]).unflatten(1, tiles.shape[:2])
 
     def features(self, spectra: Tensor) -> Tensor:
         filters = nn.functional.normalize(self.directions, dim=-1) @ self.whitener
-        powers = torch.einsum("nbwij,bki,bkj->nbwk", self.covariances(spectra), filters, filters)
+        outer = torch.einsum("bki,bkj->bkij", filters, filters)
+        powers = torch.einsum("nbwij,bkij->nbwk", self.covariances(spectra), outer)
         return (powers + 0.02).log().flatten(1)
 
     def forward(self, spectra: Tensor, filters_learn: bool = False) -> Tensor:

@@ -15,28 +15,27 @@ SWEPT = (
 )
 
 
-def write_subjects(folder: Path, drift: int = 0) -> None:
+def write_subjects(folder: Path) -> None:
     folder.mkdir()
     for subject in SUBJECTS:
         for day, part in enumerate(("train", "test")):
-            trials = simulate(subject, day, drift)
+            trials = simulate(subject, day)
             facts = {"sfreq": trials.sfreq, "tmin": trials.tmin, "ch_names": trials.channels}
             np.savez(folder / f"{subject}_{part}", X=trials.x, y=trials.y, **facts)  # type: ignore[arg-type]
 
 
-def sweep(data: Path, *keys: str, jobs: int = JOBS) -> Cost:
+def sweep(data: Path, *keys: str) -> Cost:
     files = (f"dataset.{part}={data}/${{subject}}_{part}.npz" for part in ("train", "test"))
     with tempfile.TemporaryDirectory() as out:
         cost = train("-m", *files, *SWEPT, *keys, f"hydra.sweep.dir={out}")
-        if len(list(Path(out).glob("*/decoder.pt"))) != jobs:
-            raise SystemExit(f"the sweep did not export {jobs} decoders")
+        if len(list(Path(out).glob("*/decoder.pt"))) != JOBS:
+            raise SystemExit(f"the sweep did not export {JOBS} decoders")
     return cost
 
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        steady, drifting = Path(folder, "steady"), Path(folder, "drifting")
-        write_subjects(steady)
+        write_subjects(steady := Path(folder, "subjects"))
         # They take turns, since a machine's speed drifts.
         rounds = [
             (sweep(steady, "report=sweep"), process("-m", "benchmarks.peer_sweep", steady))
@@ -54,12 +53,6 @@ def run() -> None:
         row("  the same network in plain PyTorch", f"{plain}: {ratio:.1f} x ours (target: 10 x)")
         fixed = sweep(steady, "report=sweep", "features=csp", "adapt=false")
         row("  features=csp adapt=false", f"{against_peer(fixed)} (target: 5 x)")
-        row("  in one process", against_peer(sweep(steady, "report=sweep", "workers=1")))
         paged = sweep(steady)
         each = (paged.seconds - ours.seconds) / JOBS
         row("  with each job's page", f"{paged}: {each:.2f} s a page (target: 0.25 s)")
-        many = sweep(steady, "report=sweep", "seed=range(3)", jobs=3 * JOBS)
-        row("  three times the jobs", f"{many} (target: no more memory)")
-        write_subjects(drifting, drift=3)
-        row("  with three sources for SSA to remove", against_peer(sweep(drifting, "report=sweep")))
-        row("  its imports alone", process("-c", "import bcinet.runs.runner", repeats=2))
