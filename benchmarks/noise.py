@@ -69,7 +69,9 @@ def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
         }
         # Only the scores are wanted, so nothing is exported.
         spec = compose(
-            {"dataset": "files", "protocol": protocol, "head": "lda"} | keys | by_protocol[protocol]
+            {"dataset": "files", "protocol": protocol, "head": "lda", "adapt": False}
+            | keys
+            | by_protocol[protocol]
         )
         return evaluate(spec, prepare(spec, open_data_set(spec), "0")).scores()
 

@@ -28,4 +28,4 @@ def run() -> None:
                 "  bcinet-inspect",
                 process("-c", "from bcinet.cli.inspect import main; main()", path),
             )
-            row("  train.py, cross-validated", train(f"dataset.train={path}"))
+            row("  train.py, cross-validated", train(f"dataset.train={path}", "features=csp"))
