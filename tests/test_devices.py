@@ -40,7 +40,7 @@ PIPELINES = {
     "batched search": f"features=csp {SEARCH} search.window=[0-2,1-3] {SIZES}",
     "plain search": f"{SEARCH} search.head=[lda,ridge] features=tangent",
     "genetic search": "search=ga search.folds=2 search.population=6 search.generations=2 head=lda",
-    "best": "experiment=best",
+    "ensemble": "head=ridge features=tangent calibrate=true ensemble=[{band:mu},{region:motor}]",
 }
 # Learnable filters on so few trials train on the host, which is quicker for them.
 LEARNABLE = {
@@ -48,6 +48,7 @@ LEARNABLE = {
     "lightning": "hidden=[4,3] epochs=6 optimizer.patience=1 calibrate=true augment=1",
     "ga for rbf": "optimizer=ga epochs=3 head=rbf learnable_csp.sources=2",
     "search": f"search.folds=2 {SIZES}",
+    "best": "experiment=best",
 }
 # These keep their trials on the host, and move a minibatch at a time.
 END_TO_END = {

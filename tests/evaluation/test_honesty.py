@@ -64,10 +64,11 @@ def test_a_seed_fixes_the_result_and_zero_is_a_seed():
 def test_adaptation_uses_earlier_trials_only():
     fitted = signals.fit(TRAIN, features="tangent", head="ridge", adapt=True)
     x = TEST.x.copy()
-    x[20] *= np.arange(1, 7, dtype="f4")[:, None]
-    before, after = fitted.probabilities(TEST), fitted.probabilities(replace(TEST, x=x))
+    x[20:] *= np.arange(1, 7, dtype="f4")[:, None]
+    changed = replace(TEST, x=x)
+    before, after = fitted.probabilities(TEST), fitted.probabilities(changed)
     assert np.array_equal(before[:20], after[:20])
-    assert not np.allclose(before[21:], after[21:], atol=1e-3)
+    assert not np.allclose(fitted.probabilities(changed, adapt=False)[21:], after[21:], atol=1e-3)
 
 
 def test_adaptation_recovers_from_a_change_of_gain():

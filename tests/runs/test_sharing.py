@@ -14,6 +14,7 @@ from bcinet.deploy import torchscript
 from bcinet.models import jit
 from bcinet.pipeline import engine
 from bcinet.runs import runner
+from bcinet.training import members
 from tests.support import signals
 
 
@@ -42,8 +43,10 @@ def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: calls.update([name]) or function(*a))
 
-    for module, name in ((jit, "script"), (jit, "load"), (jit, "save"), (engine, "fit_front")):
-        count(module, name)
+    for name in ("script", "load", "save"):
+        count(jit, name)
+    for module in (engine, members):
+        count(module, "fit_front")
     torchscript._templates.clear()
     torchscript._archives.clear()
     cells = product((1, 2), ("8-14", "8-30"), (3, 4, 5), (1, 2))
