@@ -53,7 +53,7 @@ DESIGNS: dict[str, tuple[Writer, str, dict[str, Any]]] = {
 }
 
 
-def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
+def scores(design: str, protocol: str, seed: int, adapt: bool | str) -> dict[str, Any]:
     """Those of one run of CSP and LDA, from its files on."""
     write, ending, keys = DESIGNS[design]
     with tempfile.TemporaryDirectory() as folder, progress.muted():
@@ -69,16 +69,18 @@ def scores(design: str, protocol: str, seed: int) -> dict[str, Any]:
         }
         # Only the scores are wanted, so nothing is exported.
         spec = compose(
-            {"dataset": "files", "protocol": protocol, "head": "lda", "adapt": False}
+            {"dataset": "files", "protocol": protocol, "head": "lda", "adapt": adapt}
             | keys
             | by_protocol[protocol]
         )
         return evaluate(spec, prepare(spec, open_data_set(spec), "0")).scores()
 
 
-def rates(design: str, protocol: str, runs: int = RUNS) -> tuple[float, float]:
+def rates(
+    design: str, protocol: str, runs: int = RUNS, adapt: bool | str = "auto"
+) -> tuple[float, float]:
     """The shares of runs whose interval covers 50%, and whose score is called above chance."""
-    scored = [scores(design, protocol, seed) for seed in range(runs)]
+    scored = [scores(design, protocol, seed, adapt) for seed in range(runs)]
     covered = [low <= 0.5 <= high for low, high in (run["accuracy_interval"] for run in scored)]
     claimed = [run["accuracy"] > (run["chance_limit"] or 1) for run in scored]
     return float(np.mean(covered)), float(np.mean(claimed))
@@ -88,6 +90,6 @@ def run() -> None:
     print(f"Coverage / false claims in %, over {RUNS} runs on SIMULATED noise")
     print(f"{'':30}" + "".join(f"{protocol:>15}" for protocol in FILES))
     for design in DESIGNS:
-        cells = (rates(design, protocol) for protocol in FILES)
+        cells = (rates(design, protocol, adapt=False) for protocol in FILES)
         row = (f"{100 * covered:.1f} / {100 * claimed:.1f}" for covered, claimed in cells)
         print(f"{design:30}" + "".join(f"{cell:>15}" for cell in row), flush=True)

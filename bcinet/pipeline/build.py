@@ -355,7 +355,13 @@ def _way_of_going_on(spec: RunSpec, stored: StoredDecoder) -> str:
     """It stays `auto` where the number of new trials decides."""
     if _asks_for_training(spec) or not can_update(stored):
         return "all"
-    are_ridges = all(declared(member.head, "takes_prior") for member in stored.decoder.members)
+    # A network with learnable filters follows the ridges beside it, as in `best`.
+    fixed = [
+        member
+        for member in stored.decoder.members
+        if not declared(member.front.branches[0].feature, "learns_filters")
+    ]
+    are_ridges = fixed and all(declared(member.head, "takes_prior") for member in fixed)
     return "head" if are_ridges or stored.metadata["transferred"] else "auto"
 
 

@@ -16,6 +16,7 @@ from bcinet.functional.labels import one_hot
 from bcinet.functional.linalg import widen
 from bcinet.io import units
 from bcinet.layers.gains import Gains
+from bcinet.layers.networks import MLP
 from bcinet.layers.recentre import Unadapted
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Decoder, Member, assemble, initial_state, run_in_order
@@ -168,6 +169,15 @@ def _frozen(decoder: Decoder) -> Decoder:
     return assemble(decoder.montage, list(decoder.members), decoder.n_times)
 
 
+def _has_narrowed(member: Member) -> bool:
+    """Whether its hidden layer must take an update, and not its last.
+
+    Behind learnable filters, the strong decay leaves an MLP's units only the old discriminants.
+    """
+    learns = any(declared(branch.feature, "learns_filters") for branch in member.front.branches)
+    return learns and type(member.head) is MLP and len(member.head.hidden) == 1
+
+
 @torch.no_grad()
 def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool) -> Decoder:
     """The decoder, changed in place by a ridge regression on its errors in the new trials.
@@ -181,7 +191,8 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     @torch.no_grad()
     def read(member: Member) -> tuple[Tensor, Tensor]:
         x = _features(member, data, adapts)
-        return member.weight * member.head(x), widen(_last_inputs(member.head, x, n_classes))
+        inputs = x if _has_narrowed(member) else _last_inputs(member.head, x, n_classes)
+        return member.weight * member.head(x), widen(inputs)
 
     logits, inputs = zip(*in_threads(read, members, data.device), strict=True)
     if transferred:
@@ -196,7 +207,12 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     # Near even odds, a softmax's slope is 1 / classes.
     dual = n_classes * torch.linalg.solve(kernel, errors)
     for scale, (member, weight, x) in zip(scales, moving, strict=True):
-        weight.add_((scale / member.weight * dual.T @ x).view_as(weight).to(weight))
+        step = scale / member.weight * dual.T @ x
+        if _has_narrowed(member):
+            # The hidden units are nearly linear, so this moves the logits by about that step.
+            inverse = torch.linalg.pinv((weight - weight.mean(0)).cpu(), rtol=0.01).to(step)
+            weight, step = member.head.layers()[0][0], inverse @ step
+        weight.add_(step.view_as(weight).to(weight))
     return _gone_on(decoder, data)
 
 

@@ -377,7 +377,11 @@ def _tangent(
     recentre: layers.Recentre | Unadapted = Unadapted()
     if memory := target.memory(member.plan):
         recentre, weight = layers.Recentre(view.n_features, memory), head.weight.data
-        if target.labelled:
+        if target.stand_ins:
+            # Nothing has aligned the new person, so any lasting change is their own shift.
+            recentre.fit(size * x)
+            recentre.mean.zero_()
+        elif target.labelled:
             recentre.fit(size * x, data.y, (weight, posterior.held_out))
         else:
             recentre.fit(size * x, answers, (weight, size * x @ weight.T))

@@ -91,7 +91,8 @@ def test_an_archive_that_is_filled_in_equals_the_one_that_torch_saves(keys, monk
     monkeypatch.setattr(jit, "save", lambda module: saves.append(module) or save(module))
     torchscript._archives.clear()
     other = replace(TRIALS, x=3 * TRIALS.x[:, ::-1].copy())
-    first, second = (signals.fit(trials, **keys) for trials in (TRIALS, other))
+    # Scaled features have a variance that may round to 1, and equal values change the layout.
+    first, second = (signals.fit(trials, normalize="none", **keys) for trials in (TRIALS, other))
     earlier, filled = export.export(first, TRIALS, {}, []), export.export(second, other, {}, [])
     assert len(saves) == 1
     torchscript._archives.clear()

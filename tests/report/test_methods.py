@@ -52,8 +52,8 @@ CASES = {
         ["Features were"],
     ),
     "experiment=best": (
-        ["tangent space", "averaged the logits", "calibrated", "all or the motor", "or the log"],
-        ["perceptron"],
+        ["tangent space", "averaged the logits", "calibrated", "all or the motor", "perceptron"],
+        ["genetic"],
     ),
     f"features={PLUG_INS}.PeakToPeak head=knn adapt=true": (["PeakToPeak", "re-centred"], []),
 }

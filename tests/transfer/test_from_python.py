@@ -140,3 +140,11 @@ def test_predicting_one_of_the_other_people_warns():
     classifier = BCINetClassifier(**TANGENT, transfer=PAIRS).fit(trials.x, trials.y)
     with pytest.warns(UserWarning, match="transfer has learnt from"):
         classifier.predict(PAIRS[2][0])
+
+
+def test_an_update_teaches_the_default_decoder_what_its_first_trials_did_not():
+    first, later = person(0, count=8, depth=0.05), person(0, count=40, depth=0.5)
+    test = person(0, day=1, count=80, depth=0.5)
+    classifier = BCINetClassifier(**LAYOUT).partial_fit(first.x, first.y, classes=[0, 1])
+    assert classifier.score(test.x, test.y) < 0.65
+    assert classifier.partial_fit(later.x, later.y).score(test.x, test.y) > 0.75
