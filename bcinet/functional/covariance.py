@@ -13,6 +13,7 @@ from bcinet.functional.linalg import (
     in_range,
     logm,
     mean_diagonal,
+    median,
     powm,
     shrink,
 )
@@ -163,7 +164,7 @@ def whitened_logs(covariances: Tensor, shrinkage: float) -> tuple[Tensor, Tensor
     A trial that is louder than the median counts for the whitener as the median does.
     """
     traces = mean_diagonal(covariances).clamp_min(1e-30)
-    levels = (traces / traces.sort(0).values[len(traces) // 2]).clamp_min(1)
+    levels = (traces / median(traces)).clamp_min(1)
     whitener = powm(shrink((covariances / levels).mean(0), shrinkage), -0.5)
     values, vectors = eigh_in_parallel(whitener @ covariances @ whitener, wide=False)
     logs = (values.clamp_min(0) + _LOG_FLOOR).log()

@@ -44,6 +44,11 @@ def solve_positive(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.cholesky_solve(right, torch.linalg.cholesky_ex(matrices).L)
 
 
+def median(x: Tensor) -> Tensor:
+    """The upper median over the first axis. Torch's own is not deterministic on a GPU."""
+    return x.sort(0).values[len(x) // 2]
+
+
 def mean_diagonal(matrices: Tensor) -> Tensor:
     """The trace over the size, as (..., 1, 1)."""
     return matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]

@@ -11,6 +11,7 @@ from bcinet import values
 from bcinet.errors import counted
 from bcinet.functional import spectra
 from bcinet.functional.covariance import log_csp, whitened_logs
+from bcinet.functional.linalg import median
 from bcinet.layers.filters import Bands, check_bands
 from bcinet.layers.state import as_array, parse
 
@@ -22,11 +23,6 @@ def _grid(bands: Bands, sfreq: float, n_times: int) -> spectra.Grid:
     sfreq = parse("sfreq", sfreq, values.positive)
     edges, n_times = check_bands(bands, sfreq), parse("n_times", n_times, values.whole(2))
     return spectra.Grid.of(float(edges.min()), float(edges.max()), sfreq, n_times)
-
-
-def _middle(x: Tensor) -> Tensor:
-    """The median over the first axis. Torch's own is not deterministic on a GPU."""
-    return x.sort(0).values[len(x) // 2]
 
 
 class Sources(nn.Module):
@@ -379,9 +375,9 @@ class LearnableCSP(nn.Module):
         y
             Class numbers from 0, (trials,).
         """
-        spectrum = _middle(x.diagonal(dim1=-2, dim2=-1).mean((1, 3)))
+        spectrum = median(x.diagonal(dim1=-2, dim2=-1).mean((1, 3)))
         self.flattening = 1 / spectrum.clamp_min(spectrum.max() / _MOST_GAIN + 1e-30)
-        levels = _middle(self._channel_powers(x).flatten(0, 1))
+        levels = median(self._channel_powers(x).flatten(0, 1))
         self.levels = levels.clamp_min(levels.max() / _MOST_GAIN + 1e-30)
         logs, self.whitener = whitened_logs(self.covariances(x).mean(2), self.shrinkage)
         directions = log_csp(logs, y, self.n_classes)[1]

@@ -70,7 +70,7 @@ class SpectralNetwork(nn.Module):
     def for_evolution(self, x: Tensor) -> tuple[nn.Module, Tensor]:
         """The same model and its input, with the spatial filters fixed at their start.
 
-        They are most of its work and its parameters, and blind search does not improve on CSP.
+        Evolving them too would be most of the work of each generation.
         """
         layer, (entries, shifts) = self.layer, self.split(x)
         products = layer.products(layer.directions.requires_grad_(False))

@@ -216,10 +216,10 @@ def _on_one_start(jobs: Sequence[Attempt]) -> list[list[Attempt]]:
 def _train_jointly(row: list[Attempt]) -> None:
     """A few widths train at a time, and shorter trainings are snapshots of them."""
     sizes = [(job.pipeline.hidden, build_optimizer(job.pipeline).epochs) for job in row]
-    for data in row[0].folds:
-        members = fit_many_jointly(row[0].plan.members[0], data, sizes)
-        for job, size in zip(row, sizes, strict=True):
-            job.members += filter(None, [members.get(size)])
+    by_fold = [fit_many_jointly(row[0].plan.members[0], data, sizes) for data in row[0].folds]
+    for job, size in zip(row, sizes, strict=True):
+        if all(size in members for members in by_fold):
+            job.members = [members[size] for members in by_fold]
 
 
 def _fit_anew(job: Attempt) -> None:
@@ -229,7 +229,7 @@ def _fit_anew(job: Attempt) -> None:
     with progress.track("Fitting", len(plans)) as advance:
         for number, member in enumerate(plans, start=1):
             label = member_label(number, len(plans))
-            if len(job.members) == len(job.folds):
+            if job.members:
                 by_member.append(job.members)
             else:
                 by_member.append(fit_members(member, job.folds, label, job.fronts, job.heads))
@@ -308,7 +308,7 @@ def fit_many(
             for fitted, front in zip(job.fitted, job.fronts, strict=False):
                 fitted.shared = None if front.untrained else front
             for fitted, member in zip(job.fitted, job.members, strict=False):
-                fitted.shared = member.shared if len(job.members) == len(job.folds) else None
+                fitted.shared = member.shared
         yield job
 
 

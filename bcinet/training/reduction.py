@@ -11,7 +11,7 @@ from torch import Tensor
 from bcinet.functional import spectra
 from bcinet.functional.covariance import log_csp, upper_triangle, whitened_logs
 from bcinet.functional.labels import class_shares, group_means, one_hot, trial_weights
-from bcinet.functional.linalg import eigh, powm, shrink, solve_positive, widen
+from bcinet.functional.linalg import eigh, median, powm, shrink, solve_positive, widen
 from bcinet.io import channels
 from bcinet.layers.learnable import Sources
 from bcinet.training.adaptation import recordings
@@ -185,7 +185,7 @@ def reduce_channels(
         chosen = _chosen(evidence, evidence.new_tensor(odds), usual, most)
     covariances = data.apply(lambda x: bank.covariances(signals(x).index_select(1, chosen)))
 
-    powers = covariances.diagonal(dim1=-2, dim2=-1).mean(1).sort(0).values[len(y) // 2]
+    powers = median(covariances.diagonal(dim1=-2, dim2=-1).mean(1))
     gains = powers.clamp_min(1e-6 * powers.max() + 1e-30).rsqrt()
     logs, whitener = whitened_logs(covariances * gains * gains.unsqueeze(1), _SHRINKAGE)
     mean = shrink(powm(whitener, -2).mean(0), 1e-4)
