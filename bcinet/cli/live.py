@@ -74,14 +74,15 @@ def _check(parsed: argparse.Namespace, has_page: bool) -> None:
 
 
 def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
-    from bcinet.live.decoding import Outlets, decode, ways_of
+    from bcinet.live.decoding import Outlets, decode
+    from bcinet.live.ways import imagined
     from bcinet.self_paced.decoder import CommandDecoder
 
     lines = sys.stdout
     # Standard output holds JSON and nothing else.
     with redirect_stdout(sys.stderr):
         decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
-        routine = list(ways_of(decoder.classes[:-1]).values())
+        routine = list(imagined(decoder.classes[:-1]).values())
         source = sources.make(parsed.source or "lsl", sources.names, routine)
         outlets = None if parsed.outlets is False else Outlets(decoder, parsed.network)
         with suppress(KeyboardInterrupt):

@@ -12,11 +12,13 @@ from typing import Any
 from bcinet.deploy.loading import decoder_file
 from bcinet.errors import InputError, listing
 from bcinet.io.recording import SIMULATED
-from bcinet.live.decoding import WAYS, Decoding, Outlets, ways_of
+from bcinet.live.decoding import Decoding, Outlets
 from bcinet.live.feed import Break, Chunk, Connection, Item
 from bcinet.live.folder import Folder, Origin, Ticks, Training
+from bcinet.live.game import Game
 from bcinet.live.recorder import CuedRun, balanced_order, movements_of
 from bcinet.live.sources import Replay, Simulated, Sources
+from bcinet.live.ways import arrows_of, imagined
 from bcinet.report.wording import COMMAND_COLUMNS, command_cells, command_sentence
 from bcinet.self_paced.decoder import FILLING, CommandDecoder, Tick
 from bcinet.storage.filenames import RESULTS
@@ -27,53 +29,6 @@ STEPS = ("signal", "calibrate", "train", "use")
 _MOST_TRIALS, _COMMANDS_LISTED = 50, 8
 # A run goes on through a gap of so many seconds, or a radio link would pause it all the time.
 _BRIEF = 0.5
-_COLUMNS, _ROWS, _FARTHEST_STAR = 7, 5, 2
-
-_Square = tuple[int, int]
-
-
-class Game:
-    """The ball comes back in at the opposite edge, so even one movement reaches every star."""
-
-    def __init__(self, movements: Sequence[str], rng: random.Random) -> None:
-        self._moves = {name: WAYS[way][1] for name, way in ways_of(movements).items()}
-        across, down = (any(move[axis] for move in self._moves.values()) for axis in (0, 1))
-        self._size, self._rng = (_COLUMNS if across else 1, _ROWS if down else 1), rng
-        self.ball, self.stars = (self._size[0] // 2, self._size[1] // 2), 0
-        self._place_star()
-
-    def _moved(self, square: _Square, name: str) -> _Square:
-        (x, y), (right, down) = square, self._moves.get(name, (0, 0))
-        return (x + right) % self._size[0], (y + down) % self._size[1]
-
-    def _paths(self) -> dict[_Square, list[str]]:
-        """The fewest commands that take the ball to each square."""
-        paths: dict[_Square, list[str]] = {self.ball: []}
-        waiting = deque(paths)
-        while waiting:
-            square = waiting.popleft()
-            for name in self._moves:
-                if (reached := self._moved(square, name)) not in paths:
-                    paths[reached] = [*paths[square], name]
-                    waiting.append(reached)
-        return paths
-
-    def _place_star(self) -> None:
-        near = [square for square, path in self._paths().items() if 0 < len(path) <= _FARTHEST_STAR]
-        self.star = self._rng.choice(near)
-
-    @property
-    def best_move(self) -> str:
-        return self._paths()[self.star][0]
-
-    def command(self, name: str) -> None:
-        self.ball = self._moved(self.ball, name)
-        if self.ball == self.star:
-            self.stars += 1
-            self._place_star()
-
-    def view(self) -> dict[str, object]:
-        return {"size": self._size, "ball": self.ball, "star": self.star, "stars": self.stars}
 
 
 def score_of(run: Path) -> dict[str, Any] | None:
@@ -103,7 +58,7 @@ class _Use:
                 "This score is at the threshold that training chose. In step 4, --threshold "
                 f"{threshold:g} takes its place."
             )
-        self.ways = ways_of(self.movements)
+        self.imagined = imagined(self.movements)
         self.outlets: Outlets | None = None
         self.latest = Tick(0.0, fault=FILLING)
         self.commands: deque[tuple[Tick, str | None]] = deque(maxlen=_COMMANDS_LISTED)
@@ -122,7 +77,6 @@ class _Use:
             "has_report": self.file.with_name("report.html").is_file(),
             "classes": self.decoder.classes,
             "channels": self.decoder.channels,
-            "ways": list(map(self.ways.get, self.decoder.classes)),
             "threshold": self.decoder.threshold,
             "evidence": None if trouble or evidence is None else evidence.round(3).tolist(),
             "fault": fault,
@@ -153,7 +107,8 @@ class Session:
         self.connection: Connection | None = None
         self.run: CuedRun | None = None
         self.use: _Use | None = None
-        self._ways: dict[str, str] = {}
+        self._arrows: dict[str, str] = {}
+        self._imagined: dict[str, str] = {}
         self._last_run: dict[str, object] | None = None
         self._training: Training | None = None
         self._recordings, self._priors = folder.recordings(), folder.priors()
@@ -235,7 +190,7 @@ class Session:
 
     def _prompt_participant(self) -> None:
         if self._participant:
-            ways = self.use.ways if self.use and not self.run else self._ways
+            ways = self.use.imagined if self.use and not self.run else self._imagined
             self._participant.person.imagining = ways.get(self._wanted() or REST)
 
     def _refuse_during_run(self) -> None:
@@ -271,7 +226,7 @@ class Session:
         monitor, speed = connection.monitor, connection.source.speed
         recorder = self.folder.new_recorder(monitor.facts, monitor.unit, speed)
         self.run = CuedRun(recorder, order, speed, self._rng, time.monotonic())
-        self._ways, self._last_run = ways_of(names), None
+        self._arrows, self._imagined, self._last_run = arrows_of(names), imagined(names), None
         self.step = "use" if movements is None else "calibrate"
 
     def shown(self, number: int, moment: float) -> None:
@@ -361,7 +316,7 @@ class Session:
             "file": run.recorder.path.name,
             "screen": run.screen.number,
             "cue": name,
-            "way": self._ways.get(name or REST),
+            "arrow": self._arrows.get(name or REST),
             "done": len(run.answers),
             "total": run.total,
             "paused": run.paused,

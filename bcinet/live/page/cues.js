@@ -1,11 +1,12 @@
 // Step 2, and the stage on which any cued run is shown.
 
-import { ARROWS, byId, counted, element, fill, onSubmit, remember, say, show } from "./dom.js";
+import { byId, counted, element, fill, onSubmit, remember, say, show } from "./dom.js";
 import { drawBars, faultOf } from "./feedback.js";
 import { ask, serverTime } from "./link.js";
 
 // A cue, and the usual cross after it.
 const SECONDS_A_TRIAL = 7.25;
+const ARROWS = { left: "←", right: "→", down: "↓", up: "↑" };
 let run = null;
 let speed = 1;
 let screen = null;
@@ -24,9 +25,9 @@ function start(movements, each) {
 }
 
 // What one frame draws reaches the screen when the next begins, and that time is the marker's.
-function present({ screen: number, cue, way }) {
+function present({ screen: number, cue, arrow }) {
   requestAnimationFrame(() => {
-    say("symbol", cue === null ? "+" : (ARROWS[way] ?? "○"));
+    say("symbol", cue === null ? "+" : (ARROWS[arrow] ?? ""));
     say("word", cue ?? "");
     requestAnimationFrame((frame) => {
       const time = serverTime(frame);

@@ -41,4 +41,3 @@ export function remember(id) {
 
 export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 export const sentence = (text) => text[0].toUpperCase() + text.slice(1).replace(/\.?$/, ".");
-export const ARROWS = { left: "←", right: "→", feet: "↓", tongue: "↑" };

@@ -1,6 +1,6 @@
 // Step 4: the bars, the commands and the game.
 
-import { ARROWS, byId, counted, element, fill, say, sentence, show } from "./dom.js";
+import { byId, counted, element, fill, say, sentence, show } from "./dom.js";
 
 export function drawBars(id, { classes, evidence, threshold }) {
   const isRest = (i) => i === classes.length - 1;
@@ -31,7 +31,7 @@ function commandRow({ time, name, wanted }) {
   return element("li", {}, ...cells.map(([className, text]) => element("span", { className }, text)));
 }
 
-function drawGame({ game, classes, ways }, imagining) {
+function drawGame({ game }, imagining) {
   for (const piece of ["ball", "star"]) {
     const [left, top] = game[piece].map((place, axis) => `${(100 * (place + 0.5)) / game.size[axis]}%`);
     Object.assign(byId(piece).style, { left, top });
@@ -40,7 +40,7 @@ function drawGame({ game, classes, ways }, imagining) {
   const place = (square) => `column ${square[0] + 1}, row ${square[1] + 1}`;
   byId("board").ariaLabel = `The ball is at ${place(game.ball)}, and the star at ${place(game.star)}.`;
   say("stars", counted(game.stars, "star"));
-  const moves = classes.flatMap((name, i) => (ways[i] ? [`${name} ${ARROWS[ways[i]]}`] : []));
+  const moves = Object.entries(game.movements).map(([way, name]) => `“${name}” rolls it ${way}`);
   const player = imagining ? ` The simulated participant is playing, and now means: ${imagining}.` : "";
   say("how", `Imagine a movement to roll the ball: ${moves.join(", ")}. It comes back in at the other edge.${player}`);
 }
