@@ -66,6 +66,7 @@ def train_command(keys: Sequence[str]) -> str:
 
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_COLOURS = {"good": "green", "fair": "yellow", "poor": "red"}
 
 
 def _console(stderr: bool = False) -> Console:
@@ -106,6 +107,8 @@ def show_commands(counts: CommandScore | Mapping[str, Any]) -> None:
     score = CommandScore.model_validate(counts)
     guessing = f"{score.chance_hits:.1f} hits (p = {score.p:.2g})"
     show_table([*wording.COMMAND_COLUMNS, "guessing"], [[*wording.command_cells(score), guessing]])
+    usability = wording.usability(score)
+    say(f"\n{usability}", _COLOURS.get(usability.level))
 
 
 def show_scores(results: Mapping[str, Any]) -> None:

@@ -194,7 +194,8 @@ def template() -> jinja2.Template:
 class Page:
     """`tiles` are (label, value, detail), and `warnings` stand above everything else.
 
-    `verdicts` are the result in words, and `methods` the paragraphs of `methods.md`.
+    `verdicts` are the result in words, in the colour of any `level` of usability. `methods` are
+    the paragraphs of `methods.md`.
     """
 
     title: str
@@ -206,6 +207,7 @@ class Page:
     notes: Sequence[str] = ()
     command: str = ""
     methods: Sequence[str] = ()
+    level: str = ""
 
     @property
     def items(self) -> list[Item]:

@@ -574,10 +574,12 @@ def _warnings(results: StoredResults) -> list[str]:
 def run_page(records: RunRecords) -> Page:
     """Nothing is drawn until the page is written, or one of its figures is asked for."""
     results, diagnostics = records.results, records.diagnostics
-    details = [_facts(results, diagnostics)]
+    details, level = [_facts(results, diagnostics)], ""
     if commands := results.commands:
         protocol = "Replay of held-out continuous signal"
-        tiles, scores, verdicts = _command_tiles(commands), _commands(results, commands), []
+        tiles, scores = _command_tiles(commands), _commands(results, commands)
+        usability = wording.usability(commands)
+        verdicts, level = [str(usability)], str(usability.level)
     else:
         protocol = _PROTOCOLS.get(results.protocol, f"Protocol {results.protocol}")
         tiles, scores = _tiles(results), _scores(results, records.predictions)
@@ -599,6 +601,7 @@ def run_page(records: RunRecords) -> Page:
         warnings=_warnings(results),
         notes=results.notes,
         verdicts=verdicts,
+        level=level,
         tiles=tiles,
         sections=list(filter(None, sections)),
         command=results.command,

@@ -1,12 +1,13 @@
 """A run's facts in words, for the terminal, the pages and `methods.md` alike."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from os.path import commonprefix
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-from bcinet.errors import in_words, listing
+from bcinet.errors import counted, in_words, listing
 from bcinet.storage.records import (
     CommandCounts,
     CommandScore,
@@ -31,6 +32,25 @@ COMMAND_COLUMNS = ("hits", "wrong", "missed", "false a minute", "median delay")
 _VARYING = re.compile(r"[*?]|\$\{")
 # A folder of such a name says little without the one above it.
 _VAGUE = re.compile(r".{0,2}|data|raw|eeg|files|train\w*|(s|sub|subject|ses|day)[-_]?\d+", re.I)
+
+
+class _Bar(NamedTuple):
+    """The least hits, of trials and of first commands, and the most false commands a minute."""
+
+    hits: float
+    right: float
+    false: float
+
+
+_USABLE, _PARTLY_USABLE = _Bar(0.7, 0.8, 3), _Bar(0.4, 0.7, 6)
+_FEWEST_TRIALS = 10
+_LEVELS = {"good": "usable", "fair": "partly usable", "poor": "not usable", "unknown": "unproven"}
+_PRACTISE = (
+    "Check the electrodes around C3, Cz and C4, record more runs with feedback, imagine how the "
+    "movement feels and not how it looks, or try a hand against the feet."
+)
+_KEEP_STILL = "Keep still and relaxed between commands, record more rest, or raise the threshold."
+_COMMON = "Even with a sound signal, many people cannot drive a BCI at first."
 
 
 def minus(number: str) -> str:
@@ -129,6 +149,79 @@ def command_sentence(score: CommandScore) -> str:
         f"{score.rest_minutes:.1f} minutes of rest ({tenths(score.false_per_minute)} a minute). "
         f"Guessing would give {score.chance_hits:.1f} hits (p = {score.p:.2g})."
     )
+
+
+class Usability(NamedTuple):
+    """Whether a self-paced decoder can be used. `reason` and `advice` are whole sentences."""
+
+    level: Literal["good", "fair", "poor", "unknown"]
+    reason: str
+    advice: str = ""
+
+    @property
+    def label(self) -> str:
+        return _LEVELS[self.level]
+
+    @property
+    def verdict(self) -> str:
+        return f"This decoder is {self.label}. {self.reason}"
+
+    def __str__(self) -> str:
+        return f"{self.verdict} {self.advice}".strip()
+
+
+def _shortfalls(counts: CommandCounts, bar: _Bar) -> dict[str, str]:
+    """Each way in which the counts fall short, and its remedy."""
+    first, shortfalls = counts.hits + counts.wrong, {}
+    if counts.hits / counts.trials < bar.hits:
+        hits = f"only {counts.hits}" if counts.hits else "none"
+        shortfalls[f"the right command in {hits} of {counts.trials} trials"] = _PRACTISE
+    if first and counts.hits / first < bar.right:
+        shortfalls[f"a wrong command in {counted(counts.wrong, 'trial')}"] = _PRACTISE
+    # In a short rest, a single false command would pass for a high rate.
+    if counts.false - 1 > bar.false * counts.rest_minutes:
+        rate = tenths(counts.false_per_minute)
+        shortfalls[f"{rate} false commands a minute of rest"] = _KEEP_STILL
+    return shortfalls
+
+
+def usability(counts: CommandCounts) -> Usability:
+    """From trials that were scored before they were learnt. A `CommandScore` must beat chance."""
+    if counts.trials < _FEWEST_TRIALS:
+        reason = f"It has been scored on {counted(counts.trials, 'trial')}, too few to tell."
+        return Usability("unknown", reason, f"Go on to at least {_FEWEST_TRIALS}.")
+    at_chance = isinstance(counts, CommandScore) and not counts.above_chance
+    right = f"It gave the right command in {counts.hits} of {counts.trials} trials"
+    grave = _shortfalls(counts, _PARTLY_USABLE)
+    if at_chance and not grave:
+        reason = f"{right}, but luck or drift could have done that."
+        return Usability("unknown", reason, "Record more runs that mix the movements.")
+    if shortfalls := _shortfalls(counts, _USABLE):
+        reason = f"It gave {in_words(shortfalls)}."
+        advice = " ".join(dict.fromkeys(shortfalls.values()))
+        if _PRACTISE in grave.values():
+            advice += f" {_COMMON}"
+        return Usability("poor" if grave else "fair", reason, advice)
+    if not counts.rest_minutes:
+        return Usability("unknown", f"{right}, but no rest was scored.", "Record some rest too.")
+    return Usability("good", f"{right}, with {counted(counts.false, 'false command')} in rest.")
+
+
+def usable_runs(runs: Sequence[StoredResults]) -> list[str]:
+    """How many of the self-paced runs are usable, and what to try for the others."""
+    verdicts = [usability(run.commands) for run in runs if run.commands]
+    if not verdicts:
+        return []
+    number = Counter(verdict.label for verdict in verdicts)
+    shares = in_words(
+        f"{number[label]} {'is' if number[label] == 1 else 'are'} {label}"
+        for label in _LEVELS.values()
+        if number[label]
+    )
+    text = f"Of {counted(len(verdicts), 'self-paced decoder')}, {shares}."
+    for advice, _ in Counter(v.advice for v in verdicts if v.advice).most_common(1):
+        text += f" The commonest advice on their own pages is this: {advice}"
+    return [text]
 
 
 def class_sizes(taken: Taken) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bcinet.errors import InputError
 from bcinet.progress import note
-from bcinet.report import methods, plots
+from bcinet.report import methods, plots, wording
 from bcinet.report.page import Table, template
 from bcinet.report.run import run_page
 from bcinet.report.sweep import effects, statistics
@@ -72,6 +72,7 @@ def _shown(
     yield replace(accuracy_table(sweep.regrouped(by)), title=f"Accuracy (%){mark}")
     if (commands := commands_table(sweep)).rows:
         yield replace(commands, title=f"{commands.title}{mark}, whose hits are that accuracy")
+    yield from wording.usable_runs(sweep.results)
     yield from filter(None, [*effects.gaps(sweep), *effects.remarks(sweep), sweep.choice])
     if by and (within := effects.within(sweep, by)).rows:
         yield within

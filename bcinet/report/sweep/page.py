@@ -86,8 +86,9 @@ def commands_table(sweep: Sweep) -> Table:
     for run in sweep.finished:
         if commands := run.record.commands:
             cells = *wording.command_cells(commands), "yes" if commands.above_chance else "no"
-            rows.append([run.record.subject, sweep.setting_of(run), *cells])
-    columns = ["subject", "setting", *wording.COMMAND_COLUMNS, "above chance"]
+            verdict = wording.usability(commands).label
+            rows.append([run.record.subject, sweep.setting_of(run), *cells, verdict])
+    columns = ["subject", "setting", *wording.COMMAND_COLUMNS, "above chance", "verdict"]
     return Table("commands", "Replays of held-out signal", columns, rows)
 
 
@@ -349,7 +350,7 @@ def sweep_page(
             f"{len(sweep.settings)} · protocol: {protocols or 'none'}"
         ),
         warnings=_warnings(sweep),
-        verdicts=effects.best(sweep),
+        verdicts=[*wording.usable_runs(sweep.results), *effects.best(sweep)],
         sections=[*sections, _best_of_each(sweep), _jobs(sweep, pages_follow)],
         notes=effects.notes(sweep),
         command=_command(sweep),
