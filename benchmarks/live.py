@@ -132,8 +132,8 @@ def _measure(folder: Path) -> None:
     usual, wide = _decoder(folder), _decoder(folder, "ensemble=[{region:all},{region:motor}]")
     runs = {
         "LSL alone, with no decoder": ["-c", _RELAY],
-        "experiment=live, which reads 32 of the channels": ["-c", _LIVE, str(usual)],
-        "the same on all 64": ["-c", _LIVE, str(wide)],
+        "experiment=live, which reads 32 of the channels": ["-c", _LIVE, str(usual), "--outlets"],
+        "the same on all 64": ["-c", _LIVE, str(wide), "--outlets"],
     }
     print(f"{len(CAP)} channels at {SFREQ} Hz, in chunks of {CHUNK}: from a push to its decision")
     floor = None
@@ -141,7 +141,7 @@ def _measure(folder: Path) -> None:
         median, worst = np.percentile(_latencies(pylsl, words, lines), [50, 99])
         floor = floor or median
         row(name, f"median {median:.1f} ms ({median / floor:.1f}x), 99th percentile {worst:.1f} ms")
-    with _between(pylsl, ["-c", _LIVE, str(usual)], lines) as (outlet, inlet, pid):
+    with _between(pylsl, ["-c", _LIVE, str(usual), "--outlets"], lines) as (outlet, inlet, pid):
         _hour(outlet, inlet, pid, lines)
 
 

@@ -3,8 +3,7 @@
 import argparse
 import math
 import sys
-import webbrowser
-from contextlib import redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -29,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--outlets",
         action=argparse.BooleanOptionalAction,
-        help="send probabilities and commands as LSL streams (default: only without the page)",
+        help="send probabilities and commands as LSL streams, which anyone on the network can read",
     )
     add = parser.add_argument_group("the source").add_argument
     add("--source", help="lsl, lsl:NAME, brainflow:BOARD[,KEY=VALUE...], file:PATH or simulated")
@@ -84,13 +83,14 @@ def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
         decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
         routine = list(imagined(decoder.classes[:-1]).values())
         source = sources.make(parsed.source or "lsl", sources.names, routine)
-        outlets = None if parsed.outlets is False else Outlets(decoder, parsed.network)
+        outlets = Outlets(decoder, parsed.network) if parsed.outlets else None
         with suppress(KeyboardInterrupt):
             decode(decoder, source, outlets, lines, parsed.wait, parsed.seconds or math.inf)
 
 
 def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
     import_extra("aiohttp.web", "live", "The page")
+    from bcinet.live.access import in_browser
     from bcinet.live.folder import Folder
     from bcinet.live.server import show_page
     from bcinet.live.session import Session
@@ -108,11 +108,12 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
         terminal.say(f"Open {address} in a browser. Ctrl+C stops bcinet-live.", "bold")
         terminal.say(f"Recordings and decoders go into {path}")
         if sys.stdout.isatty() and not parsed.no_browser:
-            webbrowser.open(address)
+            stack.enter_context(in_browser(address))
 
     folder = Folder(path, parsed.prior or ())
     session = Session(folder, sources, bool(parsed.outlets), parsed.threshold)
-    show_page(session, parsed.decoder, parsed.port, ready)
+    with ExitStack() as stack:
+        show_page(session, parsed.decoder, parsed.port, ready)
 
 
 def main() -> None:

@@ -1,9 +1,7 @@
-"""Serving the page on 127.0.0.1, to this machine's own browser, and checking its requests."""
+"""Serving the page's files, and keeping each open tab up to date."""
 
 import asyncio
 import json
-import os
-import re
 import signal
 import socket
 import time
@@ -12,16 +10,14 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 
 from bcinet import progress
 from bcinet.errors import InputError
 from bcinet.live import sources
-from bcinet.live.folder import KINDS
-from bcinet.live.session import STEPS, Session
+from bcinet.live.access import Gate, listen
+from bcinet.live.requests import boards, obey
+from bcinet.live.session import Session
 
-_SERIAL_PORT = re.compile(r"COM\d+|/dev/(tty|cu\.|rfcomm)[\w.-]+")
-_HOST, _PORT = "127.0.0.1", 8150
 _PAGE = Path(__file__).with_name("page")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 # The seconds between two updates of the page, which smooths between them.
@@ -31,88 +27,13 @@ _POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none
 _REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; sandbox"
 
 
-def _boards() -> list[str]:
-    with suppress(InputError):
-        return sorted(set(sources.boards()) - set(sources.RELAYS))
-    return []
-
-
-def _source(session: Session, kind: str, name: str, port: str) -> str:
-    """What the page chose, as `--source` would name it."""
-    if kind == "given" and session.sources.given:
-        return session.sources.given
-    if kind == "simulated":
-        return kind
-    if kind == "lsl":
-        return f"lsl:{name}"
-    if kind == "file" and name in [recorded.name for recorded in session.folder.recordings()]:
-        return f"file:{session.folder.path / name}"
-    if kind == "brainflow" and name in _boards():
-        if port and not _SERIAL_PORT.fullmatch(port):
-            raise InputError(f"{port} is no serial port. Give one like COM3 or /dev/ttyUSB0.")
-        return f"brainflow:{name},serial_port={port}" if port else f"brainflow:{name}"
-    raise InputError("That source is not on offer. Choose another, or give it as --source.")
-
-
-def obey(session: Session, request: object) -> None:
-    """Do what the page asks, if it is well formed."""
-    match request:
-        case {"do": "shown", "screen": int(number), "time": int(moment) | float(moment)}:
-            return session.shown(number, moment)
-        case {"do": "pause", "hidden": bool(hidden)}:
-            return session.pause("The page was hidden." if hidden else "You paused the run.")
-    session.error = None
-    match request:
-        case {"do": "step", "step": str(step)} if step in STEPS:
-            session.go(step)
-        case {
-            "do": "connect",
-            "kind": str(kind),
-            "name": str(name),
-            "port": str(port),
-            "channels": str(channels),
-        }:
-            given = session.sources.names if kind == "given" else None
-            names = sources.channel_names(channels) or given
-            session.connect(_source(session, kind, name, port.strip()), names)
-        case {"do": "tick", "kind": kind, "name": str(name), "on": bool(on)} if kind in KINDS:
-            session.ticks.change(kind, name, on)
-        case {"do": "record", "movements": str() | None as movements, "each": int(each)}:
-            session.start_run(movements, each)
-        case {"do": "resume"}:
-            session.resume()
-        case {"do": "end"}:
-            session.end_run()
-        case {
-            "do": "train",
-            "runs": list(runs),
-            "prior": str() | None as prior,
-            "update": bool(is_update),
-        }:
-            session.train(runs, prior, is_update)
-        case {"do": "dismiss"}:
-            pass
-        case _:
-            raise InputError("The server did not understand the page. Reload it.")
-
-
-def listen(port: int | None) -> socket.socket:
-    """Without a `port`, it takes the usual one, or else any that is free."""
-    try:
-        return socket.create_server((_HOST, _PORT if port is None else port))
-    except (OSError, OverflowError) as error:
-        if port is None:
-            return listen(0)
-        cause = os.strerror(error.errno or 0) if isinstance(error, OSError) else "out of range"
-        raise InputError(f"Port {port} cannot be used ({cause}). Give another --port.") from error
-
-
 def _response(path: Path, policy: str) -> web.Response:
     headers = {
         "Content-Security-Policy": f"{policy}; frame-ancestors 'none'",
         "Cross-Origin-Resource-Policy": "same-origin",
         "X-Content-Type-Options": "nosniff",
         "Cache-Control": "no-store",
+        "Referrer-Policy": "no-referrer",
     }
     kind = _TYPES[path.suffix]
     return web.Response(text=path.read_text("utf-8"), content_type=kind, headers=headers)
@@ -120,21 +41,14 @@ def _response(path: Path, policy: str) -> web.Response:
 
 class Server:
     def __init__(self, session: Session, port: int) -> None:
-        self._session = session
-        # A browser leaves the default port out.
-        self._hosts = [f"{host}:{port}".removesuffix(":80") for host in (_HOST, "localhost")]
+        self._session, gate = session, Gate(port)
+        self.address = gate.address
         self._sockets: set[web.WebSocketResponse] = set()
-        self.application = web.Application(middlewares=[self._guard])
-        routes = {"/socket": self._socket, "/report": self._report, "/{name:[^/]*}": self._file}
-        self.application.add_routes(web.get(path, handler) for path, handler in routes.items())
-
-    @web.middleware
-    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        # Another site can have its name point here, or have the browser call here.
-        host, origin = request.headers.get("Host"), request.headers.get("Origin")
-        if host not in self._hosts or origin not in (None, f"http://{host}"):
-            raise web.HTTPForbidden(text="bcinet-live answers only its own page.")
-        return await handler(request)
+        # The tab that started or resumed the run. No other shows its cues, or pauses it by closing.
+        self._stage: web.WebSocketResponse | None = None
+        self.application = web.Application(middlewares=[gate.admit])
+        routes = {"socket": self._socket, "report": self._report, "{name:[^/]*}": self._file}
+        self.application.add_routes(web.get(f"/{{token}}/{path}", routes[path]) for path in routes)
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
         files = {path.name: path for path in _PAGE.iterdir() if path.suffix in _TYPES}
@@ -152,22 +66,21 @@ class Server:
         page = web.WebSocketResponse(max_msg_size=_LONGEST_REQUEST, compress=False)
         await page.prepare(request)
         given, network = self._session.sources.given, self._session.sources.network
-        await page.send_json({"choices": {"given": given, "boards": _boards(), "network": network}})
-        updates, has_cued = asyncio.create_task(self._update(page)), False
+        await page.send_json({"choices": {"given": given, "boards": boards(), "network": network}})
+        updates = asyncio.create_task(self._update(page))
         self._sockets.add(page)
         try:
             async for message in page:
                 asked = None
                 with suppress(ValueError, TypeError, RecursionError):
                     asked = json.loads(message.data, parse_constant=lambda _: None)
-                has_cued |= isinstance(asked, dict) and asked.get("do") == "shown"
                 await self._answer(page, asked)
         except ConnectionError:
             pass
         finally:
             updates.cancel()
             self._sockets.discard(page)
-            if has_cued:
+            if page is self._stage:
                 with self._session.guarded():
                     self._session.pause("The page was closed or reloaded.")
         return page
@@ -183,9 +96,16 @@ class Server:
                 except InputError as error:
                     self._session.error = str(error)
                 await page.send_json({"streams": streams})
+            case {"do": "shown" | "pause"} if page is not self._stage:
+                pass
             case _:
                 with self._session.guarded():
+                    was_cueing = self._session.is_cueing
                     obey(self._session, asked)
+                    if self._session.is_cueing and not was_cueing:
+                        self._stage = page
+                # An answer that changes nothing, such as the same refusal again, still counts.
+                await page.send_json({"answered": {"is_cueing": self._session.is_cueing}})
 
     async def _update(self, page: web.WebSocketResponse) -> None:
         """Send the page what has changed."""
@@ -194,7 +114,7 @@ class Server:
             while True:
                 news: dict[str, object] = {}
                 with session.guarded():
-                    if (view := session.view()) != sent:
+                    if (view := session.view() | {"is_stage": page is self._stage}) != sent:
                         news["state"] = sent = view
                     monitor = session.connection and session.connection.monitor
                     if monitor and session.step == "signal":
@@ -203,7 +123,7 @@ class Server:
                     await page.send_json(news)
                 await asyncio.sleep(_PERIOD)
 
-    async def serve(self, listener: socket.socket, ready: Callable[[], None]) -> None:
+    async def serve(self, listener: socket.socket, ready: Callable[[str], None]) -> None:
         """Until the process is interrupted or terminated."""
         stopped, runner = asyncio.Event(), web.AppRunner(self.application, access_log=None)
         # Windows has no such handlers, and raises KeyboardInterrupt.
@@ -213,7 +133,7 @@ class Server:
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
-            ready()
+            ready(self.address)
             while not stopped.is_set():
                 with self._session.guarded():
                     self._session.advance()
@@ -231,7 +151,6 @@ def show_page(
     It starts with the `decoder`, or else the folder's latest, and with any source that is given.
     """
     with listen(port) as listener, closing(session), progress.heard(session.note):
-        port = listener.getsockname()[1]
         if decoder:
             session.load(decoder)
         elif earlier := session.folder.decoders():
@@ -240,6 +159,4 @@ def show_page(
         if source := session.sources.given:
             session.connect(source, session.sources.names)
         with suppress(KeyboardInterrupt):
-            asyncio.run(
-                Server(session, port).serve(listener, lambda: ready(f"http://{_HOST}:{port}/"))
-            )
+            asyncio.run(Server(session, listener.getsockname()[1]).serve(listener, ready))

@@ -193,6 +193,10 @@ class Session:
             ways = self.use.imagined if self.use and not self.run else self._imagined
             self._participant.person.imagining = ways.get(self._wanted() or REST)
 
+    @property
+    def is_cueing(self) -> bool:
+        return bool(self.run and not self.run.paused)
+
     def _refuse_during_run(self) -> None:
         if self.run:
             raise InputError("A run is being recorded. End it first.")

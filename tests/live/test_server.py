@@ -13,7 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from bcinet import InputError
 from bcinet.io.options import DatasetOptions
-from bcinet.live import feed, server
+from bcinet.live import access, feed, requests, server
 from bcinet.live.folder import Folder, Recorded, check_runs, keys_for
 from bcinet.live.session import Session
 from bcinet.live.sources import Sources
@@ -28,19 +28,19 @@ def session(tmp_path):
 
 def ask(session, **request):
     with session.guarded():
-        server.obey(session, request)
+        requests.obey(session, request)
     return session.error
 
 
 def visit(session, visitor):
     async def run():
-        with server.listen(0) as listener:
+        with access.listen(0) as listener:
             host, port = listener.getsockname()
             assert host == "127.0.0.1"
             site = server.Server(session, port)
             await (runner := web.AppRunner(site.application)).setup()
             await web.SockSite(runner, listener).start()
-            async with aiohttp.ClientSession(f"http://{host}:{port}") as client:
+            async with aiohttp.ClientSession(site.address) as client:
                 await visitor(client, port)
             await runner.cleanup()
 
@@ -49,22 +49,22 @@ def visit(session, visitor):
 
 def test_only_its_own_page_is_answered(session):
     async def visitor(client, port):
-        page = await client.get("/", headers={"Host": f"localhost:{port}"})
+        page = await client.get("", headers={"Host": f"localhost:{port}"})
         assert page.status == 200
         assert "default-src 'self'" in page.headers["Content-Security-Policy"]
-        assert (await client.get("/", headers={"Host": f"other.test:{port}"})).status == 403
-        for path in ("/..%2Fserver.py", "/server.py", "/report"):
+        assert (await client.get("", headers={"Host": f"other.test:{port}"})).status == 403
+        for path in ("..%2Fserver.py", "server.py", "report"):
             assert (await client.get(path)).status == 404
         for origin in ("http://other.test", f"http://127.0.0.1:{port + 1}", "null"):
             with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
-                await client.ws_connect("/socket", origin=origin)
+                await client.ws_connect("socket", origin=origin)
 
     visit(session, visitor)
 
 
 def test_a_message_that_makes_no_sense_is_answered_and_the_page_goes_on(session):
     async def visitor(client, port):
-        async with client.ws_connect("/socket", origin=f"http://127.0.0.1:{port}") as socket:
+        async with client.ws_connect("socket", origin=f"http://127.0.0.1:{port}") as socket:
             for text in ("{", "[]", '{"do": "shown", "screen": 1, "time": NaN}', '{"do": "step"}'):
                 await socket.send_str(text)
             await socket.send_json({"do": "clock", "sent": 5})

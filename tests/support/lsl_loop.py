@@ -27,7 +27,7 @@ if __name__ == "__main__":
                 lines.append(json.loads(decoding.stdout.readline()))
 
         amplifier = [sys.executable, "-m", "tests.support.amplifier"]
-        decoding = start(*live.LIVE, decoder, "--wait", "60", stdout=subprocess.PIPE)
+        decoding = start(*live.LIVE, decoder, "--outlets", "--wait", "60", stdout=subprocess.PIPE)
         inlets = [
             pylsl.StreamInlet(pylsl.resolve_byprop("name", f"bcinet {name}", timeout=60)[0])
             for name in ("probabilities", "commands")

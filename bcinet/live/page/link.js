@@ -24,7 +24,7 @@ export function serverTime(milliseconds) {
 }
 
 export function open(hear, hearOnline) {
-  socket = new WebSocket(`ws://${location.host}/socket`);
+  socket = new WebSocket(new URL("socket", location.href.replace(/^http/, "ws")));
   socket.onopen = () => {
     readings = [];
     askClock();
