@@ -1,33 +1,49 @@
-"""The page's own folder: its recordings, what the user has ticked, and training its decoders."""
+"""A person's folder: its recordings, its decoders, what the user has chosen, and training."""
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from collections import Counter
-from collections.abc import Callable, Sequence, Set
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence, Set
+from contextlib import ExitStack, suppress
+from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from bcinet import storage
 from bcinet.config.catalog import quoted
-from bcinet.deploy.loading import SavedDecoder
 from bcinet.errors import InputError, listing, one_line
-from bcinet.io.readers import brainvision, sample_hashes
+from bcinet.io.readers import sample_hashes
+from bcinet.io.readers.brainvision import CUE, LiveRun
+from bcinet.live import decoders, journal
+from bcinet.live.decoders import DECODER, RECORD, Listed, Record
+from bcinet.live.journal import CUED, End, Journal, claimed
 from bcinet.live.recorder import MOST_MOVEMENTS, Recorder
 from bcinet.live.sources import Facts
 from bcinet.progress import note
-from bcinet.storage import staging
+from bcinet.self_paced.decoder import Tick
+from bcinet.storage import migrate, staging
 from bcinet.storage.filenames import RESULTS
+from bcinet.storage.records import CommandScore, StoredResults
 from bcinet.trials.continuous import REST
+from bcinet.trials.screening import flat_channels
 
-_FILE, KINDS = "ticks.json", ("electrodes", "runs")
+_TICKS, _IN_USE, _COMMANDS = "ticks.json", "in_use.json", "commands.jsonl"
+KINDS = ("electrodes", "runs")
+# The seconds for which a file that is refused is tried again, and those while the stream waits.
+PATIENCE, _BRIEF_PATIENCE = 3.0, 0.3
 _TRAIN = "from bcinet.cli.train import main; main()"
 _FEWEST_TRIALS = 4
 _Made = TypeVar("_Made")
-_CUE = re.compile(rf"^Mk\d+={brainvision.CUE},([^,]*),", re.M)
-_CHANNEL = re.compile(r"^Ch\d+=([^,]*),", re.M)
+
+
+def _store(path: Path, content: Mapping[str, Any]) -> None:
+    with staging.staged_folder(path.parent, patience=_BRIEF_PATIENCE) as stage:
+        storage.write_json(stage / path.name, content)
 
 
 def _are_ticks(boxes: object) -> bool:
@@ -38,7 +54,7 @@ class Ticks:
     """`of` has, for each of KINDS, the boxes that the user has changed, by name."""
 
     def __init__(self, folder: Path) -> None:
-        self._path = folder / _FILE
+        self._path = folder / _TICKS
         self.of: dict[str, dict[str, bool]] = {kind: {} for kind in KINDS}
 
     @property
@@ -63,15 +79,41 @@ class Ticks:
         self.of = self.of | {kind: self.of[kind] | {name: is_ticked}}
         if self._path.is_file() and self._stored() is None:
             staging.keep_aside(self._path)
-        with staging.staged_folder(self._path.parent) as stage:
-            storage.write_json(stage / _FILE, self.of)
+        _store(self._path, self.of)
 
 
 class Recorded(NamedTuple):
+    """`trials` counts the whole ones. An `interrupted` run is `lacking` the others of its plan."""
+
     name: str
     trials: dict[str, int]
     simulated: bool
     channels: list[str]
+    kind: str = CUED
+    interrupted: bool = False
+    lacking: Sequence[str] = ()
+
+
+def _recorded(header: Path) -> Recorded:
+    run = LiveRun(header)
+    trials = Counter(sorted(marker.text for marker in run.markers if marker.kind == CUE))
+    # Without a journal, a crash shows only in a marker that was never cut back to the samples.
+    is_open = any(marker.end > run.count for marker in run.markers)
+    recorded = Recorded(header.name, trials, run.simulated, run.channels, interrupted=is_open)
+    try:
+        written = Journal.read(header)
+    except (InputError, OSError):
+        return recorded
+    if ends := written.of(End):
+        interrupted = ends[0].interrupted
+    else:
+        with claimed(header) as interrupted:
+            pass
+    lacking = list(written.heading.order) if interrupted else []
+    for name in trials.elements():
+        with suppress(ValueError):
+            lacking.remove(name)
+    return recorded._replace(kind=written.heading.kind, interrupted=interrupted, lacking=lacking)
 
 
 class Origin(NamedTuple):
@@ -79,11 +121,6 @@ class Origin(NamedTuple):
 
     init: Path | None = None
     prior: Path | None = None
-
-
-def _fields(pattern: re.Pattern[str], text: str) -> list[str]:
-    """With the commas that BrainVision escapes."""
-    return [field.replace(r"\1", ",") for field in pattern.findall(text)]
 
 
 def _quoted(value: object) -> str:
@@ -98,7 +135,7 @@ def _listed(values: Sequence[object]) -> str:
 def check_runs(runs: Sequence[Recorded]) -> None:
     """In the page's words, where bcinet-train would name its keys."""
     if not runs:
-        raise InputError("There is no run to train on. Record one in step 2, and tick it.")
+        raise InputError("There is no run to train on. Record one under Calibrate, and tick it.")
     if len({run.simulated for run in runs}) > 1:
         raise InputError("Some of these runs are simulated, and some are not. Tick one kind.")
     by_run = [Counter({k.lower(): n for k, n in run.trials.items() if k != REST}) for run in runs]
@@ -120,12 +157,21 @@ def _kept_channels(runs: Sequence[Recorded], left_out: Set[str]) -> list[str] | 
     """The ticked electrodes that every run has. None stands for all."""
     every = list(dict.fromkeys(name for run in runs for name in run.channels))
     if not (ticked := [name for name in every if name not in left_out]):
-        raise InputError("Every electrode is left out. Tick some in step 1.")
+        raise InputError("Every electrode is left out. Tick some under Signal.")
     if not (kept := [name for name in ticked if all(name in run.channels for run in runs)]):
         raise InputError("These runs share no ticked electrode. Tick only the runs of one cap.")
     if lacking := [name for name in ticked if name not in kept]:
         note(f"Left out of training, since not every run has them: {listing(lacking)}.")
     return None if kept == every else kept
+
+
+def _is_flat(header: Path, left_out: Set[str]) -> bool:
+    """Whether none of a run's ticked electrodes ever changes."""
+    run = LiveRun(header)
+    ticked = [name not in left_out for name in run.channels]
+    return any(ticked) and bool(
+        flat_channels(run.signal()[:, :: 1 + run.count // 10_000])[ticked].all()
+    )
 
 
 def keys_for(
@@ -140,6 +186,13 @@ def keys_for(
     return keys + ([f"transfer.prior={_quoted(prior)}"] if prior else [])
 
 
+def _remove_if_unfinished(decoder: Path) -> None:
+    """A folder that holds nothing but hidden scratch."""
+    with suppress(OSError):
+        if all(path.name.startswith(".") for path in decoder.iterdir()):
+            shutil.rmtree(decoder)
+
+
 class Training:
     """bcinet-train, in a `process` of its own so that the signal flows on.
 
@@ -147,7 +200,8 @@ class Training:
     """
 
     def __init__(self, keys: Sequence[str], target: Path) -> None:
-        self.target = target
+        self.target, self._claim = target, ExitStack()
+        self._claim.enter_context(claimed(target))
         # The other cores are left to the signal and the page.
         threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 2) // 2))}
         self.process = subprocess.Popen(
@@ -162,11 +216,19 @@ class Training:
 
     def wait(self) -> None:
         said = self.process.communicate()[1].strip()
+        self.stop()
         if self.process.returncode:
-            with suppress(OSError):
-                self.target.rmdir()
-            last = one_line(said.rpartition("\n")[2]).removeprefix("Error: ")
+            # A traceback of Ctrl+C, or a note that came before a kill, is no cause.
+            is_stopped = self.process.returncode != 1 or said.endswith("KeyboardInterrupt")
+            last = "" if is_stopped else one_line(said.rpartition("\n")[2]).removeprefix("Error: ")
             raise InputError(last or "Training was stopped. Try it again.")
+
+    def stop(self) -> None:
+        """End it if it is still at work, and leave no folder unless it has written one."""
+        self.process.terminate()
+        self.process.wait()
+        _remove_if_unfinished(self.target)
+        self._claim.close()
 
 
 class Folder:
@@ -189,54 +251,146 @@ class Folder:
             with suppress(FileExistsError):
                 return (path := self.path / f"{kind}-{number:03}"), make(path)
 
-    def new_recorder(self, facts: Facts, unit: str, speed: float) -> Recorder:
-        return self._new("run", lambda p: Recorder(p.with_suffix(".vhdr"), facts, unit, speed))[1]
+    def new_recorder(self, facts: Facts, unit: str, speed: float, kind: str = "run") -> Recorder:
+        return self._new(kind, lambda p: Recorder(p.with_suffix(".vhdr"), facts, unit, speed))[1]
 
     def recordings(self) -> list[Recorded]:
-        """Those with a cue in them."""
+        """Those with a cue in them, and those that a crash cut off. No quiet run is among them."""
         runs = []
         for _, header in self._numbered("run", ".vhdr"):
-            with suppress(OSError):
-                markers = header.with_suffix(".vmrk").read_text("utf-8", "replace")
-                if trials := Counter(sorted(_fields(_CUE, markers))):
-                    text = header.read_text("utf-8", "replace")
-                    simulated, names = brainvision.is_simulated(text), _fields(_CHANNEL, text)
-                    runs.append(Recorded(header.name, trials, simulated, names))
-        return runs
+            with suppress(InputError, OSError):
+                runs.append(_recorded(header))
+        return [run for run in runs if run.trials or run.interrupted]
+
+    def journalled(self) -> list[Path]:
+        """The header of each run that has a journal."""
+        numbered = self._numbered("quiet", journal.SUFFIX) + self._numbered("run", journal.SUFFIX)
+        return [path.with_suffix(".vhdr") for _, path in numbered]
+
+    def log_command(self, decoder: str, tick: Tick, simulated: bool) -> None:
+        """One that was given outside a run. The commands go on even if it cannot be stored."""
+        line = {"format": migrate.current(_COMMANDS), "time": datetime.now().isoformat()}
+        line |= {"decoder": decoder, "command": tick.command, "simulated": simulated}
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            with (self.path / _COMMANDS).open("a", encoding="utf-8") as file:
+                print(json.dumps(line), file=file)
+        except OSError as error:
+            note(f"Commands are missing from {self.path / _COMMANDS}: {error.strerror}.")
 
     def decoders(self) -> list[Path]:
-        return [path for _, path in self._numbered("decoder") if (path / RESULTS).is_file()]
+        """The damaged ones too."""
+        paths, files = self._numbered("decoder"), (DECODER, RESULTS, RECORD)
+        return [path for _, path in paths if any((path / name).is_file() for name in files)]
+
+    def listed(self) -> list[Listed]:
+        return decoders.listed(self.decoders())
+
+    def choose(self, name: str) -> None:
+        try:
+            _store(self.path / _IN_USE, {"decoder": name})
+        except InputError as error:
+            note(f"After a restart, choose {name} again. {error}")
+
+    def in_use(self) -> Listed | None:
+        """The one that was chosen last, or else the newest that is sound."""
+        sound, chosen = [entry for entry in self.listed() if not entry.damage], None
+        with suppress(InputError, OSError):
+            chosen = storage.read_json(self.path / _IN_USE).get("decoder")
+        return max(reversed(sound), key=lambda entry: entry.name == chosen, default=None)
+
+    def keep(self, save: Callable[[Path], object], record: Record) -> Path:
+        """As the next decoder, whose file `save` writes."""
+        target = self._new("decoder", Path.mkdir)[0]
+        try:
+            with claimed(target), staging.staged_folder(target, [RECORD], patience=PATIENCE) as new:
+                save(new / DECODER)
+                record.write(new)
+        finally:
+            _remove_if_unfinished(target)
+        return target
+
+    def holding(self, file: Path) -> Path:
+        """Its folder here. One from elsewhere is copied in, since a replay must start from it."""
+        held = [path for path in self.decoders() if (path / DECODER).is_file()]
+        digest = storage.file_hash(file)
+        for path in sorted(held, key=lambda path: not path.samefile(file.parent)):
+            if storage.file_hash(path / DECODER) == digest:
+                return path
+        record = Record(origin="copied", made=datetime.fromtimestamp(file.stat().st_mtime))
+        with suppress(InputError):
+            if score := StoredResults.read(file.parent).commands:
+                record.score = CommandScore(
+                    **score.model_dump(include={*CommandScore.model_fields})
+                )
+        return self.keep(partial(shutil.copyfile, file), record)
+
+    def tidy(self) -> None:
+        """Remove the folders of decoders that a killed process never wrote."""
+        for path in {path for _, path in self._numbered("decoder")} - set(self.decoders()):
+            with claimed(path) as is_free:
+                if is_free:
+                    _remove_if_unfinished(path)
 
     def priors(self) -> list[Path]:
         return [*self._priors, *sorted(self.path.glob("*prior*.pt"))]
 
     def origin(self, decoder: Path) -> Origin:
-        """A decoder of this folder is trained again as it was. Any other is gone on from."""
-        origin = Origin(init=decoder)
-        if decoder.parent.resolve() in [path.resolve() for path in self.decoders()]:
-            config = storage.read_json(decoder.with_name(RESULTS))["config"]
+        """One of this folder's is trained again as its lineage began. Any other is gone on from."""
+        entries = {entry.name: entry for entry in self.listed()}
+        first = next((e for e in entries.values() if e.file.resolve() == decoder.resolve()), None)
+        while first and first.parent in entries:
+            first = entries.pop(first.parent)
+        origin = Origin()
+        if not first or first.origin == "copied":
+            origin = Origin(init=first.file if first else decoder)
+        elif (results := first.file.with_name(RESULTS)).exists():
+            config = storage.read_json(results)["config"]
             paths = config["init"], config["transfer"]["prior"]
             origin = Origin(*(self.path / path if path else None for path in paths))
         if gone := [path for path in origin if path and not path.exists()]:
             raise InputError(
                 f"The decoder started from {gone[0]}, which is gone. Put that back, or train anew "
-                "in step 3."
+                "under Train."
             )
         return origin
 
+    def unseen(self, decoder: Path) -> list[str]:
+        """The runs with a whole trial that a decoder has not learnt from."""
+        seen = set(decoders.metadata_of(decoder)["trained_on"])
+        names = [run.name for run in self.recordings() if run.trials]
+        return [name for name in names if seen.isdisjoint(sample_hashes([self.path / name]))]
+
     def train(self, names: Sequence[str], origin: Origin, left_out: Set[str]) -> Training:
         """Going on from a decoder takes only the runs that it has not learnt from."""
-        runs = [run for run in self.recordings() if run.name in names]
+        runs = [run for run in self.recordings() if run.name in names and run.trials]
         if origin.init:
-            facts = SavedDecoder(origin.init).metadata
-            if unticked := [name for name in facts["channels"] if name in left_out]:
+            read = decoders.metadata_of(origin.init)["channels"]
+            if unticked := [name for name in read if name in left_out]:
                 raise InputError(
                     "An update keeps the decoder's electrodes, and you have unticked "
-                    f"{listing(unticked)}. Tick again in step 1, or train anew in step 3."
+                    f"{listing(unticked)}. Tick again under Signal, or train anew under Train."
                 )
-            seen = set(facts["trained_on"])
-            runs = [run for run in runs if seen.isdisjoint(sample_hashes([self.path / run.name]))]
+            unseen = self.unseen(origin.init)
+            runs = [run for run in runs if run.name in unseen]
         check_runs(runs)
+        if flat := [run.name for run in runs if _is_flat(self.path / run.name, left_out)]:
+            raise InputError(
+                f"Every channel is flat in {listing(flat)}. Untick that, and check the cap and the "
+                "amplifier before you record again."
+            )
         channels = None if origin.init else _kept_channels(runs, left_out)
         keys = keys_for([run.name for run in runs], channels, origin.prior, origin.init)
         return Training(keys, self._new("decoder", Path.mkdir)[0])
+
+
+def earlier_folders() -> list[Path]:
+    """The people's folders in the working folder and in its outputs, the last used first."""
+    used: dict[Path, float] = {}
+    for pattern in ("*/run-*.vhdr", "*/quiet-*.vhdr"):
+        for header in (*Path().glob(pattern), *Path("outputs").glob(pattern)):
+            with suppress(InputError, OSError):
+                if header.parent not in used and LiveRun(header).is_signed:
+                    paths = header.parent.glob("[!.]*")
+                    used[header.parent] = max(path.stat().st_mtime for path in paths)
+    return sorted(used, key=used.__getitem__, reverse=True)

@@ -6,15 +6,17 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bcinet.errors import InputError, listing
 from bcinet.io import cues
 from bcinet.io.readers import brainvision
+from bcinet.io.readers.brainvision import CUE, CUT_SHORT, PAUSED, Marker
 from bcinet.live.sources import Facts
 from bcinet.trials.continuous import GRACE, REST
 from bcinet.trials.cutting import IMAGERY
@@ -24,22 +26,11 @@ _SUFFIXES = (".vhdr", ".eeg", ".vmrk")
 _SYNC = 0.5
 _CHUNKS_TIMED = 16
 
-# The seconds of the cross before a run's first cue, and the least and most between two cues. They
-# vary, so that nobody starts before the cue.
-_LEAD, _BETWEEN = 4.0, (2.5, 4.0)
 # The seconds that the page has to show a screen.
 _SHOWN_WITHIN = 2.0
-# A paused run's marker reaches so many seconds ahead, in case nothing can end it.
+# A marker whose end is not known yet reaches so many seconds ahead, in case of a crash.
 _OPEN_ENDED = 86_400
 MOST_MOVEMENTS, _LONGEST_NAME = 4, 30
-
-
-@dataclass
-class Marker:
-    kind: str
-    text: str
-    sample: int
-    length: int
 
 
 def _field(text: str) -> str:
@@ -47,10 +38,27 @@ def _field(text: str) -> str:
 
 
 def _write(path: Path, mode: str, lines: Sequence[str]) -> None:
-    with path.open(mode, encoding="utf-8") as file:
-        file.write("\n".join(lines) + "\n")
+    with path.open(mode) as file:
+        # Blank lines cover what is left of a longer text.
+        file.write(("\n".join(lines) + "\n").encode().ljust(path.stat().st_size, b"\n"))
         file.flush()
         os.fsync(file.fileno())
+
+
+def _draft(header: Path) -> Path:
+    return header.with_name(f".{header.stem}.draft")
+
+
+def restore_markers(header: Path) -> None:
+    """Put a run's latest markers in place, if a crash or a refusal left them in their draft."""
+    draft, markers = _draft(header), header.with_suffix(".vmrk")
+    if not draft.is_file():
+        return
+    is_latest = draft.stat().st_mtime_ns >= markers.stat().st_mtime_ns
+    if is_latest and draft.read_bytes().endswith(b"\n"):
+        draft.replace(markers)
+    else:
+        draft.unlink()
 
 
 def _header(path: Path, facts: Facts, unit: str) -> list[str]:
@@ -81,8 +89,9 @@ class Recorder:
         # When the recording began, by each of the latest chunks' times.
         self._starts: deque[float] = deque(maxlen=_CHUNKS_TIMED)
         self._data = path.with_suffix(".eeg").open("xb")
-        self.save_markers()
-        _write(path, "x", _header(path, facts, unit))
+        self._has_unsaved = False
+        _write(path.with_suffix(".vmrk"), "xb", self._marker_lines())
+        _write(path, "xb", _header(path, facts, unit))
 
     def write(self, signal: np.ndarray, taken: float) -> None:
         """The last sample was `taken` at that time on `time.monotonic`."""
@@ -91,8 +100,14 @@ class Recorder:
         self.count += signal.shape[1]
         self._starts.append(taken - (self.count - 1) / self._rate)
         if time.monotonic() - self._synced > _SYNC:
-            os.fsync(self._data.fileno())
-            self._synced = time.monotonic()
+            self.sync()
+
+    def sync(self) -> None:
+        """The samples come first, so that no marker vouches for any that are not on the disk."""
+        os.fsync(self._data.fileno())
+        self._synced = time.monotonic()
+        with suppress(PermissionError):
+            self.save_markers()
 
     @property
     def is_timed(self) -> bool:
@@ -108,17 +123,18 @@ class Recorder:
         """Say that the next sample does not follow the last."""
         self._starts.clear()
         if (segment := Marker(cues.NEW_SEGMENT, "", self.count, 1)) not in self.markers:
-            self.mark(segment)
+            self.markers.append(segment)
+            # A bad radio link breaks too often to write the file each time.
+            self._has_unsaved = True
 
-    def mark(self, marker: Marker) -> Marker:
-        """After a change to the marker, call `save_markers`."""
-        self.markers.append(marker)
-        self.save_markers()
-        return marker
+    def markers_changed(self) -> None:
+        """If the file is refused, the run goes on, and the next `sync` tries again."""
+        self._has_unsaved = True
+        self.sync()
 
-    def save_markers(self) -> None:
+    def _marker_lines(self) -> list[str]:
         markers = sorted(self.markers, key=lambda marker: marker.sample)
-        lines = [
+        return [
             "Brain Vision Data Exchange Marker File, Version 1.0",
             *("", "[Common Infos]", "Codepage=UTF-8", f"DataFile={self.path.stem}.eeg"),
             *("", "[Marker Infos]"),
@@ -128,17 +144,27 @@ class Recorder:
                 for n, marker in enumerate(markers, start=1)
             ),
         ]
-        draft = self.path.with_name(f".{self.path.stem}.draft")
-        _write(draft, "w", lines)
-        draft.replace(self.path.with_suffix(".vmrk"))
+
+    def save_markers(self) -> None:
+        """Write any that are not saved yet. It raises PermissionError if the file is refused."""
+        if not self._has_unsaved:
+            return
+        lines, draft, path = self._marker_lines(), _draft(self.path), self.path.with_suffix(".vmrk")
+        try:
+            _write(draft, "wb", lines)
+            draft.replace(path)
+        except PermissionError:
+            # Windows replaces no file that a virus scanner has open, but mostly writes into it.
+            _write(path, "r+b", lines)
+            draft.unlink(missing_ok=True)
+        self._has_unsaved = False
 
     def close(self) -> None:
         with self._data:
             self.markers = [marker for marker in self.markers if marker.sample < self.count]
             for marker in self.markers:
                 marker.length = min(marker.length, self.count - marker.sample)
-            self.save_markers()
-            os.fsync(self._data.fileno())
+            self.markers_changed()
 
 
 def movements_of(text: str) -> list[str]:
@@ -187,29 +213,56 @@ class _Screen:
     shown: float | None = None
 
 
+class Pace(NamedTuple):
+    """The seconds of a run's first cross, of a cue, and the least and most of a later cross."""
+
+    lead: float
+    cue: float
+    between: tuple[float, float]
+
+
+# The crosses vary, so that nobody starts before the cue.
+TRIALS = Pace(4.0, IMAGERY, (2.5, 4.0))
+
+
 class CuedRun:
-    """`answers` pairs each finished trial's class with its first command."""
+    """A cue is marked as bad until all its samples have come, so no crash leaves a false trial.
+
+    `cue` is what the person sees, which may lag behind what the page was asked to show. `trials`
+    has the markers of the whole ones.
+    """
 
     def __init__(
-        self, recorder: Recorder, order: Sequence[str], speed: float, rng: random.Random, now: float
+        self,
+        recorder: Recorder,
+        order: Sequence[str],
+        speed: float,
+        rng: random.Random,
+        now: float,
+        pace: Pace = TRIALS,
     ) -> None:
         self.recorder, self.total, self._speed, self._rng = recorder, len(order), speed, rng
-        self._due, self.screen = deque(order), _Screen(1, None, _LEAD / speed, now)
+        self._due, self._pace = deque(order), pace
+        self.screen = _Screen(1, None, pace.lead / speed, now)
+        self.cue: str | None = None
+        self.trials: list[Marker] = []
         self.answers: list[list[str | None]] = []
         self.paused: str | None = None
         self.is_finished = False
         # The marker of the cue that is on the screen, or of the pause.
         self._open: Marker | None = None
+        # That of a cue which has left the screen, and whose last samples are yet to come.
+        self._ending: Marker | None = None
+        self._endless = round(_OPEN_ENDED * recorder.facts.sfreq)
         self._answer: str | None = None
         self._answerable_until = 0.0
 
+    @property
+    def done(self) -> int:
+        return len(self.trials)
+
     def _ask(self, name: str | None, seconds: float, now: float) -> None:
         self.screen = _Screen(self.screen.number + 1, name, seconds / self._speed, now)
-
-    @property
-    def cue(self) -> str | None:
-        """What the person sees, which may lag behind what the page was asked to show."""
-        return self._open.text if self._open and self._open.kind == brainvision.CUE else None
 
     def shown(self, number: int, moment: float, now: float) -> None:
         screen = self.screen
@@ -217,19 +270,34 @@ class CuedRun:
             return
         screen.shown = min(max(moment, screen.asked), now)
         sample = self.recorder.sample_at(screen.shown)
-        if self.cue:
-            self.answers.append([self._due.popleft(), self._answer])
-            self._answerable_until = screen.shown + GRACE / self._speed
         if self._open:
-            self._open.length, self._open = sample - self._open.sample, None
-            self.recorder.save_markers()
+            self._open.length = sample - self._open.sample
+        if self.cue:
+            self._answerable_until = screen.shown + GRACE / self._speed
+        self._ending, self._open, self.cue = self._open if self.cue else None, None, screen.name
         if screen.name:
-            length, self._answer = round(IMAGERY * self.recorder.facts.sfreq), None
-            self._open = self.recorder.mark(Marker(brainvision.CUE, screen.name, sample, length))
+            self._answer = None
+            self._open = Marker(cues.BAD_INTERVAL, CUT_SHORT, sample, self._endless)
+            self.recorder.markers.append(self._open)
+        self.recorder.markers_changed()
+
+    def _count_if_whole(self) -> None:
+        if (trial := self._ending) and trial.end <= self.recorder.count:
+            trial.kind, trial.text, self._ending = CUE, self._due.popleft(), None
+            self.trials.append(trial)
+            self.answers.append([trial.text, self._answer])
+            self.recorder.markers_changed()
+
+    def splice(self, seconds: float) -> None:
+        """Go on after a gap of so many `seconds`."""
+        if (trial := self._ending) and (awaited := trial.end - self.recorder.count) > 0:
+            trial.length -= min(awaited, round(seconds * self.recorder.facts.sfreq))
+        self.recorder.splice()
 
     def advance(self, now: float) -> None:
         screen = self.screen
-        if self.paused:
+        self._count_if_whole()
+        if self.paused or self._ending:
             return
         if screen.shown is None:
             if now - screen.asked > _SHOWN_WITHIN:
@@ -237,40 +305,41 @@ class CuedRun:
         elif now < screen.shown + screen.seconds or not self.recorder.is_timed:
             return
         elif screen.name:
-            self._ask(None, self._rng.uniform(*_BETWEEN), now)
+            self._ask(None, self._rng.uniform(*self._pace.between), now)
         elif self._due:
-            self._ask(self._due[0], IMAGERY, now)
+            self._ask(self._due[0], self._pace.cue, now)
         else:
             self.is_finished = True
 
     def command(self, name: str, now: float) -> None:
-        if self.cue:
+        if self.cue or self._ending:
             self._answer = self._answer or name
-        elif now < self._answerable_until and self.answers[-1][0] != REST:
+        elif now < self._answerable_until and self.answers and self.answers[-1][0] != REST:
             self.answers[-1][1] = self.answers[-1][1] or name
 
     def pause(self, why: str, now: float) -> None:
-        """A trial that it cuts short is marked as bad, and comes again at a random place."""
+        """A trial that it cuts short stays marked as bad, and comes again at a random place."""
         if self.paused:
             return
         self.paused = why
-        if self._due and (self.cue or self.screen.name):
+        self._count_if_whole()
+        if self._due and (self.cue or self._ending or self.screen.name):
             self._due.insert(self._rng.randrange(len(self._due)), self._due.popleft())
         # Where the signal has stopped, the time runs on without it.
         moment = self.screen.asked if self.screen.name else now
         sample = min(self.recorder.sample_at(moment), self.recorder.count)
+        self._open, self._ending, self.cue = self._ending or self._open, None, None
         if not self._open:
-            self._open = Marker(cues.BAD_INTERVAL, "", sample, 0)
+            self._open = Marker(cues.BAD_INTERVAL, PAUSED, sample, 0)
             self.recorder.markers.append(self._open)
-        self._open.kind, self._open.text = cues.BAD_INTERVAL, "paused"
+        self._open.text, self._open.length = PAUSED, self._endless
         self._open.sample = min(self._open.sample, sample)
-        self._open.length = round(_OPEN_ENDED * self.recorder.facts.sfreq)
-        self.recorder.save_markers()
+        self.recorder.markers_changed()
 
     def resume(self, now: float) -> None:
         if self.paused:
             self.paused = None
-            self._ask(None, _LEAD, now)
+            self._ask(None, self._pace.lead, now)
 
     def close(self, now: float) -> None:
         with closing(self.recorder):

@@ -8,8 +8,10 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -20,6 +22,18 @@ from bcinet.progress import note
 _STAGE, _EARLIER = ".writing-", ".earlier-"
 # Where a file goes that was in the way, and may be someone's work.
 KEPT = "kept"
+# The seconds between two tries at a file that another program has open.
+_RETRY = 0.05
+
+
+def patiently(action: Callable[[], object], seconds: float) -> None:
+    """Try again for so long, since Windows refuses a file while a virus scanner reads it."""
+    for _ in range(round(seconds / _RETRY)):
+        with suppress(PermissionError):
+            action()
+            return
+        time.sleep(_RETRY)
+    action()
 
 
 def _sync_file(path: Path) -> None:
@@ -144,8 +158,8 @@ def _with_parent(path: Path) -> Path:
 class _Swap:
     """Moves the files of `stage` into `folder`, and keeps what it replaces in `earlier`."""
 
-    def __init__(self, stage: Path, folder: Path, owned: Sequence[str]) -> None:
-        self.stage, self.folder, self.owned = stage, folder, owned
+    def __init__(self, stage: Path, folder: Path, owned: Sequence[str], patience: float) -> None:
+        self.stage, self.folder, self.owned, self.patience = stage, folder, owned, patience
         self.earlier = stage.with_name(stage.name.replace(_STAGE, _EARLIER))
         # The names that have changed in `folder`, in order, and the one whose turn it is.
         self.changed: dict[str, None] = {}
@@ -160,18 +174,21 @@ class _Swap:
             self._undo()
             raise
 
+    def _replace(self, source: Path, target: Path) -> None:
+        patiently(partial(source.replace, target), self.patience)
+
     def _move(self, names: Sequence[str]) -> None:
         for name in self.owned:
             if (old := self.folder / name).is_file():
                 self.current = name
-                old.replace(_with_parent(self.earlier / name))
+                self._replace(old, _with_parent(self.earlier / name))
                 self.changed[name] = None
         for name in names:
             self.current, old = name, self.folder / name
             # Any other file is replaced in one step, so that it is never absent.
             if old.is_file() and name != names[-1]:
                 shutil.copy2(old, _with_parent(self.earlier / name))
-            (self.stage / name).replace(_with_parent(old) if "/" in name else old)
+            self._replace(self.stage / name, _with_parent(old) if "/" in name else old)
             self.changed[name] = None
         self._remove_emptied()
 
@@ -238,14 +255,14 @@ def _write_error(folder: Path, error: OSError, fate: str, name: str = "") -> Inp
 
 @contextmanager
 def staged_folder(
-    folder: Path, owned: Sequence[str] = (), checksummed: bool = False
+    folder: Path, owned: Sequence[str] = (), checksummed: bool = False, patience: float = 0.0
 ) -> Iterator[Path]:
     """A scratch folder whose content moves into `folder` once it is on the disk: all, or none.
 
     The files in `owned`, which is read at the end, are removed first, so that no stale one stays
     beside the new ones. The first of them moves last: it is there only if all the others are.
     Content that is `checksummed` shows any damage from a power cut, so it may wait for
-    `syncing_together`.
+    `syncing_together`. A move that is refused is tried again for `patience` seconds.
     """
     later = checksummed and _unsynced.is_open
     try:
@@ -261,7 +278,7 @@ def staged_folder(
             if not later:
                 _sync(stage / path for path in written)
             with uninterrupted():
-                swap = _Swap(stage, folder, owned)
+                swap = _Swap(stage, folder, owned, patience)
                 swap.run(written)
                 if later:
                     paths = [*(folder / path for path in written), *folders]

@@ -176,8 +176,10 @@ def as_run(cued: Cued, names: Mapping[str, str], imagery: float | None, group: i
 
 def live_channels(runs: Sequence[Run]) -> list[str]:
     """Those that are flat in none of the runs."""
-    flat = np.any([screening.flat_channels(run.signal) for run in runs], axis=0)
-    if flat.all():
+    by_file = [(run.file, screening.flat_channels(run.signal)) for run in runs]
+    if dead := [file for file, flat in by_file if flat.all()]:
+        raise InputError(f"Every channel is flat in {listing(dead)}. Train without that.")
+    if (flat := np.any([flat for _, flat in by_file], axis=0)).all():
         raise InputError("Every channel is flat in one of the recordings. Check them.")
     names = np.array(runs[0].channels)
     if flat.any():
