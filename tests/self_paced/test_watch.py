@@ -1,0 +1,163 @@
+"""Which windows of a stream can be decoded, and without which electrodes."""
+
+from itertools import groupby
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from bcinet.datasets.participant import CHANNELS, SFREQ, Participant
+from bcinet.io import units
+from bcinet.self_paced.artefacts import BURST, MUSCLE
+from bcinet.self_paced.watch import FILLING, Watch
+from tests.support import live
+from tests.support.artefacts import blink, clench, planted
+
+REST = Participant(0).signal(round(100 * SFREQ))
+SHORT, TIMES = REST[:, : round(30 * SFREQ)], np.arange(30 * SFREQ) / SFREQ
+C3, THREE = CHANNELS.index("C3"), ("C3", "Cz", "C4")
+
+
+def rng():
+    return np.random.default_rng(0)
+
+
+def watch_of(x, channels=CHANNELS, sfreq=SFREQ, **options):
+    level = units.level(np.nan_to_num(x[:, : round(8 * sfreq)]), sfreq)
+    return Watch(channels, sfreq, level, round(sfreq / 8), round(2 * sfreq), **options)
+
+
+def stretches(values):
+    """Each (value, first second, last second) of those that are not empty."""
+    groups = [list(group) for _, group in groupby(enumerate(values, 1), lambda pair: pair[1])]
+    return [(group[0][1], group[0][0] / 8, group[-1][0] / 8) for group in groups if group[0][1]]
+
+
+def watched(x, channels=CHANNELS, sfreq=SFREQ, **options):
+    """The stretches with any fault after the first window, their faults, and the lost channels."""
+    findings = watch_of(x, channels, sfreq, **options).check(x)
+    faults = [None] * 15 + [fault for fault, _ in findings[15:]]
+    lost = stretches([np.array(channels)[lost].tolist() for _, lost in findings])
+    return [times for _, *times in stretches(map(bool, faults))], set(faults) - {None}, lost
+
+
+def about(*stretches):
+    return [pytest.approx(times, abs=0.3) for times in stretches]
+
+
+@pytest.mark.parametrize("channels", [CHANNELS, THREE, ("C3", "C4")])
+def test_rest_and_strong_imagery_pass(channels):
+    rows = [CHANNELS.index(name) for name in channels]
+    assert watched(live.cued(1)[0][rows], channels) == ([], set(), [])
+
+
+@pytest.mark.parametrize("sfreq", [64, 128, 1000])
+@pytest.mark.parametrize("amplifier", ["plain", "volts", "hum and offset", "filtered"])
+def test_a_clench_stops_the_windows_that_hold_it(sfreq, amplifier):
+    x = planted(SHORT, SFREQ, clench(CHANNELS, SFREQ, rng(), 60), 10)
+    if amplifier == "filtered":
+        x = signal.sosfilt(signal.butter(4, (8, 30), "band", fs=SFREQ, output="sos"), x)
+    x = signal.resample_poly(x, sfreq, int(SFREQ), axis=1) * (1e-6 if amplifier == "volts" else 1)
+    if amplifier == "hum and offset":
+        times = np.arange(x.shape[1]) / sfreq
+        x += rng().uniform(size=(9, 1)) * (1e4 + 50 * times + 200 * np.sin(2 * np.pi * 50 * times))
+    stopped, faults, lost = watched(x.astype(np.float32), sfreq=sfreq)
+    assert (stopped, lost) == (about([10.1, 13]), [])
+    assert MUSCLE in faults
+
+
+@pytest.mark.parametrize("channels", [CHANNELS, THREE])
+def test_a_lasting_clench_on_one_side_and_chewing_never_reach_the_decoder(channels):
+    x = REST[[CHANNELS.index(name) for name in channels]]
+    lasting = clench(channels, SFREQ, rng(), 150, 15, sides=[1])
+    findings = watch_of(x, channels).check(planted(x, SFREQ, lasting, 20))
+    assert all(fault or lost[channels.index("C4")] for fault, lost in findings[161:290])
+    chewing = planted(x, SFREQ, clench(channels, SFREQ, rng(), 100, 0.5), *range(10, 90, 4))
+    assert watched(chewing, channels)[0] == about(*([t + 0.1, t + 2.5] for t in range(10, 90, 4)))
+
+
+def test_a_blink_stops_commands_only_if_it_reaches_the_rhythms():
+    small, large = (
+        planted(SHORT, SFREQ, blink(CHANNELS, SFREQ, rng(), n), 10) for n in (100, 3000)
+    )
+    assert watched(small)[0] == []
+    assert watched(large) == (about([10.1, 12.3]), {BURST}, [])
+
+
+def test_a_noisier_signal_becomes_the_usual_one():
+    x = REST.copy()
+    x[:, round(40 * SFREQ) :] += 10 * rng().normal(size=(9, round(60 * SFREQ)))
+    ((start, stop),), _, _ = watched(planted(x, SFREQ, clench(CHANNELS, SFREQ, rng(), 300), 45))
+    assert start < 40.3 < 60 < stop < 75
+
+
+DAMAGES = {
+    "NaN": lambda row: np.nan * row,
+    "zero": np.zeros_like,
+    "railed": lambda row: np.full_like(row, 187500),
+    "flickering": lambda row: 3000 + 0.3 * (row > 0),
+    "railing at times": lambda row: np.where(TIMES % 0.7 < 0.4, 187500, row),
+    "noisy": lambda row: row + 30 * rng().normal(size=row.shape),
+    "hugely noisy": lambda row: 1000 * rng().normal(size=row.shape),
+}
+
+
+def damaged(name, start, stop, rows=(C3,)):
+    x, during = SHORT.copy(), (start <= TIMES) & (stop > TIMES)
+    for row in rows:
+        x[row, during] = DAMAGES[name](x[row])[during]
+    return x
+
+
+@pytest.mark.parametrize("name", DAMAGES)
+def test_an_electrode_is_given_up_after_a_second_and_taken_back_once_it_is_sound(name):
+    stopped, faults, ((names, *times),) = watched(damaged(name, 10, 20))
+    assert (stopped, names, [times]) == (about([10.1, 11.1]), ["C3"], about([11.2, 22]))
+    assert all(" on C3" in fault for fault in faults)
+
+
+@pytest.mark.parametrize("name", ["NaN", "zero", "railed", "flickering", "hugely noisy"])
+def test_an_electrode_that_is_dead_from_the_start_stops_nothing_and_hides_no_clench(name):
+    x, muscle = damaged(name, 0, 30), clench(CHANNELS, SFREQ, rng(), 60)
+    muscle[C3] = 0
+    stopped, _, ((names, _, until),) = watched(planted(x, SFREQ, muscle, 10))
+    assert (stopped, names, until) == (about([10.1, 13]), ["C3"], 30)
+
+
+def test_a_fault_that_recurs_stops_commands_once():
+    x = SHORT.copy()
+    x[C3, round(5 * SFREQ) :: round(6 * SFREQ)] = np.nan
+    stopped, faults, lost = watched(x)
+    assert (stopped, faults) == (about([5.1, 7]), {"samples are missing or saturated on C3"})
+    assert [start for _, start, _ in lost] == [11.125, 17.125, 23.125, 29.125]
+
+
+def test_a_decoder_needs_half_of_its_channels_and_a_way_to_replace_the_others():
+    assert watched(damaged("zero", 10, 20, range(4)))[0] == about([10.1, 11.3])
+    assert watched(damaged("NaN", 10, 20, range(5)))[::2] == (about([10.1, 22]), [])
+    assert watched(damaged("NaN", 10, 20), replaces=False)[::2] == (about([10.1, 22]), [])
+
+
+def test_after_a_gap_a_window_fills_and_what_was_learnt_is_kept():
+    watch, x = watch_of(SHORT), damaged("NaN", 0, 30)
+    assert watch_of(SHORT).check(SHORT[:, :16])[0].fault == FILLING
+    watch.check(x)
+    watch.interrupt("a gap")
+    findings = watch.check(planted(x + 500, SFREQ, clench(CHANNELS, SFREQ, rng(), 60), 0.5))
+    assert findings[0].fault == "a gap"
+    assert findings[16].fault == MUSCLE
+    assert all(lost[C3] for _, lost in findings)
+
+
+@pytest.mark.parametrize("hop", [3, 16, 160])
+def test_how_many_hops_come_at_once_changes_nothing(hop):
+    x = planted(damaged("railing at times", 4, 9), SFREQ, clench(CHANNELS, SFREQ, rng(), 60), 6, 15)
+    x[5, 2400:2700], x[0, 1500], x[:, 2900:2950] = 0, 1e38, np.inf
+    x = x[:, : x.shape[1] // hop * hop]
+    cuts = hop * np.sort(rng().integers(x.shape[1] // hop, size=20))
+    outcomes = []
+    for chunks in ([x], np.hsplit(x, cuts), np.hsplit(x, x.shape[1] // hop)):
+        watch = Watch(CHANNELS, SFREQ, 8.0, hop, 256)
+        outcomes.append([(why, *lost) for chunk in chunks for why, lost in watch.check(chunk)])
+    assert outcomes[0] == outcomes[1] == outcomes[2]
+    assert len(set(outcomes[0])) > 5
