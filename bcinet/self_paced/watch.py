@@ -26,6 +26,8 @@ _PATIENCE, _RECURRING = 1, 10
 _WATCHED = 0.75
 # A hop is neither still nor a spike if its range lies between so many times the level.
 _CALM = (0.1, 100)
+# Among fewer samples, any steep step looks like the start of a rail.
+_FEWEST = 32
 _HOPS_AT_ONCE = 256
 
 
@@ -41,7 +43,7 @@ class _Electrodes:
 
     def __init__(self, n_channels: int, sfreq: float, level: float, hop: int) -> None:
         self._faults, self._level, self._hop = Faults(n_channels, sfreq, level), level, hop
-        self._kept = max(32, round(_WATCHED * sfreq))
+        self._kept = max(_FEWEST, round(_WATCHED * sfreq))
         self._recent = np.zeros((n_channels, 0), np.float32)
         self._latest = np.zeros(n_channels, int)
 
@@ -58,7 +60,7 @@ class _Electrodes:
         # Most hops plainly hold no fault, and the whole check would be a fifth of the delay.
         calm = (_CALM[0] < sizes) & (sizes < _CALM[1]) & (ends > self._kept)[:, None]
         calm &= (held.sum(-1) < lookback) & ~held[..., -3:].all(-1)
-        doubtful = ~calm & (kinds == 0)
+        doubtful = ~calm & (kinds == 0) & (ends >= _FEWEST)[:, None]
         for row in np.flatnonzero(doubtful.any(1)):
             still = (sizes[row] == 0) & ((kinds[row - 1] if row else self._latest) == _STILL)
             kinds[row, still] = _STILL
