@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from contextlib import closing
 from threading import Event
 from typing import TextIO
@@ -11,35 +11,12 @@ from typing import TextIO
 import numpy as np
 
 from bcinet import terminal
-from bcinet.errors import InputError
+from bcinet.errors import InputError, listing
 from bcinet.live import lsl
 from bcinet.live.feed import BEHIND, Break, Item, follow
 from bcinet.live.sources import Facts, Source
 from bcinet.progress import note
 from bcinet.self_paced.decoder import FILLING, Commands, Conformed, Tick
-
-# Each of the simulated participant's movements, with the names that suggest it and its direction.
-WAYS = {
-    "left": (r"left|^l[hf]?$", (-1, 0)),
-    "right": (r"right|^r[hf]?$", (1, 0)),
-    "feet": (r"f[eo]{2}t|leg|down", (0, 1)),
-    "tongue": (r"tongue|up|fists|hands", (0, -1)),
-}
-
-
-def ways_of(movements: Sequence[str]) -> dict[str, str]:
-    """A key of WAYS for each of up to four movements. Those whose names say nothing come last."""
-    ways: dict[str, str] = {}
-    for by_name in (True, False):
-        for name in sorted(movements):
-            fitting = [
-                way
-                for way, (pattern, _) in WAYS.items()
-                if way not in ways.values() and (not by_name or re.search(pattern, name, re.I))
-            ]
-            if fitting and name not in ways:
-                ways[name] = fitting[0]
-    return ways
 
 
 class Outlets:
@@ -69,10 +46,14 @@ class Outlets:
 
 
 class Decoding:
-    """`misfit` says why the source's present facts do not suit the decoder."""
+    """`misfit` says why the source's present facts do not suit the decoder.
 
-    def __init__(self, decoder: Commands) -> None:
+    The channels that are `left_out` reach it as zeros, so that it goes on without them.
+    """
+
+    def __init__(self, decoder: Commands, left_out: Collection[str] = ()) -> None:
         self.decoder, self._sfreq = decoder, decoder.sfreq
+        self._left_out, self._is_left_out = frozenset(left_out), np.zeros((0, 1), bool)
         self.misfit: str | None = None
         self._input: Conformed | None = None
 
@@ -88,7 +69,7 @@ class Decoding:
             return [self._interrupt(str(self.misfit))] if int(self.decoder.time) > before else []
         if item.stale:
             return [self._interrupt(BEHIND, item.signal.shape[1] / self._sfreq)]
-        return self._input.push(item.signal)
+        return self._input.push(np.where(self._is_left_out, np.float32(0), item.signal))
 
     def _interrupt(self, why: str, seconds: float = 0.0) -> Tick:
         if self._input:
@@ -98,6 +79,7 @@ class Decoding:
     def _check(self, facts: Facts) -> list[Tick]:
         self.decoder.interrupt(FILLING)
         self._input, self.misfit, self._sfreq = None, None, facts.sfreq
+        self._is_left_out = np.array([[name in self._left_out] for name in facts.channels])
         try:
             self._input = Conformed(
                 self.decoder, facts.channels, facts.sfreq, facts.unit, facts.name
@@ -148,6 +130,8 @@ def decode(
                 facts = item
                 count = len(facts.channels)
                 terminal.say(f"Reading {facts.name}: {count} channels at {facts.sfreq:g} Hz.")
+                if facts.others:
+                    note(f"Left out: {listing(facts.others, 100)}.")
             assert facts
             simulated = facts.simulated or decoder.metadata["simulated"]
             for tick in ticks:

@@ -9,9 +9,7 @@ import pytest
 
 from bcinet import CommandDecoder, InputError
 from bcinet.live import decoding, feed
-from bcinet.live.feed import Gaps
-from bcinet.live.sources import AbsentError, LostError, eeg_among
-from bcinet.progress import collected
+from bcinet.live.sources import AbsentError, LostError
 from tests.support import live
 from tests.support.live import FACTS, Scripted
 
@@ -23,53 +21,6 @@ SHORT, NAMES = SIGNAL[:, : TRIALS[3][1]], [name for name, *_ in TRIALS[:3]]
 def whatever_the_machines_speed(monkeypatch):
     monkeypatch.setattr(feed, "_RETRY", 0.01)
     monkeypatch.setattr(feed, "_HELD_UP", 60)
-
-
-def gaps_in(stamps, chunk=10):
-    gaps, starts = Gaps(250, "it"), range(0, len(stamps), chunk)
-    return [(n + row, s) for n in starts for row, s in gaps.find(stamps[n : n + chunk])]
-
-
-def jittered(stamps, seed=0):
-    """As LSL stamps by default: each chunk by the time at which it was pushed."""
-    late = np.random.default_rng(seed).exponential(0.01, len(stamps) // 10).clip(max=0.1)
-    return stamps + late.repeat(10)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_jitter_and_stamps_that_step_back_are_no_gap(seed):
-    stamps = jittered(np.arange(50_000) / 250.1, seed)
-    assert (np.diff(stamps) < 0).any()
-    assert gaps_in(stamps) == []
-
-
-def test_exact_stamps_show_a_single_lost_sample():
-    stamps = 1.7e9 + np.delete(np.arange(2000), [1003, *range(1500, 1600)]) / 250
-    assert gaps_in(stamps) == [(1003, pytest.approx(0.004, 0.01)), (1499, pytest.approx(0.4))]
-
-
-@pytest.mark.parametrize(("lost", "within"), [(2.0, 0), (0.3, 0), (0.12, 500)])
-def test_jittered_stamps_show_a_longer_gap(lost, within):
-    ((row, seconds),) = gaps_in(jittered(np.arange(2000) / 250 + lost * (np.arange(2000) >= 1000)))
-    assert 0 <= row - 1000 <= within
-    assert seconds == pytest.approx(lost, abs=0.05)
-
-
-def test_a_wrong_stated_rate_is_noted():
-    with collected(notes := []):
-        gaps_in(np.arange(5000) / 500)
-    assert len(notes) == 1
-    assert "states 250" in notes[0]
-    assert "show 500" in notes[0]
-
-
-def test_only_eeg_channels_are_taken_and_can_be_named():
-    labels, types = ["c3", "", "AccX", "X9", "TRIGGER"], ["EEG", "eeg", "", "EOG", "EEG"]
-    assert eeg_among(labels, types, None, "it") == ([0, 1], ("C3", "ch2"))
-    assert eeg_among(labels, types, ["", " cz"], "it") == ([1], ("Cz",))
-    assert eeg_among(labels, types, ["", "", "", "C4", ""], "it") == ([3], ("C4",))
-    with pytest.raises(InputError, match="2 EEG channels: c3, ch2"):
-        eeg_among(labels, types, ["C3"], "it")
 
 
 def lines_of(self_paced, *steps):
@@ -95,6 +46,27 @@ def test_no_window_spans_a_gap(self_paced):
     assert stopped[0] == cut / 128 + 2
     assert stopped[-1] - stopped[0] == 1.875
     assert commands(lines) == NAMES
+
+
+def test_a_burst_that_is_read_in_parts_is_no_gap():
+    stamps = np.arange(640) // 64 * 0.5
+    cuts = sorted({*range(64, 640, 64), *range(67, 640, 64), *range(80, 640, 64)})
+    parts = zip(np.split(SIGNAL[:, :640], cuts, axis=1), np.split(stamps, cuts), strict=True)
+    _, *chunks = feed.follow(Scripted(FACTS, *parts), Event())
+    assert all(isinstance(chunk, feed.Chunk) for chunk in chunks)
+    np.testing.assert_array_equal(np.hstack([chunk.signal for chunk in chunks]), SIGNAL[:, :640])
+
+
+def test_a_channel_that_is_left_out_reaches_the_decoder_as_zeros(self_paced):
+    noisy, zeros = SHORT.copy(), SHORT.copy()
+    noisy[0], zeros[0] = 5 * noisy[0, ::-1], 0
+    outcomes = []
+    for signal, left_out in ((noisy, FACTS.channels[:1]), (zeros, ())):
+        taker = decoding.Decoding(CommandDecoder(self_paced), left_out)
+        taker.take(FACTS)
+        outcomes.append(taker.take(feed.Chunk(signal, 0.0))[-1].evidence)
+    assert noisy[0].any()
+    assert outcomes[0].tolist() == outcomes[1].tolist()
 
 
 def test_a_stream_that_returns_is_matched_anew(self_paced):

@@ -19,7 +19,7 @@ def lines(command, self_paced, monkeypatch):
     monkeypatch.setattr(feed, "_HELD_UP", 60)
 
     def run(source, *options):
-        ended = command("live", self_paced, "--no-outlets", "--source", source, *options)
+        ended = command("live", self_paced, "--source", source, *options)
         assert ended.status == 0, ended.err
         return [json.loads(line) for line in ended.out.splitlines()]
 
@@ -72,7 +72,7 @@ def test_a_brainflow_board_is_decoded_under_the_names_given(lines):
     ],
 )
 def test_bad_input_is_refused(command, self_paced, options, words):
-    ended = command("live", self_paced, "--no-outlets", *options)
+    ended = command("live", self_paced, *options)
     assert (ended.status, ended.out) == (1, "")
     assert words in ended.err.splitlines()[-1]
 

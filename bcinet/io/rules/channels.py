@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ _NOT_EEG = {
         r"|^dt$"
     ),
     "headset metric": (
-        r"\b((raw)?cq|eq|hsi|interpolated)\b|head ?band|quality|^(pow|pm|mc|fe|mot) "
+        r"\b((raw)?cq|eq|hsi|interpolated?)\b|head ?band|quality|^(pow|pm|mc|fe|mot) "
     ),
     "auxiliary": r"\b(aux|analog|digital|other|battery|valid|impedance|not used|photo)",
 }
@@ -44,7 +45,7 @@ _BY_NUMBER = re.compile(r"eeg.*|(\d-)?(el\w*|ch\w*|col\w*|[a-hlmr]|cb)[\s_-]*\d+
 _EXTERNAL = re.compile(r"(\d-)?ex[gt]?[\s_-]*\d+", re.I)
 # A column that gives each event's length or time looks like one of codes.
 _SPAN = re.compile(r"(?<![a-z])(dur|latency|onset|rt(?![a-z])|(reaction|response)[ _]?time)", re.I)
-_PIECES, _LENGTH = 32, 512
+_PIECES, _LENGTH, _FEWEST_SAMPLES = 32, 512, 64
 # How many times louder or softer than its neighbours a channel may be: with a number for its
 # name, and with any other name. The latter must also be correlated with one of them.
 _NUMBERED_LEVEL, _NAMED_LEVEL = 50, 5
@@ -61,6 +62,10 @@ def kind_by_name(name: str) -> str | None:
     words = [re.sub(r"[_.:-]", " ", spelling.lower()) for spelling in spellings]
     kinds = (k for k, pattern in _NOT_EEG.items() if any(re.search(pattern, w) for w in words))
     return None if channels.is_electrode(name) else next(kinds, None)
+
+
+def _is_numbered(name: str) -> bool:
+    return bool(_BY_NUMBER.fullmatch(name)) or is_generic(name)
 
 
 def _kind_by_values(values: np.ndarray) -> str | None:
@@ -129,6 +134,35 @@ def keep_eeg(recording: Recording, options: DatasetOptions, needed: Collection[s
         recording.channels = None
 
 
+def strays_in_stream(
+    names: Sequence[str],
+    candidates: list[int],
+    types: Sequence[str],
+    first: np.ndarray | None = None,
+) -> set[int]:
+    """The candidates that `keep_eeg` would leave out, by a stream's `first` samples if it has any.
+
+    A cap's numbered electrodes stay whatever their level, since they may not be on the head yet.
+    """
+    signal = np.zeros((len(names), 0)) if first is None else first
+    recording = Recording(Path(), signal, channels=list(names))
+    # A program that calls every channel EEG has not looked at any.
+    if len(set(types)) > 1:
+        recording.stated = {
+            n for n, kind in zip(names, types, strict=True) if kind.upper() == "EEG"
+        }
+    with np.errstate(all="ignore"):
+        if recording.n_times >= _FEWEST_SAMPLES:
+            recognise(recording)
+        names = recording.names
+        rest = [i for i in candidates if not (kind_by_name(names[i]) or counts_samples(signal[i]))]
+        judged = _by_behaviour(recording, names, rest)
+    has_places = any(channels.is_electrode(names[i]) for i in rest)
+    loose = {i for i in rest if judged.get(i) == _UNLIKE and _is_numbered(names[i])}
+    eeg = {i for i in rest if not judged.get(i) or (i in loose and not has_places)}
+    return set(candidates) - eeg
+
+
 def _take_names(names: list[str], wanted: Sequence[str], choices: Sequence[list[int]]) -> None:
     """As many names as there are channels that only count are those channels' names."""
     for indices in choices:
@@ -168,14 +202,14 @@ def _by_behaviour(
     Each that is not EEG gets its kind, and each stranger among electrodes that passes gets None.
     """
     named = [i for i in candidates if channels.is_electrode(names[i])]
-    by_number = [i for i in candidates if _BY_NUMBER.fullmatch(names[i]) or is_generic(names[i])]
+    by_number = [i for i in candidates if _is_numbered(names[i])]
     external = [i for i in candidates if _EXTERNAL.fullmatch(names[i])]
     kinds: dict[int, str | None] = {}
     if {*named, *by_number} - {*external}:
         kinds |= dict.fromkeys(external, "external electrode")
     stated = [i for i in candidates if recording.columns[i] in recording.stated]
     unsure = [i for i in candidates if i not in {*named, *stated, *kinds}]
-    if not unsure or len(candidates) < 3 or recording.n_times < 64:
+    if not unsure or len(candidates) < 3 or recording.n_times < _FEWEST_SAMPLES:
         return kinds
     steps = _steps(recording.signal)
     level = np.median(steps.std(-1), axis=1)
