@@ -70,7 +70,7 @@ class Learner:
     def __init__(self, file: Path, heading: Heading, where: str) -> None:
         self.decoder: Any = CommandDecoder(file, threshold=heading.threshold)
         self._decoding, self._sfreq = (
-            cast(Any, Decoding)(self.decoder, heading.left_out),
+            Decoding(self.decoder, heading.left_out),
             heading.sfreq,
         )
         self._decoding.take(heading.facts(where))
