@@ -289,9 +289,12 @@ class CuedRun:
             self.recorder.markers_changed()
 
     def splice(self, seconds: float) -> None:
-        """Go on after a gap of so many `seconds`."""
-        if (trial := self._ending) and (awaited := trial.end - self.recorder.count) > 0:
-            trial.length -= min(awaited, round(seconds * self.recorder.facts.sfreq))
+        """Go on after a gap of so many `seconds`, which brings forward what was yet to come."""
+        lost, count = round(seconds * self.recorder.facts.sfreq), self.recorder.count
+        if self._open and self._open.sample > count:
+            self._open.sample = max(count, self._open.sample - lost)
+        if self._ending and self._ending.end > count:
+            self._ending.length -= min(lost, self._ending.end - count)
         self.recorder.splice()
 
     def advance(self, now: float) -> None:

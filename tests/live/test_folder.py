@@ -160,3 +160,12 @@ def test_the_games_commands_are_stored(stored):
     stored.log_command("decoder-001", Tick(3.0, command="left"), True)
     line = json.loads((stored.path / "commands.jsonl").read_text())
     assert line.items() >= {"decoder": "decoder-001", "command": "left", "simulated": True}.items()
+
+
+def test_a_gap_that_shows_late_leaves_the_cue_where_it_was_seen(tmp_path):
+    sitting = cued(tmp_path).wait(3)
+    sitting.is_flowing, before = False, sitting.run.recorder.count
+    marker = sitting.until_cue(1).run.recorder.markers[-1]
+    placed = marker.sample
+    sitting.give(Break("a brief gap", 0.25))
+    assert before < marker.sample == placed - 32
