@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from bcinet.io.rules.timing import lost_before
 from bcinet.live.sources.base import Samples
 from bcinet.progress import note
 
@@ -22,43 +23,23 @@ _AGES = (-0.5, 5.0)
 # The seconds of signal over which the stamps' pace is judged. Most of them decide.
 _PACES = 3
 
-# A counter is judged on so many samples. It needs so many packages, and this share of them in step.
-_COUNTED, _FEWEST_PACKAGES, _IN_STEP = 2048, 16, 0.9
-# A sound counter can miss only whole cycles. This share of one, or of a second, may be a delay.
+# A counter is judged on so many samples.
+_COUNTED = 2048
+# A sound counter can miss only whole rounds. This share of one, or of a second, may be a delay.
 _DELAY = 0.75
 
 
 class PackageCounter:
-    """Each board counts in its own way, so the step, the cycle and a package's size are learnt.
-
-    `cycle` is the samples of one round, as far as it was seen, and 0 while the counter is no guide.
-    """
+    """`cycle` is the samples of one round, as far as it was seen, or 0 while it is no guide."""
 
     def __init__(self) -> None:
         self._recent, self.cycle = np.zeros(0), 0.0
 
     def lost(self, numbers: np.ndarray) -> np.ndarray:
         """How many samples are missing before each of these."""
-        known = np.concatenate([self._recent, np.nan_to_num(numbers, posinf=0, neginf=0)])
-        self._recent, self.cycle, lost = known[-_COUNTED:], 0.0, np.zeros(len(known))
-        starts = np.flatnonzero(np.diff(known)) + 1
-        if len(starts) >= _FEWEST_PACKAGES:
-            before, after = known[starts - 1], known[starts]
-            moves, size = after - before, _middle(np.diff(starts))
-            if (step := _middle(moves)) > 0:
-                # A stray number is next to no other, so it does not widen the cycle.
-                low, high = before[moves == step].min(), after[moves == step].max()
-                wrapped = np.maximum(high, before) - np.minimum(low, after) + step + moves
-                skipped = np.where(moves > 0, moves, wrapped) / step - 1
-                if (skipped == 0).mean() >= _IN_STEP:
-                    lost[starts] = np.ceil(abs(skipped)) * size
-                    self.cycle = ((high - low) / step + 1) * size
+        known = np.concatenate([self._recent, numbers])
+        self._recent, (lost, self.cycle) = known[-_COUNTED:], lost_before(known)
         return lost[-len(numbers) :]
-
-
-def _middle(values: np.ndarray) -> float:
-    """A median that is one of the values."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 class Gaps:

@@ -33,6 +33,8 @@ _LONGEST_PACKET = 0.6
 _AGREE = 0.01
 # Windows and .NET count in steps of 100 ns, since the years 1601 and 1.
 _TICKS = (1.2e17, 6.6e17)
+# A counter needs so many packages, and this share of them in step.
+_FEWEST_PACKAGES, _IN_STEP = 16, 0.9
 
 # Late or lost samples slow the stamps by up to this share.
 _SLOWED = 0.25
@@ -249,12 +251,30 @@ def counts_samples(values: np.ndarray) -> bool:
     return is_moving and max((moves == 1).mean(), (moves == 2).mean()) > 0.9
 
 
-def _lost_before(counter: np.ndarray) -> np.ndarray:
-    """How many samples are missing before each one. The count may start anew at its top."""
-    steps = np.nan_to_num(np.diff(counter.astype(float)), nan=1)
-    usual = np.median(steps[:100_000])
-    steps[steps < 0] += np.nanmax(counter) - np.nanmin(counter) + usual
-    return np.r_[0, (steps / usual - 1).clip(0)]
+def lost_before(counter: np.ndarray) -> tuple[np.ndarray, float]:
+    """How many samples are missing before each one, and how many make one round of the counter.
+
+    Each board counts its packages in its own way, which the numbers show. All is 0 if they do not.
+    """
+    numbers = np.where(np.isfinite(counter), counter.astype(float), np.nan)
+    starts = np.flatnonzero(abs(np.diff(numbers)) > 0) + 1
+    before, after = numbers[starts - 1], numbers[starts]
+    moves, lost = after - before, np.zeros(len(counter))
+    if len(starts) < _FEWEST_PACKAGES or (step := _middle(moves)) < 0:
+        return lost, 0.0
+    # A stray number is next to no other, so it does not widen the round.
+    low, high = before[moves == step].min(), after[moves == step].max()
+    wrapped = np.maximum(high, before) - np.minimum(low, after) + step + moves
+    skipped, size = np.where(moves > 0, moves, wrapped) / step - 1, _middle(np.diff(starts))
+    if (skipped == 0).mean() < _IN_STEP:
+        return lost, 0.0
+    lost[starts] = np.ceil(abs(skipped)) * size
+    return lost, ((high - low) / step + 1) * size
+
+
+def _middle(values: np.ndarray) -> float:
+    """A median that is one of the values."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def settle(recording: Recording, options: DatasetOptions) -> None:
@@ -278,7 +298,7 @@ def settle(recording: Recording, options: DatasetOptions) -> None:
     if stamps:
         _follow(recording, stamps)
     elif recording.counter is not None and not recording.files:
-        _count(recording, _lost_before(recording.counter))
+        _count(recording, lost_before(recording.counter)[0])
     recording.stamps = recording.counter = None
     if recording.markers:
         clock = recording.clock or Clock.steady(recording.n_times, counted_at or recording.rate)
