@@ -35,9 +35,11 @@ from bcinet.storage import migrate
 from bcinet.storage.migrate import LAYERS, METADATA, TRAINING
 from bcinet.training.adaptation import recordings
 from bcinet.training.fitted import Fitted
+from bcinet.training.plan import Unfitted
 from bcinet.training.plug_ins import name_of, plug_in_places
 from bcinet.trials import Trials
 from bcinet.trials.leaks import Learnt
+from bcinet.values import Interval
 
 FILES = {"torchscript": "decoder.pt", "pt2": "decoder.pt2", "onnx": "decoder.onnx"}
 _TOLERANCE = 1e-4
@@ -461,3 +463,20 @@ def export(
     if errors:
         raise next(iter(errors.values()))
     return files
+
+
+def repacked(decoder: Decoder, metadata: dict[str, Any], training: dict[str, Any]) -> bytes:
+    """The decoder.pt of a stored decoder whose weights have changed. It is checked on noise."""
+    shape = _TRIALS_AT_ONCE, decoder.n_channels, decoder.n_times
+    x = metadata["level"] * np.random.default_rng(0).standard_normal(shape, np.float32)
+    facts = (metadata[key] for key in ("classes", "sfreq", "tmin", "channels", "unit"))
+    trials, unfitted = (
+        Trials.of(x, np.zeros(len(x), int), *facts),
+        Unfitted(members=(), device=decoder.start.device),
+    )
+    fitted = Fitted(
+        decoder, range(decoder.n_times), Interval(*metadata["window"]), [], {}, 0, unfitted
+    )
+    return export(fitted, trials, metadata | {"bcinet": __version__}, (), training)[
+        FILES["torchscript"]
+    ]

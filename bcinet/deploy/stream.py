@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -27,13 +27,7 @@ _SPIKE = 300
 IMPOSSIBLE = 1e12
 # A channel is dead where it moves by less than this share of the level, for so many seconds.
 _STILL, _DEAD = quality.STILL, 0.5
-# An electrode whose faults have gone on for so many seconds is lost.
-_LOST = 5
 _SAMPLES_FOR_MEDIAN = 64
-# The seconds before a hop against which it is judged.
-_WATCHED = 0.75
-# A hop is neither still nor a spike if its range lies between so many times the level.
-_CALM = (0.1, 100)
 
 
 def _median(x: np.ndarray) -> np.ndarray:
@@ -132,64 +126,6 @@ class Faults:
             row[np.repeat(railed, lengths)] = np.nan
 
 
-class Watch:
-    """Names the fault in a stream's latest samples, which it takes a hop at a time.
-
-    Given the `span` of a decoder that replaces channels, a lasting fault makes its channel `lost`,
-    and is named no more. That ends once the channel has been sound for a whole span.
-    """
-
-    def __init__(
-        self, channels: Sequence[str], sfreq: float, level: float, span: int | None = None
-    ) -> None:
-        self._span, self._patience = span or 0, _LOST * sfreq if span else math.inf
-        # The samples since each channel's faults began, and those until they count as over.
-        self._spoilt, self._pending = np.zeros((2, len(channels)), int)
-        self.lost = self._given_up = np.zeros(len(channels), bool)
-        self._faults, self._level = Faults(len(channels), sfreq, level), level
-        self._channels, self._kept = np.array(channels), max(32, round(_WATCHED * sfreq))
-        self.recent = np.zeros((len(channels), 0), np.float32)
-
-    def _is_calm(self, span: np.ndarray, count: int) -> bool:
-        """Most hops plainly hold no fault, and the whole check would be a fifth of the delay."""
-        x = span[:, -count - self._faults.lookback :]
-        with np.errstate(all="ignore"):
-            sizes, held = np.ptp(x, axis=1) / self._level, x[:, 1:] == x[:, :-1]
-        return bool(
-            _CALM[0] < sizes.min() <= sizes.max() < _CALM[1]
-            and held.sum(1).max() < self._faults.lookback
-            and not held[:, -3:].all(1).any()
-        )
-
-    def _follow(self, faulty: np.ndarray, count: int) -> None:
-        self._pending = np.where(faulty, self._span, (self._pending - count).clip(0))
-        self._spoilt = np.where(self._pending, self._spoilt + count, 0)
-        lasting = faulty & (self._spoilt >= self._patience)
-        self._given_up = (self._given_up | lasting) & (self._pending > 0)
-        self.lost = self._given_up & (2 * self._given_up.sum() <= len(faulty))
-
-    def check(self, hop: np.ndarray) -> str | None:
-        span = np.concatenate([self.recent, hop], axis=1)
-        self.recent = span[:, -self._kept :]
-        is_calm = span.shape[1] > self._kept and self._is_calm(span, hop.shape[1])
-        if is_calm and not self._pending.any():
-            return None
-        missing = faulty = ~np.isfinite(hop).all(1)
-        if not (is_calm or (missing & ~self.lost).any()):
-            marked = np.isnan(self._faults.marked(span)) & np.isfinite(span)
-            faulty = missing | marked[:, -hop.shape[1] :].any(1)
-        self._follow(faulty, hop.shape[1])
-        if (missing := missing & ~self.lost).any():
-            where = "" if missing.all() else f" on {listing(self._channels[missing], 6)}"
-            return f"samples are missing or saturated{where}"
-        if not (faulty := faulty & ~self.lost).any():
-            return None
-        values = span[faulty.argmax(), marked[faulty.argmax()]].astype(float)
-        is_still = len(values) > 1 and np.ptp(values) <= self._level
-        kind = "railed or flat" if is_still else "far too large for EEG"
-        return f"the signal on {listing(self._channels[faulty], 6)} is {kind}"
-
-
 # A channel with fewer distinct values is a rail whose last bit flickers, and has no unit.
 _FEWEST_VALUES = 8
 _UNEXPLAINED = "No change of unit explains the signal's size, so nothing is decided."
@@ -240,7 +176,7 @@ class _StreamUnit:
             return x * np.float32(self.factor)
 
 
-def _as_chunk(chunk: ArrayLike, n_channels: int) -> np.ndarray:
+def as_chunk(chunk: ArrayLike, n_channels: int) -> np.ndarray:
     try:
         with np.errstate(over="ignore"):
             samples = np.asarray(chunk, dtype=np.float32)
@@ -309,7 +245,7 @@ class Stream(ABC, Generic[_Outcome]):
         return misfit
 
     def _outcomes(self, chunk: ArrayLike) -> list[_Outcome]:
-        samples = _as_chunk(chunk, len(self.channels))
+        samples = as_chunk(chunk, len(self.channels))
         self._buffer, outcomes = np.concatenate([self._buffer, samples], axis=1), []
         self._received += samples.shape[1]
         while self._due <= self._received:

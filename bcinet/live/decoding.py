@@ -16,13 +16,16 @@ from bcinet.live import lsl
 from bcinet.live.feed import BEHIND, Break, Item, follow
 from bcinet.live.sources import Facts, Source
 from bcinet.progress import note
-from bcinet.self_paced.decoder import FILLING, Commands, Conformed, Tick
+from bcinet.self_paced.conforming import Conformed
+from bcinet.self_paced.decoder import CommandDecoder
+from bcinet.self_paced.trigger import Tick
+from bcinet.self_paced.watch import FILLING
 
 
 class Outlets:
     """While there is a fault, the probabilities are NaN."""
 
-    def __init__(self, decoder: Commands, network: bool) -> None:
+    def __init__(self, decoder: CommandDecoder, network: bool) -> None:
         pylsl, classes = lsl.library(network), decoder.classes
         self._none = np.full(len(classes), np.nan, np.float32)
         # A reader recovers a stream of the same identity, which must then mean the same.
@@ -51,7 +54,7 @@ class Decoding:
     The channels that are `left_out` reach it as zeros, so that it goes on without them.
     """
 
-    def __init__(self, decoder: Commands, left_out: Collection[str] = ()) -> None:
+    def __init__(self, decoder: CommandDecoder, left_out: Collection[str] = ()) -> None:
         self.decoder, self._sfreq = decoder, decoder.sfreq
         self._left_out, self._is_left_out = frozenset(left_out), np.zeros((0, 1), bool)
         self.misfit: str | None = None
@@ -105,7 +108,7 @@ def _kind(fault: str | None) -> str:
 
 
 def decode(
-    decoder: Commands,
+    decoder: CommandDecoder,
     source: Source,
     outlets: Outlets | None,
     lines: TextIO,

@@ -25,7 +25,7 @@ from bcinet.live.journal import CUED, End, Journal, claimed
 from bcinet.live.recorder import MOST_MOVEMENTS, Recorder
 from bcinet.live.sources import Facts
 from bcinet.progress import note
-from bcinet.self_paced.decoder import Tick
+from bcinet.self_paced.trigger import Tick
 from bcinet.storage import migrate, staging
 from bcinet.storage.filenames import RESULTS
 from bcinet.storage.records import CommandScore, StoredResults

@@ -15,7 +15,9 @@ from bcinet.live.decoding import Decoding
 from bcinet.live.feed import Break, Chunk
 from bcinet.live.journal import Command, Event, Gap, Heading, Trial
 from bcinet.self_paced import scoring
-from bcinet.self_paced.decoder import CommandDecoder, Conformed, Tick
+from bcinet.self_paced.conforming import Conformed
+from bcinet.self_paced.decoder import CommandDecoder
+from bcinet.self_paced.trigger import Tick
 from bcinet.storage.records import CommandCounts, CommandScore
 from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Run
 
@@ -159,7 +161,7 @@ class Learner:
             for marker in spans
         )
         run = Run(np.empty((0, self.count)), self._sfreq, (), "", "", blocks)
-        self._verdict = scoring.judged_ticks(run, self.decoder, self._ticks)
+        self._verdict = scoring.judged_ticks(run, self.decoder.metadata, self._ticks)
         self.score = CommandCounts(**scoring.counts([self._verdict]))
         self.trials = [
             self._outcome(block, self._learnt[marker.sample])

@@ -32,7 +32,7 @@ from bcinet.live.learning import Learner, after_quiet
 from bcinet.live.recorder import TRIALS, CuedRun, Pace, restore_markers
 from bcinet.live.sources import Facts
 from bcinet.progress import note
-from bcinet.self_paced.decoder import Tick
+from bcinet.self_paced.trigger import Tick
 from bcinet.storage import staging
 from bcinet.trials.continuous import REST
 

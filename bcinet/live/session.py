@@ -20,7 +20,9 @@ from bcinet.live.recorder import CuedRun, balanced_order, movements_of
 from bcinet.live.sources import Replay, Simulated, Sources
 from bcinet.live.ways import arrows_of, imagined
 from bcinet.report.wording import COMMAND_COLUMNS, command_cells, command_sentence
-from bcinet.self_paced.decoder import FILLING, CommandDecoder, Tick
+from bcinet.self_paced.decoder import CommandDecoder
+from bcinet.self_paced.trigger import Tick
+from bcinet.self_paced.watch import FILLING
 from bcinet.storage.filenames import RESULTS
 from bcinet.storage.records import StoredResults
 from bcinet.trials.continuous import REST

@@ -236,7 +236,7 @@ def build_transfer(spec: RunSpec) -> Transfer | None:
 
 
 def _adapts(spec: RunSpec) -> bool:
-    """A self-paced decoder has no trials to follow."""
+    """A self-paced decoder has no trials to follow. Its stream re-centres its scores."""
     return bool(spec.adapt) and not spec.self_paced
 
 
@@ -376,7 +376,7 @@ def with_implied_keys(spec: RunSpec) -> RunSpec:
     stored = stored_decoder(spec.init)
     if commands := stored.metadata.get("commands"):
         kept = {f"commands.{name}": commands[name] for name in _KEPT_BY_INIT}
-        kept["self_paced"] = True
+        kept |= {"self_paced": True, "adapt": False if commands.get("adapt") is False else None}
         unset = {k: value for k, value in kept.items() if value is not None and not spec.is_set(k)}
         spec = spec.with_keys(unset)
     if spec.update == "auto":

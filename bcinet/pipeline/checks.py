@@ -28,15 +28,12 @@ def _self_paced_obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
         "permutations": spec.permutations,
         "analysis": spec.analysis,
         "export=prior": "prior" in spec.export,
-        "protocol.train_trials": spec.config["protocol"]["train_trials"] not in (None, "all"),
         "dataset.step": options.step,
         "dataset.reject_flagged": options.reject_flagged,
         "dataset.reject_above": options.reject_above,
     }
     for name in filter(of_trials.get, of_trials):
         yield f"is scored on continuous signal, and {name} needs cued trials. Leave it out."
-    if spec.adapt is True:
-        yield "cannot adapt, since it would take a long rest for drift. Leave adapt=true out."
     if spec.choice("protocol") not in _PROTOCOLS:
         yield "takes protocol=cv or holdout. To score a later day, give it as dataset.test."
     if unfitted.init:
@@ -175,7 +172,7 @@ def unused_keys(spec: RunSpec) -> set[str]:
     """The keys, and each `section.key`, that have no effect. A search's own are not judged."""
     around = [*_OF_ANY_RUN]
     if spec.self_paced:
-        around.append("commands")
+        around += ["commands", "adapt"]
     if not spec.init:
         around.append("transfer")
     # These two are part of the decoder.

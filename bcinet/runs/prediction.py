@@ -26,8 +26,9 @@ from bcinet.io.readers import main_file, sample_hashes
 from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED
 from bcinet.progress import note
-from bcinet.self_paced import scoring
-from bcinet.self_paced.decoder import CommandDecoder, classes_of_cues
+from bcinet.self_paced import replaying, scoring
+from bcinet.self_paced.decoder import CommandDecoder
+from bcinet.self_paced.replaying import classes_of_cues
 from bcinet.storage import file_hash
 from bcinet.training import adaptation
 from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
@@ -371,10 +372,10 @@ def _as_commands(
 ) -> _Predictions:
     rows, verdicts, parts = [], [], []
     for recording in recordings:
-        ticks = scoring.replay(recording, stream)
+        ticks = replaying.replay(recording, stream)
         fired = [tick for tick in ticks if tick.command]
         meanings: list[tuple[str | None, float | None]] = [(None, None)] * len(fired)
-        if verdict := scoring.verdict(recording, stream, ticks, options.events):
+        if verdict := replaying.verdict(recording, stream, ticks, options.events):
             verdicts.append(verdict[:2])
             parts.append(verdict[2])
             meanings = [(judged.outcome, judged.delay) for judged in verdict[1]]

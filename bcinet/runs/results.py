@@ -293,8 +293,6 @@ def _fields_of(
         "device": str(fitted.unfitted.device),
         "inputs": partition.inputs,
         **outcome.fields,
-        # A command has no probability, and a stream is scored only as it runs.
-        **({"accuracy_frozen": float(right.mean()), "confidence": None} if spec.self_paced else {}),
     }
 
 

@@ -1,118 +1,25 @@
-"""What a self-paced run trains and tests on: the sliding windows of its runs, and their folds."""
+"""What a self-paced run trains and tests on: its continuous runs, and their folds."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from bcinet.config import RunSpec
 from bcinet.datasets.base import DataSet, Split, input_hashes
-from bcinet.deploy.stream import Watch
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import Partition, checked_inputs
 from bcinet.io import channels, units
 from bcinet.io.readers import sample_hashes
 from bcinet.pipeline.build import build_decoder, build_protocol
 from bcinet.progress import note
+from bcinet.self_paced.windows import Sliding
 from bcinet.training.plan import Unfitted, make_plan
-from bcinet.trials import UNLABELLED, Trials, align, continuous, leaks
+from bcinet.trials import Trials, align, continuous, leaks
 from bcinet.trials.continuous import GRACE, REST, UNKNOWN, Block, Run
 from bcinet.trials.quality import note_faults
-from bcinet.values import Interval
-
-# The seconds between two training windows, unless they would then hold more than so many values.
-_STEP, _MOST_VALUES = 0.25, 2**27
-
-
-@dataclass(frozen=True)
-class Sliding:
-    """The decoder reads `span` samples every `hop`. They end as `window` does after a cue."""
-
-    classes: tuple[str, ...]
-    sfreq: float
-    hop: int
-    span: int
-    window: Interval
-    pauses: bool
-
-    @property
-    def tmin(self) -> float:
-        return (round(self.window.high * self.sfreq) - self.span) / self.sfreq
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """Those of one run: one at each hop, as a live decoder would meet them."""
-
-    run: Run
-    sliding: Sliding
-
-    @cached_property
-    def ends(self) -> np.ndarray:
-        return np.arange(self.sliding.hop, self.run.signal.shape[1] + 1, self.sliding.hop)
-
-    @property
-    def times(self) -> np.ndarray:
-        return self.run.start + self.ends / self.run.sfreq
-
-    @cached_property
-    def are_sound(self) -> np.ndarray:
-        """Whether each is whole, not marked as bad, and free of what stops a live decoder."""
-        run, hop = self.run, self.sliding.hop
-        watch = Watch(
-            run.channels, run.sfreq, units.level(run.signal, run.sfreq), self.sliding.span
-        )
-        faults = [end if watch.check(run.signal[:, end - hop : end]) else 0 for end in self.ends]
-        sound = self.ends - np.maximum.accumulate(np.array(faults, int)) >= self.sliding.span
-        stops, seconds = self.times, self.sliding.span / run.sfreq
-        for block in run.bad:
-            sound &= (stops <= block.start) | (stops - seconds >= block.stop)
-        return sound
-
-    @cached_property
-    def y(self) -> np.ndarray:
-        """A window has a class if it lies wholly in a trial's imagery, or wholly in rest."""
-        classes, (low, high) = self.sliding.classes, self.sliding.window
-        rest, slack = classes.index(REST), 0.5 / self.run.sfreq
-        stops, starts = self.times, self.times - (high - low)
-        y = np.full(len(stops), rest if self.sliding.pauses else UNLABELLED)
-        for start, stop, name in self.run.blocks:
-            if name == REST:
-                y[(starts >= start - slack) & (stops <= stop + slack)] = rest
-        for start, stop, name in self.run.blocks:
-            if name != REST:
-                y[(stops > start + slack) & (starts < stop - slack)] = UNLABELLED
-        for start, stop, name in self.run.blocks:
-            if name not in (REST, UNKNOWN):
-                y[(stops >= start + high - slack) & (stops <= stop + slack)] = classes.index(name)
-        return np.where(self.are_sound, y, UNLABELLED)
-
-    def signals(self, rows: np.ndarray) -> np.ndarray:
-        """(rows, channels, span)."""
-        samples = self.ends[rows, None] - self.sliding.span + np.arange(self.sliding.span)
-        x = np.ascontiguousarray(self.run.signal[:, samples].swapaxes(0, 1))
-        # A sound window lacks samples only where an electrode is lost, which the decoder replaces.
-        x[~np.isfinite(x).all(-1)] = 0
-        return x
-
-
-def training_trials(runs: Sequence[Windows]) -> Trials:
-    """Every so many of the windows that have a class, as trials (windows, channels, span)."""
-    sliding, first = runs[0].sliding, runs[0].run
-    labelled = {windows: np.flatnonzero(windows.y != UNLABELLED) for windows in runs}
-    size = sum(map(len, labelled.values())) * len(first.channels) * sliding.span
-    step = max(1, round(_STEP * sliding.sfreq / sliding.hop), -(-size // _MOST_VALUES))
-    trials = Trials.of(
-        np.concatenate([windows.signals(rows[::step]) for windows, rows in labelled.items()]),
-        np.concatenate([windows.y[rows[::step]] for windows, rows in labelled.items()]),
-        *(sliding.classes, sliding.sfreq, sliding.tmin, first.channels, first.unit),
-    )
-    # Windows of one class in a row overlap, so no fold inside a layer's fit may part them.
-    return replace(trials, run=np.cumsum(np.diff(trials.y, prepend=trials.y[:1]) != 0))
-
 
 # The runs to train on, and those to replay.
 _RunFold = tuple[list[Run], list[Run]]
@@ -123,10 +30,14 @@ def _sizes(runs: Sequence[Run]) -> Counter[str]:
 
 
 def _by_groups(runs: Sequence[Run], count: int) -> list[_RunFold]:
-    groups = list(dict.fromkeys(run.group for run in runs))
+    """A run of rest alone gives no score, so it is held out together with one that has trials."""
+    groups = list(dict.fromkeys(run.group for run in runs if run.trials))
+    resting = list(dict.fromkeys(run.group for run in runs if run.group not in groups))
+    shares = np.array_split(groups, min(count, len(groups)))
+    tests = ({*share.tolist(), *resting[n :: len(shares)]} for n, share in enumerate(shares))
     return [
         ([r for r in runs if r.group not in held_out], [r for r in runs if r.group in held_out])
-        for held_out in np.array_split(groups, min(count, len(groups)))
+        for held_out in tests
     ]
 
 
@@ -159,6 +70,23 @@ def run_folds(runs: Sequence[Run], count: int, fewest: int = 2) -> list[_RunFold
     )
 
 
+def first_trials(runs: Sequence[Run], count: int) -> list[Run]:
+    """The runs until each class has had `count` trials. A class's later ones are left out."""
+    sizes, seen, kept = _sizes(runs), Counter[str](), []
+    for run in runs:
+        later, stop = set(), run.stop
+        for trial in run.trials:
+            if all(seen[name] >= min(count, size) for name, size in sizes.items()):
+                stop = min(stop, trial.start - 1 / run.sfreq)
+            seen[trial.name] += 1
+            later |= {trial} if seen[trial.name] > count else set()
+        blocks = tuple(b._replace(name=UNKNOWN) if b in later else b for b in run.blocks)
+        kept.append(replace(run, blocks=blocks).part(run.start, max(stop, run.start), run.group))
+        if stop < run.stop:
+            break
+    return kept
+
+
 _LONGEST_WINDOW = 2.0
 # The seconds from a cue by which trials are told to be copies, and over which they are cut for it.
 _COMPARED, EXTENT = (0.0, 2.0), (-0.5, 4.0)
@@ -180,7 +108,7 @@ class SelfPacedPartition(Partition):
         return continuous.cued_trials(self.train_runs, self.sliding.classes, EXTENT)
 
 
-def _channels_read(unfitted: Unfitted, names: Sequence[str]) -> list[str]:
+def channels_read(unfitted: Unfitted, names: Sequence[str]) -> list[str]:
     """The decoder takes no others, so that a fault on one of those stops no command."""
     if unfitted.reference == ("average",):
         return list(names)
@@ -200,7 +128,7 @@ def _aligned(
         facts, remedy = stored.metadata, f"init={stored.path} reads them."
         names, sfreq, unit, level = (facts[key] for key in ("channels", "sfreq", "unit", "level"))
     else:
-        names, remedy = _channels_read(unfitted, first.channels), "Check dataset.channels."
+        names, remedy = channels_read(unfitted, first.channels), "Check dataset.channels."
         names = continuous.live_channels(
             [run.with_channels(names, remedy) for run in runs[:n_train]]
         )
@@ -238,7 +166,7 @@ def in_classes(run: Run, classes: Sequence[str]) -> Run:
     return replace(run, blocks=tuple(blocks))
 
 
-def _sliding(spec: RunSpec, like: Trials) -> Sliding:
+def sliding_of(spec: RunSpec, like: Trials) -> Sliding:
     """The decoder's span, where no trial's edge cuts it short."""
     x = np.zeros((0, len(like.channels), round(60 * like.sfreq)), np.float32)
     plan = make_plan(build_decoder(spec), replace(like, x=x, tmin=-30.0))
@@ -296,7 +224,7 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
             f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "
             "nothing. Give each recording once."
         )
-    sliding, inputs = _sliding(spec, train), input_hashes(data_set, subject)
+    sliding, inputs = sliding_of(spec, train), input_hashes(data_set, subject)
     files = (data_set.inputs if pooled else data_set.training_inputs)(subject)
     if unfitted.transfer and (source := unfitted.transfer.source):
         source.keep_apart([continuous.cued_trials(runs, classes, EXTENT)], list(inputs.values()))

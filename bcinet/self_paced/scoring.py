@@ -1,4 +1,4 @@
-"""Replaying signal, and counting its commands: hits, wrong commands, false commands and delay."""
+"""Counting the commands of a replay: hits, wrong commands, false commands and delay."""
 
 import math
 from collections import Counter, defaultdict
@@ -10,25 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.errors import InputError, listing
-from bcinet.io.recording import Recording
-from bcinet.progress import note
-from bcinet.self_paced.decoder import (
-    FILLING,
-    Commands,
-    Conformed,
-    Tick,
-    Timing,
-    Trigger,
-    classes_of_cues,
-)
-from bcinet.self_paced.partition import EXTENT, in_classes
-from bcinet.trials import Trials, continuous
-from bcinet.trials.continuous import GRACE, REST, Cued, Run
+from bcinet.errors import listing
+from bcinet.self_paced.trigger import THRESHOLDS, Tick, Timing, commanded
+from bcinet.self_paced.watch import FILLING
+from bcinet.trials.continuous import GRACE, REST, Run
 
 _HIT, _WRONG, _REPEAT, _FALSE, _UNSCORED = "hit", "wrong", "repeat", "false", "unscored"
-# Even steps in the log odds serve flat probabilities and sharp ones alike.
-_THRESHOLDS = np.r_[np.round(1 / (1 + np.exp(-np.linspace(-2, 8, 201))), 6), 1.0]
 _ALPHA, _DRAWS = 0.05, 9999
 # A block's least trials in a row, on average. A random order of two movements has two.
 _BLOCK = 4
@@ -48,18 +35,6 @@ class Replay(NamedTuple):
     run: Run
     times: np.ndarray
     probabilities: np.ndarray
-
-    def commands(self, classes: Sequence[str], timing: Timing) -> list[list[Command]]:
-        """Those that each of `_THRESHOLDS` gives."""
-        trigger = Trigger(timing, _THRESHOLDS, len(classes))
-        by_threshold: list[list[Command]] = [[] for _ in _THRESHOLDS]
-        for time, row in zip(self.times.tolist(), self.probabilities, strict=True):
-            if np.isnan(row[0]):
-                trigger.interrupt()
-                continue
-            for index in np.flatnonzero(trigger.step(time, row)):
-                by_threshold[index].append(Command(time, classes[trigger.leader]))
-        return by_threshold
 
 
 class Judged(NamedTuple):
@@ -121,13 +96,13 @@ Verdict = tuple[CommandMatcher, list[Judged]]
 Verdicts = Sequence[Verdict]
 
 
-def judged_ticks(run: Run, decoder: Commands, ticks: Sequence[Tick]) -> Verdict:
-    """What the commands meant that a decoder gave on a run's signal."""
-    none = np.full(len(decoder.classes), np.nan, np.float32)
+def judged_ticks(run: Run, metadata: Mapping[str, Any], ticks: Sequence[Tick]) -> Verdict:
+    """What the commands meant that a decoder with this `metadata` gave on a run's signal."""
+    none, options = np.full(len(metadata["classes"]), np.nan, np.float32), metadata["commands"]
     rows = [none if tick.probabilities is None else tick.probabilities for tick in ticks]
     times = np.array([run.start + tick.time for tick in ticks])
     replayed = Replay(run, times, np.array(rows).reshape(-1, len(none)))
-    matcher = CommandMatcher(replayed, decoder.timing.hop, decoder.metadata["commands"]["pauses"])
+    matcher = CommandMatcher(replayed, options["hop"], options["pauses"])
     commands = [Command(run.start + tick.time, tick.command) for tick in ticks if tick.command]
     return matcher, matcher.judge(commands)
 
@@ -147,36 +122,6 @@ def outage_in_words(seconds: Mapping[str, float], where: str) -> str:
         f"No command could come in {sum(seconds.values()):.1f} s of {where}, mostly since "
         f"{max(seconds, key=seconds.__getitem__)}."
     )
-
-
-def replay(recording: Recording, decoder: Commands) -> list[Tick]:
-    where, signal = str(recording.path), continuous.unbroken(recording)
-    decoder.reset()
-    facts = recording.names, recording.rate, recording.unit, where, recording.bads
-    ticks = Conformed(decoder, *facts).push(signal)
-    faults = outages([ticks])
-    if all(tick.fault for tick in ticks):
-        cause = max(faults, key=faults.__getitem__, default="it is shorter than one window")
-        raise InputError(f"Nothing of {where} was decoded: {cause}. Check it with bcinet-inspect.")
-    if faults:
-        note(outage_in_words(faults, where))
-    return ticks
-
-
-def verdict(
-    recording: Recording, decoder: Commands, ticks: list[Tick], events: dict[Any, Any] | None
-) -> tuple[CommandMatcher, list[Judged], Trials] | None:
-    """What each command meant, and the trials, if there are cues of the decoder's classes."""
-    metadata = decoder.metadata
-    cues = recording.cues(events or metadata["events"] or None)
-    if not (classes := classes_of_cues(cues, metadata, events)):
-        return None
-    names = continuous.chosen_classes(list(dict.fromkeys(classes.values())), None)
-    run = continuous.as_run(Cued(recording, cues, classes), names, metadata["commands"]["imagery"])
-    if not (run := in_classes(run, decoder.classes)).trials:
-        return None
-    trials = continuous.cued_trials([run], decoder.classes, EXTENT)
-    return *judged_ticks(run, decoder, ticks), trials
 
 
 def counts(verdicts: Verdicts) -> dict[str, Any]:
@@ -272,25 +217,14 @@ def against_chance(verdicts: Verdicts) -> dict[str, Any]:
 def trade_off(
     matchers: Sequence[CommandMatcher], classes: Sequence[str], timing: Timing
 ) -> list[dict[str, Any]]:
-    """The counts at each of `_THRESHOLDS`."""
-    by_run = [
-        [(matcher, matcher.judge(given)) for given in matcher.replay.commands(classes, timing)]
-        for matcher in matchers
-    ]
-    points = zip(_THRESHOLDS.tolist(), *by_run, strict=True)
+    """The counts at each of THRESHOLDS."""
+    by_run: list[list[Verdict]] = []
+    for matcher in matchers:
+        _, times, probabilities = matcher.replay
+        # Neighbouring thresholds mostly give the same commands.
+        by_run.append([])
+        for given, same in groupby(commanded(times, probabilities, timing)):
+            judged = matcher.judge([Command(time, classes[label]) for time, label in given])
+            by_run[-1] += [(matcher, judged) for _ in same]
+    points = zip(THRESHOLDS.tolist(), *by_run, strict=True)
     return [{"threshold": threshold} | counts(verdicts) for threshold, *verdicts in points]
-
-
-def best_threshold(curve: Sequence[dict[str, Any]], false_per_minute: float) -> dict[str, Any]:
-    """The point with the most hits less wrong commands, among those that keep to the rate.
-
-    The refractory period can hide false commands at a low threshold, so every higher one must keep
-    to the rate too. Of equal points the middle one is the safest.
-    """
-    too_many = [i for i, p in enumerate(curve) if (p["false_per_minute"] or 0) > false_per_minute]
-    allowed = curve[max(too_many, default=-1) + 1 :]
-    # A decoder that is at chance still gets a threshold that it can reach.
-    allowed = [point for point in allowed if point["hits"]] or allowed[:1]
-    gains = np.array([point["hits"] - point["wrong"] for point in allowed])
-    best = np.flatnonzero(gains == gains.max())
-    return allowed[best[(len(best) - 1) // 2]]

@@ -36,7 +36,7 @@ from bcinet.io import channels
 from bcinet.io.channels import go_by_position
 from bcinet.layers.input import ChannelScaler, Crop
 from bcinet.layers.recentre import Unadapted
-from bcinet.models.decoder import Branch, Front, Member
+from bcinet.models.decoder import Branch, Front, Member, assemble
 from bcinet.progress import Noted
 from bcinet.training.features import picking, summary_for
 from bcinet.training.fitted import Fitted, Transferred
@@ -59,7 +59,7 @@ from bcinet.training.plan import (
 from bcinet.transfer.pooling import fit_on_pool
 from bcinet.transfer.priors import Prior, View, carried
 from bcinet.transfer.sources import Group, Tally, days_of, scaler_for
-from bcinet.transfer.target import Target
+from bcinet.transfer.target import Target, record_of, trusting
 from bcinet.trials import SHORTEST_WINDOW, Trials
 from bcinet.trials.cutting import shared_classes
 from bcinet.trials.folds import Fold, whole
@@ -292,6 +292,9 @@ def _learn_prior(
 _TO_EARN = 60
 # With so many, the calibration goes halfway from the usual one to theirs.
 _TO_CALIBRATE = 40
+# A softmax's slope is 1 / classes near even odds, and a mean of shrunk scores is about half as
+# large as it should be. So scores become logits with this factor for each class.
+_SHARPNESS = 2.0
 
 
 class _Fit(NamedTuple):
@@ -349,6 +352,21 @@ def _aligned(signals: Tensor, view: View, target: Target) -> _Aligned:
     return _Aligned(x / spread, spread, whitener, offset)
 
 
+def _unaligned(
+    member: _TangentMember, data: FoldData, weight: Tensor, recentre: nn.Module
+) -> Member:
+    """Its head has the `weight` for vectors of unit norm, and takes features of unit variance."""
+    view, window = member.view, member.window
+    tangent = layers.Tangent(len(view.channels), len(view.bands), member.shrinkage, view.delays)
+    pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
+    branch = Branch(pick, window.crop(data.span), window.filter.build(), member.summary, tangent)
+    normalize = layers.Normalize(view.n_features, "centre")
+    head = layers.Ridge(view.n_features, len(weight))
+    head.weight.data = (weight / view.n_features**0.5).to(head.weight)
+    front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
+    return Member(front, head).to(data.device).eval()
+
+
 @torch.no_grad()
 def _tangent(
     member: _TangentMember,
@@ -363,20 +381,10 @@ def _tangent(
     penalty = member.plan.pipeline.head.value("penalty")
     posterior = _posterior(x, prior, target, penalty, likeliest)
 
-    tangent = layers.Tangent(len(view.channels), len(view.bands), member.shrinkage, view.delays)
-    normalize = layers.Normalize(view.n_features, "centre")
-    head = layers.Ridge(view.n_features, len(prior))
-    # Each feature gets about unit variance.
     size = view.n_features**0.5
-    tangent.whitener, normalize.offset = whitener, offset
-    normalize.gain *= size / spread
-    head.weight.data, head.bias.data = (posterior.weight / size).to(x), posterior.bias.to(x)
-    pick = picking([data.channels.index(name) for name in view.channels], len(data.channels))
-    window = member.window
-    branch = Branch(pick, window.crop(data.span), window.filter.build(), member.summary, tangent)
     recentre: layers.Recentre | Unadapted = Unadapted()
     if memory := target.memory(member.plan):
-        recentre, weight = layers.Recentre(view.n_features, memory), head.weight.data
+        recentre, weight = layers.Recentre(view.n_features, memory), (posterior.weight / size).to(x)
         if target.stand_ins:
             # Nothing has aligned the new person, so any lasting change is their own shift.
             recentre.fit(size * x)
@@ -386,8 +394,10 @@ def _tangent(
         else:
             recentre.fit(size * x, answers, (weight, size * x @ weight.T))
             recentre.mean.zero_()
-    front = Front(nn.Identity(), [branch], nn.Identity(), normalize, recentre)
-    fitted = Member(front, head).to(data.device).eval()
+    fitted = _unaligned(member, data, posterior.weight, recentre)
+    fitted.front.branches[0].feature.whitener, fitted.front.normalize.offset = whitener, offset
+    fitted.front.normalize.gain *= size / spread
+    fitted.head.bias.data = posterior.bias.to(x)
     return _Fit(fitted, posterior.held_out.to(x), posterior.trust)
 
 
@@ -405,12 +415,8 @@ def _without_prior(plan: MemberPlan, target: Target, label: str) -> _Fit:
 
 
 def _sharpness(scores: Tensor, target: Target) -> float:
-    """The factor from scores to logits.
-
-    A softmax's slope is 1 / classes near even odds, and a mean of shrunk scores is about half as
-    large as it should be.
-    """
-    count, usual = len(scores), 2.0 * scores.shape[1]
+    """The factor from scores to logits."""
+    count, usual = len(scores), _SHARPNESS * scores.shape[1]
     if not count:
         return usual
     share = count / (count + _TO_CALIBRATE)
@@ -418,7 +424,7 @@ def _sharpness(scores: Tensor, target: Target) -> float:
     return float(usual ** (1 - share) * fitted**share)
 
 
-def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:
+def _check(prior: Prior, weights: Sequence[Tensor], labelled: bool) -> None:
     if any(matrix.any() for matrix in weights):
         return
     if any(matrix.any() for matrix in prior.weights):
@@ -427,20 +433,47 @@ def _check(prior: Prior, weights: Sequence[Tensor], target: Target) -> None:
             f"{prior.name} holds nothing near the decoder's bands, windows and channels. It has "
             f"{listing(views, 4)}. Keep band, window and region near those."
         )
-    if not target.labelled:
+    if not labelled:
         raise InputError(
             "What the other people's trials teach does not predict even their own labels, so "
             "nothing can be decoded without labels. Label two trials of each class or more."
         )
 
 
-def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Target) -> Fitted:
-    data, classes = target.data, target.data.trials.classes
+def _starts(
+    prior: Prior, tangents: Sequence[_TangentMember], data: FoldData, labelled: bool
+) -> list[Tensor]:
+    """Each member's weights, in the new person's channels and classes."""
     prior.check_fits(data.trials)
     names = prior.channel_names(data.trials.channels)
     weights = [prior.weights_for(tangent.view, names) for tangent in tangents]
-    _check(prior, weights, target)
-    starts = [_in_target_classes(matrix, prior, classes).to(data.device) for matrix in weights]
+    _check(prior, weights, labelled)
+    return [_in_target_classes(w, prior, data.trials.classes).to(data.device) for w in weights]
+
+
+def _transferred(
+    prior: Prior,
+    tangents: Sequence[_TangentMember],
+    data: FoldData,
+    labelled: bool,
+    trust: float,
+    order: Sequence[int],
+) -> Transferred:
+    names, tally = prior.channel_names(data.trials.channels), prior.tally
+    read = [name for name in data.channels if any(name in t.view.channels for t in tangents)]
+    shared = {names.get(name, "") for view in prior.views for name in view.channels}
+    if prior.path:
+        by_position = go_by_position(data.trials.channels, prior.channels)
+        tally = replace(tally, classes={}, left_over={}, by_position=by_position)
+        tally.match(prior.classes, shared_classes(prior.classes, data.trials.classes))
+    record = record_of("prior", tally, data.trials.classes, labelled, read, shared)
+    record = trusting(record, data.trials.classes, trust, order) | {"credit": prior.credit}
+    return Transferred([tangent.plan for tangent in tangents], record, tally.learnt)
+
+
+def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Target) -> Fitted:
+    data, classes = target.data, target.data.trials.classes
+    starts = _starts(prior, tangents, data, target.labelled)
     signals = _covariances(tangents, data.trials, data.fold.train, data.span, data.scaler)
     numbers = range(len(tangents))
     aligned = in_threads(
@@ -476,15 +509,33 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
     for fit, share in zip(fits, (shares * _sharpness(scores, target)).tolist(), strict=True):
         fit.member.weight *= share
 
-    read = [name for name in data.channels if any(name in t.view.channels for t in tangents)]
-    shared = {names.get(name, "") for view in prior.views for name in view.channels}
-    tally = prior.tally
-    if prior.path:
-        by_position = go_by_position(data.trials.channels, prior.channels)
-        tally = replace(tally, classes={}, left_over={}, by_position=by_position)
-        tally.match(prior.classes, matches)
-    record = target.record("prior", tally, read, shared, trust, order) | {"credit": prior.credit}
-    return target.fitted([fit.member for fit in fits], {}, Transferred(plans, record, tally.learnt))
+    transferred = _transferred(prior, tangents, data, target.labelled, trust, order)
+    return target.fitted([fit.member for fit in fits], {}, transferred._replace(plans=plans))
+
+
+def unaligned_start(unfitted: Unfitted, trials: Trials) -> Fitted:
+    """A decoder of tangent members, with what other people teach, if any. It reads no label."""
+    plan, transfer = make_plan(unfitted, trials), unfitted.transfer
+    data, count = FoldData(unfitted, trials, whole(trials), plan.span), len(trials.classes)
+    tangents = _tangent_members(distinct_members(plan.members, trials.channels), data.channels)
+    starts, transferred = [torch.zeros(count, t.view.n_features) for t in tangents], None
+    if transfer:
+        prior = transfer.source
+        if not isinstance(prior, Prior):
+            assert isinstance(prior, Group)
+            prior = _learn_prior(prior, unfitted, plan, tangents, trials)
+        starts = _starts(prior, tangents, data, transfer.labelled)
+        transferred = _transferred(prior, tangents, data, transfer.labelled, TRUST, range(count))
+    members = [
+        _unaligned(tangent, data, TRUST * start, Unadapted())
+        for tangent, start in zip(tangents, starts, strict=True)
+    ]
+    for member, share in zip(
+        members, shares_of([t.plan for t in tangents], data.device), strict=True
+    ):
+        member.weight *= share * _SHARPNESS * count
+    decoder = assemble(data.scaler, members, len(plan.span)).requires_grad_(False)
+    return Fitted(decoder, plan.span, plan.window, [], {}, 0, unfitted, transferred)
 
 
 def fit_transferred(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> Fitted:

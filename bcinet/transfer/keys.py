@@ -42,7 +42,7 @@ def with_best(spec: RunSpec) -> RunSpec:
 
 def stored_prior(spec: RunSpec) -> priors.Prior | None:
     if spec.transfer.name == "pretrained":
-        return pretrained.read()
+        return pretrained.read(spec.self_paced)
     return priors.read(spec.transfer.prior) if spec.transfer.prior else None
 
 
@@ -94,7 +94,7 @@ def with_prior_decoder(spec: RunSpec, takes_a_prior: Callable[[RunSpec], bool]) 
     """A prior serves tangent members, so a decoder that has none gets some."""
     if not names_a_prior(spec):
         return spec
-    if not _has_chosen_a_decoder(spec):
+    if not (spec.self_paced or _has_chosen_a_decoder(spec)):
         return _default_decoder(spec)
     if spec.self_paced or takes_a_prior(spec):
         return spec

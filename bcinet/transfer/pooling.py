@@ -38,7 +38,7 @@ from bcinet.training.members import (
 )
 from bcinet.training.plan import MemberPlan, Pipeline, Plan, cover, wanted_extent
 from bcinet.transfer.sources import Group, Tally, days_of, scaler_for
-from bcinet.transfer.target import Target
+from bcinet.transfer.target import Target, record_of, trusting
 from bcinet.trials import Trials, concatenate
 from bcinet.trials.folds import Fold, make_folds
 from bcinet.values import Interval
@@ -374,5 +374,7 @@ def fit_on_pool(group: Group, target: Target) -> Fitted:
         members, plans = members + alone, 2 * plans
     for member, member_plan, weight in zip(members, plans, weights, strict=True):
         _realigned(member, member_plan, target).weight.fill_(weight)
-    record = target.record("pooled", tally, read, shared, trust, order)
+    classes = target.data.trials.classes
+    record = record_of("pooled", tally, classes, target.labelled, read, shared)
+    record = trusting(record, classes, trust, order)
     return target.fitted(members, fits[0].curves, Transferred(plans, record, tally.learnt))

@@ -1,6 +1,7 @@
-"""The prior that ships with bcinet, which scripts/pretrained.py learns."""
+"""The priors that ship with bcinet, which scripts/pretrained.py learns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -14,6 +15,8 @@ from bcinet.trials import Trials
 from bcinet.trials.cutting import shared_classes
 
 FILE = Path(__file__).with_name("pretrained.pt")
+# For self-paced decoders: from the same trials, on sliding windows, and with rest as a class.
+SELF_PACED_FILE = FILE.with_name("pretrained-self-paced.pt")
 SUBJECTS = tuple(map(str, range(1, 15)))
 _BANDS, _WINDOWS, _DELAYS = ("8-30", "7-14", "18-30"), ("0-2", "0.5-1.5", "0.5-2.5", "0.5-4"), 4
 _NEEDED = ("C3", "C4")
@@ -71,8 +74,10 @@ def members() -> list[dict[str, Any]]:
 
 
 @cache
-def read() -> Start:
-    return Start(**vars(priors.read(FILE)))
+def read(self_paced: bool = False) -> Start:
+    cued = priors.read(FILE)
+    prior = replace(priors.read(SELF_PACED_FILE), tally=cued.tally) if self_paced else cued
+    return Start(**vars(prior))
 
 
 def refuse_its_people(options: DatasetOptions, subject: str) -> None:

@@ -139,9 +139,13 @@ class Prior:
             return in_band * (in_time > 0), in_time, on_scalp
 
         index = max(range(len(self.views)), key=lambda index: nearness(self.views[index]))
-        if nearness(self.views[index])[0] < _LEAST_OVERLAP:
+        if nearness(self.views[index])[0] >= _LEAST_OVERLAP:
+            return carried(self.weights[index], renamed(self.views[index]), view)
+        if len(view.bands) == 1:
             return torch.zeros(len(self.classes), view.n_features)
-        return carried(self.weights[index], renamed(self.views[index]), view)
+        by_band = [self.weights_for(view._replace(bands=(band,)), names) for band in view.bands]
+        # Each band is a smaller share of the unit norm, and their scores are averaged.
+        return torch.cat(by_band, dim=1) / len(by_band) ** 0.5
 
 
 FILE = "prior.pt"

@@ -114,37 +114,38 @@ class Target:
         n_train = len(self.data.y) if self.labelled else 0
         return Fitted(decoder, span, window, [], curves, n_train, self.unfitted, transferred)
 
-    def record(
-        self,
-        method: str,
-        tally: Tally,
-        read: Sequence[str],
-        shared: Container[str],
-        trust: float,
-        order: Sequence[int],
-    ) -> dict[str, Any]:
-        """The decoder has `read` some channels, and the other people have those `shared`.
 
-        `order` has the other people's class that stands for each of the new person's.
-        """
-        matched, classes = tally.classes.values(), self.data.trials.classes
-        mirrored = [name for label, name in enumerate(classes) if order[label] != label]
-        return {
-            "method": method,
-            "people": list(tally.people),
-            "n_people": tally.n_people,
-            "n_trials": tally.n_trials,
-            "simulated": tally.simulated,
-            "channels": [name for name in read if name in shared],
-            "by_position": tally.by_position,
-            "own_channels": [name for name in read if name not in shared],
-            "classes": dict(tally.classes),
-            "own_classes": [name for name in classes if name not in matched],
-            "left_over": list(tally.left_over),
-            "labelled": self.labelled,
-            "trust": round(-trust if mirrored else trust, 3),
-            "mirrored": mirrored,
-        }
+def record_of(
+    method: str,
+    tally: Tally,
+    classes: Sequence[str],
+    labelled: bool,
+    read: Sequence[str],
+    shared: Container[str],
+) -> dict[str, Any]:
+    """The decoder has `read` some channels, and the other people have those `shared`."""
+    return {
+        "method": method,
+        "people": list(tally.people),
+        "n_people": tally.n_people,
+        "n_trials": tally.n_trials,
+        "simulated": tally.simulated,
+        "channels": [name for name in read if name in shared],
+        "by_position": tally.by_position,
+        "own_channels": [name for name in read if name not in shared],
+        "classes": dict(tally.classes),
+        "own_classes": [name for name in classes if name not in tally.classes.values()],
+        "left_over": list(tally.left_over),
+        "labelled": labelled,
+    }
+
+
+def trusting(
+    record: dict[str, Any], classes: Sequence[str], trust: float, order: Sequence[int]
+) -> dict[str, Any]:
+    """`order` has the other people's class that stands for each of the new person's."""
+    mirrored = [name for label, name in enumerate(classes) if order[label] != label]
+    return record | {"trust": round(-trust if mirrored else trust, 3), "mirrored": mirrored}
 
 
 def notes_on(record: Mapping[str, Any]) -> list[str]:

@@ -1,6 +1,6 @@
 # @package _global_
-# A self-paced decoder, which turns continuous signal into commands: causal filters, and
-# tangent-space features of two scalp regions, each with a ridge head.
+# A self-paced decoder, which turns continuous signal into commands: causal filters of the mu and
+# beta bands, their tangent-space features over the centre of the scalp, and a ridge head.
 defaults:
   - override /filter: causal
   - override /head: ridge
@@ -8,12 +8,12 @@ defaults:
 preset: live
 self_paced: true
 features: tangent
-band: 8-30
+region: central
+band: [7-14, 14-30]
 window: 0-1.5
 filter:
   lead: 0.5
 head:
-  penalty: 2
-ensemble:
-  - {region: central}
-  - {region: motor}
+  penalty: 10
+tangent:
+  delays: 1

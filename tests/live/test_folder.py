@@ -14,7 +14,7 @@ from bcinet.live import loop, recorder
 from bcinet.live.feed import SILENT, Break
 from bcinet.live.folder import Folder, Origin, Training, earlier_folders
 from bcinet.live.journal import CUED, Plan
-from bcinet.self_paced.decoder import Tick
+from bcinet.self_paced.trigger import Tick
 from tests.conftest import ROOT
 from tests.support import live
 from tests.support.sitting import HANDS, Sitting, cues_in

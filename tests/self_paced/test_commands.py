@@ -13,7 +13,9 @@ from scipy import signal
 from bcinet import CommandDecoder, InputError
 from bcinet.datasets.participant import CHANNELS, SFREQ
 from bcinet.progress import collected
-from bcinet.self_paced.decoder import FILLING, Conformed, Resampler, Timing, Trigger
+from bcinet.self_paced.conforming import Conformed, Resampler
+from bcinet.self_paced.trigger import Timing, Trigger
+from bcinet.self_paced.watch import FILLING
 from tests.support import live
 
 LEFT, RIGHT, REST = np.eye(3)

@@ -14,9 +14,10 @@ import bcinet
 from bcinet.io.cues import Cues
 from bcinet.io.recording import Recording
 from bcinet.live.session import score_of
-from bcinet.self_paced import scoring
-from bcinet.self_paced.partition import Sliding, Windows, run_folds
+from bcinet.self_paced import scoring, threshold
+from bcinet.self_paced.partition import run_folds
 from bcinet.self_paced.scoring import AT_CHANCE, Command, CommandMatcher, Replay
+from bcinet.self_paced.windows import Sliding, Windows
 from bcinet.trials import UNLABELLED
 from bcinet.trials.continuous import REST, UNKNOWN, Block, Cued, Run, as_run
 from bcinet.values import Interval
@@ -95,10 +96,28 @@ def test_trials_in_blocks_are_shuffled_block_by_block(n_files, p):
     assert scoring.in_blocks(verdicts) == ["left", "right"]
 
 
+def curve_of(*points, minutes=10):
+    return [
+        {"threshold": t, "hits": hits, "wrong": 0, "false": false, "rest_minutes": minutes}
+        for t, hits, false in points
+    ]
+
+
 def test_a_low_threshold_that_keeps_to_the_rate_by_luck_is_passed_over():
-    points = [(0.2, 20, 1.0), (0.4, 18, 5.0), (0.6, 12, 1.4), (0.8, 6, 0.0)]
-    curve = [{"threshold": t, "hits": h, "wrong": 0, "false_per_minute": f} for t, h, f in points]
-    assert scoring.best_threshold(curve, 1.5)["threshold"] == 0.6
+    curve = curve_of((0.2, 20, 10), (0.4, 18, 50), (0.6, 12, 14), (0.8, 6, 0))
+    assert threshold.best(curve, 1.5, None)["threshold"] == 0.6
+
+
+def test_a_threshold_that_just_keeps_to_the_rate_would_pass_it_on_new_rest():
+    curve = curve_of((0.4, 20, 3), (0.6, 12, 2), (0.8, 6, 0), minutes=2)
+    assert threshold.best(curve, 1.5, None)["threshold"] == 0.6
+
+
+def test_quiet_pauses_do_not_lower_a_threshold_that_a_long_rest_needs():
+    curve, at_rest = curve_of((0.4, 20, 0), (0.6, 12, 0), (0.8, 6, 0)), np.array([9, 1.4, 0])
+    assert threshold.best(curve, 1.5, at_rest)["threshold"] == 0.6
+    curve[1]["false"] = 20
+    assert threshold.best(curve, 1.5, at_rest)["threshold"] == 0.8
 
 
 def test_a_window_has_a_class_only_if_it_lies_wholly_in_it():
@@ -238,7 +257,6 @@ def test_it_starts_from_a_prior_or_goes_on_from_a_decoder(self_paced, evaluate, 
     [
         ("filter=butterworth", "filter=causal"),
         ("window=0-3", "at most 2 s"),
-        ("adapt=true", "cannot adapt"),
         ("permutations=100", "cued trials"),
         ("commands.pauses=false", "commands.pauses"),
     ],
