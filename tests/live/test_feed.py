@@ -58,7 +58,7 @@ def test_a_burst_that_is_read_in_parts_is_no_gap():
 
 
 def test_a_channel_that_is_left_out_reaches_the_decoder_as_zeros(self_paced):
-    noisy, zeros = SHORT.copy(), SHORT.copy()
+    noisy, zeros = SHORT[:, :1024].copy(), SHORT[:, :1024].copy()
     noisy[0], zeros[0] = 5 * noisy[0, ::-1], 0
     outcomes = []
     for signal, left_out in ((noisy, FACTS.channels[:1]), (zeros, ())):

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
+from bcinet import CommandDecoder
+from bcinet.datasets.participant import CHANNELS, SFREQ, Participant
 from bcinet.live import feed, lsl
 from tests.support import live
 
@@ -18,8 +20,8 @@ def lines(command, self_paced, monkeypatch):
     # A busy machine must not make it skip ahead.
     monkeypatch.setattr(feed, "_HELD_UP", 60)
 
-    def run(source, *options):
-        ended = command("live", self_paced, "--source", source, *options)
+    def run(source, *options, decoder=self_paced):
+        ended = command("live", decoder, "--source", source, *options)
         assert ended.status == 0, ended.err
         return [json.loads(line) for line in ended.out.splitlines()]
 
@@ -47,6 +49,15 @@ def test_the_simulated_participant_takes_the_movements_in_turn(lines):
     assert records[-1]["time"] == 33
     assert all(line["simulated"] for line in records)
     assert list(records[-1]["probabilities"]) == ["left", "right", "rest"]
+
+
+def test_the_pretrained_start_tells_the_simulated_participants_hands_apart(lines, tmp_path):
+    quiet, path = Participant(1).signal(round(30 * SFREQ)), tmp_path / "decoder.pt"
+    CommandDecoder.start(quiet, CHANNELS, SFREQ, ["left", "right"], simulated=True).save(path)
+    records = lines("simulated", "--speed", "inf", "--seed", 0, "--seconds", 33, decoder=path)
+    given = [(line["time"], line["command"]) for line in records if line["command"]]
+    firsts = [next(name for time, name in given if time > cue) for cue in (4, 12, 20, 28)]
+    assert firsts == ["left", "right"] * 2
 
 
 @pytest.mark.slow
