@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel
@@ -51,15 +51,14 @@ def after_quiet(run: LiveRun, heading: Heading, parent: Path | None) -> CommandD
     quiet = np.ascontiguousarray(signal[:, cue.sample : cue.end])
     ticked = ~np.isin(names, heading.left_out)
     if not parent:
-        return cast(Any, CommandDecoder).start(
+        return CommandDecoder.start(
             *(quiet[ticked], names[ticked].tolist(), heading.sfreq, heading.movements),
             unit=heading.unit,
             simulated=heading.simulated,
         )
     decoder, quiet[~ticked] = CommandDecoder(parent), 0
-    cast(Any, Conformed)(
-        decoder, heading.channels, heading.sfreq, heading.unit, "The signal"
-    ).recentre(quiet)
+    facts = heading.channels, heading.sfreq, heading.unit, "The quiet signal"
+    Conformed(decoder, *facts).recentre(quiet)
     return decoder
 
 
@@ -70,7 +69,7 @@ class Learner:
     """
 
     def __init__(self, file: Path, heading: Heading, where: str) -> None:
-        self.decoder: Any = CommandDecoder(file, threshold=heading.threshold)
+        self.decoder = CommandDecoder(file, threshold=heading.threshold)
         self._decoding, self._sfreq = (
             Decoding(self.decoder, heading.left_out),
             heading.sfreq,
@@ -129,14 +128,10 @@ class Learner:
 
     def _learn(self, trial: Trial) -> None:
         self._learnt[trial.start] = False
-        if not getattr(self.decoder, "can_learn", False):
-            return
-        before = self.decoder.trials.get(trial.cue, 0)
         seconds = trial.start / self._sfreq, trial.stop / self._sfreq
-        # A trial may be too old or too faulty to learn from, and the run goes on.
+        # If the decoder cannot learn, or cannot learn this trial, the run goes on.
         with suppress(InputError):
-            self.decoder.learn(trial.cue, *seconds, pause=trial.pause)
-        self._learnt[trial.start] = self.decoder.trials.get(trial.cue, 0) > before
+            self._learnt[trial.start] = self.decoder.learn(trial.cue, *seconds, pause=trial.pause)
 
     def replay(self, signal: np.ndarray, events: Iterable[Event]) -> None:
         """Go through a run's whole `signal` as its journal's `events` say."""

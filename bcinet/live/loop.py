@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from bcinet.deploy.loading import decoder_file
 from bcinet.errors import InputError
@@ -45,8 +44,7 @@ def _keep(folder: Folder, journal: Journal, learner: Learner | None) -> Path | N
     """Save the decoder that a run leaves, if any. Only a failure to write leaves the run undone."""
     header, heading, done = journal.header, journal.heading, Done(sample=journal.events[-1].sample)
     record = Record(origin="learnt", made=heading.started, parent=heading.decoder, run=header.name)
-    decoder: Any = None
-    kept = None
+    decoder, kept = None, None
     if heading.kind == QUIET:
         record.origin = "recentred" if heading.decoder else "started"
         try:
@@ -83,7 +81,7 @@ class Run(CuedRun):
         if file or is_quiet:
             _check_ticked(heading)
         learner = Learner(file, heading, facts.name) if file else None
-        if is_quiet and learner and not getattr(learner.decoder, "can_learn", False):
+        if is_quiet and learner and not learner.decoder.can_learn:
             raise InputError(f"{file} cannot be re-centred. Use it as it is, or start a new one.")
         heading.decoder = folder.holding(file).name if file else None
         recorder = folder.new_recorder(facts, unit, speed, "quiet" if is_quiet else "run")

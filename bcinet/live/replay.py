@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bcinet import storage
 from bcinet.errors import InputError, counted, in_words
@@ -15,6 +15,7 @@ from bcinet.live.decoders import DECODER, Listed, Record
 from bcinet.live.folder import Folder
 from bcinet.live.journal import CUED, QUIET, Command, End, Journal
 from bcinet.live.learning import Learner, after_quiet
+from bcinet.self_paced.decoder import CommandDecoder
 from bcinet.storage.migrate import METADATA
 
 # TorchScript's own members of a decoder.pt, whose names for things differ between processes.
@@ -38,7 +39,7 @@ def _content(file: Path) -> dict[str, object]:
     return plain | {f"extra/{METADATA}": metadata}
 
 
-def _is_stored(decoder: Any, journal: Journal, stored: Listed) -> bool:
+def _is_stored(decoder: CommandDecoder | None, journal: Journal, stored: Listed) -> bool:
     if stored.damage:
         raise InputError(stored.damage)
     if not decoder:
