@@ -29,13 +29,14 @@ from bcinet.self_paced.trigger import Tick
 from bcinet.storage import migrate, staging
 from bcinet.storage.filenames import RESULTS
 from bcinet.storage.records import CommandScore, StoredResults
+from bcinet.storage.staging import PATIENCE
 from bcinet.trials.continuous import REST
 from bcinet.trials.screening import flat_channels
 
 _TICKS, _IN_USE, _COMMANDS = "ticks.json", "in_use.json", "commands.jsonl"
 KINDS = ("electrodes", "runs")
-# The seconds for which a file that is refused is tried again, and those while the stream waits.
-PATIENCE, _BRIEF_PATIENCE = 3.0, 0.3
+# The seconds for which a file that is refused is tried again, while the stream waits.
+_BRIEF_PATIENCE = 0.3
 _TRAIN = "from bcinet.cli.train import main; main()"
 _FEWEST_TRIALS = 4
 _Made = TypeVar("_Made")

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
+from bcinet.devices import one_thread
 from bcinet.errors import InputError
 from bcinet.io import cues
 from bcinet.io.readers.brainvision import CUE, LiveRun, Marker
@@ -40,6 +41,8 @@ def _spans(markers: Sequence[Marker]) -> list[Marker]:
     return sorted(spans, key=lambda marker: marker.sample)
 
 
+# The number of threads may change the rounding, and a replay must not depend on it.
+@one_thread()
 def after_quiet(run: LiveRun, heading: Heading, parent: Path | None) -> CommandDecoder | None:
     """The `parent` re-centred, or a new decoder. None if the run ended before its cue did."""
     if not (cue := next((marker for marker in run.markers if marker.kind == CUE), None)):

@@ -14,7 +14,7 @@ from bcinet.io.readers import sample_hashes
 from bcinet.io.readers.brainvision import CUE, LiveRun
 from bcinet.live.decoders import Record
 from bcinet.live.feed import BEHIND, Break, Chunk, Item
-from bcinet.live.folder import PATIENCE, Folder
+from bcinet.live.folder import Folder
 from bcinet.live.journal import (
     FEEDBACK,
     QUIET,
@@ -32,7 +32,7 @@ from bcinet.live.recorder import TRIALS, CuedRun, Pace, restore_markers
 from bcinet.live.sources import Facts
 from bcinet.progress import note
 from bcinet.self_paced.trigger import Tick
-from bcinet.storage import staging
+from bcinet.storage.staging import PATIENCE, patiently
 from bcinet.trials.continuous import REST
 
 _QUIET = Pace(1.0, 30.0, (0.0, 0.0))
@@ -138,8 +138,8 @@ class Run(CuedRun):
         """After `close`. It takes seconds, and gives the folder of any decoder that it saved."""
         with self._claim:
             try:
-                staging.patiently(self.recorder.save_markers, PATIENCE)
-                staging.patiently(self._journal.save, PATIENCE)
+                patiently(self.recorder.save_markers, PATIENCE)
+                patiently(self._journal.save, PATIENCE)
             except PermissionError as error:
                 raise InputError(
                     f"Could not write {error.filename}. Close any program that has it open, and "

@@ -22,8 +22,8 @@ from bcinet.progress import note
 _STAGE, _EARLIER = ".writing-", ".earlier-"
 # Where a file goes that was in the way, and may be someone's work.
 KEPT = "kept"
-# The seconds between two tries at a file that another program has open.
-_RETRY = 0.05
+# The seconds that are worth waiting for a file that another program has open, and between tries.
+PATIENCE, _RETRY = 3.0, 0.05
 
 
 def patiently(action: Callable[[], object], seconds: float) -> None:
