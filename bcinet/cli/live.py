@@ -1,4 +1,4 @@
-"""bcinet-live: calibrate, train and use a decoder on a page, or run a decoder without the page."""
+"""bcinet-live: start, teach and use a decoder on a page, or run a decoder without the page."""
 
 import argparse
 import math
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Faster than this, a browser could not show every cue.
 _FASTEST_PAGE = 20
+_FOLDERS_OFFERED = 20
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -33,6 +34,13 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("the source").add_argument
     add("--source", help="lsl, lsl:NAME, brainflow:BOARD[,KEY=VALUE...], file:PATH or simulated")
     add("--channels", help="names for its EEG channels, in its order; an empty one drops its own")
+    add(
+        "--config-board",
+        action="append",
+        default=[],
+        metavar="COMMAND",
+        help="send this to a BrainFlow board before it streams; give it once for each command",
+    )
     add("--network", action="store_true", help="look for LSL streams on other machines too")
     add("--speed", type=float, default=1.0, help="of a file or the simulation; inf for no waiting")
     add("--sfreq", type=float, help="a file's samples a second, if it does not say")
@@ -40,6 +48,9 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("the page").add_argument
     add("--page", action="store_true", help="show the page although a decoder is given")
     add("--folder", type=Path, help="for recordings and decoders (default: a new one in outputs)")
+    add(
+        "--replay", action="store_true", help="check that the folder's runs give its decoders again"
+    )
     add("--prior", type=Path, action="append", help="a prior.pt to offer for training")
     add("--port", type=int, help="on 127.0.0.1 (default: 8150, or else a free one)")
     add("--no-browser", action="store_true", help="only print the page's address")
@@ -50,6 +61,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _check(parsed: argparse.Namespace, has_page: bool) -> None:
+    if parsed.replay and (parsed.decoder or parsed.source or not parsed.folder):
+        raise InputError("--replay takes a --folder, and neither a decoder nor a --source.")
     if parsed.speed != math.inf:
         values.positive("--speed", parsed.speed)
     if has_page and parsed.speed > _FASTEST_PAGE:
@@ -70,6 +83,8 @@ def _check(parsed: argparse.Namespace, has_page: bool) -> None:
         raise InputError(f"Only the page takes {listing(f'--{n}' for n in given)}. Add --page.")
     if parsed.channels and has_page and not parsed.source:
         raise InputError("--channels names the channels of a --source. Give that too.")
+    if parsed.config_board and kind != "brainflow":
+        raise InputError("--config-board is for a board. Give --source brainflow:BOARD too.")
 
 
 def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
@@ -82,16 +97,32 @@ def _without_page(parsed: argparse.Namespace, sources: "Sources") -> None:
     with redirect_stdout(sys.stderr):
         decoder = CommandDecoder(parsed.decoder, threshold=parsed.threshold)
         routine = list(imagined(decoder.classes[:-1]).values())
-        source = sources.make(parsed.source or "lsl", sources.names, routine)
+        source = sources.make(
+            *(parsed.source or "lsl", sources.names, routine),
+            commands=sources.commands,
+            needed=decoder.channels,
+        )
         outlets = Outlets(decoder, parsed.network) if parsed.outlets else None
         with suppress(KeyboardInterrupt):
             decode(decoder, source, outlets, lines, parsed.wait, parsed.seconds or math.inf)
 
 
+def _replay(path: Path) -> None:
+    from bcinet.live.folder import Folder
+    from bcinet.live.replay import replay
+
+    differing = []
+    for replayed in replay(Folder(path)):
+        terminal.say(replayed.words)
+        differing += [] if replayed.same else [replayed.run]
+    if differing:
+        raise InputError(f"The replay differs from what is stored for {listing(differing)}.")
+
+
 def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
     import_extra("aiohttp.web", "live", "The page")
     from bcinet.live.access import in_browser
-    from bcinet.live.folder import Folder
+    from bcinet.live.folder import Folder, earlier_folders
     from bcinet.live.server import show_page
     from bcinet.live.session import Session
     from bcinet.transfer import priors
@@ -103,15 +134,19 @@ def _with_page(parsed: argparse.Namespace, sources: "Sources") -> None:
         raise InputError(f"Training cannot work in {path.absolute()}. Name a --folder without ${{.")
     for prior in parsed.prior or ():
         priors.read(prior)
+    earlier = [] if parsed.folder or parsed.decoder else earlier_folders()[:_FOLDERS_OFFERED]
 
     def ready(address: str) -> None:
         terminal.say(f"Open {address} in a browser. Ctrl+C stops bcinet-live.", "bold")
         terminal.say(f"Recordings and decoders go into {path}")
+        if earlier:
+            again = terminal.shell_command(["--folder", str(earlier[0])])
+            terminal.say(f"To go on with the last person, choose them on the page, or give {again}")
         if sys.stdout.isatty() and not parsed.no_browser:
             stack.enter_context(in_browser(address))
 
-    folder = Folder(path, parsed.prior or ())
-    session = Session(folder, sources, bool(parsed.outlets), parsed.threshold)
+    folder, *others = (Folder(place, parsed.prior or ()) for place in (path, *earlier))
+    session = Session(folder, sources, bool(parsed.outlets), parsed.threshold, others)
     with ExitStack() as stack:
         show_page(session, parsed.decoder, parsed.port, ready)
 
@@ -121,9 +156,19 @@ def main() -> None:
     has_page = parsed.page or not parsed.decoder
     with terminal.command(), keys_as_options():
         _check(parsed, has_page)
+        if parsed.replay:
+            return _replay(parsed.folder)
         from bcinet.live.sources import Sources, channel_names
 
         options = compose({"dataset.sfreq": parsed.sfreq}).dataset
         names = channel_names(parsed.channels)
-        sources = Sources(options, parsed.network, parsed.speed, parsed.seed, parsed.source, names)
+        sources = Sources(
+            options,
+            parsed.network,
+            parsed.speed,
+            parsed.seed,
+            parsed.source,
+            names,
+            parsed.config_board,
+        )
         (_with_page if has_page else _without_page)(parsed, sources)

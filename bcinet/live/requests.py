@@ -1,6 +1,7 @@
 """Checking what the page asks for, and passing it on to the session."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 from bcinet.errors import InputError
@@ -25,8 +26,10 @@ def _source(session: Session, kind: str, name: str, port: str) -> str:
         return kind
     if kind == "lsl":
         return f"lsl:{name}"
-    if kind == "file" and name in [recorded.name for recorded in session.folder.recordings()]:
-        return f"file:{session.folder.path / name}"
+    if kind == "file" and name in [
+        recorded.name for recorded in session.person.folder.recordings()
+    ]:
+        return f"file:{session.person.folder.path / name}"
     if kind == "brainflow" and name in boards():
         if port and not _SERIAL_PORT.fullmatch(port):
             raise InputError(f"{port} is no serial port. Give one like COM3 or /dev/ttyUSB0.")
@@ -34,31 +37,52 @@ def _source(session: Session, kind: str, name: str, port: str) -> str:
     raise InputError("That source is not on offer. Choose another, or give it as --source.")
 
 
+def _connect(session: Session, kind: str, name: str, port: str, channels: str, config: str) -> None:
+    names: Sequence[str] | None = sources.channel_names(channels)
+    commands = list(filter(str.strip, config.splitlines()))
+    if kind == "given":
+        names, commands = names or session.sources.names, list(session.sources.commands)
+    session.connect(_source(session, kind, name, port.strip()), names, commands)
+
+
 def obey(session: Session, request: object) -> None:
-    """Do what the page asks, if it is well formed."""
-    match request:
-        case {"do": "shown", "screen": int(number), "time": int(moment) | float(moment)}:
-            return session.shown(number, moment)
-        case {"do": "pause", "hidden": bool(hidden)}:
-            return session.pause("The page was hidden." if hidden else "You paused the run.")
-    session.error = None
+    """Do what the page asks, if it is well formed. What goes wrong is shown on the page."""
+    with session.status.reported():
+        match request:
+            case {"do": "shown", "screen": int(number), "time": int(moment) | float(moment)}:
+                session.shown(number, moment)
+            case {"do": "pause", "hidden": bool(hidden)}:
+                session.pause("The page was hidden." if hidden else "You paused the run.")
+            case _:
+                session.status.error = None
+                _act(session, request)
+
+
+def _act(session: Session, request: object) -> None:
     match request:
         case {"do": "step", "step": str(step)} if step in STEPS:
             session.go(step)
+        case {"do": "folder", "path": str(path)}:
+            session.change_folder(path)
         case {
             "do": "connect",
             "kind": str(kind),
             "name": str(name),
             "port": str(port),
             "channels": str(channels),
+            "config": str(config),
         }:
-            given = session.sources.names if kind == "given" else None
-            names = sources.channel_names(channels) or given
-            session.connect(_source(session, kind, name, port.strip()), names)
+            _connect(session, kind, name, port, channels, config)
         case {"do": "tick", "kind": kind, "name": str(name), "on": bool(on)} if kind in KINDS:
-            session.ticks.change(kind, name, on)
-        case {"do": "record", "movements": str() | None as movements, "each": int(each)}:
-            session.start_run(movements, each)
+            session.tick(kind, name, on)
+        case {"do": "quiet", "movements": str() | None as movements}:
+            session.sit_quietly(movements)
+        case {"do": "practise", "each": int(each)}:
+            session.practise(each)
+        case {"do": "record", "movements": str(movements), "each": int(each)}:
+            session.calibrate(movements, each)
+        case {"do": "repeat"}:
+            session.repeat()
         case {"do": "resume"}:
             session.resume()
         case {"do": "end"}:
@@ -69,7 +93,9 @@ def obey(session: Session, request: object) -> None:
             "prior": str() | None as prior,
             "update": bool(is_update),
         }:
-            session.train(runs, prior, is_update)
+            session.train(list(map(str, runs)), prior, is_update)
+        case {"do": "choose", "name": str(name)}:
+            session.choose(name)
         case {"do": "dismiss"}:
             pass
         case _:

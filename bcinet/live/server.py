@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
+from string import Template
 
 from aiohttp import web
 
@@ -17,6 +18,7 @@ from bcinet.live import sources
 from bcinet.live.access import Gate, listen
 from bcinet.live.requests import boards, obey
 from bcinet.live.session import Session
+from bcinet.storage.filenames import PAGE
 
 _PAGE = Path(__file__).with_name("page")
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -27,7 +29,7 @@ _POLICY = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none
 _REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; sandbox"
 
 
-def _response(path: Path, policy: str) -> web.Response:
+def _response(text: str, suffix: str, policy: str = _POLICY) -> web.Response:
     headers = {
         "Content-Security-Policy": f"{policy}; frame-ancestors 'none'",
         "Cross-Origin-Resource-Policy": "same-origin",
@@ -35,8 +37,13 @@ def _response(path: Path, policy: str) -> web.Response:
         "Cache-Control": "no-store",
         "Referrer-Policy": "no-referrer",
     }
-    kind = _TYPES[path.suffix]
-    return web.Response(text=path.read_text("utf-8"), content_type=kind, headers=headers)
+    return web.Response(text=text, content_type=_TYPES[suffix], headers=headers)
+
+
+def _index() -> str:
+    """In index.html, $use stands for use.html, and so on."""
+    parts = {path.stem: path.read_text("utf-8") for path in _PAGE.glob("*.html")}
+    return Template(parts["index"]).substitute(parts)
 
 
 class Server:
@@ -46,21 +53,24 @@ class Server:
         self._sockets: set[web.WebSocketResponse] = set()
         # The tab that started or resumed the run. No other shows its cues, or pauses it by closing.
         self._stage: web.WebSocketResponse | None = None
+        self._asking = asyncio.Lock()
         self.application = web.Application(middlewares=[gate.admit])
         routes = {"socket": self._socket, "report": self._report, "{name:[^/]*}": self._file}
         self.application.add_routes(web.get(f"/{{token}}/{path}", routes[path]) for path in routes)
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
+        if (name := request.match_info["name"]) in ("", "index.html"):
+            return _response(_index(), ".html")
         files = {path.name: path for path in _PAGE.iterdir() if path.suffix in _TYPES}
-        if not (path := files.get(request.match_info["name"] or "index.html")):
+        if not (path := files.get(name)):
             raise web.HTTPNotFound
-        return _response(path, _POLICY)
+        return _response(path.read_text("utf-8"), path.suffix)
 
     async def _report(self, request: web.Request) -> web.StreamResponse:
-        use = self._session.use
-        if not use or not (path := use.file.with_name("report.html")).is_file():
+        entry = self._session.person.decoders.get(request.query.get("of", ""))
+        if not entry or not (path := entry.file.with_name(PAGE)).is_file():
             raise web.HTTPNotFound
-        return _response(path, _REPORT_POLICY)
+        return _response(path.read_text("utf-8"), path.suffix, _REPORT_POLICY)
 
     async def _socket(self, request: web.Request) -> web.StreamResponse:
         page = web.WebSocketResponse(max_msg_size=_LONGEST_REQUEST, compress=False)
@@ -81,8 +91,7 @@ class Server:
             updates.cancel()
             self._sockets.discard(page)
             if page is self._stage:
-                with self._session.guarded():
-                    self._session.pause("The page was closed or reloaded.")
+                self._session.pause("The page was closed or reloaded.")
         return page
 
     async def _answer(self, page: web.WebSocketResponse, asked: object) -> None:
@@ -94,28 +103,26 @@ class Server:
                 try:
                     streams = await asyncio.to_thread(sources.search, self._session.sources.network)
                 except InputError as error:
-                    self._session.error = str(error)
+                    self._session.status.error = str(error)
                 await page.send_json({"streams": streams})
             case {"do": "shown" | "pause"} if page is not self._stage:
                 pass
             case _:
-                with self._session.guarded():
-                    was_cueing = self._session.is_cueing
-                    obey(self._session, asked)
-                    if self._session.is_cueing and not was_cueing:
+                async with self._asking:
+                    if not self._session.is_cueing:
                         self._stage = page
-                # An answer that changes nothing, such as the same refusal again, still counts.
-                await page.send_json({"answered": {"is_cueing": self._session.is_cueing}})
+                    await asyncio.to_thread(obey, self._session, asked)
 
     async def _update(self, page: web.WebSocketResponse) -> None:
         """Send the page what has changed."""
-        session, sent, seen = self._session, None, None
+        session, sent, seen = self._session, dict[str, object](), None
         with suppress(ConnectionError):
             while True:
                 news: dict[str, object] = {}
                 with session.guarded():
-                    if (view := session.view() | {"is_stage": page is self._stage}) != sent:
-                        news["state"] = sent = view
+                    view = session.view() | {"is_stage": page is self._stage}
+                    if changes := {k: v for k, v in view.items() if k not in sent or v != sent[k]}:
+                        news["state"], sent = changes, view
                     monitor = session.connection and session.connection.monitor
                     if monitor and session.step == "signal":
                         news["traces"], seen = monitor.traces(seen), (monitor, monitor.count)
@@ -135,8 +142,7 @@ class Server:
             await web.SockSite(runner, listener).start()
             ready(self.address)
             while not stopped.is_set():
-                with self._session.guarded():
-                    self._session.advance()
+                self._session.advance()
                 await asyncio.sleep(_PERIOD / 3)
         finally:
             await asyncio.gather(*(page.close() for page in self._sockets))
@@ -148,15 +154,11 @@ def show_page(
 ) -> None:
     """Serve a session until the process is stopped. `ready` is given the page's address.
 
-    It starts with the `decoder`, or else the folder's latest, and with any source that is given.
+    It starts with the `decoder`, or else the folder's own, and with any source that is given.
     """
-    with listen(port) as listener, closing(session), progress.heard(session.note):
-        if decoder:
-            session.load(decoder)
-        elif earlier := session.folder.decoders():
-            with session.guarded():
-                session.load(earlier[-1])
+    with listen(port) as listener, closing(session), progress.heard(session.status.note):
+        session.person.open(decoder)
         if source := session.sources.given:
-            session.connect(source, session.sources.names)
+            session.connect(source, session.sources.names, session.sources.commands)
         with suppress(KeyboardInterrupt):
             asyncio.run(Server(session, listener.getsockname()[1]).serve(listener, ready))

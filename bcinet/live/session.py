@@ -1,98 +1,38 @@
-"""All that the page shows, with the decoder in use and its game. A reload loses none of it."""
+"""The page's source, its run and the decoder in use. A reload of the page loses none of them."""
 
 import random
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from threading import RLock, Thread
-from typing import Any
+from threading import RLock
 
-from bcinet.deploy.loading import decoder_file
-from bcinet.errors import InputError, listing
-from bcinet.io.recording import SIMULATED
-from bcinet.live.decoding import Decoding, Outlets
-from bcinet.live.feed import Break, Chunk, Connection, Item
-from bcinet.live.folder import Folder, Origin, Ticks, Training
-from bcinet.live.game import Game
-from bcinet.live.recorder import CuedRun, balanced_order, movements_of
-from bcinet.live.sources import Replay, Simulated, Sources
-from bcinet.live.ways import arrows_of, imagined
-from bcinet.report.wording import COMMAND_COLUMNS, command_cells, command_sentence
-from bcinet.self_paced.decoder import CommandDecoder
-from bcinet.self_paced.trigger import Tick
-from bcinet.self_paced.watch import FILLING
-from bcinet.storage.filenames import RESULTS
-from bcinet.storage.records import StoredResults
+from bcinet.errors import InputError
+from bcinet.live import summaries
+from bcinet.live.decoders import Listed
+from bcinet.live.decoding import Outlets
+from bcinet.live.feed import Connection, Item
+from bcinet.live.folder import Folder
+from bcinet.live.journal import CUED, FEEDBACK, QUIET, Plan
+from bcinet.live.loop import Run
+from bcinet.live.person import Person
+from bcinet.live.readiness import dead_electrodes, why_unfit
+from bcinet.live.recorder import balanced_order, movements_of
+from bcinet.live.sources import Facts, Replay, Simulated, Sources
+from bcinet.live.status import Status
+from bcinet.live.use import Use
+from bcinet.live.ways import imagined
 from bcinet.trials.continuous import REST
 
-STEPS = ("signal", "calibrate", "train", "use")
-_MOST_TRIALS, _COMMANDS_LISTED = 50, 8
-# A run goes on through a gap of so many seconds, or a radio link would pause it all the time.
-_BRIEF = 0.5
-
-
-def score_of(run: Path) -> dict[str, Any] | None:
-    """The held-out score beside a decoder, in the page's words."""
-    results = StoredResults.read(run) if (run / RESULTS).is_file() else None
-    if not results or not (score := results.commands):
-        return None
-    remarks = dict.fromkeys([*results.notes, *(results.taken.remarks if results.taken else ())])
-    return {
-        "above_chance": score.above_chance,
-        "figures": list(zip(COMMAND_COLUMNS, command_cells(score), strict=True)),
-        "sentence": command_sentence(score),
-        "warnings": results.warnings + [remark for remark in remarks if SIMULATED not in remark],
-    }
-
-
-class _Use:
-    """A decoder in use. `commands` has the latest, each with what was wanted at its time."""
-
-    def __init__(self, path: Path, threshold: float | None, rng: random.Random) -> None:
-        self.file = decoder_file(path).absolute()
-        self.decoder = CommandDecoder(self.file, threshold=threshold)
-        self.decoding, self.movements = Decoding(self.decoder), self.decoder.classes[:-1]
-        self.game, self._score = Game(self.movements, rng), score_of(self.file.parent)
-        if self._score and threshold is not None:
-            self._score["warnings"].append(
-                "This score is at the threshold that training chose. In step 4, --threshold "
-                f"{threshold:g} takes its place."
-            )
-        self.imagined = imagined(self.movements)
-        self.outlets: Outlets | None = None
-        self.latest = Tick(0.0, fault=FILLING)
-        self.commands: deque[tuple[Tick, str | None]] = deque(maxlen=_COMMANDS_LISTED)
-
-    @property
-    def is_refractory(self) -> bool:
-        since = self.latest.time - self.commands[0][0].time if self.commands else float("inf")
-        return since < self.decoder.timing.refractory
-
-    def view(self, trouble: str | None) -> dict[str, object]:
-        evidence, fault = self.latest.evidence, trouble or self.latest.fault
-        return {
-            "name": self.file.parent.name if self.file.name == "decoder.pt" else self.file.name,
-            "simulated": self.decoder.metadata["simulated"],
-            "score": self._score,
-            "has_report": self.file.with_name("report.html").is_file(),
-            "classes": self.decoder.classes,
-            "channels": self.decoder.channels,
-            "threshold": self.decoder.threshold,
-            "evidence": None if trouble or evidence is None else evidence.round(3).tolist(),
-            "fault": fault,
-            "is_filling": fault == FILLING,
-            "refractory": self.is_refractory,
-            "commands": [
-                {"time": t.time, "name": t.command, "wanted": w} for t, w in self.commands
-            ],
-            "game": self.game.view(),
-        }
+STEPS = ("signal", "quiet", "use", "calibrate", "train", "decoders")
+_STEP_OF = {QUIET: "quiet", FEEDBACK: "use", CUED: "calibrate"}
+_MOST_TRIALS = 50
 
 
 class Session:
-    """Whoever calls it holds `guarded()`, as the source's thread and training's do."""
+    """The page's requests come one at a time, and it offers the `earlier` people's folders.
+
+    The source's thread needs the lock, so each method does what is slow outside it.
+    """
 
     def __init__(
         self,
@@ -100,250 +40,317 @@ class Session:
         sources: Sources,
         outlets: bool = False,
         threshold: float | None = None,
+        earlier: Sequence[Folder] = (),
     ) -> None:
-        self.folder, self.sources, self.step = folder, sources, STEPS[0]
+        self.sources, self.step, self.status = sources, STEPS[0], Status()
         self._outlets, self._threshold = outlets, threshold
         self._lock, self._rng = RLock(), random.Random(sources.seed)
-        self.error: str | None = None
-        self.notes: list[str] = []
+        self.person = Person(folder, self.status, threshold, self._load)
+        self._folders = {summaries.of_folder(other): other for other in earlier}
+        self._folders["A new person"] = folder
         self.connection: Connection | None = None
-        self.run: CuedRun | None = None
-        self.use: _Use | None = None
-        self._arrows: dict[str, str] = {}
+        self.run: Run | None = None
+        self.use: Use | None = None
+        self._chosen_source: tuple[str, Sequence[str] | None, Sequence[str]] | None = None
+        self._facts: Facts | None = None
         self._imagined: dict[str, str] = {}
-        self._last_run: dict[str, object] | None = None
-        self._training: Training | None = None
-        self._recordings, self._priors = folder.recordings(), folder.priors()
-        self.ticks = Ticks(folder.path)
-        with self.guarded():
-            self.ticks.read()
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """What goes wrong inside is shown on the page."""
-        with self._lock:
+        """Hold the lock, and show what goes wrong. A run that cannot be written is ended."""
+        with self._lock, self.status.reported():
             try:
                 yield
-            except InputError as error:
-                self.error = str(error)
-            except OSError as error:
-                self.error = (
-                    f"{error.filename or self.folder.path}: {error.strerror}. Check the free space "
-                    "and the folder's permissions. What was recorded so far is kept."
-                )
+            except OSError:
                 with suppress(OSError):
                     self.end_run()
+                raise
 
-    def connect(self, text: str, names: Sequence[str] | None) -> None:
+    def _refuse_during_run(self) -> None:
+        with self._lock:
+            if self.run:
+                raise InputError("A run is being recorded. End it first.")
+
+    def _refuse_unless_idle(self) -> None:
         self._refuse_during_run()
-        source, self.notes = self.sources.make(text, names), []
-        self.connection = Connection(source, self.connection, self.guarded, self._take)
+        self.status.refuse_if_busy()
+
+    def go(self, step: str) -> None:
+        self._refuse_during_run()
+        if step in ("train", "decoders") and not self.status.busy:
+            self.person.refresh()
+        self.step = step
+
+    def close(self) -> None:
+        """It waits until what a run has taught is saved."""
+        with self.guarded():
+            self.end_run()
+        if self.connection:
+            self.connection.stop()
+        self.person.stop_training()
+        self.status.wait()
+
+    # The decoder in use.
+
+    def change_folder(self, path: str) -> None:
+        self._refuse_unless_idle()
+        if not (folder := next((f for f in self._folders.values() if str(f.path) == path), None)):
+            raise InputError("That folder is not on offer. Give it as --folder.")
+        with self._lock:
+            self.person = Person(folder, self.status, self._threshold, self._load)
+            self.use, self.status.notes = None, []
+        self.status.in_background(f"Opening {folder.path.name}…", self.person.open)
+
+    def _load(self, entry: Listed) -> None:
+        use, before = Use(entry, self._threshold, self._rng), self.use
+        if self._outlets:
+            kept = before and before.movements == use.movements and before.outlets
+            use.outlets = kept or Outlets(use.decoder, self.sources.network)
+        with self._lock:
+            self.use = use
+            self._listen()
+            lacks = self._facts and set(use.decoder.channels) & set(self._facts.others)
+        if lacks and self._chosen_source:
+            # The source has left out channels that this decoder reads.
+            self.connect(*self._chosen_source)
+
+    def _listen(self) -> None:
+        if self.use:
+            self.use.listen(self._facts, self.person.ticks.left_out)
+
+    def choose(self, name: str) -> None:
+        self._refuse_unless_idle()
+        self.person.choose(name)
+
+    def tick(self, kind: str, name: str, is_ticked: bool) -> None:
+        self.person.ticks.change(kind, name, is_ticked)
+        if kind == "electrodes":
+            with self._lock:
+                self._listen()
+
+    def train(self, runs: Sequence[str], prior: str | None, is_update: bool) -> None:
+        # A second click asks for nothing new.
+        if not self.person.is_training:
+            self._refuse_unless_idle()
+            self.status.notes, self.step = [], "train"
+            self.person.train(runs, prior, self.use.name if self.use else None, is_update)
+
+    # The source.
+
+    def connect(self, text: str, names: Sequence[str] | None, commands: Sequence[str] = ()) -> None:
+        self._refuse_during_run()
+        needed = self.use.decoder.channels if self.use else ()
+        source = self.sources.make(text, names, commands=commands, needed=needed)
+        with self._lock:
+            if self.connection:
+                self.status.notes = []
+            self._chosen_source = text, names, commands
+            self._begin_signal(None)
+            self.connection = Connection(source, self.connection, self.guarded, self._take)
+
+    def _begin_signal(self, facts: Facts | None) -> None:
+        self._facts = facts
+        self.person.centred.clear()
+        if self.use:
+            self.use.restart()
+            self._listen()
 
     def _take(self, item: Item) -> None:
-        if self.run:
-            self._record(self.run, item)
-        if self.use:
-            ticks = self.use.decoding.take(item)
-            # An application must not be steered by a calibration's cues.
-            if self.use.outlets and self.step == "use" and not self.run:
-                self.use.outlets.send(ticks)
-            for tick in ticks:
-                self._heed(self.use, tick)
+        if isinstance(item, Facts) and item != self._facts:
+            self._begin_signal(item)
+            if self.run:
+                self.end_run()
+                raise InputError(
+                    "The source came back with other channels, another rate or another unit, so "
+                    "the run was ended. Its trials are kept. Check the signal, and record another."
+                )
+        elif self.run:
+            if (ticks := self.run.take(item)) and self.use:
+                self.use.latest = ticks[-1]
+        elif self.use:
+            self._play(self.use, item)
         self._prompt_participant()
 
-    def _record(self, run: CuedRun, item: Item) -> None:
-        if isinstance(item, Chunk):
-            run.recorder.write(item.signal, item.time)
-        elif isinstance(item, Break):
-            if 0 < item.seconds <= _BRIEF:
-                self.note(f"{run.recorder.path.name} has brief gaps, which training leaves out.")
-            else:
-                run.pause(f"{item.why[0].upper()}{item.why[1:].rstrip('.')}.", time.monotonic())
-            run.recorder.splice()
-        elif item != run.recorder.facts:
-            self.end_run()
-            raise InputError(
-                "The source came back with other channels, another rate or another unit, so the "
-                "run was ended. Its trials are kept. Check the signal, and record another."
-            )
-
-    def _heed(self, use: _Use, tick: Tick) -> None:
-        use.latest = tick
-        if not tick.command or self.step != "use":
-            return
-        use.commands.appendleft((tick, self._wanted()))
-        if self.run:
-            self.run.command(tick.command, time.monotonic())
-        else:
-            use.game.command(tick.command)
-
-    def _wanted(self) -> str | None:
-        """The cue, or what the simulated participant is to imagine."""
-        if self.run:
-            return self.run.cue
-        if self.use and self.step == "use" and self._participant:
-            return REST if self.use.is_refractory else self.use.game.best_move
-        return None
+    def _play(self, use: Use, item: Item) -> None:
+        ticks, is_playing = use.decoding.take(item), self.step == "use"
+        if use.outlets and is_playing:
+            use.outlets.send(ticks)
+        for tick in ticks:
+            use.latest = tick
+            if tick.command and is_playing:
+                use.play(tick, self._wanted())
+                simulated = bool(self._facts and self._facts.simulated)
+                self.person.folder.log_command(use.name, tick, simulated)
 
     @property
     def _participant(self) -> Simulated | None:
         source = self.connection and self.connection.source
         return source if isinstance(source, Simulated) else None
 
+    def _wanted(self) -> str | None:
+        """What the simulated participant is to imagine."""
+        if not self._participant:
+            return None
+        if self.run:
+            return self.run.cue
+        return self.use.next_move if self.use and self.step == "use" else None
+
     def _prompt_participant(self) -> None:
         if self._participant:
-            ways = self.use.imagined if self.use and not self.run else self._imagined
-            self._participant.person.imagining = ways.get(self._wanted() or REST)
+            movements = self.use.imagined if self.use and not self.run else self._imagined
+            self._participant.person.imagining = movements.get(self._wanted() or REST)
+
+    # The run.
+
+    def _ready_for_trials(self) -> Use:
+        if not (use := self.use):
+            raise InputError("There is no decoder yet. Start one under Quiet.")
+        if use.decoding.misfit:
+            raise InputError(use.decoding.misfit)
+        if use.decoder.can_learn and use.name not in self.person.centred:
+            raise InputError(f"{use.name} is not fitted to this signal yet. Go to Quiet first.")
+        return use
+
+    def _order(self, movements: Sequence[str], each: int) -> list[str]:
+        if not 1 <= each <= _MOST_TRIALS:
+            raise InputError(f"A run has 1 to {_MOST_TRIALS} trials of each class.")
+        return balanced_order([*movements, REST], each, self._rng)
+
+    def sit_quietly(self, movements: str | None) -> None:
+        """For a new decoder of those `movements`, or else to re-centre the one in use."""
+        if movements is not None:
+            return self._start(Plan(QUIET, movements_of(movements)))
+        if not (use := self.use):
+            raise InputError("There is no decoder to re-centre. Start a new one.")
+        if why_not := use.why_not_recentred(self._facts):
+            raise InputError(why_not)
+        self._start(Plan(QUIET, use.movements, decoder=use.file))
+
+    def practise(self, each: int) -> None:
+        use = self._ready_for_trials()
+        self._start(Plan(FEEDBACK, use.movements, self._order(use.movements, each), use.file))
+
+    def calibrate(self, movements: str, each: int) -> None:
+        names = movements_of(movements)
+        self._start(Plan(CUED, names, self._order(names, each)))
+
+    def repeat(self) -> None:
+        """Cue the trials that the last run lacks, since it was interrupted."""
+        if not (runs := self.person.folder.recordings()) or not (due := runs[-1].lacking):
+            raise InputError("The last run lacks no trial.")
+        order, cued = self._rng.sample(due, len(due)), {*due, *runs[-1].trials} - {REST}
+        if runs[-1].kind == FEEDBACK and self.use and cued <= set(self.use.movements):
+            use = self._ready_for_trials()
+            return self._start(Plan(FEEDBACK, use.movements, order, use.file))
+        self._start(Plan(CUED, sorted(cued), order))
+
+    def _start(self, plan: Plan) -> None:
+        left_out = self.person.ticks.left_out
+        with self._lock:
+            # A second click asks for nothing new.
+            if self.run:
+                return
+            self.status.refuse_if_busy()
+            if unfit := why_unfit(self.connection, left_out):
+                raise InputError(unfit)
+            assert self.connection
+            assert self.connection.monitor
+            monitor, speed = self.connection.monitor, self.connection.source.speed
+        plan = plan._replace(threshold=self._threshold, left_out=sorted(left_out))
+        self.status.notes = []
+        run = Run(self.person.folder, plan, monitor.facts, monitor.unit, speed, self._rng)
+        with self._lock:
+            self.run, self.step, self._imagined = run, _STEP_OF[plan.kind], imagined(plan.movements)
+            self._listen()
+            if monitor.facts != self._facts:
+                return self.end_run()
+            self.person.centred.add(run.recorder.path.name)
 
     @property
     def is_cueing(self) -> bool:
-        return bool(self.run and not self.run.paused)
-
-    def _refuse_during_run(self) -> None:
-        if self.run:
-            raise InputError("A run is being recorded. End it first.")
-
-    def go(self, step: str) -> None:
-        self._refuse_during_run()
-        self.step, self._priors = step, self.folder.priors()
-
-    def start_run(self, movements: str | None, each: int) -> None:
-        """Without `movements`, it cues the decoder's own and gives feedback."""
-        self._refuse_during_run()
-        connection = self.connection
-        if not (connection and connection.monitor and connection.verdicts) or connection.trouble:
-            raise InputError("No signal is arriving. Choose a source in step 1, and wait for it.")
-        if isinstance(connection.source, Replay):
-            raise InputError(
-                "A file cannot follow cues. Choose an amplifier or the simulated participant, or "
-                "train on the file's own cues with: bcinet-train experiment=live."
-            )
-        if not 1 <= each <= _MOST_TRIALS:
-            raise InputError(f"A run has 1 to {_MOST_TRIALS} trials of each class.")
-        if movements is not None:
-            names = movements_of(movements)
-        elif self.use and self.use.decoding.misfit:
-            raise InputError(self.use.decoding.misfit)
-        elif self.use:
-            names = self.use.movements
-        else:
-            raise InputError("Feedback needs a decoder. Train one in step 3.")
-        order = balanced_order([*names, REST], each, self._rng)
-        monitor, speed = connection.monitor, connection.source.speed
-        recorder = self.folder.new_recorder(monitor.facts, monitor.unit, speed)
-        self.run = CuedRun(recorder, order, speed, self._rng, time.monotonic())
-        self._arrows, self._imagined, self._last_run = arrows_of(names), imagined(names), None
-        self.step = "use" if movements is None else "calibrate"
+        return bool((run := self.run) and not run.paused)
 
     def shown(self, number: int, moment: float) -> None:
-        if self.run:
-            self.run.shown(number, moment, time.monotonic())
-            self._prompt_participant()
+        with self.guarded():
+            if self.run:
+                self.run.shown(number, moment, time.monotonic())
+                self._prompt_participant()
 
     def pause(self, why: str) -> None:
-        if self.run:
-            self.run.pause(why, time.monotonic())
+        with self.guarded():
+            if self.run:
+                self.run.pause(why, time.monotonic())
 
     def resume(self) -> None:
-        if self.run and self.connection and not self.connection.trouble:
-            self.run.resume(time.monotonic())
-
-    def end_run(self) -> None:
-        if not (run := self.run):
-            return
-        self.run = None
-        try:
-            run.close(time.monotonic())
-        finally:
-            self._recordings = self.folder.recordings()
-        self._last_run = {"file": run.recorder.path.name, "trials": len(run.answers)}
-        if self.step == "use":
-            moves = [cue == answer for cue, answer in run.answers if cue != REST]
-            self._last_run |= {"hits": sum(moves), "movements": len(moves)}
+        with self.guarded():
+            if self.run and not why_unfit(self.connection, self.person.ticks.left_out):
+                self.run.resume(time.monotonic())
 
     def advance(self) -> None:
         """Let the time pass."""
-        if self.connection:
-            self.connection.judge()
-        if self.run:
-            self.run.advance(time.monotonic())
-            if self.run.is_finished:
+        with self.guarded():
+            if self.connection:
+                self.connection.judge()
+            if not (self.connection and (run := self.run)):
+                return
+            if dead := dead_electrodes(self.connection, self.person.ticks.left_out):
+                run.pause(dead, time.monotonic())
+            run.advance(time.monotonic())
+            if run.is_finished:
                 self.end_run()
 
-    def load(self, path: Path) -> None:
-        use = _Use(path, self._threshold, self._rng)
+    def end_run(self) -> None:
         with self._lock:
-            if self._outlets:
-                kept = self.use and self.use.movements == use.movements and self.use.outlets
-                use.outlets = kept or Outlets(use.decoder, self.sources.network)
-            if self.connection and self.connection.monitor:
-                use.latest = (use.decoding.take(self.connection.monitor.facts) or [use.latest])[0]
-            self.use = use
+            if not (run := self.run):
+                return
+            self.run = None
+            self._listen()
+            doing = "Fitting the decoder…" if run.plan.kind == QUIET else "Saving the run…"
+            try:
+                run.close(time.monotonic())
+            finally:
+                self.status.in_background(doing, lambda: self._finish(run))
 
-    def train(self, names: Sequence[str], prior: str | None, is_update: bool) -> None:
-        self._refuse_during_run()
-        if self._training:
-            raise InputError("Training is under way. Wait for it.")
-        self.notes = []
-        if is_update and self.use:
-            origin = self.folder.origin(self.use.file)
-        elif prior and prior not in map(str, priors := self.folder.priors()):
-            raise InputError(f"That prior is gone. There are: {listing(priors)}.")
-        else:
-            origin = Origin(prior=Path(prior) if prior else None)
-        self._training = self.folder.train(names, origin, self.ticks.left_out)
-        self._last_run, self.step = None, "train"
-        Thread(target=self._await_training, args=(self._training,), daemon=True).start()
-
-    def _await_training(self, training: Training) -> None:
+    def _finish(self, run: Run) -> None:
+        person, file = self.person, run.recorder.path
         try:
-            training.wait()
-            self.load(training.target)
-        except (InputError, OSError) as error:
-            self.error = f"Training failed. {error}"
+            made = run.finish()
         finally:
-            self._training = None
-
-    def note(self, message: str) -> None:
-        with self._lock:
-            self.notes = list(dict.fromkeys([*self.notes, message]))[-5:]
-
-    def close(self) -> None:
-        with self.guarded():
-            self.end_run()
-            if self._training:
-                self._training.process.terminate()
-        if self.connection:
-            self.connection.stop()
-
-    def _run_view(self, run: CuedRun) -> dict[str, object]:
-        name = run.screen.name
-        return {
-            "file": run.recorder.path.name,
-            "screen": run.screen.number,
-            "cue": name,
-            "arrow": self._arrows.get(name or REST),
-            "done": len(run.answers),
-            "total": run.total,
-            "paused": run.paused,
-            "feedback": self.step == "use",
-        }
+            person.refresh()
+        if made:
+            if file.name in person.centred:
+                person.centred.add(made.name)
+            self._load(person.decoders[made.name])
+            self.step = "use" if self.step == "quiet" else self.step
+        if run.learner and run.learner.trials and self.use:
+            self.use.practised = summaries.of_practice(file.stem, run.learner)
 
     def view(self) -> dict[str, object]:
-        trouble = self.connection.trouble if self.connection else "no source is chosen"
-        return {
-            "step": self.step,
-            "error": self.error,
-            "notes": self.notes,
-            "folder": str(self.folder.path),
-            "source": self.connection and self.connection.view(),
-            "left_out": sorted(self.ticks.left_out),
-            "ticks": self.ticks.of["runs"],
-            "run": self.run and self._run_view(self.run),
-            "last_run": self._last_run,
-            "recordings": [run._asdict() for run in self._recordings],
-            "priors": list(map(str, self._priors)),
-            "training": self._training is not None,
-            "use": self.use and self.use.view(trouble),
-            "imagining": self._wanted() if self._participant else None,
-        }
+        with self._lock:
+            person, connection, run, use = self.person, self.connection, self.run, self.use
+            others = {words: f for words, f in self._folders.items() if f is not person.folder}
+            view = person.view() | {
+                "step": self.step,
+                "error": self.status.error,
+                "notes": self.status.notes,
+                "busy": self.status.busy,
+                "folders": [(str(folder.path), words) for words, folder in others.items()],
+                "source": connection and connection.view(),
+                "can_cue": bool(connection and not isinstance(connection.source, Replay)),
+                "unfit": why_unfit(connection, person.ticks.left_out),
+                "imagining": self._wanted(),
+                "run": None,
+                "use": None,
+            }
+            if run and connection:
+                view["run"] = summaries.of_run(
+                    run, connection.source.speed, use.curve if use else []
+                )
+            if use:
+                trouble = connection.trouble if connection else "no source is chosen"
+                decoder = run.learner.decoder if run and run.learner else use.decoder
+                view["use"] = use.view(decoder, trouble) | {
+                    "is_centred": use.name in person.centred,
+                    "why_not_recentred": use.why_not_recentred(self._facts),
+                }
+            return view

@@ -9,8 +9,12 @@ from contextlib import contextmanager
 from functools import cache
 
 from bcinet.datasets import participant
+from bcinet.io.options import DatasetOptions
+from bcinet.live.folder import Folder
 from bcinet.live.recorder import Marker, Recorder
-from bcinet.live.sources import Facts, Samples, Source
+from bcinet.live.requests import obey
+from bcinet.live.session import Session
+from bcinet.live.sources import Facts, Samples, Source, Sources
 
 FACTS = Facts("a participant", participant.CHANNELS, participant.SFREQ, "uV", True)
 LIVE = [sys.executable, "-c", "from bcinet.cli.live import main; main()"]
@@ -65,6 +69,38 @@ def until(condition, seconds=60):
         assert time.monotonic() < end, "it never happened"
         time.sleep(0.02)
     return value
+
+
+def session_in(path, decoder=None, **options):
+    """As a start of bcinet-live makes it, with a simulated participant at 15 times its pace."""
+    session = Session(Folder(path), Sources(DatasetOptions(), speed=15, seed=0), **options)
+    session.person.open(decoder)
+    return session
+
+
+def ask(session, **request):
+    """The error that the page shows, once any work that this began is done."""
+    obey(session, request)
+    session.status.wait()
+    return session.status.error
+
+
+def connect(session, kind="simulated", name="", port="", config=""):
+    return ask(session, do="connect", kind=kind, name=name, port=port, channels="", config=config)
+
+
+def connected(session):
+    connect(session)
+    until(lambda: session.advance() or session.connection.verdicts)
+
+
+def show_cues(session, stop=lambda: False):
+    """Do the page's part in a run, until it ends or pauses."""
+    while session.is_cueing and not stop():
+        session.shown(session.run.screen.number, time.monotonic())
+        session.advance()
+        time.sleep(0.01)
+    session.status.wait()
 
 
 @contextmanager

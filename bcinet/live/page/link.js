@@ -23,21 +23,24 @@ export function serverTime(milliseconds) {
   return milliseconds / 1000 + best.offset;
 }
 
-export function open(hear, hearOnline) {
+// `hearLink` gets null, or else "stopped" or "stale". Each start of the server has a new address.
+export function open(hear, hearLink) {
   socket = new WebSocket(new URL("socket", location.href.replace(/^http/, "ws")));
   socket.onopen = () => {
     readings = [];
     askClock();
-    hearOnline(true);
+    hearLink(null);
   };
   socket.onmessage = (message) => {
     const news = JSON.parse(message.data);
     if (news.clock) hearClock(news.clock);
     else hear(news);
   };
-  socket.onclose = () => {
-    hearOnline(false);
-    setTimeout(() => open(hear, hearOnline), 1000);
+  socket.onclose = async () => {
+    hearLink("stopped");
+    const answer = await fetch(".", { method: "HEAD" }).catch(() => null);
+    if (answer?.status === 403) hearLink("stale");
+    else setTimeout(() => open(hear, hearLink), 1000);
   };
 }
 

@@ -1,4 +1,4 @@
-// Step 1: choosing a source, and looking at its electrodes.
+// Signal: choosing a person's folder and a source, and looking at the electrodes.
 
 import { byId, element, fill, onSubmit, remember, say, sentence, show } from "./dom.js";
 import { ask } from "./link.js";
@@ -42,6 +42,7 @@ function drawForm() {
   show("name-field", options.length);
   show("search", kind === "lsl");
   show("port-field", kind === "brainflow" && options.length);
+  show("config-field", kind === "brainflow" && options.length);
   show("channels-field", kind !== "simulated" && !(kind === "given" && choices.given === "simulated"));
   say("source-hint", hint(kind, !options.length));
 }
@@ -93,18 +94,39 @@ function electrode(name) {
 }
 
 function advice(channels, verdicts, leftOut) {
-  const found = Object.entries(ADVICE).flatMap(([mark, remedy]) => {
+  const doubts = Object.entries(ADVICE).flatMap(([mark, remedy]) => {
     const names = channels.filter((name, i) => verdicts[i] === mark && !leftOut.includes(name));
     const more = names.length > NAMED ? ` and ${names.length - NAMED} more` : "";
     return names.length ? [`${names.slice(0, NAMED).join(", ")}${more} ${names.length === 1 ? "is" : "are"} ${mark}. ${remedy}`] : [];
   });
-  if (channels.every((name) => /^ch\d+$/.test(name))) found.push("The channels have no names. Give them above before you calibrate, so that the decoder can find the motor cortex.");
-  return found.join(" ");
+  if (channels.every((name) => /^ch\d+$/.test(name))) doubts.push("The channels have no names. Give them under Signal, so that the decoder can find the motor cortex.");
+  return doubts.join(" ");
+}
+
+// What a user should know before starting a run.
+export function doubtOf({ source, left_out, unfit }) {
+  return unfit ?? advice(source.channels, source.verdicts, left_out);
+}
+
+function drawFolders({ folders, folder, busy }) {
+  show("person", folders.length);
+  fill("folders", folders, () => folders.map(([value, text]) => element("option", { value }, text)));
+  say("this-folder", `Recordings and decoders go into ${folder}`);
+  byId("person").querySelector("button").disabled = Boolean(busy);
+}
+
+function drawNext({ use, can_cue }) {
+  const isReady = use && (!can_cue || use.is_centred || !use.can_learn);
+  byId("after-signal").dataset.step = isReady ? "use" : "quiet";
+  say("after-signal", isReady ? "Next: use the decoder" : "Next: sit quietly");
 }
 
 let shownLeftOut;
 
-export function draw({ source, left_out, recordings: runs }) {
+export function draw(state) {
+  const { source, left_out, recordings: runs } = state;
+  drawFolders(state);
+  drawNext(state);
   recordings = runs.map((run) => run.name);
   drawForm();
   show("check", source?.channels);
@@ -119,12 +141,14 @@ export function draw({ source, left_out, recordings: runs }) {
   });
   shownLeftOut = ticks;
   const guess = verdicts && unit !== read_as ? ` Its size suggests that the signal is in ${read_as.replace("u", "µ")}.` : "";
-  const doubt = verdicts ? advice(channels, verdicts, left_out) : trouble ? sentence(trouble) : "Judging the electrodes…";
+  const isEmpty = channels.every((name) => left_out.includes(name));
+  const doubt = isEmpty ? "No electrode is ticked." : verdicts ? advice(channels, verdicts, left_out) : trouble ? sentence(trouble) : "Judging the electrodes…";
   say("verdict", (doubt || "Every ticked electrode looks good.") + guess);
   byId("verdict").className = doubt ? "warning" : "fine";
 }
 
-["port", "channels"].forEach(remember);
+["port", "channels", "config"].forEach(remember);
+onSubmit("person", () => ask("folder", { path: byId("folders").value }));
 byId("kind").onchange = drawForm;
 byId("search").onclick = () => {
   byId("search").disabled = true;
@@ -132,5 +156,5 @@ byId("search").onclick = () => {
 };
 onSubmit("connect", () => {
   const value = (id) => (byId(id).closest("label").hidden ? "" : byId(id).value);
-  ask("connect", Object.fromEntries(["kind", "name", "port", "channels"].map((id) => [id, value(id)])));
+  ask("connect", Object.fromEntries(["kind", "name", "port", "channels", "config"].map((id) => [id, value(id)])));
 });
