@@ -18,7 +18,6 @@ from bcinet.io import cues
 from bcinet.io.readers import brainvision
 from bcinet.io.readers.brainvision import CUE, CUT_SHORT, PAUSED, Marker
 from bcinet.live.sources import Facts
-from bcinet.trials.continuous import GRACE, REST
 from bcinet.trials.cutting import IMAGERY
 
 _SUFFIXES = (".vhdr", ".eeg", ".vmrk")
@@ -246,7 +245,6 @@ class CuedRun:
         self.screen = _Screen(1, None, pace.lead / speed, now)
         self.cue: str | None = None
         self.trials: list[Marker] = []
-        self.answers: list[list[str | None]] = []
         self.paused: str | None = None
         self.is_finished = False
         # The marker of the cue that is on the screen, or of the pause.
@@ -254,8 +252,6 @@ class CuedRun:
         # That of a cue which has left the screen, and whose last samples are yet to come.
         self._ending: Marker | None = None
         self._endless = round(_OPEN_ENDED * recorder.facts.sfreq)
-        self._answer: str | None = None
-        self._answerable_until = 0.0
 
     @property
     def done(self) -> int:
@@ -272,11 +268,8 @@ class CuedRun:
         sample = self.recorder.sample_at(screen.shown)
         if self._open:
             self._open.length = sample - self._open.sample
-        if self.cue:
-            self._answerable_until = screen.shown + GRACE / self._speed
         self._ending, self._open, self.cue = self._open if self.cue else None, None, screen.name
         if screen.name:
-            self._answer = None
             self._open = Marker(cues.BAD_INTERVAL, CUT_SHORT, sample, self._endless)
             self.recorder.markers.append(self._open)
         self.recorder.markers_changed()
@@ -285,7 +278,6 @@ class CuedRun:
         if (trial := self._ending) and trial.end <= self.recorder.count:
             trial.kind, trial.text, self._ending = CUE, self._due.popleft(), None
             self.trials.append(trial)
-            self.answers.append([trial.text, self._answer])
             self.recorder.markers_changed()
 
     def splice(self, seconds: float) -> None:
@@ -313,12 +305,6 @@ class CuedRun:
             self._ask(self._due[0], self._pace.cue, now)
         else:
             self.is_finished = True
-
-    def command(self, name: str, now: float) -> None:
-        if self.cue or self._ending:
-            self._answer = self._answer or name
-        elif now < self._answerable_until and self.answers and self.answers[-1][0] != REST:
-            self.answers[-1][1] = self.answers[-1][1] or name
 
     def pause(self, why: str, now: float) -> None:
         """A trial that it cuts short stays marked as bad, and comes again at a random place."""

@@ -323,7 +323,7 @@ class Session:
             self._load(person.decoders[made.name])
             self.step = "use" if self.step == "quiet" else self.step
         if run.learner and run.learner.trials and self.use:
-            self.use.practised = summaries.of_practice(file.stem, run.learner)
+            self.use.practised = summaries.of_practice(run.learner)
 
     def view(self) -> dict[str, object]:
         with self._lock:

@@ -27,7 +27,7 @@ _ORIGINS = {
     "copied": "Made elsewhere",
 }
 _UNSCORED = wording.Usability("unknown", "It has no score yet.", "Cued trials will give it one.")
-_RANKS = {"poor": 0, "unknown": 1, "fair": 2, "good": 3}
+_RANKS = {"poor": 0, "unknown": 0, "fair": 1, "good": 2}
 
 
 def curve_of(trials: Iterable[Outcome]) -> list[str]:
@@ -61,7 +61,7 @@ def _basis(entry: Listed, threshold: float | None) -> str:
     if not entry.score:
         return entry.remark or ""
     if entry.scored_on:
-        return f"The score is of {entry.scored_on}, each trial before it was learnt."
+        return f"The score is of {entry.scored_on}, taken before each trial was learnt."
     given = f", and not at --threshold {threshold:g}" if threshold is not None else ""
     return f"The score is of held-out signal, at the threshold that training chose{given}."
 
@@ -70,12 +70,12 @@ def of_decoder(entry: Listed, threshold: float | None) -> dict[str, object]:
     score = entry.score
     usability = wording.usability(score) if score else _UNSCORED
     origin = _ORIGINS[entry.origin].format(parent=entry.parent, run=Path(entry.run or "").stem)
-    movements = f" for {in_words(entry.movements)}" if entry.movements else ""
+    movements = f" For {in_words(entry.movements)}." if entry.movements else ""
     simulated = " SIMULATED." if entry.simulated else ""
     cells = zip(wording.COMMAND_COLUMNS, wording.command_cells(score), strict=True) if score else ()
     return {
         "name": entry.name,
-        "about": f"{origin}{movements}, {entry.made:%Y-%m-%d %H:%M}.{simulated}",
+        "about": f"{origin}, {entry.made:%Y-%m-%d %H:%M}.{movements}{simulated}",
         "simulated": entry.simulated,
         "damage": entry.damage,
         "level": "poor" if entry.damage else usability.level,
@@ -104,11 +104,11 @@ def _running_score(score: CommandCounts) -> str:
     return f"{hits}, {score.wrong} wrong, and {counted(score.false, 'false command')} in rest"
 
 
-def of_practice(name: str, learner: Learner) -> str:
+def of_practice(learner: Learner) -> str:
     """A finished run with feedback."""
     unlearnt = sum(not trial.learnt for trial in learner.trials) * learner.decoder.can_learn
     faults = f" A fault kept it from learning {counted(unlearnt, 'trial')}." if unlearnt else ""
-    return f"{name} had {_running_score(learner.score)}.{faults}"
+    return f"The last run had {_running_score(learner.score)}.{faults}"
 
 
 def of_run(run: Run, speed: float, earlier: Sequence[str]) -> dict[str, object]:

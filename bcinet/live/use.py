@@ -16,6 +16,8 @@ from bcinet.self_paced.watch import FILLING
 from bcinet.trials.continuous import REST
 
 _COMMANDS_LISTED = 8
+# The seconds for which the simulated player rests, and then tries for a command.
+_TURN = 4.0
 
 
 class Use:
@@ -42,9 +44,11 @@ class Use:
         self.decoding = Decoding(self.decoder, left_out)
         ticks = self.decoding.take(facts) if facts else []
         self.latest = ticks[0] if ticks else Tick(self.decoder.time, fault=FILLING)
+        self._resting_since = self.latest.time
 
     def play(self, tick: Tick, wanted: str | None) -> None:
         self.commands.appendleft((tick, wanted))
+        self._resting_since = tick.time
         self.game.command(str(tick.command))
 
     @property
@@ -54,8 +58,9 @@ class Use:
 
     @property
     def next_move(self) -> str:
-        """What a good player imagines."""
-        return REST if self._is_refractory else self.game.best_move
+        """What a good player imagines. Imagery that never ends would be taken for rest."""
+        turns = (self.latest.time - self._resting_since) // _TURN
+        return self.game.best_move if turns % 2 else REST
 
     def why_not_recentred(self, facts: Facts | None) -> str | None:
         if not self.decoder.can_learn:

@@ -5,6 +5,7 @@ import os
 import re
 import stat
 from pathlib import Path
+from unittest.mock import Mock
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
@@ -110,3 +111,12 @@ def test_only_the_tab_that_shows_a_run_can_time_or_pause_it(session):
     live.connected(session)
     visit(session, visitor)
     assert session.run.paused == "The page was closed or reloaded."
+
+
+@pytest.mark.parametrize(
+    ("options", "count"), [([], 0), (["--no-outlets"], 0), (["--outlets"], 1)], ids=str
+)
+def test_outlets_open_only_when_asked_for(command, self_paced, monkeypatch, options, count):
+    monkeypatch.setattr("bcinet.live.decoding.Outlets", outlets := Mock())
+    ended = command("live", self_paced, "--source", "simulated", "--seconds", 0.1, *options)
+    assert (ended.status, outlets.call_count) == (0, count)

@@ -1,6 +1,6 @@
 // The evidence as bars, and why a decoder gives no command.
 
-import { byId, counted, element, fill, sentence } from "./dom.js";
+import { byId, counted, element, fill, inWords, sentence } from "./dom.js";
 
 export function drawBars(id, { classes, evidence, threshold }) {
   const isRest = (i) => i === classes.length - 1;
@@ -22,5 +22,5 @@ export const faultOf = ({ fault, is_filling }) => (fault && !is_filling ? `No co
 
 export function untaughtOf({ untaught }) {
   const needs = Object.entries(untaught).map(([name, count]) => `“${name}” needs ${counted(count, "more trial")}`);
-  return needs.length ? `${needs.join(", and ")} before ${needs.length > 1 ? "they" : "it"} can be commanded.` : "";
+  return needs.length ? `${inWords(needs)} before ${needs.length > 1 ? "they" : "it"} can be commanded.` : "";
 }

@@ -40,4 +40,5 @@ export function remember(id) {
 }
 
 export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+export const inWords = (items) => new Intl.ListFormat("en-GB").format(items);
 export const sentence = (text) => text[0].toUpperCase() + text.slice(1).replace(/\.?$/, ".");

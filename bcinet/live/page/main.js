@@ -25,9 +25,9 @@ function statusOf(source) {
 
 function drawInterruption({ recordings, step, busy, use }) {
   const { name, kind, lacking = [] } = recordings.at(-1) ?? {};
-  show("interrupted", lacking.length && !busy && step !== "decoders");
+  show("interrupted", lacking.length && !busy && ["signal", kind === "feedback" ? "use" : "calibrate"].includes(step));
   const needsQuiet = kind === "feedback" && use?.can_learn && !use.is_centred;
-  const lack = `${name} was interrupted, and lacks ${counted(lacking.length, "trial")}, with any that was cut short.`;
+  const lack = `The interrupted ${name} still lacks ${counted(lacking.length, "trial")}.`;
   byId("interrupted").firstChild.textContent = needsQuiet ? `${lack} Sit quietly first, and then go on with it.` : lack;
   show("repeat", !needsQuiet);
 }
@@ -46,7 +46,7 @@ function draw() {
   byId("error").firstChild.textContent = state.error;
   show("busy", state.busy);
   byId("busy").lastChild.textContent = state.busy;
-  fill("notes", state.notes, () => state.notes.map((text) => element("p", { className: "warning" }, text.replace(/^the /, "The "))));
+  fill("notes", state.notes, () => state.notes.map((text) => element("p", {}, text.replace(/^the /, "The "))));
   drawInterruption(state);
   for (const part of [signal, quiet, use, calibrate, train, decoders, stage]) part.draw(state);
 }

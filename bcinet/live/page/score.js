@@ -2,7 +2,7 @@
 
 import { byId, element, fill, say, show } from "./dom.js";
 
-const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [440, 130, 42, 8, 34];
+const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [440, 130, 50, 8, 38];
 // Each point of the curve is the share of hits in so many trials.
 const WINDOW = 10;
 
@@ -42,7 +42,7 @@ function curve(outcomes) {
     shape("circle", { cx: x(outcomes.length), cy: y(shares.at(-1)), r: 3.5 }),
     label("0", x(0), y(0) + 16, "start"),
     label(`${last}`, x(last), y(0) + 16, "end"),
-    label(`hits in the latest ${WINDOW}, against movements cued`, x(last / 2), y(0) + 24, "middle"),
+    label(`hits in the latest ${WINDOW}, against movements cued`, x(last / 2), y(0) + 32, "middle"),
   );
 }
 

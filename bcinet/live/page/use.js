@@ -2,7 +2,7 @@
 
 import { drawBars, faultOf, untaughtOf } from "./bars.js";
 import { lengthOf } from "./calibrate.js";
-import { byId, counted, element, fill, onSubmit, remember, say, show } from "./dom.js";
+import { byId, counted, element, fill, inWords, onSubmit, remember, say, show } from "./dom.js";
 import { ask } from "./link.js";
 import { drawCurve, drawFigures, drawVerdict } from "./score.js";
 import { doubtOf } from "./signal.js";
@@ -31,9 +31,9 @@ function drawGame(game, imagining) {
   const place = (square) => `column ${square[0] + 1}, row ${square[1] + 1}`;
   byId("board").ariaLabel = `The ball is at ${place(game.ball)}, and the star at ${place(game.star)}.`;
   say("stars", counted(game.stars, "star"));
-  const moves = Object.entries(game.movements).map(([way, name]) => `“${name}” rolls it ${way}`);
+  const moves = Object.entries(game.movements).map(([way, name], i) => `“${name}” rolls ${i ? "it" : "the ball"} ${way}`);
   const player = imagining ? ` The simulated participant is playing, and means: ${imagining}.` : "";
-  say("how", `Imagine a movement to roll the ball: ${moves.join(", and ")}. It comes back in at the other edge.${player}`);
+  say("how", `Imagine a movement for a few seconds, and then relax: ${inWords(moves)}. It comes back in at the other edge.${player}`);
 }
 
 function drawLack({ decoders, busy }) {
