@@ -124,7 +124,11 @@ class Watch:
             hops = x[:, first * self._hop : min(first + _HOPS_AT_ONCE, count) * self._hop]
             kinds = self._electrodes.check(hops)
             artefacts, loose = self._artefacts.check(hops, kinds > 0)
-            findings += map(self._step, np.maximum(kinds, loose * _LOOSE), artefacts)
+            # A channel that stands still parts from its neighbours before it counts as flat.
+            by_hop = hops.reshape(len(x), -1, self._hop)
+            moves = (by_hop != by_hop[..., :1]).any(-1).T
+            kinds = np.where(loose, np.where(moves, _LOOSE, _STILL), kinds)
+            findings += map(self._step, kinds, artefacts)
         return findings
 
     def _step(self, kinds: np.ndarray, artefact: str | None) -> Finding:

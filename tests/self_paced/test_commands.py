@@ -78,7 +78,7 @@ def test_chunks_of_any_length_give_the_exported_decoders_probabilities(self_pace
         (np.inf, 1, "missing or saturated on C3"),
         (0.1875, 64, "on C3 is railed"),
         (1e-4, 64, "on C3 is railed"),
-        (0.0, 384, "on C3 is railed or flat"),
+        (0.0, 96, "on C3 is railed or flat"),
         (0.05, 1, "on C3 is far too large"),
     ],
 )

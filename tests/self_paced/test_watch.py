@@ -1,17 +1,19 @@
 """Which windows of a stream can be decoded, and without which electrodes."""
 
+import json
 from itertools import groupby
 
 import numpy as np
 import pytest
 from scipy import signal
 
+from bcinet import CommandDecoder
 from bcinet.datasets.participant import CHANNELS, SFREQ, Participant
 from bcinet.io import units
 from bcinet.self_paced.artefacts import BURST, MUSCLE
 from bcinet.self_paced.watch import FILLING, Watch
+from benchmarks.artefacts import blink, clench, planted
 from tests.support import live
-from tests.support.artefacts import blink, clench, planted
 
 REST = Participant(0).signal(round(100 * SFREQ))
 SHORT, TIMES = REST[:, : round(30 * SFREQ)], np.arange(30 * SFREQ) / SFREQ
@@ -60,7 +62,9 @@ def test_a_clench_stops_the_windows_that_hold_it(sfreq, amplifier):
     x = signal.resample_poly(x, sfreq, int(SFREQ), axis=1) * (1e-6 if amplifier == "volts" else 1)
     if amplifier == "hum and offset":
         times = np.arange(x.shape[1]) / sfreq
-        x += rng().uniform(size=(9, 1)) * (1e4 + 50 * times + 200 * np.sin(2 * np.pi * 50 * times))
+        x += rng().uniform(size=(9, 1)) * (
+            1e4 + 50 * times + 200 * np.sin(2 * np.pi * 49.9 * times)
+        )
     stopped, faults, lost = watched(x.astype(np.float32), sfreq=sfreq)
     assert (stopped, lost) == (about([10.1, 13]), [])
     assert MUSCLE in faults
@@ -161,3 +165,47 @@ def test_how_many_hops_come_at_once_changes_nothing(hop):
         outcomes.append([(why, *lost) for chunk in chunks for why, lost in watch.check(chunk)])
     assert outcomes[0] == outcomes[1] == outcomes[2]
     assert len(set(outcomes[0])) > 5
+
+
+def commanded(ticks):
+    return [(tick.time, tick.command) for tick in ticks if tick.command]
+
+
+def test_clenches_give_no_command_and_are_not_learnt(self_paced):
+    decoder, onsets = CommandDecoder(self_paced), range(8, 36, 7)
+    x = planted(REST[:, :5120], SFREQ, clench(CHANNELS, SFREQ, rng(), 100, 2, [1]), *onsets)
+    ticks = decoder.push(x / 1e6)
+    during = [tick for tick in ticks if any(0.3 < tick.time - onset < 3.8 for onset in onsets)]
+    assert {(tick.fault, tick.command) for tick in during} == {(MUSCLE, None)}
+    assert not decoder.learn("left", 29, 32.5)
+    assert decoder.learn("left", 34, 38)
+
+
+@pytest.mark.parametrize("value", [np.nan, 187500])
+def test_commands_go_on_without_c3_and_after_its_return(self_paced, value):
+    x, trials = live.cued(1)
+    decoder, (_, cue, _), (_, back, _) = CommandDecoder(self_paced), trials[2], trials[5]
+    x[C3, cue - 256 : back - 384] = value
+    ticks = decoder.push(x[:, cue - 1280 : cue] / 1e6)
+    assert decoder.missing == ["C3"]
+    ticks += decoder.push(x[:, cue : trials[7][1]] / 1e6)
+    assert decoder.missing == []
+    assert sum(tick.fault not in (None, FILLING) for tick in ticks) <= 9
+    times = np.array([start for _, start, _ in trials]) / SFREQ - (cue - 1280) / SFREQ
+    given = [(times.searchsorted(time) - 1, name) for time, name in commanded(ticks) if time > 8]
+    assert all(trials[trial][0] == name for trial, name in given)
+    assert {trial for trial, _ in given} >= {
+        5,
+        6,
+        *(n for n in (2, 3, 4) if trials[n][0] == "left"),
+    }
+
+
+def test_the_commands_say_that_they_go_on_without_an_electrode(self_paced, command, tmp_path):
+    x, trials = live.cued(1)
+    x[C3] = 187500
+    path = live.record(tmp_path / "railed.vhdr", x[:, : trials[3][1]])
+    assert "goes on without C3" in command("predict", self_paced, path, "--commands").out
+    ended = command("live", self_paced, "--source", f"file:{path}", "--speed", "inf")
+    assert "goes on without C3" in ended.err
+    assert any(json.loads(line)["command"] for line in ended.out.splitlines())
