@@ -1,6 +1,6 @@
 """What a run teaches a decoder. A live run and its replay go through the same code."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -65,6 +65,20 @@ def after_quiet(run: LiveRun, heading: Heading, parent: Path | None) -> CommandD
     return decoder
 
 
+def _outcome(trial: Block, verdict: scoring.Verdict, learnt: bool) -> Outcome:
+    (start, stop, cue), (matcher, judged) = trial, verdict
+    if cue == REST:
+        given = (each for each in judged if start <= each.command.time <= stop)
+    else:
+        number = matcher.trials.index(trial)
+        given = (each for each in judged if each.trial == number)
+    fields = {"cue": cue, "start": start, "stop": stop, "learnt": learnt}
+    if first := next(given, None):
+        outcome = "false" if cue == REST else first.outcome
+        fields |= {"outcome": outcome, "answer": first.command.name, "delay": first.delay}
+    return Outcome.model_validate({"outcome": "quiet" if cue == REST else "missed"} | fields)
+
+
 class Learner:
     """Decodes a run from its first sample, and learns its trials if the `decoder` can.
 
@@ -85,6 +99,8 @@ class Learner:
         self._ticks: list[Tick] = []
         # By each trial's first sample, whether it was learnt.
         self._learnt: dict[int, bool] = {}
+        # Those of a movement that could not be commanded yet, and so do not count in the score.
+        self._untaught: set[int] = set()
         self.judge([])
 
     @property
@@ -131,6 +147,8 @@ class Learner:
 
     def _learn(self, trial: Trial) -> None:
         self._learnt[trial.start] = False
+        if trial.cue in self.decoder.untaught:
+            self._untaught.add(trial.start)
         seconds = trial.start / self._sfreq, trial.stop / self._sfreq
         # If the decoder cannot learn, or cannot learn this trial, the run goes on.
         with suppress(InputError):
@@ -147,41 +165,32 @@ class Learner:
                 self._learn(event)
         self.push(signal[:, self.count :])
 
-    def judge(self, markers: Sequence[Marker]) -> None:
-        """Score the commands so far, as those of a replayed file are."""
-        spans = _spans(markers)
+    def _judged(self, markers: Sequence[Marker], starts: Container[int]) -> scoring.Verdict:
+        """Only the trials that begin at these samples count. Any other span is not rest either."""
         blocks = tuple(
-            Block(
-                marker.sample / self._sfreq,
-                marker.end / self._sfreq,
-                marker.text if marker.kind == CUE and marker.sample in self._learnt else UNKNOWN,
-            )
-            for marker in spans
+            self._block(marker, marker.kind == CUE and marker.sample in starts)
+            for marker in _spans(markers)
         )
         run = Run(np.empty((0, self.count)), self._sfreq, (), "", "", blocks)
-        self._verdict = scoring.judged_ticks(run, self.decoder.metadata, self._ticks)
-        self.score = CommandCounts(**scoring.counts([self._verdict]))
-        self.trials = [
-            self._outcome(block, self._learnt[marker.sample])
-            for marker, block in zip(spans, blocks, strict=True)
-            if block.name != UNKNOWN
-        ]
+        return scoring.judged_ticks(run, self.decoder.metadata, self._ticks)
 
-    def _outcome(self, trial: Block, learnt: bool) -> Outcome:
-        (start, stop, cue), (matcher, judged) = trial, self._verdict
-        if cue == REST:
-            given = (verdict for verdict in judged if start <= verdict.command.time <= stop)
-        else:
-            number = matcher.trials.index(trial)
-            given = (verdict for verdict in judged if verdict.trial == number)
-        fields = {"cue": cue, "start": start, "stop": stop, "learnt": learnt}
-        if first := next(given, None):
-            outcome = "false" if cue == REST else first.outcome
-            fields |= {"outcome": outcome, "answer": first.command.name, "delay": first.delay}
-        return Outcome.model_validate({"outcome": "quiet" if cue == REST else "missed"} | fields)
+    def _block(self, marker: Marker, counts: bool = True) -> Block:
+        name = marker.text if counts else UNKNOWN
+        return Block(marker.sample / self._sfreq, marker.end / self._sfreq, name)
+
+    def judge(self, markers: Sequence[Marker]) -> None:
+        """Score the commands so far, as those of a replayed file are."""
+        self._scored = self._judged(markers, self._learnt.keys() - self._untaught)
+        self.score = CommandCounts(**scoring.counts([self._scored]))
+        every = self._judged(markers, self._learnt) if self._untaught else self._scored
+        self.trials = [
+            _outcome(self._block(marker), every, self._learnt[marker.sample])
+            for marker in _spans(markers)
+            if marker.kind == CUE and marker.sample in self._learnt
+        ]
 
     def against_chance(self) -> CommandScore | None:
         """None without a trial of a movement."""
         if not self.score.trials:
             return None
-        return CommandScore(**self.score.model_dump(), **scoring.against_chance([self._verdict]))
+        return CommandScore(**self.score.model_dump(), **scoring.against_chance([self._scored]))

@@ -154,3 +154,12 @@ def test_a_journal_that_outran_the_samples_in_a_power_cut_is_cut_back(folder, tm
     assert "after 1 of 5 trials" in loop.recover(killed)[0]
     assert [trial.cue for trial in Record.read(killed.in_use().file.parent).trials] == ["left"]
     assert [run.same for run in replay(killed) if run.run == "run-002.vhdr"] == [True]
+
+
+def test_trials_of_a_movement_that_cannot_be_commanded_yet_are_not_scored(tmp_path):
+    started = Sitting(folder := Folder(tmp_path), Plan(QUIET, ["feet"])).complete()
+    needed = CommandDecoder(started).untaught["feet"]
+    Sitting(folder, Plan(FEEDBACK, ["feet"], ["feet"] * (needed + 1), started)).complete()
+    learnt = folder.in_use()
+    assert [trial.outcome for trial in learnt.outcomes] == ["missed"] * needed + ["hit"]
+    assert (learnt.score.trials, learnt.score.hits) == (1, 1)
