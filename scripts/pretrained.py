@@ -39,6 +39,8 @@ WINDOWS_OF_A_RUN = 120
 CAPS = (("C3", "C4"), ("C3", "Cz", "C4"), CHANNELS)
 # Each view is scaled to predict people who were left out, and the mean of such views is too timid.
 GAIN = 1.6
+# Re-centring removes the scale of a self-paced start, so it only sets how soon labels outweigh it.
+SELF_PACED_GAIN = 0.8
 # Each trial is known by the channels that most caps share, since all would not fit in the file.
 SKETCHED, SKETCHED_WINDOW = ("C3", "Cz", "C4"), Interval(0, 4)
 
@@ -76,29 +78,29 @@ def _digests_of_all_runs() -> frozenset[str]:
     return frozenset(digest for name, digest in pairs if name.endswith(".edf"))
 
 
-def _prior(keys: dict[str, object], people: Sequence[Trials]) -> priors.Prior:
+def _prior(keys: dict[str, object], people: Sequence[Trials], gain: float) -> priors.Prior:
     spec = compose(keys | {"device": "cpu"})
     group = [Person(str(n), partial(_with_mirror_image, p)) for n, p in enumerate(people)]
     prior = prior_of(Group(group, spec.dataset), build_decoder(spec), people[0])
-    return replace(prior, weights=tuple(GAIN * w for w in prior.weights), credit=CREDIT)
+    return replace(prior, weights=tuple(gain * w for w in prior.weights), credit=CREDIT)
 
 
 def learn(people: Sequence[Trials]) -> priors.Prior:
     members = [keys | {"region": list(cap)} for cap in CAPS for keys in pretrained.members()]
-    prior, learnt = _prior({"experiment": "best", "ensemble": members}, people), Learnt()
+    prior, learnt = _prior({"experiment": "best", "ensemble": members}, people, GAIN), Learnt()
     for trials in people:
         learnt = learnt.add(_on(SKETCHED, trials), SKETCHED_WINDOW)
     tally = Tally(n_people=len(people), n_trials=sum(map(len, people)), learnt=learnt)
     return replace(prior, tally=tally)
 
 
-def sliding_windows(data_dir: Path, n_runs: int = 3) -> list[Trials]:
-    """Each subject's windows of either hand and of rest, from their first runs."""
+def sliding_windows(data_dir: Path) -> list[Trials]:
+    """Each subject's windows of either hand and of rest."""
     spec = compose({"experiment": "live"} | _keys(data_dir))
     people = []
     for subject in pretrained.SUBJECTS:
         partition = prepare(spec, open_data_set(spec), subject)
-        runs = [Windows(run, partition.sliding) for run in partition.train_runs[:n_runs]]
+        runs = [Windows(run, partition.sliding) for run in partition.train_runs]
         # Each run is aligned as a day of its own, since the scores drift from run to run.
         by_run = [training_trials([run], WINDOWS_OF_A_RUN) for run in runs]
         days = [replace(t, day=np.full(len(t), str(n), object)) for n, t in enumerate(by_run)]
@@ -109,7 +111,7 @@ def sliding_windows(data_dir: Path, n_runs: int = 3) -> list[Trials]:
 def learn_self_paced(people: Sequence[Trials]) -> priors.Prior:
     """It holds no sketches, since it is read with those of the other start."""
     members = [{"region": list(cap)} for cap in (*CAPS, WIDE_CAP)]
-    prior = _prior({"experiment": "live", "ensemble": members}, people)
+    prior = _prior({"experiment": "live", "ensemble": members}, people, SELF_PACED_GAIN)
     return replace(prior, tally=Tally(n_people=len(people), n_trials=sum(map(len, people))))
 
 

@@ -1,6 +1,6 @@
 """Band filters: their taps, and their application by FFT.
 
-Only the IIR designs import `scipy.signal`, which takes over a second to load.
+Only the zero-phase IIR designs import `scipy.signal`, which takes over a second to load.
 """
 
 import math
@@ -29,6 +29,23 @@ def fir_taps(bands: np.ndarray, sfreq: float, margin: int) -> np.ndarray:
     return taps / (taps * np.cos(np.pi * (low + high) / 2 * steps)).sum(1, keepdims=True)
 
 
+def _in_prototype(band: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """The analog low-pass's frequencies that a digital band-pass maps these cycles/sample to."""
+    warped, (low, high) = np.tan(np.pi * cycles).clip(1e-30), np.tan(np.pi * band)
+    return (warped - low * high / warped) / (high - low)
+
+
+def _ringing_length(longest: int, sfreq: float) -> int:
+    """A DFT's length, within which any response has died out."""
+    return 1 << int(np.ceil(np.log2(64 * max(longest, sfreq))))
+
+
+def _butterworth_gain(band: np.ndarray, order: int, cycles: np.ndarray) -> np.ndarray:
+    """The complex gain of `scipy.signal.butter`'s band-pass."""
+    poles = -np.exp(1j * np.pi * np.arange(1 - order, order, 2) / (2 * order))
+    return (1 / (1j * _in_prototype(band, cycles)[:, None] - poles)).prod(1)
+
+
 def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> np.ndarray:
     """The squared gain of `scipy.signal.iirfilter`'s band-pass. Frequencies are in cycles/sample.
 
@@ -40,9 +57,7 @@ def _iir_power(kind: str, band: np.ndarray, order: int, cycles: np.ndarray) -> n
     zeros, poles, gain = signal.iirfilter(
         order, 1, _ELLIPTIC_RIPPLE_DB, _ELLIPTIC_STOP_DB, "lowpass", True, kind, "zpk"
     )
-    warped, (low, high) = np.tan(np.pi * cycles).clip(1e-30), np.tan(np.pi * band)
-    omega = (warped - low * high / warped) / (high - low)
-    power = np.full(len(cycles), gain**2)
+    omega, power = _in_prototype(band, cycles), np.full(len(cycles), gain**2)
     for zero, pole in zip_longest(zeros, poles):
         rise = 1 if zero is None else (omega - zero.imag) ** 2 + zero.real**2
         power *= rise / ((omega - pole.imag) ** 2 + pole.real**2)
@@ -61,7 +76,7 @@ def iir_taps(
 ) -> np.ndarray:
     """The impulse response of running an IIR filter forwards and backwards, cut to a margin."""
     longest = margin or round(LONGEST_MARGIN * sfreq)
-    size = 1 << int(np.ceil(np.log2(64 * max(longest, sfreq))))
+    size = _ringing_length(longest, sfreq)
     powers = (_iir_power(kind, band / sfreq, order, np.fft.rfftfreq(size)) for band in bands)
     half = np.stack([np.fft.irfft(power)[: size // 2] for power in powers])
     if margin is None:
@@ -73,12 +88,10 @@ def causal_taps(
     bands: np.ndarray, sfreq: float, order: int, lead: int | None, notch: list[float]
 ) -> np.ndarray:
     """Butterworth band-passes' impulse responses, (bands, lead + 1). `notch` is in Hz."""
-    from scipy import signal
-
     longest = lead or round(LONGEST_MARGIN * sfreq)
-    impulse = signal.unit_impulse(4 * longest)
-    sections = (signal.butter(order, band, "bandpass", fs=sfreq, output="sos") for band in bands)
-    taps = np.stack([signal.sosfilt(section, impulse) for section in sections])
+    cycles = np.fft.rfftfreq(_ringing_length(longest, sfreq))
+    gains = (_butterworth_gain(band / sfreq, order, cycles) for band in bands)
+    taps = np.stack([np.fft.irfft(gain)[: 4 * longest] for gain in gains])
     if lead is None:
         lead = min(max(_duration(taps), 8), longest)
     taps, steps = taps[:, : lead + 1], np.arange(lead + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 # Imagery only raises a score, so a low quantile of so many seconds stands for rest.
-MEMORY, _AT_REST = 40.0, 0.3
+MEMORY, _AT_REST = 30.0, 0.3
 # After a sudden rise, all of the latest seconds lie above that. Imagery seldom lasts so long.
 _LATEST, _AT_LEAST = 10.0, 0.1
 # The noise is judged by changes over so many seconds, to which imagery adds little.

@@ -51,7 +51,7 @@ class CommandDecoder(Commands):
     missing
         The channels that the latest tick did without, since they had been faulty for 1 s.
     adapts
-        Whether it re-centres its scores on the latest 40 s, which needs no label.
+        Whether it re-centres its scores on the latest 30 s, which needs no label.
     can_learn
         Whether `learn` and `recentre` work. They do for the decoder of `experiment=live`.
     """
@@ -173,7 +173,7 @@ class CommandDecoder(Commands):
         name
             The movement that was cued, or rest.
         start
-            When the cue came, in seconds as the ticks count them, within the last 40 s.
+            When the cue came, in seconds as the ticks count them, within the last 30 s.
         stop
             When the imagery ended.
         pause
@@ -244,5 +244,5 @@ class CommandDecoder(Commands):
         metadata, path = copy.deepcopy(self._metadata), Path(path)
         metadata["trained_on"] = list(dict.fromkeys([*metadata["trained_on"], *trained_on]))
         metadata["simulated"] |= simulated
-        with staging.staged_folder(path.parent) as stage:
+        with staging.staged_folder(path.parent, patience=staging.PATIENCE) as stage:
             (stage / path.name).write_bytes(repacked(self._module, metadata, self._training))

@@ -17,7 +17,7 @@ from bcinet.models.decoder import Decoder
 from bcinet.self_paced.sliding import Summaries
 
 # The seconds between two windows that are learnt from, and the ridge penalty that suits them.
-STEP, PENALTY = 0.5, 10.0
+STEP, PENALTY = 0.5, 5.0
 # Each earlier trial adds to the penalty, but only so many do, since people go on changing.
 _FOR_EACH_TRIAL, _REMEMBERED = 0.1, 300
 # A movement that no fit and no other person has taught is commanded after so many trials.

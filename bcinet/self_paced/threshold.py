@@ -13,7 +13,7 @@ from bcinet.self_paced.trigger import THRESHOLDS, Timing, commanded
 # The minutes of simulated rest, and how many of the person's own it counts as.
 _SIMULATED, _WORTH = 20, 3.0
 # Rhythms wax and wane over so many seconds, by so many times a window's own noise.
-_WAXING, _WANING = 4.0, 1.0
+_WAXING, _WANING = 4.0, 1.3
 # The false commands a minute that the simulation counts well. Others lie on a line through these.
 _COUNTED = (0.5, 6.0)
 # The threshold rises above the lowest that it may have while it keeps this share of so many hits.

@@ -14,6 +14,6 @@ window: 0-1.5
 filter:
   lead: 0.5
 head:
-  penalty: 10
+  penalty: 5
 tangent:
   delays: 1
