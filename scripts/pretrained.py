@@ -45,14 +45,14 @@ SELF_PACED_GAIN = 0.8
 SKETCHED, SKETCHED_WINDOW = ("C3", "Cz", "C4"), Interval(0, 4)
 
 
-def _keys(data_dir: Path) -> dict[str, object]:
+def physionet_keys(data_dir: Path) -> dict[str, object]:
     keys = {"dataset": "physionet", "dataset.classes": ["left_hand", "right_hand"]}
     return {**keys, "data_dir": str(data_dir), "download": False}
 
 
 def recordings(data_dir: Path) -> list[Trials]:
     """Each subject's imagined left and right hand."""
-    data_set = open_data_set(compose(_keys(data_dir)))
+    data_set = open_data_set(compose(physionet_keys(data_dir)))
     people = (data_set.load(subject, USUAL_EXTENT).train for subject in pretrained.SUBJECTS)
     return [_on(CHANNELS, trials) for trials in people]
 
@@ -96,7 +96,7 @@ def learn(people: Sequence[Trials]) -> priors.Prior:
 
 def sliding_windows(data_dir: Path) -> list[Trials]:
     """Each subject's windows of either hand and of rest."""
-    spec = compose({"experiment": "live"} | _keys(data_dir))
+    spec = compose({"experiment": "live"} | physionet_keys(data_dir))
     people = []
     for subject in pretrained.SUBJECTS:
         partition = prepare(spec, open_data_set(spec), subject)

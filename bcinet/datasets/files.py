@@ -270,7 +270,10 @@ def _told(*remarks: str) -> tuple[str, ...]:
 def _tell_left_out(sources: Sequence[cues.Cues], classes: Mapping[str, str]) -> tuple[str, ...]:
     """Tell of any events that give no trial."""
     used = {*classes, cues.HIDDEN_CUE}
-    codes = [code for code in cues.codes_of(sources) if code not in used]
+    events = (
+        code for code in cues.codes_of(sources) if not code.startswith(cues.BRAINVISION_MARKS)
+    )
+    codes = [code for code in events if code not in used]
     if cues.are_graz(classes):
         # The Graz table has further cues, such as up and down, for which bcinet has no names.
         codes = [code for code in codes if code.isdecimal() and 773 <= int(code) <= 780]
