@@ -15,7 +15,10 @@ SPEED = (
     *("scaling", "genetic", "decoders", "reading", "permutations", "group", "live"),
 )
 ON_NOISE = ("noise",)
-ON_RECORDINGS = ("accuracy", "transfer", "pretrained", "convnets", "ssa", "evolution", "commands")
+ON_RECORDINGS = (
+    *("accuracy", "transfer", "pretrained", "convnets", "ssa", "evolution"),
+    *("commands", "artefacts"),
+)
 
 
 def _hardware(name: str) -> str:

@@ -21,6 +21,7 @@ from bcinet.report.plots import COLOURS
 from bcinet.report.wording import COMMAND_COLUMNS, command_cells, usability
 from bcinet.self_paced import scoring
 from bcinet.self_paced.partition import prepare
+from bcinet.self_paced.trigger import Tick
 from bcinet.storage.records import CommandCounts, Commands
 from bcinet.transfer import pretrained
 from bcinet.trials.continuous import GRACE, Run
@@ -121,7 +122,8 @@ def _later_days(folder: Path) -> None:
 
 def _trial_by_trial(decoder: bcinet.CommandDecoder, run: Run, learns: bool) -> scoring.Verdict:
     """Each trial is scored before it is learnt from."""
-    signal, ticks, done = run.with_channels(decoder.channels, "").signal, [], 0
+    signal, done = run.with_channels(decoder.channels, "").signal, 0
+    ticks: list[Tick] = []
     decoder.reset()
     for start, stop, name in run.trials:
         end = round((stop + GRACE - run.start) * run.sfreq)

@@ -115,7 +115,7 @@ def _read(spec: RunSpec) -> tuple[Partition, list[Fold]]:
 
 def _scored_alone(spec: RunSpec, partition: Partition) -> tuple[Partition, Outcome]:
     if spec.self_paced:
-        from bcinet.self_paced.fitting import replayed
+        from bcinet.self_paced.evaluation import replayed
 
         return replayed(spec, partition)
     return partition, evaluate(spec, partition)

@@ -3,10 +3,13 @@
 It reads nothing but the latest scores, so no amount of rest, and no fault, leaves a lasting trace.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+
+from bcinet.self_paced.learning import untaught
 
 # Imagery only raises a score, so a low quantile of so many seconds stands for rest.
 MEMORY, _AT_REST = 30.0, 0.3
@@ -26,6 +29,11 @@ def _quantile(x: np.ndarray, share: float) -> np.ndarray:
     x = np.sort(x)
     known = x.shape[-1] - np.isnan(x).sum(-1, keepdims=True)
     return np.take_along_axis(x, (share * known).astype(int), -1)[..., 0]
+
+
+def _softmax(logits: np.ndarray) -> np.ndarray:
+    odds = np.exp(logits - logits.max(1, keepdims=True))
+    return odds / odds.sum(1, keepdims=True)
 
 
 class Baseline:
@@ -52,8 +60,7 @@ class Baseline:
             before = np.full((self.length - 1, len(heard)), np.nan, np.float32)
             scores = np.vstack([before, logits[:, heard] - logits[:, -1:]])
             odds[:, heard] = _SLOPE * (self._in_noises(scores[1 - self.length - count :]) - _EVEN)
-        odds = np.exp(odds - odds.max(1, keepdims=True))
-        return odds / odds.sum(1, keepdims=True)
+        return _softmax(odds)
 
     def _in_noises(self, scores: np.ndarray) -> np.ndarray:
         """How far each row from the `length`th on lies above rest."""
@@ -70,3 +77,18 @@ class Baseline:
             noise = self._spread * _quantile(moves, 0.5) * (1 + self._doubtful / known)
             rows.append((past[..., -1] - rest) / np.where(noise > 0, noise, np.inf)[:, None])
         return np.concatenate(rows)
+
+
+def baseline_of(metadata: Mapping[str, Any]) -> Baseline:
+    low, high = metadata["window"]
+    return Baseline(metadata["commands"]["hop"], high - low)
+
+
+def probabilities(
+    metadata: Mapping[str, Any], logits: np.ndarray, last: int | None = None
+) -> np.ndarray:
+    """Those of the decoder with this metadata, for each row of its logits or the `last` few."""
+    if not metadata["commands"].get("adapt"):
+        return _softmax(logits[-last:] if last else logits)
+    muted = list(map(metadata["classes"].index, untaught(metadata)))
+    return baseline_of(metadata).probabilities(logits, muted, last)

@@ -19,7 +19,6 @@ from bcinet.self_paced import learning, threshold, windows
 from bcinet.self_paced.stream import Commands, Past
 from bcinet.storage import staging
 from bcinet.trials.continuous import GRACE, REST
-from bcinet.values import Interval
 
 # Of a longer pause, only so many seconds before the cue are taken for rest.
 _LONGEST_PAUSE = 8.0
@@ -136,14 +135,7 @@ class CommandDecoder(Commands):
             About 30 s of rest, as (channels, samples) in the decoder's channels, rate and unit.
         """
         self._check_can_learn()
-        layout = (
-            tuple(self.classes),
-            self.sfreq,
-            self._hop,
-            self._span,
-            Interval(*self.metadata["window"]),
-        )
-        rest = windows.of_quiet(quiet, self.channels, self.unit, windows.Sliding(*layout, True))
+        rest = windows.of_quiet(quiet, self.channels, self.unit, windows.Sliding.of(self.metadata))
         level = units.level(rest.run.signal, self.sfreq)
         self._module.montage.rescale(self._metadata["level"] / level)
         self._metadata["level"] = level
@@ -189,10 +181,8 @@ class CommandDecoder(Commands):
             )
         since = max(self._learnt_until, start - _LONGEST_PAUSE) if pause else start
         self._learnt_until = stop
-        rest, cued = (
-            self._vectors(since + self._window, start),
-            self._vectors(start + self.metadata["window"][1], stop),
-        )
+        low, high = self.metadata["window"]
+        rest, cued = self._vectors(since + high - low, start), self._vectors(start + high, stop)
         rest, imagery = (rest + cued, []) if name == REST else (rest, cued)
         self._rest = rest or self._rest
         if not (cued and self._rest):

@@ -4,15 +4,17 @@ Each run is aligned on itself, so its vectors are computed once and serve every 
 """
 
 import copy
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bcinet.devices import one_thread
 from bcinet.functional.transfer import TRUST, class_order
 from bcinet.layers import Ridge
 from bcinet.models.decoder import Decoder
@@ -57,6 +59,30 @@ def unlearnt(unfitted: Unfitted, runs: Sequence[Windows]) -> tuple[Fitted, Trial
     return fitted, examples
 
 
+def learning_record(fitted: Fitted, classes: Sequence[str], sizes: Counter[str]) -> dict[str, Any]:
+    """What a decoder needs to go on learning, after a fit to so many trials of each class."""
+    taught, trials = set(sizes), sizes.copy()
+    if stored := fitted.unfitted.init:
+        taught.update(stored.metadata["commands"]["learning"]["taught"])
+        trials.update(stored.metadata["commands"]["learning"]["trials"])
+    if fitted.transferred:
+        taught.update(fitted.transferred.record["classes"].values())
+    return {
+        "trials": {name: trials[name] for name in classes},
+        "taught": [name for name in classes[:-1] if name in taught],
+        "false": 0,
+        "rest_minutes": 0.0,
+    }
+
+
+class LeftOut(NamedTuple):
+    """A training run's logits at each hop, from a decoder that has not seen its labels."""
+
+    run: Run
+    times: np.ndarray
+    logits: np.ndarray
+
+
 class _Vectors(NamedTuple):
     """Those of a run's sound windows, whose `rows` they are. `steady` has them without drift."""
 
@@ -94,7 +120,7 @@ class LinearFits:
 
     @torch.no_grad()
     def fit(self, runs: Sequence[Windows]) -> tuple[Fitted, Trials]:
-        """The decoder, and some of its windows. `left_out` then refers to these runs."""
+        """The decoder, and some of its windows."""
         fitted, examples = unlearnt(self._unfitted, runs)
         decoder, self._runs = fitted.decoder, []
         for windows in (windows for windows in runs if windows.are_sound.any()):
@@ -127,14 +153,13 @@ class LinearFits:
         return learning.regressed(self._start[order], x, y, penalty), order, len(y)
 
     @torch.no_grad()
-    def left_out(
-        self, train: Sequence[Run], test: Sequence[Run]
-    ) -> list[tuple[Run, np.ndarray, np.ndarray]]:
-        """Each of the `test` parts, with its windows' times and scores. Faults give NaN."""
+    @one_thread()
+    def left_out(self, train: Sequence[Run], test: Sequence[Run]) -> list[LeftOut]:
+        """Both are the runs of the latest `fit`, or their parts."""
         weights, scored = self._weights(train)[0], []
         for run, part in product(self._runs, test):
             if (inside := run.windows.inside(part)).any():
                 scores = np.full((len(inside), len(weights)), np.nan, np.float32)
                 scores[run.rows] = (run.x @ weights.T).cpu().numpy()
-                scored.append((part, run.windows.times[inside], scores[inside]))
+                scored.append(LeftOut(part, run.windows.times[inside], scores[inside]))
         return scored

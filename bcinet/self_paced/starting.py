@@ -15,8 +15,7 @@ from bcinet.io.channels import tidy_all
 from bcinet.pipeline.build import build_decoder
 from bcinet.progress import note
 from bcinet.self_paced import windows
-from bcinet.self_paced.fitting import SelfPaced
-from bcinet.self_paced.linear import LinearFits
+from bcinet.self_paced.fitting import Fitting
 from bcinet.self_paced.partition import channels_read, sliding_of
 from bcinet.transfer import pretrained
 from bcinet.trials import Trials, continuous
@@ -69,7 +68,7 @@ def new_decoder(
     if _can_start_from_others(like):
         spec = spec.with_keys({"transfer": "pretrained", "protocol.train_trials": 0})
     rest = windows.of_quiet(run.signal, run.channels, run.unit, sliding_of(spec, like))
-    decoder = SelfPaced(spec, [rest.run], lambda _: rest, LinearFits(build_decoder(spec)))
+    decoder = Fitting(spec, rest.sliding).decoder([rest.run])
     fitted, examples = decoder.fitted, decoder.windows
     metadata = export.describe(fitted, examples, spec.dataset)
     metadata |= {"commands": decoder.commands, "simulated": simulated}

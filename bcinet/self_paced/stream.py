@@ -15,7 +15,7 @@ from bcinet.devices import one_thread
 from bcinet.models import jit
 from bcinet.models.decoder import Decoder
 from bcinet.self_paced import learning, sliding
-from bcinet.self_paced.baseline import Baseline
+from bcinet.self_paced.baseline import baseline_of, probabilities
 from bcinet.self_paced.trigger import Tick, Timing, Trigger
 from bcinet.self_paced.watch import FILLING, Watch
 
@@ -38,8 +38,7 @@ class Commands(Stream[Tick]):
         self.threshold: float = commands["threshold"]
         self.timing = Timing.of(commands)
         self.adapts, self.can_learn = (bool(commands.get(key)) for key in ("adapt", "learning"))
-        self._window = metadata["window"][1] - metadata["window"][0]
-        self._baseline = Baseline(self.timing.hop, self._window)
+        self._remembered = baseline_of(metadata).length
         hop, self._span = round(self.timing.hop * metadata["sfreq"]), metadata["n_times"]
         # A unit is judged by the latest second.
         self._judged = min(round(metadata["sfreq"]), self._span)
@@ -75,15 +74,13 @@ class Commands(Stream[Tick]):
         self._received += round(seconds * self.sfreq)
         self._due = self._received + self._hop
         self._watch.interrupt(why)
-        for _ in range(min(round(seconds / self.timing.hop), self._baseline.length) + 1):
+        for _ in range(min(round(seconds / self.timing.hop), self._remembered) + 1):
             self._stopped(why)
 
     def _start_afresh(self) -> None:
         facts = self.channels, self.sfreq, self.metadata["level"], self._hop, self._span
         self._watch = Watch(*facts, replaces_channels(self._module))
-        self._past = deque(
-            [Past(Tick(0.0, fault=FILLING))] * self._baseline.length, self._baseline.length
-        )
+        self._past = deque([Past(Tick(0.0, fault=FILLING))] * self._remembered, self._remembered)
         self._logits = np.full((len(self._past), len(self.classes)), np.nan, np.float32)
 
     def _stopped(self, why: str) -> Tick:
@@ -120,14 +117,9 @@ class Commands(Stream[Tick]):
         module, end = self._module, np.array([latest.shape[1]])
         (batch,) = sliding.summaries(module, latest, end, lost[None])
         features = sliding.features(module, batch)
-        logits = sliding.logits(module, features)
-        self._logits = np.vstack([self._logits[1:], logits.numpy()])
-        if self.adapts:
-            muted = list(map(self.classes.index, self.untaught))
-            (probabilities,) = self._baseline.probabilities(self._logits, muted, last=1)
-        else:
-            (probabilities,) = logits.softmax(1).numpy()
-        tick = self._trigger.tick(self.classes, self._due / self.sfreq, probabilities, None)
+        self._logits = np.vstack([self._logits[1:], sliding.logits(module, features).numpy()])
+        (row,) = probabilities(self.metadata, self._logits, last=1)
+        tick = self._trigger.tick(self.classes, self._due / self.sfreq, row, None)
         has_vector = self.can_learn and not tick.fault
         self._past.append(Past(tick, learning.vectors(module, features) if has_vector else None))
         return tick

@@ -1,9 +1,10 @@
 """The sliding windows of a run: which of them are sound, and what class each has."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,14 @@ class Sliding:
     span: int
     window: Interval
     pauses: bool
+
+    @classmethod
+    def of(cls, metadata: Mapping[str, Any]) -> "Sliding":
+        """That of a stored decoder."""
+        sfreq, commands, window = metadata["sfreq"], metadata["commands"], metadata["window"]
+        hop, span = round(commands["hop"] * sfreq), metadata["n_times"]
+        classes = tuple(metadata["classes"])
+        return cls(classes, sfreq, hop, span, Interval(*window), commands["pauses"])
 
     @property
     def tmin(self) -> float:
@@ -107,7 +116,7 @@ class Windows:
         """Whether each lies wholly in a part of some run."""
         starts, slack = self.times - self.sliding.span / part.sfreq, 0.5 / part.sfreq
         is_between = (starts > part.start - slack) & (self.times < part.stop + slack)
-        return is_between & (part.file == self.run.file)
+        return is_between & (part.origin is self.run.origin)
 
     def labelled(self, step: float) -> np.ndarray:
         """The rows of those that have a class, about `step` seconds apart."""

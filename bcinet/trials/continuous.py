@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,8 @@ class Run:
     # The blocks that the file marks as bad, which may lie inside a trial.
     bad: tuple[Block, ...] = ()
     bads: tuple[Bad, ...] = ()
+    # Its parts share this. A file's name would not do, since a file may hold several runs.
+    origin: object = field(default_factory=object)
 
     @property
     def stop(self) -> float:
