@@ -15,7 +15,7 @@ from bcinet.live.folder import Folder
 from bcinet.live.journal import CUED, FEEDBACK, QUIET, Plan
 from bcinet.live.loop import Run
 from bcinet.live.person import Person
-from bcinet.live.readiness import dead_electrodes, why_unfit
+from bcinet.live.readiness import dead_electrodes, doubt_about_quiet, why_unfit
 from bcinet.live.recorder import balanced_order, movements_of
 from bcinet.live.sources import Facts, Replay, Simulated, Sources
 from bcinet.live.status import Status
@@ -321,7 +321,11 @@ class Session:
             if file.name in person.centred:
                 person.centred.add(made.name)
             self._load(person.decoders[made.name])
-            self.step = "use" if self.step == "quiet" else self.step
+        if made and run.plan.kind == QUIET:
+            if doubt := doubt_about_quiet(file, person.ticks.left_out):
+                self.status.note(doubt)
+            elif self.step == "quiet":
+                self.step = "use"
         if run.learner and run.learner.trials and self.use:
             self.use.practised = summaries.of_practice(run.learner)
 

@@ -104,6 +104,15 @@ def test_a_quiet_run_that_is_paused_begins_again(session):
     assert (session.step, session.use) == ("quiet", None)
 
 
+def test_a_quiet_run_that_is_noisy_throughout_is_questioned(session):
+    connected(session)
+    person, rng = session.connection.source.person, np.random.default_rng(0)
+    person.signal = lambda count: rng.normal(0, 1000, (9, count)).astype(np.float32)
+    view = through(session, do="quiet", movements="left, right")
+    assert view["step"] == "quiet"
+    assert "noisy on FC3" in view["notes"][-1]
+
+
 def test_dead_electrodes_pause_a_run_and_refuse_the_next(session):
     run = recording(session)
     flatten(session, range(5))

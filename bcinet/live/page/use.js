@@ -47,7 +47,7 @@ function drawPractice(state) {
   const { use, source, busy, recordings, can_cue } = state;
   const needsQuiet = can_cue && use.can_learn && !use.is_centred;
   show("off-centre", needsQuiet && !busy);
-  byId("off-centre").firstChild.textContent = `${use.name} has not been fitted to this signal yet, so its commands may lean to one side.`;
+  byId("off-centre").firstChild.textContent = use.why_not_recentred ?? `${use.name} has not been fitted to this signal yet, so its commands may lean to one side.`;
   byId("start-practice").disabled = Boolean(busy) || needsQuiet;
   show("update-here", !use.can_learn && recordings.length);
   byId("update-here").disabled = Boolean(busy);
