@@ -224,7 +224,7 @@ def run(folder: Path, seeds: int) -> None:
         people = script.sliding_windows(folder)
         priors = (script.learn_self_paced([p for p in people if p is not one]) for one in people)
         starts = {
-            subject: pretrained.Start(**vars(prior))
+            subject: pretrained.Start(**vars(prior) | {"path": pretrained.SELF_PACED_FILE})
             for subject, prior in zip(pretrained.SUBJECTS, priors, strict=True)
         }
     curves = _trade_offs(folder, starts)

@@ -229,7 +229,8 @@ class Keys:
             return True
         custom = (group for group in self.choices if not self._is_built_in(group))
         files = (self.catalog.choice(group, self.choices[group]) for group in custom)
-        return any(_lookup(source, key) is not None for source in (self.given, *files))
+        # An experiment leaves an empty section for each group that it does not touch.
+        return any(_lookup(source, key) not in (None, {}) for source in (self.given, *files))
 
     @cached_property
     def config(self) -> Config:

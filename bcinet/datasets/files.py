@@ -231,9 +231,16 @@ class Files(DataSet):
     def continuous(self, subject: str) -> tuple[list[Cued], list[Cued]]:
         events, train = self.options.events, self._open("train", subject)
         unbroken(train[0])
-        classes, sources = self._classes(train), self._cues(train)
+        sources = self._cues(train)
+        rests = {code: code for code in cues.codes_of(sources) if is_cued_rest(code)}
+        if self.options.test and len(rests) == len(cues.codes_of(sources)):
+            # Rest alone can centre other people's decoder, whose classes the test files name.
+            test = self._open("test", subject, train[0].channels or ())
+            _heed_marks(test, _heed_marks(train))
+            classes = self._classes(test)
+            return tuple([Cued(r, r.cues(events), classes) for r in part] for part in (train, test))
+        classes = self._classes(train)
         if not events:
-            rests = {code: code for code in cues.codes_of(sources) if is_cued_rest(code)}
             _tell_left_out(sources, classes | rests)
         test = self._open("test", subject, train[0].channels or (), classes)
         _heed_marks(test, _heed_marks(train))

@@ -306,7 +306,7 @@ def results_of(run: Scored, facts: Mapping[str, Any]) -> Results:
     with files.spared(filenames.METHODS, results):
         results.methods = sentences.sentences(spec, partition, outcome, results.metadata)
         if spec.self_paced:
-            from bcinet.self_paced.evaluation import reworded
+            from bcinet.self_paced.sentences import reworded
 
             results.methods = reworded(results.methods, partition, outcome)
     return results

@@ -35,6 +35,7 @@ from bcinet.runs import files, reuse, steps
 from bcinet.runs.files import Scored
 from bcinet.runs.results import Results, as_asked, check_complete, results_of, typed_keys
 from bcinet.transfer.keys import group_for
+from bcinet.transfer.resting import WithRest
 from bcinet.trials.folds import Fold
 
 # A spec's position, and how its run ended.
@@ -96,7 +97,8 @@ def _start(job: _Job) -> None:
     data_set = open_data_set(spec)
     subject = data_set.resolve(spec.subject)
     spec = spec.with_keys({"subject": subject})
-    job.spec = spec.bound(people=spec.people or group_for(spec, data_set, subject))
+    people = spec.people or group_for(spec, data_set, subject)
+    job.spec = spec.bound(people=WithRest(**vars(people)) if people and spec.self_paced else people)
     job.facts = as_asked(job.spec) | {"unused_keys": list(unused)}
 
 

@@ -88,7 +88,7 @@ def probabilities(
     metadata: Mapping[str, Any], logits: np.ndarray, last: int | None = None
 ) -> np.ndarray:
     """Those of the decoder with this metadata, for each row of its logits or the `last` few."""
-    if not metadata["commands"].get("adapt"):
+    if not metadata["commands"]["adapt"]:
         return _softmax(logits[-last:] if last else logits)
     muted = list(map(metadata["classes"].index, untaught(metadata)))
     return baseline_of(metadata).probabilities(logits, muted, last)

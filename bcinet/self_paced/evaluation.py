@@ -8,7 +8,7 @@ import numpy as np
 
 from bcinet import progress
 from bcinet.config import RunSpec
-from bcinet.errors import counted, listing
+from bcinet.errors import listing
 from bcinet.evaluation.metrics import Dependence, score
 from bcinet.evaluation.partition import FINAL, Outcome, Partition
 from bcinet.self_paced import scoring
@@ -19,7 +19,6 @@ from bcinet.self_paced.trigger import Tick, Timing
 from bcinet.self_paced.watch import Watch
 from bcinet.storage.filenames import COMMANDS
 from bcinet.storage.records import TradeOff
-from bcinet.trials.continuous import GRACE
 
 _COLUMNS = ("file", "fold", "time", "command", "outcome", "delay")
 # The share of a replay that faults may take without a warning.
@@ -153,38 +152,3 @@ def replayed(spec: RunSpec, partition: Partition) -> tuple[SelfPacedPartition, O
     outcome.tables[COMMANDS], outcome.metadata["commands"] = (_COLUMNS, rows), final.commands
     windows = replace(final.windows, remarks=partition.train.remarks)
     return replace(partition, train=windows, test=None), outcome
-
-
-def reworded(cued: dict[str, str], partition: Partition, outcome: Outcome) -> dict[str, str]:
-    """The sentences of `methods.md`, from those that a `cued` decoder would have."""
-    assert isinstance(partition, SelfPacedPartition)
-    options, (low, high) = outcome.metadata["commands"], partition.sliding.window
-    hop, smoothing, dwell, refractory = Timing.of(options)
-    rest = "the pauses between trials and any cued rest" if options["pauses"] else "the cued rest"
-    chosen = f"The threshold was {options['threshold']:g}."
-    if (rate := options["false_per_minute"]) is not None:
-        chosen = (
-            "The probabilities were calibrated, and the threshold was chosen, on training signal "
-            f"that was left out in turn, to keep the false commands to {rate:g} a minute of rest."
-        )
-    replayed = "The test recordings were"
-    if not partition.test_runs:
-        folds = counted(int(outcome.fold.max()) + 1, "fold")
-        replayed = f"In {folds} of whole runs or consecutive parts of runs, the held-out signal was"
-    kept = {topic: text for topic, text in cued.items() if topic not in ("protocol", "search")}
-    return kept | {
-        "window": (
-            f"The decoder read the last {high - low:g} s, every {hop:.3g} s. It was trained "
-            f"on sliding windows of the imagery from {low:g} s after the cue, and of {rest}."
-        ),
-        "commands": (
-            f"A command was given once a movement's probability, smoothed over "
-            f"{smoothing:g} s, had stayed above a threshold for {dwell:g} s, and no "
-            f"other followed for {refractory:g} s. {chosen}"
-        ),
-        "protocol": (
-            f"{replayed} replayed through the decoder without cues. A trial was a hit if its first "
-            f"command, from the cue until {GRACE:g} s after the imagery, was right. A command "
-            f"during {rest} was a false one."
-        ),
-    }

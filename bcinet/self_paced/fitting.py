@@ -24,7 +24,7 @@ from bcinet.self_paced.trigger import Tick, Timing, Trigger
 from bcinet.self_paced.windows import Sliding, Windows, as_rest, training_trials
 from bcinet.training.fitted import Fitted
 from bcinet.trials import UNLABELLED, Trials
-from bcinet.trials.continuous import Run
+from bcinet.trials.continuous import REST, Run
 from bcinet.trials.folds import whole
 
 _INNER_FOLDS = 4
@@ -91,7 +91,7 @@ class Fitting:
     def __init__(self, spec: RunSpec, layout: Sliding) -> None:
         self._unfitted, self._layout, self._options = build_decoder(spec), layout, spec.commands
         self._adapts, self._train_trials = bool(spec.adapt), build_protocol(spec)[1]
-        is_linear = linear.can_fit(self._unfitted) and (self._adapts or self._train_trials == 0)
+        is_linear = linear.serves(self._unfitted, self._adapts, self._train_trials != 0)
         self._linear = linear.LinearFits(self._unfitted) if is_linear else None
         self.windows_of = cache(lambda run: Windows(run, layout))
 
@@ -121,7 +121,14 @@ class Fitting:
         with one_thread(), full_precision(self._unfitted.device):
             if has_labels:
                 return self._linear.fit(windows)
-            return linear.unlearnt(self._unfitted, windows)
+            fitted, examples = linear.unlearnt(self._unfitted, windows)
+        if fitted.transferred and REST in fitted.transferred.record["own_classes"]:
+            raise InputError(
+                "The other people's trials or prior hold no rest, so without labels nothing tells "
+                "it from imagery. Give transfer=pretrained or their continuous recordings, or "
+                "leave out protocol.train_trials=0."
+            )
+        return fitted, examples
 
     def _left_out(self, fitted: Fitted, runs: Sequence[Run], sizes: Counter[str]) -> list[LeftOut]:
         """A re-centred decoder has a threshold without them, where the labels are too few."""

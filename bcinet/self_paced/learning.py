@@ -34,7 +34,7 @@ def penalty(metadata: Mapping[str, Any]) -> float:
 
 def untaught(metadata: Mapping[str, Any]) -> dict[str, int]:
     """The trials that each movement lacks before it is commanded."""
-    record = metadata["commands"].get("learning")
+    record = metadata["commands"]["learning"]
     names = [name for name in metadata["classes"][:-1] if record and name not in record["taught"]]
     lacking = {name: _FEWEST_TRIALS - record["trials"][name] for name in names}
     return {name: count for name, count in lacking.items() if count > 0}

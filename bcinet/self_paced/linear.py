@@ -30,15 +30,24 @@ from bcinet.trials.continuous import Run
 # So many windows show the channels' scale, and the decoder is aligned on so many of the last.
 _EXAMPLES, _ALIGNING = 32, 240
 # A window is learnt from less the mean of those within so many seconds, which is their drift.
-_AROUND = 15.0
+AROUND = 15.0
 
 
-def can_fit(unfitted: Unfitted) -> bool:
+def serves(unfitted: Unfitted, adapts: bool, has_labels: bool) -> bool:
+    """Whether this module fits the decoder. Its fits leave an offset, which re-centring removes."""
+    if has_labels and not adapts:
+        return False
     if stored := unfitted.init:
-        return unfitted.updates and bool(stored.metadata["commands"].get("learning"))
+        return unfitted.updates and bool(stored.metadata["commands"]["learning"])
     are_ridges = all(member.head.factory is Ridge for member in unfitted.members)
     are_tangent = all(member.takes_a_prior for member in unfitted.members)
     return are_tangent and (are_ridges or bool(unfitted.transfer))
+
+
+def penalty_of(unfitted: Unfitted) -> float:
+    if stored := unfitted.init:
+        return learning.penalty(stored.metadata)
+    return unfitted.members[0].head.options.get("penalty") or learning.PENALTY
 
 
 @torch.no_grad()
@@ -96,7 +105,7 @@ def _vectors(decoder: Decoder, windows: Windows) -> _Vectors:
     rows, decoder = np.flatnonzero(windows.are_sound), copy.deepcopy(decoder)
     x = learning.vectors(decoder, learning.align(decoder, windows.summaries(decoder, rows)))
     times = windows.times[rows]
-    first, last = (torch.from_numpy(times.searchsorted(times + s)) for s in (-_AROUND, _AROUND))
+    first, last = (torch.from_numpy(times.searchsorted(times + s)) for s in (-AROUND, AROUND))
     sums = torch.nn.functional.pad(x.cpu().cumsum(0), [0, 0, 1, 0])
     return _Vectors(
         windows, rows, x, x - ((sums[last] - sums[first]) / (last - first)[:, None]).to(x)
@@ -147,9 +156,7 @@ class LinearFits:
         y = torch.from_numpy(np.concatenate(ys)).to(x.device)
         if not len(y):
             return self._start, list(range(len(self._start))), 0
-        order, stored = _order(self._start, x, y), self._unfitted.init
-        penalty = self._unfitted.members[0].head.options.get("penalty") or learning.PENALTY
-        penalty = learning.penalty(stored.metadata) if stored else penalty
+        order, penalty = _order(self._start, x, y), penalty_of(self._unfitted)
         return learning.regressed(self._start[order], x, y, penalty), order, len(y)
 
     @torch.no_grad()

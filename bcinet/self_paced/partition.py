@@ -141,8 +141,9 @@ def _classes(runs: Sequence[Run], order: Iterable[str], unfitted: Unfitted) -> t
     held = {trial.name for run in runs for trial in run.trials}
     if not held:
         raise InputError(
-            "The training recordings hold no trial of a movement. Check dataset.events and "
-            "dataset.classes."
+            "The training recordings hold no trial of a movement. Check dataset.events, "
+            "dataset.train_cues and dataset.classes. Rest alone serves only with other people's "
+            "decoder: transfer=pretrained protocol.train_trials=0."
         )
     if not unfitted.init:
         return (*(name for name in order if name in held), REST)
@@ -182,7 +183,8 @@ def sliding_of(spec: RunSpec, like: Trials) -> Sliding:
 def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartition:
     """Read the subject's continuous recordings, and refuse any that would make a score void."""
     unfitted, name = build_decoder(spec), spec.choice("protocol")
-    protocol = build_protocol(spec)[0].build(default_folds=data_set.folds, seed=unfitted.seed)
+    splitter, train_trials = build_protocol(spec)
+    protocol = splitter.build(default_folds=data_set.folds, seed=unfitted.seed)
     first, second = data_set.continuous(subject)
     if name == "holdout" and not second:
         raise InputError(
@@ -209,7 +211,8 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
         runs = [run.with_channels(options.channels, "Check dataset.channels.") for run in runs]
     runs = [run.without(options.bads or ()) for run in runs]
     runs = _aligned(runs, len(first), unfitted, options.resample)
-    classes = _classes(runs[: len(first)], dict.fromkeys(names.values()), unfitted)
+    naming = runs if train_trials == 0 else runs[: len(first)]
+    classes = _classes(naming, dict.fromkeys(names.values()), unfitted)
     runs = [in_classes(run, classes) for run in runs]
     train_runs, test_runs = runs[: len(first)], runs[len(first) :]
     train = replace(continuous.cued_trials(train_runs, classes, EXTENT), remarks=tuple(remarks))
@@ -219,7 +222,7 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
             f"The test recordings hold no trial of {listing(classes[:-1])}. Check dataset.events."
         )
     note_faults({"the training runs": train} | ({"the test runs": test} if test else {}))
-    if repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped):
+    if len(train) and (repeated := len(leaks.guard(train, test, _COMPARED, 2).dropped)):
         raise InputError(
             f"The recordings hold {counted(repeated, 'trial')} twice, so the score would mean "
             "nothing. Give each recording once."

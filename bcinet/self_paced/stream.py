@@ -37,7 +37,7 @@ class Commands(Stream[Tick]):
         self._module, commands = module, metadata["commands"]
         self.threshold: float = commands["threshold"]
         self.timing = Timing.of(commands)
-        self.adapts, self.can_learn = (bool(commands.get(key)) for key in ("adapt", "learning"))
+        self.adapts, self.can_learn = commands["adapt"], bool(commands["learning"])
         self._remembered = baseline_of(metadata).length
         hop, self._span = round(self.timing.hop * metadata["sfreq"]), metadata["n_times"]
         # A unit is judged by the latest second.

@@ -86,6 +86,11 @@ def _results_3(results: Record) -> Record:
     return results | {"decoder": _metadata_2(metadata)} if isinstance(metadata, dict) else results
 
 
+def _results_4(results: Record) -> Record:
+    metadata = results.get("decoder")
+    return results | {"decoder": _metadata_3(metadata)} if isinstance(metadata, dict) else results
+
+
 def _failure_1(failure: Record) -> Record:
     return _with_targets(_with_model(failure))
 
@@ -99,10 +104,17 @@ def _metadata_2(metadata: Record) -> Record:
     return {"call_adapts": metadata.get("adaptive", False)} | metadata
 
 
+def _metadata_3(metadata: Record) -> Record:
+    """A self-paced decoder neither re-centred nor learnt as it ran."""
+    if not isinstance(commands := metadata.get("commands"), dict):
+        return metadata
+    return metadata | {"commands": {"adapt": False, "learning": None} | commands}
+
+
 # By the name of a kind's file, the step from each format: from 1, from 2, and so on.
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
-    METADATA: (_metadata_1, _metadata_2),
-    "results.json": (_results_1, _results_2, _results_3),
+    METADATA: (_metadata_1, _metadata_2, _metadata_3),
+    "results.json": (_results_1, _results_2, _results_3, _results_4),
     "failure.json": (_failure_1,),
 }
 

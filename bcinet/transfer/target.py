@@ -196,8 +196,8 @@ def _pooled(fitted: Fitted, count: int) -> str:
     )
 
 
-def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
-    """The sentences of methods.md, for `count` members and the `files` that were named."""
+def describe(fitted: Fitted, count: int, files: Sequence[str]) -> dict[str, str]:
+    """The topics of methods.md, for `count` members and the `files` that were named."""
     transfer, transferred = fitted.unfitted.transfer, fitted.transferred
     assert transfer
     assert transferred
@@ -217,9 +217,11 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
     simulated = ", some or all of them simulated" if record["simulated"] else ""
     shared = f" ({in_words(record['channels'])})" if record["own_channels"] else ""
     is_prior = record["method"] == "prior"
-    texts = [
+    source = (
         f"The decoder {also}learnt from {people}{simulated}, on the classes and the channels in "
-        f"common{shared}.",
+        f"common{shared}."
+    )
+    texts = [
         "Each day of each person was aligned on its own mean covariance "
         + ("[@zanini2018]." if is_prior else "[@he2020]."),
     ]
@@ -239,4 +241,4 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> str:
             f"At most {UNLABELLED_TRIALS} of the scored person's training trials served to "
             "align them, without their labels."
         )
-    return " ".join(texts)
+    return {"transfer": source, "alignment": " ".join(texts)}

@@ -164,7 +164,8 @@ def as_run(cued: Cued, names: Mapping[str, str], imagery: float | None, group: i
     recording, events, classes, _ = cued
     signal = unbroken(recording)
     cutting.check_placed(recording, events)
-    if not imagery and not cutting.states_lengths(events, classes, recording):
+    has_trials = any(code in classes for code in events.codes)
+    if has_trials and not imagery and not cutting.states_lengths(events, classes, recording):
         note(
             f"The cues state no duration above {cutting.SHORTEST_BLOCK:g} s, so imagery is taken "
             f"to last {cutting.IMAGERY:g} s (commands.imagery)."

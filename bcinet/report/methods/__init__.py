@@ -147,10 +147,10 @@ def _read(runs: _Runs) -> Iterator[str]:
         noun = "subjects" if subjects[1:] else "subject"
         yield f"For training, the trials of {noun} {in_words(subjects)} were read."
     train, test = _recordings(runs, "train_files"), _recordings(runs, "test_files")
-    if test and test != train:
+    if train and test and test != train:
         yield f"The training trials came from {train}, and the test trials from {test}."
-    elif train:
-        yield f"The trials came from {train}."
+    elif train or test:
+        yield f"The trials came from {train or test}."
 
 
 def _channels(runs: _Runs) -> Iterator[str]:

@@ -538,7 +538,7 @@ def sentences(
         topics |= _pipelines(fitted, pairs, names, searched)
         if fitted.transferred:
             files = [path.replace("${subject}", "*") for path in spec.transfer.files or ()]
-            topics["transfer"] = target.describe(fitted, len(pairs), files)
+            topics |= target.describe(fitted, len(pairs), files)
     if outcome.adapted:
         topics["adapt"] = adaptation.describe(fitted.decoder)
     topics["protocol"] = _protocol(partition, outcome, outcome.adapted)
