@@ -5,6 +5,7 @@ Each of PhysioNet's people gets a pretrained start that has learnt from the othe
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -224,7 +225,7 @@ def run(folder: Path, seeds: int) -> None:
         people = script.sliding_windows(folder)
         priors = (script.learn_self_paced([p for p in people if p is not one]) for one in people)
         starts = {
-            subject: pretrained.Start(**vars(prior) | {"path": pretrained.SELF_PACED_FILE})
+            subject: replace(pretrained.Start(**vars(prior)), path=pretrained.SELF_PACED_FILE)
             for subject, prior in zip(pretrained.SUBJECTS, priors, strict=True)
         }
     curves = _trade_offs(folder, starts)

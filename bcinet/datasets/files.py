@@ -236,15 +236,14 @@ class Files(DataSet):
         if self.options.test and len(rests) == len(cues.codes_of(sources)):
             # Rest alone can centre other people's decoder, whose classes the test files name.
             test = self._open("test", subject, train[0].channels or ())
-            _heed_marks(test, _heed_marks(train))
-            classes = self._classes(test)
-            return tuple([Cued(r, r.cues(events), classes) for r in part] for part in (train, test))
-        classes = self._classes(train)
-        if not events:
-            _tell_left_out(sources, classes | rests)
-        test = self._open("test", subject, train[0].channels or (), classes)
+            classes = in_test = self._classes(test)
+        else:
+            classes = self._classes(train)
+            if not events:
+                _tell_left_out(sources, classes | rests)
+            test = self._open("test", subject, train[0].channels or (), classes)
+            in_test = self._test_classes(train, test, classes)
         _heed_marks(test, _heed_marks(train))
-        in_test = self._test_classes(train, test, classes)
         return (
             [Cued(recording, recording.cues(events), classes) for recording in train],
             [Cued(recording, recording.cues(events), in_test) for recording in test],

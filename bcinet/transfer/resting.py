@@ -23,13 +23,14 @@ def _windows(trials: Trials, window: Interval) -> Trials:
     length = trials.sample(window.high) - trials.sample(window.low - _LEAD)
     ends = np.arange(window.high, max(_IMAGERY, window.high) + 1e-9, _STEP).tolist()
     start, parts = window.high - length / trials.sfreq, []
+    since = np.maximum(trials.recorded, trials.unbroken)[:, 0]
+    until = np.minimum(trials.recorded, trials.unbroken)[:, 1]
     for end in [*ends, 0.0]:
         stop, first = trials.sample(end), end - length / trials.sfreq
         if length <= stop <= trials.x.shape[-1]:
             y = trials.y if end else np.full(len(trials), trials.classes.index(REST))
             part = replace(trials, x=trials.x[..., stop - length : stop], y=y, tmin=start)
-            whole = np.stack([trials.recorded, trials.unbroken])
-            parts.append(part.take(((whole[..., 0] <= first) & (end <= whole[..., 1])).all(0)))
+            parts.append(part.take((since <= first) & (end <= until)))
     # Trials that are cut too short for any of these still teach the movements.
     return concatenate(parts) if sum(map(len, parts)) else trials
 
