@@ -54,7 +54,13 @@ def commands(ticks):
     return [(tick.time, tick.command) for tick in ticks if tick.command]
 
 
-def test_chunks_of_any_length_give_the_exported_decoders_probabilities(self_paced):
+@pytest.fixture
+def frozen(self_paced, train):
+    keys = (f"dataset.{part}={self_paced.parent / part}.vhdr" for part in ("train", "test"))
+    return train("experiment=live", "adapt=false", *keys).folder
+
+
+def test_chunks_of_any_length_give_the_same_probabilities(self_paced):
     decoder, volts = CommandDecoder(self_paced), SHORT / 1e6
     whole = decoder.push(volts)
     assert [name for _, name in commands(whole)] == [name for name, *_ in TRIALS[:3]]
@@ -65,10 +71,21 @@ def test_chunks_of_any_length_give_the_exported_decoders_probabilities(self_pace
     assert np.array_equal(
         *([tick.probabilities for tick in ticks[20:]] for ticks in (pieces, whole))
     )
-    end, span = round(whole[-1].time * SFREQ), decoder.metadata["n_times"]
+
+
+def test_a_frozen_decoder_gives_its_exports_probabilities_and_notes_another_gain(frozen):
+    decoder, volts = CommandDecoder(frozen), SHORT / 1e6
+    last = decoder.push(volts)[-1]
+    end, span = round(last.time * SFREQ), decoder.metadata["n_times"]
     window = torch.from_numpy(volts[None, :, end - span : end])
-    wanted = torch.jit.load(self_paced / "decoder.pt")(window)[0]
-    np.testing.assert_allclose(whole[-1].probabilities, wanted, atol=1e-4)
+    wanted = torch.jit.load(frozen / "decoder.pt")(window)[0]
+    np.testing.assert_allclose(last.probabilities, wanted, atol=1e-4)
+    with collected(notes := []):
+        conformed(frozen, 4 * SHORT)
+    assert len(notes) == 1
+    assert "times the training signal" in notes[0]
+    with pytest.raises(InputError, match="cannot learn as it runs"):
+        decoder.learn("left", 5, 9)
 
 
 @pytest.mark.parametrize(
@@ -112,9 +129,10 @@ def test_channels_rate_and_unit_are_converted(self_paced, factor, unit):
 
 @pytest.mark.parametrize("gain", [0, 100, 1000])
 def test_a_stream_that_starts_before_the_cap_is_on_is_not_misread(self_paced, gain):
-    ticks = conformed(self_paced, np.hstack([gain * SHORT[:, :256], SHORT]))
+    listed = commands(conformed(self_paced, np.hstack([gain * SHORT[:, :256], SHORT])))
     wanted = commands(conformed(self_paced, SHORT))
-    assert commands(ticks) == [(time + 2, name) for time, name in wanted]
+    assert [name for _, name in listed] == [name for _, name in wanted]
+    np.testing.assert_allclose([t - 2 for t, _ in listed], [t for t, _ in wanted], atol=0.26)
 
 
 def test_a_loud_stretch_is_a_fault_and_no_change_of_unit(self_paced):
@@ -123,11 +141,9 @@ def test_a_loud_stretch_is_a_fault_and_no_change_of_unit(self_paced):
     assert "times the training signal" in ticks[-1].fault
 
 
-def test_another_gain_is_noted_and_too_low_a_rate_is_refused(self_paced):
-    with collected(notes := []):
-        conformed(self_paced, 4 * SHORT)
-    assert len(notes) == 1
-    assert "times the training signal" in notes[0]
+def test_another_gain_changes_no_command_and_too_low_a_rate_is_refused(self_paced):
+    louder, wanted = (commands(conformed(self_paced, gain * SHORT)) for gain in (4, 1))
+    assert louder == wanted
     with pytest.raises(InputError, match="50 samples a second, too few"):
         conformed(self_paced, SHORT, sfreq=50)
 

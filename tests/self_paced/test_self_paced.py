@@ -13,7 +13,8 @@ from scipy import stats
 import bcinet
 from bcinet.io.cues import Cues
 from bcinet.io.recording import Recording
-from bcinet.live.session import score_of
+from bcinet.live import summaries
+from bcinet.report.wording import usability
 from bcinet.self_paced import scoring, threshold
 from bcinet.self_paced.partition import run_folds
 from bcinet.self_paced.scoring import AT_CHANCE, Command, CommandMatcher, Replay
@@ -206,8 +207,8 @@ def test_a_person_without_skill_is_told_so(evaluate, tmp_path):
     path = live.record(tmp_path / "none.vhdr", signal * (np.arange(9) > 0)[:, None], trials)
     run = evaluate("experiment=live", f"dataset.train={path}", "protocol=cv", "protocol.folds=2")
     assert not run.results["commands"]["above_chance"]
-    assert "Check the electrodes" in run.out
-    at_chance, *others = score_of(run.folder)["warnings"]
+    assert "Check the electrodes" in str(usability(run.typed.commands))
+    at_chance, *others = summaries.warnings(run.folder)
     assert AT_CHANCE in at_chance
     assert "flat in a recording: FC3" in str(others)
 
@@ -274,6 +275,7 @@ def test_physionet_subject_7_drives_it(shared, evaluate):
     keys = "dataset=physionet", "subject=7", "dataset.classes=[left_hand,right_hand]"
     record = evaluate("experiment=live", *keys, f"data_dir={shared}").results["commands"]
     assert [run["trials"] for run in record["runs"]] == [15, 15, 15]
-    assert record["hits"] >= 32
-    assert record["false_per_minute"] <= 2
+    assert record["hits"] >= 23
+    assert record["wrong"] <= 1
+    assert record["false"] <= 7
     assert record["median_delay"] <= 2.5

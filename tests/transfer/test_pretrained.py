@@ -172,6 +172,14 @@ def test_the_file_is_what_the_script_learns_and_knows_its_people(shared):
 
 
 @pytest.mark.slow
+def test_the_self_paced_file_is_what_the_script_learns(shared):
+    learnt = script.learn_self_paced(script.sliding_windows(shared))
+    shipped = pretrained.read(self_paced=True)
+    assert (learnt.classes, learnt.views) == (shipped.classes, shipped.views)
+    torch.testing.assert_close(learnt.weights, shipped.weights, atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
 def test_their_other_runs_are_refused_and_other_subjects_are_not(shared):
     keys = START | NO_LABELS | {"events": {"T1": "left", "T2": "right"}}
     with pytest.raises(InputError, match="was trained on a file"):
