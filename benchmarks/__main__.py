@@ -13,6 +13,7 @@ from benchmarks.measure import DEVICE
 SPEED = (
     *("startup", "sweep", "features", "networks", "search"),
     *("scaling", "genetic", "decoders", "reading", "permutations", "group", "live"),
+    "calibration",
 )
 ON_NOISE = ("noise",)
 ON_RECORDINGS = (

@@ -114,7 +114,7 @@ def _later_days(folder: Path) -> None:
             "dataset.train": f"{days}/day[1-{last - 1}]_*",
             "dataset.test": f"{days}/day{last}_*",
         }
-        keys |= {"dataset.events": "{1:right,2:left,3:rest}", "commands.imagery": "3"}
+        keys |= {"dataset.events": "{1:right,2:left,3:rest}", "commands.imagery": 3}
         for name in _DRAWN:
             with muted():
                 record = _scored({"experiment": "live", **keys, **METHODS[name]})

@@ -18,6 +18,8 @@ _WAXING, _WANING = 4.0, 1.3
 _COUNTED = (0.5, 6.0)
 # The threshold rises above the lowest that it may have while it keeps this share of so many hits.
 _KEPT, _FEWEST_HITS = 0.9, 8
+# Without re-centring, a later run gives about so many times the false commands of left-out ones.
+_FROZEN = 2
 # In log odds: how far a false command raises a threshold, and a missed trial lowers it.
 _RISE, _FALL = 0.2, 0.1
 
@@ -60,7 +62,7 @@ def _is_too_low(point: _Point, at_rest: float | None, rate: float) -> bool:
     false, minutes = point["false"], point["rest_minutes"]
     if at_rest is None:
         # Just above the n loudest moments of some rest, new rest gives n + 1 commands.
-        return bool(false and false + 1 > rate * minutes)
+        return bool(false and _FROZEN * (false + 1) > rate * minutes)
     # Short pauses between trials give fewer commands than a long rest, so they only raise it.
     return bool(max(at_rest, (false + _WORTH * at_rest) / (minutes + _WORTH)) > rate)
 

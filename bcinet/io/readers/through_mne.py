@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,6 +111,9 @@ def _open(path: Path) -> Any:
 
     match path.suffix.lower():
         case ".fif" | ".gz":
+            # Asking what a file is imports most of MNE, which takes a second.
+            with suppress(ValueError):
+                return mne.io.read_raw_fif(path)
             if (kind := mne.what(path)) == "epochs":
                 return mne.read_epochs(path, preload=False)
             if kind != "raw" and fif.is_no_recording(path):
