@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bcinet.sweeps.api import sweep
     from bcinet.trials import Trials
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "BCINetClassifier",
     "CommandDecoder",

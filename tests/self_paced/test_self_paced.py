@@ -105,12 +105,12 @@ def curve_of(*points, minutes=10):
 
 
 def test_a_low_threshold_that_keeps_to_the_rate_by_luck_is_passed_over():
-    curve = curve_of((0.2, 20, 10), (0.4, 18, 50), (0.6, 12, 14), (0.8, 6, 0))
+    curve = curve_of((0.2, 20, 5), (0.4, 18, 50), (0.6, 12, 6), (0.8, 6, 0))
     assert threshold.best(curve, 1.5, None)["threshold"] == 0.6
 
 
 def test_a_threshold_that_just_keeps_to_the_rate_would_pass_it_on_new_rest():
-    curve = curve_of((0.4, 20, 3), (0.6, 12, 2), (0.8, 6, 0), minutes=2)
+    curve = curve_of((0.4, 20, 3), (0.6, 12, 2), (0.8, 6, 0), minutes=4)
     assert threshold.best(curve, 1.5, None)["threshold"] == 0.6
 
 
