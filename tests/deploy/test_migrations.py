@@ -50,6 +50,13 @@ def test_an_earlier_decoder_that_adapts_does_so_in_its_plain_call(folder):
     assert storage.read_json(STORED / folder / "results.json")["decoder"]["call_adapts"] is True
 
 
+def test_an_earlier_self_paced_decoder_is_frozen():
+    folder = STORED / "live_folder_1/decoder-001"
+    in_results = storage.read_json(folder / "results.json")["decoder"]
+    for commands in (SavedDecoder(folder).metadata["commands"], in_results["commands"]):
+        assert (commands["adapt"], commands["learning"]) == (False, None)
+
+
 def test_the_trials_are_counted_where_their_number_was_not_stored():
     def without_count(text):
         return json.dumps({k: v for k, v in json.loads(text).items() if k != "n_train"}).encode()

@@ -79,6 +79,18 @@ def test_the_decoder_of_an_earlier_release_is_listed_and_commands_as_it_did(stor
     assert [(t.time, t.command) for t in ticks if t.command] == [(6.25, "left"), (14, "right")]
 
 
+def test_a_stored_folder_that_has_learnt_commands_as_its_journal_says():
+    folder = Folder(shutil.copytree(ROOT / "tests/stored/live_folder_2", Path("stored")))
+    started, learnt = folder.listed()
+    assert (started.origin, learnt.origin, learnt.score.hits) == ("started", "learnt", 2)
+    assert CommandDecoder(learnt.file).trials == {"left": 1, "right": 1, "rest": 0}
+    decoder = CommandDecoder(started.file)
+    signal = open_recording(folder.path / "run-001.vhdr", DatasetOptions()).signal[3:6, :1225]
+    given = [(tick.time, tick.command) for tick in decoder.push(1e6 * signal) if tick.command]
+    assert given == [(5.625, "left"), (8.75, "left")]
+    assert decoder.learn("left", 536 / 128, 1069 / 128)
+
+
 def refusing(function, is_refused):
     def call(path, *arguments, **keys):
         if is_refused(path, *arguments):
