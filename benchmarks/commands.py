@@ -110,7 +110,7 @@ def _trade_offs(folder: Path, starts: dict[str, pretrained.Start]) -> dict[str, 
 def _later_days(folder: Path) -> None:
     for person, last in (("A", 3), ("B", 2)):
         days = folder / "openbci" / person
-        keys = {
+        keys: dict[str, Any] = {
             "dataset.train": f"{days}/day[1-{last - 1}]_*",
             "dataset.test": f"{days}/day{last}_*",
         }

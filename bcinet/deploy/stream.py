@@ -189,8 +189,8 @@ def as_chunk(chunk: ArrayLike, n_channels: int) -> np.ndarray:
         return samples.reshape(n_channels, 0)
     if samples.ndim != 2 or len(samples) != n_channels:
         raise InputError(
-            f"A chunk must be ({n_channels} channels, samples), not {samples.shape}. "
-            "If samples come first, pass chunk.T."
+            f"A chunk must be ({n_channels} channels, samples), not {samples.shape}. Give the "
+            "decoder's own channels, in their order. If samples come first, pass chunk.T."
         )
     return samples
 
@@ -232,9 +232,7 @@ class Stream(ABC, Generic[_Outcome]):
         """Name the channels that the next outcome does without, in a note the first time."""
         self.missing = [self.channels[index] for index in np.flatnonzero(lost)]
         if new := [name for name in self.missing if name not in self._named]:
-            note(
-                f"The decoder goes on without {listing(new)}, from {self._due / self.sfreq:.1f} s."
-            )
+            note(f"The decoder goes on without {listing(new)} while that is faulty.")
             self._named.update(new)
 
     def _misfit(self, span: np.ndarray) -> str | None:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from bcinet import storage
 from bcinet.errors import InputError
 from bcinet.live.learning import Outcome
+from bcinet.report.wording import FEWEST_JUDGED
 from bcinet.storage.filenames import RESULTS
 from bcinet.storage.migrate import METADATA
 from bcinet.storage.records import CommandCounts, CommandScore, StoredResults
@@ -104,12 +105,15 @@ def _history(
         return {"score": StoredResults.read(folder).commands}
     record = Record.read(folder)
     lineage = lineages[folder.name] = [*lineages.get(record.parent or "", ()), record]
-    parent = earlier.get(record.parent or "")
+    parent, pooled = earlier.get(record.parent or ""), _pooled(lineage)
+    if parent and parent.score and pooled:
+        # A few new trials do not replace the score of a training.
+        pooled = pooled if pooled["score"].trials >= min(FEWEST_JUDGED, parent.score.trials) else {}
     return {
         **record.model_dump(include={"made", "origin", "parent", "run"}),
         "score": parent.score if parent else record.score,
         "outcomes": [trial for ancestor in lineage for trial in ancestor.trials],
-        **_pooled(lineage),
+        **pooled,
     }
 
 

@@ -42,7 +42,15 @@ _FEWEST_TRIALS = 4
 _Made = TypeVar("_Made")
 
 
+def _make(folder: Path) -> None:
+    """EEG is personal, so other users of the machine cannot open a new folder."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+
+
 def _store(path: Path, content: Mapping[str, Any]) -> None:
+    # Writing then fails too, and says why.
+    with suppress(OSError):
+        _make(path.parent)
     with staging.staged_folder(path.parent, patience=_BRIEF_PATIENCE) as stage:
         storage.write_json(stage / path.name, content)
 
@@ -244,7 +252,7 @@ class Folder:
         return sorted((int(m[1]), path) for path in paths if (m := pattern.fullmatch(path.name)))
 
     def _new(self, kind: str, make: Callable[[Path], _Made]) -> tuple[Path, _Made]:
-        self.path.mkdir(parents=True, exist_ok=True)
+        _make(self.path)
         number = max((number for number, _ in self._numbered(kind)), default=0)
         while True:
             number += 1
@@ -273,7 +281,7 @@ class Folder:
         line = {"format": migrate.current(_COMMANDS), "time": datetime.now().isoformat()}
         line |= {"decoder": decoder, "command": tick.command, "simulated": simulated}
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
+            _make(self.path)
             with (self.path / _COMMANDS).open("a", encoding="utf-8") as file:
                 print(json.dumps(line), file=file)
         except OSError as error:

@@ -31,11 +31,11 @@ def dead_electrodes(connection: Connection, left_out: Set[str]) -> str | None:
     )
 
 
-def why_unfit(connection: Connection | None, left_out: Set[str]) -> str | None:
-    """Why no run can start or resume at present."""
+def why_unfit(connection: Connection | None, left_out: Set[str], is_quiet: bool) -> str | None:
+    """Why a run cannot start or resume at present."""
     if not connection:
         return "No signal is arriving. Choose a source under Signal."
-    if isinstance(connection.source, Replay):
+    if isinstance(connection.source, Replay) and not is_quiet:
         return (
             "A file cannot follow cues. Choose an amplifier or the simulated participant, or "
             "train on the file's own cues with: bcinet-train experiment=live."

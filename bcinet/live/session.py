@@ -46,8 +46,7 @@ class Session:
         self._outlets, self._threshold = outlets, threshold
         self._lock, self._rng = RLock(), random.Random(sources.seed)
         self.person = Person(folder, self.status, threshold, self._load)
-        self._folders = {summaries.of_folder(other): other for other in earlier}
-        self._folders["A new person"] = folder
+        self._folders = {"A new person": folder} | {summaries.of_folder(f): f for f in earlier}
         self.connection: Connection | None = None
         self.run: Run | None = None
         self.use: Use | None = None
@@ -251,7 +250,7 @@ class Session:
             if self.run:
                 return
             self.status.refuse_if_busy()
-            if unfit := why_unfit(self.connection, left_out):
+            if unfit := why_unfit(self.connection, left_out, plan.kind == QUIET):
                 raise InputError(unfit)
             assert self.connection
             assert self.connection.monitor
@@ -283,7 +282,8 @@ class Session:
 
     def resume(self) -> None:
         with self.guarded():
-            if self.run and not why_unfit(self.connection, self.person.ticks.left_out):
+            left_out = self.person.ticks.left_out
+            if self.run and not why_unfit(self.connection, left_out, self.run.plan.kind == QUIET):
                 self.run.resume(time.monotonic())
 
     def advance(self) -> None:
@@ -332,16 +332,15 @@ class Session:
     def view(self) -> dict[str, object]:
         with self._lock:
             person, connection, run, use = self.person, self.connection, self.run, self.use
-            others = {words: f for words, f in self._folders.items() if f is not person.folder}
             view = person.view() | {
                 "step": self.step,
                 "error": self.status.error,
                 "notes": self.status.notes,
                 "busy": self.status.busy,
-                "folders": [(str(folder.path), words) for words, folder in others.items()],
+                "folders": [(str(folder.path), words) for words, folder in self._folders.items()],
                 "source": connection and connection.view(),
                 "can_cue": bool(connection and not isinstance(connection.source, Replay)),
-                "unfit": why_unfit(connection, person.ticks.left_out),
+                "unfit": why_unfit(connection, person.ticks.left_out, self.step == "quiet"),
                 "imagining": self._wanted(),
                 "run": None,
                 "use": None,
@@ -355,6 +354,7 @@ class Session:
                 decoder = run.learner.decoder if run and run.learner else use.decoder
                 view["use"] = use.view(decoder, trouble) | {
                     "is_centred": use.name in person.centred,
+                    "unread": use.unread(self._facts, person.ticks.left_out),
                     "why_not_recentred": use.why_not_recentred(self._facts),
                 }
             return view

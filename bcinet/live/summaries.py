@@ -63,6 +63,8 @@ def _basis(entry: Listed, threshold: float | None) -> str:
     if entry.scored_on:
         return f"The score is of {entry.scored_on}, taken before each trial was learnt."
     given = f", and not at --threshold {threshold:g}" if threshold is not None else ""
+    if entry.parent:
+        return "The score is that of the trained decoder from which it comes."
     return f"The score is of held-out signal, at the threshold that training chose{given}."
 
 
@@ -128,9 +130,11 @@ def of_run(run: Run, speed: float, earlier: Sequence[str]) -> dict[str, object]:
         passed = now - (screen.shown or now)
         view["seconds_left"] = max(0, round((screen.seconds - passed) * speed))
     if run.learner:
+        score = run.learner.score
         view["score"] = {
-            "running": _running_score(run.learner.score),
-            "verdict": str(wording.usability(run.learner.score)),
+            "running": _running_score(score),
+            # A run's first trials say less than the decoder's earlier ones have.
+            "verdict": str(wording.usability(score)) * (score.trials >= wording.FEWEST_JUDGED),
             "outcomes": [*earlier, *curve_of(run.learner.trials)],
         }
     return view

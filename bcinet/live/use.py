@@ -62,6 +62,11 @@ class Use:
         turns = (self.latest.time - self._resting_since) // _TURN
         return self.game.best_move if turns % 2 else REST
 
+    def unread(self, facts: Facts | None, left_out: Collection[str]) -> list[str]:
+        """Which of the hands' electrodes it lacks although they are ticked, as after a fault."""
+        ticked = set(facts.channels if facts else ()) - set(left_out)
+        return sorted(ticked & {"C3", "C4"} - set(self.decoder.channels))
+
     def why_not_recentred(self, facts: Facts | None) -> str | None:
         if not self.decoder.can_learn:
             return f"{self.name} cannot be re-centred. Use it as it is, or start a new one."

@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from itertools import permutations
 
+from bcinet.trials.cutting import SIDES
+
 # Each way, as a step to the right and a step down.
 STEPS = {"up": (0, -1), "down": (0, 1), "left": (-1, 0), "right": (1, 0)}
 _LIMB = "(hand|fist|arm|foot|leg)?"
@@ -11,8 +13,8 @@ _LIMB = "(hand|fist|arm|foot|leg)?"
 _WORDS = {
     "up": "up(wards?)?|oben|omhoog|haut|arriba",
     "down": "down(wards?)?|unten|omlaag|bas|abajo",
-    "left": f"l[hf]?|left{_LIMB}|link(s|e[rs]?)|gauche|(izquierd|esquerd|sinistr)[ao]",
-    "right": f"r[hf]?|right{_LIMB}|recht(s|e[rs]?)|droite?|(derech|direit|destr)[ao]",
+    "left": f"l[hf]?|left{_LIMB}|{SIDES['left']}",
+    "right": f"r[hf]?|right{_LIMB}|{SIDES['right']}",
 }
 # The arrows that the Graz cues give to movements without a side.
 _CUSTOM = {"feet": "down", "foot": "down", "both feet": "down", "tongue": "up"}

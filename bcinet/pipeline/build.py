@@ -210,7 +210,9 @@ def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
             "or learn from other people: transfer=pretrained, transfer=others, transfer.files or "
             "transfer.prior."
         )
-    parse = v.optional(v.whole(0 if spec.transfers else 1))
+    commands = stored_decoder(spec.init).metadata.get("commands") if spec.init else None
+    recentres = commands and commands["learning"] and spec.update != "all"
+    parse = v.optional(v.whole(0 if spec.transfers or recentres else 1))
     return part, None if is_all else parse("protocol.train_trials", count)
 
 

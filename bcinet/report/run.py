@@ -181,7 +181,7 @@ def _trade_offs(commands: Commands) -> list[Picture]:
     delays = _against_false(commands, {"median_delay": "median delay"}, 1, "seconds", None)
     caption = (
         "The lines show every threshold on the held-out signal. The dots are the result to report, "
-        "at thresholds that were chosen without it. Each fold has its own, so a dot may lie off "
+        "at thresholds that were chosen without it. Where folds have their own, a dot may lie off "
         "its line."
     )
     return [
@@ -438,7 +438,9 @@ def _decoder(results: StoredResults, diagnostics: Diagnostics) -> Section:
         spectra.hertz, spectra.decibels, spectra.channels, results.classes, diagnostics.bands
     )
     caption = "Training trials, within the window. The decoder's bands are shaded."
-    pictures.append(Picture("spectra", "Class spectra", drawing, caption))
+    # Without labels, the training signal has no classes.
+    if results.n_train or not results.commands:
+        pictures.append(Picture("spectra", "Class spectra", drawing, caption))
     if curves := diagnostics.curves:
         series = {name: (range(1, len(values) + 1), values) for name, values in curves.items()}
         is_genetic = any("fitness" in name for name in curves)

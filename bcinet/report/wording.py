@@ -43,7 +43,7 @@ class _Bar(NamedTuple):
 
 
 _USABLE, _PARTLY_USABLE = _Bar(0.7, 0.8, 3), _Bar(0.4, 0.7, 6)
-_FEWEST_TRIALS = 10
+FEWEST_JUDGED = 10
 _LEVELS = {"good": "usable", "fair": "partly usable", "poor": "not usable", "unknown": "unproven"}
 _PRACTISE = (
     "Check the electrodes around C3, Cz and C4, record more runs with feedback, imagine how the "
@@ -103,6 +103,8 @@ def both_scores(run: StoredResults) -> str:
 
 def export_calls(metadata: Mapping[str, Any]) -> str:
     """Which ways of decoding with the export adapt."""
+    if (commands := metadata.get("commands")) and commands["adapt"]:
+        return "Its commands come from re-centred scores. The export's plain call is frozen."
     if not metadata.get("adaptive"):
         return "The export does not adapt."
     if metadata.get("call_adapts"):
@@ -187,9 +189,9 @@ def _shortfalls(counts: CommandCounts, bar: _Bar) -> dict[str, str]:
 
 def usability(counts: CommandCounts) -> Usability:
     """From trials that were scored before they were learnt. A `CommandScore` must beat chance."""
-    if counts.trials < _FEWEST_TRIALS:
+    if counts.trials < FEWEST_JUDGED:
         reason = f"It has been scored on {counted(counts.trials, 'trial')}, too few to tell."
-        return Usability("unknown", reason, f"Go on to at least {_FEWEST_TRIALS}.")
+        return Usability("unknown", reason, f"Go on to at least {FEWEST_JUDGED}.")
     at_chance = isinstance(counts, CommandScore) and not counts.above_chance
     right = f"It gave the right command in {counts.hits} of {counts.trials} trials"
     grave = _shortfalls(counts, _PARTLY_USABLE)

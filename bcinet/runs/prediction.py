@@ -260,7 +260,9 @@ def _is_unseen(decoder: SavedDecoder, parts: list[Trials], files: list[Path]) ->
     learnt = decoder.learnt()
     count = sum(int(learnt.holds(trials).sum()) for trials in parts)
     # A file may also hold trials that were kept for testing, and only sketches tell those apart.
-    suspects = [] if learnt.sketches else map(main_file, files)
+    # A decoder that has learnt as it ran has no sketches of those trials.
+    is_sketched = learnt.sketches and decoder.training["lists_all_trials"]
+    suspects = [] if is_sketched else map(main_file, files)
     seen = [f.name for f in suspects if learnt.files & {file_hash(f), *sample_hashes([f])}]
     if count or seen:
         what = f"{count} of these {sum(map(len, parts))} trials" if count else listing(seen)

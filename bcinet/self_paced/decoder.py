@@ -12,13 +12,14 @@ from torch import Tensor
 
 from bcinet import values
 from bcinet.deploy.loading import SavedDecoder
+from bcinet.deploy.stream import as_chunk
 from bcinet.devices import one_thread
 from bcinet.errors import InputError, listing
 from bcinet.io import units
 from bcinet.self_paced import learning, threshold, windows
 from bcinet.self_paced.stream import Commands, Past
 from bcinet.storage import staging
-from bcinet.trials.continuous import GRACE, REST
+from bcinet.trials.continuous import GRACE, REST, Run
 
 # Of a longer pause, only so many seconds before the cue are taken for rest.
 _LONGEST_PAUSE = 8.0
@@ -45,8 +46,6 @@ class CommandDecoder(Commands):
         warning.
     classes
         The classes, in the order of a tick's probabilities. The last is rest.
-    threshold
-        The threshold in use. `learn` moves it, unless one was given.
     missing
         The channels that the latest tick did without, since they had been faulty for 1 s.
     adapts
@@ -64,10 +63,19 @@ class CommandDecoder(Commands):
             )
         self._metadata, self._training = saved.metadata, saved.training
         super().__init__(saved.rebuilt(), self._metadata)
-        self._is_pinned = threshold is not None
+        self._is_pinned = False
         if threshold is not None:
-            self.threshold = values.fraction("threshold", threshold)
-            self._trigger.move(self.threshold)
+            self.threshold = threshold
+
+    @property
+    def threshold(self) -> float:
+        """The threshold in use. `learn` moves it, unless you have given or set one."""
+        return self._threshold
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        self._threshold, self._is_pinned = values.fraction("threshold", value), True
+        self._trigger.move(self._threshold)
 
     @classmethod
     def start(
@@ -135,7 +143,9 @@ class CommandDecoder(Commands):
             About 30 s of rest, as (channels, samples) in the decoder's channels, rate and unit.
         """
         self._check_can_learn()
-        rest = windows.of_quiet(quiet, self.channels, self.unit, windows.Sliding.of(self.metadata))
+        signal = as_chunk(quiet, len(self.channels))
+        run = Run(signal, self.sfreq, tuple(self.channels), self.unit, "The quiet signal", ())
+        rest = windows.of_quiet(run, windows.Sliding.of(self.metadata))
         level = units.level(rest.run.signal, self.sfreq)
         self._module.montage.rescale(self._metadata["level"] / level)
         self._metadata["level"] = level
@@ -155,10 +165,12 @@ class CommandDecoder(Commands):
 
     @torch.no_grad()
     def learn(self, name: str, start: float, stop: float, *, pause: bool = True) -> bool:
-        """Learn from one cued trial, and return whether it had sound signal to learn from.
+        """Learn from one cued trial, and return whether it could.
 
         Call it once the trial's commands have come, a second after its end. The ticks that were
-        given stay as they are, so each trial is scored before it is learnt from.
+        given stay as they are, so each trial is scored before it is learnt from. It needs a whole
+        window of sound imagery in the last 30 s, and one of rest to set against that: from a
+        pause or a trial of rest, at any time since the last `reset`.
 
         Parameters
         ----------
@@ -174,10 +186,15 @@ class CommandDecoder(Commands):
         self._check_can_learn()
         if name not in self.classes:
             raise InputError(f"The decoder knows {listing(self.classes)}, and not {name}.")
-        if not start < min(stop, self.time):
+        if not start < min(stop, self.time) or stop > self.time + GRACE:
             raise InputError(
                 f"A trial from {start:g} to {stop:g} s cannot be learnt after {self.time:g} s of "
                 "signal. Push its signal first, and give its times in seconds."
+            )
+        if start < self._learnt_until - self.timing.hop:
+            raise InputError(
+                f"A trial from {start:g} s overlaps the last one, which ended at "
+                f"{self._learnt_until:g} s. Give each trial once, in their order."
             )
         since = max(self._learnt_until, start - _LONGEST_PAUSE) if pause else start
         self._learnt_until = stop
@@ -212,8 +229,8 @@ class CommandDecoder(Commands):
         false = sum(bool(past.tick.command) for past in at_rest)
         minutes = sum(not past.tick.fault for past in at_rest) * self.timing.hop / 60
         is_missed = name != REST and not any(answers)
-        self.threshold = threshold.follow(commands, false, minutes, is_missed)
-        self._trigger.move(self.threshold)
+        self._threshold = threshold.follow(commands, false, minutes, is_missed)
+        self._trigger.move(self._threshold)
 
     def save(
         self, path: str | Path, *, trained_on: Iterable[str] = (), simulated: bool = False
@@ -223,7 +240,7 @@ class CommandDecoder(Commands):
         Parameters
         ----------
         path
-            The file to write. A threshold that was given to the constructor is not stored.
+            The file to write. A threshold that you have given or set is not stored.
         trained_on
             The SHA-256 of each recording that it has learnt from, so that a score on one warns.
         simulated

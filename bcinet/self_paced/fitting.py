@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from bcinet.self_paced.linear import LeftOut
 from bcinet.self_paced.partition import first_trials, run_folds
 from bcinet.self_paced.scoring import CommandMatcher, Replay
 from bcinet.self_paced.trigger import Tick, Timing, Trigger
-from bcinet.self_paced.windows import Sliding, Windows, as_rest, training_trials
+from bcinet.self_paced.windows import Sliding, Windows, as_rest, check_can_centre, training_trials
 from bcinet.training.fitted import Fitted
 from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.continuous import REST, Run
@@ -105,6 +106,9 @@ class Fitting:
             left_out = self._left_out(fitted, runs, sizes)
         if sizes and not self._adapts:
             left_out = self._calibrated(fitted, left_out)
+        if self._linear:
+            # Other fits go on counting windows, by which an update weighs what they have learnt.
+            fitted = replace(fitted, n_train=sizes.total())
         metadata = {
             "classes": self._layout.classes,
             "window": self._layout.window,
@@ -114,6 +118,8 @@ class Fitting:
 
     def _fit(self, runs: Sequence[Run], name: str | None = None) -> tuple[Fitted, Trials]:
         windows, has_labels = list(map(self.windows_of, runs)), any(run.trials for run in runs)
+        if not has_labels:
+            check_can_centre(windows)
         _check(windows, needs_movements=has_labels and not self._unfitted.init)
         if not self._linear:
             trials = training_trials(windows)

@@ -137,15 +137,15 @@ class LinearFits:
                 self._known[key] = _vectors(decoder, windows)
             self._runs.append(self._known[key])
         self._start = learning.weights(decoder)
-        weights, order, fitted.n_train = self._weights([windows.run for windows in runs])
+        weights, order = self._weights([windows.run for windows in runs])
         learning.set_weights(decoder, weights)
         if transferred := fitted.transferred:
             record = trusting(transferred.record, examples.classes, TRUST, order)
             fitted = replace(fitted, transferred=transferred._replace(record=record))
         return fitted, examples
 
-    def _weights(self, parts: Sequence[Run]) -> tuple[Tensor, list[int], int]:
-        """With the order of the start's classes, and the number of windows."""
+    def _weights(self, parts: Sequence[Run]) -> tuple[Tensor, list[int]]:
+        """With the order of the start's classes."""
         xs, ys = [], []
         for run in self._runs:
             rows = run.windows.labelled(learning.STEP)
@@ -155,9 +155,9 @@ class LinearFits:
         x = torch.cat(xs)
         y = torch.from_numpy(np.concatenate(ys)).to(x.device)
         if not len(y):
-            return self._start, list(range(len(self._start))), 0
+            return self._start, list(range(len(self._start)))
         order, penalty = _order(self._start, x, y), penalty_of(self._unfitted)
-        return learning.regressed(self._start[order], x, y, penalty), order, len(y)
+        return learning.regressed(self._start[order], x, y, penalty), order
 
     @torch.no_grad()
     @one_thread()

@@ -101,7 +101,10 @@ class SelfPacedPartition(Partition):
     sliding: Sliding
 
     def _sizes(self, trials: Trials) -> dict[str, int]:
-        return {name: size for name, size in super()._sizes(trials).items() if name != REST}
+        sizes = {name: size for name, size in super()._sizes(trials).items() if name != REST}
+        if self.test is None or trials is not self.train or self.train_trials is None:
+            return sizes
+        return {name: min(size, self.train_trials) for name, size in sizes.items()}
 
     def learnt(self) -> Trials:
         """Cut at the cues, since a cropped copy of a run has other sliding windows."""
@@ -129,9 +132,9 @@ def _aligned(
         names, sfreq, unit, level = (facts[key] for key in ("channels", "sfreq", "unit", "level"))
     else:
         names, remedy = channels_read(unfitted, first.channels), "Check dataset.channels."
-        names = continuous.live_channels(
-            [run.with_channels(names, remedy) for run in runs[:n_train]]
-        )
+        live = continuous.live_channels([r.with_channels(names, remedy) for r in runs[:n_train]])
+        # A prior can do without a channel that it knows to be bad.
+        runs, names = [run.without(sorted({*names} - {*live})) for run in runs], live
         sfreq, unit = resample or first.sfreq, first.unit
         level = units.level(first.with_channels(names, remedy).signal, first.sfreq)
     return [run.with_channels(names, remedy).at_rate(sfreq).in_unit(unit, level) for run in runs]
@@ -215,6 +218,10 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
     classes = _classes(naming, dict.fromkeys(names.values()), unfitted)
     runs = [in_classes(run, classes) for run in runs]
     train_runs, test_runs = runs[: len(first)], runs[len(first) :]
+    for rarest, size in _sizes(train_runs).most_common()[-1:]:
+        if size < (train_trials or 0):
+            asked = f"protocol.train_trials={train_trials}"
+            note(f"{asked} is more than there are: {rarest} has only {size}.")
     train = replace(continuous.cued_trials(train_runs, classes, EXTENT), remarks=tuple(remarks))
     test = continuous.cued_trials(test_runs, classes, EXTENT) if test_runs else None
     if test is not None and not len(test):
@@ -235,6 +242,7 @@ def prepare(spec: RunSpec, data_set: DataSet, subject: str) -> SelfPacedPartitio
     return SelfPacedPartition(
         *("holdout" if test_runs else "cv", protocol, train, test, data_set.folds),
         *(inputs, sample_hashes(files), [subject]),
+        train_trials=train_trials,
         train_runs=train_runs,
         test_runs=test_runs,
         sliding=sliding,

@@ -25,9 +25,7 @@ def classes_of_cues(
     if events or known:
         return known
     by_name = cues.mapped(marked.codes, {name: name for name in metadata["classes"]})
-    if marked.samples is None:
-        return cues.guess([marked]) | by_name
-    return by_name or cues.guess([marked])
+    return cues.guess([marked]) | by_name
 
 
 def replay(recording: Recording, decoder: CommandDecoder) -> list[Tick]:

@@ -35,7 +35,7 @@ class Commands(Stream[Tick]):
 
     def __init__(self, module: Decoder, metadata: Mapping[str, Any]) -> None:
         self._module, commands = module, metadata["commands"]
-        self.threshold: float = commands["threshold"]
+        self._threshold: float = commands["threshold"]
         self.timing = Timing.of(commands)
         self.adapts, self.can_learn = commands["adapt"], bool(commands["learning"])
         self._remembered = baseline_of(metadata).length
@@ -56,7 +56,7 @@ class Commands(Stream[Tick]):
 
     def reset(self) -> None:
         """Forget the signal so far, and count the time from zero again. What was learnt stays."""
-        self._trigger = Trigger(self.timing, self.threshold, len(self.classes))
+        self._trigger = Trigger(self.timing, self._threshold, len(self.classes))
         super().reset()
 
     def interrupt(self, why: str, seconds: float = 0.0) -> None:

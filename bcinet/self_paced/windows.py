@@ -7,9 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bcinet.deploy.stream import as_chunk
 from bcinet.errors import InputError
 from bcinet.io import units
 from bcinet.models.decoder import Decoder
@@ -139,15 +137,19 @@ def as_rest(run: Run) -> Run:
     return replace(run, blocks=(Block(run.start, run.stop, REST),))
 
 
-def of_quiet(quiet: ArrayLike, channels: Sequence[str], unit: str, sliding: Sliding) -> Windows:
-    """Those of a stretch of rest (channels, samples), if enough of them are sound."""
-    signal = as_chunk(quiet, len(channels))
-    run = as_rest(Run(signal, sliding.sfreq, tuple(channels), unit, "The quiet signal", ()))
-    windows, span = Windows(run, sliding), sliding.span / sliding.sfreq
-    if run.stop >= _QUIET and windows.are_sound.sum() * sliding.hop >= (_QUIET - span) * run.sfreq:
-        return windows
-    faults = Counter(fault for fault in windows.faults if fault and fault != FILLING)
-    cause = f", but {faults.most_common(1)[0][0]}" if faults else f", and there are {run.stop:.3g}"
+def of_quiet(quiet: Run, sliding: Sliding) -> Windows:
+    """Those of a stretch of rest, if enough of them are sound."""
+    check_can_centre([windows := Windows(as_rest(quiet), sliding)])
+    return windows
+
+
+def check_can_centre(runs: Sequence[Windows]) -> None:
+    sliding, seconds = runs[0].sliding, sum(w.run.stop - w.run.start for w in runs)
+    sound = sum(w.are_sound.sum() for w in runs) * sliding.hop + sliding.span
+    if min(seconds, sound / sliding.sfreq) >= _QUIET:
+        return
+    faults = Counter(fault for w in runs for fault in w.faults if fault and fault != FILLING)
+    cause = f", but {faults.most_common(1)[0][0]}" if faults else f", and there are {seconds:.3g}"
     raise InputError(
         f"Centring a decoder takes at least {_QUIET} s of sound signal{cause}. Check the "
         "electrodes, and sit still for 30 s."
@@ -166,4 +168,5 @@ def training_trials(runs: Sequence[Windows], most: int | None = None) -> Trials:
         *(sliding.classes, sliding.sfreq, sliding.tmin, first.channels, first.unit),
     )
     # Windows of one class in a row overlap, so no fold inside a layer's fit may part them.
-    return replace(trials, run=np.cumsum(np.diff(trials.y, prepend=trials.y[:1]) != 0))
+    groups = np.cumsum(np.diff(trials.y, prepend=trials.y[:1]) != 0)
+    return replace(trials, run=groups, bads=first.bads)

@@ -23,6 +23,14 @@ _NEW_RUN = "32766"
 _FLAW_REMEDY = 'Give a table of the cues with dataset.train_cues, in columns "sample" and "label".'
 
 
+# In English, German, Dutch, French, Spanish, Portuguese and Italian.
+SIDES = {
+    "left": "left|link(s|e[rs]?)|gauche|(izquierd|esquerd|sinistr)[ao]",
+    "right": "right|recht(s|e[rs]?)|droite?|(derech|direit|destr)[ao]",
+}
+_HANDS = ("hand", "main", "mano", "mão")
+
+
 def _words(name: str) -> list[str]:
     plain = name.lower().replace("fist", "hand").replace("foot", "feet")
     return [word for word in re.split(r"[\s_-]+", plain) if word != "both"]
@@ -51,7 +59,8 @@ def shared_classes(offered: Sequence[str], known: Sequence[str]) -> dict[str, st
 
     def meaning(name: str) -> tuple[str, ...]:
         words = tuple(_words(name.rpartition("/")[2].removesuffix(".0")))
-        return (*words, "hand") if words in (("left",), ("right",)) else words
+        side = " ".join(word for word in words if word not in _HANDS)
+        return next(((way, "hand") for way in SIDES if re.fullmatch(SIDES[way], side)), words)
 
     shared = {name: name for name in offered if name in known}
     for name in offered:

@@ -1,6 +1,7 @@
 """What the page asks of a session, without a browser."""
 
 import json
+import os
 import shutil
 from contextlib import closing
 from pathlib import Path
@@ -12,9 +13,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from bcinet import InputError
 from bcinet.live import feed
 from bcinet.live.folder import Folder, Recorded, check_runs, keys_for
+from bcinet.live.journal import FEEDBACK, Plan
 from bcinet.live.requests import obey
 from tests.support import live
 from tests.support.live import ask, connect, connected, session_in, show_cues
+from tests.support.sitting import HANDS, Sitting
 
 
 @pytest.fixture
@@ -126,6 +129,17 @@ def test_dead_electrodes_pause_a_run_and_refuse_the_next(session):
     assert ask(session, do="record", movements="left", each=1) is None
 
 
+@pytest.mark.waits
+def test_a_file_gives_a_start_but_no_trials_and_others_cannot_open_the_folder(session, tmp_path):
+    signal = live.cued(0)[0] * (np.arange(9) != 3)[:, None]
+    session.connect(f"file:{live.record(tmp_path / 'day.vhdr', signal)}", None)
+    live.until(lambda: session.advance() or session.connection.verdicts)
+    view = through(session, do="quiet", movements="left, right")
+    assert (view["use"]["untaught"], view["use"]["unread"]) == ({}, ["C3"])
+    assert "cannot follow cues" in ask(session, do="practise", each=1)
+    assert os.name == "nt" or not session.person.folder.path.stat().st_mode & 0o077
+
+
 def test_the_page_can_name_no_file(session, tmp_path):
     live.record(tmp_path / "run-001.vhdr", *live.cued(0))
     assert "not on offer" in connect(session, "file", "../run-001.vhdr")
@@ -203,6 +217,14 @@ def test_every_decoder_is_listed_and_the_choice_outlasts_a_restart(two_decoders)
     assert session_in(two_decoders).use.name == "decoder-001"
 
 
+def test_a_few_trials_do_not_replace_a_trained_decoders_score(two_decoders):
+    folder = Folder(two_decoders)
+    Sitting(folder, Plan(FEEDBACK, HANDS, HANDS, folder.listed()[0].file)).complete()
+    *_, learnt = session_in(two_decoders).view()["decoders"]
+    assert (learnt["name"], learnt["label"]) == ("decoder-003", "usable")
+    assert "trained decoder" in learnt["basis"]
+
+
 def test_a_damaged_decoder_is_named_and_an_earlier_one_is_used(two_decoders):
     (two_decoders / "decoder-002/decoder.pt").write_bytes(b"PK")
     view = (session := session_in(two_decoders)).view()
@@ -234,11 +256,12 @@ def test_of_the_decoder_in_use_and_a_newly_trained_one_the_better_is_used(
 
 def test_an_earlier_persons_folder_is_offered(two_decoders, tmp_path):
     session = session_in(tmp_path / "new", earlier=[Folder(two_decoders)])
-    ((path, words),) = session.view()["folders"]
+    (new, _), (path, words) = session.view()["folders"]
+    assert new == session.view()["folder"]
     assert words.startswith("own: 0 runs and 2 decoders")
     ask(session, do="folder", path=path)
     assert (session.view()["folder"], session.use.name) == (path, "decoder-002")
-    ask(session, do="folder", path=session.view()["folders"][0][0])
+    ask(session, do="folder", path=new)
     assert (session.view()["decoders"], session.use) == ([], None)
 
 

@@ -8,6 +8,8 @@ from sklearn.linear_model import Ridge
 import bcinet
 from bcinet import CommandDecoder, InputError
 from bcinet.datasets.participant import CHANNELS, SFREQ, Participant
+from bcinet.io.readers import sample_hashes
+from bcinet.progress import collected
 from bcinet.self_paced import learning
 from tests.support import live
 
@@ -42,10 +44,27 @@ def named(names):
     return [(names[name], *rest) for name, *rest in TRIALS]
 
 
-def test_the_hands_are_commanded_from_the_first_trial():
-    decoder = CommandDecoder.start(QUIET, CHANNELS, SFREQ)
-    assert not decoder.untaught
-    assert answers(decoder, trials=TRIALS[:6], learns=False) == [name for name, *_ in TRIALS[:6]]
+@pytest.mark.parametrize("hands", [("left", "right"), ("main gauche", "Rechts")])
+def test_the_hands_are_commanded_from_the_first_trial(hands):
+    decoder = CommandDecoder.start(QUIET, CHANNELS, SFREQ, hands)
+    trials = named(dict(zip(OTHER, hands, strict=True)))[:4]
+    assert answers(decoder, trials=trials, learns=False) == [name for name, *_ in trials]
+    decoder.reset()
+    decoder.threshold = 1
+    assert answers(decoder, trials=trials[:2]) == [None, None]
+
+
+@pytest.mark.parametrize("gain", [0, 200])
+def test_a_start_does_without_an_electrode_that_is_dead_or_loose(gain):
+    quiet = QUIET.copy()
+    quiet[3] = gain * np.random.default_rng(0).normal(size=quiet.shape[1])
+    with collected(notes := []):
+        decoder = CommandDecoder.start(quiet, CHANNELS, SFREQ)
+    assert "made without C3" in str(notes)
+    # The left hand shows at C4. The right one must be learnt from the electrodes beside C3.
+    given = answers(decoder, np.delete(SIGNAL, 3, 0))
+    assert given[0] == TRIALS[0][0] == "left"
+    assert given[-4:] == [name for name, *_ in TRIALS[-4:]]
 
 
 def test_other_movements_are_silent_for_three_trials_each_and_then_commanded(tmp_path):
@@ -73,16 +92,19 @@ def test_a_persons_labels_overrule_a_start_that_has_the_hands_swapped():
 
 
 def test_what_cannot_be_started_or_learnt_is_refused():
-    for quiet, words in ((QUIET[:, :1000], "at least 12 s"), (0 * QUIET, "flat")):
+    for quiet, words in ((QUIET[:, :1000], "at least 12 s"), (0 * QUIET, "sound signal")):
         with pytest.raises(InputError, match=words):
             CommandDecoder.start(quiet, CHANNELS, SFREQ)
     decoder = CommandDecoder.start(QUIET, CHANNELS, SFREQ)
     decoder.push(np.where(np.arange(1280) < 512, SIGNAL[:, :1280], np.nan))
     with pytest.raises(InputError, match="and not feet"):
         decoder.learn("feet", 5, 9)
-    with pytest.raises(InputError, match="in seconds"):
-        decoder.learn("left", 640, 1152)
+    for times in ((640, 1152), (5, np.inf)):
+        with pytest.raises(InputError, match="in seconds"):
+            decoder.learn("left", *times)
     assert not decoder.learn("left", 5, 9)
+    with pytest.raises(InputError, match="each trial once"):
+        decoder.learn("left", 5, 9)
     assert not any(decoder.trials.values())
 
 
@@ -109,6 +131,33 @@ def test_without_labels_the_training_cues_change_nothing_and_none_is_needed(eval
     assert "without its cues" in first.results["methods"]["alignment"]
     refusal = evaluate.refused("experiment=live", *files(tmp_path, "rest", QUIET))
     assert "protocol.train_trials=0" in refusal
+    assert "at least 12 s" in evaluate.refused(*NO_LABEL, *files(tmp_path, "brief", QUIET[:, :640]))
+
+
+def test_the_pretrained_start_serves_a_recording_whose_c3_is_dead(evaluate, tmp_path):
+    keys = files(tmp_path, "dead", QUIET * (np.arange(9) != 3)[:, None])
+    record = evaluate(*NO_LABEL, *keys).results["commands"]
+    assert record["hits"] >= 8
+    assert not record["wrong"]
+
+
+def test_rest_alone_recentres_a_stored_decoder(self_paced, evaluate, tmp_path):
+    gains = np.geomspace(1, 6, len(CHANNELS), dtype=np.float32)[:, None]
+    live.record(tmp_path / "test.vhdr", gains * live.cued(2)[0], live.cued(2)[1])
+    keys = f"init={self_paced}", "protocol.train_trials=0", *files(tmp_path, "quiet", gains * QUIET)
+    results = evaluate(*keys, "report=false").results
+    assert results["commands"]["hits"] >= 15
+    assert "from 16 labelled trials in 1 file" in results["methods"]["start"]
+
+
+def test_a_run_that_it_has_learnt_gets_no_score_and_unknown_cues_are_named(command, tmp_path):
+    trials = [("feet" if n % 3 == 2 else name, *rest) for n, (name, *rest) in enumerate(TRIALS[:9])]
+    run = live.record(tmp_path / "run.vhdr", SIGNAL[:, : TRIALS[9][1]], trials)
+    answers(decoder := CommandDecoder.start(QUIET, CHANNELS, SFREQ), trials=trials[:1])
+    decoder.save("learnt.pt", trained_on=sample_hashes([run]))
+    out = command("predict", "learnt.pt", run, "--commands").out
+    assert "a score means nothing" in out
+    assert "knows only left, right, rest: feet" in out
 
 
 def test_other_peoples_recordings_teach_rest_and_a_prior_without_it_needs_labels(

@@ -109,10 +109,10 @@ export function doubtOf({ source, left_out, unfit }) {
 }
 
 function drawFolders({ folders, folder, busy }) {
-  show("person", folders.length);
-  fill("folders", folders, () => folders.map(([value, text]) => element("option", { value }, text)));
+  show("person", folders.length > 1);
+  fill("folders", [folders, folder], () => folders.map(([value, text]) => element("option", { value, selected: value === folder }, text)));
   say("this-folder", `Recordings and decoders go into ${folder}`);
-  byId("person").querySelector("button").disabled = Boolean(busy);
+  byId("folders").disabled = Boolean(busy);
 }
 
 function drawNext({ use, can_cue }) {
@@ -148,7 +148,7 @@ export function draw(state) {
 }
 
 ["port", "channels", "config"].forEach(remember);
-onSubmit("person", () => ask("folder", { path: byId("folders").value }));
+byId("folders").onchange = () => ask("folder", { path: byId("folders").value });
 byId("kind").onchange = drawForm;
 byId("search").onclick = () => {
   byId("search").disabled = true;

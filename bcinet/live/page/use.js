@@ -57,7 +57,8 @@ function drawPractice(state) {
   const length = lengthOf(use.classes.length * byId("practice-each").value, source);
   say("practice-hint", `Imagine each cued movement until the cross returns. ${purpose} ${length}`);
   say("untaught", untaughtOf(use));
-  say("use-doubt", doubtOf(state));
+  const unread = use.unread.length ? `${use.name} was made without ${inWords(use.unread)}. Once that works, start a new decoder under Quiet.` : "";
+  say("use-doubt", doubtOf(state) || unread);
 }
 
 export function draw(state) {

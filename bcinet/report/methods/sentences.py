@@ -448,15 +448,22 @@ def _stored_head(member: Member) -> str:
 
 def _earlier_data(start: StoredDecoder) -> str:
     """A decoder holds no names of files or people, so those come from its run's results."""
-    files = len(start.metadata["trained_on"])
-    text = counted(start.n_train, "labelled trial") if start.n_train else "earlier trials"
-    text += f" in {counted(files, 'file')}" if files else ""
+    files, commands = len(start.metadata["trained_on"]), start.metadata.get("commands")
+    unit = "labelled window" if commands and not commands["learning"] else "labelled trial"
+    text = counted(start.n_train, unit) if start.n_train else "earlier trials"
+    if start.metadata["transferred"]:
+        # Its list of files holds theirs too.
+        text = f"other people's trials and {text}" if start.n_train else "other people's trials"
+    elif files:
+        text += f" in {counted(files, 'file')}"
     text += ", some or all of them simulated" if start.metadata.get("simulated") else ""
     with suppress(InputError, OSError):
         results = StoredResults.read(start.path.parent)
         facts = ("trained_on", "level", "channels", "classes")
         if all(results.metadata.get(key) == start.metadata.get(key) for key in facts):
             text += f", last in a run on {methods.source([results])}"
+            if results.transfer and results.transfer.credit:
+                text += f" (the other people's came from {results.transfer.credit})"
     return text
 
 
