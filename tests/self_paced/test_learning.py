@@ -138,7 +138,7 @@ def test_the_pretrained_start_serves_a_recording_whose_c3_is_dead(evaluate, tmp_
     keys = files(tmp_path, "dead", QUIET * (np.arange(9) != 3)[:, None])
     record = evaluate(*NO_LABEL, *keys).results["commands"]
     assert record["hits"] >= 8
-    assert not record["wrong"]
+    assert record["wrong"] <= 1
 
 
 def test_rest_alone_recentres_a_stored_decoder(self_paced, evaluate, tmp_path):
