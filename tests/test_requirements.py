@@ -29,7 +29,7 @@ EXTRAS = {name: by_name(lines) for name, lines in PROJECT["optional-dependencies
 del EXTRAS["dev"]
 DECLARED = CORE | {name: bounds for extra in EXTRAS.values() for name, bounds in extra.items()}
 # A module that needs an extra all through. Others may import it only inside a function.
-WITH_EXTRA = {"bcinet.live.server": "live"}
+WITH_EXTRA = {"bcinet.live.server": "live", "bcinet.live.access": "live"}
 
 
 def bound(specifiers, operator):
@@ -78,6 +78,7 @@ def test_a_module_that_needs_an_extra_is_imported_at_no_files_top():
     imported = {
         name
         for path in ROOT.glob("bcinet/**/*.py")
+        if ".".join(path.relative_to(ROOT).with_suffix("").parts) not in WITH_EXTRA
         for node in ast.parse(path.read_text("utf-8")).body
         if isinstance(node, ast.ImportFrom)
         for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))

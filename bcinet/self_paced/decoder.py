@@ -2,7 +2,9 @@
 
 import copy
 import tempfile
+from collections import deque
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -23,6 +25,9 @@ from bcinet.trials.continuous import GRACE, REST, Run
 
 # Of a longer pause, only so many seconds before the cue are taken for rest.
 _LONGEST_PAUSE = 8.0
+# One trial holds one movement, and mostly noise. So each step learns from so many of the latest,
+# and since a trial then serves that often, a step has so many times a fit's penalty.
+_LATEST, _STIFFER = 10, 5
 
 
 class CommandDecoder(Commands):
@@ -123,8 +128,9 @@ class CommandDecoder(Commands):
     def reset(self) -> None:
         """Forget the signal so far, and count the time from zero again. What was learnt stays."""
         super().reset()
-        # When the last trial ended, and the vectors of the latest rest.
-        self._learnt_until, self._rest = 0.0, list[Tensor]()
+        # When the last trial ended, and the latest trials' windows, each with its class.
+        self._learnt_until = 0.0
+        self._latest = deque[list[tuple[Tensor, str]]](maxlen=_LATEST - 1)
 
     def _check_can_learn(self) -> None:
         if not self.can_learn:
@@ -170,7 +176,7 @@ class CommandDecoder(Commands):
         Call it once the trial's commands have come, a second after its end. The ticks that were
         given stay as they are, so each trial is scored before it is learnt from. It needs a whole
         window of sound imagery in the last 30 s, and one of rest to set against that: from a
-        pause or a trial of rest, at any time since the last `reset`.
+        pause or a trial of rest, among the last ten trials since a `reset`.
 
         Parameters
         ----------
@@ -200,16 +206,17 @@ class CommandDecoder(Commands):
         self._learnt_until = stop
         low, high = self.metadata["window"]
         rest, cued = self._vectors(since + high - low, start), self._vectors(start + high, stop)
-        rest, imagery = (rest + cued, []) if name == REST else (rest, cued)
-        self._rest = rest or self._rest
-        if not (cued and self._rest):
+        trial = [(vector, REST) for vector in rest] + [(vector, name) for vector in cued]
+        latest = [*chain(*self._latest, trial)]
+        if not cued or all(label != REST for _, label in latest):
             return False
+        self._latest.append(trial)
         self._move_threshold(name, since, start, stop)
-        y = [self.classes.index(name)] * len(imagery) + [len(self.classes) - 1] * len(self._rest)
+        x = torch.cat([vector for vector, _ in latest])
+        y = torch.tensor([self.classes.index(label) for _, label in latest])
         with one_thread():
-            start_weights, x = learning.weights(self._module), torch.cat(imagery + self._rest)
-            penalty = learning.penalty(self._metadata)
-            self._set_weights(learning.regressed(start_weights, x, torch.tensor(y), penalty))
+            penalty = _STIFFER * learning.penalty(self._metadata)
+            self._set_weights(learning.regressed(learning.weights(self._module), x, y, penalty))
         self._metadata["commands"]["learning"]["trials"][name] += 1
         self._training |= {"n_train": self._training["n_train"] + 1, "lists_all_trials": False}
         return True

@@ -52,7 +52,7 @@ def compositions(monkeypatch):
     "words",
     [
         "head.c=2 head=svm ++seed=3 +trainer.max_steps=4 +dataset.events={a:b} +dataset.events.c=d",
-        "experiment=live ensemble.1.region=all epochs=7 hidden=[${epochs},4] seed=${hidden.1}",
+        "experiment=best ensemble.1.region=all epochs=7 hidden=[${epochs},4] seed=${hidden.1}",
         "callbacks=[checkpoint] +callbacks@callbacks.more=checkpoint ~callbacks.checkpoint.mode",
         "experiment=study head.c=5 data_dir=${oc.env:BCINET_DATA}/${head.name}",
     ],
@@ -70,8 +70,8 @@ def test_a_spec_holds_what_hydra_composes(words):
 
 
 def test_a_deleted_key_gets_its_default():
-    spec = Composer().spec(["experiment=live", "~ensemble", "~features", "seed=4"])
-    assert (spec.ensemble, spec.features, spec.seed) == (None, ("auto",), 4)
+    spec = Composer().spec(["experiment=live", "~region", "~features", "seed=4"])
+    assert (spec.region, spec.features, spec.seed) == ("all", ("auto",), 4)
 
 
 def test_only_paths_keep_the_subject():

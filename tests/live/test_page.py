@@ -132,7 +132,7 @@ def test_a_killed_run_loses_less_than_a_second_and_goes_on_after_a_restart(page,
     with live.served(*SIMULATED, "--speed", 5, "--port", urlparse(address).port) as (_, address):
         expect(page.locator("#offline")).to_contain_text("at a new address")
         page.goto(address)
-        page.click("text=Open that folder")
+        page.select_option("#folders", index=1)
         expect(page.locator("#interrupted")).to_contain_text(f"lacks {15 - whole} trials")
         await_signal(page)
         page.click("#repeat")

@@ -17,8 +17,8 @@ from bcinet.io.options import DatasetOptions
 from bcinet.io.recording import SIMULATED
 from bcinet.live.feed import Monitor, verdicts
 from bcinet.live.folder import Folder
+from bcinet.live.game import Game
 from bcinet.live.recorder import CuedRun, Recorder, balanced_order, movements_of
-from bcinet.live.session import Game
 from tests.conftest import ROOT
 from tests.support import live
 from tests.support.live import FACTS
