@@ -25,7 +25,7 @@ from bcinet.self_paced.partition import prepare
 from bcinet.self_paced.trigger import Tick
 from bcinet.storage.records import CommandCounts, Commands
 from bcinet.transfer import pretrained
-from bcinet.trials.continuous import GRACE, Run
+from bcinet.trials.continuous import GRACE, REST, Run
 from benchmarks.measure import ROOT, row
 from scripts import pretrained as script
 
@@ -40,6 +40,7 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 _DRAWN, _ASKED, _READ_AT = list(METHODS)[:3], (1.5, 3.0), 2.2
 _QUIET, _LONG_REST, _BLOCK = 30, 600, 7
+_ON_A_CURVE = "false_per_minute", "hits", "wrong"
 _Curve = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -75,13 +76,18 @@ def _curve(records: Sequence[Commands]) -> _Curve:
     minutes = np.array([record.rest_minutes for record in records])
     false, hits, wrong = (
         np.array([getattr(record.trade_off, name)[::-1] for record in records], float)
-        for name in ("false_per_minute", "hits", "wrong")
+        for name in _ON_A_CURVE
     )
     return np.maximum.accumulate(minutes @ false / minutes.sum()), hits.sum(0), wrong.sum(0)
 
 
 def _print_row(name: str, counts: CommandCounts, *more: object) -> None:
     print(f"| {' | '.join(map(str, (name, *command_cells(counts), *more)))} |", flush=True)
+
+
+def _print_on_curve(curve: _Curve) -> None:
+    at = (np.interp(_READ_AT, curve[0], counts) for counts in curve[1:])
+    row(f"  on its curve at {_READ_AT}", "{:.0f} hits, {:.0f} wrong".format(*at))
 
 
 def _trade_offs(folder: Path, starts: dict[str, pretrained.Start]) -> dict[str, _Curve]:
@@ -101,9 +107,8 @@ def _trade_offs(folder: Path, starts: dict[str, pretrained.Start]) -> dict[str, 
             rates = sorted(round(record.false_per_minute or 0, 1) for record in records)
             more = f"{above} above chance", verdicts, f"{delay:.1f} s", rates
             _print_row(f"{name}, {rate}", _total(records), *more)
-        false, hits, wrong = curves[name] = _curve(records)
-        at = (np.interp(_READ_AT, false, counts) for counts in (hits, wrong))
-        row(f"  on its curve at {_READ_AT}", "{:.0f} hits, {:.0f} wrong".format(*at))
+        curves[name] = _curve(records)
+        _print_on_curve(curves[name])
     return curves
 
 
@@ -153,10 +158,19 @@ def _long_rest(runs: Sequence[Run], rng: np.random.Generator) -> np.ndarray:
     return rest[:, : round(_LONG_REST * sfreq)]
 
 
+def _shares(verdicts: scoring.Verdicts, n_people: int) -> np.ndarray:
+    """(2, blocks): the percentages of hits and of wrong commands, in each block of trials."""
+    cues = np.array([trial.name for matcher, _ in verdicts for trial in matcher.trials])
+    answers = np.concatenate([matcher.answers(judged) for matcher, judged in verdicts])
+    outcomes = np.array([answers == cues, (answers != cues) & (answers != REST)])
+    by_trial = 100 * outcomes.reshape(2, n_people, -1).mean(1)
+    blocks = np.hsplit(by_trial, range(_BLOCK, by_trial.shape[1], _BLOCK))
+    return np.column_stack([block.mean(1) for block in blocks])
+
+
 def _loop(folder: Path, starts: dict[str, pretrained.Start]) -> dict[str, np.ndarray]:
-    """For each way, the share of hits in each block of trials. The first 30 s only centre it."""
+    """For each way, its `_shares`. The first 30 s only centre it."""
     ways = {"learns each trial": True, "only re-centres": False}
-    outcomes: dict[str, list[list[bool]]] = {way: [] for way in ways}
     verdicts: dict[str, list[scoring.Verdict]] = {way: [] for way in ways}
     at_rest: dict[str, list[float]] = {way: [] for way in ways}
     for subject, start in starts.items():
@@ -167,33 +181,23 @@ def _loop(folder: Path, starts: dict[str, pretrained.Start]) -> dict[str, np.nda
             facts = first.channels, first.sfreq, ("left_hand", "right_hand")
             for way, learns in ways.items():
                 decoder = bcinet.CommandDecoder.start(quiet.signal, *facts, unit=first.unit)
-                by_run = [_trial_by_trial(decoder, run, learns) for run in scored]
-                verdicts[way] += by_run
-                outcomes[way].append(
-                    [
-                        answer == trial.name
-                        for matcher, judged in by_run
-                        for trial, answer in zip(
-                            matcher.trials, matcher.answers(judged), strict=True
-                        )
-                    ]
-                )
+                verdicts[way] += [_trial_by_trial(decoder, run, learns) for run in scored]
                 decoder.reset()
                 same = [run.with_channels(decoder.channels, "") for run in runs]
                 ticks = decoder.push(_long_rest(same, np.random.default_rng(0)))
                 at_rest[way] += [tick.time for tick in ticks if tick.command]
     shares = {}
-    for way, by_person in outcomes.items():
-        _print_row(way, CommandCounts(**scoring.counts(verdicts[way])))
-        hits = np.array(by_person)
-        shares[way] = np.array(
-            [b.mean() for b in np.hsplit(hits, range(_BLOCK, hits.shape[1], _BLOCK))]
-        )
-        row(f"  hits in each {_BLOCK} trials, %", np.round(100 * shares[way]))
-        halves = np.histogram(at_rest[way], 2, (0, _LONG_REST))[0] / (
-            len(starts) * _LONG_REST / 120
-        )
-        row("  false a minute in each half of a long rest", halves.round(1))
+    for way, by_run in verdicts.items():
+        _print_row(way, CommandCounts(**scoring.counts(by_run)))
+        matchers = [matcher for matcher, _ in by_run]
+        points = scoring.trade_off(matchers, decoder.classes, decoder.timing)[::-1]
+        false, hits, wrong = ([point[name] for point in points] for name in _ON_A_CURVE)
+        _print_on_curve((np.maximum.accumulate(false), np.array(hits), np.array(wrong)))
+        shares[way] = _shares(by_run, len(starts))
+        row(f"  hits and wrong in each {_BLOCK} trials, %", shares[way].round().tolist())
+        halves, _ = np.histogram(at_rest[way], 2, (0, _LONG_REST))
+        rates = halves / (len(starts) * _LONG_REST / 120)
+        row("  false a minute in each half of a long rest", rates.round(1))
     return shares
 
 
@@ -204,15 +208,15 @@ def _draw(curves: dict[str, _Curve], shares: dict[str, np.ndarray]) -> None:
         false, hits, wrong = curves[name]
         left.plot(false, hits, color=colour, label=name)
         left.plot(false, wrong, color=colour, linestyle=":")
-    left.plot([], [], ":", color="black", label="wrong commands")
-    left.set(xlim=(0, 4), ylim=(0, 330), xlabel="false commands a minute of rest")
+    left.set(xlim=(0, 4), ylim=(0, 380), xlabel="false commands a minute of rest")
     left.set_ylabel("hits in 630 trials")
-    for (name, share), colour in zip(shares.items(), COLOURS[1::-1], strict=True):
-        right.plot(
-            _BLOCK * (np.arange(len(share)) + 0.5), 100 * share, "o-", color=colour, label=name
-        )
-    right.set(xlim=(0, None), ylim=(0, 50), xlabel="trials seen", ylabel="hits (% of trials)")
+    for (name, (hits, wrong)), colour in zip(shares.items(), COLOURS[1::-1], strict=True):
+        seen = _BLOCK * (np.arange(len(hits)) + 0.5)
+        right.plot(seen, hits, "o-", color=colour, label=name)
+        right.plot(seen, wrong, color=colour, linestyle=":")
+    right.set(xlim=(0, None), ylim=(0, 40), xlabel="trials seen", ylabel="hits (% of trials)")
     for axes in (left, right):
+        axes.plot([], [], ":", color="black", label="wrong commands")
         axes.legend(frameon=False, loc="upper left")
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(FIGURE, dpi=110, metadata={"Software": None})

@@ -1,6 +1,7 @@
 """Going on without an electrode: the layer that finds a missing channel, and stands in for it."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -135,19 +136,32 @@ class Repair(Resizable):
         missing = ~good & read & good.any(-1, keepdim=True)
         return missing, _typical(torch.where(good, ratios, 1.0))
 
-    def _filled(self, x: Tensor, missing: Tensor, gain: Tensor) -> Tensor:
+    def _filled(self, x: Tensor, missing: Tensor, gain: Tensor, waveforms: Tensor) -> Tensor:
         lost, scale = missing.unsqueeze(-1), self.residuals.unsqueeze(-1)
         x = torch.where(lost | (self.levels == 0).unsqueeze(-1), 0.0, x)
         identity = torch.eye(x.shape[-2], dtype=x.dtype, device=x.device)
         among_lost = torch.where(lost & missing.unsqueeze(-2), self.precision, identity)
         root = _inverse_root(among_lost, identity) * lost
-        period, times = self.waveforms.shape[-1], x.shape[-1]
-        noise = (root @ self.waveforms).repeat([1] * (x.dim() - 1) + [times // period + 1])
+        period, times = waveforms.shape[-1], x.shape[-1]
+        noise = (root @ waveforms).repeat([1] * (x.dim() - 1) + [times // period + 1])
         expected = -(root @ root @ self.precision) @ (x / scale)
         return x + scale * (expected + gain.unsqueeze(-1) * noise[..., :times])
 
+    def _passes(self, x: Tensor) -> bool:
+        return self.levels.numel() == 0 or x.shape[-1] < self.probes.shape[0]
+
+    def overlapping(self, x: Tensor, starts: Iterable[int]) -> Tensor:
+        """As `forward`, for the windows of one signal that begin at these samples.
+
+        The waveform runs on with the signal. Begun anew in each, it would make the scores jitter.
+        """
+        if self._passes(x):
+            return x
+        waveforms = torch.stack([self.waveforms.roll(-start, -1) for start in starts])
+        return self._filled(x, *self.judged(self.frames(x)), waveforms)
+
     def forward(self, x: Tensor) -> Tensor:
-        if self.levels.numel() == 0 or x.shape[-1] < self.probes.shape[0]:
+        if self._passes(x):
             return x
         frames = self.frame_levels(x)
         # A graph of torch.export's cannot branch on values, and always takes the long way.
@@ -156,11 +170,13 @@ class Repair(Resizable):
             return x
         missing, gain = self.judged(self.frames(x))
         if is_graph:
-            return self._filled(x, missing, gain)
+            return self._filled(x, missing, gain, self.waveforms)
         damaged = missing.any(-1)
         mended = torch.where((self.levels == 0).unsqueeze(-1), 0.0, x)
         if bool(damaged.any()):
-            mended[damaged] = self._filled(x[damaged], missing[damaged], gain[damaged])
+            mended[damaged] = self._filled(
+                x[damaged], missing[damaged], gain[damaged], self.waveforms
+            )
         return mended
 
     def rescale(self, factor: float) -> None:
@@ -192,7 +208,7 @@ class Repair(Resizable):
             return
         self._regress(x, ~missing)
         for _ in range(_ROUNDS):
-            self._regress(self._filled(x, missing, gain), ~missing)
+            self._regress(self._filled(x, missing, gain, self.waveforms), ~missing)
 
     def _regress(self, x: Tensor, measured: Tensor) -> None:
         """The residuals' spectra come from the (trials, channels) that were `measured`."""

@@ -19,6 +19,7 @@ from bcinet.self_paced.trigger import Tick, Timing
 from bcinet.self_paced.watch import Watch
 from bcinet.storage.filenames import COMMANDS
 from bcinet.storage.records import TradeOff
+from bcinet.trials.quality import note_missing
 
 _COLUMNS = ("file", "fold", "time", "command", "outcome", "delay")
 # The share of a replay that faults may take without a warning.
@@ -36,7 +37,7 @@ class _Scored(NamedTuple):
 
 def _evaluate(spec: RunSpec, partition: SelfPacedPartition) -> tuple[SelfPaced, list[_Scored]]:
     """The decoder of all the training runs, and each held-out run."""
-    fitting, scored = Fitting(spec, partition.sliding), []
+    fitting, scored, lost = Fitting(spec, partition.sliding), [], []
     count = getattr(partition.splitter, "folds", None) or partition.default_folds
     folds = [] if partition.test_runs else run_folds(partition.train_runs, count)
     fits = [*folds, (partition.train_runs, partition.test_runs)]
@@ -45,10 +46,12 @@ def _evaluate(spec: RunSpec, partition: SelfPacedPartition) -> tuple[SelfPaced, 
             name = FINAL if number == len(folds) else f"fold_{number}"
             decoder = fitting.decoder(train, name if spec.folder else None)
             for run in test:
-                ticks = decoder.ticks(fitting.windows_of(run))
+                ticks = decoder.ticks(windows := fitting.windows_of(run))
+                lost.append(windows.lost[windows.are_decoded])
                 verdict = scoring.judged_ticks(run, decoder.metadata, ticks)
                 scored.append(_Scored(number, decoder.commands["threshold"], ticks, verdict))
             advance(1)
+    note_missing(np.vstack(lost), decoder.windows.channels, "windows that were replayed")
     return decoder, scored
 
 

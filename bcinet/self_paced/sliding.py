@@ -34,9 +34,9 @@ def _summarised(decoder: Decoder, x: Tensor, starts: np.ndarray) -> Summaries:
 
 
 def summaries(
-    decoder: Decoder, signal: np.ndarray, ends: np.ndarray, lost: np.ndarray
+    decoder: Decoder, signal: np.ndarray, ends: np.ndarray, lost: np.ndarray, since: int = 0
 ) -> Iterator[Summaries]:
-    """In batches of consecutive windows."""
+    """In batches of consecutive windows. `since` samples of the stream came before the signal."""
     span, montage, lacks = decoder.n_times, decoder.montage, lost.sum(1) > 0
     breaks = np.flatnonzero((np.diff(ends) > span) | np.diff(lacks)) + 1
     for stretch in np.split(np.arange(len(ends)), breaks):
@@ -46,8 +46,9 @@ def summaries(
             if lacks[rows[0]]:
                 x = np.stack([signal[:, start : start + span] for start in starts])
                 x[lost[rows]] = 0
-                scaled = montage(torch.from_numpy(x).to(montage.matrix))
-                yield _summarised(decoder, scaled, np.zeros(1, int))
+                windows = torch.from_numpy(x - x[..., :1]).to(montage.matrix)
+                mended = montage.repair.overlapping(windows, (since + starts).tolist())
+                yield _summarised(decoder, montage.matrix @ mended, np.zeros(1, int))
             else:
                 x = signal[None, :, starts[0] : ends[rows[-1]]]
                 # The offset goes first: in float32 it would swamp the signal in every later sum.

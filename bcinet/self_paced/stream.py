@@ -115,7 +115,7 @@ class Commands(Stream[Tick]):
             return self._stopped(fault)
         self._go_on_without(lost)
         module, end = self._module, np.array([latest.shape[1]])
-        (batch,) = sliding.summaries(module, latest, end, lost[None])
+        (batch,) = sliding.summaries(module, latest, end, lost[None], self._due - latest.shape[1])
         features = sliding.features(module, batch)
         self._logits = np.vstack([self._logits[1:], sliding.logits(module, features).numpy()])
         (row,) = probabilities(self.metadata, self._logits, last=1)

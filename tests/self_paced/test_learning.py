@@ -1,5 +1,6 @@
 """A self-paced decoder that starts from other people, and learns trial by trial."""
 
+import mne
 import numpy as np
 import pytest
 import torch
@@ -30,14 +31,32 @@ def test_a_step_is_ridge_regression_on_the_errors(count):
 
 def answers(decoder, signal=SIGNAL, trials=TRIALS, learns=True):
     """Each trial's first command, given before that trial is learnt."""
-    first, done = [], 0
+    first, done, sfreq = [], 0, decoder.sfreq
     for name, start, length in trials:
-        end = start + length + round(SFREQ)
+        end = start + length + round(sfreq)
         ticks, done = decoder.push(signal[:, done:end]), end
-        given = (tick.command for tick in ticks if tick.command and tick.time > start / SFREQ)
+        given = (tick.command for tick in ticks if tick.command and tick.time > start / sfreq)
         first.append(next(given, None))
-        assert not learns or decoder.learn(name, start / SFREQ, (start + length) / SFREQ)
+        assert not learns or decoder.learn(name, start / sfreq, (start + length) / sfreq)
     return first
+
+
+def test_real_trials_teach_two_movements_that_the_start_does_not_know(shared):
+    decoder, pairs = None, []
+    for path in sorted(shared.glob("physionet/S007/*.edf")):
+        raw = mne.io.read_raw(path, verbose="error")
+        mne.datasets.eegbci.standardize(raw)
+        quiet = raw.get_data(tmax=30), raw.ch_names, 160
+        decoder = decoder or CommandDecoder.start(*quiet, ("T1", "T2"), unit="V")
+        cues = [cue for cue in raw.annotations if cue["description"] != "T0"]
+        trials = [(cue["description"], round(160 * cue["onset"]), 656) for cue in cues]
+        decoder.reset()
+        given = answers(decoder, raw.get_data(decoder.channels), trials)
+        pairs += zip(given, (name for name, *_ in trials), strict=True)
+    assert len(pairs) == 45
+    # Steps that each see one trial alone give 11 hits.
+    assert sum(given == cue for given, cue in pairs) >= 22
+    assert sum(given not in (cue, None) for given, cue in pairs) <= 4
 
 
 def named(names):

@@ -2,6 +2,7 @@
 
 import json
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from bcinet.io import units
 from bcinet.self_paced.artefacts import BURST, MUSCLE
 from bcinet.self_paced.watch import FILLING, Watch
 from benchmarks.artefacts import blink, clench, planted
-from tests.support import live
+from tests.support import live, signals
 
 REST = Participant(0).signal(round(100 * SFREQ))
 SHORT, TIMES = REST[:, : round(30 * SFREQ)], np.arange(30 * SFREQ) / SFREQ
@@ -199,6 +200,20 @@ def test_commands_go_on_without_c3_and_after_its_return(self_paced, value):
         6,
         *(n for n in (2, 3, 4) if trials[n][0] == "left"),
     }
+
+
+def test_a_stream_without_an_electrode_is_scored_as_in_a_runs_replay(self_paced, evaluate):
+    x, trials = live.cued(1)
+    x[C3, 1000:] = 0
+    train, test = self_paced.parent / "train.vhdr", live.record(Path("dead.vhdr"), x, trials)
+    run = evaluate("experiment=live", f"dataset.train={train}", f"dataset.test={test}")
+    *_, last = signals.stored_probabilities(run.folder / "predictions.csv")
+    ticks = CommandDecoder(self_paced).push(x / 1e6)
+    times = np.array([tick.time for tick in ticks])
+    scores = np.array([np.full(3, np.nan) if t.fault else t.probabilities for t in ticks])
+    start, length = next(trial[1:] for trial in reversed(trials) if trial[0] != "rest")
+    inside = (times > start / SFREQ) & (times <= (start + length) / SFREQ)
+    np.testing.assert_allclose(scores[inside].mean(0), last, atol=1e-3)
 
 
 def test_the_commands_say_that_they_go_on_without_an_electrode(self_paced, command, tmp_path):

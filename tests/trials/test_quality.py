@@ -178,6 +178,13 @@ def test_a_self_paced_decoder_is_the_same_and_goes_on_whatever_the_test_run_lack
     assert any("goes on without C3" in note for note in damaged.notes)
 
 
+@pytest.mark.slow
+def test_a_self_paced_decoder_keeps_its_hits_without_an_electrode_that_it_hardly_needs():
+    train, keys = recording(0, count=16), {"experiment": "live", "region": "all"}
+    whole, damaged = (bcinet.evaluate(train, recording(1, bads), **keys) for bads in ([], ["Oz"]))
+    assert damaged.commands.hits >= whole.commands.hits - 2 >= 10
+
+
 @pytest.mark.parametrize(
     "kind", ["FIRFilter", "IIRFilter", "SincFilter", "DFTFilter", "CausalFilter"]
 )
