@@ -1,12 +1,14 @@
-"""The CPU time of `experiment=live` as a whole process, on simulated signal of 22 channels."""
+"""The time of `experiment=live` as a whole process, and of an update, on 22 simulated channels."""
 
 import os
 import tempfile
+import time
 from pathlib import Path
 
 import mne
 import numpy as np
 
+from bcinet import CommandDecoder
 from benchmarks.measure import ROOT, process, row
 
 _SFREQ, _REPEATS = 250, 3
@@ -37,6 +39,21 @@ def _cpu_seconds(*arguments: object) -> tuple[float, float]:
     return min(costs)
 
 
+def _slowest_update(path: Path) -> float:
+    """In milliseconds, as a new decoder learns each trial after the first 30 s."""
+    raw = mne.io.read_raw(path, verbose=0)
+    decoder = CommandDecoder.start(raw.get_data(tmax=30), _CAP, _SFREQ, unit="V")
+    x, done, seconds = raw.get_data(decoder.channels), 0, []
+    for cue in raw.annotations.crop(32, verbose=0):
+        end = round((cue["onset"] + 5) * _SFREQ)
+        decoder.push(x[:, done:end])
+        done, started = end, time.perf_counter()
+        if not decoder.learn(cue["description"], cue["onset"], cue["onset"] + 4):
+            raise RuntimeError("A trial was not learnt, so its time would flatter.")
+        seconds.append(time.perf_counter() - started)
+    return 1000 * max(seconds)
+
+
 def run() -> None:
     floor, _ = _cpu_seconds("-c", "import torch, mne.io.fiff")
     row("importing torch and MNE's reader", f"{floor:.1f} CPU-seconds")
@@ -48,3 +65,4 @@ def run() -> None:
                 seconds, gigabytes = _cpu_seconds(ROOT / "train.py", *keys)
                 cost = f"{seconds:.1f} CPU-seconds ({seconds / floor:.1f}x), {gigabytes:.2f} GB"
                 row(f"{minutes} minutes, {key}", cost)
+        row("the slowest update", f"{_slowest_update(Path(folder, '6_raw.fif')):.0f} ms")

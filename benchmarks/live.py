@@ -129,7 +129,7 @@ def _hour(outlet: Any, inlet: Any, pid: int, lines: Path) -> None:
 
 def _measure(folder: Path) -> None:
     pylsl, lines = loopback.private_lsl(folder), folder / "lines"
-    usual, wide = _decoder(folder), _decoder(folder, "ensemble=[{region:all},{region:motor}]")
+    usual, wide = _decoder(folder), _decoder(folder, "region=all")
     runs = {
         "LSL alone, with no decoder": ["-c", _RELAY],
         "experiment=live, which reads 32 of the channels": ["-c", _LIVE, str(usual), "--outlets"],
