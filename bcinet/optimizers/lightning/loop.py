@@ -1,5 +1,6 @@
 """Running `Backprop` through a Lightning Trainer, which is built from its options."""
 
+import atexit
 import copy
 import inspect
 import json
@@ -7,6 +8,7 @@ import logging
 import os
 import re
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -282,6 +284,8 @@ class _FitIdentity(Callback):
             torch.manual_seed(self.seed + trainer.global_rank)
             # A spawned process does not inherit the filters that keep Lightning's tips away.
             warnings.filterwarnings("ignore", module="lightning")
+            # Gloo aborts the process if its threads still hold a tensor as Python shuts down.
+            atexit.register(time.sleep, 0.5)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int
