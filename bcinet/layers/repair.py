@@ -147,21 +147,22 @@ class Repair(Resizable):
         expected = -(root @ root @ self.precision) @ (x / scale)
         return x + scale * (expected + gain.unsqueeze(-1) * noise[..., :times])
 
-    def _passes(self, x: Tensor) -> bool:
-        return self.levels.numel() == 0 or x.shape[-1] < self.probes.shape[0]
+    def passes(self, n_times: int) -> bool:
+        """Whether all trials of so many samples pass: it is not fitted, or they fill no frame."""
+        return self.levels.numel() == 0 or n_times < self.probes.shape[0]
 
     def overlapping(self, x: Tensor, starts: Iterable[int]) -> Tensor:
         """As `forward`, for the windows of one signal that begin at these samples.
 
         The waveform runs on with the signal. Begun anew in each, it would make the scores jitter.
         """
-        if self._passes(x):
+        if self.passes(x.shape[-1]):
             return x
         waveforms = torch.stack([self.waveforms.roll(-start, -1) for start in starts])
         return self._filled(x, *self.judged(self.frames(x)), waveforms)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self._passes(x):
+        if self.passes(x.shape[-1]):
             return x
         frames = self.frame_levels(x)
         # A graph of torch.export's cannot branch on values, and always takes the long way.

@@ -207,7 +207,7 @@ def _missing_of(scaler: ChannelScaler) -> LRUCache[Hashable, np.ndarray]:
 def _missing(scaler: ChannelScaler, trials: Trials, span: range) -> np.ndarray:
     """The frames' levels serve every scaler, and clear most trials."""
     repair, device, lost = scaler.repair, scaler.matrix.device, np.zeros(trials.x.shape[:2], bool)
-    if not repair.levels.numel() or len(span) < len(repair.probes):
+    if repair.passes(len(span)):
         return lost
     key = trials.fingerprint, span, device, len(repair.probes)
     if (frames := cache.get(key)) is None:
