@@ -72,7 +72,7 @@ self_paced: false  # train on continuous signal, and score commands; experiment=
 protocol:
   train_trials: null  # use only the first so many training trials of each class; 0 needs transfer
 permutations: 0  # label shuffles for a permutation test, each of which refits everything
-analysis: none  # all, or any of [erd,time_course,training_size,artefacts]
+analysis: none  # all, or any of [erd,time_course,training_size,artefacts,importance]
 
 seed: 0  # fixes the result on a given machine
 device: auto  # cpu, cuda, cuda:1 or mps; auto takes CUDA for work that is large enough

@@ -63,7 +63,7 @@ AXES = {
     "trials_per_epoch": "preprocess.trials_per_epoch",
     "keep": "select.keep",
 }
-ANALYSES = ("erd", "time_course", "training_size", "artefacts")
+ANALYSES = ("erd", "time_course", "training_size", "artefacts", "importance")
 _EXPORTS = ("torchscript", "pt2", "onnx", "prior")
 # Stands for a field's key in a parser's message, until pydantic tells where the field lies.
 _KEY = "\0"
