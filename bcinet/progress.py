@@ -4,7 +4,8 @@ Notes go to the `bcinet` logger. Progress goes to a listener that a command may 
 """
 
 import logging
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Generic, TypeVar
 
@@ -37,6 +38,16 @@ def heard(hear: Callable[[str], None]) -> Iterator[None]:
 def collected(notes: list[str]) -> AbstractContextManager[None]:
     """Add each new note to `notes` too, for results that must not be read without it."""
     return heard(lambda message: None if message in notes else notes.append(message))
+
+
+@contextmanager
+def notes_as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
+    """Python shows no log, so each note that is not among the `told` ones ends as a warning."""
+    notes = list(told)
+    with collected(notes):
+        yield notes
+    for message in notes[len(told) :]:
+        warnings.warn(message, stacklevel=4)
 
 
 class Noted(Generic[T]):

@@ -33,12 +33,12 @@ from bcinet.optimizers.backprop import Backprop
 from bcinet.progress import note
 from bcinet.storage import migrate
 from bcinet.storage.migrate import LAYERS, METADATA, TRAINING
-from bcinet.training.adaptation import recordings
 from bcinet.training.fitted import Fitted
 from bcinet.training.plan import Unfitted
 from bcinet.training.plug_ins import name_of, plug_in_places
 from bcinet.trials import Trials
 from bcinet.trials.leaks import Learnt
+from bcinet.trials.stretches import recordings
 from bcinet.values import Interval
 
 FILES = {"torchscript": "decoder.pt", "pt2": "decoder.pt2", "onnx": "decoder.onnx"}
@@ -80,6 +80,8 @@ def describe(fitted: Fitted, trials: Trials, options: DatasetOptions) -> dict[st
         "unit": trials.unit,
         "tmin": (round(trials.tmin * trials.sfreq) + span.start) / trials.sfreq,
         "n_times": len(span),
+        "trial_tmin": trials.tmin,
+        "trial_n_times": trials.x.shape[-1],
         "window": list(fitted.window),
         "level": _level(trials),
         "adaptive": isinstance(fitted.decoder, AdaptiveDecoder),
@@ -182,6 +184,7 @@ class _Examples:
         decoder = copy.deepcopy(self.fitted.decoder).cpu()
         # An export takes its trials in the training unit, and converts none.
         decoder.metadata = {}
+        vars(decoder).pop("_learnt", None)
         for tensor in (*decoder.parameters(), *decoder.buffers()):
             # A view would drag the whole of a larger tensor into the file.
             tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)

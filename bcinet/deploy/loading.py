@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from bcinet import storage
 from bcinet.deploy import plain
-from bcinet.devices import one_thread
 from bcinet.errors import InputError, listing
 from bcinet.models import jit
 from bcinet.models.decoder import Decoder
+from bcinet.models.decoding import Decoding
 from bcinet.progress import Noted, note
 from bcinet.storage import DamagedFileError, migrate
 from bcinet.storage.migrate import LAYERS, METADATA, TRAINING
@@ -63,13 +62,7 @@ def _members_of(content: bytes, path: Path) -> dict[str, bytes]:
     return {name.partition("/")[2]: member for name, member in members.items()}
 
 
-def replaces_channels(module: Any) -> bool:
-    """Whether a decoder goes on without a missing channel. Those before 0.4.0 do not."""
-    repair = getattr(module.montage, "repair", None)
-    return repair is not None and repair.levels.numel() > 0
-
-
-class SavedDecoder:
+class SavedDecoder(Decoding):
     """A `decoder.pt`, or the run folder that holds one.
 
     Attributes
@@ -79,8 +72,6 @@ class SavedDecoder:
         has none. Neither converts units.
     metadata, training
         The file's records, in today's format.
-    needed, decoded
-        For each channel, whether it enters the result at all, and whether by a signal of its own.
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -91,12 +82,10 @@ class SavedDecoder:
         self._has_script = "data.pkl" in members
         try:
             self._members = migrate.decoder(members, path)
-            self.metadata: dict[str, Any] = self._record(METADATA)
+            metadata = self._record(METADATA)
             self.training: dict[str, Any] = self._record(TRAINING)
             self._script = jit.load(content) if self._has_script and jit.is_available() else None
-            self.module: Any = self.rebuilt() if self._script is None else self._script
-            self.needed: np.ndarray = self.module.montage.matrix.ne(0).any(0).numpy()
-            self.decoded = ~np.isin(self.metadata["channels"], self.metadata["ignored_channels"])
+            super().__init__(self.rebuilt() if self._script is None else self._script, metadata)
         except InputError:
             raise
         except _MALFORMED as error:
@@ -172,39 +161,22 @@ class SavedDecoder:
             return False
         return np.allclose(given, expected, rtol=0, atol=tolerance)
 
-    def missing(self, x: np.ndarray) -> np.ndarray:
-        """(trials, channels): those that the decoder replaces in these trials."""
-        if not replaces_channels(self.module):
-            return np.zeros(x.shape[:2], bool)
-        trials = torch.from_numpy(np.ascontiguousarray(x, dtype=np.float32))
-        with torch.no_grad(), one_thread():
-            repair = self.module.montage.repair
-            return repair.judged(repair.frames(trials - trials[..., :1]))[0].numpy()
-
-    def step(self, x: np.ndarray, state: Tensor | None = None) -> tuple[np.ndarray, Tensor | None]:
-        """Probabilities for trials in order, and an adaptive decoder's next state."""
-        trials = torch.from_numpy(np.ascontiguousarray(x, dtype=np.float32))
-        with torch.no_grad(), one_thread():
-            if not self.metadata["adaptive"]:
-                return self.module(trials).numpy(), None
-            probabilities, state = self.module.step(trials, state)
-        return probabilities.numpy(), state
-
 
 def load(path: str | Path) -> Decoder:
-    """Open a stored decoder as an ordinary torch module, which can be inspected and trained.
+    """Open a stored decoder, to predict with it, to explain it or to train it further.
 
     Parameters
     ----------
-    path
+    path : str or Path
         A run's folder, or a `decoder.pt`.
 
     Returns
     -------
     Decoder
-        A module on the CPU, in evaluation mode, with the exported decoder's input and output:
-        unfiltered trials (trials, channels, n_times) to probabilities (trials, classes). Its
-        parameters require gradients, and `metadata` says which channels and samples it takes.
+        A torch module on the CPU, in evaluation mode, whose parameters require gradients. Its
+        `predict`, `predict_proba` and `score` take Epochs, a Raw or an array. A call takes what
+        the export takes: unfiltered trials of shape (n_trials, n_channels, n_times), with the
+        channels and samples that its `metadata` names.
 
     Notes
     -----
@@ -214,21 +186,19 @@ def load(path: str | Path) -> Decoder:
 
     Examples
     --------
-    >>> import tempfile, numpy as np, torch
+    >>> import numpy as np
     >>> from bcinet import BCINetClassifier
-    >>> x, y = np.random.default_rng(0).normal(size=(20, 4, 512)), np.arange(20) % 2
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     BCINetClassifier(sfreq=128, head="lda").fit(x, y).save(f"{folder}/decoder.pt")
-    ...     decoder = load(folder)
-    >>> decoder.filters_.shape
-    (4, 4)
-    >>> decoder(torch.randn(5, 4, decoder.n_times)).shape
-    torch.Size([5, 2])
+    >>> X, y = np.random.default_rng(0).normal(size=(40, 4, 512)), np.arange(40) % 2
+    >>> X[y == 1, 0] *= 2
+    >>> BCINetClassifier(sfreq=128, head="lda").fit(X[:30], y[:30]).save("decoder.pt")
+    >>> decoder = load("decoder.pt")
+    >>> decoder.predict(X[30:34])
+    array([0, 1, 0, 1])
+    >>> decoder.score(X[30:], y[30:])
+    1.0
     """
     saved = SavedDecoder(path)
-    decoder = saved.rebuilt()
-    decoder.metadata = saved.metadata
-    return decoder
+    return saved.rebuilt().described(saved.metadata, saved.learnt())
 
 
 def stored_decoder(path: str | Path) -> StoredDecoder:

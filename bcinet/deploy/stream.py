@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bcinet import values
-from bcinet.deploy.loading import SavedDecoder, replaces_channels
+from bcinet.deploy.loading import SavedDecoder
 from bcinet.errors import InputError, listing
 from bcinet.io import quality, units
+from bcinet.models.decoding import replaces_channels
 from bcinet.progress import collected, note
 from bcinet.trials.screening import fill_gaps, flat_channels
 
@@ -23,8 +24,6 @@ from bcinet.trials.screening import fill_gaps, flat_channels
 _RAILED = 0.04
 # A spike lies so many typical deviations from its channel's median. Blinks stay far below.
 _SPIKE = 300
-# So many times a signal's level are explained by no offset, and by no change of unit.
-IMPOSSIBLE = 1e12
 # A channel is dead where it moves by less than this share of the level, for so many seconds.
 _STILL, _DEAD = quality.STILL, 0.5
 _SAMPLES_FOR_MEDIAN = 64
@@ -88,7 +87,7 @@ class Faults:
         spread = np.fmax(deviation, self._level)
         # A burst that fills the span must not pass for the channel's own size.
         limit = _SPIKE * np.fmin(spread, _SPIKE * self._usual)
-        limit = np.fmin(limit, IMPOSSIBLE * self._level or np.inf)
+        limit = np.fmin(limit, units.IMPOSSIBLE * self._level or np.inf)
         spiked = np.fmax(high - centre, centre - low) > limit
         lowest, highest = np.fmin(self._low, low), np.fmax(self._high, high)
         for channel in np.flatnonzero(((low == lowest) | (high == highest)) & (low < high)):

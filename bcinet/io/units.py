@@ -14,6 +14,8 @@ _PREFIXES = {"": "V", "m": "mV", "milli": "mV", "u": "uV", "micro": "uV", "n": "
 _NEAR = 0.7
 _PLAUSIBLE = 1.5
 _NOTABLE = 0.25
+# So many times a signal's level are explained by no offset, and by no change of unit.
+IMPOSSIBLE = 1e12
 
 
 def parse(text: str) -> str:

@@ -1,9 +1,7 @@
 """`bcinet.evaluate`, and the keys as Python gives them to it, to a sweep and to the estimator."""
 
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +13,7 @@ from bcinet.datasets import InMemory
 from bcinet.errors import InputError
 from bcinet.io.options import DatasetOptions
 from bcinet.parts import dotted_name
-from bcinet.progress import collected
+from bcinet.progress import notes_as_warnings
 from bcinet.terminal import fallback_notice
 from bcinet.trials.arrays import Layout
 from bcinet.values import parsers
@@ -27,16 +25,6 @@ if TYPE_CHECKING:
 _OF_DATASET = set(parsers(DatasetOptions)) - {"name", "_target_", "train", "test"}
 _NAMED = (*PARTS, "dataset", "search", "transfer")
 _BARE = re.compile(r"(?!(true|false|null|nan|inf)$)([a-z_/]|\d+-\d)[\w./-]*", re.I | re.A)
-
-
-@contextmanager
-def notes_as_warnings(told: Sequence[str] = ()) -> Iterator[list[str]]:
-    """Python shows no log, so each note that is not among the `told` ones ends as a warning."""
-    notes = list(told)
-    with collected(notes):
-        yield notes
-    for message in notes[len(told) :]:
-        warnings.warn(message, stacklevel=4)
 
 
 def _names_people(transfer: object) -> bool:

@@ -1,6 +1,5 @@
 """Decoding recordings with a stored decoder: at their cues, in sliding windows, or as commands."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcinet.deploy.loading import SavedDecoder, replaces_channels
+from bcinet.deploy.loading import SavedDecoder
 from bcinet.deploy.stream import StreamingDecoder
 from bcinet.errors import InputError, listing
 from bcinet.evaluation.alarms import alarms, level_causes
 from bcinet.evaluation.metrics import Dependence, note_dependence, score
 from bcinet.evaluation.shifts import levels_of
-from bcinet.io import cues, units
+from bcinet.io import units
 from bcinet.io.channels import tidy
 from bcinet.io.opening import as_trials, classes_in_names, open_all, open_recording, retime
 from bcinet.io.options import DatasetOptions
@@ -25,18 +24,15 @@ from bcinet.io.quality import MARKED
 from bcinet.io.readers import main_file, sample_hashes
 from bcinet.io.recording import Recording
 from bcinet.io.rules import UNTIMED
+from bcinet.models.decoding import replaces_channels
 from bcinet.progress import note
 from bcinet.self_paced import replaying, scoring
 from bcinet.self_paced.decoder import CommandDecoder
-from bcinet.self_paced.replaying import classes_of_cues
 from bcinet.storage import file_hash
-from bcinet.training import adaptation
-from bcinet.trials import UNLABELLED, Trials, align, concatenate, screening
-from bcinet.trials.cutting import cut, reach
+from bcinet.trials import UNLABELLED, Trials, align, concatenate
 from bcinet.trials.leaks import overlapping
-from bcinet.trials.quality import note_faults, note_missing
 
-_TRIALS_AT_ONCE = 64
+_MOST_PIECES = 64
 _SAMPLES_AT_ONCE = 2**14
 # A file without cues is one trial if it is at most so many times as long as one.
 _TRIAL_FILE = 3
@@ -101,7 +97,7 @@ def predict(
         for remark in recording.doubts(options.events or metadata["events"] or None):
             note(f"{recording.path.absolute().name}: {reworded(remark)}.")
         if not commands:
-            _conform(recording, decoder)
+            decoder.conform(recording, "list all with --channels")
     if commands:
         stream = CommandDecoder(path, threshold=threshold)
         table = _as_commands(stream, decoder, recordings, options, files)
@@ -163,98 +159,6 @@ def _open_as_in_training(
     return recordings
 
 
-def _conform(recording: Recording, decoder: SavedDecoder) -> None:
-    """Give the recording the decoder's channels and unit, in place."""
-    metadata = decoder.metadata
-    where, wanted = str(recording.path), metadata["channels"]
-    remedy = (
-        "Use a recording with the decoder's channels, or train on the shared ones "
-        "(dataset.channels)."
-    )
-    if unused := [f"{n} ({kind})" for n, kind in recording.others.items() if tidy(n) in wanted]:
-        remedy = f"Left out: {listing(unused)}. To use that anyway, list all with --channels."
-    recording.signal = align.picked(
-        recording.signal, recording.names, recording.bads, wanted, where, remedy
-    )
-    flat = screening.flat_channels(recording.signal) & decoder.decoded
-    if flat.any() and (
-        2 * flat.sum() > decoder.decoded.sum() or not replaces_channels(decoder.module)
-    ):
-        raise InputError(
-            f"{where} has no signal on {listing(np.array(wanted)[flat])}, which the decoder needs. "
-            "Train one on the other channels (dataset.channels)."
-        )
-    level = units.level(recording.signal, recording.rate)
-    factor = units.conversion(recording.unit, level, metadata["unit"], metadata["level"], where)
-    units.note_gain(level * factor, metadata["level"], where)
-    recording.signal = recording.signal * np.float32(factor)
-    recording.channels, recording.unit = list(wanted), metadata["unit"]
-    if not align.same_rate(recording.rate, metadata["sfreq"]):
-        note(f"{where} is resampled from {recording.rate:g} to {metadata['sfreq']:g} Hz.")
-
-
-def _has_cues(recording: Recording, metadata: dict[str, Any], options: DatasetOptions) -> bool:
-    marked = recording.cues(options.events or metadata["events"] or None)
-    classes = classes_of_cues(marked, metadata, options.events)
-    return recording.is_cut or bool(classes) or cues.HIDDEN_CUE in marked.codes
-
-
-def _cued_trials(recording: Recording, decoder: SavedDecoder, options: DatasetOptions) -> Trials:
-    """The signal around each cue. Labels index the file's own classes, or are unlabelled."""
-    metadata, events, step = decoder.metadata, options.events, options.step
-    marked = recording.cues(events or metadata["events"] or None)
-    sfreq, start, length = metadata["sfreq"], metadata["tmin"], metadata["n_times"]
-    stop = start + length / sfreq
-    # The extra seconds keep the resampling filter's edges out of the span.
-    extent = (math.floor(start) - 1.0, stop + 1)
-    if recording.files and not step:
-        # As in training, a margin that the files lack is mirrored in.
-        before, after = reach(recording, marked, {})
-        extent = (max(extent[0], before), max(min(extent[1], after), before + 0.1))
-    trials = cut(recording, marked, classes_of_cues(marked, metadata, events), extent, step)
-    if not len(trials) and not trials.dropped:
-        raise InputError(
-            f"{recording.path} has no cue to decode at. Its events: {cues.counted(marked.codes)}. "
-            f"Map them to {listing(metadata['classes'])} with --events, give a table of them "
-            "with --cues, or slide a window with --hop."
-        )
-    trials = align.resample(trials, sfreq)
-    low, high = metadata["window"]
-    if trials.sample(low) < 0 or trials.sample(high) > trials.x.shape[-1]:
-        raise InputError(
-            f"The decoder reads {low:g} to {high:g} s from the cue, and the trials of "
-            f"{recording.path} run from {trials.tmin:g} to {trials.tmax:.4g} s. Check --tmin, or "
-            "cut them longer."
-        )
-    unused = np.flatnonzero(~decoder.needed).tolist()
-    mends = replaces_channels(decoder.module)
-    trials = screening.drop_damaged(trials, (low, high), strict=True, unused=unused, mends=mends)
-    if not len(trials):
-        raise InputError(
-            f"Every trial of {recording.path} is unusable: {trials.dropped[0].reason}. Check it "
-            "with bcinet-inspect."
-        )
-    return trials
-
-
-def _decode_trials(decoder: SavedDecoder, trials: Trials) -> np.ndarray:
-    start, length = trials.sample(decoder.metadata["tmin"]), decoder.metadata["n_times"]
-    before, after = max(0, -start), max(0, start + length - trials.x.shape[-1])
-    if before or after:
-        note("The trials lack part of the filter's margin, which is mirrored in.")
-    x = np.pad(trials.x, [(0, 0), (0, 0), (before, after)], mode="reflect")
-    x = x[..., start + before : start + before + length]
-    note_faults({"the recording": trials}, "--bads")
-    note_missing(decoder.missing(x), trials.channels, f"trials of {Path(trials.file[0]).name}")
-    chunks = []
-    for rows in adaptation.recordings(trials, np.arange(len(trials))):
-        state = None
-        for first in range(0, len(rows), _TRIALS_AT_ONCE):
-            probabilities, state = decoder.step(x[rows[first : first + _TRIALS_AT_ONCE]], state)
-            chunks.append(probabilities)
-    return np.concatenate(chunks)
-
-
 def _is_unseen(decoder: SavedDecoder, parts: list[Trials], files: list[Path]) -> bool:
     """Whether a score on these trials means anything. If not, a note says why there is none."""
     learnt = decoder.learnt()
@@ -289,12 +193,12 @@ def _at_cues(
 ) -> _Predictions:
     classes = decoder.metadata["classes"]
     rows, parts, answers = [], [], []
-    cued = [each for each in recordings if _has_cues(each, decoder.metadata, options)] or recordings
+    cued = [each for each in recordings if decoder.has_cues(each, options.events)] or recordings
     if len(cued) < len(recordings):
         idle = sorted({each.path for each in recordings} - {each.path for each in cued})
         note(f"Left out, as they have no cue to decode at: {listing(idle)}.")
     for recording in cued:
-        trials = _cued_trials(recording, decoder, options)
+        trials = decoder.cued_trials(recording, options)
         where = f" of {recording.path.name}" if len(recordings) > 1 else ""
         for reason, count in Counter(reason for _, reason in trials.dropped).items():
             note(f"Dropped {count} of the trials{where}: {reason}.")
@@ -303,7 +207,7 @@ def _at_cues(
                 f"Not scored, since the decoder knows only {listing(classes)}: {listing(foreign)} "
                 "(--events maps them)."
             )
-        answers.append(_decode_trials(decoder, trials))
+        answers.append(decoder.probabilities(trials, decoder.over_span(trials), "--bads"))
         parts.append(trials.relabel(classes))
         # Each trial file is one block, which is a run of its own if it gives several windows.
         blocks = trials.run if options.step else trials.number
@@ -329,7 +233,7 @@ def _at_cues(
 def _pieces(recording: Recording) -> Trials:
     """Stretches from all along it, as trials without a label."""
     length = min(round(_PIECE * recording.rate), recording.signal.shape[1])
-    count = min(recording.signal.shape[1] // length, _TRIALS_AT_ONCE)
+    count = min(recording.signal.shape[1] // length, _MOST_PIECES)
     starts = np.linspace(0, recording.signal.shape[1] - length, count) / recording.rate
     x, y = units.pieces(recording.signal, length, count), np.full(count, UNLABELLED)
     facts = {

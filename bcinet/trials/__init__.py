@@ -14,6 +14,7 @@ import numpy as np
 from bcinet import values
 from bcinet.errors import InputError, counted, listing
 from bcinet.io import units
+from bcinet.io.recording import SIMULATED
 from bcinet.values import Interval
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ SHORTEST_WINDOW = 0.5
 USUAL_WINDOW, USUAL_EXTENT = Interval(0.5, 3.0), Interval(-0.5, 4.5)
 _PER_TRIAL = (
     *("x", "y", "number", "run", "session", "flagged"),
-    *("recorded", "unbroken", "bridged", "lasts", "file", "day"),
+    *("recorded", "unbroken", "bridged", "lasts", "file", "day", "weight"),
 )
 
 
@@ -119,6 +120,8 @@ class Trials:
     # regrouped to keep folds apart.
     file: np.ndarray
     day: np.ndarray
+    # What each weighs in a loss: the estimator's `sample_weight`.
+    weight: np.ndarray
     dropped: tuple[Dropped, ...] = ()
     # The class that `dataset.classes` made of each of the file's numbers.
     renamed: Mapping[str, str] = field(default_factory=dict)
@@ -158,6 +161,7 @@ class Trials:
             "lasts": np.full(count, np.inf),
             "file": np.full(count, "", dtype=object),
             "day": np.full(count, "", dtype=object),
+            "weight": np.ones(count),
         }
         facts |= {name: value for name, value in known.items() if value is not None}
         x, y = np.ascontiguousarray(x, dtype=np.float32), np.asarray(y, dtype=np.int64)
@@ -203,9 +207,12 @@ class Trials:
         if (self.y == UNLABELLED).any():
             codes["unlabelled"] = max(codes.values(), default=0) + 1
         starts, zeros = np.arange(len(self)) * self.x.shape[-1], np.zeros(len(self), int)
+        info = mne.create_info(self.ch_names, self.sfreq, "eeg")
+        if any(SIMULATED in remark for remark in self.remarks):
+            info["description"] = SIMULATED
         return mne.EpochsArray(
             np.multiply(self.x, units.VOLTS[unit], dtype=float),
-            mne.create_info(self.ch_names, self.sfreq, "eeg"),
+            info,
             np.c_[starts, zeros, np.array(list(codes.values()))[self.y]],
             self.tmin,
             codes,

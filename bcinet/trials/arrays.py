@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bcinet.errors import InputError, counted, listing
-from bcinet.io import channels, units
+from bcinet.errors import InputError, counted, listing, one_line
+from bcinet.io import channels, cues, units
 from bcinet.io.options import DatasetOptions
 from bcinet.io.readers.through_mne import from_mne
 from bcinet.io.recording import not_used
@@ -24,6 +24,29 @@ class Layout(NamedTuple):
     sfreq: float | None
     tmin: float | None
     ch_names: Sequence[str] | None
+
+
+def as_array(X: Any) -> np.ndarray:
+    """X as float32 (trials, channels, times)."""
+    from sklearn.utils import check_array
+
+    if hasattr(X, "annotations"):
+        raise InputError("X is a Raw. Cut it into Epochs, or give it to bcinet.evaluate.")
+    given = X.detach().cpu() if hasattr(X, "detach") else X
+    try:
+        x = check_array(given, dtype=np.float32, ensure_all_finite=False, allow_nd=True)
+    except (ValueError, TypeError) as error:
+        cause = one_line(error)
+        cause = cause if len(cause) < 300 else f"{cause[:60]} ... {cause[-200:]}"
+        raise InputError(
+            f"X must be Epochs or an array (trials, channels, times). {cause}"
+        ) from error
+    if x.ndim != 3 or not x.size:
+        raise InputError(
+            f"X must be (trials, channels, times), not {x.shape}. Reshape your data: X[None] makes "
+            "a batch of one trial."
+        )
+    return x
 
 
 def as_trials(
@@ -41,20 +64,18 @@ def as_trials(
             note(not_used(recording.others))
         x, sfreq, names, unit = recording.signal, recording.rate, recording.names, recording.unit
         tmin, bads = recording.tmin if tmin is None else tmin, cutting.bads_of(recording)
+        remarks = tuple(recording.remarks)
     else:
-        x, unit = np.asarray(X, dtype=np.float32), units.UNKNOWN
-        if x.ndim != 3 or not x.size:
-            raise InputError(f"X must be (trials, channels, times), not {x.shape}.")
+        x, unit = as_array(X), units.UNKNOWN
         if not sfreq:
             raise InputError("An array has no sampling rate. Give it: BCINetClassifier(sfreq=250).")
         names = channels.numbered(x.shape[1]) if ch_names is None else channels.tidy_all(ch_names)
         if len(names) != x.shape[1]:
             raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
-        x, bads = _without_nan(x), ()
+        x, bads, remarks = _without_nan(x), (), ()
     files = np.full(len(x), "X", object) if bads else None
-    return Trials.of(
-        x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit, bads=bads, file=files
-    )
+    facts = {"bads": bads, "file": files, "remarks": remarks}
+    return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit, **facts)
 
 
 def _without_nan(x: np.ndarray) -> np.ndarray:
@@ -101,15 +122,69 @@ def labels_of(X: Any, y: Any) -> Any:
     return X.events[:, 2] if y is None and hasattr(X, "events") else y
 
 
-def _one_each(y: ArrayLike, count: int) -> np.ndarray:
-    if np.shape(y) != (count,):
-        raise InputError(f"y must hold one label for each of the {count} trials.")
-    return np.asarray(y)
+def _event_names(epochs: Any) -> list[str]:
+    by_number = {number: name for name, number in epochs.event_id.items()}
+    return [cues.code_text(by_number.get(n, n)) for n in epochs.events[:, 2].tolist()]
 
 
-def classes_of(y: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
+def classes_by_event(X: Any, labels: Any) -> dict[str, str]:
+    """The class that each event of Epochs stands for. It is empty unless the labels follow them."""
+    if not hasattr(X, "events"):
+        return {}
+    names, classes = _event_names(X), list(map(str, np.ravel(labels)))
+    pairs = set(zip(names, classes, strict=True))
+    if not any(name.isdecimal() for name in names):
+        # A Raw's trigger channel has the numbers alone.
+        pairs |= set(zip(map(str, X.events[:, 2]), classes, strict=True))
+    return dict(sorted(pairs)) if len(pairs) == len(dict(pairs)) else {}
+
+
+def event_classes(epochs: Any, classes: Sequence[str], events: cues.Events) -> list[str]:
+    """Each epoch's class, or its event's name where that stands for none.
+
+    MNE numbers the events of each recording anew, so numbers count only if a side has no names.
+    """
+    names, table = _event_names(epochs), {cues.code_text(k): v for k, v in events.items()}
+    numbers = list(map(str, epochs.events[:, 2]))
+    for codes in (names, numbers) if all(map(str.isdecimal, table)) else (names,):
+        present = list(dict.fromkeys(codes))
+        alike = cutting.shared_classes(present, list(table))
+        by_event = {code: cues.code_text(table[key]) for code, key in alike.items()}
+        for known in (
+            by_event | cues.mapped(codes, table),
+            cutting.shared_classes(present, classes),
+        ):
+            if len(known) >= min(2, len(present)):
+                return [known.get(code, code) for code in codes]
+    return names
+
+
+def one_each(y: ArrayLike, count: int) -> np.ndarray:
+    from sklearn.utils import column_or_1d
+
+    labels = np.asarray(y)
+    if labels.shape not in ((count,), (count, 1)):
+        raise InputError(f"y should be a 1d array, with one label for each of the {count} trials.")
+    return column_or_1d(labels, warn=True)
+
+
+def weighted(trials: Trials, sample_weight: ArrayLike | None) -> Trials:
+    """With scikit-learn's `sample_weight`, and without the trials that weigh nothing."""
+    if sample_weight is None:
+        return trials
+    weights = np.asarray(sample_weight, dtype=float)
+    if weights.shape != (len(trials),) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(
+            f"sample_weight must hold a number of 0 or more for each of the {len(trials)} trials."
+        )
+    if not weights.any():
+        raise InputError("sample_weight is zero for all trials. Give some a positive weight.")
+    return replace(trials, weight=weights).take(weights > 0)
+
+
+def classes_of(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes, and each trial's place among them."""
-    labels = _one_each(y, count)
+    count = len(labels)
     if (labels != labels).any():
         raise InputError("y holds NaN. Drop the trials that have no label.")
     classes, indices = np.unique(labels, return_inverse=True)
@@ -126,7 +201,7 @@ def classes_of(y: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def places_among(classes: np.ndarray, y: ArrayLike, count: int) -> np.ndarray:
     """Each label's place among classes that are already fixed."""
-    known, labels = classes.tolist(), _one_each(y, count).tolist()
+    known, labels = classes.tolist(), one_each(y, count).tolist()
     if unknown := [label for label in labels if label not in known]:
         raise InputError(
             f"y holds {unknown[0]!r}, and the decoder's classes are {known}. An update cannot add "

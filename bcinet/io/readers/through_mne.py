@@ -17,7 +17,7 @@ from bcinet.io.options import DatasetOptions
 from bcinet.io.quality import MARKED
 from bcinet.io.readers import brainvision, fif, matlab
 from bcinet.io.readers.delimited import encoding_of
-from bcinet.io.recording import STIMULUS, Markers, Recording, check_size, truncated
+from bcinet.io.recording import SIMULATED, STIMULUS, Markers, Recording, check_size, truncated
 
 _VALUES_AT_ONCE = 2**23
 # No scalp signal reaches this many volts: MNE passes on numbers whose unit it does not know.
@@ -158,6 +158,8 @@ def from_mne(
     if path.suffix.lower() not in (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"):
         # For those formats, MNE calls every channel EEG that is not plainly something else.
         recording.stated = set(names) - set(recording.others)
+    if source.info["description"] == SIMULATED:
+        recording.remarks.append(SIMULATED)
     if waiting := sum(not projector["active"] for projector in source.info["projs"]):
         source = source.copy().apply_proj(verbose="ERROR")
         recording.remarks.append(f"it is read with its {counted(waiting, 'projector')} applied")
