@@ -9,25 +9,25 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from bcinet.config import RunSpec, compose
 from bcinet.deploy import export
 from bcinet.deploy.loading import stored_decoder
-from bcinet.deploy.stream import IMPOSSIBLE
 from bcinet.errors import InputError, counted, listing
 from bcinet.evaluation.partition import fit_on, in_classes
 from bcinet.evaluation.search import needed_window
-from bcinet.functional.features import unit_factors
 from bcinet.io import channels, units
 from bcinet.io.options import DatasetOptions
+from bcinet.models.features import head_inputs
+from bcinet.models.prediction import check_peaks, in_unit
 from bcinet.pipeline import checks
 from bcinet.pipeline.build import build_decoder, with_implied_keys
 from bcinet.pipeline.search_space import placed, search_axes
-from bcinet.progress import muted, note
-from bcinet.runs.api import command_keys, notes_as_warnings, with_people
+from bcinet.progress import muted, note, notes_as_warnings
+from bcinet.runs.api import command_keys, with_people
 from bcinet.storage.staging import staged_folder
 from bcinet.training.fitted import trainable_copy, updated
 from bcinet.training.fold_data import FoldData, missing
@@ -42,8 +42,6 @@ from bcinet.values import optional, parsers
 
 # The training trials that are kept, on which `save` compares an export with the decoder.
 _KEPT_TRIALS = 32
-# Fewer trials differ too much among themselves to show another gain.
-_TRIALS_FOR_A_GAIN = 10
 _NOT_KEYS = ("sfreq", "tmin", "ch_names", "options", "transfer", "config_dir")
 _COMMAND_ONLY = (
     r"dataset(?!\.(channels|bads|resample|notch|reference)$).*|protocol.*"
@@ -51,114 +49,96 @@ _COMMAND_ONLY = (
 )
 
 
-def _in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarray:
-    """Trials in a decoder's unit. Each is also judged alone, as it is in a call of its own."""
-    sfreq, level = metadata["sfreq"], metadata["level"]
-    measured = units.level(x, sfreq)
-    factor = units.conversion(unit, measured, metadata["unit"], level, "X")
-    if len(x) >= _TRIALS_FOR_A_GAIN and not metadata["adaptive"]:
-        units.note_gain(measured * factor, level, "X")
-    x = x * np.float32(factor)
-    _check_peaks(x, level)
-    factors = unit_factors(torch.from_numpy(x), sfreq, level).numpy()
-    if (odd := np.flatnonzero(factors != 1)).size:
-        note(f"These trials of X seem to be in another unit, and are scaled: {listing(odd)}.")
-    return x * factors[:, None, None]
+def _dotted(name: str) -> str:
+    return name.removeprefix("options__").replace("__", ".")
 
 
 def _was_transferred(spec: RunSpec) -> bool:
     return bool(spec.init and stored_decoder(spec.init).metadata["transferred"])
 
 
-def _check_peaks(x: np.ndarray, level: float) -> None:
-    """Such a sample's power overflows, and gives NaN or a certain answer."""
-    peaks = np.fmax(np.fmax.reduce(x, (1, 2)), -np.fmin.reduce(x, (1, 2)))
-    peaks = np.nan_to_num(peaks.astype(float))
-    if level and peaks.max() > IMPOSSIBLE * level:
-        raise InputError(
-            f"Trial {peaks.argmax()} of X reaches {peaks.max():.2g}, where the signal's level is "
-            f"{level:.2g}. Drop such trials first."
-        )
-
-
-class BCINetClassifier(ClassifierMixin, BaseEstimator):
+class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     """A scikit-learn classifier of `mne.Epochs`, or of arrays (trials, channels, times).
 
     It fits the same decoders as the command line. From `band` on, its arguments are the command's
-    keys, and None stands for a key's default.
+    keys, and None stands for a key's default. `set_params` and a grid search also reach every
+    dotted key, with two underscores for each dot: `head__c` is the key `head.c`.
 
     Parameters
     ----------
-    sfreq
+    sfreq : float, optional
         An array's sampling rate in Hz. Epochs bring their own.
-    tmin
+    tmin : float, optional
         The first sample's time from the cue, in seconds. It is 0 for arrays unless it is given,
         and for Epochs it replaces their own.
-    ch_names
+    ch_names : list of str, optional
         An array's channel names.
-    band
+    band : str, pair of float or list, optional
         The pass band in Hz, as `"8-30"` or `(8, 30)`, or a list of bands.
-    window
+    window : str or pair of float, optional
         The seconds from the cue that are decoded, as `"0.5-3.5"` or `(0.5, 3.5)`.
-    filter
+    filter : str, optional
         The band filter, such as `"fir"`, `"butterworth"` or `"none"`.
-    preprocess
+    preprocess : str, optional
         `"none"` or `"ssa"`.
-    features
+    features : str, type or list, optional
         A feature such as `"csp"` or `"tangent"`, a class of your own, or a list of them.
-    head
+    head : str or type, optional
         `"mlp"`, `"rbf"`, `"lda"`, `"ridge"`, `"svm"` or `"knn"`.
-    hidden
+    hidden : int or list of int, optional
         An MLP's units, with a list for several layers, or an RBF's centres.
-    epochs
+    epochs : int, optional
         The epochs, or generations, of training.
-    optimizer
+    optimizer : str, optional
         `"backprop"` or `"ga"`.
-    finetune
+    finetune : bool, optional
         Whether to go on to train the band edges, the spatial filters and the head together.
-    experiment
+    experiment : str, optional
         A preset of many keys, such as `"best"`.
-    search
+    search : str, optional
         `"quick"`, `"paper"` or `"ga"`, to choose settings by cross-validation within `fit`.
-    adapt
+    adapt : bool or "auto", optional
         Whether predictions follow drift in the trials, without their labels. It is False unless
         there is `transfer`. With `"auto"` they do too, but a plain call of `decoder_` does not.
-    seed
+    seed : int
         Fixes the result on a given machine.
-    device
+    device : str
         `"cpu"`, `"cuda"` or `"mps"`. `"auto"` takes CUDA if the trials are many enough to gain.
-    options
+    options : dict, optional
         Any further keys, such as `{"head.kernel": "rbf"}`.
-    model
+    model : str or type, optional
         `"pipeline"`, `"eegnet"`, `"shallow"`, or the class of a network, or its dotted name.
-    init
+    init : str or Path, optional
         A run's folder or a decoder to go on training from.
-    callbacks
+    callbacks : str or list, optional
         `"checkpoint"`, or a list of Lightning callbacks.
-    trainer
+    trainer : dict, optional
         Arguments of Lightning's `Trainer`, such as `{"gradient_clip_val": 1}`.
-    transfer
-        Other people to learn from: `"pretrained"`, a `prior.pt`, paths in which `${subject}` tells
-        people apart, or a list with each person's Epochs or pair `(X, y)`. Classes are matched by
+    transfer : str, Path or list, optional
+        Source subjects to learn from: `"pretrained"`, a `prior.pt`, paths in which `${subject}`
+        tells them apart, or a list with each one's Epochs or pair `(X, y)`. Classes are matched by
         their labels, and those of Epochs by their `event_id` names where both sides have names. A
         pair takes this estimator's `sfreq`, `tmin` and `ch_names`.
-    config_dir
+    config_dir : str or Path, optional
         A folder with more choices, as the command's `--config-dir`.
 
     Attributes
     ----------
-    classes_
+    classes_ : ndarray of shape (n_classes,)
         The labels, in the order of `predict_proba`'s columns.
-    n_features_in_
+    n_features_in_ : int
         The number of channels that `fit` was given, which is the second axis of X. An array
         without `ch_names` is refused if it has another number.
-    decoder_
+    patterns_, filters_ : ndarray of shape (n_components, n_channels)
+        Those of `decoder_`, with a column for every channel that `fit` was given, so that
+        `mne.EvokedArray(patterns_.T, epochs.info)` holds them. A channel that is not read is zero.
+    decoder_ : Decoder
         The fitted torch module.
-    metadata_
+    metadata_ : dict
         The channels, rate and span of a trial that `decoder_` takes.
-    best_params_
+    best_params_ : dict
         The winner of a search.
-    notes_
+    notes_ : list of str
         What fitting assumed or left out, as the command would print it. Each is a warning too.
 
     Examples
@@ -213,7 +193,36 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        # The features are float32, as the layers compute them.
+        tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments by name.
+
+        Parameters
+        ----------
+        deep : bool
+            Whether to list the dotted keys of `options` too, as in `head__c`.
+        """
+        options = self.options if deep and isinstance(self.options, Mapping) else {}
+        nested = {key.replace(".", "__"): value for key, value in options.items() if "." in key}
+        return super().get_params(deep=False) | nested
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments, or dotted keys.
+
+        Parameters
+        ----------
+        **params
+            The new values. A name such as `head__c` sets the key `head.c` in `options`, and so
+            does `options__head__c`. `options__augment` sets a key that has no dot.
+        """
+        super().set_params(**{name: value for name, value in params.items() if "__" not in name})
+        if nested := {_dotted(name): value for name, value in params.items() if "__" in name}:
+            # A new dict, since the caller or a clone may hold the old one.
+            self.options = {**(self.options or {}), **nested}
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         """With the decoder on the CPU, so that a pickle loads where its device is not."""
@@ -241,29 +250,33 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             optional(parsers(DatasetOptions)[name])(name, getattr(self, name))
         return arrays.Layout(self.sfreq, self.tmin, self.ch_names)
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit a decoder on labelled trials.
 
         Parameters
         ----------
-        X
-            Epochs, or an array (trials, channels, times).
-        y
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            Unfiltered trials.
+        y : array of shape (n_trials,), optional
             Each trial's class. Without it, the labels are the Epochs' event numbers. With
-            `transfer`, an array needs no labels: its first ten trials then align the new person.
-        groups
-            Each trial's run, day or subject. The folds of a search keep a group together.
+            `transfer`, an array needs no labels: its first ten trials then align the subject.
+        groups : array of shape (n_trials,), optional
+            Each trial's run, session or subject. The folds of a search keep a group together.
+        sample_weight : array of shape (n_trials,), optional
+            What each trial weighs in the loss, besides `balance`. Only their ratios count. A trial
+            of weight 0 is left out of everything. The steps that have no loss, such as CSP's
+            closed form, and a search's scores count the other trials alike.
         """
         with notes_as_warnings() as notes:
-            self._fit(X, y, groups)
+            self._fit(X, y, groups, sample_weight)
             self.notes_ = notes
         return self
 
-    def _fit(self, X: Any, y: Any, groups: Any) -> None:
+    def _fit(self, X: Any, y: Any, groups: Any, sample_weight: Any) -> None:
         folders = [self.config_dir] if self.config_dir else []
         keys = self._keys()
         spec, X = compose(keys, folders), arrays.joined(X)
-        labels = arrays.labels_of(X, y)
+        labels, is_epochs = arrays.labels_of(X, y), hasattr(X, "events")
         if is_unlabelled := labels is None and spec.transfers and not spec.self_paced:
             spec = spec.with_keys({"protocol.train_trials": 0})
         spec = with_implied_keys(spec)
@@ -286,14 +299,15 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         transfer = build_decoder(spec).transfer
         if transfer and transfer.source:
             transfer.source.keep_apart([given])
-        if is_unlabelled:
-            classes, indices = others.their_classes(build_decoder(spec)), trials.y
-        else:
-            classes, indices = arrays.classes_of(labels, len(trials))
         if groups is not None:
             if np.shape(groups) != (len(trials),):
                 raise InputError(f"groups must hold one for each of the {len(trials)} trials.")
             trials = replace(trials, run=np.unique(groups, return_inverse=True)[1])
+        trials = arrays.weighted(trials, sample_weight)
+        if is_unlabelled:
+            classes, indices = others.their_classes(build_decoder(spec)), trials.y
+        else:
+            classes, indices = arrays.classes_of(arrays.one_each(labels, len(given))[trials.number])
         align.check_bads(
             spec.dataset.bads, [*trials.channels, *(bad.channel for bad in trials.bads)]
         )
@@ -301,7 +315,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             remedy = "Give their names with ch_names."
             trials = align.pick_channels(trials, spec.dataset.channels, "X", remedy)
         trials = align.without_bads(trials, spec.dataset.bads)
-        _check_peaks(trials.x, units.level(trials.x, trials.sfreq))
+        check_peaks(trials.x, units.level(trials.x, trials.sfreq))
         trials = replace(trials, y=indices, classes=tuple(map(str, classes)))
         trials = align.resample(trials, spec.dataset.resample or trials.sfreq)
         if stored := build_decoder(spec).init:
@@ -309,6 +323,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
             classes = arrays.in_stored_order(classes, stored.metadata["classes"])
         trials = arrays.without_damaged(trials, needed_window(spec, trials))
         note_faults({"X": trials})
+        if np.ptp(trials.weight) and (transfer or build_decoder(spec).updates):
+            raise InputError(
+                "Transfer and a closed-form update weigh all trials alike. Give sample_weight as "
+                "0 or 1, or train anew."
+            )
         spec = placed(spec, trials)
         names = others.names_to_match(build_decoder(spec), X, labels)
         named = replace(trials, classes=names) if names else trials
@@ -326,8 +345,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         self.classes_, self.decoder_ = classes, self._fitted.decoder
         self.n_features_in_ = len(self._input_channels)
         self.metadata_ = export.describe(self._fitted, trials, spec.dataset)
-        self.decoder_.metadata = self.metadata_
+        self.metadata_["events"] = arrays.classes_by_event(X, labels)
+        self._given_channels = channels.tidy_all(X.ch_names) if is_epochs else given.channels
+        self._needs_y = is_epochs and not self.metadata_["events"]
         self._learnt = Learnt(fitted.window).add(trials)
+        self.decoder_.described(self.metadata_, export.inherited(fitted) | self._learnt)
         self.best_params_ = search.winner if search else {}
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
@@ -337,11 +359,11 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
 
         Parameters
         ----------
-        X
-            Epochs, or an array (trials, channels, times), in the order of their recording.
-        y
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            Unfiltered trials, in the order of their recording.
+        y : array of shape (n_trials,), optional
             Each trial's class. Without it, the labels are the Epochs' event numbers.
-        classes
+        classes : array of shape (n_classes,), optional
             All the classes, as scikit-learn's own estimators take them. The first call's trials
             must hold every one.
         """
@@ -355,7 +377,7 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 )
             return self.fit(X, labels)
         with notes_as_warnings(self.notes_) as notes:
-            trials, labels = self._in_layout(X), others.respelt(labels, self.classes_)
+            trials, labels = self._in_layout(X), self._labels(X, y)
             trials = replace(trials, y=arrays.places_among(self.classes_, labels, len(trials)))
             self._update(self._over_span(arrays.without_damaged(trials, self.metadata_["window"])))
             self.notes_ = notes
@@ -367,9 +389,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         data = FoldData(unfitted, trials, whole(trials), span, scaler=decoder.montage)
         n_train = fitted.n_train + (unfitted.init.n_train if unfitted.init else 0)
         self.decoder_ = updated(decoder, data, n_train, self.metadata_["transferred"])
-        self.decoder_.metadata = self.metadata_
         self._fitted = replace(fitted, decoder=self.decoder_, n_train=fitted.n_train + len(trials))
         self._learnt = self._learnt.add(trials)
+        self.decoder_.described(self.metadata_, export.inherited(fitted) | self._learnt)
 
     def _in_layout(self, X: Any) -> Trials:
         """X in the decoder's channels and at its rate."""
@@ -389,8 +411,9 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 trials = replace(trials, channels=self._input_channels)
             elif count != len(like.channels):
                 raise InputError(
-                    f"X has {count} channels without names, and fit saw {self.n_features_in_}. "
-                    f"{remedy}"
+                    f"X has {count} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input. Those are its {count} channels, "
+                    f"which have no names. {remedy}"
                 )
         with muted():
             # A decoder from `init` may still take a channel of dataset.bads, which is then zero.
@@ -410,27 +433,137 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
         """The samples that the decoder takes, in its unit."""
         facts = self.metadata_
         first = trials.sample(facts["tmin"])
-        x = _in_unit(trials.x[..., first : first + facts["n_times"]], trials.unit, facts)
+        x = in_unit(trials.x[..., first : first + facts["n_times"]], trials.unit, facts)
         return replace(trials, x=x, tmin=facts["tmin"], unit=facts["unit"])
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probabilities (trials, classes) of trials that are cut as those of `fit` were.
+        """Each trial's probability of each class.
 
         With `adapt` or `transfer`, the trials are read in order, and each call starts afresh.
+
+        Parameters
+        ----------
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            Unfiltered trials. An array is cut as those of `fit` were.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_classes)
+            The columns are in the order of `classes_`.
         """
         trials = self._to_predict(X)
         if leak := self._leak(trials):
             warnings.warn(leak, stacklevel=2)
         return self._probabilities(trials)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy. It refuses trials that only `init` or `transfer` has learnt from."""
+    def predict(self, X: Any) -> np.ndarray:
+        """Each trial's most probable class.
+
+        Parameters
+        ----------
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_trials,)
+            One of `classes_` for each trial.
+        """
+        chosen = self.predict_proba(X).argmax(1)
+        return self.classes_[chosen]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Each trial's logits.
+
+        Parameters
+        ----------
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_trials,) or (n_trials, n_classes)
+            With two classes, the log-odds of `classes_[1]`. With more, the log-probabilities.
+        """
+        logits = np.log(self.predict_proba(X).clip(np.finfo(np.float32).tiny))
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The features that the decoder classifies, without adaptation.
+
+        Parameters
+        ----------
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            As for `predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_features)
+            What a pipeline's head is given, or what a network's last layer is. An ensemble's
+            members stand side by side.
+        """
         trials = self._to_predict(X)
+        with notes_as_warnings(self.notes_):
+            return head_inputs(self.decoder_, self._over_span(trials).x)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy. It refuses trials that only `init` or `transfer` has learnt from.
+
+        Parameters
+        ----------
+        X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
+            As for `predict_proba`.
+        y : array of shape (n_trials,), optional
+            Each trial's class. Without it, the Epochs' events are matched to those of `fit`, by
+            their names, or by their numbers where one side has no names.
+        sample_weight : array of shape (n_trials,), optional
+            What each trial weighs in the mean.
+
+        Returns
+        -------
+        float
+            The share of the trials that it classifies correctly.
+        """
+        trials = self._to_predict(X := arrays.joined(X))
         if leak := self._leak(trials):
             raise InputError(leak)
         answers = self.classes_[self._probabilities(trials).argmax(1)]
-        y = others.respelt(y, self.classes_)
-        return float(accuracy_score(y, answers, sample_weight=sample_weight))
+        return float(accuracy_score(self._labels(X, y), answers, sample_weight=sample_weight))
+
+    def _labels(self, X: Any, y: Any) -> Any:
+        """The labels of new trials, among `classes_`."""
+        if y is not None:
+            return others.respelt(y, self.classes_)
+        if not hasattr(X, "events") or self._needs_y:
+            cause = "fit's labels did not follow its events" if self._needs_y else "X is an array"
+            raise InputError(f"Give each trial's class as y, since {cause}.")
+        classes = self.metadata_["classes"]
+        names = arrays.event_classes(X, classes, self.metadata_["events"])
+        if foreign := [name for name in dict.fromkeys(names) if name not in classes]:
+            raise InputError(
+                f"The events of X include {listing(foreign)}, and the decoder knows only "
+                f"{listing(self.metadata_['events'] or classes)}. Give each trial's class as y, or "
+                "leave those trials out."
+            )
+        return self.classes_[list(map(classes.index, names))]
+
+    def _over_given_channels(self, rows: np.ndarray) -> np.ndarray:
+        given = list(map(channels.key, self._given_channels))
+        taken = list(map(channels.key, self.metadata_["channels"]))
+        # With `init`, nameless channels have taken the stored decoder's names.
+        if len(given) == len(taken) and not set(given) & set(taken):
+            return rows
+        return rows @ np.equal.outer(taken, given)
+
+    @property
+    def patterns_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self._over_given_channels(self.decoder_.patterns_)
+
+    @property
+    def filters_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self._over_given_channels(self.decoder_.filters_)
 
     def _to_predict(self, X: Any) -> Trials:
         check_is_fitted(self)
@@ -456,15 +589,19 @@ class BCINetClassifier(ClassifierMixin, BaseEstimator):
                 missing(self.decoder_.montage, trials, span), trials.channels, "trials of X"
             )
         spanned = replace(self._fitted, span=span)
-        return spanned.probabilities(trials).astype(float)
-
-    def predict(self, X: Any) -> np.ndarray:
-        """Each trial's most probable class."""
-        chosen = self.predict_proba(X).argmax(1)
-        return self.classes_[chosen]
+        probabilities = spanned.probabilities(trials).astype(float)
+        # Near 1, float32 has ties that would rank trials otherwise than their logits do.
+        return probabilities / probabilities.sum(1, keepdims=True)
 
     def save(self, path: str | Path) -> None:
-        """Write the decoder: as `pt2` or ONNX if the name ends so, or else as TorchScript."""
+        """Write the decoder, for `bcinet.load`, `bcinet-predict` or plain torch.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. It is TorchScript, unless its name ends in `.pt2` or `.onnx`. Only a decoder
+            that bcinet wrote is replaced, and never this estimator's `init`.
+        """
         check_is_fitted(self)
         _check_replaceable(Path(path), self._fitted.unfitted.init)
         kind = {".pt2": "pt2", ".onnx": "onnx"}.get(Path(path).suffix.lower(), "torchscript")

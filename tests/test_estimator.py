@@ -7,7 +7,9 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from mne.decoding import get_coef
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -267,3 +269,103 @@ def test_save_replaces_only_a_decoder_that_is_not_its_init():
     further = BCINetClassifier(**ARRAYS, init="a.pt", options={"update": "head"})
     with pytest.raises(InputError, match="this decoder's init"):
         further.fit(TEST.x, TEST.y).save("a.pt")
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_the_decision_function_holds_the_logits(classes):
+    train, test = (signals.trials(seed, classes=classes, depth=0.15) for seed in (0, 1))
+    model = BCINetClassifier(**ARRAYS, head="lda").fit(train.x, train.y)
+    start = test.sample(model.metadata_["tmin"])
+    logits = model.decoder_.logits(
+        torch.from_numpy(test.x[..., start:][..., : model.decoder_.n_times])
+    )
+    expected = logits[:, 1] - logits[:, 0] if classes == 2 else logits.log_softmax(1)
+    np.testing.assert_allclose(model.decision_function(test.x), expected.detach(), atol=1e-3)
+
+
+def test_transform_gives_what_the_head_classifies():
+    model = BCINetClassifier(**ARRAYS, features="csp", head="lda")
+    pipeline = make_pipeline(model, LinearDiscriminantAnalysis()).fit(TRAIN.x, TRAIN.y)
+    assert pipeline.score(TEST.x, TEST.y) > 0.85
+    logits = model.decoder_.members[0].head(torch.from_numpy(model.transform(TEST.x)))
+    np.testing.assert_allclose(logits.detach().softmax(1), model.predict_proba(TEST.x), atol=1e-5)
+
+
+def test_a_networks_features_are_its_last_layers_input():
+    model = BCINetClassifier(**ARRAYS, model="eegnet", epochs=1).fit(TRAIN.x, TRAIN.y)
+    network, features = model.decoder_.members[0].head, torch.from_numpy(model.transform(TEST.x))
+    logits = features @ network.classifier.renorm(2, 0, 0.25).T + network.bias
+    np.testing.assert_allclose(logits.detach().softmax(1), model.predict_proba(TEST.x), atol=1e-4)
+
+
+def test_a_grid_search_reaches_the_dotted_keys():
+    options = {"head.kernel": "rbf"}
+    model = BCINetClassifier(**ARRAYS, features="csp", head="svm", options=options)
+    grid = GridSearchCV(model, {"head__gamma": [1e4, 0.1], "csp__pairs": [1]}, cv=2)
+    best = grid.fit(TRAIN.x, TRAIN.y).best_estimator_
+    assert best.options == {"head.kernel": "rbf", "head.gamma": 0.1, "csp.pairs": 1}
+    assert best.get_params()["head__gamma"] == 0.1
+    assert best.transform(TEST.x).shape == (48, 2)
+    assert options == {"head.kernel": "rbf"}
+    assert clone(best).set_params(**best.get_params()).options == best.options
+    with pytest.raises(ValueError, match=r"head\.gama"):
+        best.set_params(head__gama=1).fit(TRAIN.x, TRAIN.y)
+
+
+def test_patterns_fit_the_epochs_info_whatever_is_left_out():
+    x = np.concatenate([50 * TRAIN.x[:, :1], TRAIN.x], axis=1) * 1e-6
+    info = mne.create_info(
+        ["VEOG", *(f"{n}.." for n in TRAIN.channels)], 128, ["eog"] + 6 * ["eeg"]
+    )
+    info["bads"] = ["Fz.."]
+    given = mne.EpochsArray(x, info, epochs(TRAIN).events, -0.5)
+    model = make_pipeline(BCINetClassifier(features="csp", head="lda", options={"csp.pairs": 1}))
+    evoked = mne.EvokedArray(get_coef(model.fit(given), "patterns_").T, given.info)
+    assert {evoked.ch_names[row] for row in abs(evoked.data).argmax(0)} == {"C3..", "C4.."}
+    assert not evoked.get_data(["VEOG", "Fz.."]).any()
+    assert get_coef(model).shape == (2, 7)
+    assert not hasattr(BCINetClassifier(), "patterns_")
+
+
+def test_score_needs_y_only_where_the_events_do_not_tell():
+    model = BCINetClassifier(head="lda").fit(epochs(TRAIN))
+    assert model.score(epochs(TEST)) == model.score(epochs(TEST), TEST.y + 1) > 0.85
+    assert cross_val_score(model, epochs(TRAIN), cv=2, error_score="raise").min() > 0.75
+    with pytest.raises(InputError, match="X is an array"):
+        model.score(TEST.x)
+    with pytest.raises(InputError, match="did not follow its events"):
+        model.fit(epochs(TRAIN), np.arange(48) % 2 + 1).score(epochs(TEST))
+
+
+WEIGHTED = [
+    {},
+    *({"head": name} for name in ("lda", "ridge", "svm", "knn")),
+    {"features": "csp", "head": "mlp"},
+    {"features": "csp", "optimizer": "ga", "epochs": 10},
+    {"model": "shallow", "epochs": 4},
+]
+
+
+@pytest.mark.parametrize("keys", WEIGHTED, ids=str)
+def test_sample_weight_moves_the_answers_toward_the_heavy_trials(keys):
+    train, test = (signals.trials(seed, depth=0.05, channels=3) for seed in (0, 1))
+
+    def share_of_ones(weights):
+        model = BCINetClassifier(**ARRAYS, **keys).fit(train.x, train.y, sample_weight=weights)
+        return model.predict_proba(test.x)[:, 1].mean()
+
+    assert share_of_ones(1 + 9 * train.y) > share_of_ones(10 - 9 * train.y) + 0.15
+
+
+def test_a_trial_without_weight_is_left_out_and_only_ratios_count():
+    wrong = np.arange(48) < 12
+    y, model = np.where(wrong, 7, TRAIN.y), BCINetClassifier(**ARRAYS)
+    weighted = clone(model).fit(TRAIN.x, y, sample_weight=np.where(wrong, 0, 5))
+    expected = model.fit(TRAIN.x[~wrong], y[~wrong]).predict_proba(TEST.x)
+    assert np.array_equal(weighted.predict_proba(TEST.x), expected)
+
+
+@pytest.mark.parametrize("weights", [-np.ones(48), np.zeros(48), np.ones(3), np.full(48, np.nan)])
+def test_impossible_weights_are_refused(weights):
+    with pytest.raises(InputError, match="sample_weight"):
+        BCINetClassifier(**ARRAYS).fit(TRAIN.x, TRAIN.y, sample_weight=weights)

@@ -26,17 +26,24 @@ def are_uneven(members: Tensor) -> Tensor:
     return sizes.amax(-1, keepdim=True) > _UNEVEN * rarest
 
 
-def trial_weights(y: Tensor, n_classes: int, dtype: torch.dtype, balance: bool = True) -> Tensor:
+def trial_weights(
+    y: Tensor,
+    n_classes: int,
+    dtype: torch.dtype,
+    balance: bool = True,
+    sample_weight: Tensor | None = None,
+) -> Tensor:
     """(..., trials) of mean 1, by which uneven classes count alike. A label of -1 weighs nothing.
 
-    Classes that are about even are left as they are, and so are any without `balance`.
+    Classes that are about even are left as they are, and so are any without `balance`. Any
+    `sample_weight` multiplies the result.
     """
     members = one_hot(y, n_classes, dtype)
     if balance:
         sizes = members.sum(-2, keepdim=True)
         even = sizes.sum(-1, keepdim=True) / (sizes > 0).sum(-1, keepdim=True)
         members = members * (even / sizes.clamp_min(1)).where(are_uneven(members), 1)
-    return members.sum(-1)
+    return members.sum(-1) if sample_weight is None else members.sum(-1) * sample_weight.to(members)
 
 
 def group_means(values: Tensor, groups: Tensor, n_groups: int) -> Tensor:

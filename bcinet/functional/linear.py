@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bcinet.functional.labels import are_uneven, class_shares, one_hot, trial_weights
+from bcinet.functional.labels import are_uneven, one_hot, trial_weights
 from bcinet.functional.linalg import eigh, mean_diagonal, solve_positive, widen
 
 
@@ -19,19 +19,25 @@ def _ledoit_wolf(gram: Tensor, norms: Tensor, count: Tensor, size: int) -> Tenso
 
 
 def lda(
-    x: Tensor, y: Tensor, n_classes: int, shrinkage: float | None, balance: bool = False
+    x: Tensor,
+    y: Tensor,
+    n_classes: int,
+    shrinkage: float | None,
+    balance: bool = False,
+    sample_weight: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Weights (..., classes, features) and biases (..., classes) of linear discriminant analysis.
 
     A shrinkage of None is Ledoit and Wolf's. The covariance is inverted through the smaller of
     its two Gram matrices, so thousands of features cost little. With `balance`, uneven classes get
-    equal priors.
+    equal priors. `sample_weight` (trials) has a mean of 1.
     """
     x = widen(x)
     members = one_hot(y, n_classes, x.dtype)
-    count = members.sum((-2, -1), keepdim=True)
-    means = class_shares(y, n_classes, x.dtype) @ x
-    residuals = (members @ means).sub_(x).mul_(members.sum(-1, keepdim=True))
+    weighed = members if sample_weight is None else members * sample_weight[:, None]
+    count, masses = members.sum((-2, -1), keepdim=True), weighed.sum(-2).clamp_min(1e-12)
+    means = (weighed.mT / masses.unsqueeze(-1)) @ x
+    residuals = (members @ means).sub_(x).mul_(weighed.sum(-1, keepdim=True).sqrt())
     size, is_wide = x.shape[-1], x.shape[-1] > x.shape[-2]
     gram = residuals @ residuals.mT if is_wide else residuals.mT @ residuals
     norms = torch.linalg.vector_norm(residuals, dim=-1, keepdim=True).square()
@@ -49,11 +55,11 @@ def lda(
     else:
         weights = solve_positive(shrunk, means.mT).mT
     sizes = members.sum(-2)
-    biases = (sizes / count.squeeze(-1)).clamp_min(1e-12).log()
+    biases = (masses / count.squeeze(-1)).clamp_min(1e-12).log()
     if balance and (uneven := are_uneven(members).squeeze(-1) & (sizes > 0)).any():
         # The noise in a class's mean counts as distance from new trials, most for a rare class.
         noise = _new_distance(gram, shrunk, share, count) / sizes.clamp_min(1)
-        biases = (noise / 2).where(uneven, biases)
+        biases = (noise / 2 + (masses / sizes.clamp_min(1)).log()).where(uneven, biases)
     return weights, biases - (weights * means).sum(-1) / 2
 
 
@@ -79,7 +85,12 @@ def trial_basis(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def ridge(
-    x: Tensor, y: Tensor, n_classes: int, penalties: Tensor, balance: bool = False
+    x: Tensor,
+    y: Tensor,
+    n_classes: int,
+    penalties: Tensor,
+    balance: bool = False,
+    sample_weight: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Ridge regression on one-hot labels, at the penalty with the least leave-one-out error.
 
@@ -89,7 +100,7 @@ def ridge(
     """
     x = widen(x)
     targets = one_hot(y, n_classes, x.dtype)
-    used = trial_weights(y, n_classes, x.dtype, balance).unsqueeze(-1)
+    used = trial_weights(y, n_classes, x.dtype, balance, sample_weight).unsqueeze(-1)
     count, roots = used.sum(-2, keepdim=True), used.sqrt()
     centre, prior = used.mT @ x / count, used.mT @ targets / count
     x, centred = (x - centre) * roots, (targets - prior) * roots
@@ -110,14 +121,16 @@ def ridge(
     return weights, (prior + lean - centre @ weights.mT).squeeze(-2), targets - errors + lean
 
 
-def inverse_temperature(scores: Tensor, y: Tensor, balance: bool = False) -> Tensor:
+def inverse_temperature(
+    scores: Tensor, y: Tensor, balance: bool = False, sample_weight: Tensor | None = None
+) -> Tensor:
     """The factor (...) on held-out scores (..., trials, classes) that calibrates their softmax.
 
     Targets are smoothed by one trial, as Platt's are, so a perfect score stays finite. With
     `balance`, uneven classes weigh alike.
     """
     members = one_hot(y, scores.shape[-1], scores.dtype)
-    used = trial_weights(y, scores.shape[-1], scores.dtype, balance).unsqueeze(-1)
+    used = trial_weights(y, scores.shape[-1], scores.dtype, balance, sample_weight).unsqueeze(-1)
     count = used.sum(-2, keepdim=True)
     targets = used * (members * count + 1) / (count + scores.shape[-1])
     scores = scores - scores.mean(-1, keepdim=True)

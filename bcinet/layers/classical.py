@@ -88,7 +88,7 @@ class LDA(_Linear):
         self.shrinkage = parse("shrinkage", shrinkage, values.optional(values.fraction))
 
     @torch.no_grad()
-    def fit(self, x: Tensor, y: Tensor) -> None:
+    def fit(self, x: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> None:
         """Solve for the weights and biases.
 
         Parameters
@@ -99,8 +99,10 @@ class LDA(_Linear):
             Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
+        sample_weight : torch.Tensor, shape (n_trials,), optional
+            What each trial weighs, with a mean of 1.
         """
-        weight, bias = linear.lda(x, y, self.n_classes, self.shrinkage, self.balance)
+        weight, bias = linear.lda(x, y, self.n_classes, self.shrinkage, self.balance, sample_weight)
         self.weight.data, self.bias.data = weight.to(x.dtype), bias.to(x.dtype)
 
     def describe(self, shrinkage: float | None) -> str:
@@ -171,7 +173,7 @@ class Ridge(_Linear):
         self.register_buffer("held_out", torch.zeros(0, self.n_classes), persistent=False)
 
     @torch.no_grad()
-    def fit(self, x: Tensor, y: Tensor) -> None:
+    def fit(self, x: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> None:
         """Choose the penalty, solve for the weights and biases, and calibrate them.
 
         Parameters
@@ -182,10 +184,15 @@ class Ridge(_Linear):
             Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
+        sample_weight : torch.Tensor, shape (n_trials,), optional
+            What each trial weighs, with a mean of 1.
         """
         penalties = torch.tensor([self.penalty]) if self.penalty else torch.logspace(-3, 2, 11)
-        weight, bias, held_out = linear.ridge(x, y, self.n_classes, penalties, self.balance)
-        factor = linear.inverse_temperature(held_out, y, self.balance)[..., None, None]
+        weight, bias, held_out = linear.ridge(
+            x, y, self.n_classes, penalties, self.balance, sample_weight
+        )
+        factor = linear.inverse_temperature(held_out, y, self.balance, sample_weight)
+        factor = factor[..., None, None]
         self.weight.data = (factor * weight).to(x.dtype)
         self.bias.data = (factor[..., 0] * bias).to(x.dtype)
         self.held_out = (factor * held_out).to(x.dtype)
@@ -254,7 +261,7 @@ class KNN(Resizable):
     def _state_shapes(self) -> dict[str, Shape]:
         return {"points": (None, self.points.shape[-1]), "votes": (None, self.votes.shape[-1])}
 
-    def fit(self, x: Tensor, y: Tensor) -> None:
+    def fit(self, x: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> None:
         """Store the training trials, of which there must be at least `k`.
 
         Parameters
@@ -263,13 +270,15 @@ class KNN(Resizable):
             Training features, (trials, features).
         y
             Class numbers from 0, (trials,).
+        sample_weight : torch.Tensor, shape (n_trials,), optional
+            What each trial weighs, with a mean of 1.
         """
         if self.k > len(x):
             raise InputError(
                 f"head.k={self.k} is more than the {len(x)} training trials. Lower it."
             )
         n_classes = self.votes.shape[1]
-        weights = trial_weights(y, n_classes, x.dtype, self.balance).unsqueeze(-1)
+        weights = trial_weights(y, n_classes, x.dtype, self.balance, sample_weight).unsqueeze(-1)
         self.points, self.votes = x.detach().clone(), weights * one_hot(y, n_classes, x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -414,7 +423,7 @@ class SVM(Resizable):
             setattr(self, name, widen(getattr(self, name)))
         super()._load_from_state_dict(*args, **kwargs)
 
-    def fit(self, x: Tensor, y: Tensor) -> None:
+    def fit(self, x: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> None:
         """Fit a machine for each pair of classes.
 
         Parameters
@@ -423,6 +432,8 @@ class SVM(Resizable):
             Training features, (trials, features).
         y
             Class numbers from 0, (trials,). A class that does not occur is never predicted.
+        sample_weight : torch.Tensor, shape (n_trials,), optional
+            What each trial weighs, with a mean of 1.
         """
         from sklearn.svm import SVC, NuSVC
 
@@ -435,10 +446,12 @@ class SVM(Resizable):
             max_iter=10**6,
         )
         weights = trial_weights(y.cpu(), self.sides.shape[1], torch.float64, self.balance)
+        is_uneven = bool((weights != 1).any())
+        weights = weights if sample_weight is None else weights * sample_weight.cpu()
         problem = x.detach().cpu().double().numpy(), y.cpu().numpy(), weights.numpy()
         try:
             intercepts = machine.fit(*problem).intercept_
-            if (weights != 1).any():
+            if is_uneven:
                 intercepts = intercepts - _lean(machine, *problem)
         except ValueError as error:
             raise InputError(

@@ -106,7 +106,11 @@ def _features(networks: Sequence[SpectralNetwork], entries: Tensor) -> Tensor:
 
 
 def _epochs(
-    options: DescentOptions, networks: Sequence[SpectralNetwork], x: Tensor, y: Tensor
+    options: DescentOptions,
+    networks: Sequence[SpectralNetwork],
+    x: Tensor,
+    y: Tensor,
+    sample_weight: Tensor | None = None,
 ) -> Iterator[list[Tensor]]:
     """Trains an epoch for each item, which holds every epoch's losses (networks,) so far."""
     layer, whole = networks[0].layer, nn.ModuleList(networks)
@@ -116,7 +120,7 @@ def _epochs(
     whole.to(device)
     (entries, shifts), y = networks[0].split(x.to(device)), y.to(device)
     targets = one_hot(y, layer.n_classes, entries.dtype).T
-    weights = trial_weights(y, layer.n_classes, entries.dtype, options.balance)
+    weights = trial_weights(y, layer.n_classes, entries.dtype, options.balance, sample_weight)
     descent, generator = _Descent(whole, options), torch.Generator().manual_seed(options.seed)
     numbers, losses = count(1), list[Tensor]()
     # Until the filters move, the features stay as they are. So all the trials' are computed once,
@@ -156,8 +160,14 @@ def _curves(losses: list[Tensor], number: int) -> Curves:
     return {shared.TRAINING_LOSS: torch.stack(losses)[:, number].tolist()} if losses else {}
 
 
-def fit_network(options: DescentOptions, network: SpectralNetwork, x: Tensor, y: Tensor) -> Curves:
-    *_, losses = [[], *_epochs(options, [network], x, y)]
+def fit_network(
+    options: DescentOptions,
+    network: SpectralNetwork,
+    x: Tensor,
+    y: Tensor,
+    sample_weight: Tensor | None = None,
+) -> Curves:
+    *_, losses = [[], *_epochs(options, [network], x, y, sample_weight)]
     shared.check_finite(network, options.lr)
     return _curves(losses, 0)
 

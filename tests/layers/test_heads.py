@@ -176,3 +176,22 @@ def test_a_balanced_ridge_is_a_weighted_one():
     lean = bias.numpy() - peer.intercept_
     np.testing.assert_allclose(held_out[:1].numpy() - lean, without.predict(x[:1]), atol=1e-6)
     np.testing.assert_allclose(weights @ held_out.numpy() / 50, 0.5)
+
+
+def test_weighted_heads_equal_scikit_learns():
+    rng, y = np.random.default_rng(0), np.arange(30) % 3
+    x, counts = rng.normal(size=(30, 4)) + y[:, None], rng.integers(1, 5, 30)
+    weights = counts / counts.mean()
+    given = torch.from_numpy(x), torch.from_numpy(y), 3
+
+    slopes, biases = linear.lda(*given, 0.0, sample_weight=torch.from_numpy(weights))
+    repeated = discriminant_analysis.LinearDiscriminantAnalysis(solver="lsqr")
+    repeated.fit(x.repeat(counts, 0), y.repeat(counts))
+    np.testing.assert_allclose(slopes, repeated.coef_, atol=1e-5)
+    np.testing.assert_allclose(biases, repeated.intercept_, atol=1e-5)
+
+    slopes, biases, _ = linear.ridge(*given, torch.ones(1), sample_weight=torch.from_numpy(weights))
+    variance = np.cov(x.T, aweights=weights, bias=True).trace()
+    expected = linear_model.Ridge(variance).fit(x, np.eye(3)[y], sample_weight=weights)
+    np.testing.assert_allclose(slopes, expected.coef_, atol=1e-6)
+    np.testing.assert_allclose(biases, expected.intercept_, atol=1e-6)
