@@ -184,7 +184,7 @@ def _symptom(
 
 
 def _swapped(answers: np.ndarray, y: np.ndarray, classes: Sequence[str]) -> str:
-    """A warning if two classes get each other's answers, far beyond luck."""
+    """A warning if two classes get each other's answers, far beyond chance."""
     for a, b in combinations(np.unique(y).tolist(), 2):
         (right_a, wrong_a), (right_b, wrong_b) = (
             [int(np.sum(answers[y == true] == given)) for given in (true, other)]
@@ -203,7 +203,7 @@ def _swapped(answers: np.ndarray, y: np.ndarray, classes: Sequence[str]) -> str:
 
 
 def _tells_apart(probabilities: np.ndarray, y: np.ndarray) -> float | None:
-    """The ROC area, if it is beyond luck at 1% by Mann and Whitney's test."""
+    """The ROC area, if it is significant at 1% by Mann and Whitney's test."""
     if (area := mean_roc_area(probabilities, y)) is None:
         return None
     fewest = np.unique(y, return_counts=True)[1].min()

@@ -8,12 +8,14 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bcinet.caching import per_object
+from bcinet.evaluation.scalp_maps import scalp_maps
 from bcinet.functional.covariance import covariance
 from bcinet.layers import CSP, Covariance, Select
 from bcinet.layers.input import ChannelScaler
 from bcinet.layers.learnable import Sources
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Branch, Front, picked_by
+from bcinet.models.patterns import band_edges
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import Summaries, chunks
 from bcinet.training.learnt import LearntFilters
@@ -64,11 +66,6 @@ def _spectra(trials: Trials, window: tuple[float, float]) -> dict[str, Any]:
         "hertz": _rounded(hertz[kept]),
         "decibels": _rounded(np.array(decibels)[:, best]),
     }
-
-
-def band_edges(band_filter: torch.nn.Module) -> list[list[float]]:
-    edges = getattr(band_filter, "edges", None)
-    return edges().tolist() if callable(edges) else []
 
 
 def _taken_by(pick: torch.nn.Module, chosen: bool) -> list[int] | slice:
@@ -266,9 +263,11 @@ def diagnose(fitted: Fitted, trials: Trials, learnt: LearntFilters | None = None
     fronts = [member.front for member in heaviest if member.weight > 0]
     reading, with_ssa = (scaler, fitted.span, trials), _with_ssa(fitted)
     bands = {band for front in fronts for band in _used_bands(front, *reading)}
-    with_csp = (f for f in fronts if any(map(_has_sources, f.branches)))
-    cached = fitted.shared.summaries if fitted.shared else ()
-    patterns = next(filter(None, (_patterns(front, *reading, *cached) for front in with_csp)), None)
+    patterns, cached = None, fitted.shared.summaries if fitted.shared else ()
+    # A lone CSP's figure does not depend on the head, so a sweep's jobs share it.
+    if len(members) == 1 and all(map(_has_sources, members[0].front.branches)):
+        patterns = _patterns(members[0].front, *reading, *cached)
+    patterns = patterns or scalp_maps(fitted, trials)
     return {
         "bands": _rounded(sorted(bands)),
         "curves": {name: _rounded(values) for name, values in fitted.curves.items() if len(values)},

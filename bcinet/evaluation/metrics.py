@@ -98,8 +98,8 @@ def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
         )
     if dependence.runs is not None:
         note(
-            "The classes' shares differ between runs or over time, so the limit of luck starts "
-            "from what the time of a trial gives away."
+            "The classes' shares differ between runs or over time, so the significance threshold "
+            "starts from what the time of a trial gives away."
         )
     if dependence.drifts:
         note(
@@ -109,8 +109,8 @@ def note_dependence(dependence: Dependence, y: np.ndarray) -> None:
     elif count < min(len(y), _FEWEST_BLOCKS):
         blocks = f"only {count} blocks of one class" if count > 1 else "one block for each class"
         note(
-            f"The {len(y)} scored trials come in {blocks}, so the interval and the limit of luck "
-            "count blocks. Record eight or more."
+            f"The {len(y)} scored trials come in {blocks}, so the interval and the significance "
+            "threshold count blocks. Record eight or more."
         )
 
 
@@ -126,7 +126,7 @@ def _binomial_quantile(share: float, total: int, chance: float) -> int:
 
 
 def chance_limit(chance: float, total: int, independent: float) -> float:
-    """What guessing stays within 95 times in 100. At 1, no score can be told from it."""
+    """The significance threshold: guessing exceeds it 5 times in 100. At 1, no score does."""
     limit = _binomial_quantile(0.95, total, chance) / total
     if independent < total:
         limit = max(limit, chance + _ONE_SIDED * math.sqrt(chance * (1 - chance) / independent))
@@ -134,12 +134,12 @@ def chance_limit(chance: float, total: int, independent: float) -> float:
 
 
 def _by_run_alone(answers: np.ndarray, y: np.ndarray, runs: np.ndarray) -> tuple[float, float]:
-    """What the answers score if they tell only the run, and the variance of that luck."""
+    """What the answers score if they tell only the run, and the variance of that score."""
     counts = np.zeros((runs.max() + 1, max(y.max(), answers.max()) + 1))
     np.add.at(counts, (runs, y), 1)
     shares = counts / counts.sum(1, keepdims=True)
     hits, blind = shares[runs, answers], shares[:, answers].mean(1)[runs]
-    # Neighbours with the same commonest class share their drift, and so their luck.
+    # Neighbours with the same commonest class share their drift, and so their errors.
     spells = np.cumsum(np.diff(counts.argmax(1), prepend=0) != 0)[runs]
     return float(hits.mean()), float(np.square(np.bincount(spells, hits - blind) / len(y)).sum())
 
@@ -227,8 +227,8 @@ def score(
     false_alarms = (named - hits)[others] / (total - sizes[others])
     accuracy, kappa = int(hits.sum()) / total, 0.0
     if len(present) > 1:
-        by_luck = int(sizes @ named) / total**2
-        kappa = (accuracy - by_luck) / (1 - by_luck)
+        by_chance = int(sizes @ named) / total**2
+        kappa = (accuracy - by_chance) / (1 - by_chance)
     return {
         "accuracy": accuracy,
         **_against_chance(answers, y, n_classes, dependence or Dependence()),

@@ -78,7 +78,7 @@ def _check_unseen(scored: Trials, files: Set[str], stored: StoredDecoder) -> Non
 def checked_inputs(
     inputs: dict[str, str], training: Sequence[Path], split: Split, unfitted: Unfitted
 ) -> dict[str, str]:
-    """The digests of a run's files, with other people's. What `init` has learnt is refused."""
+    """The digests of a run's files, with the source subjects'. What `init` learnt is refused."""
     if unfitted.init:
         # Some decoders list a BrainVision recording by its header's digest.
         trained_on = {*sample_hashes(training), *map(file_hash, training)}
@@ -244,7 +244,7 @@ class Outcome:
 
 
 def _may_adapt(unfitted: Unfitted) -> bool:
-    """Its training trials then need their days."""
+    """Its training trials then need their sessions."""
     return any(member.adapt_memory for member in unfitted.members)
 
 
@@ -273,12 +273,12 @@ def _check_days(trials: Trials, window: Interval, data_set: DataSet) -> None:
     """What only shows once the trials are screened."""
     earlier = trials.y[trials.day != trials.day[-1]]
     if set(earlier) != set(trials.y):
-        raise UnservedError("no day has usable trials of every class on the days before it.")
+        raise UnservedError("no session has usable trials of every class in the ones before it.")
     chains = leaks.overlapping(trials, window) if data_set.strict else trials.number
     if len(set(zip(chains.tolist(), trials.day, strict=True))) > len(set(chains.tolist())):
         raise InputError(
-            "Trials of different days share their signal, so the score would mean nothing. Check "
-            "that no recording is given twice, and check dataset.days."
+            "Trials of different sessions share their signal, so the score would mean nothing. "
+            "Check that no recording is given twice, and check dataset.days."
         )
 
 
@@ -310,7 +310,7 @@ def _note_if_fewer(partition: Partition, count: int) -> None:
 
 
 def _for_transfer(transfer: Transfer, split: Split, cohort: Cohort) -> Split:
-    """Keeps the new person out of the others, and gives each training trial its day."""
+    """Keeps the target subject out of the sources, and gives each training trial its session."""
     # A user's protocol may score someone else.
     scored = [split.test] if split.test and cohort.read[1:] and not transfer.stand_ins else []
     target = [cohort.pooled(), *scored]

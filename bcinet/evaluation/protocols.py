@@ -51,7 +51,7 @@ class Cohort:
         return joined(*self.load(subject))
 
     def by_day(self) -> Trials:
-        """Both parts, with each trial's `day`, in the order of the days."""
+        """Both parts, with each trial's `day`, in the order of the sessions."""
         parts = [part for part in self.load() if part is not None]
         trials = joined(*self.data_set.with_days(parts, self.subject))
         order = files.in_order(trials.day.tolist())
@@ -129,7 +129,7 @@ class HoldoutOrCrossValidation(CrossValidation):
 
 
 class CrossSession:
-    """Scores each day but the first, by a decoder that was trained on all the earlier ones."""
+    """Scores each session but the first, by a decoder that was trained on all the earlier ones."""
 
     deterministic: ClassVar[bool] = True
     by_day: ClassVar[bool] = True
@@ -141,11 +141,11 @@ class CrossSession:
             remedy = ""
             if len(set(trials.file)) > 1 and cohort.data_set.name == "files":
                 remedy = " If the files do come from several, say which: dataset.days=[1,1,2]."
-            raise UnservedError(f"the trials come from one day only.{remedy}")
-        note(f"The days, in order: {files.describe(trials)}.")
+            raise UnservedError(f"the trials come from one session only.{remedy}")
+        note(f"The sessions, in order: {files.describe(trials)}.")
         new = ~np.isin(trials.y, [*earlier, UNLABELLED])
         names = listing(trials.classes[label] for label in np.unique(trials.y[new]))
-        return Split(trials.drop(new, f"its class ({names}) is on no earlier day"))
+        return Split(trials.drop(new, f"its class ({names}) is in no earlier session"))
 
     def split(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for day in list(dict.fromkeys(trials.day))[1:]:
@@ -153,18 +153,19 @@ class CrossSession:
             earlier = np.arange(scored[0])
             if missing := sorted(set(trials.y.tolist()) - set(trials.y[earlier].tolist())):
                 note(
-                    f"Day {day} is not scored, since the days before it hold no "
+                    f"Session {day} is not scored, since those before it hold no "
                     f"{listing(trials.classes[label] for label in missing)} (dataset.classes)."
                 )
                 continue
             if absent := sorted(set(trials.y.tolist()) - set(trials.y[scored].tolist())):
-                note(f"Day {day} holds no {listing(trials.classes[label] for label in absent)}.")
+                names = listing(trials.classes[label] for label in absent)
+                note(f"Session {day} holds no {names}.")
             yield earlier, scored
 
     def describe(self, train_trials: int | None) -> str:
         """Return its sentence in `methods.md`."""
         source = "the first trials of" if train_trials else "all"
-        return f"Each scored day was predicted by a decoder trained on {source} the earlier days."
+        return f"Each scored session was predicted by a decoder trained on {source} earlier ones."
 
 
 class LeaveOneSubjectOut:
@@ -183,7 +184,7 @@ class LeaveOneSubjectOut:
         names = [f"subject {name}" for name in (*subjects, cohort.subject)]
         others = align([cohort.pooled(name) for name in subjects], names[:-1])
         # Each subject is one run, so that inner folds leave subjects out too, and no two
-        # share a day, so that each is aligned alone.
+        # share a session, so that each is aligned alone.
         others = [
             replace(part, run=part.run * 0, session=part.session * 0, day=f"{name} " + part.day)
             for name, part in zip(subjects, others, strict=True)

@@ -78,7 +78,7 @@ def causes(partition: Partition, outcome: Outcome) -> list[Cause]:
     if scored is not train and not outcome.fitted.unfitted.reference:
         rows = np.ix_(*[[train.channels.index(name) for name in names]] * 2)
         changes += mixing_causes(_correlations(train)[rows], _correlations(scored)[rows])
-    # Training has met both states of such an electrode, and another person's signal must differ.
+    # Training has met both states of such an electrode, and another subject's signal must differ.
     unsteady = {name for name in known if any(name not in file.faults for file in trained)}
     is_other = getattr(partition.splitter, "trains_on_others", False)
     return [c._replace(is_far=False) if is_other or c.channel in unsteady else c for c in changes]

@@ -6,8 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.errors import InputError
+from bcinet.functional.covariance import upper_triangle
 from bcinet.functional.filters import reflected_indices
+from bcinet.functional.linalg import median
 from bcinet.layers.repair import Repair
+from bcinet.layers.state import Resizable, Shape
+
+# Cross-spectra come from frames of so many samples, in at most so many trials.
+_FRAME, _MOST_TRIALS = 64, 96
+# Beside new trials, those so far count as this many.
+_MEMORY = 20
 
 
 class ChannelScaler(nn.Module):
@@ -129,20 +137,59 @@ class Decimate(nn.Module):
         return x[..., :: self.step].flatten(1, 2)
 
 
-class Standardize(nn.Module):
-    """Divides each channel of (trials, channels, times) by its deviation over the fitted trials."""
+def _drawn(x: Tensor) -> list[int]:
+    """Every so many trials might all be of one class."""
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
+    return order[:_MOST_TRIALS].tolist()
+
+
+def _cross_spectra(x: Tensor) -> Tensor:
+    """The real part of Welch's estimate, as upper triangles from 0 to half the rate.
+
+    It is 1 for white noise of unit variance. No trial counts for more than the median one.
+    """
+    levels = x.square().mean((1, 2), keepdim=True).clamp_min(1e-30)
+    x = x / (levels / median(levels)).clamp_min(1).sqrt()
+    length = min(_FRAME, x.shape[-1] // 2 * 2)
+    taper = torch.hann_window(length, dtype=x.dtype, device=x.device)
+    bins = torch.fft.rfft(x.unfold(-1, length, length // 2) * (taper / taper.norm()))
+    parts = torch.view_as_real(bins).permute(3, 1, 0, 2, 4).flatten(2)
+    return upper_triangle(2 * parts @ parts.mT / parts.shape[-1])
+
+
+class Standardize(Resizable):
+    """Divides each channel of (trials, channels, times) by its deviation over the fitted trials.
+
+    `spectrum` holds its output's cross-spectra, from which a network's patterns are made.
+    """
 
     supervised = False
     gain: Tensor
+    spectrum: Tensor
 
     def __init__(self, n_channels: int) -> None:
         super().__init__()
         self.register_buffer("gain", torch.ones(n_channels, 1))
+        self.register_buffer("spectrum", torch.zeros(0))
+
+    def _state_shapes(self) -> dict[str, Shape]:
+        return {}
+
+    def _statistics(self) -> tuple[str, ...]:
+        return ("spectrum",)
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor | None = None) -> None:
         deviations = x.std((0, 2)).unsqueeze(1)
         self.gain = 1 / deviations.clamp_min(1e-6 * deviations.max() + 1e-30).to(self.gain)
+        self.spectrum = self.gain.new_zeros(0)
+        self.observe(self(x[_drawn(x)].to(self.gain)))
+
+    @torch.no_grad()
+    def observe(self, x: Tensor, y: Tensor | None = None) -> None:
+        """Move `spectrum` towards that of more of its outputs."""
+        new, share = _cross_spectra(x[_drawn(x)].to(self.gain)), len(x) / (len(x) + _MEMORY)
+        self.spectrum = self.spectrum.lerp(new, share) if self.spectrum.numel() else new
 
     def forward(self, x: Tensor) -> Tensor:
         return x * self.gain

@@ -17,6 +17,9 @@ from bcinet.layers.state import as_array, parse
 
 # A frequency is amplified up to so many times the loudest, so an empty one stays quiet.
 _MOST_GAIN = 1e4
+_STEP_HZ = 0.1
+# A Hann frame passes about a Gaussian of this deviation, in Hz for a frame of a second.
+_FRAME_BLUR = 0.61
 
 
 def _grid(bands: Bands, sfreq: float, n_times: int) -> spectra.Grid:
@@ -423,3 +426,13 @@ class LearnableCSP(nn.Module):
             f"{counted(n_filters, 'spatial filter')} for each band that started from common "
             "spatial patterns [@ramoser2000]"
         )
+
+
+def band_shapes(layer: LearnableCSP) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Frequencies, each band's response at them with the frames' blur, and its edges."""
+    count = min(round((layer.high - layer.low) / _STEP_HZ), 500)
+    hertz = np.linspace(layer.low, layer.high, count + 1)
+    distances = (as_array(layer.frequencies)[:, None] - hertz) * layer.frame / _FRAME_BLUR
+    responses = as_array(layer.responses(layer.band_moves)) @ np.exp(-(distances**2) / 2)
+    responses /= responses.max(1, keepdims=True)
+    return hertz, responses, np.array([hertz[row >= 0.5][[0, -1]] for row in responses])

@@ -1,4 +1,4 @@
-"""Label-free adaptation to drift between days.
+"""Label-free adaptation to drift between sessions.
 
 Each layer's `step` corrects the next trials of a recording, and passes on one flat state.
 """
@@ -180,7 +180,7 @@ class Recentre(Resizable):
         otherwise = (_power(mean - of_classes) - noise).clamp_min(0) / self.between
         odds = (self.most_odds * (1 - otherwise)).clamp_min(self.least_odds)
         imbalance = _power(shares)
-        # On a new day the classes may lie closer together, which must not pass for a block.
+        # In a new session the classes may lie closer together, which must not pass for a block.
         mixed = self.within.lerp(self.total, 0.6)
         scatter = squares.addcmul(count, imbalance, value=-1) / mixed
         narrowing = mixed / (self.total - imbalance).clamp(self.within, mixed)
@@ -295,7 +295,7 @@ class RunningMean(nn.Module):
 
 
 class Realign(nn.Module):
-    """Mixes a network's signals (trials, channels, times) anew, as transfer needs it.
+    """Running Euclidean alignment of a network's signals (trials, channels, times), for transfer.
 
     It moves the running mean covariance of the earlier trials onto that of the training trials.
     """

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bcinet import values
 from bcinet.functional import selection
+from bcinet.functional.labels import one_hot
 from bcinet.layers.state import Resizable, Shape, parse
 
 _CRITERIA = {"fisher": selection.fisher, "mutual_information": selection.mutual_information}
@@ -155,6 +156,9 @@ class Normalize(Resizable):
         What is subtracted, (..., 1, features).
     gain
         What the difference is multiplied by, (..., 1, features).
+    class_means, variance
+        The outputs' class means (classes, features) and their variance within a class (features,),
+        from which a decoder's patterns are made. They are empty after a fit of several problems.
 
     Examples
     --------
@@ -170,6 +174,8 @@ class Normalize(Resizable):
     supervised = False
     offset: Tensor
     gain: Tensor
+    class_means: Tensor
+    variance: Tensor
 
     def __init__(self, n_features: int, mode: str = "standard") -> None:
         super().__init__()
@@ -177,6 +183,11 @@ class Normalize(Resizable):
         self.mode = parse("mode", mode, values.one_of(*_MODES))
         self.register_buffer("offset", torch.zeros(1, n_features))
         self.register_buffer("gain", torch.ones(1, n_features))
+        for name in self._statistics():
+            self.register_buffer(name, torch.zeros(0))
+
+    def _statistics(self) -> tuple[str, ...]:
+        return "class_means", "variance"
 
     def _state_shapes(self) -> dict[str, Shape]:
         return dict.fromkeys(["offset", "gain"], (..., 1, self.gain.shape[-1]))
@@ -190,12 +201,40 @@ class Normalize(Resizable):
         x
             Training features, (..., trials, features).
         y
-            Labels (..., trials), read only to leave out the trials labelled -1. Leading axes of
-            `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
-            axes.
+            Labels (..., trials). The output depends on them only in that the trials labelled -1
+            are left out. Leading axes of `x` or `y` are separate problems, such as folds, and the
+            fitted tensors gain those axes.
         """
-        if self.mode == "none":
+        if self.mode != "none":
+            self._fit_scale(x, y)
+        self.class_means, self.variance = x.new_zeros(0), x.new_zeros(0)
+        if x.dim() == 2 and y.dim() == 1:
+            self.observe(self(x), y, memory=0)
+
+    @torch.no_grad()
+    def observe(self, x: Tensor, y: Tensor, memory: float = 10) -> None:
+        """Move `class_means` and `variance` towards those of more trials. No output changes.
+
+        Parameters
+        ----------
+        x
+            Its outputs for those trials, (trials, features).
+        y
+            Class numbers from 0, (trials,). A label of -1 leaves its trial out.
+        memory
+            The number of trials of each class for which the values so far count.
+        """
+        if not (count := max(int(y.max()) + 1, len(self.class_means))):
             return
+        members, means = one_hot(y, count, x.dtype), x.mean(0).repeat(count, 1)
+        variance, sizes = torch.ones_like(x[0]), members.sum(0).unsqueeze(1)
+        if known := len(self.class_means):
+            means[:known], variance = self.class_means, self.variance
+        means += members.T @ (x - members @ means) / (sizes + memory).clamp_min(1)
+        scatter = members.sum(1) @ ((x - members @ means).square() - variance)
+        self.class_means, self.variance = means, variance + scatter / (sizes + memory).sum()
+
+    def _fit_scale(self, x: Tensor, y: Tensor) -> None:
         used = (y >= 0).unsqueeze(-1)
         shares = (used / used.sum(-2, keepdim=True)).to(x.dtype).mT
         if self.mode == "range":

@@ -74,10 +74,24 @@ class Resizable(nn.Module):
         """The shapes that each resizable parameter or buffer may take."""
         raise NotImplementedError
 
+    def _statistics(self) -> tuple[str, ...]:
+        """The buffers that only describe its training trials. A state dict may lack them."""
+        return ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # A pickle from an earlier release lacks them.
+        for name in self._statistics():
+            if not hasattr(self, name):
+                self.register_buffer(name, torch.zeros(0))
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         shapes = self._state_shapes()
+        for name in self._statistics():
+            state_dict.setdefault(prefix + name, getattr(self, name).new_zeros(0))
+            shapes[name] = (..., None)
         sizes = {
             name: saved.shape
             for name in shapes

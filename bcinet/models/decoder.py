@@ -13,46 +13,19 @@ from torch import Tensor, nn
 from bcinet.functional.features import unit_factors
 from bcinet.functional.linalg import widen
 from bcinet.layers.gains import Gains
-from bcinet.layers.input import BandAxis, ChannelScaler, Crop, Decimate, Pick
-from bcinet.layers.learnable import Sources
+from bcinet.layers.input import BandAxis, ChannelScaler, Crop, Pick
 from bcinet.layers.recentre import Realign, Recentre, RunningMean, Unadapted
 from bcinet.layers.state import declared
-from bcinet.models import jit
+from bcinet.models import jit, patterns
+from bcinet.models.importance import Importance, importance
+from bcinet.models.prediction import Predicts, decoder_input
 from bcinet.storage import migrate
+
+_EXPLAINING = ("filters_", "patterns_", "pattern_names_", "pattern_weights_")
 
 
 def picked_by(pick: nn.Module) -> list[int] | slice:
     return pick.indices.tolist() if isinstance(pick, Pick) else slice(None)
-
-
-def _over_kept_channels(attribute: str, decoder: "Decoder") -> np.ndarray:
-    """Every layer's `filters_` or `patterns_`, as (rows, the channels that the scaler keeps)."""
-    by_layer = []
-    for member in decoder.members:
-        front = member.front
-        in_region = np.eye(len(decoder.montage.kept))[picked_by(front.pick)]
-        if isinstance(front.preprocess, nn.Identity):
-            mixing: Any = np.eye(len(in_region))
-        elif (mixing := getattr(front.preprocess, attribute, None)) is None:
-            continue
-        for branch in front.branches:
-            is_network = isinstance(branch.summary, Decimate)
-            rows = getattr(member.head if is_network else branch.feature, attribute, None)
-            if rows is None:
-                continue
-            if is_network:
-                scale = front.normalize.gain.flatten().cpu().numpy()
-                rows = np.asarray(rows) * (scale if attribute == "filters_" else 1 / scale)
-            # A network's channels are those of each band in turn.
-            width = branch.summary.n_channels if is_network else np.shape(rows)[-1]
-            rows = np.asarray(rows).reshape(-1, width)
-            if isinstance(branch.pick, Sources):
-                sources = branch.pick.matrix if attribute == "filters_" else branch.pick.patterns.T
-                rows = rows @ sources.cpu().numpy()
-            by_layer.append(rows @ mixing[picked_by(branch.pick)] @ in_region)
-    if not by_layer:
-        raise AttributeError(f"This decoder has no layer with {attribute}.")
-    return np.concatenate(by_layer)
 
 
 class Branch(nn.Module):
@@ -152,26 +125,81 @@ def run_in_order(
     return torch.cat(outputs)
 
 
-class Decoder(nn.Module):
-    """A fitted decoder, as `bcinet.load` and `BCINetClassifier.decoder_` give it.
+class Decoder(Predicts, nn.Module):
+    """A fitted decoder, from `bcinet.load`, `Results.decoder` or `BCINetClassifier.decoder_`.
 
-    It takes unfiltered trials (trials, channels, n_times) to probabilities (trials, classes). A
-    trial in another of V, mV and µV than the training trials is converted, unlike in an export.
+    `predict`, `predict_proba`, `score` and `importance` take Epochs, a Raw or an array. As a torch
+    module, it maps unfiltered trials of shape (n_trials, n_channels, n_times) to probabilities of
+    shape (n_trials, n_classes). A trial in another of V, mV and µV than the training trials is
+    converted, unlike in an export.
 
     Attributes
     ----------
-    filters_
-        The spatial filters of its CSP layers or its network, as an array (filters, channels) over
-        the input's channels, in their unit. A decoder without any has no such attribute.
-    patterns_
-        How each CSP filter's source shows on the scalp, as an array (filters, channels) whose
-        size and sign are arbitrary. Channels that the filter does not read are zero.
-    metadata
+    classes_ : ndarray, shape (n_classes,)
+        The classes, in the order of the probabilities.
+    metadata : dict
         The channels, rate, classes and span of the trials that it takes.
+    patterns_ : ndarray, shape (n_patterns, n_channels)
+        How each source that it reads shows on the scalp. Size and sign are arbitrary, and channels
+        that it does not read are zero. See the Notes.
+    pattern_names_ : list of str, shape (n_patterns,)
+        Each pattern's source and band. "left low" means that its power is low in that class.
+    pattern_weights_ : ndarray, shape (n_patterns,)
+        Each pattern's estimated share in the decisions. They add up to 1.
+    filters_ : ndarray, shape (n_filters, n_channels)
+        The spatial filter of each pattern, in the input's unit. A filter may weigh a channel only
+        to cancel noise, so plot the patterns. Features of single channels have no filters.
+
+    Notes
+    -----
+    The patterns are those of Haufe et al. (2014). They follow the weights as they are now, and use
+    the statistics of the trials that the decoder was first fitted on.
+
+    ======================== ==============================================================
+    layer                    its patterns
+    ======================== ==============================================================
+    CSP, learnable or fixed  One for each spatial filter in each band.
+    tangent space            For each band and class, the three eigenvectors from either
+                             end of the head's pattern in that space, as scalp maps.
+    EEGNet, shallow network  One for each map of the first convolutions, in its own band.
+    features of each channel For each feature, band and class, how it changes on each
+                             channel. Here the sign counts: positive is more in that class.
+    ======================== ==============================================================
+
+    Two classes need only the first one's rows. An ensemble has those of all its members. A layer
+    of your own adds its `filters_` and `patterns_`, and a network may give its first convolution
+    as `kernels_` instead, of shape (n_maps, n_channels, n_taps). `importance` needs none of them.
+
+    References
+    ----------
+    Haufe, Meinecke, Görgen, Dähne, Haynes, Blankertz and Bießmann (2014). On the interpretation of
+    weight vectors of linear models in multivariate neuroimaging. NeuroImage 87.
+
+    Examples
+    --------
+    A simulated 12 Hz rhythm under C3 tells the classes apart.
+
+    >>> import numpy as np
+    >>> from bcinet import BCINetClassifier
+    >>> rng, y = np.random.default_rng(0), np.arange(60) % 2
+    >>> X = rng.normal(size=(60, 3, 512))
+    >>> X[y == 1, 0] += np.sin(2 * np.pi * (12 * np.arange(512) / 128 + rng.random((30, 1))))
+    >>> classifier = BCINetClassifier(sfreq=128, ch_names=["C3", "Cz", "C4"], head="lda")
+    >>> decoder = classifier.fit(X[:40], y[:40]).decoder_
+    >>> decoder.score(X[40:], y[40:])
+    1.0
+    >>> best = decoder.pattern_weights_.argmax()
+    >>> decoder.pattern_names_[best], int(abs(decoder.patterns_[best]).argmax())
+    ('CSP 0 low 1, 8-30 Hz', 0)
+    >>> importance = decoder.importance(X[40:])
+    >>> importance.channels[importance.channel_importance.argmax()]
+    'C3'
+    >>> float(importance.frequencies[importance.frequency_importance.argmax()])
+    12.0
     """
 
-    __jit_unused_properties__: ClassVar = ["filters_", "patterns_"]
-    __jit_ignored_attributes__: ClassVar = [*__jit_unused_properties__, "metadata"]
+    __jit_unused_properties__: ClassVar = ["classes_", *_EXPLAINING]
+    __jit_ignored_attributes__: ClassVar = [*__jit_unused_properties__, "metadata", "_learnt"]
     start: Tensor
     metadata: dict[str, Any]
 
@@ -196,11 +224,60 @@ class Decoder(nn.Module):
 
     @property
     def filters_(self) -> np.ndarray:
-        return _over_kept_channels("filters_", self) @ self.montage.matrix.cpu().numpy()
+        return patterns.filters(self)
 
     @property
     def patterns_(self) -> np.ndarray:
-        return _over_kept_channels("patterns_", self) @ np.eye(self.n_channels)[self.montage.kept]
+        return patterns.patterns(self).values
+
+    @property
+    def pattern_names_(self) -> list[str]:
+        return patterns.patterns(self).names
+
+    @property
+    def pattern_weights_(self) -> np.ndarray:
+        return patterns.patterns(self).weights
+
+    def __getattr__(self, name: str) -> Any:
+        # Python comes here after a property's AttributeError, whose reason torch would hide.
+        if name in _EXPLAINING:
+            return getattr(Decoder, name).fget(self)
+        return super().__getattr__(name)
+
+    def importance(
+        self,
+        X: Any,
+        *,
+        sfreq: float | None = None,
+        tmin: float | None = None,
+        ch_names: Sequence[str] | None = None,
+    ) -> Importance:
+        """How much the output depends on each channel and each frequency, whatever the layers.
+
+        One part of each trial is swapped for that of another trial. The part's importance is the
+        mean squared change of the logits, over that from swapping the whole trials. A frequency's
+        part is a band of 2 Hz on all channels. A channel's part is its signal together with what
+        the other channels share with it, so one that only cancels noise gets no credit.
+
+        It needs no labels, since it asks what the decoder relies on and not whether it is right.
+        If the decoder scores at chance, it shows noise. Adaptation is left out.
+
+        Parameters
+        ----------
+        X : mne.Epochs, mne.io.Raw, Trials or array of shape (n_trials, n_channels, n_times)
+            At least 8 unfiltered trials, among which all the classes occur. Up to 96 are used,
+            and they are decoded once for each channel and each band.
+        sfreq, tmin, ch_names
+            As for `predict_proba`.
+
+        Returns
+        -------
+        Importance
+            A named tuple of `channels`, `channel_importance`, `frequencies` and
+            `frequency_importance`.
+        """
+        x = decoder_input(self, X, sfreq, tmin, ch_names)
+        return importance(self, x, self.metadata["sfreq"], self.metadata["channels"])
 
     def _in_unit(self, x: Tensor) -> Tensor:
         # TorchScript does not compile this block.

@@ -64,8 +64,10 @@ class EEGNet(nn.Module):
 
     Attributes
     ----------
-    filters_
-        The spatial filters, as an array (temporal_filters * depth, channels).
+    filters_ : ndarray, shape (temporal_filters * depth, n_channels)
+        The spatial filters.
+    kernels_ : ndarray, shape (temporal_filters * depth, n_channels, n_taps)
+        Each spatial filter times its frequency filter, from which a decoder's patterns are made.
 
     Notes
     -----
@@ -94,7 +96,7 @@ class EEGNet(nn.Module):
     torch.Size([5, 2])
     """
 
-    __jit_unused_properties__: ClassVar = ["filters_"]
+    __jit_unused_properties__: ClassVar = ["filters_", "kernels_"]
     __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
 
     def __init__(
@@ -161,6 +163,10 @@ class EEGNet(nn.Module):
     @property
     def filters_(self) -> np.ndarray:
         return as_array(limit_norm(self.spatial, self.spatial_max_norm))
+
+    @property
+    def kernels_(self) -> np.ndarray:
+        return self.filters_[..., None] * as_array(self.temporal).repeat(self.depth, 0)[:, None]
 
     def forward(self, x: Tensor) -> Tensor:
         """The logits (trials, classes) of x (trials, channels, times)."""

@@ -1,10 +1,14 @@
 """The shallow convolutional network of Schirrmeister et al. (2017)."""
 
+from typing import ClassVar
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from bcinet import values
+from bcinet.layers.state import as_array
 from bcinet.models.convolution import (
     as_image,
     check_window,
@@ -52,6 +56,13 @@ class ShallowConvNet(nn.Module):
     classifier_max_norm
         The greatest norm of a class's weights, or None for no limit.
 
+    Attributes
+    ----------
+    kernels_ : ndarray, shape (spatial_filters, n_channels, n_taps)
+        Both convolutions as one, from which a decoder's patterns are made.
+    filters_ : ndarray, shape (spatial_filters, n_channels)
+        The spatial filter that comes nearest to each kernel: its leading singular vector.
+
     Notes
     -----
     The two convolutions are linear, so their kernels are multiplied and applied as one. That
@@ -82,6 +93,9 @@ class ShallowConvNet(nn.Module):
     >>> network(torch.randn(5, 3, 256)).shape
     torch.Size([5, 2])
     """
+
+    __jit_unused_properties__: ClassVar = ["filters_", "kernels_"]
+    __jit_ignored_attributes__: ClassVar = __jit_unused_properties__
 
     def __init__(
         self,
@@ -133,11 +147,21 @@ class ShallowConvNet(nn.Module):
             self.spatial.copy_(limit_norm(self.spatial, self.filter_max_norm))
             self.classifier.copy_(limit_norm(self.classifier, self.classifier_max_norm))
 
+    def _kernels(self) -> Tensor:
+        temporal = limit_norm(self.temporal, self.filter_max_norm)
+        return limit_norm(self.spatial, self.filter_max_norm) @ temporal
+
+    @property
+    def kernels_(self) -> np.ndarray:
+        return as_array(self._kernels())
+
+    @property
+    def filters_(self) -> np.ndarray:
+        return np.linalg.svd(self.kernels_, full_matrices=False)[0][..., 0]
+
     def forward(self, x: Tensor) -> Tensor:
         """The logits (trials, classes) of x (trials, channels, times)."""
-        temporal = limit_norm(self.temporal, self.filter_max_norm)
-        kernels = limit_norm(self.spatial, self.filter_max_norm) @ temporal
-        x = self.norm(functional.conv2d(as_image(x), kernels.unsqueeze(2)))
+        x = self.norm(functional.conv2d(as_image(x), self._kernels().unsqueeze(2)))
         # The averages overlap, so each stride is summed once and then shared.
         power = functional.avg_pool2d(x.square(), (1, self.stride))
         power = functional.avg_pool2d(power, (1, self.strides_per_pool), stride=1)

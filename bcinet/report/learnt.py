@@ -42,7 +42,7 @@ def _patterns(learnt: Learnt, bands: list[str]) -> Picture:
         "Each class's power in the weightiest bands, against the mean of the classes. Blue, or a "
         "bar below zero, is less. Each band has a scale of its own."
     )
-    return Picture("band_patterns", "Scalp patterns", drawing, caption)
+    return Picture("band_patterns", "Power by class", drawing, caption)
 
 
 def section(results: StoredResults, learnt: Learnt | None) -> Section | None:

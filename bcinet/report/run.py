@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bcinet.errors import counted, listing
 from bcinet.evaluation.metrics import interval_of
-from bcinet.report import learnt, levels, methods, plots, scalp, search, wording
+from bcinet.report import explanations, learnt, levels, methods, plots, scalp, search, wording
 from bcinet.report.page import Figures, Item, Page, Picture, Section, Significant, Table
 from bcinet.report.plots import COLOURS, COLUMN, GREY, PALE, wrapped
 from bcinet.storage.filenames import PAGE
@@ -31,11 +31,11 @@ from bcinet.storage.records import (
 _PROTOCOLS = {
     "holdout": "Held-out test trials",
     "cv": "Cross-validation",
-    "cross_session": "Each day predicted from the earlier ones",
+    "cross_session": "Each session predicted from the earlier ones",
     "loso": "Trained on the other subjects",
 }
 _SCORE = ["accuracy (%)", "95% from", "to"]
-_LUCK = "The dashed line is chance, and guessing stays in the grey 95 times in 100."
+_CHANCE = "The dashed line is chance, and the grey ends at the significance threshold (p = 0.05)."
 _MOST_FEATURES = 40
 # A trade-off's figures end at so many false commands a minute, unless the run itself gave more.
 _MOST_FALSE = 8.0
@@ -47,12 +47,12 @@ def _percent(value: float | None) -> str:
 
 def _tiles(results: StoredResults) -> list[tuple[str, str, str]]:
     low, high = results.accuracy_interval
-    luck = f"luck reaches {_percent(results.chance_limit)}" if results.chance_limit else ""
+    limit = f"significance threshold {_percent(results.chance_limit)}"
     balanced = f"balanced accuracy {_percent(results.balanced_accuracy)}"
     area = "–" if results.roc_auc is None else f"{results.roc_auc:.3f}"
     tiles = [
         ("Accuracy", _percent(results.accuracy), f"95% interval {100 * low:.1f}–{_percent(high)}"),
-        ("Chance", _percent(results.chance), luck),
+        ("Chance", _percent(results.chance), limit if results.chance_limit else ""),
         ("Kappa", f"{results.kappa:.3f}", balanced),
         ("ROC area", area, f"false-positive rate {_percent(results.false_positive_rate)}"),
         ("Scored trials", str(results.n_test), f"{results.n_dropped} dropped"),
@@ -66,7 +66,7 @@ def _tiles(results: StoredResults) -> list[tuple[str, str, str]]:
         tiles.insert(-3, ("Permutation p", f"{results.permutation_p:.2g}", shuffles))
     if rate := results.itr:
         detail = f"{rate.bits_per_trial:.2f} bits every {rate.seconds_per_trial:.3g} s"
-        tiles.append(("Bits a minute", f"{rate.bits_per_minute:.1f}", detail))
+        tiles.append(("ITR (bits/min)", f"{rate.bits_per_minute:.1f}", detail))
     return tiles
 
 
@@ -77,7 +77,7 @@ def _scores_table(results: StoredResults) -> Table:
         "95% interval, to": results.accuracy_interval[1],
         "accuracy, frozen": results.accuracy_frozen if results.adapted else None,
         "chance": results.chance,
-        "what luck reaches": results.chance_limit,
+        "significance threshold": results.chance_limit,
         "balanced accuracy": results.balanced_accuracy,
         "false-positive rate": results.false_positive_rate,
         "mean confidence": results.confidence,
@@ -89,7 +89,7 @@ def _scores_table(results: StoredResults) -> Table:
         "scored trials": results.n_test,
         "independent trials that they are worth": results.n_independent,
         "permutation p": results.permutation_p and Significant(results.permutation_p),
-        "bits a minute": results.itr.bits_per_minute if results.itr else None,
+        "ITR (bits/min)": results.itr.bits_per_minute if results.itr else None,
     }
     rows = [(name, value) for name, value in scores.items() if value is not None]
     shown = [
@@ -114,7 +114,7 @@ def _against_chance(results: StoredResults, predictions: Predictions) -> Picture
     drawing = plots.intervals(["all trials", *groups], scores, results.chance, results.chance_limit)
     caption = "Bars are 95% intervals, and the dashed line is chance."
     if results.chance_limit:
-        caption += " Over all trials, luck stays in the grey."
+        caption += " The grey ends at the significance threshold for all trials."
     return Picture("accuracy", "Accuracy against chance", drawing, caption)
 
 
@@ -139,7 +139,7 @@ def _scores(results: StoredResults, predictions: Predictions) -> Section:
         roc if curves else None,
         _permutation_test(results),
     ]
-    assumed = f"Bits a minute assume {results.itr.assumption}." if results.itr else ""
+    assumed = f"The ITR assumes {results.itr.assumption}." if results.itr else ""
     return Section("Scores", pictures, assumed)
 
 
@@ -217,13 +217,15 @@ def _days(days: Sequence[Day], chance: float) -> Section:
         [day.day, day.n_train, day.n_test, *_in_percent([*score, day.chance])]
         for day, score in zip(days, scores, strict=True)
     ]
-    columns = ["day", "training trials", "scored trials", *_SCORE, "chance (%)"]
-    caption = "Each day is predicted from all the earlier ones, so the first is not scored."
-    drawing = plots.intervals([f"day {day.day}" for day in days], scores, chance, None)
-    legend = "Bars are 95% intervals. The dashed line is chance over all the days."
-    picture = Picture("days", "Accuracy by day", drawing, legend)
-    table = Table("days", "In numbers", columns, rows, caption, narrow=True)
-    return Section("By day", [picture, table])
+    columns = ["session", "training trials", "scored trials", *_SCORE, "chance (%)"]
+    caption = "Each session is predicted from all the earlier ones, so the first is not scored."
+    drawing = plots.intervals([f"session {day.day}" for day in days], scores, chance, None)
+    legend = "Bars are 95% intervals. The dashed line is chance over all the sessions."
+    picture = Picture("days", "Accuracy by session", drawing, legend)
+    # Programs read the file's first column by this name.
+    stored = ["day", *columns[1:]], rows
+    table = Table("days", "In numbers", columns, rows, caption, stored=stored, narrow=True)
+    return Section("By session", [picture, table])
 
 
 @plots.drawing
@@ -338,8 +340,8 @@ def _time_course(course: TimeCourse, results: StoredResults, trials: str) -> Sec
     low, high = course.band
     caption = (
         f"CSP and LDA at {low:g}-{high:g} Hz on stretches of a second, cross-validated on "
-        f"{course.trials} {trials}. The band is the 95% interval. {_LUCK} The window was not "
-        "chosen from this."
+        f"{course.trials} {trials}. The band is the 95% interval. {_CHANCE} The window was "
+        "not chosen from this."
     )
     drawing = _over_time(course, scores, results.metadata["window"])
     picture = Picture("time_course", "Accuracy against time", drawing, caption)
@@ -364,7 +366,7 @@ def _training_size(sizes: TrainingSize, results: StoredResults, trials: str) -> 
     drawing = _over_sizes(np.array(rows)[:, 1], np.array(rows)[:, 2:], results)
     caption = (
         "The whole run again on the first trials of each class, as protocol.train_trials gives it. "
-        f"The band is the 95% interval. {_LUCK}"
+        f"The band is the 95% interval. {_CHANCE}"
     )
     picture = Picture("training_size", "Accuracy against training trials", drawing, caption)
     columns = ["of each class, at most", "training trials", *_SCORE]
@@ -376,7 +378,7 @@ def _artefacts(artefacts: Artefacts, results: StoredResults, trials: str) -> Sec
     names = ["the decoder's score", *(probe.name for probe in artefacts.probes)]
     scores = [[results.accuracy, *results.accuracy_interval]]
     scores += [[probe.accuracy, *probe.interval] for probe in artefacts.probes]
-    caption = f"Small probes, cross-validated on the {trials}. Bars are 95% intervals. {_LUCK}"
+    caption = f"Small probes, cross-validated on the {trials}. Bars are 95% intervals. {_CHANCE}"
     drawing = plots.intervals(names, scores, artefacts.chance, artefacts.limit)
     pictures = [Picture("artefacts", "Where the class can be read", drawing, caption)]
     if pattern := artefacts.pattern:
@@ -399,11 +401,12 @@ _SECTIONS: dict[str, Callable[..., Section]] = {
     "time_course": _time_course,
     "training_size": _training_size,
     "artefacts": _artefacts,
+    "importance": explanations.importance,
 }
 
 
 def _checks(results: StoredResults, analyses: Analyses | None) -> Iterator[Section]:
-    """The scores by day, and each analysis in the order in which it was asked for."""
+    """The scores by session, and each analysis in the order in which it was asked for."""
     if results.days:
         yield _days(results.days, results.chance)
     if analyses:
@@ -413,7 +416,7 @@ def _checks(results: StoredResults, analyses: Analyses | None) -> Iterator[Secti
 
 
 def write_analyses(results: StoredResults, analyses: Analyses | None, folder: Path) -> None:
-    """The figures and tables of the days and the analyses alone, for a run that has no page."""
+    """The figures and tables of the sessions and the analyses alone, for a run that has no page."""
     for section in _checks(results, analyses):
         for item in section.items:
             item.write(folder)
@@ -421,19 +424,8 @@ def write_analyses(results: StoredResults, analyses: Analyses | None, folder: Pa
 
 def _decoder(results: StoredResults, diagnostics: Diagnostics) -> Section:
     pictures, spectra = [], diagnostics.spectra
-    if patterns := diagnostics.patterns:
-        drawing = scalp.patterns(patterns.names, patterns.channels, patterns.values)
-        caption = (
-            "Sources whose power is high, or low, for a class in the band that is named. Sign and "
-            "size are arbitrary."
-        )
-        if (count := patterns.members) > 1:
-            caption += f" Of the {count} members, this is the one with CSP that weighs most."
-        if len(set(map(tuple, patterns.bands))) > 1:
-            caption += " Among the sources that the decoder uses, the most telling come first."
-        elif not patterns.bands and diagnostics.bands[1:]:
-            caption += " They are of a CSP's first band, which the decoder may not use."
-        pictures.append(Picture("patterns", "CSP patterns", drawing, caption))
+    if diagnostics.patterns:
+        pictures.append(explanations.patterns(diagnostics.patterns, len(diagnostics.bands)))
     drawing = plots.spectra(
         spectra.hertz, spectra.decibels, spectra.channels, results.classes, diagnostics.bands
     )
@@ -530,7 +522,7 @@ def _facts(results: StoredResults, diagnostics: Diagnostics) -> Table:
     facts["Adaptation"] = wording.export_calls(metadata)
     facts["Training trials"] = str(results.n_train)
     if results.transfer:
-        facts["Other people"] = wording.transfer_summary(results.transfer)
+        facts["Source subjects"] = wording.transfer_summary(results.transfer)
     facts["Versions"] = ", ".join(f"{name} {number}" for name, number in results.versions.items())
     title = "The decoder and its data"
     return Table("facts", title, ["fact", "value"], list(facts.items()), narrow=True)

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from bcinet.report import plots
 from bcinet.report.plots import COLOURS, COLUMN, GREY, height, wrapped
@@ -65,6 +66,27 @@ def head_of(channels: tuple[str, ...]) -> Head | None:
     opacity = rim * np.interp(nearest[..., 0], _FADING, (1.0, 0.0))
     placed = [0.5 + points / (2 * reach) for points in (electrodes, *outlines)]
     return Head(placed[0], placed[1:], weights, opacity)
+
+
+def head_for(channels: Sequence[str]) -> Head | None:
+    """None where these channels get bars."""
+    return head_of(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
+
+
+def sizes(axes: Axes, head: Head, channels: Sequence[str], values: np.ndarray) -> AxesImage:
+    """One map of values from 0 up, with the name of the channel that has most."""
+    colours = {"cmap": "Reds", "vmin": 0, "vmax": values.max() or 1, "alpha": head.opacity}
+    placing = {"origin": "lower", "extent": (0, 1, 0, 1), "interpolation": "bilinear"}
+    image = axes.imshow(head.weights @ values, **placing, **colours)
+    axes.add_collection(LineCollection(head.outlines, colors=GREY, linewidths=0.7))
+    axes.plot(*head.electrodes.T, "o", color="black", markersize=1.8, markeredgewidth=0)
+    label = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.8}
+    place = head.electrodes[peak := values.argmax()]
+    axes.annotate(
+        channels[peak], place, (0, 5), textcoords="offset points", ha="center", bbox=label
+    )
+    axes.set_axis_off()
+    return image
 
 
 def _canvas(tall: float) -> tuple[Figure, Axes]:
@@ -132,5 +154,5 @@ def patterns(
 ) -> Figure:
     """The values lie within ±1. Each `group` of so many has a row of its own, where that fits."""
     names, values = names[:MOST_PATTERNS], np.array(rows[:MOST_PATTERNS])
-    head = head_of(tuple(channels)) if len(channels) >= _FEWEST_FOR_A_MAP else None
+    head = head_for(channels)
     return _maps(names, head, values, group) if head else _bars(names, channels, values, group)

@@ -9,7 +9,7 @@ import numpy as np
 from bcinet.config import RunSpec
 from bcinet.config.data_sets import open_data_set
 from bcinet.errors import counted
-from bcinet.evaluation.analyses import Analysed, training_size
+from bcinet.evaluation.analyses import Analysed, importance, training_size
 from bcinet.evaluation.permutations import permutation_test
 from bcinet.evaluation.protocols import UnservedError
 from bcinet.pipeline.build import build_decoder
@@ -39,7 +39,7 @@ def _trainers(run: Scored) -> list[Person]:
 
 
 def _make_prior(run: Scored) -> None:
-    """From the people that `transfer` names, or else from the run's training trials."""
+    """From the source subjects that `transfer` names, or else from the run's training trials."""
     spec, unfitted, group = run.spec, run.outcome.fitted.unfitted, run.spec.people
     if not any(member.takes_a_prior for member in unfitted.members):
         note("This decoder takes no prior, so prior.pt is made for experiment=best.")
@@ -49,8 +49,8 @@ def _make_prior(run: Scored) -> None:
     elif spec.transfer.share_own and unfitted.transfer and unfitted.transfer.labelled:
         group = group.joined_by(_trainers(run))
     prior = prior_of(group, unfitted, run.partition.train)
-    people = f"{prior.tally.n_people} people" if prior.tally.n_people > 1 else "one person"
-    note(f"prior.pt has learnt from {counted(prior.tally.n_trials, 'trial')} of {people}.")
+    subjects = counted(prior.tally.n_people, "subject")
+    note(f"prior.pt has learnt from {counted(prior.tally.n_trials, 'trial')} of {subjects}.")
     run.contents[priors.FILE] = priors.pack(prior)
 
 
@@ -71,6 +71,7 @@ def _analyse(name: Any, analysed: Analysed, run: Scored, results: StoredResults)
         "time_course": probes.time_course,
         "training_size": training_size,
         "artefacts": probes.artefacts,
+        "importance": importance,
     }[name](analysed)
     results.warnings += analysis.pop("warnings", ())
     results.artefact_checks = analysis.get("checks", results.artefact_checks)

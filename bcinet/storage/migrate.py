@@ -91,6 +91,12 @@ def _results_4(results: Record) -> Record:
     return results | {"decoder": _metadata_3(metadata)} if isinstance(metadata, dict) else results
 
 
+def _results_5(results: Record) -> Record:
+    """Its analyses could not include importance, and only a CSP's patterns lay beside it."""
+    metadata = results.get("decoder")
+    return results | {"decoder": _metadata_4(metadata)} if isinstance(metadata, dict) else results
+
+
 def _failure_1(failure: Record) -> Record:
     return _with_targets(_with_model(failure))
 
@@ -111,10 +117,18 @@ def _metadata_3(metadata: Record) -> Record:
     return metadata | {"commands": {"adapt": False, "learning": None} | commands}
 
 
+def _metadata_4(metadata: Record) -> Record:
+    """Its layers kept no statistics for patterns. Built anew, they hold empty ones.
+
+    Nor did it say how its training trials were cut.
+    """
+    return {"trial_tmin": None, "trial_n_times": None} | metadata
+
+
 # By the name of a kind's file, the step from each format: from 1, from 2, and so on.
 _STEPS: dict[str, tuple[Callable[[Record], Record], ...]] = {
-    METADATA: (_metadata_1, _metadata_2, _metadata_3),
-    "results.json": (_results_1, _results_2, _results_3, _results_4),
+    METADATA: (_metadata_1, _metadata_2, _metadata_3, _metadata_4),
+    "results.json": (_results_1, _results_2, _results_3, _results_4, _results_5),
     "failure.json": (_failure_1,),
 }
 
@@ -161,7 +175,7 @@ def decoder(members: dict[str, bytes], path: Path) -> dict[str, bytes]:
 def _decoder_1(members: dict[str, bytes], metadata: Record, path: Path) -> dict[str, bytes]:
     """It was TorchScript alone, so its plain data are read off from TorchScript's own record."""
     layers = _Format1Layers(members)
-    # Transfer shows in how fast the alignment starts to adapt.
+    # Transfer shows in how fast Euclidean alignment starts to adapt.
     priors = [node["state"]["prior"] for node in layers.of_class("Recentre", "Realign")]
     transferred = any(prior in (2.0, 0.1) for prior in priors)
     # The first release had no training record, and the next listed no sketches.

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 from pydantic import (
@@ -53,6 +53,8 @@ _Count = Annotated[int, Field(ge=0, lt=2**63)]
 _PositiveCount = Annotated[int, Field(gt=0, lt=2**63)]
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 _Single = Annotated[Any, AfterValidator(_single)]
+_Size = Annotated[float, Field(ge=0)]
+_Analysis = Literal["erd", "time_course", "training_size", "artefacts", "importance"]
 # What a value should be, where pydantic's own words name a Python type or a bare length.
 _WANTED = {
     **dict.fromkeys(("model_type", "dict_type"), "should be a mapping"),
@@ -357,7 +359,7 @@ class StoredResults(_File):
     permutation_p: _Rate | None = None
     permutations: Permutations | None = None
     days: list[Day] | None = None
-    analyses: list[Literal["erd", "time_course", "training_size", "artefacts"]] = []
+    analyses: list[_Analysis] = []
     artefact_checks: list[str] | None = None
     warnings: list[str] = []
     notes: list[str] = []
@@ -444,12 +446,18 @@ class Spectra(_Model):
 
 
 class Patterns(_Model):
-    """How the CSP sources show on the scalp. The first release stored no `bands`."""
+    """Maps over the channels. The first release stored no `bands`.
 
+    Their `kind` is the sources of one CSP, the weightiest sources or per-channel features of any
+    other decoder with their `weights`, or else the classes' powers.
+    """
+
+    kind: Literal["csp", "sources", "features", "classes"] = "csp"
     names: list[str]
     bands: list[_Pair] = []
     channels: list[str]
     values: list[list[float]]
+    weights: list[_Rate] = []
     members: _Count = 1
 
     _AXES: ClassVar = {"values": "names channels"}
@@ -536,7 +544,7 @@ class TimeCourse(_Model):
     _AXES: ClassVar = {"accuracies": "stretches", "intervals": "stretches"}
 
 
-class _Size(_Model):
+class _Point(_Model):
     per_class: _Count
     trials: _Count
     accuracy: _Rate
@@ -544,7 +552,7 @@ class _Size(_Model):
 
 
 class TrainingSize(_Model):
-    points: Annotated[list[_Size], AfterValidator(_not_empty)]
+    points: Annotated[list[_Point], AfterValidator(_not_empty)]
 
 
 class _Probe(_Model):
@@ -569,11 +577,20 @@ class Artefacts(_Model):
     pattern: _TellingPattern | None
 
 
+class Importance(_Model):
+    channels: list[str]
+    channel_importance: list[_Size]
+    frequencies: list[float]
+    frequency_importance: list[_Size]
+
+    _AXES: ClassVar = {"channel_importance": "channels", "frequency_importance": "frequencies"}
+
+
 class Analyses(_File):
     """A run's `analyses.json`, with those that were made."""
 
     FILE = filenames.ANALYSES
-    _OPTIONAL: ClassVar = ("erd", "time_course", "training_size", "artefacts")
+    _OPTIONAL: ClassVar = get_args(_Analysis)
     _INDENT: ClassVar = None
 
     on_test_trials: bool
@@ -581,6 +598,7 @@ class Analyses(_File):
     time_course: TimeCourse | None = None
     training_size: TrainingSize | None = None
     artefacts: Artefacts | None = None
+    importance: Importance | None = None
 
 
 class Predictions(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.functional.labels import class_shares
-from bcinet.layers.learnable import LearnableCSP
+from bcinet.layers.learnable import LearnableCSP, band_shapes
 from bcinet.layers.state import as_array
 from bcinet.models.decoder import Member, picked_by
 from bcinet.training.fitted import Fitted
@@ -16,9 +16,6 @@ from bcinet.training.fold_data import chunks
 from bcinet.trials import Trials
 
 _MOST_TRIALS = 128
-_STEP_HZ = 0.1
-# A Hann frame passes about a Gaussian of this deviation, in Hz for a frame of a second.
-_FRAME_BLUR = 0.61
 # The branches' inputs, by their sources. A sweep's networks on one start share them.
 _last_read: WeakKeyDictionary[nn.Module, tuple[Trials, list[Tensor]]] = WeakKeyDictionary()
 
@@ -40,16 +37,6 @@ class LearntFilters(NamedTuple):
     window_weights: np.ndarray
     patterns: np.ndarray
     channels: list[str]
-
-
-def band_shapes(layer: LearnableCSP) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Frequencies, each band's response at them with the frames' blur, and its edges."""
-    count = min(round((layer.high - layer.low) / _STEP_HZ), 500)
-    hertz = np.linspace(layer.low, layer.high, count + 1)
-    distances = (as_array(layer.frequencies)[:, None] - hertz) * layer.frame / _FRAME_BLUR
-    responses = as_array(layer.responses(layer.band_moves)) @ np.exp(-(distances**2) / 2)
-    responses /= responses.max(1, keepdims=True)
-    return hertz, responses, np.array([hertz[row >= 0.5][[0, -1]] for row in responses])
 
 
 def _shares(member: Member, outputs: list[Tensor], number: int, axis: int) -> np.ndarray:

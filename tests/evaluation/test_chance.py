@@ -1,4 +1,4 @@
-"""Intervals and the limit of luck count independent units, and time alone is no decoding."""
+"""Intervals and the significance threshold count independent units, and time alone is no decoding."""
 
 from dataclasses import replace
 

@@ -97,9 +97,9 @@ def test_files_of_one_trial_each_take_their_folders_days(evaluate):
 def test_one_day_gets_a_note_and_a_score_under_its_true_name(evaluate):
     write("a.npz", "b.npz")
     run = evaluate("dataset.train=*.npz", *KEYS, "report=true")
-    assert "one day only" in (run.folder / "report.html").read_text()
+    assert "one session only" in (run.folder / "report.html").read_text()
     assert (run.results["protocol"], run.results["days"]) == ("cv", None)
-    assert "one day only" in run.out
+    assert "one session only" in run.out
     assert "dataset.days" in run.results["notes"][0]
 
 
@@ -108,9 +108,9 @@ def test_a_class_that_comes_late_is_scored_only_once_it_was_trained(evaluate):
         signals.save(f"day{day}.npz", signals.trials(day, count=24, classes=classes))
     run = evaluate("dataset.train=day*", *KEYS)
     assert table(run) == [("3", ["1", "2"], 18)]
-    assert "Day 2 is not scored" in run.out
+    assert "Session 2 is not scored" in run.out
     assert {item["reason"] for item in run.results["dropped"]} == {
-        "its class (tongue) is on no earlier day"
+        "its class (tongue) is in no earlier session"
     }
 
 

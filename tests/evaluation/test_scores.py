@@ -51,7 +51,7 @@ def test_interval_and_chance_level_of_a_known_case():
 
 
 @given(st.integers(1, 20_000), st.floats(0.01, 1))
-def test_the_limit_of_luck_is_the_binomial_quantile(total, chance):
+def test_the_significance_threshold_is_the_binomial_quantile(total, chance):
     assert chance_limit(chance, total, total) == stats.binom.ppf(0.95, total, chance) / total
 
 

@@ -9,7 +9,7 @@ from scipy import signal
 from bcinet import layers
 from bcinet.functional import spectra
 from bcinet.functional.covariance import log_csp, whitened_logs
-from bcinet.training.learnt import band_shapes
+from bcinet.layers.learnable import band_shapes
 
 TIMING = {"bands": [(8, 32)], "sfreq": 128, "n_times": 512}
 

@@ -27,7 +27,7 @@ def test_a_runs_page_keeps_names_as_text_and_is_rebuilt_from_its_files(train, co
     signals.save("test.npz", trials, y=np.array(HOSTILE)[trials.y], ch_names=channels)
     folder = train(*keys, "report=true").folder
     names = {path.stem for path in folder.glob("report_figures/*.svg")}
-    learnt = {"frequencies", "windows", "band_patterns"}
+    learnt = {"frequencies", "windows", "band_patterns", "patterns"}
     assert names == {"accuracy", "confusion", "roc", "spectra", "learning", *learnt}
     html = (folder / "report.html").read_text()
     assert re.search("<pre>bcinet-train .*epochs=5", html)

@@ -40,7 +40,7 @@ def test_a_file_is_written_again_as_it_was_with_any_later_fields():
 
 def test_earlier_results_get_what_their_release_assumed():
     results = read(FIRST)
-    assert (results.format, results.n_independent, results.device) == (5, 48, "cpu")
+    assert (results.format, results.n_independent, results.device) == (6, 48, "cpu")
     assert results.config["model"] == SECOND["config"]["model"]
     assert results.config["optimizer"]["start"] is None
     assert read(SECOND | {"n_independent": 20.5}).n_independent == 20.5

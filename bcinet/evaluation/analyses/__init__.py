@@ -22,6 +22,7 @@ from bcinet.evaluation.partition import Outcome, Partition, evaluate
 from bcinet.evaluation.protocols import Cohort, UnservedError
 from bcinet.io import channels, quality
 from bcinet.layers.state import declared
+from bcinet.models.importance import importance as measure_importance
 from bcinet.pipeline.build import build_decoder
 from bcinet.training.fold_data import fit_scaler
 from bcinet.training.plan import cover, make_plan
@@ -58,7 +59,7 @@ class Analysed:
 
     @property
     def looks_at_test_trials(self) -> bool:
-        """Only where the training trials are other people's."""
+        """Only where the training trials are other subjects'."""
         return (
             self.partition.test is not None
             and self.spec.subject not in self.partition.train_subjects
@@ -68,9 +69,15 @@ class Analysed:
     def _described(self) -> Trials:
         train, scored = self.partition.train, self.outcome.trials
         if self.partition.by_day:
-            # The later days train too, but each of them is also a test.
+            # The later sessions train too, but each of them is also a test.
             return train.take(~np.isin(train.day, scored.day))
         return scored if self.looks_at_test_trials else train
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """The samples of those trials that the decoder takes."""
+        span = self.outcome.fitted.span
+        return self._described.x[..., span.start : span.stop]
 
     def _as_decoded(self, trials: Trials) -> Trials:
         """In the decoder's reference, without flat channels or offsets, and at unit scale."""
@@ -141,6 +148,22 @@ class Analysed:
         return self._as_decoded(trials.take((starts <= start) & (stops >= stop)).crop(start, stop))
 
 
+def importance(run: Analysed) -> dict[str, Any]:
+    """How much the exported decoder depends on each channel and frequency. It reads no label."""
+    trials, decoder = run.partition.train, run.outcome.fitted.decoder
+    try:
+        measured = measure_importance(decoder, run.inputs, trials.sfreq, trials.channels)
+    except InputError as error:
+        cause = str(error).partition(". ")[0]
+        raise UnservedError(cause[0].lower() + cause[1:]) from error
+    return {
+        "channels": measured.channels,
+        "channel_importance": measured.channel_importance.round(4).tolist(),
+        "frequencies": measured.frequencies.tolist(),
+        "frequency_importance": measured.frequency_importance.round(4).tolist(),
+    }
+
+
 _SMALLEST, _POINTS = 5, 6
 
 
@@ -158,7 +181,7 @@ def training_size(run: Analysed) -> dict[str, Any]:
     """Accuracy against the number of training trials. Each point is a run with so many."""
     partition = run.partition
     if (transfer := build_decoder(run.spec).transfer) and not transfer.labelled:
-        raise UnservedError("the decoder has no labelled trial of the new person's to take away")
+        raise UnservedError("the decoder has no labelled trial of the target subject to take away")
     fits = partition.folds() or partition.fits()
     most = max(int(np.bincount(partition.train.y[fit.train]).max()) for fit in fits)
     smallest = _SMALLEST if most >= 2 * _SMALLEST else 2

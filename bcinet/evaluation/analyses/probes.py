@@ -244,7 +244,7 @@ def _of_pattern(run: Analysed, trials: Trials) -> tuple[dict[str, Any] | None, l
         note(f"{cannot} the decoder reads no {in_words(_SUSPECTS, 'or')} electrode.")
         return None, []
     if not bins.size or Probes(trials, run.partition.default_folds).power(bins).p > 0.05:
-        note(f"{cannot} the accuracy of CSP and LDA is within luck of chance.")
+        note(f"{cannot} the accuracy of CSP and LDA is not significantly above chance.")
         return None, []
     pattern = _pattern(trials, bins)
     peak = trials.channels[pattern.argmax()]

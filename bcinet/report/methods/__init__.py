@@ -41,6 +41,12 @@ _ANALYSES = {
         "no window was chosen from them."
     ),
     "training_size": "The procedure was repeated on the first few training trials of each class.",
+    "importance": (
+        "To describe the final decoder, each 2 Hz band and each channel was swapped between "
+        "trials, a channel together with the other channels' regression on it. Its importance was "
+        "the mean squared change of the logits, relative to that from swapping whole trials; no "
+        "label was read, and nothing was chosen from it."
+    ),
 }
 _HITS_TESTED = (
     "Hits were tested against 9999 shuffles of the cues within each recording, or of whole blocks "
@@ -292,7 +298,7 @@ def verdict(run: StoredResults) -> str:
     accuracy, balanced = f"{run.accuracy:.1%}", f"{run.balanced_accuracy:.1%}"
     if run.chance_limit is None:
         return f"The score of {accuracy} cannot be told from chance or drift on these trials."
-    against = f"{accuracy}, where luck reaches {run.chance_limit:.1%}"
+    against = f"{accuracy}, against a significance threshold of {run.chance_limit:.1%}"
     if run.is_above_chance:
         return f"The score is above chance: {against}."
     remark = "This run gives no evidence that the classes can be decoded."
@@ -318,8 +324,8 @@ def _result(run: StoredResults) -> Iterator[str]:
     yield verdict(run)
     if rate := run.itr:
         yield (
-            f"The information transfer rate [@wolpaw2002] was {rate.bits_per_trial:.2f} bits a "
-            f"trial, or {rate.bits_per_minute:.1f} bits a minute assuming {rate.assumption}."
+            f"The information transfer rate (ITR) [@wolpaw2002] was {rate.bits_per_trial:.2f} "
+            f"bits/trial, or {rate.bits_per_minute:.1f} bits/min assuming {rate.assumption}."
         )
 
 
@@ -331,7 +337,7 @@ def _chosen(run: StoredResults) -> Iterator[str]:
     if run.days:
         order = dict.fromkeys(name for day in run.days for name in (*day.trained_on, day.day))
         scored = in_words(day.day for day in run.days)
-        yield f"Of the days {in_words(order)}, in that order, the run scored {scored}."
+        yield f"Of the sessions {in_words(order)}, in that order, the run scored {scored}."
     if run.learnt_bands:
         yield (
             "The final decoder's learnt bands, at half power and with their shares in its "
