@@ -114,17 +114,39 @@ def show_commands(counts: CommandScore | Mapping[str, Any]) -> None:
 def show_scores(results: Mapping[str, Any]) -> None:
     low, high = results["accuracy_interval"]
     rates = [results["roc_auc"], results["false_positive_rate"]]
-    limit = "any score" if results["chance_limit"] is None else f"{results['chance_limit']:.1%}"
+    limit = results["chance_limit"]
     row = [
         f"{results['accuracy']:.1%}",
         f"{low:.1%}-{high:.1%}",
-        f"{results['chance']:.1%} (luck: {limit})",
+        f"{results['chance']:.1%}",
         f"{results['kappa']:.3f}",
         *("-" if rate is None else f"{rate:.3f}" for rate in rates),
         results["n_test"],
     ]
     columns = ["accuracy", "95% interval", "chance", "kappa", "ROC area", "FP rate", "trials"]
     show_table(columns, [row])
+    say(f"\n{_threshold(results['accuracy'], limit).capitalize()}.")
+
+
+def _threshold(accuracy: float, limit: float | None) -> str:
+    if limit is None:
+        return "no significance threshold, since no score can be told from chance or drift here"
+    side = "above" if accuracy > limit else "not above"
+    return f"{side} the significance threshold of {limit:.1%}"
+
+
+def score(results: StoredResults) -> str:
+    """The main figures, in two lines."""
+    if commands := results.commands:
+        cells = zip(wording.COMMAND_COLUMNS, wording.command_cells(commands), strict=True)
+        return f"{', '.join(map(' '.join, cells))}\n {wording.usability(commands).label}"
+    low, high = results.accuracy_interval
+    frozen = results.accuracy_frozen if results.adapted else None
+    return (
+        f"accuracy {results.accuracy:.1%} (95% interval {low:.1%}-{high:.1%}) on "
+        f"{counted(results.n_test, 'trial')}{'' if frozen is None else f', {frozen:.1%} frozen'}\n"
+        f" {_threshold(results.accuracy, results.chance_limit)}; chance is {results.chance:.1%}"
+    )
 
 
 def title(results: StoredResults) -> str:
@@ -162,10 +184,10 @@ def show_run(results: StoredResults, folder: Path | None) -> None:
         say(f"\n{wording.learnt_summary(results.learnt_bands)}")
     if results.days:
         say()
-        columns = ["day", "trained on", "scored", "accuracy", "95% interval", "chance"]
+        columns = ["session", "trained on", "scored", "accuracy", "95% interval", "chance"]
         show_table(columns, list(map(_day_row, results.days)))
     if rate := results.itr:
-        bits = f"{rate.bits_per_minute:.1f} bits a minute ({rate.bits_per_trial:.2f} a trial)"
+        bits = f"ITR {rate.bits_per_minute:.1f} bits/min ({rate.bits_per_trial:.2f} bits/trial)"
         say(f"\n{bits}, assuming {rate.assumption}.")
     if commands := results.metadata.get("commands"):
         say(f"\nThe exported decoder's threshold is {commands['threshold']:.3f}.")

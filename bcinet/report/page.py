@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import jinja2
@@ -16,7 +17,7 @@ from bcinet import __version__
 from bcinet.errors import InputError, listing, suggestion
 from bcinet.report import latex
 from bcinet.report.plots import Drawing
-from bcinet.report.wording import minus
+from bcinet.report.wording import SIMULATED, minus
 from bcinet.storage import CsvTable, write_csv
 from bcinet.storage.filenames import FIGURES, PAGE, TABLES
 
@@ -185,9 +186,23 @@ class Section:
 
 
 @cache
-def template() -> jinja2.Template:
+def _templates() -> jinja2.Environment:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    return jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+    return jinja2.Environment(loader=loader, autoescape=True, auto_reload=False)
+
+
+def warm_templates() -> None:
+    for name in ("page.html", "parts.html", "page.css"):
+        _templates().get_template(name)
+
+
+def _tidy(html: str) -> str:
+    return re.sub(r"\n\s*\n", "\n", html)
+
+
+def _embedded(macro: str, *arguments: Any) -> str:
+    macros = _templates().get_template("embedded.html").module
+    return _tidy(getattr(macros, macro)(*arguments)).strip()
 
 
 @dataclass
@@ -213,18 +228,43 @@ class Page:
     def items(self) -> list[Item]:
         return [item for section in self.sections for item in section.items]
 
+    @property
+    def pictures(self) -> dict[str, Picture]:
+        return {item.name: item for item in self.items if isinstance(item, Picture)}
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        return {item.name: item for item in self.items if isinstance(item, Table)}
+
+    @property
+    def is_simulated(self) -> bool:
+        return SIMULATED in self.warnings
+
     def figure(self, name: str) -> Figure:
         """One of its figures, by the name of its SVG file. No other is drawn."""
-        drawings = {item.name: item.drawing for item in self.items if isinstance(item, Picture)}
-        if name not in drawings:
-            raise InputError(
-                f"There is no figure {name}.{suggestion(name, drawings)} "
-                f"Choose from: {listing(drawings, 30)}."
-            )
-        return drawings[name].figure()
+        if name not in (pictures := self.pictures):
+            choice = f"Choose from: {listing(pictures, 30)}." if pictures else "The page has none."
+            raise InputError(f"There is no figure {name}.{suggestion(name, pictures)} {choice}")
+        return pictures[name].drawing.figure()
+
+    def as_cell(self, main: Iterable[Item | None]) -> str:
+        """HTML for a notebook: what stands above the sections, and the `main` items."""
+        return _embedded("cell", self, Section("", main))
+
+    def as_blocks(self) -> tuple[str, list[tuple[str, str]]]:
+        """For another document to hold: its CSS, and each part's title and HTML."""
+        blocks = [("Summary", _embedded("summary", self))]
+        blocks += [
+            (section.title, _embedded("section", section))
+            for section in self.sections
+            if section.items or section.answers
+        ]
+        if self.methods:
+            blocks.append(("Methods", _embedded("methods", self)))
+        return _embedded("style"), blocks
 
     def write(self, folder: Path) -> None:
-        html = template().render(page=self, version=__version__)
-        (folder / PAGE).write_text(re.sub(r"\n\s*\n", "\n", html), encoding="utf-8")
+        html = _templates().get_template("page.html").render(page=self, version=__version__)
+        (folder / PAGE).write_text(_tidy(html), encoding="utf-8")
         for item in self.items:
             item.write(folder)

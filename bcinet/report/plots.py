@@ -26,6 +26,8 @@ GREY, PALE = "#8a94a1", "#eceef1"
 # In inches: a column of 85 mm, the usual height of a plot, and a line of text.
 COLUMN, _PLOT, LINE = 3.35, 1.9, 0.125
 _POINTS = 7.5
+# At Matplotlib's usual 100, a column is too few pixels for its text.
+_DPI = 200
 _STYLE: Any = {
     # Names are the user's: a dollar sign in one is not mathematics.
     "text.parse_math": False,
@@ -66,7 +68,7 @@ class Drawing:
 
     def figure(self) -> Figure:
         """A new one each time, which the caller may change."""
-        with _styled():
+        with _styled(), matplotlib.rc_context({"figure.dpi": _DPI}):
             figure = self.draw()
             # Ticks take their style when they are first drawn.
             figure.draw_without_rendering()

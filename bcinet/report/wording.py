@@ -196,7 +196,7 @@ def usability(counts: CommandCounts) -> Usability:
     right = f"It gave the right command in {counts.hits} of {counts.trials} trials"
     grave = _shortfalls(counts, _PARTLY_USABLE)
     if at_chance and not grave:
-        reason = f"{right}, but luck or drift could have done that."
+        reason = f"{right}, but chance or drift could have done that."
         return Usability("unknown", reason, "Record more runs that mix the movements.")
     if shortfalls := _shortfalls(counts, _USABLE):
         reason = f"It gave {in_words(shortfalls)}."
@@ -238,17 +238,17 @@ def class_sizes(taken: Taken) -> dict[str, str]:
 
 
 def transfer_summary(transfer: Transfer) -> str:
-    people = f"{transfer.n_people} people" if transfer.n_people > 1 else "one person"
+    sources = counted(transfer.n_people, "source subject")
     simulated = " (SIMULATED)" if transfer.simulated else ""
-    text = f"Transfer from {transfer.n_trials} trials of {people}{simulated}"
+    text = f"Transfer from {transfer.n_trials} trials of {sources}{simulated}"
     if transfer.credit:
         text += f" ({transfer.credit})"
     if transfer.mirrored:
         text += f", mirrored, since the labels show {' and '.join(transfer.mirrored)} swapped"
     if not transfer.labelled:
-        return f"{text}. No label of the new person's was used."
+        return f"{text}. No label of the target subject's was used."
     return (
-        f"{text}. The trust in the other people is {transfer.trust:.2f}, "
+        f"{text}. The trust in the source subjects is {transfer.trust:.2f}, "
         f"where 0 is none and about {-1 if transfer.mirrored else 1} is full."
     )
 
@@ -278,7 +278,9 @@ def data_name(name: str, configs: Sequence[Mapping[str, Any]]) -> str:
         classes = (str((config.get("dataset") or {}).get("moabb")) for config in configs)
         return listing(dict.fromkeys(dotted.rpartition(".")[2] for dotted in classes), 3)
     patterns = list(dict.fromkeys(pattern for config in configs for pattern in _patterns(config)))
-    return _name_of_paths(patterns) if name == "files" and patterns else name
+    if name != "files":
+        return name
+    return _name_of_paths(patterns) if patterns else "trials in memory"
 
 
 def name_of_data(runs: Sequence[StoredResults | Failure]) -> str:

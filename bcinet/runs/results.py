@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -25,50 +25,256 @@ from bcinet.io.channels import REGIONS, in_region
 from bcinet.models.decoder import Decoder
 from bcinet.parts import dotted_name
 from bcinet.progress import muted, note
+from bcinet.report.display import HasPage
 from bcinet.report.methods import sentences
 from bcinet.runs import files
 from bcinet.runs.files import Scored
-from bcinet.storage import filenames
-from bcinet.storage.records import LearntBand, StoredResults
+from bcinet.storage import as_rows, filenames
+from bcinet.storage.records import Cell, LearntBand, StoredResults
 from bcinet.training.fitted import trainable_copy
 from bcinet.transfer.target import notes_on
 from bcinet.trials import UNLABELLED, Trials
 from bcinet.trials.folds import come_in_blocks, runs_hold_own_classes
+from bcinet.trials.leaks import Learnt
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from bcinet.report.page import Item, Page
 
 _MOST_NAMES = 500
 _NOTABLE_LOSS = 0.03
-_SHOWN = ("dataset", "subject", "protocol", "accuracy", "accuracy_interval", "chance", "n_test")
 
 
-class Results(StoredResults):
-    """What `bcinet.evaluate` returns.
+class Results(StoredResults, HasPage):
+    """One run's scores, decoder and page, as `bcinet.evaluate` returns them.
 
-    Each field of `results.json` is an attribute, such as `accuracy`, `chance_limit`, `confusion`
-    and `notes`. The file's field `decoder` is `metadata` here. `to_dict` gives them as plain data.
+    A notebook shows the top of the page. The attributes from `format` on are the fields of
+    ``results.json``, whose ``decoder`` is `metadata` here, and `to_dict` lays them out as that file
+    does. Rates run from 0 to 1, and what is undefined is None, or ``null`` in the file. A *record*
+    has attributes, and is a mapping in the file.
 
     Attributes
     ----------
-    decoder
-        The fitted torch module, on the CPU and with its `metadata`, as `bcinet.load` gives one.
-        After a cross-validation it is fitted on all the trials.
+    decoder : torch.nn.Module
+        The fitted decoder, on the CPU and with its `metadata`, as `bcinet.load` gives one. After
+        ``cv`` or ``cross_session`` it is fitted again on all the trials.
+    figure_names : list of str
+        The names that `plot` takes.
+    format : int
+        The file's format version.
+    dataset : str
+        The data set's name, which is ``files`` for your own trials.
+    subject : str
+        The subject that was scored.
+    protocol : str
+        The protocol that ran, such as ``holdout`` or ``cv``.
+    train_subjects : list of str
+        The subjects whose trials were read for training.
+    simulated : bool
+        Whether the data were generated.
+    adapted : bool
+        Whether the decoder adapted while it was scored.
+    accuracy : float
+        The share of scored trials that were right. In a self-paced run, the share of hits.
+    accuracy_interval : list of float, shape (2,)
+        Wilson's 95% interval, for `n_independent` trials.
+    accuracy_frozen : float | None
+        The accuracy without adaptation, which equals `accuracy` where there was none. None for a
+        self-paced run that re-centred, and for a run that adapted before release 0.4.0.
+    balanced_accuracy : float
+        The mean of the classes' accuracies.
+    fold_accuracies : list of float, shape (n_folds,)
+        Each fold's accuracy.
+    n_independent : float
+        The number of independent trials that the scored ones are worth.
+    chance : float
+        The commonest scored class's share. Where the scored trials lack one of the decoder's
+        classes, it counts the answers that name that class as lost.
+    chance_limit : float | None
+        The significance threshold, which an accuracy must exceed to be above chance. None where no
+        score can be told from chance or drift.
+    confidence : float | None
+        The mean probability of the class that was answered, which lies near `accuracy` if the
+        probabilities are calibrated. None for a self-paced run, and before release 0.4.0.
+    kappa : float
+        Cohen's kappa.
+    roc_auc : float | None
+        The area under the ROC curve, as a mean over each class against the rest.
+    false_positive_rate : float | None
+        Such a mean too, which also counts a class that no scored trial has.
+    classes : list of str, shape (n_classes,)
+        The classes, in the order of the decoder's outputs.
+    confusion : list of list of int, shape (n_classes, n_classes)
+        The confusion matrix, with the true classes as rows. In a self-paced run, a missed trial
+        counts as predicted ``rest``.
+    itr : record | None
+        The information transfer rate: ``bits_per_trial``, ``bits_per_minute``,
+        ``seconds_per_trial``, and its ``assumption`` in words. A self-paced run has none.
+    permutation_p : float | None
+        The permutation test's p, if there was a test.
+    permutations : record | None
+        That test's ``count`` of shuffles, their distinct ``accuracies`` with the ``counts`` of
+        each, and whether it kept ``blocks`` whole.
+    commands : record | None
+        Only for a self-paced decoder. Its counts are ``trials``, ``hits``, ``wrong``, ``missed``,
+        ``false``, ``rest_minutes``, ``false_per_minute`` and ``median_delay``. ``chance_hits``,
+        ``chance_limit``, ``p`` and ``above_chance`` compare them with guessing. Each of the
+        ``runs`` has the counts too, with its ``file``, ``start``, ``fold`` and ``threshold``.
+        ``validation`` has those by which the threshold was chosen, and ``trade_off`` those at every
+        threshold.
+    days : list of record | None
+        Under ``cross_session``, each scored session: its name in ``day``, the sessions that it was
+        ``trained_on``, ``n_train``, ``n_test``, ``accuracy``, ``accuracy_interval`` and ``chance``.
+    validation_accuracy : float | None
+        The score on training trials that a job returns to a sweeper. None where nothing reads it.
+    search : record | None
+        A search's ``winner``, its ``optimistic_accuracy``, the number of ``cells``, and the
+        ``fold_winners``.
+    warnings : list of str
+        The run's warnings. One of a collapse onto one answer, or of far signal, comes first.
+    notes : list of str
+        Every note that the run gave, once and in order. A sweep's job also has those of the work
+        that it shared.
+    analyses : list of str
+        The analyses that were made.
+    artefact_checks : list of str | None
+        After ``analysis=artefacts``, the checks that the data allowed.
+    methods : dict of str to str
+        The sentences of ``methods.md`` on the decoder and the protocol, by topic.
+    n_train : int
+        The number of training trials.
+    n_test : int
+        The number of scored trials.
+    n_dropped : int
+        The number of dropped trials.
+    dropped : list of record
+        Each dropped ``trial``, with its ``part`` and the ``reason``.
+    taken : record
+        What was read: the ``channels``, the rate ``sfreq``, the trials of each class in ``train``
+        and ``test`` after any were dropped, their ``train_files`` and ``test_files``, and the
+        ``remarks`` on what was guessed or left out. ``test`` is None in cross-validation.
+    channel_levels : list of record
+        For each ``file``, its ``part`` (``train`` or ``test``), each channel's typical 8-30 Hz
+        amplitude in ``levels``, in the decoder's unit, and the bad channels' ``faults`` by name. A
+        channel that is marked bad has no level. Without a test part, every file is ``train``.
+    transfer : record | None
+        After transfer, the ``method`` (``prior`` or ``pooled``), the source subjects as ``people``
+        (a stored prior names none), ``n_people``, their ``n_trials``, and whether they were
+        ``simulated``. ``channels`` and ``classes`` are those in common, ``own_channels`` and
+        ``own_classes`` the target subject's alone, and ``left_over`` the sources' unmatched
+        classes. ``by_position`` tells that channels had no names, and ``labelled`` that the
+        target's labels were used. ``trust`` is the exported decoder's, and is negative where the
+        labels showed the classes in ``mirrored`` to be swapped. ``credit`` names the authors and
+        the licence of the pretrained start's data.
+    learnt_bands : list of record
+        The bands that the exported decoder learnt, the weightiest first: the ``low`` and ``high``
+        edge in Hz at half power, and the ``weight``, which is its share in the decisions and sums
+        to 1. Empty without ``learnable_csp``.
+    ssa_removed : int | None
+        The number of sources that the exported decoder's SSA removes, or None without SSA.
+    features : list of str
+        The features' names, for a single pipeline that has up to 500.
+    metadata : dict
+        The decoder's metadata: see the Notes.
+    command : str
+        The command that repeats the run.
+    config : dict
+        The resolved config.
+    versions : dict of str to str
+        The versions of bcinet, Python and the libraries.
+    inputs : dict of str to str
+        The SHA-256 of each file that was read.
+    unused_keys : list of str
+        The keys that were given, and had no effect.
+    unwritten : dict of str to str
+        Each file that could not be made, with the reason. Empty for a complete run.
+    unfinished : list of str | None
+        Only in a run that was stopped or is still going, the steps that had not finished.
+    fingerprint : str
+        What a resumed sweep compares before it reuses the run.
+    files : list of str
+        The files beside ``results.json``.
+    device : str
+        Where the run was computed.
+    seconds : float
+        The time that it took. A sweep's job counts a share of the fitting that it shared.
+
+    Notes
+    -----
+    Each export carries `metadata` inside it, under the name ``bcinet.json``. Its keys are:
+
+    ``format``, ``bcinet``
+        The format version, and the release that wrote the file.
+    ``channels``, ``sfreq``, ``unit``
+        The input's channels in order, its rate, and its unit, which may be ``unknown``.
+    ``tmin``, ``n_times``
+        The input's span: its first sample in seconds from the cue, and its length in samples.
+    ``trial_tmin``, ``trial_n_times``
+        The span of the training trials as they were given, from which an array of that length takes
+        its times. None in what earlier releases stored.
+    ``window``
+        The part of that span that is decoded. The rest is the filter's margin.
+    ``classes``
+        The outputs, in order.
+    ``ignored_channels``
+        The inputs whose own signal is not decoded, being flat, duplicated or the reference.
+    ``level``
+        The training data's typical 8-30 Hz amplitude, by which a missing unit is inferred.
+    ``notch``, ``reference``
+        A record of those keys. The decoder applies both itself.
+    ``events``, ``label``, ``file_tmin``
+        The codes that training mapped, and its ``dataset.label`` and ``dataset.tmin``, which
+        ``bcinet-predict`` reuses.
+    ``trial_tmin``, ``trial_n_times``
+        How its training trials were cut, by which `Decoder.predict` times a bare array.
+    ``trained_on``
+        The SHA-256 of its training files, source subjects' too, where they are known. A BrainVision
+        recording is listed by its data file. ``bcinet-predict`` gives no score on one of them.
+    ``commands``
+        Only for a self-paced decoder: its ``threshold``, the other keys under ``commands``, and as
+        ``adapt`` whether it re-centres. If it can learn as it runs, ``learning`` has each class's
+        ``trials``, the movements that a fit or a start has ``taught``, the ``lowest`` threshold,
+        and the ``false`` commands and ``rest_minutes`` of its cued runs.
+    ``transferred``
+        Whether it has learnt from source subjects, in which case ``init`` only updates its last
+        layers by default.
+    ``adaptive``
+        Whether it has a ``step`` method.
+    ``call_adapts``
+        Whether its plain call adapts too, through the trials of a batch, as after ``adapt=true``.
+        Otherwise that call is frozen.
+    ``simulated``
+        Whether it was trained on generated data.
 
     Examples
     --------
     >>> import bcinet
     >>> results = bcinet.evaluate(None, dataset="simulated", head="lda")
+    >>> results.accuracy > results.chance_limit
+    True
     >>> results.classes == results.decoder.metadata["classes"]
     True
-    >>> figure = results.plot("confusion")
+    >>> results.figure_names[:3]
+    ['accuracy', 'confusion', 'roc']
     """
 
     # None where a sweep has `reused` the run in its folder.
     _run: Scored | None = PrivateAttr(None)
 
-    def __repr_args__(self) -> Iterator[tuple[str, Any]]:
-        return ((name, getattr(self, name)) for name in _SHOWN)
+    def __repr__(self) -> str:
+        return f"<Results | {terminal.title(self)}\n {terminal.score(self)}>"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str | None:
+        return None if self.reused else super()._repr_html_()
+
+    def _page(self) -> "Page":
+        from bcinet.report.run import run_page
+
+        return run_page(self._scored.records(self))
+
+    def _main_items(self, page: "Page") -> list["Item | None"]:
+        return list(map(page.pictures.get, ("accuracy", "trade_off", "confusion")))
 
     @property
     def reused(self) -> bool:
@@ -82,27 +288,25 @@ class Results(StoredResults):
     @cached_property
     def decoder(self) -> Decoder:
         # A copy, so that training it changes nothing that `save` writes.
-        decoder = trainable_copy(self._scored.outcome.fitted.decoder).cpu()
-        decoder.metadata = copy.deepcopy(self.metadata)
-        return decoder
+        fitted, trained_on = self._scored.outcome.fitted, self._scored.partition.learnt()
+        learnt = export.inherited(fitted) | Learnt(fitted.window).add(trained_on)
+        return trainable_copy(fitted.decoder).cpu().described(copy.deepcopy(self.metadata), learnt)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the folder that `bcinet-train` writes, with the exported decoder and the page.
+        """Write the folder that ``bcinet-train`` writes, with the exported decoder and the page.
 
         The decoder is the one that was scored, even if `decoder` has been trained further since.
-        It replaces an earlier run there, and refuses to replace a file that bcinet did not write.
+
+        Parameters
+        ----------
+        folder : path-like
+            An earlier run there is replaced. A file that bcinet did not write never is.
         """
         run, path = self._scored, Path(folder).expanduser()
         files.check(path, run.spec, run.partition)
         run.export(self)
         files.write(path, run, self)
         check_complete(self, path)
-
-    def plot(self, name: str) -> "Figure":
-        """A matplotlib figure of the run's page, such as `"roc"`. An unknown name lists them."""
-        from bcinet.report.run import run_page
-
-        return run_page(self._scored.records(self)).figure(str(name))
 
 
 class IncompleteRunError(InputError):
@@ -111,6 +315,14 @@ class IncompleteRunError(InputError):
     def __init__(self, message: str, results: Results) -> None:
         super().__init__(message)
         self.results = results
+
+
+def without_decoder(results: Results) -> tuple[StoredResults, list[Cell]]:
+    """What a sweep's page needs of a run: its fields, and the final cells of any search."""
+    rows = as_rows(*results._scored.tables[filenames.SEARCH]) if results.search else []
+    final = (row for row in rows if row["outer_fold"] == FINAL)
+    cells: list[Cell] = [{**row, "accuracy": float(row["accuracy"])} for row in final]
+    return StoredResults.model_construct(**dict(results)), cells
 
 
 def typed_keys(spec: RunSpec) -> list[str]:
@@ -208,9 +420,9 @@ def _warnings(partition: Partition, outcome: Outcome) -> list[str]:
     )
     if (y == UNLABELLED).any():
         warnings.append(
-            f"The decoder cannot answer {in_words(untaught, 'or')}, which the other people did not "
-            "teach it. Give it labelled trials (protocol.train_trials), or leave out what it lacks "
-            "(dataset.classes)."
+            f"The decoder cannot answer {in_words(untaught, 'or')}, which the source subjects did "
+            "not teach it. Give it labelled trials (protocol.train_trials), or leave out what it "
+            "lacks (dataset.classes)."
         )
     return warnings + _adaptation_warnings(outcome)
 

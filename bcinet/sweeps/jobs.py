@@ -21,7 +21,7 @@ from bcinet.config import RunSpec, compose
 from bcinet.config.data_sets import choose_name, open_data_set
 from bcinet.errors import InputError
 from bcinet.storage import filenames, ownership, staging
-from bcinet.storage.records import Failure, RunRecords, StoredResults
+from bcinet.storage.records import Cell, Failure, RunRecords, StoredResults
 
 if TYPE_CHECKING:
     import torch
@@ -74,13 +74,17 @@ class Refused(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """How a job ended, as plain data. One that lacks a file has both scores and an `error`."""
+    """How a job ended, as plain data. One that lacks a file has both scores and an `error`.
+
+    A job without a folder has `kept` what the sweep's page would have read there.
+    """
 
     facts: dict[str, Any]
     title: str
     error: str | None = None
     taken: str = ""
     reused: bool = False
+    kept: tuple[StoredResults, list[Cell]] | None = None
 
     @property
     def is_scored(self) -> bool:
@@ -91,11 +95,15 @@ class Ending(NamedTuple):
 Replies = Iterator[tuple[int, Ending | Exception]]
 
 
-def _scored(results: "Results") -> Ending:
+def _scored(results: "Results", spec: RunSpec) -> Ending:
+    from bcinet.runs.results import without_decoder
+
     if error := results.why_unwritten:
         error += f" Its accuracy of {results.accuracy:.1%} and its other files are kept."
     facts = {name: getattr(results, name) for name in _FACTS}
-    return Ending(facts, terminal.title(results), error, terminal.taken(results), results.reused)
+    kept = None if spec.folder else without_decoder(results)
+    title, taken = terminal.title(results), terminal.taken(results)
+    return Ending(facts, title, error, taken, results.reused, kept)
 
 
 def _identity(job: RunSpec | Refused) -> dict[str, Any]:
@@ -163,7 +171,7 @@ def run_group(group: Group, use_gpu: bool = True, shares_cores: bool = False) ->
             elif isinstance(end, Exception):
                 yield number, failed(group[number], end)
             else:
-                yield number, _scored(end)
+                yield number, _scored(end, group[number])
 
 
 def add_page(folder: Path) -> None:

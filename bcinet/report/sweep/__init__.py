@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bcinet.errors import InputError
 from bcinet.progress import note
 from bcinet.report import methods, plots, wording
-from bcinet.report.page import Table, template
+from bcinet.report.page import Page, Table, warm_templates
 from bcinet.report.run import run_page
 from bcinet.report.sweep import effects, statistics
 from bcinet.report.sweep.page import accuracy_table, commands_table, sweep_page
@@ -85,10 +85,21 @@ def _shown(
 
 def warm_up() -> None:
     """Load what a first page would wait for: its template, its references, fonts and LaTeX."""
-    template()
+    warm_templates()
     methods.references()
     Table("", "", ["warm"], [[0]]).latex()
     _ = plots.curve([0, 1], [0, 1], "warm").svg
+
+
+def _answers(sweep: Sweep, main_effects: Sequence[statistics.Effect]) -> list[str]:
+    return [*effects.best(sweep), *effects.of_keys(sweep, main_effects)]
+
+
+def page_of(sweep: Sweep) -> Page:
+    """The page that `write_summary` writes."""
+    main_effects = statistics.main_effects(sweep)
+    paragraphs = methods.of_sweep(sweep, effects.gaps(sweep), _answers(sweep, main_effects))
+    return sweep_page(sweep, main_effects, paragraphs)
 
 
 def write_summary(
@@ -111,7 +122,7 @@ def write_summary(
     for warning in warnings:
         note(warning)
     main_effects = statistics.main_effects(sweep)
-    answers = [*effects.best(sweep), *effects.of_keys(sweep, main_effects)]
+    answers = _answers(sweep, main_effects)
     if alone:
         paragraphs, caveats = methods.of_run(alone), methods.caveats_of_run(alone)
     else:

@@ -80,12 +80,11 @@ def warnings_of_jobs(sweep: Sweep) -> Iterator[str]:
             kinds[re.sub(r"[-\d.]", "", text)].append((run.folder, text))
     for alike in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
         folder, text = alike[0]
-        yield (
-            f"In {len(alike)} of {counted(len(sweep.finished), 'run')}, as in the one in "
-            f"{sweep.path_of(folder)}/: {text}"
-        )
+        place = f"row {folder}" if sweep.in_memory else f"the one in {sweep.path_of(folder)}/"
+        yield f"In {len(alike)} of {counted(len(sweep.finished), 'run')}, as in {place}: {text}"
     if (more := len(kinds) - _MOST_WARNINGS) > 0:
-        yield f"The jobs' own methods.md give {counted(more, 'more kind')} of warning."
+        givers = "The jobs" if sweep.in_memory else "The jobs' own methods.md"
+        yield f"{givers} give {counted(more, 'more kind')} of warning."
 
 
 def remarks(sweep: Sweep) -> Iterator[str]:
@@ -99,12 +98,14 @@ def remarks(sweep: Sweep) -> Iterator[str]:
     if len({sweep.classes(setting) for setting in sweep.scored}) > 1:
         yield (
             "The settings differ in their classes, so their accuracies do not compare. Read "
-            "each against its own chance, or compare kappa in summary.csv."
+            "each against its own chance, or compare kappa in "
+            f"{'the table' if sweep.in_memory else 'summary.csv'}."
         )
     if any(sweep.chances(setting)[1:] for setting in sweep.scored):
+        by = "" if sweep.in_memory else " --by dataset gives the effects within each data set."
         yield (
             "The subjects differ in their number of classes, so a mean over them has no one "
-            "chance. --by dataset gives the effects within each data set."
+            f"chance.{by}"
         )
     if len({run.adapted for run in runs}) > 1 and "adapt" not in sweep.keys:
         yield "Only some runs adapted. To compare like with like, read the frozen scores."
@@ -124,7 +125,8 @@ def notes(sweep: Sweep) -> list[str]:
     texts = [text for _, plan, _ in sweep.plans for text in plan.notes if text not in counts]
     texts += [f"In {n} of {counted(len(runs), 'run')}: {text}" for text, n in counts.most_common()]
     if more := len(texts[_MOST_NOTES:]):
-        texts[_MOST_NOTES:] = [f"The jobs' own files hold {counted(more, 'more note')}."]
+        holders = "The jobs gave" if sweep.in_memory else "The jobs' own files hold"
+        texts[_MOST_NOTES:] = [f"{holders} {counted(more, 'more note')}."]
     return texts
 
 

@@ -173,8 +173,8 @@ def _searches(sweep: Sweep) -> Section:
             winner = ", ".join(wording.chosen(summary))
             scores = 100 * summary.optimistic_accuracy, 100 * run.record.accuracy
             rows.append([sweep.subject_of(run), sweep.path_of(run.folder), winner, *scores])
-            cells.append(read_cells(run.folder, summary))
-    columns = ["subject", "folder", "winner", "best cell (%), optimistic", "score to report (%)"]
+            cells.append(run.cells if sweep.in_memory else read_cells(run.folder, summary))
+    columns = ["subject", sweep.place, "winner", "best cell (%), optimistic", "score to report (%)"]
     mean = f"The mean of {counted(len(cells), 'run')}, at the values that all tried."
     best = search.best_by_key(cells, f"{search.OPTIMISTIC} {mean}", "search")
     return Section("Searches", [Table("winners", "Chosen settings", columns, rows), *best])
@@ -193,21 +193,21 @@ def _failures(sweep: Sweep) -> Section:
         [sweep.subject_of(run), sweep.setting_of(run), sweep.path_of(run.folder), run.trouble]
         for run in sweep.failed
     ]
-    columns = ["subject", "setting", "folder", "error"]
+    columns = ["subject", "setting", sweep.place, "error"]
     return Section("Failed jobs", [Table("failures", "Why they failed", columns, rows)])
 
 
 def _checks(sweep: Sweep) -> Iterator[Section]:
-    """The jobs' scores by day, and the outcomes of their permutation tests and analyses."""
+    """The jobs' scores by session, and the outcomes of their permutation tests and analyses."""
     days, tests, warnings = _JobRows(), _JobRows(), _JobRows()
     for run in sweep.finished:
         days += [(run, [day.day, 100 * day.accuracy]) for day in run.record.days or ()]
         warnings += [(run, [text]) for text in run.record.warnings]
         if p := run.record.permutation_p:
             tests.append((run, [100 * run.record.accuracy, Significant(p)]))
-    cells = _by_job(sweep, ["day", "accuracy (%)"], days)
-    title = "Each day, predicted from the earlier ones"
-    yield Section("By day", [Table("days", title, *cells, shown=30)])
+    cells, stored = (_by_job(sweep, [name, "accuracy (%)"], days) for name in ("session", "day"))
+    title = "Each session, predicted from the earlier ones"
+    yield Section("By session", [Table("days", title, *cells, shown=30, stored=stored)])
     tested = _by_job(sweep, ["accuracy (%)", "p"], tests)
     warned = _by_job(sweep, ["warning"], warnings)
     caption = "Each job's own test, without a correction for their number."
@@ -271,25 +271,34 @@ def _scores(sweep: Sweep) -> list[Item | None]:
     return [strips if is_drawn else None, *tables]
 
 
-def _job_cells(sweep: Sweep, run: AnyRun, pages_follow: bool) -> list[object]:
-    """It links to the page that the job has or is about to get, and to the rest that it says."""
+def _job_scores(run: AnyRun) -> list[object]:
+    if not (results := run.results):
+        return [run.seed, None, None]
+    return [run.seed, 100 * results.accuracy, "yes" if results.is_above_chance else "no"]
+
+
+def _job_links(sweep: Sweep, run: AnyRun, pages_follow: bool) -> list[object]:
+    """To the page that the job has or is about to get, and to the rest that it says."""
     folder = sweep.path_of(run.folder)
 
     def link(name: str) -> Link:
         return Link(name if folder == "." else f"{folder}/{name}")
 
     if not (results := run.results):
-        return [run.seed, None, None, None, link(filenames.FAILURE)]
+        return [None, link(filenames.FAILURE)]
     wants_page = parse_report("report", results.config.get("report", False)) is True
     has_page = (pages_follow and wants_page) or (run.folder / filenames.PAGE).is_file()
     text = filenames.METHODS if (run.folder / filenames.METHODS).is_file() else filenames.RESULTS
-    score = 100 * results.accuracy, "yes" if results.is_above_chance else "no"
-    return [run.seed, *score, link(filenames.PAGE) if has_page else None, link(text)]
+    return [link(filenames.PAGE) if has_page else None, link(text)]
 
 
 def _jobs(sweep: Sweep, pages_follow: bool) -> Section:
-    rows = [(run, _job_cells(sweep, run, pages_follow)) for run in sweep.runs]
-    cells = _by_job(sweep, ["seed", "accuracy (%)", "above chance", "page", "details"], rows)
+    columns = ["seed", "accuracy (%)", "above chance"]
+    rows = [(run, _job_scores(run)) for run in sweep.runs]
+    if not sweep.in_memory:
+        columns += ["page", "details"]
+        rows = [(run, scores + _job_links(sweep, run, pages_follow)) for run, scores in rows]
+    cells = _by_job(sweep, columns, rows)
     table = Table("jobs", "Each job", *cells, shown=len(rows), folded=len(rows) > _MOST_DRAWN)
     return Section("Jobs", [table])
 
@@ -300,7 +309,8 @@ def _command(sweep: Sweep) -> str:
     single = [run.record.command for run in sweep.finished if run not in planned]
     lines = [plan.command for _, plan, _ in sweep.plans] + single[:_MOST_COMMANDS]
     if more := len(single[_MOST_COMMANDS:]):
-        lines.append(f"# and {more} more, each in its job's {filenames.RESULTS}")
+        where = "" if sweep.in_memory else f", each in its job's {filenames.RESULTS}"
+        lines.append(f"# and {more} more{where}")
     return "\n".join(lines)
 
 

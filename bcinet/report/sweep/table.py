@@ -1,4 +1,4 @@
-"""A folder of runs, read as a table of subjects by settings."""
+"""The runs in a folder or in memory, as a table of subjects by settings."""
 
 import math
 from collections import defaultdict
@@ -19,7 +19,7 @@ from bcinet.errors import InputError, counted, listing, suggestion
 from bcinet.io.cues import natural_order
 from bcinet.progress import note
 from bcinet.storage import DamagedFileError, filenames
-from bcinet.storage.records import Failure, Plan, StoredResults
+from bcinet.storage.records import Cell, Failure, Plan, StoredResults
 
 # `--by` takes these too, though they are no settings.
 _OF_SUBJECTS = ("dataset", "subject")
@@ -39,11 +39,15 @@ _Record = TypeVar("_Record", bound=StoredResults | Failure, covariant=True)
 
 @dataclass(eq=False)
 class _StoredRun(Generic[_Record]):
-    """`varied` has its value, as text, of each key that differs between the folder's runs."""
+    """`varied` has its value, as text, of each key that differs between the folder's runs.
+
+    A run in memory has its row's number for a `folder`, and brings the `cells` of any search.
+    """
 
     folder: Path
     record: _Record
     stamp: int
+    cells: Sequence[Cell] = ()
     varied: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -98,6 +102,7 @@ class Sweep:
     plans: Sequence[_PlannedSweep] = ()
     finer: "Sweep | None" = None
     score: str = "accuracy"
+    in_memory: bool = False
 
     @cached_property
     def finished(self) -> list[_FinishedRun]:
@@ -128,6 +133,11 @@ class Sweep:
 
     def path_of(self, folder: Path) -> str:
         return folder.relative_to(self.root).as_posix()
+
+    @property
+    def place(self) -> str:
+        """What `path_of` gives of a run."""
+        return "row" if self.in_memory else "folder"
 
     @cached_property
     def subjects(self) -> list[str]:
@@ -341,7 +351,7 @@ class Sweep:
 
 
 def subjects_files(run: StoredResults) -> frozenset[str]:
-    """The hashes of a run's files, unless other people's are among them."""
+    """The hashes of a run's files, unless other subjects' are among them."""
     return frozenset(() if run.protocol == "loso" or run.transfer else run.inputs.values())
 
 
@@ -504,3 +514,14 @@ def read_sweep(root: Path, earlier: Mapping[Path, int] | None = None) -> Sweep:
         )
     _fill_varied(runs)
     return Sweep(root, runs, _telling_keys(runs), list(_read_plans(root, runs)))
+
+
+def sweep_of(
+    jobs: Sequence[tuple[StoredResults | Failure, Sequence[Cell], Mapping[str, str]]],
+) -> Sweep:
+    """Of jobs in memory: each one's record, its search's cells, and values that no config shows."""
+    runs = [_StoredRun(Path(str(n)), record, n, cells) for n, (record, cells, _) in enumerate(jobs)]
+    _fill_varied(runs)
+    for run, (*_, unstored) in zip(runs, jobs, strict=True):
+        run.varied = {**unstored, **run.varied, **unstored}
+    return Sweep(Path(), runs, _telling_keys(runs), in_memory=True)
