@@ -178,8 +178,8 @@ def _kappas(paper: Paper, subjects: list[_Subject]) -> Table:
         rows.setdefault(name, [np.nan] * len(subjects))
     caption = (
         "Cross-validated: the best of many settings on the folds that score it, so optimistic. "
-        "Other methods' kappas are from the other day's trials, and compare only with the second "
-        "row."
+        "Other methods' kappas are from the other session's trials, and compare only with the "
+        "second row."
     )
     return _numbered(9, "kappa", paper.cells("table_9", "method", rows, last="mean"), caption, 2)
 

@@ -93,7 +93,7 @@ class CommandDecoder(Commands):
         unit: str = "uV",
         simulated: bool = False,
     ) -> Self:
-        """Return a decoder for a new person, who has given no labelled trial.
+        """Return a decoder for a new subject, who has given no labelled trial.
 
         It commands the left and the right hand at once, from the pretrained start, if there are
         the channels C3 and C4. Any other movement is `untaught` until it has learnt three trials.
@@ -141,7 +141,7 @@ class CommandDecoder(Commands):
 
     @torch.no_grad()
     def recentre(self, quiet: ArrayLike) -> None:
-        """Centre it on a new day's signal, and `reset` it.
+        """Centre it on a new session's signal, and `reset` it.
 
         Parameters
         ----------

@@ -138,7 +138,7 @@ def replayed(spec: RunSpec, partition: Partition) -> tuple[SelfPacedPartition, O
         "commands": record,
         "chance": record["chance_hits"] / len(y),
         "chance_limit": record["chance_limit"] / len(y),
-        # Bits a minute, and rates over trials, assume a decision at every cue.
+        # The ITR, and rates over trials, assume a decision at every cue.
         **dict.fromkeys(("itr", "roc_auc", "false_positive_rate")),
         "n_train": final.n_trials,
         "adapted": final.commands["adapt"],

@@ -130,9 +130,9 @@ class Fitting:
             fitted, examples = linear.unlearnt(self._unfitted, windows)
         if fitted.transferred and REST in fitted.transferred.record["own_classes"]:
             raise InputError(
-                "The other people's trials or prior hold no rest, so without labels nothing tells "
-                "it from imagery. Give transfer=pretrained or their continuous recordings, or "
-                "leave out protocol.train_trials=0."
+                "The source subjects' trials or prior hold no rest, so without labels nothing "
+                "tells it from imagery. Give transfer=pretrained or their continuous recordings, "
+                "or leave out protocol.train_trials=0."
             )
         return fitted, examples
 

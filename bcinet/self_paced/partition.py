@@ -145,8 +145,8 @@ def _classes(runs: Sequence[Run], order: Iterable[str], unfitted: Unfitted) -> t
     if not held:
         raise InputError(
             "The training recordings hold no trial of a movement. Check dataset.events, "
-            "dataset.train_cues and dataset.classes. Rest alone serves only with other people's "
-            "decoder: transfer=pretrained protocol.train_trials=0."
+            "dataset.train_cues and dataset.classes. Rest alone serves only with a decoder from "
+            "source subjects: transfer=pretrained protocol.train_trials=0."
         )
     if not unfitted.init:
         return (*(name for name in order if name in held), REST)

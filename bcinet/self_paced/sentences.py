@@ -23,15 +23,17 @@ _FAULTS = (
 
 def _alignment(fitted: Fitted) -> str:
     """Of a decoder that `linear` has fitted."""
-    aligned = "aligned on its own mean covariance [@zanini2018]"
+    aligned = "centred on its own mean covariance by Euclidean alignment [@he2020; @zanini2018]"
     texts = [f"Each training run was {aligned}, and the decoder on the latest training signal."]
     if not fitted.n_train:
         texts = [f"The training signal's latest part, without its cues, was {aligned}."]
     if transferred := fitted.transferred:
-        texts.append("A ridge regression on the other people gave the prior, with a fixed trust.")
+        texts.append("A ridge regression on the source subjects gave the prior, at a fixed trust.")
         if mirrored := transferred.record["mirrored"]:
             swapped = in_words(mirrored)
-            texts.append(f"The training trials showed {swapped} to be swapped in the other people.")
+            texts.append(
+                f"The training trials showed {swapped} to be swapped in the source subjects."
+            )
     return " ".join(texts)
 
 

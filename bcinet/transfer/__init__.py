@@ -1,1 +1,1 @@
-"""Decoders for a new person that start from what other people's trials teach."""
+"""Decoders for a target subject that start from what source subjects' trials teach."""

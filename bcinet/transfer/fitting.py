@@ -1,4 +1,4 @@
-"""Learning a prior from the source people, and fitting the target person's decoder from it.
+"""Learning a prior from the source subjects, and fitting the target subject's decoder from it.
 
 People are read one at a time, in memory that does not grow. A decoder without a tangent member
 takes no prior, and goes to `pooling`.
@@ -267,8 +267,8 @@ def _learnt(
         _add_person(sums, unfitted, plan, trials, parts)
     if not (filled := [view_sums for view_sums in sums if view_sums.seen]):
         raise InputError(
-            "The other people have none of the channels that the decoder reads. Choose them with "
-            "region, or give other people's recordings."
+            "The source subjects have none of the channels that the decoder reads. Choose them "
+            "with region, or give other recordings."
         )
     views, weights = zip(*in_threads(_Sums.solved, filled, _CPU), strict=True)
     known = [index for index, name in enumerate(like.classes) if name in tally.classes.values()]
@@ -386,7 +386,7 @@ def _tangent(
     if memory := target.memory(member.plan):
         recentre, weight = layers.Recentre(view.n_features, memory), (posterior.weight / size).to(x)
         if target.stand_ins:
-            # Nothing has aligned the new person, so any lasting change is their own shift.
+            # Nothing has aligned the target subject, so any lasting change is their own shift.
             recentre.fit(size * x)
             recentre.mean.zero_()
         elif target.labelled:
@@ -402,7 +402,7 @@ def _tangent(
 
 
 def _without_prior(plan: MemberPlan, target: Target, label: str) -> _Fit:
-    """It learns from the new person alone, and earns its weight on held-out training trials."""
+    """It learns from the target subject alone, and earns its weight on held-out training trials."""
     data, plan = target.data, target.plan_for(plan)
     member = fit_members(plan, [data], label)[0].member
     logits = held_out_logits(target.unfitted, plan, member, data)
@@ -435,7 +435,7 @@ def _check(prior: Prior, weights: Sequence[Tensor], labelled: bool) -> None:
         )
     if not labelled:
         raise InputError(
-            "What the other people's trials teach does not predict even their own labels, so "
+            "What the source subjects' trials teach does not predict even their own labels, so "
             "nothing can be decoded without labels. Label two trials of each class or more."
         )
 
@@ -443,7 +443,7 @@ def _check(prior: Prior, weights: Sequence[Tensor], labelled: bool) -> None:
 def _starts(
     prior: Prior, tangents: Sequence[_TangentMember], data: FoldData, labelled: bool
 ) -> list[Tensor]:
-    """Each member's weights, in the new person's channels and classes."""
+    """Each member's weights, in the target subject's channels and classes."""
     prior.check_fits(data.trials)
     names = prior.channel_names(data.trials.channels)
     weights = [prior.weights_for(tangent.view, names) for tangent in tangents]
@@ -483,7 +483,7 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
     expected = torch.stack([part.x @ w.T for part, w in zip(aligned, starts, strict=True)]).sum(0)
     order = class_order(expected, data.y)
     matches = shared_classes(prior.classes, classes)
-    # A class that the other people lack must be learnt at the usual pace.
+    # A class that the source subjects lack must be learnt at the usual pace.
     likeliest = prior.penalty if len(matches) == len(classes) else PENALTY
 
     def fit_tangent(number: int) -> _Fit:
@@ -514,7 +514,7 @@ def _fit_from_prior(prior: Prior, tangents: Sequence[_TangentMember], target: Ta
 
 
 def unaligned_start(unfitted: Unfitted, trials: Trials) -> Fitted:
-    """A decoder of tangent members, with what other people teach, if any. It reads no label."""
+    """A decoder of tangent members, with what source subjects teach, if any. It reads no label."""
     plan, transfer = make_plan(unfitted, trials), unfitted.transfer
     data, count = FoldData(unfitted, trials, whole(trials), plan.span), len(trials.classes)
     tangents = _tangent_members(distinct_members(plan.members, trials.channels), data.channels)

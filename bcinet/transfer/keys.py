@@ -20,7 +20,7 @@ from bcinet.training.plan import Unfitted, wanted_extent
 from bcinet.transfer import pretrained, priors, sources
 from bcinet.transfer.sources import Group, Person
 from bcinet.trials import Trials
-from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of
+from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of, one_each
 from bcinet.trials.cutting import shared_classes
 
 # A user who sets any of these has chosen a decoder.
@@ -100,7 +100,7 @@ def with_prior_decoder(spec: RunSpec, takes_a_prior: Callable[[RunSpec], bool]) 
         return spec
     note(
         "A prior serves tangent features, so those join the chosen decoder. That one learns from "
-        "the new person alone, and earns its weight once they have three labelled trials a class."
+        "the target subject alone, and earns its weight once each class has three labelled trials."
     )
     return _joined_by_tangents(spec)
 
@@ -112,8 +112,8 @@ def check_prior_stands_alone(spec: RunSpec) -> None:
     if names_a_prior(spec) and (keys.name == "others" or keys.files or "prior" in spec.export):
         name = "transfer.prior" if keys.prior else "transfer=pretrained"
         raise InputError(
-            f"A prior holds no trials, so no person can be added to it. Give {name} without "
-            f"{others}."
+            f"A prior holds no trials, so no source subject can be added to it. Give {name} "
+            f"without {others}."
         )
 
 
@@ -150,21 +150,22 @@ def group_for(spec: RunSpec, data_set: DataSet, subject: str) -> Group | None:
     for person in people_in_files(spec):
         files, has_the_name = _resolved(person.files), person.name.rpartition("/")[2] == subject
         if files & target_files or (is_named and has_the_name):
-            note(f"transfer.files holds the new person, as {person.name}, who is left out of it.")
+            note(f"transfer.files holds the target subject, as {person.name}, who is left out.")
         elif not files <= taken:
             people.append(person)
     if not people:
         raise InputError(
-            "There is nobody to transfer from but the new person. Name other people's recordings, "
-            "and tell them apart with ${subject}: 'transfer.files=FOLDER/${subject}.fif'."
+            "There is nobody to transfer from but the target subject. Name source subjects' "
+            "recordings, and tell them apart with ${subject}: "
+            "'transfer.files=FOLDER/${subject}.fif'."
         )
     simulated = transfer.name == "others" and data_set.name == "simulated"
     return Group(people, spec.dataset, simulated=simulated)
 
 
 _FORMS = (
-    'transfer takes "pretrained", one prior.pt, other people\'s files, or a list with each '
-    "person's Trials, Epochs or pair (X, y)."
+    'transfer takes "pretrained", one prior.pt, source subjects\' files, or a list with each '
+    "subject's Trials, Epochs or pair (X, y)."
 )
 
 
@@ -178,7 +179,7 @@ def transfer_keys(transfer: Any) -> dict[str, Any]:
     if not items or not isinstance(transfer, list | tuple | str | Path) or transfer == "others":
         raise InputError(_FORMS)
     if isinstance(items[0], np.ndarray):
-        raise InputError(f"{_FORMS} One person's pair goes in a list too: [(X, y)].")
+        raise InputError(f"{_FORMS} One subject's pair goes in a list too: [(X, y)].")
     if not all(isinstance(item, str | Path) for item in items):
         return {"transfer": "others"}
     if not any(Path(item).suffix == ".pt" or Path(item, priors.FILE).is_file() for item in items):
@@ -213,12 +214,12 @@ def as_person(
     X = joined(X)
     labels = labels_of(X, y)
     try:
-        # The new person's tmin would replace that of these Epochs.
+        # The target subject's tmin would replace that of these Epochs.
         person_layout = layout._replace(tmin=None) if hasattr(X, "events") else layout
         trials = as_trials(X, options, person_layout)
-        classes, indices = classes_of(labels, len(trials))
+        classes, indices = classes_of(one_each(labels, len(trials)))
     except InputError as error:
-        raise InputError(f"Person {number} of transfer cannot be used. {error}") from error
+        raise InputError(f"Subject {number} of transfer cannot be used. {error}") from error
     names = event_names(X, labels) if by_name else ()
     trials = replace(trials, y=indices, classes=names or tuple(map(str, classes)))
     return Person(name, lambda _: trials, strict=False)
@@ -230,7 +231,7 @@ def note_other_lengths(transfer: object, n_times: int) -> None:
         X = given[0] if isinstance(given, tuple | list) else None
         if isinstance(X, np.ndarray) and X.shape[-1] != n_times:
             note(
-                f"Person {number} of transfer has {X.shape[-1]} samples a trial, and X has "
+                f"Subject {number} of transfer has {X.shape[-1]} samples a trial, and X has "
                 f"{n_times}. Both are read with the same sfreq and tmin. If theirs differ, give "
                 "their trials as Epochs."
             )
@@ -261,7 +262,7 @@ def their_classes(unfitted: Unfitted) -> np.ndarray:
 
 
 def respelt(y: Any, classes: np.ndarray) -> Any:
-    """Labels in the spelling of a decoder's `classes`, which other people's may have given it."""
+    """Labels in the spelling of a decoder's `classes`, which source subjects' may have given it."""
     if y is None or classes.dtype.kind != "U" or np.ndim(y) != 1:
         return y
     names = shared_classes([label for label in set(y) if isinstance(label, str)], classes.tolist())

@@ -1,4 +1,4 @@
-"""Transfer for decoders that take no prior: they train on the source people's aligned trials."""
+"""Transfer for decoders that take no prior: they train on the source subjects' aligned trials."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -43,7 +43,7 @@ from bcinet.trials import Trials, concatenate
 from bcinet.trials.folds import Fold, make_folds
 from bcinet.values import Interval
 
-# The mean and deviation that each part's weight has before the new person's trials are seen.
+# The mean and deviation that each part's weight has before the target subject's trials are seen.
 # The pooled part's is for calibrated logits, and that of the target's own for logits of unit size.
 _POOLED, _ALONE = (1.0, 0.5), (0.3, 0.5)
 # A class with fewer trials than this in the pool says little about it.
@@ -150,7 +150,7 @@ def _pool(group: Group, target: Target, like: Trials) -> tuple[list[Trials], Tal
             )
         people.append(_over_span(source, target, most))
     if (count := sum(map(len, people))) < tally.n_trials:
-        note(f"To bound the memory, at most {counted(most, 'trial')} of each person are pooled.")
+        note(f"To bound the memory, at most {counted(most, 'trial')} of each subject are pooled.")
     tally.n_trials = count
     shared = tuple(c for c in like.channels if all(c in p.channels for p in people))
     if any(person.channels != shared for person in people):
@@ -158,8 +158,8 @@ def _pool(group: Group, target: Target, like: Trials) -> tuple[list[Trials], Tal
         cause = f"{tally.people[fewest]} has only {listing(people[fewest].channels)}"
         remedy = "Leave them out, or use experiment=best."
         if not shared:
-            raise InputError(f"No channel is common to all the people: {cause}. {remedy}")
-        note(f"A pool has only the channels that every person has, and {cause}. {remedy}")
+            raise InputError(f"No channel is common to all the subjects: {cause}. {remedy}")
+        note(f"A pool has only the channels that every subject has, and {cause}. {remedy}")
     for number, person in enumerate(people):
         x = torch.from_numpy(person.x[:, [person.channels.index(name) for name in shared]])
         x = _whitened(x, days_of(person.day, person.y), plan, like.sfreq)
@@ -189,9 +189,9 @@ def _kept_pool(group: Group, target: Target, names: Sequence[str]) -> tuple[list
 
 
 class _Pooled:
-    """Everyone's trials on the channels in common, with the new person's last mean covariance.
+    """Everyone's trials on the channels in common, with the target subject's last mean covariance.
 
-    So the members that train on them decode the new person's signals as they are.
+    So the members that train on them decode the target subject's signals as they are.
     """
 
     def __init__(self, people: Sequence[Trials], target: Target) -> None:
@@ -232,7 +232,7 @@ class _Pooled:
     def fold(
         self, train: np.ndarray, named: bool = True, test: np.ndarray | None = None
     ) -> FoldData:
-        """It tests the new person's training trials, unless `test` has other rows."""
+        """It tests the target subject's training trials, unless `test` has other rows."""
         scaler = ChannelScaler(len(self.picked))
         scaler.scale = self.data.scaler.scale
         fold = Fold(train, self.target_rows if test is None else test, self.data.fold.number)
@@ -263,20 +263,20 @@ def _gently(pipeline: Pipeline) -> Pipeline:
 def _on_pool(
     plan: MemberPlan, label: str, pooled: _Pooled, target: Target
 ) -> tuple[FittedMember, Tensor]:
-    """A member, and the logits for the new person's training trials before it saw their labels."""
+    """A member, and the logits for the target's training trials before it saw their labels."""
     plan, pipeline = pooled.plan_for(plan), plan.pipeline
     is_final = pipeline.is_network or not target.labelled
     source_fold = pooled.fold(pooled.source_rows, is_final)
     try:
         (fitted,) = fit_members(plan, [source_fold], stage_name(label, "others"))
     except InputError as error:
-        raise InputError(f"The decoder cannot be fitted on the other people. {error}") from error
+        raise InputError(f"The decoder cannot be fitted on the source subjects. {error}") from error
     logits = on_test_rows(fitted.member, source_fold)
     if target.labelled and pipeline.is_network:
         member, own = fitted.member, pooled.fold(pooled.target_rows)
         stage = stage_name(label, "own")
         tuned = train_end_to_end(_gently(pipeline), member.front, member.head, own, stage)
-        fitted.curves = labelled(fitted.curves, "other people") | labelled(tuned, "fine-tuning")
+        fitted.curves = labelled(fitted.curves, "source subjects") | labelled(tuned, "fine-tuning")
     elif target.labelled:
         everyone = pooled.fold(pooled.everyone())
         (fitted,) = fit_members(plan, [everyone], stage_name(label, "pooled"))
@@ -299,7 +299,7 @@ def _realigned(member: Member, plan: MemberPlan, target: Target) -> Member:
 def _worth(plan: MemberPlan, pooled: _Pooled, on_target: Tensor) -> float:
     """The factor that calibrates a pooled member's logits for people whom it has not seen.
 
-    The new person's few trials cannot show that a pool is overconfident, or teaches nothing.
+    The target subject's few trials cannot show that a pool is overconfident, or teaches nothing.
     """
     folds, classes = halves(pooled.trials, pooled.source_rows)
     inner = [pooled.fold(fold.train, named=False, test=fold.test) for fold in folds]
@@ -335,17 +335,17 @@ def _weights(
 
 
 def fit_on_pool(group: Group, target: Target) -> Fitted:
-    """Each member twice: once with the other people's trials, and once without them."""
+    """Each member twice: once with the source subjects' trials, and once without them."""
     data, read = target.data, _channels_read(target)
     people, tally = _kept_pool(group, target, read)
     shared, plans = people[0].channels, list(map(target.plan_for, target.members))
     for feature in (feature for member in plans for feature in member.pipeline.features):
-        remedy = f"features={feature.name} needs them in every person."
-        channels.find(feature.channels, shared, "The other people's recordings", remedy)
+        remedy = f"features={feature.name} needs them in every subject."
+        channels.find(feature.channels, shared, "The source subjects' recordings", remedy)
     for region in (member.pipeline.region for member in plans):
         if not isinstance(region, str):
             remedy = f"Keep region among those in common: {listing(shared)}."
-            channels.find(region, shared, "One of the other people", remedy)
+            channels.find(region, shared, "One of the source subjects", remedy)
     alone = []
     numbered = [(member, member_label(n, len(plans))) for n, member in enumerate(plans, start=1)]
     shares = shares_of(plans, data.device)

@@ -45,7 +45,7 @@ class Start(priors.Prior):
                 "Name them all in their order, as in dataset.channels=[C3,Cz,C4], or with ch_names "
                 "in Python."
             )
-        return "Keep those two, or learn from people who wore your cap, with transfer.files."
+        return "Keep those two, or learn from subjects who wore your cap, with transfer.files."
 
     def check_fits(self, trials: Trials) -> None:
         if len(shared_classes(self.classes, trials.classes)) < 2:

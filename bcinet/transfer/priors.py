@@ -85,8 +85,8 @@ class Prior:
     path: Path | None = None
     credit: str = ""
 
-    remedy = "Use a prior that was made without the new person."
-    # The likeliest ridge penalty on what the new person's labels add to it.
+    remedy = "Use a prior that was made without the target subject."
+    # The likeliest ridge penalty on what the target subject's labels add to it.
     penalty = PENALTY
     # The largest shift that adaptation may put down to a block, over the features' variance.
     unfollowed = math.inf

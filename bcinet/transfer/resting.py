@@ -1,4 +1,4 @@
-"""Other people as a self-paced decoder learns from them: in sliding windows, and with rest."""
+"""Source subjects as a self-paced decoder learns from them: in sliding windows, and with rest."""
 
 from collections.abc import Iterator
 from dataclasses import replace

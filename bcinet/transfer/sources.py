@@ -1,4 +1,4 @@
-"""The source people: finding them, reading them one at a time, and matching the target's layout."""
+"""The source subjects: finding them, reading them in turn, and matching the target's layout."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -67,7 +67,7 @@ class Tally:
 
 
 def _matches(source: Trials, like: Trials) -> dict[str, str]:
-    """A number that `dataset.classes` has named for the new person means the same in others."""
+    """A number that `dataset.classes` has named for the target subject means the same in others."""
     meant = {like.renamed.get(name, name): name for name in source.classes}
     return {meant[name]: match for name, match in shared_classes(list(meant), like.classes).items()}
 
@@ -88,7 +88,7 @@ def days_of(days: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
 
 
 def scaler_for(reference: tuple[str, ...], source: Trials, span: range) -> ChannelScaler:
-    """Another person's own scale, in the new person's reference if they have its channels."""
+    """Another person's own scale, in the target subject's reference if they have its channels."""
     known = {"average", *map(channels.key, source.channels)}
     if len(source.channels) < 2 or not known.issuperset(map(channels.key, reference)):
         reference = ()
@@ -106,7 +106,7 @@ def _on_shared_channels(trials: Trials, names: Sequence[str]) -> Trials:
 
 @dataclass(eq=False)
 class Group:
-    """The people to learn from. None of them may have any of the new person's trials, `target`.
+    """The people to learn from. None of them may have any of the target subject's trials, `target`.
 
     `options` say which trials are rejected. Each prior that was learnt from them is `kept`, and so
     is their latest `pool`, beside what it was made for.
@@ -143,7 +143,7 @@ class Group:
             recordings = place(parts, window).recording
             if count := int(np.isin(recordings[: len(target)], recordings[len(target) :]).sum()):
                 raise InputError(
-                    f"{person.name} has {counted(count, 'trial')} of the new person's, "
+                    f"{person.name} has {counted(count, 'trial')} of the target subject's, "
                     f"so the score would mean nothing. Leave {person.name}'s "
                     "recordings out of those to transfer from."
                 )
@@ -180,7 +180,7 @@ class Group:
         A person who has nothing to give is left out with a note.
         """
         unusable, tally.simulated = [], self.simulated
-        with progress.track("Other people", len(self.people)) as advance:
+        with progress.track("Source subjects", len(self.people)) as advance:
             for person in self.people:
                 source = person.read(extent)
                 shared = Interval(max(window.low, source.tmin), min(window.high, source.tmax))
@@ -212,12 +212,12 @@ class Group:
             progress.note(f"Left out of the transfer: {reason}")
 
 
-# How the new person's files are read. Other people's are first tried in the same way.
+# How the target subject's files are read. Source subjects' are first tried in the same way.
 _OF_READING = ("events", "signal", "label", "axes", "step")
 
 
 def with_days(data_set: DataSet, subject: str, extent: Interval) -> Trials:
-    # Each person's remarks would bury those on the new person.
+    # Each person's remarks would bury those on the target subject.
     with progress.muted():
         parts = [part for part in read_subject(data_set, subject, extent) if part is not None]
         return joined(*data_set.with_days(parts, subject))
@@ -251,7 +251,7 @@ def other_subjects(data_set: DataSet, subject: str) -> list[Person]:
 
 
 def _readings(like: DatasetOptions, given: Mapping[str, Any]) -> list[DatasetOptions]:
-    """The new person's rate would replace a file's own, so it only serves files that lack one."""
+    """The target's rate would replace a file's own, so it only serves files that lack one."""
     alike = {name: getattr(like, name) for name in _OF_READING}
     base = {"name": "files", "max_samples": like.max_samples}
     ways = product(({}, {"sfreq": like.sfreq}), (alike, {}))
@@ -295,8 +295,8 @@ def people_in_files(
         files = paths.expand(patterns, "1", "transfer.files")
         if files[1:]:
             progress.note(
-                f"The {len(files)} files of transfer.files are taken for one person's. If they "
-                f"are several people's, tell them apart with {paths.SUBJECT}."
+                f"The {len(files)} files of transfer.files are taken for one subject's. If they "
+                f"are several subjects', tell them apart with {paths.SUBJECT}."
             )
         read = partial(_of_files, like, {**given, "train": tuple(patterns)}, "1")
         return [Person(files[0].name, read, tuple(files))]
@@ -309,7 +309,7 @@ def people_in_files(
         subjects = {pattern: paths.find_subjects([pattern]) for pattern in of_lab}
         if missing := [pattern for pattern in of_lab if not subjects[pattern]]:
             raise InputError(
-                f"transfer.files={missing[0]} names no person. Check the path, and put "
+                f"transfer.files={missing[0]} names no subject. Check the path, and put "
                 f"{paths.SUBJECT} into every path of the list or into none."
             )
         for name in paths.find_subjects(of_lab):

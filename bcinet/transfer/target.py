@@ -1,4 +1,4 @@
-"""The target person's training trials, as transfer reads them, and the record of what it did."""
+"""The target subject's training trials, as transfer reads them, and the record of what it did."""
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bcinet.errors import in_words, listing
+from bcinet.errors import counted, in_words, listing
 from bcinet.functional.labels import trial_weights
 from bcinet.layers.recentre import Realign
 from bcinet.models.decoder import Member
@@ -26,13 +26,13 @@ from bcinet.transfer.sources import Tally, days_of
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold, come_in_blocks, runs_hold_own_classes
 
-# Without labels, the first so many trials align the new person: about a minute of signal.
+# Without labels, the first so many trials align the target subject: about a minute of signal.
 UNLABELLED_TRIALS = 10
 # For a network, the training alignment counts as so many test trials.
 _START_WEIGHT = 2.0
-# Where other people stand in for the new one, so many of their trials give the first alignment.
+# Where source subjects stand in for the new one, so many of their trials give the first alignment.
 _STAND_INS = 120
-# That alignment counts as this share of a trial, so the new person's first trial replaces it.
+# That alignment counts as this share of a trial, so the target subject's first trial replaces it.
 _STAND_IN_WEIGHT = 0.1
 
 
@@ -50,7 +50,7 @@ def _aligning_fold(transfer: Transfer, trials: Trials, fold: Fold) -> tuple[Tria
 
 
 class Target:
-    """The decoder's `plan` for the new person, its distinct `members`, and their training `data`.
+    """The decoder's `plan` for the target, its distinct `members`, and their training `data`.
 
     `days` has positions among the training rows, and `start` those that align the first test.
     """
@@ -123,7 +123,7 @@ def record_of(
     read: Sequence[str],
     shared: Container[str],
 ) -> dict[str, Any]:
-    """The decoder has `read` some channels, and the other people have those `shared`."""
+    """The decoder has `read` some channels, and the source subjects have those `shared`."""
     return {
         "method": method,
         "people": list(tally.people),
@@ -143,7 +143,7 @@ def record_of(
 def trusting(
     record: dict[str, Any], classes: Sequence[str], trust: float, order: Sequence[int]
 ) -> dict[str, Any]:
-    """`order` has the other people's class that stands for each of the new person's."""
+    """`order` has the source subjects' class that stands for each of the target subject's."""
     mirrored = [name for label, name in enumerate(classes) if order[label] != label]
     return record | {"trust": round(-trust if mirrored else trust, 3), "mirrored": mirrored}
 
@@ -152,17 +152,17 @@ def notes_on(record: Mapping[str, Any]) -> list[str]:
     """The same for each person of a study, where they have the same channels and classes."""
     remarks = [f"Transfer uses the channels in common: {listing(record['channels'], 64)}."]
     if alone := record["own_channels"]:
-        remarks[0] += f" It cannot use {listing(alone, 64)}, which other people lack."
+        remarks[0] += f" It cannot use {listing(alone, 64)}, which source subjects lack."
     if record["by_position"]:
         remarks.append("Channels without names are matched by position, so check their order.")
     if pairs := [f"{a} for {b}" for a, b in record["classes"].items() if a != b]:
-        remarks.append(f"Of the other people's classes, transfer takes {listing(pairs)}.")
+        remarks.append(f"Of the source subjects' classes, transfer takes {listing(pairs)}.")
     if left_over := record["left_over"]:
-        remarks.append(f"The other people's classes that are left over: {listing(left_over)}.")
+        remarks.append(f"The source subjects' classes that are left over: {listing(left_over)}.")
     if alone := record["own_classes"]:
-        taught = "only the new person's labels teach"
+        taught = "only the target subject's labels teach"
         outcome = taught if record["labelled"] else "cannot be decoded without labels"
-        remarks.append(f"The other people have no {listing(alone)}, which {outcome}.")
+        remarks.append(f"The source subjects have no {listing(alone)}, which {outcome}.")
     if mirrored := record["mirrored"]:
         remarks.append(mirror_note(mirrored))
     return remarks
@@ -177,7 +177,7 @@ def _pooled(fitted: Fitted, count: int) -> str:
     unfitted, members = fitted.unfitted, list(fitted.decoder.members)
     assert unfitted.transfer
     if not unfitted.transfer.labelled:
-        return "The decoder was fitted on the other people's aligned trials alone."
+        return "The decoder was fitted on the source subjects' aligned trials alone."
     text = "The decoder was fitted on their aligned trials, pooled with the training trials."
     if any(member.is_network for member in unfitted.members):
         optimizer = unfitted.members[0].optimizer
@@ -185,7 +185,7 @@ def _pooled(fitted: Fitted, count: int) -> str:
         if gently and optimizer.takes("lr"):
             gently += ", at a third of the learning rate"
         text = (
-            "The network was trained on the other people's aligned trials, and fine-tuned on the "
+            "The network was trained on the source subjects' aligned trials, and fine-tuned on the "
             f"training trials{gently}."
         )
     if len(members) == count:
@@ -202,7 +202,7 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> dict[str, str]
     assert transfer
     assert transferred
     record = transferred.record
-    people = f"{record['n_people']} other people" if record["n_people"] > 1 else "one other person"
+    people = counted(record["n_people"], "source subject")
     if isinstance(transfer.source, Start):
         people += (
             " through bcinet's pretrained start, which was fitted on subjects 1-14 of PhysioNet's "
@@ -221,12 +221,13 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> dict[str, str]
         f"The decoder {also}learnt from {people}{simulated}, on the classes and the channels in "
         f"common{shared}."
     )
+    centred = ", which re-centres its covariances [@zanini2018]" if is_prior else ""
     texts = [
-        "Each day of each person was aligned on its own mean covariance "
-        + ("[@zanini2018]." if is_prior else "[@he2020]."),
+        "Euclidean alignment [@he2020] whitened each session of each subject by its own mean "
+        f"covariance{centred}."
     ]
     if is_prior:
-        texts.append("A ridge regression on the other people gave the prior.")
+        texts.append("A ridge regression on the source subjects gave the prior.")
         if transfer.labelled:
             texts.append("The trust in it was set from the training trials.")
         if not all(plan.pipeline.takes_a_prior for plan in transferred.plans):
@@ -235,10 +236,10 @@ def describe(fitted: Fitted, count: int, files: Sequence[str]) -> dict[str, str]
         texts.append(_pooled(fitted, count))
     if mirrored := record["mirrored"]:
         swapped = in_words(mirrored)
-        texts.append(f"The training trials showed {swapped} to be swapped in the other people.")
+        texts.append(f"The training trials showed {swapped} to be swapped in the source subjects.")
     if not transfer.labelled and not transfer.stand_ins:
         texts.append(
-            f"At most {UNLABELLED_TRIALS} of the scored person's training trials served to "
+            f"At most {UNLABELLED_TRIALS} of the target subject's training trials served to "
             "align them, without their labels."
         )
     return {"transfer": source, "alignment": " ".join(texts)}

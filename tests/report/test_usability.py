@@ -33,7 +33,7 @@ def score(hits, trials, wrong=0, false=0, minutes=2.0, above_chance=True):
         (score(16, 16, false=30), "poor", "raise the threshold"),
         (score(0, 0, minutes=0, above_chance=None), "unknown", "0 trials, too few to tell"),
         (score(9, 9), "unknown", "too few to tell"),
-        (score(16, 16, above_chance=False), "unknown", "luck or drift"),
+        (score(16, 16, above_chance=False), "unknown", "chance or drift"),
         (score(16, 16, minutes=0), "unknown", "no rest was scored"),
     ],
 )

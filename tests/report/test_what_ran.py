@@ -80,7 +80,7 @@ def test_an_ensemble_gives_its_weights(evaluate, small):
 def test_transfer_says_what_was_fitted_on_whom(evaluate, people, keys, said, unsaid):
     text = text_of(evaluate(*people, "transfer=others", *keys.split()))
     assert said in text
-    assert "2 other people" in text
+    assert "2 source subjects" in text
     assert not [words for words in (*unsaid, "training trials only") if words in text]
 
 

@@ -142,7 +142,7 @@ def test_a_test_day_of_another_gain_is_followed(keys):
     ids=["relabelled", "a part", "resampled"],
 )
 def test_the_new_persons_trials_are_refused_among_the_others(keys, disguise):
-    with pytest.raises(InputError, match=r"^1 has \d+ trials of the new person"):
+    with pytest.raises(InputError, match=r"^1 has \d+ trials of the target subject"):
         people.fit(person(0), [OTHERS[0], disguise(person(0))], **keys)
 
 

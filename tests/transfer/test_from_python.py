@@ -23,7 +23,7 @@ def test_people_as_arrays_with_and_without_labels():
     trials, classifier = person(0, count=10), BCINetClassifier(**TANGENT, transfer=PAIRS)
     assert clone(classifier).fit(trials.x, trials.y).score(TEST.x, TEST.y) > 0.9
     assert classifier.fit(trials.x).score(TEST.x, TEST.y) > 0.9
-    with pytest.raises(InputError, match="person 2 has 40 trials of the new"):
+    with pytest.raises(InputError, match="person 2 has 40 trials of the target"):
         classifier.fit(*PAIRS[1])
 
 
@@ -33,7 +33,7 @@ def test_a_pair_of_another_length_is_noted():
     with collected(notes):
         BCINetClassifier(**TANGENT, transfer=[PAIRS[0], longer]).fit(trials.x, trials.y)
     (remark,) = (remark for remark in notes if "samples a trial" in remark)
-    assert remark.startswith(f"Person 2 of transfer has {2 * trials.x.shape[-1]} samples")
+    assert remark.startswith(f"Subject 2 of transfer has {2 * trials.x.shape[-1]} samples")
 
 
 def test_people_in_files_stay_out_of_a_pickle():

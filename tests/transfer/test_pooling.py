@@ -59,7 +59,7 @@ def test_inner_fits_with_too_few_trials_are_done_without(count, group, k):
 
 
 def test_a_pool_that_is_too_small_is_named_as_the_cause():
-    with pytest.raises(InputError, match=r"on the other people\. head.k=5 is more than the 4"):
+    with pytest.raises(InputError, match=r"on the source subjects\. head.k=5 is more than the 4"):
         fit(person(0), [person(1, count=4)], head="knn")
 
 

@@ -97,8 +97,8 @@ def test_frontal_channels_and_slow_waves_do_not_reach_it():
         ({"classes": ("1", "2")}, {}, r"dataset.classes=\[left,right\]"),
         ({"channels": ("FC3", "Cz", "C4")}, {}, "needs the channels C3 and C4"),
         ({"channels": ("ch1", "ch2", "ch3")}, {}, "Name them all"),
-        ({}, {"export": "prior"}, "no person can be added"),
-        ({}, {"transfer.files": "others.npz"}, "no person can be added"),
+        ({}, {"export": "prior"}, "no source subject can be added"),
+        ({}, {"transfer.files": "others.npz"}, "no source subject can be added"),
     ],
 )
 def test_refusals(changes, keys, words):

@@ -32,11 +32,11 @@ def test_others_files_and_a_prior_give_one_decoder(train, evaluate, study):
     assert run.results["accuracy"] > 0.9
     assert run.results["adapted"]
     assert "channels in common: C3, C4, Cz" in run.out
-    assert "240 trials of 3 people" in run.out
-    assert "3 other people" in (run.folder / "methods.md").read_text()
-    assert "240 trials of 3 people" in (run.folder / "report.html").read_text()
+    assert "240 trials of 3 source subjects" in run.out
+    assert "3 source subjects" in (run.folder / "methods.md").read_text()
+    assert "240 trials of 3 source subjects" in (run.folder / "report.html").read_text()
     from_files = evaluate(*study, *KEYS, FEW, "transfer.files=study/${subject}_*.npz")
-    assert "holds the new person, as a, who is left out" in from_files.out
+    assert "holds the target subject, as a, who is left out" in from_files.out
     from_prior = evaluate(*study, *KEYS, FEW, f"transfer.prior={run.folder}/prior.pt")
     for other in (from_files, from_prior):
         np.testing.assert_allclose(other.probabilities, run.probabilities, atol=1e-5)
@@ -144,7 +144,7 @@ def test_a_network_is_trained_on_the_others_and_goes_on_as_one_file(train, study
     run = train(*study, *keys)
     curves = json.loads((run.folder / "diagnostics.json").read_text())["curves"]
     lengths = {name.split(", ")[1]: len(values) for name, values in curves.items()}
-    assert lengths == {"other people": 12, "fine-tuning": 4}
+    assert lengths == {"source subjects": 12, "fine-tuning": 4}
     assert run.results["accuracy"] > 0.8
     assert len(bcinet.load(run.folder).members) == 2
 
@@ -174,7 +174,7 @@ def test_a_sweep_compares_transfer_with_none(command, study):
         (["protocol.train_trials=0"], "transfer=others"),
         (["transfer.files=study/a_day2.npz"], "nobody to transfer from"),
         (["transfer.files=nowhere/${subject}.npz"], "matches no file"),
-        (["transfer.files=copy.npz"], "copy.npz has 40 trials of the new"),
+        (["transfer.files=copy.npz"], "copy.npz has 40 trials of the target"),
         (["transfer.files=copy.npz", "transfer.options={rate:3}"], "has no rate"),
         (["transfer.prior=none.pt"], "There is no prior"),
         (["transfer=others", "protocol.train_trials=0", "search=quick"], "gives none"),
