@@ -256,8 +256,13 @@ def learnt_bands(learnt: LearntFilters | None) -> list[dict[str, float]]:
     return sorted(bands, key=lambda band: -band["weight"])
 
 
-def diagnose(fitted: Fitted, trials: Trials, learnt: LearntFilters | None = None) -> dict[str, Any]:
-    """`trials` are the ones that `fitted` was trained on."""
+def diagnose(
+    fitted: Fitted, trials: Trials, learnt: LearntFilters | None = None, quick: bool = False
+) -> dict[str, Any]:
+    """`trials` are the ones that `fitted` was trained on.
+
+    With `quick`, a single pipeline gets patterns only where other decoders share the work.
+    """
     members, scaler = fitted.decoder.members, fitted.decoder.montage
     heaviest = sorted(members, key=lambda member: -member.weight)
     fronts = [member.front for member in heaviest if member.weight > 0]
@@ -267,7 +272,8 @@ def diagnose(fitted: Fitted, trials: Trials, learnt: LearntFilters | None = None
     # A lone CSP's figure does not depend on the head, so a sweep's jobs share it.
     if len(members) == 1 and all(map(_has_sources, members[0].front.branches)):
         patterns = _patterns(members[0].front, *reading, *cached)
-    patterns = patterns or scalp_maps(fitted, trials)
+    if not patterns and (len(members) > 1 or not quick):
+        patterns = scalp_maps(fitted, trials)
     return {
         "bands": _rounded(sorted(bands)),
         "curves": {name: _rounded(values) for name, values in fitted.curves.items() if len(values)},

@@ -1,6 +1,7 @@
 """The few of a decoder's patterns that its page shows, over the whole cap."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from bcinet.caching import per_object
 from bcinet.layers.state import as_array
 from bcinet.models.patterns import rows_of
 from bcinet.training.fitted import Fitted
+from bcinet.training.plug_ins import REFUSALS, plug_in_places
 from bcinet.trials import Trials
 from bcinet.values import Interval
 
@@ -120,8 +122,11 @@ def _contrasts(trials: Trials, window: Interval) -> list[_Map]:
 
 def scalp_maps(fitted: Fitted, trials: Trials) -> dict[str, Any] | None:
     """As `Patterns` holds them. A decoder without any gets its training trials' class contrasts."""
-    kept = fitted.decoder.montage.kept
-    if maps := _weightiest(fitted, trials):
+    kept, maps = fitted.decoder.montage.kept, []
+    # A user's layer may refuse the noise that probes it, or give rows of another shape.
+    with suppress(*REFUSALS if any(plug_in_places(fitted.decoder.members)) else ()):
+        maps = _weightiest(fitted, trials)
+    if maps:
         values = np.array([_over_the_cap(pattern, fitted, trials) for pattern in maps])
         peaks = np.take_along_axis(values, abs(values).argmax(1, keepdims=True), 1)
         # Only a source's sign is arbitrary.

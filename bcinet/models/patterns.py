@@ -19,7 +19,7 @@ from bcinet.errors import in_words
 from bcinet.layers import CSP, LearnableCSP, Select, Tangent
 from bcinet.layers.input import Decimate, Pick
 from bcinet.layers.learnable import Sources, band_shapes
-from bcinet.layers.state import as_array
+from bcinet.layers.state import as_array, declared
 from bcinet.layers.temporal import ChannelFeatures
 
 # A tangent space gives so many sources from each end of its eigenvalues.
@@ -392,6 +392,14 @@ def channels_used(decoder: Any) -> np.ndarray:
     return used
 
 
+def _changes_channels(decoder: Any, front: Any, branch: Any) -> bool:
+    """Whether a user's band filter gives other channels than it takes."""
+    if declared(branch.filter, "linear"):
+        return False
+    x = branch.pick(front.preprocess(front.pick(_noise(decoder))))
+    return branch.filtered(x).shape[2] != x.shape[1]
+
+
 def _of_branches(
     decoder: Any, member: Any, classes: Sequence[str], sfreq: float | None
 ) -> Iterator[Rows]:
@@ -404,7 +412,9 @@ def _of_branches(
         to_filters, to_patterns = (
             _before(front, branch, len(scaler.kept), name) for name in ("filters_", "patterns_")
         )
-        if is_network:
+        if _changes_channels(decoder, front, branch):
+            rows = replace(rows, lack=f"{type(branch.filter).__name__} has none")
+        elif is_network:
             rows = _of_network(decoder, member, classes, sfreq)
         elif isinstance(layer, CSP | LearnableCSP):
             rows = _of_csp(branch, readout, classes)

@@ -94,23 +94,15 @@ def importance(stored: Importance, results: StoredResults, trials: str) -> Secti
         "not read is zero."
     )
     picture = Picture("importance", "Channels and frequencies", _importance(stored), caption)
-    parts = (
-        ("channel", stored.channels, stored.channel_importance),
-        (
-            "frequency (Hz)",
-            [f"{hertz:g}" for hertz in stored.frequencies],
-            stored.frequency_importance,
-        ),
-    )
-    tables = []
-    for heading, names, values in parts:
-        rows = sorted(
-            zip(names, (100 * np.array(values)).tolist(), strict=True), key=lambda r: -r[1]
-        )
-        kind, columns = heading.split()[0], [heading, "importance (%)"]
-        tables.append(
-            Table(f"{kind}_importance", f"By {kind}", columns, rows, shown=8, narrow=True)
-        )
+    hertz = [f"{frequency:g}" for frequency in stored.frequencies]
+    by_band = list(zip(hertz, (100 * value for value in stored.frequency_importance), strict=True))
+    percents = (100 * value for value in stored.channel_importance)
+    by_channel = sorted(zip(stored.channels, percents, strict=True), key=lambda row: -row[1])
+    of_channels, of_bands = ([name, "importance (%)"] for name in ("channel", "frequency (Hz)"))
+    tables = [
+        Table("channel_importance", "By channel", of_channels, by_channel, shown=16, narrow=True),
+        Table("frequency_importance", "By frequency", of_bands, by_band, folded=True),
+    ]
     text = "It describes the decoder and reads no label. Nothing was chosen from it."
     if not results.is_above_chance:
         text += " The score is not above chance, so it may show noise."

@@ -107,7 +107,10 @@ class Scored:
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        return Diagnostics(**diagnose(self.outcome.fitted, self.partition.train, self.learnt))
+        # Many of a sweep's jobs take only a fraction of a second, and most get no page.
+        quick = bool(self.spec.membership) and self.spec.report is not True
+        trained = self.outcome.fitted, self.partition.train
+        return Diagnostics(**diagnose(*trained, self.learnt, quick))
 
     @property
     def stored_analyses(self) -> Analyses | None:
