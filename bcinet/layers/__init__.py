@@ -8,37 +8,24 @@ A constructor checks its arguments and raises `bcinet.InputError` for one it can
 layer's `state_dict` loads into a fresh layer made with the same arguments. As with any module,
 the loaded tensors take the fresh layer's device and dtype, except that `SVM` keeps float64.
 
-A layer says what it can do through class attributes, which a layer of your own may set too:
+================ ================ ==========================================================
+from             to               layers
+================ ================ ==========================================================
+signals          signals          `SSA`
+signals          filtered signals `CausalFilter`, `DFTFilter`, `FIRFilter`, `IIRFilter`,
+                                  `SincFilter`, `Unfiltered`
+filtered signals covariances      `Covariance`
+covariances      features         `CSP`, `Tangent`
+filtered signals cross-spectra    `CrossSpectra`
+cross-spectra    features         `LearnableCSP`
+filtered signals features         `AveragePower`, `Barlow`, `Hjorth`, `LogPower`,
+                                  `MorletSpectrum`, `RelativePower`, `Statistical`,
+                                  `TimeDomain`, `WaveletEnergy`, `WaveletRMS`
+features         features         `Normalize`, `Recentre`, `Select`
+features         logits           `KNN`, `LDA`, `MLP`, `RBF`, `Ridge`, `SVM`
+================ ================ ==========================================================
 
-| attribute | meaning | if absent |
-|---|---|---|
-| `iterative` | An optimizer must train it. | true if no `fit` sets its parameters |
-| `differentiable` | If false, nothing can be trained through it. | true |
-| `supervised` | If false, its `fit` does not learn the classes. | true if it is fitted or trained |
-| `mixes_channels` | Its outputs are mixtures of the channels, so their names are lost. | false |
-| `scaling` | What `normalize=auto` means for its features. | `"standard"` |
-| `onnx_obstacle` | Why ONNX cannot hold it. | it exports |
-
-A layer may also have `unused_options()`, as `SVM` does. It returns the names of the arguments
-that have no effect, given the others.
-
-These promises open faster routes, and count only on the class that makes them, since a subclass
-may compute something else:
-
-| attribute | meaning |
-|---|---|
-| `linear` | A filter treats every channel alike; preprocessing or a head is one matrix. |
-| `convolves` | A filter does nothing but convolve with its `current_taps()`. |
-| `masks_bins` | A filter does nothing but multiply the window's DFT by its `mask(n_times)`. |
-| `causal` | A filter reads only its `lead` of earlier samples, and streams through `step`. |
-| `quadratic` | Mixing the channels by M turns each matrix C of its output into M C M'. |
-| `deterministic` | Once fitted, a feature does not depend on the seed. |
-| `batched` | `fit` and `forward` take leading axes of problems, and -1 leaves a trial out. |
-| `stackable` | `Backprop` may train many such heads as one. |
-| `learns_filters` | It is the feature that reads a few sources, and trains with the head. |
-| `takes_prior` | It is the feature or the head for which a transfer prior holds weights. |
-
-The same holds for the method `describe`, which returns the layer's words in `methods.md`.
+A layer says what it can do through class attributes, which :doc:`/extending` lists.
 """
 
 from bcinet.layers.causal import CausalFilter

@@ -20,16 +20,16 @@ class CausalFilter(FixedTaps):
 
     Parameters
     ----------
-    bands
+    bands : list of (float, float)
         The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    order
+    order : int, default=4
         The order of the low-pass prototype, as in `scipy.signal.butter`.
-    lead
+    lead : float, optional
         Where the impulse response is cut, in seconds. None, the default, cuts it where 99.99% of
         its energy has passed, or at 2 s if that comes first.
-    notch
+    notch : float or list of float, optional
         A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
@@ -81,8 +81,8 @@ class CausalFilter(FixedTaps):
 
         Parameters
         ----------
-        x
-            The stream's first chunk, (..., channels, times).
+        x : torch.Tensor, shape (..., n_channels, n_times)
+            The stream's first chunk.
         """
         return x[..., :1].repeat_interleave(self.lead, dim=-1)
 
@@ -91,9 +91,9 @@ class CausalFilter(FixedTaps):
 
         Parameters
         ----------
-        x
-            The next chunk of the stream, (..., channels, times).
-        state
+        x : torch.Tensor, shape (..., n_channels, n_times)
+            The next chunk of the stream.
+        state : torch.Tensor
             What `initial_state` or the last call returned.
         """
         x = torch.cat([state, x], dim=-1)

@@ -44,14 +44,14 @@ class LDA(_Linear):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    n_classes
+    n_classes : int
         The number of classes.
-    shrinkage
+    shrinkage : float, optional
         How far the covariance moves towards a multiple of the identity, from 0 to 1. None, the
         default, estimates it from the training trials by Ledoit and Wolf's formula.
-    balance
+    balance : bool, default=False
         Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
@@ -93,10 +93,10 @@ class LDA(_Linear):
 
         Parameters
         ----------
-        x
-            Training features, (..., trials, features).
-        y
-            Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
+        x : torch.Tensor, shape (..., n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (..., n_trials)
+            Class numbers from 0. A label of -1 leaves its trial out. Leading axes
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
         sample_weight : torch.Tensor, shape (n_trials,), optional
@@ -121,15 +121,15 @@ class Ridge(_Linear):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    n_classes
+    n_classes : int
         The number of classes.
-    penalty
+    penalty : float, optional
         A fixed penalty, in multiples of a trial's mean squared distance from the mean trial.
         Windows that overlap need one, since leaving one out hides nothing. None, the default,
         chooses it.
-    balance
+    balance : bool, default=False
         Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
@@ -178,10 +178,10 @@ class Ridge(_Linear):
 
         Parameters
         ----------
-        x
-            Training features, (..., trials, features).
-        y
-            Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
+        x : torch.Tensor, shape (..., n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (..., n_trials)
+            Class numbers from 0. A label of -1 leaves its trial out. Leading axes
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
         sample_weight : torch.Tensor, shape (n_trials,), optional
@@ -214,13 +214,13 @@ class KNN(Resizable):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    n_classes
+    n_classes : int
         The number of classes.
-    k
+    k : int, default=5
         The number of neighbours that vote.
-    balance
+    balance : bool, default=False
         Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
@@ -266,10 +266,10 @@ class KNN(Resizable):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
-            Class numbers from 0, (trials,).
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0.
         sample_weight : torch.Tensor, shape (n_trials,), optional
             What each trial weighs, with a mean of 1.
         """
@@ -322,27 +322,27 @@ class SVM(Resizable):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    n_classes
+    n_classes : int
         The number of classes.
-    variant
+    variant : str, default="c"
         "c" (the default) for C-SVC, or "nu" for nu-SVC.
-    kernel
+    kernel : str, default="linear"
         "linear" (the default), "poly", "rbf" or "sigmoid".
-    c
+    c : float, default=1.0
         The penalty on margin violations in the "c" variant. A larger value regularises less.
-    nu
+    nu : float, default=0.5
         In the "nu" variant, an upper bound on the share of margin violations and a lower bound on
         the share of support vectors. It lies above 0, up to 1.
-    gamma
+    gamma : float, optional
         The coefficient of the nonlinear kernels. None, the default, and 0 both mean 1 /
         `n_features`.
-    degree
+    degree : int, default=3
         The degree of the "poly" kernel.
-    coef0
+    coef0 : float, default=0.0
         The constant term of the "poly" and "sigmoid" kernels.
-    balance
+    balance : bool, default=False
         Whether classes count alike where the commonest has over 1.5 times the rarest's trials.
 
     Attributes
@@ -428,10 +428,10 @@ class SVM(Resizable):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
-            Class numbers from 0, (trials,). A class that does not occur is never predicted.
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0. A class that does not occur is never predicted.
         sample_weight : torch.Tensor, shape (n_trials,), optional
             What each trial weighs, with a mean of 1.
         """

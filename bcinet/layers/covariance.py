@@ -25,12 +25,12 @@ class Covariance(nn.Module):
 
     Parameters
     ----------
-    delays
+    delays : int, default=1
         The number of time-shifted copies of the channels to stack, which lets the covariance
         describe the spectrum too. The default, 1, uses the channels as they are.
-    lag
+    lag : int, default=1
         The shift between successive copies, in samples.
-    segments
+    segments : int, default=1
         The number of equal parts of the window that each get a covariance. The default, 1, uses
         the whole window.
 
@@ -76,18 +76,18 @@ class CSP(Resizable):
 
     Parameters
     ----------
-    n_channels
+    n_channels : int
         The number of channels.
-    n_classes
+    n_classes : int
         The number of classes.
-    n_bands
+    n_bands : int, default=1
         The number of bands in the input. Each gets its own filters.
-    pairs
+    pairs : int, default=3
         The number of filters taken from each end of the eigenvalue spectrum. It is lowered to
         half the number of channels if it exceeds that.
-    shrinkage
+    shrinkage : float, default=0.001
         How far the class covariances move towards a multiple of the identity, from 0 to 1.
-    segments
+    segments : int, default=1
         The `segments` of the `Covariance` layer before it. A band's segments share its filters.
 
     Attributes
@@ -190,10 +190,10 @@ class CSP(Resizable):
 
         Parameters
         ----------
-        x
-            Training covariances, (..., trials, bands * segments, channels, channels).
-        y
-            Class numbers from 0, (..., trials). A label of -1 leaves its trial out. Leading axes
+        x : torch.Tensor, shape (..., n_trials, n_bands * n_segments, n_channels, n_channels)
+            Training covariances.
+        y : torch.Tensor, shape (..., n_trials)
+            Class numbers from 0. A label of -1 leaves its trial out. Leading axes
             of `x` or `y` are separate problems, such as folds, and the fitted tensors gain those
             axes.
         """
@@ -215,7 +215,7 @@ class CSP(Resizable):
 
         Parameters
         ----------
-        classes
+        classes : list of str
             The names of the classes.
         """
         return [
@@ -230,11 +230,11 @@ class CSP(Resizable):
 
         Parameters
         ----------
-        channels
+        channels : list of str
             The names of the input channels.
-        bands
+        bands : list of str
             A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
-        classes
+        classes : list of str
             The names of the classes.
         """
         parts = (
@@ -277,14 +277,14 @@ class Tangent(Resizable):
 
     Parameters
     ----------
-    n_channels
+    n_channels : int
         The number of channels.
-    n_bands
+    n_bands : int, default=1
         The number of bands in the input. Each gets its own mean.
-    shrinkage
+    shrinkage : float, default=0.001
         How far each covariance moves towards a multiple of the identity, from 0 to 1.
         Rank-deficient signals, such as average-referenced ones, need more than 0.
-    delays
+    delays : int, default=1
         The `delays` of the `Covariance` layer before it.
 
     Attributes
@@ -337,9 +337,9 @@ class Tangent(Resizable):
 
         Parameters
         ----------
-        x
-            Training covariances, (trials, bands, n, n). The mean is taken over the first axis.
-        y
+        x : torch.Tensor, shape (n_trials, n_bands, n, n)
+            Training covariances. The mean is taken over the first axis.
+        y : torch.Tensor, optional
             Ignored.
         """
         mean = maths.riemannian_mean(shrink(widen(x), self.shrinkage), steps=2)
@@ -355,11 +355,11 @@ class Tangent(Resizable):
 
         Parameters
         ----------
-        channels
+        channels : list of str
             The names of the input channels.
-        bands
+        bands : list of str
             A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
-        classes
+        classes : list of str
             The names of the classes.
         """
         rows = [f"{c}+{d}" if d else c for d in range(self.delays) for c in channels]

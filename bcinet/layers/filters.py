@@ -107,11 +107,11 @@ class DFTFilter(nn.Module):
 
     Parameters
     ----------
-    bands
+    bands : list of (float, float)
         The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    notch
+    notch : float or list of float, optional
         A mains frequency in Hz, or several. The bins within 1 Hz of each are zeroed too. None, the
         default, adds no notch.
 
@@ -157,7 +157,7 @@ class DFTFilter(nn.Module):
 
         Parameters
         ----------
-        n_times
+        n_times : int
             The number of samples in the window.
         """
         notch = [self.notch] + self.further  # noqa: RUF005
@@ -168,7 +168,7 @@ class DFTFilter(nn.Module):
 
         Parameters
         ----------
-        n_times
+        n_times : int
             The number of samples in the window.
         """
         for (low, high), bins in zip(self.bands.tolist(), self.mask(n_times), strict=True):
@@ -227,14 +227,14 @@ class FIRFilter(_ZeroPhase):
 
     Parameters
     ----------
-    bands
+    bands : list of (float, float)
         The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    margin
+    margin : float
         Half the filter's length, in seconds. A longer filter has steeper edges. The default, 0.5,
         gives transition bands about 3 Hz wide.
-    notch
+    notch : float or list of float, optional
         A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
@@ -289,19 +289,19 @@ class IIRFilter(_ZeroPhase):
 
     Parameters
     ----------
-    bands
+    bands : list of (float, float)
         The pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist frequency.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    kind
+    kind : str, default="butterworth"
         "butterworth" (the default) or "elliptic". Each pass of the elliptic filter has 0.5 dB of
         ripple and attenuates by 40 dB.
-    order
+    order : int, default=4
         The order of the low-pass prototype, as in `scipy.signal.iirfilter`.
-    margin
+    margin : float, optional
         Where the impulse response is cut on each side, in seconds. None, the default, and 0 both
         cut it where 99.99% of its energy has passed, or at 2 s if that comes first.
-    notch
+    notch : float or list of float, optional
         A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes
@@ -361,15 +361,15 @@ class SincFilter(nn.Module):
 
     Parameters
     ----------
-    bands
+    bands : list of (float, float)
         The initial pass bands, as (low, high) pairs in Hz, each above 0 and below the Nyquist
         frequency.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    margin
+    margin : float
         Half the filter's length, in seconds. A longer filter has steeper edges. The default, 0.5,
         gives transition bands about 3 Hz wide.
-    notch
+    notch : float or list of float, optional
         A mains frequency in Hz, or several, at which the gain is made zero. The default is none.
 
     Attributes

@@ -56,12 +56,12 @@ class CrossSpectra(nn.Module):
 
     Parameters
     ----------
-    bands
+    bands : list of (float, float)
         The pass bands in Hz, as pairs. The frequencies span them all, 1.33 Hz apart. A span of
         more than 53 Hz gets 40 frequencies, and shorter frames.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    n_times
+    n_times : int
         The number of samples in a trial. A trial of more than 4.5 s gets eight longer stretches.
 
     Attributes
@@ -119,26 +119,26 @@ class LearnableCSP(nn.Module):
 
     Parameters
     ----------
-    n_channels
+    n_channels : int
         The number of channels.
-    n_classes
+    n_classes : int
         The number of classes.
-    bands
+    bands : list of (float, float)
         The pass bands in Hz that `CrossSpectra` was given. One band is tiled with Gaussians, which
         lie closest in mu and beta. Several bands start one Gaussian each.
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
-    n_times
+    n_times : int
         The number of samples in a trial.
-    bank
+    bank : int, optional
         The number of Gaussians that tile one band. None, the default, gives six for 8-30 Hz and
         eight for 4-40 Hz.
-    filters
+    filters : int, default=12
         The number of spatial filters in each band, shared among the classes if there are more than
         two. A class gets at least two, and no more than there are channels.
-    windows
+    windows : int, default=3
         The number of time windows.
-    shrinkage
+    shrinkage : float, default=0.05
         How far each band's mean covariance moves towards a multiple of the identity before it
         whitens the channels, from 0 to 1.
 
@@ -248,8 +248,8 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        moves
-            Values for `band_moves`, (..., bands, 2).
+        moves : torch.Tensor, shape (..., n_bands, 2)
+            Values for `band_moves`.
         """
         return spectra.gaussians(self.frequencies, self._moved(self.band_starts, moves))
 
@@ -258,8 +258,8 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        moves
-            Values for `window_moves`, (..., windows, 2).
+        moves : torch.Tensor, shape (..., n_windows, 2)
+            Values for `window_moves`.
         """
         return spectra.gaussians(self.times, self._moved(self.window_starts, moves))
 
@@ -268,8 +268,8 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        directions
-            Values for `directions`, (..., bands, filters, channels).
+        directions : torch.Tensor, shape (..., n_bands, n_filters, n_channels)
+            Values for `directions`.
         """
         return nn.functional.normalize(directions, dim=-1) @ self.whitener
 
@@ -278,10 +278,10 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        band_moves
-            Values for `band_moves`, (..., bands, 2).
-        window_moves
-            Values for `window_moves`, (..., windows, 2).
+        band_moves : torch.Tensor, shape (..., n_bands, 2)
+            Values for `band_moves`.
+        window_moves : torch.Tensor, shape (..., n_windows, 2)
+            Values for `window_moves`.
         """
         in_frequency = self.responses(band_moves).unsqueeze(-2).unsqueeze(-2)
         in_time = self.windows(window_moves).unsqueeze(-1).unsqueeze(-4)
@@ -305,8 +305,8 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        x
-            Cross-spectra, (trials, stretches, frequencies, channels, channels).
+        x : torch.Tensor, shape (n_trials, n_stretches, n_frequencies, n_channels, n_channels)
+            Cross-spectra.
         """
         tiles = self.tiles(self.band_moves, self.window_moves)
         sums = tiles * self._gains(x).flatten(1).unsqueeze(1) @ x.flatten(1, 2).flatten(2)
@@ -324,8 +324,8 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        x
-            Cross-spectra, (trials, stretches, frequencies, channels, channels). Only one of each
+        x : torch.Tensor, shape (n_trials, n_stretches, n_frequencies, n_channels, n_channels)
+            Cross-spectra. Only one of each
             symmetric pair of channels is kept.
         """
         upper = self.pairs[0] * x.shape[-1] + self.pairs[1]
@@ -337,8 +337,8 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        directions
-            Values for `directions`, (..., bands, filters, channels).
+        directions : torch.Tensor, shape (..., n_bands, n_filters, n_channels)
+            Values for `directions`.
         """
         filters, rows, columns = self.filters(directions), self.pairs[0], self.pairs[1]
         products = filters.index_select(-1, rows) * filters.index_select(-1, columns)
@@ -351,15 +351,15 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        entries
+        entries : torch.Tensor
             What `entries` returned.
-        band_moves
-            Values for `band_moves`, (..., bands, 2). Leading axes are separate networks, which
+        band_moves : torch.Tensor, shape (..., n_bands, 2)
+            Values for `band_moves`. Leading axes are separate networks, which
             all read the entries in one matrix product.
-        directions
-            Values for `directions`, (..., bands, filters, channels).
-        window_moves
-            Values for `window_moves`, (..., windows, 2).
+        directions : torch.Tensor, shape (..., n_bands, n_filters, n_channels)
+            Values for `directions`.
+        window_moves : torch.Tensor, shape (..., n_windows, 2)
+            Values for `window_moves`.
         """
         sums = self.tiles(band_moves, window_moves) @ entries.flatten(0, 1).flatten(1)
         sums = sums.unflatten(-1, entries.shape[2:]).unflatten(-3, (band_moves.shape[-2], -1))
@@ -373,10 +373,10 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        x
-            Training cross-spectra, (trials, stretches, frequencies, channels, channels).
-        y
-            Class numbers from 0, (trials,).
+        x : torch.Tensor, shape (n_trials, n_stretches, n_frequencies, n_channels, n_channels)
+            Training cross-spectra.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0.
         """
         spectrum = median(x.diagonal(dim1=-2, dim2=-1).mean((1, 3)))
         self.flattening = 1 / spectrum.clamp_min(spectrum.max() / _MOST_GAIN + 1e-30)
@@ -405,11 +405,11 @@ class LearnableCSP(nn.Module):
 
         Parameters
         ----------
-        channels
+        channels : list of str
             Ignored, since a filter reads them all.
-        bands
+        bands : list of str
             Ignored, since training moves them.
-        classes
+        classes : list of str
             Ignored.
         """
         counts = len(self.band_moves), len(self.window_moves), self.directions.shape[1]

@@ -81,17 +81,17 @@ class MLP(nn.Module):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    n_classes
+    n_classes : int
         The number of classes.
-    hidden
+    hidden : int or list of int
         The width of the hidden layer, or a sequence with a width for each hidden layer. The
         default is one layer of 20 units, and an empty sequence gives a linear model.
-    activation
+    activation : str, default="tanh"
         The activation of the hidden units: "tanh" (the default), "sigmoid", "relu", "gelu" or
         "elu".
-    seed
+    seed : int, optional
         Seeds the initial weights. None, the default, draws them from torch's global generator.
 
     Attributes
@@ -147,9 +147,9 @@ class MLP(nn.Module):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor
             Ignored.
         """
         self.weight_decay = 0.15 * min(1, 400 / len(x))
@@ -176,13 +176,13 @@ class RBF(nn.Module):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    n_classes
+    n_classes : int
         The number of classes.
-    hidden
+    hidden : int or list of int
         The number of Gaussian units, alone or as a sequence of one.
-    seed
+    seed : int, optional
         Seeds the initial weights and the start of k-means. None, the default, draws both from
         torch's global generator.
 
@@ -249,9 +249,9 @@ class RBF(nn.Module):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor, optional
             Ignored.
         """
         self.fit_together([self], x)
@@ -263,10 +263,10 @@ class RBF(nn.Module):
 
         Parameters
         ----------
-        networks
+        networks : list of RBF
             The networks to start.
-        x
-            Training features, (trials, features).
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
         """
         sizes = torch.tensor([len(network.centres) for network in networks], device=x.device)
         slots = torch.arange(max(len(network.centres) for network in networks))
@@ -286,10 +286,10 @@ class RBF(nn.Module):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
-            Class numbers from 0, (trials,).
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0.
         """
         (n_classes, units), generator = self.output.weight.shape, _generator(self.seed)
         owners = torch.arange(units, device=x.device) % n_classes

@@ -51,9 +51,9 @@ class Recentre(Resizable):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    memory
+    memory : float, default=50
         The time constant of the running mean, in trials, from 1 up. With infinity it forgets
         nothing.
 
@@ -116,11 +116,11 @@ class Recentre(Resizable):
 
         Parameters
         ----------
-        x
-            Training features, (..., trials, features).
-        y
-            Class numbers from 0, (..., trials). Without them, any lasting change is drift.
-        scores
+        x : torch.Tensor, shape (..., n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (..., n_trials), optional
+            Class numbers from 0. Without them, any lasting change is drift.
+        scores : (torch.Tensor, torch.Tensor), optional
             A linear classifier's weights (..., classes, features), and its scores (..., trials,
             classes) for trials that it has not seen. Without them, it fits a ridge regression.
         """
@@ -198,7 +198,7 @@ class Recentre(Resizable):
 
         Parameters
         ----------
-        state
+        state : torch.Tensor
             What `initial_state` or `step` returned.
         """
         return self._drift(state[..., : self.n_features + 2].unsqueeze(-2).to(self.mean.dtype))
@@ -208,9 +208,9 @@ class Recentre(Resizable):
 
         Parameters
         ----------
-        x
-            The next trials in recording order, (..., trials, features).
-        state
+        x : torch.Tensor, shape (..., n_trials, n_features)
+            The next trials in recording order.
+        state : torch.Tensor
             What `initial_state` or the previous `step` returned.
         """
         departures = x - self.mean.unsqueeze(-2)

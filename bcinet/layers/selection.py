@@ -41,9 +41,9 @@ class Select(Resizable):
 
     Parameters
     ----------
-    keep
+    keep : int
         The number of features to keep. If there are fewer, all are kept.
-    criterion
+    criterion : str, default="fisher"
         "fisher" (the default) scores the distance between class means over their pooled standard
         deviation. "mutual_information" scores the information about the class, from Parzen
         densities.
@@ -88,10 +88,10 @@ class Select(Resizable):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
-            Class numbers from 0, (trials,).
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0.
         """
         self._choose(x, y, [Pool(torch.arange(x.shape[-1]), self.keep, self.criterion)])
 
@@ -101,11 +101,11 @@ class Select(Resizable):
 
         Parameters
         ----------
-        x
-            Training features, (trials, features).
-        y
-            Class numbers from 0, (trials,).
-        pools
+        x : torch.Tensor, shape (n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0.
+        pools : list of Pool
             The groups of features that compete, each with its own `keep` and `criterion`.
         """
         layer = cls(0)
@@ -143,9 +143,9 @@ class Normalize(Resizable):
 
     Parameters
     ----------
-    n_features
+    n_features : int
         The number of input features.
-    mode
+    mode : str, default="standard"
         "standard" (the default) gives each feature mean 0 and standard deviation 1. "range" maps
         its training range onto -1 to 1. "centre" gives mean 0 and one scale for all features,
         which keeps their geometry. "none" changes nothing.
@@ -198,10 +198,10 @@ class Normalize(Resizable):
 
         Parameters
         ----------
-        x
-            Training features, (..., trials, features).
-        y
-            Labels (..., trials). The output depends on them only in that the trials labelled -1
+        x : torch.Tensor, shape (..., n_trials, n_features)
+            Training features.
+        y : torch.Tensor, shape (..., n_trials)
+            Labels. The output depends on them only in that the trials labelled -1
             are left out. Leading axes of `x` or `y` are separate problems, such as folds, and the
             fitted tensors gain those axes.
         """
@@ -217,11 +217,11 @@ class Normalize(Resizable):
 
         Parameters
         ----------
-        x
-            Its outputs for those trials, (trials, features).
-        y
-            Class numbers from 0, (trials,). A label of -1 leaves its trial out.
-        memory
+        x : torch.Tensor, shape (n_trials, n_features)
+            Its outputs for those trials.
+        y : torch.Tensor, shape (n_trials,)
+            Class numbers from 0. A label of -1 leaves its trial out.
+        memory : float, default=10
             The number of trials of each class for which the values so far count.
         """
         if not (count := max(int(y.max()) + 1, len(self.class_means))):

@@ -53,16 +53,16 @@ class WaveletEnergy(_WaveletDetail):
 
     Parameters
     ----------
-    wavelet
+    wavelet : str, default="db4"
         The name of a discrete wavelet in PyWavelets. The default is Daubechies 4.
-    level
+    level : int, default=3
         The level of the decomposition whose detail coefficients are used. Level n covers about
         sfreq / 2^(n + 1) to sfreq / 2^n, so the default, 3, is 8-16 Hz at 128 samples a second.
-    scale
+    scale : str, default="fitted"
         "fitted" (the default) takes the input as it comes, which a decoder has brought to unit
         scale. "file" takes the logarithm at the recording's own values, as the paper does. Both
         features are then the paper's, divided by the square of `input_scale`.
-    input_scale
+    input_scale : float, default=1.0
         What the recording's values were divided by before this layer. A decoder supplies it.
 
     References
@@ -109,9 +109,9 @@ class WaveletRMS(_WaveletDetail):
 
     Parameters
     ----------
-    wavelet
+    wavelet : str, default="db4"
         The name of a discrete wavelet in PyWavelets. The default is Daubechies 4.
-    level
+    level : int, default=3
         The level of the decomposition whose detail coefficients are used. Level n covers about
         sfreq / 2^(n + 1) to sfreq / 2^n, so the default, 3, is 8-16 Hz at 128 samples a second.
 
@@ -168,11 +168,11 @@ class _WelchContrast(nn.Module):
 
         Parameters
         ----------
-        channels
+        channels : list of str
             The names of the two input channels.
-        bands
+        bands : list of str
             A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
-        classes
+        classes : list of str
             The names of the classes.
         """
         left, right = channels
@@ -194,7 +194,7 @@ class AveragePower(_WelchContrast):
 
     Parameters
     ----------
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
 
     References
@@ -240,7 +240,7 @@ class RelativePower(_WelchContrast):
 
     Parameters
     ----------
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
 
     References
@@ -286,13 +286,13 @@ class MorletSpectrum(ChannelFeatures):
 
     Parameters
     ----------
-    sfreq
+    sfreq : float
         The sampling rate in Hz, above 44.
-    n_times
+    n_times : int
         The number of samples in the input.
-    n_channels
+    n_channels : int
         The number of channels.
-    n_bands
+    n_bands : int, default=1
         The number of bands in the input.
 
     References

@@ -61,19 +61,19 @@ class SSA(Resizable):
 
     Parameters
     ----------
-    n_stationary
+    n_stationary : int or str or None, default="auto"
         "auto" (the default), None and 0 remove only sources that drift clearly, and by more than
         in shuffled trials. That may be none, and then the signals pass unchanged. A number keeps
         that many sources, below the rank of the signals: those in which the epochs' KL divergence
         from their mean is least. "paper" keeps 16 in every 22 in that way, or more if the epochs
         are too few to identify that many to remove.
-    trials_per_epoch
+    trials_per_epoch : int, optional
         The number of consecutive trials in an epoch. None (the default), "auto" and 0 aim at 24
         epochs. For a number or "paper", an epoch grows until it holds every class.
-    restarts
+    restarts : int, default=5
         The number of starting points for minimising the KL divergence, which "auto" does not do.
         The first is a closed-form approximation, and the others are random.
-    seed
+    seed : int, default=0
         Seeds the shuffles and the random starting points.
 
     Attributes
@@ -186,9 +186,9 @@ class SSA(Resizable):
 
         Parameters
         ----------
-        x
-            Band-passed training trials in recording order, (trials, channels, times).
-        y
+        x : torch.Tensor, shape (n_trials, n_channels, n_times)
+            Band-passed training trials in recording order.
+        y : torch.Tensor
             Their labels, (trials,), which keep a difference between classes from being removed.
         """
         self.fit_covariances(covariance(x), y)
@@ -199,11 +199,11 @@ class SSA(Resizable):
 
         Parameters
         ----------
-        covariances
-            Those of band-passed training trials in recording order, (trials, channels, channels).
+        covariances : torch.Tensor, shape (n_trials, n_channels, n_channels)
+            Those of band-passed training trials in recording order.
             The layer's tensors take their dtype and device.
-        y
-            The trials' labels, (trials,).
+        y : torch.Tensor, shape (n_trials,)
+            The trials' labels.
         """
         if covariances.dim() != 3 or covariances.shape[:2] != (len(y), covariances.shape[2]):
             raise InputError(

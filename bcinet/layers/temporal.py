@@ -20,11 +20,11 @@ class ChannelFeatures(nn.Module):
 
         Parameters
         ----------
-        channels
+        channels : list of str
             The names of the input channels.
-        bands
+        bands : list of str
             A suffix for each band, such as " 8-12 Hz", or [""] for a single band.
-        classes
+        classes : list of str
             The names of the classes.
         """
         return [f"{c} {kind}{band}" for band in bands for c in channels for kind in self.kinds]
@@ -116,7 +116,7 @@ class Barlow(ChannelFeatures):
 
     Parameters
     ----------
-    sfreq
+    sfreq : float
         The sampling rate in Hz.
 
     References
@@ -157,7 +157,7 @@ class TimeDomain(ChannelFeatures):
 
     Parameters
     ----------
-    order
+    order : int, default=3
         The highest order of difference. With 0, only the signal's own log-variance remains.
 
     References

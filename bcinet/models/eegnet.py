@@ -32,34 +32,34 @@ class EEGNet(nn.Module):
 
     Parameters
     ----------
-    n_channels
+    n_channels : int
         The number of channels.
-    n_classes
+    n_classes : int
         The number of classes.
-    n_times
+    n_times : int
         The number of samples in a trial. It must cover both poolings: 0.25 s by default.
-    sfreq
+    sfreq : float
         The sampling rate in Hz, by which the lengths below become whole samples.
-    temporal_filters
+    temporal_filters : int, default=8
         The number of frequency filters: the paper's F1.
-    depth
+    depth : int, default=2
         The number of spatial filters for each frequency filter: the paper's D.
-    separable_filters
+    separable_filters : int, optional
         The number of maps that the separable convolution makes: the paper's F2. None means
         `temporal_filters * depth`.
-    kernel
+    kernel : float, default=0.25
         The length of a frequency filter, in seconds.
-    pool
+    pool : float, default=0.03125
         The seconds averaged after the spatial filters.
-    separable_kernel
+    separable_kernel : float, default=0.5
         The length of the separable convolution, in seconds.
-    separable_pool
+    separable_pool : float, default=0.25
         The seconds of signal averaged into one of the classifier's inputs.
-    dropout
+    dropout : float, default=0.5
         The probability of dropping a value after each pooling.
-    spatial_max_norm
+    spatial_max_norm : float or None, default=1.0
         The greatest norm of a spatial filter, or None for no limit.
-    classifier_max_norm
+    classifier_max_norm : float or None, default=0.25
         The greatest norm of a class's weights, or None for no limit.
 
     Attributes

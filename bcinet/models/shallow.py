@@ -31,29 +31,29 @@ class ShallowConvNet(nn.Module):
 
     Parameters
     ----------
-    n_channels
+    n_channels : int
         The number of channels.
-    n_classes
+    n_classes : int
         The number of classes.
-    n_times
+    n_times : int
         The number of samples in a trial. It must cover `kernel` and `pool`: 0.4 s by default.
-    sfreq
+    sfreq : float
         The sampling rate in Hz, by which the lengths below become whole samples.
-    temporal_filters
+    temporal_filters : int, default=40
         The number of frequency filters.
-    spatial_filters
+    spatial_filters : int, default=40
         The number of spatial filters. Each combines every frequency filter of every channel.
-    kernel
+    kernel : float, default=0.1
         The length of a frequency filter, in seconds.
-    pool
+    pool : float, default=0.3
         The seconds over which power is averaged, rounded to a whole number of strides.
-    stride
+    stride : float, default=0.06
         The seconds from one average to the next.
-    dropout
+    dropout : float, default=0.5
         The probability of dropping one of the classifier's inputs.
-    filter_max_norm
+    filter_max_norm : float or None, default=2.0
         The greatest norm of a frequency or spatial filter, or None for no limit.
-    classifier_max_norm
+    classifier_max_norm : float or None, default=0.5
         The greatest norm of a class's weights, or None for no limit.
 
     Attributes

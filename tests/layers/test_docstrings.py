@@ -12,7 +12,7 @@ PUBLIC = [getattr(package, name) for package in (layers, models) for name in pac
 
 def documented_parameters(docstring):
     section = re.search(r"^Parameters\n-+\n(.*?)(\n\n|\Z)", docstring, re.DOTALL | re.MULTILINE)
-    return re.findall(r"^\w+$", section[1], re.MULTILINE) if section else []
+    return re.findall(r"^(\w+) : \S", section[1], re.MULTILINE) if section else []
 
 
 def fault_in_examples(docstring):
