@@ -97,7 +97,7 @@ class _Swaps:
         matrices = []
         for bins in self.bins.split(self.band.bincount().tolist(), dim=-1):
             parts = torch.view_as_real(bins).flatten(-2)
-            parts = torch.nn.functional.normalize(parts, dim=(1, 2), eps=1e-20)
+            parts = parts / parts.square().sum((1, 2), keepdim=True).sqrt().clamp_min(1e-20)
             matrices.append(torch.einsum("nit,njt->ij", parts, parts))
         return torch.stack(matrices)
 

@@ -388,7 +388,10 @@ def channels_used(decoder: Any) -> np.ndarray:
     for front in (member.front for member in decoder.members if member.weight):
         for branch in front.branches:
             mixing: Any = _before(front, branch, count, "filters_")
-            used |= (_mixing(front.pick, count, "") if mixing is None else mixing).any(0)
+            if mixing is None:
+                # Preprocessing that does not tell may read all that it is given.
+                mixing = _mixing(front.pick, count, "filters_")
+            used |= mixing.any(0)
     return used
 
 

@@ -5,7 +5,7 @@ All of a figure's panels lie on one bare axes, in inches, which draws ten times 
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -75,13 +75,13 @@ def head_for(channels: Sequence[str]) -> Head | None:
 
 def sizes(axes: Axes, head: Head, channels: Sequence[str], values: np.ndarray) -> AxesImage:
     """One map of values from 0 up, with the name of the channel that has most."""
-    colours = {"cmap": "Reds", "vmin": 0, "vmax": values.max() or 1, "alpha": head.opacity}
-    placing = {"origin": "lower", "extent": (0, 1, 0, 1), "interpolation": "bilinear"}
+    colours: Any = {"cmap": "Reds", "vmin": 0, "vmax": values.max() or 1, "alpha": head.opacity}
+    placing: Any = {"origin": "lower", "extent": (0, 1, 0, 1), "interpolation": "bilinear"}
     image = axes.imshow(head.weights @ values, **placing, **colours)
     axes.add_collection(LineCollection(head.outlines, colors=GREY, linewidths=0.7))
     axes.plot(*head.electrodes.T, "o", color="black", markersize=1.8, markeredgewidth=0)
     label = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.8}
-    place = head.electrodes[peak := values.argmax()]
+    place = head.electrodes[peak := int(values.argmax())]
     axes.annotate(
         channels[peak], place, (0, 5), textcoords="offset points", ha="center", bbox=label
     )
