@@ -1,4 +1,4 @@
-"""The types of what a run and a sweep store. docs/outputs.md says what each field means.
+"""The types of what a run and a sweep store. `Results` says what each field means.
 
 A file that is missing or damaged is refused by name, with the field at fault.
 """
@@ -325,7 +325,7 @@ class Commands(CommandScore):
 
 
 class StoredResults(_File):
-    """A run's `results.json`, whose fields docs/outputs.md describes.
+    """A run's `results.json`, whose fields `Results` describes.
 
     Rates run from 0 to 1, and what is undefined is None. `metadata` is the file's field `decoder`:
     the dict that the run's exports carry. `config` is the resolved config, as nested dicts.

@@ -190,8 +190,8 @@ def test_a_channel_that_only_cancels_noise_gets_no_credit_though_the_decoder_nee
 def test_a_dead_channel_is_replaced_before_anything_is_swapped():
     x = TEST.x.copy()
     x[::2, CHANNELS.index("CP4")] = 0
-    damaged, whole = (fitted("csp").decoder_.importance(given) for given in (x, TEST.x))
-    np.testing.assert_allclose(damaged.channel_importance, whole.channel_importance, atol=0.1)
+    damaged, whole = (fitted("csp").decoder_.importance(given)[1] for given in (x, TEST.x))
+    np.testing.assert_allclose(damaged / damaged.max(), whole / whole.max(), atol=0.1)
 
 
 def test_importance_reaches_a_high_band_only_if_the_decoder_reads_it():

@@ -1,11 +1,13 @@
 """The typed results hold all of results.json, of whatever format."""
 
+import inspect
 import json
 import re
 from pathlib import Path
 
 import pytest
 
+from bcinet.runs.results import Results
 from bcinet.storage import migrate
 from bcinet.storage.records import Failure, StoredResults
 from tests.conftest import ROOT
@@ -22,11 +24,8 @@ def read(record, kind=StoredResults):
 
 
 def test_its_fields_are_those_that_the_docs_list():
-    text = (
-        (ROOT / "docs/outputs.md").read_text("utf-8").split("## results.json")[1].split("\n## ")[0]
-    )
-    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (.*?) \|", text, re.M)))
-    assert {field.alias or name for name, field in StoredResults.model_fields.items()} == {*listed}
+    listed = re.findall(r"^(\w+) : ", inspect.getdoc(Results), re.M)
+    assert {*StoredResults.model_fields} == {*listed[listed.index("format") :]}
 
 
 def test_a_file_is_written_again_as_it_was_with_any_later_fields():
