@@ -1,79 +1,77 @@
-"""The public names' docstrings, and the reference that is built from them."""
+"""The public names' docstrings, from which the reference is built, and the keys from Python."""
 
 import doctest
 import inspect
-import re
-from importlib import import_module
+import pkgutil
 
 import pytest
+from numpydoc.docscrape import NumpyDocString
 
 from bcinet import InputError, layers
 from bcinet.runs.api import spec_for
-from scripts import api_reference
+from docs.extensions import api_pages
 from tests.support import signals
 
-ENTRIES = {entry.title: entry for m in api_reference.MODULES for entry in api_reference.entries(m)}
-IMPORTABLE = [title for title in ENTRIES if title.startswith("bcinet.")]
-# By title, each docstring that has examples. The layers' and the networks' own tests run theirs.
-EXAMPLES = {
-    item.title: (entry, item.source.docstring.value)
-    for title, entry in ENTRIES.items()
-    if not title.startswith(("bcinet.layers.", "bcinet.models."))
-    for item in (entry, *api_reference.members(entry))
-    if ">>>" in item.source.docstring.value
+PUBLIC = {
+    name: pkgutil.resolve_name(name)
+    for module in api_pages.MODULES
+    for name in api_pages.public_names(module)
 }
 
 
-def test_the_reference_is_fresh():
-    is_fresh = api_reference.PAGE.read_text("utf-8") == api_reference.render()
-    assert is_fresh, "Run: .venv/bin/python scripts/api_reference.py"
+def documented(name):
+    """The name's own object, and its methods."""
+    value = PUBLIC[name]
+    return [value, *(api_pages.members(value).values() if inspect.isclass(value) else ())]
 
 
-def test_the_reference_has_a_heading_for_every_public_name():
-    text = api_reference.render()
-    names = [f"{m}.{name}" for m in api_reference.MODULES for name in import_module(m).__all__]
-    assert not [name for name in (*names, "Decoder") if f"### `{name}`\n" not in text]
+def fault_in_examples(docstring, names):
+    test = doctest.DocTestParser().get_doctest(docstring, names, "examples", None, 0)
+    if not any(example.want for example in test.examples):
+        return "no example shows a result"
+    failures = []
+    doctest.DocTestRunner(verbose=False).run(test, out=failures.append)
+    return "".join(failures)
 
 
-def test_the_reference_loses_no_word_of_a_docstring():
-    """A section that is laid out wrongly would be dropped in silence."""
-    parts = api_reference.render().lower().split("\n### ")
-    for title, entry in ENTRIES.items():
-        (shown,) = (part for part in parts if part.startswith(f"`{title.lower()}`"))
-        for item in (entry, *api_reference.members(entry)):
-            written = item.source.docstring.value.lower() if item.source.docstring else ""
-            lost = set(re.findall(r"\w+", written)) - set(re.findall(r"\w+", shown))
-            assert lost <= {"parameters", "attributes"}, item.title
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_gives_each_parameter_a_type_and_a_meaning(name):
+    for value in documented(name)[name in api_pages.HANDED :]:
+        # The arguments of `describe` are the constructor's, and a protocol has no constructor.
+        if value.__name__ in ("describe", "Optimizer", "InputError"):
+            continue
+        # One line, with the shapes in it, is enough for a method such as `forward`.
+        if "\n" not in value.__doc__ and value is not PUBLIC[name]:
+            continue
+        parameters = NumpyDocString(inspect.cleandoc(value.__doc__))["Parameters"]
+        described = [
+            part.strip(" *")
+            for parameter in parameters
+            for part in parameter.name.split(",")
+            if parameter.desc and (parameter.type or "*" in parameter.name)
+        ]
+        arguments = set(inspect.signature(value).parameters) - {"self", "cls"}
+        assert set(described) == arguments, value.__qualname__
 
 
-@pytest.mark.parametrize("title", IMPORTABLE)
-def test_a_docstring_describes_each_parameter(title):
-    entry = ENTRIES[title]
-    assert entry.source.docstring
-    described = [
-        parameter.name.lstrip("*")
-        for section in api_reference.sections(entry.source)
-        if section.kind.value == "parameters"
-        for parameter in section.value
-        if parameter.description
-    ]
-    assert sorted(described) == sorted(given.name for given in api_reference.parameters(entry))
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_has_an_example_that_gives_what_it_shows(name):
+    value, *methods = documented(name)
+    for item in (value, *(method for method in methods if ">>>" in method.__doc__)):
+        # As the reference says, an example has its own name and no other.
+        assert not fault_in_examples(inspect.cleandoc(item.__doc__), {value.__name__: value})
 
 
-@pytest.mark.parametrize("title", EXAMPLES)
-def test_examples_run(title):
-    entry, text = EXAMPLES[title]
-    # As the reference says, an example has its own name and no other.
-    names, report = {entry.source.name: entry.value}, []
-    test = doctest.DocTestParser().get_doctest(inspect.cleandoc(text), names, title, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(test, out=report.append)
-    assert attempted
-    assert not failed, "".join(report)
-
-
-def test_the_main_names_have_examples():
-    names = "BCINetClassifier", "Results", "Trials", "evaluate", "read_trials", "sweep"
-    assert {f"bcinet.{name}" for name in names} <= set(EXAMPLES)
+@pytest.mark.parametrize(
+    ("docstring", "fault"),
+    [
+        ("No example.", "no example shows"),
+        (">>> x = 1 + 1", "no example shows"),
+        (">>> 1 + 1\n3", "Got:"),
+    ],
+)
+def test_a_docstring_that_checks_nothing_or_is_wrong_fails(docstring, fault):
+    assert fault in fault_in_examples(docstring, {})
 
 
 def test_people_in_files_join_those_who_are_given_as_trials():

@@ -7,13 +7,9 @@ import shutil
 from contextlib import chdir
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-import bcinet
-from bcinet import layers, models, optimizers
 from bcinet.cli import live
-from bcinet.config.catalog import Catalog
 from bcinet.datasets import base, simulated
 from tests.conftest import ROOT
 from tests.support import signals, writers
@@ -21,19 +17,16 @@ from tests.support import signals, writers
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
 # These install or measure. CI, test_install.py and the benchmarks' own checks stand for them.
-NOT_RUN = ("pip ", "scripts/test", "scripts/benchmark", "python3.11 -m venv", "oldest/")
+NOT_RUN = ("pip ", "scripts/test", "scripts/docs", "scripts/bench", "python3.11 -m venv", "oldest/")
 # For what needs the network, a cluster or much time. tests/sweeps runs both launchers.
 STAND_INS = {
     "model=eegnet region=motor": "model=eegnet region=motor epochs=1",
     "physionet experiment=best": "physionet experiment=best tangent.delays=2",
     "dataset=physionet": "dataset=physionet dataset.channels=[FC3,C3,Cz,C4,CP4]",
-    "search.hidden=1-20 search.epochs=1-50": "search.hidden=1-2 search.epochs=1-5",
     "experiment=live": "experiment=live protocol.folds=2",
     "reproduce morlet_fisher": "reproduce morlet_fisher epochs=2",
     "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
-    "dataset.moabb=Shin2017A": "dataset.moabb=tests.support.moabb_sets.Licensed",
     "subject=1,2 hydra/launcher=submitit_slurm": "subject=1 hydra/launcher=submitit_local",
-    "hydra/launcher=joblib": "hydra/launcher=joblib hydra.launcher.n_jobs=1",
 }
 # The keys that give a run's page other sections.
 SHAPING = re.compile(
@@ -74,28 +67,9 @@ def write_recordings():
     )
     Path("events.csv").write_text("\n".join(writers.table({"sample": onsets, "label": y})))
     signals.save("trials.npz", signals.trials())
-    for number, (onset, label) in enumerate(zip(onsets, y, strict=True)):
-        folder = Path("by_class", ("left", "right")[label])
-        folder.mkdir(parents=True, exist_ok=True)
-        np.save(folder / f"{number}.npy", x[:, onset : onset + 4 * signals.SFREQ])
     Path("study").mkdir()
     for seed, name in enumerate(("a_run1", "a_run2", "b_run1", "b_run2")):
         signals.save(f"study/{name}.npz", signals.trials(seed + 1))
-
-
-def write_2a(folder):
-    rng = np.random.default_rng(0)
-    folder.mkdir()
-    for part in "TE":
-        run = (
-            rng.normal(size=(25, 33000)),
-            250 + 2000 * np.arange(16),
-            np.arange(16) % 4 + 1,
-            [0] * 16,
-        )
-        writers.bnci(
-            folder / f"A03{part}.mat", [run], ["left hand", "right hand", "feet", "tongue"]
-        )
 
 
 def is_new_kind(words, drawn):
@@ -141,8 +115,6 @@ def test_a_pages_examples_run_in_order(
     for name in ("bci2_iii", "bci3_iiib", "physionet"):
         if re.search(f"={name}|wavelet_features|morlet_fisher", str(blocks)):
             (data / name).symlink_to(request.getfixturevalue("shared") / name)
-    if "dataset=bci4_2a" in str(blocks):
-        write_2a(data / "bci4_2a")
     monkeypatch.syspath_prepend(tmp_path)
     names = {}
     for language, block in blocks:
@@ -161,40 +133,19 @@ def test_a_pages_examples_run_in_order(
                 assert (ended.status, ended.err) == (0, ""), arguments
 
 
-def test_every_key_and_choice_is_documented():
-    text = (ROOT / "docs" / "keys.md").read_text("utf-8")
-    catalog = Catalog()
-    groups = {*catalog.default_choices, "feature"} - {"experiment", "trainer"}
-    choices = {name for group in groups for name in catalog.paths(group)}
-    # A group's `name` is set by choosing it, and `preset` by choosing an experiment.
-    keys = {k for k in catalog.all_keys() if not re.search(r"\.name$|^trainer\.|^preset$", k)}
-    sections = {"csp", "tangent", "select", "commands"}
-    assert not {name for name in (keys - sections) | choices if f"`{name}`" not in text}
-
-
-def test_every_public_name_is_documented():
-    text = (ROOT / "docs" / "python.md").read_text("utf-8")
-    names = [name for module in (bcinet, layers, models, optimizers) for name in module.__all__]
-    assert not [name for name in names if f"{name}`" not in text]
-
-
 def test_the_readme_lists_every_page():
     text = (ROOT / "README.md").read_text("utf-8")
-    assert not [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in text]
+    pages = [page.name for page in PAGES[1:] if page.stem not in ("index", "changelog")]
+    assert not [name for name in pages if f"](docs/{name}) |" not in text]
 
 
-def test_every_field_of_a_result_is_documented(train, small):
-    results, text = train(*small, "head=lda").results, (ROOT / "docs/outputs.md").read_text("utf-8")
-    assert not [name for name in (*results, *results["decoder"]) if f"`{name}`" not in text]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, _, anchor in (
         link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text("utf-8"))
     ):
         path = page.parent / target if target else page
-        assert path.is_file(), target
+        assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

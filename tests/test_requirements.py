@@ -8,12 +8,13 @@ from importlib.metadata import packages_distributions
 
 import pytest
 import torch
+import yaml
 from packaging.requirements import Requirement
 from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
 from packaging.version import Version
 
-from bcinet import InputError
+from bcinet import InputError, __version__
 from bcinet.deploy import export
 from tests.conftest import ROOT
 
@@ -62,14 +63,13 @@ def imports(path):
 
 def test_every_imported_package_is_declared():
     providers = packages_distributions()
-    examples = list(ROOT.glob("examples/*.py"))
-    paths = [ROOT / "train.py", *ROOT.glob("bcinet/**/*.py"), *examples]
+    paths = [ROOT / "train.py", *ROOT.glob("bcinet/**/*.py")]
     used = [(p.name, m.partition(".")[0], allowed) for p in paths for m, allowed in imports(p)]
     assert {"omegaconf", "h5py", "moabb"} <= {module for _, module, _ in used}
     assert not [
         (file, module)
         for file, module, allowed in used
-        if module not in (*sys.stdlib_module_names, "bcinet", *(path.stem for path in examples))
+        if module not in (*sys.stdlib_module_names, "bcinet")
         and not allowed.keys() & map(canonicalize_name, providers.get(module, [module]))
     ]
 
@@ -117,3 +117,8 @@ def test_onnx_is_refused_below_its_extras_bound(monkeypatch):
     monkeypatch.setattr(export, "version", lambda _: "0.5.7")
     with pytest.raises(InputError, match=r"needs onnxscript 0\.6\.1 .*\[onnx\]"):
         export.check_formats(["onnx"])
+
+
+def test_the_citation_names_this_release():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == __version__
