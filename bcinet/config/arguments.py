@@ -1,10 +1,9 @@
-"""Between the shell and Hydra: quoting and mending a command's words, and the text of --help."""
+"""Between the shell and Hydra: quoting and mending a command's words."""
 
 import argparse
 import os
 import re
 import sys
-import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice, pairwise
@@ -17,7 +16,6 @@ from hydra.errors import HydraException
 
 from bcinet.config.catalog import (
     CONF,
-    FEATURE,
     PARTS,
     Catalog,
     class_for_choice,
@@ -25,6 +23,7 @@ from bcinet.config.catalog import (
     quoted,
 )
 from bcinet.config.composition import parsed
+from bcinet.config.help import help_text
 from bcinet.errors import InputError
 
 MOST_JOBS = 10**5
@@ -167,7 +166,7 @@ def for_hydra() -> Iterator[None]:
     catalog = open_catalog([CONF, *config_dirs(words)])
     if {"-h", "--help"} & set(words):
         # Hydra's own help takes seconds to list every group, which this text has no use for.
-        print(_help(catalog))
+        print(help_text(catalog))
         raise SystemExit(0)
     ConfigStore.instance().store(name="schema", node=catalog.schema)
     sys.argv[1:] = prepare(words, catalog)
@@ -197,95 +196,3 @@ def as_dict(arguments: Sequence[str], folders: Sequence[str | Path] = ()) -> dic
         if len(keys[key]) > MOST_JOBS:
             raise InputError(f"{key} has more than {MOST_JOBS:,} values. List fewer.")
     return keys
-
-
-_USAGE = """Train, score and export an EEG decoder.
-
-  bcinet-train subject=3 band=8-40
-  bcinet-train dataset=files dataset.train=recording.gdf model=eegnet
-  bcinet-train -m subject=1,2,3 head=mlp,rbf      (-m sweeps any key)
-
-Each key is shown with its default. Unless it says otherwise, null leaves the value to the
-chosen model, feature or head. --cfg job prints a command's config without running it.
-"""
-_KEY = re.compile(r"( *)(\w+):(?: (.*?))?(?:  +# (.*))?")
-_COLUMN, _WIDTH = 38, 100
-_GROUPS = {
-    "dataset": "Data",
-    "protocol": "Which trials train and which are scored",
-    "transfer": "Learning from other people",
-    "model": "Models",
-    "filter": "Band filters",
-    "preprocess": "Preprocessing",
-    FEATURE: "Features",
-    "head": "Heads",
-    "optimizer": "Optimizers",
-    "callbacks": "Lightning's callbacks",
-    "trainer": "Lightning's Trainer",
-    "search": "Choosing settings on training trials",
-    "experiment": "Presets of many keys",
-}
-
-
-def _explained_keys(path: Path, prefix: str = "") -> Iterator[tuple[str, str, str]]:
-    """Each key of a file whose line ends in a comment, with its value and that comment."""
-    sections: list[str] = []
-    for line in path.read_text("utf-8", errors="replace").splitlines():
-        if match := _KEY.fullmatch(line):
-            indent, name, value, comment = match.groups()
-            sections[len(indent) // 2 :] = [name]
-            if comment:
-                yield prefix + ".".join(sections), value or "", comment
-
-
-def _summary(path: Path) -> str:
-    """The comment with which a choice's file opens."""
-    opening = re.match(r"(?:#.*\n)*", path.read_text("utf-8", errors="replace"))
-    lines = opening[0].splitlines() if opening else []
-    return " ".join(line.lstrip("# ") for line in lines if "@package" not in line)
-
-
-def _row(left: str, text: str) -> str:
-    """Two columns. A left one that is too wide has a line to itself."""
-    margin = "\n" + " " * _COLUMN
-    lines = textwrap.wrap(text, _WIDTH - _COLUMN, break_on_hyphens=False)
-    start = left.ljust(_COLUMN) if len(left) < _COLUMN - 1 else left + margin
-    return (start + margin.join(lines)).rstrip()
-
-
-def _help(catalog: Catalog) -> str:
-    """What --help prints. Its list of keys is made from the comments in the config files."""
-    common = list(_explained_keys(CONF / "config.yaml"))
-    sections = {"select": FEATURE} | {group: group for group in _GROUPS}
-
-    def rows_of(group: str | None) -> list[str]:
-        return [
-            _row(f"  {key}={value}", meaning)
-            for key, value, meaning in common
-            if sections.get(key.partition(".")[0]) == group
-        ]
-
-    lines = [_USAGE, "The run", *rows_of(None)]
-    for group, title in _GROUPS.items():
-        key, default = group, catalog.default_choices.get(group)
-        if group == FEATURE:
-            key, default = "features", catalog.base["features"]
-        lines += ["", f"{title} (default: {key}={default})"]
-        for name, path in catalog.paths(group).items():
-            lines.append(_row(f"  {key}={name}", _summary(path)))
-            if group not in ("experiment", "search", "transfer"):
-                options = _explained_keys(path, f"{name if group == FEATURE else group}.")
-                lines += [_row(f"    {option}={value}", text) for option, value, text in options]
-        lines += rows_of(group)
-    lines += [
-        "",
-        "Your own classes",
-        _row(
-            "  GROUP._target_=package.Class",
-            "a model, filter, preprocess, head, optimizer or protocol of your own, which takes its "
-            "arguments as GROUP.NAME=VALUE",
-        ),
-        _row("  --config-dir DIR", "a folder with more choices, as DIR/GROUP/NAME.yaml"),
-        _row("  hydra.run.dir, hydra.sweep.dir", "where a run's or a sweep's files go"),
-    ]
-    return "\n".join(lines)

@@ -128,6 +128,24 @@ def _analyses(key: str, value: object) -> tuple[str, ...]:
     return tuple(name for name in ANALYSES if names & {name, "all"})
 
 
+def _augment(key: str, value: object) -> int | tuple[str, ...]:
+    """A number of recombined copies, or names."""
+    if value in (None, "none", []):
+        return 0
+    if isinstance(value, dict):
+        raise InputError(
+            f"{key} takes names, and no mapping. Write it like {key}=shift "
+            "augment_strength.shift=0.2."
+        )
+    if isinstance(value, int | float):
+        return int(v.whole(0, 1000)(key, value))
+    return tuple(v.several(v.one_of(*_StrengthSpec.model_fields))(key, value))
+
+
+def _layer_names(key: str, value: object) -> tuple[str, ...]:
+    return tuple(v.several(v.text)(key, value)) if v.is_given(value) and value != [] else ()
+
+
 def _sources(key: str, value: object) -> tuple[int | str, ...]:
     """Numbers and ranges of them, and SSA's two rules by name."""
     sources: list[int | str] = []
@@ -161,6 +179,11 @@ class _Frozen(BaseModel):
 class _SelectSpec(_Frozen):
     keep: Annotated[int | None, _unset_or(v.whole())]
     criterion: Annotated[str | None, _unset_or(parse_criterion)]
+
+
+class _StrengthSpec(_Frozen):
+    segments: Annotated[float, _by(v.fraction)]
+    shift: _UpTo60
 
 
 class _CommandSpec(_Frozen):
@@ -227,8 +250,8 @@ class InvalidKeys(InputError):
 class RunSpec(_Frozen):
     """All that a run is asked to do. `compose` and `Composer` make one, and `with_keys` varies it.
 
-    docs/keys.md explains the fields. `parts` has the class that each group of PARTS names, or None
-    where it names none.
+    The comments in conf/ explain the fields. `parts` has the class that each group of PARTS names,
+    or None where it names none.
     """
 
     # Each field is validated alone, when its key is new or has changed.
@@ -249,7 +272,9 @@ class RunSpec(_Frozen):
     trainer: _Mapping
     callbacks: _Mapping
     finetune: _Flag
-    augment: Annotated[int, _by(v.whole(0, 1000))]
+    augment: Annotated[int | tuple[str, ...], _by(_augment)]
+    augment_strength: Annotated[_StrengthSpec, _SECTION]
+    freeze: Annotated[tuple[str, ...], _by(_layer_names)]
     init: _Text
     update: Annotated[str, _by(v.one_of("auto", "head", "all"))]
     ensemble: Annotated[tuple[Config, ...] | None, _unset_or(_members)]
@@ -282,6 +307,8 @@ class RunSpec(_Frozen):
     # The opened data set, and the people to transfer from.
     data_set: DataSet | None = None
     people: Any = None
+    # The run's `RunLog`, once the runner has made `trainer.logger`.
+    log: Any = None
 
     # What is built from a spec is remembered for that very spec.
     __eq__ = object.__eq__

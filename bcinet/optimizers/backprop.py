@@ -4,7 +4,7 @@ import copy
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -31,50 +31,56 @@ class Backprop(DescentOptions):
 
     `fit` runs a `DecoderModule` under a Lightning `Trainer`. In a run, MLP and RBF heads, with or
     without learnable filters, take a faster loop with the same steps, unless an option asks for
-    Lightning's: `scheduler`, `logger`, `callbacks`, `trainer` or `module`, or `patience` with
-    learnable filters.
+    Lightning's: `scheduler`, `logger`, `callbacks`, `trainer` (but for its logger and folder) or
+    `module`, or `patience` with learnable filters.
 
     Parameters
     ----------
-    epochs
+    epochs : int, default=100
         The number of passes over the training trials.
-    method
-        `"adam"`, `"adamw"` or `"sgd"`.
-    lr
+    method : {"adam", "adamw", "sgd"}, default="adam"
+        The torch optimizer.
+    lr : float, default=0.01
         The learning rate.
-    momentum
+    momentum : float, default=0.9
         The momentum of `"sgd"`.
-    weight_decay
-        The decay of weight matrices and kernels. None takes the head's own.
-    loss
-        `"cross_entropy"`, or `"squared"` (also `"mse"`): half the squared error of a sigmoid for
-        each class.
-    batch_size
+    weight_decay : float or None, default=None
+        The decay of weight matrices and kernels. None takes the head's.
+    loss : {"cross_entropy", "squared"}, default="cross_entropy"
+        `"squared"` (also `"mse"`) is half the squared error of a sigmoid for each class.
+    batch_size : int, default=32
         The trials in a minibatch.
-    balance
+    balance : bool, default=False
         Whether uneven classes weigh alike in the loss. A run sets it from its key `balance`.
-    patience
+    patience : int or None, default=None
         Stop after this many epochs without a gain in `val_loss`, and return to the best epoch.
-    validation
+    validation : float, default=0.2
         The share of the trials that is held back, if `patience`, a callback or the scheduler
         monitors validation trials.
-    logger
-        A Lightning logger that gets the learning curves, with one row for each epoch.
-    seed
-        Fixes the order of the trials, the validation trials and dropout.
-    scheduler
+    logger : lightning.pytorch.loggers.Logger, str or None, default=None
+        It gets the learning curves, with one row for each epoch. `"csv"` and `"tensorboard"` make
+        one in `folder`.
+    seed : int, default=0
+        Fixes the order of the trials, the validation trials, the augmentations and dropout.
+    scheduler : {"cosine", "onecycle", "plateau"}, callable or None, default=None
         The schedule of the learning rate, as `DecoderModule` takes it.
-    callbacks
-        Lightning callbacks.
-    trainer
+    callbacks : sequence of lightning.Callback, default=()
+        The Trainer's callbacks.
+    trainer : dict, default={}
         Further arguments of the `Trainer`, such as `{"gradient_clip_val": 1}`.
-    module
+    module : type, str or None, default=None
         A subclass of `DecoderModule` to train with, or its dotted name.
-    folder
+    folder : path-like or None, default=None
         Where logs and checkpoints go. None is the working folder.
-    name
-        The name of this fit's own folder among the checkpoints and logs. A named fit resumes from
+    name : str or None, default=""
+        The name of this fit's folder among the checkpoints and logs. A named fit resumes from
         a checkpoint there that has the same trials and options. None writes no file at all.
+    augment : sequence of callable, default=()
+        Functions that change each training minibatch, as `TrialsDataModule` takes them.
+    validation_trials : tuple or None, default=None
+        Trials `(x, y)` to validate on, in place of a share of the training trials.
+    log : callable or None, default=None
+        A run sets it, to give the fit's Trainer the run's loggers.
 
     Examples
     --------
@@ -91,17 +97,33 @@ class Backprop(DescentOptions):
     # It takes trials on the host, and moves them to the model's device a batch at a time.
     minibatch: ClassVar[bool] = True
 
-    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
-        """Train `model` so that its logits for x (trials, ...) predict the labels y (trials).
+    def fit(
+        self, model: nn.Module, x: Tensor, y: Tensor, sample_weight: Tensor | None = None
+    ) -> Curves:
+        """Train `model` so that its logits for x predict the labels y.
 
-        Returns each epoch's training loss, and its validation loss if trials were held back. The
-        model ends in evaluation mode.
+        Parameters
+        ----------
+        model : torch.nn.Module
+            From x to logits, shape (n_trials, n_classes), or a decoder from `bcinet.load`. It is
+            trained in place, and ends in evaluation mode.
+        x : torch.Tensor, shape (n_trials, ...)
+            The model's input.
+        y : torch.Tensor, shape (n_trials,)
+            The labels, which count classes from 0.
+        sample_weight : torch.Tensor, shape (n_trials,), optional
+            What each trial weighs in the loss, with a mean of 1.
+
+        Returns
+        -------
+        curves : dict of str to list of float
+            Each epoch's `"training loss"`, and its `"validation loss"` if trials were held back.
         """
         if type(model) is joint.SpectralNetwork and self.can_join(model.head):
-            return joint.fit_network(self, model, x, y)
+            return joint.fit_network(self, model, x, y, sample_weight)
         from bcinet.optimizers.lightning.loop import train
 
-        return train(self, model, x, y)
+        return train(self, model, x, y, sample_weight)
 
     def can_stack(self, model: nn.Module) -> bool:
         # A subclass may train in another way.
@@ -112,15 +134,18 @@ class Backprop(DescentOptions):
         return self.can_stack(head) and not self.patience
 
     def _needs_lightning(self) -> bool:
-        return bool(self.trainer or self.callbacks or self.scheduler or self.logger or self.module)
+        arguments = self.trainer.keys() - {"default_root_dir"}
+        parts = self.callbacks or self.scheduler or self.logger or self.module
+        return bool(arguments or parts or self.augment or self.validation_trials)
 
-    def for_fit(self, folder: Path | None, name: str | None) -> Self:
+    def for_fit(self, folder: Path | None, name: str | None, **options: Any) -> Self:
         # A callback with a state, such as an early stop's best score, must not carry it over.
         callbacks = [
             copy.deepcopy(callback) if getattr(callback, "state_dict", dict)() else callback
             for callback in self.callbacks
         ]
-        return replace(self, folder=self.folder or folder, name=name, callbacks=callbacks)
+        options |= {"folder": self.folder or folder, "name": name, "callbacks": callbacks}
+        return replace(self, **options)
 
     def unused_options(self) -> set[str]:
         used = {"momentum": self.method == "sgd", "validation": self.holds_back_trials()}

@@ -1,7 +1,6 @@
 """What an optimizer is, and the training sets, losses and parameter groups that they share."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch.optim.adam import adam
 from torch.optim.sgd import sgd
 
 from bcinet import values
+from bcinet.devices import evaluating
 from bcinet.errors import InputError
 from bcinet.functional.labels import class_shares, trial_weights
 from bcinet.values import checked
@@ -28,13 +28,41 @@ _OF_VALIDATION = {"val_check_interval", "check_val_every_n_epoch", "limit_val_ba
 
 
 class Optimizer(Protocol):
-    """Anything that trains a model: a class with this one method, which need inherit nothing."""
+    """Anything that trains a model: a class with this one method, which need inherit nothing.
+
+    Examples
+    --------
+    >>> import bcinet, torch
+    >>> class LBFGS:
+    ...     def fit(self, model, x, y):
+    ...         search = torch.optim.LBFGS(model.parameters(), max_iter=10)
+    ...         def loss():
+    ...             search.zero_grad()
+    ...             value = torch.nn.functional.cross_entropy(model(x), y)
+    ...             value.backward()
+    ...             return value
+    ...         search.step(loss)
+    >>> results = bcinet.evaluate(None, dataset="simulated", features="csp", optimizer=LBFGS)
+    >>> results.accuracy > results.chance
+    True
+    """
 
     def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves | None:
         """Change `model`'s parameters so that the logits `model(x)` predict the labels `y`.
 
-        x is (trials, ...), and y (trials) counts classes from 0. It may return learning curves
-        by name, each with a value for every epoch.
+        Parameters
+        ----------
+        model : torch.nn.Module
+            From x to logits, shape (n_trials, n_classes). It is trained in place.
+        x : torch.Tensor, shape (n_trials, ...)
+            The model's input: features for a head, and signals for a network.
+        y : torch.Tensor, shape (n_trials,)
+            The labels, which count classes from 0.
+
+        Returns
+        -------
+        curves : dict of str to list of float, or None
+            Any learning curves by name, each with a value for every epoch.
         """
 
 
@@ -126,6 +154,8 @@ def check_finite(model: nn.Module, lr: float) -> None:
 
 
 Labelled = tuple[Tensor, Tensor]
+# From a minibatch, its labels and a generator on the host to the trials to train on.
+Transform = Callable[[Tensor, Tensor, torch.Generator], Tensor]
 
 
 class TrainingSet(NamedTuple):
@@ -139,14 +169,13 @@ class TrainingSet(NamedTuple):
     seed: int
     scored: Labelled | None = None
     validation: Labelled | None = None
+    sample_weight: Tensor | None = None
 
 
-def split_off_validation(training_set: TrainingSet, share: float) -> TrainingSet:
-    """Hold back `share` of each class, leaving it at least one training trial."""
-    order = torch.randperm(
-        len(training_set.y), generator=torch.Generator().manual_seed(training_set.seed)
-    )
-    labels = training_set.y.cpu()[order]
+def validation_mask(y: Tensor, share: float, seed: int) -> Tensor:
+    """Marks `share` of each class, leaving it at least one training trial."""
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(seed))
+    labels = y.cpu()[order]
     held = torch.zeros(len(order), dtype=torch.bool)
     for label in labels.unique():
         members = order[labels == label]
@@ -156,8 +185,18 @@ def split_off_validation(training_set: TrainingSet, share: float) -> TrainingSet
             "Validation needs two trials of a class. Leave out optimizer.patience, or whatever "
             "else monitors val_loss."
         )
+    return held
+
+
+def hold_back(training_set: TrainingSet, held: Tensor) -> TrainingSet:
     x, y = training_set.x, training_set.y
+    if (weights := training_set.sample_weight) is not None:
+        training_set = training_set._replace(sample_weight=weights[~held])
     return training_set._replace(x=x[~held], y=y[~held], validation=(x[held], y[held]))
+
+
+def split_off_validation(training_set: TrainingSet, share: float) -> TrainingSet:
+    return hold_back(training_set, validation_mask(training_set.y, share, training_set.seed))
 
 
 def _padded(parts: Sequence[Labelled | None], device: torch.device) -> Labelled | None:
@@ -214,6 +253,9 @@ class DescentOptions:
     module: str | type | None = checked(values.anything)
     folder: str | Path | None = None
     name: str | None = ""
+    augment: Sequence[Transform] = ()
+    validation_trials: Labelled | None = field(default=None, compare=False, repr=False)
+    log: Callable[[Path | None], list[Any]] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         values.check_fields(self)
@@ -236,6 +278,7 @@ class DescentOptions:
         scheduler = getattr(self.scheduler, "func", self.scheduler)
         return bool(
             self.patience
+            or self.validation_trials
             or scheduler in ("plateau", torch.optim.lr_scheduler.ReduceLROnPlateau)
             or any(monitor.startswith("val") for monitor in monitors)
             or self.trainer.keys() & _OF_VALIDATION
@@ -312,17 +355,6 @@ def check_gives_logits(model: Callable[[Tensor], Tensor], name: str, x: Tensor) 
             f"{name} returns probabilities, as a final {last} does, and they would be taken for "
             f"logits. Leave out the {last}, or return their logarithm."
         )
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Without gradients and in evaluation mode. Each layer then has its own mode again."""
-    modes = [(layer, layer.training) for layer in model.modules()]
-    model.eval()
-    with torch.no_grad():
-        yield
-    for layer, training in modes:
-        layer.training = training
 
 
 def check_trainable(model: nn.Module, x: Tensor) -> None:

@@ -347,35 +347,35 @@ class Genetic:
 
     Parameters
     ----------
-    epochs
+    epochs : int, default=100
         The number of generations.
-    population
+    population : int, default=50
         The number of genomes in a generation.
-    elite
+    elite : int, default=2
         How many of the best genomes survive unchanged.
-    newcomers
+    newcomers : float, default=0.1
         The share of each generation that is drawn anew.
-    crossover
+    crossover : float, default=0.9
         The share of children that blend two parents.
-    mutation
+    mutation : float, default=0.1
         The share of a child's genes that gain noise.
-    mutation_scale
+    mutation_scale : float, default=0.3
         The largest standard deviation of that noise. Each child draws its own, down to a 30th of
         this. Newcomers lie this far from the start.
-    fitness
-        `"loss"`, or `"accuracy"` with the loss breaking ties.
-    loss
-        `"cross_entropy"` or `"squared"`, as for `Backprop`.
-    weight_decay
-        The L2 penalty in the loss, as for `Backprop`. None takes the head's own.
-    balance
+    fitness : {"loss", "accuracy"}, default="loss"
+        What ranks the genomes. With `"accuracy"`, the loss breaks ties.
+    loss : {"cross_entropy", "squared"}, default="cross_entropy"
+        As for `Backprop`.
+    weight_decay : float or None, default=None
+        The L2 penalty in the loss, as for `Backprop`. None takes the head's.
+    balance : bool, default=False
         Whether uneven classes weigh alike in the fitness, as for `Backprop`.
-    start
+    start : {"statistics", "random", "backprop"}, default="statistics"
         The first population, which always holds the model as it is too. `"statistics"` sets the
         linear layers to the discriminants of bootstrap samples of the trials, if the model ends in
         a linear layer. Otherwise, and with `"random"`, the genomes are scattered around the model.
         `"backprop"` runs gradient descent first, and scatters them around its result.
-    seed
+    seed : int, default=0
         Fixes the evolution. The global random generators are left as they were.
 
     References
@@ -416,11 +416,27 @@ class Genetic:
                 f"room for children among {self.population}. Raise optimizer.population."
             )
 
-    def fit(self, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
-        """Evolve `model` so that its logits for x (trials, ...) predict the labels y (trials).
+    def fit(
+        self, model: nn.Module, x: Tensor, y: Tensor, sample_weight: Tensor | None = None
+    ) -> Curves:
+        """Evolve `model` so that its logits for x predict the labels y.
 
-        Returns the best and the mean fitness of each generation. The model ends at its best.
-        It may also be a decoder from `bcinet.load`.
+        Parameters
+        ----------
+        model : torch.nn.Module
+            From x to logits, shape (n_trials, n_classes), or a decoder from `bcinet.load`. It ends
+            with the best genome's weights.
+        x : torch.Tensor, shape (n_trials, ...)
+            The model's input, on its device.
+        y : torch.Tensor, shape (n_trials,)
+            The labels, which count classes from 0.
+        sample_weight : torch.Tensor, shape (n_trials,), optional
+            What each trial weighs in the loss, with a mean of 1.
+
+        Returns
+        -------
+        curves : dict of str to list of float
+            Each generation's `"best fitness"` and `"mean fitness"`.
         """
         model = Logits(model) if isinstance(model, Decoder) else model
         if not is_built_in(type(model)):
@@ -428,13 +444,13 @@ class Genetic:
         if self.start == "backprop":
             alike = {name: getattr(self, name) for name in ("loss", "weight_decay", "balance")}
             descent = Backprop(seed=self.seed, **alike)
-            if descent.can_stack(model):
+            if descent.can_stack(model) and sample_weight is None:
                 fit_stacked(descent, [[model]], [TrainingSet(x, y, self.seed)])
             else:
-                descent.fit(model, x, y)
+                descent.fit(model, x, y, sample_weight)
         if isinstance(model, SpectralNetwork):
             model, x = model.for_evolution(x)
-        weights = trial_weights(y, int(y.max()) + 1, x.dtype, self.balance)
+        weights = trial_weights(y, int(y.max()) + 1, x.dtype, self.balance, sample_weight)
         genome, rng = _Genome(model.eval()), np.random.default_rng(self.seed)
         with torch.no_grad(), progress.track("Evolving", self.epochs) as advance:
             breeder = _Breeder(self, genome, rng)

@@ -18,9 +18,17 @@ from bcinet.devices import resolve_device, seeded
 from bcinet.errors import InputError
 from bcinet.layers.state import declared
 from bcinet.parts import PLACEHOLDER_FACTS, Part, dotted_name, locate
+from bcinet.training.augmenting import AUGMENTATIONS
 from bcinet.training.fitted import can_update
 from bcinet.training.members import build_optimizer
-from bcinet.training.plan import Feature, Pipeline, StoredDecoder, Transfer, Unfitted
+from bcinet.training.plan import (
+    Augmentation,
+    Feature,
+    Pipeline,
+    StoredDecoder,
+    Transfer,
+    Unfitted,
+)
 from bcinet.training.reduction import DEFAULT_SOURCES
 from bcinet.transfer.keys import stored_prior, with_prior_decoder
 from bcinet.values import Interval, checked
@@ -42,7 +50,7 @@ class _Recorder:
     def __getattr__(self, name: str) -> Any:
         value = getattr(self.source, name)
         self._read.add("filter.before_cue" if name == "before_cue" else self._prefix + name)
-        if name in ("parts", "dataset", "select"):
+        if name in ("parts", "dataset", "select", "augment_strength"):
             return _Recorder(value, self._read, f"{name}.")
         return value
 
@@ -207,8 +215,8 @@ def build_protocol(spec: RunSpec) -> tuple[Part, int | None]:
     if count == 0 and count is not False and not spec.transfers and not spec.init:
         raise InputError(
             "protocol.train_trials=0 leaves no label to learn from. Give a whole number from 1 up, "
-            "or learn from other people: transfer=pretrained, transfer=others, transfer.files or "
-            "transfer.prior."
+            "or learn from source subjects: transfer=pretrained, transfer=others, transfer.files "
+            "or transfer.prior."
         )
     commands = stored_decoder(spec.init).metadata.get("commands") if spec.init else None
     recentres = commands and commands["learning"] and spec.update != "all"
@@ -255,9 +263,13 @@ def _callbacks(spec: RunSpec) -> dict[str, Any]:
 
 def _optimizer(spec: RunSpec) -> Part:
     part = _balanced(spec, _required(spec, "optimizer"))
+    trainer = _recorded(spec, only_if=part.takes("trainer")).trainer
+    if spec.log and part.says("for_fit"):
+        # The run lends its logger to any Trainer, so that it does not change which loop trains.
+        trainer = {name: value for name, value in trainer.items() if name != "logger"}
     options = {
         **part.options,
-        "trainer": _recorded(spec, only_if=part.takes("trainer")).trainer or None,
+        "trainer": trainer or None,
         "callbacks": _callbacks(_recorded(spec, only_if=part.takes("callbacks"))) or None,
     }
     starts_anew = options.get("start") == "statistics"
@@ -311,6 +323,29 @@ def _model(spec: RunSpec) -> Pipeline:
     return replace(pipeline, head=head, hidden=hidden, normalize=_scaling(spec, features))
 
 
+def _augmentations(spec: RunSpec, names: tuple[str, ...]) -> tuple[Augmentation, ...]:
+    strengths = {n: getattr(spec.augment_strength, n) for n in AUGMENTATIONS if n in names}
+    return tuple(
+        AUGMENTATIONS[n]._replace(strength=value) for n, value in strengths.items() if value
+    )
+
+
+def _with_training_of_all_layers(spec: RunSpec, pipeline: Pipeline, deep: bool) -> Pipeline:
+    """Recombined copies serve whatever is `deep`, and the rest only training end to end."""
+    unread = _recorded(spec, only_if=False)
+    end_to_end = deep if spec.init else pipeline.trains_end_to_end
+    by_minibatch = end_to_end and pipeline.optimizer.says("for_fit")
+    serves = deep if isinstance(unread.augment, int) else by_minibatch
+    if isinstance(augment := _recorded(spec, only_if=serves).augment, int):
+        pipeline = replace(pipeline, augment=augment)
+    elif serves:
+        pipeline = replace(pipeline, augmentations=_augmentations(spec, augment))
+    transfer = build_transfer(unread) if unread.freeze and pipeline.is_network else None
+    if not end_to_end or (transfer and not transfer.labelled):
+        return pipeline
+    return replace(pipeline, freeze=spec.freeze, pretrains=bool(transfer))
+
+
 def build_pipeline(spec: RunSpec, weight: float = 1.0) -> Pipeline:
     """One member of a decoder. With `init`, only its way of training counts."""
     pipeline = _model(_recorded(spec, only_if=not spec.init))
@@ -328,13 +363,9 @@ def build_pipeline(spec: RunSpec, weight: float = 1.0) -> Pipeline:
         optimizer = replace(optimizer, options={**optimizer.options, "batch_size": min(sizes)})
     is_replaced = trains and optimizer.takes("trainer") and "max_epochs" in spec.trainer
     counts_epochs = trains and optimizer.takes("epochs") and not is_replaced
-    return replace(
-        pipeline,
-        optimizer=optimizer,
-        epochs=_recorded(spec, only_if=counts_epochs).epochs,
-        augment=_recorded(spec, only_if=deep).augment,
-        weight=weight,
-    )
+    epochs = _recorded(spec, only_if=counts_epochs).epochs
+    pipeline = replace(pipeline, optimizer=optimizer, epochs=epochs, weight=weight)
+    return _with_training_of_all_layers(spec, pipeline, deep)
 
 
 def _members(spec: RunSpec) -> Iterator[tuple[RunSpec, float, Mapping[str, Any]]]:
@@ -350,7 +381,9 @@ def _members(spec: RunSpec) -> Iterator[tuple[RunSpec, float, Mapping[str, Any]]
 
 def _asks_for_training(spec: RunSpec) -> bool:
     named = [f"{group}.{name}" for group in ("optimizer", "trainer") for name in spec.config[group]]
-    return bool(spec.callbacks) or any(map(spec.is_set, ["optimizer", "epochs", "augment", *named]))
+    keys = {"optimizer", "epochs", "augment", "freeze", *named}
+    keys -= {"trainer.logger", "trainer.default_root_dir"}
+    return bool(spec.callbacks) or any(map(spec.is_set, keys))
 
 
 def _way_of_going_on(spec: RunSpec, stored: StoredDecoder) -> str:
@@ -406,6 +439,7 @@ def _decoder(spec: RunSpec, members: tuple[Pipeline, ...]) -> Unfitted:
         notch=new.dataset.notch,
         before_cue=spec.self_paced or _reads_before_cue(new, members),
         folder=spec.folder,
+        log=spec.log,
         is_ensemble=is_ensemble,
         bands=spec.band if is_ensemble else None,
         window=spec.window if is_ensemble else None,

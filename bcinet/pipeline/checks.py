@@ -8,6 +8,7 @@ from bcinet.errors import InputError, listing
 from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_protocol, inspected, read_by_build
 from bcinet.progress import note
+from bcinet.training.freezing import check_freeze
 from bcinet.training.members import build_optimizer
 from bcinet.training.plan import Pipeline, Unfitted
 from bcinet.transfer.keys import check_prior_stands_alone, reading_options
@@ -35,7 +36,7 @@ def _self_paced_obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
     for name in filter(of_trials.get, of_trials):
         yield f"is scored on continuous signal, and {name} needs cued trials. Leave it out."
     if spec.choice("protocol") not in _PROTOCOLS:
-        yield "takes protocol=cv or holdout. To score a later day, give it as dataset.test."
+        yield "takes protocol=cv or holdout. To score a later session, give it as dataset.test."
     if unfitted.init:
         if not unfitted.init.metadata.get("commands"):
             yield f"cannot go on from {unfitted.init.path}, which decodes cued trials. Train anew."
@@ -46,7 +47,7 @@ def _self_paced_obstacles(spec: RunSpec, unfitted: Unfitted) -> Iterator[str]:
         if member.preprocess and not declared(member.preprocess.factory, "linear"):
             yield "takes preprocess=none or ssa, which work sample by sample. Choose one of those."
         if unfitted.transfer and not member.takes_a_prior:
-            yield "learns from other people with plain tangent features only. Use experiment=live."
+            yield "transfers with plain tangent features only. Use experiment=live."
 
 
 def check_export(unfitted: Unfitted, formats: Sequence[str]) -> None:
@@ -93,15 +94,8 @@ def _check_optimizer(pipeline: Pipeline, unfitted: Unfitted) -> None:
         pipeline.optimizer.check(epochs=pipeline.epochs, seed=0)
         return
     optimizer = build_optimizer(pipeline)
-    if not hasattr(optimizer, "for_fit"):
-        return
-    optimizer.for_fit(unfitted.folder, "").check(unfitted.device)
-    augments = pipeline.augment and (pipeline.trains_end_to_end or unfitted.init)
-    if augments and optimizer.holds_back_trials():
-        raise InputError(
-            "augment would mix the validation trials of optimizer.patience, or of whatever else "
-            "monitors them, into training. Leave one out."
-        )
+    if hasattr(optimizer, "for_fit"):
+        optimizer.for_fit(unfitted.folder, "").check(unfitted.device)
 
 
 def _check_transfer(spec: RunSpec, unfitted: Unfitted) -> None:
@@ -139,6 +133,8 @@ def check(spec: RunSpec) -> None:
                 f"init cannot go on training {unfitted.init.path}: its {type(layer).__name__} is "
                 "solved outside the optimizer. Train anew on all the trials."
             )
+    stored = [(member.front, member.head) for member in unfitted.init.decoder.members]
+    check_freeze(unfitted.members[0].freeze, stored)
 
 
 def _ignored_around_the_decoder(spec: RunSpec) -> Iterator[str]:
@@ -178,6 +174,8 @@ def unused_keys(spec: RunSpec) -> set[str]:
     # These two are part of the decoder.
     read = _with_options(spec, around) - {"dataset.notch", "dataset.reference"}
     read = (read | read_by_build(spec)) - set(_ignored_around_the_decoder(spec))
+    if spec.log:
+        read |= {"trainer.logger", "trainer.default_root_dir"}
     return _with_options(spec, spec.config) - read
 
 

@@ -52,7 +52,9 @@ from bcinet.trials.folds import Fold
 _LARGE_FOR_NETWORKS = 5e6
 # The fields that sharing a front and batching it allow for. Any other must keep its default, so
 # that a field which is added later rules them out until it is listed.
-_ANY_DECODER = "members device seed reference notch before_cue folder calibrate balance call_adapts"
+_ANY_DECODER = (
+    "members device seed reference notch before_cue folder log calibrate balance call_adapts"
+)
 _ANY_PIPELINE = "features head optimizer hidden epochs bands window normalize region criterion"
 _BATCHED_PIPELINE = f"{_ANY_PIPELINE} augment adapt_memory always_adapts"
 _SHARED_PIPELINE = f"{_BATCHED_PIPELINE} preprocess keep"
@@ -304,6 +306,9 @@ def fit_many(
                 job.fitted = [fit(job.unfitted, trials, fold, name) for fold, name in named]
             elif not job.error:
                 _fit_anew(job)
+            for (_, name), fitted in zip(named, job.fitted, strict=False):
+                if name and job.unfitted.log:
+                    job.unfitted.log.add_curves(name, fitted.curves)
         if len(decoders) > 1:
             for fitted, front in zip(job.fitted, job.fronts, strict=False):
                 fitted.shared = None if front.untrained else front

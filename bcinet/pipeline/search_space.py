@@ -127,8 +127,9 @@ class SearchSpace:
             raise InputError("A search trains anew, so it cannot go with init. Leave one out.")
         if (transfer := build_transfer(spec)) and not transfer.labelled:
             raise InputError(
-                "A search chooses by the new person's labels, and this protocol gives none. Leave "
-                "out the search, or give some with protocol.train_trials and another protocol."
+                "A search chooses by the target subject's labels, and this protocol gives none. "
+                "Leave out the search, or give some with protocol.train_trials and another "
+                "protocol."
             )
         if "epochs" in self.axes:
             if "max_epochs" in spec.trainer:
@@ -181,7 +182,7 @@ def without_records(spec: RunSpec) -> RunSpec:
         is_lightnings = str(checkpoint.get("_target_")).endswith("callbacks.ModelCheckpoint")
         keys |= {"callbacks.checkpoint": None} if is_lightnings else {}
     keys["calibrate"] = spec.calibrate and bool(spec.ensemble)
-    return spec.with_keys(keys).bound(folder=None)
+    return spec.with_keys(keys).bound(folder=None, log=None)
 
 
 @per_object

@@ -17,6 +17,7 @@ from bcinet.datasets import base
 from bcinet.deploy import export
 from bcinet.errors import InputError, in_words
 from bcinet.evaluation.partition import (
+    FINAL,
     Outcome,
     Partition,
     evaluate,
@@ -31,7 +32,7 @@ from bcinet.pipeline.checks import check, note_unused_keys
 from bcinet.pipeline.engine import batching, fit_many
 from bcinet.pipeline.search_space import placed, search_axes, search_space
 from bcinet.progress import Noted, collected, note
-from bcinet.runs import files, reuse, steps
+from bcinet.runs import files, logs, reuse, steps
 from bcinet.runs.files import Scored
 from bcinet.runs.results import Results, as_asked, check_complete, results_of, typed_keys
 from bcinet.transfer.keys import group_for
@@ -74,24 +75,43 @@ class _Job:
         return self.spent + time.perf_counter() - self._since
 
 
+def _end_log(job: _Job) -> None:
+    if not (log := job.spec.log):
+        return
+    results = job.end if isinstance(job.end, Results) else None
+    status = "success" if results and not results.why_unwritten else "failed"
+    with collected(job.notes):
+        log.end(logs.scores(results) if results else {}, status)
+
+
 def _ended(jobs: list[_Job]) -> Iterator[_Ended]:
     """Takes those that have ended out of the list."""
     for job in list(jobs):
         if job.end is not None:
             jobs.remove(job)
+            _end_log(job)
             yield job.number, job.end
 
 
 def checked(spec: RunSpec) -> RunSpec:
     """Refuse all that can be refused before any data is read."""
-    spec = with_data_set(with_implied_keys(spec))
+    spec = with_data_set(with_implied_keys(logs.with_log(spec)))
     check(spec)
     export.check_formats(spec.export)
     return spec
 
 
-def _start(job: _Job) -> None:
-    """Gives the spec its subject, and the people to transfer from."""
+def _describe(job: _Job, config: dict[str, Any]) -> None:
+    """What the logger will be told of the run, unless more is known before its first record."""
+    if job.spec.log:
+        job.spec.log.hyperparameters = logs.hyperparameters(config)
+
+
+def _start(job: _Job, shares_logger: bool) -> None:
+    """Gives the spec its logger, its subject, and the people to transfer from."""
+    job.spec = logs.with_log(job.spec, shares_logger)
+    if job.spec.log:
+        _describe(job, as_asked(job.spec)["config"])
     spec = checked(job.spec)
     unused = note_unused_keys(spec, typed_keys(spec), search_axes(spec))
     data_set = open_data_set(spec)
@@ -100,6 +120,7 @@ def _start(job: _Job) -> None:
     people = spec.people or group_for(spec, data_set, subject)
     job.spec = spec.bound(people=WithRest(**vars(people)) if people and spec.self_paced else people)
     job.facts = as_asked(job.spec) | {"unused_keys": list(unused)}
+    _describe(job, job.facts["config"])
 
 
 def _read(spec: RunSpec) -> tuple[Partition, list[Fold]]:
@@ -127,11 +148,15 @@ def _place(job: _Job, partition: Partition, on_device: Callable[[torch.device], 
     """Settles what depends on the trials. The job ends here if its folder already holds it."""
     fingerprint = reuse.fingerprint(job.spec, job.facts["config"], partition)
     job.facts |= {"fingerprint": fingerprint, "versions": reuse.versions()}
-    spec = job.spec = placed(job.spec, partition.train)
+    spec, config = placed(job.spec, partition.train), job.facts["config"]
+    _describe(job, config | {"protocol": config["protocol"] | {"name": partition.protocol}})
+    # A job that is reused has been logged, and one that must wait for its device will be.
+    job.spec = spec.bound(log=None)
     if spec.membership and (earlier := reuse.reusable(spec, fingerprint)):
         job.end = earlier
         return
     on_device(build_decoder(spec).device)
+    job.spec = spec
     if spec.folder:
         files.check(spec.folder, spec, partition)
         files.check_exportable(spec, partition.train)
@@ -165,6 +190,8 @@ def _keep(job: _Job, run: Scored, results: Results, figures: bool = True) -> Non
 
 def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
     spec = job.spec
+    if spec.log:
+        spec.log.add_curves(FINAL, outcome.fitted.curves)
     run = Scored(spec, partition, outcome)
     results = results_of(run, job.facts)
     if not spec.self_paced:
@@ -188,17 +215,29 @@ def _finish(job: _Job, partition: Partition, outcome: Outcome) -> Results:
 def shares_work(spec: RunSpec) -> bool:
     """Whether it gains from being run together with others on the same trials."""
     fits_alone = search_space(spec) or spec.self_paced
-    return not fits_alone and any(batching(build_decoder(spec)))
+    return not fits_alone and any(batching(build_decoder(logs.with_log(spec))))
 
 
 def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> Iterator[_Ended]:
+    try:
+        yield from _run_together(jobs, on_device)
+    finally:
+        # Any that are left have been interrupted.
+        for job in jobs:
+            _end_log(job)
+
+
+def _run_together(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> Iterator[_Ended]:
     """Jobs on the same trials, which the first that can reads for all."""
     shared: Noted[tuple[Partition, list[Fold]]] | None = None
+    is_alone = len(jobs) == 1
     for job in list(jobs):
         with job.turn():
             # A fault in reading may be this job's alone, such as a band above its trials' rate.
             shared = shared or Noted(partial(_read, job.spec))
             _place(job, shared.get()[0], on_device)
+            if job.spec.log and is_alone:
+                job.spec.log.start()
         yield from _ended(jobs)
     if not jobs or shared is None:
         return
@@ -210,7 +249,7 @@ def _run_group(jobs: list[_Job], on_device: Callable[[torch.device], None]) -> I
         yield from _ended(jobs)
         return
     decoders, started = [build_decoder(job.spec) for job in jobs], time.perf_counter()
-    names = fit_names(fits) if jobs[0].spec.folder else None
+    names = fit_names(fits) if jobs[0].spec.folder or jobs[0].spec.log else None
     for job, attempt in zip(jobs[:], fit_many(decoders, partition.train, fits, names), strict=True):
         # What the engine has done by now, it has done for all that are left.
         for waiting in jobs:
@@ -226,20 +265,22 @@ def run_many(
     specs: Sequence[RunSpec],
     on_start: Callable[[RunSpec], None] = lambda spec: None,
     on_device: Callable[[torch.device], None] = lambda device: None,
+    share_loggers: bool = True,
 ) -> Iterator[_Ended]:
     """Each spec's position with its results or its error, as it ends.
 
     A run is written if its spec has a folder. A sweep's job whose folder already holds it is not
     run again. `on_start` is told once a run's subject is known, and `on_device` before anything is
-    put on its device. An error in either ends that run.
+    put on its device. An error in either ends that run. Runs that may `share_loggers` each write to
+    a copy of a logger that is given as an object.
     """
     refused: list[_Job] = []
     groups: dict[Hashable, list[_Job]] = defaultdict(list)
     for job in starmap(_Job, enumerate(specs)):
         with job.turn():
-            _start(job)
-            on_start(job.spec)
-            groups[partition_key(job.spec), job.spec.folder is None].append(job)
+            _start(job, share_loggers)
+            on_start(spec := job.spec)
+            groups[partition_key(spec), spec.folder is None, spec.log is None].append(job)
         if job.end is not None:
             refused.append(job)
     return chain(_ended(refused), *(_run_group(jobs, on_device) for jobs in groups.values()))
@@ -247,7 +288,7 @@ def run_many(
 
 def run(spec: RunSpec, on_start: Callable[[RunSpec], None] = lambda spec: None) -> Results:
     """One run. If it was scored but lacks a step or a file, `IncompleteRunError` holds the rest."""
-    ((_, end),) = run_many([spec], on_start)
+    ((_, end),) = run_many([spec], on_start, share_loggers=False)
     if isinstance(end, Exception):
         raise end
     check_complete(end, spec.folder)

@@ -21,11 +21,10 @@ from bcinet.training.fold_data import FoldData, chunks
 from bcinet.training.plan import Pipeline, Unfitted
 from bcinet.trials import Trials
 from bcinet.trials.folds import Fold
+from bcinet.trials.stretches import recordings, stretches
 
 # Adaptation's memory grows with the square of the trials that it takes at once.
 AT_ONCE = 128
-# Files or runs of fewer trials than this, on average, are pieces of one recording.
-_SHORTEST_RUN = 4
 # A training day or recording is aligned alone from so many trials on.
 _SHORTEST_DAY = 10
 # So many trials show which channels depend on each other.
@@ -49,24 +48,10 @@ def memory_of(unfitted: Unfitted, fold: Fold) -> float | None:
     return next((m.adapt_memory for m in unfitted.members if adapts(m, fold)), None)
 
 
-def _stretches(*columns: np.ndarray) -> list[np.ndarray]:
-    count = len(columns[0])
-    changes = [column[1:] != column[:-1] for column in columns]
-    lasting = [change for change in changes if _SHORTEST_RUN * (1 + change.sum()) <= count]
-    return np.split(np.arange(count), 1 + np.flatnonzero(np.any(lasting, axis=0)))
-
-
-def recordings(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
-    """The positions among `rows` of each stretch in one file, day and run."""
-    # Where `dataset.step` has cut windows, a run is one block of a class.
-    runs = [] if np.isfinite(trials.lasts).any() else [trials.run[rows]]
-    return _stretches(trials.file[rows], trials.day[rows], trials.session[rows], *runs)
-
-
-def _with_every_class(stretches: Sequence[np.ndarray], y: np.ndarray) -> list[np.ndarray]:
+def _with_every_class(parts: Sequence[np.ndarray], y: np.ndarray) -> list[np.ndarray]:
     """A stretch that lacks a class joins the next. Aligned alone, it would lose its classes."""
     whole, waiting, classes = list[np.ndarray](), np.zeros(0, int), set(y.tolist())
-    for stretch in stretches:
+    for stretch in parts:
         waiting = np.r_[waiting, stretch]
         if len(waiting) >= _SHORTEST_DAY and set(y[waiting].tolist()) == classes:
             whole.append(waiting)
@@ -165,7 +150,7 @@ def centred_by_day(
     and a head that leaves one out would read its label off the others.
     """
     recentre.fit(x, y)
-    days = _with_every_class(_stretches(trials.day[rows], trials.session[rows]), trials.y[rows])
+    days = _with_every_class(stretches(trials.day[rows], trials.session[rows]), trials.y[rows])
     if len(days) > 1:
         x = in_order(recentre.step, recentre.initial_state(), x, days, dim=-2)
         recentre.fit(x, y)
@@ -225,4 +210,4 @@ def describe(decoder: Decoder) -> str:
     text = f"{what[0].upper()}{what[1:]} were re-centred on the earlier scored trials"
     if isinstance(decoder.gains, Gains):
         text += ", and each channel's gain was corrected from the latest ones"
-    return f"{text}, without labels and afresh in each file, run and day."
+    return f"{text}, without labels and afresh in each file, run and session."

@@ -34,7 +34,7 @@ _MOST_DELAYS = 10
 # A band is sampled at this many times its top: a little above the Nyquist rate.
 _OVERSAMPLING = 2.5
 # The fields of a pipeline on which no closed form before the head depends.
-_OF_THE_HEAD = ("head", "optimizer", "hidden", "epochs", "augment", "weight")
+_OF_THE_HEAD = ("head", "optimizer", "hidden", "epochs", "augment", "augmentations", "weight")
 
 # Layers by their place in a front: "preprocess", or a branch's number with "filter" or "feature".
 _Layers = Mapping[Hashable, nn.Module]

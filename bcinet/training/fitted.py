@@ -152,6 +152,11 @@ def _features(member: Member, data: FoldData, adapts: bool) -> Tensor:
     return torch.cat(outputs)
 
 
+def _observe(member: Member, x: Tensor, data: FoldData) -> None:
+    """The member's patterns then follow the new trials, of which x is what its head sees."""
+    cast(Any, member.front.normalize).observe(x, data.y)
+
+
 def _gone_on(decoder: Decoder, data: FoldData) -> Decoder:
     """Once its members have learnt from new trials, it takes those trials' gains as they are."""
     gains = decoder.gains if isinstance(decoder.gains, Gains) else None
@@ -191,6 +196,7 @@ def updated(decoder: Decoder, data: FoldData, n_earlier: int, transferred: bool)
     @torch.no_grad()
     def read(member: Member) -> tuple[Tensor, Tensor]:
         x = _features(member, data, adapts)
+        _observe(member, x, data)
         inputs = x if _has_narrowed(member) else _last_inputs(member.head, x, n_classes)
         return member.weight * member.head(x), widen(inputs)
 
@@ -239,12 +245,13 @@ def go_on(unfitted: Unfitted, trials: Trials, fold: Fold, name: str | None) -> F
         return Fitted(decoder, plan.span, plan.window, [], {}, len(data.y), unfitted)
     if facts["transferred"]:
         progress.note(
-            "Training all of init's layers, as these keys ask, can undo what other people taught "
+            "Training init's layers, as these keys ask, can undo what the source subjects taught "
             "it. To keep that, give update=head."
         )
     curves = []
     for number, member in enumerate(decoder.members, start=1):
         label = member_label(number, len(decoder.members))
         curves.append(train_end_to_end(unfitted.members[0], member.front, member.head, data, label))
+        _observe(member, data.apply(member.front), data)
     decoder = _gone_on(decoder, data)
     return Fitted(decoder, plan.span, plan.window, [], curves[0], len(data.y), unfitted)

@@ -109,7 +109,7 @@ class FoldData:
         scaler: ChannelScaler | None = None,
     ) -> None:
         self.trials, self.fold, self.span, self.name = trials, fold, span, name
-        self.device, self.folder = unfitted.device, unfitted.folder
+        self.device, self.folder, self.log = unfitted.device, unfitted.folder, unfitted.log
         self.reference, self.seed = unfitted.reference, fold_seed(unfitted.seed, fold.number)
         if scaler:
             self.scaler = scaler.to(self.device)
@@ -117,6 +117,14 @@ class FoldData:
     @cached_property
     def y(self) -> Tensor:
         return torch.from_numpy(self.trials.y[self.fold.train]).to(self.device)
+
+    @cached_property
+    def sample_weight(self) -> Tensor | None:
+        """With a mean of 1, or None if the trials weigh alike."""
+        weights = self.trials.weight[self.fold.train]
+        if (weights == weights[:1]).all():
+            return None
+        return torch.from_numpy(weights / weights.mean()).float().to(self.device)
 
     @cached_property
     def scaler(self) -> ChannelScaler:

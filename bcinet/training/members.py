@@ -1,6 +1,7 @@
 """Fitting a decoder's members: their heads, any training end to end, and their weights."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,18 +15,26 @@ from torch import Tensor, nn
 from bcinet import progress
 from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
-from bcinet.functional.augment import recombine
 from bcinet.functional.linear import inverse_temperature
 from bcinet.io import channels
+from bcinet.layers.input import Decimate
 from bcinet.layers.networks import MLP
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Front, Member, initial_state, run_in_order
 from bcinet.optimizers import joint, stacked
-from bcinet.optimizers.base import Curves, TrainingSet, check_gives_logits, has_parameters
+from bcinet.optimizers.base import (
+    Curves,
+    TrainingSet,
+    Transform,
+    check_gives_logits,
+    has_parameters,
+)
 from bcinet.progress import note
 from bcinet.training.adaptation import fit_recentre
+from bcinet.training.augmenting import recombined, transforms
 from bcinet.training.features import FittedFront, fit_front
 from bcinet.training.fold_data import CALIBRATION_FOLDS, FoldData, Summaries
+from bcinet.training.freezing import PartlyFrozen, check_freeze, frozen
 from bcinet.training.network import NetworkData, is_one_network, start_behind_filters, temper
 from bcinet.training.plan import Hidden, MemberPlan, Pipeline, Unfitted
 from bcinet.training.plug_ins import (
@@ -47,23 +56,40 @@ def stage_name(*names: str) -> str:
     return "-".join(filter(None, names))
 
 
+def _weighted(fit: Callable[..., Any], weights: Tensor | None, name: str) -> Callable[..., Any]:
+    if weights is None:
+        return fit
+    if "sample_weight" not in inspect.signature(fit).parameters:
+        raise InputError(f"{name} cannot weigh trials. Give its fit an argument sample_weight.")
+    return partial(fit, sample_weight=weights)
+
+
 def train(
     pipeline: Pipeline,
     model: nn.Module,
     training_set: TrainingSet,
     data: FoldData | None,
     stage: str = "",
+    augment: Sequence[Transform] = (),
 ) -> Curves:
     """Run the pipeline's optimizer on one model. `stage` tells a fold's several fits apart."""
     optimizer = build_optimizer(pipeline, training_set.seed)
     if hasattr(optimizer, "for_fit"):
-        name = data and data.name and stage_name(data.name, stage)
-        optimizer = optimizer.for_fit(data.folder if data else None, name or None)
+        folder, name, log = None, None, None
+        if data and data.name:
+            folder, name = data.folder, stage_name(data.name, stage)
+            log = partial(data.log.for_fit, name) if data.log else None
+        # A run that has a logger and no folder names its fits for that logger alone.
+        name = None if log and not folder else name
+        optimizer = optimizer.for_fit(
+            folder, name, log=log, augment=augment, validation_trials=training_set.validation
+        )
     x, y, device = training_set.x, training_set.y, next(model.parameters()).device
     if not getattr(optimizer, "minibatch", False):
         x, y = x.to(device), y.to(device)
     with seeded(training_set.seed, device), torch.enable_grad():
-        curves = optimizer.fit(model.train(), x, y)
+        fit = _weighted(optimizer.fit, training_set.sample_weight, pipeline.optimizer.name)
+        curves = fit(model.train(), x, y)
     model.eval()
     return curves or {}
 
@@ -127,6 +153,8 @@ def start_heads(
         for head in heads:
             if callable(fit := getattr(head, "fit", None)):
                 before = starting_values(head) if is_plug_in else {}
+                if not pipeline.head_is_iterative:
+                    fit = _weighted(fit, training_set.sample_weight, pipeline.head.name)
                 # A user's head may write into its input, which other heads share.
                 (data.with_groups(fit) if data else fit)(x.clone(), y.clone())
                 if is_plug_in and not pipeline.head_is_iterative and is_untrained(head, before):
@@ -163,7 +191,7 @@ def fit_heads(
     curves: list[Curves] = [{} for _ in training_sets]
     iterative = pipeline.head_is_iterative or any(getattr(h, "iterative", False) for h in heads)
     if iterative and has_parameters(heads[0]):
-        if can_stack(pipeline):
+        if can_stack(pipeline) and all(p.sample_weight is None for p in training_sets):
             curves = stacked.fit_stacked(build_optimizer(pipeline), rows, training_sets)
         else:
             curves = [
@@ -216,6 +244,46 @@ def _from_first_trainable(
     return torch.cat([part.flatten(1) for part in inputs], dim=1), model
 
 
+def _end_to_end(
+    pipeline: Pipeline,
+    front: Front,
+    head: nn.Module,
+    data: FoldData,
+    summaries: Sequence[Summaries],
+) -> tuple[nn.Module, TrainingSet, list[Transform]]:
+    """The model to train, what it reads, and what augments that.
+
+    Where training starts at the feature layers, it reads their `summaries` and never the signals.
+    """
+    y, branches = data.y.cpu(), front.eval().branches
+    earlier = nn.ModuleList([front.preprocess, *(branch.filter for branch in branches)])
+    rest = nn.Sequential(front.select, front.normalize, head)
+    needs_signals = has_parameters(earlier) or pipeline.augment or pipeline.augmentations
+    if summaries and has_parameters(front) and not needs_signals:
+        inputs = [cached.of(data.trials, data.fold.train) for cached in summaries]
+        x, model = _from_first_trainable(inputs, [[b.feature] for b in branches], rest, data.device)
+        return model, TrainingSet(x, y, data.seed, sample_weight=data.sample_weight), []
+    x, sfreq = data.apply(nn.Identity(), on_host=True), data.trials.sfreq
+    if copies := recombined(pipeline, x, y, data.seed) if pipeline.augment else None:
+        x, y = torch.cat([x, copies.x]), torch.cat([y, copies.y])
+    # A network's input is a signal too, and any other head's is past augmenting.
+    is_network = isinstance(branches[0].summary, Decimate)
+    if not has_parameters(front) and (is_network or not pipeline.augmentations):
+        x, model = _in_chunks(front, x, data.device), head
+        sfreq /= branches[0].summary.step if is_network else 1
+    elif has_parameters(front.preprocess) or pipeline.augmentations:
+        model = nn.Sequential(front, head)
+    else:
+        chains = [[front.pick, front.preprocess, *branch.children()] for branch in branches]
+        x, model = _from_first_trainable([x] * len(chains), chains, rest, data.device)
+    trials = TrainingSet(x, y, data.seed, sample_weight=data.sample_weight)
+    return (
+        model,
+        copies.split(trials) if copies else trials,
+        transforms(pipeline, sfreq, x.shape[-1]),
+    )
+
+
 def train_end_to_end(
     pipeline: Pipeline,
     front: Front,
@@ -224,31 +292,14 @@ def train_end_to_end(
     stage: str,
     summaries: Sequence[Summaries] = (),
 ) -> Curves:
-    """Train every parameter of the front and the head that is not frozen.
-
-    Where training starts at the feature layers, it reads their `summaries` and never the signals.
-    """
-    y, branches = data.y.cpu(), front.eval().branches
-    earlier = nn.ModuleList([front.preprocess, *(branch.filter for branch in branches)])
-    rest = nn.Sequential(front.select, front.normalize, head)
-    if summaries and has_parameters(front) and not (has_parameters(earlier) or pipeline.augment):
-        inputs = [cached.of(data.trials, data.fold.train) for cached in summaries]
-        x, model = _from_first_trainable(inputs, [[b.feature] for b in branches], rest, data.device)
-    else:
-        x = data.apply(nn.Identity(), on_host=True)
-        if pipeline.augment:
-            made, labels = recombine(x, y, pipeline.augment, data.seed)
-            x, y = torch.cat([x, made]), torch.cat([y, labels])
-        if not has_parameters(front):
-            x, model = _in_chunks(front, x, data.device), head
-        elif has_parameters(front.preprocess):
-            model = nn.Sequential(front, head)
-        else:
-            chains = [[front.pick, front.preprocess, *branch.children()] for branch in branches]
-            x, model = _from_first_trainable([x] * len(chains), chains, rest, data.device)
-    if not has_parameters(model):
-        return {}
-    curves = train(pipeline, model, TrainingSet(x, y, data.seed), data, stage)
+    """Train every parameter of the front and the head that is not frozen."""
+    with frozen(pipeline.freeze, front, head) as still:
+        model, trials, augment = _end_to_end(pipeline, front, head, data, summaries)
+        if not has_parameters(model):
+            return {}
+        if pipeline.freeze:
+            model = PartlyFrozen(model, still, pipeline.freeze)
+        curves = train(pipeline, model, trials, data, stage, augment)
     # Re-centring needs trials in order, so it sat this out. Its mean has moved with the filters.
     if front.state_size:
         fit_recentre(front, data.apply(front), data)
@@ -341,6 +392,7 @@ def _fit_jointly(
         return _finished(shared, network, curves)
     (head,) = start_heads(pipeline, training_set(fitted, data), n_classes, widths, data)
     start_behind_filters(head, training_set(fitted, data))
+    check_freeze(pipeline.freeze, [(front, head)])
     with nullcontext() if pipeline.finetune else _only_untrained(fitted):
         curves = train_end_to_end(pipeline, front, head, data, label)
     temper(head.eval(), data.apply(front), fitted, bool(pipeline.optimizer.value("balance")))
@@ -377,7 +429,11 @@ def _fit_network(plan: MemberPlan, data: FoldData, label: str) -> FittedMember:
     fitted = fit_front(plan, data)
     front, network = fitted.front, start_network(plan.pipeline, fitted)
     del fitted
-    curves = train_end_to_end(plan.pipeline, front, network, data, label)
+    check_freeze(plan.pipeline.freeze, [(front, network)])
+    pipeline = replace(plan.pipeline, freeze=()) if plan.pipeline.pretrains else plan.pipeline
+    if pipeline.freeze:
+        note("Without init, freeze keeps its layers as the network's constructor has set them.")
+    curves = train_end_to_end(pipeline, front, network, data, label)
     return FittedMember(Member(front, network).eval(), [], curves)
 
 
@@ -406,6 +462,7 @@ def fit_members(
         for front, earlier, (head, later), data in zip(fronts, curves, heads, folds, strict=True):
             if pipeline.finetune:
                 stage = stage_name(label, "finetune")
+                check_freeze(pipeline.freeze, [(front.front, head)])
                 tuned = train_end_to_end(pipeline, front.front, head, data, stage, front.summaries)
                 later = later | labelled(tuned, "fine-tuning")
             member = Member(front.front, head).eval()
@@ -416,7 +473,7 @@ def fit_members(
 
 
 def training_set(front: FittedFront, data: FoldData) -> TrainingSet:
-    return TrainingSet(front.features, data.y, data.seed)
+    return TrainingSet(front.features, data.y, data.seed, sample_weight=data.sample_weight)
 
 
 def fold_logits(plan: MemberPlan, folds: Sequence[FoldData]) -> Tensor:
@@ -476,9 +533,10 @@ def weigh(
             [held_out_logits(unfitted, plans[n], members[n], data) for n in numbers]
         )
         share = weights[numbers].sum()
-        scaled = weights[numbers] / share * inverse_temperature(logits, data.y, unfitted.balance)
+        labels = data.y, unfitted.balance, data.sample_weight
+        scaled = weights[numbers] / share * inverse_temperature(logits, *labels)
         joined = torch.tensordot(scaled, logits, dims=1)
-        weights[numbers] = share * scaled * inverse_temperature(joined, data.y, unfitted.balance)
+        weights[numbers] = share * scaled * inverse_temperature(joined, *labels)
     for member, weight in zip(members, weights.tolist(), strict=True):
         member.weight.fill_(weight)
 

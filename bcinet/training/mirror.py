@@ -1,4 +1,4 @@
-"""Labels that run against what a decoder has learnt from other people."""
+"""Labels that run against what a decoder has learnt from source subjects."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from bcinet.training.fold_data import FoldData
 
 def mirror_note(classes: Sequence[str]) -> str:
     return (
-        f"The labels contradict the other people's: {in_words(classes)} seem to be swapped. The "
+        f"The labels contradict the source subjects': {in_words(classes)} seem to be swapped. The "
         "decoder follows these labels, and uses what the others taught it mirrored. Check the "
         "event codes, and that no left and right electrodes have changed places."
     )

@@ -11,7 +11,6 @@ import torch
 from cachetools import LRUCache
 from torch import Tensor, nn
 
-from bcinet.functional.augment import recombine
 from bcinet.functional.labels import are_uneven, class_shares, one_hot
 from bcinet.layers.gains import Gains
 from bcinet.layers.state import as_array, declared
@@ -19,6 +18,7 @@ from bcinet.models.decoder import Branch, Front, initial_state
 from bcinet.optimizers.base import TrainingSet, has_parameters
 from bcinet.optimizers.joint import SpectralNetwork
 from bcinet.training import adaptation
+from bcinet.training.augmenting import recombined
 from bcinet.training.features import FittedFront
 from bcinet.training.fold_data import chunks
 from bcinet.training.plan import Pipeline
@@ -103,17 +103,20 @@ class NetworkData:
         x = torch.cat([entries.flatten(0, 2), self.shifts.T])
         # A view, so that they are held once.
         self.entries = x[: -self.shifts.shape[1]].view_as(entries)
+        # The trials come first in its shape, and last in memory, as the network reads them.
+        self.training_set = TrainingSet(x.T, y, seed, sample_weight=data.sample_weight)
         if pipeline.augment:
             signals, fixed = data.apply(nn.Identity(), on_host=True), _fixed_layers(front)
-            made, labels = recombine(signals, y.cpu(), pipeline.augment, seed)
-            parts = (fixed(chunk.to(x.device)) for chunk in made.split(_TRIALS_AT_ONCE))
+            copies = recombined(pipeline, signals, y.cpu(), seed)
+            parts = (fixed(chunk.to(x.device)) for chunk in copies.x.split(_TRIALS_AT_ONCE))
             extra = torch.cat([self.layer.entries(part).flatten(0, 2) for part in parts], dim=1)
             x = torch.cat([x, nn.functional.pad(extra, [0, 0, 0, self.shifts.shape[1]])], dim=1)
-            y = torch.cat([y, labels.to(y.device)])
-        # The trials come first in its shape, and last in memory, as the network reads them.
-        self.training_set = TrainingSet(x.T, y, seed)
+            y = torch.cat([y, copies.y.to(y.device)])
+            self.training_set = copies.split(
+                TrainingSet(x.T, y, seed, sample_weight=data.sample_weight)
+            )
         # What a head starts from.
-        self.features = TrainingSet(fitted.features, data.y, seed)
+        self.features = TrainingSet(fitted.features, data.y, seed, sample_weight=data.sample_weight)
         self._read: LRUCache[Hashable, Tensor] = LRUCache(4)
 
     def network(self, head: nn.Module) -> SpectralNetwork:

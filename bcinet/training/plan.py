@@ -1,7 +1,7 @@
 """A decoder before it is fitted: its description, and what it will read of given trials."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -58,6 +58,18 @@ class Feature:
     batch_size: int | None = None
 
 
+class Augmentation(NamedTuple):
+    """A function of `functional.augment`, and its words in methods.md, with a place for `strength`.
+
+    The function's strength is in samples if this one is `in_seconds`.
+    """
+
+    function: Callable[..., torch.Tensor]
+    words: str
+    strength: float = 0.0
+    in_seconds: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class Pipeline:
     """Preprocessing, features and a head. A whole network is the head of its filtered signals.
@@ -81,7 +93,13 @@ class Pipeline:
     adapt_memory: float | None = None
     always_adapts: bool = False
     finetune: bool = False
+    # The recombined copies of the training set, and what changes each minibatch.
     augment: int = 0
+    augmentations: tuple[Augmentation, ...] = ()
+    # Patterns of the layers that training leaves alone. A network that `pretrains` on source
+    # subjects does that whole.
+    freeze: tuple[str, ...] = ()
+    pretrains: bool = False
     weight: float = 1.0
 
     @property
@@ -169,7 +187,7 @@ class Unfitted:
 
     An ensemble's `bands` and `window` bound those of its members. With `init`, the stored decoder
     takes the members' place, and only the first one's way of training counts. Logs and checkpoints
-    go into `folder`.
+    go into `folder`, and `log` is the run's `RunLog`, if it has a logger.
     """
 
     members: tuple[Pipeline, ...]
@@ -179,6 +197,7 @@ class Unfitted:
     notch: float | tuple[float, ...] | None = None
     before_cue: bool = True
     folder: Path | None = None
+    log: Any = None
     is_ensemble: bool = False
     bands: tuple[Interval, ...] | None = None
     window: Interval | None = None

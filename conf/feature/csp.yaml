@@ -1,5 +1,6 @@
 # Log-variance along common spatial patterns.
 _target_: bcinet.layers.CSP
+# There are fewer if the channels allow no more.
 pairs: 3  # filter pairs, for each class if there are more than two
 shrinkage: 0.001  # towards the identity, from 0 to 1
 segments: 1  # equal parts of the window, each with its own variance

@@ -1,4 +1,6 @@
 # CSP in nine bands, of which mutual information keeps the best. It reads the csp keys.
+#
+# It has 2 pairs of filters in each band, and keeps four features for each class, with their partners.
 _target_: bcinet.layers.CSP
 section: csp
 pairs: 2

@@ -1,4 +1,6 @@
 # The same as average_power, in percent of each channel's whole power.
+#
+# It cannot follow SSA, which mixes the channels.
 _target_: bcinet.layers.RelativePower
 prefers:
   band: 0.5-30

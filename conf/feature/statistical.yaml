@@ -1,4 +1,6 @@
 # The mean, deviation, and first and second differences of each channel.
+#
+# The differences come both plain and standardised.
 _target_: bcinet.layers.Statistical
 prefers:
   band: 0.5-30

@@ -1,3 +1,3 @@
-# Predict each recording day from the earlier ones.
+# Predict each session from the earlier ones.
 name: cross_session
 _target_: bcinet.evaluation.protocols.CrossSession

@@ -1,2 +1,2 @@
-# Learn from the data set's other subjects too.
+# Learn from the data set's other subjects too, as source subjects.
 name: others

@@ -34,7 +34,7 @@ VARIANTS["backprop"] = {"batch_size"}
 FACTS = (
     "input_scale balance "
     "n_channels n_classes n_features n_bands n_times sfreq bands notch seed hidden epochs "
-    "callbacks trainer folder name default_folds"
+    "callbacks trainer folder name default_folds augment validation_trials log"
 )
 
 
@@ -63,7 +63,7 @@ def test_help_says_what_every_key_means(command):
     text = command("train", "--help").out
     keys = {key for key in CATALOG.all_keys() if not key.endswith((".name", "._target_"))}
     sections = {*CATALOG.default_choices, *CATALOG.feature_sections}
-    sections |= {"select", "commands", "preset"}
+    sections |= {"select", "commands", "augment_strength", "preset"}
     rows = {key: rf"^ +{re.escape(key)}=\S*\s+\w" for key in keys - sections}
     assert not [key for key, row in rows.items() if not re.search(row, text, re.M)]
     assert "the pass band in Hz" in text

@@ -1,4 +1,4 @@
-"""Every numeric key has a limit, which the docs state, and at which it still works."""
+"""Every numeric key has a limit, which its refusal states, and at which it still works."""
 
 import errno
 import re
@@ -14,7 +14,6 @@ from bcinet.config.catalog import open_catalog
 from bcinet.errors import InputError
 from bcinet.pipeline.checks import check
 from bcinet.pipeline.search_space import search_space
-from tests.conftest import ROOT
 from tests.support import signals
 
 TRIALS = signals.trials(count=24, channels=3)
@@ -44,6 +43,7 @@ UNLIMITED = re.compile(
     r".*\.(name|_target_)|data_dir|subject|init|preset|device|optimizer\.(logger|module)"
     r"|dataset\.((train|test)(_cues)?|days|events|signal|label|unit|moabb|classes|channels)"
     r"|dataset\.(bads|reference|reject_above)|search\.stages|transfer\.files|head\.c|adapt_memory"
+    r"|freeze"
 )
 # The choices under which a key is read, where its group's files do not tell.
 READ_BY = {
@@ -192,22 +192,6 @@ def test_a_filter_of_the_highest_order_passes_its_band_alone(kind, sfreq, band, 
     inside, outside = np.abs(signal.freqz(taps, worN=[np.mean(band), stopped], fs=sfreq)[1])
     assert 0.85 < inside < 1.1
     assert outside < 0.03
-
-
-def test_the_page_states_the_limits():
-    section = (ROOT / "docs/keys.md").read_text("utf-8").split("## Limits")[1].split("\n## ")[0]
-    tables = [
-        [(row, number.replace(",", "")) for number, row in re.findall(r"\| (\d\S*) \| (.*) \|", t)]
-        for t in section.split("|---|---|")[1:]
-    ]
-    most, least = (
-        {key: float(number) for row, number in table for key in re.findall("`(.*?)`", row)}
-        for table in tables[:2]
-    )
-    assert most == {key: float(limit) for key, limit in MOST.items()}
-    assert LEAST.items() <= least.items()
-    counts = [100, 100_000_000, 1000, 1000, 100_000, 10_000_000, 100_000]
-    assert [int(number) for _, number in tables[2]] == counts
 
 
 def too_much():

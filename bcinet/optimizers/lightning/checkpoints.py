@@ -19,8 +19,8 @@ from lightning.pytorch import callbacks
 from torch import Tensor, nn
 
 from bcinet import storage
-from bcinet.devices import seeded
-from bcinet.optimizers.base import Curves, DescentOptions, evaluating
+from bcinet.devices import evaluating, seeded
+from bcinet.optimizers.base import Curves, DescentOptions
 from bcinet.optimizers.lightning.module import DecoderModule
 from bcinet.parts import ORIGIN
 from bcinet.progress import note
@@ -86,12 +86,15 @@ def fit_digest(options: DescentOptions, module: DecoderModule, x: Tensor, y: Ten
     if options.scheduler or options.module or steering:
         # These may lay their work out over the whole fit, so it cannot be lengthened.
         described.append(options.max_epochs)
+    if options.augment:
+        described.append(_contents(options.augment))
     device = next(module.parameters(), x).device
     # The first logits show a change in code that has no file, as in a notebook.
     with seeded(0, device), evaluating(module.model):
         logits = module.model(x[:2].to(device))
     digest = hashlib.sha256(str(described).encode())
-    for tensor in (logits, *module.parameters(), *module.buffers(), x, y):
+    trials = x, y, *(options.validation_trials or ())
+    for tensor in (logits, *module.parameters(), *module.buffers(), *trials):
         digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 

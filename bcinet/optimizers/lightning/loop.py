@@ -4,21 +4,19 @@ import atexit
 import copy
 import inspect
 import json
-import logging
 import os
 import re
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import loggers
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.loggers.logger import DummyLogger
@@ -30,19 +28,17 @@ from bcinet.devices import seeded
 from bcinet.errors import InputError, one_line, suggestion
 from bcinet.optimizers.base import (
     TRAINING_LOSS,
-    VALIDATION_LOSS,
     Curves,
     DescentOptions,
     check_finite,
     class_weights,
 )
 from bcinet.optimizers.lightning.checkpoints import Checkpoints, fit_digest
+from bcinet.optimizers.lightning.logs import METRICS, SharedLogger, make_logger, make_way, quietly
 from bcinet.optimizers.lightning.module import DecoderModule, TrialsDataModule
 from bcinet.parts import dotted_name, locate
 from bcinet.storage import FORMAT
-from bcinet.storage.staging import keep_aside
 
-_LOGGERS = {"csv": loggers.CSVLogger, "tensorboard": loggers.TensorBoardLogger}
 # Lightning's own ddp runs the whole command again in each process, sweep and files included.
 _SPAWNING = {
     "ddp": "ddp_spawn",
@@ -67,43 +63,15 @@ _PARSERS = {
 
 @contextmanager
 def _contained() -> Iterator[None]:
-    """Lightning narrates each fit, and a run has many. A profiler's report is asked for.
-
-    A Trainer also sets torch's deterministic mode for the whole process.
-    """
-    levels = {"pytorch": logging.ERROR, "fabric": logging.ERROR, "pytorch.profilers": logging.INFO}
+    """A Trainer sets torch's deterministic mode for the whole process."""
     strict = torch.are_deterministic_algorithms_enabled()
     warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
-    with warnings.catch_warnings(), ExitStack() as undo:
-        warnings.filterwarnings("ignore", module="lightning")
-        for name, level in levels.items():
-            logger = logging.getLogger(f"lightning.{name}")
-            undo.callback(logger.setLevel, logger.level)
-            logger.setLevel(level)
+    with quietly():
         try:
             yield
         finally:
             if strict != torch.are_deterministic_algorithms_enabled():
                 torch.use_deterministic_algorithms(strict, warn_only=warn_only)
-
-
-def _make_way(folder: Path) -> None:
-    """Lightning's CSV logger replaces these two files, whoever wrote them."""
-    metrics = folder / "metrics.csv"
-    header = metrics.read_bytes().partition(b"\n")[0] if metrics.is_file() else b""
-    if b"step" not in header.strip().split(b","):
-        for path in filter(Path.is_file, (metrics, folder / "hparams.yaml")):
-            keep_aside(path)
-
-
-def _make_logger(key: str, choice: object, folder: Path, **options: object) -> Any:
-    if not (isinstance(choice, str) or choice is True):
-        return choice
-    name = values.one_of(*_LOGGERS)(key, "csv" if choice is True else choice)
-    try:
-        return _LOGGERS[name](folder, **options)
-    except ImportError as error:
-        raise InputError(f"{key} needs the package {name}. Install it, or use csv.") from error
 
 
 def _savers(callbacks: list[Callback]) -> list[ModelCheckpoint]:
@@ -151,8 +119,21 @@ def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return checked
 
 
+def _trainer_logger(options: DescentOptions, scratch: Path | None = None) -> Any:
+    if options.log and scratch:
+        return options.log(scratch) or DummyLogger()
+    choice = options.trainer.get("logger", False)
+    logger = make_logger("trainer.logger", choice, options.root_folder, options.name or None)
+    if options.name is None:
+        # Some callbacks refuse to work without one.
+        return DummyLogger() if logger or options.callbacks else False
+    if options.name:
+        make_way(logger)
+    return logger
+
+
 def _make_trainer(
-    options: DescentOptions, device: torch.device, built_in: list[Callback]
+    options: DescentOptions, device: torch.device, built_in: list[Callback], logger: Any
 ) -> Trainer:
     """A Trainer with the user's arguments and callbacks, and `built_in` before them."""
     callbacks = [*built_in, *_user_callbacks(options)]
@@ -169,14 +150,8 @@ def _make_trainer(
     if "accelerator" in options.trainer:
         arguments["devices"] = 1
     arguments |= checked_arguments(options.trainer)
-    place = {"name": "logs", "version": options.name or None}
-    logger = _make_logger(
-        "trainer.logger", arguments.get("logger", False), options.root_folder, **place
-    )
-    if isinstance(logger, loggers.CSVLogger) and options.name:
-        _make_way(Path(logger.log_dir))
     arguments |= {
-        "logger": DummyLogger() if logger and options.name is None else logger,
+        "logger": logger,
         "default_root_dir": options.root_folder,
         "enable_checkpointing": bool(_savers(callbacks)),
     }
@@ -199,9 +174,6 @@ def _make_trainer(
 def _refusal(error: Exception) -> InputError:
     detail = one_line(error)[:400].rstrip(".")
     return InputError(f"Lightning refused: {detail}. Check the trainer and callbacks keys.")
-
-
-_CURVES = {"train_loss": TRAINING_LOSS, "val_loss": VALIDATION_LOSS}
 
 
 class LearningCurves(Callback):
@@ -228,7 +200,7 @@ class LearningCurves(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         metrics = trainer.callback_metrics
-        losses = {name: float(metrics[key]) for key, name in _CURVES.items() if key in metrics}
+        losses = {name: float(metrics[key]) for name, key in METRICS.items() if key in metrics}
         for name, value in losses.items():
             self.curves.setdefault(name, []).append(value)
         if self.logger:
@@ -324,7 +296,13 @@ def _module_class(options: DescentOptions) -> type[DecoderModule]:
     return kind
 
 
-def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Curves:
+def train(
+    options: DescentOptions,
+    model: nn.Module,
+    x: Tensor,
+    y: Tensor,
+    sample_weight: Tensor | None = None,
+) -> Curves:
     like = next(model.parameters(), x)
     device, dtype = x.device if like.device.type == "cpu" else like.device, like.dtype
     with seeded(options.seed, device):
@@ -334,19 +312,31 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
     # Only a run's named fits resume by themselves.
     if savers and options.name:
         folder, max_time = Path(str(savers[0].dirpath)), str(options.trainer.get("max_time"))
-        digest = fit_digest(options, module, x, y)
+        targets = y if sample_weight is None else torch.stack([y, sample_weight.to(y.device)])
+        digest = fit_digest(options, module, x, targets)
         checkpoints = Checkpoints(folder, digest, options.max_epochs, max_time)
         if (finished := checkpoints.restore_finished(module)) is not None:
+            if options.log:
+                # This claims the fit's earlier logs, which its bare curves would replace.
+                options.log(None)
             model.eval()
             return finished
     share, size = options.validation if options.holds_back_trials() else None, options.batch_size
-    data = TrialsDataModule(x, y, validation=share, batch_size=size, seed=options.seed)
+    data = TrialsDataModule(
+        x,
+        y,
+        validation=options.validation_trials or share,
+        batch_size=size,
+        seed=options.seed,
+        augment=options.augment,
+        sample_weight=sample_weight,
+    )
     module.class_weights = class_weights(data.training_trials[1], int(y.max()) + 1, options.balance)
     # Batch normalisation may have nothing to measure in a batch of one trial.
     data.drop_last = len(data.training_trials[1]) % size == 1 and any(
         isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules()
     )
-    logger = _make_logger("optimizer.logger", options.logger, options.root_folder, name="logs")
+    logger = make_logger("optimizer.logger", options.logger, options.root_folder)
     shown = progress.hidden if options.trainer.get("enable_progress_bar") else progress.track
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -362,7 +352,7 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
         ]
         if options.patience:
             built_in.append(StopAtBest(options.patience))
-        trainer = _make_trainer(options, device, built_in)
+        trainer = _make_trainer(options, device, built_in, _trainer_logger(options, Path(scratch)))
         checkpoint = checkpoints.resumable() if checkpoints else None
         try:
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
@@ -375,6 +365,9 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
             if isinstance(error, MisconfigurationException) or _ABOUT_KEYS.search(str(error)):
                 raise _refusal(error) from error
             raise
+        for shared in trainer.loggers:
+            if isinstance(shared, SharedLogger):
+                shared.pass_on_spooled()
         model.to(device, dtype).eval().zero_grad()
         check_finite(model, options.lr)
         steps, losses = json.loads(curves.read_text(encoding="utf-8"))
@@ -387,9 +380,9 @@ def train(options: DescentOptions, model: nn.Module, x: Tensor, y: Tensor) -> Cu
 
 def check(options: DescentOptions, device: torch.device) -> None:
     _module_class(options)
-    _make_logger("optimizer.logger", options.logger, options.root_folder)
+    make_logger("optimizer.logger", options.logger, options.root_folder)
     with _contained():
-        _make_trainer(options, device, [])
+        _make_trainer(options, device, [], _trainer_logger(options))
     if options.patience and options.trainer.get("limit_val_batches") == 0:
         raise InputError(
             "optimizer.patience needs what limit_val_batches=0 turns off. Leave one out."

@@ -1,7 +1,7 @@
 """The LightningModule that trains any decoder, and the data module that serves it trials."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from lightning import LightningDataModule, LightningModule
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.optim import lr_scheduler
-from torch.utils.data import DataLoader, Sampler, TensorDataset
+from torch.utils.data import DataLoader, Dataset, Sampler, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
 
 from bcinet import values
@@ -21,6 +21,7 @@ from bcinet.optimizers import base as shared
 from bcinet.optimizers.base import (
     Labelled,
     TrainingSet,
+    Transform,
     are_probabilities,
     check_trainable,
     split_off_validation,
@@ -33,29 +34,29 @@ _RANDOM_STATE = "random_state"
 class DecoderModule(LightningModule):
     """Trains a model on minibatches of labelled trials, under any Lightning `Trainer`.
 
-    A batch is x (trials, ...) and its labels y (trials), which count classes from 0. For each
-    epoch it logs `train_loss` and `train_acc`, and `val_` and `test_` likewise. To change how it
-    trains, subclass it and override `compute_loss`, or any of Lightning's hooks. Parameters that
-    a subclass adds are trained with the model's.
+    A batch is x, shape (n_trials, ...), and its labels y, shape (n_trials,), which count classes
+    from 0. For each epoch it logs `train_loss` and `train_acc`, and likewise for validation and
+    test trials, as in `val_loss` and `test_acc`. To change how it trains, subclass it and override
+    `compute_loss`, or any of Lightning's hooks. Parameters that a subclass adds are trained with
+    the model's.
 
     Parameters
     ----------
-    model
-        Any module from x to logits (trials, classes), or a decoder from `bcinet.load`. It is put
-        into training mode, and trained in place.
-    method
-        `"adam"`, `"adamw"` or `"sgd"`.
-    lr
+    model : torch.nn.Module
+        Any module from x to logits, shape (n_trials, n_classes), or a decoder from `bcinet.load`.
+        It is put into training mode, and trained in place.
+    method : {"adam", "adamw", "sgd"}, default="adam"
+        The torch optimizer.
+    lr : float, default=0.001
         The learning rate. A layer with an `lr_scale` attribute gets that share of it.
-    momentum
+    momentum : float, default=0.9
         The momentum of `"sgd"`.
-    weight_decay
-        The decay of weight matrices and kernels. None takes the model's own `weight_decay`
+    weight_decay : float or None, default=None
+        The decay of weight matrices and kernels. None takes the model's `weight_decay`
         attribute, or else 0.
-    loss
-        `"cross_entropy"`, or `"squared"` (also `"mse"`): half the squared error of a sigmoid for
-        each class.
-    scheduler
+    loss : {"cross_entropy", "squared"}, default="cross_entropy"
+        `"squared"` (also `"mse"`) is half the squared error of a sigmoid for each class.
+    scheduler : {"cosine", "onecycle", "plateau"}, callable or None, default=None
         `"cosine"` anneals the rate to 0, `"onecycle"` warms it up first, and `"plateau"` lowers it
         when `val_loss` stalls. A function from the optimizer to a torch scheduler also works, and
         that scheduler is stepped each epoch.
@@ -113,11 +114,35 @@ class DecoderModule(LightningModule):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """The logits (trials, classes)."""
+        """Compute the logits.
+
+        Parameters
+        ----------
+        x : torch.Tensor, shape (n_trials, ...)
+            The model's input.
+
+        Returns
+        -------
+        logits : torch.Tensor, shape (n_trials, n_classes)
+            The scores before the softmax.
+        """
         return self.model.logits(x) if isinstance(self.model, Decoder) else self.model(x)
 
     def compute_loss(self, logits: Tensor, y: Tensor) -> Tensor:
-        """The mean loss of logits (trials, classes) for the labels y (trials)."""
+        """Compute a minibatch's loss.
+
+        Parameters
+        ----------
+        logits : torch.Tensor, shape (n_trials, n_classes)
+            The model's output.
+        y : torch.Tensor, shape (n_trials,)
+            The labels, which count classes from 0.
+
+        Returns
+        -------
+        loss : torch.Tensor, shape ()
+            The mean over the trials.
+        """
         if self.hparams["loss"] == "cross_entropy":
             losses = nn.functional.cross_entropy(logits, y, reduction="none")
         else:
@@ -127,8 +152,8 @@ class DecoderModule(LightningModule):
             losses = losses * self.class_weights.to(losses)[y]
         return losses.mean()
 
-    def _step(self, batch: Labelled, stage: str, accuracy: MulticlassAccuracy) -> Tensor:
-        x, y = batch
+    def _step(self, batch: Sequence[Tensor], stage: str, accuracy: MulticlassAccuracy) -> Tensor:
+        x, y, *weights = batch
         logits = self(x)
         # Only at the start, since the comparison would make a GPU wait at every step.
         if self.global_step == 0 and y.max() >= logits.shape[1]:
@@ -138,7 +163,12 @@ class DecoderModule(LightningModule):
             )
         if self.global_step == 0 and are_probabilities(logits):
             check_trainable(self, x)
-        loss = self.compute_loss(logits, y)
+        if weights:
+            # Trial by trial, since a subclass's loss takes no weights.
+            losses = torch.stack(list(map(self.compute_loss, logits.split(1), y.split(1))))
+            loss = (losses * weights[0]).mean()
+        else:
+            loss = self.compute_loss(logits, y)
         accuracy.update(logits.argmax(1), y)
         each_epoch: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(y)}
         self.log(f"{stage}_loss", loss, prog_bar=True, sync_dist=True, **each_epoch)
@@ -178,8 +208,8 @@ class DecoderModule(LightningModule):
             for parameters in alike.values()
             for p in parameters
         )
-        own = {"momentum": options["momentum"]} if options["method"] == "sgd" else {}
-        optimizer = _METHODS[options["method"]](groups, lr, fused=fused, **own)
+        of_sgd = {"momentum": options["momentum"]} if options["method"] == "sgd" else {}
+        optimizer = _METHODS[options["method"]](groups, lr, fused=fused, **of_sgd)
         if self.scheduler is None:
             return optimizer
         return {"optimizer": optimizer, "lr_scheduler": self._schedule(optimizer)}
@@ -228,10 +258,11 @@ class DecoderModule(LightningModule):
             torch.cuda.set_rng_state(states["cuda"].cpu(), trainer.strategy.root_device)
 
 
-class _Batches(Sampler[Tensor]):
-    """Each minibatch's rows, so that it is gathered in one step. Without a seed, they are in order.
+class _Batches(Sampler[tuple[Tensor, int]]):
+    """Each minibatch's rows, so that it is gathered in one step, and its epoch.
 
     An epoch's order depends on the seed and the epoch's number alone, so a resumed fit meets it.
+    Without a seed, the rows are in order.
     """
 
     def __init__(self, count: int, size: int, seed: int | None, drop_last: bool) -> None:
@@ -246,9 +277,10 @@ class _Batches(Sampler[Tensor]):
     def __len__(self) -> int:
         return -(-self.used // self.size)
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[tuple[Tensor, int]]:
+        epoch = self.epoch
         if self.seed is None:
-            yield from torch.arange(self.count).split(self.size)
+            yield from ((rows, epoch) for rows in torch.arange(self.count).split(self.size))
             return
         generator = torch.Generator().manual_seed(self.seed)
         skipped = self.epoch
@@ -260,7 +292,27 @@ class _Batches(Sampler[Tensor]):
         # A loop that never calls set_epoch gets a new order too.
         self.epoch = self._drawn = self.epoch + 1
         self._state = generator.get_state()
-        yield from order[: self.used].split(self.size)
+        yield from ((rows, epoch) for rows in order[: self.used].split(self.size))
+
+
+class _Minibatches(Dataset[tuple[Tensor, ...]]):
+    """Each has random numbers of its own, so that no state need be kept for a resumed fit."""
+
+    def __init__(self, trials: Sequence[Tensor], augment: Sequence[Transform], seed: int) -> None:
+        self.trials, self.augment, self.seed = trials, augment, seed
+
+    def __len__(self) -> int:
+        return len(self.trials[1])
+
+    def __getitem__(self, batch: tuple[Tensor, int]) -> tuple[Tensor, ...]:
+        rows, epoch = batch
+        x, y, *weights = (part[rows] for part in self.trials)
+        if self.augment:
+            seeds = np.random.SeedSequence([self.seed % 2**64, epoch, int(rows[0])])
+            generator = torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
+            for transform in self.augment:
+                x = transform(x, y, generator)
+        return x, y, *weights
 
 
 def _labelled(name: str, x: ArrayLike, y: ArrayLike) -> Labelled:
@@ -290,20 +342,25 @@ class TrialsDataModule(LightningDataModule):
 
     Parameters
     ----------
-    x
-        The training trials, as an array or a tensor (trials, ...). An array becomes float32.
-    y
-        Their labels (trials), which count classes from 0.
-    validation
+    x : ndarray or torch.Tensor, shape (n_trials, ...)
+        The training trials. An array becomes float32.
+    y : array-like, shape (n_trials,)
+        Their labels, which count classes from 0.
+    validation : float, tuple or None, default=None
         The share of each class to hold back from x for validation, or other trials as `(x, y)`.
-    test
+    test : tuple or None, default=None
         Trials for `Trainer.test` and `Trainer.predict`, as `(x, y)`. Training never reads them.
-    batch_size
+    batch_size : int, default=32
         The trials in a minibatch, for each process.
-    seed
-        Fixes the validation trials and each epoch's order.
-    drop_last
+    seed : int, default=0
+        Fixes the validation trials, each epoch's order and the augmentations' random numbers.
+    drop_last : bool, default=False
         Whether to leave out an epoch's last minibatch if it is smaller than the others.
+    augment : sequence of callable, default=()
+        Functions `f(x, y, generator)`, which in turn give a training minibatch's new x. They draw
+        from the `torch.Generator`, which is on the CPU, and never see a validation or test trial.
+    sample_weight : array-like, shape (n_trials,), optional
+        What each training trial weighs in the loss. A training batch then has it as a third part.
 
     Examples
     --------
@@ -324,34 +381,46 @@ class TrialsDataModule(LightningDataModule):
         batch_size: int = 32,
         seed: int = 0,
         drop_last: bool = False,
+        augment: Sequence[Transform] = (),
+        sample_weight: Any = None,
     ) -> None:
         super().__init__()
         self.batch_size = values.whole()("batch_size", batch_size)
         self.seed, self.drop_last = seed, drop_last
+        if not isinstance(augment, list | tuple) or not all(map(callable, augment)):
+            raise InputError(
+                "augment takes a list of functions here, each like f(x, y, generator)."
+            )
+        self.augment = augment
         training_set = TrainingSet(*_labelled("training", x, y), seed)
+        if sample_weight is not None:
+            weights = torch.as_tensor(sample_weight).to(training_set.y.device, torch.float32)
+            if weights.shape != training_set.y.shape:
+                raise InputError("sample_weight must hold a number for each training trial.")
+            training_set = training_set._replace(sample_weight=weights)
         if isinstance(validation, tuple | list):
             training_set = training_set._replace(validation=_labelled("validation", *validation))
         elif validation:
             share = values.fraction("validation", validation)
             training_set = split_off_validation(training_set, share)
         self.training_trials: Labelled = training_set.x, training_set.y
+        self._weights = [] if training_set.sample_weight is None else [training_set.sample_weight]
         self.validation_trials = training_set.validation
         self.test_trials = _labelled("test", *test) if test else None
 
-    def _loader(self, trials: Labelled, seed: int | None = None) -> DataLoader:
+    def _loader(self, trials: Sequence[Tensor], seed: int | None = None) -> DataLoader:
         drop_last = self.drop_last and seed is not None
         batches = _Batches(len(trials[1]), self.batch_size, seed, drop_last)
+        dataset = _Minibatches(trials, () if seed is None else self.augment, self.seed)
         # With a generator of its own, the loader draws nothing from the one that dropout uses.
-        return DataLoader(
-            TensorDataset(*trials), None, sampler=batches, generator=torch.Generator()
-        )
+        return DataLoader(dataset, None, sampler=batches, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader:
         """The training trials, in a new order each epoch."""
         if getattr(self.trainer, "overfit_batches", 0):
             # Lightning then replaces the sampler with one of single trials.
-            return DataLoader(TensorDataset(*self.training_trials), self.batch_size)
-        return self._loader(self.training_trials, self.seed)
+            return DataLoader(TensorDataset(*self.training_trials, *self._weights), self.batch_size)
+        return self._loader([*self.training_trials, *self._weights], self.seed)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         """The validation trials. Without any, Lightning skips validation."""

@@ -35,6 +35,7 @@ from bcinet.storage.records import StoredResults
 from bcinet.training import adaptation
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import missing
+from bcinet.training.freezing import frozen_names
 from bcinet.training.members import build_optimizer, distinct_members
 from bcinet.training.plan import MemberPlan, Pipeline, StoredDecoder, make_plan
 from bcinet.transfer import target
@@ -102,6 +103,19 @@ def _training(pipeline: Pipeline, member: Member, searched: Sequence[str], whole
     return _phrase(optimizer, part, "by {}", **facts)
 
 
+def _augmenting_and_freezing(pipelines: Sequence[Pipeline], members: Sequence[Member]) -> str:
+    """A stored decoder's members all train as the one pipeline says."""
+    texts, some = [], " of some members" if len(pipelines) > 1 else ""
+    for chosen in dict.fromkeys(pipeline.augmentations for pipeline in pipelines):
+        words = in_words(step.words.format(step.strength) for step in chosen)
+        texts.append(_sentence(f"Each training minibatch{some} was augmented by {{}}.", words))
+    for patterns, pretrains in dict.fromkeys((p.freeze, p.pretrains) for p in pipelines):
+        names = frozen_names(patterns, [(member.front, member.head) for member in members])
+        stage = "Fine-tuning on the target subject" if pretrains else "Training end to end"
+        texts.append(_sentence(f"{stage} left these layers{some} frozen: {{}}.", in_words(names)))
+    return " ".join(filter(None, texts))
+
+
 def _selection(pipeline: Pipeline, member: Member) -> str:
     """A feature may select within groups of its own."""
     grouped = next((feature for feature in pipeline.features if feature.keep), None)
@@ -165,7 +179,7 @@ def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
     if fitted.transferred and not fitted.n_train:
         what = "trials, fold by fold," if partition.test is None else "test trials"
         if partition.by_day:
-            what = "later days"
+            what = "later sessions"
         elif text is None:
             what = "chosen trials"
         elif getattr(protocol, "trains_on_others", False):
@@ -176,7 +190,7 @@ def _protocol(partition: Partition, outcome: Outcome, adapts: bool) -> str:
         first = counted(partition.train_trials, "trial")
         text += f" Each fit used at most the first {first} a class."
         if partition.by_day:
-            text += " The count ran through the days in order, and may omit later ones."
+            text += " The count ran through the sessions in order, and may omit later ones."
     if adapts or fitted.transferred or fitted.unfitted.init:
         return f"{text} No fit saw the label of a trial that it scored."
     return f"{text} Every step was fitted on training trials only."
@@ -297,7 +311,13 @@ def _tuned(plan: MemberPlan, member: Member) -> str:
         "feature layers": [branch.feature for branch in branches],
         "classifier": [member.head],
     }
-    return in_words(name for name, group in layers.items() if any(map(_has_parameters, group)))
+    frozen = frozen_names(plan.pipeline.freeze, [(member.front, member.head)])
+    stages = zip(("preprocess", "filter", "features", "head"), layers.items(), strict=True)
+    return in_words(
+        name
+        for stage, (name, group) in stages
+        if stage not in frozen and any(map(_has_parameters, group))
+    )
 
 
 def _sources(member: Member) -> Iterator[str]:
@@ -426,6 +446,7 @@ def _pipelines(
         "finetune": _sentence(
             "That training covered the {} together.", each((_tuned(*p) for p in pairs), joint)
         ),
+        "augment": _augmenting_and_freezing([p.pipeline for p in plans], [m for _, m in pairs]),
         "pace": _sentence("The learnable filters were updated {}.", of_all(_pace)),
         "tempering": _TEMPERED if any(_is_tempered(p.pipeline, m) for p, m in pairs) else "",
         "calibrate": calibrated if unfitted.calibrate and not unfitted.transfer else "",
@@ -453,7 +474,7 @@ def _earlier_data(start: StoredDecoder) -> str:
     text = counted(start.n_train, unit) if start.n_train else "earlier trials"
     if start.metadata["transferred"]:
         # Its list of files holds theirs too.
-        text = f"other people's trials and {text}" if start.n_train else "other people's trials"
+        text = f"source subjects' trials and {text}" if start.n_train else "source subjects' trials"
     elif files:
         text += f" in {counted(files, 'file')}"
     text += ", some or all of them simulated" if start.metadata.get("simulated") else ""
@@ -463,7 +484,7 @@ def _earlier_data(start: StoredDecoder) -> str:
         if all(results.metadata.get(key) == start.metadata.get(key) for key in facts):
             text += f", last in a run on {methods.source([results])}"
             if results.transfer and results.transfer.credit:
-                text += f" (the other people's came from {results.transfer.credit})"
+                text += f" (the source subjects' came from {results.transfer.credit})"
     return text
 
 
@@ -497,6 +518,7 @@ def _continued(fitted: Fitted, names: list[str]) -> dict[str, str]:
         ),
         "window": f"The decoder read {seconds(fitted.window)} after the cue.",
         "training": training,
+        "augment": _augmenting_and_freezing(unfitted.members[:1], members),
     }
 
 
@@ -509,7 +531,7 @@ def _fitted(fitted: Fitted, names: list[str], searched: Sequence[str]) -> str:
         facts.append(f"the members' logits were multiplied by {weights}{order}")
     if fitted.transferred and fitted.transferred.record["labelled"]:
         trust = fitted.transferred.record["trust"]
-        facts.append(f"the trust in the other people was {trust:.2f}, where 0 is none")
+        facts.append(f"the trust in the source subjects was {trust:.2f}, where 0 is none")
     # The search's winner names a list of channels, but not those of a region.
     if "region" in searched and isinstance(fitted.unfitted.members[0].region, str):
         read = each(name for member in members for name in channels_read(member.front, names))
