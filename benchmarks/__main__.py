@@ -18,7 +18,7 @@ SPEED = (
 ON_NOISE = ("noise",)
 ON_RECORDINGS = (
     *("accuracy", "transfer", "pretrained", "convnets", "ssa", "evolution"),
-    *("commands", "artefacts"),
+    *("commands", "artefacts", "augmentation"),
 )
 
 
@@ -48,7 +48,8 @@ def main() -> None:
     parser.add_argument(
         "--methods",
         nargs="+",
-        help="for accuracy, transfer and pretrained: only methods whose names hold one of these",
+        help="for accuracy, transfer, pretrained and augmentation: only the methods or cases whose "
+        "names hold one of these",
     )
     parsed = parser.parse_args()
     if unknown := set(parsed.names) - {*SPEED, *ON_NOISE, *ON_RECORDINGS}:
@@ -65,7 +66,7 @@ def main() -> None:
     arguments: dict[str, tuple[object, ...]] = dict.fromkeys(
         ON_RECORDINGS, (parsed.data_dir, parsed.seeds)
     )
-    for name in ("accuracy", "transfer", "pretrained"):
+    for name in ("accuracy", "transfer", "pretrained", "augmentation"):
         arguments[name] += (parsed.methods,)
     for name in parsed.names or SPEED:
         print(f"\n== {name}", flush=True)
