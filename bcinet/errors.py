@@ -9,7 +9,17 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names the cause and the remedy."""
+    """Something the user gave cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import bcinet
+    >>> try:
+    ...     bcinet.evaluate(None, haed="lda")
+    ... except InputError as error:
+    ...     print(error)
+    There is no key haed. Did you mean head? --help lists the keys.
+    """
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

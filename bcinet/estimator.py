@@ -277,6 +277,10 @@ class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         keys = self._keys()
         spec, X = compose(keys, folders), arrays.joined(X)
         labels, is_epochs = arrays.labels_of(X, y), hasattr(X, "events")
+        if spec.init and arrays.are_event_numbers(X, y):
+            earlier = stored_decoder(spec.init).metadata
+            known = arrays.event_classes(X, earlier["classes"], earlier["events"])
+            labels = arrays.as_labels(known)
         if is_unlabelled := labels is None and spec.transfers and not spec.self_paced:
             spec = spec.with_keys({"protocol.train_trials": 0})
         spec = with_implied_keys(spec)
@@ -451,9 +455,9 @@ class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         ndarray of shape (n_trials, n_classes)
             The columns are in the order of `classes_`.
         """
-        trials = self._to_predict(X)
-        if leak := self._leak(trials):
-            warnings.warn(leak, stacklevel=2)
+        trials = self._to_predict(X := arrays.joined(X))
+        for doubt in filter(None, (self._leak(trials), arrays.renumbering(X, self.metadata_))):
+            warnings.warn(doubt, stacklevel=2)
         return self._probabilities(trials)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -514,8 +518,8 @@ class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         X : mne.Epochs or array of shape (n_trials, n_channels, n_times)
             As for `predict_proba`.
         y : array of shape (n_trials,), optional
-            Each trial's class. Without it, the Epochs' events are matched to those of `fit`, by
-            their names, or by their numbers where one side has no names.
+            Each trial's class. Without it, or if it is the Epochs' event numbers, those events are
+            matched to `fit`'s by their names, or by number where one side has no names.
         sample_weight : array of shape (n_trials,), optional
             What each trial weighs in the mean.
 
@@ -532,20 +536,21 @@ class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def _labels(self, X: Any, y: Any) -> Any:
         """The labels of new trials, among `classes_`."""
-        if y is not None:
-            return others.respelt(y, self.classes_)
-        if not hasattr(X, "events") or self._needs_y:
+        if arrays.are_event_numbers(X, y) and not self._needs_y:
+            classes = self.metadata_["classes"]
+            by_event = arrays.event_classes(X, classes, self.metadata_["events"])
+            if not (foreign := [name for name in dict.fromkeys(by_event) if name not in classes]):
+                return self.classes_[list(map(classes.index, by_event))]
+            if y is None:
+                raise InputError(
+                    f"The events of X include {listing(foreign)}, and the decoder knows only "
+                    f"{listing(self.metadata_['events'] or classes)}. Give each trial's class as "
+                    "y, or leave those trials out."
+                )
+        if y is None:
             cause = "fit's labels did not follow its events" if self._needs_y else "X is an array"
             raise InputError(f"Give each trial's class as y, since {cause}.")
-        classes = self.metadata_["classes"]
-        names = arrays.event_classes(X, classes, self.metadata_["events"])
-        if foreign := [name for name in dict.fromkeys(names) if name not in classes]:
-            raise InputError(
-                f"The events of X include {listing(foreign)}, and the decoder knows only "
-                f"{listing(self.metadata_['events'] or classes)}. Give each trial's class as y, or "
-                "leave those trials out."
-            )
-        return self.classes_[list(map(classes.index, names))]
+        return others.respelt(y, self.classes_)
 
     def _over_given_channels(self, rows: np.ndarray) -> np.ndarray:
         given = list(map(channels.key, self._given_channels))

@@ -87,7 +87,7 @@ finetune: false  # go on to train band edges, spatial filters and head together
 # fixed copies of the training set, recombined from segments of one class. It also serves
 # learnable_csp and other optimizers. Either way, no part of a validation trial is trained on.
 # Added noise and channel dropout are absent, since they gained nothing on real recordings.
-augment: 0  # shift, segments or [shift,segments]; or a number of recombined copies
+augment: 0  # for networks and finetune: any of [shift,segments], or a number of recombined copies
 augment_strength:
   # Each of a new trial's four segments keeps its place in time, and comes from a random trial of
   # the same class in the minibatch.
@@ -100,7 +100,7 @@ augment_strength:
 # depthwise, pointwise, separable_norm, classifier and bias. The shallow network has temporal,
 # spatial, norm, classifier and bias. A pipeline has preprocess, filter, features and head. A name
 # covers all that lies within it, and a frozen batch normalisation keeps its statistics.
-freeze: null  # the layers that training leaves as they are: [temporal,spatial*]
+freeze: null  # the layers that training leaves as they are; for EEGNet, [temporal,spatial*]
 # It cannot go with a search or export=prior, which learn anew, or with an SVM or KNN head.
 init: null  # a run's folder or decoder to go on training from
 # auto is head for ridge heads, after transfer, and where the new trials are at most half as many

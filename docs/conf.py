@@ -47,7 +47,10 @@ numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 # numpydoc would look for `bool` and its like in Python's docs, which takes the network.
-numpydoc_xref_aliases = {name: name for name in (*DEFAULT_LINKS, "mne.Epochs", "mne.io.Raw")}
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}
+numpydoc_xref_aliases |= {
+    name: f":class:`{name}`" for name in ("mne.Epochs", "mne.io.Raw", "mne.Report")
+}
 numpydoc_xref_aliases |= {name: f"bcinet.{name}" for name in bcinet.__all__ if name[0].isupper()}
 
 bibtex_bibfiles = ["references.bib"]

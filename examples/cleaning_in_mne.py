@@ -27,7 +27,7 @@ epochs = mne.Epochs(raw, tmin=-0.5, tmax=4.5, baseline=None, preload=True)
 train, test = epochs[:40], epochs[40:]
 
 # %%
-# The score is high, but the pattern lies at the forehead. bcinet leaves the EOG channel out.
+# The score is high, but one pattern lies at the forehead. bcinet leaves the EOG channel out.
 
 keys = {"features": "csp", "head": "lda", "csp.pairs": 1}
 dirty = bcinet.evaluate(train, test, **keys)

@@ -13,7 +13,7 @@ import bcinet
 
 grid = {"subject": [1, 3, 7, 9], "band": ["8-14", "14-30", "8-30"], "head": ["lda", "knn"]}
 sweep = bcinet.sweep(grid, None, dataset="simulated", features="csp", workers=1)
-sweep  # noqa: B018
+sweep
 
 # %%
 # The table has a row for each job.
@@ -24,6 +24,5 @@ print(f"Mean accuracy of the simulated subjects:\n{means.round(2)}")
 # %%
 # The figures are as wide as a journal's column. Change one as you like, and save it.
 
-print(sweep.figure_names)
-figure = sweep.plot(sweep.figure_names[0])
+figure = sweep.plot("main_effects")
 figure.savefig(Path(tempfile.mkdtemp(), "figure_1.pdf"))

@@ -30,7 +30,7 @@ bcinet.read_trials(folder / "session1_raw.fif", events=events)
 # show themselves like this.
 
 results = bcinet.evaluate(folder / "session1_raw.fif", folder / "session2_raw.fif", events=events)
-results  # noqa: B018
+results
 
 # %%
 # Each figure of the run's report is a Matplotlib figure too.

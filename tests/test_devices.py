@@ -241,7 +241,7 @@ def test_permutations_and_analyses(evaluate, train_on_device, small, keys):
     keys = (*small, *keys.split(), "permutations=5", "analysis=all")
     actual, expected = train_on_device(*keys).results, evaluate(*keys, "device=cpu").results
     assert actual["permutations"] == expected["permutations"]
-    assert len(actual["analyses"]) == 4
+    assert len(actual["analyses"]) == 5
 
 
 def test_a_self_paced_run_gives_the_same_commands(train_on_device, self_paced):

@@ -2,9 +2,9 @@
 
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bcinet.config.catalog import CONF, FEATURE, Catalog
 
@@ -62,13 +62,23 @@ def _explained_keys(path: Path, prefix: str = "") -> Iterator[Entry]:
         above = [*above, line.lstrip("# ")] if line.lstrip().startswith("#") else []
 
 
-def _choice(typed: str, path: Path) -> Entry:
+def _preferred(keys: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in keys.items():
+        if isinstance(value, Mapping):
+            yield from _preferred(value, f"{key}.")
+        else:
+            typed = f"[{','.join(map(str, value))}]" if isinstance(value, list) else value
+            yield f"{prefix}{key}={typed}"
+
+
+def _choice(typed: str, path: Path, prefers: Mapping[str, Any]) -> Entry:
     """Its meaning is the first paragraph of the comment with which its file opens."""
     opening = re.match(r"(?:#.*\n)*", path.read_text("utf-8", errors="replace"))
     lines = opening[0].splitlines() if opening else []
     text = "\n".join(line.lstrip("# ") for line in lines if "@package" not in line)
     meaning, _, more = (" ".join(part.split()) for part in text.partition("\n\n"))
-    return Entry(typed, meaning, more, is_choice=True)
+    more += f" It prefers {', '.join(_preferred(prefers))}." if prefers else ""
+    return Entry(typed, meaning, more.strip(), is_choice=True)
 
 
 def sections(catalog: Catalog) -> Iterator[tuple[str, str, list[Entry]]]:
@@ -84,7 +94,9 @@ def sections(catalog: Catalog) -> Iterator[tuple[str, str, list[Entry]]]:
         if group == FEATURE:
             key, default = "features", catalog.base["features"]
         for name, path in catalog.paths(group).items():
-            entries.append(_choice(f"{key}={name}", path))
+            has_prefers = group in (FEATURE, "model") and catalog.is_built_in(f"{group}/{name}")
+            prefers = catalog.node(group, name).get("prefers") if has_prefers else None
+            entries.append(_choice(f"{key}={name}", path, prefers or {}))
             if group not in ("experiment", "search", "transfer"):
                 entries += _explained_keys(path, f"{name if group == FEATURE else group}.")
         entries += [entry for owner, entry in common if owner == group]

@@ -52,9 +52,9 @@ def read_trials(
 
     Parameters
     ----------
-    path
+    path : str, Path or list
         A file, a folder or a glob, or a list of them. Their trials are joined.
-    subject
+    subject : str or int, optional
         The subject of a BIDS folder, or what stands for `${subject}` in the path. The default is
         the first.
     **keys
@@ -65,7 +65,7 @@ def read_trials(
     Returns
     -------
     Trials
-        `X` is (trials, channels, times), and `y` holds indices into `classes`.
+        `X` has the shape (n_trials, n_channels, n_times), and `y` holds indices into `classes`.
 
     Examples
     --------

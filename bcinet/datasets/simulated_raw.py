@@ -60,7 +60,7 @@ def simulate_raw(
     trials = simulate(subject, values.whole(1)("session", session) - 1)
     names = np.array(trials.classes)[trials.y]
     rows = np.unique([np.flatnonzero(names == name)[:n_trials] for name in classes])
-    info = mne.create_info(trials.ch_names, trials.sfreq, "eeg").set_montage("standard_1020")
+    info = mne.create_info(trials.ch_names, trials.sfreq, "eeg").set_montage("easycap-M1")
     info["description"] = SIMULATED
     raw = mne.io.RawArray(1e-6 * np.hstack(trials.x[rows]), info, verbose="ERROR")
     onsets = np.arange(len(rows)) * (trials.tmax - trials.tmin) - trials.tmin

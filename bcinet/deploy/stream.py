@@ -266,15 +266,15 @@ class StreamingDecoder(Stream[Decision]):
 
     Parameters
     ----------
-    path
+    path : str or Path
         A run's folder, or a `decoder.pt`.
-    hop
+    hop : float, default=0.1
         The seconds from one decision to the next.
-    smoothing
+    smoothing : float, default=0.0
         The time constant, in seconds, of a running mean over the probabilities.
-    threshold
+    threshold : float, default=0.0
         The probability below which a decision's label is None.
-    adapt
+    adapt : bool or None, default=None
         False stops a decoder from following drift, if it was trained to. It learns from
         spans that do not overlap, so that its memory does not depend on the hop.
 
@@ -337,10 +337,18 @@ class StreamingDecoder(Stream[Decision]):
         self._smoothed: np.ndarray | None = None
 
     def push(self, chunk: ArrayLike) -> list[Decision]:
-        """The decisions that this chunk (channels, samples) completes, oldest first.
+        """Take the next samples, and give the decisions that they complete.
 
-        Each has the `time` in seconds of signal at which it was made, the `probabilities` of the
-        classes, and a `label`, which is None if it is undecided. An empty chunk completes none.
+        Parameters
+        ----------
+        chunk : array of shape (n_channels, n_samples)
+            It may have any length. An empty one completes no decision.
+
+        Returns
+        -------
+        list of Decision
+            The oldest is first. Each has the `time` in seconds of signal at which it was made, the
+            `probabilities` of the classes, and a `label`, which is None if it is undecided.
         """
         return self._outcomes(chunk)
 

@@ -17,6 +17,7 @@ from bcinet.errors import InputError, listing
 from bcinet.evaluation.metrics import Dependence, note_dependence, score
 from bcinet.evaluation.protocols import Cohort, HoldoutOrCrossValidation, UnservedError
 from bcinet.evaluation.search import Search, needed_window, run_search
+from bcinet.io import cues
 from bcinet.io.readers import sample_hashes
 from bcinet.layers.state import declared
 from bcinet.pipeline.build import build_decoder, build_protocol, train_trials
@@ -52,6 +53,10 @@ def _in_layout(trials: Trials, stored: StoredDecoder) -> Trials:
 def in_classes(trials: Trials, stored: StoredDecoder) -> Trials:
     """The labels as indices into the decoder's classes, which are matched by name."""
     classes = stored.metadata["classes"]
+    if not set(trials.classes) <= set(classes):
+        # An estimator's classes are the numbers of the events that it was fitted on.
+        by_event = cues.mapped(trials.classes, stored.metadata["events"])
+        trials = replace(trials, classes=tuple(by_event.get(n, n) for n in trials.classes))
     if unknown := [name for name in trials.classes if name not in classes]:
         raise InputError(
             f"init={stored.path} decodes {listing(classes)}, and the trials also hold "

@@ -17,6 +17,7 @@ from bcinet.io import units
 from bcinet.io.channels import numbered
 from bcinet.io.cues import Cues, Events
 from bcinet.io.options import DatasetOptions
+from bcinet.values import Interval
 
 # Seconds. A smaller step back is a correction, and leaves no doubt where a cue belongs.
 _STEP_BACK = 0.5
@@ -25,6 +26,7 @@ _STEP_BACK = 0.5
 STIMULUS, TIME = "stimulus", "time"
 # The remark on a recording of the simulated participant, which marks whatever is made from it.
 SIMULATED = "it is SIMULATED, and no evidence of accuracy on EEG"
+ALL_PASS = Interval(0, np.inf)
 
 
 def check_size(samples: float, path: Path, options: DatasetOptions, known: str = "about") -> None:
@@ -162,6 +164,8 @@ class Recording:
     # Each cut trial's session, as the file names it.
     day: np.ndarray | None = None
     remarks: list[str] = field(default_factory=list)
+    # In Hz, what an earlier filter has left, if that has cut into the motor rhythms.
+    passband: Interval = ALL_PASS
     # The file of each cue, where each trial came in a file of its own.
     files: list[Path] = field(default_factory=list)
     # The samples that were cropped off its start, and when its acquisition began.

@@ -50,7 +50,14 @@ class Gains(Resizable):
     notable: Tensor
     threshold: Tensor
 
-    def __init__(self, n_channels: int, n_times: int, sfreq: float, memory: float = 50) -> None:
+    def __init__(
+        self,
+        n_channels: int,
+        n_times: int,
+        sfreq: float,
+        memory: float = 50,
+        passband: tuple[float, float] = _RANGE,
+    ) -> None:
         super().__init__()
         # A median follows a step once that fills half of its trials.
         self.trials = 1 + 2 * int(min(memory, 50) / 5)
@@ -59,7 +66,9 @@ class Gains(Resizable):
         length = n_times // max(round(n_times / (_FRAME * sfreq)), 1)
         cycles = torch.arange(1, length // 2 + 1)
         hertz = (cycles * sfreq / length).round()
-        in_range = (hertz >= _RANGE[0]) & (hertz <= min(_RANGE[1], 0.45 * sfreq))
+        # What an earlier filter has removed from the training trials shows no gain.
+        self.low, self.high = float(max(_RANGE[0], passband[0])), float(min(_RANGE[1], passband[1]))
+        in_range = (hertz >= self.low) & (hertz <= min(self.high, 0.45 * sfreq))
         cycles = cycles[in_range] if in_range.any() else cycles
         turns = 2 * math.pi * torch.arange(length).unsqueeze(1) / length
         waves = torch.cat([(turns * cycles).cos(), (turns * cycles).sin()], 1) * (1 - turns.cos())

@@ -30,7 +30,10 @@ _DELAY = 0.75
 
 
 class PackageCounter:
-    """`cycle` is the samples of one round, as far as it was seen, or 0 while it is no guide."""
+    """`cycle` is the samples of one round, as far as it was seen, or 0 while it is no guide.
+
+    The round's length is learnt, so a loss at the very end of the first may be counted short.
+    """
 
     def __init__(self) -> None:
         self._recent, self.cycle = np.zeros(0), 0.0

@@ -267,14 +267,17 @@ class Decoder(Predicts, nn.Module):
         X : mne.Epochs, mne.io.Raw, Trials or array of shape (n_trials, n_channels, n_times)
             At least 8 unfiltered trials, among which all the classes occur. Up to 96 are used,
             and they are decoded once for each channel and each band.
-        sfreq, tmin, ch_names
-            As for `predict_proba`.
+        sfreq, tmin : float, optional
+            An array's timing, as for `predict_proba`.
+        ch_names : list of str, optional
+            An array's channel names, as for `predict_proba`.
 
         Returns
         -------
         Importance
-            A named tuple of `channels`, `channel_importance`, `frequencies` and
-            `frequency_importance`.
+            A named tuple of `channels` and `channel_importance`, shape (n_channels,), and of
+            `frequencies` and `frequency_importance`, shape (n_frequencies,). An importance is 0 for
+            a part that changes nothing, and they need not add up to 1.
         """
         x = decoder_input(self, X, sfreq, tmin, ch_names)
         return importance(self, x, self.metadata["sfreq"], self.metadata["channels"])

@@ -1,6 +1,5 @@
 """A fitted decoder on Epochs, a Raw or an array: its `predict`, `predict_proba` and `score`."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -75,6 +74,9 @@ def _at_cues(decoding: Decoding, raw: Any, options: DatasetOptions) -> Trials:
     if trials.dropped:
         numbers = listing(sorted(number for number, _ in trials.dropped))
         note(f"Dropped {counted(len(trials.dropped), 'trial')} of X ({numbers}): {trials.reasons}.")
+    if trials.flagged.any():
+        numbers = listing(trials.number[trials.flagged])
+        note(f"These trials of X are decoded, though it marks them as bad: {numbers}.")
     return trials
 
 
@@ -95,12 +97,13 @@ def _layout_of(x: np.ndarray, metadata: Mapping[str, Any], given: arrays.Layout)
                 "so its timing is not known. Give its rate and its first sample's time from the "
                 "cue, like sfreq=250, tmin=-0.5."
             )
-    if ch_names is None and x.shape[1] != len(ch_names := metadata["channels"]):
+    taken = metadata["channels"]
+    if ch_names is None and x.shape[1] != len(taken):
         raise InputError(
-            f"X has {x.shape[1]} channels without names, and the decoder takes {len(ch_names)}: "
-            f"{listing(ch_names, 32)}. Name them with ch_names."
+            f"X has {x.shape[1]} channels without names, and the decoder takes {len(taken)}: "
+            f"{listing(taken, 32)}. Name them with ch_names."
         )
-    return arrays.Layout(sfreq, tmin, ch_names)
+    return arrays.Layout(sfreq, tmin, taken if ch_names is None else ch_names)
 
 
 def _as_cut(decoding: Decoding, X: Any, layout: arrays.Layout) -> Trials:
@@ -112,7 +115,7 @@ def _as_cut(decoding: Decoding, X: Any, layout: arrays.Layout) -> Trials:
         if not hasattr(X, "events"):
             layout = _layout_of(X := arrays.as_array(X), metadata, layout)
         trials = arrays.as_trials(X, DatasetOptions(), layout, metadata["channels"])
-    remedy = "Give it the decoder's channels, or train on the shared ones."
+    remedy = "To do without a channel, add it as zeros. Or else train on the shared ones."
     trials = align.pick_channels(trials, metadata["channels"], "X", remedy)
     decoding.check_has_signal(trials.x, "X")
     if not align.same_rate(trials.sfreq, metadata["sfreq"]):
@@ -121,6 +124,14 @@ def _as_cut(decoding: Decoding, X: Any, layout: arrays.Layout) -> Trials:
     decoding.check_holds_window(trials, "X", "their tmin")
     trials = replace(trials, file=np.where(trials.file == "", "X", trials.file))
     return arrays.bridged(trials, metadata["window"])
+
+
+def _label_column(X: Any, label: str | None) -> list[str]:
+    """The column of the Epochs' metadata from which training took its labels, if there was one."""
+    if not label or getattr(X, "metadata", None) is None:
+        return []
+    columns = {str(name).lower(): column for name, column in X.metadata.items()}
+    return cues.code_texts(columns.get(label.lower(), ()))
 
 
 class _Input:
@@ -161,7 +172,9 @@ class _Input:
         classes, events = metadata["classes"], self.events or metadata["events"]
         if y is not None:
             names = cues.code_texts(arrays.one_each(y, len(trials)))
-        if hasattr(self.X, "events") and (y is None or np.array_equal(y, self.X.events[:, 2])):
+        if y is None and (column := _label_column(self.X, metadata["label"])):
+            names = [cues.mapped([code], events).get(code, code) for code in column]
+        elif arrays.are_event_numbers(self.X, y):
             by_event = arrays.event_classes(self.X, classes, events)
             names = by_event if y is None or set(by_event) <= set(classes) else names
         elif y is None and not trials.classes:
@@ -209,9 +222,7 @@ class Predicts:
 
     @property
     def classes_(self) -> np.ndarray:
-        names = self.metadata.get("classes", [])
-        are_numbers = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names)
-        return np.array(list(map(int, names)) if are_numbers else names)
+        return arrays.as_labels(self.metadata.get("classes", []))
 
     def predict_proba(
         self,
@@ -248,7 +259,10 @@ class Predicts:
             The columns are in the order of `classes_`.
         """
         with notes_as_warnings():
-            return _Input(self, X, arrays.Layout(sfreq, tmin, ch_names), events).probabilities()
+            given = _Input(self, X, arrays.Layout(sfreq, tmin, ch_names), events)
+            if doubt := arrays.renumbering(given.X, self.metadata):
+                note(doubt)
+            return given.probabilities()
 
     def predict(self, X: Any, **layout: Any) -> np.ndarray:
         """Each trial's most probable class.

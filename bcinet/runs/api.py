@@ -151,16 +151,16 @@ def evaluate(train: Any, test: Any = None, **keys: Any) -> "Results":
 
     Parameters
     ----------
-    train
-        The trials to train on: `Trials`, `mne.Epochs`, or a path, a glob or a list of them, in
-        which `${subject}` stands for the key `subject`. With None, the key `dataset` names them.
-    test
+    train : mne.Epochs, mne.io.Raw, Trials, str, Path, list or None
+        The trials to train on, or their files. A path may be a glob, and `${subject}` in it stands
+        for the key `subject`. With None, the key `dataset` names them.
+    test : mne.Epochs, mne.io.Raw, Trials, str, Path or list, optional
         The trials to score, in any of those forms. Without them, the run cross-validates.
     **keys
         The command's keys, and `config_dir`. A group takes a choice, a class, or a dict of its
         options, as in `head={"name": "svm", "c": 2}` or `**{"head.c": 2}`. The keys of `dataset`
         need no prefix, as in `events=` and `sfreq=`. `transfer` also takes a `prior.pt`, paths, or
-        a list with each other person's trials. None stands for a key's default.
+        a list with each source subject's trials. None stands for a key's default.
 
     Returns
     -------

@@ -35,9 +35,9 @@ class CommandDecoder(Commands):
 
     Parameters
     ----------
-    path
+    path : str or Path
         A run's folder, or a `decoder.pt`.
-    threshold
+    threshold : float or None, default=None
         The evidence that a command needs. None, the default, is the one that training chose.
 
     Attributes
@@ -57,6 +57,18 @@ class CommandDecoder(Commands):
         Whether it re-centres its scores on the latest 30 s, which needs no label.
     can_learn
         Whether `learn` and `recentre` work. They do for the decoder of `experiment=live`.
+
+    Examples
+    --------
+    The pretrained start needs only some quiet signal, which is simulated here.
+
+    >>> import bcinet
+    >>> raw = bcinet.simulate_raw(n_trials=4).pick(["C3", "Cz", "C4"])
+    >>> quiet, later = raw.get_data(tmax=30), raw.get_data(tmin=30, tmax=40)
+    >>> decoder = CommandDecoder.start(quiet, raw.ch_names, raw.info["sfreq"], unit="V")
+    >>> decoder.classes
+    ['left', 'right', 'rest']
+    >>> commands = [tick.command for tick in decoder.push(later) if tick.command]
     """
 
     def __init__(self, path: str | Path, *, threshold: float | None = None) -> None:
@@ -100,17 +112,17 @@ class CommandDecoder(Commands):
 
         Parameters
         ----------
-        quiet
-            About 30 s of rest, as (channels, samples). The decoder is centred on it.
-        channels
+        quiet : array-like, shape (n_channels, n_samples)
+            About 30 s of rest. The decoder is centred on it.
+        channels : list of str
             The names of its channels. The decoder's own `channels` are those that it reads.
-        sfreq
+        sfreq : float
             Its rate in Hz.
-        movements
+        movements : list of str, default=("left", "right")
             The names of the commands.
-        unit
+        unit : str, default="uV"
             Its unit: V, mV or uV.
-        simulated
+        simulated : bool, default=False
             Whether it is simulated, which the decoder then says.
         """
         from bcinet.self_paced.starting import new_decoder
@@ -145,7 +157,7 @@ class CommandDecoder(Commands):
 
         Parameters
         ----------
-        quiet
+        quiet : array-like
             About 30 s of rest, as (channels, samples) in the decoder's channels, rate and unit.
         """
         self._check_can_learn()
@@ -180,13 +192,13 @@ class CommandDecoder(Commands):
 
         Parameters
         ----------
-        name
+        name : str
             The movement that was cued, or rest.
-        start
+        start : float
             When the cue came, in seconds as the ticks count them, within the last 30 s.
-        stop
+        stop : float
             When the imagery ended.
-        pause
+        pause : bool, default=True
             Whether the person rested between the previous trial and this one.
         """
         self._check_can_learn()
@@ -246,11 +258,11 @@ class CommandDecoder(Commands):
 
         Parameters
         ----------
-        path
+        path : str or Path
             The file to write. A threshold that you have given or set is not stored.
-        trained_on
+        trained_on : list of str, default=()
             The SHA-256 of each recording that it has learnt from, so that a score on one warns.
-        simulated
+        simulated : bool, default=False
             Whether it has learnt from simulated signal.
         """
         from bcinet.deploy.export import repacked

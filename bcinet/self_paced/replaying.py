@@ -1,11 +1,10 @@
 """Replaying a file through a stored decoder, and what its cues say of the commands."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from bcinet.errors import InputError
-from bcinet.io import cues
 from bcinet.io.recording import Recording
+from bcinet.models.decoding import classes_of_cues
 from bcinet.progress import note
 from bcinet.self_paced.conforming import Conformed
 from bcinet.self_paced.decoder import CommandDecoder
@@ -14,18 +13,6 @@ from bcinet.self_paced.scoring import CommandMatcher, Judged, judged_ticks, outa
 from bcinet.self_paced.trigger import Tick
 from bcinet.trials import Trials, continuous
 from bcinet.trials.continuous import Cued
-
-
-def classes_of_cues(
-    marked: cues.Cues, metadata: Mapping[str, Any], events: dict[Any, Any] | None
-) -> dict[str, str]:
-    """The class of each code: by the `events`, or as in training, or by its name, or by a guess."""
-    events = cues.naming([marked], events)
-    known = cues.mapped(marked.codes, events or cues.naming([marked], metadata["events"]))
-    if events or known:
-        return known
-    by_name = cues.mapped(marked.codes, {name: name for name in metadata["classes"]})
-    return cues.guess([marked]) | by_name
 
 
 def replay(recording: Recording, decoder: CommandDecoder) -> list[Tick]:

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from bcinet.deploy.loading import replaces_channels
 from bcinet.deploy.stream import Stream
 from bcinet.devices import one_thread
 from bcinet.models import jit
 from bcinet.models.decoder import Decoder
+from bcinet.models.decoding import replaces_channels
 from bcinet.self_paced import learning, sliding
 from bcinet.self_paced.baseline import baseline_of, probabilities
 from bcinet.self_paced.trigger import Tick, Timing, Trigger
@@ -66,9 +66,9 @@ class Commands(Stream[Tick]):
 
         Parameters
         ----------
-        why
+        why : str
             The `fault` of the ticks until then.
-        seconds
+        seconds : float, default=0.0
             How much signal was passed over. The ticks' time counts it.
         """
         self._received += round(seconds * self.sfreq)
@@ -98,7 +98,7 @@ class Commands(Stream[Tick]):
 
         Parameters
         ----------
-        chunk
+        chunk : array-like
             The next samples, in the decoder's channels, rate and unit.
         """
         with torch.inference_mode(), one_thread(), jit.unoptimised():

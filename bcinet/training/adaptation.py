@@ -61,9 +61,16 @@ def _with_every_class(parts: Sequence[np.ndarray], y: np.ndarray) -> list[np.nda
 
 @per_object
 @torch.no_grad()
-def _levels(trials: Trials, span: range, device: torch.device) -> Tensor:
-    layer = Gains(len(trials.channels), len(span), trials.sfreq).to(device)
+def _levels_within(
+    trials: Trials, span: range, device: torch.device, passband: tuple[float, float]
+) -> Tensor:
+    layer = Gains(len(trials.channels), len(span), trials.sfreq, passband=passband).to(device)
     return torch.cat(list(map(layer.levels, chunks(trials, np.arange(len(trials)), span, device))))
+
+
+def _levels(gains: Gains, trials: Trials, span: range) -> Tensor:
+    """`gains.levels` of all the trials, which every fit with the same bands shares."""
+    return _levels_within(trials, span, gains.reference.device, (gains.low, gains.high))
 
 
 def _training_recordings(trials: Trials, rows: np.ndarray) -> list[np.ndarray]:
@@ -79,16 +86,16 @@ def fit_gains(
     unfitted: Unfitted, trials: Trials, rows: np.ndarray, span: range, memory: float
 ) -> Gains:
     device = unfitted.device
-    gains = Gains(len(trials.channels), len(span), trials.sfreq, memory).to(device)
+    gains = Gains(len(trials.channels), len(span), trials.sfreq, memory, trials.passband).to(device)
     parts = [torch.from_numpy(part).to(device) for part in _training_recordings(trials, rows)]
     examples = torch.cat(list(chunks(trials, rows[:: 1 + len(rows) // _EXAMPLES], span, device)))
-    gains.fit(_levels(trials, span, device)[rows], parts, examples, _removes_sources(unfitted))
+    gains.fit(_levels(gains, trials, span)[rows], parts, examples, _removes_sources(unfitted))
     return gains
 
 
 def follow_gains(gains: Gains, data: FoldData) -> None:
     """Make the gains of these trials the ones that need no correction."""
-    levels = _levels(data.trials, data.span, data.device)[data.fold.train]
+    levels = _levels(gains, data.trials, data.span)[data.fold.train]
     gains.reference = gains.reference + gains.change(levels).unsqueeze(-1)
 
 
@@ -110,7 +117,8 @@ def evened(unfitted: Unfitted, trials: Trials, fold: Fold, span: range) -> Trial
         key := (trials, rows.tobytes(), span, device, _removes_sources(unfitted))
     ):
         return known
-    gains, levels = fit_gains(unfitted, trials, rows, span, 1), _levels(trials, span, device)[rows]
+    gains = fit_gains(unfitted, trials, rows, span, 1)
+    levels = _levels(gains, trials, span)[rows]
     changes = torch.cat([gains.change(levels[part]).expand(len(part), -1) for part in parts])
     if not changes.any():
         return trials
@@ -137,7 +145,7 @@ def in_order(
 @torch.no_grad()
 def gain_factors(gains: Gains, trials: Trials, rows: np.ndarray, span: range) -> Tensor:
     """What the layer multiplies these rows by, (rows, channels, 1)."""
-    levels = _levels(trials, span, gains.reference.device)[rows]
+    levels = _levels(gains, trials, span)[rows]
     return in_order(gains.factors, gains.initial_state(), levels, recordings(trials, rows))
 
 

@@ -332,6 +332,19 @@ def fitted_bands(bands: tuple[Interval, ...], sfreq: float) -> tuple[Interval, .
     return fitted or bands
 
 
+def _in_passband(bands: tuple[Interval, ...], passband: Interval) -> tuple[Interval, ...]:
+    """A decoder would scale up what a filter has left of the rest, and fail where that is whole."""
+    kept = tuple(filter(None, (_overlap(band, passband, _NARROWEST_BAND) for band in bands)))
+    if bands and not kept:
+        raise InputError(
+            f"The trials are filtered to {passband} Hz, and the decoder reads {cover(bands)} Hz. "
+            "Give unfiltered trials, or another band."
+        )
+    if kept != bands:
+        note(f"Bands are cut to the {passband} Hz to which the trials are filtered.")
+    return kept
+
+
 def _fitted_window(window: Interval, trials: Trials, room: float) -> Interval:
     """Within the trials, and within the `room` before the next cue unless that is very short."""
     room = max(room, USUAL_WINDOW.high, window.low + SHORTEST_WINDOW)
@@ -363,7 +376,7 @@ def _filtered_window(
     if not feature.filter.takes("bands"):
         bands = ()
     elif unfitted.is_ensemble or not pipeline.bands:
-        bands = fitted_bands(bands, trials.sfreq)
+        bands = _in_passband(fitted_bands(bands, trials.sfreq), trials.passband)
     if unfitted.is_ensemble or not pipeline.window:
         window = _fitted_window(window, trials, math.inf if unfitted.window else trials.room)
     if bands:
@@ -441,8 +454,8 @@ def _plan(unfitted: Unfitted, trials: Trials) -> Plan:
 
 
 def make_plan(unfitted: Unfitted, trials: Trials) -> Plan:
-    """A plan depends on the trials' timing alone, and is made once for each."""
-    timing = trials.sfreq, trials.tmin, trials.x.shape[-1], trials.room
+    """A plan depends on the trials' timing and pass band alone, and is made once for each."""
+    timing = trials.sfreq, trials.tmin, trials.x.shape[-1], trials.room, trials.passband
     if timing not in unfitted.plans:
         unfitted.plans[timing] = _plan(unfitted, trials)
     return unfitted.plans[timing]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -398,6 +398,8 @@ def _tangent(
     fitted.front.branches[0].feature.whitener, fitted.front.normalize.offset = whitener, offset
     fitted.front.normalize.gain *= size / spread
     fitted.head.bias.data = posterior.bias.to(x)
+    if target.labelled and not target.stand_ins:
+        cast(layers.Normalize, fitted.front.normalize).observe(size * x, data.y)
     return _Fit(fitted, posterior.held_out.to(x), posterior.trust)
 
 

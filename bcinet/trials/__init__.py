@@ -14,7 +14,7 @@ import numpy as np
 from bcinet import values
 from bcinet.errors import InputError, counted, listing
 from bcinet.io import units
-from bcinet.io.recording import SIMULATED
+from bcinet.io.recording import ALL_PASS, SIMULATED
 from bcinet.values import Interval
 
 if TYPE_CHECKING:
@@ -65,9 +65,9 @@ class Trials:
 
     Attributes
     ----------
-    X : numpy.ndarray
-        The signals (trials, channels, times), as float32 in `unit`.
-    y : numpy.ndarray
+    X : ndarray of shape (n_trials, n_channels, n_times)
+        The signals, as float32 in `unit`.
+    y : ndarray of shape (n_trials,)
         Each trial's class, as an index into `classes`.
     classes : tuple of str
         The names of the classes.
@@ -79,9 +79,9 @@ class Trials:
         The time of the first sample, in seconds from the cue.
     unit : str
         `V`, `mV`, `uV`, `nV` or `unknown`.
-    run, session : numpy.ndarray
+    run, session : ndarray of shape (n_trials,)
         Each trial's run and session, as numbers. They serve as scikit-learn's `groups`.
-    number : numpy.ndarray
+    number : ndarray of shape (n_trials,)
         Each trial's place in the recording before any was dropped, from 0.
     dropped : tuple
         The number of each trial that was dropped, with the reason.
@@ -130,6 +130,8 @@ class Trials:
     bads: tuple[Bad, ...] = ()
     # The seconds from a cue that nine trials in ten have before the next one.
     room: float = np.inf
+    # In Hz, what an earlier filter has left of the signal.
+    passband: Interval = ALL_PASS
 
     @classmethod
     def of(
@@ -145,7 +147,20 @@ class Trials:
     ) -> "Trials":
         """Trials from arrays, with plain values for whatever per-trial fact is not `known`.
 
-        `x` is (trials, channels, times), and `y` has each trial's index into `classes`.
+        Parameters
+        ----------
+        x : array of shape (n_trials, n_channels, n_times)
+            The signals.
+        y : array of shape (n_trials,)
+            Each trial's index into `classes`.
+        classes, channels : list of str
+            Their names.
+        sfreq, tmin : float
+            The sampling rate in Hz, and the first sample's time from the cue in seconds.
+        unit : str
+            `"V"`, `"mV"`, `"uV"`, `"nV"` or `"unknown"`.
+        **known
+            Arrays of shape (n_trials,), such as `run` and `session`.
         """
         _check_arrays(np.shape(x), np.asarray(y), len(classes), len(channels))
         sfreq, tmin = values.positive("sfreq", sfreq), values.number()("tmin", tmin)
@@ -293,4 +308,6 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
     dropped = sum((part.dropped for part in shifted), ())
     bads = tuple(dict.fromkeys(bad for part in parts for bad in part.bads))
     room = min(part.room for part in parts)
-    return replace(parts[0], dropped=dropped, remarks=remarks, bads=bads, room=room, **joined)
+    lows, highs = zip(*(part.passband for part in parts), strict=True)
+    joined |= {"room": room, "passband": Interval(max(lows), min(highs))}
+    return replace(parts[0], dropped=dropped, remarks=remarks, bads=bads, **joined)

@@ -1,6 +1,7 @@
 """From the estimator's X and y, which are Epochs or arrays, to trials."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -54,9 +55,10 @@ def as_trials(
 ) -> Trials:
     """Epochs are read as their file would be, so their saturated samples become NaN."""
     sfreq, tmin, ch_names = layout
+    facts: dict[str, Any]
     if hasattr(X, "events"):
         options = replace(options, channels=None, bads=None)
-        recording = from_mne(X.load_data(), Path("X"), options)
+        recording = from_mne(X, Path("X"), options)
         complete(recording, options, needed)
         for remark in recording.remarks:
             note(f"In the Epochs, {remark}.")
@@ -64,7 +66,7 @@ def as_trials(
             note(not_used(recording.others))
         x, sfreq, names, unit = recording.signal, recording.rate, recording.names, recording.unit
         tmin, bads = recording.tmin if tmin is None else tmin, cutting.bads_of(recording)
-        remarks = tuple(recording.remarks)
+        facts = {"remarks": tuple(recording.remarks), "passband": recording.passband}
     else:
         x, unit = as_array(X), units.UNKNOWN
         if not sfreq:
@@ -72,9 +74,9 @@ def as_trials(
         names = channels.numbered(x.shape[1]) if ch_names is None else channels.tidy_all(ch_names)
         if len(names) != x.shape[1]:
             raise InputError(f"ch_names has {len(names)} names for {x.shape[1]} channels.")
-        x, bads, remarks = _without_nan(x), (), ()
+        x, bads, facts = _without_nan(x), (), {}
     files = np.full(len(x), "X", object) if bads else None
-    facts = {"bads": bads, "file": files, "remarks": remarks}
+    facts |= {"bads": bads, "file": files}
     return Trials.of(x, np.zeros(len(x)), (), sfreq, tmin or 0.0, names, unit, **facts)
 
 
@@ -122,6 +124,17 @@ def labels_of(X: Any, y: Any) -> Any:
     return X.events[:, 2] if y is None and hasattr(X, "events") else y
 
 
+def are_event_numbers(X: Any, y: Any) -> bool:
+    """Whether the labels of Epochs are their events, which then go by their names."""
+    return hasattr(X, "events") and (y is None or np.array_equal(y, X.events[:, 2]))
+
+
+def as_labels(names: Sequence[str]) -> np.ndarray:
+    """Classes that are all whole numbers were given as such."""
+    are_numbers = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names)
+    return np.array(list(map(int, names)) if are_numbers else names)
+
+
 def _event_names(epochs: Any) -> list[str]:
     by_number = {number: name for name, number in epochs.event_id.items()}
     return [cues.code_text(by_number.get(n, n)) for n in epochs.events[:, 2].tolist()]
@@ -157,6 +170,19 @@ def event_classes(epochs: Any, classes: Sequence[str], events: cues.Events) -> l
             if len(known) >= min(2, len(present)):
                 return [known.get(code, code) for code in codes]
     return names
+
+
+def renumbering(X: Any, metadata: Mapping[str, Any]) -> str:
+    """A warning, if a decoder answers with event numbers that mean other classes in X."""
+    events, given = metadata["events"], getattr(X, "event_id", {})
+    for name, number in given.items():
+        label = events.get(name)
+        if label and events.get(label) == label and label != str(number):
+            return (
+                f"The decoder answers {label} for {name}, as in training, and X numbers it "
+                f"{number}. Compare the answers by their names, as score does."
+            )
+    return ""
 
 
 def one_each(y: ArrayLike, count: int) -> np.ndarray:
@@ -219,7 +245,12 @@ def in_stored_order(classes: np.ndarray, wanted: Sequence[str]) -> np.ndarray:
 
 
 def joined(X: Any) -> Any:
-    """scikit-learn's splitters hand Epochs over as a list of one-trial Epochs."""
+    """scikit-learn's splitters hand Epochs over as a list of one-trial Epochs.
+
+    Epochs lose the trials that MNE rejects, as in any of its own calls, so that their events match.
+    """
+    if hasattr(X, "events") and not (len(X.events) and len(X.drop_bad(verbose="ERROR"))):
+        raise InputError("X holds no epoch. Check its events and its drop_log.")
     if not (isinstance(X, list) and X and hasattr(X[0], "events")):
         return X
     import mne

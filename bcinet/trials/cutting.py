@@ -182,6 +182,7 @@ def cut(
         run=block if step else np.searchsorted(_samples_of(cues, _NEW_RUN), samples, side="right"),
         file=_files(recording, cues, onsets.samples[block]),
         bads=bads_of(recording),
+        passband=recording.passband,
     )
     trials = trials.drop(onsets.lost[block], "its cue came while the recording was paused")
     return trials.drop(onsets.contested[block][trials.number], "cues of two classes at once")
@@ -217,6 +218,7 @@ def _as_cut(
         file=np.full(len(codes), str(recording.path), object),
         flagged=recording.flagged,
         bads=bads_of(recording),
+        passband=recording.passband,
     )
     others = [code for code in codes if code not in labels and code.lower() not in ("", "nan")]
     reason = f"its label ({listing(dict.fromkeys(others), 4)}) is not among the classes"

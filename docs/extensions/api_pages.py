@@ -24,7 +24,8 @@ def members(kind: type) -> dict[str, Any]:
             if name.startswith("_"):
                 continue
             function = member.fget if isinstance(member, property) else inspect.unwrap(member)
-            if inspect.isfunction(function) and function.__doc__:
+            is_ours = inspect.isfunction(function) and function.__module__.startswith("bcinet.")
+            if is_ours and function.__doc__:
                 written[name] = function
     return dict(sorted(written.items()))
 

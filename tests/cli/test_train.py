@@ -57,7 +57,7 @@ def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, evaluate, 
         > 0.85
     )
     assert set(run.results["inputs"]) == {"train.npz", "test.npz"}
-    assert run.results["format"] == 5
+    assert run.results["format"] == 6
 
 
 @pytest.mark.slow

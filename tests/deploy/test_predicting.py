@@ -4,6 +4,7 @@ import pickle
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -164,3 +165,54 @@ def test_what_is_simulated_says_so_to_the_end():
     again = bcinet.read_trials("simulated_raw.fif").to_epochs()
     assert BCINetClassifier(head="lda").fit(again).metadata_["simulated"]
     assert not BCINetClassifier(head="lda").fit(epochs_of(TRAIN)).metadata_["simulated"]
+
+
+def test_renumbered_events_keep_their_meaning_everywhere():
+    model = BCINetClassifier(head="lda").fit(epochs_of(TRAIN))
+    model.save("numbers.pt")
+    swapped, third = epochs_of(TEST, {"left": 2, "right": 1}), epochs_of(signals.trials(2))
+    assert model.score(swapped, swapped.events[:, 2]) == model.score(epochs_of(TEST)) > 0.85
+    for fitted in (model, bcinet.load("numbers.pt")):
+        with pytest.warns(UserWarning, match="answers 1 for left, .* X numbers it 2"):
+            fitted.predict(swapped)
+    further = BCINetClassifier(init="numbers.pt", epochs=30).fit(swapped)
+    assert further.score(third) > 0.85
+    assert bcinet.evaluate(swapped, third, init="numbers.pt", epochs=2).accuracy > 0.85
+
+
+def test_an_estimator_goes_on_from_a_run_by_the_events_names(run):
+    model = BCINetClassifier(init=run[1], options={"update": "head"})
+    model.fit(epochs_of(signals.trials(2), {"left": 2, "right": 1}))
+    assert model.score(TEST.x, NAMES[TEST.y]) > 0.85
+
+
+def test_labels_come_from_the_column_that_training_read():
+    def with_column(trials):
+        epochs = epochs_of(trials.with_labels(0 * trials.y), {"cue": 1})
+        epochs.metadata = pd.DataFrame({"hand": NAMES[trials.y]})
+        return epochs
+
+    results = bcinet.evaluate(with_column(TRAIN), with_column(TEST), label="hand", head="lda")
+    assert results.decoder.score(with_column(TEST)) == results.accuracy > 0.85
+
+
+def test_epochs_that_reject_as_they_load_keep_their_labels_and_stay_lazy():
+    raw, y = raw_of(5, TRAIN.classes)
+    raw.annotations.append(raw.annotations.onset[3], 1, "BAD_blink")
+    epochs = mne.Epochs(raw, tmin=-0.5, tmax=4, baseline=None, verbose=False)
+    model = BCINetClassifier(head="lda").fit(epochs)
+    assert (len(epochs), epochs.preload) == (len(y) - 1, False)
+    with pytest.warns(UserWarning, match="marks them as bad: 3"):
+        assert len(model.decoder_.predict(raw)) == len(y)
+    with pytest.raises(InputError, match="no epoch"):
+        model.decoder_.predict(epochs[[]])
+
+
+def test_filtered_epochs_give_a_decoder_that_reads_their_band_alone():
+    filtered = epochs_of(TRAIN).filter(8, 14, verbose=False)
+    with pytest.warns(UserWarning, match="Bands are cut to the 8-14 Hz"):
+        results = bcinet.evaluate(filtered, epochs_of(TEST))
+    assert all(7 < band.low < band.high < 15 for band in results.learnt_bands)
+    assert min(results.accuracy, results.accuracy_frozen) > 0.85
+    with pytest.raises(InputError, match=r"filtered to 0\.5-4 Hz, and the decoder reads"):
+        bcinet.evaluate(epochs_of(TRAIN).filter(0.5, 4, method="iir", verbose=False))

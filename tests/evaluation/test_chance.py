@@ -1,4 +1,4 @@
-"""Intervals and the significance threshold count independent units, and time alone is no decoding."""
+"""Intervals and significance thresholds count independent units; time alone is no decoding."""
 
 from dataclasses import replace
 

@@ -164,7 +164,7 @@ def test_the_json_is_documented(command):
         24,
         {"left": 12, "right": 12},
     )
-    page = (Path(__file__).parents[2] / "docs" / "reading.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "recordings.md").read_text("utf-8")
     assert not [field for field in (*report, *recording) if f"`{field}`" not in page]
 
 

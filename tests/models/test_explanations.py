@@ -140,7 +140,21 @@ def test_the_pretrained_start_has_patterns():
     model = BCINetClassifier(**planted.LAYOUT, transfer="pretrained")
     trials = planted.trials(count=40)
     decoder = model.fit(trials.x, np.array(["right", "left"])[trials.y]).decoder_
-    assert CHANNELS[abs(weightiest(decoder)).argmax()] == "C3"
+    assert cosine(weightiest(decoder), SOURCE) > 0.9
+
+
+def test_patterns_follow_partial_fit():
+    model = classifier(planted.trials(count=30), features="tangent", head="ridge")
+    assert cosine(weightiest(model.decoder_), SOURCE) > 0.9
+    moved = planted.trials(2, under=("CP4",))
+    assert cosine(weightiest(model.partial_fit(moved.x, moved.y).decoder_), field("CP4")) > 0.9
+
+
+def test_a_networks_patterns_follow_init():
+    fitted("eegnet").save("decoder.pt")
+    moved = planted.trials(2, under=("CP4",))
+    further = classifier(moved, init="decoder.pt", epochs=40, **{"optimizer.lr": 0.03})
+    assert cosine(weightiest(further.decoder_), field("CP4")) > 0.9
 
 
 def test_an_earlier_network_says_why_it_has_no_patterns():

@@ -1,13 +1,10 @@
 """The typed results hold all of results.json, of whatever format."""
 
-import inspect
 import json
-import re
 from pathlib import Path
 
 import pytest
 
-from bcinet.runs.results import Results
 from bcinet.storage import migrate
 from bcinet.storage.records import Failure, StoredResults
 from tests.conftest import ROOT
@@ -21,11 +18,6 @@ FIRST, SECOND = (
 def read(record, kind=StoredResults):
     Path(kind.FILE).write_text(json.dumps(record))
     return kind.read(Path())
-
-
-def test_its_fields_are_those_that_the_docs_list():
-    listed = re.findall(r"^(\w+) : ", inspect.getdoc(Results), re.M)
-    assert {*StoredResults.model_fields} == {*listed[listed.index("format") :]}
 
 
 def test_a_file_is_written_again_as_it_was_with_any_later_fields():

@@ -58,7 +58,9 @@ def test_a_job_equals_its_single_run(sweep, train, keys):
         for name in ("config", "fingerprint", "decoder", "features", "files", "unused_keys"):
             assert results[name] == alone.results[name], name
         swept, single = (read(path / "diagnostics.json") for path in (folder, alone.folder))
-        assert (swept["patterns"], swept["removed"]) == (single["patterns"], single["removed"])
+        # A job without a page keeps only a CSP's patterns.
+        patterns = single["patterns"] if single["patterns"]["kind"] == "csp" else None
+        assert (swept["patterns"], swept["removed"]) == (patterns, single["removed"])
         assert swept["curves"].keys() == single["curves"].keys()
         for name, curve in single["curves"].items():
             np.testing.assert_allclose(swept["curves"][name], curve, atol=2e-3)

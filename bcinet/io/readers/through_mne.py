@@ -18,11 +18,13 @@ from bcinet.io.quality import MARKED
 from bcinet.io.readers import brainvision, fif, matlab
 from bcinet.io.readers.delimited import encoding_of
 from bcinet.io.recording import SIMULATED, STIMULUS, Markers, Recording, check_size, truncated
+from bcinet.values import Interval
 
 _VALUES_AT_ONCE = 2**23
 # No scalp signal reaches this many volts: MNE passes on numbers whose unit it does not know.
 _IMPOSSIBLE_VOLTS = 5e-3
 _CLASS_COLUMN = re.compile(r"(class|label|condition|target|trial_type|y)s?", re.I)
+_RHYTHMS = Interval(8, 30)
 _CUT_SHORT = "Invalid tag with only"
 _LATE_EVENTS = "annotation(s) that were outside data range"
 # MNE's warnings of what bcinet does not use, or deals with itself. It passes on all the others.
@@ -158,6 +160,7 @@ def from_mne(
     if path.suffix.lower() not in (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".cnt"):
         # For those formats, MNE calls every channel EEG that is not plainly something else.
         recording.stated = set(names) - set(recording.others)
+        _note_passband(recording, source.info)
     if source.info["description"] == SIMULATED:
         recording.remarks.append(SIMULATED)
     if waiting := sum(not projector["active"] for projector in source.info["projs"]):
@@ -171,6 +174,14 @@ def from_mne(
         columns = extras(source.annotations)
     _add_columns(recording, columns, options)
     return recording
+
+
+def _note_passband(recording: Recording, info: Any) -> None:
+    """MNE keeps a record of its own filters. Other formats' headers are too often wrong."""
+    low, high = info["highpass"], info["lowpass"]
+    if low > _RHYTHMS.low or high < min(_RHYTHMS.high, 0.45 * info["sfreq"]):
+        recording.passband = Interval(low, high)
+        recording.remarks.append(f"it is already filtered to {recording.passband} Hz")
 
 
 def extras(notes: Any) -> dict[str, list[Any]]:

@@ -153,6 +153,9 @@ def _read(runs: _Runs) -> Iterator[str]:
         noun = "subjects" if subjects[1:] else "subject"
         yield f"For training, the trials of {noun} {in_words(subjects)} were read."
     train, test = _recordings(runs, "train_files"), _recordings(runs, "test_files")
+    if {train, test} <= {"train", "test", ""}:
+        # Trials from Python have no file's name.
+        return
     if train and test and test != train:
         yield f"The training trials came from {train}, and the test trials from {test}."
     elif train or test:
@@ -434,7 +437,7 @@ def of_sweep(sweep: "Sweep", gaps: Iterable[str], answers: Sequence[str]) -> lis
     if not (runs := sweep.results):
         return []
     method = [*_data(runs), *_decoders(sweep, runs), *_statistics(runs)]
-    if any(FITTED in run.methods or run.learnt_bands for run in runs):
+    if not sweep.in_memory and any(FITTED in run.methods or run.learnt_bands for run in runs):
         method.append("Each job's own methods.md says what its final decoder learnt.")
     paragraphs = gaps, [*method, _software(runs)], _comparison(sweep), answers
     return list(filter(None, (" ".join(filter(None, texts)) for texts in paragraphs)))
