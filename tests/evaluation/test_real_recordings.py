@@ -54,10 +54,10 @@ def test_defaults_are_no_worse_than_mnes_csp_and_lda_on_physionet(shared):
     assert [row["fold"] for row in rows] == [fold for fold in "012" for _ in range(30)]
 
 
-@pytest.mark.parametrize(("adapt", "floor"), [(False, 0.745), (True, 0.78)])
-def test_best_on_2b(shared, adapt, floor):
-    keys = (*files_2b(shared), "experiment=best", f"adapt={adapt}")
-    assert mean_accuracy(each_subject(*keys)) >= floor
+def test_best_on_2b(shared):
+    runs = each_subject(*files_2b(shared), "experiment=best")
+    assert mean_accuracy(runs) >= 0.78
+    assert np.mean([run.results["accuracy_frozen"] for run in runs]) >= 0.745
 
 
 def test_physionet_subsets_and_other_subjects(evaluate, shared, tmp_path):
