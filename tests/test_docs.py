@@ -21,12 +21,18 @@ NOT_RUN = ("pip ", "scripts/test", "scripts/docs", "scripts/bench", "python3.11 
 # For what needs the network, a cluster or much time. tests/sweeps runs both launchers.
 STAND_INS = {
     "model=eegnet region=motor": "model=eegnet region=motor epochs=1",
-    "physionet experiment=best": "physionet experiment=best tangent.delays=2",
-    "dataset=physionet": "dataset=physionet dataset.channels=[FC3,C3,Cz,C4,CP4]",
+    "physionet experiment=best": "physionet experiment=best tangent.delays=2 protocol.folds=2",
+    "permutations=1000": "permutations=20",
+    "analysis=all": "analysis=erd",
+    "search=quick": "search=quick search.folds=2 search.epochs=[2,3]",
+    "-m subject=1,2": "-m workers=1 epochs=5 subject=1,2",
+    'day1.edf "export=': 'day1.edf protocol.folds=2 head=lda "export=',
+    "dataset=physionet": "dataset=physionet dataset.channels=[C3,C4]",
     "experiment=live": "experiment=live protocol.folds=2",
     "reproduce morlet_fisher": "reproduce morlet_fisher epochs=2",
     "dataset.moabb=BNCI2014_001": "dataset.moabb=tests.support.moabb_sets.Noise",
     "subject=1,2 hydra/launcher=submitit_slurm": "subject=1 hydra/launcher=submitit_local",
+    "hydra.sweeper.n_trials=3": "hydra.sweeper.n_trials=2 epochs=5",
 }
 # The keys that give a run's page other sections.
 SHAPING = re.compile(

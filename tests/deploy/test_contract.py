@@ -93,16 +93,17 @@ SINGLES += [{"filter": "none"}, {"model": "eegnet"}, {"model": "shallow", "prepr
 SINGLES += [{"experiment": "best", "adapt": True}]
 
 
-# Each feature, head and filter once, since these two exporters are slow.
+# Each feature, head and filter once. These two exporters take seconds even for a tiny decoder, so
+# the cases share an export, as the members of an ensemble.
 COUNT = max(len(CHOICES["head"]), len(CHOICES["filter"]))
 SPREAD = [
     {"features": FEATURES[index::COUNT], "head": head, "filter": kind}
     for index, head, kind in zip(range(COUNT), cycle(CHOICES["head"]), cycle(CHOICES["filter"]))
 ]
 SPREAD += [{"features": ["auto"]}, {"model": "eegnet"}, {"model": "shallow"}]
-PT2 = [*SPREAD, {"preprocess": "ssa", "head": "svm", "head.kernel": "rbf", "adapt": True}]
+PT2 = [*SPREAD, {"preprocess": "ssa", "head": "svm", "head.kernel": "rbf"}]
 PT2 += [{"features": ["csp", "hjorth"], "select.keep": 5, "csp.segments": 2, "region": "motor"}]
-PT2 += [{"ensemble": [{"head": "ridge"}, {"head": "svm", "head.kernel": "poly"}]}]
+PT2 += [{"head": "svm", "head.kernel": "poly"}]
 
 
 def name(keys):
@@ -112,6 +113,10 @@ def name(keys):
 def exported(keys, formats):
     """The files, the test trials, and what a plain call and `step` must give for those."""
     fitted = signals.fit(TRAIN, **QUICK | keys)
+    if "ensemble" in keys:
+        assert len(fitted.decoder.members) == len(keys["ensemble"])
+        # A certain answer would hide a member's error.
+        assert fitted.probabilities(TEST).max(1).min() < 0.9
     files, errors = export.try_exports(fitted, TRAIN, {}, formats)
     assert not errors, keys
     span = fitted.span
@@ -143,23 +148,25 @@ def test_torchscript_equals_what_was_scored_for_every_pair_of_choices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keys", PT2, ids=name)
+@pytest.mark.parametrize("keys", [{"ensemble": PT2}, {"head": "lda", "adapt": True}])
 def test_pt2_equals_what_was_scored(keys):
     files, x, expected, _ = exported(keys, ["pt2"])
     check(torch.export.load(io.BytesIO(files["decoder.pt2"])).module(), x, expected)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("keys", SPREAD, ids=name)
-def test_onnx_equals_what_was_scored(keys):
-    import onnxruntime
-
-    # Whatever ONNX cannot hold gives way to the default.
+def within_onnx(keys):
+    """Whatever ONNX cannot hold gives way to the default."""
     held = [
         item for item in sorted(items_of(keys)) if allowed(with_item({"export": "onnx"}, *item))
     ]
-    keys = functools.reduce(lambda case, item: with_item(case, *item), held, {})
-    files, x, expected, _ = exported(keys, ["onnx"])
+    return functools.reduce(lambda case, item: with_item(case, *item), held, {})
+
+
+@pytest.mark.slow
+def test_onnx_equals_what_was_scored():
+    import onnxruntime
+
+    files, x, expected, _ = exported({"ensemble": list(map(within_onnx, SPREAD))}, ["onnx"])
     session = onnxruntime.InferenceSession(
         files["decoder.onnx"], providers=["CPUExecutionProvider"]
     )
