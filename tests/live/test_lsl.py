@@ -11,7 +11,8 @@ from tests.support import live
 
 
 def test_a_killed_stream_stops_the_commands_and_returns_as_another(isolating, self_paced, tmp_path):
-    words = [*isolating, sys.executable, "-m", "tests.support.lsl_loop", self_paced, tmp_path]
+    words = [*isolating, sys.executable, "-m", "tests.support.lsl_loop", tmp_path]
+    words += [*live.LIVE, self_paced]
     ended = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, timeout=180)
     assert ended.returncode == 0, ended.stderr
     lines, probabilities, commands, labels = json.loads(ended.stdout)

@@ -11,7 +11,7 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from bcinet import InputError
-from bcinet.live import feed
+from bcinet.live import feed, loop
 from bcinet.live.folder import Folder, Recorded, check_runs, keys_for
 from bcinet.live.journal import FEEDBACK, Plan
 from bcinet.live.requests import obey
@@ -24,6 +24,12 @@ from tests.support.sitting import HANDS, Sitting
 def folder(session):
     session.person.folder.path.mkdir()
     return session.person.folder.path
+
+
+@pytest.fixture
+def brief_quiet(monkeypatch):
+    """A start needs 12 s."""
+    monkeypatch.setattr(loop, "_QUIET", loop._QUIET._replace(cue=15.0))
 
 
 def through(session, **request):
@@ -88,7 +94,7 @@ def test_a_day_goes_from_quiet_to_learning_and_the_next_begins_by_recentring(
 
 
 @pytest.mark.waits
-def test_other_movements_say_how_many_trials_they_need(session):
+def test_other_movements_say_how_many_trials_they_need(session, brief_quiet):
     connected(session)
     needed = through(session, do="quiet", movements="song, sums")["use"]["untaught"]
     assert set(needed) == {"song", "sums"}
@@ -107,7 +113,7 @@ def test_a_quiet_run_that_is_paused_begins_again(session):
     assert (session.step, session.use) == ("quiet", None)
 
 
-def test_a_quiet_run_that_is_noisy_throughout_is_questioned(session):
+def test_a_quiet_run_that_is_noisy_throughout_is_questioned(session, brief_quiet):
     connected(session)
     person, rng = session.connection.source.person, np.random.default_rng(0)
     person.signal = lambda count: rng.normal(0, 1000, (9, count)).astype(np.float32)
@@ -130,7 +136,9 @@ def test_dead_electrodes_pause_a_run_and_refuse_the_next(session):
 
 
 @pytest.mark.waits
-def test_a_file_gives_a_start_but_no_trials_and_others_cannot_open_the_folder(session, tmp_path):
+def test_a_file_gives_a_start_but_no_trials_and_others_cannot_open_the_folder(
+    session, brief_quiet, tmp_path
+):
     signal = live.cued(0)[0] * (np.arange(9) != 3)[:, None]
     session.connect(f"file:{live.record(tmp_path / 'day.vhdr', signal)}", None)
     live.until(lambda: session.advance() or session.connection.verdicts)

@@ -115,22 +115,26 @@ def conformed(self_paced, x, channels=CHANNELS, sfreq=SFREQ, unit="uV"):
     return Conformed(CommandDecoder(self_paced), channels, sfreq, unit, "the stream").push(x)
 
 
+@pytest.fixture(scope="module")
+def wanted(self_paced):
+    """The commands of the signal as it is."""
+    return commands(conformed(self_paced, SHORT))
+
+
 @pytest.mark.parametrize(
     ("factor", "unit"), [(1, "uV"), (1e-6, "uV"), (1, "unknown"), (1e-3, "mV")]
 )
-def test_channels_rate_and_unit_are_converted(self_paced, factor, unit):
+def test_channels_rate_and_unit_are_converted(self_paced, wanted, factor, unit):
     x = signal.resample_poly(np.vstack([SHORT[::-1], SHORT[:1]]), 125, 64, axis=1) * factor
     names = [*(f"EEG {name.lower()}-Ref" for name in CHANNELS[::-1]), "Oz"]
     listed = commands(conformed(self_paced, x.astype(np.float32), names, 250, unit))
-    wanted = commands(conformed(self_paced, SHORT))
     assert [name for _, name in listed] == [name for _, name in wanted]
     np.testing.assert_allclose([t for t, _ in listed], [t for t, _ in wanted], atol=0.13)
 
 
 @pytest.mark.parametrize("gain", [0, 100, 1000])
-def test_a_stream_that_starts_before_the_cap_is_on_is_not_misread(self_paced, gain):
+def test_a_stream_that_starts_before_the_cap_is_on_is_not_misread(self_paced, wanted, gain):
     listed = commands(conformed(self_paced, np.hstack([gain * SHORT[:, :256], SHORT])))
-    wanted = commands(conformed(self_paced, SHORT))
     assert [name for _, name in listed] == [name for _, name in wanted]
     np.testing.assert_allclose([t - 2 for t, _ in listed], [t for t, _ in wanted], atol=0.26)
 
@@ -141,9 +145,8 @@ def test_a_loud_stretch_is_a_fault_and_no_change_of_unit(self_paced):
     assert "times the training signal" in ticks[-1].fault
 
 
-def test_another_gain_changes_no_command_and_too_low_a_rate_is_refused(self_paced):
-    louder, wanted = (commands(conformed(self_paced, gain * SHORT)) for gain in (4, 1))
-    assert louder == wanted
+def test_another_gain_changes_no_command_and_too_low_a_rate_is_refused(self_paced, wanted):
+    assert commands(conformed(self_paced, 4 * SHORT)) == wanted
     with pytest.raises(InputError, match="50 samples a second, too few"):
         conformed(self_paced, SHORT, sfreq=50)
 

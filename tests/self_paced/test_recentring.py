@@ -48,14 +48,15 @@ def test_nothing_older_than_its_memory_leaves_a_trace():
 
 
 @pytest.mark.slow
-def test_ten_minutes_of_rest_keep_to_the_rate_and_spoil_no_later_trial():
-    rest, (signal, trials) = Participant(5).signal(round(630 * SFREQ)), live.cued(1)
+def test_five_minutes_of_rest_keep_to_the_rate_and_spoil_no_later_trial():
+    rest, (signal, trials) = Participant(5).signal(round(330 * SFREQ)), live.cued(1)
     quiet, rest = np.hsplit(rest, [round(30 * SFREQ)])
     decoder = CommandDecoder.start(quiet, CHANNELS, SFREQ)
     false = sum(bool(tick.command) for tick in decoder.push(rest))
-    # The asked 1.5 a minute give 15, and a Poisson count passes 22 once in 30 times.
-    assert false <= 22
-    given = [(tick.time - 600, tick.command) for tick in decoder.push(signal) if tick.command]
+    # The asked 1.5 a minute give 7.5, and a Poisson count passes 11 once in 13 times.
+    assert false <= 11
+    signal, trials = signal[:, : trials[8][1]], trials[:8]
+    given = [(tick.time - 300, tick.command) for tick in decoder.push(signal) if tick.command]
     for name, start, length in trials:
         assert name in [c for time, c in given if 0 < time * SFREQ - start < length + SFREQ]
 

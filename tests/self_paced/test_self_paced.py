@@ -248,8 +248,12 @@ def test_it_starts_from_a_prior_or_goes_on_from_a_decoder(self_paced, evaluate, 
     assert from_prior["transfer"]
     assert from_prior["commands"]["hits"] >= 14
     assert evaluate(f"init={self_paced}", *files).results["commands"]["hits"] >= 14
-    assert "means nothing" not in command("predict", self_paced, later, "--commands").out
-    seen = self_paced.parent / "train.vhdr"
+    signal, trials = live.cued(4)
+    brief = live.record(tmp_path / "train.vhdr", signal[:, : trials[3][1]], trials[:3])
+    assert brief.read_bytes() == (seen := self_paced.parent / "train.vhdr").read_bytes()
+    out = command("predict", self_paced, brief, "--commands").out
+    assert "of 3" in out
+    assert "means nothing" not in out
     assert "means nothing" in command("predict", self_paced, seen, "--commands").out
 
 

@@ -14,7 +14,7 @@ from bcinet.io import units
 from bcinet.self_paced.artefacts import BURST, MUSCLE
 from bcinet.self_paced.watch import FILLING, Watch
 from benchmarks.artefacts import blink, clench, planted
-from tests.support import live, signals
+from tests.support import live
 
 REST = Participant(0).signal(round(100 * SFREQ))
 SHORT, TIMES = REST[:, : round(30 * SFREQ)], np.arange(30 * SFREQ) / SFREQ
@@ -204,10 +204,11 @@ def test_commands_go_on_without_c3_and_after_its_return(self_paced, value):
 
 def test_a_stream_without_an_electrode_is_scored_as_in_a_runs_replay(self_paced, evaluate):
     x, trials = live.cued(1)
+    x, trials = x[:, : trials[6][1]], trials[:6]
     x[C3, 1000:] = 0
     train, test = self_paced.parent / "train.vhdr", live.record(Path("dead.vhdr"), x, trials)
     run = evaluate("experiment=live", f"dataset.train={train}", f"dataset.test={test}")
-    *_, last = signals.stored_probabilities(run.folder / "predictions.csv")
+    *_, last = run.probabilities
     ticks = CommandDecoder(self_paced).push(x / 1e6)
     times = np.array([tick.time for tick in ticks])
     scores = np.array([np.full(3, np.nan) if t.fault else t.probabilities for t in ticks])

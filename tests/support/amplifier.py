@@ -5,11 +5,13 @@ import time
 
 from scipy.signal import resample_poly
 
+from bcinet.datasets.participant import CHANNELS, cued_run
 from bcinet.live import lsl
-from tests.support import live
 
 if __name__ == "__main__":
-    pylsl, names, x, sfreq = lsl.library(False), list(live.FACTS.channels), live.cued(1)[0], 128
+    # It is `live.cued(1)`, whose module would take seconds to import torch.
+    x = cued_run("run", [1], 0.8).signal
+    pylsl, names, sfreq = lsl.library(False), list(CHANNELS), 128
     if "turned" in sys.argv:
         names, x, sfreq = names[::-1], resample_poly(x[::-1], 2, 1, axis=1), 256
     info = pylsl.StreamInfo("<b>cap</b> 'é'", "EEG", len(names), sfreq, "float32", "serial 1")

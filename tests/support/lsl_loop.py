@@ -1,6 +1,7 @@
 """Kills an LSL amplifier half way, starts another, and prints what bcinet-live sent.
 
-It opens outlets, so `test_lsl.py` runs it in a network namespace.
+It opens outlets, so `test_lsl.py` runs it in a network namespace. It takes a folder, and the
+command that starts bcinet-live with a decoder.
 """
 
 import json
@@ -10,10 +11,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks import loopback
-from tests.support import live
 
 if __name__ == "__main__":
-    decoder, folder = sys.argv[1:]
+    folder, *decode = sys.argv[1:]
     pylsl, lines = loopback.private_lsl(Path(folder)), []
     with ExitStack() as stack:
 
@@ -27,7 +27,7 @@ if __name__ == "__main__":
                 lines.append(json.loads(decoding.stdout.readline()))
 
         amplifier = [sys.executable, "-m", "tests.support.amplifier"]
-        decoding = start(*live.LIVE, decoder, "--outlets", "--wait", "60", stdout=subprocess.PIPE)
+        decoding = start(*decode, "--outlets", "--wait", "60", stdout=subprocess.PIPE)
         inlets = [
             pylsl.StreamInlet(pylsl.resolve_byprop("name", f"bcinet {name}", timeout=60)[0])
             for name in ("probabilities", "commands")
