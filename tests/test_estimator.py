@@ -4,7 +4,6 @@ from pathlib import Path
 
 import mne
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from mne.decoding import get_coef
@@ -16,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import bcinet
 from bcinet import BCINetClassifier, InputError, StreamingDecoder, layers
+from bcinet.deploy import export
 from bcinet.evaluation import search
 from tests.support import pretend_device, signals
 
@@ -125,13 +125,14 @@ def test_an_array_that_seems_to_have_another_rate_is_named():
         model.predict(TEST.x.repeat(2, axis=-1))
 
 
-@pytest.mark.slow
-def test_the_files_name_chooses_the_export(tmp_path):
+def test_the_files_name_chooses_the_export(monkeypatch):
+    """The slow writers themselves are tested in tests/deploy."""
+    monkeypatch.setattr(export, "check_formats", lambda formats: None)
     model = BCINetClassifier(**ARRAYS, head="lda").fit(TRAIN.x, TRAIN.y)
-    model.save("a.onnx")
-    x = TEST.x[..., 64 : 64 + model.metadata_["n_times"]]
-    (exported,) = onnxruntime.InferenceSession("a.onnx").run(None, {"x": x})
-    np.testing.assert_allclose(exported, model.predict_proba(TEST.x), atol=1e-4)
+    for kind in ("pt2", "onnx"):
+        monkeypatch.setitem(export._WRITERS, kind, lambda *_, kind=kind: kind.encode())
+        model.save(f"a.{kind}")
+        assert Path(f"a.{kind}").read_text() == kind
     with pytest.raises(InputError, match="Tangent"):
         model.set_params(features="tangent").fit(TRAIN.x, TRAIN.y).save("b.onnx")
 
@@ -340,7 +341,7 @@ def test_score_needs_y_only_where_the_events_do_not_tell():
 WEIGHTED = [
     {},
     *({"head": name} for name in ("lda", "ridge", "svm", "knn")),
-    {"features": "csp", "head": "mlp"},
+    {"features": "csp", "head": "mlp", "epochs": 30},
     {"features": "csp", "optimizer": "ga", "epochs": 10},
     {"model": "shallow", "epochs": 4},
 ]

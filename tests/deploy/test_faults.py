@@ -63,7 +63,8 @@ def changed(value, start, stop, x=X):
 @pytest.mark.parametrize("value", [1e30, -3e38, 1e300, np.inf, 1e20, 1e9, 1e4])
 @pytest.mark.parametrize("start", [5, 1000])
 def test_a_spike_counts_as_a_missing_sample(decide, value, start):
-    decisions, expected = (decide(changed(v, start, start + 1), 100) for v in (value, np.nan))
+    x = X[:, : start + SPAN + 256]
+    decisions, expected = (decide(changed(v, start, start + 1, x), 100) for v in (value, np.nan))
     assert undecided(decisions) == touching(decisions, start, start + 1)
     np.testing.assert_allclose(
         *([d.probabilities for d in decided] for decided in (decisions, expected))

@@ -12,6 +12,7 @@ import torch
 
 import bcinet
 from tests.conftest import ROOT
+from tests.layers.test_repair import TEST, whole_and_faulty
 from tests.support import signals
 
 PLUG_IN = """
@@ -48,12 +49,28 @@ def assert_private(path):
     assert not [w for w in (*words, "site-packages") for member in contents if w.encode() in member]
 
 
+def assert_mended_alike(folder):
+    import onnxruntime
+
+    decoder = bcinet.load(folder)
+    start = TEST.sample(decoder.metadata["tmin"])
+    x = torch.from_numpy(whole_and_faulty()[..., start : start + decoder.n_times].copy())
+    expected = decoder(x).detach()
+    assert expected.isfinite().all()
+    program = torch.export.load(folder / "decoder.pt2").module()
+    session = onnxruntime.InferenceSession(folder / "decoder.onnx")
+    for given in (program(x).detach(), *session.run(None, {"x": x.numpy()})):
+        np.testing.assert_allclose(given, expected, atol=1e-4)
+
+
 @pytest.mark.slow
-def test_no_format_holds_a_path(train, evaluate, small, tmp_path):
+def test_every_format_holds_no_path_and_goes_on_without_a_channel(train, evaluate, small, tmp_path):
+    """One test, since the exports take seconds."""
     import onnx
 
     files = (f"dataset.{part}={tmp_path}/{part}.npz" for part in ("train", "test"))
-    run = train(*files, "head=lda", "export=[torchscript,pt2,onnx]")
+    run = train(*files, "head=lda", "dataset.reference=average", "export=[torchscript,pt2,onnx]")
+    assert_mended_alike(run.folder)
     for name in ("decoder.pt", "decoder.pt2", "decoder.onnx"):
         assert_private(run.folder / name)
     (metadata,) = onnx.load(run.folder / "decoder.onnx").metadata_props

@@ -79,7 +79,7 @@ def test_every_feature_is_free_of_scale_and_offset(features):
         (),
         ("features=tangent",),
         ("preprocess=ssa", "preprocess.n_stationary=4"),
-        pytest.param(("experiment=best",), marks=pytest.mark.slow),
+        pytest.param(("experiment=best", "epochs=20"), marks=pytest.mark.slow),
     ],
 )
 def test_average_referenced_data(keys):

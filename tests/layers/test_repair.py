@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from scipy import signal
@@ -151,26 +150,26 @@ def test_state_dicts_load_with_and_without_it():
     torch.testing.assert_close(fresh(1e-6 * x), fitted(x), atol=1e-4, rtol=0)
 
 
-@pytest.mark.slow
-def test_every_export_goes_on_without_a_channel():
-    keys = {"sfreq": 128, "tmin": -0.5, "options": {"dataset.reference": "average"}}
-    model = bcinet.BCINetClassifier(**keys, head="lda").fit(TRAIN.x, TRAIN.y)
-    for name in ("a.pt", "a.pt2", "a.onnx"):
-        model.save(name)
+def whole_and_faulty():
+    """A whole trial, and then one for each lasting fault, in two channels."""
     faulty = [
         damaged(fault, (0, 3))[row] for row, fault in enumerate(FAULTS) if "last" not in fault
     ]
-    x = np.stack([TEST.x[0], *faulty])
+    return np.stack([TEST.x[0], *faulty])
+
+
+def test_a_saved_decoder_goes_on_without_a_channel():
+    """The slow formats get these trials in tests/deploy/test_private.py."""
+    keys = {"sfreq": 128, "tmin": -0.5, "options": {"dataset.reference": "average"}}
+    model = bcinet.BCINetClassifier(**keys, head="lda").fit(TRAIN.x, TRAIN.y)
+    model.save("a.pt")
+    x = whole_and_faulty()
     with pytest.warns(UserWarning, match="without ch1 in 6, ch4 in 6 of the 7 trials"):
         expected = model.predict_proba(x)
     x = torch.from_numpy(
         x[..., TEST.sample(model.metadata_["tmin"]) :][..., : model.metadata_["n_times"]].copy()
     )
-    session = onnxruntime.InferenceSession("a.onnx")
-    for decode in (
-        *(bcinet.load("a.pt"), torch.jit.load("a.pt"), torch.export.load("a.pt2").module()),
-        lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0]),
-    ):
+    for decode in (bcinet.load("a.pt"), torch.jit.load("a.pt")):
         np.testing.assert_allclose(decode(x).detach(), expected, atol=1e-4)
 
 

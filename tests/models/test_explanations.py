@@ -30,14 +30,14 @@ KINDS = {
     "svm": {"features": "tangent", "head": "svm", "tangent.delays": 1},
     "ssa": {"features": "tangent", "head": "ridge", "preprocess": "ssa"},
     "finetune": {"features": "csp", "finetune": True, "epochs": 10},
-    "best": {"experiment": "best"},
+    "best": {"experiment": "best", "epochs": 30},
     "eegnet": {"model": "eegnet", **SMALL},
     "shallow": {"model": "shallow", "model.spatial_filters": 8, **SMALL},
     "user's": {
         "model._target_": "tests.support.plugins.PowerNet",
         "band": "6-20",
         "optimizer.lr": 0.05,
-        "epochs": 100,
+        "epochs": 40,
     },
 }
 

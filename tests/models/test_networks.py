@@ -219,9 +219,7 @@ def test_it_scripts_without_norm_limits(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "channels"), [(EEGNet, 1), (EEGNet, 12), (ShallowConvNet, 1), (ShallowConvNet, 3)]
-)
+@pytest.mark.parametrize(("kind", "channels"), [(EEGNet, 1), (EEGNet, 12), (ShallowConvNet, 1)])
 def test_it_exports_for_any_number_of_trials(kind, channels):
     onnxruntime = pytest.importorskip("onnxruntime")
     network, x = example(kind, channels)

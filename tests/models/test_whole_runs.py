@@ -113,6 +113,7 @@ def test_a_search_chooses_a_networks_band(evaluate, small):
 @pytest.mark.slow
 def test_a_sweep_sets_networks_beside_the_pipeline(command, small):
     keys = ("model=pipeline,eegnet,shallow", "epochs=1", "hidden=5", "model.dropout=0.1")
+    keys += ("window=0-2", "workers=1")
     ended = command("train", "-m", *small, *keys, "report=false", "hydra.sweep.dir=out")
     assert ended.status == 0
     assert "No effect on the chosen parts: hidden." in ended.out

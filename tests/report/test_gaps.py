@@ -129,7 +129,7 @@ def test_searches_are_averaged_at_the_values_that_all_tried():
 @pytest.mark.slow
 def test_a_sweep_links_its_jobs_and_knows_when_whole_settings_are_missing(command, small):
     keys = ("head=lda,knn", "hydra.sweep.subdir=a#${head.name}", "hydra.sweep.dir=sweep")
-    assert command("train", "-m", *small, *keys).status == 0
+    assert command("train", "-m", *small, *keys, "workers=1").status == 0
     page = Path("sweep/report.html").read_text("utf-8")
     links = re.findall(r'href="([^"#]+)"', page)
     assert len(links) == 4

@@ -131,6 +131,7 @@ def test_a_sweep_merges_its_jobs_paragraphs_even_without_a_page(command):
         "band=8-14,8-30",
         "head=lda,mlp",
         "epochs=1",
+        "workers=1",
         "report=false",
         "hydra.sweep.dir=out",
     )
@@ -202,6 +203,7 @@ def test_a_sweep_names_what_was_tried_and_quotes_its_warnings(command):
     trials.x[trials.y == 1] += 5 * trials.x.std() * np.linspace(0, 1, trials.x.shape[-1])
     signals.save("a.npz", trials)
     keys = ("protocol=cv,cross_session", "band=8-30,8-90", "analysis=artefacts", "head=lda")
+    keys += ("workers=1",)
     command("train", "-m", "dataset.train=a.npz", *keys, "report=false", "hydra.sweep.dir=out")
     text = Path("out/methods.md").read_text("utf-8")
     assert "8-30 Hz and 8-90 Hz" in text

@@ -24,7 +24,8 @@ def fit(trials, group, **keys):
 
 @pytest.mark.parametrize("head", ["lda", "knn", "mlp"])
 def test_a_swapped_pool_is_mirrored_after_three_trials_a_class(head):
-    misled, helped = (fit(person(0, count=6), group, head=head)[0] for group in (SWAPPED, OTHERS))
+    keys = {"head": head} | ({"epochs": 20} if head == "mlp" else {})
+    misled, helped = (fit(person(0, count=6), group, **keys)[0] for group in (SWAPPED, OTHERS))
     assert misled.transferred.record["trust"] == -helped.transferred.record["trust"] < 0
     assert misled.transferred.record["mirrored"] == list(TEST.classes)
     assert not helped.transferred.record["mirrored"]

@@ -141,7 +141,7 @@ def test_test_labels_and_later_trials_change_no_earlier_prediction(evaluate, stu
 
 def test_a_network_is_trained_on_the_others_and_goes_on_as_one_file(train, study):
     keys = "model=shallow", "epochs=12", "window=0-2", "transfer=others", "protocol.train_trials=3"
-    run = train(*study, *keys)
+    run = train(*study, *keys, "model.temporal_filters=8", "model.spatial_filters=16")
     curves = json.loads((run.folder / "diagnostics.json").read_text())["curves"]
     lengths = {name.split(", ")[1]: len(values) for name, values in curves.items()}
     assert lengths == {"source subjects": 12, "fine-tuning": 4}
