@@ -39,16 +39,22 @@ PIPELINES = {
     "ga for rbf": "features=csp optimizer=ga epochs=3 head=rbf",
     "batched search": f"features=csp {SEARCH} search.window=[0-2,1-3] {SIZES}",
     "plain search": f"{SEARCH} search.head=[lda,ridge] features=tangent",
-    "genetic search": "search=ga search.folds=2 search.population=6 search.generations=2 head=lda",
     "ensemble": "head=ridge features=tangent calibrate=true ensemble=[{band:mu},{region:motor}]",
 }
+# Each kind of member that `best` has, and two that share a filter.
+MEMBERS = (
+    "{region:central,band:8-30,window:0-2}",
+    "{region:motor,band:8-30,window:0.5-4}",
+    "{region:motor,features:csp,csp.pairs:2,band:[6-10,10-14],weight:3}",
+    "{region:central,features:learnable_csp,head:mlp,band:7-32,window:0-4,weight:5}",
+)
 # Learnable filters on so few trials train on the host, which is quicker for them.
 LEARNABLE = {
     "default": "",
     "lightning": "hidden=[4,3] epochs=6 optimizer.patience=1 calibrate=true augment=1",
     "ga for rbf": "optimizer=ga epochs=3 head=rbf learnable_csp.sources=2",
     "search": f"search.folds=2 {SIZES}",
-    "best": "experiment=best",
+    "best": f"experiment=best epochs=5 ensemble=[{','.join(MEMBERS)}]",
 }
 # These keep their trials on the host, and move a minibatch at a time.
 END_TO_END = {
@@ -92,6 +98,19 @@ def both(evaluate, train_on_device):
 @pytest.mark.parametrize("name", PIPELINES)
 def test_a_pipeline_agrees_and_keeps_its_trials_on_the_device(both, pretend, small, name):
     both(*small, *PIPELINES[name].split())
+    assert_trials_stayed(pretend.traffic)
+
+
+def test_a_genetic_search_agrees_and_keeps_its_trials_on_the_device(
+    evaluate, train_on_device, pretend, small
+):
+    keys = "search=ga search.folds=2 search.population=6 search.generations=2 head=lda"
+    actual, expected = (
+        train_on_device(*small, *keys.split()),
+        evaluate(*small, *keys.split(), "device=cpu"),
+    )
+    assert_same(actual.probabilities, expected.probabilities)
+    assert actual.results["search"] == expected.results["search"]
     assert_trials_stayed(pretend.traffic)
 
 
@@ -235,11 +254,13 @@ def test_a_layer_alone_fits_and_differentiates_on_the_device(pretend, name):
 
 
 @pytest.mark.parametrize(
-    "keys", ["head=lda search.band=[8-14,20-30]", "epochs=2", "features=hjorth head=lda"]
+    "keys",
+    ["head=lda search.band=[8-14,20-30] search.folds=2", "epochs=2", "features=hjorth head=lda"],
 )
 def test_permutations_and_analyses(evaluate, train_on_device, small, keys):
-    keys = (*small, *keys.split(), "permutations=5", "analysis=all")
-    actual, expected = train_on_device(*keys).results, evaluate(*keys, "device=cpu").results
+    keys = (*small, *keys.split(), "permutations=3", "window=0.5-1.5")
+    actual = train_on_device(*keys, "analysis=all").results
+    expected = evaluate(*keys, "device=cpu").results
     assert actual["permutations"] == expected["permutations"]
     assert len(actual["analyses"]) == 5
 

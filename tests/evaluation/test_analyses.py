@@ -148,7 +148,7 @@ def test_a_strong_effect_right_after_the_cue_does_not_leak_before_it():
 
 def test_trials_that_start_at_the_cue_get_notes_and_keep_the_rest():
     run, _ = analyse(planted().crop(0, 4), "all")
-    assert run.results["analyses"] == ["time_course", "training_size", "artefacts"]
+    assert run.results["analyses"] == ["time_course", "training_size", "artefacts", "importance"]
     assert len(notes_of(run)) == 2
     assert all("before the cue" in note and note in run.out for note in notes_of(run))
 
@@ -164,10 +164,10 @@ def test_a_continuous_file_is_cut_wider_for_the_analyses_alone(evaluate):
 
 
 def test_the_descriptive_analyses_never_see_the_test_labels():
-    stored = []
+    stored, train, test = [], planted(), planted(seed=1)
     for y in (Y, 1 - Y):
-        signals.save("test.npz", replace(planted(seed=1), y=y))
-        stored.append(analyse(planted(), "[erd,time_course,artefacts]", "dataset.test=test.npz")[1])
+        signals.save("test.npz", replace(test, y=y))
+        stored.append(analyse(train, "[erd,time_course,artefacts]", "dataset.test=test.npz")[1])
     assert stored[0] == stored[1]
 
 

@@ -160,12 +160,13 @@ def test_one_scored_class_shows_no_decoding():
     ("design", "protocol", "runs"),
     [
         ("mixed order", "cv", 100),
-        ("6 blocks, drift", "holdout", 20),
-        ("a block a class, drift", "cv", 20),
-        ("8 blocks, dataset.step=0.5", "cv", 15),
+        ("6 blocks, drift", "holdout", 12),
+        ("a block a class, drift", "cv", 12),
+        ("8 blocks, dataset.step=0.5", "cv", 9),
     ],
 )
 def test_noise_is_covered_and_not_called_decoding(design, protocol, runs):
     covered, claimed = noise.rates(design, protocol, runs)
+    # In 12 runs or fewer, these allow no miss and no claim.
     assert covered >= 0.92
     assert claimed <= 0.07

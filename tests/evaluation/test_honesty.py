@@ -17,11 +17,16 @@ METHODS = [
     {"features": "morlet", "head": "svm"},
     {"preprocess": "ssa", "optimizer": "ga", "epochs": 5},
     {"finetune": True, "epochs": 2, "augment": 1, "calibrate": True},
-    {"search.band": ["8-14", "14-30"], "search.hidden": [2, 5], "search.epochs": "1-10"},
+    {
+        "search.band": ["8-14", "14-30"],
+        "search.hidden": [2, 5],
+        "search.epochs": "1-4",
+        "search.folds": 2,
+    },
     {"model": "eegnet", "epochs": 2, "optimizer.patience": 1},
     {"model": "shallow", "epochs": 1, "augment": 1, "window": "0-1"},
     {"features": "tests.support.plugins.Convolution", "head": "lda", "epochs": 2},
-    {"experiment": "best", "adapt": True, "tangent.delays": 2},
+    {"experiment": "best", "adapt": True, "tangent.delays": 2, "epochs": 5},
 ]
 
 

@@ -233,8 +233,3 @@ def test_the_estimator_searches_among_nameless_channels():
     model = bcinet.BCINetClassifier(sfreq=64, tmin=-0.5, head="lda", search="ga", options=options)
     assert {"ch4", "ch12"} & set(model.fit(trials.x, trials.y).best_params_["region"])
     assert model.score(planted(1, strength=2).x, planted(1).y) > 0.85
-
-
-def test_the_search_agrees_on_another_device(evaluate, train_on_device, small):
-    on_device, expected = (run(*small, *TYPED, "head=lda") for run in (train_on_device, evaluate))
-    assert on_device.results["search"] == expected.results["search"]

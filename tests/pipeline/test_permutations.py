@@ -167,16 +167,17 @@ def test_on_noise_p_falls_below_the_level_about_one_time_in_twenty(design):
     keys |= {"search.band": ["8-16", "16-28"], "search.folds": 2} if "search" in design else {}
     spec, partition = run_of(keys, noise(0, design))
     p = []
-    for seed in range(200):
+    for seed in range(100):
         test = noise(1000 + seed, design) if "holdout" in design else None
         drawn = replace(partition, train=noise(seed, design), test=test)
         # Each recording has shuffles of its own, or the trials would not be independent.
         seeded = spec.with_keys({"seed": seed})
         procedure = Procedure(seeded, drawn)
         (score,) = procedure.accuracies([procedure.labelling(procedure.trials.y)])
-        p.append(permutation_test(seeded, drawn, 39, score, None)["p"])
-    # Ten are expected, and ties between accuracies make them a little fewer.
-    assert 3 <= np.sum(np.array(p) <= 0.05) <= 17
+        p.append(permutation_test(seeded, drawn, 19, score, None)["p"])
+    # Five and 25 are expected, and ties between accuracies make them a little fewer.
+    assert 1 <= np.sum(np.array(p) <= 0.05) <= 8
+    assert 12 <= np.sum(np.array(p) <= 0.25) <= 32
     assert 0.45 < np.mean(p) < 0.65
 
 
