@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 
 project = html_title = "bcinet"
 release = bcinet.__version__
-exclude_patterns = ["_build", "sg_execution_times.rst", "gallery/sg_execution_times.rst"]
+exclude_patterns = ["_build"]
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",

@@ -318,4 +318,6 @@ class Predicts:
                 raise InputError("The cues of X hide their classes. Give each trial's class as y.")
             remedy = "Score another recording, or cross-validate with bcinet.evaluate."
             self._learnt.refuse(given.trials.take(is_labelled), "The decoder", remedy)
+            if not self._learnt.sketches:
+                note("The decoder cannot tell its training trials. Be sure that X holds none.")
             return float(np.mean((given.probabilities().argmax(1) == labels)[is_labelled]))

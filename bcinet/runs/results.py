@@ -224,8 +224,6 @@ class Results(StoredResults, HasPage):
     ``events``, ``label``, ``file_tmin``
         The codes that training mapped, and its ``dataset.label`` and ``dataset.tmin``, which
         ``bcinet-predict`` reuses.
-    ``trial_tmin``, ``trial_n_times``
-        How its training trials were cut, by which `Decoder.predict` times a bare array.
     ``trained_on``
         The SHA-256 of its training files, source subjects' too, where they are known. A BrainVision
         recording is listed by its data file. ``bcinet-predict`` gives no score on one of them.

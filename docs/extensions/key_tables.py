@@ -10,22 +10,21 @@ from bcinet.config.catalog import Catalog
 from bcinet.config.help import Entry, sections
 
 # Words that are typed: a key with its value, a dotted key, a list, a mapping or a name with _.
-_TYPED = re.compile(r"([\w.]+=\S*[^\s.,;:)]|\[\S*\]|\$?\{\S*\}|\w+(?:[._][a-z_]\w*)+)")
+_TYPED = re.compile(r"(`[^`]+`|[\w.]+=\S*[^\s.,;:)]|\[\S*\]|\$?\{\S*\}|\w+(?:[._][a-z_]\w*)+)")
 
 
 def _markdown(text: str) -> str:
     parts = _TYPED.split(text)
     parts[::2] = [re.sub(r"([*_$<`\[\\])", r"\\\1", part) for part in parts[::2]]
-    parts[1::2] = [f"`{part}`" for part in parts[1::2]]
+    parts[1::2] = [f"`{part.strip('`')}`" for part in parts[1::2]]
     return "".join(parts).replace("|", r"\|")
 
 
 def _row(entry: Entry) -> str:
     typed = f"**`{entry.typed}`**" if entry.is_choice else f"`{entry.typed}`"
     meaning = entry.meaning.rstrip(".")
-    # A meaning that starts with a value, such as `auto`, keeps its case.
     more = f". {entry.more}" if entry.more else "." * entry.is_choice
-    return f"| {'↳ ' * entry.is_option}{typed} | {_markdown(meaning + more)} |"
+    return f"| {'↳&nbsp;' * entry.is_option}{typed} | {_markdown(meaning + more)} |"
 
 
 class KeyTables(SphinxDirective):
