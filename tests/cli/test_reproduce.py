@@ -39,6 +39,9 @@ OUTPUTS = {
 def few_restarts(monkeypatch):
     monkeypatch.setattr(gamma_bands, "RESTARTS", 2)
     monkeypatch.setattr(ssa_ga, "RESTARTS", 1)
+    # Each point of a curve is a cross-validation.
+    monkeypatch.setattr(ssa_ga, "_TRIALS_PER_EPOCH", (2, 4, 48))
+    monkeypatch.setattr(ssa_ga, "_MOST_SOURCES_REMOVED", 2)
 
 
 def check_outputs(name):

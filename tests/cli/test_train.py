@@ -62,7 +62,7 @@ def test_the_decoder_reproduces_the_predictions_in_plain_torch(train, evaluate, 
 
 @pytest.mark.slow
 def test_without_a_dataset_the_first_and_last_lines_say_simulated(train):
-    run = train("subject=3", "band=8-40")
+    run = train("subject=3", "band=8-40", "head=lda")
     first, *_, last = run.out.strip().splitlines()
     assert first == last
     assert "SIMULATED" in first
@@ -72,14 +72,14 @@ def test_without_a_dataset_the_first_and_last_lines_say_simulated(train):
 
 
 def test_an_optional_group_turns_off_as_a_flag_does(train, small):
-    config = train(*small, "search=false", "preprocess=null", "experiment=off").results["config"]
+    keys = ("search=false", "preprocess=null", "experiment=off", "head=lda")
+    config = train(*small, *keys).results["config"]
     assert (config["search"]["name"], config["preprocess"]["name"]) == ("none", "none")
 
 
 def test_the_stored_command_repeats_the_run(train, small):
-    run = train(
-        *small, "band=[8-12,12-30]", "hidden=[6,4]", "seed=3", "dataset.classes=[right,left]"
-    )
+    keys = ("band=[8-12,12-30]", "hidden=[6,4]", "seed=3", "dataset.classes=[right,left]")
+    run = train(*small, *keys, "epochs=3")
     assert np.array_equal(
         train(*shlex.split(run.results["command"])[1:]).probabilities, run.probabilities
     )
@@ -208,6 +208,7 @@ def test_a_users_own_parts_plug_in(train, small):
         "features=[csp,{_target_:tests.support.plugins.PeakToPeak,power:0.5}]",
         "head._target_=tests.support.plugins.Logistic",
         "preprocess._target_=tests.support.plugins.Demean",
+        "epochs=25",
     )
     run = train(*small, *keys)
     assert len(run.results["features"]) == 12
@@ -252,7 +253,7 @@ def test_the_stored_command_repeats_a_run_whose_paths_hold_the_subject(train):
 
 @pytest.mark.slow
 def test_a_given_band_and_window_bound_every_member_of_best(evaluate, small):
-    run = evaluate(*small, "experiment=best", "window=1-3", "band=8-20")
+    run = evaluate(*small, "experiment=best", "window=1-3", "band=8-20", "epochs=2")
     bands = json.loads((run.folder / "diagnostics.json").read_text())["bands"]
     assert run.results["decoder"]["window"] == [1, 3]
     assert (np.min(bands), np.max(bands)) == (8, 20)

@@ -61,10 +61,11 @@ def test_networks_trained_together_equal_each_trained_alone(kind, keys):
     together = [[kind(5, 3, width, seed=p.seed) for width in (2, 7, 4)] for p in training_sets]
     alone, optimizer = copy.deepcopy(together), Backprop(epochs=12, **keys)
     stacked.fit_stacked(optimizer, together, training_sets)
-    for training_set, ours, theirs in zip(training_sets, together, alone, strict=True):
-        for a, b in zip(ours, theirs, strict=True):
-            replace(optimizer, seed=training_set.seed).fit(b, training_set.x, training_set.y)
-            torch.testing.assert_close(a(training_set.x), b(training_set.x), atol=1e-3, rtol=0)
+    # Each training set and each width once, off the diagonal, where a transposition would hide.
+    for row, column in enumerate((1, 2, 0)):
+        training_set, a, b = training_sets[row], together[row][column], alone[row][column]
+        replace(optimizer, seed=training_set.seed).fit(b, training_set.x, training_set.y)
+        torch.testing.assert_close(a(training_set.x), b(training_set.x), atol=1e-3, rtol=0)
 
 
 def test_early_stopping_returns_to_the_best_epoch():

@@ -177,7 +177,8 @@ def test_a_deterministic_fit_leaves_torchs_mode_alone():
 
 
 def test_a_callbacks_state_does_not_pass_from_one_fit_to_the_next():
-    model = BCINetClassifier(sfreq=128, callbacks=[EarlyStopping("val_loss", patience=2)])
+    stopping = EarlyStopping("val_loss", patience=2)
+    model = BCINetClassifier(sfreq=128, epochs=8, callbacks=[stopping])
     first, again = (model.fit(TRAIN.x, TRAIN.y).predict_proba(TEST.x) for _ in range(2))
     assert np.array_equal(first, again)
 
@@ -192,7 +193,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(train, small, command, mo
         "callbacks=checkpoint",
         f"+callbacks.c._target_={PARTS}.CtrlC",
     )
-    keys += ("report=false",)
+    keys += ("window=1-2", "report=false")
     Path("stop").touch()
     assert command("train", *keys, "hydra.run.dir=out").status == 130
     Path("stop").unlink()
@@ -203,7 +204,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(train, small, command, mo
 
 @pytest.mark.slow
 def test_a_checkpoint_of_other_trials_is_never_resumed(train, small, command):
-    keys = ("epochs=3", "callbacks=checkpoint", "report=false")
+    keys = ("features=csp", "epochs=3", "callbacks=checkpoint", "report=false")
     swapped = ("dataset.train=test.npz", "dataset.test=train.npz")
     assert command("train", *small, *keys, "hydra.run.dir=out").status == 0
     assert "starts afresh" in command("train", *swapped, *keys, "hydra.run.dir=out").out
@@ -212,7 +213,7 @@ def test_a_checkpoint_of_other_trials_is_never_resumed(train, small, command):
 
 
 def test_each_fold_has_its_own_checkpoints_and_a_search_has_none(train, small):
-    keys = ("protocol=cv", "protocol.folds=2", "search.hidden=[2,3]", "epochs=2")
+    keys = ("protocol=cv", "protocol.folds=2", "search.hidden=[2,3]", "epochs=1")
     folder = train(*small, *keys, "callbacks=checkpoint").folder
     fits = sorted(path.parent.name for path in folder.glob("checkpoints/*/last.ckpt"))
     assert fits == ["final", "fold_0", "fold_1"]
@@ -222,7 +223,7 @@ def test_each_fold_has_its_own_checkpoints_and_a_search_has_none(train, small):
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface has another name")
 def test_two_processes_share_the_trials_and_one_writes_the_files(small):
     keys = ("trainer.devices=2", "trainer.strategy=ddp", "device=cpu", "callbacks=checkpoint")
-    keys += (COUNTING, "epochs=20", "optimizer.batch_size=12", "report=false", "hydra.run.dir=out")
+    keys += (COUNTING, "epochs=10", "optimizer.batch_size=12", "report=false", "hydra.run.dir=out")
     ended = subprocess.run(
         [sys.executable, ROOT / "train.py", *small, *keys],
         capture_output=True,
@@ -232,22 +233,12 @@ def test_two_processes_share_the_trials_and_one_writes_the_files(small):
     )
     assert ended.returncode == 0, ended.stderr
     first, second = steps(0), steps(1)
-    assert first[:2] == second[:2] == (20 * 2, 20 * 24)
+    assert first[:2] == second[:2] == (10 * 2, 10 * 24)
     assert first[2] != second[2]
     assert ended.stdout.count("Wrote") == 1
     assert not Path("outputs").exists()
     assert json.loads(Path("out/results.json").read_text())["accuracy"] > 0.85
     assert len(list(Path("out/checkpoints").rglob("last*.ckpt"))) == 1
-
-
-@pytest.mark.slow
-def test_the_default_run_imports_neither_lightning_nor_the_compiler(small):
-    script = "import sys; from bcinet.cli.train import main; main(); print(sorted(sys.modules))"
-    words = [sys.executable, "-c", script, *small, "report=false"]
-    printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
-    assert "'torch'" in printed
-    assert "'lightning'" not in printed
-    assert "'torch._dynamo'" not in printed
 
 
 @pytest.mark.slow

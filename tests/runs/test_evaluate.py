@@ -193,13 +193,25 @@ def test_a_fit_lies_few_calls_below_the_command(command, small, monkeypatch):
     assert 0 < max(depths) < 10
 
 
-def test_a_default_run_imports_no_library_that_it_does_not_use():
+IMPORTS = """
+import sys, bcinet
+bcinet.evaluate("a.npz", report=False, protocol={"folds": 2}).save("out")
+print(*sys.modules)
+from bcinet.cli.train import main
+main()
+print(*sys.modules)
+"""
+
+
+def test_a_default_run_imports_no_library_that_it_does_not_use(small):
     signals.save("a.npz", TRAIN)
-    run = "bcinet.evaluate('a.npz', report=False).save('out')"
-    code = f"import sys, bcinet; {run}; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], text=True)
+    words = [sys.executable, "-W", "ignore", "-c", IMPORTS, *small, "report=false"]
+    lines = subprocess.check_output(words, text=True).splitlines()
+    by_function, with_command = set(lines[0].split()), set(lines[-1].split())
     slow = {"lightning", "matplotlib", "mne", "pandas", "sklearn", "torchmetrics"}
-    assert not {*slow, "scipy.signal", "scipy.stats"} & set(loaded.split())
+    assert "torch" in by_function & with_command
+    assert not {*slow, "scipy.signal", "scipy.stats"} & by_function
+    assert not {"lightning", "torch._dynamo"} & with_command
 
 
 def test_other_people_come_as_files_or_in_memory():

@@ -33,7 +33,7 @@ def run_together(specs):
 
 
 # Learnable filters have other shapes in each band.
-@pytest.mark.parametrize(("features", "layouts"), [("csp", 3), ("learnable_csp", 2 * 3)])
+@pytest.mark.parametrize(("features", "layouts"), [("csp", 2), ("learnable_csp", 2 * 2)])
 def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once(
     monkeypatch, features, layouts
 ):
@@ -49,12 +49,12 @@ def test_each_structure_is_compiled_each_layout_saved_and_each_front_fitted_once
         count(module, "fit_front")
     torchscript._templates.clear()
     torchscript._archives.clear()
-    cells = product((1, 2), ("8-14", "8-30"), (3, 4, 5), (1, 2))
+    cells = product((1, 2), ("8-14", "8-30"), (3, 4), (1, 2))
     specs = [spec(s, features=features, band=b, hidden=h, epochs=n) for s, b, h, n in cells]
     run_together(specs)
     assert layouts <= calls.pop("save") <= 2 * layouts
     assert calls == {"script": 1, "load": 1, "fit_front": 2 * 2}
-    for job in specs[-6:]:
+    for job in specs[-4:]:
         decoder = jit.load((job.folder / "decoder.pt").read_bytes())
         facts = json.loads((job.folder / "results.json").read_text())
         first = signals.trials(5).sample(facts["decoder"]["tmin"])

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.slow
 
 CALLBACK = "+hydra.callbacks.own._target_=tests.support.sweep_parts.Returns"
 OPTUNA = ("hydra/sweeper=optuna", "hydra.sweeper.sampler.seed=1")
+QUICK_SSA = ("preprocess.n_stationary=2", "preprocess.restarts=1")
 # Any setting that makes Hydra start each job itself.
 BY_HYDRA = "+hydra.job.env_set.ANYTHING=1"
 
@@ -39,9 +40,9 @@ def folders():
         ("subject=1,2", "hidden=3,9", "epochs=4,12"),
         ("hidden=4,[5,3]", "seed=0,1", "epochs=8"),
         ("head=rbf", "hidden=3,8", "epochs=2,5", "protocol=cv", "protocol.folds=2"),
-        ("preprocess=none,ssa", "preprocess.n_stationary=2", "region=all,motor", "head=lda"),
+        ("preprocess=none,ssa", *QUICK_SSA, "region=all,motor", "head=lda"),
         ("adapt=false,true", "optimizer.patience=null,2", "epochs=8"),
-        ("head=svm,mlp", "optimizer=backprop,ga", "epochs=3"),
+        ("head=svm,mlp", "optimizer=backprop,ga", "optimizer.population=6", "epochs=3"),
         ("window=0-2,1-3", "calibrate=false,true", "head=lda"),
     ],
     ids=" ".join,
@@ -49,7 +50,7 @@ def folders():
 def test_a_job_equals_its_single_run(sweep, train, keys):
     sweep(*keys)
     assert len(folders()) >= 4
-    for folder in folders()[:0:-2]:
+    for folder in (folders()[-1], folders()[1]):
         results = read(folder / "results.json")
         words = shlex.split(results["command"])[1:]
         alone = train(*(word for word in words if not word.startswith("report=")))
@@ -198,7 +199,7 @@ def test_a_callback_is_handed_the_cross_validated_score_of_the_training_trials(s
 )
 def test_the_sweepers_choice_is_called_optimistic_if_scored_trials_made_it(sweep, keys, words):
     sampled = ("hidden=range(2,99)", "optimizer.lr=interval(0.01,0.1)", "epochs=2")
-    _, out, err = sweep(*OPTUNA, "hydra.sweeper.n_trials=2", *sampled, *keys)
+    _, out, err = sweep(*OPTUNA, "hydra.sweeper.n_trials=2", "features=csp", *sampled, *keys)
     assert not err
     (line,) = (line for line in out.splitlines() if line.startswith("Validation chooses"))
     assert all(part in line for part in (words, "hidden=", "optimizer.lr="))

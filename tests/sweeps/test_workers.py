@@ -18,11 +18,16 @@ from bcinet.runs import runner
 from bcinet.sweeps import jobs, launchers, workers
 from bcinet.sweeps.jobs import Ending, make_groups
 from tests.support import light_tasks
-from tests.support.sweep_parts import FILES, MOODY, TRAIN, reused, summary
+from tests.support.sweep_parts import FILES, KEYS, MOODY, TRAIN, reused, summary
 
 pytestmark = pytest.mark.slow
 
 JOBLIB = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=1")
+# The command, with less time for each orphan to tidy up than its five seconds.
+IMPATIENT = (
+    "from bcinet.cli.train import main; from bcinet.sweeps import workers;"
+    "assert workers._SECONDS_TO_STOP; workers._SECONDS_TO_STOP = 0.5; main()"
+)
 
 
 def wait_until(condition):
@@ -175,9 +180,10 @@ def test_a_cluster_that_takes_no_tasks_is_named(sweep, monkeypatch):
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_second_sweep_is_refused_until_the_first_has_stopped(sweep, command, stop, status):
     keys = (MOODY, "head.mood=calm,waits", "workers=2")
+    start = TRAIN if stop == signal.SIGINT else (sys.executable, "-c", IMPATIENT, "-m", *KEYS)
     # A shell's background job ignores Ctrl-C, and would pass that on to the sweep.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    first = subprocess.Popen([*TRAIN, *keys], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    first = subprocess.Popen([*start, *keys], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     signal.signal(signal.SIGINT, previous)
     try:
         wait_until(lambda: Path("waiting").exists() and Path("out/0/results.json").exists())
