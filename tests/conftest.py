@@ -1,3 +1,4 @@
+import copy
 import gc
 import importlib
 import io
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+import yaml
 from hypothesis import settings
 
 from bcinet import InputError, terminal
@@ -27,6 +29,8 @@ from tests.support.pretend_device import NAME, Pretend
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("BCINET_TEST_DATA", ROOT.parent / "shared" / "data"))
+# Hydra parses conf/'s files at each composition, with a parser that is written in Python.
+PARSED = {}
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -76,6 +80,22 @@ def isolated(monkeypatch, tmp_path):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+
+
+@pytest.fixture(autouse=True)
+def quick_files(monkeypatch):
+    """No test's files must outlast a power cut, and conf/ does not change while they run."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    monkeypatch.setattr(yaml, "load", load_conf_once)
+
+
+def load_conf_once(stream, Loader, load=yaml.load):
+    name = str(getattr(stream, "name", ""))
+    if not name.startswith(f"{CONF}{os.sep}"):
+        return load(stream, Loader)
+    if name not in PARSED:
+        PARSED[name] = load(stream, Loader)
+    return copy.deepcopy(PARSED[name])
 
 
 def lacking(what):

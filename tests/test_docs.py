@@ -27,6 +27,7 @@ STAND_INS = {
     "search=quick": "search=quick search.folds=2 search.epochs=[2,3]",
     "-m subject=1,2": "-m workers=1 epochs=5 subject=1,2",
     'day1.edf "export=': 'day1.edf protocol.folds=2 head=lda "export=',
+    "callbacks=checkpoint": "callbacks=checkpoint features=csp",
     "dataset=physionet": "dataset=physionet dataset.channels=[C3,C4]",
     "experiment=live": "experiment=live protocol.folds=2",
     "reproduce morlet_fisher": "reproduce morlet_fisher epochs=2",

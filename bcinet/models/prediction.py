@@ -110,7 +110,8 @@ def _as_cut(decoding: Decoding, X: Any, layout: arrays.Layout) -> Trials:
     """Every one of these trials needs an answer, so none is dropped."""
     metadata = decoding.metadata
     if isinstance(X, Trials):
-        trials = X
+        # Those that read_trials has dropped are no part of X.
+        trials = replace(X, dropped=(), flagged=np.zeros(len(X), bool))
     else:
         if not hasattr(X, "events"):
             layout = _layout_of(X := arrays.as_array(X), metadata, layout)
@@ -149,9 +150,8 @@ class _Input:
         given = {key: parsers[key](key, value) for key, value in keys.items() if value is not None}
         self.decoding, self.X = Decoding(decoder, decoder.metadata), arrays.joined(X)
         self.events = given.get("events")
-        if (isinstance(X, Trials) or hasattr(self.X, "info")) and any(
-            v is not None for v in layout
-        ):
+        is_array = not (isinstance(X, Trials) or hasattr(self.X, "info"))
+        if not is_array and any(value is not None for value in layout):
             raise InputError(
                 f"sfreq, tmin and ch_names describe an array, and this {type(X).__name__} brings "
                 "its own. Leave them out."
@@ -187,7 +187,7 @@ class _Input:
                 names = [renamed.get(name, name) for name in names]
         known = shared_classes(list(dict.fromkeys(names)), classes)
         if foreign := [name for name in dict.fromkeys(names) if name and name not in known]:
-            remedy = "Map the events to its classes, like events={'T1': " + f"{classes[0]!r}}}"
+            remedy = f"Map the events to its classes, like events={{'T1': {classes[0]!r}}}"
             if y is not None:
                 remedy = "Give y as those classes, as in decoder.classes_[y] for indices"
             raise InputError(

@@ -70,6 +70,10 @@ def test_it_scores_as_the_run_did(run, decoder):
     assert run[0].accuracy > 0.85
 
 
+def test_trials_that_were_dropped_in_reading_are_no_obstacle(decoder):
+    assert len(decoder.predict(TEST.drop(np.arange(48) == 3, "cut short"))) == 47
+
+
 def test_another_rate_is_resampled(decoder):
     faster = epochs_of(TEST).resample(200)
     expected = decoder.predict_proba(TEST)
