@@ -11,7 +11,7 @@ from pathlib import Path
 
 import bcinet
 
-grid = {"subject": [1, 3, 7, 9], "band": ["8-14", "14-30", "8-30"], "head": ["lda", "knn"]}
+grid = {"subject": [1, 3, 7, 9], "band": ["8-14", "8-30"], "head": ["lda", "knn"]}
 sweep = bcinet.sweep(grid, None, dataset="simulated", features="csp", workers=1)
 sweep
 

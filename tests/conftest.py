@@ -83,9 +83,7 @@ def isolated(monkeypatch, tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def quick_files(monkeypatch):
-    """No test's files must outlast a power cut, and conf/ does not change while they run."""
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+def conf_is_parsed_once(monkeypatch):
     monkeypatch.setattr(yaml, "load", load_conf_once)
 
 

@@ -20,8 +20,8 @@ BLOCK = re.compile(r"^ *```(sh|python|yaml)\n(.*?)^ *```", re.S | re.M)
 NOT_RUN = ("pip ", "scripts/test", "scripts/docs", "scripts/bench", "python3.11 -m venv", "oldest/")
 # For what needs the network, a cluster or much time. tests/sweeps runs both launchers.
 STAND_INS = {
-    "model=eegnet region=motor": "model=eegnet region=motor epochs=1",
-    "physionet experiment=best": "physionet experiment=best tangent.delays=2 protocol.folds=2",
+    "model=eegnet region=motor": "model=eegnet region=motor epochs=1 protocol.folds=2",
+    "physionet experiment=best": "physionet experiment=best ensemble=[{band:mu},{band:beta}]",
     "permutations=1000": "permutations=20",
     "analysis=all": "analysis=erd",
     "search=quick": "search=quick search.folds=2 search.epochs=[2,3]",

@@ -66,8 +66,10 @@ class Cyton:
         while not stop.is_set():
             if select.select([self._ours], [], [], 0.004)[0]:
                 self.heard.append(text := os.read(self._ours, 256))
-                os.write(self._ours, self._answers.get(text, b""))
-                if is_streaming := text == b"b":
+                # On a busy machine, one read may hold several commands.
+                answers = (reply for key, reply in self._answers.items() if text.endswith(key))
+                os.write(self._ours, next(answers, b""))
+                if is_streaming := text.endswith(b"b"):
                     self.started, sent = time.monotonic(), 0
             if is_streaming and (time.monotonic() - self.started) * 250 >= sent + self._burst - 1:
                 numbers = [n for n in range(sent, sent + self._burst) if n not in self._lost]
