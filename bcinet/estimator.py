@@ -506,7 +506,7 @@ class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
             What a pipeline's head is given, or what a network's last layer is. An ensemble's
             members stand side by side.
         """
-        trials = self._to_predict(X)
+        trials = self._to_predict(arrays.joined(X))
         with notes_as_warnings(self.notes_):
             return head_inputs(self.decoder_, self._over_span(trials).x)
 
@@ -573,7 +573,7 @@ class BCINetClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     def _to_predict(self, X: Any) -> Trials:
         check_is_fitted(self)
         with notes_as_warnings(self.notes_):
-            return arrays.bridged(self._in_layout(arrays.joined(X)), self.metadata_["window"])
+            return arrays.bridged(self._in_layout(X), self.metadata_["window"])
 
     def _leak(self, trials: Trials) -> str:
         """What `fit` was given is the caller's to keep apart, as with any estimator."""

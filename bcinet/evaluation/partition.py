@@ -26,7 +26,7 @@ from bcinet.pipeline.scoring import accuracy
 from bcinet.pipeline.search_space import search_space, variants
 from bcinet.progress import muted, note
 from bcinet.storage import CsvTable, file_hash
-from bcinet.training.adaptation import LaterFold, recordings
+from bcinet.training.adaptation import LaterFold
 from bcinet.training.fitted import Fitted
 from bcinet.training.fold_data import missing
 from bcinet.training.plan import StoredDecoder, Transfer, Unfitted, cover, wanted_extent
@@ -34,6 +34,7 @@ from bcinet.trials import Trials, leaks
 from bcinet.trials.align import pick_channels, resample, same_rate
 from bcinet.trials.folds import Fold, first_of_each_class, make_folds, run_numbers, whole
 from bcinet.trials.quality import note_missing
+from bcinet.trials.stretches import recordings
 from bcinet.values import Interval
 
 # The name of the fit on all the training trials, whose decoder is exported.

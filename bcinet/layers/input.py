@@ -1,6 +1,7 @@
 """A decoder's first layers: which channels and samples it reads, and at what scale."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -193,3 +194,8 @@ class Standardize(Resizable):
 
     def forward(self, x: Tensor) -> Tensor:
         return x * self.gain
+
+
+def feeds_network(front: Any) -> bool:
+    """Whether a decoder's front gives a network its signals, and no head its features."""
+    return isinstance(front.branches[0].summary, Decimate)

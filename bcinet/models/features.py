@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.devices import evaluating, one_thread
-from bcinet.layers.input import Decimate
+from bcinet.layers.input import feeds_network
 from bcinet.models.decoder import Decoder, Member
 
 _TRIALS_AT_ONCE = 64
@@ -30,7 +30,7 @@ class _LastWeighted(torch.overrides.TorchFunctionMode):
 def _features(member: Member, x: Tensor) -> Tensor:
     """A network without such a layer gives its logits."""
     features = member.front(x)
-    if not isinstance(member.front.branches[0].summary, Decimate):
+    if not feeds_network(member.front):
         return features
     with _LastWeighted() as last:
         logits = member.head(features)

@@ -17,7 +17,7 @@ from torch import nn
 from bcinet.devices import evaluating, one_thread
 from bcinet.errors import in_words
 from bcinet.layers import CSP, LearnableCSP, Select, Tangent
-from bcinet.layers.input import Decimate, Pick
+from bcinet.layers.input import Pick, feeds_network
 from bcinet.layers.learnable import Sources, band_shapes
 from bcinet.layers.state import as_array, declared
 from bcinet.layers.temporal import ChannelFeatures
@@ -408,7 +408,7 @@ def _of_branches(
 ) -> Iterator[Rows]:
     """Over the input's channels."""
     front, scaler = member.front, decoder.montage
-    is_network = isinstance(front.branches[0].summary, Decimate)
+    is_network = feeds_network(front)
     readouts = [None] if is_network else _readouts(decoder, member)
     for branch, readout in zip(front.branches, readouts, strict=True):
         layer, rows = branch.feature, Rows(weights=1.0)

@@ -52,10 +52,6 @@ def in_unit(x: np.ndarray, unit: str, metadata: Mapping[str, Any]) -> np.ndarray
     return x * factors[:, None, None]
 
 
-def _is_raw(X: Any) -> bool:
-    return hasattr(X, "annotations") and not hasattr(X, "events")
-
-
 def _at_cues(decoding: Decoding, raw: Any, options: DatasetOptions) -> Trials:
     metadata = decoding.metadata
     reading = replace(options, events=options.events or metadata["events"] or None)
@@ -156,7 +152,7 @@ class _Input:
                 f"sfreq, tmin and ch_names describe an array, and this {type(X).__name__} brings "
                 "its own. Leave them out."
             )
-        if _is_raw(X):
+        if arrays.is_raw(X):
             self.trials = _at_cues(self.decoding, X, DatasetOptions(events=self.events))
         else:
             self.trials = _as_cut(self.decoding, self.X, layout)

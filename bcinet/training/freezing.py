@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from bcinet.errors import InputError, listing, suggestion
-from bcinet.layers.input import Decimate
+from bcinet.layers.input import feeds_network
 from bcinet.models.decoder import Front
 
 _MOST_LISTED = 60
@@ -23,7 +23,7 @@ def _stages(front: Front, head: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     yield "preprocess", front.preprocess
     for branch in front.branches:
         yield from (("filter", branch.filter), ("features", branch.feature))
-    yield "" if isinstance(front.branches[0].summary, Decimate) else "head", head
+    yield "" if feeds_network(front) else "head", head
 
 
 def _parameters(front: Front, head: nn.Module) -> list[tuple[str, Tensor]]:

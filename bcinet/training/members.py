@@ -17,7 +17,7 @@ from bcinet.devices import seeded
 from bcinet.errors import InputError, listing
 from bcinet.functional.linear import inverse_temperature
 from bcinet.io import channels
-from bcinet.layers.input import Decimate
+from bcinet.layers.input import feeds_network
 from bcinet.layers.networks import MLP
 from bcinet.layers.state import declared
 from bcinet.models.decoder import Front, Member, initial_state, run_in_order
@@ -267,7 +267,7 @@ def _end_to_end(
     if copies := recombined(pipeline, x, y, data.seed) if pipeline.augment else None:
         x, y = torch.cat([x, copies.x]), torch.cat([y, copies.y])
     # A network's input is a signal too, and any other head's is past augmenting.
-    is_network = isinstance(branches[0].summary, Decimate)
+    is_network = feeds_network(front)
     if not has_parameters(front) and (is_network or not pipeline.augmentations):
         x, model = _in_chunks(front, x, data.device), head
         sfreq /= branches[0].summary.step if is_network else 1

@@ -14,9 +14,9 @@ from bcinet.functional.labels import class_shares, group_means, one_hot, trial_w
 from bcinet.functional.linalg import eigh, median, powm, shrink, solve_positive, widen
 from bcinet.io import channels
 from bcinet.layers.learnable import Sources
-from bcinet.training.adaptation import recordings
 from bcinet.training.fold_data import FoldData
 from bcinet.trials.folds import run_numbers
+from bcinet.trials.stretches import recordings
 from bcinet.values import Interval
 
 DEFAULT_SOURCES = 12

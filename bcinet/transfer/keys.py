@@ -20,7 +20,7 @@ from bcinet.training.plan import Unfitted, wanted_extent
 from bcinet.transfer import pretrained, priors, sources
 from bcinet.transfer.sources import Group, Person
 from bcinet.trials import Trials
-from bcinet.trials.arrays import Layout, as_trials, classes_of, joined, labels_of, one_each
+from bcinet.trials.arrays import Layout, as_trials, classes_of, is_raw, joined, labels_of, one_each
 from bcinet.trials.cutting import shared_classes
 
 # A user who sets any of these has chosen a decoder.
@@ -205,7 +205,7 @@ def as_person(
     name = f"person {number}"
     if isinstance(given, Trials):
         return Person(name, lambda _: given, strict=False)
-    if hasattr(given, "annotations") and not hasattr(given, "events"):
+    if is_raw(given):
         data_set = InMemory.of(given, None, options)
         return Person(name, partial(sources.with_days, data_set, "1"))
     X, y = given if isinstance(given, tuple | list) and len(given) == 2 else (given, None)

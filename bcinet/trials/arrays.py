@@ -27,11 +27,15 @@ class Layout(NamedTuple):
     ch_names: Sequence[str] | None
 
 
+def is_raw(X: Any) -> bool:
+    return hasattr(X, "annotations") and not hasattr(X, "events")
+
+
 def as_array(X: Any) -> np.ndarray:
     """X as float32 (trials, channels, times)."""
     from sklearn.utils import check_array
 
-    if hasattr(X, "annotations"):
+    if is_raw(X):
         raise InputError("X is a Raw. Cut it into Epochs, or give it to bcinet.evaluate.")
     given = X.detach().cpu() if hasattr(X, "detach") else X
     try:
